@@ -1,0 +1,149 @@
+"""Reading arguments that may be concrete or traced, and small array tools."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact, Shaped
+
+_T = TypeVar("_T")
+
+# Accelerators round float32 products to fewer bits unless told otherwise.
+einsum = functools.partial(jnp.einsum, precision="highest")
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` on the host, or None if it is traced or spread over several processes."""
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, jax.core.Tracer):
+            return None
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            return None
+    return np.asarray(value)
+
+
+def precision_of(*values: Any) -> np.dtype:
+    """The widest real float type among `values`. Python numbers and integers have no say."""
+    dtypes = [
+        jnp.finfo(value.dtype).dtype
+        for value in values
+        if isinstance(value, jax.Array | np.ndarray | np.generic)
+        and jnp.issubdtype(value.dtype, jnp.inexact)
+        and not getattr(value, "weak_type", False)
+    ]
+    widest = functools.reduce(jnp.promote_types, dtypes, np.dtype("float32")) if dtypes else float
+    return jax.dtypes.canonicalize_dtype(widest)
+
+
+def with_precision(value: Any, dtype: np.dtype) -> Inexact[Array, "..."]:
+    """`value` as a real or complex array of that precision, still concrete if it was."""
+    host = None if isinstance(value, jax.Array) else concrete(value)
+    array = jnp.asarray(value) if host is None and not isinstance(value, jax.Array) else value
+    is_complex = np.iscomplexobj(array if host is None else host)
+    target = np.promote_types(dtype, np.complex64) if is_complex else dtype
+    if host is None:
+        is_ready = array.dtype == target and not array.weak_type
+        return array if is_ready else array.astype(target)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(host.astype(target))
+
+
+def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+    """`value` as a NumPy or JAX array of numbers, or a TypeError that names the argument."""
+    if isinstance(value, jax.Array):
+        array: Any = value
+    elif any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is ragged; pass a rectangular array of numbers.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool) or (
+        array.dtype.kind == "m"
+    ):
+        raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}.")
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} must be real, but it is complex.")
+    return array
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    """`value` as a Python int of at least `minimum`."""
+    try:
+        number = operator.index(value)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must be a whole number, static under jit, but it is {value!r}."
+        ) from error
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but it is {number}.")
+    return number
+
+
+def adjoint(matrices: Inexact[Array, "*batch r s"]) -> Inexact[Array, "*batch s r"]:
+    """The conjugate transpose of each matrix."""
+    return jnp.conj(jnp.swapaxes(matrices, -1, -2))
+
+
+def diagonal(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M"]:
+    """The real part of each matrix's diagonal."""
+    return jnp.diagonal(matrices, axis1=-2, axis2=-1).real
+
+
+def diagonal_matrix(entries: Inexact[Array, "*batch M"]) -> Inexact[Array, "*batch M M"]:
+    """The matrices that have these diagonals."""
+    return jnp.where(np.eye(entries.shape[-1], dtype=bool), entries[..., None], 0)
+
+
+def squared_magnitude(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """|values|², with a derivative at zero."""
+    return (values * jnp.conj(values)).real
+
+
+def nan_unless(condition: Bool[Array, "..."], values: Inexact[Array, "..."]) -> Array:
+    """`values`, or NaN where `condition` fails. A product, so derivatives turn NaN too."""
+    return values * jnp.where(condition, 1.0, jnp.nan)
+
+
+def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T) -> _T:
+    """`compute()` if `condition`, else `otherwise`.
+
+    Under `vmap`, `lax.cond` always runs both branches. This loop skips the work unless
+    some member of the batch needs it. It has no reverse-mode derivative.
+    """
+    _, result = jax.lax.while_loop(
+        lambda state: state[0],
+        lambda state: (jnp.zeros_like(state[0]), compute()),
+        (condition, otherwise),
+    )
+    return result
+
+
+def map_chunks(
+    function: Callable[[Any], Any], rows: Any, size: int
+) -> Shaped[Array, "n ..."] | Any:
+    """Apply a row-wise `function` to at most `size` rows at a time, in its gradient too.
+
+    Chunks take every c-th row, so rows sharded over devices stay where they are.
+    """
+    count = jax.tree.leaves(rows)[0].shape[0]
+    chunks = -(-count // max(size, 1))
+    if chunks <= 1:
+        return function(rows)
+    chunks = next((c for c in range(chunks, 2 * chunks) if count % (8 * c) == 0), chunks)
+
+    def split(array: Array) -> Array:
+        padding = [(0, -count % chunks)] + [(0, 0)] * (array.ndim - 1)
+        padded = jnp.pad(array, padding, mode="edge")
+        return jnp.swapaxes(padded.reshape(-1, chunks, *array.shape[1:]), 0, 1)
+
+    def join(array: Array) -> Array:
+        return jnp.swapaxes(array, 0, 1).reshape(-1, *array.shape[2:])[:count]
+
+    return jax.tree.map(join, jax.lax.map(jax.checkpoint(function), jax.tree.map(split, rows)))

@@ -1,0 +1,31 @@
+"""Sizes past which bsjax refuses at once, rather than run out of digits or memory."""
+
+MAX_DEGREE = 20
+# One float64 matrix of this size takes 2 GiB, and a likelihood gradient holds several.
+MAX_DENSE_ROWS = 16_384
+# Indices are 32-bit, and the transforms of a grid are up to eight times its size.
+MAX_GRID_VALUES = 2**28
+# The exact likelihood on a grid factorises a matrix with one row for each missing value.
+MAX_MISSING = 4_096
+# The room that it keeps for them when `y` is traced and they cannot be counted.
+TRACED_MISSING = 512
+# Sampling periods that a traced spectrum may reach past zero and still be folded back.
+TRACED_ALIASES = 16
+
+
+def check_dense(rows: int, columns: int, alternative: str) -> None:
+    """Refuse a dense matrix with more entries than the limit allows."""
+    if rows * columns > MAX_DENSE_ROWS**2:
+        raise ValueError(
+            f"This needs a dense {rows:,} × {columns:,} matrix, past the limit of "
+            f"{MAX_DENSE_ROWS:,} × {MAX_DENSE_ROWS:,} entries. {alternative}"
+        )
+
+
+def check_grid(name: str, values: int, alternative: str) -> None:
+    """Refuse a grid with more values than the limit allows."""
+    if values > MAX_GRID_VALUES:
+        raise ValueError(
+            f"{name} has {values:,} values, past the grid limit of {MAX_GRID_VALUES:,}. "
+            f"{alternative}"
+        )

@@ -1,0 +1,42 @@
+"""Settings for the whole suite."""
+
+import os
+import pathlib
+
+# Most of the suite's time is compilation, and unoptimised code compiles twice as fast.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "quick", max_examples=20, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def float32():
+    """JAX's default mode, in which there is no float64."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder of real data sets."""
+    folder = os.environ.get("BSJAX_TEST_DATA")
+    if not folder:
+        pytest.skip("BSJAX_TEST_DATA does not name a folder of real data")
+    return pathlib.Path(folder)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
