@@ -1,0 +1,95 @@
+"""A basis of products of B-splines, one factor for each axis."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._arrays import einsum
+from bsjax._splines.insertion import insertion_matrix
+from bsjax._splines.knots import windows
+
+
+class LocalFunctions(NamedTuple):
+    """A list of basis functions, each with its own knots on every axis.
+
+    A knot is named by its position among the base knots: 2.25 lies a quarter of the way from
+    knot 2 to knot 3. So the list is static, and stays valid when the base knots move.
+    """
+
+    positions: tuple[tuple[float, ...], ...]  # for each axis, every knot in use, in order
+    indices: tuple[tuple[tuple[int, ...], ...], ...]  # [axis][function]: indices into positions
+
+
+def knots_at(base: Float[Array, "K"], positions: np.ndarray) -> Float[Array, "..."]:
+    """The frequencies at these positions among the base knots."""
+    below = np.floor(positions).astype(int)
+    lower, upper = base[below], base[np.minimum(below + 1, len(base) - 1)]
+    return lower + (positions - below).astype(base.dtype) * (upper - lower)
+
+
+class Basis(eqx.Module):
+    """The full tensor product of each axis's B-splines, or a list of local functions."""
+
+    raw_knots: tuple[Float[Array, "_K"], ...]  # in any order: sorted when read
+    degrees: tuple[int, ...] = eqx.field(static=True)
+    local: LocalFunctions | None = eqx.field(static=True, default=None)
+
+    @property
+    def base_knots(self) -> tuple[Float[Array, "_K"], ...]:
+        """Each axis's knots before any local refinement."""
+        return tuple(jnp.sort(knots) for knots in self.raw_knots)
+
+    @property
+    def knots(self) -> tuple[Float[Array, "_K"], ...]:
+        """Every knot on each axis. Their tensor product spans the basis."""
+        if self.local is None:
+            return self.base_knots
+        pairs = zip(self.base_knots, self.local.positions, strict=True)
+        return tuple(knots_at(base, np.array(positions)) for base, positions in pairs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of an array with one entry for each basis function."""
+        if self.local is not None:
+            return (len(self.local.indices[0]),)
+        pairs = zip(self.raw_knots, self.degrees, strict=True)
+        return tuple(knots.shape[-1] - degree - 1 for knots, degree in pairs)
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return math.prod(self.shape)
+
+    def knot_indices(self) -> list[np.ndarray]:
+        """For each axis, a (size, degree + 2) array: each function's knots, as indices."""
+        if self.local is not None:
+            return [np.array(indices) for indices in self.local.indices]
+        firsts = np.indices(self.shape).reshape(len(self.shape), -1)
+        return [i[:, None] + np.arange(k + 2) for i, k in zip(firsts, self.degrees, strict=True)]
+
+    def local_knots(self) -> list[Float[Array, "size _k"]]:
+        """For each axis, each function's own knots."""
+        return [knots[i] for knots, i in zip(self.knots, self.knot_indices(), strict=True)]
+
+    def centres(self) -> Float[Array, "size D"]:
+        """Each function's Greville point, where the spline is closest to its coefficient."""
+        inner = [own[:, 1:-1] if own.shape[1] > 2 else own for own in self.local_knots()]
+        return jnp.stack([own.mean(1) for own in inner], -1)
+
+    def to_tensor(self, coefficients: Inexact[Array, "size M M"]) -> Inexact[Array, "... M M"]:
+        """The same spline's coefficients in the tensor product over `knots`."""
+        matrix_shape = coefficients.shape[1:]
+        if self.local is None:
+            return coefficients.reshape(self.shape + matrix_shape)
+        tensor = coefficients
+        factors = [
+            insertion_matrix(own, windows(knots, degree))
+            for own, knots, degree in zip(self.local_knots(), self.knots, self.degrees, strict=True)
+        ]
+        for factor in factors[:0:-1]:
+            tensor = factor.reshape(factor.shape + (1,) * (tensor.ndim - 1)) * tensor[:, None]
+        return einsum("ai,a...->i...", factors[0], tensor)

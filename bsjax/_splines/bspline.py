@@ -1,0 +1,97 @@
+"""B-spline values, by the Cox–de Boor recursion."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+
+from bsjax._arrays import nan_unless, numeric, precision_of, with_precision
+from bsjax._splines.knots import check_degree, check_knots
+
+
+def values_on_interval(
+    knots: Float[Array, "K"],
+    degree: int,
+    interval: Int[Array, "*#shape"] | np.ndarray,
+    offset: Float[Array, "*shape"],
+) -> Float[Array, "*shape degree+1"]:
+    """B-splines `interval − degree … interval` at `knots[interval] + offset`.
+
+    Only differences of nearby knots enter, so tight clusters keep their digits.
+    """
+    nearby = jnp.clip(interval[..., None] + np.arange(-degree, degree + 1), 0, len(knots) - 1)
+    local = knots[nearby] - knots[interval][..., None]
+    values = jnp.ones_like(offset)[..., None]
+    for level in range(1, degree + 1):
+        start, end = local[..., degree - level + 1 : degree + 1], local[..., degree + 1 :]
+        span = end[..., :level] - start
+        # Where knots coincide the ratio is 0/0. These constants give an empty interval the
+        # mean values that make a B-spline's integral right to first order in its knots.
+        limit = (np.arange(1, level + 1) / (level + 1)).astype(knots.dtype)
+        ratio = (offset[..., None] - start) / jnp.where(span == 0, 1, span)
+        ratio = jnp.where(span == 0, limit, ratio)
+        zero = jnp.zeros_like(values[..., :1])
+        rising, falling = ratio * values, (1 - ratio) * values
+        values = jnp.concatenate([falling, zero], -1) + jnp.concatenate([zero, rising], -1)
+    return values
+
+
+def pad_coefficients(
+    coefficients: Inexact[Array, "m *rest"], degree: int
+) -> Inexact[Array, "m+2*degree *rest"]:
+    """Add zeros so that rows `j … j + degree` belong to knot interval `j`."""
+    return jnp.pad(coefficients, [(degree, degree)] + [(0, 0)] * (coefficients.ndim - 1))
+
+
+def _nonzero_values(
+    omega: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
+) -> tuple[Int[Array, "*shape"], Float[Array, "*shape degree+1"]]:
+    """Each frequency's knot interval, and the B-splines that are alive there."""
+    # Intervals are closed on the left, and the last one on the right too, as in SciPy.
+    last = jnp.sum(knots < knots[-1]) - 1
+    interval = jnp.clip(jnp.searchsorted(knots, omega, side="right") - 1, 0, last)
+    is_outside = (omega < knots[0]) | (omega > knots[-1])
+    offset = jnp.where(is_outside, 0, omega - knots[interval])
+    values = values_on_interval(knots, degree, interval, offset)
+    values = jnp.where(is_outside[..., None], 0, values)
+    return interval, nan_unless(~jnp.isnan(omega + knots.sum())[..., None], values)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def basis_values(
+    omega: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
+) -> Float[Array, "*shape m"]:
+    """Every B-spline at every frequency."""
+    interval, values = _nonzero_values(omega, knots, degree)
+    position = jnp.arange(degree, len(knots) - 1).reshape((1,) * omega.ndim + (-1,))
+    position = position - interval[..., None]
+    terms = [(position == r) * values[..., r, None] for r in range(degree + 1)]
+    return functools.reduce(jnp.add, terms)
+
+
+def spline_values(
+    omega: Float[Array, "n"],
+    knots: Float[Array, "K"],
+    degree: int,
+    coefficients: Inexact[Array, "m C"],
+) -> Inexact[Array, "n C"]:
+    """Σ c_i B_i(ω), with no frequencies × basis array."""
+    interval, values = _nonzero_values(omega, knots, degree)
+    padded = pad_coefficients(coefficients, degree)
+    terms = [values[:, r, None] * padded[interval + r] for r in range(degree + 1)]
+    return functools.reduce(jnp.add, terms)
+
+
+def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Array, "*shape m"]:
+    """The `m = len(knots) − degree − 1` B-splines at the frequencies `omega`.
+
+    Args:
+        omega: Frequencies, of any shape.
+        knots: A non-decreasing vector. Knots may repeat.
+        degree: The polynomial degree; static under `jit`.
+    """
+    degree, dtype = check_degree(degree), precision_of(omega, knots)
+    frequencies = with_precision(numeric("omega", omega), dtype)
+    return basis_values(frequencies, check_knots(knots, degree, dtype), degree)

@@ -1,0 +1,26 @@
+"""Writing B-splines in terms of finer ones."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def insertion_matrix(
+    coarse: Float[Array | np.ndarray, "a degree+2"], fine: Float[Array | np.ndarray, "b degree+2"]
+) -> Any:
+    """Entry [a, b] is the coefficient of fine B-spline b in coarse B-spline a.
+
+    Each row of the arguments holds one B-spline's knots. This is the Oslo algorithm: the
+    Cox–de Boor recursion, with the fine B-spline's next knot as the argument of each level.
+    """
+    xp: Any = np if isinstance(coarse, np.ndarray) and isinstance(fine, np.ndarray) else jnp
+    own, other = coarse[:, None, :], fine[None, :, :]
+    is_inside = (own[..., :-1] <= other[..., :1]) & (other[..., :1] < own[..., 1:])
+    values = is_inside.astype(coarse.dtype)
+    for level in range(1, coarse.shape[1] - 1):
+        span = own[..., level:] - own[..., :-level]
+        ratio = (other[..., level, None] - own[..., :-level]) / xp.where(span == 0, 1, span)
+        values = (ratio * values)[..., :-1] + ((1 - ratio) * values)[..., 1:]
+    return values[..., 0]

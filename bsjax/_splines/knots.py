@@ -1,0 +1,138 @@
+"""Making and checking knot vectors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from bsjax._arrays import (
+    concrete,
+    nan_unless,
+    numeric,
+    precision_of,
+    whole_number,
+    with_precision,
+)
+from bsjax._limits import MAX_DEGREE
+
+
+def check_degree(degree: Any) -> int:
+    """`degree` as an int within the limits."""
+    number = whole_number("degree", degree, 0)
+    if number > MAX_DEGREE:
+        raise ValueError(
+            f"degree is {number}, past the limit of {MAX_DEGREE}. Add knots for more detail."
+        )
+    return number
+
+
+def check_knots(knots: Any, degree: int, dtype: np.dtype, name: str = "knots") -> Float[Array, "K"]:
+    """`knots` as an array. Bad values raise if concrete, and turn NaN if traced."""
+    knots = numeric(name, knots)
+    if knots.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, but its shape is {knots.shape}.")
+    if len(knots) < degree + 2:
+        raise ValueError(
+            f"Too few {name}: degree {degree} needs at least {degree + 2}, and there are "
+            f"{len(knots)}. Add knots or lower the degree."
+        )
+    array = with_precision(knots, dtype)
+    values = concrete(knots)
+    if values is None:
+        return nan_unless(jnp.all(jnp.diff(array) >= 0), array)
+    if not np.all(np.isfinite(values)):
+        raise ValueError(f"{name} must be finite; remove its NaN or infinite entries.")
+    if np.any(values[1:] < values[:-1]):
+        at = int(np.argmax(values[1:] < values[:-1]))
+        raise ValueError(
+            f"{name} must be sorted in increasing order, but {values[at + 1]} follows "
+            f"{values[at]} at index {at + 1}. Sort them."
+        )
+    if values[0] == values[-1]:
+        raise ValueError(f"{name} are all equal, so they span no frequencies. Spread them out.")
+    return array
+
+
+def mirror(breakpoints: Any, before: int, after: int) -> Any:
+    """Extend breakpoints by reflecting them about each end, as often as it takes."""
+    intervals = len(breakpoints) - 1
+    laps, index = np.divmod(np.arange(-before, intervals + 1 + after) + intervals, 2 * intervals)
+    index -= intervals  # in [−intervals, intervals): a negative index is a reflection
+    lower, upper = breakpoints[0], breakpoints[-1]
+    where = np.where if isinstance(breakpoints, np.ndarray) else jnp.where
+    picked = breakpoints[np.abs(index)]
+    knots = where(index < 0, 2 * lower - picked, picked) + 2 * laps.astype(picked.dtype) * (
+        upper - lower
+    )
+    # The breakpoints themselves are kept to the last bit.
+    join = np.concatenate if isinstance(breakpoints, np.ndarray) else jnp.concatenate
+    return join([knots[:before], breakpoints, knots[len(knots) - after :]])
+
+
+def _scalar(name: str, value: Any) -> Any:
+    array = numeric(name, value)
+    if array.ndim != 0:
+        raise ValueError(f"{name} must be a scalar, but its shape is {array.shape}.")
+    host = concrete(array)
+    if host is not None and not np.isfinite(host):
+        raise ValueError(f"{name} must be finite, but it is {host}.")
+    return array if host is None else float(host)
+
+
+def _require_above(name: str, value: Any, bound_name: str, bound: Any) -> Any:
+    if not (isinstance(value, float) and isinstance(bound, float)):
+        return nan_unless(value > bound, value)
+    if value <= bound:
+        raise ValueError(f"{name} must be greater than {bound_name}, but it is {value}.")
+    return value
+
+
+def _fractions(n_interior: int) -> np.ndarray:
+    return np.linspace(0.0, 1.0, whole_number("n_interior", n_interior, 0) + 2)
+
+
+def uniform_knots(
+    n_interior: int, degree: int, *, lower: ArrayLike = 0.0, upper: ArrayLike = 0.5
+) -> Float[Array, "K"]:
+    """Evenly spaced knots for `n_interior + degree + 1` B-splines on `[lower, upper]`.
+
+    Args:
+        n_interior: The number of knots strictly between the ends.
+        degree: The spline's degree. This many knots are mirrored past each end, so that
+            the B-splines sum to one over the whole range.
+        lower: The lowest frequency, in cycles per unit.
+        upper: The highest frequency.
+    """
+    degree, dtype = check_degree(degree), precision_of(lower, upper)
+    low = _scalar("lower", lower)
+    high = _require_above("upper", _scalar("upper", upper), "lower", low)
+    fractions = _fractions(n_interior)
+    return with_precision(mirror(low * (1 - fractions) + high * fractions, degree, degree), dtype)
+
+
+def offset_log_knots(
+    n_interior: int, degree: int, *, upper: ArrayLike = 0.5, offset: ArrayLike | None = None
+) -> Float[Array, "K"]:
+    """Knots evenly spaced in `log(ω + offset)` on `[0, upper]`, so finest near zero.
+
+    Args:
+        n_interior: The number of knots strictly between the ends.
+        degree: The spline's degree. This many knots are mirrored past each end.
+        upper: The highest frequency, in cycles per unit.
+        offset: Smaller values crowd the knots toward zero. None means `upper / 5`.
+    """
+    degree, dtype = check_degree(degree), precision_of(upper, offset)
+    high = _require_above("upper", _scalar("upper", upper), "zero", 0.0)
+    shift = high / 5 if offset is None else _scalar("offset", offset)
+    shift = _require_above("offset", shift, "zero", 0.0)
+    xp: Any = np if isinstance(high / shift, float) else jnp
+    fractions = _fractions(n_interior)
+    breakpoints = shift * xp.expm1(fractions * xp.log1p(high / shift))
+    breakpoints = xp.where(fractions == 1, high, breakpoints)
+    return with_precision(mirror(breakpoints, degree, degree), dtype)
+
+
+def windows(knots: Float[Array, "K"], degree: int) -> Float[Array, "m degree+2"]:
+    """Each B-spline's own knots."""
+    return knots[np.arange(len(knots) - degree - 1)[:, None] + np.arange(degree + 2)]

@@ -1,0 +1,123 @@
+"""Sine, cosine and spherical Bessel functions as polynomials.
+
+XLA vectorises polynomials on a CPU, which it does not do for `jnp.sin` in float64.
+Arguments are in turns, so range reduction is one exact subtraction.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from numpy.polynomial import chebyshev, polynomial
+
+_TAYLOR_TERMS = 32
+
+
+def _economise(taylor: Sequence[float], reach: float, eps: float) -> tuple[float, ...]:
+    """Shorten a power series on [0, reach] by dropping its negligible Chebyshev terms."""
+    # u = reach · t² for t in [−1, 1] makes it an even series in t.
+    scale = reach ** np.arange(len(taylor))
+    in_t = np.kron(np.array(taylor) * scale, [1, 0])[:-1]
+    tail = chebyshev.poly2cheb(in_t)
+    length = int(np.sum(np.cumsum(np.abs(tail[::-1])) > eps / 2))
+    tail[:length] = 0.0
+    shortened = polynomial.polysub(in_t, chebyshev.cheb2poly(tail))[:length:2]
+    return (taylor[0], *map(float, (shortened / scale[: len(shortened)])[1:]))
+
+
+@functools.cache
+def _half_angle_series(offset: int, eps: float) -> tuple[float, ...]:
+    """Series in r² of cos(πr) (offset 0) or sin(πr) / r (offset 1), for |r| ≤ ½."""
+    powers = range(offset, _TAYLOR_TERMS, 2)
+    taylor = [(-1) ** (p // 2) * math.pi**p / math.factorial(p) for p in powers]
+    return _economise(taylor, 0.25, eps)
+
+
+@functools.cache
+def _bessel_series(order: int, reach: float, eps: float) -> tuple[float, ...]:
+    """Series in x² of j_order(x) / x^order, for |x| ≤ reach."""
+    taylor = [1 / math.prod(range(1, 2 * order + 2, 2))]
+    for p in range(1, _TAYLOR_TERMS // 2 + order):
+        taylor.append(-taylor[-1] / (2 * p * (2 * p + 2 * order + 1)))
+    return _economise(taylor, reach**2, eps * taylor[0])
+
+
+def _horner(series: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    *lower, highest = np.array(series, x.dtype)
+    total = jax.lax.full_like(x, highest)
+    for coefficient in reversed(lower):  # lax traces several times faster than operators do
+        total = jax.lax.add(jax.lax.mul(total, x), coefficient)
+    return total
+
+
+@jax.custom_jvp
+@jax.jit
+def cos_sin(
+    turns: Float[Array, "*shape"],
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """cos(2π turns) and sin(2π turns)."""
+    eps = float(jnp.finfo(turns.dtype).eps)
+    fraction = turns - jax.lax.round(turns, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    square = fraction * fraction
+    half_cos = _horner(_half_angle_series(0, eps), square)
+    half_sin = _horner(_half_angle_series(1, eps), square) * fraction
+    return 1 - 2 * half_sin * half_sin, 2 * half_sin * half_cos
+
+
+@cos_sin.defjvp
+def _cos_sin_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    cos, sin = cos_sin(*primals)
+    radians = 2 * math.pi * tangents[0]
+    return (cos, sin), (-sin * radians, cos * radians)
+
+
+def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πi turns)."""
+    return jax.lax.complex(*cos_sin(turns))
+
+
+def taylor_reach(degree: int) -> float:
+    """The argument, in radians, below which j_0 … j_degree come from their series.
+
+    The closed form of j_l loses (2l − 1)!! / x^(l+1) to cancellation, and the series
+    loses sinh(x) / x. This balances the two for the Legendre terms of a B-spline.
+    """
+    return max(1.0, degree / 2.5)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.jit, static_argnums=1)
+def spherical_bessel(turns: Float[Array, "*shape"], degree: int) -> list[Float[Array, "*shape"]]:
+    """j_0 … j_degree at x = 2π turns."""
+    eps = float(jnp.finfo(turns.dtype).eps)
+    reach = taylor_reach(degree)
+    x = 2 * math.pi * turns
+    is_small = jnp.abs(x) < reach
+    cos, sin = cos_sin(turns)
+    inverse = 1 / jnp.where(is_small, 1, x)
+    previous, current = cos * inverse, sin * inverse  # j_{-1} and j_0
+    power = jnp.ones_like(x)
+    values = []
+    for order in range(degree + 1):
+        series = power * _horner(_bessel_series(order, reach, eps), x * x)
+        values.append(jnp.where(is_small, series, current))
+        previous, current = current, (2 * order + 1) * inverse * current - previous
+        power = power * x
+    return values
+
+
+@spherical_bessel.defjvp
+def _spherical_bessel_jvp(
+    degree: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[list[Array], list[Array]]:
+    # (2l + 1) j_l' = l j_{l−1} − (l + 1) j_{l+1} has no branch, so every order is exact.
+    j = spherical_bessel(primals[0], degree + 1)
+    radians = 2 * math.pi * tangents[0]
+    slopes = [(n * j[n - 1] - (n + 1) * j[n + 1]) / (2 * n + 1) for n in range(degree + 1)]
+    return j[:-1], [slope * radians for slope in slopes]

@@ -1,0 +1,73 @@
+"""Evaluating a band-limited function at many points through a table.
+
+A spline's transform has no frequency past its knots, so on a short enough cell it equals a
+polynomial to rounding. When lags far outnumber such cells, it is cheaper to evaluate at each
+cell's Chebyshev nodes and look the lags up: the cost per lag no longer depends on the knots.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+
+from bsjax._arrays import einsum
+
+# The highest frequency turns by this many radians between a cell's centre and its edge.
+# Interpolation on p nodes then errs by 2 (1.5 / 2)^p / p!: 1e-15 for 16, and 3e-8 for 10.
+_HALF_CELL_RADIANS = 1.5
+_NODES = {"float32": 10, "float64": 16}
+_LAGS_PER_NODE = 32
+_FEWEST_LAGS = 2**14
+
+
+@functools.cache
+def _interpolation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes on [−1, 1], the map from values to Chebyshev terms, and from those to powers."""
+    nodes = chebyshev.chebpts1(count)
+    to_chebyshev = chebyshev.chebvander(nodes, count - 1).T * 2 / count
+    to_chebyshev[0] /= 2
+    to_powers = np.zeros((count, count))
+    for order, unit in enumerate(np.eye(count)):
+        to_powers[: order + 1, order] = chebyshev.cheb2poly(unit)
+    return nodes, to_chebyshev, to_powers
+
+
+def evaluate_band_limited(
+    function: Callable[[Float[Array, "n"]], Float[Array, "C n"]],
+    tau: Float[Array, "n"],
+    highest_frequency: Float[Array, ""],
+) -> Float[Array, "C n"]:
+    """`function(tau)`, through a table if the lags are many and their range is short enough."""
+    if tau.size < _FEWEST_LAGS:
+        return function(tau)
+    count = _NODES[tau.dtype.name]
+    nodes, to_chebyshev, to_powers = (a.astype(tau.dtype) for a in _interpolation(count))
+    cells = tau.size // (_LAGS_PER_NODE * count)
+    width = jax.lax.stop_gradient(_HALF_CELL_RADIANS / (math.pi * highest_frequency))
+    first = jnp.round(jax.lax.stop_gradient(tau).min() / width)
+    last = jnp.round(jax.lax.stop_gradient(tau).max() / width)
+
+    @jax.checkpoint
+    def through_table() -> Array:
+        centres = first + jnp.arange(cells, dtype=tau.dtype)
+        values = function(((centres[None] + nodes[:, None] / 2) * width).ravel())
+        # Two products: their combined matrix has large entries that would cancel.
+        terms = einsum("tq,cqj->tcj", to_chebyshev, values.reshape(-1, count, cells))
+        table = einsum("pt,tcj->pcj", to_powers, jax.lax.optimization_barrier(terms))
+        nearest = jnp.round(tau / width)
+        cell = jnp.clip((nearest - first).astype(jnp.int32), 0, cells - 1)
+        position = 2 * (tau / width - nearest)
+
+        def horner(total: Array, row: Array) -> tuple[Array, None]:
+            entry = row.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return total * position[None] + entry, None
+
+        start = jnp.zeros((len(values), tau.size), tau.dtype)
+        return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
+
+    return jax.lax.cond(last - first < cells, through_table, lambda: function(tau))

@@ -1,0 +1,55 @@
+"""Contracting a tensor of coefficients with one matrix for each axis."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._arrays import einsum
+
+
+def contract_axis(
+    matrix: Inexact[Array, "n m"], tensor: Inexact[Array, "..."], axis: int
+) -> Inexact[Array, "..."]:
+    """Replace that axis of `tensor`, of length m, by one of length n."""
+    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+    if jnp.iscomplexobj(tensor) and not jnp.iscomplexobj(matrix):
+        parts = contract_axis(matrix, jnp.stack([tensor.real, tensor.imag], -1), axis)
+        return parts[..., 0] + 1j * parts[..., 1]
+    if all(size == 1 for size in after):  # the product already has the layout of the result
+        result = einsum("am,nm->an", tensor.reshape(-1, matrix.shape[1]), matrix)
+    else:
+        result = einsum("nm,...mb->...nb", matrix, tensor.reshape(*before, matrix.shape[1], -1))
+    return result.reshape(*before, len(matrix), *after)
+
+
+def contract_grid(
+    matrices: Sequence[Inexact[Array, "_n _m"]], tensor: Inexact[Array, "..."]
+) -> Inexact[Array, "..."]:
+    """Σ_i tensor[i] Π_d matrices[d][n_d, i_d] on the whole grid of (n_1, …, n_D)."""
+    for axis, matrix in enumerate(matrices):
+        tensor = contract_axis(matrix, tensor, axis)
+    return tensor
+
+
+def contract_grid_real(
+    matrices: Sequence[Inexact[Array, "_n _m"]], tensor: Inexact[Array, "..."]
+) -> Float[Array, "..."]:
+    """The real part of `contract_grid`, with no complex array of the result's size."""
+    *leading, last = matrices
+    partial, axis = contract_grid(leading, tensor), len(leading)
+    return contract_axis(
+        jnp.concatenate([last.real, -last.imag], 1),
+        jnp.concatenate([partial.real, partial.imag], axis),
+        axis,
+    )
+
+
+def contract_points(
+    matrices: Sequence[Inexact[Array, "n _m"]], tensor: Inexact[Array, "..."]
+) -> Inexact[Array, "n ..."]:
+    """Σ_i tensor[i] Π_d matrices[d][n, i_d] for each of n points."""
+    result = contract_axis(matrices[0], tensor, 0)
+    for matrix in matrices[1:]:
+        result = (result * matrix.reshape(matrix.shape + (1,) * (result.ndim - 2))).sum(1)
+    return result
