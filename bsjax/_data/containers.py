@@ -1,0 +1,158 @@
+"""Unwrapping lists, masked arrays, pandas and xarray objects, without importing either."""
+
+import dataclasses
+import datetime
+from typing import Any
+
+import numpy as np
+
+from bsjax._arrays import numeric
+
+_TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_MONTHS_IN = {"months": 1, "years": 12}
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """The names that came with the data. An entry is None where there was none."""
+
+    channels: tuple[str | None, ...]
+    axes: tuple[str | None, ...]
+    units: tuple[str | None, ...]  # of an axis that held times: "days", "months" or "years"
+
+
+@dataclasses.dataclass(frozen=True)
+class Unwrapped:
+    """An array, and what its container said about each of its dimensions."""
+
+    values: Any
+    name: str | None = None
+    dimensions: tuple[str | None, ...] | None = None
+    coordinates: tuple[Any, ...] | None = None  # None for a dimension that has none
+
+
+def _text(label: Any) -> str | None:
+    return None if label is None else str(label)
+
+
+def plain_values(name: str, data: Any) -> Any:
+    """The numbers in `data`, with NaN for each entry that it marks as missing."""
+    if isinstance(data, np.ma.MaskedArray):
+        numeric(name, data.data, allow_complex=True)
+        return (data if data.dtype.kind in "fc" else data.astype(float)).filled(np.nan)
+    if hasattr(data, "iloc"):
+        columns = list(data.dtypes.items()) if data.ndim == 2 else [(data.name, data.dtype)]
+        for column, dtype in columns:
+            if dtype.kind not in "biufc":
+                raise TypeError(
+                    f"{name} must hold numbers, but its column {column!r} has dtype {dtype}. "
+                    "Drop it, convert it, or make it the index."
+                )
+        plain = [getattr(dtype, "numpy_dtype", dtype) for _, dtype in columns]
+        floats = [dtype if dtype.kind in "fc" else float for dtype in plain]
+        return data.to_numpy(dtype=np.result_type(np.float32, *floats), na_value=np.nan)
+    if hasattr(data, "data_vars"):
+        raise TypeError(f"{name} is an xarray Dataset; pass one of its variables.")
+    if hasattr(data, "dims"):
+        data = data.values
+    if isinstance(data, list | tuple) and _holds_none(data):
+        data = np.array(data, dtype=complex)
+        data = data if np.any(np.nan_to_num(data.imag)) else data.real
+    return numeric(name, data, allow_complex=True)
+
+
+def _holds_none(items: list[Any] | tuple[Any, ...]) -> bool:
+    return any(i is None or (isinstance(i, list | tuple) and _holds_none(i)) for i in items)
+
+
+def unwrap(name: str, data: Any) -> Unwrapped:
+    """Split `data` into its numbers, names and coordinates."""
+    values = plain_values(name, data)
+    if hasattr(data, "iloc"):
+        if data.index.nlevels > 1:
+            raise ValueError(
+                f"{name} has a MultiIndex. Unstack it, or pass {name}.to_numpy() with x=."
+            )
+        if data.ndim == 1:
+            return Unwrapped(values, _text(data.name), (_text(data.index.name),), (data.index,))
+        return Unwrapped(values, None, (_text(data.index.name), None), (data.index, data.columns))
+    if hasattr(data, "dims"):
+        coordinates = tuple(data.indexes.get(dimension) for dimension in data.dims)
+        return Unwrapped(values, _text(data.name), tuple(map(str, data.dims)), coordinates)
+    return Unwrapped(values)
+
+
+def as_times(data: Any) -> np.ndarray | None:
+    """`data` as datetime64 or timedelta64 values, in UTC, or None if it holds no times."""
+    accessor = getattr(data, "dt", data) if hasattr(data, "iloc") else data
+    if hasattr(accessor, "start_time"):  # pandas periods
+        data = accessor.start_time
+    elif getattr(accessor, "tz", None) is not None:
+        data = accessor.tz_convert(None)
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    kind = getattr(getattr(data, "dtype", None), "kind", None)
+    if kind not in {"M", "m", "O"} and not isinstance(first, _TIME_TYPES):
+        return None
+    array = np.asarray(data)
+    if array.dtype.kind == "O":
+        if not array.size or not isinstance(array.flat[0], _TIME_TYPES):
+            if array.size and hasattr(array.flat[0], "calendar"):
+                raise TypeError("Times in a non-standard calendar need x= as plain numbers.")
+            return None
+        is_span = isinstance(array.flat[0], datetime.timedelta | np.timedelta64)
+        naive = [
+            t.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(t, "tzinfo", None) else t
+            for t in array.flat
+        ]
+        array = np.array(naive, "m8[us]" if is_span else "M8[us]").reshape(array.shape)
+    return array
+
+
+def time_unit(times: np.ndarray) -> str:
+    """Months or years for dates that step by calendar months, else days."""
+    if times.dtype.kind != "M" or times.size < 2:
+        return "days"
+    months = times.astype("M8[M]")
+    into, left = times - months, (months + 1).astype("M8[D]") - times.astype("M8[D]")
+    steps = np.diff(months.astype(np.int64).ravel())
+    if (np.ptp(into) == np.timedelta64(0) or np.ptp(left) == np.timedelta64(0)) and np.all(steps):
+        return "months" if np.any(steps % 12) else "years"
+    return "days"
+
+
+def time_values(times: np.ndarray, unit: str) -> np.ndarray:
+    """Times as float64 numbers of this unit since 1970, or since zero for spans."""
+    if unit == "days":
+        spans = times if times.dtype.kind == "m" else times - np.datetime64("1970-01-01")
+        return spans / np.timedelta64(1, "D")
+    # Within a month only the date counts, so that month ends too are evenly spaced.
+    months = times.astype("M8[M]")
+    first = months.astype("M8[D]")
+    days = ((months + 1).astype("M8[D]") - first) / np.timedelta64(1, "D")
+    into = (times - first) / np.timedelta64(1, "D")
+    fraction = np.where(into >= days - 1, 30 + into - (days - 1), into) / 31
+    count = np.where(np.isnat(times), np.nan, months.astype(np.int64))
+    return (count + fraction) / _MONTHS_IN[unit]
+
+
+def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, str | None]:
+    """A coordinate as numbers with their unit of time, or None if it holds only names."""
+    times = None if coordinate is None else as_times(coordinate)
+    if times is not None:
+        unit = time_unit(times)
+        return time_values(times, unit), unit
+    if coordinate is None or getattr(coordinate.dtype, "kind", "O") not in "iuf":
+        return None, None
+    return np.asarray(coordinate), None
+
+
+def regular_step(values: np.ndarray) -> float | None:
+    """The step between evenly spaced values, negative if they fall, or None if uneven."""
+    if len(values) < 2:
+        return 1.0
+    numbers = values.astype(np.float64)
+    step = (numbers[-1] - numbers[0]) / (len(numbers) - 1)
+    eps = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
+    rounding = min(4 * eps * np.abs(numbers).max(), abs(step) / 8)
+    is_even = np.all(np.abs(np.diff(numbers) - step) <= 1e-6 * abs(step) + rounding)
+    return float(step) if is_even and step != 0 else None

@@ -1,0 +1,134 @@
+"""Data and noise as arrays that compiled code can take."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from bsjax._arrays import concrete, nan_unless, numeric, with_precision
+from bsjax._data.containers import plain_values
+from bsjax._data.points import measured_from
+from bsjax._data.reading import Data
+from bsjax._limits import TRACED_MISSING
+
+
+class Observations(eqx.Module):
+    """Zero-mean data on a grid or at points, always with a last axis of channels."""
+
+    values: Inexact[Array, "*shape M"]  # zero where missing
+    observed: Bool[Array, "*shape M"]
+    noise: Float[Array, "*#shape M"]  # of shape (M,) unless it differs between observations
+    spacing: Float[Array, "D"] | None
+    points: Float[Array, "n D"] | None
+    # Zero, a power of two that bounds the number missing, or None if that is traced.
+    # Rounding it up lets data with other gaps share compiled code.
+    most_missing: int | None = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape without channels."""
+        return self.values.shape[:-1]
+
+    @property
+    def channels(self) -> int:
+        """M."""
+        return self.values.shape[-1]
+
+    @property
+    def ndim(self) -> int:
+        """D."""
+        return len(self.shape) if self.points is None else self.points.shape[1]
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the process is complex."""
+        return bool(jnp.iscomplexobj(self.values))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The working precision."""
+        return self.noise.dtype
+
+    @property
+    def has_uniform_noise(self) -> bool:
+        """Whether each channel has one noise variance."""
+        return self.noise.ndim == 1
+
+    @property
+    def room_for_missing(self) -> int:
+        """How many missing values to keep room for."""
+        most = TRACED_MISSING if self.most_missing is None else self.most_missing
+        return min(most, self.values.size)
+
+    def locations(self) -> Float[Array, "n D"]:
+        """Every point, in the order of the flattened values."""
+        if self.spacing is None:
+            assert self.points is not None
+            return self.points
+        index = jnp.indices(self.shape, self.dtype).reshape(self.ndim, -1)
+        return index.T * self.spacing[None]
+
+    def rows(self) -> tuple[Inexact[Array, "n M"], Bool[Array, "n M"], Float[Array, "n M"]]:
+        """The values, whether each is observed, and its noise, with one row for each point."""
+        noise = jnp.broadcast_to(self.noise, self.values.shape)
+        shape = math.prod(self.shape), self.channels
+        return self.values.reshape(shape), self.observed.reshape(shape), noise.reshape(shape)
+
+    def average(self, values: Inexact[Array, "*#shape M"]) -> Inexact[Array, "M"]:
+        """Each channel's mean of `values` over its observed entries."""
+        axes = tuple(range(len(self.shape)))
+        kept = jnp.where(self.observed, jnp.broadcast_to(values, self.values.shape), 0)
+        return kept.sum(axes) / jnp.maximum(self.observed.sum(axes), 1).astype(self.dtype)
+
+    def with_noise(self, noise: Float[Array, "*#shape M"]) -> "Observations":
+        """The same data with other noise variances."""
+        return eqx.tree_at(lambda data: data.noise, self, noise)
+
+
+def read_noise(
+    noise: Any, shape: tuple[int, ...], dtype: np.dtype, missing: np.ndarray | None = None
+) -> Float[Array, "..."]:
+    """Noise variances for values of this shape, channels included: (M,), or the whole shape."""
+    array = numeric("noise", plain_values("noise", noise))
+    if array.shape == shape[:-1] and array.shape != shape[-1:]:
+        array = array[..., None]
+    elif array.shape not in {(), shape[-1:], shape}:
+        raise ValueError(
+            f"noise must be a scalar, one variance for each of the {shape[-1]} channels, or one "
+            f"for each observation, but its shape is {array.shape}."
+        )
+    target = shape if array.ndim > 1 else shape[-1:]
+    host = concrete(array)
+    if host is None:
+        variances = jnp.broadcast_to(with_precision(array, dtype), target)
+        return nan_unless(~jnp.any(variances < 0), variances)
+    host = np.broadcast_to(host, target)
+    if missing is not None and target == shape:
+        host = np.where(missing, 0, host)  # a missing value needs no error bar
+    if not np.all((host >= 0) & np.isfinite(host)):
+        raise ValueError("noise is a variance, so it must be finite and non-negative.")
+    return with_precision(host, dtype)
+
+
+def observe(data: Data, noise: Any, dtype: np.dtype, as_complex: bool) -> Observations:
+    """Move checked data to the working precision."""
+    host = concrete(data.values)
+    is_missing = jnp.isnan(data.values) if host is None else np.isnan(host)
+    xp: Any = jnp if host is None else np
+    values = xp.where(is_missing, 0, data.values)
+    if host is not None and np.abs(values).max() > math.sqrt(np.finfo(dtype).max):
+        raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
+    count = None if host is None else int(is_missing.sum())
+    if data.reversed_axes and np.shape(noise)[: len(data.shape)] == data.shape:
+        noise = np.flip(np.asarray(noise), data.reversed_axes)
+    return Observations(
+        with_precision(values + 0j if as_complex else values, dtype),
+        jnp.asarray(~is_missing),
+        read_noise(noise, values.shape, dtype, None if host is None else np.isnan(host)),
+        None if data.spacing is None else with_precision(data.spacing, dtype),
+        None if data.points is None else measured_from(data.origin, data.points, dtype),
+        max(1 << (count - 1).bit_length(), 64) if count else count,
+    )

@@ -1,0 +1,83 @@
+"""Checking points, grid shapes and per-axis values."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bsjax._arrays import concrete, numeric, whole_number, with_precision
+
+
+def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:
+    """A grid's shape, with one size for each axis."""
+    sizes = tuple(whole_number("shape", n, 1) for n in (shape if np.ndim(shape) else [shape]))
+    if len(sizes) != ndim:
+        raise ValueError(
+            f"shape must have one size for each of the kernel's {ndim} axes, and none for "
+            f"channels, but it is {sizes}."
+        )
+    return sizes
+
+
+def per_axis(name: str, value: Any, ndim: int, dtype: np.dtype) -> Float[Array, "ndim"]:
+    """A finite scalar or vector, as a vector of this length."""
+    array = numeric(name, value)
+    if array.shape not in {(), (ndim,)}:
+        raise ValueError(
+            f"{name} must be a scalar or have {ndim} entries, but its shape is {array.shape}."
+        )
+    host = concrete(array)
+    if host is None:
+        return jnp.broadcast_to(with_precision(array, dtype), (ndim,))
+    if not np.all(np.isfinite(host)):
+        raise ValueError(f"{name} must be finite, but it is {host}.")
+    return with_precision(np.broadcast_to(host, (ndim,)), dtype)
+
+
+def with_axis(points: Float[Array, "..."], ndim: int) -> Float[Array, "... ndim"]:
+    """Give one-dimensional lags or frequencies the last axis that the others have."""
+    return points[..., None] if ndim == 1 else points
+
+
+def read_points(name: str, x: Any, ndim: int | None = None) -> Any:
+    """Points as an (n, D) array: float64 on the host if they are concrete."""
+    array = numeric(name, x)
+    if array.ndim == 0 or (array.ndim == 1 and ndim in {None, 1}):
+        array = array.reshape(-1, 1)
+    if array.ndim != 2 or ndim not in {None, array.shape[1]}:
+        wanted = "(n,) or (n, D)" if ndim is None else "(n,)" if ndim == 1 else f"(n, {ndim})"
+        raise ValueError(f"{name} must have shape {wanted}, but its shape is {array.shape}.")
+    host = concrete(array)
+    if host is None:
+        return array
+    if not np.all(np.isfinite(host)):
+        raise ValueError(f"{name} must be finite; drop the points that are NaN or infinite.")
+    return host.astype(np.float64)
+
+
+def origin_of(points: Any) -> Any:
+    """A point to measure the others from before they are rounded to the working precision.
+
+    Covariances depend on differences alone, and float32 cannot hold epoch seconds.
+    """
+    if not isinstance(points, np.ndarray) or len(points) == 0:
+        return np.zeros(points.shape[1])
+    return np.sort(points, axis=0)[len(points) // 2]
+
+
+def measured_from(origin: Any, points: Any, dtype: np.dtype) -> Float[Array, "n D"]:
+    """`points − origin` at the working precision."""
+    if isinstance(points, np.ndarray) and isinstance(origin, np.ndarray):
+        return with_precision(points - origin, dtype)
+    return with_precision(points, dtype) - with_precision(origin, dtype)[None]
+
+
+def read_point_pair(
+    x1: Any, x2: Any, ndim: int, dtype: np.dtype
+) -> tuple[Float[Array, "a D"], Float[Array, "b D"] | None]:
+    """Two sets of points, measured from one origin."""
+    first = read_points("x1", x1, ndim)
+    origin = origin_of(first)
+    second = None if x2 is None else measured_from(origin, read_points("x2", x2, ndim), dtype)
+    return measured_from(origin, first, dtype), second

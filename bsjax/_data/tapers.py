@@ -1,0 +1,56 @@
+"""Data tapers."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bsjax._arrays import concrete, numeric, with_precision
+
+# The fraction of each axis over which the named taper rises or falls.
+_NAMED = {"hann": 1.0, "tukey": 0.2}
+
+# One vector for each axis, or one array of the whole grid's shape.
+Taper = tuple[Float[Array, "..."], ...]
+
+
+def cosine_taper(count: int, fraction: float) -> np.ndarray:
+    """A split cosine bell, sampled at cell centres so that no observation is lost."""
+    position = (np.arange(count) + 0.5) / count
+    rise = np.minimum(np.minimum(position, 1 - position) / (fraction / 2), 1)
+    return np.sin(np.pi / 2 * rise) ** 2
+
+
+def read_taper(taper: Any, shape: tuple[int, ...], dtype: np.dtype) -> Taper:
+    """Check a `taper` argument against the grid."""
+    if taper is None:
+        return tuple(with_precision(np.ones(count), dtype) for count in shape)
+    if isinstance(taper, str | float):
+        fraction = _NAMED.get(taper, 0.0) if isinstance(taper, str) else taper
+        if not 0 < fraction <= 1:
+            raise ValueError(
+                f"taper must be None, 'hann', 'tukey', a fraction in (0, 1] or an array of "
+                f"weights, but it is {taper!r}."
+            )
+        return tuple(with_precision(cosine_taper(count, fraction), dtype) for count in shape)
+    is_per_axis = isinstance(taper, tuple) and all(np.ndim(part) == 1 for part in taper)
+    parts = [numeric("taper", part) for part in (taper if is_per_axis else [taper])]
+    if tuple(size for part in parts for size in part.shape) != shape:
+        raise ValueError(
+            f"taper must have the grid's shape {shape}, or be a tuple of one vector for each "
+            f"axis, but it has {[part.shape for part in parts]}."
+        )
+    for host in map(concrete, parts):
+        if host is not None and not (np.all(np.isfinite(host)) and np.any(host)):
+            raise ValueError("taper must be finite and not all zero.")
+    return tuple(with_precision(part, dtype) for part in parts)
+
+
+def window(taper: Taper, observed: Bool[Array, "*shape M"]) -> Float[Array, "*shape M"]:
+    """The taper with zeros in the gaps, scaled to a unit sum of squares in each channel."""
+    whole = functools.reduce(lambda a, b: jnp.tensordot(a, b, 0, precision="highest"), taper)
+    weights = jnp.where(observed, whole[..., None], 0)
+    energy = (weights**2).sum(tuple(range(whole.ndim)), keepdims=True)
+    return weights / jnp.sqrt(energy)
