@@ -1,0 +1,130 @@
+"""Positive semi-definite coefficients, stored as unconstrained real numbers.
+
+A coefficient is C = U diag(d) Uᴴ with U unit lower triangular, so U √d is its Cholesky factor.
+One real M × M array holds it: log d on the diagonal, Re U below and Im Uᵀ above. A scalar is
+the case M = 1.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._arrays import adjoint, concrete, diagonal, diagonal_matrix, nan_unless
+from bsjax._linalg.hermitian import identity_like, ldl, multiply
+
+# Between these logarithms a pivot is stored as its logarithm. Outside, the map goes on as a
+# straight line, so that zero has a finite code and a derivative, and no code overflows.
+_LOG_RANGE = {"float32": (-64.0, 64.0), "float64": (-500.0, 500.0)}
+# Rounding may leave a singular matrix this many units of rounding per row below zero.
+_ROUNDING_SLACK = 64
+
+
+def _encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    low, high = _LOG_RANGE[values.dtype.name]
+    floor, ceiling = float(np.exp(low)), float(np.exp(high))
+    is_low, is_high = values < floor, values > ceiling
+    # Dividing after the `where` keeps an unused branch from overflowing.
+    code = jnp.log(jnp.where(is_low | is_high, 1, values))
+    code = jnp.where(is_low, low - 1 + jnp.where(is_low, values, 0) / floor, code)
+    return jnp.where(is_high, high - 1 + values / ceiling, code)
+
+
+def _decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    low, high = _LOG_RANGE[code.dtype.name]
+    is_low, is_high = code < low, code > high
+    line = code - (low - 1)
+    values = jnp.exp(jnp.where(is_low | is_high, 0, code))
+    values = jnp.where(is_low, float(np.exp(low)) * jnp.where(line < 0, -line, line), values)
+    return jnp.where(is_high, float(np.exp(high)) * (code - (high - 1)), values)
+
+
+def _floor(dtype: np.dtype) -> float:
+    return float(np.exp(_LOG_RANGE[jnp.finfo(dtype).dtype.name][0]))
+
+
+def pack(
+    diagonals: Float[Array, "*batch M"], lower: Inexact[Array, "*batch M M"]
+) -> Float[Array, "*batch M M"]:
+    """One real array from a real diagonal and a complex strict lower triangle."""
+    strict = jnp.tril(lower, -1)
+    return diagonal_matrix(diagonals) + strict.real + jnp.swapaxes(strict.imag, -1, -2)
+
+
+def strict_lower(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Array, "..."]:
+    """The strict lower triangle that `pack` stored."""
+    real = jnp.tril(packed, -1)
+    if not is_complex or packed.shape[-1] == 1:
+        return real
+    return jax.lax.complex(real, jnp.tril(jnp.swapaxes(packed, -1, -2), -1))
+
+
+@jax.jit
+def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]:
+    """The stored form of these coefficients; NaN for one that is not positive semi-definite."""
+    size, variances = matrices.shape[-1], diagonal(matrices)
+    if size == 1:
+        return _encode_positive(nan_unless(variances >= 0, variances))[..., None]
+    eps = float(jnp.finfo(matrices.dtype).eps)
+    scale = jnp.sqrt(jax.lax.stop_gradient(jnp.where(variances == 0, 1, variances)))
+    scaled = matrices / scale[..., None] / scale[..., None, :]
+    hermitian = (scaled + adjoint(scaled)) / 2
+    lowest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(hermitian))[..., :1]
+    slack = _ROUNDING_SLACK * size * eps
+    is_valid = (lowest >= -slack) & (jnp.abs(scaled - hermitian).max(-1) <= np.sqrt(eps))
+    # Elimination is stable on a singular matrix once its diagonal is rounded up.
+    round_up = jnp.maximum(2 * size * eps - lowest, 0)
+    padding = jnp.where(variances == 0, _floor(matrices.dtype), round_up)
+    unit, _, pivots = ldl(hermitian + diagonal_matrix(padding))
+    pivots = pivots - jnp.where(variances == 0, jax.lax.stop_gradient(pivots), 0)
+    pivots = nan_unless(is_valid & (pivots >= 0), pivots) * scale**2
+    return pack(_encode_positive(pivots), unit * scale[..., None] / scale[..., None, :])
+
+
+def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Array, "*batch M M"]:
+    """The coefficients that any real numbers stand for."""
+    pivots = _decode_positive(diagonal(packed))
+    if packed.shape[-1] == 1:
+        return pivots[..., None]
+    strict = strict_lower(packed, is_complex)
+    unit = identity_like(strict) + strict
+    # `encode` divided a zero pivot's column by the floor. This term is zero, and carries
+    # that column's derivative back.
+    carried = jnp.where(pivots == 0, _floor(packed.dtype), 0)[..., None, :] * (
+        strict - jax.lax.stop_gradient(strict)
+    )
+    half = multiply(unit * pivots[..., None, :], adjoint(unit)) / 2 + carried
+    return half + adjoint(half)
+
+
+def check_coefficients(matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np.dtype) -> None:
+    """Raise for concrete coefficients that do not make a valid covariance."""
+    values = concrete(matrices)
+    if values is None:
+        return
+    if not np.all(np.abs(values) <= np.finfo(dtype).max):
+        raise ValueError(f"coefficients must be finite in {dtype}; some are NaN or infinite.")
+    size, variances = values.shape[-1], np.einsum("imm->im", values).real
+    if np.any(variances < 0):
+        kind = "non-negative" if size == 1 else "positive semi-definite"
+        raise ValueError(
+            f"coefficients must be {kind}, but number {np.argmax(variances.min(1) < 0)} has the "
+            f"negative value {variances[variances < 0][0]:.3g}. A spectrum cannot be negative; "
+            "bsjax.project finds the nearest valid one."
+        )
+    eps = np.finfo(dtype).eps
+    scale = np.sqrt(np.where(variances == 0, 1, variances))
+    scaled = values / scale[:, :, None] / scale[:, None, :]
+    asymmetry = np.abs(scaled - scaled.conj().swapaxes(1, 2)).max((1, 2)) / 2
+    if np.any(asymmetry > np.sqrt(eps)):
+        raise ValueError(
+            "coefficients must be Hermitian and positive semi-definite, but matrix "
+            f"{np.argmax(asymmetry)} differs from its conjugate transpose."
+        )
+    lowest = np.linalg.eigvalsh((scaled + scaled.conj().swapaxes(1, 2)) / 2)[:, 0]
+    lowest = np.where(np.any((variances == 0) & np.any(values != 0, -1), -1), -np.inf, lowest)
+    if np.any(lowest < -_ROUNDING_SLACK * size * eps):
+        raise ValueError(
+            f"coefficients must be positive semi-definite, but matrix {np.argmin(lowest)} has a "
+            "negative eigenvalue. Shrink its off-diagonal entries, or build it as L @ L.conj().T."
+        )

@@ -1,0 +1,244 @@
+"""The interface that every kernel has."""
+
+import copy
+import math
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from bsjax._arrays import adjoint, numeric, precision_of, with_precision
+from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
+from bsjax._kernels.coefficients import check_coefficients, decode, encode
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._limits import check_dense, check_grid
+from bsjax._linalg.hermitian import coherence
+from bsjax._splines.basis import Basis
+
+
+class Kernel(eqx.Module):
+    """A stationary covariance whose spectrum is a basis of B-splines times coefficients.
+
+    This is the type of every kernel; build one of its subclasses. Any real values in a
+    kernel's leaves make a valid covariance.
+
+    Attributes:
+        real: Whether the process is real. If not, it is a proper complex process.
+        channels: The number of channels M, or None for a kernel with scalar values.
+    """
+
+    _basis: Basis
+    _packed: Float[Array, "size M M"]
+    _delays: Float[Array, "M"] | None
+    real: bool = eqx.field(static=True)
+    channels: int | None = eqx.field(static=True)
+    _is_complex: bool = eqx.field(static=True)  # whether coefficients have imaginary parts
+
+    @property
+    def ndim(self) -> int:
+        """The number of input dimensions D."""
+        return len(self._basis.degrees)
+
+    @property
+    def knots(self) -> Any:
+        """The sorted knots: one vector, or a tuple of them for a kernel built on several axes."""
+        return self._basis.knots
+
+    @property
+    def degree(self) -> Any:
+        """The degree: an int, or a tuple of them for a kernel built on several axes."""
+        return self._basis.degrees
+
+    @property
+    def coefficients(self) -> Inexact[Array, "..."]:
+        """The coefficients, in the form that the constructor takes."""
+        matrices = _matrices(self)
+        trailing = () if self.channels is None else matrices.shape[-2:]
+        return matrices.reshape(matrices.shape[:-3] + self._basis.shape + trailing)
+
+    @property
+    def variance(self) -> Inexact[Array, "..."]:
+        """`acf(0)`: a scalar, or (M, M) with channels."""
+        return _variance(self)
+
+    def acf(self, tau: ArrayLike) -> Inexact[Array, "..."]:
+        """The autocovariance E[X_r(t + τ) conj X_s(t)].
+
+        Args:
+            tau: Lags: any shape for D = 1, else (..., D).
+
+        Returns:
+            One value for each lag, or a trailing (M, M) with channels.
+        """
+        return _acf(self, self._read("tau", tau))
+
+    def acf_grid(
+        self, shape: int | tuple[int, ...], spacing: Any = 1.0, start: Any = 0.0
+    ) -> Inexact[Array, "..."]:
+        """The autocovariance at the lags `start + spacing · index`: the fast path.
+
+        Args:
+            shape: The number of lags on each axis; static under `jit`.
+            spacing: The step: a scalar, or one for each axis.
+            start: The first lag: a scalar, or one for each axis.
+        """
+        sizes = read_shape(shape, self.ndim)
+        check_grid(
+            "The grid", math.prod(sizes) * (self.channels or 1) ** 2, "Take it in tiles, by start=."
+        )
+        dtype = precision_of(self._packed, spacing, start)
+        steps = per_axis("spacing", spacing, self.ndim, dtype)
+        return _acf_grid(self, sizes, steps, per_axis("start", start, self.ndim, dtype))
+
+    def psd(self, omega: ArrayLike) -> Inexact[Array, "..."]:
+        """The two-sided spectral density, which integrates to `variance`.
+
+        Args:
+            omega: Frequencies in cycles per unit: any shape for D = 1, else (..., D).
+        """
+        return _psd(self, self._read("omega", omega))
+
+    def gram(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Inexact[Array, "rows columns"]:
+        """The covariance matrix acf(x1[i] − x2[j]). With channels, row = point · M + channel.
+
+        Args:
+            x1: Points, of shape (n,) or (n, D).
+            x2: Other points. None means `x1`.
+        """
+        dtype = precision_of(self._packed, x1, x2)
+        rows, columns = read_point_pair(x1, x2, self.ndim, dtype)
+        size = self.channels or 1
+        check_dense(
+            len(rows) * size,
+            len(rows if columns is None else columns) * size,
+            "Use acf_grid on a grid, or take the matrix in blocks.",
+        )
+        return _gram(self, rows, columns)
+
+    def coherence(self, omega: ArrayLike) -> Float[Array, "... M M"]:
+        """The squared coherence |f_rs|² / (f_rr f_ss), in [0, 1]; zero where there is no power."""
+        return coherence(self._cross_spectrum(omega))
+
+    def phase(self, omega: ArrayLike) -> Float[Array, "... M M"]:
+        """The angle of `psd[r, s]` in radians: −2πωd if channel r repeats s a time d later."""
+        return jnp.angle(self._cross_spectrum(omega))
+
+    def _cross_spectrum(self, omega: ArrayLike) -> Inexact[Array, "... M M"]:
+        if self.channels is None:
+            raise ValueError("Coherence and phase need a kernel with channels; this one has none.")
+        return self.psd(omega)
+
+    def _read(self, name: str, points: Any) -> Float[Array, "..."]:
+        array = numeric(name, points)
+        if self.ndim > 1 and array.shape[-1:] != (self.ndim,):
+            raise ValueError(
+                f"{name} must have shape (..., {self.ndim}) for a kernel in {self.ndim} "
+                f"dimensions, but its shape is {array.shape}."
+            )
+        return with_precision(array, precision_of(self._packed, points))
+
+    def _shaped(self, values: Inexact[Array, "*shape M M"]) -> Inexact[Array, "..."]:
+        return values.reshape(values.shape[:-2]) if self.channels is None else values
+
+    def _spectrum(
+        self, dtype: np.dtype | None = None, matrices: Inexact[Array, "size M M"] | None = None
+    ) -> Spectrum:
+        """The form for computing, at this precision, and with other coefficients if given."""
+        if self._packed.ndim != 3:
+            raise ValueError(
+                "This is a batch of kernels, as vmap returns. Use it under jax.vmap, or take one "
+                "with jax.tree.map(lambda leaf: leaf[i], kernel)."
+            )
+        matrices = decode(self._packed, self._is_complex) if matrices is None else matrices
+        basis, matrices, delays = jax.tree.map(
+            lambda leaf: with_precision(leaf, dtype or self._packed.dtype),
+            (self._basis, matrices, self._delays),
+        )
+        return Spectrum(basis.knots, basis.to_tensor(matrices), delays, basis.degrees, self.real)
+
+    def _replace(self, **fields: Any) -> Self:
+        """A copy with other values in some fields, static ones too."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+
+_K = TypeVar("_K", bound=Kernel)
+
+
+@jax.jit
+def _matrices(kernel: Kernel) -> Inexact[Array, "size M M"]:
+    return decode(kernel._packed, kernel._is_complex)
+
+
+@jax.jit
+def _variance(kernel: Kernel) -> Array:
+    variance = kernel._shaped(kernel._spectrum().variance())
+    return variance.real if kernel.channels is None else variance
+
+
+@jax.jit
+def _acf(kernel: Kernel, tau: Array) -> Array:
+    return kernel._shaped(kernel._spectrum(tau.dtype).acf(with_axis(tau, kernel.ndim)))
+
+
+@eqx.filter_jit
+def _acf_grid(kernel: Kernel, shape: tuple[int, ...], spacing: Array, start: Array) -> Array:
+    return kernel._shaped(kernel._spectrum(spacing.dtype).acf_grid(shape, spacing, start))
+
+
+@jax.jit
+def _psd(kernel: Kernel, omega: Array) -> Array:
+    return kernel._shaped(kernel._spectrum(omega.dtype).psd(with_axis(omega, kernel.ndim)))
+
+
+@jax.jit
+def _gram(kernel: Kernel, x1: Array, x2: Array | None) -> Array:
+    matrix = kernel._spectrum(x1.dtype).gram(x1, x1 if x2 is None else x2)
+    return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
+
+
+def read_coefficients(
+    coefficients: Any, basis: Basis, channels: int | None, is_complex: bool
+) -> Float[Array, "size M M"]:
+    """Check a constructor's coefficients against its basis, and give their stored form."""
+    dtype, size = basis.raw_knots[0].dtype, channels or 1
+    if coefficients is None:
+        return with_precision(np.zeros((basis.size, size, size)), dtype)  # the identity
+    array = numeric("coefficients", coefficients, allow_complex=channels is not None)
+    expected = basis.shape + (() if channels is None else (size, size))
+    if array.shape != expected:
+        raise ValueError(
+            f"coefficients must have shape {expected}, but their shape is {array.shape}. An axis "
+            "has len(knots) − degree − 1 B-splines, and each needs one coefficient."
+        )
+    if array.dtype.kind == "c" and not is_complex:
+        raise ValueError("coefficients are complex, but lead_lag=False asks for real ones.")
+    matrices = array.reshape(basis.size, size, size)
+    check_coefficients(matrices, dtype)
+    return encode(with_precision(matrices, dtype))
+
+
+def check_kernel(kernel: Any) -> None:
+    """Raise unless `kernel` is one."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be a bsjax kernel, such as SplineKernel, not {type(kernel).__name__}."
+        )
+
+
+def partition(kernel: _K, learn_knots: bool = False) -> tuple[_K, _K]:
+    """Split a kernel into `(trainable, frozen)`, which `equinox.combine` joins again.
+
+    Args:
+        kernel: Any kernel. Its coefficients and delays are trainable.
+        learn_knots: Whether the knots are trainable too.
+    """
+    check_kernel(kernel)
+    is_trainable = jax.tree.map(lambda _: True, kernel)
+    knots = jax.tree.map(lambda _: bool(learn_knots), kernel._basis)
+    return eqx.partition(kernel, is_trainable._replace(_basis=knots))

@@ -1,0 +1,151 @@
+"""The kernel of several series."""
+
+import collections
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from bsjax._arrays import concrete, matmul, numeric, precision_of, whole_number, with_precision
+from bsjax._data.points import per_axis
+from bsjax._kernels.coefficients import check_coefficients
+from bsjax._kernels.kernel import read_coefficients
+from bsjax._kernels.spline import OneAxisKernel
+from bsjax._splines.basis import Basis
+from bsjax._splines.insertion import insertion_matrix
+from bsjax._splines.knots import check_degree, check_knots, windows
+
+
+def count_channels(channels: int | None, coefficients: Any, basis_ndim: int) -> int | None:
+    """`channels`, or else the size of the coefficients' trailing matrices if they have them."""
+    if channels is not None:
+        return whole_number("channels", channels, 1)
+    if coefficients is None:
+        return None
+    shape = numeric("coefficients", coefficients, allow_complex=True).shape
+    return shape[-1] if len(shape) == basis_ndim + 2 else None
+
+
+class MultivariateKernel(OneAxisKernel):
+    """M series, with the spectrum S(ω) = Σ C_i B_i(ω) for Hermitian matrices C_i = L_i L_iᴴ.
+
+    The imaginary parts of the C_i let real series lead and lag each other.
+
+    Args:
+        knots: A non-decreasing vector of frequencies, in cycles per unit.
+        coefficients: Positive semi-definite matrices, of shape (m, M, M). None means identities.
+        degree: The spline's degree.
+        channels: M. Needed when neither coefficients nor delays give it.
+        real: True for a real process, with psd(ω) = ½[S(ω) + conj S(−ω)]. False for a proper
+            complex process, with psd = S.
+        delays: One trainable delay for each channel: X_r(t) becomes X_r(t − delays[r]).
+        lead_lag: False keeps the coefficients real, in training too. Then only `delays` can
+            make one real series lead another.
+    """
+
+    def __init__(
+        self,
+        knots: ArrayLike,
+        coefficients: ArrayLike | None = None,
+        *,
+        degree: int,
+        channels: int | None = None,
+        real: bool = True,
+        delays: ArrayLike | None = None,
+        lead_lag: bool = True,
+    ) -> None:
+        degree, dtype = check_degree(degree), precision_of(knots, coefficients, delays)
+        size = count_channels(channels, coefficients, 1)
+        if size is None and coefficients is None and delays is not None:
+            size = numeric("delays", delays).size
+        if size is None:
+            raise ValueError(
+                "The number of channels is unknown: pass channels=, or coefficients of shape "
+                "(m, M, M). For one series, use SplineKernel."
+            )
+        if delays is not None and numeric("delays", delays).shape != (size,):
+            raise ValueError(f"delays must have one entry for each of the {size} channels.")
+        self._basis = Basis((check_knots(knots, degree, dtype),), (degree,))
+        self._is_complex = bool(lead_lag)
+        self._packed = read_coefficients(coefficients, self._basis, size, self._is_complex)
+        self._delays = None if delays is None else per_axis("delays", delays, size, dtype)
+        self.real = bool(real)
+        self.channels = size
+
+    @property
+    def delays(self) -> Any:
+        """Each channel's delay, or None for a kernel built without them."""
+        return self._delays
+
+    @classmethod
+    def from_pairs(
+        cls,
+        pairs: Mapping[tuple[int, int], tuple[ArrayLike, ArrayLike]],
+        *,
+        degree: int,
+        real: bool = True,
+    ) -> "MultivariateKernel":
+        """Build a kernel from a spline with its own knots for each pair of channels.
+
+        The splines are rewritten, unchanged, on the union of their knots. Every coefficient
+        matrix there must be positive semi-definite.
+
+        Args:
+            pairs: `{(r, s): (knots, coefficients)}` for S[r, s]. Each (r, r) is needed. Give at
+                most one of (r, s) and (s, r); a pair left out is zero. Knots must be concrete.
+            degree: The degree of all the splines.
+            real: As in the constructor.
+        """
+        degree = check_degree(degree)
+        size = _count_pair_channels(pairs)
+        dtype = precision_of(*itertools.chain(*pairs.values()))
+        splines = {key: _read_pair(key, *pair, degree, dtype) for key, pair in pairs.items()}
+        union: collections.Counter[float] = collections.Counter()
+        for knots, _ in splines.values():
+            union |= collections.Counter(knots.tolist())
+        common = np.array(sorted(union.elements()), dtype)
+        zero = jnp.zeros(len(common) - degree - 1, np.promote_types(dtype, np.complex64))
+        entries = [[zero] * size for _ in range(size)]
+        for (r, s), (knots, coefficients) in splines.items():
+            spread = insertion_matrix(windows(knots, degree), windows(common, degree))
+            entries[r][s] = zero + matmul(coefficients, spread)
+            entries[s][r] = jnp.conj(entries[r][s])
+        matrices = jnp.stack([jnp.stack(row, -1) for row in entries], -2)
+        try:
+            check_coefficients(matrices, dtype)
+        except ValueError as error:
+            raise ValueError(
+                "pairs do not make a valid covariance: on their common knots the spectrum's "
+                "coefficients are not positive semi-definite. Shrink the cross-spectra, and keep "
+                f"them where both channels have power. ({error})"
+            ) from error
+        return cls(common, matrices, degree=degree, real=real)
+
+
+def _count_pair_channels(pairs: Mapping[tuple[int, int], Any]) -> int:
+    size = 1 + max((whole_number("A channel", c, 0) for key in pairs for c in key), default=0)
+    for r in range(size):
+        if (r, r) not in pairs:
+            raise ValueError(f"pairs lacks {(r, r)}: every channel needs its own spectrum.")
+    for r, s in pairs:
+        if r != s and (s, r) in pairs:
+            raise ValueError(f"pairs has both {(r, s)} and {(s, r)}, its conjugate; give one.")
+    return size
+
+
+def _read_pair(
+    key: tuple[int, int], knots: Any, coefficients: Any, degree: int, dtype: np.dtype
+) -> tuple[Any, Any]:
+    values = concrete(check_knots(knots, degree, dtype, f"knots of pair {key}"))
+    if values is None:
+        raise ValueError("from_pairs needs concrete knots, since their union sets a shape.")
+    array = numeric(f"coefficients of pair {key}", coefficients, allow_complex=key[0] != key[1])
+    if array.shape != (len(values) - degree - 1,):
+        raise ValueError(
+            f"Pair {key} needs len(knots) − degree − 1 = {len(values) - degree - 1} "
+            f"coefficients, but their shape is {array.shape}."
+        )
+    return values, with_precision(array, dtype)

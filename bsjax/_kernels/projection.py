@@ -1,0 +1,183 @@
+"""The valid spline nearest to a given spectrum."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+
+from bsjax._arrays import (
+    adjoint,
+    concrete,
+    diagonal,
+    matmul,
+    nan_unless,
+    numeric,
+    squared_magnitude,
+    with_precision,
+)
+from bsjax._data.points import per_axis
+from bsjax._kernels.coefficients import encode
+from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._linalg.hermitian import nearest_semidefinite
+from bsjax._splines.bspline import basis_values
+from bsjax._splines.special import phasor
+from bsjax._splines.tensor import contract_grid
+
+_K = TypeVar("_K", bound=Kernel)
+_Rule = tuple[Float[Array, "_q"], Float[Array, "_q"]]  # nodes and weights on one axis
+
+_NODE_BUDGET = 2**20
+_MOST_NODES_PER_INTERVAL = 48
+_MOST_STEPS = 100_000
+
+
+@jax.jit
+def _rules(kernel: Kernel, lower: Array | None, upper: Array | None) -> list[_Rule]:
+    """Gauss rules between all the knots of the kernel's psd, mirror images included."""
+    rules = []
+    for d, (knots, degree) in enumerate(
+        zip(kernel._basis.knots, kernel._basis.degrees, strict=True)
+    ):
+        breaks = jnp.sort(jnp.concatenate([knots, -knots])) if kernel.real else knots
+        breaks = jnp.clip(breaks, *(None if end is None else end[d] for end in (lower, upper)))
+        affordable = int(_NODE_BUDGET ** (1 / kernel.ndim)) // len(breaks)
+        order = max(min(affordable, _MOST_NODES_PER_INTERVAL), degree + 2)
+        offsets, weights = (a.astype(knots.dtype) for a in np.polynomial.legendre.leggauss(order))
+        halves = jnp.diff(breaks) / 2
+        nodes = (breaks[:-1] + halves)[:, None] + jnp.outer(halves, offsets)
+        rules.append((nodes.ravel(), jnp.outer(halves, weights).ravel() / halves.sum()))
+    return rules
+
+
+def _minimise(
+    gram: Callable[[Array], Array], target: Inexact[Array, "m M M"], ones: Inexact[Array, "m M M"]
+) -> tuple[Inexact[Array, "m M M"], Bool[Array, ""]]:
+    """Minimise ½ cᴴGc − Re cᴴb over semi-definite c, by accelerated projected gradients."""
+    # G has no negative entry, so its row sums bound it and make a safe step.
+    bound = diagonal(gram(ones))[:, :1, None]
+    step_size = jnp.where(bound > 0, 1 / bound, 0)
+    tolerance = 16 * jnp.finfo(bound.dtype).eps * target.shape[-1]
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, current, ahead, run, _ = state
+        moved = nearest_semidefinite(ahead - step_size * (gram(ahead) - target))
+        pull, stride = moved - ahead, moved - current
+        run = jnp.where((bound * (jnp.conj(pull) * stride).real).sum() < 0, 0, run + 1)
+        size = (bound * squared_magnitude(moved)).sum()
+        change = jnp.sqrt((bound * squared_magnitude(pull)).sum() / jnp.where(size > 0, size, 1))
+        return steps + 1, moved, moved + run / (run + 3) * stride, run, change
+
+    zero, one = jnp.zeros_like(target), jnp.ones((), bound.dtype)
+    state = jax.lax.while_loop(
+        lambda state: (state[4] > tolerance) & (state[0] < _MOST_STEPS),
+        step,
+        (jnp.int32(0), zero, zero, 0 * one, one),
+    )
+    return state[1], state[4] < jnp.sqrt(tolerance)
+
+
+@jax.jit
+def _solve(
+    kernel: Kernel, rules: list[_Rule], values: Inexact[Array, "*nodes M M"]
+) -> tuple[Float[Array, "m M M"], Bool[Array, ""]]:
+    basis, size = kernel._basis, kernel.channels or 1
+    if kernel._delays is not None:
+        shifts = kernel._delays[:, None] - kernel._delays[None]
+        values = values * phasor(rules[0][0][:, None, None] * shifts[None])
+    values = (values + adjoint(values)) / 2
+    values = values + 0j if kernel._is_complex else values.real
+    scale = jnp.abs(values).max()
+    values = values / jnp.where(scale > 0, scale, 1)
+    ones = jnp.broadcast_to(jnp.eye(size, dtype=values.dtype), (basis.size, size, size))
+    _, expand = jax.linearize(basis.to_tensor, ones)
+    restrict = jax.linear_transpose(expand, ones)
+
+    def sides(sign: int) -> list[Array]:
+        axes = zip(rules, basis.knots, basis.degrees, strict=True)
+        return [basis_values(sign * nodes, knots, degree) for (nodes, _), knots, degree in axes]
+
+    # psd is the mean of these terms, of which the second is mirrored and conjugated.
+    terms = [sides(1), sides(-1)] if kernel.real else [sides(1)]
+    weighted = [[(b * w[:, None]).T for b, (_, w) in zip(t, rules, strict=True)] for t in terms]
+    grams = [[list(map(matmul, left, right)) for right in terms] for left in weighted]
+
+    def mean(tensors: list[Array]) -> Array:
+        return tensors[0] if len(tensors) == 1 else (tensors[0] + jnp.conj(tensors[1])) / 2
+
+    def gram(coefficients: Array) -> Array:
+        tensor = expand(coefficients)
+        both = [tensor, jnp.conj(tensor)]
+        rows = [sum(map(contract_grid, row, both)) / len(terms) for row in grams]
+        return restrict(mean([jnp.asarray(row) for row in rows]))[0]
+
+    target = restrict(mean([contract_grid(left, values) for left in weighted]))[0]
+    coefficients, is_converged = _minimise(gram, target, ones)
+    # Rounding is relative to a matrix's largest entry, and could outweigh a faint channel.
+    rounding = 4 * size * jnp.finfo(scale.dtype).eps * diagonal(coefficients).sum(-1)
+    coefficients = coefficients + (size > 1) * rounding[:, None, None] * ones
+    return encode(coefficients * scale), is_converged
+
+
+def _evaluate(psd_function: Callable[[Array], Any], kernel: Kernel, rules: list[_Rule]) -> Array:
+    shape, size = tuple(len(nodes) for nodes, _ in rules), kernel.channels or 1
+    omega = jnp.stack(jnp.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), -1)
+    omega = omega.reshape(-1, kernel.ndim) if kernel.ndim > 1 else omega.ravel()
+    values = numeric("psd_function's result", psd_function(omega), allow_complex=True)
+    expected = (math.prod(shape),) + (() if kernel.channels is None else (size, size))
+    if values.shape != expected:
+        raise ValueError(
+            f"psd_function must return shape {expected} for frequencies of shape {omega.shape}, "
+            f"as kernel.psd does, but it returned {values.shape}."
+        )
+    host = concrete(values)
+    if host is not None and not np.all(np.isfinite(host)):
+        raise ValueError(
+            "psd_function returned NaN or infinite values. It must be finite wherever the kernel "
+            "can have power, at negative frequencies too."
+        )
+    return with_precision(values, omega.dtype).reshape(*shape, size, size)
+
+
+def project(
+    psd_function: Callable[[Array], Any],
+    kernel: _K,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+) -> _K:
+    """The valid kernel on `kernel`'s basis whose `psd` is nearest to the given one.
+
+    It minimises ∫ ‖psd − psd_function‖² dω over all frequencies, which by Parseval's theorem
+    also gives the nearest ACF. Knots and delays stay as they are.
+
+    Args:
+        psd_function: A two-sided density. It is called once, with frequencies of shape (n,) or
+            (n, D), and returns shape (n,), or (n, M, M) for a kernel with channels.
+        kernel: Gives the basis; its coefficients are ignored.
+        lower: With `upper`, a box outside which the error does not count. Use it when the
+            spectrum does not die out before the last knots.
+        upper: The box's highest frequency: a scalar, or one for each axis.
+    """
+    check_kernel(kernel)
+    if not callable(psd_function):
+        raise TypeError("psd_function must be a function of frequency; pass it before the kernel.")
+    ends = [
+        None if end is None else per_axis(name, end, kernel.ndim, kernel._packed.dtype)
+        for name, end in [("lower", lower), ("upper", upper)]
+    ]
+    rules = _rules(kernel, *ends)
+    weights = concrete(jnp.stack([weights.sum() for _, weights in rules]))
+    if weights is not None and not np.all(weights > 0):
+        raise ValueError("The box from lower to upper holds none of the kernel's frequencies.")
+    packed, is_converged = _solve(kernel, rules, _evaluate(psd_function, kernel, rules))
+    verdict = concrete(is_converged)
+    if verdict is None:
+        packed = nan_unless(is_converged, packed)
+    elif not verdict:
+        warnings.warn("project did not converge: the basis is nearly dependent.", stacklevel=2)
+    return kernel._replace(_packed=packed)

@@ -1,0 +1,146 @@
+"""Kernels that can be refined in one box of frequencies."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from bsjax._arrays import concrete, einsum, numeric
+from bsjax._kernels.coefficients import encode
+from bsjax._kernels.kernel import _matrices
+from bsjax._kernels.tensor_product import FieldKernel, TensorProductKernel
+from bsjax._splines.basis import Basis, knots_at
+from bsjax._splines.hierarchy import Hierarchy
+from bsjax._splines.mesh import Cell, Mesh, frequencies
+from bsjax._splines.tmesh import TMesh
+
+# Each level's full grid is listed, and float32 must tell its knots apart.
+_MOST_HALVINGS = 14
+
+
+class RefinedKernel(FieldKernel):
+    """A kernel on a mesh. Its coefficients are a list, with one for each basis function."""
+
+    _mesh: Mesh = eqx.field(static=True)
+
+    def _adopt(self, kernel: TensorProductKernel, kind: type[Mesh]) -> None:
+        if not isinstance(kernel, TensorProductKernel):
+            raise TypeError(
+                f"{type(self).__name__} starts from a TensorProductKernel, not "
+                f"{type(kernel).__name__}."
+            )
+        basis = kernel._basis
+        is_open = tuple((True,) * (len(knots) - 1) for knots in basis.raw_knots)
+        self._mesh = kind(basis.degrees, is_open)
+        self._basis = Basis(basis.raw_knots, basis.degrees, self._mesh.local_functions())
+        self._packed = kernel._packed
+        self._delays = None
+        self.real = kernel.real
+        self.channels = kernel.channels
+        self._is_complex = kernel._is_complex
+
+    @property
+    def local_knots(self) -> tuple[Float[Array, "size _k"], ...]:
+        """For each axis, a (size, degree + 2) array: each basis function's own knots."""
+        return tuple(self._basis.local_knots())
+
+    @property
+    def cells(self) -> Float[Array, "cells D 2"]:
+        """The mesh: the lower and upper frequency of each cell on each axis."""
+        boxes = self._mesh.boxes()
+        axes = enumerate(self._basis.base_knots)
+        return jnp.stack([knots_at(base, boxes[:, axis]) for axis, base in axes], 1)
+
+    def refine(self, lower: ArrayLike, upper: ArrayLike) -> Self:
+        """A kernel with the same spectrum, and cells half as wide where they meet the box.
+
+        Call it again for further levels. The box and the knots must be concrete, because
+        they set the number of coefficients. A real kernel's mirror image is refined with it.
+
+        Args:
+            lower: The box's lowest frequency on each axis.
+            upper: Its highest.
+        """
+        low, high = _corner("lower", lower, self.ndim), _corner("upper", upper, self.ndim)
+        if np.any(low >= high):
+            raise ValueError(f"lower must be below upper on every axis, but {low} ≮ {high}.")
+        mesh, base = self._concrete_mesh()
+        boxes = mesh.boxes()
+        cells = np.stack([frequencies(knots, boxes[:, d]) for d, knots in enumerate(base)], 1)
+        # A box drawn along knots must not catch the next cell through rounding.
+        slack = 4 * np.finfo(self._packed.dtype).eps * np.abs(cells).max(-1)
+        slack = np.minimum(slack, (high - low) / 4)
+        meets = np.all((cells[..., 0] < high - slack) & (cells[..., 1] > low + slack), axis=1)
+        if not meets.any():
+            raise ValueError(
+                f"The box from lower={low} to upper={high} lies outside the knots, which span "
+                f"{[(float(knots[0]), float(knots[-1])) for knots in base]}."
+            )
+        return self._split(leaf for leaf, hit in zip(mesh.leaves(), meets, strict=True) if hit)
+
+    def _concrete_mesh(self) -> tuple[Mesh, list[np.ndarray]]:
+        """The mesh, with the intervals between repeated knots marked, and the base knots."""
+        raw = [concrete(knots) for knots in self._basis.raw_knots]
+        base = [np.sort(knots).astype(float) for knots in raw if knots is not None]
+        if len(base) < len(raw):
+            raise ValueError("refine needs concrete knots: refine the kernel outside jit.")
+        if self._mesh.split:
+            return self._mesh, base
+        is_open = tuple(tuple((np.diff(knots) > 0).tolist()) for knots in base)
+        return type(self._mesh)(self._mesh.degrees, is_open), base
+
+    def _split(self, leaves: Iterable[tuple[int, Cell]]) -> Self:
+        mesh, base = self._concrete_mesh()
+        finer = mesh.refine(leaves)
+        if max(finer.halvings(len(finer.split))) > _MOST_HALVINGS:
+            raise ValueError(
+                f"A cell can be halved at most {_MOST_HALVINGS} times. Start from knots that are "
+                "finer near this box."
+            )
+        transfer = finer.transfer(mesh.functions(), base).astype(self._packed.dtype)
+        return self._replace(
+            _mesh=finer,
+            _basis=Basis(self._basis.raw_knots, finer.degrees, finer.local_functions()),
+            _packed=encode(einsum("ba,ars->brs", transfer, _matrices(self))),
+        )
+
+
+def _corner(name: str, value: Any, ndim: int) -> np.ndarray:
+    corner = concrete(numeric(name, value))
+    if corner is None:
+        raise ValueError(
+            f"{name} must be concrete, since the box sets a shape: refine outside jit."
+        )
+    if corner.size != ndim or corner.ndim > 1 or np.any(np.isnan(corner)):
+        raise ValueError(f"{name} must hold one frequency for each of the {ndim} axes: {corner}.")
+    return corner.astype(float).reshape(ndim)
+
+
+class HierarchicalKernel(RefinedKernel):
+    """A field on hierarchical B-splines, in any number of dimensions.
+
+    Args:
+        tensor_kernel: The coarsest level. The new kernel has the same spectrum.
+    """
+
+    def __init__(self, tensor_kernel: TensorProductKernel) -> None:
+        self._adopt(tensor_kernel, Hierarchy)
+
+
+class TMeshKernel(RefinedKernel):
+    """A two-dimensional field on analysis-suitable T-splines.
+
+    Args:
+        tensor_kernel: The unrefined mesh. The new kernel has the same spectrum.
+    """
+
+    def __init__(self, tensor_kernel: TensorProductKernel) -> None:
+        if isinstance(tensor_kernel, TensorProductKernel) and tensor_kernel.ndim != 2:
+            raise ValueError(
+                f"TMeshKernel needs 2 dimensions, but the kernel has {tensor_kernel.ndim}. "
+                "HierarchicalKernel works in any number."
+            )
+        self._adopt(tensor_kernel, TMesh)

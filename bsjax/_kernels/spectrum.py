@@ -1,0 +1,155 @@
+"""The one form that every kernel takes for computing: a tensor-product spline of matrices."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._arrays import map_chunks
+from bsjax._splines.bspline import basis_values, spline_values
+from bsjax._splines.far_field import grid_transform
+from bsjax._splines.special import phasor
+from bsjax._splines.tabulate import evaluate_band_limited
+from bsjax._splines.tensor import contract_grid, contract_grid_real, contract_points
+from bsjax._splines.transform import (
+    Pieces,
+    basis_transform,
+    join_parts,
+    real_transform,
+    spline_pieces,
+    with_imaginary_parts,
+)
+
+# Scattered points in several dimensions are taken in chunks of about this many numbers.
+_CHUNK_VALUES = 2**20
+
+
+class Spectrum(eqx.Module):
+    """S(ω) = Σ C_i B_i(ω), and the process that it defines.
+
+    Points always have a last axis of length D, and values end in (M, M), even when those are 1.
+    """
+
+    knots: tuple[Float[Array, "_K"], ...]
+    tensor: Inexact[Array, "*basis M M"]
+    delays: Float[Array, "M"] | None
+    degrees: tuple[int, ...] = eqx.field(static=True)
+    real: bool = eqx.field(static=True)
+
+    @property
+    def ndim(self) -> int:
+        """D."""
+        return len(self.knots)
+
+    @property
+    def channels(self) -> int:
+        """M."""
+        return self.tensor.shape[-1]
+
+    @property
+    def reach(self) -> Float[Array, "D"]:
+        """The largest absolute frequency on each axis."""
+        return jnp.stack([jnp.maximum(-knots[0], knots[-1]) for knots in self.knots])
+
+    def _series(self, transform: Callable[[Pieces, Array], Array]) -> Inexact[Array, "n M M"]:
+        """Run a one-dimensional `transform(pieces, shift of the lags)` for every entry."""
+        columns = self.tensor.reshape(len(self.tensor), -1)
+        pieces = spline_pieces(self.knots[0], self.degrees[0], columns)
+
+        def entries(weights: Array, shift: Array) -> Array:
+            chosen = pieces._replace(weights=weights)
+            if self.real:
+                return transform(chosen, shift)
+            return join_parts(transform(with_imaginary_parts(chosen), shift))
+
+        if self.delays is None:
+            values = entries(pieces.weights, jnp.zeros((), pieces.lower.dtype))
+        else:
+            by_entry = jnp.moveaxis(pieces.weights, -1, 0)[..., None]
+            shifts = (self.delays[None] - self.delays[:, None]).ravel()
+            values = jax.lax.map(lambda pair: entries(*pair)[0], (by_entry, shifts))
+        return values.T.reshape(-1, self.channels, self.channels)
+
+    def _at_points(
+        self, basis: Callable[[Array, Array, int], Array], points: Float[Array, "n D"]
+    ) -> Inexact[Array, "n M M"]:
+        def evaluate(chunk: Array) -> Array:
+            axes = zip(chunk.T, self.knots, self.degrees, strict=True)
+            return contract_points([basis(*axis) for axis in axes], self.tensor)
+
+        width = math.prod(self.tensor.shape[1:]) + len(self.tensor)
+        return map_chunks(evaluate, points, _CHUNK_VALUES // width)
+
+    def acf(self, tau: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
+        """The autocovariance at any lags."""
+        lags = tau.reshape(-1, self.ndim)
+        if self.ndim > 1:
+            values = self._at_points(basis_transform, lags)
+            values = values.real if self.real else values
+        else:
+            series = lags[:, 0]
+            if self.real and self.channels == 1:  # an even function needs half the table
+                series = jnp.where(series < 0, -series, series)
+            values = self._series(
+                lambda pieces, shift: evaluate_band_limited(
+                    functools.partial(real_transform, pieces), series + shift, self.reach[0]
+                )
+            )
+        return values.reshape(tau.shape[:-1] + values.shape[1:])
+
+    def acf_grid(
+        self, shape: tuple[int, ...], spacing: Float[Array, "D"], start: Float[Array, "D"]
+    ) -> Inexact[Array, "*shape M M"]:
+        """The autocovariance at the lags `start + spacing · index`."""
+        if self.ndim == 1:
+            return self._series(
+                lambda pieces, shift: grid_transform(pieces, shape[0], spacing[0], start[0] + shift)
+            )
+        matrices = [
+            basis_transform(first + step * jnp.arange(count, dtype=step.dtype), knots, degree)
+            for first, step, count, knots, degree in zip(
+                start, spacing, shape, self.knots, self.degrees, strict=True
+            )
+        ]
+        return (contract_grid_real if self.real else contract_grid)(matrices, self.tensor)
+
+    def _delayed(self, values: Inexact[Array, "n M M"], omega: Float[Array, "n"]) -> Array:
+        if self.delays is None:
+            return values
+        shifts = self.delays[None] - self.delays[:, None]
+        return values * phasor(omega[:, None, None] * shifts[None])
+
+    def _spline(self, omega: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
+        if self.ndim > 1:
+            return self._at_points(basis_values, omega)
+        columns = self.tensor.reshape(len(self.tensor), -1)
+        values = spline_values(omega[:, 0], self.knots[0], self.degrees[0], columns)
+        return self._delayed(values.reshape(-1, self.channels, self.channels), omega[:, 0])
+
+    def spline_grid(self, axes: list[Float[Array, "_n"]]) -> Inexact[Array, "*shape M M"]:
+        """S, not yet symmetrised, on the product of these frequencies."""
+        if self.ndim == 1:
+            return self._spline(axes[0][:, None])
+        triples = zip(axes, self.knots, self.degrees, strict=True)
+        return contract_grid([basis_values(*axis) for axis in triples], self.tensor)
+
+    def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
+        """The two-sided spectral density."""
+        frequencies = omega.reshape(-1, self.ndim)
+        values = self._spline(frequencies)
+        if self.real:
+            values = (values + jnp.conj(self._spline(-frequencies))) / 2
+        return values.reshape(omega.shape[:-1] + values.shape[1:])
+
+    def variance(self) -> Inexact[Array, "M M"]:
+        """The autocovariance at lag zero."""
+        return self.acf(jnp.zeros(self.ndim, self.knots[0].dtype))
+
+    def gram(self, x1: Float[Array, "a D"], x2: Float[Array, "b D"]) -> Inexact[Array, "aM bM"]:
+        """The covariance matrix, with row = point · M + channel."""
+        blocks = self.acf(x1[:, None] - x2[None])
+        return jnp.swapaxes(blocks, 1, 2).reshape(len(x1) * self.channels, len(x2) * self.channels)

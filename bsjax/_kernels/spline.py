@@ -1,0 +1,51 @@
+"""The kernel of one series."""
+
+from jaxtyping import Array, ArrayLike, Float
+
+from bsjax._arrays import precision_of
+from bsjax._kernels.kernel import Kernel, read_coefficients
+from bsjax._splines.basis import Basis
+from bsjax._splines.knots import check_degree, check_knots
+
+
+class OneAxisKernel(Kernel):
+    """A kernel whose knots are one vector and whose degree is one number."""
+
+    @property
+    def knots(self) -> Float[Array, "K"]:
+        """The sorted knots."""
+        return self._basis.knots[0]
+
+    @property
+    def degree(self) -> int:
+        """The degree."""
+        return self._basis.degrees[0]
+
+
+class SplineKernel(OneAxisKernel):
+    """One series, with the spectrum S(ω) = Σ c_i B_i(ω).
+
+    Args:
+        knots: A non-decreasing vector of frequencies, in cycles per unit.
+        coefficients: `len(knots) − degree − 1` non-negative numbers. None means all ones.
+        degree: The spline's degree.
+        real: True for a real process, with psd(ω) = ½[S(ω) + S(−ω)]. False for a proper
+            complex process, with psd = S.
+    """
+
+    def __init__(
+        self,
+        knots: ArrayLike,
+        coefficients: ArrayLike | None = None,
+        *,
+        degree: int,
+        real: bool = True,
+    ) -> None:
+        degree = check_degree(degree)
+        checked = check_knots(knots, degree, precision_of(knots, coefficients))
+        self._basis = Basis((checked,), (degree,))
+        self._packed = read_coefficients(coefficients, self._basis, None, False)
+        self._delays = None
+        self.real = bool(real)
+        self.channels = None
+        self._is_complex = False

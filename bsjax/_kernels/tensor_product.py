@@ -1,0 +1,103 @@
+"""The kernel of a field."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact
+
+from bsjax._arrays import precision_of
+from bsjax._kernels.coefficients import encode
+from bsjax._kernels.kernel import Kernel, _matrices, read_coefficients
+from bsjax._kernels.multivariate import count_channels
+from bsjax._splines.basis import Basis
+from bsjax._splines.insertion import insertion_matrix
+from bsjax._splines.knots import check_degree, check_knots, windows
+
+
+class FieldKernel(Kernel):
+    """A kernel with knots on several axes."""
+
+    def separable(self) -> "TensorProductKernel":
+        """The separable surrogate: the product of this ACF's profiles along the axes.
+
+        Its ACF is Π_d acf(τ_d e_d) / variance^(D − 1). It agrees with this kernel on the axes,
+        and has no travel or rotation between them. Only for kernels without channels.
+        """
+        if self.channels is not None:
+            raise ValueError("A separable surrogate needs a kernel without channels.")
+        tensor = self._basis.to_tensor(_matrices(self))[..., 0, 0]
+        axes = list(zip(self._basis.knots, self._basis.degrees, strict=True))
+        areas = [(knots[k + 1 :] - knots[: -k - 1]) / (k + 1) for knots, k in axes]
+        mass = tensor * functools.reduce(jnp.multiply, jnp.ix_(*areas))
+        shares, new_knots = [], []
+        for axis, ((knots, degree), area) in enumerate(zip(axes, areas, strict=True)):
+            others = tuple(a for a in range(self.ndim) if a != axis)
+            share = mass.sum(others) / mass.sum() / jnp.where(area == 0, 1, area)
+            if self.real and axis < self.ndim - 1:  # the last axis is mirrored by `real` itself
+                knots, share = _symmetrised(knots, degree, share)
+            shares.append(share)
+            new_knots.append(knots)
+        product = mass.sum() * functools.reduce(jnp.multiply, jnp.ix_(*shares))
+        surrogate = TensorProductKernel(tuple(new_knots), degree=self.degree, real=self.real)
+        return surrogate._replace(_packed=encode(product.reshape(-1, 1, 1)))
+
+    def separable_difference(self, tau: ArrayLike) -> Inexact[Array, "..."]:
+        """(acf − the separable surrogate's acf) / variance: zero for a separable kernel."""
+        return (self.acf(tau) - self.separable().acf(tau)) / self.variance
+
+
+def _symmetrised(knots: Array, degree: int, coefficients: Array) -> tuple[Array, Array]:
+    """The knots and coefficients of ½[S(ω) + S(−ω)]."""
+    both = jnp.sort(jnp.concatenate([knots, -knots]))
+    fine = windows(both, degree)
+    forward = insertion_matrix(windows(knots, degree), fine)
+    backward = insertion_matrix(-windows(knots, degree)[:, ::-1], fine)
+    return both, (coefficients[:, None] * (forward + backward)).sum(0) / 2
+
+
+class TensorProductKernel(FieldKernel):
+    """A field in D dimensions, with the spectrum S(ω) = Σ c_i Π_d B_{i_d}(ω_d).
+
+    A real field's spectrum is mirrored only through the origin. So every axis but one needs
+    knots at both signs of frequency, as from `uniform_knots(n, degree, lower=-0.5)`.
+
+    Args:
+        knots: One non-decreasing vector for each axis.
+        coefficients: Non-negative numbers of shape (m_1, …, m_D), or positive semi-definite
+            matrices of shape (m_1, …, m_D, M, M). None means ones, or identities.
+        degree: One degree for all axes, or one for each.
+        channels: M, for a field with several channels.
+        real: True for a real process, with psd(ω) = ½[S(ω) + conj S(−ω)]. False for a proper
+            complex process, with psd = S.
+    """
+
+    def __init__(
+        self,
+        knots: Sequence[ArrayLike],
+        coefficients: ArrayLike | None = None,
+        *,
+        degree: int | Sequence[int],
+        channels: int | None = None,
+        real: bool = True,
+    ) -> None:
+        axes: list[Any] = list(knots) if np.iterable(knots) else []
+        if not axes or not all(hasattr(a, "__len__") and getattr(a, "ndim", 1) for a in axes):
+            raise ValueError(
+                "knots must be a tuple with one knot vector for each axis. For one axis, use "
+                "SplineKernel or MultivariateKernel."
+            )
+        per_axis: Any = degree if np.ndim(degree) else [degree] * len(axes)  # type: ignore[arg-type]
+        degrees = tuple(check_degree(each) for each in per_axis)
+        if len(degrees) != len(axes):
+            raise ValueError(f"degree has {len(degrees)} entries, but knots has {len(axes)} axes.")
+        dtype = precision_of(*axes, coefficients)
+        checked = (check_knots(a, degrees[d], dtype, f"knots[{d}]") for d, a in enumerate(axes))
+        self._basis = Basis(tuple(checked), degrees)
+        self.channels = count_channels(channels, coefficients, len(axes))
+        self._is_complex = self.channels is not None
+        self._packed = read_coefficients(coefficients, self._basis, self.channels, self._is_complex)
+        self._delays = None
+        self.real = bool(real)
