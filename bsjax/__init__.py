@@ -1,0 +1,40 @@
+"""Spline kernels in JAX: learn the covariance of a stationary process from data."""
+
+from bsjax._data.estimates import empirical_acf, periodogram
+from bsjax._inference.gaussian import gaussian_log_likelihood
+from bsjax._inference.prediction import Prediction, predict
+from bsjax._inference.sampling import sample
+from bsjax._inference.vecchia import vecchia_log_likelihood
+from bsjax._inference.whittle import whittle_log_likelihood
+from bsjax._kernels.kernel import Kernel, partition
+from bsjax._kernels.multivariate import MultivariateKernel
+from bsjax._kernels.projection import project
+from bsjax._kernels.refined import HierarchicalKernel, TMeshKernel
+from bsjax._kernels.spline import SplineKernel
+from bsjax._kernels.tensor_product import TensorProductKernel
+from bsjax._splines.bspline import bspline_basis
+from bsjax._splines.knots import offset_log_knots, uniform_knots
+from bsjax._splines.transform import acf_basis
+
+__all__ = [
+    "HierarchicalKernel",
+    "Kernel",
+    "MultivariateKernel",
+    "Prediction",
+    "SplineKernel",
+    "TMeshKernel",
+    "TensorProductKernel",
+    "acf_basis",
+    "bspline_basis",
+    "empirical_acf",
+    "gaussian_log_likelihood",
+    "offset_log_knots",
+    "partition",
+    "periodogram",
+    "predict",
+    "project",
+    "sample",
+    "uniform_knots",
+    "vecchia_log_likelihood",
+    "whittle_log_likelihood",
+]

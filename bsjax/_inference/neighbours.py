@@ -1,0 +1,108 @@
+"""Ordering points and finding their nearest neighbours.
+
+Concrete points in several dimensions go through a k-d tree. Traced ones cannot leave the
+device, so they are searched exhaustively, in O(n²) time, for the same result.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.spatial import KDTree
+
+from bsjax._arrays import concrete, map_chunks
+
+_CHUNK_DISTANCES = 2**22
+
+
+def _spread(points: Any, is_used: Any) -> Any:
+    """Each axis's standard deviation. Distances in these units do not depend on the user's."""
+    spread = points.std(0, where=is_used[:, None], keepdims=True)
+    return spread + (spread == 0)
+
+
+def _shuffle(count: int) -> np.ndarray:
+    # A scattered order gives early points distant neighbours, which carry the long lags.
+    return np.random.RandomState(0).permutation(count)
+
+
+def _order(points: Any, is_used: Any, xp: Any) -> Any:
+    """An order that ignores the given one, with the unused points last."""
+    order = xp.lexsort((*points.T[::-1], ~is_used))
+    if points.shape[1] == 1:
+        return order
+    ranks = xp.where(is_used[order], _shuffle(len(points)), len(points))
+    return order[xp.argsort(ranks, stable=True)]
+
+
+def _search(
+    targets: Float[Array, "t D"], points: Float[Array, "n D"], allowed: Int[Array, "t"], count: int
+) -> Int[Array, "t count"]:
+    """The nearest among the first `allowed` points for each target, or −1 where too few."""
+
+    def nearest(chunk: tuple[Array, Array]) -> Array:
+        distance = sum(
+            (a[:, None] - b[None]) ** 2 for a, b in zip(chunk[0].T, points.T, strict=True)
+        )
+        is_allowed = jnp.arange(len(points))[None] < chunk[1][:, None]
+        closeness, index = jax.lax.top_k(jnp.where(is_allowed, -distance, -jnp.inf), count)
+        return jnp.where(closeness > -jnp.inf, index, -1)
+
+    return map_chunks(nearest, (targets, allowed), _CHUNK_DISTANCES // len(points))
+
+
+def _earlier_by_tree(points: np.ndarray, count: int) -> np.ndarray:
+    found = np.full((len(points), count), -1, np.int32)
+    stop = len(points)
+    while stop > 1:  # half of the points at a time, each against a tree of all up to their end
+        tree, rows, tried = KDTree(points[:stop]), np.arange(stop // 2, stop), 3 * count
+        while len(rows):
+            tried = min(tried, stop)
+            index = tree.query(points[rows], np.arange(1, tried + 1))[1]
+            is_earlier = index < rows[:, None]
+            first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
+            chosen = np.take_along_axis(np.where(is_earlier, index, -1), first, 1)
+            found[rows, : chosen.shape[1]] = chosen
+            rows, tried = rows[is_earlier.sum(1) < np.minimum(count, rows)], 4 * tried
+        stop //= 2
+    return found
+
+
+def earlier_neighbours(
+    points: Float[Array, "n D"], is_used: Bool[Array, "n"], count: int
+) -> tuple[Int[Array, "n"], Int[Array, "n count"] | None]:
+    """An order for the points, and for each place in it the nearest earlier places, or −1.
+
+    In one dimension the neighbours are the previous `count` places, and are not listed.
+    """
+    host, host_used = concrete(points), concrete(is_used)
+    if host is not None and host_used is not None:
+        order = _order(host, host_used, np)
+        scaled = (host / _spread(host, host_used))[order]
+        listed = None if host.shape[1] == 1 else jnp.asarray(_earlier_by_tree(scaled, count))
+        return jnp.asarray(order, jnp.int32), listed
+    points = jax.lax.stop_gradient(points)
+    order = _order(points, is_used, jnp).astype(jnp.int32)
+    if points.shape[1] == 1:
+        return order, None
+    scaled = (points / _spread(points, is_used))[order]
+    return order, _search(scaled, scaled, jnp.arange(len(points)), count)
+
+
+def nearest_neighbours(
+    targets: Float[Array, "t D"], points: Float[Array, "n D"], is_used: Bool[Array, "n"], count: int
+) -> Int[Array, "t count"]:
+    """The used points nearest to each target, or −1 where there are too few."""
+    hosts = [concrete(array) for array in (targets, points, is_used)]
+    if all(host is not None for host in hosts):
+        wanted, among, used = map(np.asarray, hosts)
+        spread, kept = _spread(among, used), np.flatnonzero(used)
+        index = KDTree(among[kept] / spread).query(wanted / spread, np.arange(1, count + 1))[1]
+        return jnp.asarray(np.append(kept, -1)[index], jnp.int32)
+    targets, points = jax.lax.stop_gradient((targets, points))
+    spread, order = _spread(points, is_used), jnp.argsort(~is_used)
+    allowed = jnp.full(len(targets), is_used.sum())
+    index = _search(targets / spread, points[order] / spread, allowed, count)
+    return jnp.where(index < 0, -1, order[index])

@@ -1,0 +1,131 @@
+"""Exact draws from a kernel's Gaussian process."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
+
+from bsjax._arrays import concrete, matmul, precision_of, with_precision
+from bsjax._data.containers import as_times
+from bsjax._data.observations import read_noise
+from bsjax._data.points import measured_from, origin_of, read_shape
+from bsjax._data.reading import read_locations, read_spacing
+from bsjax._inference.quadrature import draw_by_quadrature
+from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._limits import check_dense, check_grid
+from bsjax._linalg import circulant
+from bsjax._linalg.dense import checked_cholesky
+from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.hermitian import square_root
+
+_LARGEST_DENSE_GRID = 256
+
+
+@jax.jit
+def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Float[Array, "n D"]) -> Array:
+    gram = kernel._spectrum(points.dtype).gram(points, points)
+    is_definite = jnp.isfinite(checked_cholesky(gram)).all()
+    factor = jax.lax.cond(is_definite, checked_cholesky, square_root, gram)
+    return matmul(factor, jax.random.normal(key, (len(gram),), gram.dtype))
+
+
+def _from_proper(kernel: Kernel, field: Complex[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    return math.sqrt(2) * field.real if kernel.real else field
+
+
+@eqx.filter_jit
+def _by_embedding(
+    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
+) -> tuple[Inexact[Array, "*shape M"], Bool[Array, ""]]:
+    halves = [fast_length(count) for count in shape]
+    start = -jnp.asarray(halves, spacing.dtype) * spacing
+    acf = kernel._spectrum(spacing.dtype).acf_grid(tuple(2 * n for n in halves), spacing, start)
+    blocks, is_valid = circulant.embed(acf)
+    return _from_proper(kernel, circulant.draw(key, blocks, shape)), is_valid
+
+
+@eqx.filter_jit
+def _by_quadrature(
+    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
+) -> Inexact[Array, "*shape M"]:
+    spectrum = kernel._spectrum(spacing.dtype)
+    return _from_proper(kernel, draw_by_quadrature(key, spectrum, shape, spacing))
+
+
+def on_grid(
+    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
+) -> Inexact[Array, "*shape M"]:
+    """A draw without noise."""
+    if math.prod(shape) * (kernel.channels or 1) <= _LARGEST_DENSE_GRID:
+        index = np.indices(shape, spacing.dtype).reshape(len(shape), -1).T
+        return _at_points(key, kernel, index * spacing[None]).reshape(*shape, -1)
+    field, is_valid = _by_embedding(key, kernel, shape, spacing)
+    verdict = concrete(is_valid)
+    if verdict is None:
+        return jax.lax.cond(
+            is_valid, lambda: field, lambda: _by_quadrature(key, kernel, shape, spacing)
+        )
+    return field if verdict else _by_quadrature(key, kernel, shape, spacing)
+
+
+@jax.jit
+def add_noise(key: PRNGKeyArray, field: Array, noise: Float[Array, "..."]) -> Array:
+    """`field` plus white noise of these variances."""
+    deviations = jnp.broadcast_to(jnp.sqrt(noise), field.shape)
+    return field + deviations * jax.random.normal(key, field.shape, field.dtype)
+
+
+def sample(
+    key: PRNGKeyArray,
+    kernel: Kernel,
+    shape: int | tuple[int, ...] | None = None,
+    *,
+    spacing: Any = None,
+    x: Any = None,
+    noise: Any = 0.0,
+) -> Inexact[Array, "..."]:
+    """One exact draw of the zero-mean Gaussian process. For several, `vmap` over keys.
+
+    Args:
+        key: A JAX random key.
+        kernel: Any kernel.
+        shape: The grid's size on each axis, without channels.
+        spacing: The grid's step, with one entry for each axis. None means 1.
+        x: Points of shape (n,) or (n, D), in place of a grid.
+        noise: The variance of white measurement error: a scalar, one for each channel, or one
+            for each observation.
+
+    Returns:
+        An array of shape `shape` or (n,), with a last axis for channels if the kernel has them.
+    """
+    check_kernel(kernel)
+    if (shape is None) == (x is None) or (x is not None and spacing is not None):
+        raise ValueError("Pass shape (and spacing) for a grid, or x for given points; not both.")
+    dtype, channels = precision_of(kernel._packed, spacing, x, noise), kernel.channels or 1
+    signal_key, noise_key = jax.random.split(key)
+    if x is None:
+        sizes = read_shape(shape, kernel.ndim)
+        check_grid("shape", math.prod(sizes) * channels**2, "Draw a smaller grid.")
+        variances = read_noise(noise, (*sizes, channels), dtype)
+        steps = with_precision(read_spacing(spacing, kernel.ndim), dtype)
+        field = on_grid(signal_key, kernel, sizes, steps)
+    else:
+        points = read_locations("x", x, kernel.ndim, None if as_times(x) is None else "days")
+        if len(points) == 0:
+            raise ValueError("x is empty; there is nothing to draw.")
+        check_dense(len(points) * channels, len(points) * channels, "Draw on a grid, by shape=.")
+        variances = read_noise(noise, (len(points), channels), dtype)
+        field = _at_points(signal_key, kernel, measured_from(origin_of(points), points, dtype))
+        field = field.reshape(-1, channels)
+    field = add_noise(noise_key, field, variances)
+    host = concrete(field)
+    if host is not None and not np.all(np.isfinite(host)):
+        raise ValueError(
+            "The draw is not finite: the kernel holds NaN or infinite values, or its delays are "
+            "far longer than the grid."
+        )
+    return field[..., 0] if kernel.channels is None else field
