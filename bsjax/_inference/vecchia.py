@@ -36,10 +36,14 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
     return jnp.swapaxes(blocks, 2, 3).reshape(len(upper), size * upper.shape[-1], -1)
 
 
+def _pair_lags(points: Float[Array, "c size D"]) -> Float[Array, "c pairs D"]:
+    rows, columns = np.triu_indices(points.shape[1])
+    return points[:, rows] - points[:, columns]
+
+
 def local_covariances(spectrum: Spectrum, points: Float[Array, "c size D"]) -> Array:
     """The covariance matrix of each small set of points."""
-    rows, columns = np.triu_indices(points.shape[1])
-    return _mirrored(spectrum.acf(points[:, rows] - points[:, columns]), points.shape[1])
+    return _mirrored(spectrum.acf(_pair_lags(points)), points.shape[1])
 
 
 def gather_rows(data: Observations, members: Int[Array, "c size"]) -> tuple[Array, Array, Array]:
@@ -52,44 +56,47 @@ def gather_rows(data: Observations, members: Int[Array, "c size"]) -> tuple[Arra
 
 
 class Vecchia(eqx.Module):
-    """The likelihood, set up for one data set."""
+    """The likelihood, set up for one data set. It takes a spectrum, or its ACF at `lags()`."""
 
     data: Observations
     order: Int[Array, "n"]
     neighbours: Int[Array, "n count"] | None  # places in the order; None for the previous ones
     count: int = eqx.field(static=True)
 
-    def _sets(self, spectrum: Spectrum) -> Callable[[Array], tuple[Array, Array]]:
-        """A function from places in the order to their sets' members and covariances."""
-        points, steps = self.data.locations()[self.order], np.arange(self.count + 1)
-        if self.neighbours is not None:
-            listed = self.neighbours
+    def _members(self, places: Int[Array, "c"]) -> Int[Array, "c count+1"]:
+        """Each place, followed by its neighbours; negative where there are too few."""
+        if self.neighbours is None:
+            return places[:, None] - np.arange(self.count + 1)[None]
+        return jnp.concatenate([places[:, None], self.neighbours[places]], 1)
 
-            def scattered(places: Array) -> tuple[Array, Array]:
-                members = jnp.concatenate([places[:, None], listed[places]], 1)
-                return members, local_covariances(spectrum, points[jnp.maximum(members, 0)])
-
-            return scattered
-
+    def lags(self, places: Int[Array, "c"] | None = None) -> Float[Array, "c pairs D"]:
+        """The lags at which these places, or all, need the ACF."""
+        members = self._members(jnp.arange(len(self.order)) if places is None else places)
+        points = self.data.locations()[self.order[jnp.maximum(members, 0)]]
         # On a line, consecutive sets share all their lags but those of the newest point.
-        earlier = jnp.maximum(jnp.arange(len(points))[:, None] - steps[None], 0)
-        band = spectrum.acf(points[:, None] - points[earlier])
-        rows, columns = np.triu_indices(len(steps))
+        return points[:, :1] - points if self.neighbours is None else _pair_lags(points)
 
-        def on_a_line(places: Array) -> tuple[Array, Array]:
-            upper = band[jnp.maximum(places[:, None] - rows[None], 0), (columns - rows)[None]]
-            return places[:, None] - steps[None], _mirrored(upper, len(steps))
-
-        return on_a_line
+    def _covariances(self, spectrum: Spectrum | Array) -> Callable[[Array], Array]:
+        """A function from places in the order to their sets' covariance matrices."""
+        size = self.count + 1
+        if isinstance(spectrum, Spectrum) and self.neighbours is not None:
+            return lambda places: _mirrored(spectrum.acf(self.lags(places)), size)
+        acf = spectrum.acf(self.lags()) if isinstance(spectrum, Spectrum) else spectrum
+        if self.neighbours is not None:
+            return lambda places: _mirrored(acf[places], size)
+        rows, columns = np.triu_indices(size)
+        return lambda places: _mirrored(
+            acf[jnp.maximum(places[:, None] - rows[None], 0), (columns - rows)[None]], size
+        )
 
     def innovations(
-        self, spectrum: Spectrum, noise: Float[Array, "*#shape M"]
+        self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
     ) -> tuple[Inexact[Array, "c M 1"], Inexact[Array, "c M M"]]:
         """The prediction error and its variance, at every place in the order."""
-        data, sets = self.data.with_noise(noise), self._sets(spectrum)
+        data, covariances_at = self.data.with_noise(noise), self._covariances(spectrum)
 
         def predict(places: Array) -> tuple[Array, Array]:
-            members, covariances = sets(places)
+            members, covariances = self._members(places), covariances_at(places)
             members = jnp.where(members < 0, -1, self.order[members])
             values, observed, variances = gather_rows(data, members)
             covariances = observed_covariance(covariances, variances, observed)
@@ -98,14 +105,14 @@ class Vecchia(eqx.Module):
         size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
         return map_chunks(predict, jnp.arange(len(self.order)), size)
 
-    def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "*#shape M"]) -> Array:
+    def log_likelihood(self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]) -> Array:
         """The log-likelihood."""
         errors, variances = self.innovations(spectrum, noise)
         white, log_determinants = whitener(variances)
         deviance = log_determinants.sum() + squared_magnitude(multiply(white, errors)).sum()
         return from_deviance(deviance, self.data)
 
-    def features(self, spectrum: Spectrum, noise: Float[Array, "*#shape M"]) -> Array:
+    def features(self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]) -> Array:
         """An array whose Jacobian J gives the Fisher information as Re JᴴJ."""
         errors, variances = self.innovations(spectrum, noise)
         white = whitener(jax.lax.stop_gradient(variances))[0]
