@@ -8,10 +8,10 @@ the case M = 1.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import adjoint, concrete, diagonal, diagonal_matrix, nan_unless
-from bsjax._linalg.hermitian import identity_like, ldl, multiply
+from bsjax._linalg.hermitian import identity_like, multiply
 
 # Between these logarithms a pivot is stored as its logarithm. Outside, the map goes on as a
 # straight line, so that zero has a finite code and a derivative, and no code overflows.
@@ -59,6 +59,33 @@ def strict_lower(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexac
     return jax.lax.complex(real, jnp.tril(jnp.swapaxes(packed, -1, -2), -1))
 
 
+def _factorise(
+    matrices: Inexact[Array, "*batch M M"], is_silent: Bool[Array, "*batch M"]
+) -> tuple[Inexact[Array, "*batch M M"], Float[Array, "*batch M"]]:
+    """U's strict lower triangle, and d.
+
+    A silent channel's column is zero. It is copied, not divided by its zero pivot, so that it
+    keeps its derivative.
+    """
+    size = matrices.shape[-1]
+    rows = jnp.arange(size).reshape((1,) * (matrices.ndim - 2) + (size, 1))
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, lower = state
+        skip = jax.lax.dynamic_slice_in_dim(is_silent, k, 1, -1)[..., None]
+        row = jax.lax.dynamic_slice_in_dim(rest, k, 1, -2)
+        pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, -1).real
+        column = jnp.where(rows > k, adjoint(row) / jnp.where(skip, 1, pivot), 0)
+        return (
+            rest - jnp.where(skip, 0, column) * row,
+            jnp.where(jnp.swapaxes(rows, -1, -2) == k, column, lower),
+        )
+
+    start = (matrices, jnp.zeros_like(matrices))
+    rest, lower = jax.lax.fori_loop(0, size - 1, eliminate, start, unroll=size <= 3)
+    return lower, diagonal(rest)
+
+
 @jax.jit
 def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]:
     """The stored form of these coefficients; NaN for one that is not positive semi-definite."""
@@ -66,7 +93,8 @@ def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]
     if size == 1:
         return _encode_positive(nan_unless(variances >= 0, variances))[..., None]
     eps = float(jnp.finfo(matrices.dtype).eps)
-    scale = jnp.sqrt(jax.lax.stop_gradient(jnp.where(variances == 0, 1, variances)))
+    is_silent = variances == 0
+    scale = jnp.sqrt(jax.lax.stop_gradient(jnp.where(is_silent, _floor(matrices.dtype), variances)))
     scaled = matrices / scale[..., None] / scale[..., None, :]
     hermitian = (scaled + adjoint(scaled)) / 2
     lowest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(hermitian))[..., :1]
@@ -74,11 +102,11 @@ def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]
     is_valid = (lowest >= -slack) & (jnp.abs(scaled - hermitian).max(-1) <= np.sqrt(eps))
     # Elimination is stable on a singular matrix once its diagonal is rounded up.
     round_up = jnp.maximum(2 * size * eps - lowest, 0)
-    padding = jnp.where(variances == 0, _floor(matrices.dtype), round_up)
-    unit, _, pivots = ldl(hermitian + diagonal_matrix(padding))
-    pivots = pivots - jnp.where(variances == 0, jax.lax.stop_gradient(pivots), 0)
+    padding = diagonal_matrix(jnp.where(is_silent, 0, round_up))
+    lower, pivots = _factorise(hermitian + padding, is_silent)
+    pivots = pivots - jnp.where(is_silent, jax.lax.stop_gradient(pivots), 0)
     pivots = nan_unless(is_valid & (pivots >= 0), pivots) * scale**2
-    return pack(_encode_positive(pivots), unit * scale[..., None] / scale[..., None, :])
+    return pack(_encode_positive(pivots), lower * scale[..., None] / scale[..., None, :])
 
 
 def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Array, "*batch M M"]:
@@ -87,12 +115,11 @@ def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Arra
     if packed.shape[-1] == 1:
         return pivots[..., None]
     strict = strict_lower(packed, is_complex)
-    unit = identity_like(strict) + strict
+    is_silent, fixed = (pivots == 0)[..., None, :], jax.lax.stop_gradient(strict)
+    unit = identity_like(strict) + jnp.where(is_silent, fixed, strict)
     # `encode` divided a zero pivot's column by the floor. This term is zero, and carries
     # that column's derivative back.
-    carried = jnp.where(pivots == 0, _floor(packed.dtype), 0)[..., None, :] * (
-        strict - jax.lax.stop_gradient(strict)
-    )
+    carried = jnp.where(is_silent, _floor(packed.dtype) * (strict - fixed), 0)
     half = multiply(unit * pivots[..., None, :], adjoint(unit)) / 2 + carried
     return half + adjoint(half)
 

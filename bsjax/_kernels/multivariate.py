@@ -32,7 +32,9 @@ def count_channels(channels: int | None, coefficients: Any, basis_ndim: int) -> 
 class MultivariateKernel(OneAxisKernel):
     """M series, with the spectrum S(ω) = Σ C_i B_i(ω) for Hermitian matrices C_i = L_i L_iᴴ.
 
-    The imaginary parts of the C_i let real series lead and lag each other.
+    The imaginary parts of the C_i let real series lead and lag each other. A singular C_i is
+    allowed, but its factor has no accurate second derivative in a direction that raises its
+    rank, unless the rank is lost to channels of zero power.
 
     Args:
         knots: A non-decreasing vector of frequencies, in cycles per unit.
@@ -126,6 +128,10 @@ class MultivariateKernel(OneAxisKernel):
 
 
 def _count_pair_channels(pairs: Mapping[tuple[int, int], Any]) -> int:
+    if not isinstance(pairs, Mapping) or not all(
+        isinstance(part, tuple | list) and len(part) == 2 for item in pairs.items() for part in item
+    ):
+        raise TypeError("pairs must map each pair of channels (r, s) to (knots, coefficients).")
     size = 1 + max((whole_number("A channel", c, 0) for key in pairs for c in key), default=0)
     for r in range(size):
         if (r, r) not in pairs:

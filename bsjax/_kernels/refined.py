@@ -1,16 +1,17 @@
 """Kernels that can be refined in one box of frequencies."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._arrays import concrete, einsum, numeric
-from bsjax._kernels.coefficients import encode
-from bsjax._kernels.kernel import _matrices
+from bsjax._kernels.coefficients import decode, encode
 from bsjax._kernels.tensor_product import FieldKernel, TensorProductKernel
 from bsjax._splines.basis import Basis, knots_at
 from bsjax._splines.hierarchy import Hierarchy
@@ -45,14 +46,12 @@ class RefinedKernel(FieldKernel):
     @property
     def local_knots(self) -> tuple[Float[Array, "size _k"], ...]:
         """For each axis, a (size, degree + 2) array: each basis function's own knots."""
-        return tuple(self._basis.local_knots())
+        return tuple(_local_knots(self._basis))
 
     @property
     def cells(self) -> Float[Array, "cells D 2"]:
         """The mesh: the lower and upper frequency of each cell on each axis."""
-        boxes = self._mesh.boxes()
-        axes = enumerate(self._basis.base_knots)
-        return jnp.stack([knots_at(base, boxes[:, axis]) for axis, base in axes], 1)
+        return _cells(self._basis, self._mesh)
 
     def refine(self, lower: ArrayLike, upper: ArrayLike) -> Self:
         """A kernel with the same spectrum, and cells half as wide where they meet the box.
@@ -104,8 +103,25 @@ class RefinedKernel(FieldKernel):
         return self._replace(
             _mesh=finer,
             _basis=Basis(self._basis.raw_knots, finer.degrees, finer.local_functions()),
-            _packed=encode(einsum("ba,ars->brs", transfer, _matrices(self))),
+            _packed=_transferred(transfer, self._packed, self._is_complex),
         )
+
+
+# Every mesh has new shapes, and one program compiles much sooner than its operations one by one.
+_local_knots = jax.jit(Basis.local_knots)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _cells(basis: Basis, mesh: Mesh) -> Float[Array, "cells D 2"]:
+    boxes = mesh.boxes()
+    return jnp.stack([knots_at(base, boxes[:, d]) for d, base in enumerate(basis.base_knots)], 1)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _transferred(
+    transfer: Float[Array, "new old"], packed: Float[Array, "old M M"], is_complex: bool
+) -> Float[Array, "new M M"]:
+    return encode(einsum("ba,ars->brs", transfer, decode(packed, is_complex)))
 
 
 def _corner(name: str, value: Any, ndim: int) -> np.ndarray:

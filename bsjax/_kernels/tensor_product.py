@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
@@ -28,25 +29,31 @@ class FieldKernel(Kernel):
         """
         if self.channels is not None:
             raise ValueError("A separable surrogate needs a kernel without channels.")
-        tensor = self._basis.to_tensor(_matrices(self))[..., 0, 0]
-        axes = list(zip(self._basis.knots, self._basis.degrees, strict=True))
-        areas = [(knots[k + 1 :] - knots[: -k - 1]) / (k + 1) for knots, k in axes]
-        mass = tensor * functools.reduce(jnp.multiply, jnp.ix_(*areas))
-        shares, new_knots = [], []
-        for axis, ((knots, degree), area) in enumerate(zip(axes, areas, strict=True)):
-            others = tuple(a for a in range(self.ndim) if a != axis)
-            share = mass.sum(others) / mass.sum() / jnp.where(area == 0, 1, area)
-            if self.real and axis < self.ndim - 1:  # the last axis is mirrored by `real` itself
-                knots, share = _symmetrised(knots, degree, share)
-            shares.append(share)
-            new_knots.append(knots)
-        product = mass.sum() * functools.reduce(jnp.multiply, jnp.ix_(*shares))
-        surrogate = TensorProductKernel(tuple(new_knots), degree=self.degree, real=self.real)
-        return surrogate._replace(_packed=encode(product.reshape(-1, 1, 1)))
+        return _separable(self)
 
     def separable_difference(self, tau: ArrayLike) -> Inexact[Array, "..."]:
         """(acf − the separable surrogate's acf) / variance: zero for a separable kernel."""
         return (self.acf(tau) - self.separable().acf(tau)) / self.variance
+
+
+@jax.jit
+def _separable(kernel: FieldKernel) -> "TensorProductKernel":
+    tensor = kernel._basis.to_tensor(_matrices(kernel))[..., 0, 0]
+    axes = list(zip(kernel._basis.knots, kernel._basis.degrees, strict=True))
+    areas = [(knots[k + 1 :] - knots[: -k - 1]) / (k + 1) for knots, k in axes]
+    mass = tensor * functools.reduce(jnp.multiply, jnp.ix_(*areas))
+    total = mass.sum()
+    shares, new_knots = [], []
+    for axis, ((knots, degree), area) in enumerate(zip(axes, areas, strict=True)):
+        others = tuple(a for a in range(kernel.ndim) if a != axis)
+        share = mass.sum(others) / jnp.where(total == 0, 1, total) / jnp.where(area == 0, 1, area)
+        if kernel.real and axis < kernel.ndim - 1:  # the last axis is mirrored by `real` itself
+            knots, share = _symmetrised(knots, degree, share)
+        shares.append(share)
+        new_knots.append(knots)
+    product = total * functools.reduce(jnp.multiply, jnp.ix_(*shares))
+    surrogate = TensorProductKernel(tuple(new_knots), degree=kernel.degree, real=kernel.real)
+    return surrogate._replace(_packed=encode(product.reshape(-1, 1, 1)))
 
 
 def _symmetrised(knots: Array, degree: int, coefficients: Array) -> tuple[Array, Array]:

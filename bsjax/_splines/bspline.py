@@ -21,7 +21,8 @@ def values_on_interval(
 
     Only differences of nearby knots enter, so tight clusters keep their digits.
     """
-    nearby = jnp.clip(interval[..., None] + np.arange(-degree, degree + 1), 0, len(knots) - 1)
+    steps = np.arange(-degree, degree + 1).reshape((1,) * interval.ndim + (-1,))
+    nearby = jnp.clip(interval[..., None] + steps, 0, len(knots) - 1)
     local = knots[nearby] - knots[interval][..., None]
     values = jnp.ones_like(offset)[..., None]
     for level in range(1, degree + 1):
@@ -67,8 +68,11 @@ def basis_values(
     interval, values = _nonzero_values(omega, knots, degree)
     position = jnp.arange(degree, len(knots) - 1).reshape((1,) * omega.ndim + (-1,))
     position = position - interval[..., None]
-    terms = [(position == r) * values[..., r, None] for r in range(degree + 1)]
-    return functools.reduce(jnp.add, terms)
+    # A product with zero, so that NaN reaches the B-splines that are not alive here too.
+    result = jnp.broadcast_to(0 * values[..., :1], position.shape)
+    for r in range(degree + 1):
+        result = jnp.where(position == r, values[..., r, None], result)
+    return result
 
 
 def spline_values(

@@ -20,7 +20,8 @@ def insertion_matrix(
     is_inside = (own[..., :-1] <= other[..., :1]) & (other[..., :1] < own[..., 1:])
     values = is_inside.astype(coarse.dtype)
     for level in range(1, coarse.shape[1] - 1):
-        span = own[..., level:] - own[..., :-level]
-        ratio = (other[..., level, None] - own[..., :-level]) / xp.where(span == 0, 1, span)
-        values = (ratio * values)[..., :-1] + ((1 - ratio) * values)[..., 1:]
+        start, end, point = own[..., :-level], own[..., level:], other[..., level, None]
+        shares = values / xp.where(end == start, 1, end - start)
+        # Both weights are differences of knots, so an entry that should be zero is exactly zero.
+        values = ((point - start) * shares)[..., :-1] + ((end - point) * shares)[..., 1:]
     return values[..., 0]

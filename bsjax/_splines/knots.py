@@ -37,21 +37,23 @@ def check_knots(knots: Any, degree: int, dtype: np.dtype, name: str = "knots") -
             f"Too few {name}: degree {degree} needs at least {degree + 2}, and there are "
             f"{len(knots)}. Add knots or lower the degree."
         )
-    array = with_precision(knots, dtype)
     values = concrete(knots)
     if values is None:
+        array = with_precision(knots, dtype)
         return nan_unless(jnp.all(jnp.diff(array) >= 0), array)
-    if not np.all(np.isfinite(values)):
-        raise ValueError(f"{name} must be finite; remove its NaN or infinite entries.")
+    if not np.all(np.abs(values) <= np.finfo(dtype).max):
+        raise ValueError(f"{name} must be finite in {dtype}; remove its NaN or infinite entries.")
     if np.any(values[1:] < values[:-1]):
         at = int(np.argmax(values[1:] < values[:-1]))
         raise ValueError(
             f"{name} must be sorted in increasing order, but {values[at + 1]} follows "
             f"{values[at]} at index {at + 1}. Sort them."
         )
-    if values[0] == values[-1]:
-        raise ValueError(f"{name} are all equal, so they span no frequencies. Spread them out.")
-    return array
+    if values[0].astype(dtype) == values[-1].astype(dtype):
+        raise ValueError(
+            f"{name} are all equal in {dtype}, so they span no frequencies. Spread them out."
+        )
+    return with_precision(knots, dtype)
 
 
 def mirror(breakpoints: Any, before: int, after: int) -> Any:
