@@ -18,7 +18,7 @@ class Labels:
 
     channels: tuple[str | None, ...]
     axes: tuple[str | None, ...]
-    units: tuple[str | None, ...]  # of an axis that held times: "days", "months" or "years"
+    units: tuple[str | None, ...]  # for times: "days", "calendar days", "months" or "years"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +65,14 @@ def _holds_none(items: list[Any] | tuple[Any, ...]) -> bool:
     return any(i is None or (isinstance(i, list | tuple) and _holds_none(i)) for i in items)
 
 
+def _coordinate(data: Any, dimension: Any) -> Any:
+    """An xarray dimension's index, or else any times that lie along it."""
+    if dimension in data.indexes:
+        return data.indexes[dimension]
+    along = (each for each in data.coords.values() if each.dims == (dimension,))
+    return next((each.values for each in along if each.dtype.kind in "Mm"), None)
+
+
 def unwrap(name: str, data: Any) -> Unwrapped:
     """Split `data` into its numbers, names and coordinates."""
     values = plain_values(name, data)
@@ -77,18 +85,21 @@ def unwrap(name: str, data: Any) -> Unwrapped:
             return Unwrapped(values, _text(data.name), (_text(data.index.name),), (data.index,))
         return Unwrapped(values, None, (_text(data.index.name), None), (data.index, data.columns))
     if hasattr(data, "dims"):
-        coordinates = tuple(data.indexes.get(dimension) for dimension in data.dims)
+        coordinates = tuple(_coordinate(data, dimension) for dimension in data.dims)
         return Unwrapped(values, _text(data.name), tuple(map(str, data.dims)), coordinates)
     return Unwrapped(values)
 
 
-def as_times(data: Any) -> np.ndarray | None:
-    """`data` as datetime64 or timedelta64 values, in UTC, or None if it holds no times."""
+def as_times(data: Any, wall_clock: bool = False) -> np.ndarray | None:
+    """`data` as datetime64 or timedelta64 values, or None if it holds no times.
+
+    Times with a zone are given in UTC, or with `wall_clock` as their own clocks show them.
+    """
     accessor = getattr(data, "dt", data) if hasattr(data, "iloc") else data
     if hasattr(accessor, "start_time"):  # pandas periods
         data = accessor.start_time
     elif getattr(accessor, "tz", None) is not None:
-        data = accessor.tz_convert(None)
+        data = accessor.tz_localize(None) if wall_clock else accessor.tz_convert(None)
     first = data[0] if isinstance(data, list | tuple) and data else data
     kind = getattr(getattr(data, "dtype", None), "kind", None)
     if kind not in {"M", "m", "O"} and not isinstance(first, _TIME_TYPES):
@@ -101,7 +112,9 @@ def as_times(data: Any) -> np.ndarray | None:
             return None
         is_span = isinstance(array.flat[0], datetime.timedelta | np.timedelta64)
         naive = [
-            t.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(t, "tzinfo", None) else t
+            (t if wall_clock else t.astimezone(datetime.UTC)).replace(tzinfo=None)
+            if getattr(t, "tzinfo", None)
+            else t
             for t in array.flat
         ]
         array = np.array(naive, "m8[us]" if is_span else "M8[us]").reshape(array.shape)
@@ -122,7 +135,7 @@ def time_unit(times: np.ndarray) -> str:
 
 def time_values(times: np.ndarray, unit: str) -> np.ndarray:
     """Times as float64 numbers of this unit since 1970, or since zero for spans."""
-    if unit == "days":
+    if unit not in _MONTHS_IN:
         spans = times if times.dtype.kind == "m" else times - np.datetime64("1970-01-01")
         return spans / np.timedelta64(1, "D")
     # Within a month only the date counts, so that month ends too are evenly spaced.
@@ -135,11 +148,21 @@ def time_values(times: np.ndarray, unit: str) -> np.ndarray:
     return (count + fraction) / _MONTHS_IN[unit]
 
 
+def _is_daily(times: np.ndarray) -> bool:
+    return not np.any(np.diff(times) % np.timedelta64(1, "D"))
+
+
 def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, str | None]:
     """A coordinate as numbers with their unit of time, or None if it holds only names."""
-    times = None if coordinate is None else as_times(coordinate)
-    if times is not None:
-        unit = time_unit(times)
+    local = None if coordinate is None else as_times(coordinate, wall_clock=True)
+    if local is not None:
+        unit, times = time_unit(local), np.asarray(as_times(coordinate))
+        if unit in _MONTHS_IN:
+            # The 28th ends only February, and must not move there.
+            values, months = time_values(local, "months"), local.astype("M8[M]").astype(np.int64)
+            return (months + (values - months).min()) / _MONTHS_IN[unit], unit
+        if _is_daily(local) and not _is_daily(times):  # the clocks changed for the summer
+            unit, times = "calendar days", local
         return time_values(times, unit), unit
     if coordinate is None or getattr(coordinate.dtype, "kind", "O") not in "iuf":
         return None, None

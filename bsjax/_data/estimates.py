@@ -93,7 +93,8 @@ def periodogram(
     require_grid(data, "The periodogram")
     require_every_channel(data)
     observations = observe(data, 0.0, data.dtype, data.is_complex)
-    return _periodogram(observations, read_taper(taper, data.shape, data.dtype), data.has_channels)
+    weights = read_taper(taper, data.shape, data.dtype, data.reversed_axes)
+    return _periodogram(observations, weights, data.has_channels)
 
 
 @eqx.filter_jit

@@ -4,13 +4,14 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import concrete, nan_unless, numeric, with_precision
 from bsjax._data.containers import plain_values
-from bsjax._data.points import measured_from
+from bsjax._data.points import flip, measured_from
 from bsjax._data.reading import Data
 from bsjax._limits import TRACED_MISSING
 
@@ -104,7 +105,7 @@ def read_noise(
     host = concrete(array)
     if host is None:
         variances = jnp.broadcast_to(with_precision(array, dtype), target)
-        return nan_unless(~jnp.any(variances < 0), variances)
+        return nan_unless(~jnp.any((variances < 0) | jnp.isinf(variances)), variances)
     host = np.broadcast_to(host, target)
     if missing is not None and target == shape:
         host = np.where(missing, 0, host)  # a missing value needs no error bar
@@ -116,17 +117,26 @@ def read_noise(
 def observe(data: Data, noise: Any, dtype: np.dtype, as_complex: bool) -> Observations:
     """Move checked data to the working precision."""
     host = concrete(data.values)
-    is_missing = jnp.isnan(data.values) if host is None else np.isnan(host)
-    xp: Any = jnp if host is None else np
-    values = xp.where(is_missing, 0, data.values)
-    if host is not None and np.abs(values).max() > math.sqrt(np.finfo(dtype).max):
-        raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
-    count = None if host is None else int(is_missing.sum())
-    if data.reversed_axes and np.shape(noise)[: len(data.shape)] == data.shape:
-        noise = np.flip(np.asarray(noise), data.reversed_axes)
+    values: Any
+    if host is None:
+        # Data that are all missing or infinite cannot raise here, so they stay or turn NaN.
+        is_nan = jnp.isnan(data.values)
+        observed, count = ~is_nan | is_nan.all(), None
+        values = jnp.where(observed, jnp.where(jnp.isinf(data.values), jnp.nan, data.values), 0)
+    else:
+        is_missing = np.isnan(host)
+        values, count = np.where(is_missing, 0, host), int(is_missing.sum())
+        if np.abs(values).max() > math.sqrt(np.finfo(dtype).max):
+            raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
+        with jax.ensure_compile_time_eval():  # a concrete mask allows a fast neighbour search
+            observed = jnp.asarray(~is_missing)
+    if data.reversed_axes:
+        noise = plain_values("noise", noise)
+        if noise.shape in {data.shape, values.shape} and noise.shape != values.shape[-1:]:
+            noise = flip(noise, data.reversed_axes)
     return Observations(
         with_precision(values + 0j if as_complex else values, dtype),
-        jnp.asarray(~is_missing),
+        observed,
         read_noise(noise, values.shape, dtype, None if host is None else np.isnan(host)),
         None if data.spacing is None else with_precision(data.spacing, dtype),
         None if data.points is None else measured_from(data.origin, data.points, dtype),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -40,6 +41,12 @@ def with_axis(points: Float[Array, "..."], ndim: int) -> Float[Array, "... ndim"
     return points[..., None] if ndim == 1 else points
 
 
+def flip(array: Any, axes: tuple[int, ...]) -> Any:
+    """`array` turned round on these axes, still concrete if it was."""
+    host = concrete(array)
+    return jnp.flip(array, axes) if host is None else np.flip(host, axes)
+
+
 def read_points(name: str, x: Any, ndim: int | None = None) -> Any:
     """Points as an (n, D) array: float64 on the host if they are concrete."""
     array = numeric(name, x)
@@ -61,16 +68,33 @@ def origin_of(points: Any) -> Any:
 
     Covariances depend on differences alone, and float32 cannot hold epoch seconds.
     """
-    if not isinstance(points, np.ndarray) or len(points) == 0:
-        return np.zeros(points.shape[1])
-    return np.sort(points, axis=0)[len(points) // 2]
+    if len(points) and isinstance(points, np.ndarray):
+        return np.sort(points, axis=0)[len(points) // 2]
+    if len(points) and points.dtype.kind in "iu":
+        return points[len(points) // 2]
+    return np.zeros(points.shape[1])  # traced floats are rounded already
+
+
+def _split(values: Any, dtype: np.dtype) -> tuple[Array, Array]:
+    """A part that the working precision holds exactly, and the rest."""
+    if isinstance(values, np.ndarray):
+        rest = values - values.astype(dtype)
+    elif values.dtype.kind in "iu" and values.dtype.itemsize >= 4:
+        rest = values % 256
+    else:
+        rest = jnp.zeros_like(values)
+    return with_precision(values - rest, dtype), with_precision(rest, dtype)
 
 
 def measured_from(origin: Any, points: Any, dtype: np.dtype) -> Float[Array, "n D"]:
     """`points − origin` at the working precision."""
     if isinstance(points, np.ndarray) and isinstance(origin, np.ndarray):
         return with_precision(points - origin, dtype)
-    return with_precision(points, dtype) - with_precision(origin, dtype)[None]
+    if isinstance(origin, np.ndarray) and not origin.any():
+        return with_precision(points, dtype)
+    (most, rest), (origin_most, origin_rest) = _split(points, dtype), _split(origin[None], dtype)
+    # Without the barrier the compiler adds the origin's two parts together again.
+    return jax.lax.optimization_barrier(most - origin_most) + (rest - origin_rest)
 
 
 def read_point_pair(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bsjax._arrays import concrete, numeric, precision_of
+from bsjax._arrays import concrete, nan_unless, numeric, precision_of
 from bsjax._data.containers import (
     Labels,
     Unwrapped,
@@ -68,14 +68,22 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
     host = concrete(steps)
     if host is not None and not np.all((host > 0) & np.isfinite(host)):
         raise ValueError(f"spacing must be positive and finite, but it is {host}.")
-    steps = steps if host is None else host.astype(np.float64)
+    if host is None:
+        steps = nan_unless((steps > 0) & (steps < np.inf), steps)
+    else:
+        steps = host.astype(np.float64)
     return steps if steps.ndim else steps.reshape(1).repeat(ndim or 1)
 
 
 def read_locations(name: str, x: Any, ndim: int | None, unit: str | None) -> Any:
     """Points as an (n, D) array. Times need the `unit` that the data's own times were given."""
-    times = as_times(x)
+    times = as_times(x, wall_clock=unit != "days")
     if times is None:
+        if unit is not None:
+            raise TypeError(
+                f"{name} holds plain numbers, but the data were placed by times. Pass times, or "
+                "place the data by numbers too, with spacing= or x=."
+            )
         return read_points(name, plain_values(name, x), ndim)
     if unit is None:
         raise TypeError(
@@ -112,7 +120,9 @@ def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> dict[str, Any]:
                     "channels."
                 )
             continue
-        step = regular_step(values)
+        # Days since 1970 are rounded to a third of a microsecond; differences of times are exact.
+        times = as_times(coordinate) if unit == "days" else None
+        step = regular_step(values if times is None else time_values(times - times[0], "days"))
         if step is None and (ndim > 1 or spacing is not None):
             raise ValueError(
                 f"y's coordinate on axis {axis} is not evenly spaced, so it is not a grid. Reindex "

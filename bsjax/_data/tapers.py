@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bsjax._arrays import concrete, numeric, with_precision
+from bsjax._data.points import flip
 
 # The fraction of each axis over which the named taper rises or falls.
 _NAMED = {"hann": 1.0, "tukey": 0.2}
@@ -23,8 +24,10 @@ def cosine_taper(count: int, fraction: float) -> np.ndarray:
     return np.sin(np.pi / 2 * rise) ** 2
 
 
-def read_taper(taper: Any, shape: tuple[int, ...], dtype: np.dtype) -> Taper:
-    """Check a `taper` argument against the grid."""
+def read_taper(
+    taper: Any, shape: tuple[int, ...], dtype: np.dtype, reversed_axes: tuple[int, ...] = ()
+) -> Taper:
+    """Check a `taper` argument against the grid, and turn it round where the data were."""
     if taper is None:
         return tuple(with_precision(np.ones(count), dtype) for count in shape)
     if isinstance(taper, str | float):
@@ -45,6 +48,10 @@ def read_taper(taper: Any, shape: tuple[int, ...], dtype: np.dtype) -> Taper:
     for host in map(concrete, parts):
         if host is not None and not (np.all(np.isfinite(host)) and np.any(host)):
             raise ValueError("taper must be finite and not all zero.")
+    if is_per_axis:
+        parts = [flip(part, (0,)) if d in reversed_axes else part for d, part in enumerate(parts)]
+    elif reversed_axes:
+        parts = [flip(parts[0], reversed_axes)]
     return tuple(with_precision(part, dtype) for part in parts)
 
 

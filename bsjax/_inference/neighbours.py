@@ -15,12 +15,20 @@ from scipy.spatial import KDTree
 from bsjax._arrays import concrete, map_chunks
 
 _CHUNK_DISTANCES = 2**22
+# In standard deviations: above the rounding of a point, and below any distance that matters.
+_TIE_BREAK = {"float32": 4e-6, "float64": 1e-9}
 
 
 def _spread(points: Any, is_used: Any) -> Any:
     """Each axis's standard deviation. Distances in these units do not depend on the user's."""
     spread = points.std(0, where=is_used[:, None], keepdims=True)
     return spread + (spread == 0)
+
+
+def _untied(scaled: Any) -> Any:
+    """The points as the search sees them: on a lattice, rounding must not settle equal distances."""
+    shifts = np.random.RandomState(0).uniform(-1, 1, scaled.shape) * _TIE_BREAK[scaled.dtype.name]
+    return scaled + shifts.astype(scaled.dtype)
 
 
 def _shuffle(count: int) -> np.ndarray:
@@ -80,14 +88,15 @@ def earlier_neighbours(
     host, host_used = concrete(points), concrete(is_used)
     if host is not None and host_used is not None:
         order = _order(host, host_used, np)
-        scaled = (host / _spread(host, host_used))[order]
-        listed = None if host.shape[1] == 1 else jnp.asarray(_earlier_by_tree(scaled, count))
-        return jnp.asarray(order, jnp.int32), listed
+        if host.shape[1] == 1:
+            return jnp.asarray(order, jnp.int32), None
+        scaled = _untied((host / _spread(host, host_used))[order])
+        return jnp.asarray(order, jnp.int32), jnp.asarray(_earlier_by_tree(scaled, count))
     points = jax.lax.stop_gradient(points)
     order = _order(points, is_used, jnp).astype(jnp.int32)
     if points.shape[1] == 1:
         return order, None
-    scaled = (points / _spread(points, is_used))[order]
+    scaled = _untied((points / _spread(points, is_used))[order])
     return order, _search(scaled, scaled, jnp.arange(len(points)), count)
 
 
@@ -99,10 +108,11 @@ def nearest_neighbours(
     if all(host is not None for host in hosts):
         wanted, among, used = map(np.asarray, hosts)
         spread, kept = _spread(among, used), np.flatnonzero(used)
-        index = KDTree(among[kept] / spread).query(wanted / spread, np.arange(1, count + 1))[1]
+        tree = KDTree(_untied(among[kept] / spread))
+        index = tree.query(wanted / spread, np.arange(1, count + 1))[1]
         return jnp.asarray(np.append(kept, -1)[index], jnp.int32)
     targets, points = jax.lax.stop_gradient((targets, points))
     spread, order = _spread(points, is_used), jnp.argsort(~is_used)
     allowed = jnp.full(len(targets), is_used.sum())
-    index = _search(targets / spread, points[order] / spread, allowed, count)
+    index = _search(targets / spread, _untied(points[order] / spread), allowed, count)
     return jnp.where(index < 0, -1, order[index])

@@ -21,12 +21,13 @@ from bsjax._data.observations import Observations
 from bsjax._data.points import measured_from
 from bsjax._data.reading import read_locations
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
-from bsjax._inference.gaussian import dense_covariance, is_toeplitz, refined_solve, standardised_acf
+from bsjax._inference.gaussian import dense_covariance, is_toeplitz, standardised_acf
 from bsjax._inference.neighbours import nearest_neighbours
 from bsjax._inference.vecchia import CHUNK_ENTRIES, gather_rows, local_covariances
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense
+from bsjax._linalg.circulant import toeplitz_product
 from bsjax._linalg.dense import checked_cholesky, observed_covariance
 from bsjax._linalg.gaps import Gaps
 from bsjax._linalg.toeplitz import ToeplitzInverse, invert
@@ -69,14 +70,28 @@ def _toeplitz(spectrum: Spectrum, data: Observations) -> _Predictor:
     assert spacing is not None
     acf = spectrum.acf_grid(data.shape, spacing, jnp.zeros_like(spacing))
     acf, scale = standardised_acf(acf, data.noise)
-    solver = ToeplitzInverse.from_columns(invert(acf)[0])
+    solver = ToeplitzInverse.from_columns(invert(jax.lax.stop_gradient(acf))[0])
     room = data.room_for_missing
     gaps = Gaps.factorise(solver, data.observed, room) if room else None
 
+    def masked(x: Array) -> Array:
+        return jnp.where(data.observed[..., None], x, 0)
+
+    def product(x: Array) -> Array:
+        return masked(toeplitz_product(acf, masked(x)))
+
+    def inverse(_: Any, x: Array) -> Array:
+        return masked(solver.solve(x if gaps is None else gaps.fill(solver, masked(x))))
+
+    def transposed(_: Any, x: Array) -> Array:
+        return jnp.conj(inverse(_, jnp.conj(x)))
+
     def solve(x: Array) -> tuple[Array, Array, Array]:
-        x = jnp.where(data.observed[..., None], x / scale[None, :, None], 0)
-        x = x if gaps is None else gaps.fill(solver, x)
-        return x, *refined_solve(solver, acf, x)
+        x = masked(x / scale[None, :, None])
+        # The loop over gaps has no reverse-mode derivative, so differentiate the equation.
+        solved = jax.lax.custom_linear_solve(product, x, inverse, transposed)
+        # xᴴK⁻¹x, in a form whose error is of second order.
+        return x, solved, (jnp.conj(solved) * (2 * x - product(solved))).real.sum((0, 1))
 
     _, weights, _ = solve(data.values[..., None])
 
@@ -144,8 +159,9 @@ def predict_observations(
         count = min(whole_number("neighbours", neighbours, 1), points)
         check_dense(count * data.channels, count * data.channels, "Use fewer neighbours.")
         if count < points:
-            is_used = data.observed.any(-1).ravel()
-            members = nearest_neighbours(targets, data.locations(), is_used, count)
+            with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
+                is_used, locations = data.observed.any(-1).ravel(), data.locations()
+            members = nearest_neighbours(targets, locations, is_used, count)
     prediction = _predict(kernel, data, targets, members)
     require_finite(prediction.mean + prediction.variance, kernel, data)
     return prediction
@@ -167,7 +183,7 @@ def predict(
         kernel: Any kernel.
         y: The data, with channels on a last axis. NaN is missing.
         x_new: The targets, of shape (t,) or (t, D). A grid's points are `index · spacing`,
-            unless `y` has coordinates of its own.
+            unless `y` has coordinates of its own. Data placed by times need times here too.
         spacing: The grid's step, with one entry for each axis. None means 1.
         x: The data's points, if they are not on a grid.
         noise: The variance of white measurement error in `y`: a scalar, one for each channel,

@@ -1,0 +1,216 @@
+"""The exact likelihood and its derivatives, against dense algebra."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import bsjax
+from bsjax import gaussian_log_likelihood
+from tests.inference import oracles
+from tests.inference.oracles import (
+    BAND,
+    CHANNELS,
+    COMPLEX,
+    COMPLEX_CHANNELS,
+    COMPLEX_FIELD,
+    DELAYS,
+    FIELD,
+    FIELD_CHANNELS,
+    JUMPS,
+    LINE,
+    SMOOTH,
+    grid,
+    scatter,
+    white,
+    with_gaps,
+)
+
+LONG = grid(300)
+
+
+def at(knots, coefficients, delays, y, noise, place, degree, real):
+    kernel = oracles.Model(knots, coefficients, degree, real, delays).kernel()
+    return gaussian_log_likelihood(kernel, y, noise=noise, **place)
+
+
+differentiate = jax.jit(jax.value_and_grad(at, (1, 2, 3, 4)), static_argnums=(6, 7))
+
+
+def check_gradient(model, y, x, noise, place, tolerance=1e-9):
+    arguments = model.knots, model.coefficients, model.delays, y, noise, place
+    value, gradients = differentiate(*arguments, model.degree, model.real)
+    in_coefficients, in_delays, in_y, in_noise = jax.tree.map(np.asarray, gradients)
+    assert_allclose(value, model.log_likelihood(y, x, noise), rtol=tolerance)
+
+    kept, half = ~np.isnan(y.ravel()), 0.5 if model.real else 1.0
+    inverse = np.linalg.inv(model.covariance(x, noise)[np.ix_(kept, kept)])
+    solved = inverse @ y.ravel()[kept]
+    in_covariance = half * (np.outer(solved, solved.conj()) - inverse)
+
+    def along(change):
+        return (in_covariance.conj() * change[np.ix_(kept, kept)]).sum().real
+
+    tolerance *= 100
+    for seed in range(3):
+        change = white(model.coefficients.shape, not model.trailing, seed)
+        change = change + change.conj().swapaxes(-1, -2) if model.trailing else change
+        expected = along(model.but(coefficients=change).gram(x))
+        assert_allclose((in_coefficients * change).sum().real, expected, rtol=tolerance)
+        change = white(np.shape(noise), seed=seed)
+        expected = along(np.diag(np.resize(change, y.size)))
+        # The derivative is a small difference of two terms, each of the size of tr K⁻¹.
+        terms = np.trace(inverse).real * np.abs(change).max()
+        assert_allclose((in_noise * change).sum(), expected, rtol=0, atol=tolerance * terms / 10)
+    in_y, largest = in_y.ravel(), np.abs(solved).max()
+    assert_allclose(in_y[kept], -2 * half * solved.conj(), atol=tolerance * largest)
+    assert not in_y[~kept].any()
+    if model.delays is not None:
+        change = oracles.slope(lambda h: model.but(delays=model.delays + [0, h]).gram(x))
+        assert_allclose(in_delays, np.array([-1, 1]) * along(change), rtol=1e-6)
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.15], ids=["whole", "gaps"])
+@pytest.mark.parametrize(
+    ("model", "count", "noise", "tolerance"),
+    [
+        pytest.param(SMOOTH, 300, 0.0, 1e-12, id="smooth"),
+        pytest.param(LINE, 300, 0.0, 1e-10, id="line"),
+        pytest.param(JUMPS, 300, 0.0, 1e-10, id="jumps"),
+        # The condition number is 1e7.
+        pytest.param(BAND, 300, 1e-6, 1e-8, id="band"),
+        pytest.param(COMPLEX, 257, 0.1, 1e-12, id="complex"),
+        pytest.param(DELAYS, 70, np.array([0.1, 0.3]), 1e-11, id="delays"),
+        pytest.param(COMPLEX_CHANNELS, 33, 0.1, 1e-11, id="complex channels"),
+    ],
+)
+def test_traced_series(model, count, noise, tolerance, gaps):
+    y = with_gaps(model.draw(grid(count), noise), gaps)
+    check_gradient(model, y, grid(count), noise, {}, tolerance)
+
+
+def test_given_points_with_channels_at_different_times_and_error_bars():
+    x, noise = scatter(14), np.linspace(0.1, 0.5, 28).reshape(14, 2)
+    x[3], x[5] = x[9], x[11] + 1e-9
+    check_gradient(CHANNELS, with_gaps(CHANNELS.draw(x, noise), 0.3), x, noise, {"x": x})
+
+
+def test_complex_field():
+    x, spacing = grid((5, 4), (0.8, 1.1)), np.array([0.8, 1.1])
+    y = with_gaps(COMPLEX_FIELD.draw(x, 0.1)).reshape(5, 4)
+    check_gradient(COMPLEX_FIELD, y, x, 0.1, {"spacing": spacing})
+
+
+def test_field_with_channels():
+    x = grid((4, 5), (0.8, 1.1))
+    y = with_gaps(FIELD_CHANNELS.draw(x, [0.1, 0.2])).reshape(4, 5, 2)
+    kernel = FIELD_CHANNELS.kernel()
+    value = gaussian_log_likelihood(kernel, y, spacing=(0.8, 1.1), noise=[0.1, 0.2])
+    assert_allclose(value, FIELD_CHANNELS.log_likelihood(y, x, [0.1, 0.2]), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [bsjax.HierarchicalKernel, bsjax.TMeshKernel])
+def test_local_kernels(kind):
+    kernel = kind(FIELD.kernel()).refine((0.0, 0.0), (0.1, 0.2))
+    y = white((5, 4))
+    expected = FIELD.log_likelihood(y, grid((5, 4)))
+    assert_allclose(gaussian_log_likelihood(kernel, y), expected, rtol=1e-11)
+
+
+def test_hessian_with_gaps():
+    y = with_gaps(SMOOTH.draw(LONG, 0.1))
+    kept = ~np.isnan(y)
+
+    def log_likelihood(values):
+        return at(SMOOTH.knots, values[:5], None, y, values[5], {}, 1, True)
+
+    hessian = jax.jit(jax.hessian(log_likelihood))(np.append(SMOOTH.coefficients, 0.1))
+    changes = [SMOOTH.but(coefficients=unit).gram(LONG) for unit in np.eye(5)] + [np.eye(300)]
+    changes = np.array(changes)[:, kept][:, :, kept]
+    inverse = np.linalg.inv(SMOOTH.covariance(LONG, 0.1)[np.ix_(kept, kept)])
+    ratios, pushed = inverse @ changes, changes @ (inverse @ y[kept])
+    expected = np.einsum("aij,bji->ab", ratios, ratios) / 2 - pushed @ inverse @ pushed.T
+    assert_allclose(hessian, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_gradient_in_knots_and_spacing():
+    y, change = SMOOTH.draw(LONG), white(7) / 10
+
+    def moved(h):
+        return SMOOTH.but(knots=(SMOOTH.knots[0] + h * change,))
+
+    def log_likelihood(h):
+        return gaussian_log_likelihood(moved(h).kernel(), y, spacing=0.9 + h)
+
+    expected = oracles.slope(lambda h: moved(h).log_likelihood(y, LONG * (0.9 + h)), 2.0**-17)
+    assert_allclose(jax.jit(jax.grad(log_likelihood))(0.0), expected, rtol=1e-6)
+
+
+def test_vmap_mixes_routes_gaps_and_failures():
+    models, noises = [SMOOTH, LINE, BAND, BAND], np.array([0.0, 0.0, 1e-3, 0.0])
+    ys = np.stack([model.draw(LONG, 1e-3) for model in models])
+    ys[1], ys[2, 100:180] = with_gaps(ys[1]), np.nan
+    kernels = jax.tree.map(lambda *leaves: np.stack(leaves), *(m.kernel() for m in models))
+    batched = jax.vmap(lambda k, y, noise: gaussian_log_likelihood(k, y, noise=noise))
+    values = np.asarray(jax.jit(batched)(kernels, ys, noises))
+    expected = [models[i].log_likelihood(ys[i], LONG, noises[i]) for i in range(3)]
+    assert_allclose(values[:3], expected, rtol=1e-10)
+    assert np.isnan(values[3])
+
+
+@given(st.integers(0, 999), st.sampled_from([SMOOTH, LINE, BAND]), st.floats(-4, 0))
+def test_any_coefficients(seed, model, log_noise):
+    model = model.but(coefficients=model.coefficients * np.exp(2 * white(5, seed=seed)))
+    y = model.draw(LONG, 10**log_noise, seed)
+    value = gaussian_log_likelihood(model.kernel(), y, noise=10**log_noise)
+    assert_allclose(value, model.log_likelihood(y, LONG, 10**log_noise), rtol=1e-8, atol=1e-6)
+
+
+def test_a_pure_tone_and_a_constant():
+    for y in (np.cos(0.4 * np.pi * LONG[:, 0]), np.ones(300), np.zeros(300)):
+        value = gaussian_log_likelihood(LINE.kernel(), y)
+        assert_allclose(value, LINE.log_likelihood(y, LONG), rtol=1e-10)
+
+
+def test_padding_changes_nothing_up_to_the_room_kept_under_a_trace():
+    y, kernel = SMOOTH.draw(LONG), SMOOTH.kernel()
+    padded = np.pad(y, (200, 312), constant_values=np.nan)
+    traced = jax.jit(functools.partial(gaussian_log_likelihood, kernel))
+    assert_allclose(traced(padded), SMOOTH.log_likelihood(y, LONG), rtol=1e-11)
+    padded[200] = np.nan
+    assert np.isnan(traced(padded))
+    expected = SMOOTH.log_likelihood(y[1:], LONG[1:])
+    assert_allclose(gaussian_log_likelihood(kernel, padded), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_very_short_series(count):
+    y = white(count)
+    value = gaussian_log_likelihood(SMOOTH.kernel(), y)
+    assert_allclose(value, SMOOTH.log_likelihood(y, grid(count)), rtol=1e-13)
+
+
+def test_error_bars_on_a_grid_need_none_for_missing_values():
+    y, noise = with_gaps(white(20)), np.linspace(0.1, 1, 20)
+    value = gaussian_log_likelihood(SMOOTH.kernel(), y, noise=noise + 0 * y)
+    assert_allclose(value, SMOOTH.log_likelihood(y, grid(20), noise), rtol=1e-13)
+
+
+def test_identical_channels_need_noise():
+    model = CHANNELS.but(coefficients=SMOOTH.coefficients[:, None, None] * np.ones((2, 2)) + 0j)
+    y = np.repeat(SMOOTH.draw(grid(40))[:, None], 2, 1)
+    value = gaussian_log_likelihood(model.kernel(), y, noise=1e-4)
+    assert_allclose(value, model.log_likelihood(y, grid(40), 1e-4), rtol=1e-9)
+    with pytest.raises(ValueError, match="singular.*positive noise"):
+        gaussian_log_likelihood(model.kernel(), y)
+
+
+def test_a_long_series_needs_no_dense_matrix():
+    # On the integers a flat spectrum is white noise.
+    y = white(50_000)
+    value = gaussian_log_likelihood(bsjax.SplineKernel([0.0, 0.5], [2.0], degree=0), y)
+    assert_allclose(value, -(y @ y + len(y) * np.log(2 * np.pi)) / 2, rtol=1e-12)

@@ -1,0 +1,128 @@
+"""Vecchia's likelihood and the neighbour search, against dense conditionals."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bsjax import vecchia_log_likelihood
+from bsjax._inference.neighbours import earlier_neighbours
+from tests.inference import oracles
+from tests.inference.oracles import (
+    COMPLEX,
+    DELAYS,
+    FIELD,
+    FIELD_CHANNELS,
+    SMOOTH,
+    grid,
+    log_density,
+    scatter,
+    white,
+    with_gaps,
+)
+
+
+def by_conditionals(model, y, x, noise, sets):
+    """Σ log p(first | rest) over sets of points."""
+    return sum(
+        log_density(covariance, y[members]) - log_density(covariance[1:, 1:], y[members[1:]])
+        for members in sets
+        for covariance in [model.covariance(x[members], noise)]
+    )
+
+
+@pytest.mark.parametrize("model", [SMOOTH, COMPLEX, DELAYS, FIELD_CHANNELS])
+def test_full_neighbourhoods_are_exact(model):
+    x = scatter(14, model.ndim)
+    x[3], x[5] = x[9], x[11] + 1e-9
+    noise = np.exp(white((14, *model.trailing))) / 5
+    y = with_gaps(model.draw(x, noise), 0.3)
+    for neighbours in (13, 1000):
+        value = vecchia_log_likelihood(model.kernel(), y, x=x, noise=noise, neighbours=neighbours)
+        assert_allclose(value, model.log_likelihood(y, x, noise), rtol=1e-11)
+
+
+@given(st.integers(0, 999))
+def test_on_a_line_each_point_follows_the_observed_ones_before_it(seed):
+    x, y = scatter(30, seed=seed), white(30, seed=seed)
+    y[::7] = np.nan
+    order = [i for i in np.argsort(x) if not np.isnan(y[i])]
+    sets = [order[max(i - 4, 0) : i + 1][::-1] for i in range(len(order))]
+    value = vecchia_log_likelihood(SMOOTH.kernel(), y, x=x, noise=0.1, neighbours=4)
+    assert_allclose(value, by_conditionals(SMOOTH, y, x, 0.1, sets), rtol=1e-11)
+
+
+@given(st.integers(2, 300), st.integers(1, 12), st.integers(2, 3))
+def test_the_tree_finds_the_nearest_earlier_points(size, count, ndim):
+    x = scatter(size, ndim, seed=size) ** 3
+    order, listed = map(np.asarray, earlier_neighbours(x, np.ones(size, bool), count))
+    assert_array_equal(np.sort(order), np.arange(size))
+    scaled = (x / x.std(0))[order]
+    for place, found in enumerate(listed):
+        distances = np.linalg.norm(scaled[:place] - scaled[place], axis=1)
+        assert_allclose(distances[found[found >= 0]], np.sort(distances)[:count], atol=1e-8)
+
+
+def test_in_the_plane_the_order_given_units_and_tracing_change_nothing():
+    kernel, shuffle = FIELD.kernel(), np.random.default_rng(0).permutation(36)
+
+    def value(kernel, y, x):
+        return vecchia_log_likelihood(kernel, y, x=x, noise=0.1, neighbours=5)
+
+    traced, y = jax.jit(value), with_gaps(white(36))
+    # On the lattice many neighbours are equally near.
+    for x in (scatter(36, 2, 4.0), grid((6, 6), 0.7)):
+        order, listed = map(np.asarray, earlier_neighbours(x, ~np.isnan(y), 5))
+        sets = [order[[i, *row[row >= 0]]] for i, row in enumerate(listed)]
+        expected = by_conditionals(FIELD, y, x, 0.1, sets)
+        assert_allclose(value(kernel, y, x), expected, rtol=1e-11)
+        assert_allclose(value(kernel, y[shuffle], x[shuffle]), expected, rtol=1e-11)
+        assert_allclose(traced(kernel, y, x), expected, rtol=1e-11)
+        for scale in (1e-6, 1e6):
+            other = FIELD.rescaled(x=scale).kernel()
+            assert_allclose(value(other, y, x * scale), expected, rtol=1e-11)
+
+
+def test_concrete_data_need_no_exhaustive_search_under_jit():
+    x, y = scatter(36, 2), white(36)
+    program = jax.make_jaxpr(lambda kernel: vecchia_log_likelihood(kernel, y, x=x, neighbours=5))
+    assert "top_k" not in str(program(FIELD.kernel()))
+
+
+def test_gradient_with_traced_points():
+    x, y = scatter(14), with_gaps(white(14, real=False))
+
+    def moved(h):
+        model = COMPLEX.but(coefficients=COMPLEX.coefficients + h[0] * white(4))
+        return model, y + h[1] * (1 + 2j), x * (1 + h[2]), 0.1 + h[3]
+
+    def value(h):
+        model, y, x, noise = moved(h)
+        return vecchia_log_likelihood(model.kernel(), y, x=x, noise=noise)
+
+    expected = [
+        oracles.slope(lambda h, unit=unit: oracles.Model.log_likelihood(*moved(h * unit)))
+        for unit in np.eye(4)
+    ]
+    assert_allclose(jax.jit(jax.grad(value))(np.zeros(4)), expected, rtol=1e-7)
+
+
+def test_a_series_of_several_chunks():
+    x, y = scatter(2500, width=2500.0), white(2500)
+    order, kernel = np.argsort(x), SMOOTH.kernel()
+    lags = x[order][:, None] - x[order][np.maximum(np.arange(2500)[:, None] - np.arange(31), 0)]
+    band, expected = SMOOTH.acf(lags.ravel()).reshape(lags.shape), 0.0
+    for place in range(2500):
+        steps = np.arange(min(place, 30) + 1)
+        near, far = np.minimum.outer(steps, steps), np.maximum.outer(steps, steps)
+        covariance = band[place - near, far - near] + 0.1 * np.eye(len(steps))
+        values = y[order[place - steps]]
+        expected += log_density(covariance, values) - log_density(covariance[1:, 1:], values[1:])
+    assert_allclose(vecchia_log_likelihood(kernel, y, x=x, noise=0.1), expected, rtol=1e-10)
+
+
+def test_one_point():
+    value = vecchia_log_likelihood(SMOOTH.kernel(), [0.7], x=[3.0])
+    assert_allclose(value, SMOOTH.log_likelihood(np.array([0.7]), [3.0]), rtol=1e-13)
