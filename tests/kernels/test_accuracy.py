@@ -1,0 +1,71 @@
+"""Every path of `acf` and `acf_grid` on one axis, against arbitrary precision."""
+
+import jax
+import numpy as np
+import pytest
+
+import bsjax
+from tests import oracles
+
+_COEFFICIENTS = np.array([0.0, 2.0, 0.01, 30.0, 1.0, 0.0, 5.0, 0.5])
+# degree, real, dtype, bound
+_CASES = [(degree, degree % 2 == 0, np.float64, 1e-12) for degree in [0, 1, 2, 3, 4, 5, 8]]
+_CASES += [(3, False, np.float32, 2e-5)]
+# The table needs 2**14 lags in a short range. The last range is too long for it.
+_RANGES = [(-12, 12), (0, 1e-6), (1e5 - 20, 1e5), (-320, -300), (-1e5, 1e5)]
+# (spacing, start), all with lags that float32 holds exactly. Only the last two are far enough
+# out for the far field of clustered knots, and the tiny spacing leaves no far field at all.
+_GRIDS = [(1, 0), (4, -2001), (-3.5, 700), (96, -1e5), (-1, -500), (0, 0), (0, 5000), (2**-20, 0)]
+_GRIDS += [(2**17, -(2**20)), (64, 2**24)]
+
+
+def _kernels(degree, real, dtype):
+    for knots in oracles.knot_families(degree).values():
+        knots = knots.astype(dtype)
+        yield (
+            bsjax.SplineKernel(knots, _COEFFICIENTS.astype(dtype), degree=degree, real=real),
+            knots,
+        )
+
+
+def _error(kernel, knots, tau, values):
+    assert values.real.dtype == knots.dtype and np.iscomplexobj(values) != kernel.real
+    exact = oracles.exact_acf_basis(tau, knots, kernel.degree) @ _COEFFICIENTS
+    variance = oracles.areas(knots, kernel.degree) @ _COEFFICIENTS
+    difference = np.abs(values - (exact.real if kernel.real else exact))
+    return np.max(difference / variance / (1 + np.abs(tau) * np.abs(knots).max()))
+
+
+@pytest.mark.parametrize(("degree", "real", "dtype", "bound"), _CASES)
+def test_acf(degree, real, dtype, bound, record_property):
+    rng, errors = np.random.default_rng(0), []
+    with jax.enable_x64(dtype == np.float64):
+        for kernel, knots in _kernels(degree, real, dtype):
+            for low, high in _RANGES:
+                small = np.clip(np.r_[0, 1e-9, -np.geomspace(1e-2, 1e3, 6)], low, high)
+                tau = np.r_[low, high, small, rng.uniform(low, high, 2**14 - 10)].astype(dtype)
+                values = np.asarray(kernel.acf(tau))
+                errors.append(_error(kernel, knots, tau[:14], values[:14]))
+    record_property("error", np.max(errors))
+    assert np.max(errors) <= bound
+
+
+@pytest.mark.parametrize(("degree", "real", "dtype", "bound"), _CASES)
+def test_acf_grid(degree, real, dtype, bound, record_property):
+    count, errors = 1031, []  # a prime, so that the last row of the far field is ragged
+    with jax.enable_x64(dtype == np.float64):
+        for kernel, knots in _kernels(degree, real, dtype):
+            lags = np.array(
+                [start + step * np.arange(count, dtype=float) for step, start in _GRIDS]
+            )
+            grids = np.array([kernel.acf_grid(count, *grid) for grid in _GRIDS])
+            for tau, values in zip(lags, grids, strict=True):
+                # The far field is at its worst next to the patch of 256 lags around zero.
+                chosen = np.argsort(np.abs(tau))[[0, 256, -1]]
+                errors.append(_error(kernel, knots, tau[chosen], values[chosen]))
+            # All the lags are compared with the direct transform as well.
+            direct = np.asarray(kernel.acf(np.resize(lags, 2**14).astype(dtype)))[: lags.size]
+            scale = oracles.areas(knots, degree) @ _COEFFICIENTS * (1 + np.abs(lags) / 2)
+            errors.append(np.max(np.abs(grids - direct.reshape(lags.shape)) / scale))
+    record_property("error", np.max(errors))
+    assert np.max(errors) <= bound
