@@ -26,7 +26,7 @@ def _spread(points: Any, is_used: Any) -> Any:
 
 
 def _untied(scaled: Any) -> Any:
-    """The points as the search sees them: on a lattice, rounding must not settle equal distances."""
+    """The points, nudged so that on a lattice rounding does not settle equal distances."""
     shifts = np.random.RandomState(0).uniform(-1, 1, scaled.shape) * _TIE_BREAK[scaled.dtype.name]
     return scaled + shifts.astype(scaled.dtype)
 

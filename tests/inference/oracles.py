@@ -212,7 +212,6 @@ JUMPS = Model((np.array([0.0, 0.1, 0.25, 0.3, 0.5]),), np.array([50.0, 0.01, 8.0
 COMPLEX = Model((_SIGNED,), np.array([0.3, 0.5, 3.0, 0.8]), 1, real=False)
 CHANNELS = Model((_HALF,), _matrices((5,), 2), 1)
 DELAYS = CHANNELS.but(delays=np.array([0.4, 3.0]))
-COMPLEX_CHANNELS = Model((_SIGNED,), _matrices((4,), 4), 1, real=False)
 FIELD = Model((_SIGNED, _SHORT), np.exp(white((4, 3), seed=4)), 1)
 FIELD_CHANNELS = Model((_SIGNED, _SHORT), _matrices((4, 3), 2), 1)
 COMPLEX_FIELD = Model((_SIGNED, _SIGNED), np.exp(white((4, 4), seed=5)), 1, real=False)

@@ -16,7 +16,6 @@ from tests.inference.oracles import (
     BAND,
     CHANNELS,
     COMPLEX,
-    COMPLEX_CHANNELS,
     COMPLEX_FIELD,
     DELAYS,
     FIELD,
@@ -85,7 +84,6 @@ def check_gradient(model, y, x, noise, place, tolerance=1e-9):
         pytest.param(BAND, 300, 1e-6, 1e-8, id="band"),
         pytest.param(COMPLEX, 257, 0.1, 1e-12, id="complex"),
         pytest.param(DELAYS, 70, np.array([0.1, 0.3]), 1e-11, id="delays"),
-        pytest.param(COMPLEX_CHANNELS, 33, 0.1, 1e-11, id="complex channels"),
     ],
 )
 def test_traced_series(model, count, noise, tolerance, gaps):

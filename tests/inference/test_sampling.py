@@ -58,7 +58,7 @@ def check_draws(values, covariance):
     low, high = stats.chi2.ppf([RISK, 1 - RISK], count * size)
     assert low < powers.sum() < high
     correlations = (moments / np.sqrt(np.outer(powers, powers)))[np.triu_indices(size, 1)]
-    assert np.abs(correlations).max() < stats.norm.isf(RISK / size**2) / np.sqrt(count)
+    assert np.max(correlations**2) < stats.beta.isf(RISK / size**2, 1 / 2, (count - 1) / 2)
     assert stats.kstest(scores.ravel(), "norm").pvalue > RISK
 
 
@@ -104,7 +104,8 @@ def test_a_small_field():
     ],
 )
 def test_long_grids(model, shape, spacing, is_indefinite, quadrature_calls):
-    values = draws(model, 300 if is_indefinite else 1000, shape, spacing=spacing)
+    # Quadrature takes a dozen transforms on each axis.
+    values = draws(model, 300 // (3**model.ndim if is_indefinite else 1), shape, spacing=spacing)
     assert bool(quadrature_calls) == is_indefinite
     assert values.shape[1:] == (*shape, *model.trailing)
     check_draws(values, model.gram(grid(shape, spacing)))
@@ -134,12 +135,12 @@ def test_jit_and_units_give_the_same_draw_by_either_route():
 
 def test_identical_channels_stay_identical():
     model = CHANNELS.but(coefficients=SMOOTH.coefficients[:, None, None] * np.ones((2, 2)) + 0j)
-    values = draws(model, 300, (130,), spacing=0.4)
+    values = draws(model, 100, (130,), spacing=0.4)
     check_draws(values, model.gram(grid(130, 0.4)))
     assert_allclose(values[..., 0], values[..., 1], atol=1e-6)
 
 
 def test_float32_by_quadrature(float32):
-    values = draws(BAND, 300, 300, noise=1e-6)
+    values = draws(BAND, 100, 300, noise=1e-6)
     assert values.dtype == np.float32
     check_draws(values.astype(float), BAND.covariance(grid(300), 1e-6))

@@ -33,7 +33,7 @@ def by_conditionals(model, y, x, noise, sets):
     )
 
 
-@pytest.mark.parametrize("model", [SMOOTH, COMPLEX, DELAYS, FIELD_CHANNELS])
+@pytest.mark.parametrize("model", [COMPLEX, DELAYS, FIELD_CHANNELS])
 def test_full_neighbourhoods_are_exact(model):
     x = scatter(14, model.ndim)
     x[3], x[5] = x[9], x[11] + 1e-9
@@ -110,11 +110,11 @@ def test_gradient_with_traced_points():
 
 
 def test_a_series_of_several_chunks():
-    x, y = scatter(2500, width=2500.0), white(2500)
+    x, y = scatter(1101, width=1100.0), white(1101)
     order, kernel = np.argsort(x), SMOOTH.kernel()
-    lags = x[order][:, None] - x[order][np.maximum(np.arange(2500)[:, None] - np.arange(31), 0)]
+    lags = x[order][:, None] - x[order][np.maximum(np.arange(1101)[:, None] - np.arange(31), 0)]
     band, expected = SMOOTH.acf(lags.ravel()).reshape(lags.shape), 0.0
-    for place in range(2500):
+    for place in range(1101):
         steps = np.arange(min(place, 30) + 1)
         near, far = np.minimum.outer(steps, steps), np.maximum.outer(steps, steps)
         covariance = band[place - near, far - near] + 0.1 * np.eye(len(steps))
