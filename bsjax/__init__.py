@@ -1,6 +1,8 @@
 """Spline kernels in JAX: learn the covariance of a stationary process from data."""
 
 from bsjax._data.estimates import empirical_acf, periodogram
+from bsjax._fitting.fit import fit
+from bsjax._fitting.result import Fit
 from bsjax._inference.gaussian import gaussian_log_likelihood
 from bsjax._inference.prediction import Prediction, predict
 from bsjax._inference.sampling import sample
@@ -17,6 +19,7 @@ from bsjax._splines.knots import offset_log_knots, uniform_knots
 from bsjax._splines.transform import acf_basis
 
 __all__ = [
+    "Fit",
     "HierarchicalKernel",
     "Kernel",
     "MultivariateKernel",
@@ -27,6 +30,7 @@ __all__ = [
     "acf_basis",
     "bspline_basis",
     "empirical_acf",
+    "fit",
     "gaussian_log_likelihood",
     "offset_log_knots",
     "partition",

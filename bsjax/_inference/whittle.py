@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._arrays import adjoint, concrete, diagonal_matrix, nan_unless
+from bsjax._arrays import adjoint, concrete, diagonal, diagonal_matrix, nan_unless
 from bsjax._data.estimates import power, require_every_channel, require_grid
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper, window
@@ -29,6 +29,7 @@ from bsjax._inference.pooling import Pool
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import TRACED_ALIASES
+from bsjax._linalg.dense import is_resolved
 from bsjax._linalg.hermitian import congruence, identity_like, multiply, whitener
 
 # Past this many entries a series' design is not kept, and each evaluation takes an FFT.
@@ -43,6 +44,8 @@ def _deviances(
     if expected.shape[-1] == 1:
         return (jnp.log(expected) + observed / expected)[..., 0, 0]
     white, log_determinant = whitener(expected)
+    is_valid = is_resolved(1 / diagonal(white) ** 2, diagonal(expected))
+    log_determinant = nan_unless(is_valid, log_determinant)
     return log_determinant + (multiply(white, observed) * jnp.conj(white)).real.sum((-2, -1))
 
 
@@ -80,7 +83,8 @@ class Whittle(eqx.Module):
     def _axes(self, spectrum: Spectrum) -> list[Axis]:
         return axes_of(self.shape, self.spacing, spectrum.real)
 
-    def _pooled(self, values: Inexact[Array, "*F M M"]) -> Inexact[Array, "*B M M"]:
+    def pooled(self, values: Inexact[Array, "*F M M"]) -> Inexact[Array, "*B M M"]:
+        """Values at the Fourier frequencies, averaged over this likelihood's bins."""
         for d, pool in enumerate(self.pools):
             values = pool.average(values, d)
         return values
@@ -111,10 +115,10 @@ class Whittle(eqx.Module):
             values = (self.design or self._make_design(spectrum)).apply(spectrum.tensor)
         elif self.aliases is None:
             weights = self.axis_weights[0][:, None, None]
-            values = self._pooled(blurred_spectrum(spectrum, self.spacing, weights))
+            values = self.pooled(blurred_spectrum(spectrum, self.spacing, weights))
         else:
             axis, reach = self._axes(spectrum)[0], spectrum.reach[0]
-            values = self._pooled(
+            values = self.pooled(
                 fold(lambda w: spectrum.psd(w[:, None]), axis, reach, self.aliases)
             )
         return self._typed(values)
@@ -125,7 +129,7 @@ class Whittle(eqx.Module):
     def _jointly(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
         assert self.joint_weights is not None
         values = blurred_spectrum(spectrum, self.spacing, self.joint_weights)
-        return self._typed(self._pooled(values))
+        return self._typed(self.pooled(values))
 
     def expected(self, spectrum: Spectrum, noise: Float[Array, "*#shape M"]) -> Array:
         """f, the model of the periodogram; the identity at frequencies that have no weight."""
@@ -134,7 +138,9 @@ class Whittle(eqx.Module):
         elif self.axis_weights is None:
             values = self._jointly(spectrum)
         else:
-            values = jax.lax.cond(self.has_gaps, self._jointly, self._by_axis, spectrum)
+            values = jax.lax.cond(
+                self.has_gaps, lambda: self._jointly(spectrum), lambda: self._by_axis(spectrum)
+            )
         gained = jnp.where(self.noise_gain > 0, self.noise_gain * noise, 0)
         floor = diagonal_matrix(gained.reshape(-1, spectrum.channels).sum(0))
         values = values + jnp.broadcast_to(floor, values.shape)
@@ -248,6 +254,7 @@ def whittle_log_likelihood(
     is_explained = door.is_explained(kernel, data, at_fourier=not debiased)
     door.require_explained(kernel, is_explained)
     aliases = None if debiased else count_aliases(kernel, data)
-    value = _log_likelihood(kernel, data, read_taper(taper, data.shape, data.dtype), aliases)
+    weights = read_taper(taper, data.shape, data.dtype, found.reversed_axes)
+    value = _log_likelihood(kernel, data, weights, aliases)
     door.require_finite(value, kernel, data)
     return nan_unless(is_explained, value)

@@ -1,0 +1,140 @@
+"""The automatic model on a grid: cubic splines whose knots follow a pilot spectrum."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._arrays import diagonal, matmul
+from bsjax._data.observations import Observations
+from bsjax._fitting.pilot import axis_pilot, breakpoints
+from bsjax._fitting.smoothing import Prior, roughness
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.multivariate import MultivariateKernel
+from bsjax._kernels.spline import SplineKernel
+from bsjax._kernels.tensor_product import TensorProductKernel
+from bsjax._linalg.hermitian import ldl
+from bsjax._splines.basis import Basis
+from bsjax._splines.bspline import basis_values
+
+DEGREE = 3
+_FEWEST_INTERVALS = 3
+_MOST_FUNCTIONS = {"series": 128, "field": 600}
+# Intervals need a matrix with M² rows for each basis function.
+_MOST_PARAMETERS = 3_000
+# The pilot's own parameters are free to move by this many of their standard errors.
+_PILOT_FREEDOM = 4.0
+# The pilot has seen the data, so each of its parameters is charged this times log n in
+# log-evidence. BIC would charge ½, which is too much for parameters of limited range.
+_PARAMETER_COST = 0.36
+
+
+class AutomaticModel(NamedTuple):
+    """A basis, the pilot's coefficients on it, and the priors on departures from those."""
+
+    kernel: Kernel
+    matrices: Inexact[Array, "m M M"]
+    priors: tuple[Prior, ...]
+
+
+def is_signed(data: Observations, axis: int) -> bool:
+    """Whether this axis needs negative frequencies: all but a real process's last."""
+    return data.is_complex or axis < data.ndim - 1
+
+
+def interval_counts(data: Observations, lengths: list[float], most: int) -> list[int]:
+    """How many knot intervals each axis gets, for about `most` basis functions at most."""
+    most = min(most, max(_MOST_PARAMETERS // data.channels**2, 16))
+    signed = np.array([is_signed(data, axis) for axis in range(data.ndim)])
+    wanted = 2.2 * np.array(lengths) ** 0.45 * np.where(signed, 1.5, 1)
+    if data.ndim > 1:
+        wanted = np.minimum(wanted, np.array(lengths) / 2 + DEGREE)
+        # Short axes keep more of what they want, or they could show no shape at all.
+        share = np.array(lengths) ** 0.25 * np.where(signed, 1.5, 1)
+        wanted = np.minimum(wanted, share * (most / share.prod()) ** (1 / data.ndim))
+    return [max(int(min(count, most)) - DEGREE, _FEWEST_INTERVALS) for count in wanted]
+
+
+def closed_knots(breakpoints: Float[Array, "B"], signed: bool) -> Float[Array, "K"]:
+    """Knots that keep all power inside the band, and make a real spectrum smooth through zero."""
+    below = jnp.repeat(breakpoints[:1], DEGREE) if signed else -breakpoints[2:0:-1]
+    return jnp.concatenate([below, breakpoints, jnp.repeat(breakpoints[-1:], DEGREE)])
+
+
+def kernel_on(knots: list[Float[Array, "_K"]], data: Observations, has_channels: bool) -> Kernel:
+    """The kind of kernel that these data need."""
+    channels, real = data.channels if has_channels else None, not data.is_complex
+    if len(knots) > 1:
+        return TensorProductKernel(knots, degree=DEGREE, channels=channels, real=real)
+    if has_channels:
+        return MultivariateKernel(knots[0], degree=DEGREE, channels=channels, real=real)
+    return SplineKernel(knots[0], degree=DEGREE, real=real)
+
+
+def centres_of(knots: Float[Array, "K"]) -> Float[Array, "m"]:
+    """The Greville points of one axis."""
+    return Basis((knots,), (DEGREE,)).centres()[:, 0]
+
+
+def _flat_coefficients(count: int, signed: bool, dtype: np.dtype) -> np.ndarray:
+    """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
+    return np.where(signed or np.arange(count) == 0, 1, 2).astype(dtype) * np.ones(count, dtype)
+
+
+def _sharpening(knots: Float[Array, "K"], power: Float[Array, "m"], signed: bool) -> Array:
+    """The factors that make the spline pass through a spectrum's values at the Greville points.
+
+    They are bounded, since a feature that the knots cannot resolve would drive its neighbours
+    to zero.
+    """
+    centres = centres_of(knots)
+    values = basis_values(jnp.stack([centres] if signed else [centres, -centres]), knots, DEGREE)
+    values = values.mean(0) * _flat_coefficients(len(power), signed, power.dtype)[None]
+
+    def correct(_: Array, factors: Array) -> Array:
+        return jnp.clip(factors * power / matmul(values, factors * power), 1 / 3, 3)
+
+    return jax.lax.fori_loop(0, 8, correct, jnp.ones_like(power))
+
+
+def _interpolate(at: Float[Array, "m"], turns: Float[Array, "B"], values: Array) -> Array:
+    place = jnp.interp(at, turns, jnp.arange(len(turns), dtype=turns.dtype))
+    weights = jnp.maximum(1 - jnp.abs(place[:, None] - jnp.arange(len(turns))[None]), 0)
+    return jnp.tensordot(weights, values, 1, precision="highest")
+
+
+def grid_model(data: Observations, has_channels: bool) -> AutomaticModel:
+    """The model for a grid. A field's pilot is the product of those along its axes."""
+    assert data.spacing is not None
+    most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
+    counts = interval_counts(data, list(data.shape), most)
+    all_knots, flats, shapes, parameters = [], [], [], []
+    for axis, (length, step) in enumerate(zip(data.shape, data.spacing, strict=True)):
+        signed = is_signed(data, axis)
+        pilot = axis_pilot(data, axis, signed)
+        knots = closed_knots(breakpoints(pilot, length, counts[axis], signed), signed)
+        spectrum = _interpolate(centres_of(knots), pilot.turns, pilot.spectrum)
+        power = (diagonal(spectrum) / diagonal(pilot.covariance)[None]).mean(1)
+        flats.append(_flat_coefficients(len(power), signed, data.dtype))
+        scales = _sharpening(knots, power, signed) * flats[-1] * step
+        all_knots.append(knots / step)
+        shapes.append(scales * power)
+        parameters.append(pilot.parameters)
+    if data.ndim == 1:
+        matrices = scales[:, None, None] * spectrum
+        freedom = _PILOT_FREEDOM * _interpolate(centres_of(knots), pilot.turns, pilot.errors)
+    else:
+        matrices = math.prod(jnp.ix_(*shapes)).reshape(-1, 1, 1) * pilot.covariance[None]
+        freedom = None
+    matrices = matrices.real if data.channels == 1 else matrices + 0j
+
+    kernel = kernel_on(all_knots, data, has_channels)
+    differences = roughness(kernel._basis).astype(data.dtype)
+    to_flat = -jnp.log(ldl(matrices)[2] / np.ravel(math.prod(np.ix_(*flats)))[:, None])
+    cost = _PARAMETER_COST * math.log(math.prod(data.shape)) * sum(parameters) / data.channels
+    # Either the pilot is about right, or it is a detour and the log-spectrum is simply smooth.
+    priors = Prior(differences, freedom, cost=cost), Prior(differences @ differences, mean=to_flat)
+    return AutomaticModel(kernel, matrices, priors)

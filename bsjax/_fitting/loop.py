@@ -1,0 +1,269 @@
+"""The optimisation loop.
+
+It runs in rounds. Each round whitens the coordinates with the current curvature, updates the
+smoothing, and lets an Optax optimiser take steps. The fit has converged when a fresh round
+finds nothing to gain: the Newton decrement gᵀH⁻¹g, twice the log-likelihood still within
+reach, is negligible. The objective is called in one place only, to keep compilation short.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from bsjax._arrays import matmul
+from bsjax._fitting.problem import Problem
+from bsjax._fitting.smoothing import Penalty, choose
+
+# The default. Its steps are shortened here, since Optax's line search would call the objective
+# in a second place.
+_LBFGS = optax.lbfgs(memory_size=12, linesearch=None)
+
+_STEPS_PER_ROUND = 20
+_EVALUATIONS_PER_CHUNK = 50
+_MOST_BACKTRACKS = 12
+_MOST_SMOOTHING_UPDATES = 8
+# Decrements for each parameter. The looser one leaves a parameter about a tenth of its standard
+# error from the optimum, and is accepted only when rounding allows no further progress.
+_TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
+_PENALISED_TOLERANCE = 1e-6
+_STALLED_TOLERANCE = 1e-2
+# Relative changes in the loss that may be rounding, so that only its slope can be trusted.
+_ROUNDING = {"float32": 1e-5, "float64": 1e-10}
+
+
+class Frame(NamedTuple):
+    """Coordinates in which the loss has about the identity for its Hessian."""
+
+    origin: Float[Array, "P"]
+    roots: tuple[Float[Array, "_n _n"], ...]  # H^(−½) for each group; extras follow the first
+    penalties: tuple[Penalty, ...]  # for each group
+    unit: Float[Array, ""]  # the typical curvature: the loss is counted in this unit
+    degrees_of_freedom: Float[Array, ""]
+
+
+class Search(NamedTuple):
+    """The last accepted point of a round, and the step being tried from it."""
+
+    position: Float[Array, "P"]
+    loss: Float[Array, ""]
+    gradient: Float[Array, "P"]
+    direction: Float[Array, "P"]
+    fraction: Float[Array, ""]
+    optimizer_state: Any
+    steps: Int[Array, ""]  # −1 until the round's first point is evaluated
+    backtracks: Int[Array, ""]
+
+
+class State(NamedTuple):
+    """Everything that passes from one chunk of the loop to the next."""
+
+    frame: Frame
+    search: Search
+    vector: Float[Array, "P"]
+    log_likelihood: Float[Array, ""]
+    slope: Float[Array, "P"]  # of the log-likelihood
+    steps: Int[Array, ""]
+    rounds: Int[Array, ""]
+    is_settled: Bool[Array, ""]  # whether the smoothing has stopped changing
+    needs_frame: Bool[Array, ""]
+    is_done: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def _choose(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _begin_search(optimizer: Any, like: Float[Array, "P"]) -> Search:
+    zero, scalar = jnp.zeros_like(like), jnp.zeros((), like.dtype)
+    state = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (optimizer or _LBFGS).init(zero)
+    )
+    return Search(zero, scalar, zero, zero, scalar, state, jnp.int32(-1), jnp.int32(0))
+
+
+def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Array) -> State:
+    """The state before the first round."""
+    chart, zero = problem.chart, jnp.zeros((), vector.dtype)
+    sizes = [len(chart.factors) + chart.extra_size, len(chart.factors)][: len(chart.groups)]
+    roots = tuple(jnp.zeros((size, size), vector.dtype) for size in sizes)
+    blank = jnp.zeros((len(chart.factors),) * 2, vector.dtype)
+    penalties = tuple(
+        Penalty(smoothing, blank, chart.split(vector)[0][:, group], jnp.int32(0))
+        for group in (chart.groups if problem.priors else [])
+    )
+    frame = Frame(vector, roots, penalties, zero, zero)
+    no, yes, count = jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
+    search = _begin_search(optimizer, vector)
+    is_settled = jnp.bool_(not problem.learn_smoothing)
+    return State(
+        frame, search, vector, zero, search.gradient, count, count, is_settled, yes, no, no
+    )
+
+
+def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper triangular R with R Rᵀ = matrix⁻¹."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    rounding = 1 + 16 * jnp.finfo(matrix.dtype).eps * identity
+    return solve_triangular(jnp.linalg.cholesky(matrix * rounding), identity, lower=True).T
+
+
+def _update_penalties(
+    problem: Problem, state: State, fishers: list[Array]
+) -> tuple[tuple[Penalty, ...], Bool[Array, ""]]:
+    """Each group's penalty for the next round, and whether they have stopped changing."""
+    block, slope = (problem.chart.split(vector)[0] for vector in (state.vector, state.slope))
+    can_update = (state.rounds > 0) & ~state.is_settled
+    is_close, penalties = can_update, []
+    for g, old in enumerate(state.frame.penalties):
+        priors, group = problem.priors if g == 0 else problem.priors[:1], problem.chart.groups[g]
+        choice, weight = old.choice, old.weight
+        if problem.learn_smoothing:
+            fisher = fishers[g][: len(block), : len(block)]
+            best = choose(priors, fisher, block[:, group], slope[:, group])
+            choice, weight = _choose(can_update & jnp.isfinite(best[1]), best, (choice, weight))
+            is_close &= (choice == old.choice) & (jnp.abs(jnp.log(weight / old.weight)) < 0.15)
+        penalties.append(Penalty.of(priors, choice, weight, len(group)))
+    return tuple(penalties), state.is_settled | is_close | (state.rounds >= _MOST_SMOOTHING_UPDATES)
+
+
+def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
+    chart, fishers = problem.chart, problem.curvatures(state.vector)
+    size, (penalties, is_settled) = len(chart.factors), _update_penalties(problem, state, fishers)
+    unit = jnp.diagonal(fishers[0])[:size].mean() + 1
+    roots, freedom = [], jnp.zeros_like(unit)
+    for g, (fisher, group) in enumerate(zip(fishers, chart.groups, strict=True)):
+        extras = len(fisher) - size
+        # This keeps directions that the data say nothing about from taking huge steps.
+        damping = jnp.pad(jnp.full(size, 1e-4, fisher.dtype), (0, extras), constant_values=1)
+        prior = jnp.pad(penalties[g].precision, (0, extras)) if penalties else 0
+        root = _inverse_root(fisher + prior + jnp.diag(damping))
+        freedom += len(group) * (matmul(fisher, root) * root)[:size].sum()
+        roots.append(root * jnp.sqrt(unit))
+    return state._replace(
+        frame=Frame(state.vector, tuple(roots), penalties, unit, freedom),
+        search=_begin_search(optimizer, state.vector),
+        rounds=state.rounds + 1,
+        is_settled=is_settled,
+        needs_frame=jnp.bool_(False),
+    )
+
+
+def _displacement(problem: Problem, frame: Frame, position: Float[Array, "P"]) -> Float[Array, "P"]:
+    block, extras = problem.chart.split(position)
+    size, powers = len(block), problem.chart.groups[0]
+    moved = jnp.zeros_like(block)
+    for root, group in zip(frame.roots, problem.chart.groups, strict=True):
+        moved = moved.at[:, group].set(matmul(root[:size, :size], block[:, group]))
+    if not len(extras):
+        return moved.ravel()
+    coupled = matmul(frame.roots[0][:, size:], extras)
+    moved = moved.at[:, powers].add(coupled[:size, None] / math.sqrt(len(powers)))
+    return jnp.concatenate([moved.ravel(), coupled[size:]])
+
+
+def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> State:
+    """Evaluate the step being tried; then propose the next one, or a shorter one."""
+    frame, search, name = state.frame, state.search, state.vector.dtype.name
+
+    def total(vector: Array, log_likelihood: Array) -> Array:
+        return (problem.penalty_at(vector, frame.penalties) - log_likelihood) / frame.unit
+
+    def loss_at(position: Array) -> Array:
+        vector = frame.origin + _displacement(problem, frame, position)
+        return total(vector, problem.log_likelihood(vector))
+
+    position = search.position + search.fraction * search.direction
+    shift, pull = jax.vjp(lambda at: _displacement(problem, frame, at), position)
+    vector = frame.origin + shift
+    log_likelihood, slope = jax.value_and_grad(problem.log_likelihood)(vector)
+    loss, prior_slope = jax.value_and_grad(total)(vector, log_likelihood)
+    (gradient,) = pull(prior_slope - slope / frame.unit)
+    decrement = (gradient**2).sum() * frame.unit / len(vector)
+
+    is_first, is_accepted = search.steps < 0, jnp.isfinite(loss + decrement)
+    if optimizer is None:
+        before, after = ((g * search.direction).sum() for g in (search.gradient, gradient))
+        rounding = _ROUNDING[name] * (jnp.abs(loss) + problem.size / frame.unit)
+        has_fallen = loss < search.loss + 1e-4 * search.fraction * before - rounding
+        has_flattened = (loss <= search.loss + rounding) & (jnp.abs(after) <= -0.9 * before)
+        has_not_turned = (loss < search.loss) & (after < 0)
+        is_accepted &= is_first | has_fallen | has_flattened | has_not_turned
+
+    direction, optimizer_state = optax.with_extra_args_support(optimizer or _LBFGS).update(
+        gradient, search.optimizer_state, position, value=loss, grad=gradient, value_fn=loss_at
+    )
+    fraction, is_stale = jnp.ones_like(loss), jnp.bool_(False)
+    if optimizer is None:
+        # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
+        moves = jnp.abs(_displacement(problem, frame, direction)) / (3 + jnp.abs(vector))
+        fraction = 1 / jnp.maximum(moves.max(), 1)
+        is_uphill = ~((direction * gradient).sum() < 0)
+        is_stale = is_uphill | (search.steps + 1 >= _STEPS_PER_ROUND)
+    optimizer_state = optax.tree.cast_like(optimizer_state, search.optimizer_state)
+    moved = Search(
+        position,
+        loss,
+        gradient,
+        direction,
+        fraction,
+        optimizer_state,
+        search.steps + 1,
+        jnp.int32(0),
+    )
+    accepted = state._replace(
+        search=moved,
+        vector=vector,
+        log_likelihood=log_likelihood,
+        slope=slope,
+        steps=state.steps + ~is_first,
+    )
+    shorter = search._replace(fraction=search.fraction / 4, backtracks=search.backtracks + 1)
+    state = _choose(is_accepted, accepted, state._replace(search=shorter))
+
+    tolerance = _TOLERANCE[name]
+    tolerance = max(tolerance, _PENALISED_TOLERANCE) if problem.priors else tolerance
+    # While the smoothing still moves, a rough optimum serves. A settled round aims below the
+    # tolerance, so that the next one, with slightly different curvature, agrees.
+    aim = jnp.where(state.is_settled, jnp.where(is_first, tolerance, tolerance / 4), 1e-3)
+    is_level = is_accepted & (decrement < aim)
+    is_stuck = ~is_accepted & (is_first | (shorter.backtracks >= _MOST_BACKTRACKS))
+    is_stalled = is_stuck & (search.steps <= 0)
+    is_near = ~is_first & (
+        (search.gradient**2).sum() * frame.unit < _STALLED_TOLERANCE * len(vector)
+    )
+    converged = (is_level & is_first & state.is_settled) | (is_stalled & is_near)
+    needs_frame = is_level | is_stuck | (is_accepted & is_stale & ~is_first)
+    is_spent = (state.steps >= max_steps) & ~is_level
+    return state._replace(
+        log_likelihood=jnp.where(
+            is_stuck & (state.steps == 0) & is_first, jnp.nan, state.log_likelihood
+        ),
+        needs_frame=needs_frame,
+        is_done=converged | is_stalled | is_spent,
+        converged=converged,
+    )
+
+
+def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: State) -> State:
+    """One chunk: until the round ends, or for a bounded number of evaluations."""
+    if optimizer is None:  # its rounds are short, so a chunk is a whole one
+        state, most = _begin_round(problem, optimizer, state), jnp.inf
+    else:
+        begin_round = eqx.Partial(_begin_round, problem, optimizer)
+        state = jax.lax.cond(
+            state.needs_frame, lambda old: begin_round(old), lambda old: old, state
+        )
+        most = _EVALUATIONS_PER_CHUNK
+    _, state = jax.lax.while_loop(
+        lambda carry: (carry[0] < most) & ~carry[1].needs_frame & ~carry[1].is_done,
+        lambda carry: (carry[0] + 1, _step(problem, optimizer, max_steps, carry[1])),
+        (0, state),
+    )
+    return state

@@ -1,0 +1,180 @@
+"""The likelihood that a fit maximises, and a cheaper one that guides it.
+
+The guide gives the starting values and the curvature. Only the objective decides the optimum.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._data.observations import Observations
+from bsjax._data.tapers import Taper, read_taper, window
+from bsjax._inference.gaussian import (
+    exact_log_likelihood,
+    from_deviance,
+    is_toeplitz,
+    toeplitz_log_likelihood,
+)
+from bsjax._inference.vecchia import Vecchia, set_up_vecchia
+from bsjax._inference.whittle import Whittle, set_up_whittle
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._linalg.dense import dense_deviance, observed_covariance
+from bsjax._splines.tensor import contract_points
+from bsjax._splines.transform import basis_pieces, basis_transform, real_transform
+
+# A transformed basis is kept only up to this many real numbers.
+_LARGEST_TABLE = 2**26
+# At given points the guide sees at most this many runs of this many points.
+_GUIDE_RUNS, _GUIDE_RUN_LENGTH = 16, 128
+_GUIDE_NEIGHBOURS = 30
+
+
+class Exact(eqx.Module):
+    """The exact likelihood. It takes a spectrum, or its ACF at `lags()`."""
+
+    data: Observations
+
+    def lags(self) -> Float[Array, "*shape D"]:
+        points = self.data.locations()
+        return points if is_toeplitz(self.data) else points[:, None] - points[None]
+
+    def log_likelihood(self, spectrum: Spectrum | Array, noise: Float[Array, "..."]) -> Array:
+        data = self.data.with_noise(noise)
+        if isinstance(spectrum, Spectrum):
+            return exact_log_likelihood(spectrum, data)
+        if is_toeplitz(data):
+            return toeplitz_log_likelihood(spectrum, data)
+        values, observed, variances = (part.ravel() for part in data.rows())
+        gram = jnp.swapaxes(spectrum, 1, 2).reshape(len(values), -1)
+        return from_deviance(
+            dense_deviance(observed_covariance(gram, variances, observed), values), data
+        )
+
+
+class ByLags(eqx.Module):
+    """A likelihood that reads the ACF at fixed lags, with the basis there transformed once."""
+
+    likelihood: Any  # Exact or Vecchia
+    tables: list[Inexact[Array, "lags _m"]] | None
+    weight: Float[Array, ""] | float  # how many times the data that it stands for
+
+    @classmethod
+    def of(cls, likelihood: Any, spectrum: Spectrum, is_fixed: bool, weight: Any = 1.0) -> "ByLags":
+        lags = likelihood.lags().reshape(-1, spectrum.ndim)
+        is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
+        entries = len(lags) * sum(spectrum.tensor.shape[:-2]) * (1 if is_even else 2)
+        is_dense_grid = (
+            likelihood.data.spacing is not None and len(lags) > likelihood.data.values.size
+        )
+        if not is_fixed or entries > _LARGEST_TABLE or (is_dense_grid and spectrum.ndim > 1):
+            return cls(likelihood, None, weight)
+        if not is_even:
+            return cls(
+                likelihood,
+                list(map(basis_transform, lags.T, spectrum.knots, spectrum.degrees)),
+                weight,
+            )
+        pieces = basis_pieces(spectrum.knots[0], spectrum.degrees[0])
+        return cls(
+            likelihood, [jax.lax.map(lambda p: real_transform(p, lags[:, 0])[0], pieces).T], weight
+        )
+
+    def _source(self, spectrum: Spectrum) -> Spectrum | Array:
+        if self.tables is None:
+            return spectrum
+        acf = contract_points(self.tables, spectrum.tensor)
+        shape = jax.eval_shape(lambda: self.likelihood.lags()).shape[:-1]
+        return (acf.real if spectrum.real else acf).reshape(shape + acf.shape[1:])
+
+    def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "..."]) -> Array:
+        return self.likelihood.log_likelihood(self._source(spectrum), self._own(noise))
+
+    def features(self, spectrum: Spectrum, noise: Float[Array, "..."]) -> Array:
+        return self.likelihood.features(self._source(spectrum), self._own(noise)) * self.weight**0.5
+
+    def _own(self, noise: Float[Array, "..."]) -> Float[Array, "..."]:
+        # Noise for each observation is never fitted, and a subset of the data has its own.
+        return noise if noise.ndim == 1 else self.likelihood.data.noise
+
+
+def variance_inflation(data: Observations, taper: Taper) -> Float[Array, ""]:
+    """How much a taper raises the variance of a smooth average of the periodogram."""
+    axes = tuple(range(data.ndim))
+    return ((window(taper, data.observed) ** 4).sum(axes) * data.observed.sum(axes)).mean()
+
+
+def reweighted(whittle: Whittle, factor: Any, drop_zero: bool = False) -> Whittle:
+    """The likelihood to a power, and without frequency zero if the mean was taken out of it."""
+    weights = whittle.weights * factor
+    weights = weights.at[(0,) * weights.ndim].set(0) if drop_zero else weights
+    return eqx.tree_at(lambda old: old.weights, whittle, weights)
+
+
+def bins_per_interval(data: Observations) -> int:
+    """How finely a pooled periodogram resolves each knot interval."""
+    return 8 if data.ndim == 1 else 3
+
+
+def _grid_guide(spectrum: Spectrum, data: Observations, is_fixed: bool, drop_zero: bool) -> Whittle:
+    """The tapered Whittle likelihood of a complete grid, with the information of the real one."""
+    complete = Observations(
+        data.values / jnp.sqrt(data.observed.mean(dtype=data.dtype)),
+        jnp.ones_like(data.observed),
+        data.noise,
+        data.spacing,
+        None,
+        0,
+    )
+    taper = read_taper("tukey", data.shape, data.dtype)
+    guide = set_up_whittle(spectrum, complete, taper, None, bins_per_interval(data))
+    share: Any = 1.0
+    if data.most_missing != 0 and len(data.values) > 1:
+        # An observation tells of the spectrum's shape through its observed neighbours.
+        pairs = (data.observed[1:] & data.observed[:-1]).mean(dtype=data.dtype)
+        share = jnp.maximum(pairs, data.observed.mean(dtype=data.dtype) / 4)
+    guide = reweighted(guide, share, drop_zero)
+    return guide.with_fixed_knots(spectrum) if is_fixed else guide
+
+
+def _guide_points(data: Observations) -> Observations:
+    """A part of the data that is as dense as the whole."""
+    assert data.points is not None
+    count, kept = len(data.points), _GUIDE_RUNS * _GUIDE_RUN_LENGTH
+    if count <= kept:
+        return data
+    if data.ndim == 1:
+        starts = np.linspace(0, count - _GUIDE_RUN_LENGTH, _GUIDE_RUNS).astype(int)
+        chosen = jnp.argsort(data.points[:, 0])[
+            np.add.outer(starts, range(_GUIDE_RUN_LENGTH)).ravel()
+        ]
+    else:
+        from_middle = data.points - jnp.median(data.points, 0, keepdims=True)
+        chosen = jnp.argsort(((from_middle / data.points.std(0, keepdims=True)) ** 2).sum(1))[:kept]
+    noise = data.noise if data.has_uniform_noise else data.noise[chosen]
+    return Observations(
+        data.values[chosen], data.observed[chosen], noise, None, data.points[chosen], None
+    )
+
+
+def make_guide(
+    spectrum: Spectrum, data: Observations, is_fixed: bool, drop_zero: bool
+) -> Whittle | ByLags:
+    """A likelihood with cheap Fisher information, close to that of the exact one."""
+    if data.spacing is not None:
+        return _grid_guide(spectrum, data, is_fixed, drop_zero)
+    part = _guide_points(data)
+    weight = data.observed.sum(dtype=data.dtype) / part.observed.sum(dtype=data.dtype)
+    neighbours = math.ceil(_GUIDE_NEIGHBOURS / math.sqrt(data.channels))
+    return ByLags.of(set_up_vecchia(part, neighbours), spectrum, is_fixed, weight)
+
+
+def make_objective(
+    spectrum: Spectrum, data: Observations, vecchia: Vecchia | None, is_fixed: bool
+) -> ByLags:
+    """Vecchia's likelihood if it is given, else the exact one."""
+    return ByLags.of(Exact(data) if vecchia is None else vecchia, spectrum, is_fixed)

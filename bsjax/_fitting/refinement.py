@@ -1,0 +1,56 @@
+"""Finding the cells of a mesh where the data ask for a finer basis."""
+
+import itertools
+import math
+
+import numpy as np
+
+from bsjax._fitting.residuals import excess_deviance, residual_spectrum
+from bsjax._fitting.result import Fit
+from bsjax._inference.expected import axes_of
+from bsjax._kernels.refined import RefinedKernel
+
+
+def refine_where_needed(fit: Fit) -> RefinedKernel | None:
+    """The fit's kernel with its misfitting cells split, or None if there are none.
+
+    A cell misfits when giving each of its 2^D parts a level of its own would pay BIC's price.
+    """
+    kernel, data = fit.kernel, fit._solution.data
+    assert isinstance(kernel, RefinedKernel) and data.spacing is not None
+    ratios, weights = map(np.asarray, residual_spectrum(fit._solution))
+    axes = [np.asarray(a.frequencies()) for a in axes_of(data.shape, data.spacing, kernel.real)]
+    cells = np.asarray(kernel.cells)
+    edges = np.stack([cells[..., 0], cells.mean(-1), cells[..., 1]], -1)
+
+    # A summed-area table gives any box's totals from its corners.
+    orders = [np.argsort(omega) for omega in axes]
+    table = np.stack([weights * ratios, weights], -1).astype(float)[np.ix_(*orders)]
+    for axis in range(data.ndim):
+        table = np.cumsum(np.insert(table, 0, 0, axis), axis)
+
+    def totals(boxes: np.ndarray) -> np.ndarray:
+        ends = [
+            np.searchsorted(o[i], boxes[:, d])
+            for d, (o, i) in enumerate(zip(axes, orders, strict=True))
+        ]
+        return np.sum(
+            [
+                (-1) ** (data.ndim - sum(corner))
+                * table[tuple(e[:, c] for e, c in zip(ends, corner, strict=True))]
+                for corner in itertools.product((0, 1), repeat=data.ndim)
+            ],
+            0,
+        )
+
+    gain = np.zeros(len(cells))
+    for part in itertools.product((0, 1), repeat=data.ndim):
+        boxes = np.stack([edges[:, d, half : half + 2] for d, half in enumerate(part)], 1)
+        sums = totals(boxes) + (totals(-boxes[..., ::-1]) if kernel.real else 0)
+        sums[sums[:, 1] < 1] = 0  # too few frequencies to tell
+        gain += np.asarray(excess_deviance(sums[:, 0], sums[:, 1]))
+    # Misfit spills into the cells around it, so the worst go first.
+    is_marked = gain > max(2**data.ndim * math.log(data.values.size), gain.max() / 10)
+    if not is_marked.any():
+        return None
+    return kernel._split(itertools.compress(kernel._concrete_mesh()[0].leaves(), is_marked))

@@ -1,0 +1,151 @@
+"""Intervals from the curvature of the penalised likelihood, by the delta method."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._arrays import diagonal, diagonal_matrix, map_chunks, matmul
+from bsjax._data.estimates import power
+from bsjax._data.observations import Observations
+from bsjax._data.tapers import Taper
+from bsjax._fitting.chart import Chart
+from bsjax._fitting.information import by_direction, information
+from bsjax._fitting.objectives import make_guide
+from bsjax._fitting.problem import KNOT_PRECISION, working_size
+from bsjax._fitting.setup import Plan, whittle_objective
+from bsjax._fitting.smoothing import Penalty
+from bsjax._inference.sampling import add_noise, on_grid
+from bsjax._inference.whittle import Whittle
+
+# What the data cannot identify, such as power past the Nyquist frequency, gets a wide but finite
+# interval: each coordinate has a prior standard deviation of about three.
+_VAGUE_PRECISION = 0.1
+_SIMULATED_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2**24, 32, 400
+
+
+class Solution(eqx.Module):
+    """A fit's optimum, and all that is needed to find the curvature there."""
+
+    plan: Plan
+    data: Observations
+    taper: Taper
+    chart: Chart
+    vector: Float[Array, "P"]
+    penalties: tuple[Penalty, ...]
+
+    def _prior_precision(self) -> Float[Array, "P P"]:
+        chart, dtype = self.chart, self.vector.dtype
+        vague = np.full(len(self.vector), _VAGUE_PRECISION, dtype)
+        vague[len(vague) - chart.knot_size :] += KNOT_PRECISION
+        total = jnp.diag(vague)
+        for penalty, group in zip(self.penalties, chart.groups, strict=False):
+            chosen = np.diag(np.isin(np.arange(chart.block_shape[1]), group)).astype(dtype)
+            total = total + jnp.pad(jnp.kron(penalty.precision, chosen), (0, chart.extra_size))
+        return total
+
+    def _simulated_scores(self, whittle: Whittle) -> Float[Array, "draws P"]:
+        """Whittle's gradient for data drawn from the fit with the same gaps, over √draws."""
+        data, (kernel, noise) = self.data, self.chart.result(self.vector)
+        assert data.spacing is not None
+        spacing = data.spacing
+
+        def score(key: Array) -> Array:
+            signal_key, noise_key = jax.random.split(key)
+            values = add_noise(noise_key, on_grid(signal_key, kernel, data.shape, spacing), noise)
+            drawn = power(eqx.tree_at(lambda d: d.values, data, values), self.taper, kernel.real)
+            likelihood = eqx.tree_at(lambda w: w.periodogram, whittle, whittle.pooled(drawn))
+            return jax.grad(lambda v: likelihood.log_likelihood(*self.chart.model(v)))(self.vector)
+
+        draws = int(np.clip(_SIMULATED_VALUES // data.values.size, _FEWEST_DRAWS, _MOST_DRAWS))
+        return jax.lax.map(score, jax.random.split(jax.random.key(0), draws)) / draws**0.5
+
+    def hidden_by_mean(self) -> Float[Array, "M M"]:
+        """The variance of the sample mean, psd(0) over the data's extent.
+
+        The data cannot tell this much power from their mean, so it is uncertain at every lag.
+        """
+        data, spectrum = self.data, self.chart.model(self.vector)[0]
+        powers = diagonal(spectrum.psd(jnp.zeros(data.ndim, data.dtype)))
+        extent = jnp.ptp(data.locations(), axis=0) + (0 if data.spacing is None else data.spacing)
+        deviations = jnp.sqrt(jnp.minimum(powers / extent.prod(), diagonal(spectrum.variance())))
+        return jnp.outer(deviations, deviations)
+
+    @jax.jit
+    def covariance_root(self) -> Float[Array, "R P"]:
+        """Rows whose outer products add up to the covariance of the vector."""
+        plan, data, spectrum = self.plan, self.data, self.chart.model(self.vector)[0]
+        if plan.is_whittle:
+            guide = whittle_objective(plan, spectrum, data, self.taper, is_pooled=True)[0]
+        else:
+            guide = make_guide(spectrum, data, plan.is_fixed(spectrum), plan.learn_mean)  # type: ignore[assignment]
+        fisher = information(
+            lambda v: guide.features(*self.chart.model(v)), self.vector, working_size(guide)
+        )
+        identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision()
+        rounding = 1 + 16 * jnp.finfo(fisher.dtype).eps * identity
+        root = solve_triangular(
+            jnp.linalg.cholesky((fisher + prior) * rounding), identity, lower=True
+        )
+        if not plan.is_whittle or data.most_missing == 0:
+            return root
+        # Gaps correlate distant frequencies, so the score varies more than the curvature says.
+        # The sandwich H⁻¹ (cov score + prior) H⁻¹ takes that covariance from simulation.
+        middle = jnp.concatenate(
+            [self._simulated_scores(guide), jnp.linalg.cholesky(prior * rounding).T]
+        )
+        return matmul(matmul(middle, root.T), root)
+
+
+def _standard_errors(
+    function: Callable[[Array], Inexact[Array, "n M M"]], vector: Array, root: Float[Array, "R P"]
+) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
+    """The values, and the standard errors of their real and imaginary parts as one number."""
+    values, push = jax.linearize(function, vector)
+    scale = jnp.abs(values).max() + jnp.finfo(vector.dtype).tiny  # squares could overflow
+    changes = by_direction(push, root, 16 * values.size) / scale
+    errors = jnp.linalg.norm(changes.real, axis=0)
+    if jnp.iscomplexobj(values):
+        errors = jax.lax.complex(errors, jnp.linalg.norm(changes.imag, axis=0))
+    return values, scale * errors
+
+
+@eqx.filter_jit
+def interval(
+    solution: Solution,
+    root: Float[Array, "R P"],
+    points: Float[Array, "n D"],
+    level: Array,
+    of_psd: bool,
+) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
+    """Pointwise bounds on the ACF, or on the spectrum with its powers on a log scale."""
+
+    def bounds(chunk: Array) -> tuple[Array, Array]:
+        def function(vector: Array) -> Array:
+            spectrum = solution.chart.model(vector)[0]
+            return spectrum.psd(chunk) if of_psd else spectrum.acf(chunk)
+
+        values, errors = _standard_errors(function, solution.vector, root)
+        if solution.plan.learn_mean and not of_psd:
+            errors = jnp.hypot(errors.real, solution.hidden_by_mean()[None]) + (
+                errors - errors.real
+            )
+        margin = ndtri((1 + level) / 2) * errors
+        if not of_psd:
+            return values - margin, values + margin
+        powers = diagonal(values)
+        # Past a factor of e³⁰ the bounds say "anything" already, and would soon overflow.
+        factor = jnp.exp(jnp.minimum(diagonal(margin) / jnp.where(powers > 0, powers, 1), 30))
+        is_power = np.eye(values.shape[-1], dtype=bool)[None]
+        return (
+            jnp.where(is_power, diagonal_matrix(powers / factor), values - margin),
+            jnp.where(is_power, diagonal_matrix(powers * factor), values + margin),
+        )
+
+    size = 2**23 // (len(root) * solution.data.channels**2)
+    return map_chunks(bounds, points, min(size, 8192))
