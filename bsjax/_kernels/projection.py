@@ -47,7 +47,9 @@ def _rules(kernel: Kernel, lower: Array | None, upper: Array | None) -> list[_Ru
         breaks = jnp.clip(breaks, *(None if end is None else end[d] for end in (lower, upper)))
         affordable = int(_NODE_BUDGET ** (1 / kernel.ndim)) // len(breaks)
         order = max(min(affordable, _MOST_NODES_PER_INTERVAL), degree + 2)
-        offsets, weights = (a.astype(knots.dtype) for a in np.polynomial.legendre.leggauss(order))
+        offsets, weights = jnp.asarray(
+            np.array(np.polynomial.legendre.leggauss(order), knots.dtype)
+        )
         halves = jnp.diff(breaks) / 2
         nodes = (breaks[:-1] + halves)[:, None] + jnp.outer(halves, offsets)
         rules.append((nodes.ravel(), jnp.outer(halves, weights).ravel() / halves.sum()))
@@ -73,10 +75,9 @@ def _minimise(
         return steps + 1, moved, moved + run / (run + 3) * stride, run, change
 
     zero, one = jnp.zeros_like(target), jnp.ones((), bound.dtype)
+    start: tuple[Array, ...] = (jnp.int32(0), zero, zero, 0 * one, one)
     state = jax.lax.while_loop(
-        lambda state: (state[4] > tolerance) & (state[0] < _MOST_STEPS),
-        step,
-        (jnp.int32(0), zero, zero, 0 * one, one),
+        lambda state: (state[4] > tolerance) & (state[0] < _MOST_STEPS), step, start
     )
     return state[1], state[4] < jnp.sqrt(tolerance)
 

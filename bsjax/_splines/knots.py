@@ -135,6 +135,6 @@ def offset_log_knots(
     return with_precision(mirror(breakpoints, degree, degree), dtype)
 
 
-def windows(knots: Float[Array, "K"], degree: int) -> Float[Array, "m degree+2"]:
-    """Each B-spline's own knots."""
+def windows(knots: Float[Array | np.ndarray, "K"], degree: int) -> Any:
+    """Each B-spline's own knots: an (m, degree + 2) array of the same kind."""
     return knots[np.arange(len(knots) - degree - 1)[:, None] + np.arange(degree + 2)]
