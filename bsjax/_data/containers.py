@@ -39,7 +39,7 @@ def plain_values(name: str, data: Any) -> Any:
     """The numbers in `data`, with NaN for each entry that it marks as missing."""
     if isinstance(data, np.ma.MaskedArray):
         numeric(name, data.data, allow_complex=True)
-        return (data if data.dtype.kind in "fc" else data.astype(float)).filled(np.nan)
+        return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(float), np.nan)
     if hasattr(data, "iloc"):
         columns = list(data.dtypes.items()) if data.ndim == 2 else [(data.name, data.dtype)]
         for column, dtype in columns:

@@ -70,8 +70,8 @@ def origin_of(points: Any) -> Any:
     """
     if len(points) and isinstance(points, np.ndarray):
         return np.sort(points, axis=0)[len(points) // 2]
-    if len(points) and points.dtype.kind in "iu":
-        return points[len(points) // 2]
+    if len(points) and points.dtype.kind in "iu" and points.dtype.itemsize >= 4:
+        return points[len(points) // 2] // 256 * 256  # float32 holds this exactly for 32 bits
     return np.zeros(points.shape[1])  # traced floats are rounded already
 
 

@@ -103,7 +103,8 @@ class Vecchia(eqx.Module):
             return conditional(covariances, values[..., None], data.channels)
 
         size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
-        return map_chunks(predict, jnp.arange(len(self.order)), size)
+        errors, variances = map_chunks(predict, jnp.arange(len(self.order)), size)
+        return errors, variances
 
     def log_likelihood(self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]) -> Array:
         """The log-likelihood."""
@@ -126,7 +127,7 @@ def set_up_vecchia(data: Observations, neighbours: Any) -> Vecchia:
     rows = (count + 1) * data.channels
     check_dense(rows, rows, "Use fewer neighbours.")
     host = concrete(data.observed)
-    is_used = (data.observed if host is None else host).any(-1).ravel()
+    is_used: Any = (data.observed if host is None else host).any(-1).ravel()
     return Vecchia(data, *earlier_neighbours(data.locations(), is_used, count), count)
 
 

@@ -47,7 +47,7 @@ def _solve_first_column(acf: Inexact[Array, "n"]) -> tuple[Inexact[Array, "n"], 
         return steps + 1, x, residual, direction, energy, is_done
 
     zero, one = jnp.zeros_like(acf), jnp.ones((), eps.dtype)
-    start = (jnp.int32(0), zero, zero.at[0].set(1), zero, one, jnp.bool_(False))
+    start: tuple[Array, ...] = (jnp.int32(0), zero, zero.at[0].set(1), zero, one, jnp.bool_(False))
     state = jax.lax.while_loop(lambda s: ~s[5] & (s[0] < most_steps), step, start)
     return state[1], state[5]
 
