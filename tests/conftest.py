@@ -1,10 +1,15 @@
 """Settings for the whole suite."""
 
+import importlib.metadata
 import os
 import pathlib
 
-# Most of the suite's time is compilation, and unoptimised code compiles twice as fast.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# Most of the suite's time is compilation. These flags cut it to a third; later releases of
+# jaxlib abort on the second.
+_FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis  # noqa: E402

@@ -22,7 +22,7 @@ from bsjax._splines.bspline import basis_values
 
 DEGREE = 3
 _FEWEST_INTERVALS = 3
-_MOST_FUNCTIONS = {"series": 128, "field": 600}
+_MOST_FUNCTIONS = {"series": 160, "field": 640}
 # Intervals need a matrix with M² rows for each basis function.
 _MOST_PARAMETERS = 3_000
 # The pilot's own parameters are free to move by this many of their standard errors.
@@ -49,12 +49,13 @@ def interval_counts(data: Observations, lengths: list[float], most: int) -> list
     """How many knot intervals each axis gets, for about `most` basis functions at most."""
     most = min(most, max(_MOST_PARAMETERS // data.channels**2, 16))
     signed = np.array([is_signed(data, axis) for axis in range(data.ndim)])
-    wanted = 2.2 * np.array(lengths) ** 0.45 * np.where(signed, 1.5, 1)
-    if data.ndim > 1:
-        wanted = np.minimum(wanted, np.array(lengths) / 2 + DEGREE)
-        # Short axes keep more of what they want, or they could show no shape at all.
-        share = np.array(lengths) ** 0.25 * np.where(signed, 1.5, 1)
-        wanted = np.minimum(wanted, share * (most / share.prod()) ** (1 / data.ndim))
+    sizes = np.array(lengths)
+    wanted = 2.6 * sizes**0.45 * np.where(signed, 1.6, 1)
+    if data.ndim > 1:  # shortest axis first, each takes at most an equal share of what is left
+        wanted, left = np.minimum(wanted, sizes / 2 + DEGREE), float(most)
+        for done, axis in enumerate(np.argsort(wanted)):
+            wanted[axis] = min(wanted[axis], left ** (1 / (data.ndim - done)))
+            left /= max(int(wanted[axis]), _FEWEST_INTERVALS + DEGREE)
     return [max(int(min(count, most)) - DEGREE, _FEWEST_INTERVALS) for count in wanted]
 
 

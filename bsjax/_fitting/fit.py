@@ -81,7 +81,7 @@ def fit(
             that the fit misses, and is kept if it lowers the BIC. Not under `jit`.
 
     Returns:
-        The fit. If it did not converge, `converged` is False and, outside `jit`, there is a warning.
+        The fit. If it did not converge, `converged` is False and, outside `jit`, it warns.
     """
     if method != "auto" and method not in preparation.METHODS:
         raise ValueError(f"method must be 'auto' or one of {preparation.METHODS}, not {method!r}.")
@@ -214,7 +214,7 @@ def _in_parts(origin: np.ndarray, dtype: np.dtype) -> jax.Array:
     for _ in range(3):
         parts.append(origin.astype(dtype))
         origin = origin - parts[-1]
-    return jnp.asarray(np.stack(parts))
+    return jnp.asarray(parts)
 
 
 def _fit_refining(

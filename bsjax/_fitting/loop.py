@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bsjax._arrays import matmul
 from bsjax._fitting.problem import Problem
-from bsjax._fitting.smoothing import Penalty, choose
+from bsjax._fitting.smoothing import Penalty, Selection
 
 # The default. Its steps are shortened here, since Optax's line search would call the objective
 # in a second place.
@@ -95,8 +95,8 @@ def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing
     roots = tuple(jnp.zeros((size, size), vector.dtype) for size in sizes)
     blank = jnp.zeros((len(chart.factors),) * 2, vector.dtype)
     penalties = tuple(
-        Penalty(smoothing, blank, chart.split(vector)[0][:, group], jnp.int32(0))
-        for group in (chart.groups if problem.priors else [])
+        Penalty(Selection.first(len(priors), smoothing), blank, chart.split(vector)[0][:, group])
+        for priors, group in problem.penalised_groups()
     )
     frame = Frame(vector, roots, penalties, zero, zero)
     no, yes, count = jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
@@ -121,15 +121,16 @@ def _update_penalties(
     block, slope = (problem.chart.split(vector)[0] for vector in (state.vector, state.slope))
     can_update = (state.rounds > 0) & ~state.is_settled
     is_close, penalties = can_update, []
-    for g, old in enumerate(state.frame.penalties):
-        priors, group = problem.priors if g == 0 else problem.priors[:1], problem.chart.groups[g]
-        choice, weight = old.choice, old.weight
+    for g, (priors, group) in enumerate(problem.penalised_groups()):
+        selection = old = state.frame.penalties[g].selection
         if problem.learn_smoothing:
             fisher = fishers[g][: len(block), : len(block)]
-            best = choose(priors, fisher, block[:, group], slope[:, group])
-            choice, weight = _choose(can_update & jnp.isfinite(best[1]), best, (choice, weight))
-            is_close &= (choice == old.choice) & (jnp.abs(jnp.log(weight / old.weight)) < 0.15)
-        penalties.append(Penalty.of(priors, choice, weight, len(group)))
+            new = old.updated(
+                priors, fisher, block[:, group], slope[:, group], state.log_likelihood
+            )
+            selection = _choose(can_update, new, old)
+            is_close &= (new.choice == old.choice) & (abs(jnp.log(new.weight / old.weight)) < 0.15)
+        penalties.append(Penalty.of(priors, selection, len(group)))
     return tuple(penalties), state.is_settled | is_close | (state.rounds >= _MOST_SMOOTHING_UPDATES)
 
 

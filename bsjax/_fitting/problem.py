@@ -34,13 +34,18 @@ class Problem(eqx.Module):
     chart: Chart
     objective: Any  # Whittle or ByLags
     guide: Any  # None when the objective serves as its own
-    priors: tuple[Prior, ...]  # rivals for the powers; links take the first; none for plain ML
+    priors: tuple[Prior, ...]
     learn_smoothing: bool = eqx.field(static=True)
     size: int = eqx.field(static=True)  # the number of values in the data
 
     def log_likelihood(self, vector: Float[Array, "P"]) -> Float[Array, ""]:
         """The objective, without the penalty."""
         return self.objective.log_likelihood(*self.chart.model(vector))
+
+    def penalised_groups(self) -> list[tuple[tuple[Prior, ...], np.ndarray]]:
+        """Each group's rival priors and its columns; nothing for plain maximum likelihood."""
+        rivals = [self.priors, self.priors[:1]] if self.priors else []
+        return list(zip(rivals, self.chart.groups, strict=False))
 
     def penalty_at(self, vector: Float[Array, "P"], penalties: tuple[Penalty, ...]) -> Array:
         """The negative log prior, given each group's penalty."""

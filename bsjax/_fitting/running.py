@@ -51,7 +51,7 @@ def _finish(
     if reported_weights is not None:
         whole = eqx.tree_at(lambda old: old.objective.weights, problem, reported_weights)
         log_likelihood = whole.log_likelihood(state.vector)
-    smoothing = jnp.array([p.weight for p in state.frame.penalties] or [0], data.dtype)
+    smoothing = jnp.array([p.selection.weight for p in state.frame.penalties] or [0], data.dtype)
     # Under a trace, bad data could not raise. They must not look like a result.
     is_valid = jnp.isfinite(state.log_likelihood) & jnp.all(smoothing >= 0)
     is_valid &= jnp.all(data.average(squared_magnitude(data.values)) > 0)

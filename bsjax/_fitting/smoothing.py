@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bsjax._arrays import matmul
 from bsjax._splines.basis import Basis
@@ -105,32 +105,58 @@ class Prior(NamedTuple):
         return jnp.exp(matmul(posterior, candidates)), matmul(posterior, evidence) + shared
 
 
-class Penalty(NamedTuple):
-    """One prior at one weight."""
+class Selection(NamedTuple):
+    """Which prior is in force, and what is known of each."""
 
-    weight: Float[Array, ""]
-    precision: Float[Array, "m m"]
-    mean: Float[Array, "m c"]
     choice: Int[Array, ""]
+    weights: Float[Array, "priors"]
+    evidence: Float[Array, "priors"]
+    was_tried: Bool[Array, "priors"]
 
     @classmethod
-    def of(cls, priors: tuple[Prior, ...], choice: Array, weight: Array, columns: int) -> "Penalty":
-        zero = jnp.zeros((len(priors[0].roughness), columns), weight.dtype)
-        options = [(p.precision(weight), zero if p.mean is None else p.mean) for p in priors]
-        precision, mean = (jnp.stack(parts)[choice] for parts in zip(*options, strict=True))
-        return cls(weight, precision, mean, choice)
+    def first(cls, count: int, weight: Float[Array, ""]) -> "Selection":
+        weights = jnp.full(count, weight)
+        return cls(jnp.int32(0), weights, jnp.zeros_like(weights), jnp.zeros(count, bool))
+
+    @property
+    def weight(self) -> Float[Array, ""]:
+        return self.weights[self.choice]
+
+    def updated(
+        self, priors: tuple[Prior, ...], fisher: Array, block: Array, slope: Array, height: Array
+    ) -> "Selection":
+        """The choice after an optimum under the present one, where the log-likelihood is `height`.
+
+        A rival's optimum may be far away, where the quadratic model flatters it. So once it has
+        been tried, it keeps the evidence that it had there.
+        """
+        weights, evidence = jnp.array([prior.weigh(fisher, block, slope) for prior in priors]).T
+        is_present = jnp.arange(len(priors)) == self.choice
+        is_fresh = (is_present | ~self.was_tried) & jnp.isfinite(weights + evidence)
+        evidence = jnp.where(is_fresh, evidence + height, self.evidence)
+        was_tried = self.was_tried | is_present
+        choice = jnp.argmax(jnp.where(is_fresh | was_tried, evidence, -jnp.inf)).astype(jnp.int32)
+        return Selection(choice, jnp.where(is_fresh, weights, self.weights), evidence, was_tried)
+
+
+class Penalty(NamedTuple):
+    """The selected prior at its weight."""
+
+    selection: Selection
+    precision: Float[Array, "m m"]
+    mean: Float[Array, "m c"]
+
+    @classmethod
+    def of(cls, priors: tuple[Prior, ...], selection: Selection, columns: int) -> "Penalty":
+        zero = jnp.zeros((len(priors[0].roughness), columns), selection.weights.dtype)
+        options = [
+            (p.precision(selection.weight), zero if p.mean is None else p.mean) for p in priors
+        ]
+        precisions, means = (jnp.stack(parts) for parts in zip(*options, strict=True))
+        return cls(selection, precisions[selection.choice], means[selection.choice])
 
     def at(self, block: Float[Array, "m c"]) -> Float[Array, ""]:
         """The negative log prior."""
         offset = block - self.mean
         offset = offset - offset.mean(0, keepdims=True)  # spares the product a cancellation
         return (offset * matmul(self.precision, offset)).sum() / 2
-
-
-def choose(
-    priors: tuple[Prior, ...], fisher: Float[Array, "m m"], block: Array, slope: Array
-) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """The prior with the most evidence, and its weight."""
-    weights, evidence = jnp.array([prior.weigh(fisher, block, slope) for prior in priors]).T
-    choice = jnp.argmax(jnp.nan_to_num(evidence, nan=-jnp.inf)).astype(jnp.int32)
-    return choice, weights[choice]
