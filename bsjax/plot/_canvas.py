@@ -1,0 +1,70 @@
+"""Matplotlib on demand, and the text on the axes."""
+
+from typing import Any
+
+from bsjax._data.containers import Labels
+from bsjax._fitting.summary import _shown
+
+_LONGEST_NAME = 40
+
+
+def pyplot() -> Any:
+    """`matplotlib.pyplot`, or an error that says how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which comes with bsjax's extra `plot`: "
+            "pip install 'bsjax[plot]', or pip install matplotlib.",
+            name="matplotlib",
+        ) from error
+    return plt
+
+
+def _short(name: str) -> str:
+    text, half = _shown(name), _LONGEST_NAME // 2
+    return text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[-half:]}"
+
+
+def channel_name(labels: Labels, channel: int) -> str:
+    """A channel's name, or else its number if there are several."""
+    unnamed = f"channel {channel}" if len(labels.channels) > 1 else ""
+    return _short(labels.channels[channel] or unnamed)
+
+
+def _axis_label(labels: Labels, axis: int, quantity: str, unit: str) -> str:
+    name = labels.axes[axis] or (f"axis {axis}" if len(labels.axes) > 1 else "")
+    return f"{_short(name)} {quantity} ({unit})".lstrip()
+
+
+def frequency_label(labels: Labels, axis: int = 0) -> str:
+    """Such as "time frequency (cycles per day)"."""
+    unit = (labels.units[axis] or "unit").removesuffix("s")
+    return _axis_label(labels, axis, "frequency", f"cycles per {unit}")
+
+
+def lag_label(labels: Labels, axis: int = 0) -> str:
+    """Such as "time lag (days)"."""
+    return _axis_label(labels, axis, "lag", labels.units[axis] or "units")
+
+
+def add_legend(owner: Any, entries: list[tuple[Any, str]], **options: Any) -> Any:
+    """A legend of (artist, text) pairs on an Axes or a Figure."""
+    handles = [handle for handle, _ in entries]
+    legend = owner.legend(handles, ["-"] * len(entries), fontsize="small", **options)
+    # Set afterwards, since matplotlib gives a leading underscore a meaning.
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, parse_math=False, usetex=False)
+    return legend
+
+
+def keep_text_plain(figure: Any) -> None:
+    """Stop matplotlib from reading the names in titles and labels as TeX."""
+    for ax in figure.axes:
+        for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
+            text.set(parse_math=False, usetex=False)
+
+
+def set_title(ax: Any, text: str) -> None:
+    """A title in the centre, where `keep_text_plain` finds it."""
+    ax.set_title(text, loc="center", fontsize="medium")

@@ -1,0 +1,160 @@
+"""What the data say without a model. In NumPy, so that a figure compiles little."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
+from scipy import fft
+
+from bsjax._data.observations import Observations
+from bsjax._data.tapers import cosine_taper
+
+_POINTS_AT_ONCE = 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Centred data on a grid or at points, with less weight on those that have large errors."""
+
+    values: Inexact[np.ndarray, "*shape M"]
+    weights: Float[np.ndarray, "*shape M"]  # zero where missing; squares add up to one
+    noise: Float[np.ndarray, "M"]  # averaged with the squared weights
+    spacing: Float[np.ndarray, "D"] | None
+    points: Float[np.ndarray, "n D"]  # empty on a grid
+    span: Float[np.ndarray, "D"]
+
+
+def _normalised(weights: Float[np.ndarray, "*shape M"]) -> Float[np.ndarray, "*shape M"]:
+    energy = (weights**2).sum(tuple(range(weights.ndim - 1)))
+    return weights / np.sqrt(np.where(energy > 0, energy, 1))
+
+
+def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
+    """Copy a fit's data to the host, in double precision."""
+    values = np.asarray(data.values, complex if data.is_complex else float)
+    noise = np.asarray(data.noise, float)
+    total = variance + noise
+    weights = _normalised(np.asarray(data.observed) / np.where(total > 0, total, 1))
+    average = (weights**2 * noise).reshape(-1, data.channels).sum(0)
+    if data.spacing is None:
+        points = np.asarray(data.points, float)
+        span = np.ptp(points, axis=0)
+        return Sample(values, weights, average, None, points, np.where(span > 0, span, 1))
+    spacing = np.asarray(data.spacing, float)
+    return Sample(values, weights, average, spacing, np.empty((0, data.ndim)), spacing * data.shape)
+
+
+def grid_transform(
+    sample: Sample,
+) -> tuple[list[Float[np.ndarray, "_F"]], Complex[np.ndarray, "*F M"]]:
+    """Each axis's rising frequencies, and the tapered transform whose square estimates the psd."""
+    assert sample.spacing is not None
+    shape = sample.values.shape[:-1]
+    axes = tuple(range(len(shape)))
+    taper = functools.reduce(np.multiply.outer, [cosine_taper(count, 0.2) for count in shape])
+    tapered = _normalised(sample.weights * taper[..., None]) * sample.values
+    omega = [fft.fftshift(fft.fftfreq(n, d)) for n, d in zip(shape, sample.spacing, strict=True)]
+    return omega, fft.fftshift(fft.fftn(tapered, axes=axes), axes) * np.sqrt(sample.spacing.prod())
+
+
+def volume_per_point(sample: Sample) -> Float[np.ndarray, "M"]:
+    """What turns a variance of white noise into its level in the periodogram."""
+    channels = sample.values.shape[-1]
+    if sample.spacing is not None:
+        return np.full(channels, sample.spacing.prod())
+    return sample.span.prod() / np.maximum(sample.weights.sum(0) ** 2, 1)
+
+
+def uneven_sums(
+    turns: Float[np.ndarray, "n"], values: Inexact[np.ndarray, "n"], most: int
+) -> Complex[np.ndarray, "F"]:
+    """Σ values exp(−2πi j turns) for |j| ≤ most, to about 1%, by gridding and an FFT."""
+    size = fft.next_fast_len(16 * most)
+    below, share = np.divmod(turns % 1 * size, 1)
+    grid = np.zeros(size, complex)
+    np.add.at(grid, below.astype(int) % size, values * (1 - share))
+    np.add.at(grid, (below.astype(int) + 1) % size, values * share)
+    index = np.arange(-most, most + 1)
+    return fft.fft(grid)[index] / np.sinc(index / size) ** 2
+
+
+def plane_periodogram(
+    sample: Sample, omega: list[Float[np.ndarray, "_F"]]
+) -> Float[np.ndarray, "F0 F1"]:
+    """The first channel's periodogram at given points in a plane, on a product of frequencies."""
+    weighted = (sample.weights * sample.values)[:, 0]
+    sums = np.zeros((len(omega[0]), len(omega[1])), complex)
+    for start in range(0, len(weighted), _POINTS_AT_ONCE):
+        rows = slice(start, start + _POINTS_AT_ONCE)
+        across, up = (
+            np.exp(-2j * np.pi * np.outer(w, sample.points[rows, d])) for d, w in enumerate(omega)
+        )
+        sums += (across * weighted[rows]) @ up.T
+    return np.abs(sums) ** 2 * volume_per_point(sample)[0]
+
+
+def pool(values: np.ndarray, most: int, axis: int = 0) -> np.ndarray:
+    """The means of at most `most` runs of neighbours, of nearly equal length."""
+    count = values.shape[axis]
+    runs = math.ceil(count / math.ceil(count / most))
+    edges = np.arange(runs + 1) * count // runs
+    sums = np.add.reduceat(np.moveaxis(values, axis, -1), edges[:-1], -1)
+    return np.moveaxis(sums / np.diff(edges), -1, axis)
+
+
+def _grid_products(first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]) -> np.ndarray:
+    """Σ_t first[t + τ] conj second[t]."""
+    sizes = [fft.next_fast_len(n + int(k.max())) for n, k in zip(first.shape, lags, strict=True)]
+    return fft.ifftn(fft.fftn(first, sizes) * fft.fftn(second, sizes).conj())[np.ix_(*lags)]
+
+
+def _cell_products(
+    cells: Int[np.ndarray, "n D"], first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]
+) -> np.ndarray:
+    """The same sum for columns of values in numbered cells. Only occupied cells take memory."""
+    sizes = cells.max(0) + 1 + [k.max() for k in lags]
+    strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
+    keys, owner = np.unique(cells @ strides, return_inverse=True)
+    later, earlier = np.zeros((2, len(keys), first.shape[1]), complex)
+    np.add.at(later, owner, first)
+    np.add.at(earlier, owner, second.conj())
+    shifts = np.stack(np.meshgrid(*lags, indexing="ij"), -1) @ strides
+    sums = []
+    for shift in shifts.ravel():
+        partner = np.minimum(np.searchsorted(keys, keys + shift), len(keys) - 1)
+        exists = keys[partner] == keys + shift
+        sums.append((later[partner[exists]] * earlier[exists]).sum(0))
+    return np.transpose(sums).reshape(-1, *shifts.shape)
+
+
+def lag_means(
+    sample: Sample, r: int, s: int, reach: Float[np.ndarray, "D"], most: int
+) -> tuple[list[Float[np.ndarray, "_L"]], Complex[np.ndarray, "*L"]]:
+    """Each axis's lags, and the mean of y_r(t + τ) conj y_s(t) there; NaN for too few pairs.
+
+    There are at most `most` lags on each side, out to `reach`. Given points are put in cells,
+    and their products with themselves, which hold the noise, are left out.
+    """
+    weights = sample.weights[..., [r, s]]
+    both = np.stack([weights * sample.values[..., [r, s]], weights], -1)
+    first, second = both[..., 0, :], both[..., 1, :]
+    if sample.spacing is None:
+        steps, lags = reach / most, [np.arange(-most, most + 1)] * len(reach)
+        cells = np.round((sample.points - sample.points.min(0)) / steps).astype(np.int64)
+        sums, pairs = _cell_products(cells, first, second, lags)
+        if r == s:
+            own, zero = (np.abs(first) ** 2).sum(0), (most,) * len(reach)
+            sums[zero], pairs[zero] = sums[zero] - own[0], pairs[zero] - own[1]
+        fewest = 7.5
+    else:
+        steps, fewest = sample.spacing, 0.01
+        ends = np.minimum(reach / steps + 1e-3, np.array(weights.shape[:-1]) - 1).astype(int)
+        strides = np.maximum(-(-ends // most), 1)
+        lags = [k * np.arange(-(n // k), n // k + 1) for n, k in zip(ends, strides, strict=True)]
+        sums, pairs = (_grid_products(first[..., i], second[..., i], lags) for i in range(2))
+    one_pair = math.prod(w.sum() / max(np.count_nonzero(w), 1) for w in np.moveaxis(weights, -1, 0))
+    is_known = pairs.real > fewest * one_pair
+    means = np.where(is_known, sums / np.where(is_known, pairs.real, 1), complex(np.nan, np.nan))
+    return [k * step for k, step in zip(lags, steps, strict=True)], means

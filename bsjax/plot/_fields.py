@@ -1,0 +1,168 @@
+"""Maps for a field."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from bsjax._fitting.result import Fit
+from bsjax.plot._canvas import add_legend, channel_name, frequency_label, lag_label, set_title
+from bsjax.plot._empirical import (
+    Sample,
+    grid_transform,
+    lag_means,
+    plane_periodogram,
+    pool,
+    read_sample,
+    volume_per_point,
+)
+from bsjax.plot._model import evaluate, frequencies, has_bands, lag_reach, powers, ratio, variances
+from bsjax.plot._series import draw_covariances
+
+_MOST_CHANNELS, _MOST_PLANES = 4, 6
+_HALF = 40  # lags on each side of zero
+_DECADES = 6
+
+
+class _Slice(NamedTuple):
+    """A kernel on the plane of two axes, with zero frequency and lag on the others."""
+
+    plane: tuple[int, int]
+    omega: list[Float[np.ndarray, "_F"]]
+    psd: Inexact[np.ndarray, "F0 F1 M M"]
+    tau: list[Float[np.ndarray, "L"]]
+    acf: Inexact[np.ndarray, "L L M M"]
+
+
+def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.ndarray:
+    points = np.zeros((len(along[0]), len(along[1]), ndim))
+    points[..., plane[0]], points[..., plane[1]] = along[0][:, None], along[1][None]
+    return points
+
+
+def _slice(fit: Fit, sample: Sample, plane: tuple[int, int]) -> _Slice:
+    kernel = fit.kernel
+    omega = [frequencies(fit, sample, axis, True, 160) for axis in plane]
+    psd = evaluate(fit, kernel.psd, _on_plane(kernel.ndim, plane, omega))
+    total = ratio(powers(psd), variances(fit)).sum(-1)
+    marginals = total @ np.gradient(omega[1]), np.gradient(omega[0]) @ total
+    tau = [
+        lag_reach(sample, *each) * np.arange(-_HALF, _HALF + 1) / _HALF
+        for each in zip(plane, omega, marginals, strict=True)
+    ]
+    acf = evaluate(fit, kernel.acf, _on_plane(kernel.ndim, plane, tau))
+    return _Slice(plane, omega, psd, tau, acf)
+
+
+def _map(
+    ax: Any, along: list[np.ndarray], values: np.ndarray, title: str, unit: str, **colours: Any
+) -> Any:
+    mesh = ax.pcolormesh(*along, values.T, shading="nearest", rasterized=True, **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=unit)
+    set_title(ax, title)
+    return mesh
+
+
+def _logarithmic(power: np.ndarray) -> dict[str, Any]:
+    high = power.max() if power.max() > 0 else 1.0
+    low = np.clip(power.min(), high / 10**_DECADES, high / 10)
+    return {"norm": "log", "vmin": low, "vmax": high, "cmap": "viridis"}
+
+
+def _diverging(values: np.ndarray, least: float = 0.0) -> dict[str, Any]:
+    most = max(np.abs(values).max(), least) or 1.0
+    return {"vmin": -most, "vmax": most, "cmap": "RdBu_r"}
+
+
+def _label(row: Any, fit: Fit, plane: tuple[int, int], spectral: int) -> None:
+    """Label a row whose first `spectral` maps are over frequency, and the rest over lag."""
+    for column, ax in enumerate(row):
+        label = frequency_label if column < spectral else lag_label
+        ax.set(xlabel=label(fit._labels, plane[0]), ylabel=label(fit._labels, plane[1]))
+
+
+def _draw_channel(row: Any, fit: Fit, cut: _Slice, channel: int) -> None:
+    power, acf = cut.psd[..., channel, channel].real, cut.acf[..., channel, channel]
+    name, variance = channel_name(fit._labels, channel), acf[_HALF, _HALF].real
+    of = (f" of {name}" if name else "") + (", slice through 0" if fit.kernel.ndim > 2 else "")
+    part = "" if fit.kernel.real else "real part of "
+    scale = _logarithmic(power)
+    power = np.maximum(power, scale["vmin"])
+    _map(row[0], cut.omega, power, f"Spectrum{of}", "power spectral density", **scale)
+    _map(
+        row[1], cut.tau, acf.real, f"Autocovariance{of}", f"{part}autocovariance", **_diverging(acf)
+    )
+    # The surrogate is the product of the profiles along the axes, for a channel as for a field.
+    unit = ratio(acf, variance)
+    excess = (unit - np.outer(unit[:, _HALF], unit[_HALF])).real
+    title = "Difference from the separable surrogate"
+    _map(row[2], cut.tau, excess, title, f"{part}difference / variance", **_diverging(excess, 0.01))
+    _label(row, fit, cut.plane, 1)
+
+
+def _draw_pair(row: Any, fit: Fit, cut: _Slice, channel: int) -> None:
+    """A channel against the first."""
+    cross, power = cut.psd[..., channel, 0], powers(cut.psd)
+    names = f"{channel_name(fit._labels, channel)}, {channel_name(fit._labels, 0)}"
+    coherence = ratio(np.abs(cross) ** 2, power[..., channel] * power[..., 0])
+    scale = {"vmin": 0, "vmax": 1, "cmap": "magma"}
+    _map(row[0], cut.omega, coherence, f"Coherence: {names}", "squared coherence", **scale)
+    scale = {"vmin": -np.pi, "vmax": np.pi, "cmap": "twilight_shifted"}
+    _map(row[1], cut.omega, np.angle(cross), f"Phase: {names}", "phase (radians)", **scale)
+    acf = cut.acf[..., channel, 0].real
+    unit = "cross-covariance" if fit.kernel.real else "real part of cross-covariance"
+    _map(row[2], cut.tau, acf, f"Cross-covariance: {names}", unit, **_diverging(acf))
+    _label(row, fit, cut.plane, 2)
+
+
+def _draw_data(row: Any, fit: Fit, sample: Sample, cut: _Slice) -> None:
+    """The estimates for a plane, in the colours of the fit's maps, and one profile with a band."""
+    if sample.spacing is None:
+        omega = [np.linspace(each[0], each[-1], 192) for each in cut.omega]
+        power, most = plane_periodogram(sample, omega), int(np.sqrt(len(sample.points)) / 3)
+    else:
+        omega, transform = grid_transform(sample)
+        power, most = np.abs(transform[..., 0]) ** 2, _HALF
+    scale = _logarithmic(cut.psd.real)
+    pooled = np.maximum(pool(pool(power, 96), 96, 1), scale["vmin"])
+    omega = [pool(each, 96) for each in omega]
+    mesh = _map(row[0], omega, pooled, "Periodogram", "power spectral density", **scale)
+    floor = sample.noise[0] * volume_per_point(sample)[0]
+    if scale["vmin"] < floor < scale["vmax"]:
+        mesh.colorbar.ax.axhline(floor, color="tab:red")
+        mesh.colorbar.set_label("power spectral density (red: noise)")
+
+    reach, acf = np.array([each[-1] for each in cut.tau]), cut.acf[..., 0, 0]
+    lags, means = lag_means(sample, 0, 0, reach, int(np.clip(most, 3, _HALF)))
+    unit = "autocovariance" if fit.kernel.real else "real part of autocovariance"
+    _map(row[1], lags, means.real, "Empirical autocovariance", unit, **_diverging(acf))
+    _label(row[:2], fit, cut.plane, 1)
+
+    tau, dots = cut.tau[0][_HALF:], (lags[0], means[:, len(lags[1]) // 2])
+    points = np.stack([tau, 0 * tau], -1)
+    bounds = evaluate(fit, fit.acf_interval, points)[..., 0, 0] if has_bands(fit) else None
+    add_legend(row[2], draw_covariances(row[2], tau, acf[_HALF:, _HALF], bounds, dots))
+    row[2].set(xlabel=lag_label(fit._labels), ylabel="autocovariance")
+    set_title(row[2], "Along the first axis")
+
+
+def draw_field(figure: Any, fit: Fit) -> None:
+    """Rows of three maps: for each plane and channel, then for pairs of channels or the data."""
+    data = fit._solution.data
+    sample = read_sample(data, variances(fit))
+    channels = range(min(data.channels, _MOST_CHANNELS))
+    planes = list(itertools.combinations(range(data.ndim), 2))[: _MOST_PLANES // len(channels)]
+    has_data = data.ndim == 2 and data.channels == 1
+    count = len(planes) * len(channels) + len(channels) - 1 + has_data
+    figure.set_size_inches(13, 3.4 * count)
+    rows = iter(
+        figure.subplots(count, 3, squeeze=False, gridspec_kw={"wspace": 0.06, "hspace": 0.06})
+    )
+    cuts = [_slice(fit, sample, plane) for plane in planes]
+    for cut, channel in itertools.product(cuts, channels):
+        _draw_channel(next(rows), fit, cut, channel)
+    for channel in channels[1:]:
+        _draw_pair(next(rows), fit, cuts[0], channel)
+    if has_data:
+        _draw_data(next(rows), fit, sample, cuts[0])

@@ -1,0 +1,82 @@
+"""The fitted kernel on the host, and the frequencies and lags at which to draw it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from bsjax._fitting.result import Fit
+from bsjax.plot._empirical import Sample
+
+# Intervals factorise a matrix with a row for each parameter, and there are M² for a B-spline.
+_MOST_CHANNELS_WITH_BANDS, _MOST_PARAMETERS_WITH_BANDS = 4, 4096
+
+
+def evaluate(fit: Fit, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
+    """One of a fit's functions, with a trailing (M, M) always. Intervals lead with (2,)."""
+    values = np.asarray(function(points.astype(fit._solution.data.dtype)))
+    values = values.astype(np.promote_types(values.dtype, float))
+    return values if fit.kernel.channels else values[..., None, None]
+
+
+def powers(matrices: Inexact[np.ndarray, "*shape M M"]) -> Float[np.ndarray, "*shape M"]:
+    """The real diagonals."""
+    return np.diagonal(matrices, axis1=-2, axis2=-1).real
+
+
+def variances(fit: Fit) -> Float[np.ndarray, "M"]:
+    """Each channel's variance."""
+    return powers(np.atleast_2d(np.asarray(fit.kernel.variance))).astype(float)
+
+
+def has_bands(fit: Fit) -> bool:
+    """Whether intervals are quick enough to draw."""
+    return (
+        fit._solution.data.channels <= _MOST_CHANNELS_WITH_BANDS
+        and len(fit._solution.vector) <= _MOST_PARAMETERS_WITH_BANDS
+    )
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """`top / bottom`, or zero where `bottom` is."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def highest_knot(fit: Fit, axis: int) -> float:
+    """The frequency past which the spectrum is zero."""
+    return float(np.abs(np.asarray(fit.kernel._basis.knots[axis])).max())
+
+
+def frequencies(
+    fit: Fit, sample: Sample, axis: int, is_signed: bool, count: int
+) -> Float[np.ndarray, "F"]:
+    """About `count` rising frequencies, with several in every knot interval, however narrow."""
+    knots = np.asarray(fit.kernel._basis.knots[axis], float)
+    upper = highest_knot(fit, axis) if sample.spacing is None else 0.5 / sample.spacing[axis]
+    lower = -upper * is_signed
+    knots = np.concatenate([knots, -knots]) if fit.kernel.real else knots
+    edges = np.unique(np.clip([lower, *knots, upper], lower, upper))
+    each = 2 * max(count // (4 * len(edges)), 2)
+    between = np.linspace(edges[:-1], edges[1:], each, endpoint=False).ravel()
+    omega = np.concatenate([between, np.linspace(lower, upper, count // 2)])
+    # A spectrum may jump at either end.
+    inside = np.clip(omega, lower + 1e-3 * (edges[1] - lower) / each, upper * (1 - 1e-6))
+    return np.unique(inside)
+
+
+def lag_reach(
+    sample: Sample, axis: int, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F"]
+) -> float:
+    """A lag that shows this spectrum's ACF dying out, or else a readable number of its cycles."""
+    mass = power * np.gradient(omega)
+    step = 0.5 / np.abs(omega).max()
+    if not mass.sum() > 0:
+        return min(10 * step, sample.span[axis] / 2)
+    shares = mass / mass.sum()
+    # Parseval: ∫ |acf / variance|² dτ, of which a one-sided spectrum would give twice as much.
+    duration = (shares * power).sum() / mass.sum() / (2 if omega[0] >= 0 else 1)
+    order = np.argsort(np.abs(omega))
+    median = np.abs(omega[order][np.searchsorted(np.cumsum(shares[order]), 0.5)])
+    wanted = 6 * duration if 6 * duration * median < 8 else 8 / median
+    return min(max(wanted, 10 * step), sample.span[axis] / 2)

@@ -1,0 +1,75 @@
+"""A series' periodogram, and what the fit expects of it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import fft
+from scipy.integrate import cumulative_trapezoid
+
+from bsjax._fitting.result import Fit
+from bsjax.plot._empirical import Sample, grid_transform, uneven_sums, volume_per_point
+from bsjax.plot._model import evaluate, highest_knot, powers
+
+_MOST_FREQUENCIES, _MOST_ALIASES = 2**16, 32
+
+
+class Periodogram(NamedTuple):
+    """The data's transform, whose outer products are scaled as the psd is."""
+
+    omega: Float[np.ndarray, "F"]
+    transform: Complex[np.ndarray, "F M"]
+
+    def entry(self, r: int, s: int) -> Complex[np.ndarray, "F"]:
+        """The raw estimate of `psd[r, s]`."""
+        return self.transform[:, r] * self.transform[:, s].conj()
+
+
+def _uneven_grid(fit: Fit, sample: Sample) -> tuple[float, int]:
+    """The step between frequencies at given points, and how many are positive."""
+    upper = highest_knot(fit, 0)
+    most = int(np.clip(math.ceil(upper * sample.span[0]), 8, _MOST_FREQUENCIES))
+    return upper / most, most
+
+
+def periodogram(fit: Fit, sample: Sample) -> Periodogram:
+    """At positive frequencies for real data, and at both signs for complex data."""
+    if sample.spacing is None:
+        step, most = _uneven_grid(fit, sample)
+        omega, turns = step * np.arange(-most, most + 1), step * sample.points[:, 0]
+        sums = [uneven_sums(turns, column, most) for column in (sample.weights * sample.values).T]
+        transform = np.stack(sums, -1) * np.sqrt(volume_per_point(sample))
+    else:
+        (omega,), transform = grid_transform(sample)
+    if fit.kernel.real:  # by symmetry, since only the negative half holds the Nyquist frequency
+        return Periodogram(-omega[omega < 0][::-1], transform[omega < 0][::-1].conj())
+    return Periodogram(omega[omega != 0], transform[omega != 0])  # the mean took the power at 0
+
+
+def expected(
+    fit: Fit, sample: Sample, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
+) -> tuple[Float[np.ndarray, "G"], Float[np.ndarray, "G M"]]:
+    """Frequencies, and the fitted `power` at `omega` with its aliases and the noise added."""
+    volume = volume_per_point(sample)
+    if sample.spacing is not None:
+        rate = 1 / sample.spacing[0]
+        count = min(math.ceil(highest_knot(fit, 0) / rate - 0.5 - 1e-6), _MOST_ALIASES)
+        shifts = [sign * k * rate for k in range(1, count + 1) for sign in (-1, 1)]
+        aliases = sum(powers(evaluate(fit, fit.kernel.psd, omega + shift)) for shift in shifts)
+        return omega, power + aliases + sample.noise * volume
+
+    # Uneven points spread each frequency's power by their window |Σ w exp(−2πiωt)|².
+    step, most = _uneven_grid(fit, sample)
+    grid = step * np.arange(-most, most + 1)
+    edges = np.append(grid - step / 2, grid[-1] + step / 2)
+    size, columns = fft.next_fast_len(6 * most + 1), []
+    for weights, own in zip(sample.weights.T, power.T, strict=True):
+        mass = np.diff(np.interp(edges, omega, cumulative_trapezoid(own, omega, initial=0)))
+        mass = mass + mass[::-1] if fit.kernel.real else mass
+        window = np.abs(uneven_sums(step * sample.points[:, 0], weights, 2 * most)) ** 2
+        window[2 * most] *= min(1 / (step * sample.span[0]), 1)  # its peak is only 1 / span wide
+        spread = fft.irfft(fft.rfft(mass, size) * fft.rfft(window, size), size)
+        columns.append(spread[2 * most : 4 * most + 1])
+    is_shown = grid > 0 if fit.kernel.real else grid != 0
+    return grid[is_shown], ((np.stack(columns, -1) + sample.noise) * volume)[is_shown]

@@ -1,0 +1,257 @@
+"""Figures for one series and for several."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from bsjax._fitting.result import Fit
+from bsjax.plot._canvas import (
+    add_legend,
+    channel_name,
+    frequency_label,
+    lag_label,
+    pyplot,
+    set_title,
+)
+from bsjax.plot._empirical import Sample, lag_means, pool, read_sample, volume_per_point
+from bsjax.plot._model import evaluate, frequencies, has_bands, lag_reach, powers, ratio, variances
+from bsjax.plot._periodogram import Periodogram, expected, periodogram
+
+_DATA, _FIT, _IMAGINARY, _NOISE = "0.5", "tab:blue", "tab:orange", "tab:red"
+_MOST_DOTS, _MOST_CHANNELS_WITH_DOTS = 1500, 4
+_LEAST_COHERENCE = 0.02  # below this a phase means nothing
+_Entries = list[tuple[Any, str]]
+
+
+def _dots(ax: Any, x: np.ndarray, y: np.ndarray, colour: Any) -> Any:
+    size = 2 if len(x) > 400 else 4
+    return ax.plot(x, y, ".", color=colour, markersize=size, alpha=0.65, zorder=1.5)[0]
+
+
+def _band(ax: Any, x: np.ndarray, bounds: np.ndarray, colour: Any) -> Any:
+    return ax.fill_between(x, *bounds, color=colour, alpha=0.22, linewidth=0)
+
+
+def _draw_spectra(
+    ax: Any,
+    fit: Fit,
+    sample: Sample,
+    raw: Periodogram,
+    omega: Float[np.ndarray, "F"],
+    power: Float[np.ndarray, "F M"],
+    colours: list[Any],
+) -> _Entries:
+    """Each channel's spectrum on its periodogram, and the legend that explains the last one."""
+    is_alone = len(colours) == 1
+    most = _MOST_DOTS if is_alone else 160 // len(colours) + 8
+    bands = powers(evaluate(fit, fit.psd_interval, omega)) if has_bands(fit) else None
+    seen_at, seen = expected(fit, sample, omega, power)
+    floor = sample.noise * volume_per_point(sample)
+    is_spread = sample.spacing is None or not np.allclose(seen, power, rtol=0.05, atol=0)
+    if sample.spacing is None:
+        seen_at, seen = pool(seen_at, min(most, 300)), pool(seen, min(most, 300))
+    entries, levels = {}, []
+    for m, colour in enumerate(colours):
+        dots = pool(raw.entry(m, m).real, most)
+        levels.append(dots[dots > 0])
+        name = "periodogram" if len(dots) == len(raw.omega) else "pooled periodogram"
+        entries[name] = _dots(ax, pool(raw.omega, most), dots, _DATA if is_alone else colour)
+        (entries["fit"],) = ax.plot(omega, power[:, m], color=colour, linewidth=1.4, zorder=3)
+        if bands is not None:
+            entries["95% band"] = _band(ax, omega, bands[..., m], colour)
+        if is_spread and len(colours) <= _MOST_CHANNELS_WITH_DOTS:
+            name = "fit with aliases" + (" and noise" if floor.any() else "")
+            shade = "0.15" if is_alone else colour
+            (entries[name],) = ax.plot(seen_at, seen[:, m], "--", color=shade, linewidth=0.8)
+        if floor[m] > 0:
+            entries["noise"] = ax.axhline(floor[m], color=_NOISE if is_alone else colour, ls=":")
+    # The limits follow the data and the fit: a band can span thirty orders of magnitude.
+    typical = [np.quantile(level, 0.01) for level in levels if level.size]
+    if typical:
+        low, high = min(typical), max(power.max(), np.concatenate(levels).max())
+        others = np.append(np.median(power, axis=0), floor)
+        low = others[others > low / 1e3].min(initial=low)
+        ax.set_ylim(low / 2, high * (high / low) ** 0.1 * 1.5)
+        ax.set_yscale("log")
+    ax.set(xlabel=frequency_label(fit._labels), ylabel="power spectral density")
+    ax.set_xlim(min(omega[0], 0), omega[-1])
+    return [(handle, name) for name, handle in entries.items()]
+
+
+def draw_covariances(
+    ax: Any,
+    tau: Float[np.ndarray, "L"],
+    curve: np.ndarray,
+    bounds: np.ndarray | None,
+    dots: tuple[np.ndarray, np.ndarray] | None,
+    colour: Any = None,
+) -> _Entries:
+    """One covariance with its band and its estimates, and the legend. No colour means alone."""
+    parts: list[Any] = [(np.real, "-", colour or _FIT, "fit")]
+    if np.iscomplexobj(curve):
+        parts = [
+            (np.real, "-", colour or _FIT, "fit, real part"),
+            (np.imag, "--", colour or _IMAGINARY, "fit, imaginary part"),
+        ]
+    entries: dict[str, Any] = {}
+    for part, style, shade, name in parts:
+        if dots is not None:
+            shown = dots[0] >= tau[0] * (1 + 1e-6)
+            grey = _DATA if colour is None and len(parts) == 1 else shade
+            entries.setdefault("empirical", _dots(ax, dots[0][shown], part(dots[1][shown]), grey))
+        (entries[name],) = ax.plot(tau, part(curve), style, color=shade, linewidth=1.4)
+        if bounds is not None:
+            entries.setdefault("95% band", _band(ax, tau, part(bounds), shade))
+    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    ax.margins(x=0.015)
+    return [(handle, name) for name, handle in entries.items()]
+
+
+def _estimates(sample: Sample, r: int, s: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    most = 200 if sample.spacing is not None else int(np.clip(len(sample.points) // 8, 10, 80))
+    (lags,), means = lag_means(sample, r, s, np.array([reach]), most)
+    return lags, means
+
+
+def _add_key(ax: Any, entries: _Entries, is_grey: bool = False) -> None:
+    """A legend below the axes, where it hides no peak; in grey if it speaks for every colour."""
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "frameon": False}
+    legend = add_legend(ax, entries, ncols=3 if len(entries) != 4 else 2, **below)
+    for handle in legend.legend_handles if is_grey else ():
+        handle.set_color("0.3")
+
+
+def draw_series(figure: Any, fit: Fit) -> None:
+    """The spectrum and the autocovariance."""
+    figure.set_size_inches(10, 4)
+    left, right = figure.subplots(1, 2)
+    sample = read_sample(fit._solution.data, variances(fit))
+    omega = frequencies(fit, sample, 0, not fit.kernel.real, 800)
+    power = powers(evaluate(fit, fit.kernel.psd, omega))
+    raw = periodogram(fit, sample)
+    _add_key(left, _draw_spectra(left, fit, sample, raw, omega, power, [_FIT]))
+
+    reach = lag_reach(sample, 0, omega, power[:, 0])
+    tau = np.linspace(0, reach, 401)
+    curve = evaluate(fit, fit.kernel.acf, tau)[:, 0, 0]
+    bounds = evaluate(fit, fit.acf_interval, tau)[..., 0, 0] if has_bands(fit) else None
+    entries = draw_covariances(right, tau, curve, bounds, _estimates(sample, 0, 0, reach))
+    if sample.noise[0] > 0:
+        (mark,) = right.plot(0, curve[0].real + sample.noise[0], "x", color=_NOISE)
+        entries.append((mark, "variance + noise"))
+    right.set(xlabel=lag_label(fit._labels), ylabel="autocovariance")
+    _add_key(right, entries)
+    name = channel_name(fit._labels, 0)
+    set_title(left, f"Spectrum of {name}" if name else "Spectrum")
+    set_title(right, f"Autocovariance of {name}" if name else "Autocovariance")
+
+
+def _colours(count: int) -> list[Any]:
+    maps = pyplot().colormaps
+    if count > 20:
+        return [tuple(colour) for colour in maps["turbo"](np.linspace(0, 1, count))]
+    return [*maps["tab20"].colors[::2], *maps["tab20"].colors[1::2]][:count]
+
+
+def _delay(omega: Float[np.ndarray, "F"], cross: Complex[np.ndarray, "F"]) -> float:
+    """The size of the lag that a cross-spectrum's phase slope stands for."""
+    turns = cross[1:] * cross[:-1].conj()
+    slope = ratio(np.abs(turns) @ np.angle(turns), np.abs(turns) @ np.diff(omega))
+    return float(abs(slope) / (2 * np.pi))
+
+
+def _draw_pair(
+    axes: dict[str, Any],
+    omega: Float[np.ndarray, "F"],
+    psd: Complex[np.ndarray, "F M M"],
+    raw: Periodogram | None,
+    pair: tuple[int, int],
+    colour: Any,
+) -> Any:
+    """One pair's coherence and phase."""
+    r, s = pair
+    coherence = ratio(np.abs(psd[:, r, s]) ** 2, (psd[:, r, r] * psd[:, s, s]).real)
+    (line,) = axes["coherence"].plot(omega, coherence, color=colour, linewidth=1.4)
+    phase = np.where(coherence > _LEAST_COHERENCE, np.angle(psd[:, r, s]), np.nan)
+    phase[1:][np.abs(np.diff(phase)) > np.pi] = np.nan  # no line across the wrap
+    axes["phase"].plot(omega, phase, color=colour, linewidth=1.4)
+    if raw is not None:
+        # A raw coherence is always one, and pooling K values leaves a bias of about 1 / K.
+        most = int(np.clip(len(raw.omega) // 6, 1, 40))
+        cross, first, second = (pool(raw.entry(*p), most) for p in (pair, (r, r), (s, s)))
+        centres = pool(raw.omega, most)
+        _dots(axes["coherence"], centres, ratio(np.abs(cross) ** 2, (first * second).real), colour)
+        _dots(axes["phase"], centres, np.angle(cross), colour)
+    return line
+
+
+def draw_channels(figure: Any, fit: Fit) -> None:
+    """Spectra and autocovariances above; coherence, phase and cross-covariance below."""
+    figure.set_size_inches(12, 7.6)
+    top, bottom = figure.subfigures(2, 1)
+    axes = top.subplot_mosaic([["spectra", "auto"]])
+    axes |= bottom.subplot_mosaic([["coherence", "phase", "cross"]], gridspec_kw={"wspace": 0.05})
+    variance, count = variances(fit), fit._solution.data.channels
+    sample = read_sample(fit._solution.data, variance)
+    names, colours = [channel_name(fit._labels, m) for m in range(count)], _colours(count)
+    pairs = [(r, s) for s, r in itertools.combinations(range(count), 2) if s == 0 or count <= 3]
+    has_dots = count <= _MOST_CHANNELS_WITH_DOTS
+
+    omega = frequencies(fit, sample, 0, not fit.kernel.real, 500)
+    psd, raw = evaluate(fit, fit.kernel.psd, omega), periodogram(fit, sample)
+    key = _draw_spectra(axes["spectra"], fit, sample, raw, omega, powers(psd), colours)
+    _add_key(axes["spectra"], key, is_grey=True)
+
+    reach = max(lag_reach(sample, 0, omega, power) for power in powers(psd).T)
+    delay = max(_delay(omega, psd[:, r, s]) for r, s in pairs)
+    reach = min(max(reach, 1.5 * delay), sample.span[0] / 2)
+    tau = reach * np.arange(-200, 201) / 200
+    curves, scale = evaluate(fit, fit.kernel.acf, tau), np.sqrt(np.outer(variance, variance))
+    bands = evaluate(fit, fit.acf_interval, tau) if has_bands(fit) else None
+
+    def draw(ax: Any, r: int, s: int, shown: slice, colour: Any) -> _Entries:
+        bounds = None if bands is None else ratio(bands[:, shown, r, s], scale[r, s])
+        dots = _estimates(sample, r, s, reach) if has_dots else None
+        dots = dots and (dots[0], ratio(dots[1], scale[r, s]))
+        curve = ratio(curves[shown, r, s], scale[r, s])
+        return draw_covariances(ax, tau[shown], curve, bounds, dots, colour)
+
+    of_channels, of_pairs = [], []
+    for m, colour in enumerate(colours):
+        key = draw(axes["auto"], m, m, slice(200, None), colour)
+        of_channels.append((key[has_dots][0], names[m]))
+    _add_key(axes["auto"], key, is_grey=True)
+    for r, s in pairs:
+        colour = colours[r] if s == 0 else "0.3"
+        line = _draw_pair(axes, omega, psd, raw if has_dots else None, (r, s), colour)
+        of_pairs.append((line, f"{names[r]}, {names[s]}"))
+        draw(axes["cross"], r, s, slice(None), colour)
+    columns = -(-count // 16)
+    add_legend(top, of_channels, loc="outside right center", ncols=columns, frameon=False)
+    add_legend(
+        bottom, of_pairs, loc="outside right center", ncols=columns, frameon=False, title="r, s"
+    )
+    _label_channels(axes, fit)
+
+
+def _label_channels(axes: dict[str, Any], fit: Fit) -> None:
+    across = {"xlabel": frequency_label(fit._labels), "xlim": axes["spectra"].get_xlim()}
+    axes["coherence"].set(ylabel="squared coherence", ylim=(0, 1.02), **across)
+    most = np.clip(np.abs(axes["phase"].get_ylim()).max(), 0.1, 3.3)
+    axes["phase"].set(ylabel="phase (radians)", ylim=(-most, most), **across)
+    if most > np.pi:
+        axes["phase"].set_yticks(np.pi * np.arange(-2, 3) / 2, ["−π", "−π/2", "0", "π/2", "π"])
+    axes["auto"].set(xlabel=lag_label(fit._labels), ylabel="autocovariance / variance")
+    axes["cross"].set(xlabel=lag_label(fit._labels), ylabel="cross-covariance / √variances")
+    axes["cross"].axvline(0, color="0.8", linewidth=0.8, zorder=0)
+    titles = {
+        "spectra": "Spectra",
+        "auto": "Autocovariances",
+        "coherence": "Coherence",
+        "phase": "Phase: falls if r follows s",
+        "cross": "Cross-covariance: r at t + lag, s at t",
+    }
+    for name, title in titles.items():
+        set_title(axes[name], title)
