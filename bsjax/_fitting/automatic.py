@@ -52,7 +52,7 @@ def interval_counts(data: Observations, lengths: list[float], most: int) -> list
     sizes = np.array(lengths)
     wanted = 2.6 * sizes**0.45 * np.where(signed, 1.6, 1)
     if data.ndim > 1:  # shortest axis first, each takes at most an equal share of what is left
-        wanted, left = np.minimum(wanted, sizes / 2 + DEGREE), float(most)
+        wanted, left = np.minimum(np.maximum(wanted, 20), sizes / 2 + DEGREE), float(most)
         for done, axis in enumerate(np.argsort(wanted)):
             wanted[axis] = min(wanted[axis], left ** (1 / (data.ndim - done)))
             left /= max(int(wanted[axis]), _FEWEST_INTERVALS + DEGREE)

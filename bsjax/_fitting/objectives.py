@@ -130,7 +130,8 @@ def _grid_guide(spectrum: Spectrum, data: Observations, is_fixed: bool, drop_zer
         None,
         0,
     )
-    taper = read_taper("tukey", data.shape, data.dtype)
+    # The exact likelihood sees between sharp lines, where a lighter taper would leak.
+    taper = read_taper("hann", data.shape, data.dtype)
     guide = set_up_whittle(spectrum, complete, taper, None, bins_per_interval(data))
     share: Any = 1.0
     if data.most_missing != 0 and len(data.values) > 1:

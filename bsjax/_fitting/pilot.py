@@ -15,6 +15,7 @@ from bsjax._fitting.autoregression import Autoregressions, tapered_acf, tapered_
 from bsjax._linalg.fourier import fast_length
 
 _BINS = 768
+_CLOSEST = 0.5  # the least gap between knots, in Fourier spacings
 # Bins and knots are evenly spaced in the total variation of log power, to which these amounts
 # are added: one spread evenly in frequency, and one spread evenly in its logarithm.
 _EVEN_VARIATION, _LOGARITHMIC_VARIATION = 6.0, 3.0
@@ -114,5 +115,8 @@ def breakpoints(pilot: AxisPilot, length: int, intervals: int, signed: bool) -> 
     turns = jnp.concatenate([ends[:1], pilot.turns, ends[1:]])
     logs = jnp.pad(jnp.log(diagonal(pilot.spectrum)), [(1, 1), (0, 0)], mode="edge")
     levels = np.linspace(0, 1, intervals + 1, dtype=ends.dtype)[1:-1]
-    inner = jnp.interp(levels, spacing_measure(turns, logs, length), turns)
+    steps = jnp.diff(spacing_measure(turns, logs, length))
+    for _ in range(3):  # knots much closer than 1 / length could not be told apart
+        steps = jnp.minimum(steps, steps.sum() * jnp.diff(turns) * length / (_CLOSEST * intervals))
+    inner = jnp.interp(levels, jnp.pad(jnp.cumsum(steps), (1, 0)) / steps.sum(), turns)
     return jnp.concatenate([ends[:1], inner, ends[1:]])
