@@ -1,0 +1,132 @@
+"""The speed and memory of evaluating kernels, in float64."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import bsjax
+from benchmarks import baselines
+from benchmarks.harness import compiled, duration, main, once, peak_gigabytes, race, report
+
+
+def _acf(coefficients: jax.Array, knots: jax.Array, tau: jax.Array) -> jax.Array:
+    return bsjax.SplineKernel(knots, coefficients, degree=2).acf(tau)
+
+
+def _series(count: int, lags: int) -> tuple[np.ndarray, jax.Array, np.ndarray]:
+    rng = np.random.default_rng(0)
+    knots = bsjax.offset_log_knots(count - 3, 2, offset=0.01)
+    return rng.uniform(0.1, 1, count), knots, rng.uniform(0, 1000, lags)
+
+
+def _field(counts: tuple[int, ...]) -> bsjax.TensorProductKernel:
+    knots = [bsjax.uniform_knots(m - 2, 1, lower=-0.5 * (d > 0)) for d, m in enumerate(counts)]
+    coefficients = np.random.default_rng(0).uniform(0.1, 1, counts)
+    return bsjax.TensorProductKernel(knots, coefficients, degree=1)
+
+
+def series() -> None:
+    coefficients, knots, tau = _series(32, 10**6)
+    kernel = bsjax.SplineKernel(knots, coefficients, degree=2)
+    gradient = jax.grad(lambda c, knots, tau: _acf(c, knots, tau) @ tau)
+    ours, slope, grid, wide, wide_slope, mixture, theorem = race(
+        compiled(_acf, coefficients, knots, tau),
+        compiled(gradient, coefficients, knots, tau),
+        compiled(lambda kernel, step: kernel.acf_grid(10**6, step), kernel, 1.0),
+        compiled(_acf, coefficients, knots, 100 * tau),
+        compiled(gradient, coefficients, knots, 100 * tau),
+        compiled(baselines.spectral_mixture, coefficients, knots[2:34], jnp.diff(knots)[:32], tau),
+        compiled(functools.partial(baselines.theorem_one, degree=2), coefficients, knots, tau),
+        rounds=5,
+    )
+    report(
+        "`acf`, 1e6 lags in [0, 1000], 32 quadratic B-splines",
+        duration(ours),
+        f"{mixture / ours:.1f}× a spectral mixture ({duration(mixture)}), "
+        f"{theorem / ours:.0f}× Theorem 1 ({duration(theorem)})",
+    )
+    report("Its gradient in the coefficients", duration(slope), f"{slope / ours:.1f}× the value")
+    report(
+        "`acf`, lags in [0, 1e5], too wide for the table",
+        duration(wide),
+        f"{mixture / wide:.1f}× the mixture; gradient {wide_slope / wide:.1f}× the value",
+    )
+    report("`acf_grid`, 1e6 lags", duration(grid), f"{mixture / grid:.0f}× the mixture")
+
+
+def series_memory() -> None:
+    coefficients, knots, tau = _series(500, 10**7)
+    kernel = bsjax.SplineKernel(knots, coefficients, degree=2)
+    scattered, grid = race(lambda: kernel.acf(tau), lambda: kernel.acf_grid(10**7), rounds=1)
+    report(
+        "`acf` and `acf_grid`, 1e7 lags, 500 B-splines",
+        f"{duration(scattered)} and {duration(grid)}",
+        f"peak {peak_gigabytes():.2f} GB",
+    )
+
+
+def first_call() -> None:
+    coefficients, knots, tau = _series(32, 10**6)
+    kernel = bsjax.SplineKernel(knots, coefficients, degree=2)
+    report("First call of `acf`, 1e6 lags", duration(once(lambda: kernel.acf(tau))))
+
+
+def field() -> None:
+    left = np.random.default_rng(0).normal(size=(2048, 40))
+    ours, product = race(
+        compiled(lambda kernel, step: kernel.acf_grid((2048, 2048), step), _field((35, 20)), 1.0),
+        compiled(jnp.matmul, left, left.T.copy()),
+    )
+    report(
+        "`acf_grid`, 2048 × 2048, 35 × 20 linear B-splines",
+        duration(ours),
+        f"{ours / product:.1f}× a (2048 × 40)(40 × 2048) product ({duration(product)})",
+    )
+
+
+def field_memory() -> None:
+    kernel = _field((20, 20, 20))
+    once(lambda: kernel.acf_grid((4, 4, 4)))
+    baseline = peak_gigabytes()
+    (seconds,) = race(lambda: kernel.acf_grid((256, 256, 256)), rounds=1)
+    extra = (peak_gigabytes() - baseline) / (8 * 256**3 / 1e9)
+    report("`acf_grid`, 256³, 20³ B-splines", duration(seconds), f"peak {extra:.1f}× the output")
+
+
+def refinement() -> None:
+    peak = np.array([0.2, 0.23])
+
+    def spectrum(omega: jax.Array) -> jax.Array:
+        squares = [((sign * omega - peak) ** 2).sum(-1) for sign in (1, -1)]
+        return sum((1 + square / 0.01**2) ** -2 for square in squares)
+
+    def uniform(cells: int) -> bsjax.TensorProductKernel:
+        knots = bsjax.uniform_knots(2 * cells - 1, 2, lower=-0.5), bsjax.uniform_knots(cells - 1, 2)
+        return bsjax.TensorProductKernel(knots, degree=2)
+
+    omega = np.stack(np.meshgrid(np.linspace(-0.5, 0.5, 801), np.linspace(0, 0.5, 401)), -1)
+
+    def error(kernel: bsjax.Kernel) -> float:
+        return float(jnp.linalg.norm(bsjax.project(spectrum, kernel).psd(omega) - spectrum(omega)))
+
+    reference = uniform(64)
+    reference_error = error(reference)
+    for kind in (bsjax.HierarchicalKernel, bsjax.TMeshKernel):
+        kernel = kind(uniform(4))
+        for radius in (0.05, 0.04, 0.03, 0.02, 0.005):
+            kernel = kernel.refine(peak - radius, peak + radius)
+        report(
+            f"`project` of one sharp 2-D peak, `{kind.__name__}`",
+            f"{kernel.coefficients.size} coefficients",
+            f"{error(kernel) / reference_error:.2f}× the error of a uniform tensor product with "
+            f"{reference.coefficients.size:,}",
+        )
+
+
+if __name__ == "__main__":
+    main(
+        "benchmarks.evaluation",
+        [series, series_memory, first_call, field, field_memory, refinement],
+    )

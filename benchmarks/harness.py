@@ -1,0 +1,76 @@
+"""Timing and memory tools, and a command line that runs each case in a process of its own."""
+
+import argparse
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def once(call: Callable[[], Any]) -> float:
+    """The seconds that one call takes, compilation included if it is the first."""
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(*calls: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Each call's median seconds. They take turns, so that drift in the machine hits all alike."""
+    for call in calls:
+        once(call)
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, own in zip(calls, times, strict=True):
+            own.append(once(call))
+            # A quick call that follows a slow one starts with cold caches and sleeping threads.
+            own.extend(once(call) for _ in range(8 if own[-1] < 0.05 else 0))
+    return [statistics.median(own) for own in times]
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """A call of `function` under `jit`, with all its arguments traced and on the device."""
+    jitted, on_device = jax.jit(function), jax.device_put(arguments)
+    return lambda: jitted(*on_device)
+
+
+def peak_gigabytes() -> float:
+    """The most memory used so far: the device's if it reports that, else the process's."""
+    stats = jax.devices()[0].memory_stats()
+    if stats and "peak_bytes_in_use" in stats:
+        return stats["peak_bytes_in_use"] / 1e9
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def duration(seconds: float) -> str:
+    """A time with three digits, in a unit that suits it."""
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def report(work: str, measured: str, comparison: str = "") -> None:
+    """Print one row of the Markdown table."""
+    print(f"| {work} | {measured} | {comparison} |", flush=True)
+
+
+def main(module: str, cases: list[Callable[[], None]]) -> None:
+    """Run the named cases, or all. Fresh processes keep peaks and first calls apart."""
+    by_name = {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser(prog=f"python -m {module}")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(by_name)}; default all")
+    parser.add_argument("--here", action="store_true", help="run in this process")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(by_name):
+        parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
+    if not options.here:
+        print("| Work | Measured | Comparison |\n|---|---|---|", flush=True)
+    for name in options.cases or by_name:
+        if options.here:
+            jax.config.update("jax_enable_x64", True)
+            by_name[name]()
+        else:
+            subprocess.run([sys.executable, "-m", module, "--here", name], check=True)

@@ -1,0 +1,191 @@
+"""The speed and memory of likelihoods and fits, in float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.signal
+
+import bsjax
+from benchmarks import baselines, processes
+from benchmarks.harness import compiled, duration, main, once, peak_gigabytes, race, report
+
+
+def _matern_series(n: int) -> np.ndarray:
+    return processes.draw(processes.matern32(5), n, 1, np.random.default_rng(0))[0]
+
+
+def _smooth_spectrum(count: int) -> tuple[jax.Array, jax.Array]:
+    """The coefficients and knots of a spline that falls like a Matérn-3/2 spectrum."""
+    knots = bsjax.offset_log_knots(count - 3, 2, offset=0.01 if count > 8 else None)
+    return 20 / (1 + ((knots[1:-2] + knots[2:-1]) / 2 / 0.055) ** 2) ** 2, knots
+
+
+def _slope(
+    likelihood: Callable[..., Any], count: int, y: np.ndarray, **data: Any
+) -> Callable[[], Any]:
+    """A compiled value and gradient in the coefficients."""
+
+    def value(coefficients: jax.Array, knots: jax.Array, y: jax.Array, data: dict) -> jax.Array:
+        return likelihood(bsjax.SplineKernel(knots, coefficients, degree=2), y, **data)
+
+    return compiled(jax.value_and_grad(value), *_smooth_spectrum(count), y, data)
+
+
+def exact() -> None:
+    y = _matern_series(2000)
+    kernel = bsjax.SplineKernel(bsjax.offset_log_knots(3, 2), degree=2)
+    few, many, fit, dense = race(
+        _slope(bsjax.gaussian_log_likelihood, 6, y),
+        _slope(bsjax.gaussian_log_likelihood, 32, y),
+        compiled(functools.partial(bsjax.fit, method="gaussian"), y, kernel),
+        compiled(
+            jax.value_and_grad(baselines.tinygp_log_likelihood),
+            np.array([1.0, 5.0]),
+            np.arange(2000.0),
+            y,
+        ),
+    )
+    report(
+        "Exact likelihood and gradient, n = 2,000; 6 and 32 B-splines",
+        f"{duration(few)} and {duration(many)}",
+        f"{dense / few:.0f}× and {dense / many:.0f}× tinygp's dense solver ({duration(dense)})",
+    )
+    report("A whole exact fit, 6 B-splines", duration(fit), f"1/{dense / fit:.0f} of that solver")
+
+
+def exact_scaling() -> None:
+    sizes = (20_000, 200_000)
+    short, long = race(
+        *(_slope(bsjax.gaussian_log_likelihood, 32, _matern_series(n)) for n in sizes)
+    )
+    report(
+        "Exact likelihood and gradient, n = 2e4 and 2e5",
+        f"{duration(short)} and {duration(long)}",
+        f"grows {long / short:.1f}×; peak {peak_gigabytes():.2f} GB",
+    )
+
+
+def bivariate() -> None:
+    powers, knots = _smooth_spectrum(32)
+    matrices = powers[:, None, None] * np.array([[1, 0.3 + 0.4j], [0.3 - 0.4j, 1]])
+    kernel = bsjax.MultivariateKernel(knots, matrices, degree=2)
+    y = bsjax.sample(jax.random.key(0), kernel, 2000)
+
+    def value(matrices: jax.Array, knots: jax.Array, y: jax.Array) -> jax.Array:
+        return bsjax.gaussian_log_likelihood(bsjax.MultivariateKernel(knots, matrices, degree=2), y)
+
+    ours, dense = race(
+        compiled(jax.value_and_grad(value), matrices, knots, y),
+        compiled(
+            jax.value_and_grad(baselines.dense_log_likelihood),
+            kernel.gram(np.arange(2000.0)),
+            y.ravel(),
+        ),
+        rounds=3,
+    )
+    report(
+        "Exact bivariate likelihood and gradient, n = 2,000",
+        duration(ours),
+        f"{dense / ours:.0f}× dense Cholesky ({duration(dense)})",
+    )
+
+
+def _report_fit(work: str, call: Callable[[], bsjax.Fit], repeats: int = 1) -> None:
+    fits = []
+    first = once(lambda: fits.append(call()) or fits[0])
+    again = float(np.median([once(call) for _ in range(repeats)]))
+    verdict = "converged" if fits[0].converged else "NOT converged"
+    report(
+        work,
+        f"{duration(again)}; first call {duration(first)}",
+        f"{verdict} in {fits[0].steps} steps; peak {peak_gigabytes():.2f} GB",
+    )
+
+
+def first_fit() -> None:
+    y, kernel = _matern_series(2000), bsjax.SplineKernel(bsjax.offset_log_knots(3, 2), degree=2)
+    _report_fit("`fit(y, kernel)`, n = 2,000, without `jit`", lambda: bsjax.fit(y, kernel), 9)
+
+
+def automatic() -> None:
+    y = _matern_series(2000)
+    _report_fit("`fit(y)`, n = 2,000", lambda: bsjax.fit(y), 5)
+
+
+def _long_series(n: int) -> np.ndarray:
+    white = np.random.default_rng(0).normal(size=(2, n))
+    return scipy.signal.lfilter([1], [1, -1.6, 0.9], white[0]) + white[1]
+
+
+def automatic_long() -> None:
+    y = _long_series(10**6)
+    _report_fit("`fit(y)`, n = 1e6", lambda: bsjax.fit(y, progress=False))
+
+
+def whittle_field() -> None:
+    white = np.random.default_rng(0).normal(size=(8760, 350))
+    y = scipy.signal.lfilter([1], [1, -0.9], scipy.signal.lfilter([1], [1, -0.7], white, 1), 0)
+    y += np.roll(y, (2, 3), (0, 1)) / 2  # a travelling echo, so that it is not separable
+    knots = bsjax.uniform_knots(33, 1), bsjax.uniform_knots(18, 1, lower=-0.5)
+    kernel = bsjax.TensorProductKernel(knots, degree=1)
+    _report_fit(
+        "Whittle fit, 35 × 20 B-splines, 8,760 × 350 field",
+        lambda: bsjax.fit(y, kernel, spacing=(1, 1), method="whittle", progress=False),
+    )
+
+
+def _uneven(n: int) -> tuple[np.ndarray, np.ndarray]:
+    x = np.sort(np.random.default_rng(1).choice(4 * n, n, replace=False))
+    return x / 4, _long_series(4 * n)[x]
+
+
+def vecchia_fit() -> None:
+    x, y = _uneven(10**5)
+    kernel = bsjax.SplineKernel(bsjax.uniform_knots(13, 2, upper=1.0), degree=2)
+    _report_fit(
+        "Vecchia fit, 16 B-splines, 1e5 uneven points",
+        lambda: bsjax.fit(y, kernel, x=x, progress=False),
+    )
+
+
+def _report_large(work: str, call: Callable[[], Any]) -> None:
+    (seconds,) = race(call, rounds=1)
+    report(f"{work}: value and gradient", duration(seconds), f"peak {peak_gigabytes():.2f} GB")
+
+
+def large_whittle() -> None:
+    _report_large(
+        "Debiased Whittle, n = 1e7", _slope(bsjax.whittle_log_likelihood, 32, _long_series(10**7))
+    )
+
+
+def large_plain_whittle() -> None:
+    plain = functools.partial(bsjax.whittle_log_likelihood, debiased=False)
+    _report_large("Plain Whittle, n = 1e7", _slope(plain, 32, _long_series(10**7)))
+
+
+def large_toeplitz() -> None:
+    _report_large(
+        "Exact, on a grid, n = 1e6", _slope(bsjax.gaussian_log_likelihood, 32, _long_series(10**6))
+    )
+
+
+def large_dense() -> None:
+    x, y = _uneven(6000)
+    _report_large(
+        "Exact, 6,000 given points", _slope(bsjax.gaussian_log_likelihood, 32, y, x=x, noise=0.1)
+    )
+
+
+def large_vecchia() -> None:
+    x, y = _uneven(10**6)
+    _report_large("Vecchia, n = 1e6", _slope(bsjax.vecchia_log_likelihood, 32, y, x=x, noise=0.1))
+
+
+if __name__ == "__main__":
+    fits = [first_fit, automatic, automatic_long, whittle_field, vecchia_fit]
+    large = [large_whittle, large_plain_whittle, large_toeplitz, large_dense, large_vecchia]
+    main("benchmarks.inference", [exact, exact_scaling, bivariate, *fits, *large])
