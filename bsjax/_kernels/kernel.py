@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from bsjax._arrays import adjoint, numeric, precision_of, with_precision
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
+from bsjax._devices import on_any_mesh, pointwise
 from bsjax._kernels.coefficients import check_coefficients, decode, encode
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense, check_grid
@@ -181,25 +183,37 @@ def _variance(kernel: Kernel) -> Array:
     return variance.real if kernel.channels is None else variance
 
 
+def _at_points(method: Callable[[Spectrum, Array], Array], kernel: Kernel, points: Array) -> Array:
+    def evaluate(points: Array, kernel: Kernel) -> Array:
+        return kernel._shaped(method(kernel._spectrum(points.dtype), points))
+
+    points = with_axis(points, kernel.ndim)
+    return pointwise(evaluate, points, kernel, axes=points.ndim - 1)
+
+
 @jax.jit
 def _acf(kernel: Kernel, tau: Array) -> Array:
-    return kernel._shaped(kernel._spectrum(tau.dtype).acf(with_axis(tau, kernel.ndim)))
+    return _at_points(Spectrum.acf, kernel, tau)
 
 
 @eqx.filter_jit
+@on_any_mesh
 def _acf_grid(kernel: Kernel, shape: tuple[int, ...], spacing: Array, start: Array) -> Array:
     return kernel._shaped(kernel._spectrum(spacing.dtype).acf_grid(shape, spacing, start))
 
 
 @jax.jit
 def _psd(kernel: Kernel, omega: Array) -> Array:
-    return kernel._shaped(kernel._spectrum(omega.dtype).psd(with_axis(omega, kernel.ndim)))
+    return _at_points(Spectrum.psd, kernel, omega)
 
 
 @jax.jit
 def _gram(kernel: Kernel, x1: Array, x2: Array | None) -> Array:
-    matrix = kernel._spectrum(x1.dtype).gram(x1, x1 if x2 is None else x2)
-    return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
+    def evaluate(x1: Array, x2: Array | None, kernel: Kernel) -> Array:
+        matrix = kernel._spectrum(x1.dtype).gram(x1, x1 if x2 is None else x2)
+        return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
+
+    return pointwise(evaluate, x1, x2, kernel, axes=1)
 
 
 def read_coefficients(
@@ -226,8 +240,10 @@ def read_coefficients(
 def check_kernel(kernel: Any) -> None:
     """Raise unless `kernel` is one."""
     if not isinstance(kernel, Kernel):
+        holds_one = isinstance(getattr(kernel, "kernel", None), Kernel)
         raise TypeError(
             f"kernel must be a bsjax kernel, such as SplineKernel, not {type(kernel).__name__}."
+            + (" Pass its .kernel." if holds_one else "")
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from bsjax._arrays import nan_unless, numeric, precision_of, with_precision
+from bsjax._devices import pointwise
 from bsjax._splines.knots import check_degree, check_knots
 
 
@@ -88,6 +89,11 @@ def spline_values(
     return functools.reduce(jnp.add, terms)
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _sharded_values(omega: Array, knots: Array, degree: int) -> Array:
+    return pointwise(basis_values, omega, knots, degree, axes=omega.ndim)
+
+
 def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Array, "*shape m"]:
     """The `m = len(knots) − degree − 1` B-splines at the frequencies `omega`.
 
@@ -98,4 +104,4 @@ def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Arra
     """
     degree, dtype = check_degree(degree), precision_of(omega, knots)
     frequencies = with_precision(numeric("omega", omega), dtype)
-    return basis_values(frequencies, check_knots(knots, degree, dtype), degree)
+    return _sharded_values(frequencies, check_knots(knots, degree, dtype), degree)

@@ -74,7 +74,7 @@ def grid_transform(
         (c for c in range(math.isqrt(count), 2 * math.isqrt(count)) if count % (8 * c) == 0),
         math.isqrt(count),
     )
-    rows = -(-count // columns)
+    rows = -(-count // (8 * columns)) * 8  # so that devices can share the rows evenly
 
     def far(lowest_power: int) -> Array:
         knots = jnp.append(pieces.lower, pieces.upper[-1])
@@ -98,7 +98,13 @@ def grid_transform(
             jax.checkpoint(lambda: far(degree + 1)),
             jax.checkpoint(lambda: far(0)),
         )
-        near = real_transform(pieces, lags(patch_start + jnp.arange(patch, dtype=jnp.int32)))
-        return jax.lax.dynamic_update_slice_in_dim(values, near, patch_start, axis=1)
+        index = patch_start + jnp.arange(patch, dtype=jnp.int32)
+        # A scatter: to update a slice, the compiler would gather a sharded grid on each device.
+        return values.at[:, index].set(
+            real_transform(pieces, lags(index)),
+            indices_are_sorted=True,
+            unique_indices=True,
+            mode="promise_in_bounds",
+        )
 
     return jax.lax.cond(last - first <= patch, patched, direct)

@@ -67,7 +67,7 @@ def evaluate_band_limited(
             entry = row.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
             return total * position[None] + entry, None
 
-        start = jnp.zeros((len(values), tau.size), tau.dtype)
+        start = jnp.repeat(jnp.zeros_like(tau)[None], len(values), 0)
         return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
 
     return jax.lax.cond(last - first < cells, through_table, lambda: function(tau))
