@@ -1,5 +1,6 @@
 """Spline kernels in JAX: learn the covariance of a stationary process from data."""
 
+from bsjax import interop
 from bsjax._data.estimates import empirical_acf, periodogram
 from bsjax._fitting.fit import fit
 from bsjax._fitting.result import Fit
@@ -12,6 +13,7 @@ from bsjax._kernels.kernel import Kernel, partition
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.projection import project
 from bsjax._kernels.refined import HierarchicalKernel, TMeshKernel
+from bsjax._kernels.saving import load, save
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._splines.bspline import bspline_basis
@@ -32,12 +34,15 @@ __all__ = [
     "empirical_acf",
     "fit",
     "gaussian_log_likelihood",
+    "interop",
+    "load",
     "offset_log_knots",
     "partition",
     "periodogram",
     "predict",
     "project",
     "sample",
+    "save",
     "uniform_knots",
     "vecchia_log_likelihood",
     "whittle_log_likelihood",

@@ -39,7 +39,8 @@ def _decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(is_high, float(np.exp(high)) * (code - (high - 1)), values)
 
 
-def _floor(dtype: np.dtype) -> float:
+def smallest_pivot(dtype: np.dtype) -> float:
+    """The smallest pivot that is stored as its logarithm, with full relative accuracy."""
     return float(np.exp(_LOG_RANGE[jnp.finfo(dtype).dtype.name][0]))
 
 
@@ -94,7 +95,9 @@ def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]
         return _encode_positive(nan_unless(variances >= 0, variances))[..., None]
     eps = float(jnp.finfo(matrices.dtype).eps)
     is_silent = variances == 0
-    scale = jnp.sqrt(jax.lax.stop_gradient(jnp.where(is_silent, _floor(matrices.dtype), variances)))
+    scale = jnp.sqrt(
+        jax.lax.stop_gradient(jnp.where(is_silent, smallest_pivot(matrices.dtype), variances))
+    )
     scaled = matrices / scale[..., None] / scale[..., None, :]
     hermitian = (scaled + adjoint(scaled)) / 2
     lowest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(hermitian))[..., :1]
@@ -119,7 +122,7 @@ def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Arra
     unit = identity_like(strict) + jnp.where(is_silent, fixed, strict)
     # `encode` divided a zero pivot's column by the floor. This term is zero, and carries
     # that column's derivative back.
-    carried = jnp.where(is_silent, _floor(packed.dtype) * (strict - fixed), 0)
+    carried = jnp.where(is_silent, smallest_pivot(packed.dtype) * (strict - fixed), 0)
     half = multiply(unit * pivots[..., None, :], adjoint(unit)) / 2 + carried
     return half + adjoint(half)
 

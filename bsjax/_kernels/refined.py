@@ -19,7 +19,7 @@ from bsjax._splines.mesh import Cell, Mesh, frequencies
 from bsjax._splines.tmesh import TMesh
 
 # Each level's full grid is listed, and float32 must tell its knots apart.
-_MOST_HALVINGS = 14
+MOST_HALVINGS = 14
 
 
 class RefinedKernel(FieldKernel):
@@ -94,9 +94,9 @@ class RefinedKernel(FieldKernel):
     def _split(self, leaves: Iterable[tuple[int, Cell]]) -> Self:
         mesh, base = self._concrete_mesh()
         finer = mesh.refine(leaves)
-        if max(finer.halvings(len(finer.split))) > _MOST_HALVINGS:
+        if max(finer.halvings(len(finer.split))) > MOST_HALVINGS:
             raise ValueError(
-                f"A cell can be halved at most {_MOST_HALVINGS} times. Start from knots that are "
+                f"A cell can be halved at most {MOST_HALVINGS} times. Start from knots that are "
                 "finer near this box."
             )
         transfer = finer.transfer(mesh.functions(), base).astype(self._packed.dtype)

@@ -1,0 +1,184 @@
+"""A kernel as named NumPy arrays. Every later release must read these: see docs/saving.md."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from bsjax._arrays import concrete
+from bsjax._kernels.coefficients import encode, smallest_pivot
+from bsjax._kernels.kernel import Kernel, _matrices, check_kernel
+from bsjax._kernels.multivariate import MultivariateKernel
+from bsjax._kernels.refined import MOST_HALVINGS, HierarchicalKernel, RefinedKernel, TMeshKernel
+from bsjax._kernels.spline import SplineKernel
+from bsjax._kernels.tensor_product import TensorProductKernel
+from bsjax._limits import MAX_DEGREE
+from bsjax._splines.basis import Basis
+from bsjax._splines.hierarchy import Hierarchy
+from bsjax._splines.mesh import Mesh
+from bsjax._splines.tmesh import TMesh
+
+_CLASSES: dict[str, type[Kernel]] = {
+    "spline": SplineKernel,
+    "multivariate": MultivariateKernel,
+    "tensor_product": TensorProductKernel,
+    "hierarchical": HierarchicalKernel,
+    "t_mesh": TMeshKernel,
+}
+_KINDS = {cls: kind for kind, cls in _CLASSES.items()}
+_MESHES: dict[str, type[Mesh]] = {"hierarchical": Hierarchy, "t_mesh": TMesh}
+# Rounding to float32 may change the width of a knot interval by this fraction.
+_WIDTH_TOLERANCE = 0.01
+
+
+def to_arrays(kernel: Kernel) -> dict[str, Any]:
+    """The arrays that stand for one concrete kernel."""
+    check_kernel(kernel)
+    if type(kernel) not in _KINDS:
+        raise TypeError(
+            f"kernel is a {type(kernel).__name__}, which load could not rebuild. For a subclass "
+            "of your own, use equinox.tree_serialise_leaves."
+        )
+    basis, codes = kernel._basis, _on_host(kernel._packed)
+    if codes.ndim > 3:
+        raise ValueError(
+            "kernel is a batch of kernels, as vmap returns. Save each to its own file, taking "
+            "it with jax.tree.map(lambda leaf: leaf[i], kernel)."
+        )
+    arrays: dict[str, Any] = {
+        "kind": _KINDS[type(kernel)],
+        "degrees": np.array(basis.degrees, np.int64),
+        "real": kernel.real,
+        "channels": np.int64(kernel.channels or 0),
+        "complex_coefficients": kernel._is_complex,
+        "codes": codes,
+        "delays": np.zeros(0, codes.dtype) if kernel._delays is None else _on_host(kernel._delays),
+    }
+    arrays |= {f"knots_{d}": _on_host(knots) for d, knots in enumerate(basis.raw_knots)}
+    if isinstance(kernel, RefinedKernel):
+        mesh = kernel._mesh
+        rows = [(level, *cell) for level, cells in enumerate(mesh.split) for cell in sorted(cells)]
+        arrays["split"] = np.array(rows, np.int64).reshape(-1, 1 + kernel.ndim)
+        for d, positions in enumerate(_positions(basis)):
+            arrays |= {f"open_{d}": np.array(mesh.is_open[d]), f"positions_{d}": positions}
+    try:
+        from_arrays({name: np.asarray(value) for name, value in arrays.items()})
+    except ValueError as error:
+        raise ValueError(f"kernel is not valid, so it could not be loaded: {error}.") from error
+    return arrays
+
+
+def _on_host(leaf: Any) -> np.ndarray:
+    if leaf is None:
+        raise ValueError("kernel is one half of a partition. Join the two with equinox.combine.")
+    is_copied = not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_replicated", 0)
+    values = np.asarray(leaf) if is_copied else concrete(leaf)
+    if values is None:
+        raise ValueError(
+            "kernel must be concrete and held by this process. Save it outside jit, grad and vmap."
+        )
+    if not np.all(np.isfinite(values)):
+        raise ValueError("kernel holds NaN or infinite values, perhaps from a failed fit.")
+    return values
+
+
+def _positions(basis: Basis) -> list[np.ndarray]:
+    assert basis.local is not None
+    pairs = zip(basis.local.positions, basis.knot_indices(), strict=True)
+    return [np.array(positions, np.float64)[indices] for positions, indices in pairs]
+
+
+def _require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def _take(arrays: dict[str, Any], name: str, kind: str, *shape: int | None) -> Any:
+    """The array of this name, checked for its kind of dtype and shape. None is any length."""
+    _require(name in arrays, f"{name} is missing")
+    array = arrays[name]
+    _require(
+        array.dtype.kind == kind
+        and array.ndim == len(shape)
+        and all(wanted in {None, n} for wanted, n in zip(shape, array.shape, strict=True)),
+        f"{name} has the wrong type or shape, {array.dtype} {array.shape}",
+    )
+    if kind == "f":
+        _require(array.dtype.itemsize in {4, 8}, f"{name} is neither float32 nor float64")
+        _require(np.all(np.isfinite(array)), f"{name} is not finite")
+    return array.astype(array.dtype.newbyteorder("="))
+
+
+def from_arrays(arrays: dict[str, Any]) -> Kernel:
+    """The kernel, with NumPy leaves. A ValueError says what is inconsistent."""
+    kind = str(_take(arrays, "kind", "U"))
+    _require(kind in _CLASSES, f"the kind {kind!r} is unknown")
+    degrees = tuple(_take(arrays, "degrees", "i", None).tolist())
+    _require(degrees and all(0 <= k <= MAX_DEGREE for k in degrees), "degrees are out of range")
+    knots = tuple(_take(arrays, f"knots_{d}", "f", None) for d in range(len(degrees)))
+    _require(all(len(t) > k + 1 for t, k in zip(knots, degrees, strict=True)), "too few knots")
+    channels = int(_take(arrays, "channels", "i"))
+    is_complex = bool(_take(arrays, "complex_coefficients", "b"))
+    delays = _take(arrays, "delays", "f", None)
+    is_field = channels >= 0 and is_complex == (channels > 0) and not len(delays)
+    suits = {
+        "spline": is_field and len(degrees) == 1 and channels == 0,
+        "multivariate": len(degrees) == 1 and channels > 0 and len(delays) in {0, channels},
+        "t_mesh": is_field and len(degrees) == 2,
+    }
+    _require(suits.get(kind, is_field), f"the axes, channels or delays do not suit a {kind} kernel")
+    fields: dict[str, Any] = {"_basis": Basis(knots, degrees)}
+    if kind in _MESHES:
+        fields["_mesh"], fields["_basis"] = _read_mesh(arrays, _MESHES[kind], fields["_basis"])
+    # The constructors take natural values, and encoding those again would change the last bits.
+    return object.__new__(_CLASSES[kind])._replace(
+        _packed=_take(arrays, "codes", "f", fields["_basis"].size, channels or 1, channels or 1),
+        _delays=delays if len(delays) else None,
+        real=bool(_take(arrays, "real", "b")),
+        channels=channels or None,
+        _is_complex=is_complex,
+        **fields,
+    )
+
+
+def _read_mesh(arrays: dict[str, Any], kind: type[Mesh], base: Basis) -> tuple[Mesh, Basis]:
+    axes = list(enumerate(base.raw_knots))
+    is_open = tuple(tuple(_take(arrays, f"open_{d}", "b", len(t) - 1).tolist()) for d, t in axes)
+    rows, mesh = _take(arrays, "split", "i", None, 1 + len(axes)), kind(base.degrees, is_open)
+    for level, found in enumerate(np.unique(rows[:, 0])):
+        cells = set(map(tuple, rows[rows[:, 0] == found, 1:].tolist()))
+        _require(max(mesh.halvings(level + 1)) <= MOST_HALVINGS, "split has too many levels")
+        _require(found == level and cells <= mesh.cells(level), "split has cells outside the mesh")
+        mesh = mesh.with_split({level: cells})
+    basis = Basis(base.raw_knots, base.degrees, mesh.local_functions())
+    for d, _ in axes:
+        stored = _take(arrays, f"positions_{d}", "f", None, None)
+        _require(np.array_equal(stored, _positions(basis)[d]), f"positions_{d} do not match split")
+    return mesh, basis
+
+
+def to_float32(kernel: Kernel) -> Kernel:
+    """A kernel with NumPy leaves, rounded to float32. Its codes cannot simply be cast."""
+    with jax.enable_x64(True):
+        matrices = np.asarray(_matrices(kernel))
+    single, variances = np.finfo(np.float32), np.einsum("imm->im", matrices).real
+    is_kept = variances >= smallest_pivot(single.dtype)
+
+    def refuse_unless(condition: Any, what: str) -> None:
+        if not condition:
+            raise ValueError(
+                f"The saved kernel is in float64, and float32 cannot hold its {what}. Call "
+                "jax.config.update('jax_enable_x64', True) before load."
+            )
+
+    is_negligible = variances <= float(single.eps) * variances.max(0)
+    refuse_unless(np.all((is_kept | is_negligible) & (variances < single.max / 4)), "coefficients")
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounded = jax.tree.map(lambda leaf: leaf.astype(np.float32), kernel)
+        for old, new in zip(kernel._basis.raw_knots, rounded._basis.raw_knots, strict=True):
+            widths = np.diff(np.sort(old))
+            error = np.abs(np.diff(np.sort(new)) - widths)
+            refuse_unless(np.all(error <= _WIDTH_TOLERANCE * widths), "knot intervals")
+    refuse_unless(rounded._delays is None or np.all(np.isfinite(rounded._delays)), "delays")
+    kept = np.where(is_kept[:, :, None] & is_kept[:, None], matrices, 0)
+    return rounded._replace(_packed=encode(kept))

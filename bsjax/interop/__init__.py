@@ -1,0 +1,48 @@
+"""bsjax kernels inside tinygp and GPJax. Neither library is imported until it is needed."""
+
+import importlib
+from typing import Any
+
+from bsjax._kernels.kernel import Kernel
+from bsjax.interop._embedding import embed
+
+__all__ = ["to_gpjax", "to_tinygp"]
+
+
+def to_tinygp(kernel: Kernel, *, learn_knots: bool = False) -> Any:
+    """A `tinygp.kernels.Kernel` with this covariance, whose leaves are the trainable parameters.
+
+    Its inputs have shape (n,) or (n, D). With channels they have a further last column that
+    holds each row's channel, or are a tuple `(points, channels)`. Its attribute `kernel` gives
+    the bsjax kernel back, after training too.
+
+    Args:
+        kernel: Any kernel of a real process.
+        learn_knots: Whether the knots are trainable too.
+    """
+    return _adapter("tinygp").TinyGPKernel(embed(kernel, learn_knots, "tinygp"))
+
+
+def to_gpjax(kernel: Kernel, *, learn_knots: bool = False) -> Any:
+    """A `gpjax.kernels.AbstractKernel` with this covariance, which `gpjax.fit` can train.
+
+    Its inputs have shape (n, D). With channels they have a further last column that holds each
+    row's channel, and `y` stays one column. Its attribute `kernel` gives the bsjax kernel back,
+    after training too.
+
+    Args:
+        kernel: Any kernel of a real process.
+        learn_knots: Whether the knots are trainable too.
+    """
+    return _adapter("gpjax").GPJaxKernel(embed(kernel, learn_knots, "GPJax"))
+
+
+def _adapter(library: str) -> Any:
+    try:
+        importlib.import_module(library)
+    except ImportError as error:
+        raise ImportError(
+            f"to_{library} needs {library}, which could not be imported ({error}). Install it "
+            f"with: pip install 'bsjax[{library}]'"
+        ) from error
+    return importlib.import_module(f"bsjax.interop._{library}")

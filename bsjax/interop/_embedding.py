@@ -1,0 +1,115 @@
+"""A kernel as other libraries want it: scalar-valued, with only trainable leaves."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bsjax._arrays import concrete, nan_unless, numeric
+from bsjax._kernels.kernel import Kernel, check_kernel, partition
+
+
+class Embedded(eqx.Module):
+    """The covariance between rows of inputs, whose last column is the channel if there are any.
+
+    Frozen knots are kept out of the leaves, since weight decay moves a leaf even when its
+    gradient is zero. Traced knots cannot be static, so only their gradient is stopped.
+    """
+
+    parameters: Kernel
+    fixed_knots: tuple[tuple[str, tuple[float, ...]], ...] | None = eqx.field(static=True)
+    learn_knots: bool = eqx.field(static=True)
+
+    @property
+    def kernel(self) -> Kernel:
+        """The whole kernel, with its present parameters."""
+        if self.learn_knots:
+            return self.parameters
+        basis = self.parameters._basis
+        if self.fixed_knots is None:
+            return self.parameters._replace(_basis=jax.lax.stop_gradient(basis))
+        with jax.ensure_compile_time_eval():
+            knots = tuple(jnp.asarray(np.array(values, name)) for name, values in self.fixed_knots)
+        return self.parameters._replace(_basis=type(basis)(knots, basis.degrees, basis.local))
+
+    @property
+    def columns(self) -> int:
+        """The length of one input."""
+        return self.parameters.ndim + (self.parameters.channels is not None)
+
+    def matrix(self, x1: Any, x2: Any) -> Float[Array, "a b"]:
+        """The covariance of each row of `x1` with each row of `x2`."""
+        (points1, channels1), (points2, channels2) = self._read(x1), self._read(x2)
+        gram = self.kernel.gram(points1, points2)
+        if channels1 is None:
+            return gram
+        size = self.parameters.channels
+        (r, r_is_valid), (s, s_is_valid) = self._index(channels1), self._index(channels2)
+        blocks = gram.reshape(len(r), size, len(s), size)
+        rows = jnp.take_along_axis(blocks, r[:, None, None, None], 1)[:, 0]
+        picked = jnp.take_along_axis(rows, s[None, :, None], 2)[..., 0]
+        return nan_unless(r_is_valid[:, None] & s_is_valid[None], picked)
+
+    def variances(self, x: Any) -> Float[Array, "n"]:
+        """The diagonal of `matrix(x, x)`."""
+        (points, channels), variance = self._read(x), self.kernel.variance
+        if channels is None:
+            return jnp.broadcast_to(variance, len(points))
+        index, is_valid = self._index(channels)
+        return nan_unless(is_valid, jnp.diagonal(variance)[index])
+
+    def pair(self, x1: Any, x2: Any) -> Float[Array, ""]:
+        """The covariance of two single inputs."""
+        return self.matrix(*jax.tree.map(lambda x: numeric("X", x)[None], (x1, x2)))[0, 0]
+
+    def _read(self, x: Any) -> tuple[Any, Any]:
+        """The points, and their channels or None."""
+        has_channels = self.parameters.channels is not None
+        if has_channels and isinstance(x, tuple) and len(x) == 2:
+            points, channels = numeric("X[0]", x[0]), numeric("X[1]", x[1])
+            if channels.ndim != 1 or channels.shape != points.shape[:1]:
+                raise ValueError(
+                    "X = (points, channels) needs one channel for each point, but their shapes "
+                    f"are {points.shape} and {channels.shape}."
+                )
+            return points, channels
+        array = numeric("X", x)
+        rows = array[:, None] if array.ndim == 1 else array
+        if isinstance(x, tuple) or rows.shape[1:] != (self.columns,):
+            raise ValueError(
+                f"X must be an array of shape (n, {self.columns}), with a column for each axis"
+                f"{' and a last one for the channel' if has_channels else ''}, but it is a "
+                f"{type(x).__name__} of shape {array.shape}."
+            )
+        return (rows[:, :-1], rows[:, -1]) if has_channels else (rows, None)
+
+    def _index(self, channels: Any) -> tuple[Int[Array, "n"], Array]:
+        """Channels as indices, and which are valid: JAX would clamp the others silently."""
+        size, host = self.parameters.channels or 1, concrete(channels)
+        if host is not None and not np.isin(host, np.arange(size)).all():
+            raise ValueError(
+                f"The channel, which comes last in X, must be a whole number from 0 to {size - 1}, "
+                f"but X holds {host[~np.isin(host, np.arange(size))][0]}."
+            )
+        index = jnp.clip(jnp.asarray(channels).astype(jnp.int32), 0, size - 1)
+        return index, index == channels
+
+
+def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
+    """Check that a library of real Gaussian processes can use this kernel, and wrap it."""
+    check_kernel(kernel)
+    if not kernel.real:
+        raise ValueError(
+            f"kernel is of a complex process (real=False), but {library} handles only real data. "
+            "Use bsjax's own likelihoods, or model the real and imaginary parts as two channels."
+        )
+    if kernel._packed.ndim != 3:
+        raise ValueError("kernel is a batch of kernels. Convert it under jax.vmap, or take one.")
+    axes = [knots for knots in map(concrete, kernel._basis.raw_knots) if knots is not None]
+    if learn_knots or len(axes) < kernel.ndim:
+        return Embedded(kernel, None, bool(learn_knots))
+    fixed = tuple((knots.dtype.name, tuple(knots.tolist())) for knots in axes)
+    return Embedded(partition(kernel)[0], fixed, False)

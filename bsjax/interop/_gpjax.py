@@ -1,0 +1,41 @@
+"""The kernel that `to_gpjax` returns."""
+
+from typing import Any
+
+import paramax
+from gpjax.kernels import AbstractKernel
+from gpjax.kernels.computations import AbstractKernelComputation
+from jaxtyping import Array, Float
+
+from bsjax._kernels.kernel import Kernel
+from bsjax.interop._embedding import Embedded
+
+
+class _WholeMatrix(AbstractKernelComputation):
+    """All lags in one call, so that they share a table."""
+
+    def _cross_covariance(self, kernel: Any, x: Any, y: Any) -> Float[Array, "a b"]:
+        return paramax.unwrap(kernel._embedded).matrix(x, y)
+
+
+# The engine is static and compared by identity: a new one for each kernel would recompile.
+_ENGINE = _WholeMatrix()
+
+
+class GPJaxKernel(AbstractKernel):
+    """A bsjax kernel in GPJax. Channels are a column, as its multi-output engine has no lags."""
+
+    _embedded: Embedded
+
+    def __init__(self, embedded: Embedded) -> None:
+        super().__init__(n_dims=embedded.columns, compute_engine=_ENGINE)
+        self._embedded = embedded
+
+    @property
+    def kernel(self) -> Kernel:
+        """The bsjax kernel, with the present parameters."""
+        return paramax.unwrap(self._embedded).kernel
+
+    def __call__(self, x: Any, y: Any) -> Float[Array, ""]:
+        """The covariance of two single inputs."""
+        return paramax.unwrap(self._embedded).pair(x, y)
