@@ -1,0 +1,1 @@
+"""The paper's experiments. Run each as `python -m benchmarks.paper.<name>`."""

@@ -1,0 +1,196 @@
+"""Section 6: a 35 × 20 linear basis, fitted to a simulated ocean and to real air pressure."""
+
+import functools
+import os
+import pathlib
+from typing import NamedTuple
+
+import jax
+import matplotlib.colors
+import matplotlib.figure
+import numpy as np
+
+import bsjax
+from benchmarks.paper import cells, ocean
+
+
+class Study(NamedTuple):
+    """A grid in days and `unit`s east, and the lags, in steps, at which fits to it are judged."""
+
+    title: str
+    unit: str
+    spacing: tuple[float, float]
+    reach: tuple[int, int]
+    probe: tuple[int, int]
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        pairs = zip(self.spacing, self.reach, strict=True)
+        return [step * np.arange(-most, most + 1) for step, most in pairs]
+
+    @property
+    def lags(self) -> np.ndarray:
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), -1)
+
+
+class Model(NamedTuple):
+    """The highest frequency and wavenumber of the knots, and how `bsjax.fit` is called."""
+
+    band: tuple[float, float]
+    method: str = "whittle"
+    noise: str | None = None
+
+
+OCEAN = Study("Simulated ocean transect", "km", ocean.SPACING, (240, 100), (48, 15))
+PRESSURE = Study(
+    "Sea-level pressure at 45°N (NCEP/NCAR Reanalysis)", "degree", (1.0, 2.5), (6, 16), (1, 3)
+)
+OCEAN_MODELS = {
+    "signal_band": Model((2.5, 0.025), noise="estimate"),
+    "nyquist_band": Model((12.0, 0.25), noise="estimate"),
+}
+PRESSURE_MODELS = {
+    "whittle": Model((0.5, 0.2)),
+    "debiased_whittle": Model((0.5, 0.2), "debiased_whittle"),
+}
+
+
+def read_pressure(folder: pathlib.Path) -> np.ndarray:
+    """Daily pressure in hPa, less each longitude's mean and first three annual harmonics."""
+    with np.load(folder / "pressure_45n.npz") as file:
+        pressure = file["slp_hpa"].astype(float)
+    angles = np.outer(2 * np.pi * np.arange(len(pressure)) / 365.25, [1, 2, 3])
+    design = np.column_stack([np.ones(len(pressure)), np.cos(angles), np.sin(angles)])
+    return pressure - design @ np.linalg.lstsq(design, pressure)[0]
+
+
+def _describe(study: Study, acf: np.ndarray, reference: np.ndarray) -> cells.Scores:
+    (t, x), (later, away) = study.reach, study.probe
+    separable = np.outer(acf[:, x], acf[t]) / acf[t, x]
+    return {
+        "Variance": acf[t, x],
+        "East": acf[t + later, x + away] / acf[t, x],
+        "West": acf[t + later, x - away] / acf[t, x],
+        "Non-separable": np.abs(acf - separable).max() / acf[t, x],
+        "Error × 100": 100 * np.abs(acf - reference).mean() / reference[t, x],
+    }
+
+
+def _fit(
+    study: Study, model: Model, y: np.ndarray, reference: np.ndarray, keep: pathlib.Path | None
+) -> cells.Scores:
+    frequency, wavenumber = model.band
+    knots = (
+        bsjax.uniform_knots(33, 1, upper=frequency),
+        bsjax.uniform_knots(18, 1, lower=-wavenumber, upper=wavenumber),
+    )
+    basis = bsjax.TensorProductKernel(knots, degree=1)
+    fit = bsjax.fit(y, basis, spacing=study.spacing, method=model.method, noise=model.noise, mean=0)
+    if keep is not None:
+        bsjax.save(keep, fit.kernel)
+    acf = np.array(fit.kernel.acf_grid(reference.shape, study.spacing, study.lags[0, 0]))
+    acf[study.reach] += float(fit.noise)
+    return _describe(study, acf, reference) | {"converged": fit.converged}
+
+
+def _plot(study: Study, model: Model, kept: pathlib.Path, path: pathlib.Path) -> None:
+    kernel = bsjax.load(kept)
+    figure = matplotlib.figure.Figure((11, 3.5), layout="constrained")
+    figure.suptitle(study.title)
+    left, middle, right = figure.subplots(1, 3)
+    band = np.linspace(0, model.band[0], 273), np.linspace(-model.band[1], model.band[1], 153)
+    psd = np.asarray(kernel.psd(np.stack(np.meshgrid(*band, indexing="ij"), -1)))
+    scale = matplotlib.colors.LogNorm(1e-5 * psd.max(), psd.max())
+    mesh = left.pcolormesh(*band[::-1], np.maximum(psd, scale.vmin), norm=scale)
+    figure.colorbar(mesh, extend="min", label=f"Variance × day × {study.unit}")
+    left.set(
+        title="Fitted spectrum",
+        xlabel=f"Wavenumber (cycles per {study.unit})",
+        ylabel="Frequency (cycles per day)",
+    )
+    for panel, title, values in [
+        (middle, "Fitted ACF", kernel.acf(study.lags) / kernel.variance),
+        (right, "ACF less its separable surrogate", kernel.separable_difference(study.lags)),
+    ]:
+        centred = matplotlib.colors.CenteredNorm()
+        mesh = panel.pcolormesh(*study.axes[::-1], values, norm=centred, cmap="RdBu_r")
+        figure.colorbar(mesh, label="Fraction of the variance")
+        panel.set(title=title, xlabel=f"Lag east ({study.unit})", ylabel="Lag (days)")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+    print(f"\nSaved {path}")
+
+
+def _show(study: Study, found: dict[str, cells.Cell]) -> None:
+    def entry(values: np.ndarray) -> str:
+        spread = f" ± {values.std(ddof=1) / len(values) ** 0.5:.3f}" if len(values) > 1 else ""
+        return f"{values.mean():.3f}{spread}"
+
+    columns = list(found["empirical"])
+    rows = ([name, *(entry(cell[each]) for each in columns)] for name, cell in found.items())
+    cells.show_table(study.title, ["ACF", *columns], rows)
+    cells.show_convergence(found.values())
+
+
+def _ocean(folder: pathlib.Path, figures: pathlib.Path, hours: int, replicates: int) -> None:
+    truth = ocean.acf(*np.moveaxis(OCEAN.lags, -1, 0))
+
+    def score(name: str, index: int) -> cells.Scores:
+        y = ocean.draw((hours, ocean.SHAPE[1]), np.random.default_rng([6, index]))
+        if name == "empirical":
+            return _describe(OCEAN, np.asarray(bsjax.empirical_acf(y, OCEAN.reach)), truth)
+        keep = None if index else folder / f"ocean{hours}_{name}.npz"
+        return _fit(OCEAN, OCEAN_MODELS[name], y, truth, keep)
+
+    found = {"true": {key: np.array([v]) for key, v in _describe(OCEAN, truth, truth).items()}}
+    for name in ["empirical", *OCEAN_MODELS]:
+        path = folder / f"ocean{hours}_{name}.jsonl"
+        found[name] = cells.run(path, replicates, functools.partial(score, name))
+    _show(OCEAN, found)
+    kept = folder / f"ocean{hours}_signal_band.npz"
+    _plot(OCEAN, OCEAN_MODELS["signal_band"], kept, figures / "simulated_ocean.png")
+
+
+def _pressure(folder: pathlib.Path, figures: pathlib.Path, y: np.ndarray) -> None:
+    empirical = np.asarray(bsjax.empirical_acf(y, PRESSURE.reach))
+
+    def score(name: str, _: int) -> cells.Scores:
+        if name == "empirical":
+            return _describe(PRESSURE, empirical, empirical)
+        return _fit(PRESSURE, PRESSURE_MODELS[name], y, empirical, folder / f"pressure_{name}.npz")
+
+    found = {
+        name: cells.run(folder / f"pressure_{name}.jsonl", 1, functools.partial(score, name))
+        for name in ["empirical", *PRESSURE_MODELS]
+    }
+    _show(PRESSURE, found)
+    kept = folder / "pressure_whittle.npz"
+    _plot(PRESSURE, PRESSURE_MODELS["whittle"], kept, figures / "pressure.png")
+
+
+def main() -> None:
+    parser = cells.parser("fields", __doc__)
+    parser.add_argument("--replicates", type=cells.replicate_count, help="simulated fields; 5")
+    parser.add_argument("--figures", type=pathlib.Path, help="their folder; that of the results")
+    parser.add_argument(
+        "--data",
+        type=pathlib.Path,
+        default=os.environ.get("BSJAX_TEST_DATA") or None,
+        help="the folder that holds pressure_45n.npz; BSJAX_TEST_DATA",
+    )
+    options = parser.parse_args()
+    if options.data and not (options.data / "pressure_45n.npz").is_file():
+        parser.error(f"{options.data} has no pressure_45n.npz. Name its folder with --data.")
+    jax.config.update("jax_enable_x64", True)
+    folder = options.results / "fields"
+    figures = options.figures or folder
+    hours, replicates = (1440, 1) if options.quick else (ocean.SHAPE[0], 5)
+    _ocean(folder, figures, hours, options.replicates or replicates)
+    if options.data:
+        _pressure(folder, figures, read_pressure(options.data))
+    else:
+        print("\nThe pressure field is left out. Name its folder with --data.")
+
+
+if __name__ == "__main__":
+    main()
