@@ -62,11 +62,12 @@ def plain_texts(figure):
     return [text.get_text() for text in figure.findobj(Text) if not text.get_parse_math()]
 
 
-def stand_in(y, kernel, spacing):
+def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
     """A fit that holds this kernel and these data, and costs no compilation. It has no bands."""
     values = y if kernel.channels else y[..., None]
     count, ndim = values.shape[-1], kernel.ndim
-    data = Observations(values, np.isfinite(values), np.zeros(count), np.array(spacing), None, 0)
+    steps = None if spacing is None else np.array(spacing)
+    data = Observations(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
     solution = Solution(None, data, (), None, np.zeros(10**4), ())
     labels = Labels(tuple(NAMES[:count]), (None,) * ndim, (None,) * ndim)
     zero = np.zeros(())
@@ -131,8 +132,8 @@ def test_power_past_nyquist_is_folded_back():
 def test_complex_data_at_given_points():
     x = np.random.default_rng(1).uniform(0, 100, 100)
     y = np.exp(-2j * np.pi * 0.3 * x) + 0.3 * normal(100, 2) @ [1, 1j]
-    kernel = bsjax.SplineKernel([-0.5, -0.31, -0.29, 0.5], degree=0, real=False)
-    spectrum, covariance = bsjax.fit(y, kernel, x=x, noise=0.1, method="gaussian").plot().axes
+    kernel = bsjax.SplineKernel([-0.5, -0.31, -0.29, 0.5], [0.1, 50, 0.1], degree=0, real=False)
+    spectrum, covariance = stand_in(y - y.mean(), kernel, x=x[:, None], noise=0.1).plot().axes
     omega, power = dots(spectrum)[0]
     sums = np.exp(-2j * np.pi * np.outer(omega, x)) @ (y - y.mean())
     np.testing.assert_allclose(power, np.abs(sums) ** 2 * np.ptp(x) / 100**2, rtol=0.1, atol=0.01)
@@ -175,9 +176,8 @@ def test_field_maps(is_gridded):
     kernel = bsjax.TensorProductKernel(([-0.5, 0, 0.5], [0, 0.5]), [[3.0], [1.0]], degree=0)
     fit = stand_in(normal(12, 10), kernel, [1.0, 1.0])
     if not is_gridded:
-        y, x = normal(120, 1), np.random.default_rng(1).uniform(0, 10, (120, 2))
-        data = Observations(y, np.isfinite(y), np.full(1, 0.5), None, x, 0)
-        fit = eqx.tree_at(lambda old: old._solution.data, fit, data)
+        x = np.random.default_rng(1).uniform(0, 10, (120, 2))
+        fit = stand_in(normal(120), kernel, x=x, noise=0.5)
     figure = fit.plot()
     tau, acf = read_map(panel(figure, "Autocovariance"))
     np.testing.assert_allclose(acf, kernel.acf(tau), atol=1e-12)

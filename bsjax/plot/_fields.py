@@ -120,7 +120,7 @@ def _draw_data(row: Any, fit: Fit, sample: Sample, cut: _Slice) -> None:
     """The estimates for a plane, in the colours of the fit's maps, and one profile with a band."""
     if sample.spacing is None:
         omega = [np.linspace(each[0], each[-1], 192) for each in cut.omega]
-        power, most = plane_periodogram(sample, omega), int(np.sqrt(len(sample.points)) / 3)
+        power, most = plane_periodogram(sample, omega), int(np.sqrt(len(sample.points)))
     else:
         omega, transform = grid_transform(sample)
         power, most = np.abs(transform[..., 0]) ** 2, _HALF

@@ -110,7 +110,8 @@ def draw_covariances(
 
 
 def _estimates(sample: Sample, r: int, s: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    most = 200 if sample.spacing is not None else int(np.clip(len(sample.points) // 8, 10, 80))
+    # The reach is up to eight cycles, and wider cells than a tenth of one would average them away.
+    most = 200 if sample.spacing is not None else int(np.clip(len(sample.points), 10, 80))
     (lags,), means = lag_means(sample, r, s, np.array([reach]), most)
     return lags, means
 
