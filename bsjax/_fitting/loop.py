@@ -6,17 +6,15 @@ finds nothing to gain: the Newton decrement gᵀH⁻¹g, twice the log-likelihoo
 reach, is negligible. The objective is called in one place only, to keep compilation short.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from bsjax._arrays import matmul
+from bsjax._fitting.frame import Frame, displacement, whitened
 from bsjax._fitting.problem import Problem
 from bsjax._fitting.smoothing import Penalty, Selection
 
@@ -35,16 +33,6 @@ _PENALISED_TOLERANCE = 1e-6
 _STALLED_TOLERANCE = 1e-2
 # Relative changes in the loss that may be rounding, so that only its slope can be trusted.
 _ROUNDING = {"float32": 1e-5, "float64": 1e-10}
-
-
-class Frame(NamedTuple):
-    """Coordinates in which the loss has about the identity for its Hessian."""
-
-    origin: Float[Array, "P"]
-    roots: tuple[Float[Array, "_n _n"], ...]  # H^(−½) for each group; extras follow the first
-    penalties: tuple[Penalty, ...]  # for each group
-    unit: Float[Array, ""]  # the typical curvature: the loss is counted in this unit
-    degrees_of_freedom: Float[Array, ""]
 
 
 class Search(NamedTuple):
@@ -107,13 +95,6 @@ def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing
     )
 
 
-def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The upper triangular R with R Rᵀ = matrix⁻¹."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    rounding = 1 + 16 * jnp.finfo(matrix.dtype).eps * identity
-    return solve_triangular(jnp.linalg.cholesky(matrix * rounding), identity, lower=True).T
-
-
 def _update_penalties(
     problem: Problem, state: State, fishers: list[Array]
 ) -> tuple[tuple[Penalty, ...], Bool[Array, ""]]:
@@ -135,38 +116,15 @@ def _update_penalties(
 
 
 def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
-    chart, fishers = problem.chart, problem.curvatures(state.vector)
-    size, (penalties, is_settled) = len(chart.factors), _update_penalties(problem, state, fishers)
-    unit = jnp.diagonal(fishers[0])[:size].mean() + 1
-    roots, freedom = [], jnp.zeros_like(unit)
-    for g, (fisher, group) in enumerate(zip(fishers, chart.groups, strict=True)):
-        extras = len(fisher) - size
-        # This keeps directions that the data say nothing about from taking huge steps.
-        damping = jnp.pad(jnp.full(size, 1e-4, fisher.dtype), (0, extras), constant_values=1)
-        prior = jnp.pad(penalties[g].precision, (0, extras)) if penalties else 0
-        root = _inverse_root(fisher + prior + jnp.diag(damping))
-        freedom += len(group) * (matmul(fisher, root) * root)[:size].sum()
-        roots.append(root * jnp.sqrt(unit))
+    fishers = problem.curvatures(state.vector)
+    penalties, is_settled = _update_penalties(problem, state, fishers)
     return state._replace(
-        frame=Frame(state.vector, tuple(roots), penalties, unit, freedom),
+        frame=whitened(problem.chart, state.vector, fishers, penalties),
         search=_begin_search(optimizer, state.vector),
         rounds=state.rounds + 1,
         is_settled=is_settled,
         needs_frame=jnp.bool_(False),
     )
-
-
-def _displacement(problem: Problem, frame: Frame, position: Float[Array, "P"]) -> Float[Array, "P"]:
-    block, extras = problem.chart.split(position)
-    size, powers = len(block), problem.chart.groups[0]
-    moved = jnp.zeros_like(block)
-    for root, group in zip(frame.roots, problem.chart.groups, strict=True):
-        moved = moved.at[:, group].set(matmul(root[:size, :size], block[:, group]))
-    if not len(extras):
-        return moved.ravel()
-    coupled = matmul(frame.roots[0][:, size:], extras)
-    moved = moved.at[:, powers].add(coupled[:size, None] / math.sqrt(len(powers)))
-    return jnp.concatenate([moved.ravel(), coupled[size:]])
 
 
 def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> State:
@@ -177,11 +135,11 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
         return (problem.penalty_at(vector, frame.penalties) - log_likelihood) / frame.unit
 
     def loss_at(position: Array) -> Array:
-        vector = frame.origin + _displacement(problem, frame, position)
+        vector = frame.origin + displacement(problem.chart, frame, position)
         return total(vector, problem.log_likelihood(vector))
 
     position = search.position + search.fraction * search.direction
-    shift, pull = jax.vjp(lambda at: _displacement(problem, frame, at), position)
+    shift, pull = jax.vjp(lambda at: displacement(problem.chart, frame, at), position)
     vector = frame.origin + shift
     log_likelihood, slope = jax.value_and_grad(problem.log_likelihood)(vector)
     loss, prior_slope = jax.value_and_grad(total)(vector, log_likelihood)
@@ -203,7 +161,7 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
     fraction, is_stale = jnp.ones_like(loss), jnp.bool_(False)
     if optimizer is None:
         # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
-        moves = jnp.abs(_displacement(problem, frame, direction)) / (3 + jnp.abs(vector))
+        moves = jnp.abs(displacement(problem.chart, frame, direction)) / (3 + jnp.abs(vector))
         fraction = 1 / jnp.maximum(moves.max(), 1)
         is_uphill = ~((direction * gradient).sum() < 0)
         is_stale = is_uphill | (search.steps + 1 >= _STEPS_PER_ROUND)

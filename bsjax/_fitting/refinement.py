@@ -1,17 +1,52 @@
-"""Finding the cells of a mesh where the data ask for a finer basis."""
+"""Refining a field's basis where the data ask for it."""
 
+import dataclasses
 import itertools
 import math
 
 import numpy as np
 
+from bsjax._arrays import concrete
+from bsjax._data.estimates import require_grid
+from bsjax._data.reading import Data
+from bsjax._fitting.options import Options
 from bsjax._fitting.residuals import excess_deviance, residual_spectrum
 from bsjax._fitting.result import Fit
+from bsjax._fitting.single import fit_once
 from bsjax._inference.expected import axes_of
-from bsjax._kernels.refined import RefinedKernel
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.refined import HierarchicalKernel, RefinedKernel
+from bsjax._kernels.tensor_product import TensorProductKernel
 
 
-def refine_where_needed(fit: Fit) -> RefinedKernel | None:
+def fit_refining(found: Data, kernel: Kernel | None, options: Options, rounds: int) -> Fit:
+    """The fit with the lowest BIC over at most this many rounds of refinement."""
+    require_grid(found, "Refinement")
+    if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or found.ndim < 2:
+        raise ValueError("refine is for fields. For a series, fit(y) places the knots itself.")
+    if concrete(found.values) is None:
+        raise ValueError("refine changes the kernel's shape, so it cannot run under jit or vmap.")
+    automatic = None
+    if kernel is None:
+        automatic = fit_once(found, None, options)
+        smoothing = "auto" if options.smoothing is None else options.smoothing
+        kernel = automatic.kernel
+        options = dataclasses.replace(options, smoothing=smoothing, warm_start=True)
+    kernel = HierarchicalKernel(kernel) if isinstance(kernel, TensorProductKernel) else kernel
+    latest, options = (
+        fit_once(found, kernel, options),
+        dataclasses.replace(options, warm_start=True),
+    )
+    for _ in range(rounds):
+        finer = _refine_where_needed(latest) if np.isfinite(latest.bic) else None
+        trial = None if finer is None else fit_once(found, finer, options)
+        if trial is None or not trial.bic < latest.bic:
+            break
+        latest = trial
+    return latest if automatic is None or latest.bic < automatic.bic else automatic
+
+
+def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
     """The fit's kernel with its misfitting cells split, or None if there are none.
 
     A cell misfits when giving each of its 2^D parts a level of its own would pay BIC's price.

@@ -13,6 +13,7 @@ from bsjax._arrays import concrete, nan_unless, with_precision
 from bsjax._data.containers import Labels
 from bsjax._data.points import measured_from, with_axis
 from bsjax._data.reading import read_locations
+from bsjax._devices import on_any_mesh
 from bsjax._fitting.residuals import residual_spectrum, whiteness
 from bsjax._fitting.summary import summarise
 from bsjax._fitting.uncertainty import Solution, interval
@@ -89,6 +90,7 @@ class Fit(eqx.Module):
         """
         return self._interval("omega", omega, level)
 
+    @on_any_mesh
     def predict(self, x_new: Any, *, neighbours: int | None = None) -> Prediction:
         """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
 
@@ -99,8 +101,11 @@ class Fit(eqx.Module):
         data = self._single().data
         targets = read_locations("x_new", x_new, data.ndim, self._labels.units[0])
         parts = concrete(self._origin)
-        origin = self._origin.sum(0) if parts is None else parts.astype(np.float64).sum(0)
-        targets = measured_from(origin, targets, data.dtype)
+        if parts is None:
+            targets = measured_from(self._origin[0], targets, data.dtype)
+            targets = targets - self._origin[1:].sum(0, keepdims=True)
+        else:
+            targets = measured_from(parts.astype(np.float64).sum(0), targets, data.dtype)
         mean, variance = predict_observations(self.kernel, data, targets, neighbours)
         result = Prediction(mean + self.mean.reshape(1, -1), variance)
         return (
@@ -116,7 +121,8 @@ class Fit(eqx.Module):
         return plot_fit(self)
 
     def __repr__(self) -> str:
-        if concrete(self.converged) is None or self.converged.ndim:
+        converged = concrete(self.converged)
+        if converged is None or converged.ndim or converged.dtype != bool:
             return f"Fit(method={self.method!r}, converged={self.converged})"
         return summarise(self)
 
@@ -128,6 +134,7 @@ class Fit(eqx.Module):
             )
         return self._solution
 
+    @on_any_mesh
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
         solution, known = self._single(), concrete(level)
         if known is not None and (known.ndim or not 0 < known < 1):

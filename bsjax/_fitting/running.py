@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bsjax._arrays import concrete, nan_unless, squared_magnitude
+from bsjax._arrays import concrete, nan_unless
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper
 from bsjax._fitting import loop
@@ -54,7 +54,6 @@ def _finish(
     smoothing = jnp.array([p.selection.weight for p in state.frame.penalties] or [0], data.dtype)
     # Under a trace, bad data could not raise. They must not look like a result.
     is_valid = jnp.isfinite(state.log_likelihood) & jnp.all(smoothing >= 0)
-    is_valid &= jnp.all(data.average(squared_magnitude(data.values)) > 0)
     nominal = len(chart.factors) * sum(map(len, chart.groups))
     freedom = state.frame.degrees_of_freedom if plan.is_penalised else nominal
     others = chart.extra_size + plan.learn_mean * data.channels * (2 if data.is_complex else 1)

@@ -116,10 +116,13 @@ def from_candidates(
 def usable(
     given: Inexact[Array, "m M M"], fallback: Inexact[Array, "m M M"]
 ) -> Inexact[Array, "m M M"]:
-    """A user's coefficients, with the singular ones moved inside, where a fit can leave them."""
-    eps = jnp.finfo(given.dtype).eps
-    is_inside = (diagonal(inverse(given)) * diagonal(given) < eps**-0.5).all(-1)
-    is_inside &= (diagonal(given) > 0).all(-1)
+    """A user's coefficients, with the nearly singular ones moved inside.
+
+    The slope in a coefficient's root vanishes at zero, so a fit would take that for an optimum.
+    """
+    eps, precision = jnp.finfo(given.dtype).eps, diagonal(inverse(given))
+    is_inside = (precision > 0) & (precision * diagonal(given) < eps**-0.5)
+    is_inside = (is_inside & (precision * _LEAST_SHARE**2 < diagonal(inverse(fallback)))).all(-1)
     return jnp.where(is_inside[:, None, None], given, given + _LEAST_SHARE * fallback)
 
 

@@ -1,0 +1,99 @@
+"""One fit on one basis, from data that have been read to the result."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bsjax._arrays import concrete, nan_unless, with_precision
+from bsjax._data.estimates import require_grid
+from bsjax._data.reading import Data
+from bsjax._data.tapers import read_taper
+from bsjax._fitting.checks import check_basis, is_informative
+from bsjax._fitting.options import Options, read_smoothing
+from bsjax._fitting.preparation import prepare
+from bsjax._fitting.result import Fit
+from bsjax._fitting.running import run
+from bsjax._fitting.setup import Plan
+from bsjax._inference import door
+from bsjax._inference.gaussian import check_size
+from bsjax._inference.vecchia import set_up_vecchia
+from bsjax._inference.whittle import count_aliases
+from bsjax._kernels.kernel import Kernel
+from bsjax._limits import TRACED_ALIASES, check_dense
+
+
+def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
+    """Fit the kernel's basis, or an automatic one."""
+    noise, taper = options.noise, options.choose_taper(kernel is None)
+    learn_noise = isinstance(noise, str) or (noise is None and found.spacing is None)
+    noise = 0.0 if learn_noise or noise is None else noise
+    dtype = found.dtype if kernel is None else door.working_precision(kernel, found, noise)
+    is_complex = found.is_complex if kernel is None else not kernel.real
+    data, origin, level = prepare(
+        found, options.mean, noise, dtype, is_complex, isinstance(taper, str | float | None)
+    )
+    method = options.choose_method(data)
+    if method.endswith("whittle"):
+        require_grid(found, "The Whittle likelihood")
+    elif method == "gaussian":
+        check_size(data)
+
+    is_sound: Any = data.most_missing is not None or is_informative(data)
+    aliases = TRACED_ALIASES if method == "whittle" else None
+    if kernel is not None:
+        check_dense(kernel._basis.size, 4 * kernel._basis.size, "Fit fewer B-splines.")
+        kernel = jax.tree.map(lambda leaf: with_precision(leaf, dtype), kernel)
+        aliases = aliases and count_aliases(kernel, data)
+        if not learn_noise:
+            is_sound &= check_basis(kernel, data, at_fourier=method == "whittle")
+    if not concrete(is_sound):  # what could not raise must not look like a result
+        data = eqx.tree_at(lambda old: old.values, data, nan_unless(is_sound, data.values))
+
+    weight, is_penalised, learn_smoothing = read_smoothing(options.smoothing, kernel is None)
+    plan = Plan(
+        method=method,
+        aliases=aliases,
+        is_automatic=kernel is None,
+        has_channels=found.has_channels if kernel is None else kernel.channels is not None,
+        is_penalised=is_penalised,
+        learn_smoothing=learn_smoothing,
+        learn_mean=options.mean is None,
+        learn_noise=learn_noise,
+        learn_knots=options.learn_knots,
+        warm_start=options.warm_start,
+    )
+    fitted, solution, scalars = run(
+        plan,
+        kernel,
+        data,
+        read_taper(taper, data.shape, dtype, found.reversed_axes) if plan.is_whittle else (),
+        set_up_vecchia(data, options.neighbours) if method == "vecchia" else None,
+        options.optimizer,
+        with_precision(weight, dtype),
+        jnp.asarray(options.max_steps, jnp.int32),
+        options.progress,
+    )
+    level, variances = with_precision(level, dtype), solution.data.noise
+    if not plan.has_channels:
+        level, variances = level[0], variances[..., 0]
+    return Fit(
+        fitted,
+        level,
+        variances,
+        **scalars,
+        _solution=solution,
+        _origin=_in_parts(origin, dtype),
+        _labels=found.labels,
+    )
+
+
+def _in_parts(origin: Any, dtype: np.dtype) -> Float[Array, "3 D"]:
+    parts = []
+    for _ in range(3):
+        parts.append(origin.astype(dtype))
+        origin = origin - parts[-1].astype(origin.dtype)
+    return with_precision(parts, dtype)

@@ -1,0 +1,57 @@
+"""`fit(y)` with nothing to tune. The tests share one compiled program."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+import bsjax
+from tests.inference.oracles import white
+
+pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
+
+N, LAGS = 400, np.arange(12.0)
+
+
+def autoregression(seed):
+    return lfilter([0.6], [1, -0.8], white(N + 100, seed=seed))[100:]
+
+
+def test_beats_the_empirical_acf_with_honest_intervals():
+    truth, errors, covered = 0.8**LAGS, [], []
+    for y in map(autoregression, range(30)):
+        result, centred = bsjax.fit(y), y - y.mean()
+        empirical = np.correlate(centred, centred, "full")[N - 1 :][: len(LAGS)] / N
+        errors.append(np.abs([result.kernel.acf(LAGS) - truth, empirical - truth]))
+        lower, upper = result.acf_interval(LAGS)
+        covered.append((lower < truth) & (truth < upper))
+    ours, empirical = np.mean(errors, (0, 2))
+    assert ours < empirical and np.mean(covered) > 0.85
+
+
+def test_reports_the_public_likelihood_and_its_choices():
+    y = autoregression(0) + 7
+    result = bsjax.fit(y)
+    assert_allclose(result.mean, y.mean())
+    public = bsjax.gaussian_log_likelihood(result.kernel, y - y.mean())
+    assert_allclose(result.log_likelihood, public)
+    assert np.abs(result.kernel.knots).max() <= 0.5
+    for words in ["chosen automatically", "gaussian", "by the evidence", "AIC, BIC", "whiteness"]:
+        assert words in repr(result)
+
+
+@pytest.mark.parametrize(("y", "x"), [(1e6, 1e-6), (1e-6, 1e6), (1e6, 1e6)])
+def test_rescaling_rescales_the_answer(y, x):
+    plain, scaled = bsjax.fit(autoregression(0)), bsjax.fit(y * autoregression(0), spacing=x)
+    assert_allclose(scaled.kernel.acf(x * LAGS) / y**2, plain.kernel.acf(LAGS), atol=1e-5)
+
+
+@pytest.mark.parametrize("frequency", [0.1, 0.1234])
+def test_a_pure_tone_shows_its_line(frequency):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = bsjax.fit(np.sin(2 * np.pi * frequency * np.arange(N)))
+    assert result.converged or "no maximum" in str(caught[-1].message)
+    omega = np.linspace(0, 0.5, 4001)
+    assert abs(omega[np.argmax(result.kernel.psd(omega))] - frequency) < 1 / N
