@@ -10,6 +10,8 @@ _FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
+# Idle BLAS threads spin, which starves the other test process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis  # noqa: E402

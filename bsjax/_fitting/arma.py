@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from bsjax._arrays import matmul, squared_magnitude
+from bsjax._linalg.lapack import inverse_factor
 from bsjax._splines.special import phasor
 
 # (autoregressive, moving-average) orders. Sums of processes need the two to be about equal.
@@ -46,9 +46,9 @@ class Candidates(NamedTuple):
     errors: Float[Array, "orders B p"]  # directions of sampling error, one standard error long
 
 
-def _damped_factor(gram: Float[Array, "p p"], damping: Array | float) -> Float[Array, "p p"]:
+def _whitener(gram: Float[Array, "p p"], damping: Array | float) -> Float[Array, "p p"]:
     rounding = 64 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
-    return jnp.linalg.cholesky(gram + jnp.diag(rounding + damping))
+    return inverse_factor(gram + jnp.diag(rounding + damping))
 
 
 def fit_arma(pooled: Pooled, long_filter: Complex[Array, "B"], is_complex: bool) -> Candidates:
@@ -85,12 +85,12 @@ def fit_arma(pooled: Pooled, long_filter: Complex[Array, "B"], is_complex: bool)
             damping = jnp.where(is_better, damping / 4, 10 * damping + 1e-3)
             theta, logs, _, slopes = best
             scaled = slopes * weights[None]
-            factor = _damped_factor(matmul(scaled, slopes.T), damping * weights.sum())
-            move = cho_solve((factor, True), matmul(scaled, pooled.power * jnp.exp(-logs) - 1))
+            white = _whitener(matmul(scaled, slopes.T), damping * weights.sum())
+            move = matmul(white.T, matmul(white, matmul(scaled, pooled.power * jnp.exp(-logs) - 1)))
             return theta + move, damping, best
 
-        factor = _damped_factor(gram * jnp.outer(is_used, is_used), 1 - is_used)
-        start = cho_solve((factor, True), target * is_used)
+        white = _whitener(gram * jnp.outer(is_used, is_used), 1 - is_used)
+        start = matmul(white.T, matmul(white, target * is_used))
         nothing = (
             0 * is_used,
             0 * weights,
@@ -99,8 +99,8 @@ def fit_arma(pooled: Pooled, long_filter: Complex[Array, "B"], is_complex: bool)
         )
         state = jax.lax.fori_loop(0, _STEPS, step, (start, jnp.array(4e-3, dtype), nothing))
         _, logs, deviance, slopes = state[2]
-        factor = _damped_factor(matmul(slopes * weights[None], slopes.T), 1.0)
-        return logs, deviance, jnp.nan_to_num(solve_triangular(factor, slopes, lower=True).T)
+        white = _whitener(matmul(slopes * weights[None], slopes.T), 1.0)
+        return logs, deviance, jnp.nan_to_num(matmul(white, slopes).T)
 
     masks = (lags <= _ORDERS[:, :, None]).reshape(len(_ORDERS), -1).astype(dtype)
     logs, deviances, errors = jax.vmap(fit)(masks)

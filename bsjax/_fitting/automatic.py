@@ -51,6 +51,10 @@ def interval_counts(data: Observations, lengths: list[float], most: int) -> list
     signed = np.array([is_signed(data, axis) for axis in range(data.ndim)])
     sizes = np.array(lengths)
     wanted = 2.6 * sizes**0.45 * np.where(signed, 1.6, 1)
+    if data.channels > 1:
+        # Neighbouring coefficients whose phases differ lose coherence when they are added, so a
+        # lag between channels needs close knots even where the powers are smooth.
+        wanted = np.maximum(wanted, np.minimum(sizes / 2, 96))
     if data.ndim > 1:  # shortest axis first, each takes at most an equal share of what is left
         wanted, left = np.minimum(np.maximum(wanted, 20), sizes / 2 + DEGREE), float(most)
         for done, axis in enumerate(np.argsort(wanted)):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from bsjax._arrays import adjoint, diagonal, einsum, matmul, squared_magnitude
@@ -18,6 +17,7 @@ from bsjax._data.estimates import lagged_products
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
 from bsjax._linalg.hermitian import inverse, multiply
+from bsjax._linalg.lapack import inverse_factor
 from bsjax._splines.special import phasor
 
 _HIGHEST_ORDER = 256
@@ -86,10 +86,11 @@ class Autoregressions(NamedTuple):
         blocks = jnp.concatenate([adjoint(acf[:0:-1]), acf])[lags + orders - 1]
         matrix = jnp.swapaxes(blocks, 1, 2).reshape(orders * size, -1)
         identity = jnp.eye(len(matrix), dtype=count.dtype)
-        rounding = 8 * math.sqrt(len(matrix)) * jnp.finfo(count.dtype).eps
-        factor = jnp.linalg.cholesky(matrix * (1 + rounding * identity))
-        filters = solve_triangular(factor, identity.astype(factor.dtype), lower=True)
-        log_determinants = 2 * jnp.log(diagonal(factor)).reshape(orders, size).sum(1)
+        # The pilot stays clear of spectra whose covariance is singular to working precision.
+        eps = float(jnp.finfo(count.dtype).eps)
+        rounding = max(8 * math.sqrt(len(matrix)) * eps, eps**0.75)
+        filters = inverse_factor(matrix * (1 + rounding * identity))
+        log_determinants = -2 * jnp.log(diagonal(filters)).reshape(orders, size).sum(1)
         reals = 2 if jnp.iscomplexobj(acf) else 1
         return cls(
             filters.reshape(orders, size, orders, size),

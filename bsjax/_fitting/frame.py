@@ -4,12 +4,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bsjax._arrays import matmul
 from bsjax._fitting.chart import Chart
 from bsjax._fitting.smoothing import Penalty
+from bsjax._linalg.lapack import inverse_factor
 
 
 class Frame(NamedTuple):
@@ -26,7 +26,7 @@ def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The upper triangular R with R Rᵀ = matrix⁻¹."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     rounding = 1 + 16 * jnp.finfo(matrix.dtype).eps * identity
-    return solve_triangular(jnp.linalg.cholesky(matrix * rounding), identity, lower=True).T
+    return inverse_factor(matrix * rounding).T
 
 
 def whitened(

@@ -13,6 +13,8 @@ from bsjax._arrays import concrete, nan_unless
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper
 from bsjax._fitting import loop
+from bsjax._fitting.chart import Chart
+from bsjax._fitting.line_power import match_line_power
 from bsjax._fitting.problem import Problem
 from bsjax._fitting.setup import Plan, set_up
 from bsjax._fitting.uncertainty import Solution
@@ -46,11 +48,16 @@ def _finish(
     state: loop.State,
     data: Observations,
     reported_weights: Array | None,
-) -> tuple[Kernel, Float[Array, "..."], dict[str, Array]]:
-    chart, log_likelihood = problem.chart, state.log_likelihood
+) -> tuple[Kernel, Float[Array, "..."], Chart, dict[str, Array]]:
+    chart, whole = problem.chart, problem
+    if plan.is_automatic and plan.is_penalised and data.spacing is not None and data.ndim == 1:
+        chart = match_line_power(chart, state.vector, data)
+        whole = eqx.tree_at(lambda old: old.chart, whole, chart)
     if reported_weights is not None:
-        whole = eqx.tree_at(lambda old: old.objective.weights, problem, reported_weights)
-        log_likelihood = whole.log_likelihood(state.vector)
+        whole = eqx.tree_at(lambda old: old.objective.weights, whole, reported_weights)
+    log_likelihood = (
+        state.log_likelihood if whole is problem else whole.log_likelihood(state.vector)
+    )
     smoothing = jnp.array([p.selection.weight for p in state.frame.penalties] or [0], data.dtype)
     # Under a trace, bad data could not raise. They must not look like a result.
     is_valid = jnp.isfinite(state.log_likelihood) & jnp.all(smoothing >= 0)
@@ -64,7 +71,7 @@ def _finish(
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "degrees_of_freedom": jnp.asarray(freedom + others, data.dtype),
     }
-    return *chart.result(nan_unless(is_valid, state.vector)), scalars
+    return *chart.result(nan_unless(is_valid, state.vector)), chart, scalars
 
 
 def _drive(
@@ -109,8 +116,8 @@ def run(
         )
     else:
         state = _drive(problem, optimizer, max_steps, state, progress)
-    fitted, noise, scalars = _finish(plan, problem, state, data, weights)
+    fitted, noise, chart, scalars = _finish(plan, problem, state, data, weights)
     solution = Solution(
-        plan, data.with_noise(noise), taper, problem.chart, state.vector, state.frame.penalties
+        plan, data.with_noise(noise), taper, chart, state.vector, state.frame.penalties
     )
     return fitted, solution, scalars

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from bsjax._arrays import matmul
+from bsjax._linalg.lapack import eigh, inverse_factor
 from bsjax._splines.basis import Basis
 
 # Candidate weights, from steps of about seven in the logarithm to no visible step at all.
@@ -55,11 +55,9 @@ class Prior(NamedTuple):
         coupling = matmul(self.freedom.T, form)
         inner = matmul(coupling, self.freedom)
         rounding = 16 * jnp.finfo(inner.dtype).eps * jnp.trace(inner)
-        factor = jnp.linalg.cholesky(
-            inner + (1 + rounding) * jnp.eye(len(inner), dtype=inner.dtype)
-        )
+        whitener = inverse_factor(inner + (1 + rounding) * jnp.eye(len(inner), dtype=inner.dtype))
         both = jnp.concatenate([coupling, matmul(self.freedom.T, shift)], 1)
-        both = solve_triangular(factor, both, lower=True)
+        both = matmul(whitener, both)
         taken, size = matmul(both.T, both), len(form)
         return (
             form - taken[:size, :size],
@@ -87,11 +85,8 @@ class Prior(NamedTuple):
         fisher, shift, released = self._release(fisher, shift)
         # One change of basis makes both forms diagonal: unit · P = diag(ν), F + unit · P = I.
         unit, eps = jnp.trace(fisher) / jnp.trace(self.roughness), jnp.finfo(fisher.dtype).eps
-        factor = jnp.linalg.cholesky(fisher + unit * self.roughness)
-        whitener = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-        shares, vectors = jnp.linalg.eigh(
-            unit * matmul(matmul(whitener, self.roughness), whitener.T)
-        )
+        whitener = inverse_factor(fisher + unit * self.roughness)
+        shares, vectors = eigh(unit * matmul(matmul(whitener, self.roughness), whitener.T))
         scores = (matmul(vectors.T, matmul(whitener, shift)) ** 2).sum(1)
         shares = jnp.clip(shares[1:], eps, 1)  # the first direction is the level
         candidates = _LOG_WEIGHTS.astype(shares.dtype)

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Inexact
 
@@ -22,6 +21,7 @@ from bsjax._fitting.setup import Plan, whittle_objective
 from bsjax._fitting.smoothing import Penalty
 from bsjax._inference.sampling import add_noise, on_grid
 from bsjax._inference.whittle import Whittle
+from bsjax._linalg.lapack import inverse_factor
 
 # What the data cannot identify, such as power past the Nyquist frequency, gets a wide but finite
 # interval: each coordinate has a prior standard deviation of about three.
@@ -89,16 +89,13 @@ class Solution(eqx.Module):
         )
         identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision()
         rounding = 1 + 16 * jnp.finfo(fisher.dtype).eps * identity
-        root = solve_triangular(
-            jnp.linalg.cholesky((fisher + prior) * rounding), identity, lower=True
-        )
+        root = inverse_factor((fisher + prior) * rounding)
         if not plan.is_whittle or data.most_missing == 0:
             return root
         # Gaps correlate distant frequencies, so the score varies more than the curvature says.
         # The sandwich H⁻¹ (cov score + prior) H⁻¹ takes that covariance from simulation.
-        middle = jnp.concatenate(
-            [self._simulated_scores(guide), jnp.linalg.cholesky(prior * rounding).T]
-        )
+        prior_root = matmul(inverse_factor(prior * rounding), prior)
+        middle = jnp.concatenate([self._simulated_scores(guide), prior_root])
         return matmul(matmul(middle, root.T), root)
 
 

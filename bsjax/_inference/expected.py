@@ -63,7 +63,9 @@ def fold(
 
     shifts = np.stack(np.meshgrid(np.arange(-aliases, aliases + 1), [-1, 1]), -1).reshape(-1, 2)
     like = jax.eval_shape(function, omega)
-    total, _ = jax.lax.scan(add, jnp.zeros(like.shape, like.dtype), shifts.astype(omega.dtype))
+    total, _ = jax.lax.scan(
+        add, jnp.zeros(like.shape, like.dtype), jnp.asarray(shifts, omega.dtype)
+    )
     return nan_unless(needed <= aliases, total)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import adjoint, diagonal, diagonal_matrix, run_if
 from bsjax._data.observations import Observations
+from bsjax._devices import on_any_mesh
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
@@ -144,6 +145,7 @@ def _log_likelihood(kernel: Kernel, data: Observations) -> Float[Array, ""]:
     return exact_log_likelihood(kernel._spectrum(data.dtype), data)
 
 
+@on_any_mesh
 def gaussian_log_likelihood(
     kernel: Kernel, y: Any, *, spacing: Any = None, x: Any = None, noise: Any = 0.0
 ) -> Float[Array, ""]:

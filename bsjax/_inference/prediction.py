@@ -20,6 +20,7 @@ from bsjax._arrays import (
 from bsjax._data.observations import Observations
 from bsjax._data.points import measured_from
 from bsjax._data.reading import read_locations
+from bsjax._devices import on_any_mesh
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
 from bsjax._inference.gaussian import dense_covariance, is_toeplitz, standardised_acf
 from bsjax._inference.neighbours import nearest_neighbours
@@ -167,6 +168,7 @@ def predict_observations(
     return prediction
 
 
+@on_any_mesh
 def predict(
     kernel: Kernel,
     y: Any,

@@ -14,6 +14,7 @@ from bsjax._data.containers import as_times
 from bsjax._data.observations import read_noise
 from bsjax._data.points import measured_from, origin_of, read_shape
 from bsjax._data.reading import read_locations, read_spacing
+from bsjax._devices import on_any_mesh
 from bsjax._inference.quadrature import draw_by_quadrature
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._limits import check_dense, check_grid
@@ -79,6 +80,7 @@ def add_noise(key: PRNGKeyArray, field: Array, noise: Float[Array, "..."]) -> Ar
     return field + deviations * jax.random.normal(key, field.shape, field.dtype)
 
 
+@on_any_mesh
 def sample(
     key: PRNGKeyArray,
     kernel: Kernel,

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._arrays import adjoint, concrete, map_chunks, squared_magnitude, whole_number
 from bsjax._data.observations import Observations
+from bsjax._devices import on_any_mesh
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
 from bsjax._inference.gaussian import from_deviance
 from bsjax._inference.neighbours import earlier_neighbours
@@ -136,6 +137,7 @@ def _log_likelihood(kernel: Kernel, vecchia: Vecchia) -> Float[Array, ""]:
     return vecchia.log_likelihood(kernel._spectrum(vecchia.data.dtype), vecchia.data.noise)
 
 
+@on_any_mesh
 def vecchia_log_likelihood(
     kernel: Kernel, y: Any, *, x: Any, noise: Any = 0.0, neighbours: int = 30
 ) -> Float[Array, ""]:

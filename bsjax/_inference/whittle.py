@@ -14,6 +14,7 @@ from bsjax._arrays import adjoint, concrete, diagonal, diagonal_matrix, nan_unle
 from bsjax._data.estimates import power, require_every_channel, require_grid
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper, window
+from bsjax._devices import on_any_mesh
 from bsjax._inference import door
 from bsjax._inference.expected import (
     Axis,
@@ -183,7 +184,8 @@ def set_up_whittle(
 
     whole = window(taper, data.observed)
     is_factored = len(taper) == data.ndim
-    axis_weights = joint_weights = None
+    axis_weights: tuple[Array, ...] | None = None
+    joint_weights = None
     if aliases is None and data.ndim == data.channels == 1:
         axis_weights = (lag_weights(whole)[:, 0, 0],)
     else:
@@ -213,7 +215,7 @@ def set_up_whittle(
 def count_aliases(kernel: Kernel, data: Observations) -> int:
     """How many sampling periods to fold back: enough for concrete knots, else a fixed number."""
     steps, knots = concrete(data.spacing), [concrete(k) for k in kernel._basis.raw_knots]
-    if steps is None or any(each is None for each in knots):
+    if data.spacing is None or steps is None or any(each is None for each in knots):
         return TRACED_ALIASES
     reach = np.nan_to_num([np.abs(np.asarray(each)).max() for each in knots])
     return max(TRACED_ALIASES, math.ceil((reach * steps).max() + 1))
@@ -225,6 +227,7 @@ def _log_likelihood(kernel: Kernel, data: Observations, taper: Taper, aliases: i
     return set_up_whittle(spectrum, data, taper, aliases).log_likelihood(spectrum, data.noise)
 
 
+@on_any_mesh
 def whittle_log_likelihood(
     kernel: Kernel,
     y: Any,

@@ -18,7 +18,8 @@ _CEPSTRUM_PADDING = 8
 _DETERMINANT_SLACK = {"float32": 2, "float64": 256}
 
 
-def _parzen(fraction: Float[Array, "n"]) -> Float[Array, "n"]:
+def parzen(fraction: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The Parzen lag window, whose transform is positive, at these fractions of its length."""
     return jnp.where(fraction < 0.5, 1 - 6 * fraction**2 * (1 - fraction), 2 * (1 - fraction) ** 3)
 
 
@@ -27,7 +28,7 @@ def _solve_first_column(acf: Inexact[Array, "n"]) -> tuple[Inexact[Array, "n"], 
     double, single = Fourier.for_convolving(acf), Fourier.for_convolving(acf, 1)
     spectrum = hermitian_spectrum(acf[:, None, None], double)[:, 0, 0]
     # A Parzen window keeps the circulant positive, and leaks little from peaks into troughs.
-    window = _parzen(jnp.arange(count, dtype=eps.dtype) / count)
+    window = parzen(jnp.arange(count, dtype=eps.dtype) / count)
     smooth = hermitian_spectrum((acf * window)[:, None, None], single)[:, 0, 0]
     preconditioner = 1 / jnp.maximum(smooth, eps)
     # Past this many steps, the O(n²) recursion is the cheaper way.

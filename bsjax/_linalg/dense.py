@@ -6,6 +6,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import adjoint, diagonal, diagonal_matrix, matmul, nan_unless, squared_magnitude
+from bsjax._linalg.lapack import each
 
 
 def is_resolved(conditional: Float[Array, "*batch n"], prior: Float[Array, "*batch n"]) -> Array:
@@ -45,18 +46,26 @@ def _dense_deviance_jvp(
     # One inverse costs a third of differentiating through the factorisation.
     (covariance, y), (covariance_change, y_change) = primals, tangents
     factor = checked_cholesky((covariance + adjoint(covariance)) / 2)
-    whitener = solve_triangular(factor, jnp.eye(len(y), dtype=factor.dtype), lower=True)
-    solved = cho_solve((factor, True), y)
+    right = jnp.concatenate([y[:, None], jnp.eye(len(y), dtype=factor.dtype)], 1)
+    white, whitener = jnp.split(solve_triangular(factor, right, lower=True), [1], 1)
+    solved = matmul(adjoint(whitener), white)[:, 0]
     slope = matmul(adjoint(whitener), whitener) - jnp.outer(solved, jnp.conj(solved))
-    value = 2 * jnp.log(diagonal(factor)).sum() + (jnp.conj(y) * solved).real.sum()
+    value = 2 * jnp.log(diagonal(factor)).sum() + squared_magnitude(white).sum()
     change = (jnp.conj(slope) * covariance_change).real.sum()
     return value, change + 2 * (jnp.conj(solved) * y_change).real.sum()
+
+
+def _solve(matrices: Array, right: Array) -> tuple[Array, Array]:
+    factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    return cho_solve((factor, True), right), factor
 
 
 def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, Array, Array]:
     given, cross = covariance[..., size:, size:], covariance[..., size:, :size]
     targets = jnp.concatenate([cross, y[..., size:, :]], -1)
-    solved = cho_solve((checked_cholesky((given + adjoint(given)) / 2), True), targets)
+    given = (given + adjoint(given)) / 2
+    solved, roots = each(_solve, given, targets)
+    solved = nan_unless(is_resolved(diagonal(roots) ** 2, diagonal(given))[..., None, None], solved)
     explained = matmul(adjoint(cross), solved)
     variance = covariance[..., :size, :size] - explained[..., :size]
     is_valid = is_resolved(diagonal(variance), diagonal(covariance)[..., :size])
