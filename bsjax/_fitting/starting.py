@@ -126,11 +126,22 @@ def usable(
     return jnp.where(is_inside[:, None, None], given, given + _LEAST_SHARE * fallback)
 
 
+def _on_grid(kernel: Kernel, data: Observations) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
+    """A series and its step. Given points are summed in bins that resolve the kernel's band."""
+    if data.spacing is not None:
+        return data.values, data.spacing[0]
+    times, count = data.locations()[:, 0], 4 * len(data.values)
+    step = jnp.maximum(jnp.ptp(times) / (count - 1), 0.25 / kernel._spectrum().reach[0])
+    bins = jnp.round((times - times.min()) / step).astype(jnp.int32)
+    return jax.ops.segment_sum(data.values, bins, count), step
+
+
 def delays_from_data(kernel: Kernel, data: Observations) -> Kernel:
     """The kernel with each delay at the peak of that channel's correlation with the first."""
-    if kernel._delays is None or data.spacing is None:
+    if kernel._delays is None:
         return kernel
-    lags = np.arange(-(len(data.values) // 4), len(data.values) // 4 + 1)
-    strength = jnp.abs(lagged_products(data.values, [lags])[:, :, 0])
-    peaks = jnp.asarray(lags, data.dtype)[jnp.argmax(strength, 0)] * data.spacing[0]
+    values, step = _on_grid(kernel, data)
+    lags = np.arange(-(len(values) // 4), len(values) // 4 + 1)
+    strength = jnp.abs(lagged_products(values, [lags])[:, :, 0])
+    peaks = jnp.asarray(lags, data.dtype)[jnp.argmax(strength, 0)] * step
     return kernel._replace(_delays=kernel._delays[0] + peaks.at[0].set(0))

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import bsjax
+from bsjax._data.observations import Observations
+from bsjax._fitting.checks import is_informative
 from tests.inference.oracles import BAND, CHANNELS, FIELD, SMOOTH, white
 
 Y, PLANE = white(40), white((12, 10))
@@ -80,6 +82,16 @@ def test_refuses_bad_options(options, message):
 def test_warns_of_a_half_plane_basis_that_noise_would_hide():
     with pytest.raises(UserWarning, match="one sign of frequency"):
         bsjax.fit(PLANE, HALF_PLANE, noise=0.1)
+
+
+@pytest.mark.parametrize(
+    ("second", "noise", "expected"),
+    [(Y[::-1], 0.0, True), (3 * Y + 1, 0.0, False), (Y, 0.1, True), (np.ones(40), 0.1, False)],
+)
+def test_degenerate_channels_are_flagged_where_they_cannot_raise(second, noise, expected):
+    y = np.column_stack([Y, second])
+    data = Observations(y, np.isfinite(y), np.full(2, noise), np.ones(1), None, None)
+    assert is_informative(data) == expected
 
 
 def test_a_trace_refuses_what_shapes_reveal():

@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
+from bsjax._data.observations import Observations
+from bsjax._fitting.starting import delays_from_data
 from tests.fitting import oracles
-from tests.inference.oracles import SMOOTH, scatter
+from tests.inference.oracles import CHANNELS, SMOOTH, scatter
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
 
@@ -34,6 +36,15 @@ def test_vecchia_with_known_errors_ignores_a_wild_point_with_a_huge_one():
     assert abs(result.mean - np.delete(y, 5).mean()) < 0.05
     _, best = oracles.dense_optimum(GRAMS, y - float(result.mean), noise)
     assert_allclose(result.log_likelihood, best, rtol=0, atol=1e-6)
+
+
+def test_delays_start_near_the_truth():
+    coefficients = np.multiply.outer([4, 3, 2, 1, 1], [[1, 0.9], [0.9, 1]])
+    model, x = CHANNELS.but(coefficients=coefficients), scatter(150, width=100.0)
+    y = model.but(delays=np.array([0, -3.4])).draw(x, 0.05)
+    data = Observations(y, np.isfinite(y), np.zeros(2), None, x[:, None], 0)
+    started = jax.jit(delays_from_data)(model.but(delays=np.zeros(2)).kernel(), data)
+    assert_allclose(started.delays, [0, -3.4], atol=0.6)
 
 
 def test_epoch_seconds_lose_nothing_in_float32(float32):

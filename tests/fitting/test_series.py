@@ -15,7 +15,7 @@ from scipy.stats import norm
 
 import bsjax
 from tests.fitting import oracles
-from tests.inference.oracles import SMOOTH, grid, white
+from tests.inference.oracles import BAND, SMOOTH, grid, white
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
 
@@ -85,9 +85,12 @@ def test_rescaling_rescales_the_answer(plain, y, x):
 def test_jit_and_vmap_equal_eager_and_flag_bad_data():
     good = np.stack([Y, NARROW, white(N)])
     few = np.where(np.arange(N) < 2, Y, np.nan)
-    bad = np.stack([0 * Y, 0 * Y + 0.1, np.nan * Y, np.where(Y > 2, np.inf, Y), few])
-    batch = jax.jit(jax.vmap(fit))(np.concatenate([good, bad]))
-    assert_array_equal(batch.converged, [True] * 3 + [False] * 5)
+    bad = np.stack([0 * Y, 0 * Y + 0.1, np.nan * Y, np.where(Y > 2, np.inf, Y), few, Y, Y])
+    # The last two have a spacing that is negative, and one that the basis does not cover.
+    spacings = np.array([1.0] * 8 + [-1.0, 0.3])
+    batched = jax.jit(jax.vmap(lambda y, spacing: fit(y, spacing=spacing)))
+    batch = batched(np.concatenate([good, bad]), spacings)
+    assert_array_equal(batch.converged, [True] * 3 + [False] * 7)
     assert np.isnan(batch.log_likelihood[3:]).all()
     assert np.isnan(batch.kernel.coefficients[3:]).all()
     for i, eager in enumerate(map(fit, good)):
@@ -239,6 +242,21 @@ def test_any_optax_optimiser_reaches_the_optimum(optimizer):
     result = fit(Y, method="debiased_whittle", optimizer=optimizer)
     _, best = oracles.whittle_optimum(*whittle_problem(Y, 1.0))
     assert_allclose(result.log_likelihood, best, rtol=0, atol=1e-6)
+
+
+def test_the_evidence_smooths_white_noise_more_than_a_steep_spectrum():
+    flat, steep = (fit(y, method="debiased_whittle", smoothing="auto") for y in (white(N), NARROW))
+    assert flat.smoothing > 10 * steep.smoothing
+    assert flat.degrees_of_freedom < 3 < steep.degrees_of_freedom
+
+
+def test_noise_is_estimated_on_request():
+    kernel, y = BAND.kernel(), BAND.draw(X, 0.3)
+    result = fit(y, kernel, method="debiased_whittle", noise="estimate")
+    transform = np.fft.fft(np.eye(N), norm="ortho")
+    design = ((transform @ oracles.unit_grams(BAND, X)) * transform.conj()).sum(-1).real
+    expected, _ = oracles.whittle_optimum(np.vstack([design, np.ones(N)]), abs(transform @ y) ** 2)
+    assert_allclose([*result.kernel.coefficients, result.noise], expected, rtol=1e-3)
 
 
 def test_learnt_knots_stay_ordered_and_fit_no_worse():
