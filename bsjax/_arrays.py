@@ -108,7 +108,8 @@ def squared_magnitude(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shap
 
 def nan_unless(condition: Bool[Array, "..."], values: Inexact[Array, "..."]) -> Array:
     """`values`, or NaN where `condition` fails. A product, so derivatives turn NaN too."""
-    return values * jnp.where(condition, 1.0, jnp.nan)
+    real = jnp.finfo(jnp.result_type(values, 1.0)).dtype.type
+    return values * jnp.where(condition, real(1), real(np.nan))
 
 
 def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T) -> _T:

@@ -71,8 +71,8 @@ def to_arrays(kernel: Kernel) -> dict[str, Any]:
 def _on_host(leaf: Any) -> np.ndarray:
     if leaf is None:
         raise ValueError("kernel is one half of a partition. Join the two with equinox.combine.")
-    is_copied = not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_replicated", 0)
-    values = np.asarray(leaf) if is_copied else concrete(leaf)
+    is_placed = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    values = np.asarray(leaf) if is_placed and leaf.is_fully_replicated else concrete(leaf)
     if values is None:
         raise ValueError(
             "kernel must be concrete and held by this process. Save it outside jit, grad and vmap."

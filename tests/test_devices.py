@@ -1,0 +1,95 @@
+"""What can be shown about accelerators without one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bsjax
+
+KNOTS = np.linspace(-0.75, 0.75, 7, dtype=np.float32)
+KERNELS = {
+    "series": lambda: bsjax.SplineKernel(KNOTS, degree=1),
+    "channels": lambda: bsjax.MultivariateKernel(KNOTS, degree=1, delays=np.float32([0, 1])),
+    "complex": lambda: bsjax.SplineKernel(KNOTS, degree=1, real=False),
+    "field": lambda: bsjax.HierarchicalKernel(bsjax.TensorProductKernel((KNOTS, KNOTS), degree=1)),
+}
+KEY = jax.random.key(0)
+# Each takes a kernel, gridded data y, and points x with their data z.
+PATHS = {
+    "acf": lambda k, y, x, z: k.acf(jnp.repeat(x, 512, 0)),  # enough lags for the table
+    "acf_grid": lambda k, y, x, z: k.acf_grid((2048,) * k.ndim),
+    "psd": lambda k, y, x, z: k.psd(x),
+    "gram": lambda k, y, x, z: k.gram(x),
+    "toeplitz": lambda k, y, x, z: bsjax.gaussian_log_likelihood(k, y),
+    "dense": lambda k, y, x, z: bsjax.gaussian_log_likelihood(k, z, x=x, noise=0.1),
+    "whittle": lambda k, y, x, z: bsjax.whittle_log_likelihood(k, y, debiased=False),
+    "debiased": lambda k, y, x, z: bsjax.whittle_log_likelihood(k, y, taper="tukey"),
+    "vecchia": lambda k, y, x, z: bsjax.vecchia_log_likelihood(k, z, x=x, noise=0.1, neighbours=4),
+    "sample": lambda k, y, x, z: bsjax.sample(KEY, k, y.shape[: k.ndim]),
+    "sample_points": lambda k, y, x, z: bsjax.sample(KEY, k, x=x, noise=0.1),
+    "predict": lambda k, y, x, z: bsjax.predict(k, y, x, noise=0.1),
+    "predict_points": lambda k, y, x, z: bsjax.predict(k, z, x, x=x, noise=0.1),
+}
+CASES = [("series", path) for path in PATHS]
+CASES += [("channels", path) for path in ["acf", "toeplitz"]]
+CASES += [("complex", "toeplitz")]
+CASES += [("field", path) for path in ["acf", "acf_grid", "debiased"]]
+FITS = {
+    "automatic": lambda k, y, x, z: bsjax.fit(y),
+    "vecchia": lambda k, y, x, z: bsjax.fit(z, k, x=x, method="vecchia", learn_knots=True),
+}
+
+
+def arguments(name):
+    kernel = KERNELS[name]()
+    channels = (kernel.channels,) if kernel.channels else ()
+    grid, points = ((600,), (64,)) if kernel.ndim == 1 else ((8, 8), (64, 2))
+    dtype = np.float32 if kernel.real else np.complex64
+    return (
+        kernel,
+        jax.ShapeDtypeStruct(grid + channels, dtype),
+        jax.ShapeDtypeStruct(points, np.float32),
+        jax.ShapeDtypeStruct((64, *channels), dtype),
+    )
+
+
+def assert_fit_for_cuda(function, *args):
+    """It lowers with no call to the host and, though x64 is on, no array in double precision."""
+    leaves, tree = jax.tree.flatten(args)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
+    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    text = exported.mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert not [name for name in targets if "callback" in name or "lapack" in name]
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b", text)
+    results = {aval.dtype.name for aval in exported.out_avals}
+    assert results & {"float32", "complex64"} and not results & {"float64", "complex128"}
+    # Python's own numbers enter as float64 scalars.
+    assert not set(re.findall(r"tensor<(?:\d+x)+(?:f64|complex<f64>)>", text))
+
+
+@pytest.mark.parametrize(("kernel", "path"), CASES)
+def test_value_and_gradient_lower_for_cuda_in_float32(kernel, path):
+    def with_gradient(kernel, *data):
+        value, pull_back = jax.vjp(lambda kernel: PATHS[path](kernel, *data), kernel)
+        return value, pull_back(value)
+
+    assert_fit_for_cuda(with_gradient, *arguments(kernel))
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_fit_lowers_for_cuda_in_float32(name):
+    assert_fit_for_cuda(FITS[name], *arguments("series"))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: jax.pure_callback(np.sin, x, x), lambda x: (x * np.ones(2)).astype(x.dtype)],
+    ids=["callback", "float64"],
+)
+def test_the_check_catches_faults(function):
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_fit_for_cuda(function, np.ones(2, np.float32))
