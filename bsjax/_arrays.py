@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact, Shaped
+from jaxtyping import Array, Bool, Inexact
 
 _T = TypeVar("_T")
 
@@ -106,6 +106,13 @@ def squared_magnitude(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shap
     return (values * jnp.conj(values)).real
 
 
+def median(values: Any) -> Any:
+    """The median along the first axis, ignoring NaN, in the precision of `values`."""
+    if isinstance(values, np.ndarray):
+        return np.nanmedian(values, 0)
+    return jnp.nanquantile(values, jnp.float32(0.5), 0)  # nanmedian prefers float64
+
+
 def nan_unless(condition: Bool[Array, "..."], values: Inexact[Array, "..."]) -> Array:
     """`values`, or NaN where `condition` fails. A product, so derivatives turn NaN too."""
     real = jnp.finfo(jnp.result_type(values, 1.0)).dtype.type
@@ -126,9 +133,7 @@ def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T)
     return result
 
 
-def map_chunks(
-    function: Callable[[Any], Any], rows: Any, size: int
-) -> Shaped[Array, "n ..."] | Any:
+def map_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     """Apply a row-wise `function` to at most `size` rows at a time, in its gradient too.
 
     Chunks take every c-th row, so rows sharded over devices stay where they are.

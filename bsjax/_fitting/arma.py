@@ -103,7 +103,7 @@ def fit_arma(pooled: Pooled, long_filter: Complex[Array, "B"], is_complex: bool)
         return logs, deviance, jnp.nan_to_num(matmul(white, slopes).T)
 
     masks = (lags <= _ORDERS[:, :, None]).reshape(len(_ORDERS), -1).astype(dtype)
-    logs, deviances, errors = jax.vmap(fit)(masks)
+    logs, deviances, errors = jax.vmap(fit)(jnp.asarray(masks))
     # A model with more parameters than a quarter of the data could fit anything.
     deviances = jnp.where(2 * masks.sum(1) <= weights.sum(), deviances, jnp.inf)
     return Candidates(logs, deviances, jnp.asarray(masks.sum(1)), errors)

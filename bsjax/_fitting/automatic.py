@@ -1,5 +1,6 @@
 """The automatic model on a grid: cubic splines whose knots follow a pilot spectrum."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -132,13 +133,13 @@ def grid_model(data: Observations, has_channels: bool) -> AutomaticModel:
         matrices = scales[:, None, None] * spectrum
         freedom = _PILOT_FREEDOM * _interpolate(centres_of(knots), pilot.turns, pilot.errors)
     else:
-        matrices = math.prod(jnp.ix_(*shapes)).reshape(-1, 1, 1) * pilot.covariance[None]
+        matrices = functools.reduce(jnp.outer, shapes).reshape(-1, 1, 1) * pilot.covariance[None]
         freedom = None
     matrices = matrices.real if data.channels == 1 else matrices + 0j
 
     kernel = kernel_on(all_knots, data, has_channels)
     differences = roughness(kernel._basis).astype(data.dtype)
-    to_flat = -jnp.log(ldl(matrices)[2] / np.ravel(math.prod(np.ix_(*flats)))[:, None])
+    to_flat = -jnp.log(ldl(matrices)[2] / functools.reduce(np.outer, flats).ravel()[:, None])
     cost = _PARAMETER_COST * math.log(math.prod(data.shape)) * sum(parameters) / data.channels
     # Either the pilot is about right, or it is a detour and the log-spectrum is simply smooth.
     priors = Prior(differences, freedom, cost=cost), Prior(differences @ differences, mean=to_flat)

@@ -70,9 +70,13 @@ def _choose(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
 
 def _begin_search(optimizer: Any, like: Float[Array, "P"]) -> Search:
     zero, scalar = jnp.zeros_like(like), jnp.zeros((), like.dtype)
-    state = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (optimizer or _LBFGS).init(zero)
-    )
+
+    def typed(leaf: Any) -> Array:  # Optax starts some leaves in the default precision
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, like.dtype if is_float else jnp.result_type(leaf))
+
+    with jax.ensure_compile_time_eval():
+        state = jax.tree.map(typed, (optimizer or _LBFGS).init(jnp.zeros(like.shape, like.dtype)))
     return Search(zero, scalar, zero, zero, scalar, state, jnp.int32(-1), jnp.int32(0))
 
 

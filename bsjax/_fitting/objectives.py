@@ -154,7 +154,7 @@ def _guide_points(data: Observations) -> Observations:
             np.add.outer(starts, range(_GUIDE_RUN_LENGTH)).ravel()
         ]
     else:
-        from_middle = data.points - jnp.median(data.points, 0, keepdims=True)
+        from_middle = data.points - jnp.sort(data.points, 0)[len(data.points) // 2][None]
         chosen = jnp.argsort(((from_middle / data.points.std(0, keepdims=True)) ** 2).sum(1))[:kept]
     noise = data.noise if data.has_uniform_noise else data.noise[chosen]
     return Observations(

@@ -93,7 +93,9 @@ def axis_pilot(data: Observations, axis: int, signed: bool) -> AxisPilot:
     if data.ndim == data.channels == 1:
         power = _band(squared_magnitude(jnp.fft.fft(lines[:, 0, 0], size)), signed)
         # Taking out the mean has emptied the frequencies next to zero.
-        kept = (jnp.abs(turns) * length > 0.75) * jnp.where(jnp.abs(turns) == 0.5, 0.5, 1)
+        kept = (jnp.abs(turns) * length > 0.75) * (
+            1 - (jnp.abs(turns) == 0.5).astype(turns.dtype) / 2
+        )
         bins = jnp.minimum((measure * _BINS).astype(jnp.int32), _BINS - 1)
         columns = kept[:, None] * jnp.stack([jnp.ones_like(turns), turns, power], 1)
         sizes, places, powers = jax.ops.segment_sum(columns.astype(data.dtype), bins, _BINS).T

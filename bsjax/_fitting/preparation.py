@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._arrays import concrete, numeric
+from bsjax._arrays import concrete, median, numeric
 from bsjax._data.containers import plain_values
 from bsjax._data.observations import Observations, observe, read_noise
 from bsjax._data.points import flip
@@ -51,9 +51,9 @@ def _trim_padding(data: Data) -> Data:
 
 def _spread(xp: Any, rows: Any) -> Any:
     """Each channel's typical squared deviation, which a few wild values do not move."""
-    squares = sum((p - xp.nanmedian(p, 0, keepdims=True)) ** 2 for p in (rows.real, rows.imag))
-    median = xp.nanmedian(squares, 0, keepdims=True)
-    return xp.where(median > 0, median, xp.nanmean(squares, 0, keepdims=True))
+    squares = sum((p - median(p)[None]) ** 2 for p in (rows.real, rows.imag))
+    typical = median(squares)[None]
+    return xp.where(typical > 0, typical, xp.nanmean(squares, 0, keepdims=True))
 
 
 def _centre(data: Data, mean: Any, noise: Any) -> tuple[Data, Any]:

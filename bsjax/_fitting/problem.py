@@ -49,9 +49,14 @@ class Problem(eqx.Module):
 
     def penalty_at(self, vector: Float[Array, "P"], penalties: tuple[Penalty, ...]) -> Array:
         """The negative log prior, given each group's penalty."""
-        stretches, block = vector[len(vector) - self.chart.knot_size :], self.chart.split(vector)[0]
-        pairs = zip(penalties, self.chart.groups, strict=False)
-        return KNOT_PRECISION * (stretches**2).sum() / 2 + sum(p.at(block[:, g]) for p, g in pairs)
+        chart, (block, extras) = self.chart, self.chart.split(vector)
+        total = KNOT_PRECISION * (extras[len(extras) - chart.knot_size :] ** 2).sum() / 2
+        if self.priors and chart.learn_noise:
+            # A flexible spectrum can stand in for the noise. A prior density proportional to its
+            # standard deviation keeps it off zero, and moves it by under one standard error.
+            total -= jnp.log(jnp.abs(1 + extras[: chart.factors.shape[-1]] / 2)).sum()
+        pairs = zip(penalties, chart.groups, strict=False)
+        return total + sum(penalty.at(block[:, group]) for penalty, group in pairs)
 
     def curvatures(self, vector: Float[Array, "P"]) -> list[Float[Array, "_n _n"]]:
         """For each group, the information between basis functions that all its columns share.

@@ -1,5 +1,6 @@
 """The three compiled stages of a fit, and the eager driver that reports progress between them."""
 
+import functools
 import sys
 import time
 from typing import Any
@@ -58,6 +59,12 @@ def _finish(
     log_likelihood = (
         state.log_likelihood if whole is problem else whole.log_likelihood(state.vector)
     )
+    if chart is not problem.chart:  # a tone without noise leaves no room to rescale its line
+        chart, log_likelihood = jax.tree.map(
+            functools.partial(jnp.where, jnp.isfinite(log_likelihood)),
+            (chart, log_likelihood),
+            (problem.chart, state.log_likelihood),
+        )
     smoothing = jnp.array([p.selection.weight for p in state.frame.penalties] or [0], data.dtype)
     # Under a trace, bad data could not raise. They must not look like a result.
     is_valid = jnp.isfinite(state.log_likelihood) & jnp.all(smoothing >= 0)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import einsum, squared_magnitude
+from bsjax._arrays import einsum, median, squared_magnitude
 from bsjax._data.observations import Observations
 from bsjax._fitting.automatic import (
     centres_of,
@@ -104,7 +104,7 @@ def _series(data: Observations, has_channels: bool) -> tuple[Kernel, Float[Array
     times = jnp.sort(jnp.where(is_used, data.locations()[:, 0], jnp.nan))
     span, gaps = jnp.nanmax(times) - times[0], jnp.diff(times)
     # Bursts of nearly repeated times say nothing about the useful sampling rate.
-    gap = jnp.nanmedian(jnp.where(gaps > 1e-3 * span / is_used.sum(), gaps, jnp.nan))
+    gap = median(jnp.where(gaps > 1e-3 * span / is_used.sum(), gaps, jnp.nan))
     lines, limit = _find_lines(data, span, _SEARCH_LIMIT / gap)
     is_found = lines.variances.sum(1) > 0
     upper = jnp.maximum(_LEAST_BAND / gap, 1.2 * jnp.abs(is_found * lines.frequencies).max())
@@ -119,7 +119,7 @@ def _series(data: Observations, has_channels: bool) -> tuple[Kernel, Float[Array
 
     (count,) = interval_counts(data, [2.0 * len(times)], _MOST_FUNCTIONS["series"])
     ends = jnp.stack([-upper * signed, upper])
-    targets = jnp.linspace(*place(ends), count + 1)[1:-1]
+    targets = jnp.linspace(place(ends)[0], place(ends)[1], count + 1)[1:-1]
 
     def bisect(level: Array, below: Array) -> Array:
         middle = below + (ends[1] - ends[0]) / 2 ** (level + 1).astype(span.dtype)

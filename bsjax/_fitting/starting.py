@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import adjoint, diagonal, diagonal_matrix, squared_magnitude
+from bsjax._arrays import adjoint, diagonal, diagonal_matrix, median, squared_magnitude
 from bsjax._data.estimates import lagged_products
 from bsjax._data.observations import Observations
 from bsjax._fitting.objectives import ByLags
@@ -65,9 +65,7 @@ def robust_variance(data: Observations) -> Float[Array, "M"]:
     """Each channel's variance less the known noise, with noisy observations counting little."""
     squares = squared_magnitude(data.values)
     noise = jnp.broadcast_to(data.noise, squares.shape)
-    typical = jnp.nanmedian(
-        jnp.where(data.observed, squares, jnp.nan).reshape(-1, data.channels), 0
-    )
+    typical = median(jnp.where(data.observed, squares, jnp.nan).reshape(-1, data.channels))
     typical = jnp.where(typical > 0, typical, data.average(squares))
     weights = (1 + noise / jnp.broadcast_to(2 * typical, noise.shape)) ** -2
     total = data.average(weights * squares) / data.average(weights)

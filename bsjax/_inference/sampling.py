@@ -49,12 +49,23 @@ def _by_embedding(
     return _from_proper(kernel, circulant.draw(key, blocks, shape)), is_valid
 
 
+@jax.custom_jvp
+def _zero_without_derivative(value: Array) -> Array:
+    """A loop of unknown length has no reverse mode. NaN says so, and only where it is run."""
+    return jnp.zeros_like(value)
+
+
+_zero_without_derivative.defjvps(lambda tangent, *_: tangent * jnp.nan)
+
+
 @eqx.filter_jit
 def _by_quadrature(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> Inexact[Array, "*shape M"]:
-    spectrum = kernel._spectrum(spacing.dtype)
-    return _from_proper(kernel, draw_by_quadrature(key, spectrum, shape, spacing))
+    inputs = kernel._spectrum(spacing.dtype), spacing
+    spectrum, spacing = jax.lax.stop_gradient(inputs)
+    field = _from_proper(kernel, draw_by_quadrature(key, spectrum, shape, spacing))
+    return field + _zero_without_derivative(sum(x.real.sum() for x in jax.tree.leaves(inputs)))
 
 
 def on_grid(
