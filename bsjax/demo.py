@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import bsjax
 from bsjax._sunspots import SUNSPOTS
 
+__all__ = ["SUNSPOTS", "main"]
+
 
 def _read_path(arguments: Sequence[str] | None) -> pathlib.Path:
     parser = argparse.ArgumentParser(
