@@ -14,6 +14,8 @@ from bsjax._linalg.circulant import hermitian_spectrum
 from bsjax._linalg.fourier import Fourier
 
 _CEPSTRUM_PADDING = 8
+# The column's relative error in the energy norm, in units of rounding.
+_SOLVER_SLACK = {"float32": 4, "float64": 256}
 # The determinant's estimated error must be under this many units of rounding for each row.
 _DETERMINANT_SLACK = {"float32": 2, "float64": 256}
 
@@ -44,7 +46,7 @@ def _solve_first_column(acf: Inexact[Array, "n"]) -> tuple[Inexact[Array, "n"], 
         x, residual = x + length * direction, residual - length * image
         # An error e adds eᴴTe ≈ energy to x₀ = xᴴTx; this estimates it after the step.
         shrink = squared_magnitude(residual).sum() / squared_magnitude(state[2]).sum()
-        is_done = ~(energy * shrink > (4 * eps) ** 2 * x[0].real)
+        is_done = ~(energy * shrink > (_SOLVER_SLACK[eps.dtype.name] * eps) ** 2 * x[0].real)
         return steps + 1, x, residual, direction, energy, is_done
 
     zero, one = jnp.zeros_like(acf), jnp.ones((), eps.dtype)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
@@ -12,6 +13,18 @@ from bsjax._linalg.lapack import each
 def is_resolved(conditional: Float[Array, "*batch n"], prior: Float[Array, "*batch n"]) -> Array:
     """Whether conditional variances stand clear of the rounding error in the prior ones."""
     return jnp.all(conditional > 8 * jnp.finfo(prior.dtype).eps * prior, axis=-1)
+
+
+def is_filter_resolved(
+    filters: Inexact[Array, "*batch n M"], deviations: Float[Array, "*batch n"], variances: Array
+) -> Bool[Array, "*batch"]:
+    """Whether the `variances` of these combinations of values stand clear of their rounding error.
+
+    Large weights of both signs magnify it, so a matrix can be singular while its pivots are not
+    small.
+    """
+    reach = (jnp.abs(filters) * deviations[..., None]).sum(-2)
+    return jnp.all(variances > 2 * jnp.finfo(variances.dtype).eps * reach**2, axis=-1)
 
 
 def observed_covariance(
@@ -27,7 +40,14 @@ def observed_covariance(
 def checked_cholesky(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """The Cholesky factor, or NaN for a matrix that is singular to working precision."""
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-    is_valid = is_resolved(diagonal(factor) ** 2, diagonal(matrices))
+    fixed, variances = jax.lax.stop_gradient((factor, diagonal(matrices)))
+    # One step of inverse iteration finds a singular direction that the pivots do not show.
+    signs = np.random.RandomState(0).choice([-1, 1], variances.shape[-1]).astype(variances.dtype)
+    probe = (jnp.sqrt(variances) * jnp.broadcast_to(signs, variances.shape)).astype(fixed.dtype)
+    solved = cho_solve((fixed, True), probe[..., None])[..., 0]
+    energy = (jnp.conj(probe) * solved).real.sum(-1, keepdims=True)
+    length = squared_magnitude(jnp.sqrt(variances) * solved).sum(-1, keepdims=True)
+    is_valid = is_resolved(diagonal(fixed) ** 2, variances) & is_resolved(energy, length)
     return nan_unless(is_valid[..., None, None], factor)
 
 
@@ -69,6 +89,9 @@ def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, 
     explained = matmul(adjoint(cross), solved)
     variance = covariance[..., :size, :size] - explained[..., :size]
     is_valid = is_resolved(diagonal(variance), diagonal(covariance)[..., :size])
+    is_valid &= is_filter_resolved(
+        solved[..., :size], jnp.sqrt(diagonal(given)), diagonal(variance)
+    )
     variance = nan_unless(is_valid[..., None, None], variance)
     return (
         y[..., :size, :] - explained[..., size:],

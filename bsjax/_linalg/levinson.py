@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
 from bsjax._arrays import adjoint
 from bsjax._linalg.hermitian import inverse, multiply, whitener
@@ -25,8 +25,8 @@ class Predictors(NamedTuple):
     log_determinants: Float[Array, "n"]  # of the forward variance, at every order
 
 
-def levinson(acf: Inexact[Array, "n M M"], order: Int[Array, ""] | None = None) -> Predictors:
-    """The predictors of this order, n − 1 by default. NaN if `acf` is not positive definite."""
+def levinson(acf: Inexact[Array, "n M M"]) -> Predictors:
+    """The predictors of order n − 1. NaN if `acf` is not positive definite."""
     count, size, _ = acf.shape
     # Filters are (M, lags · M) matrices. Column block c of `lags` is acf(count − 1 − c)ᵀ.
     lags = jnp.pad(acf[::-1].reshape(-1, size).T, [(0, 0), (0, count * size)])
@@ -48,13 +48,13 @@ def levinson(acf: Inexact[Array, "n M M"], order: Int[Array, ""] | None = None) 
 
     identity = jnp.eye(size, dtype=acf.dtype)
     state = (identity, identity, jnp.stack([acf[0]] * 2), jnp.broadcast_to(acf[0], acf.shape))
-    stages = 1 if order is not None or size == 1 else min(_STAGES, max(count // _SHORTEST_STAGE, 1))
+    stages = 1 if size == 1 else min(_STAGES, max(count // _SHORTEST_STAGE, 1))
     done = 1
     for stage in range(1, stages + 1):
         length = count * stage // stages
         room = [(0, 0), (0, (length - done) * size)]
         state = (jnp.pad(state[0], room), jnp.pad(state[1], room), *state[2:])
-        state = jax.lax.fori_loop(done, length if order is None else order + 1, step, state)
+        state = jax.lax.fori_loop(done, length, step, state)
         done = length
     forward, backward = (jnp.swapaxes(f.reshape(size, count, size), 0, 1) for f in state[:2])
     return Predictors(forward, backward, state[2][0], state[2][1], whitener(state[3])[1])

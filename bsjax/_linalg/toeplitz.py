@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from bsjax._arrays import adjoint, diagonal, nan_unless, run_if
 from bsjax._linalg.cepstral import cepstral_inverse
 from bsjax._linalg.circulant import toeplitz_product
-from bsjax._linalg.dense import is_resolved
+from bsjax._linalg.dense import is_filter_resolved, is_resolved
 from bsjax._linalg.fourier import Fourier
 from bsjax._linalg.hermitian import inverse, multiply, whitener
 from bsjax._linalg.levinson import levinson
@@ -81,7 +81,10 @@ def invert(acf: Inexact[Array, "n M M"]) -> tuple[Inexact[Array, "n M 2*M"], Flo
             lambda: _by_levinson(acf),
             (columns, log_determinant),
         )
-    is_valid = is_resolved(1 / diagonal(columns[0, :, :size]), diagonal(acf[0]))
+    # Column r of T⁻¹ is a combination of the values whose variance is its own entry r.
+    first, variances = columns[..., :size].reshape(-1, size), diagonal(columns[0, :, :size])
+    is_valid = is_resolved(1 / variances, diagonal(acf[0]))
+    is_valid &= is_filter_resolved(first, jnp.ones(len(first), variances.dtype), variances)
     is_valid &= jnp.isfinite(log_determinant)
     return nan_unless(is_valid, columns), nan_unless(is_valid, log_determinant)
 
