@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from bsjax._arrays import einsum
-from bsjax._splines.special import cos_sin, phasor, taylor_reach
+from bsjax._splines.special import cos_sin, taylor_reach
 from bsjax._splines.transform import Pieces, real_transform
 
 # The lags near zero, where the far field would cancel, are patched by the direct transform.
@@ -81,9 +81,14 @@ def grid_transform(
         row_lags = lags(jnp.arange(rows) * columns)
         column_lags = spacing * jnp.arange(columns, dtype=spacing.dtype)
         weights = _knot_weights(pieces, threshold)[lowest_power:]
-        left = weights[:, :, None] * phasor(jnp.outer(row_lags, knots))[None, None]
-        left = jnp.concatenate([left.real, -left.imag], -1)
-        right = jnp.concatenate(cos_sin(jnp.outer(knots, column_lags)))
+        # Re(W e^(ia) e^(ib)) = Re(W e^(ia)) cos b + Re(iW e^(ia)) sin b. Listing the knots twice
+        # keeps both factors in vectorised real arithmetic.
+        twice = jnp.tile(knots, 2)
+        weights = jnp.concatenate([weights, 1j * weights], -1)[:, :, None]
+        cos, sin = (part[None, None] for part in cos_sin(jnp.outer(row_lags, twice)))
+        left = weights.real * cos - weights.imag * sin
+        is_cosine = (np.arange(len(twice)) < len(knots))[:, None]
+        right = jnp.where(is_cosine, *cos_sin(jnp.outer(twice, column_lags)))
         tau = row_lags[:, None] + column_lags[None]
         ratio = (threshold / jnp.where(jnp.abs(tau) < threshold / 2, threshold, tau))[None]
         *lower_terms, total = einsum("pcak,kb->pcab", left, right)
