@@ -9,6 +9,8 @@ MAX_GRID_VALUES = 2**28
 MAX_MISSING = 4_096
 # The room that it keeps for them when `y` is traced and they cannot be counted.
 TRACED_MISSING = 512
+# A fit holds an M × M matrix for every frequency, several times over.
+MAX_FITTED_CHANNELS = 64
 # Sampling periods that a traced spectrum may reach past zero and still be folded back.
 TRACED_ALIASES = 16
 

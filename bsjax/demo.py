@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import bsjax
 from bsjax._sunspots import SUNSPOTS
 
-__all__ = ["SUNSPOTS", "main"]
+__all__ = ["SUNSPOTS"]
 
 
 def _read_path(arguments: Sequence[str] | None) -> pathlib.Path:

@@ -33,7 +33,7 @@ def test_imports_point_down():
         if name.startswith("bsjax.")
         and height(name.split(".")[1]) > height(path.relative_to(PACKAGE).with_suffix("").parts[0])
     }
-    assert upward == {("_fitting/result.py", "bsjax.plot.plot_fit")}
+    assert upward == {("_fitting/result.py", "bsjax.plot._fit.plot_fit")}
 
 
 @pytest.mark.parametrize("library", ["jax", "equinox", "optax"])

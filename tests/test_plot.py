@@ -17,7 +17,8 @@ import bsjax.plot
 from bsjax._data.containers import Labels
 from bsjax._data.observations import Observations
 from bsjax._fitting.uncertainty import Solution
-from bsjax.plot import _empirical, plot_fit, plot_mesh
+from bsjax.plot import _empirical, plot_mesh
+from bsjax.plot._fit import plot_fit
 
 NAMES = ["$a_b$", "_x", r"$\frac$", *"defghijkl"]
 HALF, WHOLE = np.array([0, 0, 0.25, 0.5, 0.5]), np.array([-0.5, -0.5, 0, 0.5, 0.5])
@@ -82,7 +83,7 @@ def series():
 
 
 def test_public_names():
-    assert bsjax.plot.__all__ == ["plot_fit", "plot_mesh"]
+    assert bsjax.plot.__all__ == ["plot_mesh"]
 
 
 def test_series_shows_the_fit_its_bands_and_the_data(series):

@@ -73,6 +73,12 @@ def _coordinate(data: Any, dimension: Any) -> Any:
     return next((each.values for each in along if each.dtype.kind in "Mm"), None)
 
 
+def _holds_shuffled_row_numbers(index: Any) -> bool:
+    if index.name is not None or index.dtype.kind not in "iu" or index.is_monotonic_increasing:
+        return False
+    return bool(index.is_unique and index.min() == 0 and index.max() == len(index) - 1)
+
+
 def unwrap(name: str, data: Any) -> Unwrapped:
     """Split `data` into its numbers, names and coordinates."""
     values = plain_values(name, data)
@@ -80,6 +86,12 @@ def unwrap(name: str, data: Any) -> Unwrapped:
         if data.index.nlevels > 1:
             raise ValueError(
                 f"{name} has a MultiIndex. Unstack it, or pass {name}.to_numpy() with x=."
+            )
+        if _holds_shuffled_row_numbers(data.index):
+            raise ValueError(
+                f"{name} has the row numbers for its index, out of order, as after sorting its "
+                "rows. Use reset_index(drop=True) to take the rows as they stand, or name the "
+                "index if it holds their positions."
             )
         if data.ndim == 1:
             return Unwrapped(values, _text(data.name), (_text(data.index.name),), (data.index,))

@@ -84,13 +84,19 @@ class Observations(eqx.Module):
         kept = jnp.where(self.observed, jnp.broadcast_to(values, self.values.shape), 0)
         return kept.sum(axes) / jnp.maximum(self.observed.sum(axes), 1).astype(self.dtype)
 
+    def as_points(self) -> "Observations":
+        """The same data, with each point given."""
+        values, observed, noise = self.rows()
+        noise = self.noise if self.has_uniform_noise else noise
+        return Observations(values, observed, noise, None, self.locations(), self.most_missing)
+
     def with_noise(self, noise: Float[Array, "*#shape M"]) -> "Observations":
         """The same data with other noise variances."""
         return eqx.tree_at(lambda data: data.noise, self, noise)
 
 
 def read_noise(
-    noise: Any, shape: tuple[int, ...], dtype: np.dtype, missing: np.ndarray | None = None
+    noise: Any, shape: tuple[int, ...], dtype: np.dtype, missing: Any = None
 ) -> Float[Array, "..."]:
     """Noise variances for values of this shape, channels included: (M,), or the whole shape."""
     array = numeric("noise", plain_values("noise", noise))
@@ -102,12 +108,14 @@ def read_noise(
             f"for each observation, but its shape is {array.shape}."
         )
     target = shape if array.ndim > 1 else shape[-1:]
-    host = concrete(array)
-    if host is None:
+    host, missing = concrete(array), missing if target == shape else None
+    is_traced_mask = missing is not None and concrete(missing) is None
+    if host is None or (is_traced_mask and np.isnan(host).any()):
         variances = jnp.broadcast_to(with_precision(array, dtype), target)
+        variances = variances if missing is None else jnp.where(missing, 0, variances)
         return nan_unless(~jnp.any((variances < 0) | jnp.isinf(variances)), variances)
     host = np.broadcast_to(host, target)
-    if missing is not None and target == shape:
+    if missing is not None and not is_traced_mask:
         host = np.where(missing, 0, host)  # a missing value needs no error bar
     if not np.all((host >= 0) & np.isfinite(host)):
         raise ValueError("noise is a variance, so it must be finite and non-negative.")
@@ -137,7 +145,7 @@ def observe(data: Data, noise: Any, dtype: np.dtype, as_complex: bool) -> Observ
     return Observations(
         with_precision(values + 0j if as_complex else values, dtype),
         observed,
-        read_noise(noise, values.shape, dtype, None if host is None else np.isnan(host)),
+        read_noise(noise, values.shape, dtype, ~observed if host is None else np.isnan(host)),
         None if data.spacing is None else with_precision(data.spacing, dtype),
         None if data.points is None else measured_from(data.origin, data.points, dtype),
         max(1 << (count - 1).bit_length(), 64) if count else count,

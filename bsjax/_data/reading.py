@@ -14,6 +14,7 @@ from bsjax._data.containers import (
     coordinate_values,
     plain_values,
     regular_step,
+    time_unit,
     time_values,
     unwrap,
 )
@@ -91,6 +92,12 @@ def read_locations(name: str, x: Any, ndim: int | None, unit: str | None) -> Any
             "the same unit."
         )
     return read_points(name, time_values(times, unit), ndim)
+
+
+def unit_of(x: Any) -> str | None:
+    """The unit in which points are read if they are times: the same as for an index."""
+    times = as_times(x, wall_clock=True)
+    return None if times is None else time_unit(np.unique(times))
 
 
 def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
@@ -191,7 +198,7 @@ def read_data(
         place = _place_on_grid(found, spacing, axes)
         names = (found.dimensions or (None,) * axes)[:axes]
     else:
-        axes, unit = 1, None if as_times(x) is None else "days"
+        axes, unit = 1, unit_of(x)
         points = read_locations("x", x, ndim, unit)
         _check_layout(values.shape, 1, channels, len(points))
         place = {"points": points, "origin": origin_of(points), "units": (unit,) * points.shape[1]}

@@ -13,15 +13,24 @@ from bsjax._arrays import adjoint, concrete, diagonal, matmul, with_precision
 from bsjax._data.observations import Observations
 from bsjax._data.reading import Data
 from bsjax._inference import door
+from bsjax._kernels.coefficients import smallest_pivot
 from bsjax._kernels.kernel import Kernel
+from bsjax._limits import MAX_FITTED_CHANNELS
 
 _FEWEST_VALUES = 4
+# A spectrum may fall this far below its mean level and must still be stored.
+_DYNAMIC_RANGE = 1e-6
 # Channels are dependent if their correlation matrix has an eigenvalue below this many roundings.
 _DEPENDENT = 64
 
 
 def check_informative(data: Data, has_noise: bool) -> None:
     """Raise for concrete data from which no covariance can be learnt."""
+    if data.channels > MAX_FITTED_CHANNELS:
+        raise ValueError(
+            f"y has {data.channels} channels, past the limit of {MAX_FITTED_CHANNELS} for a fit. "
+            "If it is a field, pass one spacing for each axis."
+        )
     if not isinstance(data.values, np.ndarray):
         if math.prod(data.shape) < _FEWEST_VALUES:
             raise ValueError(f"y is too short: a fit needs at least {_FEWEST_VALUES} values.")
@@ -53,6 +62,19 @@ def check_informative(data: Data, has_noise: bool) -> None:
             )
 
 
+def check_representable(centred: Data, dtype: np.dtype) -> None:
+    """Raise for concrete data whose spectrum would underflow a kernel's coefficients."""
+    places = centred.points if centred.spacing is None else centred.spacing
+    if not (isinstance(centred.values, np.ndarray) and isinstance(places, np.ndarray)):
+        return
+    cell = np.ptp(places, axis=0).prod() / len(places) if places.ndim > 1 else places.prod()
+    variances = np.nanmean(np.abs(centred.values.reshape(-1, centred.channels)) ** 2, 0)
+    if variances.min() * cell * _DYNAMIC_RANGE < smallest_pivot(dtype):
+        raise ValueError(
+            f"y or its spacing is so small that the spectrum underflows {dtype}. Rescale it."
+        )
+
+
 @jax.jit
 def is_informative(data: Observations) -> Bool[Array, ""]:
     """What `check_informative` asks, for traced data."""
@@ -79,6 +101,19 @@ def check_basis(kernel: Kernel, data: Observations, at_fourier: bool) -> Any:
     verdict = door.is_explained(ones, data, at_fourier)
     door.require_explained(kernel, verdict)
     return verdict
+
+
+def warn_if_aliased(kernel: Kernel, spacing: Any, stacklevel: int) -> None:
+    """Warn of knots so far past a grid's Nyquist frequency that they were meant for other units."""
+    if not isinstance(spacing, np.ndarray):
+        return
+    axes = zip(map(concrete, kernel._basis.raw_knots), spacing, strict=True)
+    if any(knots is not None and np.median(np.abs(knots)) * step > 1 for knots, step in axes):
+        warnings.warn(
+            f"Most knots lie far past the Nyquist frequency {0.5 / spacing}, where a grid cannot "
+            "tell frequencies from their aliases. Make the knots with upper=0.5 / spacing.",
+            stacklevel=stacklevel + 1,
+        )
 
 
 def warn_if_one_sided(kernel: Kernel, stacklevel: int) -> None:

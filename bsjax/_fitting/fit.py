@@ -9,7 +9,7 @@ import optax
 from bsjax._arrays import concrete, whole_number
 from bsjax._data.reading import read_data
 from bsjax._devices import on_any_mesh
-from bsjax._fitting.checks import warn_if_one_sided
+from bsjax._fitting.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.options import Options
 from bsjax._fitting.refinement import fit_refining
 from bsjax._fitting.result import Fit
@@ -91,6 +91,7 @@ def fit(
     if kernel is not None:
         found = read_for_kernel(kernel, y, spacing, x)
         warn_if_one_sided(kernel, _CALLER)
+        warn_if_aliased(kernel, found.spacing, _CALLER)
     elif warm_start:
         raise ValueError("warm_start needs a kernel to start from.")
     else:

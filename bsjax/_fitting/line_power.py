@@ -16,6 +16,7 @@ from bsjax._data.observations import Observations
 from bsjax._fitting.chart import Chart
 from bsjax._linalg.cepstral import parzen
 from bsjax._linalg.fourier import fast_length
+from bsjax._splines.basis import Basis
 
 # Powers are compared under a lag window over this part of the record: about 7 Fourier spacings.
 _WINDOW_FRACTION = 4
@@ -30,7 +31,7 @@ def match_line_power(chart: Chart, vector: Float[Array, "P"], data: Observations
     (step,), (spectrum, noise) = data.spacing, chart.model(vector)
     count = max(len(data.values) // _WINDOW_FRACTION, 1)
     lags, size = jnp.arange(count, dtype=data.dtype), fast_length(16 * count)
-    centres = chart.kernel._basis.centres()
+    centres = Basis(spectrum.knots, spectrum.degrees).centres()
 
     def products(values: Array) -> Array:
         return lagged_products(values[..., None], [np.arange(count)])[..., 0, 0]

@@ -11,16 +11,15 @@ from bsjax._data.containers import plain_values
 from bsjax._data.observations import Observations, observe, read_noise
 from bsjax._data.points import flip
 from bsjax._data.reading import Data
-from bsjax._fitting.checks import check_informative
+from bsjax._fitting.checks import check_informative, check_representable
 
 
 def prepare(
     data: Data, mean: Any, noise: Any, dtype: np.dtype, is_complex: bool, may_trim: bool
 ) -> tuple[Observations, Any, Any]:
     """Checked zero-mean observations, the origin of their coordinates, and their mean."""
-    missing = None
-    if isinstance(data.values, np.ndarray):  # `noise` is still in the order that y came in
-        missing = flip(np.isnan(data.values), data.reversed_axes)
+    xp: Any = np if isinstance(data.values, np.ndarray) else jnp
+    missing = flip(xp.isnan(data.values), data.reversed_axes)  # in the order of `noise`
     variances = read_noise(noise, data.values.shape, dtype, missing)
     known = concrete(variances)
     check_informative(data, known is None or bool(known.any()))
@@ -29,6 +28,7 @@ def prepare(
     elif may_trim:
         data = _trim_padding(data)
     data, level = _centre(data, mean, variances)
+    check_representable(data, dtype)
     return observe(data, noise, dtype, is_complex), data.origin, level
 
 

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -16,7 +17,7 @@ from bsjax._data.reading import read_locations
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.residuals import residual_spectrum, whiteness
 from bsjax._fitting.summary import summarise
-from bsjax._fitting.uncertainty import Solution, interval
+from bsjax._fitting.uncertainty import ACF_SLACK, Solution, interval
 from bsjax._inference.prediction import Prediction, predict_observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
@@ -116,7 +117,7 @@ class Fit(eqx.Module):
         """A matplotlib figure of the fit against the data. Needs the extra `plot`."""
         self._single()
         # The one upward import: made on demand, so that fitting never needs matplotlib.
-        from bsjax.plot import plot_fit
+        from bsjax.plot._fit import plot_fit
 
         return plot_fit(self)
 
@@ -132,7 +133,12 @@ class Fit(eqx.Module):
                 "This is a batch of fits, as vmap returns. Use it under jax.vmap, or take one "
                 "with jax.tree.map(lambda leaf: leaf[i], fit)."
             )
-        return self._solution
+        data = self._solution.data
+        observed = concrete(data.observed) if data.most_missing is None else None
+        if observed is None or not observed.all():
+            return self._solution
+        # A fit made under a trace could not know that its data have no gaps.
+        return dataclasses.replace(self._solution, data=dataclasses.replace(data, most_missing=0))
 
     @on_any_mesh
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
@@ -146,7 +152,9 @@ class Fit(eqx.Module):
             at.reshape(math.prod(at.shape[:-1]), at.shape[-1]),
             with_precision(level, dtype),
         )
-        bounds = interval(solution, solution.covariance_root(), flat, level, name == "omega")
+        of_psd = name == "omega"
+        root = solution.covariance_root(1.0 if of_psd else ACF_SLACK)
+        bounds = interval(solution, root, flat, level, of_psd)
         lower, upper = (
             self.kernel._shaped(nan_unless(level > 0, b).reshape(at.shape[:-1] + b.shape[1:]))
             for b in bounds

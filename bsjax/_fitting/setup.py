@@ -17,7 +17,7 @@ from bsjax._fitting.scattered import scattered_basis
 from bsjax._fitting.smoothing import Prior, roughness
 from bsjax._inference.vecchia import Vecchia
 from bsjax._inference.whittle import Whittle, set_up_whittle
-from bsjax._kernels.kernel import Kernel, _matrices
+from bsjax._kernels.kernel import Kernel, natural_matrices
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._linalg.hermitian import cholesky
 
@@ -105,7 +105,7 @@ def set_up(
         else:
             matrices = model.matrices
     if plan.warm_start:
-        matrices = starting.usable(_matrices(kernel).astype(matrices.dtype), matrices)
+        matrices = starting.usable(natural_matrices(kernel).astype(matrices.dtype), matrices)
 
     # A user's kernel is smoothed toward a flat spectrum, the automatic one toward its pilot.
     is_toward_flat = plan.is_penalised and not plan.is_automatic

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from bsjax._arrays import concrete, nan_unless, with_precision
 from bsjax._data.estimates import require_grid
+from bsjax._data.points import flip
 from bsjax._data.reading import Data
 from bsjax._data.tapers import read_taper
 from bsjax._fitting.checks import check_basis, is_informative
@@ -41,6 +42,10 @@ def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
         require_grid(found, "The Whittle likelihood")
     elif method == "gaussian":
         check_size(data)
+    if not method.endswith("whittle"):
+        read_taper(taper, found.shape, dtype)  # unused here, but a mistake in it should show
+        if data.ndim == 1 and not data.has_uniform_noise:
+            data = data.as_points()  # a periodogram would average the noise, and misguide the fit
 
     is_sound: Any = data.most_missing is not None or is_informative(data)
     aliases = TRACED_ALIASES if method == "whittle" else None
@@ -78,6 +83,7 @@ def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
         options.progress,
     )
     level, variances = with_precision(level, dtype), solution.data.noise
+    variances = flip(variances, found.reversed_axes) if variances.ndim > 1 else variances
     if not plan.has_channels:
         level, variances = level[0], variances[..., 0]
     return Fit(

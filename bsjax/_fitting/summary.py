@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 
-def _shown(text: str) -> str:
+def printable(text: str) -> str:
     """A user's name, with line breaks and terminal codes spelt out."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
@@ -57,8 +57,8 @@ def summarise(fit: Any) -> str:
     count = " × ".join(map(str, kernel._basis.shape))
     rows = {
         "data": _data(fit),
-        "names": ", ".join(_shown(name) for name in labels.channels if name is not None),
-        "axes": ", ".join(_shown(name) for name in labels.axes if name is not None),
+        "names": ", ".join(printable(name) for name in labels.channels if name is not None),
+        "axes": ", ".join(printable(name) for name in labels.axes if name is not None),
         "kernel": f"{type(kernel).__name__}, {count} B-splines of degree {kernel.degree}"
         + (", chosen automatically" if plan.is_automatic else ""),
         "method": fit.method,

@@ -15,7 +15,7 @@ from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper
 from bsjax._fitting.chart import Chart
 from bsjax._fitting.information import by_direction, information
-from bsjax._fitting.objectives import make_guide
+from bsjax._fitting.objectives import ByLags, make_guide
 from bsjax._fitting.problem import KNOT_PRECISION, working_size
 from bsjax._fitting.setup import Plan, whittle_objective
 from bsjax._fitting.smoothing import Penalty
@@ -26,6 +26,9 @@ from bsjax._linalg.lapack import inverse_factor
 # What the data cannot identify, such as power past the Nyquist frequency, gets a wide but finite
 # interval: each coordinate has a prior standard deviation of about three.
 _VAGUE_PRECISION = 0.1
+# The ACF at long lags is made of fine detail in the spectrum, which smoothing removes whether or
+# not it is there. So its intervals come from a penalty that is this many times weaker.
+ACF_SLACK = 10.0
 _SIMULATED_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2**24, 32, 400
 
 
@@ -39,14 +42,16 @@ class Solution(eqx.Module):
     vector: Float[Array, "P"]
     penalties: tuple[Penalty, ...]
 
-    def _prior_precision(self) -> Float[Array, "P P"]:
+    def _prior_precision(self, slack: Array | float) -> Float[Array, "P P"]:
         chart, dtype = self.chart, self.vector.dtype
         vague = np.full(len(self.vector), _VAGUE_PRECISION, dtype)
         vague[len(vague) - chart.knot_size :] += KNOT_PRECISION
         total = jnp.diag(vague)
         for penalty, group in zip(self.penalties, chart.groups, strict=False):
             chosen = np.diag(np.isin(np.arange(chart.block_shape[1]), group)).astype(dtype)
-            total = total + jnp.pad(jnp.kron(penalty.precision, chosen), (0, chart.extra_size))
+            total = total + jnp.pad(
+                jnp.kron(penalty.precision / slack, chosen), (0, chart.extra_size)
+            )
         return total
 
     def _simulated_scores(self, whittle: Whittle) -> Float[Array, "draws P"]:
@@ -77,17 +82,21 @@ class Solution(eqx.Module):
         return jnp.outer(deviations, deviations)
 
     @jax.jit
-    def covariance_root(self) -> Float[Array, "R P"]:
-        """Rows whose outer products add up to the covariance of the vector."""
+    def covariance_root(self, slack: Array | float) -> Float[Array, "R P"]:
+        """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
         plan, data, spectrum = self.plan, self.data, self.chart.model(self.vector)[0]
+        guide: Whittle | ByLags
         if plan.is_whittle:
             guide = whittle_objective(plan, spectrum, data, self.taper, is_pooled=True)[0]
         else:
-            guide = make_guide(spectrum, data, plan.is_fixed(spectrum), plan.learn_mean)  # type: ignore[assignment]
+            # A grid's guide spreads gaps evenly over the channels, which they seldom are.
+            is_uneven = data.ndim == 1 and data.channels > 1 and data.most_missing != 0
+            seen = data.as_points() if is_uneven else data
+            guide = make_guide(spectrum, seen, plan.is_fixed(spectrum), plan.learn_mean)
         fisher = information(
             lambda v: guide.features(*self.chart.model(v)), self.vector, working_size(guide)
         )
-        identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision()
+        identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision(slack)
         rounding = 1 + 16 * jnp.finfo(fisher.dtype).eps * identity
         root = inverse_factor((fisher + prior) * rounding)
         if not plan.is_whittle or data.most_missing == 0:

@@ -36,6 +36,7 @@ from bsjax._linalg.toeplitz import ToeplitzInverse, invert
 # Below this many values dense algebra is the quicker and the more stable way.
 _SHORTEST_TOEPLITZ = 2_048
 LARGEST_DEFAULT_DENSE = 8_192
+_LARGEST_BLOCK_TOEPLITZ = 2**17  # n · M²; channels take O(n²M³) time
 _DEFAULT_NEIGHBOUR_VALUES = 256
 
 # From a chunk of targets to their means and the variances that the data explain.
@@ -153,7 +154,9 @@ def predict_observations(
         shape = (0, data.channels)
         return Prediction(jnp.zeros(shape, data.values.dtype), jnp.zeros(shape, data.dtype))
     points = data.values.size // data.channels
-    if neighbours is None and not is_toeplitz(data) and data.values.size > LARGEST_DEFAULT_DENSE:
+    is_long = data.channels > 1 and data.values.size * data.channels > _LARGEST_BLOCK_TOEPLITZ
+    is_quick = is_toeplitz(data) and not is_long
+    if neighbours is None and not is_quick and data.values.size > LARGEST_DEFAULT_DENSE:
         neighbours = max(_DEFAULT_NEIGHBOUR_VALUES // data.channels, 32)
     members = None
     if neighbours is not None:
@@ -191,7 +194,8 @@ def predict(
         noise: The variance of white measurement error in `y`: a scalar, one for each channel,
             or one for each observation.
         neighbours: Condition each target on only this many nearest points. None uses all the
-            data for a gridded series with up to 4,096 gaps and for up to 8,192 values of any
+            data for a gridded series with uniform noise, up to 4,096 gaps and, if it has channels,
+            n·M² ≤ 131,072; and for up to 8,192 values of any
             kind, and beyond that the nearest 256 values. The variance is always the exact mean
             squared error of the mean that is returned.
     """

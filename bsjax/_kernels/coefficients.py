@@ -135,6 +135,9 @@ def check_coefficients(matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np
     if not np.all(np.abs(values) <= np.finfo(dtype).max):
         raise ValueError(f"coefficients must be finite in {dtype}; some are NaN or infinite.")
     size, variances = values.shape[-1], np.einsum("imm->im", values).real
+    largest = variances.max(0)
+    if np.any((largest > 0) & (largest < smallest_pivot(dtype))):
+        raise ValueError(f"coefficients are too small to hold in {dtype}. Rescale the data.")
     if np.any(variances < 0):
         kind = "non-negative" if size == 1 else "positive semi-definite"
         raise ValueError(

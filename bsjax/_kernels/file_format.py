@@ -7,7 +7,7 @@ import numpy as np
 
 from bsjax._arrays import concrete
 from bsjax._kernels.coefficients import encode, smallest_pivot
-from bsjax._kernels.kernel import Kernel, _matrices, check_kernel
+from bsjax._kernels.kernel import Kernel, check_kernel, natural_matrices
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.refined import MOST_HALVINGS, HierarchicalKernel, RefinedKernel, TMeshKernel
 from bsjax._kernels.spline import SplineKernel
@@ -160,7 +160,7 @@ def _read_mesh(arrays: dict[str, Any], kind: type[Mesh], base: Basis) -> tuple[M
 def to_float32(kernel: Kernel) -> Kernel:
     """A kernel with NumPy leaves, rounded to float32. Its codes cannot simply be cast."""
     with jax.enable_x64(True):
-        matrices = np.asarray(_matrices(kernel))
+        matrices = np.asarray(natural_matrices(kernel))
     single, variances = np.finfo(np.float32), np.einsum("imm->im", matrices).real
     is_kept = variances >= smallest_pivot(single.dtype)
 

@@ -57,7 +57,7 @@ class Kernel(eqx.Module):
     @property
     def coefficients(self) -> Inexact[Array, "..."]:
         """The coefficients, in the form that the constructor takes."""
-        matrices = _matrices(self)
+        matrices = natural_matrices(self)
         trailing = () if self.channels is None else matrices.shape[-2:]
         return matrices.reshape(matrices.shape[:-3] + self._basis.shape + trailing)
 
@@ -173,7 +173,7 @@ _K = TypeVar("_K", bound=Kernel)
 
 
 @jax.jit
-def _matrices(kernel: Kernel) -> Inexact[Array, "size M M"]:
+def natural_matrices(kernel: Kernel) -> Inexact[Array, "size M M"]:
     return decode(kernel._packed, kernel._is_complex)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from bsjax._arrays import precision_of
 from bsjax._kernels.coefficients import encode
-from bsjax._kernels.kernel import Kernel, _matrices, read_coefficients
+from bsjax._kernels.kernel import Kernel, natural_matrices, read_coefficients
 from bsjax._kernels.multivariate import count_channels
 from bsjax._splines.basis import Basis
 from bsjax._splines.insertion import insertion_matrix
@@ -38,7 +38,7 @@ class FieldKernel(Kernel):
 
 @jax.jit
 def _separable(kernel: FieldKernel) -> "TensorProductKernel":
-    tensor = kernel._basis.to_tensor(_matrices(kernel))[..., 0, 0]
+    tensor = kernel._basis.to_tensor(natural_matrices(kernel))[..., 0, 0]
     axes = list(zip(kernel._basis.knots, kernel._basis.degrees, strict=True))
     areas = [(knots[k + 1 :] - knots[: -k - 1]) / (k + 1) for knots, k in axes]
     mass = tensor * functools.reduce(jnp.multiply, jnp.ix_(*areas))

@@ -1,6 +1,8 @@
-"""Figures of fits and meshes. They need matplotlib, which the extra `plot` installs."""
+"""Figures of meshes, and of fits through `Fit.plot`.
 
-from bsjax.plot._fit import plot_fit
+They need matplotlib, which the extra `plot` installs.
+"""
+
 from bsjax.plot._mesh import plot_mesh
 
-__all__ = ["plot_fit", "plot_mesh"]
+__all__ = ["plot_mesh"]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from bsjax._data.containers import Labels
-from bsjax._fitting.summary import _shown
+from bsjax._fitting.summary import printable
 
 _LONGEST_NAME = 40
 
@@ -22,7 +22,7 @@ def pyplot() -> Any:
 
 
 def _short(name: str) -> str:
-    text, half = _shown(name), _LONGEST_NAME // 2
+    text, half = printable(name), _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[-half:]}"
 
 

@@ -55,7 +55,9 @@ def test_a_tone_turning_forwards_has_one_positive_frequency():
 
 def test_a_taper_follows_a_descending_index():
     y, taper = white(20), np.linspace(1, 3, 20)
-    found = periodogram(pd.Series(y[::-1], np.arange(20)[::-1]), taper=taper[::-1])
+    found = periodogram(
+        pd.Series(y[::-1], pd.Index(np.arange(20)[::-1], name="t")), taper=taper[::-1]
+    )
     assert_allclose(found, periodogram(y, taper=taper))
 
 

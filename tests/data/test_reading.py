@@ -84,7 +84,7 @@ def dates(frequency, start="2021-03-25", **options):
     ],
 )
 def test_a_regular_index_gives_the_spacing(index, step, unit):
-    series = pd.Series(Y, index)
+    series = pd.Series(Y, index).rename_axis("t")
     for y in (series, series[::-1], series.to_frame(), xr.DataArray(series)):
         data = read(y)
         assert_allclose(data.spacing, [step], rtol=1e-9)
@@ -97,7 +97,12 @@ def test_a_regular_index_gives_the_spacing(index, step, unit):
 def test_an_irregular_index_gives_the_points(days):
     times = pd.Timestamp("1970-01-01") + pd.to_timedelta(days, "D")
     beside = xr.DataArray(Y, dims="row", coords={"time": ("row", times)})
-    for y in (pd.Series(Y, days), pd.Series(Y, times), xr.DataArray(Y, {"t": times}), beside):
+    for y in (
+        pd.Series(Y, days).rename_axis("t"),
+        pd.Series(Y, times),
+        xr.DataArray(Y, {"t": times}),
+        beside,
+    ):
         data = read(y)
         assert data.spacing is None
         assert_array_equal(data.points[:, 0], days)

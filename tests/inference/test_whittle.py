@@ -106,7 +106,7 @@ def test_tapers_by_name_and_by_axis():
 
 def test_a_taper_follows_a_descending_index():
     y, taper = white(20), np.linspace(1, 3, 20)
-    series = pd.Series(y[::-1], np.arange(20)[::-1])
+    series = pd.Series(y[::-1], pd.Index(np.arange(20)[::-1], name="t"))
     value = whittle_log_likelihood(SMOOTH.kernel(), series, taper=taper[::-1])
     assert_allclose(value, dense_whittle(SMOOTH, y, taper=taper))
 

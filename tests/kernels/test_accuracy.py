@@ -46,7 +46,7 @@ def test_acf(degree, real, dtype, bound, record_property):
                 tau = np.r_[low, high, small, rng.uniform(low, high, 2**14 - 10)].astype(dtype)
                 values = np.asarray(kernel.acf(tau))
                 errors.append(_error(kernel, knots, tau[:14], values[:14]))
-    record_property("error", np.max(errors))
+    record_property("error", float(np.max(errors)))
     assert np.max(errors) <= bound
 
 
@@ -67,5 +67,5 @@ def test_acf_grid(degree, real, dtype, bound, record_property):
             direct = np.asarray(kernel.acf(np.resize(lags, 2**14).astype(dtype)))[: lags.size]
             scale = oracles.areas(knots, degree) @ _COEFFICIENTS * (1 + np.abs(lags) / 2)
             errors.append(np.max(np.abs(grids - direct.reshape(lags.shape)) / scale))
-    record_property("error", np.max(errors))
+    record_property("error", float(np.max(errors)))
     assert np.max(errors) <= bound

@@ -38,14 +38,14 @@ def _worst_error(knots, degree, dtype):
 @pytest.mark.parametrize("degree", [0, 1, 2, 3, 4, 5, 10])
 def test_accuracy(degree, record_property):
     errors = [_worst_error(k, degree, np.float64) for k in oracles.knot_families(degree).values()]
-    record_property("error", np.max(errors))
+    record_property("error", float(np.max(errors)))
     assert np.max(errors) <= 1e-13
 
 
 @pytest.mark.parametrize("degree", [0, 5])
 def test_accuracy_in_float32(float32, degree, record_property):
     errors = [_worst_error(k, degree, np.float32) for k in oracles.knot_families(degree).values()]
-    record_property("error", np.max(errors))
+    record_property("error", float(np.max(errors)))
     assert np.max(errors) <= 2e-5
 
 
