@@ -33,7 +33,6 @@ def _peak_acf(tau: np.ndarray, centre: float = 0.1, width: float = 0.05) -> np.n
 
 
 def _semicircle_psd(omega: np.ndarray) -> np.ndarray:
-    # Its edge, at 1/3, is a third of an interval from a knot at every spacing.
     return 6 / np.pi * np.sqrt(np.maximum(1 - (3 * omega) ** 2, 0))
 
 
@@ -95,9 +94,9 @@ def measure(target: str, degree: int, index: int) -> cells.Scores:
     }
 
 
-def _order(errors: np.ndarray) -> str:
-    """The power of the spacing, between the two finest."""
-    return f"{np.log2(errors[-2] / errors[-1]):.2f}"
+def _order(errors: np.ndarray, halvings: int = 1) -> str:
+    """The power of the spacing, over its last halvings."""
+    return f"{np.log2(errors[-1 - halvings] / errors[-1]) / halvings:.2f}"
 
 
 def _tail(cell: cells.Cell) -> str:
@@ -117,14 +116,15 @@ def _report(folder: pathlib.Path, degrees: tuple[int, ...]) -> None:
         for target, k in keys
     }
     spacings = [f"h = 1/{1 / h:.0f}" for h in SPACINGS]
-    for title, prefix, norm in [
-        ("Smooth spectrum: the largest error in the ACF", "smooth", "largest"),
-        ("Semicircle: the largest error in the ACF", "rough", "largest"),
-        (f"Matrix spectrum: the entrywise L¹ error up to lag {_REACH}", "matrix", "l1"),
+    # The semicircle's edge, at 1/3, returns to the same place in its interval every two halvings.
+    for title, prefix, norm, halvings in [
+        ("Smooth spectrum: the largest error in the ACF", "smooth", "largest", 1),
+        ("Semicircle: the largest error in the ACF", "rough", "largest", 2),
+        (f"Matrix spectrum: the entrywise L¹ error up to lag {_REACH}", "matrix", "l1", 1),
     ]:
         rows = (
             [f"{k}{target.removeprefix(prefix).replace('_', ' ')}"]
-            + [*(f"{error:.1e}" for error in cell[norm]), _order(cell[norm])]
+            + [*(f"{error:.1e}" for error in cell[norm]), _order(cell[norm], halvings)]
             for (target, k), cell in found.items()
             if target.startswith(prefix)
         )

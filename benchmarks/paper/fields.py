@@ -33,26 +33,19 @@ class Study(NamedTuple):
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), -1)
 
 
-class Model(NamedTuple):
-    """The highest frequency and wavenumber of the knots, and how `bsjax.fit` is called."""
-
-    band: tuple[float, float]
-    method: str = "whittle"
-    noise: str | None = None
+# The frequency and wavenumber up to which the knots are evenly spaced.
+Band = tuple[float, float]
 
 
 OCEAN = Study("Simulated ocean transect", "km", ocean.SPACING, (240, 100), (48, 15))
 PRESSURE = Study(
     "Sea-level pressure at 45°N (NCEP/NCAR Reanalysis)", "degree", (1.0, 2.5), (6, 16), (1, 3)
 )
-OCEAN_MODELS = {
-    "signal_band": Model((2.5, 0.025), noise="estimate"),
-    "nyquist_band": Model((12.0, 0.25), noise="estimate"),
+OCEAN_BANDS = {
+    "signal_band": (2.5, 0.025),
+    "nyquist_band": (12.0, 0.25),
 }
-PRESSURE_MODELS = {
-    "whittle": Model((0.5, 0.2)),
-    "debiased_whittle": Model((0.5, 0.2), "debiased_whittle"),
-}
+PRESSURE_BAND = (0.5, 0.2)
 
 
 def read_pressure(folder: pathlib.Path) -> np.ndarray:
@@ -76,32 +69,40 @@ def _describe(study: Study, acf: np.ndarray, reference: np.ndarray) -> cells.Sco
     }
 
 
+def _basis(study: Study, band: Band) -> bsjax.TensorProductKernel:
+    """35 × 20 linear B-splines. Where the band ends early, one wide cell reaches to Nyquist."""
+    knots = []
+    for axis, (count, top) in enumerate(zip((35, 20), band, strict=True)):
+        nyquist = 0.5 / study.spacing[axis]
+        wide = [] if np.isclose(top, nyquist) else [nyquist]
+        if axis == 0:
+            breaks = [*np.linspace(0, top, count - len(wide)), *wide]
+        else:
+            breaks = [*np.negative(wide), *np.linspace(-top, top, count - 2 * len(wide)), *wide]
+        knots.append(np.pad(breaks, 1, "reflect", reflect_type="odd"))
+    return bsjax.TensorProductKernel(knots, degree=1)
+
+
 def _fit(
-    study: Study, model: Model, y: np.ndarray, reference: np.ndarray, keep: pathlib.Path | None
+    study: Study, band: Band, y: np.ndarray, reference: np.ndarray, keep: pathlib.Path | None
 ) -> cells.Scores:
-    frequency, wavenumber = model.band
-    knots = (
-        bsjax.uniform_knots(33, 1, upper=frequency),
-        bsjax.uniform_knots(18, 1, lower=-wavenumber, upper=wavenumber),
-    )
-    basis = bsjax.TensorProductKernel(knots, degree=1)
-    fit = bsjax.fit(y, basis, spacing=study.spacing, method=model.method, noise=model.noise, mean=0)
+    basis = _basis(study, band)
+    fit = bsjax.fit(y, basis, spacing=study.spacing, method="whittle", mean=0.0)
     if keep is not None:
         bsjax.save(keep, fit.kernel)
-    acf = np.array(fit.kernel.acf_grid(reference.shape, study.spacing, study.lags[0, 0]))
-    acf[study.reach] += float(fit.noise)
+    acf = np.asarray(fit.kernel.acf_grid(reference.shape, study.spacing, study.lags[0, 0]))
     return _describe(study, acf, reference) | {"converged": fit.converged}
 
 
-def _plot(study: Study, model: Model, kept: pathlib.Path, path: pathlib.Path) -> None:
+def _plot(study: Study, band: Band, kept: pathlib.Path, path: pathlib.Path) -> None:
     kernel = bsjax.load(kept)
     figure = matplotlib.figure.Figure((11, 3.5), layout="constrained")
     figure.suptitle(study.title)
     left, middle, right = figure.subplots(1, 3)
-    band = np.linspace(0, model.band[0], 273), np.linspace(-model.band[1], model.band[1], 153)
-    psd = np.asarray(kernel.psd(np.stack(np.meshgrid(*band, indexing="ij"), -1)))
+    axes = np.linspace(0, band[0], 273), np.linspace(-band[1], band[1], 153)
+    psd = np.asarray(kernel.psd(np.stack(np.meshgrid(*axes, indexing="ij"), -1)))
     scale = matplotlib.colors.LogNorm(1e-5 * psd.max(), psd.max())
-    mesh = left.pcolormesh(*band[::-1], np.maximum(psd, scale.vmin), norm=scale)
+    mesh = left.pcolormesh(*axes[::-1], np.maximum(psd, scale.vmin), norm=scale)
     figure.colorbar(mesh, extend="min", label=f"Variance × day × {study.unit}")
     left.set(
         title="Fitted spectrum",
@@ -110,7 +111,7 @@ def _plot(study: Study, model: Model, kept: pathlib.Path, path: pathlib.Path) ->
     )
     for panel, title, values in [
         (middle, "Fitted ACF", kernel.acf(study.lags) / kernel.variance),
-        (right, "ACF less its separable surrogate", kernel.separable_difference(study.lags)),
+        (right, "ACF − separable surrogate", kernel.separable_difference(study.lags)),
     ]:
         centred = matplotlib.colors.CenteredNorm()
         mesh = panel.pcolormesh(*study.axes[::-1], values, norm=centred, cmap="RdBu_r")
@@ -140,15 +141,15 @@ def _ocean(folder: pathlib.Path, figures: pathlib.Path, hours: int, replicates: 
         if name == "empirical":
             return _describe(OCEAN, np.asarray(bsjax.empirical_acf(y, OCEAN.reach)), truth)
         keep = None if index else folder / f"ocean{hours}_{name}.npz"
-        return _fit(OCEAN, OCEAN_MODELS[name], y, truth, keep)
+        return _fit(OCEAN, OCEAN_BANDS[name], y, truth, keep)
 
     found = {"true": {key: np.array([v]) for key, v in _describe(OCEAN, truth, truth).items()}}
-    for name in ["empirical", *OCEAN_MODELS]:
+    for name in ["empirical", *OCEAN_BANDS]:
         path = folder / f"ocean{hours}_{name}.jsonl"
         found[name] = cells.run(path, replicates, functools.partial(score, name))
     _show(OCEAN, found)
     kept = folder / f"ocean{hours}_signal_band.npz"
-    _plot(OCEAN, OCEAN_MODELS["signal_band"], kept, figures / "simulated_ocean.png")
+    _plot(OCEAN, OCEAN_BANDS["signal_band"], kept, figures / "simulated_ocean.png")
 
 
 def _pressure(folder: pathlib.Path, figures: pathlib.Path, y: np.ndarray) -> None:
@@ -157,15 +158,15 @@ def _pressure(folder: pathlib.Path, figures: pathlib.Path, y: np.ndarray) -> Non
     def score(name: str, _: int) -> cells.Scores:
         if name == "empirical":
             return _describe(PRESSURE, empirical, empirical)
-        return _fit(PRESSURE, PRESSURE_MODELS[name], y, empirical, folder / f"pressure_{name}.npz")
+        return _fit(PRESSURE, PRESSURE_BAND, y, empirical, folder / f"pressure_{name}.npz")
 
     found = {
         name: cells.run(folder / f"pressure_{name}.jsonl", 1, functools.partial(score, name))
-        for name in ["empirical", *PRESSURE_MODELS]
+        for name in ["empirical", "whittle"]
     }
     _show(PRESSURE, found)
     kept = folder / "pressure_whittle.npz"
-    _plot(PRESSURE, PRESSURE_MODELS["whittle"], kept, figures / "pressure.png")
+    _plot(PRESSURE, PRESSURE_BAND, kept, figures / "pressure.png")
 
 
 def main() -> None:
