@@ -120,8 +120,15 @@ def bins_per_interval(data: Observations) -> int:
     return 8 if data.ndim == 1 else 3
 
 
-def _grid_guide(spectrum: Spectrum, data: Observations, is_fixed: bool, drop_zero: bool) -> Whittle:
-    """The tapered Whittle likelihood of a complete grid, with the information of the real one."""
+def grid_guide(
+    spectrum: Spectrum,
+    data: Observations,
+    is_fixed: bool,
+    drop_zero: bool,
+    taper: Taper | None = None,
+    aliases: int | None = None,
+) -> Whittle:
+    """The pooled Whittle likelihood of a complete grid, with the information of the real one."""
     complete = Observations(
         data.values / jnp.sqrt(data.observed.mean(dtype=data.dtype)),
         jnp.ones_like(data.observed),
@@ -131,8 +138,8 @@ def _grid_guide(spectrum: Spectrum, data: Observations, is_fixed: bool, drop_zer
         0,
     )
     # The exact likelihood sees between sharp lines, where a lighter taper would leak.
-    taper = read_taper("hann", data.shape, data.dtype)
-    guide = set_up_whittle(spectrum, complete, taper, None, bins_per_interval(data))
+    taper = taper or read_taper("hann", data.shape, data.dtype)
+    guide = set_up_whittle(spectrum, complete, taper, aliases, bins_per_interval(data))
     share: Any = 1.0
     if data.most_missing != 0 and len(data.values) > 1:
         # An observation tells of the spectrum's shape through its observed neighbours.
@@ -167,7 +174,7 @@ def make_guide(
 ) -> Whittle | ByLags:
     """A likelihood with cheap Fisher information, close to that of the exact one."""
     if data.spacing is not None:
-        return _grid_guide(spectrum, data, is_fixed, drop_zero)
+        return grid_guide(spectrum, data, is_fixed, drop_zero)
     part = _guide_points(data)
     weight = data.observed.sum(dtype=data.dtype) / part.observed.sum(dtype=data.dtype)
     neighbours = math.ceil(_GUIDE_NEIGHBOURS / math.sqrt(data.channels))

@@ -86,9 +86,15 @@ def set_up(
         objective = objectives.make_objective(spectrum, data, vecchia, plan.is_fixed(spectrum))
         reported = None
     guide: Any = None
-    is_cheap = plan.is_whittle and (plan.is_pooled(data) or data.values.size <= _LARGEST_UNPOOLED)
-    if not (is_cheap and (objective.joint_weights is None or data.ndim == 1)):
-        guide = objectives.make_guide(spectrum, data, plan.is_fixed(spectrum), plan.learn_mean)
+    is_fixed = plan.is_fixed(spectrum)
+    is_cheap = plan.is_pooled(data) or data.values.size <= _LARGEST_UNPOOLED
+    if not plan.is_whittle or len(taper) < data.ndim:
+        guide = objectives.make_guide(spectrum, data, is_fixed, plan.learn_mean)
+    elif not is_cheap or (objective.joint_weights is not None and data.ndim > 1):
+        # Leakage shapes a Whittle likelihood's curvature, so its guide keeps the same taper.
+        guide = objectives.grid_guide(
+            spectrum, data, is_fixed, plan.learn_mean, taper, plan.aliases
+        )
 
     noise, freedom = data.noise, None
     if data.spacing is None:

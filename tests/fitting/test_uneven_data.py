@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
@@ -82,3 +83,13 @@ def test_knots_in_other_units_are_reported():
 def test_an_unused_taper_is_still_checked():
     with pytest.raises(ValueError, match="taper must be"):
         bsjax.fit(WHITE[:, 0], FLAT, taper="nonsense")
+
+
+def test_a_leaky_field_converges_without_a_taper():
+    # Steep along a short axis: leakage then decides what the debiased likelihood can see.
+    rng = np.random.default_rng(1)
+    y = scipy.signal.lfilter([1], [1, -1.8, 0.85], rng.normal(size=(2200, 90)))[:, -32:]
+    knots = bsjax.uniform_knots(3, 1), bsjax.uniform_knots(14, 1, lower=-0.5)
+    kernel = bsjax.TensorProductKernel(knots, degree=1)
+    fit = bsjax.fit(y, kernel, spacing=(1, 1), method="debiased_whittle", max_steps=200)
+    assert fit.converged
