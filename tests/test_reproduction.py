@@ -47,9 +47,11 @@ def test_summaries(tmp_path, capsys):
     assert "1 of 3 fits" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("series", "setting"), [(table1.series, 5), (table2.series, 0.5)])
+@pytest.mark.parametrize(
+    ("series", "setting"), [(table1.series, (5,)), (table2.series, (0.5, 2.0))]
+)
 def test_more_replicates_leave_the_first_unchanged(series, setting):
-    np.testing.assert_array_equal(series(setting, 4)[:2], series(setting, 2))
+    np.testing.assert_array_equal(series(*setting, 4)[:2], series(*setting, 2))
 
 
 def test_the_error_is_a_mean_over_ten_length_scales():

@@ -29,12 +29,14 @@ def bivariate_acf(tau: np.ndarray, correlation: float, length: float = 2.0) -> n
 
 
 def draw_bivariate(
-    correlation: float, n: int, replicates: int, rng: np.random.Generator
+    correlation: float, n: int, replicates: int, rng: np.random.Generator, length: float = 2.0
 ) -> np.ndarray:
     """Exact draws of shape (replicates, n, 2), by a circulant embedding."""
     size = 2 * max(n, 128)
     index = np.arange(size)
-    spectrum = np.fft.fft(bivariate_acf(np.minimum(index, size - index), correlation), axis=0)
+    spectrum = np.fft.fft(
+        bivariate_acf(np.minimum(index, size - index), correlation, length), axis=0
+    )
     factors = np.linalg.cholesky(spectrum.real / size)
     whites = (rng.normal(size=(size, 2, 2)) @ [1, 1j] for _ in range(replicates))
     coloured = (np.einsum("frs,fs->fr", factors, white) for white in whites)

@@ -20,37 +20,43 @@ _Row = list[cells.Cell]
 
 
 @functools.cache
-def series(correlation: float, replicates: int) -> np.ndarray:
+def series(correlation: float, length: float, replicates: int) -> np.ndarray:
     """The draws that every estimator sees. Asking for more leaves the first ones unchanged."""
     rng = np.random.default_rng([2, CORRELATIONS.index(correlation)])
-    return matern.draw_bivariate(correlation, N, replicates, rng)
+    return matern.draw_bivariate(correlation, N, replicates, rng, length)
 
 
-def _errors(acf: np.ndarray, correlation: float) -> cells.Scores:
-    errors = 100 * np.abs(np.asarray(acf) - matern.bivariate_acf(_LAGS, correlation)).mean(0)
+def _errors(acf: np.ndarray, correlation: float, length: float) -> cells.Scores:
+    errors = 100 * np.abs(np.asarray(acf) - matern.bivariate_acf(_LAGS, correlation, length)).mean(
+        0
+    )
     return {"11": errors[0, 0], "12": errors[0, 1], "22": errors[1, 1]}
 
 
-def _score(estimator: str | bsjax.Kernel, correlation: float, count: int, at: int) -> cells.Scores:
-    y = series(correlation, count)[at]
+def _score(
+    estimator: str | bsjax.Kernel, correlation: float, length: float, count: int, at: int
+) -> cells.Scores:
+    y = series(correlation, length, count)[at]
     if isinstance(estimator, bsjax.Kernel):
         fit = bsjax.fit(y, estimator, method="gaussian", mean=0.0, progress=False)
     elif estimator == "automatic":
         fit = bsjax.fit(y, progress=False)
     elif estimator == "parametric":
         acf, converged = matern.fit_bivariate(y, _LAGS)
-        return _errors(acf, correlation) | {"converged": converged}
+        return _errors(acf, correlation, length) | {"converged": converged}
     else:
-        return _errors(bsjax.empirical_acf(y, len(_LAGS) - 1), correlation)
-    return _errors(fit.kernel.acf(_LAGS), correlation) | {"converged": fit.converged}
+        return _errors(bsjax.empirical_acf(y, len(_LAGS) - 1), correlation, length)
+    return _errors(fit.kernel.acf(_LAGS), correlation, length) | {"converged": fit.converged}
 
 
-def _row(folder: pathlib.Path, replicates: int, name: str, estimator: str | bsjax.Kernel) -> _Row:
+def _row(
+    folder: pathlib.Path, length: float, replicates: int, name: str, estimator: str | bsjax.Kernel
+) -> _Row:
     return [
         cells.run(
             folder / f"{name}_correlation{correlation}.jsonl",
             replicates,
-            functools.partial(_score, estimator, correlation, replicates),
+            functools.partial(_score, estimator, correlation, length, replicates),
         )
         for correlation in CORRELATIONS
     ]
@@ -82,10 +88,11 @@ def main() -> None:
     parser.add_argument("--replicates", type=cells.replicate_count, help="50; the paper has 1000")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="these rows alone")
     parser.add_argument("--offsets", nargs="+", type=float, help="of the knots; 0.01 and 0.1")
+    parser.add_argument("--length", type=float, default=2.0, help="ℓ in the argument τ/ℓ; 2")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "The fit did not converge")  # they are counted instead
-    folder, replicates = options.results / "table2", options.replicates
+    folder, replicates = options.results / f"table2_length{options.length:g}", options.replicates
     replicates = replicates or (2 if options.quick else 50)
     degrees, offsets = ((1,), (0.1,)) if options.quick else (DEGREES, OFFSETS)
     rows: dict[tuple[str, str | int], _Row] = {}
@@ -93,10 +100,10 @@ def main() -> None:
         for offset, k in itertools.product(options.offsets or offsets, degrees):
             knots = bsjax.offset_log_knots(3, k, offset=offset)
             kernel = bsjax.MultivariateKernel(knots, degree=k, channels=2)
-            row = _row(folder, replicates, f"degree{k}_offset{offset}", kernel)
+            row = _row(folder, options.length, replicates, f"degree{k}_offset{offset}", kernel)
             rows[f"k = {k}, offset {offset}", k] = row
     for name in (name for name in RIVALS if name in options.only):
-        rows[RIVALS[name], name] = _row(folder, replicates, name, name)
+        rows[RIVALS[name], name] = _row(folder, options.length, replicates, name, name)
     print(f"Table 2: n = {N}, {replicates} replicates")
     for entry in ("11", "12", "22"):
         cells.show_table(
