@@ -95,6 +95,15 @@ class Chart(eqx.Module):
         squares = squared_magnitude(self._root(self.split(vector)[0])).sum((1, 2))
         return (squares / self.factors.shape[-1] + jnp.finfo(vector.dtype).eps ** 2) ** -0.5
 
+    def spans(self, vector: Float[Array, "P"]) -> Float[Array, "P"]:
+        """How far each coordinate must move to change its power by a large factor; at least one."""
+        (block, extras), size = self.split(vector), self.factors.shape[-1]
+        rows = jnp.sqrt(squared_magnitude(self._root(block)).sum(-1))
+        rows = jnp.ones_like(rows) if self.is_logarithmic else rows
+        own_row = np.maximum(*np.indices((size, size))).ravel()
+        is_noise = np.arange(len(extras)) < self._extra_sizes()[0]
+        return jnp.maximum(jnp.append(rows[:, own_row], is_noise * jnp.abs(1 + extras / 2)), 1)
+
     def _parts(self, vector: Float[Array, "P"]) -> tuple[Kernel, Inexact[Array, "m M M"], Array]:
         block, extras = self.split(vector)
         noise_root, shifts, *stretches = jnp.split(extras, np.cumsum(self._extra_sizes())[:-1])

@@ -44,9 +44,9 @@ class Solution(eqx.Module):
 
     def _prior_precision(self, slack: Array | float) -> Float[Array, "P P"]:
         chart, dtype = self.chart, self.vector.dtype
-        vague = np.full(len(self.vector), _VAGUE_PRECISION, dtype)
-        vague[len(vague) - chart.knot_size :] += KNOT_PRECISION
-        total = jnp.diag(vague)
+        is_knot = np.arange(len(self.vector)) >= len(self.vector) - chart.knot_size
+        vague = _VAGUE_PRECISION / chart.spans(self.vector) ** 2
+        total = jnp.diag(vague + KNOT_PRECISION * is_knot.astype(dtype))
         for penalty, group in zip(self.penalties, chart.groups, strict=False):
             chosen = np.diag(np.isin(np.arange(chart.block_shape[1]), group)).astype(dtype)
             total = total + jnp.pad(
