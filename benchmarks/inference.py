@@ -96,11 +96,13 @@ def bivariate() -> None:
 def _report_fit(work: str, call: Callable[[], bsjax.Fit], repeats: int = 1) -> None:
     fits = []
     first = once(lambda: fits.append(call()) or fits[0])
-    again = float(np.median([once(call) for _ in range(repeats)]))
+    times = f"first call {duration(first)}"
+    if repeats:
+        times = f"{duration(float(np.median([once(call) for _ in range(repeats)])))}; {times}"
     verdict = "converged" if fits[0].converged else "NOT converged"
     report(
         work,
-        f"{duration(again)}; first call {duration(first)}",
+        times,
         f"{verdict} in {fits[0].steps} steps; peak {peak_gigabytes():.2f} GB",
     )
 
@@ -148,6 +150,7 @@ def vecchia_fit() -> None:
     _report_fit(
         "Vecchia fit, 16 B-splines, 1e5 uneven points",
         lambda: bsjax.fit(y, kernel, x=x, progress=False),
+        repeats=0,
     )
 
 
