@@ -184,8 +184,8 @@ def large_dense() -> None:
 
 
 def large_vecchia() -> None:
-    x, y = _uneven(10**6)
-    _report_large("Vecchia, n = 1e6", _slope(bsjax.vecchia_log_likelihood, 32, y, x=x, noise=0.1))
+    x, y = _uneven(10**5)
+    _report_large("Vecchia, n = 1e5", _slope(bsjax.vecchia_log_likelihood, 32, y, x=x, noise=0.1))
 
 
 if __name__ == "__main__":

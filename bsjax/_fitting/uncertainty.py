@@ -99,7 +99,7 @@ class Solution(eqx.Module):
         identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision(slack)
         rounding = 1 + 16 * jnp.finfo(fisher.dtype).eps * identity
         root = inverse_factor((fisher + prior) * rounding)
-        if not plan.is_whittle or data.most_missing == 0:
+        if not (plan.is_whittle and isinstance(guide, Whittle)) or data.most_missing == 0:
             return root
         # Gaps correlate distant frequencies, so the score varies more than the curvature says.
         # The sandwich H⁻¹ (cov score + prior) H⁻¹ takes that covariance from simulation.

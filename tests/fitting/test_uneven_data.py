@@ -1,11 +1,12 @@
 """Data whose parts differ: in noise, in gaps, in order or in units."""
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import bsjax
 
@@ -33,7 +34,7 @@ def test_one_huge_error_bar_costs_one_observation():
     fit = bsjax.fit(y, FLAT, noise=noise, mean=0.0)
     assert_allclose(fit.kernel.variance, np.mean(WHITE[1:, 0] ** 2), rtol=1e-3)
     assert_allclose(relative_width(fit), np.sqrt(2 / 199), rtol=0.1)
-    assert_array_equal(fit.noise, noise)
+    chex.assert_trees_all_equal(np.asarray(fit.noise), noise)
 
 
 def test_a_gap_needs_no_error_bar_under_jit():
