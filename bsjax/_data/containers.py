@@ -10,6 +10,7 @@ from bsjax._arrays import numeric
 
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _MONTHS_IN = {"months": 1, "years": 12}
+_MONTH = np.timedelta64(1, "M")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,9 +139,11 @@ def time_unit(times: np.ndarray) -> str:
     if times.dtype.kind != "M" or times.size < 2:
         return "days"
     months = times.astype("M8[M]")
-    into, left = times - months, (months + 1).astype("M8[D]") - times.astype("M8[D]")
+    into, left = times - months, (months + _MONTH).astype("M8[D]") - times.astype("M8[D]")
     steps = np.diff(months.astype(np.int64).ravel())
-    if (np.ptp(into) == np.timedelta64(0) or np.ptp(left) == np.timedelta64(0)) and np.all(steps):
+    if (
+        np.ptp(into) == np.timedelta64(0, "D") or np.ptp(left) == np.timedelta64(0, "D")
+    ) and np.all(steps):
         return "months" if np.any(steps % 12) else "years"
     return "days"
 
@@ -153,7 +156,7 @@ def time_values(times: np.ndarray, unit: str) -> np.ndarray:
     # Within a month only the date counts, so that month ends too are evenly spaced.
     months = times.astype("M8[M]")
     first = months.astype("M8[D]")
-    days = ((months + 1).astype("M8[D]") - first) / np.timedelta64(1, "D")
+    days = ((months + _MONTH).astype("M8[D]") - first) / np.timedelta64(1, "D")
     into = (times - first) / np.timedelta64(1, "D")
     fraction = np.where(into >= days - 1, 30 + into - (days - 1), into) / 31
     count = np.where(np.isnat(times), np.nan, months.astype(np.int64))
