@@ -1,7 +1,7 @@
 """Vecchia's likelihood: each point is conditioned on its nearest earlier neighbours."""
 
+import abc
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._arrays import adjoint, concrete, map_chunks, squared_magnitude, whole_number
+from bsjax._arrays import (
+    adjoint,
+    concrete,
+    diagonal_matrix,
+    map_chunks,
+    squared_magnitude,
+    whole_number,
+)
 from bsjax._data.observations import Observations
 from bsjax._devices import on_any_mesh
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
@@ -21,8 +28,12 @@ from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense
 from bsjax._linalg.dense import conditional, observed_covariance
 from bsjax._linalg.hermitian import congruence, multiply, whitener
+from bsjax._linalg.lattice import banded_innovations, lagged
 
 CHUNK_ENTRIES = 2**20
+_RUN_LENGTH = 512  # a run of this many values stays in the cache
+
+_Innovations = tuple[Inexact[Array, "n M 1"], Inexact[Array, "n M M"]]
 
 
 def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array, "c N N"]:
@@ -61,51 +72,17 @@ class Vecchia(eqx.Module):
 
     data: Observations
     order: Int[Array, "n"]
-    neighbours: Int[Array, "n count"] | None  # places in the order; None for the previous ones
     count: int = eqx.field(static=True)
 
-    def _members(self, places: Int[Array, "c"]) -> Int[Array, "c count+1"]:
-        """Each place, followed by its neighbours; negative where there are too few."""
-        if self.neighbours is None:
-            return places[:, None] - np.arange(self.count + 1)[None]
-        return jnp.concatenate([places[:, None], self.neighbours[places]], 1)
+    @abc.abstractmethod
+    def lags(self) -> Float[Array, "*shape D"]:
+        """The lags at which it needs the ACF."""
 
-    def lags(self, places: Int[Array, "c"] | None = None) -> Float[Array, "c pairs D"]:
-        """The lags at which these places, or all, need the ACF."""
-        members = self._members(jnp.arange(len(self.order)) if places is None else places)
-        points = self.data.locations()[self.order[jnp.maximum(members, 0)]]
-        # On a line, consecutive sets share all their lags but those of the newest point.
-        return points[:, :1] - points if self.neighbours is None else _pair_lags(points)
-
-    def _covariances(self, spectrum: Spectrum | Array) -> Callable[[Array], Array]:
-        """A function from places in the order to their sets' covariance matrices."""
-        size = self.count + 1
-        if isinstance(spectrum, Spectrum) and self.neighbours is not None:
-            return lambda places: _mirrored(spectrum.acf(self.lags(places)), size)
-        acf = spectrum.acf(self.lags()) if isinstance(spectrum, Spectrum) else spectrum
-        if self.neighbours is not None:
-            return lambda places: _mirrored(acf[places], size)
-        rows, columns = np.triu_indices(size)
-        return lambda places: _mirrored(
-            acf[jnp.maximum(places[:, None] - rows[None], 0), (columns - rows)[None]], size
-        )
-
+    @abc.abstractmethod
     def innovations(
         self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
-    ) -> tuple[Inexact[Array, "c M 1"], Inexact[Array, "c M M"]]:
+    ) -> _Innovations:
         """The prediction error and its variance, at every place in the order."""
-        data, covariances_at = self.data.with_noise(noise), self._covariances(spectrum)
-
-        def predict(places: Array) -> tuple[Array, Array]:
-            members, covariances = self._members(places), covariances_at(places)
-            members = jnp.where(members < 0, -1, self.order[members])
-            values, observed, variances = gather_rows(data, members)
-            covariances = observed_covariance(covariances, variances, observed)
-            return conditional(covariances, values[..., None], data.channels)
-
-        size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
-        errors, variances = map_chunks(predict, jnp.arange(len(self.order)), size)
-        return errors, variances
 
     def log_likelihood(self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]) -> Array:
         """The log-likelihood."""
@@ -122,6 +99,79 @@ class Vecchia(eqx.Module):
         return jnp.concatenate(parts, -1) * math.sqrt(2 if self.data.is_complex else 1)
 
 
+class _OnLine(Vecchia):
+    """Sorted points, each conditioned on those just before it."""
+
+    def _segments(self) -> tuple[Int[Array, "segments T"], int]:
+        """The points in runs, with −1 for none, and how far each run overlaps the last."""
+        total = len(self.order)
+        runs = -(-total // max(_RUN_LENGTH // self.data.channels, 4 * self.count))
+        length, overlap = -(-total // runs), self.count if runs > 1 else 0
+        places = length * jnp.arange(runs)[:, None] + jnp.arange(-overlap, length)[None]
+        is_point = (places >= 0) & (places < total)
+        return jnp.where(is_point, self.order[jnp.clip(places, 0, total - 1)], -1), overlap
+
+    def lags(self) -> Float[Array, "segments count+1 T 1"]:
+        def own(members: Array) -> Array:
+            times, is_point = self.data.locations()[members], members[:, None] >= 0
+            is_pair = is_point[None] & lagged(is_point, self.count)
+            return jnp.where(is_pair, times[None] - lagged(times, self.count), 0)
+
+        return jax.vmap(own)(self._segments()[0])
+
+    def innovations(
+        self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
+    ) -> _Innovations:
+        acf = spectrum.acf(self.lags()) if isinstance(spectrum, Spectrum) else spectrum
+        members, overlap = self._segments()
+        rows = gather_rows(self.data.with_noise(noise), members)
+
+        @jax.checkpoint
+        def predict(run: tuple[Array, Array, Array, Array]) -> _Innovations:
+            band, values, observed, variances = run
+            is_pair = observed[None, :, :, None] & lagged(observed, self.count)[:, :, None]
+            # A missing value becomes an independent unit variable.
+            added = diagonal_matrix(jnp.where(observed, variances, 1))
+            band = jnp.where(is_pair, band, 0).at[0].add(added)
+            return banded_innovations(band, values[..., None])
+
+        runs = acf, *(part.reshape(*members.shape, -1) for part in rows)
+        return jax.tree.map(
+            lambda part: part[:, overlap:].reshape(-1, *part.shape[2:])[: len(self.order)],
+            jax.lax.map(predict, runs),
+        )
+
+
+class _InSpace(Vecchia):
+    """Points in several dimensions, each conditioned on its nearest earlier ones."""
+
+    neighbours: Int[Array, "n count"]  # places in the order, or −1
+
+    def _members(self, places: Int[Array, "c"]) -> Int[Array, "c count+1"]:
+        """Each place's point, followed by its neighbours; −1 where there are too few."""
+        members = jnp.concatenate([places[:, None], self.neighbours[places]], 1)
+        return jnp.where(members < 0, -1, self.order[members])
+
+    def lags(self, places: Int[Array, "c"] | None = None) -> Float[Array, "c pairs D"]:
+        members = self._members(jnp.arange(len(self.order)) if places is None else places)
+        return _pair_lags(self.data.locations()[jnp.where(members < 0, self.order[0], members)])
+
+    def innovations(
+        self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
+    ) -> _Innovations:
+        data = self.data.with_noise(noise)
+
+        def predict(places: Array) -> _Innovations:
+            is_spectrum = isinstance(spectrum, Spectrum)
+            acf = spectrum.acf(self.lags(places)) if is_spectrum else spectrum[places]
+            values, observed, variances = gather_rows(data, self._members(places))
+            covariances = observed_covariance(_mirrored(acf, self.count + 1), variances, observed)
+            return conditional(covariances, values[..., None], data.channels)
+
+        size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
+        return map_chunks(predict, jnp.arange(len(self.order)), size)
+
+
 def set_up_vecchia(data: Observations, neighbours: Any) -> Vecchia:
     """Order the points and find their neighbours."""
     count = max(min(whole_number("neighbours", neighbours, 1), math.prod(data.shape) - 1), 1)
@@ -129,7 +179,8 @@ def set_up_vecchia(data: Observations, neighbours: Any) -> Vecchia:
     check_dense(rows, rows, "Use fewer neighbours.")
     host = concrete(data.observed)
     is_used: Any = (data.observed if host is None else host).any(-1).ravel()
-    return Vecchia(data, *earlier_neighbours(data.locations(), is_used, count), count)
+    order, listed = earlier_neighbours(data.locations(), is_used, count)
+    return _OnLine(data, order, count) if listed is None else _InSpace(data, order, count, listed)
 
 
 @jax.jit

@@ -1,0 +1,131 @@
+"""Predicting every value of a sequence from the `count` before it, for any covariance.
+
+Schur's recursion raises the order of all forward and backward predictors together. Successive
+windows share all their work but one row, so a point costs O(count²), not the O(count³) of a
+factorisation. Arrays are laid out as (lag, place, M, M).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from bsjax._arrays import adjoint, diagonal, nan_unless
+from bsjax._linalg.dense import is_filter_resolved, is_resolved
+from bsjax._linalg.hermitian import identity_like, inverse, ldl, multiply
+
+
+def _delayed(values: Array, lag: Array) -> Array:
+    padded = jnp.concatenate([jnp.zeros_like(values), values])
+    return jax.lax.dynamic_slice_in_dim(padded, len(values) - lag, len(values))
+
+
+def lagged(values: Array, count: int) -> Array:
+    """Entry [j, t] is `values[t − j]` for j ≤ count, and zero before the start."""
+    return jax.lax.map(lambda lag: _delayed(values, lag), jnp.arange(count + 1))
+
+
+class _Order(NamedTuple):
+    """The predictors of order k.
+
+    Rows up to k of `forward` are its filter, and the later ones its error's covariance with
+    y[t − j]. In `backward` the covariances start at row k, where the filter is the identity.
+    """
+
+    forward: Inexact[Array, "lags T M M"]
+    backward: Inexact[Array, "lags T M M"]
+    variance: Inexact[Array, "T M M"]
+    forward_error: Inexact[Array, "T M 1"]
+    backward_error: Inexact[Array, "T M 1"]
+    solved: Inexact[Array, "lags T M 1"]  # K⁻¹y over the k earlier values
+
+
+def _raise_order(order: Array, old: _Order) -> _Order:
+    rows = jnp.arange(len(old.forward))[:, None, None, None]
+    # What rolls round to the first place meets only the zeros before the start of the band.
+    backward = jnp.roll(jnp.pad(old.backward[:-1], [(1, 0)] + [(0, 0)] * 3), 1, 1)
+    backward_error = jnp.roll(old.backward_error, 1, 0)
+    shared, precision = old.forward[order], inverse(jnp.roll(old.backward[order - 1], 1, 0))
+    gain, backward_gain = (
+        multiply(shared, precision),
+        multiply(adjoint(shared), inverse(old.variance)),
+    )
+    taps = jnp.where(rows == order, identity_like(backward), backward)
+    solved = multiply(adjoint(taps), multiply(precision, backward_error))
+    return _Order(
+        jnp.where(rows == order, 0, old.forward) - multiply(gain, taps),
+        backward - multiply(backward_gain, old.forward),
+        old.variance - multiply(gain, adjoint(shared)),
+        old.forward_error - multiply(gain, backward_error),
+        backward_error - multiply(backward_gain, old.forward_error),
+        old.solved + jnp.where(rows <= order, solved, 0),
+    )
+
+
+def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M 1"]) -> _Order:
+    count, prior = len(band) - 1, band[0]
+    forward = band.at[0].set(identity_like(prior))
+    first = _Order(forward, band, prior, y, y, jnp.zeros_like(band[..., :1]))
+    last = jax.lax.fori_loop(1, count + 1, _raise_order, first)
+    filters = jnp.moveaxis(adjoint(last.forward[1:]), 0, 1).reshape(len(y), -1, y.shape[1])
+    deviations = jnp.moveaxis(lagged(jnp.sqrt(diagonal(prior)), count)[1:], 0, 1)
+    is_valid = is_resolved(ldl(last.variance)[2], diagonal(prior))
+    is_valid &= is_filter_resolved(filters, deviations.reshape(len(y), -1), diagonal(last.variance))
+    return last._replace(variance=nan_unless(is_valid[:, None, None], last.variance))
+
+
+def _window_forms(
+    band: Inexact[Array, "lags T M M"],
+    filters: Inexact[Array, "lags T M M"],
+    solved: Inexact[Array, "lags T M 1"],
+) -> tuple[Inexact[Array, "T M 1"], Inexact[Array, "T M M"]]:
+    """A K s and A K Aᴴ at each place, for its filter A and the covariance K of its window.
+
+    The factors are shifted to meet the band, so that the transpose needs no scatter.
+    """
+    size = len(band)
+    halved = band * np.where(np.arange(size) == 0, 0.5, 1).astype(band.dtype)[:, None, None, None]
+    padding = [(0, size - 1)] * 2 + [(0, 0)] * 2
+    factors = [jnp.pad(factor, padding) for factor in (adjoint(filters), solved)]
+
+    @jax.checkpoint
+    def add_row(totals: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], None]:
+        taps, weights = (
+            jax.lax.dynamic_slice(
+                factor, (lag, lag, 0 * lag, 0 * lag), band.shape[:3] + factor.shape[3:]
+            )
+            for factor in factors
+        )
+        with_taps, with_weights = (multiply(halved, part).sum(0) for part in (taps, weights))
+        mixed = multiply(adjoint(taps[0]), with_weights) + multiply(adjoint(with_taps), weights[0])
+        terms = mixed, multiply(adjoint(taps[0]), with_taps)
+        return jax.tree.map(lambda total, term: total + _delayed(term, lag), totals, terms), None
+
+    zeros = jnp.zeros_like(solved[0]), jnp.zeros_like(filters[0])
+    mixed, upper = jax.lax.scan(add_row, zeros, jnp.arange(size))[0]
+    return mixed, upper + adjoint(upper)
+
+
+@jax.custom_jvp
+def banded_innovations(
+    band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M 1"]
+) -> tuple[Inexact[Array, "T M 1"], Inexact[Array, "T M M"]]:
+    """Each value's prediction error and its variance, which is NaN where rounding hides it.
+
+    `band[j, t]` is the covariance of y[t] with y[t − j], and must be zero for j > t.
+    """
+    found = _predictors(band, y)
+    return found.forward_error, found.variance
+
+
+@banded_innovations.defjvp
+def _banded_innovations_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # For the filter A, the variance changes by A dK Aᴴ and the error by A dy − A dK K⁻¹y.
+    found, (band_change, y_change) = _predictors(*primals), tangents
+    mixed, variance_change = _window_forms(band_change, found.forward, found.solved)
+    filtered = multiply(found.forward, lagged(y_change, len(band_change) - 1)).sum(0)
+    return (found.forward_error, found.variance), (filtered - mixed, variance_change)
