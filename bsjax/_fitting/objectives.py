@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from bsjax._arrays import concrete
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper, window
 from bsjax._inference.gaussian import (
@@ -31,7 +32,7 @@ from bsjax._splines.transform import basis_pieces, basis_transform, real_transfo
 _LARGEST_TABLE = 2**26
 # At given points the guide sees at most this many runs of this many points.
 _GUIDE_RUNS, _GUIDE_RUN_LENGTH = 16, 128
-_GUIDE_NEIGHBOURS = 30
+_GUIDE_NEIGHBOURS, _GUIDE_NEIGHBOURS_IN_SPACE = 30, 20
 
 
 class Exact(eqx.Module):
@@ -150,35 +151,39 @@ def grid_guide(
 
 
 def _guide_points(data: Observations) -> Observations:
-    """A part of the data that is as dense as the whole."""
+    """A part of the data that is as dense as the whole, still concrete if they were."""
     assert data.points is not None
     count, kept = len(data.points), _GUIDE_RUNS * _GUIDE_RUN_LENGTH
     if count <= kept:
         return data
+    points: Any = data.points if concrete(data.points) is None else concrete(data.points)
     if data.ndim == 1:
         starts = np.linspace(0, count - _GUIDE_RUN_LENGTH, _GUIDE_RUNS).astype(int)
-        chosen = jnp.argsort(data.points[:, 0])[
-            np.add.outer(starts, range(_GUIDE_RUN_LENGTH)).ravel()
-        ]
+        chosen = points[:, 0].argsort()[np.add.outer(starts, range(_GUIDE_RUN_LENGTH)).ravel()]
     else:
-        from_middle = data.points - jnp.sort(data.points, 0)[len(data.points) // 2][None]
-        chosen = jnp.argsort(((from_middle / data.points.std(0, keepdims=True)) ** 2).sum(1))[:kept]
-    noise = data.noise if data.has_uniform_noise else data.noise[chosen]
-    return Observations(
-        data.values[chosen], data.observed[chosen], noise, None, data.points[chosen], None
-    )
+        middle = points[points.argsort(0)[count // 2], np.arange(data.ndim)]
+        distances = (((points - middle[None]) / points.std(0, keepdims=True)) ** 2).sum(1)
+        chosen = distances.argsort()[:kept]
+    with jax.ensure_compile_time_eval():
+        noise = data.noise if data.has_uniform_noise else data.noise[chosen]
+        values, observed = data.values[chosen], data.observed[chosen]
+        return Observations(values, observed, noise, None, data.points[chosen], None)
+
+
+def guide_at_points(data: Observations) -> Vecchia:
+    """Vecchia's likelihood of a part of the data. Set up outside `jit`, it is much cheaper."""
+    most = _GUIDE_NEIGHBOURS if data.ndim == 1 else _GUIDE_NEIGHBOURS_IN_SPACE
+    return set_up_vecchia(_guide_points(data), math.ceil(most / math.sqrt(data.channels)))
 
 
 def make_guide(
-    spectrum: Spectrum, data: Observations, is_fixed: bool, drop_zero: bool
+    spectrum: Spectrum, data: Observations, part: Vecchia | None, is_fixed: bool, drop_zero: bool
 ) -> Whittle | ByLags:
     """A likelihood with cheap Fisher information, close to that of the exact one."""
-    if data.spacing is not None:
+    if part is None:
         return grid_guide(spectrum, data, is_fixed, drop_zero)
-    part = _guide_points(data)
-    weight = data.observed.sum(dtype=data.dtype) / part.observed.sum(dtype=data.dtype)
-    neighbours = math.ceil(_GUIDE_NEIGHBOURS / math.sqrt(data.channels))
-    return ByLags.of(set_up_vecchia(part, neighbours), spectrum, is_fixed, weight)
+    weight = data.observed.sum(dtype=data.dtype) / part.data.observed.sum(dtype=data.dtype)
+    return ByLags.of(part, spectrum, is_fixed, weight)
 
 
 def make_objective(

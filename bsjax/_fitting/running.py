@@ -12,14 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bsjax._arrays import concrete, nan_unless
 from bsjax._data.observations import Observations
-from bsjax._data.tapers import Taper
 from bsjax._fitting import loop
 from bsjax._fitting.chart import Chart
 from bsjax._fitting.line_power import match_line_power
 from bsjax._fitting.problem import Problem
-from bsjax._fitting.setup import Plan, set_up
+from bsjax._fitting.setup import Arrangement, Plan, set_up
 from bsjax._fitting.uncertainty import Solution
-from bsjax._inference.vecchia import Vecchia
 from bsjax._kernels.kernel import Kernel
 
 _QUIET_SECONDS = 5.0
@@ -30,12 +28,11 @@ def _begin(
     plan: Plan,
     kernel: Kernel | None,
     data: Observations,
-    taper: Taper,
-    vecchia: Vecchia | None,
+    arrangement: Arrangement,
     optimizer: Any,
     smoothing: Float[Array, ""],
 ) -> tuple[Problem, loop.State, Array | None]:
-    problem, start, reported_weights = set_up(plan, kernel, data, taper, vecchia)
+    problem, start, reported_weights = set_up(plan, kernel, data, arrangement)
     return problem, loop.begin(problem, optimizer, start, smoothing), reported_weights
 
 
@@ -102,15 +99,14 @@ def run(
     plan: Plan,
     kernel: Kernel | None,
     data: Observations,
-    taper: Taper,
-    vecchia: Vecchia | None,
+    arrangement: Arrangement,
     optimizer: Any,
     smoothing: Float[Array, ""],
     max_steps: Int[Array, ""],
     progress: bool | None,
 ) -> tuple[Kernel, Solution, dict[str, Float[Array, "..."] | Bool[Array, ""]]]:
     """The fitted kernel, the optimum, and the scalar results."""
-    problem, state, weights = _begin(plan, kernel, data, taper, vecchia, optimizer, smoothing)
+    problem, state, weights = _begin(plan, kernel, data, arrangement, optimizer, smoothing)
     if (
         concrete(state.is_done) is None
         or concrete(state.vector) is None
@@ -125,6 +121,11 @@ def run(
         state = _drive(problem, optimizer, max_steps, state, progress)
     fitted, noise, chart, scalars = _finish(plan, problem, state, data, weights)
     solution = Solution(
-        plan, data.with_noise(noise), taper, chart, state.vector, state.frame.penalties
+        plan,
+        data.with_noise(noise),
+        arrangement._replace(vecchia=None),
+        chart,
+        state.vector,
+        state.frame.penalties,
     )
     return fitted, solution, scalars

@@ -1,6 +1,6 @@
 """From data and options to a problem and its starting point, and from the optimum back."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -53,6 +53,14 @@ class Plan(eqx.Module):
         return not self.learn_knots and spectrum.delays is None
 
 
+class Arrangement(NamedTuple):
+    """What the likelihoods need beside the data. It is worked out before anything is compiled."""
+
+    taper: Taper  # empty unless the method is Whittle's
+    vecchia: Vecchia | None  # if the method is Vecchia's
+    guide: Vecchia | None  # at given points
+
+
 def whittle_objective(
     plan: Plan, spectrum: Spectrum, data: Observations, taper: Taper, is_pooled: bool
 ) -> tuple[Whittle, Float[Array, "..."]]:
@@ -66,9 +74,10 @@ def whittle_objective(
 
 
 def set_up(
-    plan: Plan, kernel: Kernel | None, data: Observations, taper: Taper, vecchia: Vecchia | None
+    plan: Plan, kernel: Kernel | None, data: Observations, arrangement: Arrangement
 ) -> tuple[Problem, Float[Array, "P"], Float[Array, "..."] | None]:
     """The problem, the starting vector, and a Whittle objective's weights for reporting."""
+    taper, vecchia, part = arrangement
     model = lines = None
     if kernel is not None:
         kernel = kernel if plan.warm_start else starting.delays_from_data(kernel, data)
@@ -89,7 +98,7 @@ def set_up(
     is_fixed = plan.is_fixed(spectrum)
     is_cheap = plan.is_pooled(data) or data.values.size <= _LARGEST_UNPOOLED
     if not plan.is_whittle or len(taper) < data.ndim:
-        guide = objectives.make_guide(spectrum, data, is_fixed, plan.learn_mean)
+        guide = objectives.make_guide(spectrum, data, part, is_fixed, plan.learn_mean)
     elif not is_cheap or (objective.joint_weights is not None and data.ndim > 1):
         # Leakage shapes a Whittle likelihood's curvature, so its guide keeps the same taper.
         guide = objectives.grid_guide(

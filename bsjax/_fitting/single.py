@@ -14,11 +14,12 @@ from bsjax._data.points import flip
 from bsjax._data.reading import Data
 from bsjax._data.tapers import read_taper
 from bsjax._fitting.checks import check_basis, is_informative
+from bsjax._fitting.objectives import guide_at_points
 from bsjax._fitting.options import Options, read_smoothing
 from bsjax._fitting.preparation import prepare
 from bsjax._fitting.result import Fit
 from bsjax._fitting.running import run
-from bsjax._fitting.setup import Plan
+from bsjax._fitting.setup import Arrangement, Plan
 from bsjax._inference import door
 from bsjax._inference.gaussian import check_size
 from bsjax._inference.vecchia import set_up_vecchia
@@ -71,12 +72,16 @@ def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
         learn_knots=options.learn_knots,
         warm_start=options.warm_start,
     )
+    arrangement = Arrangement(
+        read_taper(taper, data.shape, dtype, found.reversed_axes) if plan.is_whittle else (),
+        set_up_vecchia(data, options.neighbours) if method == "vecchia" else None,
+        guide_at_points(data) if data.spacing is None else None,
+    )
     fitted, solution, scalars = run(
         plan,
         kernel,
         data,
-        read_taper(taper, data.shape, dtype, found.reversed_axes) if plan.is_whittle else (),
-        set_up_vecchia(data, options.neighbours) if method == "vecchia" else None,
+        arrangement,
         options.optimizer,
         with_precision(weight, dtype),
         jnp.asarray(options.max_steps, jnp.int32),

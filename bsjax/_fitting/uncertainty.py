@@ -12,12 +12,11 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._arrays import diagonal, diagonal_matrix, map_chunks, matmul
 from bsjax._data.estimates import power
 from bsjax._data.observations import Observations
-from bsjax._data.tapers import Taper
 from bsjax._fitting.chart import Chart
 from bsjax._fitting.information import by_direction, information
-from bsjax._fitting.objectives import ByLags, make_guide
+from bsjax._fitting.objectives import ByLags, guide_at_points, make_guide
 from bsjax._fitting.problem import KNOT_PRECISION, working_size
-from bsjax._fitting.setup import Plan, whittle_objective
+from bsjax._fitting.setup import Arrangement, Plan, whittle_objective
 from bsjax._fitting.smoothing import Penalty
 from bsjax._inference.sampling import add_noise, on_grid
 from bsjax._inference.whittle import Whittle
@@ -37,7 +36,7 @@ class Solution(eqx.Module):
 
     plan: Plan
     data: Observations
-    taper: Taper
+    arrangement: Arrangement
     chart: Chart
     vector: Float[Array, "P"]
     penalties: tuple[Penalty, ...]
@@ -63,7 +62,9 @@ class Solution(eqx.Module):
         def score(key: Array) -> Array:
             signal_key, noise_key = jax.random.split(key)
             values = add_noise(noise_key, on_grid(signal_key, kernel, data.shape, spacing), noise)
-            drawn = power(eqx.tree_at(lambda d: d.values, data, values), self.taper, kernel.real)
+            drawn = power(
+                eqx.tree_at(lambda d: d.values, data, values), self.arrangement.taper, kernel.real
+            )
             likelihood = eqx.tree_at(lambda w: w.periodogram, whittle, whittle.pooled(drawn))
             return jax.grad(lambda v: likelihood.log_likelihood(*self.chart.model(v)))(self.vector)
 
@@ -87,12 +88,15 @@ class Solution(eqx.Module):
         plan, data, spectrum = self.plan, self.data, self.chart.model(self.vector)[0]
         guide: Whittle | ByLags
         if plan.is_whittle:
-            guide = whittle_objective(plan, spectrum, data, self.taper, is_pooled=True)[0]
+            guide = whittle_objective(plan, spectrum, data, self.arrangement.taper, is_pooled=True)[
+                0
+            ]
         else:
             # A grid's guide spreads gaps evenly over the channels, which they seldom are.
-            is_uneven = data.ndim == 1 and data.channels > 1 and data.most_missing != 0
-            seen = data.as_points() if is_uneven else data
-            guide = make_guide(spectrum, seen, plan.is_fixed(spectrum), plan.learn_mean)
+            part = self.arrangement.guide
+            if part is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
+                part = guide_at_points(data.as_points())
+            guide = make_guide(spectrum, data, part, plan.is_fixed(spectrum), plan.learn_mean)
         fisher = information(
             lambda v: guide.features(*self.chart.model(v)), self.vector, working_size(guide)
         )

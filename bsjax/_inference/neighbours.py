@@ -4,17 +4,19 @@ Concrete points in several dimensions go through a k-d tree. Traced ones cannot 
 device, so they are searched exhaustively, in O(n²) time, for the same result.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy.sparse import csr_array, tril
 from scipy.spatial import KDTree
 
 from bsjax._arrays import concrete, map_chunks
 
 _CHUNK_DISTANCES = 2**22
+_CHUNK_SETS = 2**13
 # In standard deviations: above the rounding of a point, and below any distance that matters.
 _TIE_BREAK = {"float32": 4e-6, "float64": 1e-9}
 
@@ -80,7 +82,7 @@ def _earlier_by_tree(points: np.ndarray, count: int) -> np.ndarray:
 
 def earlier_neighbours(
     points: Float[Array, "n D"], is_used: Bool[Array, "n"], count: int
-) -> tuple[Int[Array, "n"], Int[Array, "n count"] | None]:
+) -> tuple[Int[Array, "n"], Int[Array | np.ndarray, "n count"] | None]:
     """An order for the points, and for each place in it the nearest earlier places, or −1.
 
     In one dimension the neighbours are the previous `count` places, and are not listed.
@@ -91,13 +93,41 @@ def earlier_neighbours(
         if host.shape[1] == 1:
             return jnp.asarray(order, jnp.int32), None
         scaled = _untied((host / _spread(host, host_used))[order])
-        return jnp.asarray(order, jnp.int32), jnp.asarray(_earlier_by_tree(scaled, count))
+        return jnp.asarray(order, jnp.int32), _earlier_by_tree(scaled, count)
     points = jax.lax.stop_gradient(points)
     order = _order(points, is_used, jnp).astype(jnp.int32)
     if points.shape[1] == 1:
         return order, None
     scaled = _untied((points / _spread(points, is_used))[order])
     return order, _search(scaled, scaled, jnp.arange(len(points)), count)
+
+
+class SharedPairs(NamedTuple):
+    """The distinct pairs in all sets of neighbours. Nearby sets share six in seven of theirs."""
+
+    places: Int[Array, "2 distinct"]  # the later place of each pair, and the earlier one
+    of_set: Int[Array, "n pairs"]  # which they are, for the upper triangle of each set
+
+
+def shared_pairs(neighbours: Int[np.ndarray, "n count"]) -> SharedPairs:
+    """For each place followed by its neighbours, which must be listed latest first."""
+    total = len(neighbours)
+    members = np.maximum(np.column_stack([np.arange(total, dtype=np.int32), neighbours]), 0)
+    starts = members.shape[1] * np.arange(total + 1)
+    sets = csr_array((np.ones(members.size, bool), members.flatten(), starts), (total, total))
+    pairs = tril(sets.T @ sets, format="csr")
+    pairs.sort_indices()
+    numbers = csr_array((np.arange(pairs.nnz, dtype=np.int32), pairs.indices, pairs.indptr))
+    rows, columns = np.triu_indices(members.shape[1])
+    of_set = np.empty((total, len(rows)), np.int32)
+    for start in range(0, total, _CHUNK_SETS):
+        own = members[start : start + _CHUNK_SETS]
+        found = numbers[own[:, rows].ravel(), own[:, columns].ravel()]
+        of_set[start : start + _CHUNK_SETS] = found.reshape(len(own), -1)
+    # Rounding the count up lets other points share compiled code.
+    spare = -pairs.nnz % (1 << max(pairs.nnz.bit_length() - 4, 0))
+    places = np.pad(np.array(pairs.nonzero(), np.int32), [(0, 0), (0, spare)])
+    return SharedPairs(jnp.asarray(places), jnp.asarray(of_set))
 
 
 def nearest_neighbours(

@@ -22,7 +22,7 @@ from bsjax._data.observations import Observations
 from bsjax._devices import on_any_mesh
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
 from bsjax._inference.gaussian import from_deviance
-from bsjax._inference.neighbours import earlier_neighbours
+from bsjax._inference.neighbours import SharedPairs, earlier_neighbours, shared_pairs
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense
@@ -145,25 +145,36 @@ class _OnLine(Vecchia):
 class _InSpace(Vecchia):
     """Points in several dimensions, each conditioned on its nearest earlier ones."""
 
-    neighbours: Int[Array, "n count"]  # places in the order, or −1
+    neighbours: Int[Array, "n count"]  # places in the order, latest first, or −1
+    shared: SharedPairs | None  # None when the neighbours are traced
 
     def _members(self, places: Int[Array, "c"]) -> Int[Array, "c count+1"]:
         """Each place's point, followed by its neighbours; −1 where there are too few."""
         members = jnp.concatenate([places[:, None], self.neighbours[places]], 1)
         return jnp.where(members < 0, -1, self.order[members])
 
-    def lags(self, places: Int[Array, "c"] | None = None) -> Float[Array, "c pairs D"]:
-        members = self._members(jnp.arange(len(self.order)) if places is None else places)
+    def _lags_at(self, places: Int[Array, "c"]) -> Float[Array, "c pairs D"]:
+        members = self._members(places)
         return _pair_lags(self.data.locations()[jnp.where(members < 0, self.order[0], members)])
+
+    def lags(self) -> Float[Array, "*shape D"]:
+        if self.shared is None:
+            return self._lags_at(jnp.arange(len(self.order)))
+        later, earlier = self.data.locations()[self.order[self.shared.places]]
+        return later - earlier
 
     def innovations(
         self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
     ) -> _Innovations:
         data = self.data.with_noise(noise)
+        if isinstance(spectrum, Spectrum) and self.shared is not None:
+            spectrum = spectrum.acf(self.lags())
 
         def predict(places: Array) -> _Innovations:
-            is_spectrum = isinstance(spectrum, Spectrum)
-            acf = spectrum.acf(self.lags(places)) if is_spectrum else spectrum[places]
+            if isinstance(spectrum, Spectrum):
+                acf = spectrum.acf(self._lags_at(places))
+            else:
+                acf = spectrum[places if self.shared is None else self.shared.of_set[places]]
             values, observed, variances = gather_rows(data, self._members(places))
             covariances = observed_covariance(_mirrored(acf, self.count + 1), variances, observed)
             return conditional(covariances, values[..., None], data.channels)
@@ -180,7 +191,13 @@ def set_up_vecchia(data: Observations, neighbours: Any) -> Vecchia:
     host = concrete(data.observed)
     is_used: Any = (data.observed if host is None else host).any(-1).ravel()
     order, listed = earlier_neighbours(data.locations(), is_used, count)
-    return _OnLine(data, order, count) if listed is None else _InSpace(data, order, count, listed)
+    if listed is None:
+        return _OnLine(data, order, count)
+    known = concrete(listed)
+    if known is None:
+        return _InSpace(data, order, count, listed, None)
+    known = -np.sort(-known, 1)
+    return _InSpace(data, order, count, jnp.asarray(known), shared_pairs(known))
 
 
 @jax.jit
