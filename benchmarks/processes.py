@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.signal
 
 Acf = Callable[[np.ndarray], np.ndarray]
@@ -80,14 +79,25 @@ HELD_OUT_SUITE = {
 }
 
 
+def _draw_in_turn(acf: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """Each value given those before it, by the Durbin–Levinson recursion."""
+    y, taps, variance = white.T * acf[0] ** 0.5, np.zeros(0), acf[0]
+    y = np.ascontiguousarray(y)
+    for t in range(1, len(acf)):  # taps[j] weighs y[j]
+        reflection = (acf[t] - taps @ acf[1:t]) / variance
+        taps = np.append(reflection, taps - reflection * taps[::-1])
+        variance *= 1 - reflection**2
+        y[t] = taps @ y[:t] + variance**0.5 * white[:, t]
+    return y.T
+
+
 def draw(acf: Acf, n: int, replicates: int, rng: np.random.Generator) -> np.ndarray:
-    """Exact draws: by a circulant embedding, or by Cholesky where that is indefinite."""
+    """Exact draws: by a circulant embedding, or value by value where that is indefinite."""
     size = 8 * max(n, 4096)
     index = np.arange(size, dtype=float)
     eigenvalues = np.fft.fft(acf(np.minimum(index, size - index))).real
     if eigenvalues.min() < -1e-12 * eigenvalues.max():
-        factor = np.linalg.cholesky(scipy.linalg.toeplitz(acf(index[:n])))
-        return rng.normal(size=(replicates, n)) @ factor.T
+        return _draw_in_turn(acf(index[:n]), rng.normal(size=(replicates, n)))
     scale = np.sqrt(np.maximum(eigenvalues, 0) / size)
     whites = (rng.normal(size=size) + 1j * rng.normal(size=size) for _ in range(replicates))
     return np.stack([np.fft.fft(scale * white).real[:n] for white in whites])
