@@ -7,7 +7,7 @@ from bsjax._fitting.result import Fit
 from bsjax._inference.gaussian import gaussian_log_likelihood
 from bsjax._inference.prediction import Prediction, predict
 from bsjax._inference.sampling import sample
-from bsjax._inference.vecchia import vecchia_log_likelihood
+from bsjax._inference.vecchia.likelihood import vecchia_log_likelihood
 from bsjax._inference.whittle import whittle_log_likelihood
 from bsjax._kernels.kernel import Kernel, partition
 from bsjax._kernels.multivariate import MultivariateKernel

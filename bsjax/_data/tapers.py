@@ -30,8 +30,8 @@ def read_taper(
     """Check a `taper` argument against the grid, and turn it round where the data were."""
     if taper is None:
         return tuple(with_precision(np.ones(count), dtype) for count in shape)
-    if isinstance(taper, str | float):
-        fraction = _NAMED.get(taper, 0.0) if isinstance(taper, str) else taper
+    if isinstance(taper, str | int | float | np.number):
+        fraction = _NAMED.get(taper, 0.0) if isinstance(taper, str) else float(taper)
         if not 0 < fraction <= 1:
             raise ValueError(
                 f"taper must be None, 'hann', 'tukey', a fraction in (0, 1] or an array of "

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import diagonal, matmul
+from bsjax._arrays import diagonal, diagonal_matrix, einsum, matmul
 from bsjax._data.observations import Observations
+from bsjax._fitting.autoregression import least_power
+from bsjax._fitting.lines import KNOTS_PER_LINE, Lines, take_lines
 from bsjax._fitting.pilot import axis_pilot, breakpoints
 from bsjax._fitting.smoothing import Prior, roughness
 from bsjax._kernels.kernel import Kernel
@@ -28,6 +30,7 @@ _MOST_FUNCTIONS = {"series": 160, "field": 640}
 _MOST_PARAMETERS = 3_000
 # The pilot's own parameters are free to move by this many of their standard errors.
 _PILOT_FREEDOM = 4.0
+_LINE_FREEDOM = 2.0  # the prior standard deviation of a line's log-height
 # The pilot has seen the data, so each of its parameters is charged this times log n in
 # log-evidence. BIC would charge ½, which is too much for parameters of limited range.
 _PARAMETER_COST = 0.36
@@ -114,14 +117,18 @@ def _interpolate(at: Float[Array, "m"], turns: Float[Array, "B"], values: Array)
 
 def grid_model(data: Observations, has_channels: bool) -> AutomaticModel:
     """The model for a grid. A field's pilot is the product of those along its axes."""
-    assert data.spacing is not None
+    spacing = data.spacing
+    assert spacing is not None
     most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
     counts = interval_counts(data, list(data.shape), most)
+    lines, room = None, counts[0] // (2 * KNOTS_PER_LINE)  # lines may take half the knots
+    if data.ndim == 1 and room:
+        data, lines = take_lines(data, room)
     all_knots, flats, shapes, parameters = [], [], [], []
-    for axis, (length, step) in enumerate(zip(data.shape, data.spacing, strict=True)):
+    for axis, (length, step) in enumerate(zip(data.shape, spacing, strict=True)):
         signed = is_signed(data, axis)
         pilot = axis_pilot(data, axis, signed)
-        knots = closed_knots(breakpoints(pilot, length, counts[axis], signed), signed)
+        knots = closed_knots(breakpoints(pilot, length, counts[axis], signed, lines), signed)
         spectrum = _interpolate(centres_of(knots), pilot.turns, pilot.spectrum)
         power = (diagonal(spectrum) / diagonal(pilot.covariance)[None]).mean(1)
         flats.append(_flat_coefficients(len(power), signed, data.dtype))
@@ -143,4 +150,26 @@ def grid_model(data: Observations, has_channels: bool) -> AutomaticModel:
     cost = _PARAMETER_COST * math.log(math.prod(data.shape)) * sum(parameters) / data.channels
     # Either the pilot is about right, or it is a detour and the log-spectrum is simply smooth.
     priors = Prior(differences, freedom, cost=cost), Prior(differences @ differences, mean=to_flat)
-    return AutomaticModel(kernel, matrices, priors)
+    model = AutomaticModel(kernel, matrices, priors)
+    return model if lines is None else _with_lines(model, lines, knots, data)
+
+
+def _with_lines(
+    model: AutomaticModel, lines: Lines, knots: Float[Array, "K"], data: Observations
+) -> AutomaticModel:
+    """Add the lines, each with a height that costs no roughness. Knots are in cycles per sample."""
+    assert data.spacing is not None
+    shares = lines.shares(knots, len(data.values))
+    added = einsum("il,lrs->irs", shares + 0j, lines.covariances) * data.spacing[0]
+    # Tones without noise leave a background of nothing, and a covariance that is singular.
+    floor = diagonal(lines.covariances).sum(0) * least_power(len(data.values), data.dtype)
+    added = added + diagonal_matrix(floor * data.spacing[0])[None]
+    heights = _LINE_FREEDOM * (shares > 0).astype(data.dtype)
+    priors = tuple(
+        prior._replace(
+            freedom=heights if prior.freedom is None else jnp.hstack([prior.freedom, heights])
+        )
+        for prior in model.priors
+    )
+    matrices = model.matrices + (added.real if data.channels == 1 else added)
+    return AutomaticModel(model.kernel, matrices, priors)

@@ -16,6 +16,7 @@ from bsjax._arrays import adjoint, diagonal, einsum, matmul, squared_magnitude
 from bsjax._data.estimates import lagged_products
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
+from bsjax._fitting.leakage import axis_taper
 from bsjax._linalg.hermitian import inverse, multiply
 from bsjax._linalg.lapack import inverse_factor
 from bsjax._splines.special import phasor
@@ -51,6 +52,17 @@ def _bridge_gaps(
     return jnp.where(observed, values, (from_left + from_right) / (1 - (left * right) ** 2))
 
 
+def pilot_taper(length: int, dtype: np.dtype) -> Float[np.ndarray, "n"]:
+    """The light taper of a series."""
+    return cosine_taper(length, _TAPERED_FRACTION).astype(dtype)
+
+
+def least_power(rows: int, dtype: np.dtype) -> float:
+    """The share of white noise that keeps a covariance of this size clear of singularity."""
+    eps = float(jnp.finfo(dtype).eps)
+    return max(8 * math.sqrt(rows) * eps, eps**0.75)
+
+
 def tapered_lines(data: Observations, axis: int) -> Inexact[Array, "n lines M"]:
     """The data's lines along this axis, with their gaps bridged, times a taper of unit energy."""
     count = data.shape[axis]
@@ -60,8 +72,8 @@ def tapered_lines(data: Observations, axis: int) -> Inexact[Array, "n lines M"]:
     )
     if data.most_missing != 0 and count > 1:
         values = jax.vmap(_bridge_gaps, 2, 2)(values, observed)
-    taper = cosine_taper(count, _TAPERED_FRACTION)
-    return values * (taper / np.linalg.norm(taper)).astype(data.dtype)[:, None, None]
+    taper = pilot_taper(count, data.dtype) if data.ndim == 1 else axis_taper(data, axis)
+    return values * (taper / jnp.linalg.norm(taper))[:, None, None]
 
 
 def tapered_acf(lines: Inexact[Array, "n lines M"]) -> Inexact[Array, "lags M M"]:
@@ -86,9 +98,7 @@ class Autoregressions(NamedTuple):
         blocks = jnp.concatenate([adjoint(acf[:0:-1]), acf])[lags + orders - 1]
         matrix = jnp.swapaxes(blocks, 1, 2).reshape(orders * size, -1)
         identity = jnp.eye(len(matrix), dtype=count.dtype)
-        # The pilot stays clear of spectra whose covariance is singular to working precision.
-        eps = float(jnp.finfo(count.dtype).eps)
-        rounding = max(8 * math.sqrt(len(matrix)) * eps, eps**0.75)
+        rounding = least_power(len(matrix), count.dtype)
         filters = inverse_factor(matrix * (1 + rounding * identity))
         log_determinants = -2 * jnp.log(diagonal(filters)).reshape(orders, size).sum(1)
         reals = 2 if jnp.iscomplexobj(acf) else 1

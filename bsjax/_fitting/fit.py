@@ -51,8 +51,9 @@ def fit(
         x: The points, of shape (n,) or (n, D), for data that are not on a grid.
         method: "gaussian" (exact), "whittle", "debiased_whittle" or "vecchia". "auto" is exact
             for up to 600 values, and for a gridded series with n·M² ≤ 8,192 and at most 512
-            gaps. Other series of that length, given points and series with noise for each
-            observation take Vecchia's likelihood, and other grids the debiased Whittle one.
+            gaps. Other series of that length, given points, series with noise for each
+            observation and moderate grids whose gaps would swamp the periodogram take
+            Vecchia's likelihood, and other grids the debiased Whittle one.
         mean: The known mean, a scalar or one for each channel. None estimates a constant.
         noise: The known variance of white measurement error: a scalar, one for each channel or
             one for each observation; or "estimate". None means 0 on a grid, where white noise
@@ -66,7 +67,7 @@ def fit(
         max_steps: The most optimiser steps.
         progress: Whether to show progress on standard error. None shows it after five seconds.
         taper: For the Whittle methods, as in `periodogram`. "auto" is no taper when both the
-            kernel and the method are given, and otherwise "tukey".
+            kernel and the method are given, and otherwise as much as the data need.
         neighbours: For Vecchia's likelihood.
         warm_start: Start from the kernel's coefficients and delays, not from the data's.
         refine: For a gridded field, the most rounds of local refinement. Each splits the cells
@@ -85,6 +86,7 @@ def fit(
         max_steps=max_steps,
         progress=progress,
         taper=taper,
+        may_taper=kernel is None or method == "auto",
         neighbours=neighbours,
         warm_start=bool(warm_start),
     )

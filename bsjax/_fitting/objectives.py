@@ -17,14 +17,12 @@ from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper, window
 from bsjax._inference.gaussian import (
     exact_log_likelihood,
-    from_deviance,
     is_toeplitz,
-    toeplitz_log_likelihood,
 )
-from bsjax._inference.vecchia import Vecchia, set_up_vecchia
+from bsjax._inference.vecchia.base import Vecchia
+from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import Whittle, set_up_whittle
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._linalg.dense import dense_deviance, observed_covariance
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import basis_pieces, basis_transform, real_transform
 
@@ -45,16 +43,7 @@ class Exact(eqx.Module):
         return points if is_toeplitz(self.data) else points[:, None] - points[None]
 
     def log_likelihood(self, spectrum: Spectrum | Array, noise: Float[Array, "..."]) -> Array:
-        data = self.data.with_noise(noise)
-        if isinstance(spectrum, Spectrum):
-            return exact_log_likelihood(spectrum, data)
-        if is_toeplitz(data):
-            return toeplitz_log_likelihood(spectrum, data)
-        values, observed, variances = (part.ravel() for part in data.rows())
-        gram = jnp.swapaxes(spectrum, 1, 2).reshape(len(values), -1)
-        return from_deviance(
-            dense_deviance(observed_covariance(gram, variances, observed), values), data
-        )
+        return exact_log_likelihood(spectrum, self.data.with_noise(noise))
 
 
 class ByLags(eqx.Module):

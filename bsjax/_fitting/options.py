@@ -8,11 +8,14 @@ import optax
 
 from bsjax._arrays import concrete, numeric, whole_number
 from bsjax._data.observations import Observations
+from bsjax._data.tapers import Taper, read_taper
+from bsjax._fitting.leakage import default_taper, has_leaky_gaps
 from bsjax._limits import TRACED_MISSING
 
 _METHODS = ("gaussian", "whittle", "debiased_whittle", "vecchia")
 _LARGEST_DENSE = 600
 _LARGEST_TOEPLITZ = 8_192  # n · M²
+_LARGEST_LEAKY = {"series": 2**18, "field": 2**15}  # n · M²
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Options:
     max_steps: Any
     progress: bool | None
     taper: Any
+    may_taper: bool  # one who names both kernel and method gets just that likelihood
     neighbours: int
     warm_start: bool
 
@@ -57,13 +61,21 @@ class Options:
             return "vecchia"
         if data.ndim == 1 and data.values.size * data.channels <= _LARGEST_TOEPLITZ:
             return "gaussian" if data.room_for_missing <= TRACED_MISSING else "vecchia"
+        most = _LARGEST_LEAKY["series" if data.ndim == 1 else "field"]
+        if data.values.size * data.channels <= most and has_leaky_gaps(data):
+            return "vecchia"
         return "debiased_whittle"
 
-    def choose_taper(self, is_automatic: bool) -> Any:
-        """The taper asked for. One who names both kernel and method gets just that likelihood."""
+    def check_taper(self, data: Observations) -> None:
+        """Show a mistake in a taper that the chosen method will not use."""
         if not _is_auto(self.taper):
-            return self.taper
-        return "tukey" if is_automatic or self.method == "auto" else None
+            read_taper(self.taper, data.shape, data.dtype)
+
+    def choose_taper(self, data: Observations, reversed_axes: tuple[int, ...]) -> Taper:
+        """The taper asked for, or else the one that the data need."""
+        if not _is_auto(self.taper):
+            return read_taper(self.taper, data.shape, data.dtype, reversed_axes)
+        return default_taper(data) if self.may_taper else read_taper(None, data.shape, data.dtype)
 
 
 def _is_auto(value: Any) -> bool:

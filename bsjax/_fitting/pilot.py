@@ -1,7 +1,7 @@
 """The pilot spectrum along one axis of a grid: parametric models, averaged by their BIC."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,12 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._arrays import diagonal, matmul, squared_magnitude
 from bsjax._data.observations import Observations
 from bsjax._fitting.arma import Pooled, fit_arma
-from bsjax._fitting.autoregression import Autoregressions, tapered_acf, tapered_lines
+from bsjax._fitting.autoregression import (
+    Autoregressions,
+    tapered_acf,
+    tapered_lines,
+)
+from bsjax._fitting.lines import KNOTS_PER_LINE, Lines
 from bsjax._linalg.fourier import fast_length
 
 _BINS = 768
@@ -111,14 +116,24 @@ def axis_pilot(data: Observations, axis: int, signed: bool) -> AxisPilot:
     return pilot._replace(spectrum=pilot.spectrum * jnp.outer(scale, scale)[None])
 
 
-def breakpoints(pilot: AxisPilot, length: int, intervals: int, signed: bool) -> Float[Array, "B"]:
-    """Breakpoints in cycles per sample, closest where the pilot changes fastest."""
+def breakpoints(
+    pilot: AxisPilot, length: int, intervals: int, signed: bool, lines: Lines | None
+) -> Float[Array, "B"]:
+    """Breakpoints in cycles per sample: at the lines, and closest where the pilot is steepest."""
     ends = np.array([-0.5 * signed, 0.5], pilot.turns.dtype)
     turns = jnp.concatenate([ends[:1], pilot.turns, ends[1:]])
     logs = jnp.pad(jnp.log(diagonal(pilot.spectrum)), [(1, 1), (0, 0)], mode="edge")
-    levels = np.linspace(0, 1, intervals + 1, dtype=ends.dtype)[1:-1]
+    index = jnp.arange(1, intervals, dtype=ends.dtype)
+    left: Any = intervals
+    if lines is not None:
+        left -= KNOTS_PER_LINE * lines.is_found.sum(dtype=ends.dtype)
     steps = jnp.diff(spacing_measure(turns, logs, length))
     for _ in range(3):  # knots much closer than 1 / length could not be told apart
-        steps = jnp.minimum(steps, steps.sum() * jnp.diff(turns) * length / (_CLOSEST * intervals))
-    inner = jnp.interp(levels, jnp.pad(jnp.cumsum(steps), (1, 0)) / steps.sum(), turns)
+        steps = jnp.minimum(steps, steps.sum() * jnp.diff(turns) * length / (_CLOSEST * left))
+    inner = jnp.interp(index / left, jnp.pad(jnp.cumsum(steps), (1, 0)) / steps.sum(), turns)
+    if lines is not None:  # the lines that were found come first, and take the last knots
+        own = lines.knots(length).ravel()
+        inner = jnp.sort(
+            jnp.where(index < left, inner, jnp.pad(own, (0, len(index) - len(own)))[::-1])
+        )
     return jnp.concatenate([ends[:1], inner, ends[1:]])

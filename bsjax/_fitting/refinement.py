@@ -32,8 +32,6 @@ def fit_refining(found: Data, kernel: Kernel | None, options: Options, rounds: i
         smoothing = "auto" if options.smoothing is None else options.smoothing
         kernel = automatic.kernel
         options = dataclasses.replace(options, smoothing=smoothing, warm_start=True)
-        if automatic.method.endswith("whittle"):  # BICs compare only under one taper
-            options = dataclasses.replace(options, taper=options.choose_taper(True))
     kernel = HierarchicalKernel(kernel) if isinstance(kernel, TensorProductKernel) else kernel
     latest, options = (
         fit_once(found, kernel, options),

@@ -9,30 +9,32 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
 from bsjax._arrays import diagonal, squared_magnitude
-from bsjax._data.tapers import read_taper
+from bsjax._fitting.leakage import default_taper
 from bsjax._fitting.objectives import reweighted, variance_inflation
 from bsjax._fitting.uncertainty import Solution
-from bsjax._inference.vecchia import set_up_vecchia
+from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import set_up_whittle
 from bsjax._linalg.hermitian import congruence, multiply, whitener
 
+_Residuals = tuple[Float[Array, "*F"], Float[Array, "*F"]]
+
 
 @jax.jit
-def residual_spectrum(solution: Solution) -> tuple[Float[Array, "*F"], Float[Array, "*F"]]:
-    """Ratios with mean one under the fit, and how many independent exponentials each is worth.
-
-    On a grid they lie at the Fourier frequencies. At given points they are the periodogram of
-    the standardised prediction errors.
-    """
+def _innovation_spectrum(solution: Solution) -> _Residuals:
+    """As `residual_spectrum`, from the periodogram of the standardised prediction errors."""
     data, (spectrum, noise) = solution.data, solution.chart.model(solution.vector)
-    if data.spacing is None:
-        vecchia = set_up_vecchia(data, 30)
-        errors, variances = vecchia.innovations(spectrum, noise)
-        white = multiply(whitener(variances)[0], errors)[..., 0]
-        transform = jnp.fft.fft(white, axis=0) if data.is_complex else jnp.fft.rfft(white, axis=0)
-        ratios = squared_magnitude(transform).sum(1) / data.observed.sum(dtype=data.dtype)
-        return ratios, jnp.full_like(ratios, data.channels * data.observed.mean(dtype=data.dtype))
-    taper = read_taper("tukey", data.shape, data.dtype)
+    errors, variances = set_up_vecchia(data, 30).innovations(spectrum, noise)
+    white = multiply(whitener(variances)[0], errors)[..., 0]
+    transform = jnp.fft.fft(white, axis=0) if data.is_complex else jnp.fft.rfft(white, axis=0)
+    ratios = squared_magnitude(transform).sum(1) / data.observed.sum(dtype=data.dtype)
+    return ratios, jnp.full_like(ratios, data.channels * data.observed.mean(dtype=data.dtype))
+
+
+@jax.jit
+def residual_spectrum(solution: Solution) -> _Residuals:
+    """Ratios with mean one under the fit, and how many independent exponentials each is worth."""
+    data, (spectrum, noise) = solution.data, solution.chart.model(solution.vector)
+    taper = default_taper(data)
     factor = data.channels / variance_inflation(data, taper)
     whittle = reweighted(
         set_up_whittle(spectrum, data, taper, None), factor, solution.plan.learn_mean
@@ -47,8 +49,17 @@ def excess_deviance(weighted_ratios: Array, weights: Array) -> Array:
     return 2 * weights * (ratio - 1 - jnp.log(ratio))
 
 
+def whiteness(solution: Solution, fitted: Array) -> Float[Array, ""]:
+    """The p-value of a test that the residuals are white, given the fit's degrees of freedom."""
+    data = solution.data
+    # Gaps correlate a periodogram's frequencies, and leave prediction errors independent.
+    has_gaps = data.ndim == 1 and data.most_missing != 0 and not solution.plan.is_whittle
+    residuals = _innovation_spectrum if data.spacing is None or has_gaps else residual_spectrum
+    return _flatness(*residuals(solution), fitted)
+
+
 @jax.jit
-def whiteness(
+def _flatness(
     ratios: Float[Array, "*F"], weights: Float[Array, "*F"], fitted: Array
 ) -> Float[Array, ""]:
     """The p-value of a χ² test that the ratios have mean one in each of about 2√n bands."""

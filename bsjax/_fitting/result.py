@@ -15,7 +15,7 @@ from bsjax._data.containers import Labels
 from bsjax._data.points import measured_from, with_axis
 from bsjax._data.reading import read_locations
 from bsjax._devices import on_any_mesh
-from bsjax._fitting.residuals import residual_spectrum, whiteness
+from bsjax._fitting.residuals import whiteness
 from bsjax._fitting.summary import summarise
 from bsjax._fitting.uncertainty import ACF_SLACK, Solution, interval
 from bsjax._inference.prediction import Prediction, predict_observations
@@ -74,7 +74,7 @@ class Fit(eqx.Module):
         """The p-value of a test that the residual spectrum is flat. Small means a poor fit."""
         solution = self._single()
         fitted = self.degrees_of_freedom / solution.data.channels**2
-        return whiteness(*residual_spectrum(solution), fitted)
+        return whiteness(solution, fitted)
 
     def acf_interval(self, tau: ArrayLike, level: float = 0.95) -> _Bounds:
         """Pointwise `(lower, upper)` bounds on `kernel.acf(tau)`.

@@ -14,6 +14,7 @@ from bsjax._arrays import concrete, nan_unless
 from bsjax._data.observations import Observations
 from bsjax._fitting import loop
 from bsjax._fitting.chart import Chart
+from bsjax._fitting.field_power import match_field_power
 from bsjax._fitting.line_power import match_line_power
 from bsjax._fitting.problem import Problem
 from bsjax._fitting.setup import Arrangement, Plan, set_up
@@ -48,8 +49,11 @@ def _finish(
     reported_weights: Array | None,
 ) -> tuple[Kernel, Float[Array, "..."], Chart, dict[str, Array]]:
     chart, whole = problem.chart, problem
-    if plan.is_automatic and plan.is_penalised and data.spacing is not None and data.ndim == 1:
-        chart = match_line_power(chart, state.vector, data)
+    if plan.is_automatic and plan.is_penalised and data.spacing is not None:
+        if data.ndim == 1:
+            chart = match_line_power(chart, state.vector, data)
+        else:
+            chart = match_field_power(chart, state.vector, data, plan.learn_mean)
         whole = eqx.tree_at(lambda old: old.chart, whole, chart)
     if reported_weights is not None:
         whole = eqx.tree_at(lambda old: old.objective.weights, whole, reported_weights)

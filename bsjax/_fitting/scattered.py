@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._arrays import einsum, median, squared_magnitude
@@ -20,12 +21,15 @@ from bsjax._fitting.automatic import (
     is_signed,
     kernel_on,
 )
+from bsjax._fitting.lines import FALSE_ALARM
 from bsjax._fitting.starting import robust_variance
 from bsjax._kernels.kernel import Kernel
 from bsjax._splines.special import phasor
 
 _MOST_LINES = 6
-_FALSE_ALARM = 0.01
+# In cycles per record: the half-width of a line, that of a broad peak, and the latter's reach.
+_NARROW, _BROAD, _BROAD_REACH = 0.5, 4.0, 12.0
+_FLANKS = np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5, 6])
 # In cycles per median gap: how far lines are sought, and how far the band reaches without them.
 _SEARCH_LIMIT, _LEAST_BAND = 6.0, 1.0
 _MOST_FREQUENCIES = 2**21
@@ -35,6 +39,7 @@ _MOST_FUNCTIONS = {"series": 96, "field": 160}
 class _Lines(NamedTuple):
     frequencies: Float[Array, "L"]
     variances: Float[Array, "L M"]  # zero for a line that is not significant
+    widths: Float[Array, "L"]
 
 
 def _transform(
@@ -72,31 +77,42 @@ def _find_lines(data: Observations, span: Array, limit: Array) -> tuple[_Lines, 
     cells = (high - low) / cell
     is_searched = (jnp.abs(index) * step < limit) & (cells >= 8) & ((index > 0) | data.is_complex)
     # The background is itself estimated, from `cells` values, which raises the bar.
-    bar = jnp.log(is_searched.sum() / cell / _FALSE_ALARM) * (
+    bar = jnp.log(is_searched.sum() / cell / FALSE_ALARM) * (
         1 + 3 / jnp.sqrt(jnp.maximum(cells, 1))
     )
 
-    def take_line(residual: Array, _: None) -> tuple[Array, _Lines]:
+    def power_at(omega: Array, residual: Array) -> Array:
+        scaled = weights * residual / jnp.sqrt(variance)[None]
+        return squared_magnitude(einsum("fn,nm->fm", phasor(-jnp.outer(omega, times)), scaled)).sum(
+            1
+        )
+
+    def take_line(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], _Lines]:
+        residual, is_open = state
         scaled = weights * residual / jnp.sqrt(variance)[None]
         power = jax.lax.map(lambda column: _transform(step * times, column, count), scaled.T).sum(0)
         logs = jnp.log(power + 1e-6 * power.mean())
         running = jnp.cumsum(logs - logs.mean())
         background = (running[high] - running[low]) / jnp.maximum(high - low, 1) + logs.mean()
-        # 0.577 is the gap between the mean logarithm of exponential values and that of their mean.
-        is_line = is_searched & (power > bar * jnp.exp(background + 0.577))
-        near = step * (
-            index[jnp.argmax(jnp.where(is_line, power, 0))]
-            + jnp.linspace(-1, 1, 17, dtype=step.dtype)
-        )
-        waves = phasor(-jnp.outer(near, times))
-        best = jnp.argmax(squared_magnitude(einsum("fn,nm->fm", waves, scaled)).sum(1))
-        amplitude = is_line.any() * einsum("n,nm->m", waves[best], weights * residual)
-        wave = jnp.outer(jnp.conj(waves[best]), amplitude)
-        if data.is_complex:
-            return residual - wave, _Lines(near[best], squared_magnitude(amplitude))
-        return residual - 2 * wave.real, _Lines(near[best], 2 * squared_magnitude(amplitude))
+        # Exponential values have a mean logarithm that is γ below the logarithm of their mean.
+        background = jnp.exp(background + np.euler_gamma)
+        is_line = is_open & (power > bar * background)
+        top = jnp.argmax(jnp.where(is_line, power, 0))
+        near = step * (index[top] + jnp.linspace(-1, 1, 17, dtype=step.dtype))
+        frequency = near[jnp.argmax(power_at(near, residual))]
+        wave = phasor(frequency * times)
+        amplitude = is_line.any() * einsum("n,nm->m", jnp.conj(wave), weights * residual)
+        tone, variances = jnp.outer(wave, amplitude), squared_magnitude(amplitude)
+        if not data.is_complex:
+            tone, variances = 2 * tone.real, 2 * variances
+        # A sinusoid leaves nothing beside it when it is taken out. A broad peak keeps its flanks.
+        flanks = power_at(frequency + _FLANKS.astype(span.dtype) / span, residual - tone).mean()
+        is_broad = flanks > jnp.maximum(3 * background[top], power[top] / 30)
+        is_open &= ~is_broad | (jnp.abs(index - index[top]) > _BROAD_REACH * cell)
+        width = jnp.where(is_broad, _BROAD, _NARROW).astype(span.dtype) / span
+        return (residual - tone, is_open), _Lines(frequency, variances, width)
 
-    return jax.lax.scan(take_line, values, length=_MOST_LINES)[1], limit
+    return jax.lax.scan(take_line, (values, is_searched), length=_MOST_LINES)[1], limit
 
 
 def _series(data: Observations, has_channels: bool) -> tuple[Kernel, Float[Array, "L m M"]]:
@@ -109,13 +125,19 @@ def _series(data: Observations, has_channels: bool) -> tuple[Kernel, Float[Array
     is_found = lines.variances.sum(1) > 0
     upper = jnp.maximum(_LEAST_BAND / gap, 1.2 * jnp.abs(is_found * lines.frequencies).max())
     upper, signed = jnp.minimum(upper, limit), is_signed(data, 0)
-    width = jnp.maximum(0.5 / span, 64 * jnp.finfo(span.dtype).eps * upper)
+    width = jnp.maximum(lines.widths, 64 * jnp.finfo(span.dtype).eps * upper)
+
+    pull = jnp.where(lines.widths * span > 2 * _NARROW, 2.0, 0.7).astype(span.dtype)
 
     def place(omega: Array) -> Array:
         near_lines = is_found[None] * jnp.arcsinh(
-            (omega[:, None] - lines.frequencies[None]) / width
+            (omega[:, None] - lines.frequencies[None]) / width[None]
         )
-        return 2 * jnp.arcsinh(omega * span / 4) + 16 * omega / upper + 0.7 * near_lines.sum(1)
+        return (
+            2 * jnp.arcsinh(omega * span / 4)
+            + 16 * omega / upper
+            + (pull[None] * near_lines).sum(1)
+        )
 
     (count,) = interval_counts(data, [2.0 * len(times)], _MOST_FUNCTIONS["series"])
     ends = jnp.stack([-upper * signed, upper])
@@ -127,7 +149,7 @@ def _series(data: Observations, has_channels: bool) -> tuple[Kernel, Float[Array
 
     inner = jax.lax.fori_loop(jnp.int32(0), jnp.int32(40), bisect, jnp.full_like(targets, ends[0]))
     knots = closed_knots(jnp.concatenate([ends[:1], inner, ends[1:]]), signed)
-    distance = (centres_of(knots)[None] - lines.frequencies[:, None]) / width
+    distance = (centres_of(knots)[None] - lines.frequencies[:, None]) / width[:, None]
     nearest = jnp.abs(distance).min(1, keepdims=True)
     profiles = (1 + (distance / (1 + nearest)) ** 2) ** -2.0
     profiles = profiles / (profiles * (knots[4:] - knots[:-4])[None] / 4).sum(1, keepdims=True)

@@ -15,7 +15,7 @@ from bsjax._fitting.chart import Chart
 from bsjax._fitting.problem import Problem
 from bsjax._fitting.scattered import scattered_basis
 from bsjax._fitting.smoothing import Prior, roughness
-from bsjax._inference.vecchia import Vecchia
+from bsjax._inference.vecchia.base import Vecchia
 from bsjax._inference.whittle import Whittle, set_up_whittle
 from bsjax._kernels.kernel import Kernel, natural_matrices
 from bsjax._kernels.spectrum import Spectrum

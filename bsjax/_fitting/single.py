@@ -12,7 +12,6 @@ from bsjax._arrays import concrete, nan_unless, with_precision
 from bsjax._data.estimates import require_grid
 from bsjax._data.points import flip
 from bsjax._data.reading import Data
-from bsjax._data.tapers import read_taper
 from bsjax._fitting.checks import check_basis, is_informative
 from bsjax._fitting.objectives import guide_at_points
 from bsjax._fitting.options import Options, read_smoothing
@@ -22,7 +21,7 @@ from bsjax._fitting.running import run
 from bsjax._fitting.setup import Arrangement, Plan
 from bsjax._inference import door
 from bsjax._inference.gaussian import check_size
-from bsjax._inference.vecchia import set_up_vecchia
+from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import count_aliases
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import TRACED_ALIASES, check_dense
@@ -30,21 +29,20 @@ from bsjax._limits import TRACED_ALIASES, check_dense
 
 def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
     """Fit the kernel's basis, or an automatic one."""
-    noise, taper = options.noise, options.choose_taper(kernel is None)
+    noise = options.noise
     learn_noise = isinstance(noise, str) or (noise is None and found.spacing is None)
     noise = 0.0 if learn_noise or noise is None else noise
     dtype = found.dtype if kernel is None else door.working_precision(kernel, found, noise)
     is_complex = found.is_complex if kernel is None else not kernel.real
-    data, origin, level = prepare(
-        found, options.mean, noise, dtype, is_complex, isinstance(taper, str | float | None)
-    )
+    may_trim = not isinstance(options.taper, tuple) and np.ndim(options.taper) == 0
+    data, origin, level = prepare(found, options.mean, noise, dtype, is_complex, may_trim)
     method = options.choose_method(data)
     if method.endswith("whittle"):
         require_grid(found, "The Whittle likelihood")
     elif method == "gaussian":
         check_size(data)
     if not method.endswith("whittle"):
-        read_taper(taper, found.shape, dtype)  # unused here, but a mistake in it should show
+        options.check_taper(data)
         if data.ndim == 1 and not data.has_uniform_noise:
             data = data.as_points()  # a periodogram would average the noise, and misguide the fit
 
@@ -73,7 +71,7 @@ def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
         warm_start=options.warm_start,
     )
     arrangement = Arrangement(
-        read_taper(taper, data.shape, dtype, found.reversed_axes) if plan.is_whittle else (),
+        options.choose_taper(data, found.reversed_axes) if plan.is_whittle else (),
         set_up_vecchia(data, options.neighbours) if method == "vecchia" else None,
         guide_at_points(data) if data.spacing is None else None,
     )

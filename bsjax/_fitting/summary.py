@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from bsjax._fitting.leakage import has_leaky_gaps
+
 
 def printable(text: str) -> str:
     """A user's name, with line breaks and terminal codes spelt out."""
@@ -80,4 +82,9 @@ def summarise(fit: Any) -> str:
             "residuals look white" if p_value >= 0.01 else "structure is left in the residuals"
         )
         rows["whiteness"] = f"p = {p_value:.2g}: {verdict}"
+    if plan.is_whittle and has_leaky_gaps(fit._solution.data):
+        rows["caution"] = (
+            "the gaps hide the spectrum's weak parts, and their intervals are too narrow; "
+            "method='vecchia' sees them"
+        )
     return "\n".join(["bsjax fit", *(f"  {key:<15} {text}" for key, text in rows.items() if text)])

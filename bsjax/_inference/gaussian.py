@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from bsjax._arrays import adjoint, diagonal, diagonal_matrix, run_if
 from bsjax._data.observations import Observations
@@ -114,27 +114,48 @@ def toeplitz_log_likelihood(acf: Inexact[Array, "n M M"], data: Observations) ->
     return from_deviance(deviance + 2 * (counts * jnp.log(scale)).sum(), data)
 
 
-def dense_covariance(spectrum: Spectrum, data: Observations) -> Inexact[Array, "N N"]:
-    """The data's covariance, with an independent unit variable for each missing value."""
-    if data.spacing is None:
-        gram = spectrum.gram(data.locations(), data.locations())
+def grid_acf(spectrum: Spectrum, data: Observations) -> Inexact[Array, "*lags M M"]:
+    """The ACF at every lag between two points of a grid, with lag zero in the middle."""
+    assert data.spacing is not None
+    last = jnp.asarray(data.shape, data.dtype) - 1
+    return spectrum.acf_grid(
+        tuple(2 * n - 1 for n in data.shape), data.spacing, -last * data.spacing
+    )
+
+
+def lag_positions(shape: tuple[int, ...]) -> Int[Array, "n"]:
+    """Numbers for a grid's points, whose differences count from the middle of a flat `grid_acf`."""
+    lags = tuple(2 * count - 1 for count in shape)
+    return jnp.ravel_multi_index(tuple(jnp.indices(shape)), lags, mode="clip").ravel()
+
+
+def dense_covariance(spectrum: Spectrum | Array, data: Observations) -> Inexact[Array, "N N"]:
+    """The data's covariance, with an independent unit variable for each missing value.
+
+    It takes a spectrum, or the ACF between all pairs of points.
+    """
+    if not isinstance(spectrum, Spectrum):
+        blocks = spectrum
+    elif data.spacing is None:
+        blocks = spectrum.acf(data.locations()[:, None] - data.locations()[None])
     else:  # a grid has far fewer lags than pairs
-        last = jnp.asarray(data.shape, data.dtype) - 1
-        lags = tuple(2 * count - 1 for count in data.shape)
-        table = spectrum.acf_grid(lags, data.spacing, -last * data.spacing)
-        flat = jnp.ravel_multi_index(tuple(jnp.indices(data.shape)), lags, mode="clip").ravel()
+        table, flat = grid_acf(spectrum, data), lag_positions(data.shape)
         blocks = table.reshape(-1, *table.shape[-2:])[flat[:, None] - flat[None] + flat[-1]]
-        gram = jnp.swapaxes(blocks, 1, 2).reshape(data.values.size, -1)
+    gram = jnp.swapaxes(blocks, 1, 2).reshape(data.values.size, -1)
     _, observed, noise = data.rows()
     return observed_covariance(gram, noise.ravel(), observed.ravel())
 
 
-def exact_log_likelihood(spectrum: Spectrum, data: Observations) -> Float[Array, ""]:
-    """The log-likelihood, by whichever method suits the data."""
+def exact_log_likelihood(spectrum: Spectrum | Array, data: Observations) -> Float[Array, ""]:
+    """The log-likelihood, by whichever method suits the data.
+
+    In place of a spectrum it takes the ACF: from the first point if Toeplitz, else of all pairs.
+    """
     if is_toeplitz(data):
         assert data.spacing is not None
-        acf = spectrum.acf_grid(data.shape, data.spacing, jnp.zeros_like(data.spacing))
-        return toeplitz_log_likelihood(acf, data)
+        if isinstance(spectrum, Spectrum):
+            spectrum = spectrum.acf_grid(data.shape, data.spacing, jnp.zeros_like(data.spacing))
+        return toeplitz_log_likelihood(spectrum, data)
     return from_deviance(
         dense_deviance(dense_covariance(spectrum, data), data.values.ravel()), data
     )

@@ -21,9 +21,10 @@ _CHUNK_SETS = 2**13
 _TIE_BREAK = {"float32": 4e-6, "float64": 1e-9}
 
 
-def _spread(points: Any, is_used: Any) -> Any:
+def _spread(points: Any, is_used: Any, is_isotropic: bool = False) -> Any:
     """Each axis's standard deviation. Distances in these units do not depend on the user's."""
     spread = points.std(0, where=is_used[:, None], keepdims=True)
+    spread = spread.max(keepdims=True) if is_isotropic else spread
     return spread + (spread == 0)
 
 
@@ -81,24 +82,28 @@ def _earlier_by_tree(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def earlier_neighbours(
-    points: Float[Array, "n D"], is_used: Bool[Array, "n"], count: int
+    points: Float[Array | np.ndarray, "n D"],
+    is_used: Bool[Array, "n"],
+    count: int,
+    is_isotropic: bool = False,
 ) -> tuple[Int[Array, "n"], Int[Array | np.ndarray, "n count"] | None]:
     """An order for the points, and for each place in it the nearest earlier places, or −1.
 
-    In one dimension the neighbours are the previous `count` places, and are not listed.
+    In one dimension the neighbours are the previous `count` places, and are not listed. Each
+    axis is measured by its own spread, unless the points are said to be isotropic.
     """
     host, host_used = concrete(points), concrete(is_used)
     if host is not None and host_used is not None:
         order = _order(host, host_used, np)
         if host.shape[1] == 1:
             return jnp.asarray(order, jnp.int32), None
-        scaled = _untied((host / _spread(host, host_used))[order])
+        scaled = _untied((host / _spread(host, host_used, is_isotropic))[order])
         return jnp.asarray(order, jnp.int32), _earlier_by_tree(scaled, count)
-    points = jax.lax.stop_gradient(points)
+    points = jax.lax.stop_gradient(jnp.asarray(points))
     order = _order(points, is_used, jnp).astype(jnp.int32)
     if points.shape[1] == 1:
         return order, None
-    scaled = _untied((points / _spread(points, is_used))[order])
+    scaled = _untied((points / _spread(points, is_used, is_isotropic))[order])
     return order, _search(scaled, scaled, jnp.arange(len(points)), count)
 
 

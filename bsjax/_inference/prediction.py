@@ -24,7 +24,8 @@ from bsjax._devices import on_any_mesh
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
 from bsjax._inference.gaussian import dense_covariance, is_toeplitz, standardised_acf
 from bsjax._inference.neighbours import nearest_neighbours
-from bsjax._inference.vecchia import CHUNK_ENTRIES, gather_rows, local_covariances
+from bsjax._inference.vecchia.base import gather_rows
+from bsjax._inference.vecchia.space import CHUNK_ENTRIES, local_covariances
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense

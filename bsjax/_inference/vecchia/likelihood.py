@@ -1,0 +1,71 @@
+"""Vecchia's likelihood: each point is conditioned on its nearest earlier neighbours."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bsjax._arrays import (
+    concrete,
+    whole_number,
+)
+from bsjax._data.observations import Observations
+from bsjax._devices import on_any_mesh
+from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
+from bsjax._inference.neighbours import earlier_neighbours, shared_pairs
+from bsjax._inference.vecchia.base import Vecchia
+from bsjax._inference.vecchia.line import OnLine
+from bsjax._inference.vecchia.space import OnGrid, Scattered, Sharing
+from bsjax._kernels.kernel import Kernel
+from bsjax._limits import check_dense
+
+
+def set_up_vecchia(data: Observations, neighbours: Any) -> Vecchia:
+    """Order the points and find their neighbours."""
+    count = max(min(whole_number("neighbours", neighbours, 1), math.prod(data.shape) - 1), 1)
+    rows = (count + 1) * data.channels
+    check_dense(rows, rows, "Use fewer neighbours.")
+    host = concrete(data.observed)
+    is_used: Any = (data.observed if host is None else host).any(-1).ravel()
+    if data.spacing is not None and data.ndim > 1:
+        index = np.indices(data.shape, data.dtype).reshape(data.ndim, -1).T
+        order, listed = earlier_neighbours(index, is_used, count, is_isotropic=True)
+        return OnGrid(data, order, count, jnp.asarray(listed))
+    order, listed = earlier_neighbours(data.locations(), is_used, count)
+    if listed is None:
+        return OnLine(data, order, count)
+    if not isinstance(listed, np.ndarray):
+        return Scattered(data, order, count, listed)
+    latest_first = -np.sort(-listed, 1)
+    return Sharing(data, order, count, jnp.asarray(latest_first), shared_pairs(latest_first))
+
+
+@jax.jit
+def _log_likelihood(kernel: Kernel, vecchia: Vecchia) -> Float[Array, ""]:
+    return vecchia.log_likelihood(kernel._spectrum(vecchia.data.dtype), vecchia.data.noise)
+
+
+@on_any_mesh
+def vecchia_log_likelihood(
+    kernel: Kernel, y: Any, *, x: Any, noise: Any = 0.0, neighbours: int = 30
+) -> Float[Array, ""]:
+    """Vecchia's approximation to the Gaussian log-likelihood, in time and memory linear in n.
+
+    With `neighbours ≥ n − 1` it is exact.
+
+    Args:
+        kernel: Any kernel.
+        y: Zero-mean data, with channels on a last axis. NaN is missing.
+        x: The points, of shape (n,) or (n, D), in any order. For D > 1 keep them concrete, and
+            `y` too: the neighbours of traced data take O(n²) time to find.
+        noise: The variance of white measurement error: a scalar, one for each channel, or one
+            for each observation.
+        neighbours: How many earlier points each point is conditioned on, with all their channels.
+    """
+    data = observe_for_kernel(kernel, read_for_kernel(kernel, y, None, x), noise)
+    value = _log_likelihood(kernel, set_up_vecchia(data, neighbours))
+    require_finite(value, kernel, data)
+    return value
