@@ -55,3 +55,18 @@ def test_a_pure_tone_shows_its_line(frequency):
     assert result.converged or "no maximum" in str(caught[-1].message)
     omega = np.linspace(0, 0.5, 4001)
     assert abs(omega[np.argmax(result.kernel.psd(omega))] - frequency) < 1 / N
+    assert_allclose(result.kernel.variance, 0.5, rtol=0.05)
+
+
+def test_weak_harmonics_become_lines_over_the_right_background():
+    tones = {1 / 12: 2.0, 2 / 12: 0.6, 3 / 12: 0.4}
+    y = autoregression(0) + sum(
+        a * np.cos(2 * np.pi * f * np.arange(N) + a) for f, a in tones.items()
+    )
+    kernel = bsjax.fit(y).kernel
+    for frequency, amplitude in tones.items():
+        near = frequency + np.linspace(-1.5, 1.5, 301) / N
+        assert_allclose(2 * np.trapezoid(kernel.psd(near), near), amplitude**2 / 2, rtol=0.6)
+        beside = frequency + np.array([-3, 3]) / N
+        background = 0.36 / np.abs(1 - 0.8 * np.exp(2j * np.pi * beside)) ** 2
+        assert_allclose(kernel.psd(beside), background, rtol=0.5)

@@ -8,7 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bsjax import vecchia_log_likelihood
+from bsjax._inference.door import observe_for_kernel, read_for_kernel
 from bsjax._inference.neighbours import earlier_neighbours
+from bsjax._inference.vecchia.base import Vecchia
+from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from tests.inference import oracles
 from tests.inference.oracles import (
     COMPLEX,
@@ -121,6 +124,45 @@ def test_a_series_of_several_chunks():
         values = y[order[place - steps]]
         expected += log_density(covariance, values) - log_density(covariance[1:, 1:], values[1:])
     assert_allclose(vecchia_log_likelihood(kernel, y, x=x, noise=0.1), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("model", [COMPLEX, DELAYS])
+def test_gradient_on_a_line_with_short_windows(model):
+    x = np.sort(scatter(12))
+    y = model.draw(x, 0.2)
+    tilt = white(len(model.coefficients)).reshape((-1,) + (1,) * (model.coefficients.ndim - 1))
+
+    def moved(h):
+        return (
+            model.but(coefficients=model.coefficients * (1 + h[0] * tilt)),
+            y * (1 + h[1]),
+            0.2 + h[2],
+        )
+
+    def by_windows(model, y, noise):
+        def window(start, stop):
+            return model.log_likelihood(y[start:stop], x[start:stop], noise)
+
+        return window(0, 4) + sum(window(t - 3, t + 1) - window(t - 3, t) for t in range(4, 12))
+
+    def value(h):
+        model, y, noise = moved(h)
+        return vecchia_log_likelihood(model.kernel(), y, x=x, noise=noise, neighbours=3)
+
+    expected = [oracles.slope(lambda h, u=unit: by_windows(*moved(h * u))) for unit in np.eye(3)]
+    assert_allclose(jax.jit(jax.grad(value))(np.zeros(3)), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("model", "shape"), [(DELAYS, (9,)), (FIELD_CHANNELS, (4, 3))])
+def test_a_grid_with_gaps_and_full_neighbourhoods_is_exact(model, shape):
+    x, kernel = grid(shape, 0.7), model.kernel()
+    y = with_gaps(model.draw(x, 0.2), 0.3)
+    found = read_for_kernel(kernel, y.reshape(*shape, -1), 0.7, None)
+    data = observe_for_kernel(kernel, found, 0.2)
+    value = jax.jit(Vecchia.log_likelihood)(
+        set_up_vecchia(data, 99), kernel._spectrum(), data.noise
+    )
+    assert_allclose(value, model.log_likelihood(y, x, 0.2), rtol=1e-11)
 
 
 def test_one_point():
