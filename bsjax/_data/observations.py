@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import concrete, nan_unless, numeric, with_precision
-from bsjax._data.containers import plain_values
+from bsjax._data.containers import check_same_order, plain_values
 from bsjax._data.points import flip, measured_from
 from bsjax._data.reading import Data
 from bsjax._limits import TRACED_MISSING
@@ -122,8 +122,26 @@ def read_noise(
     return with_precision(host, dtype)
 
 
+def noise_for(data: Data, noise: Any, dtype: np.dtype) -> Float[Array, "..."]:
+    """A user's noise variances, checked against the data and turned round where those were."""
+    check_same_order("noise", noise, data.coordinates)
+    xp: Any = np if isinstance(data.values, np.ndarray) else jnp
+    missing = flip(xp.isnan(data.values), data.reversed_axes)  # in the order of `noise`
+    variances = read_noise(noise, data.values.shape, dtype, missing)
+    is_turned = variances.ndim > 1 and data.reversed_axes
+    return with_precision(flip(variances, data.reversed_axes), dtype) if is_turned else variances
+
+
 def observe(data: Data, noise: Any, dtype: np.dtype, as_complex: bool) -> Observations:
     """Move checked data to the working precision."""
+    return with_checked_noise(data, noise_for(data, noise, dtype), as_complex)
+
+
+def with_checked_noise(
+    data: Data, variances: Float[Array, "..."], as_complex: bool
+) -> Observations:
+    """As `observe`, for what `noise_for` returned."""
+    dtype = variances.dtype
     host = concrete(data.values)
     values: Any
     if host is None:
@@ -138,14 +156,10 @@ def observe(data: Data, noise: Any, dtype: np.dtype, as_complex: bool) -> Observ
             raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
         with jax.ensure_compile_time_eval():  # a concrete mask allows a fast neighbour search
             observed = jnp.asarray(~is_missing)
-    if data.reversed_axes:
-        noise = plain_values("noise", noise)
-        if noise.shape in {data.shape, values.shape} and noise.shape != values.shape[-1:]:
-            noise = flip(noise, data.reversed_axes)
     return Observations(
         with_precision(values + 0j if as_complex else values, dtype),
         observed,
-        read_noise(noise, values.shape, dtype, ~observed if host is None else np.isnan(host)),
+        variances,
         None if data.spacing is None else with_precision(data.spacing, dtype),
         None if data.points is None else measured_from(data.origin, data.points, dtype),
         max(1 << (count - 1).bit_length(), 64) if count else count,

@@ -9,17 +9,26 @@ import numpy as np
 from bsjax._arrays import concrete, nan_unless, numeric, precision_of
 from bsjax._data.containers import (
     Labels,
+    Unindexed,
     Unwrapped,
-    as_times,
-    coordinate_values,
+    check_same_order,
     plain_values,
-    regular_step,
-    time_unit,
-    time_values,
     unwrap,
 )
 from bsjax._data.points import origin_of, read_points
+from bsjax._data.times import (
+    DAYS,
+    Clock,
+    as_times,
+    clock_for,
+    coordinate_values,
+    regular_step,
+    time_values,
+)
 from bsjax._limits import check_grid
+
+# A shorter last dimension that is labelled by whole numbers may well be numbered channels.
+_SHORTEST_NUMBERED_AXIS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +43,7 @@ class Data:
     labels: Labels
     dtype: np.dtype
     reversed_axes: tuple[int, ...] = ()  # turned round because their coordinate fell
+    coordinates: tuple[Any, ...] = ()  # as y's container gave them
 
     @property
     def ndim(self) -> int:
@@ -76,28 +86,28 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
     return steps if steps.ndim else steps.reshape(1).repeat(ndim or 1)
 
 
-def read_locations(name: str, x: Any, ndim: int | None, unit: str | None) -> Any:
-    """Points as an (n, D) array. Times need the `unit` that the data's own times were given."""
-    times = as_times(x, wall_clock=unit != "days")
+def read_locations(name: str, x: Any, ndim: int | None, clock: Clock | None) -> Any:
+    """Points as an (n, D) array. Times need the `clock` that the data's own times were given."""
+    times = as_times(x, wall_clock=clock != DAYS)
     if times is None:
-        if unit is not None:
+        if clock is not None:
             raise TypeError(
                 f"{name} holds plain numbers, but the data were placed by times. Pass times, or "
                 "place the data by numbers too, with spacing= or x=."
             )
         return read_points(name, plain_values(name, x), ndim)
-    if unit is None:
+    if clock is None:
         raise TypeError(
             f"{name} holds times, but the data were placed by plain numbers. Pass numbers in "
             "the same unit."
         )
-    return read_points(name, time_values(times, unit), ndim)
+    return read_points(name, time_values(times, clock), ndim)
 
 
-def unit_of(x: Any) -> str | None:
-    """The unit in which points are read if they are times: the same as for an index."""
+def clock_of(x: Any) -> Clock | None:
+    """How points are read if they are times: the same as for an index."""
     times = as_times(x, wall_clock=True)
-    return None if times is None else time_unit(np.unique(times))
+    return None if times is None else clock_for(np.unique(times))
 
 
 def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
@@ -108,41 +118,54 @@ def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
         return len(read_spacing(spacing, None))
     if y.coordinates is None or y.dimensions is None or y.dimensions[-1] is None:
         return 1
-    is_last_an_axis = coordinate_values(y.coordinates[-1])[0] is not None
-    return max(len(y.coordinates) - (not is_last_an_axis), 1)
+    first, last = (coordinate_values(y.coordinates[end])[0] for end in (0, -1))
+    if last is None or len(y.coordinates) == 1:
+        return max(len(y.coordinates) - 1, 1)
+    if first is None or (last.dtype.kind in "iu" and len(last) < _SHORTEST_NUMBERED_AXIS):
+        raise ValueError(
+            f"y with dimensions {y.dimensions} could be a field or hold channels. For a field, "
+            "pass one spacing for each axis. Channels go last, labelled by text or not at all."
+        )
+    return len(y.coordinates)
 
 
 def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> dict[str, Any]:
     """The spacing or the points, from the argument or else from y's own coordinates."""
     steps, origin = read_spacing(spacing, ndim), np.zeros(ndim)
-    units: list[str | None] = [None] * ndim
+    clocks: list[Clock | None] = [None] * ndim
     reversed_axes = []
     for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
-        values, unit = coordinate_values(coordinate)
+        values, clock = coordinate_values(coordinate)
+        if isinstance(coordinate, Unindexed) and spacing is None:
+            raise ValueError(
+                f"y's axis {axis} has the coordinates {coordinate.names} but no index. If one "
+                "places the data, make it the index (swap_dims) or pass it as x=; else drop them."
+            )
         if values is None:
             if coordinate is not None and spacing is None:
                 raise TypeError(
                     f"y's axis {axis} is labelled by text, which gives no spacing. Convert it "
-                    "(pandas.to_datetime), pass spacing= or x=, or transpose y if these are "
-                    "channels."
+                    "(pandas.to_datetime), pass plain values (with spacing= or x= if needed), or "
+                    "transpose y if these are channels."
                 )
             continue
         # Days since 1970 are rounded to a third of a microsecond; differences of times are exact.
-        times = as_times(coordinate) if unit == "days" else None
-        step = regular_step(values if times is None else time_values(times - times[0], "days"))
+        times = as_times(coordinate) if clock == DAYS else None
+        step = regular_step(values if times is None else time_values(times - times[0], DAYS))
         if step is None and (ndim > 1 or spacing is not None):
             raise ValueError(
                 f"y's coordinate on axis {axis} is not evenly spaced, so it is not a grid. Reindex "
                 "y to a regular grid with NaN in the gaps, or give the points by x=, not spacing=."
+                + (" If these are channels, label them by text." if axis else "")
             )
         if step is None:
             points = read_points("y's index", values)
-            return {"points": points, "origin": origin_of(points), "units": (unit,)}
+            return {"points": points, "origin": origin_of(points), "clocks": (clock,)}
         if step < 0:
             reversed_axes.append(axis)
         if spacing is None:
-            steps[axis], origin[axis], units[axis] = abs(step), values.min(), unit
-    return {"spacing": steps, "origin": origin, "units": units, "reversed": tuple(reversed_axes)}
+            steps[axis], origin[axis], clocks[axis] = abs(step), values.min(), clock
+    return {"spacing": steps, "origin": origin, "clocks": clocks, "reversed": tuple(reversed_axes)}
 
 
 def _check_layout(
@@ -198,14 +221,20 @@ def read_data(
         place = _place_on_grid(found, spacing, axes)
         names = (found.dimensions or (None,) * axes)[:axes]
     else:
-        axes, unit = 1, unit_of(x)
-        points = read_locations("x", x, ndim, unit)
+        check_same_order("x", x, found.coordinates or ())
+        axes, clock = 1, clock_of(x)
+        points = read_locations("x", x, ndim, clock)
         _check_layout(values.shape, 1, channels, len(points))
-        place = {"points": points, "origin": origin_of(points), "units": (unit,) * points.shape[1]}
+        place = {
+            "points": points,
+            "origin": origin_of(points),
+            "clocks": (clock,) * points.shape[1],
+        }
         names = (None,) * points.shape[1]
     check_values(values)
     has_channels = values.ndim > axes
     listed = found.coordinates[-1] if has_channels and found.coordinates else None
+    listed = None if isinstance(listed, Unindexed) else listed
     dtype = precision_of(values, x if hasattr(x, "dtype") else None, spacing)
     host = concrete(values)
     values = values if host is None else host
@@ -221,8 +250,10 @@ def read_data(
         Labels(
             channel_names if listed is None else tuple(map(str, listed)),
             names,
-            tuple(place["units"]),
+            tuple(clock and clock.unit for clock in place["clocks"]),
+            place["clocks"][0],
         ),
         dtype,
         reversed_axes,
+        found.coordinates or (),
     )

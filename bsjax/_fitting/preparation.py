@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bsjax._arrays import concrete, median, numeric
-from bsjax._data.containers import plain_values
-from bsjax._data.observations import Observations, observe, read_noise
-from bsjax._data.points import flip
+from bsjax._data.containers import check_same_order, plain_values
+from bsjax._data.observations import Observations, noise_for, with_checked_noise
 from bsjax._data.reading import Data
 from bsjax._fitting.checks import check_informative, check_representable
 
@@ -18,18 +17,15 @@ def prepare(
     data: Data, mean: Any, noise: Any, dtype: np.dtype, is_complex: bool, may_trim: bool
 ) -> tuple[Observations, Any, Any]:
     """Checked zero-mean observations, the origin of their coordinates, and their mean."""
-    xp: Any = np if isinstance(data.values, np.ndarray) else jnp
-    missing = flip(xp.isnan(data.values), data.reversed_axes)  # in the order of `noise`
-    variances = read_noise(noise, data.values.shape, dtype, missing)
+    check_same_order("mean", mean, data.coordinates)
+    variances = noise_for(data, noise, dtype)
     known = concrete(variances)
     check_informative(data, known is None or bool(known.any()))
-    if variances.ndim > 1:
-        variances = flip(variances, data.reversed_axes)
-    elif may_trim:
+    if variances.ndim == 1 and may_trim:
         data = _trim_padding(data)
     data, level = _centre(data, mean, variances)
     check_representable(data, dtype)
-    return observe(data, noise, dtype, is_complex), data.origin, level
+    return with_checked_noise(data, variances, is_complex), data.origin, level
 
 
 def _trim_padding(data: Data) -> Data:

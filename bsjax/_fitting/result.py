@@ -26,7 +26,7 @@ _Bounds = tuple[Inexact[Array, "..."], Inexact[Array, "..."]]
 
 
 class Fit(eqx.Module):
-    """What `bsjax.fit` returns: a pytree. Printing it gives a summary.
+    """What `bsjax.fit` returns: a pytree. Printing it gives a summary. Only `fit` builds one.
 
     Attributes:
         kernel: The fitted kernel.
@@ -100,7 +100,7 @@ class Fit(eqx.Module):
             neighbours: As for `bsjax.predict`.
         """
         data = self._single().data
-        targets = read_locations("x_new", x_new, data.ndim, self._labels.units[0])
+        targets = read_locations("x_new", x_new, data.ndim, self._labels.clock)
         parts = concrete(self._origin)
         if parts is None:
             targets = measured_from(self._origin[0], targets, data.dtype)
@@ -114,9 +114,16 @@ class Fit(eqx.Module):
         )
 
     def plot(self) -> Any:
-        """A matplotlib figure of the fit against the data. Needs the extra `plot`."""
+        """A matplotlib figure of the fit against the data. Needs the extra `plot`.
+
+        A series gets its spectrum and autocovariance. Channels add coherence, phase and
+        cross-covariance: of every pair for up to three, and of each with the first for more. Up
+        to four channels have pointwise 95% bands. A field gets maps of its spectrum, its
+        autocovariance and the difference from the separable surrogate: for the first four
+        channels, and past two dimensions on slices through the origin.
+        """
         self._single()
-        # The one upward import: made on demand, so that fitting never needs matplotlib.
+        # The one upward import: made on demand, since the plots import this class.
         from bsjax.plot._fit import plot_fit
 
         return plot_fit(self)

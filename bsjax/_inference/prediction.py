@@ -196,13 +196,12 @@ def predict(
             or one for each observation.
         neighbours: Condition each target on only this many nearest points. None uses all the
             data for a gridded series with uniform noise, up to 4,096 gaps and, if it has channels,
-            n·M² ≤ 131,072; and for up to 8,192 values of any
-            kind, and beyond that the nearest 256 values. The variance is always the exact mean
-            squared error of the mean that is returned.
+            n·M² ≤ 131,072; and for up to 8,192 values of any kind. Beyond that it uses the nearest
+            256 values. The variance is always the exact mean squared error of the returned mean.
     """
     found = read_for_kernel(kernel, y, spacing, x)
     data = observe_for_kernel(kernel, found, noise)
-    targets = read_locations("x_new", x_new, kernel.ndim, found.labels.units[0])
+    targets = read_locations("x_new", x_new, kernel.ndim, found.labels.clock)
     result = predict_observations(
         kernel, data, measured_from(found.origin, targets, data.dtype), neighbours
     )

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 from bsjax._arrays import concrete, matmul, precision_of, with_precision
 from bsjax._data.observations import read_noise
 from bsjax._data.points import measured_from, origin_of, read_shape
-from bsjax._data.reading import read_locations, read_spacing, unit_of
+from bsjax._data.reading import clock_of, read_locations, read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._inference.quadrature import draw_by_quadrature
 from bsjax._kernels.kernel import Kernel, check_kernel
@@ -129,7 +129,7 @@ def sample(
         steps = with_precision(read_spacing(spacing, kernel.ndim), dtype)
         field = on_grid(signal_key, kernel, sizes, steps)
     else:
-        points = read_locations("x", x, kernel.ndim, unit_of(x))
+        points = read_locations("x", x, kernel.ndim, clock_of(x))
         if len(points) == 0:
             raise ValueError("x is empty; there is nothing to draw.")
         check_dense(len(points) * channels, len(points) * channels, "Draw on a grid, by shape=.")

@@ -10,8 +10,9 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+import bsjax
 from bsjax._data.observations import observe
-from bsjax._data.reading import read_data
+from bsjax._data.reading import read_data, read_locations
 
 Y = np.array([3.0, 1.0, np.nan, 4.0, 1.0, 5.0])
 
@@ -29,6 +30,8 @@ def read(y, spacing=None, x=None):
         np.ma.masked_invalid([3, 1, np.inf, 4, 1, 5]),
         *(pd.Series(Y).astype(dtype) for dtype in ("float64", "Float64", "Int64", "UInt8")),
         xr.DataArray(Y),
+        [3, 1, pd.NA, 4, 1, 5],
+        list(np.ma.masked_equal([3, 1, -9, 4, 1, 5], -9)),
     ],
 )
 def test_missing_values_become_nan(y):
@@ -102,12 +105,51 @@ def test_an_irregular_index_gives_the_points(days):
         pd.Series(Y, times),
         xr.DataArray(Y, {"t": times}),
         beside,
+        beside.assign_coords(row=np.arange(6)),
+        beside.assign_coords(time=("row", np.array(days, float))),
     ):
         data = read(y)
         assert data.spacing is None
         assert_array_equal(data.points[:, 0], days)
         with pytest.raises(ValueError, match="not evenly spaced.*Reindex"):
             read(y, spacing=1.0)
+
+
+def test_steps_that_drift_are_not_a_grid():
+    times = np.float32(2.4e6 + np.cumsum([4.0] * 20 + [4.5] * 20))
+    assert_array_equal(read(pd.Series(np.ones(40), times)).points[:, 0], times)
+
+
+def test_rows_and_times_keep_their_masks():
+    rows = list(np.ma.masked_equal([[1, 2], [-999, 4], [5, 6]], -999))
+    assert_array_equal(read(rows).values, [[1, 2], [np.nan, 4], [5, 6]])
+    with pytest.raises(ValueError, match="x must be finite"):
+        read(Y, x=np.ma.array(dates("D").to_numpy(), mask=np.isnan(Y)))
+
+
+@pytest.mark.parametrize("day", [1, 28, None], ids=["first", "28th", "last"])
+@pytest.mark.parametrize("year", [2020, 2021])
+def test_a_monthly_date_is_the_same_place_as_index_and_as_target(day, year):
+    index = dates("MS" if day else "ME", f"{year}-01-01") + pd.Timedelta(days=(day or 1) - 1)
+    data = read(pd.Series(Y, index))
+    targets = read_locations("x_new", index, 1, data.labels.clock)
+    assert_allclose(targets[:, 0] - data.origin, np.arange(6), atol=1e-12)
+    assert_allclose(np.diff(read(Y, x=index).points[:, 0]), 1)
+
+
+def test_labels_in_another_order_are_refused():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), dates("D"), list("abc"))
+    by_channel, by_time = pd.Series([3.0, 1, 2], list("cab")), frame["a"][::-1] ** 2
+    for name, value in [
+        ("noise", by_channel),
+        ("noise", by_time),
+        ("mean", by_channel),
+        ("x", by_time),
+    ]:
+        with pytest.raises(ValueError, match=f"{name} has y's labels in another order"):
+            bsjax.fit(frame, **{name: value})
+    data = read(frame)
+    assert_array_equal(observe(data, by_channel.sort_index(), data.dtype, False).noise, [1, 2, 3])
 
 
 def test_times_as_x():
@@ -138,7 +180,14 @@ def test_an_xarray_field_with_a_falling_axis_and_named_channels():
         (pd.Series(Y, pd.MultiIndex.from_product([[0, 1], [0, 1, 2]])), ValueError, "Unstack"),
         (pd.Series(Y, dates("D")[1:].insert(2, pd.NaT)), ValueError, "index must be finite"),
         (xr.Dataset({"y": ("t", Y)}), TypeError, "Dataset.*one of its variables"),
-        (xr.DataArray(np.eye(3), {"a": [0, 1, 2], "b": [0, 1, 5]}), ValueError, "axis 1 is not"),
+        (xr.DataArray(np.eye(3), {"a": [0, 1, 2], "b": [0.0, 1, 5]}), ValueError, "axis 1 is not"),
+        (xr.DataArray(np.eye(3), {"t": [0, 1, 2], "site": [1, 2, 3]}), ValueError, "field or hold"),
+        (
+            xr.DataArray(np.ones((2, 6)), {"t": dates("D")}, ("site", "t")),
+            ValueError,
+            "field or hold",
+        ),
+        (xr.DataArray(Y, {"age": ("row", Y)}, "row"), ValueError, "'age'.*no index"),
     ],
 )
 def test_containers_that_cannot_be_read(y, error, message):
