@@ -1,6 +1,6 @@
 """Spline kernels in JAX: learn the covariance of a stationary process from data."""
 
-from bsjax import interop
+from bsjax import interop, plot
 from bsjax._data.estimates import empirical_acf, periodogram
 from bsjax._fitting.fit import fit
 from bsjax._fitting.result import Fit
@@ -19,6 +19,8 @@ from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._splines.bspline import bspline_basis
 from bsjax._splines.knots import offset_log_knots, uniform_knots
 from bsjax._splines.transform import acf_basis
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Fit",
@@ -39,6 +41,7 @@ __all__ = [
     "offset_log_knots",
     "partition",
     "periodogram",
+    "plot",
     "predict",
     "project",
     "sample",

@@ -17,10 +17,15 @@ einsum = functools.partial(jnp.einsum, precision="highest")
 matmul = functools.partial(jnp.matmul, precision="highest")
 
 
+def is_traced(leaf: Any) -> bool:
+    """Whether this one value stands for another under a JAX transformation."""
+    return isinstance(leaf, jax.core.Tracer)
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """`value` on the host, or None if it is traced or spread over several processes."""
     for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, jax.core.Tracer):
+        if is_traced(leaf):
             return None
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
             return None
@@ -57,7 +62,7 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     """`value` as a NumPy or JAX array of numbers, or a TypeError that names the argument."""
     if isinstance(value, jax.Array):
         array: Any = value
-    elif any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    elif any(map(is_traced, jax.tree.leaves(value))):
         array = jnp.asarray(value)
     else:
         try:

@@ -9,19 +9,26 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax.sharding import NamedSharding, PartitionSpec, auto_axes
+from jax.sharding import AxisType, NamedSharding, PartitionSpec, auto_axes
+
+from bsjax._arrays import is_traced
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
+def _explicit_axes(mesh: Any) -> tuple[Any, ...]:
+    pairs = zip(mesh.axis_names, mesh.axis_types, strict=False)
+    return tuple(name for name, kind in pairs if kind == AxisType.Explicit)
+
+
 def _is_explicit(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
+    return isinstance(leaf, jax.Array) and bool(_explicit_axes(jax.typeof(leaf).sharding.mesh))
 
 
 def _needs_auto_axes(arguments: Any) -> bool:
     leaves = jax.tree.leaves(arguments)
-    return any(isinstance(leaf, jax.core.Tracer) and _is_explicit(leaf) for leaf in leaves)
+    return any(is_traced(leaf) and _is_explicit(leaf) for leaf in leaves)
 
 
 def _with_auto_axes(function: Callable[..., _T], args: Any, kwargs: Any, spec: Any) -> _T:
@@ -34,7 +41,7 @@ def _with_auto_axes(function: Callable[..., _T], args: Any, kwargs: Any, spec: A
         return function(*args, **kwargs)
 
     sharding = NamedSharding(mesh, PartitionSpec(*spec))
-    return auto_axes(call, axes=mesh.explicit_axes, out_sharding=sharding)(on_mesh)
+    return auto_axes(call, axes=_explicit_axes(mesh), out_sharding=sharding)(on_mesh)
 
 
 def pointwise(function: Callable[..., _T], points: jax.Array, *others: Any, axes: int) -> _T:

@@ -27,7 +27,7 @@ def _read_path(arguments: Sequence[str] | None) -> pathlib.Path:
     return path if path.suffix else path.with_suffix(".png")
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def _main(arguments: Sequence[str] | None = None) -> None:
     """Run the demo with these command-line arguments, or with the process's own."""
     path = _read_path(arguments)
     print("Yearly sunspot numbers, 1700 to 2008 (NOAA NGDC, public domain). Periods are in years.")
@@ -51,4 +51,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    _main()

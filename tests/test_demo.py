@@ -39,13 +39,13 @@ def test_prints_the_solar_cycle_and_saves_the_figure(tmp_path, monkeypatch, caps
 
 
 def test_output_names_another_path(tmp_path):
-    demo.main(["--output", "other"])
+    demo._main(["--output", "other"])
     assert [path.name for path in tmp_path.iterdir()] == ["other.png"]
 
 
 def test_prints_without_matplotlib(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    demo.main([])
+    demo._main([])
     text = capsys.readouterr().out
     assert "period" in text and "bsjax[plot]" in text
     assert not list(tmp_path.iterdir())
@@ -54,6 +54,6 @@ def test_prints_without_matplotlib(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("path", ["missing/figure.png", "."])
 def test_refuses_a_bad_path_before_fitting(path, capsys):
     with pytest.raises(SystemExit):
-        demo.main(["--output", path])
+        demo._main(["--output", path])
     output = capsys.readouterr()
     assert "folder that exists" in output.err and not output.out

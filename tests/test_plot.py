@@ -257,8 +257,6 @@ def test_mesh_in_other_dimensions(ndim):
 
 def test_bad_input(series):
     fit = series[1]
-    with pytest.raises(TypeError, match="result of bsjax.fit"):
-        plot_fit(fit.kernel)
     with pytest.raises(TypeError, match="HierarchicalKernel or a TMeshKernel"):
         plot_mesh(fit.kernel)
     with pytest.raises(ValueError, match="batch of fits"):

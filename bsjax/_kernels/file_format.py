@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from bsjax._arrays import concrete
-from bsjax._kernels.coefficients import encode, smallest_pivot
-from bsjax._kernels.kernel import Kernel, check_kernel, natural_matrices
+from bsjax._arrays import concrete, is_traced
+from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.refined import MOST_HALVINGS, HierarchicalKernel, RefinedKernel, TMeshKernel
 from bsjax._kernels.spline import SplineKernel
@@ -27,8 +26,6 @@ _CLASSES: dict[str, type[Kernel]] = {
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 _MESHES: dict[str, type[Mesh]] = {"hierarchical": Hierarchy, "t_mesh": TMesh}
-# Rounding to float32 may change the width of a knot interval by this fraction.
-_WIDTH_TOLERANCE = 0.01
 
 
 def to_arrays(kernel: Kernel) -> dict[str, Any]:
@@ -39,12 +36,8 @@ def to_arrays(kernel: Kernel) -> dict[str, Any]:
             f"kernel is a {type(kernel).__name__}, which load could not rebuild. For a subclass "
             "of your own, use equinox.tree_serialise_leaves."
         )
+    kernel._check_single()
     basis, codes = kernel._basis, _on_host(kernel._packed)
-    if codes.ndim > 3:
-        raise ValueError(
-            "kernel is a batch of kernels, as vmap returns. Save each to its own file, taking "
-            "it with jax.tree.map(lambda leaf: leaf[i], kernel)."
-        )
     arrays: dict[str, Any] = {
         "kind": _KINDS[type(kernel)],
         "degrees": np.array(basis.degrees, np.int64),
@@ -69,9 +62,7 @@ def to_arrays(kernel: Kernel) -> dict[str, Any]:
 
 
 def _on_host(leaf: Any) -> np.ndarray:
-    if leaf is None:
-        raise ValueError("kernel is one half of a partition. Join the two with equinox.combine.")
-    is_placed = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    is_placed = isinstance(leaf, jax.Array) and not is_traced(leaf)
     values = np.asarray(leaf) if is_placed and leaf.is_fully_replicated else concrete(leaf)
     if values is None:
         raise ValueError(
@@ -155,30 +146,3 @@ def _read_mesh(arrays: dict[str, Any], kind: type[Mesh], base: Basis) -> tuple[M
         stored = _take(arrays, f"positions_{d}", "f", None, None)
         _require(np.array_equal(stored, _positions(basis)[d]), f"positions_{d} do not match split")
     return mesh, basis
-
-
-def to_float32(kernel: Kernel) -> Kernel:
-    """A kernel with NumPy leaves, rounded to float32. Its codes cannot simply be cast."""
-    with jax.enable_x64(True):
-        matrices = np.asarray(natural_matrices(kernel))
-    single, variances = np.finfo(np.float32), np.einsum("imm->im", matrices).real
-    is_kept = variances >= smallest_pivot(single.dtype)
-
-    def refuse_unless(condition: Any, what: str) -> None:
-        if not condition:
-            raise ValueError(
-                f"The saved kernel is in float64, and float32 cannot hold its {what}. Call "
-                "jax.config.update('jax_enable_x64', True) before load."
-            )
-
-    is_negligible = variances <= float(single.eps) * variances.max(0)
-    refuse_unless(np.all((is_kept | is_negligible) & (variances < single.max / 4)), "coefficients")
-    with np.errstate(over="ignore", invalid="ignore"):
-        rounded = jax.tree.map(lambda leaf: leaf.astype(np.float32), kernel)
-        for old, new in zip(kernel._basis.raw_knots, rounded._basis.raw_knots, strict=True):
-            widths = np.diff(np.sort(old))
-            error = np.abs(np.diff(np.sort(new)) - widths)
-            refuse_unless(np.all(error <= _WIDTH_TOLERANCE * widths), "knot intervals")
-    refuse_unless(rounded._delays is None or np.all(np.isfinite(rounded._delays)), "delays")
-    kept = np.where(is_kept[:, :, None] & is_kept[:, None], matrices, 0)
-    return rounded._replace(_packed=encode(kept))

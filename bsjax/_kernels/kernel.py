@@ -56,7 +56,7 @@ class Kernel(eqx.Module):
 
     @property
     def coefficients(self) -> Inexact[Array, "..."]:
-        """The coefficients, in the form that the constructor takes."""
+        """The coefficients, as the constructor takes them; one flat list for a refined kernel."""
         matrices = natural_matrices(self)
         trailing = () if self.channels is None else matrices.shape[-2:]
         return matrices.reshape(matrices.shape[:-3] + self._basis.shape + trailing)
@@ -145,15 +145,23 @@ class Kernel(eqx.Module):
     def _shaped(self, values: Inexact[Array, "*shape M M"]) -> Inexact[Array, "..."]:
         return values.reshape(values.shape[:-2]) if self.channels is None else values
 
-    def _spectrum(
-        self, dtype: np.dtype | None = None, matrices: Inexact[Array, "size M M"] | None = None
-    ) -> Spectrum:
-        """The form for computing, at this precision, and with other coefficients if given."""
+    def _check_single(self) -> None:
+        """Raise unless this is one whole kernel."""
+        if self._packed is None or any(knots is None for knots in self._basis.raw_knots):
+            raise ValueError(
+                "kernel is one half of a partition. Join the two with equinox.combine."
+            )
         if self._packed.ndim != 3:
             raise ValueError(
                 "This is a batch of kernels, as vmap returns. Use it under jax.vmap, or take one "
                 "with jax.tree.map(lambda leaf: leaf[i], kernel)."
             )
+
+    def _spectrum(
+        self, dtype: np.dtype | None = None, matrices: Inexact[Array, "size M M"] | None = None
+    ) -> Spectrum:
+        """The form for computing, at this precision, and with other coefficients if given."""
+        self._check_single()
         matrices = decode(self._packed, self._is_complex) if matrices is None else matrices
         basis, matrices, delays = jax.tree.map(
             lambda leaf: with_precision(leaf, dtype or self._packed.dtype),

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._kernels.file_format import from_arrays, to_arrays, to_float32
+from bsjax._kernels.file_format import from_arrays, to_arrays
 from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.rounding import to_float32
 
 _FORMAT = "bsjax.kernel"
 _VERSION = 1
@@ -33,6 +34,8 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel) -> None:
     contents = io.BytesIO()
     np.savez(contents, allow_pickle=False, format=_FORMAT, version=_VERSION, **to_arrays(kernel))
     if isinstance(path, str | os.PathLike):
+        if os.fspath(path).endswith(("/", os.sep)):
+            raise OSError(f"path must name a regular file, but {os.fspath(path)!r} is a folder.")
         _replace(pathlib.Path(os.path.realpath(path)), contents.getvalue())
     else:
         path.write(contents.getvalue())
@@ -109,7 +112,10 @@ def _damaged(name: str, cause: Exception) -> ValueError:
 def _read(file: IO[bytes], name: str) -> dict[str, Any]:
     """The arrays of a file whose format and version this release knows."""
     foreign = ValueError(f"{name} is not a bsjax kernel. Pass a file that bsjax.save wrote.")
-    if not b"PK\x03\x04".startswith(file.read(4)):
+    start = file.read(4)
+    if not start:
+        raise ValueError(f"{name} is empty, so it is damaged or, if open, needs seek(0) first.")
+    if not b"PK\x03\x04".startswith(start):
         raise foreign
 
     def members(*wanted: str) -> dict[str, Any]:

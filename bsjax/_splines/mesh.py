@@ -49,7 +49,7 @@ class Mesh(abc.ABC):
 
     @abc.abstractmethod
     def functions(self) -> list[Function]:
-        """The basis."""
+        """The basis. Saved files rely on its order, which must never change."""
 
     @abc.abstractmethod
     def transfer(self, old: list[Function], base: list[np.ndarray]) -> np.ndarray:

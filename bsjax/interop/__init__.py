@@ -14,7 +14,8 @@ def to_tinygp(kernel: Kernel, *, learn_knots: bool = False) -> Any:
 
     Its inputs have shape (n,) or (n, D). With channels they have a further last column that
     holds each row's channel, or are a tuple `(points, channels)`. Its attribute `kernel` gives
-    the bsjax kernel back, after training too.
+    the bsjax kernel back, after training too. In float32, subtract an origin from large inputs
+    such as epoch seconds: tinygp rounds them in sums and products of kernels.
 
     Args:
         kernel: Any kernel of a real process.
@@ -28,7 +29,7 @@ def to_gpjax(kernel: Kernel, *, learn_knots: bool = False) -> Any:
 
     Its inputs have shape (n, D). With channels they have a further last column that holds each
     row's channel, and `y` stays one column. Its attribute `kernel` gives the bsjax kernel back,
-    after training too.
+    after training too. In float32, subtract an origin from large inputs such as epoch seconds.
 
     Args:
         kernel: Any kernel of a real process.

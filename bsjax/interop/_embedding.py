@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bsjax._arrays import concrete, nan_unless, numeric
+from bsjax._arrays import concrete, map_chunks, nan_unless, numeric, precision_of
+from bsjax._data.points import read_point_pair
 from bsjax._kernels.kernel import Kernel, check_kernel, partition
+from bsjax._limits import check_dense
+
+_CHUNK_VALUES = 2**23
 
 
 class Embedded(eqx.Module):
@@ -43,14 +47,20 @@ class Embedded(eqx.Module):
     def matrix(self, x1: Any, x2: Any) -> Float[Array, "a b"]:
         """The covariance of each row of `x1` with each row of `x2`."""
         (points1, channels1), (points2, channels2) = self._read(x1), self._read(x2)
-        gram = self.kernel.gram(points1, points2)
-        if channels1 is None:
-            return gram
-        size = self.parameters.channels
+        kernel, size = self.kernel, self.parameters.channels
+        if size is None:
+            return kernel.gram(points1, points2)
+        dtype = precision_of(kernel._packed, points1, points2)
+        rows, columns = read_point_pair(points1, points2, kernel.ndim, dtype)
         (r, r_is_valid), (s, s_is_valid) = self._index(channels1), self._index(channels2)
-        blocks = gram.reshape(len(r), size, len(s), size)
-        rows = jnp.take_along_axis(blocks, r[:, None, None, None], 1)[:, 0]
-        picked = jnp.take_along_axis(rows, s[None, :, None], 2)[..., 0]
+        check_dense(len(r), len(s), "Use bsjax's own Whittle or Vecchia likelihood.")
+
+        def pick(chunk: tuple[Array, Array]) -> Array:  # one of each pair's M² covariances
+            blocks = kernel.gram(chunk[0], columns).reshape(len(chunk[0]), size, len(s), size)
+            own = jnp.take_along_axis(blocks, chunk[1][:, None, None, None], 1)[:, 0]
+            return jnp.take_along_axis(own, s[None, :, None], 2)[..., 0]
+
+        picked = map_chunks(pick, (rows, r), _CHUNK_VALUES // max(len(s) * size**2, 1))
         return nan_unless(r_is_valid[:, None] & s_is_valid[None], picked)
 
     def variances(self, x: Any) -> Float[Array, "n"]:
@@ -106,8 +116,7 @@ def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
             f"kernel is of a complex process (real=False), but {library} handles only real data. "
             "Use bsjax's own likelihoods, or model the real and imaginary parts as two channels."
         )
-    if kernel._packed.ndim != 3:
-        raise ValueError("kernel is a batch of kernels. Convert it under jax.vmap, or take one.")
+    kernel._check_single()
     axes = [knots for knots in map(concrete, kernel._basis.raw_knots) if knots is not None]
     if learn_knots or len(axes) < kernel.ndim:
         return Embedded(kernel, None, bool(learn_knots))

@@ -14,19 +14,7 @@ if TYPE_CHECKING:
 
 
 def plot_fit(fit: Fit) -> "Figure":
-    """Draw a fit against its data, as `fit.plot()` does. The figure is returned, not shown.
-
-    A series gets its spectrum and autocovariance. Channels add coherence, phase and
-    cross-covariance: of every pair for up to three, and of each with the first for more. Up to
-    four channels have pointwise 95% bands. A field gets maps of its spectrum, its autocovariance
-    and the difference from the separable surrogate: for the first four channels, and past two
-    dimensions on slices through the origin.
-
-    Args:
-        fit: What `bsjax.fit` returned.
-    """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be the result of bsjax.fit, not {type(fit).__name__}.")
+    """The figure that `fit.plot()` returns."""
     data, plt = fit._single().data, pyplot()
     if not np.isfinite(np.asarray(fit.log_likelihood)):
         raise ValueError(
