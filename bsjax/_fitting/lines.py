@@ -1,7 +1,7 @@
 """Spectral lines of a gridded series: finding them, and giving each a B-spline of its own.
 
-A spike in the periodogram is a line if a sinusoid explains it better than an autoregression can.
-A true peak, however narrow, gains nothing from the sinusoid.
+A spike in the periodogram is a line if a sinusoid explains it better than an autoregression can,
+and leaves no flanks behind, as a narrow random peak would.
 """
 
 import dataclasses
@@ -26,6 +26,7 @@ FALSE_ALARM = 0.01
 _KNOT_GAP, _OWN_REACH, _SIDE = 0.5, 2, 16
 _AMPLITUDE_PARAMETERS = 2
 _MOST_FAILURES = 4
+_FLANKS = np.array([-3, -2, -1, 1, 2, 3])
 _RIDGE = 1e-3
 
 
@@ -54,6 +55,16 @@ class Lines(NamedTuple):
         return is_inside / jnp.where(areas > 0, areas, 1)
 
 
+def keeps_flanks(peak: Array, flanks: Array, background: Array) -> Bool[Array, ""]:
+    """Whether a peak is broad, from the power beside it once its best sinusoid is taken out."""
+    return flanks > jnp.maximum(3 * background, peak / 30)
+
+
+def _power_at(tapered: Inexact[Array, "n"], turns: Float[Array, "F"]) -> Float[Array, "F"]:
+    waves = phasor(-jnp.outer(turns, jnp.arange(len(tapered), dtype=turns.dtype)))
+    return squared_magnitude(einsum("fn,n->f", waves, tapered))
+
+
 def _prominence(tapered: Inexact[Array, "n 1 M"], size: int) -> Float[Array, "F M"]:
     """The log of each channel's periodogram, over its level on the higher of the two sides."""
     power = squared_magnitude(jnp.fft.fft(tapered[:, 0], size, 0))
@@ -67,12 +78,12 @@ def _prominence(tapered: Inexact[Array, "n 1 M"], size: int) -> Float[Array, "F 
     return logs - jnp.maximum(means[:size], means[-size:]) - np.euler_gamma
 
 
-def _autoregressive_bic(tapered: Inexact[Array, "n 1 M"], channel: Array, count: Array) -> Array:
-    """The BIC of the best autoregression for one channel."""
+def _autoregressive_aic(tapered: Inexact[Array, "n 1 M"], channel: Array, count: Array) -> Array:
+    """The AIC of the best autoregression for one channel. BIC's is too coarse to rival a line."""
     acf = tapered_acf(tapered[..., channel, None])
     models, reals = Autoregressions.fit(acf / acf[:1], count), 1 + jnp.iscomplexobj(acf)
     at_order_zero = reals * count * jnp.log(acf[0, 0, 0].real)
-    return at_order_zero + (models.deviances + jnp.log(count) * models.parameters).min()
+    return at_order_zero + (models.deviances + 2 * models.parameters).min()
 
 
 def _summit(tapered: Inexact[Array, "n"], turns: Float[Array, ""]) -> Float[Array, ""]:
@@ -132,11 +143,14 @@ def take_lines(data: Observations, most: int) -> tuple[Observations, Lines]:
         left = jnp.where(data.observed, search.rest - tone, 0)
         without = tapered_lines(dataclasses.replace(data, values=left), 0)
         before, after = jax.lax.map(
-            lambda series: _autoregressive_bic(series, channel, count),
+            lambda series: _autoregressive_aic(series, channel, count),
             jnp.stack([tapered, without]),
         )
         is_spike = heights[place, channel] > math.log(bar)
-        is_line = is_spike & (before - after > 2 * (bar + _AMPLITUDE_PARAMETERS))
+        peak = _power_at(tapered[:, 0, channel], turns[None])[0]
+        flanks = _power_at(without[:, 0, channel], turns + (_FLANKS / length).astype(dtype)).mean()
+        is_narrow = ~keeps_flanks(peak, flanks, peak * jnp.exp(-heights[place, channel]))
+        is_line = is_spike & is_narrow & (before - after > 2 * (bar + _AMPLITUDE_PARAMETERS))
         lines = jax.tree.map(
             lambda old, new: old.at[search.lines.is_found.sum()].set(new * is_line),
             search.lines,

@@ -53,7 +53,7 @@ def whiteness(solution: Solution, fitted: Array) -> Float[Array, ""]:
     """The p-value of a test that the residuals are white, given the fit's degrees of freedom."""
     data = solution.data
     # Gaps correlate a periodogram's frequencies, and leave prediction errors independent.
-    has_gaps = data.ndim == 1 and data.most_missing != 0 and not solution.plan.is_whittle
+    has_gaps = data.ndim == 1 and data.most_missing != 0 and solution.plan.method == "vecchia"
     residuals = _innovation_spectrum if data.spacing is None or has_gaps else residual_spectrum
     return _flatness(*residuals(solution), fitted)
 

@@ -21,7 +21,7 @@ from bsjax._fitting.automatic import (
     is_signed,
     kernel_on,
 )
-from bsjax._fitting.lines import FALSE_ALARM
+from bsjax._fitting.lines import FALSE_ALARM, keeps_flanks
 from bsjax._fitting.starting import robust_variance
 from bsjax._kernels.kernel import Kernel
 from bsjax._splines.special import phasor
@@ -105,9 +105,8 @@ def _find_lines(data: Observations, span: Array, limit: Array) -> tuple[_Lines, 
         tone, variances = jnp.outer(wave, amplitude), squared_magnitude(amplitude)
         if not data.is_complex:
             tone, variances = 2 * tone.real, 2 * variances
-        # A sinusoid leaves nothing beside it when it is taken out. A broad peak keeps its flanks.
         flanks = power_at(frequency + _FLANKS.astype(span.dtype) / span, residual - tone).mean()
-        is_broad = flanks > jnp.maximum(3 * background[top], power[top] / 30)
+        is_broad = keeps_flanks(power[top], flanks, background[top])
         is_open &= ~is_broad | (jnp.abs(index - index[top]) > _BROAD_REACH * cell)
         width = jnp.where(is_broad, _BROAD, _NARROW).astype(span.dtype) / span
         return (residual - tone, is_open), _Lines(frequency, variances, width)
