@@ -31,6 +31,9 @@ _MOST_SMOOTHING_UPDATES = 8
 _TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 _PENALISED_TOLERANCE = 1e-6
 _STALLED_TOLERANCE = 1e-2
+# A whole round has nothing left to find if it gains less log-likelihood for each parameter than
+# the first of these times their number, and than the second.
+_CRAWL, _FASTEST_CRAWL = 1e-8, 1e-5
 # Relative changes in the loss that may be rounding, so that only its slope can be trusted.
 _ROUNDING = {"float32": 1e-5, "float64": 1e-10}
 
@@ -46,6 +49,7 @@ class Search(NamedTuple):
     optimizer_state: Any
     steps: Int[Array, ""]  # −1 until the round's first point is evaluated
     backtracks: Int[Array, ""]
+    first_loss: Float[Array, ""]
 
 
 class State(NamedTuple):
@@ -77,7 +81,7 @@ def _begin_search(optimizer: Any, like: Float[Array, "P"]) -> Search:
 
     with jax.ensure_compile_time_eval():
         state = jax.tree.map(typed, (optimizer or _LBFGS).init(jnp.zeros(like.shape, like.dtype)))
-    return Search(zero, scalar, zero, zero, scalar, state, jnp.int32(-1), jnp.int32(0))
+    return Search(zero, scalar, zero, zero, scalar, state, jnp.int32(-1), jnp.int32(0), scalar)
 
 
 def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Array) -> State:
@@ -179,6 +183,7 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
         optimizer_state,
         search.steps + 1,
         jnp.int32(0),
+        jnp.where(is_first, loss, search.first_loss),
     )
     accepted = state._replace(
         search=moved,
@@ -202,6 +207,11 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
         (search.gradient**2).sum() * frame.unit < _STALLED_TOLERANCE * len(vector)
     )
     converged = (is_level & is_first & state.is_settled) | (is_stalled & is_near)
+    # Hundreds of coefficients near zero can creep for thousands of steps, to no purpose.
+    crawl = min(_CRAWL * len(vector), _FASTEST_CRAWL)
+    gain = (search.first_loss - loss) * frame.unit / len(vector)
+    is_crawling = (search.steps + 1 >= _STEPS_PER_ROUND) & (gain < crawl) & (decrement < 10 * crawl)
+    converged |= is_accepted & is_stale & state.is_settled & is_crawling
     needs_frame = is_level | is_stuck | (is_accepted & is_stale & ~is_first)
     is_spent = (state.steps >= max_steps) & ~is_level
     return state._replace(

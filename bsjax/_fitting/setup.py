@@ -116,7 +116,9 @@ def set_up(
         if plan.learn_noise:
             noise = starting.robust_variance(data) / 100
         if model is None:
-            matrices = starting.from_periodogram(kernel, guide or objective, noise)
+            matrices, noise = starting.from_periodogram(
+                kernel, guide or objective, noise, plan.learn_noise
+            )
         else:
             matrices = model.matrices
     if plan.warm_start:

@@ -26,8 +26,10 @@ def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
     return identity_like(kernel._packed + 0j if is_complex else kernel._packed)
 
 
-def from_periodogram(kernel: Kernel, guide: Whittle, noise: Array) -> Inexact[Array, "m M M"]:
-    """Local averages of the periodogram, sharpened by multiplicative (EM) updates."""
+def from_periodogram(
+    kernel: Kernel, guide: Whittle, noise: Array, learn_noise: bool
+) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
+    """Local averages of the periodogram and the noise, sharpened by multiplicative (EM) updates."""
     ones, weights = identities(kernel), guide.weights[..., None, None]
     _, push = jax.linearize(lambda c: guide.expected(kernel._spectrum(None, c), 0 * noise), ones)
     transpose = jax.linear_transpose(push, ones)
@@ -46,19 +48,21 @@ def from_periodogram(kernel: Kernel, guide: Whittle, noise: Array) -> Inexact[Ar
     averages = (averages + adjoint(averages)) / 2
     if averages.shape[-1] > 1:  # few frequencies would make a singular average
         averages = 0.98 * averages + 0.02 * diagonal_matrix(diagonal(averages))
-    floor = guide.expected(kernel._spectrum(None, 0 * ones), noise)
 
-    def update(_: Array, matrices: Array) -> Array:
-        precision = inverse(push(matrices) + floor)
-        seen, expected = jax.vmap(pull)(
-            jnp.stack([congruence(precision, guide.periodogram), precision])
-        )
+    def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrices, noise = state
+        precision = inverse(guide.expected(kernel._spectrum(None, matrices), noise))
+        both = jnp.stack([congruence(precision, guide.periodogram), precision])
+        if learn_noise:
+            totals = diagonal(weights[None] * both).reshape(2, -1, len(noise)).sum(1)
+            noise = noise * totals[0] / totals[1]
+        seen, expected = jax.vmap(pull)(both)
         seen, expected = traces(seen, matrices), traces(expected, matrices)
         least = _LEAST_SHARE * jnp.minimum(counts / counts.mean(), 1) * weights.sum() / len(ones)
         ratio = jnp.maximum(seen, jnp.minimum(least, _LEAST_SHARE)) / expected
-        return matrices * jnp.where(jnp.isfinite(ratio) & (counts > 1e3 * trace), ratio, 1)
+        return matrices * jnp.where(jnp.isfinite(ratio) & (counts > 1e3 * trace), ratio, 1), noise
 
-    return jax.lax.fori_loop(0, _MULTIPLICATIVE_STEPS, update, averages)
+    return jax.lax.fori_loop(0, _MULTIPLICATIVE_STEPS, update, (averages, noise))
 
 
 def robust_variance(data: Observations) -> Float[Array, "M"]:

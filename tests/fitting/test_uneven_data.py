@@ -94,3 +94,13 @@ def test_a_leaky_field_converges_without_a_taper():
     kernel = bsjax.TensorProductKernel(knots, degree=1)
     fit = bsjax.fit(y, kernel, spacing=(1, 1), method="debiased_whittle", max_steps=200)
     assert fit.converged
+
+
+def test_noise_beside_a_narrow_basis_is_found_at_once():
+    rng = np.random.default_rng(0)
+    kernel = bsjax.SplineKernel(bsjax.uniform_knots(8, 1, upper=0.02), degree=1)
+    signal = scipy.signal.lfilter(scipy.signal.firwin(801, 0.02), 1, rng.normal(size=20_800))[800:]
+    y = 30 * signal + 0.5 * rng.normal(size=len(signal))
+    fit = bsjax.fit(y, kernel, noise="estimate", method="whittle", taper="hann", max_steps=40)
+    assert fit.converged
+    assert_allclose(fit.noise, 0.25, rtol=0.05)
