@@ -1,5 +1,6 @@
 """The automatic model on a grid: cubic splines whose knots follow a pilot spectrum."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import diagonal, diagonal_matrix, einsum, matmul
+from bsjax._arrays import concrete, diagonal, diagonal_matrix, einsum, is_traced, matmul
 from bsjax._data.observations import Observations
 from bsjax._fitting.autoregression import least_power
 from bsjax._fitting.lines import KNOTS_PER_LINE, Lines, take_lines
@@ -30,6 +31,7 @@ _MOST_FUNCTIONS = {"series": 160, "field": 640}
 _MOST_PARAMETERS = 3_000
 # The pilot's own parameters are free to move by this many of their standard errors.
 _PILOT_FREEDOM = 4.0
+_MOST_LINES = 48
 _LINE_FREEDOM = 2.0  # the prior standard deviation of a line's log-height
 # The pilot has seen the data, so each of its parameters is charged this times log n in
 # log-evidence. BIC would charge ½, which is too much for parameters of limited range.
@@ -42,6 +44,13 @@ class AutomaticModel(NamedTuple):
     kernel: Kernel
     matrices: Inexact[Array, "m M M"]
     priors: tuple[Prior, ...]
+
+
+class Separated(NamedTuple):
+    """A series without its lines, and those."""
+
+    rest: Inexact[Array, "n M"]
+    lines: Lines
 
 
 def is_signed(data: Observations, axis: int) -> bool:
@@ -115,15 +124,41 @@ def _interpolate(at: Float[Array, "m"], turns: Float[Array, "B"], values: Array)
     return jnp.tensordot(weights, values, 1, precision="highest")
 
 
-def grid_model(data: Observations, has_channels: bool) -> AutomaticModel:
+def _series_intervals(data: Observations) -> tuple[int, int]:
+    """A gridded series' knot intervals, and how many lines half of them can hold."""
+    (count,) = interval_counts(data, list(data.shape), _MOST_FUNCTIONS["series"])
+    return count, count // (2 * KNOTS_PER_LINE)
+
+
+def separate_lines(data: Observations) -> Separated | None:
+    """A gridded series as lines and the rest. Only concrete data can ask for more room."""
+    room = _series_intervals(data)[1]
+    if not room:
+        return None
+    affordable = _MOST_PARAMETERS // (2 * KNOTS_PER_LINE * data.channels**2)
+    most = max(min(_MOST_LINES, len(data.values) // 10, affordable), room)
+    rest, lines = take_lines(data, room if is_traced(data.values) else most)
+    is_found = concrete(lines.is_found)
+    if is_found is None:  # inside `jit`, even concrete data give a traced count
+        return Separated(*take_lines(data, room))
+    # Rounding the count up lets other data share compiled code.
+    count = int(is_found.sum())
+    kept = room if count <= room else max(1 << (count - 1).bit_length(), 8)
+    return Separated(rest, jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[:kept]), lines))
+
+
+def grid_model(data: Observations, has_channels: bool, parts: Separated | None) -> AutomaticModel:
     """The model for a grid. A field's pilot is the product of those along its axes."""
-    spacing = data.spacing
+    spacing, lines = data.spacing, None
     assert spacing is not None
-    most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
-    counts = interval_counts(data, list(data.shape), most)
-    lines, room = None, counts[0] // (2 * KNOTS_PER_LINE)  # lines may take half the knots
-    if data.ndim == 1 and room:
-        data, lines = take_lines(data, room)
+    if data.ndim > 1:
+        counts = interval_counts(data, list(data.shape), _MOST_FUNCTIONS["field"])
+    else:
+        count, room = _series_intervals(data)
+        if parts is not None:
+            data, lines = dataclasses.replace(data, values=parts.rest), parts.lines
+            count += KNOTS_PER_LINE * (len(lines.turns) - room)
+        counts = [count]
     all_knots, flats, shapes, parameters = [], [], [], []
     for axis, (length, step) in enumerate(zip(data.shape, spacing, strict=True)):
         signed = is_signed(data, axis)

@@ -4,6 +4,7 @@ Coefficient i is F_i G(z_i) F_iᴴ for a fixed factor F_i. After the z_i come th
 delays and the knots, where those are fitted.
 """
 
+import functools
 import math
 
 import equinox as eqx
@@ -87,6 +88,28 @@ class Chart(eqx.Module):
         )
         unit, _, pivots = ldl(congruence(factor_inverse, matrices))
         return jnp.pad(pack(jnp.log(pivots), unit * math.sqrt(2)).ravel(), (0, self.extra_size))
+
+    def floor_gains(
+        self, vector: Float[Array, "P"], share: Float[Array, ""]
+    ) -> Float[Array, "m M"]:
+        """The factors that add to each power this share of its mean over the band."""
+        basis, powers = self.kernel._basis, diagonal(self._parts(vector)[1])
+        axes = zip(basis.knots, basis.degrees, strict=True)
+        areas = functools.reduce(jnp.outer, [t[k + 1 :] - t[: -k - 1] for t, k in axes]).reshape(
+            -1, 1
+        )
+        floor = share * (areas * powers).sum(0, keepdims=True) / areas.sum()
+        return 1 + floor / jnp.where(powers > 0, powers, 1)
+
+    def with_gains(self, gains: Float[Array, "m M"]) -> "Chart":
+        """The chart in which every vector has its powers times these factors."""
+        return eqx.tree_at(lambda old: old.factors, self, jnp.sqrt(gains)[..., None] * self.factors)
+
+    def lifted(self, share: Float[Array, ""]) -> Float[Array, "P"]:
+        """The vector that raises the floor of the spectrum at zero by this share."""
+        gains = self.floor_gains(jnp.zeros(self.factors.size + self.extra_size, share.dtype), share)
+        changes = jnp.log(gains) if self.is_logarithmic else 2 * (jnp.sqrt(gains) - 1)
+        return jnp.pad(diagonal_matrix(changes).ravel(), (0, self.extra_size))
 
     def gains(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
         """How fast each coefficient's logarithm moves with its coordinates."""

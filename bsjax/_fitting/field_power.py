@@ -16,7 +16,7 @@ from bsjax._kernels.spectrum import Spectrum
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import basis_transform
 
-_LARGEST_CHANGE = 0.5
+_LARGEST_CUT = 0.5
 
 
 def _variance_of_mean(spectrum: Spectrum, data: Observations) -> Float[Array, "M"]:
@@ -50,6 +50,5 @@ def match_field_power(
 
     whole, of_peaks = jax.vmap(expected)(jnp.stack([jnp.ones_like(heights), heights]))
     lacking = data.average(squared_magnitude(data.values)) - data.average(noise) - whole
-    change = jnp.clip(lacking / of_peaks, -_LARGEST_CHANGE, _LARGEST_CHANGE)
-    scales = jnp.sqrt(1 + change[None] * heights)
-    return eqx.tree_at(lambda old: old.factors, chart, scales[..., None] * chart.factors)
+    change = jnp.maximum(lacking / of_peaks, -_LARGEST_CUT)
+    return chart.with_gains(1 + change[None] * heights)

@@ -112,10 +112,11 @@ def _report(result: Fit, max_steps: Any) -> None:
     if converged is None or converged:
         return
     if not np.isfinite(result.log_likelihood):
+        repeats = "points in x (nearly) repeat or " if result._solution.data.spacing is None else ""
         raise ValueError(
             "The likelihood is not finite at the starting values: the data's covariance is "
-            "singular, because points in x (nearly) repeat or some band has no power, and there is "
-            "too little noise. Pass a positive noise or noise='estimate', or use float64."
+            f"singular, because {repeats}some band has no power, and there is too little noise. "
+            "Pass a positive noise or noise='estimate', or use float64."
         )
     if result.steps >= max_steps:
         cause = f"it used all max_steps={max_steps} steps. Raise max_steps, or add smoothing"

@@ -5,7 +5,6 @@ several, so the likelihood settles on a fraction of the tone's variance, and har
 The ACF does. So the automatic model rescales such lines, and nothing else, to match the data.
 """
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -50,5 +49,4 @@ def match_line_power(chart: Chart, vector: Float[Array, "P"], data: Observations
     sharpness = diagonal(spectrum.psd(centres)) / fitted
     sharpness = jnp.where(is_near[..., None], sharpness[None], 0).max(1) * (sharpness > 0.1)
     weight = jnp.clip((sharpness - _RESOLVED) / (_UNRESOLVED - _RESOLVED), 0, 1)
-    scales = jnp.where((seen > 0) & (fitted > 0), (seen / fitted) ** (weight / 2), 1)
-    return eqx.tree_at(lambda old: old.factors, chart, scales[..., None] * chart.factors)
+    return chart.with_gains(jnp.where((seen > 0) & (fitted > 0), (seen / fitted) ** weight, 1))

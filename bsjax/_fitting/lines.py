@@ -5,6 +5,7 @@ and leaves no flanks behind, as a narrow random peak would.
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from bsjax._arrays import diagonal, einsum, squared_magnitude
 from bsjax._data.observations import Observations
 from bsjax._fitting.autoregression import Autoregressions, pilot_taper, tapered_acf, tapered_lines
 from bsjax._linalg.fourier import fast_length
-from bsjax._splines.special import phasor
+from bsjax._splines.special import phasor, turns_in
 
 KNOTS_PER_LINE = 5
 FALSE_ALARM = 0.01
@@ -27,6 +28,11 @@ _KNOT_GAP, _OWN_REACH, _SIDE = 0.5, 2, 16
 _AMPLITUDE_PARAMETERS = 2
 _MOST_FAILURES = 4
 _FLANKS = np.array([-3, -2, -1, 1, 2, 3])
+# Red noise often looks like a slow sinusoid, so below the second count only the overwhelming pass.
+_FEWEST_CYCLES, _FEWEST_DOUBTFUL_CYCLES = 1.5, 4
+# A spike this far above its flanks is a line, even among so many that an autoregression gains
+# little from the loss of one.
+_OVERWHELMING = 100
 _RIDGE = 1e-3
 
 
@@ -37,20 +43,31 @@ class Lines(NamedTuple):
     covariances: Complex[Array, "L M M"]
     is_found: Bool[Array, "L"]
 
+    def _layout(self, length: int) -> tuple[float, Float[Array, "L"], Bool[Array, "L"]]:
+        """The gap between a line's knots, their middle, and whether they meet the band's edge."""
+        gap = max(_KNOT_GAP / length, 4 * float(jnp.finfo(self.turns.dtype).eps))
+        is_at_edge = jnp.abs(self.turns) > 0.5 - 2.5 * gap
+        return (
+            gap,
+            jnp.where(is_at_edge, jnp.sign(self.turns) * (0.5 - 3 * gap), self.turns),
+            is_at_edge,
+        )
+
     def knots(self, length: int) -> Float[Array, "L 5"]:
         """Those of one cubic B-spline for each line, inside the band."""
-        gap = max(_KNOT_GAP / length, 4 * float(jnp.finfo(self.turns.dtype).eps))
-        centres = jnp.clip(self.turns, 2.5 * gap - 0.5, 0.5 - 2.5 * gap)
-        return centres[:, None] + (gap * np.arange(-2, 3)).astype(centres.dtype)[None]
+        gap, middles, _ = self._layout(length)
+        return middles[:, None] + (gap * np.arange(-2, 3)).astype(middles.dtype)[None]
 
     def shares(self, knots: Float[Array, "K"], length: int) -> Float[Array, "m L"]:
         """For each line, coefficients of unit area on the B-splines that lie within its knots."""
-        own = self.knots(length)
-        slack = (own[:, 1] - own[:, 0]) / 2
-        is_inside = (knots[:-4, None] > (own[:, 0] - slack)[None]) & (
-            knots[4:, None] < (own[:, -1] + slack)[None]
-        )
-        is_inside &= self.is_found[None]
+        gap, middles, is_at_edge = self._layout(length)
+        offsets = jnp.abs(knots[:, None] - middles[None])
+        is_inside = jnp.maximum(offsets[:-4], offsets[4:]) < 2.5 * gap
+        # The repeated end knots make narrower B-splines, of which the nearest serves.
+        centres = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
+        distances = jnp.abs(centres[:, None] - self.turns[None])
+        is_nearest = distances == distances.min(0, keepdims=True)
+        is_inside = jnp.where(is_at_edge[None], is_nearest, is_inside) & self.is_found[None]
         areas = (is_inside * (knots[4:] - knots[:-4])[:, None] / 4).sum(0, keepdims=True)
         return is_inside / jnp.where(areas > 0, areas, 1)
 
@@ -61,7 +78,7 @@ def keeps_flanks(peak: Array, flanks: Array, background: Array) -> Bool[Array, "
 
 
 def _power_at(tapered: Inexact[Array, "n"], turns: Float[Array, "F"]) -> Float[Array, "F"]:
-    waves = phasor(-jnp.outer(turns, jnp.arange(len(tapered), dtype=turns.dtype)))
+    waves = phasor(turns_in(-turns[:, None], jnp.arange(len(tapered), dtype=turns.dtype)[None]))
     return squared_magnitude(einsum("fn,n->f", waves, tapered))
 
 
@@ -94,7 +111,7 @@ def _summit(tapered: Inexact[Array, "n"], turns: Float[Array, ""]) -> Float[Arra
     moments = jnp.stack([tapered, tapered * angles, tapered * angles**2])
 
     def climb(_: Array, turns: Array) -> Array:
-        value, first, second = einsum("kn,n->k", moments, phasor(-turns * index))
+        value, first, second = einsum("kn,n->k", moments, phasor(turns_in(-turns, index)))
         slope, bend = (first / value).imag, ((first / value) ** 2 - second / value).real
         return turns + jnp.clip(slope / jnp.maximum(-bend, 1), -0.25, 0.25) / length
 
@@ -105,7 +122,7 @@ def _tone(data: Observations, turns: Float[Array, ""]) -> tuple[Inexact[Array, "
     """The sinusoid in the data at this frequency, and its covariance."""
     weights = data.observed * pilot_taper(len(data.values), data.dtype)[:, None]
     weights = weights / weights.sum(0, keepdims=True)
-    wave = phasor(turns * jnp.arange(len(weights), dtype=data.dtype))[:, None]
+    wave = phasor(turns_in(turns, jnp.arange(len(weights), dtype=data.dtype)))[:, None]
     amplitudes = (jnp.conj(wave) * weights * data.values).sum(0)
     if data.is_complex:
         return wave * amplitudes[None], jnp.outer(amplitudes, jnp.conj(amplitudes))
@@ -124,8 +141,9 @@ class _Search(NamedTuple):
     failures: Int[Array, ""]
 
 
-def take_lines(data: Observations, most: int) -> tuple[Observations, Lines]:
-    """The series without its significant lines, and up to `most` of those."""
+@functools.partial(jax.jit, static_argnums=1)
+def take_lines(data: Observations, most: int) -> tuple[Inexact[Array, "n M"], Lines]:
+    """The values without their significant lines, and up to `most` of those."""
     (length,), dtype = data.shape, data.dtype
     size, count = fast_length(2 * length), length * data.observed.mean(dtype=dtype)
     grid = jnp.arange(size, dtype=dtype) / size
@@ -150,7 +168,15 @@ def take_lines(data: Observations, most: int) -> tuple[Observations, Lines]:
         peak = _power_at(tapered[:, 0, channel], turns[None])[0]
         flanks = _power_at(without[:, 0, channel], turns + (_FLANKS / length).astype(dtype)).mean()
         is_narrow = ~keeps_flanks(peak, flanks, peak * jnp.exp(-heights[place, channel]))
-        is_line = is_spike & is_narrow & (before - after > 2 * (bar + _AMPLITUDE_PARAMETERS))
+        is_better = before - after > 2 * (bar + _AMPLITUDE_PARAMETERS)
+        cycles = jnp.abs(turns) * length
+        is_better &= cycles > _FEWEST_DOUBTFUL_CYCLES
+        is_line = (
+            is_spike
+            & is_narrow
+            & (cycles > _FEWEST_CYCLES)
+            & (is_better | (peak > _OVERWHELMING * flanks))
+        )
         lines = jax.tree.map(
             lambda old, new: old.at[search.lines.is_found.sum()].set(new * is_line),
             search.lines,
@@ -166,10 +192,10 @@ def take_lines(data: Observations, most: int) -> tuple[Observations, Lines]:
 
     blank = jnp.zeros((most, data.channels, data.channels), dtype) + 0j
     nothing = Lines(jnp.zeros(most, dtype), blank, jnp.zeros(most, bool))
-    is_open = (jnp.abs(grid) if data.is_complex else grid) * length > 2 * _OWN_REACH
+    is_open = (jnp.abs(grid) if data.is_complex else grid) * length > _FEWEST_CYCLES
     search = jax.lax.while_loop(
         lambda search: ~search.lines.is_found[-1] & (search.failures < _MOST_FAILURES),
         try_next,
         _Search(data.values, nothing, is_open, jnp.int32(0)),
     )
-    return dataclasses.replace(data, values=search.rest), search.lines
+    return search.rest, search.lines

@@ -26,6 +26,7 @@ _STEPS_PER_ROUND = 20
 _EVALUATIONS_PER_CHUNK = 50
 _MOST_BACKTRACKS = 12
 _MOST_SMOOTHING_UPDATES = 8
+_MOST_LIFTS = 4
 # Decrements for each parameter. The looser one leaves a parameter about a tenth of its standard
 # error from the optimum, and is accepted only when rounding allows no further progress.
 _TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
@@ -62,6 +63,7 @@ class State(NamedTuple):
     slope: Float[Array, "P"]  # of the log-likelihood
     steps: Int[Array, ""]
     rounds: Int[Array, ""]
+    lifts: Int[Array, ""]
     is_settled: Bool[Array, ""]  # whether the smoothing has stopped changing
     needs_frame: Bool[Array, ""]
     is_done: Bool[Array, ""]
@@ -99,7 +101,7 @@ def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing
     search = _begin_search(optimizer, vector)
     is_settled = jnp.bool_(not problem.learn_smoothing)
     return State(
-        frame, search, vector, zero, search.gradient, count, count, is_settled, yes, no, no
+        frame, search, vector, zero, search.gradient, count, count, count, is_settled, yes, no, no
     )
 
 
@@ -133,6 +135,27 @@ def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
         is_settled=is_settled,
         needs_frame=jnp.bool_(False),
     )
+
+
+def _floor(state: State) -> Float[Array, ""]:
+    dtype = state.vector.dtype
+    return jnp.finfo(dtype).eps * 10 ** (2 + state.lifts).astype(dtype)
+
+
+def safety_floor(state: State) -> Float[Array, ""]:
+    """The share of white noise that takes a stalled fit off the brink of a singular covariance."""
+    return _floor(state) * (~state.converged & (state.search.backtracks >= _MOST_BACKTRACKS))
+
+
+def _lift(problem: Problem, is_singular: Bool[Array, ""], state: State) -> State:
+    """Start again with a higher white floor, if rounding made the start's covariance singular."""
+    again = state._replace(
+        vector=problem.chart.lifted(10 * _floor(state)),
+        rounds=jnp.int32(0),
+        lifts=state.lifts + 1,
+        is_done=jnp.bool_(False),
+    )
+    return _choose(is_singular & (state.lifts < _MOST_LIFTS), again, state)
 
 
 def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> State:
@@ -214,14 +237,14 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
     converged |= is_accepted & is_stale & state.is_settled & is_crawling
     needs_frame = is_level | is_stuck | (is_accepted & is_stale & ~is_first)
     is_spent = (state.steps >= max_steps) & ~is_level
-    return state._replace(
-        log_likelihood=jnp.where(
-            is_stuck & (state.steps == 0) & is_first, jnp.nan, state.log_likelihood
-        ),
+    is_singular = is_stuck & (state.steps == 0) & is_first
+    state = state._replace(
+        log_likelihood=jnp.where(is_singular, jnp.nan, state.log_likelihood),
         needs_frame=needs_frame,
         is_done=converged | is_stalled | is_spent,
         converged=converged,
     )
+    return _lift(problem, is_singular, state) if problem.may_lift else state
 
 
 def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: State) -> State:

@@ -46,6 +46,12 @@ class Exact(eqx.Module):
         return exact_log_likelihood(spectrum, self.data.with_noise(noise))
 
 
+def _table(lags: Float[Array, "n"], knots: Float[Array, "K"], degree: int, is_even: bool) -> Array:
+    if not is_even:
+        return basis_transform(lags, knots, degree)
+    return jax.lax.map(lambda p: real_transform(p, lags)[0], basis_pieces(knots, degree)).T
+
+
 class ByLags(eqx.Module):
     """A likelihood that reads the ACF at fixed lags, with the basis there transformed once."""
 
@@ -63,16 +69,17 @@ class ByLags(eqx.Module):
         )
         if not is_fixed or entries > _LARGEST_TABLE or (is_dense_grid and spectrum.ndim > 1):
             return cls(likelihood, None, weight)
-        if not is_even:
-            return cls(
-                likelihood,
-                list(map(basis_transform, lags.T, spectrum.knots, spectrum.degrees)),
-                weight,
+        # On a grid the lags are counted in steps, so that they are whole numbers.
+        spacing = likelihood.data.spacing
+        steps = jnp.ones_like(lags[0]) if spacing is None else spacing
+        lags = lags if spacing is None else jnp.round(lags / steps[None])
+        tables = [
+            _table(own, knots * step, degree, is_even) / step
+            for own, knots, degree, step in zip(
+                lags.T, spectrum.knots, spectrum.degrees, steps, strict=True
             )
-        pieces = basis_pieces(spectrum.knots[0], spectrum.degrees[0])
-        return cls(
-            likelihood, [jax.lax.map(lambda p: real_transform(p, lags[:, 0])[0], pieces).T], weight
-        )
+        ]
+        return cls(likelihood, tables, weight)
 
     def _source(self, spectrum: Spectrum) -> Spectrum | Array:
         if self.tables is None:

@@ -36,6 +36,7 @@ class Problem(eqx.Module):
     guide: Any  # None when the objective serves as its own
     priors: tuple[Prior, ...]
     learn_smoothing: bool = eqx.field(static=True)
+    may_lift: bool = eqx.field(static=True)  # whether a singular start may get a white floor
     size: int = eqx.field(static=True)  # the number of values in the data
 
     def log_likelihood(self, vector: Float[Array, "P"]) -> Float[Array, ""]:

@@ -49,11 +49,12 @@ def _finish(
     reported_weights: Array | None,
 ) -> tuple[Kernel, Float[Array, "..."], Chart, dict[str, Array]]:
     chart, whole = problem.chart, problem
-    if plan.is_automatic and plan.is_penalised and data.spacing is not None:
+    if plan.is_automatic and data.spacing is not None:
         if data.ndim == 1:
             chart = match_line_power(chart, state.vector, data)
         else:
             chart = match_field_power(chart, state.vector, data, plan.learn_mean)
+        chart = chart.with_gains(chart.floor_gains(state.vector, loop.safety_floor(state)))
         whole = eqx.tree_at(lambda old: old.chart, whole, chart)
     if reported_weights is not None:
         whole = eqx.tree_at(lambda old: old.objective.weights, whole, reported_weights)
@@ -127,7 +128,7 @@ def run(
     solution = Solution(
         plan,
         data.with_noise(noise),
-        arrangement._replace(vecchia=None),
+        arrangement._replace(vecchia=None, separated=None),
         chart,
         state.vector,
         state.frame.penalties,

@@ -10,7 +10,7 @@ from bsjax._arrays import diagonal
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper
 from bsjax._fitting import objectives, starting
-from bsjax._fitting.automatic import grid_model
+from bsjax._fitting.automatic import Separated, grid_model
 from bsjax._fitting.chart import Chart
 from bsjax._fitting.problem import Problem
 from bsjax._fitting.scattered import scattered_basis
@@ -59,6 +59,7 @@ class Arrangement(NamedTuple):
     taper: Taper  # empty unless the method is Whittle's
     vecchia: Vecchia | None  # if the method is Vecchia's
     guide: Vecchia | None  # at given points
+    separated: Separated | None  # for the automatic model of a gridded series
 
 
 def whittle_objective(
@@ -77,12 +78,12 @@ def set_up(
     plan: Plan, kernel: Kernel | None, data: Observations, arrangement: Arrangement
 ) -> tuple[Problem, Float[Array, "P"], Float[Array, "..."] | None]:
     """The problem, the starting vector, and a Whittle objective's weights for reporting."""
-    taper, vecchia, part = arrangement
+    taper, vecchia, part, separated = arrangement
     model = lines = None
     if kernel is not None:
         kernel = kernel if plan.warm_start else starting.delays_from_data(kernel, data)
     elif data.spacing is not None:
-        model = grid_model(data, plan.has_channels)
+        model = grid_model(data, plan.has_channels, separated)
         kernel = model.kernel
     else:
         kernel, lines = scattered_basis(data, plan.has_channels)
@@ -139,5 +140,7 @@ def set_up(
         forms = [differences, differences @ differences] if plan.is_automatic else [differences]
         priors = tuple(Prior(form, freedom) for form in forms)
     priors = priors if plan.learn_smoothing else priors[:1]
-    problem = Problem(chart, objective, guide, priors, plan.learn_smoothing, data.values.size)
+    problem = Problem(
+        chart, objective, guide, priors, plan.learn_smoothing, plan.is_automatic, data.values.size
+    )
     return problem, chart.locate(matrices) if is_toward_flat else start, reported

@@ -12,6 +12,7 @@ from bsjax._arrays import concrete, nan_unless, with_precision
 from bsjax._data.estimates import require_grid
 from bsjax._data.points import flip
 from bsjax._data.reading import Data
+from bsjax._fitting.automatic import separate_lines
 from bsjax._fitting.checks import check_basis, is_informative
 from bsjax._fitting.objectives import guide_at_points
 from bsjax._fitting.options import Options, read_smoothing
@@ -74,6 +75,9 @@ def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
         options.choose_taper(data, found.reversed_axes) if plan.is_whittle else (),
         set_up_vecchia(data, options.neighbours) if method == "vecchia" else None,
         guide_at_points(data) if data.spacing is None else None,
+        separate_lines(data)
+        if kernel is None and data.spacing is not None and data.ndim == 1
+        else None,
     )
     fitted, solution, scalars = run(
         plan,

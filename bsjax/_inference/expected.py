@@ -135,13 +135,13 @@ def blurred_basis(
     pool: Callable[[Float[Array, "F terms"]], Float[Array, "bins terms"]],
 ) -> Float[Array, "bins terms m"]:
     """Axis `d`'s matrix of the `Design` for the debiased Whittle likelihood."""
-    lags = axis.spacing * jnp.arange(axis.length, dtype=weights.dtype)
+    lags = jnp.arange(axis.length, dtype=weights.dtype), (0 * axis.spacing, axis.spacing)
 
     def column(pieces: Pieces) -> Array:
         if _has_one_real_term(spectrum):
-            terms = jnp.fft.rfft(weights * real_transform(pieces, lags)[0]).real[:, None]
+            terms = jnp.fft.rfft(weights * real_transform(pieces, *lags)[0]).real[:, None]
         else:
-            whole = jnp.fft.fft(weights * complex_transform(pieces, lags)[0]).real
+            whole = jnp.fft.fft(weights * complex_transform(pieces, *lags)[0]).real
             both = [whole, jnp.roll(whole[::-1], 1)] if spectrum.real else [whole]
             terms = jnp.stack(both, 1)[: axis.frequency_count]
         # The true values are positive; far from the B-spline only rounding is left of them.

@@ -57,8 +57,9 @@ def grid_transform(
     def lags(index: Array) -> Array:
         return start + spacing * index.astype(spacing.dtype)
 
-    def direct() -> Array:
-        return real_transform(pieces, lags(jnp.arange(count)))
+    def direct(index: Array | None = None) -> Array:
+        index = jnp.arange(count) if index is None else index
+        return real_transform(pieces, index.astype(spacing.dtype), (start, spacing))
 
     patch = max(_SMALLEST_PATCH, count // _LAGS_PER_PATCH_LAG)
     if count < 4 * patch:
@@ -106,7 +107,7 @@ def grid_transform(
         index = patch_start + jnp.arange(patch, dtype=jnp.int32)
         # A scatter: to update a slice, the compiler would gather a sharded grid on each device.
         return values.at[:, index].set(
-            real_transform(pieces, lags(index)),
+            direct(index),
             indices_are_sorted=True,
             unique_indices=True,
             mode="promise_in_bounds",

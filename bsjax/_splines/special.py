@@ -54,6 +54,28 @@ def _horner(series: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, 
     return total
 
 
+def _split_product(a: Array, b: Array) -> tuple[Array, Array]:
+    """a · b in float32, as an exact product of 12-bit halves and a small rest."""
+    high_a, high_b = (jax.lax.reduce_precision(jax.lax.stop_gradient(x), 8, 11) for x in (a, b))
+    return high_a * high_b, high_a * (b - high_b) + (a - high_a) * b
+
+
+def turns_in(
+    frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
+) -> Float[Array, "*shape"]:
+    """frequency · time · unit, less the whole turns that would use up float32's digits.
+
+    A line lasts thousands of cycles, and such errors in its phase make its ACF indefinite.
+    """
+    if jnp.result_type(frequency, time) != np.float32:
+        return (frequency if unit is None else frequency * unit) * time
+    if unit is not None:
+        most, rest = _split_product(frequency, unit)
+        return turns_in(most, time) + rest * time
+    most, rest = _split_product(frequency, time)
+    return (most - jnp.round(most)) + rest
+
+
 @jax.custom_jvp
 @jax.jit
 def cos_sin(

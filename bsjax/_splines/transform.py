@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 from bsjax._arrays import einsum, numeric, precision_of, with_precision
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
-from bsjax._splines.special import cos_sin, spherical_bessel
+from bsjax._splines.special import cos_sin, spherical_bessel, turns_in
 
 
 class Pieces(NamedTuple):
@@ -68,14 +68,23 @@ def join_parts(parts: Float[Array, "2*C n"]) -> Complex[Array, "C n"]:
     return jax.lax.complex(*jnp.split(parts, 2))
 
 
-def real_transform(pieces: Pieces, tau: Float[Array, "n"]) -> Float[Array, "C n"]:
-    """The real part of the transform, in memory that grows with lags plus intervals."""
+def real_transform(
+    pieces: Pieces, tau: Float[Array, "n"], grid: tuple[Array, Array] | None = None
+) -> Float[Array, "C n"]:
+    """The real part of the transform, in memory that grows with lags plus intervals.
+
+    With `grid = (start, step)` the lags are start + step · tau, and are never rounded.
+    """
     degree, columns = pieces.weights.shape[1] - 1, pieces.weights.shape[2]
 
     @jax.checkpoint
     def term(centre: Array, half_width: Array, real: Array, imaginary: Array) -> Array:
-        cos, sin = cos_sin(centre * tau)
-        bessel = spherical_bessel(half_width * tau, degree)
+        turns, lags = turns_in(centre, tau), tau
+        if grid is not None:
+            start, step = grid
+            turns, lags = turns_in(centre, start) + turns_in(centre, tau, step), start + step * tau
+        cos, sin = cos_sin(turns)
+        bessel = spherical_bessel(half_width * lags, degree)
         in_phase = sum(real[order, :, None] * j[None] for order, j in enumerate(bessel))
         quadrature = sum(imaginary[order, :, None] * j[None] for order, j in enumerate(bessel))
         return cos[None] * in_phase - sin[None] * quadrature
@@ -89,9 +98,11 @@ def real_transform(pieces: Pieces, tau: Float[Array, "n"]) -> Float[Array, "C n"
     return total
 
 
-def complex_transform(pieces: Pieces, tau: Float[Array, "n"]) -> Complex[Array, "C n"]:
+def complex_transform(
+    pieces: Pieces, tau: Float[Array, "n"], grid: tuple[Array, Array] | None = None
+) -> Complex[Array, "C n"]:
     """The whole transform."""
-    return join_parts(real_transform(with_imaginary_parts(pieces), tau))
+    return join_parts(real_transform(with_imaginary_parts(pieces), tau, grid))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -70,3 +70,20 @@ def test_weak_harmonics_become_lines_over_the_right_background():
         beside = frequency + np.array([-3, 3]) / N
         background = 0.36 / np.abs(1 - 0.8 * np.exp(2j * np.pi * beside)) ** 2
         assert_allclose(kernel.psd(beside), background, rtol=0.5)
+
+
+@pytest.mark.parametrize("period", [2, 4, 30])
+def test_a_seasonal_pattern_is_forecast_to_its_noise(period):
+    pattern = white(period, seed=1)[np.arange(N + 30) % period]
+    result = bsjax.fit(pattern[:N] + 0.1 * white(N))
+    errors = result.predict(np.arange(N, N + 30)).mean - pattern[N:]
+    assert np.sqrt(np.mean(errors**2)) < 0.15
+    assert_allclose(result.kernel.acf(60.0), pattern.var(), rtol=0.1)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-2])
+def test_float32_fits_a_tone_that_it_cannot_tell_from_noiseless(noise, float32):
+    tone = np.cos(0.7753 * np.arange(N + 20))
+    with warnings.catch_warnings(action="ignore"):  # rounding may stop it short of the optimum
+        result = bsjax.fit(tone[:N] + noise * white(N))
+    assert_allclose(result.predict(np.arange(N, N + 20)).mean, tone[N:], atol=0.02)

@@ -48,6 +48,11 @@ def test_a_field_keeps_its_variance_and_its_tail():
     assert_allclose(kernel.psd(omega), gain(omega[:, 1], STEEP), rtol=0.5)
 
 
+def test_a_plane_wave_keeps_its_variance():
+    y = 10 * np.cos(np.add.outer(0.7 * np.arange(200), 0.9 * np.arange(24))) + white((200, 24))
+    assert_allclose(bsjax.fit(y, spacing=(1, 1)).kernel.variance, y.var(), rtol=0.01)
+
+
 def test_a_long_series_keeps_its_tail_between_gaps():
     poles = np.poly([0.8] * 2)
     y = lfilter([1], poles, white(8300))

@@ -1,6 +1,5 @@
 """The search for lines in a gridded series."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,13 +11,12 @@ from tests.inference.oracles import white
 
 N = 600
 TIMES = np.arange(N)
-search = jax.jit(take_lines, static_argnums=1)
 
 
 def lines_of(y):
     y = y.reshape(N, -1)
     data = Observations(np.nan_to_num(y), ~np.isnan(y), np.zeros(y.shape[1]), np.ones(1), None, 64)
-    lines = search(data, 4)[1]
+    lines = take_lines(data, 4)[1]
     return np.asarray(lines.turns[lines.is_found]), np.asarray(lines.covariances[lines.is_found])
 
 
@@ -35,7 +33,12 @@ def test_a_line_is_measured_through_gaps(frequency):
     y[100:130] = np.nan
     turns, covariances = lines_of(y)
     assert_allclose(turns, [frequency], atol=0.1 / N)
-    assert_allclose(covariances.ravel(), [tone.var()], rtol=0.03)
+    assert_allclose(covariances.ravel(), [np.mean(tone**2)], rtol=0.03)
+
+
+def test_a_slow_line_is_found_if_it_is_strong():
+    y = 3 * np.cos(2 * np.pi * 2.4 * TIMES / N + 0.5) + 0.3 * white(N)
+    assert_allclose(lines_of(y - y.mean())[0] * N, [2.4], atol=0.1)
 
 
 def test_complex_lines_keep_their_sign():

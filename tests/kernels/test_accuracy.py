@@ -69,3 +69,12 @@ def test_acf_grid(degree, real, dtype, bound, record_property):
             errors.append(np.max(np.abs(grids - direct.reshape(lags.shape)) / scale))
     record_property("error", float(np.max(errors)))
     assert np.max(errors) <= bound
+
+
+@pytest.mark.parametrize("spacing", [1.0, 0.3])
+def test_a_line_keeps_its_phase_for_thousands_of_cycles_in_float32(spacing, float32):
+    knots = np.float32([0.125 - 2.0**-16, 0.125 + 2.0**-16]) + np.float32(2.0**-20 * 12345)
+    acf = bsjax.SplineKernel(knots, [2.0**15], degree=0).acf_grid(20_000, spacing)
+    tau = float(np.float32(spacing)) * np.arange(20_000)
+    expected = np.cos(2 * np.pi * knots.mean(dtype=float) * tau) * np.sinc(2.0**-15 * tau)
+    np.testing.assert_allclose(acf, expected, rtol=0, atol=2e-5)
