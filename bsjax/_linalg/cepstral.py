@@ -25,6 +25,17 @@ def parzen(fraction: Float[Array, "n"]) -> Float[Array, "n"]:
     return jnp.where(fraction < 0.5, 1 - 6 * fraction**2 * (1 - fraction), 2 * (1 - fraction) ** 3)
 
 
+def _guess_first_column(acf: Inexact[Array, "n"], fourier: Fourier) -> Inexact[Array, "n"]:
+    """The causal factor of 1 / spectrum, to which the column tends as n grows."""
+    fraction = jnp.arange(len(acf), dtype=acf.real.dtype) / len(acf)
+    # A flat-topped window leaves the short lags unbiased. Parzen's keeps the result positive.
+    windows = jnp.stack([parzen(jnp.maximum(2 * fraction - 1, 0)), parzen(fraction) / 8], 1)
+    spectra = 2 * fourier.forward((acf[:, None] * windows).at[0].divide(2)).real
+    logs = jnp.log(jnp.maximum(spectra.max(1), jnp.finfo(acf.dtype).eps))
+    cepstrum = fourier.backward(-logs + 0j, len(acf)).at[0].divide(2)
+    return fourier.backward(jnp.exp(fourier.forward(cepstrum)), len(acf))
+
+
 def _solve_first_column(acf: Inexact[Array, "n"]) -> tuple[Inexact[Array, "n"], Bool[Array, ""]]:
     count, eps = len(acf), jnp.finfo(acf.dtype).eps
     double, single = Fourier.for_convolving(acf), Fourier.for_convolving(acf, 1)
@@ -42,15 +53,21 @@ def _solve_first_column(acf: Inexact[Array, "n"]) -> tuple[Inexact[Array, "n"], 
         energy = jnp.vdot(residual, scaled, precision="highest").real
         direction = scaled + energy / previous * direction
         image = double.backward(spectrum * double.forward(direction), count)
-        length = energy / jnp.vdot(direction, image, precision="highest").real
+        curvature = jnp.vdot(direction, image, precision="highest").real
+        length = jnp.where(energy == 0, 0, energy / curvature)  # the guess may be exact
         x, residual = x + length * direction, residual - length * image
         # An error e adds eᴴTe ≈ energy to x₀ = xᴴTx; this estimates it after the step.
         shrink = squared_magnitude(residual).sum() / squared_magnitude(state[2]).sum()
         is_done = ~(energy * shrink > (_SOLVER_SLACK[eps.dtype.name] * eps) ** 2 * x[0].real)
         return steps + 1, x, residual, direction, energy, is_done
 
+    # The best multiple of the guess is never worse than zero, and saves about five steps.
+    guess = _guess_first_column(acf, double)
+    image = double.backward(spectrum * double.forward(guess), count)
+    length = jnp.conj(guess[0]) / jnp.vdot(guess, image, precision="highest").real
     zero, one = jnp.zeros_like(acf), jnp.ones((), eps.dtype)
-    start: tuple[Array, ...] = (jnp.int32(0), zero, zero.at[0].set(1), zero, one, jnp.bool_(False))
+    residual = zero.at[0].set(1) - length * image
+    start: tuple[Array, ...] = (jnp.int32(0), length * guess, residual, zero, one, jnp.bool_(False))
     state = jax.lax.while_loop(lambda s: ~s[5] & (s[0] < most_steps), step, start)
     return state[1], state[5]
 
