@@ -32,7 +32,7 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel) -> None:
     """
     _check_path(path, "write")
     contents = io.BytesIO()
-    np.savez(contents, allow_pickle=False, format=_FORMAT, version=_VERSION, **to_arrays(kernel))
+    np.savez(contents, format=_FORMAT, version=_VERSION, **to_arrays(kernel))
     if isinstance(path, str | os.PathLike):
         if os.fspath(path).endswith(("/", os.sep)):
             raise OSError(f"path must name a regular file, but {os.fspath(path)!r} is a folder.")

@@ -125,7 +125,11 @@ def _banded_innovations_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # For the filter A, the variance changes by A dK Aᴴ and the error by A dy − A dK K⁻¹y.
-    found, (band_change, y_change) = _predictors(*primals), tangents
-    mixed, variance_change = _window_forms(band_change, found.forward, found.solved)
-    filtered = multiply(found.forward, lagged(y_change, len(band_change) - 1)).sum(0)
-    return (found.forward_error, found.variance), (filtered - mixed, variance_change)
+    found = _predictors(*primals)
+
+    def changes(band: Array, y: Array) -> tuple[Array, Array]:
+        mixed, variance = _window_forms(band, found.forward, found.solved)
+        return multiply(found.forward, lagged(y, len(band) - 1)).sum(0) - mixed, variance
+
+    # It is linear, and so its own derivative. Older JAX can transpose its loops only in that form.
+    return (found.forward_error, found.variance), jax.jvp(changes, primals, tangents)[1]
