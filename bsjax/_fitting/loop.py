@@ -27,6 +27,8 @@ _EVALUATIONS_PER_CHUNK = 50
 _MOST_BACKTRACKS = 12
 _MOST_SMOOTHING_UPDATES = 8
 _MOST_LIFTS = 4
+# Shares of the variance, as white noise, that keep a covariance clear of singularity.
+_FLOOR = {"float32": 1e-5, "float64": 1e-11}
 # Decrements for each parameter. The looser one leaves a parameter about a tenth of its standard
 # error from the optimum, and is accepted only when rounding allows no further progress.
 _TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
@@ -139,7 +141,7 @@ def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
 
 def _floor(state: State) -> Float[Array, ""]:
     dtype = state.vector.dtype
-    return jnp.finfo(dtype).eps * 10 ** (2 + state.lifts).astype(dtype)
+    return _FLOOR[dtype.name] * 10 ** state.lifts.astype(dtype)
 
 
 def safety_floor(state: State) -> Float[Array, ""]:
