@@ -197,7 +197,7 @@ def score(name: str, replicates: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the cases with one of these in the name")
-    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--replicates", type=int, default=10)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(
