@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._arrays import concrete, diagonal, diagonal_matrix, einsum, is_traced, matmul
 from bsjax._data.observations import Observations
 from bsjax._fitting.autoregression import least_power
-from bsjax._fitting.lines import KNOTS_PER_LINE, Lines, take_lines
+from bsjax._fitting.line_search import take_lines
+from bsjax._fitting.lines import KNOTS_PER_LINE, Lines, Separated
 from bsjax._fitting.pilot import axis_pilot, breakpoints
 from bsjax._fitting.smoothing import Prior, roughness
 from bsjax._kernels.kernel import Kernel
@@ -44,13 +45,6 @@ class AutomaticModel(NamedTuple):
     kernel: Kernel
     matrices: Inexact[Array, "m M M"]
     priors: tuple[Prior, ...]
-
-
-class Separated(NamedTuple):
-    """A series without its lines, and those."""
-
-    rest: Inexact[Array, "n M"]
-    lines: Lines
 
 
 def is_signed(data: Observations, axis: int) -> bool:
@@ -140,7 +134,7 @@ def separate_lines(data: Observations) -> Separated | None:
     rest, lines = take_lines(data, room if is_traced(data.values) else most)
     is_found = concrete(lines.is_found)
     if is_found is None:  # inside `jit`, even concrete data give a traced count
-        return Separated(*take_lines(data, room))
+        return take_lines(data, room)
     # Rounding the count up lets other data share compiled code.
     count = int(is_found.sum())
     kept = room if count <= room else max(1 << (count - 1).bit_length(), 8)

@@ -21,7 +21,7 @@ from bsjax._fitting.automatic import (
     is_signed,
     kernel_on,
 )
-from bsjax._fitting.lines import FALSE_ALARM, keeps_flanks
+from bsjax._fitting.line_search import FALSE_ALARM, keeps_flanks
 from bsjax._fitting.starting import robust_variance
 from bsjax._kernels.kernel import Kernel
 from bsjax._splines.special import phasor

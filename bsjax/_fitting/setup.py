@@ -10,8 +10,9 @@ from bsjax._arrays import diagonal
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper
 from bsjax._fitting import objectives, starting
-from bsjax._fitting.automatic import Separated, grid_model
+from bsjax._fitting.automatic import grid_model
 from bsjax._fitting.chart import Chart
+from bsjax._fitting.lines import Separated
 from bsjax._fitting.problem import Problem
 from bsjax._fitting.scattered import scattered_basis
 from bsjax._fitting.smoothing import Prior, roughness

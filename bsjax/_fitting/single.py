@@ -71,13 +71,12 @@ def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
         learn_knots=options.learn_knots,
         warm_start=options.warm_start,
     )
+    is_gridded_series = data.spacing is not None and data.ndim == 1
     arrangement = Arrangement(
         options.choose_taper(data, found.reversed_axes) if plan.is_whittle else (),
         set_up_vecchia(data, options.neighbours) if method == "vecchia" else None,
         guide_at_points(data) if data.spacing is None else None,
-        separate_lines(data)
-        if kernel is None and data.spacing is not None and data.ndim == 1
-        else None,
+        separate_lines(data) if kernel is None and is_gridded_series else None,
     )
     fitted, solution, scalars = run(
         plan,

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from bsjax._data.observations import Observations
-from bsjax._fitting.lines import take_lines
+from bsjax._fitting.line_search import take_lines
 from tests.inference.oracles import white
 
 N = 600
