@@ -154,6 +154,20 @@ def vecchia_fit() -> None:
     )
 
 
+def automatic_uneven() -> None:
+    x, y = _uneven(10**5)
+    _report_fit("`fit(y, x=x)`, 1e5 uneven points", lambda: bsjax.fit(y, x=x, progress=False), 0)
+
+
+def automatic_plane() -> None:
+    rng = np.random.default_rng(0)
+    x, waves = rng.uniform(0, 55, (3000, 2)), rng.normal(size=(2, 500)) / 2
+    y = np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 500)).sum(1) / 16 + 0.3 * rng.normal(size=3000)
+    _report_fit(
+        "`fit(y, x=x)`, 3,000 points in a plane", lambda: bsjax.fit(y, x=x, progress=False), 0
+    )
+
+
 def _report_large(work: str, call: Callable[[], Any]) -> None:
     (seconds,) = race(call, rounds=1)
     report(f"{work}: value and gradient", duration(seconds), f"peak {peak_gigabytes():.2f} GB")
@@ -189,6 +203,7 @@ def large_vecchia() -> None:
 
 
 if __name__ == "__main__":
-    fits = [first_fit, automatic, automatic_long, whittle_field, vecchia_fit]
+    fits = [first_fit, automatic, automatic_long, whittle_field]
+    fits += [vecchia_fit, automatic_uneven, automatic_plane]
     large = [large_whittle, large_plain_whittle, large_toeplitz, large_dense, large_vecchia]
     main("benchmarks.inference", [exact, exact_scaling, bivariate, *fits, *large])

@@ -1,4 +1,4 @@
-"""The three compiled stages of a fit, and the eager driver that reports progress between them."""
+"""The compiled stages of a fit, and the eager driver that reports progress between them."""
 
 import functools
 import sys
@@ -41,32 +41,38 @@ _advance = eqx.filter_jit(loop.advance)
 
 
 @eqx.filter_jit
-def _finish(
-    plan: Plan,
-    problem: Problem,
-    state: loop.State,
-    data: Observations,
-    reported_weights: Array | None,
-) -> tuple[Kernel, Float[Array, "..."], Chart, dict[str, Array]]:
-    chart, whole = problem.chart, problem
-    if plan.is_automatic and data.spacing is not None:
-        if data.ndim == 1:
-            chart = match_line_power(chart, state.vector, data)
-        else:
-            chart = match_field_power(chart, state.vector, data, plan.learn_mean)
-        chart = chart.with_gains(chart.floor_gains(state.vector, loop.safety_floor(state)))
-        whole = eqx.tree_at(lambda old: old.chart, whole, chart)
+def _rescale(
+    plan: Plan, chart: Chart, state: loop.State, data: Observations
+) -> tuple[Chart, Bool[Array, ""]]:
+    """The automatic model's last corrections on a grid, and whether they change anything."""
+    if data.ndim == 1:
+        new = match_line_power(chart, state.vector, data)
+    else:
+        new = match_field_power(chart, state.vector, data, plan.learn_mean)
+    new = new.with_gains(new.floor_gains(state.vector, loop.safety_floor(state)))
+    return new, jnp.any(new.factors != chart.factors)
+
+
+@eqx.filter_jit
+def _reevaluate(
+    problem: Problem, chart: Chart, state: loop.State, reported_weights: Array | None
+) -> tuple[Chart, Float[Array, ""]]:
+    """The chart to report and its log-likelihood, without the tempering of a Whittle fit."""
+    whole = eqx.tree_at(lambda old: old.chart, problem, chart)
     if reported_weights is not None:
         whole = eqx.tree_at(lambda old: old.objective.weights, whole, reported_weights)
-    log_likelihood = (
-        state.log_likelihood if whole is problem else whole.log_likelihood(state.vector)
+    log_likelihood = whole.log_likelihood(state.vector)
+    return jax.tree.map(  # a tone without noise may leave no room to rescale its line
+        functools.partial(jnp.where, jnp.isfinite(log_likelihood)),
+        (chart, log_likelihood),
+        (problem.chart, state.log_likelihood),
     )
-    if chart is not problem.chart:  # a tone without noise leaves no room to rescale its line
-        chart, log_likelihood = jax.tree.map(
-            functools.partial(jnp.where, jnp.isfinite(log_likelihood)),
-            (chart, log_likelihood),
-            (problem.chart, state.log_likelihood),
-        )
+
+
+@eqx.filter_jit
+def _finish(
+    plan: Plan, chart: Chart, state: loop.State, data: Observations, log_likelihood: Array
+) -> tuple[Kernel, Float[Array, "..."], dict[str, Array]]:
     smoothing = jnp.array([p.selection.weight for p in state.frame.penalties] or [0], data.dtype)
     # Under a trace, bad data could not raise. They must not look like a result.
     is_valid = jnp.isfinite(state.log_likelihood) & jnp.all(smoothing >= 0)
@@ -80,7 +86,7 @@ def _finish(
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "degrees_of_freedom": jnp.asarray(freedom + others, data.dtype),
     }
-    return *chart.result(nan_unless(is_valid, state.vector)), chart, scalars
+    return *chart.result(nan_unless(is_valid, state.vector)), scalars
 
 
 def _drive(
@@ -124,7 +130,13 @@ def run(
         )
     else:
         state = _drive(problem, optimizer, max_steps, state, progress)
-    fitted, noise, chart, scalars = _finish(plan, problem, state, data, weights)
+    chart, log_likelihood, is_changed = problem.chart, state.log_likelihood, False
+    if plan.is_automatic and data.spacing is not None:
+        chart, differs = _rescale(plan, chart, state, data)
+        is_changed = concrete(differs) is None or bool(differs)
+    if is_changed or weights is not None:  # most fits are spared compiling the likelihood again
+        chart, log_likelihood = _reevaluate(problem, chart, state, weights)
+    fitted, noise, scalars = _finish(plan, chart, state, data, log_likelihood)
     solution = Solution(
         plan,
         data.with_noise(noise),
