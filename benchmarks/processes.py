@@ -62,7 +62,7 @@ DESIGN_SUITE = {
     "Two exponentials": Process(lambda t: (np.exp(-t / 2) + np.exp(-t / 30)) / 2, 120),
     "Seasonal AR(13)": Process(arma([0.5, *[0] * 10, 0.6, -0.3], []), 60),
 }
-# These were written afterwards, and nothing was adjusted to them.
+# These were written afterwards. docs/accuracy.md says what they have influenced.
 HELD_OUT_SUITE = {
     "Spherical, range 25": Process(
         lambda t: np.where(t < 25, 1 - 1.5 * t / 25 + 0.5 * (t / 25) ** 3, 0), 60
