@@ -16,6 +16,13 @@ def spectral_mixture(weights: Array, centres: Array, widths: Array, tau: Array) 
     return (weights * decay * jnp.cos(2 * jnp.pi * lag * centres)).sum(1)
 
 
+def spectral_mixture_gram(weights: Array, centres: Array, widths: Array, x: Array) -> Array:
+    """Its covariance matrix in several dimensions, with a centre and widths for each component."""
+    lags = x[:, None] - x[None]
+    decay = jnp.exp(-2 * jnp.pi**2 * lags**2 @ (widths**2).T)
+    return (decay * jnp.cos(2 * jnp.pi * lags @ centres.T)) @ weights
+
+
 def theorem_one(coefficients: Array, knots: Array, tau: Array, degree: int) -> Array:
     """The paper's closed form as printed, under `vmap`. It loses all digits at small lags."""
     own = knots[np.arange(len(coefficients))[:, None] + np.arange(degree + 2)]

@@ -44,16 +44,21 @@ def series() -> None:
     report(
         "`acf`, 1e6 lags in [0, 1000], 32 quadratic B-splines",
         duration(ours),
-        f"{mixture / ours:.1f}× a spectral mixture ({duration(mixture)}), "
-        f"{theorem / ours:.0f}× Theorem 1 ({duration(theorem)})",
+        f"{mixture / ours:.1f}× as fast as a spectral mixture ({duration(mixture)}), "
+        f"{theorem / ours:.0f}× as fast as Theorem 1 ({duration(theorem)})",
     )
-    report("Its gradient in the coefficients", duration(slope), f"{slope / ours:.1f}× the value")
+    report(
+        "Its gradient in the coefficients",
+        duration(slope),
+        f"{slope / ours:.1f}× the time of the value",
+    )
     report(
         "`acf`, lags in [0, 1e5], too wide for the table",
         duration(wide),
-        f"{mixture / wide:.1f}× the mixture; gradient {wide_slope / wide:.1f}× the value",
+        f"{mixture / wide:.1f}× as fast as the mixture; "
+        f"gradient {wide_slope / wide:.1f}× the time of the value",
     )
-    report("`acf_grid`, 1e6 lags", duration(grid), f"{mixture / grid:.0f}× the mixture")
+    report("`acf_grid`, 1e6 lags", duration(grid), f"{mixture / grid:.0f}× as fast as the mixture")
 
 
 def series_memory() -> None:
@@ -82,7 +87,27 @@ def field() -> None:
     report(
         "`acf_grid`, 2048 × 2048, 35 × 20 linear B-splines",
         duration(ours),
-        f"{ours / product:.1f}× a (2048 × 40)(40 × 2048) product ({duration(product)})",
+        f"{ours / product:.1f}× the time of a (2048 × 40)(40 × 2048) product ({duration(product)})",
+    )
+
+
+def gram() -> None:
+    rng = np.random.default_rng(0)
+    knots = bsjax.uniform_knots(12, 3, lower=-0.5), bsjax.uniform_knots(12, 3)
+    kernel = bsjax.TensorProductKernel(knots, rng.uniform(0.1, 1, (16, 16)), degree=3)
+    x, components = rng.uniform(0, 100, (1000, 2)), rng.uniform(0, 0.5, (2, 32, 2))
+    call = compiled(lambda kernel, x: kernel.gram(x), kernel, x)
+    first = once(call)
+    ours, mixture = race(
+        call,
+        compiled(
+            baselines.spectral_mixture_gram, np.ones(32), components[0], components[1] / 15, x
+        ),
+    )
+    report(
+        "`gram`, 1,000 points in a plane, 16 × 16 cubic B-splines",
+        f"{duration(ours)}; first call {duration(first)}",
+        f"{mixture / ours:.1f}× as fast as a spectral mixture ({duration(mixture)})",
     )
 
 
@@ -128,5 +153,5 @@ def refinement() -> None:
 if __name__ == "__main__":
     main(
         "benchmarks.evaluation",
-        [series, series_memory, first_call, field, field_memory, refinement],
+        [series, series_memory, first_call, field, gram, field_memory, refinement],
     )

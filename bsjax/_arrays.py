@@ -124,37 +124,47 @@ def nan_unless(condition: Bool[Array, "..."], values: Inexact[Array, "..."]) -> 
     return values * jnp.where(condition, real(1), real(np.nan))
 
 
-def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T) -> _T:
-    """`compute()` if `condition`, else `otherwise`.
+@jax.custom_batching.custom_vmap
+def any_in_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`, or under `vmap` whether it holds for any member of the batch.
 
-    Under `vmap`, `lax.cond` always runs both branches. This loop skips the work unless
-    some member of the batch needs it. It has no reverse-mode derivative.
+    `lax.cond` runs both branches if its condition is batched, and only one on this.
     """
-    _, result = jax.lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.zeros_like(state[0]), compute()),
-        (condition, otherwise),
-    )
-    return result
+    return condition
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_vmap(axis_size: int, in_batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return any_in_batch(conditions.any(0)), False
+
+
+def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T) -> _T:
+    """`compute()` if `condition`, else `otherwise`. A batch skips it if no member needs it."""
+
+    def chosen() -> _T:
+        return jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
+
+    return jax.lax.cond(any_in_batch(condition), chosen, lambda: otherwise)
 
 
 def map_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     """Apply a row-wise `function` to at most `size` rows at a time, in its gradient too.
 
-    Chunks take every c-th row, so rows sharded over devices stay where they are.
+    Each chunk takes a run from every device's share of the rows, so sharded rows stay in place.
     """
-    count = jax.tree.leaves(rows)[0].shape[0]
-    chunks = -(-count // max(size, 1))
+    count, shares = jax.tree.leaves(rows)[0].shape[0], jax.device_count()
+    chunks = -(-count // max(size, shares))
     if chunks <= 1:
         return function(rows)
-    chunks = next((c for c in range(chunks, 2 * chunks) if count % (8 * c) == 0), chunks)
+    chunks = next((c for c in range(chunks, 2 * chunks) if count % (shares * c) == 0), chunks)
 
     def split(array: Array) -> Array:
-        padding = [(0, -count % chunks)] + [(0, 0)] * (array.ndim - 1)
-        padded = jnp.pad(array, padding, mode="edge")
-        return jnp.swapaxes(padded.reshape(-1, chunks, *array.shape[1:]), 0, 1)
+        padding = [(0, -count % (shares * chunks))] + [(0, 0)] * (array.ndim - 1)
+        runs = jnp.pad(array, padding, mode="edge").reshape(shares, chunks, -1, *array.shape[1:])
+        return jnp.swapaxes(runs, 0, 1).reshape(chunks, -1, *array.shape[1:])
 
     def join(array: Array) -> Array:
-        return jnp.swapaxes(array, 0, 1).reshape(-1, *array.shape[2:])[:count]
+        runs = array.reshape(chunks, shares, -1, *array.shape[2:])
+        return jnp.swapaxes(runs, 0, 1).reshape(-1, *array.shape[2:])[:count]
 
     return jax.tree.map(join, jax.lax.map(jax.checkpoint(function), jax.tree.map(split, rows)))

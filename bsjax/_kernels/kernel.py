@@ -218,7 +218,7 @@ def _psd(kernel: Kernel, omega: Array) -> Array:
 @jax.jit
 def _gram(kernel: Kernel, x1: Array, x2: Array | None) -> Array:
     def evaluate(x1: Array, x2: Array | None, kernel: Kernel) -> Array:
-        matrix = kernel._spectrum(x1.dtype).gram(x1, x1 if x2 is None else x2)
+        matrix = kernel._spectrum(x1.dtype).gram(x1, x2)
         return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
 
     return pointwise(evaluate, x1, x2, kernel, axes=1)

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import map_chunks
+from bsjax._arrays import adjoint, map_chunks
 from bsjax._splines.bspline import basis_values, spline_values
 from bsjax._splines.far_field import grid_transform
+from bsjax._splines.scattered import scattered_transform
 from bsjax._splines.special import phasor
 from bsjax._splines.tabulate import evaluate_band_limited
 from bsjax._splines.tensor import contract_grid, contract_grid_real, contract_points
@@ -24,7 +25,7 @@ from bsjax._splines.transform import (
     with_imaginary_parts,
 )
 
-# Scattered points in several dimensions are taken in chunks of about this many numbers.
+# Scattered frequencies in several dimensions are taken in chunks of about this many numbers.
 _CHUNK_VALUES = 2**20
 
 
@@ -74,22 +75,11 @@ class Spectrum(eqx.Module):
             values = jax.lax.map(lambda pair: entries(*pair)[0], (by_entry, shifts))
         return values.T.reshape(-1, self.channels, self.channels)
 
-    def _at_points(
-        self, basis: Callable[[Array, Array, int], Array], points: Float[Array, "n D"]
-    ) -> Inexact[Array, "n M M"]:
-        def evaluate(chunk: Array) -> Array:
-            axes = zip(chunk.T, self.knots, self.degrees, strict=True)
-            return contract_points([basis(*axis) for axis in axes], self.tensor)
-
-        width = math.prod(self.tensor.shape[1:]) + len(self.tensor)
-        return map_chunks(evaluate, points, _CHUNK_VALUES // width)
-
     def acf(self, tau: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
         """The autocovariance at any lags."""
         lags = tau.reshape(-1, self.ndim)
         if self.ndim > 1:
-            values = self._at_points(basis_transform, lags)
-            values = values.real if self.real else values
+            values = scattered_transform(lags, self.knots, self.degrees, self.tensor, self.real)
         else:
             series = lags[:, 0]
             if self.real and self.channels == 1:  # an even function needs half the table
@@ -125,7 +115,13 @@ class Spectrum(eqx.Module):
 
     def _spline(self, omega: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
         if self.ndim > 1:
-            return self._at_points(basis_values, omega)
+
+            def evaluate(chunk: Array) -> Array:
+                axes = zip(chunk.T, self.knots, self.degrees, strict=True)
+                return contract_points([basis_values(*axis) for axis in axes], self.tensor)
+
+            width = math.prod(self.tensor.shape[1:]) + len(self.tensor)
+            return map_chunks(evaluate, omega, _CHUNK_VALUES // width)
         columns = self.tensor.reshape(len(self.tensor), -1)
         values = spline_values(omega[:, 0], self.knots[0], self.degrees[0], columns)
         return self._delayed(values.reshape(-1, self.channels, self.channels), omega[:, 0])
@@ -149,7 +145,25 @@ class Spectrum(eqx.Module):
         """The autocovariance at lag zero."""
         return self.acf(jnp.zeros(self.ndim, self.knots[0].dtype))
 
-    def gram(self, x1: Float[Array, "a D"], x2: Float[Array, "b D"]) -> Inexact[Array, "aM bM"]:
+    def _between_pairs(self, x: Float[Array, "n D"]) -> Inexact[Array, "n n M M"]:
+        """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""
+        count, index = len(x), jnp.arange(len(x), dtype=jnp.int32)
+        half = self.acf(x[:, None] - x[(index[:, None] + index[None, : count // 2 + 1]) % count])
+        ahead = (index[None] - index[:, None]) % count
+        is_own = ahead <= count // 2
+        blocks = half[
+            jnp.where(is_own, index[:, None], index[None]), jnp.minimum(ahead, count - ahead)
+        ]
+        return jnp.where(is_own[..., None, None], blocks, adjoint(blocks))
+
+    def gram(
+        self, x1: Float[Array, "a D"], x2: Float[Array, "b D"] | None = None
+    ) -> Inexact[Array, "aM bM"]:
         """The covariance matrix, with row = point · M + channel."""
-        blocks = self.acf(x1[:, None] - x2[None])
-        return jnp.swapaxes(blocks, 1, 2).reshape(len(x1) * self.channels, len(x2) * self.channels)
+        if x2 is None and self.ndim > 1 and len(x1) > 1:
+            blocks = self._between_pairs(x1)
+        else:
+            blocks = self.acf(x1[:, None] - (x1 if x2 is None else x2)[None])
+        return jnp.swapaxes(blocks, 1, 2).reshape(
+            len(x1) * self.channels, blocks.shape[1] * self.channels
+        )

@@ -1,25 +1,26 @@
 """A spline's Fourier transform on a regular grid of lags, as a matrix product.
 
-Once 2πh|τ| is large for every interval, the transform is Σ_p τ^−p Σ_j W_pj exp(2πiκ_jτ): the
-jumps of the spline's derivatives at its knots. With the grid folded into rows and columns,
-each exponential is a row factor times a column factor, and the sum over knots is a product.
+Once 2πh|τ| is large for an interval, its transform is Σ_p τ^−p Σ_j W_pj exp(2πiκ_jτ): the jumps
+of the spline's derivatives at its knots. With the grid folded into rows and columns, each
+exponential is a row factor times a column factor, and the sum over knots is a product. The lags
+near zero, and intervals as narrow as a sharp line's, would cancel, and take the direct transform.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from bsjax._arrays import einsum
-from bsjax._splines.special import cos_sin, taylor_reach
-from bsjax._splines.transform import Pieces, real_transform
+from bsjax._arrays import any_in_batch, einsum, matmul
+from bsjax._splines.special import cos_sin, exact_turns, phasor, taylor_reach
+from bsjax._splines.transform import Pieces, add_transform, real_transform
 
-# The lags near zero, where the far field would cancel, are patched by the direct transform.
 _SMALLEST_PATCH = 256
-_LAGS_PER_PATCH_LAG = 512
+_LAGS_PER_PATCH_LAG = 1024
 
 
 @functools.cache
@@ -32,12 +33,14 @@ def _hankel_terms(degree: int) -> np.ndarray:
     return terms
 
 
-def _knot_weights(pieces: Pieces, threshold: Float[Array, ""]) -> Complex[Array, "degree+2 C K"]:
-    """W, for the powers 0 … degree + 1 of threshold / τ."""
+def _knot_weights(
+    pieces: Pieces, is_wide: Bool[Array, "J"], threshold: Float[Array, ""]
+) -> Complex[Array, "degree+2 C K"]:
+    """W of the wide and the empty intervals, for the powers 0 … degree + 1 of threshold / τ."""
     lower, upper, weights = pieces
     degree = weights.shape[1] - 1
     is_empty = upper == lower
-    inverse = jnp.where(is_empty, 0, 1 / (math.pi * jnp.where(is_empty, 1, upper - lower)))
+    inverse = jnp.where(is_wide, 1 / (math.pi * jnp.where(is_wide, upper - lower, 1)), 0)
     powers = jnp.stack([(inverse / threshold) ** (p + 1) for p in range(degree + 1)])[:, None]
     hankel = _hankel_terms(degree).astype(weights.dtype)
     at_upper = einsum("jlc,lp->pcj", weights, hankel) * powers
@@ -49,68 +52,101 @@ def _knot_weights(pieces: Pieces, threshold: Float[Array, ""]) -> Complex[Array,
     )
 
 
+class _Folded(NamedTuple):
+    """A grid of lags as blocks of rows and columns, with the knots' exponentials along each.
+
+    A lag is middle ± away, where `middle` runs along its block's middle row. With a = 2πκ·middle
+    and b = 2πκ·away, Re(W e^(ia) e^(±ib)) = cos b Re(W e^(ia)) ∓ sin b Im(W e^(ia)), so the two
+    halves of a block share their products.
+    """
+
+    blocks: Complex[Array, "blocks K"]
+    away: Float[Array, "2 half K"]  # cos b and sin b
+    across: Float[Array, "2 K columns"]
+    start: Float[Array, ""]
+    spacing: Float[Array, ""]
+
+    @classmethod
+    def of(cls, knots: Float[Array, "K"], count: int, start: Array, spacing: Array) -> "_Folded":
+        shares = min(jax.device_count(), count // _SMALLEST_PATCH)  # a block for each device
+        least, pairs = math.isqrt(count // shares), 2 * shares
+        columns = next((c for c in range(least, 2 * least) if count % (pairs * c) == 0), least)
+        half = -(-count // (pairs * columns))
+        middles = (2 * half * np.arange(shares) + half - 0.5) * columns
+        index = np.r_[(np.arange(half) + 0.5) * columns, :columns]
+
+        def turns(index: np.ndarray) -> Array:
+            """Short lags are differences of long ones here, so the phases must be exact."""
+            return exact_turns(knots[None], index.astype(spacing.dtype)[:, None], spacing)
+
+        away, across = jnp.split(jnp.stack(cos_sin(turns(index))), [half], 1)
+        blocks = phasor(turns(middles) + exact_turns(knots, start)[None])
+        return cls(blocks, away, jnp.swapaxes(across, 1, 2), start, spacing)
+
+    def waves(self, weights: Complex[Array, "C K"]) -> Float[Array, "C blocks rows columns"]:
+        """Re Σ_j W_j exp(2πiκ_jτ)."""
+        turned = self.blocks[:, :, None] * weights.T[None]
+        turned = jnp.stack([turned, -1j * turned])[..., None]
+        cos, sin = self.across[:, None, None, :, None]
+        rights = turned.real * cos - turned.imag * sin
+        # The blocks stay an axis of their own, along which devices can share the work.
+        lefts = jnp.broadcast_to(self.away[:, None], (2, len(self.blocks), *self.away.shape[1:]))
+        products = matmul(lefts, rights.reshape(*rights.shape[:3], -1))
+        even, odd = jnp.moveaxis(products.reshape(*lefts.shape[:3], *rights.shape[3:]), 3, 1)
+        half = self.away.shape[1]
+        rows, signs = np.r_[half - 1 : -1 : -1, :half], np.repeat([1, -1], half).astype(cos.dtype)
+        return even[:, :, rows] + signs[None, None, :, None] * odd[:, :, rows]
+
+    def ratios(self, threshold: Float[Array, ""]) -> Float[Array, "1 blocks rows columns"]:
+        """threshold / τ, or anything finite near zero."""
+        rows, columns, dtype = 2 * self.away.shape[1], self.across.shape[2], self.spacing.dtype
+        firsts = columns * jnp.arange(len(self.blocks) * rows, dtype=dtype).reshape(1, -1, rows, 1)
+        steps = jnp.arange(columns, dtype=dtype)[None, None, None]
+        tau = (self.start + self.spacing * firsts) + self.spacing * steps
+        return threshold / jnp.where(jnp.abs(tau) < threshold / 2, threshold, tau)
+
+
 def grid_transform(
     pieces: Pieces, count: int, spacing: Float[Array, ""], start: Float[Array, ""]
 ) -> Float[Array, "C count"]:
     """`real_transform` at the lags `start + spacing · index`."""
-
-    def lags(index: Array) -> Array:
-        return start + spacing * index.astype(spacing.dtype)
-
-    def direct(index: Array | None = None) -> Array:
-        index = jnp.arange(count) if index is None else index
-        return real_transform(pieces, index.astype(spacing.dtype), (start, spacing))
-
-    patch = max(_SMALLEST_PATCH, count // _LAGS_PER_PATCH_LAG)
+    grid, patch = (start, spacing), max(_SMALLEST_PATCH, count // _LAGS_PER_PATCH_LAG)
     if count < 4 * patch:
-        return direct()
+        return real_transform(pieces, jnp.arange(count, dtype=spacing.dtype), grid)
 
+    # The patch lies round lag zero, and the threshold is the shortest lag outside it.
+    first, step, widths = jax.lax.stop_gradient((start, spacing, pieces.upper - pieces.lower))
+    before = jnp.clip(jnp.round(jnp.nan_to_num(-first / step) - patch / 2), 0, count - patch)
+    outside = jnp.stack([before - 1, before + patch])
+    is_lag = (outside >= 0) & (outside < count)
+    threshold = jnp.abs(first + step * outside).min(where=is_lag, initial=jnp.inf)
     degree = pieces.weights.shape[1] - 1
-    widths = jax.lax.stop_gradient(pieces.upper - pieces.lower)
-    threshold = taylor_reach(degree) / (math.pi * jnp.min(jnp.where(widths > 0, widths, jnp.inf)))
-    ends = jax.lax.stop_gradient((jnp.stack([-threshold, threshold]) - start) / spacing)
-    first, last = jnp.clip(jnp.floor(ends.min()), 0, count), jnp.clip(ends.max() + 2, 0, count)
-    patch_start = jnp.minimum(first.astype(jnp.int32), count - patch)
-    columns = next(
-        (c for c in range(math.isqrt(count), 2 * math.isqrt(count)) if count % (8 * c) == 0),
-        math.isqrt(count),
+    is_wide = math.pi * widths * threshold >= taylor_reach(degree)
+    threshold = jnp.where(threshold > 0, threshold, 1)
+
+    folded = _Folded.of(jnp.append(pieces.lower, pieces.upper[-1]), count, start, spacing)
+    weights = _knot_weights(pieces, is_wide, threshold)
+    values = folded.waves(weights[-1]) * folded.ratios(threshold) ** (degree + 1)
+
+    @jax.checkpoint
+    def rest() -> Array:
+        """Lower derivatives jump only at repeated knots, and next to a narrow interval."""
+
+        @jax.checkpoint
+        def horner(total: Array, weights: Array) -> tuple[Array, None]:
+            return total * folded.ratios(threshold) + folded.waves(weights), None
+
+        total = jax.lax.scan(horner, jnp.zeros_like(values), weights[:-1], reverse=True)[0]
+        flat, is_narrow = total.reshape(len(total), -1), ~is_wide & (widths != 0)
+        return add_transform(flat, pieces, is_narrow, grid).reshape(total.shape)
+
+    values = jax.lax.cond(any_in_batch(~is_wide.all()), lambda: values + rest(), lambda: values)
+    index = before.astype(jnp.int32) + jnp.arange(patch, dtype=jnp.int32)
+    # A scatter: to update a slice, the compiler would gather a sharded grid on each device.
+    values = values.at[:, *jnp.unravel_index(index, values.shape[1:])].set(
+        real_transform(pieces, index.astype(spacing.dtype), grid),
+        indices_are_sorted=True,
+        unique_indices=True,
+        mode="promise_in_bounds",
     )
-    rows = -(-count // (8 * columns)) * 8  # so that devices can share the rows evenly
-
-    def far(lowest_power: int) -> Array:
-        knots = jnp.append(pieces.lower, pieces.upper[-1])
-        row_lags = lags(jnp.arange(rows) * columns)
-        column_lags = spacing * jnp.arange(columns, dtype=spacing.dtype)
-        weights = _knot_weights(pieces, threshold)[lowest_power:]
-        # Re(W e^(ia) e^(ib)) = Re(W e^(ia)) cos b + Re(iW e^(ia)) sin b. Listing the knots twice
-        # keeps both factors in vectorised real arithmetic.
-        twice = jnp.tile(knots, 2)
-        weights = jnp.concatenate([weights, 1j * weights], -1)[:, :, None]
-        cos, sin = (part[None, None] for part in cos_sin(jnp.outer(row_lags, twice)))
-        left = weights.real * cos - weights.imag * sin
-        is_cosine = (np.arange(len(twice)) < len(knots))[:, None]
-        right = jnp.where(is_cosine, *cos_sin(jnp.outer(twice, column_lags)))
-        tau = row_lags[:, None] + column_lags[None]
-        ratio = (threshold / jnp.where(jnp.abs(tau) < threshold / 2, threshold, tau))[None]
-        *lower_terms, total = einsum("pcak,kb->pcab", left, right)
-        for term in reversed(lower_terms):
-            total = total * ratio + term
-        return (total * ratio**lowest_power).reshape(len(total), -1)[:, :count]
-
-    def patched() -> Array:
-        # With distinct knots only the highest derivative jumps, and one product is enough.
-        values = jax.lax.cond(
-            jnp.all(widths > 0),
-            jax.checkpoint(lambda: far(degree + 1)),
-            jax.checkpoint(lambda: far(0)),
-        )
-        index = patch_start + jnp.arange(patch, dtype=jnp.int32)
-        # A scatter: to update a slice, the compiler would gather a sharded grid on each device.
-        return values.at[:, index].set(
-            direct(index),
-            indices_are_sorted=True,
-            unique_indices=True,
-            mode="promise_in_bounds",
-        )
-
-    return jax.lax.cond(last - first <= patch, patched, direct)
+    return values.reshape(len(values), -1)[:, :count]

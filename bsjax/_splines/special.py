@@ -55,25 +55,36 @@ def _horner(series: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, 
 
 
 def _split_product(a: Array, b: Array) -> tuple[Array, Array]:
-    """a · b in float32, as an exact product of 12-bit halves and a small rest."""
-    high_a, high_b = (jax.lax.reduce_precision(jax.lax.stop_gradient(x), 8, 11) for x in (a, b))
+    """a · b, as an exact product of numbers with half the digits, and a small rest."""
+    kind = jnp.finfo(jnp.result_type(a, b))
+    high_a, high_b = (
+        jax.lax.reduce_precision(jax.lax.stop_gradient(x), kind.nexp, (kind.nmant - 1) // 2)
+        for x in (a, b)
+    )
     return high_a * high_b, high_a * (b - high_b) + (a - high_a) * b
+
+
+def exact_turns(
+    frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
+) -> Float[Array, "*shape"]:
+    """frequency · time · unit, less the whole turns that would use up its digits."""
+    if unit is not None:
+        most, rest = _split_product(frequency, unit)
+        return exact_turns(most, time) + rest * time
+    most, rest = _split_product(frequency, time)
+    return (most - jnp.round(most)) + rest
 
 
 def turns_in(
     frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
 ) -> Float[Array, "*shape"]:
-    """frequency · time · unit, less the whole turns that would use up float32's digits.
+    """`exact_turns` in float32, and the plain product in float64, which has digits to spare.
 
-    A line lasts thousands of cycles, and such errors in its phase make its ACF indefinite.
+    A line lasts thousands of cycles, and float32's errors in its phase make its ACF indefinite.
     """
-    if jnp.result_type(frequency, time) != np.float32:
-        return (frequency if unit is None else frequency * unit) * time
-    if unit is not None:
-        most, rest = _split_product(frequency, unit)
-        return turns_in(most, time) + rest * time
-    most, rest = _split_product(frequency, time)
-    return (most - jnp.round(most)) + rest
+    if jnp.result_type(frequency, time) == np.float32:
+        return exact_turns(frequency, time, unit)
+    return (frequency if unit is None else frequency * unit) * time
 
 
 @jax.custom_jvp
@@ -113,24 +124,25 @@ def taylor_reach(degree: int) -> float:
     return max(1.0, degree / 2.5)
 
 
+def bessel_series(order: int, degree: int, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """j_order(x), within the `taylor_reach` of this degree."""
+    series = _bessel_series(order, taylor_reach(degree), float(jnp.finfo(x.dtype).eps))
+    return x**order * _horner(series, x * x)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @functools.partial(jax.jit, static_argnums=1)
 def spherical_bessel(turns: Float[Array, "*shape"], degree: int) -> list[Float[Array, "*shape"]]:
     """j_0 … j_degree at x = 2π turns."""
-    eps = float(jnp.finfo(turns.dtype).eps)
-    reach = taylor_reach(degree)
     x = 2 * math.pi * turns
-    is_small = jnp.abs(x) < reach
+    is_small = jnp.abs(x) < taylor_reach(degree)
     cos, sin = cos_sin(turns)
     inverse = 1 / jnp.where(is_small, 1, x)
     previous, current = cos * inverse, sin * inverse  # j_{-1} and j_0
-    power = jnp.ones_like(x)
     values = []
     for order in range(degree + 1):
-        series = power * _horner(_bessel_series(order, reach, eps), x * x)
-        values.append(jnp.where(is_small, series, current))
+        values.append(jnp.where(is_small, bessel_series(order, degree, x), current))
         previous, current = current, (2 * order + 1) * inverse * current - previous
-        power = power * x
     return values
 
 

@@ -12,10 +12,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from bsjax._arrays import einsum
+from bsjax._arrays import any_in_batch, einsum, map_chunks
 
 # The highest frequency turns by this many radians between a cell's centre and its edge.
 # Interpolation on p nodes then errs by 2 (1.5 / 2)^p / p!: 1e-15 for 16, and 3e-8 for 10.
@@ -23,6 +24,7 @@ _HALF_CELL_RADIANS = 1.5
 _NODES = {"float32": 10, "float64": 16}
 _LAGS_PER_NODE = 32
 _FEWEST_LAGS = 2**14
+_CHUNKS = 100  # of a gradient, so that its powers stay in the cache
 
 
 @functools.cache
@@ -35,6 +37,48 @@ def _interpolation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for order, unit in enumerate(np.eye(count)):
         to_powers[: order + 1, order] = chebyshev.cheb2poly(unit)
     return nodes, to_chebyshev, to_powers
+
+
+@jax.custom_jvp
+def _look_up(
+    table: Float[Array, "p C cells"], cell: Int[Array, "n"], position: Float[Array, "n"]
+) -> Float[Array, "C n"]:
+    """Σ_p table[p, :, cell] · position^p."""
+
+    def horner(total: Array, row: Array) -> tuple[Array, None]:
+        entry = row.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return total * position[None] + entry, None
+
+    start = jnp.repeat(jnp.zeros_like(position)[None], table.shape[1], 0)
+    return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
+
+
+def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (table, cell, position), (table_change, _, position_change) = primals, tangents
+    exponents = np.arange(len(table))
+
+    def by_rows(by_cell: Array, chunk: tuple[Array, Array]) -> Array:
+        # Its transpose adds a whole row of powers at a time, where Horner's would add one.
+        powers, square = jnp.ones_like(chunk[1])[:, None], chunk[1][:, None]
+        for bit in range((len(table) - 1).bit_length()):
+            powers, square = powers * jnp.where(exponents[None] >> bit & 1, square, 1), square**2
+        rows = by_cell.at[chunk[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return (rows * powers[:, None]).sum(-1)
+
+    values = _look_up(*primals)
+    change = jnp.zeros_like(values)
+    if not isinstance(table_change, SymbolicZero):
+        by_cell = jax.lax.optimization_barrier(table_change.T.ravel()).reshape(table.shape[::-1])
+        change += map_chunks(
+            functools.partial(by_rows, by_cell), (cell, position), len(cell) // _CHUNKS
+        ).T
+    if not isinstance(position_change, SymbolicZero):
+        slopes = (table * exponents[:, None, None].astype(table.dtype))[1:]
+        change += _look_up(slopes, cell, position) * position_change[None]
+    return values, change
+
+
+_look_up.defjvp(_look_up_jvp, symbolic_zeros=True)
 
 
 def evaluate_band_limited(
@@ -63,11 +107,7 @@ def evaluate_band_limited(
         cell = jnp.clip((nearest - first).astype(jnp.int32), 0, cells - 1)
         position = 2 * (tau / width - nearest)
 
-        def horner(total: Array, row: Array) -> tuple[Array, None]:
-            entry = row.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return total * position[None] + entry, None
+        return _look_up(table, cell, position)
 
-        start = jnp.repeat(jnp.zeros_like(tau)[None], len(values), 0)
-        return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
-
-    return jax.lax.cond(last - first < cells, through_table, lambda: function(tau))
+    is_too_wide = any_in_batch(~(last - first < cells))
+    return jax.lax.cond(is_too_wide, lambda: function(tau), through_table)

@@ -11,13 +11,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
-from bsjax._arrays import einsum, numeric, precision_of, with_precision
+from bsjax._arrays import any_in_batch, einsum, numeric, precision_of, with_precision
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
 from bsjax._splines.special import cos_sin, spherical_bessel, turns_in
+
+# A loop over intervals keeps its arrays in the cache, and pays only once they are this large.
+_MOST_LAGS_AT_ONCE, _MOST_TERMS_AT_ONCE = 512, 2**15
 
 
 class Pieces(NamedTuple):
@@ -68,34 +71,67 @@ def join_parts(parts: Float[Array, "2*C n"]) -> Complex[Array, "C n"]:
     return jax.lax.complex(*jnp.split(parts, 2))
 
 
+def _terms(
+    pieces: Pieces, tau: Float[Array, "n"], grid: tuple[Array, Array] | None
+) -> Float[Array, "C n"]:
+    """The real part of the transform, for all these intervals at once."""
+    lower, upper, weights = pieces
+    centres, tau = (lower + upper)[:, None] / 2, tau[None]
+    turns, lags = turns_in(centres, tau), tau
+    if grid is not None:
+        start, step = grid
+        turns, lags = turns_in(centres, start) + turns_in(centres, tau, step), start + step * tau
+    cos, sin = cos_sin(turns)
+    bessel = spherical_bessel((upper - lower)[:, None] / 2 * lags, weights.shape[1] - 1)
+    in_phase, quadrature = (
+        sum(part[:, order, :, None] * j[:, None] for order, j in enumerate(bessel))
+        for part in (weights.real, weights.imag)
+    )
+    return (cos[:, None] * in_phase - sin[:, None] * quadrature).sum(0)
+
+
 def real_transform(
-    pieces: Pieces, tau: Float[Array, "n"], grid: tuple[Array, Array] | None = None
+    pieces: Pieces,
+    tau: Float[Array, "n"],
+    grid: tuple[Array, Array] | None = None,
+    onto: Float[Array, "C n"] | None = None,
 ) -> Float[Array, "C n"]:
     """The real part of the transform, in memory that grows with lags plus intervals.
 
-    With `grid = (start, step)` the lags are start + step · tau, and are never rounded.
+    With `grid = (start, step)` the lags are start + step · tau, and are never rounded. The result
+    is added `onto` an array if there is one.
     """
-    degree, columns = pieces.weights.shape[1] - 1, pieces.weights.shape[2]
+    intervals, _, columns = pieces.weights.shape
+    onto = jnp.repeat(jnp.zeros_like(tau)[None], columns, 0) if onto is None else onto
+    if len(tau) <= min(_MOST_LAGS_AT_ONCE, _MOST_TERMS_AT_ONCE // (intervals * columns)):
+        return onto + _terms(pieces, tau, grid)
+    term = jax.checkpoint(lambda piece: _terms(piece, tau, grid))
+    singly = jax.tree.map(lambda part: part[:, None], pieces)
+    return jax.lax.scan(lambda total, piece: (total + term(piece), None), onto, singly)[0]
+
+
+def add_transform(
+    total: Float[Array, "C n"],
+    pieces: Pieces,
+    is_chosen: Bool[Array, "J"],
+    grid: tuple[Array, Array],
+) -> Float[Array, "C n"]:
+    """Add the chosen intervals' transform on a grid, in a time that grows with their number."""
+    group = pieces.weights.shape[1]  # one B-spline's intervals
+    (places,) = jnp.nonzero(is_chosen, size=len(is_chosen) + -len(is_chosen) % group, fill_value=-1)
 
     @jax.checkpoint
-    def term(centre: Array, half_width: Array, real: Array, imaginary: Array) -> Array:
-        turns, lags = turns_in(centre, tau), tau
-        if grid is not None:
-            start, step = grid
-            turns, lags = turns_in(centre, start) + turns_in(centre, tau, step), start + step * tau
-        cos, sin = cos_sin(turns)
-        bessel = spherical_bessel(half_width * lags, degree)
-        in_phase = sum(real[order, :, None] * j[None] for order, j in enumerate(bessel))
-        quadrature = sum(imaginary[order, :, None] * j[None] for order, j in enumerate(bessel))
-        return cos[None] * in_phase - sin[None] * quadrature
+    def add(total: Array, places: Array) -> tuple[Array, None]:
+        @jax.checkpoint
+        def added() -> Array:
+            lower, upper, weights = (part[places] for part in pieces)
+            weights = jnp.where(places[:, None, None] < 0, 0, weights)
+            index = jnp.arange(total.shape[1], dtype=total.dtype)
+            return real_transform(Pieces(lower, upper, weights), index, grid, total)
 
-    lower, upper, weights = pieces
-    total, _ = jax.lax.scan(
-        lambda total, piece: (total + term(*piece), None),
-        jnp.repeat(jnp.zeros_like(tau)[None], columns, 0),
-        ((lower + upper) / 2, (upper - lower) / 2, weights.real, weights.imag),
-    )
-    return total
+        return jax.lax.cond(any_in_batch(places[0] >= 0), added, lambda: total), None
+
+    return jax.lax.scan(add, total, places.reshape(-1, group))[0]
 
 
 def complex_transform(

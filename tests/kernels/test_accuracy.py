@@ -78,3 +78,28 @@ def test_a_line_keeps_its_phase_for_thousands_of_cycles_in_float32(spacing, floa
     tau = float(np.float32(spacing)) * np.arange(20_000)
     expected = np.cos(2 * np.pi * knots.mean(dtype=float) * tau) * np.sinc(2.0**-15 * tau)
     np.testing.assert_allclose(acf, expected, rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize(("degree", "real", "dtype", "bound"), _CASES[:4] + _CASES[-2:])
+def test_scattered_lags_in_a_plane(degree, real, dtype, bound):
+    # One flat B-spline of unit area on the first axis leaves the second's transform.
+    tau = np.r_[0, 1e-9, -np.geomspace(1e-2, 1e5, 12)].astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        for series, knots in _kernels(degree, real, dtype):
+            axes, coefficients = (np.array([-0.5, 0.5], dtype), knots), series.coefficients[None]
+            kernel = bsjax.TensorProductKernel(axes, coefficients, degree=(0, degree), real=real)
+            values = np.asarray(kernel.acf(np.stack([0 * tau, tau], 1)))
+            assert _error(series, knots, tau, values) <= bound
+
+
+def test_a_batch_of_long_grids_with_and_without_a_line_and_their_gradients():
+    smooth, index = np.linspace(-0.1, 0.6, 11), np.array([0, 255, 256, 4321, 49_999])
+    knots = np.stack([smooth, np.r_[smooth[:4], 0.2 + 1e-5 * np.arange(4), smooth[8:]]])
+
+    def some_lags(coefficients, knots):
+        return bsjax.SplineKernel(knots, coefficients, degree=2).acf_grid(50_000)[index]
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(some_lags), (None, 0)))(1 + _COEFFICIENTS, knots)
+    for found, own in zip(slopes, knots, strict=True):
+        expected = oracles.exact_acf_basis(index.astype(float), own, 2).real
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14)
