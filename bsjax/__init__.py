@@ -5,7 +5,7 @@ from bsjax._data.estimates import empirical_acf, periodogram
 from bsjax._fitting.fit import fit
 from bsjax._fitting.result import Fit
 from bsjax._inference.gaussian import gaussian_log_likelihood
-from bsjax._inference.prediction import Prediction, predict
+from bsjax._inference.prediction.predict import Prediction, predict
 from bsjax._inference.sampling import sample
 from bsjax._inference.vecchia.likelihood import vecchia_log_likelihood
 from bsjax._inference.whittle import whittle_log_likelihood

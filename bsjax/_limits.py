@@ -6,7 +6,7 @@ MAX_DENSE_ROWS = 16_384
 # Indices are 32-bit, and the transforms of a grid are up to eight times its size.
 MAX_GRID_VALUES = 2**28
 # The exact likelihood on a grid factorises a matrix with one row for each missing value.
-MAX_MISSING = 4_096
+MAX_MISSING = 8_192
 # The room that it keeps for them when `y` is traced and they cannot be counted.
 TRACED_MISSING = 512
 # A fit holds an M × M matrix for every frequency, several times over.

@@ -1,5 +1,6 @@
 """Data and noise as arrays that compiled code can take."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from bsjax._data.containers import check_same_order, plain_values
 from bsjax._data.points import flip, measured_from
 from bsjax._data.reading import Data
 from bsjax._limits import TRACED_MISSING
+from bsjax._linalg.fourier import fast_length
 
 
 class Observations(eqx.Module):
@@ -24,7 +26,7 @@ class Observations(eqx.Module):
     noise: Float[Array, "*#shape M"]  # of shape (M,) unless it differs between observations
     spacing: Float[Array, "D"] | None
     points: Float[Array, "n D"] | None
-    # Zero, a power of two that bounds the number missing, or None if that is traced.
+    # Zero, a round bound on the number missing, or None if that is traced.
     # Rounding it up lets data with other gaps share compiled code.
     most_missing: int | None = eqx.field(static=True)
 
@@ -78,6 +80,10 @@ class Observations(eqx.Module):
         shape = math.prod(self.shape), self.channels
         return self.values.reshape(shape), self.observed.reshape(shape), noise.reshape(shape)
 
+    def column(self) -> Inexact[Array, "n M 1"]:
+        """The values as a solver's right-hand side."""
+        return self.values.reshape(-1, self.channels, 1)
+
     def average(self, values: Inexact[Array, "*#shape M"]) -> Inexact[Array, "M"]:
         """Each channel's mean of `values` over its observed entries."""
         axes = tuple(range(len(self.shape)))
@@ -89,6 +95,15 @@ class Observations(eqx.Module):
         values, observed, noise = self.rows()
         noise = self.noise if self.has_uniform_noise else noise
         return Observations(values, observed, noise, None, self.locations(), self.most_missing)
+
+    def padded(self, count: int) -> "Observations":
+        """A gridded series with unobserved places added to make `count`. No gaps are counted."""
+
+        def pad(array: Array) -> Array:
+            host, widths = concrete(array), [(0, count - len(array)), (0, 0)]
+            return jnp.pad(array, widths) if host is None else jnp.asarray(np.pad(host, widths))
+
+        return dataclasses.replace(self, values=pad(self.values), observed=pad(self.observed))
 
     def with_noise(self, noise: Float[Array, "*#shape M"]) -> "Observations":
         """The same data with other noise variances."""
@@ -162,5 +177,5 @@ def with_checked_noise(
         variances,
         None if data.spacing is None else with_precision(data.spacing, dtype),
         None if data.points is None else measured_from(data.origin, data.points, dtype),
-        max(1 << (count - 1).bit_length(), 64) if count else count,
+        fast_length(max(count, 64)) if count else count,
     )

@@ -61,3 +61,8 @@ def window(taper: Taper, observed: Bool[Array, "*shape M"]) -> Float[Array, "*sh
     weights = jnp.where(observed, whole[..., None], 0)
     energy = (weights**2).sum(tuple(range(whole.ndim)), keepdims=True)
     return weights / jnp.sqrt(energy)
+
+
+def parzen(fraction: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The Parzen lag window, whose transform is positive, at these fractions of its length."""
+    return jnp.where(fraction < 0.5, 1 - 6 * fraction**2 * (1 - fraction), 2 * (1 - fraction) ** 3)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from bsjax._arrays import diagonal
 from bsjax._data.estimates import lagged_products
 from bsjax._data.observations import Observations
+from bsjax._data.tapers import parzen
 from bsjax._fitting.chart import Chart
-from bsjax._linalg.cepstral import parzen
 from bsjax._linalg.fourier import fast_length
 from bsjax._splines.basis import Basis
 

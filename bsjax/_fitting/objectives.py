@@ -15,10 +15,7 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._arrays import concrete
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper, window
-from bsjax._inference.gaussian import (
-    exact_log_likelihood,
-    is_toeplitz,
-)
+from bsjax._inference.gaussian import exact_solver
 from bsjax._inference.vecchia.base import Vecchia
 from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import Whittle, set_up_whittle
@@ -33,19 +30,6 @@ _GUIDE_RUNS, _GUIDE_RUN_LENGTH = 16, 128
 _GUIDE_NEIGHBOURS, _GUIDE_NEIGHBOURS_IN_SPACE = 30, 20
 
 
-class Exact(eqx.Module):
-    """The exact likelihood. It takes a spectrum, or its ACF at `lags()`."""
-
-    data: Observations
-
-    def lags(self) -> Float[Array, "*shape D"]:
-        points = self.data.locations()
-        return points if is_toeplitz(self.data) else points[:, None] - points[None]
-
-    def log_likelihood(self, spectrum: Spectrum | Array, noise: Float[Array, "..."]) -> Array:
-        return exact_log_likelihood(spectrum, self.data.with_noise(noise))
-
-
 def _table(lags: Float[Array, "n"], knots: Float[Array, "K"], degree: int, is_even: bool) -> Array:
     if not is_even:
         return basis_transform(lags, knots, degree)
@@ -55,7 +39,7 @@ def _table(lags: Float[Array, "n"], knots: Float[Array, "K"], degree: int, is_ev
 class ByLags(eqx.Module):
     """A likelihood that reads the ACF at fixed lags, with the basis there transformed once."""
 
-    likelihood: Any  # Exact or Vecchia
+    likelihood: Any  # a solver
     tables: list[Inexact[Array, "lags _m"]] | None
     weight: Float[Array, ""] | float  # how many times the data that it stands for
 
@@ -186,4 +170,4 @@ def make_objective(
     spectrum: Spectrum, data: Observations, vecchia: Vecchia | None, is_fixed: bool
 ) -> ByLags:
     """Vecchia's likelihood if it is given, else the exact one."""
-    return ByLags.of(Exact(data) if vecchia is None else vecchia, spectrum, is_fixed)
+    return ByLags.of(exact_solver(data) if vecchia is None else vecchia, spectrum, is_fixed)

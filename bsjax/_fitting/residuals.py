@@ -23,7 +23,7 @@ _Residuals = tuple[Float[Array, "*F"], Float[Array, "*F"]]
 def _innovation_spectrum(solution: Solution) -> _Residuals:
     """As `residual_spectrum`, from the periodogram of the standardised prediction errors."""
     data, (spectrum, noise) = solution.data, solution.chart.model(solution.vector)
-    errors, variances = set_up_vecchia(data, 30).innovations(spectrum, noise)
+    errors, variances = set_up_vecchia(data, 30).innovations(spectrum, noise, data.column())
     white = multiply(whitener(variances)[0], errors)[..., 0]
     transform = jnp.fft.fft(white, axis=0) if data.is_complex else jnp.fft.rfft(white, axis=0)
     ratios = squared_magnitude(transform).sum(1) / data.observed.sum(dtype=data.dtype)

@@ -18,7 +18,7 @@ from bsjax._devices import on_any_mesh
 from bsjax._fitting.residuals import whiteness
 from bsjax._fitting.summary import summarise
 from bsjax._fitting.uncertainty import ACF_SLACK, Solution, interval
-from bsjax._inference.prediction import Prediction, predict_observations
+from bsjax._inference.prediction.predict import Prediction, predict_observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
 

@@ -21,7 +21,7 @@ from bsjax._fitting.result import Fit
 from bsjax._fitting.running import run
 from bsjax._fitting.setup import Arrangement, Plan
 from bsjax._inference import door
-from bsjax._inference.gaussian import check_size
+from bsjax._inference.gaussian import exact_solver
 from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import count_aliases
 from bsjax._kernels.kernel import Kernel
@@ -41,7 +41,7 @@ def fit_once(found: Data, kernel: Kernel | None, options: Options) -> Fit:
     if method.endswith("whittle"):
         require_grid(found, "The Whittle likelihood")
     elif method == "gaussian":
-        check_size(data)
+        exact_solver(data)  # refuses too large a matrix
     if not method.endswith("whittle"):
         options.check_taper(data)
         if data.ndim == 1 and not data.has_uniform_noise:

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import adjoint, nan_unless
+from bsjax._arrays import adjoint, any_in_batch, nan_unless
 from bsjax._data.estimates import lagged_products
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._splines.bspline import basis_values
 from bsjax._splines.tensor import contract_axis, contract_grid
 from bsjax._splines.transform import Pieces, basis_pieces, complex_transform, real_transform
+
+# Folding takes a band of this many at a time, and skips the aliases in which it has no power.
+_BAND_FREQUENCIES = 2**14
 
 
 class Axis(NamedTuple):
@@ -42,31 +45,58 @@ def axes_of(shape: tuple[int, ...], spacing: Float[Array, "D"], real: bool) -> l
 
 
 def fold(
-    function: Callable[[Float[Array, "F"]], Inexact[Array, "F ..."]],
+    function: Callable[[Float[Array, "f"]], Inexact[Array, "f ..."]],
     axis: Axis,
-    reach: Float[Array, ""],
+    knots: Float[Array, "K"],
+    degree: int,
     aliases: int,
-) -> Inexact[Array, "F ..."]:
-    """Σ_a function(ω + a / spacing) at the axis's frequencies, for a function zero past `reach`.
+    is_mirrored: bool,
+) -> Inexact[Array, "signs F ..."]:
+    """Σ_a function(±ω + a / spacing) at the axis's frequencies, for a spline on these knots.
 
-    At a jump a Fourier series takes the mean of the two sides, and so does this.
+    Only a mirrored spline gets the second sign. At a jump a Fourier series takes the mean of the
+    two sides, and so does this.
     """
     omega = axis.frequencies()
     nudge = 2 * jnp.finfo(omega.dtype).eps
-    needed = jnp.floor(reach * axis.spacing + 0.5 + 4 * nudge)
+    alias, side = np.stack(np.meshgrid(np.arange(-aliases, aliases + 1), [-1, 1])).reshape(2, -1)
+    has_jump = jnp.any(knots[degree:] == knots[: len(knots) - degree])
+    nudges = jnp.where(has_jump, (side * nudge * (1 + np.abs(alias))).astype(omega.dtype), 0)
+    offsets = (alias.astype(omega.dtype) + nudges) / axis.spacing
+    weights = jnp.where(has_jump, omega.dtype.type(0.5), (side > 0).astype(omega.dtype))
 
-    def add(total: Array, shift: Array) -> tuple[Array, None]:
-        alias, side = shift
-        at = omega + (alias + side * nudge * (1 + jnp.abs(alias))) / axis.spacing
-        add_term = jax.checkpoint(lambda: total + function(at) / 2)
-        return jax.lax.cond(jnp.abs(alias) <= needed, add_term, lambda: total), None
+    @jax.checkpoint
+    def in_band(omega: Array) -> Array:
+        lowest, highest = omega.min(), omega.max()
 
-    shifts = np.stack(np.meshgrid(np.arange(-aliases, aliases + 1), [-1, 1]), -1).reshape(-1, 2)
-    like = jax.eval_shape(function, omega)
-    total, _ = jax.lax.scan(
-        add, jnp.zeros(like.shape, like.dtype), jnp.asarray(shifts, omega.dtype)
-    )
-    return nan_unless(needed <= aliases, total)
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            offset, weight = term
+            is_alive = (weight > 0) & ~(
+                (highest + offset < knots[0]) | (lowest + offset > knots[-1])
+            )
+            add_term = jax.checkpoint(lambda: total + weight * function(omega + offset))
+            return jax.lax.cond(any_in_batch(is_alive), add_term, lambda: total), None
+
+        like = jax.eval_shape(function, omega)
+        zero = jnp.zeros(like.shape, like.dtype)
+        return jax.lax.scan(jax.checkpoint(add), zero, (offsets, weights))[0]
+
+    bands = -(-len(omega) // _BAND_FREQUENCIES)
+    padded = jnp.pad(omega, (0, -len(omega) % bands), mode="edge").reshape(bands, -1)
+    padded = jnp.concatenate([padded, -padded]) if is_mirrored else padded
+    total = jax.lax.map(in_band, padded)
+    needed = jnp.floor(jnp.maximum(-knots[0], knots[-1]) * axis.spacing + 0.5 + 4 * nudge)
+    total = total.reshape(1 + is_mirrored, -1, *total.shape[2:])
+    return nan_unless(needed <= aliases, total[:, : len(omega)])
+
+
+def folded_spectrum(spectrum: Spectrum, axis: Axis, aliases: int) -> Inexact[Array, "F M M"]:
+    """A series' `psd`, folded at the Nyquist frequency."""
+
+    (knots,), (degree,) = spectrum.knots, spectrum.degrees
+
+    sides = fold(lambda w: spectrum.spline_grid([w]), axis, knots, degree, aliases, spectrum.real)
+    return (sides[0] + jnp.conj(sides[1])) / 2 if spectrum.real else sides[0]
 
 
 def lag_weights(window: Float[Array, "*shape M"]) -> Float[Array, "*lags M M"]:
@@ -119,12 +149,12 @@ def _has_one_real_term(spectrum: Spectrum) -> bool:
 def folded_basis(spectrum: Spectrum, d: int, axis: Axis, aliases: int) -> Float[Array, "F terms m"]:
     """Axis `d`'s matrix of the `Design` for the plain Whittle likelihood."""
 
-    def terms(omega: Array) -> Array:
-        signed = jnp.stack([omega, -omega], 1) if spectrum.real else omega[:, None]
-        values = basis_values(signed, spectrum.knots[d], spectrum.degrees[d])
-        return values.mean(1, keepdims=True) if _has_one_real_term(spectrum) else values
-
-    return fold(terms, axis, spectrum.reach[d], aliases)
+    knots, degree = spectrum.knots[d], spectrum.degrees[d]
+    sides = fold(
+        lambda w: basis_values(w, knots, degree), axis, knots, degree, aliases, spectrum.real
+    )
+    values = jnp.swapaxes(sides, 0, 1)
+    return values.mean(1, keepdims=True) if _has_one_real_term(spectrum) else values
 
 
 def blurred_basis(

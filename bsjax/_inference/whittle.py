@@ -22,8 +22,8 @@ from bsjax._inference.expected import (
     axes_of,
     blurred_basis,
     blurred_spectrum,
-    fold,
     folded_basis,
+    folded_spectrum,
     lag_weights,
 )
 from bsjax._inference.pooling import Pool
@@ -118,10 +118,7 @@ class Whittle(eqx.Module):
             weights = self.axis_weights[0][:, None, None]
             values = self.pooled(blurred_spectrum(spectrum, self.spacing, weights))
         else:
-            axis, reach = self._axes(spectrum)[0], spectrum.reach[0]
-            values = self.pooled(
-                fold(lambda w: spectrum.psd(w[:, None]), axis, reach, self.aliases)
-            )
+            values = self.pooled(folded_spectrum(spectrum, self._axes(spectrum)[0], self.aliases))
         return self._typed(values)
 
     def _typed(self, values: Inexact[Array, "*F M M"]) -> Inexact[Array, "*F M M"]:

@@ -1,4 +1,4 @@
-"""Circulant matrices that hold a Toeplitz one: products and random draws."""
+"""Random draws from a circulant matrix that holds a Toeplitz one."""
 
 import math
 
@@ -7,20 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Inexact, PRNGKeyArray
 
 from bsjax._arrays import adjoint, diagonal, diagonal_matrix
-from bsjax._linalg.fourier import Fourier
 from bsjax._linalg.hermitian import ldl, multiply, square_root
-
-
-def hermitian_spectrum(acf: Inexact[Array, "n M M"], fourier: Fourier) -> Inexact[Array, "F M M"]:
-    """Σ_τ acf(τ) exp(−2πiωτ) over both signs of τ, with acf(−τ) = acf(τ)ᴴ."""
-    half = fourier.forward(acf) - acf[:1] / 2
-    return 2 * half.real if acf.shape[-1] == 1 else half + adjoint(half)
-
-
-def toeplitz_product(acf: Inexact[Array, "n M M"], x: Inexact[Array, "n M C"]) -> Array:
-    """T x, for the block Toeplitz matrix T[i, j] = acf(i − j)."""
-    fourier = Fourier.for_convolving(acf)
-    return fourier.backward(multiply(hermitian_spectrum(acf, fourier), fourier.forward(x)), len(x))
 
 
 def embed(

@@ -7,7 +7,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import adjoint, diagonal, diagonal_matrix, matmul, nan_unless, squared_magnitude
+from bsjax._linalg.hermitian import identity_like
 from bsjax._linalg.lapack import each
+
+_SMALLEST_HALF = 500
 
 
 def is_resolved(conditional: Float[Array, "*batch n"], prior: Float[Array, "*batch n"]) -> Array:
@@ -51,28 +54,56 @@ def checked_cholesky(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "
     return nan_unless(is_valid[..., None, None], factor)
 
 
+def krige(
+    covariance: Inexact[Array, "*batch n n"],
+    cross: Inexact[Array, "*batch n t"],
+    y: Inexact[Array, "*batch n 1"],
+) -> tuple[Inexact[Array, "*batch t"], Float[Array, "*batch t"]]:
+    """The targets' conditional means, and the variances that y explains."""
+    right = jnp.concatenate([cross, y], -1)
+    solved = solve_triangular(checked_cholesky(covariance), right, lower=True)
+    gains, white = solved[..., :-1], solved[..., -1:]
+    return matmul(adjoint(gains), white)[..., 0], squared_magnitude(gains).sum(-2)
+
+
+def _cholesky_inverse(factor: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    """(L Lᴴ)⁻¹. Taking it by halves skips L's zeros, which are over half of the work."""
+    half = factor.shape[-1] // 2
+    if half < _SMALLEST_HALF:
+        return cho_solve((factor, True), identity_like(factor))
+    top, side = factor[..., :half, :half], factor[..., half:, :half]
+    weights = jax.lax.linalg.triangular_solve(top, side, left_side=False, lower=True)
+    last = _cholesky_inverse(factor[..., half:, half:])
+    cross = -matmul(last, weights)
+    first = _cholesky_inverse(top) - matmul(adjoint(weights), cross)
+    return jnp.block([[first, adjoint(cross)], [cross, last]])
+
+
 @jax.custom_jvp
-def dense_deviance(covariance: Inexact[Array, "n n"], y: Inexact[Array, "n"]) -> Float[Array, ""]:
-    """log det K + yᴴ K⁻¹ y."""
-    factor = checked_cholesky(covariance)
-    white = solve_triangular(factor, y, lower=True)
-    return 2 * jnp.log(diagonal(factor)).sum() + squared_magnitude(white).sum()
+def _inverse(matrices: Inexact[Array, "*batch n n"], factors: Array) -> Array:
+    return each(_cholesky_inverse, factors)
 
 
-@dense_deviance.defjvp
-def _dense_deviance_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # One inverse costs a third of differentiating through the factorisation.
-    (covariance, y), (covariance_change, y_change) = primals, tangents
-    factor = checked_cholesky((covariance + adjoint(covariance)) / 2)
-    right = jnp.concatenate([y[:, None], jnp.eye(len(y), dtype=factor.dtype)], 1)
-    white, whitener = jnp.split(solve_triangular(factor, right, lower=True), [1], 1)
-    solved = matmul(adjoint(whitener), white)[:, 0]
-    slope = matmul(adjoint(whitener), whitener) - jnp.outer(solved, jnp.conj(solved))
-    value = 2 * jnp.log(diagonal(factor)).sum() + squared_magnitude(white).sum()
-    change = (jnp.conj(slope) * covariance_change).real.sum()
-    return value, change + 2 * (jnp.conj(solved) * y_change).real.sum()
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    inverse = _inverse(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+
+
+@jax.custom_jvp
+def log_determinant(
+    matrices: Inexact[Array, "*batch n n"], factors: Inexact[Array, "*batch n n"]
+) -> Float[Array, "*batch"]:
+    """log det of matrices whose Cholesky factors are known, as a function of the matrices."""
+    return 2 * jnp.log(diagonal(factors)).sum(-1)
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    # One inverse costs a fraction of differentiating through the factorisation.
+    return log_determinant(*primals), (jnp.conj(_inverse(*primals)) * tangents[0]).real.sum(
+        (-2, -1)
+    )
 
 
 def _solve(matrices: Array, right: Array) -> tuple[Array, Array]:
@@ -101,14 +132,23 @@ def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, 
     )
 
 
+def prediction_filter(
+    covariance: Inexact[Array, "batch n n"], size: int
+) -> tuple[Inexact[Array, "batch size n"], Inexact[Array, "batch size size"]]:
+    """The combinations that are `conditional`'s error, and their variance."""
+    _, variance, weights, _ = _conditional(covariance, covariance[..., :0], size)
+    return jnp.concatenate([identity_like(variance), -adjoint(weights)], -1), variance
+
+
 def conditional(
-    covariance: Inexact[Array, "batch n n"], y: Inexact[Array, "batch n 1"], size: int
-) -> tuple[Inexact[Array, "batch size 1"], Inexact[Array, "batch size size"]]:
+    covariance: Inexact[Array, "batch n n"], y: Inexact[Array, "batch n C"], size: int
+) -> tuple[Inexact[Array, "batch size C"], Inexact[Array, "batch size size"]]:
     """The error and its variance in predicting the first `size` entries from the others."""
 
     @jax.custom_jvp
     def predict(covariance: Array, y: Array) -> tuple[Array, Array]:
-        return _conditional(covariance, y, size)[:2]
+        filters, variance = prediction_filter(covariance, size)
+        return matmul(filters, y), variance
 
     @predict.defjvp
     def predict_jvp(

@@ -1,29 +1,76 @@
-"""Zero-padded FFTs along the first axis, for real or complex arrays alike."""
+"""Matrices of polynomials, with their coefficients on the last axis, and products by FFT."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
+from bsjax._arrays import einsum
 
-def fast_length(minimum: int) -> int:
-    """The smallest length of at least `minimum` that is 1, 3 or 5 times a power of two."""
-    return min(odd << (-(-minimum // odd) - 1).bit_length() for odd in (1, 3, 5))
+# Up to this inner size, fused arithmetic beats a batch of matrix products.
+_UNROLLED = 8
+
+
+def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
+    """The smallest length of at least `minimum` that is an odd factor times a power of two."""
+    return min(odd << (-(-minimum // odd) - 1).bit_length() for odd in odd_factors)
 
 
 class Fourier(NamedTuple):
-    """A transform of one length."""
+    """A zero-padded transform of one length, for real or complex arrays alike."""
 
     length: int
     is_real: bool
 
-    @classmethod
-    def for_convolving(cls, array: Inexact[Array, "n ..."], factor: int = 2) -> "Fourier":
-        """A transform at least `factor` times as long as `array`."""
-        return cls(fast_length(factor * len(array)), not jnp.iscomplexobj(array))
+    def _is_pair(self, array: Inexact[Array, "..."]) -> bool:
+        """Two real sequences take half the time as the parts of one complex one."""
+        return self.is_real and self.length % 2 == 0 and array.size == 2 * array.shape[-1]
 
-    def forward(self, array: Inexact[Array, "n ..."]) -> Complex[Array, "F ..."]:
-        return (jnp.fft.rfft if self.is_real else jnp.fft.fft)(array, self.length, axis=0)
+    def forward(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
+        return (jnp.fft.rfft if self.is_real else jnp.fft.fft)(array, self.length)
 
-    def backward(self, array: Complex[Array, "F ..."], keep: int) -> Inexact[Array, "keep ..."]:
-        return (jnp.fft.irfft if self.is_real else jnp.fft.ifft)(array, self.length, axis=0)[:keep]
+    def backward(self, array: Complex[Array, "*rows F"]) -> Inexact[Array, "*rows length"]:
+        return (jnp.fft.irfft if self.is_real else jnp.fft.ifft)(array, self.length)
+
+    def forward_alike(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
+        """`forward`, for rows that may share their rounding error."""
+        if not self._is_pair(array):
+            return self.forward(array)
+        half = self.length // 2
+        whole = jnp.fft.fft(jax.lax.complex(*array.reshape(2, -1)), self.length)
+        mirror = jnp.conj(jnp.concatenate([whole[:1], whole[: half - 1 : -1]]))
+        own = whole[: half + 1]
+        return jnp.stack([(own + mirror) / 2, (own - mirror) * -0.5j]).reshape(
+            *array.shape[:-1], -1
+        )
+
+    def backward_alike(self, array: Complex[Array, "*rows F"]) -> Inexact[Array, "*rows length"]:
+        """`backward`, for rows that may share their rounding error."""
+        if not self._is_pair(array):
+            return self.backward(array)
+        first, second = array.reshape(2, -1)
+        negative = jnp.conj(first - 1j * second)[-2:0:-1]
+        whole = jnp.fft.ifft(jnp.concatenate([first + 1j * second, negative]))
+        return jnp.stack([whole.real, whole.imag]).reshape(*array.shape[:-1], -1)
+
+
+def product(
+    left: Inexact[Array, "r k #F"], right: Inexact[Array, "k c #F"]
+) -> Inexact[Array, "r c F"]:
+    """The matrix product at each place on the last axis."""
+    if len(right) > _UNROLLED:
+        return einsum("rk...,kc...->rc...", left, right)
+    return functools.reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
+
+
+def conjugate_transpose(matrices: Inexact[Array, "r c F"]) -> Inexact[Array, "c r F"]:
+    """The adjoint at each place on the last axis."""
+    return jnp.conj(jnp.swapaxes(matrices, 0, 1))
+
+
+def shifted(array: Inexact[Array, "*rows n"], steps: int) -> Inexact[Array, "*rows n"]:
+    """The coefficients moved this many places up, with zeros coming in."""
+    padding = [(0, 0, 0)] * (array.ndim - 1) + [(steps, -steps, 0)]
+    return jax.lax.pad(array, jnp.zeros((), array.dtype), padding)

@@ -37,9 +37,9 @@ class _Order(NamedTuple):
     forward: Inexact[Array, "lags T M M"]
     backward: Inexact[Array, "lags T M M"]
     variance: Inexact[Array, "T M M"]
-    forward_error: Inexact[Array, "T M 1"]
-    backward_error: Inexact[Array, "T M 1"]
-    solved: Inexact[Array, "lags T M 1"]  # K⁻¹y over the k earlier values
+    forward_error: Inexact[Array, "T M C"]
+    backward_error: Inexact[Array, "T M C"]
+    solved: Inexact[Array, "lags T M C"]  # K⁻¹y over the k earlier values
 
 
 def _raise_order(order: Array, old: _Order) -> _Order:
@@ -64,10 +64,10 @@ def _raise_order(order: Array, old: _Order) -> _Order:
     )
 
 
-def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M 1"]) -> _Order:
+def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) -> _Order:
     count, prior = len(band) - 1, band[0]
     forward = band.at[0].set(identity_like(prior))
-    first = _Order(forward, band, prior, y, y, jnp.zeros_like(band[..., :1]))
+    first = _Order(forward, band, prior, y, y, jnp.zeros((count + 1, *y.shape), band.dtype))
     last = jax.lax.fori_loop(1, count + 1, _raise_order, first)
     filters = jnp.moveaxis(adjoint(last.forward[1:]), 0, 1).reshape(len(y), -1, y.shape[1])
     deviations = jnp.moveaxis(lagged(jnp.sqrt(diagonal(prior)), count)[1:], 0, 1)
@@ -79,8 +79,8 @@ def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M 1"]) 
 def _window_forms(
     band: Inexact[Array, "lags T M M"],
     filters: Inexact[Array, "lags T M M"],
-    solved: Inexact[Array, "lags T M 1"],
-) -> tuple[Inexact[Array, "T M 1"], Inexact[Array, "T M M"]]:
+    solved: Inexact[Array, "lags T M C"],
+) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
     """A K s and A K Aᴴ at each place, for its filter A and the covariance K of its window.
 
     The factors are shifted to meet the band, so that the transpose needs no scatter.
@@ -110,8 +110,8 @@ def _window_forms(
 
 @jax.custom_jvp
 def banded_innovations(
-    band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M 1"]
-) -> tuple[Inexact[Array, "T M 1"], Inexact[Array, "T M M"]]:
+    band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]
+) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
     """Each value's prediction error and its variance, which is NaN where rounding hides it.
 
     `band[j, t]` is the covariance of y[t] with y[t − j], and must be zero for j > t.

@@ -1,6 +1,7 @@
 """The exact likelihood and its derivatives, against dense algebra."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -119,14 +120,23 @@ def test_local_kernels(kind):
     assert_allclose(gaussian_log_likelihood(kernel, y), expected, rtol=1e-11)
 
 
-def test_hessian_with_gaps():
-    y = with_gaps(SMOOTH.draw(LONG, 0.1))
+@pytest.mark.parametrize(
+    ("outer", "gaps", "place"),
+    [
+        pytest.param(jax.jacfwd, 0.15, {}, id="forward"),
+        pytest.param(jax.jacrev, 0.15, {}, id="reverse"),
+        pytest.param(jax.jacrev, 0.0, {}, id="reverse, whole"),
+        pytest.param(jax.jacrev, 0.15, {"x": LONG}, id="reverse, dense"),
+    ],
+)
+def test_hessian(outer, gaps, place):
+    y = with_gaps(SMOOTH.draw(LONG, 0.1), gaps)
     kept = ~np.isnan(y)
 
-    def log_likelihood(values):
-        return at(SMOOTH.knots, values[:5], None, y, values[5], {}, 1, True)
+    def log_likelihood(values, y):
+        return at(SMOOTH.knots, values[:5], None, y, values[5], place, 1, True)
 
-    hessian = jax.jit(jax.hessian(log_likelihood))(np.append(SMOOTH.coefficients, 0.1))
+    hessian = jax.jit(outer(jax.grad(log_likelihood)))(np.append(SMOOTH.coefficients, 0.1), y)
     changes = [SMOOTH.but(coefficients=unit).gram(LONG) for unit in np.eye(5)] + [np.eye(300)]
     changes = np.array(changes)[:, kept][:, :, kept]
     inverse = np.linalg.inv(SMOOTH.covariance(LONG, 0.1)[np.ix_(kept, kept)])
@@ -212,3 +222,53 @@ def test_a_long_series_needs_no_dense_matrix():
     y = white(50_000)
     value = gaussian_log_likelihood(bsjax.SplineKernel([0.0, 0.5], [2.0], degree=0), y)
     assert_allclose(value, -(y @ y + len(y) * np.log(2 * np.pi)) / 2, rtol=1e-12)
+
+
+def test_nearby_lengths_share_one_program(caplog):
+    kernel, y = LINE.kernel(), LINE.draw(grid(380))
+    with jax.log_compiles():
+        values = [gaussian_log_likelihood(kernel, y[:count]) for count in (321, 379)]
+    assert len(re.findall(r"Compiling \S*log_likelihood", caplog.text)) == 1
+    assert_allclose(values, [LINE.log_likelihood(y[:n], grid(n)) for n in (321, 379)], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("model", "count"), [(LINE, 3000), (DELAYS, 1400), (COMPLEX, 2800)])
+def test_gap_neighbours_keep_the_likelihood_of_many_traced_gaps(model, count):
+    y = with_gaps(model.draw(grid(count), 0.01), 0.2)
+    assert np.isnan(y).sum() > 512
+
+    def scaled(h):
+        gains = np.arange(len(model.coefficients)).reshape(-1, *[1, 1] * len(model.trailing))
+        return model.but(coefficients=model.coefficients * (1 + h * gains))
+
+    def value(h, y):
+        return gaussian_log_likelihood(scaled(h).kernel(), y, noise=0.01, gap_neighbours=64)
+
+    found, slope = jax.jit(jax.value_and_grad(value))(0.0, y)
+    below, above = (scaled(h).log_likelihood(y, grid(count), 0.01) for h in (-1e-5, 1e-5))
+    assert_allclose(found, (below + above) / 2, rtol=0, atol=0.05)
+    assert_allclose(slope, (above - below) / 2e-5, rtol=0, atol=0.05)
+
+
+def test_gap_neighbours_are_exact_for_few_gaps_and_refused_off_a_grid():
+    y, kernel = with_gaps(LINE.draw(LONG)), LINE.kernel()
+    value = gaussian_log_likelihood(kernel, y, gap_neighbours=32)
+    assert_allclose(value, LINE.log_likelihood(y, LONG), rtol=1e-10)
+    with pytest.raises(ValueError, match="gap_neighbours is for a series on a grid"):
+        gaussian_log_likelihood(kernel, y, x=LONG, gap_neighbours=32)
+    with pytest.raises(ValueError, match="gap_neighbours must be at least 1"):
+        gaussian_log_likelihood(kernel, y, gap_neighbours=0)
+    with pytest.raises(ValueError, match="gaps. Pass gap_neighbours"):
+        gaussian_log_likelihood(kernel, with_gaps(white(40_000), 0.3))
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.15], ids=["whole", "gaps"])
+@pytest.mark.parametrize(
+    ("model", "noise"), [(LINE, 0.0), (JUMPS, 0.0), (BAND, 1e-3), (CHANNELS, 0.0)]
+)
+def test_ill_conditioned_spectra_in_float32(model, noise, gaps, float32):
+    x = grid(1200 // model.channels)
+    y = with_gaps(model.draw(x, noise), gaps)
+    value = gaussian_log_likelihood(model.in_float32().kernel(), y, noise=noise)
+    assert value.dtype == np.float32
+    assert_allclose(value, model.log_likelihood(y, x, noise), rtol=0, atol=0.2)

@@ -9,10 +9,12 @@ from numpy.testing import assert_allclose
 from bsjax import predict
 from tests.inference.oracles import (
     COMPLEX,
+    COMPLEX_FIELD,
     DELAYS,
     FIELD,
     FIELD_CHANNELS,
     SMOOTH,
+    Model,
     grid,
     scatter,
     white,
@@ -99,6 +101,69 @@ def test_many_points_fall_back_to_neighbours():
     near = np.argsort(np.abs(x - 5000))[:256]
     result = predict(SMOOTH.kernel(), y, [5000], x=x, noise=0.1)
     check(result, SMOOTH.predict(y[near], x[near], [5000], 0.1))
+
+
+def _large_field(model, shape):
+    """Data with a wide hole, scattered gaps and so few values that dense algebra is quick."""
+    y = with_gaps(white((*shape, *model.trailing), model.real), 0.75)
+    y[10:50, 20:60] = np.nan
+    used = ~np.isnan(y).reshape(*shape, -1).all(-1)
+    return y, y[used], np.argwhere(used) * [0.8, 1.1]
+
+
+def _dense_prediction(kernel, y, x, targets, noise):
+    kept = ~np.isnan(y.ravel())
+    covariance = np.asarray(kernel.gram(x))[np.ix_(kept, kept)] + noise * np.eye(kept.sum())
+    cross = np.asarray(kernel.gram(x, targets))[kept]
+    weights = np.linalg.solve(covariance, cross).conj()
+    variance = np.diag(kernel.gram(targets)).real - (weights * cross).sum(0).real
+    return y.ravel()[kept] @ weights, variance
+
+
+_GRADED = np.sinh(np.linspace(-5, 5, 15)) / 150
+_SLOPES = 1 + (40 * _GRADED[1:-1, None]) ** 2 + (90 * _GRADED[1:-1] + 20 * _GRADED[1:-1, None]) ** 2
+LONG_RANGE = Model((_GRADED, _GRADED), 3000 * _SLOPES**-1.5, 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "is_traced"),
+    [
+        (LONG_RANGE, (90, 95), False),
+        (FIELD_CHANNELS, (64, 66), False),
+        (COMPLEX_FIELD, (90, 95), True),
+    ],
+)
+def test_a_large_field_on_between_and_beyond_its_cells(model, shape, is_traced):
+    (y, values, x), kernel = _large_field(model, shape), model.kernel()
+    cells = np.argwhere(np.ones(shape))[:: 997 if is_traced else 13]
+    targets = np.insert(cells * 1.0, 3, [[30.5, 40.2], [-3, 7], [5, shape[1]]], 0) * [0.8, 1.1]
+
+    def run(y, targets):
+        return predict(kernel, y, targets, spacing=(0.8, 1.1), noise=0.05)
+
+    found = (jax.jit(run) if is_traced else run)(y, targets)
+    mean, variance = _dense_prediction(kernel, values, x, targets, 0.05)
+    assert np.abs((found.mean.ravel() - mean) / np.sqrt(variance)).max() < 1e-3
+    excess = found.variance.ravel() / variance - 1
+    assert excess.min() > -1e-9 and excess.max() < 0.1
+
+
+def test_a_large_field_in_float32_with_its_gradient(float32):
+    (y, values, x), targets = _large_field(LONG_RANGE, (90, 95)), np.array([[24, 44], [3.1, 2]])
+    kernel = LONG_RANGE.in_float32().kernel()
+
+    def run(noise):
+        return predict(kernel, y, targets, spacing=(0.8, 1.1), noise=noise)
+
+    found, change = jax.jvp(run, (0.5,), (1.0,))
+    with jax.enable_x64(True):
+        below, above = (
+            np.array(_dense_prediction(LONG_RANGE.kernel(), values, x, targets, noise))
+            for noise in (0.499, 0.501)
+        )
+    assert found.mean.dtype == np.float32
+    assert_allclose(found, (below + above) / 2, rtol=0.05)
+    assert_allclose(change.mean, (above - below)[0] / 0.002, rtol=0.01)
 
 
 def test_noiseless_observations_are_reproduced_over_several_chunks_of_targets():

@@ -1,21 +1,31 @@
 """Toeplitz, circulant and small Hermitian algebra, against dense NumPy."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bsjax._linalg import circulant, hermitian
-from bsjax._linalg.cepstral import cepstral_inverse
-from bsjax._linalg.dense import checked_cholesky
-from bsjax._linalg.fourier import Fourier, fast_length
+from bsjax._linalg.dense import checked_cholesky, log_determinant
+from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.gaps import Gaps
-from bsjax._linalg.toeplitz import ToeplitzInverse, invert
-from tests.inference.oracles import BAND, COMPLEX, JUMPS, LINE, SMOOTH, white
+from bsjax._linalg.schur import padded_length, schur
+from bsjax._linalg.toeplitz import (
+    ToeplitzInverse,
+    _has_lost_digits,
+    invert,
+    toeplitz_form,
+    toeplitz_product,
+)
+from tests.inference.oracles import BAND, JUMPS, LINE, SMOOTH, white
 
-cepstral = jax.jit(cepstral_inverse)
+nested = jax.jit(functools.partial(schur, is_nested=True))
+inverted = jax.jit(invert)
 
 
 def adjoint(matrices):
@@ -44,63 +54,112 @@ def test_fast_length_is_the_smallest_of_its_kind(minimum):
     assert fast_length(minimum) == min(n for n in lengths if n >= minimum)
 
 
-# 515 rows of blocks take the recursion through two stages.
-@pytest.mark.parametrize(("count", "size", "real"), [(2, 1, True), (515, 2, True), (9, 4, False)])
-def test_toeplitz_inverse_with_and_without_gaps(count, size, real):
-    acf, x = moving_average_acf(count, size, real), white((count, size, 2), real)
-    kept = np.arange(count * size) % max(3, count // 3) != 0
+def time_last(array, count):
+    return np.pad(np.moveaxis(array, 0, -1), [(0, 0), (0, 0), (0, count - len(array))])
+
+
+@given(st.integers(1, 10**7))
+def test_padding_is_at_most_a_third(length):
+    assert length <= padded_length(length) <= max(16, 4 * length / 3)
+    assert padded_length(padded_length(length)) == padded_length(length)
+
+
+@pytest.mark.parametrize(
+    ("room", "size", "real", "counts"),
+    [
+        pytest.param(16, 1, True, [1, 2, 16], id="one leaf"),
+        pytest.param(2048, 1, True, [257, 2048], id="two levels"),
+        pytest.param(768, 1, False, [256, 700], id="complex"),
+        pytest.param(640, 2, True, [1, 515, 640], id="blocks"),
+        pytest.param(48, 5, False, [9, 48], id="large complex blocks"),
+    ],
+)
+def test_one_toeplitz_program_for_any_length_with_and_without_gaps(room, size, real, counts):
+    acf = moving_average_acf(room, size, real)
+    acf = acf + np.cos(np.arange(room))[:, None, None] * np.ones((size, size)) / 5
 
     @jax.jit
-    def run(acf, x):
-        columns, log_determinant = invert(acf)
-        solver = ToeplitzInverse.from_columns(columns)
-        sums = Fourier.for_convolving(acf).backward(solver.diagonal_sums(), count)
-        gaps = Gaps.factorise(solver, jax.numpy.asarray(kept.reshape(count, size)), 16)
-        around = solver.solve(gaps.fill(solver, x))
-        product = circulant.toeplitz_product(acf, x)
-        return product, solver.solve(x), log_determinant, sums, around, gaps.log_determinant
+    def run(acf, x, missing, length):
+        rows, log_determinant = invert(acf, length)
+        solver = ToeplitzInverse.of(rows, length)
+        gaps = Gaps.factorise(solver, missing, 96, None)
+        around = solver.solve(gaps.fill(solver, x * ~missing[:, None]))
+        arrays = toeplitz_product(acf, x), solver.solve(x), solver.diagonal_sums(), around
+        return arrays, toeplitz_form(acf, x), log_determinant, gaps.log_determinant
 
-    product, solved, log_determinant, sums, around, extra = map(np.asarray, run(acf, x))
-    matrix, flat = block_toeplitz(acf), x.reshape(-1, 2)
-    inverse, part = np.linalg.inv(matrix), matrix[np.ix_(kept, kept)]
-    blocks = inverse.reshape(count, size, count, size)
-    assert_allclose(product.reshape(-1, 2), matrix @ flat, atol=1e-12)
-    assert_allclose(solved.reshape(-1, 2), inverse @ flat, atol=1e-11)
-    assert_allclose(log_determinant, np.linalg.slogdet(matrix)[1], rtol=1e-12)
-    assert_allclose(sums, [np.trace(blocks, -lag, 0, 2) for lag in range(count)], atol=1e-9)
-    assert_allclose(around.reshape(-1, 2)[kept], np.linalg.solve(part, flat[kept]), atol=1e-11)
-    assert_allclose(around.reshape(-1, 2)[~kept], 0, atol=1e-11)
-    assert_allclose(log_determinant + extra, np.linalg.slogdet(part)[1], rtol=1e-12)
-
-
-def check_cepstral(acf):
-    column, log_determinant, is_right = cepstral(acf / acf[0])
-    if is_right:
-        matrix = block_toeplitz(acf[:, None, None] / acf[0])
-        expected = np.linalg.solve(matrix, np.eye(len(acf))[0])
-        assert_allclose(column, expected, atol=1e-8 * abs(expected[0]))
-        assert_allclose(log_determinant, np.linalg.slogdet(matrix)[1], rtol=1e-9, atol=1e-9)
-    return bool(is_right)
+    for count in counts:
+        x = white((count, size, 2), real)
+        kept = np.arange(count * size) % max(3, count * size // 80) != 1
+        missing = time_last(~kept.reshape(count, size, 1), room)[:, 0]
+        arrays, form, whole, extra = run(time_last(acf, room), time_last(x, room), missing, count)
+        product, solved, sums, around = (
+            np.moveaxis(a, -1, 0)[:count] for a in map(np.array, arrays)
+        )
+        matrix, flat = block_toeplitz(acf[:count]), x.reshape(-1, 2)
+        inverse, part = np.linalg.inv(matrix), matrix[np.ix_(kept, kept)]
+        blocks = inverse.reshape(count, size, count, size)
+        assert_allclose(product.reshape(-1, 2), matrix @ flat, atol=1e-12)
+        assert_allclose(form, adjoint(flat) @ matrix @ flat, atol=1e-10)
+        assert_allclose(solved.reshape(-1, 2), inverse @ flat, atol=1e-11)
+        assert_allclose(whole, np.linalg.slogdet(matrix)[1], rtol=1e-12)
+        assert_allclose(sums, [np.trace(blocks, -lag, 0, 2) for lag in range(count)], atol=1e-9)
+        assert_allclose(around.reshape(-1, 2)[kept], np.linalg.solve(part, flat[kept]), atol=1e-11)
+        assert_allclose(around.reshape(-1, 2)[~kept], 0, atol=1e-11)
+        assert_allclose(whole + extra, np.linalg.slogdet(part)[1], rtol=1e-12)
 
 
-@pytest.mark.parametrize("model", [SMOOTH, COMPLEX])
-def test_fft_route_serves_smooth_spectra(model):
-    assert check_cepstral(model.acf(np.arange(300))[:, 0, 0])
+def unit_acf(model, noise, count=2048):
+    acf = model.acf(np.arange(count))[:, 0, 0] + noise * (np.arange(count) == 0)
+    return acf / acf[0]
+
+
+def dense_log_determinant(acf):
+    return 2 * np.log(np.diag(np.linalg.cholesky(scipy.linalg.toeplitz(acf)))).sum()
 
 
 @given(st.sampled_from([SMOOTH, LINE, BAND, JUMPS]), st.floats(-6, 1), st.integers(0, 99))
-def test_fft_route_is_right_whenever_it_says_so(model, log_noise, seed):
+def test_the_nested_recursion_serves_any_spectrum(model, log_noise, seed):
     coefficients = model.coefficients * np.exp(white(model.coefficients.shape, seed=seed))
-    acf = model.but(coefficients=coefficients).acf(np.arange(300))[:, 0, 0]
+    acf = unit_acf(model.but(coefficients=coefficients), 0, 640)
     acf[0] *= 1 + 10**log_noise
-    check_cepstral(acf)
+    found = nested(acf[None, None], 640)
+    expected = np.linalg.solve(scipy.linalg.toeplitz(acf), np.eye(len(acf))[0])
+    assert not _has_lost_digits(acf[None, None], found, np.array(640))
+    assert_allclose(found.forward[0, 0], expected / expected[0], atol=1e-8)
+    assert_allclose(found.log_determinant, dense_log_determinant(acf), rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("first_lags", [[1, 0.6], [1, 1.5], [1, np.nan], np.ones(300)])
-def test_a_matrix_that_is_not_positive_definite_gives_nan(first_lags):
-    acf = np.pad(np.array(first_lags, float), (0, 300 - len(first_lags)))
-    assert not cepstral(acf)[2]
-    assert all(np.isnan(part).all() for part in jax.jit(invert)(acf[:, None, None]))
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-3)])
+def test_a_long_sharp_line_needs_no_quadratic_fallback(dtype, tolerance):
+    # A constant over white noise is a line at zero, with det = noise^n (1 + n / noise).
+    count, noise = 2**16, 2.0**-3
+    acf = np.ones((1, 1, count), dtype)
+    acf[..., 0] += noise
+    found = nested(acf, count)
+    assert not _has_lost_digits(acf, found, np.array(count))
+    expected = count * np.log(noise) + np.log1p(count / noise)
+    assert_allclose(found.log_determinant, expected, rtol=tolerance)
+
+
+# The nested recursion alone is off by 0.15 at the lower noise.
+@pytest.mark.parametrize(("noise", "tolerance"), [(1e-10, 0.01), (1e-11, 0.05)])
+def test_lost_digits_are_recovered(noise, tolerance):
+    acf = unit_acf(BAND, noise)
+    found = inverted(acf[None, None], 2048)[1]
+    assert_allclose(found, dense_log_determinant(acf), rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("first_lags", [[1, 0.6], [1, 1.5], [1, np.nan], np.ones(320)])
+def test_a_matrix_that_is_not_positive_definite_gives_nan(first_lags, size):
+    acf = np.pad(np.array(first_lags, float), (0, 320 - len(first_lags)))
+    assert all(np.isnan(part).all() for part in inverted(np.eye(size)[..., None] * acf, 300))
+
+
+def test_the_slope_of_a_large_determinant_is_the_inverse():
+    matrix = block_toeplitz(moving_average_acf(1001, 1, real=False))
+    slope = jax.jit(jax.grad(log_determinant))(matrix, np.linalg.cholesky(matrix))
+    assert_allclose(np.conj(slope), np.linalg.inv(matrix), atol=1e-12)
 
 
 def test_cholesky_refuses_singular_matrices_at_any_scale():

@@ -6,55 +6,54 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._arrays import (
-    squared_magnitude,
-)
+from bsjax._arrays import einsum
 from bsjax._data.observations import Observations
-from bsjax._inference.gaussian import from_deviance
-from bsjax._kernels.spectrum import Spectrum
+from bsjax._inference.solver import Covariance, Solver, Terms
 from bsjax._linalg.hermitian import congruence, multiply, whitener
 
-Innovations = tuple[Inexact[Array, "n M 1"], Inexact[Array, "n M M"]]
+Innovations = tuple[Inexact[Array, "n M C"], Inexact[Array, "n M M"]]
 
 
-def gather_rows(data: Observations, members: Int[Array, "c size"]) -> tuple[Array, Array, Array]:
-    """Values, whether observed, and noise for each set of points; −1 stands for no point."""
-    values, observed, noise = (array[members] for array in data.rows())
+def gather_rows(
+    data: Observations, x: Inexact[Array, "n M C"], members: Int[Array, "c size"]
+) -> tuple[Inexact[Array, "c size*M C"], Bool[Array, "c size*M"], Float[Array, "c size*M"]]:
+    """x, whether it is observed, and its noise for each set of points; −1 stands for no point."""
+    observed, noise = (array[members] for array in data.rows()[1:])
     observed = observed & (members >= 0)[..., None]
-    parts = jnp.where(observed, values, 0), observed, noise
-    values, observed, noise = (part.reshape(len(members), -1) for part in parts)
-    return values, observed, noise
+    values = jnp.where(observed[..., None], x[members], 0)
+    sets = len(members)
+    return (
+        values.reshape(sets, -1, x.shape[-1]),
+        observed.reshape(sets, -1),
+        noise.reshape(sets, -1),
+    )
 
 
-class Vecchia(eqx.Module):
-    """The likelihood, set up for one data set. It takes a spectrum, or its ACF at `lags()`."""
+class Vecchia(Solver):
+    """K⁻¹ ≈ Σ wᴴw / v, over each point's prediction filter w and its error's variance v."""
 
-    data: Observations
     order: Int[Array, "n"]
     count: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def lags(self) -> Float[Array, "*shape D"]:
-        """The lags at which it needs the ACF."""
-
-    @abc.abstractmethod
     def innovations(
-        self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
+        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
     ) -> Innovations:
-        """The prediction error and its variance, at every place in the order."""
+        """The error in predicting x and its variance, at every place in the order."""
 
-    def log_likelihood(self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]) -> Array:
-        """The log-likelihood."""
-        errors, variances = self.innovations(spectrum, noise)
+    def terms(
+        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
+    ) -> Terms:
+        errors, variances = self.innovations(covariance, noise, x)
         white, log_determinants = whitener(variances)
-        deviance = log_determinants.sum() + squared_magnitude(multiply(white, errors)).sum()
-        return from_deviance(deviance, self.data)
+        errors = multiply(white, errors)
+        return Terms(log_determinants.sum(), einsum("nmc,nmd->cd", jnp.conj(errors), errors))
 
-    def features(self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]) -> Array:
+    def features(self, covariance: Covariance, noise: Float[Array, "*#shape M"]) -> Array:
         """An array whose Jacobian J gives the Fisher information as Re JᴴJ."""
-        errors, variances = self.innovations(spectrum, noise)
+        errors, variances = self.innovations(covariance, noise, self.data.column())
         white = whitener(jax.lax.stop_gradient(variances))[0]
         parts = [multiply(white, errors), congruence(white, variances) / math.sqrt(2)]
         return jnp.concatenate(parts, -1) * math.sqrt(2 if self.data.is_complex else 1)

@@ -3,19 +3,16 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._arrays import (
-    concrete,
-    whole_number,
-)
+from bsjax._arrays import concrete, whole_number
 from bsjax._data.observations import Observations
 from bsjax._devices import on_any_mesh
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
 from bsjax._inference.neighbours import earlier_neighbours, shared_pairs
+from bsjax._inference.solver import kernel_log_likelihood
 from bsjax._inference.vecchia.base import Vecchia
 from bsjax._inference.vecchia.line import OnLine
 from bsjax._inference.vecchia.space import OnGrid, Scattered, Sharing
@@ -23,12 +20,16 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
 
 
-def set_up_vecchia(data: Observations, neighbours: Any) -> Vecchia:
-    """Order the points and find their neighbours."""
+def set_up_vecchia(data: Observations, neighbours: Any, may_ignore_gaps: bool = False) -> Vecchia:
+    """Order the points and find their neighbours.
+
+    Traced gaps need an exhaustive search. Ignoring them leaves fewer neighbours beside a gap.
+    """
     count = max(min(whole_number("neighbours", neighbours, 1), math.prod(data.shape) - 1), 1)
     rows = (count + 1) * data.channels
     check_dense(rows, rows, "Use fewer neighbours.")
     host = concrete(data.observed)
+    host = np.ones(data.observed.shape, bool) if host is None and may_ignore_gaps else host
     is_used: Any = (data.observed if host is None else host).any(-1).ravel()
     if data.spacing is not None and data.ndim > 1:
         index = np.indices(data.shape, data.dtype).reshape(data.ndim, -1).T
@@ -41,11 +42,6 @@ def set_up_vecchia(data: Observations, neighbours: Any) -> Vecchia:
         return Scattered(data, order, count, listed)
     latest_first = -np.sort(-listed, 1)
     return Sharing(data, order, count, jnp.asarray(latest_first), shared_pairs(latest_first))
-
-
-@jax.jit
-def _log_likelihood(kernel: Kernel, vecchia: Vecchia) -> Float[Array, ""]:
-    return vecchia.log_likelihood(kernel._spectrum(vecchia.data.dtype), vecchia.data.noise)
 
 
 @on_any_mesh
@@ -66,6 +62,6 @@ def vecchia_log_likelihood(
         neighbours: How many earlier points each point is conditioned on, with all their channels.
     """
     data = observe_for_kernel(kernel, read_for_kernel(kernel, y, None, x), noise)
-    value = _log_likelihood(kernel, set_up_vecchia(data, neighbours))
+    value = kernel_log_likelihood(kernel, set_up_vecchia(data, neighbours))
     require_finite(value, kernel, data)
     return value

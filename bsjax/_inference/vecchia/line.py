@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, Real
 
-from bsjax._arrays import (
-    diagonal_matrix,
-)
+from bsjax._arrays import diagonal_matrix
+from bsjax._inference.solver import Covariance
 from bsjax._inference.vecchia.base import Innovations, Vecchia, gather_rows
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._linalg.lattice import banded_innovations, lagged
@@ -40,8 +39,8 @@ class OnLine(Vecchia):
         times = self.data.locations()
         return self._differences(times[:, 0])[..., None] if self.data.spacing is None else times
 
-    def _bands(self, spectrum: Spectrum | Array) -> Inexact[Array, "segments count+1 T M M"]:
-        acf, spacing = spectrum, self.data.spacing
+    def _bands(self, covariance: Covariance) -> Inexact[Array, "segments count+1 T M M"]:
+        acf, spacing = covariance, self.data.spacing
         if spacing is None:
             return acf.acf(self.lags()) if isinstance(acf, Spectrum) else acf
         if isinstance(acf, Spectrum):  # a grid has far fewer lags than pairs
@@ -49,10 +48,10 @@ class OnLine(Vecchia):
         return acf[self._differences(jnp.arange(len(acf), dtype=jnp.int32))]
 
     def innovations(
-        self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
+        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
     ) -> Innovations:
         members, overlap = self._segments()
-        rows = gather_rows(self.data.with_noise(noise), members)
+        rows = gather_rows(self.data.with_noise(noise), x, members)
 
         @jax.checkpoint
         def predict(run: tuple[Array, Array, Array, Array]) -> Innovations:
@@ -61,9 +60,10 @@ class OnLine(Vecchia):
             # A missing value becomes an independent unit variable.
             added = diagonal_matrix(jnp.where(observed, variances, 1))
             band = jnp.where(is_pair, band, 0).at[0].add(added)
-            return banded_innovations(band, values[..., None])
+            return banded_innovations(band, values)
 
-        runs = self._bands(spectrum), *(part.reshape(*members.shape, -1) for part in rows)
+        parts = (part.reshape(*members.shape, -1, *part.shape[2:]) for part in rows)
+        runs = self._bands(covariance), *parts
         return jax.tree.map(
             lambda part: part[:, overlap:].reshape(-1, *part.shape[2:])[: len(self.order)],
             jax.lax.map(predict, runs),

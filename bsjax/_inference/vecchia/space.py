@@ -2,22 +2,23 @@
 
 import abc
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Real
 
-from bsjax._arrays import (
-    adjoint,
-    map_chunks,
-)
-from bsjax._inference.gaussian import grid_acf, lag_positions
+from bsjax._arrays import adjoint, map_chunks
+from bsjax._inference.lags import grid_acf, lag_positions
 from bsjax._inference.neighbours import SharedPairs
+from bsjax._inference.solver import Covariance
 from bsjax._inference.vecchia.base import Innovations, Vecchia, gather_rows
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._linalg.dense import conditional, observed_covariance
+from bsjax._linalg.dense import conditional, observed_covariance, prediction_filter
+from bsjax._linalg.hermitian import multiply, whitener
 
 CHUNK_ENTRIES = 2**20
+_T = TypeVar("_T")
 
 
 def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array, "c N N"]:
@@ -48,7 +49,7 @@ class _InSpace(Vecchia):
     neighbours: Int[Array, "n count"]  # places in the order, or −1
 
     @abc.abstractmethod
-    def _pair_acf(self, spectrum: Spectrum | Array) -> Callable[[Array], Array]:
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
         """A function from places to the ACF for the upper triangles of their sets."""
 
     def _members(self, places: Int[Array, "c"]) -> Int[Array, "c count+1"]:
@@ -56,19 +57,45 @@ class _InSpace(Vecchia):
         members = jnp.concatenate([places[:, None], self.neighbours[places]], 1)
         return jnp.where(members < 0, -1, self.order[members])
 
-    def innovations(
-        self, spectrum: Spectrum | Array, noise: Float[Array, "*#shape M"]
-    ) -> Innovations:
-        data, pair_acf = self.data.with_noise(noise), self._pair_acf(spectrum)
+    def _for_each_set(
+        self,
+        function: Callable[[Array, Array, Array], _T],
+        covariance: Covariance,
+        noise: Float[Array, "*#shape M"],
+        x: Inexact[Array, "n M C"],
+    ) -> _T:
+        """`function` of each set's covariance matrix, its rows of x, and which are observed."""
+        data, pair_acf = self.data.with_noise(noise), self._pair_acf(covariance)
 
-        def predict(places: Array) -> Innovations:
-            values, observed, variances = gather_rows(data, self._members(places))
-            covariances = _mirrored(pair_acf(places), self.count + 1)
-            covariances = observed_covariance(covariances, variances, observed)
-            return conditional(covariances, values[..., None], data.channels)
+        def in_chunk(places: Array) -> _T:
+            values, observed, variances = gather_rows(data, x, self._members(places))
+            matrices = _mirrored(pair_acf(places), self.count + 1)
+            return function(observed_covariance(matrices, variances, observed), values, observed)
 
         size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
-        return map_chunks(predict, jnp.arange(len(self.order)), size)
+        return map_chunks(in_chunk, jnp.arange(len(self.order)), size)
+
+    def innovations(
+        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
+    ) -> Innovations:
+        return self._for_each_set(
+            lambda matrices, values, _: conditional(matrices, values, self.data.channels),
+            covariance,
+            noise,
+            x,
+        )
+
+    def whitener(
+        self, covariance: Covariance, noise: Float[Array, "*#shape M"]
+    ) -> tuple[Inexact[Array, "n M size*M"], Int[Array, "n size"]]:
+        """The sparse W with K⁻¹ ≈ WᴴW: its rows, and the points that their entries belong to."""
+
+        def rows(matrices: Array, _: Array, observed: Array) -> Array:
+            filters, variances = prediction_filter(matrices, self.data.channels)
+            return jnp.where(observed[:, None], multiply(whitener(variances)[0], filters), 0)
+
+        members = self._members(jnp.arange(len(self.order)))
+        return self._for_each_set(rows, covariance, noise, self.data.column()), members
 
 
 class OnGrid(_InSpace):
@@ -80,8 +107,8 @@ class OnGrid(_InSpace):
         axes = [step * jnp.arange(1 - n, n, dtype=step.dtype) for n, step in steps]
         return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
 
-    def _pair_acf(self, spectrum: Spectrum | Array) -> Callable[[Array], Array]:
-        acf = grid_acf(spectrum, self.data) if isinstance(spectrum, Spectrum) else spectrum
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
+        acf = grid_acf(covariance, self.data) if isinstance(covariance, Spectrum) else covariance
         table, positions = acf.reshape(-1, *acf.shape[-2:]), lag_positions(self.data.shape)
         return lambda places: table[_pair_lags(positions[self._members(places)]) + len(table) // 2]
 
@@ -96,10 +123,10 @@ class Scattered(_InSpace):
     def lags(self) -> Float[Array, "n pairs D"]:
         return self._lags_at(jnp.arange(len(self.order)))
 
-    def _pair_acf(self, spectrum: Spectrum | Array) -> Callable[[Array], Array]:
-        if isinstance(spectrum, Spectrum):
-            return lambda places: spectrum.acf(self._lags_at(places))
-        return lambda places: spectrum[places]
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
+        if isinstance(covariance, Spectrum):
+            return lambda places: covariance.acf(self._lags_at(places))
+        return lambda places: covariance[places]
 
 
 class Sharing(_InSpace):
@@ -111,6 +138,6 @@ class Sharing(_InSpace):
         later, earlier = self.data.locations()[self.order[self.shared.places]]
         return later - earlier
 
-    def _pair_acf(self, spectrum: Spectrum | Array) -> Callable[[Array], Array]:
-        acf = spectrum.acf(self.lags()) if isinstance(spectrum, Spectrum) else spectrum
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
+        acf = covariance.acf(self.lags()) if isinstance(covariance, Spectrum) else covariance
         return lambda places: acf[self.shared.of_set[places]]

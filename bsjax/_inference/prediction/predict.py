@@ -1,5 +1,6 @@
 """The process's conditional mean and variance at new points."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._arrays import (
-    adjoint,
     diagonal,
     einsum,
     map_chunks,
@@ -21,23 +21,25 @@ from bsjax._data.observations import Observations
 from bsjax._data.points import measured_from
 from bsjax._data.reading import read_locations
 from bsjax._devices import on_any_mesh
+from bsjax._inference.dense import Dense
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
-from bsjax._inference.gaussian import dense_covariance, is_toeplitz, standardised_acf
+from bsjax._inference.gaussian import is_toeplitz
 from bsjax._inference.neighbours import nearest_neighbours
+from bsjax._inference.prediction.field import predict_field
+from bsjax._inference.toeplitz import Toeplitz
 from bsjax._inference.vecchia.base import gather_rows
 from bsjax._inference.vecchia.space import CHUNK_ENTRIES, local_covariances
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense
-from bsjax._linalg.circulant import toeplitz_product
-from bsjax._linalg.dense import checked_cholesky, observed_covariance
-from bsjax._linalg.gaps import Gaps
-from bsjax._linalg.toeplitz import ToeplitzInverse, invert
+from bsjax._linalg.dense import checked_cholesky, krige, observed_covariance
 
 # Below this many values dense algebra is the quicker and the more stable way.
 _SHORTEST_TOEPLITZ = 2_048
 LARGEST_DEFAULT_DENSE = 8_192
-_LARGEST_BLOCK_TOEPLITZ = 2**17  # n · M²; channels take O(n²M³) time
+_LARGEST_BLOCK_TOEPLITZ = 2**17  # n · M²; each target takes a solve
+_MOST_GAPS = 4_096
+_LARGEST_FIELD = 2**21  # values; its preconditioner takes a Cholesky factor for each point
 _DEFAULT_NEIGHBOUR_VALUES = 256
 
 # From a chunk of targets to their means and the variances that the data explain.
@@ -56,8 +58,13 @@ class Prediction(NamedTuple):
     variance: Float[Array, "..."]
 
 
+def _is_long_series(data: Observations) -> bool:
+    is_long = data.values.size > _SHORTEST_TOEPLITZ
+    return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_GAPS
+
+
 def _dense(spectrum: Spectrum, data: Observations) -> _Predictor:
-    factor = checked_cholesky(dense_covariance(spectrum, data))
+    factor = checked_cholesky(Dense(data).matrix(spectrum, data.noise))
     white = solve_triangular(factor, data.values.ravel(), lower=True)
 
     def predict(targets: Array) -> tuple[Array, Array]:
@@ -68,41 +75,18 @@ def _dense(spectrum: Spectrum, data: Observations) -> _Predictor:
     return predict
 
 
-def _toeplitz(spectrum: Spectrum, data: Observations) -> _Predictor:
-    spacing = data.spacing
+def _toeplitz(spectrum: Spectrum, solver: Toeplitz) -> _Predictor:
+    data, factors = solver.data, solver.factorise(spectrum, solver.data.noise)
+    spacing, weights = data.spacing, factors.solve(factors.standardised(data.column()))
     assert spacing is not None
-    acf = spectrum.acf_grid(data.shape, spacing, jnp.zeros_like(spacing))
-    acf, scale = standardised_acf(acf, data.noise)
-    solver = ToeplitzInverse.from_columns(invert(jax.lax.stop_gradient(acf))[0])
-    room = data.room_for_missing
-    gaps = Gaps.factorise(solver, data.observed, room) if room else None
 
-    def masked(x: Array) -> Array:
-        return jnp.where(data.observed[..., None], x, 0)
+    def predict(targets: Array) -> tuple[Array, Array]:
+        cross = jax.lax.map(lambda at: spectrum.acf_grid(data.shape, spacing, -at), targets)
+        cross = jax.vmap(factors.standardised)(cross)
+        explained = diagonal(jax.vmap(factors.products)(cross))
+        return (jnp.conj(cross) * weights[None]).sum((1, 3)), explained
 
-    def product(x: Array) -> Array:
-        return masked(toeplitz_product(acf, masked(x)))
-
-    def inverse(_: Any, x: Array) -> Array:
-        return masked(solver.solve(x if gaps is None else gaps.fill(solver, masked(x))))
-
-    def transposed(_: Any, x: Array) -> Array:
-        return jnp.conj(inverse(_, jnp.conj(x)))
-
-    def solve(x: Array) -> tuple[Array, Array, Array]:
-        x = masked(x / scale[None, :, None])
-        # The loop over gaps has no reverse-mode derivative, so differentiate the equation.
-        solved = jax.lax.custom_linear_solve(product, x, inverse, transposed)
-        # xᴴK⁻¹x, in a form whose error is of second order.
-        return x, solved, (jnp.conj(solved) * (2 * x - product(solved))).real.sum((0, 1))
-
-    _, weights, _ = solve(data.values[..., None])
-
-    def predict_one(target: Array) -> tuple[Array, Array]:
-        cross, _, explained = solve(spectrum.acf_grid(data.shape, spacing, -target))
-        return (jnp.conj(cross) * weights).sum((0, 1)), explained
-
-    return lambda targets: jax.lax.map(jax.checkpoint(predict_one), targets)
+    return predict
 
 
 def _local(spectrum: Spectrum, data: Observations) -> _Predictor:
@@ -112,16 +96,9 @@ def _local(spectrum: Spectrum, data: Observations) -> _Predictor:
         targets, members = chunk
         points = jnp.concatenate([targets[:, None], data.locations()[members]], 1)
         joint = local_covariances(spectrum, points)
-        values, observed, noise = gather_rows(data, members)
-        factor = checked_cholesky(observed_covariance(joint[:, size:, size:], noise, observed))
+        values, observed, noise = gather_rows(data, data.column(), members)
         cross = jnp.where(observed[..., None], joint[:, size:, :size], 0)
-        solved = solve_triangular(
-            factor, jnp.concatenate([cross, values[..., None]], -1), lower=True
-        )
-        gains = solved[..., :size]
-        return einsum("tmn,tn->tm", adjoint(gains), solved[..., size]), squared_magnitude(
-            gains
-        ).sum(1)
+        return krige(observed_covariance(joint[:, size:, size:], noise, observed), cross, values)
 
     return predict
 
@@ -132,19 +109,43 @@ def _predict(
     data: Observations,
     targets: Float[Array, "t D"],
     members: Int[Array, "t k"] | None,
-) -> Prediction:
+) -> tuple[Inexact[Array, "t M"], Float[Array, "t M"]]:
     spectrum = kernel._spectrum(data.dtype)
     if members is not None:
         size = CHUNK_ENTRIES // (members.shape[1] * data.channels) ** 2
-        mean, explained = map_chunks(_local(spectrum, data), (targets, members), size)
-    elif is_toeplitz(data) and data.values.size > _SHORTEST_TOEPLITZ:
-        mean, explained = _toeplitz(spectrum, data)(targets)
-    else:
-        size = 4 * CHUNK_ENTRIES // (data.values.size * data.channels)
-        mean, explained = map_chunks(_dense(spectrum, data), targets, size)
+        return map_chunks(_local(spectrum, data), (targets, members), size)
+    if _is_long_series(data):
+        size = CHUNK_ENTRIES // (data.values.size * data.channels)
+        return map_chunks(_toeplitz(spectrum, Toeplitz.of(data)), targets, size)
+    size = 4 * CHUNK_ENTRIES // (data.values.size * data.channels)
+    return map_chunks(_dense(spectrum, data), targets, size)
+
+
+@jax.jit
+def _prediction(kernel: Kernel, mean: Array, explained: Array) -> Prediction:
+    prior = diagonal(kernel._spectrum(explained.dtype).variance())
     # At a noiseless observation the difference is zero, and rounding may take it below.
-    variance = jnp.maximum(diagonal(spectrum.variance())[None] - explained, 0)
-    return Prediction(mean, variance)
+    return Prediction(mean, jnp.maximum(prior[None] - explained, 0))
+
+
+def _nearest(
+    data: Observations, targets: Float[Array, "t D"], neighbours: int | None
+) -> Int[Array, "t k"] | None:
+    """The points that each target is conditioned on, or None for all."""
+    is_long = data.channels > 1 and data.values.size * data.channels > _LARGEST_BLOCK_TOEPLITZ
+    is_quick = _is_long_series(data) and not is_long
+    if neighbours is None and not is_quick and data.values.size > LARGEST_DEFAULT_DENSE:
+        neighbours = max(_DEFAULT_NEIGHBOUR_VALUES // data.channels, 32)
+    if neighbours is None:
+        return None
+    points = math.prod(data.shape)
+    count = min(whole_number("neighbours", neighbours, 1), points)
+    check_dense(count * data.channels, count * data.channels, "Use fewer neighbours.")
+    if count == points:
+        return None
+    with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
+        is_used, locations = data.observed.any(-1).ravel(), data.locations()
+    return nearest_neighbours(targets, locations, is_used, count)
 
 
 def predict_observations(
@@ -154,20 +155,16 @@ def predict_observations(
     if len(targets) == 0:
         shape = (0, data.channels)
         return Prediction(jnp.zeros(shape, data.values.dtype), jnp.zeros(shape, data.dtype))
-    points = data.values.size // data.channels
-    is_long = data.channels > 1 and data.values.size * data.channels > _LARGEST_BLOCK_TOEPLITZ
-    is_quick = is_toeplitz(data) and not is_long
-    if neighbours is None and not is_quick and data.values.size > LARGEST_DEFAULT_DENSE:
-        neighbours = max(_DEFAULT_NEIGHBOUR_VALUES // data.channels, 32)
-    members = None
-    if neighbours is not None:
-        count = min(whole_number("neighbours", neighbours, 1), points)
-        check_dense(count * data.channels, count * data.channels, "Use fewer neighbours.")
-        if count < points:
-            with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
-                is_used, locations = data.observed.any(-1).ravel(), data.locations()
-            members = nearest_neighbours(targets, locations, is_used, count)
-    prediction = _predict(kernel, data, targets, members)
+    is_field = data.spacing is not None and data.ndim > 1
+    if (
+        neighbours is None
+        and is_field
+        and LARGEST_DEFAULT_DENSE < data.values.size <= _LARGEST_FIELD
+    ):
+        parts = predict_field(kernel, data, targets)
+    else:
+        parts = _predict(kernel, data, targets, _nearest(data, targets, neighbours))
+    prediction = _prediction(kernel, *parts)
     require_finite(prediction.mean + prediction.variance, kernel, data)
     return prediction
 
@@ -196,8 +193,10 @@ def predict(
             or one for each observation.
         neighbours: Condition each target on only this many nearest points. None uses all the
             data for a gridded series with uniform noise, up to 4,096 gaps and, if it has channels,
-            n·M² ≤ 131,072; and for up to 8,192 values of any kind. Beyond that it uses the nearest
-            256 values. The variance is always the exact mean squared error of the returned mean.
+            n·M² ≤ 131,072; and for up to 8,192 values of any kind. A larger gridded field, of up
+            to 2²¹ values, gets means from all the data, and variances from 720 values at all
+            scales, which can only be too large. Other data use the nearest 256 values. With
+            neighbours, the variance is the exact mean squared error of the returned mean.
     """
     found = read_for_kernel(kernel, y, spacing, x)
     data = observe_for_kernel(kernel, found, noise)

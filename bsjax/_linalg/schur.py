@@ -1,0 +1,224 @@
+"""Schur's recursion for a block Toeplitz covariance, nested to take O(n log² n) time.
+
+Let a(z) and b(z) be the filters that give the errors of predicting forward and backward, and R(z)
+the power series of the ACF. Step i takes (a; zb), and with it (U; V) = (a; zb) R, to
+
+    diag(1, z) [[1, −K], [−K̃, 1]] (a; zb),    K = U_i V_i⁻¹,    K̃ = U_iᴴ U_0⁻¹.
+
+So s steps are one matrix Θ of polynomials of degree s, which depends only on the next s
+coefficients of U and V. A leaf takes its steps one by one. Each level above it calls the level
+below for one window of coefficients after another, and applies their Θ by FFT.
+
+Step 0 makes (1; z) out of (1; 0), by K̃ = −1. Folding it into the first Θ keeps the polynomials of
+the second kind, which are large at a sharp line and would cancel, out of every product. Steps
+past the true length have K = 0, so one compiled size serves all shorter data.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from bsjax._arrays import adjoint, squared_magnitude
+from bsjax._linalg.fourier import Fourier, fast_length, product, shifted
+from bsjax._linalg.hermitian import whitener
+
+# A step costs a fixed overhead and its window's length, and a level a few FFTs for each window.
+# These sizes balance the two on a CPU.
+_LEAF_STEPS = {"scalar": 256, "block": 24}
+_WINDOWS_PER_LEVEL = 5
+_FINE_SIZES_FROM = 2**15
+_UNROLLED = 4
+
+
+class Predictors(NamedTuple):
+    """The filters of order length − 1, padded with zeros, and the variances of their errors."""
+
+    forward: Inexact[Array, "M M n"]  # a
+    backward: Inexact[Array, "M M n"]  # b
+    variances: Inexact[Array, "2 M M"]
+    log_determinant: Float[Array, ""]
+
+
+def padded_length(length: int) -> int:
+    """A size that holds this length: three to an octave, or more once time outweighs compiling."""
+    if length > _FINE_SIZES_FROM:
+        return fast_length(length, (1, 3, 5, 9, 15, 25, 27, 45))
+    return fast_length(max(length, 16))
+
+
+def _window_counts(size: int, channels: int) -> tuple[int, ...]:
+    """How many windows each level has, from the top."""
+    longest = _LEAF_STEPS["scalar" if channels == 1 else "block"]
+    total = next(q for q in range(-(-size // longest), size + 1) if size % q == 0)
+    counts = []
+    for levels in range(math.ceil(math.log(total, _WINDOWS_PER_LEVEL) - 0.3), 0, -1):
+        even = total ** (1 / levels)
+        divisors = (q for q in range(1, total + 1) if total % q == 0)
+        counts.append(min(divisors, key=lambda q: abs(math.log(q / even))))
+        total //= counts[-1]
+    return tuple(sorted(q for q in counts if q > 1))
+
+
+def is_one_leaf(acf: Inexact[Array, "M M n"]) -> bool:
+    """Whether the nested recursion is the plain one at this size."""
+    return not _window_counts(acf.shape[-1], len(acf))
+
+
+def _start(window: Inexact[Array, "2*M M s"]) -> np.ndarray:
+    """Θ before any step. For scalars its first column is enough: see `_whole`."""
+    return np.eye(len(window), 1 if len(window) == 2 else len(window), dtype=window.dtype)
+
+
+def _whole(theta: Complex[Array, "2*M c F"], windows: int) -> Complex[Array, "2*M 2*M F"]:
+    """The transform of Θ. For scalars the second column is the first, reversed and swapped."""
+    if len(theta) > 2:
+        return theta
+    turn = np.exp(-2j * np.pi * np.arange(windows) / windows).astype(theta.dtype)
+    delay = jnp.tile(turn, theta.shape[-1] // windows + 1)[None, None, : theta.shape[-1]]
+    return jnp.concatenate([theta, delay * jnp.conj(theta[::-1])], 1)
+
+
+# Θ; U_0, which scalars do not need; and each step's K for scalars, or its new V_(i+1) for blocks.
+_Steps = tuple[Inexact[Array, "2*M c s+1"], Inexact[Array, "M M"] | None, Inexact[Array, "s ..."]]
+
+
+def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -> _Steps:
+    """The steps from `first` on, in a frame that moves with V so that the pivots stay in place.
+
+    Θ grows from the right into the room that U and V give up.
+    """
+    count = window.shape[-1]
+    places = jnp.arange(count, -1, -1, dtype=first.dtype)
+
+    def step(rows: Array, done: Array) -> tuple[Array, Array]:
+        index = first + done
+        # With the division last, XLA finds K once and vectorises the update.
+        gain = jnp.where(index < length, jnp.where(index == 0, -1, rows[0, 0]), 0)
+        gain = gain / jnp.where(index == 0, 1, rows[1, 0])
+        upper = rows[0] - gain * rows[1]
+        lower = jnp.where(places == done + 1, 0, rows[1] - jnp.conj(gain) * rows[0])
+        return jnp.stack([shifted(upper, -1), lower]), gain
+
+    rows = jnp.concatenate([window[:, 0], _start(window)], 1)
+    rows, gains = jax.lax.scan(step, rows, jnp.arange(count, dtype=first.dtype), unroll=2)
+    return rows[:, None], None, gains
+
+
+def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"]) -> Array:
+    """left · right⁻¹ for a positive definite `right`, by Gauss–Jordan elimination."""
+    size = right.shape[-1]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        column = jax.lax.dynamic_slice_in_dim(both, k, 1, 2)
+        column = column / jax.lax.dynamic_slice_in_dim(column, k, 1, 1)
+        rest = both - column * jax.lax.dynamic_slice_in_dim(both, k, 1, 1)
+        return jnp.where(jnp.arange(size)[None, None] == k, column, rest)
+
+    both = jnp.concatenate([right, left], 1)
+    return jax.lax.fori_loop(0, size, eliminate, both, unroll=size <= _UNROLLED)[:, size:]
+
+
+def _block_leaf(
+    window: Inexact[Array, "2*M M s"], variance: Array, first: Array, length: Array
+) -> _Steps:
+    """As `_scalar_leaf`, with the polynomials of each row laid end to end."""
+    _, size, count = window.shape
+    start = jnp.pad(_start(window)[..., None], [(0, 0), (0, 0), (count, 0)])
+    opening = -np.stack([np.zeros((size, size)), np.eye(size)]).astype(window.dtype)
+
+    def times(gain: Array, rows: Array) -> Array:
+        return product(gain[..., None], rows[:, None])[:, 0]
+
+    def step(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, variance = state
+        mismatch, pivot = rows[..., : size * count : count]
+        gains = _right_divide(
+            jnp.stack([mismatch, adjoint(mismatch)]), jnp.stack([pivot, variance])
+        )
+        gains = jnp.where(index == 0, opening, jnp.where(index < length, gains, 0))
+        upper, lower = rows[0] - times(gains[0], rows[1]), rows[1] - times(gains[1], rows[0])
+        state = (
+            jnp.stack([shifted(upper, -1), lower]),
+            variance - times(gains[0], adjoint(mismatch)),
+        )
+        return state, pivot - times(gains[1], mismatch)
+
+    rows = jnp.concatenate([window.reshape(2, size, -1), start.reshape(2, size, -1)], -1)
+    indices = first + jnp.arange(count, dtype=first.dtype)
+    (rows, variance), pivots = jax.lax.scan(step, (rows, variance), indices)
+    return rows[..., size * count :].reshape(start.shape), variance, pivots
+
+
+def _level(
+    counts: tuple[int, ...],
+    window: Inexact[Array, "2*M M s"],
+    variance: Array | None,
+    first: Array,
+    length: Array,
+    columns: int | None = None,
+) -> _Steps:
+    """The same steps as a leaf's, in `counts[0]` windows. Θ may stop after so many columns."""
+    if not counts:
+        if variance is None:
+            return _scalar_leaf(window, first, length)
+        return _block_leaf(window, variance, first, length)
+    count = window.shape[-1]
+    fourier, part = Fourier(count, not jnp.iscomplexobj(window)), count // counts[0]
+
+    def advance(state: tuple[Array, Array, Array | None], offset: Array) -> tuple[tuple, Array]:
+        series, total, variance = state
+        # What wraps round in the circular product lands on coefficients that are used up.
+        own = jax.lax.dynamic_slice_in_dim(fourier.backward_alike(series), offset, part, 2)
+        theta, variance, records = _level(counts[1:], own, variance, first + offset, length)
+        theta = _whole(fourier.forward_alike(theta), counts[0])
+        return (product(theta, series), product(theta, total), variance), records
+
+    series, start = fourier.forward_alike(window), _start(window)[:, :columns]
+    total = jnp.broadcast_to(start[..., None], (*start.shape, series.shape[-1]))
+    (_, total, variance), records = jax.lax.scan(
+        advance,
+        (series, total.astype(series.dtype), variance),
+        jnp.arange(0, count, part, dtype=first.dtype),
+    )
+    # The upper rows have no last coefficient. The lower have no first, and their last wraps there.
+    upper, lower = jnp.split(fourier.backward_alike(total), 2)
+    upper = jnp.pad(upper, [(0, 0), (0, 0), (0, 1)])
+    lower = jnp.pad(jnp.roll(lower, -1, 2), [(0, 0), (0, 0), (1, 0)])
+    return jnp.concatenate([upper, lower]), variance, records.reshape(count, *records.shape[2:])
+
+
+def schur(acf: Inexact[Array, "M M n"], length: Int[Array, ""], *, is_nested: bool) -> Predictors:
+    """The predictors for the first `length` lags. NaN unless those are positive definite.
+
+    The plain recursion takes O(n²) time, and is backward stable. The nested one needs an n from
+    `padded_length`.
+    """
+    size, _, count = acf.shape
+    theta, variance, records = _level(
+        _window_counts(count, size) if is_nested else (),
+        jnp.concatenate([acf, jnp.zeros_like(acf)]),
+        None if size == 1 else acf[..., 0],
+        jnp.zeros_like(length),
+        length,
+        size,
+    )
+    forward, backward = jnp.split(theta[:, :size], 2)
+    # Each idle step has delayed b once more.
+    backward = jnp.roll(backward, length - count - 1, 2)
+    left = jnp.maximum(length - jnp.arange(count, dtype=length.dtype), 0)
+    if variance is None:
+        # log det T = n log R_0 + Σ (n − i) log(1 − |K_i|²)
+        logs = jnp.log1p(-squared_magnitude(records)).at[0].set(jnp.log(acf[0, 0, 0].real))
+        variances = jnp.full((2, 1, 1), jnp.exp(logs.sum()), acf.dtype)
+        log_determinant = (left.astype(logs.dtype) * logs).sum()
+    else:
+        variances = jnp.stack([variance, records[length - 1]])
+        log_determinant = jnp.where(left > 0, whitener(records)[1], 0).sum()
+    forward, backward = (
+        jnp.where(left[None, None] > 0, f[..., :count], 0) for f in (forward, backward)
+    )
+    return Predictors(forward, backward, variances, log_determinant)
