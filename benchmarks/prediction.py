@@ -1,0 +1,88 @@
+"""Filling the gaps of a satellite image, in float64. BSJAX_TEST_DATA names the data's folder."""
+
+import os
+import pathlib
+
+import numpy as np
+import scipy.linalg
+
+import bsjax
+from benchmarks import released
+from benchmarks.harness import duration, main, once, peak_gigabytes, report
+
+_NOISE = 0.1
+
+
+def matern_kernel(library: object = bsjax) -> bsjax.Kernel:
+    """An exponential covariance with a range of 30 cells and a variance of 10, as cubic splines."""
+    half = np.sinh(np.linspace(0, np.arcsinh(0.5 / 0.005), 13)) * 0.005
+    signed = np.pad(np.r_[-half[:0:-1], half], 3, mode="edge")
+    knots = signed, np.r_[-half[2:0:-1], half, [0.5] * 3]
+    first, second = (np.convolve(own[1:-1], np.ones(3) / 3, "valid") for own in knots)
+    shape = (1 + (2 * np.pi * 30) ** 2 * (first[:, None] ** 2 + second**2)) ** -1.5
+    shape[:, 0] /= 2  # that B-spline is its own mirror image
+    kind = library.TensorProductKernel
+    return kind(knots, 10 * shape / kind(knots, shape, degree=3).variance, degree=3)
+
+
+def dense_prediction(
+    kernel: bsjax.Kernel, y: np.ndarray, noise: float, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances at cells of an image, by SciPy."""
+    rows, columns = y.shape
+    table = np.asarray(kernel.acf_grid((2 * rows, 2 * columns), 1.0, (-rows, -columns))).ravel()
+    seen, wanted = (cells @ [2 * columns, 1] for cells in (np.argwhere(~np.isnan(y)), targets))
+    zero = rows * 2 * columns + columns
+    covariance = table[np.subtract.outer(seen + zero, seen)]
+    covariance[np.diag_indices(len(seen))] += noise
+    factor = scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True)
+    right = np.column_stack([y[~np.isnan(y)], table[np.subtract.outer(seen + zero, wanted)]])
+    white = scipy.linalg.solve_triangular(factor, right, lower=True)
+    return white[:, 0] @ white[:, 1:], table[zero] - (white[:, 1:] ** 2).sum(0)
+
+
+def _satellite() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    with np.load(pathlib.Path(os.environ["BSJAX_TEST_DATA"]) / "satellite_temperature.npz") as file:
+        y, truth = (
+            file[name].astype(float) - np.nanmean(file["train"]) for name in ("train", "truth")
+        )
+    is_target = np.isnan(y) & ~np.isnan(truth)
+    return y, np.argwhere(is_target), truth[is_target]
+
+
+def satellite() -> None:
+    (y, targets, truth), kernel, results = _satellite(), matern_kernel(), []
+
+    def predict() -> bsjax.Prediction:
+        results.append(bsjax.predict(kernel, y, targets, spacing=(1, 1), noise=_NOISE))
+        return results[-1]
+
+    first, later, peak = once(predict), once(predict), peak_gigabytes()
+    old, few = released.load(), targets[:: len(targets) // 100]
+    old_kernel = matern_kernel(old)
+    times = [
+        once(lambda: old.predict(old_kernel, y, few, spacing=(1, 1), noise=_NOISE)) for _ in "12"
+    ]
+    report(
+        f"`predict`, {len(targets):,} cells of a 300 × 500 image, with variances",
+        f"{duration(later)}; first call {duration(first)}; peak {peak:.1f} GB",
+        f"released: {duration(times[1] / len(few))} for each cell. "
+        f"RMSE {np.sqrt(np.mean((results[0].mean - truth) ** 2)):.2f}",
+    )
+
+
+def satellite_error() -> None:
+    y, kernel = _satellite()[0][:120, 200:380], matern_kernel()  # it holds the largest cloud
+    targets = np.argwhere(np.isnan(y))[::5]
+    mean, variance = bsjax.predict(kernel, y, targets, spacing=(1, 1), noise=_NOISE)
+    true_mean, true_variance = dense_prediction(kernel, y, _NOISE, targets)
+    excess = np.asarray(variance) / true_variance - 1
+    report(
+        f"{len(targets):,} cells of a 120 × 180 part, {np.isnan(y).mean():.0%} missing",
+        f"means within {np.max(abs(mean - true_mean) / true_variance**0.5):.1e} deviations",
+        f"of dense algebra; variances {excess.min():.1%} to {excess.max():.1%} too large",
+    )
+
+
+if __name__ == "__main__":
+    main("benchmarks.prediction", [satellite, satellite_error])

@@ -1,0 +1,34 @@
+"""The first release, taken from git, as a baseline that runs in the same process."""
+
+import atexit
+import functools
+import importlib
+import pathlib
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from types import ModuleType
+
+COMMIT = "a646817"
+_NAME = "bsjax_released"
+
+
+@functools.cache
+def load() -> ModuleType:
+    """The package as it was at `COMMIT`, under another name."""
+
+    def git(*arguments: str) -> str:
+        clone = pathlib.Path(__file__).parent.parent
+        return subprocess.check_output(["git", *arguments], cwd=clone, encoding="utf-8")
+
+    folder = pathlib.Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    for name in git("ls-tree", "-r", "--name-only", COMMIT, "bsjax").split():
+        path = folder / name.replace("bsjax", _NAME, 1)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        source = re.sub(r"from bsjax\b", f"from {_NAME}", git("show", f"{COMMIT}:{name}"))
+        path.write_text(source, encoding="utf-8")
+    sys.path.append(str(folder))
+    return importlib.import_module(_NAME)

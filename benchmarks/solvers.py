@@ -1,0 +1,147 @@
+"""The exact likelihood of a series, beside that of the first release, in float64."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+import bsjax
+from benchmarks import released
+from benchmarks.harness import compiled, duration, main, once, peak_gigabytes, race, report
+
+# Coefficients, knots and the noise variance.
+Model = tuple[np.ndarray, np.ndarray, float]
+
+
+def spectrum(kind: str, n: int) -> Model:
+    """32 quadratic B-splines: like a Matérn-3/2, that with a line, or that in a band alone."""
+    knots = np.array(bsjax.offset_log_knots(29, 2, offset=0.01))
+    if kind == "line":  # as sharp as the record resolves, with the variance of all the rest
+        knots[20:24] = knots[21] + np.linspace(-1, 1, 4) / n
+    if kind == "band":
+        knots = np.linspace(0.05, 0.2, 35)
+    coefficients = 20 / (1 + ((knots[1:-2] + knots[2:-1]) / 2 / 0.055) ** 2) ** 2
+    if kind == "line":
+        coefficients[20] = 1.5 * n
+    return coefficients, knots, 1e-4 * (kind == "band")
+
+
+def _kernel(library: ModuleType, coefficients: Any, knots: Any) -> bsjax.Kernel:
+    kind = library.SplineKernel if coefficients.ndim == 1 else library.MultivariateKernel
+    return kind(knots, coefficients, degree=2)
+
+
+def _draw(model: Model, n: int) -> np.ndarray:
+    kernel = _kernel(bsjax, *model[:2])
+    return np.asarray(bsjax.sample(jax.random.key(0), kernel, n, noise=model[2]))
+
+
+def _slope(library: ModuleType, **options: Any) -> Callable[..., Any]:
+    """The value and its gradient in the coefficients."""
+
+    def value(coefficients: jax.Array, knots: jax.Array, noise: jax.Array, y: Any) -> jax.Array:
+        kernel = _kernel(library, coefficients, knots)
+        return library.gaussian_log_likelihood(kernel, y, noise=noise, **options)
+
+    return jax.value_and_grad(value)
+
+
+def _spectra(n: int) -> None:
+    models = [spectrum(kind, n) for kind in ("smooth", "line", "band")]
+    ours, theirs = jax.jit(_slope(bsjax)), jax.jit(_slope(released.load()))
+    inputs = [jax.device_put((*model, _draw(model, n))) for model in models]
+    calls = [functools.partial(ours, *each) for each in inputs]
+    calls.append(functools.partial(theirs, *inputs[0]))
+    first, first_released = once(calls[0]), once(calls[-1])
+    *times, baseline = race(*calls)
+    report(
+        f"n = {n:,}: smooth, line, band-limited",
+        f"{', '.join(map(duration, times))}; first call {duration(first)}",
+        f"{', '.join(f'{baseline / own:.2f}×' for own in times)} as fast as the released smooth "
+        f"case ({duration(baseline)}; first call {duration(first_released)})",
+    )
+
+
+def short() -> None:
+    _spectra(2_000)
+
+
+def medium() -> None:
+    _spectra(20_000)
+
+
+def long() -> None:
+    _spectra(200_000)
+
+
+def _with_channels(size: int, n: int) -> Callable[[], Any]:
+    powers, knots, noise = spectrum("line", n)
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(len(powers), size, 2 * size, 2)) @ [0.5, 0.5j] / size**0.5
+    matrices = powers[:, None, None] * roots @ roots.conj().swapaxes(1, 2)
+    y = rng.normal(size=(n, size))
+    model = (matrices, knots, noise, y) if size > 1 else (powers, knots, noise, y[:, 0])
+    return compiled(_slope(bsjax), *model)
+
+
+def channels() -> None:
+    calls = [_with_channels(size, n) for n in (20_000, 200_000) for size in (1, 2, 4)]
+    firsts = [once(call) for call in calls]
+    times = race(*calls, rounds=3)
+    for index, size in [(1, 2), (2, 4)]:
+        report(
+            f"{size} channels with a line, n = 20,000",
+            f"{duration(times[index])}; first call {duration(firsts[index])}",
+            f"{times[index] / times[0]:.1f}× the time of one channel; "
+            f"{times[index + 3] / times[index]:.1f}× as long at n = 200,000",
+        )
+
+
+def batch() -> None:
+    for n in (2_000, 20_000):
+        coefficients, knots, noise = spectrum("line", n)
+        y = _draw((coefficients, knots, noise), n)
+        many = coefficients * np.random.default_rng(0).uniform(0.5, 2, (16, 32))
+        one = compiled(_slope(bsjax), coefficients, knots, noise, y)
+        together = compiled(jax.vmap(_slope(bsjax), (0, None, None, None)), many, knots, noise, y)
+        first = once(together)
+        batched, apart = race(together, lambda one=one: [one() for _ in range(16)], rounds=5)
+        report(
+            f"`vmap` over 16 kernels, n = {n:,}",
+            f"{duration(batched)}; first call {duration(first)}",
+            f"{batched / apart:.2f}× the time of 16 calls",
+        )
+
+
+def _gaps(name: str, is_missing: np.ndarray) -> None:
+    model = spectrum("line", len(is_missing))
+    y = np.where(is_missing, np.nan, _draw(model, len(is_missing)))
+    calls = [
+        compiled(functools.partial(_slope(bsjax, gap_neighbours=count), y=y), *model)
+        for count in (128, None)
+    ]
+    first = once(calls[0])
+    quick, exact = race(*calls, rounds=2)
+    (value, slope), (true_value, true_slope) = (call() for call in calls)
+    report(
+        f"n = 20,000 with a line, {name}, `gap_neighbours=128`",
+        f"{duration(quick)}; first call {duration(first)}",
+        f"exact: {duration(exact)}, peak {peak_gigabytes():.1f} GB. The value is off by "
+        f"{abs(value - true_value):.2g}, and its slope in a log-coefficient by at most "
+        f"{np.abs(model[0] * (slope - true_slope)).max():.2g}",
+    )
+
+
+def scattered_gaps() -> None:
+    _gaps("20% missing at random", np.random.default_rng(0).permutation(20_000) < 4_000)
+
+
+def long_gaps() -> None:
+    _gaps("four gaps of 1,000", np.arange(20_000) % 5_000 // 1_000 == 2)
+
+
+if __name__ == "__main__":
+    main("benchmarks.solvers", [short, medium, long, channels, batch, scattered_gaps, long_gaps])
