@@ -111,12 +111,11 @@ def true_spectrum(acf: Acf, omega: np.ndarray) -> np.ndarray:
     return np.interp(omega, np.fft.rfftfreq(_FINE_GRID), spectrum)
 
 
-def _burg_on_fine_grid(y: np.ndarray) -> np.ndarray:
-    """The spectrum of Burg's autoregression, of the order up to 40 that AIC picks."""
-    y = y - y.mean()
+def burg(y: np.ndarray, highest: int) -> tuple[np.ndarray, float]:
+    """Burg's prediction-error filter and its variance, of the order that AIC picks."""
     forward, backward, taps, variance = y[1:], y[:-1], np.ones(1), y @ y / len(y)
     models = [(len(y) * np.log(variance), taps, variance)]
-    for order in range(1, 41):
+    for order in range(1, highest + 1):
         reflection = -2 * (forward @ backward) / (forward @ forward + backward @ backward)
         taps = np.append(taps, 0) + reflection * np.append(0, taps[::-1])
         variance *= 1 - reflection**2
@@ -125,7 +124,12 @@ def _burg_on_fine_grid(y: np.ndarray) -> np.ndarray:
             (backward + reflection * forward)[:-1],
         )
         models.append((len(y) * np.log(variance) + 2 * order, taps, variance))
-    _, taps, variance = min(models, key=lambda model: model[0])
+    return min(models, key=lambda model: model[0])[1:]
+
+
+def _burg_on_fine_grid(y: np.ndarray) -> np.ndarray:
+    """The spectrum of Burg's autoregression, of an order up to 40."""
+    taps, variance = burg(y - y.mean(), 40)
     return variance / np.abs(np.fft.rfft(taps, 2**16)) ** 2
 
 

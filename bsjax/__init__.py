@@ -3,7 +3,8 @@
 from bsjax import interop, plot
 from bsjax._data.estimates import empirical_acf, periodogram
 from bsjax._fitting.fit import fit
-from bsjax._fitting.result import Fit
+from bsjax._fitting.result.fit import Fit
+from bsjax._fitting.result.posterior import Peaks
 from bsjax._inference.gaussian import gaussian_log_likelihood
 from bsjax._inference.prediction.predict import Prediction, predict
 from bsjax._inference.sampling import sample
@@ -27,6 +28,7 @@ __all__ = [
     "HierarchicalKernel",
     "Kernel",
     "MultivariateKernel",
+    "Peaks",
     "Prediction",
     "SplineKernel",
     "TMeshKernel",

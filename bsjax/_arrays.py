@@ -55,7 +55,7 @@ def with_precision(value: Any, dtype: np.dtype) -> Inexact[Array, "..."]:
         is_ready = array.dtype == target and not array.weak_type
         return array if is_ready else array.astype(target)
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(host.astype(target))
+        return jax.device_put(host.astype(target))  # `jnp.asarray` would compile for each shape
 
 
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:

@@ -6,8 +6,8 @@ import pathlib
 import pytest
 
 PACKAGE = pathlib.Path(__file__).parent.parent / "bsjax"
-LAYERS = ["_linalg", "_splines", "_data", "_kernels", "_inference", "_fitting"]
-FRONT_ENDS = ["plot", "interop", "demo", "__init__"]
+LAYERS = ["_linalg", "_splines", "_data", "_kernels", "_inference", "plot", "_fitting"]
+FRONT_ENDS = ["interop", "demo", "__init__"]
 MODULES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -33,7 +33,7 @@ def test_imports_point_down():
         if name.startswith("bsjax.")
         and height(name.split(".")[1]) > height(path.relative_to(PACKAGE).with_suffix("").parts[0])
     }
-    assert upward == {("_fitting/result.py", "bsjax.plot._fit.plot_fit")}
+    assert not upward
 
 
 @pytest.mark.parametrize("library", ["jax", "equinox", "optax"])

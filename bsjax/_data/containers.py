@@ -138,3 +138,8 @@ def unwrap(name: str, data: Any) -> Unwrapped:
         coordinates = tuple(_coordinate(data, dimension) for dimension in data.dims)
         return Unwrapped(values, _text(data.name), tuple(map(str, data.dims)), coordinates)
     return Unwrapped(values)
+
+
+def printable(text: str) -> str:
+    """A user's name, with line breaks and terminal codes spelt out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

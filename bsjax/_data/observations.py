@@ -16,6 +16,7 @@ from bsjax._data.points import flip, measured_from
 from bsjax._data.reading import Data
 from bsjax._limits import TRACED_MISSING
 from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.portable import namespace
 
 
 class Observations(eqx.Module):
@@ -48,7 +49,7 @@ class Observations(eqx.Module):
     @property
     def is_complex(self) -> bool:
         """Whether the process is complex."""
-        return bool(jnp.iscomplexobj(self.values))
+        return self.values.dtype.kind == "c"
 
     @property
     def dtype(self) -> np.dtype:
@@ -71,12 +72,12 @@ class Observations(eqx.Module):
         if self.spacing is None:
             assert self.points is not None
             return self.points
-        index = jnp.indices(self.shape, self.dtype).reshape(self.ndim, -1)
+        index = namespace(self.spacing).indices(self.shape, self.dtype).reshape(self.ndim, -1)
         return index.T * self.spacing[None]
 
     def rows(self) -> tuple[Inexact[Array, "n M"], Bool[Array, "n M"], Float[Array, "n M"]]:
         """The values, whether each is observed, and its noise, with one row for each point."""
-        noise = jnp.broadcast_to(self.noise, self.values.shape)
+        noise = namespace(self.noise).broadcast_to(self.noise, self.values.shape)
         shape = math.prod(self.shape), self.channels
         return self.values.reshape(shape), self.observed.reshape(shape), noise.reshape(shape)
 
@@ -101,7 +102,7 @@ class Observations(eqx.Module):
 
         def pad(array: Array) -> Array:
             host, widths = concrete(array), [(0, count - len(array)), (0, 0)]
-            return jnp.pad(array, widths) if host is None else jnp.asarray(np.pad(host, widths))
+            return jnp.pad(array, widths) if host is None else jax.device_put(np.pad(host, widths))
 
         return dataclasses.replace(self, values=pad(self.values), observed=pad(self.observed))
 
@@ -170,7 +171,7 @@ def with_checked_noise(
         if np.abs(values).max() > math.sqrt(np.finfo(dtype).max):
             raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
         with jax.ensure_compile_time_eval():  # a concrete mask allows a fast neighbour search
-            observed = jnp.asarray(~is_missing)
+            observed = jax.device_put(~is_missing)
     return Observations(
         with_precision(values + 0j if as_complex else values, dtype),
         observed,

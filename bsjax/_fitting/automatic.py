@@ -1,204 +1,240 @@
-"""The automatic model on a grid: cubic splines whose knots follow a pilot spectrum."""
+"""The automatic fit, from data that have been read to the result: a mean, a background and peaks."""
 
 import dataclasses
-import functools
 import math
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float
 
-from bsjax._arrays import concrete, diagonal, diagonal_matrix, einsum, is_traced, matmul
+from bsjax._arrays import concrete, nan_unless
 from bsjax._data.observations import Observations
-from bsjax._fitting.autoregression import least_power
-from bsjax._fitting.line_search import take_lines
-from bsjax._fitting.lines import KNOTS_PER_LINE, Lines, Separated
-from bsjax._fitting.pilot import axis_pilot, breakpoints
-from bsjax._fitting.smoothing import Prior, roughness
-from bsjax._kernels.kernel import Kernel
-from bsjax._kernels.multivariate import MultivariateKernel
-from bsjax._kernels.spline import SplineKernel
-from bsjax._kernels.tensor_product import TensorProductKernel
-from bsjax._linalg.hermitian import ldl
-from bsjax._splines.basis import Basis
-from bsjax._splines.bspline import basis_values
+from bsjax._data.reading import Data
+from bsjax._data.tapers import Taper
+from bsjax._fitting.checks import is_informative
+from bsjax._fitting.model import backgrounds
+from bsjax._fitting.model.autoregression import least_power
+from bsjax._fitting.model.components import Model
+from bsjax._fitting.model.knots import flat_coefficients
+from bsjax._fitting.model.merging import merged_kernel
+from bsjax._fitting.model.peaks import Band, Residuals, no_peaks
+from bsjax._fitting.model.pilot import fit_pilot
+from bsjax._fitting.model.preparation import prepare
+from bsjax._fitting.model.units import Units, aligned, channel_delays, standardised, without_repeats
+from bsjax._fitting.objective.blocks import Blocks
+from bsjax._fitting.objective.interface import Objective
+from bsjax._fitting.objective.toeplitz import Series
+from bsjax._fitting.objective.whittle import Periodogram, segment_taper
+from bsjax._fitting.optimise.newton import Optimum, Start, Task
+from bsjax._fitting.optimise.progress import Progress
+from bsjax._fitting.optimise.search import Growth, Search, search
+from bsjax._fitting.options import Options, Plan, read_limit, read_periods, read_smoothing
+from bsjax._fitting.result.diagnostics import flatness
+from bsjax._fitting.result.fit import Fit, assemble
+from bsjax._fitting.result.intervals import ACF_SLACK
+from bsjax._fitting.result.posterior import Peaks, Posterior
+from bsjax._limits import MAX_PEAKS, TRACED_PEAKS, check_dense
+from bsjax._linalg.portable import diagonal, namespace, on_device, on_host, setting
 
-DEGREE = 3
-_FEWEST_INTERVALS = 3
-_MOST_FUNCTIONS = {"series": 160, "field": 640}
-# Intervals need a matrix with M² rows for each basis function.
-_MOST_PARAMETERS = 3_000
-# The pilot's own parameters are free to move by this many of their standard errors.
-_PILOT_FREEDOM = 4.0
-_MOST_LINES = 48
-_LINE_FREEDOM = 2.0  # the prior standard deviation of a line's log-height
-# The pilot has seen the data, so each of its parameters is charged this times log n in
-# log-evidence. BIC would charge ½, which is too much for parameters of limited range.
-_PARAMETER_COST = 0.36
-
-
-class AutomaticModel(NamedTuple):
-    """A basis, the pilot's coefficients on it, and the priors on departures from those."""
-
-    kernel: Kernel
-    matrices: Inexact[Array, "m M M"]
-    priors: tuple[Prior, ...]
-
-
-def is_signed(data: Observations, axis: int) -> bool:
-    """Whether this axis needs negative frequencies: all but a real process's last."""
-    return data.is_complex or axis < data.ndim - 1
+_LARGEST_DENSE_SERIES = 400  # past this many values the Toeplitz solver repays its compilation
+_COARSE_WEIGHT = 10.0  # stiff enough that the background cannot stand in for a peak
+_FIRST_WEIGHT, _LEAST_WEIGHT = 30.0, 1e-4
+# While the background still holds the power of peaks not yet found, each gains more than it promises.
+_LEAST_FIRST_PROMISE = -2.0
 
 
-def interval_counts(data: Observations, lengths: list[float], most: int) -> list[int]:
-    """How many knot intervals each axis gets, for about `most` basis functions at most."""
-    most = min(most, max(_MOST_PARAMETERS // data.channels**2, 16))
-    signed = np.array([is_signed(data, axis) for axis in range(data.ndim)])
-    sizes = np.array(lengths)
-    wanted = 2.6 * sizes**0.45 * np.where(signed, 1.6, 1)
-    if data.channels > 1:
-        # Neighbouring coefficients whose phases differ lose coherence when they are added, so a
-        # lag between channels needs close knots even where the powers are smooth.
-        wanted = np.maximum(wanted, np.minimum(sizes / 2, 96))
-    if data.ndim > 1:  # shortest axis first, each takes at most an equal share of what is left
-        wanted, left = np.minimum(np.maximum(wanted, 20), sizes / 2 + DEGREE), float(most)
-        for done, axis in enumerate(np.argsort(wanted)):
-            wanted[axis] = min(wanted[axis], left ** (1 / (data.ndim - done)))
-            left /= max(int(wanted[axis]), _FEWEST_INTERVALS + DEGREE)
-    return [max(int(min(count, most)) - DEGREE, _FEWEST_INTERVALS) for count in wanted]
+def _objective(data: Observations, plan: Plan, taper: Taper, neighbours: int) -> Objective:
+    if plan.is_whittle:
+        return Periodogram.of(data, segment_taper(data, taper), plan.learn_mean)
+    terms = np.ones((math.prod(data.shape), int(plan.learn_mean)))
+    if plan.method == "vecchia":
+        return Blocks.of(data, terms, neighbours)
+    count = data.values.size if data.most_missing is None else int(data.observed.sum())
+    is_toeplitz = data.spacing is not None and data.ndim == 1 and data.has_uniform_noise
+    if is_toeplitz and count > _LARGEST_DENSE_SERIES:
+        return Series.of(data, terms)
+    check_dense(2 * count, 2 * count, "Use method='vecchia'.")
+    return Blocks.of(data, terms, None)
 
 
-def closed_knots(breakpoints: Float[Array, "B"], signed: bool) -> Float[Array, "K"]:
-    """Knots that keep all power inside the band, and make a real spectrum smooth through zero."""
-    below = jnp.repeat(breakpoints[:1], DEGREE) if signed else -breakpoints[2:0:-1]
-    return jnp.concatenate([below, breakpoints, jnp.repeat(breakpoints[-1:], DEGREE)])
-
-
-def kernel_on(knots: list[Float[Array, "_K"]], data: Observations, has_channels: bool) -> Kernel:
-    """The kind of kernel that these data need."""
-    channels, real = data.channels if has_channels else None, not data.is_complex
-    if len(knots) > 1:
-        return TensorProductKernel(knots, degree=DEGREE, channels=channels, real=real)
-    if has_channels:
-        return MultivariateKernel(knots[0], degree=DEGREE, channels=channels, real=real)
-    return SplineKernel(knots[0], degree=DEGREE, real=real)
-
-
-def centres_of(knots: Float[Array, "K"]) -> Float[Array, "m"]:
-    """The Greville points of one axis."""
-    return Basis((knots,), (DEGREE,)).centres()[:, 0]
-
-
-def _flat_coefficients(count: int, signed: bool, dtype: np.dtype) -> np.ndarray:
-    """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
-    return np.where(signed or np.arange(count) == 0, 1, 2).astype(dtype) * np.ones(count, dtype)
-
-
-def _sharpening(knots: Float[Array, "K"], power: Float[Array, "m"], signed: bool) -> Array:
-    """The factors that make the spline pass through a spectrum's values at the Greville points.
-
-    They are bounded, since a feature that the knots cannot resolve would drive its neighbours
-    to zero.
-    """
-    centres = centres_of(knots)
-    values = basis_values(jnp.stack([centres] if signed else [centres, -centres]), knots, DEGREE)
-    values = values.mean(0) * _flat_coefficients(len(power), signed, power.dtype)[None]
-
-    def correct(_: Array, factors: Array) -> Array:
-        return jnp.clip(factors * power / matmul(values, factors * power), 1 / 3, 3)
-
-    return jax.lax.fori_loop(0, 8, correct, jnp.ones_like(power))
-
-
-def _interpolate(at: Float[Array, "m"], turns: Float[Array, "B"], values: Array) -> Array:
-    place = jnp.interp(at, turns, jnp.arange(len(turns), dtype=turns.dtype))
-    weights = jnp.maximum(1 - jnp.abs(place[:, None] - jnp.arange(len(turns))[None]), 0)
-    return jnp.tensordot(weights, values, 1, precision="highest")
-
-
-def _series_intervals(data: Observations) -> tuple[int, int]:
-    """A gridded series' knot intervals, and how many lines half of them can hold."""
-    (count,) = interval_counts(data, list(data.shape), _MOST_FUNCTIONS["series"])
-    return count, count // (2 * KNOTS_PER_LINE)
-
-
-def separate_lines(data: Observations) -> Separated | None:
-    """A gridded series as lines and the rest. Only concrete data can ask for more room."""
-    room = _series_intervals(data)[1]
-    if not room:
-        return None
-    affordable = _MOST_PARAMETERS // (2 * KNOTS_PER_LINE * data.channels**2)
-    most = max(min(_MOST_LINES, len(data.values) // 10, affordable), room)
-    rest, lines = take_lines(data, room if is_traced(data.values) else most)
-    is_found = concrete(lines.is_found)
-    if is_found is None:  # inside `jit`, even concrete data give a traced count
-        return take_lines(data, room)
-    # Rounding the count up lets other data share compiled code.
-    count = int(is_found.sum())
-    kept = room if count <= room else max(1 << (count - 1).bit_length(), 8)
-    return Separated(rest, jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[:kept]), lines))
-
-
-def grid_model(data: Observations, has_channels: bool, parts: Separated | None) -> AutomaticModel:
-    """The model for a grid. A field's pilot is the product of those along its axes."""
-    spacing, lines = data.spacing, None
-    assert spacing is not None
-    if data.ndim > 1:
-        counts = interval_counts(data, list(data.shape), _MOST_FUNCTIONS["field"])
-    else:
-        count, room = _series_intervals(data)
-        if parts is not None:
-            data, lines = dataclasses.replace(data, values=parts.rest), parts.lines
-            count += KNOTS_PER_LINE * (len(lines.turns) - room)
-        counts = [count]
-    all_knots, flats, shapes, parameters = [], [], [], []
-    for axis, (length, step) in enumerate(zip(data.shape, spacing, strict=True)):
-        signed = is_signed(data, axis)
-        pilot = axis_pilot(data, axis, signed)
-        knots = closed_knots(breakpoints(pilot, length, counts[axis], signed, lines), signed)
-        spectrum = _interpolate(centres_of(knots), pilot.turns, pilot.spectrum)
-        power = (diagonal(spectrum) / diagonal(pilot.covariance)[None]).mean(1)
-        flats.append(_flat_coefficients(len(power), signed, data.dtype))
-        scales = _sharpening(knots, power, signed) * flats[-1] * step
-        all_knots.append(knots / step)
-        shapes.append(scales * power)
-        parameters.append(pilot.parameters)
-    if data.ndim == 1:
-        matrices = scales[:, None, None] * spectrum
-        freedom = _PILOT_FREEDOM * _interpolate(centres_of(knots), pilot.turns, pilot.errors)
-    else:
-        matrices = functools.reduce(jnp.outer, shapes).reshape(-1, 1, 1) * pilot.covariance[None]
-        freedom = None
-    matrices = matrices.real if data.channels == 1 else matrices + 0j
-
-    kernel = kernel_on(all_knots, data, has_channels)
-    differences = roughness(kernel._basis).astype(data.dtype)
-    to_flat = -jnp.log(ldl(matrices)[2] / functools.reduce(np.outer, flats).ravel()[:, None])
-    cost = _PARAMETER_COST * math.log(math.prod(data.shape)) * sum(parameters) / data.channels
-    # Either the pilot is about right, or it is a detour and the log-spectrum is simply smooth.
-    priors = Prior(differences, freedom, cost=cost), Prior(differences @ differences, mean=to_flat)
-    model = AutomaticModel(kernel, matrices, priors)
-    return model if lines is None else _with_lines(model, lines, knots, data)
-
-
-def _with_lines(
-    model: AutomaticModel, lines: Lines, knots: Float[Array, "K"], data: Observations
-) -> AutomaticModel:
-    """Add the lines, each with a height that costs no roughness. Knots are in cycles per sample."""
-    assert data.spacing is not None
-    shares = lines.shares(knots, len(data.values))
-    added = einsum("il,lrs->irs", shares + 0j, lines.covariances) * data.spacing[0]
-    # Tones without noise leave a background of nothing, and a covariance that is singular.
-    floor = diagonal(lines.covariances).sum(0) * least_power(len(data.values), data.dtype)
-    added = added + diagonal_matrix(floor * data.spacing[0])[None]
-    heights = _LINE_FREEDOM * (shares > 0).astype(data.dtype)
-    priors = tuple(
-        prior._replace(
-            freedom=heights if prior.freedom is None else jnp.hstack([prior.freedom, heights])
+def _rivals(task: Task, band: Band, found: Optimum, weight: Any) -> list[Start]:
+    """Finer backgrounds beneath these peaks, from the periodogram that they leave."""
+    objective, xp, (model, old, *_) = task.objective, task.objective.xp, found.start
+    if objective.data.spacing is None or objective.data.ndim > 1:
+        return [_start(task, model, weight)._replace(parameters=old)]
+    parts = model.at(old)
+    residuals = Residuals.of(objective, band, found.slope, found.precision)
+    power = backgrounds.background_periodogram(objective.data, parts, residuals)
+    pilot = fit_pilot(objective.data, power, int(objective.reach[0]))
+    starts = []
+    for background in backgrounds.rivals_on(objective, pilot, parts)[: 2 if weight is None else 1]:
+        new = model._replace(background=background)
+        blank = new.origin(task.learn_noise)
+        parameters = backgrounds.carried_over(blank, old, parts, background)
+        starts.append(
+            _start(task, new, weight)._replace(parameters=jax.tree.map(xp.asarray, parameters))
         )
-        for prior in model.priors
+    return starts
+
+
+def _start(task: Task, model: Model, weight: Any) -> Start:
+    size, xp = task.objective.data.channels, task.objective.xp
+    first = _FIRST_WEIGHT if weight is None else xp.maximum(weight, _LEAST_WEIGHT)
+    weights = xp.full(size + (size > 1), first)
+    return Start(model, model.origin(task.learn_noise), weights, xp.asarray(weight is None))
+
+
+def _find_model(task: Task, named: Float[Any, "k D"], limit: Any, weight: Any) -> Search:
+    """Grow peaks on a Matérn. A gridded series then gets finer backgrounds, and may grow more."""
+    objective, xp, data = task.objective, task.objective.xp, task.objective.data
+    room = len(named) + (MAX_PEAKS if xp is np else TRACED_PEAKS)[data.ndim > 1]
+    seen_at_once = objective.pairs.shape[1] if isinstance(objective, Blocks) else 0
+    growth = Growth(Band.of(objective, seen_at_once, limit), named, room, _LEAST_FIRST_PROMISE)
+    background = backgrounds.first_background(objective)
+    peaks = no_peaks(0 if xp is np else room, data.ndim, background.factors[0])
+    start = _start(task, Model(background, peaks, objective.reach), _COARSE_WEIGHT)
+    found = search(task, [start], growth, None)
+    rivals = _rivals(task, growth.band, found.best, weight)
+    if not len(named) and (xp is jnp or len(found.best.start.parameters.widths)):
+        # What looked like peaks on a stiff background may be the shape of a better one.
+        rivals += _rivals(task, growth.band, found.first, weight)
+    return search(task, rivals, growth._replace(least_promise=0.0), found)
+
+
+def _peaks(found: Search, units: Units, data: Observations, has_channels: bool) -> Peaks:
+    model, parameters, *_ = found.best.start
+    xp, parts, is_used = namespace(parameters), model.at(parameters), model.peaks.is_used
+    shares = diagonal(parts.coefficients[len(parts.pilot_slopes) :])
+    order = xp.argsort(-shares.sum(1))
+    places = [parts.frequencies / units.axes, parts.widths / units.axes / math.sqrt(3)]
+    if data.ndim == 1:
+        places = [own[:, 0] if data.is_complex else abs(own[:, 0]) for own in places]
+    variance = shares * units.values**2
+    columns = (
+        *places,
+        variance if has_channels else variance[:, 0],
+        found.log_evidence[: len(order)],
     )
-    matrices = model.matrices + (added.real if data.channels == 1 else added)
-    return AutomaticModel(model.kernel, matrices, priors)
+    return Peaks(*(xp.where(is_used, own.T, 0).T[order] for own in columns), found.ran_out)
+
+
+def _fit(found: Data, options: Options, xp: Any, progress: Progress) -> Fit:
+    noise, learn_noise = options.noise_for(found)
+    dtype, working = found.dtype, np.dtype(np.float64) if xp is np else found.dtype
+    raw, origin, level = prepare(
+        found, options.mean, noise, dtype, found.is_complex, options.may_trim, working
+    )
+    if raw.most_missing is None:  # what could not raise must not look like a result
+        raw = dataclasses.replace(raw, values=nan_unless(is_informative(raw), raw.values))
+    raw = on_host(raw)
+    if xp is jnp:
+        raw = dataclasses.replace(raw, values=jnp.asarray(raw.values), most_missing=None)
+    reported, within = raw.noise, 0
+    if learn_noise and raw.spacing is None:
+        raw, within = without_repeats(raw)
+        reported = within
+    data, units = standardised(raw)
+    delays = (
+        channel_delays(data)
+        if data.channels > 1 and data.ndim == 1 and data.spacing is not None and options.may_trim
+        else None
+    )
+    delays = None if delays is None or (xp is np and not delays.any()) else delays
+    method = options.choose_method(data, is_automatic=True)
+    data = data if delays is None else aligned(data, delays)
+    taper = on_host(options.choose_taper(data, method, found.reversed_axes))
+    weight, _, learn_smoothing = read_smoothing(options.smoothing, is_automatic=True)
+    plan = Plan(method, found.has_channels, options.mean is None, learn_noise, learn_smoothing)
+
+    objective = _objective(data, plan, taper, options.neighbours)
+    floor = least_power(data.values.size, dtype)
+    report = progress.update if xp is np else lambda *_: None
+    task = Task(objective, floor, learn_noise, on_host(options.max_steps), report)
+    named = read_periods(options.periods, found) * units.axes
+    limit = read_limit(options.max_frequency, found)
+    limit = None if limit is None else limit * units.axes
+    search = _find_model(task, named, limit, None if learn_smoothing else on_host(weight))
+
+    best, is_valid = search.best, xp.isfinite(search.best.evidence)
+    if xp is np and not is_valid:
+        raise ValueError(
+            "The likelihood is not finite at the starting values: the data's covariance is "
+            "singular, and there is too little noise. Pass a positive noise or noise='estimate'."
+        )
+    model, parameters, weights, _ = best.start
+    parts, knots = model.at(parameters), model.background.knots
+    is_grid, spoiled = data.spacing is not None, xp.where(is_valid, 1, np.nan)
+    flat = xp.pad(is_grid * floor * flat_coefficients(data, knots), (0, len(parts.widths)))
+    coefficients = spoiled * (parts.coefficients + flat[:, None, None] * np.eye(data.channels))
+    estimated = parts.noise * units.values**2 if learn_noise else 0
+    shift = best.regression.coefficients * units.values if plan.learn_mean else 0
+    centred = dataclasses.replace(
+        raw,
+        values=raw.values - shift * raw.observed,
+        noise=raw.noise + estimated + (not is_grid) * floor * units.values**2,
+    )
+    centred = on_device(centred, dtype)
+    kernel = merged_kernel(
+        knots,
+        parts.frequencies,
+        parts.widths,
+        coefficients,
+        delays,
+        units,
+        centred,
+        found.has_channels,
+    )
+
+    white = [
+        best.information.whitened(model.precisions(parameters, weights / s)) for s in (ACF_SLACK, 1)
+    ]
+    main, links = ((w @ h * w).sum() for w, h in zip(white[1], best.information, strict=True))
+    reals = 2 if data.is_complex else 1
+    freedom = main + links * parameters.links.shape[1] + plan.learn_mean * reals * data.channels
+    jacobian = reals * (raw.observed.reshape(-1, data.channels).sum(0) * xp.log(units.values)).sum()
+    bare = model._replace(background=model.background._replace(tables=()))
+    arrays = (
+        units,
+        bare,
+        parameters,
+        coefficients,
+        None if delays is None else 1.0 * delays,
+        tuple(white),
+        best.regression.covariance,
+        _peaks(search, units, data, found.has_channels),
+        flatness(*best.residuals, freedom / data.channels**2),
+    )
+    scalars = {
+        "log_likelihood": spoiled * (best.regression.log_likelihood - jacobian),
+        "converged": best.converged & is_valid,
+        "steps": best.steps,
+        "smoothing": weights[0]
+        if data.channels == 1
+        else xp.stack([xp.exp(xp.log(weights[:-1]).mean()), weights[-1]]),
+        "degrees_of_freedom": freedom,
+    }
+    posterior = Posterior(plan, centred, *on_device(arrays, dtype))
+    return assemble(
+        found,
+        origin,
+        posterior,
+        kernel,
+        level + shift,
+        reported + estimated,
+        on_device(scalars, dtype),
+    )
+
+
+def fit_automatic(found: Data, options: Options) -> Fit:
+    """Concrete data are fitted by NumPy in float64, and traced ones by JAX, from the same source."""
+    inputs = found.values, found.spacing, found.points, list(vars(options).values())
+    is_concrete = all(
+        concrete(leaf) is not None
+        for leaf in jax.tree.leaves(inputs)
+        if isinstance(leaf, jax.Array)
+    )
+    xp = np if is_concrete else jnp
+    with setting(xp, found.dtype), Progress(options.progress) as progress:
+        return _fit(found, options, xp, progress)

@@ -69,6 +69,8 @@ def check_representable(centred: Data, dtype: np.dtype) -> None:
         return
     cell = np.ptp(places, axis=0).prod() / len(places) if places.ndim > 1 else places.prod()
     variances = np.nanmean(np.abs(centred.values.reshape(-1, centred.channels)) ** 2, 0)
+    if np.nanmax(np.abs(centred.values)) > math.sqrt(np.finfo(dtype).max):
+        raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
     if variances.min() * cell * _DYNAMIC_RANGE < smallest_pivot(dtype):
         raise ValueError(
             f"y or its spacing is so small that the spectrum underflows {dtype}. Rescale it."

@@ -7,13 +7,15 @@ import numpy as np
 import optax
 
 from bsjax._arrays import concrete, whole_number
+from bsjax._data.estimates import require_grid
 from bsjax._data.reading import read_data
 from bsjax._devices import on_any_mesh
+from bsjax._fitting.automatic import fit_automatic
 from bsjax._fitting.checks import warn_if_aliased, warn_if_one_sided
+from bsjax._fitting.given import fit_given
 from bsjax._fitting.options import Options
-from bsjax._fitting.refinement import fit_refining
-from bsjax._fitting.result import Fit
-from bsjax._fitting.single import fit_once
+from bsjax._fitting.refine import fit_refining
+from bsjax._fitting.result.fit import Fit
 from bsjax._inference.door import read_for_kernel
 from bsjax._kernels.kernel import Kernel
 
@@ -40,20 +42,23 @@ def fit(
     neighbours: int = 30,
     warm_start: bool = False,
     refine: int = 0,
+    periods: Any = (),
+    max_frequency: Any = None,
 ) -> Fit:
     """Learn a covariance from data. Works under `jit` and `vmap`.
 
     Args:
         y: The data, with channels on a last axis. NaN is missing.
-        kernel: Gives the basis to fit. None chooses knots and smoothing from the data.
+        kernel: Gives the basis to fit. None fits the automatic model: a smooth background,
+            and the peaks that the evidence supports.
         spacing: The grid's step, with one entry for each axis of a field. None means 1, or what
             the index of a pandas or xarray object says.
         x: The points, of shape (n,) or (n, D), for data that are not on a grid.
         method: "gaussian" (exact), "whittle", "debiased_whittle" or "vecchia". "auto" is exact
-            for up to 600 values, and for a gridded series with n·M² ≤ 8,192 and at most 512
-            gaps. Other series of that length, given points, series with noise for each
-            observation and moderate grids whose gaps would swamp the periodogram take
-            Vecchia's likelihood, and other grids the debiased Whittle one.
+            for up to 600 values, and for a gridded series with n·M² ≤ 32,768; with a kernel, for
+            n·M² ≤ 8,192 and at most 512 gaps. Given points, series with noise for each observation
+            and moderate grids whose gaps would swamp the periodogram take Vecchia's likelihood,
+            and other grids the debiased Whittle one.
         mean: The known mean, a scalar or one for each channel. None estimates a constant.
         noise: The known variance of white measurement error: a scalar, one for each channel or
             one for each observation; or "estimate". None means 0 on a grid, where white noise
@@ -61,9 +66,11 @@ def fit(
         smoothing: The weight λ of the penalty (λ / 2) Σ (log c_i − log c_j)² on neighbouring
             coefficients, or "auto" to choose it by the evidence. None means 0 with a kernel,
             which is plain maximum likelihood, and "auto" without.
-        learn_knots: Whether to move the inner knots too. They stay in order.
+        learn_knots: Whether to move a kernel's inner knots too. They stay in order. The automatic
+            model places its own knots either way.
         optimizer: Any Optax optimiser, in place of L-BFGS. It sees coordinates in which the
-            Hessian is near the identity, so learning rates of 0.01 to 1 suit.
+            Hessian is near the identity, so learning rates of 0.01 to 1 suit. The automatic model
+            always takes its own steps, whose curvature it needs for the evidence.
         max_steps: The most optimiser steps.
         progress: Whether to show progress on standard error. None shows it after five seconds.
         taper: For the Whittle methods, as in `periodogram`. "auto" is no taper when both the
@@ -72,6 +79,11 @@ def fit(
         warm_start: Start from the kernel's coefficients and delays, not from the data's.
         refine: For a gridded field, the most rounds of local refinement. Each splits the cells
             that the fit misses, and is kept if it lowers the BIC. Not under `jit`.
+        periods: Without a kernel, periods that are known to be there, in the unit of the
+            coordinates or as time spans. Each gets a peak at that frequency. A field's have one
+            entry for each axis, and `inf` along an axis where the wave is constant.
+        max_frequency: Without a kernel, how high to look for peaks; a scalar, or one for each
+            axis. None means a grid's Nyquist frequency, or far above the rate of uneven times.
 
     Returns:
         The fit. If it did not converge, `converged` is False and, outside `jit`, it warns.
@@ -89,8 +101,15 @@ def fit(
         may_taper=kernel is None or method == "auto",
         neighbours=neighbours,
         warm_start=bool(warm_start),
+        periods=periods,
+        max_frequency=max_frequency,
     )
     if kernel is not None:
+        if np.size(periods) or max_frequency is not None:
+            raise ValueError(
+                "periods and max_frequency are for the automatic model, since a kernel's knots "
+                "say where its power may lie. Leave out the kernel, or give it knots there."
+            )
         found = read_for_kernel(kernel, y, spacing, x)
         warn_if_one_sided(kernel, _CALLER)
         warn_if_aliased(kernel, found.spacing, _CALLER)
@@ -98,10 +117,14 @@ def fit(
         raise ValueError("warm_start needs a kernel to start from.")
     else:
         found = read_data(y, spacing, x)
+    if method.endswith("whittle"):
+        require_grid(found, "The Whittle likelihood")
     if whole_number("refine", refine, 0):
         result = fit_refining(found, kernel, options, refine)
+    elif kernel is None:
+        result = fit_automatic(found, options)
     else:
-        result = fit_once(found, kernel, options)
+        result = fit_given(found, kernel, options)
     _report(result, max_steps)
     return result
 

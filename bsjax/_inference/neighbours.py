@@ -4,6 +4,7 @@ Concrete points in several dimensions go through a k-d tree. Traced ones cannot 
 device, so they are searched exhaustively, in O(n²) time, for the same result.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -64,19 +65,23 @@ def _search(
     return map_chunks(nearest, (targets, allowed), _CHUNK_DISTANCES // len(points))
 
 
-def _earlier_by_tree(points: np.ndarray, count: int) -> np.ndarray:
-    found = np.full((len(points), count), -1, np.int32)
+def _earlier_by_tree(
+    points: np.ndarray, count: int, targets: np.ndarray, allowed: np.ndarray
+) -> np.ndarray:
+    """As `_search`, for a rising `allowed`."""
+    found = np.full((len(targets), count), -1, np.int32)
     stop = len(points)
     while stop > 1:  # half of the points at a time, each against a tree of all up to their end
-        tree, rows, tried = KDTree(points[:stop]), np.arange(stop // 2, stop), 3 * count
+        tree, tried = KDTree(points[:stop]), 3 * count
+        rows = np.flatnonzero((allowed >= stop // 2) & (allowed < stop))
         while len(rows):
             tried = min(tried, stop)
-            index = tree.query(points[rows], np.arange(1, tried + 1))[1]
-            is_earlier = index < rows[:, None]
+            index = tree.query(targets[rows], np.arange(1, tried + 1))[1]
+            is_earlier = index < allowed[rows, None]
             first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
             chosen = np.take_along_axis(np.where(is_earlier, index, -1), first, 1)
             found[rows, : chosen.shape[1]] = chosen
-            rows, tried = rows[is_earlier.sum(1) < np.minimum(count, rows)], 4 * tried
+            rows, tried = rows[is_earlier.sum(1) < np.minimum(count, allowed[rows])], 4 * tried
         stop //= 2
     return found
 
@@ -98,13 +103,55 @@ def earlier_neighbours(
         if host.shape[1] == 1:
             return jnp.asarray(order, jnp.int32), None
         scaled = _untied((host / _spread(host, host_used, is_isotropic))[order])
-        return jnp.asarray(order, jnp.int32), _earlier_by_tree(scaled, count)
+        earlier = _earlier_by_tree(scaled, count, scaled, np.arange(len(scaled)))
+        return jnp.asarray(order, jnp.int32), earlier
     points = jax.lax.stop_gradient(jnp.asarray(points))
     order = _order(points, is_used, jnp).astype(jnp.int32)
     if points.shape[1] == 1:
         return order, None
     scaled = _untied((points / _spread(points, is_used, is_isotropic))[order])
     return order, _search(scaled, scaled, jnp.arange(len(points)), count)
+
+
+def _tiled(points: Any, count: int, xp: Any) -> Any:
+    """An order in which each run of `count` points is compact: slabs of one axis, then the next."""
+    total, ndim = points.shape
+    order, size = xp.arange(total), total
+    for axis in range(ndim):
+        slabs = np.arange(total) // size
+        # Every other slab runs backward, so that a run which spans two stays together.
+        order = order[xp.lexsort((points[order, axis] * (1 - slabs % 2 * 2), slabs))]
+        size = count * math.ceil((size / count) ** (1 - 1 / (ndim - axis)))
+    return order
+
+
+def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
+    """Rows of `count` neighbours and then `count` points of their own, or one row of all points.
+
+    A block's neighbours are the earlier points nearest to its middle; −1 stands for none. In space
+    the first blocks are spread thinly over everything, and so carry the long lags.
+    """
+    xp: Any = np if isinstance(points, np.ndarray) else jnp
+    (total, ndim), is_used = points.shape, np.ones(len(points), bool)
+    order = _order(points, is_used, xp)
+    if total <= 2 * count:
+        return order[None]
+    places = np.arange(total + -total % count).reshape(-1, count)
+    neighbours: Any = np.maximum(places - count, -1)
+    if ndim > 1:
+        scaled = _untied((points / _spread(points, is_used, is_isotropic))[order])
+        levels = math.ceil(math.log(len(places), 4))
+        ends = sorted({count * -(-len(places) // 4**level) for level in range(levels + 1)})
+        spans = list(zip([0, *ends], ends, strict=False))
+        tiled = xp.concatenate([a + _tiled(scaled[a:b], count, xp) for a, b in spans])
+        order, scaled = order[tiled], scaled[tiled]
+        middles = scaled[np.minimum(places, total - 1)].mean(1)
+        if xp is jnp:
+            neighbours = _search(middles, scaled, jnp.asarray(places[:, 0]), count)
+        else:
+            neighbours = _earlier_by_tree(scaled, count, middles, places[:, 0])
+    members = xp.concatenate([neighbours, np.where(places < total, places, -1)], 1)
+    return xp.where(members < 0, -1, order[members])
 
 
 class SharedPairs(NamedTuple):

@@ -52,6 +52,16 @@ class Factorisation(NamedTuple):
             lambda x: self._masked(toeplitz_product(self.acf, self._masked(x))), solve, x
         )
 
+    def nearly_solve(self, x: Inexact[Array, "M C n"]) -> tuple[Array, Array]:
+        """x with about its conditional mean in the gaps, and the whole series' inverse times that.
+
+        The product of the two is xᴴK⁻¹x or slightly more, and takes no iteration. Here x is in the
+        data's units.
+        """
+        x = x / self.scale[:, None, None]
+        filled = x if self.gaps is None else self.gaps.refill(self.inverse, x)
+        return filled, self.inverse.solve(filled)
+
     def products(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "C C"]:
         """xᴴK⁻¹x."""
         return inverse_form(toeplitz_form, self.acf, x, self.solve(x))

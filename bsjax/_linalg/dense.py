@@ -57,13 +57,13 @@ def checked_cholesky(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "
 def krige(
     covariance: Inexact[Array, "*batch n n"],
     cross: Inexact[Array, "*batch n t"],
-    y: Inexact[Array, "*batch n 1"],
-) -> tuple[Inexact[Array, "*batch t"], Float[Array, "*batch t"]]:
-    """The targets' conditional means, and the variances that y explains."""
+    y: Inexact[Array, "*batch n C"],
+) -> tuple[Inexact[Array, "*batch t C"], Float[Array, "*batch t"]]:
+    """The targets' conditional means given each column of y, and the variances that it explains."""
     right = jnp.concatenate([cross, y], -1)
     solved = solve_triangular(checked_cholesky(covariance), right, lower=True)
-    gains, white = solved[..., :-1], solved[..., -1:]
-    return matmul(adjoint(gains), white)[..., 0], squared_magnitude(gains).sum(-2)
+    gains, white = jnp.split(solved, [cross.shape[-1]], -1)
+    return matmul(adjoint(gains), white), squared_magnitude(gains).sum(-2)
 
 
 def _cholesky_inverse(factor: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:

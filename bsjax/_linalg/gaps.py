@@ -148,6 +148,10 @@ class Gaps(NamedTuple):
         flat = flat.at[self.rows].add(parts, mode="drop")
         return jnp.moveaxis(flat.reshape(-1, *x.shape[:2]), 0, -1)
 
+    def refill(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
+        """One step from any values in the gaps toward `fill`. With one window it is exact."""
+        return run_if(self.is_any, lambda: x - self._divide(inverse.solve(x)), x)
+
     def fill(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
         """`x`, which is zero where missing, with its conditional mean there.
 
@@ -163,9 +167,6 @@ class Gaps(NamedTuple):
             is_solved = jnp.abs(at_gaps(found) - target).max() <= eps**0.25 * jnp.abs(target).max()
             return nan_unless(is_solved, found[:, 0])
 
-        def filled() -> Array:
-            if len(self.rows) == 1:
-                return x - self._divide(inverse.solve(x))
-            return x - jax.vmap(by_conjugate_gradients, 1, 1)(x)
-
-        return run_if(self.is_any, filled, x)
+        if len(self.rows) == 1:
+            return self.refill(inverse, x)
+        return run_if(self.is_any, lambda: x - jax.vmap(by_conjugate_gradients, 1, 1)(x), x)

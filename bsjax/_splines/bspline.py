@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from bsjax._arrays import nan_unless, numeric, precision_of, with_precision
+from bsjax._arrays import numeric, precision_of, with_precision
 from bsjax._devices import pointwise
+from bsjax._linalg.portable import namespace
 from bsjax._splines.knots import check_degree, check_knots
 
 
@@ -22,21 +23,22 @@ def values_on_interval(
 
     Only differences of nearby knots enter, so tight clusters keep their digits.
     """
+    xp = namespace(knots, interval, offset)
     steps = np.arange(-degree, degree + 1).reshape((1,) * interval.ndim + (-1,))
-    nearby = jnp.clip(interval[..., None] + steps, 0, len(knots) - 1)
+    nearby = xp.clip(interval[..., None] + steps, 0, len(knots) - 1)
     local = knots[nearby] - knots[interval][..., None]
-    values = jnp.ones_like(offset)[..., None]
+    values = xp.ones_like(offset)[..., None]
     for level in range(1, degree + 1):
         start, end = local[..., degree - level + 1 : degree + 1], local[..., degree + 1 :]
         span = end[..., :level] - start
         # Where knots coincide the ratio is 0/0. These constants give an empty interval the
         # mean values that make a B-spline's integral right to first order in its knots.
         limit = (np.arange(1, level + 1) / (level + 1)).astype(knots.dtype)
-        ratio = (offset[..., None] - start) / jnp.where(span == 0, 1, span)
-        ratio = jnp.where(span == 0, limit, ratio)
-        zero = jnp.zeros_like(values[..., :1])
+        ratio = (offset[..., None] - start) / xp.where(span == 0, 1, span)
+        ratio = xp.where(span == 0, limit, ratio)
+        zero = xp.zeros_like(values[..., :1])
         rising, falling = ratio * values, (1 - ratio) * values
-        values = jnp.concatenate([falling, zero], -1) + jnp.concatenate([zero, rising], -1)
+        values = xp.concatenate([falling, zero], -1) + xp.concatenate([zero, rising], -1)
     return values
 
 
@@ -52,28 +54,32 @@ def _nonzero_values(
 ) -> tuple[Int[Array, "*shape"], Float[Array, "*shape degree+1"]]:
     """Each frequency's knot interval, and the B-splines that are alive there."""
     # Intervals are closed on the left, and the last one on the right too, as in SciPy.
-    last = jnp.sum(knots < knots[-1]) - 1
-    interval = jnp.clip(jnp.searchsorted(knots, omega, side="right") - 1, 0, last)
+    xp = namespace(omega, knots)
+    last = xp.sum(knots < knots[-1]) - 1
+    interval = xp.clip(xp.searchsorted(knots, omega, side="right") - 1, 0, last)
     is_outside = (omega < knots[0]) | (omega > knots[-1])
-    offset = jnp.where(is_outside, 0, omega - knots[interval])
+    offset = xp.where(is_outside, 0, omega - knots[interval])
     values = values_on_interval(knots, degree, interval, offset)
-    values = jnp.where(is_outside[..., None], 0, values)
-    return interval, nan_unless(~jnp.isnan(omega + knots.sum())[..., None], values)
+    values = xp.where(is_outside[..., None], 0, values)
+    is_nan = xp.isnan(omega + knots.sum())[..., None]
+    return interval, values * xp.where(is_nan, knots.dtype.type(np.nan), knots.dtype.type(1))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def basis_values(
+def portable_basis_values(
     omega: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
 ) -> Float[Array, "*shape m"]:
     """Every B-spline at every frequency."""
-    interval, values = _nonzero_values(omega, knots, degree)
-    position = jnp.arange(degree, len(knots) - 1).reshape((1,) * omega.ndim + (-1,))
+    xp, (interval, values) = namespace(omega, knots), _nonzero_values(omega, knots, degree)
+    position = xp.arange(degree, len(knots) - 1).reshape((1,) * omega.ndim + (-1,))
     position = position - interval[..., None]
     # A product with zero, so that NaN reaches the B-splines that are not alive here too.
-    result = jnp.broadcast_to(0 * values[..., :1], position.shape)
+    result = xp.broadcast_to(0 * values[..., :1], position.shape)
     for r in range(degree + 1):
-        result = jnp.where(position == r, values[..., r, None], result)
+        result = xp.where(position == r, values[..., r, None], result)
     return result
+
+
+basis_values = jax.jit(portable_basis_values, static_argnums=2)
 
 
 def spline_values(

@@ -7,12 +7,15 @@ Arguments are in turns, so range reduction is one exact subtraction.
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, polynomial
+
+from bsjax._linalg.portable import namespace
 
 _TAYLOR_TERMS = 32
 
@@ -48,6 +51,8 @@ def _bessel_series(order: int, reach: float, eps: float) -> tuple[float, ...]:
 
 def _horner(series: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     *lower, highest = np.array(series, x.dtype)
+    if isinstance(x, np.ndarray):
+        return polynomial.polyval(x, series)
     total = jax.lax.full_like(x, highest)
     for coefficient in reversed(lower):  # lax traces several times faster than operators do
         total = jax.lax.add(jax.lax.mul(total, x), coefficient)
@@ -130,20 +135,24 @@ def bessel_series(order: int, degree: int, x: Float[Array, "*shape"]) -> Float[A
     return x**order * _horner(series, x * x)
 
 
+def bessel_from_waves(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
+    """j_0 … j_degree at x, given its cosine and sine."""
+    xp = namespace(x)
+    is_small = xp.abs(x) < taylor_reach(degree)
+    inverse = 1 / xp.where(is_small, 1, x)
+    previous, current = cos * inverse, sin * inverse  # j_{-1} and j_0
+    values = []
+    for order in range(degree + 1):
+        values.append(xp.where(is_small, bessel_series(order, degree, x), current))
+        previous, current = current, (2 * order + 1) * inverse * current - previous
+    return values
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @functools.partial(jax.jit, static_argnums=1)
 def spherical_bessel(turns: Float[Array, "*shape"], degree: int) -> list[Float[Array, "*shape"]]:
     """j_0 … j_degree at x = 2π turns."""
-    x = 2 * math.pi * turns
-    is_small = jnp.abs(x) < taylor_reach(degree)
-    cos, sin = cos_sin(turns)
-    inverse = 1 / jnp.where(is_small, 1, x)
-    previous, current = cos * inverse, sin * inverse  # j_{-1} and j_0
-    values = []
-    for order in range(degree + 1):
-        values.append(jnp.where(is_small, bessel_series(order, degree, x), current))
-        previous, current = current, (2 * order + 1) * inverse * current - previous
-    return values
+    return bessel_from_waves(2 * math.pi * turns, *cos_sin(turns), degree)
 
 
 @spherical_bessel.defjvp

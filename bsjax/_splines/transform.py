@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
-from bsjax._arrays import any_in_batch, einsum, numeric, precision_of, with_precision
+from bsjax._arrays import any_in_batch, numeric, precision_of, with_precision
+from bsjax._linalg.portable import Either, map_rows, namespace
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
-from bsjax._splines.special import cos_sin, spherical_bessel, turns_in
+from bsjax._splines.special import bessel_from_waves, cos_sin, spherical_bessel, turns_in
 
 # A loop over intervals keeps its arrays in the cache, and pays only once they are this large.
 _MOST_LAGS_AT_ONCE, _MOST_TERMS_AT_ONCE = 512, 2**15
@@ -36,10 +37,10 @@ def _basis_weights(knots: Float[Array, "K"], degree: int) -> Complex[Array, "J d
     nodes, quadrature = legendre.leggauss(degree + 1)
     orders = np.arange(degree + 1)
     to_legendre = legendre.legvander(nodes, degree) * np.outer(quadrature, orders + 0.5)
-    widths = jnp.diff(knots)
+    widths = knots[1:] - knots[:-1]
     offsets = widths[:, None] * ((nodes + 1) / 2).astype(knots.dtype)[None]
     values = values_on_interval(knots, degree, np.arange(len(widths))[:, None], offsets)
-    amplitudes = einsum("jqr,ql->jrl", values, to_legendre.astype(knots.dtype))
+    amplitudes = (values[..., None] * to_legendre.astype(knots.dtype)[None, :, None]).sum(1)
     rotation = np.array([1, 1j, -1, -1j], np.complex64)[orders % 4]
     return widths[:, None, None] * amplitudes * rotation[None, None]
 
@@ -150,6 +151,24 @@ def basis_transform(
         lambda pieces: complex_transform(pieces, tau.ravel())[0], basis_pieces(knots, degree)
     )
     return rows.T.reshape(*tau.shape, len(rows))
+
+
+def portable_basis_transform(
+    tau: Float[Either, "n"], knots: Float[Either, "K"], degree: int
+) -> Complex[Either, "n m"]:
+    """`basis_transform`, which on NumPy arrays compiles nothing."""
+    if namespace(tau, knots) is jnp:
+        return basis_transform(tau, knots, degree)
+    weights, count = _basis_weights(knots, degree), len(knots) - degree - 1
+
+    def transform(tau: np.ndarray) -> np.ndarray:
+        x = np.pi * np.outer(np.diff(knots), tau)
+        bessel = np.stack(bessel_from_waves(x, np.cos(x), np.sin(x), degree), 1)
+        waves = np.exp(1j * np.pi * np.outer(knots[:-1] + knots[1:], tau))
+        terms = (weights @ bessel) * waves[:, None]
+        return np.sum([terms[j : j + count, degree - j] for j in range(degree + 1)], 0).T
+
+    return map_rows(np, transform, tau, _MOST_TERMS_AT_ONCE // len(knots))
 
 
 def acf_basis(tau: ArrayLike, knots: ArrayLike, degree: int) -> Complex[Array, "*shape m"]:

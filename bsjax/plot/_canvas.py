@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from bsjax._data.containers import Labels
-from bsjax._fitting.summary import printable
+from bsjax._data.containers import Labels, printable
 
 _LONGEST_NAME = 40
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._fitting.result import Fit
 from bsjax.plot._canvas import add_legend, channel_name, frequency_label, lag_label, set_title
 from bsjax.plot._empirical import (
     Sample,
@@ -17,7 +16,16 @@ from bsjax.plot._empirical import (
     read_sample,
     volume_per_point,
 )
-from bsjax.plot._model import evaluate, frequencies, has_bands, lag_reach, powers, ratio, variances
+from bsjax.plot._model import (
+    FitView,
+    evaluate,
+    frequencies,
+    has_bands,
+    lag_reach,
+    powers,
+    ratio,
+    variances,
+)
 from bsjax.plot._series import draw_covariances
 
 _MOST_CHANNELS, _MOST_PLANES = 4, 6
@@ -41,17 +49,17 @@ def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.
     return points
 
 
-def _slice(fit: Fit, sample: Sample, plane: tuple[int, int]) -> _Slice:
+def _slice(fit: FitView, sample: Sample, plane: tuple[int, int]) -> _Slice:
     kernel = fit.kernel
     omega = [frequencies(fit, sample, axis, True, 160) for axis in plane]
-    psd = evaluate(fit, kernel.psd, _on_plane(kernel.ndim, plane, omega))
+    psd = evaluate(fit, fit.psd, _on_plane(kernel.ndim, plane, omega))
     total = ratio(powers(psd), variances(fit)).sum(-1)
     marginals = total @ np.gradient(omega[1]), np.gradient(omega[0]) @ total
     tau = [
         lag_reach(sample, *each) * np.arange(-_HALF, _HALF + 1) / _HALF
         for each in zip(plane, omega, marginals, strict=True)
     ]
-    acf = evaluate(fit, kernel.acf, _on_plane(kernel.ndim, plane, tau))
+    acf = evaluate(fit, fit.acf, _on_plane(kernel.ndim, plane, tau))
     return _Slice(plane, omega, psd, tau, acf)
 
 
@@ -75,16 +83,16 @@ def _diverging(values: np.ndarray, least: float = 0.0) -> dict[str, Any]:
     return {"vmin": -most, "vmax": most, "cmap": "RdBu_r"}
 
 
-def _label(row: Any, fit: Fit, plane: tuple[int, int], spectral: int) -> None:
+def _label(row: Any, fit: FitView, plane: tuple[int, int], spectral: int) -> None:
     """Label a row whose first `spectral` maps are over frequency, and the rest over lag."""
     for column, ax in enumerate(row):
         label = frequency_label if column < spectral else lag_label
-        ax.set(xlabel=label(fit._labels, plane[0]), ylabel=label(fit._labels, plane[1]))
+        ax.set(xlabel=label(fit.labels, plane[0]), ylabel=label(fit.labels, plane[1]))
 
 
-def _draw_channel(row: Any, fit: Fit, cut: _Slice, channel: int) -> None:
+def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
     power, acf = cut.psd[..., channel, channel].real, cut.acf[..., channel, channel]
-    name, variance = channel_name(fit._labels, channel), acf[_HALF, _HALF].real
+    name, variance = channel_name(fit.labels, channel), acf[_HALF, _HALF].real
     of = (f" of {name}" if name else "") + (", slice through 0" if fit.kernel.ndim > 2 else "")
     part = "" if fit.kernel.real else "real part of "
     scale = _logarithmic(power)
@@ -98,13 +106,16 @@ def _draw_channel(row: Any, fit: Fit, cut: _Slice, channel: int) -> None:
     excess = (unit - np.outer(unit[:, _HALF], unit[_HALF])).real
     title = "Difference from the separable surrogate"
     _map(row[2], cut.tau, excess, title, f"{part}difference / variance", **_diverging(excess, 0.01))
+    if len(fit.peaks) and fit.kernel.ndim == 2:
+        peaks = np.concatenate([fit.peaks, -fit.peaks]) if fit.kernel.real else fit.peaks
+        row[0].plot(*peaks.T, "o", color="tab:red", fillstyle="none", markersize=9)
     _label(row, fit, cut.plane, 1)
 
 
-def _draw_pair(row: Any, fit: Fit, cut: _Slice, channel: int) -> None:
+def _draw_pair(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
     """A channel against the first."""
     cross, power = cut.psd[..., channel, 0], powers(cut.psd)
-    names = f"{channel_name(fit._labels, channel)}, {channel_name(fit._labels, 0)}"
+    names = f"{channel_name(fit.labels, channel)}, {channel_name(fit.labels, 0)}"
     coherence = ratio(np.abs(cross) ** 2, power[..., channel] * power[..., 0])
     scale = {"vmin": 0, "vmax": 1, "cmap": "magma"}
     _map(row[0], cut.omega, coherence, f"Coherence: {names}", "squared coherence", **scale)
@@ -116,7 +127,7 @@ def _draw_pair(row: Any, fit: Fit, cut: _Slice, channel: int) -> None:
     _label(row, fit, cut.plane, 2)
 
 
-def _draw_data(row: Any, fit: Fit, sample: Sample, cut: _Slice) -> None:
+def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
     """The estimates for a plane, in the colours of the fit's maps, and one profile with a band."""
     if sample.spacing is None:
         omega = [np.linspace(each[0], each[-1], 192) for each in cut.omega]
@@ -143,13 +154,13 @@ def _draw_data(row: Any, fit: Fit, sample: Sample, cut: _Slice) -> None:
     points = np.stack([tau, 0 * tau], -1)
     bounds = evaluate(fit, fit.acf_interval, points)[..., 0, 0] if has_bands(fit) else None
     add_legend(row[2], draw_covariances(row[2], tau, acf[_HALF:, _HALF], bounds, dots))
-    row[2].set(xlabel=lag_label(fit._labels), ylabel="autocovariance")
+    row[2].set(xlabel=lag_label(fit.labels), ylabel="autocovariance")
     set_title(row[2], "Along the first axis")
 
 
-def draw_field(figure: Any, fit: Fit) -> None:
+def draw_field(figure: Any, fit: FitView) -> None:
     """Rows of three maps: for each plane and channel, then for pairs of channels or the data."""
-    data = fit._solution.data
+    data = fit.data
     sample = read_sample(data, variances(fit))
     channels = range(min(data.channels, _MOST_CHANNELS))
     planes = list(itertools.combinations(range(data.ndim), 2))[: _MOST_PLANES // len(channels)]

@@ -2,24 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from bsjax._fitting.result import Fit
 from bsjax.plot._canvas import keep_text_plain, pyplot
 from bsjax.plot._fields import draw_field
+from bsjax.plot._model import FitView
 from bsjax.plot._series import draw_channels, draw_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_fit(fit: Fit) -> "Figure":
+def plot_fit(fit: FitView) -> "Figure":
     """The figure that `fit.plot()` returns."""
-    data, plt = fit._single().data, pyplot()
-    if not np.isfinite(np.asarray(fit.log_likelihood)):
-        raise ValueError(
-            "fit failed, so there is nothing to draw. Fit outside jit and vmap to see the cause."
-        )
+    data, plt = fit.data, pyplot()
     draw = draw_field if data.ndim > 1 else draw_channels if data.channels > 1 else draw_series
     figure = plt.figure(layout="constrained")
     try:

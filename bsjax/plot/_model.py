@@ -1,21 +1,42 @@
 """The fitted kernel on the host, and the frequencies and lags at which to draw it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._fitting.result import Fit
+from bsjax._data.containers import Labels
+from bsjax._data.observations import Observations
+from bsjax._kernels.kernel import Kernel
 from bsjax.plot._empirical import Sample
 
 # Intervals factorise a matrix with a row for each parameter, and there are M² for a B-spline.
 _MOST_CHANNELS_WITH_BANDS, _MOST_PARAMETERS_WITH_BANDS = 4, 4096
 
 
-def evaluate(fit: Fit, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
+class FitView(NamedTuple):
+    """What a figure needs of a fit."""
+
+    kernel: Kernel
+    data: Observations
+    labels: Labels
+    acf: Callable[[Any], Any]
+    psd: Callable[[Any], Any]
+    acf_interval: Callable[[Any], Any]
+    psd_interval: Callable[[Any], Any]
+    peaks: Float[np.ndarray, "q ..."]  # their frequencies
+    parameters: int
+
+    def knots(self, axis: int) -> Float[np.ndarray, "K"]:
+        """Every knot on this axis, in any order."""
+        basis = self.kernel._basis
+        return np.asarray((basis.raw_knots if basis.local is None else basis.knots)[axis], float)
+
+
+def evaluate(fit: FitView, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
     """One of a fit's functions, with a trailing (M, M) always. Intervals lead with (2,)."""
-    values = np.asarray(function(points.astype(fit._solution.data.dtype)))
+    values = np.asarray(function(points.astype(fit.data.dtype)))
     values = values.astype(np.promote_types(values.dtype, float))
     return values if fit.kernel.channels else values[..., None, None]
 
@@ -25,16 +46,16 @@ def powers(matrices: Inexact[np.ndarray, "*shape M M"]) -> Float[np.ndarray, "*s
     return np.diagonal(matrices, axis1=-2, axis2=-1).real
 
 
-def variances(fit: Fit) -> Float[np.ndarray, "M"]:
+def variances(fit: FitView) -> Float[np.ndarray, "M"]:
     """Each channel's variance."""
-    return powers(np.atleast_2d(np.asarray(fit.kernel.variance))).astype(float)
+    return powers(evaluate(fit, fit.acf, np.zeros(() if fit.data.ndim == 1 else fit.data.ndim)))
 
 
-def has_bands(fit: Fit) -> bool:
+def has_bands(fit: FitView) -> bool:
     """Whether intervals are quick enough to draw."""
     return (
-        fit._solution.data.channels <= _MOST_CHANNELS_WITH_BANDS
-        and len(fit._solution.vector) <= _MOST_PARAMETERS_WITH_BANDS
+        fit.data.channels <= _MOST_CHANNELS_WITH_BANDS
+        and fit.parameters <= _MOST_PARAMETERS_WITH_BANDS
     )
 
 
@@ -43,16 +64,16 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
-def highest_knot(fit: Fit, axis: int) -> float:
+def highest_knot(fit: FitView, axis: int) -> float:
     """The frequency past which the spectrum is zero."""
-    return float(np.abs(np.asarray(fit.kernel._basis.knots[axis])).max())
+    return float(np.abs(fit.knots(axis)).max())
 
 
 def frequencies(
-    fit: Fit, sample: Sample, axis: int, is_signed: bool, count: int
+    fit: FitView, sample: Sample, axis: int, is_signed: bool, count: int
 ) -> Float[np.ndarray, "F"]:
     """About `count` rising frequencies, with several in every knot interval, however narrow."""
-    knots = np.asarray(fit.kernel._basis.knots[axis], float)
+    knots = fit.knots(axis)
     upper = highest_knot(fit, axis) if sample.spacing is None else 0.5 / sample.spacing[axis]
     lower = -upper * is_signed
     knots = np.concatenate([knots, -knots]) if fit.kernel.real else knots

@@ -8,9 +8,8 @@ from jaxtyping import Complex, Float
 from scipy import fft
 from scipy.integrate import cumulative_trapezoid
 
-from bsjax._fitting.result import Fit
 from bsjax.plot._empirical import Sample, grid_transform, uneven_sums, volume_per_point
-from bsjax.plot._model import evaluate, highest_knot, powers
+from bsjax.plot._model import FitView, evaluate, highest_knot, powers
 
 _MOST_FREQUENCIES, _MOST_ALIASES = 2**16, 32
 
@@ -26,14 +25,14 @@ class Periodogram(NamedTuple):
         return self.transform[:, r] * self.transform[:, s].conj()
 
 
-def _uneven_grid(fit: Fit, sample: Sample) -> tuple[float, int]:
+def _uneven_grid(fit: FitView, sample: Sample) -> tuple[float, int]:
     """The step between frequencies at given points, and how many are positive."""
     upper = highest_knot(fit, 0)
     most = int(np.clip(math.ceil(upper * sample.span[0]), 8, _MOST_FREQUENCIES))
     return upper / most, most
 
 
-def periodogram(fit: Fit, sample: Sample) -> Periodogram:
+def periodogram(fit: FitView, sample: Sample) -> Periodogram:
     """At positive frequencies for real data, and at both signs for complex data."""
     if sample.spacing is None:
         step, most = _uneven_grid(fit, sample)
@@ -48,7 +47,7 @@ def periodogram(fit: Fit, sample: Sample) -> Periodogram:
 
 
 def expected(
-    fit: Fit, sample: Sample, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
+    fit: FitView, sample: Sample, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
 ) -> tuple[Float[np.ndarray, "G"], Float[np.ndarray, "G M"]]:
     """Frequencies, and the fitted `power` at `omega` with its aliases and the noise added."""
     volume = volume_per_point(sample)
@@ -56,7 +55,7 @@ def expected(
         rate = 1 / sample.spacing[0]
         count = min(math.ceil(highest_knot(fit, 0) / rate - 0.5 - 1e-6), _MOST_ALIASES)
         shifts = [sign * k * rate for k in range(1, count + 1) for sign in (-1, 1)]
-        aliases = sum(powers(evaluate(fit, fit.kernel.psd, omega + shift)) for shift in shifts)
+        aliases = sum(powers(evaluate(fit, fit.psd, omega + shift)) for shift in shifts)
         return omega, power + aliases + sample.noise * volume
 
     # Uneven points spread each frequency's power by their window |Σ w exp(−2πiωt)|².

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from bsjax._fitting.result import Fit
 from bsjax.plot._canvas import (
     add_legend,
     channel_name,
@@ -16,7 +15,16 @@ from bsjax.plot._canvas import (
     set_title,
 )
 from bsjax.plot._empirical import Sample, lag_means, pool, read_sample, volume_per_point
-from bsjax.plot._model import evaluate, frequencies, has_bands, lag_reach, powers, ratio, variances
+from bsjax.plot._model import (
+    FitView,
+    evaluate,
+    frequencies,
+    has_bands,
+    lag_reach,
+    powers,
+    ratio,
+    variances,
+)
 from bsjax.plot._periodogram import Periodogram, expected, periodogram
 
 _DATA, _FIT, _IMAGINARY, _NOISE = "0.5", "tab:blue", "tab:orange", "tab:red"
@@ -36,7 +44,7 @@ def _band(ax: Any, x: np.ndarray, bounds: np.ndarray, colour: Any) -> Any:
 
 def _draw_spectra(
     ax: Any,
-    fit: Fit,
+    fit: FitView,
     sample: Sample,
     raw: Periodogram,
     omega: Float[np.ndarray, "F"],
@@ -67,6 +75,12 @@ def _draw_spectra(
             (entries[name],) = ax.plot(seen_at, seen[:, m], "--", color=shade, linewidth=0.8)
         if floor[m] > 0:
             entries["noise"] = ax.axhline(floor[m], color=_NOISE if is_alone else colour, ls=":")
+    if len(fit.peaks):
+        top = np.full(len(fit.peaks), 0.975)
+        style = {"color": _IMAGINARY if is_alone else "0.15", "markersize": 5, "clip_on": False}
+        (entries["peak"],) = ax.plot(
+            fit.peaks, top, "v", transform=ax.get_xaxis_transform(), **style
+        )
     # The limits follow the data and the fit: a band can span thirty orders of magnitude.
     typical = [np.quantile(level, 0.01) for level in levels if level.size]
     if typical:
@@ -75,7 +89,7 @@ def _draw_spectra(
         low = others[others > low / 1e3].min(initial=low)
         ax.set_ylim(low / 2, high * (high / low) ** 0.1 * 1.5)
         ax.set_yscale("log")
-    ax.set(xlabel=frequency_label(fit._labels), ylabel="power spectral density")
+    ax.set(xlabel=frequency_label(fit.labels), ylabel="power spectral density")
     ax.set_xlim(min(omega[0], 0), omega[-1])
     return [(handle, name) for name, handle in entries.items()]
 
@@ -124,27 +138,27 @@ def _add_key(ax: Any, entries: _Entries, is_grey: bool = False) -> None:
         handle.set_color("0.3")
 
 
-def draw_series(figure: Any, fit: Fit) -> None:
+def draw_series(figure: Any, fit: FitView) -> None:
     """The spectrum and the autocovariance."""
     figure.set_size_inches(10, 4)
     left, right = figure.subplots(1, 2)
-    sample = read_sample(fit._solution.data, variances(fit))
+    sample = read_sample(fit.data, variances(fit))
     omega = frequencies(fit, sample, 0, not fit.kernel.real, 800)
-    power = powers(evaluate(fit, fit.kernel.psd, omega))
+    power = powers(evaluate(fit, fit.psd, omega))
     raw = periodogram(fit, sample)
     _add_key(left, _draw_spectra(left, fit, sample, raw, omega, power, [_FIT]))
 
     reach = lag_reach(sample, 0, omega, power[:, 0])
     tau = np.linspace(0, reach, 401)
-    curve = evaluate(fit, fit.kernel.acf, tau)[:, 0, 0]
+    curve = evaluate(fit, fit.acf, tau)[:, 0, 0]
     bounds = evaluate(fit, fit.acf_interval, tau)[..., 0, 0] if has_bands(fit) else None
     entries = draw_covariances(right, tau, curve, bounds, _estimates(sample, 0, 0, reach))
     if sample.noise[0] > 0:
         (mark,) = right.plot(0, curve[0].real + sample.noise[0], "x", color=_NOISE)
         entries.append((mark, "variance + noise"))
-    right.set(xlabel=lag_label(fit._labels), ylabel="autocovariance")
+    right.set(xlabel=lag_label(fit.labels), ylabel="autocovariance")
     _add_key(right, entries)
-    name = channel_name(fit._labels, 0)
+    name = channel_name(fit.labels, 0)
     set_title(left, f"Spectrum of {name}" if name else "Spectrum")
     set_title(right, f"Autocovariance of {name}" if name else "Autocovariance")
 
@@ -188,20 +202,20 @@ def _draw_pair(
     return line
 
 
-def draw_channels(figure: Any, fit: Fit) -> None:
+def draw_channels(figure: Any, fit: FitView) -> None:
     """Spectra and autocovariances above; coherence, phase and cross-covariance below."""
     figure.set_size_inches(12, 7.6)
     top, bottom = figure.subfigures(2, 1)
     axes = top.subplot_mosaic([["spectra", "auto"]])
     axes |= bottom.subplot_mosaic([["coherence", "phase", "cross"]], gridspec_kw={"wspace": 0.05})
-    variance, count = variances(fit), fit._solution.data.channels
-    sample = read_sample(fit._solution.data, variance)
-    names, colours = [channel_name(fit._labels, m) for m in range(count)], _colours(count)
+    variance, count = variances(fit), fit.data.channels
+    sample = read_sample(fit.data, variance)
+    names, colours = [channel_name(fit.labels, m) for m in range(count)], _colours(count)
     pairs = [(r, s) for s, r in itertools.combinations(range(count), 2) if s == 0 or count <= 3]
     has_dots = count <= _MOST_CHANNELS_WITH_DOTS
 
     omega = frequencies(fit, sample, 0, not fit.kernel.real, 500)
-    psd, raw = evaluate(fit, fit.kernel.psd, omega), periodogram(fit, sample)
+    psd, raw = evaluate(fit, fit.psd, omega), periodogram(fit, sample)
     key = _draw_spectra(axes["spectra"], fit, sample, raw, omega, powers(psd), colours)
     _add_key(axes["spectra"], key, is_grey=True)
 
@@ -209,7 +223,7 @@ def draw_channels(figure: Any, fit: Fit) -> None:
     delay = max(_delay(omega, psd[:, r, s]) for r, s in pairs)
     reach = min(max(reach, 1.5 * delay), sample.span[0] / 2)
     tau = reach * np.arange(-200, 201) / 200
-    curves, scale = evaluate(fit, fit.kernel.acf, tau), np.sqrt(np.outer(variance, variance))
+    curves, scale = evaluate(fit, fit.acf, tau), np.sqrt(np.outer(variance, variance))
     bands = evaluate(fit, fit.acf_interval, tau) if has_bands(fit) else None
 
     def draw(ax: Any, r: int, s: int, shown: slice, colour: Any) -> _Entries:
@@ -237,15 +251,15 @@ def draw_channels(figure: Any, fit: Fit) -> None:
     _label_channels(axes, fit)
 
 
-def _label_channels(axes: dict[str, Any], fit: Fit) -> None:
-    across = {"xlabel": frequency_label(fit._labels), "xlim": axes["spectra"].get_xlim()}
+def _label_channels(axes: dict[str, Any], fit: FitView) -> None:
+    across = {"xlabel": frequency_label(fit.labels), "xlim": axes["spectra"].get_xlim()}
     axes["coherence"].set(ylabel="squared coherence", ylim=(0, 1.02), **across)
     most = np.clip(np.abs(axes["phase"].get_ylim()).max(), 0.1, 3.3)
     axes["phase"].set(ylabel="phase (radians)", ylim=(-most, most), **across)
     if most > np.pi:
         axes["phase"].set_yticks(np.pi * np.arange(-2, 3) / 2, ["−π", "−π/2", "0", "π/2", "π"])
-    axes["auto"].set(xlabel=lag_label(fit._labels), ylabel="autocovariance / variance")
-    axes["cross"].set(xlabel=lag_label(fit._labels), ylabel="cross-covariance / √variances")
+    axes["auto"].set(xlabel=lag_label(fit.labels), ylabel="autocovariance / variance")
+    axes["cross"].set(xlabel=lag_label(fit.labels), ylabel="cross-covariance / √variances")
     axes["cross"].axvline(0, color="0.8", linewidth=0.8, zorder=0)
     titles = {
         "spectra": "Spectra",

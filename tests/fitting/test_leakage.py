@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import bsjax
 from bsjax._data.observations import Observations
-from bsjax._fitting.leakage import default_taper, has_leaky_gaps
+from bsjax._fitting.objective.leakage import default_taper, has_leaky_gaps
 from tests.inference.oracles import white
 
 STEEP = np.poly([0.8] * 3)

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from bsjax._fitting.line_search import take_lines
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from bsjax._data.observations import Observations
-from bsjax._fitting.line_search import take_lines
 from tests.inference.oracles import white
 
 N = 600

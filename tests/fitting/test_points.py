@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import bsjax
 from bsjax._data.observations import Observations
-from bsjax._fitting.starting import delays_from_data
+from bsjax._fitting.model.starting import delays_from_data
 from tests.fitting import oracles
 from tests.inference.oracles import CHANNELS, SMOOTH, scatter
 

@@ -90,8 +90,13 @@ def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D
 
 
 def _by_tiles(
-    spectrum: Spectrum, table: Array, data: Observations, batches: _Batches, is_on_grid: bool
-) -> tuple[Inexact[Array, "t M"], Float[Array, "t M"]]:
+    spectrum: Spectrum,
+    table: Array,
+    data: Observations,
+    columns: Inexact[Array, "n M C"],
+    batches: _Batches,
+    is_on_grid: bool,
+) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
     """Each target's mean given its tile's set, and the variance which that explains."""
     spacing, side, size = data.spacing, _tile_side(data), data.channels
     assert spacing is not None
@@ -121,19 +126,24 @@ def _by_tiles(
             cross = between(members, own)
         else:
             cross = spectrum.acf((index.T[members, None] - targets[None]) * spacing[None, None])
-        rows = gather_rows(data, data.column(), members[None])
+        rows = gather_rows(data, columns, members[None])
         values, observed, noise = (part[0] for part in rows)
         covariance = observed_covariance(matrix(between(members, members)), noise, observed)
         return krige(covariance, jnp.where(observed[:, None], matrix(cross), 0), values)
 
     mean, explained = jax.lax.map(predict, batches.targets)
-    return mean.reshape(-1, size)[batches.slots], explained.reshape(-1, size)[batches.slots]
+    mean = mean.reshape(-1, size, columns.shape[-1])
+    return mean[batches.slots], explained.reshape(-1, size)[batches.slots]
 
 
 @eqx.filter_jit
 def _predict(
-    kernel: Kernel, vecchia: OnGrid, on_grid: _Batches | None, off_grid: _Batches | None
-) -> tuple[Inexact[Array, "t M"], Float[Array, "t M"]]:
+    kernel: Kernel,
+    vecchia: OnGrid,
+    columns: Inexact[Array, "n M C"],
+    on_grid: _Batches | None,
+    off_grid: _Batches | None,
+) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
     data, spacing = vecchia.data, vecchia.data.spacing
     assert spacing is not None
     spectrum = kernel._spectrum(data.dtype)
@@ -149,19 +159,25 @@ def _predict(
     results = []
     for batches, is_on_grid in [(on_grid, True), (off_grid, False)]:
         if batches is not None:
-            local, explained = _by_tiles(spectrum, table, data, batches, is_on_grid)
+            local, explained = _by_tiles(spectrum, table, data, columns, batches, is_on_grid)
             at = batches.targets.reshape(-1, data.ndim)[batches.slots]
             mean = means[tuple(at.T.astype(jnp.int32))] if is_on_grid else jax.lax.map(mean_at, at)
-            results.append((jnp.where(is_solved, mean, local), explained))
+            results.append(
+                (local.at[..., 0].set(jnp.where(is_solved, mean, local[..., 0])), explained)
+            )
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
 
 
 def predict_field(
-    kernel: Kernel, data: Observations, targets: Float[Array, "t D"]
-) -> tuple[Inexact[Array, "t M"], Float[Array, "t M"]]:
+    kernel: Kernel,
+    data: Observations,
+    columns: Inexact[Array, "n M C"],
+    targets: Float[Array, "t D"],
+) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
     """The conditional means, and a lower bound on the variance that the data explain.
 
-    If the covariance is too near singular for the solve, the means are those of the tiles' sets.
+    The first column is the data. The others get the means of the tiles' sets, and so does that one
+    if the covariance is too near singular for the solve.
     """
     assert data.spacing is not None
     vecchia = set_up_vecchia(
@@ -171,7 +187,7 @@ def predict_field(
     host, spacing = concrete(targets), concrete(data.spacing)
     if host is None or spacing is None:
         each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))
-        return _predict(kernel, vecchia, None, each_alone)
+        return _predict(kernel, vecchia, columns, None, each_alone)
     steps, side = host / spacing, _tile_side(data)
     whole = np.round(steps)
     is_whole = np.abs(steps - whole) <= 4 * np.finfo(data.dtype).eps * np.abs(whole)
@@ -179,6 +195,7 @@ def predict_field(
     mean, explained = _predict(
         kernel,
         vecchia,
+        columns,
         _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None,
         None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID),
     )

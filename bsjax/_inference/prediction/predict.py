@@ -14,6 +14,7 @@ from bsjax._arrays import (
     diagonal,
     einsum,
     map_chunks,
+    matmul,
     squared_magnitude,
     whole_number,
 )
@@ -42,8 +43,9 @@ _MOST_GAPS = 4_096
 _LARGEST_FIELD = 2**21  # values; its preconditioner takes a Cholesky factor for each point
 _DEFAULT_NEIGHBOUR_VALUES = 256
 
-# From a chunk of targets to their means and the variances that the data explain.
-_Predictor = Callable[[Any], tuple[Inexact[Array, "t M"], Float[Array, "t M"]]]
+# From a chunk of targets to their means given each column, and the variances that the data explain.
+_Columns = Inexact[Array, "n M C"]
+_Predictor = Callable[[Any], tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]]
 
 
 class Prediction(NamedTuple):
@@ -58,45 +60,54 @@ class Prediction(NamedTuple):
     variance: Float[Array, "..."]
 
 
+class MeanTerms(NamedTuple):
+    """The columns X of a mean that was taken out of the data, and the covariance of its β."""
+
+    at_data: Inexact[Array, "n M p"]  # zero where missing
+    at_targets: Inexact[Array, "t M p"]
+    covariance: Inexact[Array, "p p"]
+
+
 def _is_long_series(data: Observations) -> bool:
     is_long = data.values.size > _SHORTEST_TOEPLITZ
     return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_GAPS
 
 
-def _dense(spectrum: Spectrum, data: Observations) -> _Predictor:
+def _dense(spectrum: Spectrum, data: Observations, columns: _Columns) -> _Predictor:
     factor = checked_cholesky(Dense(data).matrix(spectrum, data.noise))
-    white = solve_triangular(factor, data.values.ravel(), lower=True)
+    white = solve_triangular(factor, columns.reshape(len(factor), -1), lower=True)
 
     def predict(targets: Array) -> tuple[Array, Array]:
         cross = jnp.where(data.observed.reshape(-1, 1), spectrum.gram(data.locations(), targets), 0)
         gains = solve_triangular(factor, cross, lower=True).reshape(len(white), len(targets), -1)
-        return einsum("ntm,n->tm", jnp.conj(gains), white), squared_magnitude(gains).sum(0)
+        return einsum("ntm,nc->tmc", jnp.conj(gains), white), squared_magnitude(gains).sum(0)
 
     return predict
 
 
-def _toeplitz(spectrum: Spectrum, solver: Toeplitz) -> _Predictor:
+def _toeplitz(spectrum: Spectrum, solver: Toeplitz, columns: _Columns) -> _Predictor:
     data, factors = solver.data, solver.factorise(spectrum, solver.data.noise)
-    spacing, weights = data.spacing, factors.solve(factors.standardised(data.column()))
+    columns = jnp.pad(columns, [(0, len(data.values) - len(columns)), (0, 0), (0, 0)])
+    spacing, weights = data.spacing, factors.solve(factors.standardised(columns))
     assert spacing is not None
 
     def predict(targets: Array) -> tuple[Array, Array]:
         cross = jax.lax.map(lambda at: spectrum.acf_grid(data.shape, spacing, -at), targets)
         cross = jax.vmap(factors.standardised)(cross)
         explained = diagonal(jax.vmap(factors.products)(cross))
-        return (jnp.conj(cross) * weights[None]).sum((1, 3)), explained
+        return einsum("trmn,rcn->tmc", jnp.conj(cross), weights), explained
 
     return predict
 
 
-def _local(spectrum: Spectrum, data: Observations) -> _Predictor:
+def _local(spectrum: Spectrum, data: Observations, columns: _Columns) -> _Predictor:
     size = data.channels
 
     def predict(chunk: tuple[Array, Array]) -> tuple[Array, Array]:
         targets, members = chunk
         points = jnp.concatenate([targets[:, None], data.locations()[members]], 1)
         joint = local_covariances(spectrum, points)
-        values, observed, noise = gather_rows(data, data.column(), members)
+        values, observed, noise = gather_rows(data, columns, members)
         cross = jnp.where(observed[..., None], joint[:, size:, :size], 0)
         return krige(observed_covariance(joint[:, size:, size:], noise, observed), cross, values)
 
@@ -107,25 +118,32 @@ def _local(spectrum: Spectrum, data: Observations) -> _Predictor:
 def _predict(
     kernel: Kernel,
     data: Observations,
+    columns: _Columns,
     targets: Float[Array, "t D"],
     members: Int[Array, "t k"] | None,
-) -> tuple[Inexact[Array, "t M"], Float[Array, "t M"]]:
+) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
     spectrum = kernel._spectrum(data.dtype)
     if members is not None:
         size = CHUNK_ENTRIES // (members.shape[1] * data.channels) ** 2
-        return map_chunks(_local(spectrum, data), (targets, members), size)
+        return map_chunks(_local(spectrum, data, columns), (targets, members), size)
     if _is_long_series(data):
         size = CHUNK_ENTRIES // (data.values.size * data.channels)
-        return map_chunks(_toeplitz(spectrum, Toeplitz.of(data)), targets, size)
+        return map_chunks(_toeplitz(spectrum, Toeplitz.of(data), columns), targets, size)
     size = 4 * CHUNK_ENTRIES // (data.values.size * data.channels)
-    return map_chunks(_dense(spectrum, data), targets, size)
+    return map_chunks(_dense(spectrum, data, columns), targets, size)
 
 
 @jax.jit
-def _prediction(kernel: Kernel, mean: Array, explained: Array) -> Prediction:
+def _prediction(
+    kernel: Kernel, means: Array, explained: Array, terms: MeanTerms | None
+) -> Prediction:
     prior = diagonal(kernel._spectrum(explained.dtype).variance())
     # At a noiseless observation the difference is zero, and rounding may take it below.
-    return Prediction(mean, jnp.maximum(prior[None] - explained, 0))
+    variance = jnp.maximum(prior[None] - explained, 0)
+    if terms is not None:  # an error in β shows in as much of its term as the data do not predict
+        missed = terms.at_targets - means[..., 1:]
+        variance += (matmul(missed, terms.covariance) * jnp.conj(missed)).real.sum(-1)
+    return Prediction(means[..., 0], variance)
 
 
 def _nearest(
@@ -149,22 +167,29 @@ def _nearest(
 
 
 def predict_observations(
-    kernel: Kernel, data: Observations, targets: Float[Array, "t D"], neighbours: int | None
+    kernel: Kernel,
+    data: Observations,
+    targets: Float[Array, "t D"],
+    neighbours: int | None,
+    terms: MeanTerms | None = None,
 ) -> Prediction:
     """The prediction with a last axis of channels, at targets measured from the data's origin."""
     if len(targets) == 0:
         shape = (0, data.channels)
         return Prediction(jnp.zeros(shape, data.values.dtype), jnp.zeros(shape, data.dtype))
+    columns = (
+        data.column() if terms is None else jnp.concatenate([data.column(), terms.at_data], -1)
+    )
     is_field = data.spacing is not None and data.ndim > 1
     if (
         neighbours is None
         and is_field
         and LARGEST_DEFAULT_DENSE < data.values.size <= _LARGEST_FIELD
     ):
-        parts = predict_field(kernel, data, targets)
+        parts = predict_field(kernel, data, columns, targets)
     else:
-        parts = _predict(kernel, data, targets, _nearest(data, targets, neighbours))
-    prediction = _prediction(kernel, *parts)
+        parts = _predict(kernel, data, columns, targets, _nearest(data, targets, neighbours))
+    prediction = _prediction(kernel, *parts, terms)
     require_finite(prediction.mean + prediction.variance, kernel, data)
     return prediction
 

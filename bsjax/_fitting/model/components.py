@@ -1,0 +1,304 @@
+"""The automatic model's spectrum, background + peaks, as a function of its parameters.
+
+Each B-spline of the background and each peak has the coefficient T Tᴴ, where
+
+    T = F · diag exp(logs / 2) · (I + links / √2)
+
+for a fixed factor F and strictly lower triangular links. The background's logs are the pilot's
+plus departures from it. Every parameter has an independent normal prior of mean zero.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from bsjax._fitting.model import matern
+from bsjax._fitting.objective.interface import Directions, Evaluation
+from bsjax._fitting.objective.lags import Lags, Tables
+from bsjax._linalg.portable import Either, adjoint, namespace
+
+# The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
+HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
+# The prior medians of the knot spacing of a peak, in cycles for each record, and of the noise.
+MEDIAN_WIDTH, _MEDIAN_NOISE = math.exp(-0.85), 0.1
+_RIGID = 1e6  # a roughness that allows no departure
+_LEVEL_SPREAD, _PEAK_LINK_SPREAD = 10.0, 1.4
+
+
+class Background(NamedTuple):
+    """Cubic B-splines, a pilot for their coefficients, and a prior on departures from it."""
+
+    knots: tuple[Float[Either, "_K"], ...]
+    tables: Tables
+    factors: Inexact[Either, "m M M"]  # they hold a pilot that was fitted beforehand
+    freedom: Float[Either, "m M p"]  # directions in which that pilot may be wrong
+    omega: Float[Either, "m D"]  # where the Matérn pilot is read
+    is_matern: Float[Either, ""]  # 1, or 0 without it
+    # A Matérn is first fitted alone. It is then made linear about those parameters, since it would
+    # otherwise trade places with the departures along a curved valley.
+    anchor: Float[Either, "_p M"]
+    is_anchored: Bool[Either, ""]
+    modes: Float[Either, "m m"]  # orthonormal patterns of departure; the first is the level
+    roughness: Float[Either, "m"]  # of each mode
+    cost: Float[Either, ""]  # in log-evidence, of having fitted the pilot beforehand
+
+
+class PeakPriors(NamedTuple):
+    """Where each peak was proposed. Under a trace some of the rows are not yet used."""
+
+    is_used: Bool[Either, "q"]
+    centres: Float[Either, "q D"]
+    leeway: Float[Either, "q D"]  # the prior deviation of the frequency
+    factors: Inexact[Either, "q M M"]
+    costs: Float[Either, "q"]  # in log-evidence, of the search
+
+
+class Parameters(NamedTuple):
+    """What the likelihood decides. Those before the pilot's each change one part of the model."""
+
+    departures: Float[Either, "m M"]  # by mode
+    heights: Float[Either, "q M"]
+    shifts: Float[Either, "q D"]
+    widths: Float[Either, "q D"]
+    noise: Float[Either, "_M"]  # empty unless it is estimated
+    pilot: Float[Either, "_p M"]  # the Matérn's, and then one for each direction of freedom
+    links: Float[Either, "m+q M*(M-1)"]  # by mode, and then for each peak
+
+    def flat(self) -> Float[Either, "P"]:
+        """All in one vector."""
+        return namespace(self).concatenate([part.ravel() for part in self])
+
+    def like(self, vector: Float[Either, "P"]) -> "Parameters":
+        """Undo `flat`."""
+        ends = np.cumsum([part.size for part in self])
+        return Parameters(
+            *(vector[e - p.size : e].reshape(p.shape) for p, e in zip(self, ends, strict=True))
+        )
+
+
+def _lower(links: Float[Either, "*batch M*(M-1)"], size: int) -> Inexact[Either, "*batch M M"]:
+    """Strictly lower triangular matrices from their real and their imaginary parts, over √2."""
+    xp, count = namespace(links), links.shape[-1] // 2
+    if not count:
+        return xp.zeros((*links.shape[:-1], 1, 1))
+    places = np.full((size, size), count)
+    places[np.tril_indices(size, -1)] = np.arange(count)
+    entries = (links[..., :count] + 1j * links[..., count:]) / math.sqrt(2)
+    return xp.concatenate([entries, 0 * entries[..., :1]], -1)[..., places]
+
+
+def peak_tables(
+    nodes: tuple[Float[Either, "_n"], ...],
+    frequencies: Float[Either, "q D"],
+    widths: Float[Either, "q D"],
+    is_even: bool,
+) -> list[Inexact[Either, "_n 3*q"]]:
+    """On each axis sinc⁴(wτ) exp(2πifτ), and its derivatives in f and in log w."""
+    xp, tables = namespace(nodes, frequencies), []
+    for tau, frequency, width in zip(nodes, frequencies.T, widths.T, strict=True):
+        x, radians = np.pi * width[:, None] * tau, 2 * np.pi * tau
+        sinc, angles = xp.where(x == 0, 1, xp.sin(x) / x), frequency[:, None] * radians
+        cos, sin, cube = xp.cos(angles), xp.sin(angles), sinc * sinc * sinc
+        waves, turned = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
+        envelope, by_width = cube * sinc, 4 * cube * (xp.cos(x) - sinc)
+        parts = [envelope * waves, envelope * radians * turned, by_width * waves]
+        tables.append(xp.concatenate(parts).T)
+    return tables
+
+
+def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarray:
+    """The peaks, their derivatives in each frequency, and in each width: 1 + 2D rows of places.
+
+    The places count the products of tables with these sizes, whose peaks start at `firsts`.
+    """
+    ndim = len(sizes)
+    kinds = np.concatenate(
+        [np.zeros((1, ndim), int), np.eye(ndim, dtype=int), 2 * np.eye(ndim, dtype=int)]
+    )
+    columns = np.array(firsts)[:, None, None] + count * kinds.T[..., None] + np.arange(count)
+    return np.ravel_multi_index(tuple(columns), sizes) if count else columns[0]
+
+
+class Model(NamedTuple):
+    """A background and peaks."""
+
+    background: Background
+    peaks: PeakPriors
+    reach: Float[Either, "D"]  # the record's length, as the likelihood sees it
+
+    def origin(self, learn_noise: bool) -> Parameters:
+        """The parameters at their prior means."""
+        (m, size, freedom), (q, ndim) = self.background.freedom.shape, self.peaks.centres.shape
+        pilot, links = freedom + matern.parameter_count(ndim), size * (size - 1)
+        shapes = (m, size), (q, size), (q, ndim), (q, ndim), (size * learn_noise,), (pilot, size)
+        return Parameters(*map(np.zeros, shapes), np.zeros((m + q, links)))
+
+    def anchored(self, parameters: Parameters, is_due: Any) -> "Model":
+        """With the Matérn made linear about these parameters, if that is due and not yet done."""
+        xp, old = namespace(self, parameters, is_due), self.background
+        anchor = xp.where(old.is_anchored, old.anchor, parameters.pilot[: len(old.anchor)])
+        return self._replace(
+            background=old._replace(anchor=anchor, is_anchored=old.is_anchored | is_due)
+        )
+
+    def precisions(self, like: Parameters, weights: Float[Either, "groups"]) -> Parameters:
+        """The priors', given λ for each channel's power and then one for all links."""
+        xp, (m, size) = namespace(self, weights), like.departures.shape
+        level = (np.arange(m) == 0) / (m * _LEVEL_SPREAD**2)
+        roughness = xp.where(
+            self.background.is_anchored, self.background.roughness, _RIGID * (level == 0)
+        )
+        by_mode = roughness[:, None] * weights + level[:, None]
+        links = xp.concatenate([by_mode[:, -1], np.full(len(like.heights), _PEAK_LINK_SPREAD**-2)])
+        return Parameters(*(np.ones(part.shape) for part in like))._replace(
+            departures=by_mode[:, :size], links=xp.broadcast_to(links[:, None], like.links.shape)
+        )
+
+    def at(self, parameters: Parameters) -> "Components":
+        """The spectrum's parts."""
+        xp, background, peaks = namespace(self, parameters), self.background, self.peaks
+        (m, size), count = parameters.departures.shape, matern.parameter_count(len(self.reach))
+        anchor = xp.where(background.is_anchored, background.anchor, parameters.pilot[:count])
+        pilots = [matern.log_spectrum(own, background.omega, self.reach.max()) for own in anchor.T]
+        logs, slopes = (background.is_matern * xp.stack(p, 1) for p in zip(*pilots, strict=True))
+        logs = logs + (slopes * (parameters.pilot[:count] - anchor).T).sum(-1)
+        logs = logs + (background.freedom * parameters.pilot[count:].T).sum(-1)
+        logs = [logs + background.modes @ parameters.departures, HEIGHT_SPREAD * parameters.heights]
+        links = xp.concatenate([background.modes @ parameters.links[:m], parameters.links[m:]])
+        factors = xp.concatenate([background.factors, peaks.is_used[:, None, None] * peaks.factors])
+        return Components(
+            self,
+            factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
+            np.eye(size) + _lower(links, size),
+            xp.concatenate([slopes, background.freedom], -1),
+            peaks.centres + peaks.leeway * parameters.shifts,
+            MEDIAN_WIDTH * xp.exp(WIDTH_SPREAD * parameters.widths) / self.reach,
+            _MEDIAN_NOISE * xp.exp(_NOISE_SPREAD * parameters.noise),
+        )
+
+
+class Components(NamedTuple):
+    """The model at some parameters. The coefficients are the background's and then the peaks'."""
+
+    model: Model
+    scaled: Inexact[Either, "m+q M M"]  # F · diag exp(logs / 2)
+    mixing: Inexact[Either, "m+q M M"]  # I + links / √2
+    pilot_slopes: Float[Either, "m M p"]  # of the logs
+    frequencies: Float[Either, "q D"]
+    widths: Float[Either, "q D"]  # a peak's knots are this far apart
+    noise: Float[Either, "_M"]
+
+    @property
+    def coefficients(self) -> Inexact[Either, "m+q M M"]:
+        """T Tᴴ. A peak's is its covariance."""
+        roots = self.scaled @ self.mixing
+        return roots @ adjoint(roots)
+
+    def peak_tables(self, lags: Lags) -> Tables:
+        """The peaks' functions, in the form of the background's."""
+        is_even = self.model.background.tables[0].dtype.kind == "f"
+        return tuple(peak_tables(lags.nodes, self.frequencies, self.widths, is_even))
+
+    def acf(self, lags: Lags, peaks: Tables) -> Inexact[Either, "L M M"]:
+        """The ACF, of which a real process takes the real part."""
+        (q, ndim), size = self.widths.shape, self.scaled.shape[-1]
+        m, weights = len(self.pilot_slopes), self.coefficients.reshape(-1, size**2)
+        total = lags.combine(self.model.background.tables, weights[:m])
+        if q:
+            spread = np.arange(q**ndim)[:, None] == np.ravel_multi_index(
+                [range(q)] * ndim, (q,) * ndim
+            )
+            total = total + lags.combine(tuple(t[:, :q] for t in peaks), spread @ weights[m:])
+        return total.reshape(-1, size, size)
+
+    def places(self) -> np.ndarray:
+        """Each coefficient's function, as `changes` counts them."""
+        size = self.scaled.shape[-1]
+        return self.changes()[0][: len(self.scaled) * size : size]
+
+    def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
+        """For the logs and the parameters up to the pilot's: the function, and what multiplies it.
+
+        The functions are counted among the products of the background's and the peaks' tables.
+        """
+        xp, (m, size, _), (q, ndim) = namespace(self), self.pilot_slopes.shape, self.widths.shape
+        own = [len(knots) - 4 for knots in self.model.background.knots]
+        sizes = [count + 3 * q for count in own]
+        splines = np.ravel_multi_index(tuple(np.indices(own).reshape(ndim, -1)), sizes)
+        peaks, by_frequency, by_width = np.split(peak_functions(q, sizes, own), [1, 1 + ndim])
+        white = np.full(len(self.noise), math.prod(sizes))
+        functions = [np.append(splines, peaks).repeat(size), by_frequency.T, by_width.T, white]
+
+        rows = self.mixing @ adjoint(self.scaled @ self.mixing)
+        halves = self.scaled.swapaxes(1, 2)[..., None] * rows[:, :, None]
+        spreads = np.repeat([0.5, HEIGHT_SPREAD / 2], [m, q])[:, None, None, None]
+        heights, units = self.coefficients[m:, None], np.eye(size)[: len(self.noise)]
+        matrices = [
+            spreads * (halves + adjoint(halves)),
+            self.model.peaks.leeway[..., None, None] * heights,
+            np.full((ndim, 1, 1), WIDTH_SPREAD) * heights,
+            _NOISE_SPREAD * self.noise[:, None, None] * units[:, None] * units[..., None],
+        ]
+        return (
+            np.concatenate([part.ravel() for part in functions]),
+            xp.concatenate([part.reshape(-1, size, size) for part in matrices]),
+        )
+
+    def link_changes(self, links: Float[np.ndarray, "M*(M-1)"]) -> Inexact[Either, "m+q M M"]:
+        """The change in each coefficient when its links change by these."""
+        moved = self.scaled @ _lower(links, self.scaled.shape[-1])
+        halves = moved @ adjoint(self.scaled @ self.mixing)
+        return halves + adjoint(halves)
+
+    def directions(self, peaks: Tables) -> Directions:
+        """`changes`, and with channels one more for each coefficient, in which all links move."""
+        xp, size, (functions, matrices) = namespace(self), self.scaled.shape[-1], self.changes()
+        pairs = zip(self.model.background.tables, peaks, strict=True)
+        tables = tuple(xp.concatenate(pair, 1) for pair in pairs)
+        if size > 1:
+            signs = np.random.default_rng(0).choice([-1, 1], size * (size - 1))
+            functions = np.append(functions, self.places())
+            matrices = xp.concatenate([matrices, self.link_changes(signs / len(signs) ** 0.5)])
+        return Directions(tables, functions, matrices)
+
+    def pulled(self, slopes: Float[Either, "J *rest"]) -> Float[Either, "P *rest"]:
+        """From slopes along `changes` to those in all parameters but the links."""
+        xp, (m, size, _) = namespace(self, slopes), self.pilot_slopes.shape
+        logs, rest = slopes[: m * size].reshape(m, size, -1), slopes.shape[1:]
+        by_mode = self.model.background.modes.T @ logs.reshape(m, -1)
+        by_pilot = (xp.moveaxis(self.pilot_slopes, 0, -1) @ logs.swapaxes(0, 1)).swapaxes(0, 1)
+        parts = by_mode.reshape(-1, *rest), slopes[m * size :], by_pilot.reshape(-1, *rest)
+        return xp.concatenate(parts)
+
+    def pushed(self, step: Parameters) -> Float[Either, "m M"]:
+        """The change in the background's logs, to first order."""
+        by_pilot = (self.pilot_slopes * step.pilot.T).sum(-1)
+        return self.model.background.modes @ step.departures + by_pilot
+
+    def links_by_mode(self, slopes: Float[Either, "m+q *rest"]) -> Float[Either, "m+q *rest"]:
+        """From slopes in each coefficient's links to those in the parameters."""
+        modes = self.model.background.modes
+        return namespace(slopes).concatenate([modes.T @ slopes[: len(modes)], slopes[len(modes) :]])
+
+    def gradient(self, lags: Lags, peaks: Tables, at: Evaluation) -> Float[Either, "P"]:
+        """The likelihood's, in the flat parameters."""
+        xp, size, (q, ndim) = namespace(self, at.slope), self.scaled.shape[-1], self.widths.shape
+        slope, m = at.slope.reshape(-1, size**2).conj(), len(self.pilot_slopes)
+        sums = [lags.contract(self.model.background.tables, slope)]
+        if q:
+            places = peak_functions(q, [3 * q] * ndim, [0] * ndim)
+            own = lags.contract(peaks, slope)
+            sums += [own[part.T.ravel()] for part in np.split(places, [1, 1 + ndim])]
+        noise = xp.tile(xp.diag(at.noise_slope).ravel(), (len(self.noise), 1))
+        sums = xp.concatenate([*sums, noise]).reshape(-1, size, size)
+        repeated = xp.concatenate([sums[: m + q].repeat(size, 0), sums[m + q :]])
+        slopes = self.pulled((repeated * self.changes()[1]).real.sum((1, 2)))
+        if size == 1:
+            return slopes
+        by_coefficient = sums[: m + q].conj() + sums[: m + q].swapaxes(1, 2)
+        by_link: Any = adjoint(self.scaled) @ by_coefficient @ self.scaled @ self.mixing
+        by_link = by_link[:, *np.tril_indices(size, -1)] / math.sqrt(2)
+        by_link = self.links_by_mode(xp.concatenate([by_link.real, by_link.imag], 1))
+        return xp.concatenate([slopes, by_link.ravel()])

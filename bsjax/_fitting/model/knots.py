@@ -1,0 +1,134 @@
+"""The background's knots, in cycles per typical gap."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from bsjax._data.observations import Observations
+from bsjax._linalg.portable import Either, namespace, repeat
+from bsjax._splines.bspline import portable_basis_values
+
+DEGREE = 3
+_FEWEST_INTERVALS = 3
+_MOST_FUNCTIONS = {"series": 160, "field": 640}
+_MOST_POWERS = 640  # B-splines times channels: the size of the matrix that Newton's method takes
+_CLOSEST = 0.5  # the least gap between a pilot's knots, in cycles for each record
+# Knots are evenly spaced in the total variation of log power, to which these amounts are added:
+# one spread evenly in frequency, and one spread evenly in its logarithm.
+_EVEN_VARIATION, _LOGARITHMIC_VARIATION = 6.0, 3.0
+# Without a pilot, the even part of the spacing counts for this many factors of e in frequency.
+_EVEN_OCTAVES = 3.0
+
+
+def is_signed(data: Observations, axis: int) -> bool:
+    """Whether this axis needs negative frequencies: all but a real process's last."""
+    return data.is_complex or axis < data.ndim - 1
+
+
+def closed_knots(breakpoints: Float[Either, "B"], signed: bool) -> Float[Either, "K"]:
+    """Knots that keep all power inside the band, and make a real spectrum smooth through zero."""
+    below = breakpoints[:1].repeat(DEGREE) if signed else -breakpoints[2:0:-1]
+    return namespace(breakpoints).concatenate([below, breakpoints, breakpoints[-1:].repeat(DEGREE)])
+
+
+def centres_of(knots: Float[Either, "K"]) -> Float[Either, "m"]:
+    """The Greville points, where a spline is closest to its coefficients."""
+    return (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
+
+
+def flat_coefficients(data: Observations, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
+    """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
+    parts = [
+        np.where(is_signed(data, axis) or np.arange(len(own) - 4) == 0, 1.0, 2.0)
+        * np.ones(len(own) - 4)
+        for axis, own in enumerate(knots)
+    ]
+    return functools.reduce(np.kron, parts)
+
+
+def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed: bool) -> Either:
+    """What each B-spline adds to a series' psd."""
+    values = portable_basis_values(omega, knots, DEGREE)
+    return values if signed else (values + portable_basis_values(-omega, knots, DEGREE)) / 2
+
+
+def sharpening(
+    data: Observations, knots: Float[Either, "K"], power: Float[Either, "m M"]
+) -> Either:
+    """The coefficients that make the spline pass through a spectrum at the Greville points.
+
+    They stay within a factor of three of it, since a feature that the knots cannot resolve would
+    drive its neighbours to zero.
+    """
+    xp, flat = namespace(knots, power), flat_coefficients(data, (knots,))[:, None]
+    values = spectral_values(centres_of(knots), knots, is_signed(data, 0))
+
+    def corrected(factors: Either) -> Either:
+        return xp.clip(factors * power / (values @ (flat * factors * power)), 1 / 3, 3)
+
+    return flat * power * repeat(xp, 8, corrected, xp.ones_like(power))
+
+
+def _most_functions(data: Observations) -> int:
+    most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
+    return min(most, max(_MOST_POWERS // data.channels, 16))
+
+
+def even_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Either, "_K"], ...]:
+    """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
+
+    They end at a grid's Nyquist frequency, or at one cycle for each typical gap.
+    """
+    xp, count = namespace(reach), math.prod(data.shape)
+    sides = np.array(
+        data.shape if data.spacing is not None else [count ** (1 / data.ndim)] * data.ndim
+    )
+    upper, signed = (
+        1.0 if data.spacing is None else 0.5,
+        [is_signed(data, d) for d in range(data.ndim)],
+    )
+    density = 1.5 if data.ndim == 1 else 1.1 * (count / 100) ** 0.05
+    wanted = np.minimum(density * (np.arcsinh(sides / 2) + _EVEN_OCTAVES), sides / 2 + 2)
+
+    def size(halves: np.ndarray) -> float:
+        return np.prod(np.where(signed, 2 * halves, halves) + DEGREE)
+
+    while size(wanted) > _most_functions(data) and wanted.max() > _FEWEST_INTERVALS:
+        wanted = wanted / 1.05
+    knots = []
+    for axis, half in enumerate(np.maximum(np.round(wanted).astype(int), 2)):
+        omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * reach[axis])) / reach[axis]
+        measure = xp.arcsinh(omega * reach[axis]) + _EVEN_OCTAVES * omega / upper
+        inner = xp.interp(measure[-1] * np.arange(half) / half, measure, omega)
+        edges = xp.append(inner, upper)
+        edges = xp.concatenate([-edges[:0:-1], edges]) if signed[axis] else edges
+        knots.append(closed_knots(edges, signed[axis]))
+    return tuple(knots)
+
+
+def spacing_measure(turns: Float[Either, "B"], logs: Float[Either, "B M"], length: Any) -> Either:
+    """A rising function of frequency, from 0 to 1, that is steep where any spectrum is."""
+    xp = namespace(logs)
+    variation = xp.cumsum(abs(xp.diff(logs, axis=0, prepend=logs[:1])).max(1))
+    logarithmic = xp.arcsinh(turns * length / 4) / math.asinh(length / 8)
+    total = variation + 2 * _EVEN_VARIATION * turns + _LOGARITHMIC_VARIATION * logarithmic
+    return (total - total[0]) / (total[-1] - total[0])
+
+
+def pilot_knots(
+    data: Observations, turns: Float[Either, "B"], logs: Float[Either, "B M"], length: int
+) -> Either:
+    """A gridded series' knots: closest where these log-spectra, which span the band, are steepest."""
+    xp, signed = namespace(logs), is_signed(data, 0)
+    wanted = 2.6 * len(data.values) ** 0.45 * (1.6 if signed else 1)
+    count = max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)
+    steps = xp.diff(spacing_measure(turns, logs, length))
+    for _ in range(3):  # knots much closer than 1 / length could not be told apart
+        steps = xp.minimum(steps, steps.sum() * xp.diff(turns) * length / (_CLOSEST * count))
+    inner = xp.interp(
+        np.arange(1, count) / count, xp.pad(xp.cumsum(steps), (1, 0)) / steps.sum(), turns
+    )
+    return closed_knots(xp.concatenate([np.array([-0.5 * signed]), inner, np.array([0.5])]), signed)

@@ -1,0 +1,307 @@
+"""Proposing peaks from the likelihood's own periodogram.
+
+For the wave e of frequency ω, R(ω) = |eᴴWr|² / eᴴWe is near one wherever the model is right, for
+any gaps, points and noise. Where its mean over w independent frequencies is R, a new peak gains
+about w (R − 1 − log R). It must pay minus the logarithm of the prior probability of its place.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
+
+from bsjax._fitting.model.components import MEDIAN_WIDTH, WIDTH_SPREAD, Components, PeakPriors
+from bsjax._fitting.objective.interface import Objective
+from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.portable import (
+    Either,
+    adjoint,
+    choose,
+    diagonal,
+    factor,
+    inverse,
+    inverse_factor,
+    namespace,
+)
+
+# Candidates are 1, 3, 9, … independent frequencies wide, up to this share of the band.
+_WIDEST_SHARE, _MOST_WIDTHS = 1 / 12, 5
+# A slower wave cannot be told from the background's rise toward frequency zero.
+_FEWEST_CYCLES = 2.0
+# Prior deviations of a frequency, in cells of the search: such that the normal density is the
+# cell's own, for a multiple or combination of known frequencies, and for a named period.
+_LEEWAY, _RELATED_LEEWAY, _NAMED_LEEWAY = 0.4, 0.15, 1e-6
+_HIGHEST_MULTIPLE = 6
+_SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
+_SURE = 3.0  # a promise that the cost of a peak's parameters is unlikely to break
+# A peak whose knots are between these many cycles for each record apart may hide a sharp one.
+_NARROWEST_BLEND, _WIDEST_BLEND = 0.5, 12.0
+_WIDEST_LINE = 3.0  # in cycles for each record; a wider peak has no sharp harmonics
+# Uneven times have no Nyquist frequency. They are searched for this many cycles in the record,
+# or for each value if that is more.
+_SEARCHED_CYCLES, _SEARCHED_CYCLES_PER_VALUE, _MOST_CYCLES = 2**16, 16, 2**20
+
+
+class Band(NamedTuple):
+    """The frequencies that are searched: those of an FFT, or at given points its lowest half."""
+
+    sizes: tuple[int, ...]
+    steps: Float[Either, "D"] | None  # of the FFT's lags; None on a grid
+    oversampling: int
+    nyquist: Float[Either, "D"]  # of a grid with as many points
+    limit: Any
+    records: Any  # how many times the likelihood's reach the data hold
+
+    @classmethod
+    def of(cls, objective: Objective, seen_at_once: int, limit: Any) -> "Band":
+        """For a likelihood that spans about so many points, up to `limit` if that is not None."""
+        data, reach, points = objective.data, objective.reach, objective.data.locations()
+        xp, extent = namespace(points), points.max(0) - points.min(0) + 1
+        records, side = xp.prod(extent / reach), len(points) ** (1 / data.ndim)
+        oversampling = (4 if data.spacing is not None else 3) if data.ndim == 1 else 2
+        if data.spacing is not None:
+            sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
+            return cls(
+                sizes,
+                None,
+                oversampling,
+                np.full(data.ndim, 0.5),
+                np.inf if limit is None else limit,
+                records,
+            )
+        cycles = np.full(data.ndim, side)
+        if data.ndim == 1:
+            cycles[0] = seen_at_once * max(_SEARCHED_CYCLES / side, _SEARCHED_CYCLES_PER_VALUE)
+        if limit is not None and namespace(limit, reach) is np:
+            cycles = np.maximum(limit * reach, 16)
+            if cycles.prod() > _MOST_CYCLES:
+                raise ValueError(
+                    f"max_frequency asks to search {cycles.prod():,.0f} independent frequencies, "
+                    f"past the limit of {_MOST_CYCLES:,}. Lower it, or name the periods."
+                )
+        sizes = tuple(2 * fast_length(math.ceil(2 * oversampling * own)) for own in cycles)
+        steps = oversampling * reach / np.array(sizes)
+        limit = np.inf if limit is None else limit
+        return cls(sizes, steps, oversampling, side / (2 * extent), limit, records)
+
+    def _kept(self) -> list[np.ndarray]:
+        counts = [size if self.steps is None else size // 2 for size in self.sizes]
+        return [np.fft.ifftshift(np.arange(count) - count // 2) for count in counts]
+
+    def frequencies(self) -> list[Float[Either, "_F"]]:
+        """Along each axis, in the FFT's order."""
+        steps = np.ones(len(self.sizes)) if self.steps is None else self.steps
+        return [k / (n * step) for k, n, step in zip(self._kept(), self.sizes, steps, strict=True)]
+
+    def transform(self, objective: Objective, by_lag: Inexact[Either, "L M M"]) -> Either:
+        """The Hermitian part of the transform."""
+        sums = objective.lags.fourier_sums(by_lag.reshape(len(by_lag), -1), self.sizes, self.steps)
+        sums = sums if self.steps is None else sums[np.ix_(*self._kept())]
+        sums = sums.reshape(*sums.shape[:-1], *by_lag.shape[1:])
+        return sums.real if by_lag.shape[-1] == 1 else (sums + adjoint(sums)) / 2
+
+
+class Residuals(NamedTuple):
+    """The likelihood's own periodogram, on a band."""
+
+    ratios: Inexact[Either, "*F M M"]  # R, whitened between the channels
+    precision: Inexact[Either, "*F M M"]  # a wave's covariance is resolved if it is over 1 / this
+
+    @classmethod
+    def of(cls, objective: Objective, band: Band, slope: Either, precision: Either) -> "Residuals":
+        """From the likelihood's slope and precision by lag."""
+        slope, precision = (band.transform(objective, part) for part in (slope, precision))
+        white, size = inverse_factor(precision), slope.shape[-1]
+        ratios = slope * white**2 if size == 1 else white @ slope @ adjoint(white)
+        return cls(objective.xp.nan_to_num(ratios) + np.eye(size), precision)
+
+
+class Candidate(NamedTuple):
+    """A peak to try: one row of `PeakPriors`, and its starting width."""
+
+    prior: PeakPriors
+    widths: Float[Either, "D"]  # as a parameter
+    promise: Float[Either, ""]  # the gain that it should bring, less its cost
+    parent: Int[Either, ""]  # the peak that it would be split from, or −1
+
+
+class _Place(NamedTuple):
+    promise: Any
+    cost: Any
+    frequency: Float[Either, "D"]
+    cells: Float[Either, "D"]
+    leeway: Any
+    ratio: Any
+
+
+def _gain(ratios: Any, count: Any) -> Any:
+    ratios = namespace(ratios).maximum(ratios, 1)
+    return count * (ratios - 1 - namespace(ratios).log(ratios))
+
+
+def _nearest(band: Band, frequencies: Float[Either, "... D"]) -> tuple[Either, ...]:
+    xp, axes = namespace(frequencies), band.frequencies()
+    return tuple(
+        xp.round(frequencies[..., d] / o[1]).astype(int) % len(o) for d, o in enumerate(axes)
+    )
+
+
+def _is_open(
+    objective: Objective, band: Band, axes: list[Either], cells: Any, refused: Float[Either, "r D"]
+) -> Bool[Either, "..."]:
+    """Whether a peak this wide may be proposed at these frequencies, which broadcast."""
+    cycles = [own * reach for own, reach in zip(axes, objective.reach, strict=True)]
+    is_far = sum(abs(own) >= _FEWEST_CYCLES * wide for own, wide in zip(cycles, cells, strict=True))
+    limits = namespace(band.limit).broadcast_to(band.limit, (len(axes),))
+    is_open = (is_far > 0) & math.prod(abs(o) <= most for o, most in zip(axes, limits, strict=True))
+    for place in refused * objective.reach:
+        near = (abs(c - at) <= wide + 1 for c, at, wide in zip(cycles, place, cells, strict=True))
+        is_open = is_open & (math.prod(near) == 0)
+    return is_open.astype(bool)
+
+
+def _searched(
+    objective: Objective, band: Band, ratios: Float[Either, "*F"], refused: Float[Either, "r D"]
+) -> _Place:
+    """The narrowest place in the band that should pay for itself, or else the most promising.
+
+    A wide one always promises more, if it holds several sharp peaks or the skirts of one.
+    """
+    xp, data, omega = objective.xp, objective.data, band.frequencies()
+    # A real process needs one sign of frequency on its last axis.
+    kept = np.s_[..., : None if data.is_complex else len(omega[-1]) // 2 + 1]
+    omega[-1] = omega[-1] if data.is_complex else abs(omega[-1][kept])
+    axes = [own.reshape(-1, *(1,) * (data.ndim - 1 - d)) for d, own in enumerate(omega)]
+    # The prior is flat up to the Nyquist frequency, and flat in the logarithm beyond it.
+    costs = sum(
+        xp.log(2 * reach * xp.maximum(abs(own), nyquist))
+        + xp.log1p(xp.log(xp.maximum(xp.minimum(abs(own).max(), limit) / nyquist, 1)))
+        for own, reach, nyquist, limit in zip(
+            axes, objective.reach, band.nyquist, xp.broadcast_to(band.limit, data.ndim), strict=True
+        )
+    ) + math.log(objective.half)
+    smoothed, best = {(): ratios}, None
+    for axis, size in enumerate(ratios.shape):
+        count = math.log(max(_WIDEST_SHARE * size / band.oversampling, 1), 3)
+        wider = {}
+        for key, own in smoothed.items():
+            for cells in 3 ** np.arange(min(int(count) + 1, _MOST_WIDTHS)):
+                wider[*key, cells] = own
+                shift = int(cells) * band.oversampling
+                own = (xp.roll(own, shift, axis) + own + xp.roll(own, -shift, axis)) / 3
+        smoothed = wider
+    for cells, own in sorted(smoothed.items(), key=lambda item: math.prod(item[0])):
+        count = math.prod(cells)
+        promise = _gain(own[kept], count * band.records * data.channels) - costs
+        promise = xp.where(_is_open(objective, band, axes, cells, refused), promise, -np.inf)
+        top = xp.unravel_index(xp.argmax(promise), promise.shape)
+        place = _Place(
+            promise[top] + math.log(count),
+            costs[top] - math.log(count),
+            xp.stack([xp.asarray(o)[i] for o, i in zip(omega, top, strict=True)]),
+            np.array(cells, float),
+            _LEEWAY,
+            own[top],
+        )
+        best = best or place
+        best = choose(xp, (place.promise > best.promise) & (best.promise < _SURE), place, best)
+    assert best is not None
+    return best
+
+
+def _related(
+    objective: Objective, band: Band, ratios: Float[Either, "F"], parts: Components, refused: Either
+) -> _Place:
+    """The most promising multiple, sum or difference of a series' sharp peaks' frequencies."""
+    xp, data, known = objective.xp, objective.data, parts.frequencies[:, 0]
+    is_sharp = parts.model.peaks.is_used & (parts.widths[:, 0] * objective.reach < _WIDEST_LINE)
+    known = xp.where(is_sharp, known, np.nan)
+    multiples = np.array([k for k in range(-1, _HIGHEST_MULTIPLE + 1) if k not in {0, 1}] + [0.5])
+    omega = [multiples[:, None] * known, known[:, None] + known, known[:, None] - known]
+    omega = xp.concatenate([part.ravel() for part in omega])
+    # On a grid the Nyquist frequency may be overshot by the error in the others.
+    top = (
+        0.5 + _LEEWAY / objective.reach[0]
+        if band.steps is None
+        else abs(band.frequencies()[0]).max()
+    )
+    is_open = abs(omega) <= top
+    omega = xp.where(is_open, omega if data.is_complex else abs(omega), 0)
+    is_open &= _is_open(objective, band, [omega], [1], refused)
+    cells = xp.sort(xp.where(is_open, omega * objective.reach[0], -np.inf))
+    # A pattern that repeats has most of its first harmonics; among more places each is less likely.
+    cost = xp.log1p((xp.diff(cells) > 1).sum() / _HIGHEST_MULTIPLE)
+    own = ratios[_nearest(band, omega[:, None])]
+    promise = xp.where(is_open, _gain(own, band.records * data.channels) - cost, -np.inf)
+    best = xp.argmax(promise)
+    return _Place(promise[best], cost, omega[best][None], np.ones(1), _RELATED_LEEWAY, own[best])
+
+
+def _inside(
+    objective: Objective,
+    band: Band,
+    residuals: Residuals,
+    parts: Components,
+    is_whole: Bool[Either, "q"],
+) -> tuple[_Place, Any]:
+    """The highest place within the first peak that may be a blend of sharp ones, and that peak.
+
+    R cannot tell such a blend, since the peak has risen to cover it. So each is simply tried.
+    """
+    xp, (omega,), cycles = objective.xp, band.frequencies(), parts.widths[:, 0] * objective.reach[0]
+    is_blend = (
+        parts.model.peaks.is_used
+        & ~is_whole
+        & (cycles > _NARROWEST_BLEND)
+        & (cycles < _WIDEST_BLEND)
+    )
+    row, ratios = xp.argmax(is_blend), diagonal(residuals.ratios).mean(-1)
+    is_near = abs(omega - parts.frequencies[row, 0]) < 2 * parts.widths[row, 0]
+    top = xp.argmax(xp.where(is_near, ratios / diagonal(residuals.precision).mean(-1), 0))
+    promise, cost = xp.where(is_blend.any(), 0.0, -np.inf), xp.log(4 * cycles[row])
+    return _Place(
+        promise, cost, xp.asarray(omega)[top][None], np.ones(1), _LEEWAY, ratios[top] + 1
+    ), row
+
+
+def propose(
+    objective: Objective,
+    band: Band,
+    residuals: Residuals,
+    parts: Components,
+    refused: Float[Either, "r D"],
+    is_whole: Bool[Either, "q"],
+    named: Float[Either, "D"],
+) -> Candidate:
+    """A peak at `named` unless that is NaN, or else the most promising one.
+
+    It lies neither near a frequency that was refused, nor inside a peak that is known to be whole.
+    """
+    xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
+    place, parent = _searched(objective, band, ratios, refused), -1
+    if objective.data.ndim == 1 and len(parts.widths):
+        related = _related(objective, band, ratios, parts, refused)
+        place = choose(xp, related.promise > place.promise, related, place)
+        inside, row = _inside(objective, band, residuals, parts, is_whole)
+        is_split = (inside.promise == 0) & (place.promise < _SURE) & xp.isnan(named[0])
+        place, parent = choose(xp, is_split, inside, place), xp.where(is_split, row, -1)
+    ratio = ratios[_nearest(band, xp.nan_to_num(named))]
+    asked = _Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio)
+    place = choose(xp, xp.isnan(named[0]), *jax.tree.map(xp.asarray, (place, asked)))
+
+    unit = inverse(residuals.precision[_nearest(band, place.frequency)]) * band.records
+    height = xp.prod(place.cells) * xp.maximum(place.ratio - 1, 0.5) * unit
+    leeway = place.leeway * place.cells / objective.reach
+    prior = PeakPriors(xp.asarray(True), place.frequency, leeway, factor(height), place.cost)
+    # A B-spline has the spread of a box that is twice as wide as its knots are apart.
+    widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / MEDIAN_WIDTH
+    return Candidate(prior, xp.log(widths) / WIDTH_SPREAD, place.promise, parent)
+
+
+def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:
+    """Rows for so many peaks, none of them used."""
+    places = np.full((room, ndim), 0.25), np.zeros((room, ndim))
+    factors = np.zeros((room, *like.shape), like.dtype)
+    return PeakPriors(np.zeros(room, bool), *places, factors, np.zeros(room))

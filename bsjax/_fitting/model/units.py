@@ -1,0 +1,142 @@
+"""The data as the automatic model sees them: free of units, repeats and lags between channels."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bsjax._data.observations import Observations
+from bsjax._fitting.model.autoregression import Autoregressions
+from bsjax._inference.neighbours import nearest_neighbours
+from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.portable import Either, namespace, segment_sum
+
+# Points that are closer than this share of the mean gap are at one site.
+_SAME_SITE = 1e-6
+# A gap below this share of the mean one says nothing about the useful sampling rate.
+_SHORTEST_GAP = 1e-3
+_LONGEST_DELAY = 1 / 4  # of the record
+_FALSE_DELAYS = 1e-3  # the chance that independent channels get one
+
+
+class Units(NamedTuple):
+    """One of each channel's values and of each axis's coordinates, in the data's own units."""
+
+    values: Float[Either, "M"]
+    axes: Float[Either, "D"]
+
+
+def _typical_gap(data: Observations) -> Float[Either, "D"]:
+    """The median distance to the next point, with each axis measured by its own spread."""
+    points, is_used = data.locations(), data.observed.any(-1)
+    xp = namespace(points)
+    is_used = is_used if namespace(is_used) is xp else np.ones(len(points), bool)
+    spread = xp.std(points, 0, where=is_used[:, None])
+    scaled = xp.where(is_used[:, None], points / spread, np.nan)
+    if data.ndim == 1:
+        gaps = xp.diff(xp.sort(scaled[:, 0]))
+    else:
+        nearest = xp.asarray(nearest_neighbours(points, points, is_used, 2))
+        gaps = xp.linalg.norm(scaled[nearest] - scaled[:, None], axis=-1).max(1)
+    least = _SHORTEST_GAP * math.sqrt(12) / len(points) ** (1 / data.ndim)
+    gaps = xp.append(
+        xp.where(gaps > least, gaps, np.nan), xp.where((gaps > least).any(), np.nan, least)
+    )
+    return spread * xp.nanmedian(gaps)
+
+
+def standardised(data: Observations) -> tuple[Observations, Units]:
+    """In units of each channel's deviation, in which noisy values count little, and of a gap."""
+    xp, (values, observed, noise) = namespace(data.values), data.rows()
+    largest = abs(values).max(0)  # squares could overflow
+    squares, noise = abs(values / largest) ** 2, noise / largest / largest
+    weights = observed
+    if not data.has_uniform_noise:
+        typical = xp.nanmedian(xp.where(observed & (squares > 0), squares, np.nan), 0)
+        weights = observed / (2 * typical + noise) ** 2
+    scale = largest * xp.sqrt((weights * squares).sum(0) / weights.sum(0))
+    axes = _typical_gap(data) if data.spacing is None else data.spacing
+    spacing, points = (
+        (None, data.points / axes) if data.spacing is None else (np.ones(data.ndim), None)
+    )
+    noise = data.noise / scale / scale
+    plain = Observations(
+        data.values / scale, data.observed, noise, spacing, points, data.most_missing
+    )
+    return plain, Units(scale, axes)
+
+
+def without_repeats(data: Observations) -> tuple[Observations, Float[Either, "M"]]:
+    """Each site's mean in its first row, and the variance between the values at one site.
+
+    The noise is then that variance over the number of values, plus an estimated part that a
+    site's values share. Rows that are merely listed twice have none of the first kind.
+    """
+    points, (values, observed, _) = data.locations(), data.rows()
+    on_points, xp, count = namespace(points), namespace(values), len(points)
+    cell = _SAME_SITE * (points.max(0) - points.min(0)) / count ** (1 / data.ndim)
+    cells = on_points.round(points / cell)
+    order = on_points.lexsort(cells.T)
+    is_new = on_points.append(True, (on_points.diff(cells[order], axis=0) != 0).any(1))
+    if on_points is np and is_new.all():
+        return data, np.zeros(data.channels)
+    rank = on_points.argsort(order)
+    sites, is_first = (on_points.cumsum(is_new) - 1)[rank], is_new[rank]
+    counts = segment_sum(xp.asarray(observed * 1.0), sites, count)[sites]
+    means = segment_sum(values, sites, count)[sites] / xp.maximum(counts, 1)
+    is_kept = is_first[:, None] & (counts > 0)
+    squares = xp.where(observed, abs(values - means) ** 2, 0).sum(0)
+    within = squares / xp.maximum(observed.sum(0) - is_kept.sum(0), 1)
+    noise = within / xp.maximum(counts, 1)
+    most = None if data.most_missing is None else values.size
+    return Observations(xp.where(is_kept, means, 0), is_kept, noise, None, points, most), within
+
+
+def channel_delays(data: Observations) -> Int[Either, "M"]:
+    """The steps by which each channel of a gridded series follows the earliest.
+
+    Each is tied to the earlier channel and the lag at which their whitened values agree best, if
+    that is more than chance. A spline could not follow the phase of a long lag.
+    """
+    xp, length, counts = namespace(data.values), len(data.values), data.observed.sum(0)
+    size, most = fast_length(2 * length), int(_LONGEST_DELAY * length)
+    lags, white = np.fft.ifftshift(np.arange(-most, most + 1)), []
+    for transform, count in zip(xp.fft.fft(data.values, size, 0).T, counts, strict=True):
+        models = Autoregressions.fit(
+            abs(transform[:, None, None]) ** 2, length, count, data.is_complex
+        )
+        own = xp.fft.ifft(transform * xp.exp(-models.log_spectrum(size) / 2))[:length]
+        # Signs are deaf to the spikes that whitening makes of a record's ends and gaps.
+        white.append(xp.sign(own if data.is_complex else own.real))
+    transforms = xp.fft.fft(xp.stack(white, 1) * data.observed, size, 0)
+    delays: list[Any] = [0]
+    for channel in range(1, data.channels):
+        cross = xp.fft.ifft(transforms[:, channel, None] * transforms[:, :channel].conj(), axis=0)
+        scores = abs(cross[lags]) ** 2 / xp.minimum(counts[channel], counts[:channel])
+        lag, other = xp.unravel_index(scores.argmax(), scores.shape)
+        is_found = scores.max() > 2 * math.log(scores.size / _FALSE_DELAYS)
+        delays.append(xp.where(is_found, xp.asarray(delays)[other] + xp.asarray(lags)[lag], 0))
+    found = xp.asarray(delays)
+    return xp.minimum(found - found.min(), most)
+
+
+def aligned(data: Observations, delays: Int[Either, "M"]) -> Observations:
+    """The series with each channel moved back by its delay, and gaps at its ends."""
+    xp, length = namespace(data.values), len(data.values)
+    extra = int(delays.max()) if xp is np else int(_LONGEST_DELAY * length)
+    rows = np.arange(length + extra)[:, None] + delays - delays.max()
+    is_inside = (rows >= 0) & (rows < length)
+
+    def moved(array: Either) -> Either:
+        return xp.take_along_axis(xp.asarray(array), xp.clip(rows, 0, length - 1), 0)
+
+    observed = moved(data.observed) & is_inside
+    return dataclasses.replace(
+        data,
+        values=moved(data.values) * observed,
+        observed=observed,
+        noise=data.noise if data.has_uniform_noise else moved(data.noise),
+        most_missing=int((~observed).sum()) if xp is np else None,
+    )

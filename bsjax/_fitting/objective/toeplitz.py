@@ -1,0 +1,120 @@
+"""The likelihood of a long series on a grid, by the Toeplitz solver."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._data.observations import Observations
+from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, with_mean_columns
+from bsjax._fitting.objective.lags import Lags
+from bsjax._inference.toeplitz import Factorisation, Toeplitz
+from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.portable import Either, adjoint, diagonal, inverse_factor, map_rows, namespace
+from bsjax._linalg.schur import padded_length
+
+# The solver is the one part of a fit that is compiled, so data are padded to few sizes.
+_SMALLEST_SIZE = 3072
+_SMALLEST_ROOM = 256
+_GAP_NEIGHBOURS = 64
+_COLUMNS_AT_ONCE = 8
+
+
+@jax.jit
+def _factorise(
+    solver: Toeplitz, acf: Inexact[Array, "n M M"], x: Inexact[Array, "n M C"]
+) -> tuple[Factorisation, Inexact[Array, "n M M"], Inexact[Array, "n M C"]]:
+    """K, its inverse summed by lag, and K⁻¹x."""
+
+    def log_determinant(acf: Array) -> tuple[Array, Factorisation]:
+        factors = solver.factorise(acf, jnp.zeros(acf.shape[-1], solver.data.dtype))
+        return factors.log_determinant, factors
+
+    slope, factors = jax.grad(log_determinant, has_aux=True)(acf)
+    solved = factors.solve(factors.standardised(x)) / factors.scale[:, None, None]
+    return factors, jnp.conj(slope), jnp.moveaxis(solved, -1, 0)
+
+
+_nearly_solve = jax.jit(Factorisation.nearly_solve)
+
+
+class Series(Objective):
+    """Exact, but for the share of many gaps in the determinant; see `_linalg.gaps`."""
+
+    solver: Toeplitz
+    columns: Inexact[Either, "n M C"]
+
+    @classmethod
+    def of(cls, data: Observations, terms: Inexact[Either, "n p"]) -> "Series":
+        """For a series with one noise variance in each channel."""
+        xp, length = namespace(data.values), len(data.values)
+        size = padded_length(max(length, _SMALLEST_SIZE * (xp is np) // data.channels**2))
+        room = size * data.channels
+        if data.most_missing is not None:
+            room = data.most_missing and fast_length(max(data.most_missing, _SMALLEST_ROOM), (1,))
+        shared = dataclasses.replace(data.padded(size), most_missing=None)
+        solver = Toeplitz(jax.device_put(shared), jnp.int32(length), room, _GAP_NEIGHBOURS)
+        lags = Lags((np.arange(float(length)),))
+        return cls(data, lags, np.array([float(length)]), solver, with_mean_columns(data, terms))
+
+    def _padded(self, array: Either, axis: int = 0) -> Either:
+        widths = [(0, 0)] * array.ndim
+        widths[axis] = (0, len(self.solver.data.values) - len(self.columns))
+        return self.xp.pad(array, widths)
+
+    def _fourier(self, is_real: bool) -> tuple[Any, Any]:
+        """Transforms along the last axis, with room for a convolution."""
+        fft, length = self.xp.fft, len(self.columns)
+        forward, backward = (fft.rfft, fft.irfft) if is_real else (fft.fft, fft.ifft)
+        size = fast_length(2 * length)
+        return lambda x: forward(x, size), lambda x: backward(x, size)[..., :length]
+
+    def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
+        xp, length = self.xp, len(acf)
+        acf = xp.concatenate([acf[:1] + xp.diag(noise + self.data.noise), acf[1:]])
+        factors, *parts = _factorise(self.solver, self._padded(acf), self._padded(self.columns))
+        precision, solved = (xp.asarray(part)[:length] for part in parts)
+        flat = solved.reshape(-1, solved.shape[-1])
+        products = adjoint(self.columns.reshape(flat.shape)) @ flat
+        regression, mixing = self.regress(xp.asarray(factors.log_determinant), products)
+        solved = (flat @ mixing).T.reshape(-1, length, len(noise)).swapaxes(1, 2)
+        forward, backward = self._fourier(not self.data.is_complex)
+        transform = forward(solved)
+        sums = backward((transform[:, :, None] * transform[:, None].conj()).sum(0))
+        sums = xp.moveaxis(sums * np.where(np.arange(length), 2, 1), -1, 0)
+        slope = self.half * (sums - precision)
+        return Evaluation(regression, slope, diagonal(slope[0]), (factors, precision, solved))
+
+    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+        return self.half * at.factors[1]
+
+    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        xp, (factors, _, solved), table = self.xp, at.factors, directions.tables[0].T
+        forward, backward = self._fourier(table.dtype.kind == "f")
+        gains = 2 * forward(table).real - table[:, :1].real
+        filtered = backward(gains[:, None] * forward(solved[:1]))
+        pushed = directions.applied(xp.concatenate([filtered, solved[:1]]))
+        pushed = pushed if self.data.is_complex else pushed.real
+
+        def solve(rows: Either) -> tuple[Either, ...]:
+            whole = xp.pad(rows, [(0, -len(rows) % _COLUMNS_AT_ONCE), (0, 0), (0, 0)])
+            parts = _nearly_solve(factors, self._padded(whole, 2).swapaxes(0, 1))
+            kept = np.s_[: len(rows), :, : rows.shape[-1]]
+            return tuple(xp.asarray(part).swapaxes(0, 1)[kept] for part in parts)
+
+        parts = *map_rows(xp, solve, pushed, _COLUMNS_AT_ONCE), pushed, solved
+        filled, results, pushed, columns = (part.reshape(len(part), -1) for part in parts)
+        taken = pushed.conj() @ columns[1:].T  # by the mean
+        total = (filled.conj() @ results.T - taken @ adjoint(taken)).real
+        return self.half * (total + total.T) / 2
+
+    def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "F"], Float[Either, "F"]]:
+        xp, (_, precision, solved) = self.xp, at.factors
+        expected = xp.fft.fft(precision, axis=0)
+        errors = inverse_factor((expected + adjoint(expected)) / 2) @ xp.fft.fft(solved).T
+        ratios = (abs(errors) ** 2).sum(-1).mean(-1)
+        ratios = ratios[1:] if self.data.is_complex else ratios[1 : len(ratios) // 2 + 1]
+        return ratios, xp.full(ratios.shape, self.data.observed.sum() / len(precision))

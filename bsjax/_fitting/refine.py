@@ -1,0 +1,94 @@
+"""Refining a field's basis where the data ask for it."""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from bsjax._arrays import concrete
+from bsjax._data.estimates import require_grid
+from bsjax._data.reading import Data
+from bsjax._fitting.automatic import fit_automatic
+from bsjax._fitting.given import fit_given
+from bsjax._fitting.options import Options
+from bsjax._fitting.result.diagnostics import excess_deviance
+from bsjax._fitting.result.fit import Fit
+from bsjax._fitting.result.solution import Solution, residual_spectrum
+from bsjax._inference.expected import axes_of
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.refined import HierarchicalKernel, RefinedKernel
+from bsjax._kernels.tensor_product import TensorProductKernel
+
+
+def fit_refining(found: Data, kernel: Kernel | None, options: Options, rounds: int) -> Fit:
+    """The fit with the lowest BIC over at most this many rounds of refinement."""
+    require_grid(found, "Refinement")
+    if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or found.ndim < 2:
+        raise ValueError("refine is for fields. For a series, fit(y) places the knots itself.")
+    if concrete(found.values) is None:
+        raise ValueError("refine changes the kernel's shape, so it cannot run under jit or vmap.")
+    automatic = None
+    if kernel is None:
+        automatic = fit_automatic(found, options)
+        smoothing = "auto" if options.smoothing is None else options.smoothing
+        kernel = automatic.kernel
+        options = dataclasses.replace(options, smoothing=smoothing, warm_start=True)
+    kernel = HierarchicalKernel(kernel) if isinstance(kernel, TensorProductKernel) else kernel
+    latest, options = (
+        fit_given(found, kernel, options),
+        dataclasses.replace(options, warm_start=True),
+    )
+    for _ in range(rounds):
+        finer = _refine_where_needed(latest) if np.isfinite(latest.bic) else None
+        trial = None if finer is None else fit_given(found, finer, options)
+        if trial is None or not trial.bic < latest.bic:
+            break
+        latest = trial
+    return latest if automatic is None or latest.bic < automatic.bic else automatic
+
+
+def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
+    """The fit's kernel with its misfitting cells split, or None if there are none.
+
+    A cell misfits when giving each of its 2^D parts a level of its own would pay BIC's price.
+    """
+    kernel, solution, data = fit.kernel, fit._solution, fit._solution.data
+    assert isinstance(kernel, RefinedKernel) and isinstance(solution, Solution)
+    assert data.spacing is not None
+    ratios, weights = map(np.asarray, residual_spectrum(solution))
+    axes = [np.asarray(a.frequencies()) for a in axes_of(data.shape, data.spacing, kernel.real)]
+    cells = np.asarray(kernel.cells)
+    edges = np.stack([cells[..., 0], cells.mean(-1), cells[..., 1]], -1)
+
+    # A summed-area table gives any box's totals from its corners.
+    orders = [np.argsort(omega) for omega in axes]
+    table = np.stack([weights * ratios, weights], -1).astype(float)[np.ix_(*orders)]
+    for axis in range(data.ndim):
+        table = np.cumsum(np.insert(table, 0, 0, axis), axis)
+
+    def totals(boxes: np.ndarray) -> np.ndarray:
+        ends = [
+            np.searchsorted(o[i], boxes[:, d])
+            for d, (o, i) in enumerate(zip(axes, orders, strict=True))
+        ]
+        return np.sum(
+            [
+                (-1) ** (data.ndim - sum(corner))
+                * table[tuple(e[:, c] for e, c in zip(ends, corner, strict=True))]
+                for corner in itertools.product((0, 1), repeat=data.ndim)
+            ],
+            0,
+        )
+
+    gain = np.zeros(len(cells))
+    for part in itertools.product((0, 1), repeat=data.ndim):
+        boxes = np.stack([edges[:, d, half : half + 2] for d, half in enumerate(part)], 1)
+        sums = totals(boxes) + (totals(-boxes[..., ::-1]) if kernel.real else 0)
+        sums[sums[:, 1] < 1] = 0  # too few frequencies to tell
+        gain += np.asarray(excess_deviance(sums[:, 0], sums[:, 1]))
+    # Misfit spills into the cells around it, so the worst go first.
+    is_marked = gain > max(2**data.ndim * math.log(data.values.size), gain.max() / 10)
+    if not is_marked.any():
+        return None
+    return kernel._split(itertools.compress(kernel._concrete_mesh()[0].leaves(), is_marked))

@@ -1,0 +1,209 @@
+"""The optimum for a given kernel: its intervals, by the delta method, and its residuals."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._arrays import diagonal, map_chunks, matmul, squared_magnitude
+from bsjax._data.estimates import power
+from bsjax._data.observations import Observations
+from bsjax._fitting.objective.differentiable import (
+    ByLags,
+    guide_at_points,
+    make_guide,
+    reweighted,
+    variance_inflation,
+)
+from bsjax._fitting.objective.information import by_direction, information
+from bsjax._fitting.objective.leakage import default_taper
+from bsjax._fitting.optimise.parameters import Chart
+from bsjax._fitting.optimise.problem import KNOT_PRECISION, working_size
+from bsjax._fitting.optimise.setup import Arrangement, whittle_objective
+from bsjax._fitting.optimise.smoothing import Penalty
+from bsjax._fitting.options import Plan
+from bsjax._fitting.result.diagnostics import flatness
+from bsjax._fitting.result.intervals import ACF_SLACK, bounds_from
+from bsjax._inference.sampling import add_noise, on_grid
+from bsjax._inference.vecchia.likelihood import set_up_vecchia
+from bsjax._inference.whittle import Whittle, set_up_whittle
+from bsjax._limits import check_dense
+from bsjax._linalg.hermitian import congruence, multiply, whitener
+from bsjax._linalg.lapack import inverse_factor
+
+# What the data cannot identify, such as power past the Nyquist frequency, gets a wide but finite
+# interval: each coordinate has a prior standard deviation of about three.
+_VAGUE_PRECISION = 0.1
+_Residuals = tuple[Float[Array, "*F"], Float[Array, "*F"]]
+_SIMULATED_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2**24, 32, 400
+
+
+class Solution(eqx.Module):
+    """A fit's optimum, and all that is needed to find the curvature there."""
+
+    plan: Plan
+    data: Observations
+    arrangement: Arrangement
+    chart: Chart
+    vector: Float[Array, "P"]
+    penalties: tuple[Penalty, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.vector.shape[-1]
+
+    def interval(
+        self, points: Float[Array, "n D"], level: Array, of_psd: bool
+    ) -> tuple[Array, Array]:
+        """Pointwise bounds on the spectrum or the ACF, each of shape (n, M, M)."""
+        check_dense(
+            self.size, self.size, "Intervals need a kernel with fewer coefficients or channels."
+        )
+        root = self.covariance_root(1.0 if of_psd else ACF_SLACK)
+        return _interval(self, root, points, level, of_psd)
+
+    def whiteness(self, fitted: Float[Array, ""]) -> Float[Array, ""]:
+        """The p-value of a test that the residuals are white, given the degrees of freedom."""
+        data = self.data
+        # Gaps correlate a periodogram's frequencies, and leave prediction errors independent.
+        has_gaps = data.ndim == 1 and data.most_missing != 0 and self.plan.method == "vecchia"
+        residuals = _innovation_spectrum if data.spacing is None or has_gaps else residual_spectrum
+        return jax.jit(flatness)(*residuals(self), fitted)
+
+    def _prior_precision(self, slack: Array | float) -> Float[Array, "P P"]:
+        chart, dtype = self.chart, self.vector.dtype
+        is_knot = np.arange(len(self.vector)) >= len(self.vector) - chart.knot_size
+        vague = _VAGUE_PRECISION / chart.spans(self.vector) ** 2
+        total = jnp.diag(vague + KNOT_PRECISION * is_knot.astype(dtype))
+        for penalty, group in zip(self.penalties, chart.groups, strict=False):
+            chosen = np.diag(np.isin(np.arange(chart.block_shape[1]), group)).astype(dtype)
+            total = total + jnp.pad(
+                jnp.kron(penalty.precision / slack, chosen), (0, chart.extra_size)
+            )
+        return total
+
+    def _simulated_scores(self, whittle: Whittle) -> Float[Array, "draws P"]:
+        """Whittle's gradient for data drawn from the fit with the same gaps, over √draws."""
+        data, (kernel, noise) = self.data, self.chart.result(self.vector)
+        assert data.spacing is not None
+        spacing = data.spacing
+
+        def score(key: Array) -> Array:
+            signal_key, noise_key = jax.random.split(key)
+            values = add_noise(noise_key, on_grid(signal_key, kernel, data.shape, spacing), noise)
+            drawn = power(
+                eqx.tree_at(lambda d: d.values, data, values), self.arrangement.taper, kernel.real
+            )
+            likelihood = eqx.tree_at(lambda w: w.periodogram, whittle, whittle.pooled(drawn))
+            return jax.grad(lambda v: likelihood.log_likelihood(*self.chart.model(v)))(self.vector)
+
+        draws = int(np.clip(_SIMULATED_VALUES // data.values.size, _FEWEST_DRAWS, _MOST_DRAWS))
+        return jax.lax.map(score, jax.random.split(jax.random.key(0), draws)) / draws**0.5
+
+    def hidden_by_mean(self) -> Float[Array, "M M"]:
+        """The variance of the sample mean, psd(0) over the data's extent.
+
+        The data cannot tell this much power from their mean, so it is uncertain at every lag.
+        """
+        data, spectrum = self.data, self.chart.model(self.vector)[0]
+        powers = diagonal(spectrum.psd(jnp.zeros(data.ndim, data.dtype)))
+        extent = jnp.ptp(data.locations(), axis=0) + (0 if data.spacing is None else data.spacing)
+        deviations = jnp.sqrt(jnp.minimum(powers / extent.prod(), diagonal(spectrum.variance())))
+        return jnp.outer(deviations, deviations)
+
+    @jax.jit
+    def covariance_root(self, slack: Array | float) -> Float[Array, "R P"]:
+        """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
+        plan, data, spectrum = self.plan, self.data, self.chart.model(self.vector)[0]
+        guide: Whittle | ByLags
+        if plan.is_whittle:
+            guide = whittle_objective(plan, spectrum, data, self.arrangement.taper, is_pooled=True)[
+                0
+            ]
+        else:
+            # A grid's guide spreads gaps evenly over the channels, which they seldom are.
+            part = self.arrangement.guide
+            if part is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
+                part = guide_at_points(data.as_points())
+            guide = make_guide(spectrum, data, part, plan.is_fixed(spectrum), plan.learn_mean)
+        fisher = information(
+            lambda v: guide.features(*self.chart.model(v)), self.vector, working_size(guide)
+        )
+        identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision(slack)
+        rounding = 1 + 16 * jnp.finfo(fisher.dtype).eps * identity
+        root = inverse_factor((fisher + prior) * rounding)
+        if not (plan.is_whittle and isinstance(guide, Whittle)) or data.most_missing == 0:
+            return root
+        # Gaps correlate distant frequencies, so the score varies more than the curvature says.
+        # The sandwich H⁻¹ (cov score + prior) H⁻¹ takes that covariance from simulation.
+        prior_root = matmul(inverse_factor(prior * rounding), prior)
+        middle = jnp.concatenate([self._simulated_scores(guide), prior_root])
+        return matmul(matmul(middle, root.T), root)
+
+
+def _standard_errors(
+    function: Callable[[Array], Inexact[Array, "n M M"]], vector: Array, root: Float[Array, "R P"]
+) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
+    """The values, and the standard errors of their real and imaginary parts as one number."""
+    values, push = jax.linearize(function, vector)
+    scale = jnp.abs(values).max() + jnp.finfo(vector.dtype).tiny  # squares could overflow
+    changes = by_direction(push, root, 16 * values.size) / scale
+    errors = jnp.linalg.norm(changes.real, axis=0)
+    if jnp.iscomplexobj(values):
+        errors = jax.lax.complex(errors, jnp.linalg.norm(changes.imag, axis=0))
+    return values, scale * errors
+
+
+@eqx.filter_jit
+def _interval(
+    solution: Solution,
+    root: Float[Array, "R P"],
+    points: Float[Array, "n D"],
+    level: Array,
+    of_psd: bool,
+) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
+    """Pointwise bounds on the ACF, or on the spectrum with its powers on a log scale."""
+
+    def bounds(chunk: Array) -> tuple[Array, Array]:
+        def function(vector: Array) -> Array:
+            spectrum = solution.chart.model(vector)[0]
+            return spectrum.psd(chunk) if of_psd else spectrum.acf(chunk)
+
+        values, errors = _standard_errors(function, solution.vector, root)
+        if solution.plan.learn_mean and not of_psd:
+            errors = jnp.hypot(errors.real, solution.hidden_by_mean()[None]) + (
+                errors - errors.real
+            )
+        return bounds_from(values, ndtri((1 + level) / 2) * errors, of_psd)
+
+    size = 2**23 // (len(root) * solution.data.channels**2)
+    return map_chunks(bounds, points, min(size, 8192))
+
+
+@jax.jit
+def _innovation_spectrum(solution: Solution) -> _Residuals:
+    """As `residual_spectrum`, from the periodogram of the standardised prediction errors."""
+    data, (spectrum, noise) = solution.data, solution.chart.model(solution.vector)
+    errors, variances = set_up_vecchia(data, 30).innovations(spectrum, noise, data.column())
+    white = multiply(whitener(variances)[0], errors)[..., 0]
+    transform = jnp.fft.fft(white, axis=0) if data.is_complex else jnp.fft.rfft(white, axis=0)
+    ratios = squared_magnitude(transform).sum(1) / data.observed.sum(dtype=data.dtype)
+    return ratios, jnp.full_like(ratios, data.channels * data.observed.mean(dtype=data.dtype))
+
+
+@jax.jit
+def residual_spectrum(solution: Solution) -> _Residuals:
+    """Ratios with mean one under the fit, and how many independent exponentials each is worth."""
+    data, (spectrum, noise) = solution.data, solution.chart.model(solution.vector)
+    taper = default_taper(data)
+    factor = data.channels / variance_inflation(data, taper)
+    whittle = reweighted(
+        set_up_whittle(spectrum, data, taper, None), factor, solution.plan.learn_mean
+    )
+    white = whitener(whittle.expected(spectrum, noise))[0]
+    return diagonal(congruence(white, whittle.periodogram)).mean(-1), whittle.weights

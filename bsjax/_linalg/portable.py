@@ -1,0 +1,222 @@
+"""Loops and algebra for source that runs on NumPy for concrete data, and on JAX under a trace.
+
+NumPy needs no compilation, which would take a hundred times as long as a small fit. Such source
+names its array library `xp`, changes no array in place, and branches only through this module.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from bsjax._arrays import concrete, is_traced, map_chunks, with_precision
+from bsjax._linalg import lapack
+
+_T = TypeVar("_T")
+Either = np.ndarray | Array
+
+_SMALLEST_HALVED, _FEW_ENTRIES = 8, 2**12
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if these hold any JAX array, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def on_host(tree: _T, widened: bool = False) -> _T:
+    """The pytree with NumPy arrays for its concrete JAX arrays, in float64 if `widened`."""
+
+    def moved(leaf: Any) -> Any:
+        host = concrete(leaf) if isinstance(leaf, jax.Array | np.ndarray) else None
+        if host is None:
+            return leaf
+        is_widened = widened and host.dtype.kind in "fc"
+        return host.astype(np.promote_types(host.dtype, np.float64)) if is_widened else host
+
+    return jax.tree.map(moved, tree)
+
+
+def on_device(tree: _T, dtype: np.dtype) -> _T:
+    """The pytree with JAX arrays, whose real and complex numbers have this precision."""
+
+    def moved(leaf: Any) -> Array:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if leaf.dtype.kind in "fc":
+            return with_precision(leaf, dtype)
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(leaf.astype(np.int32) if leaf.dtype.kind == "i" else leaf)
+
+    return jax.tree.map(moved, tree)
+
+
+@contextlib.contextmanager
+def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
+    """Make the two libraries agree, in this thread alone. NumPy works in float64, JAX in `dtype`."""
+    is_staged = xp is np and is_traced(jax.device_put(0))  # concrete data inside `jit`
+    with (
+        jax.enable_x64(xp is np or dtype == np.float64),
+        jax.ensure_compile_time_eval() if is_staged else contextlib.nullcontext(),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        np.errstate(all="ignore"),  # a failure is NaN, as in JAX
+    ):
+        yield
+
+
+def while_loop(xp: Any, goes_on: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+    """As `lax.while_loop`. On NumPy the state's shapes may change."""
+    if xp is jnp:
+        return jax.lax.while_loop(goes_on, body, state)
+    while goes_on(state):
+        state = body(state)
+    return state
+
+
+def repeat(xp: Any, count: int, body: Callable[[_T], _T], state: _T) -> _T:
+    """`body`, applied so many times."""
+    return while_loop(xp, lambda s: s[0] < count, lambda s: (s[0] + 1, body(s[1])), (0, state))[1]
+
+
+def cond(xp: Any, condition: Any, chosen: Callable[[], _T], other: Callable[[], _T]) -> _T:
+    """As `lax.cond`."""
+    if xp is jnp:
+        return jax.lax.cond(condition, chosen, other)
+    return chosen() if condition else other()
+
+
+def choose(xp: Any, condition: Any, chosen: _T, other: _T) -> _T:
+    """One of two pytrees."""
+    return cond(xp, condition, lambda: chosen, lambda: other)
+
+
+def placeholder(xp: Any, compute: Callable[[], _T]) -> _T:
+    """What a loop's state holds until `compute` has run: zeros of its shapes, or on NumPy None."""
+    shapes = jax.eval_shape(compute) if xp is jnp else None
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def _chunks(rows: Any, size: int) -> list[Any]:
+    starts = range(0, max(len(jax.tree.leaves(rows)[0]), 1), size)
+    return [jax.tree.map(lambda leaf, at=at: leaf[at : at + size], rows) for at in starts]
+
+
+def map_rows(xp: Any, function: Callable[[Any], _T], rows: Any, size: int) -> _T:
+    """A row-wise `function`, of at most `size` rows at a time."""
+    if xp is jnp:
+        return map_chunks(function, jax.tree.map(jnp.asarray, rows), max(size, 1))
+    results = [function(chunk) for chunk in _chunks(rows, max(size, 1))]
+    return jax.tree.map(lambda *parts: np.concatenate(parts) if parts[1:] else parts[0], *results)
+
+
+def sum_rows(xp: Any, function: Callable[[Any], _T], rows: Any, size: int) -> _T:
+    """The sum of `function` over chunks of at most `size` rows."""
+    size = max(size, 1)
+    whole = (len(jax.tree.leaves(rows)[0]) - 1) // size * size
+    total = function(jax.tree.map(lambda leaf: leaf[whole:], rows))
+    if not whole:
+        return total
+    rows = jax.tree.map(lambda leaf: leaf[:whole], rows)
+    if xp is jnp:
+        stacked = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
+        return jax.lax.scan(
+            lambda total, chunk: (jax.tree.map(jnp.add, total, function(chunk)), None),
+            total,
+            stacked,
+        )[0]
+    for chunk in _chunks(rows, size):
+        total = jax.tree.map(np.add, total, function(chunk))
+    return total
+
+
+def segment_sum(
+    values: Inexact[Either, "n *rest"], index: Int[Either, "n"], count: int
+) -> Inexact[Either, "count *rest"]:
+    """The sum of the rows that have each index."""
+    if namespace(values, index) is jnp:
+        return jax.ops.segment_sum(values, index, count)
+    if np.iscomplexobj(values):
+        return segment_sum(values.real, index, count) + 1j * segment_sum(values.imag, index, count)
+    width = math.prod(values.shape[1:])
+    flat = index if width == 1 else np.add.outer(index * width, np.arange(width))
+    return np.bincount(flat.ravel(), values.ravel(), count * width).reshape(-1, *values.shape[1:])
+
+
+def adjoint(matrices: Inexact[Either, "*batch r s"]) -> Inexact[Either, "*batch s r"]:
+    """The conjugate transpose of each matrix."""
+    return matrices.swapaxes(-1, -2).conj()
+
+
+def diagonal(matrices: Inexact[Either, "*batch M M"]) -> Float[Either, "*batch M"]:
+    """The real part of each matrix's diagonal."""
+    return matrices.diagonal(0, -2, -1).real
+
+
+def _invert_lower(factors: np.ndarray, out: np.ndarray) -> None:
+    """By halves. NumPy has no triangular solve, and SciPy's threads would contend with NumPy's."""
+    size = factors.shape[-1]
+    if factors.size <= _FEW_ENTRIES:
+        out[...] = adjoint(np.linalg.inv(adjoint(factors)))  # an upper triangle needs no pivoting
+    elif size <= _SMALLEST_HALVED:
+        for row in range(size):
+            out[..., row, row] = 1 / factors[..., row, row]
+            earlier = np.einsum("...k,...kj->...j", factors[..., row, :row], out[..., :row, :row])
+            out[..., row, :row] = -earlier * out[..., row, row, None]
+    else:
+        top, end = slice(size // 2), slice(size // 2, None)
+        _invert_lower(factors[..., top, top], out[..., top, top])
+        _invert_lower(factors[..., end, end], out[..., end, end])
+        out[..., end, top] = -out[..., end, end] @ (factors[..., end, top] @ out[..., top, top])
+
+
+def inverse_factor(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch n n"]:
+    """L⁻¹, for matrices = L Lᴴ. NaN unless they are positive definite."""
+    xp = namespace(matrices)
+    if matrices.shape[-1] <= 1:
+        return 1 / xp.sqrt(matrices.real)
+    if xp is jnp:
+        return lapack.inverse_factor(matrices)
+    inverses = np.zeros_like(matrices)
+    try:
+        _invert_lower(np.linalg.cholesky(matrices), inverses)
+    except np.linalg.LinAlgError:
+        return inverses * np.nan
+    return inverses
+
+
+def factor(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch n n"]:
+    """L, for matrices = L Lᴴ."""
+    return matrices @ adjoint(inverse_factor(matrices))
+
+
+def inverse(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch n n"]:
+    """The inverses of positive definite matrices."""
+    white = inverse_factor(matrices)
+    return adjoint(white) @ white
+
+
+def eigh(matrices: Float[Either, "*batch n n"]) -> tuple[Float[Either, "*batch n"], Either]:
+    """The eigenvalues in rising order, and the eigenvectors as columns. NaN counts as zero."""
+    xp = namespace(matrices)
+    return (lapack.eigh if xp is jnp else np.linalg.eigh)(xp.nan_to_num(matrices, posinf=0))
+
+
+def softmax(logs: Float[Either, "... n"]) -> Float[Either, "... n"]:
+    """exp(logs), scaled to add up to one. NaN counts as minus infinity."""
+    xp = namespace(logs)
+    logs = xp.where(xp.isnan(logs), -np.inf, logs)
+    weights = xp.exp(logs - logs.max(-1, keepdims=True))
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def interpolate(at: Float[Either, "n"], known: Float[Either, "B"], rows: Either) -> Either:
+    """Linearly between the rows, which belong to the rising places `known`."""
+    xp = namespace(at, known, rows)
+    place = xp.interp(at, known, np.arange(float(len(known))))
+    rows, below = xp.asarray(rows), xp.clip(place.astype(int), 0, len(known) - 2)
+    return (rows[below].T * (1 - place + below) + rows[below + 1].T * (place - below)).T
