@@ -14,8 +14,22 @@ _OMEGA = (np.arange(250) + 0.5) / 500
 _LAGS = np.arange(201.0)
 _COLUMNS = (
     "ACF error × 100 | Over Burg | Log-spectrum error | Over Burg | Over Welch | Over multitaper"
-    " | ACF coverage | PSD coverage"
+    " | ACF coverage | PSD coverage | Any peak | False peak"
 )
+
+
+def has_false_peak(fit: bsjax.Fit, spectrum: np.ndarray, n: int) -> bool:
+    """Whether a peak is sharper than the record resolves, or lies on no resonance of the truth.
+
+    None of the processes has a line. A resonance is at least half as high as its surroundings' top.
+    """
+    for frequency, width in zip(*map(np.asarray, fit.peaks[:2]), strict=True):
+        distances = np.abs(_OMEGA - frequency)
+        own, around = (spectrum[distances <= k * width + 0.004] for k in (1, 6))
+        is_resonance = 2 * own.max() > around.max() > 2 * around.min()
+        if width * n < 0.3 or not is_resonance:
+            return True
+    return False
 
 
 def score(name: str, process: processes.Process, n: int, replicates: int) -> np.ndarray:
@@ -33,14 +47,17 @@ def score(name: str, process: processes.Process, n: int, replicates: int) -> np.
         fit = bsjax.fit(y, progress=False)
         acf_low, acf_high = (np.asarray(bound)[scored] for bound in fit.acf_interval(_LAGS))
         psd_low, psd_high = map(np.asarray, fit.psd_interval(_OMEGA))
+        # The intervals are centred on the estimates, and need no compilation for each new shape.
         rows.append(
             [
-                np.abs(np.asarray(fit.kernel.acf(_LAGS))[scored] - acf).mean(),
+                np.abs((acf_low + acf_high) / 2 - acf).mean(),
                 np.abs(processes.burg_acf(y, process.last_lag) - acf).mean(),
-                log_error(fit.kernel.psd(_OMEGA)),
+                log_error(np.sqrt(psd_low * psd_high)),
                 log_error(processes.burg_spectrum(y, _OMEGA)),
                 np.mean((acf_low <= acf) & (acf <= acf_high)),
                 np.mean((psd_low <= spectrum) & (spectrum <= psd_high)),
+                fit.peaks.count > 0,
+                has_false_peak(fit, spectrum, n),
             ]
         )
         welch.append(log_error(processes.welch_spectra(y, _OMEGA)))
@@ -51,7 +68,7 @@ def score(name: str, process: processes.Process, n: int, replicates: int) -> np.
 
 
 def _show(name: str, row: np.ndarray) -> None:
-    cells = [f"{value:.2f}" for value in row[:-2]] + [f"{value:.1%}" for value in row[-2:]]
+    cells = [f"{value:.2f}" for value in row[:-4]] + [f"{value:.1%}" for value in row[-4:]]
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
@@ -59,9 +76,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=2000, help="the length of each series")
     parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"| Process | {_COLUMNS} |\n|---|" + "---:|" * 8)
+    jax.config.update("jax_enable_x64", not options.float32)
+    print(f"| Process | {_COLUMNS} |\n|---|" + "---:|" * 10)
     suites = {"Design suite": processes.DESIGN_SUITE, "Held-out suite": processes.HELD_OUT_SUITE}
     everything = []
     for title, suite in [*suites.items(), ("All", {})]:
@@ -73,7 +91,7 @@ def main() -> None:
         table = np.array(rows or everything)
         # Geometric means of the errors and ratios, and plain means of the coverages.
         _show(
-            f"**{title}**", np.append(np.exp(np.log(table[:, :-2]).mean(0)), table[:, -2:].mean(0))
+            f"**{title}**", np.append(np.exp(np.log(table[:, :-4]).mean(0)), table[:, -4:].mean(0))
         )
 
 

@@ -7,42 +7,34 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from bsjax._arrays import concrete, nan_unless
 from bsjax._data.observations import Observations
 from bsjax._data.reading import Data
 from bsjax._data.tapers import Taper
 from bsjax._fitting.checks import is_informative
-from bsjax._fitting.model import backgrounds
 from bsjax._fitting.model.autoregression import least_power
-from bsjax._fitting.model.components import Model
 from bsjax._fitting.model.knots import flat_coefficients
 from bsjax._fitting.model.merging import merged_kernel
-from bsjax._fitting.model.peaks import Band, Residuals, no_peaks
-from bsjax._fitting.model.pilot import fit_pilot
 from bsjax._fitting.model.preparation import prepare
 from bsjax._fitting.model.units import Units, aligned, channel_delays, standardised, without_repeats
 from bsjax._fitting.objective.blocks import Blocks
 from bsjax._fitting.objective.interface import Objective
 from bsjax._fitting.objective.toeplitz import Series
 from bsjax._fitting.objective.whittle import Periodogram, segment_taper
-from bsjax._fitting.optimise.newton import Optimum, Start, Task
+from bsjax._fitting.optimise.newton import Task
 from bsjax._fitting.optimise.progress import Progress
-from bsjax._fitting.optimise.search import Growth, Search, search
+from bsjax._fitting.optimise.search import Search
+from bsjax._fitting.optimise.selection import select
 from bsjax._fitting.options import Options, Plan, read_limit, read_periods, read_smoothing
 from bsjax._fitting.result.diagnostics import flatness
 from bsjax._fitting.result.fit import Fit, assemble
 from bsjax._fitting.result.intervals import ACF_SLACK
 from bsjax._fitting.result.posterior import Peaks, Posterior
-from bsjax._limits import MAX_PEAKS, TRACED_PEAKS, check_dense
+from bsjax._limits import check_dense
 from bsjax._linalg.portable import diagonal, namespace, on_device, on_host, setting
 
 _LARGEST_DENSE_SERIES = 400  # past this many values the Toeplitz solver repays its compilation
-_COARSE_WEIGHT = 10.0  # stiff enough that the background cannot stand in for a peak
-_FIRST_WEIGHT, _LEAST_WEIGHT = 30.0, 1e-4
-# While the background still holds the power of peaks not yet found, each gains more than it promises.
-_LEAST_FIRST_PROMISE = -2.0
 
 
 def _objective(data: Observations, plan: Plan, taper: Taper, neighbours: int) -> Objective:
@@ -59,50 +51,6 @@ def _objective(data: Observations, plan: Plan, taper: Taper, neighbours: int) ->
     return Blocks.of(data, terms, None)
 
 
-def _rivals(task: Task, band: Band, found: Optimum, weight: Any) -> list[Start]:
-    """Finer backgrounds beneath these peaks, from the periodogram that they leave."""
-    objective, xp, (model, old, *_) = task.objective, task.objective.xp, found.start
-    if objective.data.spacing is None or objective.data.ndim > 1:
-        return [_start(task, model, weight)._replace(parameters=old)]
-    parts = model.at(old)
-    residuals = Residuals.of(objective, band, found.slope, found.precision)
-    power = backgrounds.background_periodogram(objective.data, parts, residuals)
-    pilot = fit_pilot(objective.data, power, int(objective.reach[0]))
-    starts = []
-    for background in backgrounds.rivals_on(objective, pilot, parts)[: 2 if weight is None else 1]:
-        new = model._replace(background=background)
-        blank = new.origin(task.learn_noise)
-        parameters = backgrounds.carried_over(blank, old, parts, background)
-        starts.append(
-            _start(task, new, weight)._replace(parameters=jax.tree.map(xp.asarray, parameters))
-        )
-    return starts
-
-
-def _start(task: Task, model: Model, weight: Any) -> Start:
-    size, xp = task.objective.data.channels, task.objective.xp
-    first = _FIRST_WEIGHT if weight is None else xp.maximum(weight, _LEAST_WEIGHT)
-    weights = xp.full(size + (size > 1), first)
-    return Start(model, model.origin(task.learn_noise), weights, xp.asarray(weight is None))
-
-
-def _find_model(task: Task, named: Float[Any, "k D"], limit: Any, weight: Any) -> Search:
-    """Grow peaks on a Matérn. A gridded series then gets finer backgrounds, and may grow more."""
-    objective, xp, data = task.objective, task.objective.xp, task.objective.data
-    room = len(named) + (MAX_PEAKS if xp is np else TRACED_PEAKS)[data.ndim > 1]
-    seen_at_once = objective.pairs.shape[1] if isinstance(objective, Blocks) else 0
-    growth = Growth(Band.of(objective, seen_at_once, limit), named, room, _LEAST_FIRST_PROMISE)
-    background = backgrounds.first_background(objective)
-    peaks = no_peaks(0 if xp is np else room, data.ndim, background.factors[0])
-    start = _start(task, Model(background, peaks, objective.reach), _COARSE_WEIGHT)
-    found = search(task, [start], growth, None)
-    rivals = _rivals(task, growth.band, found.best, weight)
-    if not len(named) and (xp is jnp or len(found.best.start.parameters.widths)):
-        # What looked like peaks on a stiff background may be the shape of a better one.
-        rivals += _rivals(task, growth.band, found.first, weight)
-    return search(task, rivals, growth._replace(least_promise=0.0), found)
-
-
 def _peaks(found: Search, units: Units, data: Observations, has_channels: bool) -> Peaks:
     model, parameters, *_ = found.best.start
     xp, parts, is_used = namespace(parameters), model.at(parameters), model.peaks.is_used
@@ -115,7 +63,7 @@ def _peaks(found: Search, units: Units, data: Observations, has_channels: bool) 
     columns = (
         *places,
         variance if has_channels else variance[:, 0],
-        found.log_evidence[: len(order)],
+        model.peaks.log_evidence,
     )
     return Peaks(*(xp.where(is_used, own.T, 0).T[order] for own in columns), found.ran_out)
 
@@ -155,7 +103,7 @@ def _fit(found: Data, options: Options, xp: Any, progress: Progress) -> Fit:
     named = read_periods(options.periods, found) * units.axes
     limit = read_limit(options.max_frequency, found)
     limit = None if limit is None else limit * units.axes
-    search = _find_model(task, named, limit, None if learn_smoothing else on_host(weight))
+    search = select(task, named, limit, None if learn_smoothing else on_host(weight))
 
     best, is_valid = search.best, xp.isfinite(search.best.evidence)
     if xp is np and not is_valid:
@@ -190,7 +138,10 @@ def _fit(found: Data, options: Options, xp: Any, progress: Progress) -> Fit:
     white = [
         best.information.whitened(model.precisions(parameters, weights / s)) for s in (ACF_SLACK, 1)
     ]
-    main, links = ((w @ h * w).sum() for w, h in zip(white[1], best.information, strict=True))
+    main, links = ((w @ h * w).sum(0) for w, h in zip(white[1], best.information, strict=True))
+    shares = parameters.like(xp.pad(main, (0, parameters.links.size)))
+    by_background = (shares.departures.sum() + shares.pilot.sum()) / data.channels
+    main, links = main.sum(), links.sum()
     reals = 2 if data.is_complex else 1
     freedom = main + links * parameters.links.shape[1] + plan.learn_mean * reals * data.channels
     jacobian = reals * (raw.observed.reshape(-1, data.channels).sum(0) * xp.log(units.values)).sum()
@@ -204,7 +155,7 @@ def _fit(found: Data, options: Options, xp: Any, progress: Progress) -> Fit:
         tuple(white),
         best.regression.covariance,
         _peaks(search, units, data, found.has_channels),
-        flatness(*best.residuals, freedom / data.channels**2),
+        flatness(*best.residuals, by_background),
     )
     scalars = {
         "log_likelihood": spoiled * (best.regression.log_likelihood - jacobian),

@@ -128,28 +128,25 @@ def _tiled(points: Any, count: int, xp: Any) -> Any:
 def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
     """Rows of `count` neighbours and then `count` points of their own, or one row of all points.
 
-    A block's neighbours are the earlier points nearest to its middle; −1 stands for none. In space
-    the first blocks are spread thinly over everything, and so carry the long lags.
+    A block's neighbours are the earlier points nearest to its middle; −1 stands for none. The
+    first blocks are spread thinly over everything, and so carry the long lags.
     """
     xp: Any = np if isinstance(points, np.ndarray) else jnp
-    (total, ndim), is_used = points.shape, np.ones(len(points), bool)
-    order = _order(points, is_used, xp)
+    total, order = len(points), xp.lexsort(points.T[::-1])
     if total <= 2 * count:
         return order[None]
-    places = np.arange(total + -total % count).reshape(-1, count)
-    neighbours: Any = np.maximum(places - count, -1)
-    if ndim > 1:
-        scaled = _untied((points / _spread(points, is_used, is_isotropic))[order])
-        levels = math.ceil(math.log(len(places), 4))
-        ends = sorted({count * -(-len(places) // 4**level) for level in range(levels + 1)})
-        spans = list(zip([0, *ends], ends, strict=False))
-        tiled = xp.concatenate([a + _tiled(scaled[a:b], count, xp) for a, b in spans])
-        order, scaled = order[tiled], scaled[tiled]
-        middles = scaled[np.minimum(places, total - 1)].mean(1)
-        if xp is jnp:
-            neighbours = _search(middles, scaled, jnp.asarray(places[:, 0]), count)
-        else:
-            neighbours = _earlier_by_tree(scaled, count, middles, places[:, 0])
+    order, places = order[_shuffle(total)], np.arange(total + -total % count).reshape(-1, count)
+    scaled = _untied((points / _spread(points, np.ones(total, bool), is_isotropic))[order])
+    levels = math.ceil(math.log(len(places), 4))
+    ends = sorted({count * -(-len(places) // 4**level) for level in range(levels + 1)})
+    spans = zip([0, *ends], ends, strict=False)
+    tiled = xp.concatenate([a + _tiled(scaled[a:b], count, xp) for a, b in spans])
+    order, scaled = order[tiled], scaled[tiled]
+    middles = scaled[np.minimum(places, total - 1)].mean(1)
+    if xp is jnp:
+        neighbours: Any = _search(middles, scaled, jnp.asarray(places[:, 0]), count)
+    else:
+        neighbours = _earlier_by_tree(scaled, count, middles, places[:, 0])
     members = xp.concatenate([neighbours, np.where(places < total, places, -1)], 1)
     return xp.where(members < 0, -1, order[members])
 

@@ -52,15 +52,13 @@ class Factorisation(NamedTuple):
             lambda x: self._masked(toeplitz_product(self.acf, self._masked(x))), solve, x
         )
 
-    def nearly_solve(self, x: Inexact[Array, "M C n"]) -> tuple[Array, Array]:
-        """x with about its conditional mean in the gaps, and the whole series' inverse times that.
+    def refilled(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
+        """x, in the data's units, with about its conditional mean in the gaps, by no iteration.
 
-        The product of the two is xᴴK⁻¹x or slightly more, and takes no iteration. Here x is in the
-        data's units.
+        The whole series' xᴴT⁻¹x is then xᴴK⁻¹x, or slightly more.
         """
-        x = x / self.scale[:, None, None]
-        filled = x if self.gaps is None else self.gaps.refill(self.inverse, x)
-        return filled, self.inverse.solve(filled)
+        scale = self.scale[:, None, None]
+        return x if self.gaps is None else scale * self.gaps.refill(self.inverse, x / scale)
 
     def products(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "C C"]:
         """xᴴK⁻¹x."""

@@ -6,13 +6,14 @@ second. With P the matrix of squared differences, its precision is λP or λP².
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
 from bsjax._data.observations import Observations
 from bsjax._fitting.model import matern
-from bsjax._fitting.model.components import Background, Components, Parameters
+from bsjax._fitting.model.components import Background, Components, Model, Parameters
 from bsjax._fitting.model.knots import (
     DEGREE,
     centres_of,
@@ -25,7 +26,7 @@ from bsjax._fitting.model.knots import (
 from bsjax._fitting.model.peaks import Residuals
 from bsjax._fitting.model.pilot import Pilot
 from bsjax._fitting.objective.interface import Objective
-from bsjax._fitting.objective.lags import Tables
+from bsjax._fitting.objective.lags import CHUNK_VALUES, Tables
 from bsjax._linalg.portable import (
     Either,
     adjoint,
@@ -34,15 +35,21 @@ from bsjax._linalg.portable import (
     interpolate,
     inverse,
     inverse_factor,
+    map_rows,
     namespace,
 )
+from bsjax._splines.cardinal import cardinal
 from bsjax._splines.transform import portable_basis_transform
 
 # The pilot's own parameters are free to move by this many of their standard errors.
 _PILOT_FREEDOM = 4.0
-# The pilot has seen the data, so each of its parameters is charged this times log n in
-# log-evidence. BIC would charge ½, which is too much for parameters of limited range.
-_PARAMETER_COST = 0.36
+# The pilot has seen the data, so its parameters are charged BIC's ½ log n each, less this: what
+# their freedom already costs in the evidence, and a little since their range is limited.
+_ALREADY_CHARGED = math.log(_PILOT_FREEDOM) + 0.5
+# A power law is read at no lower frequency than this share of the first knot, where it has about
+# its mean over the first B-spline.
+_LOWEST_SHARE = 0.3
+_BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
 _START_COHERENCE = 0.9  # the share of the channels' correlation that a fit starts from
 
 
@@ -97,32 +104,49 @@ def first_background(objective: Objective) -> Background:
     )
 
 
-def series_spectrum(data: Observations, parts: Components, omega: Float[Either, "n"]) -> Either:
-    """The background's psd."""
-    (knots,), size = parts.model.background.knots, data.channels
-    weights = parts.coefficients[: len(knots) - DEGREE - 1].reshape(-1, size**2)
-    total = spectral_values(omega, knots, True) @ weights
-    if not is_signed(data, 0):
-        total = (total + spectral_values(-omega, knots, True) @ weights.conj()) / 2
-    return total.reshape(-1, size, size)
-
-
 def background_periodogram(
-    data: Observations, parts: Components, residuals: Residuals
+    data: Observations, parts: Components, residuals: Residuals, is_joined: Bool[Either, "q"]
 ) -> Inexact[Either, "F M M"]:
-    """The background times R: what a periodogram would be without gaps, leakage or the peaks."""
-    spectrum = series_spectrum(data, parts, np.fft.fftfreq(len(residuals.ratios)))
-    if data.channels == 1:
-        return spectrum * namespace(spectrum).maximum(residuals.ratios, 0)
-    root = inverse_factor(inverse(spectrum))
+    """The spectrum times R: what a periodogram would be without gaps, leakage or the peaks.
+
+    The peaks that are joined to the background stay in it, as wide as a periodogram shows them.
+    """
+    xp, (knots,), size = namespace(parts), parts.model.background.knots, data.channels
+    weights, widths = parts.coefficients.reshape(-1, size**2), parts.widths[:, 0]
+    widths = xp.maximum(widths, _BLUR / parts.model.reach[0])
+
+    def spectrum(omega: Float[Either, "F"]) -> Either:
+        offsets = (omega[:, None] - parts.frequencies[:, 0] + 0.5) % 1 - 0.5
+        peaks = is_joined * cardinal(offsets / widths) / widths
+        return xp.concatenate([spectral_values(omega, knots, True), peaks], 1) @ weights
+
+    omega = np.fft.fftfreq(len(residuals.ratios))
+    total = map_rows(xp, spectrum, omega, CHUNK_VALUES // len(weights)).reshape(-1, size, size)
+    if not is_signed(data, 0):
+        mirrored = total[-np.arange(len(total))].conj()
+        total = (total + mirrored) / 2
+        total = xp.where((omega == -0.5)[:, None, None], total[len(total) // 2 - 1].real, total)
+    if size == 1:
+        return total * xp.maximum(residuals.ratios, 0)
+    root = inverse_factor(inverse(total))
     return adjoint(root) @ residuals.ratios @ root
 
 
-def rivals_on(
-    objective: Objective, pilot: Pilot, first: Components
-) -> tuple[Background, Background]:
-    """On the pilot's knots: the pilot plus a walk, and the first fit's Matérn plus a smooth walk."""
-    data, xp, knots = objective.data, objective.xp, (pilot.knots,)
+class Rival(NamedTuple):
+    """A background, and the parameters of its pilot and its departures that a fit starts from."""
+
+    background: Background
+    pilot: Float[Either, "p M"]
+    departures: Float[Either, "m M"]
+    links: Float[Either, "m M*(M-1)"]
+
+
+def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters) -> list[Rival]:
+    """On the pilot's knots: that pilot, the first fit's Matérn, and a power law for long memory.
+
+    The first departs by a walk of the first order. The others start at the first fit's spectrum.
+    """
+    data, xp, knots, before = objective.data, objective.xp, (pilot.knots,), first.background
     tables, omega, (modes, roughness) = (
         _tables(objective, knots),
         _places(data, knots),
@@ -131,28 +155,40 @@ def rivals_on(
     factors = xp.sqrt(sharpening(data, pilot.knots, pilot.power))[..., None] * factor(
         pilot.coherence
     )
-    cost = _PARAMETER_COST * math.log(len(data.values)) * pilot.parameters
+    cost = max(math.log(len(data.values)) / 2 - _ALREADY_CHARGED, 0) * pilot.parameters
     freedom = _PILOT_FREEDOM * pilot.errors
-    anchor = first.model.background.anchor, np.True_
-    own = Background(knots, tables, factors, freedom, omega, 0.0, *anchor, modes, roughness, cost)
-    level = first.model.background.factors[:1]
-    factors = np.sqrt(flat_coefficients(data, knots))[:, None, None] * level
-    return own, Background(
-        knots, tables, factors, 0 * freedom, omega, 1.0, *anchor, modes, roughness**2, 0.0
+    own = Background(
+        knots, tables, factors, freedom, omega, 0.0, before.anchor, np.True_, modes, roughness, cost
     )
 
-
-def carried_over(
-    blank: Parameters, old: Parameters, first: Components, new: Background
-) -> Parameters:
-    """The first fit's peaks and noise, and for a Matérn its shape too, on a new background."""
-    xp, before, size = namespace(old, new), first.model.background, len(old.departures)
-    known, wanted = centres_of(before.knots[0]), centres_of(new.knots[0])
+    flat = np.sqrt(flat_coefficients(data, knots))[:, None, None] * before.factors[:1]
+    smooth = own._replace(
+        factors=flat, freedom=0 * freedom, is_matern=1.0, roughness=roughness**2, cost=0.0
+    )
+    known, wanted = centres_of(before.knots[0]), centres_of(pilot.knots)
     departures, links = (
-        new.is_matern * new.modes.T @ interpolate(wanted, known, before.modes @ part)
-        for part in (old.departures, old.links[:size])
+        modes.T @ interpolate(wanted, known, before.modes @ part)
+        for part in (old.departures, old.links[: len(known)])
     )
-    pilot = xp.concatenate([new.is_matern * old.pilot, blank.pilot[len(old.pilot) :]])
-    return old._replace(
-        departures=departures, pilot=pilot, links=xp.concatenate([links, old.links[size:]])
+    shape = xp.pad(old.pilot, [(0, freedom.shape[-1]), (0, 0)])
+    logs = Model(smooth, first.peaks, first.reach).pilot_logs(shape)[0] + modes @ departures
+
+    # With an exponent of a standard normal prior, started by least squares in each frequency.
+    lowest = _LOWEST_SHARE * xp.sort(abs(pilot.knots))[3 if is_signed(data, 0) else 1]
+    law, widths = -xp.log(omega[:, 0] ** 2 + lowest**2) / 2, pilot.knots[4:] - pilot.knots[:-4]
+    law = law - law @ widths / widths.sum()
+    exponents = (law * widths) @ logs / (law**2 @ widths)
+    is_first = np.arange(len(shape)) == len(old.pilot)
+    by_law = smooth._replace(
+        freedom=0 * freedom + law[:, None, None] * is_first[len(old.pilot) :], is_matern=0.0
     )
+    return [
+        Rival(own, 0 * shape, 0 * departures, 0 * links),
+        Rival(smooth, shape, departures, links),
+        Rival(
+            by_law,
+            is_first[:, None] * exponents,
+            modes.T @ (logs - law[:, None] * exponents),
+            links,
+        ),
+    ]

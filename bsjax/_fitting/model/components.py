@@ -21,8 +21,7 @@ from bsjax._linalg.portable import Either, adjoint, namespace
 
 # The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
 HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
-# The prior medians of the knot spacing of a peak, in cycles for each record, and of the noise.
-MEDIAN_WIDTH, _MEDIAN_NOISE = math.exp(-0.85), 0.1
+_MEDIAN_NOISE = 0.1
 _RIGID = 1e6  # a roughness that allows no departure
 _LEVEL_SPREAD, _PEAK_LINK_SPREAD = 10.0, 1.4
 
@@ -46,13 +45,16 @@ class Background(NamedTuple):
 
 
 class PeakPriors(NamedTuple):
-    """Where each peak was proposed. Under a trace some of the rows are not yet used."""
+    """Where each peak was proposed, and how it fared. Under a trace some of the rows are not yet used."""
 
     is_used: Bool[Either, "q"]
     centres: Float[Either, "q D"]
     leeway: Float[Either, "q D"]  # the prior deviation of the frequency
+    widths: Float[Either, "q"]  # the prior median of the knot spacing, in cycles for each record
     factors: Inexact[Either, "q M M"]
     costs: Float[Either, "q"]  # in log-evidence, of the search
+    log_evidence: Float[Either, "q"]  # against the model without it
+    is_whole: Bool[Either, "q"]  # whether it has been found not to hide a sharper one
 
 
 class Parameters(NamedTuple):
@@ -156,15 +158,23 @@ class Model(NamedTuple):
             departures=by_mode[:, :size], links=xp.broadcast_to(links[:, None], like.links.shape)
         )
 
+    def pilot_logs(
+        self, pilot: Float[Either, "p M"]
+    ) -> tuple[Float[Either, "m M"], Float[Either, "m M p"]]:
+        """What the pilot's parameters add to the background's logs, and the derivatives of that."""
+        xp, background, count = namespace(self, pilot), self.background, len(self.background.anchor)
+        anchor = xp.where(background.is_anchored, background.anchor, pilot[:count])
+        parts = [matern.log_spectrum(own, background.omega, self.reach.max()) for own in anchor.T]
+        logs, slopes = (background.is_matern * xp.stack(p, 1) for p in zip(*parts, strict=True))
+        slopes = xp.concatenate([slopes, background.freedom], -1)
+        offsets = xp.concatenate([pilot[:count] - anchor, pilot[count:]])
+        return logs + (slopes * offsets.T).sum(-1), slopes
+
     def at(self, parameters: Parameters) -> "Components":
         """The spectrum's parts."""
         xp, background, peaks = namespace(self, parameters), self.background, self.peaks
-        (m, size), count = parameters.departures.shape, matern.parameter_count(len(self.reach))
-        anchor = xp.where(background.is_anchored, background.anchor, parameters.pilot[:count])
-        pilots = [matern.log_spectrum(own, background.omega, self.reach.max()) for own in anchor.T]
-        logs, slopes = (background.is_matern * xp.stack(p, 1) for p in zip(*pilots, strict=True))
-        logs = logs + (slopes * (parameters.pilot[:count] - anchor).T).sum(-1)
-        logs = logs + (background.freedom * parameters.pilot[count:].T).sum(-1)
+        m, size = parameters.departures.shape
+        logs, slopes = self.pilot_logs(parameters.pilot)
         logs = [logs + background.modes @ parameters.departures, HEIGHT_SPREAD * parameters.heights]
         links = xp.concatenate([background.modes @ parameters.links[:m], parameters.links[m:]])
         factors = xp.concatenate([background.factors, peaks.is_used[:, None, None] * peaks.factors])
@@ -172,9 +182,9 @@ class Model(NamedTuple):
             self,
             factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
             np.eye(size) + _lower(links, size),
-            xp.concatenate([slopes, background.freedom], -1),
+            slopes,
             peaks.centres + peaks.leeway * parameters.shifts,
-            MEDIAN_WIDTH * xp.exp(WIDTH_SPREAD * parameters.widths) / self.reach,
+            peaks.widths[:, None] * xp.exp(WIDTH_SPREAD * parameters.widths) / self.reach,
             _MEDIAN_NOISE * xp.exp(_NOISE_SPREAD * parameters.noise),
         )
 

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from bsjax._fitting.model.components import MEDIAN_WIDTH, WIDTH_SPREAD, Components, PeakPriors
+from bsjax._fitting.model.components import WIDTH_SPREAD, Components, PeakPriors
+from bsjax._fitting.objective.blocks import Blocks
 from bsjax._fitting.objective.interface import Objective
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import (
@@ -27,21 +28,27 @@ from bsjax._linalg.portable import (
 )
 
 # Candidates are 1, 3, 9, … independent frequencies wide, up to this share of the band.
-_WIDEST_SHARE, _MOST_WIDTHS = 1 / 12, 5
+_WIDEST_SHARE, _MOST_WIDTHS = 1 / 12, 6
 # A slower wave cannot be told from the background's rise toward frequency zero.
 _FEWEST_CYCLES = 2.0
 # Prior deviations of a frequency, in cells of the search: such that the normal density is the
 # cell's own, for a multiple or combination of known frequencies, and for a named period.
 _LEEWAY, _RELATED_LEEWAY, _NAMED_LEEWAY = 0.4, 0.15, 1e-6
+# Minus the prior log-odds of one more unrelated peak, in a series and in a field.
+_PRIOR_COST = (1.0, 3.0)
 _HIGHEST_MULTIPLE = 6
+# The prior median of that spacing. A peak that was foreseen is more likely a line than a resonance.
+_MEDIAN_WIDTH, _FORESEEN_WIDTH = 1.0, 0.3
 _SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
 _SURE = 3.0  # a promise that the cost of a peak's parameters is unlikely to break
 # A peak whose knots are between these many cycles for each record apart may hide a sharp one.
 _NARROWEST_BLEND, _WIDEST_BLEND = 0.5, 12.0
+_BLEND_COST = 3.0  # minus the prior log-odds that it does
 _WIDEST_LINE = 3.0  # in cycles for each record; a wider peak has no sharp harmonics
-# Uneven times have no Nyquist frequency. They are searched for this many cycles in the record,
-# or for each value if that is more.
-_SEARCHED_CYCLES, _SEARCHED_CYCLES_PER_VALUE, _MOST_CYCLES = 2**16, 16, 2**20
+# Uneven times have no Nyquist frequency. They are searched for this many cycles for each value, up
+# to the first number in all; and for one cycle for each value, up to the second.
+_CYCLES_PER_VALUE, _QUICK_CYCLES, _MOST_CYCLES = 256, 2**16, 2**20
+_ALIASED = 0.5  # the spectral window's height where a wave passes for a constant
 
 
 class Band(NamedTuple):
@@ -51,29 +58,24 @@ class Band(NamedTuple):
     steps: Float[Either, "D"] | None  # of the FFT's lags; None on a grid
     oversampling: int
     nyquist: Float[Either, "D"]  # of a grid with as many points
-    limit: Any
+    limit: Float[Either, "D"]
     records: Any  # how many times the likelihood's reach the data hold
+    is_aliased: Bool[Either, "*#F"]  # whether the times cannot tell a frequency from zero
 
     @classmethod
-    def of(cls, objective: Objective, seen_at_once: int, limit: Any) -> "Band":
-        """For a likelihood that spans about so many points, up to `limit` if that is not None."""
-        data, reach, points = objective.data, objective.reach, objective.data.locations()
-        xp, extent = namespace(points), points.max(0) - points.min(0) + 1
-        records, side = xp.prod(extent / reach), len(points) ** (1 / data.ndim)
+    def of(cls, objective: Objective, limit: Float[Either, "D"] | None) -> "Band":
+        """Up to `limit`, if that is not None."""
+        data, reach = objective.data, objective.reach
         oversampling = (4 if data.spacing is not None else 3) if data.ndim == 1 else 2
+        most = np.full(data.ndim, np.inf) if limit is None else limit
         if data.spacing is not None:
             sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
-            return cls(
-                sizes,
-                None,
-                oversampling,
-                np.full(data.ndim, 0.5),
-                np.inf if limit is None else limit,
-                records,
-            )
+            records, nyquist = np.prod(data.shape / reach), np.full(data.ndim, 0.5)
+            return cls(sizes, None, oversampling, nyquist, most, records, np.False_)
+        side = len(data.values) ** (1 / data.ndim)
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
-            cycles[0] = seen_at_once * max(_SEARCHED_CYCLES / side, _SEARCHED_CYCLES_PER_VALUE)
+            cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
         if limit is not None and namespace(limit, reach) is np:
             cycles = np.maximum(limit * reach, 16)
             if cycles.prod() > _MOST_CYCLES:
@@ -83,8 +85,17 @@ class Band(NamedTuple):
                 )
         sizes = tuple(2 * fast_length(math.ceil(2 * oversampling * own)) for own in cycles)
         steps = oversampling * reach / np.array(sizes)
-        limit = np.inf if limit is None else limit
-        return cls(sizes, steps, oversampling, side / (2 * extent), limit, records)
+        band = cls(sizes, steps, oversampling, side / (2 * reach), most, 1.0, np.False_)
+        if data.ndim > 1:
+            return band
+        assert isinstance(objective, Blocks)
+        window = band.transform(objective, objective.pair_counts()[:, None, None])[:, 0, 0]
+        # Near zero the window is only as sharp as the blocks are long, and no alias.
+        is_high = window > _ALIASED * window[0]
+        is_side = (objective.xp.cumsum(~is_high) > 0) & (
+            objective.xp.cumsum(~is_high[::-1])[::-1] > 0
+        )
+        return band._replace(is_aliased=is_high & is_side)
 
     def _kept(self) -> list[np.ndarray]:
         counts = [size if self.steps is None else size // 2 for size in self.sizes]
@@ -154,8 +165,9 @@ def _is_open(
     """Whether a peak this wide may be proposed at these frequencies, which broadcast."""
     cycles = [own * reach for own, reach in zip(axes, objective.reach, strict=True)]
     is_far = sum(abs(own) >= _FEWEST_CYCLES * wide for own, wide in zip(cycles, cells, strict=True))
-    limits = namespace(band.limit).broadcast_to(band.limit, (len(axes),))
-    is_open = (is_far > 0) & math.prod(abs(o) <= most for o, most in zip(axes, limits, strict=True))
+    is_open = (is_far > 0) & math.prod(
+        abs(o) <= most for o, most in zip(axes, band.limit, strict=True)
+    )
     for place in refused * objective.reach:
         near = (abs(c - at) <= wide + 1 for c, at, wide in zip(cycles, place, cells, strict=True))
         is_open = is_open & (math.prod(near) == 0)
@@ -175,13 +187,17 @@ def _searched(
     omega[-1] = omega[-1] if data.is_complex else abs(omega[-1][kept])
     axes = [own.reshape(-1, *(1,) * (data.ndim - 1 - d)) for d, own in enumerate(omega)]
     # The prior is flat up to the Nyquist frequency, and flat in the logarithm beyond it.
-    costs = sum(
-        xp.log(2 * reach * xp.maximum(abs(own), nyquist))
-        + xp.log1p(xp.log(xp.maximum(xp.minimum(abs(own).max(), limit) / nyquist, 1)))
-        for own, reach, nyquist, limit in zip(
-            axes, objective.reach, band.nyquist, xp.broadcast_to(band.limit, data.ndim), strict=True
+    costs = (
+        sum(
+            xp.log(2 * reach * xp.maximum(abs(own), nyquist))
+            + xp.log1p(xp.log(xp.maximum(xp.minimum(abs(own).max(), limit) / nyquist, 1)))
+            for own, reach, nyquist, limit in zip(
+                axes, objective.reach, band.nyquist, band.limit, strict=True
+            )
         )
-    ) + math.log(objective.half)
+        + math.log(objective.half)
+        + _PRIOR_COST[data.ndim > 1]
+    )
     smoothed, best = {(): ratios}, None
     for axis, size in enumerate(ratios.shape):
         count = math.log(max(_WIDEST_SHARE * size / band.oversampling, 1), 3)
@@ -195,7 +211,8 @@ def _searched(
     for cells, own in sorted(smoothed.items(), key=lambda item: math.prod(item[0])):
         count = math.prod(cells)
         promise = _gain(own[kept], count * band.records * data.channels) - costs
-        promise = xp.where(_is_open(objective, band, axes, cells, refused), promise, -np.inf)
+        is_open = _is_open(objective, band, axes, cells, refused) & ~xp.isnan(promise)
+        promise = xp.where(is_open, promise, -np.inf)
         top = xp.unravel_index(xp.argmax(promise), promise.shape)
         place = _Place(
             promise[top] + math.log(count),
@@ -234,7 +251,9 @@ def _related(
     # A pattern that repeats has most of its first harmonics; among more places each is less likely.
     cost = xp.log1p((xp.diff(cells) > 1).sum() / _HIGHEST_MULTIPLE)
     own = ratios[_nearest(band, omega[:, None])]
-    promise = xp.where(is_open, _gain(own, band.records * data.channels) - cost, -np.inf)
+    promise = xp.where(
+        is_open & ~xp.isnan(own), _gain(own, band.records * data.channels) - cost, -np.inf
+    )
     best = xp.argmax(promise)
     return _Place(promise[best], cost, omega[best][None], np.ones(1), _RELATED_LEEWAY, own[best])
 
@@ -244,7 +263,6 @@ def _inside(
     band: Band,
     residuals: Residuals,
     parts: Components,
-    is_whole: Bool[Either, "q"],
 ) -> tuple[_Place, Any]:
     """The highest place within the first peak that may be a blend of sharp ones, and that peak.
 
@@ -253,14 +271,14 @@ def _inside(
     xp, (omega,), cycles = objective.xp, band.frequencies(), parts.widths[:, 0] * objective.reach[0]
     is_blend = (
         parts.model.peaks.is_used
-        & ~is_whole
+        & ~parts.model.peaks.is_whole
         & (cycles > _NARROWEST_BLEND)
         & (cycles < _WIDEST_BLEND)
     )
     row, ratios = xp.argmax(is_blend), diagonal(residuals.ratios).mean(-1)
     is_near = abs(omega - parts.frequencies[row, 0]) < 2 * parts.widths[row, 0]
     top = xp.argmax(xp.where(is_near, ratios / diagonal(residuals.precision).mean(-1), 0))
-    promise, cost = xp.where(is_blend.any(), 0.0, -np.inf), xp.log(4 * cycles[row])
+    promise, cost = xp.where(is_blend.any(), 0.0, -np.inf), xp.log(4 * cycles[row]) + _BLEND_COST
     return _Place(
         promise, cost, xp.asarray(omega)[top][None], np.ones(1), _LEEWAY, ratios[top] + 1
     ), row
@@ -272,7 +290,6 @@ def propose(
     residuals: Residuals,
     parts: Components,
     refused: Float[Either, "r D"],
-    is_whole: Bool[Either, "q"],
     named: Float[Either, "D"],
 ) -> Candidate:
     """A peak at `named` unless that is NaN, or else the most promising one.
@@ -280,11 +297,12 @@ def propose(
     It lies neither near a frequency that was refused, nor inside a peak that is known to be whole.
     """
     xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
-    place, parent = _searched(objective, band, ratios, refused), -1
+    searched = xp.where(band.is_aliased, np.nan, ratios)
+    place, parent = _searched(objective, band, searched, refused), -1
     if objective.data.ndim == 1 and len(parts.widths):
-        related = _related(objective, band, ratios, parts, refused)
+        related = _related(objective, band, searched, parts, refused)
         place = choose(xp, related.promise > place.promise, related, place)
-        inside, row = _inside(objective, band, residuals, parts, is_whole)
+        inside, row = _inside(objective, band, residuals, parts)
         is_split = (inside.promise == 0) & (place.promise < _SURE) & xp.isnan(named[0])
         place, parent = choose(xp, is_split, inside, place), xp.where(is_split, row, -1)
     ratio = ratios[_nearest(band, xp.nan_to_num(named))]
@@ -294,9 +312,12 @@ def propose(
     unit = inverse(residuals.precision[_nearest(band, place.frequency)]) * band.records
     height = xp.prod(place.cells) * xp.maximum(place.ratio - 1, 0.5) * unit
     leeway = place.leeway * place.cells / objective.reach
-    prior = PeakPriors(xp.asarray(True), place.frequency, leeway, factor(height), place.cost)
+    median = xp.where(place.leeway < _LEEWAY, _FORESEEN_WIDTH, _MEDIAN_WIDTH)
+    prior = PeakPriors(
+        xp.asarray(True), place.frequency, leeway, median, factor(height), place.cost, 0.0, False
+    )
     # A B-spline has the spread of a box that is twice as wide as its knots are apart.
-    widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / MEDIAN_WIDTH
+    widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / median
     return Candidate(prior, xp.log(widths) / WIDTH_SPREAD, place.promise, parent)
 
 
@@ -304,4 +325,11 @@ def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:
     """Rows for so many peaks, none of them used."""
     places = np.full((room, ndim), 0.25), np.zeros((room, ndim))
     factors = np.zeros((room, *like.shape), like.dtype)
-    return PeakPriors(np.zeros(room, bool), *places, factors, np.zeros(room))
+    return PeakPriors(
+        np.zeros(room, bool),
+        *places,
+        np.ones(room),
+        factors,
+        *np.zeros((2, room)),
+        np.zeros(room, bool),
+    )

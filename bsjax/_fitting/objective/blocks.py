@@ -4,10 +4,10 @@ Let V be the inverse Cholesky factor for a block's neighbours and then its own p
 rows of the latter. Then K⁻¹ ≈ Σ V_TᴴV_T, which is Vecchia's approximation.
 """
 
+import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
@@ -26,7 +26,7 @@ from bsjax._linalg.portable import (
     sum_rows,
 )
 
-# Blocks are as large as this many matrix entries in all allow, and the information takes as many.
+# The information takes this many matrix entries, and blocks grow until they have half as many.
 _QUICK_ENTRIES = 2**19
 _CACHED_ENTRIES = 2**16
 
@@ -35,6 +35,7 @@ def _by_value(blocks: Inexact[Either, "B s s M M"]) -> Inexact[Either, "B N N"]:
     return blocks.swapaxes(2, 3).reshape(len(blocks), blocks.shape[1] * blocks.shape[3], -1)
 
 
+@dataclasses.dataclass(frozen=True)
 class Blocks(Objective):
     """Each block has N values, of which the first `given` are its neighbours'."""
 
@@ -42,7 +43,7 @@ class Blocks(Objective):
     columns: Inexact[Either, "B N C"]
     observed: Bool[Either, "B N"]
     noise: Float[Either, "B N"]
-    given: int = eqx.field(static=True)
+    given: int
 
     @classmethod
     def of(
@@ -51,7 +52,7 @@ class Blocks(Objective):
         """With at least so many neighbours for each block, or exact for None."""
         xp, points, (_, observed, noise) = namespace(data.values), data.locations(), data.rows()
         kept = np.flatnonzero(observed.any(1)) if xp is np else np.arange(len(points))
-        count = max(neighbours or len(kept), _QUICK_ENTRIES // (4 * len(kept) * data.channels**2))
+        count = max(neighbours or len(kept), _QUICK_ENTRIES // (8 * len(kept) * data.channels**2))
         members = blocks_with_neighbours(points[kept], count, data.spacing is not None)
         size, is_point = members.shape[1], members >= 0
         on_points = namespace(members)
@@ -123,13 +124,19 @@ class Blocks(Objective):
     def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
         return self._by_lag(lambda own: adjoint(own) @ own, (at.factors[0][:, self.given :],))
 
+    def pair_counts(self) -> Float[Either, "L"]:
+        """How many pairs of points have each lag."""
+        is_used = self.observed.reshape(*self.pairs.shape[:2], -1).any(-1)
+        counts = 1.0 * (is_used[:, :, None] & is_used[:, None])
+        return segment_sum(counts.ravel(), self.pairs.ravel(), self.lags.size)
+
     def _sample(self) -> tuple[Int[np.ndarray, "b"], Float[np.ndarray, "b"]]:
-        """Some blocks, and how many each stands for. In space the early ones hold the long lags."""
+        """Some blocks, and how many each stands for. The early ones hold the long lags."""
         total, size = self.observed.shape
         count = max(_QUICK_ENTRIES // size**2, 1)
         if total <= count:
             return np.arange(total), np.ones(total)
-        steps = np.linspace(0, 1, count + 1) ** (1 if self.data.ndim == 1 else 3)
+        steps = np.linspace(0, 1, count + 1) ** 3
         edges = np.round(steps * (total - count)).astype(int) + np.arange(count + 1)
         return (edges[1:] + edges[:-1]) // 2, np.diff(edges).astype(float)
 

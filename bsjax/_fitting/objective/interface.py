@@ -9,10 +9,10 @@ complex data each ½ is 1.
 """
 
 import abc
+import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
@@ -52,7 +52,8 @@ class Directions(NamedTuple):
         return self.matrices * chosen if chosen.shape[1] == 1 else self.matrices @ chosen
 
 
-class Objective(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class Objective(abc.ABC):
     """A restricted likelihood, of data in units of their deviation and of a typical gap."""
 
     data: Observations

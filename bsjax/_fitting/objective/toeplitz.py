@@ -1,6 +1,9 @@
 """The likelihood of a long series on a grid, by the Toeplitz solver."""
 
+import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,12 +21,13 @@ from bsjax._linalg.schur import padded_length
 
 # The solver is the one part of a fit that is compiled, so data are padded to few sizes.
 _SMALLEST_SIZE = 3072
-_SMALLEST_ROOM = 256
+_SMALLEST_ROOM, _LARGEST_EXACT_ROOM = 256, 512
 _GAP_NEIGHBOURS = 64
 _COLUMNS_AT_ONCE = 8
+# On a CPU this halves the time to compile the solver, and does not slow it.
+_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 
 
-@jax.jit
 def _factorise(
     solver: Toeplitz, acf: Inexact[Array, "n M M"], x: Inexact[Array, "n M C"]
 ) -> tuple[Factorisation, Inexact[Array, "n M M"], Inexact[Array, "n M C"]]:
@@ -38,9 +42,17 @@ def _factorise(
     return factors, jnp.conj(slope), jnp.moveaxis(solved, -1, 0)
 
 
-_nearly_solve = jax.jit(Factorisation.nearly_solve)
+@functools.cache
+def _compiled(function: Callable[..., Any], is_outermost: bool) -> Callable[..., Any]:
+    """Under `jit`, with the options that this XLA knows. An inner `jit` may have none."""
+    if is_outermost:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
+            return jax.jit(function, compiler_options=_QUICK_COMPILATION)
+    return jax.jit(function)
 
 
+@dataclasses.dataclass(frozen=True)
 class Series(Objective):
     """Exact, but for the share of many gaps in the determinant; see `_linalg.gaps`."""
 
@@ -55,15 +67,16 @@ class Series(Objective):
         room = size * data.channels
         if data.most_missing is not None:
             room = data.most_missing and fast_length(max(data.most_missing, _SMALLEST_ROOM), (1,))
+        overlap = None if room <= _LARGEST_EXACT_ROOM else _GAP_NEIGHBOURS
         shared = dataclasses.replace(data.padded(size), most_missing=None)
-        solver = Toeplitz(jax.device_put(shared), jnp.int32(length), room, _GAP_NEIGHBOURS)
+        solver = Toeplitz(jax.device_put(shared), jax.device_put(np.int32(length)), room, overlap)
         lags = Lags((np.arange(float(length)),))
         return cls(data, lags, np.array([float(length)]), solver, with_mean_columns(data, terms))
 
     def _padded(self, array: Either, axis: int = 0) -> Either:
-        widths = [(0, 0)] * array.ndim
-        widths[axis] = (0, len(self.solver.data.values) - len(self.columns))
-        return self.xp.pad(array, widths)
+        shape = list(array.shape)
+        shape[axis] = len(self.solver.data.values) - len(self.columns)
+        return self.xp.concatenate([array, np.zeros(shape, array.dtype)], axis)
 
     def _fourier(self, is_real: bool) -> tuple[Any, Any]:
         """Transforms along the last axis, with room for a convolution."""
@@ -75,7 +88,9 @@ class Series(Objective):
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
         xp, length = self.xp, len(acf)
         acf = xp.concatenate([acf[:1] + xp.diag(noise + self.data.noise), acf[1:]])
-        factors, *parts = _factorise(self.solver, self._padded(acf), self._padded(self.columns))
+        factors, *parts = _compiled(_factorise, xp is np)(
+            self.solver, self._padded(acf), self._padded(self.columns)
+        )
         precision, solved = (xp.asarray(part)[:length] for part in parts)
         flat = solved.reshape(-1, solved.shape[-1])
         products = adjoint(self.columns.reshape(flat.shape)) @ flat
@@ -99,17 +114,26 @@ class Series(Objective):
         pushed = directions.applied(xp.concatenate([filtered, solved[:1]]))
         pushed = pushed if self.data.is_complex else pushed.real
 
-        def solve(rows: Either) -> tuple[Either, ...]:
+        def refill(rows: Either) -> Either:
             whole = xp.pad(rows, [(0, -len(rows) % _COLUMNS_AT_ONCE), (0, 0), (0, 0)])
-            parts = _nearly_solve(factors, self._padded(whole, 2).swapaxes(0, 1))
-            kept = np.s_[: len(rows), :, : rows.shape[-1]]
-            return tuple(xp.asarray(part).swapaxes(0, 1)[kept] for part in parts)
+            filled = _compiled(Factorisation.refilled, xp is np)(
+                factors, self._padded(whole, 2).swapaxes(0, 1)
+            )
+            return xp.asarray(filled).swapaxes(0, 1)[: len(rows), :, : rows.shape[-1]]
 
-        parts = *map_rows(xp, solve, pushed, _COLUMNS_AT_ONCE), pushed, solved
-        filled, results, pushed, columns = (part.reshape(len(part), -1) for part in parts)
-        taken = pushed.conj() @ columns[1:].T  # by the mean
-        total = (filled.conj() @ results.T - taken @ adjoint(taken)).real
-        return self.half * (total + total.T) / 2
+        # T⁻¹ = AᴴA − BᴴB, and the mean takes the directions of the other columns.
+        taken = pushed.reshape(len(pushed), -1).conj() @ solved.reshape(len(solved), -1)[1:].T
+        pushed = pushed if factors.gaps is None else map_rows(xp, refill, pushed, _COLUMNS_AT_ONCE)
+        forward, backward = self._fourier(not self.data.is_complex)
+        filters = xp.asarray(factors.inverse.filters)[..., : len(self.columns)]
+        responses = forward(filters / xp.asarray(factors.scale)[:, None])
+        transforms = forward(pushed)
+        filtered = backward(
+            sum(responses[:, m] * transforms[:, None, m] for m in range(pushed.shape[1]))
+        )
+        plus, minus = (part.reshape(len(part), -1) for part in xp.split(filtered, 2, 1))
+        total = plus.conj() @ plus.T - minus.conj() @ minus.T - taken @ adjoint(taken)
+        return self.half * total.real
 
     def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "F"], Float[Either, "F"]]:
         xp, (_, precision, solved) = self.xp, at.factors

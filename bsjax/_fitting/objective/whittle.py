@@ -1,11 +1,11 @@
 """The debiased Whittle likelihood, of a periodogram that is averaged over segments if long."""
 
+import dataclasses
 import functools
 import itertools
 import math
 from typing import ClassVar
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
@@ -49,6 +49,7 @@ def _bins(gains: Float[Either, "n m"], most: int) -> tuple[Int[Either, "b"], Int
     return (edges[:-1] + edges[1:]) // 2, xp.diff(edges)
 
 
+@dataclasses.dataclass(frozen=True)
 class Periodogram(Objective):
     """−Σ weight · (log det f + tr f⁻¹I), where f is the expectation of the periodogram I."""
 
@@ -56,7 +57,7 @@ class Periodogram(Objective):
     weights: Float[Either, "*F"]
     overlaps: Float[Either, "*lags M M"]  # Σ_t window(t + τ) window(t)
     noise: Float[Either, "M"]
-    learn_mean: bool = eqx.field(static=True)
+    learn_mean: bool
     is_averaged: ClassVar[bool] = False
 
     @classmethod

@@ -57,6 +57,15 @@ class Start(NamedTuple):
     is_free: Bool[Either, ""]  # whether the evidence sets the weights
 
 
+class Aim(NamedTuple):
+    """How far to take one model."""
+
+    tolerance: Any  # the log-likelihood that may be left to gain
+    may_move: Any  # whether free weights are set by the evidence
+    least: Any  # a model that starts below this log posterior is not fitted
+    steps: Any  # taken so far
+
+
 class Information(NamedTuple):
     """H, as one block for all parameters but the links, and one that each column of links has."""
 
@@ -95,6 +104,7 @@ class Optimum(NamedTuple):
     precision: Inexact[Either, "L M M"]
     residuals: tuple[Float[Either, "*F"], Float[Either, "*F"]]
     information: Information
+    height: Float[Either, ""]  # the log posterior
     evidence: Float[Either, ""]
     converged: Bool[Either, ""]
     steps: Int[Either, ""]  # in the whole fit so far
@@ -297,25 +307,26 @@ def _round(task: Task, tolerance: Any, state: _Round) -> _Round:
     return state
 
 
-def maximise(task: Task, start: Start, tolerance: Any, may_move: Any, steps: Any) -> Optimum:
-    """The mode, to within this much log-likelihood, counting on from so many steps.
-
-    Free weights are set by the evidence if they `may_move`.
-    """
+def maximise(task: Task, start: Start, aim: Aim) -> Optimum:
+    """The mode and its evidence."""
     objective, xp, like = task.objective, task.objective.xp, start.parameters
     point = _point(task, start, xp.asarray(like.flat()))
     sizes = len(point.vector) - like.links.size, len(like.links) * (like.links.size > 0)
-    blank, no = Information(*(xp.zeros((size, size)) for size in sizes)), xp.asarray(False)
-    updates = xp.where(may_move & start.is_free, _MOST_WEIGHT_UPDATES, 0)
-    first = _Round(start, point, blank, xp.asarray(steps), updates, no, no)
-    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(task, tolerance, s), first)
+    blank = Information(*(xp.zeros((size, size)) for size in sizes))
+    updates = xp.where(aim.may_move & start.is_free, _MOST_WEIGHT_UPDATES, 0)
+    is_hopeless = ~(point.height(start.model.precisions(like, start.weights).flat()) > aim.least)
+    first = _Round(
+        start, point, blank, xp.asarray(aim.steps), updates, xp.asarray(False), is_hopeless
+    )
+    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(task, aim.tolerance, s), first)
 
     model, at = last.start.model, last.point.evaluation
     precisions = model.precisions(like, last.start.weights)
     main, links = (xp.log(diagonal(w)).sum() for w in last.information.whitened(precisions))
     occam = main + like.links.shape[1] * links + xp.log(precisions.flat()).sum() / 2
     costs = model.background.cost + xp.where(model.peaks.is_used, model.peaks.costs, 0).sum()
-    evidence = last.point.height(precisions.flat()) + occam - costs
+    height = last.point.height(precisions.flat())
+    evidence = height + occam - costs
     return Optimum(
         last.start,
         at.regression,
@@ -323,7 +334,8 @@ def maximise(task: Task, start: Start, tolerance: Any, may_move: Any, steps: Any
         objective.precision(at),
         objective.residual_spectrum(at),
         last.information,
-        xp.where(xp.isnan(evidence), -np.inf, evidence),
+        height,
+        xp.where(is_hopeless | xp.isnan(evidence), -np.inf, evidence),
         last.converged,
         last.steps,
     )

@@ -1,4 +1,8 @@
-"""Choosing among models by their evidence: rival backgrounds first, then one peak at a time."""
+"""Choosing among models by their evidence.
+
+A search fits rival backgrounds, adds peaks to the best one at a time, and then tries the model
+without each peak in turn, since a later one may have made it needless.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,15 +11,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bsjax._fitting.model.components import PeakPriors
 from bsjax._fitting.model.peaks import Band, Candidate, Residuals, propose
-from bsjax._fitting.optimise.newton import Optimum, Start, Task, maximise
+from bsjax._fitting.optimise.newton import Aim, Optimum, Start, Task, maximise
 from bsjax._linalg.portable import Either, choose, cond, placeholder, while_loop
 
 # Log-likelihoods that may be left to gain: in a model that is compared, and in the last one.
 _ROUGH, _FINE = 0.1, 1e-3
 _MOST_REFUSALS = 2
-# What a trial fits: a rival, the best model with one more peak, or that model again.
-_RIVAL, _PEAK, _LAST = range(3)
+# A model that starts this far below the best one's log posterior is not fitted.
+_HOPELESS = 40.0
+# What a trial fits: a rival, or the best model with one more peak, with one fewer, or as it is.
+_RIVAL, _MORE, _FEWER, _LAST = range(4)
 
 
 class Growth(NamedTuple):
@@ -31,17 +38,14 @@ class Search(NamedTuple):
     """The best model so far."""
 
     best: Optimum
-    first: Optimum  # the first that was fitted
-    log_evidence: Float[Either, "room"]  # of each peak, when it was added
-    is_whole: Bool[Either, "room"]  # whether each has been found not to hide a sharper one
     ran_out: Bool[Either, ""]
 
 
 class _Trial(NamedTuple):
     kind: Int[Either, ""]
     start: Start
-    frequency: Float[Either, "D"]  # of the new peak
-    parent: Int[Either, ""]
+    frequency: Float[Either, "D"]  # of a new peak
+    row: Int[Either, ""]  # of the peak that is split or left out, or −1
     ran_out: Bool[Either, ""]
 
 
@@ -50,7 +54,8 @@ class _State(NamedTuple):
     trials: Int[Either, ""]
     steps: Int[Either, ""]
     refused: Float[Either, "_MOST_REFUSALS D"]  # NaN while unused
-    is_done: Bool[Either, ""]
+    latest: Int[Either, ""]  # the latest trial's kind
+    row: Int[Either, ""]
 
 
 def _with_peak(xp: Any, start: Start, candidate: Candidate) -> Start:
@@ -70,6 +75,24 @@ def _with_peak(xp: Any, start: Start, candidate: Candidate) -> Start:
     )
 
 
+def without_peaks(xp: Any, start: Start, is_dropped: Bool[Either, "q"]) -> Start:
+    """Without these peaks. Under a trace their rows go last, unused."""
+    peaks, old = start.model.peaks, start.parameters
+    is_kept, size = peaks.is_used & ~is_dropped, len(old.departures)
+    order = np.flatnonzero(is_kept) if xp is np else xp.argsort(~is_kept, stable=True)
+
+    def kept(rows: Either) -> Either:
+        return (rows.T * is_kept).T[order]
+
+    names = "heights", "shifts", "widths"
+    parameters = old._replace(
+        **{name: kept(getattr(old, name)) for name in names},
+        links=xp.concatenate([old.links[:size], kept(old.links[size:])]),
+    )
+    peaks = jax.tree.map(lambda rows: rows[order], peaks._replace(is_used=is_kept))
+    return start._replace(model=start.model._replace(peaks=peaks), parameters=parameters)
+
+
 def _next_rival(xp: Any, rivals: Sequence[Start], state: _State) -> _Trial:
     start = rivals[0]
     for number, rival in enumerate(rivals[1:], 1):
@@ -77,7 +100,17 @@ def _next_rival(xp: Any, rivals: Sequence[Start], state: _State) -> _Trial:
     return _Trial(xp.asarray(_RIVAL), start, state.refused[0], xp.asarray(-1), xp.asarray(False))
 
 
-def _next_peak(task: Task, growth: Growth, state: _State) -> _Trial:
+def _one_fewer(xp: Any, state: _State, ran_out: Any) -> _Trial:
+    """From the last peak to the first, and then the last trial."""
+    start = state.found.best.start
+    is_used = start.model.peaks.is_used
+    row = xp.where(state.latest == _FEWER, state.row, is_used.sum()) - 1
+    start = without_peaks(xp, start, np.arange(len(is_used)) == row)
+    return _Trial(xp.where(row < 0, _LAST, _FEWER), start, state.refused[0], row, ran_out)
+
+
+def _one_more(task: Task, growth: Growth, state: _State) -> _Trial:
+    """The best model with the most promising peak, unless none is worth trying."""
     objective, xp, best = task.objective, task.objective.xp, state.found.best
     parts, count = best.start.model.at(best.start.parameters), best.start.model.peaks.is_used.sum()
     named = xp.pad(xp.asarray(growth.named), [(0, 1), (0, 0)], constant_values=np.nan)
@@ -87,41 +120,68 @@ def _next_peak(task: Task, growth: Growth, state: _State) -> _Trial:
         Residuals.of(objective, growth.band, best.slope, best.precision),
         parts,
         state.refused,
-        state.found.is_whole[: len(parts.widths)],
         named[xp.minimum(count, len(growth.named))],
     )
-    is_open = xp.isnan(state.refused[-1, 0]) & xp.isfinite(best.evidence)
-    is_tried = is_open & (candidate.promise >= growth.least_promise) & (count < growth.room)
-    return _Trial(
-        xp.where(is_tried, _PEAK, _LAST),
-        choose(xp, is_tried, _with_peak(xp, best.start, candidate), best.start),
-        candidate.prior.centres,
-        xp.asarray(candidate.parent),
-        is_open & (candidate.promise > 0) & (count == growth.room),
+    start, no = _with_peak(xp, best.start, candidate), xp.asarray(False)
+    more = _Trial(
+        xp.asarray(_MORE), start, candidate.prior.centres, xp.asarray(candidate.parent), no
     )
+    is_tried = (candidate.promise >= growth.least_promise) & (count < growth.room)
+    return choose(xp, is_tried, more, _one_fewer(xp, state, (candidate.promise > 0) & ~is_tried))
+
+
+def _next_trial(task: Task, growth: Growth, rivals: Sequence[Start], state: _State) -> _Trial:
+    xp = task.objective.xp
+
+    def with_other_peaks() -> _Trial:
+        is_growing = (state.latest != _FEWER) & xp.isnan(state.refused[-1, 0])
+        return cond(
+            xp,
+            is_growing & xp.isfinite(state.found.best.evidence),
+            lambda: _one_more(task, growth, state),
+            lambda: _one_fewer(xp, state, state.found.ran_out),
+        )
+
+    return cond(
+        xp, state.trials < len(rivals), lambda: _next_rival(xp, rivals, state), with_other_peaks
+    )
+
+
+def _with_notes(found: Optimum, peaks: PeakPriors) -> Optimum:
+    return found._replace(start=found.start._replace(model=found.start.model._replace(peaks=peaks)))
 
 
 def _judged(xp: Any, growth: Growth, state: _State, trial: _Trial, fitted: Optimum) -> _State:
-    found, rows, is_peak = state.found, np.arange(growth.room), trial.kind == _PEAK
-    first, best = choose(xp, state.trials == 0, (fitted, fitted), (found.first, found.best))
-    gain, count = fitted.evidence - best.evidence, best.start.model.peaks.is_used.sum()
-    is_kept = (gain > 0) | (trial.kind == _LAST) | (is_peak & (count < len(growth.named)))
-    is_refused = is_peak & ~is_kept
-    found = Search(
-        choose(xp, is_kept, fitted, best),
-        first,
-        xp.where(is_peak & is_kept & (rows == count), gain, found.log_evidence),
-        found.is_whole | (is_refused & (rows == trial.parent)),
-        trial.ran_out,
+    best = choose(xp, state.trials == 0, fitted, state.found.best)
+    gain, model = fitted.evidence - best.evidence, best.start.model
+    is_more, is_fewer = trial.kind == _MORE, trial.kind == _FEWER
+    is_named = xp.where(is_fewer, trial.row, model.peaks.is_used.sum()) < len(growth.named)
+    is_kept = xp.where(is_named & (is_more | is_fewer), is_more, (gain > 0) | (trial.kind == _LAST))
+
+    is_own = np.arange(len(model.peaks.costs)) == trial.row
+    peaks = model.peaks._replace(
+        log_evidence=xp.where(
+            is_fewer & is_own & xp.isfinite(gain), -gain, model.peaks.log_evidence
+        ),
+        is_whole=model.peaks.is_whole | (is_more & is_own),
     )
+    added = fitted.start.model.peaks
+    is_new = is_more & (np.arange(len(added.costs)) == model.peaks.is_used.sum())
+    added = added._replace(log_evidence=xp.where(is_new, gain, added.log_evidence))
+    best, fitted = _with_notes(best, peaks), _with_notes(fitted, added)
     refused = xp.concatenate([trial.frequency[None], state.refused[:-1]])
-    refused = xp.where(is_refused & (trial.parent < 0), refused, state.refused)
-    steps = xp.maximum(fitted.steps, state.steps)
-    return _State(found, state.trials + 1, steps, refused, trial.kind == _LAST)
+    return _State(
+        Search(choose(xp, is_kept, fitted, best), trial.ran_out),
+        state.trials + 1,
+        xp.maximum(fitted.steps, state.steps),
+        xp.where(is_more & ~is_kept & (trial.row < 0), refused, state.refused),
+        trial.kind,
+        trial.row,
+    )
 
 
 def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search | None) -> Search:
-    """The best of the rivals, with every further peak that raises its evidence.
+    """The best of the rivals, with the peaks that raise its evidence.
 
     A search that goes on from an `earlier` one ends with a finer fit. It is one loop with one
     call of the optimiser, so that a trace compiles that only once.
@@ -130,26 +190,27 @@ def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search 
     rivals = jax.tree.map(xp.asarray, list(rivals))
 
     def attempt(state: _State) -> _State:
-        trial = cond(
-            xp,
-            state.trials < len(rivals),
-            lambda: _next_rival(xp, rivals, state),
-            lambda: _next_peak(task, growth, state),
-        )
-        tolerance = xp.where(trial.kind == _LAST, _FINE, _ROUGH)
-        # λ stays as it is while a peak is tried, so that the gain is the peak's alone.
-        fitted = cond(
-            xp,
-            (trial.kind != _LAST) | (earlier is not None),
-            lambda: maximise(task, trial.start, tolerance, trial.kind != _PEAK, state.steps),
-            lambda: state.found.best,
-        )
-        return _judged(xp, growth, state, trial, fitted)
+        trial, best = _next_trial(task, growth, rivals, state), state.found.best
 
-    steps, no = xp.asarray(0 if earlier is None else earlier.best.steps), xp.asarray(False)
-    blank = placeholder(xp, lambda: maximise(task, rivals[0], xp.asarray(_ROUGH), no, steps))
-    found = earlier or Search(blank, blank, xp.zeros(growth.room), xp.zeros(growth.room, bool), no)
+        def fitted() -> Optimum:
+            # λ stays as it is while a peak is judged, so that the gain is the peak's alone.
+            may_move = (trial.kind == _RIVAL) | (trial.kind == _LAST)
+            is_fewer = trial.kind == _FEWER
+            least = cond(xp, is_fewer, lambda: best.height - _HOPELESS, lambda: xp.asarray(-np.inf))
+            tolerance = xp.where(trial.kind == _LAST, _FINE, _ROUGH)
+            aim = Aim(tolerance, may_move, least, state.steps)
+            return maximise(task, trial.start, aim)
+
+        is_fitted = (trial.kind != _LAST) | (earlier is not None)
+        return _judged(xp, growth, state, trial, cond(xp, is_fitted, fitted, lambda: best))
+
+    steps, no, zero = (
+        xp.asarray(0 if earlier is None else earlier.best.steps),
+        xp.asarray(False),
+        xp.asarray(0),
+    )
+    blank = placeholder(xp, lambda: maximise(task, rivals[0], Aim(_ROUGH, no, -np.inf, steps)))
     refused = xp.full((_MOST_REFUSALS, ndim), np.nan)
-    state = _State(found._replace(best=blank, first=blank), xp.asarray(0), steps, refused, no)
-    state = while_loop(xp, lambda state: ~state.is_done, attempt, state)
+    state = _State(Search(blank, no), zero, steps, refused, xp.asarray(_RIVAL), zero)
+    state = while_loop(xp, lambda state: state.latest != _LAST, attempt, state)
     return state.found._replace(best=state.found.best._replace(steps=state.steps))

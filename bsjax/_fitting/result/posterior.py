@@ -48,7 +48,8 @@ class Peaks(NamedTuple):
         frequency: In cycles per unit: of shape (q,), or (q, D) for a field's plane waves.
         width: Each peak's standard deviation in frequency, of the same shape.
         variance: What each adds to the variance: of shape (q,), or (q, M) with channels.
-        log_evidence: The log Bayes factor for each when it was added, after paying for the search.
+        log_evidence: The log Bayes factor against the model without each, after paying for the
+            search. For a peak that is plainly needed, it is as found when that peak was added.
         ran_out: Whether there was no room for a further peak that the data asked for.
     """
 
@@ -108,28 +109,32 @@ class Posterior(eqx.Module):
         xp = namespace(both)
         return xp, *(both if xp is np else on_device(both, self.data.dtype))
 
-    def _summed(self, points: Float[Either, "n D"], of_psd: bool, is_real: bool) -> Any:
+    def _scale(self, of_psd: bool) -> Float[Either, "M M"]:
+        """From the model's units to the data's."""
+        values, axes = self.units
+        return values * values[:, None] * (axes.prod() if of_psd else 1)
+
+    def _terms(self, points: Float[Either, "n D"], of_psd: bool, is_real: bool) -> Any:
         """A function from J places among the functions, and J matrices, to each term's values."""
-        xp, parts, size = namespace(points), self.model.at(self.parameters), len(self.units.values)
+        xp, parts, turns = namespace(points), self.model.at(self.parameters), 1
         shifts = np.zeros((1, 1)) if self.delays is None else self.delays - self.delays[:, None]
-        scale = self.units.values * self.units.values[:, None]
         if of_psd:
-            points, scale = points * self.units.axes, scale * self.units.axes.prod()
+            points = points * self.units.axes
             if self.delays is not None:
-                scale = scale * xp.exp(2j * np.pi * points[..., None] * shifts)
+                turns = xp.exp(2j * np.pi * points[..., None] * shifts)
             sides = [_functions(parts, sign * points, True).T[..., None, None] for sign in (1, -1)]
         else:
             points = (points / self.units.axes)[:, None, None] + shifts[..., None]
             table = _functions(parts, points.reshape(-1, points.shape[-1]), False)
-            sides = [table.T.reshape(-1, *points.shape[:-1])]
+            sides = [table.T.reshape(len(table.T), *points.shape[:-1])]
             sides.append(sides[0].conj())
+        is_complex = self.plan.has_channels if of_psd else not is_real
 
         def terms(places: np.ndarray, matrices: Either) -> Inexact[Either, "J n M M"]:
             values = sides[0][places] * matrices[:, None]
             if is_real:
                 values = (values + sides[1][places] * matrices[:, None].conj()) / 2
-            is_complex = (size > 1 or self.plan.has_channels) if of_psd else not is_real
-            return scale * values + 0j if is_complex else (scale * values).real
+            return turns * values + 0j if is_complex else values.real
 
         return terms
 
@@ -141,14 +146,42 @@ class Posterior(eqx.Module):
     def curve(self, points: Float[Either, "n D"], of_psd: bool) -> Inexact[Either, "n M M"]:
         """The spectrum or the ACF."""
         xp, own, points = self._ready(points)
+
+        def values(chunk: Either) -> Either:
+            terms = own._terms(chunk, of_psd, not self.data.is_complex)
+            return terms(own.model.at(own.parameters).places(), own.coefficients).sum(0)
+
         with setting(xp, self.data.dtype):
-            places = own.model.at(own.parameters).places()
-            return own._in_chunks(
-                lambda at: own._summed(at, of_psd, not self.data.is_complex)(
-                    places, own.coefficients
-                ).sum(0),
-                points,
-            )
+            return own._scale(of_psd) * own._in_chunks(values, points)
+
+    def _errors(
+        self, points: Float[Either, "n D"], of_psd: bool, is_real: bool
+    ) -> tuple[Either, Either]:
+        """The values, and the standard errors of their real and imaginary parts as one number."""
+        xp, parts, white = namespace(points), self.model.at(self.parameters), self.white[of_psd]
+        terms, places = self._terms(points, of_psd, is_real), parts.places()
+
+        def squares(root: Either, slopes: Either) -> Either:
+            errors = xp.tensordot(root, slopes, 1)
+            return xp.stack([(errors.real**2).sum(0), (errors.imag**2).sum(0)])
+
+        def by_links(links: Either) -> Either:
+            slopes = terms(places, parts.link_changes(links[0]))
+            modes = parts.links_by_mode(slopes.reshape(len(slopes), -1))
+            return squares(white.links, modes.reshape(slopes.shape))
+
+        total = squares(white.main, parts.pulled(terms(*parts.changes())))
+        if len(white.links):
+            total = total + sum_rows(xp, by_links, xp.eye(self.parameters.links.shape[1]), 1)
+        # The data cannot tell this much power from their mean, so it is uncertain at every lag.
+        hidden = (
+            diagonal(self.mean_covariance) if self.plan.learn_mean and not of_psd else np.zeros(1)
+        )
+        values, real = (
+            terms(places, self.coefficients).sum(0),
+            xp.sqrt(total[0] + hidden[:, None] * hidden),
+        )
+        return values, real + 1j * xp.sqrt(total[1]) if values.dtype.kind == "c" else real
 
     def interval(
         self, points: Float[Either, "n D"], level: Any, of_psd: bool
@@ -156,40 +189,20 @@ class Posterior(eqx.Module):
         """Pointwise bounds on the spectrum or the ACF, each of shape (n, M, M)."""
         check_dense(self.size, self.size, "Intervals need fewer channels.")
         xp, own, points, level = self._ready(points, level)
+        special: Any = scipy.special if xp is np else jax.scipy.special
         with setting(xp, self.data.dtype):
-            parts, white = own.model.at(own.parameters), own.white[of_psd]
-            changes, places = parts.changes(), parts.places()
-            hidden = 0 if of_psd else diagonal(own.mean_covariance)
-            hidden = hidden[:, None] * hidden if np.size(hidden) and not of_psd else 0
-
-            def squares(root: Either, slopes: Either) -> Either:
-                errors = xp.tensordot(root, slopes / scale, 1)
-                return xp.stack([(errors.real**2).sum(0), (errors.imag**2).sum(0)])
-
-            scale = (
-                own.units.values
-                * own.units.values[:, None]
-                * (own.units.axes.prod() if of_psd else 1)
-            )
+            reach, is_real = special.ndtri((1 + level) / 2), not self.data.is_complex
+            if not of_psd:
+                # Standard errors grow with the variance, so they are taken at its upper bound.
+                variance, error = map(
+                    diagonal, own._errors(xp.zeros((1, points.shape[1])), False, is_real)
+                )
+                growth = xp.sqrt(1 + reach * error[0] / variance[0])
+                reach = reach * growth * growth[:, None]
 
             def bounds(chunk: Either) -> tuple[Either, Either]:
-                terms = own._summed(chunk, of_psd, not self.data.is_complex)
-
-                def by_links(links: Either) -> Either:
-                    slopes = terms(places, parts.link_changes(links[0]))
-                    modes = parts.links_by_mode(slopes.reshape(len(slopes), -1))
-                    return squares(white.links, modes.reshape(slopes.shape))
-
-                total = squares(white.main, parts.pulled(terms(*changes)))
-                if len(white.links):
-                    total = total + sum_rows(xp, by_links, xp.eye(own.parameters.links.shape[1]), 1)
-                values = terms(places, own.coefficients).sum(0)
-                errors = scale * xp.sqrt(total[0] + hidden)
-                errors = (
-                    errors + 1j * scale * xp.sqrt(total[1]) if values.dtype.kind == "c" else errors
-                )
-                special: Any = scipy.special if xp is np else jax.scipy.special
-                return bounds_from(values, special.ndtri((1 + level) / 2) * errors, of_psd)
+                (values, errors), scale = own._errors(chunk, of_psd, is_real), own._scale(of_psd)
+                return bounds_from(scale * values, scale * reach * errors, of_psd)
 
             return own._in_chunks(bounds, points)
 
