@@ -8,7 +8,6 @@ about w (R − 1 − log R). It must pay minus the logarithm of the prior probab
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
@@ -37,6 +36,7 @@ _LEEWAY, _RELATED_LEEWAY, _NAMED_LEEWAY = 0.4, 0.15, 1e-6
 # Minus the prior log-odds of one more unrelated peak, in a series and in a field.
 _PRIOR_COST = (1.0, 3.0)
 _HIGHEST_MULTIPLE = 6
+_MOST_AT_ONCE = 8  # of the related frequencies, those that are sure are tried together
 # The prior median of that spacing. A peak that was foreseen is more likely a line than a resonance.
 _MEDIAN_WIDTH, _FORESEEN_WIDTH = 1.0, 0.3
 _SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
@@ -129,11 +129,11 @@ class Residuals(NamedTuple):
         return cls(objective.xp.nan_to_num(ratios) + np.eye(size), precision)
 
 
-class Candidate(NamedTuple):
-    """A peak to try: one row of `PeakPriors`, and its starting width."""
+class Candidates(NamedTuple):
+    """Peaks to try together. The first is always used, and the promise and the parent are its."""
 
-    prior: PeakPriors
-    widths: Float[Either, "D"]  # as a parameter
+    priors: PeakPriors
+    widths: Float[Either, "k D"]  # as parameters
     promise: Float[Either, ""]  # the gain that it should bring, less its cost
     parent: Int[Either, ""]  # the peak that it would be split from, or −1
 
@@ -231,7 +231,7 @@ def _searched(
 def _related(
     objective: Objective, band: Band, ratios: Float[Either, "F"], parts: Components, refused: Either
 ) -> _Place:
-    """The most promising multiple, sum or difference of a series' sharp peaks' frequencies."""
+    """The most promising multiples, sums and differences of a series' sharp peaks' frequencies."""
     xp, data, known = objective.xp, objective.data, parts.frequencies[:, 0]
     is_sharp = parts.model.peaks.is_used & (parts.widths[:, 0] * objective.reach < _WIDEST_LINE)
     known = xp.where(is_sharp, known, np.nan)
@@ -247,15 +247,23 @@ def _related(
     is_open = abs(omega) <= top
     omega = xp.where(is_open, omega if data.is_complex else abs(omega), 0)
     is_open &= _is_open(objective, band, [omega], [1], refused)
-    cells = xp.sort(xp.where(is_open, omega * objective.reach[0], -np.inf))
+    omega = xp.sort(xp.where(is_open, omega, np.inf))
+    is_open = xp.isfinite(omega) & (xp.diff(omega, prepend=-np.inf) * objective.reach[0] > 0.5)
     # A pattern that repeats has most of its first harmonics; among more places each is less likely.
-    cost = xp.log1p((xp.diff(cells) > 1).sum() / _HIGHEST_MULTIPLE)
+    cost, omega = xp.log1p(is_open.sum() / _HIGHEST_MULTIPLE), xp.where(is_open, omega, 0)
     own = ratios[_nearest(band, omega[:, None])]
     promise = xp.where(
         is_open & ~xp.isnan(own), _gain(own, band.records * data.channels) - cost, -np.inf
     )
-    best = xp.argmax(promise)
-    return _Place(promise[best], cost, omega[best][None], np.ones(1), _RELATED_LEEWAY, own[best])
+    best, same = xp.argsort(-promise)[:_MOST_AT_ONCE], np.ones(_MOST_AT_ONCE)
+    return _Place(
+        promise[best],
+        cost * same,
+        omega[best, None],
+        same[:, None],
+        _RELATED_LEEWAY * same,
+        own[best],
+    )
 
 
 def _inside(
@@ -291,34 +299,45 @@ def propose(
     parts: Components,
     refused: Float[Either, "r D"],
     named: Float[Either, "D"],
-) -> Candidate:
+) -> Candidates:
     """A peak at `named` unless that is NaN, or else the most promising one.
 
     It lies neither near a frequency that was refused, nor inside a peak that is known to be whole.
     """
     xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
-    searched = xp.where(band.is_aliased, np.nan, ratios)
-    place, parent = _searched(objective, band, searched, refused), -1
+    searched, is_first = xp.where(band.is_aliased, np.nan, ratios), np.arange(_MOST_AT_ONCE) == 0
+
+    def alone(place: _Place) -> _Place:
+        rows = _Place(*(xp.stack([xp.asarray(part)] * _MOST_AT_ONCE) for part in place))
+        return rows._replace(promise=xp.where(is_first, rows.promise, -np.inf))
+
+    place, parent = alone(_searched(objective, band, searched, refused)), -1
     if objective.data.ndim == 1 and len(parts.widths):
         related = _related(objective, band, searched, parts, refused)
-        place = choose(xp, related.promise > place.promise, related, place)
+        place = choose(xp, related.promise[0] > place.promise[0], related, place)
         inside, row = _inside(objective, band, residuals, parts)
-        is_split = (inside.promise == 0) & (place.promise < _SURE) & xp.isnan(named[0])
-        place, parent = choose(xp, is_split, inside, place), xp.where(is_split, row, -1)
+        is_split = (inside.promise == 0) & (place.promise[0] < _SURE) & xp.isnan(named[0])
+        place, parent = choose(xp, is_split, alone(inside), place), xp.where(is_split, row, -1)
     ratio = ratios[_nearest(band, xp.nan_to_num(named))]
-    asked = _Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio)
-    place = choose(xp, xp.isnan(named[0]), *jax.tree.map(xp.asarray, (place, asked)))
+    asked = alone(_Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio))
+    place = choose(xp, xp.isnan(named[0]), place, asked)
 
     unit = inverse(residuals.precision[_nearest(band, place.frequency)]) * band.records
-    height = xp.prod(place.cells) * xp.maximum(place.ratio - 1, 0.5) * unit
-    leeway = place.leeway * place.cells / objective.reach
-    median = xp.where(place.leeway < _LEEWAY, _FORESEEN_WIDTH, _MEDIAN_WIDTH)
-    prior = PeakPriors(
-        xp.asarray(True), place.frequency, leeway, median, factor(height), place.cost, 0.0, False
+    heights = place.cells.prod(1) * xp.maximum(xp.nan_to_num(place.ratio) - 1, 0.5)
+    medians = xp.where(place.leeway < _LEEWAY, _FORESEEN_WIDTH, _MEDIAN_WIDTH)
+    priors = PeakPriors(
+        is_first | (place.promise > _SURE),
+        place.frequency,
+        place.leeway[:, None] * place.cells / objective.reach,
+        medians,
+        factor(heights[:, None, None] * unit),
+        place.cost,
+        xp.nan_to_num(place.promise, posinf=0, neginf=0),
+        is_first & False,
     )
     # A B-spline has the spread of a box that is twice as wide as its knots are apart.
-    widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / median
-    return Candidate(prior, xp.log(widths) / WIDTH_SPREAD, place.promise, parent)
+    widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / medians[:, None]
+    return Candidates(priors, xp.log(widths) / WIDTH_SPREAD, place.promise[0], parent)
 
 
 def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:

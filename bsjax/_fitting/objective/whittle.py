@@ -127,13 +127,18 @@ class Periodogram(Objective):
 
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         xp, ndim, size = self.xp, self.data.ndim, self.data.channels
-        most = min(_MOST_BINS_ON_AXIS, round((_MOST_BINS / size) ** (1 / ndim)))
+        counts, left = list(self.weights.shape), _MOST_BINS / size
+        for done, axis in enumerate(
+            np.argsort(counts)
+        ):  # each takes an equal share of what is left
+            counts[axis] = min(counts[axis], _MOST_BINS_ON_AXIS, round(left ** (1 / (ndim - done))))
+            left /= counts[axis]
         gains = []
         for axis, table in enumerate(directions.tables):
             # As if the window were a product over the axes.
             own = diagonal(xp.moveaxis(self.overlaps, axis, ndim - 1)[(0,) * (ndim - 1)]).mean(-1)
             gains.append(_folded(table * own[:, None], 1).real)
-        middles, sizes = zip(*(_bins(own, most) for own in gains), strict=True)
+        middles, sizes = zip(*map(_bins, gains, counts), strict=True)
         place = xp.ix_(*map(xp.asarray, middles))
         weights = self.weights[place].ravel() * row_products(list(sizes))
         white = at.factors[0][place].reshape(-1, size, size)

@@ -16,6 +16,7 @@ from bsjax._fitting.objective.interface import Evaluation, Objective, Regression
 from bsjax._fitting.optimise.smoothing import LOG_WEIGHTS, WEIGHT_POWER
 from bsjax._linalg.portable import (
     Either,
+    choose,
     cond,
     diagonal,
     eigh,
@@ -29,6 +30,7 @@ _STEPS_PER_ROUND = 8
 _MOST_BACKTRACKS = 6
 _MOST_PILOT_STEPS = 8  # a round that starts after so many is the last of the Matérn alone
 _MOST_WEIGHT_UPDATES = 12
+_LONGEST_STRIDE = 6.0  # of log λ, upward; its first move downward is at most half of this
 _SETTLED_WEIGHT = 0.3  # a change in log λ that no longer matters
 # The quadratic model is trusted for a factor of this many e in a power or a width.
 _LONGEST_STEP = 3.0
@@ -251,12 +253,28 @@ def _climb(
     return while_loop(xp, goes_on, step, aimed(point, blank, blank, xp.asarray(0)))
 
 
+class _Weighing(NamedTuple):
+    """How far each log λ may move next. That halves when it turns back, as in bisection."""
+
+    strides: Float[Either, "groups"]  # with the sign of the latest move
+    updates: Int[Either, ""]  # that are still allowed
+
+    def toward(self, moves: Float[Either, "groups"]) -> tuple[Float[Either, "groups"], "_Weighing"]:
+        """The moves that are allowed of these, and the state after them."""
+        xp = namespace(self, moves)
+        strides = abs(self.strides) * xp.where(moves * self.strides < 0, 0.5, 1)
+        moves = xp.clip(moves, -strides, strides) * (self.updates > 0)
+        is_back = (moves * self.strides < 0) & (self.updates < _MOST_WEIGHT_UPDATES)
+        strides = xp.where(is_back, abs(moves), abs(self.strides))
+        return moves, _Weighing(xp.copysign(strides, moves), self.updates - 1)
+
+
 class _Round(NamedTuple):
     start: Start
     point: _Point
     information: Information
+    weighing: _Weighing
     steps: Int[Either, ""]
-    updates: Int[Either, ""]  # of λ, that are still allowed
     converged: Bool[Either, ""]
     is_done: Bool[Either, ""]
 
@@ -267,37 +285,40 @@ def _round(task: Task, tolerance: Any, state: _Round) -> _Round:
     precisions = start.model.precisions(like, start.weights)
     white, slope = information.whitened(precisions), point.slope(precisions.flat())
     step = white.newton_step(slope)
-    left, size = slope @ step / 2, len(step)
+    left, nearly_level = slope @ step / 2, _NEARLY_LEVEL * len(step)
     is_anchored = start.model.background.is_anchored
-    may_update = is_anchored & (state.updates > 0)
-    weights = _likeliest_weights(start, white, like.like(point.vector + step))
-    is_moving = may_update & (abs(xp.log(weights / start.weights)).max() > _SETTLED_WEIGHT)
-    is_updated = is_moving & (left < _NEARLY_LEVEL * size)
+    weights = cond(
+        xp,
+        is_anchored & (state.weighing.updates > 0),
+        lambda: _likeliest_weights(start, white, like.like(point.vector + step)),
+        lambda: start.weights,
+    )
+    moves, weighing = state.weighing.toward(xp.log(weights / start.weights))
+    is_moving = abs(moves).max() > _SETTLED_WEIGHT
+    is_updated = is_moving & (left < nearly_level)
     converged = (left < tolerance) & ~is_moving & is_anchored
     state = state._replace(information=information, converged=converged, is_done=xp.asarray(True))
 
     def climbed() -> _Round:
-        new = start._replace(weights=xp.where(is_updated, weights, start.weights))
+        new = start._replace(weights=start.weights * xp.exp(is_updated * moves))
         white = information.whitened(new.model.precisions(like, new.weights))
         most = xp.minimum(task.max_steps - state.steps, _STEPS_PER_ROUND)
-        # While λ still moves a rough optimum serves. Later the aim is below the tolerance, so
-        # that the next round, with slightly different curvature, agrees.
-        aim = (
-            xp.where((is_moving & ~is_updated) | ~is_anchored, _NEARLY_LEVEL * size, tolerance) / 4
-        )
-        end = _climb(task, new, point, white, most, aim)
-        is_stalled, found = (
-            (end.steps == 0) & ~is_updated & is_anchored,
+        # While λ or the pilot will still move, a rough optimum serves. Later the aim is below the
+        # tolerance, so that the next round, with slightly different curvature, agrees.
+        is_rough = (is_moving & ~is_updated) | ~is_anchored
+        end = _climb(task, new, point, white, most, xp.where(is_rough, nearly_level, tolerance) / 4)
+        found, is_stalled = (
             like.like(end.point.vector),
+            (end.steps == 0) & ~is_updated & is_anchored,
         )
         is_due = (end.steps < most) | (state.steps >= _MOST_PILOT_STEPS)
         return _Round(
             new._replace(model=new.model.anchored(found, is_due), parameters=found),
             end.point,
             information,
+            choose(xp, is_updated, weighing, state.weighing),
             state.steps + end.steps,
-            state.updates - is_updated,
-            is_stalled & (left < _STALLED_TOLERANCE * size),
+            is_stalled & (left < _STALLED_TOLERANCE * len(step)),
             is_stalled,
         )
 
@@ -316,7 +337,13 @@ def maximise(task: Task, start: Start, aim: Aim) -> Optimum:
     updates = xp.where(aim.may_move & start.is_free, _MOST_WEIGHT_UPDATES, 0)
     is_hopeless = ~(point.height(start.model.precisions(like, start.weights).flat()) > aim.least)
     first = _Round(
-        start, point, blank, xp.asarray(aim.steps), updates, xp.asarray(False), is_hopeless
+        start,
+        point,
+        blank,
+        _Weighing(xp.full(len(start.weights), _LONGEST_STRIDE), updates),
+        xp.asarray(aim.steps),
+        xp.asarray(False),
+        is_hopeless,
     )
     last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(task, aim.tolerance, s), first)
 

@@ -1,7 +1,7 @@
 """Choosing among models by their evidence.
 
-A search fits rival backgrounds, adds peaks to the best one at a time, and then tries the model
-without each peak in turn, since a later one may have made it needless.
+A search fits rival backgrounds, adds peaks to the best, and then tries the model
+without each doubtful peak, since a later one may have made it needless.
 """
 
 from collections.abc import Sequence
@@ -12,15 +12,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._fitting.model.components import PeakPriors
-from bsjax._fitting.model.peaks import Band, Candidate, Residuals, propose
+from bsjax._fitting.model.peaks import Band, Candidates, Residuals, propose
 from bsjax._fitting.optimise.newton import Aim, Optimum, Start, Task, maximise
 from bsjax._linalg.portable import Either, choose, cond, placeholder, while_loop
 
 # Log-likelihoods that may be left to gain: in a model that is compared, and in the last one.
 _ROUGH, _FINE = 0.1, 1e-3
 _MOST_REFUSALS = 2
-# A model that starts this far below the best one's log posterior is not fitted.
-_HOPELESS = 40.0
+# A peak whose removal loses this much more, for each channel, than it cost to find is needed.
+_PLAINLY_NEEDED = 5.0
+# A peak with this log-evidence stays, unless another comes within this many cycles for each record.
+CLEAR, _NEAR = 5.0, 1.0
 # What a trial fits: a rival, or the best model with one more peak, with one fewer, or as it is.
 _RIVAL, _MORE, _FEWER, _LAST = range(4)
 
@@ -58,20 +60,25 @@ class _State(NamedTuple):
     row: Int[Either, ""]
 
 
-def _with_peak(xp: Any, start: Start, candidate: Candidate) -> Start:
-    """In the first unused row. On NumPy, where shapes may change, that is a new one."""
-    peaks, parameters, row = start.model.peaks, start.parameters, start.model.peaks.is_used.sum()
+def _with_peaks(xp: Any, start: Start, new: Candidates, room: int) -> Start:
+    """In the first unused rows. On NumPy, where shapes may change, those are new ones."""
+    peaks, parameters, count = start.model.peaks, start.parameters, start.model.peaks.is_used.sum()
+    places = count + np.arange(len(new.widths))
+    is_added = new.priors.is_used & (places < room)
 
-    def put(rows: Either, value: Either) -> Either:
-        return np.concatenate([rows, [value]]) if xp is np else xp.asarray(rows).at[row].set(value)
+    def put(rows: Either, values: Either) -> Either:
+        if xp is np:
+            return np.concatenate([rows, values[is_added]])
+        return xp.asarray(rows).at[xp.where(is_added, places, room)].set(values, mode="drop")
 
     if xp is np:
-        names = "heights", "shifts", "links"
-        rows = {name: np.pad(getattr(parameters, name), [(0, 1), (0, 0)]) for name in names}
-        parameters = parameters._replace(**rows)
+        names, widths = ("heights", "shifts", "links"), [(0, is_added.sum()), (0, 0)]
+        parameters = parameters._replace(
+            **{n: np.pad(getattr(parameters, n), widths) for n in names}
+        )
     return start._replace(
-        model=start.model._replace(peaks=jax.tree.map(put, peaks, candidate.prior)),
-        parameters=parameters._replace(widths=put(parameters.widths, candidate.widths)),
+        model=start.model._replace(peaks=jax.tree.map(put, peaks, new.priors)),
+        parameters=parameters._replace(widths=put(parameters.widths, new.widths)),
     )
 
 
@@ -101,11 +108,19 @@ def _next_rival(xp: Any, rivals: Sequence[Start], state: _State) -> _Trial:
 
 
 def _one_fewer(xp: Any, state: _State, ran_out: Any) -> _Trial:
-    """From the last peak to the first, and then the last trial."""
+    """Without the next doubtful peak, from the last to the first, or else the last trial."""
     start = state.found.best.start
-    is_used = start.model.peaks.is_used
-    row = xp.where(state.latest == _FEWER, state.row, is_used.sum()) - 1
-    start = without_peaks(xp, start, np.arange(len(is_used)) == row)
+    parts, is_used = start.model.at(start.parameters), start.model.peaks.is_used
+    apart = abs(parts.frequencies[:, None] - parts.frequencies) - 2 * (
+        parts.widths[:, None] + parts.widths
+    )
+    is_crowded = ((apart * start.model.reach < _NEAR).all(-1) & is_used).sum(1) > 1
+    rows = np.arange(len(is_used))
+    is_doubtful = is_used & (is_crowded | (start.model.peaks.log_evidence < CLEAR))
+    row = xp.max(
+        rows, where=is_doubtful & ((state.latest != _FEWER) | (rows < state.row)), initial=-1
+    )
+    start = without_peaks(xp, start, rows == row)
     return _Trial(xp.where(row < 0, _LAST, _FEWER), start, state.refused[0], row, ran_out)
 
 
@@ -122,9 +137,9 @@ def _one_more(task: Task, growth: Growth, state: _State) -> _Trial:
         state.refused,
         named[xp.minimum(count, len(growth.named))],
     )
-    start, no = _with_peak(xp, best.start, candidate), xp.asarray(False)
+    start, no = _with_peaks(xp, best.start, candidate, growth.room), xp.asarray(False)
     more = _Trial(
-        xp.asarray(_MORE), start, candidate.prior.centres, xp.asarray(candidate.parent), no
+        xp.asarray(_MORE), start, candidate.priors.centres[0], xp.asarray(candidate.parent), no
     )
     is_tried = (candidate.promise >= growth.least_promise) & (count < growth.room)
     return choose(xp, is_tried, more, _one_fewer(xp, state, (candidate.promise > 0) & ~is_tried))
@@ -147,6 +162,11 @@ def _next_trial(task: Task, growth: Growth, rivals: Sequence[Start], state: _Sta
     )
 
 
+def _least_height(best: Optimum, row: Any) -> Float[Either, ""]:
+    """Below this log posterior the model without this peak is not worth fitting."""
+    return best.height - best.start.model.peaks.costs[row] - _PLAINLY_NEEDED * best.slope.shape[-1]
+
+
 def _with_notes(found: Optimum, peaks: PeakPriors) -> Optimum:
     return found._replace(start=found.start._replace(model=found.start.model._replace(peaks=peaks)))
 
@@ -167,6 +187,7 @@ def _judged(xp: Any, growth: Growth, state: _State, trial: _Trial, fitted: Optim
     )
     added = fitted.start.model.peaks
     is_new = is_more & (np.arange(len(added.costs)) == model.peaks.is_used.sum())
+    is_new &= added.is_used.sum() == model.peaks.is_used.sum() + 1  # several keep their promises
     added = added._replace(log_evidence=xp.where(is_new, gain, added.log_evidence))
     best, fitted = _with_notes(best, peaks), _with_notes(fitted, added)
     refused = xp.concatenate([trial.frequency[None], state.refused[:-1]])
@@ -196,7 +217,9 @@ def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search 
             # λ stays as it is while a peak is judged, so that the gain is the peak's alone.
             may_move = (trial.kind == _RIVAL) | (trial.kind == _LAST)
             is_fewer = trial.kind == _FEWER
-            least = cond(xp, is_fewer, lambda: best.height - _HOPELESS, lambda: xp.asarray(-np.inf))
+            least = cond(
+                xp, is_fewer, lambda: _least_height(best, trial.row), lambda: xp.asarray(-np.inf)
+            )
             tolerance = xp.where(trial.kind == _LAST, _FINE, _ROUGH)
             aim = Aim(tolerance, may_move, least, state.steps)
             return maximise(task, trial.start, aim)

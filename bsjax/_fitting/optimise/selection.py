@@ -10,7 +10,7 @@ from bsjax._fitting.model.components import Model
 from bsjax._fitting.model.peaks import Band, Residuals, no_peaks
 from bsjax._fitting.model.pilot import fit_pilot
 from bsjax._fitting.optimise.newton import Optimum, Start, Task
-from bsjax._fitting.optimise.search import Growth, Search, search, without_peaks
+from bsjax._fitting.optimise.search import CLEAR, Growth, Search, search, without_peaks
 from bsjax._limits import MAX_PEAKS, TRACED_PEAKS
 from bsjax._linalg.portable import Either
 
@@ -19,8 +19,8 @@ _FIRST_WEIGHT, _LEAST_WEIGHT = 30.0, 1e-4
 # While the background holds the power of peaks not yet found, each gains more than it promises.
 _LEAST_FIRST_PROMISE = -2.0
 # A background cannot replace a peak that is narrower than this, in cycles for each record, and
-# whose log-evidence is more than this.
-_SHARP, _CLEAR = 1.0, 5.0
+# whose evidence is clear.
+_SHARP = 1.0
 
 
 def _start(task: Task, model: Model, weight: Any) -> Start:
@@ -66,7 +66,7 @@ def select(task: Task, named: Float[Either, "k D"], limit: Any, weight: Any) -> 
     # What looked like peaks on a stiff background may be the shape of a better one.
     model, parameters, *_ = found.best.start
     is_wide = (model.at(parameters).widths * model.reach).max(1) > _SHARP
-    is_doubtful = model.peaks.is_used & (is_wide | (model.peaks.log_evidence < _CLEAR))
+    is_doubtful = model.peaks.is_used & (is_wide | (model.peaks.log_evidence < CLEAR))
     is_doubtful &= np.arange(len(is_wide)) >= len(named)
     rivals = _rivals(task, growth.band, found.best, is_doubtful & False, weight)
     if xp is not np or is_doubtful.any():

@@ -49,7 +49,7 @@ class Peaks(NamedTuple):
         width: Each peak's standard deviation in frequency, of the same shape.
         variance: What each adds to the variance: of shape (q,), or (q, M) with channels.
         log_evidence: The log Bayes factor against the model without each, after paying for the
-            search. For a peak that is plainly needed, it is as found when that peak was added.
+            search. For a peak that is not in doubt, it is as found when that peak was added.
         ran_out: Whether there was no room for a further peak that the data asked for.
     """
 

@@ -45,12 +45,11 @@ def _peaks(fit: Any, variances: np.ndarray) -> str:
     """A line for each of the largest."""
     peaks, count = on_host(fit.peaks), fit.peaks.count
     shares = 100 * (peaks.variance.reshape(len(peaks.frequency), -1) / variances).mean(1)
+    rows = zip(peaks.frequency, shares, peaks.log_evidence, strict=True)
     lines = [
         f"{_period(fit, frequency)}: {share:.3g}% of the variance, log-evidence {evidence:.1f}"
-        for frequency, share, evidence in zip(
-            peaks.frequency, shares, peaks.log_evidence, strict=True
-        )
-    ][: min(count, _MOST_LISTED_PEAKS)]
+        for frequency, share, evidence in list(rows)[: min(count, _MOST_LISTED_PEAKS)]
+    ]
     if count > len(lines):
         lines.append(f"and {count - len(lines)} more in fit.peaks")
     return ("\n" + " " * 18).join(lines)
@@ -80,7 +79,7 @@ def _cautions(fit: Any) -> Iterator[str]:
             "method='vecchia' sees them"
         )
     if fit.peaks.ran_out:
-        yield "the room for peaks ran out before the peaks did; outside jit and vmap there is more"
+        yield "the data have more peaks than there was room for, which is least under jit or vmap"
 
 
 def summarise(fit: Any) -> str:
