@@ -16,7 +16,7 @@ import bsjax
 import bsjax.plot
 from bsjax._data.containers import Labels
 from bsjax._data.observations import Observations
-from bsjax._fitting.result.intervals import Solution
+from bsjax._fitting.result.solution import Solution
 from bsjax.plot import _empirical, plot_mesh
 from bsjax.plot._fit import plot_fit
 

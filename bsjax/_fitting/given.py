@@ -63,7 +63,7 @@ def fit_given(found: Data, kernel: Kernel, options: Options) -> Fit:
         set_up_vecchia(data, options.neighbours) if method == "vecchia" else None,
         guide_at_points(data) if data.spacing is None else None,
     )
-    chart, state, fitted, variances, scalars = run(
+    coordinates, state, fitted, variances, scalars = run(
         plan,
         kernel,
         data,
@@ -77,8 +77,8 @@ def fit_given(found: Data, kernel: Kernel, options: Options) -> Fit:
         plan,
         data.with_noise(variances),
         arrangement._replace(vecchia=None),
-        chart,
+        coordinates,
         state.vector,
-        state.frame.penalties,
+        state.preconditioner.penalties,
     )
     return assemble(found, origin, solution, fitted, level, variances, scalars)

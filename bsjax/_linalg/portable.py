@@ -7,7 +7,7 @@ names its array library `xp`, changes no array in place, and branches only throu
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,10 @@ from bsjax._arrays import concrete, is_traced, map_chunks, with_precision
 from bsjax._linalg import lapack
 
 _T = TypeVar("_T")
-Either = np.ndarray | Array
+if TYPE_CHECKING:  # a checker cannot follow `xp`, so it could not tell which of the two it has
+    Either: TypeAlias = Any
+else:
+    Either = np.ndarray | Array
 
 _SMALLEST_HALVED, _FEW_ENTRIES = 8, 2**12
 
@@ -56,7 +59,7 @@ def on_device(tree: _T, dtype: np.dtype) -> _T:
 
 @contextlib.contextmanager
 def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
-    """Make the two libraries agree, in this thread alone. NumPy works in float64, JAX in `dtype`."""
+    """Make the two libraries agree, in this thread alone: NumPy in float64, JAX in `dtype`."""
     is_staged = xp is np and is_traced(jax.device_put(0))  # concrete data inside `jit`
     with (
         jax.enable_x64(xp is np or dtype == np.float64),
@@ -155,6 +158,13 @@ def adjoint(matrices: Inexact[Either, "*batch r s"]) -> Inexact[Either, "*batch 
 def diagonal(matrices: Inexact[Either, "*batch M M"]) -> Float[Either, "*batch M"]:
     """The real part of each matrix's diagonal."""
     return matrices.diagonal(0, -2, -1).real
+
+
+def real_gram(columns: Inexact[Either, "n J"]) -> Float[Either, "J J"]:
+    """Re columnsᴴ columns, in a quarter of the complex product's time."""
+    if columns.dtype.kind == "c":
+        columns = namespace(columns).concatenate([columns.real, columns.imag])
+    return columns.T @ columns
 
 
 def _invert_lower(factors: np.ndarray, out: np.ndarray) -> None:

@@ -8,7 +8,7 @@ near zero, and intervals as narrow as a sharp line's, would cancel, and take the
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class _Folded(NamedTuple):
         middles = (2 * half * np.arange(shares) + half - 0.5) * columns
         index = np.r_[(np.arange(half) + 0.5) * columns, :columns]
 
-        def turns(index: np.ndarray) -> Array:
+        def turns(index: Any) -> Array:
             """Short lags are differences of long ones here, so the phases must be exact."""
             return exact_turns(knots[None], index.astype(spacing.dtype)[:, None], spacing)
 

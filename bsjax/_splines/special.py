@@ -152,7 +152,8 @@ def bessel_from_waves(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
 @functools.partial(jax.jit, static_argnums=1)
 def spherical_bessel(turns: Float[Array, "*shape"], degree: int) -> list[Float[Array, "*shape"]]:
     """j_0 … j_degree at x = 2π turns."""
-    return bessel_from_waves(2 * math.pi * turns, *cos_sin(turns), degree)
+    cos, sin = cos_sin(turns)
+    return bessel_from_waves(2 * math.pi * turns, cos, sin, degree)
 
 
 @spherical_bessel.defjvp

@@ -20,12 +20,6 @@ _HIGHEST_ORDER = 256
 _MOST_ROWS = 384
 
 
-def least_power(rows: int, dtype: np.dtype) -> float:
-    """The share of white noise that keeps a covariance of this size clear of singularity."""
-    eps = float(np.finfo(dtype).eps)
-    return max(4 * math.sqrt(rows) * eps, eps**0.75)
-
-
 class Autoregressions(NamedTuple):
     """Row p of `filters` turns p + 1 successive values into a white innovation."""
 
@@ -43,7 +37,7 @@ class Autoregressions(NamedTuple):
         orders, acf = max(order, 1) + 1, xp.fft.ifft(power, axis=0)
         blocks = (acf if is_complex else acf.real)[np.subtract.outer(*[np.arange(orders)] * 2)]
         matrix = blocks.swapaxes(1, 2).reshape(orders * size, -1)
-        rounding = least_power(len(matrix), matrix.real.dtype)
+        rounding = 8 * math.sqrt(len(matrix)) * np.finfo(matrix.dtype).eps
         filters = inverse_factor(matrix * (1 + rounding * np.eye(len(matrix))))
         log_determinants = -2 * xp.log(diagonal(filters)).reshape(orders, size).sum(1)
         reals = 2 if is_complex else 1

@@ -23,8 +23,8 @@ from bsjax._fitting.model.knots import (
     sharpening,
     spectral_values,
 )
-from bsjax._fitting.model.peaks import Residuals
 from bsjax._fitting.model.pilot import Pilot
+from bsjax._fitting.model.residuals import Residuals
 from bsjax._fitting.objective.interface import Objective
 from bsjax._fitting.objective.lags import CHUNK_VALUES, Tables
 from bsjax._linalg.portable import (
@@ -88,7 +88,7 @@ def first_background(objective: Objective) -> Background:
         flat_coefficients(data, knots),
         _modes(knots),
     )
-    start = np.zeros(matern.parameter_count(data.ndim))
+    start = matern.start(data.ndim)
     shape = flat * xp.exp(matern.log_spectrum(start, omega, objective.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
     values = data.rows()[0]
@@ -98,7 +98,7 @@ def first_background(objective: Objective) -> Background:
     root = factor(correlation + 0j) if data.channels > 1 else np.ones((1, 1))
     factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
     freedom, tables = np.zeros((len(flat), data.channels, 0)), _tables(objective, knots)
-    anchor = np.zeros((len(start), data.channels))
+    anchor = np.outer(start, np.ones(data.channels))
     return Background(
         knots, tables, factors, freedom, omega, 1.0, anchor, np.False_, modes, roughness**2, 0.0
     )

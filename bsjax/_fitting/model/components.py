@@ -45,12 +45,12 @@ class Background(NamedTuple):
 
 
 class PeakPriors(NamedTuple):
-    """Where each peak was proposed, and how it fared. Under a trace some of the rows are not yet used."""
+    """Where each peak was proposed, and how it fared. Under a trace some rows are unused."""
 
     is_used: Bool[Either, "q"]
     centres: Float[Either, "q D"]
     leeway: Float[Either, "q D"]  # the prior deviation of the frequency
-    widths: Float[Either, "q"]  # the prior median of the knot spacing, in cycles for each record
+    widths: Float[Either, "q"]  # the prior median, in cycles for each record
     factors: Inexact[Either, "q M M"]
     costs: Float[Either, "q"]  # in log-evidence, of the search
     log_evidence: Float[Either, "q"]  # against the model without it
@@ -135,7 +135,7 @@ class Model(NamedTuple):
         (m, size, freedom), (q, ndim) = self.background.freedom.shape, self.peaks.centres.shape
         pilot, links = freedom + matern.parameter_count(ndim), size * (size - 1)
         shapes = (m, size), (q, size), (q, ndim), (q, ndim), (size * learn_noise,), (pilot, size)
-        return Parameters(*map(np.zeros, shapes), np.zeros((m + q, links)))
+        return Parameters(*map(np.zeros, [*shapes, (m + q, links)]))
 
     def anchored(self, parameters: Parameters, is_due: Any) -> "Model":
         """With the Matérn made linear about these parameters, if that is due and not yet done."""

@@ -41,7 +41,7 @@ def centres_of(knots: Float[Either, "K"]) -> Float[Either, "m"]:
 
 def flat_coefficients(data: Observations, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
     """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
-    parts = [
+    parts: list[Any] = [
         np.where(is_signed(data, axis) or np.arange(len(own) - 4) == 0, 1.0, 2.0)
         * np.ones(len(own) - 4)
         for axis, own in enumerate(knots)
@@ -121,7 +121,7 @@ def spacing_measure(turns: Float[Either, "B"], logs: Float[Either, "B M"], lengt
 def pilot_knots(
     data: Observations, turns: Float[Either, "B"], logs: Float[Either, "B M"], length: int
 ) -> Either:
-    """A gridded series' knots: closest where these log-spectra, which span the band, are steepest."""
+    """A gridded series' knots: closest where these log-spectra over the band are steepest."""
     xp, signed = namespace(logs), is_signed(data, 0)
     wanted = 2.6 * len(data.values) ** 0.45 * (1.6 if signed else 1)
     count = max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)

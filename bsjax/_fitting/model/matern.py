@@ -25,6 +25,11 @@ def parameter_count(ndim: int) -> int:
     return 2 + (ndim > 1) * ndim * (ndim + 1) // 2
 
 
+def start(ndim: int) -> Float[np.ndarray, "p"]:
+    """Those of a flattish spectrum, as Newton's steps lower a power faster than they raise it."""
+    return 1.0 * (np.arange(parameter_count(ndim)) == 0) * (ndim == 1)
+
+
 def log_spectrum(
     parameters: Float[Either, "p"], omega: Float[Either, "m D"], extent: Float[Either, ""]
 ) -> tuple[Float[Either, "m"], Float[Either, "m p"]]:

@@ -1,14 +1,14 @@
 """Writing the background and the peaks as one spline, by knot insertion."""
 
 import functools
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Inexact
 
 from bsjax._data.observations import Observations
+from bsjax._fitting.model.components import Components
 from bsjax._fitting.model.knots import DEGREE
-from bsjax._fitting.model.units import Units
+from bsjax._fitting.model.units import Standard
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.spline import SplineKernel
@@ -22,17 +22,20 @@ _LEAST_ROUNDINGS = 4  # between a peak's knots
 
 
 def merged_kernel(
-    knots: tuple[Float[Either, "_K"], ...],
-    frequencies: Float[Either, "q D"],
-    widths: Float[Either, "q D"],
+    parts: Components,
     coefficients: Inexact[Either, "m+q M M"],
-    delays: Any,
-    units: Units,
+    standard: Standard,
     like: Observations,
     has_channels: bool,
 ) -> Kernel:
-    """The kernel in the data's units, at their precision. The other arguments are free of units."""
-    xp, count = namespace(knots, frequencies, coefficients), len(frequencies)
+    """The parts' functions with these coefficients, in the data's units and at their precision."""
+    knots, frequencies, widths = parts.model.background.knots, parts.frequencies, parts.widths
+    xp, count, units, delays = (
+        namespace(parts, coefficients),
+        len(widths),
+        standard.units,
+        standard.delays,
+    )
     widths = xp.maximum(widths, _LEAST_ROUNDINGS * np.finfo(like.dtype).eps * abs(frequencies))
     all_knots, splines, peaks = [], [], []
     for axis, unit in enumerate(units.axes):

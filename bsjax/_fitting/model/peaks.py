@@ -1,8 +1,7 @@
-"""Proposing peaks from the likelihood's own periodogram.
+"""Proposing peaks from the likelihood's own periodogram R.
 
-For the wave e of frequency ω, R(ω) = |eᴴWr|² / eᴴWe is near one wherever the model is right, for
-any gaps, points and noise. Where its mean over w independent frequencies is R, a new peak gains
-about w (R − 1 − log R). It must pay minus the logarithm of the prior probability of its place.
+Where its mean over w independent frequencies is R, a new peak gains about w (R − 1 − log R). It
+must pay minus the logarithm of the prior probability of its place.
 """
 
 import math
@@ -12,17 +11,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._fitting.model.components import WIDTH_SPREAD, Components, PeakPriors
-from bsjax._fitting.objective.blocks import Blocks
+from bsjax._fitting.model.residuals import Band, Residuals
 from bsjax._fitting.objective.interface import Objective
-from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import (
     Either,
-    adjoint,
     choose,
     diagonal,
     factor,
     inverse,
-    inverse_factor,
     namespace,
 )
 
@@ -45,88 +41,6 @@ _SURE = 3.0  # a promise that the cost of a peak's parameters is unlikely to bre
 _NARROWEST_BLEND, _WIDEST_BLEND = 0.5, 12.0
 _BLEND_COST = 3.0  # minus the prior log-odds that it does
 _WIDEST_LINE = 3.0  # in cycles for each record; a wider peak has no sharp harmonics
-# Uneven times have no Nyquist frequency. They are searched for this many cycles for each value, up
-# to the first number in all; and for one cycle for each value, up to the second.
-_CYCLES_PER_VALUE, _QUICK_CYCLES, _MOST_CYCLES = 256, 2**16, 2**20
-_ALIASED = 0.5  # the spectral window's height where a wave passes for a constant
-
-
-class Band(NamedTuple):
-    """The frequencies that are searched: those of an FFT, or at given points its lowest half."""
-
-    sizes: tuple[int, ...]
-    steps: Float[Either, "D"] | None  # of the FFT's lags; None on a grid
-    oversampling: int
-    nyquist: Float[Either, "D"]  # of a grid with as many points
-    limit: Float[Either, "D"]
-    records: Any  # how many times the likelihood's reach the data hold
-    is_aliased: Bool[Either, "*#F"]  # whether the times cannot tell a frequency from zero
-
-    @classmethod
-    def of(cls, objective: Objective, limit: Float[Either, "D"] | None) -> "Band":
-        """Up to `limit`, if that is not None."""
-        data, reach = objective.data, objective.reach
-        oversampling = (4 if data.spacing is not None else 3) if data.ndim == 1 else 2
-        most = np.full(data.ndim, np.inf) if limit is None else limit
-        if data.spacing is not None:
-            sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
-            records, nyquist = np.prod(data.shape / reach), np.full(data.ndim, 0.5)
-            return cls(sizes, None, oversampling, nyquist, most, records, np.False_)
-        side = len(data.values) ** (1 / data.ndim)
-        cycles = np.full(data.ndim, side)
-        if data.ndim == 1:
-            cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
-        if limit is not None and namespace(limit, reach) is np:
-            cycles = np.maximum(limit * reach, 16)
-            if cycles.prod() > _MOST_CYCLES:
-                raise ValueError(
-                    f"max_frequency asks to search {cycles.prod():,.0f} independent frequencies, "
-                    f"past the limit of {_MOST_CYCLES:,}. Lower it, or name the periods."
-                )
-        sizes = tuple(2 * fast_length(math.ceil(2 * oversampling * own)) for own in cycles)
-        steps = oversampling * reach / np.array(sizes)
-        band = cls(sizes, steps, oversampling, side / (2 * reach), most, 1.0, np.False_)
-        if data.ndim > 1:
-            return band
-        assert isinstance(objective, Blocks)
-        window = band.transform(objective, objective.pair_counts()[:, None, None])[:, 0, 0]
-        # Near zero the window is only as sharp as the blocks are long, and no alias.
-        is_high = window > _ALIASED * window[0]
-        is_side = (objective.xp.cumsum(~is_high) > 0) & (
-            objective.xp.cumsum(~is_high[::-1])[::-1] > 0
-        )
-        return band._replace(is_aliased=is_high & is_side)
-
-    def _kept(self) -> list[np.ndarray]:
-        counts = [size if self.steps is None else size // 2 for size in self.sizes]
-        return [np.fft.ifftshift(np.arange(count) - count // 2) for count in counts]
-
-    def frequencies(self) -> list[Float[Either, "_F"]]:
-        """Along each axis, in the FFT's order."""
-        steps = np.ones(len(self.sizes)) if self.steps is None else self.steps
-        return [k / (n * step) for k, n, step in zip(self._kept(), self.sizes, steps, strict=True)]
-
-    def transform(self, objective: Objective, by_lag: Inexact[Either, "L M M"]) -> Either:
-        """The Hermitian part of the transform."""
-        sums = objective.lags.fourier_sums(by_lag.reshape(len(by_lag), -1), self.sizes, self.steps)
-        sums = sums if self.steps is None else sums[np.ix_(*self._kept())]
-        sums = sums.reshape(*sums.shape[:-1], *by_lag.shape[1:])
-        return sums.real if by_lag.shape[-1] == 1 else (sums + adjoint(sums)) / 2
-
-
-class Residuals(NamedTuple):
-    """The likelihood's own periodogram, on a band."""
-
-    ratios: Inexact[Either, "*F M M"]  # R, whitened between the channels
-    precision: Inexact[Either, "*F M M"]  # a wave's covariance is resolved if it is over 1 / this
-
-    @classmethod
-    def of(cls, objective: Objective, band: Band, slope: Either, precision: Either) -> "Residuals":
-        """From the likelihood's slope and precision by lag."""
-        slope, precision = (band.transform(objective, part) for part in (slope, precision))
-        white, size = inverse_factor(precision), slope.shape[-1]
-        ratios = slope * white**2 if size == 1 else white @ slope @ adjoint(white)
-        return cls(objective.xp.nan_to_num(ratios) + np.eye(size), precision)
 
 
 class Candidates(NamedTuple):
@@ -152,20 +66,13 @@ def _gain(ratios: Any, count: Any) -> Any:
     return count * (ratios - 1 - namespace(ratios).log(ratios))
 
 
-def _nearest(band: Band, frequencies: Float[Either, "... D"]) -> tuple[Either, ...]:
-    xp, axes = namespace(frequencies), band.frequencies()
-    return tuple(
-        xp.round(frequencies[..., d] / o[1]).astype(int) % len(o) for d, o in enumerate(axes)
-    )
-
-
 def _is_open(
     objective: Objective, band: Band, axes: list[Either], cells: Any, refused: Float[Either, "r D"]
 ) -> Bool[Either, "..."]:
     """Whether a peak this wide may be proposed at these frequencies, which broadcast."""
     cycles = [own * reach for own, reach in zip(axes, objective.reach, strict=True)]
     is_far = sum(abs(own) >= _FEWEST_CYCLES * wide for own, wide in zip(cycles, cells, strict=True))
-    is_open = (is_far > 0) & math.prod(
+    is_open: Any = (is_far > 0) & math.prod(
         abs(o) <= most for o, most in zip(axes, band.limit, strict=True)
     )
     for place in refused * objective.reach:
@@ -187,7 +94,7 @@ def _searched(
     omega[-1] = omega[-1] if data.is_complex else abs(omega[-1][kept])
     axes = [own.reshape(-1, *(1,) * (data.ndim - 1 - d)) for d, own in enumerate(omega)]
     # The prior is flat up to the Nyquist frequency, and flat in the logarithm beyond it.
-    costs = (
+    costs: Any = (
         sum(
             xp.log(2 * reach * xp.maximum(abs(own), nyquist))
             + xp.log1p(xp.log(xp.maximum(xp.minimum(abs(own).max(), limit) / nyquist, 1)))
@@ -198,14 +105,15 @@ def _searched(
         + math.log(objective.half)
         + _PRIOR_COST[data.ndim > 1]
     )
-    smoothed, best = {(): ratios}, None
+    smoothed: dict[Any, Either] = {(): ratios}
+    best = None
     for axis, size in enumerate(ratios.shape):
         count = math.log(max(_WIDEST_SHARE * size / band.oversampling, 1), 3)
         wider = {}
         for key, own in smoothed.items():
-            for cells in 3 ** np.arange(min(int(count) + 1, _MOST_WIDTHS)):
-                wider[*key, cells] = own
-                shift = int(cells) * band.oversampling
+            for wide in (3**power for power in range(min(int(count) + 1, _MOST_WIDTHS))):
+                wider[*key, wide] = own
+                shift = wide * band.oversampling
                 own = (xp.roll(own, shift, axis) + own + xp.roll(own, -shift, axis)) / 3
         smoothed = wider
     for cells, own in sorted(smoothed.items(), key=lambda item: math.prod(item[0])):
@@ -251,7 +159,7 @@ def _related(
     is_open = xp.isfinite(omega) & (xp.diff(omega, prepend=-np.inf) * objective.reach[0] > 0.5)
     # A pattern that repeats has most of its first harmonics; among more places each is less likely.
     cost, omega = xp.log1p(is_open.sum() / _HIGHEST_MULTIPLE), xp.where(is_open, omega, 0)
-    own = ratios[_nearest(band, omega[:, None])]
+    own = ratios[band.nearest(omega[:, None])]
     promise = xp.where(
         is_open & ~xp.isnan(own), _gain(own, band.records * data.channels) - cost, -np.inf
     )
@@ -318,11 +226,11 @@ def propose(
         inside, row = _inside(objective, band, residuals, parts)
         is_split = (inside.promise == 0) & (place.promise[0] < _SURE) & xp.isnan(named[0])
         place, parent = choose(xp, is_split, alone(inside), place), xp.where(is_split, row, -1)
-    ratio = ratios[_nearest(band, xp.nan_to_num(named))]
+    ratio = ratios[band.nearest(xp.nan_to_num(named))]
     asked = alone(_Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio))
     place = choose(xp, xp.isnan(named[0]), place, asked)
 
-    unit = inverse(residuals.precision[_nearest(band, place.frequency)]) * band.records
+    unit = inverse(residuals.precision[band.nearest(place.frequency)]) * band.records
     heights = place.cells.prod(1) * xp.maximum(xp.nan_to_num(place.ratio) - 1, 0.5)
     medians = xp.where(place.leeway < _LEEWAY, _FORESEEN_WIDTH, _MEDIAN_WIDTH)
     priors = PeakPriors(
@@ -342,13 +250,6 @@ def propose(
 
 def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:
     """Rows for so many peaks, none of them used."""
-    places = np.full((room, ndim), 0.25), np.zeros((room, ndim))
+    places, zero = np.full((room, ndim), 0.25), np.zeros(room)
     factors = np.zeros((room, *like.shape), like.dtype)
-    return PeakPriors(
-        np.zeros(room, bool),
-        *places,
-        np.ones(room),
-        factors,
-        *np.zeros((2, room)),
-        np.zeros(room, bool),
-    )
+    return PeakPriors(zero > 0, places, 0 * places, zero + 1, factors, zero, zero, zero > 0)

@@ -17,6 +17,7 @@ from bsjax._linalg.portable import Either, namespace, segment_sum
 _SAME_SITE = 1e-6
 # A gap below this share of the mean one says nothing about the useful sampling rate.
 _SHORTEST_GAP = 1e-3
+_FLOOR_ROUNDINGS = 3
 _LONGEST_DELAY = 1 / 4  # of the record
 _FALSE_DELAYS = 1e-3  # the chance that independent channels get one
 
@@ -28,11 +29,21 @@ class Units(NamedTuple):
     axes: Float[Either, "D"]
 
 
+class Standard(NamedTuple):
+    """The data for the model, and the way back."""
+
+    data: Observations  # free of units, and with the channels aligned
+    raw: Observations  # in their own units and places, but with each site once
+    units: Units
+    delays: Int[Either, "M"] | None
+    known_noise: Float[Either, "*#shape M"]  # of one value: as given, or as repeats show it
+
+
 def _typical_gap(data: Observations) -> Float[Either, "D"]:
     """The median distance to the next point, with each axis measured by its own spread."""
     points, is_used = data.locations(), data.observed.any(-1)
     xp = namespace(points)
-    is_used = is_used if namespace(is_used) is xp else np.ones(len(points), bool)
+    is_used = is_used if namespace(is_used) is xp else xp.ones(len(points), bool)
     spread = xp.std(points, 0, where=is_used[:, None])
     scaled = xp.where(is_used[:, None], points / spread, np.nan)
     if data.ndim == 1:
@@ -47,20 +58,19 @@ def _typical_gap(data: Observations) -> Float[Either, "D"]:
     return spread * xp.nanmedian(gaps)
 
 
-def standardised(data: Observations) -> tuple[Observations, Units]:
+def _in_own_units(data: Observations, is_weighted: bool) -> tuple[Observations, Units]:
     """In units of each channel's deviation, in which noisy values count little, and of a gap."""
     xp, (values, observed, noise) = namespace(data.values), data.rows()
     largest = abs(values).max(0)  # squares could overflow
     squares, noise = abs(values / largest) ** 2, noise / largest / largest
     weights = observed
-    if not data.has_uniform_noise:
+    if is_weighted:
         typical = xp.nanmedian(xp.where(observed & (squares > 0), squares, np.nan), 0)
         weights = observed / (2 * typical + noise) ** 2
     scale = largest * xp.sqrt((weights * squares).sum(0) / weights.sum(0))
-    axes = _typical_gap(data) if data.spacing is None else data.spacing
-    spacing, points = (
-        (None, data.points / axes) if data.spacing is None else (np.ones(data.ndim), None)
-    )
+    axes: Any = _typical_gap(data) if data.spacing is None else data.spacing
+    spacing: Any = None if data.spacing is None else np.ones(data.ndim)
+    points = None if data.points is None else data.points / axes
     noise = data.noise / scale / scale
     plain = Observations(
         data.values / scale, data.observed, noise, spacing, points, data.most_missing
@@ -68,7 +78,7 @@ def standardised(data: Observations) -> tuple[Observations, Units]:
     return plain, Units(scale, axes)
 
 
-def without_repeats(data: Observations) -> tuple[Observations, Float[Either, "M"]]:
+def _without_repeats(data: Observations) -> tuple[Observations, Float[Either, "M"]]:
     """Each site's mean in its first row, and the variance between the values at one site.
 
     The noise is then that variance over the number of values, plus an estimated part that a
@@ -94,7 +104,7 @@ def without_repeats(data: Observations) -> tuple[Observations, Float[Either, "M"
     return Observations(xp.where(is_kept, means, 0), is_kept, noise, None, points, most), within
 
 
-def channel_delays(data: Observations) -> Int[Either, "M"]:
+def _channel_delays(data: Observations) -> Int[Either, "M"]:
     """The steps by which each channel of a gridded series follows the earliest.
 
     Each is tied to the earlier channel and the lag at which their whitened values agree best, if
@@ -122,7 +132,7 @@ def channel_delays(data: Observations) -> Int[Either, "M"]:
     return xp.minimum(found - found.min(), most)
 
 
-def aligned(data: Observations, delays: Int[Either, "M"]) -> Observations:
+def _aligned(data: Observations, delays: Int[Either, "M"]) -> Observations:
     """The series with each channel moved back by its delay, and gaps at its ends."""
     xp, length = namespace(data.values), len(data.values)
     extra = int(delays.max()) if xp is np else int(_LONGEST_DELAY * length)
@@ -140,3 +150,28 @@ def aligned(data: Observations, delays: Int[Either, "M"]) -> Observations:
         noise=data.noise if data.has_uniform_noise else moved(data.noise),
         most_missing=int((~observed).sum()) if xp is np else None,
     )
+
+
+def standardise(raw: Observations, learn_noise: bool, may_align: bool) -> Standard:
+    """From centred data."""
+    noise, is_weighted, delays = raw.noise, not raw.has_uniform_noise, None
+    if learn_noise and raw.spacing is None:
+        raw, noise = _without_repeats(raw)
+    data, units = _in_own_units(raw, is_weighted)
+    if may_align and data.channels > 1 and data.ndim == 1 and data.spacing is not None:
+        delays = _channel_delays(data)
+        delays = None if isinstance(delays, np.ndarray) and not delays.any() else delays
+    return Standard(data if delays is None else _aligned(data, delays), raw, units, delays, noise)
+
+
+def white_floor(data: Observations, dtype: np.dtype) -> Any:
+    """The share of white noise that keeps the data's covariance clear of singularity in `dtype`.
+
+    Rounding each lag's covariance moves an eigenvalue by about eps times the ACF's norm.
+    """
+    xp, eps, squares = namespace(data.values), float(np.finfo(dtype).eps), float(len(data.values))
+    if data.spacing is not None:
+        power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
+        power = power.reshape(-1, data.channels)
+        squares = ((power / power.mean(0)) ** 2).mean(0).max()
+    return xp.maximum(_FLOOR_ROUNDINGS * eps * squares**0.5, eps**0.75)

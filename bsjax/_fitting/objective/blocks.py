@@ -22,6 +22,7 @@ from bsjax._linalg.portable import (
     inverse_factor,
     map_rows,
     namespace,
+    real_gram,
     segment_sum,
     sum_rows,
 )
@@ -167,7 +168,7 @@ class Blocks(Objective):
         terms = terms[:, 1:]
         if len(white) == len(self.pairs):  # the mean takes these directions
             features = features - terms @ (adjoint(terms) @ features)
-        return 2 * self.half * (adjoint(features) @ features).real
+        return 2 * self.half * real_gram(features)
 
     def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "F"], Float[Either, "F"]]:
         xp, channels = self.xp, self.data.channels

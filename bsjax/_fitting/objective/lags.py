@@ -38,10 +38,10 @@ def _distinct(keys: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Lags(NamedTuple):
-    """Every combination of the axes' nodes, or with `index` a list of such combinations."""
+    """Every combination of the axes' nodes, or those that are `listed`."""
 
     nodes: tuple[Float[Either, "_nodes"], ...]
-    index: tuple[Int[Either, "L"], ...] | None = None
+    listed: tuple[Int[Either, "L"], ...] | None = None
 
     @classmethod
     def within(
@@ -83,19 +83,19 @@ class Lags(NamedTuple):
     @property
     def size(self) -> int:
         """L, the number of lags."""
-        return math.prod(map(len, self.nodes)) if self.index is None else len(self.index[0])
+        return math.prod(map(len, self.nodes)) if self.listed is None else len(self.listed[0])
 
     def along_axes(self, places: Int[Either, "*shape"]) -> tuple[Int[Either, "*shape"], ...]:
         """The node on each axis of the lags at these places."""
         xp = namespace(places)
-        if self.index is not None:
-            return tuple(xp.asarray(own)[places] for own in self.index)
+        if self.listed is not None:
+            return tuple(xp.asarray(own)[places] for own in self.listed)
         return xp.unravel_index(places, tuple(map(len, self.nodes)))
 
     def combine(self, tables: Tables, weights: Inexact[Either, "m X"]) -> Inexact[Either, "L X"]:
         """Σ_i weights_i · function_i at each lag."""
         xp, width = namespace(tables, weights), weights.shape[-1]
-        if self.index is None:
+        if self.listed is None:
             total = weights[None]
             for table in tables:
                 total = table @ total.reshape(
@@ -109,12 +109,12 @@ class Lags(NamedTuple):
             rest = row_products([xp.asarray(t)[i] for t, i in zip(tables, index, strict=True)][1:])
             return xp.einsum("lk,lkx->lx", rest, first[index[0]].reshape(len(rest), -1, width))
 
-        return map_rows(xp, at, self.index, CHUNK_VALUES // first.shape[1])
+        return map_rows(xp, at, self.listed, CHUNK_VALUES // first.shape[1])
 
     def contract(self, tables: Tables, values: Inexact[Either, "L X"]) -> Inexact[Either, "m X"]:
         """Σ over the lags of values · function_i: the transpose of `combine`."""
         xp, width = namespace(tables, values), values.shape[-1]
-        if self.index is None:
+        if self.listed is None:
             total = values[None]
             for table in tables:
                 total = table.T @ total.reshape(
@@ -128,7 +128,7 @@ class Lags(NamedTuple):
             return first.T @ row_products([*rest, chunk[0]])
 
         columns = tables[0].shape[1] + math.prod(t.shape[1] for t in tables[1:]) * width
-        return sum_rows(xp, part, (values, self.index), CHUNK_VALUES // columns).reshape(-1, width)
+        return sum_rows(xp, part, (values, self.listed), CHUNK_VALUES // columns).reshape(-1, width)
 
     def fourier_sums(
         self, values: Inexact[Either, "L X"], sizes: tuple[int, ...], steps: Any = None

@@ -13,7 +13,15 @@ from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
 from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, Regression
 from bsjax._fitting.objective.lags import Lags, row_products
-from bsjax._linalg.portable import Either, adjoint, diagonal, inverse_factor, namespace, sum_rows
+from bsjax._linalg.portable import (
+    Either,
+    adjoint,
+    diagonal,
+    inverse_factor,
+    namespace,
+    real_gram,
+    sum_rows,
+)
 
 # A segment has at most this length, and this many entries in its periodogram.
 _LONGEST_SEGMENT, _LARGEST_SEGMENT = 2**15, 2**19
@@ -127,7 +135,7 @@ class Periodogram(Objective):
 
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         xp, ndim, size = self.xp, self.data.ndim, self.data.channels
-        counts, left = list(self.weights.shape), _MOST_BINS / size
+        counts, left = list(self.weights.shape), _MOST_BINS / size**1.5
         for done, axis in enumerate(
             np.argsort(counts)
         ):  # each takes an equal share of what is left
@@ -158,7 +166,7 @@ class Periodogram(Objective):
             changes = (changes + pushed(-1, probes.conj()).conj()) / 2
         features = (xp.sqrt(weights)[:, None, None] * white) @ changes.T
         features = features.reshape(-1, len(changes))
-        return self.half * (adjoint(features) @ features).real
+        return self.half * real_gram(features)
 
     def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "*F"], Float[Either, "*F"]]:
         kept = np.s_[..., : None if self.data.is_complex else self.weights.shape[-1] // 2 + 1]

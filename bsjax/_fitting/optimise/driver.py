@@ -1,4 +1,4 @@
-"""The compiled stages of a fit with a kernel, and the eager driver that reports progress between them."""
+"""The compiled stages of a fit with a kernel, and the driver that runs them."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from bsjax._arrays import concrete, nan_unless
 from bsjax._data.observations import Observations
 from bsjax._fitting.optimise import steps
-from bsjax._fitting.optimise.parameters import Chart
+from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.problem import Problem
 from bsjax._fitting.optimise.progress import Progress
 from bsjax._fitting.optimise.setup import Arrangement, set_up
@@ -42,14 +42,20 @@ def _untempered(problem: Problem, vector: Array, weights: Array) -> Float[Array,
 
 @eqx.filter_jit
 def _finish(
-    plan: Plan, chart: Chart, state: steps.State, data: Observations, log_likelihood: Array
+    plan: Plan,
+    coordinates: Parameterisation,
+    state: steps.State,
+    data: Observations,
+    log_likelihood: Array,
 ) -> tuple[Kernel, Float[Array, "..."], dict[str, Array]]:
-    smoothing = jnp.array([p.weight for p in state.frame.penalties] or [0], data.dtype)
+    smoothing = jnp.array([p.weight for p in state.preconditioner.penalties] or [0], data.dtype)
     # Under a trace, bad data could not raise. They must not look like a result.
     is_valid = jnp.isfinite(state.log_likelihood) & jnp.all(smoothing >= 0)
-    nominal = len(chart.factors) * sum(map(len, chart.groups))
-    freedom = state.frame.degrees_of_freedom if plan.is_penalised else nominal
-    others = chart.extra_size + plan.learn_mean * data.channels * (2 if data.is_complex else 1)
+    nominal = len(coordinates.factors) * sum(map(len, coordinates.groups))
+    freedom = state.preconditioner.degrees_of_freedom if plan.is_penalised else nominal
+    others = coordinates.extra_size + plan.learn_mean * data.channels * (
+        2 if data.is_complex else 1
+    )
     scalars = {
         "log_likelihood": nan_unless(is_valid, log_likelihood),
         "converged": state.converged & is_valid,
@@ -57,7 +63,7 @@ def _finish(
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "degrees_of_freedom": jnp.asarray(freedom + others, data.dtype),
     }
-    return *chart.result(nan_unless(is_valid, state.vector)), scalars
+    return *coordinates.result(nan_unless(is_valid, state.vector)), scalars
 
 
 def run(
@@ -69,7 +75,7 @@ def run(
     smoothing: Float[Array, ""],
     max_steps: Int[Array, ""],
     progress: bool | None,
-) -> tuple[Chart, steps.State, Kernel, Float[Array, "..."], dict[str, Array]]:
+) -> tuple[Parameterisation, steps.State, Kernel, Float[Array, "..."], dict[str, Array]]:
     """The optimum, its kernel and noise, and the scalar results."""
     problem, state, weights = _begin(plan, kernel, data, arrangement, optimizer, smoothing)
     if (
@@ -88,4 +94,4 @@ def run(
                 state = _advance(problem, optimizer, max_steps, state)
                 shown.update(state.steps, state.log_likelihood)
     value = state.log_likelihood if weights is None else _untempered(problem, state.vector, weights)
-    return problem.chart, state, *_finish(plan, problem.chart, state, data, value)
+    return problem.coordinates, state, *_finish(plan, problem.coordinates, state, data, value)

@@ -19,7 +19,7 @@ from bsjax._linalg.hermitian import congruence, identity_like, inverse, ldl, mul
 from bsjax._splines.basis import Basis
 
 
-class Chart(eqx.Module):
+class Parameterisation(eqx.Module):
     """A map from a vector to a kernel and its noise."""
 
     kernel: Kernel  # gives the basis and the delays at zero
@@ -81,7 +81,7 @@ class Chart(eqx.Module):
         return links + diagonal_matrix(1 + halves)
 
     def locate(self, matrices: Inexact[Array, "m M M"]) -> Float[Array, "P"]:
-        """The vector at which a logarithmic chart has these coefficients."""
+        """The vector at which a logarithmic parameterisation has these coefficients."""
         factor_inverse = multiply(
             adjoint(self.factors), inverse(multiply(self.factors, adjoint(self.factors)))
         )

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bsjax._arrays import matmul
-from bsjax._fitting.optimise.parameters import Chart
+from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.smoothing import Penalty
 from bsjax._linalg.lapack import inverse_factor
 
 
-class Frame(NamedTuple):
+class Preconditioner(NamedTuple):
     """The coordinates of one round of the loop, and the penalty that holds during it."""
 
     origin: Float[Array, "P"]
@@ -30,13 +30,16 @@ def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def whitened(
-    chart: Chart, origin: Float[Array, "P"], fishers: list[Array], penalties: tuple[Penalty, ...]
-) -> Frame:
-    """The frame for each group's information and penalty."""
-    size = len(chart.factors)
+    coordinates: Parameterisation,
+    origin: Float[Array, "P"],
+    fishers: list[Array],
+    penalties: tuple[Penalty, ...],
+) -> Preconditioner:
+    """The preconditioner for each group's information and penalty."""
+    size = len(coordinates.factors)
     unit = jnp.diagonal(fishers[0])[:size].mean() + 1
     roots, freedom = [], jnp.zeros_like(unit)
-    for g, (fisher, group) in enumerate(zip(fishers, chart.groups, strict=True)):
+    for g, (fisher, group) in enumerate(zip(fishers, coordinates.groups, strict=True)):
         extras = len(fisher) - size
         # This keeps directions that the data say nothing about from taking huge steps.
         damping = jnp.pad(jnp.full(size, 1e-4, fisher.dtype), (0, extras), constant_values=1)
@@ -44,18 +47,20 @@ def whitened(
         root = _inverse_root(fisher + prior + jnp.diag(damping))
         freedom += len(group) * (matmul(fisher, root) * root)[:size].sum()
         roots.append(root * jnp.sqrt(unit))
-    return Frame(origin, tuple(roots), penalties, unit, freedom)
+    return Preconditioner(origin, tuple(roots), penalties, unit, freedom)
 
 
-def displacement(chart: Chart, frame: Frame, position: Float[Array, "P"]) -> Float[Array, "P"]:
-    """How far the chart's vector lies from the frame's origin at this position."""
-    block, extras = chart.split(position)
-    size, powers = len(block), chart.groups[0]
+def displacement(
+    coordinates: Parameterisation, preconditioner: Preconditioner, position: Float[Array, "P"]
+) -> Float[Array, "P"]:
+    """How far the vector lies from the preconditioner's origin at this position."""
+    block, extras = coordinates.split(position)
+    size, powers = len(block), coordinates.groups[0]
     moved = jnp.zeros_like(block)
-    for root, group in zip(frame.roots, chart.groups, strict=True):
+    for root, group in zip(preconditioner.roots, coordinates.groups, strict=True):
         moved = moved.at[:, group].set(matmul(root[:size, :size], block[:, group]))
     if not len(extras):
         return moved.ravel()
-    coupled = matmul(frame.roots[0][:, size:], extras)
+    coupled = matmul(preconditioner.roots[0][:, size:], extras)
     moved = moved.at[:, powers].add(coupled[:size, None] / math.sqrt(len(powers)))
     return jnp.concatenate([moved.ravel(), coupled[size:]])

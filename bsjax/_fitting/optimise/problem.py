@@ -1,4 +1,4 @@
-"""A fit's objective, penalty and curvature, as functions of the chart's vector."""
+"""A fit's objective, penalty and curvature, as functions of the parameterisation's vector."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from bsjax._fitting.objective.differentiable import ByLags
 from bsjax._fitting.objective.information import information
-from bsjax._fitting.optimise.parameters import Chart
+from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.smoothing import Penalty
 from bsjax._inference.whittle import Whittle
 
@@ -31,7 +31,7 @@ def working_size(guide: Whittle | ByLags) -> int:
 class Problem(eqx.Module):
     """What the loop optimises."""
 
-    chart: Chart
+    coordinates: Parameterisation
     objective: Any  # Whittle or ByLags
     guide: Any  # None when the objective serves as its own
     roughness: Float[Array, "m m"] | None  # None for plain maximum likelihood
@@ -40,7 +40,7 @@ class Problem(eqx.Module):
 
     def log_likelihood(self, vector: Float[Array, "P"]) -> Float[Array, ""]:
         """The objective, without the penalty."""
-        return self.objective.log_likelihood(*self.chart.model(vector))
+        return self.objective.log_likelihood(*self.coordinates.model(vector))
 
     def penalties(self, weights: list[Float[Array, ""]]) -> tuple[Penalty, ...]:
         """Each group's, at its weight; none for plain maximum likelihood."""
@@ -49,42 +49,44 @@ class Problem(eqx.Module):
 
     def penalty_at(self, vector: Float[Array, "P"], penalties: tuple[Penalty, ...]) -> Array:
         """The negative log prior, given each group's penalty."""
-        chart, (block, extras) = self.chart, self.chart.split(vector)
-        total = KNOT_PRECISION * (extras[len(extras) - chart.knot_size :] ** 2).sum() / 2
-        if penalties and chart.learn_noise:
+        coordinates, (block, extras) = self.coordinates, self.coordinates.split(vector)
+        total = KNOT_PRECISION * (extras[len(extras) - coordinates.knot_size :] ** 2).sum() / 2
+        if penalties and coordinates.learn_noise:
             # A flexible spectrum can stand in for the noise. A prior density proportional to its
             # standard deviation keeps it off zero, and moves it by under one standard error.
-            total -= jnp.log(jnp.abs(1 + extras[: chart.factors.shape[-1]] / 2)).sum()
-        pairs = zip(penalties, chart.groups, strict=False)
+            total -= jnp.log(jnp.abs(1 + extras[: coordinates.factors.shape[-1]] / 2)).sum()
+        pairs = zip(penalties, coordinates.groups, strict=False)
         return total + sum(penalty.at(block[:, group]) for penalty, group in pairs)
 
     def curvatures(self, vector: Float[Array, "P"]) -> list[Float[Array, "_n _n"]]:
         """For each group, the information between basis functions that all its columns share.
 
-        The chart whitens each coefficient, so its M² coordinates are nearly independent and
+        Each coefficient is whitened, so its M² coordinates are nearly independent and
         alike. The first matrix covers the extra coordinates as well.
         """
-        chart, guide = self.chart, self.guide or self.objective
-        (size, columns), channels = chart.block_shape, chart.factors.shape[-1]
+        coordinates, guide = self.coordinates, self.guide or self.objective
+        (size, columns), channels = coordinates.block_shape, coordinates.factors.shape[-1]
 
         def with_powers(change: Array) -> Array:
             moved = vector + jnp.pad(change[size:], (size * columns, 0))
-            return guide.features(*chart.model(moved, 1 + change[:size] / math.sqrt(channels)))
+            return guide.features(
+                *coordinates.model(moved, 1 + change[:size] / math.sqrt(channels))
+            )
 
         def with_links(change: Array) -> Array:
             is_link = np.tri(channels, k=-1, dtype=vector.dtype).ravel()
             block = jnp.outer(change, is_link / np.linalg.norm(is_link))
             return guide.features(
-                *chart.model(vector + jnp.pad(block.ravel(), (0, chart.extra_size)))
+                *coordinates.model(vector + jnp.pad(block.ravel(), (0, coordinates.extra_size)))
             )
 
-        zero, cost = jnp.zeros(size + chart.extra_size, vector.dtype), working_size(guide)
+        zero, cost = jnp.zeros(size + coordinates.extra_size, vector.dtype), working_size(guide)
         fisher = information(with_powers, zero, cost)
-        if chart.is_logarithmic:
+        if coordinates.is_logarithmic:
             return [fisher] + ([information(with_links, zero[:size], cost)] if channels > 1 else [])
         # As a coefficient falls to zero its information vanishes, but the Hessian in its square
         # root does not. The row sums, which are the EM algorithm's metric, stand in for it.
-        row_sums = jnp.pad(jnp.abs(fisher[:size, :size]).sum(1), (0, chart.extra_size))
-        gains = jnp.pad(chart.gains(vector), (0, chart.extra_size), constant_values=1)
+        row_sums = jnp.pad(jnp.abs(fisher[:size, :size]).sum(1), (0, coordinates.extra_size))
+        gains = jnp.pad(coordinates.gains(vector), (0, coordinates.extra_size), constant_values=1)
         fisher = (fisher + 0.03 * jnp.diag(row_sums)) * jnp.outer(gains, gains)
-        return [fisher, fisher[:size, :size]][: len(chart.groups)]
+        return [fisher, fisher[:size, :size]][: len(coordinates.groups)]

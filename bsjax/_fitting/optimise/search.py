@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._fitting.model.components import PeakPriors
-from bsjax._fitting.model.peaks import Band, Candidates, Residuals, propose
-from bsjax._fitting.optimise.newton import Aim, Optimum, Start, Task, maximise
+from bsjax._fitting.model.peaks import Candidates, propose
+from bsjax._fitting.model.residuals import Band, Residuals
+from bsjax._fitting.optimise.newton import Aim, Optimum, maximise
+from bsjax._fitting.optimise.posterior import Start, Task
 from bsjax._linalg.portable import Either, choose, cond, placeholder, while_loop
 
 # Log-likelihoods that may be left to gain: in a model that is compared, and in the last one.

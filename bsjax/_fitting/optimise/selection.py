@@ -7,9 +7,11 @@ from jaxtyping import Bool, Float
 
 from bsjax._fitting.model import backgrounds
 from bsjax._fitting.model.components import Model
-from bsjax._fitting.model.peaks import Band, Residuals, no_peaks
+from bsjax._fitting.model.peaks import no_peaks
 from bsjax._fitting.model.pilot import fit_pilot
-from bsjax._fitting.optimise.newton import Optimum, Start, Task
+from bsjax._fitting.model.residuals import Band, Residuals
+from bsjax._fitting.optimise.newton import Optimum
+from bsjax._fitting.optimise.posterior import Start, Task
 from bsjax._fitting.optimise.search import CLEAR, Growth, Search, search, without_peaks
 from bsjax._limits import MAX_PEAKS, TRACED_PEAKS
 from bsjax._linalg.portable import Either
@@ -61,6 +63,7 @@ def select(task: Task, named: Float[Either, "k D"], limit: Any, weight: Any) -> 
     background = backgrounds.first_background(objective)
     peaks = no_peaks(0 if xp is np else room, ndim, background.factors[0])
     first = _start(task, Model(background, peaks, objective.reach), _COARSE_WEIGHT)
+    first = first._replace(parameters=first.parameters._replace(pilot=background.anchor))
     found = search(task, [first], growth, None)
 
     # What looked like peaks on a stiff background may be the shape of a better one.

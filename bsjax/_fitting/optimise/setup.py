@@ -10,7 +10,7 @@ from bsjax._data.tapers import Taper
 from bsjax._fitting.model import starting
 from bsjax._fitting.objective import differentiable
 from bsjax._fitting.objective.differentiable import ByLags
-from bsjax._fitting.optimise.parameters import Chart
+from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.problem import Problem
 from bsjax._fitting.optimise.smoothing import roughness
 from bsjax._fitting.options import Plan
@@ -92,10 +92,10 @@ def set_up(
     reference = (
         jnp.broadcast_to(matrices.mean(0), matrices.shape) if plan.is_penalised else matrices
     )
-    chart = Chart(
+    coordinates = Parameterisation(
         kernel, cholesky(reference), noise, plan.is_penalised, plan.learn_noise, plan.learn_knots
     )
     form = jnp.asarray(roughness(kernel._basis), data.dtype) if plan.is_penalised else None
-    problem = Problem(chart, objective, guide, form, plan.learn_smoothing, data.values.size)
-    start = jnp.zeros(matrices.size + chart.extra_size, data.dtype)
-    return problem, chart.locate(matrices) if plan.is_penalised else start, reported
+    problem = Problem(coordinates, objective, guide, form, plan.learn_smoothing, data.values.size)
+    start = jnp.zeros(matrices.size + coordinates.extra_size, data.dtype)
+    return problem, coordinates.locate(matrices) if plan.is_penalised else start, reported

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bsjax._fitting.optimise.preconditioner import Frame, displacement, whitened
+from bsjax._fitting.optimise.preconditioner import Preconditioner, displacement, whitened
 from bsjax._fitting.optimise.problem import Problem
 from bsjax._fitting.optimise.smoothing import Penalty, likeliest_weight
 
@@ -56,7 +56,7 @@ class Search(NamedTuple):
 class State(NamedTuple):
     """Everything that passes from one chunk of the loop to the next."""
 
-    frame: Frame
+    preconditioner: Preconditioner
     search: Search
     vector: Float[Array, "P"]
     log_likelihood: Float[Array, ""]
@@ -64,7 +64,7 @@ class State(NamedTuple):
     steps: Int[Array, ""]
     rounds: Int[Array, ""]
     is_settled: Bool[Array, ""]  # whether the smoothing has stopped changing
-    needs_frame: Bool[Array, ""]
+    needs_curvature: Bool[Array, ""]
     is_done: Bool[Array, ""]
     converged: Bool[Array, ""]
 
@@ -87,16 +87,18 @@ def _begin_search(optimizer: Any, like: Float[Array, "P"]) -> Search:
 
 def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Array) -> State:
     """The state before the first round."""
-    chart, zero = problem.chart, jnp.zeros((), vector.dtype)
-    sizes = [len(chart.factors) + chart.extra_size, len(chart.factors)][: len(chart.groups)]
+    coordinates, zero = problem.coordinates, jnp.zeros((), vector.dtype)
+    sizes = [len(coordinates.factors) + coordinates.extra_size, len(coordinates.factors)][
+        : len(coordinates.groups)
+    ]
     roots = tuple(jnp.zeros((size, size), vector.dtype) for size in sizes)
     penalties = problem.penalties([smoothing] * len(sizes))
-    frame = Frame(vector, roots, penalties, zero, zero)
+    preconditioner = Preconditioner(vector, roots, penalties, zero, zero)
     no, yes, count = jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
     search = _begin_search(optimizer, vector)
     is_settled = jnp.bool_(not problem.learn_smoothing)
     return State(
-        frame, search, vector, zero, search.gradient, count, count, is_settled, yes, no, no
+        preconditioner, search, vector, zero, search.gradient, count, count, is_settled, yes, no, no
     )
 
 
@@ -105,12 +107,12 @@ def _update_penalties(
 ) -> tuple[tuple[Penalty, ...], Bool[Array, ""]]:
     """Each group's penalty for the next round, and whether they have stopped changing."""
     if problem.roughness is None or not problem.learn_smoothing:
-        return state.frame.penalties, state.is_settled
-    block, slope = (problem.chart.split(vector)[0] for vector in (state.vector, state.slope))
+        return state.preconditioner.penalties, state.is_settled
+    block, slope = (problem.coordinates.split(vector)[0] for vector in (state.vector, state.slope))
     can_update = (state.rounds > 0) & ~state.is_settled
     is_close, weights = can_update, []
     for old, fisher, group in zip(
-        state.frame.penalties, fishers, problem.chart.groups, strict=True
+        state.preconditioner.penalties, fishers, problem.coordinates.groups, strict=True
     ):
         own = fisher[: len(block), : len(block)]
         new = likeliest_weight(problem.roughness, own, block[:, group], slope[:, group])
@@ -124,37 +126,41 @@ def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
     fishers = problem.curvatures(state.vector)
     penalties, is_settled = _update_penalties(problem, state, fishers)
     return state._replace(
-        frame=whitened(problem.chart, state.vector, fishers, penalties),
+        preconditioner=whitened(problem.coordinates, state.vector, fishers, penalties),
         search=_begin_search(optimizer, state.vector),
         rounds=state.rounds + 1,
         is_settled=is_settled,
-        needs_frame=jnp.bool_(False),
+        needs_curvature=jnp.bool_(False),
     )
 
 
 def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> State:
     """Evaluate the step being tried; then propose the next one, or a shorter one."""
-    frame, search, name = state.frame, state.search, state.vector.dtype.name
+    preconditioner, search, name = state.preconditioner, state.search, state.vector.dtype.name
 
     def total(vector: Array, log_likelihood: Array) -> Array:
-        return (problem.penalty_at(vector, frame.penalties) - log_likelihood) / frame.unit
+        return (
+            problem.penalty_at(vector, preconditioner.penalties) - log_likelihood
+        ) / preconditioner.unit
 
     def loss_at(position: Array) -> Array:
-        vector = frame.origin + displacement(problem.chart, frame, position)
+        vector = preconditioner.origin + displacement(problem.coordinates, preconditioner, position)
         return total(vector, problem.log_likelihood(vector))
 
     position = search.position + search.fraction * search.direction
-    shift, pull = jax.vjp(lambda at: displacement(problem.chart, frame, at), position)
-    vector = frame.origin + shift
+    shift, pull = jax.vjp(
+        lambda at: displacement(problem.coordinates, preconditioner, at), position
+    )
+    vector = preconditioner.origin + shift
     log_likelihood, slope = jax.value_and_grad(problem.log_likelihood)(vector)
     loss, prior_slope = jax.value_and_grad(total)(vector, log_likelihood)
-    (gradient,) = pull(prior_slope - slope / frame.unit)
-    decrement = (gradient**2).sum() * frame.unit / len(vector)
+    (gradient,) = pull(prior_slope - slope / preconditioner.unit)
+    decrement = (gradient**2).sum() * preconditioner.unit / len(vector)
 
     is_first, is_accepted = search.steps < 0, jnp.isfinite(loss + decrement)
     if optimizer is None:
         before, after = ((g * search.direction).sum() for g in (search.gradient, gradient))
-        rounding = _ROUNDING[name] * (jnp.abs(loss) + problem.size / frame.unit)
+        rounding = _ROUNDING[name] * (jnp.abs(loss) + problem.size / preconditioner.unit)
         meets_armijo = loss < search.loss + 1e-4 * search.fraction * before - rounding
         meets_wolfe = (loss <= search.loss + rounding) & (jnp.abs(after) <= -0.9 * before)
         has_not_turned = (loss < search.loss) & (after < 0)
@@ -166,7 +172,9 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
     fraction, is_stale = jnp.ones_like(loss), jnp.bool_(False)
     if optimizer is None:
         # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
-        moves = jnp.abs(displacement(problem.chart, frame, direction)) / (3 + jnp.abs(vector))
+        moves = jnp.abs(displacement(problem.coordinates, preconditioner, direction)) / (
+            3 + jnp.abs(vector)
+        )
         fraction = 1 / jnp.maximum(moves.max(), 1)
         is_uphill = ~((direction * gradient).sum() < 0)
         is_stale = is_uphill | (search.steps + 1 >= _STEPS_PER_ROUND)
@@ -193,7 +201,7 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
     state = _choose(is_accepted, accepted, state._replace(search=shorter))
 
     tolerance = _TOLERANCE[name]
-    tolerance = max(tolerance, _PENALISED_TOLERANCE) if frame.penalties else tolerance
+    tolerance = max(tolerance, _PENALISED_TOLERANCE) if preconditioner.penalties else tolerance
     # While the smoothing still moves, a rough optimum serves. A settled round aims below the
     # tolerance, so that the next one, with slightly different curvature, agrees.
     aim = jnp.where(state.is_settled, jnp.where(is_first, tolerance, tolerance / 4), 1e-3)
@@ -201,20 +209,20 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
     is_stuck = ~is_accepted & (is_first | (shorter.backtracks >= _MOST_BACKTRACKS))
     is_stalled = is_stuck & (search.steps <= 0)
     is_near = ~is_first & (
-        (search.gradient**2).sum() * frame.unit < _STALLED_TOLERANCE * len(vector)
+        (search.gradient**2).sum() * preconditioner.unit < _STALLED_TOLERANCE * len(vector)
     )
     converged = (is_level & is_first & state.is_settled) | (is_stalled & is_near)
     # Hundreds of coefficients near zero can creep for thousands of steps, to no purpose.
     crawl = min(_CRAWL * len(vector), _FASTEST_CRAWL)
-    gain = (search.first_loss - loss) * frame.unit / len(vector)
+    gain = (search.first_loss - loss) * preconditioner.unit / len(vector)
     is_crawling = (search.steps + 1 >= _STEPS_PER_ROUND) & (gain < crawl) & (decrement < 10 * crawl)
     converged |= is_accepted & is_stale & state.is_settled & is_crawling
-    needs_frame = is_level | is_stuck | (is_accepted & is_stale & ~is_first)
+    needs_curvature = is_level | is_stuck | (is_accepted & is_stale & ~is_first)
     is_spent = (state.steps >= max_steps) & ~is_level
     is_singular = is_stuck & (state.steps == 0) & is_first
     return state._replace(
         log_likelihood=jnp.where(is_singular, jnp.nan, state.log_likelihood),
-        needs_frame=needs_frame,
+        needs_curvature=needs_curvature,
         is_done=converged | is_stalled | is_spent,
         converged=converged,
     )
@@ -227,11 +235,11 @@ def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: 
     else:
         begin_round = eqx.Partial(_begin_round, problem, optimizer)
         state = jax.lax.cond(
-            state.needs_frame, lambda old: begin_round(old), lambda old: old, state
+            state.needs_curvature, lambda old: begin_round(old), lambda old: old, state
         )
         most = _EVALUATIONS_PER_CHUNK
     _, state = jax.lax.while_loop(
-        lambda carry: (carry[0] < most) & ~carry[1].needs_frame & ~carry[1].is_done,
+        lambda carry: (carry[0] < most) & ~carry[1].needs_curvature & ~carry[1].is_done,
         lambda carry: (carry[0] + 1, _step(problem, optimizer, max_steps, carry[1])),
         (0, state),
     )

@@ -90,7 +90,7 @@ class Fit(eqx.Module):
             return solution.peaks
         batch, axes = self.converged.shape, () if self.kernel.ndim == 1 else (self.kernel.ndim,)
         shapes = axes, axes, self.mean.shape[len(batch) :], ()
-        empty = Peaks(*(np.zeros((*batch, 0, *shape)) for shape in shapes), np.zeros(batch, bool))
+        empty = Peaks._make([*(np.zeros((*batch, 0, *s)) for s in shapes), np.zeros(batch, bool)])
         return on_device(empty, self.log_likelihood.dtype)
 
     def acf_interval(self, tau: ArrayLike, level: float = 0.95) -> _Bounds:
@@ -150,7 +150,7 @@ class Fit(eqx.Module):
         solution = self._single()
         if not np.isfinite(np.asarray(self.log_likelihood)):
             raise ValueError(
-                "fit failed, so there is nothing to draw. Fit outside jit and vmap to see the cause."
+                "fit failed, so there is nothing to draw. Fit outside jit and vmap to see why."
             )
         view = FitView(
             self.kernel,

@@ -17,7 +17,7 @@ from bsjax._fitting.model.knots import DEGREE
 from bsjax._fitting.model.units import Units
 from bsjax._fitting.objective.interface import with_mean_columns
 from bsjax._fitting.objective.lags import CHUNK_VALUES, row_products
-from bsjax._fitting.optimise.newton import Information
+from bsjax._fitting.optimise.posterior import Information
 from bsjax._fitting.options import Plan
 from bsjax._fitting.result.intervals import bounds_from
 from bsjax._inference.prediction.predict import MeanTerms, Prediction, predict_observations
@@ -105,7 +105,8 @@ class Posterior(eqx.Module):
 
     def _ready(self, *others: Any) -> tuple[Any, ...]:
         """The array library, and this and the others in it."""
-        both = on_host((dataclasses.replace(self, data=None), *others), widened=True)
+        no_data: Any = None
+        both = on_host((dataclasses.replace(self, data=no_data), *others), widened=True)
         xp = namespace(both)
         return xp, *(both if xp is np else on_device(both, self.data.dtype))
 
@@ -209,7 +210,7 @@ class Posterior(eqx.Module):
     def predict(
         self, kernel: Kernel, targets: Float[Either, "t D"], neighbours: int | None
     ) -> Prediction:
-        """Without the mean, but with its error. Concrete data are solved in float64, as when fitted."""
+        """Without the mean, but with its error. Concrete data are solved in float64."""
         inputs = kernel, self.data, targets, self.mean_covariance, self.units.values
         kernel, data, targets, covariance, scale = inputs = on_host(inputs, widened=True)
         xp = namespace(inputs)
@@ -218,7 +219,9 @@ class Posterior(eqx.Module):
             terms = None
             if len(covariance):
                 columns = with_mean_columns(data, np.ones((math.prod(data.shape), 1)))[..., 1:]
-                each = np.broadcast_to(np.eye(data.channels), (len(targets), *covariance.shape))
+                each: Any = np.broadcast_to(
+                    np.eye(data.channels), (len(targets), *covariance.shape)
+                )
                 terms = MeanTerms(columns, each, covariance * scale * scale[:, None])
             kernel, data, targets, terms = on_device((kernel, data, targets, terms), dtype)
             return on_host(predict_observations(kernel, data, targets, neighbours, terms))

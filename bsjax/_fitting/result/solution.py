@@ -21,7 +21,7 @@ from bsjax._fitting.objective.differentiable import (
 )
 from bsjax._fitting.objective.information import by_direction, information
 from bsjax._fitting.objective.leakage import default_taper
-from bsjax._fitting.optimise.parameters import Chart
+from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.problem import KNOT_PRECISION, working_size
 from bsjax._fitting.optimise.setup import Arrangement, whittle_objective
 from bsjax._fitting.optimise.smoothing import Penalty
@@ -48,7 +48,7 @@ class Solution(eqx.Module):
     plan: Plan
     data: Observations
     arrangement: Arrangement
-    chart: Chart
+    coordinates: Parameterisation
     vector: Float[Array, "P"]
     penalties: tuple[Penalty, ...]
 
@@ -76,20 +76,20 @@ class Solution(eqx.Module):
         return jax.jit(flatness)(*residuals(self), fitted)
 
     def _prior_precision(self, slack: Array | float) -> Float[Array, "P P"]:
-        chart, dtype = self.chart, self.vector.dtype
-        is_knot = np.arange(len(self.vector)) >= len(self.vector) - chart.knot_size
-        vague = _VAGUE_PRECISION / chart.spans(self.vector) ** 2
+        coordinates, dtype = self.coordinates, self.vector.dtype
+        is_knot = np.arange(len(self.vector)) >= len(self.vector) - coordinates.knot_size
+        vague = _VAGUE_PRECISION / coordinates.spans(self.vector) ** 2
         total = jnp.diag(vague + KNOT_PRECISION * is_knot.astype(dtype))
-        for penalty, group in zip(self.penalties, chart.groups, strict=False):
-            chosen = np.diag(np.isin(np.arange(chart.block_shape[1]), group)).astype(dtype)
+        for penalty, group in zip(self.penalties, coordinates.groups, strict=False):
+            chosen = np.diag(np.isin(np.arange(coordinates.block_shape[1]), group)).astype(dtype)
             total = total + jnp.pad(
-                jnp.kron(penalty.precision / slack, chosen), (0, chart.extra_size)
+                jnp.kron(penalty.precision / slack, chosen), (0, coordinates.extra_size)
             )
         return total
 
     def _simulated_scores(self, whittle: Whittle) -> Float[Array, "draws P"]:
         """Whittle's gradient for data drawn from the fit with the same gaps, over √draws."""
-        data, (kernel, noise) = self.data, self.chart.result(self.vector)
+        data, (kernel, noise) = self.data, self.coordinates.result(self.vector)
         assert data.spacing is not None
         spacing = data.spacing
 
@@ -100,7 +100,9 @@ class Solution(eqx.Module):
                 eqx.tree_at(lambda d: d.values, data, values), self.arrangement.taper, kernel.real
             )
             likelihood = eqx.tree_at(lambda w: w.periodogram, whittle, whittle.pooled(drawn))
-            return jax.grad(lambda v: likelihood.log_likelihood(*self.chart.model(v)))(self.vector)
+            return jax.grad(lambda v: likelihood.log_likelihood(*self.coordinates.model(v)))(
+                self.vector
+            )
 
         draws = int(np.clip(_SIMULATED_VALUES // data.values.size, _FEWEST_DRAWS, _MOST_DRAWS))
         return jax.lax.map(score, jax.random.split(jax.random.key(0), draws)) / draws**0.5
@@ -110,7 +112,7 @@ class Solution(eqx.Module):
 
         The data cannot tell this much power from their mean, so it is uncertain at every lag.
         """
-        data, spectrum = self.data, self.chart.model(self.vector)[0]
+        data, spectrum = self.data, self.coordinates.model(self.vector)[0]
         powers = diagonal(spectrum.psd(jnp.zeros(data.ndim, data.dtype)))
         extent = jnp.ptp(data.locations(), axis=0) + (0 if data.spacing is None else data.spacing)
         deviations = jnp.sqrt(jnp.minimum(powers / extent.prod(), diagonal(spectrum.variance())))
@@ -119,7 +121,7 @@ class Solution(eqx.Module):
     @jax.jit
     def covariance_root(self, slack: Array | float) -> Float[Array, "R P"]:
         """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
-        plan, data, spectrum = self.plan, self.data, self.chart.model(self.vector)[0]
+        plan, data, spectrum = self.plan, self.data, self.coordinates.model(self.vector)[0]
         guide: Whittle | ByLags
         if plan.is_whittle:
             guide = whittle_objective(plan, spectrum, data, self.arrangement.taper, is_pooled=True)[
@@ -132,7 +134,7 @@ class Solution(eqx.Module):
                 part = guide_at_points(data.as_points())
             guide = make_guide(spectrum, data, part, plan.is_fixed(spectrum), plan.learn_mean)
         fisher = information(
-            lambda v: guide.features(*self.chart.model(v)), self.vector, working_size(guide)
+            lambda v: guide.features(*self.coordinates.model(v)), self.vector, working_size(guide)
         )
         identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision(slack)
         rounding = 1 + 16 * jnp.finfo(fisher.dtype).eps * identity
@@ -171,7 +173,7 @@ def _interval(
 
     def bounds(chunk: Array) -> tuple[Array, Array]:
         def function(vector: Array) -> Array:
-            spectrum = solution.chart.model(vector)[0]
+            spectrum = solution.coordinates.model(vector)[0]
             return spectrum.psd(chunk) if of_psd else spectrum.acf(chunk)
 
         values, errors = _standard_errors(function, solution.vector, root)
@@ -188,7 +190,7 @@ def _interval(
 @jax.jit
 def _innovation_spectrum(solution: Solution) -> _Residuals:
     """As `residual_spectrum`, from the periodogram of the standardised prediction errors."""
-    data, (spectrum, noise) = solution.data, solution.chart.model(solution.vector)
+    data, (spectrum, noise) = solution.data, solution.coordinates.model(solution.vector)
     errors, variances = set_up_vecchia(data, 30).innovations(spectrum, noise, data.column())
     white = multiply(whitener(variances)[0], errors)[..., 0]
     transform = jnp.fft.fft(white, axis=0) if data.is_complex else jnp.fft.rfft(white, axis=0)
@@ -199,7 +201,7 @@ def _innovation_spectrum(solution: Solution) -> _Residuals:
 @jax.jit
 def residual_spectrum(solution: Solution) -> _Residuals:
     """Ratios with mean one under the fit, and how many independent exponentials each is worth."""
-    data, (spectrum, noise) = solution.data, solution.chart.model(solution.vector)
+    data, (spectrum, noise) = solution.data, solution.coordinates.model(solution.vector)
     taper = default_taper(data)
     factor = data.channels / variance_inflation(data, taper)
     whittle = reweighted(

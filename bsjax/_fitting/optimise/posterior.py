@@ -1,0 +1,109 @@
+"""The automatic model's log posterior, its gradient and its curvature."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bsjax._fitting.model.components import WIDTH_SPREAD, Model, Parameters
+from bsjax._fitting.objective.interface import Evaluation, Objective
+from bsjax._linalg.portable import (
+    Either,
+    diagonal,
+    inverse_factor,
+    namespace,
+)
+
+
+class Task(NamedTuple):
+    """What stays the same for all the models that one fit tries."""
+
+    objective: Objective
+    floor: Any  # white noise, as a share of the variance, that is always there
+    learn_noise: bool
+    max_steps: Any
+    report: Callable[[Any, Any], None]  # is told the steps so far and the log-likelihood
+
+
+class Start(NamedTuple):
+    """A model to fit."""
+
+    model: Model
+    parameters: Parameters
+    weights: Float[Either, "groups"]
+    is_free: Bool[Either, ""]  # whether the evidence sets the weights
+
+
+class Information(NamedTuple):
+    """H, as one block for all parameters but the links, and one that each column of links has."""
+
+    main: Float[Either, "P P"]
+    links: Float[Either, "_K _K"]
+
+    def whitened(self, precisions: Parameters) -> "Information":
+        """The inverse Cholesky factors of H + Λ."""
+        xp = namespace(self, precisions)
+
+        def white(block: Either, prior: Either) -> Either:
+            rounding = 64 * xp.finfo(block.dtype).eps * abs(diagonal(block)).max(initial=0)
+            return inverse_factor(block + xp.diag(prior + rounding))
+
+        return Information(
+            white(self.main, precisions.flat()[: len(self.main)]),
+            white(self.links, precisions.links[:, :1].ravel()),
+        )
+
+    def newton_step(self, gradient: Float[Either, "P"]) -> Float[Either, "P"]:
+        """(H + Λ)⁻¹ gradient, for what `whitened` returned."""
+        size = len(self.main)
+        step = self.main.T @ (self.main @ gradient[:size])
+        if not len(self.links):
+            return step
+        links = self.links.T @ (self.links @ gradient[size:].reshape(len(self.links), -1))
+        return namespace(step).concatenate([step, links.ravel()])
+
+
+class Point(NamedTuple):
+    """Flat parameters, and the likelihood there."""
+
+    vector: Float[Either, "P"]
+    evaluation: Evaluation
+    gradient: Float[Either, "P"]  # of the likelihood alone
+
+    def height(self, prior: Float[Either, "P"]) -> Float[Either, ""]:
+        """The log posterior, for these prior precisions."""
+        return self.evaluation.regression.restricted - (prior * self.vector**2).sum() / 2
+
+    def slope(self, prior: Float[Either, "P"]) -> Float[Either, "P"]:
+        """Its gradient."""
+        return self.gradient - prior * self.vector
+
+
+def point_at(task: Task, start: Start, vector: Float[Either, "P"]) -> Point:
+    """The start's model at these parameters."""
+    objective, parts = task.objective, start.model.at(start.parameters.like(vector))
+    peaks = parts.peak_tables(objective.lags)
+    acf = parts.acf(objective.lags, peaks)
+    noise = task.floor + (parts.noise if task.learn_noise else np.zeros(acf.shape[-1]))
+    at = objective.evaluate(acf if objective.data.is_complex else acf.real, noise)
+    return Point(vector, at, parts.gradient(objective.lags, peaks, at))
+
+
+def information_at(task: Task, start: Start, point: Point) -> Information:
+    """The likelihood's curvature there."""
+    objective, like = task.objective, start.parameters
+    parts = start.model.at(like.like(point.vector))
+    directions = parts.directions(parts.peak_tables(objective.lags))
+    whole = objective.information(point.evaluation, directions)
+    size = sum(part.size for part in like[:-2])
+    main, none = whole[:size, :size], like.like(np.zeros(len(point.vector)))
+    # The information misses two terms of a sharp peak's curvature. Its average has only half of
+    # that in the frequency, and the likelihood is linear in the width's square, not in its log.
+    is_doubled = none._replace(shifts=none.shifts + objective.is_averaged).flat()[:size]
+    by_width = objective.xp.maximum(-2 * WIDTH_SPREAD * like.like(point.gradient).widths, 0)
+    missed = is_doubled * diagonal(main) + none._replace(widths=by_width).flat()[:size]
+    main = main + objective.xp.diag(missed)
+    links = whole[size:, size:]
+    links = parts.links_by_mode(parts.links_by_mode(links).T) if len(links) else links
+    return Information(parts.pulled(parts.pulled(main).T), links)

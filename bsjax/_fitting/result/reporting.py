@@ -1,0 +1,102 @@
+"""From the automatic model's optimum to a kernel and results in the data's own units."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from bsjax._fitting.model.components import Components
+from bsjax._fitting.model.knots import flat_coefficients
+from bsjax._fitting.model.merging import merged_kernel
+from bsjax._fitting.model.units import Standard
+from bsjax._fitting.optimise.newton import Optimum
+from bsjax._fitting.optimise.posterior import Information
+from bsjax._fitting.optimise.search import Search
+from bsjax._fitting.options import Plan
+from bsjax._fitting.result.diagnostics import flatness
+from bsjax._fitting.result.intervals import ACF_SLACK
+from bsjax._fitting.result.posterior import Peaks, Posterior
+from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.portable import Either, diagonal, namespace, on_device
+
+
+def _peaks(parts: Components, standard: Standard, plan: Plan, ran_out: Any) -> Peaks:
+    xp, priors, (values, axes) = namespace(parts), parts.model.peaks, standard.units
+    shares = diagonal(parts.coefficients[len(parts.pilot_slopes) :])
+    places = [parts.frequencies / axes, parts.widths / axes / math.sqrt(3)]
+    if len(axes) == 1:
+        places = [own[:, 0] if standard.data.is_complex else abs(own[:, 0]) for own in places]
+    variance, order = shares * values**2, xp.argsort(-shares.sum(1))
+    columns = *places, variance if plan.has_channels else variance[:, 0], priors.log_evidence
+    return Peaks._make([*(xp.where(priors.is_used, c.T, 0).T[order] for c in columns), ran_out])
+
+
+def _freedom(best: Optimum, white: Information) -> tuple[Float[Either, ""], Float[Either, ""]]:
+    """tr (H + Λ)⁻¹H: over all parameters, and over those of one channel's background."""
+    like = best.start.parameters
+    main, links = ((w @ h * w).sum(0) for w, h in zip(white, best.information, strict=True))
+    own = like.like(namespace(main).pad(main, (0, like.links.size)))
+    background = (own.departures.sum() + own.pilot.sum()) / like.departures.shape[1]
+    return main.sum() + links.sum() * like.links.shape[1], background
+
+
+def _scalars(best: Optimum, standard: Standard, freedom: Any) -> dict[str, Any]:
+    xp, weights, data = namespace(best), best.start.weights, standard.data
+    reals, counts = 2 if data.is_complex else 1, data.rows()[1].sum(0)
+    jacobian = reals * (counts * xp.log(standard.units.values)).sum()
+    smoothing = weights[0]
+    if data.channels > 1:
+        smoothing = xp.stack([xp.exp(xp.log(weights[:-1]).mean()), weights[-1]])
+    is_valid = xp.isfinite(best.evidence)
+    return {
+        "log_likelihood": xp.where(is_valid, best.regression.log_likelihood - jacobian, np.nan),
+        "converged": best.converged & is_valid,
+        "steps": best.steps,
+        "smoothing": smoothing,
+        "degrees_of_freedom": freedom + reals * len(best.regression.coefficients),
+    }
+
+
+def report(
+    found: Search, standard: Standard, plan: Plan, floor: Any, dtype: np.dtype
+) -> tuple[Posterior, Kernel, Any, Any, dict[str, Array]]:
+    """The posterior, the kernel, what the mean adds to the data's own, the noise, and the rest."""
+    best, (data, raw, units, delays, known_noise) = found.best, standard
+    xp, (model, parameters, weights, _) = namespace(best), best.start
+    parts, knots = model.at(parameters), model.background.knots
+    # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
+    is_grid = data.spacing is not None
+    flat = xp.pad(is_grid * floor * flat_coefficients(data, knots), (0, len(parts.widths)))
+    coefficients = parts.coefficients + flat[:, None, None] * np.eye(data.channels)
+    coefficients = xp.where(xp.isfinite(best.evidence), coefficients, np.nan)
+    noise = parts.noise * units.values**2 if plan.learn_noise else 0
+    shift = best.regression.coefficients * units.values if plan.learn_mean else 0
+    centred = dataclasses.replace(
+        raw,
+        values=raw.values - shift * raw.observed,
+        noise=raw.noise + noise + (not is_grid) * floor * units.values**2,
+    )
+    centred = on_device(centred, dtype)
+    kernel = merged_kernel(parts, coefficients, standard, centred, plan.has_channels)
+
+    white = tuple(
+        best.information.whitened(model.precisions(parameters, weights / slack))
+        for slack in (ACF_SLACK, 1)
+    )
+    freedom, of_background = _freedom(best, white[1])
+    arrays: Any = (
+        units,
+        model._replace(background=model.background._replace(tables=())),
+        parameters,
+        coefficients,
+        None if delays is None else 1.0 * delays,
+        white,
+        best.regression.covariance,
+        _peaks(parts, standard, plan, found.ran_out),
+        flatness(*best.residuals, of_background),
+    )
+    posterior = Posterior(plan, centred, *on_device(arrays, dtype))
+    scalars = on_device(_scalars(best, standard, freedom), dtype)
+    return posterior, kernel, shift, known_noise + noise, scalars
