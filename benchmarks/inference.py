@@ -56,18 +56,6 @@ def exact() -> None:
     report("A whole exact fit, 6 B-splines", duration(fit), f"1/{dense / fit:.0f} of that solver")
 
 
-def exact_scaling() -> None:
-    sizes = (20_000, 200_000)
-    short, long = race(
-        *(_slope(bsjax.gaussian_log_likelihood, 32, _matern_series(n)) for n in sizes)
-    )
-    report(
-        "Exact likelihood and gradient, n = 2e4 and 2e5",
-        f"{duration(short)} and {duration(long)}",
-        f"grows {long / short:.1f}×; peak {peak_gigabytes():.2f} GB",
-    )
-
-
 def bivariate() -> None:
     powers, knots = _smooth_spectrum(32)
     matrices = powers[:, None, None] * np.array([[1, 0.3 + 0.4j], [0.3 - 0.4j, 1]])
@@ -112,19 +100,9 @@ def first_fit() -> None:
     _report_fit("`fit(y, kernel)`, n = 2,000, without `jit`", lambda: bsjax.fit(y, kernel), 9)
 
 
-def automatic() -> None:
-    y = _matern_series(2000)
-    _report_fit("`fit(y)`, n = 2,000", lambda: bsjax.fit(y), 5)
-
-
 def _long_series(n: int) -> np.ndarray:
     white = np.random.default_rng(0).normal(size=(2, n))
     return scipy.signal.lfilter([1], [1, -1.6, 0.9], white[0]) + white[1]
-
-
-def automatic_long() -> None:
-    y = _long_series(10**6)
-    _report_fit("`fit(y)`, n = 1e6", lambda: bsjax.fit(y, progress=False))
 
 
 def whittle_field() -> None:
@@ -151,20 +129,6 @@ def vecchia_fit() -> None:
         "Vecchia fit, 16 B-splines, 1e5 uneven points",
         lambda: bsjax.fit(y, kernel, x=x, progress=False),
         repeats=0,
-    )
-
-
-def automatic_uneven() -> None:
-    x, y = _uneven(10**5)
-    _report_fit("`fit(y, x=x)`, 1e5 uneven points", lambda: bsjax.fit(y, x=x, progress=False), 0)
-
-
-def automatic_plane() -> None:
-    rng = np.random.default_rng(0)
-    x, waves = rng.uniform(0, 55, (3000, 2)), rng.normal(size=(2, 500)) / 2
-    y = np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 500)).sum(1) / 16 + 0.3 * rng.normal(size=3000)
-    _report_fit(
-        "`fit(y, x=x)`, 3,000 points in a plane", lambda: bsjax.fit(y, x=x, progress=False), 0
     )
 
 
@@ -203,7 +167,7 @@ def large_vecchia() -> None:
 
 
 if __name__ == "__main__":
-    fits = [first_fit, automatic, automatic_long, whittle_field]
-    fits += [vecchia_fit, automatic_uneven, automatic_plane]
+    fits = [first_fit, whittle_field]
+    fits += [vecchia_fit]
     large = [large_whittle, large_plain_whittle, large_toeplitz, large_dense, large_vecchia]
-    main("benchmarks.inference", [exact, exact_scaling, bivariate, *fits, *large])
+    main("benchmarks.inference", [exact, bivariate, *fits, *large])

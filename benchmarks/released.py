@@ -16,8 +16,8 @@ _NAME = "bsjax_released"
 
 
 @functools.cache
-def load() -> ModuleType:
-    """The package as it was at `COMMIT`, under another name."""
+def unpack() -> str:
+    """Make the package as it was at `COMMIT` importable, and return the name that it then has."""
 
     def git(*arguments: str) -> str:
         clone = pathlib.Path(__file__).parent.parent
@@ -31,4 +31,9 @@ def load() -> ModuleType:
         source = re.sub(r"from bsjax\b", f"from {_NAME}", git("show", f"{COMMIT}:{name}"))
         path.write_text(source, encoding="utf-8")
     sys.path.append(str(folder))
-    return importlib.import_module(_NAME)
+    return _NAME
+
+
+def load() -> ModuleType:
+    """That package."""
+    return importlib.import_module(unpack())

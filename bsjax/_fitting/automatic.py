@@ -28,21 +28,24 @@ from bsjax._fitting.result.reporting import report
 from bsjax._limits import check_dense
 from bsjax._linalg.portable import on_host, setting
 
+_DITHER = 2.0  # times the white floor, so that the background has some to find; see `columns_of`
 _LARGEST_DENSE_SERIES = 400  # past this many values the Toeplitz solver repays its compilation
 
 
-def _objective(data: Observations, plan: Plan, taper: Taper, neighbours: int) -> Objective:
+def _objective(
+    data: Observations, plan: Plan, taper: Taper, neighbours: int, dither: Any
+) -> Objective:
     if plan.is_whittle:
-        return Periodogram.of(data, segment_taper(data, taper), plan.learn_mean)
+        return Periodogram.of(data, segment_taper(data, taper), dither, plan.learn_mean)
     terms = np.ones((math.prod(data.shape), int(plan.learn_mean)))
     if plan.method == "vecchia":
-        return Blocks.of(data, terms, neighbours)
+        return Blocks.of(data, terms, dither, neighbours)
     count = data.values.size if data.most_missing is None else int(data.observed.sum())
     is_toeplitz = data.spacing is not None and data.ndim == 1 and data.has_uniform_noise
     if is_toeplitz and count > _LARGEST_DENSE_SERIES:
-        return Series.of(data, terms)
+        return Series.of(data, terms, dither)
     check_dense(count, count, "Use method='vecchia'.")
-    return Blocks.of(data, terms, None)
+    return Blocks.of(data, terms, dither, None)
 
 
 def _observations(found: Data, options: Options, xp: Any) -> tuple[Observations, Any, Any]:
@@ -71,9 +74,10 @@ def _fit(found: Data, options: Options, xp: Any, progress: Progress) -> Fit:
     method = options.choose_method(data, is_automatic=True)
     plan = Plan(method, found.has_channels, options.mean is None, learn_noise, learn_smoothing)
     taper = on_host(options.choose_taper(data, method, found.reversed_axes))
+    floor = white_floor(data, found.dtype)
     task = Task(
-        _objective(data, plan, taper, options.neighbours),
-        white_floor(data, found.dtype),
+        _objective(data, plan, taper, options.neighbours, _DITHER * floor),
+        floor,
         learn_noise,
         on_host(options.max_steps),
         progress.update if xp is np else lambda *_: None,

@@ -1,13 +1,17 @@
-"""`fit(y)` with nothing to tune. The tests share one compiled program."""
+"""`fit(y)` with nothing to tune, on one simulated series."""
 
 import warnings
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import bsjax
+from benchmarks import processes, real
 from tests.inference.oracles import white
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
@@ -34,8 +38,9 @@ def test_beats_the_empirical_acf_with_honest_intervals():
 def test_reports_the_public_likelihood_and_its_choices():
     y = autoregression(0) + 7
     result = bsjax.fit(y)
-    assert_allclose(result.mean, y.mean())
-    public = bsjax.gaussian_log_likelihood(result.kernel, y - y.mean())
+    weights = np.linalg.solve(toeplitz(result.kernel.acf(np.arange(N * 1.0))), np.ones(N))
+    assert_allclose(result.mean, weights @ y / weights.sum())
+    public = bsjax.gaussian_log_likelihood(result.kernel, y - result.mean)
     assert_allclose(result.log_likelihood, public)
     assert np.abs(result.kernel.knots).max() <= 0.5
     for words in ["chosen automatically", "gaussian", "by the evidence", "AIC, BIC", "whiteness"]:
@@ -53,8 +58,7 @@ def test_a_pure_tone_shows_its_line(frequency):
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = bsjax.fit(np.sin(2 * np.pi * frequency * np.arange(N)))
     assert result.converged or "no maximum" in str(caught[-1].message)
-    omega = np.linspace(0, 0.5, 4001)
-    assert abs(omega[np.argmax(result.kernel.psd(omega))] - frequency) < 1 / N
+    assert abs(result.peaks.frequency[0] - frequency) < 0.01 / N
     assert_allclose(result.kernel.variance, 0.5, rtol=0.05)
 
 
@@ -65,7 +69,7 @@ def test_weak_harmonics_become_lines_over_the_right_background():
     )
     kernel = bsjax.fit(y).kernel
     for frequency, amplitude in tones.items():
-        near = frequency + np.linspace(-1.5, 1.5, 301) / N
+        near = frequency + np.linspace(-1.5, 1.5, 3001) / N
         assert_allclose(2 * np.trapezoid(kernel.psd(near), near), amplitude**2 / 2, rtol=0.6)
         beside = frequency + np.array([-3, 3]) / N
         background = 0.36 / np.abs(1 - 0.8 * np.exp(2j * np.pi * beside)) ** 2
@@ -87,3 +91,114 @@ def test_float32_fits_a_tone_that_it_cannot_tell_from_noiseless(noise, float32):
     with warnings.catch_warnings(action="ignore"):  # rounding may stop it short of the optimum
         result = bsjax.fit(tone[:N] + noise * white(N))
     assert_allclose(result.predict(np.arange(N, N + 20)).mean, tone[N:], atol=0.02)
+
+
+def with_tones(seed=0):
+    return autoregression(seed) + np.cos(2 * np.pi * np.outer(np.arange(N), [0.21, 0.33])) @ [1, 2]
+
+
+def test_peaks_are_listed_printed_and_part_of_the_kernel():
+    result = bsjax.fit(with_tones(), spacing=0.5)
+    peaks = result.peaks
+    assert_allclose(peaks.frequency, [0.66, 0.42], atol=0.2 / N)
+    assert_allclose(peaks.variance, [2, 0.5], rtol=0.15)
+    assert np.all(peaks.width * N < 1) and np.all(peaks.log_evidence > 10) and not peaks.ran_out
+    assert "period 1.515" in repr(result) and "period 2.38" in repr(result)
+    # Far out, the background has died and the peaks' own formula is left.
+    tau, (frequency, width, variance) = np.arange(60, 70, 0.3), np.array(peaks[:3])[..., None]
+    waves = variance * np.sinc(3**0.5 * width * tau) ** 4 * np.cos(2 * np.pi * frequency * tau)
+    assert_allclose(result.kernel.acf(tau), waves.sum(0), atol=0.01)
+
+
+def test_intervals_are_centred_on_the_kernel():
+    result, omega = bsjax.fit(with_tones(), spacing=0.5), np.linspace(-0.9, 0.9, 601)
+    assert_allclose(np.mean(result.acf_interval(LAGS), 0), result.kernel.acf(LAGS), atol=1e-9)
+    assert_allclose(np.prod(result.psd_interval(omega), 0) ** 0.5, result.kernel.psd(omega), 1e-6)
+
+
+def test_predictions_are_universal_kriging():
+    y = with_tones() + 5
+    y[50:60] = np.nan
+    result, targets, seen = bsjax.fit(y), np.array([55, 70.5, 900]), np.flatnonzero(~np.isnan(y))
+    gram, cross = (np.asarray(result.kernel.gram(1.0 * seen, x)) for x in (None, targets))
+    system = np.block([[gram, np.ones((len(seen), 1))], [np.ones(len(seen)), 0]])
+    right = np.vstack([cross, np.ones(3)])
+    weights = np.linalg.solve(system, right)
+    expected = y[seen] @ weights[:-1], result.kernel.variance - (weights * right).sum(0)
+    assert_allclose(result.predict(targets), expected, rtol=1e-6)
+
+
+def test_a_named_period_gets_a_peak_too_weak_to_be_found():
+    y = autoregression(0) + 0.15 * np.cos(2 * np.pi * np.arange(N) / 7)
+    days = pd.Series(y, pd.date_range("2020-01-01", periods=N))
+    assert bsjax.fit(days).peaks.count == 0
+    for periods in (7, [7.0], [pd.Timedelta(weeks=1)]):
+        assert_allclose(bsjax.fit(days, periods=periods).peaks.frequency, [1 / 7])
+
+
+def test_max_frequency_bounds_the_search():
+    assert_allclose(bsjax.fit(with_tones(), max_frequency=0.25).peaks.frequency, [0.21], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"periods": [0]}, "not zero"),
+        ({"periods": [np.nan]}, "finite"),
+        ({"periods": [1.5]}, "at least two steps"),
+        ({"periods": [[3, 4]]}, "shape"),
+        ({"periods": ["week"]}, "numbers"),
+        ({"periods": [pd.Timedelta(days=7)]}, "numbers"),
+        ({"max_frequency": -1}, "max_frequency"),
+        ({"max_frequency": 1e9, "x": np.arange(N) ** 1.1}, "Lower it"),
+        ({"periods": [7], "kernel": bsjax.SplineKernel([0, 0.5], degree=0)}, "automatic model"),
+    ],
+)
+def test_refuses_bad_periods_and_limits(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        bsjax.fit(autoregression(0), **options)
+
+
+@pytest.mark.parametrize("poles", [[1], [1, -0.95], [1, -1.6, 0.9]], ids=["white", "red", "peak"])
+def test_processes_without_lines_seldom_show_one(poles):
+    draws = (lfilter([1], poles, white(500, seed=seed))[250:] for seed in range(20))
+    assert sum(np.any(bsjax.fit(y).peaks.width * 250 < 0.3) for y in draws) <= 2
+
+
+def test_intervals_allow_for_long_memory():
+    acf, lags = processes.DESIGN_SUITE["Fractional noise, H = 0.75"].acf, np.arange(100.0)
+    draws = processes.draw(acf, 2000, 10, np.random.default_rng(0))
+    lower, upper = np.moveaxis([bsjax.fit(y).acf_interval(lags) for y in draws], 1, 0)
+    assert np.mean((lower < acf(lags)) & (acf(lags) < upper)) > 0.8
+
+
+def test_a_weekly_pattern_shows_through_gaps():
+    backgrounds = []
+    for missing in (0, 0.02, 0.2):
+        result = bsjax.fit(real.weekly_pattern(3024, missing), max_frequency=0.09)
+        for period in (336, 168):
+            assert np.abs(real.periods(result) / period - 1).min() < 0.02
+        backgrounds.append(result.kernel.psd(np.array([3.5, 33.5, 134.5]) / 336))
+    assert_allclose(backgrounds[1:], [backgrounds[0]] * 2, rtol=0.3)
+
+
+def test_a_trace_fits_the_same_model_and_says_what_went_wrong():
+    t = np.arange(150)
+    comb = np.cos(
+        np.outer(t, np.random.default_rng(0).uniform(-0.03, 0.03, 14) + np.linspace(0.3, 2.9, 14))
+    )
+    ys = np.stack([with_tones()[:150], comb @ 0.8 ** np.arange(14) + 0.003 * white(150), 0 * t])
+    batch, eager = jax.jit(jax.vmap(bsjax.fit))(ys), bsjax.fit(ys[0])
+    assert batch.converged.tolist() == [True, True, False]
+    assert batch.peaks.ran_out.tolist() == [False, True, False]
+    assert np.isnan(batch.log_likelihood[2]) and np.isnan(batch.kernel.coefficients[2]).all()
+    first, crowded = (jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(2))
+    assert first.peaks.count == eager.peaks.count == 2 and "room" in repr(crowded)
+    assert_allclose(first.kernel.acf(LAGS), eager.kernel.acf(LAGS), atol=0.01)
+    assert_allclose(first.acf_interval(LAGS), eager.acf_interval(LAGS), atol=0.05)
+
+
+def test_concrete_data_may_be_fitted_inside_a_trace():
+    y = autoregression(0)
+    scaled = jax.jit(lambda scale: scale * bsjax.fit(y).kernel.variance)(2.0)
+    assert_allclose(scaled, 2 * bsjax.fit(y).kernel.variance)

@@ -19,31 +19,26 @@ def without_seasons(values, period, degree=0, harmonics=3):
     return values - design @ np.linalg.lstsq(design[seen], values[seen])[0]
 
 
-def power(result, omega):
-    return np.asarray(result.kernel.psd(np.asarray(omega))).real
+def has_peak(result, frequency, within):
+    return np.abs(np.asarray(result.peaks.frequency) - frequency).min() < within
 
 
 def test_the_tide_gauge_shows_four_lines_apart(data_folder):
     level = pd.read_csv(data_folder / "honolulu_tide.csv", index_col=0, parse_dates=True)
     result = bsjax.fit(level["level_mm"])
-    for pair in 24 / np.array([[12.421, 12.0], [23.934, 25.82]]):
-        first, between, second = power(result, np.linspace(*pair, 3))
-        assert min(first, second) > 10 * between
+    assert all(has_peak(result, 24 / hours, 1e-3) for hours in (12.421, 12.0, 23.934, 25.82))
 
 
 def test_the_variable_star_shows_its_period(data_folder):
     star = pd.read_csv(data_folder / "variable_star.csv")
     result = bsjax.fit(star["mag"], x=star["mjd"], noise=star["err"] ** 2)
-    omega = np.linspace(0.01, 4, 100_000)
-    assert 1 / omega[np.argmax(power(result, omega))] == pytest.approx(0.49726, abs=2e-4)
+    assert 1 / result.peaks.frequency[0] == pytest.approx(0.49726, abs=2e-5)
 
 
 def test_co2_shows_its_annual_and_half_annual_lines():
     weekly = co2.load_pandas().data["co2"].to_numpy()
     result = bsjax.fit(without_seasons(weekly, 1, degree=2, harmonics=0), spacing=7 / 365.25)
-    for line in (1, 2):
-        below, at, above = power(result, [line - 0.3, line, line + 0.3])
-        assert at > 10 * max(below, above)
+    assert has_peak(result, 1, 0.005) and has_peak(result, 2, 0.005)
 
 
 def test_pressure_travels_east(data_folder):
@@ -75,6 +70,6 @@ def test_irish_wind_shows_west_leading_east(data_folder):
 def test_the_tidal_current_shows_its_line_at_both_signs(data_folder):
     current = pd.read_csv(data_folder / "tidal_current.csv")
     result = bsjax.fit(current["u"] + 1j * current["v"])
-    for sign in (1, -1):
-        below, at, above = power(result, sign * (1 / 12.42 + np.array([-0.015, 0, 0.015])))
-        assert at > 20 * max(below, above)
+    frequency, _, variance = np.array(result.peaks[:3])[:, :2]
+    np.testing.assert_allclose(1 / frequency, [-12.42, 12.42], atol=0.04)
+    np.testing.assert_allclose(variance**0.5, [0.357, 0.322], rtol=0.1)

@@ -17,7 +17,7 @@ from bsjax._fitting.model.components import Background, Components, Model, Param
 from bsjax._fitting.model.knots import (
     DEGREE,
     centres_of,
-    even_knots,
+    first_knots,
     flat_coefficients,
     is_signed,
     sharpening,
@@ -81,8 +81,8 @@ def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D
 
 
 def first_background(objective: Objective) -> Background:
-    """A Matérn with the data's variance, on knots that owe nothing to their values."""
-    data, xp, knots = objective.data, objective.xp, even_knots(objective.data, objective.reach)
+    """A Matérn with the data's variance."""
+    data, xp, knots = objective.data, objective.xp, first_knots(objective.data, objective.reach)
     omega, flat, (modes, roughness) = (
         _places(data, knots),
         flat_coefficients(data, knots),

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._fitting.model import matern
 from bsjax._fitting.objective.interface import Directions, Evaluation
 from bsjax._fitting.objective.lags import Lags, Tables
-from bsjax._linalg.portable import Either, adjoint, namespace
+from bsjax._linalg.portable import Either, adjoint, namespace, softmax
 
 # The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
 HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
@@ -178,13 +178,19 @@ class Model(NamedTuple):
         logs = [logs + background.modes @ parameters.departures, HEIGHT_SPREAD * parameters.heights]
         links = xp.concatenate([background.modes @ parameters.links[:m], parameters.links[m:]])
         factors = xp.concatenate([background.factors, peaks.is_used[:, None, None] * peaks.factors])
+        # The likelihood sees a line's height times its squared width. That product has the prior,
+        # or the height would pay for a line that is purer than expected.
+        log_widths = (
+            WIDTH_SPREAD * parameters.widths - xp.log(xp.exp(logs[1]).mean(1, keepdims=True)) / 2
+        )
         return Components(
             self,
             factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
             np.eye(size) + _lower(links, size),
             slopes,
             peaks.centres + peaks.leeway * parameters.shifts,
-            peaks.widths[:, None] * xp.exp(WIDTH_SPREAD * parameters.widths) / self.reach,
+            peaks.widths[:, None] * xp.exp(log_widths) / self.reach,
+            softmax(logs[1]),
             _MEDIAN_NOISE * xp.exp(_NOISE_SPREAD * parameters.noise),
         )
 
@@ -198,6 +204,7 @@ class Components(NamedTuple):
     pilot_slopes: Float[Either, "m M p"]  # of the logs
     frequencies: Float[Either, "q D"]
     widths: Float[Either, "q D"]  # a peak's knots are this far apart
+    shares: Float[Either, "q M"]  # of each height in narrowing a peak
     noise: Float[Either, "_M"]
 
     @property
@@ -276,11 +283,22 @@ class Components(NamedTuple):
     def pulled(self, slopes: Float[Either, "J *rest"]) -> Float[Either, "P *rest"]:
         """From slopes along `changes` to those in all parameters but the links."""
         xp, (m, size, _) = namespace(self, slopes), self.pilot_slopes.shape
-        logs, rest = slopes[: m * size].reshape(m, size, -1), slopes.shape[1:]
+        (q, ndim), rest = self.widths.shape, slopes.shape[1:]
+        ends = np.cumsum([m * size, q * size, q * ndim, q * ndim])
+        logs, heights, shifts, widths, noise = xp.split(slopes.reshape(len(slopes), -1), ends)
+        logs, count = logs.reshape(m, size, -1), logs.shape[-1]
         by_mode = self.model.background.modes.T @ logs.reshape(m, -1)
         by_pilot = (xp.moveaxis(self.pilot_slopes, 0, -1) @ logs.swapaxes(0, 1)).swapaxes(0, 1)
-        parts = by_mode.reshape(-1, *rest), slopes[m * size :], by_pilot.reshape(-1, *rest)
-        return xp.concatenate(parts)
+        narrowing = widths.reshape(q, ndim, count).sum(1) * HEIGHT_SPREAD / (2 * WIDTH_SPREAD)
+        parts = (
+            by_mode,
+            heights - narrowing.repeat(size, 0) * self.shares.reshape(-1, 1),
+            shifts,
+            widths,
+            noise,
+            by_pilot,
+        )
+        return xp.concatenate([part.reshape(-1, count) for part in parts]).reshape(-1, *rest)
 
     def pushed(self, step: Parameters) -> Float[Either, "m M"]:
         """The change in the background's logs, to first order."""

@@ -8,19 +8,24 @@ import numpy as np
 from jaxtyping import Float
 
 from bsjax._data.observations import Observations
+from bsjax._data.tapers import cosine_taper
 from bsjax._linalg.portable import Either, namespace, repeat
 from bsjax._splines.bspline import portable_basis_values
 
 DEGREE = 3
 _FEWEST_INTERVALS = 3
-_MOST_FUNCTIONS = {"series": 160, "field": 640}
-_MOST_POWERS = 640  # B-splines times channels: the size of the matrix that Newton's method takes
+_MOST_FUNCTIONS = {"series": 160, "field": 800}
+_MOST_POWERS = 800  # B-splines times channels: the size of the matrix that Newton's method takes
 _CLOSEST = 0.5  # the least gap between a pilot's knots, in cycles for each record
 # Knots are evenly spaced in the total variation of log power, to which these amounts are added:
 # one spread evenly in frequency, and one spread evenly in its logarithm.
 _EVEN_VARIATION, _LOGARITHMIC_VARIATION = 6.0, 3.0
 # Without a pilot, the even part of the spacing counts for this many factors of e in frequency.
 _EVEN_OCTAVES = 3.0
+_KNOTS_PER_OCTAVE = 1.5  # knots for each such factor
+_FIELD_INTERVALS = 12  # the fewest on each side of zero
+# The power of a field's spectrum that draws knots, and the most that one cycle of the record gets.
+_FLATTENING, _LARGEST_SHARE = 0.75, 0.1
 
 
 def is_signed(data: Observations, axis: int) -> bool:
@@ -77,21 +82,36 @@ def _most_functions(data: Observations) -> int:
     return min(most, max(_MOST_POWERS // data.channels, 16))
 
 
-def even_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Either, "_K"], ...]:
+def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"], reach: Any) -> Either:
+    """From 0 to 1: how much of a gridded field's power along this axis lies below each frequency.
+
+    The power is flattened a little, and capped where it would ask for unresolved detail.
+    """
+    xp, length = namespace(data.values), data.shape[axis]
+    rows = xp.moveaxis(data.values, axis, -1).reshape(-1, length) * cosine_taper(length, 0.2)
+    power = (abs(xp.fft.fft(rows)) ** 2).sum(0)
+    index = np.arange(length // 2 + 1)
+    density = (power[index] + power[-index]) ** _FLATTENING
+    for _ in range(3):
+        density = xp.minimum(density, _LARGEST_SHARE * density.sum() * reach / length)
+    mass = xp.pad(xp.cumsum(density[1:] + density[:-1]), (1, 0))
+    return xp.interp(omega, index / length, mass / mass[-1])
+
+
+def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Either, "_K"], ...]:
     """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
 
-    They end at a grid's Nyquist frequency, or at one cycle for each typical gap.
+    They end at a grid's Nyquist frequency, or at one cycle for each typical gap. A gridded field's
+    are drawn toward its power, where a tilted ridge needs them on both axes.
     """
-    xp, count = namespace(reach), math.prod(data.shape)
-    sides = np.array(
-        data.shape if data.spacing is not None else [count ** (1 / data.ndim)] * data.ndim
-    )
-    upper, signed = (
-        1.0 if data.spacing is None else 0.5,
-        [is_signed(data, d) for d in range(data.ndim)],
-    )
-    density = 1.5 if data.ndim == 1 else 1.1 * (count / 100) ** 0.05
-    wanted = np.minimum(density * (np.arcsinh(sides / 2) + _EVEN_OCTAVES), sides / 2 + 2)
+    is_grid, count = data.spacing is not None, math.prod(data.shape)
+    xp, upper = namespace(reach, data.values if data.ndim > 1 else None), 0.5 if is_grid else 1.0
+    sides = np.array(data.shape if is_grid else [count ** (1 / data.ndim)] * data.ndim)
+    signed = [is_signed(data, axis) for axis in range(data.ndim)]
+    wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
+    if data.ndim > 1:  # however few the data, a tilted pilot needs many on both axes
+        wanted = np.maximum(wanted, _FIELD_INTERVALS)
+    wanted = np.minimum(wanted, sides / 2 + 2) if is_grid or data.ndim == 1 else wanted
 
     def size(halves: np.ndarray) -> float:
         return np.prod(np.where(signed, 2 * halves, halves) + DEGREE)
@@ -102,6 +122,8 @@ def even_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Eit
     for axis, half in enumerate(np.maximum(np.round(wanted).astype(int), 2)):
         omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * reach[axis])) / reach[axis]
         measure = xp.arcsinh(omega * reach[axis]) + _EVEN_OCTAVES * omega / upper
+        if data.spacing is not None and data.ndim > 1:
+            measure = measure / measure[-1] + _mass_below(data, axis, omega, reach[axis])
         inner = xp.interp(measure[-1] * np.arange(half) / half, measure, omega)
         edges = xp.append(inner, upper)
         edges = xp.concatenate([-edges[:0:-1], edges]) if signed[axis] else edges

@@ -15,10 +15,11 @@ from bsjax._fitting.model.residuals import Band, Residuals
 from bsjax._fitting.objective.interface import Objective
 from bsjax._linalg.portable import (
     Either,
+    adjoint,
     choose,
     diagonal,
     factor,
-    inverse,
+    inverse_factor,
     namespace,
 )
 
@@ -200,6 +201,28 @@ def _inside(
     ), row
 
 
+def _covariances(
+    band: Band, residuals: Residuals, places: _Place
+) -> tuple[Inexact[Either, "k M M"], Float[Either, "k"]]:
+    """The covariances that peaks start from, and what it costs to have read them from the data.
+
+    One sharp wave has one amplitude in each channel, so its covariance has nearly rank one. It is
+    charged what that gains over a covariance that is alike in all directions.
+    """
+    xp, index = namespace(residuals), band.nearest(places.frequency)
+    ratios, white = residuals.ratios[index], inverse_factor(residuals.precision[index])
+    size, excess = ratios.shape[-1], xp.maximum(xp.nan_to_num(places.ratio) - 1, 0.5)
+    shape = ratios @ adjoint(ratios) + np.eye(size) * (1 + excess[:, None, None])
+    is_sharp = places.cells.prod(1) == 1
+    shape = xp.where(
+        is_sharp[:, None, None], shape / diagonal(shape).mean(1)[:, None, None], np.eye(size)
+    )
+    # A sharp wave starts with all its amplitude, of which the background may have taken much.
+    heights = band.records * places.cells.prod(1) * (excess + is_sharp)
+    cost = (size - 1) * (1 + xp.log1p(excess)) - math.log(size)
+    return heights[:, None, None] * (adjoint(white) @ shape @ white), is_sharp * cost
+
+
 def propose(
     objective: Objective,
     band: Band,
@@ -230,16 +253,19 @@ def propose(
     asked = alone(_Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio))
     place = choose(xp, xp.isnan(named[0]), place, asked)
 
-    unit = inverse(residuals.precision[band.nearest(place.frequency)]) * band.records
-    heights = place.cells.prod(1) * xp.maximum(xp.nan_to_num(place.ratio) - 1, 0.5)
+    heights, more = _covariances(band, residuals, place)
+    if band.steps is None and not objective.data.is_complex:
+        # R counts a wave twice if it is its own mirror image.
+        offsets = abs((2 * place.frequency + 0.5) % 1 - 0.5) * objective.reach
+        heights = heights / (1 + (offsets < 0.5).all(1))[:, None, None]
     medians = xp.where(place.leeway < _LEEWAY, _FORESEEN_WIDTH, _MEDIAN_WIDTH)
     priors = PeakPriors(
         is_first | (place.promise > _SURE),
         place.frequency,
         place.leeway[:, None] * place.cells / objective.reach,
         medians,
-        factor(heights[:, None, None] * unit),
-        place.cost,
+        factor(heights),
+        place.cost + more,
         xp.nan_to_num(place.promise, posinf=0, neginf=0),
         is_first & False,
     )

@@ -17,7 +17,8 @@ from bsjax._linalg.portable import Either, namespace, segment_sum
 _SAME_SITE = 1e-6
 # A gap below this share of the mean one says nothing about the useful sampling rate.
 _SHORTEST_GAP = 1e-3
-_FLOOR_ROUNDINGS = 3
+_FLOOR_ROUNDINGS = 1.5
+_LOWEST_FLOOR = 1e-9  # below this, rounding in K⁻¹ would swamp the likelihood's own periodogram
 _LONGEST_DELAY = 1 / 4  # of the record
 _FALSE_DELAYS = 1e-3  # the chance that independent channels get one
 
@@ -174,4 +175,4 @@ def white_floor(data: Observations, dtype: np.dtype) -> Any:
         power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
         power = power.reshape(-1, data.channels)
         squares = ((power / power.mean(0)) ** 2).mean(0).max()
-    return xp.maximum(_FLOOR_ROUNDINGS * eps * squares**0.5, eps**0.75)
+    return xp.maximum(_FLOOR_ROUNDINGS * eps * squares**0.5, _LOWEST_FLOOR)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._data.observations import Observations
-from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, with_mean_columns
+from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, columns_of
 from bsjax._fitting.objective.lags import CHUNK_VALUES, Lags, row_products
 from bsjax._inference.neighbours import blocks_with_neighbours
 from bsjax._linalg.portable import (
@@ -48,7 +48,7 @@ class Blocks(Objective):
 
     @classmethod
     def of(
-        cls, data: Observations, terms: Inexact[Either, "n p"], neighbours: int | None
+        cls, data: Observations, terms: Inexact[Either, "n p"], dither: Any, neighbours: int | None
     ) -> "Blocks":
         """With at least so many neighbours for each block, or exact for None."""
         xp, points, (_, observed, noise) = namespace(data.values), data.locations(), data.rows()
@@ -64,7 +64,7 @@ class Blocks(Objective):
         lags, pairs = Lags.within(points[members], data.spacing is not None, is_even)
         reach = on_points.stack([abs(nodes).max() + 1 for nodes in lags.nodes])
         observed = xp.asarray(observed)[members] & is_point[..., None]
-        columns = with_mean_columns(data, terms)[members] * observed[..., None]
+        columns = columns_of(data, terms, dither)[members] * observed[..., None]
         rows = len(members), size * data.channels
         return cls(
             data,

@@ -91,24 +91,37 @@ class Objective(abc.ABC):
 
     def regress(
         self, log_determinant: Any, products: Inexact[Either, "C C"]
-    ) -> tuple[Regression, Inexact[Either, "C C"]]:
-        """From log det K and [y X]ᴴ W [y X]; and the matrix that turns W [y X] into A."""
-        xp, white = self.xp, inverse_factor(products[1:, 1:])
-        explained = white @ products[1:, 0]
-        coefficients = adjoint(white) @ explained
-        deviance = log_determinant + products[0, 0].real - (abs(explained) ** 2).sum()
-        plain = -self.half * (deviance + self.data.observed.sum() * math.log(math.pi / self.half))
-        restricted = plain + 2 * self.half * xp.log(diagonal(white)).sum()
-        residual = xp.concatenate([xp.ones(1), -coefficients])[:, None]
-        mixing = xp.concatenate([residual, xp.pad(adjoint(white), [(1, 0), (0, 0)])], 1)
+    ) -> tuple[Regression, Inexact[Either, "C 1+p"]]:
+        """From log det K and the products of `columns_of`; and what turns W times those into A."""
+        xp, white = self.xp, inverse_factor(products[2:, 2:])
+        count = self.data.observed.sum() * math.log(math.pi / self.half)
+
+        def fitted(weights: np.ndarray) -> tuple[Either, Either]:
+            explained = white @ products[2:, :2] @ weights
+            squares = (weights @ products[:2, :2] @ weights).real - (abs(explained) ** 2).sum()
+            return adjoint(white) @ explained, -self.half * (log_determinant + squares + count)
+
+        (coefficients, plain), (dithered, value) = fitted(np.array([1, 0])), fitted(np.ones(2))
+        restricted = value + 2 * self.half * xp.log(diagonal(white)).sum()
+        residual = xp.concatenate([xp.ones(2), -dithered])[:, None]
+        mixing = xp.concatenate([residual, xp.pad(adjoint(white), [(2, 0), (0, 0)])], 1)
         return Regression(restricted, plain, coefficients, adjoint(white) @ white), mixing
 
 
-def with_mean_columns(
-    data: Observations, terms: Inexact[Either, "n p"]
+def mean_columns(terms: Inexact[Either, "n p"], channels: int) -> Inexact[Either, "n M p*M"]:
+    """X, in which each channel has its own coefficient for each term."""
+    design = terms[:, None, :, None] * np.eye(channels)[None, :, None]
+    return design.reshape(len(terms), channels, terms.shape[1] * channels)
+
+
+def columns_of(
+    data: Observations, terms: Inexact[Either, "n p"], dither: Any
 ) -> Inexact[Either, "n M C"]:
-    """[y X], in which each channel has its own coefficient for each term. Zero where missing."""
+    """y, fixed white noise of the variance `dither`, and X. Zero where missing.
+
+    The fit adds that noise to y. Data without any would have a likelihood with no maximum.
+    """
     values, observed, _ = data.rows()
-    xp, each = namespace(values, terms), np.eye(data.channels)
-    design = (terms[:, None, :, None] * each[None, :, None]).reshape(*values.shape, -1)
-    return xp.where(observed[..., None], xp.concatenate([values[..., None], design], -1), 0)
+    xp, noise = namespace(values, terms), np.random.default_rng(0).normal(size=(*values.shape, 1))
+    parts = [values[..., None], dither**0.5 * noise, mean_columns(terms, data.channels)]
+    return xp.where(observed[..., None], xp.concatenate(parts, -1), 0)

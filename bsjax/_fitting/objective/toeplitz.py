@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._data.observations import Observations
-from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, with_mean_columns
+from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, columns_of
 from bsjax._fitting.objective.lags import Lags
 from bsjax._inference.toeplitz import Factorisation, Toeplitz
 from bsjax._linalg.fourier import fast_length
@@ -22,7 +22,7 @@ from bsjax._linalg.schur import padded_length
 # The solver is the one part of a fit that is compiled, so data are padded to few sizes.
 _SMALLEST_SIZE = 3072
 _SMALLEST_ROOM, _LARGEST_EXACT_ROOM = 256, 512
-_GAP_NEIGHBOURS = 64
+_GAP_NEIGHBOURS = 48
 _COLUMNS_AT_ONCE = 8
 # On a CPU this halves the time to compile the solver, and does not slow it.
 _QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
@@ -60,7 +60,7 @@ class Series(Objective):
     columns: Inexact[Either, "n M C"]
 
     @classmethod
-    def of(cls, data: Observations, terms: Inexact[Either, "n p"]) -> "Series":
+    def of(cls, data: Observations, terms: Inexact[Either, "n p"], dither: Any) -> "Series":
         """For a series with one noise variance in each channel."""
         xp, length = namespace(data.values), len(data.values)
         size = padded_length(max(length, _SMALLEST_SIZE * (xp is np) // data.channels**2))
@@ -71,7 +71,7 @@ class Series(Objective):
         shared = dataclasses.replace(data.padded(size), most_missing=None)
         solver = Toeplitz(jax.device_put(shared), jax.device_put(np.int32(length)), room, overlap)
         lags = Lags((np.arange(float(length)),))
-        return cls(data, lags, np.array([float(length)]), solver, with_mean_columns(data, terms))
+        return cls(data, lags, np.array([float(length)]), solver, columns_of(data, terms, dither))
 
     def _padded(self, array: Either, axis: int = 0) -> Either:
         shape = list(array.shape)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
@@ -69,7 +69,9 @@ class Periodogram(Objective):
     is_averaged: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, data: Observations, taper: Float[Either, "*F"], learn_mean: bool) -> "Periodogram":
+    def of(
+        cls, data: Observations, taper: Float[Either, "*F"], dither: Any, learn_mean: bool
+    ) -> "Periodogram":
         """For centred data, in segments that have the shape of the taper and overlap by half."""
         xp, shape, axes = namespace(data.values), taper.shape, tuple(range(1, data.ndim + 1))
         along = [
@@ -103,7 +105,12 @@ class Periodogram(Objective):
         weights = records * data.observed.mean() * ~is_hidden
         lags = Lags(tuple(np.fft.fftfreq(count, 1 / count).round() for count in doubled))
         power = power.real if data.channels == 1 else power
-        parts = power / scale, weights, overlaps / scale, noise / energy
+        parts = (
+            power / scale + dither * np.eye(data.channels),
+            weights,
+            overlaps / scale,
+            noise / energy,
+        )
         return cls(data, lags, np.array(shape, float), *parts, learn_mean)
 
     def _by_lag(self, slopes: Inexact[Either, "*F M M"]) -> Inexact[Either, "L M M"]:

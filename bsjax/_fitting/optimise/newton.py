@@ -47,6 +47,7 @@ class Aim(NamedTuple):
     may_move: Any  # whether free weights are set by the evidence
     least: Any  # a model that starts below this log posterior is not fitted
     steps: Any  # taken so far
+    most_steps: Any  # that may be added
 
 
 class Optimum(NamedTuple):
@@ -74,7 +75,8 @@ class _Round(NamedTuple):
     is_done: Bool[Either, ""]
 
 
-def _round(task: Task, tolerance: Any, state: _Round) -> _Round:
+def _round(task: Task, aim: Aim, state: _Round) -> _Round:
+    tolerance = aim.tolerance * max(state.start.parameters.links.size / _LINKS_PER_TOLERANCE, 1)
     xp, start, point = task.objective.xp, state.start, state.point
     like, information = start.parameters, information_at(task, start, point)
     precisions = start.model.precisions(like, start.weights)
@@ -106,7 +108,7 @@ def _round(task: Task, tolerance: Any, state: _Round) -> _Round:
             like.like(end.point.vector),
             (end.steps == 0) & ~is_updated & is_anchored,
         )
-        is_due = (end.steps < most) | (state.steps >= _MOST_PILOT_STEPS)
+        is_due = (end.steps < most) | (state.steps - aim.steps >= _MOST_PILOT_STEPS)
         # Where the curvature is too low it promises a gain that the steps do not find.
         prior = precisions.flat()
         is_level = (
@@ -148,8 +150,8 @@ def maximise(task: Task, start: Start, aim: Aim) -> Optimum:
         xp.asarray(False),
         is_hopeless,
     )
-    tolerance = aim.tolerance * max(like.links.size / _LINKS_PER_TOLERANCE, 1)
-    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(task, tolerance, s), first)
+    task = task._replace(max_steps=xp.minimum(task.max_steps, aim.steps + aim.most_steps))
+    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(task, aim, s), first)
 
     model, at = last.start.model, last.point.evaluation
     precisions = model.precisions(like, last.start.weights)

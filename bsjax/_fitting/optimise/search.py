@@ -20,6 +20,8 @@ from bsjax._linalg.portable import Either, choose, cond, placeholder, while_loop
 
 # Log-likelihoods that may be left to gain: in a model that is compared, and in the last one.
 _ROUGH, _FINE = 0.1, 1e-3
+# The most steps for each. Data without noise have a likelihood that rises for ever.
+_ROUGH_STEPS, _FINE_STEPS = 48, 200
 _MOST_REFUSALS = 2
 # A peak whose removal loses this much more, for each channel, than it cost to find is needed.
 _PLAINLY_NEEDED = 5.0
@@ -223,7 +225,13 @@ def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search 
                 xp, is_fewer, lambda: _least_height(best, trial.row), lambda: xp.asarray(-np.inf)
             )
             tolerance = xp.where(trial.kind == _LAST, _FINE, _ROUGH)
-            aim = Aim(tolerance, may_move, least, state.steps)
+            aim = Aim(
+                tolerance,
+                may_move,
+                least,
+                state.steps,
+                xp.where(trial.kind == _LAST, _FINE_STEPS, _ROUGH_STEPS),
+            )
             return maximise(task, trial.start, aim)
 
         is_fitted = (trial.kind != _LAST) | (earlier is not None)
@@ -234,7 +242,7 @@ def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search 
         xp.asarray(False),
         xp.asarray(0),
     )
-    blank = placeholder(xp, lambda: maximise(task, rivals[0], Aim(_ROUGH, no, -np.inf, steps)))
+    blank = placeholder(xp, lambda: maximise(task, rivals[0], Aim(_ROUGH, no, -np.inf, steps, 0)))
     refused = xp.full((_MOST_REFUSALS, ndim), np.nan)
     state = _State(Search(blank, no), zero, steps, refused, xp.asarray(_RIVAL), zero)
     state = while_loop(xp, lambda state: state.latest != _LAST, attempt, state)

@@ -15,7 +15,7 @@ from bsjax._data.observations import Observations
 from bsjax._fitting.model.components import Components, Model, Parameters, peak_tables
 from bsjax._fitting.model.knots import DEGREE
 from bsjax._fitting.model.units import Units
-from bsjax._fitting.objective.interface import with_mean_columns
+from bsjax._fitting.objective.interface import mean_columns
 from bsjax._fitting.objective.lags import CHUNK_VALUES, row_products
 from bsjax._fitting.optimise.posterior import Information
 from bsjax._fitting.options import Plan
@@ -218,10 +218,11 @@ class Posterior(eqx.Module):
         with setting(xp, dtype):
             terms = None
             if len(covariance):
-                columns = with_mean_columns(data, np.ones((math.prod(data.shape), 1)))[..., 1:]
-                each: Any = np.broadcast_to(
-                    np.eye(data.channels), (len(targets), *covariance.shape)
+                columns, each = (
+                    mean_columns(np.ones((n, 1)), data.channels)
+                    for n in (math.prod(data.shape), len(targets))
                 )
+                columns = columns * data.rows()[1][..., None]
                 terms = MeanTerms(columns, each, covariance * scale * scale[:, None])
             kernel, data, targets, terms = on_device((kernel, data, targets, terms), dtype)
             return on_host(predict_observations(kernel, data, targets, neighbours, terms))

@@ -1,0 +1,132 @@
+"""What a new user waits for: automatic fits in a new process, beside the first release's.
+
+JAX is in its default mode, and has no compilation cache.
+"""
+
+import argparse
+import importlib
+import subprocess
+import sys
+import tempfile
+import time
+from types import ModuleType
+
+import numpy as np
+import scipy.signal
+
+from benchmarks import released
+
+
+def _red(rng: np.random.Generator, n: int) -> np.ndarray:
+    return scipy.signal.lfilter([1], [1, -0.8], rng.normal(size=n))
+
+
+def sunspots(bsjax: ModuleType) -> float:
+    """The first `fit` of the sunspots"""
+    y, start = sys.modules[f"{bsjax.__name__}.demo"].SUNSPOTS, time.perf_counter()
+    bsjax.fit(y).log_likelihood.block_until_ready()
+    return start
+
+
+def readme(bsjax: ModuleType) -> float:
+    """The README's example, from import to figure"""
+    fit = bsjax.fit(sys.modules[f"{bsjax.__name__}.demo"].SUNSPOTS)
+    repr((fit, fit.kernel.acf([0.0, 5.5, 11.0]), fit.predict([309, 310]).mean))
+    with tempfile.TemporaryFile() as file:
+        fit.plot().savefig(file)
+    return -np.inf
+
+
+def ten_series(bsjax: ModuleType) -> float:
+    """Ten series of 100 to 3,000 values, five with a season and four with gaps, each printed"""
+    rng, start = np.random.default_rng(0), time.perf_counter()
+    for number, n in enumerate([100, 150, 240, 365, 500, 730, 1000, 1500, 2200, 3000]):
+        y = _red(rng, n) + number % 2 * 2 * np.exp(np.sin(2 * np.pi * np.arange(n) / 12))
+        is_missing = (rng.random(n) < 0.05) & (number % 3 == 0)
+        repr(bsjax.fit(np.where(is_missing, np.nan, y), progress=False))
+    return start
+
+
+def _later(bsjax: ModuleType, lines: int) -> float:
+    rng, t = np.random.default_rng(0), np.arange(2000)
+    for _ in range(2):
+        turns = np.outer(t, rng.uniform(0.02, 0.48, lines)) + rng.random(lines)
+        y, start = _red(rng, len(t)) + 2 * np.cos(2 * np.pi * turns).sum(1), time.perf_counter()
+        bsjax.fit(y, progress=False).log_likelihood.block_until_ready()
+    return start
+
+
+def later(bsjax: ModuleType) -> float:
+    """A later fit, n = 2,000"""
+    return _later(bsjax, 0)
+
+
+def later_with_peaks(bsjax: ModuleType) -> float:
+    """The same with ten lines"""
+    return _later(bsjax, 10)
+
+
+def long(bsjax: ModuleType) -> float:
+    """A series of 1e6 values"""
+    y, start = _red(np.random.default_rng(0), 10**6), time.perf_counter()
+    bsjax.fit(y, progress=False).log_likelihood.block_until_ready()
+    return start
+
+
+def plane(bsjax: ModuleType) -> float:
+    """3,000 points in a plane"""
+    rng = np.random.default_rng(0)
+    x, waves = rng.uniform(0, 50, (3000, 2)), 0.3 * rng.standard_t(3, (2, 500))
+    y = np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 500)).sum(1) / 16 + 0.3 * rng.normal(size=3000)
+    start = time.perf_counter()
+    bsjax.fit(y, x=x, progress=False).log_likelihood.block_until_ready()
+    return start
+
+
+def uneven(bsjax: ModuleType) -> float:
+    """1e5 uneven times"""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 400_000, 100_000)
+    fine = scipy.signal.lfilter([1], np.poly([0.95, 0.95]), rng.normal(size=400_001))
+    y = np.interp(x, np.arange(len(fine)), fine / fine.std()) + 0.3 * rng.normal(size=len(x))
+    start = time.perf_counter()
+    bsjax.fit(y, x=x, progress=False).log_likelihood.block_until_ready()
+    return start
+
+
+# Each returns the moment from which it counts; the import counts too if that is earlier.
+CASES = {
+    case.__name__: case
+    for case in (sunspots, readme, ten_series, later, later_with_peaks, long, plane, uneven)
+}
+
+
+def _run_here(name: str, is_released: bool) -> None:
+    package = released.unpack() if is_released else "bsjax"
+    imported = time.perf_counter()
+    importlib.import_module(f"{package}.demo")
+    start = max(CASES[name](sys.modules[package]), imported)
+    print(time.perf_counter() - start)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
+    parser.add_argument("--alone", action="store_true", help="leave out the first release")
+    parser.add_argument("--here", choices=["this", "released"], help="run one case in this process")
+    options = parser.parse_args()
+    if options.here:
+        _run_here(options.cases[0], options.here == "released")
+        return
+    print("| Work | Seconds | The first release |\n|---|---:|---:|")
+    for name in options.cases or CASES:
+        command = [sys.executable, "-m", "benchmarks.first_calls", name, "--here"]
+        times = [
+            f"{float(subprocess.check_output([*command, which])):.3g}"
+            for which in ("this", "released")[: 2 - options.alone]
+        ]
+        print(f"| {CASES[name].__doc__} | {' | '.join(times)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""Forecasts, periods and maps of real data, in JAX's default precision."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import forecasts, real
+
+pytestmark = [
+    pytest.mark.filterwarnings("error:The fit did not converge"),
+    pytest.mark.usefixtures("float32"),
+]
+
+
+def test_forecasts_beat_burgs_autoregression():
+    ratios, gains, _ = np.transpose([forecasts.compare(series) for series in forecasts.DESIGN])
+    assert np.exp(np.log(ratios).mean()) <= 0.82 and ratios.max() <= 1.3 and gains.mean() >= 0.13
+
+
+def test_electricity_demand_shows_its_days_and_weeks_through_gaps():
+    found = real.demand()
+    assert found["converged"]
+    assert_allclose(np.sort(found["periods"][:4]), [24, 48, 168, 336], rtol=0.01)
+
+
+def test_the_tide_is_forecast_for_weeks(data_folder):
+    assert real.tide()["RMSE"] <= 90
+
+
+def test_nightly_bursts_give_the_period_and_no_alias(data_folder):
+    assert real.star()["periods"][0] == pytest.approx(2.58014, abs=1e-5)
+
+
+def test_the_ice_ages_show_their_cycles_and_no_alias(data_folder):
+    found = real.benthic()
+    assert all(np.abs(found["periods"] - period).min() < 1 for period in (41, 23))
+    assert found["periods"].min() > 10 and 0.5 < found["variance"] < 2
+
+
+@pytest.mark.parametrize("repeated", [0, 0.2])
+def test_surveys_are_mapped_as_well_as_by_kriging(data_folder, repeated):
+    errors, covered = np.transpose(list(real.surveys(repeated).values()))
+    assert np.mean(errors / [56.5, 12.43, 0.40]) <= 1.02 and covered.min() >= 0.9
+
+
+def test_the_satellite_image_is_filled(data_folder):
+    error, covered = real.satellite()["scores"]
+    assert error <= 1.43 and 0.93 <= covered <= 0.97
