@@ -18,7 +18,6 @@ from bsjax._data.containers import Labels
 from bsjax._data.observations import Observations
 from bsjax._fitting.result.solution import Solution
 from bsjax.plot import _empirical, plot_mesh
-from bsjax.plot._fit import plot_fit
 
 NAMES = ["$a_b$", "_x", r"$\frac$", *"defghijkl"]
 HALF, WHOLE = np.array([0, 0, 0.25, 0.5, 0.5]), np.array([-0.5, -0.5, 0, 0.5, 0.5])
@@ -260,9 +259,9 @@ def test_bad_input(series):
     with pytest.raises(TypeError, match="HierarchicalKernel or a TMeshKernel"):
         plot_mesh(fit.kernel)
     with pytest.raises(ValueError, match="batch of fits"):
-        plot_fit(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), fit))
+        jax.tree.map(lambda leaf: np.stack([leaf, leaf]), fit).plot()
     with pytest.raises(ValueError, match="nothing to draw"):
-        plot_fit(eqx.tree_at(lambda old: old.log_likelihood, fit, np.nan))
+        eqx.tree_at(lambda old: old.log_likelihood, fit, np.nan).plot()
     assert not plt.get_fignums()
 
 

@@ -14,8 +14,8 @@ from bsjax._splines.bspline import portable_basis_values
 
 DEGREE = 3
 _FEWEST_INTERVALS = 3
-_MOST_FUNCTIONS = {"series": 160, "field": 800}
-_MOST_POWERS = 800  # B-splines times channels: the size of the matrix that Newton's method takes
+_MOST_FUNCTIONS = {"series": 160, "field": 900}
+_MOST_POWERS = 900  # B-splines times channels: the size of the matrix that Newton's method takes
 _CLOSEST = 0.5  # the least gap between a pilot's knots, in cycles for each record
 # Knots are evenly spaced in the total variation of log power, to which these amounts are added:
 # one spread evenly in frequency, and one spread evenly in its logarithm.
@@ -23,9 +23,11 @@ _EVEN_VARIATION, _LOGARITHMIC_VARIATION = 6.0, 3.0
 # Without a pilot, the even part of the spacing counts for this many factors of e in frequency.
 _EVEN_OCTAVES = 3.0
 _KNOTS_PER_OCTAVE = 1.5  # knots for each such factor
+_LARGE_FIELD = 2**18  # values that pay for a third more knots
 _FIELD_INTERVALS = 12  # the fewest on each side of zero
 # The power of a field's spectrum that draws knots, and the most that one cycle of the record gets.
-_FLATTENING, _LARGEST_SHARE = 0.75, 0.1
+_FLATTENING, _LARGEST_SHARE = 0.5, 0.07
+_POWER_PULL = 1.5  # how many knots it draws for each one that is evenly spaced
 
 
 def is_signed(data: Observations, axis: int) -> bool:
@@ -85,13 +87,14 @@ def _most_functions(data: Observations) -> int:
 def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"], reach: Any) -> Either:
     """From 0 to 1: how much of a gridded field's power along this axis lies below each frequency.
 
-    The power is flattened a little, and capped where it would ask for unresolved detail.
+    What lies above the typical level is flattened, and capped where it asks for unresolved detail.
     """
     xp, length = namespace(data.values), data.shape[axis]
     rows = xp.moveaxis(data.values, axis, -1).reshape(-1, length) * cosine_taper(length, 0.2)
     power = (abs(xp.fft.fft(rows)) ** 2).sum(0)
     index = np.arange(length // 2 + 1)
-    density = (power[index] + power[-index]) ** _FLATTENING
+    power = power[index] + power[-index]
+    density = xp.maximum(power - 2 * xp.median(power), 1e-9 * power.mean()) ** _FLATTENING
     for _ in range(3):
         density = xp.minimum(density, _LARGEST_SHARE * density.sum() * reach / length)
     mass = xp.pad(xp.cumsum(density[1:] + density[:-1]), (1, 0))
@@ -110,7 +113,7 @@ def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Ei
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
     if data.ndim > 1:  # however few the data, a tilted pilot needs many on both axes
-        wanted = np.maximum(wanted, _FIELD_INTERVALS)
+        wanted = np.maximum(wanted * (1 + (count > _LARGE_FIELD) / 3), _FIELD_INTERVALS)
     wanted = np.minimum(wanted, sides / 2 + 2) if is_grid or data.ndim == 1 else wanted
 
     def size(halves: np.ndarray) -> float:
@@ -123,7 +126,9 @@ def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Ei
         omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * reach[axis])) / reach[axis]
         measure = xp.arcsinh(omega * reach[axis]) + _EVEN_OCTAVES * omega / upper
         if data.spacing is not None and data.ndim > 1:
-            measure = measure / measure[-1] + _mass_below(data, axis, omega, reach[axis])
+            measure = measure / measure[-1] + _POWER_PULL * _mass_below(
+                data, axis, omega, reach[axis]
+            )
         inner = xp.interp(measure[-1] * np.arange(half) / half, measure, omega)
         edges = xp.append(inner, upper)
         edges = xp.concatenate([-edges[:0:-1], edges]) if signed[axis] else edges
