@@ -47,12 +47,12 @@ def score(name: str, process: processes.Process, n: int, replicates: int) -> np.
         fit = bsjax.fit(y, progress=False)
         acf_low, acf_high = (np.asarray(bound)[scored] for bound in fit.acf_interval(_LAGS))
         psd_low, psd_high = map(np.asarray, fit.psd_interval(_OMEGA))
-        # The intervals are centred on the estimates, and need no compilation for each new shape.
+        # `_curve` has the kernel's values, and needs no compilation for each new shape.
         rows.append(
             [
-                np.abs((acf_low + acf_high) / 2 - acf).mean(),
+                np.abs(np.asarray(fit._curve("tau", _LAGS))[scored] - acf).mean(),
                 np.abs(processes.burg_acf(y, process.last_lag) - acf).mean(),
-                log_error(np.sqrt(psd_low * psd_high)),
+                log_error(fit._curve("omega", _OMEGA)),
                 log_error(processes.burg_spectrum(y, _OMEGA)),
                 np.mean((acf_low <= acf) & (acf <= acf_high)),
                 np.mean((psd_low <= spectrum) & (spectrum <= psd_high)),

@@ -69,11 +69,15 @@ def _fit(found: Data, options: Options, xp: Any, progress: Progress) -> Fit:
         _observations(found, options, xp),
         options.noise_for(found)[1],
     )
-    standard = standardise(raw, learn_noise, may_align=options.may_trim)
+    # A taper of the data's own shape would not fit channels that were shifted.
+    is_tied = not options.may_trim and options.choose_method(raw, True).endswith("whittle")
+    standard = standardise(raw, learn_noise, may_align=not is_tied)
     data, axes = standard.data, standard.units.axes
-    method = options.choose_method(data, is_automatic=True)
+    method = options.choose_method(data if options.may_trim else raw, is_automatic=True)
     plan = Plan(method, found.has_channels, options.mean is None, learn_noise, learn_smoothing)
-    taper = on_host(options.choose_taper(data, method, found.reversed_axes))
+    taper = on_host(
+        options.choose_taper(data if options.may_trim else raw, method, found.reversed_axes)
+    )
     floor = white_floor(data, found.dtype)
     task = Task(
         _objective(data, plan, taper, options.neighbours, _DITHER * floor),

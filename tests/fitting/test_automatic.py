@@ -112,7 +112,9 @@ def test_peaks_are_listed_printed_and_part_of_the_kernel():
 
 def test_intervals_are_centred_on_the_kernel():
     result, omega = bsjax.fit(with_tones(), spacing=0.5), np.linspace(-0.9, 0.9, 601)
-    assert_allclose(np.mean(result.acf_interval(LAGS), 0), result.kernel.acf(LAGS), atol=1e-9)
+    lower, upper = result.acf_interval(LAGS)
+    assert_allclose((lower + upper)[1:] / 2, result.kernel.acf(LAGS[1:]), atol=1e-9)
+    assert lower[0] >= 0 and result.acf_interval([])[0].shape == (0,)
     assert_allclose(np.prod(result.psd_interval(omega), 0) ** 0.5, result.kernel.psd(omega), 1e-6)
 
 
@@ -149,12 +151,13 @@ def test_max_frequency_bounds_the_search():
         ({"periods": [[3, 4]]}, "shape"),
         ({"periods": ["week"]}, "numbers"),
         ({"periods": [pd.Timedelta(days=7)]}, "numbers"),
+        ({"x": np.arange(N) // 2, "noise": 0.0}, "repeat with other values"),
         ({"max_frequency": -1}, "max_frequency"),
         ({"max_frequency": 1e9, "x": np.arange(N) ** 1.1}, "Lower it"),
         ({"periods": [7], "kernel": bsjax.SplineKernel([0, 0.5], degree=0)}, "automatic model"),
     ],
 )
-def test_refuses_bad_periods_and_limits(options, message):
+def test_refuses_what_the_model_cannot_take(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bsjax.fit(autoregression(0), **options)
 
@@ -202,3 +205,8 @@ def test_concrete_data_may_be_fitted_inside_a_trace():
     y = autoregression(0)
     scaled = jax.jit(lambda scale: scale * bsjax.fit(y).kernel.variance)(2.0)
     assert_allclose(scaled, 2 * bsjax.fit(y).kernel.variance)
+
+
+def test_a_spectrum_that_overflows_is_refused(float32):
+    with pytest.raises(ValueError, match="overflows float32"):
+        bsjax.fit(1e15 * autoregression(0)[:100], spacing=1e9)

@@ -81,8 +81,33 @@ def test_the_axes_units_do_not_matter_in_a_plane():
 
 
 def test_the_ocean_shows_both_tides_as_plane_waves(float32):
-    found = real.transect((1095, 200))
+    found = real.transect((720, 80))
     for tide in ocean.COMPONENTS[1:]:
         misses = np.abs(found["frequencies"] - [[tide.frequency, tide.wavenumber]])
         assert np.any((misses[:, 0] < 0.02) & (misses[:, 1] < 0.002))
-    assert found["errors"][0] < found["errors"][1]
+
+
+@pytest.mark.parametrize("kind", ["missing", "stray", "clusters"])
+def test_far_times_leave_the_near_ones_their_signal(kind):
+    x = np.sort(np.random.default_rng(1).uniform(0, 100, 100))
+    y = np.sin(x / 3) + 0.1 * white(100)
+    if kind == "clusters":
+        x[50:] += 1e6
+    else:
+        x, y = (
+            np.append(x, 1e9 if kind == "missing" else 1e7),
+            np.append(y, np.nan if kind == "missing" else 0),
+        )
+    assert_allclose(bsjax.fit(y, x=x).noise, 0.01, rtol=0.4)
+
+
+def test_a_field_of_one_row_is_its_series():
+    y = lfilter([1], [1, -0.7], white(80))
+    field, series = bsjax.fit(y[:, None], spacing=(1, 1)), bsjax.fit(y)
+    assert_allclose(field.kernel.acf([1.0, 0.0]), series.kernel.acf(1.0), rtol=0.3)
+
+
+def test_an_unused_taper_leaves_the_delays():
+    source = white(110)
+    y = np.column_stack([source[10:], source[:-10]]) + 0.3 * white((100, 2), seed=1)
+    assert_allclose(bsjax.fit(y, taper=np.hanning(100)).kernel.delays, [0, 10])

@@ -49,6 +49,7 @@ _ALREADY_CHARGED = math.log(_PILOT_FREEDOM) + 0.5
 # A power law is read at no lower frequency than this share of the first knot, where it has about
 # its mean over the first B-spline.
 _LOWEST_SHARE = 0.3
+_EXPONENT_SPREAD = 0.35  # of its prior: a stationary process has an exponent below one
 _BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
 _START_COHERENCE = 0.9  # the share of the channels' correlation that a fit starts from
 
@@ -173,10 +174,10 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
     shape = xp.pad(old.pilot, [(0, freedom.shape[-1]), (0, 0)])
     logs = Model(smooth, first.peaks, first.reach).pilot_logs(shape)[0] + modes @ departures
 
-    # With an exponent of a standard normal prior, started by least squares in each frequency.
+    # Its exponent starts from least squares over the band.
     lowest = _LOWEST_SHARE * xp.sort(abs(pilot.knots))[3 if is_signed(data, 0) else 1]
     law, widths = -xp.log(omega[:, 0] ** 2 + lowest**2) / 2, pilot.knots[4:] - pilot.knots[:-4]
-    law = law - law @ widths / widths.sum()
+    law = _EXPONENT_SPREAD * (law - law @ widths / widths.sum())
     exponents = (law * widths) @ logs / (law**2 @ widths)
     is_first = np.arange(len(shape)) == len(old.pilot)
     by_law = smooth._replace(

@@ -98,7 +98,7 @@ def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"], reach:
     for _ in range(3):
         density = xp.minimum(density, _LARGEST_SHARE * density.sum() * reach / length)
     mass = xp.pad(xp.cumsum(density[1:] + density[:-1]), (1, 0))
-    return xp.interp(omega, index / length, mass / mass[-1])
+    return xp.nan_to_num(xp.interp(omega, index / length, mass / mass[-1]))  # one row has none
 
 
 def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Either, "_K"], ...]:

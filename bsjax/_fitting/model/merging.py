@@ -55,6 +55,11 @@ def merged_kernel(
 
     total = total if has_channels else total[..., 0, 0].real
     total = total.astype(np.promote_types(like.dtype, "F" if total.dtype.kind == "c" else "f"))
+    if xp is np and not np.isfinite(total).all():
+        raise ValueError(
+            f"y or its spacing is so large that the spectrum overflows {like.dtype}. Rescale it, "
+            "or turn on float64 (jax_enable_x64)."
+        )
     all_knots, real = [own.astype(like.dtype) for own in all_knots], not like.is_complex
     if like.ndim > 1:
         return TensorProductKernel(all_knots, total, degree=DEGREE, real=real)

@@ -13,9 +13,9 @@ from bsjax._inference.neighbours import nearest_neighbours
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import Either, namespace, segment_sum
 
-# Points that are closer than this share of the mean gap are at one site.
+# Points that are closer than this share of a typical gap are at one site.
 _SAME_SITE = 1e-6
-# A gap below this share of the mean one says nothing about the useful sampling rate.
+# A gap below this share of the long ones says nothing about the useful sampling rate.
 _SHORTEST_GAP = 1e-3
 _FLOOR_ROUNDINGS = 1.5
 _LOWEST_FLOOR = 1e-9  # below this, rounding in K⁻¹ would swamp the likelihood's own periodogram
@@ -50,13 +50,16 @@ def _typical_gap(data: Observations) -> Float[Either, "D"]:
     if data.ndim == 1:
         gaps = xp.diff(xp.sort(scaled[:, 0]))
     else:
-        nearest = xp.asarray(nearest_neighbours(points, points, is_used, 2))
+        # A site that is listed again and again counts once.
+        order = xp.lexsort((*points.T, is_used))
+        is_new = xp.append(True, (xp.diff(points[order], axis=0) != 0).any(1))
+        is_first = is_used & (is_new | ~xp.roll(is_used[order], 1))[xp.argsort(order)]
+        nearest = xp.asarray(nearest_neighbours(points, points, is_first, 2))
         gaps = xp.linalg.norm(scaled[nearest] - scaled[:, None], axis=-1).max(1)
-    least = _SHORTEST_GAP * math.sqrt(12) / len(points) ** (1 / data.ndim)
-    gaps = xp.append(
-        xp.where(gaps > least, gaps, np.nan), xp.where((gaps > least).any(), np.nan, least)
-    )
-    return spread * xp.nanmedian(gaps)
+        gaps = xp.where(is_first, gaps, np.nan)
+    gaps = xp.where(gaps > 0, gaps, np.nan)
+    is_long = gaps > _SHORTEST_GAP * xp.nanquantile(gaps, 0.9)
+    return spread * xp.nanmedian(xp.where(is_long, gaps, np.nan))
 
 
 def _in_own_units(data: Observations, is_weighted: bool) -> tuple[Observations, Units]:
@@ -87,7 +90,7 @@ def _without_repeats(data: Observations) -> tuple[Observations, Float[Either, "M
     """
     points, (values, observed, _) = data.locations(), data.rows()
     on_points, xp, count = namespace(points), namespace(values), len(points)
-    cell = _SAME_SITE * (points.max(0) - points.min(0)) / count ** (1 / data.ndim)
+    cell = _SAME_SITE * _typical_gap(data)
     cells = on_points.round(points / cell)
     order = on_points.lexsort(cells.T)
     is_new = on_points.append(True, (on_points.diff(cells[order], axis=0) != 0).any(1))
@@ -158,6 +161,22 @@ def standardise(raw: Observations, learn_noise: bool, may_align: bool) -> Standa
     noise, is_weighted, delays = raw.noise, not raw.has_uniform_noise, None
     if learn_noise and raw.spacing is None:
         raw, noise = _without_repeats(raw)
+        if isinstance(raw.values, np.ndarray) and not np.all(
+            np.abs(raw.values).max(0) > 1e-9 * noise**0.5
+        ):
+            raise ValueError(
+                "y has the same mean at every point of x, so it has no covariance to fit."
+            )
+    elif (
+        raw.spacing is None
+        and namespace(raw) is np
+        and not raw.noise.any()
+        and _without_repeats(raw)[1].any()
+    ):
+        raise ValueError(
+            "The data's covariance is singular: points in x repeat with other values, and the "
+            "noise is zero. Pass a positive noise or noise='estimate'."
+        )
     data, units = _in_own_units(raw, is_weighted)
     if may_align and data.channels > 1 and data.ndim == 1 and data.spacing is not None:
         delays = _channel_delays(data)

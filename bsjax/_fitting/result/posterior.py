@@ -142,7 +142,10 @@ class Posterior(eqx.Module):
     def _in_chunks(self, function: Any, points: Float[Either, "n D"]) -> Any:
         sizes = (len(k) + 3 * len(self.parameters.widths) for k in self.model.background.knots)
         width = math.prod(sizes) * len(self.units.values) ** 3
-        return map_rows(namespace(points), function, points, 4 * CHUNK_VALUES // width)
+        xp, count = namespace(points), len(points)
+        padded = points if count else xp.zeros((1, points.shape[1]))
+        results = map_rows(xp, function, padded, 4 * CHUNK_VALUES // width)
+        return jax.tree.map(lambda values: values[:count], results)
 
     def curve(self, points: Float[Either, "n D"], of_psd: bool) -> Inexact[Either, "n M M"]:
         """The spectrum or the ACF."""
@@ -203,7 +206,9 @@ class Posterior(eqx.Module):
 
             def bounds(chunk: Either) -> tuple[Either, Either]:
                 (values, errors), scale = own._errors(chunk, of_psd, is_real), own._scale(of_psd)
-                return bounds_from(scale * values, scale * reach * errors, of_psd)
+                lower, upper = bounds_from(scale * values, scale * reach * errors, of_psd)
+                is_variance = (chunk == 0).all(1)[:, None, None] & np.eye(len(scale), dtype=bool)
+                return xp.where(is_variance & (lower.real < 0), 0, lower), upper
 
             return own._in_chunks(bounds, points)
 
