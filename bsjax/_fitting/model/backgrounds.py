@@ -49,7 +49,9 @@ _ALREADY_CHARGED = math.log(_PILOT_FREEDOM) + 0.5
 # A power law is read at no lower frequency than this share of the first knot, where it has about
 # its mean over the first B-spline.
 _LOWEST_SHARE = 0.3
-_EXPONENT_SPREAD = 0.35  # of its prior: a stationary process has an exponent below one
+# Its exponent's prior is a mixture of two normals: about zero for long memory, and about a random
+# walk's for a trend. Each side of the steepest long memory takes the one that dominates there.
+_EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
 _BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
 _START_COHERENCE = 0.9  # the share of the channels' correlation that a fit starts from
 
@@ -177,11 +179,20 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
     # Its exponent starts from least squares over the band.
     lowest = _LOWEST_SHARE * xp.sort(abs(pilot.knots))[3 if is_signed(data, 0) else 1]
     law, widths = -xp.log(omega[:, 0] ** 2 + lowest**2) / 2, pilot.knots[4:] - pilot.knots[:-4]
-    law = _EXPONENT_SPREAD * (law - law @ widths / widths.sum())
+    law = law - law @ widths / widths.sum()
     exponents = (law * widths) @ logs / (law**2 @ widths)
+    centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
+    at_centres = xp.exp(law[:, None] * centres / 2)
+    logs, law, exponents = (
+        logs - law[:, None] * centres,
+        law * _EXPONENT_SPREAD,
+        (exponents - centres) / _EXPONENT_SPREAD,
+    )
     is_first = np.arange(len(shape)) == len(old.pilot)
     by_law = smooth._replace(
-        freedom=0 * freedom + law[:, None, None] * is_first[len(old.pilot) :], is_matern=0.0
+        freedom=0 * freedom + law[:, None, None] * is_first[len(old.pilot) :],
+        is_matern=0.0,
+        factors=flat * at_centres[:, None],
     )
     return [
         Rival(own, 0 * shape, 0 * departures, 0 * links),

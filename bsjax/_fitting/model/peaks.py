@@ -31,7 +31,7 @@ _FEWEST_CYCLES = 2.0
 # cell's own, for a multiple or combination of known frequencies, and for a named period.
 _LEEWAY, _RELATED_LEEWAY, _NAMED_LEEWAY = 0.4, 0.15, 1e-6
 # Minus the prior log-odds of one more unrelated peak, in a series and in a field.
-_PRIOR_COST = (1.0, 3.0)
+_PRIOR_COST = (2.0, 3.0)
 _HIGHEST_MULTIPLE = 6
 _MOST_AT_ONCE = 8  # of the related frequencies, those that are sure are tried together
 # The prior median of that spacing. A peak that was foreseen is more likely a line than a resonance.
