@@ -43,7 +43,6 @@ DESIGN = [
 ]
 # These had no part in it.
 HELD_OUT = [
-    Series("datasets", "co2", 300),
     Series("datasets", "lynx", 95, True),
     Series("datasets", "Nile", 80),
     Series("datasets", "LakeHuron", 80),

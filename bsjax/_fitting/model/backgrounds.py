@@ -52,6 +52,7 @@ _LOWEST_SHARE = 0.3
 # Its exponent's prior is a mixture of two normals: about zero for long memory, and about a random
 # walk's for a trend. Each side of the steepest long memory takes the one that dominates there.
 _EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
+_TREND_COST = 3.0  # minus the prior log-odds of the latter, whose variance is mostly a guess
 _BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
 _START_COHERENCE = 0.9  # the share of the channels' correlation that a fit starts from
 
@@ -193,6 +194,7 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
         freedom=0 * freedom + law[:, None, None] * is_first[len(old.pilot) :],
         is_matern=0.0,
         factors=flat * at_centres[:, None],
+        cost=_TREND_COST * (centres > 0).any(),
     )
     return [
         Rival(own, 0 * shape, 0 * departures, 0 * links),

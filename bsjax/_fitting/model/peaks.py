@@ -140,11 +140,12 @@ def _searched(
 def _related(
     objective: Objective, band: Band, ratios: Float[Either, "F"], parts: Components, refused: Either
 ) -> _Place:
-    """The most promising multiples, sums and differences of a series' sharp peaks' frequencies."""
+    """The most promising multiples, fractions, sums and differences of a series' sharp peaks."""
     xp, data, known = objective.xp, objective.data, parts.frequencies[:, 0]
     is_sharp = parts.model.peaks.is_used & (parts.widths[:, 0] * objective.reach < _WIDEST_LINE)
     known = xp.where(is_sharp, known, np.nan)
-    multiples = np.array([k for k in range(-1, _HIGHEST_MULTIPLE + 1) if k not in {0, 1}] + [0.5])
+    multiples = np.arange(2, _HIGHEST_MULTIPLE + 1)
+    multiples = np.concatenate([[-1], multiples, 1 / multiples])
     omega = [multiples[:, None] * known, known[:, None] + known, known[:, None] - known]
     omega = xp.concatenate([part.ravel() for part in omega])
     # On a grid the Nyquist frequency may be overshot by the error in the others.
