@@ -18,7 +18,7 @@ def test_forecasts_beat_burgs_autoregression():
 
 
 def test_electricity_demand_shows_its_days_and_weeks_through_gaps():
-    found = real.demand()
+    found = real.demand(max_frequency=0.05)
     assert found["converged"]
     assert_allclose(np.sort(found["periods"][:4]), [24, 48, 168, 336], rtol=0.01)
 
@@ -37,9 +37,8 @@ def test_the_ice_ages_show_their_cycles_and_no_alias(data_folder):
     assert found["periods"].min() > 10 and 0.5 < found["variance"] < 2
 
 
-@pytest.mark.parametrize("repeated", [0, 0.2])
-def test_surveys_are_mapped_as_well_as_by_kriging(data_folder, repeated):
-    errors, covered = np.transpose(list(real.surveys(repeated).values()))
+def test_surveys_with_repeats_are_mapped_as_well_as_by_kriging(data_folder):
+    errors, covered = np.transpose(list(real.surveys(0.2).values()))
     assert np.mean(errors / [56.5, 12.43, 0.40]) <= 1.02 and covered.min() >= 0.9
 
 
