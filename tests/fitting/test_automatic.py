@@ -190,9 +190,9 @@ def test_a_weekly_pattern_shows_through_gaps():
 
 
 def test_a_trace_fits_the_same_model_and_says_what_went_wrong(monkeypatch):
-    monkeypatch.setattr("bsjax._fitting.optimise.selection.TRACED_PEAKS", (2, 2))
+    monkeypatch.setattr("bsjax._fitting.optimise.selection.TRACED_PEAKS", (3, 2))
     t, two = np.arange(150), with_tones()[:150]
-    ys = np.stack([two, two + 1.5 * np.cos(2.7 * t), 0 * t])
+    ys = np.stack([two, two + 1.5 * (np.cos(2.7 * t) + np.cos(0.8 * t)), 0 * t])
     batch, eager = jax.jit(jax.vmap(bsjax.fit))(ys), bsjax.fit(ys[0])
     assert batch.converged.tolist() == [True, True, False]
     assert batch.peaks.ran_out.tolist() == [False, True, False]

@@ -18,7 +18,7 @@ def test_forecasts_beat_burgs_autoregression():
 
 
 def test_electricity_demand_shows_its_days_and_weeks_through_gaps():
-    found = real.demand(max_frequency=0.05)
+    found = real.demand()
     assert found["converged"]
     assert_allclose(np.sort(found["periods"][:4]), [24, 48, 168, 336], rtol=0.01)
 

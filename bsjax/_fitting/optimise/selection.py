@@ -74,4 +74,7 @@ def select(task: Task, named: Float[Either, "k D"], limit: Any, weight: Any) -> 
     rivals = _rivals(task, growth.band, found.best, is_doubtful & False, weight)
     if xp is not np or is_doubtful.any():
         rivals += _rivals(task, growth.band, found.best, is_doubtful, weight)
-    return search(task, rivals, growth._replace(least_promise=0.0), found)
+    last = search(task, rivals, growth._replace(least_promise=0.0), found)
+    # A finer background hides a peak that found no room, so the first search's verdict stands.
+    is_full = last.best.start.model.peaks.is_used.sum() == room
+    return last._replace(ran_out=last.ran_out | (found.ran_out & is_full))
