@@ -4,7 +4,9 @@ import os
 import pathlib
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
+import scipy.sparse.linalg
 
 import bsjax
 from benchmarks import released
@@ -84,5 +86,40 @@ def satellite_error() -> None:
     )
 
 
+def whole_image_error() -> None:
+    """The image is too large for a dense matrix, so SciPy solves it to rounding by iteration."""
+    (y, targets, _), kernel = _satellite(), matern_kernel()
+    predicted = bsjax.predict(kernel, y, targets, spacing=(1, 1), noise=_NOISE)
+    mean, variance = map(np.asarray, predicted)
+    table = np.asarray(kernel.acf_grid((600, 1000), 1.0, (-300, -500)))
+    gain, is_seen = scipy.fft.rfft2(np.fft.ifftshift(table)).real, ~np.isnan(y)
+
+    def filtered(seen: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        image = np.zeros(table.shape)
+        image[:300, :500][is_seen] = seen
+        return scipy.fft.irfft2(gain * scipy.fft.rfft2(image))[:300, :500]
+
+    def operator(gain: np.ndarray) -> scipy.sparse.linalg.LinearOperator:
+        shape = (is_seen.sum(),) * 2
+        return scipy.sparse.linalg.LinearOperator(shape, lambda x: filtered(x, gain)[is_seen])
+
+    def solved(right: np.ndarray, tolerance: float) -> np.ndarray:
+        matrix, guess = operator(gain + _NOISE), operator(1 / (abs(gain) + _NOISE))
+        solution, failure = scipy.sparse.linalg.cg(matrix, right, rtol=tolerance, M=guess)
+        assert not failure
+        return solution
+
+    error = mean - filtered(solved(y[is_seen], 1e-8), gain)[tuple(targets.T)]
+    chosen, excess = np.argsort(variance)[np.linspace(0, len(targets) - 1, 6).astype(int)], []
+    for (row, column), own in zip(targets[chosen], variance[chosen], strict=True):
+        cross = table[300 - row : 600 - row, 500 - column : 1000 - column][is_seen]
+        excess.append(own / (table[300, 500] - cross @ solved(cross, 1e-4)) - 1)
+    report(
+        f"All {len(targets):,} cells, against SciPy's conjugate gradients",
+        f"means within {np.max(abs(error) / variance**0.5):.1e} deviations",
+        f"variances up to {max(excess):.1%} too large, at six cells from the least to the largest",
+    )
+
+
 if __name__ == "__main__":
-    main("benchmarks.prediction", [satellite, satellite_error])
+    main("benchmarks.prediction", [satellite, satellite_error, whole_image_error])

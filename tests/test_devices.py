@@ -24,6 +24,7 @@ PATHS = {
     "psd": lambda k, y, x, z: k.psd(x),
     "gram": lambda k, y, x, z: k.gram(x),
     "toeplitz": lambda k, y, x, z: bsjax.gaussian_log_likelihood(k, y),
+    "many_gaps": lambda k, y, x, z: bsjax.gaussian_log_likelihood(k, y, gap_neighbours=16),
     "dense": lambda k, y, x, z: bsjax.gaussian_log_likelihood(k, z, x=x, noise=0.1),
     "whittle": lambda k, y, x, z: bsjax.whittle_log_likelihood(k, y, debiased=False),
     "debiased": lambda k, y, x, z: bsjax.whittle_log_likelihood(k, y, taper="tukey"),
@@ -78,6 +79,12 @@ def test_value_and_gradient_lower_for_cuda_in_float32(kernel, path):
         return value, pull_back(value)
 
     assert_fit_for_cuda(with_gradient, *arguments(kernel))
+
+
+def test_prediction_on_a_large_field_lowers_for_cuda_in_float32():
+    kernel, _, x, _ = arguments("field")
+    y = jax.ShapeDtypeStruct((100, 90), np.float32)
+    assert_fit_for_cuda(lambda k, y, x: bsjax.predict(k, y, x, noise=0.1), kernel, y, x)
 
 
 @pytest.mark.parametrize("name", FITS)
