@@ -53,10 +53,7 @@ def test_rescaling_rescales_the_answer(y, x):
     assert_allclose(scaled.kernel.acf(x * LAGS) / y**2, plain.kernel.acf(LAGS), atol=1e-5)
 
 
-LOW_LINE = pytest.mark.xfail(reason="a line's variance comes out up to a fifth too low")
-
-
-@pytest.mark.parametrize("frequency", [pytest.param(0.1, marks=LOW_LINE), 0.1234])
+@pytest.mark.parametrize("frequency", [0.1, 0.1234])
 def test_a_pure_tone_shows_its_line(frequency):
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = bsjax.fit(np.sin(2 * np.pi * frequency * np.arange(N)))
@@ -171,7 +168,6 @@ def test_processes_without_lines_seldom_show_one(poles):
     assert sum(np.any(bsjax.fit(y).peaks.width * 250 < 0.3) for y in draws) <= 2
 
 
-@pytest.mark.xfail(reason="these draws are covered 71% of the time")
 def test_intervals_allow_for_long_memory():
     acf, lags = processes.DESIGN_SUITE["Fractional noise, H = 0.75"].acf, np.arange(100.0)
     draws = processes.draw(acf, 2000, 10, np.random.default_rng(0))

@@ -72,5 +72,4 @@ def test_the_tidal_current_shows_its_line_at_both_signs(data_folder):
     result = bsjax.fit(current["u"] + 1j * current["v"])
     frequency, _, variance = np.array(result.peaks[:3])[:, :2]
     np.testing.assert_allclose(1 / frequency, [-12.42, 12.42], atol=0.04)
-    if not np.allclose(variance**0.5, [0.357, 0.322], rtol=0.1, atol=0):
-        pytest.xfail("the clockwise amplitude comes out a tenth too low")
+    np.testing.assert_allclose(variance**0.5, [0.357, 0.322], rtol=0.1)

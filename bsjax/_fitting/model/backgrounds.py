@@ -17,6 +17,7 @@ from bsjax._fitting.model.components import Background, Components, Model, Param
 from bsjax._fitting.model.knots import (
     DEGREE,
     centres_of,
+    deepened,
     first_knots,
     flat_coefficients,
     is_signed,
@@ -177,32 +178,45 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
     shape = xp.pad(old.pilot, [(0, freedom.shape[-1]), (0, 0)])
     logs = Model(smooth, first.peaks, first.reach).pilot_logs(shape)[0] + modes @ departures
 
-    # Its exponent starts from least squares over the band.
-    lowest = _LOWEST_SHARE * xp.sort(abs(pilot.knots))[3 if is_signed(data, 0) else 1]
-    law, widths = -xp.log(omega[:, 0] ** 2 + lowest**2) / 2, pilot.knots[4:] - pilot.knots[:-4]
-    law = law - law @ widths / widths.sum()
-    exponents = (law * widths) @ logs / (law**2 @ widths)
-    centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
-    at_centres = xp.exp(law[:, None] * centres / 2)
-    logs, law, exponents = (
-        logs - law[:, None] * centres,
-        law * _EXPONENT_SPREAD,
-        (exponents - centres) / _EXPONENT_SPREAD,
-    )
-    is_first = np.arange(len(shape)) == len(old.pilot)
-    by_law = smooth._replace(
-        freedom=0 * freedom + law[:, None, None] * is_first[len(old.pilot) :],
-        is_matern=0.0,
-        factors=flat * at_centres[:, None],
-        cost=_TREND_COST * (centres > 0).any(),
-    )
     return [
         Rival(own, 0 * shape, 0 * departures, 0 * links),
         Rival(smooth, shape, departures, links),
-        Rival(
-            by_law,
-            is_first[:, None] * exponents,
-            modes.T @ (logs - law[:, None] * exponents),
-            links,
-        ),
+        _power_law(objective, smooth, logs, links),
     ]
+
+
+def _power_law(
+    objective: Objective, smooth: Background, logs: Float[Either, "m M"], links: Either
+) -> Rival:
+    """In place of the Matérn. It starts from least squares on these logs, over the band.
+
+    Long memory goes on below one cycle for each record, where the mean hides it. A trend's power
+    would grow without bound there, so it stops at the first of the pilot's knots.
+    """
+    data, xp, signed = objective.data, objective.xp, is_signed(objective.data, 0)
+    (knots,), modes = smooth.knots, smooth.modes
+
+    def law_on(knots: Float[Either, "K"]) -> Float[Either, "m"]:
+        lowest = _LOWEST_SHARE * xp.sort(abs(knots))[3 if signed else 1]
+        law = -xp.log(_places(data, (knots,))[:, 0] ** 2 + lowest**2) / 2
+        return law - law @ (knots[4:] - knots[:-4]) / (knots[4:] - knots[:-4]).sum()
+
+    law, widths = law_on(knots), knots[4:] - knots[:-4]
+    exponents = (law * widths) @ logs / (law**2 @ widths)
+    centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
+    own = xp.where((centres > 0).any(), knots, deepened(knots, signed, objective.reach[0]))
+    departures, links = (
+        modes.T @ interpolate(centres_of(own), centres_of(knots), part)
+        for part in (logs - law[:, None] * exponents, modes @ links)
+    )
+    law, is_first = law_on(own), np.arange(smooth.freedom.shape[-1]) == 0
+    background = smooth._replace(
+        knots=(own,),
+        tables=_tables(objective, (own,)),
+        freedom=smooth.freedom + _EXPONENT_SPREAD * law[:, None, None] * is_first,
+        is_matern=0.0,
+        factors=smooth.factors * xp.exp(law[:, None] * centres / 2)[:, None],
+        cost=_TREND_COST * (centres > 0).any(),
+    )
+    pilot = is_first[:, None] * (exponents - centres) / _EXPONENT_SPREAD
+    return Rival(background, xp.pad(pilot, [(len(smooth.anchor), 0), (0, 0)]), departures, links)

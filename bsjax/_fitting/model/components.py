@@ -145,6 +145,19 @@ class Model(NamedTuple):
             background=old._replace(anchor=anchor, is_anchored=old.is_anchored | is_due)
         )
 
+    def recentred(self, parameters: Parameters) -> tuple["Model", Parameters]:
+        """The same spectrum, with the priors of the peaks' heights centred where those are.
+
+        A height has no natural scale. The first centre is a guess, which must not bias it.
+        """
+        xp, old = namespace(self, parameters), self.peaks
+        gains = xp.exp(HEIGHT_SPREAD * parameters.heights)
+        peaks = old._replace(
+            factors=old.factors * xp.sqrt(gains)[:, None],
+            widths=old.widths / xp.sqrt(gains.mean(1)),
+        )
+        return self._replace(peaks=peaks), parameters._replace(heights=0 * gains)
+
     def precisions(self, like: Parameters, weights: Float[Either, "groups"]) -> Parameters:
         """The priors', given λ for each channel's power and then one for all links."""
         xp, (m, size) = namespace(self, weights), like.departures.shape

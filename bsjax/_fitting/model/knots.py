@@ -23,6 +23,8 @@ _EVEN_VARIATION, _LOGARITHMIC_VARIATION = 6.0, 3.0
 # Without a pilot, the even part of the spacing counts for this many factors of e in frequency.
 _EVEN_OCTAVES = 3.0
 _KNOTS_PER_OCTAVE = 1.5  # knots for each such factor
+# Long memory has power down to this many cycles for each record, and so many knots for each e there.
+_LOWEST_CYCLES, _KNOTS_PER_LOW_OCTAVE = 0.02, 1.0
 _LARGE_FIELD = 2**18  # values that pay for a third more knots
 _FIELD_INTERVALS = 12  # the fewest on each side of zero
 # The power of a field's spectrum that draws knots, and the most that one cycle of the record gets.
@@ -159,3 +161,15 @@ def pilot_knots(
         np.arange(1, count) / count, xp.pad(xp.cumsum(steps), (1, 0)) / steps.sum(), turns
     )
     return closed_knots(xp.concatenate([np.array([-0.5 * signed]), inner, np.array([0.5])]), signed)
+
+
+def deepened(knots: Float[Either, "K"], signed: bool, length: Any) -> Float[Either, "K"]:
+    """As many knots, drawn toward zero so that they reach periods far longer than the record."""
+    xp, edges = namespace(knots), knots[DEGREE if signed else DEGREE - 1 : -DEGREE]
+    fine = np.linspace(-1 * signed, 1, 513)
+    fine = xp.sinh(fine * xp.arcsinh(length / 2 / _LOWEST_CYCLES)) * _LOWEST_CYCLES / length
+    counts = xp.interp(fine, edges, np.arange(float(len(edges))))
+    more = _KNOTS_PER_LOW_OCTAVE * xp.arcsinh(fine * length / _LOWEST_CYCLES)
+    measure = counts + more - _KNOTS_PER_LOW_OCTAVE * xp.arcsinh(fine * length / 4)
+    even = measure[0] + (measure[-1] - measure[0]) * np.linspace(0, 1, len(edges))[1:-1]
+    return closed_knots(xp.concatenate([edges[:1], xp.interp(even, measure, fine), edges[-1:]]), signed)

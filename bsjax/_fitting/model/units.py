@@ -18,7 +18,7 @@ _SAME_SITE = 1e-6
 # A gap below this share of the long ones says nothing about the useful sampling rate.
 _SHORTEST_GAP = 1e-3
 _FLOOR_ROUNDINGS = 1.5
-_LOWEST_FLOOR = 1e-9  # below this, rounding in K⁻¹ would swamp the likelihood's own periodogram
+_LEAST_ROUNDING = 1e-9  # with a lower floor, rounding in K⁻¹ would swamp the likelihood's slope
 _LONGEST_DELAY = 1 / 4  # of the record
 _FALSE_DELAYS = 1e-3  # the chance that independent channels get one
 
@@ -194,4 +194,4 @@ def white_floor(data: Observations, dtype: np.dtype) -> Any:
         power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
         power = power.reshape(-1, data.channels)
         squares = ((power / power.mean(0)) ** 2).mean(0).max()
-    return xp.maximum(_FLOOR_ROUNDINGS * eps * squares**0.5, _LOWEST_FLOOR)
+    return max(_FLOOR_ROUNDINGS * eps, _LEAST_ROUNDING) * squares**0.5

@@ -34,6 +34,10 @@ class Start(NamedTuple):
     weights: Float[Either, "groups"]
     is_free: Bool[Either, ""]  # whether the evidence sets the weights
 
+    def recentred(self) -> "Start":
+        """See `Model.recentred`."""
+        return Start(*self.model.recentred(self.parameters), self.weights, self.is_free)
+
 
 class Information(NamedTuple):
     """H, as one block for all parameters but the links, and one that each column of links has."""

@@ -124,7 +124,7 @@ def _one_fewer(xp: Any, state: _State, ran_out: Any) -> _Trial:
     row = xp.max(
         rows, where=is_doubtful & ((state.latest != _FEWER) | (rows < state.row)), initial=-1
     )
-    start = without_peaks(xp, start, rows == row)
+    start = without_peaks(xp, choose(xp, row < 0, start.recentred(), start), rows == row)
     return _Trial(xp.where(row < 0, _LAST, _FEWER), start, state.refused[0], row, ran_out)
 
 

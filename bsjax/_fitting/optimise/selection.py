@@ -38,7 +38,7 @@ def _rivals(
 ) -> list[Start]:
     """The model without some peaks. A gridded series gets finer backgrounds beneath the rest."""
     objective, data = task.objective, task.objective.data
-    model, old, *_ = without_peaks(objective.xp, found.start, is_dropped)
+    model, old, *_ = without_peaks(objective.xp, found.start.recentred(), is_dropped)
     if data.spacing is None or data.ndim > 1:
         return [_start(task, model, weight)._replace(parameters=old)]
     parts = found.start.model.at(found.start.parameters)
