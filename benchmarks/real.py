@@ -113,9 +113,9 @@ def satellite() -> dict[str, Any]:
     return {"scores": scores(_fit(y, spacing=(1, 1)), np.argwhere(is_target), truth[is_target])}
 
 
-def transect(shape: tuple[int, int] = ocean.SHAPE) -> dict[str, Any]:
+def transect(shape: tuple[int, int] = ocean.SHAPE, seed: int = 0) -> dict[str, Any]:
     """The simulated ocean's plane waves, and the ACF's error beside that of the empirical one."""
-    y = ocean.draw(shape, np.random.default_rng(0))
+    y = ocean.draw(shape, np.random.default_rng(seed))
     fit, most = _fit(y, spacing=ocean.SPACING), (240, min(100, shape[1] // 2))
     t, x = (step * np.arange(-k, k + 1) for step, k in zip(ocean.SPACING, most, strict=True))
     ours = fit.kernel.acf_grid((len(t), len(x)), ocean.SPACING, (t[0], x[0]))

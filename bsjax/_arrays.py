@@ -3,14 +3,18 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 _T = TypeVar("_T")
+if TYPE_CHECKING:  # a checker cannot follow `xp`, so it could not tell which of the two it has
+    Either: TypeAlias = Any
+else:
+    Either = np.ndarray | Array
 
 # Accelerators round float32 products to fewer bits unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -91,14 +95,14 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return number
 
 
-def adjoint(matrices: Inexact[Array, "*batch r s"]) -> Inexact[Array, "*batch s r"]:
+def adjoint(matrices: Inexact[Either, "*batch r s"]) -> Inexact[Either, "*batch s r"]:
     """The conjugate transpose of each matrix."""
-    return jnp.conj(jnp.swapaxes(matrices, -1, -2))
+    return matrices.swapaxes(-1, -2).conj()
 
 
-def diagonal(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M"]:
+def diagonal(matrices: Inexact[Either, "*batch M M"]) -> Float[Either, "*batch M"]:
     """The real part of each matrix's diagonal."""
-    return jnp.diagonal(matrices, axis1=-2, axis2=-1).real
+    return matrices.diagonal(0, -2, -1).real
 
 
 def diagonal_matrix(entries: Inexact[Array, "*batch M"]) -> Inexact[Array, "*batch M M"]:

@@ -7,21 +7,17 @@ names its array library `xp`, changes no array in place, and branches only throu
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._arrays import concrete, is_traced, map_chunks, with_precision
+from bsjax._arrays import Either, adjoint, concrete, is_traced, map_chunks, with_precision
 from bsjax._linalg import lapack
 
 _T = TypeVar("_T")
-if TYPE_CHECKING:  # a checker cannot follow `xp`, so it could not tell which of the two it has
-    Either: TypeAlias = Any
-else:
-    Either = np.ndarray | Array
 
 _SMALLEST_HALVED, _FEW_ENTRIES = 8, 2**12
 
@@ -148,16 +144,6 @@ def segment_sum(
     width = math.prod(values.shape[1:])
     flat = index if width == 1 else np.add.outer(index * width, np.arange(width))
     return np.bincount(flat.ravel(), values.ravel(), count * width).reshape(-1, *values.shape[1:])
-
-
-def adjoint(matrices: Inexact[Either, "*batch r s"]) -> Inexact[Either, "*batch s r"]:
-    """The conjugate transpose of each matrix."""
-    return matrices.swapaxes(-1, -2).conj()
-
-
-def diagonal(matrices: Inexact[Either, "*batch M M"]) -> Float[Either, "*batch M"]:
-    """The real part of each matrix's diagonal."""
-    return matrices.diagonal(0, -2, -1).real
 
 
 def real_gram(columns: Inexact[Either, "n J"]) -> Float[Either, "J J"]:

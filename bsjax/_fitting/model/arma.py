@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from bsjax._linalg.portable import Either, adjoint, diagonal, inverse_factor, namespace, repeat
+from bsjax._arrays import Either, adjoint, diagonal
+from bsjax._linalg.portable import inverse_factor, namespace, repeat
 
 # (autoregressive, moving-average) orders. Sums of processes need the two to be about equal.
 _ORDERS = np.array(

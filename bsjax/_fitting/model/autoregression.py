@@ -6,15 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from bsjax._linalg.portable import (
-    Either,
-    adjoint,
-    diagonal,
-    inverse,
-    inverse_factor,
-    namespace,
-    softmax,
-)
+from bsjax._arrays import Either, adjoint, diagonal
+from bsjax._linalg.portable import inverse, inverse_factor, namespace, softmax
 
 _HIGHEST_ORDER = 256
 _MOST_ROWS = 384

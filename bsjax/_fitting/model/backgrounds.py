@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._data.observations import Observations
 from bsjax._fitting.model import matern
 from bsjax._fitting.model.components import Background, Components, Model, Parameters
@@ -28,17 +29,7 @@ from bsjax._fitting.model.pilot import Pilot
 from bsjax._fitting.model.residuals import Residuals
 from bsjax._fitting.objective.interface import Objective
 from bsjax._fitting.objective.lags import CHUNK_VALUES, Tables
-from bsjax._linalg.portable import (
-    Either,
-    adjoint,
-    diagonal,
-    factor,
-    interpolate,
-    inverse,
-    inverse_factor,
-    map_rows,
-    namespace,
-)
+from bsjax._linalg.portable import factor, interpolate, inverse, inverse_factor, map_rows, namespace
 from bsjax._splines.cardinal import cardinal
 from bsjax._splines.transform import portable_basis_transform
 
@@ -93,7 +84,7 @@ def first_background(objective: Objective) -> Background:
         flat_coefficients(data, knots),
         _modes(knots),
     )
-    start = matern.start(data.ndim)
+    start = matern.start(data.ndim, has_white=data.ndim > 1 and data.spacing is not None)
     shape = flat * xp.exp(matern.log_spectrum(start, omega, objective.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
     values = data.rows()[0]

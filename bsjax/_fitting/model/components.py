@@ -14,14 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from bsjax._arrays import Either, adjoint
 from bsjax._fitting.model import matern
 from bsjax._fitting.objective.interface import Directions, Evaluation
 from bsjax._fitting.objective.lags import Lags, Tables
-from bsjax._linalg.portable import Either, adjoint, namespace, softmax
+from bsjax._linalg.portable import namespace, softmax
 
 # The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
 HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
 _MEDIAN_NOISE = 0.1
+_NEAR = 1.0  # cycles for each record between peaks that crowd each other
 _RIGID = 1e6  # a roughness that allows no departure
 _LEVEL_SPREAD, _PEAK_LINK_SPREAD = 10.0, 1.4
 
@@ -133,7 +135,7 @@ class Model(NamedTuple):
     def origin(self, learn_noise: bool) -> Parameters:
         """The parameters at their prior means."""
         (m, size, freedom), (q, ndim) = self.background.freedom.shape, self.peaks.centres.shape
-        pilot, links = freedom + matern.parameter_count(ndim), size * (size - 1)
+        pilot, links = freedom + len(self.background.anchor), size * (size - 1)
         shapes = (m, size), (q, size), (q, ndim), (q, ndim), (size * learn_noise,), (pilot, size)
         return Parameters(*map(np.zeros, [*shapes, (m + q, links)]))
 
@@ -148,15 +150,19 @@ class Model(NamedTuple):
     def recentred(self, parameters: Parameters) -> tuple["Model", Parameters]:
         """The same spectrum, with the priors of the peaks' heights centred where those are.
 
-        A height has no natural scale. The first centre is a guess, which must not bias it.
+        A height has no natural scale. The first centre is a guess, which must not bias it. The
+        prior of a width follows it down to within one deviation, since a line may be ever so pure.
         """
         xp, old = namespace(self, parameters), self.peaks
         gains = xp.exp(HEIGHT_SPREAD * parameters.heights)
+        lower = xp.minimum(parameters.widths.max(1) + 1, 0)
         peaks = old._replace(
             factors=old.factors * xp.sqrt(gains)[:, None],
-            widths=old.widths / xp.sqrt(gains.mean(1)),
+            widths=old.widths * xp.exp(WIDTH_SPREAD * lower) / xp.sqrt(gains.mean(1)),
         )
-        return self._replace(peaks=peaks), parameters._replace(heights=0 * gains)
+        return self._replace(peaks=peaks), parameters._replace(
+            heights=0 * gains, widths=parameters.widths - lower[:, None]
+        )
 
     def precisions(self, like: Parameters, weights: Float[Either, "groups"]) -> Parameters:
         """The priors', given λ for each channel's power and then one for all links."""
@@ -225,6 +231,12 @@ class Components(NamedTuple):
         """T Tᴴ. A peak's is its covariance."""
         roots = self.scaled @ self.mixing
         return roots @ adjoint(roots)
+
+    def is_crowded(self) -> Bool[Either, "q"]:
+        """Whether each peak nearly touches another."""
+        apart = abs(self.frequencies[:, None] - self.frequencies)
+        apart = (apart - 2 * (self.widths[:, None] + self.widths)) * self.model.reach
+        return ((apart < _NEAR).all(-1) & self.model.peaks.is_used).sum(1) > 1
 
     def peak_tables(self, lags: Lags) -> Tables:
         """The peaks' functions, in the form of the background's."""

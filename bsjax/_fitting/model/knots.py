@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from bsjax._arrays import Either
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
-from bsjax._linalg.portable import Either, namespace, repeat
+from bsjax._linalg.portable import namespace, repeat
 from bsjax._splines.bspline import portable_basis_values
 
 DEGREE = 3
@@ -27,9 +28,8 @@ _KNOTS_PER_OCTAVE = 1.5  # knots for each such factor
 _LOWEST_CYCLES, _KNOTS_PER_LOW_OCTAVE = 0.02, 1.0
 _LARGE_FIELD = 2**18  # values that pay for a third more knots
 _FIELD_INTERVALS = 12  # the fewest on each side of zero
-# The power of a field's spectrum that draws knots, and the most that one cycle of the record gets.
-_FLATTENING, _LARGEST_SHARE = 0.5, 0.07
-_POWER_PULL = 1.5  # how many knots it draws for each one that is evenly spaced
+_POWER_PULL = 2.0  # how many knots a field's power draws for each one that is evenly spaced
+_CLOSEST_IN_FIELD = 0.9  # in cycles for each record
 
 
 def is_signed(data: Observations, axis: int) -> bool:
@@ -86,19 +86,27 @@ def _most_functions(data: Observations) -> int:
     return min(most, max(_MOST_POWERS // data.channels, 16))
 
 
-def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"], reach: Any) -> Either:
-    """From 0 to 1: how much of a gridded field's power along this axis lies below each frequency.
+def _capped(steps: Float[Either, "n"], most_shares: Float[Either, "n"]) -> Float[Either, "n+1"]:
+    """The running share of these steps, from 0 to 1, with each held to about its most."""
+    xp = namespace(steps, most_shares)
+    for _ in range(3):
+        steps = xp.minimum(steps, steps.sum() * most_shares)
+    return xp.pad(xp.cumsum(steps), (1, 0)) / steps.sum()
 
-    What lies above the typical level is flattened, and capped where it asks for unresolved detail.
+
+def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
+    """From 0 to 1: how much of a gridded field's raised power on this axis is below each frequency.
+
+    Only what falls away from zero counts, since a peak gets knots of its own. A ridge must be
+    followed as far as it stands above the typical level, however little power it has left there.
     """
     xp, length = namespace(data.values), data.shape[axis]
-    rows = xp.moveaxis(data.values, axis, -1).reshape(-1, length) * cosine_taper(length, 0.2)
+    rows = xp.moveaxis(data.values, axis, -1).reshape(-1, length) * cosine_taper(length, 1.0)
     power = (abs(xp.fft.fft(rows)) ** 2).sum(0)
     index = np.arange(length // 2 + 1)
     power = power[index] + power[-index]
-    density = xp.maximum(power - 2 * xp.median(power), 1e-9 * power.mean()) ** _FLATTENING
-    for _ in range(3):
-        density = xp.minimum(density, _LARGEST_SHARE * density.sum() * reach / length)
+    falling = -xp.maximum.accumulate(-power)
+    density = xp.sqrt(xp.maximum(xp.log(falling / (2 * xp.median(power))), 1e-9))
     mass = xp.pad(xp.cumsum(density[1:] + density[:-1]), (1, 0))
     return xp.nan_to_num(xp.interp(omega, index / length, mass / mass[-1]))  # one row has none
 
@@ -111,7 +119,7 @@ def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Ei
     """
     is_grid, count = data.spacing is not None, math.prod(data.shape)
     xp, upper = namespace(reach, data.values if data.ndim > 1 else None), 0.5 if is_grid else 1.0
-    sides = np.array(data.shape if is_grid else [count ** (1 / data.ndim)] * data.ndim)
+    sides = np.array(reach if is_grid else [count ** (1 / data.ndim)] * data.ndim)
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
     if data.ndim > 1:  # however few the data, a tilted pilot needs many on both axes
@@ -128,9 +136,8 @@ def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Ei
         omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * reach[axis])) / reach[axis]
         measure = xp.arcsinh(omega * reach[axis]) + _EVEN_OCTAVES * omega / upper
         if data.spacing is not None and data.ndim > 1:
-            measure = measure / measure[-1] + _POWER_PULL * _mass_below(
-                data, axis, omega, reach[axis]
-            )
+            steps = xp.diff(measure / measure[-1] + _POWER_PULL * _mass_below(data, axis, omega))
+            measure = _capped(steps, xp.diff(omega) * reach[axis] / (_CLOSEST_IN_FIELD * half))
         inner = xp.interp(measure[-1] * np.arange(half) / half, measure, omega)
         edges = xp.append(inner, upper)
         edges = xp.concatenate([-edges[:0:-1], edges]) if signed[axis] else edges
@@ -155,11 +162,9 @@ def pilot_knots(
     wanted = 2.6 * len(data.values) ** 0.45 * (1.6 if signed else 1)
     count = max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)
     steps = xp.diff(spacing_measure(turns, logs, length))
-    for _ in range(3):  # knots much closer than 1 / length could not be told apart
-        steps = xp.minimum(steps, steps.sum() * xp.diff(turns) * length / (_CLOSEST * count))
-    inner = xp.interp(
-        np.arange(1, count) / count, xp.pad(xp.cumsum(steps), (1, 0)) / steps.sum(), turns
-    )
+    # Knots much closer than 1 / length could not be told apart.
+    measure = _capped(steps, xp.diff(turns) * length / (_CLOSEST * count))
+    inner = xp.interp(np.arange(1, count) / count, measure, turns)
     return closed_knots(xp.concatenate([np.array([-0.5 * signed]), inner, np.array([0.5])]), signed)
 
 
@@ -172,4 +177,6 @@ def deepened(knots: Float[Either, "K"], signed: bool, length: Any) -> Float[Eith
     more = _KNOTS_PER_LOW_OCTAVE * xp.arcsinh(fine * length / _LOWEST_CYCLES)
     measure = counts + more - _KNOTS_PER_LOW_OCTAVE * xp.arcsinh(fine * length / 4)
     even = measure[0] + (measure[-1] - measure[0]) * np.linspace(0, 1, len(edges))[1:-1]
-    return closed_knots(xp.concatenate([edges[:1], xp.interp(even, measure, fine), edges[-1:]]), signed)
+    return closed_knots(
+        xp.concatenate([edges[:1], xp.interp(even, measure, fine), edges[-1:]]), signed
+    )

@@ -1,6 +1,6 @@
 """The Matérn pilot: log S(ω) = −α log(κ² + ‖Aω‖²), where A stretches and tilts.
 
-Frequencies are in cycles per typical gap. Each parameter is in units of its normal prior.
+A gridded field adds a white part, which at given points is the estimated noise. Frequencies are in cycles per typical gap. Each parameter is in units of its normal prior.
 """
 
 import math
@@ -8,7 +8,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from bsjax._linalg.portable import Either, namespace
+from bsjax._arrays import Either
+from bsjax._linalg.portable import namespace
 
 # The spectrum keeps its level at this frequency, which the data fix whatever its shape.
 _PIVOT = 0.15
@@ -18,16 +19,17 @@ _SERIES_POWER, _SERIES_POWER_SPREAD = 1.0, 0.7
 _SMOOTHNESS, _POWER_SPREAD = 0.8, 0.3
 _CORNER_SPREAD = 2.0
 _STRETCH_SPREAD, _TILT_SPREAD = 0.42, 0.6
+_MEDIAN_WHITE, _WHITE_SPREAD = -3.0, 3.0  # its logarithm, against the level at the pivot
 
 
-def parameter_count(ndim: int) -> int:
+def _shape_count(ndim: int) -> int:
     """κ, α, and in space A's lower triangle."""
     return 2 + (ndim > 1) * ndim * (ndim + 1) // 2
 
 
-def start(ndim: int) -> Float[np.ndarray, "p"]:
+def start(ndim: int, has_white: bool) -> Float[np.ndarray, "p"]:
     """Those of a flattish spectrum, as Newton's steps lower a power faster than they raise it."""
-    return 1.0 * (np.arange(parameter_count(ndim)) == 0) * (ndim == 1)
+    return 1.0 * (np.arange(_shape_count(ndim) + has_white) == 0) * (ndim == 1)
 
 
 def log_spectrum(
@@ -45,7 +47,7 @@ def log_spectrum(
     power, radii, changes = median * xp.exp(spread * parameters[1]), omega**2, omega[:, :0]
     if ndim > 1:
         rows, columns = np.tril_indices(ndim, -1)
-        tilts = _TILT_SPREAD * parameters[2 + ndim :] * omega[:, columns]
+        tilts = _TILT_SPREAD * parameters[2 + ndim : _shape_count(ndim)] * omega[:, columns]
         tilted = omega + tilts @ np.eye(ndim)[rows]
         stretches = xp.exp(2 * _STRETCH_SPREAD * parameters[2 : 2 + ndim])
         radii = stretches * tilted**2
@@ -54,4 +56,9 @@ def log_spectrum(
     total, at_pivot = corner + radii.sum(1, keepdims=True), corner + _PIVOT**2
     logs = -power * xp.log(total / at_pivot)
     by_corner = -2 * _CORNER_SPREAD * power * corner * (1 / total - 1 / at_pivot)
-    return logs[:, 0], xp.concatenate([by_corner, spread * logs, -power * changes / total], 1)
+    slopes = xp.concatenate([by_corner, spread * logs, -power * changes / total], 1)
+    if len(parameters) == _shape_count(ndim):
+        return logs[:, 0], slopes
+    both = xp.logaddexp(logs, _MEDIAN_WHITE + _WHITE_SPREAD * parameters[-1])
+    share = xp.exp(logs - both)
+    return both[:, 0], xp.concatenate([share * slopes, (1 - share) * _WHITE_SPREAD], 1)

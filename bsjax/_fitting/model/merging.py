@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Inexact
 
+from bsjax._arrays import Either
 from bsjax._data.observations import Observations
 from bsjax._fitting.model.components import Components
 from bsjax._fitting.model.knots import DEGREE
@@ -13,7 +14,7 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
-from bsjax._linalg.portable import Either, namespace
+from bsjax._linalg.portable import namespace
 from bsjax._splines.cardinal import KNOTS
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import windows

@@ -10,18 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._fitting.model.components import WIDTH_SPREAD, Components, PeakPriors
 from bsjax._fitting.model.residuals import Band, Residuals
 from bsjax._fitting.objective.interface import Objective
-from bsjax._linalg.portable import (
-    Either,
-    adjoint,
-    choose,
-    diagonal,
-    factor,
-    inverse_factor,
-    namespace,
-)
+from bsjax._linalg.portable import choose, factor, inverse_factor, namespace
 
 # Candidates are 1, 3, 9, … independent frequencies wide, up to this share of the band.
 _WIDEST_SHARE, _MOST_WIDTHS = 1 / 12, 6

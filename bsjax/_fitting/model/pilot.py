@@ -8,20 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from bsjax._arrays import Either, diagonal
 from bsjax._data.observations import Observations
 from bsjax._fitting.model.arma import Pooled, fit_arma
 from bsjax._fitting.model.autoregression import Autoregressions
 from bsjax._fitting.model.knots import centres_of, is_signed, pilot_knots, spacing_measure
-from bsjax._linalg.portable import (
-    Either,
-    diagonal,
-    eigh,
-    interpolate,
-    map_rows,
-    namespace,
-    segment_sum,
-    softmax,
-)
+from bsjax._linalg.portable import eigh, interpolate, map_rows, namespace, segment_sum, softmax
 
 _MOST_BINS = 384
 _MOST_DIRECTIONS = 24

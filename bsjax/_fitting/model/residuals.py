@@ -10,15 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from bsjax._arrays import Either, adjoint
 from bsjax._fitting.objective.blocks import Blocks
 from bsjax._fitting.objective.interface import Objective
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import (
-    Either,
-    adjoint,
-    inverse_factor,
-    namespace,
-)
+from bsjax._linalg.portable import inverse_factor, namespace
 
 # Uneven times have no Nyquist frequency. They are searched for this many cycles for each value, up
 # to the first number in all; and for one cycle for each value, up to the second.

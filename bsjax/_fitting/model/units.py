@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from bsjax._arrays import Either
 from bsjax._data.observations import Observations
 from bsjax._fitting.model.autoregression import Autoregressions
 from bsjax._inference.neighbours import nearest_neighbours
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import Either, namespace, segment_sum
+from bsjax._linalg.portable import namespace, segment_sum
 
 # Points that are closer than this share of a typical gap are at one site.
 _SAME_SITE = 1e-6

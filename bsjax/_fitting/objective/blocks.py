@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, columns_of
 from bsjax._fitting.objective.lags import CHUNK_VALUES, Lags, row_products
 from bsjax._inference.neighbours import blocks_with_neighbours
 from bsjax._linalg.portable import (
-    Either,
-    adjoint,
-    diagonal,
     inverse_factor,
     map_rows,
     namespace,

@@ -16,9 +16,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
+from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.lags import Lags, Tables
-from bsjax._linalg.portable import Either, adjoint, diagonal, inverse_factor, namespace
+from bsjax._linalg.portable import inverse_factor, namespace
 
 
 class Regression(NamedTuple):

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
-from bsjax._linalg.portable import Either, map_rows, namespace, segment_sum, sum_rows
+from bsjax._arrays import Either
+from bsjax._linalg.portable import map_rows, namespace, segment_sum, sum_rows
 from bsjax._splines.cardinal import cardinal
 
 CHUNK_VALUES = 2**18

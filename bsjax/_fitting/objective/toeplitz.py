@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, columns_of
 from bsjax._fitting.objective.lags import Lags
 from bsjax._inference.toeplitz import Factorisation, Toeplitz
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import Either, adjoint, diagonal, inverse_factor, map_rows, namespace
+from bsjax._linalg.portable import inverse_factor, map_rows, namespace
 from bsjax._linalg.schur import padded_length
 
 # The solver is the one part of a fit that is compiled, so data are padded to few sizes.

@@ -9,19 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
+from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
 from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, Regression
 from bsjax._fitting.objective.lags import Lags, row_products
-from bsjax._linalg.portable import (
-    Either,
-    adjoint,
-    diagonal,
-    inverse_factor,
-    namespace,
-    real_gram,
-    sum_rows,
-)
+from bsjax._linalg.portable import inverse_factor, namespace, real_gram, sum_rows
 
 # A segment has at most this length, and this many entries in its periodogram.
 _LONGEST_SEGMENT, _LARGEST_SEGMENT = 2**15, 2**19

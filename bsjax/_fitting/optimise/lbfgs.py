@@ -4,13 +4,10 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float, Int
 
+from bsjax._arrays import Either
 from bsjax._fitting.model.components import HEIGHT_SPREAD, WIDTH_SPREAD
 from bsjax._fitting.optimise.posterior import Information, Point, Start, Task, point_at
-from bsjax._linalg.portable import (
-    Either,
-    cond,
-    while_loop,
-)
+from bsjax._linalg.portable import cond, while_loop
 
 STEPS_PER_ROUND = 8
 _MOST_BACKTRACKS = 6

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from bsjax._arrays import Either, diagonal
 from bsjax._fitting.objective.interface import Regression
 from bsjax._fitting.optimise.lbfgs import STEPS_PER_ROUND, climb
 from bsjax._fitting.optimise.posterior import (
@@ -21,15 +22,9 @@ from bsjax._fitting.optimise.posterior import (
     point_at,
 )
 from bsjax._fitting.optimise.weights import Weighing, likeliest_weights
-from bsjax._linalg.portable import (
-    Either,
-    choose,
-    cond,
-    diagonal,
-    while_loop,
-)
+from bsjax._linalg.portable import choose, cond, while_loop
 
-_MOST_PILOT_STEPS = 8  # a round that starts after so many is the last of the Matérn alone
+_MOST_PILOT_STEPS = 32  # a round that starts after so many is the last of the Matérn alone
 _SETTLED_WEIGHT = 0.3  # a change in log λ that no longer matters
 # The quadratic model says where λ belongs only once each parameter has less than this to gain.
 _NEARLY_LEVEL = 0.1

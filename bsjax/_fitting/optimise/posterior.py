@@ -6,14 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bsjax._arrays import Either, diagonal
 from bsjax._fitting.model.components import WIDTH_SPREAD, Model, Parameters
 from bsjax._fitting.objective.interface import Evaluation, Objective
-from bsjax._linalg.portable import (
-    Either,
-    diagonal,
-    inverse_factor,
-    namespace,
-)
+from bsjax._linalg.portable import inverse_factor, namespace
 
 
 class Task(NamedTuple):

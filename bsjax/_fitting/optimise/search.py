@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bsjax._arrays import Either
 from bsjax._fitting.model.components import PeakPriors
 from bsjax._fitting.model.peaks import Candidates, propose
 from bsjax._fitting.model.residuals import Band, Residuals
 from bsjax._fitting.optimise.newton import Aim, Optimum, maximise
 from bsjax._fitting.optimise.posterior import Start, Task
-from bsjax._linalg.portable import Either, choose, cond, placeholder, while_loop
+from bsjax._linalg.portable import choose, cond, placeholder, while_loop
 
 # Log-likelihoods that may be left to gain: in a model that is compared, and in the last one.
 _ROUGH, _FINE = 0.1, 1e-3
@@ -25,8 +26,7 @@ _ROUGH_STEPS, _FINE_STEPS = 48, 200
 _MOST_REFUSALS = 2
 # A peak whose removal loses this much more, for each channel, than it cost to find is needed.
 _PLAINLY_NEEDED = 5.0
-# A peak with this log-evidence stays, unless another comes within this many cycles for each record.
-CLEAR, _NEAR = 5.0, 1.0
+CLEAR = 5.0  # a peak with this log-evidence stays, unless it is crowded
 # What a trial fits: a rival, or the best model with one more peak, with one fewer, or as it is.
 _RIVAL, _MORE, _FEWER, _LAST = range(4)
 
@@ -114,11 +114,7 @@ def _next_rival(xp: Any, rivals: Sequence[Start], state: _State) -> _Trial:
 def _one_fewer(xp: Any, state: _State, ran_out: Any) -> _Trial:
     """Without the next doubtful peak, from the last to the first, or else the last trial."""
     start = state.found.best.start
-    parts, is_used = start.model.at(start.parameters), start.model.peaks.is_used
-    apart = abs(parts.frequencies[:, None] - parts.frequencies) - 2 * (
-        parts.widths[:, None] + parts.widths
-    )
-    is_crowded = ((apart * start.model.reach < _NEAR).all(-1) & is_used).sum(1) > 1
+    is_used, is_crowded = start.model.peaks.is_used, start.model.at(start.parameters).is_crowded()
     rows = np.arange(len(is_used))
     is_doubtful = is_used & (is_crowded | (start.model.peaks.log_evidence < CLEAR))
     row = xp.max(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bsjax._arrays import Either
 from bsjax._fitting.model import backgrounds
 from bsjax._fitting.model.components import Model
 from bsjax._fitting.model.peaks import no_peaks
@@ -14,7 +15,6 @@ from bsjax._fitting.optimise.newton import Optimum
 from bsjax._fitting.optimise.posterior import Start, Task
 from bsjax._fitting.optimise.search import CLEAR, Growth, Search, search, without_peaks
 from bsjax._limits import MAX_PEAKS, TRACED_PEAKS
-from bsjax._linalg.portable import Either
 
 _COARSE_WEIGHT = 10.0  # stiff enough that the background cannot stand in for a peak
 _FIRST_WEIGHT, _LEAST_WEIGHT = 30.0, 1e-4
@@ -33,26 +33,54 @@ def _start(task: Task, model: Model, weight: Any) -> Start:
     return Start(model, model.origin(task.learn_noise), weights, xp.asarray(weight is None))
 
 
-def _rivals(
-    task: Task, band: Band, found: Optimum, is_dropped: Bool[Either, "q"], weight: Any
+def _afresh(task: Task, start: Start, first: Start) -> Start:
+    """These peaks over the first background, before its pilot was fitted to their power too."""
+    old, size = start.parameters, len(start.parameters.departures)
+    links = task.objective.xp.concatenate([0 * old.links[:size], old.links[size:]])
+    return start._replace(
+        model=start.model._replace(background=first.model.background),
+        parameters=old._replace(
+            departures=first.parameters.departures, pilot=first.parameters.pilot, links=links
+        ),
+    )
+
+
+def _finer(
+    task: Task, found: Start, residuals: Residuals, is_dropped: Bool[Either, "q"], weight: Any
 ) -> list[Start]:
-    """The model without some peaks. A gridded series gets finer backgrounds beneath the rest."""
+    """A gridded series' model without some peaks, and with finer backgrounds beneath the rest."""
     objective, data = task.objective, task.objective.data
-    model, old, *_ = without_peaks(objective.xp, found.start.recentred(), is_dropped)
-    if data.spacing is None or data.ndim > 1:
-        return [_start(task, model, weight)._replace(parameters=old)]
-    parts = found.start.model.at(found.start.parameters)
-    residuals = Residuals.of(objective, band, found.slope, found.precision)
+    model, old, *_ = without_peaks(objective.xp, found, is_dropped)
+    parts = found.model.at(found.parameters)
     power = backgrounds.background_periodogram(data, parts, residuals, is_dropped)
     pilot, starts = fit_pilot(data, power, int(objective.reach[0])), []
-    for rival in backgrounds.rivals_on(objective, pilot, model, old)[
-        : None if weight is None else 1
-    ]:
+    rivals = backgrounds.rivals_on(objective, pilot, model, old)
+    for rival in rivals if weight is None else rivals[:1]:
         links = objective.xp.concatenate([rival.links, old.links[len(old.departures) :]])
         parameters = old._replace(departures=rival.departures, pilot=rival.pilot, links=links)
         start = _start(task, model._replace(background=rival.background), weight)
         starts.append(start._replace(parameters=parameters))
     return starts
+
+
+def _rivals(task: Task, growth: Growth, first: Start, found: Optimum, weight: Any) -> list[Start]:
+    """The second search's. What looked like peaks may be the shape of a better background."""
+    objective, xp, start = task.objective, task.objective.xp, found.start.recentred()
+    peaks, parts = start.model.peaks, start.model.at(start.parameters)
+    is_free = peaks.is_used & (np.arange(len(peaks.is_used)) >= len(growth.named))
+    is_wide, is_weak = (parts.widths * objective.reach).max(1) > _SHARP, peaks.log_evidence < CLEAR
+    # In a field it is a row of peaks that may be a tilted ridge.
+    is_doubtful = is_free & (is_weak | is_wide & (objective.data.ndim == 1 or parts.is_crowded()))
+    if objective.data.spacing is not None and objective.data.ndim == 1:
+        residuals = Residuals.of(objective, growth.band, found.slope, found.precision)
+        choices = [is_free & False, is_doubtful][: 1 + (xp is not np or is_doubtful.any())]
+        return [s for own in choices for s in _finer(task, start, residuals, own, weight)]
+    start = _start(task, start.model, weight)._replace(parameters=start.parameters)
+    if xp is np and not is_free.any():
+        return [start]
+    # A field's row would beat a background that has yet to grow peaks beyond its knots' reach.
+    fresh = _afresh(task, without_peaks(xp, start, is_doubtful), first)
+    return [fresh] if objective.data.ndim > 1 else [start, fresh]
 
 
 def select(task: Task, named: Float[Either, "k D"], limit: Any, weight: Any) -> Search:
@@ -65,15 +93,7 @@ def select(task: Task, named: Float[Either, "k D"], limit: Any, weight: Any) -> 
     first = _start(task, Model(background, peaks, objective.reach), _COARSE_WEIGHT)
     first = first._replace(parameters=first.parameters._replace(pilot=background.anchor))
     found = search(task, [first], growth, None)
-
-    # What looked like peaks on a stiff background may be the shape of a better one.
-    model, parameters, *_ = found.best.start
-    is_wide = (model.at(parameters).widths * model.reach).max(1) > _SHARP
-    is_doubtful = model.peaks.is_used & (is_wide | (model.peaks.log_evidence < CLEAR))
-    is_doubtful &= np.arange(len(is_wide)) >= len(named)
-    rivals = _rivals(task, growth.band, found.best, is_doubtful & False, weight)
-    if xp is not np or is_doubtful.any():
-        rivals += _rivals(task, growth.band, found.best, is_doubtful, weight)
+    rivals = _rivals(task, growth, first, found.best, weight)
     last = search(task, rivals, growth._replace(least_promise=0.0), found)
     # A finer background hides a peak that found no room, so the first search's verdict stands.
     is_full = last.best.start.model.peaks.is_used.sum() == room

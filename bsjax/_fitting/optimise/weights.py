@@ -5,15 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from bsjax._arrays import Either
 from bsjax._fitting.model.components import Parameters
 from bsjax._fitting.optimise.posterior import Information, Start
 from bsjax._fitting.optimise.smoothing import LOG_WEIGHTS, WEIGHT_POWER
-from bsjax._linalg.portable import (
-    Either,
-    eigh,
-    namespace,
-    softmax,
-)
+from bsjax._linalg.portable import eigh, namespace, softmax
 
 _MOST_WEIGHT_UPDATES = 12
 _LONGEST_STRIDE = 6.0  # of log λ, upward; its first move downward is at most half of this

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from bsjax._linalg.portable import Either, namespace, segment_sum
+from bsjax._arrays import Either
+from bsjax._linalg.portable import namespace, segment_sum
 
 
 def excess_deviance(weighted_ratios: Any, weights: Any) -> Any:

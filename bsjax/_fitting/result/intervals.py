@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Inexact
 
-from bsjax._linalg.portable import Either, diagonal, namespace
+from bsjax._arrays import Either, diagonal
+from bsjax._linalg.portable import namespace
 
 # The ACF at long lags is made of fine detail in the spectrum, which smoothing removes whether or
 # not it is there. So its intervals come from a penalty that is this many times weaker.

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Inexact
 
+from bsjax._arrays import Either, diagonal
 from bsjax._data.observations import Observations
 from bsjax._fitting.model.components import Components, Model, Parameters, peak_tables
 from bsjax._fitting.model.knots import DEGREE
@@ -23,16 +24,7 @@ from bsjax._fitting.result.intervals import bounds_from
 from bsjax._inference.prediction.predict import MeanTerms, Prediction, predict_observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
-from bsjax._linalg.portable import (
-    Either,
-    diagonal,
-    map_rows,
-    namespace,
-    on_device,
-    on_host,
-    setting,
-    sum_rows,
-)
+from bsjax._linalg.portable import map_rows, namespace, on_device, on_host, setting, sum_rows
 from bsjax._splines.bspline import portable_basis_values
 from bsjax._splines.cardinal import cardinal, cardinal_slope
 from bsjax._splines.transform import portable_basis_transform

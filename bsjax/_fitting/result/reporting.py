@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from bsjax._arrays import Either, diagonal
 from bsjax._fitting.model.components import Components
 from bsjax._fitting.model.knots import flat_coefficients
 from bsjax._fitting.model.merging import merged_kernel
@@ -19,7 +20,7 @@ from bsjax._fitting.result.diagnostics import flatness
 from bsjax._fitting.result.intervals import ACF_SLACK
 from bsjax._fitting.result.posterior import Peaks, Posterior
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.portable import Either, diagonal, namespace, on_device
+from bsjax._linalg.portable import namespace, on_device
 
 
 def _peaks(parts: Components, standard: Standard, plan: Plan, ran_out: Any) -> Peaks:
