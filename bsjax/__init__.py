@@ -3,6 +3,7 @@
 from bsjax import interop, plot
 from bsjax._data.estimates import empirical_acf, periodogram
 from bsjax._fitting.fit import fit
+from bsjax._fitting.model.mean import Regression
 from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.result.posterior import Peaks
 from bsjax._inference.gaussian import gaussian_log_likelihood
@@ -14,9 +15,9 @@ from bsjax._kernels.kernel import Kernel, partition
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.projection import project
 from bsjax._kernels.refined import HierarchicalKernel, TMeshKernel
-from bsjax._kernels.saving import load, save
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
+from bsjax._saving.files import load, save
 from bsjax._splines.bspline import bspline_basis
 from bsjax._splines.knots import offset_log_knots, uniform_knots
 from bsjax._splines.transform import acf_basis
@@ -30,6 +31,7 @@ __all__ = [
     "MultivariateKernel",
     "Peaks",
     "Prediction",
+    "Regression",
     "SplineKernel",
     "TMeshKernel",
     "TensorProductKernel",

@@ -27,11 +27,13 @@ def is_traced(leaf: Any) -> bool:
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """`value` on the host, or None if it is traced or spread over several processes."""
+    """`value` on the host, or None if it is traced or split between several processes."""
     for leaf in jax.tree.leaves(value):
         if is_traced(leaf):
             return None
-        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
             return None
     return np.asarray(value)
 

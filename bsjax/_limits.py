@@ -1,5 +1,7 @@
 """Sizes past which bsjax refuses at once, rather than run out of digits or memory."""
 
+import numpy as np
+
 MAX_DEGREE = 20
 # One float64 matrix of this size takes 2 GiB, and a likelihood gradient holds several.
 MAX_DENSE_ROWS = 16_384
@@ -33,3 +35,11 @@ def check_grid(name: str, values: int, alternative: str) -> None:
             f"{name} has {values:,} values, past the grid limit of {MAX_GRID_VALUES:,}. "
             f"{alternative}"
         )
+
+
+def rescaling(dtype: np.dtype) -> str:
+    """The remedy for values that this precision cannot hold."""
+    wider = ", or use float64: turn on jax_enable_x64, and pass float64 data" * (
+        dtype == np.float32
+    )
+    return f"Rescale it{wider}."

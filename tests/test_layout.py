@@ -6,7 +6,7 @@ import pathlib
 import pytest
 
 PACKAGE = pathlib.Path(__file__).parent.parent / "bsjax"
-LAYERS = ["_linalg", "_splines", "_data", "_kernels", "_inference", "plot", "_fitting"]
+LAYERS = ["_linalg", "_splines", "_data", "_kernels", "_inference", "plot", "_fitting", "_saving"]
 FRONT_ENDS = ["interop", "demo", "__init__"]
 MODULES = sorted(PACKAGE.rglob("*.py"))
 

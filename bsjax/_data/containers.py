@@ -1,4 +1,4 @@
-"""Unwrapping lists, masked arrays, pandas and xarray objects, without importing either."""
+"""Unwrapping lists, masked arrays, data frames and xarray objects."""
 
 import dataclasses
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from bsjax._arrays import numeric
-from bsjax._data.times import Clock, as_times
+from bsjax._data import frames
+from bsjax._data.clocks import Clock
+from bsjax._data.times import as_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +44,11 @@ def _text(label: Any) -> str | None:
 
 def plain_values(name: str, data: Any) -> Any:
     """The numbers in `data`, with NaN for each entry that it marks as missing."""
+    if (frame := frames.wrapped(data)) is not None:
+        own = [frames.numbers(name, column) for column in frames.columns(frame)]
+        return np.stack(own, 1) if len(frame.shape) > 1 else own[0]
+    if hasattr(data, "ncattrs"):  # a netCDF variable has its mask only when it is sliced
+        data = data[...]
     if isinstance(data, np.ma.MaskedArray):
         numeric(name, data.data, allow_complex=True)
         return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(float), np.nan)
@@ -53,7 +60,9 @@ def plain_values(name: str, data: Any) -> Any:
                     f"{name} must hold numbers, but its column {column!r} has dtype {dtype}. "
                     "Drop it, convert it, or make it the index."
                 )
-        plain = [getattr(dtype, "numpy_dtype", dtype) for _, dtype in columns]
+        plain = [
+            getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for _, dtype in columns
+        ]
         floats = [dtype if dtype.kind in "fc" else float for dtype in plain]
         return data.to_numpy(dtype=np.result_type(np.float32, *floats), na_value=np.nan)
     if hasattr(data, "data_vars"):
@@ -85,10 +94,10 @@ def _coordinate(data: Any, dimension: Any) -> Any:
     if index is not None and not np.array_equal(index, np.arange(len(index))):
         return index
     others = ((name, each) for name, each in data.coords.items() if name != dimension)
-    along = {str(name): each.values for name, each in others if each.dims == (dimension,)}
+    along = {str(name): each for name, each in others if each.dims == (dimension,)}
     for name, values in along.items():
         if as_times(values) is not None or (name.lower() == "time" and values.dtype.kind in "iuf"):
-            return values
+            return values.to_index()
     numbers = tuple(name for name, values in along.items() if values.dtype.kind in "iuf")
     return Unindexed(numbers) if index is None and numbers else index
 
@@ -96,14 +105,16 @@ def _coordinate(data: Any, dimension: Any) -> Any:
 def _indexes(data: Any) -> list[Any]:
     if hasattr(data, "iloc"):
         return list(data.axes)
-    return list(data.indexes.values()) if hasattr(data, "dims") else []
+    return list(data.indexes.values()) if hasattr(data, "indexes") else []
 
 
 def check_same_order(name: str, data: Any, coordinates: tuple[Any, ...]) -> None:
     """Raise if `data` has y's labels in another order: its values are matched by position."""
     for own in _indexes(data):
         for other in coordinates:
-            is_comparable = hasattr(other, "isin") and len(own) == len(other)
+            is_comparable = (
+                hasattr(other, "isin") and hasattr(other, "equals") and len(own) == len(other)
+            )
             if is_comparable and not own.equals(other) and own.isin(other).all():
                 raise ValueError(
                     f"{name} has y's labels in another order, and would be matched to y by "
@@ -117,15 +128,33 @@ def _holds_shuffled_row_numbers(index: Any) -> bool:
     return bool(index.is_unique and index.min() == 0 and index.max() == len(index) - 1)
 
 
-def unwrap(name: str, data: Any) -> Unwrapped:
-    """Split `data` into its numbers, names and coordinates."""
+def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
+    """A frame without an index is placed by its one column of times, if it has one."""
+    if len(frame.shape) == 1:
+        return Unwrapped(frames.numbers(name, frame), frame.name or None)
+    times = [column for column in frames.columns(frame) if column.dtype.is_temporal()]
+    index = times[0] if is_placed and len(times) == 1 and frame.shape[1] > 1 else None
+    kept = [own for own in frames.columns(frame) if index is None or own.name != index.name]
+    values = np.stack([frames.numbers(name, column) for column in kept], 1)
+    names = np.array([column.name for column in kept], object)
+    if index is None:
+        return Unwrapped(values, None, (None, None), (None, names))
+    if len(kept) == 1:
+        return Unwrapped(values[:, 0], kept[0].name, (index.name,), (index.to_native(),))
+    return Unwrapped(values, None, (index.name, None), (index.to_native(), names))
+
+
+def unwrap(name: str, data: Any, is_placed: bool = True) -> Unwrapped:
+    """Split `data` into its numbers, names and coordinates, which may have to place them."""
+    if (frame := frames.wrapped(data)) is not None:
+        return _unwrap_frame(name, frame, is_placed)
     values = plain_values(name, data)
     if hasattr(data, "iloc"):
-        if data.index.nlevels > 1:
+        if is_placed and data.index.nlevels > 1:
             raise ValueError(
                 f"{name} has a MultiIndex. Unstack it, or pass {name}.to_numpy() with x=."
             )
-        if _holds_shuffled_row_numbers(data.index):
+        if is_placed and _holds_shuffled_row_numbers(data.index):
             raise ValueError(
                 f"{name} has the row numbers for its index, out of order, as after sorting its "
                 "rows. Use reset_index(drop=True) to take the rows as they stand, or name the "
@@ -134,7 +163,7 @@ def unwrap(name: str, data: Any) -> Unwrapped:
         if data.ndim == 1:
             return Unwrapped(values, _text(data.name), (_text(data.index.name),), (data.index,))
         return Unwrapped(values, None, (_text(data.index.name), None), (data.index, data.columns))
-    if hasattr(data, "dims"):
+    if hasattr(data, "coords"):
         coordinates = tuple(_coordinate(data, dimension) for dimension in data.dims)
         return Unwrapped(values, _text(data.name), tuple(map(str, data.dims)), coordinates)
     return Unwrapped(values)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,9 @@ from bsjax._arrays import concrete, nan_unless, numeric, with_precision
 from bsjax._data.containers import check_same_order, plain_values
 from bsjax._data.points import flip, measured_from
 from bsjax._data.reading import Data
-from bsjax._limits import TRACED_MISSING
+from bsjax._limits import TRACED_MISSING, rescaling
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.portable import namespace, on_device, on_host
 
 
 class Observations(eqx.Module):
@@ -30,11 +31,31 @@ class Observations(eqx.Module):
     # Zero, a round bound on the number missing, or None if that is traced.
     # Rounding it up lets data with other gaps share compiled code.
     most_missing: int | None = eqx.field(static=True)
+    # Independent records of one shape lie end to end along the first axis.
+    records: int = eqx.field(static=True, default=1)
+    is_alike: bool = eqx.field(static=True, default=True)  # in their points, gaps and noise
+    # Of data that are split between devices, these are some records. All are this many times more.
+    copies: float = eqx.field(static=True, default=1.0)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape without channels."""
         return self.values.shape[:-1]
+
+    @property
+    def record_shape(self) -> tuple[int, ...]:
+        """That of one record."""
+        return (len(self.values) // self.records, *self.shape[1:])
+
+    @property
+    def is_replicated(self) -> bool:
+        """Whether there is more than one record, here or elsewhere."""
+        return self.records * self.copies > 1
+
+    @property
+    def is_stationary_series(self) -> bool:
+        """Whether a record's covariance is block Toeplitz, but for its gaps."""
+        return self.spacing is not None and self.ndim == 1 and self.has_uniform_noise
 
     @property
     def channels(self) -> int:
@@ -72,8 +93,8 @@ class Observations(eqx.Module):
         if self.spacing is None:
             assert self.points is not None
             return self.points
-        index = namespace(self.spacing).indices(self.shape, self.dtype).reshape(self.ndim, -1)
-        return index.T * self.spacing[None]
+        index = namespace(self.spacing).indices((self.records, *self.record_shape), self.dtype)
+        return index[1:].reshape(self.ndim, -1).T * self.spacing[None]
 
     def rows(self) -> tuple[Inexact[Array, "n M"], Bool[Array, "n M"], Float[Array, "n M"]]:
         """The values, whether each is observed, and its noise, with one row for each point."""
@@ -95,7 +116,59 @@ class Observations(eqx.Module):
         """The same data, with each point given."""
         values, observed, noise = self.rows()
         noise = self.noise if self.has_uniform_noise else noise
-        return Observations(values, observed, noise, None, self.locations(), self.most_missing)
+        return dataclasses.replace(
+            self,
+            values=values,
+            observed=observed,
+            noise=noise,
+            spacing=None,
+            points=self.locations(),
+        )
+
+    def _mapped(self, function: Callable[[Any], Any]) -> "Observations":
+        """One record, from a function of each array by record. Concrete arrays stay concrete."""
+
+        def mapped(array: Any) -> Any:
+            own = function(on_host(array).reshape(self.records, -1, *array.shape[1:]))
+            return own if isinstance(array, np.ndarray) else on_device(own, self.dtype)
+
+        observed = mapped(self.observed)
+        return Observations(
+            mapped(self.values),
+            observed,
+            self.noise if self.has_uniform_noise else mapped(self.noise),
+            self.spacing,
+            None if self.points is None else mapped(self.points),
+            round_missing(observed),
+        )
+
+    def record(self, index: Any, shape: tuple[int, ...] = ()) -> "Observations":
+        """One of the records, and of that only so many places on each axis."""
+        if self.records == 1 and not shape:
+            return dataclasses.replace(self, copies=1.0)
+
+        def chosen(array: Any) -> Any:
+            return namespace(array, index).asarray(array)[index][*map(slice, shape)]
+
+        single = self._mapped(chosen)
+        return dataclasses.replace(single, most_missing=0) if self.most_missing == 0 else single
+
+    def spread_out(self) -> "Observations":
+        """All records as one, with as long a gap after each. That is only roughly the same."""
+        if self.records == 1:
+            return self
+
+        def joined(array: Any) -> Any:
+            if self.spacing is not None:
+                array = namespace(array).concatenate([array, array * False], 1)
+            return array.reshape(-1, *array.shape[2:])
+
+        single, points = self._mapped(joined), on_host(self.points)
+        if points is not None:
+            numbers = np.arange(self.records).repeat(self.record_shape[0])
+            starts = np.outer(numbers, 2 * (np.arange(self.ndim) == 0))
+            points = on_device(points + starts * (points.max() - points.min()), self.dtype)
+        return dataclasses.replace(single, points=points, copies=self.copies)
 
     def padded(self, count: int) -> "Observations":
         """A gridded series with unobserved places added to make `count`. No gaps are counted."""
@@ -109,6 +182,20 @@ class Observations(eqx.Module):
     def with_noise(self, noise: Float[Array, "*#shape M"]) -> "Observations":
         """The same data with other noise variances."""
         return eqx.tree_at(lambda data: data.noise, self, noise)
+
+
+def round_missing(observed: Bool[Array, "*shape M"]) -> int | None:
+    """`most_missing` for this mask."""
+    host = concrete(observed)
+    count = None if host is None else int(host.size - host.sum())
+    return fast_length(max(count, 64)) if count else count
+
+
+def _is_alike(records: int, *arrays: Any) -> bool:
+    """Whether every record is known to have the same part of each array."""
+    hosts = (concrete(array) for array in arrays if array is not None and array.ndim > 1)
+    rows = (None if host is None else host.reshape(records, -1) for host in hosts)
+    return records == 1 or all(own is not None and np.all(own == own[0]) for own in rows)
 
 
 def read_noise(
@@ -163,13 +250,13 @@ def with_checked_noise(
     if host is None:
         # Data that are all missing or infinite cannot raise here, so they stay or turn NaN.
         is_nan = jnp.isnan(data.values)
-        observed, count = ~is_nan | is_nan.all(), None
+        observed = ~is_nan | is_nan.all()
         values = jnp.where(observed, jnp.where(jnp.isinf(data.values), jnp.nan, data.values), 0)
     else:
         is_missing = np.isnan(host)
-        values, count = np.where(is_missing, 0, host), int(is_missing.sum())
+        values = np.where(is_missing, 0, host)
         if np.abs(values).max() > math.sqrt(np.finfo(dtype).max):
-            raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
+            raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
         with jax.ensure_compile_time_eval():  # a concrete mask allows a fast neighbour search
             observed = jax.device_put(~is_missing)
     return Observations(
@@ -178,5 +265,7 @@ def with_checked_noise(
         variances,
         None if data.spacing is None else with_precision(data.spacing, dtype),
         None if data.points is None else measured_from(data.origin, data.points, dtype),
-        fast_length(max(count, 64)) if count else count,
+        round_missing(observed),
+        data.records,
+        _is_alike(data.records, observed, variances, data.points),
     )

@@ -75,6 +75,15 @@ def origin_of(points: Any) -> Any:
     return np.zeros(points.shape[1])  # traced floats are rounded already
 
 
+def in_three_parts(origin: Any, dtype: np.dtype) -> Any:
+    """Rows at this precision whose sum is the origin, to all its digits."""
+    parts = []
+    for _ in range(3):
+        parts.append(origin.astype(dtype))
+        origin = origin - parts[-1].astype(origin.dtype)
+    return (np if isinstance(origin, np.ndarray) else jnp).stack(parts)
+
+
 def _split(values: Any, dtype: np.dtype) -> tuple[Array, Array]:
     """A part that the working precision holds exactly, and the rest."""
     if isinstance(values, np.ndarray):

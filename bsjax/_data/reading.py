@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bsjax._arrays import concrete, nan_unless, numeric, precision_of
+from bsjax._data.clocks import Clock, clock_of, coordinate_step, coordinate_values
 from bsjax._data.containers import (
     Labels,
     Unindexed,
@@ -16,15 +17,7 @@ from bsjax._data.containers import (
     unwrap,
 )
 from bsjax._data.points import origin_of, read_points
-from bsjax._data.times import (
-    DAYS,
-    Clock,
-    as_times,
-    clock_for,
-    coordinate_values,
-    regular_step,
-    time_values,
-)
+from bsjax._data.times import as_times
 from bsjax._limits import check_grid
 
 # A shorter last dimension that is labelled by whole numbers may well be numbered channels.
@@ -44,6 +37,7 @@ class Data:
     dtype: np.dtype
     reversed_axes: tuple[int, ...] = ()  # turned round because their coordinate fell
     coordinates: tuple[Any, ...] = ()  # as y's container gave them
+    records: int = 1  # independent ones of one shape, end to end along the first axis
 
     @property
     def ndim(self) -> int:
@@ -88,7 +82,7 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
 
 def read_locations(name: str, x: Any, ndim: int | None, clock: Clock | None) -> Any:
     """Points as an (n, D) array. Times need the `clock` that the data's own times were given."""
-    times = as_times(x, wall_clock=clock != DAYS)
+    times = as_times(x)
     if times is None:
         if clock is not None:
             raise TypeError(
@@ -101,13 +95,7 @@ def read_locations(name: str, x: Any, ndim: int | None, clock: Clock | None) -> 
             f"{name} holds times, but the data were placed by plain numbers. Pass numbers in "
             "the same unit."
         )
-    return read_points(name, time_values(times, clock), ndim)
-
-
-def clock_of(x: Any) -> Clock | None:
-    """How points are read if they are times: the same as for an index."""
-    times = as_times(x, wall_clock=True)
-    return None if times is None else clock_for(np.unique(times))
+    return read_points(name, clock.numbers(name, times), ndim)
 
 
 def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
@@ -149,9 +137,7 @@ def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> dict[str, Any]:
                     "transpose y if these are channels."
                 )
             continue
-        # Days since 1970 are rounded to a third of a microsecond; differences of times are exact.
-        times = as_times(coordinate) if clock == DAYS else None
-        step = regular_step(values if times is None else time_values(times - times[0], DAYS))
+        step = coordinate_step(coordinate, values, clock)
         if step is None and (ndim > 1 or spacing is not None):
             raise ValueError(
                 f"y's coordinate on axis {axis} is not evenly spaced, so it is not a grid. Reindex "
@@ -181,8 +167,9 @@ def _check_layout(
     is_wide = found > math.prod(shape[:axes]) if channels is None else shape[0] == channels != found
     if len(shape) > axes and (is_wide or (count is not None and shape[0] != count == found)):
         raise ValueError(
-            f"y has shape {shape} and looks transposed: channels go on the last axis. Pass y.T, "
-            "or one spacing for each axis if it is a field."
+            f"y has shape {shape} and looks transposed: channels go on the last axis. Pass "
+            "replicates=True if its rows are trials, y.T if they are channels, or one spacing for "
+            "each axis if it is a field."
         )
     if count is not None and shape[0] != count:
         raise ValueError(f"x has {count} points, but y has {shape[0]} rows; they must match.")
@@ -208,9 +195,17 @@ def read_data(
     y: Any, spacing: Any, x: Any, ndim: int | None = None, channels: int | None = None
 ) -> Data:
     """Check the data, against a kernel's D and M where those are given."""
+    data = read_unwrapped(unwrap("y", y), spacing, x, ndim, channels)
+    check_values(data.values)
+    return data
+
+
+def read_unwrapped(
+    found: Unwrapped, spacing: Any, x: Any, ndim: int | None, channels: int | None
+) -> Data:
+    """As `read_data`, but for the checks on the values."""
     if spacing is not None and x is not None:
         raise ValueError("Pass spacing for a grid or x for given points, not both.")
-    found = unwrap("y", y)
     values = found.values
     if values.size == 0:
         raise ValueError(f"y is empty: its shape is {values.shape}.")
@@ -231,7 +226,6 @@ def read_data(
             "clocks": (clock,) * points.shape[1],
         }
         names = (None,) * points.shape[1]
-    check_values(values)
     has_channels = values.ndim > axes
     listed = found.coordinates[-1] if has_channels and found.coordinates else None
     listed = None if isinstance(listed, Unindexed) else listed

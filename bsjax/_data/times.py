@@ -1,109 +1,168 @@
-"""Dates, time spans and other coordinates as numbers."""
+"""Dates and time spans, from whichever library, as instants with a zone or a calendar."""
 
 import datetime
+import re
+import zoneinfo
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bsjax._data import frames
+
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-_MONTHS_IN = {"months": 1, "years": 12}
-_MONTH = np.timedelta64(1, "M")
+_DAY, _EPOCH = np.timedelta64(1, "D"), np.datetime64("1970-01-01")
+# Differences of nanoseconds overflow from 292 years on.
+_LONGEST_IN_NANOSECONDS = 100_000 * _DAY
+UTC, UNNAMED = "UTC", "unnamed"
 
 
-class Clock(NamedTuple):
-    """How times become numbers."""
+class Times(NamedTuple):
+    """datetime64 or timedelta64 values, in UTC if there is a zone; or dates of another calendar."""
 
-    unit: str  # "days", "calendar days", "months" or "years"
-    from_month_end: bool = False  # whether a date counts back from the end of its month
+    values: np.ndarray
+    zone: str | None = None  # a name such as "Europe/Paris", an offset such as "+0530", or UNNAMED
+    calendar: str | None = None  # cftime's name for it
+
+    @property
+    def is_span(self) -> bool:
+        """Whether they are durations."""
+        return self.values.dtype.kind == "m"
+
+    def on_wall(self, zone: str | None) -> "Times":
+        """As the clocks of this zone show them, and so without a zone."""
+        if self.zone is None or zone in {None, UTC, UNNAMED}:
+            return self._replace(zone=None)
+        assert zone is not None
+        is_offset = zone[0] in "+-"
+        rules = (
+            datetime.datetime.strptime(zone, "%z").tzinfo if is_offset else zoneinfo.ZoneInfo(zone)
+        )
+
+        def offsets(instants: np.ndarray) -> np.ndarray:
+            moments = (
+                t and t.replace(tzinfo=datetime.UTC) for t in instants.astype("M8[s]").tolist()
+            )
+            return np.array([t and t.astimezone(rules).utcoffset() for t in moments], "m8[s]")
+
+        # Only the days on which the clocks change are looked up for each value.
+        flat = self.values.ravel()
+        days, day = np.unique(flat.astype("M8[D]"), return_inverse=True)
+        shifts = offsets(days)[day]
+        is_changing = shifts != offsets(days + _DAY)[day]
+        shifts[is_changing] = offsets(flat[is_changing])
+        return Times((flat + shifts).reshape(self.values.shape))
+
+    def days(self) -> np.ndarray:
+        """Since the start of 1970, or for spans since zero."""
+        if self.calendar is None:
+            return (self.values if self.is_span else self.values - _EPOCH) / _DAY
+        epoch = self.values.flat[0].replace(year=1970, month=1, day=1, **_MIDNIGHT)
+        return ((self.values - epoch) / datetime.timedelta(1)).astype(float)
+
+    def in_months(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The month, counted from 1970; the days that have passed of it; and its length."""
+        if self.calendar is not None:
+
+            def parts(t: Any) -> tuple[float, float, float]:
+                passed = (t - t.replace(day=1, **_MIDNIGHT)) / datetime.timedelta(1)
+                return 12 * (t.year - 1970) + t.month - 1, passed, t.daysinmonth
+
+            return np.vectorize(parts, [float] * 3)(self.values)
+        months = self.values.astype("M8[M]")
+        first, following = (
+            own.astype("M8[D]") for own in (months, months + np.timedelta64(1, "M"))
+        )
+        count = np.where(np.isnat(self.values), np.nan, months.astype(np.int64))
+        return count, (self.values - first) / _DAY, (following - first) / _DAY
 
 
-DAYS = Clock("days")
+_MIDNIGHT = {"hour": 0, "minute": 0, "second": 0, "microsecond": 0}
 
 
-def as_times(data: Any, wall_clock: bool = False) -> np.ndarray | None:
-    """`data` as datetime64 or timedelta64 values, or None if it holds no times.
+def _zone_name(zone: Any) -> str:
+    name = (
+        zone if isinstance(zone, str) else getattr(zone, "key", None) or getattr(zone, "zone", None)
+    )
+    if name is None and (offset := zone.utcoffset(None)) is not None:
+        name = datetime.datetime.now(datetime.timezone(offset)).strftime("%z")
+    if name is None:  # dateutil's zones show only the file that they came from
+        found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([\w/+-]+)'\)", repr(zone))
+        name = found[1] if found and found[1] in zoneinfo.available_timezones() else UNNAMED
+    return UTC if name in {"utc", "Etc/UTC", "+0000", "+00:00"} else name
 
-    Times with a zone are given in UTC, or with `wall_clock` as their own clocks show them.
-    """
-    accessor = getattr(data, "dt", data) if hasattr(data, "iloc") else data
+
+def _safe(values: np.ndarray) -> np.ndarray:
+    """In a unit of fixed length, in which differences cannot overflow."""
+    unit, kind = np.datetime_data(values.dtype)[0], values.dtype.kind
+    if unit in {"Y", "M"} and kind == "m":
+        raise TypeError("Time spans in months or years have no fixed length. Pass plain numbers.")
+    if unit in {"Y", "M", "W"}:
+        return values.astype(f"{kind}8[D]")
+    coarse = values[~np.isnat(values)].astype(f"{kind}8[us]") if unit == "ns" else values[None][:0]
+    is_long = coarse.size and np.ptp(coarse) > _LONGEST_IN_NANOSECONDS
+    return values.astype(coarse.dtype) if is_long else values
+
+
+def _from_objects(array: np.ndarray) -> Times | None:
+    items = [getattr(item, "start_time", item) for item in array.flat]  # pandas periods
+    known = [item for item in items if item is not None and item == item]
+    if known and hasattr(known[0], "calendar"):
+        if len({getattr(item, "calendar", None) for item in items}) > 1:
+            raise TypeError("These times are missing in places, or mix calendars. Use only one.")
+        return Times(array, calendar=known[0].calendar)
+    if not known or not all(isinstance(item, _TIME_TYPES) for item in known):
+        return None
+    spans = {isinstance(item, datetime.timedelta | np.timedelta64) for item in known}
+    zones = [getattr(item, "tzinfo", None) for item in known]
+    if len(spans) > 1 or len({zone is None for zone in zones}) > 1:
+        raise TypeError(
+            "These times mix dates with spans, or times that have a zone with times that have "
+            "none. Make them all of one kind."
+        )
+
+    def plain(item: Any) -> Any:
+        if item is None or item != item:
+            return None
+        has_zone = getattr(item, "tzinfo", None) is not None
+        return item.astimezone(datetime.UTC).replace(tzinfo=None) if has_zone else item
+
+    values = np.array(list(map(plain, items)), "m8[us]" if spans.pop() else "M8[us]")
+    return Times(values.reshape(array.shape), None if zones[0] is None else _zone_name(zones[0]))
+
+
+def as_times(data: Any) -> Times | None:
+    """None if `data` holds no times."""
+    if (column := frames.time_column(data)) is not None:
+        return Times(_safe(column[0]), column[1] and _zone_name(column[1]))
+    if hasattr(data, "dims") and hasattr(data, "to_index") and data.dtype.kind in "MO":
+        # xarray's `values` would drop the zone.
+        data = (
+            data.to_index()
+            if data.ndim == 1
+            else data.data
+            if data.ndim
+            else data.expand_dims("_").data
+        )
+    if hasattr(data, "iloc") and data.ndim == 2 and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    accessor, zone = getattr(data, "dt", data) if hasattr(data, "iloc") else data, None
     if hasattr(accessor, "start_time"):  # pandas periods
         data = accessor.start_time
     elif getattr(accessor, "tz", None) is not None:
-        data = accessor.tz_localize(None) if wall_clock else accessor.tz_convert(None)
-    first = data[0] if isinstance(data, list | tuple) and data else data
+        data, zone = accessor.tz_convert(None), _zone_name(accessor.tz)
+    first = data
+    while isinstance(first, list | tuple) and first:
+        first = next((item for item in first if item is not None), None)
+    is_one = (
+        isinstance(first, _TIME_TYPES)
+        or hasattr(first, "start_time")
+        or hasattr(first, "daysinmonth")
+    )
     kind = getattr(getattr(data, "dtype", None), "kind", None)
-    if kind not in {"M", "m", "O"} and not isinstance(first, _TIME_TYPES):
+    if kind not in {"M", "m", "O"} and not (is_one and not hasattr(first, "iloc")):
         return None
     array = np.asarray(data)
     if isinstance(data, np.ma.MaskedArray) and kind != "O":
         array = np.where(np.ma.getmaskarray(data), array.dtype.type("NaT"), array)
-    if array.dtype.kind == "O":
-        if not array.size or not isinstance(array.flat[0], _TIME_TYPES):
-            if array.size and hasattr(array.flat[0], "calendar"):
-                raise TypeError("Times in a non-standard calendar need x= as plain numbers.")
-            return None
-        is_span = isinstance(array.flat[0], datetime.timedelta | np.timedelta64)
-        naive = [
-            (t if wall_clock else t.astimezone(datetime.UTC)).replace(tzinfo=None)
-            if getattr(t, "tzinfo", None)
-            else t
-            for t in array.flat
-        ]
-        array = np.array(naive, "m8[us]" if is_span else "M8[us]").reshape(array.shape)
-    return array
-
-
-def clock_for(times: np.ndarray) -> Clock:
-    """Months or years for dates that step by calendar months, else days."""
-    if times.dtype.kind != "M" or times.size < 2:
-        return DAYS
-    months = times.astype("M8[M]")
-    into, left = times - months, (months + _MONTH).astype("M8[D]") - times.astype("M8[D]")
-    steps, zero = np.diff(months.astype(np.int64).ravel()), np.timedelta64(0, "D")
-    if (np.ptp(into) == zero or np.ptp(left) == zero) and np.all(steps):
-        return Clock("months" if np.any(steps % 12) else "years", bool(np.ptp(into) != zero))
-    return DAYS
-
-
-def time_values(times: np.ndarray, clock: Clock) -> np.ndarray:
-    """Times as float64 numbers since 1970, or since zero for spans."""
-    day = np.timedelta64(1, "D")
-    if clock.unit not in _MONTHS_IN:
-        return (times if times.dtype.kind == "m" else times - np.datetime64("1970-01-01")) / day
-    # Every month counts as 31 days, so that one date in successive months is evenly spaced.
-    months = times.astype("M8[M]")
-    days = (times - (months + int(clock.from_month_end) * _MONTH).astype("M8[D]")) / day
-    count = np.where(np.isnat(times), np.nan, months.astype(np.int64))
-    return (count + clock.from_month_end + days / 31) / _MONTHS_IN[clock.unit]
-
-
-def _is_daily(times: np.ndarray) -> bool:
-    return not np.any(np.diff(times) % np.timedelta64(1, "D"))
-
-
-def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, Clock | None]:
-    """A coordinate as numbers, with their clock if they are times; None if it holds no numbers."""
-    local = None if coordinate is None else as_times(coordinate, wall_clock=True)
-    if local is not None:
-        clock, times = clock_for(local), np.asarray(as_times(coordinate))
-        if clock.unit in _MONTHS_IN:
-            times = local
-        elif _is_daily(local) and not _is_daily(times):  # the clocks changed for the summer
-            clock, times = Clock("calendar days"), local
-        return time_values(times, clock), clock
-    if getattr(getattr(coordinate, "dtype", None), "kind", "O") not in "iuf":
-        return None, None
-    return np.asarray(coordinate), None
-
-
-def regular_step(values: np.ndarray) -> float | None:
-    """The step between evenly spaced values, negative if they fall, or None if uneven."""
-    if len(values) < 2:
-        return 1.0
-    numbers = values.astype(np.float64)
-    step = (numbers[-1] - numbers[0]) / (len(numbers) - 1)
-    eps = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
-    rounding = min(4 * eps * np.abs(numbers).max(), abs(step) / 8)
-    is_even = np.all(np.abs(np.diff(numbers) - step) <= 1e-6 * abs(step) + rounding)
-    drift = np.abs(numbers - numbers[0] - step * np.arange(len(numbers))).max()
-    return float(step) if is_even and drift <= abs(step) / 4 and step != 0 else None
+    times = _from_objects(array) if array.dtype.kind == "O" else Times(_safe(array))
+    return times and times._replace(zone=zone or times.zone)

@@ -15,7 +15,7 @@ from bsjax._data.reading import Data
 from bsjax._inference import door
 from bsjax._kernels.coefficients import smallest_pivot
 from bsjax._kernels.kernel import Kernel
-from bsjax._limits import MAX_FITTED_CHANNELS
+from bsjax._limits import MAX_FITTED_CHANNELS, rescaling
 
 _FEWEST_VALUES = 4
 # A spectrum may fall this far below its mean level and must still be stored.
@@ -29,7 +29,8 @@ def check_informative(data: Data, has_noise: bool) -> None:
     if data.channels > MAX_FITTED_CHANNELS:
         raise ValueError(
             f"y has {data.channels} channels, past the limit of {MAX_FITTED_CHANNELS} for a fit. "
-            "If it is a field, pass one spacing for each axis."
+            "If its rows are trials, pass replicates=True; if it is a field, one spacing for each "
+            "axis."
         )
     if not isinstance(data.values, np.ndarray):
         if math.prod(data.shape) < _FEWEST_VALUES:
@@ -70,10 +71,10 @@ def check_representable(centred: Data, dtype: np.dtype) -> None:
     cell = np.ptp(places, axis=0).prod() / len(places) if places.ndim > 1 else places.prod()
     variances = np.nanmean(np.abs(centred.values.reshape(-1, centred.channels)) ** 2, 0)
     if np.nanmax(np.abs(centred.values)) > math.sqrt(np.finfo(dtype).max):
-        raise ValueError(f"y is too large to square in {dtype}. Rescale it.")
+        raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
     if variances.min() * cell * _DYNAMIC_RANGE < smallest_pivot(dtype):
         raise ValueError(
-            f"y or its spacing is so small that the spectrum underflows {dtype}. Rescale it."
+            f"y or its spacing is so small that the spectrum underflows {dtype}. {rescaling(dtype)}"
         )
 
 

@@ -8,7 +8,7 @@ import optax
 
 from bsjax._arrays import concrete, whole_number
 from bsjax._data.estimates import require_grid
-from bsjax._data.reading import read_data
+from bsjax._data.records import Records, read_record, read_replicates
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.automatic import fit_automatic
 from bsjax._fitting.checks import warn_if_aliased, warn_if_one_sided
@@ -16,8 +16,9 @@ from bsjax._fitting.given import fit_given
 from bsjax._fitting.options import Options
 from bsjax._fitting.refine import fit_refining
 from bsjax._fitting.result.fit import Fit
-from bsjax._inference.door import read_for_kernel
-from bsjax._kernels.kernel import Kernel
+from bsjax._fitting.robust import fit_robust
+from bsjax._inference.door import suited
+from bsjax._kernels.kernel import Kernel, check_kernel
 
 # From `fit`, past its decorator, to the user's line.
 _CALLER = 3
@@ -44,6 +45,10 @@ def fit(
     refine: int = 0,
     periods: Any = (),
     max_frequency: Any = None,
+    trend: int = 0,
+    covariates: Any = None,
+    replicates: bool = False,
+    robust: bool = False,
 ) -> Fit:
     """Learn a covariance from data. Works under `jit` and `vmap`.
 
@@ -84,6 +89,13 @@ def fit(
             entry for each axis, and `inf` along an axis where the wave is constant.
         max_frequency: Without a kernel, how high to look for peaks; a scalar, or one for each
             axis. None means a grid's Nyquist frequency, or far above the rate of uneven times.
+        trend: The degree of a polynomial mean in the coordinates.
+        covariates: Further terms of the mean: y's shape without channels, with one more axis for
+            several; or a data frame. With these or a trend, the mean is estimated by generalised
+            least squares, and the kernel by the restricted likelihood.
+        replicates: Whether y's first axis, or a list, holds independent records of one process.
+            `x`, `noise` and `covariates` are then either shared, or given for each record.
+        robust: Whether to find outliers, and fit without them.
 
     Returns:
         The fit. If it did not converge, `converged` is False and, outside `jit`, it warns.
@@ -103,6 +115,10 @@ def fit(
         warm_start=bool(warm_start),
         periods=periods,
         max_frequency=max_frequency,
+        trend=trend,
+        has_covariates=covariates is not None,
+        replicates=bool(replicates),
+        robust=bool(robust),
     )
     if kernel is not None:
         if np.size(periods) or max_frequency is not None:
@@ -110,21 +126,32 @@ def fit(
                 "periods and max_frequency are for the automatic model, since a kernel's knots "
                 "say where its power may lie. Leave out the kernel, or give it knots there."
             )
-        found = read_for_kernel(kernel, y, spacing, x)
-        warn_if_one_sided(kernel, _CALLER)
-        warn_if_aliased(kernel, found.spacing, _CALLER)
+        check_kernel(kernel)
     elif warm_start:
         raise ValueError("warm_start needs a kernel to start from.")
+    expected = () if kernel is None else (kernel.ndim, kernel.channels or 1)
+    inputs = y, spacing, x, options.known_noise, covariates
+    if replicates:
+        may_split = not (robust or method.endswith("whittle"))
+        records = read_replicates(*inputs, may_split, *expected)
     else:
-        found = read_data(y, spacing, x)
+        records = read_record(*inputs, *expected)
+    if kernel is not None:
+        suited(kernel, records.data)
+        warn_if_one_sided(kernel, _CALLER)
+        warn_if_aliased(kernel, records.data.spacing, _CALLER)
     if method.endswith("whittle"):
-        require_grid(found, "The Whittle likelihood")
-    if whole_number("refine", refine, 0):
-        result = fit_refining(found, kernel, options, refine)
-    elif kernel is None:
-        result = fit_automatic(found, options)
-    else:
-        result = fit_given(found, kernel, options)
+        require_grid(records.data, "The Whittle likelihood")
+    rounds = whole_number("refine", refine, 0)
+
+    def fit_once(records: Records) -> Fit:
+        if rounds:
+            return fit_refining(records, kernel, options, rounds)
+        if kernel is None:
+            return fit_automatic(records, options)
+        return fit_given(records, kernel, options)
+
+    result = fit_robust(records, kernel, options, fit_once) if robust else fit_once(records)
     _report(result, max_steps)
     return result
 

@@ -11,7 +11,7 @@ from bsjax._arrays import concrete, numeric, whole_number
 from bsjax._data.observations import Observations
 from bsjax._data.reading import Data
 from bsjax._data.tapers import Taper, read_taper
-from bsjax._data.times import as_times, time_values
+from bsjax._data.times import as_times
 from bsjax._fitting.objective.leakage import default_taper, has_leaky_gaps
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import TRACED_MISSING
@@ -21,6 +21,8 @@ _METHODS = ("gaussian", "whittle", "debiased_whittle", "vecchia")
 _LARGEST_DENSE = 600
 _LARGEST_TOEPLITZ = 8_192  # n · M²
 _AUTOMATIC_GAIN = 4  # its peaks need the exact likelihood most
+_LARGEST_SHARED = 2**21  # n · M², over records that are alike
+_SHORT_RECORD = 128  # values, whose dense algebra is as quick as blocks would be
 _LARGEST_LEAKY = {"series": 2**18, "field": 2**15}  # n · M²
 
 
@@ -36,11 +38,18 @@ class Plan(eqx.Module):
     aliases: int | None = eqx.field(static=True, default=None)  # for the plain Whittle likelihood
     learn_knots: bool = eqx.field(static=True, default=False)
     warm_start: bool = eqx.field(static=True, default=False)
+    # Whether a given kernel is fitted through an `Objective`, as replicates and a varying mean are.
+    is_restricted: bool = eqx.field(static=True, default=False)
 
     @property
     def is_whittle(self) -> bool:
         """Whether the objective is either Whittle likelihood."""
         return self.method.endswith("whittle")
+
+    @property
+    def is_own_whittle(self) -> bool:
+        """Whether a given kernel's objective is `Whittle` itself, which is then its guide too."""
+        return self.is_whittle and not self.is_restricted
 
     def is_fixed(self, spectrum: Spectrum) -> bool:
         """Whether the ACF is linear in all that the fit moves, so the basis is transformed once."""
@@ -65,6 +74,10 @@ class Options:
     warm_start: bool
     periods: Any = ()
     max_frequency: Any = None
+    trend: int = 0
+    has_covariates: bool = False
+    replicates: bool = False
+    robust: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in {"auto", *_METHODS}:
@@ -81,11 +94,21 @@ class Options:
         if concrete(self.max_steps) is not None:
             whole_number("max_steps", self.max_steps, 0)
         whole_number("neighbours", self.neighbours, 1)
+        whole_number("trend", self.trend, 0)
 
-    def noise_for(self, found: Data) -> tuple[Any, bool]:
-        """The known noise, and whether more is estimated."""
-        learn = isinstance(self.noise, str) or (self.noise is None and found.spacing is None)
-        return (0.0 if learn or self.noise is None else self.noise), learn
+    @property
+    def known_noise(self) -> Any:
+        """None unless variances are given."""
+        return None if isinstance(self.noise, str) else self.noise
+
+    def learns_noise(self, found: Data) -> bool:
+        """Whether the noise is estimated."""
+        return isinstance(self.noise, str) or (self.noise is None and found.spacing is None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether y is one record with a constant mean, all of which is used."""
+        return not (self.trend or self.has_covariates or self.replicates or self.robust)
 
     @property
     def may_trim(self) -> bool:
@@ -96,8 +119,10 @@ class Options:
         """The method asked for, or else the most exact one that is quick at this size."""
         if self.method != "auto":
             return self.method
-        if data.values.size <= _LARGEST_DENSE:
+        if data.values.size * data.copies <= _LARGEST_DENSE:
             return "gaussian"
+        if data.is_replicated:
+            return _method_for_replicates(data)
         if data.spacing is None or (data.ndim == 1 and not data.has_uniform_noise):
             return "vecchia"
         size, more = data.values.size * data.channels, _AUTOMATIC_GAIN if is_automatic else 1
@@ -111,12 +136,26 @@ class Options:
         self, data: Observations, method: str, reversed_axes: tuple[int, ...]
     ) -> Taper:
         """The one asked for, or else the one that the data need. Empty if the method has none."""
-        given = None if _is_auto(self.taper) else self.taper
+        data, given = data.record(0), None if _is_auto(self.taper) else self.taper
         is_used = method.endswith("whittle")
         if is_used and _is_auto(self.taper) and self.may_taper:
             return default_taper(data)
         taper = read_taper(given, data.shape, data.dtype, reversed_axes)  # shows a mistake in it
         return taper if is_used else ()
+
+
+def _method_for_replicates(data: Observations) -> str:
+    """Records that are alike share one factorisation. Others have one each."""
+    size, total = data.values.size // data.records, data.values.size * data.copies
+    is_toeplitz = (
+        data.is_stationary_series and size * data.channels <= _AUTOMATIC_GAIN * _LARGEST_TOEPLITZ
+    )
+    is_shared = data.is_alike and (size <= _LARGEST_DENSE or is_toeplitz)
+    is_quick = total * data.channels <= (_LARGEST_SHARED if is_shared else _LARGEST_LEAKY["series"])
+    if not (is_quick or data.copies > 1 or data.spacing is None or not data.has_uniform_noise):
+        return "debiased_whittle"
+    is_small = size <= _SHORT_RECORD or total * size <= _LARGEST_DENSE**2
+    return "gaussian" if is_shared or is_small else "vecchia"
 
 
 def _is_auto(value: Any) -> bool:
@@ -140,10 +179,10 @@ def read_periods(periods: Any, found: Data) -> Any:
     """The frequencies of the periods that the user names, of shape (k, D)."""
     spans, clock = as_times(periods), found.labels.clock
     if spans is not None:
-        if spans.dtype.kind != "m" or clock is None or not clock.unit.endswith("days"):
+        if not spans.is_span or clock is None or not clock.unit.endswith("days"):
             unit = f"in {clock.unit}" if clock else "in the unit of the coordinates"
             raise TypeError(f"periods must be numbers {unit}, but they are times.")
-        periods = time_values(spans, clock)
+        periods = spans.days()
     array = numeric("periods", periods)
     if array.size and (
         array.ndim > 2

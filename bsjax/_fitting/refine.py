@@ -8,7 +8,7 @@ import numpy as np
 
 from bsjax._arrays import concrete
 from bsjax._data.estimates import require_grid
-from bsjax._data.reading import Data
+from bsjax._data.records import Records
 from bsjax._fitting.automatic import fit_automatic
 from bsjax._fitting.given import fit_given
 from bsjax._fitting.options import Options
@@ -21,27 +21,30 @@ from bsjax._kernels.refined import HierarchicalKernel, RefinedKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 
 
-def fit_refining(found: Data, kernel: Kernel | None, options: Options, rounds: int) -> Fit:
+def fit_refining(records: Records, kernel: Kernel | None, options: Options, rounds: int) -> Fit:
     """The fit with the lowest BIC over at most this many rounds of refinement."""
+    found = records.data
     require_grid(found, "Refinement")
+    if options.replicates:
+        raise ValueError("refine reads the periodogram of one field, so it cannot take replicates.")
     if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or found.ndim < 2:
         raise ValueError("refine is for fields. For a series, fit(y) places the knots itself.")
     if concrete(found.values) is None:
         raise ValueError("refine changes the kernel's shape, so it cannot run under jit or vmap.")
     automatic = None
     if kernel is None:
-        automatic = fit_automatic(found, options)
+        automatic = fit_automatic(records, options)
         smoothing = "auto" if options.smoothing is None else options.smoothing
         kernel = automatic.kernel
         options = dataclasses.replace(options, smoothing=smoothing, warm_start=True)
     kernel = HierarchicalKernel(kernel) if isinstance(kernel, TensorProductKernel) else kernel
     latest, options = (
-        fit_given(found, kernel, options),
+        fit_given(records, kernel, options),
         dataclasses.replace(options, warm_start=True),
     )
     for _ in range(rounds):
         finer = _refine_where_needed(latest) if np.isfinite(latest.bic) else None
-        trial = None if finer is None else fit_given(found, finer, options)
+        trial = None if finer is None else fit_given(records, finer, options)
         if trial is None or not trial.bic < latest.bic:
             break
         latest = trial

@@ -30,7 +30,11 @@ SIGNED_AXES = (
 def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any) -> Data:
     """Check the data, and that they suit the kernel."""
     check_kernel(kernel)
-    data = read_data(y, spacing, x, kernel.ndim, kernel.channels or 1)
+    return suited(kernel, read_data(y, spacing, x, kernel.ndim, kernel.channels or 1))
+
+
+def suited(kernel: Kernel, data: Data) -> Data:
+    """The data, unless they are complex and the kernel is not."""
     if data.is_complex and kernel.real:
         raise TypeError("y is complex, but the kernel is real. Build the kernel with real=False.")
     return data

@@ -15,15 +15,11 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_MISSING, TRACED_MISSING, check_dense
 
 
-def _is_stationary_series(data: Observations) -> bool:
-    return data.spacing is not None and data.ndim == 1 and data.has_uniform_noise
-
-
 def is_toeplitz(data: Observations) -> bool:
     """Whether the data's covariance is block Toeplitz but for a tolerable number of gaps."""
     if data.most_missing is None and data.values.size <= TRACED_MISSING // 4:
         return False  # dense algebra is as quick here, and compiles sooner
-    return _is_stationary_series(data) and data.room_for_missing <= MAX_MISSING
+    return data.is_stationary_series and data.room_for_missing <= MAX_MISSING
 
 
 def exact_solver(data: Observations) -> Dense | Toeplitz:
@@ -31,7 +27,7 @@ def exact_solver(data: Observations) -> Dense | Toeplitz:
     if is_toeplitz(data):
         return Toeplitz.of(data)
     remedy = "Use the debiased Whittle likelihood on a grid, or Vecchia's at given points."
-    if _is_stationary_series(data):
+    if data.is_stationary_series:
         remedy = f"The series has over {MAX_MISSING:,} gaps. Pass gap_neighbours=128. {remedy}"
     check_dense(data.values.size, data.values.size, remedy)
     return Dense(data)
@@ -68,7 +64,7 @@ def gaussian_log_likelihood(
     data = observe_for_kernel(kernel, read_for_kernel(kernel, y, spacing, x), noise)
     if gap_neighbours is None:
         solver = exact_solver(data)
-    elif _is_stationary_series(data):
+    elif data.is_stationary_series:
         solver = Toeplitz.of(data, whole_number("gap_neighbours", gap_neighbours, 1))
     else:
         raise ValueError(

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from bsjax._arrays import concrete, matmul, precision_of, with_precision
+from bsjax._data.clocks import clock_of
 from bsjax._data.observations import read_noise
 from bsjax._data.points import measured_from, origin_of, read_shape
-from bsjax._data.reading import clock_of, read_locations, read_spacing
+from bsjax._data.reading import read_locations, read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._inference.quadrature import draw_by_quadrature
 from bsjax._kernels.kernel import Kernel, check_kernel

@@ -60,6 +60,12 @@ class Factorisation(NamedTuple):
         scale = self.scale[:, None, None]
         return x if self.gaps is None else scale * self.gaps.refill(self.inverse, x / scale)
 
+    def precisions(self) -> Float[Array, "M n"]:
+        """The diagonal of K⁻¹, in the data's units. Each gap costs a solve."""
+        total = self.inverse.diagonal()
+        total = total if self.gaps is None else total - self.gaps.explained(self.inverse)
+        return jnp.where(self.observed, total, 0) / self.scale[:, None] ** 2
+
     def products(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "C C"]:
         """xᴴK⁻¹x."""
         return inverse_form(toeplitz_form, self.acf, x, self.solve(x))

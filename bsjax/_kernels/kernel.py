@@ -1,6 +1,5 @@
 """The interface that every kernel has."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arrays import adjoint, numeric, precision_of, with_precision
+from bsjax._arrays import adjoint, concrete, nan_unless, numeric, precision_of, with_precision
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._devices import on_any_mesh, pointwise
 from bsjax._kernels.coefficients import check_coefficients, decode, encode
@@ -103,6 +102,28 @@ class Kernel(eqx.Module):
         """
         return _psd(self, self._read("omega", omega))
 
+    def band_variance(self, lower: ArrayLike, upper: ArrayLike) -> Inexact[Array, "..."]:
+        """The variance between two frequencies: the exact integral of `psd`.
+
+        A real process counts the band's mirror image too, once, so that 0 to `inf` is all of a
+        series' variance. With channels it is the covariance, with a trailing (M, M).
+
+        Args:
+            lower: Frequencies: any shape for D = 1, else (..., D) for the corners of boxes.
+            upper: The other ends, in a shape that broadcasts with `lower`. Either may be infinite.
+        """
+        ends = self._read("lower", lower), self._read("upper", upper)
+        try:
+            np.broadcast_shapes(*(end.shape for end in ends))
+        except ValueError as error:
+            raise ValueError(f"lower and upper must have matching shapes: {error}") from error
+        first, last = map(concrete, ends)
+        if first is not None and last is not None and not np.all(first <= last):
+            raise ValueError(
+                f"lower must not exceed upper, nor be NaN, but they are {first} and {last}."
+            )
+        return _band_variance(self, *ends)
+
     def gram(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Inexact[Array, "rows columns"]:
         """The covariance matrix acf(x1[i] − x2[j]). With channels, row = point · M + channel.
 
@@ -171,8 +192,9 @@ class Kernel(eqx.Module):
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with other values in some fields, static ones too."""
-        changed = copy.copy(self)
-        for name, value in fields.items():
+        # Not `copy.copy`, whose result Equinox takes for unfinished, and so keeps for ever.
+        changed = object.__new__(type(self))
+        for name, value in (vars(self) | fields).items():
             object.__setattr__(changed, name, value)
         return changed
 
@@ -213,6 +235,21 @@ def _acf_grid(kernel: Kernel, shape: tuple[int, ...], spacing: Array, start: Arr
 @jax.jit
 def _psd(kernel: Kernel, omega: Array) -> Array:
     return _at_points(Spectrum.psd, kernel, omega)
+
+
+@jax.jit
+def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
+    dtype, shape = precision_of(lower, upper), np.broadcast_shapes(lower.shape, upper.shape)
+    ends = [
+        jnp.broadcast_to(end.astype(dtype), shape).reshape(-1, kernel.ndim)
+        for end in (lower, upper)
+    ]
+    values = jax.vmap(kernel._spectrum(dtype).band_variance)(*ends)
+    values = nan_unless((ends[0] <= ends[1]).all(1)[:, None, None], values)
+    values = kernel._shaped(
+        values.reshape(shape[: len(shape) - (kernel.ndim > 1)] + values.shape[1:])
+    )
+    return values.real if kernel.channels is None else values
 
 
 @jax.jit

@@ -18,7 +18,9 @@ from bsjax._splines.tabulate import evaluate_band_limited
 from bsjax._splines.tensor import contract_grid, contract_grid_real, contract_points
 from bsjax._splines.transform import (
     Pieces,
+    basis_pieces,
     basis_transform,
+    complex_transform,
     join_parts,
     real_transform,
     spline_pieces,
@@ -144,6 +146,28 @@ class Spectrum(eqx.Module):
     def variance(self) -> Inexact[Array, "M M"]:
         """The autocovariance at lag zero."""
         return self.acf(jnp.zeros(self.ndim, self.knots[0].dtype))
+
+    def _integral(
+        self, lower: Float[Array, "D"], upper: Float[Array, "D"]
+    ) -> Inexact[Array, "M M"]:
+        """That of S over a box, which is empty if any side is negative."""
+        axes = zip(self.knots, self.degrees, lower, jnp.maximum(lower, upper), strict=True)
+        pieces = [basis_pieces(knots, degree, band) for knots, degree, *band in axes]
+        if self.delays is None:
+            areas = [own.weights[:, :, 0, 0].real.sum(1)[None] for own in pieces]
+            return contract_points(areas, self.tensor)[0]
+        shifts = (self.delays[None] - self.delays[:, None]).ravel()
+        turned = jax.vmap(lambda own: complex_transform(own, shifts))(pieces[0])
+        return (turned.reshape(self.tensor.shape) * self.tensor).sum(0)
+
+    def band_variance(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> Array:
+        """The integral of `psd` over a box, which a real process joins to its mirror image."""
+        if not self.real:
+            return self._integral(lower, upper)
+        shared = jnp.minimum(upper, -lower)
+        corners = jnp.stack([lower, -upper, -shared]), jnp.stack([upper, -lower, shared])
+        box, mirror, both = jax.vmap(self._integral)(*corners).real
+        return box + mirror - both
 
     def _between_pairs(self, x: Float[Array, "n D"]) -> Inexact[Array, "n n M M"]:
         """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""

@@ -19,7 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._arrays import adjoint, diagonal, einsum, nan_unless, run_if
+from bsjax._arrays import adjoint, diagonal, einsum, nan_unless, run_if, squared_magnitude
 from bsjax._linalg.dense import log_determinant
 from bsjax._linalg.fourier import Fourier, conjugate_transpose, product
 from bsjax._linalg.lapack import each
@@ -30,6 +30,7 @@ _TABLE_COST = 256
 _LARGEST_TABLE = 2**22
 _CHUNK_STEPS = 128
 _MOST_STEPS = 1000
+_COLUMNS_AT_ONCE = 16
 
 
 def _entries(inverse: ToeplitzInverse, rows: Int[Array, "W w"]) -> Inexact[Array, "W w w"]:
@@ -147,6 +148,34 @@ class Gaps(NamedTuple):
         flat = jnp.zeros((x.shape[-1] * len(x), x.shape[1]), x.dtype)
         flat = flat.at[self.rows].add(parts, mode="drop")
         return jnp.moveaxis(flat.reshape(-1, *x.shape[:2]), 0, -1)
+
+    def explained(self, inverse: ToeplitzInverse) -> Float[Array, "M n"]:
+        """The diagonal of T⁻¹ E Z⁻¹ Eᴴ T⁻¹, from one solve for each gap."""
+        (size, count), width = self.missing.shape, self.rows.shape[1]
+        step = math.gcd(width, _COLUMNS_AT_ONCE)
+        windows, firsts = np.divmod(np.arange(0, self.rows.size, step), width)
+
+        def add(total: Array, place: tuple) -> tuple[Array, None]:
+            (window, first), factor = place, self.factors[place[0]]
+            chosen = first + jnp.arange(step, dtype=first.dtype)
+            is_used = jnp.asarray(self.is_new)[window, chosen] & (
+                self.rows[window, chosen] < size * count
+            )
+
+            def added() -> Array:
+                units = is_used[None] & (jnp.arange(width)[:, None] == chosen[None])
+                columns = solve_triangular(
+                    factor, units.astype(factor.dtype), trans="C", lower=True
+                )
+                flat = jnp.zeros((count * size, step), factor.dtype)
+                flat = flat.at[self.rows[window]].add(columns, mode="drop")
+                solved = inverse.solve(jnp.moveaxis(flat.reshape(count, size, step), 0, -1))
+                return total + squared_magnitude(solved).sum(1)
+
+            return run_if(self.is_any & is_used.any(), added, total), None
+
+        blank = jnp.zeros((size, count), self.factors.real.dtype)
+        return jax.lax.scan(add, blank, (windows.astype(np.int32), firsts.astype(np.int32)))[0]
 
     def refill(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
         """One step from any values in the gaps toward `fill`. With one window it is exact."""

@@ -216,3 +216,8 @@ def interpolate(at: Float[Either, "n"], known: Float[Either, "B"], rows: Either)
     place = xp.interp(at, known, np.arange(float(len(known))))
     rows, below = xp.asarray(rows), xp.clip(place.astype(int), 0, len(known) - 2)
     return (rows[below].T * (1 - place + below) + rows[below + 1].T * (place - below)).T
+
+
+def library_for(*trees: Any) -> Any:
+    """`numpy` unless these hold a traced value."""
+    return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np

@@ -89,6 +89,11 @@ class ToeplitzInverse(NamedTuple):
         filtered = fourier.backward_alike(product(self.responses, fourier.forward(x)))
         return self._adjoint_times(_cut(filtered, x.shape[-1], self.length))
 
+    def diagonal(self) -> Float[Array, "M n"]:
+        """That of T⁻¹. Counting back from the end, each place adds one more tap of the filters."""
+        sums = jnp.cumsum((self.signs[:, None, None] * squared_magnitude(self.filters)).sum(0), -1)
+        return jnp.roll(sums[:, ::-1], self.length, -1)
+
     def diagonal_sums(self) -> Inexact[Array, "M M n"]:
         """Σ_j T⁻¹[j + τ, j] for each τ ≥ 0."""
         ramp = self.length - jnp.arange(self.filters.shape[-1], dtype=self.length.dtype)

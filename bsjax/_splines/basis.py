@@ -51,6 +51,10 @@ class Basis(eqx.Module):
         pairs = zip(self.base_knots, self.local.positions, strict=True)
         return tuple(knots_at(base, np.array(positions)) for base, positions in pairs)
 
+    def host_knots(self, axis: int) -> Float[np.ndarray, "K"]:
+        """Every knot on one axis, in any order. Without refinement that compiles nothing."""
+        return np.asarray((self.raw_knots if self.local is None else self.knots)[axis])
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of an array with one entry for each basis function."""

@@ -6,7 +6,7 @@ No term is much larger than the interval's own mass, so nothing cancels at any l
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,13 +32,24 @@ class Pieces(NamedTuple):
     weights: Complex[Array, "J degree+1 C"]
 
 
-def _basis_weights(knots: Float[Array, "K"], degree: int) -> Complex[Array, "J degree+1 degree+1"]:
+def _ends(knots: Float[Array, "K"], band: Any) -> tuple[Float[Array, "J"], Float[Array, "J"]]:
+    """Those of each knot interval, or of its part between the band's lower and upper end."""
+    if band is None:
+        return knots[:-1], knots[1:]
+    return jnp.clip(band[0], knots[:-1], knots[1:]), jnp.clip(band[1], knots[:-1], knots[1:])
+
+
+def _basis_weights(
+    knots: Float[Array, "K"], degree: int, band: Any = None
+) -> Complex[Array, "J degree+1 degree+1"]:
     """Entry [j, r, l] is w_l on interval j for B-spline j − degree + r."""
     nodes, quadrature = legendre.leggauss(degree + 1)
     orders = np.arange(degree + 1)
     to_legendre = legendre.legvander(nodes, degree) * np.outer(quadrature, orders + 0.5)
-    widths = knots[1:] - knots[:-1]
+    lower, upper = _ends(knots, band)
+    widths = upper - lower
     offsets = widths[:, None] * ((nodes + 1) / 2).astype(knots.dtype)[None]
+    offsets = offsets if band is None else offsets + (lower - knots[:-1])[:, None]
     values = values_on_interval(knots, degree, np.arange(len(widths))[:, None], offsets)
     amplitudes = (values[..., None] * to_legendre.astype(knots.dtype)[None, :, None]).sum(1)
     rotation = np.array([1, 1j, -1, -1j], np.complex64)[orders % 4]
@@ -55,11 +66,12 @@ def spline_pieces(
     return Pieces(knots[:-1], knots[1:], weights)
 
 
-def basis_pieces(knots: Float[Array, "K"], degree: int) -> Pieces:
-    """The pieces of each B-spline, stacked along a leading axis."""
+def basis_pieces(knots: Float[Array, "K"], degree: int, band: Any = None) -> Pieces:
+    """The pieces of each B-spline, or of its part in a band, stacked along a leading axis."""
     own = np.arange(len(knots) - degree - 1)[:, None] + np.arange(degree + 1)
-    weights = _basis_weights(knots, degree)[own, np.arange(degree, -1, -1)[None]]
-    return Pieces(knots[own], knots[own + 1], weights[..., None])
+    weights = _basis_weights(knots, degree, band)[own, np.arange(degree, -1, -1)[None]]
+    lower, upper = _ends(knots, band)
+    return Pieces(lower[own], upper[own], weights[..., None])
 
 
 def with_imaginary_parts(pieces: Pieces) -> Pieces:

@@ -31,6 +31,13 @@ def _normalised(weights: Float[np.ndarray, "*shape M"]) -> Float[np.ndarray, "*s
     return weights / np.sqrt(np.where(energy > 0, energy, 1))
 
 
+def shown(data: Observations) -> Observations:
+    """Replicates as one record: on a grid with gaps between them, and else the fullest alone."""
+    if data.spacing is not None or data.records == 1:
+        return data.spread_out()
+    return data.record(int(np.asarray(data.observed).reshape(data.records, -1).sum(1).argmax()))
+
+
 def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
     """Copy a fit's data to the host, in double precision."""
     values = np.asarray(data.values, complex if data.is_complex else float)

@@ -30,8 +30,7 @@ class FitView(NamedTuple):
 
     def knots(self, axis: int) -> Float[np.ndarray, "K"]:
         """Every knot on this axis, in any order."""
-        basis = self.kernel._basis
-        return np.asarray((basis.raw_knots if basis.local is None else basis.knots)[axis], float)
+        return self.kernel._basis.host_knots(axis).astype(float)
 
 
 def evaluate(fit: FitView, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:

@@ -151,7 +151,9 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
     factors = xp.sqrt(sharpening(data, pilot.knots, pilot.power))[..., None] * factor(
         pilot.coherence
     )
-    cost = max(math.log(len(data.values)) / 2 - _ALREADY_CHARGED, 0) * pilot.parameters
+    cost = (
+        max(math.log(len(data.values) * data.copies) / 2 - _ALREADY_CHARGED, 0) * pilot.parameters
+    )
     freedom = _PILOT_FREEDOM * pilot.errors
     own = Background(
         knots, tables, factors, freedom, omega, 0.0, before.anchor, np.True_, modes, roughness, cost

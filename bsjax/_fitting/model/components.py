@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._arrays import Either, adjoint
 from bsjax._fitting.model import matern
+from bsjax._fitting.model.mixture import Mixture, lower_triangles, peak_functions, peak_tables
 from bsjax._fitting.objective.interface import Directions, Evaluation
 from bsjax._fitting.objective.lags import Lags, Tables
 from bsjax._linalg.portable import namespace, softmax
@@ -80,49 +81,6 @@ class Parameters(NamedTuple):
         return Parameters(
             *(vector[e - p.size : e].reshape(p.shape) for p, e in zip(self, ends, strict=True))
         )
-
-
-def _lower(links: Float[Either, "*batch M*(M-1)"], size: int) -> Inexact[Either, "*batch M M"]:
-    """Strictly lower triangular matrices from their real and their imaginary parts, over √2."""
-    xp, count = namespace(links), links.shape[-1] // 2
-    if not count:
-        return xp.zeros((*links.shape[:-1], 1, 1))
-    places = np.full((size, size), count)
-    places[np.tril_indices(size, -1)] = np.arange(count)
-    entries = (links[..., :count] + 1j * links[..., count:]) / math.sqrt(2)
-    return xp.concatenate([entries, 0 * entries[..., :1]], -1)[..., places]
-
-
-def peak_tables(
-    nodes: tuple[Float[Either, "_n"], ...],
-    frequencies: Float[Either, "q D"],
-    widths: Float[Either, "q D"],
-    is_even: bool,
-) -> list[Inexact[Either, "_n 3*q"]]:
-    """On each axis sinc⁴(wτ) exp(2πifτ), and its derivatives in f and in log w."""
-    xp, tables = namespace(nodes, frequencies), []
-    for tau, frequency, width in zip(nodes, frequencies.T, widths.T, strict=True):
-        x, radians = np.pi * width[:, None] * tau, 2 * np.pi * tau
-        sinc, angles = xp.where(x == 0, 1, xp.sin(x) / x), frequency[:, None] * radians
-        cos, sin, cube = xp.cos(angles), xp.sin(angles), sinc * sinc * sinc
-        waves, turned = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
-        envelope, by_width = cube * sinc, 4 * cube * (xp.cos(x) - sinc)
-        parts = [envelope * waves, envelope * radians * turned, by_width * waves]
-        tables.append(xp.concatenate(parts).T)
-    return tables
-
-
-def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarray:
-    """The peaks, their derivatives in each frequency, and in each width: 1 + 2D rows of places.
-
-    The places count the products of tables with these sizes, whose peaks start at `firsts`.
-    """
-    ndim = len(sizes)
-    kinds = np.concatenate(
-        [np.zeros((1, ndim), int), np.eye(ndim, dtype=int), 2 * np.eye(ndim, dtype=int)]
-    )
-    columns = np.array(firsts)[:, None, None] + count * kinds.T[..., None] + np.arange(count)
-    return np.ravel_multi_index(tuple(columns), sizes) if count else columns[0]
 
 
 class Model(NamedTuple):
@@ -205,7 +163,7 @@ class Model(NamedTuple):
         return Components(
             self,
             factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
-            np.eye(size) + _lower(links, size),
+            np.eye(size) + lower_triangles(links, size),
             slopes,
             peaks.centres + peaks.leeway * parameters.shifts,
             peaks.widths[:, None] * xp.exp(log_widths) / self.reach,
@@ -227,10 +185,15 @@ class Components(NamedTuple):
     noise: Float[Either, "_M"]
 
     @property
+    def mixture(self) -> Mixture:
+        """The spectrum alone."""
+        knots = self.model.background.knots
+        return Mixture(knots, self.scaled, self.mixing, self.frequencies, self.widths)
+
+    @property
     def coefficients(self) -> Inexact[Either, "m+q M M"]:
-        """T Tᴴ. A peak's is its covariance."""
-        roots = self.scaled @ self.mixing
-        return roots @ adjoint(roots)
+        """The mixture's."""
+        return self.mixture.coefficients
 
     def is_crowded(self) -> Bool[Either, "q"]:
         """Whether each peak nearly touches another."""
@@ -255,44 +218,26 @@ class Components(NamedTuple):
             total = total + lags.combine(tuple(t[:, :q] for t in peaks), spread @ weights[m:])
         return total.reshape(-1, size, size)
 
-    def places(self) -> np.ndarray:
-        """Each coefficient's function, as `changes` counts them."""
-        size = self.scaled.shape[-1]
-        return self.changes()[0][: len(self.scaled) * size : size]
-
-    def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
-        """For the logs and the parameters up to the pilot's: the function, and what multiplies it.
-
-        The functions are counted among the products of the background's and the peaks' tables.
-        """
-        xp, (m, size, _), (q, ndim) = namespace(self), self.pilot_slopes.shape, self.widths.shape
-        own = [len(knots) - 4 for knots in self.model.background.knots]
-        sizes = [count + 3 * q for count in own]
-        splines = np.ravel_multi_index(tuple(np.indices(own).reshape(ndim, -1)), sizes)
-        peaks, by_frequency, by_width = np.split(peak_functions(q, sizes, own), [1, 1 + ndim])
-        white = np.full(len(self.noise), math.prod(sizes))
-        functions = [np.append(splines, peaks).repeat(size), by_frequency.T, by_width.T, white]
-
-        rows = self.mixing @ adjoint(self.scaled @ self.mixing)
-        halves = self.scaled.swapaxes(1, 2)[..., None] * rows[:, :, None]
-        spreads = np.repeat([0.5, HEIGHT_SPREAD / 2], [m, q])[:, None, None, None]
-        heights, units = self.coefficients[m:, None], np.eye(size)[: len(self.noise)]
-        matrices = [
-            spreads * (halves + adjoint(halves)),
-            self.model.peaks.leeway[..., None, None] * heights,
-            np.full((ndim, 1, 1), WIDTH_SPREAD) * heights,
-            _NOISE_SPREAD * self.noise[:, None, None] * units[:, None] * units[..., None],
-        ]
-        return (
-            np.concatenate([part.ravel() for part in functions]),
-            xp.concatenate([part.reshape(-1, size, size) for part in matrices]),
+    def spreads(self) -> Float[Either, "J"]:
+        """How far one unit of a parameter moves along each of the mixture's changes."""
+        (m, size, _), (q, ndim) = self.pilot_slopes.shape, self.widths.shape
+        logs, widths = (
+            np.repeat([1, HEIGHT_SPREAD], [m * size, q * size]),
+            [WIDTH_SPREAD] * (q * ndim),
+        )
+        return namespace(self).concatenate(
+            [logs, self.model.peaks.leeway.ravel(), np.array(widths)]
         )
 
-    def link_changes(self, links: Float[np.ndarray, "M*(M-1)"]) -> Inexact[Either, "m+q M M"]:
-        """The change in each coefficient when its links change by these."""
-        moved = self.scaled @ _lower(links, self.scaled.shape[-1])
-        halves = moved @ adjoint(self.scaled @ self.mixing)
-        return halves + adjoint(halves)
+    def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
+        """The mixture's, in units of the parameters; and then those of any estimated noise."""
+        mixture, units = self.mixture, np.eye(self.scaled.shape[-1])[: len(self.noise)]
+        (functions, matrices), white = mixture.changes(), math.prod(mixture.sizes())
+        by_noise = _NOISE_SPREAD * self.noise[:, None, None] * units[:, None] * units[..., None]
+        return (
+            np.append(functions, np.full(len(units), white)),
+            namespace(self).concatenate([self.spreads()[:, None, None] * matrices, by_noise]),
+        )
 
     def directions(self, peaks: Tables) -> Directions:
         """`changes`, and with channels one more for each coefficient, in which all links move."""
@@ -301,8 +246,10 @@ class Components(NamedTuple):
         tables = tuple(xp.concatenate(pair, 1) for pair in pairs)
         if size > 1:
             signs = np.random.default_rng(0).choice([-1, 1], size * (size - 1))
-            functions = np.append(functions, self.places())
-            matrices = xp.concatenate([matrices, self.link_changes(signs / len(signs) ** 0.5)])
+            functions = np.append(functions, self.mixture.places())
+            matrices = xp.concatenate(
+                [matrices, self.mixture.link_changes(signs / len(signs) ** 0.5)]
+            )
         return Directions(tables, functions, matrices)
 
     def pulled(self, slopes: Float[Either, "J *rest"]) -> Float[Either, "P *rest"]:

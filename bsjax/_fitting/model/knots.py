@@ -24,7 +24,7 @@ _EVEN_VARIATION, _LOGARITHMIC_VARIATION = 6.0, 3.0
 # Without a pilot, the even part of the spacing counts for this many factors of e in frequency.
 _EVEN_OCTAVES = 3.0
 _KNOTS_PER_OCTAVE = 1.5  # knots for each such factor
-# Long memory has power down to this many cycles for each record, and so many knots for each e there.
+# Long memory has power down to this many cycles for each record, with these knots for each e.
 _LOWEST_CYCLES, _KNOTS_PER_LOW_OCTAVE = 0.02, 1.0
 _LARGE_FIELD = 2**18  # values that pay for a third more knots
 _FIELD_INTERVALS = 12  # the fewest on each side of zero
@@ -100,8 +100,9 @@ def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Flo
     Only what falls away from zero counts, since a peak gets knots of its own. A ridge must be
     followed as far as it stands above the typical level, however little power it has left there.
     """
-    xp, length = namespace(data.values), data.shape[axis]
-    rows = xp.moveaxis(data.values, axis, -1).reshape(-1, length) * cosine_taper(length, 1.0)
+    xp, length = namespace(data.values), data.record_shape[axis]
+    rows = data.values.reshape(data.records, *data.record_shape, -1)
+    rows = xp.moveaxis(rows, axis + 1, -1).reshape(-1, length) * cosine_taper(length, 1.0)
     power = (abs(xp.fft.fft(rows)) ** 2).sum(0)
     index = np.arange(length // 2 + 1)
     power = power[index] + power[-index]
@@ -117,9 +118,9 @@ def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Ei
     They end at a grid's Nyquist frequency, or at one cycle for each typical gap. A gridded field's
     are drawn toward its power, where a tilted ridge needs them on both axes.
     """
-    is_grid, count = data.spacing is not None, math.prod(data.shape)
+    is_grid, count = data.spacing is not None, math.prod(data.shape) * data.copies
     xp, upper = namespace(reach, data.values if data.ndim > 1 else None), 0.5 if is_grid else 1.0
-    sides = np.array(reach if is_grid else [count ** (1 / data.ndim)] * data.ndim)
+    sides = np.array(reach if is_grid else [data.record_shape[0] ** (1 / data.ndim)] * data.ndim)
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
     if data.ndim > 1:  # however few the data, a tilted pilot needs many on both axes
@@ -159,7 +160,8 @@ def pilot_knots(
 ) -> Either:
     """A gridded series' knots: closest where these log-spectra over the band are steepest."""
     xp, signed = namespace(logs), is_signed(data, 0)
-    wanted = 2.6 * len(data.values) ** 0.45 * (1.6 if signed else 1)
+    wanted = 2.6 * (len(data.values) * data.copies) ** 0.45 * (1.6 if signed else 1)
+    wanted = min(wanted, (1 + signed) * length / (2 * _CLOSEST) + DEGREE)
     count = max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)
     steps = xp.diff(spacing_measure(turns, logs, length))
     # Knots much closer than 1 / length could not be told apart.

@@ -1,6 +1,7 @@
 """The Matérn pilot: log S(ω) = −α log(κ² + ‖Aω‖²), where A stretches and tilts.
 
-A gridded field adds a white part, which at given points is the estimated noise. Frequencies are in cycles per typical gap. Each parameter is in units of its normal prior.
+A gridded field adds a white part, which at given points is the estimated noise. Frequencies are in
+cycles per typical gap. Each parameter is in units of its normal prior.
 """
 
 import math

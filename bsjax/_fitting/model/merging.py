@@ -14,6 +14,7 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
+from bsjax._limits import rescaling
 from bsjax._linalg.portable import namespace
 from bsjax._splines.cardinal import KNOTS
 from bsjax._splines.insertion import insertion_matrix
@@ -58,8 +59,8 @@ def merged_kernel(
     total = total.astype(np.promote_types(like.dtype, "F" if total.dtype.kind == "c" else "f"))
     if xp is np and not np.isfinite(total).all():
         raise ValueError(
-            f"y or its spacing is so large that the spectrum overflows {like.dtype}. Rescale it, "
-            "or turn on float64 (jax_enable_x64)."
+            f"y or its spacing is so large that the spectrum overflows {like.dtype}. "
+            + rescaling(like.dtype)
         )
     all_knots, real = [own.astype(like.dtype) for own in all_knots], not like.is_complex
     if like.ndim > 1:

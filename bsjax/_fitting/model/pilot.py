@@ -75,7 +75,7 @@ def _channel(power: Float[Either, "F"], length: int, count: Any, signed: bool) -
 def fit_pilot(data: Observations, power: Inexact[Either, "F M M"], length: int) -> Pilot:
     """From a periodogram on an FFT's grid, which resolves a record of this length."""
     xp, signed, size = namespace(power), is_signed(data, 0), data.channels
-    counts = xp.maximum(data.observed.sum(0), 3.0)
+    counts = xp.maximum(data.copies * data.observed.sum(0), 3.0)
 
     def fit_one(rows: tuple[Either, Either]) -> _Channel:
         return _Channel(*(part[None] for part in _channel(rows[0][0], length, rows[1][0], signed)))

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._arrays import Either, adjoint
 from bsjax._fitting.objective.blocks import Blocks
 from bsjax._fitting.objective.interface import Objective
+from bsjax._fitting.objective.split import Split
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import inverse_factor, namespace
 
@@ -41,9 +42,9 @@ class Band(NamedTuple):
         most = np.full(data.ndim, np.inf) if limit is None else limit
         if data.spacing is not None:
             sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
-            records, nyquist = np.prod(data.shape / reach), np.full(data.ndim, 0.5)
+            records, nyquist = data.copies * np.prod(data.shape / reach), np.full(data.ndim, 0.5)
             return cls(sizes, None, oversampling, nyquist, most, records, np.False_)
-        side = len(data.values) ** (1 / data.ndim)
+        side, records = data.record_shape[0] ** (1 / data.ndim), data.records * data.copies
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
@@ -56,11 +57,12 @@ class Band(NamedTuple):
                 )
         sizes = tuple(2 * fast_length(math.ceil(2 * oversampling * own)) for own in cycles)
         steps = oversampling * reach / np.array(sizes)
-        band = cls(sizes, steps, oversampling, side / (2 * reach), most, 1.0, np.False_)
+        band = cls(sizes, steps, oversampling, side / (2 * reach), most, records, np.False_)
         if data.ndim > 1:
             return band
-        assert isinstance(objective, Blocks)
-        window = band.transform(objective, objective.pair_counts()[:, None, None])[:, 0, 0]
+        blocks = objective.sample if isinstance(objective, Split) else objective
+        assert isinstance(blocks, Blocks)
+        window = band.transform(objective, blocks.pair_counts()[:, None, None])[:, 0, 0]
         # Near zero the window is only as sharp as the blocks are long, and no alias.
         is_high = window > _ALIASED * window[0]
         is_side = (objective.xp.cumsum(~is_high) > 0) & (

@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
 from bsjax._arrays import Either
 from bsjax._data.observations import Observations
@@ -37,19 +37,24 @@ class Standard(NamedTuple):
     data: Observations  # free of units, and with the channels aligned
     raw: Observations  # in their own units and places, but with each site once
     units: Units
+    terms: Inexact[Either, "n *#M p"]  # the mean's, for `data`
+    sites: Int[Either, "n"] | None  # the row that stands for each, if any were merged
     delays: Int[Either, "M"] | None
     known_noise: Float[Either, "*#shape M"]  # of one value: as given, or as repeats show it
 
 
 def _typical_gap(data: Observations) -> Float[Either, "D"]:
     """The median distance to the next point, with each axis measured by its own spread."""
+    if data.ndim > 1:
+        counts = data.observed.reshape(data.records, -1).sum(1)
+        data = data.record(counts.argmax() if namespace(counts) is np else 0)
     points, is_used = data.locations(), data.observed.any(-1)
     xp = namespace(points)
     is_used = is_used if namespace(is_used) is xp else xp.ones(len(points), bool)
     spread = xp.std(points, 0, where=is_used[:, None])
     scaled = xp.where(is_used[:, None], points / spread, np.nan)
     if data.ndim == 1:
-        gaps = xp.diff(xp.sort(scaled[:, 0]))
+        gaps = xp.diff(xp.sort(scaled.reshape(data.records, -1)))
     else:
         # A site that is listed again and again counts once.
         order = xp.lexsort((*points.T, is_used))
@@ -63,7 +68,7 @@ def _typical_gap(data: Observations) -> Float[Either, "D"]:
     return spread * xp.nanmedian(xp.where(is_long, gaps, np.nan))
 
 
-def _in_own_units(data: Observations, is_weighted: bool) -> tuple[Observations, Units]:
+def in_own_units(data: Observations, is_weighted: bool) -> tuple[Observations, Units]:
     """In units of each channel's deviation, in which noisy values count little, and of a gap."""
     xp, (values, observed, noise) = namespace(data.values), data.rows()
     largest = abs(values).max(0)  # squares could overflow
@@ -77,26 +82,31 @@ def _in_own_units(data: Observations, is_weighted: bool) -> tuple[Observations, 
     spacing: Any = None if data.spacing is None else np.ones(data.ndim)
     points = None if data.points is None else data.points / axes
     noise = data.noise / scale / scale
-    plain = Observations(
-        data.values / scale, data.observed, noise, spacing, points, data.most_missing
+    plain = dataclasses.replace(
+        data, values=data.values / scale, noise=noise, spacing=spacing, points=points
     )
     return plain, Units(scale, axes)
 
 
-def _without_repeats(data: Observations) -> tuple[Observations, Float[Either, "M"]]:
-    """Each site's mean in its first row, and the variance between the values at one site.
+def _without_repeats(
+    data: Observations, covariates: Inexact[Either, "n k"]
+) -> tuple[Observations, Float[Either, "M"], Int[Either, "n"] | None]:
+    """Each site's mean in its first row, the variance between the values at one site, and that row.
+
+    A site is a point of one record, with the same covariates.
 
     The noise is then that variance over the number of values, plus an estimated part that a
     site's values share. Rows that are merely listed twice have none of the first kind.
     """
     points, (values, observed, _) = data.locations(), data.rows()
-    on_points, xp, count = namespace(points), namespace(values), len(points)
-    cell = _SAME_SITE * _typical_gap(data)
-    cells = on_points.round(points / cell)
+    on_points, xp, count = namespace(points, covariates), namespace(values), len(points)
+    records = np.arange(count)[:, None] // data.record_shape[0]
+    cells = on_points.round(points / (_SAME_SITE * _typical_gap(data)))
+    cells = on_points.concatenate([cells, covariates.real, covariates.imag, records], 1)
     order = on_points.lexsort(cells.T)
     is_new = on_points.append(True, (on_points.diff(cells[order], axis=0) != 0).any(1))
     if on_points is np and is_new.all():
-        return data, np.zeros(data.channels)
+        return data, np.zeros(data.channels), None
     rank = on_points.argsort(order)
     sites, is_first = (on_points.cumsum(is_new) - 1)[rank], is_new[rank]
     counts = segment_sum(xp.asarray(observed * 1.0), sites, count)[sites]
@@ -106,7 +116,11 @@ def _without_repeats(data: Observations) -> tuple[Observations, Float[Either, "M
     within = squares / xp.maximum(observed.sum(0) - is_kept.sum(0), 1)
     noise = within / xp.maximum(counts, 1)
     most = None if data.most_missing is None else values.size
-    return Observations(xp.where(is_kept, means, 0), is_kept, noise, None, points, most), within
+    merged = dataclasses.replace(
+        data, values=xp.where(is_kept, means, 0), observed=is_kept, noise=noise, most_missing=most
+    )
+    firsts = on_points.maximum.accumulate(on_points.where(is_new, np.arange(count), 0))
+    return merged, within, order[firsts[rank]]
 
 
 def _channel_delays(data: Observations) -> Int[Either, "M"]:
@@ -137,8 +151,10 @@ def _channel_delays(data: Observations) -> Int[Either, "M"]:
     return xp.minimum(found - found.min(), most)
 
 
-def _aligned(data: Observations, delays: Int[Either, "M"]) -> Observations:
-    """The series with each channel moved back by its delay, and gaps at its ends."""
+def _aligned(
+    data: Observations, terms: Inexact[Either, "n p"], delays: Int[Either, "M"]
+) -> tuple[Observations, Inexact[Either, "_n M p"]]:
+    """The series and its mean's terms, with each channel moved back by its delay."""
     xp, length = namespace(data.values), len(data.values)
     extra = int(delays.max()) if xp is np else int(_LONGEST_DELAY * length)
     rows = np.arange(length + extra)[:, None] + delays - delays.max()
@@ -148,20 +164,23 @@ def _aligned(data: Observations, delays: Int[Either, "M"]) -> Observations:
         return xp.take_along_axis(xp.asarray(array), xp.clip(rows, 0, length - 1), 0)
 
     observed = moved(data.observed) & is_inside
-    return dataclasses.replace(
+    shifted = dataclasses.replace(
         data,
         values=moved(data.values) * observed,
         observed=observed,
         noise=data.noise if data.has_uniform_noise else moved(data.noise),
         most_missing=int((~observed).sum()) if xp is np else None,
     )
+    return shifted, xp.asarray(terms)[xp.clip(rows, 0, length - 1)]
 
 
-def standardise(raw: Observations, learn_noise: bool, may_align: bool) -> Standard:
-    """From centred data."""
-    noise, is_weighted, delays = raw.noise, not raw.has_uniform_noise, None
-    if learn_noise and raw.spacing is None:
-        raw, noise = _without_repeats(raw)
+def standardise(
+    raw: Observations, terms: Either, covariates: Either, learn_noise: bool, may_align: bool
+) -> Standard:
+    """From centred data, their mean's terms, and the covariates among those."""
+    noise, is_weighted, delays, sites = raw.noise, not raw.has_uniform_noise, None, None
+    if learn_noise and raw.spacing is None and raw.copies == 1:
+        raw, noise, sites = _without_repeats(raw, covariates)
         if isinstance(raw.values, np.ndarray) and not np.all(
             np.abs(raw.values).max(0) > 1e-9 * noise**0.5
         ):
@@ -170,19 +189,27 @@ def standardise(raw: Observations, learn_noise: bool, may_align: bool) -> Standa
             )
     elif (
         raw.spacing is None
+        and not learn_noise
         and namespace(raw) is np
         and not raw.noise.any()
-        and _without_repeats(raw)[1].any()
+        and _without_repeats(raw, covariates[:, :0])[1].any()
     ):
         raise ValueError(
             "The data's covariance is singular: points in x repeat with other values, and the "
             "noise is zero. Pass a positive noise or noise='estimate'."
         )
-    data, units = _in_own_units(raw, is_weighted)
-    if may_align and data.channels > 1 and data.ndim == 1 and data.spacing is not None:
+    data, units = in_own_units(raw, is_weighted)
+    if (
+        may_align
+        and not data.is_replicated
+        and data.channels > 1
+        and data.ndim == 1
+        and data.spacing is not None
+    ):
         delays = _channel_delays(data)
         delays = None if isinstance(delays, np.ndarray) and not delays.any() else delays
-    return Standard(data if delays is None else _aligned(data, delays), raw, units, delays, noise)
+    data, terms = (data, terms) if delays is None else _aligned(data, terms, delays)
+    return Standard(data, raw, units, terms, sites, delays, noise)
 
 
 def white_floor(data: Observations, dtype: np.dtype) -> Any:

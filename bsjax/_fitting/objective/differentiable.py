@@ -20,6 +20,7 @@ from bsjax._inference.vecchia.base import Vecchia
 from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import Whittle, set_up_whittle
 from bsjax._kernels.spectrum import Spectrum
+from bsjax._linalg.portable import namespace, on_host
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import basis_pieces, basis_transform, real_transform
 
@@ -126,24 +127,28 @@ def grid_guide(
         # An observation tells of the spectrum's shape through its observed neighbours.
         pairs = (data.observed[1:] & data.observed[:-1]).mean(dtype=data.dtype)
         share = jnp.maximum(pairs, data.observed.mean(dtype=data.dtype) / 4)
-    guide = reweighted(guide, share, drop_zero)
+    guide = reweighted(guide, share * data.copies, drop_zero)
     return guide.with_fixed_knots(spectrum) if is_fixed else guide
 
 
 def _guide_points(data: Observations) -> Observations:
-    """A part of the data that is as dense as the whole, still concrete if they were."""
+    """Observed points that lie as densely as the whole, still concrete if they were."""
     assert data.points is not None
     count, kept = len(data.points), _GUIDE_RUNS * _GUIDE_RUN_LENGTH
     if count <= kept:
         return data
     points: Any = data.points if concrete(data.points) is None else concrete(data.points)
+    is_used = on_host(data.observed).any(1)
+    xp = namespace(points, is_used)
     if data.ndim == 1:
-        starts = np.linspace(0, count - _GUIDE_RUN_LENGTH, _GUIDE_RUNS).astype(int)
-        chosen = points[:, 0].argsort()[np.add.outer(starts, range(_GUIDE_RUN_LENGTH)).ravel()]
+        last = xp.maximum(is_used.sum(), kept) - _GUIDE_RUN_LENGTH
+        starts = (last * np.arange(_GUIDE_RUNS, dtype=np.int32)) // (_GUIDE_RUNS - 1)
+        places = (starts[:, None] + np.arange(_GUIDE_RUN_LENGTH, dtype=np.int32)[None]).ravel()
+        chosen = xp.where(is_used, points[:, 0], np.inf).argsort()[places]
     else:
         middle = points[points.argsort(0)[count // 2], np.arange(data.ndim)]
         distances = (((points - middle[None]) / points.std(0, keepdims=True)) ** 2).sum(1)
-        chosen = distances.argsort()[:kept]
+        chosen = xp.where(is_used, distances, np.inf).argsort()[:kept]
     with jax.ensure_compile_time_eval():
         noise = data.noise if data.has_uniform_noise else data.noise[chosen]
         values, observed = data.values[chosen], data.observed[chosen]
@@ -163,7 +168,7 @@ def make_guide(
     if part is None:
         return grid_guide(spectrum, data, is_fixed, drop_zero)
     weight = data.observed.sum(dtype=data.dtype) / part.data.observed.sum(dtype=data.dtype)
-    return ByLags.of(part, spectrum, is_fixed, weight)
+    return ByLags.of(part, spectrum, is_fixed, weight * data.copies)
 
 
 def make_objective(

@@ -9,10 +9,11 @@ complex data each ½ is 1.
 """
 
 import abc
-import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
@@ -22,7 +23,7 @@ from bsjax._fitting.objective.lags import Lags, Tables
 from bsjax._linalg.portable import inverse_factor, namespace
 
 
-class Regression(NamedTuple):
+class Estimate(NamedTuple):
     """The mean's coefficients, and the likelihood at them."""
 
     restricted: Float[Either, ""]
@@ -30,11 +31,16 @@ class Regression(NamedTuple):
     coefficients: Inexact[Either, "p"]
     covariance: Inexact[Either, "p p"]
 
+    def scaled(self, scale: Float[Either, "M"]) -> tuple[Either, Either]:
+        """The coefficients and their covariance, for data that are this many times as large."""
+        each = namespace(scale).tile(scale, len(self.coefficients) // len(scale))
+        return self.coefficients * each, self.covariance * each * each[:, None]
+
 
 class Evaluation(NamedTuple):
     """The likelihood of one covariance, whose change is Re Σ conj(slope) d acf."""
 
-    regression: Regression
+    regression: Estimate
     slope: Inexact[Either, "L M M"]
     noise_slope: Float[Either, "M"]
     factors: Any  # the objective's own
@@ -53,13 +59,17 @@ class Directions(NamedTuple):
         return self.matrices * chosen if chosen.shape[1] == 1 else self.matrices @ chosen
 
 
-@dataclasses.dataclass(frozen=True)
-class Objective(abc.ABC):
-    """A restricted likelihood, of data in units of their deviation and of a typical gap."""
+class Objective(eqx.Module):
+    """A restricted likelihood, of data in units of their deviation and of a typical gap.
+
+    Records share β. Those that are alike share one factorisation too.
+    """
 
     data: Observations
     lags: Lags
     reach: Float[Either, "D"]  # the length of record that it sees at once, on each axis
+    # Inside `shard_map`, the axes of the mesh that hold the other records.
+    mesh_axes: tuple[Any, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     # Whether `information` is the average information, and not Fisher's.
     is_averaged: ClassVar[bool] = True
@@ -92,10 +102,13 @@ class Objective(abc.ABC):
 
     def regress(
         self, log_determinant: Any, products: Inexact[Either, "C C"]
-    ) -> tuple[Regression, Inexact[Either, "C 1+p"]]:
+    ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
         """From log det K and the products of `columns_of`; and what turns W times those into A."""
-        xp, white = self.xp, inverse_factor(products[2:, 2:])
         count = self.data.observed.sum() * math.log(math.pi / self.half)
+        if self.mesh_axes:
+            sums = log_determinant, products, count
+            log_determinant, products, count = jax.lax.psum(sums, self.mesh_axes)
+        xp, white = self.xp, inverse_factor(products[2:, 2:])
 
         def fitted(weights: np.ndarray) -> tuple[Either, Either]:
             explained = white @ products[2:, :2] @ weights
@@ -106,23 +119,53 @@ class Objective(abc.ABC):
         restricted = value + 2 * self.half * xp.log(diagonal(white)).sum()
         residual = xp.concatenate([xp.ones(2), -dithered])[:, None]
         mixing = xp.concatenate([residual, xp.pad(adjoint(white), [(2, 0), (0, 0)])], 1)
-        return Regression(restricted, plain, coefficients, adjoint(white) @ white), mixing
+        return Estimate(restricted, plain, coefficients, adjoint(white) @ white), mixing
 
 
-def mean_columns(terms: Inexact[Either, "n p"], channels: int) -> Inexact[Either, "n M p*M"]:
+class Solving(Objective):
+    """One that solves with the covariance itself, and not only with its spectrum."""
+
+    @abc.abstractmethod
+    def holding(self, data: Observations, terms: Inexact[Either, "n *#M p"], dither: Any) -> Self:
+        """The same for other records at the same points."""
+
+    @abc.abstractmethod
+    def solved(self, at: Evaluation) -> tuple[Inexact[Either, "n M 1+p"], Float[Either, "n M"]]:
+        """A, and the diagonal of W."""
+
+    def leave_one_out(self, at: Evaluation) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
+        """Each value's error when it is predicted from all others, β too, and its variance.
+
+        With P = W less the mean's share, they are (Py)ᵢ / Pᵢᵢ and 1 / Pᵢᵢ. NaN where missing.
+        """
+        solved, precisions = self.solved(at)
+        left = precisions - (abs(solved[..., 1:]) ** 2).sum(-1)
+        # A covariate that marks one value alone leaves nothing to predict it from.
+        is_known = left > self.xp.finfo(left.dtype).eps ** 0.5 * precisions
+        variances = self.xp.where(self.data.rows()[1] & is_known, 1 / left, np.nan)
+        return solved[..., 0] * variances, variances
+
+
+def mean_columns(terms: Inexact[Either, "n *#M p"], channels: int) -> Inexact[Either, "n M p*M"]:
     """X, in which each channel has its own coefficient for each term."""
-    design = terms[:, None, :, None] * np.eye(channels)[None, :, None]
-    return design.reshape(len(terms), channels, terms.shape[1] * channels)
+    terms = terms[:, None] if terms.ndim == 2 else terms
+    design = terms[..., None] * np.eye(channels, dtype=bool)[None, :, None]
+    return design.reshape(len(terms), channels, terms.shape[-1] * channels)
 
 
 def columns_of(
-    data: Observations, terms: Inexact[Either, "n p"], dither: Any
-) -> Inexact[Either, "n M C"]:
-    """y, fixed white noise of the variance `dither`, and X. Zero where missing.
+    data: Observations, terms: Inexact[Either, "_n *#M p"], dither: Any
+) -> Inexact[Either, "R n M C"]:
+    """For each record y, fixed white noise of the variance `dither`, and X. Zero where missing.
 
-    The fit adds that noise to y. Data without any would have a likelihood with no maximum.
+    The fit adds that noise to y. Data without any would have a likelihood with no maximum. Records
+    with the same terms may have them only once.
     """
-    values, observed, _ = data.rows()
-    xp, noise = namespace(values, terms), np.random.default_rng(0).normal(size=(*values.shape, 1))
-    parts = [values[..., None], dither**0.5 * noise, mean_columns(terms, data.channels)]
-    return xp.where(observed[..., None], xp.concatenate(parts, -1), 0)
+    values, observed = (
+        part.reshape(data.records, -1, data.channels, 1) for part in data.rows()[:2]
+    )
+    xp, design = namespace(values, terms), mean_columns(terms, data.channels)
+    noise = dither**0.5 * np.random.default_rng(0).normal(size=values.shape[1:]).astype(data.dtype)
+    design = design.reshape(len(design) // values.shape[1], *values.shape[1:3], design.shape[-1])
+    parts = [xp.broadcast_to(p, (*values.shape[:3], p.shape[-1])) for p in (values, noise, design)]
+    return xp.where(observed, xp.concatenate(parts, -1), 0)

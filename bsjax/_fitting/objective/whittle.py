@@ -1,18 +1,18 @@
 """The debiased Whittle likelihood, of a periodogram that is averaged over segments if long."""
 
-import dataclasses
 import functools
 import itertools
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
 from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
-from bsjax._fitting.objective.interface import Directions, Evaluation, Objective, Regression
+from bsjax._fitting.objective.interface import Directions, Estimate, Evaluation, Objective
 from bsjax._fitting.objective.lags import Lags, row_products
 from bsjax._linalg.portable import inverse_factor, namespace, real_gram, sum_rows
 
@@ -24,7 +24,7 @@ _MOST_BINS_ON_AXIS, _MOST_BINS = 2**11, 2**14
 
 def segment_shape(data: Observations) -> tuple[int, ...]:
     """The grid's shape, with its longest axes halved until an evaluation is quick."""
-    shape = list(data.shape)
+    shape = list(data.record_shape)
     while max(shape) > _LONGEST_SEGMENT or math.prod(shape) * data.channels**2 > _LARGEST_SEGMENT:
         shape[int(np.argmax(shape))] = (max(shape) + 1) // 2
     return tuple(shape)
@@ -50,7 +50,6 @@ def _bins(gains: Float[Either, "n m"], most: int) -> tuple[Int[Either, "b"], Int
     return (edges[:-1] + edges[1:]) // 2, xp.diff(edges)
 
 
-@dataclasses.dataclass(frozen=True)
 class Periodogram(Objective):
     """−Σ weight · (log det f + tr f⁻¹I), where f is the expectation of the periodogram I."""
 
@@ -58,7 +57,7 @@ class Periodogram(Objective):
     weights: Float[Either, "*F"]
     overlaps: Float[Either, "*lags M M"]  # Σ_t window(t + τ) window(t)
     noise: Float[Either, "M"]
-    learn_mean: bool
+    learn_mean: bool = eqx.field(static=True)
     is_averaged: ClassVar[bool] = False
 
     @classmethod
@@ -69,8 +68,9 @@ class Periodogram(Objective):
         xp, shape, axes = namespace(data.values), taper.shape, tuple(range(1, data.ndim + 1))
         along = [
             np.linspace(0, whole - part, -(-2 * whole // part) - 1).astype(int)
-            for whole, part in zip(data.shape, shape, strict=True)
+            for whole, part in zip(data.record_shape, shape, strict=True)
         ]
+        along[0] = np.add.outer(data.record_shape[0] * np.arange(data.records), along[0]).ravel()
         starts = np.array(list(itertools.product(*along)))
         offsets, doubled = np.indices(shape, sparse=True), tuple(2 * count for count in shape)
         arrays = [xp.broadcast_to(a, data.values.shape) for a in (data.values, data.noise)]
@@ -126,7 +126,7 @@ class Periodogram(Objective):
         plain = total / (size * self.weights.sum()) - self.half * math.log(math.pi / self.half)
         at_zero, kept = expected[(0,) * data.ndim] * size / count, size * self.learn_mean
         covariance = (at_zero if data.is_complex else at_zero.real)[:kept, :kept]
-        regression = Regression(total, count * plain, 0 * covariance.sum(0), covariance)
+        regression = Estimate(total, count * plain, 0 * covariance.sum(0), covariance)
         slope = self._by_lag(times(ratios, precision) - precision)
         return Evaluation(regression, slope, diagonal(slope[0]), (white, diagonal(ratios).mean(-1)))
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._arrays import Either, diagonal
-from bsjax._fitting.objective.interface import Regression
+from bsjax._fitting.objective.interface import Estimate
 from bsjax._fitting.optimise.lbfgs import STEPS_PER_ROUND, climb
 from bsjax._fitting.optimise.posterior import (
     Information,
@@ -49,7 +49,7 @@ class Optimum(NamedTuple):
     """A fitted model."""
 
     start: Start  # with the parameters and weights that were found
-    regression: Regression
+    regression: Estimate
     slope: Inexact[Either, "L M M"]
     precision: Inexact[Either, "L M M"]
     residuals: tuple[Float[Either, "*F"], Float[Either, "*F"]]

@@ -104,7 +104,8 @@ class Parameterisation(eqx.Module):
         is_noise = np.arange(len(extras)) < self._extra_sizes()[0]
         return jnp.maximum(jnp.append(rows[:, own_row], is_noise * jnp.abs(1 + extras / 2)), 1)
 
-    def _parts(self, vector: Float[Array, "P"]) -> tuple[Kernel, Inexact[Array, "m M M"], Array]:
+    def parts(self, vector: Float[Array, "P"]) -> tuple[Kernel, Inexact[Array, "m M M"], Array]:
+        """A kernel with the knots and delays, the coefficients, and the noise."""
         block, extras = self.split(vector)
         noise_root, shifts, *stretches = jnp.split(extras, np.cumsum(self._extra_sizes())[:-1])
         kernel, basis = self.kernel, self.kernel._basis
@@ -124,13 +125,13 @@ class Parameterisation(eqx.Module):
         self, vector: Float[Array, "P"], scales: Float[Array, "m"] | None = None
     ) -> tuple[Spectrum, Float[Array, "..."]]:
         """The spectrum, with its coefficients times `scales` if given, and the noise."""
-        kernel, matrices, noise = self._parts(vector)
+        kernel, matrices, noise = self.parts(vector)
         matrices = matrices if scales is None else matrices * scales[:, None, None]
         return kernel._spectrum(vector.dtype, matrices), noise
 
     def result(self, vector: Float[Array, "P"]) -> tuple[Kernel, Float[Array, "..."]]:
         """The kernel and the noise."""
-        kernel, matrices, noise = self._parts(vector)
+        kernel, matrices, noise = self.parts(vector)
         return kernel._replace(_packed=encode(matrices)), noise
 
 

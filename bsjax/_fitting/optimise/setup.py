@@ -10,6 +10,7 @@ from bsjax._data.tapers import Taper
 from bsjax._fitting.model import starting
 from bsjax._fitting.objective import differentiable
 from bsjax._fitting.objective.differentiable import ByLags
+from bsjax._fitting.objective.restricted import Restricted
 from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.problem import Problem
 from bsjax._fitting.optimise.smoothing import roughness
@@ -29,6 +30,7 @@ class Arrangement(NamedTuple):
     taper: Taper  # empty unless the method is Whittle's
     vecchia: Vecchia | None  # if the method is Vecchia's
     guide: Vecchia | None  # at given points
+    restricted: Restricted | None = None  # the objective itself, if the plan says so
 
 
 def whittle_objective(
@@ -48,7 +50,7 @@ def _guide(
 ) -> Whittle | ByLags | None:
     """A likelihood with cheap information, or None if the objective serves as its own."""
     is_fixed, taper = plan.is_fixed(spectrum), arrangement.taper
-    if not plan.is_whittle or len(taper) < data.ndim:
+    if not plan.is_own_whittle or len(taper) < data.ndim:
         return differentiable.make_guide(
             spectrum, data, arrangement.guide, is_fixed, plan.learn_mean
         )
@@ -80,7 +82,9 @@ def set_up(
     kernel = kernel if plan.warm_start else starting.delays_from_data(kernel, data)
     spectrum = kernel._spectrum(None, starting.identities(kernel))
     objective: Any
-    if plan.is_whittle:
+    if plan.is_restricted:
+        objective, reported = arrangement.restricted, None
+    elif plan.is_whittle:
         objective, reported = whittle_objective(plan, spectrum, data, arrangement.taper, False)
     else:
         is_fixed, reported = plan.is_fixed(spectrum), None

@@ -6,20 +6,25 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._arrays import concrete, nan_unless, with_precision
-from bsjax._data.containers import Labels
-from bsjax._data.points import flip, measured_from
-from bsjax._data.reading import Data, read_locations
+from bsjax._data.layout import ONE
 from bsjax._devices import on_any_mesh
+from bsjax._fitting.model.mean import Regression
+from bsjax._fitting.result import conditional
+from bsjax._fitting.result.kernel_errors import Recorded
 from bsjax._fitting.result.posterior import Peaks, Posterior
 from bsjax._fitting.result.solution import Solution
+from bsjax._fitting.result.source import Question, Source
 from bsjax._fitting.result.summary import summarise
-from bsjax._inference.prediction.predict import Prediction, predict_observations
+from bsjax._inference.prediction.predict import Prediction
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.portable import namespace, on_device, on_host
+from bsjax._linalg.portable import namespace, on_device, on_host, setting
+from bsjax.plot._empirical import shown
 from bsjax.plot._fit import plot_fit
 from bsjax.plot._model import FitView
 
@@ -31,7 +36,7 @@ class Fit(eqx.Module):
 
     Attributes:
         kernel: The fitted kernel.
-        mean: The constant that was taken out of the data; one for each channel if there are any.
+        mean: The mean's constant; one for each channel if there are any. See `regression` too.
         noise: The variance of the measurement error, given or estimated.
         log_likelihood: That of `method` at the optimum, without the penalty.
         converged: Whether the optimum was reached.
@@ -48,9 +53,8 @@ class Fit(eqx.Module):
     steps: Int[Array, ""]
     smoothing: Float[Array, "..."]
     degrees_of_freedom: Float[Array, ""]
-    _solution: Solution | Posterior
-    _origin: Float[Array, "3 D"]  # as a sum, which keeps its digits in float32
-    _labels: Labels = eqx.field(static=True)
+    _solution: Solution | Recorded | Posterior
+    _source: Source
 
     @property
     def method(self) -> str:
@@ -67,10 +71,10 @@ class Fit(eqx.Module):
     def bic(self) -> Float[Array, ""]:
         """Schwarz's criterion, with the effective degrees of freedom. Lower is better."""
         data = self._solution.data
-        observed, freedom, value = on_host(
-            (data.observed, self.degrees_of_freedom, self.log_likelihood)
+        counts, freedom, value = on_host(
+            (self._source.counts, self.degrees_of_freedom, self.log_likelihood)
         )
-        count = observed.reshape(*value.shape, -1).sum(-1, dtype=value.dtype)
+        count = counts.sum(-1, dtype=value.dtype)
         log_count = namespace(count).log(count * (2 if data.is_complex else 1))
         return with_precision(freedom * log_count - 2 * value, data.dtype)
 
@@ -78,7 +82,7 @@ class Fit(eqx.Module):
     def whiteness(self) -> Float[Array, ""]:
         """The p-value of a test that the residual spectrum is flat. Small means a poor fit."""
         solution = self._single()
-        if isinstance(solution, Posterior):
+        if not isinstance(solution, Solution):
             return solution.whiteness
         return solution.whiteness(self.degrees_of_freedom / solution.data.channels**2)
 
@@ -92,6 +96,32 @@ class Fit(eqx.Module):
         shapes = axes, axes, self.mean.shape[len(batch) :], ()
         empty = Peaks._make([*(np.zeros((*batch, 0, *s)) for s in shapes), np.zeros(batch, bool)])
         return on_device(empty, self.log_likelihood.dtype)
+
+    @property
+    def regression(self) -> Regression:
+        """The mean's estimated terms, with standard errors."""
+        solution, source = self._single(), self._source
+        (mean, zero), dtype = on_host((source.mean, source.zero), widened=True), solution.data.dtype
+        covariance = mean.covariance
+        if covariance is None:  # a given kernel's sample mean
+            assert not isinstance(solution, Posterior)
+            hidden = on_host(solution.hidden_by_mean())
+            covariance = namespace(hidden).diag(hidden)
+        with setting(jnp, dtype):
+            parts = mean.reported(zero, covariance)
+        parts = parts if solution.plan.has_channels else (parts[0][:, 0], parts[1][:, 0])
+        return Regression(mean.term_names(source.labels), *on_device(parts, dtype))
+
+    @property
+    def outliers(self) -> Any:
+        """A mask, arranged as y was, of the values that `robust=True` left out."""
+        data, layout = self._solution.data, self._source.layout
+        found: Any = self._source.outliers
+        if self.converged.ndim:
+            return jax.vmap(lambda fit: fit.outliers)(self)
+        if found is None:
+            found = np.zeros((round(len(data.values) * data.copies), *data.values.shape[1:]), bool)
+        return on_device(layout.restored(found, False), data.dtype)
 
     def acf_interval(self, tau: ArrayLike, level: float = 0.95) -> _Bounds:
         """Pointwise `(lower, upper)` bounds on `kernel.acf(tau)`.
@@ -109,34 +139,62 @@ class Fit(eqx.Module):
         return self._interval("omega", omega, level)
 
     @on_any_mesh
-    def predict(self, x_new: Any, *, neighbours: int | None = None) -> Prediction:
+    def predict(
+        self,
+        x_new: Any,
+        *,
+        neighbours: int | None = None,
+        covariates: Any = None,
+        replicate: Any = None,
+    ) -> Prediction:
         """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
 
-        Without a kernel, the variance allows for the error in the estimated mean.
+        The variance allows for the error in the mean, unless that is a given kernel's sample mean.
 
         Args:
             x_new: Points in the data's own coordinates; times, if the data came with times.
             neighbours: As for `bsjax.predict`.
+            covariates: Their values at `x_new`, if the fit has any.
+            replicate: The number of the record to predict, if the fit has replicates.
         """
-        solution = self._single()
-        data, is_automatic = solution.data, isinstance(solution, Posterior)
-        targets = read_locations("x_new", x_new, data.ndim, self._labels.clock)
-        origin = concrete(self._origin)
-        if origin is None:
-            targets = measured_from(self._origin[0], targets, data.dtype)
-            targets = targets - self._origin[1:].sum(0, keepdims=True)
-        elif is_automatic and isinstance(targets, np.ndarray):
-            targets = targets - origin.astype(np.float64).sum(0)
-        else:
-            targets = measured_from(origin.astype(np.float64).sum(0), targets, data.dtype)
-        if isinstance(solution, Posterior):
-            result = solution.predict(self.kernel, targets, neighbours)
-        else:
-            result = predict_observations(self.kernel, data, targets, neighbours)
-        mean, variance, level = on_host((*result, self.mean))
-        parts = mean + level.reshape(1, -1), variance
-        parts = parts if solution.plan.has_channels else (parts[0][:, 0], parts[1][:, 0])
-        return Prediction(*on_device(parts, data.dtype))
+        question = self._question(x_new, covariates, replicate)
+        result = conditional.predict(self.kernel, question, neighbours, self._is_wide)
+        return Prediction(*map(self._without_axis, result))
+
+    @on_any_mesh
+    def predict_covariance(
+        self, x_new: Any, *, covariates: Any = None, replicate: Any = None
+    ) -> Inexact[Array, "rows rows"]:
+        """The covariance of the process at new points, given the data. Rows are as in `gram`.
+
+        Its diagonal is `predict`'s variance. Past 8,192 values, unless they are a gridded series,
+        it is given only the 4,096 nearest to the targets, and can only be too large.
+        """
+        question = self._question(x_new, covariates, replicate)
+        return conditional.covariance(self.kernel, question, self._is_wide)
+
+    @on_any_mesh
+    def sample(
+        self, key: PRNGKeyArray, x_new: Any, *, covariates: Any = None, replicate: Any = None
+    ) -> Inexact[Array, "..."]:
+        """One draw of the process at new points, given the data. For several, `vmap` over keys.
+
+        It has `predict`'s mean and shape, and no measurement noise. Targets on the data's own grid,
+        or its continuation, may be many. Others are drawn from `predict_covariance`.
+        """
+        question = self._question(x_new, covariates, replicate)
+        return self._without_axis(conditional.draw(key, self.kernel, question, self._is_wide))
+
+    def leave_one_out(self) -> Prediction:
+        """Each observation's mean and variance given all the others, noise included.
+
+        Both are arranged as y was, with NaN where it is missing. The kernel stays as fitted.
+        """
+        data, source = self._single().data, self._source
+        parts = conditional.leave_one_out(self.kernel, source, data, self.noise, self._is_wide)
+        return Prediction(
+            *on_device([source.layout.restored(p, np.nan) for p in parts], data.dtype)
+        )
 
     def plot(self) -> Any:
         """A matplotlib figure of the fit against the data. Needs the extra `plot`.
@@ -154,8 +212,8 @@ class Fit(eqx.Module):
             )
         view = FitView(
             self.kernel,
-            solution.data,
-            self._labels,
+            shown(solution.data),
+            self._source.labels,
             functools.partial(self._curve, "tau"),
             functools.partial(self._curve, "omega"),
             self.acf_interval,
@@ -171,7 +229,22 @@ class Fit(eqx.Module):
             return f"Fit(method={self.method!r}, converged={self.converged})"
         return summarise(self)
 
-    def _single(self) -> Solution | Posterior:
+    @property
+    def _is_wide(self) -> bool:
+        """Whether concrete data are solved in float64, as the automatic model fitted them."""
+        return isinstance(self._solution, Posterior)
+
+    def _question(self, x_new: Any, covariates: Any, replicate: Any) -> Question:
+        data, source = self._single().data, self._source
+        number = source.record_number(replicate)
+        is_wide = self._is_wide or source.layout.form != ONE or source.mean.varies
+        return source.question(data, number, *source.read_targets(data, x_new, covariates, is_wide))
+
+    def _without_axis(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
+        own = values if self._solution.plan.has_channels else on_host(values)[:, 0]
+        return with_precision(own, self._solution.data.dtype)
+
+    def _single(self) -> Solution | Recorded | Posterior:
         if self.converged.ndim:
             raise ValueError(
                 "This is a batch of fits, as vmap returns. Use it under jax.vmap, or take one "
@@ -192,7 +265,7 @@ class Fit(eqx.Module):
         points, shape = self._rows(name, points)
         level = with_precision(level, points.dtype)
         level = nan_unless(level > 0, level) if known is None else level
-        lower, upper = solution.interval(points, level, name == "omega")
+        lower, upper = solution.interval(self.kernel, points, level, name == "omega")
         return self._shaped(lower, shape), self._shaped(upper, shape)
 
     def _curve(self, name: str, points: Any) -> Inexact[Array, "..."]:
@@ -211,32 +284,3 @@ class Fit(eqx.Module):
     def _shaped(self, values: Any, shape: tuple[int, ...]) -> Inexact[Array, "..."]:
         values = self.kernel._shaped(values.reshape(shape + values.shape[1:]))
         return with_precision(values, self._solution.data.dtype)
-
-
-def assemble(
-    found: Data,
-    origin: Any,
-    solution: Solution | Posterior,
-    kernel: Kernel,
-    mean: Inexact[Any, "M"],
-    noise: Float[Any, "*#shape M"],
-    scalars: dict[str, Array],
-) -> Fit:
-    """A fit, with its mean and noise in the layout that the data came in."""
-    dtype, (mean, noise) = solution.data.dtype, on_host((mean, noise))
-    noise = flip(noise, found.reversed_axes) if noise.ndim > 1 else noise
-    if not solution.plan.has_channels:
-        mean, noise = mean[0], noise[..., 0]
-    parts = []
-    for _ in range(3):
-        parts.append(origin.astype(dtype))
-        origin = origin - parts[-1].astype(origin.dtype)
-    return Fit(
-        kernel,
-        with_precision(mean, dtype),
-        with_precision(noise, dtype),
-        **scalars,
-        _solution=solution,
-        _origin=with_precision(parts, dtype),
-        _labels=found.labels,
-    )

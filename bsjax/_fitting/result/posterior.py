@@ -1,4 +1,4 @@
-"""The automatic model's optimum: its peaks, its intervals by the delta method, its predictions."""
+"""The automatic model's optimum: its peaks, and its intervals by the delta method."""
 
 import dataclasses
 import math
@@ -13,15 +13,12 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import Either, diagonal
 from bsjax._data.observations import Observations
-from bsjax._fitting.model.components import Components, Model, Parameters, peak_tables
 from bsjax._fitting.model.knots import DEGREE
+from bsjax._fitting.model.mixture import Mixture, peak_tables
 from bsjax._fitting.model.units import Units
-from bsjax._fitting.objective.interface import mean_columns
 from bsjax._fitting.objective.lags import CHUNK_VALUES, row_products
-from bsjax._fitting.optimise.posterior import Information
 from bsjax._fitting.options import Plan
 from bsjax._fitting.result.intervals import bounds_from
-from bsjax._inference.prediction.predict import MeanTerms, Prediction, predict_observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
 from bsjax._linalg.portable import map_rows, namespace, on_device, on_host, setting, sum_rows
@@ -58,9 +55,16 @@ class Peaks(NamedTuple):
         return int((variance > 0).any(tuple(range(1, variance.ndim))).sum())
 
 
-def _functions(parts: Components, points: Float[Either, "n D"], of_psd: bool) -> Either:
-    """The products of the background's and the peaks' tables at these points, and a last zero."""
-    xp, knots = namespace(parts, points), parts.model.background.knots
+class Errors(NamedTuple):
+    """Roots R of covariances RᵀR: along a mixture's changes, and in any one of its links."""
+
+    main: Float[Array, "P J"]
+    links: Float[Array, "_K _K"]
+
+
+def _functions(parts: Mixture, points: Float[Either, "n D"], of_psd: bool) -> Either:
+    """The products of the background's and the peaks' tables at these points."""
+    xp, knots = namespace(parts, points), parts.knots
     if of_psd:
         x = (points.T[..., None] - parts.frequencies.T[:, None]) / parts.widths.T[:, None]
         values, slopes, widths = cardinal(x), cardinal_slope(x), parts.widths.T[:, None]
@@ -72,7 +76,7 @@ def _functions(parts: Components, points: Float[Either, "n D"], of_psd: bool) ->
     basis = portable_basis_values if of_psd else portable_basis_transform
     axes = zip(points.T, knots, peaks, strict=True)
     tables = [xp.concatenate([basis(at, own, DEGREE), more], 1) for at, own, more in axes]
-    return xp.pad(row_products(tables), [(0, 0), (0, 1)])
+    return row_products(tables)
 
 
 class Posterior(eqx.Module):
@@ -81,19 +85,19 @@ class Posterior(eqx.Module):
     plan: Plan
     data: Observations  # less their mean, and with all their noise
     units: Units
-    model: Model
-    parameters: Parameters
-    coefficients: Inexact[Array, "m+q M M"]  # with the white floor
+    mixture: Mixture
+    coefficients: Inexact[Array, "m+q M M"]  # the mixture's, with the white floor
     delays: Float[Array, "M"] | None
-    white: tuple[Information, Information]  # inverse roots of the precision: for the ACF, the psd
-    mean_covariance: Inexact[Array, "p p"]
+    errors: tuple[Errors, Errors]  # for the ACF, and for the spectrum
+    hidden: Float[Array, "M"]  # the variance of an estimated constant
     peaks: Peaks
     whiteness: Float[Array, ""]
 
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return sum(part.size for part in self.parameters)
+        (main, links), channels = self.errors[0], self.data.channels
+        return main.shape[-2] + links.shape[-2] * channels * (channels - 1)
 
     def _ready(self, *others: Any) -> tuple[Any, ...]:
         """The array library, and this and the others in it."""
@@ -109,7 +113,7 @@ class Posterior(eqx.Module):
 
     def _terms(self, points: Float[Either, "n D"], of_psd: bool, is_real: bool) -> Any:
         """A function from J places among the functions, and J matrices, to each term's values."""
-        xp, parts, turns = namespace(points), self.model.at(self.parameters), 1
+        xp, parts, turns = namespace(points), self.mixture, 1
         shifts = np.zeros((1, 1)) if self.delays is None else self.delays - self.delays[:, None]
         if of_psd:
             points = points * self.units.axes
@@ -132,8 +136,7 @@ class Posterior(eqx.Module):
         return terms
 
     def _in_chunks(self, function: Any, points: Float[Either, "n D"]) -> Any:
-        sizes = (len(k) + 3 * len(self.parameters.widths) for k in self.model.background.knots)
-        width = math.prod(sizes) * len(self.units.values) ** 3
+        width = math.prod(self.mixture.sizes()) * len(self.units.values) ** 3
         xp, count = namespace(points), len(points)
         padded = points if count else xp.zeros((1, points.shape[1]))
         results = map_rows(xp, function, padded, 4 * CHUNK_VALUES // width)
@@ -145,7 +148,7 @@ class Posterior(eqx.Module):
 
         def values(chunk: Either) -> Either:
             terms = own._terms(chunk, of_psd, not self.data.is_complex)
-            return terms(own.model.at(own.parameters).places(), own.coefficients).sum(0)
+            return terms(own.mixture.places(), own.coefficients).sum(0)
 
         with setting(xp, self.data.dtype):
             return own._scale(of_psd) * own._in_chunks(values, points)
@@ -154,7 +157,7 @@ class Posterior(eqx.Module):
         self, points: Float[Either, "n D"], of_psd: bool, is_real: bool
     ) -> tuple[Either, Either]:
         """The values, and the standard errors of their real and imaginary parts as one number."""
-        xp, parts, white = namespace(points), self.model.at(self.parameters), self.white[of_psd]
+        xp, parts, white = namespace(points), self.mixture, self.errors[of_psd]
         terms, places = self._terms(points, of_psd, is_real), parts.places()
 
         def squares(root: Either, slopes: Either) -> Either:
@@ -162,17 +165,13 @@ class Posterior(eqx.Module):
             return xp.stack([(errors.real**2).sum(0), (errors.imag**2).sum(0)])
 
         def by_links(links: Either) -> Either:
-            slopes = terms(places, parts.link_changes(links[0]))
-            modes = parts.links_by_mode(slopes.reshape(len(slopes), -1))
-            return squares(white.links, modes.reshape(slopes.shape))
+            return squares(white.links, terms(places, parts.link_changes(links[0])))
 
-        total = squares(white.main, parts.pulled(terms(*parts.changes())))
+        total, size = squares(white.main, terms(*parts.changes())), len(self.hidden)
         if len(white.links):
-            total = total + sum_rows(xp, by_links, xp.eye(self.parameters.links.shape[1]), 1)
+            total = total + sum_rows(xp, by_links, xp.eye(size * (size - 1)), 1)
         # The data cannot tell this much power from their mean, so it is uncertain at every lag.
-        hidden = (
-            diagonal(self.mean_covariance) if self.plan.learn_mean and not of_psd else np.zeros(1)
-        )
+        hidden = self.hidden * (not of_psd)
         values, real = (
             terms(places, self.coefficients).sum(0),
             xp.sqrt(total[0] + hidden[:, None] * hidden),
@@ -180,9 +179,12 @@ class Posterior(eqx.Module):
         return values, real + 1j * xp.sqrt(total[1]) if values.dtype.kind == "c" else real
 
     def interval(
-        self, points: Float[Either, "n D"], level: Any, of_psd: bool
+        self, kernel: Kernel, points: Float[Either, "n D"], level: Any, of_psd: bool
     ) -> tuple[Either, Either]:
-        """Pointwise bounds on the spectrum or the ACF, each of shape (n, M, M)."""
+        """Pointwise bounds on the spectrum or the ACF, each of shape (n, M, M).
+
+        The mixture stands for the kernel, whose merged knots would hide how the peaks move.
+        """
         check_dense(self.size, self.size, "Intervals need fewer channels.")
         xp, own, points, level = self._ready(points, level)
         special: Any = scipy.special if xp is np else jax.scipy.special
@@ -203,23 +205,3 @@ class Posterior(eqx.Module):
                 return xp.where(is_variance & (lower.real < 0), 0, lower), upper
 
             return own._in_chunks(bounds, points)
-
-    def predict(
-        self, kernel: Kernel, targets: Float[Either, "t D"], neighbours: int | None
-    ) -> Prediction:
-        """Without the mean, but with its error. Concrete data are solved in float64."""
-        inputs = kernel, self.data, targets, self.mean_covariance, self.units.values
-        kernel, data, targets, covariance, scale = inputs = on_host(inputs, widened=True)
-        xp = namespace(inputs)
-        dtype = np.dtype(np.float64) if xp is np else self.data.dtype
-        with setting(xp, dtype):
-            terms = None
-            if len(covariance):
-                columns, each = (
-                    mean_columns(np.ones((n, 1)), data.channels)
-                    for n in (math.prod(data.shape), len(targets))
-                )
-                columns = columns * data.rows()[1][..., None]
-                terms = MeanTerms(columns, each, covariance * scale * scale[:, None])
-            kernel, data, targets, terms = on_device((kernel, data, targets, terms), dtype)
-            return on_host(predict_observations(kernel, data, targets, neighbours, terms))

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from bsjax._arrays import Either, diagonal
 from bsjax._fitting.model.components import Components
@@ -16,10 +16,10 @@ from bsjax._fitting.optimise.newton import Optimum
 from bsjax._fitting.optimise.posterior import Information
 from bsjax._fitting.optimise.search import Search
 from bsjax._fitting.options import Plan
+from bsjax._fitting.result.assembly import Outcome
 from bsjax._fitting.result.diagnostics import flatness
 from bsjax._fitting.result.intervals import ACF_SLACK
-from bsjax._fitting.result.posterior import Peaks, Posterior
-from bsjax._kernels.kernel import Kernel
+from bsjax._fitting.result.posterior import Errors, Peaks, Posterior
 from bsjax._linalg.portable import namespace, on_device
 
 
@@ -43,9 +43,22 @@ def _freedom(best: Optimum, white: Information) -> tuple[Float[Either, ""], Floa
     return main.sum() + links.sum() * like.links.shape[1], background
 
 
-def _scalars(best: Optimum, standard: Standard, freedom: Any) -> dict[str, Any]:
+def _errors(parts: Components, white: Information) -> Errors:
+    """From the parameters' inverse Cholesky factors."""
+    xp, spreads = namespace(parts), parts.spreads()
+    moves = xp.pad(xp.diag(spreads), [(0, len(parts.noise)), (0, 0)])
+    links = (
+        white.links @ parts.links_by_mode(np.eye(len(parts.scaled)))
+        if len(white.links)
+        else white.links
+    )
+    return Errors(white.main @ parts.pulled(moves), links)
+
+
+def _scalars(best: Optimum, standard: Standard, counts: Any, freedom: Any) -> dict[str, Any]:
     xp, weights, data = namespace(best), best.start.weights, standard.data
-    reals, counts = 2 if data.is_complex else 1, data.rows()[1].sum(0)
+    reals = 2 if data.is_complex else 1
+    counts = counts if data.copies > 1 else data.rows()[1].sum(0)
     jacobian = reals * (counts * xp.log(standard.units.values)).sum()
     smoothing = weights[0]
     if data.channels > 1:
@@ -61,10 +74,10 @@ def _scalars(best: Optimum, standard: Standard, freedom: Any) -> dict[str, Any]:
 
 
 def report(
-    found: Search, standard: Standard, plan: Plan, floor: Any, dtype: np.dtype
-) -> tuple[Posterior, Kernel, Any, Any, dict[str, Array]]:
-    """The posterior, the kernel, what the mean adds to the data's own, the noise, and the rest."""
-    best, (data, raw, units, delays, known_noise) = found.best, standard
+    found: Search, standard: Standard, plan: Plan, floor: Any, counts: Any, dtype: np.dtype
+) -> Outcome:
+    """For data of which all devices hold `counts` values in each channel."""
+    best, (data, raw, units, _, sites, delays, known_noise) = found.best, standard
     xp, (model, parameters, weights, _) = namespace(best), best.start
     parts, knots = model.at(parameters), model.background.knots
     # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
@@ -73,11 +86,8 @@ def report(
     coefficients = parts.coefficients + flat[:, None, None] * np.eye(data.channels)
     coefficients = xp.where(xp.isfinite(best.evidence), coefficients, np.nan)
     noise = parts.noise * units.values**2 if plan.learn_noise else 0
-    shift = best.regression.coefficients * units.values if plan.learn_mean else 0
     centred = dataclasses.replace(
-        raw,
-        values=raw.values - shift * raw.observed,
-        noise=raw.noise + noise + (not is_grid) * floor * units.values**2,
+        raw, noise=raw.noise + noise + (not is_grid) * floor * units.values**2
     )
     centred = on_device(centred, dtype)
     kernel = merged_kernel(parts, coefficients, standard, centred, plan.has_channels)
@@ -87,17 +97,22 @@ def report(
         for slack in (ACF_SLACK, 1)
     )
     freedom, of_background = _freedom(best, white[1])
+    hidden = diagonal(best.regression.covariance)[: data.channels]
     arrays: Any = (
         units,
-        model._replace(background=model.background._replace(tables=())),
-        parameters,
+        parts.mixture,
         coefficients,
         None if delays is None else 1.0 * delays,
-        white,
-        best.regression.covariance,
+        tuple(_errors(parts, own) for own in white),
+        hidden if plan.learn_mean else np.zeros(data.channels),
         _peaks(parts, standard, plan, found.ran_out),
         flatness(*best.residuals, of_background),
     )
-    posterior = Posterior(plan, centred, *on_device(arrays, dtype))
-    scalars = on_device(_scalars(best, standard, freedom), dtype)
-    return posterior, kernel, shift, known_noise + noise, scalars
+    return Outcome(
+        Posterior(plan, centred, *on_device(arrays, dtype)),
+        kernel,
+        known_noise + noise,
+        on_device(_scalars(best, standard, counts, freedom), dtype),
+        best.regression.scaled(units.values),
+        sites,
+    )

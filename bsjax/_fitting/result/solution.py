@@ -1,15 +1,12 @@
 """The optimum for a given kernel: its intervals, by the delta method, and its residuals."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
-from bsjax._arrays import diagonal, map_chunks, matmul, squared_magnitude
+from bsjax._arrays import diagonal, matmul, squared_magnitude
 from bsjax._data.estimates import power
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.differentiable import (
@@ -19,7 +16,7 @@ from bsjax._fitting.objective.differentiable import (
     reweighted,
     variance_inflation,
 )
-from bsjax._fitting.objective.information import by_direction, information
+from bsjax._fitting.objective.information import information
 from bsjax._fitting.objective.leakage import default_taper
 from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.problem import KNOT_PRECISION, working_size
@@ -27,10 +24,12 @@ from bsjax._fitting.optimise.setup import Arrangement, whittle_objective
 from bsjax._fitting.optimise.smoothing import Penalty
 from bsjax._fitting.options import Plan
 from bsjax._fitting.result.diagnostics import flatness
-from bsjax._fitting.result.intervals import ACF_SLACK, bounds_from
+from bsjax._fitting.result.intervals import ACF_SLACK
+from bsjax._fitting.result.kernel_errors import KernelErrors, kernel_interval, natural_vector
 from bsjax._inference.sampling import add_noise, on_grid
 from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import Whittle, set_up_whittle
+from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
 from bsjax._linalg.hermitian import congruence, multiply, whitener
 from bsjax._linalg.lapack import inverse_factor
@@ -51,25 +50,31 @@ class Solution(eqx.Module):
     coordinates: Parameterisation
     vector: Float[Array, "P"]
     penalties: tuple[Penalty, ...]
+    residuals: _Residuals | None  # if the objective gave them
 
     @property
     def size(self) -> int:
         """The number of parameters."""
         return self.vector.shape[-1]
 
-    def interval(
-        self, points: Float[Array, "n D"], level: Array, of_psd: bool
-    ) -> tuple[Array, Array]:
-        """Pointwise bounds on the spectrum or the ACF, each of shape (n, M, M)."""
+    def errors(self, of_psd: bool) -> KernelErrors:
+        """For intervals on the spectrum, or on the ACF."""
         check_dense(
             self.size, self.size, "Intervals need a kernel with fewer coefficients or channels."
         )
-        root = self.covariance_root(1.0 if of_psd else ACF_SLACK)
-        return _interval(self, root, points, level, of_psd)
+        return _kernel_errors(self, self.covariance_root(1.0 if of_psd else ACF_SLACK), of_psd)
+
+    def interval(
+        self, kernel: Kernel, points: Float[Array, "n D"], level: Array, of_psd: bool
+    ) -> tuple[Array, Array]:
+        """Pointwise bounds on the spectrum or the ACF, each of shape (n, M, M)."""
+        return kernel_interval(kernel, self.errors(of_psd), points, level, of_psd)
 
     def whiteness(self, fitted: Float[Array, ""]) -> Float[Array, ""]:
         """The p-value of a test that the residuals are white, given the degrees of freedom."""
         data = self.data
+        if self.residuals is not None:
+            return jax.jit(flatness)(*self.residuals, fitted)
         # Gaps correlate a periodogram's frequencies, and leave prediction errors independent.
         has_gaps = data.ndim == 1 and data.most_missing != 0 and self.plan.method == "vecchia"
         residuals = _innovation_spectrum if data.spacing is None or has_gaps else residual_spectrum
@@ -107,7 +112,8 @@ class Solution(eqx.Module):
         draws = int(np.clip(_SIMULATED_VALUES // data.values.size, _FEWEST_DRAWS, _MOST_DRAWS))
         return jax.lax.map(score, jax.random.split(jax.random.key(0), draws)) / draws**0.5
 
-    def hidden_by_mean(self) -> Float[Array, "M M"]:
+    @jax.jit
+    def hidden_by_mean(self) -> Float[Array, "M"]:
         """The variance of the sample mean, psd(0) over the data's extent.
 
         The data cannot tell this much power from their mean, so it is uncertain at every lag.
@@ -115,15 +121,17 @@ class Solution(eqx.Module):
         data, spectrum = self.data, self.coordinates.model(self.vector)[0]
         powers = diagonal(spectrum.psd(jnp.zeros(data.ndim, data.dtype)))
         extent = jnp.ptp(data.locations(), axis=0) + (0 if data.spacing is None else data.spacing)
-        deviations = jnp.sqrt(jnp.minimum(powers / extent.prod(), diagonal(spectrum.variance())))
-        return jnp.outer(deviations, deviations)
+        return jnp.minimum(powers / extent.prod(), diagonal(spectrum.variance())) / (
+            data.records * data.copies
+        )
 
     @jax.jit
     def covariance_root(self, slack: Array | float) -> Float[Array, "R P"]:
         """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
-        plan, data, spectrum = self.plan, self.data, self.coordinates.model(self.vector)[0]
+        plan, data = self.plan, self.data.spread_out()
+        spectrum = self.coordinates.model(self.vector)[0]
         guide: Whittle | ByLags
-        if plan.is_whittle:
+        if plan.is_own_whittle:
             guide = whittle_objective(plan, spectrum, data, self.arrangement.taper, is_pooled=True)[
                 0
             ]
@@ -139,7 +147,7 @@ class Solution(eqx.Module):
         identity, prior = jnp.eye(len(fisher), dtype=fisher.dtype), self._prior_precision(slack)
         rounding = 1 + 16 * jnp.finfo(fisher.dtype).eps * identity
         root = inverse_factor((fisher + prior) * rounding)
-        if not (plan.is_whittle and isinstance(guide, Whittle)) or data.most_missing == 0:
+        if not (plan.is_own_whittle and isinstance(guide, Whittle)) or data.most_missing == 0:
             return root
         # Gaps correlate distant frequencies, so the score varies more than the curvature says.
         # The sandwich H⁻¹ (cov score + prior) H⁻¹ takes that covariance from simulation.
@@ -148,43 +156,17 @@ class Solution(eqx.Module):
         return matmul(matmul(middle, root.T), root)
 
 
-def _standard_errors(
-    function: Callable[[Array], Inexact[Array, "n M M"]], vector: Array, root: Float[Array, "R P"]
-) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
-    """The values, and the standard errors of their real and imaginary parts as one number."""
-    values, push = jax.linearize(function, vector)
-    scale = jnp.abs(values).max() + jnp.finfo(vector.dtype).tiny  # squares could overflow
-    changes = by_direction(push, root, 16 * values.size) / scale
-    errors = jnp.linalg.norm(changes.real, axis=0)
-    if jnp.iscomplexobj(values):
-        errors = jax.lax.complex(errors, jnp.linalg.norm(changes.imag, axis=0))
-    return values, scale * errors
-
-
 @eqx.filter_jit
-def _interval(
-    solution: Solution,
-    root: Float[Array, "R P"],
-    points: Float[Array, "n D"],
-    level: Array,
-    of_psd: bool,
-) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
-    """Pointwise bounds on the ACF, or on the spectrum with its powers on a log scale."""
+def _kernel_errors(solution: Solution, root: Float[Array, "R P"], of_psd: bool) -> KernelErrors:
+    """From the root of the vector's covariance."""
 
-    def bounds(chunk: Array) -> tuple[Array, Array]:
-        def function(vector: Array) -> Array:
-            spectrum = solution.coordinates.model(vector)[0]
-            return spectrum.psd(chunk) if of_psd else spectrum.acf(chunk)
+    def natural(vector: Array) -> Array:
+        return natural_vector(*solution.coordinates.parts(vector)[:2], solution.plan.learn_knots)
 
-        values, errors = _standard_errors(function, solution.vector, root)
-        if solution.plan.learn_mean and not of_psd:
-            errors = jnp.hypot(errors.real, solution.hidden_by_mean()[None]) + (
-                errors - errors.real
-            )
-        return bounds_from(values, ndtri((1 + level) / 2) * errors, of_psd)
-
-    size = 2**23 // (len(root) * solution.data.channels**2)
-    return map_chunks(bounds, points, min(size, 8192))
+    changes = jax.vmap(jax.linearize(natural, solution.vector)[1])(root)
+    return KernelErrors(
+        changes, solution.hidden_by_mean() * (solution.plan.learn_mean and not of_psd)
+    )
 
 
 @jax.jit

@@ -1,16 +1,18 @@
 """A fit in words."""
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import numpy as np
 
 from bsjax._data.containers import printable
-from bsjax._fitting.objective.leakage import has_leaky_gaps
+from bsjax._data.layout import ONE
+from bsjax._fitting.result.cautions import NOT_WHITE, cautions
 from bsjax._fitting.result.posterior import Posterior
 from bsjax._linalg.portable import on_host
 
 _MOST_LISTED_PEAKS = 8
+_NEXT_LINE = "\n" + " " * 18
 
 
 def _numbers(values: Any) -> str:
@@ -20,14 +22,13 @@ def _numbers(values: Any) -> str:
 def _period(fit: Any, frequency: Any) -> str:
     if np.ndim(frequency):
         return f"frequencies ({_numbers(frequency)})"
-    unit = f" {fit._labels.units[0]}" if fit._labels.units[0] else ""
+    unit = f" {fit._source.labels.units[0]}" if fit._source.labels.units[0] else ""
     return f"period {1 / abs(frequency):.6g}{unit} (frequency {frequency:.5g})"
 
 
 def _highest(fit: Any, variances: np.ndarray) -> str:
     """Where a series' spectrum is highest."""
-    kernel, basis = fit.kernel, fit.kernel._basis
-    knots = np.sort(np.asarray((basis.raw_knots if basis.local is None else basis.knots)[0]))
+    kernel, knots = fit.kernel, np.sort(fit.kernel._basis.host_knots(0))
     omega = np.linspace(knots[:-1], knots[1:], 33, dtype=knots.dtype).ravel()
     omega = np.abs(omega) if kernel.real else omega
     power = np.asarray(fit._curve("omega", omega)).real
@@ -52,12 +53,16 @@ def _peaks(fit: Any, variances: np.ndarray) -> str:
     ]
     if count > len(lines):
         lines.append(f"and {count - len(lines)} more in fit.peaks")
-    return ("\n" + " " * 18).join(lines)
+    return _NEXT_LINE.join(lines)
 
 
 def _data(fit: Any) -> str:
-    data, labels = fit._solution.data, fit._labels
-    text = " × ".join(f"{size:,}" for size in data.shape)
+    data, labels = fit._solution.data, fit._source.labels
+    layout = fit._source.layout
+    shapes = [data.shape] if layout.form == ONE else sorted(layout.shapes, key=math.prod)
+    ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shapes[0], shapes[-1]))
+    text = "" if layout.form == ONE else f"{len(shapes):,} records of "
+    text += " to ".join(dict.fromkeys(ends))
     text += " complex" if data.is_complex else ""
     if data.spacing is None:
         text += f" values at given points in {data.ndim}-D"
@@ -66,30 +71,34 @@ def _data(fit: Any) -> str:
         steps = zip(np.asarray(data.spacing), labels.units, strict=True)
         text += " values, spacing " + ", ".join(f"{s:.6g} {u or ''}".strip() for s, u in steps)
     text += f", {data.channels} channels" if fit._solution.plan.has_channels else ""
-    missing = int(np.sum(~np.asarray(data.observed)))
-    is_merged = fit._solution.plan.learn_noise and not data.has_uniform_noise
-    kind = "missing or repeated" if is_merged else "missing"
-    return text + (f", {missing:,} {kind}" if missing else "")
+    outliers = 0 if fit._source.outliers is None else int(np.sum(np.asarray(fit._source.outliers)))
+    missing = sum(map(math.prod, shapes)) * data.channels - outliers
+    missing -= int(np.sum(np.asarray(fit._source.counts)))
+    kind = "missing" if fit._source.sites is None else "missing or repeated"
+    text += f", {missing:,} {kind}" if missing else ""
+    return text + (
+        "" if fit._source.outliers is None else f", {outliers:,} left out by robust=True"
+    )
 
 
-def _cautions(fit: Any) -> Iterator[str]:
-    if fit._solution.plan.is_whittle and has_leaky_gaps(fit._solution.data):
-        yield (
-            "the gaps hide the spectrum's weak parts, and their intervals are too narrow; "
-            "method='vecchia' sees them"
-        )
-    if fit.peaks.ran_out:
-        yield "the data have more peaks than there was room for, which is least under jit or vmap"
+def _terms(fit: Any) -> str:
+    """A line for each of a varying mean's."""
+    found = on_host(fit.regression)
+    rows = zip(found.names, found.coefficients, found.standard_errors, strict=True)
+    return _NEXT_LINE.join(
+        f"{printable(name)}: {_numbers(own)} ± {_numbers(error)}" for name, own, error in rows
+    )
 
 
 def summarise(fit: Any) -> str:
     """The text that printing a fit shows."""
-    plan, kernel, labels = fit._solution.plan, fit.kernel, fit._labels
+    plan, kernel, labels = fit._solution.plan, fit.kernel, fit._source.labels
     is_finite = bool(np.isfinite(np.asarray(fit.log_likelihood)))
     count = " × ".join(map(str, kernel._basis.shape))
     is_automatic, has_peaks = isinstance(fit._solution, Posterior), fit.peaks.count > 0
     zero = np.zeros(() if kernel.ndim == 1 else kernel.ndim, fit.log_likelihood.dtype)
     variances = np.diag(np.atleast_2d(np.asarray(fit._curve("tau", zero)))).real
+    is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
     rows = {
         "data": _data(fit),
         "names": ", ".join(printable(name) for name in labels.channels if name is not None),
@@ -103,20 +112,23 @@ def summarise(fit: Any) -> str:
         "log-likelihood": f"{float(fit.log_likelihood):.2f}",
         "AIC, BIC": f"{float(fit.aic):.1f}, {float(fit.bic):.1f} "
         f"({float(fit.degrees_of_freedom):.1f} effective degrees of freedom)",
-        "mean": _numbers(fit.mean),
+        "mean": _terms(fit) if fit._source.mean.varies else _numbers(fit.mean),
         "variance": _numbers(variances),
-        "noise": _numbers(fit.noise) if fit.noise.shape == fit.mean.shape else "per observation",
+        "noise": _numbers(fit.noise) if is_uniform else "per observation",
         "delays": "" if kernel._delays is None else _numbers(kernel._delays),
         "peak": _highest(fit, variances)
         if kernel.ndim == 1 and is_finite and not has_peaks
         else "",
         "peaks": _peaks(fit, variances) if has_peaks else "",
     }
+    lines = list(rows.items())
     if is_finite:
         p_value = float(fit.whiteness)
-        verdict = (
-            "residuals look white" if p_value >= 0.01 else "structure is left in the residuals"
-        )
-        rows["whiteness"] = f"p = {p_value:.2g}: {verdict}"
-    lines = [*rows.items(), *(("caution", text) for text in _cautions(fit))]
+        warnings = list(cautions(fit, p_value))
+        verdict = "residuals look white" if not warnings else "but see below"
+        verdict = verdict if p_value >= NOT_WHITE else "structure is left in the residuals"
+        lines += [
+            ("whiteness", f"p = {p_value:.2g}: {verdict}"),
+            *(("caution", w) for w in warnings),
+        ]
     return "\n".join(["bsjax fit", *(f"  {key:<15} {text}" for key, text in lines if text)])

@@ -168,6 +168,14 @@ def _predict(
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
 
 
+def preconditioner(data: Observations) -> OnGrid:
+    """Vecchia's approximation, with enough neighbours for `field_weights`."""
+    count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
+    vecchia = set_up_vecchia(data, count, may_ignore_gaps=True)
+    assert isinstance(vecchia, OnGrid)
+    return vecchia
+
+
 def predict_field(
     kernel: Kernel,
     data: Observations,
@@ -180,10 +188,7 @@ def predict_field(
     if the covariance is too near singular for the solve.
     """
     assert data.spacing is not None
-    vecchia = set_up_vecchia(
-        data, max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim), may_ignore_gaps=True
-    )
-    assert isinstance(vecchia, OnGrid)
+    vecchia = preconditioner(data)
     host, spacing = concrete(targets), concrete(data.spacing)
     if host is None or spacing is None:
         each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))

@@ -68,7 +68,14 @@ class MeanTerms(NamedTuple):
     covariance: Inexact[Array, "p p"]
 
 
-def _is_long_series(data: Observations) -> bool:
+def is_large_field(data: Observations) -> bool:
+    """Whether the data are solved by conjugate gradients."""
+    is_field = data.spacing is not None and data.ndim > 1
+    return is_field and LARGEST_DEFAULT_DENSE < data.values.size <= _LARGEST_FIELD
+
+
+def is_long_series(data: Observations) -> bool:
+    """Whether they are solved by the Toeplitz solver."""
     is_long = data.values.size > _SHORTEST_TOEPLITZ
     return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_GAPS
 
@@ -126,7 +133,7 @@ def _predict(
     if members is not None:
         size = CHUNK_ENTRIES // (members.shape[1] * data.channels) ** 2
         return map_chunks(_local(spectrum, data, columns), (targets, members), size)
-    if _is_long_series(data):
+    if is_long_series(data):
         size = CHUNK_ENTRIES // (data.values.size * data.channels)
         return map_chunks(_toeplitz(spectrum, Toeplitz.of(data), columns), targets, size)
     size = 4 * CHUNK_ENTRIES // (data.values.size * data.channels)
@@ -151,7 +158,7 @@ def _nearest(
 ) -> Int[Array, "t k"] | None:
     """The points that each target is conditioned on, or None for all."""
     is_long = data.channels > 1 and data.values.size * data.channels > _LARGEST_BLOCK_TOEPLITZ
-    is_quick = _is_long_series(data) and not is_long
+    is_quick = is_long_series(data) and not is_long
     if neighbours is None and not is_quick and data.values.size > LARGEST_DEFAULT_DENSE:
         neighbours = max(_DEFAULT_NEIGHBOUR_VALUES // data.channels, 32)
     if neighbours is None:
@@ -180,12 +187,7 @@ def predict_observations(
     columns = (
         data.column() if terms is None else jnp.concatenate([data.column(), terms.at_data], -1)
     )
-    is_field = data.spacing is not None and data.ndim > 1
-    if (
-        neighbours is None
-        and is_field
-        and LARGEST_DEFAULT_DENSE < data.values.size <= _LARGEST_FIELD
-    ):
+    if neighbours is None and is_large_field(data):
         parts = predict_field(kernel, data, columns, targets)
     else:
         parts = _predict(kernel, data, columns, targets, _nearest(data, targets, neighbours))

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from bsjax._arrays import concrete, is_traced
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.refined import MOST_HALVINGS, HierarchicalKernel, RefinedKernel, TMeshKernel
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._limits import MAX_DEGREE
+from bsjax._saving.archive import Arrays, held, require, take
 from bsjax._splines.basis import Basis
 from bsjax._splines.hierarchy import Hierarchy
 from bsjax._splines.mesh import Mesh
@@ -62,12 +61,7 @@ def to_arrays(kernel: Kernel) -> dict[str, Any]:
 
 
 def _on_host(leaf: Any) -> np.ndarray:
-    is_placed = isinstance(leaf, jax.Array) and not is_traced(leaf)
-    values = np.asarray(leaf) if is_placed and leaf.is_fully_replicated else concrete(leaf)
-    if values is None:
-        raise ValueError(
-            "kernel must be concrete and held by this process. Save it outside jit, grad and vmap."
-        )
+    values = held("kernel", leaf)
     if not np.all(np.isfinite(values)):
         raise ValueError("kernel holds NaN or infinite values, perhaps from a failed fit.")
     return values
@@ -79,70 +73,49 @@ def _positions(basis: Basis) -> list[np.ndarray]:
     return [np.array(positions, np.float64)[indices] for positions, indices in pairs]
 
 
-def _require(condition: Any, fault: str) -> None:
-    if not condition:
-        raise ValueError(fault)
-
-
-def _take(arrays: dict[str, Any], name: str, kind: str, *shape: int | None) -> Any:
-    """The array of this name, checked for its kind of dtype and shape. None is any length."""
-    _require(name in arrays, f"{name} is missing")
-    array = arrays[name]
-    _require(
-        array.dtype.kind == kind
-        and array.ndim == len(shape)
-        and all(wanted in {None, n} for wanted, n in zip(shape, array.shape, strict=True)),
-        f"{name} has the wrong type or shape, {array.dtype} {array.shape}",
-    )
-    if kind == "f":
-        _require(array.dtype.itemsize in {4, 8}, f"{name} is neither float32 nor float64")
-        _require(np.all(np.isfinite(array)), f"{name} is not finite")
-    return array.astype(array.dtype.newbyteorder("="))
-
-
-def from_arrays(arrays: dict[str, Any]) -> Kernel:
+def from_arrays(arrays: Arrays) -> Kernel:
     """The kernel, with NumPy leaves. A ValueError says what is inconsistent."""
-    kind = str(_take(arrays, "kind", "U"))
-    _require(kind in _CLASSES, f"the kind {kind!r} is unknown")
-    degrees = tuple(_take(arrays, "degrees", "i", None).tolist())
-    _require(degrees and all(0 <= k <= MAX_DEGREE for k in degrees), "degrees are out of range")
-    knots = tuple(_take(arrays, f"knots_{d}", "f", None) for d in range(len(degrees)))
-    _require(all(len(t) > k + 1 for t, k in zip(knots, degrees, strict=True)), "too few knots")
-    channels = int(_take(arrays, "channels", "i"))
-    is_complex = bool(_take(arrays, "complex_coefficients", "b"))
-    delays = _take(arrays, "delays", "f", None)
+    kind = str(take(arrays, "kind", "U"))
+    require(kind in _CLASSES, f"the kind {kind!r} is unknown")
+    degrees = tuple(take(arrays, "degrees", "i", None).tolist())
+    require(degrees and all(0 <= k <= MAX_DEGREE for k in degrees), "degrees are out of range")
+    knots = tuple(take(arrays, f"knots_{d}", "f", None) for d in range(len(degrees)))
+    require(all(len(t) > k + 1 for t, k in zip(knots, degrees, strict=True)), "too few knots")
+    channels = int(take(arrays, "channels", "i"))
+    is_complex = bool(take(arrays, "complex_coefficients", "b"))
+    delays = take(arrays, "delays", "f", None)
     is_field = channels >= 0 and is_complex == (channels > 0) and not len(delays)
     suits = {
         "spline": is_field and len(degrees) == 1 and channels == 0,
         "multivariate": len(degrees) == 1 and channels > 0 and len(delays) in {0, channels},
         "t_mesh": is_field and len(degrees) == 2,
     }
-    _require(suits.get(kind, is_field), f"the axes, channels or delays do not suit a {kind} kernel")
+    require(suits.get(kind, is_field), f"the axes, channels or delays do not suit a {kind} kernel")
     fields: dict[str, Any] = {"_basis": Basis(knots, degrees)}
     if kind in _MESHES:
         fields["_mesh"], fields["_basis"] = _read_mesh(arrays, _MESHES[kind], fields["_basis"])
     # The constructors take natural values, and encoding those again would change the last bits.
     return object.__new__(_CLASSES[kind])._replace(
-        _packed=_take(arrays, "codes", "f", fields["_basis"].size, channels or 1, channels or 1),
+        _packed=take(arrays, "codes", "f", fields["_basis"].size, channels or 1, channels or 1),
         _delays=delays if len(delays) else None,
-        real=bool(_take(arrays, "real", "b")),
+        real=bool(take(arrays, "real", "b")),
         channels=channels or None,
         _is_complex=is_complex,
         **fields,
     )
 
 
-def _read_mesh(arrays: dict[str, Any], kind: type[Mesh], base: Basis) -> tuple[Mesh, Basis]:
+def _read_mesh(arrays: Arrays, kind: type[Mesh], base: Basis) -> tuple[Mesh, Basis]:
     axes = list(enumerate(base.raw_knots))
-    is_open = tuple(tuple(_take(arrays, f"open_{d}", "b", len(t) - 1).tolist()) for d, t in axes)
-    rows, mesh = _take(arrays, "split", "i", None, 1 + len(axes)), kind(base.degrees, is_open)
+    is_open = tuple(tuple(take(arrays, f"open_{d}", "b", len(t) - 1).tolist()) for d, t in axes)
+    rows, mesh = take(arrays, "split", "i", None, 1 + len(axes)), kind(base.degrees, is_open)
     for level, found in enumerate(np.unique(rows[:, 0])):
         cells = set(map(tuple, rows[rows[:, 0] == found, 1:].tolist()))
-        _require(max(mesh.halvings(level + 1)) <= MOST_HALVINGS, "split has too many levels")
-        _require(found == level and cells <= mesh.cells(level), "split has cells outside the mesh")
+        require(max(mesh.halvings(level + 1)) <= MOST_HALVINGS, "split has too many levels")
+        require(found == level and cells <= mesh.cells(level), "split has cells outside the mesh")
         mesh = mesh.with_split({level: cells})
     basis = Basis(base.raw_knots, base.degrees, mesh.local_functions())
     for d, _ in axes:
-        stored = _take(arrays, f"positions_{d}", "f", None, None)
-        _require(np.array_equal(stored, _positions(basis)[d]), f"positions_{d} do not match split")
+        stored = take(arrays, f"positions_{d}", "f", None, None)
+        require(np.array_equal(stored, _positions(basis)[d]), f"positions_{d} do not match split")
     return mesh, basis

@@ -1,0 +1,136 @@
+"""How times and other coordinates become numbers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bsjax._data.times import UNNAMED, UTC, Times, as_times
+
+_MONTHS_IN = {"months": 1, "years": 12}
+# The day from which a date is counted, in a month of this length. Climate models date a month by
+# its middle.
+_ANCHORS = {
+    "start": lambda length: 0,
+    "end": lambda length: length,
+    "middle": lambda length: length / 2,
+    "middle day": lambda length: length // 2,
+}
+_SAME_TIME = 1e-11  # in days: just under a microsecond
+
+
+class Clock(NamedTuple):
+    """The data's own way of telling time, which all later times must be able to follow."""
+
+    unit: str  # "days", "calendar days", "months" or "years"
+    anchor: str = "start"
+    is_span: bool = False
+    zone: str | None = None
+    calendar: str | None = None
+    is_dates: bool = False  # whether all were at midnight in their zone
+
+    def _check(self, name: str, times: Times) -> None:
+        def kind(own: Any) -> str:
+            calendar = f" in the calendar {own.calendar!r}" if own.calendar else ""
+            return "time spans" if own.is_span else f"dates{calendar}"
+
+        if kind(times) != kind(self):
+            raise TypeError(
+                f"{name} holds {kind(times)}, but the data were placed by {kind(self)}. Pass those."
+            )
+        if self.zone is None and times.zone is not None:
+            raise TypeError(
+                f"{name} has a time zone, but the data's times have none, so the two cannot be "
+                f"compared. Give the data their zone, or drop that of {name} (tz_localize)."
+            )
+        is_dates = self.is_dates and _is_dates(times)
+        if times.zone is None and self.zone not in {None, UTC} and not is_dates:
+            raise TypeError(
+                f"{name} has no time zone, but the data are in {self.zone}, so it could mean local "
+                "time or UTC. Give it a zone (tz_localize). Pass an index, not its values."
+            )
+
+    def numbers(self, name: str, times: Times) -> np.ndarray:
+        """In float64, since 1970 or for spans since zero. Equal instants get equal numbers."""
+        self._check(name, times)
+        if self.unit == "days":
+            days = times.days()
+            if times.zone is None and self.zone not in {
+                None,
+                UTC,
+            }:  # dates, at their local midnight
+                for _ in range(2):
+                    guess = np.round(np.nan_to_num(days) * 86_400).astype(np.int64).astype("M8[s]")
+                    days = days + times.days() - Times(guess, UTC).on_wall(self.zone).days()
+            return days
+        local = times.on_wall(self.zone)
+        if self.unit not in _MONTHS_IN:
+            return local.days()
+        # Every month counts as 31 days, so that one date in successive months is evenly spaced.
+        month, passed, length = local.in_months()
+        days = passed - _ANCHORS[self.anchor](length)
+        return (month + (self.anchor == "end") + days / 31) / _MONTHS_IN[self.unit]
+
+
+def _is_dates(times: Times) -> bool:
+    return not np.any(np.nan_to_num(times.days()) % 1)
+
+
+def _is_daily(times: Times) -> bool:
+    return not np.any(np.diff(times.values.ravel()) % np.timedelta64(1, "D"))
+
+
+def clock_for(times: Times, is_index: bool) -> Clock:
+    """Months or years for dates that step by calendar months, else days."""
+    local = times.on_wall(times.zone)
+    is_dates = times.zone not in {None, UNNAMED} and _is_dates(local)
+    clock = Clock("days", "start", times.is_span, times.zone, times.calendar, is_dates)
+    if times.is_span or times.values.size < 2:
+        return clock
+    month, passed, length = (part.ravel() for part in local.in_months())
+    steps = np.diff(month)
+    for anchor in list(_ANCHORS)[: None if times.calendar else 2]:
+        if np.ptp(passed - _ANCHORS[anchor](length)) < _SAME_TIME and np.all(steps):
+            return clock._replace(unit="months" if np.any(steps % 12) else "years", anchor=anchor)
+        # Month ends may differ in their time of day.
+        if anchor == "end" and np.ptp(np.floor(passed) - length) == 0 and np.all(steps):
+            return clock._replace(unit="months" if np.any(steps % 12) else "years", anchor=anchor)
+    if is_index and times.zone is not None and _is_daily(local) and not _is_daily(times):
+        return clock._replace(unit="calendar days")  # the clocks changed for the summer
+    return clock
+
+
+def clock_of(x: Any) -> Clock | None:
+    """How given points are read, if they are times."""
+    times = as_times(x)
+    return times and clock_for(times._replace(values=np.unique(times.values)), is_index=False)
+
+
+def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, Clock | None]:
+    """A coordinate as numbers, with their clock if they are times; None if it holds no numbers."""
+    times = None if coordinate is None else as_times(coordinate)
+    if times is not None:
+        clock = clock_for(times, is_index=True)
+        return clock.numbers("y's index", times), clock
+    if getattr(getattr(coordinate, "dtype", None), "kind", "O") not in "iuf":
+        return None, None
+    return np.asarray(coordinate), None
+
+
+def coordinate_step(coordinate: Any, values: np.ndarray, clock: Clock | None) -> float | None:
+    """The step of what `coordinate_values` returned: negative if they fall, and None if uneven."""
+    times = as_times(coordinate) if clock and clock.unit == "days" and not clock.calendar else None
+    # Days since 1970 are rounded to a third of a microsecond; differences of times are exact.
+    return regular_step(values if times is None else Times(times.values - times.values[0]).days())
+
+
+def regular_step(values: np.ndarray) -> float | None:
+    """The step between evenly spaced values, negative if they fall, or None if uneven."""
+    if len(values) < 2:
+        return 1.0
+    numbers = values.astype(np.float64)
+    step = (numbers[-1] - numbers[0]) / (len(numbers) - 1)
+    eps = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
+    rounding = min(4 * eps * np.abs(numbers).max(), abs(step) / 8)
+    is_even = np.all(np.abs(np.diff(numbers) - step) <= 1e-6 * abs(step) + rounding)
+    drift = np.abs(numbers - numbers[0] - step * np.arange(len(numbers))).max()
+    return float(step) if is_even and drift <= abs(step) / 4 and step != 0 else None

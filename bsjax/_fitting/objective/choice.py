@@ -1,0 +1,88 @@
+"""The objective that suits some data and a method."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from bsjax._arrays import Either, nan_unless
+from bsjax._data.observations import Observations
+from bsjax._data.tapers import Taper
+from bsjax._fitting.model.preparation import Prepared
+from bsjax._fitting.objective.blocks import Blocks
+from bsjax._fitting.objective.interface import Objective, Solving
+from bsjax._fitting.objective.split import Split
+from bsjax._fitting.objective.toeplitz import Series
+from bsjax._fitting.objective.whittle import Periodogram, segment_taper
+from bsjax._fitting.options import Plan
+from bsjax._limits import check_dense
+from bsjax._linalg.portable import namespace
+
+_LARGEST_DENSE_SERIES = 400  # past this many values the Toeplitz solver repays its compilation
+# Traced records may differ in their gaps only if a matrix for each takes at most these entries.
+_MOST_TRACED_ENTRIES = 2**24
+
+
+def _taken_as_alike(data: Observations) -> Observations:
+    """Traced records that must share a factorisation. They turn NaN if their gaps differ."""
+    masks = data.observed.reshape(data.records, -1)
+    is_alike = masks.all() if data.copies > 1 else (masks == masks[:1]).all()
+    return dataclasses.replace(data, values=nan_unless(is_alike, data.values), is_alike=True)
+
+
+def solving(
+    data: Observations,
+    terms: Inexact[Either, "n *#M p"],
+    dither: Any,
+    neighbours: int | None,
+    is_exact: bool = False,
+    largest_dense: int = _LARGEST_DENSE_SERIES,
+) -> Solving:
+    """Vecchia's likelihood with so many neighbours, or for None the Gaussian one."""
+    size = math.prod(data.record_shape)
+    if len(terms) > size and namespace(terms) is np:
+        each = terms.reshape(data.records, size, *terms.shape[1:])
+        terms = each[0] if np.all(each == each[0]) else terms
+    if neighbours is not None:
+        return Blocks.of(data, terms, dither, neighbours)
+    count = size * data.channels
+    entries = data.records * data.copies * count**2
+    if data.most_missing is None:
+        is_large = (
+            data.is_replicated and data.is_stationary_series and entries > _MOST_TRACED_ENTRIES
+        )
+        data = _taken_as_alike(data) if is_large else data
+    elif not data.is_replicated:
+        count = int(data.observed.sum())
+    if data.is_stationary_series and data.is_alike and count > largest_dense:
+        return Series.of(data, terms, dither, is_exact)
+    check_dense(count * (1 if data.is_alike else data.records), count, "Use method='vecchia'.")
+    return Blocks.of(data, terms, dither, None)
+
+
+def objective_for(
+    prepared: Prepared,
+    data: Observations,
+    terms: Inexact[Either, "n *#M p"],
+    scale: Float[Either, "M"],
+    plan: Plan,
+    taper: Taper,
+    neighbours: int,
+    dither: Any,
+    is_exact: bool = False,
+) -> Objective:
+    """For `data`, which are the prepared ones over `scale`, and any records on other devices."""
+    if plan.is_whittle:
+        return Periodogram.of(data, segment_taper(data, taper), dither, plan.learn_mean)
+    count = neighbours if plan.method == "vecchia" else None
+    if prepared.sharded is None:
+        return solving(data, terms, dither, count, is_exact)
+    terms, mean = terms[: math.prod(data.record_shape)], prepared.mean
+    sample, taken = (
+        solving(data, terms, dither, count, is_exact),
+        mean.level + terms @ mean.coefficients,
+    )
+    parts = sample, prepared.sharded, taken, scale, terms, namespace(dither).asarray(dither)
+    return Split(sample.data, sample.lags, sample.reach, *parts)

@@ -1,0 +1,78 @@
+"""Putting a `Fit` together, with its mean and noise in the layout that the data came in."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from bsjax._arrays import Either
+from bsjax._data.points import in_three_parts
+from bsjax._data.records import Records
+from bsjax._fitting.model.preparation import Prepared
+from bsjax._fitting.result.checking import generalised_least_squares
+from bsjax._fitting.result.fit import Fit
+from bsjax._fitting.result.posterior import Posterior
+from bsjax._fitting.result.solution import Solution
+from bsjax._fitting.result.source import Source
+from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.portable import on_device, on_host, setting
+
+
+class Outcome(NamedTuple):
+    """What either optimiser found."""
+
+    solution: Solution | Posterior
+    kernel: Kernel
+    noise: Float[Either, "*#shape M"]
+    scalars: dict[str, Array]
+    change: tuple[Any, Any] | None  # in the prepared β, and its covariance; None for a sample mean
+    sites: Int[Either, "n"] | None = None
+
+
+def assemble(records: Records, prepared: Prepared, outcome: Outcome) -> Fit:
+    """The fit, whose residuals are less the final mean."""
+    solution, kernel, noise, scalars, change, sites = outcome
+    data, plan, mean, terms = solution.data, solution.plan, prepared.mean, prepared.terms
+    dtype, layout = data.dtype, prepared.layout
+    if plan.is_whittle and mean.varies:
+        # A periodogram cannot weigh the mean's terms, so they are estimated under its kernel.
+        change = generalised_least_squares(kernel, data, terms)
+    if mean.varies and (plan.is_whittle or isinstance(solution, Solution)):
+        more = (terms.shape[1] - plan.learn_mean) * data.channels * (1 + data.is_complex)
+        scalars = scalars | {"degrees_of_freedom": scalars["degrees_of_freedom"] + more}
+    origin = in_three_parts(prepared.origin, dtype)
+    with setting(jnp, dtype):
+        counts = prepared.counts if sites is None else on_host(data).rows()[1].sum(0)
+        if change is not None:
+            (shift, covariance), (values, observed) = (
+                on_host(change),
+                on_host((data.values, data.observed)),
+            )
+            mean = mean.moved(shift, covariance)
+            values = values - observed * (terms @ shift.reshape(mean.coefficients.shape)).reshape(
+                values.shape
+            )
+            data = dataclasses.replace(data, values=on_device(values, dtype))
+        constant = mean.level
+        if plan.learn_mean and change is not None:
+            constant = mean.reported(prepared.zero, mean.covariance)[0][0]
+        constant = constant + 0j if data.is_complex and change is not None else constant
+        noise = on_host(noise)
+        noise = (
+            layout.restored(noise, 0)
+            if noise.ndim > 1
+            else noise
+            if plan.has_channels
+            else noise[0]
+        )
+        excluded = None if records.excluded is None else records.excluded.reshape(data.values.shape)
+        arrays = mean, origin, prepared.zero, counts, sites, excluded
+        source = Source(*on_device(arrays, dtype), prepared.sharded, records.data.labels, layout)
+        return Fit(
+            kernel,
+            *on_device((constant if plan.has_channels else constant[0], noise), dtype),
+            **scalars,
+            _solution=dataclasses.replace(solution, data=data),
+            _source=source,
+        )

@@ -1,0 +1,51 @@
+"""A fit without its outliers, which are found under the kernel that is fitted without them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from bsjax._data.records import Records
+from bsjax._fitting.model.preparation import prepare
+from bsjax._fitting.options import Options
+from bsjax._fitting.result.checking import find_outliers
+from bsjax._fitting.result.fit import Fit
+from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.portable import library_for, on_host, placeholder, setting, while_loop
+
+_MOST_FITS = 6
+_FLOOR = 1e-6  # white noise at given points, as a share of the variance, since they may repeat
+
+
+def fit_robust(
+    records: Records, kernel: Kernel | None, options: Options, fit_once: Callable[[Records], Fit]
+) -> Fit:
+    """Fit, and find the outliers among all values, until they stay the same.
+
+    A value that an earlier, spoilt kernel condemned can so come back.
+    """
+    xp = library_for(records.arrays(), list(vars(options).values()), kernel)
+
+    def outliers(fit: Fit) -> Any:
+        like = fit._solution.data
+        with setting(xp, like.dtype):
+            working = np.dtype(np.float64) if xp is np else like.dtype
+            prepared = prepare(records, options, like.dtype, like.is_complex, working)
+            data, noise = on_host((prepared.data, fit.noise))
+            noise = data.noise + (noise if options.learns_noise(records.data) else 0)
+            if data.spacing is None:
+                variance = on_host(fit.kernel.variance).reshape(data.channels, -1).diagonal().real
+                noise = noise + _FLOOR * variance
+            return find_outliers(fit.kernel, dataclasses.replace(data, noise=noise), prepared.terms)
+
+    def refit(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        fit = fit_once(records._replace(excluded=state[1]))
+        found = outliers(fit)
+        return fit, found, (found != state[1]).any(), state[3] + 1
+
+    none = xp.zeros(records.data.values.shape, bool)
+    blank = placeholder(xp, lambda: fit_once(records._replace(excluded=jnp.asarray(none))))
+    start = blank, none, xp.asarray(True), xp.asarray(0)
+    return while_loop(xp, lambda state: state[2] & (state[3] < _MOST_FITS), refit, start)[0]

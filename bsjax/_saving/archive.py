@@ -1,0 +1,83 @@
+"""The arrays of a saved file: each is inflated only when it is asked for, and checked."""
+
+import io
+import zipfile
+from collections.abc import Iterator, Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from bsjax._arrays import concrete
+
+# `save` does not compress, but other tools may. No array of real use shrinks by more than this.
+_MOST_SHRINKAGE, _FREELY_INFLATED = 100, 2**24
+Arrays = Mapping[str, Any]
+
+
+class Archive(Mapping[str, np.ndarray]):
+    """An `.npz` file. Every fault in its bytes is a ValueError."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        try:
+            self._zip = zipfile.ZipFile(file)
+        except Exception as error:  # zipfile and NumPy raise a dozen types for bad bytes
+            raise ValueError(str(error)) from error
+        self._members = {own.filename.removesuffix(".npy"): own for own in self._zip.infolist()}
+        self._length = file.seek(0, io.SEEK_END)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._members
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        member = self._members[name]
+        most = _FREELY_INFLATED + _MOST_SHRINKAGE * min(member.compress_size, self._length)
+        require(
+            member.file_size <= most, f"{name} declares an implausible {member.file_size:,} bytes"
+        )
+        try:
+            with self._zip.open(member) as file:
+                # Reading to the declared end has the checksum verified, and inflates no further.
+                contents = file.read(member.file_size + 1)
+            return np.lib.format.read_array(io.BytesIO(contents), allow_pickle=False)
+        except Exception as error:
+            raise ValueError(str(error)) from error
+
+
+def require(condition: Any, fault: str) -> None:
+    """Raise a ValueError that says what is inconsistent."""
+    if not condition:
+        raise ValueError(fault)
+
+
+def take(
+    arrays: Arrays, name: str, kinds: str, *shape: int | None, may_be_nan: bool = False
+) -> Any:
+    """The array of this name, checked for its kind of dtype and shape. None is any length."""
+    require(name in arrays, f"{name} is missing")
+    array = np.asarray(arrays[name])
+    require(
+        array.dtype.kind in kinds
+        and array.ndim == len(shape)
+        and all(wanted in {None, n} for wanted, n in zip(shape, array.shape, strict=True)),
+        f"{name} has the wrong type or shape, {array.dtype} {array.shape}",
+    )
+    if array.dtype.kind in "fc":
+        require(array.real.dtype.itemsize in {4, 8}, f"{name} is neither float32 nor float64")
+        require(may_be_nan or np.all(np.isfinite(array)), f"{name} is not finite")
+    return array.astype(array.dtype.newbyteorder("="))
+
+
+def held(name: str, leaf: Any) -> np.ndarray:
+    """An array to be saved, on the host."""
+    values = concrete(leaf)
+    if values is None:
+        raise ValueError(
+            f"{name} must be concrete and held by this process. Save it outside jit, grad and vmap."
+        )
+    return values
