@@ -25,6 +25,7 @@ from bsjax._linalg.portable import namespace, softmax
 HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
 _MEDIAN_NOISE = 0.1
 _NEAR = 1.0  # cycles for each record between peaks that crowd each other
+_PURE_LINE = 0.5  # deviations below its prior, from which a width takes that prior along
 _RIGID = 1e6  # a roughness that allows no departure
 _LEVEL_SPREAD, _PEAK_LINK_SPREAD = 10.0, 1.4
 
@@ -109,11 +110,11 @@ class Model(NamedTuple):
         """The same spectrum, with the priors of the peaks' heights centred where those are.
 
         A height has no natural scale. The first centre is a guess, which must not bias it. The
-        prior of a width follows it down to within one deviation, since a line may be ever so pure.
+        prior of a width follows it down, since a line may be ever so pure.
         """
         xp, old = namespace(self, parameters), self.peaks
         gains = xp.exp(HEIGHT_SPREAD * parameters.heights)
-        lower = xp.minimum(parameters.widths.max(1) + 1, 0)
+        lower = xp.minimum(parameters.widths.max(1) + _PURE_LINE, 0)
         peaks = old._replace(
             factors=old.factors * xp.sqrt(gains)[:, None],
             widths=old.widths * xp.exp(WIDTH_SPREAD * lower) / xp.sqrt(gains.mean(1)),

@@ -20,7 +20,7 @@ _SERIES_POWER, _SERIES_POWER_SPREAD = 1.0, 0.7
 _SMOOTHNESS, _POWER_SPREAD = 0.8, 0.3
 _CORNER_SPREAD = 2.0
 _STRETCH_SPREAD, _TILT_SPREAD = 0.42, 0.6
-_MEDIAN_WHITE, _WHITE_SPREAD = -3.0, 3.0  # its logarithm, against the level at the pivot
+_MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0  # its logarithm, against the level at the pivot
 
 
 def _shape_count(ndim: int) -> int:
@@ -54,11 +54,14 @@ def log_spectrum(
         radii = stretches * tilted**2
         by_tilt = _TILT_SPREAD * (stretches * tilted)[:, rows] * omega[:, columns]
         changes = 2 * xp.concatenate([_STRETCH_SPREAD * radii, by_tilt], 1)
-    total, at_pivot = corner + radii.sum(1, keepdims=True), corner + _PIVOT**2
+    # Under a white part the data fix the level further down: midway, on a log scale, to the lowest.
+    has_white = len(parameters) > _shape_count(ndim)
+    pivot = xp.sqrt(2 * _PIVOT / extent) if has_white else _PIVOT
+    total, at_pivot = corner + radii.sum(1, keepdims=True), corner + pivot**2
     logs = -power * xp.log(total / at_pivot)
     by_corner = -2 * _CORNER_SPREAD * power * corner * (1 / total - 1 / at_pivot)
     slopes = xp.concatenate([by_corner, spread * logs, -power * changes / total], 1)
-    if len(parameters) == _shape_count(ndim):
+    if not has_white:
         return logs[:, 0], slopes
     both = xp.logaddexp(logs, _MEDIAN_WHITE + _WHITE_SPREAD * parameters[-1])
     share = xp.exp(logs - both)
