@@ -151,6 +151,26 @@ def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
     return xp.where(members < 0, -1, order[members])
 
 
+def blocks_with_surroundings(points: Any, count: int, is_isotropic: bool) -> Any:
+    """As `blocks_with_neighbours`, but with twice as many neighbours, earlier or not."""
+    xp: Any = np if isinstance(points, np.ndarray) else jnp
+    total = len(points)
+    if total <= 3 * count:
+        return xp.arange(total)[None]
+    scaled = _untied(points / _spread(points, np.ones(total, bool), is_isotropic))
+    order, places = _tiled(scaled, count, xp), np.arange(total + -total % count).reshape(-1, count)
+    scaled = scaled[order]
+    middles = scaled[np.minimum(places, total - 1)].mean(1)
+    if xp is jnp:
+        near: Any = _search(middles, scaled, jnp.full(len(places), total), 3 * count)
+    else:
+        near = KDTree(scaled).query(middles, 3 * count)[1]
+    is_own = near // count == np.arange(len(places))[:, None]
+    near = xp.take_along_axis(near, xp.argsort(is_own, axis=1, stable=True)[:, : 2 * count], 1)
+    members = xp.concatenate([near, np.where(places < total, places, -1)], 1)
+    return xp.where(members < 0, -1, order[members])
+
+
 class SharedPairs(NamedTuple):
     """The distinct pairs in all sets of neighbours. Nearby sets share six in seven of theirs."""
 

@@ -17,7 +17,7 @@ from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.interface import Directions, Evaluation, Solving, columns_of
 from bsjax._fitting.objective.lags import CHUNK_VALUES, Lags, row_products
-from bsjax._inference.neighbours import blocks_with_neighbours
+from bsjax._inference.neighbours import blocks_with_neighbours, blocks_with_surroundings
 from bsjax._linalg.portable import (
     inverse_factor,
     map_rows,
@@ -43,7 +43,7 @@ def _shares_points(data: Observations) -> bool:
     return isinstance(points, np.ndarray) and bool(np.all(points == points[0]))
 
 
-def _members(data: Observations, neighbours: int | None) -> Int[Either, "B s"]:
+def _members(data: Observations, neighbours: int | None, is_surrounded: bool) -> Int[Either, "B s"]:
     """Each block's points, or −1 for none: of one record if all have the same, else of all."""
     points, observed = data.locations(), data.rows()[1]
     points = points.reshape(data.records, -1, data.ndim)
@@ -54,7 +54,9 @@ def _members(data: Observations, neighbours: int | None) -> Int[Either, "B s"]:
     count = max(neighbours or len(kept), _QUICK_ENTRIES // (8 * total * data.channels**2))
 
     def of_record(points: Either) -> Either:
-        members = blocks_with_neighbours(points[kept], count, is_grid)
+        members = (blocks_with_surroundings if is_surrounded else blocks_with_neighbours)(
+            points[kept], count, is_grid
+        )
         return xp.where(members < 0, -1, xp.asarray(kept)[members])
 
     if _shares_points(data):
@@ -75,22 +77,47 @@ class Blocks(Solving):
     given: int = eqx.field(static=True)
     per_record: int = eqx.field(static=True)  # blocks
     shares_points: bool = eqx.field(static=True)  # between records
+    # With neighbours on all sides the blocks make no likelihood. But a value that is left out is
+    # then predicted from its own block alone, and so with exactly the variance that is stated.
+    is_surrounded: bool = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, data: Observations, terms: Inexact[Either, "n p"], dither: Any, neighbours: int | None
+        cls,
+        data: Observations,
+        terms: Inexact[Either, "n p"],
+        dither: Any,
+        neighbours: int | None,
+        is_surrounded: bool = False,
     ) -> "Blocks":
         """With at least so many neighbours for each block, or exact for None."""
-        members, points = _members(data, neighbours), data.locations()
+        members, points = _members(data, neighbours, is_surrounded), data.locations()
         xp, is_even = namespace(members), data.channels == 1 and not data.is_complex
         filled = xp.where(members < 0, members.max(1)[:, None], members)
         lags, pairs = Lags.within(points[filled], data.spacing is not None, is_even)
         reach = xp.stack([abs(nodes).max() + 1 for nodes in lags.nodes])
         blocks = len(members) if _shares_points(data) else len(members) // data.records
-        given = (blocks > 1) * members.shape[1] * data.channels // 2
+        given = (
+            (blocks > 1)
+            * members.shape[1]
+            * data.channels
+            * (1 + is_surrounded)
+            // (2 + is_surrounded)
+        )
         none: Any = None
         empty = cls(
-            data, lags, reach, members, pairs, none, none, none, given, blocks, _shares_points(data)
+            data,
+            lags,
+            reach,
+            members,
+            pairs,
+            none,
+            none,
+            none,
+            given,
+            blocks,
+            _shares_points(data),
+            is_surrounded,
         )
         return empty.holding(data, terms, dither)
 
@@ -168,6 +195,9 @@ class Blocks(Solving):
         xp, (white, errors), channels = self.xp, at.factors, self.data.channels
         filters, copies = adjoint(white[:, self.given :]), errors.shape[2]
         points = math.prod(self.data.shape) // copies
+        filters = (
+            filters * (np.arange(filters.shape[1]) >= self.given * self.is_surrounded)[:, None]
+        )
 
         def by_point(values: Either) -> Either:
             rows = values.reshape(self.members.size, channels, -1)

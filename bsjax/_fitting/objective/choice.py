@@ -39,6 +39,7 @@ def solving(
     neighbours: int | None,
     is_exact: bool = False,
     largest_dense: int = _LARGEST_DENSE_SERIES,
+    is_surrounded: bool = False,
 ) -> Solving:
     """Vecchia's likelihood with so many neighbours, or for None the Gaussian one."""
     size = math.prod(data.record_shape)
@@ -46,7 +47,7 @@ def solving(
         each = terms.reshape(data.records, size, *terms.shape[1:])
         terms = each[0] if np.all(each == each[0]) else terms
     if neighbours is not None:
-        return Blocks.of(data, terms, dither, neighbours)
+        return Blocks.of(data, terms, dither, neighbours, is_surrounded)
     count = size * data.channels
     entries = data.records * data.copies * count**2
     if data.most_missing is None:

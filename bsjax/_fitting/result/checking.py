@@ -21,7 +21,7 @@ from bsjax._linalg.portable import library_for, on_host, setting, while_loop
 # Values in a record up to which dense algebra is used: for a series on a grid, and otherwise.
 _DENSE_SERIES, _LARGEST_DENSE = 2_048, 4_096
 _MOST_GAPS, _LARGEST_TOEPLITZ = 4_096, 2**22  # the latter is n · M²
-_NEIGHBOURS, _SCREENING_NEIGHBOURS = 64, 30
+_NEIGHBOURS, _SCREENING_NEIGHBOURS = 40, 20
 _FALSE_ALARM = 0.01  # the chance that Gaussian data have any outlier
 _MEDIAN_ERROR = 2.33  # over √n, the standard error of the logarithm of a median of squares
 _MOST_OUTLIERS = 0.25  # as a share of the values
@@ -52,14 +52,19 @@ def _neighbours(data: Observations) -> int | None:
 
 
 def _fitted(
-    xp: Any, kernel: Kernel, data: Observations, terms: Either, neighbours: int | None
+    xp: Any,
+    kernel: Kernel,
+    data: Observations,
+    terms: Either,
+    neighbours: int | None,
+    is_surrounded: bool = True,
 ) -> _Fitted:
     """Concrete input is taken in float64."""
     spectrum = _spectrum(kernel, np.dtype(np.float64) if xp is np else data.dtype)
     spectrum, data = on_host((spectrum, data), widened=xp is np)
     data = dataclasses.replace(data, values=xp.asarray(data.values), copies=1.0)
     own, (scale, axes) = in_own_units(data, not data.has_uniform_noise)
-    objective = solving(own, terms, 0.0, neighbours, True, _DENSE_SERIES)
+    objective = solving(own, terms, 0.0, neighbours, True, _DENSE_SERIES, is_surrounded)
     acf = acf_at(spectrum, objective.lags, axes) / scale / scale[:, None]
     return _Fitted(objective, xp.asarray(acf), terms, scale)
 
@@ -68,7 +73,7 @@ def generalised_least_squares(kernel: Kernel, data: Observations, terms: Either)
     """β for these residuals, and its covariance."""
     xp = library_for(kernel, data, terms)
     with setting(xp, data.dtype):
-        fitted = _fitted(xp, kernel, data, terms, _neighbours(data) and _SCREENING_NEIGHBOURS)
+        fitted = _fitted(xp, kernel, data, terms, _neighbours(data), is_surrounded=False)
         return fitted.evaluate().regression.scaled(fitted.scale)
 
 
