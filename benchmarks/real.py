@@ -15,7 +15,7 @@ import bsjax
 from benchmarks.paper import ocean
 
 
-def _path(name: str) -> pathlib.Path:
+def path(name: str) -> pathlib.Path:
     return pathlib.Path(os.environ["BSJAX_TEST_DATA"]) / name
 
 
@@ -37,7 +37,7 @@ def scores(fit: bsjax.Fit, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def tide() -> dict[str, Any]:
     """The RMSE in mm of a forecast for weeks 2 to 4, after 1,000 hours."""
-    y = pd.read_csv(_path("honolulu_tide.csv"))["level_mm"].to_numpy(float)
+    y = pd.read_csv(path("honolulu_tide.csv"))["level_mm"].to_numpy(float)
     fit, hours = _fit(y[:1000]), np.arange(1168, 1672)
     return {"RMSE": scores(fit, hours, y[hours])[0], "periods": periods(fit)}
 
@@ -70,13 +70,13 @@ def demand(missing: float = 0.2) -> dict[str, Any]:
 
 def star() -> dict[str, Any]:
     """The periods in hours of a star that was seen in nightly bursts."""
-    days, magnitude, error = pd.read_csv(_path("clustered_star.csv")).to_numpy().T
+    days, magnitude, error = pd.read_csv(path("clustered_star.csv")).to_numpy().T
     return {"periods": 24 * periods(_fit(magnitude, x=days, noise=error**2))}
 
 
 def benthic() -> dict[str, Any]:
     """The periods in kyr of the ice ages, and the variance over the data's."""
-    age, y = pd.read_csv(_path("benthic_stack.csv")).to_numpy().T[:2]
+    age, y = pd.read_csv(path("benthic_stack.csv")).to_numpy().T[:2]
     fit = _fit(y, x=age)
     return {"periods": periods(fit), "variance": float(fit.kernel.variance) / y.var()}
 
@@ -91,10 +91,10 @@ def surveys(repeated: float = 0.0) -> dict[str, Any]:
         return scores(_fit(y[rows], x=x[rows]), x[~is_fitted], y[~is_fitted])
 
     for name in ("swiss_rainfall", "german_radiation"):
-        table = pd.read_csv(_path(f"{name}.csv"))
+        table = pd.read_csv(path(f"{name}.csv"))
         columns, is_fitted = table.iloc[:, :3].to_numpy(), (table["set"] == "train").to_numpy()
         results[name] = held_out(columns[:, :2], columns[:, 2], is_fitted)
-    columns = pd.read_csv(_path("meuse_zinc.csv")).to_numpy()
+    columns = pd.read_csv(path("meuse_zinc.csv")).to_numpy()
     x, y, folds = columns[:, :2], np.log(columns[:, 2]), np.arange(len(columns)) % 5
     errors, covered = np.transpose([held_out(x, y, folds != fold) for fold in range(5)])
     return results | {"meuse_zinc": np.array([np.sqrt(np.mean(errors**2)), covered.mean()])}
@@ -107,7 +107,7 @@ def repeats() -> dict[str, Any]:
 
 def satellite() -> dict[str, Any]:
     """The RMSE and the coverage under the clouds."""
-    with np.load(_path("satellite_temperature.npz")) as file:
+    with np.load(path("satellite_temperature.npz")) as file:
         y, truth = file["train"], file["truth"]
     is_target = np.isnan(y) & ~np.isnan(truth)
     return {"scores": scores(_fit(y, spacing=(1, 1)), np.argwhere(is_target), truth[is_target])}

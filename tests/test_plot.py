@@ -17,6 +17,7 @@ import bsjax.plot
 from bsjax._data.containers import Labels
 from bsjax._data.observations import Observations
 from bsjax._fitting.result.solution import Solution
+from bsjax._fitting.result.source import Source
 from bsjax.plot import _empirical, plot_mesh
 
 NAMES = ["$a_b$", "_x", r"$\frac$", *"defghijkl"]
@@ -68,10 +69,10 @@ def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
     count, ndim = values.shape[-1], kernel.ndim
     steps = None if spacing is None else np.array(spacing)
     data = Observations(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
-    solution = Solution(None, data, (), None, np.zeros(10**4), ())
+    solution = Solution(None, data, (), None, np.zeros(10**4), (), None)
     labels = Labels(tuple(NAMES[:count]), (None,) * ndim, (None,) * ndim)
     zero = np.zeros(())
-    return bsjax.Fit(kernel, *[zero] * 7, solution, zero, labels)
+    return bsjax.Fit(kernel, *[zero] * 7, solution, Source(*[None] * 7, labels, None))
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,6 @@ import os
 import pathlib
 import pickle
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -259,8 +258,8 @@ def test_foreign_newer_and_missing_files(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match=f"{path.name}' is not a bsjax kernel"):
             bsjax.load(path)
-    with pytest.raises(ValueError, match="version 2, newer.*Upgrade"):
-        from_bytes(altered("spline", version=2, codes=None))
+    with pytest.raises(ValueError, match="version 3, newer.*Upgrade"):
+        from_bytes(altered("spline", version=3, codes=None))
     with pytest.raises(FileNotFoundError):
         bsjax.load(tmp_path / "absent")
 
@@ -270,9 +269,8 @@ def test_what_cannot_be_saved(tmp_path):
         pass
 
     path, kernel = tmp_path / "kernel.npz", spline()
-    fit = eqx.filter_eval_shape(bsjax.fit, jnp.zeros(16), kernel, noise=1.0, method="whittle")
     for value, error, message in [
-        (fit, TypeError, r"not Fit. Pass its \.kernel"),
+        (KNOTS, TypeError, "must be a bsjax kernel"),
         (Mine(KNOTS, degree=1), TypeError, "subclass"),
         (jax.tree.map(lambda leaf: np.stack([leaf, leaf]), kernel), ValueError, "batch"),
         (jax.tree.map(lambda leaf: np.asarray(leaf) * np.nan, kernel), ValueError, "NaN"),

@@ -1,0 +1,162 @@
+"""Trends, replicates, outliers, cautions and draws, each beside the plain alternative."""
+
+import argparse
+import time
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.signal
+import statsmodels.datasets.co2
+
+import bsjax
+from benchmarks import processes, real
+from benchmarks.harness import once, peak_gigabytes
+
+
+def _fit(y: Any, *kernel: bsjax.Kernel, **options: Any) -> bsjax.Fit:
+    return bsjax.fit(y, *kernel, progress=False, **options)
+
+
+def _red(rng: np.random.Generator, *shape: int, pole: float = 0.7) -> np.ndarray:
+    """Autoregressions of unit variance along the last axis."""
+    shocks = rng.normal(size=(*shape[:-1], shape[-1] + 300)) * (1 - pole**2) ** 0.5
+    return scipy.signal.lfilter([1], [1, -pole], shocks)[..., 300:]
+
+
+def carbon_dioxide() -> dict[str, Any]:
+    """The last 260 weeks at Mauna Loa in ppm, forecast from the 1,000 before."""
+    y = statsmodels.datasets.co2.load().data["co2"].to_numpy()[-1260:]
+    weeks, is_past = np.arange(1260.0), (np.arange(1260) < 1000) & ~np.isnan(y)
+    waves = np.exp(2j * np.pi * np.outer(weeks * 7 / 365.25, [1, 2]))
+    terms = np.hstack([np.vander(weeks / 1000, 3), waves.real, waves.imag])
+    missed = terms[1000:] @ np.linalg.lstsq(terms[is_past], y[is_past])[0] - y[1000:]
+    plain, line, curve = (_fit(y[:1000], trend=degree) for degree in range(3))
+    return {
+        "RMSE and coverage": real.scores(line, weeks[1000:], y[1000:]),
+        "the same with trend=2": real.scores(curve, weeks[1000:], y[1000:]),
+        "the same without a trend": real.scores(plain, weeks[1000:], y[1000:]),
+        "RMSE of a quadratic and two harmonics": np.sqrt(np.mean(missed**2)),
+        "summary without a trend": repr(plain),
+    }
+
+
+def trials(draws: int = 40) -> dict[str, Any]:
+    """The mean error of the ACF from twenty trials of 25 values, over the suite's processes."""
+    rng, lags, errors = np.random.default_rng(0), np.arange(25.0), []
+    suite = [*processes.DESIGN_SUITE.values(), *processes.HELD_OUT_SUITE.values()]
+    for draw in range(draws):
+        acf = suite[5 * draw % len(suite)].acf
+        y = processes.draw(acf, 25, 20, rng)
+        centred = y - y.mean()
+        pooled = [np.mean(centred[:, k:] * centred[:, : 25 - k]) for k in range(25)]
+        lower, upper = _fit(y, replicates=True).acf_interval(lags, 1e-6)  # compiles nothing
+        errors.append([np.abs(own - acf(lags)).mean() for own in ((lower + upper) / 2, pooled)])
+    return {
+        "ACF errors, ours and pooled": np.mean(errors, 0),
+        "share won": np.mean(np.less(*np.transpose(errors))),
+    }
+
+
+def many_trials() -> dict[str, Any]:
+    """Seconds for the first and a later exact fit of 1,000 trials of 1,000 values."""
+    y, kernel = (
+        _red(np.random.default_rng(0), 1000, 1000),
+        bsjax.SplineKernel(bsjax.uniform_knots(8, 2), degree=2),
+    )
+    results: dict[str, Any] = {}
+    for name, given in [("automatic", ()), ("given kernel", (kernel,))]:
+        results[name] = [once(lambda k=given: _fit(y, *k, replicates=True)) for _ in "12"]
+        fit = _fit(y, *given, replicates=True)
+        error = np.abs(fit.kernel.acf(np.arange(50.0)) - 0.7 ** np.arange(50)).max()
+        results[f"{name}: method, steps, largest ACF error"] = (
+            fit.method,
+            int(fit.steps),
+            float(error),
+        )
+    results["one trial, given kernel"] = [once(lambda: _fit(y[0], kernel)) for _ in "12"]
+    results["an FFT of all"] = once(lambda: np.fft.rfft(y, 2048))
+    return results
+
+
+def spikes(draws: int = 10) -> dict[str, Any]:
+    """Ten spikes of 30 to 100 noise deviations, in 1,000 values of a red signal in white noise."""
+    rng, omega, errors, missed, flagged = (
+        np.random.default_rng(0),
+        np.linspace(0.005, 0.495, 99),
+        [],
+        0,
+        [],
+    )
+    for _ in range(draws):
+        clean = _red(rng, 1000, pole=0.95) + 0.3 * rng.normal(size=1000)
+        y, places = clean.copy(), rng.choice(1000, 10, replace=False)
+        y[places] += 0.3 * rng.uniform(30, 100, 10) * rng.choice([-1, 1], 10)
+        reference, robust = _fit(clean, robust=True), _fit(y, robust=True)
+        spectra = [
+            np.asarray(fit.psd_interval(omega, 1e-6)[0]) for fit in (_fit(y), robust, reference)
+        ]
+        errors.append(np.abs(10 * np.log10(spectra[:2] / spectra[2])).max(1))
+        missed += np.sum(~np.asarray(robust.outliers)[places])
+        flagged += [
+            np.mean(reference.outliers),
+            np.delete(np.asarray(robust.outliers), places).mean(),
+        ]
+    return {
+        "worst dB from the clean fit, plain and robust": np.max(errors, 0),
+        "spikes missed": missed,
+        "share of clean values flagged": np.mean(flagged),
+    }
+
+
+def cautions(lengths: tuple[int, ...] = (60, 200, 1000), draws: int = 10) -> dict[str, Any]:
+    """How often the suite's stationary processes get any caution, and then each kind."""
+    rng, results = np.random.default_rng(0), {}
+    for n in lengths:
+        suite = [*processes.DESIGN_SUITE.values(), *processes.HELD_OUT_SUITE.values()]
+        summaries = [repr(_fit(y)) for own in suite for y in processes.draw(own.acf, n, draws, rng)]
+        words = "caution", "a trend", "have outliers", "not white"
+        results[f"share with a caution, n = {n}"] = np.mean(
+            [[w in s for w in words] for s in summaries], 0
+        )
+    return results
+
+
+def satellite_draws() -> dict[str, Any]:
+    """Seconds for draws of the whole image, and their errors under the clouds."""
+    with np.load(real.path("satellite_temperature.npz")) as file:
+        y, truth = file["train"], file["truth"]
+    fit, cells, draws = _fit(y, spacing=(1, 1)), np.indices(y.shape).reshape(2, -1).T, []
+    times = [
+        once(lambda s=seed: draws.append(np.asarray(fit.sample(jax.random.key(s), cells))))
+        for seed in range(4)
+    ]
+    images, is_hidden = np.reshape(draws, (-1, *y.shape)), np.isnan(y) & ~np.isnan(truth)
+    return {
+        "seconds": np.array(times),
+        "peak GB": peak_gigabytes(),
+        "largest miss of a seen cell": np.nanmax(np.abs(images - y)),
+        "RMS between draws, and from the truth": np.sqrt(
+            [
+                np.mean((images - other)[:, is_hidden] ** 2)
+                for other in (np.roll(images, 1, 0), truth)
+            ]
+        ),
+        "seconds to leave one out": once(fit.leave_one_out),
+    }
+
+
+def main() -> None:
+    cases = [carbon_dioxide, trials, many_trials, spikes, cautions, satellite_draws]
+    by_name = {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(by_name)}; default all")
+    for name in parser.parse_args().cases or by_name:
+        start, results = time.perf_counter(), by_name[name]()
+        print(f"{name}, in {time.perf_counter() - start:.0f} s")
+        with np.printoptions(precision=4, suppress=True, linewidth=100):
+            print(*(f"  {key}: {value}" for key, value in results.items()), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
