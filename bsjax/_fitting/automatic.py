@@ -12,7 +12,6 @@ from bsjax._fitting.model.preparation import Prepared, prepare
 from bsjax._fitting.model.units import standardise, white_floor
 from bsjax._fitting.objective.choice import objective_for
 from bsjax._fitting.optimise.posterior import Task
-from bsjax._fitting.optimise.progress import Progress
 from bsjax._fitting.optimise.selection import select
 from bsjax._fitting.options import Options, Plan, read_limit, read_periods, read_smoothing
 from bsjax._fitting.result.assembly import assemble
@@ -36,7 +35,7 @@ def _prepared(records: Records, options: Options, xp: Any) -> Prepared:
     return prepared._replace(data=raw)
 
 
-def _fit(records: Records, options: Options, xp: Any, progress: Progress) -> Fit:
+def _fit(records: Records, options: Options, xp: Any) -> Fit:
     found, learn_noise = records.data, options.learns_noise(records.data)
     named, limit = read_periods(options.periods, found), read_limit(options.max_frequency, found)
     weight, _, learn_smoothing = read_smoothing(options.smoothing, is_automatic=True)
@@ -57,7 +56,7 @@ def _fit(records: Records, options: Options, xp: Any, progress: Progress) -> Fit
     objective = objective_for(
         prepared, data, standard.terms, scale, plan, taper, options.neighbours, _DITHER * floor
     )
-    shown = progress.update if xp is np else lambda *_: None
+    shown = options.report if xp is np else lambda *_: None
     best = select(
         Task(objective, floor, learn_noise, on_host(options.max_steps), shown),
         named * axes,
@@ -77,5 +76,5 @@ def _fit(records: Records, options: Options, xp: Any, progress: Progress) -> Fit
 def fit_automatic(records: Records, options: Options) -> Fit:
     """Concrete data are fitted by NumPy in float64, and traced ones by JAX, from one source."""
     xp = library_for(records.arrays(), list(vars(options).values()))
-    with setting(xp, records.data.dtype), Progress(options.progress) as progress:
-        return _fit(records, options, xp, progress)
+    with setting(xp, records.data.dtype):
+        return _fit(records, options, xp)

@@ -1,5 +1,6 @@
 """`fit`: the one entry point."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -13,12 +14,15 @@ from bsjax._devices import on_any_mesh
 from bsjax._fitting.automatic import fit_automatic
 from bsjax._fitting.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.given import fit_given
+from bsjax._fitting.optimise.optimisers import check_optimiser
+from bsjax._fitting.optimise.progress import Progress
 from bsjax._fitting.options import Options
 from bsjax._fitting.refine import fit_refining
 from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.robust import fit_robust
 from bsjax._inference.door import suited
 from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._linalg.portable import library_for
 
 # From `fit`, past its decorator, to the user's line.
 _CALLER = 3
@@ -73,11 +77,13 @@ def fit(
             which is plain maximum likelihood, and "auto" without.
         learn_knots: Whether to move a kernel's inner knots too. They stay in order. The automatic
             model places its own knots either way.
-        optimizer: Any Optax optimiser, in place of L-BFGS. It sees coordinates in which the
-            Hessian is near the identity, so learning rates of 0.01 to 1 suit. The automatic model
+        optimizer: An Optax optimiser, in place of L-BFGS; not `lookahead` or `sophia`. It sees
+            coordinates in which the Hessian is near the identity, so learning rates of 0.01 to 1
+            suit. Each new one compiles the fit anew, so make it once. The automatic model
             always takes its own steps, whose curvature it needs for the evidence.
         max_steps: The most optimiser steps.
-        progress: Whether to show progress on standard error. None shows it after five seconds.
+        progress: Whether to show progress on standard error. None shows it once a fit has run
+            for five seconds, or for thirty if that goes to a file.
         taper: For the Whittle methods, as in `periodogram`. "auto" is no taper when both the
             kernel and the method are given, and otherwise as much as the data need.
         neighbours: For Vecchia's likelihood.
@@ -100,6 +106,7 @@ def fit(
     Returns:
         The fit. If it did not converge, `converged` is False and, outside `jit`, it warns.
     """
+    shown = Progress(progress)
     options = Options(
         method=method,
         mean=mean,
@@ -108,7 +115,7 @@ def fit(
         learn_knots=bool(learn_knots),
         optimizer=optimizer,
         max_steps=max_steps,
-        progress=progress,
+        report=shown.update,
         taper=taper,
         may_taper=kernel is None or method == "auto",
         neighbours=neighbours,
@@ -120,6 +127,8 @@ def fit(
         replicates=bool(replicates),
         robust=bool(robust),
     )
+    if optimizer is not None:
+        check_optimiser(optimizer)
     if kernel is not None:
         if np.size(periods) or max_frequency is not None:
             raise ValueError(
@@ -151,7 +160,9 @@ def fit(
             return fit_automatic(records, options)
         return fit_given(records, kernel, options)
 
-    result = fit_robust(records, kernel, options, fit_once) if robust else fit_once(records)
+    is_staged = library_for(records.arrays(), kernel, max_steps) is not np
+    with contextlib.nullcontext() if is_staged else shown:
+        result = fit_robust(records, kernel, options, fit_once) if robust else fit_once(records)
     _report(result, max_steps)
     return result
 

@@ -115,7 +115,7 @@ def fit_given(records: Records, kernel: Kernel, options: Options) -> Fit:
         options.optimizer,
         with_precision(weight, dtype),
         jnp.asarray(options.max_steps, jnp.int32),
-        options.progress,
+        options.report,
     )
     change = residuals = None
     if restricted is not None:

@@ -1,6 +1,7 @@
 """Checking a fit's options, and settling those that were left to choose."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -67,7 +68,7 @@ class Options:
     learn_knots: bool
     optimizer: optax.GradientTransformation | None
     max_steps: Any
-    progress: bool | None
+    report: Callable[[Any, Any], None]  # is told the steps so far and the objective
     taper: Any
     may_taper: bool  # one who names both kernel and method gets just that likelihood
     neighbours: int
@@ -84,8 +85,6 @@ class Options:
             raise ValueError(f"method must be 'auto' or one of {_METHODS}, not {self.method!r}.")
         if isinstance(self.noise, str) and self.noise != "estimate":
             raise ValueError(f"noise must be None, 'estimate' or variances, not {self.noise!r}.")
-        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
-            raise TypeError("optimizer must be an Optax optimiser, such as optax.adam(0.05).")
         is_tapered = self.taper is not None and not _is_auto(self.taper)
         if is_tapered and self.method in {"gaussian", "vecchia"}:
             raise ValueError(

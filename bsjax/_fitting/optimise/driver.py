@@ -1,5 +1,6 @@
 """The compiled stages of a fit with a kernel, and the driver that runs them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,6 @@ from bsjax._data.observations import Observations
 from bsjax._fitting.optimise import steps
 from bsjax._fitting.optimise.parameters import Parameterisation
 from bsjax._fitting.optimise.problem import Problem
-from bsjax._fitting.optimise.progress import Progress
 from bsjax._fitting.optimise.setup import Arrangement, set_up
 from bsjax._fitting.options import Plan
 from bsjax._kernels.kernel import Kernel
@@ -74,7 +74,7 @@ def run(
     optimizer: Any,
     smoothing: Float[Array, ""],
     max_steps: Int[Array, ""],
-    progress: bool | None,
+    report: Callable[[Any, Any], None],
 ) -> tuple[Parameterisation, steps.State, Kernel, Float[Array, "..."], dict[str, Array]]:
     """The optimum, its kernel and noise, and the scalar results."""
     problem, state, weights = _begin(plan, kernel, data, arrangement, optimizer, smoothing)
@@ -89,9 +89,8 @@ def run(
             state,
         )
     else:
-        with Progress(progress) as shown:
-            while not state.is_done:
-                state = _advance(problem, optimizer, max_steps, state)
-                shown.update(state.steps, state.log_likelihood)
+        while not state.is_done:
+            state = _advance(problem, optimizer, max_steps, state)
+            report(state.steps, state.log_likelihood)
     value = state.log_likelihood if weights is None else _untempered(problem, state.vector, weights)
     return problem.coordinates, state, *_finish(plan, problem.coordinates, state, data, value)

@@ -1,34 +1,63 @@
-"""A line on standard error that shows how a long fit is going."""
+"""What a long fit is doing, on standard error.
+
+A terminal or a notebook gets one line, which is rewritten. A log gets whole lines, ever further
+apart. A thread keeps the time, so that a wait for the compiler shows too.
+"""
 
 import sys
+import threading
 import time
 from typing import Any, Self
 
-_QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 5.0, 0.5
+_QUIET_SECONDS, _QUIET_SECONDS_IN_LOG, _TICK = 5.0, 30.0, 0.5
+_FIRST_GAP_IN_LOG, _WIDTH = 10.0, 60
+
+
+def _is_live(stream: Any) -> bool:
+    """Whether a carriage return goes back to the start of the line."""
+    return type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
 
 
 class Progress:
     """Shown always, never, or for None once the fit has taken a while."""
 
     def __init__(self, is_wanted: bool | None) -> None:
-        self._is_wanted, self._text = is_wanted, ""
-        self._started: float | None = None
-        self._last_shown: float | None = None
+        self._stream, self._is_live = sys.stderr, _is_live(sys.stderr)
+        self._is_wanted = False if self._stream is None else is_wanted
+        self._text, self._is_shown = "preparing and compiling", False
+        self._started, self._ended = time.monotonic(), threading.Event()
+        self._clock = threading.Thread(target=self._keep_time, daemon=True)
 
     def update(self, steps: Any, log_likelihood: Any) -> None:
         """Take note of the latest step."""
-        self._text = f"bsjax: step {int(steps)}, objective {float(log_likelihood):.3f}"
-        now = time.monotonic()
-        self._started = self._started or now  # the time before is mostly compilation
-        is_long = self._is_wanted is None and now - self._started > _QUIET_SECONDS
-        is_due = self._last_shown is None or now - self._last_shown > _SECONDS_BETWEEN_LINES
-        if (self._is_wanted or is_long) and is_due:
-            self._last_shown = now
-            print(f"\r{self._text:<60}", end="", file=sys.stderr, flush=True)
+        self._text = f"step {int(steps)}, objective {float(log_likelihood):.3f}"
+
+    def _show(self, end: str = "") -> None:
+        line, self._is_shown = (
+            f"bsjax: {self._text} ({time.monotonic() - self._started:.0f} s)",
+            True,
+        )
+        self._stream.write(f"\r{line:<{_WIDTH}}{end}" if self._is_live else f"{line}\n")
+        self._stream.flush()
+
+    def _keep_time(self) -> None:
+        gap = _TICK if self._is_live else _FIRST_GAP_IN_LOG
+        quiet = _QUIET_SECONDS if self._is_live else _QUIET_SECONDS_IN_LOG
+        wait = gap if self._is_wanted else quiet
+        while not self._ended.wait(wait):
+            self._show()
+            wait = gap if self._is_live else 2 * wait
 
     def __enter__(self) -> Self:
+        if self._is_wanted:
+            self._show()
+        if self._is_wanted is None or self._is_wanted:
+            self._clock.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._last_shown is not None:
-            print(f"\r{self._text:<60}", file=sys.stderr, flush=True)
+        self._ended.set()
+        if self._clock.ident is not None:
+            self._clock.join()
+        if self._is_shown:
+            self._show("\n")

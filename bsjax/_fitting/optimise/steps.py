@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from bsjax._fitting.optimise.optimisers import Pace, proposed
 from bsjax._fitting.optimise.preconditioner import Preconditioner, displacement, whitened
 from bsjax._fitting.optimise.problem import Problem
 from bsjax._fitting.optimise.smoothing import Penalty, likeliest_weight
@@ -51,6 +52,7 @@ class Search(NamedTuple):
     steps: Int[Array, ""]  # −1 until the round's first point is evaluated
     backtracks: Int[Array, ""]
     first_loss: Float[Array, ""]
+    pace: Pace  # of a user's optimiser
 
 
 class State(NamedTuple):
@@ -82,7 +84,18 @@ def _begin_search(optimizer: Any, like: Float[Array, "P"]) -> Search:
 
     with jax.ensure_compile_time_eval():
         state = jax.tree.map(typed, (optimizer or _LBFGS).init(jnp.zeros(like.shape, like.dtype)))
-    return Search(zero, scalar, zero, zero, scalar, state, jnp.int32(-1), jnp.int32(0), scalar)
+    return Search(
+        zero,
+        scalar,
+        zero,
+        zero,
+        scalar,
+        state,
+        jnp.int32(-1),
+        jnp.int32(0),
+        scalar,
+        Pace(scalar + 1, zero, scalar),
+    )
 
 
 def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Array) -> State:
@@ -166,10 +179,11 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
         has_not_turned = (loss < search.loss) & (after < 0)
         is_accepted &= is_first | meets_armijo | meets_wolfe | has_not_turned
 
-    direction, optimizer_state = optax.with_extra_args_support(optimizer or _LBFGS).update(
-        gradient, search.optimizer_state, position, value=loss, grad=gradient, value_fn=loss_at
+    direction, optimizer_state = proposed(
+        optimizer or _LBFGS, search.optimizer_state, position, loss, gradient, loss_at
     )
-    fraction, is_stale = jnp.ones_like(loss), jnp.bool_(False)
+    pace = search.pace.after(position, position - search.position, search.steps + 1)
+    fraction, is_stale = pace.factor, jnp.bool_(False)
     if optimizer is None:
         # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
         moves = jnp.abs(displacement(problem.coordinates, preconditioner, direction)) / (
@@ -178,7 +192,6 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
         fraction = 1 / jnp.maximum(moves.max(), 1)
         is_uphill = ~((direction * gradient).sum() < 0)
         is_stale = is_uphill | (search.steps + 1 >= _STEPS_PER_ROUND)
-    optimizer_state = optax.tree.cast_like(optimizer_state, search.optimizer_state)
     moved = Search(
         position,
         loss,
@@ -189,6 +202,7 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
         search.steps + 1,
         jnp.int32(0),
         jnp.where(is_first, loss, search.first_loss),
+        pace,
     )
     accepted = state._replace(
         search=moved,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from bsjax._arrays import concrete, nan_unless, with_precision
+from bsjax._arrays import concrete, in_own_modes, nan_unless, with_precision
 from bsjax._data.layout import ONE
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.model.mean import Regression
@@ -62,12 +62,14 @@ class Fit(eqx.Module):
         return self._solution.plan.method
 
     @property
+    @in_own_modes
     def aic(self) -> Float[Array, ""]:
         """Akaike's criterion, with the effective degrees of freedom. Lower is better."""
         freedom, value = on_host((self.degrees_of_freedom, self.log_likelihood))
         return with_precision(2 * (freedom - value), self.log_likelihood.dtype)
 
     @property
+    @in_own_modes
     def bic(self) -> Float[Array, ""]:
         """Schwarz's criterion, with the effective degrees of freedom. Lower is better."""
         data = self._solution.data
@@ -79,6 +81,7 @@ class Fit(eqx.Module):
         return with_precision(freedom * log_count - 2 * value, data.dtype)
 
     @property
+    @in_own_modes
     def whiteness(self) -> Float[Array, ""]:
         """The p-value of a test that the residual spectrum is flat. Small means a poor fit."""
         solution = self._single()
@@ -98,6 +101,7 @@ class Fit(eqx.Module):
         return on_device(empty, self.log_likelihood.dtype)
 
     @property
+    @in_own_modes
     def regression(self) -> Regression:
         """The mean's estimated terms, with standard errors."""
         solution, source = self._single(), self._source
@@ -185,6 +189,7 @@ class Fit(eqx.Module):
         question = self._question(x_new, covariates, replicate)
         return self._without_axis(conditional.draw(key, self.kernel, question, self._is_wide))
 
+    @in_own_modes
     def leave_one_out(self) -> Prediction:
         """Each observation's mean and variance given all the others, noise included.
 
@@ -196,6 +201,7 @@ class Fit(eqx.Module):
             *on_device([source.layout.restored(p, np.nan) for p in parts], data.dtype)
         )
 
+    @in_own_modes
     def plot(self) -> Any:
         """A matplotlib figure of the fit against the data. Needs the extra `plot`.
 
@@ -223,6 +229,7 @@ class Fit(eqx.Module):
         )
         return plot_fit(view)
 
+    @in_own_modes
     def __repr__(self) -> str:
         converged = concrete(self.converged)
         if converged is None or converged.ndim or converged.dtype != bool:
