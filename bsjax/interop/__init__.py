@@ -24,7 +24,9 @@ def to_tinygp(kernel: Kernel, *, learn_knots: bool = False) -> Any:
     return _adapter("tinygp").TinyGPKernel(embed(kernel, learn_knots, "tinygp"))
 
 
-def to_gpjax(kernel: Kernel, *, learn_knots: bool = False) -> Any:
+def to_gpjax(
+    kernel: Kernel, *, learn_knots: bool = False, active_dims: list[int] | slice | None = None
+) -> Any:
     """A `gpjax.kernels.AbstractKernel` with this covariance, which `gpjax.fit` can train.
 
     Its inputs have shape (n, D). With channels they have a further last column that holds each
@@ -34,8 +36,9 @@ def to_gpjax(kernel: Kernel, *, learn_knots: bool = False) -> Any:
     Args:
         kernel: Any kernel of a real process.
         learn_knots: Whether the knots are trainable too.
+        active_dims: The columns of wider inputs that it reads, as for GPJax's own kernels.
     """
-    return _adapter("gpjax").GPJaxKernel(embed(kernel, learn_knots, "GPJax"))
+    return _adapter("gpjax").GPJaxKernel(embed(kernel, learn_knots, "GPJax"), active_dims)
 
 
 def _adapter(library: str) -> Any:

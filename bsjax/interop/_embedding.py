@@ -1,5 +1,6 @@
 """A kernel as other libraries want it: scalar-valued, with only trainable leaves."""
 
+import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bsjax._arrays import concrete, map_chunks, nan_unless, numeric, precision_of
+from bsjax._arrays import (
+    concrete,
+    in_own_modes,
+    map_chunks,
+    nan_unless,
+    numeric,
+    precision_of,
+    with_precision,
+)
 from bsjax._data.points import read_point_pair
 from bsjax._kernels.kernel import Kernel, check_kernel, partition
 from bsjax._limits import check_dense
@@ -26,6 +35,9 @@ class Embedded(eqx.Module):
     parameters: Kernel
     fixed_knots: tuple[tuple[str, tuple[float, ...]], ...] | None = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
+    # Empty, with a digest of the fixed knots for its shape. Equinox checks shapes when it loads
+    # leaves, and so refuses a template with other knots.
+    digest_of_knots: Float[Array, "0 ..."] | None = None
 
     @property
     def kernel(self) -> Kernel:
@@ -44,6 +56,7 @@ class Embedded(eqx.Module):
         """The length of one input."""
         return self.parameters.ndim + (self.parameters.channels is not None)
 
+    @in_own_modes
     def matrix(self, x1: Any, x2: Any) -> Float[Array, "a b"]:
         """The covariance of each row of `x1` with each row of `x2`."""
         (points1, channels1), (points2, channels2) = self._read(x1), self._read(x2)
@@ -63,6 +76,7 @@ class Embedded(eqx.Module):
         picked = map_chunks(pick, (rows, r), _CHUNK_VALUES // max(len(s) * size**2, 1))
         return nan_unless(r_is_valid[:, None] & s_is_valid[None], picked)
 
+    @in_own_modes
     def variances(self, x: Any) -> Float[Array, "n"]:
         """The diagonal of `matrix(x, x)`."""
         (points, channels), variance = self._read(x), self.kernel.variance
@@ -121,4 +135,6 @@ def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
     if learn_knots or len(axes) < kernel.ndim:
         return Embedded(kernel, None, bool(learn_knots))
     fixed = tuple((knots.dtype.name, tuple(knots.tolist())) for knots in axes)
-    return Embedded(partition(kernel)[0], fixed, False)
+    digest = hashlib.sha256(repr((fixed, kernel._basis.degrees, kernel._basis.local)).encode())
+    empty = np.zeros((0, *(1 + byte % 64 for byte in digest.digest()[:5])))
+    return Embedded(partition(kernel)[0], fixed, False, with_precision(empty, kernel._packed.dtype))

@@ -15,7 +15,7 @@ class _WholeMatrix(AbstractKernelComputation):
     """All lags in one call, so that they share a table."""
 
     def _cross_covariance(self, kernel: Any, x: Any, y: Any) -> Float[Array, "a b"]:
-        return paramax.unwrap(kernel._embedded).matrix(x, y)
+        return paramax.unwrap(kernel._embedded).matrix(kernel.slice_input(x), kernel.slice_input(y))
 
 
 # The engine is static and compared by identity: a new one for each kernel would recompile.
@@ -27,8 +27,8 @@ class GPJaxKernel(AbstractKernel):
 
     _embedded: Embedded
 
-    def __init__(self, embedded: Embedded) -> None:
-        super().__init__(n_dims=embedded.columns, compute_engine=_ENGINE)
+    def __init__(self, embedded: Embedded, active_dims: list[int] | slice | None) -> None:
+        super().__init__(active_dims=active_dims, n_dims=embedded.columns, compute_engine=_ENGINE)
         self._embedded = embedded
 
     @property
@@ -38,4 +38,4 @@ class GPJaxKernel(AbstractKernel):
 
     def __call__(self, x: Any, y: Any) -> Float[Array, ""]:
         """The covariance of two single inputs."""
-        return paramax.unwrap(self._embedded).pair(x, y)
+        return paramax.unwrap(self._embedded).pair(self.slice_input(x), self.slice_input(y))
