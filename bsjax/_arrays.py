@@ -1,15 +1,17 @@
 """Reading arguments that may be concrete or traced, and small array tools."""
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+_P = ParamSpec("_P")
 _T = TypeVar("_T")
 if TYPE_CHECKING:  # a checker cannot follow `xp`, so it could not tell which of the two it has
     Either: TypeAlias = Any
@@ -19,6 +21,28 @@ else:
 # Accelerators round float32 products to fewer bits unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision="highest")
 matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+@contextlib.contextmanager
+def own_modes() -> Iterator[None]:
+    """Suspend two of JAX's checks on the caller's code, in this thread and for this block.
+
+    The formulas mix real, complex and integer arrays at one precision, which strict promotion
+    forbids. Checking input, and placing small constants, are transfers that are meant.
+    """
+    with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
+        yield
+
+
+def in_own_modes(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For what users call, and for derivative rules, which JAX runs after that has returned."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with own_modes():
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def is_traced(leaf: Any) -> bool:

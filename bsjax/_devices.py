@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, auto_axes
 
-from bsjax._arrays import is_traced
+from bsjax._arrays import is_traced, own_modes
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -53,15 +53,16 @@ def pointwise(function: Callable[..., _T], points: jax.Array, *others: Any, axes
 
 
 def on_any_mesh(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Let `function` take traced arrays with explicit shardings.
+    """Let `function` take traced arrays with explicit shardings, and run in `own_modes`.
 
     Its results are replicated, but for an axis that `vmap` maps over.
     """
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        if _needs_auto_axes((args, kwargs)):
-            return _with_auto_axes(function, args, kwargs, ())
-        return function(*args, **kwargs)
+        with own_modes():
+            if _needs_auto_axes((args, kwargs)):
+                return _with_auto_axes(function, args, kwargs, ())
+            return function(*args, **kwargs)
 
     return wrapped

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import squared_magnitude, whole_number
+from bsjax._arrays import in_own_modes, squared_magnitude, whole_number
 from bsjax._data.observations import Observations, observe
 from bsjax._data.reading import Data, read_data
 from bsjax._data.tapers import Taper, read_taper, window
@@ -74,6 +74,7 @@ def _periodogram(data: Observations, taper: Taper, has_channels: bool) -> tuple[
     return omega, values if has_channels else values[..., 0, 0]
 
 
+@in_own_modes
 def periodogram(
     y: Any, *, spacing: Any = None, taper: Any = None
 ) -> tuple[Float[Array, "..."], Inexact[Array, "..."]]:
@@ -110,6 +111,7 @@ def _empirical_acf(data: Observations, reach: tuple[int, ...], has_channels: boo
     return values if has_channels else values[..., 0, 0]
 
 
+@in_own_modes
 def empirical_acf(y: Any, max_lag: int | tuple[int, ...]) -> Inexact[Array, "..."]:
     """The mean of y_r(t + τ) conj y_s(t) over the observed pairs, for zero-mean data on a grid.
 

@@ -154,9 +154,7 @@ def as_times(data: Any) -> Times | None:
     while isinstance(first, list | tuple) and first:
         first = next((item for item in first if item is not None), None)
     is_one = (
-        isinstance(first, _TIME_TYPES)
-        or hasattr(first, "start_time")
-        or hasattr(first, "daysinmonth")
+        isinstance(first, _TIME_TYPES) or hasattr(first, "start_time") or hasattr(first, "calendar")
     )
     kind = getattr(getattr(data, "dtype", None), "kind", None)
     if kind not in {"M", "m", "O"} and not (is_one and not hasattr(first, "iloc")):

@@ -1,5 +1,6 @@
 """Exact draws from a kernel's Gaussian process."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from bsjax._arrays import concrete, matmul, precision_of, with_precision
+from bsjax._arrays import concrete, in_own_modes, matmul, precision_of, run_if, with_precision
 from bsjax._data.clocks import clock_of
 from bsjax._data.observations import read_noise
 from bsjax._data.points import measured_from, origin_of, read_shape
@@ -50,22 +51,23 @@ def _by_embedding(
 
 
 @jax.custom_jvp
-def _zero_without_derivative(value: Array) -> Array:
-    """A loop of unknown length has no reverse mode. NaN says so, and only where it is run."""
+def _zero_with_slope(value: Array, slope: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-_zero_without_derivative.defjvps(lambda tangent, *_: tangent * jnp.nan)
+@_zero_with_slope.defjvp
+@in_own_modes
+def _zero_with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jnp.zeros_like(primals[0]), primals[1] * tangents[0]
 
 
 @eqx.filter_jit
 def _by_quadrature(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> Inexact[Array, "*shape M"]:
-    inputs = kernel._spectrum(spacing.dtype), spacing
-    spectrum, spacing = jax.lax.stop_gradient(inputs)
-    field = _from_proper(kernel, draw_by_quadrature(key, spectrum, shape, spacing))
-    return field + _zero_without_derivative(sum(x.real.sum() for x in jax.tree.leaves(inputs)))
+    return _from_proper(
+        kernel, draw_by_quadrature(key, kernel._spectrum(spacing.dtype), shape, spacing)
+    )
 
 
 def on_grid(
@@ -77,11 +79,15 @@ def on_grid(
         return _at_points(key, kernel, index * spacing[None]).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, spacing)
     verdict = concrete(is_valid)
-    if verdict is None:
-        return jax.lax.cond(
-            is_valid, lambda: field, lambda: _by_quadrature(key, kernel, shape, spacing)
-        )
-    return field if verdict else _by_quadrature(key, kernel, shape, spacing)
+    if verdict:
+        return field
+    # A loop of unknown length has no reverse mode. NaN says so, and only where it is run.
+    fixed_kernel, fixed_spacing = jax.lax.stop_gradient((kernel, spacing))
+    other = functools.partial(_by_quadrature, key, fixed_kernel, shape, fixed_spacing)
+    drawn = run_if(~is_valid, other, jax.lax.stop_gradient(field)) if verdict is None else other()
+    total = sum(leaf.sum() for leaf in jax.tree.leaves((kernel, spacing)))
+    unknown = _zero_with_slope(total, jnp.where(is_valid, 0, jnp.nan).astype(total.dtype))
+    return jnp.where(is_valid, field, drawn) + unknown.astype(field.dtype)
 
 
 @jax.jit

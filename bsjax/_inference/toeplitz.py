@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._arrays import adjoint, diagonal, diagonal_matrix
+from bsjax._arrays import adjoint, diagonal, diagonal_matrix, in_own_modes
 from bsjax._data.observations import Observations
 from bsjax._inference.solver import Covariance, Solver, Terms
 from bsjax._kernels.spectrum import Spectrum
@@ -80,6 +80,7 @@ def _with_slope(
 
 
 @_with_slope.defjvp
+@in_own_modes
 def _with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, acf, rows, length, gaps = primals
     sums = ToeplitzInverse.of(following(acf, rows, length), length).diagonal_sums()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._arrays import adjoint, concrete, diagonal, diagonal_matrix, nan_unless
+from bsjax._arrays import adjoint, concrete, diagonal, diagonal_matrix, in_own_modes, nan_unless
 from bsjax._data.estimates import power, require_every_channel, require_grid
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper, window
@@ -51,6 +51,7 @@ def _deviances(
 
 
 @_deviances.defjvp
+@in_own_modes
 def _deviances_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arrays import adjoint, concrete, nan_unless, numeric, precision_of, with_precision
+from bsjax._arrays import (
+    adjoint,
+    concrete,
+    in_own_modes,
+    nan_unless,
+    numeric,
+    precision_of,
+    with_precision,
+)
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._devices import on_any_mesh, pointwise
 from bsjax._kernels.coefficients import check_coefficients, decode, encode
@@ -54,6 +62,7 @@ class Kernel(eqx.Module):
         return self._basis.degrees
 
     @property
+    @in_own_modes
     def coefficients(self) -> Inexact[Array, "..."]:
         """The coefficients, as the constructor takes them; one flat list for a refined kernel."""
         matrices = natural_matrices(self)
@@ -61,10 +70,12 @@ class Kernel(eqx.Module):
         return matrices.reshape(matrices.shape[:-3] + self._basis.shape + trailing)
 
     @property
+    @in_own_modes
     def variance(self) -> Inexact[Array, "..."]:
         """`acf(0)`: a scalar, or (M, M) with channels."""
         return _variance(self)
 
+    @in_own_modes
     def acf(self, tau: ArrayLike) -> Inexact[Array, "..."]:
         """The autocovariance E[X_r(t + τ) conj X_s(t)].
 
@@ -76,6 +87,7 @@ class Kernel(eqx.Module):
         """
         return _acf(self, self._read("tau", tau))
 
+    @in_own_modes
     def acf_grid(
         self, shape: int | tuple[int, ...], spacing: Any = 1.0, start: Any = 0.0
     ) -> Inexact[Array, "..."]:
@@ -94,6 +106,7 @@ class Kernel(eqx.Module):
         steps = per_axis("spacing", spacing, self.ndim, dtype)
         return _acf_grid(self, sizes, steps, per_axis("start", start, self.ndim, dtype))
 
+    @in_own_modes
     def psd(self, omega: ArrayLike) -> Inexact[Array, "..."]:
         """The two-sided spectral density, which integrates to `variance`.
 
@@ -102,6 +115,7 @@ class Kernel(eqx.Module):
         """
         return _psd(self, self._read("omega", omega))
 
+    @in_own_modes
     def band_variance(self, lower: ArrayLike, upper: ArrayLike) -> Inexact[Array, "..."]:
         """The variance between two frequencies: the exact integral of `psd`.
 
@@ -124,6 +138,7 @@ class Kernel(eqx.Module):
             )
         return _band_variance(self, *ends)
 
+    @in_own_modes
     def gram(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Inexact[Array, "rows columns"]:
         """The covariance matrix acf(x1[i] − x2[j]). With channels, row = point · M + channel.
 
@@ -141,10 +156,12 @@ class Kernel(eqx.Module):
         )
         return _gram(self, rows, columns)
 
+    @in_own_modes
     def coherence(self, omega: ArrayLike) -> Float[Array, "... M M"]:
         """The squared coherence |f_rs|² / (f_rr f_ss), in [0, 1]; zero where there is no power."""
         return coherence(self._cross_spectrum(omega))
 
+    @in_own_modes
     def phase(self, omega: ArrayLike) -> Float[Array, "... M M"]:
         """The angle of `psd[r, s]` in radians: −2πωd if channel r repeats s a time d later."""
         return jnp.angle(self._cross_spectrum(omega))

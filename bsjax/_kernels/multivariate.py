@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from bsjax._arrays import concrete, matmul, numeric, precision_of, whole_number, with_precision
+from bsjax._arrays import (
+    concrete,
+    in_own_modes,
+    matmul,
+    numeric,
+    precision_of,
+    whole_number,
+    with_precision,
+)
 from bsjax._data.points import per_axis
 from bsjax._kernels.coefficients import check_coefficients
 from bsjax._kernels.kernel import read_coefficients
@@ -48,6 +56,7 @@ class MultivariateKernel(OneAxisKernel):
             make one real series lead another.
     """
 
+    @in_own_modes
     def __init__(
         self,
         knots: ArrayLike,
@@ -83,6 +92,7 @@ class MultivariateKernel(OneAxisKernel):
         return self._delays
 
     @classmethod
+    @in_own_modes
     def from_pairs(
         cls,
         pairs: Mapping[tuple[int, int], tuple[ArrayLike, ArrayLike]],

@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from bsjax._arrays import (
     adjoint,
     concrete,
     diagonal,
+    in_own_modes,
     matmul,
     nan_unless,
     numeric,
@@ -23,7 +25,8 @@ from bsjax._arrays import (
 from bsjax._data.points import per_axis
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._linalg.hermitian import nearest_semidefinite
+from bsjax._linalg.hermitian import congruence, nearest_semidefinite
+from bsjax._linalg.lapack import eigh
 from bsjax._splines.bspline import basis_values
 from bsjax._splines.special import phasor
 from bsjax._splines.tensor import contract_grid
@@ -82,6 +85,36 @@ def _minimise(
     return state[1], state[4] < jnp.sqrt(tolerance)
 
 
+def _with_derivative(
+    gram: Callable[[Array], Array], target: Array, optimum: Inexact[Array, "m M M"], ones: Array
+) -> Inexact[Array, "m M M"]:
+    """`optimum`, as a function of G and b, from its fixed point c = Π(c + s(b − Gc)).
+
+    In its argument's eigenvectors, Π's derivative multiplies each entry by a share Γ. With
+    dc = √Γ u, that leaves the symmetric system ((1 − Γ) / s + √Γ G √Γ) u = √Γ d(b − Gc).
+    """
+    fixed, residual = jax.lax.stop_gradient, target - gram(optimum)
+    bound = fixed(diagonal(gram(ones)))[:, :1, None]
+    bound = jnp.where(bound > 0, bound, 1)
+    values, vectors = eigh(optimum + fixed(residual) / bound)
+    positive, sizes = jnp.maximum(values, 0), jnp.abs(values)
+    sums = sizes[:, None] + sizes[..., None]
+    shares = (positive[:, None] + positive[..., None]) / jnp.where(sums > 0, sums, 1)
+
+    def weighted(matrices: Array, factors: Array) -> Array:
+        return congruence(vectors, factors * congruence(adjoint(vectors), matrices))
+
+    def operator(u: Array) -> Array:
+        return bound * weighted(u, 1 - shares) + weighted(
+            gram(weighted(u, shares**0.5)), shares**0.5
+        )
+
+    right = weighted(residual - fixed(residual), shares**0.5)
+    tolerance = float(jnp.finfo(bound.dtype).eps) ** 0.75
+    solved, _ = cg(operator, right, tol=tolerance, maxiter=_MOST_STEPS, M=lambda u: u / bound)
+    return optimum + weighted(solved, shares**0.5)
+
+
 @jax.jit
 def _solve(
     kernel: Kernel, rules: list[_Rule], values: Inexact[Array, "*nodes M M"]
@@ -117,7 +150,9 @@ def _solve(
         return restrict(mean([jnp.asarray(row) for row in rows]))[0]
 
     target = restrict(mean([contract_grid(left, values) for left in weighted]))[0]
-    coefficients, is_converged = _minimise(gram, target, ones)
+    fixed = jax.lax.stop_gradient
+    coefficients, is_converged = _minimise(lambda c: fixed(gram(c)), fixed(target), ones)
+    coefficients = _with_derivative(gram, target, coefficients, ones)
     # Rounding is relative to a matrix's largest entry, and could outweigh a faint channel.
     rounding = 4 * size * jnp.finfo(scale.dtype).eps * diagonal(coefficients).sum(-1)
     coefficients = coefficients + (size > 1) * rounding[:, None, None] * ones
@@ -144,6 +179,7 @@ def _evaluate(psd_function: Callable[[Array], Any], kernel: Kernel, rules: list[
     return with_precision(values, omega.dtype).reshape(*shape, size, size)
 
 
+@in_own_modes
 def project(
     psd_function: Callable[[Array], Any],
     kernel: _K,
@@ -180,5 +216,5 @@ def project(
     if verdict is None:
         packed = nan_unless(is_converged, packed)
     elif not verdict:
-        warnings.warn("project did not converge: the basis is nearly dependent.", stacklevel=2)
+        warnings.warn("project did not converge: the basis is nearly dependent.", stacklevel=3)
     return kernel._replace(_packed=packed)

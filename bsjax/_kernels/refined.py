@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from bsjax._arrays import concrete, einsum, numeric
+from bsjax._arrays import concrete, einsum, in_own_modes, numeric
 from bsjax._kernels.coefficients import decode, encode
 from bsjax._kernels.tensor_product import FieldKernel, TensorProductKernel
 from bsjax._splines.basis import Basis, knots_at
@@ -44,15 +44,18 @@ class RefinedKernel(FieldKernel):
         self._is_complex = kernel._is_complex
 
     @property
+    @in_own_modes
     def local_knots(self) -> tuple[Float[Array, "size _k"], ...]:
         """For each axis, a (size, degree + 2) array: each basis function's own knots."""
         return tuple(_local_knots(self._basis))
 
     @property
+    @in_own_modes
     def cells(self) -> Float[Array, "cells D 2"]:
         """The mesh: the lower and upper frequency of each cell on each axis."""
         return _cells(self._basis, self._mesh)
 
+    @in_own_modes
     def refine(self, lower: ArrayLike, upper: ArrayLike) -> Self:
         """A kernel with the same spectrum, and cells half as wide where they meet the box.
 
@@ -142,6 +145,7 @@ class HierarchicalKernel(RefinedKernel):
         tensor_kernel: The coarsest level. The new kernel has the same spectrum.
     """
 
+    @in_own_modes
     def __init__(self, tensor_kernel: TensorProductKernel) -> None:
         self._adopt(tensor_kernel, Hierarchy)
 
@@ -153,6 +157,7 @@ class TMeshKernel(RefinedKernel):
         tensor_kernel: The unrefined mesh. The new kernel has the same spectrum.
     """
 
+    @in_own_modes
     def __init__(self, tensor_kernel: TensorProductKernel) -> None:
         if isinstance(tensor_kernel, TensorProductKernel) and tensor_kernel.ndim != 2:
             raise ValueError(

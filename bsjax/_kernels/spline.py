@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, ArrayLike, Float
 
-from bsjax._arrays import precision_of
+from bsjax._arrays import in_own_modes, precision_of
 from bsjax._kernels.kernel import Kernel, read_coefficients
 from bsjax._splines.basis import Basis
 from bsjax._splines.knots import check_degree, check_knots
@@ -33,6 +33,7 @@ class SplineKernel(OneAxisKernel):
             complex process, with psd = S.
     """
 
+    @in_own_modes
     def __init__(
         self,
         knots: ArrayLike,

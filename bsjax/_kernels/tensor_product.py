@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from bsjax._arrays import precision_of
+from bsjax._arrays import in_own_modes, precision_of
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, natural_matrices, read_coefficients
 from bsjax._kernels.multivariate import count_channels
@@ -21,6 +21,7 @@ from bsjax._splines.knots import check_degree, check_knots, windows
 class FieldKernel(Kernel):
     """A kernel with knots on several axes."""
 
+    @in_own_modes
     def separable(self) -> "TensorProductKernel":
         """The separable surrogate: the product of this ACF's profiles along the axes.
 
@@ -31,6 +32,7 @@ class FieldKernel(Kernel):
             raise ValueError("A separable surrogate needs a kernel without channels.")
         return _separable(self)
 
+    @in_own_modes
     def separable_difference(self, tau: ArrayLike) -> Inexact[Array, "..."]:
         """(acf − the separable surrogate's acf) / variance: zero for a separable kernel."""
         return (self.acf(tau) - self.separable().acf(tau)) / self.variance
@@ -81,6 +83,7 @@ class TensorProductKernel(FieldKernel):
             complex process, with psd = S.
     """
 
+    @in_own_modes
     def __init__(
         self,
         knots: Sequence[ArrayLike],

@@ -6,7 +6,15 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._arrays import adjoint, diagonal, diagonal_matrix, matmul, nan_unless, squared_magnitude
+from bsjax._arrays import (
+    adjoint,
+    diagonal,
+    diagonal_matrix,
+    in_own_modes,
+    matmul,
+    nan_unless,
+    squared_magnitude,
+)
 from bsjax._linalg.hermitian import identity_like
 from bsjax._linalg.lapack import each
 
@@ -85,6 +93,7 @@ def _inverse(matrices: Inexact[Array, "*batch n n"], factors: Array) -> Array:
 
 
 @_inverse.defjvp
+@in_own_modes
 def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     inverse = _inverse(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
@@ -99,6 +108,7 @@ def log_determinant(
 
 
 @log_determinant.defjvp
+@in_own_modes
 def _log_determinant_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     # One inverse costs a fraction of differentiating through the factorisation.
     return log_determinant(*primals), (jnp.conj(_inverse(*primals)) * tangents[0]).real.sum(
@@ -151,6 +161,7 @@ def conditional(
         return matmul(filters, y), variance
 
     @predict.defjvp
+    @in_own_modes
     def predict_jvp(
         primals: tuple[Array, Array], tangents: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

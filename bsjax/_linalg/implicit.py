@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from bsjax._arrays import adjoint
+from bsjax._arrays import adjoint, in_own_modes
 
 
 def hermitian_solve(
@@ -42,6 +42,7 @@ def inverse_form(
 
 
 @inverse_form.defjvp
+@in_own_modes
 def _inverse_form_jvp(
     form: Callable[[Array, Array], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from bsjax._arrays import adjoint, diagonal, nan_unless
+from bsjax._arrays import adjoint, diagonal, in_own_modes, nan_unless
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
 from bsjax._linalg.hermitian import identity_like, inverse, ldl, multiply
 
@@ -121,6 +121,7 @@ def banded_innovations(
 
 
 @banded_innovations.defjvp
+@in_own_modes
 def _banded_innovations_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._arrays import Either, adjoint, concrete, is_traced, map_chunks, with_precision
+from bsjax._arrays import (
+    Either,
+    adjoint,
+    concrete,
+    is_traced,
+    map_chunks,
+    own_modes,
+    with_precision,
+)
 from bsjax._linalg import lapack
 
 _T = TypeVar("_T")
@@ -62,7 +70,7 @@ def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
         jax.ensure_compile_time_eval() if is_staged else contextlib.nullcontext(),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
+        own_modes(),
         np.errstate(all="ignore"),  # a failure is NaN, as in JAX
     ):
         yield

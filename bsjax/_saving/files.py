@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bsjax._arrays import in_own_modes
 from bsjax._fitting.result.fit import Fit
 from bsjax._kernels.kernel import Kernel
 from bsjax._saving import fits, kernels
@@ -25,6 +26,7 @@ _FORMAT = "bsjax.kernel"
 _KERNEL_VERSION, _FIT_VERSION = 1, 2
 
 
+@in_own_modes
 def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None:
     """Write a kernel or a fit as a versioned `.npz` file without pickle, for `load` to restore.
 

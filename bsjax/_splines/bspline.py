@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from bsjax._arrays import numeric, precision_of, with_precision
+from bsjax._arrays import in_own_modes, numeric, precision_of, with_precision
 from bsjax._devices import pointwise
 from bsjax._linalg.portable import namespace
 from bsjax._splines.knots import check_degree, check_knots
@@ -100,6 +100,7 @@ def _sharded_values(omega: Array, knots: Array, degree: int) -> Array:
     return pointwise(basis_values, omega, knots, degree, axes=omega.ndim)
 
 
+@in_own_modes
 def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Array, "*shape m"]:
     """The `m = len(knots) − degree − 1` B-splines at the frequencies `omega`.
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._arrays import (
     concrete,
+    in_own_modes,
     nan_unless,
     numeric,
     precision_of,
@@ -94,6 +95,7 @@ def _fractions(n_interior: int) -> np.ndarray:
     return np.linspace(0.0, 1.0, whole_number("n_interior", n_interior, 0) + 2)
 
 
+@in_own_modes
 def uniform_knots(
     n_interior: int, degree: int, *, lower: ArrayLike = 0.0, upper: ArrayLike = 0.5
 ) -> Float[Array, "K"]:
@@ -113,6 +115,7 @@ def uniform_knots(
     return with_precision(mirror(low * (1 - fractions) + high * fractions, degree, degree), dtype)
 
 
+@in_own_modes
 def offset_log_knots(
     n_interior: int, degree: int, *, upper: ArrayLike = 0.5, offset: ArrayLike | None = None
 ) -> Float[Array, "K"]:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, polynomial
 
+from bsjax._arrays import in_own_modes
 from bsjax._linalg.portable import namespace
 
 _TAYLOR_TERMS = 32
@@ -107,6 +108,7 @@ def cos_sin(
 
 
 @cos_sin.defjvp
+@in_own_modes
 def _cos_sin_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -157,6 +159,7 @@ def spherical_bessel(turns: Float[Array, "*shape"], degree: int) -> list[Float[A
 
 
 @spherical_bessel.defjvp
+@in_own_modes
 def _spherical_bessel_jvp(
     degree: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[list[Array], list[Array]]:

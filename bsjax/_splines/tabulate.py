@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from bsjax._arrays import any_in_batch, einsum, map_chunks
+from bsjax._arrays import any_in_batch, einsum, in_own_modes, map_chunks
 
 # The highest frequency turns by this many radians between a cell's centre and its edge.
 # Interpolation on p nodes then errs by 2 (1.5 / 2)^p / p!: 1e-15 for 16, and 3e-8 for 10.
@@ -53,6 +53,7 @@ def _look_up(
     return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
 
 
+@in_own_modes
 def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (table, cell, position), (table_change, _, position_change) = primals, tangents
     exponents = np.arange(len(table))

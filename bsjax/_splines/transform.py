@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
-from bsjax._arrays import Either, any_in_batch, numeric, precision_of, with_precision
+from bsjax._arrays import Either, any_in_batch, in_own_modes, numeric, precision_of, with_precision
 from bsjax._linalg.portable import map_rows, namespace
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
@@ -183,6 +183,7 @@ def portable_basis_transform(
     return map_rows(np, transform, tau, _MOST_TERMS_AT_ONCE // len(knots))
 
 
+@in_own_modes
 def acf_basis(tau: ArrayLike, knots: ArrayLike, degree: int) -> Complex[Array, "*shape m"]:
     """ρ_i(τ) = ∫ B_i(ω) exp(2πiωτ) dω for the `m = len(knots) − degree − 1` B-splines.
 
