@@ -72,6 +72,7 @@ CASES = {
 ONE_PROCESS = [(name, "Explicit") for name in CASES if name != "fits_by_shard"]
 ONE_PROCESS += [(name, "Auto") for name in ["acf", "acf_grid", "acf_grid_2d", "fits"]]
 TWO_PROCESSES = [("acf", "Explicit"), ("acf_grid", "Auto"), ("fits_by_shard", "Explicit")]
+REPLICATES = [("Explicit", True), ("Auto", False)]
 # Each takes a kernel and one series.
 INFERENCE = {
     "gaussian": bsjax.gaussian_log_likelihood,
@@ -128,6 +129,36 @@ def measure(name, axis_type, folder):
     }
 
 
+def fit_replicates(axis_type, is_automatic):
+    """One fit of trials that are split between the devices, beside the same on one device."""
+    ys = np.cumsum(uniform(2400, 60), 1)[:, 20:] + np.arange(40.0)
+    split = jax.make_array_from_callback(ys.shape, split_rows(axis_type), ys.__getitem__)
+    kernel = None if is_automatic else series()
+
+    def run(y):
+        return bsjax.fit(y, kernel, replicates=True, trend=1, method="gaussian", progress=False)
+
+    def answers(fit):
+        parts = (
+            fit.kernel.acf(np.arange(3.0)),
+            fit.regression.coefficients,
+            fit.log_likelihood[None],
+        )
+        return np.concatenate([*parts, *fit.predict([40.0], replicate=2000)])
+
+    report = {}
+    if is_automatic:
+        fit = run(split)
+    else:
+        program = jax.jit(run).lower(split).compile()
+        fit, text = program(split), program.as_text()
+        shapes = [json.loads(own) for own in re.findall(r"[fc]\d+(\[[\d,]+\])", text)]
+        report["whole arrays"] = [own for own in shapes if {len(ys), ys.size} & set(own)]
+    held = [leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(fit)]
+    error = np.abs(answers(fit) / answers(run(ys)) - 1).max().item()
+    return report | {"error": error, "largest held": max(held) / ys.size}
+
+
 def trace_inference(name):
     ys = jax.ShapeDtypeStruct((8, 200), float, sharding=split_rows("Explicit"))
     result = jax.jit(jax.vmap(INFERENCE[name], (None, 0))).eval_shape(series(), ys)
@@ -164,6 +195,8 @@ def main(folder, process=None, port=None):
             initialization_timeout=120,
         )
     report |= {" ".join(case): attempt(measure, *case, folder) for case in cases}
+    for case in REPLICATES[: 2 if process is None else 1]:
+        report[f"replicates {case[0]}"] = attempt(fit_replicates, *case)
     print("REPORT", json.dumps(report), flush=True)
 
 
@@ -254,6 +287,23 @@ def test_processes_share_the_work(two_processes, name, axis_type):
     for report in two_processes:
         assert_equal_and_sharded(report[f"{name} {axis_type}"])
         assert_no_device_holds_the_whole(report[f"{name} {axis_type}"])
+
+
+def assert_one_fit_on_split_data(found):
+    assert isinstance(found, dict), found
+    assert found["error"] < 1e-3
+    assert found["largest held"] == 1 / DEVICES
+    assert not found.get("whole arrays")
+
+
+@pytest.mark.parametrize("axis_type", ["Explicit", "Auto"])
+def test_devices_share_one_fit_of_replicates(one_process, axis_type):
+    assert_one_fit_on_split_data(one_process[f"replicates {axis_type}"])
+
+
+def test_processes_share_one_fit_of_replicates(two_processes):
+    for report in two_processes:
+        assert_one_fit_on_split_data(report["replicates Explicit"])
 
 
 if __name__ == "__main__":

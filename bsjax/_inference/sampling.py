@@ -85,7 +85,7 @@ def on_grid(
     fixed_kernel, fixed_spacing = jax.lax.stop_gradient((kernel, spacing))
     other = functools.partial(_by_quadrature, key, fixed_kernel, shape, fixed_spacing)
     drawn = run_if(~is_valid, other, jax.lax.stop_gradient(field)) if verdict is None else other()
-    total = sum(leaf.sum() for leaf in jax.tree.leaves((kernel, spacing)))
+    total = sum((leaf.sum() for leaf in jax.tree.leaves(kernel)), spacing.sum())
     unknown = _zero_with_slope(total, jnp.where(is_valid, 0, jnp.nan).astype(total.dtype))
     return jnp.where(is_valid, field, drawn) + unknown.astype(field.dtype)
 

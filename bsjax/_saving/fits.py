@@ -130,7 +130,7 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
     else:
         own["acf_hidden"] = solution.hidden_by_mean()
     arrays |= {name: held("fit", array) for name, array in own.items() if array is not None}
-    return arrays | {"fit": json.dumps(_description(fit, source, data))}
+    return arrays | {"fit": json.dumps(_description(fit, source, data) | {"arrays": list(arrays)})}
 
 
 def _optional(arrays: Arrays, name: str, *kinds_and_shape: Any) -> Any:
@@ -246,6 +246,8 @@ def _read_noise(arrays: Arrays, layout: Layout, size: int) -> Any:
 
 def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
     told, dtype = json.loads(str(take(arrays, "fit", "U"))), kernel._packed.dtype
+    for name in told["arrays"]:  # or one that is optional could be lost in silence
+        require(name in arrays, f"{name} is missing")
     estimated, data = told["estimated"], _read_data(arrays, told, kernel)
     flags = told["has_channel_axis"], estimated["mean"], estimated["noise"], estimated["smoothing"]
     plan, size = Plan(told["method"], *flags), data.channels

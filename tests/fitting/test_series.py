@@ -119,6 +119,14 @@ def test_progress_goes_to_standard_error_on_request(capsys):
     result = fit(Y, progress=True)
     out, err = capsys.readouterr()
     assert not out and f"step {result.steps}," in err and err.endswith("\n")
+    assert "compiling" in err and "\r" not in err and err.count("\n") < 6
+
+
+def test_a_terminal_gets_one_line_that_is_rewritten(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    fit(Y, progress=True)
+    err = capsys.readouterr().err
+    assert err.startswith("\r") and err.count("\n") == 1
 
 
 def test_warm_start_begins_at_the_kernel_and_can_leave_zero(plain):
@@ -235,13 +243,31 @@ def test_whittle_with_gaps_has_the_sandwichs_intervals():
     assert_allclose((upper - lower) / 2, norm.ppf(0.975) * np.sqrt(variances), rtol=0.15)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [optax.adam(0.05), optax.sgd(0.3), optax.lbfgs()], ids=["adam", "sgd", "lbfgs"]
-)
-def test_any_optax_optimiser_reaches_the_optimum(optimizer):
-    result = fit(Y, method="debiased_whittle", optimizer=optimizer)
+OPTIMISERS = {
+    "adam": optax.adam(0.05),
+    "lbfgs": optax.lbfgs(),
+    "rmsprop": optax.rmsprop(0.05),
+    "polyak": optax.polyak_sgd(),
+    "accumulated": optax.MultiSteps(optax.sgd(0.3), 2),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_optax_optimisers_reach_the_optimum_in_any_units(name):
     _, best = oracles.whittle_optimum(*whittle_problem(Y, 1.0))
-    assert_allclose(result.log_likelihood, best, rtol=0, atol=1e-6)
+    for scale in (1e-3, 1e3):
+        result = fit(scale * Y, method="debiased_whittle", optimizer=OPTIMISERS[name])
+        assert_allclose(result.log_likelihood + N * np.log(scale), best, rtol=0, atol=1e-6)
+        assert result.steps < 1000
+
+
+def test_optimisers_that_cannot_work_are_refused_by_name():
+    for name, optimizer in [
+        ("lookahead", optax.lookahead(optax.sgd(0.1), 5, 0.5)),
+        ("sophia", optax.contrib.sophia(0.1)),
+    ]:
+        with pytest.raises(TypeError, match=name):
+            fit(Y, optimizer=optimizer)
 
 
 def test_the_evidence_smooths_white_noise_more_than_a_steep_spectrum():

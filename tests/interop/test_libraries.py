@@ -201,6 +201,23 @@ def test_tinygp_takes_vectors_and_tuples():
     np.testing.assert_allclose(kernel(x), np.diag(expected))
 
 
+def test_gpjax_multiplies_it_by_a_kernel_on_another_column():
+    gpx, x = GPJax().library, np.column_stack([TIMES[::-1], TIMES])
+    product = to_gpjax(series(), active_dims=[1]) * gpx.kernels.RBF(active_dims=[0])
+    expected = series().gram(x[:, 1]) * np.exp(-((x[:, :1] - x[:, :1].T) ** 2) / 2)
+    np.testing.assert_allclose(product.gram(x).as_matrix(), expected, atol=1e-12)
+    own = to_gpjax(series(), active_dims=[1])
+    np.testing.assert_allclose(own.gram(x).as_matrix(), series().gram(x[:, 1]), atol=1e-12)
+
+
+def test_a_checkpoint_loads_only_onto_its_own_knots(host, tmp_path):
+    eqx.tree_serialise_leaves(tmp_path / "model", host.convert(series()))
+    same, other = (host.convert(bsjax.SplineKernel(s * KNOTS, degree=1)) for s in (1, 2))
+    assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "model", same).kernel, series())
+    with pytest.raises(RuntimeError, match="digest_of_knots"):
+        eqx.tree_deserialise_leaves(tmp_path / "model", other)
+
+
 def test_gpjax_can_freeze_the_whole_kernel():
     host = GPJax()
     frozen = pytest.importorskip("paramax").non_trainable(to_gpjax(series()))

@@ -2,6 +2,8 @@ import io
 import os
 import pathlib
 import pickle
+import tracemalloc
+import zipfile
 
 import jax
 import jax.numpy as jnp
@@ -154,7 +156,7 @@ def documented_coefficients(file):
     return np.einsum("irk,ik,isk->irs", unit, d, unit.conj())
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v1_*.npz")), ids=lambda path: path.stem)
 def test_files_are_as_documented(path):
     kernel = bsjax.load(path)
     with np.load(path) as old, np.load(io.BytesIO(as_bytes(kernel))) as new:
@@ -262,6 +264,26 @@ def test_foreign_newer_and_missing_files(tmp_path):
         from_bytes(altered("spline", version=3, codes=None))
     with pytest.raises(FileNotFoundError):
         bsjax.load(tmp_path / "absent")
+
+
+@pytest.mark.parametrize("member", ["unused", "codes"])
+def test_a_small_file_takes_little_memory(member):
+    contents = io.BytesIO(altered("spline", **{member: None}))
+    with (
+        zipfile.ZipFile(contents, "a", zipfile.ZIP_DEFLATED) as archive,
+        archive.open(f"{member}.npy", "w") as file,
+    ):
+        np.save(file, np.zeros(2**23))
+    tracemalloc.start()
+    try:
+        if member == "codes":
+            with pytest.raises(ValueError, match="damaged.*codes declares"):
+                from_bytes(contents.getvalue())
+        else:
+            assert from_bytes(contents.getvalue()).degree == 1
+        assert tracemalloc.get_traced_memory()[1] < 2**23
+    finally:
+        tracemalloc.stop()
 
 
 def test_what_cannot_be_saved(tmp_path):

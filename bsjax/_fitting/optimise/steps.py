@@ -78,9 +78,10 @@ def _choose(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
 def _begin_search(optimizer: Any, like: Float[Array, "P"]) -> Search:
     zero, scalar = jnp.zeros_like(like), jnp.zeros((), like.dtype)
 
-    def typed(leaf: Any) -> Array:  # Optax starts some leaves in the default precision
-        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, like.dtype if is_float else jnp.result_type(leaf))
+    def typed(leaf: Any) -> Array:
+        """Optax starts some leaves in the default precision, and insists on float32 for others."""
+        dtype = jnp.result_type(leaf)
+        return jnp.asarray(leaf, like.dtype if dtype == jnp.float64 else dtype)
 
     with jax.ensure_compile_time_eval():
         state = jax.tree.map(typed, (optimizer or _LBFGS).init(jnp.zeros(like.shape, like.dtype)))
