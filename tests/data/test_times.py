@@ -188,10 +188,10 @@ def test_a_large_hole_among_points_is_fitted():
     assert_allclose(fit.noise, 0.09, rtol=0.3)
 
 
-@pytest.mark.parametrize("shape", [(16, 14), (40, 36)])
-def test_wholly_missing_rows_warn_of_nothing(shape):
+@pytest.mark.parametrize(("shape", "rows"), [((16, 14), slice(0, None, 2)), ((30, 26), [0, 5, 6])])
+def test_wholly_missing_rows_warn_of_nothing(shape, rows):
     y = np.random.default_rng(0).normal(size=shape)
-    y[[0, 5, 6]], y[:, 3] = np.nan, np.nan
+    y[rows], y[:, 3] = np.nan, np.nan
     with warnings.catch_warnings(action="error"):
         fit = bsjax.fit(y, spacing=(1, 1))
         assert "missing" in repr(fit) and fit.plot() is not None
