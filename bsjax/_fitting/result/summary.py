@@ -125,7 +125,9 @@ def summarise(fit: Any) -> str:
     if is_finite:
         p_value = float(fit.whiteness)
         warnings = list(cautions(fit, p_value))
-        verdict = "residuals look white" if not warnings else "but see below"
+        verdict = (
+            "residuals look white" if not warnings else "no structure found, but mind the caution"
+        )
         verdict = verdict if p_value >= NOT_WHITE else "structure is left in the residuals"
         lines += [
             ("whiteness", f"p = {p_value:.2g}: {verdict}"),
