@@ -1,7 +1,5 @@
 """Trends, replicates, outliers, cautions and draws, each beside the plain alternative."""
 
-import argparse
-import time
 from typing import Any
 
 import jax
@@ -11,7 +9,7 @@ import statsmodels.datasets.co2
 
 import bsjax
 from benchmarks import processes, real
-from benchmarks.harness import once, peak_gigabytes
+from benchmarks.harness import once, peak_gigabytes, run_cases
 
 
 def _fit(y: Any, *kernel: bsjax.Kernel, **options: Any) -> bsjax.Fit:
@@ -147,15 +145,7 @@ def satellite_draws() -> dict[str, Any]:
 
 
 def main() -> None:
-    cases = [carbon_dioxide, trials, many_trials, spikes, cautions, satellite_draws]
-    by_name = {case.__name__: case for case in cases}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(by_name)}; default all")
-    for name in parser.parse_args().cases or by_name:
-        start, results = time.perf_counter(), by_name[name]()
-        print(f"{name}, in {time.perf_counter() - start:.0f} s")
-        with np.printoptions(precision=4, suppress=True, linewidth=100):
-            print(*(f"  {key}: {value}" for key, value in results.items()), sep="\n", flush=True)
+    run_cases([carbon_dioxide, trials, many_trials, spikes, cautions, satellite_draws], __doc__)
 
 
 if __name__ == "__main__":

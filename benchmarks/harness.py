@@ -74,3 +74,15 @@ def main(module: str, cases: list[Callable[[], None]]) -> None:
             by_name[name]()
         else:
             subprocess.run([sys.executable, "-m", module, "--here", name], check=True)
+
+
+def run_cases(cases: list[Callable[[], dict[str, Any]]], description: str | None) -> None:
+    """Print the results of those that the command line names, or of all."""
+    by_name = {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(by_name)}; default all")
+    for name in parser.parse_args().cases or by_name:
+        start, results = time.perf_counter(), by_name[name]()
+        print(f"{name}, in {time.perf_counter() - start:.0f} s")
+        with np.printoptions(precision=6, suppress=True, linewidth=100):
+            print(*(f"  {key}: {value}" for key, value in results.items()), sep="\n", flush=True)
