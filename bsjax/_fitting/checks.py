@@ -24,7 +24,7 @@ _DYNAMIC_RANGE = 1e-6
 _DEPENDENT = 64
 
 
-def check_informative(data: Data, has_noise: bool) -> None:
+def check_informative(data: Data, has_noise: bool, which: str = "") -> None:
     """Raise for concrete data from which no covariance can be learnt."""
     if data.channels > MAX_FITTED_CHANNELS:
         raise ValueError(
@@ -38,7 +38,7 @@ def check_informative(data: Data, has_noise: bool) -> None:
         return
     rows = data.values.reshape(-1, data.channels)
     for channel, column in enumerate(rows.T):
-        name = f"y's channel {channel}" if data.has_channels else "y"
+        name = (f"y's channel {channel}" if data.has_channels else "y") + which
         seen = column[~np.isnan(column)]
         if len(seen) < _FEWEST_VALUES:
             raise ValueError(

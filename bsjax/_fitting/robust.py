@@ -10,8 +10,8 @@ import numpy as np
 from bsjax._data.records import Records
 from bsjax._fitting.model.preparation import prepare
 from bsjax._fitting.options import Options
-from bsjax._fitting.result.checking import find_outliers
 from bsjax._fitting.result.fit import Fit
+from bsjax._fitting.result.outliers import find_outliers, find_suspects
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.portable import library_for, on_host, placeholder, setting, while_loop
 
@@ -24,7 +24,7 @@ def fit_robust(
 ) -> Fit:
     """Fit, and find the outliers among all values, until they stay the same.
 
-    A value that an earlier, spoilt kernel condemned can so come back.
+    The first fit is without the suspects. A value that was condemned by mistake can come back.
     """
     xp = library_for(records.arrays(), list(vars(options).values()), kernel)
 
@@ -45,7 +45,10 @@ def fit_robust(
         found = outliers(fit)
         return fit, found, (found != state[1]).any(), state[3] + 1
 
-    none = xp.zeros(records.data.values.shape, bool)
-    blank = placeholder(xp, lambda: fit_once(records._replace(excluded=jnp.asarray(none))))
-    start = blank, none, xp.asarray(True), xp.asarray(0)
+    dtype, is_complex = records.data.dtype, records.data.is_complex
+    with setting(xp, dtype):
+        first = prepare(records, options, dtype, is_complex, np.dtype(float) if xp is np else dtype)
+        suspects = xp.asarray(find_suspects(first.data, first.terms))
+    blank = placeholder(xp, lambda: fit_once(records._replace(excluded=jnp.asarray(suspects))))
+    start = blank, suspects, xp.asarray(True), xp.asarray(0)
     return while_loop(xp, lambda state: state[2] & (state[3] < _MOST_FITS), refit, start)[0]

@@ -164,3 +164,19 @@ def test_a_trend_is_named_until_it_is_fitted():
 
 def test_clean_data_seldom_get_a_caution():
     assert extensions.cautions(lengths=(200,), draws=2)["share with a caution, n = 200"][0] <= 0.05
+
+
+@pytest.mark.parametrize(("run", "size"), [(2, -999), (3, 1000), (2, 25)])
+def test_adjacent_spikes_do_not_hide_behind_the_kernel_that_they_bend(run, size):
+    y = red(100)
+    y[30 : 30 + run] += size
+    assert "robust=True" in str(bsjax.fit(y))
+    assert np.flatnonzero(bsjax.fit(y, robust=True).outliers).tolist() == [30, 31, 32][:run]
+
+
+def test_mostly_zeros_are_not_quietly_taken_for_outliers():
+    rng = np.random.default_rng(0)
+    sizes, chances = rng.exponential(size=200), rng.random(200)
+    assert "far from Gaussian" in str(bsjax.fit(sizes * (chances < 0.35), robust=True))
+    with pytest.raises(ValueError, match="without its outliers is constant"):
+        bsjax.fit(1.0 * (chances < 0.05), robust=True)

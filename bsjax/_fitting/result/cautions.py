@@ -12,11 +12,12 @@ from jaxtyping import Float
 
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.leakage import has_leaky_gaps
-from bsjax._fitting.result.checking import find_outliers
+from bsjax._fitting.result.outliers import has_outliers
 from bsjax._linalg.portable import on_host
 
 NOT_WHITE = 0.01  # the p-value below which residuals are not white
 _MOST_SCREENED = 2**17  # values that are searched for outliers
+_MANY_OUTLIERS = 0.05  # as a share of the values
 _MOST_BINS, _FEWEST_BINS = 24, 8
 # The stationary processes that a trend must beat, by their ranges as shares of the record. The
 # longest of the rough ones is as good as a random walk.
@@ -95,7 +96,7 @@ def _has_outliers(fit: Any, data: Observations) -> bool:
     part = _first_part(data)
     if part.observed.reshape(-1, data.channels).sum(0).min() < _FEWEST_BINS:
         return False
-    return bool(find_outliers(fit.kernel, part, np.zeros((math.prod(part.shape), 0)), 1).any())
+    return has_outliers(fit.kernel, part)
 
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
@@ -116,6 +117,10 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
         yield f"the data show a trend{more}, which forecasts will miss; try trend={degree + 1}"
     if source.outliers is None and _has_outliers(fit, data):
         yield "the data have outliers, which inflate the spectrum; try robust=True"
+    left_out = 0 if source.outliers is None else np.sum(np.asarray(source.outliers))
+    share = left_out / (left_out + np.sum(np.asarray(source.counts)))
+    if share > _MANY_OUTLIERS:
+        yield f"{share:.0%} were left out; if they are real, y is far from Gaussian: transform it"
     if p_value < NOT_WHITE:
         remedy = "periods= or covariates= for a known cycle or cause"
         if not fit._is_wide:
