@@ -27,6 +27,14 @@ class Clock(NamedTuple):
     zone: str | None = None
     calendar: str | None = None
     is_dates: bool = False  # whether all were at midnight in their zone
+    # The day, counted from 1970, from which "days" are counted. Days since 1970 itself are rounded
+    # to a third of a microsecond.
+    epoch: int = 0
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """What two clocks share if their numbers differ only by their epochs."""
+        return self.unit, self.anchor, self.is_span, self.zone, self.calendar
 
     def _check(self, name: str, times: Times) -> None:
         def kind(own: Any) -> str:
@@ -50,18 +58,16 @@ class Clock(NamedTuple):
             )
 
     def numbers(self, name: str, times: Times) -> np.ndarray:
-        """In float64, since 1970 or for spans since zero. Equal instants get equal numbers."""
+        """In float64. Equal instants get equal numbers."""
         self._check(name, times)
         if self.unit == "days":
-            days = times.days()
-            if times.zone is None and self.zone not in {
-                None,
-                UTC,
-            }:  # dates, at their local midnight
-                for _ in range(2):
-                    guess = np.round(np.nan_to_num(days) * 86_400).astype(np.int64).astype("M8[s]")
-                    days = days + times.days() - Times(guess, UTC).on_wall(self.zone).days()
-            return days
+            if times.zone is not None or self.zone in {None, UTC}:
+                return times.days(self.epoch)
+            days = times.days()  # dates, which stand for their local midnight
+            for _ in range(2):
+                guess = np.round(np.nan_to_num(days) * 86_400).astype(np.int64).astype("M8[s]")
+                days = days + times.days() - Times(guess, UTC).on_wall(self.zone).days()
+            return (np.round(days * 86_400) - 86_400 * self.epoch) / 86_400
         local = times.on_wall(self.zone)
         if self.unit not in _MONTHS_IN:
             return local.days()
@@ -96,7 +102,7 @@ def clock_for(times: Times, is_index: bool) -> Clock:
             return clock._replace(unit="months" if np.any(steps % 12) else "years", anchor=anchor)
     if is_index and times.zone is not None and _is_daily(local) and not _is_daily(times):
         return clock._replace(unit="calendar days")  # the clocks changed for the summer
-    return clock
+    return clock._replace(epoch=int(np.nan_to_num(times.days().flat[0]) // 1))
 
 
 def clock_of(x: Any) -> Clock | None:
@@ -119,7 +125,7 @@ def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, Clock | None]
 def coordinate_step(coordinate: Any, values: np.ndarray, clock: Clock | None) -> float | None:
     """The step of what `coordinate_values` returned: negative if they fall, and None if uneven."""
     times = as_times(coordinate) if clock and clock.unit == "days" and not clock.calendar else None
-    # Days since 1970 are rounded to a third of a microsecond; differences of times are exact.
+    # Differences of times are exact.
     return regular_step(values if times is None else Times(times.values - times.values[0]).days())
 
 

@@ -17,8 +17,17 @@ class Labels:
 
     channels: tuple[str | None, ...]
     axes: tuple[str | None, ...]
-    units: tuple[str | None, ...]  # for times
-    clock: Clock | None = None  # for times on the first axis
+    clocks: tuple[Clock | None, ...]  # for the axes that hold times
+
+    @property
+    def clock(self) -> Clock | None:
+        """The first axis's."""
+        return self.clocks[0]
+
+    @property
+    def units(self) -> tuple[str | None, ...]:
+        """Each axis's, if it holds times."""
+        return tuple(clock and clock.unit for clock in self.clocks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,8 +117,16 @@ def _indexes(data: Any) -> list[Any]:
     return list(data.indexes.values()) if hasattr(data, "indexes") else []
 
 
-def check_same_order(name: str, data: Any, coordinates: tuple[Any, ...]) -> None:
+def check_same_order(
+    name: str, data: Any, coordinates: tuple[Any, ...], dimensions: Any = (), whose: str = "y"
+) -> None:
     """Raise if `data` has y's labels in another order: its values are matched by position."""
+    shared = [own for own in map(str, getattr(data, "dims", ())) if own in (dimensions or ())]
+    if shared != sorted(shared, key=list(dimensions or ()).index):
+        raise ValueError(
+            f"{name} has {whose}'s dimensions in another order, {tuple(shared)}, and would be "
+            f"matched to {whose} by position. Transpose it like {whose}."
+        )
     for own in _indexes(data):
         for other in coordinates:
             is_comparable = (
@@ -117,9 +134,26 @@ def check_same_order(name: str, data: Any, coordinates: tuple[Any, ...]) -> None
             )
             if is_comparable and not own.equals(other) and own.isin(other).all():
                 raise ValueError(
-                    f"{name} has y's labels in another order, and would be matched to y by "
-                    "position. Reindex it like y."
+                    f"{name} has {whose}'s labels in another order, and would be matched to "
+                    f"{whose} by position. Reindex it like {whose}."
                 )
+
+
+def check_same_times(name: str, data: Any, places: tuple[Any, ...], whose: str = "y") -> None:
+    """Raise if `data` is indexed by times, and none of the times among `places` are those."""
+    for own in filter(None, map(as_times, _indexes(data))):
+        others = [t for t in map(as_times, places) if t and t.values.size == own.values.size]
+        if others and not any(own.are(other) for other in others):
+            raise ValueError(
+                f"{name} is indexed by other times than {whose}'s, or by those in another order. "
+                f"Reindex it like {whose}, or pass plain values to match them by position."
+            )
+
+
+def labels_of(points: Any) -> tuple[Any, ...]:
+    """The labels that a table of values at these points might share."""
+    is_index = hasattr(points, "is_unique") and not hasattr(points, "iloc")
+    return (points,) if is_index else tuple(_indexes(points))
 
 
 def _holds_shuffled_row_numbers(index: Any) -> bool:

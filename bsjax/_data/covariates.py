@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsjax._arrays import concrete
-from bsjax._data.containers import check_same_order, unwrap
+from bsjax._data.containers import unwrap
 
 
 class Covariates(NamedTuple):
@@ -19,7 +19,7 @@ class Covariates(NamedTuple):
         """The values in the order of a fit's `names`: by name if these have any, else as given."""
         if self.is_named and set(names) <= set(self.names):
             return self.values[..., np.array([self.names.index(name) for name in names])]
-        was_named = names != _numbered(len(names))
+        was_named = names != _names(range(len(names)))
         if len(names) != len(self.names) or (self.is_named and was_named):
             missing = [name for name in names if name not in self.names] or list(names)
             raise ValueError(
@@ -29,13 +29,12 @@ class Covariates(NamedTuple):
         return self.values
 
 
-def _numbered(count: int) -> tuple[str, ...]:
-    return tuple(f"covariate {column}" for column in range(count))
+def _names(labels: Any) -> tuple[str, ...]:
+    return tuple(str(own) if isinstance(own, str) else f"covariate {own}" for own in labels)
 
 
-def read_covariates(covariates: Any, shape: tuple[int, ...], coordinates: Any = ()) -> Covariates:
+def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:
     """One row for each point of this shape. Concrete values are on the host, in float64."""
-    check_same_order("covariates", covariates, coordinates)
     found = unwrap("covariates", covariates, is_placed=False)
     listed: Any
     values, listed = found.values, found.coordinates[-1] if found.coordinates else None
@@ -46,8 +45,8 @@ def read_covariates(covariates: Any, shape: tuple[int, ...], coordinates: Any = 
             f"covariates must have the shape {shape}, with one more axis for several columns, but "
             f"their shape is {found.values.shape}."
         )
-    is_named = hasattr(listed, "__iter__") and all(isinstance(name, str) for name in listed)
-    names = tuple(map(str, listed)) if is_named else _numbered(values.shape[-1])
+    is_named = hasattr(listed, "__iter__")
+    names = _names(listed if is_named else range(values.shape[-1]))
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"covariates has two columns called {twice!r}. Rename or drop one.")

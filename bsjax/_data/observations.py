@@ -227,7 +227,7 @@ def read_noise(
 
 def noise_for(data: Data, noise: Any, dtype: np.dtype) -> Float[Array, "..."]:
     """A user's noise variances, checked against the data and turned round where those were."""
-    check_same_order("noise", noise, data.coordinates)
+    check_same_order("noise", noise, data.coordinates, data.dimensions)
     xp: Any = np if isinstance(data.values, np.ndarray) else jnp
     missing = flip(xp.isnan(data.values), data.reversed_axes)  # in the order of `noise`
     variances = read_noise(noise, data.values.shape, dtype, missing)

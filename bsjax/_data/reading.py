@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from bsjax._arrays import concrete, nan_unless, numeric, precision_of
-from bsjax._data.clocks import Clock, clock_of, coordinate_step, coordinate_values
+from bsjax._data.clocks import Clock, coordinate_step, coordinate_values
 from bsjax._data.containers import (
     Labels,
     Unindexed,
     Unwrapped,
     check_same_order,
-    plain_values,
     unwrap,
 )
+from bsjax._data.locations import on_axis, read_own_points
 from bsjax._data.points import origin_of, read_points
 from bsjax._data.times import as_times
 from bsjax._limits import check_grid
@@ -37,6 +37,8 @@ class Data:
     dtype: np.dtype
     reversed_axes: tuple[int, ...] = ()  # turned round because their coordinate fell
     coordinates: tuple[Any, ...] = ()  # as y's container gave them
+    dimensions: tuple[str | None, ...] = ()  # the same
+    x: Any = None  # as the user gave it
     records: int = 1  # independent ones of one shape, end to end along the first axis
 
     @property
@@ -80,24 +82,6 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
     return steps if steps.ndim else steps.reshape(1).repeat(ndim or 1)
 
 
-def read_locations(name: str, x: Any, ndim: int | None, clock: Clock | None) -> Any:
-    """Points as an (n, D) array. Times need the `clock` that the data's own times were given."""
-    times = as_times(x)
-    if times is None:
-        if clock is not None:
-            raise TypeError(
-                f"{name} holds plain numbers, but the data were placed by times. Pass times, or "
-                "place the data by numbers too, with spacing= or x=."
-            )
-        return read_points(name, plain_values(name, x), ndim)
-    if clock is None:
-        raise TypeError(
-            f"{name} holds times, but the data were placed by plain numbers. Pass numbers in "
-            "the same unit."
-        )
-    return read_points(name, clock.numbers(name, times), ndim)
-
-
 def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
     """How many of y's dimensions are axes of the grid. One more may hold channels."""
     if ndim is not None:
@@ -124,6 +108,8 @@ def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> dict[str, Any]:
     reversed_axes = []
     for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
         values, clock = coordinate_values(coordinate)
+        if axis and clock and values is not None:
+            values, clock = values + clock.epoch, on_axis(clock, axis)
         if isinstance(coordinate, Unindexed) and spacing is None:
             raise ValueError(
                 f"y's axis {axis} has the coordinates {coordinate.names} but no index. If one "
@@ -217,15 +203,10 @@ def read_unwrapped(
         names = (found.dimensions or (None,) * axes)[:axes]
     else:
         check_same_order("x", x, found.coordinates or ())
-        axes, clock = 1, clock_of(x)
-        points = read_locations("x", x, ndim, clock)
+        axes, (points, own) = 1, read_own_points(x, ndim)
         _check_layout(values.shape, 1, channels, len(points))
-        place = {
-            "points": points,
-            "origin": origin_of(points),
-            "clocks": (clock,) * points.shape[1],
-        }
-        names = (None,) * points.shape[1]
+        place = {"points": points, "origin": origin_of(points), "clocks": own.clocks}
+        names = own.axes
     has_channels = values.ndim > axes
     listed = found.coordinates[-1] if has_channels and found.coordinates else None
     listed = None if isinstance(listed, Unindexed) else listed
@@ -244,10 +225,11 @@ def read_unwrapped(
         Labels(
             channel_names if listed is None else tuple(map(str, listed)),
             names,
-            tuple(clock and clock.unit for clock in place["clocks"]),
-            place["clocks"][0],
+            tuple(place["clocks"]),
         ),
         dtype,
         reversed_axes,
         found.coordinates or (),
+        found.dimensions or (),
+        x,
     )

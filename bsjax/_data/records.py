@@ -9,7 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from bsjax._arrays import Either, concrete, is_traced
-from bsjax._data.containers import Unwrapped, plain_values, unwrap
+from bsjax._data.alike import check_alike, on_one_clock, points_of
+from bsjax._data.containers import (
+    Unwrapped,
+    check_same_order,
+    check_same_times,
+    plain_values,
+    unwrap,
+)
 from bsjax._data.covariates import Covariates, read_covariates
 from bsjax._data.layout import LIST, ONE, STACK, Layout
 from bsjax._data.observations import noise_for
@@ -29,7 +36,7 @@ class Records(NamedTuple):
     noise: Any  # as `noise_for` takes it
     covariates: Covariates | None  # with a row for each point of `data`
     layout: Layout
-    starts: Float[Either, "R D"]  # of each record's grid, from the data's origin
+    starts: Float[Either, "R D"]  # of each record, from the data's origin
     sharded: Sharded | None = None  # then `data` are only some of these records
     excluded: Any = None  # a mask of the values to take as missing
 
@@ -47,8 +54,11 @@ def _rows(found: Covariates | None, reversed_axes: tuple[int, ...]) -> Covariate
 
 
 def _covariates(covariates: Any, data: Data) -> Covariates | None:
-    is_given = covariates is not None
-    return read_covariates(covariates, data.shape, data.coordinates) if is_given else None
+    if covariates is None:
+        return None
+    check_same_order("covariates", covariates, data.coordinates, data.dimensions)
+    check_same_times("covariates", covariates, (*data.coordinates, data.x))
+    return read_covariates(covariates, data.shape)
 
 
 def read_record(
@@ -102,35 +112,6 @@ def _stacked(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> Any:
     return xp.concatenate([padded(array) for array in arrays])
 
 
-def _as_points(data: Data) -> Data:
-    if data.points is not None:
-        return data
-    points = data.origin + np.indices(data.shape).reshape(data.ndim, -1).T * data.spacing
-    values = data.values.reshape(-1, data.channels)
-    return dataclasses.replace(data, values=values, spacing=None, points=points)
-
-
-def _check_alike(records: list[Data]) -> None:
-    first = records[0]
-    for number, own in enumerate(records):
-        differences = {
-            "number of channels": (own.channels, own.has_channels)
-            != (first.channels, first.has_channels),
-            "channels' names or order": own.has_channels
-            and own.labels.channels != first.labels.channels,
-            "number of axes": own.ndim != first.ndim,
-            "kind or unit of time": (own.labels.clock or ())[:-1]
-            != (first.labels.clock or ())[:-1],
-            "direction of its coordinates": own.reversed_axes != first.reversed_axes,
-        }
-        for what, differs in differences.items():
-            if differs:
-                raise ValueError(
-                    f"y's record {number} differs from the first in its {what}. Records of one "
-                    "process must agree in that; pass plain numbers as x= to place them yourself."
-                )
-
-
 def _read_list(
     y: Any, spacing: Any, x: Any, noise: Any, covariates: Any, expected: tuple, form: str
 ) -> Records:
@@ -138,6 +119,10 @@ def _read_list(
     if not found or not all(own.values.ndim for own in found):
         raise ValueError("With replicates=True, y must be a list of records, or a stack of them.")
     lengths = [len(own.values) for own in found]
+    for name, value in {"x": x, "noise": noise, "covariates": covariates}.items():
+        lacking = [own is None for own in value] if isinstance(value, list | tuple) else []
+        if len(lacking) == len(found) and any(lacking):
+            raise ValueError(f"{name} is None for record {lacking.index(True)}; all need theirs.")
 
     def each(value: Any, is_for_each: bool) -> Any:
         return value if is_for_each else [value] * len(found)
@@ -159,7 +144,8 @@ def _read_list(
             tables.append(_covariates(table, records[-1]))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In record {number}: {error}") from error
-    _check_alike(records)
+    records = on_one_clock(records)
+    check_alike(records)
     first = records[0]
     layout = Layout(
         form, tuple(own.shape for own in records), first.has_channels, first.reversed_axes
@@ -179,15 +165,22 @@ def _read_list(
         values=values,
         dtype=np.result_type(*{own.dtype for own in records}),
         reversed_axes=(),
-        coordinates=(),
+        coordinates=first.coordinates[-1:] * first.has_channels,
         records=len(records),
     )
     starts = np.zeros((len(records), first.ndim))
     if is_grid:
         starts += [own.origin - first.origin for own in records]
     else:
-        points = _stacked([_as_points(own).points for own in records], shape, mode="edge")
-        data = dataclasses.replace(data, spacing=None, points=points, origin=origin_of(points))
+        places = [points_of(own) for own in records]
+        origin = origin_of(_stacked(places, shape, mode="edge"))
+        if all(isinstance(own, np.ndarray) for own in places):
+            # Records may lie further apart than float32 can hold beside the gaps within them.
+            origin = places[0].min(0)
+            starts += [own.min(0) - origin for own in places]
+            places = [own - start for own, start in zip(places, starts, strict=True)]
+        points = _stacked(places, shape, mode="edge")
+        data = dataclasses.replace(data, spacing=None, points=points, origin=origin)
     if any(own.ndim > 1 for own in noises) or _is_noise_for_each(noise, lengths, channels):
         pairs = zip(noises, records, strict=True)
         noise = _stacked([v * np.ones(own.values.shape, v.dtype) for v, own in pairs], shape)
@@ -220,7 +213,7 @@ def _read_stack(
         values=joined(xp.reshape(values, (count, *one.values.shape)), True),
         points=None if one.points is None else joined(one.points, False),
         reversed_axes=(),
-        coordinates=(),
+        coordinates=one.coordinates[-1:] * one.has_channels,
         records=count,
     )
     given = plain_values("noise", 0.0 if noise is None else noise)
@@ -254,6 +247,9 @@ def read_replicates(
         raise ValueError(
             f"With replicates=True, y's first axis holds the records, but its shape is {shape}."
         )
+    for name, value in {"x": x, "noise": noise, "covariates": covariates}.items():
+        check_same_order(name, value, found.coordinates or (), found.dimensions)
+    check_same_times("covariates", covariates, (*(found.coordinates or ()), x))
     lengths, channels = [shape[1]] * shape[0], shape[-1] if len(shape) > 2 else 1
     own = _is_for_each(x, lengths, 3), _is_noise_for_each(noise, lengths, channels)
     own += (_is_for_each(covariates, lengths),)  # type: ignore[assignment]

@@ -28,6 +28,15 @@ class Times(NamedTuple):
         """Whether they are durations."""
         return self.values.dtype.kind == "m"
 
+    def are(self, other: "Times") -> bool:
+        """Whether both hold the same instants, or the same readings if one has no zone."""
+        if (self.calendar, self.is_span) != (other.calendar, other.is_span):
+            return False
+        first, second = self, other
+        if None in {self.zone, other.zone}:
+            first, second = self.on_wall(self.zone), other.on_wall(other.zone)
+        return bool(np.all(first.values.ravel() == second.values.ravel()))
+
     def on_wall(self, zone: str | None) -> "Times":
         """As the clocks of this zone show them, and so without a zone."""
         if self.zone is None or zone in {None, UTC, UNNAMED}:
@@ -52,12 +61,12 @@ class Times(NamedTuple):
         shifts[is_changing] = offsets(flat[is_changing])
         return Times((flat + shifts).reshape(self.values.shape))
 
-    def days(self) -> np.ndarray:
-        """Since the start of 1970, or for spans since zero."""
+    def days(self, epoch: int = 0) -> np.ndarray:
+        """Since so many days after the start of 1970, or for spans after zero."""
         if self.calendar is None:
-            return (self.values if self.is_span else self.values - _EPOCH) / _DAY
-        epoch = self.values.flat[0].replace(year=1970, month=1, day=1, **_MIDNIGHT)
-        return ((self.values - epoch) / datetime.timedelta(1)).astype(float)
+            return (self.values - (epoch * _DAY if self.is_span else _EPOCH + epoch)) / _DAY
+        start = self.values.flat[0].replace(year=1970, month=1, day=1, **_MIDNIGHT)
+        return ((self.values - start) / datetime.timedelta(1)).astype(float) - epoch
 
     def in_months(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The month, counted from 1970; the days that have passed of it; and its length."""

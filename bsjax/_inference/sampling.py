@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from bsjax._arrays import concrete, in_own_modes, matmul, precision_of, run_if, with_precision
-from bsjax._data.clocks import clock_of
+from bsjax._data.locations import read_own_points
 from bsjax._data.observations import read_noise
 from bsjax._data.points import measured_from, origin_of, read_shape
-from bsjax._data.reading import read_locations, read_spacing
+from bsjax._data.reading import read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._inference.quadrature import draw_by_quadrature
 from bsjax._kernels.kernel import Kernel, check_kernel
@@ -136,7 +136,7 @@ def sample(
         steps = with_precision(read_spacing(spacing, kernel.ndim), dtype)
         field = on_grid(signal_key, kernel, sizes, steps)
     else:
-        points = read_locations("x", x, kernel.ndim, clock_of(x))
+        points = read_own_points(x, kernel.ndim)[0]
         if len(points) == 0:
             raise ValueError("x is empty; there is nothing to draw.")
         check_dense(len(points) * channels, len(points) * channels, "Draw on a grid, by shape=.")

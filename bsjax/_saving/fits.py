@@ -26,12 +26,12 @@ from bsjax._saving import kernels
 from bsjax._saving.archive import Arrays, held, require, take
 
 _CURVES = "acf", "psd"
+_CLOCK = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight", "epoch"
 _SCALARS = {"log_likelihood": "f", "converged": "b", "steps": "i", "degrees_of_freedom": "f"}
 
 
 def _description(fit: Fit, source: Source, data: Observations) -> dict[str, Any]:
     plan, labels, layout = fit._solution.plan, source.labels, source.layout
-    clock = labels.clock
     return {
         "automatic": isinstance(fit._solution, Posterior),
         "method": plan.method,
@@ -47,16 +47,7 @@ def _description(fit: Fit, source: Source, data: Observations) -> dict[str, Any]
             "axes": labels.axes,
             "covariates": source.mean.names,
         },
-        "units": labels.units,
-        "clock": clock
-        and {
-            "unit": clock.unit,
-            "month_anchor": clock.anchor,
-            "spans": clock.is_span,
-            "zone": clock.zone,
-            "calendar": clock.calendar,
-            "at_midnight": clock.is_dates,
-        },
+        "clocks": [own and dict(zip(_CLOCK, own, strict=True)) for own in labels.clocks],
         "form": layout.form,
         "shapes": layout.shapes,
         "reversed_axes": layout.reversed_axes,
@@ -109,7 +100,7 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         "spacing": data.spacing,
         "points": data.points,
         "origin": held("fit", source.origin).astype(np.float64).sum(0),
-        "record_starts": mean.starts,
+        "record_starts": held("fit", source.starts).astype(np.float64).sum(0),
         "sites": source.sites,
         "outliers": source.outliers,
         "mean_level": mean.level,
@@ -160,7 +151,7 @@ def _read_source(
 ) -> Source:
     names, ndim, size, count = told["names"], data.ndim, data.channels, math.prod(data.shape)
     powers, columns = tuple(map(tuple, told["powers"])), len(names["covariates"])
-    terms, clock = len(powers) + columns, told["clock"]
+    terms = len(powers) + columns
     mean = Mean(
         powers,
         tuple(names["covariates"]),
@@ -174,18 +165,19 @@ def _read_source(
         take(arrays, "mean_coefficients", "fc", terms, size),
         _optional(arrays, "mean_covariance", "fc", terms * size, terms * size),
     )
-    keys = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight"
-    clock = clock and Clock(*(clock[key] for key in keys))
+    clocks = tuple(own and Clock(*(own[key] for key in _CLOCK)) for own in told["clocks"])
+    require(len(clocks) == len(names["axes"]) == ndim, "the clocks and names do not fit the axes")
     shapes, has_channels = tuple(map(tuple, told["shapes"])), told["has_channel_axis"]
     return Source(
         mean,
         in_three_parts(take(arrays, "origin", "f", ndim), dtype),
+        in_three_parts(mean.starts, dtype),
         take(arrays, "trend_zero", "f", ndim),
         data.observed.reshape(count, size).sum(0),
         _optional(arrays, "sites", "i", count),
         _optional(arrays, "outliers", "b", *data.values.shape),
         None,
-        Labels(tuple(names["channels"]), tuple(names["axes"]), tuple(told["units"]), clock),
+        Labels(tuple(names["channels"]), tuple(names["axes"]), clocks),
         Layout(
             told["form"], shapes, has_channels, tuple(told["reversed_axes"]), tuple(told["trimmed"])
         ),

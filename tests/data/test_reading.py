@@ -11,8 +11,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
+from bsjax._data.locations import read_locations
 from bsjax._data.observations import observe
-from bsjax._data.reading import read_data, read_locations
+from bsjax._data.reading import read_data
 
 Y = np.array([3.0, 1.0, np.nan, 4.0, 1.0, 5.0])
 
@@ -110,7 +111,9 @@ def test_an_irregular_index_gives_the_points(days):
     ):
         data = read(y)
         assert data.spacing is None
-        assert_array_equal(data.points[:, 0], days)
+        assert_array_equal(
+            data.points[:, 0] + (data.labels.clock.epoch if data.labels.clock else 0), days
+        )
         with pytest.raises(ValueError, match="not evenly spaced.*Reindex"):
             read(y, spacing=1.0)
 
@@ -132,7 +135,7 @@ def test_rows_and_times_keep_their_masks():
 def test_a_monthly_date_is_the_same_place_as_index_and_as_target(day, year):
     index = dates("MS" if day else "ME", f"{year}-01-01") + pd.Timedelta(days=(day or 1) - 1)
     data = read(pd.Series(Y, index))
-    targets = read_locations("x_new", index, 1, data.labels.clock)
+    targets = read_locations("x_new", index, 1, data.labels)
     assert_allclose(targets[:, 0] - data.origin, np.arange(6), atol=1e-12)
     assert_allclose(np.diff(read(Y, x=index).points[:, 0]), 1)
 

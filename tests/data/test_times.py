@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
-from bsjax._data.reading import read_data, read_locations
+from bsjax._data.locations import read_locations
+from bsjax._data.reading import read_data
 
 N = 48
 Y = np.sin(np.arange(N) / 3) + np.random.default_rng(0).normal(size=N)
@@ -35,9 +36,7 @@ def read(y, spacing=None, x=None):
 def rows(y, targets):
     """Where the targets fall on y's grid."""
     data = read(y)
-    return (read_locations("x_new", targets, 1, data.labels.clock) - data.origin)[
-        :, 0
-    ] / data.spacing
+    return (read_locations("x_new", targets, 1, data.labels) - data.origin)[:, 0] / data.spacing
 
 
 def forms(index):
@@ -147,7 +146,7 @@ def test_months_years_and_periods(x, unit, steps):
     data = read(Y[:3], x=x)
     assert data.labels.units == (unit,)
     assert_allclose(np.diff(data.points[:, 0]), steps)
-    assert_allclose(read_locations("x_new", x, 1, data.labels.clock), data.points)
+    assert_allclose(read_locations("x_new", x, 1, data.labels), data.points)
 
 
 @pytest.mark.parametrize("calendar", ["noleap", "360_day", "julian"])

@@ -46,7 +46,7 @@ PREDICTED = [
 INTERVAL = [0.5167101, 1.80522815]
 # name: how to fit, and the arguments of a prediction.
 FITS = {
-    "dated": (dated, LATER, {"covariates": HEAT[:2]}),
+    "dated": (dated, LATER, {"covariates": HEAT[:2].set_axis(LATER)}),
     "trials": (trials, [30.0, 31], {"replicate": 1}),
     "kernel": (lambda: bsjax.fit(red(60), KERNEL, learn_knots=True), [60.0, 61], {}),
     "complex points": (
@@ -119,9 +119,9 @@ def test_version_2_automatic_fit():
     lower, upper = fit.psd_interval(5.0)
     assert np.all(np.diag(lower).real < np.diag(fit.kernel.psd(5.0)).real)
     assert np.all(np.diag(upper).real > np.diag(fit.kernel.psd(5.0)).real)
-    assert_allclose(fit.predict(LATER, covariates=HEAT[:2]), PREDICTED, rtol=1e-6)
+    assert_allclose(fit.predict(LATER, covariates=HEAT[:2].set_axis(LATER)), PREDICTED, rtol=1e-6)
     with pytest.raises(TypeError, match="America/New_York"):
-        fit.predict(LATER.tz_localize(None), covariates=HEAT[:2])
+        fit.predict(LATER.tz_localize(None), covariates=HEAT[:2].set_axis(LATER))
 
 
 def test_version_2_fit_of_a_kernel():
@@ -136,7 +136,7 @@ def test_version_2_fit_of_a_kernel():
 def test_a_float64_fit_is_rounded_when_x64_is_off(float32):
     with pytest.warns(UserWarning, match="rounded to float32"):
         fit = bsjax.load(FIXTURES / "v2_automatic_fit.npz")
-    assert_allclose(fit.predict(LATER, covariates=HEAT[:2]), PREDICTED, rtol=1e-3)
+    assert_allclose(fit.predict(LATER, covariates=HEAT[:2].set_axis(LATER)), PREDICTED, rtol=1e-3)
 
 
 def test_no_missing_or_misshapen_array_gives_another_fit():

@@ -50,7 +50,7 @@ class Mean(eqx.Module):
     offsets: Inexact[Either, "k"]  # what was taken from each covariate, and then divided it
     scales: Float[Either, "k"]
     covariates: Inexact[Either, "n k"]  # at the data, so scaled
-    starts: Float[Either, "R D"]  # of each record's grid, from the data's origin
+    starts: Float[Either, "R D"]  # of each record, from the data's origin
     level: Inexact[Either, "M"]
     coefficients: Inexact[Either, "p M"]
     # None for a given kernel's sample mean, whose error its predictions leave out.
@@ -75,7 +75,7 @@ class Mean(eqx.Module):
         return xp.concatenate([*(xp.reshape(own, (-1, 1)) for own in columns), scaled], 1)
 
     def at_data(self, locations: Float[Either, "n D"]) -> Inexact[Either, "n p"]:
-        """X, for the data's own locations, which on a grid start at zero in every record."""
+        """X, for the data's own locations, which are measured from each record's start."""
         starts = self.starts.repeat(len(locations) // len(self.starts), 0)
         return self.terms(locations + starts, self.covariates)
 

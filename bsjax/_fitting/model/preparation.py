@@ -58,6 +58,7 @@ def prepare(
             records.excluded, np.nan, data.values
         )
         data = dataclasses.replace(data, values=values)
+        check_informative(data, True, " without its outliers")
     size = np.nanmax(abs(1.0 * data.values)) if isinstance(data.values, np.ndarray) else 0
     data, level = _centre(data, options.mean, variances)
 
@@ -83,10 +84,10 @@ def _less_terms(
 ) -> tuple[Data, Mean, Inexact[Either, "n p"], Float[Either, "D"]]:
     """Centred data less the ordinary least-squares estimate of the rest of their mean."""
     locations, rows = _locations(data), data.values.reshape(-1, data.channels)
-    covariates, clock = records.covariates, data.labels.clock
+    covariates = records.covariates
     if covariates is not None and covariates.values.dtype.kind == "c" and not data.is_complex:
         raise TypeError("covariates are complex, but y is real.")
-    is_dated = (clock is not None and not clock.is_span) & (np.arange(data.ndim) == 0)
+    is_dated = np.array([own is not None and not own.is_span for own in data.labels.clocks])
     zero = locations.min(0) + records.starts.min(0)
     zero = namespace(zero).where(is_dated, zero, -1.0 * data.origin)
     is_used = np.ones(len(rows), bool)
@@ -102,7 +103,7 @@ def _less_terms(
 
 
 def _locations(data: Data) -> Float[Either, "n D"]:
-    """Every point, from the origin or from the start of its record's grid."""
+    """Every point, from the start of its record."""
     if data.spacing is None:
         is_host = isinstance(data.points, np.ndarray)
         return (

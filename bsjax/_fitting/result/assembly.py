@@ -67,7 +67,8 @@ def assemble(records: Records, prepared: Prepared, outcome: Outcome) -> Fit:
             else noise[0]
         )
         excluded = None if records.excluded is None else records.excluded.reshape(data.values.shape)
-        arrays = mean, origin, prepared.zero, counts, sites, excluded
+        starts = in_three_parts(records.starts, dtype)
+        arrays = mean, origin, starts, prepared.zero, counts, sites, excluded
         source = Source(*on_device(arrays, dtype), prepared.sharded, records.data.labels, layout)
         return Fit(
             kernel,

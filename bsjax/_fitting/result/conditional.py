@@ -106,7 +106,7 @@ def leave_one_out(
         for number in np.flatnonzero(outliers.any((1, 2))).tolist():
             own = rows[number, outliers[number].any(1)]
             targets, is_own = (
-                locations[own] + mean.starts[number],
+                locations[own] + source.start(number),
                 outliers.reshape(means.shape)[own],
             )
             question = source.question(data, number, targets, mean.covariates[own])

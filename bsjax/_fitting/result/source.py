@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from bsjax._arrays import Either, concrete, whole_number
-from bsjax._data.containers import Labels
+from bsjax._data.containers import Labels, check_same_order, check_same_times, labels_of
 from bsjax._data.covariates import read_covariates, require_finite
 from bsjax._data.layout import ONE, Layout
+from bsjax._data.locations import read_locations
 from bsjax._data.observations import Observations, round_missing
 from bsjax._data.points import measured_from
-from bsjax._data.reading import read_locations
 from bsjax._data.sharded import Sharded
 from bsjax._fitting.model.mean import Mean
 from bsjax._fitting.objective.interface import mean_columns
@@ -40,6 +40,7 @@ class Source(eqx.Module):
 
     mean: Mean
     origin: Float[Array, "3 D"]  # as a sum, which keeps its digits in float32
+    starts: Float[Array, "3 R D"]  # of the records, from the origin, and as a sum too
     zero: Float[Array, "D"]  # of the coordinates in which the trend is reported, from the origin
     counts: Int[Array, "M"]  # of the values that were fitted
     sites: Int[Array, "n"] | None  # the row that holds each one's value, if repeats were merged
@@ -94,7 +95,14 @@ class Source(eqx.Module):
         arrays = np.tile(rows, (count, 1)), np.zeros((count, data.ndim))
         covariates, starts = on_device(arrays, data.dtype)
         mean = dataclasses.replace(self.mean, covariates=covariates, starts=starts)
-        return dataclasses.replace(self, mean=mean, sharded=None), self._residuals(data, values)
+        parts = on_device(np.zeros((3, *starts.shape)), data.dtype)
+        whole = dataclasses.replace(self, mean=mean, starts=parts, sharded=None)
+        return whole, self._residuals(data, values)
+
+    def start(self, number: Any) -> Float[Either, "D"]:
+        """Where a record's locations are measured from: in float64 if it is concrete."""
+        starts = on_host(self.starts, widened=True).sum(0)
+        return namespace(starts, number).asarray(starts)[number]
 
     def record_number(self, replicate: Any) -> Any:
         """The checked `replicate` argument."""
@@ -118,7 +126,7 @@ class Source(eqx.Module):
     def read_targets(self, data: Observations, x_new: Any, covariates: Any, is_wide: bool) -> tuple:
         """New points from the origin, in float64 if `is_wide`; and their scaled covariates."""
         targets, origin = (
-            read_locations("x_new", x_new, data.ndim, self.labels.clock),
+            read_locations("x_new", x_new, data.ndim, self.labels),
             concrete(self.origin),
         )
         if origin is None:
@@ -137,6 +145,8 @@ class Source(eqx.Module):
             raise ValueError("covariates were given, but the fit has none.")
         if covariates is None:
             return on_host(targets), np.zeros((len(targets), 0))
+        check_same_order("covariates", covariates, labels_of(x_new), whose="x_new")
+        check_same_times("covariates", covariates, (x_new,), "x_new")
         rows = read_covariates(covariates, (len(targets),)).columns(mean.names)
         require_finite(rows, mean.names, "at x_new")
         with setting(jnp, data.dtype):
@@ -168,5 +178,4 @@ class Source(eqx.Module):
                 columns = mean_columns(rows.reshape(-1, rows.shape[-1]), data.channels)
                 columns = columns * on_host(own.observed).reshape(-1, data.channels, 1)
                 terms = MeanTerms(columns, mean_columns(at_targets, data.channels), mean.covariance)
-            start = namespace(mean, number).asarray(mean.starts)[number]
-            return Question(own, targets - start, terms, level)
+            return Question(own, targets - self.start(number), terms, level)

@@ -18,9 +18,9 @@ from bsjax._arrays import (
     squared_magnitude,
     whole_number,
 )
+from bsjax._data.locations import read_locations
 from bsjax._data.observations import Observations
 from bsjax._data.points import measured_from
-from bsjax._data.reading import read_locations
 from bsjax._devices import on_any_mesh
 from bsjax._inference.dense import Dense
 from bsjax._inference.door import observe_for_kernel, read_for_kernel, require_finite
@@ -227,7 +227,7 @@ def predict(
     """
     found = read_for_kernel(kernel, y, spacing, x)
     data = observe_for_kernel(kernel, found, noise)
-    targets = read_locations("x_new", x_new, kernel.ndim, found.labels.clock)
+    targets = read_locations("x_new", x_new, kernel.ndim, found.labels)
     result = predict_observations(
         kernel, data, measured_from(found.origin, targets, data.dtype), neighbours
     )

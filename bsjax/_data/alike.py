@@ -1,0 +1,84 @@
+"""Whether several records can be of one process, and their places in common terms."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from bsjax._data.clocks import Clock
+from bsjax._data.reading import Data
+from bsjax._data.times import as_times
+
+_SAME_SHIFT = 1e-6  # in days; clocks change by far more
+
+
+def points_of(data: Data) -> Any:
+    """The (n, D) points of a grid, or those that were given."""
+    if data.points is not None:
+        return data.points
+    return data.origin + np.indices(data.shape).reshape(data.ndim, -1).T * data.spacing
+
+
+def _shift(data: Data, clock: Clock) -> float | None:
+    """What to add to a record's times for them to be this clock's, if any one number does."""
+    own = data.labels.clock
+    if own is None:
+        return None
+    if own.kind == clock.kind:
+        return own.epoch - clock.epoch
+    if own._replace(unit="calendar days").kind != clock.kind or own.unit != "days":
+        return None
+    # Local days are as even as any others, in a record during which the clocks did not change.
+    times = as_times(data.coordinates[0])
+    assert times is not None
+    shifts = clock.numbers("y's index", times) - own.numbers("y's index", times)
+    return shifts[0] if np.ptp(shifts) < _SAME_SHIFT else None
+
+
+def on_one_clock(records: list[Data]) -> list[Data]:
+    """The records, with their times counted alike wherever they can be."""
+    clocks = [own.labels.clock for own in records if own.labels.clock]
+    if not clocks:
+        return records
+    clock = next((own for own in clocks if own.unit == "calendar days"), clocks[0])
+    clock = clock._replace(is_dates=all(own.is_dates for own in clocks))
+
+    def moved(data: Data) -> Data:
+        shift = _shift(data, clock)
+        if shift is None:
+            return data
+        shifts = shift * (np.arange(data.ndim) == 0)
+        clocks = clock, *data.labels.clocks[1:]
+        return dataclasses.replace(
+            data,
+            origin=data.origin + shifts,
+            points=None if data.points is None else data.points + shifts,
+            labels=dataclasses.replace(data.labels, clocks=clocks),
+        )
+
+    return list(map(moved, records))
+
+
+def _traits(data: Data) -> dict[str, Any]:
+    clocks = data.labels.clocks
+    return {
+        "number of channels": (data.channels, data.has_channels),
+        "channels' names or order": data.has_channels and data.labels.channels,
+        "number of axes": data.ndim,
+        "axes' names or order": data.ndim > 1 and data.labels.axes,
+        "time zone": [own.zone for own in clocks if own and own.zone],
+        "kind or unit of time": [own and own.kind for own in clocks],
+        "direction of its coordinates": data.reversed_axes,
+    }
+
+
+def check_alike(records: list[Data]) -> None:
+    """Raise for a record that differs from the first in more than its values and places."""
+    first = _traits(records[0])
+    for number, own in enumerate(records):
+        for what, trait in _traits(own).items():
+            if trait != first[what]:
+                raise ValueError(
+                    f"y's record {number} differs from the first in its {what}. Records of one "
+                    "process must agree in that; pass plain numbers as x= to place them yourself."
+                )
