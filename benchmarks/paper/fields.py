@@ -171,7 +171,7 @@ def _pressure(folder: pathlib.Path, figures: pathlib.Path, y: np.ndarray) -> Non
 
 def main() -> None:
     parser = cells.parser("fields", __doc__)
-    parser.add_argument("--replicates", type=cells.replicate_count, help="simulated fields; 5")
+    parser.add_argument("--replicates", type=cells.replicate_count, help="simulated fields; 20")
     parser.add_argument("--figures", type=pathlib.Path, help="their folder; that of the results")
     parser.add_argument(
         "--data",
@@ -185,7 +185,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     folder = options.results / "fields"
     figures = options.figures or folder
-    hours, replicates = (1440, 1) if options.quick else (ocean.SHAPE[0], 5)
+    hours, replicates = (1440, 1) if options.quick else (ocean.SHAPE[0], 20)
     _ocean(folder, figures, hours, options.replicates or replicates)
     if options.data:
         _pressure(folder, figures, read_pressure(options.data))
