@@ -24,6 +24,7 @@ hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
+_MAPS = pathlib.Path("/proc/self/maps")
 
 
 @pytest.fixture
@@ -42,8 +43,9 @@ def data_folder():
     return pathlib.Path(folder)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_compiled_code():
-    """Each compiled program holds memory maps, of which a process may have only so many."""
+    """Each compiled program holds memory maps, of which Linux allows a process 65,530."""
     yield
-    jax.clear_caches()
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()

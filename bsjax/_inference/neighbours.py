@@ -76,7 +76,7 @@ def _earlier_by_tree(
         rows = np.flatnonzero((allowed >= stop // 2) & (allowed < stop))
         while len(rows):
             tried = min(tried, stop)
-            index = tree.query(targets[rows], np.arange(1, tried + 1))[1]
+            index = tree.query(targets[rows], np.arange(1, tried + 1), workers=-1)[1]
             is_earlier = index < allowed[rows, None]
             first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
             chosen = np.take_along_axis(np.where(is_earlier, index, -1), first, 1)
@@ -164,7 +164,7 @@ def blocks_with_surroundings(points: Any, count: int, is_isotropic: bool) -> Any
     if xp is jnp:
         near: Any = _search(middles, scaled, jnp.full(len(places), total), 3 * count)
     else:
-        near = KDTree(scaled).query(middles, 3 * count)[1]
+        near = KDTree(scaled).query(middles, 3 * count, workers=-1)[1]
     is_own = near // count == np.arange(len(places))[:, None]
     near = xp.take_along_axis(near, xp.argsort(is_own, axis=1, stable=True)[:, : 2 * count], 1)
     members = xp.concatenate([near, np.where(places < total, places, -1)], 1)
@@ -208,7 +208,7 @@ def nearest_neighbours(
         wanted, among, used = map(np.asarray, hosts)
         spread, kept = _spread(among, used), np.flatnonzero(used)
         tree = KDTree(_untied(among[kept] / spread))
-        index = tree.query(wanted / spread, np.arange(1, count + 1))[1]
+        index = tree.query(wanted / spread, np.arange(1, count + 1), workers=-1)[1]
         return jnp.asarray(np.append(kept, -1)[index], jnp.int32)
     targets, points = jax.lax.stop_gradient((targets, points))
     spread, order = _spread(points, is_used), jnp.argsort(~is_used)

@@ -24,6 +24,7 @@ from bsjax._arrays import (
     with_precision,
 )
 from bsjax._linalg import lapack
+from bsjax._linalg.threads import map_in_threads
 
 _T = TypeVar("_T")
 
@@ -113,15 +114,33 @@ def _chunks(rows: Any, size: int) -> list[Any]:
     return [jax.tree.map(lambda leaf, at=at: leaf[at : at + size], rows) for at in starts]
 
 
-def map_rows(xp: Any, function: Callable[[Any], _T], rows: Any, size: int) -> _T:
-    """A row-wise `function`, of at most `size` rows at a time."""
+def map_rows(
+    xp: Any, function: Callable[[Any], _T], rows: Any, size: int, in_threads: bool = False
+) -> _T:
+    """A row-wise `function`, of at most `size` rows at a time. On NumPy, threads can share them."""
+    size = max(size, 1)
     if xp is jnp:
-        return map_chunks(function, jax.tree.map(jnp.asarray, rows), max(size, 1))
-    results = [function(chunk) for chunk in _chunks(rows, max(size, 1))]
-    return jax.tree.map(lambda *parts: np.concatenate(parts) if parts[1:] else parts[0], *results)
+        return map_chunks(function, jax.tree.map(jnp.asarray, rows), size)
+    first, *rest = _chunks(rows, size)
+    result = function(first)
+    if not rest:
+        return result
+    count = len(jax.tree.leaves(rows)[0])
+    whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), result)
+
+    def fill(numbered: tuple[int, Any]) -> None:
+        number, chunk = numbered
+        parts = jax.tree.leaves(function(chunk) if number else result)
+        for out, part in zip(jax.tree.leaves(whole), parts, strict=True):
+            np.copyto(out[number * size : (number + 1) * size], part, "safe")
+
+    list((map_in_threads if in_threads else map)(fill, list(enumerate([first, *rest]))))
+    return whole
 
 
-def sum_rows(xp: Any, function: Callable[[Any], _T], rows: Any, size: int) -> _T:
+def sum_rows(
+    xp: Any, function: Callable[[Any], _T], rows: Any, size: int, in_threads: bool = False
+) -> _T:
     """The sum of `function` over chunks of at most `size` rows."""
     size = max(size, 1)
     whole = (len(jax.tree.leaves(rows)[0]) - 1) // size * size
@@ -136,8 +155,8 @@ def sum_rows(xp: Any, function: Callable[[Any], _T], rows: Any, size: int) -> _T
             total,
             stacked,
         )[0]
-    for chunk in _chunks(rows, size):
-        total = jax.tree.map(np.add, total, function(chunk))
+    for part in (map_in_threads if in_threads else map)(function, _chunks(rows, size)):
+        total = jax.tree.map(np.add, total, part)
     return total
 
 
@@ -159,6 +178,17 @@ def real_gram(columns: Inexact[Either, "n J"]) -> Float[Either, "J J"]:
     if columns.dtype.kind == "c":
         columns = namespace(columns).concatenate([columns.real, columns.imag])
     return columns.T @ columns
+
+
+def add_diagonal(
+    matrices: Inexact[Either, "B n n"], added: Float[Either, "B n"]
+) -> Inexact[Either, "B n n"]:
+    """On NumPy the matrices are overwritten, which saves two passes over them."""
+    index = np.arange(added.shape[-1])
+    if namespace(matrices, added) is jnp:
+        return matrices + np.eye(len(index)) * added[:, None]
+    matrices[:, index, index] += added
+    return matrices
 
 
 def _invert_lower(factors: np.ndarray, out: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """Toeplitz, circulant and small Hermitian algebra, against dense NumPy."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bsjax._linalg import circulant, hermitian
+from bsjax._linalg import circulant, hermitian, portable
 from bsjax._linalg.dense import checked_cholesky, log_determinant
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.gaps import Gaps
@@ -197,3 +198,13 @@ def test_embedding_tells_a_covariance_from_an_indefinite_circulant():
         eigenvalues = np.linalg.eigvalsh(acf[(np.subtract.outer(lags, lags) + 32) % 64])
         assert_allclose(np.sort(np.ravel(blocks).real), eigenvalues, atol=1e-13)
         assert is_valid == (eigenvalues[0] > 0) == is_covariance
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_threads_keep_the_order_of_rows_and_numpys_handling_of_errors(cores, monkeypatch):
+    monkeypatch.setattr("bsjax._linalg.threads._cores", lambda: cores)
+    rows = np.arange(203.0)
+    with np.errstate(divide="ignore"), warnings.catch_warnings(action="error"):
+        mapped = portable.map_rows(np, lambda own: 1 / (own % 50), rows, 4, in_threads=True)
+        np.testing.assert_array_equal(mapped, 1 / (rows % 50))
+    assert portable.sum_rows(np, np.sum, rows, 4, in_threads=True) == 203 * 101

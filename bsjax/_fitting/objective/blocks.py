@@ -19,6 +19,7 @@ from bsjax._fitting.objective.interface import Directions, Evaluation, Solving, 
 from bsjax._fitting.objective.lags import CHUNK_VALUES, Lags, row_products
 from bsjax._inference.neighbours import blocks_with_neighbours, blocks_with_surroundings
 from bsjax._linalg.portable import (
+    add_diagonal,
     inverse_factor,
     map_rows,
     namespace,
@@ -156,7 +157,7 @@ class Blocks(Solving):
             )
 
         count = max(CHUNK_VALUES // channels**2, 2 * self.lags.size) // size**2
-        return self.half * sum_rows(self.xp, part, (self.pairs, rows), count)
+        return self.half * sum_rows(self.xp, part, (self.pairs, rows), count, in_threads=True)
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
         xp, given, (count, size, copies, width) = self.xp, self.given, self.columns.shape
@@ -164,14 +165,14 @@ class Blocks(Solving):
 
         def whiten(chunk: tuple[Either, ...]) -> tuple[Either, Either]:
             pairs, observed, known, columns = chunk
-            # A missing value becomes an independent unit variable.
-            matrices = _by_value(acf[pairs]) * (observed[:, :, None] & observed[:, None])
-            variances = xp.where(observed, known + added, 1)
-            white = inverse_factor(matrices + np.eye(size) * variances[:, None])
-            return white * observed[:, :, None], white @ columns
+            matrices, is_whole = _by_value(acf[pairs]), xp is np and observed.all()
+            if not is_whole:  # a missing value becomes an independent unit variable
+                matrices = matrices * (observed[:, :, None] & observed[:, None])
+            white = inverse_factor(add_diagonal(matrices, xp.where(observed, known + added, 1)))
+            return white if is_whole else white * observed[:, :, None], white @ columns
 
         rows = self.pairs, self.observed, self.noise, self.columns.reshape(count, size, -1)
-        white, errors = map_rows(xp, whiten, rows, 4 * _CACHED_ENTRIES // size**2)
+        white, errors = map_rows(xp, whiten, rows, 4 * _CACHED_ENTRIES // size**2, in_threads=True)
         pivots = xp.where(self.observed, diagonal(white), 1)[:, given:]
         own = errors[:, given:].reshape(-1, width)
         regression, mixing = self.regress(-2 * copies * xp.log(pivots).sum(), adjoint(own) @ own)
@@ -259,7 +260,7 @@ class Blocks(Solving):
 
         rows = self.pairs[chosen].reshape(-1, size), np.arange(len(white)).repeat(size)
         width = size * sum(table.shape[1] for table in tables)
-        filtered = map_rows(xp, convolve, rows, CHUNK_VALUES // width)
+        filtered = map_rows(xp, convolve, rows, CHUNK_VALUES // width, in_threads=True)
         filtered = xp.concatenate([filtered, probes.reshape(len(filtered), -1)], 1)
         pushed = directions.applied(filtered.T.reshape(-1, self.data.channels, len(filtered)))
         pushed = (pushed if self.data.is_complex else pushed.real).T
