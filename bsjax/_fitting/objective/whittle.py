@@ -150,16 +150,24 @@ class Periodogram(Objective):
         place = xp.ix_(*map(xp.asarray, middles))
         weights = self.weights[place].ravel() * row_products(list(sizes))
         white = at.factors[0][place].reshape(-1, size, size)
+
+        def functions(sign: int) -> Float[Either, "functions bins"]:
+            parts = [
+                xp.asarray(g)[sign * at].T.copy() for g, at in zip(gains, middles, strict=True)
+            ]
+            return xp.pad(functools.reduce(xp.kron, parts), [(0, 1), (0, 0)], constant_values=1)
+
+        if size == 1:  # df / f, in real arithmetic
+            own = functions(1) if self.data.is_complex else (functions(1) + functions(-1)) / 2
+            ratios = own[directions.functions] * (xp.sqrt(weights) * abs(white[:, 0, 0]) ** 2)
+            scales = directions.matrices[:, 0].real
+            return self.half * scales * real_gram(ratios.T) * scales.T
         # For random phases ξ, the mean of ‖white · df · whiteᴴ ξ‖² is tr (f⁻¹df)².
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(white), size, 1)))
-        probes = (adjoint(white) @ phases if size > 1 else white)[..., 0].T
+        probes = (adjoint(white) @ phases)[..., 0].T
 
         def pushed(sign: int, probes: Either) -> Either:
-            parts = [xp.asarray(g)[sign * at].T for g, at in zip(gains, middles, strict=True)]
-            functions = xp.pad(
-                functools.reduce(xp.kron, parts), [(0, 1), (0, 0)], constant_values=1
-            )
-            return directions.applied(functions[:, None] * probes)
+            return directions.applied(functions(sign)[:, None] * probes)
 
         changes = pushed(1, probes)
         if not self.data.is_complex:
