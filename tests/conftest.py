@@ -1,5 +1,6 @@
 """Settings for the whole suite."""
 
+import gc
 import importlib.metadata
 import os
 import pathlib
@@ -24,6 +25,7 @@ hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 _MAPS = pathlib.Path("/proc/self/maps")
 
 

@@ -283,6 +283,7 @@ def test_inference_maps_over_an_explicit_axis(one_process, name):
 
 
 @pytest.mark.parametrize(("name", "axis_type"), TWO_PROCESSES)
+@pytest.mark.slow
 def test_processes_share_the_work(two_processes, name, axis_type):
     for report in two_processes:
         assert_equal_and_sharded(report[f"{name} {axis_type}"])
@@ -301,6 +302,7 @@ def test_devices_share_one_fit_of_replicates(one_process, axis_type):
     assert_one_fit_on_split_data(one_process[f"replicates {axis_type}"])
 
 
+@pytest.mark.slow
 def test_processes_share_one_fit_of_replicates(two_processes):
     for report in two_processes:
         assert_one_fit_on_split_data(report["replicates Explicit"])

@@ -50,8 +50,16 @@ def test_eager_calls_give_the_same_under_strict_promotion():
         assert_allclose(found, expected, rtol=1e-12)
 
 
+@pytest.fixture
+def small_heap():
+    """The leak checker collects garbage at every trace, which need not visit earlier objects."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.mark.parametrize("name", KERNELS)
-def test_a_changed_kernel_is_freed_and_leaks_no_tracer(name):
+def test_a_changed_kernel_is_freed_and_leaks_no_tracer(name, small_heap):
     kernel = KERNELS[name]()
     reference = weakref.ref(bsjax.partition(kernel)[0]._replace(_basis=kernel._basis))
     gc.collect()
@@ -60,7 +68,7 @@ def test_a_changed_kernel_is_freed_and_leaks_no_tracer(name):
         jax.eval_shape(lambda own: own._replace(_packed=2 * own._packed).variance, kernel)
 
 
-def test_a_traced_fit_leaks_no_tracer():
+def test_a_traced_fit_leaks_no_tracer(small_heap):
     with jax.checking_leaks():
         fit = jax.eval_shape(lambda y: bsjax.fit(y, spline(), method="whittle"), jnp.zeros(64))
     assert fit.log_likelihood.shape == ()

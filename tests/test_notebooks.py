@@ -47,6 +47,7 @@ def kernel_name(tmp_path, monkeypatch):
 
 
 @each_notebook
+@pytest.mark.slow
 def test_it_runs_without_warnings(path, kernel_name, tmp_path):
     saved = nbformat.read(path, as_version=4)
     fresh = nbclient.execute(

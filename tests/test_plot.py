@@ -72,7 +72,7 @@ def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
     solution = Solution(None, data, (), None, np.zeros(10**4), (), None)
     labels = Labels(tuple(NAMES[:count]), (None,) * ndim, (None,) * ndim)
     zero = np.zeros(())
-    return bsjax.Fit(kernel, *[zero] * 7, solution, Source(*[None] * 7, labels, None))
+    return bsjax.Fit(kernel, *[zero] * 7, solution, Source(*[None] * 8, labels, None))
 
 
 @pytest.fixture(scope="module")

@@ -178,6 +178,7 @@ def test_other_containers_keep_their_gaps(tmp_path):
             assert_array_equal(read(own).values[:, 0], y)
 
 
+@pytest.mark.slow
 def test_a_large_hole_among_points_is_fitted():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (700, 2))

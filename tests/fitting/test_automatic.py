@@ -23,6 +23,7 @@ def autoregression(seed):
     return lfilter([0.6], [1, -0.8], white(N + 100, seed=seed))[100:]
 
 
+@pytest.mark.slow
 def test_beats_the_empirical_acf_with_honest_intervals():
     truth, errors, covered = 0.8**LAGS, [], []
     for y in map(autoregression, range(30)):
@@ -163,11 +164,13 @@ def test_refuses_what_the_model_cannot_take(options, message):
 
 
 @pytest.mark.parametrize("poles", [[1], [1, -0.95], [1, -1.6, 0.9]], ids=["white", "red", "peak"])
+@pytest.mark.slow
 def test_processes_without_lines_seldom_show_one(poles):
     draws = (lfilter([1], poles, white(500, seed=seed))[250:] for seed in range(20))
     assert sum(np.any(bsjax.fit(y).peaks.width * 250 < 0.3) for y in draws) <= 2
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_long_memory():
     acf, lags = processes.DESIGN_SUITE["Fractional noise, H = 0.75"].acf, np.arange(100.0)
     draws = processes.draw(acf, 2000, 10, np.random.default_rng(0))
@@ -175,6 +178,7 @@ def test_intervals_allow_for_long_memory():
     assert np.mean((lower < acf(lags)) & (acf(lags) < upper)) > 0.8
 
 
+@pytest.mark.slow
 def test_a_weekly_pattern_shows_through_gaps():
     backgrounds = []
     for missing in (0, 0.02, 0.2):

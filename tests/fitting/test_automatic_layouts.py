@@ -80,6 +80,7 @@ def test_the_axes_units_do_not_matter_in_a_plane():
     assert_allclose(scaled.predict(scale * (x[:5] + 0.2)), plain.predict(x[:5] + 0.2), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_ocean_shows_both_tides_as_plane_waves(float32):
     found = real.transect((720, 80))
     for tide in ocean.COMPONENTS[1:]:

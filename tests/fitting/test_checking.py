@@ -82,6 +82,7 @@ def test_draws_of_a_whole_grid_have_that_distribution(layout, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_long_series_is_left_out_and_predicted_jointly_as_by_dense_algebra():
     t, y, x = np.arange(2100.0), red(2100), np.array([100.0, 101, 2100])
     y[np.r_[100:110, 300:2000:70]] = np.nan
@@ -162,6 +163,7 @@ def test_a_trend_is_named_until_it_is_fitted():
     assert "try trend=2" in repr(bsjax.fit(y + 12 * t**2, trend=1))
 
 
+@pytest.mark.slow
 def test_clean_data_seldom_get_a_caution():
     assert extensions.cautions(lengths=(200,), draws=2)["share with a caution, n = 200"][0] <= 0.05
 

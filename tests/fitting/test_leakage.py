@@ -57,6 +57,7 @@ def test_a_plane_wave_is_a_peak_that_lasts():
     assert_allclose(result.kernel.acf([180.0, 20.0]), 50 * np.cos(144), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_series_keeps_its_tail_between_gaps():
     poles = np.poly([0.8] * 2)
     y = lfilter([1], poles, white(8300))

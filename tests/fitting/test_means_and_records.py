@@ -140,6 +140,7 @@ def test_a_useless_covariate_is_named(column, message):
         )
 
 
+@pytest.mark.slow
 def test_carbon_dioxide_is_forecast_with_its_trend(float32):
     found = extensions.carbon_dioxide()
     assert found["RMSE and coverage"][0] < 1.55 and found["RMSE and coverage"][1] >= 0.8
@@ -200,7 +201,11 @@ def test_unequal_fields_and_whittles_likelihood_pool_their_records():
         ([red(30), red((30, 2))], {"replicates": True}, "record 1 differs .* channels"),
         ([red(30), red(20)], {"replicates": True, "x": np.arange(30.0)}, "In record 1: x has 30"),
         ([red(30), red(20)], {"replicates": True, "x": [np.arange(30.0)] * 3}, "has 3 entries"),
-        ([white(20), white(30)], {"covariates": [white(20), None]}, "None for record 1"),
+        (
+            [red(20), red(30)],
+            {"replicates": True, "covariates": [red(20), None]},
+            "None for record 1",
+        ),
     ],
 )
 def test_mistaken_records_are_explained(y, options, message):

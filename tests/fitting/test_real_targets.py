@@ -17,6 +17,7 @@ def test_forecasts_beat_burgs_autoregression():
     assert np.exp(np.log(ratios).mean()) <= 0.82 and ratios.max() <= 1.3 and gains.mean() >= 0.13
 
 
+@pytest.mark.slow
 def test_electricity_demand_shows_its_days_and_weeks_through_gaps():
     found = real.demand()
     assert found["converged"]
@@ -37,11 +38,13 @@ def test_the_ice_ages_show_their_cycles_and_no_alias(data_folder):
     assert found["periods"].min() > 10 and 0.5 < found["variance"] < 2
 
 
+@pytest.mark.slow
 def test_surveys_with_repeats_are_mapped_as_well_as_by_kriging(data_folder):
     errors, covered = np.transpose(list(real.surveys(0.2).values()))
     assert np.mean(errors / [56.5, 12.43, 0.40]) <= 1.02 and covered.min() >= 0.9
 
 
+@pytest.mark.slow
 def test_the_satellite_image_is_filled(data_folder):
     error, covered = real.satellite()["scores"]
     assert error <= 1.43 and 0.93 <= covered <= 0.97

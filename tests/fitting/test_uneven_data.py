@@ -20,6 +20,7 @@ def relative_width(fit):
     return np.diag(np.atleast_2d((upper - lower) / fit.kernel.variance)) / (2 * 1.96)
 
 
+@pytest.mark.slow
 def test_a_sparse_channel_gets_the_interval_of_its_own_count():
     y = WHITE.copy()
     y[25:, 1] = np.nan

@@ -56,6 +56,7 @@ def test_a_long_series(model, count, noise, gaps):
     check(result, model.predict(y, grid(count), targets, noise))
 
 
+@pytest.mark.slow
 def test_gradient_for_a_long_traced_series_with_gaps():
     y, targets = with_gaps(white(2050), 0.01), np.array([77.0, 2050.0])
 
@@ -148,6 +149,7 @@ def test_a_large_field_on_between_and_beyond_its_cells(model, shape, is_traced):
     assert excess.min() > -1e-9 and excess.max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_large_field_in_float32_with_its_gradient(float32):
     (y, values, x), targets = _large_field(LONG_RANGE, (90, 95)), np.array([[24, 44], [3.1, 2]])
     kernel = LONG_RANGE.in_float32().kernel()
