@@ -68,8 +68,8 @@ def assert_fit_for_cuda(function, *args):
     assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b", text)
     results = {aval.dtype.name for aval in exported.out_avals}
     assert results & {"float32", "complex64"} and not results & {"float64", "complex128"}
-    # Python's own numbers enter as float64 scalars.
-    assert not set(re.findall(r"tensor<(?:\d+x)+(?:f64|complex<f64>)>", text))
+    # Python's own numbers enter as float64 scalars, to which `vmap` may give an axis of one.
+    assert set(re.findall(r"tensor<((?:\d+x)+)(?:f64|complex<f64>)>", text)) <= {"1x"}
 
 
 @pytest.mark.parametrize(("kernel", "path"), CASES)

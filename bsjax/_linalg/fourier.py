@@ -1,6 +1,8 @@
 """Matrices of polynomials, with their coefficients on the last axis, and products by FFT."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,11 +30,16 @@ class Fourier(NamedTuple):
         """Two real sequences take half the time as the parts of one complex one."""
         return self.is_real and self.length % 2 == 0 and array.size == 2 * array.shape[-1]
 
+    def _by_rows(self, transform: Callable[[Array, int], Array], array: Array) -> Array:
+        """Unless reshaped, a loop's result can reach jaxlib 0.12's FFT in the wrong layout."""
+        rows = transform(array.reshape(math.prod(array.shape[:-1]), array.shape[-1]), self.length)
+        return rows.reshape(*array.shape[:-1], rows.shape[-1])
+
     def forward(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
-        return (jnp.fft.rfft if self.is_real else jnp.fft.fft)(array, self.length)
+        return self._by_rows(jnp.fft.rfft if self.is_real else jnp.fft.fft, array)
 
     def backward(self, array: Complex[Array, "*rows F"]) -> Inexact[Array, "*rows length"]:
-        return (jnp.fft.irfft if self.is_real else jnp.fft.ifft)(array, self.length)
+        return self._by_rows(jnp.fft.irfft if self.is_real else jnp.fft.ifft, array)
 
     def forward_alike(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
         """`forward`, for rows that may share their rounding error."""

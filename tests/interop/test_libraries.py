@@ -1,5 +1,6 @@
 """bsjax kernels inside the real tinygp and GPJax."""
 
+import pathlib
 import subprocess
 import sys
 
@@ -235,3 +236,11 @@ def test_a_missing_library_names_its_extra(convert, name, monkeypatch):
 def test_importing_bsjax_imports_neither():
     code = "import sys, bsjax; bsjax.interop.to_gpjax; print({'tinygp', 'gpjax'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_checkpoint_of_the_first_releases_adapter_loads_into_a_kernel():
+    template = bsjax.SplineKernel(bsjax.uniform_knots(4, 1).clip(max=0.5), degree=1)
+    trainable, frozen = bsjax.partition(template)
+    path = pathlib.Path(__file__).parents[1] / "fixtures" / "first_release_adapter.eqx"
+    kernel = eqx.combine(eqx.tree_deserialise_leaves(path, trainable), frozen)
+    np.testing.assert_allclose(kernel.coefficients, np.arange(1.0, 7))
