@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-_Chunk, _Result = TypeVar("_Chunk"), TypeVar("_Result")
+_Chunk = TypeVar("_Chunk")
+_Result = TypeVar("_Result")
 
 _MOST_THREADS = 8  # more would wait for the interpreter's lock
 _FEWEST_EACH = 2  # chunks, for a thread to be worth starting
