@@ -94,7 +94,8 @@ class Gaps(NamedTuple):
             places = np.add.outer(np.arange(0, room - overlap, overlap), np.arange(2 * overlap))
 
         def find() -> tuple[Array, Array]:
-            (flat,) = jnp.nonzero(missing.T.ravel(), size=places.max() + 1, fill_value=missing.size)
+            size = int(places.max()) + 1
+            (flat,) = jnp.nonzero(missing.T.ravel(), size=size, fill_value=missing.size)
             rows = flat.astype(jnp.int32)[places]
             cholesky = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
             factors = each(cholesky, _entries(inverse, rows))

@@ -237,7 +237,8 @@ def inverse(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch 
 def eigh(matrices: Float[Either, "*batch n n"]) -> tuple[Float[Either, "*batch n"], Either]:
     """The eigenvalues in rising order, and the eigenvectors as columns. NaN counts as zero."""
     xp = namespace(matrices)
-    return (lapack.eigh if xp is jnp else np.linalg.eigh)(xp.nan_to_num(matrices, posinf=0))
+    finite = xp.nan_to_num(matrices, posinf=0)
+    return lapack.eigh(finite) if xp is jnp else np.linalg.eigh(finite)
 
 
 def softmax(logs: Float[Either, "... n"]) -> Float[Either, "... n"]:

@@ -63,7 +63,7 @@ def mirror(breakpoints: Any, before: int, after: int) -> Any:
     laps, index = np.divmod(np.arange(-before, intervals + 1 + after) + intervals, 2 * intervals)
     index -= intervals  # in [−intervals, intervals): a negative index is a reflection
     lower, upper = breakpoints[0], breakpoints[-1]
-    where = np.where if isinstance(breakpoints, np.ndarray) else jnp.where
+    where: Any = np.where if isinstance(breakpoints, np.ndarray) else jnp.where
     picked = breakpoints[np.abs(index)]
     knots = where(index < 0, 2 * lower - picked, picked) + 2 * laps.astype(picked.dtype) * (
         upper - lower

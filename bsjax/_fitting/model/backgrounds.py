@@ -51,7 +51,8 @@ _START_COHERENCE = 0.9  # the share of the channels' correlation that a fit star
 
 def _modes(knots: tuple[Either, ...]) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, "m"]]:
     """P's eigenvectors, which are products of cosines, and its eigenvalues."""
-    vectors, values = [], []
+    vectors: list[np.ndarray] = []
+    values: list[np.ndarray] = []
     for count in (len(own) - DEGREE - 1 for own in knots):
         cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(count)) / count)
         vectors.append(cosines / np.linalg.norm(cosines, axis=0))
