@@ -64,7 +64,8 @@ class Times(NamedTuple):
     def days(self, epoch: int = 0) -> np.ndarray:
         """Since so many days after the start of 1970, or for spans after zero."""
         if self.calendar is None:
-            return (self.values - (epoch * _DAY if self.is_span else _EPOCH + epoch)) / _DAY
+            origin = epoch * _DAY if self.is_span else _EPOCH + epoch * _DAY
+            return (self.values - origin) / _DAY
         start = self.values.flat[0].replace(year=1970, month=1, day=1, **_MIDNIGHT)
         return ((self.values - start) / datetime.timedelta(1)).astype(float) - epoch
 
@@ -170,6 +171,6 @@ def as_times(data: Any) -> Times | None:
         return None
     array = np.asarray(data)
     if isinstance(data, np.ma.MaskedArray) and kind != "O":
-        array = np.where(np.ma.getmaskarray(data), array.dtype.type("NaT"), array)
+        array = np.where(np.ma.getmaskarray(data), np.array("NaT", array.dtype), array)
     times = _from_objects(array) if array.dtype.kind == "O" else Times(_safe(array))
     return times and times._replace(zone=zone or times.zone)
