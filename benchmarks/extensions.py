@@ -1,5 +1,6 @@
 """Trends, replicates, outliers, cautions and draws, each beside the plain alternative."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,9 @@ import statsmodels.datasets.co2
 
 import bsjax
 from benchmarks import processes, real
-from benchmarks.harness import once, peak_gigabytes, run_cases
+from benchmarks.harness import once, peak_gigabytes, race, run_cases
+from bsjax._fitting.objective.choice import solving
+from bsjax._linalg.portable import on_host, setting
 
 
 def _fit(y: Any, *kernel: bsjax.Kernel, **options: Any) -> bsjax.Fit:
@@ -73,7 +76,34 @@ def many_trials() -> dict[str, Any]:
             float(error),
         )
     results["one trial, given kernel"] = [once(lambda: _fit(y[0], kernel)) for _ in "12"]
-    results["an FFT of all"] = once(lambda: np.fft.rfft(y, 2048))
+    return results
+
+
+def trial_evaluation() -> dict[str, Any]:
+    """Seconds for the likelihood and slope of 1,000 trials, as a fit takes them, and of one."""
+    y, acf = _red(np.random.default_rng(0), 1000, 1000), 0.7 ** np.arange(1000.0)[:, None, None]
+    data = on_host(_fit(y, replicates=True)._solution.data, widened=True)
+    with setting(np, data.dtype):
+        objectives = [solving(own, np.ones((1000, 1)), 0.0, None) for own in (data, data.record(0))]
+        calls = [functools.partial(own.evaluate, acf, np.zeros(1)) for own in objectives]
+        seconds = race(*calls, lambda: np.fft.rfft(y, 2048))
+    return dict(zip(["all", "one", "an FFT of all"], seconds, strict=True))
+
+
+@jax.enable_x64(True)
+def leaving_out() -> dict[str, Any]:
+    """Seconds in float64 to leave out each value, and for the exact likelihood: one solve."""
+    rng, results = np.random.default_rng(0), {}
+    cases = {
+        "20,000 on a grid": (_red(rng, 20_000), None),
+        "2,000 given points": (_red(rng, 2_000), np.sort(rng.uniform(0, 2_000, 2_000))),
+    }
+    for name, (y, x) in cases.items():
+        fit = _fit(y, x=x)
+        solve = functools.partial(
+            bsjax.gaussian_log_likelihood, fit.kernel, y, x=x, noise=fit.noise
+        )
+        results[name] = np.array(race(fit.leave_one_out, solve))
     return results
 
 
@@ -145,7 +175,8 @@ def satellite_draws() -> dict[str, Any]:
 
 
 def main() -> None:
-    run_cases([carbon_dioxide, trials, many_trials, spikes, cautions, satellite_draws], __doc__)
+    speeds = [many_trials, trial_evaluation, leaving_out, satellite_draws]
+    run_cases([carbon_dioxide, trials, spikes, cautions, *speeds], __doc__)
 
 
 if __name__ == "__main__":
