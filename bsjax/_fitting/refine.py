@@ -38,10 +38,8 @@ def fit_refining(records: Records, kernel: Kernel | None, options: Options, roun
         kernel = automatic.kernel
         options = dataclasses.replace(options, smoothing=smoothing, warm_start=True)
     kernel = HierarchicalKernel(kernel) if isinstance(kernel, TensorProductKernel) else kernel
-    latest, options = (
-        fit_given(records, kernel, options),
-        dataclasses.replace(options, warm_start=True),
-    )
+    latest = fit_given(records, kernel, options)
+    options = dataclasses.replace(options, warm_start=True)
     for _ in range(rounds):
         finer = _refine_where_needed(latest) if np.isfinite(latest.bic) else None
         trial = None if finer is None else fit_given(records, finer, options)

@@ -48,10 +48,8 @@ def _raise_order(order: Array, old: _Order) -> _Order:
     backward = jnp.roll(jnp.pad(old.backward[:-1], [(1, 0)] + [(0, 0)] * 3), 1, 1)
     backward_error = jnp.roll(old.backward_error, 1, 0)
     shared, precision = old.forward[order], inverse(jnp.roll(old.backward[order - 1], 1, 0))
-    gain, backward_gain = (
-        multiply(shared, precision),
-        multiply(adjoint(shared), inverse(old.variance)),
-    )
+    gain = multiply(shared, precision)
+    backward_gain = multiply(adjoint(shared), inverse(old.variance))
     taps = jnp.where(rows == order, identity_like(backward), backward)
     solved = multiply(adjoint(taps), multiply(precision, backward_error))
     return _Order(

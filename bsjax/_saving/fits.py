@@ -243,10 +243,8 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
     estimated, data = told["estimated"], _read_data(arrays, told, kernel)
     flags = told["has_channel_axis"], estimated["mean"], estimated["noise"], estimated["smoothing"]
     plan, size = Plan(told["method"], *flags), data.channels
-    source, whiteness = (
-        _read_source(arrays, told, data, dtype),
-        take(arrays, "whiteness", "f", may_be_nan=True),
-    )
+    source = _read_source(arrays, told, data, dtype)
+    whiteness = take(arrays, "whiteness", "f", may_be_nan=True)
     solution: Posterior | Recorded
     if told["automatic"]:
         solution = _read_posterior(arrays, plan, data, whiteness)

@@ -80,11 +80,9 @@ def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D
 def first_background(objective: Objective) -> Background:
     """A Matérn with the data's variance."""
     data, xp, knots = objective.data, objective.xp, first_knots(objective.data, objective.reach)
-    omega, flat, (modes, roughness) = (
-        _places(data, knots),
-        flat_coefficients(data, knots),
-        _modes(knots),
-    )
+    omega = _places(data, knots)
+    flat = flat_coefficients(data, knots)
+    modes, roughness = _modes(knots)
     start = matern.start(data.ndim, has_white=data.ndim > 1 and data.spacing is not None)
     shape = flat * xp.exp(matern.log_spectrum(start, omega, objective.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
@@ -144,11 +142,9 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
     The first departs by a walk of the first order. The others start at the first fit's spectrum.
     """
     data, xp, knots, before = objective.data, objective.xp, (pilot.knots,), first.background
-    tables, omega, (modes, roughness) = (
-        _tables(objective, knots),
-        _places(data, knots),
-        _modes(knots),
-    )
+    tables = _tables(objective, knots)
+    omega = _places(data, knots)
+    modes, roughness = _modes(knots)
     factors = xp.sqrt(sharpening(data, pilot.knots, pilot.power))[..., None] * factor(
         pilot.coherence
     )

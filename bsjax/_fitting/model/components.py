@@ -222,10 +222,8 @@ class Components(NamedTuple):
     def spreads(self) -> Float[Either, "J"]:
         """How far one unit of a parameter moves along each of the mixture's changes."""
         (m, size, _), (q, ndim) = self.pilot_slopes.shape, self.widths.shape
-        logs, widths = (
-            np.repeat([1, HEIGHT_SPREAD], [m * size, q * size]),
-            [WIDTH_SPREAD] * (q * ndim),
-        )
+        logs = np.repeat([1, HEIGHT_SPREAD], [m * size, q * size])
+        widths = [WIDTH_SPREAD] * (q * ndim)
         return namespace(self).concatenate(
             [logs, self.model.peaks.leeway.ravel(), np.array(widths)]
         )

@@ -32,12 +32,10 @@ def merged_kernel(
 ) -> Kernel:
     """The parts' functions with these coefficients, in the data's units and at their precision."""
     knots, frequencies, widths = parts.model.background.knots, parts.frequencies, parts.widths
-    xp, count, units, delays = (
-        namespace(parts, coefficients),
-        len(widths),
-        standard.units,
-        standard.delays,
-    )
+    xp = namespace(parts, coefficients)
+    count = len(widths)
+    units = standard.units
+    delays = standard.delays
     widths = xp.maximum(widths, _LEAST_ROUNDINGS * np.finfo(like.dtype).eps * abs(frequencies))
     all_knots, splines, peaks = [], [], []
     for axis, unit in enumerate(units.axes):

@@ -54,10 +54,8 @@ def _channel(power: Float[Either, "F"], length: int, count: Any, signed: bool) -
     sizes, places, powers = segment_sum(
         columns, xp.minimum((measure * bins).astype(int), bins - 1), bins
     ).T
-    safe, middles = (
-        xp.maximum(sizes, 0.5),
-        xp.interp((np.arange(bins) + 0.5) / bins, measure, turns),
-    )
+    safe = xp.maximum(sizes, 0.5)
+    middles = xp.interp((np.arange(bins) + 0.5) / bins, measure, turns)
     centres = xp.sort(xp.where(sizes > 0, places / safe, middles))
     pooled = Pooled(centres, safe / size, powers / safe, sizes * count / size)
 

@@ -81,9 +81,7 @@ def objective_for(
     if prepared.sharded is None:
         return solving(data, terms, dither, count, is_exact)
     terms, mean = terms[: math.prod(data.record_shape)], prepared.mean
-    sample, taken = (
-        solving(data, terms, dither, count, is_exact),
-        mean.level + terms @ mean.coefficients,
-    )
+    sample = solving(data, terms, dither, count, is_exact)
+    taken = mean.level + terms @ mean.coefficients
     parts = sample, prepared.sharded, taken, scale, terms, namespace(dither).asarray(dither)
     return Split(sample.data, sample.lags, sample.reach, *parts)

@@ -99,10 +99,8 @@ def _round(task: Task, aim: Aim, state: _Round) -> _Round:
         # tolerance, so that the next round, with slightly different curvature, agrees.
         is_rough = (is_moving & ~is_updated) | ~is_anchored
         end = climb(task, new, point, white, most, xp.where(is_rough, nearly_level, tolerance) / 4)
-        found, is_stalled = (
-            like.like(end.point.vector),
-            (end.steps == 0) & ~is_updated & is_anchored,
-        )
+        found = like.like(end.point.vector)
+        is_stalled = (end.steps == 0) & ~is_updated & is_anchored
         is_due = (end.steps < most) | (state.steps - aim.steps >= _MOST_PILOT_STEPS)
         # Where the curvature is too low it promises a gain that the steps do not find.
         prior = precisions.flat()

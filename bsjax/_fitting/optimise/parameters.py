@@ -72,10 +72,8 @@ class Parameterisation(eqx.Module):
     def _root(self, block: Float[Array, "m MM"]) -> Inexact[Array, "m M M"]:
         """T with G = T Tᴴ, scaled so that every coordinate has the same information at zero."""
         packed = block.reshape(self.factors.shape)
-        links, halves = (
-            strict_lower(packed, self.kernel._is_complex) / math.sqrt(2),
-            diagonal(packed) / 2,
-        )
+        links = strict_lower(packed, self.kernel._is_complex) / math.sqrt(2)
+        halves = diagonal(packed) / 2
         if self.is_logarithmic:
             return (identity_like(links) + links) * jnp.exp(halves)[:, None]
         return links + diagonal_matrix(1 + halves)

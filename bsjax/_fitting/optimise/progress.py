@@ -33,10 +33,8 @@ class Progress:
         self._text = f"step {int(steps)}, objective {float(log_likelihood):.3f}"
 
     def _show(self, end: str = "") -> None:
-        line, self._is_shown = (
-            f"bsjax: {self._text} ({time.monotonic() - self._started:.0f} s)",
-            True,
-        )
+        line = f"bsjax: {self._text} ({time.monotonic() - self._started:.0f} s)"
+        self._is_shown = True
         self._stream.write(f"\r{line:<{_WIDTH}}{end}" if self._is_live else f"{line}\n")
         self._stream.flush()
 

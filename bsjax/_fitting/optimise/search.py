@@ -233,11 +233,9 @@ def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search 
         is_fitted = (trial.kind != _LAST) | (earlier is not None)
         return _judged(xp, growth, state, trial, cond(xp, is_fitted, fitted, lambda: best))
 
-    steps, no, zero = (
-        xp.asarray(0 if earlier is None else earlier.best.steps),
-        xp.asarray(False),
-        xp.asarray(0),
-    )
+    steps = xp.asarray(0 if earlier is None else earlier.best.steps)
+    no = xp.asarray(False)
+    zero = xp.asarray(0)
     blank = placeholder(xp, lambda: maximise(task, rivals[0], Aim(_ROUGH, no, -np.inf, steps, 0)))
     refused = xp.full((_MOST_REFUSALS, ndim), np.nan)
     state = _State(Search(blank, no), zero, steps, refused, xp.asarray(_RIVAL), zero)

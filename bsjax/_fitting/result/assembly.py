@@ -45,10 +45,8 @@ def assemble(records: Records, prepared: Prepared, outcome: Outcome) -> Fit:
     with setting(jnp, dtype):
         counts = prepared.counts if sites is None else on_host(data).rows()[1].sum(0)
         if change is not None:
-            (shift, covariance), (values, observed) = (
-                on_host(change),
-                on_host((data.values, data.observed)),
-            )
+            shift, covariance = on_host(change)
+            values, observed = on_host((data.values, data.observed))
             mean = mean.moved(shift, covariance)
             values = values - observed * (terms @ shift.reshape(mean.coefficients.shape)).reshape(
                 values.shape

@@ -93,11 +93,9 @@ def leave_one_out(
         means = mean.level + terms @ mean.coefficients + values - errors
         if source.sites is not None:  # a site's values leave together, and each has all the noise
             sites = on_host(source.sites)
-            means, variances, known = (
-                means[sites],
-                (variances - known + noise)[sites],
-                noise + 0 * known,
-            )
+            means = means[sites]
+            variances = (variances - known + noise)[sites]
+            known = noise + 0 * known
     outliers = None if source.outliers is None else concrete(source.outliers)
     if xp is np and outliers is not None:  # these were left out of the fit already
         outliers = outliers.reshape(data.records, -1, data.channels)
@@ -105,10 +103,8 @@ def leave_one_out(
         locations = np.asarray(on_host(data, widened=True).locations())
         for number in np.flatnonzero(outliers.any((1, 2))).tolist():
             own = rows[number, outliers[number].any(1)]
-            targets, is_own = (
-                locations[own] + source.start(number),
-                outliers.reshape(means.shape)[own],
-            )
+            targets = locations[own] + source.start(number)
+            is_own = outliers.reshape(means.shape)[own]
             question = source.question(data, number, targets, mean.covariates[own])
             found = predict(kernel, question, None, is_wide)
             means[own] = np.where(is_own, found.mean, means[own])

@@ -172,10 +172,8 @@ class Posterior(eqx.Module):
             total = total + sum_rows(xp, by_links, xp.eye(size * (size - 1)), 1)
         # The data cannot tell this much power from their mean, so it is uncertain at every lag.
         hidden = self.hidden * (not of_psd)
-        values, real = (
-            terms(places, self.coefficients).sum(0),
-            xp.sqrt(total[0] + hidden[:, None] * hidden),
-        )
+        values = terms(places, self.coefficients).sum(0)
+        real = xp.sqrt(total[0] + hidden[:, None] * hidden)
         return values, real + 1j * xp.sqrt(total[1]) if values.dtype.kind == "c" else real
 
     def interval(

@@ -125,10 +125,8 @@ class Source(eqx.Module):
 
     def read_targets(self, data: Observations, x_new: Any, covariates: Any, is_wide: bool) -> tuple:
         """New points from the origin, in float64 if `is_wide`; and their scaled covariates."""
-        targets, origin = (
-            read_locations("x_new", x_new, data.ndim, self.labels),
-            concrete(self.origin),
-        )
+        targets = read_locations("x_new", x_new, data.ndim, self.labels)
+        origin = concrete(self.origin)
         if origin is None:
             targets = measured_from(self.origin[0], targets, data.dtype)
             targets = targets - self.origin[1:].sum(0, keepdims=True)

@@ -54,10 +54,8 @@ def _solver(spectrum: Spectrum, data: Observations) -> Callable[[Array], Array]:
 
         size = CHUNK_ENTRIES // data.values.size
         return lambda x: jnp.moveaxis(map_chunks(solve, jnp.moveaxis(x, -1, 0), size), 0, -1)
-    factor, is_seen = (
-        checked_cholesky(Dense(data).matrix(spectrum, data.noise)),
-        data.observed.reshape(-1, 1),
-    )
+    factor = checked_cholesky(Dense(data).matrix(spectrum, data.noise))
+    is_seen = data.observed.reshape(-1, 1)
     return lambda x: cho_solve(
         (factor, True), jnp.where(is_seen, x.reshape(len(factor), -1), 0)
     ).reshape(x.shape)
