@@ -82,7 +82,7 @@ def many_trials() -> dict[str, Any]:
 def trial_evaluation() -> dict[str, Any]:
     """Seconds for the likelihood and slope of 1,000 trials, as a fit takes them, and of one."""
     y, acf = _red(np.random.default_rng(0), 1000, 1000), 0.7 ** np.arange(1000.0)[:, None, None]
-    data = on_host(_fit(y, replicates=True)._solution.data, widened=True)
+    data = on_host(_fit(y, replicates=True)._source.data, widened=True)
     with setting(np, data.dtype):
         objectives = [solving(own, np.ones((1000, 1)), 0.0, None) for own in (data, data.record(0))]
         calls = [functools.partial(own.evaluate, acf, np.zeros(1)) for own in objectives]

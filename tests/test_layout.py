@@ -36,6 +36,18 @@ def test_imports_point_down():
     assert not upward
 
 
+def test_a_fits_stages_import_only_earlier_ones():
+    stages = ["objective", "model", "optimise", "result"]
+    later = {
+        (path.name, name)
+        for number, stage in enumerate(stages, 1)
+        for path in (PACKAGE / "_fitting" / stage).glob("*.py")
+        for name in imports(path)
+        if name.startswith(tuple(f"bsjax._fitting.{own}." for own in stages[number:]))
+    }
+    assert not later
+
+
 @pytest.mark.parametrize("library", ["jax", "equinox", "optax"])
 def test_only_public_interfaces_are_imported(library):
     paths = [name.split(".") for path in MODULES for name in imports(path)]

@@ -69,10 +69,12 @@ def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
     count, ndim = values.shape[-1], kernel.ndim
     steps = None if spacing is None else np.array(spacing)
     data = Observations(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
-    solution = Solution(None, data, (), None, np.zeros(10**4), (), None)
+    solution = Solution(None, None, None, np.zeros(10**4), None, None)
     labels = Labels(tuple(NAMES[:count]), (None,) * ndim, (None,) * ndim)
     zero = np.zeros(())
-    return bsjax.Fit(kernel, *[zero] * 7, solution, Source(*[None] * 8, labels, None))
+    return bsjax.Fit(
+        kernel, *[zero] * 7, solution, Source(data, *[None] * 8, labels, None, None, None)
+    )
 
 
 @pytest.fixture(scope="module")

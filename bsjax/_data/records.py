@@ -39,11 +39,13 @@ class Records(NamedTuple):
     starts: Float[Either, "R D"]  # of each record, from the data's origin
     sharded: Sharded | None = None  # then `data` are only some of these records
     excluded: Any = None  # a mask of the values to take as missing
+    mean: Any = None  # if it is known, as it was given
 
     def arrays(self) -> tuple[Any, ...]:
         """All that may be traced."""
         data = self.data
-        return data.values, data.spacing, data.points, self.noise, self.covariates, self.excluded
+        places = data.spacing, data.points
+        return data.values, places, self.noise, self.covariates, self.excluded, self.mean
 
 
 def _rows(found: Covariates | None, reversed_axes: tuple[int, ...]) -> Covariates | None:

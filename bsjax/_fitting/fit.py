@@ -1,7 +1,7 @@
 """`fit`: the one entry point."""
 
-import contextlib
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,14 @@ from bsjax._fitting.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.given import fit_given
 from bsjax._fitting.optimise.optimisers import check_optimiser
 from bsjax._fitting.optimise.progress import Progress
-from bsjax._fitting.options import Options
+from bsjax._fitting.options import (
+    WHITTLE,
+    Options,
+    check_choices,
+    read_limit,
+    read_periods,
+    read_smoothing,
+)
 from bsjax._fitting.refine import fit_refining
 from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.robust import fit_robust
@@ -106,27 +113,9 @@ def fit(
     Returns:
         The fit. If it did not converge, `converged` is False and, outside `jit`, it warns.
     """
-    shown = Progress(progress)
-    options = Options(
-        method=method,
-        mean=mean,
-        noise=noise,
-        smoothing=smoothing,
-        learn_knots=bool(learn_knots),
-        optimizer=optimizer,
-        max_steps=max_steps,
-        report=shown.update,
-        taper=taper,
-        may_taper=kernel is None or method == "auto",
-        neighbours=neighbours,
-        warm_start=bool(warm_start),
-        periods=periods,
-        max_frequency=max_frequency,
-        trend=trend,
-        has_covariates=covariates is not None,
-        replicates=bool(replicates),
-        robust=bool(robust),
-    )
+    check_choices(method, noise, taper)
+    if concrete(max_steps) is not None:
+        whole_number("max_steps", max_steps, 0)
     if optimizer is not None:
         check_optimiser(optimizer)
     if kernel is not None:
@@ -139,29 +128,51 @@ def fit(
     elif warm_start:
         raise ValueError("warm_start needs a kernel to start from.")
     expected = () if kernel is None else (kernel.ndim, kernel.channels or 1)
-    inputs = y, spacing, x, options.known_noise, covariates
+    inputs = y, spacing, x, None if isinstance(noise, str) else noise, covariates
     if replicates:
-        may_split = not (robust or method.endswith("whittle"))
-        records = read_replicates(*inputs, may_split, *expected)
+        records = read_replicates(*inputs, not (robust or method in WHITTLE), *expected)
     else:
         records = read_record(*inputs, *expected)
+    records, found = records._replace(mean=mean), records.data
     if kernel is not None:
-        suited(kernel, records.data)
+        suited(kernel, found)
         warn_if_one_sided(kernel, _CALLER)
-        warn_if_aliased(kernel, records.data.spacing, _CALLER)
-    if method.endswith("whittle"):
-        require_grid(records.data, "The Whittle likelihood")
-    rounds = whole_number("refine", refine, 0)
+        warn_if_aliased(kernel, found.spacing, _CALLER)
+    if method in WHITTLE:
+        require_grid(found, "The Whittle likelihood")
+
+    weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
+    options = Options(
+        method=method,
+        taper=taper,
+        may_taper=kernel is None or method == "auto",
+        neighbours=whole_number("neighbours", neighbours, 1),
+        trend=whole_number("trend", trend, 0),
+        is_plain=not (trend or covariates is not None or replicates or robust),
+        learn_mean=mean is None,
+        learn_noise=isinstance(noise, str) or (noise is None and found.spacing is None),
+        learn_knots=bool(learn_knots),
+        warm_start=bool(warm_start),
+        optimizer=optimizer,
+        smoothing=weight,
+        is_penalised=is_penalised,
+        max_steps=max_steps,
+        frequencies=read_periods(periods, found),
+        limit=read_limit(max_frequency, found),
+    )
+    rounds, shown = whole_number("refine", refine, 0), Progress(progress)
+
+    def fit_with(records: Records, kernel: Kernel | None, options: Options) -> Fit:
+        if kernel is None:
+            return fit_automatic(records, options, shown.update)
+        return fit_given(records, kernel, options, shown.update)
 
     def fit_once(records: Records) -> Fit:
         if rounds:
-            return fit_refining(records, kernel, options, rounds)
-        if kernel is None:
-            return fit_automatic(records, options)
-        return fit_given(records, kernel, options)
+            return fit_refining(records, kernel, options, rounds, fit_with)
+        return fit_with(records, kernel, options)
 
-    is_staged = library_for(records.arrays(), kernel, max_steps) is not np
-    with contextlib.nullcontext() if is_staged else shown:
+    with shown if library_for(records.arrays(), kernel, options) is np else nullcontext():
         result = fit_robust(records, kernel, options, fit_once) if robust else fit_once(records)
     _report(result, max_steps)
     return result
@@ -173,7 +184,7 @@ def _report(result: Fit, max_steps: Any) -> None:
     if converged is None or converged:
         return
     if not np.isfinite(result.log_likelihood):
-        repeats = "points in x (nearly) repeat or " if result._solution.data.spacing is None else ""
+        repeats = "points in x (nearly) repeat or " if result._source.data.spacing is None else ""
         raise ValueError(
             "The likelihood is not finite at the starting values: the data's covariance is "
             f"singular, because {repeats}some band has no power, and there is too little noise. "

@@ -1,6 +1,7 @@
 """One fit on a given basis, from data that have been read to the result."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,23 +11,22 @@ import numpy as np
 from jaxtyping import Array
 
 from bsjax._arrays import concrete, nan_unless, with_precision
+from bsjax._data.layout import ONE
 from bsjax._data.records import Records
-from bsjax._data.tapers import Taper
 from bsjax._fitting.checks import check_basis, is_informative
 from bsjax._fitting.model.preparation import Prepared, prepare
 from bsjax._fitting.model.units import in_own_units
-from bsjax._fitting.objective.choice import objective_for
 from bsjax._fitting.objective.differentiable import guide_at_points
 from bsjax._fitting.objective.restricted import Restricted
 from bsjax._fitting.optimise.driver import run
 from bsjax._fitting.optimise.parameters import Parameterisation
-from bsjax._fitting.optimise.setup import Arrangement
-from bsjax._fitting.options import Options, Plan, read_smoothing
+from bsjax._fitting.options import Options
 from bsjax._fitting.result.assembly import Outcome, assemble
 from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.result.solution import Solution
 from bsjax._inference import door
 from bsjax._inference.gaussian import exact_solver
+from bsjax._inference.vecchia.base import Vecchia
 from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import count_aliases
 from bsjax._kernels.kernel import Kernel
@@ -34,7 +34,7 @@ from bsjax._limits import check_dense
 from bsjax._linalg.portable import library_for, on_device, on_host, setting
 
 
-def _restricted(prepared: Prepared, plan: Plan, taper: Taper, neighbours: int) -> Restricted:
+def _restricted(prepared: Prepared, options: Options) -> Restricted:
     """The likelihood of replicates, or of data whose mean varies."""
     data = prepared.data
     with setting(jnp, data.dtype):
@@ -42,10 +42,8 @@ def _restricted(prepared: Prepared, plan: Plan, taper: Taper, neighbours: int) -
         own = on_host(data) if xp is np else dataclasses.replace(on_host(data), values=data.values)
         own, (scale, axes) = in_own_units(own, not data.has_uniform_noise)
         own = own if xp is np else dataclasses.replace(own, values=jnp.asarray(own.values))
-        objective = objective_for(
-            prepared, own, prepared.terms, scale, plan, on_host(taper), neighbours, 0.0, True
-        )
-        return on_device(Restricted(objective, scale, axes, plan.learn_noise), data.dtype)
+        objective = prepared.objective(own, prepared.terms, scale, options, 0.0, is_exact=True)
+        return on_device(Restricted(objective, scale, axes, options.learn_noise), data.dtype)
 
 
 @eqx.filter_jit
@@ -60,76 +58,50 @@ def _at_optimum(
         return at.regression.log_likelihood - jacobian, change, residuals
 
 
-def fit_given(records: Records, kernel: Kernel, options: Options) -> Fit:
+def fit_given(
+    records: Records, kernel: Kernel, options: Options, report: Callable[[Any, Any], None]
+) -> Fit:
     """Fit the coefficients of the kernel's basis."""
-    found, learn_noise = records.data, options.learns_noise(records.data)
-    dtype = door.working_precision(kernel, found, records.noise)
+    dtype = door.working_precision(kernel, records.data, records.noise)
     prepared = prepare(records, options, dtype, not kernel.real)
-    data = prepared.data
-    method = options.choose_method(data, is_automatic=False)
-    taper = options.choose_taper(data, method, records.layout.reversed_axes)
-    is_restricted = options.replicates or (prepared.mean.varies and not method.endswith("whittle"))
-    if method == "gaussian" and not is_restricted:
+    data, options = prepared.data, options.settled(prepared.data, records.layout, False)
+    is_restricted = records.layout.form != ONE or (prepared.mean.varies and not options.is_whittle)
+    if options.method == "gaussian" and not is_restricted:
         exact_solver(data)  # refuses too large a matrix
-    if not taper and data.ndim == 1 and not data.has_uniform_noise:
+    if not options.taper and data.ndim == 1 and not data.has_uniform_noise:
         data = data.as_points()  # a periodogram would average the noise, and misguide the fit
 
     check_dense(kernel._basis.size, 4 * kernel._basis.size, "Fit fewer B-splines.")
     kernel = jax.tree.map(lambda leaf: with_precision(leaf, dtype), kernel)
     is_sound: Any = data.most_missing is not None or is_informative(data)
-    if not learn_noise:
-        is_sound &= check_basis(kernel, data, at_fourier=method == "whittle")
+    if not options.learn_noise:
+        is_sound &= check_basis(kernel, data, at_fourier=options.method == "whittle")
     if not concrete(is_sound):  # what could not raise must not look like a result
         data = eqx.tree_at(lambda old: old.values, data, nan_unless(is_sound, data.values))
 
-    weight, is_penalised, learn_smoothing = read_smoothing(options.smoothing, is_automatic=False)
-    plan = Plan(
-        method=method,
-        has_channels=kernel.channels is not None,
-        learn_mean=options.mean is None,
-        learn_noise=learn_noise,
-        learn_smoothing=learn_smoothing,
-        is_penalised=is_penalised,
-        aliases=count_aliases(kernel, data) if method == "whittle" else None,
-        learn_knots=options.learn_knots,
-        warm_start=options.warm_start,
-        is_restricted=is_restricted,
-    )
-    guiding = data.spread_out()
-    restricted = None
+    solver: Restricted | Vecchia | None = None
     if is_restricted:
-        restricted = _restricted(prepared._replace(data=data), plan, taper, options.neighbours)
-    arrangement = Arrangement(
-        () if is_restricted else taper,
-        set_up_vecchia(data, options.neighbours)
-        if method == "vecchia" and not is_restricted
-        else None,
-        guide_at_points(guiding) if data.spacing is None else None,
-        restricted,
+        solver = _restricted(prepared._replace(data=data), options)
+        options = dataclasses.replace(options, taper=())  # the solver holds it
+    elif options.method == "vecchia":
+        solver = set_up_vecchia(data, options.neighbours)
+    aliases = count_aliases(kernel, data) if options.method == "whittle" else None
+    most = jnp.asarray(options.max_steps, jnp.int32)
+    options = on_device(dataclasses.replace(options, aliases=aliases, max_steps=most), dtype)
+    guiding = data.spread_out()
+    part = guide_at_points(guiding) if data.spacing is None else None
+    coordinates, state, fitted, noise, scalars = run(
+        kernel, guiding, options, (solver, part), report
     )
-    coordinates, state, fitted, variances, scalars = run(
-        plan,
-        kernel,
-        guiding,
-        arrangement,
-        options.optimizer,
-        with_precision(weight, dtype),
-        jnp.asarray(options.max_steps, jnp.int32),
-        options.report,
-    )
+
+    vector, weights = state.search.point.vector, state.preconditioner.weights
     change = residuals = None
-    if restricted is not None:
+    if isinstance(solver, Restricted):
         counts = with_precision(prepared.counts, dtype)
-        value, change, residuals = _at_optimum(restricted, coordinates, state.vector, counts)
+        value, change, residuals = _at_optimum(solver, coordinates, vector, counts)
         scalars["log_likelihood"] = value + 0 * scalars["log_likelihood"]  # NaN stays NaN
-    variances = variances if learn_noise else data.noise
-    solution = Solution(
-        plan,
-        data.with_noise(variances),
-        arrangement._replace(vecchia=None, restricted=None),
-        coordinates,
-        state.vector,
-        state.preconditioner.penalties,
-        residuals,
-    )
-    return assemble(records, prepared, Outcome(solution, fitted, variances, scalars, change))
+    options = dataclasses.replace(options, optimizer=None)  # or the fit could not be pickled
+    solution = Solution(options, part, coordinates, vector, weights, residuals)
+    noise = noise if options.learn_noise else data.noise
+    outcome = Outcome(solution, data.with_noise(noise), fitted, noise, scalars, change)
+    return assemble(records, prepared, options, outcome)

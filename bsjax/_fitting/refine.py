@@ -3,46 +3,45 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from bsjax._arrays import concrete
 from bsjax._data.estimates import require_grid
+from bsjax._data.layout import ONE
 from bsjax._data.records import Records
-from bsjax._fitting.automatic import fit_automatic
-from bsjax._fitting.given import fit_given
 from bsjax._fitting.options import Options
 from bsjax._fitting.result.diagnostics import excess_deviance
 from bsjax._fitting.result.fit import Fit
-from bsjax._fitting.result.solution import Solution, residual_spectrum
+from bsjax._fitting.result.solution import Solution
 from bsjax._inference.expected import axes_of
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.refined import HierarchicalKernel, RefinedKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 
 
-def fit_refining(records: Records, kernel: Kernel | None, options: Options, rounds: int) -> Fit:
+def fit_refining(
+    records: Records, kernel: Kernel | None, options: Options, rounds: int, fit: Callable[..., Fit]
+) -> Fit:
     """The fit with the lowest BIC over at most this many rounds of refinement."""
     found = records.data
     require_grid(found, "Refinement")
-    if options.replicates:
+    if records.layout.form != ONE:
         raise ValueError("refine reads the periodogram of one field, so it cannot take replicates.")
     if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or found.ndim < 2:
         raise ValueError("refine is for fields. For a series, fit(y) places the knots itself.")
     if concrete(found.values) is None:
         raise ValueError("refine changes the kernel's shape, so it cannot run under jit or vmap.")
-    automatic = None
+    automatic, warm = None, dataclasses.replace(options, warm_start=True)
     if kernel is None:
-        automatic = fit_automatic(records, options)
-        smoothing = "auto" if options.smoothing is None else options.smoothing
-        kernel = automatic.kernel
-        options = dataclasses.replace(options, smoothing=smoothing, warm_start=True)
+        automatic = fit(records, None, options)
+        kernel, options = automatic.kernel, warm
     kernel = HierarchicalKernel(kernel) if isinstance(kernel, TensorProductKernel) else kernel
-    latest = fit_given(records, kernel, options)
-    options = dataclasses.replace(options, warm_start=True)
+    latest = fit(records, kernel, options)
     for _ in range(rounds):
         finer = _refine_where_needed(latest) if np.isfinite(latest.bic) else None
-        trial = None if finer is None else fit_given(records, finer, options)
+        trial = None if finer is None else fit(records, finer, warm)
         if trial is None or not trial.bic < latest.bic:
             break
         latest = trial
@@ -54,10 +53,10 @@ def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
 
     A cell misfits when giving each of its 2^D parts a level of its own would pay BIC's price.
     """
-    kernel, solution, data = fit.kernel, fit._solution, fit._solution.data
+    kernel, solution, data = fit.kernel, fit._solution, fit._source.data
     assert isinstance(kernel, RefinedKernel) and isinstance(solution, Solution)
     assert data.spacing is not None
-    ratios, weights = map(np.asarray, residual_spectrum(solution))
+    ratios, weights = map(np.asarray, solution.residual_spectrum(data))
     axes = [np.asarray(a.frequencies()) for a in axes_of(data.shape, data.spacing, kernel.real)]
     cells = np.asarray(kernel.cells)
     edges = np.stack([cells[..., 0], cells.mean(-1), cells[..., 1]], -1)

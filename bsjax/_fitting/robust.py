@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bsjax._data.records import Records
-from bsjax._fitting.model.preparation import prepare
+from bsjax._fitting.model.preparation import Prepared, prepare
 from bsjax._fitting.options import Options
 from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.result.outliers import find_outliers, find_suspects
@@ -26,28 +26,29 @@ def fit_robust(
 
     The first fit is without the suspects. A value that was condemned by mistake can come back.
     """
-    xp = library_for(records.arrays(), list(vars(options).values()), kernel)
+    xp = library_for(records.arrays(), options, kernel)
+
+    def prepared(dtype: np.dtype, is_complex: bool) -> Prepared:
+        return prepare(records, options, dtype, is_complex, np.dtype(float) if xp is np else dtype)
 
     def outliers(fit: Fit) -> Any:
-        like = fit._solution.data
+        like = fit._source.data
         with setting(xp, like.dtype):
-            working = np.dtype(np.float64) if xp is np else like.dtype
-            prepared = prepare(records, options, like.dtype, like.is_complex, working)
-            data, noise = on_host((prepared.data, fit.noise))
-            noise = data.noise + (noise if options.learns_noise(records.data) else 0)
+            whole = prepared(like.dtype, like.is_complex)
+            data, noise = on_host((whole.data, fit.noise))
+            noise = data.noise + (noise if options.learn_noise else 0)
             if data.spacing is None:
                 variance = on_host(fit.kernel.variance).reshape(data.channels, -1).diagonal().real
                 noise = noise + _FLOOR * variance
-            return find_outliers(fit.kernel, dataclasses.replace(data, noise=noise), prepared.terms)
+            return find_outliers(fit.kernel, dataclasses.replace(data, noise=noise), whole.terms)
 
     def refit(state: tuple[Any, ...]) -> tuple[Any, ...]:
         fit = fit_once(records._replace(excluded=state[1]))
         found = outliers(fit)
         return fit, found, (found != state[1]).any(), state[3] + 1
 
-    dtype, is_complex = records.data.dtype, records.data.is_complex
-    with setting(xp, dtype):
-        first = prepare(records, options, dtype, is_complex, np.dtype(float) if xp is np else dtype)
+    with setting(xp, records.data.dtype):
+        first = prepared(records.data.dtype, records.data.is_complex)
         suspects = xp.asarray(find_suspects(first.data, first.terms))
     blank = placeholder(xp, lambda: fit_once(records._replace(excluded=jnp.asarray(suspects))))
     start = blank, suspects, xp.asarray(True), xp.asarray(0)

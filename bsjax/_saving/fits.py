@@ -14,11 +14,10 @@ from bsjax._data.points import in_three_parts
 from bsjax._fitting.model.mean import Mean
 from bsjax._fitting.model.mixture import Mixture
 from bsjax._fitting.model.units import Units
-from bsjax._fitting.options import Plan
 from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.result.kernel_errors import Recorded
 from bsjax._fitting.result.posterior import Errors, Peaks, Posterior
-from bsjax._fitting.result.source import Source
+from bsjax._fitting.result.source import Estimated, Source
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_DENSE_ROWS
 from bsjax._linalg.portable import on_device
@@ -30,18 +29,14 @@ _CLOCK = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight", "ep
 _SCALARS = {"log_likelihood": "f", "converged": "b", "steps": "i", "degrees_of_freedom": "f"}
 
 
-def _description(fit: Fit, source: Source, data: Observations) -> dict[str, Any]:
-    plan, labels, layout = fit._solution.plan, source.labels, source.layout
+def _description(fit: Fit, source: Source) -> dict[str, Any]:
+    data, labels, layout = source.data, source.labels, source.layout
     return {
         "automatic": isinstance(fit._solution, Posterior),
-        "method": plan.method,
+        "method": source.method,
         "parameters": fit._solution.size,
-        "has_channel_axis": plan.has_channels,
-        "estimated": {
-            "mean": plan.learn_mean,
-            "noise": plan.learn_noise,
-            "smoothing": plan.learn_smoothing,
-        },
+        "has_channel_axis": layout.has_channels,
+        "estimated": source.estimated._asdict(),
         "names": {
             "channels": labels.channels,
             "axes": labels.axes,
@@ -84,10 +79,10 @@ def _posterior_arrays(posterior: Posterior) -> dict[str, Any]:
 
 def to_arrays(fit: Fit) -> dict[str, Any]:
     """The arrays that stand for one concrete fit."""
-    solution = fit._single()
+    solution, own_data = fit._solution, fit._single().data
     arrays = kernels.to_arrays(fit.kernel)
-    source, data = fit._source.gathered(solution.data)
-    mean, noise = source.mean, fit.noise
+    source = fit._single().gathered()
+    data, mean, noise = source.data, source.mean, fit.noise
     own = {name: getattr(fit, name) for name in _SCALARS} | {
         "smoothing": np.atleast_1d(held("fit", fit.smoothing)),
         "whiteness": fit.whiteness,
@@ -116,12 +111,12 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
     if isinstance(solution, Posterior):
         own |= _posterior_arrays(solution)
     elif solution.size <= MAX_DENSE_ROWS:
-        acf, psd = solution.errors(False), solution.errors(True)
+        acf, psd = solution.errors(own_data, False), solution.errors(own_data, True)
         own |= {"acf_root": acf.root, "psd_root": psd.root, "acf_hidden": acf.hidden}
     else:
-        own["acf_hidden"] = solution.hidden_by_mean()
+        own["acf_hidden"] = solution.hidden_by_mean(own_data)
     arrays |= {name: held("fit", array) for name, array in own.items() if array is not None}
-    return arrays | {"fit": json.dumps(_description(fit, source, data) | {"arrays": list(arrays)})}
+    return arrays | {"fit": json.dumps(_description(fit, source) | {"arrays": list(arrays)})}
 
 
 def _optional(arrays: Arrays, name: str, *kinds_and_shape: Any) -> Any:
@@ -169,6 +164,7 @@ def _read_source(
     require(len(clocks) == len(names["axes"]) == ndim, "the clocks and names do not fit the axes")
     shapes, has_channels = tuple(map(tuple, told["shapes"])), told["has_channel_axis"]
     return Source(
+        data,
         mean,
         in_three_parts(take(arrays, "origin", "f", ndim), dtype),
         in_three_parts(mean.starts, dtype),
@@ -181,11 +177,13 @@ def _read_source(
         Layout(
             told["form"], shapes, has_channels, tuple(told["reversed_axes"]), tuple(told["trimmed"])
         ),
+        told["method"],
+        Estimated(*(told["estimated"][name] for name in Estimated._fields)),
     )
 
 
-def _read_posterior(arrays: Arrays, plan: Plan, data: Observations, whiteness: Any) -> Posterior:
-    ndim, size = data.ndim, data.channels
+def _read_posterior(arrays: Arrays, kernel: Kernel, whiteness: Any) -> Posterior:
+    ndim, size = kernel.ndim, kernel.channels or 1
     knots = tuple(take(arrays, f"model_knots_{d}", "f", None) for d in range(ndim))
     frequencies = take(arrays, "model_frequencies", "f", None, ndim)
     peaks = len(frequencies)
@@ -204,8 +202,6 @@ def _read_posterior(arrays: Arrays, plan: Plan, data: Observations, whiteness: A
     )
     axes = (ndim,) * (ndim > 1)
     return Posterior(
-        plan,
-        data,
         Units(
             take(arrays, "model_value_units", "f", size),
             take(arrays, "model_axis_units", "f", ndim),
@@ -218,7 +214,7 @@ def _read_posterior(arrays: Arrays, plan: Plan, data: Observations, whiteness: A
         Peaks(
             take(arrays, "peak_frequency", "f", peaks, *axes),
             take(arrays, "peak_width", "f", peaks, *axes),
-            take(arrays, "peak_variance", "f", peaks, *(size,) * plan.has_channels),
+            take(arrays, "peak_variance", "f", peaks, *(size,) * bool(kernel.channels)),
             take(arrays, "peak_log_evidence", "f", peaks, may_be_nan=True),
             take(arrays, "peaks_ran_out", "b"),
         ),
@@ -226,10 +222,11 @@ def _read_posterior(arrays: Arrays, plan: Plan, data: Observations, whiteness: A
     )
 
 
-def _read_noise(arrays: Arrays, layout: Layout, size: int) -> Any:
+def _read_noise(arrays: Arrays, layout: Layout, kernel: Kernel) -> Any:
+    size = kernel.channels or 1
     noise, last = take(arrays, "noise", "f", None), (size,) * layout.has_channels
     if len(noise) == size:
-        return noise.reshape(last)
+        return noise if kernel.channels else noise[0]
     ends = size * np.cumsum([math.prod(shape) for shape in layout.shapes])
     parts = zip(np.split(noise, ends[:-1]), layout.shapes, strict=True)
     each = [own.reshape(shape + last) for own, shape in parts]
@@ -240,14 +237,12 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
     told, dtype = json.loads(str(take(arrays, "fit", "U"))), kernel._packed.dtype
     for name in told["arrays"]:  # or one that is optional could be lost in silence
         require(name in arrays, f"{name} is missing")
-    estimated, data = told["estimated"], _read_data(arrays, told, kernel)
-    flags = told["has_channel_axis"], estimated["mean"], estimated["noise"], estimated["smoothing"]
-    plan, size = Plan(told["method"], *flags), data.channels
-    source = _read_source(arrays, told, data, dtype)
+    data = _read_data(arrays, told, kernel)
+    source, size = _read_source(arrays, told, data, dtype), data.channels
     whiteness = take(arrays, "whiteness", "f", may_be_nan=True)
     solution: Posterior | Recorded
     if told["automatic"]:
-        solution = _read_posterior(arrays, plan, data, whiteness)
+        solution = _read_posterior(arrays, kernel, whiteness)
     else:
         roots = None
         if "acf_root" in arrays:
@@ -256,13 +251,13 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
             )
             roots = acf, psd
         hidden = take(arrays, "acf_hidden", "f", size)
-        solution = Recorded(plan, data, roots, hidden, whiteness, int(told["parameters"]))
+        solution = Recorded(roots, hidden, whiteness, int(told["parameters"]))
     smoothing = take(arrays, "smoothing", "f", None)
     fields: dict[str, Any] = {
         name: take(arrays, name, kind, may_be_nan=True) for name, kind in _SCALARS.items()
     } | {
-        "mean": take(arrays, "constant", "fc", *(size,) * plan.has_channels),
-        "noise": _read_noise(arrays, source.layout, size),
+        "mean": take(arrays, "constant", "fc", *(size,) * bool(kernel.channels)),
+        "noise": _read_noise(arrays, source.layout, kernel),
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "_solution": solution,
         "_source": source,

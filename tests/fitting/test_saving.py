@@ -54,6 +54,7 @@ FITS = {
         1e9 + np.array([3.0, 40]),
         {},
     ),
+    "one channel": (lambda: bsjax.fit(red((60, 1)), KERNEL), [60.0, 61], {}),
     "field": (lambda: bsjax.fit(red((12, 10)), spacing=(1, 2)), [[0.5, 1], [12, 3]], {}),
 }
 

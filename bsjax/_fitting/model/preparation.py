@@ -18,6 +18,9 @@ from bsjax._data.records import Records
 from bsjax._data.sharded import Sharded
 from bsjax._fitting.checks import check_informative, check_representable
 from bsjax._fitting.model.mean import Mean, design, least_squares
+from bsjax._fitting.objective.choice import objective_for
+from bsjax._fitting.objective.interface import Objective, Solving
+from bsjax._fitting.objective.split import Split
 from bsjax._fitting.options import Options
 from bsjax._linalg.portable import namespace, on_host, setting
 
@@ -36,6 +39,25 @@ class Prepared(NamedTuple):
     sharded: Sharded | None
     counts: Float[Either, "M"]  # of observed values, on all devices
 
+    def objective(
+        self,
+        data: Observations,
+        terms: Inexact[Either, "n *#M p"],
+        scale: Float[Either, "M"],
+        options: Options,
+        dither: Any,
+        is_exact: bool = False,
+    ) -> Objective:
+        """For `data`, which are these over `scale`, and for any records on other devices."""
+        if self.sharded is None:
+            return objective_for(data, terms, options, dither, is_exact)
+        terms, dither = terms[: math.prod(data.record_shape)], namespace(dither).asarray(dither)
+        sample = objective_for(data, terms, options, dither, is_exact)
+        assert isinstance(sample, Solving)
+        taken = self.mean.level + terms @ self.mean.coefficients
+        parts = sample, self.sharded, taken, scale, terms, dither
+        return Split(sample.data, sample.lags, sample.reach, *parts)
+
 
 def prepare(
     records: Records,
@@ -46,7 +68,7 @@ def prepare(
 ) -> Prepared:
     """The results must fit in `dtype`. The observations have that precision, or else `working`."""
     data, layout, sharded = records.data, records.layout, records.sharded
-    check_same_order("mean", options.mean, data.coordinates)
+    check_same_order("mean", records.mean, data.coordinates)
     variances = noise_for(data, 0.0 if records.noise is None else records.noise, working or dtype)
     known = concrete(variances)
     check_informative(data, known is None or bool(known.any()))
@@ -60,7 +82,7 @@ def prepare(
         data = dataclasses.replace(data, values=values)
         check_informative(data, True, " without its outliers")
     size = np.nanmax(abs(1.0 * data.values)) if isinstance(data.values, np.ndarray) else 0
-    data, level = _centre(data, options.mean, variances)
+    data, level = _centre(data, records.mean, variances)
 
     with setting(jnp, working or dtype):
         data, mean, terms, zero = _less_terms(data, records, options, level, dtype)
@@ -93,7 +115,7 @@ def _less_terms(
     is_used = np.ones(len(rows), bool)
     if covariates is not None and records.sharded is None:
         is_used = ~namespace(rows).isnan(rows).all(1)
-    vanishing = None if options.mean is None else zero
+    vanishing = None if options.learn_mean else zero
     mean = design(locations, is_used, records.starts, options.trend, covariates, level, vanishing)
     terms = mean.at_data(locations)
     if mean.varies:

@@ -11,8 +11,9 @@ from bsjax._arrays import adjoint, diagonal, diagonal_matrix, median, squared_ma
 from bsjax._data.estimates import lagged_products
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.differentiable import ByLags
+from bsjax._fitting.options import Options
 from bsjax._inference.whittle import Whittle
-from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.kernel import Kernel, natural_matrices
 from bsjax._linalg.hermitian import congruence, identity_like, inverse
 
 _MULTIPLICATIVE_STEPS = 16
@@ -26,7 +27,7 @@ def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
     return identity_like(kernel._packed + 0j if is_complex else kernel._packed)
 
 
-def from_periodogram(
+def _from_periodogram(
     kernel: Kernel, guide: Whittle, noise: Array, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """Local averages of the periodogram and the noise, sharpened by multiplicative (EM) updates."""
@@ -65,7 +66,7 @@ def from_periodogram(
     return jax.lax.fori_loop(0, _MULTIPLICATIVE_STEPS, update, (averages, noise))
 
 
-def robust_variance(data: Observations) -> Float[Array, "M"]:
+def _robust_variance(data: Observations) -> Float[Array, "M"]:
     """Each channel's variance less the known noise, with noisy observations counting little."""
     squares = squared_magnitude(data.values)
     noise = jnp.broadcast_to(data.noise, squares.shape)
@@ -78,16 +79,13 @@ def robust_variance(data: Observations) -> Float[Array, "M"]:
     )
 
 
-def from_candidates(
-    kernel: Kernel,
-    guide: ByLags,
-    data: Observations,
-    learn_noise: bool,
+def _from_candidates(
+    kernel: Kernel, guide: ByLags, data: Observations, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The likeliest of a few Matérn-like spectra and noise levels."""
     reach = kernel._spectrum().reach
     radius = jnp.sqrt(((kernel._basis.centres() / reach[None]) ** 2).sum(1))
-    ones, variance = identities(kernel), robust_variance(data)
+    ones, variance = identities(kernel), _robust_variance(data)
 
     def variance_of(matrices: Array) -> Array:
         return diagonal(kernel._spectrum(None, matrices).variance())
@@ -111,7 +109,7 @@ def from_candidates(
     return candidate(jnp.asarray(choices)[jnp.argmax(jnp.nan_to_num(scores, nan=-jnp.inf))])
 
 
-def usable(
+def _usable(
     given: Inexact[Array, "m M M"], fallback: Inexact[Array, "m M M"]
 ) -> Inexact[Array, "m M M"]:
     """A user's coefficients, with the nearly singular ones moved inside.
@@ -122,6 +120,20 @@ def usable(
     is_inside = (precision > 0) & (precision * diagonal(given) < eps**-0.5)
     is_inside = (is_inside & (precision * _LEAST_SHARE**2 < diagonal(inverse(fallback)))).all(-1)
     return jnp.where(is_inside[:, None, None], given, given + _LEAST_SHARE * fallback)
+
+
+def starting_values(
+    kernel: Kernel, data: Observations, guide: Whittle | ByLags, options: Options
+) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
+    """The coefficients and the noise."""
+    if isinstance(guide, ByLags):
+        matrices, noise = _from_candidates(kernel, guide, data, options.learn_noise)
+    else:
+        noise = _robust_variance(data) / 100 if options.learn_noise else data.noise
+        matrices, noise = _from_periodogram(kernel, guide, noise, options.learn_noise)
+    if options.warm_start:
+        matrices = _usable(natural_matrices(kernel).astype(matrices.dtype), matrices)
+    return matrices, noise
 
 
 def _on_grid(kernel: Kernel, data: Observations) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:

@@ -5,20 +5,17 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Inexact
 
 from bsjax._arrays import Either, nan_unless
 from bsjax._data.observations import Observations
-from bsjax._data.tapers import Taper
-from bsjax._fitting.model.preparation import Prepared
 from bsjax._fitting.objective.blocks import Blocks
 from bsjax._fitting.objective.interface import Objective, Solving
-from bsjax._fitting.objective.split import Split
 from bsjax._fitting.objective.toeplitz import Series
 from bsjax._fitting.objective.whittle import Periodogram, segment_taper
-from bsjax._fitting.options import Plan
+from bsjax._fitting.options import Options
 from bsjax._limits import check_dense
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.portable import namespace, on_host
 
 _LARGEST_DENSE_SERIES = 400  # past this many values the Toeplitz solver repays its compilation
 # Traced records may differ in their gaps only if a matrix for each takes at most these entries.
@@ -64,24 +61,15 @@ def solving(
 
 
 def objective_for(
-    prepared: Prepared,
     data: Observations,
     terms: Inexact[Either, "n *#M p"],
-    scale: Float[Either, "M"],
-    plan: Plan,
-    taper: Taper,
-    neighbours: int,
+    options: Options,
     dither: Any,
-    is_exact: bool = False,
+    is_exact: bool,
 ) -> Objective:
-    """For `data`, which are the prepared ones over `scale`, and any records on other devices."""
-    if plan.is_whittle:
-        return Periodogram.of(data, segment_taper(data, taper), dither, plan.learn_mean)
-    count = neighbours if plan.method == "vecchia" else None
-    if prepared.sharded is None:
-        return solving(data, terms, dither, count, is_exact)
-    terms, mean = terms[: math.prod(data.record_shape)], prepared.mean
-    sample = solving(data, terms, dither, count, is_exact)
-    taken = mean.level + terms @ mean.coefficients
-    parts = sample, prepared.sharded, taken, scale, terms, namespace(dither).asarray(dither)
-    return Split(sample.data, sample.lags, sample.reach, *parts)
+    """For settled options."""
+    if options.is_whittle:
+        taper = segment_taper(data, on_host(options.taper))
+        return Periodogram.of(data, taper, dither, options.learn_mean)
+    neighbours = options.neighbours if options.method == "vecchia" else None
+    return solving(data, terms, dither, neighbours, is_exact)

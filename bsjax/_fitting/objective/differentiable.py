@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._arrays import concrete
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper, window
-from bsjax._inference.gaussian import exact_solver
+from bsjax._fitting.options import Options
 from bsjax._inference.vecchia.base import Vecchia
 from bsjax._inference.vecchia.likelihood import set_up_vecchia
 from bsjax._inference.whittle import Whittle, set_up_whittle
@@ -45,14 +45,17 @@ class ByLags(eqx.Module):
     weight: Float[Array, ""] | float  # how many times the data that it stands for
 
     @classmethod
-    def of(cls, likelihood: Any, spectrum: Spectrum, is_fixed: bool, weight: Any = 1.0) -> "ByLags":
+    def of(
+        cls, likelihood: Any, spectrum: Spectrum, options: Options, weight: Any = 1.0
+    ) -> "ByLags":
         lags = likelihood.lags().reshape(-1, spectrum.ndim)
         is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
         entries = len(lags) * sum(spectrum.tensor.shape[:-2]) * (1 if is_even else 2)
         is_dense_grid = (
             likelihood.data.spacing is not None and len(lags) > likelihood.data.values.size
         )
-        if not is_fixed or entries > _LARGEST_TABLE or (is_dense_grid and spectrum.ndim > 1):
+        is_large = entries > _LARGEST_TABLE or (is_dense_grid and spectrum.ndim > 1)
+        if is_large or not is_fixed(spectrum, options):
             return cls(likelihood, None, weight)
         # On a grid the lags are counted in steps, so that they are whole numbers.
         spacing = likelihood.data.spacing
@@ -97,19 +100,29 @@ def reweighted(whittle: Whittle, factor: Any, drop_zero: bool = False) -> Whittl
     return eqx.tree_at(lambda old: old.weights, whittle, weights)
 
 
-def bins_per_interval(data: Observations) -> int:
+def is_fixed(spectrum: Spectrum, options: Options) -> bool:
+    """Whether the ACF is linear in all that the fit moves, so the basis is transformed once."""
+    return not options.learn_knots and spectrum.delays is None
+
+
+def _bins_per_interval(data: Observations) -> int:
     """How finely a pooled periodogram resolves each knot interval."""
     return 8 if data.ndim == 1 else 3
 
 
-def grid_guide(
-    spectrum: Spectrum,
-    data: Observations,
-    is_fixed: bool,
-    drop_zero: bool,
-    taper: Taper | None = None,
-    aliases: int | None = None,
-) -> Whittle:
+def whittle_objective(
+    spectrum: Spectrum, data: Observations, options: Options, is_pooled: bool
+) -> tuple[Whittle, Float[Array, "..."]]:
+    """The likelihood weighted for fitting, and the weights with which it is reported."""
+    bins = _bins_per_interval(data) if is_pooled else None
+    whittle = set_up_whittle(spectrum, data, options.taper, options.aliases, bins)
+    whittle = whittle.with_fixed_knots(spectrum) if is_fixed(spectrum, options) else whittle
+    # Tapering correlates neighbouring frequencies. Tempering makes the curvature honest again.
+    factor = 1 / variance_inflation(data, options.taper)
+    return reweighted(whittle, factor, options.learn_mean), whittle.weights
+
+
+def _grid_guide(spectrum: Spectrum, data: Observations, options: Options) -> Whittle:
     """The pooled Whittle likelihood of a complete grid, with the information of the real one."""
     complete = Observations(
         data.values / jnp.sqrt(data.observed.mean(dtype=data.dtype)),
@@ -119,16 +132,19 @@ def grid_guide(
         None,
         0,
     )
-    # The exact likelihood sees between sharp lines, where a lighter taper would leak.
-    taper = taper or read_taper("hann", data.shape, data.dtype)
-    guide = set_up_whittle(spectrum, complete, taper, aliases, bins_per_interval(data))
+    # Leakage shapes a Whittle likelihood's curvature, so its guide keeps the same taper. The exact
+    # likelihood sees between sharp lines, where a lighter taper than Hann's would leak.
+    taper, aliases = options.taper, options.aliases
+    if len(taper) < data.ndim:
+        taper, aliases = read_taper("hann", data.shape, data.dtype), None
+    guide = set_up_whittle(spectrum, complete, taper, aliases, _bins_per_interval(data))
     share: Any = 1.0
     if data.most_missing != 0 and len(data.values) > 1:
         # An observation tells of the spectrum's shape through its observed neighbours.
         pairs = (data.observed[1:] & data.observed[:-1]).mean(dtype=data.dtype)
         share = jnp.maximum(pairs, data.observed.mean(dtype=data.dtype) / 4)
-    guide = reweighted(guide, share * data.copies, drop_zero)
-    return guide.with_fixed_knots(spectrum) if is_fixed else guide
+    guide = reweighted(guide, share * data.copies, options.learn_mean)
+    return guide.with_fixed_knots(spectrum) if is_fixed(spectrum, options) else guide
 
 
 def _guide_points(data: Observations) -> Observations:
@@ -162,17 +178,19 @@ def guide_at_points(data: Observations) -> Vecchia:
 
 
 def make_guide(
-    spectrum: Spectrum, data: Observations, part: Vecchia | None, is_fixed: bool, drop_zero: bool
+    spectrum: Spectrum, data: Observations, options: Options, part: Vecchia | None
 ) -> Whittle | ByLags:
-    """A likelihood with cheap Fisher information, close to that of the exact one."""
+    """A likelihood with cheap Fisher information: Vecchia's of a `part`, or else Whittle's."""
     if part is None:
-        return grid_guide(spectrum, data, is_fixed, drop_zero)
+        return _grid_guide(spectrum, data, options)
     weight = data.observed.sum(dtype=data.dtype) / part.data.observed.sum(dtype=data.dtype)
-    return ByLags.of(part, spectrum, is_fixed, weight * data.copies)
+    return ByLags.of(part, spectrum, options, weight * data.copies)
 
 
-def make_objective(
-    spectrum: Spectrum, data: Observations, vecchia: Vecchia | None, is_fixed: bool
-) -> ByLags:
-    """Vecchia's likelihood if it is given, else the exact one."""
-    return ByLags.of(exact_solver(data) if vecchia is None else vecchia, spectrum, is_fixed)
+def working_size(guide: Whittle | ByLags) -> int:
+    """Roughly how many numbers one derivative of the guide's features holds at a time."""
+    if isinstance(guide, Whittle):
+        is_by_design = guide.design is not None and guide.joint_weights is None
+        return 0 if is_by_design else 16 * math.prod(guide.shape) * guide.periodogram.shape[-1] ** 2
+    vecchia = guide.likelihood
+    return len(vecchia.order) * ((vecchia.count + 1) * vecchia.data.channels) ** 2 // 8

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._arrays import Either, diagonal
+from bsjax._fitting.model.components import Parameters
 from bsjax._fitting.objective.interface import Estimate
 from bsjax._fitting.optimise.lbfgs import STEPS_PER_ROUND, climb
 from bsjax._fitting.optimise.posterior import (
@@ -21,8 +22,8 @@ from bsjax._fitting.optimise.posterior import (
     information_at,
     point_at,
 )
-from bsjax._fitting.optimise.weights import Weighing, likeliest_weights
-from bsjax._linalg.portable import choose, cond, while_loop
+from bsjax._fitting.optimise.smoothing import Weighing, from_posterior
+from bsjax._linalg.portable import choose, cond, namespace, while_loop
 
 _MOST_PILOT_STEPS = 32  # a round that starts after so many is the last of the Matérn alone
 _SETTLED_WEIGHT = 0.3  # a change in log λ that no longer matters
@@ -30,9 +31,8 @@ _SETTLED_WEIGHT = 0.3  # a change in log λ that no longer matters
 _NEARLY_LEVEL = 0.1
 # If rounding allows no step, this much leaves each within a seventh of its standard error.
 _STALLED_TOLERANCE = 0.01
-_LINKS_PER_TOLERANCE = (
-    100  # many channels may leave more in all, and still little in each parameter
-)
+# Many channels may leave more in all, and still little in each parameter.
+_LINKS_PER_TOLERANCE = 100
 
 
 class Aim(NamedTuple):
@@ -70,6 +70,18 @@ class _Round(NamedTuple):
     is_done: Bool[Either, ""]
 
 
+def _likeliest_weights(
+    start: Start, white: Information, mode: Parameters
+) -> Float[Either, "groups"]:
+    """For each channel's departures, and then for all links."""
+    (m, size), roughness = mode.departures.shape, start.model.background.roughness
+    groups = [(white.main[:, g : m * size : size], mode.departures[:, [g]]) for g in range(size)]
+    groups += [(white.links[:, :m], mode.links[:m])] * (size > 1)
+    return namespace(white).stack(
+        [from_posterior(w, roughness, *g) for w, g in zip(start.weights, groups, strict=True)]
+    )
+
+
 def _round(task: Task, aim: Aim, state: _Round) -> _Round:
     tolerance = aim.tolerance * max(state.start.parameters.links.size / _LINKS_PER_TOLERANCE, 1)
     xp, start, point = task.objective.xp, state.start, state.point
@@ -82,7 +94,7 @@ def _round(task: Task, aim: Aim, state: _Round) -> _Round:
     weights = cond(
         xp,
         is_anchored & (state.weighing.updates > 0),
-        lambda: likeliest_weights(start, white, like.like(point.vector + step)),
+        lambda: _likeliest_weights(start, white, like.like(point.vector + step)),
         lambda: start.weights,
     )
     moves, weighing = state.weighing.toward(xp.log(weights / start.weights))
@@ -134,15 +146,8 @@ def maximise(task: Task, start: Start, aim: Aim) -> Optimum:
     blank = Information(*(xp.zeros((size, size)) for size in sizes))
     weighing = Weighing.first(len(start.weights), aim.may_move & start.is_free)
     is_hopeless = ~(point.height(start.model.precisions(like, start.weights).flat()) > aim.least)
-    first = _Round(
-        start,
-        point,
-        blank,
-        weighing,
-        xp.asarray(aim.steps),
-        xp.asarray(False),
-        is_hopeless,
-    )
+    no = xp.asarray(False)
+    first = _Round(start, point, blank, weighing, xp.asarray(aim.steps), no, is_hopeless)
     task = task._replace(max_steps=xp.minimum(task.max_steps, aim.steps + aim.most_steps))
     last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(task, aim, s), first)
 

@@ -25,11 +25,14 @@ class Parameterisation(eqx.Module):
     kernel: Kernel  # gives the basis and the delays at zero
     factors: Inexact[Array, "m M M"]
     noise: Float[Array, "..."]
-    # A penalty acts on logarithms. Without one the optimum may have zero coefficients, which a
-    # logarithm never reaches but a square does.
-    is_logarithmic: bool = eqx.field(static=True)
+    roughness: Float[Array, "m m"] | None  # the penalty's P; None for plain maximum likelihood
     learn_noise: bool = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """A penalty acts on logarithms. Without one a coefficient may be zero, as a square can."""
+        return self.roughness is not None
 
     @property
     def block_shape(self) -> tuple[int, int]:

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from bsjax._arrays import matmul
 from bsjax._fitting.optimise.parameters import Parameterisation
-from bsjax._fitting.optimise.smoothing import Penalty
 from bsjax._linalg.lapack import inverse_factor
 
 
@@ -17,37 +16,36 @@ class Preconditioner(NamedTuple):
 
     origin: Float[Array, "P"]
     roots: tuple[Float[Array, "_n _n"], ...]  # H^(−½) for each group; extras follow the first
-    penalties: tuple[Penalty, ...]  # for each group
+    weights: Float[Array, "groups"]  # λ
     unit: Float[Array, ""]  # the typical curvature: the loss is counted in this unit
     degrees_of_freedom: Float[Array, ""]
 
 
-def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The upper triangular R with R Rᵀ = matrix⁻¹."""
+def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower triangular R with RᵀR = matrix⁻¹, which rounding cannot make singular."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    rounding = 1 + 16 * jnp.finfo(matrix.dtype).eps * identity
-    return inverse_factor(matrix * rounding).T
+    return inverse_factor(matrix * (1 + 16 * jnp.finfo(matrix.dtype).eps * identity))
 
 
 def whitened(
     coordinates: Parameterisation,
     origin: Float[Array, "P"],
     fishers: list[Array],
-    penalties: tuple[Penalty, ...],
+    weights: Float[Array, "groups"],
 ) -> Preconditioner:
     """The preconditioner for each group's information and penalty."""
-    size = len(coordinates.factors)
+    size, form = len(coordinates.factors), coordinates.roughness
     unit = jnp.diagonal(fishers[0])[:size].mean() + 1
     roots, freedom = [], jnp.zeros_like(unit)
     for g, (fisher, group) in enumerate(zip(fishers, coordinates.groups, strict=True)):
         extras = len(fisher) - size
         # This keeps directions that the data say nothing about from taking huge steps.
         damping = jnp.pad(jnp.full(size, 1e-4, fisher.dtype), (0, extras), constant_values=1)
-        prior = jnp.pad(penalties[g].precision, (0, extras)) if penalties else 0
-        root = _inverse_root(fisher + prior + jnp.diag(damping))
+        prior = 0 if form is None else jnp.pad(weights[g] * form, (0, extras))
+        root = inverse_root(fisher + prior + jnp.diag(damping)).T
         freedom += len(group) * (matmul(fisher, root) * root)[:size].sum()
         roots.append(root * jnp.sqrt(unit))
-    return Preconditioner(origin, tuple(roots), penalties, unit, freedom)
+    return Preconditioner(origin, tuple(roots), weights, unit, freedom)
 
 
 def displacement(

@@ -1,4 +1,4 @@
-"""A fit's objective, penalty and curvature, as functions of the parameterisation's vector."""
+"""A given kernel's likelihood and curvature, as functions of the parameterisation's vector."""
 
 import math
 from typing import Any
@@ -8,55 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._fitting.objective.differentiable import ByLags
+from bsjax._data.observations import Observations
+from bsjax._fitting.model.starting import delays_from_data, identities, starting_values
+from bsjax._fitting.objective.differentiable import (
+    ByLags,
+    make_guide,
+    whittle_objective,
+    working_size,
+)
 from bsjax._fitting.objective.information import information
+from bsjax._fitting.objective.restricted import Restricted
 from bsjax._fitting.optimise.parameters import Parameterisation
-from bsjax._fitting.optimise.smoothing import Penalty
-from bsjax._inference.whittle import Whittle
+from bsjax._fitting.optimise.prior import roughness
+from bsjax._fitting.options import Options
+from bsjax._inference.gaussian import exact_solver
+from bsjax._inference.vecchia.base import Vecchia
+from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.hermitian import cholesky
 
-# Free knots would chase noise by closing gaps entirely. A standard normal prior on the
-# logarithm of each gap's stretch keeps them apart.
-KNOT_PRECISION = 1.0
-
-
-def working_size(guide: Whittle | ByLags) -> int:
-    """Roughly how many numbers one derivative of the guide's features holds at a time."""
-    if isinstance(guide, Whittle):
-        is_by_design = guide.design is not None and guide.joint_weights is None
-        return 0 if is_by_design else 16 * math.prod(guide.shape) * guide.periodogram.shape[-1] ** 2
-    vecchia = guide.likelihood
-    return len(vecchia.order) * ((vecchia.count + 1) * vecchia.data.channels) ** 2 // 8
+_LARGEST_UNPOOLED = 2**16  # a larger grid is guided by a pooled periodogram
 
 
 class Problem(eqx.Module):
     """What the loop optimises."""
 
     coordinates: Parameterisation
-    objective: Any  # Whittle or ByLags
+    objective: Any  # Whittle, ByLags or Restricted
     guide: Any  # None when the objective serves as its own
-    roughness: Float[Array, "m m"] | None  # None for plain maximum likelihood
+    reported: Float[Array, "..."] | None  # a Whittle objective's weights, without tempering
     learn_smoothing: bool = eqx.field(static=True)
     size: int = eqx.field(static=True)  # the number of values in the data
 
     def log_likelihood(self, vector: Float[Array, "P"]) -> Float[Array, ""]:
         """The objective, without the penalty."""
         return self.objective.log_likelihood(*self.coordinates.model(vector))
-
-    def penalties(self, weights: list[Float[Array, ""]]) -> tuple[Penalty, ...]:
-        """Each group's, at its weight; none for plain maximum likelihood."""
-        form = self.roughness
-        return () if form is None else tuple(Penalty(own, own * form) for own in weights)
-
-    def penalty_at(self, vector: Float[Array, "P"], penalties: tuple[Penalty, ...]) -> Array:
-        """The negative log prior, given each group's penalty."""
-        coordinates, (block, extras) = self.coordinates, self.coordinates.split(vector)
-        total = KNOT_PRECISION * (extras[len(extras) - coordinates.knot_size :] ** 2).sum() / 2
-        if penalties and coordinates.learn_noise:
-            # A flexible spectrum can stand in for the noise. A prior density proportional to its
-            # standard deviation keeps it off zero, and moves it by under one standard error.
-            total -= jnp.log(jnp.abs(1 + extras[: coordinates.factors.shape[-1]] / 2)).sum()
-        pairs = zip(penalties, coordinates.groups, strict=False)
-        return total + sum(penalty.at(block[:, group]) for penalty, group in pairs)
 
     def curvatures(self, vector: Float[Array, "P"]) -> list[Float[Array, "_n _n"]]:
         """For each group, the information between basis functions that all its columns share.
@@ -90,3 +75,38 @@ class Problem(eqx.Module):
         gains = jnp.pad(coordinates.gains(vector), (0, coordinates.extra_size), constant_values=1)
         fisher = (fisher + 0.03 * jnp.diag(row_sums)) * jnp.outer(gains, gains)
         return [fisher, fisher[:size, :size]][: len(coordinates.groups)]
+
+
+def set_up(
+    kernel: Kernel,
+    data: Observations,
+    options: Options,
+    solver: Vecchia | Restricted | None,
+    part: Vecchia | None,
+) -> tuple[Problem, Float[Array, "P"]]:
+    """The problem and its starting vector. `part` guides a fit at given points."""
+    kernel = kernel if options.warm_start else delays_from_data(kernel, data)
+    spectrum = kernel._spectrum(None, identities(kernel))
+    objective: Any = solver
+    reported, needs_guide = None, True
+    if options.taper:
+        objective, reported = whittle_objective(spectrum, data, options, is_pooled=False)
+        has_joint_weights = objective.joint_weights is not None and data.ndim > 1
+        is_large = data.values.size > _LARGEST_UNPOOLED
+        needs_guide = is_large or has_joint_weights or len(options.taper) < data.ndim
+    elif not isinstance(solver, Restricted):
+        objective = ByLags.of(solver or exact_solver(data), spectrum, options)
+    guide = make_guide(spectrum, data, options, part) if needs_guide else None
+    matrices, noise = starting_values(kernel, data, guide or objective, options)
+
+    reference, form = matrices, None
+    if options.is_penalised:  # toward a flat spectrum
+        reference = jnp.broadcast_to(matrices.mean(0), matrices.shape)
+        form = jnp.asarray(roughness(kernel._basis), data.dtype)
+    coordinates = Parameterisation(
+        kernel, cholesky(reference), noise, form, options.learn_noise, options.learn_knots
+    )
+    learn_smoothing = options.smoothing is None
+    problem = Problem(coordinates, objective, guide, reported, learn_smoothing, data.values.size)
+    start = jnp.zeros(matrices.size + coordinates.extra_size, data.dtype)
+    return problem, coordinates.locate(matrices) if options.is_penalised else start

@@ -8,7 +8,6 @@ reach, is negligible. The objective is called in one place only, to keep compila
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -16,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bsjax._fitting.optimise.optimisers import Pace, proposed
 from bsjax._fitting.optimise.preconditioner import Preconditioner, displacement, whitened
+from bsjax._fitting.optimise.prior import penalty
 from bsjax._fitting.optimise.problem import Problem
-from bsjax._fitting.optimise.smoothing import Penalty, likeliest_weight
+from bsjax._fitting.optimise.smoothing import from_likelihood
 
 # The default. Its steps are shortened here, since Optax's line search would call the objective
 # in a second place.
@@ -33,6 +33,7 @@ _SETTLED_WEIGHT = 0.15  # a change in log λ that no longer matters
 _TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 _PENALISED_TOLERANCE = 1e-6
 _STALLED_TOLERANCE = 1e-2
+_ROUGH_TOLERANCE = 1e-3  # while the smoothing still moves
 # A whole round has nothing left to find if it gains less log-likelihood for each parameter than
 # the first of these times their number, and than the second.
 _CRAWL, _FASTEST_CRAWL = 1e-8, 1e-5
@@ -40,12 +41,21 @@ _CRAWL, _FASTEST_CRAWL = 1e-8, 1e-5
 _ROUNDING = {"float32": 1e-5, "float64": 1e-10}
 
 
-class Search(NamedTuple):
-    """The last accepted point of a round, and the step being tried from it."""
+class Point(NamedTuple):
+    """The likelihood at a vector, and the loss at its position in the round's coordinates."""
 
+    vector: Float[Array, "P"]
+    log_likelihood: Float[Array, ""]
+    slope: Float[Array, "P"]
     position: Float[Array, "P"]
     loss: Float[Array, ""]
     gradient: Float[Array, "P"]
+
+
+class LineSearch(NamedTuple):
+    """The last accepted point of a round, and the step being tried from it."""
+
+    point: Point
     direction: Float[Array, "P"]
     fraction: Float[Array, ""]
     optimizer_state: Any
@@ -59,10 +69,7 @@ class State(NamedTuple):
     """Everything that passes from one chunk of the loop to the next."""
 
     preconditioner: Preconditioner
-    search: Search
-    vector: Float[Array, "P"]
-    log_likelihood: Float[Array, ""]
-    slope: Float[Array, "P"]  # of the log-likelihood
+    search: LineSearch
     steps: Int[Array, ""]
     rounds: Int[Array, ""]
     is_settled: Bool[Array, ""]  # whether the smoothing has stopped changing
@@ -70,177 +77,160 @@ class State(NamedTuple):
     is_done: Bool[Array, ""]
     converged: Bool[Array, ""]
 
+    def decrement(self, point: Point) -> Float[Array, ""]:
+        """Newton's, for each parameter."""
+        return (point.gradient**2).sum() * self.preconditioner.unit / len(point.vector)
 
-def _choose(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
-
-def _begin_search(optimizer: Any, like: Float[Array, "P"]) -> Search:
-    zero, scalar = jnp.zeros_like(like), jnp.zeros((), like.dtype)
+def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: Array) -> LineSearch:
+    zero, scalar = jnp.zeros_like(vector), jnp.zeros((), vector.dtype)
 
     def typed(leaf: Any) -> Array:
         """Optax starts some leaves in the default precision, and insists on float32 for others."""
         dtype = jnp.result_type(leaf)
-        return jnp.asarray(leaf, like.dtype if dtype == jnp.float64 else dtype)
+        return jnp.asarray(leaf, vector.dtype if dtype == jnp.float64 else dtype)
 
     with jax.ensure_compile_time_eval():
-        state = jax.tree.map(typed, (optimizer or _LBFGS).init(jnp.zeros(like.shape, like.dtype)))
-    return Search(
-        zero,
-        scalar,
-        zero,
-        zero,
-        scalar,
-        state,
-        jnp.int32(-1),
-        jnp.int32(0),
-        scalar,
-        Pace(scalar + 1, zero, scalar),
-    )
+        state = jax.tree.map(typed, (optimizer or _LBFGS).init(jnp.zeros(zero.shape, zero.dtype)))
+    point = Point(vector, log_likelihood, slope, zero, scalar, zero)
+    pace = Pace(scalar + 1, zero, scalar)
+    return LineSearch(point, zero, scalar, state, jnp.int32(-1), jnp.int32(0), scalar, pace)
 
 
-def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Array) -> State:
+def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Any) -> State:
     """The state before the first round."""
     coordinates, zero = problem.coordinates, jnp.zeros((), vector.dtype)
-    sizes = [len(coordinates.factors) + coordinates.extra_size, len(coordinates.factors)][
-        : len(coordinates.groups)
-    ]
-    roots = tuple(jnp.zeros((size, size), vector.dtype) for size in sizes)
-    penalties = problem.penalties([smoothing] * len(sizes))
-    preconditioner = Preconditioner(vector, roots, penalties, zero, zero)
-    no, yes, count = jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
-    search = _begin_search(optimizer, vector)
-    is_settled = jnp.bool_(not problem.learn_smoothing)
-    return State(
-        preconditioner, search, vector, zero, search.gradient, count, count, is_settled, yes, no, no
-    )
-
-
-def _update_penalties(
-    problem: Problem, state: State, fishers: list[Array]
-) -> tuple[tuple[Penalty, ...], Bool[Array, ""]]:
-    """Each group's penalty for the next round, and whether they have stopped changing."""
-    if problem.roughness is None or not problem.learn_smoothing:
-        return state.preconditioner.penalties, state.is_settled
-    block, slope = (problem.coordinates.split(vector)[0] for vector in (state.vector, state.slope))
-    can_update = (state.rounds > 0) & ~state.is_settled
-    is_close, weights = can_update, []
-    for old, fisher, group in zip(
-        state.preconditioner.penalties, fishers, problem.coordinates.groups, strict=True
-    ):
-        own = fisher[: len(block), : len(block)]
-        new = likeliest_weight(problem.roughness, own, block[:, group], slope[:, group])
-        weights.append(jnp.where(can_update & jnp.isfinite(new), new, old.weight))
-        is_close &= abs(jnp.log(weights[-1] / old.weight)) < _SETTLED_WEIGHT
-    is_settled = state.is_settled | is_close | (state.rounds >= _MOST_SMOOTHING_UPDATES)
-    return problem.penalties(weights), is_settled
+    size, count = len(coordinates.factors), len(coordinates.groups)
+    roots = tuple(jnp.zeros((n, n), vector.dtype) for n in [size + coordinates.extra_size, size])
+    weights = jnp.full(count, smoothing, vector.dtype)
+    preconditioner = Preconditioner(vector, roots[:count], weights, zero, zero)
+    search = _begin_search(optimizer, vector, zero, jnp.zeros_like(vector))
+    no, none, is_settled = jnp.bool_(False), jnp.int32(0), jnp.bool_(not problem.learn_smoothing)
+    return State(preconditioner, search, none, none, is_settled, ~no, no, no)
 
 
 def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
-    fishers = problem.curvatures(state.vector)
-    penalties, is_settled = _update_penalties(problem, state, fishers)
+    coordinates, point, old = problem.coordinates, state.search.point, state.preconditioner.weights
+    fishers, weights, is_settled = problem.curvatures(point.vector), old, state.is_settled
+    if coordinates.roughness is not None and problem.learn_smoothing:
+        block, slope = coordinates.split(point.vector)[0], coordinates.split(point.slope)[0]
+        size, form = len(block), coordinates.roughness
+        pairs = zip(fishers, coordinates.groups, strict=True)
+        new = jnp.stack(
+            [from_likelihood(form, f[:size, :size], block[:, g], slope[:, g]) for f, g in pairs]
+        )
+        can_update = (state.rounds > 0) & ~is_settled
+        weights = jnp.where(can_update & jnp.isfinite(new), new, old)
+        is_close = can_update & jnp.all(abs(jnp.log(weights / old)) < _SETTLED_WEIGHT)
+        is_settled |= is_close | (state.rounds >= _MOST_SMOOTHING_UPDATES)
     return state._replace(
-        preconditioner=whitened(problem.coordinates, state.vector, fishers, penalties),
-        search=_begin_search(optimizer, state.vector),
+        preconditioner=whitened(coordinates, point.vector, fishers, weights),
+        search=_begin_search(optimizer, point.vector, point.log_likelihood, point.slope),
         rounds=state.rounds + 1,
         is_settled=is_settled,
         needs_curvature=jnp.bool_(False),
     )
 
 
-def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> State:
-    """Evaluate the step being tried; then propose the next one, or a shorter one."""
-    preconditioner, search, name = state.preconditioner, state.search, state.vector.dtype.name
+def _point_at(problem: Problem, whitening: Preconditioner, position: Float[Array, "P"]) -> Point:
+    coordinates = problem.coordinates
 
     def total(vector: Array, log_likelihood: Array) -> Array:
-        return (
-            problem.penalty_at(vector, preconditioner.penalties) - log_likelihood
-        ) / preconditioner.unit
+        return (penalty(coordinates, vector, whitening.weights) - log_likelihood) / whitening.unit
 
-    def loss_at(position: Array) -> Array:
-        vector = preconditioner.origin + displacement(problem.coordinates, preconditioner, position)
-        return total(vector, problem.log_likelihood(vector))
-
-    position = search.position + search.fraction * search.direction
-    shift, pull = jax.vjp(
-        lambda at: displacement(problem.coordinates, preconditioner, at), position
-    )
-    vector = preconditioner.origin + shift
+    shift, pull = jax.vjp(lambda at: displacement(coordinates, whitening, at), position)
+    vector = whitening.origin + shift
     log_likelihood, slope = jax.value_and_grad(problem.log_likelihood)(vector)
     loss, prior_slope = jax.value_and_grad(total)(vector, log_likelihood)
-    (gradient,) = pull(prior_slope - slope / preconditioner.unit)
-    decrement = (gradient**2).sum() * preconditioner.unit / len(vector)
+    (gradient,) = pull(prior_slope - slope / whitening.unit)
+    return Point(vector, log_likelihood, slope, position, loss, gradient)
 
-    is_first, is_accepted = search.steps < 0, jnp.isfinite(loss + decrement)
-    if optimizer is None:
-        before, after = ((g * search.direction).sum() for g in (search.gradient, gradient))
-        rounding = _ROUNDING[name] * (jnp.abs(loss) + problem.size / preconditioner.unit)
-        meets_armijo = loss < search.loss + 1e-4 * search.fraction * before - rounding
-        meets_wolfe = (loss <= search.loss + rounding) & (jnp.abs(after) <= -0.9 * before)
-        has_not_turned = (loss < search.loss) & (after < 0)
-        is_accepted &= is_first | meets_armijo | meets_wolfe | has_not_turned
 
-    direction, optimizer_state = proposed(
-        optimizer or _LBFGS, search.optimizer_state, position, loss, gradient, loss_at
-    )
-    pace = search.pace.after(position, position - search.position, search.steps + 1)
-    fraction, is_stale = pace.factor, jnp.bool_(False)
-    if optimizer is None:
-        # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
-        moves = jnp.abs(displacement(problem.coordinates, preconditioner, direction)) / (
-            3 + jnp.abs(vector)
-        )
-        fraction = 1 / jnp.maximum(moves.max(), 1)
-        is_uphill = ~((direction * gradient).sum() < 0)
-        is_stale = is_uphill | (search.steps + 1 >= _STEPS_PER_ROUND)
-    moved = Search(
-        position,
-        loss,
-        gradient,
-        direction,
-        fraction,
-        optimizer_state,
-        search.steps + 1,
-        jnp.int32(0),
-        jnp.where(is_first, loss, search.first_loss),
-        pace,
-    )
-    accepted = state._replace(
-        search=moved,
-        vector=vector,
-        log_likelihood=log_likelihood,
-        slope=slope,
-        steps=state.steps + ~is_first,
-    )
-    shorter = search._replace(fraction=search.fraction / 4, backtracks=search.backtracks + 1)
-    state = _choose(is_accepted, accepted, state._replace(search=shorter))
+def _is_progress(search: LineSearch, new: Point, size: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether a line search may end here, for a loss that sums terms of about this size."""
+    old, rounding = search.point, _ROUNDING[new.loss.dtype.name] * (jnp.abs(new.loss) + size)
+    before, after = ((point.gradient * search.direction).sum() for point in (old, new))
+    meets_armijo = new.loss < old.loss + 1e-4 * search.fraction * before - rounding
+    meets_wolfe = (new.loss <= old.loss + rounding) & (jnp.abs(after) <= -0.9 * before)
+    has_not_turned = (new.loss < old.loss) & (after < 0)
+    return meets_armijo | meets_wolfe | has_not_turned
 
-    tolerance = _TOLERANCE[name]
-    tolerance = max(tolerance, _PENALISED_TOLERANCE) if preconditioner.penalties else tolerance
-    # While the smoothing still moves, a rough optimum serves. A settled round aims below the
-    # tolerance, so that the next one, with slightly different curvature, agrees.
-    aim = jnp.where(state.is_settled, jnp.where(is_first, tolerance, tolerance / 4), 1e-3)
-    is_level = is_accepted & (decrement < aim)
-    is_stuck = ~is_accepted & (is_first | (shorter.backtracks >= _MOST_BACKTRACKS))
-    is_stalled = is_stuck & (search.steps <= 0)
-    is_near = ~is_first & (
-        (search.gradient**2).sum() * preconditioner.unit < _STALLED_TOLERANCE * len(vector)
+
+def _aimed(problem: Problem, optimizer: Any, state: State, new: Point) -> LineSearch:
+    """The optimiser's next step, from a point that is accepted."""
+    coordinates, whitening, old = problem.coordinates, state.preconditioner, state.search
+
+    def loss_at(position: Array) -> Array:
+        vector = whitening.origin + displacement(coordinates, whitening, position)
+        prior = penalty(coordinates, vector, whitening.weights)
+        return (prior - problem.log_likelihood(vector)) / whitening.unit
+
+    direction, memory = proposed(
+        optimizer or _LBFGS, old.optimizer_state, new.position, new.loss, new.gradient, loss_at
     )
-    converged = (is_level & is_first & state.is_settled) | (is_stalled & is_near)
-    # Hundreds of coefficients near zero can creep for thousands of steps, to no purpose.
-    crawl = min(_CRAWL * len(vector), _FASTEST_CRAWL)
-    gain = (search.first_loss - loss) * preconditioner.unit / len(vector)
-    is_crawling = (search.steps + 1 >= _STEPS_PER_ROUND) & (gain < crawl) & (decrement < 10 * crawl)
-    converged |= is_accepted & is_stale & state.is_settled & is_crawling
-    needs_curvature = is_level | is_stuck | (is_accepted & is_stale & ~is_first)
-    is_spent = (state.steps >= max_steps) & ~is_level
-    is_singular = is_stuck & (state.steps == 0) & is_first
+    pace = old.pace.after(new.position, new.position - old.point.position, old.steps + 1)
+    # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
+    moves = jnp.abs(displacement(coordinates, whitening, direction)) / (3 + jnp.abs(new.vector))
+    fraction = 1 / jnp.maximum(moves.max(), 1) if optimizer is None else pace.factor
+    first_loss = jnp.where(old.steps < 0, new.loss, old.first_loss)
+    return LineSearch(
+        new, direction, fraction, memory, old.steps + 1, jnp.int32(0), first_loss, pace
+    )
+
+
+def _is_crawling(state: State) -> Bool[Array, ""]:
+    """Hundreds of coefficients near zero can creep for thousands of steps, to no purpose."""
+    point, count = state.search.point, len(state.search.direction)
+    crawl = min(_CRAWL * count, _FASTEST_CRAWL)
+    gain = (state.search.first_loss - point.loss) * state.preconditioner.unit / count
+    return (gain < crawl) & (state.decrement(point) < 10 * crawl)
+
+
+def _accepted(problem: Problem, optimizer: Any, most: Array, state: State, new: Point) -> State:
+    """Go on from the new point, unless it is level or L-BFGS needs fresh curvature."""
+    search = _aimed(problem, optimizer, state, new)
+    is_first, tolerance = search.steps == 0, _TOLERANCE[new.loss.dtype.name]
+    state = state._replace(search=search, steps=state.steps + ~is_first)
+    if problem.coordinates.roughness is not None:
+        tolerance = max(tolerance, _PENALISED_TOLERANCE)
+    # A round aims below the tolerance, so that the next, with slightly different curvature, agrees.
+    aim = jnp.where(is_first, tolerance, tolerance / 4)
+    is_level = state.decrement(new) < jnp.where(state.is_settled, aim, _ROUGH_TOLERANCE)
+    is_long = (optimizer is None) & (search.steps >= _STEPS_PER_ROUND)
+    is_uphill = (optimizer is None) & ~((search.direction * new.gradient).sum() < 0)
+    converged = state.is_settled & ((is_level & is_first) | (is_long & _is_crawling(state)))
     return state._replace(
-        log_likelihood=jnp.where(is_singular, jnp.nan, state.log_likelihood),
-        needs_curvature=needs_curvature,
-        is_done=converged | is_stalled | is_spent,
+        needs_curvature=is_level | is_long | (is_uphill & ~is_first),
+        is_done=converged | ((state.steps >= most) & ~is_level),
         converged=converged,
     )
+
+
+def _refused(most: Array, state: State) -> State:
+    """Try a shorter step, and then a fresh round. If that cannot move either, the fit ends."""
+    old, point = state.search, state.search.point
+    is_first = old.steps < 0
+    is_stuck = is_first | (old.backtracks + 1 >= _MOST_BACKTRACKS)
+    is_stalled = is_stuck & (old.steps <= 0)
+    is_singular = is_first & (state.steps == 0)
+    point = point._replace(log_likelihood=jnp.where(is_singular, jnp.nan, point.log_likelihood))
+    return state._replace(
+        search=old._replace(point=point, fraction=old.fraction / 4, backtracks=old.backtracks + 1),
+        needs_curvature=is_stuck,
+        is_done=is_stalled | (state.steps >= most),
+        converged=is_stalled & ~is_first & (state.decrement(point) < _STALLED_TOLERANCE),
+    )
+
+
+def _step(problem: Problem, optimizer: Any, most: Array, state: State) -> State:
+    """Evaluate the step being tried; then propose the next one, or a shorter one."""
+    whitening, search = state.preconditioner, state.search
+    new = _point_at(problem, whitening, search.point.position + search.fraction * search.direction)
+    is_good = jnp.isfinite(new.loss + state.decrement(new))
+    if optimizer is None:
+        is_good &= (search.steps < 0) | _is_progress(search, new, problem.size / whitening.unit)
+    outcomes = _accepted(problem, optimizer, most, state, new), _refused(most, state)
+    return jax.tree.map(lambda *both: jnp.where(is_good, *both), *outcomes)
 
 
 def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: State) -> State:
@@ -248,9 +238,8 @@ def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: 
     if optimizer is None:  # its rounds are short, so a chunk is a whole one
         state, most = _begin_round(problem, optimizer, state), jnp.inf
     else:
-        begin_round = eqx.Partial(_begin_round, problem, optimizer)
         state = jax.lax.cond(
-            state.needs_curvature, lambda old: begin_round(old), lambda old: old, state
+            state.needs_curvature, lambda: _begin_round(problem, optimizer, state), lambda: state
         )
         most = _EVALUATIONS_PER_CHUNK
     _, state = jax.lax.while_loop(

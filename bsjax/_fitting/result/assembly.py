@@ -4,17 +4,20 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bsjax._arrays import Either
+from bsjax._data.observations import Observations
 from bsjax._data.points import in_three_parts
 from bsjax._data.records import Records
 from bsjax._fitting.model.preparation import Prepared
+from bsjax._fitting.options import Options
 from bsjax._fitting.result.checking import generalised_least_squares
 from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.result.posterior import Posterior
 from bsjax._fitting.result.solution import Solution
-from bsjax._fitting.result.source import Source
+from bsjax._fitting.result.source import Estimated, Source
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.portable import on_device, on_host, setting
 
@@ -23,6 +26,7 @@ class Outcome(NamedTuple):
     """What either optimiser found."""
 
     solution: Solution | Posterior
+    data: Observations  # less the prepared mean, and with all their noise
     kernel: Kernel
     noise: Float[Either, "*#shape M"]
     scalars: dict[str, Array]
@@ -30,16 +34,15 @@ class Outcome(NamedTuple):
     sites: Int[Either, "n"] | None = None
 
 
-def assemble(records: Records, prepared: Prepared, outcome: Outcome) -> Fit:
+def assemble(records: Records, prepared: Prepared, options: Options, outcome: Outcome) -> Fit:
     """The fit, whose residuals are less the final mean."""
-    solution, kernel, noise, scalars, change, sites = outcome
-    data, plan, mean, terms = solution.data, solution.plan, prepared.mean, prepared.terms
-    dtype, layout = data.dtype, prepared.layout
-    if plan.is_whittle and mean.varies:
+    solution, data, kernel, noise, scalars, change, sites = outcome
+    mean, terms, dtype, layout = prepared.mean, prepared.terms, data.dtype, prepared.layout
+    if options.is_whittle and mean.varies:
         # A periodogram cannot weigh the mean's terms, so they are estimated under its kernel.
         change = generalised_least_squares(kernel, data, terms)
-    if mean.varies and (plan.is_whittle or isinstance(solution, Solution)):
-        more = (terms.shape[1] - plan.learn_mean) * data.channels * (1 + data.is_complex)
+    if mean.varies and (options.is_whittle or isinstance(solution, Solution)):
+        more = (terms.shape[1] - options.learn_mean) * data.channels * (1 + data.is_complex)
         scalars = scalars | {"degrees_of_freedom": scalars["degrees_of_freedom"] + more}
     origin = in_three_parts(prepared.origin, dtype)
     with setting(jnp, dtype):
@@ -53,25 +56,16 @@ def assemble(records: Records, prepared: Prepared, outcome: Outcome) -> Fit:
             )
             data = dataclasses.replace(data, values=on_device(values, dtype))
         constant = mean.level
-        if plan.learn_mean and change is not None:
+        if options.learn_mean and change is not None:
             constant = mean.reported(prepared.zero, mean.covariance)[0][0]
         constant = constant + 0j if data.is_complex and change is not None else constant
-        noise = on_host(noise)
-        noise = (
-            layout.restored(noise, 0)
-            if noise.ndim > 1
-            else noise
-            if plan.has_channels
-            else noise[0]
-        )
+        noise, own = on_host(noise), np.s_[:] if kernel.channels else 0
+        noise = layout.restored(noise, 0) if noise.ndim > 1 else noise[own]
         excluded = None if records.excluded is None else records.excluded.reshape(data.values.shape)
         starts = in_three_parts(records.starts, dtype)
-        arrays = mean, origin, starts, prepared.zero, counts, sites, excluded
-        source = Source(*on_device(arrays, dtype), prepared.sharded, records.data.labels, layout)
-        return Fit(
-            kernel,
-            *on_device((constant if plan.has_channels else constant[0], noise), dtype),
-            **scalars,
-            _solution=dataclasses.replace(solution, data=data),
-            _source=source,
-        )
+        arrays = on_device((mean, origin, starts, prepared.zero, counts, sites, excluded), dtype)
+        estimated = Estimated(options.learn_mean, options.learn_noise, options.smoothing is None)
+        notes = records.data.labels, layout, options.method, estimated
+        source = Source(data, *arrays, prepared.sharded, *notes)
+        constant, noise = on_device((constant[own], noise), dtype)
+        return Fit(kernel, constant, noise, **scalars, _solution=solution, _source=source)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.leakage import has_leaky_gaps
+from bsjax._fitting.options import WHITTLE
 from bsjax._fitting.result.outliers import has_outliers
 from bsjax._linalg.portable import on_host
 
@@ -101,9 +102,9 @@ def _has_outliers(fit: Any, data: Observations) -> bool:
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
     """For a fit with a finite likelihood, and this p-value of its whiteness."""
-    solution, source = fit._solution, fit._source
-    data, degree = on_host(solution.data, widened=True), source.mean.degree
-    if solution.plan.is_whittle and not data.is_replicated and has_leaky_gaps(data):
+    source = fit._source
+    data, degree = on_host(source.data, widened=True), source.mean.degree
+    if source.method in WHITTLE and not data.is_replicated and has_leaky_gaps(data):
         yield (
             "the gaps hide the spectrum's weak parts, and their intervals are too narrow; "
             "method='vecchia' sees them"
@@ -123,6 +124,6 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
         yield f"{share:.0%} were left out; if they are real, y is far from Gaussian: transform it"
     if p_value < NOT_WHITE:
         remedy = "periods= or covariates= for a known cycle or cause"
-        if not fit._is_wide:
+        if not fit._is_automatic:
             remedy = "more knots, or kernel=None for the automatic model"
         yield f"the residuals are not white; try {remedy}"

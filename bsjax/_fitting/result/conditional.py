@@ -81,11 +81,12 @@ def _root(matrix: Inexact[Array, "N N"], kernel: Kernel, channels: int) -> Inexa
 
 
 def leave_one_out(
-    kernel: Kernel, source: Source, data: Observations, noise: Float[Array, "..."], is_wide: bool
+    kernel: Kernel, source: Source, noise: Float[Array, "..."], is_wide: bool
 ) -> tuple[Inexact[Either, "*shape M"], Float[Either, "*shape M"]]:
     """The mean and variance of each observation given the others, for a fit with this `noise`."""
-    source, data = source.gathered(data)
-    mean, terms, noise = on_host(source.mean, widened=True), source.terms(data), on_host(noise)
+    source = source.gathered()
+    data = source.data
+    mean, terms, noise = on_host(source.mean, widened=True), source.terms(), on_host(noise)
     estimated = terms[:, :0] if mean.covariance is None else terms
     errors, variances = checking.leave_one_out(kernel, data, estimated)
     xp, (values, _, known) = namespace(errors), on_host(data).rows()
@@ -105,7 +106,7 @@ def leave_one_out(
             own = rows[number, outliers[number].any(1)]
             targets = locations[own] + source.start(number)
             is_own = outliers.reshape(means.shape)[own]
-            question = source.question(data, number, targets, mean.covariates[own])
+            question = source.question(number, targets, mean.covariates[own])
             found = predict(kernel, question, None, is_wide)
             means[own] = np.where(is_own, found.mean, means[own])
             variances[own] = np.where(is_own, found.variance + known[own], variances[own])

@@ -16,7 +16,7 @@ from bsjax._data.layout import ONE
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.model.mean import Regression
 from bsjax._fitting.result import conditional
-from bsjax._fitting.result.kernel_errors import Recorded
+from bsjax._fitting.result.kernel_errors import Recorded, kernel_interval
 from bsjax._fitting.result.posterior import Peaks, Posterior
 from bsjax._fitting.result.solution import Solution
 from bsjax._fitting.result.source import Question, Source
@@ -59,7 +59,7 @@ class Fit(eqx.Module):
     @property
     def method(self) -> str:
         """The likelihood that was maximised."""
-        return self._solution.plan.method
+        return self._source.method
 
     @property
     @in_own_modes
@@ -72,7 +72,7 @@ class Fit(eqx.Module):
     @in_own_modes
     def bic(self) -> Float[Array, ""]:
         """Schwarz's criterion, with the effective degrees of freedom. Lower is better."""
-        data = self._solution.data
+        data = self._source.data
         counts, freedom, value = on_host(
             (self._source.counts, self.degrees_of_freedom, self.log_likelihood)
         )
@@ -84,10 +84,10 @@ class Fit(eqx.Module):
     @in_own_modes
     def whiteness(self) -> Float[Array, ""]:
         """The p-value of a test that the residual spectrum is flat. Small means a poor fit."""
-        solution = self._single()
+        solution, data = self._solution, self._single().data
         if not isinstance(solution, Solution):
             return solution.whiteness
-        return solution.whiteness(self.degrees_of_freedom / solution.data.channels**2)
+        return solution.whiteness(data, self.degrees_of_freedom / data.channels**2)
 
     @property
     def peaks(self) -> Peaks:
@@ -104,22 +104,22 @@ class Fit(eqx.Module):
     @in_own_modes
     def regression(self) -> Regression:
         """The mean's estimated terms, with standard errors."""
-        solution, source = self._single(), self._source
-        (mean, zero), dtype = on_host((source.mean, source.zero), widened=True), solution.data.dtype
+        solution, source = self._solution, self._single()
+        (mean, zero), dtype = on_host((source.mean, source.zero), widened=True), source.data.dtype
         covariance = mean.covariance
         if covariance is None:  # a given kernel's sample mean
             assert not isinstance(solution, Posterior)
-            hidden = on_host(solution.hidden_by_mean())
+            hidden = on_host(solution.hidden_by_mean(source.data))
             covariance = namespace(hidden).diag(hidden)
         with setting(jnp, dtype):
             parts = mean.reported(zero, covariance)
-        parts = parts if solution.plan.has_channels else (parts[0][:, 0], parts[1][:, 0])
+        parts = parts if self.kernel.channels else (parts[0][:, 0], parts[1][:, 0])
         return Regression(mean.term_names(source.labels), *on_device(parts, dtype))
 
     @property
     def outliers(self) -> Any:
         """A mask, arranged as y was, of the values that `robust=True` left out."""
-        data, layout = self._solution.data, self._source.layout
+        data, layout = self._source.data, self._source.layout
         found: Any = self._source.outliers
         if self.converged.ndim:
             return jax.vmap(lambda fit: fit.outliers)(self)
@@ -162,7 +162,7 @@ class Fit(eqx.Module):
             replicate: The number of the record to predict, if the fit has replicates.
         """
         question = self._question(x_new, covariates, replicate)
-        result = conditional.predict(self.kernel, question, neighbours, self._is_wide)
+        result = conditional.predict(self.kernel, question, neighbours, self._is_automatic)
         return Prediction(*map(self._without_axis, result))
 
     @on_any_mesh
@@ -175,7 +175,7 @@ class Fit(eqx.Module):
         it is given only the 4,096 nearest to the targets, and can only be too large.
         """
         question = self._question(x_new, covariates, replicate)
-        return conditional.covariance(self.kernel, question, self._is_wide)
+        return conditional.covariance(self.kernel, question, self._is_automatic)
 
     @on_any_mesh
     def sample(
@@ -187,7 +187,7 @@ class Fit(eqx.Module):
         or its continuation, may be many. Others are drawn from `predict_covariance`.
         """
         question = self._question(x_new, covariates, replicate)
-        return self._without_axis(conditional.draw(key, self.kernel, question, self._is_wide))
+        return self._without_axis(conditional.draw(key, self.kernel, question, self._is_automatic))
 
     @in_own_modes
     def leave_one_out(self) -> Prediction:
@@ -195,11 +195,10 @@ class Fit(eqx.Module):
 
         Both are arranged as y was, with NaN where it is missing. The kernel stays as fitted.
         """
-        data, source = self._single().data, self._source
-        parts = conditional.leave_one_out(self.kernel, source, data, self.noise, self._is_wide)
-        return Prediction(
-            *on_device([source.layout.restored(p, np.nan) for p in parts], data.dtype)
-        )
+        source = self._single()
+        parts = conditional.leave_one_out(self.kernel, source, self.noise, self._is_automatic)
+        restored = [source.layout.restored(part, np.nan) for part in parts]
+        return Prediction(*on_device(restored, source.data.dtype))
 
     @in_own_modes
     def plot(self) -> Any:
@@ -211,21 +210,21 @@ class Fit(eqx.Module):
         autocovariance and the difference from the separable surrogate: for the first four
         channels, and past two dimensions on slices through the origin.
         """
-        solution = self._single()
+        source = self._single()
         if not np.isfinite(np.asarray(self.log_likelihood)):
             raise ValueError(
                 "fit failed, so there is nothing to draw. Fit outside jit and vmap to see why."
             )
         view = FitView(
             self.kernel,
-            shown(solution.data),
-            self._source.labels,
+            shown(source.data),
+            source.labels,
             functools.partial(self._curve, "tau"),
             functools.partial(self._curve, "omega"),
             self.acf_interval,
             self.psd_interval,
             np.asarray(self.peaks.frequency)[: self.peaks.count],
-            solution.size,
+            self._solution.size,
         )
         return plot_fit(view)
 
@@ -237,42 +236,47 @@ class Fit(eqx.Module):
         return summarise(self)
 
     @property
-    def _is_wide(self) -> bool:
-        """Whether concrete data are solved in float64, as the automatic model fitted them."""
+    def _is_automatic(self) -> bool:
+        """Then concrete data are solved in float64, as they were fitted."""
         return isinstance(self._solution, Posterior)
 
     def _question(self, x_new: Any, covariates: Any, replicate: Any) -> Question:
-        data, source = self._single().data, self._source
+        source = self._single()
         number = source.record_number(replicate)
-        is_wide = self._is_wide or source.layout.form != ONE or source.mean.varies
-        return source.question(data, number, *source.read_targets(data, x_new, covariates, is_wide))
+        is_wide = self._is_automatic or source.layout.form != ONE or source.mean.varies
+        return source.question(number, *source.read_targets(x_new, covariates, is_wide))
 
     def _without_axis(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
-        own = values if self._solution.plan.has_channels else on_host(values)[:, 0]
-        return with_precision(own, self._solution.data.dtype)
+        own = values if self.kernel.channels else on_host(values)[:, 0]
+        return with_precision(own, self._source.data.dtype)
 
-    def _single(self) -> Solution | Recorded | Posterior:
+    def _single(self) -> Source:
         if self.converged.ndim:
             raise ValueError(
                 "This is a batch of fits, as vmap returns. Use it under jax.vmap, or take one "
                 "with jax.tree.map(lambda leaf: leaf[i], fit)."
             )
-        data = self._solution.data
+        data = self._source.data
         observed = concrete(data.observed) if data.most_missing is None else None
         if observed is None or not observed.all():
-            return self._solution
+            return self._source
         # A fit made under a trace could not know that its data have no gaps.
-        return dataclasses.replace(self._solution, data=dataclasses.replace(data, most_missing=0))
+        return dataclasses.replace(self._source, data=dataclasses.replace(data, most_missing=0))
 
     @on_any_mesh
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
-        solution, known = self._single(), concrete(level)
+        solution, data, known = self._solution, self._single().data, concrete(level)
         if known is not None and (known.ndim or not 0 < known < 1):
             raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level}.")
         points, shape = self._rows(name, points)
         level = with_precision(level, points.dtype)
         level = nan_unless(level > 0, level) if known is None else level
-        lower, upper = solution.interval(self.kernel, points, level, name == "omega")
+        of_psd = name == "omega"
+        if isinstance(solution, Posterior):
+            lower, upper = solution.interval(self.kernel, points, level, of_psd)
+        else:
+            errors = solution.errors(data, of_psd)
+            lower, upper = kernel_interval(self.kernel, errors, points, level, of_psd)
         return self._shaped(lower, shape), self._shaped(upper, shape)
 
     def _curve(self, name: str, points: Any) -> Inexact[Array, "..."]:
@@ -280,14 +284,14 @@ class Fit(eqx.Module):
         if not isinstance(self._solution, Posterior):
             return self.kernel.psd(points) if name == "omega" else self.kernel.acf(points)
         points, shape = self._rows(name, points)
-        return self._shaped(self._solution.curve(points, name == "omega"), shape)
+        return self._shaped(self._solution.curve(self.kernel, points, name == "omega"), shape)
 
     def _rows(self, name: str, points: Any) -> tuple[Any, tuple[int, ...]]:
         """Lags or frequencies as an (n, D) array, and the shape of one value for each."""
-        at = on_host(with_precision(self.kernel._read(name, points), self._solution.data.dtype))
+        at = on_host(with_precision(self.kernel._read(name, points), self._source.data.dtype))
         shape = at.shape if self.kernel.ndim == 1 else at.shape[:-1]
         return at.reshape(math.prod(shape), self.kernel.ndim), shape
 
     def _shaped(self, values: Any, shape: tuple[int, ...]) -> Inexact[Array, "..."]:
         values = self.kernel._shaped(values.reshape(shape + values.shape[1:]))
-        return with_precision(values, self._solution.data.dtype)
+        return with_precision(values, self._source.data.dtype)

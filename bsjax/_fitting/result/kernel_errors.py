@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._arrays import map_chunks
 from bsjax._data.observations import Observations
 from bsjax._fitting.objective.information import by_direction
-from bsjax._fitting.options import Plan
 from bsjax._fitting.result.intervals import bounds_from
 from bsjax._kernels.kernel import Kernel, natural_matrices
 from bsjax._kernels.spectrum import Spectrum
@@ -31,28 +30,20 @@ class KernelErrors(NamedTuple):
 class Recorded(eqx.Module):
     """A given kernel's optimum as a file holds it, with its errors already worked out."""
 
-    plan: Plan
-    data: Observations
     roots: tuple[Array, Array] | None  # for the ACF and the spectrum, unless they are too large
     hidden: Float[Array, "M"]
     whiteness: Float[Array, ""]
     size: int = eqx.field(static=True)  # the number of parameters
 
-    def errors(self, of_psd: bool) -> KernelErrors:
+    def errors(self, data: Observations, of_psd: bool) -> KernelErrors:
         """As `Solution.errors`."""
         check_dense(self.size, self.size, "Intervals need a kernel with fewer coefficients.")
         assert self.roots is not None
         return KernelErrors(self.roots[of_psd], self.hidden * (not of_psd))
 
-    def hidden_by_mean(self) -> Float[Array, "M"]:
+    def hidden_by_mean(self, data: Observations) -> Float[Array, "M"]:
         """As `Solution.hidden_by_mean`."""
         return self.hidden
-
-    def interval(
-        self, kernel: Kernel, points: Float[Array, "n D"], level: Array, of_psd: bool
-    ) -> tuple[Array, Array]:
-        """As `Solution.interval`."""
-        return kernel_interval(kernel, self.errors(of_psd), points, level, of_psd)
 
 
 def _parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Array]:

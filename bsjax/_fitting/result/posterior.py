@@ -1,6 +1,5 @@
 """The automatic model's optimum: its peaks, and its intervals by the delta method."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -12,12 +11,10 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._arrays import Either, diagonal
-from bsjax._data.observations import Observations
 from bsjax._fitting.model.knots import DEGREE
 from bsjax._fitting.model.mixture import Mixture, peak_tables
 from bsjax._fitting.model.units import Units
 from bsjax._fitting.objective.lags import CHUNK_VALUES, row_products
-from bsjax._fitting.options import Plan
 from bsjax._fitting.result.intervals import bounds_from
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
@@ -82,8 +79,6 @@ def _functions(parts: Mixture, points: Float[Either, "n D"], of_psd: bool) -> Ei
 class Posterior(eqx.Module):
     """A normal approximation to the posterior of a model that is free of units."""
 
-    plan: Plan
-    data: Observations  # less their mean, and with all their noise
     units: Units
     mixture: Mixture
     coefficients: Inexact[Array, "m+q M M"]  # the mixture's, with the white floor
@@ -96,22 +91,21 @@ class Posterior(eqx.Module):
     @property
     def size(self) -> int:
         """The number of parameters."""
-        (main, links), channels = self.errors[0], self.data.channels
+        (main, links), channels = self.errors[0], self.hidden.shape[-1]
         return main.shape[-2] + links.shape[-2] * channels * (channels - 1)
 
     def _ready(self, *others: Any) -> tuple[Any, ...]:
         """The array library, and this and the others in it."""
-        no_data: Any = None
-        both = on_host((dataclasses.replace(self, data=no_data), *others), widened=True)
+        both = on_host((self, *others), widened=True)
         xp = namespace(both)
-        return xp, *(both if xp is np else on_device(both, self.data.dtype))
+        return xp, *(both if xp is np else on_device(both, self.hidden.dtype))
 
     def _scale(self, of_psd: bool) -> Float[Either, "M M"]:
         """From the model's units to the data's."""
         values, axes = self.units
         return values * values[:, None] * (axes.prod() if of_psd else 1)
 
-    def _terms(self, points: Float[Either, "n D"], of_psd: bool, is_real: bool) -> Any:
+    def _terms(self, points: Float[Either, "n D"], of_psd: bool, kernel: Kernel) -> Any:
         """A function from J places among the functions, and J matrices, to each term's values."""
         xp, parts, turns = namespace(points), self.mixture, 1
         shifts = np.zeros((1, 1)) if self.delays is None else self.delays - self.delays[:, None]
@@ -125,11 +119,11 @@ class Posterior(eqx.Module):
             table = _functions(parts, points.reshape(-1, points.shape[-1]), False)
             sides = [table.T.reshape(len(table.T), *points.shape[:-1])]
             sides.append(sides[0].conj())
-        is_complex = self.plan.has_channels if of_psd else not is_real
+        is_complex = kernel.channels is not None if of_psd else not kernel.real
 
         def terms(places: np.ndarray, matrices: Either) -> Inexact[Either, "J n M M"]:
             values = sides[0][places] * matrices[:, None]
-            if is_real:
+            if kernel.real:
                 values = (values + sides[1][places] * matrices[:, None].conj()) / 2
             return turns * values + 0j if is_complex else values.real
 
@@ -142,23 +136,23 @@ class Posterior(eqx.Module):
         results = map_rows(xp, function, padded, 4 * CHUNK_VALUES // width)
         return jax.tree.map(lambda values: values[:count], results)
 
-    def curve(self, points: Float[Either, "n D"], of_psd: bool) -> Inexact[Either, "n M M"]:
-        """The spectrum or the ACF."""
+    def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
+        """The kernel's spectrum or ACF, of shape (n, M, M)."""
         xp, own, points = self._ready(points)
 
         def values(chunk: Either) -> Either:
-            terms = own._terms(chunk, of_psd, not self.data.is_complex)
+            terms = own._terms(chunk, of_psd, kernel)
             return terms(own.mixture.places(), own.coefficients).sum(0)
 
-        with setting(xp, self.data.dtype):
+        with setting(xp, self.hidden.dtype):
             return own._scale(of_psd) * own._in_chunks(values, points)
 
     def _errors(
-        self, points: Float[Either, "n D"], of_psd: bool, is_real: bool
+        self, points: Float[Either, "n D"], of_psd: bool, kernel: Kernel
     ) -> tuple[Either, Either]:
         """The values, and the standard errors of their real and imaginary parts as one number."""
         xp, parts, white = namespace(points), self.mixture, self.errors[of_psd]
-        terms, places = self._terms(points, of_psd, is_real), parts.places()
+        terms, places = self._terms(points, of_psd, kernel), parts.places()
 
         def squares(root: Either, slopes: Either) -> Either:
             errors = xp.tensordot(root, slopes, 1)
@@ -186,18 +180,18 @@ class Posterior(eqx.Module):
         check_dense(self.size, self.size, "Intervals need fewer channels.")
         xp, own, points, level = self._ready(points, level)
         special: Any = scipy.special if xp is np else jax.scipy.special
-        with setting(xp, self.data.dtype):
-            reach, is_real = special.ndtri((1 + level) / 2), not self.data.is_complex
+        with setting(xp, self.hidden.dtype):
+            reach = special.ndtri((1 + level) / 2)
             if not of_psd:
                 # Standard errors grow with the variance, so they are taken at its upper bound.
                 variance, error = map(
-                    diagonal, own._errors(xp.zeros((1, points.shape[1])), False, is_real)
+                    diagonal, own._errors(xp.zeros((1, points.shape[1])), False, kernel)
                 )
                 growth = xp.sqrt(1 + reach * error[0] / variance[0])
                 reach = reach * growth * growth[:, None]
 
             def bounds(chunk: Either) -> tuple[Either, Either]:
-                (values, errors), scale = own._errors(chunk, of_psd, is_real), own._scale(of_psd)
+                (values, errors), scale = own._errors(chunk, of_psd, kernel), own._scale(of_psd)
                 lower, upper = bounds_from(scale * values, scale * reach * errors, of_psd)
                 is_variance = (chunk == 0).all(1)[:, None, None] & np.eye(len(scale), dtype=bool)
                 return xp.where(is_variance & (lower.real < 0), 0, lower), upper

@@ -15,7 +15,7 @@ from bsjax._fitting.model.units import Standard
 from bsjax._fitting.optimise.newton import Optimum
 from bsjax._fitting.optimise.posterior import Information
 from bsjax._fitting.optimise.search import Search
-from bsjax._fitting.options import Plan
+from bsjax._fitting.options import Options
 from bsjax._fitting.result.assembly import Outcome
 from bsjax._fitting.result.diagnostics import flatness
 from bsjax._fitting.result.intervals import ACF_SLACK
@@ -23,14 +23,14 @@ from bsjax._fitting.result.posterior import Errors, Peaks, Posterior
 from bsjax._linalg.portable import namespace, on_device
 
 
-def _peaks(parts: Components, standard: Standard, plan: Plan, ran_out: Any) -> Peaks:
+def _peaks(parts: Components, standard: Standard, has_channels: bool, ran_out: Any) -> Peaks:
     xp, priors, (values, axes) = namespace(parts), parts.model.peaks, standard.units
     shares = diagonal(parts.coefficients[len(parts.pilot_slopes) :])
     places = [parts.frequencies / axes, parts.widths / axes / math.sqrt(3)]
     if len(axes) == 1:
         places = [own[:, 0] if standard.data.is_complex else abs(own[:, 0]) for own in places]
     variance, order = shares * values**2, xp.argsort(-shares.sum(1))
-    columns = *places, variance if plan.has_channels else variance[:, 0], priors.log_evidence
+    columns = *places, variance if has_channels else variance[:, 0], priors.log_evidence
     return Peaks._make([*(xp.where(priors.is_used, c.T, 0).T[order] for c in columns), ran_out])
 
 
@@ -74,7 +74,13 @@ def _scalars(best: Optimum, standard: Standard, counts: Any, freedom: Any) -> di
 
 
 def report(
-    found: Search, standard: Standard, plan: Plan, floor: Any, counts: Any, dtype: np.dtype
+    found: Search,
+    standard: Standard,
+    options: Options,
+    has_channels: bool,
+    floor: Any,
+    counts: Any,
+    dtype: np.dtype,
 ) -> Outcome:
     """For data of which all devices hold `counts` values in each channel."""
     best, (data, raw, units, _, sites, delays, known_noise) = found.best, standard
@@ -85,12 +91,12 @@ def report(
     flat = xp.pad(is_grid * floor * flat_coefficients(data, knots), (0, len(parts.widths)))
     coefficients = parts.coefficients + flat[:, None, None] * np.eye(data.channels)
     coefficients = xp.where(xp.isfinite(best.evidence), coefficients, np.nan)
-    noise = parts.noise * units.values**2 if plan.learn_noise else 0
+    noise = parts.noise * units.values**2 if options.learn_noise else 0
     centred = dataclasses.replace(
         raw, noise=raw.noise + noise + (not is_grid) * floor * units.values**2
     )
     centred = on_device(centred, dtype)
-    kernel = merged_kernel(parts, coefficients, standard, centred, plan.has_channels)
+    kernel = merged_kernel(parts, coefficients, standard, centred, has_channels)
 
     white = tuple(
         best.information.whitened(model.precisions(parameters, weights / slack))
@@ -104,12 +110,13 @@ def report(
         coefficients,
         None if delays is None else 1.0 * delays,
         tuple(_errors(parts, own) for own in white),
-        hidden if plan.learn_mean else np.zeros(data.channels),
-        _peaks(parts, standard, plan, found.ran_out),
+        hidden if options.learn_mean else np.zeros(data.channels),
+        _peaks(parts, standard, has_channels, found.ran_out),
         flatness(*best.residuals, of_background),
     )
     return Outcome(
-        Posterior(plan, centred, *on_device(arrays, dtype)),
+        Posterior(*on_device(arrays, dtype)),
+        centred,
         kernel,
         known_noise + noise,
         on_device(_scalars(best, standard, counts, freedom), dtype),

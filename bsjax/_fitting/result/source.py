@@ -1,4 +1,4 @@
-"""What a fit keeps of its input beside the residuals: the mean, the coordinates and the layout."""
+"""What a fit keeps of its input: the residuals, the mean, the coordinates and the layout."""
 
 import dataclasses
 import math
@@ -35,9 +35,18 @@ class Question(NamedTuple):
     level: Inexact[Either, "t M"]
 
 
+class Estimated(NamedTuple):
+    """Whether the fit estimated each of these, or was given it."""
+
+    mean: bool
+    noise: bool
+    smoothing: bool
+
+
 class Source(eqx.Module):
     """Arrays with a row for each observation are in the order of the residuals."""
 
+    data: Observations  # less their mean, and with all their noise
     mean: Mean
     origin: Float[Array, "3 D"]  # as a sum, which keeps its digits in float32
     starts: Float[Array, "3 R D"]  # of the records, from the origin, and as a sum too
@@ -48,25 +57,28 @@ class Source(eqx.Module):
     sharded: Sharded | None  # all records, if the residuals are only of some
     labels: Labels = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    estimated: Estimated = eqx.field(static=True)
 
-    def terms(self, data: Observations) -> Inexact[Either, "n p"]:
+    def terms(self) -> Inexact[Either, "n p"]:
         """The mean's, at the residuals: in float64 if they are concrete."""
-        mean, places = on_host((self.mean, (data.spacing, data.points)), widened=True)
+        data = self.data
+        mean, spacing, points = on_host((self.mean, data.spacing, data.points), widened=True)
         with setting(jnp, data.dtype):
             return mean.at_data(
-                dataclasses.replace(data, spacing=places[0], points=places[1]).locations()
+                dataclasses.replace(data, spacing=spacing, points=points).locations()
             )
 
-    def _residuals(self, like: Observations, values: Inexact[Either, "R *shape"]) -> Observations:
+    def _residuals(self, values: Inexact[Either, "R *shape"]) -> Observations:
         """Of some of the sharded records, which all have the points and terms of the first."""
-        one, count, mean = like.record(0), len(values), on_host(self.mean, widened=True)
-        size, xp = math.prod(one.shape), namespace(values, mean)
+        like, count, mean = self.data, len(values), on_host(self.mean, widened=True)
+        one, size, xp = like.record(0), math.prod(like.record_shape), namespace(values, mean)
 
         def repeated(array: Any) -> Any:
             return namespace(array := on_host(array)).concatenate([array] * count)
 
         with setting(jnp, like.dtype):
-            taken = mean.level + self.terms(like)[:size] @ mean.coefficients
+            taken = mean.level + self.terms()[:size] @ mean.coefficients
             values = (values.reshape(count, size, -1) - taken).reshape(-1, *one.values.shape[1:])
             observed = ~xp.isnan(values)
             data = Observations(
@@ -81,11 +93,11 @@ class Source(eqx.Module):
             )
         return on_device(data, like.dtype)
 
-    def gathered(self, data: Observations) -> tuple["Source", Observations]:
-        """This and the residuals, with all records on this process."""
+    def gathered(self) -> "Source":
+        """With all records on this process."""
         if self.sharded is None:
-            return self, data
-        values, count = on_host(self.sharded.values), len(self.sharded.values)
+            return self
+        data, values, count = self.data, on_host(self.sharded.values), len(self.sharded.values)
         if not isinstance(values, np.ndarray):
             raise ValueError(
                 "This needs all records at once, but they are split between processes or traced. "
@@ -96,8 +108,8 @@ class Source(eqx.Module):
         covariates, starts = on_device(arrays, data.dtype)
         mean = dataclasses.replace(self.mean, covariates=covariates, starts=starts)
         parts = on_device(np.zeros((3, *starts.shape)), data.dtype)
-        whole = dataclasses.replace(self, mean=mean, starts=parts, sharded=None)
-        return whole, self._residuals(data, values)
+        whole = self._residuals(values)
+        return dataclasses.replace(self, data=whole, mean=mean, starts=parts, sharded=None)
 
     def start(self, number: Any) -> Float[Either, "D"]:
         """Where a record's locations are measured from: in float64 if it is concrete."""
@@ -123,10 +135,10 @@ class Source(eqx.Module):
             )
         return int(replicate) % count
 
-    def read_targets(self, data: Observations, x_new: Any, covariates: Any, is_wide: bool) -> tuple:
+    def read_targets(self, x_new: Any, covariates: Any, is_wide: bool) -> tuple:
         """New points from the origin, in float64 if `is_wide`; and their scaled covariates."""
+        data, origin = self.data, concrete(self.origin)
         targets = read_locations("x_new", x_new, data.ndim, self.labels)
-        origin = concrete(self.origin)
         if origin is None:
             targets = measured_from(self.origin[0], targets, data.dtype)
             targets = targets - self.origin[1:].sum(0, keepdims=True)
@@ -150,27 +162,22 @@ class Source(eqx.Module):
         with setting(jnp, data.dtype):
             return on_host(targets), (rows - mean.offsets) / mean.scales
 
-    def question(
-        self, data: Observations, number: Any, targets: Either, scaled: Either
-    ) -> Question:
+    def question(self, number: Any, targets: Either, scaled: Either) -> Question:
         """For a record's number, and what `read_targets` returned."""
-        mean, size = on_host(self.mean, widened=True), math.prod(data.record_shape)
+        data, mean = self.data, on_host(self.mean, widened=True)
         shape = self.layout.shapes[number] if isinstance(number, int) else data.record_shape
-        is_cut = (
-            data.records > 1
-            and size * data.channels > _LARGEST_PADDED
-            and len(shape) == len(data.shape)
-        )
+        is_long = math.prod(data.record_shape) * data.channels > _LARGEST_PADDED
+        is_cut = data.records > 1 and is_long and len(shape) == len(data.shape)
         if self.sharded is None:
             own = data.record(number, shape if is_cut else ())
         else:
-            own = self._residuals(data, on_host(self.sharded.run(np.int32(0) + number, 1)))
+            own = self._residuals(on_host(self.sharded.run(np.int32(0) + number, 1)))
             number = 0
         with setting(jnp, data.dtype):
             at_targets, terms = mean.terms(targets, scaled), None
             level = mean.level + at_targets @ mean.coefficients
             if mean.covariance is not None and len(mean.covariance):
-                rows = self.terms(data)
+                rows = self.terms()
                 rows = rows.reshape(data.records, *data.record_shape, rows.shape[1])
                 rows = namespace(rows, number).asarray(rows)[number][*map(slice, own.shape)]
                 columns = mean_columns(rows.reshape(-1, rows.shape[-1]), data.channels)

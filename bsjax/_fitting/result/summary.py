@@ -8,7 +8,6 @@ import numpy as np
 from bsjax._data.containers import printable
 from bsjax._data.layout import ONE
 from bsjax._fitting.result.cautions import NOT_WHITE, cautions
-from bsjax._fitting.result.posterior import Posterior
 from bsjax._linalg.portable import on_host
 
 _MOST_LISTED_PEAKS = 8
@@ -35,7 +34,7 @@ def _highest(fit: Any, variances: np.ndarray) -> str:
     if kernel.channels is not None:
         power = (np.einsum("wmm->wm", power) / variances).sum(1)
     # A grid cannot tell a frequency from its aliases; given points have no such limit.
-    data = on_host(fit._solution.data)
+    data = on_host(fit._source.data)
     is_seen = True if data.spacing is None else np.abs(omega) <= 0.5 / data.spacing[0]
     frequency = float(omega[np.argmax(np.where(is_seen, power, 0))])
     is_zero = abs(frequency) * np.ptp(data.locations()) < 1
@@ -57,7 +56,7 @@ def _peaks(fit: Any, variances: np.ndarray) -> str:
 
 
 def _data(fit: Any) -> str:
-    data, labels = fit._solution.data, fit._source.labels
+    data, labels = fit._source.data, fit._source.labels
     layout = fit._source.layout
     shapes = [data.shape] if layout.form == ONE else sorted(layout.shapes, key=math.prod)
     ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shapes[0], shapes[-1]))
@@ -70,7 +69,7 @@ def _data(fit: Any) -> str:
     else:
         steps = zip(np.asarray(data.spacing), labels.units, strict=True)
         text += " values, spacing " + ", ".join(f"{s:.6g} {u or ''}".strip() for s, u in steps)
-    text += f", {data.channels} channels" if fit._solution.plan.has_channels else ""
+    text += f", {data.channels} channels" if fit.kernel.channels else ""
     outliers = 0 if fit._source.outliers is None else int(np.sum(np.asarray(fit._source.outliers)))
     missing = sum(map(math.prod, shapes)) * data.channels - outliers
     missing -= int(np.sum(np.asarray(fit._source.counts)))
@@ -92,10 +91,10 @@ def _terms(fit: Any) -> str:
 
 def summarise(fit: Any) -> str:
     """The text that printing a fit shows."""
-    plan, kernel, labels = fit._solution.plan, fit.kernel, fit._source.labels
+    kernel, labels = fit.kernel, fit._source.labels
     is_finite = bool(np.isfinite(np.asarray(fit.log_likelihood)))
     count = " × ".join(map(str, kernel._basis.shape))
-    is_automatic, has_peaks = isinstance(fit._solution, Posterior), fit.peaks.count > 0
+    is_automatic, has_peaks = fit._is_automatic, fit.peaks.count > 0
     zero = np.zeros(() if kernel.ndim == 1 else kernel.ndim, fit.log_likelihood.dtype)
     variances = np.diag(np.atleast_2d(np.asarray(fit._curve("tau", zero)))).real
     is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
@@ -107,7 +106,7 @@ def summarise(fit: Any) -> str:
         + (", chosen automatically" if is_automatic else ""),
         "method": fit.method,
         "smoothing": _numbers(fit.smoothing)
-        + (", by the evidence" if plan.learn_smoothing else ""),
+        + (", by the evidence" if fit._source.estimated.smoothing else ""),
         "converged": f"{'yes' if fit.converged else 'NO'}, after {int(fit.steps)} steps",
         "log-likelihood": f"{float(fit.log_likelihood):.2f}",
         "AIC, BIC": f"{float(fit.aic):.1f}, {float(fit.bic):.1f} "
