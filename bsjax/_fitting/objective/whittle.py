@@ -1,6 +1,5 @@
 """The debiased Whittle likelihood, of a periodogram that is averaged over segments if long."""
 
-import functools
 import itertools
 import math
 from typing import Any, ClassVar
@@ -136,9 +135,7 @@ class Periodogram(Objective):
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         xp, ndim, size = self.xp, self.data.ndim, self.data.channels
         counts, left = list(self.weights.shape), _MOST_BINS / size**1.5
-        for done, axis in enumerate(
-            np.argsort(counts)
-        ):  # each takes an equal share of what is left
+        for done, axis in enumerate(np.argsort(counts)):  # each takes an equal share of the rest
             counts[axis] = min(counts[axis], _MOST_BINS_ON_AXIS, round(left ** (1 / (ndim - done))))
             left /= counts[axis]
         gains = []
@@ -151,15 +148,19 @@ class Periodogram(Objective):
         weights = self.weights[place].ravel() * row_products(list(sizes))
         white = at.factors[0][place].reshape(-1, size, size)
 
-        def functions(sign: int) -> Float[Either, "functions bins"]:
-            parts = [
-                xp.asarray(g)[sign * at].T.copy() for g, at in zip(gains, middles, strict=True)
-            ]
-            return xp.pad(functools.reduce(xp.kron, parts), [(0, 1), (0, 0)], constant_values=1)
+        columns = tuple(own.shape[1] for own in gains)
+        is_white = directions.functions == math.prod(columns)
+        index = np.unravel_index(np.where(is_white, 0, directions.functions), columns)
+
+        def functions(sign: int) -> Float[Either, "J bins"]:
+            """Only those that the directions name: a few peaks have many products on three axes."""
+            axes = zip(gains, middles, index, strict=True)
+            parts = [xp.asarray(own)[sign * at].T[chosen] for own, at, chosen in axes]
+            return row_products([xp.where(is_white[:, None], 1, part) for part in parts])
 
         if size == 1:  # df / f, in real arithmetic
-            own = functions(1) if self.data.is_complex else (functions(1) + functions(-1)) / 2
-            ratios = own[directions.functions] * (xp.sqrt(weights) * abs(white[:, 0, 0]) ** 2)
+            own = functions(1) if self.data.is_complex else functions(1) + functions(-1)
+            ratios = own * (self.half * xp.sqrt(weights) * abs(white[:, 0, 0]) ** 2)
             scales = directions.matrices[:, 0].real
             return self.half * scales * real_gram(ratios.T) * scales.T
         # For random phases ξ, the mean of ‖white · df · whiteᴴ ξ‖² is tr (f⁻¹df)².
@@ -167,7 +168,7 @@ class Periodogram(Objective):
         probes = (adjoint(white) @ phases)[..., 0].T
 
         def pushed(sign: int, probes: Either) -> Either:
-            return directions.applied(functions(sign)[:, None] * probes)
+            return functions(sign)[:, None] * (directions.matrices @ probes)
 
         changes = pushed(1, probes)
         if not self.data.is_complex:
