@@ -196,11 +196,11 @@ class Components(NamedTuple):
         """The mixture's."""
         return self.mixture.coefficients
 
-    def is_crowded(self) -> Bool[Either, "q"]:
-        """Whether each peak nearly touches another."""
+    def touches(self) -> Bool[Either, "q q"]:
+        """Whether each peak nearly touches each other one."""
         apart = abs(self.frequencies[:, None] - self.frequencies)
         apart = (apart - 2 * (self.widths[:, None] + self.widths)) * self.model.reach
-        return ((apart < _NEAR).all(-1) & self.model.peaks.is_used).sum(1) > 1
+        return (apart < _NEAR).all(-1) & self.model.peaks.is_used & ~np.eye(len(apart), dtype=bool)
 
     def peak_tables(self, lags: Lags) -> Tables:
         """The peaks' functions, in the form of the background's."""

@@ -25,7 +25,7 @@ from bsjax._fitting.optimise.posterior import (
 from bsjax._fitting.optimise.smoothing import Weighing, from_posterior
 from bsjax._linalg.portable import choose, cond, namespace, while_loop
 
-_MOST_PILOT_STEPS = 32  # a round that starts after so many is the last of the Matérn alone
+_MOST_PILOT_STEPS = 40  # a round that starts after so many is the last of the Matérn alone
 _SETTLED_WEIGHT = 0.3  # a change in log λ that no longer matters
 # The quadratic model says where λ belongs only once each parameter has less than this to gain.
 _NEARLY_LEVEL = 0.1
@@ -113,7 +113,10 @@ def _round(task: Task, aim: Aim, state: _Round) -> _Round:
         end = climb(task, new, point, white, most, xp.where(is_rough, nearly_level, tolerance) / 4)
         found = like.like(end.point.vector)
         is_stalled = (end.steps == 0) & ~is_updated & is_anchored
-        is_due = (end.steps < most) | (state.steps - aim.steps >= _MOST_PILOT_STEPS)
+        # In the pilot's curved valley the steps can level off far from the top, which only the
+        # fresh curvature shows. It must promise less than one for each parameter.
+        is_due = (end.steps == 0) | ((end.steps < most) & (left < len(step)))
+        is_due |= state.steps - aim.steps >= _MOST_PILOT_STEPS
         # Where the curvature is too low it promises a gain that the steps do not find.
         prior = precisions.flat()
         is_level = (

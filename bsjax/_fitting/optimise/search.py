@@ -22,7 +22,7 @@ from bsjax._linalg.portable import choose, cond, placeholder, while_loop
 # Log-likelihoods that may be left to gain: in a model that is compared, and in the last one.
 _ROUGH, _FINE = 0.1, 1e-3
 # The most steps for each. Data without noise have a likelihood that rises for ever.
-_ROUGH_STEPS, _FINE_STEPS = 48, 200
+_ROUGH_STEPS, _FINE_STEPS = 56, 200
 _MOST_REFUSALS = 2
 # A peak whose removal loses this much more, for each channel, than it cost to find is needed.
 _PLAINLY_NEEDED = 5.0
@@ -114,7 +114,10 @@ def _next_rival(xp: Any, rivals: Sequence[Start], state: _State) -> _Trial:
 def _one_fewer(xp: Any, state: _State, ran_out: Any) -> _Trial:
     """Without the next doubtful peak, from the last to the first, or else the last trial."""
     start = state.found.best.start
-    is_used, is_crowded = start.model.peaks.is_used, start.model.at(start.parameters).is_crowded()
+    is_used, is_crowded = (
+        start.model.peaks.is_used,
+        start.model.at(start.parameters).touches().any(1),
+    )
     rows = np.arange(len(is_used))
     is_doubtful = is_used & (is_crowded | (start.model.peaks.log_evidence < CLEAR))
     row = xp.max(
@@ -220,15 +223,10 @@ def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search 
             least = cond(
                 xp, is_fewer, lambda: _least_height(best, trial.row), lambda: xp.asarray(-np.inf)
             )
-            tolerance = xp.where(trial.kind == _LAST, _FINE, _ROUGH)
-            aim = Aim(
-                tolerance,
-                may_move,
-                least,
-                state.steps,
-                xp.where(trial.kind == _LAST, _FINE_STEPS, _ROUGH_STEPS),
-            )
-            return maximise(task, trial.start, aim)
+            is_last = trial.kind == _LAST
+            tolerance = xp.where(is_last, _FINE, _ROUGH)
+            most = xp.where(is_last, _FINE_STEPS, _ROUGH_STEPS)
+            return maximise(task, trial.start, Aim(tolerance, may_move, least, state.steps, most))
 
         is_fitted = (trial.kind != _LAST) | (earlier is not None)
         return _judged(xp, growth, state, trial, cond(xp, is_fitted, fitted, lambda: best))

@@ -23,6 +23,7 @@ _LEAST_FIRST_PROMISE = -2.0
 # A background cannot replace a peak that is narrower than this, in cycles for each record, and
 # whose evidence is clear.
 _SHARP = 1.0
+_SKIRT = 0.1  # a neighbour with less than this share of a peak's evidence only mends its skirts
 
 
 def _start(task: Task, model: Model, weight: Any) -> Start:
@@ -69,8 +70,10 @@ def _rivals(task: Task, growth: Growth, first: Start, found: Optimum, weight: An
     peaks, parts = start.model.peaks, start.model.at(start.parameters)
     is_free = peaks.is_used & (np.arange(len(peaks.is_used)) >= len(growth.named))
     is_wide, is_weak = (parts.widths * objective.reach).max(1) > _SHARP, peaks.log_evidence < CLEAR
-    # In a field it is a row of peaks that may be a tilted ridge.
-    is_doubtful = is_free & (is_weak | is_wide & (objective.data.ndim == 1 or parts.is_crowded()))
+    if objective.data.ndim > 1:  # there it is a row of peaks that may be a tilted ridge
+        is_equal = peaks.log_evidence > _SKIRT * peaks.log_evidence[:, None]
+        is_wide &= (parts.touches() & is_equal).any(1)
+    is_doubtful = is_free & (is_weak | is_wide)
     if objective.data.spacing is not None and objective.data.ndim == 1:
         residuals = Residuals.of(objective, growth.band, found.slope, found.precision)
         choices = [is_free & False, is_doubtful][: 1 + (xp is not np or is_doubtful.any())]
