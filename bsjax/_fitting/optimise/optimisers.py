@@ -15,6 +15,8 @@ _REFUSED = {
 }
 # Steps that end this near their start, as a share of their length, have gone round in circles.
 _CIRCLING_STEPS, _CIRCLING_SHARE, _SLOWING = 40, 0.1, 0.3
+# Until then the steps are the optimiser's own, since momentum also circles before it settles.
+FREE_STEPS = 500
 
 
 def check_optimiser(optimizer: Any) -> None:

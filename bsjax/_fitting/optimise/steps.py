@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bsjax._fitting.optimise.optimisers import Pace, proposed
+from bsjax._fitting.optimise.optimisers import FREE_STEPS, Pace, proposed
 from bsjax._fitting.optimise.preconditioner import Preconditioner, displacement, whitened
 from bsjax._fitting.optimise.prior import penalty
 from bsjax._fitting.optimise.problem import Problem
@@ -169,6 +169,7 @@ def _aimed(problem: Problem, optimizer: Any, state: State, new: Point) -> LineSe
         optimizer or _LBFGS, old.optimizer_state, new.position, new.loss, new.gradient, loss_at
     )
     pace = old.pace.after(new.position, new.position - old.point.position, old.steps + 1)
+    pace = pace._replace(factor=jnp.where(state.steps < FREE_STEPS, 1, pace.factor))
     # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
     moves = jnp.abs(displacement(coordinates, whitening, direction)) / (3 + jnp.abs(new.vector))
     fraction = 1 / jnp.maximum(moves.max(), 1) if optimizer is None else pace.factor
