@@ -86,8 +86,7 @@ def fit_given(
     elif options.method == "vecchia":
         solver = set_up_vecchia(data, options.neighbours)
     aliases = count_aliases(kernel, data) if options.method == "whittle" else None
-    most = jnp.asarray(options.max_steps, jnp.int32)
-    options = on_device(dataclasses.replace(options, aliases=aliases, max_steps=most), dtype)
+    options = dataclasses.replace(options, aliases=aliases).for_compiling(dtype)
     guiding = data.spread_out()
     part = guide_at_points(guiding) if data.spacing is None else None
     coordinates, state, fitted, noise, scalars = run(

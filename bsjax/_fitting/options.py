@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Float, Int
@@ -16,7 +17,7 @@ from bsjax._data.tapers import read_taper
 from bsjax._data.times import as_times
 from bsjax._fitting.objective.leakage import default_taper, has_leaky_gaps
 from bsjax._limits import TRACED_MISSING
-from bsjax._linalg.portable import on_host
+from bsjax._linalg.portable import on_device, on_host
 
 WHITTLE = ("whittle", "debiased_whittle")
 _METHODS = ("gaussian", *WHITTLE, "vecchia")
@@ -69,6 +70,12 @@ class Options(eqx.Module):
             given = None if is_auto else self.taper
             taper = read_taper(given, data.shape, data.dtype, layout.reversed_axes)
         return dataclasses.replace(self, method=method, taper=taper * (method in WHITTLE))
+
+    def for_compiling(self, dtype: np.dtype) -> "Options":
+        """Without what has done its job once the data are prepared, so that fits share code."""
+        spent: dict[str, Any] = {"may_taper": False, "neighbours": 0, "trend": 0, "is_plain": True}
+        most = jnp.asarray(self.max_steps, jnp.int32)
+        return on_device(dataclasses.replace(self, max_steps=most, **spent), dtype)
 
 
 def _method_for(data: Observations, is_automatic: bool) -> str:
@@ -124,7 +131,7 @@ def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:
     known = None if weight is None else concrete(weight)
     if weight is None or weight.ndim or (known is not None and not 0 <= known < np.inf):
         raise ValueError(f"smoothing must be 'auto' or a non-negative number, not {smoothing!r}.")
-    return weight, known is None or bool(known > 0)
+    return 1.0 * weight, known is None or bool(known > 0)
 
 
 def read_periods(periods: Any, found: Data) -> Any:
