@@ -124,8 +124,13 @@ def transect(shape: tuple[int, int] = ocean.SHAPE, seed: int = 0) -> dict[str, A
     return {"frequencies": frequencies * np.sign(frequencies[:, :1]), "errors": np.array(errors)}
 
 
+def oceans() -> dict[str, Any]:
+    """The two errors for each of eight draws."""
+    return {f"seed {seed}": transect(seed=seed)["errors"] for seed in range(8)}
+
+
 def main() -> None:
-    run_cases([tide, weekly, demand, star, benthic, surveys, repeats, satellite, transect], __doc__)
+    run_cases([tide, weekly, demand, star, benthic, surveys, repeats, satellite, oceans], __doc__)
 
 
 if __name__ == "__main__":

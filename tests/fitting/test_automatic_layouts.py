@@ -88,6 +88,13 @@ def test_the_ocean_shows_both_tides_as_plane_waves(float32):
         assert np.any((misses[:, 0] < 0.02) & (misses[:, 1] < 0.002))
 
 
+@pytest.mark.slow
+def test_the_oceans_tilted_ridge_beats_the_empirical_acf(float32):
+    # In this draw a tide has a second peak on its skirt, and the pilot's steps level off early.
+    ours, empirical = real.transect(seed=3)["errors"]
+    assert ours < empirical
+
+
 @pytest.mark.parametrize("kind", ["missing", "stray", "clusters"])
 def test_far_times_leave_the_near_ones_their_signal(kind):
     x = np.sort(np.random.default_rng(1).uniform(0, 100, 100))
