@@ -97,13 +97,16 @@ def information_at(task: Task, start: Start, point: Point) -> Information:
     directions = parts.directions(parts.peak_tables(objective.lags))
     whole = objective.information(point.evaluation, directions)
     size = sum(part.size for part in like[:-2])
-    main, none = whole[:size, :size], like.like(np.zeros(len(point.vector)))
-    # The information misses two terms of a sharp peak's curvature. Its average has only half of
-    # that in the frequency, and the likelihood is linear in the width's square, not in its log.
-    is_doubled = none._replace(shifts=none.shifts + objective.is_averaged).flat()[:size]
-    by_width = objective.xp.maximum(-2 * WIDTH_SPREAD * like.like(point.gradient).widths, 0)
-    missed = is_doubled * diagonal(main) + none._replace(widths=by_width).flat()[:size]
-    main = main + objective.xp.diag(missed)
+    xp, main, none = objective.xp, whole[:size, :size], like.like(np.zeros(len(point.vector)))
+    # The information misses some of a sharp peak's curvature. The likelihood is linear in the
+    # width's square, not in its log. The average has only half of that in the frequency, and none
+    # for a wave that is its own mirror image, whose shift δ acts as a width with w² = 3δ².
+    pull = xp.maximum(-like.like(point.gradient).widths / WIDTH_SPREAD, 0)
+    seen = like.like(xp.pad(diagonal(main), (0, len(point.vector) - size))).shifts
+    as_width = 3 * pull * (start.model.peaks.leeway / parts.widths) ** 2
+    by_shift = xp.maximum(objective.is_averaged * seen, as_width - seen)
+    missed = none._replace(shifts=by_shift, widths=2 * WIDTH_SPREAD**2 * pull)
+    main = main + xp.diag(missed.flat()[:size])
     links = whole[size:, size:]
     links = parts.links_by_mode(parts.links_by_mode(links).T) if len(links) else links
     return Information(parts.pulled(parts.pulled(main).T), links)
