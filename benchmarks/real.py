@@ -41,6 +41,20 @@ def tide() -> dict[str, Any]:
     return {"RMSE": scores(fit, hours, y[hours])[0], "periods": periods(fit)}
 
 
+def tides(length: int = 1000, first: int = 250, stride: int = 500) -> dict[str, Any]:
+    """The same for other parts of that year, over the RMSE of five known tidal periods."""
+    y, errors = pd.read_csv(path("honolulu_tide.csv"))["level_mm"].to_numpy(float), []
+    hours = np.arange(length + 168, length + 672)
+    turns = np.arange(hours[-1] + 1)[:, None] / [12.4206, 12, 12.6583, 23.9345, 25.8193]
+    waves = np.c_[np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns), np.ones(len(turns))]
+    for start in range(first, len(y) - hours[-1], stride):
+        past, future = y[start : start + length], y[start + hours]
+        known = waves[hours] @ np.linalg.lstsq(waves[:length], past)[0]
+        errors.append([scores(_fit(past), hours, future)[0], np.mean((known - future) ** 2) ** 0.5])
+    ours, ratios = np.array(errors)[:, 0], np.divide(*np.transpose(errors))
+    return {"RMSE": ours, "ratios": ratios, "geometric mean": np.exp(np.log(ratios).mean())}
+
+
 def weekly_pattern(n: int, missing: float) -> np.ndarray:
     """A simulated daily cycle of 48 steps, lower on two days in seven, in red noise."""
     rng, t = np.random.default_rng(0), np.arange(n)
@@ -130,7 +144,8 @@ def oceans() -> dict[str, Any]:
 
 
 def main() -> None:
-    run_cases([tide, weekly, demand, star, benthic, surveys, repeats, satellite, oceans], __doc__)
+    series = [tide, tides, weekly, demand, star, benthic]
+    run_cases([*series, surveys, repeats, satellite, oceans], __doc__)
 
 
 if __name__ == "__main__":

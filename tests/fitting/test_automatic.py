@@ -189,16 +189,34 @@ def test_a_weekly_pattern_shows_through_gaps():
     assert_allclose(backgrounds[1:], [backgrounds[0]] * 2, rtol=0.3)
 
 
+def close_lines(seed, n):
+    """Three lines, 1.2 to 2.5 cycles in n apart, and the same in noise, at 1.5 n times."""
+    rng, t = np.random.default_rng(seed), np.arange(3 * n // 2)
+    frequencies = rng.uniform(0.1, 0.4) + np.cumsum(rng.uniform(1.2, 2.5, 3)) / n
+    lines = np.cos(2 * np.pi * (t[:, None] * frequencies + rng.random(3))) @ rng.uniform(1, 3, 3)
+    return lines, lines + 0.3 * rng.normal(size=len(t))
+
+
+def test_close_lines_do_not_blend_into_one_peak():
+    errors = []
+    for lines, y in (close_lines(seed, 200) for seed in range(6)):
+        forecast = bsjax.fit(y[:200]).predict(np.arange(200, 300)).mean
+        errors.append(np.std(forecast - lines[200:]))
+    assert np.mean(errors) < 0.3
+
+
 def test_a_trace_fits_the_same_model_and_says_what_went_wrong(monkeypatch):
     monkeypatch.setattr("bsjax._fitting.optimise.selection.TRACED_PEAKS", (3, 2))
     t, two = np.arange(150), with_tones()[:150]
-    ys = np.stack([two, two + 1.5 * (np.cos(2.7 * t) + np.cos(0.8 * t)), 0 * t])
+    close = close_lines(0, 150)[1][:150]
+    ys = np.stack([two, two + 1.5 * (np.cos(2.7 * t) + np.cos(0.8 * t)), 0 * t, close])
     batch, eager = jax.jit(jax.vmap(bsjax.fit))(ys), bsjax.fit(ys[0])
-    assert batch.converged.tolist() == [True, True, False]
-    assert batch.peaks.ran_out.tolist() == [False, True, False]
+    assert batch.converged.tolist() == [True, True, False, True]
+    assert batch.peaks.ran_out.tolist() == [False, True, False, False]
     assert np.isnan(batch.log_likelihood[2]) and np.isnan(batch.kernel.coefficients[2]).all()
     first, crowded = (jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(2))
     assert first.peaks.count == eager.peaks.count == 2 and "room" in repr(crowded)
+    assert_allclose(batch.peaks.frequency[3], bsjax.fit(close).peaks.frequency, atol=1e-4)
     assert_allclose(first.kernel.acf(LAGS), eager.kernel.acf(LAGS), atol=0.01)
     assert_allclose(first.acf_interval(LAGS), eager.acf_interval(LAGS), atol=0.05)
 

@@ -28,6 +28,11 @@ def test_the_tide_is_forecast_for_weeks(data_folder):
     assert real.tide()["RMSE"] <= 90
 
 
+@pytest.mark.slow
+def test_tides_of_other_months_are_forecast_nearly_as_by_known_periods(data_folder):
+    assert real.tides()["geometric mean"] <= 90 / 72
+
+
 def test_nightly_bursts_give_the_period_and_no_alias(data_folder):
     assert real.star()["periods"][0] == pytest.approx(2.58014, abs=1e-5)
 

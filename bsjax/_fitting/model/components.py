@@ -26,7 +26,7 @@ HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
 _MEDIAN_NOISE = 0.1
 _NEAR = 1.0  # cycles for each record between peaks that crowd each other
 _PURE_LINE = 0.5  # deviations below its prior, from which a width takes that prior along
-_RIGID = 1e6  # a roughness that allows no departure
+_RIGID = 1e6  # a prior precision that allows no departure
 _LEVEL_SPREAD, _PEAK_LINK_SPREAD = 10.0, 1.4
 
 
@@ -58,7 +58,7 @@ class PeakPriors(NamedTuple):
     factors: Inexact[Either, "q M M"]
     costs: Float[Either, "q"]  # in log-evidence, of the search
     log_evidence: Float[Either, "q"]  # against the model without it
-    is_whole: Bool[Either, "q"]  # whether it has been found not to hide a sharper one
+    is_held: Bool[Either, "q"]  # whether its width must stay at that median
 
 
 class Parameters(NamedTuple):
@@ -110,7 +110,7 @@ class Model(NamedTuple):
         """The same spectrum, with the priors of the peaks' heights centred where those are.
 
         A height has no natural scale. The first centre is a guess, which must not bias it. The
-        prior of a width follows it down, since a line may be ever so pure.
+        prior of a width follows it down, since a line may be ever so pure. No width stays held.
         """
         xp, old = namespace(self, parameters), self.peaks
         gains = xp.exp(HEIGHT_SPREAD * parameters.heights)
@@ -118,6 +118,7 @@ class Model(NamedTuple):
         peaks = old._replace(
             factors=old.factors * xp.sqrt(gains)[:, None],
             widths=old.widths * xp.exp(WIDTH_SPREAD * lower) / xp.sqrt(gains.mean(1)),
+            is_held=old.is_held & False,
         )
         return self._replace(peaks=peaks), parameters._replace(
             heights=0 * gains, widths=parameters.widths - lower[:, None]
@@ -133,7 +134,9 @@ class Model(NamedTuple):
         by_mode = roughness[:, None] * weights + level[:, None]
         links = xp.concatenate([by_mode[:, -1], np.full(len(like.heights), _PEAK_LINK_SPREAD**-2)])
         return Parameters(*(np.ones(part.shape) for part in like))._replace(
-            departures=by_mode[:, :size], links=xp.broadcast_to(links[:, None], like.links.shape)
+            departures=by_mode[:, :size],
+            widths=xp.where(self.peaks.is_held[:, None], _RIGID, np.ones(like.widths.shape)),
+            links=xp.broadcast_to(links[:, None], like.links.shape),
         )
 
     def pilot_logs(

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact
 
 from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._fitting.model.components import WIDTH_SPREAD, Components, PeakPriors
@@ -31,19 +31,18 @@ _MOST_AT_ONCE = 8  # of the related frequencies, those that are sure are tried t
 _MEDIAN_WIDTH, _FORESEEN_WIDTH = 1.0, 0.3
 _SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
 _SURE = 3.0  # a promise that the cost of a peak's parameters is unlikely to break
-# A peak whose knots are between these many cycles for each record apart may hide a sharp one.
-_NARROWEST_BLEND, _WIDEST_BLEND = 0.5, 12.0
-_BLEND_COST = 3.0  # minus the prior log-odds that it does
+HELD_WIDTH = 0.1  # that of a line which may not widen: it stays coherent through the record
+# Modulation puts lines beside lines: within so many cycles for each record, at these log-odds.
+_CLUSTER, _CLUSTER_COST = 3.0, 1.0
 _WIDEST_LINE = 3.0  # in cycles for each record; a wider peak has no sharp harmonics
 
 
 class Candidates(NamedTuple):
-    """Peaks to try together. The first is always used, and the promise and the parent are its."""
+    """Peaks to try together. The first is always used, and the promise is its."""
 
     priors: PeakPriors
     widths: Float[Either, "k D"]  # as parameters
     promise: Float[Either, ""]  # the gain that it should bring, less its cost
-    parent: Int[Either, ""]  # the peak that it would be split from, or −1
 
 
 class _Place(NamedTuple):
@@ -76,11 +75,17 @@ def _is_open(
 
 
 def _searched(
-    objective: Objective, band: Band, ratios: Float[Either, "*F"], refused: Float[Either, "r D"]
+    objective: Objective,
+    band: Band,
+    ratios: Float[Either, "*F"],
+    refused: Float[Either, "r D"],
+    lines: Float[Either, "q"],
+    lines_only: Bool[Either, ""],
 ) -> _Place:
     """The narrowest place in the band that should pay for itself, or else the most promising.
 
-    A wide one always promises more, if it holds several sharp peaks or the skirts of one.
+    A wide one always promises more, if it holds several sharp peaks or the skirts of one. A place
+    beside one of the `lines` costs less.
     """
     xp, data, omega = objective.xp, objective.data, band.frequencies()
     # A real process needs one sign of frequency on its last axis.
@@ -99,6 +104,10 @@ def _searched(
         + math.log(objective.half)
         + _PRIOR_COST[data.ndim > 1]
     )
+    if data.ndim == 1:
+        is_near = (abs(omega[0][:, None] - lines) * objective.reach < _CLUSTER).any(1)
+        near = xp.log1p(is_near.sum() / band.oversampling) + _CLUSTER_COST
+        costs = xp.where(is_near, xp.minimum(costs, near), costs)
     smoothed: dict[Any, Either] = {(): ratios}
     best = None
     for axis, size in enumerate(ratios.shape):
@@ -125,7 +134,8 @@ def _searched(
             own[top],
         )
         best = best or place
-        best = choose(xp, (place.promise > best.promise) & (best.promise < _SURE), place, best)
+        is_better = (place.promise > best.promise) & (best.promise < _SURE)
+        best = choose(xp, is_better & ~lines_only, place, best)
     assert best is not None
     return best
 
@@ -169,32 +179,6 @@ def _related(
     )
 
 
-def _inside(
-    objective: Objective,
-    band: Band,
-    residuals: Residuals,
-    parts: Components,
-) -> tuple[_Place, Any]:
-    """The highest place within the first peak that may be a blend of sharp ones, and that peak.
-
-    R cannot tell such a blend, since the peak has risen to cover it. So each is simply tried.
-    """
-    xp, (omega,), cycles = objective.xp, band.frequencies(), parts.widths[:, 0] * objective.reach[0]
-    is_blend = (
-        parts.model.peaks.is_used
-        & ~parts.model.peaks.is_whole
-        & (cycles > _NARROWEST_BLEND)
-        & (cycles < _WIDEST_BLEND)
-    )
-    row, ratios = xp.argmax(is_blend), diagonal(residuals.ratios).mean(-1)
-    is_near = abs(omega - parts.frequencies[row, 0]) < 2 * parts.widths[row, 0]
-    top = xp.argmax(xp.where(is_near, ratios / diagonal(residuals.precision).mean(-1), 0))
-    promise, cost = xp.where(is_blend.any(), 0.0, -np.inf), xp.log(4 * cycles[row]) + _BLEND_COST
-    return _Place(
-        promise, cost, xp.asarray(omega)[top][None], np.ones(1), _LEEWAY, ratios[top] + 1
-    ), row
-
-
 def _covariances(
     band: Band, residuals: Residuals, places: _Place
 ) -> tuple[Inexact[Either, "k M M"], Float[Either, "k"]]:
@@ -224,10 +208,11 @@ def propose(
     parts: Components,
     refused: Float[Either, "r D"],
     named: Float[Either, "D"],
+    lines_only: Bool[Either, ""],
 ) -> Candidates:
     """A peak at `named` unless that is NaN, or else the most promising one.
 
-    It lies neither near a frequency that was refused, nor inside a peak that is known to be whole.
+    It is not near a frequency that was refused. With `lines_only` it is sharp, and cannot widen.
     """
     xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
     searched, is_first = xp.where(band.is_aliased, np.nan, ratios), np.arange(_MOST_AT_ONCE) == 0
@@ -236,13 +221,13 @@ def propose(
         rows = _Place(*(xp.stack([xp.asarray(part)] * _MOST_AT_ONCE) for part in place))
         return rows._replace(promise=xp.where(is_first, rows.promise, -np.inf))
 
-    place, parent = alone(_searched(objective, band, searched, refused)), -1
+    known, peaks = parts.frequencies[:, 0], parts.model.peaks
+    is_line = peaks.is_used & peaks.is_held & (peaks.widths < _SHARP)
+    lines = known[is_line] if xp is np else xp.where(is_line, known, np.nan)
+    place = alone(_searched(objective, band, searched, refused, lines, lines_only))
     if objective.data.ndim == 1 and len(parts.widths):
         related = _related(objective, band, searched, parts, refused)
         place = choose(xp, related.promise[0] > place.promise[0], related, place)
-        inside, row = _inside(objective, band, residuals, parts)
-        is_split = (inside.promise == 0) & (place.promise[0] < _SURE) & xp.isnan(named[0])
-        place, parent = choose(xp, is_split, alone(inside), place), xp.where(is_split, row, -1)
     ratio = ratios[band.nearest(xp.nan_to_num(named))]
     asked = alone(_Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio))
     place = choose(xp, xp.isnan(named[0]), place, asked)
@@ -253,6 +238,7 @@ def propose(
         offsets = abs((2 * place.frequency + 0.5) % 1 - 0.5) * objective.reach
         heights = heights / (1 + (offsets < 0.5).all(1))[:, None, None]
     medians = xp.where(place.leeway < _LEEWAY, _FORESEEN_WIDTH, _MEDIAN_WIDTH)
+    medians = xp.where(lines_only, HELD_WIDTH, medians)
     priors = PeakPriors(
         is_first | (place.promise > _SURE),
         place.frequency,
@@ -261,11 +247,12 @@ def propose(
         factor(heights),
         place.cost + more,
         xp.nan_to_num(place.promise, posinf=0, neginf=0),
-        is_first & False,
+        xp.full(_MOST_AT_ONCE, lines_only),
     )
     # A B-spline has the spread of a box that is twice as wide as its knots are apart.
     widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / medians[:, None]
-    return Candidates(priors, xp.log(widths) / WIDTH_SPREAD, place.promise[0], parent)
+    widths = xp.where(lines_only, 0, xp.log(widths) / WIDTH_SPREAD)
+    return Candidates(priors, widths, place.promise[0])
 
 
 def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:

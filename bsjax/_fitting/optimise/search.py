@@ -38,6 +38,7 @@ class Growth(NamedTuple):
     named: Float[Either, "k D"]  # frequencies that get a peak whatever the evidence
     room: int
     least_promise: float  # of a peak that is tried
+    lines_only: Bool[Either, ""]  # whether new peaks are sharp, and cannot widen
 
 
 class Search(NamedTuple):
@@ -45,20 +46,20 @@ class Search(NamedTuple):
 
     best: Optimum
     ran_out: Bool[Either, ""]
+    steps: Int[Either, ""]  # in all the models that were tried
 
 
 class _Trial(NamedTuple):
     kind: Int[Either, ""]
     start: Start
     frequency: Float[Either, "D"]  # of a new peak
-    row: Int[Either, ""]  # of the peak that is split or left out, or −1
+    row: Int[Either, ""]  # of the peak that is left out, or −1
     ran_out: Bool[Either, ""]
 
 
 class _State(NamedTuple):
     found: Search
     trials: Int[Either, ""]
-    steps: Int[Either, ""]
     refused: Float[Either, "_MOST_REFUSALS D"]  # NaN while unused
     latest: Int[Either, ""]  # the latest trial's kind
     row: Int[Either, ""]
@@ -139,11 +140,10 @@ def _one_more(task: Task, growth: Growth, state: _State) -> _Trial:
         parts,
         state.refused,
         named[xp.minimum(count, len(growth.named))],
+        growth.lines_only,
     )
     start, no = _with_peaks(xp, best.start, candidate, growth.room), xp.asarray(False)
-    more = _Trial(
-        xp.asarray(_MORE), start, candidate.priors.centres[0], xp.asarray(candidate.parent), no
-    )
+    more = _Trial(xp.asarray(_MORE), start, candidate.priors.centres[0], xp.asarray(-1), no)
     is_tried = (candidate.promise >= growth.least_promise) & (count < growth.room)
     return choose(xp, is_tried, more, _one_fewer(xp, state, (candidate.promise > 0) & ~is_tried))
 
@@ -181,34 +181,40 @@ def _judged(xp: Any, growth: Growth, state: _State, trial: _Trial, fitted: Optim
     is_named = xp.where(is_fewer, trial.row, model.peaks.is_used.sum()) < len(growth.named)
     is_kept = xp.where(is_named & (is_more | is_fewer), is_more, (gain > 0) | (trial.kind == _LAST))
 
-    is_own = np.arange(len(model.peaks.costs)) == trial.row
-    peaks = model.peaks._replace(
-        log_evidence=xp.where(
-            is_fewer & is_own & xp.isfinite(gain), -gain, model.peaks.log_evidence
-        ),
-        is_whole=model.peaks.is_whole | (is_more & is_own),
-    )
+    is_own = (np.arange(len(model.peaks.costs)) == trial.row) & xp.isfinite(gain)
+    peaks = model.peaks._replace(log_evidence=xp.where(is_own, -gain, model.peaks.log_evidence))
     added = fitted.start.model.peaks
     is_new = is_more & (np.arange(len(added.costs)) == model.peaks.is_used.sum())
     is_new &= added.is_used.sum() == model.peaks.is_used.sum() + 1  # several keep their promises
     added = added._replace(log_evidence=xp.where(is_new, gain, added.log_evidence))
     best, fitted = _with_notes(best, peaks), _with_notes(fitted, added)
     refused = xp.concatenate([trial.frequency[None], state.refused[:-1]])
+    steps = xp.maximum(fitted.steps, state.found.steps)
     return _State(
-        Search(choose(xp, is_kept, fitted, best), trial.ran_out),
+        Search(choose(xp, is_kept, fitted, best), trial.ran_out, steps),
         state.trials + 1,
-        xp.maximum(fitted.steps, state.steps),
-        xp.where(is_more & ~is_kept & (trial.row < 0), refused, state.refused),
+        xp.where(is_more & ~is_kept, refused, state.refused),
         trial.kind,
         trial.row,
     )
 
 
-def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search | None) -> Search:
+def nothing_found(task: Task, like: Start) -> Search:
+    """What a loop holds before its first fit of a model like this."""
+    xp = task.objective.xp
+    no, zero = xp.asarray(False), xp.asarray(0)
+    aim = Aim(_ROUGH, no, -np.inf, zero, 0)
+    return Search(placeholder(xp, lambda: maximise(task, like, aim)), no, zero)
+
+
+def search(
+    task: Task, rivals: Sequence[Start], growth: Growth, steps: Any = 0, is_refined: Any = False
+) -> Search:
     """The best of the rivals, with the peaks that raise its evidence.
 
-    A search that goes on from an `earlier` one ends with a finer fit. It is one loop with one
-    call of the optimiser, so that a trace compiles that only once.
+    It counts on from so many `steps`. If it `is_refined` it ends with a finer fit, in which no
+    width is held. It is one loop with one call of the optimiser, so that a trace compiles that
+    only once.
     """
     xp, ndim = task.objective.xp, task.objective.data.ndim
     rivals = jax.tree.map(xp.asarray, list(rivals))
@@ -226,16 +232,13 @@ def search(task: Task, rivals: Sequence[Start], growth: Growth, earlier: Search 
             is_last = trial.kind == _LAST
             tolerance = xp.where(is_last, _FINE, _ROUGH)
             most = xp.where(is_last, _FINE_STEPS, _ROUGH_STEPS)
-            return maximise(task, trial.start, Aim(tolerance, may_move, least, state.steps, most))
+            aim = Aim(tolerance, may_move, least, state.found.steps, most)
+            return maximise(task, trial.start, aim)
 
-        is_fitted = (trial.kind != _LAST) | (earlier is not None)
+        is_fitted = (trial.kind != _LAST) | is_refined
         return _judged(xp, growth, state, trial, cond(xp, is_fitted, fitted, lambda: best))
 
-    steps = xp.asarray(0 if earlier is None else earlier.best.steps)
-    no = xp.asarray(False)
-    zero = xp.asarray(0)
-    blank = placeholder(xp, lambda: maximise(task, rivals[0], Aim(_ROUGH, no, -np.inf, steps, 0)))
-    refused = xp.full((_MOST_REFUSALS, ndim), np.nan)
-    state = _State(Search(blank, no), zero, steps, refused, xp.asarray(_RIVAL), zero)
-    state = while_loop(xp, lambda state: state.latest != _LAST, attempt, state)
-    return state.found._replace(best=state.found.best._replace(steps=state.steps))
+    blank = nothing_found(task, rivals[0])._replace(steps=xp.asarray(steps))
+    refused, zero = xp.full((_MOST_REFUSALS, ndim), np.nan), xp.asarray(0)
+    state = _State(blank, zero, refused, xp.asarray(_RIVAL), zero)
+    return while_loop(xp, lambda state: state.latest != _LAST, attempt, state).found

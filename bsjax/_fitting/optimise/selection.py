@@ -11,6 +11,7 @@ from bsjax._fitting.model.components import Model
 from bsjax._fitting.model.peaks import no_peaks
 from bsjax._fitting.model.pilot import fit_pilot
 from bsjax._fitting.model.residuals import Band, Residuals
+from bsjax._fitting.optimise.blends import peaks_or_lines
 from bsjax._fitting.optimise.newton import Optimum
 from bsjax._fitting.optimise.posterior import Start, Task
 from bsjax._fitting.optimise.search import CLEAR, Growth, Search, search, without_peaks
@@ -90,14 +91,14 @@ def select(task: Task, named: Float[Either, "k D"], limit: Any, weight: Any) -> 
     """The model with the most evidence, and with peaks at the `named` frequencies."""
     objective, xp, ndim = task.objective, task.objective.xp, task.objective.data.ndim
     room = len(named) + (MAX_PEAKS if xp is np else TRACED_PEAKS)[ndim > 1]
-    growth = Growth(Band.of(objective, limit), named, room, _LEAST_FIRST_PROMISE)
+    growth = Growth(Band.of(objective, limit), named, room, _LEAST_FIRST_PROMISE, xp.asarray(False))
     background = backgrounds.first_background(objective)
     peaks = no_peaks(0 if xp is np else room, ndim, background.factors[0])
     first = _start(task, Model(background, peaks, objective.reach), _COARSE_WEIGHT)
     first = first._replace(parameters=first.parameters._replace(pilot=background.anchor))
-    found = search(task, [first], growth, None)
+    found, was_cut_short = peaks_or_lines(task, first, growth)
     rivals = _rivals(task, growth, first, found.best, weight)
-    last = search(task, rivals, growth._replace(least_promise=0.0), found)
+    last = search(task, rivals, growth._replace(least_promise=0.0), found.steps, True)
     # A finer background hides a peak that found no room, so the first search's verdict stands.
     is_full = last.best.start.model.peaks.is_used.sum() == room
-    return last._replace(ran_out=last.ran_out | (found.ran_out & is_full))
+    return last._replace(ran_out=last.ran_out | (found.ran_out & is_full) | was_cut_short)

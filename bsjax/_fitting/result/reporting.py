@@ -55,7 +55,8 @@ def _errors(parts: Components, white: Information) -> Errors:
     return Errors(white.main @ parts.pulled(moves), links)
 
 
-def _scalars(best: Optimum, standard: Standard, counts: Any, freedom: Any) -> dict[str, Any]:
+def _scalars(found: Search, standard: Standard, counts: Any, freedom: Any) -> dict[str, Any]:
+    best = found.best
     xp, weights, data = namespace(best), best.start.weights, standard.data
     reals = 2 if data.is_complex else 1
     counts = counts if data.copies > 1 else data.rows()[1].sum(0)
@@ -67,7 +68,7 @@ def _scalars(best: Optimum, standard: Standard, counts: Any, freedom: Any) -> di
     return {
         "log_likelihood": xp.where(is_valid, best.regression.log_likelihood - jacobian, np.nan),
         "converged": best.converged & is_valid,
-        "steps": best.steps,
+        "steps": found.steps,
         "smoothing": smoothing,
         "degrees_of_freedom": freedom + reals * len(best.regression.coefficients),
     }
@@ -119,7 +120,7 @@ def report(
         centred,
         kernel,
         known_noise + noise,
-        on_device(_scalars(best, standard, counts, freedom), dtype),
+        on_device(_scalars(found, standard, counts, freedom), dtype),
         best.regression.scaled(units.values),
         sites,
     )
