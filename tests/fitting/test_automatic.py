@@ -205,6 +205,19 @@ def test_close_lines_do_not_blend_into_one_peak():
     assert np.mean(errors) < 0.3
 
 
+@pytest.mark.parametrize("kind", ["named", "channels", "complex", "points"])
+def test_close_lines_are_told_apart_in_any_layout(kind):
+    frequencies, phases = 0.2 + np.array([0, 1.5, 3.3]) / 200, np.array([0.0, 0.3, 0.8])
+    t = np.arange(200) + (kind == "points") * np.random.default_rng(0).uniform(-0.4, 0.4, 200)
+    waves = np.exp(2j * np.pi * (t[:, None] * frequencies + phases)) @ [3, 2, 1.5]
+    noisy = waves + 0.3 * white(200, real=False)
+    y = {"complex": noisy, "channels": np.c_[noisy.real, noisy.imag]}.get(kind, noisy.real)
+    options = {"named": {"periods": [5]}, "points": {"x": t}}.get(kind, {})
+    peaks = bsjax.fit(y, **options).peaks
+    is_clear = peaks.log_evidence > 3  # the noise may show a doubtful one
+    assert_allclose(np.sort(peaks.frequency[is_clear]), frequencies, atol=0.1 / 200)
+
+
 def test_a_trace_fits_the_same_model_and_says_what_went_wrong(monkeypatch):
     monkeypatch.setattr("bsjax._fitting.optimise.selection.TRACED_PEAKS", (3, 2))
     t, two = np.arange(150), with_tones()[:150]

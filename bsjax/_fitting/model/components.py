@@ -58,7 +58,7 @@ class PeakPriors(NamedTuple):
     factors: Inexact[Either, "q M M"]
     costs: Float[Either, "q"]  # in log-evidence, of the search
     log_evidence: Float[Either, "q"]  # against the model without it
-    is_held: Bool[Either, "q"]  # whether its width must stay at that median
+    is_held: Bool[Either, "q"]  # whether its width moves only with its height
 
 
 class Parameters(NamedTuple):

@@ -31,8 +31,8 @@ _MOST_AT_ONCE = 8  # of the related frequencies, those that are sure are tried t
 _MEDIAN_WIDTH, _FORESEEN_WIDTH = 1.0, 0.3
 _SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
 _SURE = 3.0  # a promise that the cost of a peak's parameters is unlikely to break
-HELD_WIDTH = 0.1  # that of a line which may not widen: it stays coherent through the record
-# Modulation puts lines beside lines: within so many cycles for each record, at these log-odds.
+HELD_WIDTH = 0.1  # that of a line whose width is held: it stays coherent through the record
+# Modulation puts lines within so many cycles for each record of others; minus the log-odds of that.
 _CLUSTER, _CLUSTER_COST = 3.0, 1.0
 _WIDEST_LINE = 3.0  # in cycles for each record; a wider peak has no sharp harmonics
 
@@ -105,7 +105,8 @@ def _searched(
         + _PRIOR_COST[data.ndim > 1]
     )
     if data.ndim == 1:
-        is_near = (abs(omega[0][:, None] - lines) * objective.reach < _CLUSTER).any(1)
+        beside = (abs(omega[0] - line) * objective.reach < _CLUSTER for line in lines)
+        is_near = sum(beside, np.zeros(len(omega[0]), int)) > 0
         near = xp.log1p(is_near.sum() / band.oversampling) + _CLUSTER_COST
         costs = xp.where(is_near, xp.minimum(costs, near), costs)
     smoothed: dict[Any, Either] = {(): ratios}
@@ -212,7 +213,7 @@ def propose(
 ) -> Candidates:
     """A peak at `named` unless that is NaN, or else the most promising one.
 
-    It is not near a frequency that was refused. With `lines_only` it is sharp, and cannot widen.
+    It is not near a frequency that was refused. With `lines_only` it is sharp, and held so.
     """
     xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
     searched, is_first = xp.where(band.is_aliased, np.nan, ratios), np.arange(_MOST_AT_ONCE) == 0

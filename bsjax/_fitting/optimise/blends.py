@@ -2,7 +2,7 @@
 
 The first of several close lines widens to cover the others, and then no single new peak pays,
 though all the lines together have more evidence and forecast far better. So a series with such a
-peak is searched again, with lines that cannot widen until all are found.
+peak is searched again, with lines whose widths are held until all are found.
 """
 
 from typing import NamedTuple
@@ -50,7 +50,7 @@ def _for_lines(task: Task, growth: Growth, start: Start) -> tuple[Start, Bool[Ei
 
 
 def peaks_or_lines(task: Task, first: Start, growth: Growth) -> tuple[Search, Bool[Either, ""]]:
-    """The better of the two searches, and whether the lines lost when they had run out of room.
+    """The better of the two searches, and whether the lines had no room to make their case.
 
     They are turns of one loop, so that a trace compiles `search` only once.
     """
@@ -60,7 +60,11 @@ def peaks_or_lines(task: Task, first: Start, growth: Growth) -> tuple[Search, Bo
 
     def turn(state: _State) -> _State:
         own = growth._replace(lines_only=state.lines_only)
-        new = search(task, [state.start], own, state.found.steps, is_refined=state.lines_only)
+        # The lines leave half of the remaining steps for choosing the background.
+        most = xp.where(state.lines_only, (state.found.steps + task.max_steps) // 2, task.max_steps)
+        new = search(
+            task._replace(max_steps=most), [state.start], own, state.found.steps, state.lines_only
+        )
         old = choose(xp, state.lines_only, state.found, new)
         is_better = new.best.evidence > old.best.evidence
         start, has_blend = _for_lines(task, growth, new.best.start)
@@ -68,7 +72,7 @@ def peaks_or_lines(task: Task, first: Start, growth: Growth) -> tuple[Search, Bo
             choose(xp, is_better, new, old)._replace(steps=new.steps),
             start,
             ~no,
-            state.lines_only & new.ran_out & ~is_better,
+            new.ran_out & xp.where(state.lines_only, ~is_better, has_blend),
             state.lines_only | new.ran_out | ~has_blend,
         )
 

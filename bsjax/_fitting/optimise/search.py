@@ -19,7 +19,7 @@ from bsjax._fitting.optimise.newton import Aim, Optimum, maximise
 from bsjax._fitting.optimise.posterior import Start, Task
 from bsjax._linalg.portable import choose, cond, placeholder, while_loop
 
-# Log-likelihoods that may be left to gain: in a model that is compared, and in the last one.
+# Log-likelihoods that may be left to gain: in a trial, and in a model that is refined.
 _ROUGH, _FINE = 0.1, 1e-3
 # The most steps for each. Data without noise have a likelihood that rises for ever.
 _ROUGH_STEPS, _FINE_STEPS = 56, 200
@@ -38,7 +38,7 @@ class Growth(NamedTuple):
     named: Float[Either, "k D"]  # frequencies that get a peak whatever the evidence
     room: int
     least_promise: float  # of a peak that is tried
-    lines_only: Bool[Either, ""]  # whether new peaks are sharp, and cannot widen
+    lines_only: Bool[Either, ""]  # whether new peaks are sharp, and held so
 
 
 class Search(NamedTuple):
