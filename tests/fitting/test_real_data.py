@@ -82,7 +82,6 @@ def test_the_tidal_current_shows_its_line_at_both_signs(tidal_peaks):
     np.testing.assert_allclose(1 / tidal_peaks.frequency[:2], [-12.42, 12.42], atol=0.04)
 
 
-@pytest.mark.xfail(reason="the first comes out 10.2% too low")
 @pytest.mark.slow
 def test_the_tidal_current_has_the_amplitudes_of_least_squares(tidal_peaks):
     np.testing.assert_allclose(tidal_peaks.variance[:2] ** 0.5, [0.357, 0.322], rtol=0.1)
