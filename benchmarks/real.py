@@ -41,13 +41,13 @@ def tide() -> dict[str, Any]:
     return {"RMSE": scores(fit, hours, y[hours])[0], "periods": periods(fit)}
 
 
-def tides(length: int = 1000, first: int = 250, stride: int = 500) -> dict[str, Any]:
+def tides() -> dict[str, Any]:
     """The same for other parts of that year, over the RMSE of five known tidal periods."""
     y, errors = pd.read_csv(path("honolulu_tide.csv"))["level_mm"].to_numpy(float), []
-    hours = np.arange(length + 168, length + 672)
+    length, hours = 1000, np.arange(1168, 1672)
     turns = np.arange(hours[-1] + 1)[:, None] / [12.4206, 12, 12.6583, 23.9345, 25.8193]
     waves = np.c_[np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns), np.ones(len(turns))]
-    for start in range(first, len(y) - hours[-1], stride):
+    for start in range(250, len(y) - hours[-1], 500):
         past, future = y[start : start + length], y[start + hours]
         known = waves[hours] @ np.linalg.lstsq(waves[:length], past)[0]
         errors.append([scores(_fit(past), hours, future)[0], np.mean((known - future) ** 2) ** 0.5])
