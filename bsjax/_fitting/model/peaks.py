@@ -8,11 +8,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._arrays import Either, adjoint, diagonal
 from bsjax._fitting.model.components import WIDTH_SPREAD, Components, PeakPriors
-from bsjax._fitting.model.residuals import Band, Residuals
+from bsjax._fitting.model.residuals import FLANK, Band, Residuals
 from bsjax._fitting.objective.interface import Objective
 from bsjax._linalg.portable import choose, factor, inverse_factor, namespace
 
@@ -26,7 +26,9 @@ _LEEWAY, _RELATED_LEEWAY, _NAMED_LEEWAY = 0.4, 0.15, 1e-6
 # Minus the prior log-odds of one more unrelated peak, in a series and in a field.
 _PRIOR_COST = (2.0, 3.0)
 _HIGHEST_MULTIPLE = 6
-_MOST_AT_ONCE = 8  # of the related frequencies, those that are sure are tried together
+_MOST_AT_ONCE = 12  # peaks that are sure are tried together
+# A line stands alone if its R is this many times any in its flanks, and any that an alias could have.
+_CONTRAST, _MAIN_LOBE = 10.0, 2
 # The prior median of that spacing. A peak that was foreseen is more likely a line than a resonance.
 _MEDIAN_WIDTH, _FORESEEN_WIDTH = 1.0, 0.3
 _SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
@@ -72,6 +74,31 @@ def _is_open(
         near = (abs(c - at) <= wide + 1 for c, at, wide in zip(cycles, place, cells, strict=True))
         is_open = is_open & (math.prod(near) == 0)
     return is_open.astype(bool)
+
+
+def _alone(place: _Place) -> _Place:
+    xp = namespace(place)
+    rows = _Place(*(xp.stack([xp.asarray(part)] * _MOST_AT_ONCE) for part in place))
+    return rows._replace(promise=xp.where(np.arange(_MOST_AT_ONCE) == 0, rows.promise, -np.inf))
+
+
+def _lone_lines(
+    band: Band, ratios: Float[Either, "F"], promise: Float[Either, "_F"]
+) -> tuple[Int[Either, "k"], Float[Either, "k"]]:
+    """The most promising place, then lines that no peak elsewhere can explain; and the promises."""
+    xp, ratios = namespace(ratios, promise), namespace(ratios).nan_to_num(ratios)
+    count = min(2 * _MAIN_LOBE * band.oversampling * _MOST_AT_ONCE, len(promise))
+    tops = xp.argpartition(-promise, count - 1)[:count]
+    offsets = np.arange(-FLANK * band.oversampling, FLANK * band.oversampling + 1)
+    around = ratios[(tops[:, None] + offsets) % len(ratios)]
+    flanks = around[:, abs(offsets) > _MAIN_LOBE * band.oversampling].max(1)
+    is_lone = ratios[tops] > _CONTRAST * xp.maximum(flanks, band.sidelobe * ratios.max())
+    is_lone &= offsets[0] + around.argmax(1) == 0
+    is_lone &= abs(tops - xp.argmax(promise)) > FLANK * band.oversampling
+    own = xp.where(is_lone | (tops == xp.argmax(promise)), promise[tops], -np.inf)
+    own, tops = (xp.pad(a, (0, _MOST_AT_ONCE), constant_values=c) for a, c in [(own, -np.inf), (tops, 0)])
+    order = xp.argsort(-own)[:_MOST_AT_ONCE]
+    return tops[order], own[order]
 
 
 def _searched(
@@ -126,16 +153,19 @@ def _searched(
         is_open = _is_open(objective, band, axes, cells, refused) & ~xp.isnan(promise)
         promise = xp.where(is_open, promise, -np.inf)
         top = xp.unravel_index(xp.argmax(promise), promise.shape)
-        place = _Place(
+        place = _alone(_Place(
             promise[top] + math.log(count),
             costs[top] - math.log(count),
             xp.stack([xp.asarray(o)[i] for o, i in zip(omega, top, strict=True)]),
             np.array(cells, float),
             _LEEWAY,
             own[top],
-        )
+        ))
+        if cells == (1,):
+            tops, promises = _lone_lines(band, own, promise)
+            place = place._replace(promise=promises, cost=costs[tops], frequency=xp.asarray(omega[0])[tops, None], ratio=own[tops])
         best = best or place
-        is_better = (place.promise > best.promise) & (best.promise < _SURE)
+        is_better = (place.promise[0] > best.promise[0]) & (best.promise[0] < _SURE)
         best = choose(xp, is_better & ~lines_only, place, best)
     assert best is not None
     return best
@@ -218,19 +248,15 @@ def propose(
     xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
     searched, is_first = xp.where(band.is_aliased, np.nan, ratios), np.arange(_MOST_AT_ONCE) == 0
 
-    def alone(place: _Place) -> _Place:
-        rows = _Place(*(xp.stack([xp.asarray(part)] * _MOST_AT_ONCE) for part in place))
-        return rows._replace(promise=xp.where(is_first, rows.promise, -np.inf))
-
     known, peaks = parts.frequencies[:, 0], parts.model.peaks
     is_line = peaks.is_used & peaks.is_held & (peaks.widths < _SHARP)
     lines = known[is_line] if xp is np else xp.where(is_line, known, np.nan)
-    place = alone(_searched(objective, band, searched, refused, lines, lines_only))
+    place = _searched(objective, band, searched, refused, lines, lines_only)
     if objective.data.ndim == 1 and len(parts.widths):
         related = _related(objective, band, searched, parts, refused)
         place = choose(xp, related.promise[0] > place.promise[0], related, place)
     ratio = ratios[band.nearest(xp.nan_to_num(named))]
-    asked = alone(_Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio))
+    asked = _alone(_Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio))
     place = choose(xp, xp.isnan(named[0]), place, asked)
 
     heights, more = _covariances(band, residuals, place)

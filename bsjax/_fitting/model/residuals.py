@@ -21,6 +21,20 @@ from bsjax._linalg.portable import inverse_factor, namespace
 # to the first number in all; and for one cycle for each value, up to the second.
 _CYCLES_PER_VALUE, _QUICK_CYCLES, _MOST_CYCLES = 256, 2**16, 2**20
 _ALIASED = 0.5  # the spectral window's height where a wave passes for a constant
+FLANK = 8  # a line's surroundings reach so many cycles for each record to either side
+
+
+def _sidelobe(window: Float[Either, "F *M"], cycles: Float[Either, "F"]) -> Float[Either, ""]:
+    """The spectral window's greatest height beyond the flanks, as a share of that at zero."""
+    return namespace(window, cycles).where(abs(cycles) > FLANK, (window / window[0]).T, 0).max()
+
+
+def _grid_sidelobe(objective: Objective) -> Float[Either, ""]:
+    data, (length,) = objective.data, objective.data.record_shape
+    masks, size = data.observed.reshape(-1, length, data.channels), fast_length(2 * length)
+    masks = masks[:1] if data.is_alike else masks
+    window = (abs(objective.xp.fft.rfft(1.0 * masks, size, 1)) ** 2).sum(0)
+    return _sidelobe(window, np.fft.rfftfreq(size) * objective.reach[0])
 
 
 class Band(NamedTuple):
@@ -33,6 +47,7 @@ class Band(NamedTuple):
     limit: Float[Either, "D"]
     records: Any  # how many times the likelihood's reach the data hold
     is_aliased: Bool[Either, "*#F"]  # whether the times cannot tell a frequency from zero
+    sidelobe: Any = 1.0  # the share of a line's R that a series' times can show far from it
 
     @classmethod
     def of(cls, objective: Objective, limit: Float[Either, "D"] | None) -> "Band":
@@ -43,7 +58,8 @@ class Band(NamedTuple):
         if data.spacing is not None:
             sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
             records, nyquist = data.copies * np.prod(data.shape / reach), np.full(data.ndim, 0.5)
-            return cls(sizes, None, oversampling, nyquist, most, records, np.False_)
+            band = cls(sizes, None, oversampling, nyquist, most, records, np.False_)
+            return band if data.ndim > 1 else band._replace(sidelobe=_grid_sidelobe(objective))
         side, records = data.record_shape[0] ** (1 / data.ndim), data.records * data.copies
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
@@ -68,7 +84,8 @@ class Band(NamedTuple):
         is_side = (objective.xp.cumsum(~is_high) > 0) & (
             objective.xp.cumsum(~is_high[::-1])[::-1] > 0
         )
-        return band._replace(is_aliased=is_high & is_side)
+        sidelobe = _sidelobe(window, band.frequencies()[0] * reach[0])
+        return band._replace(is_aliased=is_high & is_side, sidelobe=sidelobe)
 
     def _kept(self) -> list[np.ndarray]:
         counts = [size if self.steps is None else size // 2 for size in self.sizes]

@@ -184,9 +184,11 @@ def _judged(xp: Any, growth: Growth, state: _State, trial: _Trial, fitted: Optim
     is_own = (np.arange(len(model.peaks.costs)) == trial.row) & xp.isfinite(gain)
     peaks = model.peaks._replace(log_evidence=xp.where(is_own, -gain, model.peaks.log_evidence))
     added = fitted.start.model.peaks
-    is_new = is_more & (np.arange(len(added.costs)) == model.peaks.is_used.sum())
-    is_new &= added.is_used.sum() == model.peaks.is_used.sum() + 1  # several keep their promises
-    added = added._replace(log_evidence=xp.where(is_new, gain, added.log_evidence))
+    is_new = is_more & added.is_used & (np.arange(len(added.costs)) >= model.peaks.is_used.sum())
+    promises = is_new * xp.maximum(added.log_evidence, 1)  # by which several share their gain
+    added = added._replace(
+        log_evidence=xp.where(is_new, gain * promises / promises.sum(), added.log_evidence)
+    )
     best, fitted = _with_notes(best, peaks), _with_notes(fitted, added)
     refused = xp.concatenate([trial.frequency[None], state.refused[:-1]])
     steps = xp.maximum(fitted.steps, state.found.steps)
