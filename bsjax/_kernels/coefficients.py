@@ -5,12 +5,14 @@ One real M × M array holds it: log d on the diagonal, Re U below and Im Uᵀ ab
 the case M = 1.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._arrays import adjoint, concrete, diagonal, diagonal_matrix, nan_unless
+from bsjax._arrays import Either, adjoint, concrete, diagonal, diagonal_matrix, nan_unless
 from bsjax._linalg.hermitian import identity_like, multiply
 
 # Between these logarithms a pivot is stored as its logarithm. Outside, the map goes on as a
@@ -18,6 +20,7 @@ from bsjax._linalg.hermitian import identity_like, multiply
 _LOG_RANGE = {"float32": (-64.0, 64.0), "float64": (-500.0, 500.0)}
 # Rounding may leave a singular matrix this many units of rounding per row below zero.
 _ROUNDING_SLACK = 64
+_FEWEST_ENTRIES = 2**10  # of the padded coefficients in `at_few_sizes`
 
 
 def _encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -125,6 +128,17 @@ def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Arra
     carried = jnp.where(is_silent, smallest_pivot(packed.dtype) * (strict - fixed), 0)
     half = multiply(unit * pivots[..., None, :], adjoint(unit)) / 2 + carried
     return half + adjoint(half)
+
+
+def at_few_sizes(
+    coding: Callable[[Either], Array], matrices: Inexact[np.ndarray, "m M M"]
+) -> Inexact[Either, "m M M"]:
+    """A compiled `coding` of padded matrices: each fit has a basis of another size."""
+    count = len(matrices)
+    size = max(_FEWEST_ENTRIES // matrices[0].size, 1 << (count - 1).bit_length())
+    coded = coding(np.pad(matrices, [(0, size - count), (0, 0), (0, 0)], "edge"))
+    host = concrete(coded)
+    return (coded if host is None else host)[:count]
 
 
 def check_coefficients(matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np.dtype) -> None:

@@ -21,7 +21,7 @@ from bsjax._arrays import (
 )
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._devices import on_any_mesh, pointwise
-from bsjax._kernels.coefficients import check_coefficients, decode, encode
+from bsjax._kernels.coefficients import at_few_sizes, check_coefficients, decode, encode
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense, check_grid
 from bsjax._linalg.hermitian import coherence
@@ -224,6 +224,22 @@ def natural_matrices(kernel: Kernel) -> Inexact[Array, "size M M"]:
     return decode(kernel._packed, kernel._is_complex)
 
 
+_decode = jax.jit(decode, static_argnums=1)
+compiled_spectrum = eqx.filter_jit(Kernel._spectrum)
+
+
+def host_spectrum(kernel: Kernel) -> Spectrum:
+    """That of a concrete kernel. Without refinement it seldom compiles."""
+    basis = kernel._basis
+    if basis.local is not None:
+        return compiled_spectrum(kernel, np.dtype(np.float64))
+    kernel._check_single()
+    knots: Any = tuple(np.sort(own) for own in map(np.asarray, basis.raw_knots))
+    packed = np.asarray(kernel._packed)
+    matrices: Any = at_few_sizes(lambda padded: _decode(padded, kernel._is_complex), packed)
+    return Spectrum(knots, basis.to_tensor(matrices), kernel._delays, basis.degrees, kernel.real)
+
+
 @jax.jit
 def _variance(kernel: Kernel) -> Array:
     variance = kernel._shaped(kernel._spectrum().variance())
@@ -296,7 +312,10 @@ def read_coefficients(
         raise ValueError("coefficients are complex, but lead_lag=False asks for real ones.")
     matrices = array.reshape(basis.size, size, size)
     check_coefficients(matrices, dtype)
-    return encode(with_precision(matrices, dtype))
+    if not isinstance(matrices, np.ndarray):
+        return encode(with_precision(matrices, dtype))
+    coded = at_few_sizes(lambda padded: encode(with_precision(padded, dtype)), matrices)
+    return with_precision(coded, dtype)
 
 
 def check_kernel(kernel: Any) -> None:

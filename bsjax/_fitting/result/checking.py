@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Inexact
 
@@ -13,15 +12,13 @@ from bsjax._fitting.model.units import in_own_units
 from bsjax._fitting.objective.choice import solving
 from bsjax._fitting.objective.interface import Evaluation, Solving
 from bsjax._fitting.objective.restricted import acf_at
-from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.kernel import Kernel, compiled_spectrum, host_spectrum
 from bsjax._linalg.portable import library_for, on_host, setting
 
 # Values in a record up to which dense algebra is used: for a series on a grid, and otherwise.
 _DENSE_SERIES, _LARGEST_DENSE = 2_048, 4_096
 _MOST_GAPS, _LARGEST_TOEPLITZ = 4_096, 2**22  # the latter is n · M²
 _NEIGHBOURS = 40
-
-_spectrum = eqx.filter_jit(Kernel._spectrum)
 
 
 class Fitted(NamedTuple):
@@ -55,7 +52,7 @@ def fitted_to(
     is_surrounded: bool = True,
 ) -> Fitted:
     """Concrete input is taken in float64."""
-    spectrum = _spectrum(kernel, np.dtype(np.float64) if xp is np else data.dtype)
+    spectrum = host_spectrum(kernel) if xp is np else compiled_spectrum(kernel, data.dtype)
     spectrum, data = on_host((spectrum, data), widened=xp is np)
     data = dataclasses.replace(data, values=xp.asarray(data.values), copies=1.0)
     own, (scale, axes) = in_own_units(data, not data.has_uniform_noise)
