@@ -26,6 +26,7 @@ _SMALLEST_ROOM, _LARGEST_EXACT_ROOM = 256, 512
 _GAP_NEIGHBOURS = 48
 _COLUMNS_AT_ONCE = 8
 _CACHED_VALUES = 2**16  # of right-hand sides that are solved at once
+_FILTERED_VALUES = 2**15  # of directions that are filtered at once, to stay in the cache
 _SAMPLED_VALUES = 2**13  # of the records that give the information
 # On a CPU this halves the time to compile the solver, and does not slow it.
 _QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
@@ -160,11 +161,15 @@ class Series(Solving):
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         xp, (factors, _, solved), table = self.xp, at.factors, directions.tables[0].T
         forward, backward = self._fourier(table.dtype.kind == "f")
-        gains = 2 * forward(table).real - table[:, :1].real
         records, size = self.data.records, self.data.channels
         count = min(max(_SAMPLED_VALUES // (size * self._length), 1), records)
         solved = solved[:, :count]
-        filtered = backward(gains[:, None, None] * forward(solved[:1]))
+        transform, at_once = forward(solved[:1]), _FILTERED_VALUES // (size * self._length)
+
+        def convolve(rows: Either) -> Either:
+            return backward((2 * forward(rows).real - rows[:, :1].real)[:, None, None] * transform)
+
+        filtered = map_rows(xp, convolve, table, at_once // count)
         filtered = xp.concatenate([filtered, solved[:1]]).swapaxes(1, 2)
         pushed = directions.applied(filtered.reshape(len(filtered), size, -1))
         pushed = pushed.reshape(-1, size, count, self._length).swapaxes(1, 2)
@@ -184,11 +189,13 @@ class Series(Solving):
         forward, backward = self._fourier(not self.data.is_complex)
         filters = xp.asarray(factors.inverse.filters)[..., : self._length]
         responses = forward(filters / xp.asarray(factors.scale)[:, None])
-        transforms = forward(pushed)
-        filtered = backward(
-            sum(responses[:, m] * transforms[:, None, m] for m in range(pushed.shape[1]))
-        )
-        plus, minus = (part.reshape(changes, -1) for part in xp.split(filtered, 2, 1))
+
+        def whiten(rows: Either) -> list[Either]:
+            transforms = forward(rows)
+            own = sum(responses[:, m] * transforms[:, None, m] for m in range(size))
+            return xp.split(backward(own), 2, 1)
+
+        plus, minus = (part.reshape(changes, -1) for part in map_rows(xp, whiten, pushed, at_once))
         total = plus.conj() @ plus.T - minus.conj() @ minus.T
         return (
             self.half * (records / count * total - (count == records) * taken @ adjoint(taken)).real
