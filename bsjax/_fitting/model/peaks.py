@@ -26,10 +26,12 @@ _LEEWAY, _RELATED_LEEWAY, _NAMED_LEEWAY = 0.4, 0.15, 1e-6
 # Minus the prior log-odds of one more unrelated peak, in a series and in a field.
 _PRIOR_COST = (2.0, 3.0)
 _HIGHEST_MULTIPLE = 6
+_MULTIPLES = np.concatenate([np.arange(2.0, _HIGHEST_MULTIPLE + 1) ** sign for sign in (1, -1)])
 _MOST_AT_ONCE = 12  # peaks that are sure are tried together
-# A line stands alone if its R is this many times any in its flanks, and any that an alias could have.
-_CONTRAST, _MAIN_LOBE = 10.0, 2
-# The prior median of that spacing. A peak that was foreseen is more likely a line than a resonance.
+# A line stands alone if its R is this many times any in its flanks, or that an alias could have.
+_CONTRAST = 10.0
+_MAIN_LOBE = 2  # the flanks begin so many cycles for each record away
+# The prior median of a width. A peak that was foreseen is more likely a line than a resonance.
 _MEDIAN_WIDTH, _FORESEEN_WIDTH = 1.0, 0.3
 _SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
 _SURE = 3.0  # a promise that the cost of a peak's parameters is unlikely to break
@@ -77,6 +79,7 @@ def _is_open(
 
 
 def _alone(place: _Place) -> _Place:
+    """One place as the first of `_MOST_AT_ONCE`."""
     xp = namespace(place)
     rows = _Place(*(xp.stack([xp.asarray(part)] * _MOST_AT_ONCE) for part in place))
     return rows._replace(promise=xp.where(np.arange(_MOST_AT_ONCE) == 0, rows.promise, -np.inf))
@@ -85,20 +88,22 @@ def _alone(place: _Place) -> _Place:
 def _lone_lines(
     band: Band, ratios: Float[Either, "F"], promise: Float[Either, "_F"]
 ) -> tuple[Int[Either, "k"], Float[Either, "k"]]:
-    """The most promising place, then lines that no peak elsewhere can explain; and the promises."""
-    xp, ratios = namespace(ratios, promise), namespace(ratios).nan_to_num(ratios)
-    count = min(2 * _MAIN_LOBE * band.oversampling * _MOST_AT_ONCE, len(promise))
+    """The most promising place, then lines that no other peak can explain; and their promises."""
+    xp, first = namespace(ratios, promise), promise.argmax()
+    lobe, flank = _MAIN_LOBE * band.oversampling, FLANK * band.oversampling
+    count = min(2 * lobe * _MOST_AT_ONCE, len(promise))
     tops = xp.argpartition(-promise, count - 1)[:count]
-    offsets = np.arange(-FLANK * band.oversampling, FLANK * band.oversampling + 1)
+    ratios, offsets = xp.nan_to_num(ratios), np.arange(-flank, flank + 1)
     around = ratios[(tops[:, None] + offsets) % len(ratios)]
-    flanks = around[:, abs(offsets) > _MAIN_LOBE * band.oversampling].max(1)
-    is_lone = ratios[tops] > _CONTRAST * xp.maximum(flanks, band.sidelobe * ratios.max())
-    is_lone &= offsets[0] + around.argmax(1) == 0
-    is_lone &= abs(tops - xp.argmax(promise)) > FLANK * band.oversampling
-    own = xp.where(is_lone | (tops == xp.argmax(promise)), promise[tops], -np.inf)
-    own, tops = (xp.pad(a, (0, _MOST_AT_ONCE), constant_values=c) for a, c in [(own, -np.inf), (tops, 0)])
-    order = xp.argsort(-own)[:_MOST_AT_ONCE]
-    return tops[order], own[order]
+    level = xp.maximum(around[:, abs(offsets) > lobe].max(1), band.sidelobe * ratios.max())
+    is_lone = (around.argmax(1) == flank) & (ratios[tops] > _CONTRAST * level)
+    others = xp.where(is_lone & (abs(tops - first) > flank), promise[tops], -np.inf)
+    order = xp.argsort(-others)[: _MOST_AT_ONCE - 1]
+    unused = _MOST_AT_ONCE - 1 - len(order)
+    return (
+        xp.pad(xp.append(first, tops[order]), (0, unused)),
+        xp.pad(xp.append(promise[first], others[order]), (0, unused), constant_values=-np.inf),
+    )
 
 
 def _searched(
@@ -112,7 +117,7 @@ def _searched(
     """The narrowest place in the band that should pay for itself, or else the most promising.
 
     A wide one always promises more, if it holds several sharp peaks or the skirts of one. A place
-    beside one of the `lines` costs less.
+    beside one of the `lines` costs less. A series' sharp place comes with its lone lines.
     """
     xp, data, omega = objective.xp, objective.data, band.frequencies()
     # A real process needs one sign of frequency on its last axis.
@@ -153,17 +158,14 @@ def _searched(
         is_open = _is_open(objective, band, axes, cells, refused) & ~xp.isnan(promise)
         promise = xp.where(is_open, promise, -np.inf)
         top = xp.unravel_index(xp.argmax(promise), promise.shape)
-        place = _alone(_Place(
-            promise[top] + math.log(count),
-            costs[top] - math.log(count),
-            xp.stack([xp.asarray(o)[i] for o, i in zip(omega, top, strict=True)]),
-            np.array(cells, float),
-            _LEEWAY,
-            own[top],
-        ))
+        frequency = xp.stack([xp.asarray(o)[i] for o, i in zip(omega, top, strict=True)])
+        gain, cost = promise[top] + math.log(count), costs[top] - math.log(count)
+        place = _alone(_Place(gain, cost, frequency, np.array(cells, float), _LEEWAY, own[top]))
         if cells == (1,):
-            tops, promises = _lone_lines(band, own, promise)
-            place = place._replace(promise=promises, cost=costs[tops], frequency=xp.asarray(omega[0])[tops, None], ratio=own[tops])
+            tops, gains = _lone_lines(band, own, promise)
+            place = _Place(
+                gains, costs[tops], xp.asarray(omega[0])[tops, None], *place[3:5], own[tops]
+            )
         best = best or place
         is_better = (place.promise[0] > best.promise[0]) & (best.promise[0] < _SURE)
         best = choose(xp, is_better & ~lines_only, place, best)
@@ -171,16 +173,28 @@ def _searched(
     return best
 
 
+def _sharp_frequencies(parts: Components) -> Float[Either, "q"]:
+    """A series' peaks, with NaN for those that have no sharp harmonics."""
+    is_sharp = parts.model.peaks.is_used & (parts.widths[:, 0] * parts.model.reach < _WIDEST_LINE)
+    return namespace(parts).where(is_sharp, parts.frequencies[:, 0], np.nan)
+
+
+def _without_harmonics(band: Band, place: _Place, parts: Components) -> _Place:
+    """Lone lines that are multiples or fractions of others wait for `_related`, and cost less."""
+    xp, own = namespace(place, parts), place.frequency[:, 0]
+    others = xp.append(xp.where(place.promise > _SURE, own, np.nan), _sharp_frequencies(parts))
+    errors = (1 + _MULTIPLES) * abs(band.frequencies()[0][1]) / 2
+    waits = (abs(own[:, None, None] - _MULTIPLES * others[:, None]) < errors).any((1, 2))
+    waits &= np.arange(_MOST_AT_ONCE) > 0
+    return place._replace(promise=xp.where(waits, -np.inf, place.promise))
+
+
 def _related(
     objective: Objective, band: Band, ratios: Float[Either, "F"], parts: Components, refused: Either
 ) -> _Place:
     """The most promising multiples, fractions, sums and differences of a series' sharp peaks."""
-    xp, data, known = objective.xp, objective.data, parts.frequencies[:, 0]
-    is_sharp = parts.model.peaks.is_used & (parts.widths[:, 0] * objective.reach < _WIDEST_LINE)
-    known = xp.where(is_sharp, known, np.nan)
-    multiples = np.arange(2, _HIGHEST_MULTIPLE + 1)
-    multiples = np.concatenate([[-1], multiples, 1 / multiples])
-    omega = [multiples[:, None] * known, known[:, None] + known, known[:, None] - known]
+    xp, data, known = objective.xp, objective.data, _sharp_frequencies(parts)
+    omega = [-known, _MULTIPLES[:, None] * known, known[:, None] + known, known[:, None] - known]
     omega = xp.concatenate([part.ravel() for part in omega])
     # On a grid the Nyquist frequency may be overshot by the error in the others.
     top = (
@@ -241,9 +255,9 @@ def propose(
     named: Float[Either, "D"],
     lines_only: Bool[Either, ""],
 ) -> Candidates:
-    """A peak at `named` unless that is NaN, or else the most promising one.
+    """A peak at `named` unless that is NaN, or else the most promising one and any that are sure.
 
-    It is not near a frequency that was refused. With `lines_only` it is sharp, and held so.
+    None is near a frequency that was refused. With `lines_only` they are sharp, and held so.
     """
     xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
     searched, is_first = xp.where(band.is_aliased, np.nan, ratios), np.arange(_MOST_AT_ONCE) == 0
@@ -252,6 +266,7 @@ def propose(
     is_line = peaks.is_used & peaks.is_held & (peaks.widths < _SHARP)
     lines = known[is_line] if xp is np else xp.where(is_line, known, np.nan)
     place = _searched(objective, band, searched, refused, lines, lines_only)
+    place = _without_harmonics(band, place, parts) if objective.data.ndim == 1 else place
     if objective.data.ndim == 1 and len(parts.widths):
         related = _related(objective, band, searched, parts, refused)
         place = choose(xp, related.promise[0] > place.promise[0], related, place)

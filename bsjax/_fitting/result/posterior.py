@@ -36,6 +36,7 @@ class Peaks(NamedTuple):
         variance: What each adds to the variance: of shape (q,), or (q, M) with channels.
         log_evidence: The log Bayes factor against the model without each, after paying for the
             search. For a peak that is not in doubt, it is as found when that peak was added.
+            Peaks that were added together share their gain.
         ran_out: Whether there was no room for a further peak that the data asked for.
     """
 
