@@ -113,6 +113,16 @@ def test_restricted_likelihood_and_its_periodogram_equal_dense_algebra(make):
     assert_allclose(found, power / ((waves @ precision) * waves.conj()).sum(1).real, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("days", "expected"),
+    [(7, 1 / (8.5 * np.pi) ** 2), (3, (np.sin(3 * np.pi / 7) / (3 * np.sin(np.pi / 7))) ** 2)],
+)
+def test_the_sidelobe_is_that_of_dirichlets_kernel(days, expected):
+    observed = (np.arange(2048) % 7 < days)[:, None]
+    data = Observations(1.0 * observed, observed, np.zeros(1), np.ones(1), None, (~observed).sum())
+    assert_allclose(Band.of(whittle(data), None).sidelobe, expected, rtol=0.1)
+
+
 def test_toeplitz_information_equals_the_dense_one():
     data, results = observations((60,), 2), []
     for make in (exact, toeplitz):
