@@ -232,7 +232,14 @@ def test_nearby_lengths_share_one_program(caplog):
     assert_allclose(values, [LINE.log_likelihood(y[:n], grid(n)) for n in (321, 379)], rtol=1e-10)
 
 
-@pytest.mark.parametrize(("model", "count"), [(LINE, 3000), (DELAYS, 1400), (COMPLEX, 2800)])
+@pytest.mark.parametrize(
+    ("model", "count"),
+    [
+        (LINE, 3000),
+        pytest.param(DELAYS, 1400, marks=pytest.mark.slow),
+        pytest.param(COMPLEX, 2800, marks=pytest.mark.slow),
+    ],
+)
 def test_gap_neighbours_keep_the_likelihood_of_many_traced_gaps(model, count):
     y = with_gaps(model.draw(grid(count), 0.01), 0.2)
     assert np.isnan(y).sum() > 512

@@ -129,7 +129,7 @@ LONG_RANGE = Model((_GRADED, _GRADED), 3000 * _SLOPES**-1.5, 1)
 @pytest.mark.parametrize(
     ("model", "shape", "is_traced"),
     [
-        (LONG_RANGE, (90, 95), False),
+        pytest.param(LONG_RANGE, (90, 95), False, marks=pytest.mark.slow),
         (FIELD_CHANNELS, (64, 66), False),
         (COMPLEX_FIELD, (90, 95), True),
     ],

@@ -25,6 +25,7 @@ TRUTH = np.array([8.0, 3.0, 1.0, 2.0])
 ERROR = (SIZE / 8) ** -0.5
 
 
+@pytest.mark.slow
 def test_nuts_recovers_a_spectrum():
     numpyro = pytest.importorskip("numpyro")
 
