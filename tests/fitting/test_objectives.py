@@ -119,7 +119,8 @@ def test_restricted_likelihood_and_its_periodogram_equal_dense_algebra(make):
 )
 def test_the_sidelobe_is_that_of_dirichlets_kernel(days, expected):
     observed = (np.arange(2048) % 7 < days)[:, None]
-    data = Observations(1.0 * observed, observed, np.zeros(1), np.ones(1), None, (~observed).sum())
+    missing = int((~observed).sum())
+    data = Observations(1.0 * observed, observed, np.zeros(1), np.ones(1), None, missing)
     assert_allclose(Band.of(whittle(data), None).sidelobe, expected, rtol=0.1)
 
 

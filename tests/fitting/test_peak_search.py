@@ -1,7 +1,6 @@
 """Which lines the search takes together, and what it says when it has no room."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
