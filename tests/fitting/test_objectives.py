@@ -62,7 +62,8 @@ def problem(objective):
     background = first_background(objective)
     factors = np.stack([0.4 * np.eye(size, dtype=background.factors.dtype)] * 2)
     centres, ones = rng.uniform(0.1, 0.4, (2, ndim)), np.ones(2)
-    peaks = PeakPriors(ones > 0, centres, 0.01 + 0 * centres, ones, factors, ones, ones, ones > 0)
+    yes = ones > 0
+    peaks = PeakPriors(yes, centres, 0.01 + 0 * centres, ones, factors, ones, ones, yes, yes)
     model = Model(background, peaks, objective.reach)
     like = model.origin(learn_noise=True)
     start = Start(model, like, np.ones(size + (size > 1)), False)

@@ -1,19 +1,20 @@
 """Which lines the search takes together, and what it says when it has no room."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from bsjax._fitting.model import peaks
+from bsjax._fitting.model import peaks, residuals
 from tests.inference.oracles import white
 
 N = 400
 UNRELATED = np.array([0.0613, 0.1407, 0.2269, 0.3331, 0.3912, 0.4723])
 
 
-def lines(frequencies, t):
+def lines(frequencies, t, amplitudes=2):
     turns = np.outer(t, frequencies) + 0.37 * np.arange(len(frequencies))
-    return 2 * np.cos(2 * np.pi * turns).sum(1) + white(len(t))
+    return (amplitudes * np.cos(2 * np.pi * turns)).sum(1) + white(len(t))
 
 
 def one_at_a_time(monkeypatch, y, **options):
@@ -37,11 +38,23 @@ def test_harmonics_keep_their_discount(monkeypatch):
     assert_allclose(together.log_evidence.sum(), apart.log_evidence.sum(), atol=1)
 
 
-def test_the_aliases_of_regular_gaps_are_not_taken_for_lines():
-    t = np.flatnonzero(np.arange(700) % 7 < 4)
-    y = 3 * np.cos(2 * np.pi * 0.2269 * t) + white(700)[t]
-    found = bsjax.fit(y, x=t + np.random.default_rng(0).uniform(-0.1, 0.1, len(t))).peaks
-    assert_allclose(found.frequency[found.log_evidence > 3], [0.2269], atol=2e-4)
+@pytest.mark.parametrize("is_foreseen", [True, False])
+def test_an_alias_does_not_stay_as_a_second_line(is_foreseen, monkeypatch):
+    """The window shows it coming. If it did not, the trial without that line would drop it."""
+    if not is_foreseen:
+        monkeypatch.setattr(residuals, "_sidelobe", lambda *_: 0.0)
+    t = np.arange(300) + 0.08 * np.random.default_rng(0).normal(size=300)
+    found = bsjax.fit(lines([0.4], t), x=t, max_frequency=0.65).peaks
+    assert_allclose(found.frequency[found.log_evidence > 3], [0.4], atol=0.1 / 300)
+
+
+def test_weak_lines_do_not_take_the_room_of_strong_harmonics(monkeypatch):
+    monkeypatch.setattr("bsjax._fitting.optimise.selection.MAX_PEAKS", (5, 8))
+    strong, weak = 0.0931 * np.arange(1, 4), [0.0713, 0.3331, 0.3112, 0.4723]
+    y = lines(np.r_[strong, weak], np.arange(N), np.repeat([3, 1.2], [3, 4]))
+    found = bsjax.fit(y).peaks
+    assert_allclose(np.sort(found.frequency[:3]), strong, atol=0.1 / N)
+    assert found.ran_out
 
 
 def test_says_when_the_lines_of_a_blend_had_no_room(monkeypatch):

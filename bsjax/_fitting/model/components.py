@@ -59,6 +59,7 @@ class PeakPriors(NamedTuple):
     costs: Float[Either, "q"]  # in log-evidence, of the search
     log_evidence: Float[Either, "q"]  # against the model without it
     is_held: Bool[Either, "q"]  # whether its width moves only with its height
+    is_unproven: Bool[Either, "q"]  # whether it came with others, and has yet to be left out
 
 
 class Parameters(NamedTuple):

@@ -88,7 +88,10 @@ def _alone(place: _Place) -> _Place:
 def _lone_lines(
     band: Band, ratios: Float[Either, "F"], promise: Float[Either, "_F"]
 ) -> tuple[Int[Either, "k"], Float[Either, "k"]]:
-    """The most promising place, then lines that no other peak can explain; and their promises."""
+    """The most promising place, then lines that no other peak can explain; and their promises.
+
+    None goes before a more promising line that must wait, or it might take that one's room.
+    """
     xp, first = namespace(ratios, promise), promise.argmax()
     lobe, flank = _MAIN_LOBE * band.oversampling, FLANK * band.oversampling
     count = min(2 * lobe * _MOST_AT_ONCE, len(promise))
@@ -96,8 +99,10 @@ def _lone_lines(
     ratios, offsets = xp.nan_to_num(ratios), np.arange(-flank, flank + 1)
     around = ratios[(tops[:, None] + offsets) % len(ratios)]
     level = xp.maximum(around[:, abs(offsets) > lobe].max(1), band.sidelobe * ratios.max())
-    is_lone = (around.argmax(1) == flank) & (ratios[tops] > _CONTRAST * level)
-    others = xp.where(is_lone & (abs(tops - first) > flank), promise[tops], -np.inf)
+    is_other = (around[:, abs(offsets) <= lobe].argmax(1) == lobe) & (tops != first)
+    is_lone = (ratios[tops] > _CONTRAST * level) & (abs(tops - first) > flank)
+    waiting = xp.where(is_other & ~is_lone, promise[tops], -np.inf).max()
+    others = xp.where(is_other & (promise[tops] > waiting), promise[tops], -np.inf)
     order = xp.argsort(-others)[: _MOST_AT_ONCE - 1]
     unused = _MOST_AT_ONCE - 1 - len(order)
     return (
@@ -185,7 +190,7 @@ def _without_harmonics(band: Band, place: _Place, parts: Components) -> _Place:
     others = xp.append(xp.where(place.promise > _SURE, own, np.nan), _sharp_frequencies(parts))
     errors = (1 + _MULTIPLES) * abs(band.frequencies()[0][1]) / 2
     waits = (abs(own[:, None, None] - _MULTIPLES * others[:, None]) < errors).any((1, 2))
-    waits &= np.arange(_MOST_AT_ONCE) > 0
+    waits = xp.cumsum(waits & (np.arange(_MOST_AT_ONCE) > 0)) > 0  # and so do all weaker ones
     return place._replace(promise=xp.where(waits, -np.inf, place.promise))
 
 
@@ -290,6 +295,7 @@ def propose(
         place.cost + more,
         xp.nan_to_num(place.promise, posinf=0, neginf=0),
         xp.full(_MOST_AT_ONCE, lines_only),
+        xp.full(_MOST_AT_ONCE, place.promise[1] > _SURE),
     )
     # A B-spline has the spread of a box that is twice as wide as its knots are apart.
     widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / medians[:, None]
@@ -299,6 +305,6 @@ def propose(
 
 def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:
     """Rows for so many peaks, none of them used."""
-    places, zero = np.full((room, ndim), 0.25), np.zeros(room)
+    places, zero, no = np.full((room, ndim), 0.25), np.zeros(room), np.zeros(room, bool)
     factors = np.zeros((room, *like.shape), like.dtype)
-    return PeakPriors(zero > 0, places, 0 * places, zero + 1, factors, zero, zero, zero > 0)
+    return PeakPriors(no, places, 0 * places, zero + 1, factors, zero, zero, no, no)

@@ -78,13 +78,15 @@ class Band(NamedTuple):
             return band
         blocks = objective.sample if isinstance(objective, Split) else objective
         assert isinstance(blocks, Blocks)
-        window = band.transform(objective, blocks.pair_counts()[:, None, None])[:, 0, 0]
+        # Two frequencies of the band can be as far apart as the whole FFT reaches.
+        whole = objective.lags.fourier_sums(blocks.pair_counts()[:, None], sizes, steps)[:, 0].real
+        sidelobe = _sidelobe(whole, np.fft.fftfreq(sizes[0]) * reach / steps)
+        window = whole[band._kept()[0]]
         # Near zero the window is only as sharp as the blocks are long, and no alias.
         is_high = window > _ALIASED * window[0]
         is_side = (objective.xp.cumsum(~is_high) > 0) & (
             objective.xp.cumsum(~is_high[::-1])[::-1] > 0
         )
-        sidelobe = _sidelobe(window, band.frequencies()[0] * reach[0])
         return band._replace(is_aliased=is_high & is_side, sidelobe=sidelobe)
 
     def _kept(self) -> list[np.ndarray]:

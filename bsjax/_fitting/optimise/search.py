@@ -115,12 +115,9 @@ def _next_rival(xp: Any, rivals: Sequence[Start], state: _State) -> _Trial:
 def _one_fewer(xp: Any, state: _State, ran_out: Any) -> _Trial:
     """Without the next doubtful peak, from the last to the first, or else the last trial."""
     start = state.found.best.start
-    is_used, is_crowded = (
-        start.model.peaks.is_used,
-        start.model.at(start.parameters).touches().any(1),
-    )
-    rows = np.arange(len(is_used))
-    is_doubtful = is_used & (is_crowded | (start.model.peaks.log_evidence < CLEAR))
+    peaks, is_crowded = start.model.peaks, start.model.at(start.parameters).touches().any(1)
+    rows = np.arange(len(is_crowded))
+    is_doubtful = peaks.is_used & (is_crowded | peaks.is_unproven | (peaks.log_evidence < CLEAR))
     row = xp.max(
         rows, where=is_doubtful & ((state.latest != _FEWER) | (rows < state.row)), initial=-1
     )
@@ -181,14 +178,16 @@ def _judged(xp: Any, growth: Growth, state: _State, trial: _Trial, fitted: Optim
     is_named = xp.where(is_fewer, trial.row, model.peaks.is_used.sum()) < len(growth.named)
     is_kept = xp.where(is_named & (is_more | is_fewer), is_more, (gain > 0) | (trial.kind == _LAST))
 
-    is_own = (np.arange(len(model.peaks.costs)) == trial.row) & xp.isfinite(gain)
-    peaks = model.peaks._replace(log_evidence=xp.where(is_own, -gain, model.peaks.log_evidence))
+    is_own, peaks = np.arange(len(model.peaks.costs)) == trial.row, model.peaks
+    peaks = peaks._replace(
+        log_evidence=xp.where(is_own & xp.isfinite(gain), -gain, peaks.log_evidence),
+        is_unproven=peaks.is_unproven & ~is_own,
+    )
     added = fitted.start.model.peaks
     is_new = is_more & added.is_used & (np.arange(len(added.costs)) >= model.peaks.is_used.sum())
-    promises = is_new * xp.maximum(added.log_evidence, 1)  # by which several share their gain
-    added = added._replace(
-        log_evidence=xp.where(is_new, gain * promises / promises.sum(), added.log_evidence)
-    )
+    shares = is_new * xp.maximum(added.log_evidence, 1)  # several share by their promises
+    shares = shares / xp.maximum(shares.sum(), 1)
+    added = added._replace(log_evidence=xp.where(is_new, gain * shares, added.log_evidence))
     best, fitted = _with_notes(best, peaks), _with_notes(fitted, added)
     refused = xp.concatenate([trial.frequency[None], state.refused[:-1]])
     steps = xp.maximum(fitted.steps, state.found.steps)

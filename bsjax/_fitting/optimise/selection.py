@@ -99,6 +99,7 @@ def select(task: Task, named: Float[Either, "k D"], limit: Any, weight: Any) -> 
     found, was_cut_short = peaks_or_lines(task, first, growth)
     rivals = _rivals(task, growth, first, found.best, weight)
     last = search(task, rivals, growth._replace(least_promise=0.0), found.steps, True)
-    # A finer background hides a peak that found no room, so the earlier verdict stands.
-    is_full = last.best.start.model.peaks.is_used.sum() == room
+    # A finer background hides a peak that found no room, so the earlier verdict stands unless it
+    # has replaced most of the others too.
+    is_full = 2 * last.best.start.model.peaks.is_used.sum() > room
     return last._replace(ran_out=last.ran_out | (found.ran_out & is_full) | was_cut_short)
