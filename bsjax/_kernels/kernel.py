@@ -234,7 +234,7 @@ def host_spectrum(kernel: Kernel) -> Spectrum:
     if basis.local is not None:
         return compiled_spectrum(kernel, np.dtype(np.float64))
     kernel._check_single()
-    knots: Any = tuple(np.sort(own) for own in map(np.asarray, basis.raw_knots))
+    knots: Any = tuple(np.sort(basis.host_knots(axis)) for axis in range(kernel.ndim))
     packed = np.asarray(kernel._packed)
     matrices: Any = at_few_sizes(lambda padded: _decode(padded, kernel._is_complex), packed)
     return Spectrum(knots, basis.to_tensor(matrices), kernel._delays, basis.degrees, kernel.real)
