@@ -11,7 +11,7 @@ import statsmodels.datasets.co2
 import bsjax
 from benchmarks import processes, real
 from benchmarks.harness import once, peak_gigabytes, race, run_cases
-from bsjax._fitting.objective.choice import solving
+from bsjax._likelihoods.choose import solving
 from bsjax._linalg.portable import on_host, setting
 
 

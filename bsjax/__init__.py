@@ -2,21 +2,21 @@
 
 from bsjax import interop, plot
 from bsjax._data.estimates import empirical_acf, periodogram
+from bsjax._data.mean import Regression
 from bsjax._fitting.fit import fit
-from bsjax._fitting.model.mean import Regression
-from bsjax._fitting.result.fit import Fit
-from bsjax._fitting.result.posterior import Peaks
-from bsjax._inference.gaussian import gaussian_log_likelihood
-from bsjax._inference.prediction.predict import Prediction, predict
-from bsjax._inference.sampling import sample
-from bsjax._inference.vecchia.likelihood import vecchia_log_likelihood
-from bsjax._inference.whittle import whittle_log_likelihood
 from bsjax._kernels.kernel import Kernel, partition
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.projection import project
 from bsjax._kernels.refined import HierarchicalKernel, TMeshKernel
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
+from bsjax._likelihoods.functions import gaussian_log_likelihood
+from bsjax._likelihoods.vecchia.likelihood import vecchia_log_likelihood
+from bsjax._likelihoods.whittle.likelihood import whittle_log_likelihood
+from bsjax._prediction.predict import Prediction, predict
+from bsjax._prediction.sampling import sample
+from bsjax._results.fit import Fit
+from bsjax._results.posterior import Peaks
 from bsjax._saving.files import load, save
 from bsjax._splines.bspline import bspline_basis
 from bsjax._splines.knots import offset_log_knots, uniform_knots

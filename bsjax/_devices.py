@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, auto_axes
 
-from bsjax._arrays import is_traced, own_modes
+from bsjax._linalg.arrays import is_traced, own_modes
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

@@ -15,9 +15,9 @@ from matplotlib.text import Text
 import bsjax
 import bsjax.plot
 from bsjax._data.containers import Labels
-from bsjax._data.observations import Observations
-from bsjax._fitting.result.solution import Solution
-from bsjax._fitting.result.source import Source
+from bsjax._data.dataset import Observations
+from bsjax._fitting.given.errors import Solution
+from bsjax._results.source import Source
 from bsjax.plot import _empirical, plot_mesh
 
 NAMES = ["$a_b$", "_x", r"$\frac$", *"defghijkl"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bsjax._data.clocks import Clock
-from bsjax._data.reading import Data
+from bsjax._data.record import Data
 from bsjax._data.times import as_times
 
 _SAME_SHIFT = 1e-6  # in days; clocks change by far more

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bsjax._arrays import numeric
+from bsjax._arguments import numeric
 from bsjax._data import frames
 from bsjax._data.clocks import Clock
 from bsjax._data.times import as_times

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsjax._arrays import concrete
 from bsjax._data.containers import unwrap
+from bsjax._linalg.arrays import concrete
 
 
 class Covariates(NamedTuple):
@@ -55,7 +55,7 @@ def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:
     return Covariates(values, names, is_named)
 
 
-def require_finite(values: Any, names: tuple[str, ...], where: str) -> None:
+def require_finite_covariates(values: Any, names: tuple[str, ...], where: str) -> None:
     """Raise for concrete rows of covariates that have a missing value."""
     if isinstance(values, np.ndarray) and not np.isfinite(values).all():
         counts = (~np.isfinite(values)).sum(0)

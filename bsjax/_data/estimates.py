@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import in_own_modes, squared_magnitude, whole_number
-from bsjax._data.observations import Observations, observe
-from bsjax._data.reading import Data, read_data
+from bsjax._arguments import whole_number
+from bsjax._data.dataset import Observations, observe
+from bsjax._data.record import Data, read_data
 from bsjax._data.tapers import Taper, read_taper, window
+from bsjax._linalg.arrays import in_own_modes, squared_magnitude
 from bsjax._linalg.fourier import fast_length
 
 

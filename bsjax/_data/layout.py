@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Shaped
 
-from bsjax._arrays import Either
+from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import namespace, on_host
 
 ONE, STACK, LIST = "one", "stack", "list"

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._arrays import concrete, numeric, whole_number, with_precision
+from bsjax._arguments import numeric, whole_number
+from bsjax._linalg.arrays import concrete, with_precision
 
 
 def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:

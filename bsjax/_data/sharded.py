@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact, Int
 
-from bsjax._arrays import is_traced
+from bsjax._linalg.arrays import is_traced
 
 # So many values choose the units and the knots, and estimate the curvature.
 _SAMPLED_VALUES = 2**15

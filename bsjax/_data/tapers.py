@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bsjax._arrays import concrete, numeric, with_precision
+from bsjax._arguments import numeric
 from bsjax._data.points import flip
+from bsjax._linalg.arrays import concrete, with_precision
 
 # The fraction of each axis over which the named taper rises or falls.
 _NAMED = {"hann": 1.0, "tukey": 0.2}

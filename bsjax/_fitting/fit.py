@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import optax
 
-from bsjax._arrays import concrete, whole_number
+from bsjax._arguments import whole_number
+from bsjax._automatic.fit import fit_automatic
+from bsjax._data.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._data.estimates import require_grid
-from bsjax._data.records import Records, read_record, read_replicates
+from bsjax._data.replicates import Records, read_record, read_replicates
 from bsjax._devices import on_any_mesh
-from bsjax._fitting.automatic import fit_automatic
-from bsjax._fitting.checks import warn_if_aliased, warn_if_one_sided
-from bsjax._fitting.given import fit_given
-from bsjax._fitting.optimise.optimisers import check_optimiser
-from bsjax._fitting.optimise.progress import Progress
+from bsjax._fitting.given.fit import fit_given
+from bsjax._fitting.given.optimisers import check_optimiser
 from bsjax._fitting.options import (
     WHITTLE,
     Options,
@@ -24,12 +23,14 @@ from bsjax._fitting.options import (
     read_periods,
     read_smoothing,
 )
+from bsjax._fitting.progress import Progress
 from bsjax._fitting.refine import fit_refining
-from bsjax._fitting.result.fit import Fit
 from bsjax._fitting.robust import fit_robust
-from bsjax._inference.door import suited
 from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._likelihoods.checks import suited
+from bsjax._linalg.arrays import concrete
 from bsjax._linalg.portable import library_for
+from bsjax._results.fit import Fit
 
 # From `fit`, past its decorator, to the user's line.
 _CALLER = 3

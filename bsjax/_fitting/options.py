@@ -9,14 +9,15 @@ import numpy as np
 import optax
 from jaxtyping import Float, Int
 
-from bsjax._arrays import Either, concrete, numeric
+from bsjax._arguments import numeric
+from bsjax._data.dataset import Observations
 from bsjax._data.layout import Layout
-from bsjax._data.observations import Observations
-from bsjax._data.reading import Data
+from bsjax._data.leakage import default_taper, has_leaky_gaps
+from bsjax._data.record import Data
 from bsjax._data.tapers import read_taper
 from bsjax._data.times import as_times
-from bsjax._fitting.objective.leakage import default_taper, has_leaky_gaps
 from bsjax._limits import TRACED_MISSING
+from bsjax._linalg.arrays import Either, concrete
 from bsjax._linalg.portable import on_device, on_host
 
 WHITTLE = ("whittle", "debiased_whittle")

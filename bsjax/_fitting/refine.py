@@ -7,18 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bsjax._arrays import concrete
 from bsjax._data.estimates import require_grid
 from bsjax._data.layout import ONE
-from bsjax._data.records import Records
+from bsjax._data.replicates import Records
+from bsjax._fitting.given.errors import Solution
 from bsjax._fitting.options import Options
-from bsjax._fitting.result.diagnostics import excess_deviance
-from bsjax._fitting.result.fit import Fit
-from bsjax._fitting.result.solution import Solution
-from bsjax._inference.expected import axes_of
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.refined import HierarchicalKernel, RefinedKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
+from bsjax._likelihoods.whittle.expected import axes_of
+from bsjax._linalg.arrays import concrete
+from bsjax._results.diagnostics import excess_deviance
+from bsjax._results.fit import Fit
 
 
 def fit_refining(

@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._data.records import Records
-from bsjax._fitting.model.preparation import Prepared, prepare
+from bsjax._data.centring import Prepared, prepare
+from bsjax._data.replicates import Records
 from bsjax._fitting.options import Options
-from bsjax._fitting.result.fit import Fit
-from bsjax._fitting.result.outliers import find_outliers, find_suspects
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.portable import library_for, on_host, placeholder, setting, while_loop
+from bsjax._prediction.outliers import find_outliers, find_suspects
+from bsjax._results.fit import Fit
 
 _MOST_FITS = 6
 _FLOOR = 1e-6  # white noise at given points, as a share of the variance, since they may repeat

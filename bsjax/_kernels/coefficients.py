@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._arrays import Either, adjoint, concrete, diagonal, diagonal_matrix, nan_unless
+from bsjax._linalg.arrays import Either, adjoint, concrete, diagonal, diagonal_matrix, nan_unless
 from bsjax._linalg.hermitian import identity_like, multiply
 
 # Between these logarithms a pivot is stored as its logarithm. Outside, the map goes on as a

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arrays import (
-    adjoint,
-    concrete,
-    in_own_modes,
-    nan_unless,
-    numeric,
-    precision_of,
-    with_precision,
-)
+from bsjax._arguments import numeric
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._devices import on_any_mesh, pointwise
 from bsjax._kernels.coefficients import at_few_sizes, check_coefficients, decode, encode
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense, check_grid
+from bsjax._linalg.arrays import (
+    adjoint,
+    concrete,
+    in_own_modes,
+    nan_unless,
+    precision_of,
+    with_precision,
+)
 from bsjax._linalg.hermitian import coherence
 from bsjax._splines.basis import Basis
 

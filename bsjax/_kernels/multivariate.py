@@ -9,19 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from bsjax._arrays import (
-    concrete,
-    in_own_modes,
-    matmul,
-    numeric,
-    precision_of,
-    whole_number,
-    with_precision,
-)
+from bsjax._arguments import numeric, whole_number
 from bsjax._data.points import per_axis
 from bsjax._kernels.coefficients import check_coefficients
 from bsjax._kernels.kernel import read_coefficients
 from bsjax._kernels.spline import OneAxisKernel
+from bsjax._linalg.arrays import concrete, in_own_modes, matmul, precision_of, with_precision
 from bsjax._splines.basis import Basis
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import check_degree, check_knots, windows

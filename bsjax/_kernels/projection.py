@@ -11,20 +11,20 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from bsjax._arrays import (
+from bsjax._arguments import numeric
+from bsjax._data.points import per_axis
+from bsjax._kernels.coefficients import encode
+from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._linalg.arrays import (
     adjoint,
     concrete,
     diagonal,
     in_own_modes,
     matmul,
     nan_unless,
-    numeric,
     squared_magnitude,
     with_precision,
 )
-from bsjax._data.points import per_axis
-from bsjax._kernels.coefficients import encode
-from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._linalg.hermitian import congruence, nearest_semidefinite
 from bsjax._linalg.lapack import eigh
 from bsjax._splines.bspline import basis_values

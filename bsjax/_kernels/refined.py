@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from bsjax._arrays import concrete, einsum, in_own_modes, numeric
+from bsjax._arguments import numeric
 from bsjax._kernels.coefficients import decode, encode
 from bsjax._kernels.tensor_product import FieldKernel, TensorProductKernel
+from bsjax._linalg.arrays import concrete, einsum, in_own_modes
 from bsjax._splines.basis import Basis, knots_at
 from bsjax._splines.hierarchy import Hierarchy
 from bsjax._splines.mesh import Cell, Mesh, frequencies

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import adjoint, map_chunks
+from bsjax._linalg.arrays import adjoint, map_chunks
 from bsjax._splines.bspline import basis_values, spline_values
 from bsjax._splines.far_field import grid_transform
 from bsjax._splines.scattered import scattered_transform

@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, ArrayLike, Float
 
-from bsjax._arrays import in_own_modes, precision_of
 from bsjax._kernels.kernel import Kernel, read_coefficients
+from bsjax._linalg.arrays import in_own_modes, precision_of
 from bsjax._splines.basis import Basis
 from bsjax._splines.knots import check_degree, check_knots
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Inexact, PRNGKeyArray
 
-from bsjax._arrays import adjoint, diagonal, diagonal_matrix
+from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix
 from bsjax._linalg.hermitian import ldl, multiply, square_root
 
 

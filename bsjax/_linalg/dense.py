@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._arrays import (
+from bsjax._linalg.arrays import (
     adjoint,
     diagonal,
     diagonal_matrix,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
-from bsjax._arrays import einsum
+from bsjax._linalg.arrays import einsum
 
 # Up to this inner size, fused arithmetic beats a batch of matrix products.
 _UNROLLED = 8

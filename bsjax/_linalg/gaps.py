@@ -19,7 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._arrays import adjoint, diagonal, einsum, nan_unless, run_if, squared_magnitude
+from bsjax._linalg.arrays import adjoint, diagonal, einsum, nan_unless, run_if, squared_magnitude
 from bsjax._linalg.dense import log_determinant
 from bsjax._linalg.fourier import Fourier, conjugate_transpose, product
 from bsjax._linalg.lapack import each

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import adjoint, diagonal, matmul, squared_magnitude
+from bsjax._linalg.arrays import adjoint, diagonal, matmul, squared_magnitude
 
 _UNROLLED = 3
 

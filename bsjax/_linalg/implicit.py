@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from bsjax._arrays import adjoint, in_own_modes
+from bsjax._linalg.arrays import adjoint, in_own_modes
 
 
 def hermitian_solve(

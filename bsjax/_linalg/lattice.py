@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from bsjax._arrays import adjoint, diagonal, in_own_modes, nan_unless
+from bsjax._linalg.arrays import adjoint, diagonal, in_own_modes, nan_unless
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
 from bsjax._linalg.hermitian import identity_like, inverse, ldl, multiply
 

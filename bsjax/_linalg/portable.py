@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._arrays import (
+from bsjax._linalg import lapack
+from bsjax._linalg.arrays import (
     Either,
     adjoint,
     concrete,
@@ -23,7 +24,6 @@ from bsjax._arrays import (
     own_modes,
     with_precision,
 )
-from bsjax._linalg import lapack
 from bsjax._linalg.threads import map_in_threads
 
 _T = TypeVar("_T")

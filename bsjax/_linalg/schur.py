@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._arrays import adjoint, squared_magnitude
+from bsjax._linalg.arrays import adjoint, squared_magnitude
 from bsjax._linalg.fourier import Fourier, fast_length, product, shifted
 from bsjax._linalg.hermitian import whitener
 

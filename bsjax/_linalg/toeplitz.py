@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from bsjax._arrays import diagonal, einsum, in_own_modes, nan_unless, run_if, squared_magnitude
+from bsjax._linalg.arrays import (
+    diagonal,
+    einsum,
+    in_own_modes,
+    nan_unless,
+    run_if,
+    squared_magnitude,
+)
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
 from bsjax._linalg.fourier import Fourier, conjugate_transpose, product, shifted
 from bsjax._linalg.hermitian import inverse, whitener

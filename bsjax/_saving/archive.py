@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from bsjax._arrays import concrete
+from bsjax._linalg.arrays import concrete
 
 # `save` does not compress, but other tools may. No array of real use shrinks by more than this.
 _MOST_SHRINKAGE, _FREELY_INFLATED = 100, 2**24

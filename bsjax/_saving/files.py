@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._arrays import in_own_modes
-from bsjax._fitting.result.fit import Fit
 from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.arrays import in_own_modes
+from bsjax._results.fit import Fit
 from bsjax._saving import fits, kernels
 from bsjax._saving.archive import Archive, require
 from bsjax._saving.rounding import to_float32

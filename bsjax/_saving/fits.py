@@ -8,19 +8,19 @@ import numpy as np
 
 from bsjax._data.clocks import Clock
 from bsjax._data.containers import Labels
+from bsjax._data.dataset import Observations
 from bsjax._data.layout import LIST, ONE, Layout
-from bsjax._data.observations import Observations
+from bsjax._data.mean import Mean
 from bsjax._data.points import in_three_parts
-from bsjax._fitting.model.mean import Mean
-from bsjax._fitting.model.mixture import Mixture
-from bsjax._fitting.model.units import Units
-from bsjax._fitting.result.fit import Fit
-from bsjax._fitting.result.kernel_errors import Recorded
-from bsjax._fitting.result.posterior import Errors, Peaks, Posterior
-from bsjax._fitting.result.source import Estimated, Source
+from bsjax._data.units import Units
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_DENSE_ROWS
 from bsjax._linalg.portable import on_device
+from bsjax._results.fit import Fit
+from bsjax._results.kernel_errors import Recorded
+from bsjax._results.mixture import Mixture
+from bsjax._results.posterior import Errors, Peaks, Posterior
+from bsjax._results.source import Estimated, Source
 from bsjax._saving import kernels
 from bsjax._saving.archive import Arrays, held, require, take
 

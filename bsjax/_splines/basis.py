@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import einsum
+from bsjax._linalg.arrays import einsum
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import windows
 

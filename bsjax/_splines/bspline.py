@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from bsjax._arrays import in_own_modes, numeric, precision_of, with_precision
+from bsjax._arguments import numeric
 from bsjax._devices import pointwise
+from bsjax._linalg.arrays import in_own_modes, precision_of, with_precision
 from bsjax._linalg.portable import namespace
 from bsjax._splines.knots import check_degree, check_knots
 

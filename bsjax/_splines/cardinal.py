@@ -2,7 +2,7 @@
 
 from jaxtyping import Float
 
-from bsjax._arrays import Either
+from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import namespace
 
 KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from bsjax._arrays import any_in_batch, einsum, matmul
+from bsjax._linalg.arrays import any_in_batch, einsum, matmul
 from bsjax._splines.special import cos_sin, exact_turns, phasor, taylor_reach
 from bsjax._splines.transform import Pieces, add_transform, real_transform
 

@@ -6,16 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from bsjax._arrays import (
-    concrete,
-    in_own_modes,
-    nan_unless,
-    numeric,
-    precision_of,
-    whole_number,
-    with_precision,
-)
+from bsjax._arguments import numeric, whole_number
 from bsjax._limits import MAX_DEGREE
+from bsjax._linalg.arrays import concrete, in_own_modes, nan_unless, precision_of, with_precision
 
 
 def check_degree(degree: Any) -> int:

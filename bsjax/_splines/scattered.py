@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import einsum, map_chunks
+from bsjax._linalg.arrays import einsum, map_chunks
 from bsjax._splines.special import bessel_series, cos_sin, taylor_reach, turns_in
 from bsjax._splines.transform import basis_pieces
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, polynomial
 
-from bsjax._arrays import in_own_modes
+from bsjax._linalg.arrays import in_own_modes
 from bsjax._linalg.portable import namespace
 
 _TAYLOR_TERMS = 32

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from bsjax._arrays import any_in_batch, einsum, in_own_modes, map_chunks
+from bsjax._linalg.arrays import any_in_batch, einsum, in_own_modes, map_chunks
 
 # The highest frequency turns by this many radians between a cell's centre and its edge.
 # Interpolation on p nodes then errs by 2 (1.5 / 2)^p / p!: 1e-15 for 16, and 3e-8 for 10.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._arrays import einsum
+from bsjax._linalg.arrays import einsum
 
 
 def contract_axis(

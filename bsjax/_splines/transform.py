@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
-from bsjax._arrays import Either, any_in_batch, in_own_modes, numeric, precision_of, with_precision
+from bsjax._arguments import numeric
+from bsjax._linalg.arrays import Either, any_in_batch, in_own_modes, precision_of, with_precision
 from bsjax._linalg.portable import map_rows, namespace
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots

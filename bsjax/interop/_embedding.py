@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bsjax._arrays import (
+from bsjax._arguments import numeric
+from bsjax._data.points import read_point_pair
+from bsjax._kernels.kernel import Kernel, check_kernel, partition
+from bsjax._limits import check_dense
+from bsjax._linalg.arrays import (
     concrete,
     in_own_modes,
     map_chunks,
     nan_unless,
-    numeric,
     precision_of,
     with_precision,
 )
-from bsjax._data.points import read_point_pair
-from bsjax._kernels.kernel import Kernel, check_kernel, partition
-from bsjax._limits import check_dense
 
 _CHUNK_VALUES = 2**23
 

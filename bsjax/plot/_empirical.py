@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 from scipy import fft
 
-from bsjax._data.observations import Observations
+from bsjax._data.dataset import Observations
 from bsjax._data.tapers import cosine_taper
 
 _POINTS_AT_ONCE = 4096

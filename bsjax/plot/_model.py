@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._data.containers import Labels
-from bsjax._data.observations import Observations
+from bsjax._data.dataset import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax.plot._empirical import Sample
 

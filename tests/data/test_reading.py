@@ -11,9 +11,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
+from bsjax._data.dataset import observe
 from bsjax._data.locations import read_locations
-from bsjax._data.observations import observe
-from bsjax._data.reading import read_data
+from bsjax._data.record import read_data
 
 Y = np.array([3.0, 1.0, np.nan, 4.0, 1.0, 5.0])
 

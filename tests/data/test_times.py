@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
 from bsjax._data.locations import read_locations
-from bsjax._data.reading import read_data
+from bsjax._data.record import read_data
 
 N = 48
 Y = np.sin(np.arange(N) / 3) + np.random.default_rng(0).normal(size=N)

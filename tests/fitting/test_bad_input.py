@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import bsjax
-from bsjax._data.observations import Observations
-from bsjax._fitting.checks import is_informative
+from bsjax._data.checks import is_informative
+from bsjax._data.dataset import Observations
 from tests.inference.oracles import BAND, CHANNELS, FIELD, SMOOTH, white
 
 Y, PLANE = white(40), white((12, 10))

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 
 import bsjax
 from benchmarks import extensions
-from bsjax._data.observations import Observations
-from bsjax._inference.prediction import joint
-from bsjax._inference.prediction.predict import MeanTerms
+from bsjax._data.dataset import Observations
+from bsjax._prediction import joint
+from bsjax._prediction.predict import MeanTerms
 from tests.fitting.dense import Dense, gram
 from tests.inference.oracles import white
 

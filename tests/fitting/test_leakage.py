@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bsjax
-from bsjax._data.observations import Observations
-from bsjax._fitting.objective.leakage import default_taper, has_leaky_gaps
+from bsjax._data.dataset import Observations
+from bsjax._data.leakage import default_taper, has_leaky_gaps
 from tests.inference.oracles import white
 
 STEEP = np.poly([0.8] * 3)

@@ -6,14 +6,14 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import bsjax
-from bsjax._data.observations import Observations
-from bsjax._fitting.model.backgrounds import first_background
-from bsjax._fitting.model.components import Model, PeakPriors
-from bsjax._fitting.model.residuals import Band, Residuals
-from bsjax._fitting.objective.blocks import Blocks
-from bsjax._fitting.objective.toeplitz import Series
-from bsjax._fitting.objective.whittle import Periodogram
-from bsjax._fitting.optimise.posterior import Start, Task, information_at, point_at
+from bsjax._automatic.backgrounds import first_background
+from bsjax._automatic.log_posterior import Objective_, Start, information_at, iterate_at
+from bsjax._automatic.model import Model, PeakPriors
+from bsjax._automatic.residuals import Band, Residuals
+from bsjax._data.dataset import Observations
+from bsjax._likelihoods.blocks import Blocks
+from bsjax._likelihoods.toeplitz import Series
+from bsjax._likelihoods.whittle.information import Periodogram
 from bsjax._linalg.portable import setting
 from bsjax._splines.transform import portable_basis_transform
 from tests.inference.oracles import white
@@ -67,7 +67,11 @@ def problem(objective):
     model = Model(background, peaks, objective.reach)
     like = model.origin(learn_noise=True)
     start = Start(model, like, np.ones(size + (size > 1)), False)
-    return Task(objective, 1e-9, True, 100, print), start, 0.2 * rng.normal(size=len(like.flat()))
+    return (
+        Objective_(objective, 1e-9, True, 100, print),
+        start,
+        0.2 * rng.normal(size=len(like.flat())),
+    )
 
 
 @pytest.mark.parametrize(
@@ -87,9 +91,9 @@ def test_gradient_equals_differences(make, data):
     task, start, vector = problem(make(data))
     step = 1e-5 * white(len(vector), seed=3)
     up, down = (
-        point_at(task, start, vector + s).evaluation.regression.restricted for s in (step, -step)
+        iterate_at(task, start, vector + s).evaluation.regression.restricted for s in (step, -step)
     )
-    assert_allclose(point_at(task, start, vector).gradient @ step, (up - down) / 2, rtol=1e-5)
+    assert_allclose(iterate_at(task, start, vector).gradient @ step, (up - down) / 2, rtol=1e-5)
 
 
 @pytest.mark.parametrize("make", [exact, toeplitz])
@@ -129,7 +133,7 @@ def test_toeplitz_information_equals_the_dense_one():
     data, results = observations((60,), 2), []
     for make in (exact, toeplitz):
         task, start, vector = problem(make(data))
-        results.append(information_at(task, start, point_at(task, start, vector)))
+        results.append(information_at(task, start, iterate_at(task, start, vector)))
     for dense, fast in zip(*results, strict=True):
         assert_allclose(fast, dense, atol=1e-7 * np.abs(dense).max())
 

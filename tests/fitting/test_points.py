@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from bsjax._data.observations import Observations
-from bsjax._fitting.model.starting import delays_from_data
+from bsjax._data.dataset import Observations
+from bsjax._fitting.given.starting import delays_from_data
 from tests.fitting import oracles
 from tests.inference.oracles import CHANNELS, SMOOTH, scatter
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bsjax._inference.dense import Dense
-from bsjax._inference.door import observe_for_kernel, read_for_kernel
-from bsjax._inference.toeplitz import Toeplitz
-from bsjax._inference.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.checks import observe_for_kernel, read_for_kernel
+from bsjax._likelihoods.dense import Dense
+from bsjax._likelihoods.solver_toeplitz import Toeplitz
+from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from tests.inference.oracles import CHANNELS, COMPLEX, FIELD, grid, scatter, white, with_gaps
 
 

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bsjax import vecchia_log_likelihood
-from bsjax._inference.door import observe_for_kernel, read_for_kernel
-from bsjax._inference.neighbours import earlier_neighbours
-from bsjax._inference.vecchia.base import Vecchia
-from bsjax._inference.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.checks import observe_for_kernel, read_for_kernel
+from bsjax._likelihoods.vecchia.base import Vecchia
+from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
+from bsjax._linalg.neighbours import earlier_neighbours
 from tests.inference import oracles
 from tests.inference.oracles import (
     COMPLEX,

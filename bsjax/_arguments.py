@@ -1,0 +1,43 @@
+"""Checking arguments that may be concrete or traced."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bsjax._linalg.arrays import is_traced
+
+
+def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+    """`value` as a NumPy or JAX array of numbers, or a TypeError that names the argument."""
+    if isinstance(value, jax.Array):
+        array: Any = value
+    elif any(map(is_traced, jax.tree.leaves(value))):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is ragged; pass a rectangular array of numbers.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool) or (
+        array.dtype.kind == "m"
+    ):
+        raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}.")
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} must be real, but it is complex.")
+    return array
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    """`value` as a Python int of at least `minimum`."""
+    try:
+        number = operator.index(value)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must be a whole number, static under jit, but it is {value!r}."
+        ) from error
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but it is {number}.")
+    return number

@@ -1,0 +1,212 @@
+"""The backgrounds that a fit compares.
+
+A departure from a pilot is a random walk over neighbouring B-splines, of the first order or of the
+second. With P the matrix of squared differences, its precision is λP or λP².
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from bsjax._automatic.knots import (
+    DEGREE,
+    centres_of,
+    deepened,
+    first_knots,
+    flat_coefficients,
+    is_signed,
+    sharpening,
+    spectral_values,
+)
+from bsjax._automatic.model import Background, Components, Model, Parameters
+from bsjax._automatic.pilots import matern
+from bsjax._automatic.pilots.average import Pilot
+from bsjax._automatic.residuals import Residuals
+from bsjax._data.dataset import Observations
+from bsjax._likelihoods.interface import Objective
+from bsjax._likelihoods.lags import CHUNK_VALUES, Tables
+from bsjax._linalg.arrays import Either, adjoint, diagonal
+from bsjax._linalg.portable import factor, interpolate, inverse, inverse_factor, map_rows, namespace
+from bsjax._splines.cardinal import cardinal
+from bsjax._splines.transform import portable_basis_transform
+
+# The pilot's own parameters are free to move by this many of their standard errors.
+_PILOT_FREEDOM = 4.0
+# The pilot has seen the data, so its parameters are charged BIC's ½ log n each, less this: what
+# their freedom already costs in the evidence, and a little since their range is limited.
+_ALREADY_CHARGED = math.log(_PILOT_FREEDOM) + 0.5
+# A power law is read at no lower frequency than this share of the first knot, where it has about
+# its mean over the first B-spline.
+_LOWEST_SHARE = 0.3
+# Its exponent's prior is a mixture of two normals: about zero for long memory, and about a random
+# walk's for a trend. Each side of the steepest long memory takes the one that dominates there.
+_EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
+_TREND_COST = 3.0  # minus the prior log-odds of the latter, whose variance is mostly a guess
+_BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
+_START_COHERENCE = 0.9  # the share of the channels' correlation that a fit starts from
+
+
+def _modes(knots: tuple[Either, ...]) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, "m"]]:
+    """P's eigenvectors, which are products of cosines, and its eigenvalues."""
+    vectors: list[np.ndarray] = []
+    values: list[np.ndarray] = []
+    for count in (len(own) - DEGREE - 1 for own in knots):
+        cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(count)) / count)
+        vectors.append(cosines / np.linalg.norm(cosines, axis=0))
+        values.append(2 - 2 * np.cos(np.pi * np.arange(count) / count))
+    return functools.reduce(np.kron, vectors), functools.reduce(np.add.outer, values).ravel()
+
+
+def _tables(objective: Objective, knots: tuple[Either, ...]) -> Tables:
+    data = objective.data
+    is_even = data.ndim == data.channels == 1 and not data.is_complex
+    axes = zip(objective.lags.nodes, knots, strict=True)
+    tables = (portable_basis_transform(nodes, own, DEGREE) for nodes, own in axes)
+    return tuple(table.real.copy() if is_even else table for table in tables)
+
+
+def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
+    """Where each B-spline reads the Matérn. On a grid, sines make it an autoregression at α = 1."""
+    xp = namespace(knots)
+    omega = xp.stack(xp.meshgrid(*map(centres_of, knots), indexing="ij"), -1).reshape(
+        -1, len(knots)
+    )
+    return omega if data.spacing is None else xp.sin(np.pi * omega) / np.pi
+
+
+def first_background(objective: Objective) -> Background:
+    """A Matérn with the data's variance."""
+    data, xp, knots = objective.data, objective.xp, first_knots(objective.data, objective.reach)
+    omega = _places(data, knots)
+    flat = flat_coefficients(data, knots)
+    modes, roughness = _modes(knots)
+    start = matern.start(data.ndim, has_white=data.ndim > 1 and data.spacing is not None)
+    shape = flat * xp.exp(matern.log_spectrum(start, omega, objective.reach.max())[0])
+    areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
+    values = data.rows()[0]
+    products = values.T @ values.conj()
+    correlation = products / xp.sqrt(diagonal(products) * diagonal(products)[:, None])
+    correlation = _START_COHERENCE * correlation + (1 - _START_COHERENCE) * np.eye(data.channels)
+    root = factor(correlation + 0j) if data.channels > 1 else np.ones((1, 1))
+    factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
+    freedom, tables = np.zeros((len(flat), data.channels, 0)), _tables(objective, knots)
+    anchor = np.outer(start, np.ones(data.channels))
+    return Background(
+        knots, tables, factors, freedom, omega, 1.0, anchor, np.False_, modes, roughness**2, 0.0
+    )
+
+
+def background_periodogram(
+    data: Observations, parts: Components, residuals: Residuals, is_joined: Bool[Either, "q"]
+) -> Inexact[Either, "F M M"]:
+    """The spectrum times R: what a periodogram would be without gaps, leakage or the peaks.
+
+    The peaks that are joined to the background stay in it, as wide as a periodogram shows them.
+    """
+    xp, (knots,), size = namespace(parts), parts.model.background.knots, data.channels
+    weights, widths = parts.coefficients.reshape(-1, size**2), parts.widths[:, 0]
+    widths = xp.maximum(widths, _BLUR / parts.model.reach[0])
+
+    def spectrum(omega: Float[Either, "F"]) -> Either:
+        offsets = (omega[:, None] - parts.frequencies[:, 0] + 0.5) % 1 - 0.5
+        peaks = is_joined * cardinal(offsets / widths) / widths
+        return xp.concatenate([spectral_values(omega, knots, True), peaks], 1) @ weights
+
+    omega = np.fft.fftfreq(len(residuals.ratios))
+    total = map_rows(xp, spectrum, omega, CHUNK_VALUES // len(weights)).reshape(-1, size, size)
+    if not is_signed(data, 0):
+        mirrored = total[-np.arange(len(total))].conj()
+        total = (total + mirrored) / 2
+        total = xp.where((omega == -0.5)[:, None, None], total[len(total) // 2 - 1].real, total)
+    if size == 1:
+        return total * xp.maximum(residuals.ratios, 0)
+    root = inverse_factor(inverse(total))
+    return adjoint(root) @ residuals.ratios @ root
+
+
+class Rival(NamedTuple):
+    """A background, and the parameters of its pilot and its departures that a fit starts from."""
+
+    background: Background
+    pilot: Float[Either, "p M"]
+    departures: Float[Either, "m M"]
+    links: Float[Either, "m M*(M-1)"]
+
+
+def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters) -> list[Rival]:
+    """On the pilot's knots: that pilot, the first fit's Matérn, and a power law for long memory.
+
+    The first departs by a walk of the first order. The others start at the first fit's spectrum.
+    """
+    data, xp, knots, before = objective.data, objective.xp, (pilot.knots,), first.background
+    tables = _tables(objective, knots)
+    omega = _places(data, knots)
+    modes, roughness = _modes(knots)
+    factors = xp.sqrt(sharpening(data, pilot.knots, pilot.power))[..., None] * factor(
+        pilot.coherence
+    )
+    cost = (
+        max(math.log(len(data.values) * data.copies) / 2 - _ALREADY_CHARGED, 0) * pilot.parameters
+    )
+    freedom = _PILOT_FREEDOM * pilot.errors
+    own = Background(
+        knots, tables, factors, freedom, omega, 0.0, before.anchor, np.True_, modes, roughness, cost
+    )
+
+    flat = np.sqrt(flat_coefficients(data, knots))[:, None, None] * before.factors[:1]
+    smooth = own._replace(
+        factors=flat, freedom=0 * freedom, is_matern=1.0, roughness=roughness**2, cost=0.0
+    )
+    known, wanted = centres_of(before.knots[0]), centres_of(pilot.knots)
+    departures, links = (
+        modes.T @ interpolate(wanted, known, before.modes @ part)
+        for part in (old.departures, old.links[: len(known)])
+    )
+    shape = xp.pad(old.pilot, [(0, freedom.shape[-1]), (0, 0)])
+    logs = Model(smooth, first.peaks, first.reach).pilot_logs(shape)[0] + modes @ departures
+
+    return [
+        Rival(own, 0 * shape, 0 * departures, 0 * links),
+        Rival(smooth, shape, departures, links),
+        _power_law(objective, smooth, logs, links),
+    ]
+
+
+def _power_law(
+    objective: Objective, smooth: Background, logs: Float[Either, "m M"], links: Either
+) -> Rival:
+    """In place of the Matérn. It starts from least squares on these logs, over the band.
+
+    Long memory goes on below one cycle for each record, where the mean hides it. A trend's power
+    would grow without bound there, so it stops at the first of the pilot's knots.
+    """
+    data, xp, signed = objective.data, objective.xp, is_signed(objective.data, 0)
+    (knots,), modes = smooth.knots, smooth.modes
+
+    def law_on(knots: Float[Either, "K"]) -> Float[Either, "m"]:
+        lowest = _LOWEST_SHARE * xp.sort(abs(knots))[3 if signed else 1]
+        law = -xp.log(_places(data, (knots,))[:, 0] ** 2 + lowest**2) / 2
+        return law - law @ (knots[4:] - knots[:-4]) / (knots[4:] - knots[:-4]).sum()
+
+    law, widths = law_on(knots), knots[4:] - knots[:-4]
+    exponents = (law * widths) @ logs / (law**2 @ widths)
+    centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
+    own = xp.where((centres > 0).any(), knots, deepened(knots, signed, objective.reach[0]))
+    departures, links = (
+        modes.T @ interpolate(centres_of(own), centres_of(knots), part)
+        for part in (logs - law[:, None] * exponents, modes @ links)
+    )
+    law, is_first = law_on(own), np.arange(smooth.freedom.shape[-1]) == 0
+    background = smooth._replace(
+        knots=(own,),
+        tables=_tables(objective, (own,)),
+        freedom=smooth.freedom + _EXPONENT_SPREAD * law[:, None, None] * is_first,
+        is_matern=0.0,
+        factors=smooth.factors * xp.exp(law[:, None] * centres / 2)[:, None],
+        cost=_TREND_COST * (centres > 0).any(),
+    )
+    pilot = is_first[:, None] * (exponents - centres) / _EXPONENT_SPREAD
+    return Rival(background, xp.pad(pilot, [(len(smooth.anchor), 0), (0, 0)]), departures, links)

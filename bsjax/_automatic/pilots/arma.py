@@ -1,0 +1,104 @@
+"""Autoregressive moving-average spectra of several orders, fitted to a pooled periodogram.
+
+A sum of a few simple processes and white noise has such a spectrum, of low order. An
+autoregression needs many more parameters for it, and pays for them in variance.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float
+
+from bsjax._linalg.arrays import Either, adjoint, diagonal
+from bsjax._linalg.portable import inverse_factor, namespace, repeat
+
+# (autoregressive, moving-average) orders. Sums of processes need the two to be about equal.
+_ORDERS = np.array(
+    [(0, 1), (0, 2), (0, 4), (0, 8), (1, 1), (2, 1), (2, 2), (3, 2), (3, 3), (4, 3), (4, 4)]
+    + [(5, 5), (6, 6), (8, 8)]
+)
+_STEPS = 11
+
+
+class Pooled(NamedTuple):
+    """A periodogram averaged over bins. Frequencies are in cycles per sample."""
+
+    turns: Float[Either, "B"]
+    widths: Float[Either, "B"]
+    power: Float[Either, "B"]
+    weights: Float[Either, "B"]  # how many independent exponential values each bin is worth
+
+    def at_best_level(self, shapes: Float[Either, "*k B"]) -> tuple[Either, Float[Either, "*k"]]:
+        """The log of the likeliest multiple of each spectrum, and its Whittle deviance."""
+        levels = (self.power / shapes) @ self.weights / self.weights.sum()
+        logs = namespace(shapes).log(shapes * levels[..., None])
+        return logs, 2 * logs @ self.weights
+
+
+class Candidates(NamedTuple):
+    """One fitted spectrum for each pair of orders."""
+
+    logs: Float[Either, "orders B"]
+    deviances: Float[Either, "orders"]
+    parameters: Float[Either, "orders p"]
+    slopes: Float[Either, "orders p B"]  # of the logs
+
+
+def _whitener(gram: Float[Either, "orders p p"], damping: Any) -> Float[Either, "orders p p"]:
+    rounding = 256 * np.finfo(gram.dtype).eps * diagonal(gram)
+    return inverse_factor(gram + np.eye(gram.shape[-1]) * (rounding + damping)[:, None])
+
+
+def _solve(gram: Float[Either, "orders p p"], damping: Any, target: Either) -> Either:
+    white = _whitener(gram, damping)
+    return (adjoint(white) @ (white @ target[..., None]))[..., 0]
+
+
+def fit_arma(
+    pooled: Pooled, long_filter: Complex[Either, "B"], is_complex: bool
+) -> tuple[Float[Either, "orders B"], Float[Either, "orders"], np.ndarray, Either]:
+    """Whittle fits by Levenberg–Marquardt, started from a long autoregression's filter.
+
+    For each pair of orders: the log-spectrum, its deviance, the number of parameters, and the
+    directions of sampling error, one standard error long.
+    """
+    xp, weights = namespace(pooled), pooled.weights
+    lags = np.tile(np.arange(1, _ORDERS.max() + 1), 2 if is_complex else 1)
+    units = np.where(np.arange(len(lags)) < _ORDERS.max(), 1, 1j)
+    waves = xp.exp(-2j * np.pi * lags[:, None] * pooled.turns) * units[:, None]
+    # |A|² + |ε A′|² in place of |A|² keeps a peak from hiding its mass between two bins.
+    blurs = waves * lags[:, None] * np.pi * pooled.widths / 2
+    terms = xp.stack([waves.real, waves.imag, blurs.real, blurs.imag])
+    is_used = (lags <= _ORDERS[:, :, None]).reshape(len(_ORDERS), -1).astype(float)
+    signs = np.array([-2, 2])[:, None]
+
+    def evaluate(parameters: Either) -> Candidates:
+        parts = parameters.reshape(-1, len(lags)) @ terms + np.array([1, 0, 0, 0])[:, None, None]
+        powers = (parts**2).sum(0).reshape(len(_ORDERS), 2, -1)
+        shares = parts * (signs / powers).reshape(parts.shape[1:])
+        slopes = xp.einsum("kob,klb->olb", shares, terms).reshape(*is_used.shape, -1)
+        slopes = (slopes - (slopes @ weights / weights.sum())[..., None]) * is_used[..., None]
+        return Candidates(*pooled.at_best_level(powers[:, 1] / powers[:, 0]), parameters, slopes)
+
+    def step(state: tuple[Candidates, Either]) -> tuple[Candidates, Either]:
+        best, damping = state
+        scaled = best.slopes * weights
+        target = (scaled @ (pooled.power * xp.exp(-best.logs) - 1)[..., None])[..., 0]
+        move = _solve(scaled @ adjoint(best.slopes), damping[:, None] * weights.sum(), target)
+        trial = evaluate(best.parameters + move)
+        is_better = trial.deviances < best.deviances
+        best = jax.tree.map(lambda new, old: xp.where(is_better, new.T, old.T).T, trial, best)
+        return best, xp.where(is_better, damping / 4, 10 * damping + 1e-3)
+
+    # The start minimises the weighted error in A = C · long filter, which is linear in A and C.
+    design = xp.concatenate([waves, -waves * long_filter])
+    weighted = design.conj() * weights * pooled.power
+    gram = (weighted @ design.T).real * is_used[:, None] * is_used[..., None]
+    start = _solve(gram, 1 - is_used, (weighted @ (long_filter - 1)).real * is_used)
+    best, _ = repeat(xp, _STEPS, step, (evaluate(start), xp.full(len(_ORDERS), 1e-3)))
+    errors = _whitener((best.slopes * weights) @ adjoint(best.slopes), 1.0) @ best.slopes
+    # A model with more parameters than a quarter of the data could fit anything.
+    is_fitted = (2 * is_used.sum(1) <= weights.sum()) & xp.isfinite(best.deviances)
+    deviances = xp.where(is_fitted, best.deviances, np.inf)
+    return xp.nan_to_num(best.logs), deviances, is_used.sum(1), xp.nan_to_num(adjoint(errors))

@@ -1,0 +1,104 @@
+"""A gridded series' pilot spectrum: autoregressive and ARMA models, averaged by their BIC.
+
+Each channel has its own. A vector autoregression of the whitened channels gives their coherence.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from bsjax._automatic.knots import centres_of, is_signed, pilot_knots, spacing_measure
+from bsjax._automatic.pilots.arma import Pooled, fit_arma
+from bsjax._automatic.pilots.autoregression import Autoregressions
+from bsjax._data.dataset import Observations
+from bsjax._linalg.arrays import Either, diagonal
+from bsjax._linalg.portable import eigh, interpolate, map_rows, namespace, segment_sum, softmax
+
+_MOST_BINS = 384
+_MOST_DIRECTIONS = 24
+
+
+class Pilot(NamedTuple):
+    """Knots that suit it, and its values at their Greville points."""
+
+    knots: Float[Either, "K"]
+    power: Float[Either, "m M"]
+    coherence: Inexact[Either, "m M M"]
+    errors: Float[Either, "m M p"]  # directions of sampling error in its logarithm
+    parameters: Float[Either, ""]
+
+
+class _Channel(NamedTuple):
+    turns: Float[Either, "*M B"]
+    logs: Float[Either, "*M B"]
+    errors: Float[Either, "*M B p"]
+    parameters: Float[Either, "*M"]
+
+
+def _band(values: Either, signed: bool) -> Either:
+    """From FFT order to rising frequency, from zero or −½ up to ½."""
+    half = len(values) // 2
+    return values[np.arange(-half * signed, half + 1)]
+
+
+def _channel(power: Float[Either, "F"], length: int, count: Any, signed: bool) -> _Channel:
+    """The pilot of one periodogram, in bins that are narrow where it is steep."""
+    xp, size, bins = namespace(power), len(power), min(_MOST_BINS, length)
+    models = Autoregressions.fit(power[:, None, None], length, count, signed)
+    turns = np.arange(-(size // 2) * signed, size // 2 + 1) / size
+    measure = spacing_measure(turns, _band(models.log_spectrum(size), signed)[:, None], length)
+    # The mean has taken the frequencies next to zero.
+    kept = (abs(turns) * length > 0.75) * (1 - (abs(turns) == 0.5) / 2)
+    columns = kept[:, None] * xp.stack([np.ones_like(turns), turns, _band(power, signed)], 1)
+    sizes, places, powers = segment_sum(
+        columns, xp.minimum((measure * bins).astype(int), bins - 1), bins
+    ).T
+    safe = xp.maximum(sizes, 0.5)
+    middles = xp.interp((np.arange(bins) + 0.5) / bins, measure, turns)
+    centres = xp.sort(xp.where(sizes > 0, places / safe, middles))
+    pooled = Pooled(centres, safe / size, powers / safe, sizes * count / size)
+
+    spectrum, errors, parameters = models.average(centres, count)
+    errors = xp.concatenate([errors.real, errors.imag], 1) / 2**0.5 if signed else errors.real
+    own_logs, own_deviance = pooled.at_best_level(spectrum[:, 0, 0].real)
+    logs, deviances, counts, others = fit_arma(pooled, models.long_filter(centres), signed)
+    parameters = xp.append(parameters, counts)
+    weights = softmax(-(xp.append(own_deviance, deviances) + xp.log(count) * parameters) / 2)
+    errors = [weights[0] ** 0.5 * errors, weights[1:].sum() ** 0.5 * others[weights[1:].argmax()]]
+    logs = weights @ xp.concatenate([own_logs[None], logs])
+    return _Channel(centres, logs, xp.concatenate(errors, 1), weights @ parameters)
+
+
+def fit_pilot(data: Observations, power: Inexact[Either, "F M M"], length: int) -> Pilot:
+    """From a periodogram on an FFT's grid, which resolves a record of this length."""
+    xp, signed, size = namespace(power), is_signed(data, 0), data.channels
+    counts = xp.maximum(data.copies * data.observed.sum(0), 3.0)
+
+    def fit_one(rows: tuple[Either, Either]) -> _Channel:
+        return _Channel(*(part[None] for part in _channel(rows[0][0], length, rows[1][0], signed)))
+
+    channels = map_rows(xp, fit_one, (diagonal(power).T, xp.asarray(counts)), 1)
+
+    def at(omega: Float[Either, "n"], values: Either) -> Either:
+        omega = omega if signed else abs(omega)
+        pairs = zip(channels.turns, values, strict=True)
+        return xp.stack([interpolate(omega, *pair) for pair in pairs], 1)
+
+    turns = xp.sort(xp.append(channels.turns, np.array([-0.5 * signed, 0.5])))
+    knots = pilot_knots(data, turns, at(turns, channels.logs), length)
+    centres, parameters = centres_of(knots), channels.parameters.sum()
+    coherence = xp.ones((len(centres), 1, 1))
+    if size > 1:
+        scale = xp.exp(-at(np.fft.fftfreq(len(power)), channels.logs) / 2)
+        white = power * scale[:, None] * scale[..., None]
+        models = Autoregressions.fit(white, length, counts.min(), signed)
+        coherence, _, links = models.average(centres, counts.min())
+        scale = diagonal(coherence) ** -0.5
+        coherence, parameters = coherence * scale[:, None] * scale[..., None], parameters + links
+    errors = at(centres, channels.errors).swapaxes(0, 1)
+    variances, directions = eigh(errors @ errors.swapaxes(1, 2))
+    errors = (directions * xp.sqrt(xp.maximum(variances, 0))[:, None])[..., -_MOST_DIRECTIONS:]
+    return Pilot(
+        knots, xp.exp(at(centres, channels.logs)), coherence, errors.swapaxes(0, 1), parameters
+    )

@@ -1,0 +1,230 @@
+"""Reading `y`, `spacing` and `x` at the door: where the data lie, and what is wrong with them."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from bsjax._arguments import numeric
+from bsjax._data.clocks import Clock, coordinate_step, coordinate_values
+from bsjax._data.containers import Labels, Unindexed, Unwrapped, check_same_order, unwrap
+from bsjax._data.locations import on_axis, read_own_points
+from bsjax._data.points import origin_of, read_points
+from bsjax._data.times import as_times
+from bsjax._limits import check_grid
+from bsjax._linalg.arrays import concrete, nan_unless, precision_of
+
+# A shorter last dimension that is labelled by whole numbers may well be numbered channels.
+_SHORTEST_NUMBERED_AXIS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """Checked data. What is concrete is still on the host, in the precision that it came in."""
+
+    values: Any  # (*grid, M) or (n, M), with NaN where missing
+    spacing: Any  # (D,), or None at given points
+    points: Any  # (n, D), or None on a grid
+    origin: Any  # (D,): the grid's first point, or a point among the given ones
+    has_channels: bool
+    labels: Labels
+    dtype: np.dtype
+    reversed_axes: tuple[int, ...] = ()  # turned round because their coordinate fell
+    coordinates: tuple[Any, ...] = ()  # as y's container gave them
+    dimensions: tuple[str | None, ...] = ()  # the same
+    x: Any = None  # as the user gave it
+    records: int = 1  # independent ones of one shape, end to end along the first axis
+
+    @property
+    def ndim(self) -> int:
+        """D."""
+        return len(self.origin)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape without channels."""
+        return self.values.shape[:-1]
+
+    @property
+    def channels(self) -> int:
+        """M, which is one without a channel axis."""
+        return self.values.shape[-1]
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the values are complex."""
+        return self.values.dtype.kind == "c"
+
+
+def read_spacing(spacing: Any, ndim: int | None) -> Any:
+    """A positive step for each axis. A scalar serves all `ndim` axes, or one if that is None."""
+    if as_times(spacing) is not None:
+        raise TypeError("spacing must be a number, in the unit that you want; not a time span.")
+    steps = numeric("spacing", 1.0 if spacing is None else spacing)
+    if steps.ndim > 1 or steps.size == 0 or (steps.ndim == 1 and ndim not in {None, len(steps)}):
+        raise ValueError(
+            f"spacing must be a scalar or have one entry for each of the {ndim or 'D'} axes, "
+            f"but its shape is {steps.shape}."
+        )
+    host = concrete(steps)
+    if host is not None and not np.all((host > 0) & np.isfinite(host)):
+        raise ValueError(f"spacing must be positive and finite, but it is {host}.")
+    if host is None:
+        steps = nan_unless((steps > 0) & (steps < np.inf), steps)
+    else:
+        steps = host.astype(np.float64)
+    return steps if steps.ndim else steps.reshape(1).repeat(ndim or 1)
+
+
+def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
+    """How many of y's dimensions are axes of the grid. One more may hold channels."""
+    if ndim is not None:
+        return ndim
+    if spacing is not None:
+        return len(read_spacing(spacing, None))
+    if y.coordinates is None or y.dimensions is None or y.dimensions[-1] is None:
+        return 1
+    first, last = (coordinate_values(y.coordinates[end])[0] for end in (0, -1))
+    if last is None or len(y.coordinates) == 1:
+        return max(len(y.coordinates) - 1, 1)
+    if first is None or (last.dtype.kind in "iu" and len(last) < _SHORTEST_NUMBERED_AXIS):
+        raise ValueError(
+            f"y with dimensions {y.dimensions} could be a field or hold channels. For a field, "
+            "pass one spacing for each axis. Channels go last, labelled by text or not at all."
+        )
+    return len(y.coordinates)
+
+
+def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> dict[str, Any]:
+    """The spacing or the points, from the argument or else from y's own coordinates."""
+    steps, origin = read_spacing(spacing, ndim), np.zeros(ndim)
+    clocks: list[Clock | None] = [None] * ndim
+    reversed_axes = []
+    for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
+        values, clock = coordinate_values(coordinate)
+        if axis and clock and values is not None:
+            values, clock = values + clock.epoch, on_axis(clock, axis)
+        if isinstance(coordinate, Unindexed) and spacing is None:
+            raise ValueError(
+                f"y's axis {axis} has the coordinates {coordinate.names} but no index. If one "
+                "places the data, make it the index (swap_dims) or pass it as x=; else drop them."
+            )
+        if values is None:
+            if coordinate is not None and spacing is None:
+                raise TypeError(
+                    f"y's axis {axis} is labelled by text, which gives no spacing. Convert it "
+                    "(pandas.to_datetime), pass plain values (with spacing= or x= if needed), or "
+                    "transpose y if these are channels."
+                )
+            continue
+        step = coordinate_step(coordinate, values, clock)
+        if step is None and (ndim > 1 or spacing is not None):
+            raise ValueError(
+                f"y's coordinate on axis {axis} is not evenly spaced, so it is not a grid. Reindex "
+                "y to a regular grid with NaN in the gaps, or give the points by x=, not spacing=."
+                + (" If these are channels, label them by text." if axis else "")
+            )
+        if step is None:
+            points = read_points("y's index", values)
+            return {"points": points, "origin": origin_of(points), "clocks": (clock,)}
+        if step < 0:
+            reversed_axes.append(axis)
+        if spacing is None:
+            steps[axis], origin[axis], clocks[axis] = abs(step), values.min(), clock
+    return {"spacing": steps, "origin": origin, "clocks": clocks, "reversed": tuple(reversed_axes)}
+
+
+def _check_layout(
+    shape: tuple[int, ...], axes: int, channels: int | None, count: int | None
+) -> None:
+    if len(shape) not in {axes, axes + 1}:
+        raise ValueError(
+            f"y has shape {shape}, but the data have {axes} "
+            f"{'axis' if axes == 1 else 'axes'} and at most one more for channels. "
+            "For a field, pass one spacing for each axis; at given points, one row for each point."
+        )
+    found = shape[axes] if len(shape) > axes else 1
+    is_wide = found > math.prod(shape[:axes]) if channels is None else shape[0] == channels != found
+    if len(shape) > axes and (is_wide or (count is not None and shape[0] != count == found)):
+        raise ValueError(
+            f"y has shape {shape} and looks transposed: channels go on the last axis. Pass "
+            "replicates=True if its rows are trials, y.T if they are channels, or one spacing for "
+            "each axis if it is a field."
+        )
+    if count is not None and shape[0] != count:
+        raise ValueError(f"x has {count} points, but y has {shape[0]} rows; they must match.")
+    if channels not in {None, found}:
+        raise ValueError(
+            f"y of shape {shape} has {found} channels, but the kernel has {channels}. Several "
+            "series need a kernel with channels=, and a field needs a TensorProductKernel."
+        )
+
+
+def check_values(values: Any) -> None:
+    """Raise for concrete data that are infinite or wholly missing."""
+    host = concrete(values)
+    if host is None:
+        return
+    if np.any(np.isinf(host)):
+        raise ValueError("y has infinite values. Mark missing values with NaN.")
+    if np.all(np.isnan(host)):
+        raise ValueError("y is all missing (NaN); there is nothing to use.")
+
+
+def read_data(
+    y: Any, spacing: Any, x: Any, ndim: int | None = None, channels: int | None = None
+) -> Data:
+    """Check the data, against a kernel's D and M where those are given."""
+    data = read_unwrapped(unwrap("y", y), spacing, x, ndim, channels)
+    check_values(data.values)
+    return data
+
+
+def read_unwrapped(
+    found: Unwrapped, spacing: Any, x: Any, ndim: int | None, channels: int | None
+) -> Data:
+    """As `read_data`, but for the checks on the values."""
+    if spacing is not None and x is not None:
+        raise ValueError("Pass spacing for a grid or x for given points, not both.")
+    values = found.values
+    if values.size == 0:
+        raise ValueError(f"y is empty: its shape is {values.shape}.")
+    check_grid("y", values.size, "Split it, or average it to a coarser grid.")
+    if x is None:
+        axes = _count_axes(found, spacing, ndim)
+        _check_layout(values.shape, axes, channels, None)
+        place = _place_on_grid(found, spacing, axes)
+        names = (found.dimensions or (None,) * axes)[:axes]
+    else:
+        check_same_order("x", x, found.coordinates or ())
+        axes, (points, own) = 1, read_own_points(x, ndim)
+        _check_layout(values.shape, 1, channels, len(points))
+        place = {"points": points, "origin": origin_of(points), "clocks": own.clocks}
+        names = own.axes
+    has_channels = values.ndim > axes
+    listed = found.coordinates[-1] if has_channels and found.coordinates else None
+    listed = None if isinstance(listed, Unindexed) else listed
+    dtype = precision_of(values, x if hasattr(x, "dtype") else None, spacing)
+    host = concrete(values)
+    values = values if host is None else host
+    values = values if has_channels else values[..., None]
+    channel_names = (found.name if not has_channels else None,) * values.shape[-1]
+    reversed_axes = place.get("reversed", ())
+    return Data(
+        np.flip(values, reversed_axes) if reversed_axes else values,
+        place.get("spacing"),
+        place.get("points"),
+        place["origin"],
+        has_channels,
+        Labels(
+            channel_names if listed is None else tuple(map(str, listed)),
+            names,
+            tuple(place["clocks"]),
+        ),
+        dtype,
+        reversed_axes,
+        found.coordinates or (),
+        found.dimensions or (),
+        x,
+    )

@@ -1,0 +1,146 @@
+"""The coordinates in which a fit moves: one flat vector, free of units, zero at a reference.
+
+Coefficient i is F_i G(z_i) F_iᴴ for a fixed factor F_i. After the z_i come the noise, the
+delays and the knots, where those are fitted.
+"""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._kernels.coefficients import encode, pack, strict_lower
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, squared_magnitude
+from bsjax._linalg.hermitian import congruence, identity_like, inverse, ldl, multiply
+from bsjax._splines.basis import Basis
+
+
+class Parameterisation(eqx.Module):
+    """A map from a vector to a kernel and its noise."""
+
+    kernel: Kernel  # gives the basis and the delays at zero
+    factors: Inexact[Array, "m M M"]
+    noise: Float[Array, "..."]
+    roughness: Float[Array, "m m"] | None  # the penalty's P; None for plain maximum likelihood
+    learn_noise: bool = eqx.field(static=True)
+    learn_knots: bool = eqx.field(static=True)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """A penalty acts on logarithms. Without one a coefficient may be zero, as a square can."""
+        return self.roughness is not None
+
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        """The z_i as rows: the number of basis functions, and M²."""
+        return len(self.factors), self.factors.shape[-1] ** 2
+
+    @property
+    def groups(self) -> list[np.ndarray]:
+        """The columns of z that set each channel's power, and those that link channels."""
+        rows, columns = np.indices(self.factors.shape[1:]).reshape(2, -1)
+        is_link = rows != columns if self.kernel._is_complex else rows > columns
+        return [np.flatnonzero(chosen) for chosen in (rows == columns, is_link) if chosen.any()]
+
+    def _extra_sizes(self) -> list[int]:
+        size, basis = self.factors.shape[-1], self.kernel._basis
+        gaps = [
+            len(knots) - 2 * k - 1 for knots, k in zip(basis.raw_knots, basis.degrees, strict=True)
+        ]
+        return [
+            size * self.learn_noise,
+            (size - 1) * (self.kernel._delays is not None),
+            *(count if self.learn_knots and count > 1 else 0 for count in gaps),
+        ]
+
+    @property
+    def extra_size(self) -> int:
+        """The number of coordinates after the z_i."""
+        return sum(self._extra_sizes())
+
+    @property
+    def knot_size(self) -> int:
+        """The number of coordinates, at the very end, that move knots."""
+        return sum(self._extra_sizes()[2:])
+
+    def split(self, vector: Float[Array, "P"]) -> tuple[Float[Array, "m MM"], Float[Array, "E"]]:
+        """The z_i, and the rest."""
+        size = math.prod(self.block_shape)
+        return vector[:size].reshape(self.block_shape), vector[size:]
+
+    def _root(self, block: Float[Array, "m MM"]) -> Inexact[Array, "m M M"]:
+        """T with G = T Tᴴ, scaled so that every coordinate has the same information at zero."""
+        packed = block.reshape(self.factors.shape)
+        links = strict_lower(packed, self.kernel._is_complex) / math.sqrt(2)
+        halves = diagonal(packed) / 2
+        if self.is_logarithmic:
+            return (identity_like(links) + links) * jnp.exp(halves)[:, None]
+        return links + diagonal_matrix(1 + halves)
+
+    def locate(self, matrices: Inexact[Array, "m M M"]) -> Float[Array, "P"]:
+        """The vector at which a logarithmic parameterisation has these coefficients."""
+        factor_inverse = multiply(
+            adjoint(self.factors), inverse(multiply(self.factors, adjoint(self.factors)))
+        )
+        unit, _, pivots = ldl(congruence(factor_inverse, matrices))
+        return jnp.pad(pack(jnp.log(pivots), unit * math.sqrt(2)).ravel(), (0, self.extra_size))
+
+    def gains(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
+        """How fast each coefficient's logarithm moves with its coordinates."""
+        if self.is_logarithmic:
+            return jnp.ones(len(self.factors), vector.dtype)
+        squares = squared_magnitude(self._root(self.split(vector)[0])).sum((1, 2))
+        return (squares / self.factors.shape[-1] + jnp.finfo(vector.dtype).eps ** 2) ** -0.5
+
+    def spans(self, vector: Float[Array, "P"]) -> Float[Array, "P"]:
+        """How far each coordinate must move to change its power by a large factor; at least one."""
+        (block, extras), size = self.split(vector), self.factors.shape[-1]
+        rows = jnp.sqrt(squared_magnitude(self._root(block)).sum(-1))
+        rows = jnp.ones_like(rows) if self.is_logarithmic else rows
+        own_row = np.maximum(*np.indices((size, size))).ravel()
+        is_noise = np.arange(len(extras)) < self._extra_sizes()[0]
+        return jnp.maximum(jnp.append(rows[:, own_row], is_noise * jnp.abs(1 + extras / 2)), 1)
+
+    def parts(self, vector: Float[Array, "P"]) -> tuple[Kernel, Inexact[Array, "m M M"], Array]:
+        """A kernel with the knots and delays, the coefficients, and the noise."""
+        block, extras = self.split(vector)
+        noise_root, shifts, *stretches = jnp.split(extras, np.cumsum(self._extra_sizes())[:-1])
+        kernel, basis = self.kernel, self.kernel._basis
+        if kernel._delays is not None:  # only differences matter, so the first stays
+            reach = jnp.abs(basis.raw_knots[0]).max()
+            kernel = kernel._replace(
+                _delays=kernel._delays + jnp.pad(shifts, (1, 0)) / (math.pi * reach)
+            )
+        if self.learn_knots:
+            moved = tuple(map(_move_knots, basis.base_knots, basis.degrees, stretches))
+            kernel = kernel._replace(_basis=Basis(moved, basis.degrees, basis.local))
+        root = multiply(self.factors, self._root(block))
+        noise = self.noise * (1 + noise_root / 2) ** 2 if self.learn_noise else self.noise
+        return kernel, multiply(root, adjoint(root)), noise
+
+    def model(
+        self, vector: Float[Array, "P"], scales: Float[Array, "m"] | None = None
+    ) -> tuple[Spectrum, Float[Array, "..."]]:
+        """The spectrum, with its coefficients times `scales` if given, and the noise."""
+        kernel, matrices, noise = self.parts(vector)
+        matrices = matrices if scales is None else matrices * scales[:, None, None]
+        return kernel._spectrum(vector.dtype, matrices), noise
+
+    def result(self, vector: Float[Array, "P"]) -> tuple[Kernel, Float[Array, "..."]]:
+        """The kernel and the noise."""
+        kernel, matrices, noise = self.parts(vector)
+        return kernel._replace(_packed=encode(matrices)), noise
+
+
+def _move_knots(knots: Float[Array, "K"], degree: int, stretches: Float[Array, "gaps"]) -> Array:
+    """Stretch the inner gaps. The outer knots stay, so the basis covers the same band."""
+    if not len(stretches):
+        return knots
+    inner = knots[degree : len(knots) - degree]
+    ends = jnp.cumsum(jnp.diff(inner) * jnp.exp(stretches))
+    moved = inner[0] + (inner[-1] - inner[0]) * ends[:-1] / ends[-1]
+    return knots.at[degree + 1 : len(knots) - degree - 1].set(jnp.minimum(moved, inner[-1]))

@@ -1,0 +1,70 @@
+"""The prior of a given kernel's coordinates.
+
+The penalty is (λ / 2) zᵀPz, where z are the log-coefficients and P sums squared differences between
+neighbours. Each group of columns has its own λ.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bsjax._fitting.given.parameters import Parameterisation
+from bsjax._linalg.arrays import matmul
+from bsjax._splines.basis import Basis
+
+# Free knots would chase noise by closing gaps entirely. A standard normal prior on the
+# logarithm of each gap's stretch keeps them apart.
+_KNOT_PRECISION = 1.0
+# What the data cannot identify, such as power past the Nyquist frequency, gets a wide but finite
+# interval: each coordinate has a prior standard deviation of about three.
+_VAGUE_PRECISION = 0.1
+
+
+def roughness(basis: Basis) -> np.ndarray:
+    """P, such that zᵀPz is the sum of squared differences between neighbours."""
+    indices = basis.knot_indices()
+    if basis.local is None:
+        links = sum(np.abs(own[:, :1] - own[:, 0]) for own in indices) == 1
+    else:
+        # Local functions are neighbours if their supports meet. Each gets about 2D links' weight.
+        meets = np.all(
+            [(own[:, :1] <= own[:, -1]) & (own[:, -1:] >= own[:, 0]) for own in indices], 0
+        )
+        counts = meets.sum(1)
+        links = meets * 2 * len(indices) / np.sqrt(np.outer(counts, counts))
+    links = np.asarray(links, float)
+    return np.diag(links.sum(1)) - links
+
+
+def penalty(
+    coordinates: Parameterisation, vector: Float[Array, "P"], weights: Float[Array, "groups"]
+) -> Float[Array, ""]:
+    """The negative log prior."""
+    block, extras = coordinates.split(vector)
+    total = _KNOT_PRECISION * (extras[len(extras) - coordinates.knot_size :] ** 2).sum() / 2
+    if coordinates.roughness is None:
+        return total
+    if coordinates.learn_noise:
+        # A flexible spectrum can stand in for the noise. A prior density proportional to its
+        # standard deviation keeps it off zero, and moves it by under one standard error.
+        total -= jnp.log(jnp.abs(1 + extras[: coordinates.factors.shape[-1]] / 2)).sum()
+    # Centring spares the product a cancellation.
+    offsets = [block[:, own] - block[:, own].mean(0, keepdims=True) for own in coordinates.groups]
+    pairs = zip(weights, offsets, strict=True)
+    return total + sum((z * matmul(w * coordinates.roughness, z)).sum() / 2 for w, z in pairs)
+
+
+def precision(
+    coordinates: Parameterisation, vector: Float[Array, "P"], weights: Float[Array, "groups"]
+) -> Float[Array, "P P"]:
+    """The prior's, as intervals take it."""
+    is_knot = np.arange(len(vector)) >= len(vector) - coordinates.knot_size
+    vague = _VAGUE_PRECISION / coordinates.spans(vector) ** 2
+    total = jnp.diag(vague + _KNOT_PRECISION * is_knot.astype(vector.dtype))
+    if coordinates.roughness is None:
+        return total
+    by_column = jnp.zeros(coordinates.block_shape[1], vector.dtype)
+    for weight, group in zip(weights, coordinates.groups, strict=True):
+        by_column = by_column.at[group].set(weight)
+    blocks = jnp.kron(coordinates.roughness, jnp.diag(by_column))
+    return total + jnp.pad(blocks, (0, coordinates.extra_size))

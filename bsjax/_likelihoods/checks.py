@@ -1,0 +1,115 @@
+"""Checking data against a kernel, and explaining a result that is not finite."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from bsjax._data.dataset import Observations, observe
+from bsjax._data.record import Data, read_data
+from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._linalg.arrays import concrete, diagonal, precision_of
+from bsjax._splines.knots import windows
+from bsjax._splines.tensor import contract_grid
+
+_PROBES = 2**16
+
+UNCOVERED = (
+    "The kernel's basis leaves observed frequencies with no power, and there is no noise. "
+    "Extend the knots over the whole band up to the Nyquist frequency 0.5 / spacing, or pass a "
+    "positive noise."
+)
+SIGNED_AXES = (
+    " A complex kernel needs negative frequencies too, and a real field needs them on all axes "
+    "but one, or half the plane is uncovered: use uniform_knots(..., lower=-upper)."
+)
+
+
+def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any) -> Data:
+    """Check the data, and that they suit the kernel."""
+    check_kernel(kernel)
+    return suited(kernel, read_data(y, spacing, x, kernel.ndim, kernel.channels or 1))
+
+
+def suited(kernel: Kernel, data: Data) -> Data:
+    """The data, unless they are complex and the kernel is not."""
+    if data.is_complex and kernel.real:
+        raise TypeError("y is complex, but the kernel is real. Build the kernel with real=False.")
+    return data
+
+
+def working_precision(kernel: Kernel, data: Data, noise: Any) -> np.dtype:
+    """The widest precision among the inputs."""
+    return precision_of(kernel._packed, np.zeros((), data.dtype), noise)
+
+
+def observe_for_kernel(kernel: Kernel, data: Data, noise: Any) -> Observations:
+    """The data at the working precision, complex if the kernel is."""
+    return observe(data, noise, working_precision(kernel, data, noise), not kernel.real)
+
+
+@eqx.filter_jit
+def covers(
+    kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"], at_fourier: bool
+) -> Bool[Array, "M"]:
+    """For each channel, whether the kernel has power at every frequency of this grid.
+
+    Only the plain Whittle likelihood fails on an isolated zero at a Fourier frequency. The
+    others are probed between them.
+    """
+    spectrum = kernel._spectrum(spacing.dtype)
+    tolerance = 8 * jnp.finfo(spacing.dtype).eps
+    most = 2 * int(_PROBES ** (1 / max(len(shape), 1.5)) / 2)
+
+    def alive(sign: int) -> Array:
+        matrices = []
+        for count, step, knots, k in zip(
+            shape, spacing, spectrum.knots, spectrum.degrees, strict=True
+        ):
+            probes = count if count <= most else most - count % 2
+            turns = (jnp.arange(probes, dtype=step.dtype) + (0 if at_fourier else 0.5)) / probes
+            own = windows(knots, k) * step
+            # A B-spline is alive at an end of its support only if it jumps there.
+            lower = own[:, 0] + jnp.where(own[:, 0] == own[:, k], -tolerance, tolerance)
+            upper = own[:, -1] - jnp.where(own[:, 1] == own[:, -1], -tolerance, tolerance)
+            omega = sign * turns[:, None]
+            has_alias = jnp.ceil(lower[None] - omega) <= jnp.floor(upper[None] - omega)
+            matrices.append((has_alias & (own[:, -1] > own[:, 0])[None]).astype(step.dtype))
+        return contract_grid(matrices, (diagonal(spectrum.tensor) > 0).astype(spacing.dtype)) > 0
+
+    has_power = alive(1) | alive(-1) if kernel.real else alive(1)
+    return has_power.all(tuple(range(len(shape))))
+
+
+def is_explained(kernel: Kernel, data: Observations, at_fourier: bool) -> Bool[Array, ""]:
+    """Whether the kernel or the noise gives power to every frequency of gridded data."""
+    noise = concrete(data.noise)
+    if data.spacing is None or (noise is not None and noise.min() > 0):
+        return jnp.asarray(True)
+    has_noise = (data.noise > 0).reshape(-1, data.channels).any(0)
+    return jnp.all(covers(kernel, data.shape, data.spacing, at_fourier) | has_noise)
+
+
+def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
+    """Raise if `is_explained` was concrete and false."""
+    host = concrete(verdict)
+    if host is not None and not host:
+        raise ValueError(UNCOVERED + (SIGNED_AXES if kernel.ndim > 1 or not kernel.real else ""))
+
+
+def require_finite(result: Any, kernel: Kernel, data: Observations) -> None:
+    """Raise, with the likely cause, if a concrete result is not finite."""
+    host = concrete(result)
+    if host is None or np.all(np.isfinite(host)):
+        return
+    if not np.all(np.isfinite(np.asarray(kernel.variance))):
+        raise ValueError("The kernel holds NaN or infinite values, perhaps from a failed fit.")
+    require_explained(kernel, is_explained(kernel, data, at_fourier=False))
+    raise ValueError(
+        f"The data's covariance is singular in {data.dtype}: the kernel gives some frequencies or "
+        "channels next to no power, or points in x (nearly) repeat, and there is too little "
+        "noise. Pass a positive noise"
+        + (", or turn on float64 (jax_enable_x64)." if data.dtype == np.float32 else ".")
+    )

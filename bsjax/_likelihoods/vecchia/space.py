@@ -1,0 +1,143 @@
+"""Vecchia's likelihood in several dimensions."""
+
+import abc
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int, Real
+
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.grid import grid_acf, lag_positions
+from bsjax._likelihoods.solver import Covariance
+from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
+from bsjax._linalg.arrays import adjoint, map_chunks
+from bsjax._linalg.dense import conditional, observed_covariance, prediction_filter
+from bsjax._linalg.hermitian import multiply, whitener
+from bsjax._linalg.neighbours import SharedPairs
+
+CHUNK_ENTRIES = 2**20
+_T = TypeVar("_T")
+
+
+def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array, "c N N"]:
+    """Hermitian matrices of size × size blocks, from the blocks on and above the diagonal."""
+    rows, columns = np.triu_indices(size)
+    pair = np.zeros((size, size), int)
+    pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
+    blocks = upper[:, pair]
+    if upper.shape[-1] > 1 or jnp.iscomplexobj(upper):
+        is_lower = np.tri(size, k=-1, dtype=bool)[None, :, :, None, None]
+        blocks = jnp.where(is_lower, adjoint(blocks), blocks)
+    return jnp.swapaxes(blocks, 2, 3).reshape(len(upper), size * upper.shape[-1], -1)
+
+
+def _pair_lags(points: Real[Array, "c size *D"]) -> Real[Array, "c pairs *D"]:
+    rows, columns = np.triu_indices(points.shape[1])
+    return points[:, rows] - points[:, columns]
+
+
+def local_covariances(spectrum: Spectrum, points: Float[Array, "c size D"]) -> Array:
+    """The covariance matrix of each small set of points."""
+    return _mirrored(spectrum.acf(_pair_lags(points)), points.shape[1])
+
+
+class _InSpace(Vecchia):
+    """Points in several dimensions, each conditioned on its nearest earlier ones."""
+
+    neighbours: Int[Array, "n count"]  # places in the order, or −1
+
+    @abc.abstractmethod
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
+        """A function from places to the ACF for the upper triangles of their sets."""
+
+    def _members(self, places: Int[Array, "c"]) -> Int[Array, "c count+1"]:
+        """Each place's point, followed by its neighbours; −1 where there are too few."""
+        members = jnp.concatenate([places[:, None], self.neighbours[places]], 1)
+        return jnp.where(members < 0, -1, self.order[members])
+
+    def _for_each_set(
+        self,
+        function: Callable[[Array, Array, Array], _T],
+        covariance: Covariance,
+        noise: Float[Array, "*#shape M"],
+        x: Inexact[Array, "n M C"],
+    ) -> _T:
+        """`function` of each set's covariance matrix, its rows of x, and which are observed."""
+        data, pair_acf = self.data.with_noise(noise), self._pair_acf(covariance)
+
+        def in_chunk(places: Array) -> _T:
+            values, observed, variances = gather_rows(data, x, self._members(places))
+            matrices = _mirrored(pair_acf(places), self.count + 1)
+            return function(observed_covariance(matrices, variances, observed), values, observed)
+
+        size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
+        return map_chunks(in_chunk, jnp.arange(len(self.order)), size)
+
+    def innovations(
+        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
+    ) -> Innovations:
+        return self._for_each_set(
+            lambda matrices, values, _: conditional(matrices, values, self.data.channels),
+            covariance,
+            noise,
+            x,
+        )
+
+    def whitener(
+        self, covariance: Covariance, noise: Float[Array, "*#shape M"]
+    ) -> tuple[Inexact[Array, "n M size*M"], Int[Array, "n size"]]:
+        """The sparse W with K⁻¹ ≈ WᴴW: its rows, and the points that their entries belong to."""
+
+        def rows(matrices: Array, _: Array, observed: Array) -> Array:
+            filters, variances = prediction_filter(matrices, self.data.channels)
+            return jnp.where(observed[:, None], multiply(whitener(variances)[0], filters), 0)
+
+        members = self._members(jnp.arange(len(self.order)))
+        return self._for_each_set(rows, covariance, noise, self.data.column()), members
+
+
+class OnGrid(_InSpace):
+    """A grid, which has far fewer lags than pairs."""
+
+    def lags(self) -> Float[Array, "*lags D"]:
+        assert self.data.spacing is not None
+        steps = zip(self.data.shape, self.data.spacing, strict=True)
+        axes = [step * jnp.arange(1 - n, n, dtype=step.dtype) for n, step in steps]
+        return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
+
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
+        acf = grid_acf(covariance, self.data) if isinstance(covariance, Spectrum) else covariance
+        table, positions = acf.reshape(-1, *acf.shape[-2:]), lag_positions(self.data.shape)
+        return lambda places: table[_pair_lags(positions[self._members(places)]) + len(table) // 2]
+
+
+class Scattered(_InSpace):
+    """Traced points, whose every pair is evaluated afresh."""
+
+    def _lags_at(self, places: Int[Array, "c"]) -> Float[Array, "c pairs D"]:
+        members = self._members(places)
+        return _pair_lags(self.data.locations()[jnp.where(members < 0, self.order[0], members)])
+
+    def lags(self) -> Float[Array, "n pairs D"]:
+        return self._lags_at(jnp.arange(len(self.order)))
+
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
+        if isinstance(covariance, Spectrum):
+            return lambda places: covariance.acf(self._lags_at(places))
+        return lambda places: covariance[places]
+
+
+class Sharing(_InSpace):
+    """Concrete points, whose distinct pairs are each evaluated once."""
+
+    shared: SharedPairs
+
+    def lags(self) -> Float[Array, "distinct D"]:
+        later, earlier = self.data.locations()[self.order[self.shared.places]]
+        return later - earlier
+
+    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
+        acf = covariance.acf(self.lags()) if isinstance(covariance, Spectrum) else covariance
+        return lambda places: acf[self.shared.of_set[places]]

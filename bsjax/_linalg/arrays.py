@@ -1,0 +1,166 @@
+"""Arrays that may be concrete or traced: their precision, and small tools."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+if TYPE_CHECKING:  # a checker cannot follow `xp`, so it could not tell which of the two it has
+    Either: TypeAlias = Any
+else:
+    Either = np.ndarray | Array
+
+# Accelerators round float32 products to fewer bits unless told otherwise.
+einsum = functools.partial(jnp.einsum, precision="highest")
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+@contextlib.contextmanager
+def own_modes() -> Iterator[None]:
+    """Suspend two of JAX's checks on the caller's code, in this thread and for this block.
+
+    The formulas mix real, complex and integer arrays at one precision, which strict promotion
+    forbids. Checking input, and placing small constants, are transfers that are meant.
+    """
+    with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
+        yield
+
+
+def in_own_modes(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For what users call, and for derivative rules, which JAX runs after that has returned."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with own_modes():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def is_traced(leaf: Any) -> bool:
+    """Whether this one value stands for another under a JAX transformation."""
+    return isinstance(leaf, jax.core.Tracer)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` on the host, or None if it is traced or split between several processes."""
+    for leaf in jax.tree.leaves(value):
+        if is_traced(leaf):
+            return None
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
+            return None
+    return np.asarray(value)
+
+
+def precision_of(*values: Any) -> np.dtype:
+    """The widest real float type among `values`. Python numbers and integers have no say."""
+    dtypes = [
+        jnp.finfo(value.dtype).dtype
+        for value in values
+        if isinstance(value, jax.Array | np.ndarray | np.generic)
+        and jnp.issubdtype(value.dtype, jnp.inexact)
+        and not getattr(value, "weak_type", False)
+    ]
+    widest = functools.reduce(jnp.promote_types, dtypes, np.dtype("float32")) if dtypes else float
+    return jax.dtypes.canonicalize_dtype(widest)
+
+
+def with_precision(value: Any, dtype: np.dtype) -> Inexact[Array, "..."]:
+    """`value` as a real or complex array of that precision, still concrete if it was."""
+    host = None if isinstance(value, jax.Array) else concrete(value)
+    array = jnp.asarray(value) if host is None and not isinstance(value, jax.Array) else value
+    is_complex = np.iscomplexobj(array if host is None else host)
+    target = np.promote_types(dtype, np.complex64) if is_complex else dtype
+    if host is None:
+        is_ready = array.dtype == target and not array.weak_type
+        return array if is_ready else array.astype(target)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(host.astype(target))  # `jnp.asarray` would compile for each shape
+
+
+def adjoint(matrices: Inexact[Either, "*batch r s"]) -> Inexact[Either, "*batch s r"]:
+    """The conjugate transpose of each matrix."""
+    return matrices.swapaxes(-1, -2).conj()
+
+
+def diagonal(matrices: Inexact[Either, "*batch M M"]) -> Float[Either, "*batch M"]:
+    """The real part of each matrix's diagonal."""
+    return matrices.diagonal(0, -2, -1).real
+
+
+def diagonal_matrix(entries: Inexact[Array, "*batch M"]) -> Inexact[Array, "*batch M M"]:
+    """The matrices that have these diagonals."""
+    return jnp.where(np.eye(entries.shape[-1], dtype=bool), entries[..., None], 0)
+
+
+def squared_magnitude(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """|values|², with a derivative at zero."""
+    return (values * jnp.conj(values)).real
+
+
+def median(values: Any) -> Any:
+    """The median along the first axis, ignoring NaN, in the precision of `values`."""
+    if isinstance(values, np.ndarray):
+        return np.nanmedian(values, 0)
+    return jnp.nanquantile(values, jnp.float32(0.5), 0)  # nanmedian prefers float64
+
+
+def nan_unless(condition: Bool[Array, "..."], values: Inexact[Array, "..."]) -> Array:
+    """`values`, or NaN where `condition` fails. A product, so derivatives turn NaN too."""
+    real = jnp.finfo(jnp.result_type(values, 1.0)).dtype.type
+    return values * jnp.where(condition, real(1), real(np.nan))
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`, or under `vmap` whether it holds for any member of the batch.
+
+    `lax.cond` runs both branches if its condition is batched, and only one on this.
+    """
+    return condition
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_vmap(axis_size: int, in_batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return any_in_batch(conditions.any(0)), False
+
+
+def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T) -> _T:
+    """`compute()` if `condition`, else `otherwise`. A batch skips it if no member needs it."""
+
+    def chosen() -> _T:
+        return jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
+
+    return jax.lax.cond(any_in_batch(condition), chosen, lambda: otherwise)
+
+
+def map_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """Apply a row-wise `function` to at most `size` rows at a time, in its gradient too.
+
+    Each chunk takes a run from every device's share of the rows, so sharded rows stay in place.
+    """
+    count, shares = jax.tree.leaves(rows)[0].shape[0], jax.device_count()
+    chunks = -(-count // max(size, shares))
+    if chunks <= 1:
+        return function(rows)
+    chunks = next((c for c in range(chunks, 2 * chunks) if count % (shares * c) == 0), chunks)
+
+    def split(array: Array) -> Array:
+        padding = [(0, -count % (shares * chunks))] + [(0, 0)] * (array.ndim - 1)
+        runs = jnp.pad(array, padding, mode="edge").reshape(shares, chunks, -1, *array.shape[1:])
+        return jnp.swapaxes(runs, 0, 1).reshape(chunks, -1, *array.shape[1:])
+
+    def join(array: Array) -> Array:
+        runs = array.reshape(chunks, shares, -1, *array.shape[2:])
+        return jnp.swapaxes(runs, 0, 1).reshape(-1, *array.shape[2:])[:count]
+
+    return jax.tree.map(join, jax.lax.map(jax.checkpoint(function), jax.tree.map(split, rows)))

@@ -1,0 +1,208 @@
+"""Prediction on a large gridded field: every mean from one solve, and variances tile by tile.
+
+The targets in a tile share one conditioning set, and so one Cholesky factor. The set holds all
+the data in and near the tile, and ever fewer of those further off. Nearest neighbours alone
+would see a single shore of a wide gap.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from bsjax._data.dataset import Observations
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.grid import grid_acf, lag_positions
+from bsjax._likelihoods.vecchia.base import gather_rows
+from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.vecchia.space import OnGrid
+from bsjax._linalg.arrays import concrete, diagonal, einsum
+from bsjax._linalg.dense import krige, observed_covariance
+from bsjax._prediction.weights import field_weights
+
+_SET_VALUES = 720
+_FEWEST_POINTS = 32
+# A tile has a third of a set's points, which leaves the rest for its surroundings.
+_TILE_SHARE = 1 / 3
+# A target between grid points costs an ACF of its own, so its batches are kept short.
+_MOST_OFF_GRID = 32
+_PRECONDITIONER_VALUES = 24
+_ROUNDNESS = 0.01  # no set is over ten times as long as it is wide
+
+
+class _Batches(NamedTuple):
+    """Targets in rows of equal length, each row within one tile."""
+
+    targets: Float[Array, "rows T D"]  # in steps of the grid
+    slots: Int[Array, "t"]  # where each target stands in those
+
+
+def _set_size(data: Observations) -> int:
+    return min(max(_SET_VALUES // data.channels, _FEWEST_POINTS), math.prod(data.shape))
+
+
+def _tile_side(data: Observations) -> int:
+    return max(int((_TILE_SHARE * _set_size(data)) ** (1 / data.ndim)), 1)
+
+
+def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
+    _, tile, counts = np.unique(steps // side, axis=0, return_inverse=True, return_counts=True)
+    order, width = np.argsort(tile.ravel(), kind="stable"), min(int(counts.max()), most)
+    rows = -(-counts // width)
+    slots = np.empty(len(steps), np.int32)
+    slots[order] = np.arange(len(steps)) + np.repeat(
+        width * (np.cumsum(rows) - rows) - (np.cumsum(counts) - counts), counts
+    )
+    chosen = np.zeros(width * rows.sum(), int)  # an unused slot repeats any target
+    chosen[slots] = np.arange(len(steps))
+    return _Batches(jnp.asarray(steps[chosen.reshape(-1, width)]), jnp.asarray(slots))
+
+
+def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
+    """For each used point, the side of the largest dyadic cell that it stands for; else zero."""
+    shape, count = is_used.shape, is_used.size
+    shuffled = np.random.RandomState(0).permutation(count).astype(np.int32)
+    rank, index = jnp.where(is_used.ravel(), shuffled, count), jnp.indices(shape, jnp.int32)
+
+    def coarsen(level: Array, scales: Array) -> Array:
+        cell = jnp.ravel_multi_index(tuple(index >> level), shape, mode="clip").ravel()
+        is_first = rank == jax.ops.segment_min(rank, cell, count)[cell]
+        return jnp.where(is_first, 2 * scales, scales)
+
+    levels = jnp.int32(max(shape).bit_length())
+    return jax.lax.fori_loop(jnp.int32(1), levels, coarsen, is_used.ravel().astype(jnp.float32))
+
+
+def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D"]:
+    """The quadratic form that the variogram has at single steps, so that near means correlated."""
+    steps = jnp.diag(spacing)
+    lags = jnp.stack([steps[:, None] - steps[None], steps[:, None] + steps[None]])
+    variances = diagonal(spectrum.variance())[None, None, None]
+    apart, together = (diagonal(spectrum.acf(lags)) / variances).mean(-1)
+    form = jnp.nan_to_num(apart - together)
+    return form / jnp.trace(form) + _ROUNDNESS * jnp.eye(len(form), dtype=form.dtype)
+
+
+def _by_tiles(
+    spectrum: Spectrum,
+    table: Array,
+    data: Observations,
+    columns: Inexact[Array, "n M C"],
+    batches: _Batches,
+    is_on_grid: bool,
+) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
+    """Each target's mean given its tile's set, and the variance which that explains."""
+    spacing, side, size = data.spacing, _tile_side(data), data.channels
+    assert spacing is not None
+    index = jnp.indices(data.shape, data.dtype).reshape(data.ndim, -1)
+    scales, positions = _scales(data.observed.any(-1)), lag_positions(data.shape)
+    table = table.reshape(-1, size, size)
+    metric = _metric(*jax.lax.stop_gradient((spectrum, spacing)))
+
+    def between(first: Int[Array, "a"], second: Int[Array, "b"]) -> Array:
+        return table[positions[first][:, None] - positions[second][None] + len(table) // 2]
+
+    def matrix(blocks: Inexact[Array, "a b M M"]) -> Array:
+        return jnp.swapaxes(blocks, 1, 2).reshape(len(blocks) * size, -1)
+
+    @jax.checkpoint
+    def predict(targets: Array) -> tuple[Array, Array]:
+        centre = (jax.lax.stop_gradient(targets[0]) // side + 0.5) * side - 0.5
+        offsets = index - centre[:, None]
+        outside = offsets - jnp.clip(offsets, -side / 2, side / 2)
+        pairs = itertools.product(range(data.ndim), repeat=2)
+        squares = sum(metric[a, b] * outside[a] * outside[b] for a, b in pairs)
+        squares = jnp.maximum(squares, _ROUNDNESS / 4)
+        # Unused points come last, and `gather_rows` masks them.
+        members = jax.lax.top_k(scales**2 / jnp.float32(squares), _set_size(data))[1]
+        if is_on_grid:
+            own = jnp.ravel_multi_index(tuple(targets.T.astype(jnp.int32)), data.shape, mode="clip")
+            cross = between(members, own)
+        else:
+            cross = spectrum.acf((index.T[members, None] - targets[None]) * spacing[None, None])
+        rows = gather_rows(data, columns, members[None])
+        values, observed, noise = (part[0] for part in rows)
+        covariance = observed_covariance(matrix(between(members, members)), noise, observed)
+        return krige(covariance, jnp.where(observed[:, None], matrix(cross), 0), values)
+
+    mean, explained = jax.lax.map(predict, batches.targets)
+    mean = mean.reshape(-1, size, columns.shape[-1])
+    return mean[batches.slots], explained.reshape(-1, size)[batches.slots]
+
+
+@eqx.filter_jit
+def _predict(
+    kernel: Kernel,
+    vecchia: OnGrid,
+    columns: Inexact[Array, "n M C"],
+    on_grid: _Batches | None,
+    off_grid: _Batches | None,
+) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
+    data, spacing = vecchia.data, vecchia.data.spacing
+    assert spacing is not None
+    spectrum = kernel._spectrum(data.dtype)
+    table = grid_acf(spectrum, data)
+    weights, means, is_solved = field_weights(table, vecchia)
+
+    @jax.checkpoint
+    def mean_at(target: Array) -> Array:
+        cross = spectrum.acf_grid(data.shape, spacing, -target * spacing)
+        flat = cross.reshape(-1, data.channels)
+        return einsum("nm,n->m", jnp.conj(flat), weights.ravel())
+
+    results = []
+    for batches, is_on_grid in [(on_grid, True), (off_grid, False)]:
+        if batches is not None:
+            local, explained = _by_tiles(spectrum, table, data, columns, batches, is_on_grid)
+            at = batches.targets.reshape(-1, data.ndim)[batches.slots]
+            mean = means[tuple(at.T.astype(jnp.int32))] if is_on_grid else jax.lax.map(mean_at, at)
+            results.append(
+                (local.at[..., 0].set(jnp.where(is_solved, mean, local[..., 0])), explained)
+            )
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+
+
+def preconditioner(data: Observations) -> OnGrid:
+    """Vecchia's approximation, with enough neighbours for `field_weights`."""
+    count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
+    vecchia = set_up_vecchia(data, count, may_ignore_gaps=True)
+    assert isinstance(vecchia, OnGrid)
+    return vecchia
+
+
+def predict_field(
+    kernel: Kernel,
+    data: Observations,
+    columns: Inexact[Array, "n M C"],
+    targets: Float[Array, "t D"],
+) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
+    """The conditional means, and a lower bound on the variance that the data explain.
+
+    The first column is the data. The others get the means of the tiles' sets, and so does that one
+    if the covariance is too near singular for the solve.
+    """
+    assert data.spacing is not None
+    vecchia = preconditioner(data)
+    host, spacing = concrete(targets), concrete(data.spacing)
+    if host is None or spacing is None:
+        each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))
+        return _predict(kernel, vecchia, columns, None, each_alone)
+    steps, side = host / spacing, _tile_side(data)
+    whole = np.round(steps)
+    is_whole = np.abs(steps - whole) <= 4 * np.finfo(data.dtype).eps * np.abs(whole)
+    is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
+    mean, explained = _predict(
+        kernel,
+        vecchia,
+        columns,
+        _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None,
+        None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID),
+    )
+    order = np.argsort(np.argsort(~is_on, kind="stable"))
+    return mean[order], explained[order]

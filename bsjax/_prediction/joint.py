@@ -1,0 +1,188 @@
+"""The process at new points, given the data: its joint covariance, and draws."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+
+from bsjax._data.dataset import Observations
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.checks import require_finite
+from bsjax._likelihoods.dense import Dense
+from bsjax._likelihoods.grid import grid_acf
+from bsjax._likelihoods.solver_toeplitz import Toeplitz
+from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, OnGrid
+from bsjax._limits import MAX_DENSE_ROWS, check_dense
+from bsjax._linalg.arrays import adjoint, concrete, einsum, map_chunks, matmul, nan_unless
+from bsjax._linalg.dense import checked_cholesky
+from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.hermitian import multiply, square_root
+from bsjax._linalg.neighbours import nearest_neighbours
+from bsjax._prediction.field import preconditioner
+from bsjax._prediction.predict import (
+    LARGEST_DEFAULT_DENSE,
+    MeanTerms,
+    is_large_field,
+    is_long_series,
+)
+from bsjax._prediction.sampling import add_noise, on_grid
+from bsjax._prediction.weights import field_weights
+
+_NEAREST_VALUES = 4_096  # that stand for data too large to solve with
+_FEW_TARGETS = 1_024  # values, whose covariance is quicker than a draw of the whole grid
+_LARGEST_GROWTH = 8  # of a grid, to hold its targets
+_ON_GRID = 1e-6  # of a step; float32 gets a few roundings instead
+
+
+def _solver(spectrum: Spectrum, data: Observations) -> Callable[[Array], Array]:
+    """A function from columns of shape (n, M, C) to K⁻¹ times them."""
+    if is_long_series(data):
+        factors = Toeplitz.of(data).factorise(spectrum, data.noise)
+
+        def solve(rows: Array) -> Array:
+            padding = [(0, factors.acf.shape[-1] - len(data.values)), (0, 0), (0, 0)]
+            standard = factors.standardised(jnp.pad(jnp.moveaxis(rows, 0, -1), padding))
+            solved = factors.solve(standard) / factors.scale[:, None, None]
+            return solved.transpose(1, 2, 0)[:, : len(data.values)]
+
+        size = CHUNK_ENTRIES // data.values.size
+        return lambda x: jnp.moveaxis(map_chunks(solve, jnp.moveaxis(x, -1, 0), size), 0, -1)
+    factor = checked_cholesky(Dense(data).matrix(spectrum, data.noise))
+    is_seen = data.observed.reshape(-1, 1)
+    return lambda x: cho_solve(
+        (factor, True), jnp.where(is_seen, x.reshape(len(factor), -1), 0)
+    ).reshape(x.shape)
+
+
+@eqx.filter_jit
+def _joint(
+    kernel: Kernel, data: Observations, targets: Float[Array, "t D"], terms: MeanTerms | None
+) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
+    spectrum, size = kernel._spectrum(data.dtype), data.values.size
+    cross = spectrum.gram(data.locations(), targets)
+    gains = _solver(spectrum, data)(cross.reshape(-1, data.channels, cross.shape[1]))
+    weights = adjoint(gains.reshape(size, -1))
+    covariance = spectrum.gram(targets) - matmul(weights, cross)
+    if terms is not None:  # an error in β shows in as much of its term as the data do not predict
+        missed = terms.at_targets.reshape(len(weights), -1) - matmul(
+            weights, terms.at_data.reshape(size, -1)
+        )
+        covariance += matmul(matmul(missed, terms.covariance), adjoint(missed))
+    return matmul(weights, data.values.ravel()), (covariance + adjoint(covariance)) / 2
+
+
+def _nearest_part(
+    data: Observations, targets: Float[Array, "t D"], terms: MeanTerms | None
+) -> tuple[Observations, MeanTerms | None]:
+    """Every target's nearest point, then every target's second nearest, and so on to a limit."""
+    with jax.ensure_compile_time_eval():
+        points = data.as_points()
+        size, total = _NEAREST_VALUES // data.channels, len(points.values)
+        count = min(max(16 * size // len(targets), 1), size)
+        listed = nearest_neighbours(targets, points.locations(), points.observed.any(-1), count)
+        ranks = jnp.where(listed < 0, count, jnp.arange(count, dtype=listed.dtype)[None])
+        chosen = jnp.argsort(jax.ops.segment_min(ranks.ravel(), listed.ravel(), total))[:size]
+        values, observed, noise = (part[chosen] for part in points.rows())
+        part = Observations(values, observed, noise, None, points.locations()[chosen], None)
+        return part, terms and terms._replace(at_data=terms.at_data[chosen])
+
+
+def joint_prediction(
+    kernel: Kernel, data: Observations, targets: Float[Array, "t D"], terms: MeanTerms | None
+) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
+    """The conditional mean and covariance, with row = target · M + channel."""
+    rows = len(targets) * data.channels
+    if not rows:
+        return jnp.zeros(0, data.values.dtype), jnp.zeros((0, 0), data.values.dtype)
+    check_dense(rows, rows, "Take fewer targets, or draw at points of the data's own grid.")
+    is_solved = is_long_series(data) and rows * data.values.size <= MAX_DENSE_ROWS**2 // 4
+    if data.values.size > LARGEST_DEFAULT_DENSE and not is_solved:
+        data, terms = _nearest_part(data, targets, terms)
+    mean, covariance = _joint(kernel, data, targets, terms)
+    require_finite(mean, kernel, data)
+    return mean, covariance
+
+
+def grid_steps(data: Observations, targets: Float[Array, "t D"]) -> Int[np.ndarray, "t D"] | None:
+    """The targets' places on the data's grid, if a draw of that grid is the better way to them."""
+    host, spacing = concrete(targets), None if data.spacing is None else concrete(data.spacing)
+    is_solved = data.values.size <= LARGEST_DEFAULT_DENSE or is_long_series(data)
+    if host is None or spacing is None or not len(host) or not (is_solved or is_large_field(data)):
+        return None
+    if is_solved and len(host) * data.channels <= _FEW_TARGETS:
+        return None
+    steps = host.astype(float) / spacing
+    whole = np.round(steps)
+    tolerance = _ON_GRID + 4 * np.finfo(data.dtype).eps * np.abs(whole)
+    extent = np.maximum(whole.max(0) + 1, data.shape) - np.minimum(whole.min(0), 0)
+    is_near = extent.prod() <= _LARGEST_GROWTH * (math.prod(data.shape) + len(host))
+    return whole.astype(np.int32) if is_near and np.all(abs(steps - whole) <= tolerance) else None
+
+
+@eqx.filter_jit
+def _kriged(
+    kernel: Kernel,
+    data: Observations,
+    vecchia: OnGrid | None,
+    start: tuple[int, ...],
+    shape: tuple[int, ...],
+) -> Inexact[Array, "*shape M"]:
+    """The conditional mean on a grid of this shape, in which the data begin at `start`."""
+    spectrum, axes = kernel._spectrum(data.dtype), range(data.ndim)
+    if vecchia is None:
+        weights = _solver(spectrum, data)(data.column()).reshape(data.values.shape)
+    else:
+        own = eqx.tree_at(lambda old: old.data, vecchia, data)
+        weights, _, is_solved = field_weights(grid_acf(spectrum, data), own)
+        weights = nan_unless(is_solved, weights)
+    assert data.spacing is not None
+    counts = tuple(whole + n - 1 for whole, n in zip(shape, data.shape, strict=True))
+    first = jnp.asarray(1 - np.add(start, data.shape), data.dtype) * data.spacing
+    sizes = [fast_length(count) for count in counts]
+    table = jnp.fft.fftn(spectrum.acf_grid(counts, data.spacing, first), sizes, axes)
+    means = jnp.fft.ifftn(
+        multiply(table, jnp.fft.fftn(weights[..., None], sizes, axes)), sizes, axes
+    )
+    means = means[
+        *(slice(n - 1, count) for n, count in zip(data.shape, counts, strict=True)), ..., 0
+    ]
+    return means if data.is_complex else means.real
+
+
+def draw_on_grid(
+    key: PRNGKeyArray,
+    kernel: Kernel,
+    data: Observations,
+    steps: Int[np.ndarray, "t D"],
+    terms: MeanTerms | None,
+) -> Inexact[Array, "t M"]:
+    """A conditional draw by Matheron's rule: z + E[process | data − z − noise], for a free draw z.
+
+    z includes a draw of the error in the mean's β. No matrix is formed for a large grid.
+    """
+    assert data.spacing is not None
+    start = -np.minimum(steps.min(0), 0)
+    shape = tuple((np.maximum(steps.max(0) + 1, data.shape) + start).tolist())
+    field_key, noise_key, mean_key = jax.random.split(key, 3)
+    free, places = on_grid(field_key, kernel, shape, data.spacing), tuple((steps + start).T)
+    at_data = add_noise(noise_key, free[*map(slice, start, start + data.shape)], data.noise)
+    at_targets = free[places]
+    if terms is not None:
+        normal = jax.random.normal(mean_key, (len(terms.covariance),), free.dtype)
+        error = matmul(square_root(terms.covariance).astype(free.dtype), normal)
+        at_data += einsum("nmp,p->nm", terms.at_data.astype(free.dtype), error).reshape(
+            at_data.shape
+        )
+        at_targets += einsum("tmp,p->tm", terms.at_targets.astype(free.dtype), error)
+    rest = dataclasses.replace(data, values=jnp.where(data.observed, data.values - at_data, 0))
+    vecchia = preconditioner(data) if is_large_field(data) else None
+    draw = at_targets + _kriged(kernel, rest, vecchia, tuple(start.tolist()), shape)[places]
+    require_finite(draw, kernel, data)
+    return draw

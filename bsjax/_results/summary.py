@@ -1,0 +1,135 @@
+"""A fit in words."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bsjax._data.containers import printable
+from bsjax._data.layout import ONE
+from bsjax._linalg.portable import on_host
+from bsjax._results.cautions import NOT_WHITE, cautions
+
+_MOST_LISTED_PEAKS = 8
+_NEXT_LINE = "\n" + " " * 18
+
+
+def _numbers(values: Any) -> str:
+    return ", ".join(f"{value:.4g}" for value in np.ravel(values))
+
+
+def _period(fit: Any, frequency: Any) -> str:
+    if np.ndim(frequency):
+        return f"frequencies ({_numbers(frequency)})"
+    unit = f" {fit._source.labels.units[0]}" if fit._source.labels.units[0] else ""
+    return f"period {1 / abs(frequency):.6g}{unit} (frequency {frequency:.5g})"
+
+
+def _highest(fit: Any, variances: np.ndarray) -> str:
+    """Where a series' spectrum is highest."""
+    kernel, knots = fit.kernel, np.sort(fit.kernel._basis.host_knots(0))
+    omega = np.linspace(knots[:-1], knots[1:], 33, dtype=knots.dtype).ravel()
+    omega = np.abs(omega) if kernel.real else omega
+    power = np.asarray(fit._curve("omega", omega)).real
+    if kernel.channels is not None:
+        power = (np.einsum("wmm->wm", power) / variances).sum(1)
+    # A grid cannot tell a frequency from its aliases; given points have no such limit.
+    data = on_host(fit._source.data)
+    is_seen = True if data.spacing is None else np.abs(omega) <= 0.5 / data.spacing[0]
+    frequency = float(omega[np.argmax(np.where(is_seen, power, 0))])
+    is_zero = abs(frequency) * np.ptp(data.locations()) < 1
+    return "at frequency 0" if is_zero else _period(fit, frequency)
+
+
+def _peaks(fit: Any, variances: np.ndarray) -> str:
+    """A line for each of the largest."""
+    peaks, count = on_host(fit.peaks), fit.peaks.count
+    shares = 100 * (peaks.variance.reshape(len(peaks.frequency), -1) / variances).mean(1)
+    rows = zip(peaks.frequency, shares, peaks.log_evidence, strict=True)
+    lines = [
+        f"{_period(fit, frequency)}: {share:.3g}% of the variance, log-evidence {evidence:.1f}"
+        for frequency, share, evidence in list(rows)[: min(count, _MOST_LISTED_PEAKS)]
+    ]
+    if count > len(lines):
+        lines.append(f"and {count - len(lines)} more in fit.peaks")
+    return _NEXT_LINE.join(lines)
+
+
+def _data(fit: Any) -> str:
+    data, labels = fit._source.data, fit._source.labels
+    layout = fit._source.layout
+    shapes = [data.shape] if layout.form == ONE else sorted(layout.shapes, key=math.prod)
+    ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shapes[0], shapes[-1]))
+    text = "" if layout.form == ONE else f"{len(shapes):,} records of "
+    text += " to ".join(dict.fromkeys(ends))
+    text += " complex" if data.is_complex else ""
+    if data.spacing is None:
+        text += f" values at given points in {data.ndim}-D"
+        text += f", in {labels.units[0]}" if labels.units[0] else ""
+    else:
+        steps = zip(np.asarray(data.spacing), labels.units, strict=True)
+        text += " values, spacing " + ", ".join(f"{s:.6g} {u or ''}".strip() for s, u in steps)
+    text += f", {data.channels} channels" if fit.kernel.channels else ""
+    outliers = 0 if fit._source.outliers is None else int(np.sum(np.asarray(fit._source.outliers)))
+    missing = sum(map(math.prod, shapes)) * data.channels - outliers
+    missing -= int(np.sum(np.asarray(fit._source.counts)))
+    kind = "missing" if fit._source.sites is None else "missing or repeated"
+    text += f", {missing:,} {kind}" if missing else ""
+    return text + (
+        "" if fit._source.outliers is None else f", {outliers:,} left out by robust=True"
+    )
+
+
+def _terms(fit: Any) -> str:
+    """A line for each of a varying mean's."""
+    found = on_host(fit.regression)
+    rows = zip(found.names, found.coefficients, found.standard_errors, strict=True)
+    return _NEXT_LINE.join(
+        f"{printable(name)}: {_numbers(own)} ± {_numbers(error)}" for name, own, error in rows
+    )
+
+
+def summarise(fit: Any) -> str:
+    """The text that printing a fit shows."""
+    kernel, labels = fit.kernel, fit._source.labels
+    is_finite = bool(np.isfinite(np.asarray(fit.log_likelihood)))
+    count = " × ".join(map(str, kernel._basis.shape))
+    is_automatic, has_peaks = fit._is_automatic, fit.peaks.count > 0
+    zero = np.zeros(() if kernel.ndim == 1 else kernel.ndim, fit.log_likelihood.dtype)
+    variances = np.diag(np.atleast_2d(np.asarray(fit._curve("tau", zero)))).real
+    is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
+    rows = {
+        "data": _data(fit),
+        "names": ", ".join(printable(name) for name in labels.channels if name is not None),
+        "axes": ", ".join(printable(name) for name in labels.axes if name is not None),
+        "kernel": f"{type(kernel).__name__}, {count} B-splines of degree {kernel.degree}"
+        + (", chosen automatically" if is_automatic else ""),
+        "method": fit.method,
+        "smoothing": _numbers(fit.smoothing)
+        + (", by the evidence" if fit._source.estimated.smoothing else ""),
+        "converged": f"{'yes' if fit.converged else 'NO'}, after {int(fit.steps)} steps",
+        "log-likelihood": f"{float(fit.log_likelihood):.2f}",
+        "AIC, BIC": f"{float(fit.aic):.1f}, {float(fit.bic):.1f} "
+        f"({float(fit.degrees_of_freedom):.1f} effective degrees of freedom)",
+        "mean": _terms(fit) if fit._source.mean.varies else _numbers(fit.mean),
+        "variance": _numbers(variances),
+        "noise": _numbers(fit.noise) if is_uniform else "per observation",
+        "delays": "" if kernel._delays is None else _numbers(kernel._delays),
+        "peak": _highest(fit, variances)
+        if kernel.ndim == 1 and is_finite and not has_peaks
+        else "",
+        "peaks": _peaks(fit, variances) if has_peaks else "",
+    }
+    lines = list(rows.items())
+    if is_finite:
+        p_value = float(fit.whiteness)
+        warnings = list(cautions(fit, p_value))
+        verdict = (
+            "residuals look white" if not warnings else "no structure found, but mind the caution"
+        )
+        verdict = verdict if p_value >= NOT_WHITE else "structure is left in the residuals"
+        lines += [
+            ("whiteness", f"p = {p_value:.2g}: {verdict}"),
+            *(("caution", w) for w in warnings),
+        ]
+    return "\n".join(["bsjax fit", *(f"  {key:<15} {text}" for key, text in lines if text)])
