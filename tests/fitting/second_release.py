@@ -1,0 +1,122 @@
+"""Fits of each kind, and what is asked of them.
+
+`fixtures/second_release` holds them as commit e704452 saved them, with its answers. To make such
+files, check out a release and run `python -m tests.fitting.second_release FOLDER`.
+"""
+
+import pathlib
+import sys
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.signal import lfilter
+
+import bsjax
+
+
+def red(*shape, seed=0):
+    return lfilter([1], [1, -0.6], np.random.default_rng(seed).normal(size=shape), axis=0)
+
+
+def with_gaps(y, share=0.1):
+    return np.where(np.random.default_rng(1).random(y.shape) < share, np.nan, y)
+
+
+def scattered(*shape):
+    return np.random.default_rng(2).uniform(0, shape[0] ** (1 / np.prod(shape[1:])), shape)
+
+
+def spline(real=True):
+    knots = bsjax.uniform_knots(2, 1, lower=0.0 if real else -0.5)
+    return bsjax.SplineKernel(knots, degree=1, real=real)
+
+
+def pair(**options):
+    return bsjax.MultivariateKernel(bsjax.uniform_knots(1, 1), degree=1, channels=2, **options)
+
+
+def plane():
+    knots = bsjax.uniform_knots(1, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
+    return bsjax.TensorProductKernel(knots, degree=1)
+
+
+def lagged_pair(count):
+    first = red(count + 9)
+    return np.stack([first[9:], first[:-9] + 0.5 * red(count, seed=1)], 1)
+
+
+def wave(count):
+    return red(count) + 3 * np.sin(np.arange(count) * np.pi / 6)
+
+
+class Case(NamedTuple):
+    y: object
+    kernel: object = None  # a function that makes it
+    options: dict = {}
+    target_options: dict = {}
+
+    def fit(self):
+        return bsjax.fit(self.y, self.kernel and self.kernel(), **self.options)
+
+
+CASES = {
+    "kernel_exact": Case(with_gaps(red(150)), spline),
+    "kernel_whittle": Case(red(200), spline, {"method": "whittle", "taper": "hann"}),
+    "kernel_whittle_gaps": Case(
+        with_gaps(red(120, 2)), pair, {"method": "debiased_whittle", "smoothing": 2.0}
+    ),
+    "kernel_vecchia": Case(red(120), spline, {"x": scattered(120), "method": "vecchia"}),
+    "kernel_delays": Case(lagged_pair(100), lambda: pair(delays=[0.0, 0.0])),
+    "kernel_complex": Case(red(80) + 1j * red(80, seed=1), lambda: spline(real=False)),
+    "kernel_field": Case(red(12, 10), plane, {"spacing": (1, 1), "smoothing": 1.0}),
+    "kernel_trend": Case(red(450) + np.arange(450) / 50, spline, {"trend": 1}),
+    "kernel_trials": Case(
+        with_gaps(red(40, 6).T),
+        spline,
+        {"replicates": True, "method": "debiased_whittle", "taper": "hann", "smoothing": 3.0},
+        {"replicate": 2},
+    ),
+    "automatic_peak": Case(with_gaps(wave(120))),
+    "automatic_whittle": Case(wave(200), None, {"method": "debiased_whittle"}),
+    "automatic_delays": Case(lagged_pair(100)),
+    "automatic_repeats": Case(red(60), None, {"x": scattered(30).repeat(2)}),
+    "automatic_field": Case(red(8, 6), None, {"spacing": (1, 2)}),
+    "automatic_trials": Case(
+        [red(count, seed=count) for count in (30, 20, 25)],
+        None,
+        {"replicates": True, "trend": 1},
+        {"replicate": 1},
+    ),
+}
+
+
+def answers(fit, case):
+    """Arrays by name."""
+    points = np.array([[0.1, 0.3], [2.5, 1.0], [7.0, 4.0]])[:, : fit.kernel.ndim].squeeze()
+    found = {
+        "log_likelihood": fit.log_likelihood,
+        "acf": fit.kernel.acf(points),
+        "predict": fit.predict(points, **case.target_options),
+        "sample": fit.sample(jax.random.key(0), points, **case.target_options),
+        "acf_interval": fit.acf_interval(points),
+        "psd_interval": fit.psd_interval(points / 16),
+        "leave_one_out": fit.leave_one_out(),
+        "regression": (fit.regression.coefficients, fit.regression.standard_errors),
+        "summary": (fit.mean, fit.noise, fit.bic, fit.whiteness, fit.peaks),
+    }
+    return {
+        name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)])
+        for name, value in found.items()
+    }
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    folder = pathlib.Path(sys.argv[1])
+    recorded = {}
+    for name, case in CASES.items():
+        fit = case.fit()
+        bsjax.save(folder / f"{name}.npz", fit)
+        recorded |= {f"{name}/{key}": value for key, value in answers(fit, case).items()}
+    np.savez(folder / "answers.npz", **recorded)

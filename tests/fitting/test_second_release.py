@@ -1,0 +1,29 @@
+"""Fits that the second release saved answer as they did, and a given kernel keeps its optimum."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bsjax
+from tests.fitting.second_release import CASES, answers
+from tests.kernels.test_saving import FIXTURES
+
+FOLDER = FIXTURES / "second_release"
+
+
+def check(fit, name, tolerance):
+    with np.load(FOLDER / "answers.npz") as recorded:
+        for key, found in answers(fit, CASES[name]).items():
+            expected = recorded[f"{name}/{key}"]
+            scale = np.nanmax(abs(expected))
+            assert_allclose(found, expected, rtol=tolerance, atol=tolerance * scale, err_msg=key)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_saved_fit_answers_as_it_did(name):
+    check(bsjax.load(FOLDER / f"{name}.npz"), name, 1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.kernel])
+def test_a_given_kernel_keeps_its_optimum(name):
+    check(CASES[name].fit(), name, 1e-4)
