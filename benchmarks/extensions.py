@@ -11,8 +11,8 @@ import statsmodels.datasets.co2
 import bsjax
 from benchmarks import processes, real
 from benchmarks.harness import once, peak_gigabytes, race, run_cases
-from bsjax._likelihoods.choose import solving
-from bsjax._linalg.portable import on_host, setting
+from bsjax._likelihoods.toeplitz import Toeplitz
+from bsjax._linalg.portable import setting
 
 
 def _fit(y: Any, *kernel: bsjax.Kernel, **options: Any) -> bsjax.Fit:
@@ -82,10 +82,10 @@ def many_trials() -> dict[str, Any]:
 def trial_evaluation() -> dict[str, Any]:
     """Seconds for the likelihood and slope of 1,000 trials, as a fit takes them, and of one."""
     y, acf = _red(np.random.default_rng(0), 1000, 1000), 0.7 ** np.arange(1000.0)[:, None, None]
-    data = on_host(_fit(y, replicates=True)._source.data, widened=True)
+    data = _fit(y, replicates=True)._data.with_terms().on_host(np.float64)
     with setting(np, data.dtype):
-        objectives = [solving(own, np.ones((1000, 1)), 0.0, None) for own in (data, data.record(0))]
-        calls = [functools.partial(own.evaluate, acf, np.zeros(1)) for own in objectives]
+        likelihoods = [Toeplitz.of(own, room=0, dither=1e-9) for own in (data, data.record(0))]
+        calls = [functools.partial(own.evaluate, acf, np.zeros(1)) for own in likelihoods]
         seconds = race(*calls, lambda: np.fft.rfft(y, 2048))
     return dict(zip(["all", "one", "an FFT of all"], seconds, strict=True))
 

@@ -2,7 +2,6 @@
 
 from bsjax import interop, plot
 from bsjax._data.estimates import empirical_acf, periodogram
-from bsjax._data.mean import Regression
 from bsjax._fitting.fit import fit
 from bsjax._kernels.kernel import Kernel, partition
 from bsjax._kernels.multivariate import MultivariateKernel
@@ -10,13 +9,16 @@ from bsjax._kernels.projection import project
 from bsjax._kernels.refined import HierarchicalKernel, TMeshKernel
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
-from bsjax._likelihoods.functions import gaussian_log_likelihood
-from bsjax._likelihoods.vecchia.likelihood import vecchia_log_likelihood
-from bsjax._likelihoods.whittle.likelihood import whittle_log_likelihood
+from bsjax._likelihoods.functions import (
+    gaussian_log_likelihood,
+    vecchia_log_likelihood,
+    whittle_log_likelihood,
+)
 from bsjax._prediction.predict import Prediction, predict
 from bsjax._prediction.sampling import sample
 from bsjax._results.fit import Fit
-from bsjax._results.posterior import Peaks
+from bsjax._results.peaks import Peaks
+from bsjax._results.regression import Regression
 from bsjax._saving.files import load, save
 from bsjax._splines.bspline import bspline_basis
 from bsjax._splines.knots import offset_log_knots, uniform_knots

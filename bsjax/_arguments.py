@@ -12,7 +12,7 @@ from bsjax._linalg.arrays import is_traced
 
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     """`value` as a NumPy or JAX array of numbers, or a TypeError that names the argument."""
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array):  # it stays on its device
         array: Any = value
     elif any(map(is_traced, jax.tree.leaves(value))):
         array = jnp.asarray(value)
@@ -41,3 +41,8 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but it is {number}.")
     return number
+
+
+def is_auto(value: Any) -> bool:
+    """Whether an argument that may also be an array is the word "auto"."""
+    return isinstance(value, str) and value == "auto"

@@ -23,6 +23,7 @@ def _explicit_axes(mesh: Any) -> tuple[Any, ...]:
 
 
 def _is_explicit(leaf: Any) -> bool:
+    # Only JAX arrays lie on a mesh.
     return isinstance(leaf, jax.Array) and bool(_explicit_axes(jax.typeof(leaf).sharding.mesh))
 
 

@@ -1,5 +1,6 @@
 """Sizes past which bsjax refuses at once, rather than run out of digits or memory."""
 
+import jax.numpy as jnp
 import numpy as np
 
 MAX_DEGREE = 20
@@ -17,6 +18,15 @@ MAX_FITTED_CHANNELS = 64
 MAX_PEAKS, TRACED_PEAKS = (64, 8), (12, 2)
 # Sampling periods that a traced spectrum may reach past zero and still be folded back.
 TRACED_ALIASES = 16
+
+# Between these logarithms a coefficient's pivot is stored as its logarithm. Outside, the map
+# goes on as a straight line, so that zero has a finite code and a derivative, and none overflows.
+LOG_RANGE = {"float32": (-64.0, 64.0), "float64": (-500.0, 500.0)}
+
+
+def smallest_pivot(dtype: np.dtype) -> float:
+    """The smallest pivot that is stored as its logarithm, with full relative accuracy."""
+    return float(np.exp(LOG_RANGE[jnp.finfo(dtype).dtype.name][0]))
 
 
 def check_dense(rows: int, columns: int, alternative: str) -> None:

@@ -1,17 +1,34 @@
-"""Imports point only down the layers, and reach no private part of JAX or Equinox."""
+"""The package's layers and names."""
 
 import ast
+import collections
 import pathlib
+import re
 
 import pytest
 
 PACKAGE = pathlib.Path(__file__).parent.parent / "bsjax"
-LAYERS = ["_linalg", "_splines", "_data", "_kernels", "_inference", "plot", "_fitting", "_saving"]
+LAYERS = [
+    "_linalg",
+    "_arguments",
+    "_devices",
+    "_limits",
+    "_splines",
+    "_data",
+    "_kernels",
+    "_likelihoods",
+    "_prediction",
+    "plot",
+    "_results",
+    "_automatic",
+    "_fitting",
+    "_saving",
+]
 FRONT_ENDS = ["interop", "demo", "__init__"]
 MODULES = sorted(PACKAGE.rglob("*.py"))
 
 
-def height(name):
+def level(name):
     if name in FRONT_ENDS:
         return len(LAYERS)
     return LAYERS.index(name) if name in LAYERS else -1
@@ -31,21 +48,48 @@ def test_imports_point_down():
         for path in MODULES
         for name in imports(path)
         if name.startswith("bsjax.")
-        and height(name.split(".")[1]) > height(path.relative_to(PACKAGE).with_suffix("").parts[0])
+        and level(name.split(".")[1]) > level(path.relative_to(PACKAGE).with_suffix("").parts[0])
     }
     assert not upward
 
 
-def test_a_fits_stages_import_only_earlier_ones():
-    stages = ["objective", "model", "optimise", "result"]
-    later = {
-        (path.name, name)
-        for number, stage in enumerate(stages, 1)
-        for path in (PACKAGE / "_fitting" / stage).glob("*.py")
-        for name in imports(path)
-        if name.startswith(tuple(f"bsjax._fitting.{own}." for own in stages[number:]))
+def test_only_fit_imports_the_automatic_model():
+    importers = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in MODULES
+        if "_automatic" not in path.parts
+        and any(name.startswith("bsjax._automatic.") for name in imports(path))
     }
-    assert not later
+    assert importers == {"_fitting/fit.py"}
+
+
+def definitions():
+    """Each class's and each constant's name without its underscore, with what it stands for."""
+    for path in MODULES:
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ClassDef):
+                yield node.name.lstrip("_"), path
+            elif isinstance(node, ast.Assign):
+                names = (own.id for own in ast.walk(node.targets[0]) if isinstance(own, ast.Name))
+                for name in filter(str.isupper, names):
+                    yield name.lstrip("_"), ast.unparse(node.value)
+
+
+def test_no_class_or_constant_has_two_meanings():
+    meanings = collections.defaultdict(set)
+    for name, meaning in definitions():
+        meanings[name].add(meaning)
+    assert {name for name, own in meanings.items() if len(own) > 1} == set()
+
+
+def test_few_places_outside_linalg_ask_which_array_library_they_have():
+    asks = re.compile(r"isinstance\(.*(np\.ndarray|jax\.Array)|\bis (not )?j?np\b")
+    places = []
+    for path in (path for path in MODULES if "_linalg" not in path.parts):
+        lines = path.read_text().splitlines()
+        places += [lines[i - 1] + line for i, line in enumerate(lines) if asks.search(line)]
+    assert 0 < len(places) <= 12
+    assert [place for place in places if "# " not in place] == []  # each has its reason
 
 
 @pytest.mark.parametrize("library", ["jax", "equinox", "optax"])

@@ -15,9 +15,9 @@ from matplotlib.text import Text
 import bsjax
 import bsjax.plot
 from bsjax._data.containers import Labels
-from bsjax._data.dataset import Observations
-from bsjax._fitting.given.errors import Solution
-from bsjax._results.source import Source
+from bsjax._data.dataset import Dataset
+from bsjax._results.kernel_map import KernelMap
+from bsjax._results.posterior import Posterior
 from bsjax.plot import _empirical, plot_mesh
 
 NAMES = ["$a_b$", "_x", r"$\frac$", *"defghijkl"]
@@ -68,13 +68,11 @@ def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
     values = y if kernel.channels else y[..., None]
     count, ndim = values.shape[-1], kernel.ndim
     steps = None if spacing is None else np.array(spacing)
-    data = Observations(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
-    solution = Solution(None, None, None, np.zeros(10**4), None, None)
     labels = Labels(tuple(NAMES[:count]), (None,) * ndim, (None,) * ndim)
-    zero = np.zeros(())
-    return bsjax.Fit(
-        kernel, *[zero] * 7, solution, Source(data, *[None] * 8, labels, None, None, None)
-    )
+    data = Dataset(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
+    data = data.replace(labels=labels, precision=data.dtype)
+    posterior = Posterior(KernelMap(), None, None, None, 10**4, None, None)
+    return bsjax.Fit(kernel, *[np.zeros(())] * 7, posterior, data)
 
 
 @pytest.fixture(scope="module")
@@ -210,7 +208,7 @@ def test_three_dimensions_with_channels_are_sliced():
 
 def scattered(x, y, noise=0.0):
     noise = np.broadcast_to(noise, y.shape)
-    data = Observations(np.nan_to_num(y), np.isfinite(y), noise, None, x, None)
+    data = Dataset(np.nan_to_num(y), np.isfinite(y), noise, None, x, None)
     return _empirical.read_sample(data, np.ones(y.shape[1]))
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.knots import (
-    DEGREE,
     centres_of,
     deepened,
     first_knots,
@@ -25,11 +24,12 @@ from bsjax._automatic.model import Background, Components, Model, Parameters
 from bsjax._automatic.pilots import matern
 from bsjax._automatic.pilots.average import Pilot
 from bsjax._automatic.residuals import Residuals
-from bsjax._data.dataset import Observations
-from bsjax._likelihoods.interface import Objective
+from bsjax._data.dataset import Dataset
+from bsjax._likelihoods.interface import Likelihood
 from bsjax._likelihoods.lags import CHUNK_VALUES, Tables
-from bsjax._linalg.arrays import Either, adjoint, diagonal
-from bsjax._linalg.portable import factor, interpolate, inverse, inverse_factor, map_rows, namespace
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
+from bsjax._linalg.portable import factor, interpolate, inverse, inverse_factor, map_rows
+from bsjax._results.mixture import DEGREE
 from bsjax._splines.cardinal import cardinal
 from bsjax._splines.transform import portable_basis_transform
 
@@ -60,15 +60,14 @@ def _modes(knots: tuple[Either, ...]) -> tuple[Float[np.ndarray, "m m"], Float[n
     return functools.reduce(np.kron, vectors), functools.reduce(np.add.outer, values).ravel()
 
 
-def _tables(objective: Objective, knots: tuple[Either, ...]) -> Tables:
-    data = objective.data
+def _tables(likelihood: Likelihood, knots: tuple[Either, ...]) -> Tables:
+    data = likelihood.data
     is_even = data.ndim == data.channels == 1 and not data.is_complex
-    axes = zip(objective.lags.nodes, knots, strict=True)
-    tables = (portable_basis_transform(nodes, own, DEGREE) for nodes, own in axes)
-    return tuple(table.real.copy() if is_even else table for table in tables)
+    axes = zip(likelihood.lags.nodes, knots, strict=True)
+    return tuple(portable_basis_transform(nodes, own, DEGREE, is_even) for nodes, own in axes)
 
 
-def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
+def _places(data: Dataset, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
     """Where each B-spline reads the Matérn. On a grid, sines make it an autoregression at α = 1."""
     xp = namespace(knots)
     omega = xp.stack(xp.meshgrid(*map(centres_of, knots), indexing="ij"), -1).reshape(
@@ -77,14 +76,16 @@ def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D
     return omega if data.spacing is None else xp.sin(np.pi * omega) / np.pi
 
 
-def first_background(objective: Objective) -> Background:
+def first_background(likelihood: Likelihood) -> Background:
     """A Matérn with the data's variance."""
-    data, xp, knots = objective.data, objective.xp, first_knots(objective.data, objective.reach)
+    data = likelihood.data
+    xp = likelihood.xp
+    knots = first_knots(likelihood.data, likelihood.reach)
     omega = _places(data, knots)
     flat = flat_coefficients(data, knots)
     modes, roughness = _modes(knots)
     start = matern.start(data.ndim, has_white=data.ndim > 1 and data.spacing is not None)
-    shape = flat * xp.exp(matern.log_spectrum(start, omega, objective.reach.max())[0])
+    shape = flat * xp.exp(matern.log_spectrum(start, omega, likelihood.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
     values = data.rows()[0]
     products = values.T @ values.conj()
@@ -92,22 +93,36 @@ def first_background(objective: Objective) -> Background:
     correlation = _START_COHERENCE * correlation + (1 - _START_COHERENCE) * np.eye(data.channels)
     root = factor(correlation + 0j) if data.channels > 1 else np.ones((1, 1))
     factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
-    freedom, tables = np.zeros((len(flat), data.channels, 0)), _tables(objective, knots)
+    freedom = np.zeros((len(flat), data.channels, 0))
+    tables = _tables(likelihood, knots)
     anchor = np.outer(start, np.ones(data.channels))
     return Background(
-        knots, tables, factors, freedom, omega, 1.0, anchor, np.False_, modes, roughness**2, 0.0
+        knots=knots,
+        tables=tables,
+        factors=factors,
+        freedom=freedom,
+        omega=omega,
+        is_matern=1.0,
+        anchor=anchor,
+        is_anchored=np.False_,
+        modes=modes,
+        roughness=roughness**2,
+        cost=0.0,
     )
 
 
 def background_periodogram(
-    data: Observations, parts: Components, residuals: Residuals, is_joined: Bool[Either, "q"]
+    data: Dataset, parts: Components, residuals: Residuals, is_joined: Bool[Either, "q"]
 ) -> Inexact[Either, "F M M"]:
     """The spectrum times R: what a periodogram would be without gaps, leakage or the peaks.
 
     The peaks that are joined to the background stay in it, as wide as a periodogram shows them.
     """
-    xp, (knots,), size = namespace(parts), parts.model.background.knots, data.channels
-    weights, widths = parts.coefficients.reshape(-1, size**2), parts.widths[:, 0]
+    xp = namespace(parts)
+    (knots,) = parts.model.background.knots
+    size = data.channels
+    weights = parts.coefficients.reshape(-1, size**2)
+    widths = parts.widths[:, 0]
     widths = xp.maximum(widths, _BLUR / parts.model.reach[0])
 
     def spectrum(omega: Float[Either, "F"]) -> Either:
@@ -136,13 +151,16 @@ class Rival(NamedTuple):
     links: Float[Either, "m M*(M-1)"]
 
 
-def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters) -> list[Rival]:
+def rivals_on(likelihood: Likelihood, pilot: Pilot, first: Model, old: Parameters) -> list[Rival]:
     """On the pilot's knots: that pilot, the first fit's Matérn, and a power law for long memory.
 
     The first departs by a walk of the first order. The others start at the first fit's spectrum.
     """
-    data, xp, knots, before = objective.data, objective.xp, (pilot.knots,), first.background
-    tables = _tables(objective, knots)
+    data = likelihood.data
+    xp = likelihood.xp
+    knots = (pilot.knots,)
+    before = first.background
+    tables = _tables(likelihood, knots)
     omega = _places(data, knots)
     modes, roughness = _modes(knots)
     factors = xp.sqrt(sharpening(data, pilot.knots, pilot.power))[..., None] * factor(
@@ -153,14 +171,25 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
     )
     freedom = _PILOT_FREEDOM * pilot.errors
     own = Background(
-        knots, tables, factors, freedom, omega, 0.0, before.anchor, np.True_, modes, roughness, cost
+        knots=knots,
+        tables=tables,
+        factors=factors,
+        freedom=freedom,
+        omega=omega,
+        is_matern=0.0,
+        anchor=before.anchor,
+        is_anchored=np.True_,
+        modes=modes,
+        roughness=roughness,
+        cost=cost,
     )
 
     flat = np.sqrt(flat_coefficients(data, knots))[:, None, None] * before.factors[:1]
     smooth = own._replace(
         factors=flat, freedom=0 * freedom, is_matern=1.0, roughness=roughness**2, cost=0.0
     )
-    known, wanted = centres_of(before.knots[0]), centres_of(pilot.knots)
+    known = centres_of(before.knots[0])
+    wanted = centres_of(pilot.knots)
     departures, links = (
         modes.T @ interpolate(wanted, known, before.modes @ part)
         for part in (old.departures, old.links[: len(known)])
@@ -171,38 +200,43 @@ def rivals_on(objective: Objective, pilot: Pilot, first: Model, old: Parameters)
     return [
         Rival(own, 0 * shape, 0 * departures, 0 * links),
         Rival(smooth, shape, departures, links),
-        _power_law(objective, smooth, logs, links),
+        _power_law(likelihood, smooth, logs, links),
     ]
 
 
 def _power_law(
-    objective: Objective, smooth: Background, logs: Float[Either, "m M"], links: Either
+    likelihood: Likelihood, smooth: Background, logs: Float[Either, "m M"], links: Either
 ) -> Rival:
     """In place of the Matérn. It starts from least squares on these logs, over the band.
 
     Long memory goes on below one cycle for each record, where the mean hides it. A trend's power
     would grow without bound there, so it stops at the first of the pilot's knots.
     """
-    data, xp, signed = objective.data, objective.xp, is_signed(objective.data, 0)
-    (knots,), modes = smooth.knots, smooth.modes
+    data = likelihood.data
+    xp = likelihood.xp
+    signed = is_signed(likelihood.data, 0)
+    (knots,) = smooth.knots
+    modes = smooth.modes
 
     def law_on(knots: Float[Either, "K"]) -> Float[Either, "m"]:
         lowest = _LOWEST_SHARE * xp.sort(abs(knots))[3 if signed else 1]
         law = -xp.log(_places(data, (knots,))[:, 0] ** 2 + lowest**2) / 2
         return law - law @ (knots[4:] - knots[:-4]) / (knots[4:] - knots[:-4]).sum()
 
-    law, widths = law_on(knots), knots[4:] - knots[:-4]
+    law = law_on(knots)
+    widths = knots[4:] - knots[:-4]
     exponents = (law * widths) @ logs / (law**2 @ widths)
     centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
-    own = xp.where((centres > 0).any(), knots, deepened(knots, signed, objective.reach[0]))
+    own = xp.where((centres > 0).any(), knots, deepened(knots, signed, likelihood.reach[0]))
     departures, links = (
         modes.T @ interpolate(centres_of(own), centres_of(knots), part)
         for part in (logs - law[:, None] * exponents, modes @ links)
     )
-    law, is_first = law_on(own), np.arange(smooth.freedom.shape[-1]) == 0
+    law = law_on(own)
+    is_first = np.arange(smooth.freedom.shape[-1]) == 0
     background = smooth._replace(
         knots=(own,),
-        tables=_tables(objective, (own,)),
+        tables=_tables(likelihood, (own,)),
         freedom=smooth.freedom + _EXPONENT_SPREAD * law[:, None, None] * is_first,
         is_matern=0.0,
         factors=smooth.factors * xp.exp(law[:, None] * centres / 2)[:, None],

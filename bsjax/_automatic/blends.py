@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from bsjax._automatic.log_posterior import Objective_, Start
+from bsjax._automatic.log_posterior import Fitter, Start
 from bsjax._automatic.peaks import HELD_WIDTH
-from bsjax._automatic.search import Growth, Search, nothing_found, search, without_peaks
+from bsjax._automatic.search import PeakOptions, SearchResult, nothing_found, search, without_peaks
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, while_loop
 
@@ -22,24 +22,28 @@ from bsjax._linalg.portable import choose, while_loop
 _NARROWEST_BLEND, _WIDEST_BLEND = 0.5, 4.0
 
 
-class _State(NamedTuple):
-    found: Search
+class _BlendState(NamedTuple):
+    found: SearchResult
     start: Start  # of the next search
     lines_only: Bool[Either, ""]
     was_cut_short: Bool[Either, ""]
     is_done: Bool[Either, ""]
 
 
-def _for_lines(task: Objective_, growth: Growth, start: Start) -> tuple[Start, Bool[Either, ""]]:
+def _for_lines(
+    fitter: Fitter, options: PeakOptions, start: Start
+) -> tuple[Start, Bool[Either, ""]]:
     """Without the narrow peaks, but for named ones as lines; and whether any may be a blend.
 
     The wide ones are held too, or they would spread over the lines that are yet to be found.
     """
-    xp, start = task.objective.xp, start.recentred()
-    peaks, parameters = start.model.peaks, start.parameters
-    cycles = start.model.at(parameters).widths[:, 0] * task.objective.reach[0]
+    xp = fitter.likelihood.xp
+    start = start.recentred()
+    peaks = start.model.peaks
+    parameters = start.parameters
+    cycles = start.model.at(parameters).widths[:, 0] * fitter.likelihood.reach[0]
     is_narrow = peaks.is_used & (cycles < _WIDEST_BLEND)
-    is_named = np.arange(len(cycles)) < len(growth.named)
+    is_named = np.arange(len(cycles)) < len(options.named)
     peaks = peaks._replace(is_held=peaks.is_used, widths=xp.where(is_narrow, HELD_WIDTH, cycles))
     start = start._replace(
         model=start.model._replace(peaks=peaks),
@@ -50,35 +54,40 @@ def _for_lines(task: Objective_, growth: Growth, start: Start) -> tuple[Start, B
 
 
 def peaks_or_lines(
-    task: Objective_, first: Start, growth: Growth
-) -> tuple[Search, Bool[Either, ""]]:
+    fitter: Fitter, first: Start, options: PeakOptions
+) -> tuple[SearchResult, Bool[Either, ""]]:
     """The better of the two searches, and whether the lines had no room to make their case.
 
     They are turns of one loop, so that a trace compiles `search` only once.
     """
-    xp, no = task.objective.xp, task.objective.xp.asarray(False)
-    if task.objective.data.ndim > 1:
-        return search(task, [first], growth), no
+    xp = fitter.likelihood.xp
+    no = fitter.likelihood.xp.asarray(False)
+    if fitter.likelihood.data.ndim > 1:
+        return search(fitter, [first], options), no
 
-    def turn(state: _State) -> _State:
-        own = growth._replace(lines_only=state.lines_only)
+    def turn(state: _BlendState) -> _BlendState:
+        own = options._replace(lines_only=state.lines_only)
         # The lines leave half of the remaining steps for choosing the background.
-        most = xp.where(state.lines_only, (state.found.steps + task.max_steps) // 2, task.max_steps)
+        most = xp.where(
+            state.lines_only, (state.found.steps + fitter.max_steps) // 2, fitter.max_steps
+        )
         new = search(
-            task._replace(max_steps=most), [state.start], own, state.found.steps, state.lines_only
+            fitter._replace(max_steps=most), [state.start], own, state.found.steps, state.lines_only
         )
         old = choose(xp, state.lines_only, state.found, new)
         is_better = new.best.evidence > old.best.evidence
-        start, has_blend = _for_lines(task, growth, new.best.start)
-        return _State(
-            choose(xp, is_better, new, old)._replace(steps=new.steps),
-            start,
-            ~no,
-            new.ran_out & xp.where(state.lines_only, ~is_better, has_blend),
-            state.lines_only | new.ran_out | ~has_blend,
+        start, has_blend = _for_lines(fitter, options, new.best.start)
+        return _BlendState(
+            found=choose(xp, is_better, new, old)._replace(steps=new.steps),
+            start=start,
+            lines_only=~no,
+            was_cut_short=new.ran_out & xp.where(state.lines_only, ~is_better, has_blend),
+            is_done=state.lines_only | new.ran_out | ~has_blend,
         )
 
     first = jax.tree.map(xp.asarray, first)
-    state = _State(nothing_found(task, first), first, no, no, no)
+    state = _BlendState(
+        found=nothing_found(fitter, first), start=first, lines_only=no, was_cut_short=no, is_done=no
+    )
     state = while_loop(xp, lambda state: ~state.is_done, turn, state)
     return state.found, state.was_cut_short

@@ -1,64 +1,119 @@
-"""The automatic fit, from data that have been read to a mean, a background and peaks."""
+"""The automatic fit, from centred data to a mean, a background and peaks."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from bsjax._automatic.log_posterior import Objective_
-from bsjax._automatic.reporting import report
+from bsjax._automatic.delays import aligned
+from bsjax._automatic.log_posterior import Fitter
+from bsjax._automatic.merging import merged_kernel
+from bsjax._automatic.repeats import without_repeats
+from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
 from bsjax._automatic.selection import select
-from bsjax._data.centring import Prepared, prepare
-from bsjax._data.checks import is_informative
-from bsjax._data.replicates import Records
-from bsjax._data.units import standardise, white_floor
-from bsjax._fitting.options import Options
-from bsjax._linalg.arrays import nan_unless
+from bsjax._data.checks import nan_unless_informative
+from bsjax._data.dataset import Dataset
+from bsjax._data.units import standardised
+from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
+from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import library_for, on_host, setting
 from bsjax._results.assembly import assemble
 from bsjax._results.fit import Fit
+from bsjax._results.mixture_map import MixtureMap
+from bsjax._results.posterior import Estimated
 
-_DITHER = 2.0  # times the white floor, so that the background has some to find; see `columns_of`
-
-
-def _prepared(records: Records, options: Options, xp: Any) -> Prepared:
-    """As `prepare`, with all that is concrete on the host."""
-    found = records.data
-    working = np.dtype(np.float64) if xp is np else found.dtype
-    prepared = prepare(records, options, found.dtype, found.is_complex, working)
-    raw = on_host(prepared.data)
-    if xp is not np:  # what could not raise must not look like a result
-        is_sound: Any = raw.most_missing is not None or is_informative(prepared.data)
-        values = nan_unless(is_sound, prepared.data.values)
-        raw = dataclasses.replace(raw, values=values, most_missing=None)
-    return prepared._replace(data=raw)
+_DITHER = 2.0  # times the white floor, so that the background has some to find
+_FLOOR_ROUNDINGS = 1.5
+_LEAST_ROUNDING = 1e-9  # with a lower floor, rounding in K⁻¹ would swamp the likelihood's slope
 
 
-def _fit(records: Records, options: Options, show: Callable[[Any, Any], None], xp: Any) -> Fit:
-    prepared, dtype, layout = _prepared(records, options, xp), records.data.dtype, records.layout
-    # A taper of the data's own shape would not fit channels that were shifted.
-    own = None if options.may_trim else options.settled(prepared.data, layout, True)
-    raw, covariates = prepared.data, prepared.mean.covariates
-    may_align = own is None or not own.is_whittle
-    standard = standardise(raw, prepared.terms, covariates, options.learn_noise, may_align)
-    data, (scale, axes) = standard.data, standard.units
-    options, floor = on_host(own or options.settled(data, layout, True)), white_floor(data, dtype)
-    objective = prepared.objective(data, standard.terms, scale, options, _DITHER * floor)
-    task = Objective_(objective, floor, options.learn_noise, options.max_steps, show)
-    limit = None if options.limit is None else options.limit * axes
-    best = select(task, options.frequencies * axes, limit, options.smoothing)
-    if xp is np and not np.isfinite(best.best.evidence):
-        raise ValueError(
-            "The likelihood is not finite at the starting values: the data's covariance is "
-            "singular, and there is too little noise. Pass a positive noise or noise='estimate'."
+def _white_floor(data: Dataset) -> Any:
+    """The share of white noise that keeps the data's covariance clear of singularity.
+
+    Rounding each lag's covariance moves an eigenvalue by about eps times the ACF's norm.
+    """
+    xp = namespace(data.values)
+    eps = float(np.finfo(data.precision).eps)
+    squares = float(len(data.values))
+    if data.spacing is not None:
+        power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
+        power = power.reshape(-1, data.channels)
+        squares = ((power / power.mean(0)) ** 2).mean(0).max()
+    return max(_FLOOR_ROUNDINGS * eps, _LEAST_ROUNDING) * squares**0.5
+
+
+def _with_method(
+    data: Dataset, arguments: MethodArguments
+) -> tuple[Dataset, Int[Either, "M"] | None, Method]:
+    """The data with their channels aligned, the delays, and the method."""
+    if arguments.has_shaped_taper:  # it would not fit channels that were shifted
+        method = choose_method(data, arguments, is_automatic=True)
+        return (data, None, method) if method.is_whittle else (*aligned(data), method)
+    data, delays = aligned(data)
+    return data, delays, choose_method(data, arguments, is_automatic=True)
+
+
+def fit_automatic(
+    data: Dataset,
+    arguments: MethodArguments,
+    *,
+    learn_noise: bool,
+    smoothing: Float[Either, ""] | None,
+    frequencies: Float[Either, "k D"],
+    max_frequency: Float[Either, "D"] | None,
+    max_steps: Int[Either, ""],
+    report: Callable[[Any, Any], None],
+) -> Fit:
+    """Concrete data are fitted by NumPy in float64, and traced ones by JAX, from one source.
+
+    `smoothing` is None if the evidence chooses it. `frequencies` get a peak whatever the evidence.
+    """
+    settings = smoothing, frequencies, max_frequency, max_steps
+    xp = library_for(data.bare(), arguments.taper, settings)
+    with setting(xp, data.precision):
+        smoothing, frequencies, max_frequency, max_steps = on_host(settings)
+        data = nan_unless_informative(data.in_library(xp))
+        if not is_concrete(data.values):
+            data = data.replace(most_missing=None)
+        is_weighted = not data.has_uniform_noise
+        data, known_noise = without_repeats(data, learn_noise)
+        standard, delays, method = _with_method(standardised(data, is_weighted), arguments)
+        floor = _white_floor(standard)
+        likelihood = likelihood_for(standard, method, _DITHER * floor)
+        fitter = Fitter(
+            likelihood=likelihood,
+            floor=floor,
+            learn_noise=learn_noise,
+            max_steps=max_steps,
+            report=report,
         )
-    outcome = report(best, standard, options, layout.has_channels, floor, prepared.counts, dtype)
-    return assemble(records, prepared, options, outcome)
+        axes = standard.units.axes
+        limit = None if max_frequency is None else max_frequency * axes
+        found = select(fitter, frequencies * axes, limit, smoothing)
+        if is_known_true(~xp.isfinite(found.best.evidence)):
+            raise ValueError(
+                "The likelihood is not finite at the starting values: the data's covariance is "
+                "singular, and there is too little noise. Pass a positive noise or "
+                "noise='estimate'."
+            )
 
-
-def fit_automatic(records: Records, options: Options, show: Callable[[Any, Any], None]) -> Fit:
-    """Concrete data are fitted by NumPy in float64, and traced ones by JAX, from one source."""
-    xp = library_for(records.arrays(), options)
-    with setting(xp, records.data.dtype):
-        return _fit(records, options, show if xp is np else lambda *_: None, xp)
+        best = found.best
+        parts = best.start.model.at(best.start.parameters)
+        coefficients = floored_coefficients(best, standard, floor)
+        shifts = None if delays is None else 1.0 * delays
+        parameters = MixtureMap(standard.units, parts.mixture, coefficients, shifts)
+        estimated = Estimated(noise=learn_noise, smoothing=smoothing is None, basis=True)
+        posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
+        variances = standard.units.values**2
+        noise = parts.noise * variances if learn_noise else 0
+        # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
+        unreported = floor * variances if data.spacing is None else 0
+        return assemble(
+            data.replace(noise=data.noise + noise + unreported),
+            posterior,
+            best.estimate.scaled(standard.units.values),
+            kernel=merged_kernel(parts, coefficients, standard, delays),
+            noise=known_noise + noise,
+            **scalar_results(found, standard, freedom),
+        )

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import cosine_taper
-from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import namespace, repeat
+from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import repeat
+from bsjax._results.mixture import DEGREE
 from bsjax._splines.bspline import portable_basis_values
 
-DEGREE = 3
 _FEWEST_INTERVALS = 3
 _MOST_FUNCTIONS = {"series": 160, "field": 900}
 _MOST_POWERS = 900  # B-splines times channels: the size of the matrix that Newton's method takes
@@ -32,7 +32,7 @@ _POWER_PULL = 2.0  # how many knots a field's power draws for each one that is e
 _CLOSEST_IN_FIELD = 0.9  # in cycles for each record
 
 
-def is_signed(data: Observations, axis: int) -> bool:
+def is_signed(data: Dataset, axis: int) -> bool:
     """Whether this axis needs negative frequencies: all but a real process's last."""
     return data.is_complex or axis < data.ndim - 1
 
@@ -48,7 +48,7 @@ def centres_of(knots: Float[Either, "K"]) -> Float[Either, "m"]:
     return (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
 
 
-def flat_coefficients(data: Observations, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
+def flat_coefficients(data: Dataset, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
     """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
     parts: list[Any] = [
         np.where(is_signed(data, axis) or np.arange(len(own) - 4) == 0, 1.0, 2.0)
@@ -64,15 +64,14 @@ def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed
     return values if signed else (values + portable_basis_values(-omega, knots, DEGREE)) / 2
 
 
-def sharpening(
-    data: Observations, knots: Float[Either, "K"], power: Float[Either, "m M"]
-) -> Either:
+def sharpening(data: Dataset, knots: Float[Either, "K"], power: Float[Either, "m M"]) -> Either:
     """The coefficients that make the spline pass through a spectrum at the Greville points.
 
     They stay within a factor of three of it, since a feature that the knots cannot resolve would
     drive its neighbours to zero.
     """
-    xp, flat = namespace(knots, power), flat_coefficients(data, (knots,))[:, None]
+    xp = namespace(knots, power)
+    flat = flat_coefficients(data, (knots,))[:, None]
     values = spectral_values(centres_of(knots), knots, is_signed(data, 0))
 
     def corrected(factors: Either) -> Either:
@@ -81,7 +80,7 @@ def sharpening(
     return flat * power * repeat(xp, 8, corrected, xp.ones_like(power))
 
 
-def _most_functions(data: Observations) -> int:
+def _most_functions(data: Dataset) -> int:
     most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
     return min(most, max(_MOST_POWERS // data.channels, 16))
 
@@ -94,13 +93,14 @@ def _capped(steps: Float[Either, "n"], most_shares: Float[Either, "n"]) -> Float
     return xp.pad(xp.cumsum(steps), (1, 0)) / steps.sum()
 
 
-def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
+def _mass_below(data: Dataset, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
     """From 0 to 1: how much of a gridded field's raised power on this axis is below each frequency.
 
     Only what falls away from zero counts, since a peak gets knots of its own. A ridge must be
     followed as far as it stands above the typical level, however little power it has left there.
     """
-    xp, length = namespace(data.values), data.record_shape[axis]
+    xp = namespace(data.values)
+    length = data.record_shape[axis]
     rows = data.values.reshape(data.records, *data.record_shape, -1)
     rows = xp.moveaxis(rows, axis + 1, -1).reshape(-1, length) * cosine_taper(length, 1.0)
     power = (abs(xp.fft.fft(rows)) ** 2).sum(0)
@@ -112,14 +112,16 @@ def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Flo
     return xp.nan_to_num(xp.interp(omega, index / length, mass / mass[-1]))  # one row has none
 
 
-def first_knots(data: Observations, reach: Float[Either, "D"]) -> tuple[Float[Either, "_K"], ...]:
+def first_knots(data: Dataset, reach: Float[Either, "D"]) -> tuple[Float[Either, "_K"], ...]:
     """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
 
     They end at a grid's Nyquist frequency, or at one cycle for each typical gap. A gridded field's
     are drawn toward its power, where a tilted ridge needs them on both axes.
     """
-    is_grid, count = data.spacing is not None, math.prod(data.shape) * data.copies
-    xp, upper = namespace(reach, data.values if data.ndim > 1 else None), 0.5 if is_grid else 1.0
+    is_grid = data.spacing is not None
+    count = math.prod(data.shape) * data.copies
+    xp = namespace(reach, data.values if data.ndim > 1 else None)
+    upper = 0.5 if is_grid else 1.0
     sides = np.array(reach if is_grid else [data.record_shape[0] ** (1 / data.ndim)] * data.ndim)
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
@@ -156,10 +158,11 @@ def spacing_measure(turns: Float[Either, "B"], logs: Float[Either, "B M"], lengt
 
 
 def pilot_knots(
-    data: Observations, turns: Float[Either, "B"], logs: Float[Either, "B M"], length: int
+    data: Dataset, turns: Float[Either, "B"], logs: Float[Either, "B M"], length: int
 ) -> Either:
     """A gridded series' knots: closest where these log-spectra over the band are steepest."""
-    xp, signed = namespace(logs), is_signed(data, 0)
+    xp = namespace(logs)
+    signed = is_signed(data, 0)
     wanted = 2.6 * (len(data.values) * data.copies) ** 0.45 * (1.6 if signed else 1)
     wanted = min(wanted, (1 + signed) * length / (2 * _CLOSEST) + DEGREE)
     count = max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)
@@ -172,7 +175,8 @@ def pilot_knots(
 
 def deepened(knots: Float[Either, "K"], signed: bool, length: Any) -> Float[Either, "K"]:
     """As many knots, drawn toward zero so that they reach periods far longer than the record."""
-    xp, edges = namespace(knots), knots[DEGREE if signed else DEGREE - 1 : -DEGREE]
+    xp = namespace(knots)
+    edges = knots[DEGREE if signed else DEGREE - 1 : -DEGREE]
     fine = np.linspace(-1 * signed, 1, 513)
     fine = xp.sinh(fine * xp.arcsinh(length / 2 / _LOWEST_CYCLES)) * _LOWEST_CYCLES / length
     counts = xp.interp(fine, edges, np.arange(float(len(edges))))

@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bsjax._automatic.model import WIDTH_SPREAD, Model, Parameters
-from bsjax._likelihoods.interface import Evaluation, Objective
-from bsjax._linalg.arrays import Either, diagonal
-from bsjax._linalg.portable import inverse_factor, namespace
+from bsjax._likelihoods.interface import Evaluation, Likelihood
+from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._linalg.portable import inverse_factor
 
 
-class Objective_(NamedTuple):
-    """What stays the same for all the models that one fit tries."""
+class Fitter(NamedTuple):
+    """What every model of one search is fitted with."""
 
-    objective: Objective
+    likelihood: Likelihood
     floor: Any  # white noise, as a share of the variance, that is always there
     learn_noise: bool
     max_steps: Any
@@ -71,40 +71,44 @@ class Iterate(NamedTuple):
     evaluation: Evaluation
     gradient: Float[Either, "P"]  # of the likelihood alone
 
-    def height(self, prior: Float[Either, "P"]) -> Float[Either, ""]:
+    def log_posterior(self, prior: Float[Either, "P"]) -> Float[Either, ""]:
         """The log posterior, for these prior precisions."""
-        return self.evaluation.regression.restricted - (prior * self.vector**2).sum() / 2
+        return self.evaluation.estimate.restricted - (prior * self.vector**2).sum() / 2
 
     def slope(self, prior: Float[Either, "P"]) -> Float[Either, "P"]:
         """Its gradient."""
         return self.gradient - prior * self.vector
 
 
-def iterate_at(task: Objective_, start: Start, vector: Float[Either, "P"]) -> Iterate:
+def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iterate:
     """The start's model at these parameters."""
-    objective, parts = task.objective, start.model.at(start.parameters.like(vector))
-    peaks = parts.peak_tables(objective.lags)
-    acf = parts.acf(objective.lags, peaks)
-    noise = task.floor + (parts.noise if task.learn_noise else np.zeros(acf.shape[-1]))
-    at = objective.evaluate(acf if objective.data.is_complex else acf.real, noise)
-    return Iterate(vector, at, parts.gradient(objective.lags, peaks, at))
+    likelihood = fitter.likelihood
+    parts = start.model.at(start.parameters.like(vector))
+    peaks = parts.peak_tables(likelihood.lags)
+    acf = parts.acf(likelihood.lags, peaks)
+    noise = fitter.floor + (parts.noise if fitter.learn_noise else np.zeros(acf.shape[-1]))
+    at = likelihood.evaluate(acf if likelihood.data.is_complex else acf.real, noise)
+    return Iterate(vector, at, parts.gradient(likelihood.lags, peaks, at))
 
 
-def information_at(task: Objective_, start: Start, point: Iterate) -> Information:
+def information_at(fitter: Fitter, start: Start, iterate: Iterate) -> Information:
     """The likelihood's curvature there."""
-    objective, like = task.objective, start.parameters
-    parts = start.model.at(like.like(point.vector))
-    directions = parts.directions(parts.peak_tables(objective.lags))
-    whole = objective.information(point.evaluation, directions)
+    likelihood = fitter.likelihood
+    like = start.parameters
+    parts = start.model.at(like.like(iterate.vector))
+    directions = parts.directions(parts.peak_tables(likelihood.lags))
+    whole = likelihood.information(iterate.evaluation, directions)
     size = sum(part.size for part in like[:-2])
-    xp, main, none = objective.xp, whole[:size, :size], like.like(np.zeros(len(point.vector)))
+    xp = likelihood.xp
+    main = whole[:size, :size]
+    none = like.like(np.zeros(len(iterate.vector)))
     # The information misses some of a sharp peak's curvature. The likelihood is linear in the
     # width's square, not in its log. The average has only half of that in the frequency, and none
     # for a wave that is its own mirror image, whose shift δ acts as a width with w² = 3δ².
-    pull = xp.maximum(-like.like(point.gradient).widths / WIDTH_SPREAD, 0)
-    seen = like.like(xp.pad(diagonal(main), (0, len(point.vector) - size))).shifts
+    pull = xp.maximum(-like.like(iterate.gradient).widths / WIDTH_SPREAD, 0)
+    seen = like.like(xp.pad(diagonal(main), (0, len(iterate.vector) - size))).shifts
     as_width = 3 * pull * (start.model.peaks.leeway / parts.widths) ** 2
-    by_shift = xp.maximum(objective.is_averaged * seen, as_width - seen)
+    by_shift = xp.maximum(likelihood.is_averaged * seen, as_width - seen)
     missed = none._replace(shifts=by_shift, widths=2 * WIDTH_SPREAD**2 * pull)
     main = main + xp.diag(missed.flat()[:size])
     links = whole[size:, size:]

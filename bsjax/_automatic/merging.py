@@ -3,19 +3,17 @@
 import functools
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Inexact, Int
 
-from bsjax._automatic.knots import DEGREE
 from bsjax._automatic.model import Components
-from bsjax._data.dataset import Observations
-from bsjax._data.units import Standard
+from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._limits import rescaling
-from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.arrays import Either, is_known_true, namespace
+from bsjax._results.mixture import DEGREE
 from bsjax._splines.cardinal import KNOTS
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import windows
@@ -26,22 +24,26 @@ _LEAST_ROUNDINGS = 4  # between a peak's knots
 def merged_kernel(
     parts: Components,
     coefficients: Inexact[Either, "m+q M M"],
-    standard: Standard,
-    like: Observations,
-    has_channels: bool,
+    data: Dataset,
+    delays: Int[Either, "M"] | None,
 ) -> Kernel:
-    """The parts' functions with these coefficients, in the data's units and at their precision."""
-    knots, frequencies, widths = parts.model.background.knots, parts.frequencies, parts.widths
+    """The parts' functions with these coefficients, in the user's units and precision."""
+    knots = parts.model.background.knots
+    frequencies = parts.frequencies
+    widths = parts.widths
     xp = namespace(parts, coefficients)
     count = len(widths)
-    units = standard.units
-    delays = standard.delays
-    widths = xp.maximum(widths, _LEAST_ROUNDINGS * np.finfo(like.dtype).eps * abs(frequencies))
-    all_knots, splines, peaks = [], [], []
+    units = data.units
+    dtype = data.precision
+    has_channels = data.layout.has_channels
+    widths = xp.maximum(widths, _LEAST_ROUNDINGS * np.finfo(dtype).eps * abs(frequencies))
+    all_knots = []
+    splines = []
+    peaks = []
     for axis, unit in enumerate(units.axes):
         # Rounded first, so that the coefficients suit the knots that the kernel will have.
         own = (frequencies[:, axis, None] + widths[:, axis, None] * np.array(KNOTS)) / unit
-        coarse, own = (k.astype(like.dtype).astype(own.dtype) for k in (knots[axis] / unit, own))
+        coarse, own = (k.astype(dtype).astype(own.dtype) for k in (knots[axis] / unit, own))
         all_knots.append(xp.sort(xp.append(coarse, own)))
         fine = windows(all_knots[-1], DEGREE)
         splines.append(insertion_matrix(windows(coarse, DEGREE), fine) * unit)
@@ -54,16 +56,16 @@ def merged_kernel(
     total = total + xp.tensordot(spread, weights[len(weights) - count :], (0, 0))
 
     total = total if has_channels else total[..., 0, 0].real
-    total = total.astype(np.promote_types(like.dtype, "F" if total.dtype.kind == "c" else "f"))
-    if xp is np and not np.isfinite(total).all():
+    total = total.astype(np.promote_types(dtype, "F" if total.dtype.kind == "c" else "f"))
+    if is_known_true(~xp.isfinite(total).all()):
         raise ValueError(
-            f"y or its spacing is so large that the spectrum overflows {like.dtype}. "
-            + rescaling(like.dtype)
+            f"y or its spacing is so large that the spectrum overflows {dtype}. " + rescaling(dtype)
         )
-    all_knots, real = [own.astype(like.dtype) for own in all_knots], not like.is_complex
-    if like.ndim > 1:
+    all_knots = [own.astype(dtype) for own in all_knots]
+    real = not data.is_complex
+    if data.ndim > 1:
         return TensorProductKernel(all_knots, total, degree=DEGREE, real=real)
     if not has_channels:
         return SplineKernel(all_knots[0], total, degree=DEGREE, real=real)
-    delays = None if delays is None else (delays * units.axes[0]).astype(like.dtype)
+    delays = None if delays is None else (delays * units.axes[0]).astype(dtype)
     return MultivariateKernel(all_knots[0], total, degree=DEGREE, real=real, delays=delays)

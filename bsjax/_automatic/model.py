@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._automatic.pilots import matern
 from bsjax._likelihoods.interface import Directions, Evaluation
 from bsjax._likelihoods.lags import Lags, Tables
-from bsjax._linalg.arrays import Either, adjoint
-from bsjax._linalg.portable import namespace, softmax
+from bsjax._linalg.arrays import Either, adjoint, namespace
+from bsjax._linalg.portable import softmax
 from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, peak_tables
 
 # The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
@@ -27,7 +27,8 @@ _MEDIAN_NOISE = 0.1
 _NEAR = 1.0  # cycles for each record between peaks that crowd each other
 _PURE_LINE = 0.5  # deviations below its prior, from which a width takes that prior along
 _RIGID = 1e6  # a prior precision that allows no departure
-_LEVEL_SPREAD, _PEAK_LINK_SPREAD = 10.0, 1.4
+_LEVEL_SPREAD = 10.0
+_PEAK_LINK_SPREAD = 1.4
 
 
 class Background(NamedTuple):
@@ -94,14 +95,17 @@ class Model(NamedTuple):
 
     def origin(self, learn_noise: bool) -> Parameters:
         """The parameters at their prior means."""
-        (m, size, freedom), (q, ndim) = self.background.freedom.shape, self.peaks.centres.shape
-        pilot, links = freedom + len(self.background.anchor), size * (size - 1)
+        m, size, freedom = self.background.freedom.shape
+        q, ndim = self.peaks.centres.shape
+        pilot = freedom + len(self.background.anchor)
+        links = size * (size - 1)
         shapes = (m, size), (q, size), (q, ndim), (q, ndim), (size * learn_noise,), (pilot, size)
         return Parameters(*map(np.zeros, [*shapes, (m + q, links)]))
 
     def anchored(self, parameters: Parameters, is_due: Any) -> "Model":
         """With the Matérn made linear about these parameters, if that is due and not yet done."""
-        xp, old = namespace(self, parameters, is_due), self.background
+        xp = namespace(self, parameters, is_due)
+        old = self.background
         anchor = xp.where(old.is_anchored, old.anchor, parameters.pilot[: len(old.anchor)])
         return self._replace(
             background=old._replace(anchor=anchor, is_anchored=old.is_anchored | is_due)
@@ -113,7 +117,8 @@ class Model(NamedTuple):
         A height has no natural scale. The first centre is a guess, which must not bias it. The
         prior of a width follows it down, since a line may be ever so pure. No width stays held.
         """
-        xp, old = namespace(self, parameters), self.peaks
+        xp = namespace(self, parameters)
+        old = self.peaks
         gains = xp.exp(HEIGHT_SPREAD * parameters.heights)
         lower = xp.minimum(parameters.widths.max(1) + _PURE_LINE, 0)
         peaks = old._replace(
@@ -127,7 +132,8 @@ class Model(NamedTuple):
 
     def precisions(self, like: Parameters, weights: Float[Either, "groups"]) -> Parameters:
         """The priors', given λ for each channel's power and then one for all links."""
-        xp, (m, size) = namespace(self, weights), like.departures.shape
+        xp = namespace(self, weights)
+        m, size = like.departures.shape
         level = (np.arange(m) == 0) / (m * _LEVEL_SPREAD**2)
         roughness = xp.where(
             self.background.is_anchored, self.background.roughness, _RIGID * (level == 0)
@@ -144,7 +150,9 @@ class Model(NamedTuple):
         self, pilot: Float[Either, "p M"]
     ) -> tuple[Float[Either, "m M"], Float[Either, "m M p"]]:
         """What the pilot's parameters add to the background's logs, and the derivatives of that."""
-        xp, background, count = namespace(self, pilot), self.background, len(self.background.anchor)
+        xp = namespace(self, pilot)
+        background = self.background
+        count = len(self.background.anchor)
         anchor = xp.where(background.is_anchored, background.anchor, pilot[:count])
         parts = [matern.log_spectrum(own, background.omega, self.reach.max()) for own in anchor.T]
         logs, slopes = (background.is_matern * xp.stack(p, 1) for p in zip(*parts, strict=True))
@@ -154,7 +162,9 @@ class Model(NamedTuple):
 
     def at(self, parameters: Parameters) -> "Components":
         """The spectrum's parts."""
-        xp, background, peaks = namespace(self, parameters), self.background, self.peaks
+        xp = namespace(self, parameters)
+        background = self.background
+        peaks = self.peaks
         m, size = parameters.departures.shape
         logs, slopes = self.pilot_logs(parameters.pilot)
         logs = [logs + background.modes @ parameters.departures, HEIGHT_SPREAD * parameters.heights]
@@ -166,14 +176,14 @@ class Model(NamedTuple):
             WIDTH_SPREAD * parameters.widths - xp.log(xp.exp(logs[1]).mean(1, keepdims=True)) / 2
         )
         return Components(
-            self,
-            factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
-            np.eye(size) + lower_triangles(links, size),
-            slopes,
-            peaks.centres + peaks.leeway * parameters.shifts,
-            peaks.widths[:, None] * xp.exp(log_widths) / self.reach,
-            softmax(logs[1]),
-            _MEDIAN_NOISE * xp.exp(_NOISE_SPREAD * parameters.noise),
+            model=self,
+            scaled=factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
+            mixing=np.eye(size) + lower_triangles(links, size),
+            pilot_slopes=slopes,
+            frequencies=peaks.centres + peaks.leeway * parameters.shifts,
+            widths=peaks.widths[:, None] * xp.exp(log_widths) / self.reach,
+            shares=softmax(logs[1]),
+            noise=_MEDIAN_NOISE * xp.exp(_NOISE_SPREAD * parameters.noise),
         )
 
 
@@ -193,7 +203,13 @@ class Components(NamedTuple):
     def mixture(self) -> Mixture:
         """The spectrum alone."""
         knots = self.model.background.knots
-        return Mixture(knots, self.scaled, self.mixing, self.frequencies, self.widths)
+        return Mixture(
+            knots=knots,
+            scaled=self.scaled,
+            mixing=self.mixing,
+            frequencies=self.frequencies,
+            widths=self.widths,
+        )
 
     @property
     def coefficients(self) -> Inexact[Either, "m+q M M"]:
@@ -213,8 +229,10 @@ class Components(NamedTuple):
 
     def acf(self, lags: Lags, peaks: Tables) -> Inexact[Either, "L M M"]:
         """The ACF, of which a real process takes the real part."""
-        (q, ndim), size = self.widths.shape, self.scaled.shape[-1]
-        m, weights = len(self.pilot_slopes), self.coefficients.reshape(-1, size**2)
+        q, ndim = self.widths.shape
+        size = self.scaled.shape[-1]
+        m = len(self.pilot_slopes)
+        weights = self.coefficients.reshape(-1, size**2)
         total = lags.combine(self.model.background.tables, weights[:m])
         if q:
             spread = np.arange(q**ndim)[:, None] == np.ravel_multi_index(
@@ -225,7 +243,8 @@ class Components(NamedTuple):
 
     def spreads(self) -> Float[Either, "J"]:
         """How far one unit of a parameter moves along each of the mixture's changes."""
-        (m, size, _), (q, ndim) = self.pilot_slopes.shape, self.widths.shape
+        m, size, _ = self.pilot_slopes.shape
+        q, ndim = self.widths.shape
         logs = np.repeat([1, HEIGHT_SPREAD], [m * size, q * size])
         widths = [WIDTH_SPREAD] * (q * ndim)
         return namespace(self).concatenate(
@@ -234,8 +253,10 @@ class Components(NamedTuple):
 
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
         """The mixture's, in units of the parameters; and then those of any estimated noise."""
-        mixture, units = self.mixture, np.eye(self.scaled.shape[-1])[: len(self.noise)]
-        (functions, matrices), white = mixture.changes(), math.prod(mixture.sizes())
+        mixture = self.mixture
+        units = np.eye(self.scaled.shape[-1])[: len(self.noise)]
+        functions, matrices = mixture.changes()
+        white = math.prod(mixture.sizes())
         by_noise = _NOISE_SPREAD * self.noise[:, None, None] * units[:, None] * units[..., None]
         return (
             np.append(functions, np.full(len(units), white)),
@@ -244,7 +265,9 @@ class Components(NamedTuple):
 
     def directions(self, peaks: Tables) -> Directions:
         """`changes`, and with channels one more for each coefficient, in which all links move."""
-        xp, size, (functions, matrices) = namespace(self), self.scaled.shape[-1], self.changes()
+        xp = namespace(self)
+        size = self.scaled.shape[-1]
+        functions, matrices = self.changes()
         pairs = zip(self.model.background.tables, peaks, strict=True)
         tables = tuple(xp.concatenate(pair, 1) for pair in pairs)
         if size > 1:
@@ -257,8 +280,10 @@ class Components(NamedTuple):
 
     def pulled(self, slopes: Float[Either, "J *rest"]) -> Float[Either, "P *rest"]:
         """From slopes along `changes` to those in all parameters but the links."""
-        xp, (m, size, _) = namespace(self, slopes), self.pilot_slopes.shape
-        (q, ndim), rest = self.widths.shape, slopes.shape[1:]
+        xp = namespace(self, slopes)
+        m, size, _ = self.pilot_slopes.shape
+        q, ndim = self.widths.shape
+        rest = slopes.shape[1:]
         ends = np.cumsum([m * size, q * size, q * ndim, q * ndim])
         logs, heights, shifts, widths, noise = xp.split(slopes.reshape(len(slopes), -1), ends)
         logs, count = logs.reshape(m, size, -1), logs.shape[-1]
@@ -287,8 +312,11 @@ class Components(NamedTuple):
 
     def gradient(self, lags: Lags, peaks: Tables, at: Evaluation) -> Float[Either, "P"]:
         """The likelihood's, in the flat parameters."""
-        xp, size, (q, ndim) = namespace(self, at.slope), self.scaled.shape[-1], self.widths.shape
-        slope, m = at.slope.reshape(-1, size**2).conj(), len(self.pilot_slopes)
+        xp = namespace(self, at.slope)
+        size = self.scaled.shape[-1]
+        q, ndim = self.widths.shape
+        slope = at.slope.reshape(-1, size**2).conj()
+        m = len(self.pilot_slopes)
         sums = [lags.contract(self.model.background.tables, slope)]
         if q:
             places = peak_functions(q, [3 * q] * ndim, [0] * ndim)

@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._automatic.model import WIDTH_SPREAD, Components, PeakPriors
 from bsjax._automatic.residuals import FLANK, Band, Residuals
-from bsjax._likelihoods.interface import Objective
-from bsjax._linalg.arrays import Either, adjoint, diagonal
-from bsjax._linalg.portable import choose, factor, inverse_factor, namespace
+from bsjax._likelihoods.interface import Likelihood
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
+from bsjax._linalg.portable import choose, factor, inverse_factor, kept_or_nan
 
 # Candidates are 1, 3, 9, … independent frequencies wide, up to this share of the band.
 _WIDEST_SHARE, _MOST_WIDTHS = 1 / 12, 6
@@ -33,7 +33,7 @@ _CONTRAST = 10.0
 _MAIN_LOBE = 2  # the flanks begin so many cycles for each record away
 # The prior median of a width. A peak that was foreseen is more likely a line than a resonance.
 _MEDIAN_WIDTH, _FORESEEN_WIDTH = 1.0, 0.3
-_SHARP = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
+_SHARP_START = 0.25  # the knot spacing that a sharp peak starts from, in cycles for each record
 _SURE = 3.0  # a promise that the cost of a peak's parameters is unlikely to break
 HELD_WIDTH = 0.1  # that of a line whose width is held: it stays coherent through the record
 # Modulation puts lines within so many cycles for each record of others; minus the log-odds of that.
@@ -64,15 +64,19 @@ def _gain(ratios: Any, count: Any) -> Any:
 
 
 def _is_open(
-    objective: Objective, band: Band, axes: list[Either], cells: Any, refused: Float[Either, "r D"]
+    likelihood: Likelihood,
+    band: Band,
+    axes: list[Either],
+    cells: Any,
+    refused: Float[Either, "r D"],
 ) -> Bool[Either, "..."]:
     """Whether a peak this wide may be proposed at these frequencies, which broadcast."""
-    cycles = [own * reach for own, reach in zip(axes, objective.reach, strict=True)]
+    cycles = [own * reach for own, reach in zip(axes, likelihood.reach, strict=True)]
     is_far = sum(abs(own) >= _FEWEST_CYCLES * wide for own, wide in zip(cycles, cells, strict=True))
     is_open: Any = (is_far > 0) & math.prod(
         abs(o) <= most for o, most in zip(axes, band.limit, strict=True)
     )
-    for place in refused * objective.reach:
+    for place in refused * likelihood.reach:
         near = (abs(c - at) <= wide + 1 for c, at, wide in zip(cycles, place, cells, strict=True))
         is_open = is_open & (math.prod(near) == 0)
     return is_open.astype(bool)
@@ -92,11 +96,14 @@ def _lone_lines(
 
     None goes before a more promising line that must wait, or it might take that one's room.
     """
-    xp, first = namespace(ratios, promise), promise.argmax()
-    lobe, flank = _MAIN_LOBE * band.oversampling, FLANK * band.oversampling
+    xp = namespace(ratios, promise)
+    first = promise.argmax()
+    lobe = _MAIN_LOBE * band.oversampling
+    flank = FLANK * band.oversampling
     count = min(2 * lobe * _MOST_AT_ONCE, len(promise))
     tops = xp.argpartition(-promise, count - 1)[:count]
-    ratios, offsets = xp.nan_to_num(ratios), np.arange(-flank, flank + 1)
+    ratios = xp.nan_to_num(ratios)
+    offsets = np.arange(-flank, flank + 1)
     around = ratios[(tops[:, None] + offsets) % len(ratios)]
     level = xp.maximum(around[:, abs(offsets) > lobe].max(1), band.sidelobe * ratios.max())
     is_other = (around[:, abs(offsets) <= lobe].argmax(1) == lobe) & (tops != first)
@@ -112,7 +119,7 @@ def _lone_lines(
 
 
 def _searched(
-    objective: Objective,
+    likelihood: Likelihood,
     band: Band,
     ratios: Float[Either, "*F"],
     refused: Float[Either, "r D"],
@@ -124,7 +131,9 @@ def _searched(
     A wide one always promises more, if it holds several sharp peaks or the skirts of one. A place
     beside one of the `lines` costs less. A series' sharp place comes with its lone lines.
     """
-    xp, data, omega = objective.xp, objective.data, band.frequencies()
+    xp = likelihood.xp
+    data = likelihood.data
+    omega = band.frequencies()
     # A real process needs one sign of frequency on its last axis.
     kept = np.s_[..., : None if data.is_complex else len(omega[-1]) // 2 + 1]
     omega[-1] = omega[-1] if data.is_complex else abs(omega[-1][kept])
@@ -135,14 +144,14 @@ def _searched(
             xp.log(2 * reach * xp.maximum(abs(own), nyquist))
             + xp.log1p(xp.log(xp.maximum(xp.minimum(abs(own).max(), limit) / nyquist, 1)))
             for own, reach, nyquist, limit in zip(
-                axes, objective.reach, band.nyquist, band.limit, strict=True
+                axes, likelihood.reach, band.nyquist, band.limit, strict=True
             )
         )
-        + math.log(objective.half)
+        + math.log(likelihood.half)
         + _PRIOR_COST[data.ndim > 1]
     )
     if data.ndim == 1:
-        beside = (abs(omega[0] - line) * objective.reach < _CLUSTER for line in lines)
+        beside = (abs(omega[0] - line) * likelihood.reach < _CLUSTER for line in lines)
         is_near = sum(beside, np.zeros(len(omega[0]), int)) > 0
         near = xp.log1p(is_near.sum() / band.oversampling) + _CLUSTER_COST
         costs = xp.where(is_near, xp.minimum(costs, near), costs)
@@ -160,12 +169,22 @@ def _searched(
     for cells, own in sorted(smoothed.items(), key=lambda item: math.prod(item[0])):
         count = math.prod(cells)
         promise = _gain(own[kept], count * band.records * data.channels) - costs
-        is_open = _is_open(objective, band, axes, cells, refused) & ~xp.isnan(promise)
+        is_open = _is_open(likelihood, band, axes, cells, refused) & ~xp.isnan(promise)
         promise = xp.where(is_open, promise, -np.inf)
         top = xp.unravel_index(xp.argmax(promise), promise.shape)
         frequency = xp.stack([xp.asarray(o)[i] for o, i in zip(omega, top, strict=True)])
-        gain, cost = promise[top] + math.log(count), costs[top] - math.log(count)
-        place = _alone(_Place(gain, cost, frequency, np.array(cells, float), _LEEWAY, own[top]))
+        gain = promise[top] + math.log(count)
+        cost = costs[top] - math.log(count)
+        place = _alone(
+            _Place(
+                promise=gain,
+                cost=cost,
+                frequency=frequency,
+                cells=np.array(cells, float),
+                leeway=_LEEWAY,
+                ratio=own[top],
+            )
+        )
         if cells == (1,):
             tops, gains = _lone_lines(band, own, promise)
             place = _Place(
@@ -186,7 +205,8 @@ def _sharp_frequencies(parts: Components) -> Float[Either, "q"]:
 
 def _without_harmonics(band: Band, place: _Place, parts: Components) -> _Place:
     """Lone lines that are multiples or fractions of others wait for `_related`, and cost less."""
-    xp, own = namespace(place, parts), place.frequency[:, 0]
+    xp = namespace(place, parts)
+    own = place.frequency[:, 0]
     others = xp.append(xp.where(place.promise > _SURE, own, np.nan), _sharp_frequencies(parts))
     errors = (1 + _MULTIPLES) * abs(band.frequencies()[0][1]) / 2
     waits = (abs(own[:, None, None] - _MULTIPLES * others[:, None]) < errors).any((1, 2))
@@ -195,37 +215,45 @@ def _without_harmonics(band: Band, place: _Place, parts: Components) -> _Place:
 
 
 def _related(
-    objective: Objective, band: Band, ratios: Float[Either, "F"], parts: Components, refused: Either
+    likelihood: Likelihood,
+    band: Band,
+    ratios: Float[Either, "F"],
+    parts: Components,
+    refused: Either,
 ) -> _Place:
     """The most promising multiples, fractions, sums and differences of a series' sharp peaks."""
-    xp, data, known = objective.xp, objective.data, _sharp_frequencies(parts)
+    xp = likelihood.xp
+    data = likelihood.data
+    known = _sharp_frequencies(parts)
     omega = [-known, _MULTIPLES[:, None] * known, known[:, None] + known, known[:, None] - known]
     omega = xp.concatenate([part.ravel() for part in omega])
     # On a grid the Nyquist frequency may be overshot by the error in the others.
     top = (
-        0.5 + _LEEWAY / objective.reach[0]
+        0.5 + _LEEWAY / likelihood.reach[0]
         if band.steps is None
         else abs(band.frequencies()[0]).max()
     )
     is_open = abs(omega) <= top
     omega = xp.where(is_open, omega if data.is_complex else abs(omega), 0)
-    is_open &= _is_open(objective, band, [omega], [1], refused)
+    is_open &= _is_open(likelihood, band, [omega], [1], refused)
     omega = xp.sort(xp.where(is_open, omega, np.inf))
-    is_open = xp.isfinite(omega) & (xp.diff(omega, prepend=-np.inf) * objective.reach[0] > 0.5)
+    is_open = xp.isfinite(omega) & (xp.diff(omega, prepend=-np.inf) * likelihood.reach[0] > 0.5)
     # A pattern that repeats has most of its first harmonics; among more places each is less likely.
-    cost, omega = xp.log1p(is_open.sum() / _HIGHEST_MULTIPLE), xp.where(is_open, omega, 0)
+    cost = xp.log1p(is_open.sum() / _HIGHEST_MULTIPLE)
+    omega = xp.where(is_open, omega, 0)
     own = ratios[band.nearest(omega[:, None])]
     promise = xp.where(
         is_open & ~xp.isnan(own), _gain(own, band.records * data.channels) - cost, -np.inf
     )
-    best, same = xp.argsort(-promise)[:_MOST_AT_ONCE], np.ones(_MOST_AT_ONCE)
+    best = xp.argsort(-promise)[:_MOST_AT_ONCE]
+    same = np.ones(_MOST_AT_ONCE)
     return _Place(
-        promise[best],
-        cost * same,
-        omega[best, None],
-        same[:, None],
-        _RELATED_LEEWAY * same,
-        own[best],
+        promise=promise[best],
+        cost=cost * same,
+        frequency=omega[best, None],
+        cells=same[:, None],
+        leeway=_RELATED_LEEWAY * same,
+        ratio=own[best],
     )
 
 
@@ -237,9 +265,12 @@ def _covariances(
     One sharp wave has one amplitude in each channel, so its covariance has nearly rank one. It is
     charged what that gains over a covariance that is alike in all directions.
     """
-    xp, index = namespace(residuals), band.nearest(places.frequency)
-    ratios, white = residuals.ratios[index], inverse_factor(residuals.precision[index])
-    size, excess = ratios.shape[-1], xp.maximum(xp.nan_to_num(places.ratio) - 1, 0.5)
+    xp = namespace(residuals)
+    index = band.nearest(places.frequency)
+    ratios = residuals.ratios[index]
+    white = inverse_factor(residuals.precision[index])
+    size = ratios.shape[-1]
+    excess = xp.maximum(xp.nan_to_num(places.ratio) - 1, 0.5)
     shape = ratios @ adjoint(ratios) + np.eye(size) * (1 + excess[:, None, None])
     is_sharp = places.cells.prod(1) == 1
     shape = xp.where(
@@ -252,7 +283,7 @@ def _covariances(
 
 
 def propose(
-    objective: Objective,
+    likelihood: Likelihood,
     band: Band,
     residuals: Residuals,
     parts: Components,
@@ -264,47 +295,71 @@ def propose(
 
     None is near a frequency that was refused. With `lines_only` they are sharp, and held so.
     """
-    xp, ratios = objective.xp, diagonal(residuals.ratios).mean(-1)
-    searched, is_first = xp.where(band.is_aliased, np.nan, ratios), np.arange(_MOST_AT_ONCE) == 0
+    xp = likelihood.xp
+    ratios = diagonal(residuals.ratios).mean(-1)
+    searched = xp.where(band.is_aliased, np.nan, ratios)
+    is_first = np.arange(_MOST_AT_ONCE) == 0
 
-    known, peaks = parts.frequencies[:, 0], parts.model.peaks
-    is_line = peaks.is_used & peaks.is_held & (peaks.widths < _SHARP)
-    lines = known[is_line] if xp is np else xp.where(is_line, known, np.nan)
-    place = _searched(objective, band, searched, refused, lines, lines_only)
-    place = _without_harmonics(band, place, parts) if objective.data.ndim == 1 else place
-    if objective.data.ndim == 1 and len(parts.widths):
-        related = _related(objective, band, searched, parts, refused)
+    known = parts.frequencies[:, 0]
+    peaks = parts.model.peaks
+    is_line = peaks.is_used & peaks.is_held & (peaks.widths < _SHARP_START)
+    lines = kept_or_nan(known, is_line)
+    place = _searched(likelihood, band, searched, refused, lines, lines_only)
+    place = _without_harmonics(band, place, parts) if likelihood.data.ndim == 1 else place
+    if likelihood.data.ndim == 1 and len(parts.widths):
+        related = _related(likelihood, band, searched, parts, refused)
         place = choose(xp, related.promise[0] > place.promise[0], related, place)
     ratio = ratios[band.nearest(xp.nan_to_num(named))]
-    asked = _alone(_Place(np.inf, 0.0, named, np.ones(len(named)), _NAMED_LEEWAY, ratio))
+    asked = _alone(
+        _Place(
+            promise=np.inf,
+            cost=0.0,
+            frequency=named,
+            cells=np.ones(len(named)),
+            leeway=_NAMED_LEEWAY,
+            ratio=ratio,
+        )
+    )
     place = choose(xp, xp.isnan(named[0]), place, asked)
 
     heights, more = _covariances(band, residuals, place)
-    if band.steps is None and not objective.data.is_complex:
+    if band.steps is None and not likelihood.data.is_complex:
         # R counts a wave twice if it is its own mirror image.
-        offsets = abs((2 * place.frequency + 0.5) % 1 - 0.5) * objective.reach
+        offsets = abs((2 * place.frequency + 0.5) % 1 - 0.5) * likelihood.reach
         heights = heights / (1 + (offsets < 0.5).all(1))[:, None, None]
     medians = xp.where(place.leeway < _LEEWAY, _FORESEEN_WIDTH, _MEDIAN_WIDTH)
     medians = xp.where(lines_only, HELD_WIDTH, medians)
     priors = PeakPriors(
-        is_first | (place.promise > _SURE),
-        place.frequency,
-        place.leeway[:, None] * place.cells / objective.reach,
-        medians,
-        factor(heights),
-        place.cost + more,
-        xp.nan_to_num(place.promise, posinf=0, neginf=0),
-        xp.full(_MOST_AT_ONCE, lines_only),
-        xp.full(_MOST_AT_ONCE, place.promise[1] > _SURE),
+        is_used=is_first | (place.promise > _SURE),
+        centres=place.frequency,
+        leeway=place.leeway[:, None] * place.cells / likelihood.reach,
+        widths=medians,
+        factors=factor(heights),
+        costs=place.cost + more,
+        log_evidence=xp.nan_to_num(place.promise, posinf=0, neginf=0),
+        is_held=xp.full(_MOST_AT_ONCE, lines_only),
+        is_unproven=xp.full(_MOST_AT_ONCE, place.promise[1] > _SURE),
     )
     # A B-spline has the spread of a box that is twice as wide as its knots are apart.
-    widths = xp.where(place.cells > 1, place.cells / 2, _SHARP) / medians[:, None]
+    widths = xp.where(place.cells > 1, place.cells / 2, _SHARP_START) / medians[:, None]
     widths = xp.where(lines_only, 0, xp.log(widths) / WIDTH_SPREAD)
     return Candidates(priors, widths, place.promise[0])
 
 
 def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:
     """Rows for so many peaks, none of them used."""
-    places, zero, no = np.full((room, ndim), 0.25), np.zeros(room), np.zeros(room, bool)
+    places = np.full((room, ndim), 0.25)
+    zero = np.zeros(room)
+    no = np.zeros(room, bool)
     factors = np.zeros((room, *like.shape), like.dtype)
-    return PeakPriors(no, places, 0 * places, zero + 1, factors, zero, zero, no, no)
+    return PeakPriors(
+        is_used=no,
+        centres=places,
+        leeway=0 * places,
+        widths=zero + 1,
+        factors=factors,
+        costs=zero,
+        log_evidence=zero,
+        is_held=no,
+        is_unproven=no,
+    )

@@ -1,36 +1,36 @@
-"""From the automatic model's optimum to a kernel and results in the data's own units."""
+"""From the automatic model's optimum to its posterior, and results in the user's units."""
 
-import dataclasses
 import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from bsjax._automatic.knots import flat_coefficients
 from bsjax._automatic.log_posterior import Information
-from bsjax._automatic.merging import merged_kernel
 from bsjax._automatic.model import Components
 from bsjax._automatic.newton import Optimum
-from bsjax._automatic.search import Search
-from bsjax._data.units import Standard
-from bsjax._fitting.options import Options
-from bsjax._linalg.arrays import Either, diagonal
-from bsjax._linalg.portable import namespace, on_device
-from bsjax._results.assembly import Outcome
+from bsjax._automatic.search import SearchResult
+from bsjax._data.dataset import Dataset
+from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._linalg.portable import on_device
 from bsjax._results.diagnostics import flatness
-from bsjax._results.intervals import ACF_SLACK
-from bsjax._results.posterior import Errors, Peaks, Posterior
+from bsjax._results.mixture_map import MixtureMap
+from bsjax._results.peaks import Peaks
+from bsjax._results.posterior import ACF_SLACK, Estimated, Posterior, Roots
 
 
-def _peaks(parts: Components, standard: Standard, has_channels: bool, ran_out: Any) -> Peaks:
-    xp, priors, (values, axes) = namespace(parts), parts.model.peaks, standard.units
+def _peaks(parts: Components, data: Dataset, ran_out: Any) -> Peaks:
+    xp = namespace(parts)
+    priors = parts.model.peaks
+    values, axes = data.units
     shares = diagonal(parts.coefficients[len(parts.pilot_slopes) :])
     places = [parts.frequencies / axes, parts.widths / axes / math.sqrt(3)]
     if len(axes) == 1:
-        places = [own[:, 0] if standard.data.is_complex else abs(own[:, 0]) for own in places]
-    variance, order = shares * values**2, xp.argsort(-shares.sum(1))
-    columns = *places, variance if has_channels else variance[:, 0], priors.log_evidence
+        places = [own[:, 0] if data.is_complex else abs(own[:, 0]) for own in places]
+    variance = shares * values**2
+    order = xp.argsort(-shares.sum(1))
+    columns = *places, variance if data.layout.has_channels else variance[:, 0], priors.log_evidence
     return Peaks._make([*(xp.where(priors.is_used, c.T, 0).T[order] for c in columns), ran_out])
 
 
@@ -43,84 +43,75 @@ def _freedom(best: Optimum, white: Information) -> tuple[Float[Either, ""], Floa
     return main.sum() + links.sum() * like.links.shape[1], background
 
 
-def _errors(parts: Components, white: Information) -> Errors:
+def _roots(parts: Components, white: Information, hidden: Float[Either, "M"]) -> Roots:
     """From the parameters' inverse Cholesky factors."""
-    xp, spreads = namespace(parts), parts.spreads()
+    xp = namespace(parts)
+    spreads = parts.spreads()
     moves = xp.pad(xp.diag(spreads), [(0, len(parts.noise)), (0, 0)])
     links = (
         white.links @ parts.links_by_mode(np.eye(len(parts.scaled)))
         if len(white.links)
         else white.links
     )
-    return Errors(white.main @ parts.pulled(moves), links)
+    return Roots(white.main @ parts.pulled(moves), links, hidden)
 
 
-def _scalars(found: Search, standard: Standard, counts: Any, freedom: Any) -> dict[str, Any]:
+def scalar_results(found: SearchResult, data: Dataset, freedom: Any) -> dict[str, Any]:
+    """Those of a `Fit`, for standardised data."""
     best = found.best
-    xp, weights, data = namespace(best), best.start.weights, standard.data
+    xp = namespace(best)
+    weights = best.start.weights
     reals = 2 if data.is_complex else 1
-    counts = counts if data.copies > 1 else data.rows()[1].sum(0)
-    jacobian = reals * (counts * xp.log(standard.units.values)).sum()
+    jacobian = reals * (data.counts() * xp.log(data.units.values)).sum()
     smoothing = weights[0]
     if data.channels > 1:
         smoothing = xp.stack([xp.exp(xp.log(weights[:-1]).mean()), weights[-1]])
     is_valid = xp.isfinite(best.evidence)
     return {
-        "log_likelihood": xp.where(is_valid, best.regression.log_likelihood - jacobian, np.nan),
+        "log_likelihood": xp.where(is_valid, best.estimate.log_likelihood - jacobian, np.nan),
         "converged": best.converged & is_valid,
         "steps": found.steps,
         "smoothing": smoothing,
-        "degrees_of_freedom": freedom + reals * len(best.regression.coefficients),
+        "degrees_of_freedom": freedom + data.mean_parameters,
     }
 
 
-def report(
-    found: Search,
-    standard: Standard,
-    options: Options,
-    has_channels: bool,
-    floor: Any,
-    counts: Any,
-    dtype: np.dtype,
-) -> Outcome:
-    """For data of which all devices hold `counts` values in each channel."""
-    best, (data, raw, units, _, sites, delays, known_noise) = found.best, standard
-    xp, (model, parameters, weights, _) = namespace(best), best.start
-    parts, knots = model.at(parameters), model.background.knots
-    # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
-    is_grid = data.spacing is not None
-    flat = xp.pad(is_grid * floor * flat_coefficients(data, knots), (0, len(parts.widths)))
-    coefficients = parts.coefficients + flat[:, None, None] * np.eye(data.channels)
-    coefficients = xp.where(xp.isfinite(best.evidence), coefficients, np.nan)
-    noise = parts.noise * units.values**2 if options.learn_noise else 0
-    centred = dataclasses.replace(
-        raw, noise=raw.noise + noise + (not is_grid) * floor * units.values**2
-    )
-    centred = on_device(centred, dtype)
-    kernel = merged_kernel(parts, coefficients, standard, centred, has_channels)
+def floored_coefficients(best: Optimum, data: Dataset, floor: Any) -> Inexact[Either, "m+q M M"]:
+    """The mixture's, with a grid's white floor. NaN if the fit failed."""
+    xp = namespace(best)
+    model = best.start.model
+    parts = model.at(best.start.parameters)
+    flat = (data.spacing is not None) * floor * flat_coefficients(data, model.background.knots)
+    white = xp.pad(flat, (0, len(parts.widths)))[:, None, None] * np.eye(data.channels)
+    return xp.where(xp.isfinite(best.evidence), parts.coefficients + white, np.nan)
 
-    white = tuple(
-        best.information.whitened(model.precisions(parameters, weights / slack))
+
+def posterior_of(
+    found: SearchResult,
+    data: Dataset,
+    parameters: MixtureMap,
+    method: str,
+    estimated: Estimated,
+) -> tuple[Posterior, Float[Either, ""]]:
+    """Laplace's approximation about the optimum, and its effective degrees of freedom."""
+    best = found.best
+    model, optimum, weights, _ = best.start
+    parts = model.at(optimum)
+    for_acf, for_psd = (
+        best.information.whitened(model.precisions(optimum, weights / slack))
         for slack in (ACF_SLACK, 1)
     )
-    freedom, of_background = _freedom(best, white[1])
-    hidden = diagonal(best.regression.covariance)[: data.channels]
-    arrays: Any = (
-        units,
-        parts.mixture,
-        coefficients,
-        None if delays is None else 1.0 * delays,
-        tuple(_errors(parts, own) for own in white),
-        hidden if options.learn_mean else np.zeros(data.channels),
-        _peaks(parts, standard, has_channels, found.ran_out),
-        flatness(*best.residuals, of_background),
+    freedom, of_background = _freedom(best, for_psd)
+    hidden = np.zeros(data.channels)
+    if data.mean.has_constant:
+        hidden = diagonal(best.estimate.covariance)[: data.channels]
+    posterior = Posterior(
+        parameters=parameters,
+        roots=(_roots(parts, for_acf, hidden), _roots(parts, for_psd, hidden)),
+        peaks=_peaks(parts, data, found.ran_out),
+        whiteness=flatness(*best.residuals, of_background),
+        size=sum(part.size for part in optimum),
+        method=method,
+        estimated=estimated,
     )
-    return Outcome(
-        Posterior(*on_device(arrays, dtype)),
-        centred,
-        kernel,
-        known_noise + noise,
-        on_device(_scalars(found, standard, counts, freedom), dtype),
-        best.regression.scaled(units.values),
-        sites,
-    )
+    return on_device(posterior, data.precision), freedom

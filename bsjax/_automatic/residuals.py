@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from bsjax._likelihoods.blocks import Blocks
-from bsjax._likelihoods.interface import Objective
-from bsjax._likelihoods.sharded import Split
-from bsjax._linalg.arrays import Either, adjoint
+from bsjax._likelihoods.interface import Likelihood
+from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import inverse_factor, namespace
+from bsjax._linalg.portable import inverse_factor
 
 # Uneven times have no Nyquist frequency. They are searched for this many cycles for each value, up
 # to the first number in all; and for one cycle for each value, up to the second.
@@ -29,12 +27,14 @@ def _sidelobe(window: Float[Either, "F *M"], cycles: Float[Either, "F"]) -> Floa
     return namespace(window, cycles).where(abs(cycles) > FLANK, (window / window[0]).T, 0).max()
 
 
-def _grid_sidelobe(objective: Objective) -> Float[Either, ""]:
-    data, (length,) = objective.data, objective.data.record_shape
-    masks, size = data.observed.reshape(-1, length, data.channels), fast_length(2 * length)
+def _grid_sidelobe(likelihood: Likelihood) -> Float[Either, ""]:
+    data = likelihood.data
+    (length,) = likelihood.data.record_shape
+    masks = data.observed.reshape(-1, length, data.channels)
+    size = fast_length(2 * length)
     masks = masks[:1] if data.is_alike else masks
-    window = (abs(objective.xp.fft.rfft(1.0 * masks, size, 1)) ** 2).sum(0)
-    return _sidelobe(window, np.fft.rfftfreq(size) * objective.reach[0])
+    window = (abs(likelihood.xp.fft.rfft(1.0 * masks, size, 1)) ** 2).sum(0)
+    return _sidelobe(window, np.fft.rfftfreq(size) * likelihood.reach[0])
 
 
 class Band(NamedTuple):
@@ -50,21 +50,24 @@ class Band(NamedTuple):
     sidelobe: Any = 1.0  # the share of a line's R that a series' times can show far from it
 
     @classmethod
-    def of(cls, objective: Objective, limit: Float[Either, "D"] | None) -> "Band":
+    def of(cls, likelihood: Likelihood, limit: Float[Either, "D"] | None) -> "Band":
         """Up to `limit`, if that is not None."""
-        data, reach = objective.data, objective.reach
+        data = likelihood.data
+        reach = likelihood.reach
         oversampling = (4 if data.spacing is not None else 3) if data.ndim == 1 else 2
         most = np.full(data.ndim, np.inf) if limit is None else limit
         if data.spacing is not None:
             sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
-            records, nyquist = data.copies * np.prod(data.shape / reach), np.full(data.ndim, 0.5)
+            records = data.copies * np.prod(data.shape / reach)
+            nyquist = np.full(data.ndim, 0.5)
             band = cls(sizes, None, oversampling, nyquist, most, records, np.False_)
-            return band if data.ndim > 1 else band._replace(sidelobe=_grid_sidelobe(objective))
-        side, records = data.record_shape[0] ** (1 / data.ndim), data.records * data.copies
+            return band if data.ndim > 1 else band._replace(sidelobe=_grid_sidelobe(likelihood))
+        side = data.record_shape[0] ** (1 / data.ndim)
+        records = data.records * data.copies
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
-        if limit is not None and namespace(limit, reach) is np:
+        if limit is not None and is_concrete(limit, reach):
             cycles = np.maximum(limit * reach, 16)
             if cycles.prod() > _MOST_CYCLES:
                 raise ValueError(
@@ -76,16 +79,16 @@ class Band(NamedTuple):
         band = cls(sizes, steps, oversampling, side / (2 * reach), most, records, np.False_)
         if data.ndim > 1:
             return band
-        blocks = objective.sample if isinstance(objective, Split) else objective
-        assert isinstance(blocks, Blocks)
         # Two frequencies of the band can be as far apart as the whole FFT reaches.
-        whole = objective.lags.fourier_sums(blocks.pair_counts()[:, None], sizes, steps)[:, 0].real
+        whole = likelihood.lags.fourier_sums(likelihood.pair_counts()[:, None], sizes, steps)[
+            :, 0
+        ].real
         sidelobe = _sidelobe(whole, np.fft.fftfreq(sizes[0]) * reach / steps)
         window = whole[band._kept()[0]]
         # Near zero the window is only as sharp as the blocks are long, and no alias.
         is_high = window > _ALIASED * window[0]
-        is_side = (objective.xp.cumsum(~is_high) > 0) & (
-            objective.xp.cumsum(~is_high[::-1])[::-1] > 0
+        is_side = (likelihood.xp.cumsum(~is_high) > 0) & (
+            likelihood.xp.cumsum(~is_high[::-1])[::-1] > 0
         )
         return band._replace(is_aliased=is_high & is_side, sidelobe=sidelobe)
 
@@ -100,12 +103,13 @@ class Band(NamedTuple):
 
     def nearest(self, frequencies: Float[Either, "... D"]) -> tuple[Either, ...]:
         """The place of each of these among the band's, along each axis."""
-        xp, axes = namespace(frequencies), enumerate(self.frequencies())
+        xp = namespace(frequencies)
+        axes = enumerate(self.frequencies())
         return tuple(xp.round(frequencies[..., d] / o[1]).astype(int) % len(o) for d, o in axes)
 
-    def transform(self, objective: Objective, by_lag: Inexact[Either, "L M M"]) -> Either:
+    def transform(self, likelihood: Likelihood, by_lag: Inexact[Either, "L M M"]) -> Either:
         """The Hermitian part of the transform."""
-        sums = objective.lags.fourier_sums(by_lag.reshape(len(by_lag), -1), self.sizes, self.steps)
+        sums = likelihood.lags.fourier_sums(by_lag.reshape(len(by_lag), -1), self.sizes, self.steps)
         sums = sums if self.steps is None else sums[np.ix_(*self._kept())]
         sums = sums.reshape(*sums.shape[:-1], *by_lag.shape[1:])
         return sums.real if by_lag.shape[-1] == 1 else (sums + adjoint(sums)) / 2
@@ -118,9 +122,12 @@ class Residuals(NamedTuple):
     precision: Inexact[Either, "*F M M"]  # a wave's covariance is resolved if it is over 1 / this
 
     @classmethod
-    def of(cls, objective: Objective, band: Band, slope: Either, precision: Either) -> "Residuals":
+    def of(
+        cls, likelihood: Likelihood, band: Band, slope: Either, precision: Either
+    ) -> "Residuals":
         """From the likelihood's slope and precision by lag."""
-        slope, precision = (band.transform(objective, part) for part in (slope, precision))
-        white, size = inverse_factor(precision), slope.shape[-1]
+        slope, precision = (band.transform(likelihood, part) for part in (slope, precision))
+        white = inverse_factor(precision)
+        size = slope.shape[-1]
         ratios = slope * white**2 if size == 1 else white @ slope @ adjoint(white)
-        return cls(objective.xp.nan_to_num(ratios) + np.eye(size), precision)
+        return cls(likelihood.xp.nan_to_num(ratios) + np.eye(size), precision)

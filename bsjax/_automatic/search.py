@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bsjax._automatic.log_posterior import Objective_, Start
+from bsjax._automatic.log_posterior import Fitter, Start
 from bsjax._automatic.model import PeakPriors
-from bsjax._automatic.newton import Aim, Optimum, maximise
+from bsjax._automatic.newton import Optimum, StoppingRule, maximise
 from bsjax._automatic.peaks import Candidates, propose
 from bsjax._automatic.residuals import Band, Residuals
 from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import choose, cond, placeholder, while_loop
+from bsjax._linalg.portable import append_rows, choose, cond, placeholder, used_first, while_loop
 
 # Log-likelihoods that may be left to gain: in a trial, and in a model that is refined.
 _ROUGH, _FINE = 0.1, 1e-3
@@ -31,7 +31,7 @@ CLEAR = 5.0  # a peak with this log-evidence stays, unless it is crowded
 _RIVAL, _MORE, _FEWER, _LAST = range(4)
 
 
-class Growth(NamedTuple):
+class PeakOptions(NamedTuple):
     """How to look for peaks."""
 
     band: Band
@@ -41,7 +41,7 @@ class Growth(NamedTuple):
     lines_only: Bool[Either, ""]  # whether new peaks are sharp, and held so
 
 
-class Search(NamedTuple):
+class SearchResult(NamedTuple):
     """The best model so far."""
 
     best: Optimum
@@ -57,41 +57,42 @@ class _Trial(NamedTuple):
     ran_out: Bool[Either, ""]
 
 
-class _State(NamedTuple):
-    found: Search
+class _SearchState(NamedTuple):
+    found: SearchResult
     trials: Int[Either, ""]
     refused: Float[Either, "_MOST_REFUSALS D"]  # NaN while unused
     latest: Int[Either, ""]  # the latest trial's kind
     row: Int[Either, ""]
 
 
-def _with_peaks(xp: Any, start: Start, new: Candidates, room: int) -> Start:
-    """In the first unused rows. On NumPy, where shapes may change, those are new ones."""
-    peaks, parameters, count = start.model.peaks, start.parameters, start.model.peaks.is_used.sum()
-    places = count + np.arange(len(new.widths))
-    is_added = new.priors.is_used & (places < room)
+def _with_peaks(start: Start, new: Candidates, room: int) -> Start:
+    """After those in use, as far as the room goes."""
+    peaks = start.model.peaks
+    old = start.parameters
+    count = peaks.is_used.sum()
+    is_added = new.priors.is_used & (count + np.arange(len(new.widths)) < room)
 
-    def put(rows: Either, values: Either) -> Either:
-        if xp is np:
-            return np.concatenate([rows, values[is_added]])
-        return xp.asarray(rows).at[xp.where(is_added, places, room)].set(values, mode="drop")
+    def appended(rows: Either, values: Either | None = None, before: int = 0) -> Either:
+        values = np.zeros((len(is_added), rows.shape[1])) if values is None else values
+        return append_rows(rows, before + count, values, is_added)
 
-    if xp is np:
-        names, widths = ("heights", "shifts", "links"), [(0, is_added.sum()), (0, 0)]
-        parameters = parameters._replace(
-            **{n: np.pad(getattr(parameters, n), widths) for n in names}
-        )
-    return start._replace(
-        model=start.model._replace(peaks=jax.tree.map(put, peaks, new.priors)),
-        parameters=parameters._replace(widths=put(parameters.widths, new.widths)),
+    parameters = old._replace(
+        heights=appended(old.heights),
+        shifts=appended(old.shifts),
+        widths=appended(old.widths, new.widths),
+        links=appended(old.links, before=len(old.departures)),
     )
+    peaks = jax.tree.map(appended, peaks, new.priors)
+    return start._replace(model=start.model._replace(peaks=peaks), parameters=parameters)
 
 
 def without_peaks(xp: Any, start: Start, is_dropped: Bool[Either, "q"]) -> Start:
     """Without these peaks. Under a trace their rows go last, unused."""
-    peaks, old = start.model.peaks, start.parameters
-    is_kept, size = peaks.is_used & ~is_dropped, len(old.departures)
-    order = np.flatnonzero(is_kept) if xp is np else xp.argsort(~is_kept, stable=True)
+    peaks = start.model.peaks
+    old = start.parameters
+    is_kept = peaks.is_used & ~is_dropped
+    size = len(old.departures)
+    order = used_first(is_kept)
 
     def kept(rows: Either) -> Either:
         return (rows.T * is_kept).T[order]
@@ -105,55 +106,80 @@ def without_peaks(xp: Any, start: Start, is_dropped: Bool[Either, "q"]) -> Start
     return start._replace(model=start.model._replace(peaks=peaks), parameters=parameters)
 
 
-def _next_rival(xp: Any, rivals: Sequence[Start], state: _State) -> _Trial:
+def _next_rival(xp: Any, rivals: Sequence[Start], state: _SearchState) -> _Trial:
     start = rivals[0]
     for number, rival in enumerate(rivals[1:], 1):
         start = choose(xp, state.trials == number, rival, start)
-    return _Trial(xp.asarray(_RIVAL), start, state.refused[0], xp.asarray(-1), xp.asarray(False))
+    return _Trial(
+        kind=xp.asarray(_RIVAL),
+        start=start,
+        frequency=state.refused[0],
+        row=xp.asarray(-1),
+        ran_out=xp.asarray(False),
+    )
 
 
-def _one_fewer(xp: Any, state: _State, ran_out: Any) -> _Trial:
+def _one_fewer(xp: Any, state: _SearchState, ran_out: Any) -> _Trial:
     """Without the next doubtful peak, from the last to the first, or else the last trial."""
     start = state.found.best.start
-    peaks, is_crowded = start.model.peaks, start.model.at(start.parameters).touches().any(1)
+    peaks = start.model.peaks
+    is_crowded = start.model.at(start.parameters).touches().any(1)
     rows = np.arange(len(is_crowded))
     is_doubtful = peaks.is_used & (is_crowded | peaks.is_unproven | (peaks.log_evidence < CLEAR))
     row = xp.max(
         rows, where=is_doubtful & ((state.latest != _FEWER) | (rows < state.row)), initial=-1
     )
     start = without_peaks(xp, choose(xp, row < 0, start.recentred(), start), rows == row)
-    return _Trial(xp.where(row < 0, _LAST, _FEWER), start, state.refused[0], row, ran_out)
+    return _Trial(
+        kind=xp.where(row < 0, _LAST, _FEWER),
+        start=start,
+        frequency=state.refused[0],
+        row=row,
+        ran_out=ran_out,
+    )
 
 
-def _one_more(task: Objective_, growth: Growth, state: _State) -> _Trial:
+def _one_more(fitter: Fitter, options: PeakOptions, state: _SearchState) -> _Trial:
     """The best model with the most promising peak, unless none is worth trying."""
-    objective, xp, best = task.objective, task.objective.xp, state.found.best
-    parts, count = best.start.model.at(best.start.parameters), best.start.model.peaks.is_used.sum()
-    named = xp.pad(xp.asarray(growth.named), [(0, 1), (0, 0)], constant_values=np.nan)
+    likelihood = fitter.likelihood
+    xp = fitter.likelihood.xp
+    best = state.found.best
+    parts = best.start.model.at(best.start.parameters)
+    count = best.start.model.peaks.is_used.sum()
+    named = xp.pad(xp.asarray(options.named), [(0, 1), (0, 0)], constant_values=np.nan)
     candidate = propose(
-        objective,
-        growth.band,
-        Residuals.of(objective, growth.band, best.slope, best.precision),
+        likelihood,
+        options.band,
+        Residuals.of(likelihood, options.band, best.slope, best.precision),
         parts,
         state.refused,
-        named[xp.minimum(count, len(growth.named))],
-        growth.lines_only,
+        named[xp.minimum(count, len(options.named))],
+        options.lines_only,
     )
-    start, no = _with_peaks(xp, best.start, candidate, growth.room), xp.asarray(False)
-    more = _Trial(xp.asarray(_MORE), start, candidate.priors.centres[0], xp.asarray(-1), no)
-    is_tried = (candidate.promise >= growth.least_promise) & (count < growth.room)
+    start = _with_peaks(best.start, candidate, options.room)
+    no = xp.asarray(False)
+    more = _Trial(
+        kind=xp.asarray(_MORE),
+        start=start,
+        frequency=candidate.priors.centres[0],
+        row=xp.asarray(-1),
+        ran_out=no,
+    )
+    is_tried = (candidate.promise >= options.least_promise) & (count < options.room)
     return choose(xp, is_tried, more, _one_fewer(xp, state, (candidate.promise > 0) & ~is_tried))
 
 
-def _next_trial(task: Objective_, growth: Growth, rivals: Sequence[Start], state: _State) -> _Trial:
-    xp = task.objective.xp
+def _next_trial(
+    fitter: Fitter, options: PeakOptions, rivals: Sequence[Start], state: _SearchState
+) -> _Trial:
+    xp = fitter.likelihood.xp
 
     def with_other_peaks() -> _Trial:
         is_growing = (state.latest != _FEWER) & xp.isnan(state.refused[-1, 0])
         return cond(
             xp,
             is_growing & xp.isfinite(state.found.best.evidence),
-            lambda: _one_more(task, growth, state),
+            lambda: _one_more(fitter, options, state),
             lambda: _one_fewer(xp, state, state.found.ran_out),
         )
 
@@ -162,23 +188,32 @@ def _next_trial(task: Objective_, growth: Growth, rivals: Sequence[Start], state
     )
 
 
-def _least_height(best: Optimum, row: Any) -> Float[Either, ""]:
+def _least_log_posterior(best: Optimum, row: Any) -> Float[Either, ""]:
     """Below this log posterior the model without this peak is not worth fitting."""
-    return best.height - best.start.model.peaks.costs[row] - _PLAINLY_NEEDED * best.slope.shape[-1]
+    return (
+        best.log_posterior
+        - best.start.model.peaks.costs[row]
+        - _PLAINLY_NEEDED * best.slope.shape[-1]
+    )
 
 
 def _with_notes(found: Optimum, peaks: PeakPriors) -> Optimum:
     return found._replace(start=found.start._replace(model=found.start.model._replace(peaks=peaks)))
 
 
-def _judged(xp: Any, growth: Growth, state: _State, trial: _Trial, fitted: Optimum) -> _State:
+def _judged(
+    xp: Any, options: PeakOptions, state: _SearchState, trial: _Trial, fitted: Optimum
+) -> _SearchState:
     best = choose(xp, state.trials == 0, fitted, state.found.best)
-    gain, model = fitted.evidence - best.evidence, best.start.model
-    is_more, is_fewer = trial.kind == _MORE, trial.kind == _FEWER
-    is_named = xp.where(is_fewer, trial.row, model.peaks.is_used.sum()) < len(growth.named)
+    gain = fitted.evidence - best.evidence
+    model = best.start.model
+    is_more = trial.kind == _MORE
+    is_fewer = trial.kind == _FEWER
+    is_named = xp.where(is_fewer, trial.row, model.peaks.is_used.sum()) < len(options.named)
     is_kept = xp.where(is_named & (is_more | is_fewer), is_more, (gain > 0) | (trial.kind == _LAST))
 
-    is_own, peaks = np.arange(len(model.peaks.costs)) == trial.row, model.peaks
+    is_own = np.arange(len(model.peaks.costs)) == trial.row
+    peaks = model.peaks
     peaks = peaks._replace(
         log_evidence=xp.where(is_own & xp.isfinite(gain), -gain, peaks.log_evidence),
         is_unproven=peaks.is_unproven & ~is_own,
@@ -188,62 +223,78 @@ def _judged(xp: Any, growth: Growth, state: _State, trial: _Trial, fitted: Optim
     shares = is_new * xp.maximum(added.log_evidence, 1)  # several share by their promises
     shares = shares / xp.maximum(shares.sum(), 1)
     added = added._replace(log_evidence=xp.where(is_new, gain * shares, added.log_evidence))
-    best, fitted = _with_notes(best, peaks), _with_notes(fitted, added)
+    best = _with_notes(best, peaks)
+    fitted = _with_notes(fitted, added)
     refused = xp.concatenate([trial.frequency[None], state.refused[:-1]])
     steps = xp.maximum(fitted.steps, state.found.steps)
-    return _State(
-        Search(choose(xp, is_kept, fitted, best), trial.ran_out, steps),
-        state.trials + 1,
-        xp.where(is_more & ~is_kept, refused, state.refused),
-        trial.kind,
-        trial.row,
+    return _SearchState(
+        found=SearchResult(choose(xp, is_kept, fitted, best), trial.ran_out, steps),
+        trials=state.trials + 1,
+        refused=xp.where(is_more & ~is_kept, refused, state.refused),
+        latest=trial.kind,
+        row=trial.row,
     )
 
 
-def nothing_found(task: Objective_, like: Start) -> Search:
+def nothing_found(fitter: Fitter, like: Start) -> SearchResult:
     """What a loop holds before its first fit of a model like this."""
-    xp = task.objective.xp
-    no, zero = xp.asarray(False), xp.asarray(0)
-    aim = Aim(_ROUGH, no, -np.inf, zero, 0)
-    return Search(placeholder(xp, lambda: maximise(task, like, aim)), no, zero)
+    xp = fitter.likelihood.xp
+    no = xp.asarray(False)
+    zero = xp.asarray(0)
+    rule = StoppingRule(tolerance=_ROUGH, may_move=no, least=-np.inf, steps=zero, most_steps=0)
+    return SearchResult(placeholder(xp, lambda: maximise(fitter, like, rule)), no, zero)
 
 
 def search(
-    task: Objective_,
+    fitter: Fitter,
     rivals: Sequence[Start],
-    growth: Growth,
+    options: PeakOptions,
     steps: Any = 0,
     is_refined: Any = False,
-) -> Search:
+) -> SearchResult:
     """The best of the rivals, with the peaks that raise its evidence.
 
     It counts on from so many `steps`. If it `is_refined` it ends with a finer fit, in which no
     width is held. It is one loop with one call of the optimiser, so that a trace compiles that
     only once.
     """
-    xp, ndim = task.objective.xp, task.objective.data.ndim
+    xp = fitter.likelihood.xp
+    ndim = fitter.likelihood.data.ndim
     rivals = jax.tree.map(xp.asarray, list(rivals))
 
-    def attempt(state: _State) -> _State:
-        trial, best = _next_trial(task, growth, rivals, state), state.found.best
+    def attempt(state: _SearchState) -> _SearchState:
+        trial = _next_trial(fitter, options, rivals, state)
+        best = state.found.best
 
         def fitted() -> Optimum:
             # λ stays as it is while a peak is judged, so that the gain is the peak's alone.
             may_move = (trial.kind == _RIVAL) | (trial.kind == _LAST)
             is_fewer = trial.kind == _FEWER
             least = cond(
-                xp, is_fewer, lambda: _least_height(best, trial.row), lambda: xp.asarray(-np.inf)
+                xp,
+                is_fewer,
+                lambda: _least_log_posterior(best, trial.row),
+                lambda: xp.asarray(-np.inf),
             )
             is_last = trial.kind == _LAST
             tolerance = xp.where(is_last, _FINE, _ROUGH)
             most = xp.where(is_last, _FINE_STEPS, _ROUGH_STEPS)
-            aim = Aim(tolerance, may_move, least, state.found.steps, most)
-            return maximise(task, trial.start, aim)
+            rule = StoppingRule(
+                tolerance=tolerance,
+                may_move=may_move,
+                least=least,
+                steps=state.found.steps,
+                most_steps=most,
+            )
+            return maximise(fitter, trial.start, rule)
 
         is_fitted = (trial.kind != _LAST) | is_refined
-        return _judged(xp, growth, state, trial, cond(xp, is_fitted, fitted, lambda: best))
+        return _judged(xp, options, state, trial, cond(xp, is_fitted, fitted, lambda: best))
 
-    blank = nothing_found(task, rivals[0])._replace(steps=xp.asarray(steps))
-    refused, zero = xp.full((_MOST_REFUSALS, ndim), np.nan), xp.asarray(0)
-    state = _State(blank, zero, refused, xp.asarray(_RIVAL), zero)
+    blank = nothing_found(fitter, rivals[0])._replace(steps=xp.asarray(steps))
+    refused = xp.full((_MOST_REFUSALS, ndim), np.nan)
+    zero = xp.asarray(0)
+    state = _SearchState(
+        found=blank, trials=zero, refused=refused, latest=xp.asarray(_RIVAL), row=zero
+    )
     return while_loop(xp, lambda state: state.latest != _LAST, attempt, state).found

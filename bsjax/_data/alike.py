@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 
 from bsjax._data.clocks import Clock
-from bsjax._data.record import Data
+from bsjax._data.record import Record
 from bsjax._data.times import as_times
 
 _SAME_SHIFT = 1e-6  # in days; clocks change by far more
 
 
-def points_of(data: Data) -> Any:
+def points_of(record: Record) -> Any:
     """The (n, D) points of a grid, or those that were given."""
-    if data.points is not None:
-        return data.points
-    return data.origin + np.indices(data.shape).reshape(data.ndim, -1).T * data.spacing
+    if record.points is not None:
+        return record.points
+    return record.origin + np.indices(record.shape).reshape(record.ndim, -1).T * record.spacing
 
 
-def _shift(data: Data, clock: Clock) -> float | None:
+def _shift(record: Record, clock: Clock) -> float | None:
     """What to add to a record's times for them to be this clock's, if any one number does."""
-    own = data.labels.clock
+    own = record.labels.clock
     if own is None:
         return None
     if own.kind == clock.kind:
@@ -29,13 +29,13 @@ def _shift(data: Data, clock: Clock) -> float | None:
     if own._replace(unit="calendar days").kind != clock.kind or own.unit != "days":
         return None
     # Local days are as even as any others, in a record during which the clocks did not change.
-    times = as_times(data.coordinates[0])
+    times = as_times(record.coordinates[0])
     assert times is not None
     shifts = clock.numbers("y's index", times) - own.numbers("y's index", times)
     return shifts[0] if np.ptp(shifts) < _SAME_SHIFT else None
 
 
-def on_one_clock(records: list[Data]) -> list[Data]:
+def on_one_clock(records: list[Record]) -> list[Record]:
     """The records, with their times counted alike wherever they can be."""
     clocks = [own.labels.clock for own in records if own.labels.clock]
     if not clocks:
@@ -43,36 +43,36 @@ def on_one_clock(records: list[Data]) -> list[Data]:
     clock = next((own for own in clocks if own.unit == "calendar days"), clocks[0])
     clock = clock._replace(is_dates=all(own.is_dates for own in clocks))
 
-    def moved(data: Data) -> Data:
-        shift = _shift(data, clock)
+    def moved(record: Record) -> Record:
+        shift = _shift(record, clock)
         if shift is None:
-            return data
-        shifts = shift * (np.arange(data.ndim) == 0)
-        clocks = clock, *data.labels.clocks[1:]
+            return record
+        shifts = shift * (np.arange(record.ndim) == 0)
+        clocks = clock, *record.labels.clocks[1:]
         return dataclasses.replace(
-            data,
-            origin=data.origin + shifts,
-            points=None if data.points is None else data.points + shifts,
-            labels=dataclasses.replace(data.labels, clocks=clocks),
+            record,
+            origin=record.origin + shifts,
+            points=None if record.points is None else record.points + shifts,
+            labels=dataclasses.replace(record.labels, clocks=clocks),
         )
 
     return list(map(moved, records))
 
 
-def _traits(data: Data) -> dict[str, Any]:
-    clocks = data.labels.clocks
+def _traits(record: Record) -> dict[str, Any]:
+    clocks = record.labels.clocks
     return {
-        "number of channels": (data.channels, data.has_channels),
-        "channels' names or order": data.has_channels and data.labels.channels,
-        "number of axes": data.ndim,
-        "axes' names or order": data.ndim > 1 and data.labels.axes,
+        "number of channels": (record.channels, record.has_channels),
+        "channels' names or order": record.has_channels and record.labels.channels,
+        "number of axes": record.ndim,
+        "axes' names or order": record.ndim > 1 and record.labels.axes,
         "time zone": [own.zone for own in clocks if own and own.zone],
         "kind or unit of time": [own and own.kind for own in clocks],
-        "direction of its coordinates": data.reversed_axes,
+        "direction of its coordinates": record.reversed_axes,
     }
 
 
-def check_alike(records: list[Data]) -> None:
+def check_alike(records: list[Record]) -> None:
     """Raise for a record that differs from the first in more than its values and places."""
     first = _traits(records[0])
     for number, own in enumerate(records):

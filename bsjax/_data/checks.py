@@ -1,7 +1,6 @@
-"""Whether the data, and the basis that is to hold them, allow a fit."""
+"""Whether the data allow what is asked of them."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -9,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from bsjax._data.dataset import Observations
-from bsjax._data.record import Data
-from bsjax._kernels.coefficients import smallest_pivot
-from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.checks import SIGNED_AXES, is_explained, require_explained
-from bsjax._limits import MAX_FITTED_CHANNELS, rescaling
-from bsjax._linalg.arrays import adjoint, concrete, diagonal, matmul, with_precision
+from bsjax._data.dataset import Dataset
+from bsjax._limits import MAX_FITTED_CHANNELS, rescaling, smallest_pivot
+from bsjax._linalg.arrays import (
+    adjoint,
+    concrete,
+    diagonal,
+    is_concrete,
+    is_known_true,
+    matmul,
+    nan_unless,
+)
 
 _FEWEST_VALUES = 4
 # A spectrum may fall this far below its mean level and must still be stored.
@@ -24,7 +27,29 @@ _DYNAMIC_RANGE = 1e-6
 _DEPENDENT = 64
 
 
-def check_informative(data: Data, has_noise: bool, which: str = "") -> None:
+def require_grid(data: Dataset, what: str) -> None:
+    """Raise for data that are not on a grid."""
+    if data.spacing is None:
+        raise ValueError(
+            f"{what} needs a regular grid, but the data lie at uneven points. Reindex y to a grid "
+            "with NaN in the gaps, or use the Gaussian or Vecchia likelihood."
+        )
+
+
+def require_every_channel(data: Dataset) -> None:
+    """Raise for concrete data in which some channel is never observed."""
+    if is_concrete(data.observed) and not data.counts().all():
+        raise ValueError(f"y's channel {data.counts().argmin()} is all missing (NaN). Drop it.")
+
+
+def check_squares(data: Dataset) -> None:
+    """Raise for concrete values whose squares would overflow."""
+    dtype = data.precision
+    if is_concrete(data.values) and abs(data.values).max() > math.sqrt(np.finfo(dtype).max):
+        raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
+
+
+def check_informative(data: Dataset) -> None:
     """Raise for concrete data from which no covariance can be learnt."""
     if data.channels > MAX_FITTED_CHANNELS:
         raise ValueError(
@@ -32,30 +57,34 @@ def check_informative(data: Data, has_noise: bool, which: str = "") -> None:
             "If its rows are trials, pass replicates=True; if it is a field, one spacing for each "
             "axis."
         )
-    if not isinstance(data.values, np.ndarray):
+    if not is_concrete(data.values):
         if math.prod(data.shape) < _FEWEST_VALUES:
             raise ValueError(f"y is too short: a fit needs at least {_FEWEST_VALUES} values.")
         return
-    rows = data.values.reshape(-1, data.channels)
-    for channel, column in enumerate(rows.T):
-        name = (f"y's channel {channel}" if data.has_channels else "y") + which
-        seen = column[~np.isnan(column)]
+    values, observed, _ = data.rows()
+    has_channels = data.layout.has_channels
+    for channel in range(data.channels):
+        name = f"y's channel {channel}" if has_channels else "y"
+        name += "" if data.outliers is None else " without its outliers"
+        seen = values[observed[:, channel], channel]
         if len(seen) < _FEWEST_VALUES:
             raise ValueError(
                 f"{name} is too short or mostly missing: it has {len(seen)} observed values, and "
                 f"a fit needs at least {_FEWEST_VALUES}."
             )
         if np.all(seen == seen[0]):
-            remedy = "Drop that channel." if data.has_channels else "Check the data."
+            remedy = "Drop that channel." if has_channels else "Check the data."
             raise ValueError(f"{name} is constant, so it has no covariance to fit. {remedy}")
-    if isinstance(data.points, np.ndarray) and np.any(np.ptp(data.points, axis=0) == 0):
+    points = None if data.points is None else concrete(data.points)
+    if points is not None and np.any(np.ptp(points, axis=0) == 0):
         raise ValueError("x is constant along an axis, so there are no lags to learn from.")
-    complete = rows[~np.isnan(rows).any(1)]
+    complete = values[observed.all(1)]
+    has_noise = data.outliers is not None or not is_concrete(data.noise) or data.noise.any()
     if data.channels > 1 and not has_noise and len(complete) > 2 * data.channels:
         with np.errstate(invalid="ignore", divide="ignore"):
             correlation = np.nan_to_num(np.corrcoef(complete.T))
-        values, vectors = np.linalg.eigh(correlation - np.diag(np.diag(correlation) - 1))
-        if values[0] < _DEPENDENT * np.finfo(data.dtype).eps:
+        variances, vectors = np.linalg.eigh(correlation - np.diag(np.diag(correlation) - 1))
+        if variances[0] < _DEPENDENT * np.finfo(data.precision).eps:
             raise ValueError(
                 f"y's channels {np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3).tolist()} are "
                 "identical or linearly dependent, so the likelihood has no maximum. Drop one, or "
@@ -63,15 +92,16 @@ def check_informative(data: Data, has_noise: bool, which: str = "") -> None:
             )
 
 
-def check_representable(centred: Data, dtype: np.dtype) -> None:
-    """Raise for concrete data whose spectrum would underflow a kernel's coefficients."""
+def check_representable(centred: Dataset) -> None:
+    """Raise for concrete data whose spectrum would overflow or underflow its coefficients."""
+    check_squares(centred)
+    dtype = centred.precision
     places = centred.points if centred.spacing is None else centred.spacing
-    if not (isinstance(centred.values, np.ndarray) and isinstance(places, np.ndarray)):
+    if not is_concrete(centred.values, places):
         return
+    values, observed, _ = centred.rows()
     cell = np.ptp(places, axis=0).prod() / len(places) if places.ndim > 1 else places.prod()
-    variances = np.nanmean(np.abs(centred.values.reshape(-1, centred.channels)) ** 2, 0)
-    if np.nanmax(np.abs(centred.values)) > math.sqrt(np.finfo(dtype).max):
-        raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
+    variances = (abs(values) ** 2).sum(0) / observed.sum(0)
     if variances.min() * cell * _DYNAMIC_RANGE < smallest_pivot(dtype):
         raise ValueError(
             f"y or its spacing is so small that the spectrum underflows {dtype}. {rescaling(dtype)}"
@@ -79,7 +109,7 @@ def check_representable(centred: Data, dtype: np.dtype) -> None:
 
 
 @jax.jit
-def is_informative(data: Observations) -> Bool[Array, ""]:
+def is_informative(data: Dataset) -> Bool[Array, ""]:
     """What `check_informative` asks, for traced data."""
     values, observed, noise = data.rows()
     first = jnp.take_along_axis(values, observed.argmax(0, keepdims=True), 0)
@@ -98,36 +128,10 @@ def is_informative(data: Observations) -> Bool[Array, ""]:
     return verdict & ~(is_dependent & (is_complete.sum() > 2 * data.channels) & ~noise.any())
 
 
-def check_basis(kernel: Kernel, data: Observations, at_fourier: bool) -> Any:
-    """Raise if the basis cannot hold the data. Under a trace, say whether it can."""
-    ones = kernel._replace(_packed=with_precision(np.zeros(kernel._packed.shape), data.dtype))
-    verdict = is_explained(ones, data, at_fourier)
-    require_explained(kernel, verdict)
-    return verdict
-
-
-def warn_if_aliased(kernel: Kernel, spacing: Any, stacklevel: int) -> None:
-    """Warn of knots so far past a grid's Nyquist frequency that they were meant for other units."""
-    if not isinstance(spacing, np.ndarray):
-        return
-    axes = zip(map(concrete, kernel._basis.raw_knots), spacing, strict=True)
-    if any(knots is not None and np.median(np.abs(knots)) * step > 1 for knots, step in axes):
-        warnings.warn(
-            f"Most knots lie far past the Nyquist frequency {0.5 / spacing}, where a grid cannot "
-            "tell frequencies from their aliases. Make the knots with upper=0.5 / spacing.",
-            stacklevel=stacklevel + 1,
-        )
-
-
-def warn_if_one_sided(kernel: Kernel, stacklevel: int) -> None:
-    """Warn of a field's basis that cannot tell a direction from its mirror image."""
-    one_sided = 0
-    for knots, k in zip(map(concrete, kernel._basis.raw_knots), kernel._basis.degrees, strict=True):
-        if knots is not None:
-            # Mirrored end knots reach a little below zero, which does not make an axis signed.
-            own = np.sort(knots)
-            lower, upper = own[min(k, len(own) // 2 - 1)], own[-1 - k]
-            one_sided += min(-lower, upper) <= 1e-3 * (upper - lower)
-    if kernel.ndim > 1 and one_sided > kernel.real:
-        message = "The basis covers only one sign of frequency on too many axes."
-        warnings.warn(message + SIGNED_AXES, stacklevel=stacklevel + 1)
+def nan_unless_informative(data: Dataset, is_sound: Any = True) -> Dataset:
+    """Traced data could not raise, and must not give what looks like a result."""
+    if data.most_missing is None:
+        is_sound &= is_informative(data.bare().replace(terms=None))
+    if is_known_true(is_sound):
+        return data
+    return data.replace(values=nan_unless(is_sound, data.values))

@@ -89,7 +89,14 @@ def clock_for(times: Times, is_index: bool) -> Clock:
     """Months or years for dates that step by calendar months, else days."""
     local = times.on_wall(times.zone)
     is_dates = times.zone not in {None, UNNAMED} and _is_dates(local)
-    clock = Clock("days", "start", times.is_span, times.zone, times.calendar, is_dates)
+    clock = Clock(
+        unit="days",
+        anchor="start",
+        is_span=times.is_span,
+        zone=times.zone,
+        calendar=times.calendar,
+        is_dates=is_dates,
+    )
     if times.is_span or times.values.size < 2:
         return clock
     month, passed, length = (part.ravel() for part in local.in_months())

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsjax._data.containers import unwrap
-from bsjax._linalg.arrays import concrete
+from bsjax._linalg.arrays import concrete, is_concrete
 
 
 class Covariates(NamedTuple):
@@ -37,9 +37,11 @@ def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:
     """One row for each point of this shape. Concrete values are on the host, in float64."""
     found = unwrap("covariates", covariates, is_placed=False)
     listed: Any
-    values, listed = found.values, found.coordinates[-1] if found.coordinates else None
+    values = found.values
+    listed = found.coordinates[-1] if found.coordinates else None
     if values.shape == shape:
-        values, listed = values[..., None], None if found.name is None else [found.name]
+        values = values[..., None]
+        listed = None if found.name is None else [found.name]
     if values.shape[:-1] != shape:
         raise ValueError(
             f"covariates must have the shape {shape}, with one more axis for several columns, but "
@@ -57,7 +59,7 @@ def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:
 
 def require_finite_covariates(values: Any, names: tuple[str, ...], where: str) -> None:
     """Raise for concrete rows of covariates that have a missing value."""
-    if isinstance(values, np.ndarray) and not np.isfinite(values).all():
+    if is_concrete(values) and not np.isfinite(values).all():
         counts = (~np.isfinite(values)).sum(0)
         column = int(np.argmax(counts > 0))
         raise ValueError(

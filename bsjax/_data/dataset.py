@@ -1,42 +1,68 @@
-"""Data and noise as arrays that compiled code can take."""
+"""The one form in which every likelihood, fit and prediction takes its data."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
+from numpy.typing import DTypeLike
 
-from bsjax._arguments import numeric
-from bsjax._data.containers import check_same_order, plain_values
-from bsjax._data.points import flip, measured_from
-from bsjax._data.record import Data
-from bsjax._limits import TRACED_MISSING, rescaling
-from bsjax._linalg.arrays import concrete, nan_unless, with_precision
+from bsjax._data.containers import Labels
+from bsjax._data.layout import Layout
+from bsjax._data.mean import Mean
+from bsjax._data.points import sum_of_parts
+from bsjax._data.sharded import ShardedRecords
+from bsjax._limits import TRACED_MISSING
+from bsjax._linalg.arrays import Either, concrete, namespace
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import namespace, on_device, on_host
+from bsjax._linalg.portable import in_place_of, on_device, on_host, setting, working_precision
 
 
-class Observations(eqx.Module):
-    """Zero-mean data on a grid or at points, always with a last axis of channels."""
+class Units(NamedTuple):
+    """One of each channel's values and of each axis's coordinates, in the user's own units."""
 
-    values: Inexact[Array, "*shape M"]  # zero where missing
-    observed: Bool[Array, "*shape M"]
-    noise: Float[Array, "*#shape M"]  # of shape (M,) unless it differs between observations
-    spacing: Float[Array, "D"] | None
-    points: Float[Array, "n D"] | None
+    values: Float[Either, "M"]
+    axes: Float[Either, "D"]
+
+
+class Dataset(eqx.Module):
+    """Values on a grid or at points, always with a last axis of channels.
+
+    As it is read, what is concrete is on the host in float64, and what is traced has the
+    `precision` of the results. Each later step returns another `Dataset`.
+    """
+
+    values: Inexact[Either, "*shape M"]  # zero where missing
+    observed: Bool[Either, "*shape M"]
+    noise: Float[Either, "*#shape M"]  # of shape (M,) unless it differs between observations
+    spacing: Float[Either, "D"] | None
+    points: Float[Either, "n D"] | None  # from the start of their record
     # Zero, a round bound on the number missing, or None if that is traced.
     # Rounding it up lets data with other gaps share compiled code.
     most_missing: int | None = eqx.field(static=True)
+    _: dataclasses.KW_ONLY
+    terms: Inexact[Either, "*shape #M p"] | None = None  # the mean's columns; None for no mean
+    units: Units | None = None  # by which values and places have been divided
     # Independent records of one shape lie end to end along the first axis.
     records: int = eqx.field(static=True, default=1)
     is_alike: bool = eqx.field(static=True, default=True)  # in their points, gaps and noise
     # Of data that are split between devices, these are some records. All are this many times more.
     copies: float = eqx.field(static=True, default=1.0)
+
+    # The rest lead back to what the user passed. `bare` drops them.
+    mean: Mean | None = None  # what has been taken from the values
+    origin: Float[Either, "3 D"] | None = None  # as a sum, which keeps its digits in float32
+    starts: Float[Either, "3 R D"] | None = None  # of the records, from the origin; also a sum
+    sites: Int[Either, "n"] | None = None  # the row that holds each value, if repeats were merged
+    outliers: Bool[Either, "*shape M"] | None = None  # the values that were left out
+    sharded: ShardedRecords | None = None  # all records, as they were given
+    labels: Labels | None = eqx.field(static=True, default=None)
+    layout: Layout | None = eqx.field(static=True, default=None)
+    precision: np.dtype | None = eqx.field(static=True, default=None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,9 +100,14 @@ class Observations(eqx.Module):
         return self.values.dtype.kind == "c"
 
     @property
+    def xp(self) -> Any:
+        """The array library of the values."""
+        return namespace(self.values)
+
+    @property
     def dtype(self) -> np.dtype:
-        """The working precision."""
-        return self.noise.dtype
+        """The precision that the values have now."""
+        return np.finfo(self.values.dtype).dtype
 
     @property
     def has_uniform_noise(self) -> bool:
@@ -89,21 +120,42 @@ class Observations(eqx.Module):
         most = TRACED_MISSING if self.most_missing is None else self.most_missing
         return min(most, self.values.size)
 
-    def locations(self) -> Float[Array, "n D"]:
-        """Every point, in the order of the flattened values."""
-        if self.spacing is None:
-            assert self.points is not None
-            return self.points
-        index = namespace(self.spacing).indices((self.records, *self.record_shape), self.dtype)
-        return index[1:].reshape(self.ndim, -1).T * self.spacing[None]
+    @property
+    def mean_parameters(self) -> int:
+        """The real numbers in the mean's coefficients."""
+        return self.mean.coefficients.size * (1 + self.is_complex)
 
-    def rows(self) -> tuple[Inexact[Array, "n M"], Bool[Array, "n M"], Float[Array, "n M"]]:
+    def counts(self) -> Int[Either, "M"]:
+        """How many values each channel has, on all devices."""
+        by_place = self.observed if self.sharded is None else self.sharded.counts
+        return on_host(by_place).reshape(-1, self.channels).sum(0)
+
+    def positions(self) -> Float[Either, "n D"]:
+        """Every point, in the order of the flattened values: on a grid, counted in its steps."""
+        if self.spacing is None:
+            return self.points
+        xp = namespace(self.spacing)
+        index = xp.indices((self.records, *self.record_shape), self.spacing.dtype)
+        return index[1:].reshape(self.ndim, -1).T
+
+    def locations(self) -> Float[Either, "n D"]:
+        """Every point, from the start of its record."""
+        return self.points if self.spacing is None else self.positions() * self.spacing[None]
+
+    def rows(self) -> tuple[Inexact[Either, "n M"], Bool[Either, "n M"], Float[Either, "n M"]]:
         """The values, whether each is observed, and its noise, with one row for each point."""
         noise = namespace(self.noise).broadcast_to(self.noise, self.values.shape)
         shape = math.prod(self.shape), self.channels
         return self.values.reshape(shape), self.observed.reshape(shape), noise.reshape(shape)
 
-    def column(self) -> Inexact[Array, "n M 1"]:
+    def term_rows(self) -> Inexact[Either, "n #M p"]:
+        """The mean's terms, with one row for each point."""
+        count = math.prod(self.shape)
+        if self.terms is None:
+            return namespace(self.values).zeros((count, 1, 0), self.dtype)
+        return self.terms.reshape(count, *self.terms.shape[-2:])
+
+    def column(self) -> Inexact[Either, "n M 1"]:
         """The values as a solver's right-hand side."""
         return self.values.reshape(-1, self.channels, 1)
 
@@ -113,160 +165,148 @@ class Observations(eqx.Module):
         kept = jnp.where(self.observed, jnp.broadcast_to(values, self.values.shape), 0)
         return kept.sum(axes) / jnp.maximum(self.observed.sum(axes), 1).astype(self.dtype)
 
-    def as_points(self) -> "Observations":
-        """The same data, with each point given."""
-        values, observed, noise = self.rows()
-        noise = self.noise if self.has_uniform_noise else noise
-        return dataclasses.replace(
-            self,
-            values=values,
+    def replace(self, **fields: Any) -> "Dataset":
+        """A copy with other values in some fields."""
+        return dataclasses.replace(self, **fields)
+
+    def bare(self) -> "Dataset":
+        """Only what computing needs, so that data with other labels share compiled code."""
+        names = "mean", "origin", "starts", "sites", "outliers", "sharded", "labels", "layout"
+        return self.replace(precision=None, **dict.fromkeys(names))
+
+    def _moved(self, move: Callable[[Any, np.dtype], Any], dtype: np.dtype) -> "Dataset":
+        """Sharded records stay where they are."""
+        return move(self.replace(sharded=None), dtype).replace(sharded=self.sharded)
+
+    def on_device(self) -> "Dataset":
+        """As JAX arrays, at the precision of the results."""
+        return self._moved(on_device, self.precision or self.dtype)
+
+    def on_host(self, dtype: DTypeLike | None = None) -> "Dataset":
+        """With what is concrete as NumPy arrays, at this precision if one is given."""
+        return self._moved(on_host, dtype)
+
+    def in_library(self, xp: Any) -> "Dataset":
+        """For source that runs on `xp`. Concrete gaps and places stay on the host either way."""
+        own = self.on_host(working_precision(xp, self.precision or self.dtype))
+        return own.replace(values=xp.asarray(own.values))
+
+    def as_complex(self) -> "Dataset":
+        """The same values, as those of a complex process."""
+        return self.replace(values=self.values + 0j)
+
+    def with_terms(self) -> "Dataset":
+        """With the columns of its mean, which are in float64 if all that makes them is concrete."""
+        places = self.bare().replace(
+            spacing=on_host(self.spacing, np.float64), points=on_host(self.points, np.float64)
+        )
+        mean = on_host(self.mean, np.float64)
+        with setting(jnp, self.precision):
+            starts = sum_of_parts(self.starts).repeat(math.prod(self.record_shape), 0)
+            terms = mean.terms(places.locations() + starts, mean.covariates)
+        return self.replace(terms=terms.reshape(*self.shape, 1, terms.shape[-1]))
+
+    def less_terms(self, change: Inexact[Either, "p*M"], covariance: Any) -> "Dataset":
+        """With this change in the mean's coefficients, which then have this covariance."""
+        change = change.reshape(self.mean.coefficients.shape)
+        values = self.values - self.observed * (self.terms[..., 0, :] @ change)
+        return self.replace(values=values, mean=self.mean.moved(change, covariance))
+
+    def without(self, outliers: Bool[Either, "*shape M"]) -> "Dataset":
+        """With these values taken as missing."""
+        observed = self.observed & ~outliers
+        return self.replace(
+            values=namespace(self.values, observed).where(observed, self.values, 0),
             observed=observed,
-            noise=noise,
-            spacing=None,
-            points=self.locations(),
+            outliers=outliers,
+            most_missing=round_missing(observed),
+            is_alike=self.is_alike and are_alike(self.records, observed),
         )
 
-    def _mapped(self, function: Callable[[Any], Any]) -> "Observations":
-        """One record, from a function of each array by record. Concrete arrays stay concrete."""
+    def map_rows(self, function: Callable[[Any], Any], **fields: Any) -> "Dataset":
+        """Apply `function` to each array that has a row for each observation.
+
+        It works on the host where it can, so that nothing compiles and concrete arrays stay so.
+        """
 
         def mapped(array: Any) -> Any:
-            own = function(on_host(array).reshape(self.records, -1, *array.shape[1:]))
-            return own if isinstance(array, np.ndarray) else on_device(own, self.dtype)
+            return None if array is None else in_place_of(array, function(on_host(array)))
 
-        observed = mapped(self.observed)
-        return Observations(
-            mapped(self.values),
-            observed,
-            self.noise if self.has_uniform_noise else mapped(self.noise),
-            self.spacing,
-            None if self.points is None else mapped(self.points),
-            round_missing(observed),
+        return self.replace(
+            values=mapped(self.values),
+            observed=mapped(self.observed),
+            noise=self.noise if self.has_uniform_noise else mapped(self.noise),
+            points=mapped(self.points),
+            terms=mapped(self.terms),
+            **fields,
         )
 
-    def record(self, index: Any, shape: tuple[int, ...] = ()) -> "Observations":
-        """One of the records, and of that only so many places on each axis."""
+    def as_points(self) -> "Dataset":
+        """The same data, with each point given."""
+        axes = len(self.shape)
+        flat = self.map_rows(lambda rows: rows.reshape(math.prod(self.shape), *rows.shape[axes:]))
+        return flat.replace(spacing=None, points=self.locations())
+
+    def _by_record(self, array: Either) -> Either:
+        return array.reshape(self.records, len(array) // self.records, *array.shape[1:])
+
+    def record(self, index: Any, shape: tuple[int, ...] = ()) -> "Dataset":
+        """One of the records, and of that only so many places on each axis. It is `bare`."""
         if self.records == 1 and not shape:
-            return dataclasses.replace(self, copies=1.0)
+            return self.bare().replace(copies=1.0)
 
         def chosen(array: Any) -> Any:
-            return namespace(array, index).asarray(array)[index][*map(slice, shape)]
+            records = namespace(array, index).asarray(self._by_record(array))
+            return records[index][*map(slice, shape)]
 
-        single = self._mapped(chosen)
-        return dataclasses.replace(single, most_missing=0) if self.most_missing == 0 else single
+        single = self.bare().map_rows(chosen, records=1, is_alike=True, copies=1.0)
+        is_complete = self.most_missing == 0
+        return single.replace(most_missing=0 if is_complete else round_missing(single.observed))
 
-    def spread_out(self) -> "Observations":
-        """All records as one, with as long a gap after each. That is only roughly the same."""
+    def spread_out(self) -> "Dataset":
+        """All records as one, with as long a gap after each: roughly the same. It is `bare`."""
         if self.records == 1:
-            return self
+            return self.bare()
 
         def joined(array: Any) -> Any:
+            array = self._by_record(array)
             if self.spacing is not None:
                 array = namespace(array).concatenate([array, array * False], 1)
-            return array.reshape(-1, *array.shape[2:])
+            return array.reshape(math.prod(array.shape[:2]), *array.shape[2:])
 
-        single, points = self._mapped(joined), on_host(self.points)
-        if points is not None:
-            numbers = np.arange(self.records).repeat(self.record_shape[0])
-            starts = np.outer(numbers, 2 * (np.arange(self.ndim) == 0))
-            points = on_device(points + starts * (points.max() - points.min()), self.dtype)
-        return dataclasses.replace(single, points=points, copies=self.copies)
+        single = self.bare().map_rows(joined, records=1, is_alike=True)
+        single = single.replace(most_missing=round_missing(single.observed))
+        if self.points is None:
+            return single
+        points = on_host(self.points)
+        numbers = np.arange(self.records).repeat(self.record_shape[0])
+        starts = np.outer(numbers, 2 * (np.arange(self.ndim) == 0)).astype(points.dtype)
+        points = points + starts * (points.max() - points.min())
+        return single.replace(points=in_place_of(self.points, points))
 
-    def padded(self, count: int) -> "Observations":
-        """A gridded series with unobserved places added to make `count`. No gaps are counted."""
+    def with_records(self, values: Inexact[Either, "R *shape"], observed: Any) -> "Dataset":
+        """Other records, with the points, noise and terms of the first of these. It is `bare`."""
+        count = len(values)
+        length = self.record_shape[0]
 
-        def pad(array: Array) -> Array:
-            host, widths = concrete(array), [(0, count - len(array)), (0, 0)]
-            return jnp.pad(array, widths) if host is None else jax.device_put(np.pad(host, widths))
+        def repeated(array: Any) -> Any:
+            return namespace(array).tile(array[:length], (count,) + (1,) * (array.ndim - 1))
 
-        return dataclasses.replace(self, values=pad(self.values), observed=pad(self.observed))
-
-    def with_noise(self, noise: Float[Array, "*#shape M"]) -> "Observations":
-        """The same data with other noise variances."""
-        return eqx.tree_at(lambda data: data.noise, self, noise)
+        shape = count * length, *self.values.shape[1:]
+        values = namespace(values).where(observed, values, 0).astype(self.values.dtype)
+        others = self.bare().map_rows(repeated, records=count)
+        return others.replace(values=values.reshape(shape), observed=observed.reshape(shape))
 
 
-def round_missing(observed: Bool[Array, "*shape M"]) -> int | None:
+def round_missing(observed: Bool[Either, "*shape M"]) -> int | None:
     """`most_missing` for this mask."""
     host = concrete(observed)
     count = None if host is None else int(host.size - host.sum())
     return fast_length(max(count, 64)) if count else count
 
 
-def _is_alike(records: int, *arrays: Any) -> bool:
+def are_alike(records: int, *arrays: Any) -> bool:
     """Whether every record is known to have the same part of each array."""
     hosts = (concrete(array) for array in arrays if array is not None and array.ndim > 1)
     rows = (None if host is None else host.reshape(records, -1) for host in hosts)
     return records == 1 or all(own is not None and np.all(own == own[0]) for own in rows)
-
-
-def read_noise(
-    noise: Any, shape: tuple[int, ...], dtype: np.dtype, missing: Any = None
-) -> Float[Array, "..."]:
-    """Noise variances for values of this shape, channels included: (M,), or the whole shape."""
-    array = numeric("noise", plain_values("noise", noise))
-    if array.shape == shape[:-1] and array.shape != shape[-1:]:
-        array = array[..., None]
-    elif array.shape not in {(), shape[-1:], shape}:
-        raise ValueError(
-            f"noise must be a scalar, one variance for each of the {shape[-1]} channels, or one "
-            f"for each observation, but its shape is {array.shape}."
-        )
-    target = shape if array.ndim > 1 else shape[-1:]
-    host, missing = concrete(array), missing if target == shape else None
-    is_traced_mask = missing is not None and concrete(missing) is None
-    if host is None or (is_traced_mask and np.isnan(host).any()):
-        variances = jnp.broadcast_to(with_precision(array, dtype), target)
-        variances = variances if missing is None else jnp.where(missing, 0, variances)
-        return nan_unless(~jnp.any((variances < 0) | jnp.isinf(variances)), variances)
-    host = np.broadcast_to(host, target)
-    if missing is not None and not is_traced_mask:
-        host = np.where(missing, 0, host)  # a missing value needs no error bar
-    if not np.all((host >= 0) & np.isfinite(host)):
-        raise ValueError("noise is a variance, so it must be finite and non-negative.")
-    return with_precision(host, dtype)
-
-
-def noise_for(data: Data, noise: Any, dtype: np.dtype) -> Float[Array, "..."]:
-    """A user's noise variances, checked against the data and turned round where those were."""
-    check_same_order("noise", noise, data.coordinates, data.dimensions)
-    xp: Any = np if isinstance(data.values, np.ndarray) else jnp
-    missing = flip(xp.isnan(data.values), data.reversed_axes)  # in the order of `noise`
-    variances = read_noise(noise, data.values.shape, dtype, missing)
-    is_turned = variances.ndim > 1 and data.reversed_axes
-    return with_precision(flip(variances, data.reversed_axes), dtype) if is_turned else variances
-
-
-def observe(data: Data, noise: Any, dtype: np.dtype, as_complex: bool) -> Observations:
-    """Move checked data to the working precision."""
-    return with_checked_noise(data, noise_for(data, noise, dtype), as_complex)
-
-
-def with_checked_noise(
-    data: Data, variances: Float[Array, "..."], as_complex: bool
-) -> Observations:
-    """As `observe`, for what `noise_for` returned."""
-    dtype = variances.dtype
-    host = concrete(data.values)
-    values: Any
-    if host is None:
-        # Data that are all missing or infinite cannot raise here, so they stay or turn NaN.
-        is_nan = jnp.isnan(data.values)
-        observed = ~is_nan | is_nan.all()
-        values = jnp.where(observed, jnp.where(jnp.isinf(data.values), jnp.nan, data.values), 0)
-    else:
-        is_missing = np.isnan(host)
-        values = np.where(is_missing, 0, host)
-        if np.abs(values).max() > math.sqrt(np.finfo(dtype).max):
-            raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
-        with jax.ensure_compile_time_eval():  # a concrete mask allows a fast neighbour search
-            observed = jax.device_put(~is_missing)
-    return Observations(
-        with_precision(values + 0j if as_complex else values, dtype),
-        observed,
-        variances,
-        None if data.spacing is None else with_precision(data.spacing, dtype),
-        None if data.points is None else measured_from(data.origin, data.points, dtype),
-        round_missing(observed),
-        data.records,
-        _is_alike(data.records, observed, variances, data.points),
-    )

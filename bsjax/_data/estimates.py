@@ -9,62 +9,52 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._arguments import whole_number
-from bsjax._data.dataset import Observations, observe
-from bsjax._data.record import Data, read_data
+from bsjax._data.checks import check_squares, require_every_channel, require_grid
+from bsjax._data.dataset import Dataset
+from bsjax._data.reading import DataArguments, read_dataset
+from bsjax._data.record import Expected
 from bsjax._data.tapers import Taper, read_taper, window
-from bsjax._linalg.arrays import in_own_modes, squared_magnitude
+from bsjax._linalg.arrays import Either, in_own_modes, namespace, squared_magnitude
 from bsjax._linalg.fourier import fast_length
 
 
-def _outer(transform: Inexact[Array, "*shape M"]) -> Inexact[Array, "*shape M M"]:
-    if transform.shape[-1] == 1:
-        return squared_magnitude(transform)[..., None]
-    return transform[..., :, None] * jnp.conj(transform[..., None, :])
+def _summed_outer(transforms: Inexact[Either, "S *shape M"]) -> Inexact[Either, "*shape M M"]:
+    if transforms.shape[-1] == 1:
+        return squared_magnitude(transforms).sum(0)[..., None]
+    return (transforms[..., :, None] * transforms[..., None, :].conj()).sum(0)
 
 
-def power(data: Observations, taper: Taper, half: bool) -> Inexact[Array, "*frequencies M M"]:
-    """The periodogram in FFT order; with `half`, only the last axis's non-negative half."""
-    assert data.spacing is not None
+def summed_power(segments: Inexact[Either, "S *shape M"], half: bool) -> Inexact[Either, "*F M M"]:
+    """Σ J Jᴴ over the segments' transforms J. `half` keeps the last axis's non-negative half."""
+    fft = namespace(segments).fft
+    axes = tuple(range(1, segments.ndim - 1))
+    return _summed_outer((fft.rfftn if half else fft.fftn)(segments, axes=axes))
+
+
+def power(data: Dataset, taper: Taper, half: bool) -> Inexact[Array, "*F M M"]:
+    """The periodogram, in FFT order."""
     tapered = window(taper, data.observed) * data.values
-    transform = (jnp.fft.rfftn if half else jnp.fft.fftn)(tapered, axes=range(data.ndim))
-    return _outer(transform) * data.spacing.prod()
+    return summed_power(tapered[None], half) * data.spacing.prod()
 
 
 def lagged_products(
-    values: Inexact[Array, "*shape M"], lags: list[np.ndarray]
-) -> Inexact[Array, "*lags M M"]:
-    """Σ_t values[t + τ, r] conj values[t, s], on the product of each axis's integer lags."""
-    axes = tuple(range(len(lags)))
-    pairs = zip(values.shape, lags, strict=False)
+    segments: Inexact[Either, "S *shape M"], lags: list[np.ndarray]
+) -> Inexact[Either, "*lags M M"]:
+    """Σ y_r(t + τ) conj y_s(t) within the segments, on the product of each axis's integer lags."""
+    xp = namespace(segments)
+    pairs = zip(segments.shape[1:-1], lags, strict=True)
     sizes = [fast_length(count + int(np.abs(each).max())) for count, each in pairs]
-    if jnp.iscomplexobj(values):
-        sums = jnp.fft.ifftn(_outer(jnp.fft.fftn(values, sizes, axes)), sizes, axes)
-    else:
-        sums = jnp.fft.irfftn(_outer(jnp.fft.rfftn(values, sizes, axes)), sizes, axes)
+    is_real = segments.dtype.kind != "c"
+    forward, backward = (xp.fft.rfftn, xp.fft.irfftn) if is_real else (xp.fft.fftn, xp.fft.ifftn)
+    transforms = forward(segments, sizes, tuple(range(1, len(lags) + 1)))
+    sums = backward(_summed_outer(transforms), sizes, tuple(range(len(lags))))
     for axis, each in enumerate(lags):
-        sums = jnp.roll(sums, -int(each[0]), axis)[(slice(None),) * axis + (slice(len(each)),)]
+        sums = xp.roll(sums, -int(each[0]), axis)[(slice(None),) * axis + (slice(len(each)),)]
     return sums
 
 
-def require_grid(data: Data, what: str) -> None:
-    """Raise for data that are not on a grid."""
-    if data.spacing is None:
-        raise ValueError(
-            f"{what} needs a regular grid, but the data lie at uneven points. Reindex y to a grid "
-            "with NaN in the gaps, or use the Gaussian or Vecchia likelihood."
-        )
-
-
-def require_every_channel(data: Data) -> None:
-    """Raise for concrete data in which some channel is never observed."""
-    if isinstance(data.values, np.ndarray):
-        is_empty = np.isnan(data.values).reshape(-1, data.channels).all(0)
-        if is_empty.any():
-            raise ValueError(f"y's channel {np.argmax(is_empty)} is all missing (NaN). Drop it.")
-
-
 @eqx.filter_jit
-def _periodogram(data: Observations, taper: Taper, has_channels: bool) -> tuple[Array, Array]:
+def _periodogram(data: Dataset, taper: Taper, has_channels: bool) -> tuple[Array, Array]:
     assert data.spacing is not None
     axes = [
         (jnp.arange(count, dtype=data.dtype) - count // 2) / (count * step)
@@ -91,23 +81,23 @@ def periodogram(
         `(omega, power)` at the Fourier frequencies of both signs, in increasing order. `omega`
         has shape (n,), or (n_1, …, n_D, D) for a field; `power` is shaped as `psd(omega)`.
     """
-    data = read_data(y, spacing, None)
+    data = read_dataset(y, DataArguments(spacing=spacing))
+    check_squares(data)
     require_grid(data, "The periodogram")
     require_every_channel(data)
-    observations = observe(data, 0.0, data.dtype, data.is_complex)
-    weights = read_taper(taper, data.shape, data.dtype, data.reversed_axes)
-    return _periodogram(observations, weights, data.has_channels)
+    weights = read_taper(taper, data.shape, data.precision, data.layout.reversed_axes)
+    return _periodogram(data.on_device().bare(), weights, data.layout.has_channels)
 
 
 @eqx.filter_jit
-def _empirical_acf(data: Observations, reach: tuple[int, ...], has_channels: bool) -> Array:
+def _empirical_acf(data: Dataset, reach: tuple[int, ...], has_channels: bool) -> Array:
     lags = [np.arange(-most if len(reach) > 1 else 0, most + 1) for most in reach]
-    sums = lagged_products(data.values, lags)
+    sums = lagged_products(data.values[None], lags)
     if data.most_missing == 0:
         counts = np.ix_(*(n - np.abs(each) for n, each in zip(data.shape, lags, strict=True)))
         pairs = jnp.asarray(math.prod(counts), data.dtype)[..., None, None]
     else:
-        pairs = jnp.round(lagged_products(data.observed.astype(data.dtype), lags))
+        pairs = jnp.round(lagged_products(data.observed.astype(data.dtype)[None], lags))
     values = sums / jnp.where(pairs > 0, pairs, jnp.nan)
     return values if has_channels else values[..., 0, 0]
 
@@ -128,8 +118,9 @@ def empirical_acf(y: Any, max_lag: int | tuple[int, ...]) -> Inexact[Array, "...
     """
     given: Any = max_lag if np.ndim(max_lag) else [max_lag]
     reach = tuple(whole_number("max_lag", each, 0) for each in given)
-    data = read_data(y, None, None, len(reach))
+    data = read_dataset(y, DataArguments(expected=Expected(ndim=len(reach))))
+    check_squares(data)
     require_grid(data, "The empirical ACF")
     if any(most >= count for most, count in zip(reach, data.shape, strict=True)):
         raise ValueError(f"max_lag must be below the data's length {data.shape}, but is {max_lag}.")
-    return _empirical_acf(observe(data, 0.0, data.dtype, data.is_complex), reach, data.has_channels)
+    return _empirical_acf(data.on_device().bare(), reach, data.layout.has_channels)

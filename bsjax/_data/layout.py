@@ -5,10 +5,12 @@ from typing import Any
 
 from jaxtyping import Shaped
 
-from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import namespace, on_host
+from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import on_host
 
-ONE, STACK, LIST = "one", "stack", "list"
+ONE = "one"
+STACK = "stack"
+LIST = "list"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +26,8 @@ class Layout:
     def restored(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
         """Values for each observation, arranged as y was, with `fill` where margins were cut."""
         array = on_host(array)
-        xp, count = namespace(array), len(self.shapes)
+        xp = namespace(array)
+        count = len(self.shapes)
         if self.trimmed:
             sizes = zip(self.trimmed, self.shapes[0], array.shape, strict=False)
             widths = [(start, whole - start - kept) for start, whole, kept in sizes]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import Taper, cosine_taper, read_taper
 from bsjax._linalg.arrays import concrete, squared_magnitude
 
@@ -16,7 +16,7 @@ _TOLERATED_BIAS = 0.2  # in the mean logarithm of the periodogram
 _TOLERATED_ROUGHENING = 1.5
 
 
-def axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
+def axis_taper(data: Dataset, axis: int) -> Float[Array, "n"]:
     """The lightest cosine taper along this axis that leaks about as little as any.
 
     Leakage fills the periodogram's valleys, so it shows as a rise in the mean logarithm.
@@ -37,21 +37,22 @@ def axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
 
 
 @jax.jit
-def _field_taper(data: Observations) -> Taper:
+def _field_taper(data: Dataset) -> Taper:
     return tuple(axis_taper(data, axis) for axis in range(data.ndim))
 
 
-def default_taper(data: Observations) -> Taper:
+def default_taper(data: Dataset) -> Taper:
     """A light taper for a series, and for a field as much as each axis needs."""
     return read_taper("tukey", data.shape, data.dtype) if data.ndim == 1 else _field_taper(data)
 
 
-def has_leaky_gaps(data: Observations) -> bool:
+def has_leaky_gaps(data: Dataset) -> bool:
     """Whether zeros in a grid's gaps make it much rougher than it is. False if that is traced.
 
     The periodogram at high frequencies then shows the gaps, and hardly the process.
     """
-    values, observed = concrete(data.values), concrete(data.observed)
+    values = concrete(data.values)
+    observed = concrete(data.observed)
     if data.spacing is None or not data.most_missing or values is None or observed is None:
         return False
     axes = tuple(range(data.ndim))

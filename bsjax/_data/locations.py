@@ -19,6 +19,7 @@ def _columns(x: Any) -> list[tuple[Any, Any]]:
         found = [(column.name, column.to_native()) for column in frames.columns(frame)]
     elif hasattr(x, "iloc") and x.ndim == 2:
         found = list(x.items())
+    # Only NumPy's arrays can hold times or objects.
     elif isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind in "OMm":
         found = [(None, own.tolist() if x.dtype.kind == "O" else own) for own in x.T]
     elif isinstance(x, list | tuple) and x and all(isinstance(row, list | tuple) for row in x):

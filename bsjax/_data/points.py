@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bsjax._arguments import numeric, whole_number
-from bsjax._linalg.arrays import concrete, with_precision
+from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace, with_precision
+from bsjax._linalg.portable import on_host
 
 
 def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:
@@ -69,7 +70,7 @@ def origin_of(points: Any) -> Any:
 
     Covariances depend on differences alone, and float32 cannot hold epoch seconds.
     """
-    if len(points) and isinstance(points, np.ndarray):
+    if len(points) and is_concrete(points):
         return np.sort(points, axis=0)[len(points) // 2]
     if len(points) and points.dtype.kind in "iu" and points.dtype.itemsize >= 4:
         return points[len(points) // 2] // 256 * 256  # float32 holds this exactly for 32 bits
@@ -82,12 +83,17 @@ def in_three_parts(origin: Any, dtype: np.dtype) -> Any:
     for _ in range(3):
         parts.append(origin.astype(dtype))
         origin = origin - parts[-1].astype(origin.dtype)
-    return (np if isinstance(origin, np.ndarray) else jnp).stack(parts)
+    return namespace(origin).stack(parts)
+
+
+def sum_of_parts(parts: Float[Either, "3 *shape"]) -> Float[Either, "*shape"]:
+    """Undo `in_three_parts`: in float64 on the host if they are concrete."""
+    return on_host(parts, np.float64).sum(0)
 
 
 def _split(values: Any, dtype: np.dtype) -> tuple[Array, Array]:
     """A part that the working precision holds exactly, and the rest."""
-    if isinstance(values, np.ndarray):
+    if is_concrete(values):
         rest = values - values.astype(dtype)
     elif values.dtype.kind in "iu" and values.dtype.itemsize >= 4:
         rest = values % 256
@@ -96,15 +102,21 @@ def _split(values: Any, dtype: np.dtype) -> tuple[Array, Array]:
     return with_precision(values - rest, dtype), with_precision(rest, dtype)
 
 
-def measured_from(origin: Any, points: Any, dtype: np.dtype) -> Float[Array, "n D"]:
-    """`points − origin` at the working precision."""
-    if isinstance(points, np.ndarray) and isinstance(origin, np.ndarray):
-        return with_precision(points - origin, dtype)
-    if isinstance(origin, np.ndarray) and not origin.any():
+def differences(points: Any, origin: Any, dtype: np.dtype) -> Float[Either, "n D"]:
+    """`points − origin`: in float64 on the host if both are concrete, else at this precision."""
+    if is_concrete(points, origin):
+        return points - origin
+    if is_concrete(origin) and not origin.any():
         return with_precision(points, dtype)
-    (most, rest), (origin_most, origin_rest) = _split(points, dtype), _split(origin[None], dtype)
+    most, rest = _split(points, dtype)
+    origin_most, origin_rest = _split(origin[None], dtype)
     # Without the barrier the compiler adds the origin's two parts together again.
     return jax.lax.optimization_barrier(most - origin_most) + (rest - origin_rest)
+
+
+def measured_from(origin: Any, points: Any, dtype: np.dtype) -> Float[Array, "n D"]:
+    """`points − origin` at this precision."""
+    return with_precision(differences(points, origin, dtype), dtype)
 
 
 def read_point_pair(

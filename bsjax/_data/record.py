@@ -1,16 +1,16 @@
-"""Reading `y`, `spacing` and `x` at the door: where the data lie, and what is wrong with them."""
+"""Parsing one record's `y`, `spacing` and `x`: where it lies, and what is wrong with it."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsjax._arguments import numeric
 from bsjax._data.clocks import Clock, coordinate_step, coordinate_values
-from bsjax._data.containers import Labels, Unindexed, Unwrapped, check_same_order, unwrap
+from bsjax._data.containers import Labels, Unindexed, Unwrapped, check_same_order
 from bsjax._data.locations import on_axis, read_own_points
-from bsjax._data.points import origin_of, read_points
+from bsjax._data.points import flip, origin_of, read_points
 from bsjax._data.times import as_times
 from bsjax._limits import check_grid
 from bsjax._linalg.arrays import concrete, nan_unless, precision_of
@@ -19,9 +19,27 @@ from bsjax._linalg.arrays import concrete, nan_unless, precision_of
 _SHORTEST_NUMBERED_AXIS = 8
 
 
+class Expected(NamedTuple):
+    """What a kernel asks of its data. None asks nothing."""
+
+    ndim: int | None = None
+    channels: int | None = None
+    dtype: np.dtype | None = None  # the least precision
+
+
+class _Placement(NamedTuple):
+    """Where a record lies: on a grid, or at points."""
+
+    origin: Any
+    clocks: tuple[Clock | None, ...]
+    spacing: Any = None
+    points: Any = None
+    reversed_axes: tuple[int, ...] = ()
+
+
 @dataclasses.dataclass(frozen=True)
-class Data:
-    """Checked data. What is concrete is still on the host, in the precision that it came in."""
+class Record:
+    """Checked values and places, on their way into a `Dataset`. Only `_data` sees one."""
 
     values: Any  # (*grid, M) or (n, M), with NaN where missing
     spacing: Any  # (D,), or None at given points
@@ -96,15 +114,17 @@ def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
     return len(y.coordinates)
 
 
-def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> dict[str, Any]:
+def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
     """The spacing or the points, from the argument or else from y's own coordinates."""
-    steps, origin = read_spacing(spacing, ndim), np.zeros(ndim)
+    steps = read_spacing(spacing, ndim)
+    origin = np.zeros(ndim)
     clocks: list[Clock | None] = [None] * ndim
     reversed_axes = []
     for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
         values, clock = coordinate_values(coordinate)
         if axis and clock and values is not None:
-            values, clock = values + clock.epoch, on_axis(clock, axis)
+            values = values + clock.epoch
+            clock = on_axis(clock, axis)
         if isinstance(coordinate, Unindexed) and spacing is None:
             raise ValueError(
                 f"y's axis {axis} has the coordinates {coordinate.names} but no index. If one "
@@ -127,12 +147,14 @@ def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> dict[str, Any]:
             )
         if step is None:
             points = read_points("y's index", values)
-            return {"points": points, "origin": origin_of(points), "clocks": (clock,)}
+            return _Placement(origin_of(points), (clock,), points=points)
         if step < 0:
             reversed_axes.append(axis)
         if spacing is None:
-            steps[axis], origin[axis], clocks[axis] = abs(step), values.min(), clock
-    return {"spacing": steps, "origin": origin, "clocks": clocks, "reversed": tuple(reversed_axes)}
+            steps[axis] = abs(step)
+            origin[axis] = values.min()
+            clocks[axis] = clock
+    return _Placement(origin, tuple(clocks), spacing=steps, reversed_axes=tuple(reversed_axes))
 
 
 def _check_layout(
@@ -172,19 +194,9 @@ def check_values(values: Any) -> None:
         raise ValueError("y is all missing (NaN); there is nothing to use.")
 
 
-def read_data(
-    y: Any, spacing: Any, x: Any, ndim: int | None = None, channels: int | None = None
-) -> Data:
-    """Check the data, against a kernel's D and M where those are given."""
-    data = read_unwrapped(unwrap("y", y), spacing, x, ndim, channels)
-    check_values(data.values)
-    return data
-
-
-def read_unwrapped(
-    found: Unwrapped, spacing: Any, x: Any, ndim: int | None, channels: int | None
-) -> Data:
-    """As `read_data`, but for the checks on the values."""
+def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Record:
+    """Place y's values, and check their shape. `check_values` checks the rest."""
+    ndim, channels, least = expected
     if spacing is not None and x is not None:
         raise ValueError("Pass spacing for a grid or x for given points, not both.")
     values = found.values
@@ -198,33 +210,31 @@ def read_unwrapped(
         names = (found.dimensions or (None,) * axes)[:axes]
     else:
         check_same_order("x", x, found.coordinates or ())
-        axes, (points, own) = 1, read_own_points(x, ndim)
+        axes = 1
+        points, own = read_own_points(x, ndim)
         _check_layout(values.shape, 1, channels, len(points))
-        place = {"points": points, "origin": origin_of(points), "clocks": own.clocks}
+        place = _Placement(origin_of(points), own.clocks, points=points)
         names = own.axes
     has_channels = values.ndim > axes
     listed = found.coordinates[-1] if has_channels and found.coordinates else None
     listed = None if isinstance(listed, Unindexed) else listed
     dtype = precision_of(values, x if hasattr(x, "dtype") else None, spacing)
+    dtype = dtype if least is None else np.promote_types(dtype, least)
     host = concrete(values)
     values = values if host is None else host
     values = values if has_channels else values[..., None]
     channel_names = (found.name if not has_channels else None,) * values.shape[-1]
-    reversed_axes = place.get("reversed", ())
-    return Data(
-        np.flip(values, reversed_axes) if reversed_axes else values,
-        place.get("spacing"),
-        place.get("points"),
-        place["origin"],
-        has_channels,
-        Labels(
-            channel_names if listed is None else tuple(map(str, listed)),
-            names,
-            tuple(place["clocks"]),
-        ),
-        dtype,
-        reversed_axes,
-        found.coordinates or (),
-        found.dimensions or (),
-        x,
+    channel_names = channel_names if listed is None else tuple(map(str, listed))
+    return Record(
+        values=flip(values, place.reversed_axes) if place.reversed_axes else values,
+        spacing=place.spacing,
+        points=place.points,
+        origin=place.origin,
+        has_channels=has_channels,
+        labels=Labels(channel_names, names, place.clocks),
+        dtype=dtype,
+        reversed_axes=place.reversed_axes,
+        coordinates=found.coordinates or (),
+        dimensions=found.dimensions or (),
+        x=x,
     )

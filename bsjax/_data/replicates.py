@@ -1,10 +1,9 @@
-"""Reading all that a fit takes for each observation, from one record or from many."""
+"""Reading independent records into one `Dataset`: padded to one shape, and end to end."""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -16,61 +15,20 @@ from bsjax._data.containers import (
     plain_values,
     unwrap,
 )
-from bsjax._data.covariates import Covariates, read_covariates
-from bsjax._data.dataset import noise_for
-from bsjax._data.layout import LIST, ONE, STACK, Layout
+from bsjax._data.covariates import read_covariates
+from bsjax._data.dataset import Dataset
+from bsjax._data.layout import LIST, STACK, Layout
+from bsjax._data.noise import noise_for
 from bsjax._data.points import flip, origin_of
-from bsjax._data.record import Data, check_values, read_data, read_unwrapped
-from bsjax._data.sharded import Sharded
+from bsjax._data.reading import DataArguments, as_dataset, covariate_rows, covariates_for, with_mean
+from bsjax._data.record import Record, check_values, read_record
+from bsjax._data.sharded import ShardedRecords
 from bsjax._limits import check_grid
-from bsjax._linalg.arrays import Either, concrete, is_traced
-from bsjax._linalg.portable import namespace, on_host
+from bsjax._linalg.arrays import is_concrete, is_known_true, is_traced, namespace
+from bsjax._linalg.portable import on_host
 
 _SAME_STEP = 1e-6  # relative
-
-
-class Records(NamedTuple):
-    """A fit's input. Records have one shape, with NaN for padding, and lie end to end."""
-
-    data: Data
-    noise: Any  # as `noise_for` takes it
-    covariates: Covariates | None  # with a row for each point of `data`
-    layout: Layout
-    starts: Float[Either, "R D"]  # of each record, from the data's origin
-    sharded: Sharded | None = None  # then `data` are only some of these records
-    excluded: Any = None  # a mask of the values to take as missing
-    mean: Any = None  # if it is known, as it was given
-
-    def arrays(self) -> tuple[Any, ...]:
-        """All that may be traced."""
-        data = self.data
-        places = data.spacing, data.points
-        return data.values, places, self.noise, self.covariates, self.excluded, self.mean
-
-
-def _rows(found: Covariates | None, reversed_axes: tuple[int, ...]) -> Covariates | None:
-    if found is None:
-        return None
-    values = flip(found.values, reversed_axes)
-    return found._replace(values=values.reshape(math.prod(values.shape[:-1]), values.shape[-1]))
-
-
-def _covariates(covariates: Any, data: Data) -> Covariates | None:
-    if covariates is None:
-        return None
-    check_same_order("covariates", covariates, data.coordinates, data.dimensions)
-    check_same_times("covariates", covariates, (*data.coordinates, data.x))
-    return read_covariates(covariates, data.shape)
-
-
-def read_record(
-    y: Any, spacing: Any, x: Any, noise: Any, covariates: Any, *expected: int | None
-) -> Records:
-    """One record, checked against a kernel's D and M if those are `expected`."""
-    data = read_data(y, spacing, x, *expected)
-    layout = Layout(ONE, (data.shape,), data.has_channels, data.reversed_axes)
-    rows = _rows(_covariates(covariates, data), data.reversed_axes)
-    return Records(data, noise, rows, layout, np.zeros((1, data.ndim)))
+_PER_RECORD = "x", "noise", "covariates"  # arguments that records may share, or have their own
 
 
 def _is_for_each(value: Any, lengths: list[int], extra: int = 0) -> bool:
@@ -103,6 +61,16 @@ def _is_noise_for_each(noise: Any, lengths: list[int], channels: int) -> bool:
     return (is_numbers and len(lengths) not in lengths) or _is_for_each(noise, lengths, channels)
 
 
+def _which_are_for_each(
+    arguments: DataArguments, lengths: list[int], channels: int
+) -> dict[str, bool]:
+    return {
+        "x": _is_for_each(arguments.x, lengths, 3),
+        "noise": _is_noise_for_each(arguments.noise, lengths, channels),
+        "covariates": _is_for_each(arguments.covariates, lengths),
+    }
+
+
 def _stacked(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> Any:
     """The arrays, each padded to this shape, end to end."""
     xp = namespace(arrays := on_host(arrays))
@@ -114,57 +82,54 @@ def _stacked(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> Any:
     return xp.concatenate([padded(array) for array in arrays])
 
 
-def _read_list(
-    y: Any, spacing: Any, x: Any, noise: Any, covariates: Any, expected: tuple, form: str
-) -> Records:
+def _read_each(y: Any, arguments: DataArguments) -> tuple[list[Record], Any, list[Any]]:
+    """The records; their noise, as a list if it is not one for all; and their covariates."""
     found = [unwrap(f"y's record {number}", own) for number, own in enumerate(y)]
     if not found or not all(own.values.ndim for own in found):
         raise ValueError("With replicates=True, y must be a list of records, or a stack of them.")
     lengths = [len(own.values) for own in found]
-    for name, value in {"x": x, "noise": noise, "covariates": covariates}.items():
+    for name in _PER_RECORD:
+        value = getattr(arguments, name)
         lacking = [own is None for own in value] if isinstance(value, list | tuple) else []
         if len(lacking) == len(found) and any(lacking):
             raise ValueError(f"{name} is None for record {lacking.index(True)}; all need theirs.")
 
-    def each(value: Any, is_for_each: bool) -> Any:
-        return value if is_for_each else [value] * len(found)
-
-    records, noises, tables, noise = [], [], [], 0.0 if noise is None else noise
     channels = found[0].values.shape[-1] if found[0].values.ndim > 1 else 1
-    for number, (own, points, variances, table) in enumerate(
-        zip(
-            found,
-            each(x, _is_for_each(x, lengths, 3)),
-            each(noise, _is_noise_for_each(noise, lengths, channels)),
-            each(covariates, _is_for_each(covariates, lengths)),
-            strict=True,
-        )
-    ):
+    is_own = _which_are_for_each(arguments, lengths, channels)
+    listed = [
+        getattr(arguments, name) if is_own[name] else [getattr(arguments, name)] * len(found)
+        for name in _PER_RECORD
+    ]
+    records = []
+    noises = []
+    tables = []
+    for number, (own, x, noise, covariates) in enumerate(zip(found, *listed, strict=True)):
         try:
-            records.append(read_unwrapped(own, spacing, points, *expected))
-            noises.append(on_host(noise_for(records[-1], variances, records[-1].dtype)))
-            tables.append(_covariates(table, records[-1]))
+            records.append(read_record(own, arguments.spacing, x, arguments.expected))
+            noises.append(noise_for(records[-1], noise))
+            tables.append(covariates_for(records[-1], covariates))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In record {number}: {error}") from error
     records = on_one_clock(records)
     check_alike(records)
-    first = records[0]
-    layout = Layout(
-        form, tuple(own.shape for own in records), first.has_channels, first.reversed_axes
-    )
+    is_shared = not is_own["noise"] and all(own.ndim == 1 for own in noises)
+    return records, noises[0] if is_shared else noises, tables
 
+
+def _joined(
+    records: list[Record], shape: tuple[int, ...], has_spacing: bool
+) -> tuple[Record, Float[np.ndarray, "R D"]]:
+    """The records end to end, and where each starts."""
+    first = records[0]
     is_grid = all(own.spacing is not None for own in records) and (
-        spacing is not None
-        or np.allclose([own.spacing for own in records], first.spacing, _SAME_STEP, 0)
+        has_spacing or np.allclose([own.spacing for own in records], first.spacing, _SAME_STEP, 0)
     )
     if not is_grid and first.spacing is not None and first.ndim > 1:
         raise ValueError("y's records are fields with different spacings. Pass their points as x=.")
-    shape = tuple(np.max(layout.shapes, 0).tolist())
-    check_grid("y, with its records padded to one shape,", len(found) * math.prod(shape), "")
-    values = _stacked([1.0 * own.values for own in records], shape, constant_values=np.nan)
-    data = dataclasses.replace(
+    check_grid("y, with its records padded to one shape,", len(records) * math.prod(shape), "")
+    joined = dataclasses.replace(
         first,
-        values=values,
+        values=_stacked([1.0 * own.values for own in records], shape, constant_values=np.nan),
         dtype=np.result_type(*{own.dtype for own in records}),
         reversed_axes=(),
         coordinates=first.coordinates[-1:] * first.has_channels,
@@ -172,106 +137,124 @@ def _read_list(
     )
     starts = np.zeros((len(records), first.ndim))
     if is_grid:
-        starts += [own.origin - first.origin for own in records]
-    else:
-        places = [points_of(own) for own in records]
-        origin = origin_of(_stacked(places, shape, mode="edge"))
-        if all(isinstance(own, np.ndarray) for own in places):
-            # Records may lie further apart than float32 can hold beside the gaps within them.
-            origin = places[0].min(0)
-            starts += [own.min(0) - origin for own in places]
-            places = [own - start for own, start in zip(places, starts, strict=True)]
-        points = _stacked(places, shape, mode="edge")
-        data = dataclasses.replace(data, spacing=None, points=points, origin=origin)
-    if any(own.ndim > 1 for own in noises) or _is_noise_for_each(noise, lengths, channels):
-        pairs = zip(noises, records, strict=True)
-        noise = _stacked([v * np.ones(own.values.shape, v.dtype) for v, own in pairs], shape)
-    rows = tables[0]
-    if rows is not None:
-        columns = [flip(own.columns(rows.names), first.reversed_axes) for own in tables if own]
-        rows = _rows(rows._replace(values=_stacked(columns, shape)), ())
-    return Records(data, noise, rows, layout, starts)
+        return joined, starts + [own.origin - first.origin for own in records]
+    places = [points_of(own) for own in records]
+    origin = origin_of(_stacked(places, shape, mode="edge"))
+    if is_concrete(places):
+        # Records may lie further apart than float32 can hold beside the gaps within them.
+        origin = places[0].min(0)
+        starts += [own.min(0) - origin for own in places]
+        places = [own - start for own, start in zip(places, starts, strict=True)]
+    points = _stacked(places, shape, mode="edge")
+    return dataclasses.replace(joined, spacing=None, points=points, origin=origin), starts
+
+
+def _read_list(y: Any, arguments: DataArguments, form: str) -> Dataset:
+    records, noise, tables = _read_each(y, arguments)
+    first = records[0]
+    shapes = tuple(own.shape for own in records)
+    shape = tuple(np.max(shapes, 0).tolist())
+    joined, starts = _joined(records, shape, arguments.spacing is not None)
+    check_values(joined.values)
+    if isinstance(noise, list):
+        pairs = zip(noise, records, strict=True)
+        noise = _stacked(
+            [namespace(v).broadcast_to(v, own.values.shape) for v, own in pairs], shape
+        )
+    covariates = tables[0]
+    if covariates is not None:
+        columns = [flip(own.columns(covariates.names), first.reversed_axes) for own in tables]
+        covariates = covariate_rows(covariates._replace(values=_stacked(columns, shape)), ())
+    layout = Layout(form, shapes, first.has_channels, first.reversed_axes)
+    return with_mean(as_dataset(joined, noise, layout, starts), joined, covariates, arguments)
 
 
 def _read_stack(
-    found: Unwrapped, spacing: Any, x: Any, noise: Any, covariates: Any, expected: tuple
-) -> Records:
+    found: Unwrapped, arguments: DataArguments, sharded: ShardedRecords | None = None
+) -> Dataset:
     """As `_read_list`, for records with the same points, in a few operations on whole arrays."""
     values = on_host(found.values)
-    count, xp = len(values), namespace(values)
+    count = len(values)
     labels = (part and part[1:] for part in (found.dimensions, found.coordinates))
-    one = read_unwrapped(Unwrapped(values[0], found.name, *labels), spacing, x, *expected)
-    turned, lengths = tuple(axis + 1 for axis in one.reversed_axes), [one.shape[0]] * count
+    first = Unwrapped(values[0], found.name, *labels)
+    one = read_record(first, arguments.spacing, arguments.x, arguments.expected)
+    turned = tuple(axis + 1 for axis in one.reversed_axes)
 
     def joined(array: Any, is_for_each: bool) -> Any:
         array = on_host(array)
-        array = (
-            array if is_for_each else namespace(array).broadcast_to(array, (count, *array.shape))
-        )
+        if not is_for_each:
+            array = namespace(array).broadcast_to(array, (count, *array.shape))
         return flip(array, turned).reshape(-1, *array.shape[2:])
 
-    data = dataclasses.replace(
+    record = dataclasses.replace(
         one,
-        values=joined(xp.reshape(values, (count, *one.values.shape)), True),
+        values=joined(values.reshape(count, *one.values.shape), True),
         points=None if one.points is None else joined(one.points, False),
         reversed_axes=(),
         coordinates=one.coordinates[-1:] * one.has_channels,
         records=count,
     )
-    given = plain_values("noise", 0.0 if noise is None else noise)
+    if sharded is None:
+        check_values(record.values)
+    noise = arguments.noise
+    given = plain_values("noise", noise)
     if given.shape in {values.shape, (count, *one.shape)}:
         noise = joined(given.reshape(count, *one.shape, -1), True)
-        noise = namespace(noise).broadcast_to(noise, data.values.shape)
+        noise = namespace(noise).broadcast_to(noise, record.values.shape)
     elif given.shape not in {(), (one.channels,)}:
         unmasked = dataclasses.replace(one, values=np.zeros(one.values.shape), reversed_axes=())
-        noise = joined(noise_for(unmasked, noise, one.dtype), False)
-    rows = None
+        noise = joined(noise_for(unmasked, noise), False)
+    covariates = arguments.covariates
     if covariates is not None:
-        is_for_each = _is_for_each(covariates, lengths) and np.ndim(covariates) > len(one.shape)
+        has_axis = np.ndim(covariates) > len(one.shape)
+        is_for_each = has_axis and _is_for_each(covariates, [one.shape[0]] * count)
         rows = read_covariates(covariates, (count,) * is_for_each + one.shape)
-        rows = _rows(rows._replace(values=joined(rows.values, is_for_each)), ())
-    layout = Layout(STACK, (one.shape,) * count, one.has_channels, one.reversed_axes)
-    return Records(data, noise, rows, layout, np.zeros((count, one.ndim)))
+        covariates = covariate_rows(rows._replace(values=joined(rows.values, is_for_each)), ())
+    total = count if sharded is None else len(sharded.values)
+    layout = Layout(STACK, (one.shape,) * total, one.has_channels, one.reversed_axes)
+    data = as_dataset(record, noise, layout)
+    if sharded is not None:
+        is_complete = is_known_true(on_host(sharded.counts).sum() == sharded.values.size)
+        data = data.replace(sharded=sharded, is_alike=is_complete, copies=total / count)
+    return with_mean(data, record, covariates, arguments)
 
 
-def read_replicates(
-    y: Any, spacing: Any, x: Any, noise: Any, covariates: Any, may_split: bool, *expected: Any
-) -> Records:
-    """Independent records. Those that are split between devices stay so, if they may."""
-    expected = expected or (None, None)
+def _read_sharded(sharded: ShardedRecords, arguments: DataArguments) -> Dataset:
+    """A sample of the records, which refers to all."""
+    counts, infinite = sharded.count_values()
+    if is_known_true(infinite):
+        check_values(np.array(np.inf))
+    sample = Unwrapped(sharded.run(np.int32(0)))
+    return _read_stack(sample, arguments, dataclasses.replace(sharded, counts=counts))
+
+
+def read_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) -> Dataset:
+    """Independent records, from a list or a stack."""
     if isinstance(y, list | tuple):
-        records = _read_list(y, spacing, x, noise, covariates, expected, LIST)
-        check_values(records.data.values)
-        return records
+        return _read_list(y, arguments, LIST)
     found = unwrap("y", y, is_placed=False)
     shape = found.values.shape
     if len(shape) < 2 or not math.prod(shape):
         raise ValueError(
             f"With replicates=True, y's first axis holds the records, but its shape is {shape}."
         )
-    for name, value in {"x": x, "noise": noise, "covariates": covariates}.items():
-        check_same_order(name, value, found.coordinates or (), found.dimensions)
-    check_same_times("covariates", covariates, (*(found.coordinates or ()), x))
-    lengths, channels = [shape[1]] * shape[0], shape[-1] if len(shape) > 2 else 1
-    own = _is_for_each(x, lengths, 3), _is_noise_for_each(noise, lengths, channels)
-    own += (_is_for_each(covariates, lengths),)  # type: ignore[assignment]
-    sharded = Sharded.of(y) if may_split and not any(own) else None
+    coordinates = found.coordinates or ()
+    for name in _PER_RECORD:
+        check_same_order(name, getattr(arguments, name), coordinates, found.dimensions)
+    check_same_times("covariates", arguments.covariates, (*coordinates, arguments.x))
+    channels = shape[-1] if len(shape) > 2 else 1
+    is_own = _which_are_for_each(arguments, [shape[1]] * shape[0], channels)
+    sharded = ShardedRecords.of(y) if may_stay_sharded and not any(is_own.values()) else None
     if sharded is not None:
-        if concrete(sharded.counts()[1]):
-            check_values(np.array(np.inf))
-        sample = Unwrapped(sharded.run(np.int32(0)))
-        records = _read_stack(sample, spacing, x, noise, covariates, expected)
-        layout = dataclasses.replace(records.layout, shapes=records.layout.shapes[:1] * len(y))
-        return records._replace(layout=layout, sharded=sharded)
-    if isinstance(y, jax.Array) and not is_traced(y) and concrete(y) is None:
+        return _read_sharded(sharded, arguments)
+    if not (is_traced(found.values) or is_concrete(found.values)):
         raise ValueError(
             "y is split between processes. It must then be split along its first axis, its records "
             "must share x, noise and covariates, and robust and the Whittle methods are not open."
         )
-    pairs = zip(own, (x, noise, covariates), strict=True)
-    if own[0] or any(is_own and isinstance(value, list | tuple) for is_own, value in pairs):
-        records = _read_list(y, spacing, x, noise, covariates, expected, STACK)
-    else:
-        records = _read_stack(found, spacing, x, noise, covariates, expected)
-    check_values(records.data.values)
-    return records
+    is_listed = any(
+        is_own[name] and isinstance(getattr(arguments, name), list | tuple) for name in _PER_RECORD
+    )
+    if is_own["x"] or is_listed:
+        return _read_list(y, arguments, STACK)
+    return _read_stack(found, arguments)

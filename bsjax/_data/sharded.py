@@ -16,27 +16,28 @@ from bsjax._linalg.arrays import is_traced
 _SAMPLED_VALUES = 2**15
 
 
-class Sharded(eqx.Module):
+class ShardedRecords(eqx.Module):
     """A stack of records whose first axis is split over some axes of a mesh. NaN is missing."""
 
     values: Inexact[Array, "R *shape"]
     mesh: Any = eqx.field(static=True)
     axes: tuple[Any, ...] = eqx.field(static=True)
+    counts: Int[Array, "*shape"] | None = None  # of the records that have a value at each place
 
     @classmethod
-    def of(cls, y: Any) -> "Sharded | None":
+    def of(cls, y: Any) -> "ShardedRecords | None":
         """None unless y's first axis is split, or under `jit` can be."""
-        if not isinstance(y, jax.Array) or y.ndim < 2:
+        if not isinstance(y, jax.Array) or y.ndim < 2:  # only JAX arrays have a sharding
             return None
         if is_traced(y):
             mesh = jax.typeof(y).sharding.mesh
             is_free = mesh.size > 1 and all(kind == AxisType.Auto for kind in mesh.axis_types)
             return cls(y, mesh, mesh.axis_names) if is_free and len(y) % mesh.size == 0 else None
-        if not isinstance(y.sharding, NamedSharding) or y.sharding.shard_shape(y.shape)[0] == len(
-            y
-        ):
+        is_split = y.sharding.shard_shape(y.shape)[0] < len(y)
+        if not (is_split and isinstance(y.sharding, NamedSharding)):
             return None
-        given, first = y.sharding.mesh, y.sharding.spec[0]
+        given = y.sharding.mesh
+        first = y.sharding.spec[0]
         mesh = Mesh(given.devices, given.axis_names, (AxisType.Auto,) * len(given.axis_names))
         values = jax.device_put(y, NamedSharding(mesh, PartitionSpec(first)))
         return cls(values, mesh, first if isinstance(first, tuple) else (first,))
@@ -64,7 +65,7 @@ class Sharded(eqx.Module):
         return self.reduced(own, first)
 
     @jax.jit
-    def counts(self) -> tuple[Int[Array, "*shape"], Int[Array, ""]]:
+    def count_values(self) -> tuple[Int[Array, "*shape"], Int[Array, ""]]:
         """How many records have a value at each place, and how many values are infinite."""
 
         def own(records: Array) -> tuple[Array, Array]:

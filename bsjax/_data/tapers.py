@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from bsjax._arguments import numeric
 from bsjax._data.points import flip
-from bsjax._linalg.arrays import concrete, with_precision
+from bsjax._linalg.arrays import Either, concrete, namespace, with_precision
 
 # The fraction of each axis over which the named taper rises or falls.
 _NAMED = {"hann": 1.0, "tukey": 0.2}
 
 # One vector for each axis, or one array of the whole grid's shape.
-Taper = tuple[Float[Array, "..."], ...]
+Taper = tuple[Float[Either, "..."], ...]
 
 
 def cosine_taper(count: int, fraction: float) -> np.ndarray:
@@ -41,7 +41,7 @@ def read_taper(
         return tuple(with_precision(cosine_taper(count, fraction), dtype) for count in shape)
     is_per_axis = isinstance(taper, tuple) and all(np.ndim(part) == 1 for part in taper)
     parts = [numeric("taper", part) for part in (taper if is_per_axis else [taper])]
-    if tuple(size for part in parts for size in part.shape) != shape:
+    if taper_shape(tuple(parts)) != shape:
         raise ValueError(
             f"taper must have the grid's shape {shape}, or be a tuple of one vector for each "
             f"axis, but it has {[part.shape for part in parts]}."
@@ -56,12 +56,29 @@ def read_taper(
     return tuple(with_precision(part, dtype) for part in parts)
 
 
-def window(taper: Taper, observed: Bool[Array, "*shape M"]) -> Float[Array, "*shape M"]:
+def taper_shape(taper: Taper) -> tuple[int, ...]:
+    """That of the grid which it covers."""
+    return tuple(size for part in taper for size in part.shape)
+
+
+def whole_taper(taper: Taper) -> Float[Either, "*shape"]:
+    """As one array."""
+    return functools.reduce(lambda a, b: a[..., None] * b.reshape((1,) * a.ndim + (-1,)), taper)
+
+
+def window(taper: Taper, observed: Bool[Either, "*shape M"]) -> Float[Either, "*shape M"]:
     """The taper with zeros in the gaps, scaled to a unit sum of squares in each channel."""
-    whole = functools.reduce(lambda a, b: jnp.tensordot(a, b, 0, precision="highest"), taper)
-    weights = jnp.where(observed, whole[..., None], 0)
-    energy = (weights**2).sum(tuple(range(whole.ndim)), keepdims=True)
-    return weights / jnp.sqrt(energy)
+    xp = namespace(taper, observed)
+    weights = xp.where(observed, whole_taper(taper)[..., None], 0)
+    energy = (weights**2).sum(tuple(range(observed.ndim - 1)), keepdims=True)
+    return weights / xp.sqrt(energy)
+
+
+def variance_inflation(taper: Taper, observed: Bool[Either, "*shape M"]) -> Float[Either, ""]:
+    """How much a taper raises the variance of a smooth average of the periodogram."""
+    axes = tuple(range(observed.ndim - 1))
+    weights = window(taper, observed)
+    return ((weights**4).sum(axes) * observed.sum(axes, dtype=weights.dtype)).mean()
 
 
 def parzen(fraction: Float[Array, "n"]) -> Float[Array, "n"]:

@@ -10,10 +10,12 @@ import numpy as np
 from bsjax._data import frames
 
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-_DAY, _EPOCH = np.timedelta64(1, "D"), np.datetime64("1970-01-01")
+_DAY = np.timedelta64(1, "D")
+_EPOCH = np.datetime64("1970-01-01")
 # Differences of nanoseconds overflow from 292 years on.
 _LONGEST_IN_NANOSECONDS = 100_000 * _DAY
-UTC, UNNAMED = "UTC", "unnamed"
+UTC = "UTC"
+UNNAMED = "unnamed"
 
 
 class Times(NamedTuple):
@@ -32,9 +34,11 @@ class Times(NamedTuple):
         """Whether both hold the same instants, or the same readings if one has no zone."""
         if (self.calendar, self.is_span) != (other.calendar, other.is_span):
             return False
-        first, second = self, other
+        first = self
+        second = other
         if None in {self.zone, other.zone}:
-            first, second = self.on_wall(self.zone), other.on_wall(other.zone)
+            first = self.on_wall(self.zone)
+            second = other.on_wall(other.zone)
         return bool(np.all(first.values.ravel() == second.values.ravel()))
 
     def on_wall(self, zone: str | None) -> "Times":
@@ -103,7 +107,8 @@ def _zone_name(zone: Any) -> str:
 
 def _safe(values: np.ndarray) -> np.ndarray:
     """In a unit of fixed length, in which differences cannot overflow."""
-    unit, kind = np.datetime_data(values.dtype)[0], values.dtype.kind
+    unit = np.datetime_data(values.dtype)[0]
+    kind = values.dtype.kind
     if unit in {"Y", "M"} and kind == "m":
         raise TypeError("Time spans in months or years have no fixed length. Pass plain numbers.")
     if unit in {"Y", "M", "W"}:
@@ -155,11 +160,13 @@ def as_times(data: Any) -> Times | None:
         )
     if hasattr(data, "iloc") and data.ndim == 2 and data.shape[1] == 1:
         data = data.iloc[:, 0]
-    accessor, zone = getattr(data, "dt", data) if hasattr(data, "iloc") else data, None
+    accessor = getattr(data, "dt", data) if hasattr(data, "iloc") else data
+    zone = None
     if hasattr(accessor, "start_time"):  # pandas periods
         data = accessor.start_time
     elif getattr(accessor, "tz", None) is not None:
-        data, zone = accessor.tz_convert(None), _zone_name(accessor.tz)
+        data = accessor.tz_convert(None)
+        zone = _zone_name(accessor.tz)
     first = data
     while isinstance(first, list | tuple) and first:
         first = next((item for item in first if item is not None), None)

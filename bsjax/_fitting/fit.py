@@ -1,23 +1,26 @@
 """`fit`: the one entry point."""
 
+import dataclasses
 import warnings
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import optax
 
-from bsjax._arguments import whole_number
+from bsjax._arguments import is_auto, whole_number
 from bsjax._automatic.fit import fit_automatic
-from bsjax._data.checks import warn_if_aliased, warn_if_one_sided
-from bsjax._data.estimates import require_grid
-from bsjax._data.replicates import Records, read_record, read_replicates
+from bsjax._data.centring import centred, trimmed
+from bsjax._data.checks import check_informative, require_grid
+from bsjax._data.dataset import Dataset
+from bsjax._data.reading import DataArguments, read_dataset
+from bsjax._data.record import Expected
+from bsjax._data.replicates import read_replicates
 from bsjax._devices import on_any_mesh
+from bsjax._fitting.given.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.given.fit import fit_given
 from bsjax._fitting.given.optimisers import check_optimiser
 from bsjax._fitting.options import (
-    WHITTLE,
-    Options,
+    KernelOptions,
     check_choices,
     read_limit,
     read_periods,
@@ -26,9 +29,11 @@ from bsjax._fitting.options import (
 from bsjax._fitting.progress import Progress
 from bsjax._fitting.refine import fit_refining
 from bsjax._fitting.robust import fit_robust
-from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._likelihoods.checks import suited
-from bsjax._linalg.arrays import concrete
+from bsjax._fitting.unused import unused_arguments
+from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.checks import expected_by, suited_to
+from bsjax._likelihoods.choose import WHITTLE_METHODS, MethodArguments
+from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
 from bsjax._results.fit import Fit
 
@@ -112,7 +117,8 @@ def fit(
         robust: Whether to find outliers, and fit without them.
 
     Returns:
-        The fit. If it did not converge, `converged` is False and, outside `jit`, it warns.
+        The fit. If it did not converge, `converged` is False and, outside `jit`, it warns. It also
+        warns of an argument that had no effect.
     """
     check_choices(method, noise, taper)
     if concrete(max_steps) is not None:
@@ -125,56 +131,86 @@ def fit(
                 "periods and max_frequency are for the automatic model, since a kernel's knots "
                 "say where its power may lie. Leave out the kernel, or give it knots there."
             )
-        check_kernel(kernel)
     elif warm_start:
         raise ValueError("warm_start needs a kernel to start from.")
-    expected = () if kernel is None else (kernel.ndim, kernel.channels or 1)
-    inputs = y, spacing, x, None if isinstance(noise, str) else noise, covariates
-    if replicates:
-        records = read_replicates(*inputs, not (robust or method in WHITTLE), *expected)
-    else:
-        records = read_record(*inputs, *expected)
-    records, found = records._replace(mean=mean), records.data
-    if kernel is not None:
-        suited(kernel, found)
-        warn_if_one_sided(kernel, _CALLER)
-        warn_if_aliased(kernel, found.spacing, _CALLER)
-    if method in WHITTLE:
-        require_grid(found, "The Whittle likelihood")
 
-    weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
-    options = Options(
-        method=method,
-        taper=taper,
-        may_taper=kernel is None or method == "auto",
-        neighbours=whole_number("neighbours", neighbours, 1),
+    known_noise = 0.0 if noise is None or isinstance(noise, str) else noise
+    about_data = DataArguments(
+        spacing=spacing,
+        x=x,
+        noise=known_noise,
+        covariates=covariates,
+        mean=mean,
         trend=whole_number("trend", trend, 0),
-        is_plain=not (trend or covariates is not None or replicates or robust),
-        learn_mean=mean is None,
-        learn_noise=isinstance(noise, str) or (noise is None and found.spacing is None),
+        expected=Expected() if kernel is None else expected_by(kernel, known_noise),
+    )
+    if replicates:
+        data = read_replicates(y, about_data, not (robust or method in WHITTLE_METHODS))
+    else:
+        data = read_dataset(y, about_data)
+    if kernel is not None:
+        suited_to(kernel, data)
+        warn_if_one_sided(kernel, _CALLER)
+        warn_if_aliased(kernel, data.spacing, _CALLER)
+    if method in WHITTLE_METHODS:
+        require_grid(data, "The Whittle likelihood")
+
+    # One who names both the kernel and the method gets just that likelihood.
+    is_untapered = kernel is not None and method != "auto" and is_auto(taper)
+    about_method = MethodArguments(
+        method, None if is_untapered else taper, whole_number("neighbours", neighbours, 1)
+    )
+    weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
+    options = KernelOptions(
+        learn_noise=isinstance(noise, str) or (noise is None and data.spacing is None),
         learn_knots=bool(learn_knots),
         warm_start=bool(warm_start),
         optimizer=optimizer,
-        smoothing=weight,
         is_penalised=is_penalised,
+        smoothing=weight,
         max_steps=max_steps,
-        frequencies=read_periods(periods, found),
-        limit=read_limit(max_frequency, found),
     )
-    rounds, shown = whole_number("refine", refine, 0), Progress(progress)
+    frequencies = read_periods(periods, data)
+    limit = read_limit(max_frequency, data)
+    rounds = whole_number("refine", refine, 0)
+    inputs = data.bare(), data.mean, kernel, taper, options, frequencies, limit
+    is_eager = is_concrete(inputs)
+    shown = Progress(progress if is_eager else False)
 
-    def fit_with(records: Records, kernel: Kernel | None, options: Options) -> Fit:
-        if kernel is None:
-            return fit_automatic(records, options, shown.update)
-        return fit_given(records, kernel, options, shown.update)
+    check_informative(data)
+    is_plain = not (data.mean.varies or replicates or robust)
+    if is_plain and data.has_uniform_noise and not about_method.has_shaped_taper:
+        data = trimmed(data)
 
-    def fit_once(records: Records) -> Fit:
+    def fit_centred(data: Dataset, kernel: Kernel | None, is_warm: bool = False) -> Fit:
+        if kernel is not None:
+            own = dataclasses.replace(options, warm_start=options.warm_start or is_warm)
+            return fit_given(data, kernel, about_method, own, shown.update)
+        return fit_automatic(
+            data,
+            about_method,
+            learn_noise=options.learn_noise,
+            smoothing=weight,
+            frequencies=frequencies,
+            max_frequency=limit,
+            max_steps=max_steps,
+            report=shown.update,
+        )
+
+    def fit_once(data: Dataset) -> Fit:
         if rounds:
-            return fit_refining(records, kernel, options, rounds, fit_with)
-        return fit_with(records, kernel, options)
+            return fit_refining(centred(data), kernel, rounds, fit_centred)
+        return fit_centred(centred(data), kernel)
 
-    with shown if library_for(records.arrays(), kernel, options) is np else nullcontext():
-        result = fit_robust(records, kernel, options, fit_once) if robust else fit_once(records)
+    with shown:
+        result = fit_robust(data, fit_once, library_for(inputs)) if robust else fit_once(data)
+    unused = unused_arguments(
+        result, about_method, options, has_kernel=kernel is not None or rounds > 0
+    )
+    if progress and not is_eager:
+        unused.append("progress has no effect under jit or vmap. Call fit outside them to see it.")
+    for message in unused:
+        warnings.warn(message, stacklevel=_CALLER)
     _report(result, max_steps)
     return result
 
@@ -185,7 +221,7 @@ def _report(result: Fit, max_steps: Any) -> None:
     if converged is None or converged:
         return
     if not np.isfinite(result.log_likelihood):
-        repeats = "points in x (nearly) repeat or " if result._source.data.spacing is None else ""
+        repeats = "points in x (nearly) repeat or " if result._data.spacing is None else ""
         raise ValueError(
             "The likelihood is not finite at the starting values: the data's covariance is "
             f"singular, because {repeats}some band has no power, and there is too little noise. "

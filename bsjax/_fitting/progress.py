@@ -9,8 +9,11 @@ import threading
 import time
 from typing import Any, Self
 
-_QUIET_SECONDS, _QUIET_SECONDS_IN_LOG, _TICK = 5.0, 30.0, 0.5
-_FIRST_GAP_IN_LOG, _WIDTH = 10.0, 60
+_QUIET_SECONDS = 5.0
+_QUIET_SECONDS_IN_LOG = 30.0
+_TICK = 0.5
+_FIRST_GAP_IN_LOG = 10.0
+_WIDTH = 60
 
 
 def _is_live(stream: Any) -> bool:
@@ -22,15 +25,19 @@ class Progress:
     """Shown always, never, or for None once the fit has taken a while."""
 
     def __init__(self, is_wanted: bool | None) -> None:
-        self._stream, self._is_live = sys.stderr, _is_live(sys.stderr)
+        self._stream = sys.stderr
+        self._is_live = _is_live(sys.stderr)
         self._is_wanted = False if self._stream is None else is_wanted
-        self._text, self._is_shown = "preparing and compiling", False
-        self._started, self._ended = time.monotonic(), threading.Event()
+        self._text = "preparing and compiling"
+        self._is_shown = False
+        self._started = time.monotonic()
+        self._ended = threading.Event()
         self._clock = threading.Thread(target=self._keep_time, daemon=True)
 
     def update(self, steps: Any, log_likelihood: Any) -> None:
         """Take note of the latest step."""
-        self._text = f"step {int(steps)}, objective {float(log_likelihood):.3f}"
+        if self._is_wanted is not False:  # a fit under a trace has no numbers to show
+            self._text = f"step {int(steps)}, objective {float(log_likelihood):.3f}"
 
     def _show(self, end: str = "") -> None:
         line = f"bsjax: {self._text} ({time.monotonic() - self._started:.0f} s)"

@@ -1,47 +1,43 @@
 """Refining a field's basis where the data ask for it."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from bsjax._data.estimates import require_grid
+from bsjax._data.checks import require_grid
+from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
-from bsjax._data.replicates import Records
-from bsjax._fitting.given.errors import Solution
-from bsjax._fitting.options import Options
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.refined import HierarchicalKernel, RefinedKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._likelihoods.whittle.expected import axes_of
-from bsjax._linalg.arrays import concrete
-from bsjax._results.diagnostics import excess_deviance
+from bsjax._linalg.arrays import is_concrete
+from bsjax._linalg.portable import on_host
+from bsjax._results.diagnostics import excess_deviance, periodogram_ratios
 from bsjax._results.fit import Fit
 
 
-def fit_refining(
-    records: Records, kernel: Kernel | None, options: Options, rounds: int, fit: Callable[..., Fit]
-) -> Fit:
-    """The fit with the lowest BIC over at most this many rounds of refinement."""
-    found = records.data
-    require_grid(found, "Refinement")
-    if records.layout.form != ONE:
+def fit_refining(data: Dataset, kernel: Kernel | None, rounds: int, fit: Callable[..., Fit]) -> Fit:
+    """The fit with the lowest BIC over at most this many rounds of refinement.
+
+    `fit(data, kernel, is_warm)` makes one fit, which `is_warm` starts from the kernel's values.
+    """
+    require_grid(data, "Refinement")
+    if data.layout.form != ONE:
         raise ValueError("refine reads the periodogram of one field, so it cannot take replicates.")
-    if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or found.ndim < 2:
+    if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or data.ndim < 2:
         raise ValueError("refine is for fields. For a series, fit(y) places the knots itself.")
-    if concrete(found.values) is None:
+    if not is_concrete(data.values):
         raise ValueError("refine changes the kernel's shape, so it cannot run under jit or vmap.")
-    automatic, warm = None, dataclasses.replace(options, warm_start=True)
-    if kernel is None:
-        automatic = fit(records, None, options)
-        kernel, options = automatic.kernel, warm
+    automatic = fit(data, None) if kernel is None else None
+    kernel = kernel if automatic is None else automatic.kernel
     kernel = HierarchicalKernel(kernel) if isinstance(kernel, TensorProductKernel) else kernel
-    latest = fit(records, kernel, options)
+    latest = fit(data, kernel, is_warm=automatic is not None)
     for _ in range(rounds):
         finer = _refine_where_needed(latest) if np.isfinite(latest.bic) else None
-        trial = None if finer is None else fit(records, finer, warm)
+        trial = None if finer is None else fit(data, finer, is_warm=True)
         if trial is None or not trial.bic < latest.bic:
             break
         latest = trial
@@ -53,10 +49,10 @@ def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
 
     A cell misfits when giving each of its 2^D parts a level of its own would pay BIC's price.
     """
-    kernel, solution, data = fit.kernel, fit._solution, fit._source.data
-    assert isinstance(kernel, RefinedKernel) and isinstance(solution, Solution)
-    assert data.spacing is not None
-    ratios, weights = map(np.asarray, solution.residual_spectrum(data))
+    kernel = fit.kernel
+    data = fit._data
+    assert isinstance(kernel, RefinedKernel)
+    ratios, weights = on_host(periodogram_ratios(kernel, data.bare(), data.mean.has_constant))
     axes = [np.asarray(a.frequencies()) for a in axes_of(data.shape, data.spacing, kernel.real)]
     cells = np.asarray(kernel.cells)
     edges = np.stack([cells[..., 0], cells.mean(-1), cells[..., 1]], -1)

@@ -1,17 +1,17 @@
 """A fit without its outliers, which are found under the kernel that is fitted without them."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Bool, Int
 
-from bsjax._data.centring import Prepared, prepare
-from bsjax._data.replicates import Records
-from bsjax._fitting.options import Options
-from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.portable import library_for, on_host, placeholder, setting, while_loop
+from bsjax._data.centring import centred
+from bsjax._data.checks import check_informative
+from bsjax._data.dataset import Dataset
+from bsjax._likelihoods.checks import suited_to
+from bsjax._linalg.arrays import Either
+from bsjax._linalg.portable import on_host, placeholder, setting, while_loop
 from bsjax._prediction.outliers import find_outliers, find_suspects
 from bsjax._results.fit import Fit
 
@@ -19,37 +19,43 @@ _MOST_FITS = 6
 _FLOOR = 1e-6  # white noise at given points, as a share of the variance, since they may repeat
 
 
-def fit_robust(
-    records: Records, kernel: Kernel | None, options: Options, fit_once: Callable[[Records], Fit]
-) -> Fit:
-    """Fit, and find the outliers among all values, until they stay the same.
+class _Attempt(NamedTuple):
+    fit: Fit | None
+    outliers: Bool[Either, "*shape M"]  # under that fit
+    has_changed: Bool[Either, ""]
+    count: Int[Either, ""]
+
+
+def _outliers_under(fit: Fit, whole: Dataset, xp: Any) -> Bool[Either, "*shape M"]:
+    with setting(xp, whole.precision):
+        noise = whole.noise + (on_host(fit.noise) if fit._posterior.estimated.noise else 0)
+        if whole.spacing is None:
+            variance = on_host(fit.kernel.variance).reshape(whole.channels, -1).diagonal().real
+            noise = noise + _FLOOR * variance
+        return find_outliers(fit.kernel, suited_to(fit.kernel, whole).replace(noise=noise))
+
+
+def fit_robust(data: Dataset, fit_once: Callable[[Dataset], Fit], xp: Any) -> Fit:
+    """Fit, and find the outliers among all values, until they stay the same. `xp` runs the loop.
 
     The first fit is without the suspects. A value that was condemned by mistake can come back.
     """
-    xp = library_for(records.arrays(), options, kernel)
+    whole = centred(data)
 
-    def prepared(dtype: np.dtype, is_complex: bool) -> Prepared:
-        return prepare(records, options, dtype, is_complex, np.dtype(float) if xp is np else dtype)
+    def fit_without(outliers: Either) -> Fit:
+        with setting(jnp, data.precision):
+            rest = data.without(outliers)
+        check_informative(rest)
+        return fit_once(rest)
 
-    def outliers(fit: Fit) -> Any:
-        like = fit._source.data
-        with setting(xp, like.dtype):
-            whole = prepared(like.dtype, like.is_complex)
-            data, noise = on_host((whole.data, fit.noise))
-            noise = data.noise + (noise if options.learn_noise else 0)
-            if data.spacing is None:
-                variance = on_host(fit.kernel.variance).reshape(data.channels, -1).diagonal().real
-                noise = noise + _FLOOR * variance
-            return find_outliers(fit.kernel, dataclasses.replace(data, noise=noise), whole.terms)
+    def refit(last: _Attempt) -> _Attempt:
+        fit = fit_without(last.outliers)
+        found = _outliers_under(fit, whole, xp)
+        return _Attempt(fit, found, (found != last.outliers).any(), last.count + 1)
 
-    def refit(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        fit = fit_once(records._replace(excluded=state[1]))
-        found = outliers(fit)
-        return fit, found, (found != state[1]).any(), state[3] + 1
-
-    with setting(xp, records.data.dtype):
-        first = prepared(records.data.dtype, records.data.is_complex)
-        suspects = xp.asarray(find_suspects(first.data, first.terms))
-    blank = placeholder(xp, lambda: fit_once(records._replace(excluded=jnp.asarray(suspects))))
-    start = blank, suspects, xp.asarray(True), xp.asarray(0)
-    return while_loop(xp, lambda state: state[2] & (state[3] < _MOST_FITS), refit, start)[0]
+    suspects = xp.asarray(find_suspects(whole))
+    blank = placeholder(xp, lambda: fit_without(jnp.asarray(suspects)))
+    first = _Attempt(blank, suspects, xp.asarray(True), xp.asarray(0))
+    return while_loop(
+        xp, lambda last: last.has_changed & (last.count < _MOST_FITS), refit, first
+    ).fit

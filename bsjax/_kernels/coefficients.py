@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from bsjax._limits import LOG_RANGE, smallest_pivot
 from bsjax._linalg.arrays import Either, adjoint, concrete, diagonal, diagonal_matrix, nan_unless
 from bsjax._linalg.hermitian import identity_like, multiply
 
-# Between these logarithms a pivot is stored as its logarithm. Outside, the map goes on as a
-# straight line, so that zero has a finite code and a derivative, and no code overflows.
-_LOG_RANGE = {"float32": (-64.0, 64.0), "float64": (-500.0, 500.0)}
 # Rounding may leave a singular matrix this many units of rounding per row below zero.
 _ROUNDING_SLACK = 64
 _FEWEST_ENTRIES = 2**10  # of the padded coefficients in `at_few_sizes`
 
 
 def _encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    low, high = _LOG_RANGE[values.dtype.name]
-    floor, ceiling = float(np.exp(low)), float(np.exp(high))
-    is_low, is_high = values < floor, values > ceiling
+    low, high = LOG_RANGE[values.dtype.name]
+    floor = float(np.exp(low))
+    ceiling = float(np.exp(high))
+    is_low = values < floor
+    is_high = values > ceiling
     # Dividing after the `where` keeps an unused branch from overflowing.
     code = jnp.log(jnp.where(is_low | is_high, 1, values))
     code = jnp.where(is_low, low - 1 + jnp.where(is_low, values, 0) / floor, code)
@@ -34,17 +34,13 @@ def _encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    low, high = _LOG_RANGE[code.dtype.name]
-    is_low, is_high = code < low, code > high
+    low, high = LOG_RANGE[code.dtype.name]
+    is_low = code < low
+    is_high = code > high
     line = code - (low - 1)
     values = jnp.exp(jnp.where(is_low | is_high, 0, code))
     values = jnp.where(is_low, float(np.exp(low)) * jnp.where(line < 0, -line, line), values)
     return jnp.where(is_high, float(np.exp(high)) * (code - (high - 1)), values)
-
-
-def smallest_pivot(dtype: np.dtype) -> float:
-    """The smallest pivot that is stored as its logarithm, with full relative accuracy."""
-    return float(np.exp(_LOG_RANGE[jnp.finfo(dtype).dtype.name][0]))
 
 
 def pack(
@@ -93,7 +89,8 @@ def _factorise(
 @jax.jit
 def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]:
     """The stored form of these coefficients; NaN for one that is not positive semi-definite."""
-    size, variances = matrices.shape[-1], diagonal(matrices)
+    size = matrices.shape[-1]
+    variances = diagonal(matrices)
     if size == 1:
         return _encode_positive(nan_unless(variances >= 0, variances))[..., None]
     eps = float(jnp.finfo(matrices.dtype).eps)
@@ -121,7 +118,8 @@ def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Arra
     if packed.shape[-1] == 1:
         return pivots[..., None]
     strict = strict_lower(packed, is_complex)
-    is_silent, fixed = (pivots == 0)[..., None, :], jax.lax.stop_gradient(strict)
+    is_silent = (pivots == 0)[..., None, :]
+    fixed = jax.lax.stop_gradient(strict)
     unit = identity_like(strict) + jnp.where(is_silent, fixed, strict)
     # `encode` divided a zero pivot's column by the floor. This term is zero, and carries
     # that column's derivative back.
@@ -148,7 +146,8 @@ def check_coefficients(matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np
         return
     if not np.all(np.abs(values) <= np.finfo(dtype).max):
         raise ValueError(f"coefficients must be finite in {dtype}; some are NaN or infinite.")
-    size, variances = values.shape[-1], np.einsum("imm->im", values).real
+    size = values.shape[-1]
+    variances = np.einsum("imm->im", values).real
     largest = variances.max(0)
     if np.any((largest > 0) & (largest < smallest_pivot(dtype))):
         raise ValueError(f"coefficients are too small to hold in {dtype}. Rescale the data.")

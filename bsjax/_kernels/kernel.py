@@ -20,6 +20,7 @@ from bsjax._linalg.arrays import (
     adjoint,
     concrete,
     in_own_modes,
+    namespace,
     nan_unless,
     precision_of,
     with_precision,
@@ -205,7 +206,13 @@ class Kernel(eqx.Module):
             lambda leaf: with_precision(leaf, dtype or self._packed.dtype),
             (self._basis, matrices, self._delays),
         )
-        return Spectrum(basis.knots, basis.to_tensor(matrices), delays, basis.degrees, self.real)
+        return Spectrum(
+            knots=basis.knots,
+            tensor=basis.to_tensor(matrices),
+            delays=delays,
+            degrees=basis.degrees,
+            real=self.real,
+        )
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with other values in some fields, static ones too."""
@@ -237,7 +244,13 @@ def host_spectrum(kernel: Kernel) -> Spectrum:
     knots: Any = tuple(np.sort(basis.host_knots(axis)) for axis in range(kernel.ndim))
     packed = np.asarray(kernel._packed)
     matrices: Any = at_few_sizes(lambda padded: _decode(padded, kernel._is_complex), packed)
-    return Spectrum(knots, basis.to_tensor(matrices), kernel._delays, basis.degrees, kernel.real)
+    return Spectrum(
+        knots=knots,
+        tensor=basis.to_tensor(matrices),
+        delays=kernel._delays,
+        degrees=basis.degrees,
+        real=kernel.real,
+    )
 
 
 @jax.jit
@@ -272,7 +285,8 @@ def _psd(kernel: Kernel, omega: Array) -> Array:
 
 @jax.jit
 def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
-    dtype, shape = precision_of(lower, upper), np.broadcast_shapes(lower.shape, upper.shape)
+    dtype = precision_of(lower, upper)
+    shape = np.broadcast_shapes(lower.shape, upper.shape)
     ends = [
         jnp.broadcast_to(end.astype(dtype), shape).reshape(-1, kernel.ndim)
         for end in (lower, upper)
@@ -298,7 +312,8 @@ def read_coefficients(
     coefficients: Any, basis: Basis, channels: int | None, is_complex: bool
 ) -> Float[Array, "size M M"]:
     """Check a constructor's coefficients against its basis, and give their stored form."""
-    dtype, size = basis.raw_knots[0].dtype, channels or 1
+    dtype = basis.raw_knots[0].dtype
+    size = channels or 1
     if coefficients is None:
         return with_precision(np.zeros((basis.size, size, size)), dtype)  # the identity
     array = numeric("coefficients", coefficients, allow_complex=channels is not None)
@@ -312,7 +327,7 @@ def read_coefficients(
         raise ValueError("coefficients are complex, but lead_lag=False asks for real ones.")
     matrices = array.reshape(basis.size, size, size)
     check_coefficients(matrices, dtype)
-    if not isinstance(matrices, np.ndarray):
+    if namespace(matrices) is jnp:  # padding would move them from their devices to the host
         return encode(with_precision(matrices, dtype))
     coded = at_few_sizes(lambda padded: encode(with_precision(padded, dtype)), matrices)
     return with_precision(coded, dtype)

@@ -61,7 +61,8 @@ class MultivariateKernel(OneAxisKernel):
         delays: ArrayLike | None = None,
         lead_lag: bool = True,
     ) -> None:
-        degree, dtype = check_degree(degree), precision_of(knots, coefficients, delays)
+        degree = check_degree(degree)
+        dtype = precision_of(knots, coefficients, delays)
         size = count_channels(channels, coefficients, 1)
         if size is None and coefficients is None and delays is not None:
             size = numeric("delays", delays).size

@@ -71,13 +71,15 @@ def _minimise(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         steps, current, ahead, run, _ = state
         moved = nearest_semidefinite(ahead - step_size * (gram(ahead) - target))
-        pull, stride = moved - ahead, moved - current
+        pull = moved - ahead
+        stride = moved - current
         run = jnp.where((bound * (jnp.conj(pull) * stride).real).sum() < 0, 0, run + 1)
         size = (bound * squared_magnitude(moved)).sum()
         change = jnp.sqrt((bound * squared_magnitude(pull)).sum() / jnp.where(size > 0, size, 1))
         return steps + 1, moved, moved + run / (run + 3) * stride, run, change
 
-    zero, one = jnp.zeros_like(target), jnp.ones((), bound.dtype)
+    zero = jnp.zeros_like(target)
+    one = jnp.ones((), bound.dtype)
     start: tuple[Array, ...] = (jnp.int32(0), zero, zero, 0 * one, one)
     state = jax.lax.while_loop(
         lambda state: (state[4] > tolerance) & (state[0] < _MOST_STEPS), step, start
@@ -93,11 +95,13 @@ def _with_derivative(
     In its argument's eigenvectors, Π's derivative multiplies each entry by a share Γ. With
     dc = √Γ u, that leaves the symmetric system ((1 − Γ) / s + √Γ G √Γ) u = √Γ d(b − Gc).
     """
-    fixed, residual = jax.lax.stop_gradient, target - gram(optimum)
+    fixed = jax.lax.stop_gradient
+    residual = target - gram(optimum)
     bound = fixed(diagonal(gram(ones)))[:, :1, None]
     bound = jnp.where(bound > 0, bound, 1)
     values, vectors = eigh(optimum + fixed(residual) / bound)
-    positive, sizes = jnp.maximum(values, 0), jnp.abs(values)
+    positive = jnp.maximum(values, 0)
+    sizes = jnp.abs(values)
     sums = sizes[:, None] + sizes[..., None]
     shares = (positive[:, None] + positive[..., None]) / jnp.where(sums > 0, sums, 1)
 
@@ -119,7 +123,8 @@ def _with_derivative(
 def _solve(
     kernel: Kernel, rules: list[_Rule], values: Inexact[Array, "*nodes M M"]
 ) -> tuple[Float[Array, "m M M"], Bool[Array, ""]]:
-    basis, size = kernel._basis, kernel.channels or 1
+    basis = kernel._basis
+    size = kernel.channels or 1
     if kernel._delays is not None:
         shifts = kernel._delays[:, None] - kernel._delays[None]
         values = values * phasor(rules[0][0][:, None, None] * shifts[None])
@@ -160,7 +165,8 @@ def _solve(
 
 
 def _evaluate(psd_function: Callable[[Array], Any], kernel: Kernel, rules: list[_Rule]) -> Array:
-    shape, size = tuple(len(nodes) for nodes, _ in rules), kernel.channels or 1
+    shape = tuple(len(nodes) for nodes, _ in rules)
+    size = kernel.channels or 1
     omega = jnp.stack(jnp.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), -1)
     omega = omega.reshape(-1, kernel.ndim) if kernel.ndim > 1 else omega.ravel()
     values = numeric("psd_function's result", psd_function(omega), allow_complex=True)

@@ -67,7 +67,8 @@ class RefinedKernel(FieldKernel):
             lower: The box's lowest frequency on each axis.
             upper: Its highest.
         """
-        low, high = _corner("lower", lower, self.ndim), _corner("upper", upper, self.ndim)
+        low = _corner("lower", lower, self.ndim)
+        high = _corner("upper", upper, self.ndim)
         if np.any(low >= high):
             raise ValueError(f"lower must be below upper on every axis, but {low} ≮ {high}.")
         mesh, base = self._concrete_mesh()

@@ -28,7 +28,7 @@ from bsjax._splines.transform import (
 )
 
 # Scattered frequencies in several dimensions are taken in chunks of about this many numbers.
-_CHUNK_VALUES = 2**20
+_PSD_CHUNK_VALUES = 2**20
 
 
 class Spectrum(eqx.Module):
@@ -123,7 +123,7 @@ class Spectrum(eqx.Module):
                 return contract_points([basis_values(*axis) for axis in axes], self.tensor)
 
             width = math.prod(self.tensor.shape[1:]) + len(self.tensor)
-            return map_chunks(evaluate, omega, _CHUNK_VALUES // width)
+            return map_chunks(evaluate, omega, _PSD_CHUNK_VALUES // width)
         columns = self.tensor.reshape(len(self.tensor), -1)
         values = spline_values(omega[:, 0], self.knots[0], self.degrees[0], columns)
         return self._delayed(values.reshape(-1, self.channels, self.channels), omega[:, 0])
@@ -169,9 +169,10 @@ class Spectrum(eqx.Module):
         box, mirror, both = jax.vmap(self._integral)(*corners).real
         return box + mirror - both
 
-    def _between_pairs(self, x: Float[Array, "n D"]) -> Inexact[Array, "n n M M"]:
+    def between_pairs(self, x: Float[Array, "n D"]) -> Inexact[Array, "n n M M"]:
         """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""
-        count, index = len(x), jnp.arange(len(x), dtype=jnp.int32)
+        count = len(x)
+        index = jnp.arange(len(x), dtype=jnp.int32)
         half = self.acf(x[:, None] - x[(index[:, None] + index[None, : count // 2 + 1]) % count])
         ahead = (index[None] - index[:, None]) % count
         is_own = ahead <= count // 2
@@ -185,7 +186,7 @@ class Spectrum(eqx.Module):
     ) -> Inexact[Array, "aM bM"]:
         """The covariance matrix, with row = point · M + channel."""
         if x2 is None and self.ndim > 1 and len(x1) > 1:
-            blocks = self._between_pairs(x1)
+            blocks = self.between_pairs(x1)
         else:
             blocks = self.acf(x1[:, None] - (x1 if x2 is None else x2)[None])
         return jnp.swapaxes(blocks, 1, 2).reshape(

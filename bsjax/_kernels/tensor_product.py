@@ -45,7 +45,8 @@ def _separable(kernel: FieldKernel) -> "TensorProductKernel":
     areas = [(knots[k + 1 :] - knots[: -k - 1]) / (k + 1) for knots, k in axes]
     mass = tensor * functools.reduce(jnp.multiply, jnp.ix_(*areas))
     total = mass.sum()
-    shares, new_knots = [], []
+    shares = []
+    new_knots = []
     for axis, ((knots, degree), area) in enumerate(zip(axes, areas, strict=True)):
         others = tuple(a for a in range(kernel.ndim) if a != axis)
         share = mass.sum(others) / jnp.where(total == 0, 1, total) / jnp.where(area == 0, 1, area)

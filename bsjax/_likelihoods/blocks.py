@@ -1,282 +1,303 @@
-"""The likelihood as blocks of points, each given its nearest earlier points. One block is exact.
+"""What the likelihoods share that hold a dense covariance matrix for each block of points.
 
-Let V be the inverse Cholesky factor for a block's neighbours and then its own points, and V_T the
-rows of the latter. Then K⁻¹ ≈ Σ V_TᴴV_T, which is Vecchia's approximation.
+A block lists its neighbours' values and then its own. Let V be the inverse Cholesky factor of its
+matrix, and V_T the rows of its own values. Then W = Σ V_TᴴV_T over the blocks.
 """
 
-import dataclasses
+import abc
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from bsjax._data.dataset import Observations
-from bsjax._likelihoods.interface import Directions, Evaluation, Solving, columns_of
-from bsjax._likelihoods.lags import CHUNK_VALUES, Lags, row_products
-from bsjax._linalg.arrays import Either, adjoint, diagonal
-from bsjax._linalg.neighbours import blocks_with_neighbours, blocks_with_surroundings
+from bsjax._data.dataset import Dataset, are_alike
+from bsjax._likelihoods.interface import Directions, Evaluation, ResidualSpectrum
+from bsjax._likelihoods.lags import (
+    CHUNK_VALUES,
+    GridLags,
+    Lags,
+    PointLags,
+    lag_positions,
+    row_products,
+)
+from bsjax._likelihoods.solver import Solver
+from bsjax._linalg.arrays import Either, adjoint, is_known_true, namespace
 from bsjax._linalg.portable import (
     add_diagonal,
-    inverse_factor,
     map_rows,
-    namespace,
+    map_stacked,
+    on_host,
     real_gram,
     segment_sum,
     sum_rows,
 )
 
-# The information takes this many matrix entries, and blocks grow until they have half as many.
-_QUICK_ENTRIES = 2**19
-_CACHED_ENTRIES = 2**16
+# The information takes this many matrix entries.
+QUICK_ENTRIES = 2**19
+Pairs = tuple[Lags, Int[Either, "B s s"]]  # the lags, and the place of each pair's among them
 
 
-def _by_value(blocks: Inexact[Either, "B s s M M"]) -> Inexact[Either, "B N N"]:
-    return blocks.swapaxes(2, 3).reshape(len(blocks), blocks.shape[1] * blocks.shape[3], -1)
+def shares_points(data: Dataset) -> bool:
+    """Whether all records are known to lie at the same points."""
+    return data.is_alike or data.copies > 1 or are_alike(data.records, data.points)
 
 
-def _shares_points(data: Observations) -> bool:
-    if data.spacing is not None or data.is_alike or data.copies > 1:
-        return True
-    points = data.locations().reshape(data.records, -1)
-    return isinstance(points, np.ndarray) and bool(np.all(points == points[0]))
+def host_positions(data: Dataset) -> Float[Either, "R n D"]:
+    """Each record's points, on the host unless they are traced. A grid's count its steps."""
+    if data.spacing is None:
+        return on_host(data.points).reshape(data.records, -1, data.ndim)
+    index = np.indices(data.record_shape, data.dtype).reshape(data.ndim, -1).T
+    return np.broadcast_to(index, (data.records, *index.shape))
 
 
-def _members(data: Observations, neighbours: int | None, is_surrounded: bool) -> Int[Either, "B s"]:
-    """Each block's points, or −1 for none: of one record if all have the same, else of all."""
-    points, observed = data.locations(), data.rows()[1]
-    points = points.reshape(data.records, -1, data.ndim)
-    xp, length, is_grid = namespace(points), points.shape[1], data.spacing is not None
-    is_free = namespace(observed) is np and not data.is_replicated
-    kept = np.flatnonzero(observed.any(1)) if is_free else np.arange(length)
-    total = len(kept) * (1 if data.is_alike else round(data.records * data.copies))
-    count = max(neighbours or len(kept), _QUICK_ENTRIES // (8 * total * data.channels**2))
+def used_points(data: Dataset) -> Int[np.ndarray, "used"]:
+    """The places in a record that blocks must cover."""
+    # Only on the host does a shape that depends on the gaps cost no compilation.
+    if namespace(data.observed) is np and not data.is_replicated:
+        return np.flatnonzero(data.rows()[1].any(1))
+    return np.arange(math.prod(data.record_shape))
+
+
+def _with_starts(members: Int[Either, "#R b s"], data: Dataset) -> Int[Either, "R*b s"]:
+    """Each record's blocks, with their points counted from the start of the data."""
+    starts = math.prod(data.record_shape) * np.arange(data.records)[:, None, None]
+    joined = namespace(members).where(members < 0, -1, members + starts)
+    return joined.reshape(-1, members.shape[-1])
+
+
+def _filled(members: Int[Either, "B s"]) -> Int[Either, "B s"]:
+    return namespace(members).where(members < 0, members.max(1)[:, None], members)
+
+
+def partition_into_blocks(
+    data: Dataset, blocks_of: Callable[[Either], Either], most_exact_pairs: int
+) -> dict[str, Any]:
+    """The fields of `Blocks`. `blocks_of` lists the members of each block of a record's points.
+
+    Given points with more than `most_exact_pairs` move to a lattice, on which pairs share lags.
+    """
+    positions = host_positions(data)
+    used = used_points(data)
+    is_shared = shares_points(data)
 
     def of_record(points: Either) -> Either:
-        members = (blocks_with_surroundings if is_surrounded else blocks_with_neighbours)(
-            points[kept], count, is_grid
-        )
-        return xp.where(members < 0, -1, xp.asarray(kept)[members])
+        members = blocks_of(points[used])
+        xp = namespace(members)
+        return xp.where(members < 0, -1, xp.asarray(used)[members])
 
-    if _shares_points(data):
-        return of_record(points[0])
-    own = np.stack([of_record(p) for p in points]) if xp is np else jax.vmap(of_record)(points)
-    starts = length * np.arange(data.records)[:, None, None]
-    return xp.where(own < 0, -1, own + starts).reshape(-1, own.shape[-1])
+    if is_shared:
+        members = of_record(positions[0])
+    else:
+        members = _with_starts(map_stacked(of_record, positions), data)
+    distinct = None
+    # Equal lags are found on the host. On a device that would take longer than it saves.
+    if namespace(data.spacing, data.points) is np:
+        points = (positions[0] if is_shared else data.points)[_filled(members)]
+        is_even = data.channels == 1 and not data.is_complex
+        is_exact = members.size * members.shape[1] <= most_exact_pairs
+        distinct = Lags.within(points, data.spacing is not None, is_even, is_exact)
+    return {
+        "data": data.bare(),
+        "listed": members.astype(np.int32),
+        "distinct": distinct,
+        "is_shared": is_shared,
+    }
 
 
-class Blocks(Solving):
-    """Each block has N values, of which the first `given` are its neighbours'."""
+class Gathered(NamedTuple):
+    """The data by block. Each block has N values, in each of `copies` records that are alike."""
 
-    members: Int[Either, "B s"]  # points, counted from the start of the R records that share them
-    pairs: Int[Either, "B s s"]  # places among the lags
-    columns: Inexact[Either, "B N R C"]
+    pairs: Int[Either, "B s s"]
     observed: Bool[Either, "B N"]
-    noise: Float[Either, "B N"]
-    given: int = eqx.field(static=True)
-    per_record: int = eqx.field(static=True)  # blocks
-    shares_points: bool = eqx.field(static=True)  # between records
-    # With neighbours on all sides the blocks make no likelihood. But a value that is left out is
-    # then predicted from its own block alone, and so with exactly the variance that is stated.
-    is_surrounded: bool = eqx.field(static=True)
+    variances: Float[Either, "B N"]  # all the noise; one where missing
+    columns: Inexact[Either, "B N copies*C"]
 
-    @classmethod
-    def of(
-        cls,
-        data: Observations,
-        terms: Inexact[Either, "n p"],
-        dither: Any,
-        neighbours: int | None,
-        is_surrounded: bool = False,
-    ) -> "Blocks":
-        """With at least so many neighbours for each block, or exact for None."""
-        members, points = _members(data, neighbours, is_surrounded), data.locations()
-        xp, is_even = namespace(members), data.channels == 1 and not data.is_complex
-        filled = xp.where(members < 0, members.max(1)[:, None], members)
-        lags, pairs = Lags.within(points[filled], data.spacing is not None, is_even)
-        reach = xp.stack([abs(nodes).max() + 1 for nodes in lags.nodes])
-        blocks = len(members) if _shares_points(data) else len(members) // data.records
-        given = (
-            (blocks > 1)
-            * members.shape[1]
-            * data.channels
-            * (1 + is_surrounded)
-            // (2 + is_surrounded)
-        )
-        none: Any = None
-        empty = cls(
-            data,
-            lags,
-            reach,
-            members,
-            pairs,
-            none,
-            none,
-            none,
-            given,
-            blocks,
-            _shares_points(data),
-            is_surrounded,
-        )
-        return empty.holding(data, terms, dither)
+    def matrices(self, acf: Inexact[Either, "L M M"]) -> Inexact[Either, "B N N"]:
+        """Each block's K, in which a missing value is an independent unit variable."""
+        count, size = self.observed.shape
+        matrices = acf[self.pairs].swapaxes(2, 3).reshape(count, size, size)
+        if not is_known_true(self.observed.all()):
+            matrices = matrices * (self.observed[:, :, None] & self.observed[:, None])
+        return add_diagonal(matrices, self.variances)
 
-    def holding(self, data: Observations, terms: Inexact[Either, "n p"], dither: Any) -> "Blocks":
-        xp, (_, observed, noise) = namespace(data.values), data.rows()
-        columns, members, pairs = columns_of(data, terms, dither), self.members, self.pairs
-        is_own = not self.shares_points
-        if not is_own:
-            members, pairs = members[: self.per_record], pairs[: self.per_record]
-        if not (is_own or data.is_alike):
-            starts = columns.shape[1] * np.arange(data.records)[:, None, None]
-            members = xp.where(members < 0, -1, members + starts).reshape(-1, members.shape[1])
-            pairs = xp.tile(pairs, (data.records, 1, 1))
-        columns = columns.reshape(data.records if data.is_alike else 1, -1, *columns.shape[2:])
-        observed = xp.asarray(observed)[members] & (members >= 0)[..., None]
-        columns = xp.moveaxis(columns, 0, 2)[members] * observed[..., None, None]
-        rows = len(members), members.shape[1] * data.channels
-        return dataclasses.replace(
-            self,
-            data=data,
-            members=members,
-            pairs=xp.asarray(pairs),
-            columns=columns.reshape(*rows, *columns.shape[-2:]),
-            observed=observed.reshape(rows),
-            noise=xp.asarray(noise)[members].reshape(rows),
-        )
 
-    def _by_lag(self, matrices: Any, rows: Any) -> Inexact[Either, "L M M"]:
-        """The sum by lag of the matrices that a function makes from each block's `rows`."""
-        size, channels = self.pairs.shape[1], self.data.channels
+class Blocks(Solver):
+    """A subclass factorises the blocks, and gives `evaluate`, `solved` and the methods on W."""
 
-        def part(chunk: tuple[Either, Any]) -> Either:
-            blocks = matrices(*chunk[1]).reshape(-1, size, channels, size, channels).swapaxes(2, 3)
-            return segment_sum(
-                blocks.reshape(-1, channels, channels), chunk[0].ravel(), self.lags.size
-            )
+    listed: Int[Either, "b s"]  # each block's points, or −1 for none: of one record if `is_shared`
+    distinct: Pairs | None  # None gives each pair its own lag, formed when it is needed
+    is_shared: bool = eqx.field(static=True)
 
-        count = max(CHUNK_VALUES // channels**2, 2 * self.lags.size) // size**2
-        return self.half * sum_rows(self.xp, part, (self.pairs, rows), count, in_threads=True)
+    @property
+    @abc.abstractmethod
+    def given(self) -> int:
+        """How many of a block's values are its neighbours'."""
 
-    def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
-        xp, given, (count, size, copies, width) = self.xp, self.given, self.columns.shape
-        added = xp.tile(noise, size // len(noise))
+    @abc.abstractmethod
+    def errors(self, at: Evaluation) -> Inexact[Either, "B N copies 1+p"]:
+        """V times the residuals, and times X made orthonormal."""
 
-        def whiten(chunk: tuple[Either, ...]) -> tuple[Either, Either]:
-            pairs, observed, known, columns = chunk
-            matrices, is_whole = _by_value(acf[pairs]), xp is np and observed.all()
-            if not is_whole:  # a missing value becomes an independent unit variable
-                matrices = matrices * (observed[:, :, None] & observed[:, None])
-            white = inverse_factor(add_diagonal(matrices, xp.where(observed, known + added, 1)))
-            return white if is_whole else white * observed[:, :, None], white @ columns
+    @abc.abstractmethod
+    def _probes(self, at: Evaluation, blocks: np.ndarray, copies: np.ndarray) -> Either:
+        """Vᴴz for these blocks, where z are the errors, in which a block's own count half."""
 
-        rows = self.pairs, self.observed, self.noise, self.columns.reshape(count, size, -1)
-        white, errors = map_rows(xp, whiten, rows, 4 * _CACHED_ENTRIES // size**2, in_threads=True)
-        pivots = xp.where(self.observed, diagonal(white), 1)[:, given:]
-        own = errors[:, given:].reshape(-1, width)
-        regression, mixing = self.regress(-2 * copies * xp.log(pivots).sum(), adjoint(own) @ own)
-        errors = (errors.reshape(-1, width) @ mixing).reshape(count, size, -1)
-        # A for the whole block is the sum of these, and A for its neighbours alone is the first.
-        early, late = (adjoint(white[:, s]) @ errors[:, s] for s in np.s_[:given, given:])
+    @abc.abstractmethod
+    def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
+        """V_T x for these blocks."""
 
-        def slopes(white: Either, early: Either, late: Either) -> Either:
-            filters = adjoint(white[:, given:])
-            left, right = [late, early, filters], [early + late, late, -copies * filters]
-            return xp.concatenate(left, -1) @ adjoint(xp.concatenate(right, -1))
+    def _listed_pairs(self) -> Pairs:
+        if self.distinct is not None:
+            return self.distinct
+        members = jnp.asarray(_filled(self.listed))
+        shape = self.data.record_shape
+        if self.data.spacing is not None:
+            places = lag_positions(shape)
+            pairs = places[members][:, :, None] - places[members][:, None] + places[-1]
+            return GridLags.up_to(shape, is_two_sided=True), pairs
+        points = jnp.asarray(self.data.points)[members]
+        lags = PointLags.of(points[:, :, None] - points[:, None])
+        return lags, jnp.arange(lags.size).reshape(*members.shape, -1)
 
-        variances = xp.einsum("bij,bij->bj", white[:, given:].conj(), white[:, given:]).real
-        variances = (late * (2 * early + late).conj()).real.sum(-1) - copies * variances
-        noise_slope = self.half * variances.reshape(-1, len(noise)).sum(0)
-        slope = self._by_lag(slopes, (white, early, late))
-        errors = errors.reshape(count, size, copies, -1)
-        return Evaluation(regression, slope, noise_slope, (white, errors))
+    @property
+    def lags(self) -> Lags:
+        return self._listed_pairs()[0]
 
-    def solved(self, at: Evaluation) -> tuple[Inexact[Either, "n M 1+p"], Float[Either, "n M"]]:
-        xp, (white, errors), channels = self.xp, at.factors, self.data.channels
-        filters, copies = adjoint(white[:, self.given :]), errors.shape[2]
-        points = math.prod(self.data.shape) // copies
-        filters = (
-            filters * (np.arange(filters.shape[1]) >= self.given * self.is_surrounded)[:, None]
+    @property
+    def copies(self) -> int:
+        """How many records each factorised block serves."""
+        return self.data.records if self.data.is_alike else 1
+
+    @property
+    def _is_repeated(self) -> bool:
+        """Whether each record has the listed blocks, but factorises its own."""
+        return self.is_shared and self.data.records > self.copies
+
+    @property
+    def members(self) -> Int[Either, "B s"]:
+        """The points of the blocks that are factorised."""
+        return _with_starts(self.listed[None], self.data) if self._is_repeated else self.listed
+
+    @property
+    def pairs(self) -> Int[Either, "B s s"]:
+        """The place among `lags` of each pair of their points."""
+        pairs = self.xp.asarray(self._listed_pairs()[1])
+        return self.xp.tile(pairs, (self.data.records, 1, 1)) if self._is_repeated else pairs
+
+    def _observed(self) -> Bool[Either, "B s M"]:
+        members = self.members
+        return self.xp.asarray(self.data.rows()[1])[members] & (members >= 0)[..., None]
+
+    def gathered(self, noise: Float[Either, "M"]) -> Gathered:
+        """With this noise on top of the data's own."""
+        xp = self.xp
+        data = self.data
+        members = self.members
+        observed = self._observed()
+        values = data.values.reshape(data.records, -1, data.channels, 1)
+        columns = xp.concatenate([values, self.fixed_columns(data.records)], -1)
+        columns = xp.moveaxis(columns.reshape(self.copies, -1, *columns.shape[2:]), 0, 2)
+        columns = columns[members] * observed[..., None, None]
+        variances = xp.where(observed, xp.asarray(data.rows()[2])[members] + noise, 1)
+        shape = len(members), members.shape[1] * data.channels
+        return Gathered(
+            self.pairs,
+            observed.reshape(shape),
+            variances.reshape(shape),
+            columns.reshape(*shape, -1),
         )
 
-        def by_point(values: Either) -> Either:
-            rows = values.reshape(self.members.size, channels, -1)
-            return segment_sum(rows, xp.maximum(self.members, 0).ravel(), points)
+    def by_lag(self, matrices: Callable[..., Either], *rows: Either) -> Inexact[Either, "L M M"]:
+        """`half` times the sum by lag of the matrices that a function makes of the `rows`."""
+        size = self.listed.shape[1]
+        channels = self.data.channels
+        lags = self.lags.size
 
-        own = errors[:, self.given :].reshape(len(errors), filters.shape[-1], -1)
-        solved = by_point(filters @ own).reshape(points, channels, copies, -1)
-        precisions = xp.tile(by_point((abs(filters) ** 2).sum(-1))[..., 0], (copies, 1))
-        return xp.moveaxis(solved, 2, 0).reshape(*precisions.shape, -1), precisions
+        def part(chunk: tuple[Either, ...]) -> Either:
+            pairs, *own = chunk
+            blocks = matrices(*own).reshape(-1, size, channels, size, channels).swapaxes(2, 3)
+            return segment_sum(blocks.reshape(-1, channels, channels), pairs.ravel(), lags)
 
-    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        total = self._by_lag(lambda own: adjoint(own) @ own, (at.factors[0][:, self.given :],))
-        return self.columns.shape[2] * total
+        count = max(CHUNK_VALUES // channels**2, 2 * lags) // size**2
+        return self.half * sum_rows(self.xp, part, (self.pairs, *rows), count, in_threads=True)
 
-    def is_largest_nearby(self, scores: Float[Either, "n M"]) -> Bool[Either, "n M"]:
-        """Whether no value that shares a block with each has a higher score."""
-        xp, members = self.xp, self.xp.maximum(self.members, 0)
-        own = xp.where((self.members >= 0)[..., None], scores[members], -np.inf)
-        is_beaten = (own < own.max((1, 2), keepdims=True)) & (self.members >= 0)[..., None]
-        return (
-            segment_sum(1.0 * is_beaten.reshape(members.size, -1), members.ravel(), len(scores))
-            == 0
-        )
+    def by_point(self, values: Inexact[Either, "B N #copies X"]) -> Inexact[Either, "n M X"]:
+        """The sum over the blocks that hold each value."""
+        xp = self.xp
+        members = self.members
+        channels = self.data.channels
+        rows = values.reshape(members.size, channels, *values.shape[2:])
+        points = math.prod(self.data.shape) // self.copies
+        sums = xp.moveaxis(segment_sum(rows, xp.maximum(members, 0).ravel(), points), 2, 0)
+        sums = xp.broadcast_to(sums, (self.copies, *sums.shape[1:]))
+        return sums.reshape(-1, channels, values.shape[-1])
 
     def pair_counts(self) -> Float[Either, "L"]:
-        """How many pairs of points have each lag."""
-        is_used = self.observed.reshape(*self.pairs.shape[:2], -1).any(-1)
+        is_used = self._observed().any(-1)
         counts = 1.0 * (is_used[:, :, None] & is_used[:, None])
         return segment_sum(counts.ravel(), self.pairs.ravel(), self.lags.size)
 
     def _sample(self) -> tuple[Int[np.ndarray, "b"], Int[np.ndarray, "b"], Float[np.ndarray, "b"]]:
-        """Some blocks, a record of each, and how many each stands for.
+        """Some blocks, one of the copies of each, and how many each stands for.
 
         A record's early blocks hold the long lags, and are drawn most often.
         """
-        blocks, size, copies, _ = self.columns.shape
-        total, count = blocks * copies, max(_QUICK_ENTRIES // size**2, 1)
-        chosen, weights = np.arange(total), np.ones(total)
+        records = self.data.records
+        per_record = len(self.listed) // (1 if self.is_shared else records)
+        total = per_record * records
+        count = max(QUICK_ENTRIES // (self.listed.shape[1] * self.data.channels) ** 2, 1)
+        chosen = np.arange(total)
+        weights = np.ones(total)
         if total > count:
             steps = np.linspace(0, 1, count + 1) ** (3 if self.given else 1)
             edges = np.round(steps * (total - count)).astype(int) + np.arange(count + 1)
-            chosen, weights = (edges[1:] + edges[:-1]) // 2, np.diff(edges).astype(float)
-        place, record = np.divmod(chosen, self.data.records)
-        return place + self.per_record * (record // copies), record % copies, weights
+            chosen = (edges[1:] + edges[:-1]) // 2
+            weights = np.diff(edges).astype(float)
+        place, record = np.divmod(chosen, records)
+        return place + per_record * (record // self.copies), record % self.copies, weights
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
-        xp, given, (chosen, records, weights) = self.xp, self.given, self._sample()
-        white, errors = at.factors[0][chosen], at.factors[1][chosen, :, records]
-        size = self.pairs.shape[1]
-        # The mean of ‖V_T dK Vᴴz‖² is a block's information, if its own errors z count half.
-        shares = np.where(np.arange(white.shape[1]) < given, 1, math.sqrt(0.5))[:, None]
-        probes = (adjoint(white) @ (shares * errors[..., :1])).reshape(len(white), size, -1)
+    def _pushed(
+        self, directions: Directions, blocks: np.ndarray, probes: Inexact[Either, "b N"]
+    ) -> Inexact[Either, "b N J"]:
+        """dK times each block's probe, for every direction."""
+        xp = self.xp
+        lags = self.lags
+        size = self.listed.shape[1]
+        probes = probes.reshape(len(blocks), size, -1)
         tables = [xp.asarray(table) for table in directions.tables]
 
         def convolve(chunk: tuple[Either, Either]) -> Either:
-            nodes, own = self.lags.along_axes(chunk[0]), probes[chunk[1]]
+            nodes = lags.along_axes(chunk[0])
+            own = probes[chunk[1]]
             first, *rest = (table[index] for table, index in zip(tables, nodes, strict=True))
             return (first.swapaxes(1, 2) @ row_products([*rest, own])).reshape(len(own), -1)
 
-        rows = self.pairs[chosen].reshape(-1, size), np.arange(len(white)).repeat(size)
+        rows = self.pairs[blocks].reshape(-1, size), np.arange(len(blocks)).repeat(size)
         width = size * sum(table.shape[1] for table in tables)
         filtered = map_rows(xp, convolve, rows, CHUNK_VALUES // width, in_threads=True)
         filtered = xp.concatenate([filtered, probes.reshape(len(filtered), -1)], 1)
         pushed = directions.applied(filtered.T.reshape(-1, self.data.channels, len(filtered)))
         pushed = (pushed if self.data.is_complex else pushed.real).T
-        features = white[:, given:] @ pushed.reshape(len(white), -1, pushed.shape[-1])
-        features, terms = (
-            (part * np.sqrt(weights)[:, None, None]).reshape(math.prod(part.shape[:2]), -1)
-            for part in (features, errors[:, given:])
-        )
-        terms = terms[:, 1:]
+        return pushed.reshape(len(blocks), -1, pushed.shape[-1])
+
+    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        # The mean of ‖V_T dK Vᴴz‖² is a block's information, if its own errors z count half.
+        blocks, copies, weights = self._sample()
+        pushed = self._pushed(directions, blocks, self._probes(at, blocks, copies))
+        roots = np.sqrt(weights)[:, None, None]
+        features = (roots * self._whitened(at, blocks, pushed)).reshape(-1, pushed.shape[-1])
         if weights.max() == 1:  # the mean takes these directions
+            terms = self.errors(at)[blocks, self.given :, copies].reshape(len(features), -1)[:, 1:]
             features = features - terms @ (adjoint(terms) @ features)
         return 2 * self.half * real_gram(features)
 
-    def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "F"], Float[Either, "F"]]:
-        xp, channels = self.xp, self.data.channels
-        errors = xp.moveaxis(at.factors[1][:, self.given :, :, 0], 2, 0).reshape(-1, channels)
+    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
+        xp = self.xp
+        errors = xp.moveaxis(self.errors(at)[:, self.given :, :, 0], 2, 0)
+        errors = errors.reshape(-1, self.data.channels)
         transform = (xp.fft.fft if self.data.is_complex else xp.fft.rfft)(errors, axis=0)
         count = self.data.observed.sum()
         ratios = (abs(transform[1:]) ** 2).sum(1) / count

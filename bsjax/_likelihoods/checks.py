@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bsjax._data.dataset import Observations, observe
-from bsjax._data.record import Data, read_data
+from bsjax._data.checks import check_squares
+from bsjax._data.dataset import Dataset
+from bsjax._data.reading import DataArguments, read_dataset
+from bsjax._data.record import Expected
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._linalg.arrays import concrete, diagonal, precision_of
 from bsjax._splines.knots import windows
@@ -27,27 +29,25 @@ SIGNED_AXES = (
 )
 
 
-def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any) -> Data:
-    """Check the data, and that they suit the kernel."""
+def expected_by(kernel: Kernel, noise: Any) -> Expected:
+    """What a kernel asks of its data. They get the widest precision among the inputs."""
     check_kernel(kernel)
-    return suited(kernel, read_data(y, spacing, x, kernel.ndim, kernel.channels or 1))
+    return Expected(kernel.ndim, kernel.channels or 1, precision_of(kernel._packed, noise))
 
 
-def suited(kernel: Kernel, data: Data) -> Data:
-    """The data, unless they are complex and the kernel is not."""
+def suited_to(kernel: Kernel, data: Dataset) -> Dataset:
+    """The data, complex if the kernel is."""
     if data.is_complex and kernel.real:
         raise TypeError("y is complex, but the kernel is real. Build the kernel with real=False.")
-    return data
+    return data if kernel.real else data.as_complex()
 
 
-def working_precision(kernel: Kernel, data: Data, noise: Any) -> np.dtype:
-    """The widest precision among the inputs."""
-    return precision_of(kernel._packed, np.zeros((), data.dtype), noise)
-
-
-def observe_for_kernel(kernel: Kernel, data: Data, noise: Any) -> Observations:
-    """The data at the working precision, complex if the kernel is."""
-    return observe(data, noise, working_precision(kernel, data, noise), not kernel.real)
+def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any, noise: Any) -> Dataset:
+    """Zero-mean data that suit the kernel, on the device."""
+    arguments = DataArguments(spacing, x, noise, expected=expected_by(kernel, noise))
+    data = suited_to(kernel, read_dataset(y, arguments))
+    check_squares(data)
+    return data.on_device()
 
 
 @eqx.filter_jit
@@ -83,7 +83,7 @@ def covers(
     return has_power.all(tuple(range(len(shape))))
 
 
-def is_explained(kernel: Kernel, data: Observations, at_fourier: bool) -> Bool[Array, ""]:
+def is_explained(kernel: Kernel, data: Dataset, at_fourier: bool) -> Bool[Array, ""]:
     """Whether the kernel or the noise gives power to every frequency of gridded data."""
     noise = concrete(data.noise)
     if data.spacing is None or (noise is not None and noise.min() > 0):
@@ -99,7 +99,7 @@ def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
         raise ValueError(UNCOVERED + (SIGNED_AXES if kernel.ndim > 1 or not kernel.real else ""))
 
 
-def require_finite(result: Any, kernel: Kernel, data: Observations) -> None:
+def require_finite(result: Any, kernel: Kernel, data: Dataset) -> None:
     """Raise, with the likely cause, if a concrete result is not finite."""
     host = concrete(result)
     if host is None or np.all(np.isfinite(host)):

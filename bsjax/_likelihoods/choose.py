@@ -1,75 +1,326 @@
-"""The objective that suits some data and a method."""
+"""Which method serves which data. Every size at which a method changes is here.
 
-import dataclasses
+A size n counts values, and a cost n · M² counts the entries of their ACF. `_limits` has the sizes
+that are refused.
+"""
+
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Inexact
 
-from bsjax._data.dataset import Observations
-from bsjax._fitting.options import Options
-from bsjax._likelihoods.blocks import Blocks
-from bsjax._likelihoods.interface import Objective, Solving
-from bsjax._likelihoods.toeplitz import Series
-from bsjax._likelihoods.whittle.information import Periodogram, segment_taper
-from bsjax._limits import check_dense
-from bsjax._linalg.arrays import Either, nan_unless
-from bsjax._linalg.portable import namespace, on_host
+from bsjax._arguments import is_auto
+from bsjax._data.dataset import Dataset
+from bsjax._data.layout import ONE
+from bsjax._data.leakage import default_taper, has_leaky_gaps
+from bsjax._data.tapers import Taper, read_taper
+from bsjax._likelihoods.block_vecchia import BlockVecchia
+from bsjax._likelihoods.dense import Dense
+from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.sharded import Sharded
+from bsjax._likelihoods.solver import Solver
+from bsjax._likelihoods.toeplitz import Toeplitz
+from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.whittle.likelihood import Whittle
+from bsjax._likelihoods.whittle.segments import independent_share, segment_taper
+from bsjax._limits import MAX_DENSE_ROWS, MAX_MISSING, TRACED_MISSING, check_dense
+from bsjax._linalg.arrays import is_concrete, nan_unless
+from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.portable import jit_on_device, on_host
+from bsjax._linalg.schur import padded_length
 
-_LARGEST_DENSE_SERIES = 400  # past this many values the Toeplitz solver repays its compilation
-# Traced records may differ in their gaps only if a matrix for each takes at most these entries.
-_MOST_TRACED_ENTRIES = 2**24
+WHITTLE_METHODS = ("whittle", "debiased_whittle")
+
+# What `method="auto"` fits exactly.
+_MOST_DENSE_FIT = 600  # values of any kind
+_TOEPLITZ_FIT_COST = 8_192
+_LONG_TOEPLITZ_FIT_COST = 32_768  # for replicates, and for the automatic model, whose peaks need it
+_SHARED_FIT_COST = 2**21  # over all records, if they are alike
+_SHORT_RECORD = 128  # values, whose dense algebra is as quick as blocks would be
+# Up to this cost, a grid whose gaps leak takes Vecchia's likelihood.
+_LEAKY_COST = 2**18
+_LEAKY_FIELD_COST = 2**15  # with a given kernel
+
+# The exact likelihood.
+_MOST_DENSE_TRACED = 128  # values of a traced series, for which dense algebra compiles sooner
+_MOST_DENSE_SERIES = 400  # values of a restricted fit; past them Toeplitz repays its compilation
+_MOST_UNLIKE_ENTRIES = 2**24  # in the matrices of traced records that may differ in their gaps
+_MOST_EXACT_PAIRS = 2**19  # of given points on the host; more move to a lattice
+# On the host the Toeplitz solver is all that compiles, so short series share one size and room.
+_SMALLEST_TOEPLITZ_COST = 3_072
+_SMALLEST_ROOM = 256
+# Past this room, the automatic model and traced fits take gaps in windows with this overlap.
+_MOST_EXACT_GAPS = 512
+_GAP_NEIGHBOURS = 48
+
+# A restricted Whittle likelihood averages segments with at most this length and cost.
+_LONGEST_SEGMENT = 2**15
+_SEGMENT_COST = 2**19
+MOST_UNPOOLED = 2**16  # values; a larger grid's curvature comes from a pooled periodogram
+
+# Leaving one out, and least squares under a fitted kernel.
+_MOST_DENSE_CHECK = 4_096  # values
+_TOEPLITZ_CHECK_COST = 2**22
+_CHECK_NEIGHBOUR_VALUES = 40
+
+# Prediction and draws.
+_MOST_DENSE_SOLVED_SERIES = 2_048  # values; below this, dense algebra is quicker and more stable
+_MOST_SOLVED_GAPS = 4_096
+MOST_DENSE_PREDICTION = 8_192  # values
+_BLOCK_TOEPLITZ_PREDICTION_COST = 2**17  # with channels, as each target takes a solve
+_MOST_FIELD_VALUES = 2**21  # its preconditioner takes a Cholesky factor for each point
+_PREDICTION_NEIGHBOUR_VALUES = 256
+JOINT_NEIGHBOUR_VALUES = 4_096  # that stand for data too large to solve with
+MOST_JOINT_TARGETS = 1_024  # values, whose covariance is quicker than a draw of the whole grid
+LARGEST_GROWTH = 8  # of a grid, to hold its targets
+MOST_DENSE_DRAW = 256  # values of a grid
 
 
-def _taken_as_alike(data: Observations) -> Observations:
+class MethodArguments(NamedTuple):
+    """What `fit` was told about the likelihood."""
+
+    name: str  # may be "auto"
+    taper: Any  # as it was passed
+    neighbours: int
+
+    @property
+    def has_shaped_taper(self) -> bool:
+        """Whether the taper is tied to the data's shape, which must then stay as it is."""
+        return isinstance(self.taper, tuple) or np.ndim(self.taper) > 0
+
+
+class Method(eqx.Module):
+    """A choice of likelihood."""
+
+    name: str = eqx.field(static=True)
+    taper: Taper  # empty unless it is Whittle's
+    neighbours: int | None = eqx.field(static=True)  # None unless it is Vecchia's
+    has_constant: bool = eqx.field(static=True)  # whether the mean's constant is estimated
+    # Whether it integrates over the mean's terms, and takes replicates. A given kernel with one
+    # record and a constant mean does neither: it has the public likelihood of the centred data.
+    is_restricted: bool = eqx.field(static=True)
+    is_automatic: bool = eqx.field(static=True)
+    aliases: int | None = eqx.field(static=True, default=None)  # in the plain Whittle likelihood
+
+    @property
+    def is_whittle(self) -> bool:
+        """Whether it is either Whittle likelihood."""
+        return self.name in WHITTLE_METHODS
+
+
+def _cost(data: Dataset) -> int:
+    """That of one record."""
+    return data.values.size // data.records * data.channels
+
+
+def _name_for_one_record(data: Dataset, is_automatic: bool) -> str:
+    if data.spacing is None or (data.ndim == 1 and not data.has_uniform_noise):
+        return "vecchia"
+    most = _LONG_TOEPLITZ_FIT_COST if is_automatic else _TOEPLITZ_FIT_COST
+    if data.ndim == 1 and _cost(data) <= most:
+        return "gaussian" if is_automatic or data.room_for_missing <= TRACED_MISSING else "vecchia"
+    most = _LEAKY_COST if data.ndim == 1 or is_automatic else _LEAKY_FIELD_COST
+    return "vecchia" if _cost(data) <= most and has_leaky_gaps(data) else "debiased_whittle"
+
+
+def _name_for_replicates(data: Dataset) -> str:
+    """Records that are alike share one factorisation. Others have one each."""
+    size = data.values.size // data.records
+    total = data.values.size * data.copies
+    is_toeplitz = data.is_stationary_series and _cost(data) <= _LONG_TOEPLITZ_FIT_COST
+    is_shared = data.is_alike and (size <= _MOST_DENSE_FIT or is_toeplitz)
+    is_quick = total * data.channels <= (_SHARED_FIT_COST if is_shared else _LEAKY_COST)
+    if not (is_quick or data.copies > 1 or data.spacing is None or not data.has_uniform_noise):
+        return "debiased_whittle"
+    is_small = size <= _SHORT_RECORD or total * size <= _MOST_DENSE_FIT**2
+    return "gaussian" if is_shared or is_small else "vecchia"
+
+
+def _name_for(data: Dataset, is_automatic: bool) -> str:
+    """The most exact method that is quick at this size."""
+    if data.values.size * data.copies <= _MOST_DENSE_FIT:
+        return "gaussian"
+    if data.is_replicated:
+        return _name_for_replicates(data)
+    return _name_for_one_record(data, is_automatic)
+
+
+def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool) -> Method:
+    """The method and the taper that were asked for, or else those that the data need."""
+    name = _name_for(data, is_automatic) if arguments.name == "auto" else arguments.name
+    is_whittle = name in WHITTLE_METHODS
+    if is_auto(arguments.taper):
+        taper = default_taper(data.record(0).replace(terms=None)) if is_whittle else ()
+    else:  # read even if it is unused, which shows a mistake in it
+        taper = read_taper(
+            arguments.taper, data.record_shape, data.dtype, data.layout.reversed_axes
+        )
+    # A periodogram cannot weigh the mean's terms, so one record's mean is taken out beforehand.
+    has_terms = data.mean.varies and not is_whittle
+    return Method(
+        name=name,
+        taper=taper if is_whittle else (),
+        neighbours=arguments.neighbours if name == "vecchia" else None,
+        has_constant=data.mean.has_constant,
+        is_restricted=is_automatic or has_terms or data.layout.form != ONE,
+        is_automatic=is_automatic,
+    )
+
+
+def is_toeplitz(data: Dataset) -> bool:
+    """Whether one record's covariance is block Toeplitz but for a tolerable number of gaps."""
+    if data.most_missing is None and data.values.size <= _MOST_DENSE_TRACED:
+        return False
+    return data.is_stationary_series and data.room_for_missing <= MAX_MISSING
+
+
+def toeplitz_likelihood(data: Dataset, gap_neighbours: int | None = None) -> Toeplitz:
+    """For one record. Traced gaps get a fixed room, unless they are taken in windows."""
+    room = data.most_missing
+    if room is None and gap_neighbours is None:
+        room = TRACED_MISSING
+    return Toeplitz.of(data, room=room, gap_neighbours=gap_neighbours).padded()
+
+
+def exact_likelihood(data: Dataset) -> Solver:
+    """For one record with no mean, unless it needs too large a matrix."""
+    if is_toeplitz(data):
+        return toeplitz_likelihood(data)
+    remedy = "Use the debiased Whittle likelihood on a grid, or Vecchia's at given points."
+    if data.is_stationary_series:
+        remedy = f"The series has over {MAX_MISSING:,} gaps. Pass gap_neighbours=128. {remedy}"
+    check_dense(data.values.size, data.values.size, remedy)
+    return Dense.of(data, _MOST_EXACT_PAIRS)
+
+
+def _taken_as_alike(data: Dataset) -> Dataset:
     """Traced records that must share a factorisation. They turn NaN if their gaps differ."""
     masks = data.observed.reshape(data.records, -1)
     is_alike = masks.all() if data.copies > 1 else (masks == masks[:1]).all()
-    return dataclasses.replace(data, values=nan_unless(is_alike, data.values), is_alike=True)
+    return data.replace(values=nan_unless(is_alike, data.values), is_alike=True)
 
 
-def solving(
-    data: Observations,
-    terms: Inexact[Either, "n *#M p"],
-    dither: Any,
-    neighbours: int | None,
-    is_exact: bool = False,
-    largest_dense: int = _LARGEST_DENSE_SERIES,
-    is_surrounded: bool = False,
-) -> Solving:
-    """Vecchia's likelihood with so many neighbours, or for None the Gaussian one."""
-    size = math.prod(data.record_shape)
-    if len(terms) > size and namespace(terms) is np:
-        each = terms.reshape(data.records, size, *terms.shape[1:])
-        terms = each[0] if np.all(each == each[0]) else terms
-    if neighbours is not None:
-        return Blocks.of(data, terms, dither, neighbours, is_surrounded)
-    count = size * data.channels
-    entries = data.records * data.copies * count**2
+def _restricted_toeplitz(data: Dataset, dither: Any, is_automatic: bool) -> Toeplitz:
+    missing = data.record(0).most_missing
+    room = missing and fast_length(max(missing, _SMALLEST_ROOM), (1,))
+    size = padded_length(data.record_shape[0]) * data.channels
+    has_few_gaps = (size if room is None else room) <= _MOST_EXACT_GAPS
+    is_exact = has_few_gaps or not (is_automatic or room is None)
+    is_padded = is_concrete(data.values) and not data.is_replicated
+    return Toeplitz.of(
+        data,
+        room=room,
+        gap_neighbours=None if is_exact else _GAP_NEIGHBOURS,
+        least_size=_SMALLEST_TOEPLITZ_COST * is_padded // data.channels**2,
+        dither=dither,
+    )
+
+
+def _restricted_exact(
+    data: Dataset, most_dense_series: int, dither: Any = None, is_automatic: bool = False
+) -> Solver:
+    count = data.values.size // data.records
     if data.most_missing is None:
-        is_large = (
-            data.is_replicated and data.is_stationary_series and entries > _MOST_TRACED_ENTRIES
-        )
-        data = _taken_as_alike(data) if is_large else data
+        entries = data.records * data.copies * count**2
+        if data.is_replicated and data.is_stationary_series and entries > _MOST_UNLIKE_ENTRIES:
+            data = _taken_as_alike(data)
     elif not data.is_replicated:
         count = int(data.observed.sum())
-    if data.is_stationary_series and data.is_alike and count > largest_dense:
-        return Series.of(data, terms, dither, is_exact)
+    if data.is_stationary_series and data.is_alike and count > most_dense_series:
+        return _restricted_toeplitz(data, dither, is_automatic)
     check_dense(count * (1 if data.is_alike else data.records), count, "Use method='vecchia'.")
-    return Blocks.of(data, terms, dither, None)
+    return Dense.of(data, _MOST_EXACT_PAIRS, dither)
 
 
-def objective_for(
-    data: Observations,
-    terms: Inexact[Either, "n *#M p"],
-    options: Options,
-    dither: Any,
-    is_exact: bool,
-) -> Objective:
-    """For settled options."""
-    if options.is_whittle:
-        taper = segment_taper(data, on_host(options.taper))
-        return Periodogram.of(data, taper, dither, options.learn_mean)
-    neighbours = options.neighbours if options.method == "vecchia" else None
-    return solving(data, terms, dither, neighbours, is_exact)
+def segment_shape(data: Dataset) -> tuple[int, ...]:
+    """The grid's shape, with its longest axes halved until an evaluation is quick."""
+    shape = list(data.record_shape)
+    while max(shape) > _LONGEST_SEGMENT or math.prod(shape) * data.channels**2 > _SEGMENT_COST:
+        shape[int(np.argmax(shape))] = (max(shape) + 1) // 2
+    return tuple(shape)
+
+
+def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
+    if method.is_restricted:
+        return _restricted_exact(data, _MOST_DENSE_SERIES, dither, method.is_automatic)
+    return exact_likelihood(data)
+
+
+def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
+    if method.is_restricted:
+        return BlockVecchia.of(data, method.neighbours, _MOST_EXACT_PAIRS, dither=dither)
+    return set_up_vecchia(data, method.neighbours)
+
+
+@jit_on_device
+def _whittle(data: Dataset, method: Method, dither: Any) -> Likelihood:
+    if not method.is_restricted:
+        return Whittle.of(data, method.taper, aliases=method.aliases).tempered(method.has_constant)
+    taper = segment_taper(on_host(method.taper), segment_shape(data))
+    whittle = Whittle.of(data, taper, dither=dither)
+    return whittle.reweighted(independent_share(data, taper), method.has_constant)
+
+
+# For each name that `fit` takes as its method, the function that sets up the likelihood.
+LIKELIHOODS: dict[str, Callable[[Dataset, Method, Any], Likelihood]] = {
+    "gaussian": _gaussian,
+    "whittle": _whittle,
+    "debiased_whittle": _whittle,
+    "vecchia": _vecchia,
+}
+
+
+def likelihood_for(data: Dataset, method: Method, dither: Any = None) -> Likelihood:
+    """A fit's, for centred data. A restricted one takes them `standardised`.
+
+    `dither` is the variance of fixed white noise that the likelihood adds to the values.
+    """
+    own = data.bare() if method.is_restricted else data.bare().replace(terms=None)
+    likelihood = LIKELIHOODS[method.name](own, method, dither)
+    return likelihood if data.sharded is None else Sharded.of(data, likelihood)
+
+
+def surrounded_blocks(data: Dataset, neighbours: int) -> BlockVecchia:
+    """The solver that predicts each value from at least so many around it."""
+    return BlockVecchia.of(data, neighbours, _MOST_EXACT_PAIRS, is_surrounded=True)
+
+
+def checking_solver(data: Dataset, is_surrounded: bool) -> Solver:
+    """For a fitted kernel: exact where that is affordable, and else by blocks."""
+    size = data.values.size // data.records
+    if data.is_alike and data.is_stationary_series and _cost(data) <= _TOEPLITZ_CHECK_COST:
+        is_exact = (data.most_missing or 0) <= _MOST_SOLVED_GAPS * data.records
+    else:
+        is_exact = size**2 * (1 if data.is_alike else data.records) <= _MOST_DENSE_CHECK**2
+    if is_exact:
+        return _restricted_exact(data, _MOST_DENSE_SOLVED_SERIES)
+    neighbours = max(_CHECK_NEIGHBOUR_VALUES // data.channels, 16)
+    return BlockVecchia.of(data, neighbours, _MOST_EXACT_PAIRS, is_surrounded=is_surrounded)
+
+
+def is_large_field(data: Dataset) -> bool:
+    """Whether predictions solve by conjugate gradients."""
+    is_field = data.spacing is not None and data.ndim > 1
+    return is_field and MOST_DENSE_PREDICTION < data.values.size <= _MOST_FIELD_VALUES
+
+
+def is_long_series(data: Dataset) -> bool:
+    """Whether predictions take the Toeplitz solver."""
+    is_long = data.values.size > _MOST_DENSE_SOLVED_SERIES
+    return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_SOLVED_GAPS
+
+
+def prediction_neighbours(data: Dataset) -> int | None:
+    """How many points each target is conditioned on by default, or None for all."""
+    is_costly = data.channels > 1 and _cost(data) > _BLOCK_TOEPLITZ_PREDICTION_COST
+    if data.values.size <= MOST_DENSE_PREDICTION or (is_long_series(data) and not is_costly):
+        return None
+    return max(_PREDICTION_NEIGHBOUR_VALUES // data.channels, 32)
+
+
+def is_jointly_solved(data: Dataset, rows: int) -> bool:
+    """Whether a joint prediction of so many values is given all the data."""
+    is_affordable = is_long_series(data) and rows * data.values.size <= MAX_DENSE_ROWS**2 // 4
+    return is_affordable or data.values.size <= MOST_DENSE_PREDICTION

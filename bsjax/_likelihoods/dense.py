@@ -1,52 +1,88 @@
-"""The exact solver for any data, by Cholesky's factorisation."""
+"""The exact likelihood of any data, by Cholesky's factorisation of one block for each record."""
+
+import math
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, Inexact
+import numpy as np
+from jaxtyping import Float, Inexact
 
+from bsjax._data.dataset import Dataset
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.grid import grid_acf, lag_positions
-from bsjax._likelihoods.solver import Covariance, Solver, Terms
-from bsjax._linalg.arrays import adjoint, matmul
-from bsjax._linalg.dense import checked_cholesky, log_determinant, observed_covariance
-from bsjax._linalg.implicit import hermitian_solve, inverse_form
+from bsjax._likelihoods.blocks import Blocks, partition_into_blocks
+from bsjax._likelihoods.interface import Evaluation
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
+from bsjax._linalg.cholesky import Cholesky, factorise_dense
 
 
-def _form(matrix: Inexact[Array, "N N"], x: Inexact[Array, "N C"]) -> Inexact[Array, "C C"]:
-    return matmul(adjoint(x), matmul(matrix, x))
+class _DenseFactors(NamedTuple):
+    cholesky: Cholesky
+    precisions: Inexact[Either, "B N N"]  # W
+    solved: Inexact[Either, "B N copies 1+p"]  # A
+    residuals: Inexact[Either, "B N copies 1+p"]  # KA
 
 
-class Dense(Solver):
+class Dense(Blocks):
     """O(N³) time and O(N²) memory."""
 
-    def lags(self) -> Float[Array, "n n D"]:
-        points = self.data.locations()
-        return points[:, None] - points[None]
+    @classmethod
+    def of(cls, data: Dataset, most_exact_pairs: int, dither: Any = None) -> "Dense":
+        """The points are sorted, so that a series' errors are in the order of time."""
 
-    def matrix(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"]
-    ) -> Inexact[Array, "N N"]:
-        """K, with an independent unit variable for each missing value."""
-        data = self.data.with_noise(noise)
-        if not isinstance(covariance, Spectrum):
-            gram = jnp.swapaxes(covariance, 1, 2).reshape(data.values.size, -1)
-        elif data.spacing is None:
-            gram = covariance.gram(data.locations())
-        else:
-            table, flat = grid_acf(covariance, data), lag_positions(data.shape)
-            blocks = table.reshape(-1, *table.shape[-2:])[flat[:, None] - flat[None] + flat[-1]]
-            return self.matrix(blocks, noise)
-        _, observed, variances = data.rows()
-        return observed_covariance(gram, variances.ravel(), observed.ravel())
+        def one_block(points: Either) -> Either:
+            return namespace(points).lexsort(points.T[::-1])[None]
 
-    def terms(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
-    ) -> Terms:
-        matrix = self.matrix(covariance, noise)
-        factor = checked_cholesky(jax.lax.stop_gradient(matrix))
-        x = jnp.where(self.data.observed.reshape(-1, 1), x.reshape(len(matrix), -1), 0)
-        solved = hermitian_solve(
-            lambda x: matmul(matrix, x), lambda x: cho_solve((factor, True), x), x
-        )
-        return Terms(log_determinant(matrix, factor), inverse_form(_form, matrix, x, solved))
+        return cls(**partition_into_blocks(data, one_block, most_exact_pairs), dither=dither)
+
+    @property
+    def given(self) -> int:
+        return 0
+
+    def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
+        is_by_pair = self.tables is None and self.distinct is None and self.data.spacing is None
+        if not (is_by_pair and spectrum.ndim > 1 and len(self.listed) == 1):
+            return super().acf(spectrum)
+        acf = spectrum.between_pairs(self.data.points[self.listed[0]])  # evaluates only half
+        return acf.reshape(-1, *acf.shape[2:])
+
+    def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
+        blocks = self.gathered(noise)
+        shape = *blocks.observed.shape, self.copies, -1
+        cholesky = factorise_dense(blocks.matrices(acf))
+        columns = blocks.columns.reshape(shape)
+        solved = cholesky.solve(blocks.columns).reshape(shape)
+        width = columns.shape[-1]
+        products = adjoint(columns.reshape(-1, width)) @ solved.reshape(-1, width)
+        estimate, mixing = self.regress(self.copies * cholesky.log_determinant(), products)
+        solved = solved @ mixing
+        precisions = cholesky.inverse() * blocks.observed[:, :, None]
+
+        def slopes(solved: Either, precisions: Either) -> Either:
+            return solved @ adjoint(solved) - self.copies * precisions
+
+        slope = self.by_lag(slopes, solved.reshape(*shape[:2], -1), precisions)
+        by_value = squared_magnitude(solved).sum((2, 3)) - self.copies * diagonal(precisions)
+        noise_slope = self.half * by_value.reshape(-1, self.data.channels).sum(0)
+        factors = _DenseFactors(cholesky, precisions, solved, columns @ mixing)
+        return Evaluation(estimate, slope, noise_slope, factors)
+
+    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        return self.by_point(at.factors.solved)
+
+    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
+        return self.by_point(diagonal(at.factors.precisions)[..., None, None])[..., 0]
+
+    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+        return self.copies * self.by_lag(lambda own: own, at.factors.precisions)
+
+    def errors(self, at: Evaluation) -> Inexact[Either, "B N copies 1+p"]:
+        residuals = at.factors.residuals
+        errors = at.factors.cholesky.whiten(residuals.reshape(*residuals.shape[:2], -1))
+        return errors.reshape(residuals.shape)
+
+    def _probes(self, at: Evaluation, blocks: np.ndarray, copies: np.ndarray) -> Either:
+        return math.sqrt(0.5) * at.factors.solved[blocks, :, copies, 0]
+
+    def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
+        cholesky = jax.tree.map(lambda part: part[blocks], at.factors.cholesky)
+        return cholesky.whiten(x * self._observed()[blocks].reshape(len(x), -1, 1))

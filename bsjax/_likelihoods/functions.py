@@ -1,36 +1,42 @@
-"""The exact Gaussian likelihood."""
+"""The public likelihoods of zero-mean data."""
 
 from typing import Any
 
+import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from bsjax._arguments import whole_number
-from bsjax._data.dataset import Observations
+from bsjax._data.checks import require_every_channel, require_grid
+from bsjax._data.dataset import Dataset
+from bsjax._data.tapers import Taper, read_taper
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.checks import observe_for_kernel, read_for_kernel, require_finite
-from bsjax._likelihoods.dense import Dense
-from bsjax._likelihoods.solver import kernel_log_likelihood
-from bsjax._likelihoods.solver_toeplitz import Toeplitz
-from bsjax._limits import MAX_MISSING, TRACED_MISSING, check_dense
+from bsjax._likelihoods.checks import (
+    is_explained,
+    read_for_kernel,
+    require_explained,
+    require_finite,
+)
+from bsjax._likelihoods.choose import exact_likelihood, toeplitz_likelihood
+from bsjax._likelihoods.interface import Likelihood, zero_noise
+from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.whittle.expected import count_aliases
+from bsjax._likelihoods.whittle.likelihood import Whittle
+from bsjax._linalg.arrays import nan_unless
 
 
-def is_toeplitz(data: Observations) -> bool:
-    """Whether the data's covariance is block Toeplitz but for a tolerable number of gaps."""
-    if data.most_missing is None and data.values.size <= TRACED_MISSING // 4:
-        return False  # dense algebra is as quick here, and compiles sooner
-    return data.is_stationary_series and data.room_for_missing <= MAX_MISSING
+@jax.jit
+def _log_likelihood(kernel: Kernel, likelihood: Likelihood) -> Float[Array, ""]:
+    data = likelihood.data
+    return likelihood.log_likelihood(kernel._spectrum(data.dtype), zero_noise(data))
 
 
-def exact_solver(data: Observations) -> Dense | Toeplitz:
-    """The solver that suits the data, unless it needs too large a matrix."""
-    if is_toeplitz(data):
-        return Toeplitz.of(data)
-    remedy = "Use the debiased Whittle likelihood on a grid, or Vecchia's at given points."
-    if data.is_stationary_series:
-        remedy = f"The series has over {MAX_MISSING:,} gaps. Pass gap_neighbours=128. {remedy}"
-    check_dense(data.values.size, data.values.size, remedy)
-    return Dense(data)
+@eqx.filter_jit
+def _whittle_log_likelihood(
+    kernel: Kernel, data: Dataset, taper: Taper, aliases: int | None
+) -> Float[Array, ""]:
+    return _log_likelihood(kernel, Whittle.of(data, taper, aliases=aliases))
 
 
 @on_any_mesh
@@ -61,16 +67,74 @@ def gaussian_log_likelihood(
             determinant. All else stays exact, so sharp lines and long periods are still seen. The
             time is then linear in G, and a traced series may have any number of gaps.
     """
-    data = observe_for_kernel(kernel, read_for_kernel(kernel, y, spacing, x), noise)
+    data = read_for_kernel(kernel, y, spacing, x, noise)
     if gap_neighbours is None:
-        solver = exact_solver(data)
+        likelihood = exact_likelihood(data)
     elif data.is_stationary_series:
-        solver = Toeplitz.of(data, whole_number("gap_neighbours", gap_neighbours, 1))
+        likelihood = toeplitz_likelihood(data, whole_number("gap_neighbours", gap_neighbours, 1))
     else:
         raise ValueError(
             "gap_neighbours is for a series on a grid, with one noise variance for each channel. "
             "For other data use vecchia_log_likelihood."
         )
-    value = kernel_log_likelihood(kernel, solver)
+    value = _log_likelihood(kernel, likelihood)
+    require_finite(value, kernel, data)
+    return value
+
+
+@on_any_mesh
+def whittle_log_likelihood(
+    kernel: Kernel,
+    y: Any,
+    *,
+    spacing: Any = None,
+    noise: Any = 0.0,
+    debiased: bool = True,
+    taper: Any = None,
+) -> Float[Array, ""]:
+    """Whittle's approximation to the Gaussian log-likelihood of zero-mean data on a grid.
+
+    Args:
+        kernel: Any kernel.
+        y: The data, with channels on a last axis. NaN is missing.
+        spacing: The grid's step, with one entry for each axis. None means 1.
+        noise: The variance of white measurement error: a scalar, one for each channel, or one
+            for each observation.
+        debiased: True compares the periodogram with its exact expectation. False compares it
+            with the spectrum, folded at the Nyquist frequency. Data with gaps are always
+            debiased, since the spectrum alone says nothing of their leakage.
+        taper: As for `periodogram`.
+    """
+    data = read_for_kernel(kernel, y, spacing, None, noise)
+    require_grid(data, "The Whittle likelihood")
+    require_every_channel(data)
+    has_power = is_explained(kernel, data, at_fourier=not debiased)
+    require_explained(kernel, has_power)
+    aliases = None if debiased else count_aliases(kernel, data)
+    weights = read_taper(taper, data.shape, data.dtype, data.layout.reversed_axes)
+    value = _whittle_log_likelihood(kernel, data.bare(), weights, aliases)
+    require_finite(value, kernel, data)
+    return nan_unless(has_power, value)
+
+
+@on_any_mesh
+def vecchia_log_likelihood(
+    kernel: Kernel, y: Any, *, x: Any, noise: Any = 0.0, neighbours: int = 30
+) -> Float[Array, ""]:
+    """Vecchia's approximation to the Gaussian log-likelihood, in time and memory linear in n.
+
+    With `neighbours ≥ n − 1` it is exact.
+
+    Args:
+        kernel: Any kernel.
+        y: Zero-mean data, with channels on a last axis. NaN is missing.
+        x: The points, of shape (n,) or (n, D), in any order. For D > 1 keep them concrete, and
+            `y` too: the neighbours of traced data take O(n²) time to find.
+        noise: The variance of white measurement error: a scalar, one for each channel, or one
+            for each observation.
+        neighbours: How many earlier points each point is conditioned on, with all their channels.
+    """
+    data = read_for_kernel(kernel, y, None, x, noise)
+    value = _log_likelihood(kernel, set_up_vecchia(data, neighbours))
     require_finite(value, kernel, data)
     return value

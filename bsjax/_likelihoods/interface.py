@@ -1,26 +1,31 @@
-"""What the automatic model asks of a likelihood.
+"""The one interface of all likelihoods.
 
 With W = K⁻¹, and the mean's columns X, the restricted log-likelihood of real data is
 
     −½ [log det K + log det XᵀWX + rᵀWr],    r = y − Xβ,    β = (XᵀWX)⁻¹XᵀWy.
 
 Let the columns of A be Wr, and WX made orthonormal. Then its derivative is ½ tr (AAᵀ − W) dK. For
-complex data each ½ is 1.
+complex data each ½ is 1. Data with no mean have no X, and so get the plain log-likelihood.
 """
 
 import abc
-import math
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset, Units
+from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.lags import Lags, Tables
-from bsjax._linalg.arrays import Either, adjoint, diagonal
-from bsjax._linalg.portable import inverse_factor, namespace
+from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import setting
+
+# A transformed basis is kept only up to this many real numbers.
+LARGEST_BASIS_TABLE = 2**26
 
 
 class Estimate(NamedTuple):
@@ -40,10 +45,10 @@ class Estimate(NamedTuple):
 class Evaluation(NamedTuple):
     """The likelihood of one covariance, whose change is Re Σ conj(slope) d acf."""
 
-    regression: Estimate
+    estimate: Estimate
     slope: Inexact[Either, "L M M"]
     noise_slope: Float[Either, "M"]
-    factors: Any  # the objective's own
+    factors: Any  # whatever the likelihood keeps for its other methods
 
 
 class Directions(NamedTuple):
@@ -59,34 +64,29 @@ class Directions(NamedTuple):
         return self.matrices * chosen if chosen.shape[1] == 1 else self.matrices @ chosen
 
 
-class Objective(eqx.Module):
-    """A restricted likelihood, of data in units of their deviation and of a typical gap.
+# From a vector of parameters to a spectrum and noise.
+KernelModel = Callable[[Float[Array, "P"]], tuple[Spectrum, Float[Array, "M"]]]
+ResidualSpectrum = tuple[Float[Either, "*F"], Float[Either, "*F"]]
 
-    Records share β. Those that are alike share one factorisation too.
+
+class Likelihood(eqx.Module):
+    """A likelihood of one `Dataset`, as a function of the ACF at some lags.
+
+    A subclass has `lags` and the four abstract methods. They run on the array library of the
+    data's values, inside `portable.setting`. Spectra, ACFs and noise are in the data's present
+    units, and `noise` is always white noise on top of the data's own.
     """
 
-    data: Observations
-    lags: Lags
-    reach: Float[Either, "D"]  # the length of record that it sees at once, on each axis
-    # Inside `shard_map`, the axes of the mesh that hold the other records.
-    mesh_axes: tuple[Any, ...] = eqx.field(static=True, default=(), kw_only=True)
+    data: Dataset  # it is `bare`
+    lags: eqx.AbstractVar[Lags]
+    tables: Tables | None = eqx.field(default=None, kw_only=True)  # see `with_fixed_knots`
 
     # Whether `information` is the average information, and not Fisher's.
     is_averaged: ClassVar[bool] = True
 
-    @property
-    def xp(self) -> Any:
-        """The array library of the data."""
-        return namespace(self.data.values)
-
-    @property
-    def half(self) -> float:
-        """The ½ of a real process, which is 1 for a complex one."""
-        return 1.0 if self.data.is_complex else 0.5
-
     @abc.abstractmethod
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
-        """For the ACF at `lags`, and white noise on top of the data's own. NaN if singular."""
+        """The restricted value and its slope, for the ACF at `lags`. NaN if K is singular."""
 
     @abc.abstractmethod
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
@@ -97,75 +97,115 @@ class Objective(eqx.Module):
         """½ W, summed by lag: what the slope would be, negated, if the data were zero."""
 
     @abc.abstractmethod
-    def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "*F"], Float[Either, "*F"]]:
+    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
         """Ratios with mean one under the model, and how many exponentials each is worth."""
 
-    def regress(
-        self, log_determinant: Any, products: Inexact[Either, "C C"]
-    ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
-        """From log det K and the products of `columns_of`; and what turns W times those into A."""
-        count = self.data.observed.sum() * math.log(math.pi / self.half)
-        if self.mesh_axes:
-            sums = log_determinant, products, count
-            log_determinant, products, count = jax.lax.psum(sums, self.mesh_axes)
-        xp, white = self.xp, inverse_factor(products[2:, 2:])
+    @property
+    def xp(self) -> Any:
+        """The array library of the data."""
+        return self.data.xp
 
-        def fitted(weights: np.ndarray) -> tuple[Either, Either]:
-            explained = white @ products[2:, :2] @ weights
-            squares = (weights @ products[:2, :2] @ weights).real - (abs(explained) ** 2).sum()
-            return adjoint(white) @ explained, -self.half * (log_determinant + squares + count)
+    @property
+    def half(self) -> float:
+        """The ½ of a real process, which is 1 for a complex one."""
+        return 1.0 if self.data.is_complex else 0.5
 
-        (coefficients, plain), (dithered, value) = fitted(np.array([1, 0])), fitted(np.ones(2))
-        restricted = value + 2 * self.half * xp.log(diagonal(white)).sum()
-        residual = xp.concatenate([xp.ones(2), -dithered])[:, None]
-        mixing = xp.concatenate([residual, xp.pad(adjoint(white), [(2, 0), (0, 0)])], 1)
-        return Estimate(restricted, plain, coefficients, adjoint(white) @ white), mixing
+    @property
+    def reach(self) -> Float[Either, "D"]:
+        """The length of record that it sees at once, on each axis."""
+        return self.lags.reach
 
+    @property
+    def lag_unit(self) -> Float[Either, "D"]:
+        """That in which `lags` count: a grid's step."""
+        data = self.data
+        return self.xp.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
 
-class Solving(Objective):
-    """One that solves with the covariance itself, and not only with its spectrum."""
+    def pair_counts(self) -> Float[Either, "L"]:
+        """How many pairs of given points have each lag. It shows the aliases of their times."""
+        return self.xp.ones(self.lags.size, self.data.dtype)
 
-    @abc.abstractmethod
-    def holding(self, data: Observations, terms: Inexact[Either, "n *#M p"], dither: Any) -> Self:
-        """The same for other records at the same points."""
+    def with_fixed_knots(self, spectrum: Spectrum) -> Self:
+        """The same for spectra on these knots and with no delays, whose ACF is then one product."""
+        lags = self.lags
+        entries = sum(len(n) * m for n, m in zip(lags.nodes, spectrum.tensor.shape, strict=False))
+        is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
+        if entries * (1 if is_even else 2) > LARGEST_BASIS_TABLE:
+            return self
+        return dataclasses.replace(self, tables=lags.tables(spectrum, self.lag_unit))
 
-    @abc.abstractmethod
-    def solved(self, at: Evaluation) -> tuple[Inexact[Either, "n M 1+p"], Float[Either, "n M"]]:
-        """A, and the diagonal of W."""
+    def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
+        """A spectrum's, at `lags`."""
+        if self.tables is None:
+            return self.lags.acf(spectrum, self.lag_unit)
+        with setting(self.xp, self.data.dtype):
+            return self.lags.acf_from_tables(self.tables, spectrum)
 
-    def leave_one_out(self, at: Evaluation) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
-        """Each value's error when it is predicted from all others, β too, and its variance.
+    def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
+        """The restricted value in JAX, whose derivatives come from `evaluate`'s slope."""
+        with setting(jnp, self.data.dtype):
+            return _restricted(self, self.acf(spectrum).astype(self.data.values.dtype), noise)
 
-        With P = W less the mean's share, they are (Py)ᵢ / Pᵢᵢ and 1 / Pᵢᵢ. NaN where missing.
-        """
-        solved, precisions = self.solved(at)
-        left = precisions - (abs(solved[..., 1:]) ** 2).sum(-1)
-        # A covariate that marks one value alone leaves nothing to predict it from.
-        is_known = left > self.xp.finfo(left.dtype).eps ** 0.5 * precisions
-        variances = self.xp.where(self.data.rows()[1] & is_known, 1 / left, np.nan)
-        return solved[..., 0] * variances, variances
-
-
-def mean_columns(terms: Inexact[Either, "n *#M p"], channels: int) -> Inexact[Either, "n M p*M"]:
-    """X, in which each channel has its own coefficient for each term."""
-    terms = terms[:, None] if terms.ndim == 2 else terms
-    design = terms[..., None] * np.eye(channels, dtype=bool)[None, :, None]
-    return design.reshape(len(terms), channels, terms.shape[-1] * channels)
+    def data_change(self, at: Evaluation, tangent: Dataset) -> Any:
+        """How the value changes with the data. A fit never asks, so only a `Solver` says."""
+        return 0
 
 
-def columns_of(
-    data: Observations, terms: Inexact[Either, "_n *#M p"], dither: Any
-) -> Inexact[Either, "R n M C"]:
-    """For each record y, fixed white noise of the variance `dither`, and X. Zero where missing.
+def zero_noise(data: Dataset) -> Float[np.ndarray, "M"]:
+    """No noise beyond the data's own."""
+    return np.zeros(data.channels, data.dtype)
 
-    The fit adds that noise to y. Data without any would have a likelihood with no maximum. Records
-    with the same terms may have them only once.
-    """
-    values, observed = (
-        part.reshape(data.records, -1, data.channels, 1) for part in data.rows()[:2]
+
+def in_units(
+    units: Units | None, spectrum: Spectrum, noise: Float[Either, "M"]
+) -> tuple[Spectrum, Float[Either, "M"]]:
+    """A spectrum and noise in the user's units, for data that were divided by these."""
+    if units is None:
+        return spectrum, noise
+    scale, axes = units
+    tensor = spectrum.tensor
+    by_column = scale.reshape((1,) * (tensor.ndim - 1) + (-1,))
+    rescaled = dataclasses.replace(
+        spectrum,
+        knots=tuple(knots * unit for knots, unit in zip(spectrum.knots, axes, strict=True)),
+        tensor=tensor / by_column / by_column.swapaxes(-1, -2) / axes.prod(),
+        delays=None if spectrum.delays is None else spectrum.delays / axes[0],
     )
-    xp, design = namespace(values, terms), mean_columns(terms, data.channels)
-    noise = dither**0.5 * np.random.default_rng(0).normal(size=values.shape[1:]).astype(data.dtype)
-    design = design.reshape(len(design) // values.shape[1], *values.shape[1:3], design.shape[-1])
-    parts = [xp.broadcast_to(p, (*values.shape[:3], p.shape[-1])) for p in (values, noise, design)]
-    return xp.where(observed, xp.concatenate(parts, -1), 0)
+    return rescaled, noise / scale / scale
+
+
+def _change(likelihood: Likelihood, at: Evaluation, tangents: tuple) -> Float[Array, ""]:
+    """The value's, from the slope. A tangent that is None is zero."""
+    own, acf, noise = tangents[:3]
+    total = jnp.zeros_like(at.estimate.restricted) + likelihood.data_change(at, own.data)
+    if acf is not None:
+        total += (jnp.conj(at.slope) * acf).real.sum()
+    if noise is not None:
+        total += (at.noise_slope * noise).sum()
+    return total
+
+
+@eqx.filter_custom_jvp
+def _restricted(likelihood: Likelihood, acf: Array, noise: Array) -> Float[Array, ""]:
+    return likelihood.evaluate(acf, noise).estimate.restricted
+
+
+@_restricted.def_jvp
+def _restricted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    likelihood, acf, noise = primals
+    with setting(jnp, likelihood.data.dtype):
+        at = likelihood.evaluate(acf, noise)
+        return _evaluated(*primals, at), _change(likelihood, at, tangents)
+
+
+@eqx.filter_custom_jvp
+def _evaluated(likelihood: Likelihood, acf: Array, noise: Array, at: Evaluation) -> Array:
+    """`_restricted` when it is known. So a higher derivative does not factorise K again."""
+    return at.estimate.restricted
+
+
+@_evaluated.def_jvp
+def _evaluated_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    likelihood, *_, at = primals
+    with setting(jnp, likelihood.data.dtype):
+        return _evaluated(*primals), _change(likelihood, at, tangents)

@@ -3,14 +3,20 @@
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import map_rows, namespace, segment_sum, sum_rows
+from bsjax._data.dataset import Dataset
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import map_rows, segment_sum, sum_rows
 from bsjax._splines.cardinal import cardinal
+from bsjax._splines.tensor import contract_points
+from bsjax._splines.transform import portable_basis_transform
 
 CHUNK_VALUES = 2**18
 # For each axis, some functions of the lag along it, at its nodes. Their products are the functions.
@@ -19,7 +25,6 @@ Tables = tuple[Inexact[Either, "_nodes _m"], ...]
 # gap. The covariance is then exactly that of the moved points, and so still valid.
 _FINEST_LATTICE, _COARSEST_LATTICE = 2**12, 2**6
 _MOST_NODES = 2**18
-_MOST_EXACT_PAIRS = 2**19
 
 
 def row_products(factors: list[Inexact[Either, "*rows _m"]]) -> Inexact[Either, "*rows m"]:
@@ -38,31 +43,27 @@ def _distinct(keys: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(is_taken) + keys.min(), (np.cumsum(is_taken) - 1)[shifted]
 
 
-class Lags(NamedTuple):
-    """Every combination of the axes' nodes, or those that are `listed`."""
+class Lags(eqx.Module):
+    """Every combination of the axes' nodes, or those that are `listed`. A grid's are in steps."""
 
     nodes: tuple[Float[Either, "_nodes"], ...]
     listed: tuple[Int[Either, "L"], ...] | None = None
 
     @classmethod
     def within(
-        cls, points: Float[Either, "sets size D"], is_grid: bool, is_even: bool
-    ) -> tuple["Lags", Int[Either, "sets size size"]]:
+        cls, points: Float[np.ndarray, "sets size D"], is_grid: bool, is_even: bool, is_exact: bool
+    ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
         """The lags between the points of each set, and the place of each pair's among them.
 
-        The points are in units of a typical gap. An even ACF needs only one sign of lag.
+        The points are on the host, in units of a typical gap. Equal lags are listed once, and an
+        even ACF needs only one sign of each. Unless `is_exact`, given points move to a lattice.
         """
         sets, size, ndim = points.shape
-        if not isinstance(points, np.ndarray):
-            lags = (points[:, :, None] - points[:, None]).reshape(-1, ndim)
-            index = np.arange(len(lags))
-            listed = None if ndim == 1 else (index,) * ndim
-            return cls(tuple(lags.T), listed), index.reshape(sets, size, size)
         reach = np.ptp(points, axis=1).max(0)
         if is_grid:
             steps = 1.0
-        elif sets * size**2 <= _MOST_EXACT_PAIRS:
-            steps = 2.0 ** (60 // ndim - 2) / max(reach.max(), 1)
+        elif is_exact:
+            steps = np.inf
         else:
             steps = np.clip(_MOST_NODES / reach.max(), _COARSEST_LATTICE, _FINEST_LATTICE)
         steps = min(steps, 2.0 ** (60 // ndim - 2) / max(reach.max(), 1))
@@ -86,6 +87,34 @@ class Lags(NamedTuple):
         """L, the number of lags."""
         return math.prod(map(len, self.nodes)) if self.listed is None else len(self.listed[0])
 
+    @property
+    def reach(self) -> Float[Either, "D"]:
+        """The length of record that the lags span, on each axis."""
+        return namespace(self.nodes).stack([abs(nodes).max() + 1 for nodes in self.nodes])
+
+    def tables(self, spectrum: Spectrum, unit: Float[Either, "D"]) -> Tables:
+        """The transforms of a spectrum's B-splines, for nodes that count in this unit."""
+        xp = namespace(spectrum, unit)
+        is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
+        axes = zip(self.nodes, spectrum.knots, spectrum.degrees, unit, strict=True)
+        return tuple(
+            portable_basis_transform(xp.asarray(nodes, step.dtype), knots * step, degree, is_even)
+            / step
+            for nodes, knots, degree, step in axes
+        )
+
+    def acf_from_tables(self, tables: Tables, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
+        """The ACF of a spectrum that has no delays, from its `tables`."""
+        size = spectrum.channels
+        acf = self.combine(tables, spectrum.tensor.reshape(-1, size**2)).reshape(-1, size, size)
+        return acf.real if spectrum.real else acf
+
+    def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
+        """The ACF of any spectrum, in JAX, for nodes that count in this unit."""
+        if spectrum.ndim > 1:
+            return self.acf_from_tables(self.tables(spectrum, unit), spectrum)
+        return spectrum.acf(jnp.asarray(self.nodes[0], unit.dtype)[:, None] * unit[None])
+
     def along_axes(self, places: Int[Either, "*shape"]) -> tuple[Int[Either, "*shape"], ...]:
         """The node on each axis of the lags at these places."""
         xp = namespace(places)
@@ -95,7 +124,8 @@ class Lags(NamedTuple):
 
     def combine(self, tables: Tables, weights: Inexact[Either, "m X"]) -> Inexact[Either, "L X"]:
         """Σ_i weights_i · function_i at each lag."""
-        xp, width = namespace(tables, weights), weights.shape[-1]
+        xp = namespace(tables, weights)
+        width = weights.shape[-1]
         if self.listed is None:
             total = weights[None]
             for table in tables:
@@ -114,7 +144,8 @@ class Lags(NamedTuple):
 
     def contract(self, tables: Tables, values: Inexact[Either, "L X"]) -> Inexact[Either, "m X"]:
         """Σ over the lags of values · function_i: the transpose of `combine`."""
-        xp, width = namespace(tables, values), values.shape[-1]
+        xp = namespace(tables, values)
+        width = values.shape[-1]
         if self.listed is None:
             total = values[None]
             for table in tables:
@@ -139,7 +170,8 @@ class Lags(NamedTuple):
         No `steps` stands for whole lags. Others are spread on the FFT's grid by a cubic B-spline,
         whose transform is divided out again; the error at a share s of the FFT's band is s⁴.
         """
-        xp, axes = namespace(self, values), range(len(sizes))
+        xp = namespace(self, values)
+        axes = range(len(sizes))
         nodes = self.along_axes(xp.arange(self.size))
         lags = [
             xp.asarray(self.nodes[d])[nodes[d]] / (1 if steps is None else steps[d]) for d in axes
@@ -158,3 +190,51 @@ class Lags(NamedTuple):
             return sums
         blur = row_products([np.sinc(np.fft.fftfreq(size)) ** 4 for size in sizes])
         return sums / blur.reshape(*sizes, 1)
+
+
+class GridLags(Lags):
+    """All whole lags in a box."""
+
+    first: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+
+    @classmethod
+    def up_to(cls, shape: tuple[int, ...], is_two_sided: bool = False) -> "GridLags":
+        """Those of a grid. Unless two-sided, the first axis has no negative ones."""
+        first = tuple((1 - n) * (axis > 0 or is_two_sided) for axis, n in enumerate(shape))
+        nodes = tuple(np.arange(float(a), n) for a, n in zip(first, shape, strict=True))
+        return cls(nodes, first=first)
+
+    def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
+        start = jnp.asarray(self.first, unit.dtype) * unit
+        acf = spectrum.acf_grid(tuple(map(len, self.nodes)), unit, start)
+        return acf.reshape(-1, *acf.shape[-2:])
+
+
+class PointLags(Lags):
+    """Lags that each have their own node on every axis."""
+
+    @classmethod
+    def of(cls, lags: Float[Array, "*shape D"]) -> "PointLags":
+        """In the order of the flattened array."""
+        rows = lags.reshape(-1, lags.shape[-1])
+        listed = (jnp.arange(len(rows)),) * rows.shape[1]
+        return cls(tuple(rows.T), listed if len(listed) > 1 else None)
+
+    def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
+        return spectrum.acf(jnp.stack(self.nodes, 1) * unit[None])
+
+    def combine(self, tables: Tables, weights: Inexact[Either, "m X"]) -> Inexact[Either, "L X"]:
+        sizes = (table.shape[1] for table in tables)
+        return contract_points(tables, weights.reshape(*sizes, -1))
+
+
+def lag_positions(shape: tuple[int, ...]) -> Int[Array, "n"]:
+    """Numbers for a grid's points, whose differences count from the middle of a flat `grid_acf`."""
+    lags = tuple(2 * count - 1 for count in shape)
+    return jnp.ravel_multi_index(tuple(jnp.indices(shape)), lags, mode="clip").ravel()
+
+
+def grid_acf(spectrum: Spectrum, data: Dataset) -> Inexact[Array, "*lags M M"]:
+    """The ACF at every lag between two points of a grid, with lag zero in the middle."""
+    lags = GridLags.up_to(data.shape, is_two_sided=True)
+    return lags.acf(spectrum, data.spacing).reshape(*map(len, lags.nodes), data.channels, -1)

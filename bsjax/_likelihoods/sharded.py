@@ -8,29 +8,44 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.sharded import Sharded
-from bsjax._likelihoods.interface import Directions, Evaluation, Objective, Solving
+from bsjax._data.dataset import Dataset
+from bsjax._data.gathering import record_mean
+from bsjax._data.sharded import ShardedRecords
+from bsjax._likelihoods.interface import (
+    Directions,
+    Estimate,
+    Evaluation,
+    Likelihood,
+    ResidualSpectrum,
+)
+from bsjax._likelihoods.lags import Lags
+from bsjax._likelihoods.solver import Solver
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import on_host
 
 
-class Split(Objective):
+class Sharded(Likelihood):
     """`sample`'s likelihood, for all records."""
 
-    sample: Solving
-    whole: Sharded  # as they were given
-    mean: Inexact[Either, "n M"]  # what was taken from each record, and then divided it
-    scale: Float[Either, "M"]
-    terms: Inexact[Either, "n p"]
-    dither: Float[Either, ""]
+    sample: Solver
+    records: ShardedRecords  # as they were given
+    mean: Inexact[Either, "*shape M"]  # what was taken from each record
+
+    @classmethod
+    def of(cls, data: Dataset, sample: Solver) -> "Sharded":
+        """For data that are a sample of sharded records, and the solver for that sample."""
+        return cls(sample.data, sample, data.sharded, record_mean(data))
+
+    @property
+    def lags(self) -> Lags:
+        return self.sample.lags
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
-        regression, slope, noise_slope = on_host(_evaluate(self, acf, noise))
-        return Evaluation(regression, slope, noise_slope, (acf, noise))
+        sums = _on_every_device(self.records, self.sample, self.mean, acf, noise)
+        return Evaluation(*on_host(sums), factors=(acf, noise))
 
     def _in_sample(self, at: Evaluation) -> Evaluation:
         return self.sample.evaluate(*at.factors)
@@ -41,37 +56,24 @@ class Split(Objective):
     def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
         return self.data.copies * self.sample.precision(self._in_sample(at))
 
-    def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "*F"], Float[Either, "*F"]]:
+    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
         return self.sample.residual_spectrum(self._in_sample(at))
+
+    def pair_counts(self) -> Float[Either, "L"]:
+        return self.sample.pair_counts()
 
 
 @eqx.filter_jit
-def _evaluate(split: Split, acf: Array, noise: Array) -> tuple[Any, ...]:
-    axes = split.whole.axes
-
-    def on_device(records: Array, split: Split, acf: Array, noise: Array) -> tuple[Any, ...]:
-        like, count = split.data, len(records)
-        values = (records.reshape(count, *split.mean.shape) - split.mean[None]) / split.scale
-        values = values.reshape(-1, *like.values.shape[1:]).astype(like.values.dtype)
+def _on_every_device(
+    records: ShardedRecords, sample: Solver, mean: Array, acf: Array, noise: Array
+) -> tuple[Estimate, Array, Array]:
+    def evaluate(values: Array, sample: Solver, mean: Array, acf: Array, noise: Array) -> Any:
+        like = sample.data
+        values = (values.reshape(len(values), *mean.shape) - mean) / like.units.values
         # Records that were taken to be alike, and are not, give NaN.
-        observed = ~jnp.isnan(values) | like.is_alike
-
-        def repeated(array: Array) -> Array:
-            return jnp.tile(array[: like.record_shape[0]], (count,) + (1,) * (array.ndim - 1))
-
-        data = dataclasses.replace(
-            like,
-            values=jnp.where(observed, values, 0),
-            observed=observed,
-            noise=like.noise if like.has_uniform_noise else repeated(like.noise),
-            points=None if like.points is None else repeated(like.points),
-            records=count,
-        )
-        own = dataclasses.replace(
-            split.sample.holding(data, split.terms, split.dither), mesh_axes=axes
-        )
+        data = like.with_records(values, ~jnp.isnan(values) | like.is_alike)
+        own = dataclasses.replace(sample.with_data(data), mesh_axes=records.axes)
         at = own.evaluate(acf, noise)
-        return at.regression, *jax.lax.psum((at.slope, at.noise_slope), axes)
+        return at.estimate, *own.on_all_devices((at.slope, at.noise_slope))
 
-    none: Any = None
-    return split.whole.reduced(on_device, dataclasses.replace(split, whole=none), acf, noise)
+    return records.reduced(evaluate, sample, mean, acf, noise)

@@ -1,82 +1,116 @@
-"""The one interface of the Toeplitz, dense and Vecchia solvers."""
+"""Likelihoods that solve with the covariance itself, and not only with its spectrum."""
 
 import abc
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+import numpy as np
+from jaxtyping import Float, Inexact
 
-from bsjax._data.dataset import Observations
-from bsjax._kernels.kernel import Kernel
-from bsjax._kernels.spectrum import Spectrum
-
-# A spectrum, or its ACF at a solver's `lags()`.
-Covariance = Spectrum | Inexact[Array, "*lags M M"]
-
-
-class Terms(NamedTuple):
-    """What a Gaussian likelihood is made of."""
-
-    log_determinant: Float[Array, ""]
-    products: Inexact[Array, "C C"]  # xᴴ K⁻¹ x
+from bsjax._data.dataset import Dataset
+from bsjax._data.mean import mean_columns
+from bsjax._likelihoods.interface import Estimate, Evaluation, Likelihood
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
+from bsjax._linalg.portable import small_inverse_factor
 
 
-class Solver(eqx.Module):
-    """Algebra with K, the covariance of the observed values, noise included.
+def regress(
+    log_determinant: Any, products: Inexact[Either, "C C"], count: Any, half: float, known: int = 1
+) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
+    """Generalised least squares, and the matrix that turns W times the columns into A.
 
-    It is set up for where the data lie. A right-hand side x has a row for each point of `data`,
-    and a column for each of the data, a mean's terms or the like; its missing entries are ignored.
-    Under `vmap` over x, as for replicates, K is factorised once.
+    `products` are xᴴWx for the columns: y, its dither if there are two `known` ones, and X.
+    """
+    xp = namespace(products)
+    white = small_inverse_factor(products[known:, known:])
+    constant = log_determinant + count * math.log(math.pi / half)
 
-    A solver defines `terms`, which can be differentiated in every argument. The rest follows.
+    def fitted(first: int) -> tuple[Either, Either]:
+        """β and the log-likelihood, for the sum of so many columns."""
+        explained = white @ products[known:, :first].sum(1)
+        squares = products[:first, :first].sum().real - squared_magnitude(explained).sum()
+        return adjoint(white) @ explained, -half * (constant + squares)
+
+    coefficients, plain = fitted(1)
+    dithered, value = (coefficients, plain) if known == 1 else fitted(known)
+    restricted = value + 2 * half * xp.log(diagonal(white)).sum()
+    residual = xp.concatenate([xp.ones(known, products.dtype), -dithered])[:, None]
+    mixing = xp.concatenate([residual, xp.pad(adjoint(white), [(known, 0), (0, 0)])], 1)
+    return Estimate(restricted, plain, coefficients, adjoint(white) @ white), mixing
+
+
+class Solver(Likelihood):
+    """Records share β. Those that are alike share one factorisation too.
+
+    It keeps nothing that depends on the values, so `with_data` costs nothing.
     """
 
-    data: Observations
+    # The variance of fixed white noise that is added to y. Without any noise the likelihood of a
+    # flexible model would have no maximum.
+    dither: Float[Either, ""] | None = eqx.field(default=None, kw_only=True)
+    # Inside `shard_map`, the axes of the mesh that hold the other records.
+    mesh_axes: tuple[Any, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @abc.abstractmethod
-    def lags(self) -> Float[Array, "*lags D"]:
-        """The lags at which it needs the ACF."""
+    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        """A, which is zero where the data are missing."""
 
     @abc.abstractmethod
-    def terms(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
-    ) -> Terms:
-        """log det K and xᴴ K⁻¹ x. NaN if K is singular to working precision."""
+    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
+        """The diagonal of W."""
 
-    def solve(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
-    ) -> Inexact[Array, "n M C"]:
-        """K⁻¹x, with zeros where the data are missing."""
-        slope = jax.grad(lambda x: jnp.trace(self.terms(covariance, noise, x).products).real)(x)
-        return jnp.conj(slope) / 2
+    def with_data(self, data: Dataset) -> Self:
+        """The same for other records at the same points."""
+        return dataclasses.replace(self, data=data)
 
-    def precision_by_lag(
-        self, acf: Inexact[Array, "*lags M M"], noise: Float[Array, "*#shape M"]
-    ) -> Inexact[Array, "*lags M M"]:
-        """The entries of K⁻¹, summed at `lags()`: P with tr K⁻¹dK = Re Σ conj(P) d acf.
+    def fixed_columns(self, records: int) -> Inexact[Either, "records n M C-1"]:
+        """The dither and X, for so many of the first records. Zero where missing."""
+        data = self.data
+        shape = records, math.prod(data.record_shape), data.channels
+        rows = records * shape[1]
+        columns = mean_columns(data.term_rows()[:rows], data.channels)
+        columns = columns.reshape(*shape, columns.shape[-1])
+        xp = namespace(columns, data.observed, self.dither)
+        if self.dither is not None:
+            noise = self.dither**0.5 * np.random.default_rng(0).normal(size=(*shape[1:], 1))
+            columns = xp.concatenate([xp.broadcast_to(noise, (*shape, 1)), columns], -1)
+        return xp.where(data.rows()[1][:rows].reshape(*shape, 1), columns, 0)
 
-        For the wave e of frequency ω, eᴴK⁻¹e is then Re Σ conj(P) exp(2πiω·lag). That is the
-        denominator of the likelihood's own periodogram, and `solve` gives its numerator.
+    def on_all_devices(self, sums: Any) -> Any:
+        """Sums over these records, as sums over all."""
+        return jax.lax.psum(sums, self.mesh_axes) if self.mesh_axes else sums
+
+    def regress(
+        self, log_determinant: Any, products: Inexact[Either, "C C"]
+    ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
+        """`regress`, for the columns y and then `fixed_columns`."""
+        sums = self.on_all_devices((log_determinant, products, self.data.observed.sum()))
+        return regress(*sums, self.half, known=1 if self.dither is None else 2)
+
+    def data_change(self, at: Evaluation, tangent: Dataset) -> Any:
+        total = 0
+        if tangent.values is not None:
+            slope = -2 * self.half * self.solved(at)[..., 0]
+            total += (slope.conj() * tangent.values.reshape(slope.shape)).real.sum()
+        if tangent.noise is not None and self.data.has_uniform_noise:
+            total += (at.noise_slope * tangent.noise).sum()
+        elif tangent.noise is not None:
+            slope = squared_magnitude(self.solved(at)).sum(-1) - self.precision_diagonal(at)
+            total += self.half * (slope * tangent.noise.reshape(slope.shape)).sum()
+        return total
+
+    def leave_one_out(self, at: Evaluation) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
+        """Each value's error when it is predicted from all others, β too, and its variance.
+
+        With P = W less the mean's share, they are (Py)ᵢ / Pᵢᵢ and 1 / Pᵢᵢ. NaN where missing.
         """
-        x = self.data.column()
-        return jnp.conj(jax.grad(lambda acf: self.terms(acf, noise, x).log_determinant)(acf))
-
-    def log_likelihood(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"]
-    ) -> Float[Array, ""]:
-        """That of the data, constants included."""
-        log_determinant, products = self.terms(covariance, noise, self.data.column())
-        deviance = log_determinant + products[0, 0].real
-        count = self.data.observed.sum().astype(self.data.dtype)
-        if self.data.is_complex:
-            return -deviance - count * math.log(math.pi)
-        return -(deviance + count * math.log(2 * math.pi)) / 2
-
-
-@jax.jit
-def kernel_log_likelihood(kernel: Kernel, solver: Solver) -> Float[Array, ""]:
-    """The log-likelihood of the solver's data, with their own noise."""
-    return solver.log_likelihood(kernel._spectrum(solver.data.dtype), solver.data.noise)
+        solved = self.solved(at)
+        precisions = self.precision_diagonal(at)
+        left = precisions - (abs(solved[..., 1:]) ** 2).sum(-1)
+        # A covariate that marks one value alone leaves nothing to predict it from.
+        is_known = left > self.xp.finfo(left.dtype).eps ** 0.5 * precisions
+        variances = self.xp.where(self.data.rows()[1] & is_known, 1 / left, np.nan)
+        return solved[..., 0] * variances, variances

@@ -1,212 +1,275 @@
-"""The likelihood of a long series on a grid, by the Toeplitz solver."""
+"""The exact likelihood of a series on a grid, in O(n log² n) time."""
 
-import contextlib
-import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._data.dataset import Observations
-from bsjax._likelihoods.interface import Directions, Evaluation, Solving, columns_of
-from bsjax._likelihoods.lags import Lags
-from bsjax._likelihoods.solver_toeplitz import Factorisation, Toeplitz
-from bsjax._linalg.arrays import Either, adjoint, diagonal
+from bsjax._data.dataset import Dataset, are_alike
+from bsjax._likelihoods.interface import Directions, Evaluation, ResidualSpectrum, zero_noise
+from bsjax._likelihoods.lags import GridLags, Lags
+from bsjax._likelihoods.solver import Solver
+from bsjax._linalg.arrays import Either, adjoint, diagonal, diagonal_matrix, namespace
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import inverse_factor, map_rows, namespace, sum_rows
+from bsjax._linalg.portable import call_compiled, inverse_factor, map_rows, on_host, sum_rows
 from bsjax._linalg.schur import padded_length
+from bsjax._linalg.series import SeriesFactors
 
-# The solver is the one part of a fit that is compiled, so data are padded to few sizes.
-_SMALLEST_SIZE = 3072
-_SMALLEST_ROOM, _LARGEST_EXACT_ROOM = 256, 512
-_GAP_NEIGHBOURS = 48
-_COLUMNS_AT_ONCE = 8
+_REFILLED_AT_ONCE = 8
 _CACHED_VALUES = 2**16  # of right-hand sides that are solved at once
 _FILTERED_VALUES = 2**15  # of directions that are filtered at once, to stay in the cache
-_SAMPLED_VALUES = 2**13  # of the records that give the information
-# On a CPU this halves the time to compile the solver, and does not slow it.
-_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
+_INFORMATION_VALUES = 2**13  # of the records that give the information
 
 
-def _factorise(
-    solver: Toeplitz, acf: Inexact[Array, "n M M"], x: Inexact[Array, "C M n"]
-) -> tuple[Factorisation, Inexact[Array, "n M M"], Inexact[Array, "C M n"]]:
-    """K, its inverse summed by lag, and K⁻¹x, from one factorisation."""
+class _Factors(NamedTuple):
+    series: SeriesFactors
+    lag_sums: Inexact[Either, "n M M"]  # of W
+    solved: Inexact[Either, "1+p R M n"]  # A
 
-    def log_determinant(acf: Array) -> tuple[Array, Factorisation]:
-        factors = solver.factorise(acf, jnp.zeros(acf.shape[-1], solver.data.dtype))
-        return factors.log_determinant, factors
 
-    slope, factors = jax.grad(log_determinant, has_aux=True)(acf)
+def _factorise_and_solve(
+    acf: Inexact[Array, "n M M"],
+    observed: Bool[Array, "n M"],
+    length: Int[Array, ""],
+    x: Inexact[Array, "C M n"],
+    *,
+    room: int,
+    gap_neighbours: int | None,
+) -> tuple[SeriesFactors, Inexact[Array, "n M M"], Inexact[Array, "C M n"]]:
+    """K, its inverse summed by lag, and K⁻¹x."""
+    factors = SeriesFactors.of(acf, observed, length, room, gap_neighbours)
 
     def solve(rows: Array) -> Array:
         standard = factors.standardised(jnp.moveaxis(rows, (0, 2), (2, 0)))
         return (factors.solve(standard) / factors.scale[:, None, None]).swapaxes(0, 1)
 
-    return factors, jnp.conj(slope), map_rows(jnp, solve, x, _CACHED_VALUES // x[0].size)
+    return factors, factors.lag_sums(), map_rows(jnp, solve, x, _CACHED_VALUES // x[0].size)
 
 
-@functools.cache
-def _compiled(function: Callable[..., Any], is_outermost: bool) -> Callable[..., Any]:
-    """Under `jit`, with the options that this XLA knows. An inner `jit` may have none."""
-    if is_outermost:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
-            return jax.jit(function, compiler_options=_QUICK_COMPILATION)
-    return jax.jit(function)
+class Toeplitz(Solver):
+    """For records that are alike, with one noise variance in each channel.
 
-
-class Series(Solving):
-    """Exact, but for the share of many gaps in the determinant; see `_linalg.gaps`.
-
-    Its records must be alike.
+    Its factorisation is in JAX even for NumPy data, and is padded to one of a few sizes so that it
+    seldom compiles. It is exact without `gap_neighbours`; see `_linalg.gaps`.
     """
 
-    solver: Toeplitz
-    own: Inexact[Either, "R _C M n"]  # the first columns, for each record
-    shared: Inexact[Either, "_C M n"]  # the rest, which are the same in all
+    length: Int[Either, ""]  # of a record, without any padding
+    size: int = eqx.field(static=True)  # of the factorisation
+    room: int = eqx.field(static=True)  # for gaps
+    gap_neighbours: int | None = eqx.field(static=True)
+    shares_terms: bool = eqx.field(static=True)  # between records
 
     @classmethod
     def of(
-        cls, data: Observations, terms: Inexact[Either, "_n p"], dither: Any, is_exact: bool = False
-    ) -> "Series":
-        """For a series with one noise variance in each channel. `is_exact` holds for any gaps."""
-        xp, one, (length,) = namespace(data.values), data.record(0), data.record_shape
-        is_padded = xp is np and not data.is_replicated
-        size = padded_length(max(length, _SMALLEST_SIZE * is_padded // data.channels**2))
-        room = size * data.channels
-        if one.most_missing is not None:
-            room = one.most_missing and fast_length(max(one.most_missing, _SMALLEST_ROOM), (1,))
-        is_exact = room <= _LARGEST_EXACT_ROOM or is_exact and one.most_missing is not None
-        shared = dataclasses.replace(one.padded(size), most_missing=None, is_alike=True)
-        solver = Toeplitz(
-            jax.device_put(shared),
-            jax.device_put(np.int32(length)),
-            room,
-            None if is_exact else _GAP_NEIGHBOURS,
+        cls,
+        data: Dataset,
+        *,
+        room: int | None,
+        gap_neighbours: int | None = None,
+        least_size: int = 0,
+        dither: Any = None,
+    ) -> "Toeplitz":
+        """With `room` for so many gaps in a record, or for any number if that is None."""
+        (length,) = data.record_shape
+        size = padded_length(max(length, least_size))
+        terms = None if data.terms is None else on_host(data.terms)
+        is_shared = data.records == 1 or data.copies > 1 or are_alike(data.records, terms)
+        return cls(
+            data=data.bare(),
+            length=np.asarray(length, np.int32),
+            size=size,
+            room=min(size * data.channels, math.inf if room is None else room),
+            gap_neighbours=gap_neighbours,
+            shares_terms=is_shared,
+            dither=dither,
         )
-        lags, none = Lags((np.arange(length, dtype=data.dtype),)), np.zeros(0)
-        empty = cls(data, lags, np.array([float(length)]), solver, none, none)
-        return empty.holding(data, terms, dither)
 
-    def holding(self, data: Observations, terms: Inexact[Either, "_n p"], dither: Any) -> "Series":
-        columns = columns_of(data, terms, dither).swapaxes(1, 3)
-        count = 1 if len(terms) == columns.shape[-1] else columns.shape[1]
-        return dataclasses.replace(
-            self, data=data, own=columns[:, :count], shared=columns[0, count:]
-        )
+    def padded(self) -> "Toeplitz":
+        """With its one record padded too, so that its callers also compile for few sizes."""
+
+        def pad(rows: Either) -> Either:
+            widths = [(0, self.size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+            return namespace(rows).pad(rows, widths)
+
+        return self.with_data(self.data.map_rows(pad))
 
     @property
-    def _length(self) -> int:
-        return self.own.shape[-1]
+    def lags(self) -> Lags:
+        return GridLags.up_to(self.data.record_shape)
 
-    def _padded(self, array: Either, axis: int = 0) -> Either:
-        shape = list(array.shape)
-        shape[axis] = len(self.solver.data.values) - self._length
-        return self.xp.concatenate([array, np.zeros(shape, array.dtype)], axis)
+    @property
+    def _count(self) -> int:
+        return self.data.record_shape[0]
+
+    def _to_size(self, array: Either, axis: int = 0) -> Either:
+        widths = [(0, 0)] * array.ndim
+        widths[axis] = 0, self.size - self._count
+        return namespace(array).pad(array, widths)
 
     def _fourier(self, is_real: bool) -> tuple[Any, Any]:
         """Transforms along the last axis, with room for a convolution."""
-        fft, length = self.xp.fft, self._length
+        fft = self.xp.fft
         forward, backward = (fft.rfft, fft.irfft) if is_real else (fft.fft, fft.ifft)
-        size = fast_length(2 * length)
-        return lambda x: forward(x, size), lambda x: backward(x, size)[..., :length]
+        size = fast_length(2 * self._count)
+        return lambda x: forward(x, size), lambda x: backward(x, size)[..., : self._count]
 
-    def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
-        xp, (records, count, size, length) = self.xp, self.own.shape
-        acf = xp.concatenate([acf[:1] + xp.diag(noise + self.data.noise), acf[1:]])
-        columns = xp.concatenate([self.own.reshape(-1, size, length), self.shared])
-        factors, precision, solved = _compiled(_factorise, xp is np)(
-            self.solver, self._padded(acf), self._padded(columns, 2)
+    def _with_noise(self, acf: Either, noise: Float[Either, "M"]) -> Inexact[Either, "n M M"]:
+        white = diagonal_matrix(noise + self.data.noise)
+        return self.xp.concatenate([acf[:1] + white[None], acf[1:]])
+
+    def factorise(self, acf: Inexact[Array, "n M M"]) -> SeriesFactors:
+        """K with the data's own noise, for one record that is `padded`."""
+        acf = self._with_noise(acf, zero_noise(self.data)).astype(self.data.values.dtype)
+        return SeriesFactors.of(
+            acf, self.data.observed, self.length, self.room, self.gap_neighbours
         )
-        precision, solved = xp.asarray(precision)[:length], xp.asarray(solved)[..., :length]
 
-        def by_column(rows: Either) -> Inexact[Either, "C R*M*n"]:
-            own, shared = xp.split(rows.reshape(len(rows), 1, -1), [records * count])
-            own = own.reshape(records, count, -1).swapaxes(0, 1)
-            shared = xp.broadcast_to(shared, (len(shared), *own.shape[1:]))
-            return xp.concatenate([own, shared]).reshape(count + len(shared), -1)
+    def _right_sides(self) -> tuple[Inexact[Either, "_rows M n"], int]:
+        """The columns that differ between records, for each; then the rest. And how many differ."""
+        data = self.data
+        own = data.values.reshape(data.records, self._count, data.channels, 1)
+        fixed = self.fixed_columns(1 if self.shares_terms else data.records)
+        if not self.shares_terms:
+            own = self.xp.concatenate([own, fixed], -1)
+            fixed = fixed[..., :0]
+        rows = own.swapaxes(1, 3).reshape(-1, data.channels, self._count)
+        return self.xp.concatenate([rows, fixed[0].T]), own.shape[-1]
 
-        solved = by_column(solved)
-        log_determinant = records * xp.asarray(factors.log_determinant)
-        regression, mixing = self.regress(log_determinant, by_column(columns).conj() @ solved.T)
-        solved = (mixing.T @ solved).reshape(-1, records, size, length)
-        rows = solved.reshape(-1, size, length)
-        if count == 1:  # every record has the same WX
-            rows = xp.concatenate([solved[0], records**0.5 * solved[1:, 0]])
+    def _by_column(
+        self, rows: Inexact[Either, "_rows M n"], own: int
+    ) -> Inexact[Either, "C R*M*n"]:
+        xp = self.xp
+        records = self.data.records
+        differing, shared = xp.split(rows.reshape(len(rows), 1, -1), [records * own])
+        differing = differing.reshape(records, own, -1).swapaxes(0, 1)
+        shared = xp.broadcast_to(shared, (len(shared), *differing.shape[1:]))
+        return xp.concatenate([differing, shared]).reshape(own + len(shared), -1)
+
+    def _lagged_products(self, solved: Inexact[Either, "1+p R M n"]) -> Inexact[Either, "n M M"]:
+        """AAᴴ, summed by lag."""
+        xp = self.xp
+        rows = solved.reshape(-1, *solved.shape[2:])
+        if self.shares_terms:  # every record has the same WX
+            rows = xp.concatenate([solved[0], self.data.records**0.5 * solved[1:, 0]])
         forward, backward = self._fourier(not self.data.is_complex)
 
         def power(rows: Either) -> Either:
             transform = forward(rows)
             return (transform[:, :, None] * transform[:, None].conj()).sum(0)
 
-        sums = backward(sum_rows(xp, power, rows, _CACHED_VALUES // (size * length)))
-        sums = xp.moveaxis(xp.where(np.arange(length) > 0, 2 * sums, sums), -1, 0)
-        slope = self.half * (sums - records * precision)
-        return Evaluation(regression, slope, diagonal(slope[0]), (factors, precision, solved))
+        sums = backward(sum_rows(xp, power, rows, _CACHED_VALUES // rows[0].size))
+        return xp.moveaxis(xp.where(xp.arange(self._count) > 0, 2 * sums, sums), -1, 0)
 
-    def solved(self, at: Evaluation) -> tuple[Inexact[Either, "n M 1+p"], Float[Either, "n M"]]:
-        xp, (factors, _, solved) = self.xp, at.factors
-        own = xp.asarray(_compiled(Factorisation.precisions, xp is np)(factors))[:, : self._length]
-        precisions = xp.tile(own.T, (self.data.records, 1))
-        return solved.transpose(1, 3, 2, 0).reshape(*precisions.shape, -1), precisions
+    def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
+        xp = self.xp
+        records = self.data.records
+        acf = self._with_noise(acf, noise)
+        rows, own = self._right_sides()
+        series, lag_sums, solved = call_compiled(
+            xp,
+            _factorise_and_solve,
+            self._to_size(acf),
+            self._to_size(self.data.observed[: self._count]),
+            self.length,
+            self._to_size(rows, 2),
+            room=self.room,
+            gap_neighbours=self.gap_neighbours,
+        )
+        lag_sums = xp.asarray(lag_sums)[: self._count]
+        solved = self._by_column(xp.asarray(solved)[..., : self._count], own)
+        products = self._by_column(rows, own).conj() @ solved.T
+        estimate, mixing = self.regress(records * xp.asarray(series.log_determinant), products)
+        solved = (mixing.T @ solved).reshape(-1, records, self.data.channels, self._count)
+
+        scale = xp.asarray(series.scale)  # squares of A alone could overflow
+        sums = self._lagged_products(solved * scale[:, None]) / scale / scale[:, None]
+        # The solve is not backward stable. Adding xᴴs − sᴴKs makes the value stationary in s.
+        missed = xp.trace(adjoint(mixing) @ products @ mixing).real - (sums.conj() * acf).real.sum()
+        missed = self.half * self.on_all_devices(missed)
+        estimate = estimate._replace(
+            restricted=estimate.restricted - missed, log_likelihood=estimate.log_likelihood - missed
+        )
+        slope = self.half * (sums - records * lag_sums)
+        slope = xp.where(xp.arange(self._count)[:, None, None] < self.length, slope, 0)
+        return Evaluation(estimate, slope, diagonal(slope[0]), _Factors(series, lag_sums, solved))
+
+    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        solved = at.factors.solved
+        return solved.transpose(1, 3, 2, 0).reshape(-1, self.data.channels, len(solved))
+
+    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
+        own = call_compiled(self.xp, SeriesFactors.precisions, at.factors.series)
+        return self.xp.tile(self.xp.asarray(own).T[: self._count], (self.data.records, 1))
 
     def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self.half * self.data.records * at.factors[1]
+        return self.half * self.data.records * at.factors.lag_sums
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
-        xp, (factors, _, solved), table = self.xp, at.factors, directions.tables[0].T
+    def _pushed(
+        self, directions: Directions, weights: Inexact[Either, "R M n"]
+    ) -> Inexact[Either, "J R M n"]:
+        """dK times each record's weights, for every direction."""
+        xp = self.xp
+        records, size, count = weights.shape
+        table = directions.tables[0].T
         forward, backward = self._fourier(table.dtype.kind == "f")
-        records, size = self.data.records, self.data.channels
-        count = min(max(_SAMPLED_VALUES // (size * self._length), 1), records)
-        solved = solved[:, :count]
-        transform, at_once = forward(solved[:1]), _FILTERED_VALUES // (size * self._length)
+        transform = forward(weights[None])
 
         def convolve(rows: Either) -> Either:
             return backward((2 * forward(rows).real - rows[:, :1].real)[:, None, None] * transform)
 
-        filtered = map_rows(xp, convolve, table, at_once // count)
-        filtered = xp.concatenate([filtered, solved[:1]]).swapaxes(1, 2)
+        filtered = map_rows(xp, convolve, table, _FILTERED_VALUES // weights.size)
+        filtered = xp.concatenate([filtered, weights[None]]).swapaxes(1, 2)
         pushed = directions.applied(filtered.reshape(len(filtered), size, -1))
-        pushed = pushed.reshape(-1, size, count, self._length).swapaxes(1, 2)
-        pushed, changes = pushed if self.data.is_complex else pushed.real, len(pushed)
+        pushed = pushed.reshape(-1, size, records, count).swapaxes(1, 2)
+        return pushed if self.data.is_complex else pushed.real
+
+    def _products(
+        self, series: SeriesFactors, x: Inexact[Either, "J R M n"]
+    ) -> Inexact[Either, "J J"]:
+        """xᴴWx over the records, as T⁻¹ = AᴴA − BᴴB once the gaps are filled."""
+        xp = self.xp
+        size = self.data.channels
+        forward, backward = self._fourier(not self.data.is_complex)
+        filters = xp.asarray(series.inverse.filters)[..., : self._count]
+        responses = forward(filters / xp.asarray(series.scale)[:, None])
 
         def refill(rows: Either) -> Either:
-            whole = xp.pad(rows, [(0, -len(rows) % _COLUMNS_AT_ONCE), (0, 0), (0, 0)])
-            filled = _compiled(Factorisation.refilled, xp is np)(
-                factors, self._padded(whole, 2).swapaxes(0, 1)
-            )
-            return xp.asarray(filled).swapaxes(0, 1)[: len(rows), :, : rows.shape[-1]]
-
-        # T⁻¹ = AᴴA − BᴴB, and the mean takes the directions of the other columns.
-        taken = pushed.reshape(len(pushed), -1).conj() @ solved.reshape(len(solved), -1)[1:].T
-        pushed = pushed.reshape(-1, size, self._length)
-        pushed = pushed if factors.gaps is None else map_rows(xp, refill, pushed, _COLUMNS_AT_ONCE)
-        forward, backward = self._fourier(not self.data.is_complex)
-        filters = xp.asarray(factors.inverse.filters)[..., : self._length]
-        responses = forward(filters / xp.asarray(factors.scale)[:, None])
+            whole = xp.pad(rows, [(0, -len(rows) % _REFILLED_AT_ONCE), (0, 0), (0, 0)])
+            whole = self._to_size(whole, 2).swapaxes(0, 1)
+            filled = call_compiled(xp, SeriesFactors.refilled, series, whole)
+            return xp.asarray(filled).swapaxes(0, 1)[: len(rows), :, : self._count]
 
         def whiten(rows: Either) -> list[Either]:
             transforms = forward(rows)
             own = sum(responses[:, m] * transforms[:, None, m] for m in range(size))
             return xp.split(backward(own), 2, 1)
 
-        plus, minus = (part.reshape(changes, -1) for part in map_rows(xp, whiten, pushed, at_once))
-        total = plus.conj() @ plus.T - minus.conj() @ minus.T
-        return (
-            self.half * (records / count * total - (count == records) * taken @ adjoint(taken)).real
-        )
+        rows = x.reshape(-1, size, self._count)
+        rows = rows if series.gaps is None else map_rows(xp, refill, rows, _REFILLED_AT_ONCE)
+        parts = map_rows(xp, whiten, rows, _FILTERED_VALUES // rows[0].size)
+        plus, minus = (part.reshape(len(x), -1) for part in parts)
+        return plus.conj() @ plus.T - minus.conj() @ minus.T
 
-    def residual_spectrum(self, at: Evaluation) -> tuple[Float[Either, "F"], Float[Either, "F"]]:
-        xp, (_, precision, solved) = self.xp, at.factors
-        expected = xp.fft.fft(precision, axis=0)
-        errors = inverse_factor((expected + adjoint(expected)) / 2) @ (
-            xp.fft.fft(solved).reshape(-1, *solved.shape[2:]).T
-        )
+    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        records = self.data.records
+        sampled = min(max(_INFORMATION_VALUES // (self.data.channels * self._count), 1), records)
+        solved = at.factors.solved[:, :sampled]
+        pushed = self._pushed(directions, solved[0])
+        total = records / sampled * self._products(at.factors.series, pushed)
+        if sampled == records:  # the mean takes these directions
+            taken = pushed.reshape(len(pushed), -1).conj() @ solved.reshape(len(solved), -1)[1:].T
+            total = total - taken @ adjoint(taken)
+        return self.half * total.real
+
+    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
+        xp = self.xp
+        _, lag_sums, solved = at.factors
+        expected = xp.fft.fft(lag_sums, axis=0)
+        transforms = xp.fft.fft(solved).reshape(-1, *solved.shape[2:]).T
+        errors = inverse_factor((expected + adjoint(expected)) / 2) @ transforms
         ratios = (abs(errors) ** 2).sum(-1).mean(-1) / self.data.records
         ratios = ratios[1:] if self.data.is_complex else ratios[1 : len(ratios) // 2 + 1]
-        return ratios, xp.full(ratios.shape, self.data.observed.sum() / len(precision))
+        return ratios, xp.full(ratios.shape, self.data.observed.sum() / len(lag_sums))

@@ -44,21 +44,36 @@ def in_own_modes(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapped
 
 
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if these hold any JAX array, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def is_traced(leaf: Any) -> bool:
     """Whether this one value stands for another under a JAX transformation."""
     return isinstance(leaf, jax.core.Tracer)
 
 
-def concrete(value: Any) -> np.ndarray | None:
-    """`value` on the host, or None if it is traced or split between several processes."""
-    for leaf in jax.tree.leaves(value):
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values can be read now: none is traced, or split between several processes."""
+
+    def is_readable(leaf: Any) -> bool:
         if is_traced(leaf):
-            return None
-        if isinstance(leaf, jax.Array) and not (
-            leaf.is_fully_addressable or leaf.is_fully_replicated
-        ):
-            return None
-    return np.asarray(value)
+            return False
+        is_jax = isinstance(leaf, jax.Array)
+        return not is_jax or leaf.is_fully_addressable or leaf.is_fully_replicated
+
+    return all(map(is_readable, jax.tree.leaves(trees)))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` on the host, or None if it is not concrete."""
+    return np.asarray(value) if is_concrete(value) else None
+
+
+def is_known_true(condition: Any) -> bool:
+    """Whether `condition` holds. A traced one might not, and so does not count."""
+    return is_concrete(condition) and bool(condition)
 
 
 def precision_of(*values: Any) -> np.dtype:
@@ -97,14 +112,15 @@ def diagonal(matrices: Inexact[Either, "*batch M M"]) -> Float[Either, "*batch M
     return matrices.diagonal(0, -2, -1).real
 
 
-def diagonal_matrix(entries: Inexact[Array, "*batch M"]) -> Inexact[Array, "*batch M M"]:
+def diagonal_matrix(entries: Inexact[Either, "*batch M"]) -> Inexact[Either, "*batch M M"]:
     """The matrices that have these diagonals."""
-    return jnp.where(np.eye(entries.shape[-1], dtype=bool), entries[..., None], 0)
+    identity = np.eye(entries.shape[-1], dtype=bool)
+    return namespace(entries).where(identity, entries[..., None], 0)
 
 
-def squared_magnitude(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+def squared_magnitude(values: Inexact[Either, "*shape"]) -> Float[Either, "*shape"]:
     """|values|², with a derivative at zero."""
-    return (values * jnp.conj(values)).real
+    return (values * namespace(values).conj(values)).real
 
 
 def median(values: Any) -> Any:
@@ -114,10 +130,11 @@ def median(values: Any) -> Any:
     return jnp.nanquantile(values, jnp.float32(0.5), 0)  # nanmedian prefers float64
 
 
-def nan_unless(condition: Bool[Array, "..."], values: Inexact[Array, "..."]) -> Array:
+def nan_unless(condition: Bool[Either, "..."], values: Inexact[Either, "..."]) -> Either:
     """`values`, or NaN where `condition` fails. A product, so derivatives turn NaN too."""
-    real = jnp.finfo(jnp.result_type(values, 1.0)).dtype.type
-    return values * jnp.where(condition, real(1), real(np.nan))
+    xp = namespace(condition, values)
+    real = xp.finfo(xp.result_type(values, 1.0)).dtype.type
+    return values * xp.where(condition, real(1), real(np.nan))
 
 
 @jax.custom_batching.custom_vmap
@@ -148,7 +165,8 @@ def map_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
 
     Each chunk takes a run from every device's share of the rows, so sharded rows stay in place.
     """
-    count, shares = jax.tree.leaves(rows)[0].shape[0], jax.device_count()
+    count = jax.tree.leaves(rows)[0].shape[0]
+    shares = jax.device_count()
     chunks = -(-count // max(size, shares))
     if chunks <= 1:
         return function(rows)

@@ -7,6 +7,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._linalg.arrays import (
+    Either,
     adjoint,
     diagonal,
     diagonal_matrix,
@@ -16,14 +17,14 @@ from bsjax._linalg.arrays import (
     squared_magnitude,
 )
 from bsjax._linalg.hermitian import identity_like
-from bsjax._linalg.lapack import each
+from bsjax._linalg.lapack import also_under_vmap, each
 
 _SMALLEST_HALF = 500
 
 
-def is_resolved(conditional: Float[Array, "*batch n"], prior: Float[Array, "*batch n"]) -> Array:
+def is_resolved(conditional: Float[Either, "*batch n"], prior: Float[Either, "*batch n"]) -> Either:
     """Whether conditional variances stand clear of the rounding error in the prior ones."""
-    return jnp.all(conditional > 8 * jnp.finfo(prior.dtype).eps * prior, axis=-1)
+    return (conditional > 8 * jnp.finfo(prior.dtype).eps * prior).all(-1)
 
 
 def is_filter_resolved(
@@ -74,28 +75,30 @@ def krige(
     return matmul(adjoint(gains), white), squared_magnitude(gains).sum(-2)
 
 
-def _cholesky_inverse(factor: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+def _inverse_by_halves(factor: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """(L Lᴴ)⁻¹. Taking it by halves skips L's zeros, which are over half of the work."""
     half = factor.shape[-1] // 2
     if half < _SMALLEST_HALF:
         return cho_solve((factor, True), identity_like(factor))
-    top, side = factor[..., :half, :half], factor[..., half:, :half]
+    top = factor[..., :half, :half]
+    side = factor[..., half:, :half]
     weights = jax.lax.linalg.triangular_solve(top, side, left_side=False, lower=True)
-    last = _cholesky_inverse(factor[..., half:, half:])
+    last = _inverse_by_halves(factor[..., half:, half:])
     cross = -matmul(last, weights)
-    first = _cholesky_inverse(top) - matmul(adjoint(weights), cross)
+    first = _inverse_by_halves(top) - matmul(adjoint(weights), cross)
     return jnp.block([[first, adjoint(cross)], [cross, last]])
 
 
 @jax.custom_jvp
-def _inverse(matrices: Inexact[Array, "*batch n n"], factors: Array) -> Array:
-    return each(_cholesky_inverse, factors)
+def cholesky_inverse(matrices: Inexact[Array, "*batch n n"], factors: Array) -> Array:
+    """The inverses of matrices whose Cholesky factors are known, as a function of the matrices."""
+    return also_under_vmap(_inverse_by_halves)(factors)
 
 
-@_inverse.defjvp
+@cholesky_inverse.defjvp
 @in_own_modes
 def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    inverse = _inverse(*primals)
+    inverse = cholesky_inverse(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
 
 
@@ -111,7 +114,7 @@ def log_determinant(
 @in_own_modes
 def _log_determinant_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     # One inverse costs a fraction of differentiating through the factorisation.
-    return log_determinant(*primals), (jnp.conj(_inverse(*primals)) * tangents[0]).real.sum(
+    return log_determinant(*primals), (jnp.conj(cholesky_inverse(*primals)) * tangents[0]).real.sum(
         (-2, -1)
     )
 
@@ -122,7 +125,8 @@ def _solve(matrices: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, Array, Array]:
-    given, cross = covariance[..., size:, size:], covariance[..., size:, :size]
+    given = covariance[..., size:, size:]
+    cross = covariance[..., size:, :size]
     targets = jnp.concatenate([cross, y[..., size:, :]], -1)
     given = (given + adjoint(given)) / 2
     solved, roots = each(_solve, given, targets)

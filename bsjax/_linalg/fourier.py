@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Inexact
 from bsjax._linalg.arrays import einsum
 
 # Up to this inner size, fused arithmetic beats a batch of matrix products.
-_UNROLLED = 8
+_UNROLLED_PRODUCT = 8
 
 
 def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
@@ -67,7 +67,7 @@ def product(
     left: Inexact[Array, "r k #F"], right: Inexact[Array, "k c #F"]
 ) -> Inexact[Array, "r c F"]:
     """The matrix product at each place on the last axis."""
-    if len(right) > _UNROLLED:
+    if len(right) > _UNROLLED_PRODUCT:
         return einsum("rk...,kc...->rc...", left, right)
     return functools.reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
 

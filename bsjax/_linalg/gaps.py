@@ -23,13 +23,13 @@ from bsjax._linalg.arrays import adjoint, diagonal, einsum, nan_unless, run_if, 
 from bsjax._linalg.dense import log_determinant
 from bsjax._linalg.fourier import Fourier, conjugate_transpose, product
 from bsjax._linalg.lapack import each
-from bsjax._linalg.toeplitz import ToeplitzInverse, following
+from bsjax._linalg.toeplitz import ToeplitzInverse, differentiable_rows
 
 # One value of a tabulated row of T⁻¹ takes about as long as this many terms of a matrix product.
 _TABLE_COST = 256
-_LARGEST_TABLE = 2**22
+_LARGEST_INVERSE_TABLE = 2**22
 _CHUNK_STEPS = 128
-_MOST_STEPS = 1000
+_MOST_GAP_STEPS = 1000
 _COLUMNS_AT_ONCE = 16
 
 
@@ -39,15 +39,18 @@ def _entries(inverse: ToeplitzInverse, rows: Int[Array, "W w"]) -> Inexact[Array
     Counting u ≤ v back from the end, T⁻¹[u, v] = Σ_{t ≤ u} g_tᴴ J g_{t+v−u} for the filters g and
     their signs J. FFTs tabulate that sum at every stride-th u, and a matrix product adds the rest.
     """
-    filters, (_, size, count) = inverse.filters, inverse.filters.shape
+    filters = inverse.filters
+    _, size, count = inverse.filters.shape
     is_used = rows < size * count
-    back, channel = jnp.where(is_used, inverse.length - 1 - rows // size, 0), rows % size
+    back = jnp.where(is_used, inverse.length - 1 - rows // size, 0)
+    channel = rows % size
     balanced = math.sqrt(rows.size * rows.shape[1] / _TABLE_COST) / size
-    strides = max(int(min(balanced, _LARGEST_TABLE / (count * size**2), count)), 1)
+    strides = max(int(min(balanced, _LARGEST_INVERSE_TABLE / (count * size**2), count)), 1)
     stride = -(-count // strides)
     signed = filters * inverse.signs[:, None, None]
 
-    fourier, times = Fourier(count, not jnp.iscomplexobj(filters)), jnp.arange(count)[None, None]
+    fourier = Fourier(count, not jnp.iscomplexobj(filters))
+    times = jnp.arange(count)[None, None]
 
     whole = fourier.forward(filters)
 
@@ -128,7 +131,9 @@ class Gaps(NamedTuple):
         shared = np.s_[1:, : self.rows.shape[1] // 2, : self.rows.shape[1] // 2]
 
         def total(acf: Array) -> Array:
-            matrices = _entries(ToeplitzInverse.of(following(acf, rows, length), length), self.rows)
+            matrices = _entries(
+                ToeplitzInverse.of(differentiable_rows(acf, rows, length), length), self.rows
+            )
             twice = log_determinant(matrices[shared], self.factors[shared]).sum()
             return log_determinant(matrices, self.factors).sum() - twice
 
@@ -152,12 +157,14 @@ class Gaps(NamedTuple):
 
     def explained(self, inverse: ToeplitzInverse) -> Float[Array, "M n"]:
         """The diagonal of T⁻¹ E Z⁻¹ Eᴴ T⁻¹, from one solve for each gap."""
-        (size, count), width = self.missing.shape, self.rows.shape[1]
+        size, count = self.missing.shape
+        width = self.rows.shape[1]
         step = math.gcd(width, _COLUMNS_AT_ONCE)
         windows, firsts = np.divmod(np.arange(0, self.rows.size, step), width)
 
         def add(total: Array, place: tuple) -> tuple[Array, None]:
-            (window, first), factor = place, self.factors[place[0]]
+            window, first = place
+            factor = self.factors[place[0]]
             chosen = first + jnp.arange(step, dtype=first.dtype)
             is_used = jnp.asarray(self.is_new)[window, chosen] & (
                 self.rows[window, chosen] < size * count
@@ -192,8 +199,9 @@ class Gaps(NamedTuple):
             return jnp.where(self.missing[:, None], inverse.solve(x), 0)
 
         def by_conjugate_gradients(column: Array) -> Array:
-            target, eps = at_gaps(column[:, None]), float(jnp.finfo(x.dtype).eps)
-            found, _ = cg(at_gaps, target, tol=eps**0.75, maxiter=_MOST_STEPS, M=self._divide)
+            target = at_gaps(column[:, None])
+            eps = float(jnp.finfo(x.dtype).eps)
+            found, _ = cg(at_gaps, target, tol=eps**0.75, maxiter=_MOST_GAP_STEPS, M=self._divide)
             is_solved = jnp.abs(at_gaps(found) - target).max() <= eps**0.25 * jnp.abs(target).max()
             return nan_unless(is_solved, found[:, 0])
 

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._linalg.arrays import adjoint, diagonal, matmul, squared_magnitude
+from bsjax._linalg.arrays import Either, adjoint, diagonal, matmul, namespace, squared_magnitude
 
 _UNROLLED = 3
 
 
 def multiply(
-    left: Inexact[Array, "*#batch r k"], right: Inexact[Array, "*#batch k s"]
-) -> Inexact[Array, "*batch r s"]:
+    left: Inexact[Either, "*#batch r k"], right: Inexact[Either, "*#batch k s"]
+) -> Inexact[Either, "*batch r s"]:
     """`left @ right`, as fused arithmetic when the inner size is tiny."""
     inner = left.shape[-1]
     rank = max(left.ndim, right.ndim)
     left, right = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (left, right))
     if inner > _UNROLLED:
-        return matmul(left, right)
+        return left @ right if namespace(left, right) is np else matmul(left, right)
     total = left[..., :, :1] * right[..., :1, :]
     for k in range(1, inner):
         total = total + left[..., :, k : k + 1] * right[..., k : k + 1, :]
@@ -29,8 +29,8 @@ def multiply(
 
 
 def congruence(
-    factor: Inexact[Array, "*#batch r M"], matrices: Inexact[Array, "*#batch M M"]
-) -> Inexact[Array, "*batch r r"]:
+    factor: Inexact[Either, "*#batch r M"], matrices: Inexact[Either, "*#batch M M"]
+) -> Inexact[Either, "*batch r r"]:
     """factor · matrices · factorᴴ."""
     return multiply(multiply(factor, matrices), adjoint(factor))
 

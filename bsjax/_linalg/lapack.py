@@ -35,30 +35,34 @@ def each(
     return jax.lax.platform_dependent(matrices, *others, cpu=in_turn, default=function)
 
 
-def _also_under_vmap(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def also_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     """`each`, with `vmap`'s axes counted in the batch. The result has no reverse mode."""
 
     @jax.custom_batching.custom_vmap
     @functools.wraps(function)
-    def wrapped(matrices: Array) -> Any:
-        return each(function, matrices)
+    def wrapped(*arrays: Array) -> Any:
+        return each(function, *arrays)
 
     @wrapped.def_vmap
-    def batched(axis_size: int, in_batched: Any, matrices: Array) -> tuple[Any, Any]:
-        results = wrapped(matrices)
+    def batched(axis_size: int, in_batched: Any, *arrays: Array) -> tuple[Any, Any]:
+        stacks = [
+            array if is_batched else jnp.broadcast_to(array, (axis_size, *array.shape))
+            for array, is_batched in zip(arrays, in_batched, strict=True)
+        ]
+        results = wrapped(*stacks)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
 
 
-@_also_under_vmap
+@also_under_vmap
 def inverse_factor(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """L⁻¹, for matrices = L Lᴴ. NaN unless they are positive definite."""
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
     return solve_triangular(jnp.linalg.cholesky(matrices), identity, lower=True)
 
 
-@_also_under_vmap
+@also_under_vmap
 def eigh(matrices: Float[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n"], Array]:
     """The eigenvalues in rising order, and the eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrices)

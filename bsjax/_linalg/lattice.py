@@ -47,25 +47,34 @@ def _raise_order(order: Array, old: _Order) -> _Order:
     # What rolls round to the first place meets only the zeros before the start of the band.
     backward = jnp.roll(jnp.pad(old.backward[:-1], [(1, 0)] + [(0, 0)] * 3), 1, 1)
     backward_error = jnp.roll(old.backward_error, 1, 0)
-    shared, precision = old.forward[order], inverse(jnp.roll(old.backward[order - 1], 1, 0))
+    shared = old.forward[order]
+    precision = inverse(jnp.roll(old.backward[order - 1], 1, 0))
     gain = multiply(shared, precision)
     backward_gain = multiply(adjoint(shared), inverse(old.variance))
     taps = jnp.where(rows == order, identity_like(backward), backward)
     solved = multiply(adjoint(taps), multiply(precision, backward_error))
     return _Order(
-        jnp.where(rows == order, 0, old.forward) - multiply(gain, taps),
-        backward - multiply(backward_gain, old.forward),
-        old.variance - multiply(gain, adjoint(shared)),
-        old.forward_error - multiply(gain, backward_error),
-        backward_error - multiply(backward_gain, old.forward_error),
-        old.solved + jnp.where(rows <= order, solved, 0),
+        forward=jnp.where(rows == order, 0, old.forward) - multiply(gain, taps),
+        backward=backward - multiply(backward_gain, old.forward),
+        variance=old.variance - multiply(gain, adjoint(shared)),
+        forward_error=old.forward_error - multiply(gain, backward_error),
+        backward_error=backward_error - multiply(backward_gain, old.forward_error),
+        solved=old.solved + jnp.where(rows <= order, solved, 0),
     )
 
 
 def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) -> _Order:
-    count, prior = len(band) - 1, band[0]
+    count = len(band) - 1
+    prior = band[0]
     forward = band.at[0].set(identity_like(prior))
-    first = _Order(forward, band, prior, y, y, jnp.zeros((count + 1, *y.shape), band.dtype))
+    first = _Order(
+        forward=forward,
+        backward=band,
+        variance=prior,
+        forward_error=y,
+        backward_error=y,
+        solved=jnp.zeros((count + 1, *y.shape), band.dtype),
+    )
     last = jax.lax.fori_loop(1, count + 1, _raise_order, first)
     filters = jnp.moveaxis(adjoint(last.forward[1:]), 0, 1).reshape(len(y), -1, y.shape[1])
     deviations = jnp.moveaxis(lagged(jnp.sqrt(diagonal(prior)), count)[1:], 0, 1)

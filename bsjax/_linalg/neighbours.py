@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array, tril
 from scipy.spatial import KDTree
 
-from bsjax._linalg.arrays import concrete, map_chunks
+from bsjax._linalg.arrays import concrete, map_chunks, namespace
 
 _CHUNK_DISTANCES = 2**22
 _CHUNK_SETS = 2**13
@@ -72,7 +72,8 @@ def _earlier_by_tree(
     found = np.full((len(targets), count), -1, np.int32)
     stop = len(points)
     while stop > 1:  # half of the points at a time, each against a tree of all up to their end
-        tree, tried = KDTree(points[:stop]), 3 * count
+        tree = KDTree(points[:stop])
+        tried = 3 * count
         rows = np.flatnonzero((allowed >= stop // 2) & (allowed < stop))
         while len(rows):
             tried = min(tried, stop)
@@ -81,7 +82,8 @@ def _earlier_by_tree(
             first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
             chosen = np.take_along_axis(np.where(is_earlier, index, -1), first, 1)
             found[rows, : chosen.shape[1]] = chosen
-            rows, tried = rows[is_earlier.sum(1) < np.minimum(count, allowed[rows])], 4 * tried
+            rows = rows[is_earlier.sum(1) < np.minimum(count, allowed[rows])]
+            tried = 4 * tried
         stop //= 2
     return found
 
@@ -97,7 +99,8 @@ def earlier_neighbours(
     In one dimension the neighbours are the previous `count` places, and are not listed. Each
     axis is measured by its own spread, unless the points are said to be isotropic.
     """
-    host, host_used = concrete(points), concrete(is_used)
+    host = concrete(points)
+    host_used = concrete(is_used)
     if host is not None and host_used is not None:
         order = _order(host, host_used, np)
         if host.shape[1] == 1:
@@ -116,7 +119,8 @@ def earlier_neighbours(
 def _tiled(points: Any, count: int, xp: Any) -> Any:
     """An order in which each run of `count` points is compact: slabs of one axis, then the next."""
     total, ndim = points.shape
-    order, size = xp.arange(total), total
+    order = xp.arange(total)
+    size = total
     for axis in range(ndim):
         slabs = np.arange(total) // size
         # Every other slab runs backward, so that a run which spans two stays together.
@@ -131,17 +135,20 @@ def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
     A block's neighbours are the earlier points nearest to its middle; −1 stands for none. The
     first blocks are spread thinly over everything, and so carry the long lags.
     """
-    xp: Any = np if isinstance(points, np.ndarray) else jnp
-    total, order = len(points), xp.lexsort(points.T[::-1])
+    xp = namespace(points)
+    total = len(points)
+    order = xp.lexsort(points.T[::-1])
     if total <= 2 * count:
         return order[None]
-    order, places = order[_shuffle(total)], np.arange(total + -total % count).reshape(-1, count)
+    order = order[_shuffle(total)]
+    places = np.arange(total + -total % count).reshape(-1, count)
     scaled = _untied((points / _spread(points, np.ones(total, bool), is_isotropic))[order])
     levels = math.ceil(math.log(len(places), 4))
     ends = sorted({count * -(-len(places) // 4**level) for level in range(levels + 1)})
     spans = zip([0, *ends], ends, strict=False)
     tiled = xp.concatenate([a + _tiled(scaled[a:b], count, xp) for a, b in spans])
-    order, scaled = order[tiled], scaled[tiled]
+    order = order[tiled]
+    scaled = scaled[tiled]
     middles = scaled[np.minimum(places, total - 1)].mean(1)
     if xp is jnp:
         neighbours: Any = _search(middles, scaled, jnp.asarray(places[:, 0]), count)
@@ -153,12 +160,13 @@ def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
 
 def blocks_with_surroundings(points: Any, count: int, is_isotropic: bool) -> Any:
     """As `blocks_with_neighbours`, but with twice as many neighbours, earlier or not."""
-    xp: Any = np if isinstance(points, np.ndarray) else jnp
+    xp = namespace(points)
     total = len(points)
     if total <= 3 * count:
         return xp.arange(total)[None]
     scaled = _untied(points / _spread(points, np.ones(total, bool), is_isotropic))
-    order, places = _tiled(scaled, count, xp), np.arange(total + -total % count).reshape(-1, count)
+    order = _tiled(scaled, count, xp)
+    places = np.arange(total + -total % count).reshape(-1, count)
     scaled = scaled[order]
     middles = scaled[np.minimum(places, total - 1)].mean(1)
     if xp is jnp:
@@ -206,12 +214,14 @@ def nearest_neighbours(
     hosts = [concrete(array) for array in (targets, points, is_used)]
     if all(host is not None for host in hosts):
         wanted, among, used = map(np.asarray, hosts)
-        spread, kept = _spread(among, used), np.flatnonzero(used)
+        spread = _spread(among, used)
+        kept = np.flatnonzero(used)
         tree = KDTree(_untied(among[kept] / spread))
         index = tree.query(wanted / spread, np.arange(1, count + 1), workers=-1)[1]
         return jnp.asarray(np.append(kept, -1)[index], jnp.int32)
     targets, points = jax.lax.stop_gradient((targets, points))
-    spread, order = _spread(points, is_used), jnp.argsort(~is_used)
+    spread = _spread(points, is_used)
+    order = jnp.argsort(~is_used)
     allowed = jnp.full(len(targets), is_used.sum())
     index = _search(targets / spread, _untied(points[order] / spread), allowed, count)
     return jnp.where(index < 0, -1, order[index])

@@ -5,14 +5,19 @@ names its array library `xp`, changes no array in place, and branches only throu
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+import scipy.special
+from jaxtyping import Array, Bool, Float, Inexact, Int
+from numpy.typing import DTypeLike
 
 from bsjax._linalg import lapack
 from bsjax._linalg.arrays import (
@@ -21,30 +26,32 @@ from bsjax._linalg.arrays import (
     concrete,
     is_traced,
     map_chunks,
+    namespace,
     own_modes,
     with_precision,
 )
+from bsjax._linalg.hermitian import whitener
 from bsjax._linalg.threads import map_in_threads
 
 _T = TypeVar("_T")
 
-_SMALLEST_HALVED, _FEW_ENTRIES = 8, 2**12
+_SMALLEST_HALVED = 8
+_FEW_ENTRIES = 2**12
+# On a CPU this halves the time to compile the Toeplitz solver, and does not slow it.
+_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 
 
-def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if these hold any JAX array, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
-def on_host(tree: _T, widened: bool = False) -> _T:
-    """The pytree with NumPy arrays for its concrete JAX arrays, in float64 if `widened`."""
+def on_host(tree: _T, dtype: DTypeLike | None = None) -> _T:
+    """The pytree with NumPy arrays for its concrete arrays, at this precision if one is given."""
 
     def moved(leaf: Any) -> Any:
         host = concrete(leaf) if isinstance(leaf, jax.Array | np.ndarray) else None
         if host is None:
             return leaf
-        is_widened = widened and host.dtype.kind in "fc"
-        return host.astype(np.promote_types(host.dtype, np.float64)) if is_widened else host
+        if dtype is None or host.dtype.kind not in "fc":
+            return host
+        is_complex = host.dtype.kind == "c"
+        return host.astype(np.promote_types(dtype, np.complex64) if is_complex else dtype)
 
     return jax.tree.map(moved, tree)
 
@@ -60,6 +67,55 @@ def on_device(tree: _T, dtype: np.dtype) -> _T:
             return jax.device_put(leaf.astype(np.int32) if leaf.dtype.kind == "i" else leaf)
 
     return jax.tree.map(moved, tree)
+
+
+def library_for(*trees: Any) -> Any:
+    """`numpy` unless these hold a traced value."""
+    return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np
+
+
+def working_precision(xp: Any, dtype: np.dtype) -> np.dtype:
+    """That in which results of this precision are found: NumPy's float64 costs nothing."""
+    return np.dtype(np.float64) if xp is np else dtype
+
+
+def special_functions(xp: Any) -> Any:
+    """`scipy.special`, or JAX's."""
+    return scipy.special if xp is np else jax.scipy.special
+
+
+def in_place_of(old: Either, new: Either) -> Either:
+    """`new`, on the device if `old` was. So work can be done on the host, without compiling."""
+    if isinstance(old, np.ndarray) or not isinstance(new, np.ndarray):
+        return new
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(new)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], static: tuple[str, ...], is_outermost: bool) -> Any:
+    if is_outermost:  # an inner `jit` may have no options, and a later XLA may not know these
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
+            return jax.jit(function, static_argnames=static, compiler_options=_QUICK_COMPILATION)
+    return jax.jit(function, static_argnames=static)
+
+
+def call_compiled(xp: Any, function: Callable[..., _T], *arrays: Any, **static: Any) -> _T:
+    """Call a function that is written for JAX alone, from source that runs on `xp`."""
+    return _jitted(function, tuple(static), xp is np)(*arrays, **static)
+
+
+def jit_on_device(function: Callable[..., _T]) -> Callable[..., _T]:
+    """Compile source for either library when all its arrays are JAX's, to spare eager calls."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def wrapped(*args: Any) -> _T:
+        has_numpy = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(args))
+        return function(*args) if has_numpy else jitted(*args)
+
+    return wrapped
 
 
 @contextlib.contextmanager
@@ -107,6 +163,37 @@ def placeholder(xp: Any, compute: Callable[[], _T]) -> _T:
     """What a loop's state holds until `compute` has run: zeros of its shapes, or on NumPy None."""
     shapes = jax.eval_shape(compute) if xp is jnp else None
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def used_first(is_used: Bool[Either, "n"]) -> Int[Either, "_n"]:
+    """The places of the used rows. JAX cannot drop the others, and so lists them last."""
+    if namespace(is_used) is np:
+        return np.flatnonzero(is_used)
+    return jnp.argsort(~is_used, stable=True)
+
+
+def append_rows(
+    rows: Either, count: Int[Either, ""], new: Either, is_added: Bool[Either, "k"]
+) -> Either:
+    """Put some `new` rows after the `count` in use. NumPy's array grows; JAX's must have room."""
+    if namespace(rows, count, new, is_added) is np:
+        return np.concatenate([rows, new[is_added]])
+    places = jnp.where(is_added, count + np.arange(len(new)), len(rows))
+    return jnp.asarray(rows).at[places].set(new, mode="drop")
+
+
+def kept_or_nan(values: Float[Either, "n"], is_kept: Bool[Either, "n"]) -> Float[Either, "_n"]:
+    """The values that are kept. JAX cannot drop the others, and so makes them NaN."""
+    if namespace(values, is_kept) is np:
+        return values[is_kept]
+    return jnp.where(is_kept, values, np.nan)
+
+
+def map_stacked(function: Callable[[Either], Either], stack: Either) -> Either:
+    """As `jax.vmap`."""
+    if namespace(stack) is np:
+        return np.stack([function(part) for part in stack])
+    return jax.vmap(function)(stack)
 
 
 def _chunks(rows: Any, size: int) -> list[Any]:
@@ -184,9 +271,10 @@ def add_diagonal(
     matrices: Inexact[Either, "B n n"], added: Float[Either, "B n"]
 ) -> Inexact[Either, "B n n"]:
     """On NumPy the matrices are overwritten, which saves two passes over them."""
-    index = np.arange(added.shape[-1])
     if namespace(matrices, added) is jnp:
-        return matrices + np.eye(len(index)) * added[:, None]
+        index = jnp.arange(added.shape[-1])
+        return matrices + jnp.where(index[:, None] == index, added[:, None], 0)
+    index = np.arange(added.shape[-1])
     matrices[:, index, index] += added
     return matrices
 
@@ -202,7 +290,8 @@ def _invert_lower(factors: np.ndarray, out: np.ndarray) -> None:
             earlier = np.einsum("...k,...kj->...j", factors[..., row, :row], out[..., :row, :row])
             out[..., row, :row] = -earlier * out[..., row, row, None]
     else:
-        top, end = slice(size // 2), slice(size // 2, None)
+        top = slice(size // 2)
+        end = slice(size // 2, None)
         _invert_lower(factors[..., top, top], out[..., top, top])
         _invert_lower(factors[..., end, end], out[..., end, end])
         out[..., end, top] = -out[..., end, end] @ (factors[..., end, top] @ out[..., top, top])
@@ -221,6 +310,13 @@ def inverse_factor(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "
     except np.linalg.LinAlgError:
         return inverses * np.nan
     return inverses
+
+
+def small_inverse_factor(matrices: Inexact[Either, "*batch M M"]) -> Inexact[Either, "*batch M M"]:
+    """`inverse_factor` for small matrices, however many. In JAX it has every derivative."""
+    if namespace(matrices) is np or matrices.shape[-1] <= 1:
+        return inverse_factor(matrices)
+    return whitener(matrices)[0]
 
 
 def factor(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch n n"]:
@@ -253,10 +349,6 @@ def interpolate(at: Float[Either, "n"], known: Float[Either, "B"], rows: Either)
     """Linearly between the rows, which belong to the rising places `known`."""
     xp = namespace(at, known, rows)
     place = xp.interp(at, known, np.arange(float(len(known))))
-    rows, below = xp.asarray(rows), xp.clip(place.astype(int), 0, len(known) - 2)
+    rows = xp.asarray(rows)
+    below = xp.clip(place.astype(int), 0, len(known) - 2)
     return (rows[below].T * (1 - place + below) + rows[below + 1].T * (place - below)).T
-
-
-def library_for(*trees: Any) -> Any:
-    """`numpy` unless these hold a traced value."""
-    return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np

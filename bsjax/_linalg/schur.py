@@ -31,7 +31,7 @@ from bsjax._linalg.hermitian import whitener
 _LEAF_STEPS = {"scalar": 256, "block": 24}
 _WINDOWS_PER_LEVEL = 5
 _FINE_SIZES_FROM = 2**15
-_UNROLLED = 4
+_UNROLLED_CHANNELS = 4
 
 
 class Predictors(NamedTuple):
@@ -119,7 +119,7 @@ def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"])
         return jnp.where(jnp.arange(size)[None, None] == k, column, rest)
 
     both = jnp.concatenate([right, left], 1)
-    return jax.lax.fori_loop(0, size, eliminate, both, unroll=size <= _UNROLLED)[:, size:]
+    return jax.lax.fori_loop(0, size, eliminate, both, unroll=size <= _UNROLLED_CHANNELS)[:, size:]
 
 
 def _block_leaf(
@@ -140,7 +140,8 @@ def _block_leaf(
             jnp.stack([mismatch, adjoint(mismatch)]), jnp.stack([pivot, variance])
         )
         gains = jnp.where(index == 0, opening, jnp.where(index < length, gains, 0))
-        upper, lower = rows[0] - times(gains[0], rows[1]), rows[1] - times(gains[1], rows[0])
+        upper = rows[0] - times(gains[0], rows[1])
+        lower = rows[1] - times(gains[1], rows[0])
         state = (
             jnp.stack([shifted(upper, -1), lower]),
             variance - times(gains[0], adjoint(mismatch)),
@@ -167,7 +168,8 @@ def _level(
             return _scalar_leaf(window, first, length)
         return _block_leaf(window, variance, first, length)
     count = window.shape[-1]
-    fourier, part = Fourier(count, not jnp.iscomplexobj(window)), count // counts[0]
+    fourier = Fourier(count, not jnp.iscomplexobj(window))
+    part = count // counts[0]
 
     def advance(state: tuple[Array, Array, Array | None], offset: Array) -> tuple[tuple, Array]:
         series, total, variance = state
@@ -177,7 +179,8 @@ def _level(
         theta = _whole(fourier.forward_alike(theta), counts[0])
         return (product(theta, series), product(theta, total), variance), records
 
-    series, start = fourier.forward_alike(window), _start(window)[:, :columns]
+    series = fourier.forward_alike(window)
+    start = _start(window)[:, :columns]
     total = jnp.broadcast_to(start[..., None], (*start.shape, series.shape[-1]))
     (_, total, variance), records = jax.lax.scan(
         advance,

@@ -115,7 +115,8 @@ def _has_lost_digits(
     The plain recursion leaves a residual of about √n / 4 roundings of ‖acf‖ ‖a‖. More than that
     is tolerated while it costs the predictor under two thirds of its digits.
     """
-    fourier, eps = _fourier(acf), float(jnp.finfo(acf.dtype).eps)
+    fourier = _fourier(acf)
+    eps = float(jnp.finfo(acf.dtype).eps)
     covariances = fourier.backward(product(fourier.forward(found.forward), _spectrum(acf)))
     residual = _cut(covariances, acf.shape[-1], length).at[..., 0].add(-found.variances[0])
     error, taps = (jnp.sqrt(squared_magnitude(a).sum((1, 2))) for a in (residual, found.forward))
@@ -130,7 +131,7 @@ def invert(
     """The last and first block rows of T⁻¹, each from its end, and log det T. NaN if singular.
 
     Each channel's variance must be near one, and n must come from `schur.padded_length`. The
-    results have no derivative; `following` gives the rows theirs.
+    results have no derivative; `differentiable_rows` gives the rows theirs.
     """
     acf, size = jax.lax.stop_gradient(acf), len(acf)
     found = schur(acf, length, is_nested=True)
@@ -144,7 +145,8 @@ def invert(
     last = product(precisions[0, ..., None], found.forward)
     first = product(precisions[1, ..., None], found.backward)
     # Row r of T⁻¹ is a combination of the values whose variance is its own entry r.
-    weights, variances = first.reshape(size, -1).T, diagonal(precisions[1])
+    weights = first.reshape(size, -1).T
+    variances = diagonal(precisions[1])
     is_valid = is_resolved(1 / variances, diagonal(acf[..., 0]))
     is_valid &= is_filter_resolved(weights, jnp.ones(len(weights), variances.dtype), variances)
     is_valid &= jnp.isfinite(found.log_determinant)
@@ -153,17 +155,18 @@ def invert(
 
 
 @jax.custom_jvp
-def following(
+def differentiable_rows(
     acf: Inexact[Array, "M M n"], rows: Inexact[Array, "2*M M n"], length: Int[Array, ""]
 ) -> Inexact[Array, "2*M M n"]:
     """The `rows` of T⁻¹, as a function of `acf`: dT⁻¹ = −T⁻¹ dT T⁻¹."""
     return rows
 
 
-@following.defjvp
+@differentiable_rows.defjvp
 @in_own_modes
-def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    rows, length = following(*primals), primals[2]
+def _differentiable_rows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    rows = differentiable_rows(*primals)
+    length = primals[2]
 
     def turned(array: Array) -> Array:  # rows to columns, and back
         return conjugate_transpose(jnp.roll(array[..., ::-1], length, 2))

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.grid import grid_acf, lag_positions
+from bsjax._likelihoods.lags import grid_acf, lag_positions
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.vecchia.space import OnGrid
@@ -43,17 +43,18 @@ class _Batches(NamedTuple):
     slots: Int[Array, "t"]  # where each target stands in those
 
 
-def _set_size(data: Observations) -> int:
+def _set_size(data: Dataset) -> int:
     return min(max(_SET_VALUES // data.channels, _FEWEST_POINTS), math.prod(data.shape))
 
 
-def _tile_side(data: Observations) -> int:
+def _tile_side(data: Dataset) -> int:
     return max(int((_TILE_SHARE * _set_size(data)) ** (1 / data.ndim)), 1)
 
 
 def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
     _, tile, counts = np.unique(steps // side, axis=0, return_inverse=True, return_counts=True)
-    order, width = np.argsort(tile.ravel(), kind="stable"), min(int(counts.max()), most)
+    order = np.argsort(tile.ravel(), kind="stable")
+    width = min(int(counts.max()), most)
     rows = -(-counts // width)
     slots = np.empty(len(steps), np.int32)
     slots[order] = np.arange(len(steps)) + np.repeat(
@@ -66,9 +67,11 @@ def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
 
 def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
     """For each used point, the side of the largest dyadic cell that it stands for; else zero."""
-    shape, count = is_used.shape, is_used.size
+    shape = is_used.shape
+    count = is_used.size
     shuffled = np.random.RandomState(0).permutation(count).astype(np.int32)
-    rank, index = jnp.where(is_used.ravel(), shuffled, count), jnp.indices(shape, jnp.int32)
+    rank = jnp.where(is_used.ravel(), shuffled, count)
+    index = jnp.indices(shape, jnp.int32)
 
     def coarsen(level: Array, scales: Array) -> Array:
         cell = jnp.ravel_multi_index(tuple(index >> level), shape, mode="clip").ravel()
@@ -92,16 +95,19 @@ def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D
 def _by_tiles(
     spectrum: Spectrum,
     table: Array,
-    data: Observations,
+    data: Dataset,
     columns: Inexact[Array, "n M C"],
     batches: _Batches,
     is_on_grid: bool,
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
     """Each target's mean given its tile's set, and the variance which that explains."""
-    spacing, side, size = data.spacing, _tile_side(data), data.channels
+    spacing = data.spacing
+    side = _tile_side(data)
+    size = data.channels
     assert spacing is not None
     index = jnp.indices(data.shape, data.dtype).reshape(data.ndim, -1)
-    scales, positions = _scales(data.observed.any(-1)), lag_positions(data.shape)
+    scales = _scales(data.observed.any(-1))
+    positions = lag_positions(data.shape)
     table = table.reshape(-1, size, size)
     metric = _metric(*jax.lax.stop_gradient((spectrum, spacing)))
 
@@ -144,7 +150,8 @@ def _predict(
     on_grid: _Batches | None,
     off_grid: _Batches | None,
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    data, spacing = vecchia.data, vecchia.data.spacing
+    data = vecchia.data
+    spacing = vecchia.data.spacing
     assert spacing is not None
     spectrum = kernel._spectrum(data.dtype)
     table = grid_acf(spectrum, data)
@@ -168,7 +175,7 @@ def _predict(
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
 
 
-def preconditioner(data: Observations) -> OnGrid:
+def preconditioner(data: Dataset) -> OnGrid:
     """Vecchia's approximation, with enough neighbours for `field_weights`."""
     count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
     vecchia = set_up_vecchia(data, count, may_ignore_gaps=True)
@@ -178,7 +185,7 @@ def preconditioner(data: Observations) -> OnGrid:
 
 def predict_field(
     kernel: Kernel,
-    data: Observations,
+    data: Dataset,
     columns: Inexact[Array, "n M C"],
     targets: Float[Array, "t D"],
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
@@ -189,11 +196,13 @@ def predict_field(
     """
     assert data.spacing is not None
     vecchia = preconditioner(data)
-    host, spacing = concrete(targets), concrete(data.spacing)
+    host = concrete(targets)
+    spacing = concrete(data.spacing)
     if host is None or spacing is None:
         each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))
         return _predict(kernel, vecchia, columns, None, each_alone)
-    steps, side = host / spacing, _tile_side(data)
+    steps = host / spacing
+    side = _tile_side(data)
     whole = np.round(steps)
     is_whole = np.abs(steps - whole) <= 4 * np.finfo(data.dtype).eps * np.abs(whole)
     is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)

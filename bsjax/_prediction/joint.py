@@ -11,40 +11,38 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.checks import require_finite
-from bsjax._likelihoods.dense import Dense
-from bsjax._likelihoods.grid import grid_acf
-from bsjax._likelihoods.solver_toeplitz import Toeplitz
+from bsjax._likelihoods.choose import (
+    JOINT_NEIGHBOUR_VALUES,
+    LARGEST_GROWTH,
+    MOST_DENSE_PREDICTION,
+    MOST_JOINT_TARGETS,
+    is_jointly_solved,
+    is_large_field,
+    is_long_series,
+)
+from bsjax._likelihoods.lags import grid_acf
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, OnGrid
-from bsjax._limits import MAX_DENSE_ROWS, check_dense
+from bsjax._limits import check_dense
 from bsjax._linalg.arrays import adjoint, concrete, einsum, map_chunks, matmul, nan_unless
-from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import multiply, square_root
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._prediction.field import preconditioner
-from bsjax._prediction.predict import (
-    LARGEST_DEFAULT_DENSE,
-    MeanTerms,
-    is_large_field,
-    is_long_series,
-)
+from bsjax._prediction.predict import MeanTerms, dense_factor, series_factors
 from bsjax._prediction.sampling import add_noise, on_grid
 from bsjax._prediction.weights import field_weights
 
-_NEAREST_VALUES = 4_096  # that stand for data too large to solve with
-_FEW_TARGETS = 1_024  # values, whose covariance is quicker than a draw of the whole grid
-_LARGEST_GROWTH = 8  # of a grid, to hold its targets
 _ON_GRID = 1e-6  # of a step; float32 gets a few roundings instead
 
 
-def _solver(spectrum: Spectrum, data: Observations) -> Callable[[Array], Array]:
+def _solver(spectrum: Spectrum, data: Dataset) -> Callable[[Array], Array]:
     """A function from columns of shape (n, M, C) to K⁻¹ times them."""
     if is_long_series(data):
-        factors = Toeplitz.of(data).factorise(spectrum, data.noise)
+        factors = series_factors(spectrum, data)
 
         def solve(rows: Array) -> Array:
             padding = [(0, factors.acf.shape[-1] - len(data.values)), (0, 0), (0, 0)]
@@ -54,7 +52,7 @@ def _solver(spectrum: Spectrum, data: Observations) -> Callable[[Array], Array]:
 
         size = CHUNK_ENTRIES // data.values.size
         return lambda x: jnp.moveaxis(map_chunks(solve, jnp.moveaxis(x, -1, 0), size), 0, -1)
-    factor = checked_cholesky(Dense(data).matrix(spectrum, data.noise))
+    factor = dense_factor(spectrum, data)
     is_seen = data.observed.reshape(-1, 1)
     return lambda x: cho_solve(
         (factor, True), jnp.where(is_seen, x.reshape(len(factor), -1), 0)
@@ -63,9 +61,10 @@ def _solver(spectrum: Spectrum, data: Observations) -> Callable[[Array], Array]:
 
 @eqx.filter_jit
 def _joint(
-    kernel: Kernel, data: Observations, targets: Float[Array, "t D"], terms: MeanTerms | None
+    kernel: Kernel, data: Dataset, targets: Float[Array, "t D"], terms: MeanTerms | None
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
-    spectrum, size = kernel._spectrum(data.dtype), data.values.size
+    spectrum = kernel._spectrum(data.dtype)
+    size = data.values.size
     cross = spectrum.gram(data.locations(), targets)
     gains = _solver(spectrum, data)(cross.reshape(-1, data.channels, cross.shape[1]))
     weights = adjoint(gains.reshape(size, -1))
@@ -79,63 +78,72 @@ def _joint(
 
 
 def _nearest_part(
-    data: Observations, targets: Float[Array, "t D"], terms: MeanTerms | None
-) -> tuple[Observations, MeanTerms | None]:
+    data: Dataset, targets: Float[Array, "t D"], terms: MeanTerms | None
+) -> tuple[Dataset, MeanTerms | None]:
     """Every target's nearest point, then every target's second nearest, and so on to a limit."""
     with jax.ensure_compile_time_eval():
         points = data.as_points()
-        size, total = _NEAREST_VALUES // data.channels, len(points.values)
+        size = JOINT_NEIGHBOUR_VALUES // data.channels
+        total = len(points.values)
         count = min(max(16 * size // len(targets), 1), size)
         listed = nearest_neighbours(targets, points.locations(), points.observed.any(-1), count)
         ranks = jnp.where(listed < 0, count, jnp.arange(count, dtype=listed.dtype)[None])
         chosen = jnp.argsort(jax.ops.segment_min(ranks.ravel(), listed.ravel(), total))[:size]
         values, observed, noise = (part[chosen] for part in points.rows())
-        part = Observations(values, observed, noise, None, points.locations()[chosen], None)
+        part = Dataset(
+            values=values,
+            observed=observed,
+            noise=noise,
+            spacing=None,
+            points=points.locations()[chosen],
+            most_missing=None,
+        )
         return part, terms and terms._replace(at_data=terms.at_data[chosen])
 
 
 def joint_prediction(
-    kernel: Kernel, data: Observations, targets: Float[Array, "t D"], terms: MeanTerms | None
+    kernel: Kernel, data: Dataset, targets: Float[Array, "t D"], terms: MeanTerms | None
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     """The conditional mean and covariance, with row = target · M + channel."""
     rows = len(targets) * data.channels
     if not rows:
         return jnp.zeros(0, data.values.dtype), jnp.zeros((0, 0), data.values.dtype)
     check_dense(rows, rows, "Take fewer targets, or draw at points of the data's own grid.")
-    is_solved = is_long_series(data) and rows * data.values.size <= MAX_DENSE_ROWS**2 // 4
-    if data.values.size > LARGEST_DEFAULT_DENSE and not is_solved:
+    if not is_jointly_solved(data, rows):
         data, terms = _nearest_part(data, targets, terms)
     mean, covariance = _joint(kernel, data, targets, terms)
     require_finite(mean, kernel, data)
     return mean, covariance
 
 
-def grid_steps(data: Observations, targets: Float[Array, "t D"]) -> Int[np.ndarray, "t D"] | None:
+def grid_steps(data: Dataset, targets: Float[Array, "t D"]) -> Int[np.ndarray, "t D"] | None:
     """The targets' places on the data's grid, if a draw of that grid is the better way to them."""
-    host, spacing = concrete(targets), None if data.spacing is None else concrete(data.spacing)
-    is_solved = data.values.size <= LARGEST_DEFAULT_DENSE or is_long_series(data)
+    host = concrete(targets)
+    spacing = None if data.spacing is None else concrete(data.spacing)
+    is_solved = data.values.size <= MOST_DENSE_PREDICTION or is_long_series(data)
     if host is None or spacing is None or not len(host) or not (is_solved or is_large_field(data)):
         return None
-    if is_solved and len(host) * data.channels <= _FEW_TARGETS:
+    if is_solved and len(host) * data.channels <= MOST_JOINT_TARGETS:
         return None
     steps = host.astype(float) / spacing
     whole = np.round(steps)
     tolerance = _ON_GRID + 4 * np.finfo(data.dtype).eps * np.abs(whole)
     extent = np.maximum(whole.max(0) + 1, data.shape) - np.minimum(whole.min(0), 0)
-    is_near = extent.prod() <= _LARGEST_GROWTH * (math.prod(data.shape) + len(host))
+    is_near = extent.prod() <= LARGEST_GROWTH * (math.prod(data.shape) + len(host))
     return whole.astype(np.int32) if is_near and np.all(abs(steps - whole) <= tolerance) else None
 
 
 @eqx.filter_jit
 def _kriged(
     kernel: Kernel,
-    data: Observations,
+    data: Dataset,
     vecchia: OnGrid | None,
     start: tuple[int, ...],
     shape: tuple[int, ...],
 ) -> Inexact[Array, "*shape M"]:
     """The conditional mean on a grid of this shape, in which the data begin at `start`."""
-    spectrum, axes = kernel._spectrum(data.dtype), range(data.ndim)
+    spectrum = kernel._spectrum(data.dtype)
+    axes = range(data.ndim)
     if vecchia is None:
         weights = _solver(spectrum, data)(data.column()).reshape(data.values.shape)
     else:
@@ -159,7 +167,7 @@ def _kriged(
 def draw_on_grid(
     key: PRNGKeyArray,
     kernel: Kernel,
-    data: Observations,
+    data: Dataset,
     steps: Int[np.ndarray, "t D"],
     terms: MeanTerms | None,
 ) -> Inexact[Array, "t M"]:
@@ -171,7 +179,8 @@ def draw_on_grid(
     start = -np.minimum(steps.min(0), 0)
     shape = tuple((np.maximum(steps.max(0) + 1, data.shape) + start).tolist())
     field_key, noise_key, mean_key = jax.random.split(key, 3)
-    free, places = on_grid(field_key, kernel, shape, data.spacing), tuple((steps + start).T)
+    free = on_grid(field_key, kernel, shape, data.spacing)
+    places = tuple((steps + start).T)
     at_data = add_noise(noise_key, free[*map(slice, start, start + data.shape)], data.noise)
     at_targets = free[places]
     if terms is not None:

@@ -1,80 +1,72 @@
 """A fitted kernel against its data: the mean by least squares, and leaving one out."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from jaxtyping import Float, Inexact
+import jax
+from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Observations
-from bsjax._data.units import in_own_units
+from bsjax._data.dataset import Dataset
+from bsjax._data.units import standardised
 from bsjax._kernels.kernel import Kernel, compiled_spectrum, host_spectrum
-from bsjax._likelihoods.choose import solving
-from bsjax._likelihoods.interface import Evaluation, Solving
-from bsjax._likelihoods.restricted import acf_at
-from bsjax._linalg.arrays import Either
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.choose import checking_solver
+from bsjax._likelihoods.interface import Evaluation, Likelihood, in_units, zero_noise
+from bsjax._likelihoods.lags import Lags
+from bsjax._likelihoods.solver import Solver
+from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.portable import library_for, on_host, setting
 
-# Values in a record up to which dense algebra is used: for a series on a grid, and otherwise.
-_DENSE_SERIES, _LARGEST_DENSE = 2_048, 4_096
-_MOST_GAPS, _LARGEST_TOEPLITZ = 4_096, 2**22  # the latter is n · M²
-_NEIGHBOURS = 40
+_LARGEST_HOST_TABLE = 2**21  # a series' basis is not tabulated on the host past this many entries
 
 
-class Fitted(NamedTuple):
-    """Data and a kernel's ACF, both free of units."""
-
-    objective: Solving
-    acf: Inexact[Either, "L M M"]
-    terms: Inexact[Either, "n p"]
-    scale: Float[Either, "M"]
-
-    def evaluate(self, objective: Solving | None = None) -> Evaluation:
-        return (objective or self.objective).evaluate(self.acf, 0 * self.scale)
+@jax.jit
+def _compiled_acf(lags: Lags, spectrum: Spectrum, unit: Array) -> Inexact[Array, "L M M"]:
+    return lags.acf(spectrum, unit)
 
 
-def _neighbours(data: Observations) -> int | None:
-    """None where exact algebra is affordable."""
-    size = data.values.size // data.records
-    if data.is_alike and data.is_stationary_series and size * data.channels <= _LARGEST_TOEPLITZ:
-        is_exact = (data.most_missing or 0) <= _MOST_GAPS * data.records
+def for_checking(xp: Any, data: Dataset) -> Dataset:
+    """The records that are at hand, free of units, and in float64 on NumPy."""
+    own = data.in_library(xp).bare().replace(copies=1.0)
+    return standardised(own, is_weighted=not data.has_uniform_noise)
+
+
+def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M"]:
+    """At the likelihood's lags and in its units. For concrete input it seldom compiles."""
+    data = likelihood.data
+    lags = likelihood.lags
+    is_known = is_concrete(kernel, data)
+    spectrum = host_spectrum(kernel) if is_known else compiled_spectrum(kernel, data.dtype)
+    spectrum, _ = in_units(data.units, on_host(spectrum, data.dtype), zero_noise(data))
+    is_small = is_known and lags.size * len(spectrum.tensor) <= _LARGEST_HOST_TABLE
+    if data.ndim > 1 or (is_small and spectrum.delays is None):
+        acf = lags.acf_from_tables(lags.tables(spectrum, likelihood.lag_unit), spectrum)
     else:
-        is_exact = size**2 * (1 if data.is_alike else data.records) <= _LARGEST_DENSE**2
-    return None if is_exact else max(_NEIGHBOURS // data.channels, 16)
+        acf = _compiled_acf(lags, spectrum, likelihood.lag_unit)
+    return likelihood.xp.asarray(acf)
 
 
-def fitted_to(
-    xp: Any,
-    kernel: Kernel,
-    data: Observations,
-    terms: Either,
-    neighbours: int | None,
-    is_surrounded: bool = True,
-) -> Fitted:
-    """Concrete input is taken in float64."""
-    spectrum = host_spectrum(kernel) if xp is np else compiled_spectrum(kernel, data.dtype)
-    spectrum, data = on_host((spectrum, data), widened=xp is np)
-    data = dataclasses.replace(data, values=xp.asarray(data.values), copies=1.0)
-    own, (scale, axes) = in_own_units(data, not data.has_uniform_noise)
-    objective = solving(own, terms, 0.0, neighbours, True, _DENSE_SERIES, is_surrounded)
-    acf = acf_at(spectrum, objective.lags, axes) / scale / scale[:, None]
-    return Fitted(objective, xp.asarray(acf), terms, scale)
+def _evaluated(
+    xp: Any, kernel: Kernel, data: Dataset, is_surrounded: bool
+) -> tuple[Solver, Evaluation]:
+    solver = checking_solver(for_checking(xp, data), is_surrounded)
+    return solver, solver.evaluate(kernel_acf(kernel, solver), zero_noise(solver.data))
 
 
-def generalised_least_squares(kernel: Kernel, data: Observations, terms: Either) -> tuple:
-    """β for these residuals, and its covariance."""
-    xp = library_for(kernel, data, terms)
-    with setting(xp, data.dtype):
-        fitted = fitted_to(xp, kernel, data, terms, _neighbours(data), is_surrounded=False)
-        return fitted.evaluate().regression.scaled(fitted.scale)
+def generalised_least_squares(kernel: Kernel, data: Dataset) -> tuple[Either, Either]:
+    """β for these residuals and their terms, and its covariance."""
+    xp = library_for(kernel, data.bare())
+    with setting(xp, data.precision):
+        solver, at = _evaluated(xp, kernel, data, is_surrounded=False)
+        return at.estimate.scaled(solver.data.units.values)
 
 
-def leave_one_out(
-    kernel: Kernel, data: Observations, terms: Inexact[Either, "n p"]
+def leave_one_out_errors(
+    kernel: Kernel, data: Dataset
 ) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
     """Each value's error when predicted from the others, and its variance. NaN where missing."""
-    xp = library_for(kernel, data, terms)
-    with setting(xp, data.dtype):
-        fitted = fitted_to(xp, kernel, data, terms, _neighbours(data))
-        errors, variances = fitted.objective.leave_one_out(fitted.evaluate())
-        return errors * fitted.scale, variances * fitted.scale**2
+    xp = library_for(kernel, data.bare())
+    with setting(xp, data.precision):
+        solver, at = _evaluated(xp, kernel, data, is_surrounded=True)
+        errors, variances = solver.leave_one_out(at)
+        scale = solver.data.units.values
+        return errors * scale, variances * scale**2

@@ -6,22 +6,21 @@ suspects are first sought under a fixed, rough covariance, which keeps each erro
 """
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Inexact
 
-from bsjax._data.dataset import Observations
-from bsjax._data.units import in_own_units
+from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.blocks import Blocks
+from bsjax._likelihoods.block_vecchia import BlockVecchia
+from bsjax._likelihoods.choose import surrounded_blocks
 from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import library_for, on_host, setting, while_loop
-from bsjax._prediction.leave_one_out import fitted_to
+from bsjax._linalg.portable import library_for, setting, while_loop
+from bsjax._prediction.leave_one_out import for_checking, kernel_acf
 
-_NEIGHBOURS = 20
+_SCREENING_NEIGHBOURS = 20
 _FALSE_ALARM = 0.01  # the chance that Gaussian data have any outlier
 _MEDIAN_ERROR = 2.33  # over √n, the standard error of the logarithm of a median of squares
 _MOST_OUTLIERS = 0.25  # as a share of the values
@@ -31,34 +30,35 @@ _ROUGH_RANGE, _ROUGH_NOISE = 4.0, 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class _Search:
+class _Screening:
     """Data and a covariance, both free of units."""
 
-    blocks: Blocks
-    terms: Inexact[Either, "n p"]
+    blocks: BlockVecchia
     acf: Inexact[Either, "L M M"]
     noise: float = 0.0
 
     @classmethod
-    def rough(cls, blocks: Blocks, terms: Inexact[Either, "n p"]) -> "_Search":
-        xp, lags, data = blocks.xp, blocks.lags, blocks.data
+    def rough(cls, blocks: BlockVecchia) -> "_Screening":
+        xp = blocks.xp
+        lags = blocks.lags
+        data = blocks.data
         places = zip(lags.nodes, lags.along_axes(xp.arange(lags.size)), strict=True)
         distances = xp.sqrt(sum(xp.asarray(nodes)[own] ** 2 for nodes, own in places))
         acf = xp.exp(-distances / _ROUGH_RANGE)[:, None, None] * np.eye(data.channels)
-        return cls(blocks, terms, acf.astype(data.values.dtype), _ROUGH_NOISE)
+        return cls(blocks, acf.astype(data.values.dtype), _ROUGH_NOISE)
 
     def squares(self, hidden: Bool[Either, "*shape M"]) -> Float[Either, "n M"]:
         """The standardised squared errors without the hidden values, at which they are NaN."""
         data = self.blocks.data
-        rest = dataclasses.replace(data, observed=data.observed & ~hidden)
-        blocks = self.blocks.holding(rest, self.terms, 0.0)
+        blocks = self.blocks.with_data(data.replace(observed=data.observed & ~hidden))
         at = blocks.evaluate(self.acf, blocks.xp.full(data.channels, self.noise, data.dtype))
         errors, variances = blocks.leave_one_out(at)
         return abs(errors) ** 2 / variances
 
     def limit(self, squares: Float[Either, "n M"]) -> Float[Either, "M"]:
         """The largest square that Gaussian data with this median would show."""
-        xp, data = self.blocks.xp, self.blocks.data
+        xp = self.blocks.xp
+        data = self.blocks.data
         chances = [_FALSE_ALARM / data.values.size, 0.5]
         rare, median = scipy.special.chdtri(2 if data.is_complex else 1, chances)
         is_known = ~xp.isnan(squares)
@@ -70,7 +70,8 @@ class _Search:
 
         So each pass takes only the largest in each neighbourhood, and the next goes on without it.
         """
-        xp, observed = self.blocks.xp, self.blocks.data.observed
+        xp = self.blocks.xp
+        observed = self.blocks.data.observed
 
         def one_pass(state: tuple[Either, Any]) -> tuple[Either, Any]:
             squares = self.squares(state[0])
@@ -100,41 +101,32 @@ class _Search:
         return while_loop(xp, lambda s: s[0].any() & (s[1] < _TURNS), one_turn, start)[0]
 
 
-def _unlike(data: Observations) -> Observations:
-    """Each record may lose other values."""
-    return dataclasses.replace(data, is_alike=data.records == 1)
+def _blocks(xp: Any, data: Dataset) -> BlockVecchia:
+    unlike = data.replace(is_alike=data.records == 1)  # each record may lose other values
+    return surrounded_blocks(for_checking(xp, unlike), _SCREENING_NEIGHBOURS)
 
 
-def _under(xp: Any, kernel: Kernel, data: Observations, terms: Either) -> _Search:
-    fitted = fitted_to(xp, kernel, _unlike(data), terms, _NEIGHBOURS)
-    assert isinstance(fitted.objective, Blocks)
-    return _Search(fitted.objective, terms, fitted.acf)
-
-
-def find_suspects(data: Observations, terms: Inexact[Either, "n p"]) -> Bool[Either, "*shape M"]:
+def find_suspects(data: Dataset) -> Bool[Either, "*shape M"]:
     """The outliers under the rough covariance, which needs no fit."""
-    xp = library_for(data, terms)
-    with setting(xp, data.dtype):
-        data = on_host(_unlike(data), widened=xp is np)
-        data = dataclasses.replace(data, values=xp.asarray(data.values), copies=1.0)
-        own = in_own_units(data, not data.has_uniform_noise)[0]
-        return _Search.rough(Blocks.of(own, terms, 0.0, _NEIGHBOURS, True), terms).outliers()
+    xp = library_for(data.bare())
+    with setting(xp, data.precision):
+        return _Screening.rough(_blocks(xp, data)).outliers()
 
 
-def find_outliers(
-    kernel: Kernel, data: Observations, terms: Inexact[Either, "n p"]
-) -> Bool[Either, "*shape M"]:
+def find_outliers(kernel: Kernel, data: Dataset) -> Bool[Either, "*shape M"]:
     """Under a kernel that was fitted without the worst of them."""
-    xp = library_for(kernel, data, terms)
-    with setting(xp, data.dtype):
-        return _under(xp, kernel, data, terms).outliers()
+    xp = library_for(kernel, data.bare())
+    with setting(xp, data.precision):
+        blocks = _blocks(xp, data)
+        return _Screening(blocks, kernel_acf(kernel, blocks)).outliers()
 
 
-def has_outliers(kernel: Kernel, data: Observations) -> bool:
+def has_outliers(kernel: Kernel, data: Dataset) -> bool:
     """For concrete data, under a kernel that was fitted to all of them."""
     with setting(np, data.dtype):
-        search = _under(np, kernel, data, np.zeros((math.prod(data.shape), 0)))
-        suspects = _Search.rough(search.blocks, search.terms).outliers()
-        squares = search.squares(np.zeros_like(suspects))
-        limit = search.limit(search.squares(suspects) if suspects.any() else squares)
+        blocks = _blocks(np, data)
+        screening = _Screening(blocks, kernel_acf(kernel, blocks))
+        suspects = _Screening.rough(blocks).outliers()
+        squares = screening.squares(np.zeros_like(suspects))
+        limit = screening.limit(screening.squares(suspects) if suspects.any() else squares)
         return bool(np.any(squares > limit))

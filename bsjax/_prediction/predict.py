@@ -11,31 +11,34 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._arguments import whole_number
-from bsjax._data.dataset import Observations
-from bsjax._data.locations import read_locations
-from bsjax._data.points import measured_from
+from bsjax._data.dataset import Dataset
+from bsjax._data.targets import read_targets
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.checks import observe_for_kernel, read_for_kernel, require_finite
-from bsjax._likelihoods.dense import Dense
-from bsjax._likelihoods.functions import is_toeplitz
-from bsjax._likelihoods.solver_toeplitz import Toeplitz
+from bsjax._likelihoods.checks import read_for_kernel, require_finite
+from bsjax._likelihoods.choose import (
+    is_large_field,
+    is_long_series,
+    prediction_neighbours,
+    toeplitz_likelihood,
+)
+from bsjax._likelihoods.lags import grid_acf, lag_positions
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, local_covariances
 from bsjax._limits import check_dense
-from bsjax._linalg.arrays import diagonal, einsum, map_chunks, matmul, squared_magnitude
+from bsjax._linalg.arrays import (
+    diagonal,
+    einsum,
+    map_chunks,
+    matmul,
+    squared_magnitude,
+    with_precision,
+)
 from bsjax._linalg.dense import checked_cholesky, krige, observed_covariance
 from bsjax._linalg.neighbours import nearest_neighbours
+from bsjax._linalg.series import SeriesFactors
 from bsjax._prediction.field import predict_field
-
-# Below this many values dense algebra is the quicker and the more stable way.
-_SHORTEST_TOEPLITZ = 2_048
-LARGEST_DEFAULT_DENSE = 8_192
-_LARGEST_BLOCK_TOEPLITZ = 2**17  # n · M²; each target takes a solve
-_MOST_GAPS = 4_096
-_LARGEST_FIELD = 2**21  # values; its preconditioner takes a Cholesky factor for each point
-_DEFAULT_NEIGHBOUR_VALUES = 256
 
 # From a chunk of targets to their means given each column, and the variances that the data explain.
 _Columns = Inexact[Array, "n M C"]
@@ -62,20 +65,27 @@ class MeanTerms(NamedTuple):
     covariance: Inexact[Array, "p p"]
 
 
-def is_large_field(data: Observations) -> bool:
-    """Whether the data are solved by conjugate gradients."""
-    is_field = data.spacing is not None and data.ndim > 1
-    return is_field and LARGEST_DEFAULT_DENSE < data.values.size <= _LARGEST_FIELD
+def dense_factor(spectrum: Spectrum, data: Dataset) -> Inexact[Array, "N N"]:
+    """K's Cholesky factor, with an independent unit variable for each missing value."""
+    if data.spacing is None:
+        gram = spectrum.gram(data.points)
+    else:
+        table = grid_acf(spectrum, data)
+        places = lag_positions(data.shape)
+        blocks = table.reshape(-1, *table.shape[-2:])[places[:, None] - places[None] + places[-1]]
+        gram = jnp.swapaxes(blocks, 1, 2).reshape(data.values.size, -1)
+    _, observed, variances = data.rows()
+    return checked_cholesky(observed_covariance(gram, variances.ravel(), observed.ravel()))
 
 
-def is_long_series(data: Observations) -> bool:
-    """Whether they are solved by the Toeplitz solver."""
-    is_long = data.values.size > _SHORTEST_TOEPLITZ
-    return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_GAPS
+def series_factors(spectrum: Spectrum, data: Dataset) -> SeriesFactors:
+    """K for a long series, which it pads."""
+    likelihood = toeplitz_likelihood(data)
+    return likelihood.factorise(likelihood.acf(spectrum))
 
 
-def _dense(spectrum: Spectrum, data: Observations, columns: _Columns) -> _Predictor:
-    factor = checked_cholesky(Dense(data).matrix(spectrum, data.noise))
+def _dense(spectrum: Spectrum, data: Dataset, columns: _Columns) -> _Predictor:
+    factor = dense_factor(spectrum, data)
     white = solve_triangular(factor, columns.reshape(len(factor), -1), lower=True)
 
     def predict(targets: Array) -> tuple[Array, Array]:
@@ -86,22 +96,21 @@ def _dense(spectrum: Spectrum, data: Observations, columns: _Columns) -> _Predic
     return predict
 
 
-def _toeplitz(spectrum: Spectrum, solver: Toeplitz, columns: _Columns) -> _Predictor:
-    data, factors = solver.data, solver.factorise(spectrum, solver.data.noise)
-    columns = jnp.pad(columns, [(0, len(data.values) - len(columns)), (0, 0), (0, 0)])
-    spacing, weights = data.spacing, factors.solve(factors.standardised(columns))
-    assert spacing is not None
+def _toeplitz(spectrum: Spectrum, data: Dataset, columns: _Columns) -> _Predictor:
+    factors = series_factors(spectrum, data)
+    size = factors.acf.shape[-1]
+    columns = jnp.pad(columns, [(0, size - len(columns)), (0, 0), (0, 0)])
+    weights = factors.solve(factors.standardised(columns))
 
     def predict(targets: Array) -> tuple[Array, Array]:
-        cross = jax.lax.map(lambda at: spectrum.acf_grid(data.shape, spacing, -at), targets)
+        cross = jax.lax.map(lambda at: spectrum.acf_grid((size,), data.spacing, -at), targets)
         cross = jax.vmap(factors.standardised)(cross)
-        explained = diagonal(jax.vmap(factors.products)(cross))
-        return einsum("trmn,rcn->tmc", jnp.conj(cross), weights), explained
+        return einsum("trmn,rcn->tmc", jnp.conj(cross), weights), jax.vmap(factors.squares)(cross)
 
     return predict
 
 
-def _local(spectrum: Spectrum, data: Observations, columns: _Columns) -> _Predictor:
+def _local(spectrum: Spectrum, data: Dataset, columns: _Columns) -> _Predictor:
     size = data.channels
 
     def predict(chunk: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -118,7 +127,7 @@ def _local(spectrum: Spectrum, data: Observations, columns: _Columns) -> _Predic
 @eqx.filter_jit
 def _predict(
     kernel: Kernel,
-    data: Observations,
+    data: Dataset,
     columns: _Columns,
     targets: Float[Array, "t D"],
     members: Int[Array, "t k"] | None,
@@ -129,7 +138,7 @@ def _predict(
         return map_chunks(_local(spectrum, data, columns), (targets, members), size)
     if is_long_series(data):
         size = CHUNK_ENTRIES // (data.values.size * data.channels)
-        return map_chunks(_toeplitz(spectrum, Toeplitz.of(data), columns), targets, size)
+        return map_chunks(_toeplitz(spectrum, data, columns), targets, size)
     size = 4 * CHUNK_ENTRIES // (data.values.size * data.channels)
     return map_chunks(_dense(spectrum, data, columns), targets, size)
 
@@ -148,13 +157,10 @@ def _prediction(
 
 
 def _nearest(
-    data: Observations, targets: Float[Array, "t D"], neighbours: int | None
+    data: Dataset, targets: Float[Array, "t D"], neighbours: int | None
 ) -> Int[Array, "t k"] | None:
     """The points that each target is conditioned on, or None for all."""
-    is_long = data.channels > 1 and data.values.size * data.channels > _LARGEST_BLOCK_TOEPLITZ
-    is_quick = is_long_series(data) and not is_long
-    if neighbours is None and not is_quick and data.values.size > LARGEST_DEFAULT_DENSE:
-        neighbours = max(_DEFAULT_NEIGHBOUR_VALUES // data.channels, 32)
+    neighbours = prediction_neighbours(data) if neighbours is None else neighbours
     if neighbours is None:
         return None
     points = math.prod(data.shape)
@@ -163,13 +169,14 @@ def _nearest(
     if count == points:
         return None
     with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
-        is_used, locations = data.observed.any(-1).ravel(), data.locations()
+        is_used = data.observed.any(-1).ravel()
+        locations = data.locations()
     return nearest_neighbours(targets, locations, is_used, count)
 
 
-def predict_observations(
+def predict_residuals(
     kernel: Kernel,
-    data: Observations,
+    data: Dataset,
     targets: Float[Array, "t D"],
     neighbours: int | None,
     terms: MeanTerms | None = None,
@@ -219,10 +226,7 @@ def predict(
             scales, which can only be too large. Other data use the nearest 256 values. With
             neighbours, the variance is the exact mean squared error of the returned mean.
     """
-    found = read_for_kernel(kernel, y, spacing, x)
-    data = observe_for_kernel(kernel, found, noise)
-    targets = read_locations("x_new", x_new, kernel.ndim, found.labels)
-    result = predict_observations(
-        kernel, data, measured_from(found.origin, targets, data.dtype), neighbours
-    )
+    data = read_for_kernel(kernel, y, spacing, x, noise)
+    targets = with_precision(read_targets(data, x_new), data.dtype)
+    result = predict_residuals(kernel, data.bare(), targets, neighbours)
     return result if kernel.channels else jax.tree.map(lambda part: part[:, 0], result)

@@ -20,7 +20,7 @@ from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import multiply, square_root
 from bsjax._splines.special import phasor
 
-_NODES = {"float32": 6, "float64": 10}
+_GAUSS_NODES = {"float32": 6, "float64": 10}
 # With delays the cells are narrower, to leave room for this many steps of delay at least.
 _DELAY_ROOM = 2**14
 
@@ -60,7 +60,8 @@ class _Rule(NamedTuple):
         waves = jnp.fft.ifft(jnp.roll(whole, first, 0), axis=0)[: self.length] * self.cells
         waves = waves * phasor(steps * offset / self.cells)[:, None]
         # t = a · block + b splits each remaining wave into two short factors.
-        block, turns = math.isqrt(self.length), nodes[self.cells :] / self.cells
+        block = math.isqrt(self.length)
+        turns = nodes[self.cells :] / self.cells
         coarse, fine = (phasor(jnp.outer(t, turns)) for t in (steps[::block], steps[:block]))
         rest = einsum("bq,aqc->abc", fine, coarse[:, :, None] * cut[None])
         total = waves + rest.reshape(-1, cut.shape[1])[: self.length]
@@ -77,12 +78,13 @@ def draw_by_quadrature(
         shape, spacing, spectrum.knots, spectrum.degrees, strict=True
     ):
         cells = fast_length(length + room)
-        order = _NODES[step.dtype.name] + (degree + 1) // 2
+        order = _GAUSS_NODES[step.dtype.name] + (degree + 1) // 2
         rules.append(_Rule(length, cells, knots * step * cells, order))
     dtype = np.promote_types(spacing.dtype, np.complex64)
 
     def add_waves(term: Array, total: Array) -> Array:
-        rest, chosen = term, []
+        rest = term
+        chosen = []
         for rule in rules:
             rest, place = jnp.divmod(rest, rule.bands * rule.order)
             chosen.append(rule.nodes(*jnp.divmod(place, rule.order)))

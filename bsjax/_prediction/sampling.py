@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from bsjax._data.dataset import read_noise
 from bsjax._data.locations import read_own_points
+from bsjax._data.noise import read_noise
 from bsjax._data.points import measured_from, origin_of, read_shape
 from bsjax._data.record import read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._likelihoods.choose import MOST_DENSE_DRAW
 from bsjax._limits import check_dense, check_grid
 from bsjax._linalg import circulant
 from bsjax._linalg.arrays import (
@@ -30,8 +31,6 @@ from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import square_root
 from bsjax._prediction.quadrature import draw_by_quadrature
-
-_LARGEST_DENSE_GRID = 256
 
 
 @jax.jit
@@ -81,7 +80,7 @@ def on_grid(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> Inexact[Array, "*shape M"]:
     """A draw without noise."""
-    if math.prod(shape) * (kernel.channels or 1) <= _LARGEST_DENSE_GRID:
+    if math.prod(shape) * (kernel.channels or 1) <= MOST_DENSE_DRAW:
         index = np.indices(shape, spacing.dtype).reshape(len(shape), -1).T
         return _at_points(key, kernel, index * spacing[None]).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, spacing)
@@ -134,7 +133,8 @@ def sample(
     check_kernel(kernel)
     if (shape is None) == (x is None) or (x is not None and spacing is not None):
         raise ValueError("Pass shape (and spacing) for a grid, or x for given points; not both.")
-    dtype, channels = precision_of(kernel._packed, spacing, x, noise), kernel.channels or 1
+    dtype = precision_of(kernel._packed, spacing, x, noise)
+    channels = kernel.channels or 1
     signal_key, noise_key = jax.random.split(key)
     if x is None:
         sizes = read_shape(shape, kernel.ndim)
@@ -150,7 +150,7 @@ def sample(
         variances = read_noise(noise, (len(points), channels), dtype)
         field = _at_points(signal_key, kernel, measured_from(origin_of(points), points, dtype))
         field = field.reshape(-1, channels)
-    field = add_noise(noise_key, field, variances)
+    field = add_noise(noise_key, field, with_precision(variances, dtype))
     host = concrete(field)
     if host is not None and not np.all(np.isfinite(host)):
         raise ValueError(

@@ -16,7 +16,7 @@ from bsjax._linalg.hermitian import multiply
 
 # Residuals, relative to the data: the aim, and the most that leaves the means worth having.
 _AIM, _TOLERATED = 1e-6, 1e-3
-_MOST_STEPS = 300
+_MOST_FIELD_STEPS = 300
 
 
 def field_weights(
@@ -24,12 +24,14 @@ def field_weights(
 ) -> tuple[Inexact[Array, "*shape M"], Inexact[Array, "*shape M"], Bool[Array, ""]]:
     """K⁻¹y, the conditional mean at every point of the grid, and whether the solve converged."""
     data = vecchia.data
-    sizes, axes = [fast_length(count) for count in table.shape[:-2]], range(data.ndim)
+    sizes = [fast_length(count) for count in table.shape[:-2]]
+    axes = range(data.ndim)
     forward, backward = (
         (jnp.fft.fftn, jnp.fft.ifftn) if data.is_complex else (jnp.fft.rfftn, jnp.fft.irfftn)
     )
     spectrum = forward(table, sizes, axes)
-    rows, members = vecchia.whitener(*jax.lax.stop_gradient((table, data.noise)))
+    fixed, acf = jax.lax.stop_gradient((vecchia, table))
+    rows, members = fixed.whitener(acf.reshape(-1, *acf.shape[-2:]))
     noise = jnp.broadcast_to(data.noise, data.values.shape)
 
     def convolved(x: Array) -> Array:
@@ -46,7 +48,7 @@ def field_weights(
         spread = multiply(adjoint(rows), white).reshape(*members.shape, -1)
         return jnp.zeros_like(flat).at[members].add(spread).reshape(x.shape)
 
-    weights, _ = cg(product, data.values, tol=_AIM, maxiter=_MOST_STEPS, M=precondition)
+    weights, _ = cg(product, data.values, tol=_AIM, maxiter=_MOST_FIELD_STEPS, M=precondition)
     means = convolved(weights)
     # Each channel is judged in its own units.
     missed = data.average(jnp.abs(means + noise * weights - data.values))

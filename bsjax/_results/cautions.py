@@ -1,6 +1,5 @@
 """What a summary warns of: signs in the data that the model leaves something out."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -10,16 +9,16 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._data.leakage import has_leaky_gaps
-from bsjax._fitting.options import WHITTLE
-from bsjax._linalg.portable import on_host
+from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._prediction.outliers import has_outliers
 
 NOT_WHITE = 0.01  # the p-value below which residuals are not white
 _MOST_SCREENED = 2**17  # values that are searched for outliers
 _MANY_OUTLIERS = 0.05  # as a share of the values
-_MOST_BINS, _FEWEST_BINS = 24, 8
+_TREND_BINS = 24
+_FEWEST_BINS = 8
 # The stationary processes that a trend must beat, by their ranges as shares of the record. The
 # longest of the rough ones is as good as a random walk.
 _ROUGH_RANGES, _SMOOTH_RANGES = (1e-3, 0.02, 0.05, 0.12, 0.3, 1, 10), (0.02, 0.05, 0.12)
@@ -41,7 +40,8 @@ def _trend_evidence(
     columns = np.column_stack([np.vander(2 * places - 1, degree + 2, increasing=True), means])
     factors = np.linalg.cholesky(np.array(covariances) + 1e-6 * np.eye(len(places)))
     triangles: Any = np.linalg.qr(np.linalg.solve(factors, columns[None]), "r")
-    explained, left = triangles[:, -2, -1] ** 2, triangles[:, -1, -1] ** 2
+    explained = triangles[:, -2, -1] ** 2
+    left = triangles[:, -1, -1] ** 2
     half = (len(places) - degree - 1) / 2
     pivots = factors.diagonal(0, 1, 2), triangles.diagonal(0, 1, 2)[:, : degree + 1]
     common = -sum(np.log(abs(own)).sum(1) for own in pivots)
@@ -53,14 +53,16 @@ def _trend_evidence(
     )
 
 
-def has_trend(data: Observations, degree: int) -> bool:
+def has_trend(data: Dataset, degree: int) -> bool:
     """Whether the residuals of a trend of this degree drift along any axis, in any channel."""
-    (values, observed, noise), evidence = data.rows(), []
+    values, observed, noise = data.rows()
+    evidence = []
     for place, channel in itertools.product(data.locations().T, range(data.channels)):
         is_seen = observed[:, channel]
-        own, place = values[is_seen, channel], place[is_seen]
+        own = values[is_seen, channel]
+        place = place[is_seen]
         weights = 1 / (np.median(abs(own)) ** 2 + noise[is_seen, channel] + 1e-9 * own.var())
-        count = max(min(_MOST_BINS, len(own) // 2), 1)
+        count = max(min(_TREND_BINS, len(own) // 2), 1)
         bins = np.searchsorted(np.quantile(place, np.arange(1, count) / count), place)
         totals = np.bincount(bins, weights)
 
@@ -73,27 +75,17 @@ def has_trend(data: Observations, degree: int) -> bool:
     return bool(evidence) and bool(np.max(evidence) > math.log(_DECISIVE * len(evidence)))
 
 
-def _first_part(data: Observations) -> Observations:
+def _first_part(data: Dataset) -> Dataset:
     """As many records, or as much of the first, as is quick to screen."""
     rows = max(_MOST_SCREENED * len(data.values) // data.values.size, 2)
     length = data.record_shape[0]
     if rows < length:
         return data.record(0, (rows,))
     records = min(rows // length, data.records)
-    values, observed, noise = (
-        part[: records * length] for part in (data.values, data.observed, data.noise)
-    )
-    return dataclasses.replace(
-        data,
-        values=values,
-        observed=observed,
-        noise=data.noise if data.has_uniform_noise else noise,
-        points=None if data.points is None else data.points[: records * length],
-        records=records,
-    )
+    return data.bare().map_rows(lambda rows: rows[: records * length], records=records)
 
 
-def _has_outliers(fit: Any, data: Observations) -> bool:
+def _has_outliers(fit: Any, data: Dataset) -> bool:
     part = _first_part(data)
     if part.observed.reshape(-1, data.channels).sum(0).min() < _FEWEST_BINS:
         return False
@@ -102,9 +94,9 @@ def _has_outliers(fit: Any, data: Observations) -> bool:
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
     """For a fit with a finite likelihood, and this p-value of its whiteness."""
-    source = fit._source
-    data, degree = on_host(source.data, widened=True), source.mean.degree
-    if source.method in WHITTLE and not data.is_replicated and has_leaky_gaps(data):
+    data = fit._data.on_host(np.float64)
+    degree = data.mean.degree
+    if fit.method in WHITTLE_METHODS and not data.is_replicated and has_leaky_gaps(data):
         yield (
             "the gaps hide the spectrum's weak parts, and their intervals are too narrow; "
             "method='vecchia' sees them"
@@ -116,10 +108,10 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
     if is_drifting:
         more = " beyond the one that was fitted" if degree else ""
         yield f"the data show a trend{more}, which forecasts will miss; try trend={degree + 1}"
-    if source.outliers is None and _has_outliers(fit, data):
+    if data.outliers is None and _has_outliers(fit, data):
         yield "the data have outliers, which inflate the spectrum; try robust=True"
-    left_out = 0 if source.outliers is None else np.sum(np.asarray(source.outliers))
-    share = left_out / (left_out + np.sum(np.asarray(source.counts)))
+    left_out = 0 if data.outliers is None else data.outliers.sum()
+    share = left_out / (left_out + data.counts().sum())
     if share > _MANY_OUTLIERS:
         yield f"{share:.0%} were left out; if they are real, y is far from Gaussian: transform it"
     if p_value < NOT_WHITE:

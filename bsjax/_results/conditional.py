@@ -1,70 +1,115 @@
 """A fit's process given its data: at new points, and at each observation given the others."""
 
-import contextlib
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
+from bsjax._data.gathering import gathered, sharded_record
+from bsjax._data.mean import mean_columns
+from bsjax._data.points import sum_of_parts
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import Either, adjoint, concrete, matmul
-from bsjax._linalg.portable import library_for, namespace, on_device, on_host, setting
-from bsjax._prediction import leave_one_out as checking
+from bsjax._linalg.arrays import Either, adjoint, is_concrete, matmul, namespace
+from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.joint import draw_on_grid, grid_steps, joint_prediction
-from bsjax._prediction.predict import Prediction, predict_observations
-from bsjax._results.source import Question, Source
+from bsjax._prediction.leave_one_out import leave_one_out_errors
+from bsjax._prediction.predict import MeanTerms, Prediction, predict_residuals
+
+# A shorter record keeps its padding, and so shares compiled code with the others.
+_LONGEST_PADDED_RECORD = 2_048
 
 
-def _answered(
-    function: Callable[..., Any], kernel: Kernel, question: Question, is_wide: bool
-) -> Any:
-    """`function(kernel, data, targets, terms)`, in float64 if `is_wide` and all is concrete."""
-    inputs, dtype = (kernel, *question[:3]), question.data.dtype
-    is_wide = is_wide and library_for(inputs) is np
-    with setting(np, dtype) if is_wide else contextlib.nullcontext():
-        inputs = on_device(on_host(inputs, is_wide), np.dtype(np.float64) if is_wide else dtype)
-        return on_host(function(*inputs))
+class Conditional(NamedTuple):
+    """The process at some targets, given one record's residuals."""
+
+    kernel: Kernel
+    data: Dataset  # it is `bare`, and has the precision of the results
+    targets: Float[Either, "t D"]  # from the start of the record
+    terms: MeanTerms | None  # if the mean's error counts
+    level: Inexact[Either, "t M"]  # the mean at the targets
+    in_float64: bool  # whether concrete input is solved so, as the automatic model was fitted
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        data: Dataset,
+        record: Any,
+        targets: Float[Either, "t D"],
+        covariates: Inexact[Either, "t k"],
+        *,
+        in_float64: bool,
+    ) -> "Conditional":
+        """For a fit's data, a record's number, targets from the origin and scaled covariates."""
+        mean = on_host(data.mean, np.float64)
+        has_error = mean.covariance is not None and len(mean.covariance) > 0
+        own = _record(data.with_terms() if has_error else data, record)
+        starts = sum_of_parts(data.starts)
+        start = namespace(starts, record).asarray(starts)[record if data.sharded is None else 0]
+        with setting(jnp, data.precision):
+            at_targets = mean.terms(targets, covariates)
+            level = mean.level + at_targets @ mean.coefficients
+            terms = None
+            if has_error:
+                at_data = mean_columns(own.term_rows(), data.channels)
+                at_data = at_data * on_host(own.observed).reshape(-1, data.channels, 1)
+                at_targets = mean_columns(at_targets[:, None], data.channels)
+                terms = MeanTerms(at_data, at_targets, mean.covariance)
+            own = on_device(own.replace(terms=None), data.precision)
+            return cls(kernel, own, targets - start, terms, level, in_float64)
+
+    def _solved(self, function: Callable[..., Any]) -> Any:
+        """`function(kernel, data, targets, terms)`, on the host if it is concrete."""
+        inputs = self.kernel, self.data, self.targets, self.terms
+        if not (self.in_float64 and is_concrete(inputs)):
+            return on_host(function(*on_device(inputs, self.data.dtype)))
+        with setting(np, self.data.dtype):
+            return on_host(function(*on_device(on_host(inputs), np.dtype(np.float64))))
+
+    def predict(self, neighbours: int | None) -> Prediction:
+        """With the mean added back, and a last axis of channels."""
+
+        def residual(kernel: Kernel, data: Dataset, targets: Array, terms: Any) -> Prediction:
+            return predict_residuals(kernel, data, targets, neighbours, terms)
+
+        mean, variance = self._solved(residual)
+        with setting(jnp, self.data.dtype):
+            return on_device(Prediction(mean + self.level, variance), self.data.dtype)
+
+    def covariance(self) -> Inexact[Array, "t*M t*M"]:
+        """Between the errors of `predict`."""
+        return on_device(self._solved(joint_prediction)[1], self.data.dtype)
+
+    def draw(self, key: PRNGKeyArray) -> Inexact[Array, "t M"]:
+        """With the mean added back."""
+        data = self.data
+        terms, level = on_device((self.terms, self.level), data.dtype)
+        steps = grid_steps(data, self.targets)
+        if steps is not None:
+            return level + draw_on_grid(key, self.kernel, data, steps, terms)
+
+        def with_root(kernel: Kernel, *inputs: Any) -> tuple[Array, Array]:
+            mean, matrix = joint_prediction(kernel, *inputs)
+            return mean, _root(matrix, kernel, data.channels) if len(mean) else matrix
+
+        mean, root = on_device(self._solved(with_root), data.dtype)
+        normal = jax.random.normal(key, mean.shape, mean.dtype)
+        return level + (mean + matmul(root, normal)).reshape(level.shape)
 
 
-def predict(
-    kernel: Kernel, question: Question, neighbours: int | None, is_wide: bool
-) -> Prediction:
-    """With the mean added back, and a last axis of channels."""
-
-    def residual(kernel: Kernel, data: Observations, targets: Array, terms: Any) -> Prediction:
-        return predict_observations(kernel, data, targets, neighbours, terms)
-
-    mean, variance = _answered(residual, kernel, question, is_wide)
-    with setting(jnp, question.data.dtype):
-        return on_device(Prediction(mean + question.level, variance), question.data.dtype)
-
-
-def covariance(kernel: Kernel, question: Question, is_wide: bool) -> Inexact[Array, "t*M t*M"]:
-    """Between the errors of `predict`."""
-    return on_device(_answered(joint_prediction, kernel, question, is_wide)[1], question.data.dtype)
-
-
-def draw(
-    key: PRNGKeyArray, kernel: Kernel, question: Question, is_wide: bool
-) -> Inexact[Array, "t M"]:
-    """With the mean added back."""
-    data, _, terms, level = on_device(question, question.data.dtype)
-    steps = grid_steps(data, question.targets)
-    if steps is not None:
-        return level + draw_on_grid(key, kernel, data, steps, terms)
-
-    def with_root(*inputs: Any) -> tuple[Array, Array]:
-        mean, matrix = joint_prediction(*inputs)
-        return mean, _root(matrix, inputs[0], inputs[1].channels) if len(mean) else matrix
-
-    mean, root = on_device(_answered(with_root, kernel, question, is_wide), data.dtype)
-    normal = jax.random.normal(key, mean.shape, mean.dtype)
-    return level + (mean + matmul(root, normal)).reshape(level.shape)
+def _record(data: Dataset, number: Any) -> Dataset:
+    if data.sharded is not None:
+        return sharded_record(data, number)
+    is_long = data.values.size // data.records > _LONGEST_PADDED_RECORD
+    shape = data.layout.shapes[number] if isinstance(number, int) else data.record_shape
+    is_cut = data.records > 1 and is_long and len(shape) == len(data.shape)
+    return data.record(number, shape if is_cut else ())
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -80,34 +125,47 @@ def _root(matrix: Inexact[Array, "N N"], kernel: Kernel, channels: int) -> Inexa
     return scale[:, None] * matmul(roots, adjoint(directions))
 
 
+def _predict_outliers(
+    kernel: Kernel, data: Dataset, in_float64: bool
+) -> tuple[Inexact[np.ndarray, "n M"], Float[np.ndarray, "n M"]]:
+    """The process's mean and variance in each row that has an outlier, for concrete data."""
+    outliers = np.asarray(data.outliers).reshape(data.records, -1, data.channels)
+    rows = np.arange(math.prod(data.shape)).reshape(outliers.shape[:2])
+    host = data.on_host(np.float64)
+    locations = host.locations()
+    means = np.zeros((rows.size, data.channels), host.values.dtype)
+    variances = np.zeros(means.shape)
+    for number in np.flatnonzero(outliers.any((1, 2))).tolist():
+        own = rows[number, outliers[number].any(1)]
+        targets = locations[own] + sum_of_parts(data.starts)[number]
+        covariates = host.mean.covariates[own]
+        given = Conditional.of(kernel, data, number, targets, covariates, in_float64=in_float64)
+        means[own], variances[own] = given.predict(None)
+    return means, variances
+
+
 def leave_one_out(
-    kernel: Kernel, source: Source, noise: Float[Array, "..."], is_wide: bool
+    kernel: Kernel, data: Dataset, noise: Float[Array, "..."], in_float64: bool
 ) -> tuple[Inexact[Either, "*shape M"], Float[Either, "*shape M"]]:
     """The mean and variance of each observation given the others, for a fit with this `noise`."""
-    source = source.gathered()
-    data = source.data
-    mean, terms, noise = on_host(source.mean, widened=True), source.terms(), on_host(noise)
-    estimated = terms[:, :0] if mean.covariance is None else terms
-    errors, variances = checking.leave_one_out(kernel, data, estimated)
-    xp, (values, _, known) = namespace(errors), on_host(data).rows()
-    with setting(jnp, data.dtype):
-        means = mean.level + terms @ mean.coefficients + values - errors
-        if source.sites is not None:  # a site's values leave together, and each has all the noise
-            sites = on_host(source.sites)
+    data = gathered(data)
+    mean = on_host(data.mean, np.float64)
+    with_terms = data.with_terms()
+    errors, variances = leave_one_out_errors(
+        kernel, data if mean.covariance is None else with_terms
+    )
+    values, _, known = data.on_host().rows()
+    with setting(jnp, data.precision):
+        means = mean.level + with_terms.term_rows()[:, 0] @ mean.coefficients + values - errors
+        if data.sites is not None:  # a site's values leave together, and each has all the noise
+            sites, noise = on_host((data.sites, noise))
             means = means[sites]
             variances = (variances - known + noise)[sites]
             known = noise + 0 * known
-    outliers = None if source.outliers is None else concrete(source.outliers)
-    if xp is np and outliers is not None:  # these were left out of the fit already
-        outliers = outliers.reshape(data.records, -1, data.channels)
-        rows = np.arange(len(means)).reshape(outliers.shape[:2])
-        locations = np.asarray(on_host(data, widened=True).locations())
-        for number in np.flatnonzero(outliers.any((1, 2))).tolist():
-            own = rows[number, outliers[number].any(1)]
-            targets = locations[own] + source.start(number)
-            is_own = outliers.reshape(means.shape)[own]
-            question = source.question(number, targets, mean.covariates[own])
-            found = predict(kernel, question, None, is_wide)
-            means[own] = np.where(is_own, found.mean, means[own])
-            variances[own] = np.where(is_own, found.variance + known[own], variances[own])
+    if data.outliers is not None and is_concrete(means, data.outliers):
+        # These were left out of the fit already.
+        is_outlier = np.asarray(data.outliers).reshape(means.shape)
+        predicted, unexplained = _predict_outliers(kernel, data, in_float64)
+        means = np.where(is_outlier, predicted, means)
+        variances = np.where(is_outlier, unexplained + known, variances)
     return means.reshape(data.values.shape), variances.reshape(data.values.shape)

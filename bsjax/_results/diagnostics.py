@@ -1,15 +1,24 @@
-"""Testing a residual spectrum: ratios that have mean one if the fit is right."""
+"""A fitted kernel beside its data: whether the residuals are white, and what their mean hides."""
 
 import math
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import namespace, segment_sum
+from bsjax._data.dataset import Dataset
+from bsjax._data.leakage import default_taper
+from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum, zero_noise
+from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.whittle.likelihood import Whittle
+from bsjax._linalg.arrays import Either, diagonal, namespace, with_precision
+from bsjax._linalg.portable import on_host, segment_sum, setting, special_functions
+
+_WHITENESS_NEIGHBOURS = 30
 
 
 def excess_deviance(weighted_ratios: Any, weights: Any) -> Any:
@@ -33,5 +42,50 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
     deviances = excess_deviance(sums[..., 0], sums[..., 1]) / correction
     # Parameters within one band use up no more than that band, hence the saturation.
     freedom = deviances.size * xp.exp(-fitted / deviances.size)
-    special: Any = scipy.special if xp is np else jax.scipy.special
-    return special.gammaincc(freedom / 2, deviances.sum() / 2)
+    return special_functions(xp).gammaincc(freedom / 2, deviances.sum() / 2)
+
+
+@eqx.filter_jit
+def periodogram_ratios(kernel: Kernel, data: Dataset, has_constant: bool) -> ResidualSpectrum:
+    """The residual spectrum of a tapered periodogram."""
+    whittle = Whittle.of(data, default_taper(data)).tempered(has_constant)
+    return _residual_spectrum(kernel, whittle)
+
+
+@jax.jit
+def _innovation_ratios(kernel: Kernel, data: Dataset) -> ResidualSpectrum:
+    """That of the standardised prediction errors."""
+    return _residual_spectrum(kernel, set_up_vecchia(data, _WHITENESS_NEIGHBOURS))
+
+
+def _residual_spectrum(kernel: Kernel, likelihood: Likelihood) -> ResidualSpectrum:
+    data = likelihood.data
+    acf = likelihood.acf(kernel._spectrum(data.dtype))
+    with setting(jnp, data.dtype):
+        return likelihood.residual_spectrum(likelihood.evaluate(acf, zero_noise(data)))
+
+
+def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Dataset) -> Float[Array, ""]:
+    """`flatness`, for a given kernel with these degrees of freedom."""
+    residuals, freedom = on_host((residuals, freedom))
+    with setting(jnp, data.dtype):
+        return with_precision(flatness(*residuals, freedom / data.channels**2), data.dtype)
+
+
+def kernel_residuals(kernel: Kernel, data: Dataset, method: str) -> ResidualSpectrum:
+    """For one record with all its noise, when the likelihood that was maximised gave none."""
+    # Gaps correlate a periodogram's frequencies, and leave prediction errors independent.
+    has_gaps = data.ndim == 1 and data.most_missing != 0 and method == "vecchia"
+    if data.spacing is None or has_gaps:
+        return _innovation_ratios(kernel, data.bare())
+    return periodogram_ratios(kernel, data.bare(), data.mean.has_constant)
+
+
+@jax.jit
+def sample_mean_variance(kernel: Kernel, data: Dataset) -> Float[Array, "M"]:
+    """psd(0) over the data's extent, or the variance of one value if that is less."""
+    spectrum = kernel._spectrum(data.dtype)
+    powers = diagonal(spectrum.psd(jnp.zeros(data.ndim, data.dtype)))
+    extent = jnp.ptp(data.locations(), axis=0) + (0 if data.spacing is None else data.spacing)
+    variances = jnp.minimum(powers / extent.prod(), diagonal(spectrum.variance()))
+    return variances / (data.records * data.copies)

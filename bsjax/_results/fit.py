@@ -1,6 +1,5 @@
 """The result of a fit."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -11,18 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from bsjax._data.layout import ONE
-from bsjax._data.mean import Regression
+from bsjax._data.dataset import Dataset
+from bsjax._data.targets import read_replicate, read_target_covariates, read_targets
 from bsjax._devices import on_any_mesh
-from bsjax._fitting.given.errors import Solution
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import concrete, in_own_modes, nan_unless, with_precision
-from bsjax._linalg.dense import conditional
-from bsjax._linalg.portable import namespace, on_device, on_host, setting
+from bsjax._linalg.arrays import (
+    concrete,
+    diagonal_matrix,
+    in_own_modes,
+    namespace,
+    nan_unless,
+    with_precision,
+)
+from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.predict import Prediction
-from bsjax._results.kernel_errors import Recorded, kernel_interval
-from bsjax._results.posterior import Peaks, Posterior
-from bsjax._results.source import Question, Source
+from bsjax._results.conditional import Conditional, leave_one_out
+from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
+from bsjax._results.peaks import Peaks
+from bsjax._results.posterior import Posterior
+from bsjax._results.regression import Regression
 from bsjax._results.summary import summarise
 from bsjax.plot._empirical import shown
 from bsjax.plot._fit import plot_fit
@@ -53,13 +59,13 @@ class Fit(eqx.Module):
     steps: Int[Array, ""]
     smoothing: Float[Array, "..."]
     degrees_of_freedom: Float[Array, ""]
-    _solution: Solution | Recorded | Posterior
-    _source: Source
+    _posterior: Posterior
+    _data: Dataset  # less their mean, and with all their noise
 
     @property
     def method(self) -> str:
         """The likelihood that was maximised."""
-        return self._source.method
+        return self._posterior.method
 
     @property
     @in_own_modes
@@ -72,30 +78,30 @@ class Fit(eqx.Module):
     @in_own_modes
     def bic(self) -> Float[Array, ""]:
         """Schwarz's criterion, with the effective degrees of freedom. Lower is better."""
-        data = self._source.data
-        counts, freedom, value = on_host(
-            (self._source.counts, self.degrees_of_freedom, self.log_likelihood)
-        )
-        count = counts.sum(-1, dtype=value.dtype)
+        data = self._data
+        by_place = data.observed if data.sharded is None else data.sharded.counts
+        by_place, freedom, value = on_host((by_place, self.degrees_of_freedom, self.log_likelihood))
+        count = by_place.reshape(*value.shape, -1).sum(-1).astype(value.dtype)
         log_count = namespace(count).log(count * (2 if data.is_complex else 1))
-        return with_precision(freedom * log_count - 2 * value, data.dtype)
+        return with_precision(freedom * log_count - 2 * value, data.precision)
 
     @property
     @in_own_modes
     def whiteness(self) -> Float[Array, ""]:
         """The p-value of a test that the residual spectrum is flat. Small means a poor fit."""
-        solution, data = self._solution, self._single().data
-        if not isinstance(solution, Solution):
-            return solution.whiteness
-        return solution.whiteness(data, self.degrees_of_freedom / data.channels**2)
+        data = self._single()
+        if self._posterior.whiteness is not None:
+            return self._posterior.whiteness
+        residuals = kernel_residuals(self.kernel, data, self.method)
+        return whiteness(residuals, self.degrees_of_freedom, data)
 
     @property
     def peaks(self) -> Peaks:
         """The automatic model's peaks, the largest variance first. A given kernel has none."""
-        solution = self._solution
-        if isinstance(solution, Posterior):
-            return solution.peaks
-        batch, axes = self.converged.shape, () if self.kernel.ndim == 1 else (self.kernel.ndim,)
+        if self._posterior.peaks is not None:
+            return self._posterior.peaks
+        batch = self.converged.shape
+        axes = () if self.kernel.ndim == 1 else (self.kernel.ndim,)
         shapes = axes, axes, self.mean.shape[len(batch) :], ()
         empty = Peaks._make([*(np.zeros((*batch, 0, *s)) for s in shapes), np.zeros(batch, bool)])
         return on_device(empty, self.log_likelihood.dtype)
@@ -104,28 +110,26 @@ class Fit(eqx.Module):
     @in_own_modes
     def regression(self) -> Regression:
         """The mean's estimated terms, with standard errors."""
-        solution, source = self._solution, self._single()
-        (mean, zero), dtype = on_host((source.mean, source.zero), widened=True), source.data.dtype
+        data = self._single()
+        mean = on_host(data.mean, np.float64)
         covariance = mean.covariance
-        if covariance is None:  # a given kernel's sample mean
-            assert not isinstance(solution, Posterior)
-            hidden = on_host(solution.hidden_by_mean(source.data))
-            covariance = namespace(hidden).diag(hidden)
-        with setting(jnp, dtype):
-            parts = mean.reported(zero, covariance)
+        if covariance is None:
+            covariance = diagonal_matrix(on_host(sample_mean_variance(self.kernel, data.bare())))
+        with setting(jnp, data.precision):
+            parts = mean.reported(covariance)
         parts = parts if self.kernel.channels else (parts[0][:, 0], parts[1][:, 0])
-        return Regression(mean.term_names(source.labels), *on_device(parts, dtype))
+        return Regression(mean.term_names(data.labels), *on_device(parts, data.precision))
 
     @property
     def outliers(self) -> Any:
         """A mask, arranged as y was, of the values that `robust=True` left out."""
-        data, layout = self._source.data, self._source.layout
-        found: Any = self._source.outliers
+        data = self._data
+        found: Any = data.outliers
         if self.converged.ndim:
             return jax.vmap(lambda fit: fit.outliers)(self)
         if found is None:
             found = np.zeros((round(len(data.values) * data.copies), *data.values.shape[1:]), bool)
-        return on_device(layout.restored(found, False), data.dtype)
+        return on_device(data.layout.restored(found, False), data.precision)
 
     def acf_interval(self, tau: ArrayLike, level: float = 0.95) -> _Bounds:
         """Pointwise `(lower, upper)` bounds on `kernel.acf(tau)`.
@@ -161,8 +165,7 @@ class Fit(eqx.Module):
             covariates: Their values at `x_new`, if the fit has any.
             replicate: The number of the record to predict, if the fit has replicates.
         """
-        question = self._question(x_new, covariates, replicate)
-        result = conditional.predict(self.kernel, question, neighbours, self._is_automatic)
+        result = self._conditional(x_new, covariates, replicate).predict(neighbours)
         return Prediction(*map(self._without_axis, result))
 
     @on_any_mesh
@@ -174,8 +177,7 @@ class Fit(eqx.Module):
         Its diagonal is `predict`'s variance. Past 8,192 values, unless they are a gridded series,
         it is given only the 4,096 nearest to the targets, and can only be too large.
         """
-        question = self._question(x_new, covariates, replicate)
-        return conditional.covariance(self.kernel, question, self._is_automatic)
+        return self._conditional(x_new, covariates, replicate).covariance()
 
     @on_any_mesh
     def sample(
@@ -186,8 +188,7 @@ class Fit(eqx.Module):
         It has `predict`'s mean and shape, and no measurement noise. Targets on the data's own grid,
         or its continuation, may be many. Others are drawn from `predict_covariance`.
         """
-        question = self._question(x_new, covariates, replicate)
-        return self._without_axis(conditional.draw(key, self.kernel, question, self._is_automatic))
+        return self._without_axis(self._conditional(x_new, covariates, replicate).draw(key))
 
     @in_own_modes
     def leave_one_out(self) -> Prediction:
@@ -195,10 +196,10 @@ class Fit(eqx.Module):
 
         Both are arranged as y was, with NaN where it is missing. The kernel stays as fitted.
         """
-        source = self._single()
-        parts = conditional.leave_one_out(self.kernel, source, self.noise, self._is_automatic)
-        restored = [source.layout.restored(part, np.nan) for part in parts]
-        return Prediction(*on_device(restored, source.data.dtype))
+        data = self._single()
+        parts = leave_one_out(self.kernel, data, self.noise, self._is_automatic)
+        restored = [data.layout.restored(part, np.nan) for part in parts]
+        return Prediction(*on_device(restored, data.precision))
 
     @in_own_modes
     def plot(self) -> Any:
@@ -210,21 +211,21 @@ class Fit(eqx.Module):
         autocovariance and the difference from the separable surrogate: for the first four
         channels, and past two dimensions on slices through the origin.
         """
-        source = self._single()
+        data = self._single()
         if not np.isfinite(np.asarray(self.log_likelihood)):
             raise ValueError(
                 "fit failed, so there is nothing to draw. Fit outside jit and vmap to see why."
             )
         view = FitView(
-            self.kernel,
-            shown(source.data),
-            source.labels,
-            functools.partial(self._curve, "tau"),
-            functools.partial(self._curve, "omega"),
-            self.acf_interval,
-            self.psd_interval,
-            np.asarray(self.peaks.frequency)[: self.peaks.count],
-            self._solution.size,
+            kernel=self.kernel,
+            data=shown(data),
+            labels=data.labels,
+            acf=functools.partial(self._curve, "tau"),
+            psd=functools.partial(self._curve, "omega"),
+            acf_interval=self.acf_interval,
+            psd_interval=self.psd_interval,
+            peaks=np.asarray(self.peaks.frequency)[: self.peaks.count],
+            parameters=self._posterior.size,
         )
         return plot_fit(view)
 
@@ -238,60 +239,57 @@ class Fit(eqx.Module):
     @property
     def _is_automatic(self) -> bool:
         """Then concrete data are solved in float64, as they were fitted."""
-        return isinstance(self._solution, Posterior)
+        return self._posterior.estimated.basis
 
-    def _question(self, x_new: Any, covariates: Any, replicate: Any) -> Question:
-        source = self._single()
-        number = source.record_number(replicate)
-        is_wide = self._is_automatic or source.layout.form != ONE or source.mean.varies
-        return source.question(number, *source.read_targets(x_new, covariates, is_wide))
+    def _conditional(self, x_new: Any, covariates: Any, replicate: Any) -> Conditional:
+        data = self._single()
+        record = read_replicate(data, replicate)
+        targets = read_targets(data, x_new)
+        covariates = read_target_covariates(data, x_new, len(targets), covariates)
+        return Conditional.of(
+            self.kernel, data, record, targets, covariates, in_float64=self._is_automatic
+        )
 
     def _without_axis(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
         own = values if self.kernel.channels else on_host(values)[:, 0]
-        return with_precision(own, self._source.data.dtype)
+        return with_precision(own, self._data.precision)
 
-    def _single(self) -> Source:
+    def _single(self) -> Dataset:
+        """The data, unless this is a batch of fits."""
         if self.converged.ndim:
             raise ValueError(
                 "This is a batch of fits, as vmap returns. Use it under jax.vmap, or take one "
                 "with jax.tree.map(lambda leaf: leaf[i], fit)."
             )
-        data = self._source.data
+        data = self._data
         observed = concrete(data.observed) if data.most_missing is None else None
-        if observed is None or not observed.all():
-            return self._source
         # A fit made under a trace could not know that its data have no gaps.
-        return dataclasses.replace(self._source, data=dataclasses.replace(data, most_missing=0))
+        return data if observed is None or not observed.all() else data.replace(most_missing=0)
 
     @on_any_mesh
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
-        solution, data, known = self._solution, self._single().data, concrete(level)
+        data = self._single()
+        known = concrete(level)
         if known is not None and (known.ndim or not 0 < known < 1):
             raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level}.")
         points, shape = self._rows(name, points)
         level = with_precision(level, points.dtype)
         level = nan_unless(level > 0, level) if known is None else level
-        of_psd = name == "omega"
-        if isinstance(solution, Posterior):
-            lower, upper = solution.interval(self.kernel, points, level, of_psd)
-        else:
-            errors = solution.errors(data, of_psd)
-            lower, upper = kernel_interval(self.kernel, errors, points, level, of_psd)
+        lower, upper = self._posterior.interval(self.kernel, data, points, level, name == "omega")
         return self._shaped(lower, shape), self._shaped(upper, shape)
 
     def _curve(self, name: str, points: Any) -> Inexact[Array, "..."]:
         """`kernel.acf` or `kernel.psd`. The automatic model's need no compilation."""
-        if not isinstance(self._solution, Posterior):
-            return self.kernel.psd(points) if name == "omega" else self.kernel.acf(points)
         points, shape = self._rows(name, points)
-        return self._shaped(self._solution.curve(self.kernel, points, name == "omega"), shape)
+        values = self._posterior.parameters.curve(self.kernel, points, name == "omega")
+        return self._shaped(values, shape)
 
     def _rows(self, name: str, points: Any) -> tuple[Any, tuple[int, ...]]:
         """Lags or frequencies as an (n, D) array, and the shape of one value for each."""
-        at = on_host(with_precision(self.kernel._read(name, points), self._source.data.dtype))
+        at = on_host(with_precision(self.kernel._read(name, points), self._data.precision))
         shape = at.shape if self.kernel.ndim == 1 else at.shape[:-1]
         return at.reshape(math.prod(shape), self.kernel.ndim), shape
 
     def _shaped(self, values: Any, shape: tuple[int, ...]) -> Inexact[Array, "..."]:
         values = self.kernel._shaped(values.reshape(shape + values.shape[1:]))
-        return with_precision(values, self._source.data.dtype)
+        return with_precision(values, self._data.precision)

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._linalg.arrays import Either, adjoint
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.arrays import Either, adjoint, namespace
+
+DEGREE = 3
 
 
 def lower_triangles(
     links: Float[Either, "*batch M*(M-1)"], size: int
 ) -> Inexact[Either, "*batch M M"]:
     """Strictly lower triangular matrices from their real and their imaginary parts, over √2."""
-    xp, count = namespace(links), links.shape[-1] // 2
+    xp = namespace(links)
+    count = links.shape[-1] // 2
     if not count:
         return xp.zeros((*links.shape[:-1], 1, 1))
     places = np.full((size, size), count)
@@ -30,13 +32,19 @@ def peak_tables(
     is_even: bool,
 ) -> list[Inexact[Either, "_n 3*q"]]:
     """On each axis sinc⁴(wτ) exp(2πifτ), and its derivatives in f and in log w."""
-    xp, tables = namespace(nodes, frequencies), []
+    xp = namespace(nodes, frequencies)
+    tables = []
     for tau, frequency, width in zip(nodes, frequencies.T, widths.T, strict=True):
-        x, radians = np.pi * width[:, None] * tau, 2 * np.pi * tau
-        sinc, angles = xp.where(x == 0, 1, xp.sin(x) / x), frequency[:, None] * radians
-        cos, sin, cube = xp.cos(angles), xp.sin(angles), sinc * sinc * sinc
+        x = np.pi * width[:, None] * tau
+        radians = 2 * np.pi * tau
+        sinc = xp.where(x == 0, 1, xp.sin(x) / x)
+        angles = frequency[:, None] * radians
+        cos = xp.cos(angles)
+        sin = xp.sin(angles)
+        cube = sinc * sinc * sinc
         waves, turned = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
-        envelope, by_width = cube * sinc, 4 * cube * (xp.cos(x) - sinc)
+        envelope = cube * sinc
+        by_width = 4 * cube * (xp.cos(x) - sinc)
         parts = [envelope * waves, envelope * radians * turned, by_width * waves]
         tables.append(xp.concatenate(parts).T)
     return tables
@@ -84,8 +92,11 @@ class Mixture(NamedTuple):
 
         The functions are counted among the products of the axes' tables.
         """
-        xp, size, (q, ndim) = namespace(self), self.scaled.shape[-1], self.widths.shape
-        own, sizes = [len(knots) - 4 for knots in self.knots], self.sizes()
+        xp = namespace(self)
+        size = self.scaled.shape[-1]
+        q, ndim = self.widths.shape
+        own = [len(knots) - 4 for knots in self.knots]
+        sizes = self.sizes()
         splines = np.ravel_multi_index(tuple(np.indices(own).reshape(ndim, -1)), sizes)
         peaks, by_frequency, by_width = np.split(peak_functions(q, sizes, own), [1, 1 + ndim])
         functions = [np.append(splines, peaks).repeat(size), by_frequency.T, by_width.T]

@@ -21,20 +21,21 @@ def _numbers(values: Any) -> str:
 def _period(fit: Any, frequency: Any) -> str:
     if np.ndim(frequency):
         return f"frequencies ({_numbers(frequency)})"
-    unit = f" {fit._source.labels.units[0]}" if fit._source.labels.units[0] else ""
+    unit = f" {fit._data.labels.units[0]}" if fit._data.labels.units[0] else ""
     return f"period {1 / abs(frequency):.6g}{unit} (frequency {frequency:.5g})"
 
 
 def _highest(fit: Any, variances: np.ndarray) -> str:
     """Where a series' spectrum is highest."""
-    kernel, knots = fit.kernel, np.sort(fit.kernel._basis.host_knots(0))
+    kernel = fit.kernel
+    knots = np.sort(fit.kernel._basis.host_knots(0))
     omega = np.linspace(knots[:-1], knots[1:], 33, dtype=knots.dtype).ravel()
     omega = np.abs(omega) if kernel.real else omega
     power = np.asarray(fit._curve("omega", omega)).real
     if kernel.channels is not None:
         power = (np.einsum("wmm->wm", power) / variances).sum(1)
     # A grid cannot tell a frequency from its aliases; given points have no such limit.
-    data = on_host(fit._source.data)
+    data = fit._data.on_host()
     is_seen = True if data.spacing is None else np.abs(omega) <= 0.5 / data.spacing[0]
     frequency = float(omega[np.argmax(np.where(is_seen, power, 0))])
     is_zero = abs(frequency) * np.ptp(data.locations()) < 1
@@ -43,7 +44,8 @@ def _highest(fit: Any, variances: np.ndarray) -> str:
 
 def _peaks(fit: Any, variances: np.ndarray) -> str:
     """A line for each of the largest."""
-    peaks, count = on_host(fit.peaks), fit.peaks.count
+    peaks = on_host(fit.peaks)
+    count = fit.peaks.count
     shares = 100 * (peaks.variance.reshape(len(peaks.frequency), -1) / variances).mean(1)
     rows = zip(peaks.frequency, shares, peaks.log_evidence, strict=True)
     lines = [
@@ -56,8 +58,9 @@ def _peaks(fit: Any, variances: np.ndarray) -> str:
 
 
 def _data(fit: Any) -> str:
-    data, labels = fit._source.data, fit._source.labels
-    layout = fit._source.layout
+    data = fit._data
+    labels = fit._data.labels
+    layout = fit._data.layout
     shapes = [data.shape] if layout.form == ONE else sorted(layout.shapes, key=math.prod)
     ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shapes[0], shapes[-1]))
     text = "" if layout.form == ONE else f"{len(shapes):,} records of "
@@ -70,14 +73,12 @@ def _data(fit: Any) -> str:
         steps = zip(np.asarray(data.spacing), labels.units, strict=True)
         text += " values, spacing " + ", ".join(f"{s:.6g} {u or ''}".strip() for s, u in steps)
     text += f", {data.channels} channels" if fit.kernel.channels else ""
-    outliers = 0 if fit._source.outliers is None else int(np.sum(np.asarray(fit._source.outliers)))
+    outliers = 0 if fit._data.outliers is None else int(np.sum(np.asarray(fit._data.outliers)))
     missing = sum(map(math.prod, shapes)) * data.channels - outliers
-    missing -= int(np.sum(np.asarray(fit._source.counts)))
-    kind = "missing" if fit._source.sites is None else "missing or repeated"
+    missing -= int(np.sum(data.counts()))
+    kind = "missing" if fit._data.sites is None else "missing or repeated"
     text += f", {missing:,} {kind}" if missing else ""
-    return text + (
-        "" if fit._source.outliers is None else f", {outliers:,} left out by robust=True"
-    )
+    return text + ("" if fit._data.outliers is None else f", {outliers:,} left out by robust=True")
 
 
 def _terms(fit: Any) -> str:
@@ -91,10 +92,12 @@ def _terms(fit: Any) -> str:
 
 def summarise(fit: Any) -> str:
     """The text that printing a fit shows."""
-    kernel, labels = fit.kernel, fit._source.labels
+    kernel = fit.kernel
+    labels = fit._data.labels
     is_finite = bool(np.isfinite(np.asarray(fit.log_likelihood)))
     count = " × ".join(map(str, kernel._basis.shape))
-    is_automatic, has_peaks = fit._is_automatic, fit.peaks.count > 0
+    is_automatic = fit._is_automatic
+    has_peaks = fit.peaks.count > 0
     zero = np.zeros(() if kernel.ndim == 1 else kernel.ndim, fit.log_likelihood.dtype)
     variances = np.diag(np.atleast_2d(np.asarray(fit._curve("tau", zero)))).real
     is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
@@ -106,12 +109,12 @@ def summarise(fit: Any) -> str:
         + (", chosen automatically" if is_automatic else ""),
         "method": fit.method,
         "smoothing": _numbers(fit.smoothing)
-        + (", by the evidence" if fit._source.estimated.smoothing else ""),
+        + (", by the evidence" if fit._posterior.estimated.smoothing else ""),
         "converged": f"{'yes' if fit.converged else 'NO'}, after {int(fit.steps)} steps",
         "log-likelihood": f"{float(fit.log_likelihood):.2f}",
         "AIC, BIC": f"{float(fit.aic):.1f}, {float(fit.bic):.1f} "
         f"({float(fit.degrees_of_freedom):.1f} effective degrees of freedom)",
-        "mean": _terms(fit) if fit._source.mean.varies else _numbers(fit.mean),
+        "mean": _terms(fit) if fit._data.mean.varies else _numbers(fit.mean),
         "variance": _numbers(variances),
         "noise": _numbers(fit.noise) if is_uniform else "per observation",
         "delays": "" if kernel._delays is None else _numbers(kernel._delays),

@@ -23,7 +23,8 @@ from bsjax._saving.rounding import to_float32
 
 # A fit has this mark too, so that the first release tells its user to upgrade.
 _FORMAT = "bsjax.kernel"
-_KERNEL_VERSION, _FIT_VERSION = 1, 2
+_KERNEL_VERSION = 1
+_FIT_VERSION = 2
 
 
 @in_own_modes
@@ -37,9 +38,11 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
     """
     _check_path(path, "write")
     if isinstance(kernel, Fit):
-        version, arrays = _FIT_VERSION, fits.to_arrays(kernel)
+        version = _FIT_VERSION
+        arrays = fits.to_arrays(kernel)
     else:
-        version, arrays = _KERNEL_VERSION, kernels.to_arrays(kernel)
+        version = _KERNEL_VERSION
+        arrays = kernels.to_arrays(kernel)
     contents = io.BytesIO()
     np.savez(contents, format=_FORMAT, version=version, **arrays)
     if isinstance(path, str | os.PathLike):
@@ -116,7 +119,8 @@ def _open(file: IO[bytes], name: str) -> tuple[Archive, int]:
         raise foreign
     with _as_damage(name):
         archive = Archive(file)
-        is_ours, version = str(archive.get("format")) == _FORMAT, np.asarray(archive.get("version"))
+        is_ours = str(archive.get("format")) == _FORMAT
+        version = np.asarray(archive.get("version"))
         is_whole = not version.shape and version.dtype.kind in "iu" and version >= 1
         require(is_whole or not is_ours, "its version is not a positive whole number")
     if not is_ours:

@@ -36,7 +36,8 @@ def to_arrays(kernel: Kernel) -> dict[str, Any]:
             "of your own, use equinox.tree_serialise_leaves."
         )
     kernel._check_single()
-    basis, codes = kernel._basis, _on_host(kernel._packed)
+    basis = kernel._basis
+    codes = _on_host(kernel._packed)
     arrays: dict[str, Any] = {
         "kind": _KINDS[type(kernel)],
         "degrees": np.array(basis.degrees, np.int64),
@@ -108,7 +109,8 @@ def from_arrays(arrays: Arrays) -> Kernel:
 def _read_mesh(arrays: Arrays, kind: type[Mesh], base: Basis) -> tuple[Mesh, Basis]:
     axes = list(enumerate(base.raw_knots))
     is_open = tuple(tuple(take(arrays, f"open_{d}", "b", len(t) - 1).tolist()) for d, t in axes)
-    rows, mesh = take(arrays, "split", "i", None, 1 + len(axes)), kind(base.degrees, is_open)
+    rows = take(arrays, "split", "i", None, 1 + len(axes))
+    mesh = kind(base.degrees, is_open)
     for level, found in enumerate(np.unique(rows[:, 0])):
         cells = set(map(tuple, rows[rows[:, 0] == found, 1:].tolist()))
         require(max(mesh.halvings(level + 1)) <= MOST_HALVINGS, "split has too many levels")

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from bsjax._kernels.coefficients import encode, smallest_pivot
+from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, natural_matrices
+from bsjax._limits import smallest_pivot
 
 # Rounding to float32 may change the width of a knot interval by this fraction.
 _WIDTH_TOLERANCE = 0.01
@@ -16,7 +17,8 @@ def to_float32(kernel: Kernel) -> Kernel:
     """A kernel with NumPy leaves, rounded to float32. Its codes cannot simply be cast."""
     with jax.enable_x64(True):
         matrices = np.asarray(natural_matrices(kernel))
-    single, variances = np.finfo(np.float32), np.einsum("imm->im", matrices).real
+    single = np.finfo(np.float32)
+    variances = np.einsum("imm->im", matrices).real
     is_kept = variances >= smallest_pivot(single.dtype)
 
     def refuse_unless(condition: Any, what: str) -> None:

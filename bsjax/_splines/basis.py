@@ -27,7 +27,8 @@ class LocalFunctions(NamedTuple):
 def knots_at(base: Float[Array, "K"], positions: np.ndarray) -> Float[Array, "..."]:
     """The frequencies at these positions among the base knots."""
     below = np.floor(positions).astype(int)
-    lower, upper = base[below], base[np.minimum(below + 1, len(base) - 1)]
+    lower = base[below]
+    upper = base[np.minimum(below + 1, len(base) - 1)]
     return lower + (positions - below).astype(base.dtype) * (upper - lower)
 
 

@@ -9,8 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from bsjax._arguments import numeric
 from bsjax._devices import pointwise
-from bsjax._linalg.arrays import in_own_modes, precision_of, with_precision
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.arrays import in_own_modes, namespace, precision_of, with_precision
 from bsjax._splines.knots import check_degree, check_knots
 
 
@@ -30,7 +29,8 @@ def values_on_interval(
     local = knots[nearby] - knots[interval][..., None]
     values = xp.ones_like(offset)[..., None]
     for level in range(1, degree + 1):
-        start, end = local[..., degree - level + 1 : degree + 1], local[..., degree + 1 :]
+        start = local[..., degree - level + 1 : degree + 1]
+        end = local[..., degree + 1 :]
         span = end[..., :level] - start
         # Where knots coincide the ratio is 0/0. These constants give an empty interval the
         # mean values that make a B-spline's integral right to first order in its knots.
@@ -38,7 +38,8 @@ def values_on_interval(
         ratio = (offset[..., None] - start) / xp.where(span == 0, 1, span)
         ratio = xp.where(span == 0, limit, ratio)
         zero = xp.zeros_like(values[..., :1])
-        rising, falling = ratio * values, (1 - ratio) * values
+        rising = ratio * values
+        falling = (1 - ratio) * values
         values = xp.concatenate([falling, zero], -1) + xp.concatenate([zero, rising], -1)
     return values
 
@@ -70,7 +71,8 @@ def portable_basis_values(
     omega: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
 ) -> Float[Array, "*shape m"]:
     """Every B-spline at every frequency."""
-    xp, (interval, values) = namespace(omega, knots), _nonzero_values(omega, knots, degree)
+    xp = namespace(omega, knots)
+    interval, values = _nonzero_values(omega, knots, degree)
     position = xp.arange(degree, len(knots) - 1).reshape((1,) * omega.ndim + (-1,))
     position = position - interval[..., None]
     # A product with zero, so that NaN reaches the B-splines that are not alive here too.
@@ -110,6 +112,7 @@ def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Arra
         knots: A non-decreasing vector. Knots may repeat.
         degree: The polynomial degree; static under `jit`.
     """
-    degree, dtype = check_degree(degree), precision_of(omega, knots)
+    degree = check_degree(degree)
+    dtype = precision_of(omega, knots)
     frequencies = with_precision(numeric("omega", omega), dtype)
     return _sharded_values(frequencies, check_knots(knots, degree, dtype), degree)

@@ -2,8 +2,7 @@
 
 from jaxtyping import Float
 
-from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.arrays import Either, namespace
 
 KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0)
 

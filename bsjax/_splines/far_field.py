@@ -69,7 +69,8 @@ class _Folded(NamedTuple):
     @classmethod
     def of(cls, knots: Float[Array, "K"], count: int, start: Array, spacing: Array) -> "_Folded":
         shares = min(jax.device_count(), count // _SMALLEST_PATCH)  # a block for each device
-        least, pairs = math.isqrt(count // shares), 2 * shares
+        least = math.isqrt(count // shares)
+        pairs = 2 * shares
         columns = next((c for c in range(least, 2 * least) if count % (pairs * c) == 0), least)
         half = -(-count // (pairs * columns))
         middles = (2 * half * np.arange(shares) + half - 0.5) * columns
@@ -94,12 +95,15 @@ class _Folded(NamedTuple):
         products = matmul(lefts, rights.reshape(*rights.shape[:3], -1))
         even, odd = jnp.moveaxis(products.reshape(*lefts.shape[:3], *rights.shape[3:]), 3, 1)
         half = self.away.shape[1]
-        rows, signs = np.r_[half - 1 : -1 : -1, :half], np.repeat([1, -1], half).astype(cos.dtype)
+        rows = np.r_[half - 1 : -1 : -1, :half]
+        signs = np.repeat([1, -1], half).astype(cos.dtype)
         return even[:, :, rows] + signs[None, None, :, None] * odd[:, :, rows]
 
     def ratios(self, threshold: Float[Array, ""]) -> Float[Array, "1 blocks rows columns"]:
         """threshold / τ, or anything finite near zero."""
-        rows, columns, dtype = 2 * self.away.shape[1], self.across.shape[2], self.spacing.dtype
+        rows = 2 * self.away.shape[1]
+        columns = self.across.shape[2]
+        dtype = self.spacing.dtype
         firsts = columns * jnp.arange(len(self.blocks) * rows, dtype=dtype).reshape(1, -1, rows, 1)
         steps = jnp.arange(columns, dtype=dtype)[None, None, None]
         tau = (self.start + self.spacing * firsts) + self.spacing * steps
@@ -110,7 +114,8 @@ def grid_transform(
     pieces: Pieces, count: int, spacing: Float[Array, ""], start: Float[Array, ""]
 ) -> Float[Array, "C count"]:
     """`real_transform` at the lags `start + spacing · index`."""
-    grid, patch = (start, spacing), max(_SMALLEST_PATCH, count // _LAGS_PER_PATCH_LAG)
+    grid = (start, spacing)
+    patch = max(_SMALLEST_PATCH, count // _LAGS_PER_PATCH_LAG)
     if count < 4 * patch:
         return real_transform(pieces, jnp.arange(count, dtype=spacing.dtype), grid)
 
@@ -137,7 +142,8 @@ def grid_transform(
             return total * folded.ratios(threshold) + folded.waves(weights), None
 
         total = jax.lax.scan(horner, jnp.zeros_like(values), weights[:-1], reverse=True)[0]
-        flat, is_narrow = total.reshape(len(total), -1), ~is_wide & (widths != 0)
+        flat = total.reshape(len(total), -1)
+        is_narrow = ~is_wide & (widths != 0)
         return add_transform(flat, pieces, is_narrow, grid).reshape(total.shape)
 
     values = jax.lax.cond(any_in_batch(~is_wide.all()), lambda: values + rest(), lambda: values)

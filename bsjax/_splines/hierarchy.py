@@ -38,7 +38,9 @@ class Hierarchy(Mesh):
 
     def _by_level(self) -> Iterator[tuple[int, Function]]:
         for level in range(len(self.split) + 1):
-            region, finer, lines = self.cells(level), self.split_at(level), self.lines(level)
+            region = self.cells(level)
+            finer = self.split_at(level)
+            lines = self.lines(level)
             for first in sorted(region):
                 support = set(self._support(first))
                 if support <= region and not support <= finer:

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from bsjax._linalg.arrays import namespace
 
 
 def insertion_matrix(
@@ -15,12 +16,15 @@ def insertion_matrix(
     Each row of the arguments holds one B-spline's knots. This is the Oslo algorithm: the
     Cox–de Boor recursion, with the fine B-spline's next knot as the argument of each level.
     """
-    xp: Any = np if isinstance(coarse, np.ndarray) and isinstance(fine, np.ndarray) else jnp
-    own, other = coarse[:, None, :], fine[None, :, :]
+    xp = namespace(coarse, fine)
+    own = coarse[:, None, :]
+    other = fine[None, :, :]
     is_inside = (own[..., :-1] <= other[..., :1]) & (other[..., :1] < own[..., 1:])
     values = is_inside.astype(coarse.dtype)
     for level in range(1, coarse.shape[1] - 1):
-        start, end, point = own[..., :-level], own[..., level:], other[..., level, None]
+        start = own[..., :-level]
+        end = own[..., level:]
+        point = other[..., level, None]
         shares = values / xp.where(end == start, 1, end - start)
         # Both weights are differences of knots, so an entry that should be zero is exactly zero.
         values = ((point - start) * shares)[..., :-1] + ((end - point) * shares)[..., 1:]

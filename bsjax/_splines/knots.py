@@ -8,7 +8,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._arguments import numeric, whole_number
 from bsjax._limits import MAX_DEGREE
-from bsjax._linalg.arrays import concrete, in_own_modes, nan_unless, precision_of, with_precision
+from bsjax._linalg.arrays import (
+    concrete,
+    in_own_modes,
+    namespace,
+    nan_unless,
+    precision_of,
+    with_precision,
+)
 
 
 def check_degree(degree: Any) -> int:
@@ -55,15 +62,15 @@ def mirror(breakpoints: Any, before: int, after: int) -> Any:
     intervals = len(breakpoints) - 1
     laps, index = np.divmod(np.arange(-before, intervals + 1 + after) + intervals, 2 * intervals)
     index -= intervals  # in [−intervals, intervals): a negative index is a reflection
-    lower, upper = breakpoints[0], breakpoints[-1]
-    where: Any = np.where if isinstance(breakpoints, np.ndarray) else jnp.where
+    lower = breakpoints[0]
+    upper = breakpoints[-1]
+    xp = namespace(breakpoints)
     picked = breakpoints[np.abs(index)]
-    knots = where(index < 0, 2 * lower - picked, picked) + 2 * laps.astype(picked.dtype) * (
+    knots = xp.where(index < 0, 2 * lower - picked, picked) + 2 * laps.astype(picked.dtype) * (
         upper - lower
     )
     # The breakpoints themselves are kept to the last bit.
-    join = np.concatenate if isinstance(breakpoints, np.ndarray) else jnp.concatenate
-    return join([knots[:before], breakpoints, knots[len(knots) - after :]])
+    return xp.concatenate([knots[:before], breakpoints, knots[len(knots) - after :]])
 
 
 def _scalar(name: str, value: Any) -> Any:
@@ -101,7 +108,8 @@ def uniform_knots(
         lower: The lowest frequency, in cycles per unit.
         upper: The highest frequency.
     """
-    degree, dtype = check_degree(degree), precision_of(lower, upper)
+    degree = check_degree(degree)
+    dtype = precision_of(lower, upper)
     low = _scalar("lower", lower)
     high = _require_above("upper", _scalar("upper", upper), "lower", low)
     fractions = _fractions(n_interior)
@@ -120,7 +128,8 @@ def offset_log_knots(
         upper: The highest frequency, in cycles per unit.
         offset: Smaller values crowd the knots toward zero. None means `upper / 5`.
     """
-    degree, dtype = check_degree(degree), precision_of(upper, offset)
+    degree = check_degree(degree)
+    dtype = precision_of(upper, offset)
     high = _require_above("upper", _scalar("upper", upper), "zero", 0.0)
     shift = high / 5 if offset is None else _scalar("offset", offset)
     shift = _require_above("offset", shift, "zero", 0.0)

@@ -16,7 +16,7 @@ from bsjax._linalg.arrays import einsum, map_chunks
 from bsjax._splines.special import bessel_series, cos_sin, taylor_reach, turns_in
 from bsjax._splines.transform import basis_pieces
 
-_CHUNK_VALUES = 2**17
+_TRANSFORM_CHUNK_VALUES = 2**17
 _FEWEST_LAGS = 128
 
 # Real and imaginary parts, kept apart because XLA vectorises real arithmetic better.
@@ -39,11 +39,14 @@ def _basis(
 
     x = math.pi * jnp.diff(knots)[:, None] * tau[None]
     is_small = jnp.abs(x) < taylor_reach(orders - 1)
-    bessel, scaled, before = [], half_sin, half_cos  # x j_l and x j_(l−1)
+    bessel = []
+    scaled = half_sin
+    before = half_cos  # x j_l and x j_(l−1)
     for order in range(orders):
         series = bessel_series(order, orders - 1, jnp.where(is_small, x, 0))
         bessel.append(jnp.where(is_small, series, scaled) / jnp.where(is_small, 1, x))
-        scaled, before = (2 * order + 1) * bessel[-1] - before, x * bessel[-1]
+        scaled = (2 * order + 1) * bessel[-1] - before
+        before = x * bessel[-1]
 
     def interval(r: int) -> _Parts:
         own = slice(r, r + count)
@@ -75,7 +78,8 @@ def scattered_transform(
         real, imaginary = (einsum("mc,mn->cn", columns.real, part) for part in first)
         if jnp.iscomplexobj(columns):
             turned = [einsum("mc,mn->cn", columns.imag, part) for part in first]
-            real, imaginary = real - turned[1], imaginary + turned[0]
+            real = real - turned[1]
+            imaginary = imaginary + turned[0]
         for cos, sin in others:
             shape = len(cos), len(real) // len(cos), len(chunk)
             ones = jnp.ones(len(cos), cos.dtype)
@@ -86,5 +90,5 @@ def scattered_transform(
             real, imaginary = (einsum("m,mcn->cn", ones, part) for part in parts)
         return (real if is_real else jax.lax.complex(real, imaginary)).T
 
-    size = max(_CHUNK_VALUES // sum(columns.shape), _FEWEST_LAGS)
+    size = max(_TRANSFORM_CHUNK_VALUES // sum(columns.shape), _FEWEST_LAGS)
     return map_chunks(evaluate, tau, size).reshape(len(tau), *tensor.shape[-2:])

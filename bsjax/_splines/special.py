@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, polynomial
 
-from bsjax._linalg.arrays import in_own_modes
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.arrays import in_own_modes, namespace
 
 _TAYLOR_TERMS = 32
 
@@ -52,7 +51,7 @@ def _bessel_series(order: int, reach: float, eps: float) -> tuple[float, ...]:
 
 def _horner(series: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     *lower, highest = np.array(series, x.dtype)
-    if isinstance(x, np.ndarray):
+    if namespace(x) is np:  # `lax`, below, would turn it into a JAX array
         return polynomial.polyval(x, series)
     total = jax.lax.full_like(x, highest)
     for coefficient in reversed(lower):  # lax traces several times faster than operators do
@@ -142,7 +141,8 @@ def bessel_from_waves(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
     xp = namespace(x)
     is_small = xp.abs(x) < taylor_reach(degree)
     inverse = 1 / xp.where(is_small, 1, x)
-    previous, current = cos * inverse, sin * inverse  # j_{-1} and j_0
+    previous = cos * inverse
+    current = sin * inverse  # j_{-1} and j_0
     values = []
     for order in range(degree + 1):
         values.append(xp.where(is_small, bessel_series(order, degree, x), current))

@@ -23,7 +23,7 @@ from bsjax._linalg.arrays import any_in_batch, einsum, in_own_modes, map_chunks
 _HALF_CELL_RADIANS = 1.5
 _NODES = {"float32": 10, "float64": 16}
 _LAGS_PER_NODE = 32
-_FEWEST_LAGS = 2**14
+_FEWEST_TABULATED_LAGS = 2**14
 _CHUNKS = 100  # of a gradient, so that its powers stay in the cache
 
 
@@ -55,14 +55,17 @@ def _look_up(
 
 @in_own_modes
 def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (table, cell, position), (table_change, _, position_change) = primals, tangents
+    table, cell, position = primals
+    table_change, _, position_change = tangents
     exponents = np.arange(len(table))
 
     def by_rows(by_cell: Array, chunk: tuple[Array, Array]) -> Array:
         # Its transpose adds a whole row of powers at a time, where Horner's would add one.
-        powers, square = jnp.ones_like(chunk[1])[:, None], chunk[1][:, None]
+        powers = jnp.ones_like(chunk[1])[:, None]
+        square = chunk[1][:, None]
         for bit in range((len(table) - 1).bit_length()):
-            powers, square = powers * jnp.where(exponents[None] >> bit & 1, square, 1), square**2
+            powers = powers * jnp.where(exponents[None] >> bit & 1, square, 1)
+            square = square**2
         rows = by_cell.at[chunk[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return (rows * powers[:, None]).sum(-1)
 
@@ -88,7 +91,7 @@ def evaluate_band_limited(
     highest_frequency: Float[Array, ""],
 ) -> Float[Array, "C n"]:
     """`function(tau)`, through a table if the lags are many and their range is short enough."""
-    if tau.size < _FEWEST_LAGS:
+    if tau.size < _FEWEST_TABULATED_LAGS:
         return function(tau)
     count = _NODES[tau.dtype.name]
     nodes, to_chebyshev, to_powers = (a.astype(tau.dtype) for a in _interpolation(count))

@@ -12,7 +12,8 @@ def contract_axis(
     matrix: Inexact[Array, "n m"], tensor: Inexact[Array, "..."], axis: int
 ) -> Inexact[Array, "..."]:
     """Replace that axis of `tensor`, of length m, by one of length n."""
-    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+    before = tensor.shape[:axis]
+    after = tensor.shape[axis + 1 :]
     if jnp.iscomplexobj(tensor) and not jnp.iscomplexobj(matrix):
         parts = contract_axis(matrix, jnp.stack([tensor.real, tensor.imag], -1), axis)
         return parts[..., 0] + 1j * parts[..., 1]
@@ -37,7 +38,8 @@ def contract_grid_real(
 ) -> Float[Array, "..."]:
     """The real part of `contract_grid`, with no complex array of the result's size."""
     *leading, last = matrices
-    partial, axis = contract_grid(leading, tensor), len(leading)
+    partial = contract_grid(leading, tensor)
+    axis = len(leading)
     return contract_axis(
         jnp.concatenate([last.real, -last.imag], 1),
         jnp.concatenate([partial.real, partial.imag], axis),

@@ -60,12 +60,14 @@ class TMesh(Mesh):
             has_edge[axis][box[axis], slice(*box[1 - axis])] = True
 
         def knots_along(anchor: _Anchor, axis: int) -> tuple[float, ...]:
-            (low, high), (start, stop) = anchor[axis], anchor[1 - axis]
+            low, high = anchor[axis]
+            start, stop = anchor[1 - axis]
             if start == stop:
                 is_crossed = has_edge[axis][:, max(start - 1, 0) : start + 1].any(1)
             else:
                 is_crossed = has_edge[axis][:, start:stop].all(1)
-            crossed, each_side = np.flatnonzero(is_crossed), (self.degrees[axis] + 1) // 2
+            crossed = np.flatnonzero(is_crossed)
+            each_side = (self.degrees[axis] + 1) // 2
             before = crossed[crossed < low][::-1][:each_side][::-1]
             after = crossed[crossed > high][:each_side]
             return tuple(lines[axis][[*before, *sorted({low, high}), *after]].tolist())

@@ -15,8 +15,15 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
 from bsjax._arguments import numeric
-from bsjax._linalg.arrays import Either, any_in_batch, in_own_modes, precision_of, with_precision
-from bsjax._linalg.portable import map_rows, namespace
+from bsjax._linalg.arrays import (
+    Either,
+    any_in_batch,
+    in_own_modes,
+    namespace,
+    precision_of,
+    with_precision,
+)
+from bsjax._linalg.portable import map_rows
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
 from bsjax._splines.special import bessel_from_waves, cos_sin, spherical_bessel, turns_in
@@ -90,11 +97,14 @@ def _terms(
 ) -> Float[Array, "C n"]:
     """The real part of the transform, for all these intervals at once."""
     lower, upper, weights = pieces
-    centres, tau = (lower + upper)[:, None] / 2, tau[None]
-    turns, lags = turns_in(centres, tau), tau
+    centres = (lower + upper)[:, None] / 2
+    tau = tau[None]
+    turns = turns_in(centres, tau)
+    lags = tau
     if grid is not None:
         start, step = grid
-        turns, lags = turns_in(centres, start) + turns_in(centres, tau, step), start + step * tau
+        turns = turns_in(centres, start) + turns_in(centres, tau, step)
+        lags = start + step * tau
     cos, sin = cos_sin(turns)
     bessel = spherical_bessel((upper - lower)[:, None] / 2 * lags, weights.shape[1] - 1)
     in_phase, quadrature = (
@@ -166,20 +176,29 @@ def basis_transform(
     return rows.T.reshape(*tau.shape, len(rows))
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _even_basis_transform(
+    tau: Float[Array, "n"], knots: Float[Array, "K"], degree: int
+) -> Float[Array, "n m"]:
+    return jax.lax.map(lambda pieces: real_transform(pieces, tau)[0], basis_pieces(knots, degree)).T
+
+
 def portable_basis_transform(
-    tau: Float[Either, "n"], knots: Float[Either, "K"], degree: int
-) -> Complex[Either, "n m"]:
-    """`basis_transform`, which on NumPy arrays compiles nothing."""
-    if namespace(tau, knots) is jnp:
-        return basis_transform(tau, knots, degree)
-    weights, count = _basis_weights(knots, degree), len(knots) - degree - 1
+    tau: Float[Either, "n"], knots: Float[Either, "K"], degree: int, is_even: bool = False
+) -> Inexact[Either, "n m"]:
+    """`basis_transform`, or its real part if `is_even`. On NumPy arrays it compiles nothing."""
+    if namespace(tau, knots) is jnp:  # XLA fuses one B-spline at a time; NumPy needs whole arrays
+        return (_even_basis_transform if is_even else basis_transform)(tau, knots, degree)
+    weights = _basis_weights(knots, degree)
+    count = len(knots) - degree - 1
 
     def transform(tau: np.ndarray) -> np.ndarray:
         x = np.pi * np.outer(np.diff(knots), tau)
         bessel = np.stack(bessel_from_waves(x, np.cos(x), np.sin(x), degree), 1)
         waves = np.exp(1j * np.pi * np.outer(knots[:-1] + knots[1:], tau))
         terms = (weights @ bessel) * waves[:, None]
-        return np.sum([terms[j : j + count, degree - j] for j in range(degree + 1)], 0).T
+        total = np.sum([terms[j : j + count, degree - j] for j in range(degree + 1)], 0).T
+        return total.real.copy() if is_even else total
 
     return map_rows(np, transform, tau, _MOST_TERMS_AT_ONCE // len(knots))
 
@@ -193,6 +212,7 @@ def acf_basis(tau: ArrayLike, knots: ArrayLike, degree: int) -> Complex[Array, "
         knots: A non-decreasing vector. Knots may repeat.
         degree: The polynomial degree; static under `jit`.
     """
-    degree, dtype = check_degree(degree), precision_of(tau, knots)
+    degree = check_degree(degree)
+    dtype = precision_of(tau, knots)
     lags = with_precision(numeric("tau", tau), dtype)
     return basis_transform(lags, check_knots(knots, degree, dtype), degree)

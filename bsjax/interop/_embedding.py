@@ -22,7 +22,7 @@ from bsjax._linalg.arrays import (
     with_precision,
 )
 
-_CHUNK_VALUES = 2**23
+_FEATURE_VALUES = 2**23
 
 
 class Embedded(eqx.Module):
@@ -59,13 +59,16 @@ class Embedded(eqx.Module):
     @in_own_modes
     def matrix(self, x1: Any, x2: Any) -> Float[Array, "a b"]:
         """The covariance of each row of `x1` with each row of `x2`."""
-        (points1, channels1), (points2, channels2) = self._read(x1), self._read(x2)
-        kernel, size = self.kernel, self.parameters.channels
+        points1, channels1 = self._read(x1)
+        points2, channels2 = self._read(x2)
+        kernel = self.kernel
+        size = self.parameters.channels
         if size is None:
             return kernel.gram(points1, points2)
         dtype = precision_of(kernel._packed, points1, points2)
         rows, columns = read_point_pair(points1, points2, kernel.ndim, dtype)
-        (r, r_is_valid), (s, s_is_valid) = self._index(channels1), self._index(channels2)
+        r, r_is_valid = self._index(channels1)
+        s, s_is_valid = self._index(channels2)
         check_dense(len(r), len(s), "Use bsjax's own Whittle or Vecchia likelihood.")
 
         def pick(chunk: tuple[Array, Array]) -> Array:  # one of each pair's M² covariances
@@ -73,13 +76,14 @@ class Embedded(eqx.Module):
             own = jnp.take_along_axis(blocks, chunk[1][:, None, None, None], 1)[:, 0]
             return jnp.take_along_axis(own, s[None, :, None], 2)[..., 0]
 
-        picked = map_chunks(pick, (rows, r), _CHUNK_VALUES // max(len(s) * size**2, 1))
+        picked = map_chunks(pick, (rows, r), _FEATURE_VALUES // max(len(s) * size**2, 1))
         return nan_unless(r_is_valid[:, None] & s_is_valid[None], picked)
 
     @in_own_modes
     def variances(self, x: Any) -> Float[Array, "n"]:
         """The diagonal of `matrix(x, x)`."""
-        (points, channels), variance = self._read(x), self.kernel.variance
+        points, channels = self._read(x)
+        variance = self.kernel.variance
         if channels is None:
             return jnp.broadcast_to(variance, len(points))
         index, is_valid = self._index(channels)
@@ -93,7 +97,8 @@ class Embedded(eqx.Module):
         """The points, and their channels or None."""
         has_channels = self.parameters.channels is not None
         if has_channels and isinstance(x, tuple) and len(x) == 2:
-            points, channels = numeric("X[0]", x[0]), numeric("X[1]", x[1])
+            points = numeric("X[0]", x[0])
+            channels = numeric("X[1]", x[1])
             if channels.ndim != 1 or channels.shape != points.shape[:1]:
                 raise ValueError(
                     "X = (points, channels) needs one channel for each point, but their shapes "
@@ -112,7 +117,8 @@ class Embedded(eqx.Module):
 
     def _index(self, channels: Any) -> tuple[Int[Array, "n"], Array]:
         """Channels as indices, and which are valid: JAX would clamp the others silently."""
-        size, host = self.parameters.channels or 1, concrete(channels)
+        size = self.parameters.channels or 1
+        host = concrete(channels)
         if host is not None and not np.isin(host, np.arange(size)).all():
             raise ValueError(
                 f"The channel, which comes last in X, must be a whole number from 0 to {size - 1}, "

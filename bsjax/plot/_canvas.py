@@ -21,7 +21,8 @@ def pyplot() -> Any:
 
 
 def _short(name: str) -> str:
-    text, half = printable(name), _LONGEST_NAME // 2
+    text = printable(name)
+    half = _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[-half:]}"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 from scipy import fft
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import cosine_taper
 
 _POINTS_AT_ONCE = 4096
@@ -31,14 +31,14 @@ def _normalised(weights: Float[np.ndarray, "*shape M"]) -> Float[np.ndarray, "*s
     return weights / np.sqrt(np.where(energy > 0, energy, 1))
 
 
-def shown(data: Observations) -> Observations:
+def shown(data: Dataset) -> Dataset:
     """Replicates as one record: on a grid with gaps between them, and else the fullest alone."""
     if data.spacing is not None or data.records == 1:
         return data.spread_out()
     return data.record(int(np.asarray(data.observed).reshape(data.records, -1).sum(1).argmax()))
 
 
-def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
+def read_sample(data: Dataset, variance: Float[np.ndarray, "M"]) -> Sample:
     """Copy a fit's data to the host, in double precision."""
     values = np.asarray(data.values, complex if data.is_complex else float)
     noise = np.asarray(data.noise, float)
@@ -48,9 +48,23 @@ def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
     if data.spacing is None:
         points = np.asarray(data.points, float)
         span = np.ptp(points, axis=0)
-        return Sample(values, weights, average, None, points, np.where(span > 0, span, 1))
+        return Sample(
+            values=values,
+            weights=weights,
+            noise=average,
+            spacing=None,
+            points=points,
+            span=np.where(span > 0, span, 1),
+        )
     spacing = np.asarray(data.spacing, float)
-    return Sample(values, weights, average, spacing, np.empty((0, data.ndim)), spacing * data.shape)
+    return Sample(
+        values=values,
+        weights=weights,
+        noise=average,
+        spacing=spacing,
+        points=np.empty((0, data.ndim)),
+        span=spacing * data.shape,
+    )
 
 
 def grid_transform(
@@ -146,17 +160,21 @@ def lag_means(
     """
     weights = sample.weights[..., [r, s]]
     both = np.stack([weights * sample.values[..., [r, s]], weights], -1)
-    first, second = both[..., 0, :], both[..., 1, :]
+    first = both[..., 0, :]
+    second = both[..., 1, :]
     if sample.spacing is None:
-        steps, lags = reach / most, [np.arange(-most, most + 1)] * len(reach)
+        steps = reach / most
+        lags = [np.arange(-most, most + 1)] * len(reach)
         cells = np.round((sample.points - sample.points.min(0)) / steps).astype(np.int64)
         sums, pairs = _cell_products(cells, first, second, lags)
         if r == s:
-            own, zero = (np.abs(first) ** 2).sum(0), (most,) * len(reach)
+            own = (np.abs(first) ** 2).sum(0)
+            zero = (most,) * len(reach)
             sums[zero], pairs[zero] = sums[zero] - own[0], pairs[zero] - own[1]
         fewest = 7.5
     else:
-        steps, fewest = sample.spacing, 0.01
+        steps = sample.spacing
+        fewest = 0.01
         ends = np.minimum(reach / steps + 1e-3, np.array(weights.shape[:-1]) - 1).astype(int)
         strides = np.maximum(-(-ends // most), 1)
         lags = [k * np.arange(-(n // k), n // k + 1) for n, k in zip(ends, strides, strict=True)]

@@ -28,7 +28,8 @@ from bsjax.plot._model import (
 )
 from bsjax.plot._series import draw_covariances
 
-_MOST_CHANNELS, _MOST_PLANES = 4, 6
+_MOST_CHANNELS = 4
+_MOST_PLANES = 6
 _HALF = 40  # lags on each side of zero
 _DECADES = 6
 
@@ -45,7 +46,8 @@ class _Slice(NamedTuple):
 
 def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.ndarray:
     points = np.zeros((len(along[0]), len(along[1]), ndim))
-    points[..., plane[0]], points[..., plane[1]] = along[0][:, None], along[1][None]
+    points[..., plane[0]] = along[0][:, None]
+    points[..., plane[1]] = along[1][None]
     return points
 
 
@@ -60,7 +62,7 @@ def _slice(fit: FitView, sample: Sample, plane: tuple[int, int]) -> _Slice:
         for each in zip(plane, omega, marginals, strict=True)
     ]
     acf = evaluate(fit, fit.acf, _on_plane(kernel.ndim, plane, tau))
-    return _Slice(plane, omega, psd, tau, acf)
+    return _Slice(plane=plane, omega=omega, psd=psd, tau=tau, acf=acf)
 
 
 def _map(
@@ -91,8 +93,10 @@ def _label(row: Any, fit: FitView, plane: tuple[int, int], spectral: int) -> Non
 
 
 def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
-    power, acf = cut.psd[..., channel, channel].real, cut.acf[..., channel, channel]
-    name, variance = channel_name(fit.labels, channel), acf[_HALF, _HALF].real
+    power = cut.psd[..., channel, channel].real
+    acf = cut.acf[..., channel, channel]
+    name = channel_name(fit.labels, channel)
+    variance = acf[_HALF, _HALF].real
     of = (f" of {name}" if name else "") + (", slice through 0" if fit.kernel.ndim > 2 else "")
     part = "" if fit.kernel.real else "real part of "
     scale = _logarithmic(power)
@@ -114,7 +118,8 @@ def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
 
 def _draw_pair(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
     """A channel against the first."""
-    cross, power = cut.psd[..., channel, 0], powers(cut.psd)
+    cross = cut.psd[..., channel, 0]
+    power = powers(cut.psd)
     names = f"{channel_name(fit.labels, channel)}, {channel_name(fit.labels, 0)}"
     coherence = ratio(np.abs(cross) ** 2, power[..., channel] * power[..., 0])
     scale = {"vmin": 0, "vmax": 1, "cmap": "magma"}
@@ -131,10 +136,12 @@ def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
     """The estimates for a plane, in the colours of the fit's maps, and one profile with a band."""
     if sample.spacing is None:
         omega = [np.linspace(each[0], each[-1], 192) for each in cut.omega]
-        power, most = plane_periodogram(sample, omega), int(np.sqrt(len(sample.points)))
+        power = plane_periodogram(sample, omega)
+        most = int(np.sqrt(len(sample.points)))
     else:
         omega, transform = grid_transform(sample)
-        power, most = np.abs(transform[..., 0]) ** 2, _HALF
+        power = np.abs(transform[..., 0]) ** 2
+        most = _HALF
     scale = _logarithmic(cut.psd.real)
     pooled = np.maximum(pool(pool(power, 96), 96, 1), scale["vmin"])
     omega = [pool(each, 96) for each in omega]
@@ -144,13 +151,15 @@ def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
         mesh.colorbar.ax.axhline(floor, color="tab:red")
         mesh.colorbar.set_label("power spectral density (red: noise)")
 
-    reach, acf = np.array([each[-1] for each in cut.tau]), cut.acf[..., 0, 0]
+    reach = np.array([each[-1] for each in cut.tau])
+    acf = cut.acf[..., 0, 0]
     lags, means = lag_means(sample, 0, 0, reach, int(np.clip(most, 3, _HALF)))
     unit = "autocovariance" if fit.kernel.real else "real part of autocovariance"
     _map(row[1], lags, means.real, "Empirical autocovariance", unit, **_diverging(acf))
     _label(row[:2], fit, cut.plane, 1)
 
-    tau, dots = cut.tau[0][_HALF:], (lags[0], means[:, len(lags[1]) // 2])
+    tau = cut.tau[0][_HALF:]
+    dots = (lags[0], means[:, len(lags[1]) // 2])
     points = np.stack([tau, 0 * tau], -1)
     bounds = evaluate(fit, fit.acf_interval, points)[..., 0, 0] if has_bands(fit) else None
     add_legend(row[2], draw_covariances(row[2], tau, acf[_HALF:, _HALF], bounds, dots))

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 def plot_fit(fit: FitView) -> "Figure":
     """The figure that `fit.plot()` returns."""
-    data, plt = fit.data, pyplot()
+    data = fit.data
+    plt = pyplot()
     draw = draw_field if data.ndim > 1 else draw_channels if data.channels > 1 else draw_series
     figure = plt.figure(layout="constrained")
     try:

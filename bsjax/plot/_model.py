@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._data.containers import Labels
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
 from bsjax.plot._empirical import Sample
 
@@ -19,7 +19,7 @@ class FitView(NamedTuple):
     """What a figure needs of a fit."""
 
     kernel: Kernel
-    data: Observations
+    data: Dataset
     labels: Labels
     acf: Callable[[Any], Any]
     psd: Callable[[Any], Any]

@@ -11,7 +11,8 @@ from scipy.integrate import cumulative_trapezoid
 from bsjax.plot._empirical import Sample, grid_transform, uneven_sums, volume_per_point
 from bsjax.plot._model import FitView, evaluate, highest_knot, powers
 
-_MOST_FREQUENCIES, _MOST_ALIASES = 2**16, 32
+_MOST_FREQUENCIES = 2**16
+_MOST_ALIASES = 32
 
 
 class Periodogram(NamedTuple):
@@ -36,7 +37,8 @@ def periodogram(fit: FitView, sample: Sample) -> Periodogram:
     """At positive frequencies for real data, and at both signs for complex data."""
     if sample.spacing is None:
         step, most = _uneven_grid(fit, sample)
-        omega, turns = step * np.arange(-most, most + 1), step * sample.points[:, 0]
+        omega = step * np.arange(-most, most + 1)
+        turns = step * sample.points[:, 0]
         sums = [uneven_sums(turns, column, most) for column in (sample.weights * sample.values).T]
         transform = np.stack(sums, -1) * np.sqrt(volume_per_point(sample))
     else:
@@ -62,7 +64,8 @@ def expected(
     step, most = _uneven_grid(fit, sample)
     grid = step * np.arange(-most, most + 1)
     edges = np.append(grid - step / 2, grid[-1] + step / 2)
-    size, columns = fft.next_fast_len(6 * most + 1), []
+    size = fft.next_fast_len(6 * most + 1)
+    columns = []
     for weights, own in zip(sample.weights.T, power.T, strict=True):
         mass = np.diff(np.interp(edges, omega, cumulative_trapezoid(own, omega, initial=0)))
         mass = mass + mass[::-1] if fit.kernel.real else mass

@@ -27,8 +27,12 @@ from bsjax.plot._model import (
 )
 from bsjax.plot._periodogram import Periodogram, expected, periodogram
 
-_DATA, _FIT, _IMAGINARY, _NOISE = "0.5", "tab:blue", "tab:orange", "tab:red"
-_MOST_DOTS, _MOST_CHANNELS_WITH_DOTS = 1500, 4
+_DATA = "0.5"
+_FIT = "tab:blue"
+_IMAGINARY = "tab:orange"
+_NOISE = "tab:red"
+_MOST_DOTS = 1500
+_MOST_CHANNELS_WITH_DOTS = 4
 _LEAST_COHERENCE = 0.02  # below this a phase means nothing
 _Entries = list[tuple[Any, str]]
 
@@ -59,8 +63,10 @@ def _draw_spectra(
     floor = sample.noise * volume_per_point(sample)
     is_spread = sample.spacing is None or not np.allclose(seen, power, rtol=0.05, atol=0)
     if sample.spacing is None:
-        seen_at, seen = pool(seen_at, min(most, 300)), pool(seen, min(most, 300))
-    entries, levels = {}, []
+        seen_at = pool(seen_at, min(most, 300))
+        seen = pool(seen, min(most, 300))
+    entries = {}
+    levels = []
     for m, colour in enumerate(colours):
         dots = pool(raw.entry(m, m).real, most)
         levels.append(dots[dots > 0])
@@ -84,7 +90,8 @@ def _draw_spectra(
     # The limits follow the data and the fit: a band can span thirty orders of magnitude.
     typical = [np.quantile(level, 0.01) for level in levels if level.size]
     if typical:
-        low, high = min(typical), max(power.max(), np.concatenate(levels).max())
+        low = min(typical)
+        high = max(power.max(), np.concatenate(levels).max())
         others = np.append(np.median(power, axis=0), floor)
         low = others[others > low / 1e3].min(initial=low)
         ax.set_ylim(low / 2, high * (high / low) ** 0.1 * 1.5)
@@ -208,14 +215,17 @@ def draw_channels(figure: Any, fit: FitView) -> None:
     top, bottom = figure.subfigures(2, 1)
     axes = top.subplot_mosaic([["spectra", "auto"]])
     axes |= bottom.subplot_mosaic([["coherence", "phase", "cross"]], gridspec_kw={"wspace": 0.05})
-    variance, count = variances(fit), fit.data.channels
+    variance = variances(fit)
+    count = fit.data.channels
     sample = read_sample(fit.data, variance)
-    names, colours = [channel_name(fit.labels, m) for m in range(count)], _colours(count)
+    names = [channel_name(fit.labels, m) for m in range(count)]
+    colours = _colours(count)
     pairs = [(r, s) for s, r in itertools.combinations(range(count), 2) if s == 0 or count <= 3]
     has_dots = count <= _MOST_CHANNELS_WITH_DOTS
 
     omega = frequencies(fit, sample, 0, not fit.kernel.real, 500)
-    psd, raw = evaluate(fit, fit.psd, omega), periodogram(fit, sample)
+    psd = evaluate(fit, fit.psd, omega)
+    raw = periodogram(fit, sample)
     key = _draw_spectra(axes["spectra"], fit, sample, raw, omega, powers(psd), colours)
     _add_key(axes["spectra"], key, is_grey=True)
 
@@ -223,7 +233,8 @@ def draw_channels(figure: Any, fit: FitView) -> None:
     delay = max(_delay(omega, psd[:, r, s]) for r, s in pairs)
     reach = min(max(reach, 1.5 * delay), sample.span[0] / 2)
     tau = reach * np.arange(-200, 201) / 200
-    curves, scale = evaluate(fit, fit.acf, tau), np.sqrt(np.outer(variance, variance))
+    curves = evaluate(fit, fit.acf, tau)
+    scale = np.sqrt(np.outer(variance, variance))
     bands = evaluate(fit, fit.acf_interval, tau) if has_bands(fit) else None
 
     def draw(ax: Any, r: int, s: int, shown: slice, colour: Any) -> _Entries:
@@ -233,7 +244,8 @@ def draw_channels(figure: Any, fit: FitView) -> None:
         curve = ratio(curves[shown, r, s], scale[r, s])
         return draw_covariances(ax, tau[shown], curve, bounds, dots, colour)
 
-    of_channels, of_pairs = [], []
+    of_channels = []
+    of_pairs = []
     for m, colour in enumerate(colours):
         key = draw(axes["auto"], m, m, slice(200, None), colour)
         of_channels.append((key[has_dots][0], names[m]))

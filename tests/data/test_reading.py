@@ -11,15 +11,18 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
-from bsjax._data.dataset import observe
+from bsjax._data.containers import unwrap
 from bsjax._data.locations import read_locations
-from bsjax._data.record import read_data
+from bsjax._data.noise import noise_for
+from bsjax._data.record import Expected, check_values, read_record
 
 Y = np.array([3.0, 1.0, np.nan, 4.0, 1.0, 5.0])
 
 
 def read(y, spacing=None, x=None):
-    return read_data(y, spacing, x)
+    record = read_record(unwrap("y", y), spacing, x, Expected())
+    check_values(record.values)
+    return record
 
 
 @pytest.mark.parametrize(
@@ -152,7 +155,7 @@ def test_labels_in_another_order_are_refused():
         with pytest.raises(ValueError, match=f"{name} has y's labels in another order"):
             bsjax.fit(frame, **{name: value})
     data = read(frame)
-    assert_array_equal(observe(data, by_channel.sort_index(), data.dtype, False).noise, [1, 2, 3])
+    assert_array_equal(noise_for(data, by_channel.sort_index()), [1, 2, 3])
 
 
 def test_times_as_x():
@@ -172,7 +175,7 @@ def test_an_xarray_field_with_a_falling_axis_and_named_channels():
     assert_array_equal(data.values, values[:, ::-1])
     assert (data.labels.axes, data.labels.channels) == (("time", "latitude"), ("u", "v"))
     assert data.origin[1] == 55
-    assert_array_equal(observe(data, values, data.dtype, False).noise, values[:, ::-1])
+    assert_array_equal(noise_for(data, values), values[:, ::-1])
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
+from bsjax._data.containers import unwrap
 from bsjax._data.locations import read_locations
-from bsjax._data.record import read_data
+from bsjax._data.record import Expected, read_record
 
 N = 48
 Y = np.sin(np.arange(N) / 3) + np.random.default_rng(0).normal(size=N)
@@ -30,7 +31,7 @@ NAIVE = pd.date_range("2021-03-10", periods=N, freq="D")
 
 
 def read(y, spacing=None, x=None):
-    return read_data(y, spacing, x)
+    return read_record(unwrap("y", y), spacing, x, Expected())
 
 
 def rows(y, targets):

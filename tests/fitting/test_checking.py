@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import bsjax
 from benchmarks import extensions
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._prediction import joint
 from bsjax._prediction.predict import MeanTerms
 from tests.fitting.dense import Dense, gram
@@ -71,7 +71,7 @@ def test_draws_of_a_whole_grid_have_that_distribution(layout, monkeypatch):
         np.full(size, 0.5),
         np.ones(kernel.ndim),
     )
-    data = Observations(*jax.device_put(arrays), None, 64)
+    data = Dataset(*jax.device_put(arrays), None, 64)
     columns = np.eye(size) * is_seen.reshape(-1, size, 1), np.tile(np.eye(size), (len(steps), 1, 1))
     terms = MeanTerms(*jax.device_put((*columns, dense.covariance)))
     draws = jax.vmap(lambda key: joint.draw_on_grid(key, kernel, data, steps, terms))(
@@ -96,9 +96,9 @@ def test_a_long_series_is_left_out_and_predicted_jointly_as_by_dense_algebra():
 
 
 def test_many_points_are_left_out_and_predicted_nearly_as_by_dense_algebra(monkeypatch):
-    monkeypatch.setattr("bsjax._fitting.result.checking._LARGEST_DENSE", 100)
-    monkeypatch.setattr(joint, "LARGEST_DEFAULT_DENSE", 100)
-    monkeypatch.setattr(joint, "_NEAREST_VALUES", 200)
+    monkeypatch.setattr("bsjax._likelihoods.choose._MOST_DENSE_CHECK", 100)
+    monkeypatch.setattr("bsjax._likelihoods.choose.MOST_DENSE_PREDICTION", 100)
+    monkeypatch.setattr(joint, "JOINT_NEIGHBOUR_VALUES", 200)
     t, x = (
         np.flatnonzero(np.random.default_rng(0).random(1400) < 0.5) * 1.0,
         np.array([9.5, 10.5, 900.5]),

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bsjax
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._data.leakage import default_taper, has_leaky_gaps
 from tests.inference.oracles import white
 
@@ -16,7 +16,7 @@ STEEP = np.poly([0.8] * 3)
 def on_grid(y):
     y = y[..., None]
     missing, spacing = int(np.isnan(y).sum()), np.ones(y.ndim - 1)
-    return Observations(np.nan_to_num(y), ~np.isnan(y), np.zeros(1), spacing, None, missing)
+    return Dataset(np.nan_to_num(y), ~np.isnan(y), np.zeros(1), spacing, None, missing)
 
 
 def steep_across(rows):

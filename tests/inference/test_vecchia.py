@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bsjax import vecchia_log_likelihood
-from bsjax._likelihoods.checks import observe_for_kernel, read_for_kernel
+from bsjax._likelihoods.checks import read_for_kernel
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._linalg.neighbours import earlier_neighbours
@@ -157,10 +157,9 @@ def test_gradient_on_a_line_with_short_windows(model):
 def test_a_grid_with_gaps_and_full_neighbourhoods_is_exact(model, shape):
     x, kernel = grid(shape, 0.7), model.kernel()
     y = with_gaps(model.draw(x, 0.2), 0.3)
-    found = read_for_kernel(kernel, y.reshape(*shape, -1), 0.7, None)
-    data = observe_for_kernel(kernel, found, 0.2)
+    data = read_for_kernel(kernel, y.reshape(*shape, -1), 0.7, None, 0.2)
     value = jax.jit(Vecchia.log_likelihood)(
-        set_up_vecchia(data, 99), kernel._spectrum(), data.noise
+        set_up_vecchia(data, 99), kernel._spectrum(), 0 * data.noise
     )
     assert_allclose(value, model.log_likelihood(y, x, 0.2), rtol=1e-11)
 

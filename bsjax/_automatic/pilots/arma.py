@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from bsjax._linalg.arrays import Either, adjoint, diagonal
-from bsjax._linalg.portable import inverse_factor, namespace, repeat
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
+from bsjax._linalg.portable import inverse_factor, repeat
 
 # (autoregressive, moving-average) orders. Sums of processes need the two to be about equal.
 _ORDERS = np.array(
@@ -36,7 +36,7 @@ class Pooled(NamedTuple):
         return logs, 2 * logs @ self.weights
 
 
-class Candidates(NamedTuple):
+class ArmaFits(NamedTuple):
     """One fitted spectrum for each pair of orders."""
 
     logs: Float[Either, "orders B"]
@@ -63,7 +63,8 @@ def fit_arma(
     For each pair of orders: the log-spectrum, its deviance, the number of parameters, and the
     directions of sampling error, one standard error long.
     """
-    xp, weights = namespace(pooled), pooled.weights
+    xp = namespace(pooled)
+    weights = pooled.weights
     lags = np.tile(np.arange(1, _ORDERS.max() + 1), 2 if is_complex else 1)
     units = np.where(np.arange(len(lags)) < _ORDERS.max(), 1, 1j)
     waves = xp.exp(-2j * np.pi * lags[:, None] * pooled.turns) * units[:, None]
@@ -73,15 +74,15 @@ def fit_arma(
     is_used = (lags <= _ORDERS[:, :, None]).reshape(len(_ORDERS), -1).astype(float)
     signs = np.array([-2, 2])[:, None]
 
-    def evaluate(parameters: Either) -> Candidates:
+    def evaluate(parameters: Either) -> ArmaFits:
         parts = parameters.reshape(-1, len(lags)) @ terms + np.array([1, 0, 0, 0])[:, None, None]
         powers = (parts**2).sum(0).reshape(len(_ORDERS), 2, -1)
         shares = parts * (signs / powers).reshape(parts.shape[1:])
         slopes = xp.einsum("kob,klb->olb", shares, terms).reshape(*is_used.shape, -1)
         slopes = (slopes - (slopes @ weights / weights.sum())[..., None]) * is_used[..., None]
-        return Candidates(*pooled.at_best_level(powers[:, 1] / powers[:, 0]), parameters, slopes)
+        return ArmaFits(*pooled.at_best_level(powers[:, 1] / powers[:, 0]), parameters, slopes)
 
-    def step(state: tuple[Candidates, Either]) -> tuple[Candidates, Either]:
+    def step(state: tuple[ArmaFits, Either]) -> tuple[ArmaFits, Either]:
         best, damping = state
         scaled = best.slopes * weights
         target = (scaled @ (pooled.power * xp.exp(-best.logs) - 1)[..., None])[..., 0]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from bsjax._linalg.arrays import Either, adjoint, diagonal
-from bsjax._linalg.portable import inverse, inverse_factor, namespace, softmax
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
+from bsjax._linalg.portable import inverse, inverse_factor, softmax
 
 _HIGHEST_ORDER = 256
 _MOST_ROWS = 384
@@ -25,9 +25,11 @@ class Autoregressions(NamedTuple):
         cls, power: Inexact[Either, "F M M"], length: int, count: Any, is_complex: bool
     ) -> "Autoregressions":
         """From the periodogram, on an FFT's grid, of `count` observations in a record this long."""
-        xp, size = namespace(power), power.shape[-1]
+        xp = namespace(power)
+        size = power.shape[-1]
         order = min(length // (4 * size), int(3 * length**0.5), _HIGHEST_ORDER, _MOST_ROWS // size)
-        orders, acf = max(order, 1) + 1, xp.fft.ifft(power, axis=0)
+        orders = max(order, 1) + 1
+        acf = xp.fft.ifft(power, axis=0)
         blocks = (acf if is_complex else acf.real)[np.subtract.outer(*[np.arange(orders)] * 2)]
         matrix = blocks.swapaxes(1, 2).reshape(orders * size, -1)
         rounding = 8 * math.sqrt(len(matrix)) * np.finfo(matrix.dtype).eps
@@ -56,7 +58,8 @@ class Autoregressions(NamedTuple):
         """The response of one series' monic filter, of an order well past what AIC picks."""
         xp = namespace(self)
         order = xp.minimum(2 * self._aic_order() + 16, len(self.filters) - 1)
-        taps, waves = self.filters[order, 0, :, 0], xp.asarray(self._waves(turns))
+        taps = self.filters[order, 0, :, 0]
+        waves = xp.asarray(self._waves(turns))
         return waves @ taps / (taps[order] * waves[:, order])
 
     def average(
@@ -64,7 +67,8 @@ class Autoregressions(NamedTuple):
     ) -> tuple[Complex[Either, "B M M"], Complex[Either, "B orders"], Float[Either, ""]]:
         """Averages over the orders by their BIC: the spectrum at these cycles per sample, the
         directions of sampling error in the first channel's logarithm, and the parameters."""
-        xp, (orders, size) = namespace(self), self.filters.shape[:2]
+        xp = namespace(self)
+        orders, size = self.filters.shape[:2]
         weights = softmax(-(self.deviances + xp.log(count) * self.parameters) / 2)
         responses = self._waves(turns) @ xp.moveaxis(self.filters, 2, 0).reshape(orders, -1)
         responses = responses.reshape(len(turns), -1, size)

@@ -11,11 +11,11 @@ from jaxtyping import Float, Inexact
 from bsjax._automatic.knots import centres_of, is_signed, pilot_knots, spacing_measure
 from bsjax._automatic.pilots.arma import Pooled, fit_arma
 from bsjax._automatic.pilots.autoregression import Autoregressions
-from bsjax._data.dataset import Observations
-from bsjax._linalg.arrays import Either, diagonal
-from bsjax._linalg.portable import eigh, interpolate, map_rows, namespace, segment_sum, softmax
+from bsjax._data.dataset import Dataset
+from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._linalg.portable import eigh, interpolate, map_rows, segment_sum, softmax
 
-_MOST_BINS = 384
+_MOST_PILOT_BINS = 384
 _MOST_DIRECTIONS = 24
 
 
@@ -44,7 +44,9 @@ def _band(values: Either, signed: bool) -> Either:
 
 def _channel(power: Float[Either, "F"], length: int, count: Any, signed: bool) -> _Channel:
     """The pilot of one periodogram, in bins that are narrow where it is steep."""
-    xp, size, bins = namespace(power), len(power), min(_MOST_BINS, length)
+    xp = namespace(power)
+    size = len(power)
+    bins = min(_MOST_PILOT_BINS, length)
     models = Autoregressions.fit(power[:, None, None], length, count, signed)
     turns = np.arange(-(size // 2) * signed, size // 2 + 1) / size
     measure = spacing_measure(turns, _band(models.log_spectrum(size), signed)[:, None], length)
@@ -70,9 +72,11 @@ def _channel(power: Float[Either, "F"], length: int, count: Any, signed: bool) -
     return _Channel(centres, logs, xp.concatenate(errors, 1), weights @ parameters)
 
 
-def fit_pilot(data: Observations, power: Inexact[Either, "F M M"], length: int) -> Pilot:
+def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Pilot:
     """From a periodogram on an FFT's grid, which resolves a record of this length."""
-    xp, signed, size = namespace(power), is_signed(data, 0), data.channels
+    xp = namespace(power)
+    signed = is_signed(data, 0)
+    size = data.channels
     counts = xp.maximum(data.copies * data.observed.sum(0), 3.0)
 
     def fit_one(rows: tuple[Either, Either]) -> _Channel:
@@ -87,7 +91,8 @@ def fit_pilot(data: Observations, power: Inexact[Either, "F M M"], length: int) 
 
     turns = xp.sort(xp.append(channels.turns, np.array([-0.5 * signed, 0.5])))
     knots = pilot_knots(data, turns, at(turns, channels.logs), length)
-    centres, parameters = centres_of(knots), channels.parameters.sum()
+    centres = centres_of(knots)
+    parameters = channels.parameters.sum()
     coherence = xp.ones((len(centres), 1, 1))
     if size > 1:
         scale = xp.exp(-at(np.fft.fftfreq(len(power)), channels.logs) / 2)
@@ -95,10 +100,15 @@ def fit_pilot(data: Observations, power: Inexact[Either, "F M M"], length: int) 
         models = Autoregressions.fit(white, length, counts.min(), signed)
         coherence, _, links = models.average(centres, counts.min())
         scale = diagonal(coherence) ** -0.5
-        coherence, parameters = coherence * scale[:, None] * scale[..., None], parameters + links
+        coherence = coherence * scale[:, None] * scale[..., None]
+        parameters = parameters + links
     errors = at(centres, channels.errors).swapaxes(0, 1)
     variances, directions = eigh(errors @ errors.swapaxes(1, 2))
     errors = (directions * xp.sqrt(xp.maximum(variances, 0))[:, None])[..., -_MOST_DIRECTIONS:]
     return Pilot(
-        knots, xp.exp(at(centres, channels.logs)), coherence, errors.swapaxes(0, 1), parameters
+        knots=knots,
+        power=xp.exp(at(centres, channels.logs)),
+        coherence=coherence,
+        errors=errors.swapaxes(0, 1),
+        parameters=parameters,
     )

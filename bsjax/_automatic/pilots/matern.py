@@ -9,17 +9,18 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import namespace
+from bsjax._linalg.arrays import Either, namespace
 
 # The spectrum keeps its level at this frequency, which the data fix whatever its shape.
 _PIVOT = 0.15
 # The prior medians and logarithmic deviations of α, for a series and in space. A series may have
 # long memory, at α < ½. A survey has too few points to tell, so α stays near smoothness ½ to 3/2.
 _SERIES_POWER, _SERIES_POWER_SPREAD = 1.0, 0.7
-_SMOOTHNESS, _POWER_SPREAD = 0.8, 0.3
+_SMOOTHNESS = 0.8
+_POWER_SPREAD = 0.3
 _CORNER_SPREAD = 2.0
-_STRETCH_SPREAD, _TILT_SPREAD = 0.42, 0.6
+_STRETCH_SPREAD = 0.42
+_TILT_SPREAD = 0.6
 _MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0  # its logarithm, against the level at the pivot
 
 
@@ -37,7 +38,8 @@ def log_spectrum(
     parameters: Float[Either, "p"], omega: Float[Either, "m D"], extent: Float[Either, ""]
 ) -> tuple[Float[Either, "m"], Float[Either, "m p"]]:
     """Its values and their derivatives, for a record whose longest side has this extent."""
-    xp, ndim = namespace(parameters, omega), omega.shape[1]
+    xp = namespace(parameters, omega)
+    ndim = omega.shape[1]
     # A priori the range 1 / 2πκ lies midway, on a log scale, between the gap and the extent.
     corner = xp.exp(2 * _CORNER_SPREAD * parameters[0]) / (4 * math.pi**2 * extent)
     median, spread = (
@@ -45,7 +47,9 @@ def log_spectrum(
         if ndim == 1
         else (_SMOOTHNESS + ndim / 2, _POWER_SPREAD)
     )
-    power, radii, changes = median * xp.exp(spread * parameters[1]), omega**2, omega[:, :0]
+    power = median * xp.exp(spread * parameters[1])
+    radii = omega**2
+    changes = omega[:, :0]
     if ndim > 1:
         rows, columns = np.tril_indices(ndim, -1)
         tilts = _TILT_SPREAD * parameters[2 + ndim : _shape_count(ndim)] * omega[:, columns]
@@ -57,7 +61,8 @@ def log_spectrum(
     # Under a white part the data fix the level further down: midway, on a log scale, to the lowest.
     has_white = len(parameters) > _shape_count(ndim)
     pivot = xp.sqrt(2 * _PIVOT / extent) if has_white else _PIVOT
-    total, at_pivot = corner + radii.sum(1, keepdims=True), corner + pivot**2
+    total = corner + radii.sum(1, keepdims=True)
+    at_pivot = corner + pivot**2
     logs = -power * xp.log(total / at_pivot)
     by_corner = -2 * _CORNER_SPREAD * power * corner * (1 / total - 1 / at_pivot)
     slopes = xp.concatenate([by_corner, spread * logs, -power * changes / total], 1)

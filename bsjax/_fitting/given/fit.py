@@ -1,106 +1,189 @@
-"""One fit on a given basis, from data that have been read to the result."""
+"""The fit of a given kernel: in JAX, by automatic derivatives and Optax, on the device."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
 
-from bsjax._data.centring import Prepared, prepare
-from bsjax._data.checks import check_basis, is_informative
-from bsjax._data.layout import ONE
-from bsjax._data.replicates import Records
-from bsjax._data.units import in_own_units
-from bsjax._fitting.given.driver import run
-from bsjax._fitting.given.errors import Solution
+from bsjax._data.checks import nan_unless_informative
+from bsjax._data.dataset import Dataset
+from bsjax._data.units import standardised
+from bsjax._fitting.given import steps
+from bsjax._fitting.given.checks import check_basis
+from bsjax._fitting.given.covariance import KernelOptimum, covariance_roots
 from bsjax._fitting.given.parameters import Parameterisation
-from bsjax._fitting.given.proxy import guide_at_points
-from bsjax._fitting.options import Options
+from bsjax._fitting.given.problem import Problem, set_up
+from bsjax._fitting.given.proxy import proxy_at_points
+from bsjax._fitting.options import KernelOptions
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.checks import working_precision
-from bsjax._likelihoods.functions import exact_solver
-from bsjax._likelihoods.restricted import Restricted
+from bsjax._likelihoods.checks import suited_to
+from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
+from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum
 from bsjax._likelihoods.vecchia.base import Vecchia
-from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
-from bsjax._likelihoods.whittle.likelihood import count_aliases
+from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._limits import check_dense
-from bsjax._linalg.arrays import concrete, nan_unless, with_precision
-from bsjax._linalg.portable import library_for, on_device, on_host, setting
-from bsjax._results.assembly import Outcome, assemble
+from bsjax._linalg.arrays import is_concrete, nan_unless, with_precision
+from bsjax._linalg.portable import library_for, on_device, setting
+from bsjax._results.assembly import assemble
+from bsjax._results.diagnostics import whiteness
 from bsjax._results.fit import Fit
-
-
-def _restricted(prepared: Prepared, options: Options) -> Restricted:
-    """The likelihood of replicates, or of data whose mean varies."""
-    data = prepared.data
-    with setting(jnp, data.dtype):
-        xp = library_for(data, prepared.terms)
-        own = on_host(data) if xp is np else dataclasses.replace(on_host(data), values=data.values)
-        own, (scale, axes) = in_own_units(own, not data.has_uniform_noise)
-        own = own if xp is np else dataclasses.replace(own, values=jnp.asarray(own.values))
-        objective = prepared.objective(own, prepared.terms, scale, options, 0.0, is_exact=True)
-        return on_device(Restricted(objective, scale, axes, options.learn_noise), data.dtype)
+from bsjax._results.kernel_map import KernelMap
+from bsjax._results.posterior import Estimated, Posterior
 
 
 @eqx.filter_jit
-def _at_optimum(
-    restricted: Restricted, coordinates: Parameterisation, vector: Array, counts: Array
-) -> tuple[Array, tuple[Array, Array], tuple[Array, Array]]:
+def _begin(
+    kernel: Kernel,
+    likelihood: Likelihood,
+    options: KernelOptions,
+    method: Method,
+    data: Dataset,
+    part: Vecchia | None,
+) -> tuple[Problem, steps.State]:
+    problem, start = set_up(kernel, likelihood, options, method, data, part)
+    smoothing = 1.0 if options.smoothing is None else options.smoothing
+    return problem, steps.begin(problem, options.optimizer, start, smoothing)
+
+
+_advance = eqx.filter_jit(steps.advance)
+
+
+def _optimise(
+    problem: Problem, state: steps.State, options: KernelOptions, report: Callable[[Any, Any], None]
+) -> steps.State:
+    """Outside a trace the loop is Python's, so that it can report and be interrupted."""
+    advance = functools.partial(_advance, problem, options.optimizer, options.max_steps)
+    if not is_concrete(state, options.max_steps):
+        return jax.lax.while_loop(lambda state: ~state.is_done, advance, state)
+    while not state.is_done:
+        state = advance(state)
+        report(state.steps, state.search.point.log_likelihood)
+    return state
+
+
+@eqx.filter_jit
+def _untempered(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]:
+    """A Whittle likelihood's value, as it is reported."""
+    return problem.likelihood.untempered().log_likelihood(*problem.model(vector))
+
+
+@eqx.filter_jit
+def _unrestricted(
+    problem: Problem, vector: Float[Array, "P"], counts: Array
+) -> tuple[Float[Array, ""], tuple[Array, Array], ResidualSpectrum]:
     """The plain log-likelihood, β's change with its covariance, and the residual spectrum."""
-    at, objective = restricted.evaluate(*coordinates.model(vector)), restricted.objective
+    likelihood = problem.likelihood
+    scale = likelihood.data.units.values
+    spectrum, noise = problem.model(vector)
     with setting(jnp, vector.dtype):
-        jacobian = 2 * objective.half * (counts * jnp.log(restricted.scale)).sum()
-        change, residuals = at.regression.scaled(restricted.scale), objective.residual_spectrum(at)
-        return at.regression.log_likelihood - jacobian, change, residuals
+        acf = likelihood.acf(spectrum).astype(likelihood.data.values.dtype)
+        at = likelihood.evaluate(acf, noise)
+        value = at.estimate.log_likelihood - 2 * likelihood.half * (counts * jnp.log(scale)).sum()
+        return value, at.estimate.scaled(scale), likelihood.residual_spectrum(at)
+
+
+@eqx.filter_jit
+def _finish(
+    coordinates: Parameterisation, state: steps.State, log_likelihood: Array, mean_parameters: int
+) -> tuple[Kernel, Float[Array, "M"], dict[str, Array]]:
+    """The kernel, the noise that was learnt, and the scalar results of a `Fit`."""
+    point = state.search.point
+    smoothing = state.preconditioner.weights
+    # Under a trace, bad data could not raise. They must not look like a result.
+    is_valid = jnp.isfinite(point.log_likelihood) & jnp.all(smoothing >= 0)
+    freedom = state.preconditioner.degrees_of_freedom
+    if coordinates.roughness is None:
+        count = len(coordinates.factors) * sum(map(len, coordinates.groups))
+        freedom = jnp.full_like(freedom, count)
+    is_pair = len(smoothing) > 1 and coordinates.roughness is not None
+    scalars = {
+        "log_likelihood": nan_unless(is_valid, log_likelihood),
+        "converged": state.converged & is_valid,
+        "steps": state.steps,
+        "smoothing": smoothing if is_pair else smoothing[0],
+        "degrees_of_freedom": freedom + (coordinates.extra_size + mean_parameters),
+    }
+    return *coordinates.result(nan_unless(is_valid, point.vector)), scalars
+
+
+def _checked(data: Dataset, kernel: Kernel, method: Method, learn_noise: bool) -> Dataset:
+    """Raise if the kernel cannot be fitted to the data, or under a trace make them NaN."""
+    check_dense(kernel._basis.size, 4 * kernel._basis.size, "Fit fewer B-splines.")
+    has_power = learn_noise or check_basis(kernel, data, at_fourier=method.name == "whittle")
+    return nan_unless_informative(data, has_power)
+
+
+def _likelihood(data: Dataset, method: Method) -> Likelihood:
+    """On the device. A restricted one is first set up on the host, as far as the data are known."""
+    if not method.is_restricted:
+        return likelihood_for(data, method)
+    with setting(jnp, data.precision):
+        host = data.on_host()
+        host = host.replace(values=library_for(data.bare()).asarray(host.values))
+        standard = standardised(host, is_weighted=not data.has_uniform_noise)
+        return on_device(likelihood_for(standard, method), data.precision)
 
 
 def fit_given(
-    records: Records, kernel: Kernel, options: Options, report: Callable[[Any, Any], None]
+    data: Dataset,
+    kernel: Kernel,
+    arguments: MethodArguments,
+    options: KernelOptions,
+    report: Callable[[Any, Any], None],
 ) -> Fit:
-    """Fit the coefficients of the kernel's basis."""
-    dtype = working_precision(kernel, records.data, records.noise)
-    prepared = prepare(records, options, dtype, not kernel.real)
-    data, options = prepared.data, options.settled(prepared.data, records.layout, False)
-    is_restricted = records.layout.form != ONE or (prepared.mean.varies and not options.is_whittle)
-    if options.method == "gaussian" and not is_restricted:
-        exact_solver(data)  # refuses too large a matrix
-    if not options.taper and data.ndim == 1 and not data.has_uniform_noise:
-        data = data.as_points()  # a periodogram would average the noise, and misguide the fit
-
-    check_dense(kernel._basis.size, 4 * kernel._basis.size, "Fit fewer B-splines.")
+    """Fit the coefficients of the kernel's basis to centred data."""
+    dtype = data.precision
     kernel = jax.tree.map(lambda leaf: with_precision(leaf, dtype), kernel)
-    is_sound: Any = data.most_missing is not None or is_informative(data)
-    if not options.learn_noise:
-        is_sound &= check_basis(kernel, data, at_fourier=options.method == "whittle")
-    if not concrete(is_sound):  # what could not raise must not look like a result
-        data = eqx.tree_at(lambda old: old.values, data, nan_unless(is_sound, data.values))
+    options = dataclasses.replace(options, max_steps=jnp.asarray(options.max_steps, jnp.int32))
+    options = on_device(options, dtype)
+    data = suited_to(kernel, data)
+    method = choose_method(data.on_device(), arguments, is_automatic=False)
+    if method.name == "whittle" and not method.is_restricted:
+        method = dataclasses.replace(method, aliases=count_aliases(kernel, data))
+    if not method.is_whittle and data.ndim == 1 and not data.has_uniform_noise:
+        with setting(jnp, dtype):
+            data = data.as_points()  # a periodogram would average the noise, and mislead the start
+    on_its_device = _checked(data.on_device(), kernel, method, options.learn_noise)
 
-    solver: Restricted | Vecchia | None = None
-    if is_restricted:
-        solver = _restricted(prepared._replace(data=data), options)
-        options = dataclasses.replace(options, taper=())  # the solver holds it
-    elif options.method == "vecchia":
-        solver = set_up_vecchia(data, options.neighbours)
-    aliases = count_aliases(kernel, data) if options.method == "whittle" else None
-    options = dataclasses.replace(options, aliases=aliases).for_compiling(dtype)
-    guiding = data.spread_out()
-    part = guide_at_points(guiding) if data.spacing is None else None
-    coordinates, state, fitted, noise, scalars = run(
-        kernel, guiding, options, (solver, part), report
+    likelihood = _likelihood(on_its_device, method)
+    one_record = on_its_device.replace(terms=None).spread_out()
+    part = proxy_at_points(one_record) if data.spacing is None else None
+    problem, state = _begin(kernel, likelihood, options, method, one_record, part)
+    state = _optimise(problem, state, options, report)
+
+    vector = state.search.point.vector
+    value = state.search.point.log_likelihood
+    mean_change = residuals = None
+    if method.is_restricted:
+        counts = with_precision(data.counts(), dtype)
+        value, mean_change, residuals = _unrestricted(problem, vector, counts)
+    elif method.is_whittle:
+        value = _untempered(problem, vector)
+    fitted, noise, scalars = _finish(problem.coordinates, state, value, data.mean_parameters)
+
+    optimum = KernelOptimum(
+        coordinates=problem.coordinates,
+        vector=vector,
+        weights=state.preconditioner.weights,
+        method=method,
+        part=part,
     )
-
-    vector, weights = state.search.point.vector, state.preconditioner.weights
-    change = residuals = None
-    if isinstance(solver, Restricted):
-        counts = with_precision(prepared.counts, dtype)
-        value, change, residuals = _at_optimum(solver, coordinates, vector, counts)
-        scalars["log_likelihood"] = value + 0 * scalars["log_likelihood"]  # NaN stays NaN
-    options = dataclasses.replace(options, optimizer=None)  # or the fit could not be pickled
-    solution = Solution(options, part, coordinates, vector, weights, residuals)
+    freedom = scalars["degrees_of_freedom"]
+    posterior = Posterior(
+        parameters=KernelMap(),
+        roots=Partial(covariance_roots, optimum),
+        peaks=None,
+        whiteness=None if residuals is None else whiteness(residuals, freedom, on_its_device),
+        size=len(vector),
+        method=method.name,
+        estimated=Estimated(options.learn_noise, options.smoothing is None, basis=False),
+    )
     noise = noise if options.learn_noise else data.noise
-    outcome = Outcome(solution, data.with_noise(noise), fitted, noise, scalars, change)
-    return assemble(records, prepared, options, outcome)
+    data = data.replace(noise=noise)
+    return assemble(data, posterior, mean_change, kernel=fitted, noise=noise, **scalars)

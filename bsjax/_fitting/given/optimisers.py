@@ -15,8 +15,6 @@ _REFUSED = {
 }
 # Steps that end this near their start, as a share of their length, have gone round in circles.
 _CIRCLING_STEPS, _CIRCLING_SHARE, _SLOWING = 40, 0.1, 0.3
-# Until then the steps are the optimiser's own, since momentum also circles before it settles.
-FREE_STEPS = 500
 
 
 def check_optimiser(optimizer: Any) -> None:
@@ -44,7 +42,8 @@ class Pace(NamedTuple):
         self, position: Float[Array, "P"], step: Float[Array, "P"], count: Int[Array, ""]
     ) -> "Pace":
         """Once the step of this number has led to `position`."""
-        travelled, is_due = self.travelled + jnp.linalg.norm(step), count % _CIRCLING_STEPS == 0
+        travelled = self.travelled + jnp.linalg.norm(step)
+        is_due = count % _CIRCLING_STEPS == 0
         is_circling = jnp.linalg.norm(position - self.mark) < _CIRCLING_SHARE * travelled
         return Pace(
             jnp.where(is_due & is_circling, _SLOWING * self.factor, self.factor),

@@ -24,7 +24,7 @@ class Parameterisation(eqx.Module):
 
     kernel: Kernel  # gives the basis and the delays at zero
     factors: Inexact[Array, "m M M"]
-    noise: Float[Array, "..."]
+    noise: Float[Array, "M"]  # on top of the data's own; zero unless it is learnt
     roughness: Float[Array, "m m"] | None  # the penalty's P; None for plain maximum likelihood
     learn_noise: bool = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
@@ -47,14 +47,11 @@ class Parameterisation(eqx.Module):
         return [np.flatnonzero(chosen) for chosen in (rows == columns, is_link) if chosen.any()]
 
     def _extra_sizes(self) -> list[int]:
-        size, basis = self.factors.shape[-1], self.kernel._basis
-        gaps = [
-            len(knots) - 2 * k - 1 for knots, k in zip(basis.raw_knots, basis.degrees, strict=True)
-        ]
+        size = self.factors.shape[-1]
         return [
             size * self.learn_noise,
             (size - 1) * (self.kernel._delays is not None),
-            *(count if self.learn_knots and count > 1 else 0 for count in gaps),
+            *(count * self.learn_knots for count in movable_gaps(self.kernel._basis)),
         ]
 
     @property
@@ -98,7 +95,8 @@ class Parameterisation(eqx.Module):
 
     def spans(self, vector: Float[Array, "P"]) -> Float[Array, "P"]:
         """How far each coordinate must move to change its power by a large factor; at least one."""
-        (block, extras), size = self.split(vector), self.factors.shape[-1]
+        block, extras = self.split(vector)
+        size = self.factors.shape[-1]
         rows = jnp.sqrt(squared_magnitude(self._root(block)).sum(-1))
         rows = jnp.ones_like(rows) if self.is_logarithmic else rows
         own_row = np.maximum(*np.indices((size, size))).ravel()
@@ -109,7 +107,8 @@ class Parameterisation(eqx.Module):
         """A kernel with the knots and delays, the coefficients, and the noise."""
         block, extras = self.split(vector)
         noise_root, shifts, *stretches = jnp.split(extras, np.cumsum(self._extra_sizes())[:-1])
-        kernel, basis = self.kernel, self.kernel._basis
+        kernel = self.kernel
+        basis = self.kernel._basis
         if kernel._delays is not None:  # only differences matter, so the first stays
             reach = jnp.abs(basis.raw_knots[0]).max()
             kernel = kernel._replace(
@@ -134,6 +133,13 @@ class Parameterisation(eqx.Module):
         """The kernel and the noise."""
         kernel, matrices, noise = self.parts(vector)
         return kernel._replace(_packed=encode(matrices)), noise
+
+
+def movable_gaps(basis: Basis) -> list[int]:
+    """On each axis, how many gaps between inner knots can stretch. One alone cannot."""
+    axes = zip(basis.raw_knots, basis.degrees, strict=True)
+    gaps = [knots.shape[-1] - 2 * degree - 1 for knots, degree in axes]
+    return [count if count > 1 else 0 for count in gaps]
 
 
 def _move_knots(knots: Float[Array, "K"], degree: int, stretches: Float[Array, "gaps"]) -> Array:

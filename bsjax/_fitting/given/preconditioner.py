@@ -34,9 +34,11 @@ def whitened(
     weights: Float[Array, "groups"],
 ) -> Preconditioner:
     """The preconditioner for each group's information and penalty."""
-    size, form = len(coordinates.factors), coordinates.roughness
+    size = len(coordinates.factors)
+    form = coordinates.roughness
     unit = jnp.diagonal(fishers[0])[:size].mean() + 1
-    roots, freedom = [], jnp.zeros_like(unit)
+    roots = []
+    freedom = jnp.zeros_like(unit)
     for g, (fisher, group) in enumerate(zip(fishers, coordinates.groups, strict=True)):
         extras = len(fisher) - size
         # This keeps directions that the data say nothing about from taking huge steps.
@@ -45,7 +47,9 @@ def whitened(
         root = inverse_root(fisher + prior + jnp.diag(damping)).T
         freedom += len(group) * (matmul(fisher, root) * root)[:size].sum()
         roots.append(root * jnp.sqrt(unit))
-    return Preconditioner(origin, tuple(roots), weights, unit, freedom)
+    return Preconditioner(
+        origin=origin, roots=tuple(roots), weights=weights, unit=unit, degrees_of_freedom=freedom
+    )
 
 
 def displacement(
@@ -53,7 +57,8 @@ def displacement(
 ) -> Float[Array, "P"]:
     """How far the vector lies from the preconditioner's origin at this position."""
     block, extras = coordinates.split(position)
-    size, powers = len(block), coordinates.groups[0]
+    size = len(block)
+    powers = coordinates.groups[0]
     moved = jnp.zeros_like(block)
     for root, group in zip(preconditioner.roots, coordinates.groups, strict=True):
         moved = moved.at[:, group].set(matmul(root[:size, :size], block[:, group]))

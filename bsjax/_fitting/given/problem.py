@@ -1,42 +1,42 @@
 """A given kernel's likelihood and curvature, as functions of the parameterisation's vector."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._fitting.given.parameters import Parameterisation
 from bsjax._fitting.given.prior import roughness
-from bsjax._fitting.given.proxy import ByLags, make_guide, whittle_objective, working_size
+from bsjax._fitting.given.proxy import Proxy, make_proxy, with_knots_if_fixed
 from bsjax._fitting.given.starting import delays_from_data, identities, starting_values
-from bsjax._fitting.options import Options
+from bsjax._fitting.options import KernelOptions
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.functions import exact_solver
-from bsjax._likelihoods.restricted import Restricted
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.choose import MOST_UNPOOLED, Method
+from bsjax._likelihoods.interface import Likelihood, in_units, zero_noise
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._linalg.hermitian import cholesky
-from bsjax._linalg.jacobians import information
-
-_LARGEST_UNPOOLED = 2**16  # a larger grid is guided by a pooled periodogram
 
 
 class Problem(eqx.Module):
     """What the loop optimises."""
 
     coordinates: Parameterisation
-    objective: Any  # Whittle, ByLags or Restricted
-    guide: Any  # None when the objective serves as its own
-    reported: Float[Array, "..."] | None  # a Whittle objective's weights, without tempering
+    likelihood: Likelihood
+    proxy: Proxy | None  # None when the likelihood is Whittle's, and serves as its own
     learn_smoothing: bool = eqx.field(static=True)
     size: int = eqx.field(static=True)  # the number of values in the data
 
     def log_likelihood(self, vector: Float[Array, "P"]) -> Float[Array, ""]:
-        """The objective, without the penalty."""
-        return self.objective.log_likelihood(*self.coordinates.model(vector))
+        """Without the penalty."""
+        return self.likelihood.log_likelihood(*self.model(vector))
+
+    def model(self, vector: Float[Array, "P"]) -> tuple[Spectrum, Float[Array, "M"]]:
+        """The spectrum and the noise, in the likelihood's units."""
+        return in_units(self.likelihood.data.units, *self.coordinates.model(vector))
 
     def curvatures(self, vector: Float[Array, "P"]) -> list[Float[Array, "_n _n"]]:
         """For each group, the information between basis functions that all its columns share.
@@ -44,26 +44,24 @@ class Problem(eqx.Module):
         Each coefficient is whitened, so its M² coordinates are nearly independent and
         alike. The first matrix covers the extra coordinates as well.
         """
-        coordinates, guide = self.coordinates, self.guide or self.objective
-        (size, columns), channels = coordinates.block_shape, coordinates.factors.shape[-1]
+        coordinates = self.coordinates
+        proxy = self.proxy or Proxy(self.likelihood)
+        size, columns = coordinates.block_shape
+        channels = coordinates.factors.shape[-1]
 
-        def with_powers(change: Array) -> Array:
+        def with_powers(change: Array) -> tuple[Spectrum, Array]:
             moved = vector + jnp.pad(change[size:], (size * columns, 0))
-            return guide.features(
-                *coordinates.model(moved, 1 + change[:size] / math.sqrt(channels))
-            )
+            return coordinates.model(moved, 1 + change[:size] / math.sqrt(channels))
 
-        def with_links(change: Array) -> Array:
+        def with_links(change: Array) -> tuple[Spectrum, Array]:
             is_link = np.tri(channels, k=-1, dtype=vector.dtype).ravel()
             block = jnp.outer(change, is_link / np.linalg.norm(is_link))
-            return guide.features(
-                *coordinates.model(vector + jnp.pad(block.ravel(), (0, coordinates.extra_size)))
-            )
+            return coordinates.model(vector + jnp.pad(block.ravel(), (0, coordinates.extra_size)))
 
-        zero, cost = jnp.zeros(size + coordinates.extra_size, vector.dtype), working_size(guide)
-        fisher = information(with_powers, zero, cost)
+        zero = jnp.zeros(size + coordinates.extra_size, vector.dtype)
+        fisher = proxy.fisher(with_powers, zero)
         if coordinates.is_logarithmic:
-            return [fisher] + ([information(with_links, zero[:size], cost)] if channels > 1 else [])
+            return [fisher] + ([proxy.fisher(with_links, zero[:size])] if channels > 1 else [])
         # As a coefficient falls to zero its information vanishes, but the Hessian in its square
         # root does not. The row sums, which are the EM algorithm's metric, stand in for it.
         row_sums = jnp.pad(jnp.abs(fisher[:size, :size]).sum(1), (0, coordinates.extra_size))
@@ -72,36 +70,55 @@ class Problem(eqx.Module):
         return [fisher, fisher[:size, :size]][: len(coordinates.groups)]
 
 
+def _is_own_proxy(likelihood: Likelihood, method: Method) -> bool:
+    """Whether it is a Whittle likelihood whose information is cheap as it stands."""
+    if not method.is_whittle or method.is_restricted:
+        return False
+    data = likelihood.data
+    is_product = len(method.taper) == data.ndim and (data.ndim == 1 or data.most_missing == 0)
+    return is_product and data.values.size <= MOST_UNPOOLED
+
+
 def set_up(
     kernel: Kernel,
-    data: Observations,
-    options: Options,
-    solver: Vecchia | Restricted | None,
+    likelihood: Likelihood,
+    options: KernelOptions,
+    method: Method,
+    data: Dataset,
     part: Vecchia | None,
 ) -> tuple[Problem, Float[Array, "P"]]:
-    """The problem and its starting vector. `part` guides a fit at given points."""
+    """The problem and its starting vector. `data` and their `part` are those for the proxy."""
     kernel = kernel if options.warm_start else delays_from_data(kernel, data)
     spectrum = kernel._spectrum(None, identities(kernel))
-    objective: Any = solver
-    reported, needs_guide = None, True
-    if options.taper:
-        objective, reported = whittle_objective(spectrum, data, options, is_pooled=False)
-        has_joint_weights = objective.joint_weights is not None and data.ndim > 1
-        is_large = data.values.size > _LARGEST_UNPOOLED
-        needs_guide = is_large or has_joint_weights or len(options.taper) < data.ndim
-    elif not isinstance(solver, Restricted):
-        objective = ByLags.of(solver or exact_solver(data), spectrum, options)
-    guide = make_guide(spectrum, data, options, part) if needs_guide else None
-    matrices, noise = starting_values(kernel, data, guide or objective, options)
+    in_own_units, _ = in_units(likelihood.data.units, spectrum, zero_noise(data))
+    likelihood = with_knots_if_fixed(likelihood, in_own_units, options.learn_knots)
+    proxy = None
+    if not _is_own_proxy(likelihood, method):
+        proxy = make_proxy(spectrum, data, method, part, options.learn_knots)
+    matrices, noise = starting_values(
+        kernel, data, (proxy or Proxy(likelihood)).likelihood, options
+    )
 
-    reference, form = matrices, None
+    reference = matrices
+    form = None
     if options.is_penalised:  # toward a flat spectrum
         reference = jnp.broadcast_to(matrices.mean(0), matrices.shape)
         form = jnp.asarray(roughness(kernel._basis), data.dtype)
     coordinates = Parameterisation(
-        kernel, cholesky(reference), noise, form, options.learn_noise, options.learn_knots
+        kernel=kernel,
+        factors=cholesky(reference),
+        noise=noise,
+        roughness=form,
+        learn_noise=options.learn_noise,
+        learn_knots=options.learn_knots,
     )
     learn_smoothing = options.smoothing is None
-    problem = Problem(coordinates, objective, guide, reported, learn_smoothing, data.values.size)
+    problem = Problem(
+        coordinates=coordinates,
+        likelihood=likelihood,
+        proxy=proxy,
+        learn_smoothing=learn_smoothing,
+        size=data.values.size,
+    )
     start = jnp.zeros(matrices.size + coordinates.extra_size, data.dtype)
     return problem, coordinates.locate(matrices) if options.is_penalised else start

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Observations
+from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
-from bsjax._fitting.given.proxy import ByLags
-from bsjax._fitting.options import Options
+from bsjax._fitting.options import KernelOptions
 from bsjax._kernels.kernel import Kernel, natural_matrices
+from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, median, squared_magnitude
 from bsjax._linalg.hermitian import congruence, identity_like, inverse
@@ -28,11 +28,12 @@ def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
 
 
 def _from_periodogram(
-    kernel: Kernel, guide: Whittle, noise: Array, learn_noise: bool
+    kernel: Kernel, proxy: Whittle, noise: Array, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """Local averages of the periodogram and the noise, sharpened by multiplicative (EM) updates."""
-    ones, weights = identities(kernel), guide.weights[..., None, None]
-    _, push = jax.linearize(lambda c: guide.expected(kernel._spectrum(None, c), 0 * noise), ones)
+    ones = identities(kernel)
+    weights = proxy.weights[..., None, None]
+    _, push = jax.linearize(lambda c: proxy.expected(kernel._spectrum(None, c), 0 * noise), ones)
     transpose = jax.linear_transpose(push, ones)
 
     def pull(matrices: Array) -> Array:
@@ -41,7 +42,7 @@ def _from_periodogram(
     def traces(left: Array, right: Array) -> Array:
         return (jnp.conj(left) * right).real.sum((1, 2), keepdims=True)
 
-    sums, counts = jax.vmap(pull)(jnp.stack([guide.periodogram, push(ones)]))
+    sums, counts = jax.vmap(pull)(jnp.stack([proxy.periodogram, push(ones)]))
     counts = diagonal(counts).mean(-1)[:, None, None]
     # A function that sees no data starts at the overall level. The others get a trace of it.
     trace = 16 * jnp.finfo(counts.dtype).eps * counts.mean()
@@ -52,13 +53,14 @@ def _from_periodogram(
 
     def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         matrices, noise = state
-        precision = inverse(guide.expected(kernel._spectrum(None, matrices), noise))
-        both = jnp.stack([congruence(precision, guide.periodogram), precision])
+        precision = inverse(proxy.expected(kernel._spectrum(None, matrices), noise))
+        both = jnp.stack([congruence(precision, proxy.periodogram), precision])
         if learn_noise:
             totals = diagonal(weights[None] * both).reshape(2, -1, len(noise)).sum(1)
             noise = noise * totals[0] / totals[1]
         seen, expected = jax.vmap(pull)(both)
-        seen, expected = traces(seen, matrices), traces(expected, matrices)
+        seen = traces(seen, matrices)
+        expected = traces(expected, matrices)
         least = _LEAST_SHARE * jnp.minimum(counts / counts.mean(), 1) * weights.sum() / len(ones)
         ratio = jnp.maximum(seen, jnp.minimum(least, _LEAST_SHARE)) / expected
         return matrices * jnp.where(jnp.isfinite(ratio) & (counts > 1e3 * trace), ratio, 1), noise
@@ -66,7 +68,7 @@ def _from_periodogram(
     return jax.lax.fori_loop(0, _MULTIPLICATIVE_STEPS, update, (averages, noise))
 
 
-def _robust_variance(data: Observations) -> Float[Array, "M"]:
+def _robust_variance(data: Dataset) -> Float[Array, "M"]:
     """Each channel's variance less the known noise, with noisy observations counting little."""
     squares = squared_magnitude(data.values)
     noise = jnp.broadcast_to(data.noise, squares.shape)
@@ -80,12 +82,13 @@ def _robust_variance(data: Observations) -> Float[Array, "M"]:
 
 
 def _from_candidates(
-    kernel: Kernel, guide: ByLags, data: Observations, learn_noise: bool
+    kernel: Kernel, proxy: Vecchia, data: Dataset, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The likeliest of a few Matérn-like spectra and noise levels."""
     reach = kernel._spectrum().reach
     radius = jnp.sqrt(((kernel._basis.centres() / reach[None]) ** 2).sum(1))
-    ones, variance = identities(kernel), _robust_variance(data)
+    ones = identities(kernel)
+    variance = _robust_variance(data)
 
     def variance_of(matrices: Array) -> Array:
         return diagonal(kernel._spectrum(None, matrices).variance())
@@ -94,12 +97,12 @@ def _from_candidates(
         corner, smoothness, noise_share = choice
         shape = (1 + (radius / corner) ** 2) ** -(smoothness + kernel.ndim / 2) + 1e-7
         level = (1 - noise_share) * variance / variance_of(shape[:, None, None] * ones)
-        noise = noise_share * variance if learn_noise else data.noise
+        noise = noise_share * variance
         return diagonal_matrix(jnp.outer(shape, level)), noise
 
     def score(choice: Array) -> Array:
         matrices, noise = candidate(choice)
-        return guide.log_likelihood(kernel._spectrum(None, matrices), noise)
+        return proxy.log_likelihood(kernel._spectrum(None, matrices), noise)
 
     shares = [0.01, 0.1, 0.5] if learn_noise else [0.0]
     choices = np.array(
@@ -116,42 +119,44 @@ def _usable(
 
     The slope in a coefficient's root vanishes at zero, so a fit would take that for an optimum.
     """
-    eps, precision = jnp.finfo(given.dtype).eps, diagonal(inverse(given))
+    eps = jnp.finfo(given.dtype).eps
+    precision = diagonal(inverse(given))
     is_inside = (precision > 0) & (precision * diagonal(given) < eps**-0.5)
     is_inside = (is_inside & (precision * _LEAST_SHARE**2 < diagonal(inverse(fallback)))).all(-1)
     return jnp.where(is_inside[:, None, None], given, given + _LEAST_SHARE * fallback)
 
 
 def starting_values(
-    kernel: Kernel, data: Observations, guide: Whittle | ByLags, options: Options
+    kernel: Kernel, data: Dataset, proxy: Whittle | Vecchia, options: KernelOptions
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
-    """The coefficients and the noise."""
-    if isinstance(guide, ByLags):
-        matrices, noise = _from_candidates(kernel, guide, data, options.learn_noise)
+    """The coefficients, and the noise that the fit adds to the data's own."""
+    if isinstance(proxy, Vecchia):
+        matrices, noise = _from_candidates(kernel, proxy, data, options.learn_noise)
     else:
-        noise = _robust_variance(data) / 100 if options.learn_noise else data.noise
-        matrices, noise = _from_periodogram(kernel, guide, noise, options.learn_noise)
+        noise = _robust_variance(data) / 100 * options.learn_noise
+        matrices, noise = _from_periodogram(kernel, proxy, noise, options.learn_noise)
     if options.warm_start:
         matrices = _usable(natural_matrices(kernel).astype(matrices.dtype), matrices)
     return matrices, noise
 
 
-def _on_grid(kernel: Kernel, data: Observations) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
+def _on_grid(kernel: Kernel, data: Dataset) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
     """A series and its step. Given points are summed in bins that resolve the kernel's band."""
     if data.spacing is not None:
         return data.values, data.spacing[0]
-    times, count = data.locations()[:, 0], 4 * len(data.values)
+    times = data.locations()[:, 0]
+    count = 4 * len(data.values)
     step = jnp.maximum(jnp.ptp(times) / (count - 1), 0.25 / kernel._spectrum().reach[0])
     bins = jnp.round((times - times.min()) / step).astype(jnp.int32)
     return jax.ops.segment_sum(data.values, bins, count), step
 
 
-def delays_from_data(kernel: Kernel, data: Observations) -> Kernel:
+def delays_from_data(kernel: Kernel, data: Dataset) -> Kernel:
     """The kernel with each delay at the peak of that channel's correlation with the first."""
     if kernel._delays is None:
         return kernel
     values, step = _on_grid(kernel, data)
     lags = np.arange(-(len(values) // 4), len(values) // 4 + 1)
-    strength = jnp.abs(lagged_products(values, [lags])[:, :, 0])
+    strength = jnp.abs(lagged_products(values[None], [lags])[:, :, 0])
     peaks = jnp.asarray(lags, data.dtype)[jnp.argmax(strength, 0)] * step
     return kernel._replace(_delays=kernel._delays[0] + peaks.at[0].set(0))

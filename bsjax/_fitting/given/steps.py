@@ -3,7 +3,7 @@
 It runs in rounds. Each round whitens the coordinates with the current curvature, updates the
 smoothing, and lets an Optax optimiser take steps. The fit has converged when a fresh round
 finds nothing to gain: the Newton decrement gᵀH⁻¹g, twice the log-likelihood still within
-reach, is negligible. The objective is called in one place only, to keep compilation short.
+reach, is negligible. The likelihood is called in one place only, to keep compilation short.
 """
 
 from typing import Any, NamedTuple
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bsjax._fitting.given.optimisers import FREE_STEPS, Pace, proposed
+from bsjax._fitting.given.optimisers import Pace, proposed
 from bsjax._fitting.given.preconditioner import Preconditioner, displacement, whitened
 from bsjax._fitting.given.prior import penalty
 from bsjax._fitting.given.problem import Problem
 from bsjax._likelihoods.smoothing import from_likelihood
 
-# The default. Its steps are shortened here, since Optax's line search would call the objective
+# The default. Its steps are shortened here, since Optax's line search would call the likelihood
 # in a second place.
 _LBFGS = optax.lbfgs(memory_size=12, linesearch=None)
 
@@ -83,7 +83,8 @@ class State(NamedTuple):
 
 
 def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: Array) -> LineSearch:
-    zero, scalar = jnp.zeros_like(vector), jnp.zeros((), vector.dtype)
+    zero = jnp.zeros_like(vector)
+    scalar = jnp.zeros((), vector.dtype)
 
     def typed(leaf: Any) -> Array:
         """Optax starts some leaves in the default precision, and insists on float32 for others."""
@@ -92,29 +93,66 @@ def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: A
 
     with jax.ensure_compile_time_eval():
         state = jax.tree.map(typed, (optimizer or _LBFGS).init(jnp.zeros(zero.shape, zero.dtype)))
-    point = Point(vector, log_likelihood, slope, zero, scalar, zero)
+    point = Point(
+        vector=vector,
+        log_likelihood=log_likelihood,
+        slope=slope,
+        position=zero,
+        loss=scalar,
+        gradient=zero,
+    )
     pace = Pace(scalar + 1, zero, scalar)
-    return LineSearch(point, zero, scalar, state, jnp.int32(-1), jnp.int32(0), scalar, pace)
+    return LineSearch(
+        point=point,
+        direction=zero,
+        fraction=scalar,
+        optimizer_state=state,
+        steps=jnp.int32(-1),
+        backtracks=jnp.int32(0),
+        first_loss=scalar,
+        pace=pace,
+    )
 
 
 def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Any) -> State:
     """The state before the first round."""
-    coordinates, zero = problem.coordinates, jnp.zeros((), vector.dtype)
-    size, count = len(coordinates.factors), len(coordinates.groups)
+    coordinates = problem.coordinates
+    zero = jnp.zeros((), vector.dtype)
+    size = len(coordinates.factors)
+    count = len(coordinates.groups)
     roots = tuple(jnp.zeros((n, n), vector.dtype) for n in [size + coordinates.extra_size, size])
     weights = jnp.full(count, smoothing, vector.dtype)
-    preconditioner = Preconditioner(vector, roots[:count], weights, zero, zero)
+    preconditioner = Preconditioner(
+        origin=vector, roots=roots[:count], weights=weights, unit=zero, degrees_of_freedom=zero
+    )
     search = _begin_search(optimizer, vector, zero, jnp.zeros_like(vector))
-    no, none, is_settled = jnp.bool_(False), jnp.int32(0), jnp.bool_(not problem.learn_smoothing)
-    return State(preconditioner, search, none, none, is_settled, ~no, no, no)
+    no = jnp.bool_(False)
+    none = jnp.int32(0)
+    is_settled = jnp.bool_(not problem.learn_smoothing)
+    return State(
+        preconditioner=preconditioner,
+        search=search,
+        steps=none,
+        rounds=none,
+        is_settled=is_settled,
+        needs_curvature=~no,
+        is_done=no,
+        converged=no,
+    )
 
 
 def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
-    coordinates, point, old = problem.coordinates, state.search.point, state.preconditioner.weights
-    fishers, weights, is_settled = problem.curvatures(point.vector), old, state.is_settled
+    coordinates = problem.coordinates
+    point = state.search.point
+    old = state.preconditioner.weights
+    fishers = problem.curvatures(point.vector)
+    weights = old
+    is_settled = state.is_settled
     if coordinates.roughness is not None and problem.learn_smoothing:
-        block, slope = coordinates.split(point.vector)[0], coordinates.split(point.slope)[0]
-        size, form = len(block), coordinates.roughness
+        block = coordinates.split(point.vector)[0]
+        slope = coordinates.split(point.slope)[0]
+        size = len(block)
+        form = coordinates.roughness
         pairs = zip(fishers, coordinates.groups, strict=True)
         new = jnp.stack(
             [from_likelihood(form, f[:size, :size], block[:, g], slope[:, g]) for f, g in pairs]
@@ -143,12 +181,20 @@ def _point_at(problem: Problem, whitening: Preconditioner, position: Float[Array
     log_likelihood, slope = jax.value_and_grad(problem.log_likelihood)(vector)
     loss, prior_slope = jax.value_and_grad(total)(vector, log_likelihood)
     (gradient,) = pull(prior_slope - slope / whitening.unit)
-    return Point(vector, log_likelihood, slope, position, loss, gradient)
+    return Point(
+        vector=vector,
+        log_likelihood=log_likelihood,
+        slope=slope,
+        position=position,
+        loss=loss,
+        gradient=gradient,
+    )
 
 
 def _is_progress(search: LineSearch, new: Point, size: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether a line search may end here, for a loss that sums terms of about this size."""
-    old, rounding = search.point, _ROUNDING[new.loss.dtype.name] * (jnp.abs(new.loss) + size)
+    old = search.point
+    rounding = _ROUNDING[new.loss.dtype.name] * (jnp.abs(new.loss) + size)
     before, after = ((point.gradient * search.direction).sum() for point in (old, new))
     meets_armijo = new.loss < old.loss + 1e-4 * search.fraction * before - rounding
     meets_wolfe = (new.loss <= old.loss + rounding) & (jnp.abs(after) <= -0.9 * before)
@@ -156,9 +202,11 @@ def _is_progress(search: LineSearch, new: Point, size: Float[Array, ""]) -> Bool
     return meets_armijo | meets_wolfe | has_not_turned
 
 
-def _aimed(problem: Problem, optimizer: Any, state: State, new: Point) -> LineSearch:
+def _with_direction(problem: Problem, optimizer: Any, state: State, new: Point) -> LineSearch:
     """The optimiser's next step, from a point that is accepted."""
-    coordinates, whitening, old = problem.coordinates, state.preconditioner, state.search
+    coordinates = problem.coordinates
+    whitening = state.preconditioner
+    old = state.search
 
     def loss_at(position: Array) -> Array:
         vector = whitening.origin + displacement(coordinates, whitening, position)
@@ -169,19 +217,26 @@ def _aimed(problem: Problem, optimizer: Any, state: State, new: Point) -> LineSe
         optimizer or _LBFGS, old.optimizer_state, new.position, new.loss, new.gradient, loss_at
     )
     pace = old.pace.after(new.position, new.position - old.point.position, old.steps + 1)
-    pace = pace._replace(factor=jnp.where(state.steps < FREE_STEPS, 1, pace.factor))
     # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
     moves = jnp.abs(displacement(coordinates, whitening, direction)) / (3 + jnp.abs(new.vector))
     fraction = 1 / jnp.maximum(moves.max(), 1) if optimizer is None else pace.factor
     first_loss = jnp.where(old.steps < 0, new.loss, old.first_loss)
     return LineSearch(
-        new, direction, fraction, memory, old.steps + 1, jnp.int32(0), first_loss, pace
+        point=new,
+        direction=direction,
+        fraction=fraction,
+        optimizer_state=memory,
+        steps=old.steps + 1,
+        backtracks=jnp.int32(0),
+        first_loss=first_loss,
+        pace=pace,
     )
 
 
 def _is_crawling(state: State) -> Bool[Array, ""]:
     """Hundreds of coefficients near zero can creep for thousands of steps, to no purpose."""
-    point, count = state.search.point, len(state.search.direction)
+    point = state.search.point
+    count = len(state.search.direction)
     crawl = min(_CRAWL * count, _FASTEST_CRAWL)
     gain = (state.search.first_loss - point.loss) * state.preconditioner.unit / count
     return (gain < crawl) & (state.decrement(point) < 10 * crawl)
@@ -189,8 +244,9 @@ def _is_crawling(state: State) -> Bool[Array, ""]:
 
 def _accepted(problem: Problem, optimizer: Any, most: Array, state: State, new: Point) -> State:
     """Go on from the new point, unless it is level or L-BFGS needs fresh curvature."""
-    search = _aimed(problem, optimizer, state, new)
-    is_first, tolerance = search.steps == 0, _TOLERANCE[new.loss.dtype.name]
+    search = _with_direction(problem, optimizer, state, new)
+    is_first = search.steps == 0
+    tolerance = _TOLERANCE[new.loss.dtype.name]
     state = state._replace(search=search, steps=state.steps + ~is_first)
     if problem.coordinates.roughness is not None:
         tolerance = max(tolerance, _PENALISED_TOLERANCE)
@@ -209,7 +265,8 @@ def _accepted(problem: Problem, optimizer: Any, most: Array, state: State, new: 
 
 def _refused(most: Array, state: State) -> State:
     """Try a shorter step, and then a fresh round. If that cannot move either, the fit ends."""
-    old, point = state.search, state.search.point
+    old = state.search
+    point = state.search.point
     is_first = old.steps < 0
     is_stuck = is_first | (old.backtracks + 1 >= _MOST_BACKTRACKS)
     is_stalled = is_stuck & (old.steps <= 0)
@@ -225,7 +282,8 @@ def _refused(most: Array, state: State) -> State:
 
 def _step(problem: Problem, optimizer: Any, most: Array, state: State) -> State:
     """Evaluate the step being tried; then propose the next one, or a shorter one."""
-    whitening, search = state.preconditioner, state.search
+    whitening = state.preconditioner
+    search = state.search
     new = _point_at(problem, whitening, search.point.position + search.fraction * search.direction)
     is_good = jnp.isfinite(new.loss + state.decrement(new))
     if optimizer is None:
@@ -237,7 +295,8 @@ def _step(problem: Problem, optimizer: Any, most: Array, state: State) -> State:
 def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: State) -> State:
     """One chunk: until the round ends, or for a bounded number of evaluations."""
     if optimizer is None:  # its rounds are short, so a chunk is a whole one
-        state, most = _begin_round(problem, optimizer, state), jnp.inf
+        state = _begin_round(problem, optimizer, state)
+        most = jnp.inf
     else:
         state = jax.lax.cond(
             state.needs_curvature, lambda: _begin_round(problem, optimizer, state), lambda: state

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, Real
 
-from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.solver import Covariance
-from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
+from bsjax._likelihoods.lags import GridLags, Lags, PointLags
+from bsjax._likelihoods.vecchia.base import Covariance, Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import diagonal_matrix
 from bsjax._linalg.lattice import banded_innovations, lagged
 
@@ -20,7 +19,8 @@ class OnLine(Vecchia):
         """The points in runs, with −1 for none, and how far each run overlaps the last."""
         total = len(self.order)
         runs = -(-total // max(_RUN_LENGTH // self.data.channels, 4 * self.count))
-        length, overlap = -(-total // runs), self.count if runs > 1 else 0
+        length = -(-total // runs)
+        overlap = self.count if runs > 1 else 0
         places = length * jnp.arange(runs)[:, None] + jnp.arange(-overlap, length)[None]
         is_point = (places >= 0) & (places < total)
         return jnp.where(is_point, self.order[jnp.clip(places, 0, total - 1)], -1), overlap
@@ -35,23 +35,23 @@ class OnLine(Vecchia):
 
         return jax.vmap(own)(self._segments()[0])
 
-    def lags(self) -> Float[Array, "*shape 1"]:
-        times = self.data.locations()
-        return self._differences(times[:, 0])[..., None] if self.data.spacing is None else times
+    @property
+    def lags(self) -> Lags:
+        if self.data.spacing is not None:  # a grid has far fewer lags than pairs
+            return GridLags.up_to(self.data.shape)
+        return PointLags.of(self._differences(self.data.points[:, 0])[..., None])
 
-    def _bands(self, covariance: Covariance) -> Inexact[Array, "segments count+1 T M M"]:
-        acf, spacing = covariance, self.data.spacing
-        if spacing is None:
-            return acf.acf(self.lags()) if isinstance(acf, Spectrum) else acf
-        if isinstance(acf, Spectrum):  # a grid has far fewer lags than pairs
-            acf = acf.acf_grid(self.data.shape, spacing, jnp.zeros_like(spacing))
-        return acf[self._differences(jnp.arange(len(acf), dtype=jnp.int32))]
+    def _bands(self, acf: Inexact[Array, "L M M"]) -> Inexact[Array, "segments count+1 T M M"]:
+        if self.data.spacing is not None:
+            return acf[self._differences(jnp.arange(len(acf), dtype=jnp.int32))]
+        segments, length = self._segments()[0].shape
+        return acf.reshape(segments, self.count + 1, length, *acf.shape[1:])
 
     def innovations(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
+        self, covariance: Covariance, noise: Float[Array, "M"], x: Inexact[Array, "n M C"]
     ) -> Innovations:
         members, overlap = self._segments()
-        rows = gather_rows(self.data.with_noise(noise), x, members)
+        rows = gather_rows(self.with_noise(noise), x, members)
 
         @jax.checkpoint
         def predict(run: tuple[Array, Array, Array, Array]) -> Innovations:

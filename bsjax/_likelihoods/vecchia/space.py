@@ -2,16 +2,16 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.grid import grid_acf, lag_positions
-from bsjax._likelihoods.solver import Covariance
-from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
+from bsjax._likelihoods.interface import zero_noise
+from bsjax._likelihoods.lags import GridLags, Lags, PointLags, lag_positions
+from bsjax._likelihoods.vecchia.base import Covariance, Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import adjoint, map_chunks
 from bsjax._linalg.dense import conditional, observed_covariance, prediction_filter
 from bsjax._linalg.hermitian import multiply, whitener
@@ -61,11 +61,12 @@ class _InSpace(Vecchia):
         self,
         function: Callable[[Array, Array, Array], _T],
         covariance: Covariance,
-        noise: Float[Array, "*#shape M"],
+        noise: Float[Array, "M"],
         x: Inexact[Array, "n M C"],
     ) -> _T:
         """`function` of each set's covariance matrix, its rows of x, and which are observed."""
-        data, pair_acf = self.data.with_noise(noise), self._pair_acf(covariance)
+        data = self.with_noise(noise)
+        pair_acf = self._pair_acf(covariance)
 
         def in_chunk(places: Array) -> _T:
             values, observed, variances = gather_rows(data, x, self._members(places))
@@ -76,7 +77,7 @@ class _InSpace(Vecchia):
         return map_chunks(in_chunk, jnp.arange(len(self.order)), size)
 
     def innovations(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"], x: Inexact[Array, "n M C"]
+        self, covariance: Covariance, noise: Float[Array, "M"], x: Inexact[Array, "n M C"]
     ) -> Innovations:
         return self._for_each_set(
             lambda matrices, values, _: conditional(matrices, values, self.data.channels),
@@ -86,7 +87,7 @@ class _InSpace(Vecchia):
         )
 
     def whitener(
-        self, covariance: Covariance, noise: Float[Array, "*#shape M"]
+        self, acf: Inexact[Array, "L M M"]
     ) -> tuple[Inexact[Array, "n M size*M"], Int[Array, "n size"]]:
         """The sparse W with K⁻¹ ≈ WᴴW: its rows, and the points that their entries belong to."""
 
@@ -95,22 +96,19 @@ class _InSpace(Vecchia):
             return jnp.where(observed[:, None], multiply(whitener(variances)[0], filters), 0)
 
         members = self._members(jnp.arange(len(self.order)))
-        return self._for_each_set(rows, covariance, noise, self.data.column()), members
+        return self._for_each_set(rows, acf, zero_noise(self.data), self.data.column()), members
 
 
 class OnGrid(_InSpace):
     """A grid, which has far fewer lags than pairs."""
 
-    def lags(self) -> Float[Array, "*lags D"]:
-        assert self.data.spacing is not None
-        steps = zip(self.data.shape, self.data.spacing, strict=True)
-        axes = [step * jnp.arange(1 - n, n, dtype=step.dtype) for n, step in steps]
-        return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
+    @property
+    def lags(self) -> Lags:
+        return GridLags.up_to(self.data.shape, is_two_sided=True)
 
-    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
-        acf = grid_acf(covariance, self.data) if isinstance(covariance, Spectrum) else covariance
-        table, positions = acf.reshape(-1, *acf.shape[-2:]), lag_positions(self.data.shape)
-        return lambda places: table[_pair_lags(positions[self._members(places)]) + len(table) // 2]
+    def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
+        positions = lag_positions(self.data.shape)
+        return lambda places: acf[_pair_lags(positions[self._members(places)]) + len(acf) // 2]
 
 
 class Scattered(_InSpace):
@@ -120,13 +118,18 @@ class Scattered(_InSpace):
         members = self._members(places)
         return _pair_lags(self.data.locations()[jnp.where(members < 0, self.order[0], members)])
 
-    def lags(self) -> Float[Array, "n pairs D"]:
-        return self._lags_at(jnp.arange(len(self.order)))
+    @property
+    def lags(self) -> Lags:
+        return PointLags.of(self._lags_at(jnp.arange(len(self.order))))
+
+    def covariance(self, spectrum: Spectrum) -> Covariance:
+        return spectrum if self.tables is None else self.acf(spectrum)
 
     def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
         if isinstance(covariance, Spectrum):
             return lambda places: covariance.acf(self._lags_at(places))
-        return lambda places: covariance[places]
+        by_set = covariance.reshape(len(self.order), -1, *covariance.shape[1:])
+        return lambda places: by_set[places]
 
 
 class Sharing(_InSpace):
@@ -134,10 +137,10 @@ class Sharing(_InSpace):
 
     shared: SharedPairs
 
-    def lags(self) -> Float[Array, "distinct D"]:
-        later, earlier = self.data.locations()[self.order[self.shared.places]]
-        return later - earlier
+    @property
+    def lags(self) -> Lags:
+        later, earlier = self.data.points[self.order[self.shared.places]]
+        return PointLags.of(later - earlier)
 
-    def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
-        acf = covariance.acf(self.lags()) if isinstance(covariance, Spectrum) else covariance
+    def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
         return lambda places: acf[self.shared.of_set[places]]

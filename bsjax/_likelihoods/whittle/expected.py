@@ -3,17 +3,21 @@
 Frequencies are in FFT order. For a real process the last axis keeps its non-negative half.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
+from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
+from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._linalg.arrays import adjoint, any_in_batch, nan_unless
+from bsjax._limits import TRACED_ALIASES
+from bsjax._linalg.arrays import Either, adjoint, any_in_batch, concrete, namespace, nan_unless
 from bsjax._splines.bspline import basis_values
 from bsjax._splines.tensor import contract_axis, contract_grid
 from bsjax._splines.transform import Pieces, basis_pieces, complex_transform, real_transform
@@ -67,7 +71,8 @@ def fold(
 
     @jax.checkpoint
     def in_band(omega: Array) -> Array:
-        lowest, highest = omega.min(), omega.max()
+        lowest = omega.min()
+        highest = omega.max()
 
         def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
             offset, weight = term
@@ -93,33 +98,42 @@ def fold(
 def folded_spectrum(spectrum: Spectrum, axis: Axis, aliases: int) -> Inexact[Array, "F M M"]:
     """A series' `psd`, folded at the Nyquist frequency."""
 
-    (knots,), (degree,) = spectrum.knots, spectrum.degrees
+    (knots,) = spectrum.knots
+    (degree,) = spectrum.degrees
 
     sides = fold(lambda w: spectrum.spline_grid([w]), axis, knots, degree, aliases, spectrum.real)
     return (sides[0] + jnp.conj(sides[1])) / 2 if spectrum.real else sides[0]
 
 
-def lag_weights(window: Float[Array, "*shape M"]) -> Float[Array, "*lags M M"]:
-    """The window's autocorrelation: at lags ≥ 0 on the first axis, with lag 0 counted half."""
-    first, *others = window.shape[:-1]
+def lag_weights(windows: Float[Either, "S *shape M"]) -> Float[Either, "*lags M M"]:
+    """The windows' autocorrelation: at lags ≥ 0 on the first axis, with lag 0 counted half."""
+    first, *others = windows.shape[1:-1]
     lags = [np.arange(first), *(np.arange(1 - count, count) for count in others)]
-    return lagged_products(window, lags).at[0].divide(2)
+    sums = lagged_products(windows, lags)
+    return namespace(sums).concatenate([sums[:1] / 2, sums[1:]])
 
 
-def blurred_spectrum(
-    spectrum: Spectrum, spacing: Float[Array, "D"], weights: Float[Array, "*lags M M"]
-) -> Inexact[Array, "*frequencies M M"]:
-    """The expected periodogram under any window, as the transform of the weighted ACF."""
-    lags = weights.shape[:-2]
-    before = [0, *(count // 2 for count in lags[1:])]
-    acf = spectrum.acf_grid(lags, spacing, -jnp.asarray(before, spacing.dtype) * spacing)
-    weighted = weights * acf
-    for axis in range(1, len(lags)):  # lags τ and τ − n fall on the same Fourier term
-        negative, rest = jnp.split(weighted, [before[axis]], axis)
-        weighted = rest + jnp.pad(negative, [(int(a == axis), 0) for a in range(weighted.ndim)])
-    half = (jnp.fft.rfftn if spectrum.real else jnp.fft.fftn)(weighted, axes=range(len(lags)))
-    total = 2 * half.real if spectrum.channels == 1 else half + adjoint(half)
-    return total * spacing.prod()
+def folded(values: Inexact[Either, "..."], axis: int) -> Inexact[Either, "..."]:
+    """From the lags 1 − n … n − 1 on this axis to 0 … n − 1: τ and τ − n share a Fourier term."""
+    xp = namespace(values)
+    negative, rest = xp.split(values, [values.shape[axis] // 2], axis)
+    return rest + xp.pad(negative, [(int(own == axis), 0) for own in range(values.ndim)])
+
+
+def blurred(weighted: Inexact[Either, "*lags M M"], is_real: bool) -> Inexact[Either, "*F M M"]:
+    """The expected periodogram for unit steps: the transform of the ACF times its `lag_weights`."""
+    fft = namespace(weighted).fft
+    axes = tuple(range(weighted.ndim - 2))
+    for axis in axes[1:]:
+        weighted = folded(weighted, axis)
+    half = (fft.rfftn if is_real else fft.fftn)(weighted, axes=axes)
+    return 2 * half.real if weighted.shape[-1] == 1 else half + adjoint(half)
+
+
+def mirror_counts(shape: tuple[int, ...], is_real: bool, xp: Any) -> Int[Either, "F_D"]:
+    """How many frequencies each one on the last axis stands for: itself, and its mirror image."""
+    index = xp.arange(shape[-1] // 2 + 1 if is_real else shape[-1])
+    return 1 + (is_real & (index > 0) & (2 * index != shape[-1]))
 
 
 class Design(NamedTuple):
@@ -149,7 +163,8 @@ def _has_one_real_term(spectrum: Spectrum) -> bool:
 def folded_basis(spectrum: Spectrum, d: int, axis: Axis, aliases: int) -> Float[Array, "F terms m"]:
     """Axis `d`'s matrix of the `Design` for the plain Whittle likelihood."""
 
-    knots, degree = spectrum.knots[d], spectrum.degrees[d]
+    knots = spectrum.knots[d]
+    degree = spectrum.degrees[d]
     sides = fold(
         lambda w: basis_values(w, knots, degree), axis, knots, degree, aliases, spectrum.real
     )
@@ -179,3 +194,13 @@ def blurred_basis(
 
     pieces = basis_pieces(spectrum.knots[d], spectrum.degrees[d])
     return jnp.moveaxis(jax.lax.map(jax.checkpoint(column), pieces), 0, -1)
+
+
+def count_aliases(kernel: Kernel, data: Dataset) -> int:
+    """How many sampling periods to fold back: enough for concrete knots, else a fixed number."""
+    steps = concrete(data.spacing)
+    knots = [concrete(k) for k in kernel._basis.raw_knots]
+    if data.spacing is None or steps is None or any(each is None for each in knots):
+        return TRACED_ALIASES
+    reach = np.nan_to_num([np.abs(np.asarray(each)).max() for each in knots])
+    return max(TRACED_ALIASES, math.ceil((reach * steps).max() + 1))

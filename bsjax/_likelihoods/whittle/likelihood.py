@@ -1,273 +1,291 @@
 """The Whittle likelihood, plain and debiased."""
 
+import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Observations
-from bsjax._data.estimates import power, require_every_channel, require_grid
-from bsjax._data.tapers import Taper, read_taper, window
-from bsjax._devices import on_any_mesh
-from bsjax._kernels.kernel import Kernel
+from bsjax._data.dataset import Dataset
+from bsjax._data.tapers import Taper, taper_shape, variance_inflation, whole_taper
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.checks import (
-    observe_for_kernel,
-    read_for_kernel,
-    require_explained,
-    require_finite,
+from bsjax._likelihoods.interface import (
+    LARGEST_BASIS_TABLE,
+    Directions,
+    Estimate,
+    Evaluation,
+    KernelModel,
+    Likelihood,
+    ResidualSpectrum,
 )
+from bsjax._likelihoods.lags import GridLags, Lags
+from bsjax._likelihoods.whittle.deviance import deviance_slopes, deviances, differentiable_deviances
 from bsjax._likelihoods.whittle.expected import (
     Axis,
     Design,
     axes_of,
+    blurred,
     blurred_basis,
-    blurred_spectrum,
     folded_basis,
     folded_spectrum,
     lag_weights,
+    mirror_counts,
 )
-from bsjax._likelihoods.whittle.pooling import Pool
-from bsjax._limits import TRACED_ALIASES
-from bsjax._linalg.arrays import (
-    adjoint,
-    concrete,
-    diagonal,
-    diagonal_matrix,
-    in_own_modes,
-    nan_unless,
-)
-from bsjax._linalg.dense import is_resolved
+from bsjax._likelihoods.whittle.information import binned_information
+from bsjax._likelihoods.whittle.pooling import Pool, pooled_mean, pooled_sum
+from bsjax._likelihoods.whittle.segments import segment_averages
+from bsjax._linalg.arrays import Either, diagonal, diagonal_matrix
 from bsjax._linalg.hermitian import congruence, identity_like, multiply, whitener
-
-# Past this many entries a series' design is not kept, and each evaluation takes an FFT.
-_LARGEST_DESIGN = 2**26
-
-
-@jax.custom_jvp
-def _deviances(
-    expected: Inexact[Array, "*F M M"], observed: Inexact[Array, "*F M M"]
-) -> Float[Array, "*F"]:
-    """log det f + tr(f⁻¹ I) at each frequency."""
-    if expected.shape[-1] == 1:
-        return (jnp.log(expected) + observed / expected)[..., 0, 0]
-    white, log_determinant = whitener(expected)
-    is_valid = is_resolved(1 / diagonal(white) ** 2, diagonal(expected))
-    log_determinant = nan_unless(is_valid, log_determinant)
-    return log_determinant + (multiply(white, observed) * jnp.conj(white)).real.sum((-2, -1))
+from bsjax._linalg.jacobians import jacobian_gram
+from bsjax._linalg.portable import setting, small_inverse_factor
 
 
-@_deviances.defjvp
-@in_own_modes
-def _deviances_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    expected, observed = primals
-    if expected.shape[-1] == 1:
-        inverse = 1 / expected
-    else:
-        white = whitener(expected)[0]
-        inverse = multiply(adjoint(white), white)
-    slope = inverse - congruence(inverse, observed)
-    change = (jnp.conj(slope) * tangents[0] + jnp.conj(inverse) * tangents[1]).real
-    return _deviances(expected, observed), change.sum((-2, -1))
+def _plain_weights(data: Dataset, shape: tuple[int, ...]) -> Float[Either, "*F"]:
+    """Each observation counts once, so that the value is comparable with the exact likelihood."""
+    share = data.observed.sum(dtype=data.dtype) / (math.prod(shape) * data.channels)
+    counts = mirror_counts(shape, not data.is_complex, data.xp).astype(data.dtype)
+    weights = share * counts / (1 if data.is_complex else 2)
+    return data.xp.broadcast_to(weights, (*shape[:-1], len(weights)))
 
 
-class Whittle(eqx.Module):
-    """−Σ weight · (log det f + tr f⁻¹I), set up for one data set."""
+def _set_up(data: Dataset, taper: Taper, is_debiased: bool) -> dict[str, Any]:
+    """The fields of `Whittle` that come from the data."""
+    with setting(data.xp, data.dtype):
+        xp = data.xp
+        is_factored = len(taper) == data.ndim
+        shape = taper_shape(taper)
+        is_one_series = is_debiased and data.ndim == data.channels == 1
+        is_product = not data.most_missing and (is_factored or not is_debiased)
+        is_joint = is_one_series or not is_product or data.most_missing is None
+        periodogram, noise, joint_weights = segment_averages(data, taper, is_joint)
+        axis_weights = None
+        if is_one_series:  # even a window with gaps is a product over one axis
+            axis_weights = (joint_weights[:, 0, 0],)
+            joint_weights = None
+        elif is_product:
+            parts = taper if is_factored else [xp.ones(n, data.dtype) for n in shape]
+            units = [(part / xp.linalg.norm(part))[None, :, None] for part in parts]
+            axis_weights = tuple(lag_weights(unit)[:, 0, 0] for unit in units)
+        return {
+            "periodogram": periodogram * data.spacing.prod(),
+            "weights": _plain_weights(data, shape),
+            "known_noise": noise,
+            "axis_weights": axis_weights,
+            "joint_weights": joint_weights,
+            "shape": shape,
+        }
 
-    periodogram: Inexact[Array, "*F M M"]
-    weights: Float[Array, "*F"]
-    constant: Float[Array, ""]
-    noise_gain: Float[Array, "*#shape M"]  # the weight of each noise variance in f
-    spacing: Float[Array, "D"]
-    pools: tuple[Pool, ...]
-    axis_weights: tuple[Float[Array, "_n"], ...] | None  # lag weights, if they factor by axis
-    joint_weights: Float[Array, "*lags M M"] | None  # lag weights, if they may not
-    has_gaps: Bool[Array, ""]
-    design: Design | None  # kept only while the knots stay where they were
-    shape: tuple[int, ...] = eqx.field(static=True)
+
+class Whittle(Likelihood):
+    """−Σ weight · (log det f + tr f⁻¹I), where f models the periodogram I of centred data.
+
+    f is linear in the spectrum. `evaluate` finds it from the ACF. `log_likelihood` may take a
+    shorter way from the spectrum, as the plain likelihood must: its f is the folded spectrum.
+    """
+
+    periodogram: Inexact[Either, "*F M M"]
+    weights: Float[Either, "*F"]
+    known_noise: Float[Either, "M"]
+    taper: Taper
+    # The window's lag weights: if they are a product over the axes, and if they may not be.
+    axis_weights: tuple[Float[Either, "_n"], ...] | None
+    joint_weights: Float[Either, "*lags M M"] | None
+    pools: tuple[Pool | None, ...]  # see `pooled`
+    shape: tuple[int, ...] = eqx.field(static=True)  # of a segment
     aliases: int | None = eqx.field(static=True)  # None for the debiased likelihood
+    design: Design | None = None  # see `with_fixed_knots`
+    has_constant: bool = eqx.field(static=True, default=False)  # whether a sample mean was taken
 
-    def _axes(self, spectrum: Spectrum) -> list[Axis]:
-        return axes_of(self.shape, self.spacing, spectrum.real)
+    is_averaged: ClassVar[bool] = False
 
-    def pooled(self, values: Inexact[Array, "*F M M"]) -> Inexact[Array, "*B M M"]:
-        """Values at the Fourier frequencies, averaged over this likelihood's bins."""
-        for d, pool in enumerate(self.pools):
-            values = pool.average(values, d)
+    @classmethod
+    def of(
+        cls, data: Dataset, taper: Taper, *, aliases: int | None = None, dither: Any = None
+    ) -> "Whittle":
+        """For segments of the taper's shape. It is debiased without `aliases`, or with gaps."""
+        data = data.bare()
+        fields = _set_up(data, taper, aliases is None)
+        if dither is not None:
+            white = dither * data.spacing.prod() * np.eye(data.channels)
+            fields["periodogram"] = fields["periodogram"] + white
+        return cls(data=data, taper=taper, pools=(None,) * data.ndim, aliases=aliases, **fields)
+
+    def reweighted(self, factor: Any, has_constant: bool) -> "Whittle":
+        """To this power, and without frequency zero if a sample mean has emptied that."""
+        xp = self.xp
+        weights = self.weights * factor
+        if has_constant and self.shape == self.data.shape:
+            weights = xp.where(xp.arange(weights.size).reshape(weights.shape) > 0, weights, 0)
+        return dataclasses.replace(self, weights=weights, has_constant=has_constant)
+
+    def tempered(self, has_constant: bool) -> "Whittle":
+        """To fit one segment. A taper correlates frequencies, and so overstates the curvature."""
+        return self.reweighted(1 / variance_inflation(self.taper, self.data.observed), has_constant)
+
+    def untempered(self) -> "Whittle":
+        """With the weights that `of` gave it."""
+        return dataclasses.replace(self, weights=_plain_weights(self.data, self.shape))
+
+    def pooled(self, spectrum: Spectrum, bins_per_interval: int) -> "Whittle":
+        """With frequencies averaged in bins between these knots. It then takes only spectra."""
+        axes = zip(self._axes(), spectrum.knots, strict=True)
+        pools = tuple(Pool.along(axis, knots, bins_per_interval) for axis, knots in axes)
+        weights = self.weights
+        for axis, pool in enumerate(pools):
+            weights = pooled_sum(pool, weights, axis)
+        own = dataclasses.replace(self, pools=pools, weights=weights)
+        return own.with_periodogram(self.periodogram)
+
+    def with_periodogram(self, periodogram: Inexact[Array, "*F M M"]) -> "Whittle":
+        """The same for other data with the same gaps."""
+        return dataclasses.replace(self, periodogram=self._in_bins(periodogram))
+
+    @property
+    def lags(self) -> Lags:
+        return GridLags.up_to(self.shape)
+
+    def _axes(self) -> list[Axis]:
+        return axes_of(self.shape, self.data.spacing, not self.data.is_complex)
+
+    def _in_bins(self, values: Inexact[Either, "*F M M"]) -> Inexact[Either, "*B M M"]:
+        for axis, pool in enumerate(self.pools):
+            values = pooled_mean(pool, values, axis)
         return values
 
+    def _lag_weights(self) -> Float[Either, "*lags #M #M"]:
+        if self.joint_weights is not None:
+            return self.joint_weights
+        first, *others = self.axis_weights
+        # Past the first axis, lags have both signs and lag zero counts in full.
+        both = [self.xp.concatenate([own[:0:-1], 2 * own[:1], own[1:]]) for own in others]
+        return whole_taper((first, *both))[..., None, None]
+
+    def _from_acf(self, acf: Inexact[Either, "L M M"]) -> Inexact[Either, "*F M M"]:
+        weights = self._lag_weights()
+        weighted = weights * acf.reshape(*weights.shape[:-2], *acf.shape[1:])
+        return self._in_bins(blurred(weighted, not self.data.is_complex) * self.data.spacing.prod())
+
     def _make_design(self, spectrum: Spectrum) -> Design:
-        assert self.axis_weights is not None
-        parts = zip(self._axes(spectrum), self.axis_weights, self.pools, strict=True)
+        parts = zip(self._axes(), self.axis_weights, self.pools, strict=True)
         return Design(
             tuple(
-                blurred_basis(spectrum, d, axis, weights, pool.average)
+                blurred_basis(spectrum, d, axis, weights, functools.partial(pooled_mean, pool))
                 if self.aliases is None
-                else pool.average(folded_basis(spectrum, d, axis, self.aliases))
+                else pooled_mean(pool, folded_basis(spectrum, d, axis, self.aliases))
                 for d, (axis, weights, pool) in enumerate(parts)
             )
         )
 
     def with_fixed_knots(self, spectrum: Spectrum) -> "Whittle":
-        """The same likelihood with the basis transformed once, where that is possible."""
         entries = len(self.periodogram) * len(spectrum.tensor)
-        if self.axis_weights is None or spectrum.delays is not None or entries > _LARGEST_DESIGN:
+        if self.axis_weights is None or entries > LARGEST_BASIS_TABLE:
             return self
-        design = self._make_design(spectrum)
-        return eqx.tree_at(lambda old: old.design, self, design, is_leaf=lambda x: x is None)
+        return dataclasses.replace(self, design=self._make_design(spectrum))
 
-    def _by_axis(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
-        assert self.axis_weights is not None
-        if self.design is not None or spectrum.ndim > 1:
-            values = (self.design or self._make_design(spectrum)).apply(spectrum.tensor)
-        elif self.aliases is None:
-            weights = self.axis_weights[0][:, None, None]
-            values = self.pooled(blurred_spectrum(spectrum, self.spacing, weights))
-        else:
-            values = self.pooled(folded_spectrum(spectrum, self._axes(spectrum)[0], self.aliases))
-        return self._typed(values)
-
-    def _typed(self, values: Inexact[Array, "*F M M"]) -> Inexact[Array, "*F M M"]:
+    def _typed(self, values: Inexact[Either, "*F M M"]) -> Inexact[Either, "*F M M"]:
         return (values.real if values.shape[-1] == 1 else values).astype(self.periodogram.dtype)
 
-    def _jointly(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
-        assert self.joint_weights is not None
-        values = blurred_spectrum(spectrum, self.spacing, self.joint_weights)
-        return self._typed(self.pooled(values))
+    def _by_axis(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
+        if self.design is not None or spectrum.ndim > 1:
+            return (self.design or self._make_design(spectrum)).apply(spectrum.tensor)
+        if self.aliases is not None:
+            return self._in_bins(folded_spectrum(spectrum, self._axes()[0], self.aliases))
+        return dataclasses.replace(self, joint_weights=None)._from_acf(self.acf(spectrum))
 
-    def expected(self, spectrum: Spectrum, noise: Float[Array, "*#shape M"]) -> Array:
-        """f, the model of the periodogram; the identity at frequencies that have no weight."""
+    def _with_noise(self, values: Inexact[Either, "*F M M"], noise: Float[Either, "M"]) -> Either:
+        level = diagonal_matrix((self.known_noise + noise) * self.data.spacing.prod())
+        return self._typed(values) + self.xp.broadcast_to(level, values.shape)
+
+    def expected(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Inexact[Array, "*F M M"]:
+        """f; the identity at frequencies that have no weight."""
+
+        def jointly() -> Array:
+            return self._typed(self._from_acf(self.acf(spectrum)))
+
+        def by_axis() -> Array:
+            return self._typed(self._by_axis(spectrum))
+
         if self.joint_weights is None:
-            values = self._by_axis(spectrum)
+            values = by_axis()
         elif self.axis_weights is None:
-            values = self._jointly(spectrum)
-        else:
-            values = jax.lax.cond(
-                self.has_gaps, lambda: self._jointly(spectrum), lambda: self._by_axis(spectrum)
-            )
-        gained = jnp.where(self.noise_gain > 0, self.noise_gain * noise, 0)
-        floor = diagonal_matrix(gained.reshape(-1, spectrum.channels).sum(0))
-        values = values + jnp.broadcast_to(floor, values.shape)
+            values = jointly()
+        else:  # traced data, which may have gaps
+            values = jax.lax.cond(self.data.observed.all(), by_axis, jointly)
+        values = self._with_noise(values, noise)
         return jnp.where(self.weights[..., None, None] > 0, values, identity_like(values))
 
-    def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "*#shape M"]) -> Array:
-        """The log-likelihood."""
-        terms = _deviances(self.expected(spectrum, noise), self.periodogram)
-        return self.constant - (self.weights * terms).sum()
+    def _constant(self) -> Float[Either, ""]:
+        count = self.data.observed.sum(dtype=self.data.dtype)
+        return self.half * count * self.xp.log(self.data.spacing.prod() * self.half / math.pi)
 
-    def features(self, spectrum: Spectrum, noise: Float[Array, "*#shape M"]) -> Array:
-        """An array whose Jacobian J gives the Fisher information as Re JᴴJ."""
-        expected = self.expected(spectrum, noise)
-        white = whitener(jax.lax.stop_gradient(expected))[0]
-        return jnp.sqrt(self.weights)[..., None, None] * congruence(white, expected)
+    def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
+        terms = differentiable_deviances(self.expected(spectrum, noise), self.periodogram)
+        return self._constant() - (self.weights * terms).sum()
 
+    def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
+        """The information in the parameters of any model."""
 
-def set_up_whittle(
-    spectrum: Spectrum,
-    data: Observations,
-    taper: Taper,
-    aliases: int | None,
-    bins_per_interval: int | None = None,
-) -> Whittle:
-    """The likelihood of these data: debiased if `aliases` is None or if there are gaps."""
-    assert data.spacing is not None
-    axes = axes_of(data.shape, data.spacing, spectrum.real)
-    pools = tuple(
-        Pool.along(axis, knots, bins_per_interval)
-        for axis, knots in zip(axes, spectrum.knots, strict=True)
-    )
-    periodogram = power(data, taper, half=spectrum.real)
-    for d, pool in enumerate(pools):
-        periodogram = pool.average(periodogram, d)
-    # Each observation counts once, so that the value is comparable with the exact likelihood.
-    share = data.observed.mean(dtype=data.dtype) / (2 if spectrum.real else 1)
-    weights = share * functools.reduce(jnp.multiply, jnp.ix_(*(pool.counts for pool in pools)))
-    cell = data.spacing.prod()
-    constant = share * data.values.size * jnp.log(cell / (math.pi * (2 if spectrum.real else 1)))
+        def features(vector: Array) -> Array:
+            """An array whose Jacobian J gives the information as Re JᴴJ."""
+            expected = self.expected(*model(vector))
+            white = whitener(jax.lax.stop_gradient(expected))[0]
+            return jnp.sqrt(self.weights)[..., None, None] * congruence(white, expected)
 
-    whole = window(taper, data.observed)
-    is_factored = len(taper) == data.ndim
-    axis_weights: tuple[Array, ...] | None = None
-    joint_weights = None
-    if aliases is None and data.ndim == data.channels == 1:
-        axis_weights = (lag_weights(whole)[:, 0, 0],)
-    else:
-        if not data.most_missing and (is_factored or aliases is not None):
-            parts = taper if is_factored else [jnp.ones(n, data.dtype) for n in data.shape]
-            units = [part[:, None] / jnp.linalg.norm(part) for part in parts]
-            axis_weights = tuple(lag_weights(unit)[:, 0, 0] for unit in units)
-        if data.most_missing != 0 or axis_weights is None:
-            joint_weights = lag_weights(whole)
-    gain = jnp.ones_like(data.noise) if data.has_uniform_noise else whole**2
-    return Whittle(
-        periodogram,
-        weights,
-        constant,
-        cell * gain,
-        data.spacing,
-        pools,
-        axis_weights,
-        joint_weights,
-        ~data.observed.all(),
-        None,
-        data.shape,
-        aliases,
-    )
+        is_by_design = self.design is not None and self.joint_weights is None
+        cost = 0 if is_by_design else 16 * math.prod(self.shape) * self.data.channels**2
+        return jacobian_gram(features, vector, cost)
 
+    def _weights_of_each(self) -> Float[Either, "*F"]:
+        """The weight of a frequency without that of its mirror image."""
+        return self.weights / mirror_counts(self.shape, not self.data.is_complex, self.xp)
 
-def count_aliases(kernel: Kernel, data: Observations) -> int:
-    """How many sampling periods to fold back: enough for concrete knots, else a fixed number."""
-    steps, knots = concrete(data.spacing), [concrete(k) for k in kernel._basis.raw_knots]
-    if data.spacing is None or steps is None or any(each is None for each in knots):
-        return TRACED_ALIASES
-    reach = np.nan_to_num([np.abs(np.asarray(each)).max() for each in knots])
-    return max(TRACED_ALIASES, math.ceil((reach * steps).max() + 1))
+    def _by_lag(self, slopes: Inexact[Either, "*F M M"]) -> Inexact[Either, "L M M"]:
+        """The transpose of `_from_acf`, applied to the weights times these."""
+        xp = self.xp
+        backward = xp.fft.ifftn if self.data.is_complex else xp.fft.irfftn
+        scale = 2 * math.prod(self.shape) * self.data.spacing.prod()
+        slopes = scale * self._weights_of_each()[..., None, None] * slopes
+        sums = backward(slopes, self.shape, tuple(range(len(self.shape))))
+        for axis, count in list(enumerate(self.shape))[1:]:
+            sums = xp.take(sums, np.arange(1 - count, count) % count, axis)
+        return (sums * self._lag_weights()).reshape(-1, *sums.shape[-2:])
 
+    def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
+        data = self.data
+        expected = self._with_noise(self._from_acf(acf), noise)
+        total = (self.weights * deviances(expected, self.periodogram)).sum()
+        count = data.observed.sum(dtype=data.dtype)
+        per_value = total / (data.channels * self.weights.sum())
+        # The mean is the sample mean, whose variance is the power at frequency zero.
+        at_zero = expected[(0,) * data.ndim] * data.channels / (count * data.spacing.prod())
+        kept = data.channels * self.has_constant
+        covariance = (at_zero if data.is_complex else at_zero.real)[:kept, :kept]
+        estimate = Estimate(
+            restricted=self._constant() - total,
+            log_likelihood=self._constant() - self.half * count * per_value,
+            coefficients=0 * covariance.sum(0),
+            covariance=covariance,
+        )
+        slopes, precision = deviance_slopes(expected, self.periodogram)
+        by_noise = (self.weights[..., None] * diagonal(slopes)).reshape(-1, data.channels).sum(0)
+        factors = expected, precision
+        return Evaluation(estimate, -self._by_lag(slopes), -by_noise * data.spacing.prod(), factors)
 
-@eqx.filter_jit
-def _log_likelihood(kernel: Kernel, data: Observations, taper: Taper, aliases: int | None) -> Array:
-    spectrum = kernel._spectrum(data.dtype)
-    return set_up_whittle(spectrum, data, taper, aliases).log_likelihood(spectrum, data.noise)
+    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+        return self._by_lag(at.factors[1])
 
+    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        white = small_inverse_factor(at.factors[0] / self.data.spacing.prod())
+        is_real = not self.data.is_complex
+        return binned_information(
+            directions, white, self._weights_of_each(), self._lag_weights(), is_real
+        )
 
-@on_any_mesh
-def whittle_log_likelihood(
-    kernel: Kernel,
-    y: Any,
-    *,
-    spacing: Any = None,
-    noise: Any = 0.0,
-    debiased: bool = True,
-    taper: Any = None,
-) -> Float[Array, ""]:
-    """Whittle's approximation to the Gaussian log-likelihood of zero-mean data on a grid.
-
-    Args:
-        kernel: Any kernel.
-        y: The data, with channels on a last axis. NaN is missing.
-        spacing: The grid's step, with one entry for each axis. None means 1.
-        noise: The variance of white measurement error: a scalar, one for each channel, or one
-            for each observation.
-        debiased: True compares the periodogram with its exact expectation. False compares it
-            with the spectrum, folded at the Nyquist frequency. Data with gaps are always
-            debiased, since the spectrum alone says nothing of their leakage.
-        taper: As for `periodogram`.
-    """
-    found = read_for_kernel(kernel, y, spacing, None)
-    require_grid(found, "The Whittle likelihood")
-    require_every_channel(found)
-    data = observe_for_kernel(kernel, found, noise)
-    is_explained = is_explained(kernel, data, at_fourier=not debiased)
-    require_explained(kernel, is_explained)
-    aliases = None if debiased else count_aliases(kernel, data)
-    weights = read_taper(taper, data.shape, data.dtype, found.reversed_axes)
-    value = _log_likelihood(kernel, data, weights, aliases)
-    require_finite(value, kernel, data)
-    return nan_unless(is_explained, value)
+    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
+        ratios = diagonal(multiply(at.factors[1], self.periodogram)).mean(-1)
+        return ratios, self.data.channels * self.weights

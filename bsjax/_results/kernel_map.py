@@ -1,49 +1,20 @@
-"""Intervals for a given kernel, by the delta method from the covariance of its own numbers."""
+"""A given kernel's map from parameters to a kernel. They are the kernel's own numbers."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Observations
 from bsjax._kernels.kernel import Kernel, natural_matrices
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._limits import check_dense
-from bsjax._linalg.arrays import map_chunks
+from bsjax._linalg.arrays import Either, map_chunks
 from bsjax._linalg.jacobians import by_direction
-from bsjax._results.intervals import bounds_from
+from bsjax._linalg.portable import on_host
+from bsjax._results.posterior import ParameterMap, Roots, with_hidden
 from bsjax._splines.basis import Basis
-
-
-class KernelErrors(NamedTuple):
-    """What is uncertain about a fitted kernel."""
-
-    root: Float[Array, "R N"]  # R, where RᵀR is the covariance of `natural_vector`
-    hidden: Float[Array, "M"]  # the variance that the mean may hide, at every lag
-
-
-class Recorded(eqx.Module):
-    """A given kernel's optimum as a file holds it, with its errors already worked out."""
-
-    roots: tuple[Array, Array] | None  # for the ACF and the spectrum, unless they are too large
-    hidden: Float[Array, "M"]
-    whiteness: Float[Array, ""]
-    size: int = eqx.field(static=True)  # the number of parameters
-
-    def errors(self, data: Observations, of_psd: bool) -> KernelErrors:
-        """As `Solution.errors`."""
-        check_dense(self.size, self.size, "Intervals need a kernel with fewer coefficients.")
-        assert self.roots is not None
-        return KernelErrors(self.roots[of_psd], self.hidden * (not of_psd))
-
-    def hidden_by_mean(self, data: Observations) -> Float[Array, "M"]:
-        """As `Solution.hidden_by_mean`."""
-        return self.hidden
 
 
 def _parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Array]:
@@ -90,23 +61,34 @@ def _standard_errors(
 
 
 @eqx.filter_jit
-def kernel_interval(
-    kernel: Kernel, errors: KernelErrors, points: Float[Array, "n D"], level: Array, of_psd: bool
+def _kernel_errors(
+    kernel: Kernel, roots: Roots, points: Float[Array, "n D"], of_psd: bool
 ) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
-    """Pointwise bounds on the ACF, or on the spectrum with its powers on a log scale."""
-    matrices, deviations = natural_matrices(kernel), jnp.sqrt(errors.hidden)
-    has_knots = errors.root.shape[1] > natural_vector(kernel, matrices, False).size
+    matrices = natural_matrices(kernel)
+    has_knots = roots.main.shape[1] > natural_vector(kernel, matrices, False).size
 
-    def bounds(chunk: Array) -> tuple[Array, Array]:
+    def in_chunk(chunk: Array) -> tuple[Array, Array]:
         def function(vector: Array) -> Array:
             spectrum = _spectrum_at(kernel, vector, has_knots)
             return spectrum.psd(chunk) if of_psd else spectrum.acf(chunk)
 
         vector = natural_vector(kernel, matrices, has_knots)
-        values, own = _standard_errors(function, vector, errors.root)
-        real = jnp.hypot(own.real, jnp.outer(deviations, deviations)[None])
-        own = jax.lax.complex(real, own.imag) if jnp.iscomplexobj(own) else real
-        return bounds_from(values, (ndtri((1 + level) / 2)).astype(own.dtype) * own, of_psd)
+        values, errors = _standard_errors(function, vector, roots.main)
+        return values, with_hidden(errors, roots, of_psd)
 
-    size = 2**23 // (len(errors.root) * len(deviations) ** 2)
-    return map_chunks(bounds, points, min(size, 8192))
+    size = 2**23 // (len(roots.main) * len(roots.hidden) ** 2)
+    return map_chunks(in_chunk, points, min(size, 8192))
+
+
+class KernelMap(ParameterMap):
+    """The parameters are the kernel's `natural_vector`, and JAX finds the derivatives in them."""
+
+    def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
+        at = points[:, 0] if kernel.ndim == 1 else points
+        size = kernel.channels or 1
+        return on_host(kernel.psd(at) if of_psd else kernel.acf(at)).reshape(-1, size, size)
+
+    def standard_errors(
+        self, kernel: Kernel, roots: Roots, points: Float[Either, "n D"], of_psd: bool
+    ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
+        return _kernel_errors(kernel, roots, points, of_psd)

@@ -1,0 +1,75 @@
+"""Values that were taken at one site, as their mean."""
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from bsjax._data.dataset import Dataset
+from bsjax._data.units import typical_gap
+from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
+from bsjax._linalg.portable import segment_sum
+
+# Points that are closer than this share of a typical gap are at one site.
+_SAME_SITE = 1e-6
+
+
+def _merged(
+    data: Dataset, covariates: Inexact[Either, "n k"]
+) -> tuple[Dataset, Float[Either, "M"]]:
+    """Each site's mean in its first row, and the variance between the values at one site.
+
+    A site is a point of one record, with the same covariates.
+
+    The noise is then that variance over the number of values, plus an estimated part that a
+    site's values share. Rows that are merely listed twice have none of the first kind.
+    """
+    points = data.locations()
+    values, observed, _ = data.rows()
+    on_points = namespace(points, covariates)
+    xp = namespace(values)
+    count = len(points)
+    records = np.arange(count)[:, None] // data.record_shape[0]
+    cells = on_points.round(points / (_SAME_SITE * typical_gap(data)))
+    cells = on_points.concatenate([cells, covariates.real, covariates.imag, records], 1)
+    order = on_points.lexsort(cells.T)
+    is_new = on_points.append(True, (on_points.diff(cells[order], axis=0) != 0).any(1))
+    if is_known_true(is_new.all()):
+        return data, np.zeros(data.channels)
+    rank = on_points.argsort(order)
+    sites = (on_points.cumsum(is_new) - 1)[rank]
+    is_first = is_new[rank]
+    counts = segment_sum(xp.asarray(observed * 1.0), sites, count)[sites]
+    means = segment_sum(values, sites, count)[sites] / xp.maximum(counts, 1)
+    is_kept = is_first[:, None] & (counts > 0)
+    squares = xp.where(observed, abs(values - means) ** 2, 0).sum(0)
+    within = squares / xp.maximum(observed.sum(0) - is_kept.sum(0), 1)
+    noise = within / xp.maximum(counts, 1)
+    most = None if data.most_missing is None else values.size
+    firsts = on_points.maximum.accumulate(on_points.where(is_new, np.arange(count), 0))
+    merged = data.replace(
+        values=xp.where(is_kept, means, 0),
+        observed=is_kept,
+        noise=noise,
+        most_missing=most,
+        sites=order[firsts[rank]],
+    )
+    return merged, within
+
+
+def without_repeats(data: Dataset, learn_noise: bool) -> tuple[Dataset, Float[Either, "*#shape M"]]:
+    """The data with each site once if the noise is estimated, and the known noise of one value."""
+    if data.spacing is not None or data.copies > 1:
+        return data, data.noise
+    if learn_noise:
+        merged, noise = _merged(data, data.mean.covariates)
+        if is_known_true((abs(merged.values).max(0) <= 1e-9 * noise**0.5).any()):
+            raise ValueError(
+                "y has the same mean at every point of x, so it has no covariance to fit."
+            )
+        return merged, noise
+    is_noiseless = is_concrete(data.bare()) and not data.noise.any()
+    if is_noiseless and _merged(data, data.mean.covariates[:, :0])[1].any():
+        raise ValueError(
+            "The data's covariance is singular: points in x repeat with other values, and the "
+            "noise is zero. Pass a positive noise or noise='estimate'."
+        )
+    return data, data.noise

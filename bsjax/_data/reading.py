@@ -1,0 +1,148 @@
+"""Reading a user's arguments into a `Dataset`. `replicates.py` does so for many records."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from bsjax._arguments import numeric
+from bsjax._data.containers import check_same_order, check_same_times, plain_values, unwrap
+from bsjax._data.covariates import Covariates, read_covariates
+from bsjax._data.dataset import Dataset, are_alike, round_missing
+from bsjax._data.layout import ONE, Layout
+from bsjax._data.mean import Mean
+from bsjax._data.noise import noise_for
+from bsjax._data.points import differences, flip, in_three_parts, sum_of_parts
+from bsjax._data.record import Expected, Record, check_values, read_record
+from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace, with_precision
+from bsjax._linalg.portable import setting
+
+
+class DataArguments(NamedTuple):
+    """All that a user says of the data beside y, as it was passed."""
+
+    spacing: Any = None
+    x: Any = None
+    noise: Any = 0.0
+    covariates: Any = None
+    mean: Any = None  # if it is known
+    trend: int | None = None  # None for data that have no mean at all
+    expected: Expected = Expected()
+
+
+def read_dataset(y: Any, arguments: DataArguments) -> Dataset:
+    """One record."""
+    record = read_record(unwrap("y", y), arguments.spacing, arguments.x, arguments.expected)
+    check_values(record.values)
+    layout = Layout(ONE, (record.shape,), record.has_channels, record.reversed_axes)
+    covariates = covariate_rows(covariates_for(record, arguments.covariates), record.reversed_axes)
+    data = as_dataset(record, arguments.noise, layout)
+    return with_mean(data, record, covariates, arguments)
+
+
+def covariates_for(record: Record, covariates: Any) -> Covariates | None:
+    """A user's covariates, checked against the record."""
+    if covariates is None:
+        return None
+    check_same_order("covariates", covariates, record.coordinates, record.dimensions)
+    check_same_times("covariates", covariates, (*record.coordinates, record.x))
+    return read_covariates(covariates, record.shape)
+
+
+def covariate_rows(found: Covariates | None, reversed_axes: tuple[int, ...]) -> Covariates | None:
+    """With a row for each point, in the order of the data's."""
+    if found is None:
+        return None
+    values = flip(found.values, reversed_axes)
+    return found._replace(values=values.reshape(math.prod(values.shape[:-1]), values.shape[-1]))
+
+
+def _masked(record: Record) -> tuple[Inexact[Either, "*shape M"], Bool[Either, "*shape M"]]:
+    """The values with zeros where they are missing, and which are observed."""
+    if is_concrete(record.values):
+        values = record.values.astype(complex if record.is_complex else float, order="C")
+        is_missing = np.isnan(values)
+        values[is_missing] = 0
+        return values, ~is_missing
+    # Data that are all missing or infinite cannot raise here, so they stay or turn NaN.
+    values = with_precision(record.values, record.dtype)
+    observed = ~jnp.isnan(values) | jnp.isnan(values).all()
+    return jnp.where(observed, jnp.where(jnp.isinf(values), jnp.nan, values), 0), observed
+
+
+def as_dataset(
+    record: Record, noise: Any, layout: Layout, starts: Float[np.ndarray, "R D"] | None = None
+) -> Dataset:
+    """From one record, or several that lie end to end and begin at `starts`. It has no mean yet."""
+    dtype = record.dtype
+    values, observed = _masked(record)
+    variances = noise_for(record, noise)
+    spacing = record.spacing
+    points = None if record.points is None else differences(record.points, record.origin, dtype)
+    starts = np.zeros((record.records, record.ndim)) if starts is None else starts
+    return Dataset(
+        values=values,
+        observed=observed,
+        noise=variances,
+        spacing=spacing if is_concrete(spacing) else with_precision(spacing, dtype),
+        points=points,
+        most_missing=round_missing(observed),
+        records=record.records,
+        is_alike=are_alike(record.records, observed, variances, points),
+        origin=in_three_parts(record.origin, dtype),
+        starts=in_three_parts(starts, dtype),
+        labels=record.labels,
+        layout=layout,
+        precision=dtype,
+    )
+
+
+def _read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
+    """The known mean of each channel, or zero."""
+    if mean is None:
+        return np.zeros(record.channels, complex if record.is_complex else float)
+    check_same_order("mean", mean, record.coordinates)
+    mean = numeric("mean", plain_values("mean", mean), allow_complex=record.is_complex)
+    if mean.shape not in {(), (record.channels,)}:
+        raise ValueError(
+            f"mean must be None, a scalar or one value for each of the {record.channels} "
+            f"channels, but its shape is {mean.shape}. For a mean that varies, pass trend= or "
+            "covariates=."
+        )
+    known = concrete(mean)
+    if known is None:
+        return jnp.broadcast_to(with_precision(mean, record.dtype), (record.channels,))
+    if not np.all(np.isfinite(known)):
+        raise ValueError(f"mean must be finite, but it is {known}.")
+    return known * np.ones(record.channels)
+
+
+def with_mean(
+    data: Dataset, record: Record, covariates: Covariates | None, arguments: DataArguments
+) -> Dataset:
+    """With the form of the mean and its columns. `centred` takes it from the values."""
+    if arguments.trend is None:
+        return data
+    if covariates is not None and covariates.values.dtype.kind == "c" and not data.is_complex:
+        raise TypeError("covariates are complex, but y is real.")
+    level = _read_level(arguments.mean, record)
+    is_dated = np.array([own is not None and not own.is_span for own in data.labels.clocks])
+    is_used = np.ones(math.prod(data.shape), bool)
+    if covariates is not None and data.sharded is None:
+        is_used = data.rows()[1].any(1)
+    with setting(jnp, data.precision):
+        locations = data.locations()
+        starts = sum_of_parts(data.starts)
+        lowest = locations.min(0) + starts.min(0)
+        mean = Mean.spanning(
+            ends=(lowest, locations.max(0) + starts.max(0)),
+            zero=namespace(lowest, record.origin).where(is_dated, lowest, -1.0 * record.origin),
+            is_used=is_used,
+            degree=arguments.trend,
+            covariates=covariates,
+            level=level,
+            has_constant=arguments.mean is None,
+        )
+    return data.replace(mean=mean).with_terms()

@@ -1,0 +1,108 @@
+"""The posterior covariance of a given kernel, which is worked out when an interval needs it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bsjax._data.dataset import Dataset
+from bsjax._data.estimates import power
+from bsjax._fitting.given.parameters import Parameterisation
+from bsjax._fitting.given.preconditioner import inverse_root
+from bsjax._fitting.given.prior import precision
+from bsjax._fitting.given.proxy import (
+    Proxy,
+    make_proxy,
+    pooled_whittle,
+    proxy_at_points,
+    with_knots_if_fixed,
+)
+from bsjax._likelihoods.choose import Method
+from bsjax._likelihoods.vecchia.base import Vecchia
+from bsjax._likelihoods.whittle.likelihood import Whittle
+from bsjax._linalg.arrays import matmul
+from bsjax._prediction.sampling import add_noise, on_grid
+from bsjax._results.diagnostics import sample_mean_variance
+from bsjax._results.kernel_map import natural_vector
+from bsjax._results.posterior import ACF_SLACK, Roots
+
+_SIMULATED_VALUES = 2**24
+_FEWEST_DRAWS = 32
+_MOST_DRAWS = 400
+
+
+class KernelOptimum(NamedTuple):
+    """All that is needed, beside the data, to find the curvature at the optimum."""
+
+    coordinates: Parameterisation
+    vector: Float[Array, "P"]
+    weights: Float[Array, "groups"]  # λ
+    method: Method
+    part: Vecchia | None  # the proxy, at given points
+
+
+def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, "draws P"]:
+    """Whittle's gradient for data drawn from the fit with the same gaps, over √draws."""
+    data = whittle.data
+    model = optimum.coordinates.model
+    kernel, noise = optimum.coordinates.result(optimum.vector)
+    noise = data.noise + jnp.broadcast_to(noise, data.noise.shape)
+
+    def score(key: Array) -> Array:
+        signal_key, noise_key = jax.random.split(key)
+        signal = on_grid(signal_key, kernel, data.shape, data.spacing)
+        drawn = data.replace(values=add_noise(noise_key, signal, noise))
+        likelihood = whittle.with_periodogram(power(drawn, whittle.taper, kernel.real))
+        return jax.grad(lambda vector: likelihood.log_likelihood(*model(vector)))(optimum.vector)
+
+    draws = int(np.clip(_SIMULATED_VALUES // data.values.size, _FEWEST_DRAWS, _MOST_DRAWS))
+    return jax.lax.map(score, jax.random.split(jax.random.key(0), draws)) / draws**0.5
+
+
+@jax.jit
+def _vector_root(
+    optimum: KernelOptimum, data: Dataset, slack: Array | float
+) -> Float[Array, "R P"]:
+    """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
+    coordinates, vector, weights, method, part = optimum
+    data = data.spread_out()
+    if coordinates.learn_noise:  # the model adds it again
+        data = data.replace(noise=jnp.zeros_like(data.noise))
+    spectrum = coordinates.model(vector)[0]
+    is_whittle = method.is_whittle and not method.is_restricted
+    if is_whittle:
+        whittle = pooled_whittle(data, method.taper, method.aliases, spectrum)
+        whittle = whittle.tempered(method.has_constant)
+        proxy = Proxy(with_knots_if_fixed(whittle, spectrum, coordinates.learn_knots))
+    else:
+        # A grid's proxy spreads gaps evenly over the channels, which they seldom are.
+        if part is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
+            part = proxy_at_points(data.as_points())
+        proxy = make_proxy(spectrum, data, method, part, coordinates.learn_knots)
+    prior = precision(coordinates, vector, weights / slack)
+    root = inverse_root(proxy.fisher(coordinates.model, vector) + prior)
+    if not is_whittle or data.most_missing == 0:
+        return root
+    # Gaps correlate distant frequencies, so the score varies more than the curvature says.
+    # The sandwich H⁻¹ (cov score + prior) H⁻¹ takes that covariance from simulation.
+    parts = [_simulated_scores(optimum, proxy.likelihood), matmul(inverse_root(prior), prior)]
+    return matmul(matmul(jnp.concatenate(parts), root.T), root)
+
+
+@jax.jit
+def _natural_roots(optimum: KernelOptimum, data: Dataset, root: Float[Array, "R P"]) -> Roots:
+    coordinates = optimum.coordinates
+
+    def natural(vector: Array) -> Array:
+        return natural_vector(*coordinates.parts(vector)[:2], coordinates.learn_knots)
+
+    changes = jax.vmap(jax.linearize(natural, optimum.vector)[1])(root)
+    hidden = sample_mean_variance(coordinates.result(optimum.vector)[0], data)
+    return Roots(changes, None, hidden * optimum.method.has_constant)
+
+
+def covariance_roots(optimum: KernelOptimum, data: Dataset, of_psd: bool) -> Roots:
+    """Those of `KernelMap`'s parameters, for intervals on the spectrum or on the ACF."""
+    return _natural_roots(optimum, data, _vector_root(optimum, data, 1.0 if of_psd else ACF_SLACK))

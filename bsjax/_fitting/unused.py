@@ -1,0 +1,39 @@
+"""Arguments of `fit` that had no effect, and what would make each count."""
+
+from bsjax._arguments import is_auto
+from bsjax._fitting.given.parameters import movable_gaps
+from bsjax._fitting.options import KernelOptions
+from bsjax._likelihoods.choose import WHITTLE_METHODS, MethodArguments
+from bsjax._results.fit import Fit
+
+_DEFAULT_NEIGHBOURS = 30
+_NEEDS_KERNEL = (
+    "{} has no effect without a kernel, as the automatic model {}. To use it, pass a kernel, such "
+    "as fit(y).kernel, or for a field refine=1."
+)
+
+
+def unused_arguments(
+    result: Fit, arguments: MethodArguments, options: KernelOptions, has_kernel: bool
+) -> list[str]:
+    """A message for each. A fit `has_kernel` if it was given one, or refined its own."""
+    messages = []
+    chosen = f"the method is {result.method!r}"
+    if options.optimizer is not None and not has_kernel:
+        messages.append(_NEEDS_KERNEL.format("optimizer", "takes its own steps"))
+    if options.learn_knots and not has_kernel:
+        messages.append(_NEEDS_KERNEL.format("learn_knots", "places its own knots"))
+    elif options.learn_knots and not any(movable_gaps(result.kernel._basis)):
+        messages.append(
+            "learn_knots has no effect, as the kernel has no knot inside its band, and the outer "
+            "ones stay. Give it interior knots."
+        )
+    has_taper = arguments.taper is not None and not is_auto(arguments.taper)
+    if has_taper and result.method not in WHITTLE_METHODS:
+        messages.append(
+            f"taper has no effect, as {chosen} for these data. To use it, pass "
+            "method='debiased_whittle', which needs a grid."
+        )
+    if arguments.neighbours != _DEFAULT_NEIGHBOURS and result.method != "vecchia":
+        messages.append(f"neighbours has no effect, as {chosen}. To use it, pass method='vecchia'.")
+    return messages

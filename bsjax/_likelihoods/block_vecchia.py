@@ -1,0 +1,141 @@
+"""Vecchia's likelihood for blocks of points, each given as many of its nearest earlier points."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from bsjax._data.dataset import Dataset
+from bsjax._likelihoods.blocks import (
+    QUICK_ENTRIES,
+    Blocks,
+    Gathered,
+    partition_into_blocks,
+    used_points,
+)
+from bsjax._likelihoods.interface import Evaluation
+from bsjax._linalg.arrays import Either, adjoint, diagonal, is_known_true
+from bsjax._linalg.neighbours import blocks_with_neighbours, blocks_with_surroundings
+from bsjax._linalg.portable import inverse_factor, map_rows, segment_sum
+
+_CACHED_ENTRIES = 2**18  # of the matrices that are factorised at once
+
+
+class _BlockFactors(NamedTuple):
+    white: Inexact[Either, "B N N"]  # V, with zeros in the rows of missing values
+    errors: Inexact[Either, "B N copies 1+p"]
+
+
+class BlockVecchia(Blocks):
+    """Linear in n. It takes replicates and a mean, and is quick on NumPy."""
+
+    # With neighbours on all sides the blocks make no likelihood. But a value that is left out is
+    # then predicted from its own block alone, and so with exactly the variance that is stated.
+    is_surrounded: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        data: Dataset,
+        neighbours: int,
+        most_exact_pairs: int,
+        *,
+        dither: Any = None,
+        is_surrounded: bool = False,
+    ) -> "BlockVecchia":
+        """With at least so many neighbours for each block, and more where the data are few."""
+        records = 1 if data.is_alike else round(data.records * data.copies)
+        entries = len(used_points(data)) * records * data.channels**2
+        count = max(neighbours, QUICK_ENTRIES // (8 * entries))
+        search = blocks_with_surroundings if is_surrounded else blocks_with_neighbours
+
+        def blocks_of(points: Either) -> Either:
+            return search(points, count, is_isotropic=data.spacing is not None)
+
+        fields = partition_into_blocks(data, blocks_of, most_exact_pairs)
+        return cls(**fields, is_surrounded=is_surrounded, dither=dither)
+
+    @property
+    def given(self) -> int:
+        count, size = self.listed.shape
+        if count == (1 if self.is_shared else self.data.records):
+            return 0
+        return size * self.data.channels * (1 + self.is_surrounded) // (2 + self.is_surrounded)
+
+    def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
+        xp = self.xp
+        given = self.given
+        copies = self.copies
+        blocks = self.gathered(noise)
+        count, size = blocks.observed.shape
+        width = blocks.columns.shape[-1] // copies
+
+        def whiten(chunk: Gathered) -> tuple[Either, Either]:
+            white = inverse_factor(chunk.matrices(acf))
+            if not is_known_true(chunk.observed.all()):
+                white = white * chunk.observed[:, :, None]
+            return white, white @ chunk.columns
+
+        white, errors = map_rows(xp, whiten, blocks, _CACHED_ENTRIES // size**2, in_threads=True)
+        pivots = xp.where(blocks.observed, diagonal(white), 1)[:, given:]
+        own = errors[:, given:].reshape(-1, width)
+        estimate, mixing = self.regress(-2 * copies * xp.log(pivots).sum(), adjoint(own) @ own)
+        errors = (errors.reshape(-1, width) @ mixing).reshape(count, size, -1)
+        # A for the whole block is the sum of these, and A for its neighbours alone is the first.
+        early = adjoint(white[:, :given]) @ errors[:, :given]
+        late = adjoint(white[:, given:]) @ errors[:, given:]
+
+        def slopes(white: Either, early: Either, late: Either) -> Either:
+            filters = adjoint(white[:, given:])
+            left = xp.concatenate([late, early, filters], -1)
+            right = xp.concatenate([early + late, late, -copies * filters], -1)
+            return left @ adjoint(right)
+
+        precisions = xp.einsum("bij,bij->bj", white[:, given:].conj(), white[:, given:]).real
+        by_value = (late * (2 * early + late).conj()).real.sum(-1) - copies * precisions
+        noise_slope = self.half * by_value.reshape(-1, self.data.channels).sum(0)
+        factors = _BlockFactors(white, errors.reshape(count, size, copies, -1))
+        return Evaluation(estimate, self.by_lag(slopes, white, early, late), noise_slope, factors)
+
+    def _filters(self, at: Evaluation) -> Inexact[Either, "B N own"]:
+        """V_Tᴴ. A surrounded block speaks only for its own values."""
+        filters = adjoint(at.factors.white[:, self.given :])
+        return filters * (np.arange(filters.shape[1]) >= self.given * self.is_surrounded)[:, None]
+
+    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        errors = at.factors.errors
+        own = errors[:, self.given :]
+        solved = self._filters(at) @ own.reshape(*own.shape[:2], -1)
+        return self.by_point(solved.reshape(errors.shape))
+
+    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
+        return self.by_point((abs(self._filters(at)) ** 2).sum(-1)[..., None, None])[..., 0]
+
+    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+        own = at.factors.white[:, self.given :]
+        return self.copies * self.by_lag(lambda rows: adjoint(rows) @ rows, own)
+
+    def errors(self, at: Evaluation) -> Inexact[Either, "B N copies 1+p"]:
+        return at.factors.errors
+
+    def _probes(self, at: Evaluation, blocks: np.ndarray, copies: np.ndarray) -> Either:
+        white, errors = at.factors
+        shares = np.where(np.arange(white.shape[1]) < self.given, 1, math.sqrt(0.5))
+        return (adjoint(white[blocks]) @ (shares * errors[blocks, :, copies, 0])[..., None])[..., 0]
+
+    def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
+        return at.factors.white[blocks, self.given :] @ x
+
+    def is_largest_nearby(self, scores: Float[Either, "n M"]) -> Bool[Either, "n M"]:
+        """Whether no value that shares a block with each has a higher score."""
+        xp = self.xp
+        is_member = (self.members >= 0)[..., None]
+        members = xp.maximum(self.members, 0)
+        own = xp.where(is_member, scores[members], -np.inf)
+        is_beaten = (own < own.max((1, 2), keepdims=True)) & is_member
+        defeats = segment_sum(
+            1.0 * is_beaten.reshape(members.size, -1), members.ravel(), len(scores)
+        )
+        return defeats == 0

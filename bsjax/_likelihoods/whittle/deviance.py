@@ -1,0 +1,47 @@
+"""log det f + tr f⁻¹I, for a periodogram I whose expectation is f, and its derivatives."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._linalg.arrays import Either, adjoint, diagonal, in_own_modes, namespace, nan_unless
+from bsjax._linalg.dense import is_resolved
+from bsjax._linalg.hermitian import congruence, multiply
+from bsjax._linalg.portable import small_inverse_factor
+
+
+def deviance_slopes(
+    expected: Inexact[Either, "*F M M"], periodogram: Inexact[Either, "*F M M"]
+) -> tuple[Inexact[Either, "*F M M"], Inexact[Either, "*F M M"]]:
+    """In f and in I: f⁻¹ − f⁻¹ I f⁻¹, and f⁻¹."""
+    if expected.shape[-1] == 1:
+        precision = 1 / expected
+    else:
+        white = small_inverse_factor(expected)
+        precision = multiply(adjoint(white), white)
+    return precision - congruence(precision, periodogram), precision
+
+
+def deviances(
+    expected: Inexact[Either, "*F M M"], periodogram: Inexact[Either, "*F M M"]
+) -> Float[Either, "*F"]:
+    """At each frequency. NaN where f is singular to working precision."""
+    xp = namespace(expected, periodogram)
+    if expected.shape[-1] == 1:
+        return (xp.log(expected) + periodogram / expected)[..., 0, 0]
+    white = small_inverse_factor(expected)
+    pivots = diagonal(white)
+    is_valid = is_resolved(1 / pivots**2, diagonal(expected))
+    log_determinant = nan_unless(is_valid, -2 * xp.log(pivots).sum(-1))
+    return log_determinant + (multiply(white, periodogram) * white.conj()).real.sum((-2, -1))
+
+
+differentiable_deviances = jax.custom_jvp(deviances)
+
+
+@differentiable_deviances.defjvp
+@in_own_modes
+def _deviances_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    pairs = zip(deviance_slopes(*primals), tangents, strict=True)
+    change = sum((jnp.conj(slope) * tangent).real for slope, tangent in pairs)
+    return differentiable_deviances(*primals), jnp.sum(change, (-2, -1))

@@ -1,0 +1,86 @@
+"""The periodogram and its window, averaged over a grid's records and over segments of each."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from bsjax._data.dataset import Dataset
+from bsjax._data.estimates import summed_power
+from bsjax._data.tapers import Taper, cosine_taper, taper_shape, variance_inflation, whole_taper
+from bsjax._likelihoods.whittle.expected import lag_weights
+from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import sum_rows
+
+_SEGMENT_ENTRIES_AT_ONCE = 2**19
+
+
+class Averages(NamedTuple):
+    """Means over the segments, for unit steps."""
+
+    periodogram: Inexact[Either, "*F M M"]
+    noise: Float[Either, "M"]  # the data's own, as the periodogram shows it
+    lag_weights: Float[Either, "*lags M M"] | None
+
+
+def segment_taper(whole: Taper, shape: tuple[int, ...]) -> Taper:
+    """The grid's own taper along the axes that segments of this shape do not cut, else Hann's."""
+    if len(whole) < len(shape):
+        return whole
+    pairs = zip(whole, shape, strict=True)
+    return tuple(own if len(own) == count else cosine_taper(count, 1.0) for own, count in pairs)
+
+
+def segment_starts(data: Dataset, shape: tuple[int, ...]) -> Int[np.ndarray, "S D"]:
+    """Those of segments with this shape, which overlap by half."""
+    along = [
+        np.linspace(0, whole - part, -(-2 * whole // part) - 1).astype(int)
+        for whole, part in zip(data.record_shape, shape, strict=True)
+    ]
+    along[0] = np.add.outer(data.record_shape[0] * np.arange(data.records), along[0]).ravel()
+    return np.array(list(itertools.product(*along)))
+
+
+def independent_share(data: Dataset, taper: Taper) -> Float[Either, ""]:
+    """How much of the data's information is left in segments that have this taper."""
+    shape = taper_shape(taper)
+    inflation = variance_inflation(taper, np.ones((*shape, 1), bool))
+    covered = len(segment_starts(data, shape)) * math.prod(shape) / math.prod(data.shape)
+    return namespace(inflation).minimum(covered / inflation, 1)
+
+
+def segment_averages(data: Dataset, taper: Taper, with_lag_weights: bool) -> Averages:
+    """For segments that have the shape of the taper."""
+    xp = data.xp
+    whole = whole_taper(taper)
+    whole = (whole / namespace(whole).sqrt((whole**2).sum()))[None, ..., None]
+    shape = whole.shape[1:-1]
+    axes = tuple(range(data.ndim + 1))
+
+    def sums(cut: Callable[[Either], Either]) -> tuple[Averages, Either]:
+        windows = xp.where(cut(data.observed), whole, 0)
+        noise = None if data.has_uniform_noise else (windows**2 * cut(data.noise)).sum(axes)
+        power = summed_power(windows * cut(data.values), half=not data.is_complex)
+        overlaps = lag_weights(windows) if with_lag_weights else None
+        return Averages(power, noise, overlaps), (windows**2).sum(axes)
+
+    def sums_from(starts: Int[Either, "segments D"]) -> tuple[Averages, Either]:
+        lead = (-1,) + (1,) * data.ndim
+        offsets = np.indices(shape, sparse=True)
+        index = tuple(s.reshape(lead) + o for s, o in zip(starts.T, offsets, strict=True))
+        return sums(lambda array: xp.asarray(array)[index])
+
+    if shape == data.shape:
+        total, energy = sums(lambda array: array[None])
+    else:
+        at_once = _SEGMENT_ENTRIES_AT_ONCE // (whole.size * data.channels**2)
+        total, energy = sum_rows(xp, sums_from, segment_starts(data, shape), at_once)
+    scale = xp.sqrt(energy[:, None] * energy)
+    return Averages(
+        total.periodogram / scale,
+        data.noise if total.noise is None else total.noise / energy,
+        None if total.lag_weights is None else total.lag_weights / scale,
+    )

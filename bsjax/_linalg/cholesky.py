@@ -1,0 +1,75 @@
+"""A stack of covariance matrices K = L Lᴴ, factorised in the way that suits their array library."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._linalg.arrays import Either, adjoint, diagonal, matmul, namespace
+from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
+from bsjax._linalg.implicit import hermitian_solve
+from bsjax._linalg.lapack import also_under_vmap
+from bsjax._linalg.portable import inverse_factor
+
+
+class _HostCholesky(NamedTuple):
+    """NumPy has no triangular solve, so it keeps L⁻¹."""
+
+    white: Inexact[np.ndarray, "B N N"]
+
+    def log_determinant(self) -> Float[Either, ""]:
+        return -2 * np.log(diagonal(self.white)).sum()
+
+    def whiten(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
+        return self.white @ x
+
+    def solve(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
+        return adjoint(self.white) @ self.whiten(x)
+
+    def inverse(self) -> Inexact[Either, "B N N"]:
+        return adjoint(self.white) @ self.white
+
+
+@also_under_vmap
+def _whiten(factors: Inexact[Array, "*B N N"], x: Inexact[Array, "*B N C"]) -> Array:
+    return solve_triangular(factors, x, lower=True)
+
+
+@also_under_vmap
+def _solve(factors: Inexact[Array, "*B N N"], x: Inexact[Array, "*B N C"]) -> Array:
+    return cho_solve((factors, True), x)
+
+
+class _DeviceCholesky(NamedTuple):
+    """Its `solve` and `inverse` have every derivative in the matrices."""
+
+    matrices: Inexact[Array, "B N N"]
+    factors: Inexact[Array, "B N N"]
+
+    def log_determinant(self) -> Float[Either, ""]:
+        return 2 * jnp.log(diagonal(self.factors)).sum()
+
+    def whiten(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
+        return _whiten(self.factors, x)
+
+    def solve(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
+        product = functools.partial(matmul, self.matrices)
+        return hermitian_solve(product, functools.partial(_solve, self.factors), x)
+
+    def inverse(self) -> Inexact[Either, "B N N"]:
+        return cholesky_inverse(self.matrices, self.factors)
+
+
+Cholesky = _HostCholesky | _DeviceCholesky
+
+
+def factorise_dense(matrices: Inexact[Either, "B N N"]) -> Cholesky:
+    """Σ log det K, L⁻¹x, K⁻¹x and K⁻¹ follow from the result. They are NaN if a K is singular."""
+    if namespace(matrices) is np:
+        return _HostCholesky(inverse_factor(matrices))
+    factors = also_under_vmap(checked_cholesky)(jax.lax.stop_gradient(matrices))
+    return _DeviceCholesky(matrices, factors)

@@ -1,0 +1,143 @@
+"""The automatic model's map from parameters to a kernel, with its derivatives written out."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._data.dataset import Units
+from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.lags import CHUNK_VALUES, row_products
+from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import (
+    library_for,
+    map_rows,
+    on_host,
+    setting,
+    sum_rows,
+    working_precision,
+)
+from bsjax._results.mixture import DEGREE, Mixture, peak_tables
+from bsjax._results.posterior import ParameterMap, Roots, with_hidden
+from bsjax._splines.bspline import portable_basis_values
+from bsjax._splines.cardinal import cardinal, cardinal_slope
+from bsjax._splines.transform import portable_basis_transform
+
+
+def _functions(parts: Mixture, points: Float[Either, "n D"], of_psd: bool) -> Either:
+    """The products of the background's and the peaks' tables at these points."""
+    xp = namespace(parts, points)
+    knots = parts.knots
+    if of_psd:
+        x = (points.T[..., None] - parts.frequencies.T[:, None]) / parts.widths.T[:, None]
+        values = cardinal(x)
+        slopes = cardinal_slope(x)
+        widths = parts.widths.T[:, None]
+        peaks = xp.concatenate(
+            [values / widths, -slopes / widths**2, -(values + x * slopes) / widths], -1
+        )
+    else:
+        peaks = peak_tables(tuple(points.T), parts.frequencies, parts.widths, is_even=False)
+    basis = portable_basis_values if of_psd else portable_basis_transform
+    axes = zip(points.T, knots, peaks, strict=True)
+    tables = [xp.concatenate([basis(at, own, DEGREE), more], 1) for at, own, more in axes]
+    return row_products(tables)
+
+
+class MixtureMap(ParameterMap):
+    """A mixture that is free of units. The kernel's merged knots would hide how its peaks move.
+
+    Concrete input is taken on NumPy, and compiles nothing.
+    """
+
+    units: Units
+    mixture: Mixture
+    coefficients: Inexact[Array, "m+q M M"]  # the mixture's, with the white floor
+    delays: Float[Array, "M"] | None
+
+    def _scale(self, of_psd: bool) -> Float[Either, "M M"]:
+        """From the model's units to the data's."""
+        values, axes = self.units
+        return values * values[:, None] * (axes.prod() if of_psd else 1)
+
+    def _terms(self, points: Float[Either, "n D"], of_psd: bool, kernel: Kernel) -> Any:
+        """A function from J places among the functions, and J matrices, to each term's values."""
+        xp = namespace(points)
+        parts = self.mixture
+        turns = 1
+        shifts = np.zeros((1, 1)) if self.delays is None else self.delays - self.delays[:, None]
+        if of_psd:
+            points = points * self.units.axes
+            if self.delays is not None:
+                turns = xp.exp(2j * np.pi * points[..., None] * shifts)
+            sides = [_functions(parts, sign * points, True).T[..., None, None] for sign in (1, -1)]
+        else:
+            points = (points / self.units.axes)[:, None, None] + shifts[..., None]
+            table = _functions(parts, points.reshape(-1, points.shape[-1]), False)
+            sides = [table.T.reshape(len(table.T), *points.shape[:-1])]
+            sides.append(sides[0].conj())
+        is_complex = kernel.channels is not None if of_psd else not kernel.real
+
+        def terms(places: np.ndarray, matrices: Either) -> Inexact[Either, "J n M M"]:
+            values = sides[0][places] * matrices[:, None]
+            if kernel.real:
+                values = (values + sides[1][places] * matrices[:, None].conj()) / 2
+            return turns * values + 0j if is_complex else values.real
+
+        return terms
+
+    def _in_chunks(self, function: Callable[..., Any], points: Either, *others: Any) -> Any:
+        """`function(self, chunk of points, *others)`, all in the library that suits them."""
+        dtype = self.coefficients.real.dtype
+        inputs = self, points, others
+        xp = library_for(inputs)
+        own, points, others = on_host(inputs, working_precision(xp, dtype))
+        width = math.prod(self.mixture.sizes()) * self.coefficients.shape[-1] ** 3
+        with setting(xp, dtype):
+            own, points, others = jax.tree.map(xp.asarray, (own, points, others))
+            padded = points if len(points) else xp.zeros((1, points.shape[1]))
+            size = 4 * CHUNK_VALUES // width
+            results = map_rows(xp, lambda chunk: function(own, chunk, *others), padded, size)
+            return jax.tree.map(lambda values: values[: len(points)], results)
+
+    def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
+        def values(own: MixtureMap, chunk: Either) -> Either:
+            terms = own._terms(chunk, of_psd, kernel)
+            return own._scale(of_psd) * terms(own.mixture.places(), own.coefficients).sum(0)
+
+        return self._in_chunks(values, points)
+
+    def _standard_errors(
+        self, points: Float[Either, "n D"], roots: Roots, kernel: Kernel, of_psd: bool
+    ) -> tuple[Either, Either]:
+        xp = namespace(points)
+        parts = self.mixture
+        terms = self._terms(points, of_psd, kernel)
+        places = parts.places()
+
+        def squares(root: Either, slopes: Either) -> Either:
+            errors = xp.tensordot(root, slopes, 1)
+            return xp.stack([(errors.real**2).sum(0), (errors.imag**2).sum(0)])
+
+        def by_links(links: Either) -> Either:
+            return squares(roots.links, terms(places, parts.link_changes(links[0])))
+
+        total = squares(roots.main, terms(*parts.changes()))
+        size = len(roots.hidden)
+        if size > 1:
+            total = total + sum_rows(xp, by_links, xp.eye(size * (size - 1)), 1)
+        values = terms(places, self.coefficients).sum(0)
+        real, imaginary = xp.sqrt(total)
+        errors = real + 1j * imaginary if values.dtype.kind == "c" else real
+        scale = self._scale(of_psd)
+        return scale * values, scale * with_hidden(errors, roots, of_psd)
+
+    def standard_errors(
+        self, kernel: Kernel, roots: Roots, points: Float[Either, "n D"], of_psd: bool
+    ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
+        function = functools.partial(MixtureMap._standard_errors, kernel=kernel, of_psd=of_psd)
+        return self._in_chunks(function, points, roots)

@@ -1,0 +1,50 @@
+"""The automatic model has one source, so a fit under `jit` agrees with an eager one."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bsjax
+from tests.fitting.second_release import lagged_pair, red, scattered, wave, with_gaps
+
+SPIKED = red(150) + 25 * (np.arange(150) == 40)
+SURVEY = scattered(120, 2)
+HILLS = np.sin(SURVEY[:, 0] / 2) + np.cos(SURVEY[:, 1] / 3) + 0.3 * red(120)
+TIMES = np.sort(scattered(700))
+# y, the other arguments that are traced, and those that are not.
+LAYOUTS = {
+    "short series": (with_gaps(wave(120)), {}, {}),
+    "long series": (with_gaps(wave(450)), {"spacing": 0.5}, {}),
+    "complex series": (wave(100) + 1j * red(100, seed=1), {}, {}),
+    "channels with a lag": (lagged_pair(100), {}, {}),
+    "whittle": (wave(300), {}, {"method": "debiased_whittle"}),
+    "noise for each value": (red(120), {"noise": np.linspace(0.1, 0.5, 120)}, {}),
+    "uneven times": (np.sin(TIMES / 3) + red(700), {}, {"x": TIMES, "max_frequency": 0.5}),
+    "repeated points": (np.tile(HILLS, 2) + 0.1 * red(240), {"x": np.tile(SURVEY, (2, 1))}, {}),
+    "field": (with_gaps(red(12, 10)), {}, {"spacing": (1, 2)}),
+    "whittle field": (red(30, 24), {}, {"spacing": (1, 1)}),
+    "trials": (with_gaps(red(40, 5).T), {}, {"replicates": True}),
+    "trend and covariates": (red(120), {"covariates": red(120, seed=2)}, {"trend": 1}),
+    "outliers": (SPIKED, {}, {"robust": True}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_a_traced_fit_agrees_with_an_eager_one(name):
+    y, traced, static = LAYOUTS[name]
+    eager = bsjax.fit(y, **traced, **static)
+    jitted = jax.jit(lambda y, traced: bsjax.fit(y, **traced, **static))(y, traced)
+    assert eager.converged and jitted.converged
+    assert jitted.method == eager.method and jitted.peaks.count == eager.peaks.count
+    assert np.array_equal(jitted.outliers, eager.outliers)
+    assert_allclose(jitted.log_likelihood, eager.log_likelihood, atol=0.5)
+
+    lags = np.outer(np.arange(6.0), np.ones(eager.kernel.ndim)).squeeze()
+    lower, upper = map(np.asarray, eager.acf_interval(lags))
+    tolerance = 0.05 * abs(upper - lower).max()
+    assert_allclose(jitted.kernel.acf(lags), eager.kernel.acf(lags), atol=tolerance)
+    assert_allclose(jitted.acf_interval(lags), (lower, upper), atol=2 * tolerance)
+    found, expected = jitted.regression, eager.regression
+    assert np.all(abs(found.coefficients - expected.coefficients) < 0.1 * expected.standard_errors)
