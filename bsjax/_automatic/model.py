@@ -286,7 +286,8 @@ class Components(NamedTuple):
         rest = slopes.shape[1:]
         ends = np.cumsum([m * size, q * size, q * ndim, q * ndim])
         logs, heights, shifts, widths, noise = xp.split(slopes.reshape(len(slopes), -1), ends)
-        logs, count = logs.reshape(m, size, -1), logs.shape[-1]
+        count = logs.shape[-1]
+        logs = logs.reshape(m, size, -1)
         by_mode = self.model.background.modes.T @ logs.reshape(m, -1)
         by_pilot = (xp.moveaxis(self.pilot_slopes, 0, -1) @ logs.swapaxes(0, 1)).swapaxes(0, 1)
         narrowing = widths.reshape(q, ndim, count).sum(1) * HEIGHT_SPREAD / (2 * WIDTH_SPREAD)

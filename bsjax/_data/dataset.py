@@ -17,7 +17,7 @@ from bsjax._data.mean import Mean
 from bsjax._data.points import sum_of_parts
 from bsjax._data.sharded import ShardedRecords
 from bsjax._limits import TRACED_MISSING
-from bsjax._linalg.arrays import Either, concrete, namespace
+from bsjax._linalg.arrays import Either, MaybeNone, concrete, namespace
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import in_place_of, on_device, on_host, setting, working_precision
 
@@ -39,14 +39,15 @@ class Dataset(eqx.Module):
     values: Inexact[Either, "*shape M"]  # zero where missing
     observed: Bool[Either, "*shape M"]
     noise: Float[Either, "*#shape M"]  # of shape (M,) unless it differs between observations
-    spacing: Float[Either, "D"] | None
-    points: Float[Either, "n D"] | None  # from the start of their record
+    spacing: Float[Either, "D"] | MaybeNone
+    points: Float[Either, "n D"] | MaybeNone  # from the start of their record
     # Zero, a round bound on the number missing, or None if that is traced.
     # Rounding it up lets data with other gaps share compiled code.
     most_missing: int | None = eqx.field(static=True)
     _: dataclasses.KW_ONLY
-    terms: Inexact[Either, "*shape #M p"] | None = None  # the mean's columns; None for no mean
-    units: Units | None = None  # by which values and places have been divided
+    terms: Inexact[Either, "*shape #M p"] | MaybeNone = None  # the mean's columns; None for no mean
+    units: Units | MaybeNone = None  # by which values and places have been divided
+    precision: np.dtype = eqx.field(static=True, default=np.dtype(np.float64))  # of the results
     # Independent records of one shape lie end to end along the first axis.
     records: int = eqx.field(static=True, default=1)
     is_alike: bool = eqx.field(static=True, default=True)  # in their points, gaps and noise
@@ -54,15 +55,16 @@ class Dataset(eqx.Module):
     copies: float = eqx.field(static=True, default=1.0)
 
     # The rest lead back to what the user passed. `bare` drops them.
-    mean: Mean | None = None  # what has been taken from the values
-    origin: Float[Either, "3 D"] | None = None  # as a sum, which keeps its digits in float32
-    starts: Float[Either, "3 R D"] | None = None  # of the records, from the origin; also a sum
-    sites: Int[Either, "n"] | None = None  # the row that holds each value, if repeats were merged
+    mean: Mean | MaybeNone = None  # what has been taken from the values
+    origin: Float[Either, "3 D"] | MaybeNone = None  # as a sum, which keeps its digits in float32
+    starts: Float[Either, "3 R D"] | MaybeNone = None  # of the records, from the origin; also a sum
+    sites: Int[Either, "n"] | MaybeNone = (
+        None  # the row that holds each value, if repeats were merged
+    )
     outliers: Bool[Either, "*shape M"] | None = None  # the values that were left out
-    sharded: ShardedRecords | None = None  # all records, as they were given
-    labels: Labels | None = eqx.field(static=True, default=None)
-    layout: Layout | None = eqx.field(static=True, default=None)
-    precision: np.dtype | None = eqx.field(static=True, default=None)
+    sharded: ShardedRecords | MaybeNone = None  # all records, as they were given
+    labels: Labels | MaybeNone = eqx.field(static=True, default=None)
+    layout: Layout | MaybeNone = eqx.field(static=True, default=None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -172,15 +174,15 @@ class Dataset(eqx.Module):
     def bare(self) -> "Dataset":
         """Only what computing needs, so that data with other labels share compiled code."""
         names = "mean", "origin", "starts", "sites", "outliers", "sharded", "labels", "layout"
-        return self.replace(precision=None, **dict.fromkeys(names))
+        return self.replace(**dict.fromkeys(names))
 
-    def _moved(self, move: Callable[[Any, np.dtype], Any], dtype: np.dtype) -> "Dataset":
+    def _moved(self, move: Callable[[Any, Any], Any], dtype: Any) -> "Dataset":
         """Sharded records stay where they are."""
         return move(self.replace(sharded=None), dtype).replace(sharded=self.sharded)
 
     def on_device(self) -> "Dataset":
         """As JAX arrays, at the precision of the results."""
-        return self._moved(on_device, self.precision or self.dtype)
+        return self._moved(on_device, self.precision)
 
     def on_host(self, dtype: DTypeLike | None = None) -> "Dataset":
         """With what is concrete as NumPy arrays, at this precision if one is given."""
@@ -188,7 +190,7 @@ class Dataset(eqx.Module):
 
     def in_library(self, xp: Any) -> "Dataset":
         """For source that runs on `xp`. Concrete gaps and places stay on the host either way."""
-        own = self.on_host(working_precision(xp, self.precision or self.dtype))
+        own = self.on_host(working_precision(xp, self.precision))
         return own.replace(values=xp.asarray(own.values))
 
     def as_complex(self) -> "Dataset":

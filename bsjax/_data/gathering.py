@@ -53,6 +53,5 @@ def gathered(data: Dataset) -> Dataset:
         starts=np.zeros((3, len(values), data.ndim)),
         labels=data.labels,
         layout=data.layout,
-        precision=data.precision,
     )
     return whole.on_device()

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._data.containers import Labels
 from bsjax._data.covariates import Covariates, require_finite_covariates
-from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
+from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
 
 def _rounded(values: Either) -> Either:
@@ -38,7 +38,7 @@ class Mean(eqx.Module):
     level: Inexact[Either, "M"]
     coefficients: Inexact[Either, "p M"]
     # None for a given kernel's sample mean, whose error its predictions leave out.
-    covariance: Inexact[Either, "p*M p*M"] | None
+    covariance: Inexact[Either, "p*M p*M"] | MaybeNone
 
     @classmethod
     def spanning(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact, Int
 
-from bsjax._linalg.arrays import is_traced
+from bsjax._linalg.arrays import MaybeNone, is_traced
 
 # So many values choose the units and the knots, and estimate the curvature.
 _SAMPLED_VALUES = 2**15
@@ -22,7 +22,9 @@ class ShardedRecords(eqx.Module):
     values: Inexact[Array, "R *shape"]
     mesh: Any = eqx.field(static=True)
     axes: tuple[Any, ...] = eqx.field(static=True)
-    counts: Int[Array, "*shape"] | None = None  # of the records that have a value at each place
+    counts: Int[Array, "*shape"] | MaybeNone = (
+        None  # of the records that have a value at each place
+    )
 
     @classmethod
     def of(cls, y: Any) -> "ShardedRecords | None":

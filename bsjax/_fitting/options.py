@@ -74,8 +74,8 @@ def read_periods(periods: Any, data: Dataset) -> Any:
     known = concrete(frequencies)
     if known is not None and not np.all(np.isfinite(known).all(1) & known.any(1)):
         raise ValueError(f"periods must be finite and not zero, but they are {array}.")
-    is_checked = known is not None and data.spacing is not None and is_concrete(data.spacing)
-    if is_checked and np.any(abs(known) * data.spacing > 0.5 + 1e-9):
+    is_checked = data.spacing is not None and is_concrete(frequencies, data.spacing)
+    if is_checked and np.any(abs(frequencies) * data.spacing > 0.5 + 1e-9):
         raise ValueError(
             f"periods must be at least two steps, {2 * data.spacing}, since a grid cannot show a "
             f"shorter one, but they are {array}. They are in the unit of the coordinates."

@@ -10,7 +10,7 @@ from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
 from bsjax._data.dataset import Dataset
 from bsjax._likelihoods.checks import suited_to
-from bsjax._linalg.arrays import Either
+from bsjax._linalg.arrays import Either, MaybeNone
 from bsjax._linalg.portable import on_host, placeholder, setting, while_loop
 from bsjax._prediction.outliers import find_outliers, find_suspects
 from bsjax._results.fit import Fit
@@ -20,7 +20,7 @@ _FLOOR = 1e-6  # white noise at given points, as a share of the variance, since 
 
 
 class _Attempt(NamedTuple):
-    fit: Fit | None
+    fit: Fit | MaybeNone
     outliers: Bool[Either, "*shape M"]  # under that fit
     has_changed: Bool[Either, ""]
     count: Int[Either, ""]

@@ -26,7 +26,7 @@ from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share, segment_taper
 from bsjax._limits import MAX_DENSE_ROWS, MAX_MISSING, TRACED_MISSING, check_dense
-from bsjax._linalg.arrays import is_concrete, nan_unless
+from bsjax._linalg.arrays import MaybeNone, is_concrete, nan_unless
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import jit_on_device, on_host
 from bsjax._linalg.schur import padded_length
@@ -96,7 +96,7 @@ class Method(eqx.Module):
 
     name: str = eqx.field(static=True)
     taper: Taper  # empty unless it is Whittle's
-    neighbours: int | None = eqx.field(static=True)  # None unless it is Vecchia's
+    neighbours: int | MaybeNone = eqx.field(static=True)  # None unless it is Vecchia's
     has_constant: bool = eqx.field(static=True)  # whether the mean's constant is estimated
     # Whether it integrates over the mean's terms, and takes replicates. A given kernel with one
     # record and a constant mean does neither: it has the public likelihood of the centred data.
@@ -279,7 +279,10 @@ def likelihood_for(data: Dataset, method: Method, dither: Any = None) -> Likelih
     """
     own = data.bare() if method.is_restricted else data.bare().replace(terms=None)
     likelihood = LIKELIHOODS[method.name](own, method, dither)
-    return likelihood if data.sharded is None else Sharded.of(data, likelihood)
+    if data.sharded is None:
+        return likelihood
+    assert isinstance(likelihood, Solver), "only a solver can take sharded records"
+    return Sharded.of(data, likelihood)
 
 
 def surrounded_blocks(data: Dataset, neighbours: int) -> BlockVecchia:

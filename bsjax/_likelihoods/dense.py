@@ -53,6 +53,7 @@ class Dense(Blocks):
         solved = cholesky.solve(blocks.columns).reshape(shape)
         width = columns.shape[-1]
         products = adjoint(columns.reshape(-1, width)) @ solved.reshape(-1, width)
+        products = (products + adjoint(products)) / 2  # rounding leaves them not quite Hermitian
         estimate, mixing = self.regress(self.copies * cholesky.log_determinant(), products)
         solved = solved @ mixing
         precisions = cholesky.inverse() * blocks.observed[:, :, None]

@@ -72,17 +72,21 @@ ResidualSpectrum = tuple[Float[Either, "*F"], Float[Either, "*F"]]
 class Likelihood(eqx.Module):
     """A likelihood of one `Dataset`, as a function of the ACF at some lags.
 
-    A subclass has `lags` and the four abstract methods. They run on the array library of the
+    A subclass writes the five abstract members. They run on the array library of the
     data's values, inside `portable.setting`. Spectra, ACFs and noise are in the data's present
     units, and `noise` is always white noise on top of the data's own.
     """
 
     data: Dataset  # it is `bare`
-    lags: eqx.AbstractVar[Lags]
     tables: Tables | None = eqx.field(default=None, kw_only=True)  # see `with_fixed_knots`
 
     # Whether `information` is the average information, and not Fisher's.
     is_averaged: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def lags(self) -> Lags:
+        """Those at which it needs the ACF."""
 
     @abc.abstractmethod
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
@@ -151,7 +155,7 @@ class Likelihood(eqx.Module):
         return 0
 
 
-def zero_noise(data: Dataset) -> Float[np.ndarray, "M"]:
+def zero_noise(data: Dataset) -> Float[Either, "M"]:
     """No noise beyond the data's own."""
     return np.zeros(data.channels, data.dtype)
 

@@ -87,8 +87,9 @@ class Solver(Likelihood):
         self, log_determinant: Any, products: Inexact[Either, "C C"]
     ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
         """`regress`, for the columns y and then `fixed_columns`."""
-        sums = self.on_all_devices((log_determinant, products, self.data.observed.sum()))
-        return regress(*sums, self.half, known=1 if self.dither is None else 2)
+        sums = log_determinant, products, self.data.observed.sum()
+        log_determinant, products, count = self.on_all_devices(sums)
+        return regress(log_determinant, products, count, self.half, 1 if self.dither is None else 2)
 
     def data_change(self, at: Evaluation, tangent: Dataset) -> Any:
         total = 0

@@ -1,6 +1,5 @@
 """The exact likelihood of a series on a grid, in O(n log² n) time."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -81,7 +80,7 @@ class Toeplitz(Solver):
             data=data.bare(),
             length=np.asarray(length, np.int32),
             size=size,
-            room=min(size * data.channels, math.inf if room is None else room),
+            room=size * data.channels if room is None else min(room, size * data.channels),
             gap_neighbours=gap_neighbours,
             shares_terms=is_shared,
             dither=dither,
@@ -186,12 +185,6 @@ class Toeplitz(Solver):
 
         scale = xp.asarray(series.scale)  # squares of A alone could overflow
         sums = self._lagged_products(solved * scale[:, None]) / scale / scale[:, None]
-        # The solve is not backward stable. Adding xᴴs − sᴴKs makes the value stationary in s.
-        missed = xp.trace(adjoint(mixing) @ products @ mixing).real - (sums.conj() * acf).real.sum()
-        missed = self.half * self.on_all_devices(missed)
-        estimate = estimate._replace(
-            restricted=estimate.restricted - missed, log_likelihood=estimate.log_likelihood - missed
-        )
         slope = self.half * (sums - records * lag_sums)
         slope = xp.where(xp.arange(self._count)[:, None, None] < self.length, slope, 0)
         return Evaluation(estimate, slope, diagonal(slope[0]), _Factors(series, lag_sums, solved))

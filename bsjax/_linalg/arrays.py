@@ -14,8 +14,10 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 if TYPE_CHECKING:  # a checker cannot follow `xp`, so it could not tell which of the two it has
     Either: TypeAlias = Any
+    MaybeNone: TypeAlias = Any  # as in typeshed: None, where the caller knows when it is not
 else:
     Either = np.ndarray | Array
+    MaybeNone = None
 
 # Accelerators round float32 products to fewer bits unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision="highest")

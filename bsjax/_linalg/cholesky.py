@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._linalg.arrays import Either, adjoint, diagonal, matmul, namespace
-from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
+from bsjax._linalg.dense import checked_cholesky, cholesky_inverse, probe_signs
 from bsjax._linalg.implicit import hermitian_solve
 from bsjax._linalg.lapack import also_under_vmap
 from bsjax._linalg.portable import inverse_factor
@@ -71,5 +71,7 @@ def factorise_dense(matrices: Inexact[Either, "B N N"]) -> Cholesky:
     """Σ log det K, L⁻¹x, K⁻¹x and K⁻¹ follow from the result. They are NaN if a K is singular."""
     if namespace(matrices) is np:
         return _HostCholesky(inverse_factor(matrices))
-    factors = also_under_vmap(checked_cholesky)(jax.lax.stop_gradient(matrices))
+    factors = also_under_vmap(checked_cholesky)(
+        jax.lax.stop_gradient(matrices), probe_signs(matrices)
+    )
     return _DeviceCholesky(matrices, factors)

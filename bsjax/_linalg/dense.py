@@ -49,13 +49,21 @@ def observed_covariance(
     return kept + diagonal_matrix(jnp.where(observed, noise, 1))
 
 
-def checked_cholesky(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+def probe_signs(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """Fixed random signs, for `checked_cholesky`."""
+    signs = np.random.RandomState(0).choice([-1, 1], matrices.shape[-1])
+    return jnp.broadcast_to(signs.astype(jnp.finfo(matrices.dtype).dtype), matrices.shape[:-1])
+
+
+def checked_cholesky(
+    matrices: Inexact[Array, "*batch n n"], signs: Float[Array, "*batch n"] | None = None
+) -> Inexact[Array, "*batch n n"]:
     """The Cholesky factor, or NaN for a matrix that is singular to working precision."""
+    signs = probe_signs(matrices) if signs is None else signs
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
     fixed, variances = jax.lax.stop_gradient((factor, diagonal(matrices)))
     # One step of inverse iteration finds a singular direction that the pivots do not show.
-    signs = np.random.RandomState(0).choice([-1, 1], variances.shape[-1]).astype(variances.dtype)
-    probe = (jnp.sqrt(variances) * jnp.broadcast_to(signs, variances.shape)).astype(fixed.dtype)
+    probe = (jnp.sqrt(variances) * signs).astype(fixed.dtype)
     solved = cho_solve((fixed, True), probe[..., None])[..., 0]
     energy = (jnp.conj(probe) * solved).real.sum(-1, keepdims=True)
     length = squared_magnitude(jnp.sqrt(variances) * solved).sum(-1, keepdims=True)
@@ -79,7 +87,8 @@ def _inverse_by_halves(factor: Inexact[Array, "*batch n n"]) -> Inexact[Array, "
     """(L Lᴴ)⁻¹. Taking it by halves skips L's zeros, which are over half of the work."""
     half = factor.shape[-1] // 2
     if half < _SMALLEST_HALF:
-        return cho_solve((factor, True), identity_like(factor))
+        identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+        return cho_solve((factor, True), identity)
     top = factor[..., :half, :half]
     side = factor[..., half:, :half]
     weights = jax.lax.linalg.triangular_solve(top, side, left_side=False, lower=True)

@@ -36,7 +36,10 @@ def each(
 
 
 def also_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`each`, with `vmap`'s axes counted in the batch. The result has no reverse mode."""
+    """`each`, with `vmap`'s axes counted in the batch. The result has no reverse mode.
+
+    The function must take all its arrays as arguments: a loop under `vmap` may batch constants too.
+    """
 
     @jax.custom_batching.custom_vmap
     @functools.wraps(function)

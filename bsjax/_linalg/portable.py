@@ -272,8 +272,7 @@ def add_diagonal(
 ) -> Inexact[Either, "B n n"]:
     """On NumPy the matrices are overwritten, which saves two passes over them."""
     if namespace(matrices, added) is jnp:
-        index = jnp.arange(added.shape[-1])
-        return matrices + jnp.where(index[:, None] == index, added[:, None], 0)
+        return matrices + jnp.where(jnp.eye(added.shape[-1], dtype=bool), added[:, None], 0)
     index = np.arange(added.shape[-1])
     matrices[:, index, index] += added
     return matrices

@@ -89,15 +89,7 @@ def _nearest_part(
         listed = nearest_neighbours(targets, points.locations(), points.observed.any(-1), count)
         ranks = jnp.where(listed < 0, count, jnp.arange(count, dtype=listed.dtype)[None])
         chosen = jnp.argsort(jax.ops.segment_min(ranks.ravel(), listed.ravel(), total))[:size]
-        values, observed, noise = (part[chosen] for part in points.rows())
-        part = Dataset(
-            values=values,
-            observed=observed,
-            noise=noise,
-            spacing=None,
-            points=points.locations()[chosen],
-            most_missing=None,
-        )
+        part = points.map_rows(lambda rows: jnp.asarray(rows)[chosen], most_missing=None)
         return part, terms and terms._replace(at_data=terms.at_data[chosen])
 
 

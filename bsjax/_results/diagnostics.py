@@ -47,9 +47,9 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
 
 @eqx.filter_jit
 def periodogram_ratios(kernel: Kernel, data: Dataset, has_constant: bool) -> ResidualSpectrum:
-    """The residual spectrum of a tapered periodogram."""
+    """The residual spectrum of a tapered periodogram, weighted as in Whittle's likelihood."""
     whittle = Whittle.of(data, default_taper(data)).tempered(has_constant)
-    return _residual_spectrum(kernel, whittle)
+    return _residual_spectrum(kernel, whittle)[0], data.channels * whittle.weights
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
-from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._linalg.arrays import Either, MaybeNone, diagonal, namespace
 from bsjax._linalg.portable import (
     library_for,
     on_host,
@@ -68,8 +68,8 @@ class Posterior(eqx.Module):
     parameters: ParameterMap
     # For the ACF and for the spectrum. Those of a given kernel can cost more than its fit, so a
     # function of the data and `of_psd` may stand for them. None if a file had no room for them.
-    roots: tuple[Roots, Roots] | Partial | None
-    peaks: Peaks | None
+    roots: tuple[Roots, Roots] | Partial | MaybeNone
+    peaks: Peaks | MaybeNone
     whiteness: Float[Array, ""] | None  # None unless the likelihood or a file gave it
     size: int = eqx.field(static=True)  # the number of parameters
     method: str = eqx.field(static=True)

@@ -85,7 +85,7 @@ def _posterior_arrays(fit: Fit) -> dict[str, Any]:
     posterior = fit._posterior
     data = fit._single()
     arrays = {}
-    if posterior.estimated.basis:
+    if isinstance(posterior.parameters, MixtureMap):
         arrays = _mixture_arrays(posterior.parameters, posterior.peaks)
     elif posterior.size > MAX_DENSE_ROWS:
         return {"acf_hidden": sample_mean_variance(fit.kernel, data.bare())}
@@ -267,11 +267,11 @@ def _read_posterior(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Pos
     size = kernel.channels or 1
     is_automatic = bool(told["automatic"])
     parameters = _read_mixture(arrays, kernel) if is_automatic else KernelMap()
-    mixture = parameters.mixture if is_automatic else None
+    mixture = parameters.mixture if isinstance(parameters, MixtureMap) else None
     return Posterior(
         parameters=parameters,
         roots=_read_roots(arrays, size, mixture),
-        peaks=_read_peaks(arrays, kernel, len(mixture.widths)) if is_automatic else None,
+        peaks=None if mixture is None else _read_peaks(arrays, kernel, len(mixture.widths)),
         whiteness=take(arrays, "whiteness", "f", may_be_nan=True),
         size=int(told["parameters"]),
         method=told["method"],

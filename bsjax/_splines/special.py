@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, polynomial
 
-from bsjax._linalg.arrays import in_own_modes, namespace
+from bsjax._linalg.arrays import Either, in_own_modes, namespace
 
 _TAYLOR_TERMS = 32
 
@@ -49,7 +49,7 @@ def _bessel_series(order: int, reach: float, eps: float) -> tuple[float, ...]:
     return _economise(taylor, reach**2, eps * taylor[0])
 
 
-def _horner(series: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _horner(series: Sequence[float], x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     *lower, highest = np.array(series, x.dtype)
     if namespace(x) is np:  # `lax`, below, would turn it into a JAX array
         return polynomial.polyval(x, series)

@@ -118,4 +118,5 @@ def test_a_field_of_one_row_is_its_series():
 def test_an_unused_taper_leaves_the_delays():
     source = white(110)
     y = np.column_stack([source[10:], source[:-10]]) + 0.3 * white((100, 2), seed=1)
-    assert_allclose(bsjax.fit(y, taper=np.hanning(100)).kernel.delays, [0, 10])
+    with pytest.warns(UserWarning, match="taper has no effect"):
+        assert_allclose(bsjax.fit(y, taper=np.hanning(100)).kernel.delays, [0, 10])

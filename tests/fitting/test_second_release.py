@@ -16,7 +16,9 @@ def check(fit, name, tolerance):
         for key, found in answers(fit, CASES[name]).items():
             expected = recorded[f"{name}/{key}"]
             scale = np.nanmax(abs(expected))
-            assert_allclose(found, expected, rtol=tolerance, atol=tolerance * scale, err_msg=key)
+            # One target is an observation, where a draw's deviation is the root of a rounding.
+            own = max(tolerance, 1e-6) if key == "sample" else tolerance
+            assert_allclose(found, expected, rtol=own, atol=own * scale, err_msg=key)
 
 
 @pytest.mark.parametrize("name", CASES)

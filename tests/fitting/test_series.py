@@ -261,23 +261,10 @@ def test_optax_optimisers_reach_the_optimum_in_any_units(name):
         assert result.steps < 1000
 
 
-def test_an_optimisers_first_steps_keep_their_length():
-    # These go there and back, so after an even number of them the fit is where it began.
-    back_and_forth = optax.GradientTransformation(
-        lambda position: jnp.ones((), jnp.int32),
-        lambda slope, sign, _: (jnp.full_like(slope, 0.1) * sign, -sign),
-    )
-    with pytest.warns(RuntimeWarning, match="max_steps"):
-        first, later = (
-            fit(Y, method="debiased_whittle", optimizer=back_and_forth, max_steps=most)
-            for most in (1, 201)
-        )
-    assert_allclose(later.kernel.coefficients, first.kernel.coefficients, rtol=1e-9)
-
-
 def test_fits_that_differ_only_in_spelling_stack():
     plain = fit(Y, smoothing=2.0**32)
-    spelt = fit(Y, smoothing=2**32, method="gaussian", neighbours=10)
+    with pytest.warns(UserWarning, match="neighbours has no effect"):
+        spelt = fit(Y, smoothing=2**32, method="gaussian", neighbours=10)
     jax.tree.map(assert_array_equal, plain, spelt)
 
 

@@ -6,6 +6,7 @@ import re
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -279,3 +280,14 @@ def test_ill_conditioned_spectra_in_float32(model, noise, gaps, float32):
     value = gaussian_log_likelihood(model.in_float32().kernel(), y, noise=noise)
     assert value.dtype == np.float32
     assert_allclose(value, model.log_likelihood(y, x, noise), rtol=0, atol=0.2)
+
+
+def test_float32_keeps_the_likelihood_of_a_spectrum_that_falls_by_five_decades():
+    knots = np.float32([0, 0, 0.05, 0.0999, 0.1, 0.1001, 0.2, 0.3, 0.4, 0.5, 0.5])
+    kernel = bsjax.SplineKernel(knots, np.float32([1] * 5 + [1e-4] + [1e-5] * 3), degree=1)
+    acf = np.asarray(kernel.acf(np.arange(1500.0)))
+    factor = scipy.linalg.cholesky(scipy.linalg.toeplitz(acf), lower=True)
+    y = np.float32(factor @ white(1500))
+    errors = scipy.linalg.solve_triangular(factor, y, lower=True)
+    expected = -(errors @ errors + np.log(2 * np.pi * factor.diagonal() ** 2).sum()) / 2
+    assert_allclose(gaussian_log_likelihood(kernel, y), expected, atol=0.2)

@@ -75,7 +75,8 @@ def _vector_root(
     if is_whittle:
         whittle = pooled_whittle(data, method.taper, method.aliases, spectrum)
         whittle = whittle.tempered(method.has_constant)
-        proxy = Proxy(with_knots_if_fixed(whittle, spectrum, coordinates.learn_knots))
+        whittle = with_knots_if_fixed(whittle, spectrum, coordinates.learn_knots)
+        proxy = Proxy(whittle)
     else:
         # A grid's proxy spreads gaps evenly over the channels, which they seldom are.
         if part is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
@@ -87,7 +88,7 @@ def _vector_root(
         return root
     # Gaps correlate distant frequencies, so the score varies more than the curvature says.
     # The sandwich H⁻¹ (cov score + prior) H⁻¹ takes that covariance from simulation.
-    parts = [_simulated_scores(optimum, proxy.likelihood), matmul(inverse_root(prior), prior)]
+    parts = [_simulated_scores(optimum, whittle), matmul(inverse_root(prior), prior)]
     return matmul(matmul(jnp.concatenate(parts), root.T), root)
 
 

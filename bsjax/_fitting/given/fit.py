@@ -27,6 +27,7 @@ from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, li
 from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
+from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import is_concrete, nan_unless, with_precision
 from bsjax._linalg.portable import library_for, on_device, setting
@@ -70,6 +71,7 @@ def _optimise(
 @eqx.filter_jit
 def _untempered(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]:
     """A Whittle likelihood's value, as it is reported."""
+    assert isinstance(problem.likelihood, Whittle)
     return problem.likelihood.untempered().log_likelihood(*problem.model(vector))
 
 

@@ -18,7 +18,15 @@ from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import MOST_UNPOOLED, Method
 from bsjax._likelihoods.interface import Likelihood, in_units, zero_noise
 from bsjax._likelihoods.vecchia.base import Vecchia
+from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.hermitian import cholesky
+
+
+def _proxy_or_own(proxy: Proxy | None, likelihood: Likelihood) -> Proxy:
+    if proxy is not None:
+        return proxy
+    assert isinstance(likelihood, Whittle)
+    return Proxy(likelihood)
 
 
 class Problem(eqx.Module):
@@ -45,7 +53,7 @@ class Problem(eqx.Module):
         alike. The first matrix covers the extra coordinates as well.
         """
         coordinates = self.coordinates
-        proxy = self.proxy or Proxy(self.likelihood)
+        proxy = _proxy_or_own(self.proxy, self.likelihood)
         size, columns = coordinates.block_shape
         channels = coordinates.factors.shape[-1]
 
@@ -96,7 +104,7 @@ def set_up(
     if not _is_own_proxy(likelihood, method):
         proxy = make_proxy(spectrum, data, method, part, options.learn_knots)
     matrices, noise = starting_values(
-        kernel, data, (proxy or Proxy(likelihood)).likelihood, options
+        kernel, data, _proxy_or_own(proxy, likelihood).likelihood, options
     )
 
     reference = matrices

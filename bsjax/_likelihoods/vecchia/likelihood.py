@@ -36,6 +36,6 @@ def set_up_vecchia(data: Dataset, neighbours: Any, may_ignore_gaps: bool = False
     if listed is None:
         return OnLine(data, order, count)
     if not is_concrete(listed):
-        return Scattered(data, order, count, listed)
+        return Scattered(data, order, count, jnp.asarray(listed))
     latest_first = -np.sort(-np.asarray(listed), 1)
     return Sharing(data, order, count, jnp.asarray(latest_first), shared_pairs(latest_first))

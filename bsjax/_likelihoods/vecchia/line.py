@@ -1,11 +1,13 @@
 """Vecchia's likelihood in one dimension."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from bsjax._likelihoods.lags import GridLags, Lags, PointLags
-from bsjax._likelihoods.vecchia.base import Covariance, Innovations, Vecchia, gather_rows
+from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import diagonal_matrix
 from bsjax._linalg.lattice import banded_innovations, lagged
 
@@ -48,7 +50,7 @@ class OnLine(Vecchia):
         return acf.reshape(segments, self.count + 1, length, *acf.shape[1:])
 
     def innovations(
-        self, covariance: Covariance, noise: Float[Array, "M"], x: Inexact[Array, "n M C"]
+        self, acf: Any, noise: Float[Array, "M"], x: Inexact[Array, "n M C"]
     ) -> Innovations:
         members, overlap = self._segments()
         rows = gather_rows(self.with_noise(noise), x, members)
@@ -63,7 +65,7 @@ class OnLine(Vecchia):
             return banded_innovations(band, values)
 
         parts = (part.reshape(*members.shape, -1, *part.shape[2:]) for part in rows)
-        runs = self._bands(covariance), *parts
+        runs = self._bands(acf), *parts
         return jax.tree.map(
             lambda part: part[:, overlap:].reshape(-1, *part.shape[2:])[: len(self.order)],
             jax.lax.map(predict, runs),

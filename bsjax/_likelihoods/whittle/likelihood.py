@@ -39,7 +39,7 @@ from bsjax._likelihoods.whittle.expected import (
 from bsjax._likelihoods.whittle.information import binned_information
 from bsjax._likelihoods.whittle.pooling import Pool, pooled_mean, pooled_sum
 from bsjax._likelihoods.whittle.segments import segment_averages
-from bsjax._linalg.arrays import Either, diagonal, diagonal_matrix
+from bsjax._linalg.arrays import Either, MaybeNone, diagonal, diagonal_matrix
 from bsjax._linalg.hermitian import congruence, identity_like, multiply, whitener
 from bsjax._linalg.jacobians import jacobian_gram
 from bsjax._linalg.portable import setting, small_inverse_factor
@@ -93,8 +93,8 @@ class Whittle(Likelihood):
     known_noise: Float[Either, "M"]
     taper: Taper
     # The window's lag weights: if they are a product over the axes, and if they may not be.
-    axis_weights: tuple[Float[Either, "_n"], ...] | None
-    joint_weights: Float[Either, "*lags M M"] | None
+    axis_weights: tuple[Float[Either, "_n"], ...] | MaybeNone
+    joint_weights: Float[Either, "*lags M M"] | MaybeNone
     pools: tuple[Pool | None, ...]  # see `pooled`
     shape: tuple[int, ...] = eqx.field(static=True)  # of a segment
     aliases: int | None = eqx.field(static=True)  # None for the debiased likelihood
@@ -288,4 +288,4 @@ class Whittle(Likelihood):
 
     def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
         ratios = diagonal(multiply(at.factors[1], self.periodogram)).mean(-1)
-        return ratios, self.data.channels * self.weights
+        return ratios, self.data.channels * self._weights_of_each() / self.half

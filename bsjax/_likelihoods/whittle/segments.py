@@ -12,7 +12,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import summed_power
 from bsjax._data.tapers import Taper, cosine_taper, taper_shape, variance_inflation, whole_taper
 from bsjax._likelihoods.whittle.expected import lag_weights
-from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.arrays import Either, MaybeNone, namespace
 from bsjax._linalg.portable import sum_rows
 
 _SEGMENT_ENTRIES_AT_ONCE = 2**19
@@ -23,7 +23,7 @@ class Averages(NamedTuple):
 
     periodogram: Inexact[Either, "*F M M"]
     noise: Float[Either, "M"]  # the data's own, as the periodogram shows it
-    lag_weights: Float[Either, "*lags M M"] | None
+    lag_weights: Float[Either, "*lags M M"] | MaybeNone
 
 
 def segment_taper(whole: Taper, shape: tuple[int, ...]) -> Taper:
