@@ -71,7 +71,7 @@ def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
     labels = Labels(tuple(NAMES[:count]), (None,) * ndim, (None,) * ndim)
     data = Dataset(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
     data = data.replace(labels=labels, precision=data.dtype)
-    posterior = Posterior(KernelMap(), None, None, None, 10**4, None, None)
+    posterior = Posterior(KernelMap(), None, None, None, 10**4, None, None, False)
     return bsjax.Fit(kernel, *[np.zeros(())] * 7, posterior, data)
 
 

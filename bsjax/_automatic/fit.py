@@ -70,11 +70,12 @@ def fit_automatic(
     `smoothing` is None if the evidence chooses it. `frequencies` get a peak whatever the evidence.
     """
     settings = smoothing, frequencies, max_frequency, max_steps
-    xp = library_for(data.bare(), arguments.taper, settings)
+    inputs = data.bare(), arguments.taper, settings
+    xp = library_for(inputs)
     with setting(xp, data.precision):
         smoothing, frequencies, max_frequency, max_steps = on_host(settings)
         data = nan_unless_informative(data.in_library(xp))
-        if not is_concrete(data.values):
+        if not is_concrete(inputs):  # the model takes all its data as traced, or none
             data = data.replace(most_missing=None)
         is_weighted = not data.has_uniform_noise
         data, known_noise = without_repeats(data, learn_noise)
@@ -103,7 +104,7 @@ def fit_automatic(
         coefficients = floored_coefficients(best, standard, floor)
         shifts = None if delays is None else 1.0 * delays
         parameters = MixtureMap(standard.units, parts.mixture, coefficients, shifts)
-        estimated = Estimated(noise=learn_noise, smoothing=smoothing is None, basis=True)
+        estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
         posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
         variances = standard.units.values**2
         noise = parts.noise * variances if learn_noise else 0

@@ -187,7 +187,7 @@ def maximise(fitter: Fitter, start: Start, rule: StoppingRule) -> Optimum:
         start=last.start,
         estimate=at.estimate,
         slope=at.slope,
-        precision=likelihood.precision(at),
+        precision=likelihood.precision_by_lag(at),
         residuals=likelihood.residual_spectrum(at),
         information=last.information,
         log_posterior=log_posterior,

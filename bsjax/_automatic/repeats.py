@@ -57,16 +57,16 @@ def _merged(
 
 def without_repeats(data: Dataset, learn_noise: bool) -> tuple[Dataset, Float[Either, "*#shape M"]]:
     """The data with each site once if the noise is estimated, and the known noise of one value."""
-    if data.spacing is not None or data.copies > 1:
+    if data.spacing is not None:
         return data, data.noise
-    if learn_noise:
+    if learn_noise and data.copies == 1:  # records on other devices cannot be merged
         merged, noise = _merged(data, data.mean.covariates)
         if is_known_true((abs(merged.values).max(0) <= 1e-9 * noise**0.5).any()):
             raise ValueError(
                 "y has the same mean at every point of x, so it has no covariance to fit."
             )
         return merged, noise
-    is_noiseless = is_concrete(data.bare()) and not data.noise.any()
+    is_noiseless = not learn_noise and is_concrete(data.bare()) and not data.noise.any()
     if is_noiseless and _merged(data, data.mean.covariates[:, :0])[1].any():
         raise ValueError(
             "The data's covariance is singular: points in x repeat with other values, and the "

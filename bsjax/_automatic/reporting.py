@@ -61,8 +61,7 @@ def scalar_results(found: SearchResult, data: Dataset, freedom: Any) -> dict[str
     best = found.best
     xp = namespace(best)
     weights = best.start.weights
-    reals = 2 if data.is_complex else 1
-    jacobian = reals * (data.counts() * xp.log(data.units.values)).sum()
+    jacobian = data.log_jacobian(data.counts())
     smoothing = weights[0]
     if data.channels > 1:
         smoothing = xp.stack([xp.exp(xp.log(weights[:-1]).mean()), weights[-1]])
@@ -106,12 +105,13 @@ def posterior_of(
     if data.mean.has_constant:
         hidden = diagonal(best.estimate.covariance)[: data.channels]
     posterior = Posterior(
-        parameters=parameters,
+        parameter_map=parameters,
         roots=(_roots(parts, for_acf, hidden), _roots(parts, for_psd, hidden)),
         peaks=_peaks(parts, data, found.ran_out),
         whiteness=flatness(*best.residuals, of_background),
         size=sum(part.size for part in optimum),
         method=method,
         estimated=estimated,
+        is_automatic=True,
     )
     return on_device(posterior, data.precision), freedom

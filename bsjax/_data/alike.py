@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bsjax._data.clocks import Clock
+from bsjax._data.points import grid_indices
 from bsjax._data.record import Record
 from bsjax._data.times import as_times
 
@@ -16,7 +17,7 @@ def points_of(record: Record) -> Any:
     """The (n, D) points of a grid, or those that were given."""
     if record.points is not None:
         return record.points
-    return record.origin + np.indices(record.shape).reshape(record.ndim, -1).T * record.spacing
+    return record.origin + grid_indices(record.shape, int) * record.spacing
 
 
 def _shift(record: Record, clock: Clock) -> float | None:

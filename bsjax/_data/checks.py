@@ -84,7 +84,7 @@ def check_informative(data: Dataset) -> None:
         with np.errstate(invalid="ignore", divide="ignore"):
             correlation = np.nan_to_num(np.corrcoef(complete.T))
         variances, vectors = np.linalg.eigh(correlation - np.diag(np.diag(correlation) - 1))
-        if variances[0] < _DEPENDENT * np.finfo(data.precision).eps:
+        if variances[0] < _DEPENDENT * data.layout.rounding:
             raise ValueError(
                 f"y's channels {np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3).tolist()} are "
                 "identical or linearly dependent, so the likelihood has no maximum. Drop one, or "
@@ -130,7 +130,7 @@ def is_informative(data: Dataset) -> Bool[Array, ""]:
 
 def nan_unless_informative(data: Dataset, is_sound: Any = True) -> Dataset:
     """Traced data could not raise, and must not give what looks like a result."""
-    if data.most_missing is None:
+    if not is_concrete(data.bare()):
         is_sound &= is_informative(data.bare().replace(terms=None))
     if is_known_true(is_sound):
         return data

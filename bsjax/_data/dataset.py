@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from bsjax._data.containers import Labels
 from bsjax._data.layout import Layout
 from bsjax._data.mean import Mean
-from bsjax._data.points import sum_of_parts
+from bsjax._data.points import grid_indices, sum_of_parts
 from bsjax._data.sharded import ShardedRecords
 from bsjax._limits import TRACED_MISSING
 from bsjax._linalg.arrays import Either, MaybeNone, concrete, namespace
@@ -41,8 +41,8 @@ class Dataset(eqx.Module):
     noise: Float[Either, "*#shape M"]  # of shape (M,) unless it differs between observations
     spacing: Float[Either, "D"] | MaybeNone
     points: Float[Either, "n D"] | MaybeNone  # from the start of their record
-    # Zero, a round bound on the number missing, or None if that is traced.
-    # Rounding it up lets data with other gaps share compiled code.
+    # Zero, a round bound on the number missing, or None if a trace hid that. Rounding lets data
+    # with other gaps share compiled code. It does not say whether `observed` is concrete now.
     most_missing: int | None = eqx.field(static=True)
     _: dataclasses.KW_ONLY
     terms: Inexact[Either, "*shape #M p"] | MaybeNone = None  # the mean's columns; None for no mean
@@ -127,22 +127,23 @@ class Dataset(eqx.Module):
         """The real numbers in the mean's coefficients."""
         return self.mean.coefficients.size * (1 + self.is_complex)
 
-    def counts(self) -> Int[Either, "M"]:
-        """How many values each channel has, on all devices."""
+    def counts(self, batch: tuple[int, ...] = ()) -> Int[Either, "*batch M"]:
+        """How many values each channel has, on all devices. The leaves may lead with a batch."""
         by_place = self.observed if self.sharded is None else self.sharded.counts
-        return on_host(by_place).reshape(-1, self.channels).sum(0)
+        return on_host(by_place).reshape(*batch, -1, self.channels).sum(-2)
 
-    def positions(self) -> Float[Either, "n D"]:
-        """Every point, in the order of the flattened values: on a grid, counted in its steps."""
+    def log_jacobian(self, counts: Int[Either, "M"]) -> Float[Either, ""]:
+        """What dividing so many values by their `units` has added to their log-likelihood."""
+        scale = self.units.values
+        return (1 + self.is_complex) * (counts * namespace(scale).log(scale)).sum()
+
+    def locations(self) -> Float[Either, "n D"]:
+        """Every point, from the start of its record, in the order of the flattened values."""
         if self.spacing is None:
             return self.points
         xp = namespace(self.spacing)
-        index = xp.indices((self.records, *self.record_shape), self.spacing.dtype)
-        return index[1:].reshape(self.ndim, -1).T
-
-    def locations(self) -> Float[Either, "n D"]:
-        """Every point, from the start of its record."""
-        return self.points if self.spacing is None else self.positions() * self.spacing[None]
+        one = grid_indices(self.record_shape, self.spacing.dtype, xp) * self.spacing[None]
+        return one if self.records == 1 else xp.tile(one, (self.records, 1))
 
     def rows(self) -> tuple[Inexact[Either, "n M"], Bool[Either, "n M"], Float[Either, "n M"]]:
         """The values, whether each is observed, and its noise, with one row for each point."""
@@ -245,9 +246,12 @@ class Dataset(eqx.Module):
 
     def as_points(self) -> "Dataset":
         """The same data, with each point given."""
+        if self.spacing is None:
+            return self
         axes = len(self.shape)
         flat = self.map_rows(lambda rows: rows.reshape(math.prod(self.shape), *rows.shape[axes:]))
-        return flat.replace(spacing=None, points=self.locations())
+        points = self.replace(spacing=on_host(self.spacing)).locations()
+        return flat.replace(spacing=None, points=in_place_of(self.values, points))
 
     def _by_record(self, array: Either) -> Either:
         return array.reshape(self.records, len(array) // self.records, *array.shape[1:])

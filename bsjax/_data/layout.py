@@ -22,6 +22,7 @@ class Layout:
     has_channels: bool
     reversed_axes: tuple[int, ...]
     trimmed: tuple[int, ...] = ()  # how many missing places were cut from the start of each axis
+    rounding: float = 0.0  # in y's own precision, which a kernel's may exceed; it is not saved
 
     def restored(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
         """Values for each observation, arranged as y was, with `fill` where margins were cut."""

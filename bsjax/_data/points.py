@@ -43,6 +43,11 @@ def with_axis(points: Float[Array, "..."], ndim: int) -> Float[Array, "... ndim"
     return points[..., None] if ndim == 1 else points
 
 
+def grid_indices(shape: tuple[int, ...], dtype: Any, xp: Any = np) -> Float[Either, "n D"]:
+    """A grid's points, counted in its steps."""
+    return xp.indices(shape, dtype).reshape(len(shape), -1).T
+
+
 def flip(array: Any, axes: tuple[int, ...]) -> Any:
     """`array` turned round on these axes, still concrete if it was."""
     host = concrete(array)

@@ -36,7 +36,7 @@ def read_dataset(y: Any, arguments: DataArguments) -> Dataset:
     """One record."""
     record = read_record(unwrap("y", y), arguments.spacing, arguments.x, arguments.expected)
     check_values(record.values)
-    layout = Layout(ONE, (record.shape,), record.has_channels, record.reversed_axes)
+    layout = record.layout(ONE, (record.shape,))
     covariates = covariate_rows(covariates_for(record, arguments.covariates), record.reversed_axes)
     data = as_dataset(record, arguments.noise, layout)
     return with_mean(data, record, covariates, arguments)
@@ -133,11 +133,13 @@ def with_mean(
     if covariates is not None and data.sharded is None:
         is_used = data.rows()[1].any(1)
     with setting(jnp, data.precision):
-        locations = data.locations()
+        places = data.points
+        if places is None:  # a grid's corners are enough
+            places = np.outer([0, 1], np.array(data.record_shape) - 1) * data.spacing
         starts = sum_of_parts(data.starts)
-        lowest = locations.min(0) + starts.min(0)
+        lowest = places.min(0) + starts.min(0)
         mean = Mean.spanning(
-            ends=(lowest, locations.max(0) + starts.max(0)),
+            ends=(lowest, places.max(0) + starts.max(0)),
             zero=namespace(lowest, record.origin).where(is_dated, lowest, -1.0 * record.origin),
             is_used=is_used,
             degree=arguments.trend,

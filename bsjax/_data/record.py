@@ -9,6 +9,7 @@ import numpy as np
 from bsjax._arguments import numeric
 from bsjax._data.clocks import Clock, coordinate_step, coordinate_values
 from bsjax._data.containers import Labels, Unindexed, Unwrapped, check_same_order
+from bsjax._data.layout import Layout
 from bsjax._data.locations import on_axis, read_own_points
 from bsjax._data.points import flip, origin_of, read_points
 from bsjax._data.times import as_times
@@ -47,7 +48,8 @@ class Record:
     origin: Any  # (D,): the grid's first point, or a point among the given ones
     has_channels: bool
     labels: Labels
-    dtype: np.dtype
+    dtype: np.dtype  # of the results
+    rounding: float  # in its own precision
     reversed_axes: tuple[int, ...] = ()  # turned round because their coordinate fell
     coordinates: tuple[Any, ...] = ()  # as y's container gave them
     dimensions: tuple[str | None, ...] = ()  # the same
@@ -73,6 +75,10 @@ class Record:
     def is_complex(self) -> bool:
         """Whether the values are complex."""
         return self.values.dtype.kind == "c"
+
+    def layout(self, form: str, shapes: tuple[tuple[int, ...], ...]) -> Layout:
+        """That of records which came in this form and with these shapes, and are else like it."""
+        return Layout(form, shapes, self.has_channels, self.reversed_axes, rounding=self.rounding)
 
 
 def read_spacing(spacing: Any, ndim: int | None) -> Any:
@@ -219,7 +225,6 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
     listed = found.coordinates[-1] if has_channels and found.coordinates else None
     listed = None if isinstance(listed, Unindexed) else listed
     dtype = precision_of(values, x if hasattr(x, "dtype") else None, spacing)
-    dtype = dtype if least is None else np.promote_types(dtype, least)
     host = concrete(values)
     values = values if host is None else host
     values = values if has_channels else values[..., None]
@@ -232,7 +237,8 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
         origin=place.origin,
         has_channels=has_channels,
         labels=Labels(channel_names, names, place.clocks),
-        dtype=dtype,
+        dtype=dtype if least is None else np.promote_types(dtype, least),
+        rounding=float(np.finfo(dtype).eps),
         reversed_axes=place.reversed_axes,
         coordinates=found.coordinates or (),
         dimensions=found.dimensions or (),

@@ -17,7 +17,7 @@ from bsjax._data.containers import (
 )
 from bsjax._data.covariates import read_covariates
 from bsjax._data.dataset import Dataset
-from bsjax._data.layout import LIST, STACK, Layout
+from bsjax._data.layout import LIST, STACK
 from bsjax._data.noise import noise_for
 from bsjax._data.points import flip, origin_of
 from bsjax._data.reading import DataArguments, as_dataset, covariate_rows, covariates_for, with_mean
@@ -165,7 +165,7 @@ def _read_list(y: Any, arguments: DataArguments, form: str) -> Dataset:
     if covariates is not None:
         columns = [flip(own.columns(covariates.names), first.reversed_axes) for own in tables]
         covariates = covariate_rows(covariates._replace(values=_stacked(columns, shape)), ())
-    layout = Layout(form, shapes, first.has_channels, first.reversed_axes)
+    layout = first.layout(form, shapes)
     return with_mean(as_dataset(joined, noise, layout, starts), joined, covariates, arguments)
 
 
@@ -211,7 +211,7 @@ def _read_stack(
         rows = read_covariates(covariates, (count,) * is_for_each + one.shape)
         covariates = covariate_rows(rows._replace(values=joined(rows.values, is_for_each)), ())
     total = count if sharded is None else len(sharded.values)
-    layout = Layout(STACK, (one.shape,) * total, one.has_channels, one.reversed_axes)
+    layout = one.layout(STACK, (one.shape,) * total)
     data = as_dataset(record, noise, layout)
     if sharded is not None:
         is_complete = is_known_true(on_host(sharded.counts).sum() == sharded.values.size)

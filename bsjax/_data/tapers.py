@@ -3,9 +3,8 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from bsjax._arguments import numeric
 from bsjax._data.points import flip
@@ -79,8 +78,3 @@ def variance_inflation(taper: Taper, observed: Bool[Either, "*shape M"]) -> Floa
     axes = tuple(range(observed.ndim - 1))
     weights = window(taper, observed)
     return ((weights**4).sum(axes) * observed.sum(axes, dtype=weights.dtype)).mean()
-
-
-def parzen(fraction: Float[Array, "n"]) -> Float[Array, "n"]:
-    """The Parzen lag window, whose transform is positive, at these fractions of its length."""
-    return jnp.where(fraction < 0.5, 1 - 6 * fraction**2 * (1 - fraction), 2 * (1 - fraction) ** 3)

@@ -29,10 +29,10 @@ from bsjax._fitting.options import (
 from bsjax._fitting.progress import Progress
 from bsjax._fitting.refine import fit_refining
 from bsjax._fitting.robust import fit_robust
-from bsjax._fitting.unused import unused_arguments
+from bsjax._fitting.unused import DEFAULT_NEIGHBOURS, unused_arguments
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.checks import expected_by, suited_to
-from bsjax._likelihoods.choose import WHITTLE_METHODS, MethodArguments
+from bsjax._likelihoods.checks import check_realness, expected_by
+from bsjax._likelihoods.choose import LIKELIHOODS, MethodArguments
 from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
 from bsjax._results.fit import Fit
@@ -57,7 +57,7 @@ def fit(
     max_steps: int = 5000,
     progress: bool | None = None,
     taper: Any = "auto",
-    neighbours: int = 30,
+    neighbours: int = DEFAULT_NEIGHBOURS,
     warm_start: bool = False,
     refine: int = 0,
     periods: Any = (),
@@ -144,16 +144,18 @@ def fit(
         trend=whole_number("trend", trend, 0),
         expected=Expected() if kernel is None else expected_by(kernel, known_noise),
     )
+    named = LIKELIHOODS.get(method)  # None for "auto", which always suits the data
     if replicates:
-        data = read_replicates(y, about_data, not (robust or method in WHITTLE_METHODS))
+        may_stay_sharded = not robust and (named is None or named.is_solver)
+        data = read_replicates(y, about_data, may_stay_sharded)
     else:
         data = read_dataset(y, about_data)
     if kernel is not None:
-        suited_to(kernel, data)
+        check_realness(kernel, data)
         warn_if_one_sided(kernel, _CALLER)
         warn_if_aliased(kernel, data.spacing, _CALLER)
-    if method in WHITTLE_METHODS:
-        require_grid(data, "The Whittle likelihood")
+    if named is not None and named.needs_grid:
+        require_grid(data, named.title)
 
     # One who names both the kernel and the method gets just that likelihood.
     is_untapered = kernel is not None and method != "auto" and is_auto(taper)

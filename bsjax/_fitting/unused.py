@@ -3,10 +3,10 @@
 from bsjax._arguments import is_auto
 from bsjax._fitting.given.parameters import movable_gaps
 from bsjax._fitting.options import KernelOptions
-from bsjax._likelihoods.choose import WHITTLE_METHODS, MethodArguments
+from bsjax._likelihoods.choose import LIKELIHOODS, WHITTLE_METHODS, MethodArguments
 from bsjax._results.fit import Fit
 
-_DEFAULT_NEIGHBOURS = 30
+DEFAULT_NEIGHBOURS = 30
 _NEEDS_KERNEL = (
     "{} has no effect without a kernel, as the automatic model {}. To use it, pass a kernel, such "
     "as fit(y).kernel, or for a field refine=1."
@@ -34,6 +34,9 @@ def unused_arguments(
             f"taper has no effect, as {chosen} for these data. To use it, pass "
             "method='debiased_whittle', which needs a grid."
         )
-    if arguments.neighbours != _DEFAULT_NEIGHBOURS and result.method != "vecchia":
+    if (
+        arguments.neighbours != DEFAULT_NEIGHBOURS
+        and not LIKELIHOODS[result.method].takes_neighbours
+    ):
         messages.append(f"neighbours has no effect, as {chosen}. To use it, pass method='vecchia'.")
     return messages

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._likelihoods.blocks import (
     QUICK_ENTRIES,
+    BlockData,
     Blocks,
-    Gathered,
     partition_into_blocks,
     used_points,
 )
@@ -25,7 +25,7 @@ _CACHED_ENTRIES = 2**18  # of the matrices that are factorised at once
 
 class _BlockFactors(NamedTuple):
     white: Inexact[Either, "B N N"]  # V, with zeros in the rows of missing values
-    errors: Inexact[Either, "B N copies 1+p"]
+    errors: Inexact[Either, "B N alike 1+p"]
 
 
 class BlockVecchia(Blocks):
@@ -58,7 +58,7 @@ class BlockVecchia(Blocks):
         return cls(**fields, is_surrounded=is_surrounded, dither=dither)
 
     @property
-    def given(self) -> int:
+    def neighbour_rows(self) -> int:
         count, size = self.listed.shape
         if count == (1 if self.is_shared else self.data.records):
             return 0
@@ -66,67 +66,72 @@ class BlockVecchia(Blocks):
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
         xp = self.xp
-        given = self.given
-        copies = self.copies
-        blocks = self.gathered(noise)
+        split = self.neighbour_rows
+        alike = self.alike
+        blocks = self.by_block(noise)
         count, size = blocks.observed.shape
-        width = blocks.columns.shape[-1] // copies
+        width = blocks.columns.shape[-1] // alike
 
-        def whiten(chunk: Gathered) -> tuple[Either, Either]:
+        def whiten(chunk: BlockData) -> tuple[Either, Either]:
             white = inverse_factor(chunk.matrices(acf))
             if not is_known_true(chunk.observed.all()):
                 white = white * chunk.observed[:, :, None]
             return white, white @ chunk.columns
 
         white, errors = map_rows(xp, whiten, blocks, _CACHED_ENTRIES // size**2, in_threads=True)
-        pivots = xp.where(blocks.observed, diagonal(white), 1)[:, given:]
-        own = errors[:, given:].reshape(-1, width)
-        estimate, mixing = self.regress(-2 * copies * xp.log(pivots).sum(), adjoint(own) @ own)
+        pivots = xp.where(blocks.observed, diagonal(white), 1)[:, split:]
+        own = errors[:, split:].reshape(-1, width)
+        estimate, mixing = self.regress(-2 * alike * xp.log(pivots).sum(), adjoint(own) @ own)
         errors = (errors.reshape(-1, width) @ mixing).reshape(count, size, -1)
         # A for the whole block is the sum of these, and A for its neighbours alone is the first.
-        early = adjoint(white[:, :given]) @ errors[:, :given]
-        late = adjoint(white[:, given:]) @ errors[:, given:]
+        early = adjoint(white[:, :split]) @ errors[:, :split]
+        late = adjoint(white[:, split:]) @ errors[:, split:]
 
         def slopes(white: Either, early: Either, late: Either) -> Either:
-            filters = adjoint(white[:, given:])
+            filters = adjoint(white[:, split:])
             left = xp.concatenate([late, early, filters], -1)
-            right = xp.concatenate([early + late, late, -copies * filters], -1)
+            right = xp.concatenate([early + late, late, -alike * filters], -1)
             return left @ adjoint(right)
 
-        precisions = xp.einsum("bij,bij->bj", white[:, given:].conj(), white[:, given:]).real
-        by_value = (late * (2 * early + late).conj()).real.sum(-1) - copies * precisions
+        precisions = xp.einsum("bij,bij->bj", white[:, split:].conj(), white[:, split:]).real
+        by_value = (late * (2 * early + late).conj()).real.sum(-1) - alike * precisions
         noise_slope = self.half * by_value.reshape(-1, self.data.channels).sum(0)
-        factors = _BlockFactors(white, errors.reshape(count, size, copies, -1))
+        factors = _BlockFactors(white, errors.reshape(count, size, alike, -1))
         return Evaluation(estimate, self.by_lag(slopes, white, early, late), noise_slope, factors)
 
     def _filters(self, at: Evaluation) -> Inexact[Either, "B N own"]:
         """V_Tᴴ. A surrounded block speaks only for its own values."""
-        filters = adjoint(at.factors.white[:, self.given :])
-        return filters * (np.arange(filters.shape[1]) >= self.given * self.is_surrounded)[:, None]
+        filters = adjoint(at.factors.white[:, self.neighbour_rows :])
+        return (
+            filters
+            * (np.arange(filters.shape[1]) >= self.neighbour_rows * self.is_surrounded)[:, None]
+        )
 
     def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
         errors = at.factors.errors
-        own = errors[:, self.given :]
+        own = errors[:, self.neighbour_rows :]
         solved = self._filters(at) @ own.reshape(*own.shape[:2], -1)
         return self.by_point(solved.reshape(errors.shape))
 
     def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
         return self.by_point((abs(self._filters(at)) ** 2).sum(-1)[..., None, None])[..., 0]
 
-    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        own = at.factors.white[:, self.given :]
-        return self.copies * self.by_lag(lambda rows: adjoint(rows) @ rows, own)
+    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+        own = at.factors.white[:, self.neighbour_rows :]
+        return self.alike * self.by_lag(lambda rows: adjoint(rows) @ rows, own)
 
-    def errors(self, at: Evaluation) -> Inexact[Either, "B N copies 1+p"]:
+    def errors(self, at: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
         return at.factors.errors
 
-    def _probes(self, at: Evaluation, blocks: np.ndarray, copies: np.ndarray) -> Either:
+    def _probes(self, at: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
         white, errors = at.factors
-        shares = np.where(np.arange(white.shape[1]) < self.given, 1, math.sqrt(0.5))
-        return (adjoint(white[blocks]) @ (shares * errors[blocks, :, copies, 0])[..., None])[..., 0]
+        shares = np.where(np.arange(white.shape[1]) < self.neighbour_rows, 1, math.sqrt(0.5))
+        return (adjoint(white[blocks]) @ (shares * errors[blocks, :, records, 0])[..., None])[
+            ..., 0
+        ]
 
     def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
-        return at.factors.white[blocks, self.given :] @ x
+        return at.factors.white[blocks, self.neighbour_rows :] @ x
 
     def is_largest_nearby(self, scores: Float[Either, "n M"]) -> Bool[Either, "n M"]:
         """Whether no value that shares a block with each has a higher score."""

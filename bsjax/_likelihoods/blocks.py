@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._data.dataset import Dataset, are_alike
+from bsjax._data.points import grid_indices
 from bsjax._likelihoods.interface import Directions, Evaluation, ResidualSpectrum
 from bsjax._likelihoods.lags import (
     CHUNK_VALUES,
@@ -50,7 +51,7 @@ def host_positions(data: Dataset) -> Float[Either, "R n D"]:
     """Each record's points, on the host unless they are traced. A grid's count its steps."""
     if data.spacing is None:
         return on_host(data.points).reshape(data.records, -1, data.ndim)
-    index = np.indices(data.record_shape, data.dtype).reshape(data.ndim, -1).T
+    index = grid_indices(data.record_shape, data.dtype)
     return np.broadcast_to(index, (data.records, *index.shape))
 
 
@@ -108,13 +109,13 @@ def partition_into_blocks(
     }
 
 
-class Gathered(NamedTuple):
-    """The data by block. Each block has N values, in each of `copies` records that are alike."""
+class BlockData(NamedTuple):
+    """The data by block. Each block has N values, in each of the records that are `alike`."""
 
     pairs: Int[Either, "B s s"]
     observed: Bool[Either, "B N"]
     variances: Float[Either, "B N"]  # all the noise; one where missing
-    columns: Inexact[Either, "B N copies*C"]
+    columns: Inexact[Either, "B N alike*C"]
 
     def matrices(self, acf: Inexact[Either, "L M M"]) -> Inexact[Either, "B N N"]:
         """Each block's K, in which a missing value is an independent unit variable."""
@@ -134,15 +135,15 @@ class Blocks(Solver):
 
     @property
     @abc.abstractmethod
-    def given(self) -> int:
+    def neighbour_rows(self) -> int:
         """How many of a block's values are its neighbours'."""
 
     @abc.abstractmethod
-    def errors(self, at: Evaluation) -> Inexact[Either, "B N copies 1+p"]:
+    def errors(self, at: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
         """V times the residuals, and times X made orthonormal."""
 
     @abc.abstractmethod
-    def _probes(self, at: Evaluation, blocks: np.ndarray, copies: np.ndarray) -> Either:
+    def _probes(self, at: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
         """Vᴴz for these blocks, where z are the errors, in which a block's own count half."""
 
     @abc.abstractmethod
@@ -167,14 +168,14 @@ class Blocks(Solver):
         return self._listed_pairs()[0]
 
     @property
-    def copies(self) -> int:
+    def alike(self) -> int:
         """How many records each factorised block serves."""
         return self.data.records if self.data.is_alike else 1
 
     @property
     def _is_repeated(self) -> bool:
         """Whether each record has the listed blocks, but factorises its own."""
-        return self.is_shared and self.data.records > self.copies
+        return self.is_shared and self.data.records > self.alike
 
     @property
     def members(self) -> Int[Either, "B s"]:
@@ -191,7 +192,7 @@ class Blocks(Solver):
         members = self.members
         return self.xp.asarray(self.data.rows()[1])[members] & (members >= 0)[..., None]
 
-    def gathered(self, noise: Float[Either, "M"]) -> Gathered:
+    def by_block(self, noise: Float[Either, "M"]) -> BlockData:
         """With this noise on top of the data's own."""
         xp = self.xp
         data = self.data
@@ -199,11 +200,11 @@ class Blocks(Solver):
         observed = self._observed()
         values = data.values.reshape(data.records, -1, data.channels, 1)
         columns = xp.concatenate([values, self.fixed_columns(data.records)], -1)
-        columns = xp.moveaxis(columns.reshape(self.copies, -1, *columns.shape[2:]), 0, 2)
+        columns = xp.moveaxis(columns.reshape(self.alike, -1, *columns.shape[2:]), 0, 2)
         columns = columns[members] * observed[..., None, None]
         variances = xp.where(observed, xp.asarray(data.rows()[2])[members] + noise, 1)
         shape = len(members), members.shape[1] * data.channels
-        return Gathered(
+        return BlockData(
             self.pairs,
             observed.reshape(shape),
             variances.reshape(shape),
@@ -224,15 +225,15 @@ class Blocks(Solver):
         count = max(CHUNK_VALUES // channels**2, 2 * lags) // size**2
         return self.half * sum_rows(self.xp, part, (self.pairs, *rows), count, in_threads=True)
 
-    def by_point(self, values: Inexact[Either, "B N #copies X"]) -> Inexact[Either, "n M X"]:
+    def by_point(self, values: Inexact[Either, "B N #alike X"]) -> Inexact[Either, "n M X"]:
         """The sum over the blocks that hold each value."""
         xp = self.xp
         members = self.members
         channels = self.data.channels
         rows = values.reshape(members.size, channels, *values.shape[2:])
-        points = math.prod(self.data.shape) // self.copies
+        points = math.prod(self.data.shape) // self.alike
         sums = xp.moveaxis(segment_sum(rows, xp.maximum(members, 0).ravel(), points), 2, 0)
-        sums = xp.broadcast_to(sums, (self.copies, *sums.shape[1:]))
+        sums = xp.broadcast_to(sums, (self.alike, *sums.shape[1:]))
         return sums.reshape(-1, channels, values.shape[-1])
 
     def pair_counts(self) -> Float[Either, "L"]:
@@ -241,7 +242,7 @@ class Blocks(Solver):
         return segment_sum(counts.ravel(), self.pairs.ravel(), self.lags.size)
 
     def _sample(self) -> tuple[Int[np.ndarray, "b"], Int[np.ndarray, "b"], Float[np.ndarray, "b"]]:
-        """Some blocks, one of the copies of each, and how many each stands for.
+        """Some blocks, one of the records that each serves, and how many each stands for.
 
         A record's early blocks hold the long lags, and are drawn most often.
         """
@@ -252,12 +253,12 @@ class Blocks(Solver):
         chosen = np.arange(total)
         weights = np.ones(total)
         if total > count:
-            steps = np.linspace(0, 1, count + 1) ** (3 if self.given else 1)
+            steps = np.linspace(0, 1, count + 1) ** (3 if self.neighbour_rows else 1)
             edges = np.round(steps * (total - count)).astype(int) + np.arange(count + 1)
             chosen = (edges[1:] + edges[:-1]) // 2
             weights = np.diff(edges).astype(float)
         place, record = np.divmod(chosen, records)
-        return place + per_record * (record // self.copies), record % self.copies, weights
+        return place + per_record * (record // self.alike), record % self.alike, weights
 
     def _pushed(
         self, directions: Directions, blocks: np.ndarray, probes: Inexact[Either, "b N"]
@@ -285,18 +286,20 @@ class Blocks(Solver):
 
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         # The mean of ‖V_T dK Vᴴz‖² is a block's information, if its own errors z count half.
-        blocks, copies, weights = self._sample()
-        pushed = self._pushed(directions, blocks, self._probes(at, blocks, copies))
+        blocks, records, weights = self._sample()
+        pushed = self._pushed(directions, blocks, self._probes(at, blocks, records))
         roots = np.sqrt(weights)[:, None, None]
         features = (roots * self._whitened(at, blocks, pushed)).reshape(-1, pushed.shape[-1])
         if weights.max() == 1:  # the mean takes these directions
-            terms = self.errors(at)[blocks, self.given :, copies].reshape(len(features), -1)[:, 1:]
+            terms = self.errors(at)[blocks, self.neighbour_rows :, records].reshape(
+                len(features), -1
+            )[:, 1:]
             features = features - terms @ (adjoint(terms) @ features)
         return 2 * self.half * real_gram(features)
 
     def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
         xp = self.xp
-        errors = xp.moveaxis(self.errors(at)[:, self.given :, :, 0], 2, 0)
+        errors = xp.moveaxis(self.errors(at)[:, self.neighbour_rows :, :, 0], 2, 0)
         errors = errors.reshape(-1, self.data.channels)
         transform = (xp.fft.fft if self.data.is_complex else xp.fft.rfft)(errors, axis=0)
         count = self.data.observed.sum()

@@ -35,10 +35,15 @@ def expected_by(kernel: Kernel, noise: Any) -> Expected:
     return Expected(kernel.ndim, kernel.channels or 1, precision_of(kernel._packed, noise))
 
 
-def suited_to(kernel: Kernel, data: Dataset) -> Dataset:
-    """The data, complex if the kernel is."""
+def check_realness(kernel: Kernel, data: Dataset) -> None:
+    """Raise if the data are complex and the kernel is not."""
     if data.is_complex and kernel.real:
         raise TypeError("y is complex, but the kernel is real. Build the kernel with real=False.")
+
+
+def suited_to(kernel: Kernel, data: Dataset) -> Dataset:
+    """The data, complex if the kernel is."""
+    check_realness(kernel, data)
     return data if kernel.real else data.as_complex()
 
 

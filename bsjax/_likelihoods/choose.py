@@ -96,10 +96,10 @@ class Method(eqx.Module):
 
     name: str = eqx.field(static=True)
     taper: Taper  # empty unless it is Whittle's
-    neighbours: int | MaybeNone = eqx.field(static=True)  # None unless it is Vecchia's
+    neighbours: int | MaybeNone = eqx.field(static=True)  # None unless it takes them
     has_constant: bool = eqx.field(static=True)  # whether the mean's constant is estimated
-    # Whether it integrates over the mean's terms, and takes replicates. A given kernel with one
-    # record and a constant mean does neither: it has the public likelihood of the centred data.
+    # A restricted likelihood takes standardised data, with their records and their mean's terms.
+    # Any other is the public likelihood of one centred record, in the user's units.
     is_restricted: bool = eqx.field(static=True)
     is_automatic: bool = eqx.field(static=True)
     aliases: int | None = eqx.field(static=True, default=None)  # in the plain Whittle likelihood
@@ -129,8 +129,8 @@ def _name_for_replicates(data: Dataset) -> str:
     """Records that are alike share one factorisation. Others have one each."""
     size = data.values.size // data.records
     total = data.values.size * data.copies
-    is_toeplitz = data.is_stationary_series and _cost(data) <= _LONG_TOEPLITZ_FIT_COST
-    is_shared = data.is_alike and (size <= _MOST_DENSE_FIT or is_toeplitz)
+    is_quick_series = data.is_stationary_series and _cost(data) <= _LONG_TOEPLITZ_FIT_COST
+    is_shared = data.is_alike and (size <= _MOST_DENSE_FIT or is_quick_series)
     is_quick = total * data.channels <= (_SHARED_FIT_COST if is_shared else _LEAKY_COST)
     if not (is_quick or data.copies > 1 or data.spacing is None or not data.has_uniform_noise):
         return "debiased_whittle"
@@ -162,7 +162,7 @@ def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool)
     return Method(
         name=name,
         taper=taper if is_whittle else (),
-        neighbours=arguments.neighbours if name == "vecchia" else None,
+        neighbours=arguments.neighbours if LIKELIHOODS[name].takes_neighbours else None,
         has_constant=data.mean.has_constant,
         is_restricted=is_automatic or has_terms or data.layout.form != ONE,
         is_automatic=is_automatic,
@@ -226,7 +226,7 @@ def _restricted_exact(
         entries = data.records * data.copies * count**2
         if data.is_replicated and data.is_stationary_series and entries > _MOST_UNLIKE_ENTRIES:
             data = _taken_as_alike(data)
-    elif not data.is_replicated:
+    elif not data.is_replicated and is_concrete(data.observed):
         count = int(data.observed.sum())
     if data.is_stationary_series and data.is_alike and count > most_dense_series:
         return _restricted_toeplitz(data, dither, is_automatic)
@@ -263,12 +263,21 @@ def _whittle(data: Dataset, method: Method, dither: Any) -> Likelihood:
     return whittle.reweighted(independent_share(data, taper), method.has_constant)
 
 
-# For each name that `fit` takes as its method, the function that sets up the likelihood.
-LIKELIHOODS: dict[str, Callable[[Dataset, Method, Any], Likelihood]] = {
-    "gaussian": _gaussian,
-    "whittle": _whittle,
-    "debiased_whittle": _whittle,
-    "vecchia": _vecchia,
+class MethodEntry(NamedTuple):
+    """A likelihood that `fit` offers."""
+
+    set_up: Callable[[Dataset, Method, Any], Likelihood]  # as `likelihood_for`, for `bare` data
+    title: str
+    needs_grid: bool = False
+    takes_neighbours: bool = False
+    is_solver: bool = False  # when it is restricted; only then can records stay sharded
+
+
+LIKELIHOODS = {
+    "gaussian": MethodEntry(_gaussian, "The exact likelihood", is_solver=True),
+    "whittle": MethodEntry(_whittle, "The Whittle likelihood", needs_grid=True),
+    "debiased_whittle": MethodEntry(_whittle, "The Whittle likelihood", needs_grid=True),
+    "vecchia": MethodEntry(_vecchia, "Vecchia's likelihood", takes_neighbours=True, is_solver=True),
 }
 
 
@@ -278,10 +287,10 @@ def likelihood_for(data: Dataset, method: Method, dither: Any = None) -> Likelih
     `dither` is the variance of fixed white noise that the likelihood adds to the values.
     """
     own = data.bare() if method.is_restricted else data.bare().replace(terms=None)
-    likelihood = LIKELIHOODS[method.name](own, method, dither)
+    likelihood = LIKELIHOODS[method.name].set_up(own, method, dither)
     if data.sharded is None:
         return likelihood
-    assert isinstance(likelihood, Solver), "only a solver can take sharded records"
+    assert isinstance(likelihood, Solver), "its entry in LIKELIHOODS says that it is a solver"
     return Sharded.of(data, likelihood)
 
 

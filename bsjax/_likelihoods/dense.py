@@ -18,8 +18,8 @@ from bsjax._linalg.cholesky import Cholesky, factorise_dense
 class _DenseFactors(NamedTuple):
     cholesky: Cholesky
     precisions: Inexact[Either, "B N N"]  # W
-    solved: Inexact[Either, "B N copies 1+p"]  # A
-    residuals: Inexact[Either, "B N copies 1+p"]  # KA
+    solved: Inexact[Either, "B N alike 1+p"]  # A
+    residuals: Inexact[Either, "B N alike 1+p"]  # KA
 
 
 class Dense(Blocks):
@@ -35,7 +35,7 @@ class Dense(Blocks):
         return cls(**partition_into_blocks(data, one_block, most_exact_pairs), dither=dither)
 
     @property
-    def given(self) -> int:
+    def neighbour_rows(self) -> int:
         return 0
 
     def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
@@ -46,23 +46,23 @@ class Dense(Blocks):
         return acf.reshape(-1, *acf.shape[2:])
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
-        blocks = self.gathered(noise)
-        shape = *blocks.observed.shape, self.copies, -1
+        blocks = self.by_block(noise)
+        shape = *blocks.observed.shape, self.alike, -1
         cholesky = factorise_dense(blocks.matrices(acf))
         columns = blocks.columns.reshape(shape)
         solved = cholesky.solve(blocks.columns).reshape(shape)
         width = columns.shape[-1]
         products = adjoint(columns.reshape(-1, width)) @ solved.reshape(-1, width)
         products = (products + adjoint(products)) / 2  # rounding leaves them not quite Hermitian
-        estimate, mixing = self.regress(self.copies * cholesky.log_determinant(), products)
+        estimate, mixing = self.regress(self.alike * cholesky.log_determinant(), products)
         solved = solved @ mixing
         precisions = cholesky.inverse() * blocks.observed[:, :, None]
 
         def slopes(solved: Either, precisions: Either) -> Either:
-            return solved @ adjoint(solved) - self.copies * precisions
+            return solved @ adjoint(solved) - self.alike * precisions
 
         slope = self.by_lag(slopes, solved.reshape(*shape[:2], -1), precisions)
-        by_value = squared_magnitude(solved).sum((2, 3)) - self.copies * diagonal(precisions)
+        by_value = squared_magnitude(solved).sum((2, 3)) - self.alike * diagonal(precisions)
         noise_slope = self.half * by_value.reshape(-1, self.data.channels).sum(0)
         factors = _DenseFactors(cholesky, precisions, solved, columns @ mixing)
         return Evaluation(estimate, slope, noise_slope, factors)
@@ -73,16 +73,16 @@ class Dense(Blocks):
     def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
         return self.by_point(diagonal(at.factors.precisions)[..., None, None])[..., 0]
 
-    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self.copies * self.by_lag(lambda own: own, at.factors.precisions)
+    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+        return self.alike * self.by_lag(lambda own: own, at.factors.precisions)
 
-    def errors(self, at: Evaluation) -> Inexact[Either, "B N copies 1+p"]:
+    def errors(self, at: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
         residuals = at.factors.residuals
         errors = at.factors.cholesky.whiten(residuals.reshape(*residuals.shape[:2], -1))
         return errors.reshape(residuals.shape)
 
-    def _probes(self, at: Evaluation, blocks: np.ndarray, copies: np.ndarray) -> Either:
-        return math.sqrt(0.5) * at.factors.solved[blocks, :, copies, 0]
+    def _probes(self, at: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
+        return math.sqrt(0.5) * at.factors.solved[blocks, :, records, 0]
 
     def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
         cholesky = jax.tree.map(lambda part: part[blocks], at.factors.cholesky)

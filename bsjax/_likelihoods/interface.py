@@ -43,7 +43,10 @@ class Estimate(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The likelihood of one covariance, whose change is Re Σ conj(slope) d acf."""
+    """The likelihood of one covariance, whose change is Re Σ conj(slope) d acf.
+
+    The sum is over `lags` alone. So where they leave out −τ, the slope at τ counts for both.
+    """
 
     estimate: Estimate
     slope: Inexact[Either, "L M M"]
@@ -97,7 +100,7 @@ class Likelihood(eqx.Module):
         """Fisher's, or the average information ½ (dK Wr)ᵀ W (dK Wr) that estimates it."""
 
     @abc.abstractmethod
-    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
         """½ W, summed by lag: what the slope would be, negated, if the data were zero."""
 
     @abc.abstractmethod
@@ -116,7 +119,7 @@ class Likelihood(eqx.Module):
 
     @property
     def reach(self) -> Float[Either, "D"]:
-        """The length of record that it sees at once, on each axis."""
+        """The length of record that it sees at once, on each axis. Peaks are resolved by it."""
         return self.lags.reach
 
     @property

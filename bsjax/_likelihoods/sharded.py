@@ -53,8 +53,8 @@ class Sharded(Likelihood):
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         return self.data.copies * self.sample.information(self._in_sample(at), directions)
 
-    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self.data.copies * self.sample.precision(self._in_sample(at))
+    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+        return self.data.copies * self.sample.precision_by_lag(self._in_sample(at))
 
     def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
         return self.sample.residual_spectrum(self._in_sample(at))

@@ -197,7 +197,7 @@ class Toeplitz(Solver):
         own = call_compiled(self.xp, SeriesFactors.precisions, at.factors.series)
         return self.xp.tile(self.xp.asarray(own).T[: self._count], (self.data.records, 1))
 
-    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
         return self.half * self.data.records * at.factors.lag_sums
 
     def _pushed(

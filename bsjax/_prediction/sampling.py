@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from bsjax._data.locations import read_own_points
 from bsjax._data.noise import read_noise
-from bsjax._data.points import measured_from, origin_of, read_shape
+from bsjax._data.points import grid_indices, measured_from, origin_of, read_shape
 from bsjax._data.record import read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel, check_kernel
@@ -81,7 +81,7 @@ def on_grid(
 ) -> Inexact[Array, "*shape M"]:
     """A draw without noise."""
     if math.prod(shape) * (kernel.channels or 1) <= MOST_DENSE_DRAW:
-        index = np.indices(shape, spacing.dtype).reshape(len(shape), -1).T
+        index = grid_indices(shape, spacing.dtype)
         return _at_points(key, kernel, index * spacing[None]).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, spacing)
     verdict = concrete(is_valid)

@@ -28,7 +28,7 @@ def assemble(
     """The fit, whose data are less the final mean.
 
     Args:
-        data: Centred, with their terms and all their noise.
+        data: Centred, with their terms, and with the noise that was learnt added to their own.
         posterior: What the optimiser found.
         mean_change: What the likelihood adds to β, and the covariance of that. None keeps the
             sample mean.
@@ -40,12 +40,11 @@ def assemble(
     if posterior.method in WHITTLE_METHODS and data.mean.varies:
         # A periodogram cannot weigh the mean's terms, so they are estimated under its kernel.
         mean_change = generalised_least_squares(kernel, data)
-    data = data.on_host()
     own = np.s_[:] if kernel.channels else 0
     with setting(jnp, dtype):
         constant = data.mean.level
         if mean_change is not None:
-            data = data.less_terms(*on_host(mean_change))
+            data = data.on_host().less_terms(*on_host(mean_change))
             if data.mean.has_constant:
                 constant = data.mean.reported(data.mean.covariance)[0][0]
             constant = constant + 0j if data.is_complex else constant

@@ -79,9 +79,8 @@ class Fit(eqx.Module):
     def bic(self) -> Float[Array, ""]:
         """Schwarz's criterion, with the effective degrees of freedom. Lower is better."""
         data = self._data
-        by_place = data.observed if data.sharded is None else data.sharded.counts
-        by_place, freedom, value = on_host((by_place, self.degrees_of_freedom, self.log_likelihood))
-        count = by_place.reshape(*value.shape, -1).sum(-1).astype(value.dtype)
+        freedom, value = on_host((self.degrees_of_freedom, self.log_likelihood))
+        count = data.counts(value.shape).sum(-1).astype(value.dtype)
         log_count = namespace(count).log(count * (2 if data.is_complex else 1))
         return with_precision(freedom * log_count - 2 * value, data.precision)
 
@@ -239,7 +238,7 @@ class Fit(eqx.Module):
     @property
     def _is_automatic(self) -> bool:
         """Then concrete data are solved in float64, as they were fitted."""
-        return self._posterior.estimated.basis
+        return self._posterior.is_automatic
 
     def _conditional(self, x_new: Any, covariates: Any, replicate: Any) -> Conditional:
         data = self._single()
@@ -281,7 +280,7 @@ class Fit(eqx.Module):
     def _curve(self, name: str, points: Any) -> Inexact[Array, "..."]:
         """`kernel.acf` or `kernel.psd`. The automatic model's need no compilation."""
         points, shape = self._rows(name, points)
-        values = self._posterior.parameters.curve(self.kernel, points, name == "omega")
+        values = self._posterior.parameter_map.curve(self.kernel, points, name == "omega")
         return self._shaped(values, shape)
 
     def _rows(self, name: str, points: Any) -> tuple[Any, tuple[int, ...]]:

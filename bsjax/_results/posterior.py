@@ -59,13 +59,12 @@ class Estimated(NamedTuple):
 
     noise: bool
     smoothing: bool
-    basis: bool  # only the automatic model chooses its own
 
 
 class Posterior(eqx.Module):
     """What is behind every `Fit`: automatic or of a given kernel, fresh or loaded."""
 
-    parameters: ParameterMap
+    parameter_map: ParameterMap
     # For the ACF and for the spectrum. Those of a given kernel can cost more than its fit, so a
     # function of the data and `of_psd` may stand for them. None if a file had no room for them.
     roots: tuple[Roots, Roots] | Partial | MaybeNone
@@ -74,6 +73,7 @@ class Posterior(eqx.Module):
     size: int = eqx.field(static=True)  # the number of parameters
     method: str = eqx.field(static=True)
     estimated: Estimated = eqx.field(static=True)
+    is_automatic: bool = eqx.field(static=True)
 
     def roots_for(self, data: Dataset, of_psd: bool) -> Roots:
         """Those for intervals on the spectrum, or on the ACF."""
@@ -88,11 +88,11 @@ class Posterior(eqx.Module):
         """Pointwise bounds on the spectrum or the ACF."""
         # The automatic model's errors in the ACF are taken at the variance's upper bound, since
         # they grow with the variance. That needs lag zero.
-        is_widened = self.estimated.basis and not of_psd
+        is_widened = self.is_automatic and not of_psd
         if is_widened:
             points = namespace(points).pad(points, [(1, 0), (0, 0)])
         roots = self.roots_for(data, of_psd)
-        found = self.parameters.standard_errors(kernel, roots, points, of_psd)
+        found = self.parameter_map.standard_errors(kernel, roots, points, of_psd)
         xp = library_for(found, level)
         dtype = working_precision(xp, data.precision)
         (values, errors), level = on_host((found, level), dtype)

@@ -36,7 +36,7 @@ def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
     layout = data.layout
     estimated = posterior.estimated
     return {
-        "automatic": estimated.basis,
+        "automatic": posterior.is_automatic,
         "method": posterior.method,
         "parameters": posterior.size,
         "has_channel_axis": layout.has_channels,
@@ -85,8 +85,8 @@ def _posterior_arrays(fit: Fit) -> dict[str, Any]:
     posterior = fit._posterior
     data = fit._single()
     arrays = {}
-    if isinstance(posterior.parameters, MixtureMap):
-        arrays = _mixture_arrays(posterior.parameters, posterior.peaks)
+    if isinstance(posterior.parameter_map, MixtureMap):
+        arrays = _mixture_arrays(posterior.parameter_map, posterior.peaks)
     elif posterior.size > MAX_DENSE_ROWS:
         return {"acf_hidden": sample_mean_variance(fit.kernel, data.bare())}
     for curve in _CURVES:
@@ -269,15 +269,14 @@ def _read_posterior(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Pos
     parameters = _read_mixture(arrays, kernel) if is_automatic else KernelMap()
     mixture = parameters.mixture if isinstance(parameters, MixtureMap) else None
     return Posterior(
-        parameters=parameters,
+        parameter_map=parameters,
         roots=_read_roots(arrays, size, mixture),
         peaks=None if mixture is None else _read_peaks(arrays, kernel, len(mixture.widths)),
         whiteness=take(arrays, "whiteness", "f", may_be_nan=True),
         size=int(told["parameters"]),
         method=told["method"],
-        estimated=Estimated(
-            told["estimated"]["noise"], told["estimated"]["smoothing"], is_automatic
-        ),
+        estimated=Estimated(told["estimated"]["noise"], told["estimated"]["smoothing"]),
+        is_automatic=is_automatic,
     )
 
 

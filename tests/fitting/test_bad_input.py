@@ -99,3 +99,10 @@ def test_a_trace_refuses_what_shapes_reveal():
         jax.jit(bsjax.fit)(Y[:3])
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda y: bsjax.fit(y, FIELD.kernel(), refine=1))(PLANE)
+
+
+def test_channels_are_dependent_to_their_own_rounding_whatever_the_kernels():
+    y = np.float32(np.random.default_rng(0).normal(size=(100, 1)) * np.array([[1, 3]]) + 1000)
+    kernel = bsjax.MultivariateKernel(bsjax.uniform_knots(1, 1), degree=1, channels=2)
+    with pytest.raises(ValueError, match="linearly dependent"):
+        bsjax.fit(y, kernel)

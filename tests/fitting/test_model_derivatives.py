@@ -87,7 +87,9 @@ def test_restricted_likelihood_and_its_periodogram_equal_dense_algebra(make):
     waves, weights = np.exp(-2j * np.pi * np.outer(band.frequencies()[0], seen)), precision.sum(1)
     residual = precision @ (y - weights @ y / weights.sum())
     power = np.abs(waves @ residual) ** 2 + np.abs(waves @ weights) ** 2 / weights.sum()
-    found = Residuals.of(likelihood, band, at.slope, likelihood.precision(at)).ratios[:, 0, 0]
+    found = Residuals.of(likelihood, band, at.slope, likelihood.precision_by_lag(at)).ratios[
+        :, 0, 0
+    ]
     assert_allclose(found, power / ((waves @ precision) * waves.conj()).sum(1).real, rtol=1e-6)
 
 

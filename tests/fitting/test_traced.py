@@ -1,4 +1,4 @@
-"""The automatic model has one source, so a fit under `jit` agrees with an eager one."""
+"""A fit under a trace agrees with an eager one, whichever of its arguments are traced."""
 
 import jax
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from tests.fitting.second_release import lagged_pair, red, scattered, wave, with_gaps
+from tests.fitting.second_release import lagged_pair, pair, red, scattered, spline, wave, with_gaps
 
 SPIKED = red(150) + 25 * (np.arange(150) == 40)
 SURVEY = scattered(120, 2)
@@ -48,3 +48,19 @@ def test_a_traced_fit_agrees_with_an_eager_one(name):
     assert_allclose(jitted.acf_interval(lags), (lower, upper), atol=2 * tolerance)
     found, expected = jitted.regression, eager.regression
     assert np.all(abs(found.coefficients - expected.coefficients) < 0.1 * expected.standard_errors)
+
+
+@pytest.mark.parametrize("mapped", ["mean", "covariates"])
+def test_fits_of_one_concrete_series_leave_one_out_as_a_batch(mapped):
+    y = with_gaps(red(40))
+    values = np.array([0.0, 0.5]) if mapped == "mean" else red(2, 40)
+    batch = jax.vmap(lambda value: bsjax.fit(y, spline(), **{mapped: value}))(values)
+    expected = bsjax.fit(y, spline(), **{mapped: values[1]}).leave_one_out()
+    found = jax.vmap(lambda fit: fit.leave_one_out())(batch)
+    assert_allclose([part[1] for part in found], expected, atol=1e-4)
+
+
+def test_dependent_channels_give_nan_when_only_the_noise_is_traced():
+    y = red(40)[:, None] * np.array([[1, 2]])
+    fit = jax.jit(lambda noise: bsjax.fit(y, pair(), noise=noise))
+    assert np.isnan(fit(0.0).log_likelihood) and np.isfinite(fit(0.1).log_likelihood)

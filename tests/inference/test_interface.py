@@ -111,7 +111,8 @@ def test_an_exact_likelihood_equals_dense_algebra(make, data, library):
         at = evaluate(likelihood)
         change = acf_at(lags_of(likelihood), data, rate=0.9)
         by_lag = [
-            (part.conj() * change).real.sum() for part in (at.slope, likelihood.precision(at))
+            (part.conj() * change).real.sum()
+            for part in (at.slope, likelihood.precision_by_lag(at))
         ]
         left_out = likelihood.leave_one_out(at) if isinstance(likelihood, Solver) else None
         return at.estimate, by_lag, at.noise_slope.sum(), left_out
@@ -210,7 +211,7 @@ def test_both_libraries_give_the_same(make, data):
         likelihood = make(data.replace(values=values))
         at = evaluate(likelihood)
         own = likelihood.information(at, directions(likelihood))
-        return at[:3], likelihood.precision(at), likelihood.residual_spectrum(at), own
+        return at[:3], likelihood.precision_by_lag(at), likelihood.residual_spectrum(at), own
 
     results = (jax.tree.leaves(run(library, answers, data.values)) for library in ("numpy", "jax"))
     for on_numpy, on_jax in zip(*results, strict=True):
@@ -280,7 +281,7 @@ def test_one_entry_in_the_table_adds_a_method_to_both_fits(monkeypatch):
     def always_dense(data, method, dither):
         return choose.Dense.of(data, EXACT_PAIRS, dither)
 
-    monkeypatch.setitem(choose.LIKELIHOODS, "dense", always_dense)
+    monkeypatch.setitem(choose.LIKELIHOODS, "dense", choose.MethodEntry(always_dense, "Dense"))
     y = np.convolve(white(82), [1, 1, 1], "valid")
     for kernel in (None, bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1)):
         added, known = (bsjax.fit(y, kernel, method=name) for name in ("dense", "gaussian"))

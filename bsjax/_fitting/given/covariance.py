@@ -11,7 +11,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import power
 from bsjax._fitting.given.parameters import Parameterisation
 from bsjax._fitting.given.preconditioner import inverse_root
-from bsjax._fitting.given.prior import precision
+from bsjax._fitting.given.prior import prior_precision
 from bsjax._fitting.given.proxy import (
     Proxy,
     make_proxy,
@@ -82,7 +82,7 @@ def _vector_root(
         if part is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
             part = proxy_at_points(data.as_points())
         proxy = make_proxy(spectrum, data, method, part, coordinates.learn_knots)
-    prior = precision(coordinates, vector, weights / slack)
+    prior = prior_precision(coordinates, vector, weights / slack)
     root = inverse_root(proxy.fisher(coordinates.model, vector) + prior)
     if not is_whittle or data.most_missing == 0:
         return root

@@ -23,7 +23,13 @@ from bsjax._fitting.given.proxy import proxy_at_points
 from bsjax._fitting.options import KernelOptions
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import suited_to
-from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
+from bsjax._likelihoods.choose import (
+    LIKELIHOODS,
+    Method,
+    MethodArguments,
+    choose_method,
+    likelihood_for,
+)
 from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
@@ -76,7 +82,7 @@ def _untempered(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]
 
 
 @eqx.filter_jit
-def _unrestricted(
+def _restricted_results(
     problem: Problem, vector: Float[Array, "P"], counts: Array
 ) -> tuple[Float[Array, ""], tuple[Array, Array], ResidualSpectrum]:
     """The plain log-likelihood, β's change with its covariance, and the residual spectrum."""
@@ -86,7 +92,7 @@ def _unrestricted(
     with setting(jnp, vector.dtype):
         acf = likelihood.acf(spectrum).astype(likelihood.data.values.dtype)
         at = likelihood.evaluate(acf, noise)
-        value = at.estimate.log_likelihood - 2 * likelihood.half * (counts * jnp.log(scale)).sum()
+        value = at.estimate.log_likelihood - likelihood.data.log_jacobian(counts)
         return value, at.estimate.scaled(scale), likelihood.residual_spectrum(at)
 
 
@@ -114,11 +120,18 @@ def _finish(
     return *coordinates.result(nan_unless(is_valid, point.vector)), scalars
 
 
-def _checked(data: Dataset, kernel: Kernel, method: Method, learn_noise: bool) -> Dataset:
-    """Raise if the kernel cannot be fitted to the data, or under a trace make them NaN."""
+def _with_method(
+    data: Dataset, kernel: Kernel, arguments: MethodArguments, learn_noise: bool
+) -> tuple[Dataset, Method]:
+    """For data on the device. It raises if the kernel cannot fit them, or makes traced ones NaN."""
+    method = choose_method(data, arguments, is_automatic=False)
+    if method.name == "whittle" and not method.is_restricted:
+        method = dataclasses.replace(method, aliases=count_aliases(kernel, data))
+    if data.ndim == 1 and not (data.has_uniform_noise or LIKELIHOODS[method.name].needs_grid):
+        data = data.as_points()  # a periodogram would average the noise, and mislead the start
     check_dense(kernel._basis.size, 4 * kernel._basis.size, "Fit fewer B-splines.")
     has_power = learn_noise or check_basis(kernel, data, at_fourier=method.name == "whittle")
-    return nan_unless_informative(data, has_power)
+    return nan_unless_informative(data, has_power), method
 
 
 def _likelihood(data: Dataset, method: Method) -> Likelihood:
@@ -144,17 +157,12 @@ def fit_given(
     kernel = jax.tree.map(lambda leaf: with_precision(leaf, dtype), kernel)
     options = dataclasses.replace(options, max_steps=jnp.asarray(options.max_steps, jnp.int32))
     options = on_device(options, dtype)
-    data = suited_to(kernel, data)
-    method = choose_method(data.on_device(), arguments, is_automatic=False)
-    if method.name == "whittle" and not method.is_restricted:
-        method = dataclasses.replace(method, aliases=count_aliases(kernel, data))
-    if not method.is_whittle and data.ndim == 1 and not data.has_uniform_noise:
-        with setting(jnp, dtype):
-            data = data.as_points()  # a periodogram would average the noise, and mislead the start
-    on_its_device = _checked(data.on_device(), kernel, method, options.learn_noise)
+    mean = data.mean  # it stays in float64, in which a large level keeps its digits
+    data = suited_to(kernel, data).on_device()
+    data, method = _with_method(data, kernel, arguments, options.learn_noise)
 
-    likelihood = _likelihood(on_its_device, method)
-    one_record = on_its_device.replace(terms=None).spread_out()
+    likelihood = _likelihood(data, method)
+    one_record = data.replace(terms=None).spread_out()  # for the proxy
     part = proxy_at_points(one_record) if data.spacing is None else None
     problem, state = _begin(kernel, likelihood, options, method, one_record, part)
     state = _optimise(problem, state, options, report)
@@ -164,7 +172,7 @@ def fit_given(
     mean_change = residuals = None
     if method.is_restricted:
         counts = with_precision(data.counts(), dtype)
-        value, mean_change, residuals = _unrestricted(problem, vector, counts)
+        value, mean_change, residuals = _restricted_results(problem, vector, counts)
     elif method.is_whittle:
         value = _untempered(problem, vector)
     fitted, noise, scalars = _finish(problem.coordinates, state, value, data.mean_parameters)
@@ -178,14 +186,15 @@ def fit_given(
     )
     freedom = scalars["degrees_of_freedom"]
     posterior = Posterior(
-        parameters=KernelMap(),
+        parameter_map=KernelMap(),
         roots=Partial(covariance_roots, optimum),
         peaks=None,
-        whiteness=None if residuals is None else whiteness(residuals, freedom, on_its_device),
+        whiteness=None if residuals is None else whiteness(residuals, freedom, data),
         size=len(vector),
         method=method.name,
-        estimated=Estimated(options.learn_noise, options.smoothing is None, basis=False),
+        estimated=Estimated(options.learn_noise, options.smoothing is None),
+        is_automatic=False,
     )
     noise = noise if options.learn_noise else data.noise
-    data = data.replace(noise=noise)
+    data = data.replace(noise=noise, mean=mean)
     return assemble(data, posterior, mean_change, kernel=fitted, noise=noise, **scalars)

@@ -54,7 +54,7 @@ def penalty(
     return total + sum((z * matmul(w * coordinates.roughness, z)).sum() / 2 for w, z in pairs)
 
 
-def precision(
+def prior_precision(
     coordinates: Parameterisation, vector: Float[Array, "P"], weights: Float[Array, "groups"]
 ) -> Float[Array, "P P"]:
     """The prior's, as intervals take it."""

@@ -105,7 +105,7 @@ class Vecchia(Likelihood):
         slopes, (estimate, errors) = jax.grad(restricted, (0, 1), has_aux=True)(acf, noise)
         return Evaluation(estimate, jnp.conj(slopes[0]), slopes[1], (acf, noise, errors))
 
-    def precision(self, at: Evaluation) -> Inexact[Array, "L M M"]:
+    def precision_by_lag(self, at: Evaluation) -> Inexact[Array, "L M M"]:
         acf, noise, _ = at.factors
         return self.half * jnp.conj(jax.grad(lambda acf: self._whitened(acf, noise)[1])(acf))
 

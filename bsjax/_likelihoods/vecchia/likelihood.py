@@ -8,6 +8,7 @@ import numpy as np
 
 from bsjax._arguments import whole_number
 from bsjax._data.dataset import Dataset
+from bsjax._data.points import grid_indices
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.line import OnLine
 from bsjax._likelihoods.vecchia.space import OnGrid, Scattered, Sharing
@@ -29,7 +30,7 @@ def set_up_vecchia(data: Dataset, neighbours: Any, may_ignore_gaps: bool = False
     host = np.ones(data.observed.shape, bool) if host is None and may_ignore_gaps else host
     is_used: Any = (data.observed if host is None else host).any(-1).ravel()
     if data.spacing is not None and data.ndim > 1:
-        index = np.indices(data.shape, data.dtype).reshape(data.ndim, -1).T
+        index = grid_indices(data.shape, data.dtype)
         order, listed = earlier_neighbours(index, is_used, count, is_isotropic=True)
         return OnGrid(data, order, count, jnp.asarray(listed))
     order, listed = earlier_neighbours(data.locations(), is_used, count)

@@ -276,7 +276,7 @@ class Whittle(Likelihood):
         factors = expected, precision
         return Evaluation(estimate, -self._by_lag(slopes), -by_noise * data.spacing.prod(), factors)
 
-    def precision(self, at: Evaluation) -> Inexact[Either, "L M M"]:
+    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
         return self._by_lag(at.factors[1])
 
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
