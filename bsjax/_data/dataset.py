@@ -200,13 +200,14 @@ class Dataset(eqx.Module):
 
     def with_terms(self) -> "Dataset":
         """With the columns of its mean, which are in float64 if all that makes them is concrete."""
-        places = self.bare().replace(
-            spacing=on_host(self.spacing, np.float64), points=on_host(self.points, np.float64)
-        )
         mean = on_host(self.mean, np.float64)
+        places = None
         with setting(jnp, self.precision):
-            starts = sum_of_parts(self.starts).repeat(math.prod(self.record_shape), 0)
-            terms = mean.terms(places.locations() + starts, mean.covariates)
+            if mean.degree:
+                spacing, points = on_host((self.spacing, self.points), np.float64)
+                starts = sum_of_parts(self.starts).repeat(math.prod(self.record_shape), 0)
+                places = self.replace(spacing=spacing, points=points).locations() + starts
+            terms = mean.terms(places, mean.covariates)
         return self.replace(terms=terms.reshape(*self.shape, 1, terms.shape[-1]))
 
     def less_terms(self, change: Inexact[Either, "p*M"], covariance: Any) -> "Dataset":

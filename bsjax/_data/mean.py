@@ -102,8 +102,13 @@ class Mean(eqx.Module):
         """Whether it is more than a constant."""
         return bool(self.degree or self.names)
 
-    def terms(self, points: Float[Either, "t D"], scaled: Inexact[Either, "t k"]) -> Either:
-        """X, at points that are measured from the data's origin, for scaled covariates."""
+    def terms(
+        self, points: Float[Either, "t D"] | MaybeNone, scaled: Inexact[Either, "t k"]
+    ) -> Either:
+        """X, for scaled covariates, at points from the data's origin. Only a trend needs those."""
+        if not self.degree:
+            constant = np.ones((len(scaled), len(self.powers)))
+            return namespace(scaled).concatenate([constant, scaled], 1)
         xp = namespace(self.centre, points, scaled)
         relative = (points - self.centre) / self.reach
         columns = [

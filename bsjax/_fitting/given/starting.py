@@ -11,6 +11,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
 from bsjax._fitting.options import KernelOptions
 from bsjax._kernels.kernel import Kernel, natural_matrices
+from bsjax._likelihoods.interface import zero_noise
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, median, squared_magnitude
@@ -133,7 +134,9 @@ def starting_values(
     if isinstance(proxy, Vecchia):
         matrices, noise = _from_candidates(kernel, proxy, data, options.learn_noise)
     else:
-        noise = _robust_variance(data) / 100 * options.learn_noise
+        noise = (
+            _robust_variance(data) / 100 if options.learn_noise else jnp.asarray(zero_noise(data))
+        )
         matrices, noise = _from_periodogram(kernel, proxy, noise, options.learn_noise)
     if options.warm_start:
         matrices = _usable(natural_matrices(kernel).astype(matrices.dtype), matrices)
