@@ -187,8 +187,11 @@ def _searched(
         )
         if cells == (1,):
             tops, gains = _lone_lines(band, own, promise)
-            place = _Place(
-                gains, costs[tops], xp.asarray(omega[0])[tops, None], *place[3:5], own[tops]
+            place = place._replace(
+                promise=gains,
+                cost=costs[tops],
+                frequency=xp.asarray(omega[0])[tops, None],
+                ratio=own[tops],
             )
         best = best or place
         is_better = (place.promise[0] > best.promise[0]) & (best.promise[0] < _SURE)

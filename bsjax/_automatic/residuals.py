@@ -46,7 +46,7 @@ class Band(NamedTuple):
     nyquist: Float[Either, "D"]  # of a grid with as many points
     limit: Float[Either, "D"]
     records: Any  # how many times the likelihood's reach the data hold
-    is_aliased: Bool[Either, "*#F"]  # whether the times cannot tell a frequency from zero
+    is_aliased: Bool[Either, "*#F"] = np.False_  # whether the times cannot tell it from zero
     sidelobe: Any = 1.0  # the share of a line's R that a series' times can show far from it
 
     @classmethod
@@ -60,7 +60,7 @@ class Band(NamedTuple):
             sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
             records = data.copies * np.prod(data.shape / reach)
             nyquist = np.full(data.ndim, 0.5)
-            band = cls(sizes, None, oversampling, nyquist, most, records, np.False_)
+            band = cls(sizes, None, oversampling, nyquist=nyquist, limit=most, records=records)
             return band if data.ndim > 1 else band._replace(sidelobe=_grid_sidelobe(likelihood))
         side = data.record_shape[0] ** (1 / data.ndim)
         records = data.records * data.copies
@@ -76,7 +76,9 @@ class Band(NamedTuple):
                 )
         sizes = tuple(2 * fast_length(math.ceil(2 * oversampling * own)) for own in cycles)
         steps = oversampling * reach / np.array(sizes)
-        band = cls(sizes, steps, oversampling, side / (2 * reach), most, records, np.False_)
+        band = cls(
+            sizes, steps, oversampling, nyquist=side / (2 * reach), limit=most, records=records
+        )
         if data.ndim > 1:
             return band
         # Two frequencies of the band can be as far apart as the whole FFT reaches.

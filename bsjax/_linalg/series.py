@@ -53,7 +53,15 @@ class SeriesFactors(NamedTuple):
             gaps = Gaps.factorise(inverse, missing, room, gap_neighbours)
             log_determinant += gaps.log_determinant
         log_determinant += 2 * (observed.sum(0).astype(scale.dtype) * jnp.log(scale)).sum()
-        return cls(acf, scale, observed.T, rows, inverse, gaps, log_determinant)
+        return cls(
+            acf=acf,
+            scale=scale,
+            observed=observed.T,
+            rows=rows,
+            inverse=inverse,
+            gaps=gaps,
+            log_determinant=log_determinant,
+        )
 
     def _masked(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
         return jnp.where(self.observed[:, None], x, 0)

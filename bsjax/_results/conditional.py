@@ -62,7 +62,9 @@ class Conditional(NamedTuple):
                 at_targets = mean_columns(at_targets[:, None], data.channels)
                 terms = MeanTerms(at_data, at_targets, mean.covariance)
             own = on_device(own.replace(terms=None), data.precision)
-            return cls(kernel, own, targets - start, terms, level, in_float64)
+            return cls(
+                kernel, own, targets - start, terms=terms, level=level, in_float64=in_float64
+            )
 
     def _solved(self, function: Callable[..., Any]) -> Any:
         """`function(kernel, data, targets, terms)`, on the host if it is concrete."""

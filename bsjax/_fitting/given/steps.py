@@ -251,8 +251,8 @@ def _accepted(problem: Problem, optimizer: Any, most: Array, state: State, new: 
     if problem.coordinates.roughness is not None:
         tolerance = max(tolerance, _PENALISED_TOLERANCE)
     # A round aims below the tolerance, so that the next, with slightly different curvature, agrees.
-    aim = jnp.where(is_first, tolerance, tolerance / 4)
-    is_level = state.decrement(new) < jnp.where(state.is_settled, aim, _ROUGH_TOLERANCE)
+    threshold = jnp.where(is_first, tolerance, tolerance / 4)
+    is_level = state.decrement(new) < jnp.where(state.is_settled, threshold, _ROUGH_TOLERANCE)
     is_long = (optimizer is None) & (search.steps >= _STEPS_PER_ROUND)
     is_uphill = (optimizer is None) & ~((search.direction * new.gradient).sum() < 0)
     converged = state.is_settled & ((is_level & is_first) | (is_long & _is_crawling(state)))
