@@ -308,8 +308,9 @@ class Components(NamedTuple):
 
     def links_by_mode(self, slopes: Float[Either, "m+q *rest"]) -> Float[Either, "m+q *rest"]:
         """From slopes in each coefficient's links to those in the parameters."""
+        xp = namespace(self, slopes)
         modes = self.model.background.modes
-        return namespace(slopes).concatenate([modes.T @ slopes[: len(modes)], slopes[len(modes) :]])
+        return xp.concatenate([modes.T @ slopes[: len(modes)], slopes[len(modes) :]])
 
     def gradient(self, lags: Lags, peaks: Tables, at: Evaluation) -> Float[Either, "P"]:
         """The likelihood's, in the flat parameters."""

@@ -18,6 +18,7 @@ LAYOUTS = {
     "long series": (with_gaps(wave(450)), {"spacing": 0.5}, {}),
     "complex series": (wave(100) + 1j * red(100, seed=1), {}, {}),
     "channels with a lag": (lagged_pair(100), {}, {}),
+    "channels at points": (lagged_pair(60), {"x": TIMES[:60]}, {}),
     "whittle": (wave(300), {}, {"method": "debiased_whittle"}),
     "noise for each value": (red(120), {"noise": np.linspace(0.1, 0.5, 120)}, {}),
     "uneven times": (np.sin(TIMES / 3) + red(700), {}, {"x": TIMES, "max_frequency": 0.5}),
