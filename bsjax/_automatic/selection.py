@@ -16,6 +16,7 @@ from bsjax._automatic.residuals import Band, Residuals
 from bsjax._automatic.search import CLEAR, PeakOptions, SearchResult, search, without_peaks
 from bsjax._limits import MAX_PEAKS, TRACED_PEAKS
 from bsjax._linalg.arrays import Either, is_known_true
+from bsjax._linalg.portable import choose
 
 _COARSE_WEIGHT = 10.0  # stiff enough that the background cannot stand in for a peak
 _FIRST_WEIGHT = 30.0
@@ -95,6 +96,7 @@ def _rivals(
         return [start]
     # A field's row would beat a background that has yet to grow peaks beyond its knots' reach.
     fresh = _afresh(fitter, without_peaks(xp, start, is_doubtful), first)
+    fresh = choose(xp, is_free.any(), fresh, start)  # a trace could not return above
     return [fresh] if likelihood.data.ndim > 1 else [start, fresh]
 
 

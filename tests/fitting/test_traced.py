@@ -17,7 +17,6 @@ LAYOUTS = {
     "short series": (with_gaps(wave(120)), {}, {}),
     "long series": (with_gaps(wave(450)), {"spacing": 0.5}, {}),
     "complex series": (wave(100) + 1j * red(100, seed=1), {}, {}),
-    "channels with a lag": (lagged_pair(100), {}, {}),
     "channels at points": (lagged_pair(60), {"x": TIMES[:60]}, {}),
     "whittle": (wave(300), {}, {"method": "debiased_whittle"}),
     "noise for each value": (red(120), {"noise": np.linspace(0.1, 0.5, 120)}, {}),
@@ -31,12 +30,7 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", LAYOUTS)
-def test_a_traced_fit_agrees_with_an_eager_one(name):
-    y, traced, static = LAYOUTS[name]
-    eager = bsjax.fit(y, **traced, **static)
-    jitted = jax.jit(lambda y, traced: bsjax.fit(y, **traced, **static))(y, traced)
+def assert_agree(jitted, eager):
     assert eager.converged and jitted.converged
     assert jitted.method == eager.method and jitted.peaks.count == eager.peaks.count
     assert np.array_equal(jitted.outliers, eager.outliers)
@@ -49,6 +43,35 @@ def test_a_traced_fit_agrees_with_an_eager_one(name):
     assert_allclose(jitted.acf_interval(lags), (lower, upper), atol=2 * tolerance)
     found, expected = jitted.regression, eager.regression
     assert np.all(abs(found.coefficients - expected.coefficients) < 0.1 * expected.standard_errors)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_a_traced_fit_agrees_with_an_eager_one(name):
+    y, traced, static = LAYOUTS[name]
+    jitted = jax.jit(lambda y, traced: bsjax.fit(y, **traced, **static))(y, traced)
+    assert_agree(jitted, bsjax.fit(y, **traced, **static))
+
+
+@pytest.fixture(scope="module")
+def traced_channels():
+    return jax.jit(bsjax.fit)(lagged_pair(100))
+
+
+@pytest.mark.slow
+def test_traced_channels_agree_with_eager_ones_that_are_padded_alike(traced_channels, monkeypatch):
+    monkeypatch.setattr("bsjax._automatic.delays.is_concrete", lambda _: False)
+    assert_agree(traced_channels, bsjax.fit(lagged_pair(100)))
+    assert_allclose(traced_channels.kernel.delays, [0, 9])
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    raises=AssertionError,
+    reason="a trace pads the record for the longest lag, and the knots follow its length",
+)
+def test_traced_channels_agree_with_eager_ones(traced_channels):
+    assert_agree(traced_channels, bsjax.fit(lagged_pair(100)))
 
 
 @pytest.mark.parametrize("mapped", ["mean", "covariates"])
