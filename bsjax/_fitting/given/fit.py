@@ -66,7 +66,7 @@ def _optimise(
 ) -> steps.State:
     """Outside a trace the loop is Python's, so that it can report and be interrupted."""
     advance = functools.partial(_advance, problem, options.optimizer, options.max_steps)
-    if not is_concrete(state, options.max_steps):
+    if not is_concrete(problem, state, options.max_steps):
         return jax.lax.while_loop(lambda state: ~state.is_done, advance, state)
     while not state.is_done:
         state = advance(state)
