@@ -100,3 +100,9 @@ def test_fit_lowers_for_cuda_in_float32(name):
 def test_the_check_catches_faults(function):
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
         assert_fit_for_cuda(function, np.ones(2, np.float32))
+
+
+def test_traced_fits_of_both_precisions_live_side_by_side():
+    fit = jax.jit(lambda y: bsjax.fit(y).log_likelihood)
+    for dtype in (np.float64, np.float32):
+        assert fit.lower(np.zeros(40, dtype)).out_info.dtype == dtype

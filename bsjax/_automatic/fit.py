@@ -17,7 +17,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.units import standardised
 from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
-from bsjax._linalg.portable import library_for, on_host, setting
+from bsjax._linalg.portable import library_for, on_host, one_by_one, setting
 from bsjax._results.assembly import assemble
 from bsjax._results.fit import Fit
 from bsjax._results.mixture_map import MixtureMap
@@ -91,7 +91,7 @@ def fit_automatic(
         )
         axes = standard.units.axes
         limit = None if max_frequency is None else max_frequency * axes
-        found = select(fitter, frequencies * axes, limit, smoothing)
+        found = one_by_one(xp, data.precision, select, fitter, frequencies * axes, limit, smoothing)
         if is_known_true(~xp.isfinite(found.best.evidence)):
             raise ValueError(
                 "The likelihood is not finite at the starting values: the data's covariance is "

@@ -47,6 +47,9 @@ class Background(NamedTuple):
     modes: Float[Either, "m m"]  # orthonormal patterns of departure; the first is the level
     roughness: Float[Either, "m"]  # of each mode
     cost: Float[Either, ""]  # in log-evidence, of having fitted the pilot beforehand
+    # How many of the last B-splines, and of the last directions of freedom, are only `padding`.
+    spare_splines: Any = 0
+    spare_freedom: Any = 0
 
 
 class PeakPriors(NamedTuple):
@@ -102,6 +105,13 @@ class Model(NamedTuple):
         shapes = (m, size), (q, size), (q, ndim), (q, ndim), (size * learn_noise,), (pilot, size)
         return Parameters(*map(np.zeros, [*shapes, (m + q, links)]))
 
+    def live_count(self, like: Parameters) -> Any:
+        """How many of the parameters have an effect. Under a trace some only hold room."""
+        size = like.departures.shape[1]
+        spare = self.background.spare_splines * size**2 + self.background.spare_freedom * size
+        spare += (~self.peaks.is_used).sum() * (size**2 + 2 * like.shifts.shape[1])
+        return sum(part.size for part in like) - spare
+
     def anchored(self, parameters: Parameters, is_due: Any) -> "Model":
         """With the Matérn made linear about these parameters, if that is due and not yet done."""
         xp = namespace(self, parameters, is_due)
@@ -134,7 +144,7 @@ class Model(NamedTuple):
         """The priors', given λ for each channel's power and then one for all links."""
         xp = namespace(self, weights)
         m, size = like.departures.shape
-        level = (np.arange(m) == 0) / (m * _LEVEL_SPREAD**2)
+        level = (np.arange(m) == 0) / ((m - self.background.spare_splines) * _LEVEL_SPREAD**2)
         roughness = xp.where(
             self.background.is_anchored, self.background.roughness, _RIGID * (level == 0)
         )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from bsjax._automatic.lbfgs import STEPS_PER_CURVATURE, climb
+from bsjax._automatic.lbfgs import STEPS_PER_CURVATURE, Ascent, climb
 from bsjax._automatic.log_posterior import (
     Fitter,
     Information,
@@ -24,7 +24,7 @@ from bsjax._automatic.weight_steps import WeightSteps
 from bsjax._likelihoods.interface import Estimate
 from bsjax._likelihoods.smoothing import from_posterior
 from bsjax._linalg.arrays import Either, diagonal, namespace
-from bsjax._linalg.portable import choose, cond, while_loop
+from bsjax._linalg.portable import choose, cond, placeholder, while_loop
 
 _MOST_PILOT_STEPS = 40  # a round that starts after so many is the last of the Matérn alone
 _NEGLIGIBLE_WEIGHT_CHANGE = 0.3  # a change in log λ that no longer matters
@@ -68,7 +68,21 @@ class _Round(NamedTuple):
     weight_steps: WeightSteps
     steps: Int[Either, ""]
     converged: Bool[Either, ""]
+    is_opening: Bool[Either, ""]  # whether the iterate is yet to be evaluated
+    is_hopeless: Bool[Either, ""]  # see `StoppingRule.least`
     is_done: Bool[Either, ""]
+
+
+class _Outlook(NamedTuple):
+    """What fresh curvature says of an iterate, and the climb that follows."""
+
+    ascent: Ascent
+    information: Information
+    weight_steps: WeightSteps
+    left: Float[Either, ""]  # to gain
+    is_moving: Bool[Either, ""]  # whether the evidence would move λ
+    is_updated: Bool[Either, ""]  # and whether it does
+    converged: Bool[Either, ""]
 
 
 def _likeliest_weights(
@@ -84,8 +98,28 @@ def _likeliest_weights(
     )
 
 
-def _round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
-    tolerance = rule.tolerance * max(state.start.parameters.links.size / _LINKS_PER_TOLERANCE, 1)
+def _opening(xp: Any, state: _Round) -> _Outlook:
+    """Evaluate the iterate, and do nothing else."""
+    no = xp.asarray(False)
+    ascent = Ascent(
+        start=state.start,
+        white=state.information,
+        most=xp.asarray(1),
+        tolerance=xp.zeros(()),
+        is_opening=~no,
+    )
+    return _Outlook(
+        ascent=ascent,
+        information=state.information,
+        weight_steps=state.weight_steps,
+        left=xp.zeros(()),
+        is_moving=no,
+        is_updated=no,
+        converged=no,
+    )
+
+
+def _outlook(fitter: Fitter, tolerance: Any, state: _Round) -> _Outlook:
     xp = fitter.likelihood.xp
     start = state.start
     iterate = state.iterate
@@ -96,7 +130,7 @@ def _round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
     slope = iterate.slope(precisions.flat())
     step = white.newton_step(slope)
     left = slope @ step / 2
-    nearly_level = _NEARLY_LEVEL * len(step)
+    nearly_level = _NEARLY_LEVEL * start.model.live_count(like)
     is_anchored = start.model.background.is_anchored
     weights = cond(
         xp,
@@ -108,73 +142,111 @@ def _round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
     is_moving = abs(moves).max() > _NEGLIGIBLE_WEIGHT_CHANGE
     is_updated = is_moving & (left < nearly_level)
     converged = (left < tolerance) & ~is_moving & is_anchored
-    state = state._replace(information=information, converged=converged, is_done=xp.asarray(True))
+    goes_on = ~converged & xp.isfinite(left) & (state.steps < fitter.max_steps)
+
+    new = start._replace(weights=start.weights * xp.exp(is_updated * moves))
+    # While λ or the pilot will still move, a rough optimum serves. Later the aim is below the
+    # tolerance, so that the next round, with slightly different curvature, agrees.
+    is_rough = (is_moving & ~is_updated) | ~is_anchored
+    ascent = Ascent(
+        start=new,
+        white=cond(
+            xp,
+            is_updated,
+            lambda: information.whitened(new.model.precisions(like, new.weights)),
+            lambda: white,
+        ),
+        most=xp.where(goes_on, xp.minimum(fitter.max_steps - state.steps, STEPS_PER_CURVATURE), 0),
+        tolerance=xp.where(is_rough, nearly_level, tolerance) / 4,
+        is_opening=xp.asarray(False),
+    )
+    return _Outlook(
+        ascent=ascent,
+        information=information,
+        weight_steps=choose(xp, is_updated, weight_steps, state.weight_steps),
+        left=left,
+        is_moving=is_moving,
+        is_updated=is_updated,
+        converged=converged,
+    )
+
+
+def _round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
+    xp = fitter.likelihood.xp
+    start = state.start
+    like = start.parameters
+    tolerance = rule.tolerance * max(like.links.size / _LINKS_PER_TOLERANCE, 1)
+    outlook = cond(
+        xp,
+        state.is_opening,
+        lambda: _opening(xp, state),
+        lambda: _outlook(fitter, tolerance, state),
+    )
+    most = outlook.ascent.most
+    end = climb(fitter, outlook.ascent, state.iterate)
+    prior = start.model.precisions(like, start.weights).flat()
+    reached = end.iterate.log_posterior(prior)
+    seen = state._replace(information=outlook.information, is_opening=xp.asarray(False))
+
+    def opened() -> _Round:
+        is_hopeless = ~(reached > rule.least)
+        return seen._replace(iterate=end.iterate, is_hopeless=is_hopeless, is_done=is_hopeless)
+
+    def ended() -> _Round:
+        return seen._replace(converged=outlook.converged, is_done=xp.asarray(True))
 
     def climbed() -> _Round:
-        new = start._replace(weights=start.weights * xp.exp(is_updated * moves))
-        white = information.whitened(new.model.precisions(like, new.weights))
-        most = xp.minimum(fitter.max_steps - state.steps, STEPS_PER_CURVATURE)
-        # While λ or the pilot will still move, a rough optimum serves. Later the aim is below the
-        # tolerance, so that the next round, with slightly different curvature, agrees.
-        is_rough = (is_moving & ~is_updated) | ~is_anchored
-        end = climb(
-            fitter, new, iterate, white, most, xp.where(is_rough, nearly_level, tolerance) / 4
-        )
+        new = outlook.ascent.start
         found = like.like(end.iterate.vector)
-        is_stalled = (end.steps == 0) & ~is_updated & is_anchored
+        count = start.model.live_count(like)
+        is_anchored = start.model.background.is_anchored
+        is_stalled = (end.steps == 0) & ~outlook.is_updated & is_anchored
         # In the pilot's curved valley the steps can level off far from the top, which only the
         # fresh curvature shows. It must promise less than one for each parameter.
-        is_due = (end.steps == 0) | ((end.steps < most) & (left < len(step)))
+        is_due = (end.steps == 0) | ((end.steps < most) & (outlook.left < count))
         is_due |= state.steps - rule.steps >= _MOST_PILOT_STEPS
         # Where the curvature is too low it promises a gain that the steps do not find.
-        prior = precisions.flat()
-        is_level = (
-            (end.iterate.log_posterior(prior) - iterate.log_posterior(prior) < tolerance / 4)
-            & ~is_moving
-            & is_anchored
-        )
+        is_level = reached - state.iterate.log_posterior(prior) < tolerance / 4
+        is_level &= ~outlook.is_moving & is_anchored
         is_level &= (end.steps > 0) & (end.steps < most) & (end.backtracks == 0)
-        return _Round(
+        return seen._replace(
             start=new._replace(model=new.model.anchored(found, is_due), parameters=found),
             iterate=end.iterate,
-            information=information,
-            weight_steps=choose(xp, is_updated, weight_steps, state.weight_steps),
+            weight_steps=outlook.weight_steps,
             steps=state.steps + end.steps,
-            converged=is_level | (is_stalled & (left < _STALLED_TOLERANCE * len(step))),
+            converged=is_level | (is_stalled & (outlook.left < _STALLED_TOLERANCE * count)),
             is_done=is_level | is_stalled,
         )
 
-    goes_on = ~converged & xp.isfinite(left) & (state.steps < fitter.max_steps)
-    state = cond(xp, goes_on, climbed, lambda: state)
+    state = cond(xp, state.is_opening, opened, lambda: cond(xp, most > 0, climbed, ended))
     fitter.report(state.steps, state.iterate.evaluation.estimate.log_likelihood)
     return state
 
 
-def maximise(fitter: Fitter, start: Start, rule: StoppingRule) -> Optimum:
-    """The mode and its evidence."""
-    likelihood = fitter.likelihood
+def _first_round(fitter: Fitter, start: Start, may_move: Any, steps: Any) -> _Round:
     xp = fitter.likelihood.xp
     like = start.parameters
-    iterate = iterate_at(fitter, start, xp.asarray(like.flat()))
-    sizes = len(iterate.vector) - like.links.size, len(like.links) * (like.links.size > 0)
-    blank = Information(*(xp.zeros((size, size)) for size in sizes))
-    weight_steps = WeightSteps.first(len(start.weights), rule.may_move & start.is_free)
-    is_hopeless = ~(
-        iterate.log_posterior(start.model.precisions(like, start.weights).flat()) > rule.least
-    )
+    vector = xp.asarray(like.flat())
+    unknown = placeholder(xp, lambda: iterate_at(fitter, start, vector).evaluation)
+    sizes = len(vector) - like.links.size, len(like.links) * (like.links.size > 0)
     no = xp.asarray(False)
-    first = _Round(
+    return _Round(
         start=start,
-        iterate=iterate,
-        information=blank,
-        weight_steps=weight_steps,
-        steps=xp.asarray(rule.steps),
+        iterate=Iterate(vector, unknown, 0 * vector),
+        information=Information(*(xp.zeros((size, size)) for size in sizes)),
+        weight_steps=WeightSteps.first(len(start.weights), may_move & start.is_free),
+        steps=xp.asarray(steps),
         converged=no,
-        is_done=is_hopeless,
+        is_opening=~no,
+        is_hopeless=no,
+        is_done=no,
     )
-    fitter = fitter._replace(max_steps=xp.minimum(fitter.max_steps, rule.steps + rule.most_steps))
-    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(fitter, rule, s), first)
 
+
+def _optimum(fitter: Fitter, last: _Round) -> Optimum:
+    likelihood = fitter.likelihood
+    xp = likelihood.xp
+    like = last.start.parameters
     model = last.start.model
     at = last.iterate.evaluation
     precisions = model.precisions(like, last.start.weights)
@@ -191,7 +263,24 @@ def maximise(fitter: Fitter, start: Start, rule: StoppingRule) -> Optimum:
         residuals=likelihood.residual_spectrum(at),
         information=last.information,
         log_posterior=log_posterior,
-        evidence=xp.where(is_hopeless | xp.isnan(evidence), -np.inf, evidence),
+        evidence=xp.where(last.is_hopeless | xp.isnan(evidence), -np.inf, evidence),
         converged=last.converged,
         steps=last.steps,
+    )
+
+
+def maximise(fitter: Fitter, start: Start, rule: StoppingRule) -> Optimum:
+    """The mode and its evidence."""
+    xp = fitter.likelihood.xp
+    first = _first_round(fitter, start, rule.may_move, rule.steps)
+    fitter = fitter._replace(max_steps=xp.minimum(fitter.max_steps, rule.steps + rule.most_steps))
+    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(fitter, rule, s), first)
+    return _optimum(fitter, last)
+
+
+def no_optimum(fitter: Fitter, like: Start) -> Optimum:
+    """The `placeholder` for what `maximise` gives for a model like this."""
+    xp = fitter.likelihood.xp
+    return placeholder(
+        xp, lambda: _optimum(fitter, _first_round(fitter, like, xp.asarray(False), 0))
     )

@@ -26,7 +26,6 @@ _LEEWAY, _RELATED_LEEWAY, _NAMED_LEEWAY = 0.4, 0.15, 1e-6
 # Minus the prior log-odds of one more unrelated peak, in a series and in a field.
 _PRIOR_COST = (2.0, 3.0)
 _HIGHEST_MULTIPLE = 6
-_MULTIPLES = np.concatenate([np.arange(2.0, _HIGHEST_MULTIPLE + 1) ** sign for sign in (1, -1)])
 _MOST_AT_ONCE = 12  # peaks that are sure are tried together
 # A line stands alone if its R is this many times any in its flanks, or that an alias could have.
 _CONTRAST = 10.0
@@ -56,6 +55,11 @@ class _Place(NamedTuple):
     cells: Float[Either, "D"]
     leeway: Any
     ratio: Any
+
+
+def _multiples() -> Float[np.ndarray, "k"]:
+    """Not a constant: JAX would remember the array at the precision of its first trace."""
+    return np.concatenate([np.arange(2.0, _HIGHEST_MULTIPLE + 1) ** sign for sign in (1, -1)])
 
 
 def _gain(ratios: Any, count: Any) -> Any:
@@ -211,8 +215,8 @@ def _without_harmonics(band: Band, place: _Place, parts: Components) -> _Place:
     xp = namespace(place, parts)
     own = place.frequency[:, 0]
     others = xp.append(xp.where(place.promise > _SURE, own, np.nan), _sharp_frequencies(parts))
-    errors = (1 + _MULTIPLES) * abs(band.frequencies()[0][1]) / 2
-    waits = (abs(own[:, None, None] - _MULTIPLES * others[:, None]) < errors).any((1, 2))
+    errors = (1 + _multiples()) * abs(band.frequencies()[0][1]) / 2
+    waits = (abs(own[:, None, None] - _multiples() * others[:, None]) < errors).any((1, 2))
     waits = xp.cumsum(waits & (np.arange(_MOST_AT_ONCE) > 0)) > 0  # and so do all weaker ones
     return place._replace(promise=xp.where(waits, -np.inf, place.promise))
 
@@ -228,7 +232,7 @@ def _related(
     xp = likelihood.xp
     data = likelihood.data
     known = _sharp_frequencies(parts)
-    omega = [-known, _MULTIPLES[:, None] * known, known[:, None] + known, known[:, None] - known]
+    omega = [-known, _multiples()[:, None] * known, known[:, None] + known, known[:, None] - known]
     omega = xp.concatenate([part.ravel() for part in omega])
     # On a grid the Nyquist frequency may be overshot by the error in the others.
     top = (

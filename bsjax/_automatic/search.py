@@ -13,11 +13,11 @@ from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Fitter, Start
 from bsjax._automatic.model import PeakPriors
-from bsjax._automatic.newton import Optimum, StoppingRule, maximise
+from bsjax._automatic.newton import Optimum, StoppingRule, maximise, no_optimum
 from bsjax._automatic.peaks import Candidates, propose
 from bsjax._automatic.residuals import Band, Residuals
 from bsjax._linalg.arrays import Either
-from bsjax._linalg.portable import append_rows, choose, cond, placeholder, used_first, while_loop
+from bsjax._linalg.portable import append_rows, choose, cond, used_first, while_loop
 
 # Log-likelihoods that may be left to gain: in a trial, and in a model that is refined.
 _ROUGH, _FINE = 0.1, 1e-3
@@ -37,7 +37,7 @@ class PeakOptions(NamedTuple):
     band: Band
     named: Float[Either, "k D"]  # frequencies that get a peak whatever the evidence
     room: int
-    least_promise: float  # of a peak that is tried
+    least_promise: Any  # of a peak that is tried
     lines_only: Bool[Either, ""]  # whether new peaks are sharp, and held so
 
 
@@ -140,7 +140,7 @@ def _one_fewer(xp: Any, state: _SearchState, ran_out: Any) -> _Trial:
 
 
 def _one_more(fitter: Fitter, options: PeakOptions, state: _SearchState) -> _Trial:
-    """The best model with the most promising peak, unless none is worth trying."""
+    """The best model with the most promising peak. Its kind is `_FEWER` if none is worth a try."""
     likelihood = fitter.likelihood
     xp = fitter.likelihood.xp
     best = state.found.best
@@ -156,36 +156,37 @@ def _one_more(fitter: Fitter, options: PeakOptions, state: _SearchState) -> _Tri
         named[xp.minimum(count, len(options.named))],
         options.lines_only,
     )
-    start = _with_peaks(best.start, candidate, options.room)
-    no = xp.asarray(False)
-    more = _Trial(
-        kind=xp.asarray(_MORE),
-        start=start,
+    is_tried = (candidate.promise >= options.least_promise) & (count < options.room)
+    return _Trial(
+        kind=xp.where(is_tried, _MORE, _FEWER),
+        start=_with_peaks(best.start, candidate, options.room),
         frequency=candidate.priors.centres[0],
         row=xp.asarray(-1),
-        ran_out=no,
+        ran_out=(candidate.promise > 0) & ~is_tried,
     )
-    is_tried = (candidate.promise >= options.least_promise) & (count < options.room)
-    return choose(xp, is_tried, more, _one_fewer(xp, state, (candidate.promise > 0) & ~is_tried))
 
 
 def _next_trial(
-    fitter: Fitter, options: PeakOptions, rivals: Sequence[Start], state: _SearchState
+    fitter: Fitter, options: PeakOptions, rivals: Sequence[Start], count: Any, state: _SearchState
 ) -> _Trial:
     xp = fitter.likelihood.xp
 
     def with_other_peaks() -> _Trial:
         is_growing = (state.latest != _FEWER) & xp.isnan(state.refused[-1, 0])
+        none = _Trial(
+            kind=xp.asarray(_FEWER),
+            start=state.found.best.start,
+            frequency=state.refused[0],
+            row=xp.asarray(-1),
+            ran_out=state.found.ran_out,
+        )
+        is_growing &= xp.isfinite(state.found.best.evidence)
+        more = cond(xp, is_growing, lambda: _one_more(fitter, options, state), lambda: none)
         return cond(
-            xp,
-            is_growing & xp.isfinite(state.found.best.evidence),
-            lambda: _one_more(fitter, options, state),
-            lambda: _one_fewer(xp, state, state.found.ran_out),
+            xp, more.kind == _MORE, lambda: more, lambda: _one_fewer(xp, state, more.ran_out)
         )
 
-    return cond(
-        xp, state.trials < len(rivals), lambda: _next_rival(xp, rivals, state), with_other_peaks
-    )
+    return cond(xp, state.trials < count, lambda: _next_rival(xp, rivals, state), with_other_peaks)
 
 
 def _least_log_posterior(best: Optimum, row: Any) -> Float[Either, ""]:
@@ -239,20 +240,19 @@ def _judged(
 def nothing_found(fitter: Fitter, like: Start) -> SearchResult:
     """What a loop holds before its first fit of a model like this."""
     xp = fitter.likelihood.xp
-    no = xp.asarray(False)
-    zero = xp.asarray(0)
-    rule = StoppingRule(tolerance=_ROUGH, may_move=no, least=-np.inf, steps=zero, most_steps=0)
-    return SearchResult(placeholder(xp, lambda: maximise(fitter, like, rule)), no, zero)
+    return SearchResult(no_optimum(fitter, like), xp.asarray(False), xp.asarray(0))
 
 
 def search(
     fitter: Fitter,
     rivals: Sequence[Start],
     options: PeakOptions,
-    steps: Any = 0,
-    is_refined: Any = False,
+    *,
+    count: Any,
+    steps: Any,
+    is_refined: Any,
 ) -> SearchResult:
-    """The best of the rivals, with the peaks that raise its evidence.
+    """The best of the first `count` rivals, with the peaks that raise its evidence.
 
     It counts on from so many `steps`. If it `is_refined` it ends with a finer fit, in which no
     width is held. It is one loop with one call of the optimiser, so that a trace compiles that
@@ -260,10 +260,9 @@ def search(
     """
     xp = fitter.likelihood.xp
     ndim = fitter.likelihood.data.ndim
-    rivals = jax.tree.map(xp.asarray, list(rivals))
 
     def attempt(state: _SearchState) -> _SearchState:
-        trial = _next_trial(fitter, options, rivals, state)
+        trial = _next_trial(fitter, options, rivals, count, state)
         best = state.found.best
 
         def fitted() -> Optimum:

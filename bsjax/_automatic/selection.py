@@ -1,22 +1,31 @@
 """The stages of an automatic fit: peaks on a stiff background, then the best background."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic import backgrounds
-from bsjax._automatic.blends import peaks_or_lines
+from bsjax._automatic.blends import Blending, after_search, most_steps
 from bsjax._automatic.log_posterior import Fitter, Start
 from bsjax._automatic.model import Model
-from bsjax._automatic.newton import Optimum
+from bsjax._automatic.newton import Optimum, no_optimum
+from bsjax._automatic.padding import Size, resized, without_spares
 from bsjax._automatic.peaks import no_peaks
 from bsjax._automatic.pilots.average import fit_pilot
 from bsjax._automatic.residuals import Band, Residuals
-from bsjax._automatic.search import CLEAR, PeakOptions, SearchResult, search, without_peaks
+from bsjax._automatic.search import (
+    CLEAR,
+    PeakOptions,
+    SearchResult,
+    nothing_found,
+    search,
+    without_peaks,
+)
 from bsjax._limits import MAX_PEAKS, TRACED_PEAKS
 from bsjax._linalg.arrays import Either, is_known_true
-from bsjax._linalg.portable import choose
+from bsjax._linalg.portable import choose, cond, map_listed, placeholder, traced_once, while_loop
 
 _COARSE_WEIGHT = 10.0  # stiff enough that the background cannot stand in for a peak
 _FIRST_WEIGHT = 30.0
@@ -90,7 +99,8 @@ def _rivals(
     if likelihood.data.spacing is not None and likelihood.data.ndim == 1:
         residuals = Residuals.of(likelihood, options.band, found.slope, found.precision)
         choices = [is_free & False] + ([] if is_known_true(~is_doubtful.any()) else [is_doubtful])
-        return [s for own in choices for s in _finer(fitter, start, residuals, own, weight)]
+        finer = map_listed(xp, lambda own: _finer(fitter, start, residuals, own, weight), choices)
+        return [rival for own in finer for rival in own]
     start = _start(fitter, start.model, weight)._replace(parameters=start.parameters)
     if is_known_true(~is_free.any()):
         return [start]
@@ -98,6 +108,92 @@ def _rivals(
     fresh = _afresh(fitter, without_peaks(xp, start, is_doubtful), first)
     fresh = choose(xp, is_free.any(), fresh, start)  # a trace could not return above
     return [fresh] if likelihood.data.ndim > 1 else [start, fresh]
+
+
+class _Stage(NamedTuple):
+    """The next search, and what the earlier ones found."""
+
+    rivals: list[Start]
+    count: Int[Either, ""]  # of the rivals; a trace repeats a single one to fill the list
+    is_last: Bool[Either, ""]
+    blending: Blending
+    is_done: Bool[Either, ""]
+
+
+def _in_stages(fitter: Fitter, options: PeakOptions, first: Start, weight: Any) -> SearchResult:
+    """Search for peaks, then perhaps for lines, and then over the rival backgrounds.
+
+    These are turns of one loop, so that a trace compiles `search` only once. For that it pads all
+    models to one size.
+    """
+    xp = fitter.likelihood.xp
+    no = xp.asarray(False)
+    rivals_of = traced_once(xp, lambda found: _rivals(fitter, options, first, found, weight))
+    later = placeholder(xp, lambda: rivals_of(no_optimum(fitter, first)))
+    is_padded = later is not None
+    later = later or [first]
+    size = Size(*map(max, Size.of(first), Size.of(later[0])))
+
+    def padded(start: Start) -> Start:
+        return jax.tree.map(xp.asarray, resized(start, size) if is_padded else start)
+
+    def with_one(start: Start, blending: Blending) -> _Stage:
+        return _Stage(
+            rivals=[start] * len(later),
+            count=xp.asarray(1),
+            is_last=no,
+            blending=blending,
+            is_done=no,
+        )
+
+    def with_rivals(blending: Blending) -> _Stage:
+        rivals = rivals_of(without_spares(blending.found.best, Size.of(first)))
+        return _Stage(
+            rivals=[padded(own) for own in rivals],
+            count=xp.asarray(len(rivals)),
+            is_last=~no,
+            blending=blending,
+            is_done=no,
+        )
+
+    def ended(stage: _Stage, last: SearchResult) -> _Stage:
+        # A finer background hides a peak that found no room, so the earlier verdict stands unless
+        # it has replaced most of the others too.
+        earlier = stage.blending
+        is_full = 2 * last.best.start.model.peaks.is_used.sum() > options.room
+        ran_out = last.ran_out | (earlier.found.ran_out & is_full) | earlier.was_cut_short
+        return stage._replace(
+            blending=earlier._replace(found=last._replace(ran_out=ran_out)), is_done=~no
+        )
+
+    def continued(stage: _Stage, new: SearchResult) -> _Stage:
+        blending, start = after_search(fitter, options, stage.blending, new)
+        return cond(
+            xp,
+            blending.lines_only,
+            lambda: with_one(start, blending),
+            lambda: with_rivals(blending),
+        )
+
+    def turn(stage: _Stage) -> _Stage:
+        blending = stage.blending
+        least = xp.where(stage.is_last, 0.0, _LEAST_FIRST_PROMISE)
+        new = search(
+            fitter._replace(max_steps=most_steps(fitter, blending)),
+            stage.rivals,
+            options._replace(least_promise=least, lines_only=blending.lines_only),
+            count=stage.count,
+            steps=blending.found.steps,
+            is_refined=blending.lines_only | stage.is_last,
+        )
+        return cond(xp, stage.is_last, lambda: ended(stage, new), lambda: continued(stage, new))
+
+    start = padded(first)
+    stage = with_one(start, Blending(nothing_found(fitter, start), no, no))
+    found = while_loop(xp, lambda stage: ~stage.is_done, turn, stage).blending.found
+    return (
+        found._replace(best=without_spares(found.best, Size.of(later[0]))) if is_padded else found
+    )
 
 
 def select(fitter: Fitter, named: Float[Either, "k D"], limit: Any, weight: Any) -> SearchResult:
@@ -118,10 +214,4 @@ def select(fitter: Fitter, named: Float[Either, "k D"], limit: Any, weight: Any)
     peaks = no_peaks(0 if can_grow else room, ndim, background.factors[0])
     first = _start(fitter, Model(background, peaks, likelihood.reach), _COARSE_WEIGHT)
     first = first._replace(parameters=first.parameters._replace(pilot=background.anchor))
-    found, was_cut_short = peaks_or_lines(fitter, first, options)
-    rivals = _rivals(fitter, options, first, found.best, weight)
-    last = search(fitter, rivals, options._replace(least_promise=0.0), found.steps, True)
-    # A finer background hides a peak that found no room, so the earlier verdict stands unless it
-    # has replaced most of the others too.
-    is_full = 2 * last.best.start.model.peaks.is_used.sum() > room
-    return last._replace(ran_out=last.ran_out | (found.ran_out & is_full) | was_cut_short)
+    return _in_stages(fitter, options, jax.tree.map(xp.asarray, first), weight)

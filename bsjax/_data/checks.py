@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -19,6 +18,7 @@ from bsjax._linalg.arrays import (
     matmul,
     nan_unless,
 )
+from bsjax._linalg.compiling import compiled
 
 _FEWEST_VALUES = 4
 # A spectrum may fall this far below its mean level and must still be stored.
@@ -108,7 +108,7 @@ def check_representable(centred: Dataset) -> None:
         )
 
 
-@jax.jit
+@compiled
 def is_informative(data: Dataset) -> Bool[Array, ""]:
     """What `check_informative` asks, for traced data."""
     values, observed, noise = data.rows()

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -14,7 +13,9 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.reading import DataArguments, read_dataset
 from bsjax._data.record import Expected
 from bsjax._data.tapers import Taper, read_taper, window
-from bsjax._linalg.arrays import Either, in_own_modes, namespace, squared_magnitude
+from bsjax._devices import on_data_device
+from bsjax._linalg.arrays import Either, namespace, squared_magnitude
+from bsjax._linalg.compiling import compiled
 from bsjax._linalg.fourier import fast_length
 
 
@@ -53,7 +54,7 @@ def lagged_products(
     return sums
 
 
-@eqx.filter_jit
+@compiled
 def _periodogram(data: Dataset, taper: Taper, has_channels: bool) -> tuple[Array, Array]:
     assert data.spacing is not None
     axes = [
@@ -65,7 +66,7 @@ def _periodogram(data: Dataset, taper: Taper, has_channels: bool) -> tuple[Array
     return omega, values if has_channels else values[..., 0, 0]
 
 
-@in_own_modes
+@on_data_device
 def periodogram(
     y: Any, *, spacing: Any = None, taper: Any = None
 ) -> tuple[Float[Array, "..."], Inexact[Array, "..."]]:
@@ -89,7 +90,7 @@ def periodogram(
     return _periodogram(data.on_device().bare(), weights, data.layout.has_channels)
 
 
-@eqx.filter_jit
+@compiled
 def _empirical_acf(data: Dataset, reach: tuple[int, ...], has_channels: bool) -> Array:
     lags = [np.arange(-most if len(reach) > 1 else 0, most + 1) for most in reach]
     sums = lagged_products(data.values[None], lags)
@@ -102,7 +103,7 @@ def _empirical_acf(data: Dataset, reach: tuple[int, ...], has_channels: bool) ->
     return values if has_channels else values[..., 0, 0]
 
 
-@in_own_modes
+@on_data_device
 def empirical_acf(y: Any, max_lag: int | tuple[int, ...]) -> Inexact[Array, "..."]:
     """The mean of y_r(t + τ) conj y_s(t) over the observed pairs, for zero-mean data on a grid.
 

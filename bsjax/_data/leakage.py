@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import Taper, cosine_taper, read_taper
 from bsjax._linalg.arrays import concrete, squared_magnitude
+from bsjax._linalg.compiling import compiled
 
 _FRACTIONS = (0.2, 0.5, 1.0)
 # On a longer axis the lightest taper is already gentle enough.
@@ -36,7 +37,7 @@ def axis_taper(data: Dataset, axis: int) -> Float[Array, "n"]:
     return tapers[jnp.argmax(scores < scores.min() + _TOLERATED_BIAS)]
 
 
-@jax.jit
+@compiled
 def _field_taper(data: Dataset) -> Taper:
     return tuple(axis_taper(data, axis) for axis in range(data.ndim))
 

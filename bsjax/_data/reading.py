@@ -16,7 +16,14 @@ from bsjax._data.mean import Mean
 from bsjax._data.noise import noise_for
 from bsjax._data.points import differences, flip, in_three_parts, sum_of_parts
 from bsjax._data.record import Expected, Record, check_values, read_record
-from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace, with_precision
+from bsjax._linalg.arrays import (
+    Either,
+    concrete,
+    count_true,
+    is_concrete,
+    namespace,
+    with_precision,
+)
 from bsjax._linalg.portable import setting
 
 
@@ -68,7 +75,7 @@ def _masked(record: Record) -> tuple[Inexact[Either, "*shape M"], Bool[Either, "
         return values, ~is_missing
     # Data that are all missing or infinite cannot raise here, so they stay or turn NaN.
     values = with_precision(record.values, record.dtype)
-    observed = ~jnp.isnan(values) | jnp.isnan(values).all()
+    observed = ~jnp.isnan(values) | (count_true(~jnp.isnan(values), np.float32) == 0)
     return jnp.where(observed, jnp.where(jnp.isinf(values), jnp.nan, values), 0), observed
 
 

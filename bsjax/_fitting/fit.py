@@ -37,8 +37,8 @@ from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
 from bsjax._results.fit import Fit
 
-# From `fit`, past its decorator, to the user's line.
-_CALLER = 3
+# From `fit`, past its decorator's two frames, to the user's line.
+_CALLER = 4
 
 
 @on_any_mesh

@@ -5,6 +5,7 @@ One real M × M array holds it: log d on the diagonal, Re U below and Im Uᵀ ab
 the case M = 1.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -21,26 +22,23 @@ _ROUNDING_SLACK = 64
 _FEWEST_ENTRIES = 2**10  # of the padded coefficients in `at_few_sizes`
 
 
+def _within(values: Float[Array, "*shape"], low: float, high: float) -> Float[Array, "*shape"]:
+    """As `clip`, whose derivative is halved at the ends, and is a product that can overflow."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
 def _encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    low, high = LOG_RANGE[values.dtype.name]
-    floor = float(np.exp(low))
-    ceiling = float(np.exp(high))
-    is_low = values < floor
-    is_high = values > ceiling
-    # Dividing after the `where` keeps an unused branch from overflowing.
-    code = jnp.log(jnp.where(is_low | is_high, 1, values))
-    code = jnp.where(is_low, low - 1 + jnp.where(is_low, values, 0) / floor, code)
-    return jnp.where(is_high, high - 1 + values / ceiling, code)
+    """The logarithm, and past its range the tangent at the nearest end."""
+    floor, ceiling = map(math.exp, LOG_RANGE[values.dtype.name])
+    nearest = _within(values, floor, ceiling)
+    excess = jnp.where(nearest == values, 0, values - nearest)
+    return jnp.log(nearest) + excess / jax.lax.stop_gradient(nearest)
 
 
 def _decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    low, high = LOG_RANGE[code.dtype.name]
-    is_low = code < low
-    is_high = code > high
-    line = code - (low - 1)
-    values = jnp.exp(jnp.where(is_low | is_high, 0, code))
-    values = jnp.where(is_low, float(np.exp(low)) * jnp.where(line < 0, -line, line), values)
-    return jnp.where(is_high, float(np.exp(high)) * (code - (high - 1)), values)
+    nearest = _within(code, *LOG_RANGE[code.dtype.name])
+    line = 1 + jnp.where(nearest == code, 0, code - nearest)
+    return jnp.exp(nearest) * jnp.where(line < 0, -line, line)
 
 
 def pack(

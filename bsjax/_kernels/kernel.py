@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from bsjax._arguments import numeric
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
-from bsjax._devices import on_any_mesh, pointwise
+from bsjax._devices import on_any_mesh, on_data_device, pointwise
 from bsjax._kernels.coefficients import at_few_sizes, check_coefficients, decode, encode
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense, check_grid
@@ -25,7 +25,9 @@ from bsjax._linalg.arrays import (
     precision_of,
     with_precision,
 )
+from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import coherence
+from bsjax._linalg.portable import on_host
 from bsjax._splines.basis import Basis
 
 
@@ -139,7 +141,7 @@ class Kernel(eqx.Module):
             )
         return _band_variance(self, *ends)
 
-    @in_own_modes
+    @on_data_device
     def gram(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Inexact[Array, "rows columns"]:
         """The covariance matrix acf(x1[i] − x2[j]). With channels, row = point · M + channel.
 
@@ -226,20 +228,20 @@ class Kernel(eqx.Module):
 _K = TypeVar("_K", bound=Kernel)
 
 
-@jax.jit
+@compiled
 def natural_matrices(kernel: Kernel) -> Inexact[Array, "size M M"]:
     return decode(kernel._packed, kernel._is_complex)
 
 
-_decode = jax.jit(decode, static_argnums=1)
-compiled_spectrum = eqx.filter_jit(Kernel._spectrum)
+_decode = compiled(decode)
+compiled_spectrum = compiled(Kernel._spectrum)
 
 
 def host_spectrum(kernel: Kernel) -> Spectrum:
     """That of a concrete kernel. Without refinement it seldom compiles."""
     basis = kernel._basis
     if basis.local is not None:
-        return compiled_spectrum(kernel, np.dtype(np.float64))
+        return compiled_spectrum(on_host(kernel), np.dtype(np.float64))
     kernel._check_single()
     knots: Any = tuple(np.sort(basis.host_knots(axis)) for axis in range(kernel.ndim))
     packed = np.asarray(kernel._packed)
@@ -253,7 +255,7 @@ def host_spectrum(kernel: Kernel) -> Spectrum:
     )
 
 
-@jax.jit
+@compiled
 def _variance(kernel: Kernel) -> Array:
     variance = kernel._shaped(kernel._spectrum().variance())
     return variance.real if kernel.channels is None else variance
@@ -267,23 +269,23 @@ def _at_points(method: Callable[[Spectrum, Array], Array], kernel: Kernel, point
     return pointwise(evaluate, points, kernel, axes=points.ndim - 1)
 
 
-@jax.jit
+@compiled
 def _acf(kernel: Kernel, tau: Array) -> Array:
     return _at_points(Spectrum.acf, kernel, tau)
 
 
-@eqx.filter_jit
+@compiled
 @on_any_mesh
 def _acf_grid(kernel: Kernel, shape: tuple[int, ...], spacing: Array, start: Array) -> Array:
     return kernel._shaped(kernel._spectrum(spacing.dtype).acf_grid(shape, spacing, start))
 
 
-@jax.jit
+@compiled
 def _psd(kernel: Kernel, omega: Array) -> Array:
     return _at_points(Spectrum.psd, kernel, omega)
 
 
-@jax.jit
+@compiled
 def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
     dtype = precision_of(lower, upper)
     shape = np.broadcast_shapes(lower.shape, upper.shape)
@@ -299,7 +301,7 @@ def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
     return values.real if kernel.channels is None else values
 
 
-@jax.jit
+@compiled
 def _gram(kernel: Kernel, x1: Array, x2: Array | None) -> Array:
     def evaluate(x1: Array, x2: Array | None, kernel: Kernel) -> Array:
         matrix = kernel._spectrum(x1.dtype).gram(x1, x2)

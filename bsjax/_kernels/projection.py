@@ -13,13 +13,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from bsjax._arguments import numeric
 from bsjax._data.points import per_axis
+from bsjax._devices import on_data_device
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._linalg.arrays import (
     adjoint,
     concrete,
     diagonal,
-    in_own_modes,
     matmul,
     nan_unless,
     squared_magnitude,
@@ -185,7 +185,7 @@ def _evaluate(psd_function: Callable[[Array], Any], kernel: Kernel, rules: list[
     return with_precision(values, omega.dtype).reshape(*shape, size, size)
 
 
-@in_own_modes
+@on_data_device
 def project(
     psd_function: Callable[[Array], Any],
     kernel: _K,

@@ -1,15 +1,25 @@
 """The one form that every kernel takes for computing: a tensor-product spline of matrices."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._linalg.arrays import adjoint, map_chunks
+from bsjax._linalg.arrays import (
+    Either,
+    adjoint,
+    is_concrete,
+    map_chunks,
+    namespace,
+    summed,
+    with_precision,
+)
+from bsjax._linalg.portable import on_host
 from bsjax._splines.bspline import basis_values, spline_values
 from bsjax._splines.far_field import grid_transform
 from bsjax._splines.scattered import scattered_transform
@@ -21,6 +31,7 @@ from bsjax._splines.transform import (
     basis_pieces,
     basis_transform,
     complex_transform,
+    constant_transform,
     join_parts,
     real_transform,
     spline_pieces,
@@ -29,6 +40,9 @@ from bsjax._splines.transform import (
 
 # Scattered frequencies in several dimensions are taken in chunks of about this many numbers.
 _PSD_CHUNK_VALUES = 2**20
+# Concrete knots and lags give a constant matrix of at most so many entries. A larger one would take
+# longer to make than its transform takes to compile or, on a grid, to run.
+_LARGEST_CONSTANT, _LARGEST_GRID_CONSTANT = 2**21, 2**18
 
 
 class Spectrum(eqx.Module):
@@ -54,60 +68,110 @@ class Spectrum(eqx.Module):
         return self.tensor.shape[-1]
 
     @property
-    def reach(self) -> Float[Array, "D"]:
+    def reach(self) -> Float[Either, "D"]:
         """The largest absolute frequency on each axis."""
-        return jnp.stack([jnp.maximum(-knots[0], knots[-1]) for knots in self.knots])
+        knots = on_host(self.knots)
+        xp = namespace(knots)
+        return xp.stack([xp.maximum(-own[0], own[-1]) for own in knots])
 
-    def _series(self, transform: Callable[[Pieces, Array], Array]) -> Inexact[Array, "n M M"]:
-        """Run a one-dimensional `transform(pieces, shift of the lags)` for every entry."""
-        columns = self.tensor.reshape(len(self.tensor), -1)
-        pieces = spline_pieces(self.knots[0], self.degrees[0], columns)
+    def _series(
+        self, transform: Callable[["Spectrum", Array | None], Float[Array, "C n"]]
+    ) -> Inexact[Array, "n M M"]:
+        """Run `transform(spectrum without delays, shift of the lags)`, which gives `_parts`."""
 
-        def entries(weights: Array, shift: Array) -> Array:
-            chosen = pieces._replace(weights=weights)
-            if self.real:
-                return transform(chosen, shift)
-            return join_parts(transform(with_imaginary_parts(chosen), shift))
+        def entries(tensor: Array, shift: Array | None) -> Array:
+            parts = transform(dataclasses.replace(self, tensor=tensor, delays=None), shift)
+            return parts if self.real else join_parts(parts)
 
         if self.delays is None:
-            values = entries(pieces.weights, jnp.zeros((), pieces.lower.dtype))
+            values = entries(self.tensor, None)
         else:
-            by_entry = jnp.moveaxis(pieces.weights, -1, 0)[..., None]
+            by_entry = self.tensor.reshape(len(self.tensor), -1).T[..., None, None]
             shifts = (self.delays[None] - self.delays[:, None]).ravel()
             values = jax.lax.map(lambda pair: entries(*pair)[0], (by_entry, shifts))
         return values.T.reshape(-1, self.channels, self.channels)
 
-    def acf(self, tau: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
-        """The autocovariance at any lags."""
-        lags = tau.reshape(-1, self.ndim)
+    def _pieces(self) -> Pieces:
+        """A series' entries, followed by their imaginary parts unless the process is real."""
+        columns = self.tensor.reshape(len(self.tensor), -1)
+        pieces = spline_pieces(self.knots[0], self.degrees[0], columns)
+        return pieces if self.real else with_imaginary_parts(pieces)
+
+    def _contracted(self, matrices: list[Array]) -> Inexact[Array, "*shape M M"]:
+        """The ACF on a grid, from the transforms of each axis's B-splines."""
+        if self.real and any(map(jnp.iscomplexobj, matrices)):
+            return contract_grid_real(matrices, self.tensor)
+        return contract_grid(matrices, self.tensor)
+
+    def _most_constant_lags(self, axis: int, entries: int) -> int:
+        knots = self.knots[axis]
+        return entries // len(knots) if is_concrete(knots) and self.delays is None else 0
+
+    def _constant(self, axis: int, tau: Float[Either, "n"]) -> Inexact[Array, "n m"]:
+        """That axis's matrix for `_contracted`."""
+        is_even = self.real and self.ndim == 1 and not jnp.iscomplexobj(self.tensor)
+        return constant_transform(tau, self.knots[axis], self.degrees[axis], is_even)
+
+    def _parts(self, tau: Float[Either, "n"]) -> Float[Array, "C n"]:
+        """The real transform of the `_pieces`."""
+        if not (
+            is_concrete(tau) and 0 < len(tau) <= self._most_constant_lags(0, _LARGEST_CONSTANT)
+        ):
+            return real_transform(self._pieces(), with_precision(tau, self.knots[0].dtype))
+        values = self._contracted([self._constant(0, tau)]).reshape(len(tau), -1).T
+        return values if self.real else jnp.concatenate([values.real, values.imag])
+
+    def acf(
+        self, tau: Float[Either, "*shape D"], longest: float | None = None
+    ) -> Inexact[Array, "*shape M M"]:
+        """The autocovariance at any lags. A series' may be known to lie between 0 and `longest`."""
+        lags = on_host(tau).reshape(-1, self.ndim)
         if self.ndim > 1:
-            values = scattered_transform(lags, self.knots, self.degrees, self.tensor, self.real)
+            values = scattered_transform(
+                jnp.asarray(lags), self.knots, self.degrees, self.tensor, self.real
+            )
         else:
             series = lags[:, 0]
             if self.real and self.channels == 1:  # an even function needs half the table
-                series = jnp.where(series < 0, -series, series)
-            values = self._series(
-                lambda pieces, shift: evaluate_band_limited(
-                    functools.partial(real_transform, pieces), series + shift, self.reach[0]
-                )
-            )
+                series = namespace(series).where(series < 0, -series, series)
+            reach = self.reach[0]
+            most = self._most_constant_lags(0, _LARGEST_CONSTANT)
+
+            def parts(own: Spectrum, shift: Array | None) -> Array:
+                if shift is not None:
+                    return evaluate_band_limited(own._parts, series + shift, reach)
+                return evaluate_band_limited(own._parts, series, reach, longest, most)
+
+            values = self._series(parts)
         return values.reshape(tau.shape[:-1] + values.shape[1:])
 
     def acf_grid(
-        self, shape: tuple[int, ...], spacing: Float[Array, "D"], start: Float[Array, "D"]
+        self, shape: tuple[int, ...], spacing: Float[Either, "D"], start: Float[Either, "D"]
     ) -> Inexact[Array, "*shape M M"]:
         """The autocovariance at the lags `start + spacing · index`."""
-        if self.ndim == 1:
-            return self._series(
-                lambda pieces, shift: grid_transform(pieces, shape[0], spacing[0], start[0] + shift)
+        spacing, start = on_host((spacing, start))
+
+        def constant(axis: int) -> Array | None:
+            most = self._most_constant_lags(axis, _LARGEST_GRID_CONSTANT)
+            if not (is_concrete(spacing, start) and 0 < shape[axis] <= most):
+                return None
+            return self._constant(axis, start[axis] + spacing[axis] * np.arange(float(shape[axis])))
+
+        def computed(axis: int) -> Array:
+            lags = start[axis] + spacing[axis] * jnp.arange(shape[axis], dtype=spacing.dtype)
+            return basis_transform(lags, self.knots[axis], self.degrees[axis])
+
+        matrices = [constant(axis) for axis in range(self.ndim)]
+        if self.ndim > 1 or matrices[0] is not None:
+            return self._contracted(
+                [computed(axis) if own is None else own for axis, own in enumerate(matrices)]
             )
-        matrices = [
-            basis_transform(first + step * jnp.arange(count, dtype=step.dtype), knots, degree)
-            for first, step, count, knots, degree in zip(
-                start, spacing, shape, self.knots, self.degrees, strict=True
+        step, first = jnp.asarray(spacing[0]), jnp.asarray(start[0])
+        return self._series(
+            lambda own, shift: grid_transform(
+                own._pieces(), shape[0], step, first if shift is None else first + shift
             )
-        ]
-        return (contract_grid_real if self.real else contract_grid)(matrices, self.tensor)
+        )
 
     def _delayed(self, values: Inexact[Array, "n M M"], omega: Float[Array, "n"]) -> Array:
         if self.delays is None:
@@ -136,16 +200,22 @@ class Spectrum(eqx.Module):
         return contract_grid([basis_values(*axis) for axis in triples], self.tensor)
 
     def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
-        """The two-sided spectral density."""
+        """The two-sided spectral density. For a series with no delays it runs on NumPy too."""
         frequencies = omega.reshape(-1, self.ndim)
         values = self._spline(frequencies)
         if self.real:
-            values = (values + jnp.conj(self._spline(-frequencies))) / 2
+            values = (values + self._spline(-frequencies).conj()) / 2
         return values.reshape(omega.shape[:-1] + values.shape[1:])
 
     def variance(self) -> Inexact[Array, "M M"]:
         """The autocovariance at lag zero."""
-        return self.acf(jnp.zeros(self.ndim, self.knots[0].dtype))
+        if self.delays is not None:
+            return self.acf(np.zeros(self.ndim, self.knots[0].dtype))
+        total = self.tensor
+        for knots, degree in zip(self.knots, self.degrees, strict=True):
+            areas = (knots[degree + 1 :] - knots[: -degree - 1]) / (degree + 1)
+            total = summed(areas.reshape(-1, *(1,) * (total.ndim - 1)) * total, 0)
+        return total.real if self.real else total + 0j
 
     def _integral(
         self, lower: Float[Array, "D"], upper: Float[Array, "D"]
@@ -188,7 +258,7 @@ class Spectrum(eqx.Module):
         if x2 is None and self.ndim > 1 and len(x1) > 1:
             blocks = self.between_pairs(x1)
         else:
-            blocks = self.acf(x1[:, None] - (x1 if x2 is None else x2)[None])
+            blocks = self.acf(jnp.asarray(x1)[:, None] - (x1 if x2 is None else x2)[None])
         return jnp.swapaxes(blocks, 1, 2).reshape(
             len(x1) * self.channels, blocks.shape[1] * self.channels
         )

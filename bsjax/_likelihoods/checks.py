@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,7 +11,9 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.reading import DataArguments, read_dataset
 from bsjax._data.record import Expected
 from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._linalg.arrays import concrete, diagonal, precision_of
+from bsjax._linalg.arrays import Either, concrete, diagonal, is_known_true, precision_of
+from bsjax._linalg.compiling import quickly_compiled
+from bsjax._linalg.portable import on_host
 from bsjax._splines.knots import windows
 from bsjax._splines.tensor import contract_grid
 
@@ -55,7 +56,7 @@ def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any, noise: Any) ->
     return data.on_device()
 
 
-@eqx.filter_jit
+@quickly_compiled
 def covers(
     kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"], at_fourier: bool
 ) -> Bool[Array, "M"]:
@@ -88,13 +89,13 @@ def covers(
     return has_power.all(tuple(range(len(shape))))
 
 
-def is_explained(kernel: Kernel, data: Dataset, at_fourier: bool) -> Bool[Array, ""]:
+def is_explained(kernel: Kernel, data: Dataset, at_fourier: bool) -> Bool[Either, ""]:
     """Whether the kernel or the noise gives power to every frequency of gridded data."""
-    noise = concrete(data.noise)
-    if data.spacing is None or (noise is not None and noise.min() > 0):
-        return jnp.asarray(True)
-    has_noise = (data.noise > 0).reshape(-1, data.channels).any(0)
-    return jnp.all(covers(kernel, data.shape, data.spacing, at_fourier) | has_noise)
+    noise = on_host(data.noise)
+    if data.spacing is None or is_known_true(noise.min() > 0):
+        return np.bool_(True)
+    has_noise = (noise > 0).reshape(-1, data.channels).any(0)
+    return (on_host(covers(kernel, data.shape, data.spacing, at_fourier)) | has_noise).all()
 
 
 def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:

@@ -27,8 +27,9 @@ from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share, segment_taper
 from bsjax._limits import MAX_DENSE_ROWS, MAX_MISSING, TRACED_MISSING, check_dense
 from bsjax._linalg.arrays import MaybeNone, is_concrete, nan_unless
+from bsjax._linalg.compiling import compiled_on_device
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import jit_on_device, on_host
+from bsjax._linalg.portable import on_host
 from bsjax._linalg.schur import padded_length
 
 WHITTLE_METHODS = ("whittle", "debiased_whittle")
@@ -254,7 +255,7 @@ def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
     return set_up_vecchia(data, method.neighbours)
 
 
-@jit_on_device
+@compiled_on_device
 def _whittle(data: Dataset, method: Method, dither: Any) -> Likelihood:
     if not method.is_restricted:
         return Whittle.of(data, method.taper, aliases=method.aliases).tempered(method.has_constant)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
 from jaxtyping import Array, Float
 
 from bsjax._arguments import whole_number
@@ -23,16 +21,17 @@ from bsjax._likelihoods.interface import Likelihood, zero_noise
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle
-from bsjax._linalg.arrays import nan_unless
+from bsjax._linalg.arrays import is_known_true, nan_unless
+from bsjax._linalg.compiling import compiled
 
 
-@jax.jit
+@compiled
 def _log_likelihood(kernel: Kernel, likelihood: Likelihood) -> Float[Array, ""]:
     data = likelihood.data
     return likelihood.log_likelihood(kernel._spectrum(data.dtype), zero_noise(data))
 
 
-@eqx.filter_jit
+@compiled
 def _whittle_log_likelihood(
     kernel: Kernel, data: Dataset, taper: Taper, aliases: int | None
 ) -> Float[Array, ""]:
@@ -114,7 +113,7 @@ def whittle_log_likelihood(
     weights = read_taper(taper, data.shape, data.dtype, data.layout.reversed_axes)
     value = _whittle_log_likelihood(kernel, data.bare(), weights, aliases)
     require_finite(value, kernel, data)
-    return nan_unless(has_power, value)
+    return value if is_known_true(has_power) else nan_unless(has_power, value)
 
 
 @on_any_mesh

@@ -20,8 +20,9 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._data.dataset import Dataset, Units
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.lags import Lags, Tables
-from bsjax._linalg.arrays import Either, namespace
+from bsjax._likelihoods.lags import GridLags, Lags, Tables
+from bsjax._likelihoods.steps_table import StepsTable
+from bsjax._linalg.arrays import Either, namespace, summed
 from bsjax._linalg.portable import setting
 
 # A transformed basis is kept only up to this many real numbers.
@@ -126,15 +127,17 @@ class Likelihood(eqx.Module):
     def lag_unit(self) -> Float[Either, "D"]:
         """That in which `lags` count: a grid's step."""
         data = self.data
-        return self.xp.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
+        return np.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
 
     def pair_counts(self) -> Float[Either, "L"]:
         """How many pairs of given points have each lag. It shows the aliases of their times."""
         return self.xp.ones(self.lags.size, self.data.dtype)
 
-    def with_fixed_knots(self, spectrum: Spectrum) -> Self:
+    def with_fixed_knots(self, spectrum: Spectrum, known: StepsTable | None = None) -> Self:
         """The same for spectra on these knots and with no delays, whose ACF is then one product."""
         lags = self.lags
+        if known is not None and isinstance(lags, GridLags) and lags.first == (0,):
+            return dataclasses.replace(self, tables=(known[: lags.size] / self.lag_unit[0],))
         entries = sum(len(n) * m for n, m in zip(lags.nodes, spectrum.tensor.shape, strict=False))
         is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
         if entries * (1 if is_even else 2) > LARGEST_BASIS_TABLE:
@@ -186,7 +189,7 @@ def _change(likelihood: Likelihood, at: Evaluation, tangents: tuple) -> Float[Ar
     own, acf, noise = tangents[:3]
     total = jnp.zeros_like(at.estimate.restricted) + likelihood.data_change(at, own.data)
     if acf is not None:
-        total += (jnp.conj(at.slope) * acf).real.sum()
+        total += summed((jnp.conj(at.slope) * acf).real)
     if noise is not None:
         total += (at.noise_slope * noise).sum()
     return total

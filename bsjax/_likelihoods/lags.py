@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from bsjax._data.dataset import Dataset
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._linalg.arrays import Either, namespace
-from bsjax._linalg.portable import map_rows, segment_sum, sum_rows
+from bsjax._linalg.portable import map_rows, on_host, segment_sum, sum_rows
 from bsjax._splines.cardinal import cardinal
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import portable_basis_transform
@@ -205,7 +205,7 @@ class GridLags(Lags):
         return cls(nodes, first=first)
 
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
-        start = jnp.asarray(self.first, unit.dtype) * unit
+        start = np.array(self.first, unit.dtype) * on_host(unit)
         acf = spectrum.acf_grid(tuple(map(len, self.nodes)), unit, start)
         return acf.reshape(-1, *acf.shape[-2:])
 
@@ -213,15 +213,19 @@ class GridLags(Lags):
 class PointLags(Lags):
     """Lags that each have their own node on every axis."""
 
+    longest: float | None = eqx.field(static=True, default=None)  # as for `Spectrum.acf`
+
     @classmethod
-    def of(cls, lags: Float[Array, "*shape D"]) -> "PointLags":
+    def of(cls, lags: Float[Array, "*shape D"], longest: float | None = None) -> "PointLags":
         """In the order of the flattened array."""
         rows = lags.reshape(-1, lags.shape[-1])
-        listed = (jnp.arange(len(rows)),) * rows.shape[1]
-        return cls(tuple(rows.T), listed if len(listed) > 1 else None)
+        listed = (namespace(lags).arange(len(rows)),) * rows.shape[1]
+        return cls(tuple(rows.T), listed if len(listed) > 1 else None, longest=longest)
 
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
-        return spectrum.acf(jnp.stack(self.nodes, 1) * unit[None])
+        nodes, unit = on_host((self.nodes, unit))
+        longest = None if self.longest is None else self.longest * float(unit[0])
+        return spectrum.acf(namespace(nodes).stack(nodes, 1) * unit[None], longest)
 
     def combine(self, tables: Tables, weights: Inexact[Either, "m X"]) -> Inexact[Either, "L X"]:
         sizes = (table.shape[1] for table in tables)

@@ -13,7 +13,7 @@ from jaxtyping import Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._data.mean import mean_columns
 from bsjax._likelihoods.interface import Estimate, Evaluation, Likelihood
-from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
+from bsjax._linalg.arrays import Either, adjoint, count_true, diagonal, namespace, squared_magnitude
 from bsjax._linalg.portable import small_inverse_factor
 
 
@@ -87,7 +87,7 @@ class Solver(Likelihood):
         self, log_determinant: Any, products: Inexact[Either, "C C"]
     ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
         """`regress`, for the columns y and then `fixed_columns`."""
-        sums = log_determinant, products, self.data.observed.sum()
+        sums = log_determinant, products, count_true(self.data.observed, self.data.dtype)
         log_determinant, products, count = self.on_all_devices(sums)
         return regress(log_determinant, products, count, self.half, 1 if self.dither is None else 2)
 

@@ -11,9 +11,17 @@ from bsjax._data.dataset import Dataset, are_alike
 from bsjax._likelihoods.interface import Directions, Evaluation, ResidualSpectrum, zero_noise
 from bsjax._likelihoods.lags import GridLags, Lags
 from bsjax._likelihoods.solver import Solver
-from bsjax._linalg.arrays import Either, adjoint, diagonal, diagonal_matrix, namespace
+from bsjax._linalg.arrays import (
+    Either,
+    adjoint,
+    diagonal,
+    diagonal_matrix,
+    inner_products,
+    namespace,
+)
+from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import call_compiled, inverse_factor, map_rows, on_host, sum_rows
+from bsjax._linalg.portable import inverse_factor, map_rows, on_host, sum_rows
 from bsjax._linalg.schur import padded_length
 from bsjax._linalg.series import SeriesFactors
 
@@ -29,6 +37,8 @@ class _Factors(NamedTuple):
     solved: Inexact[Either, "1+p R M n"]  # A
 
 
+@quickly_compiled
+@eqx.filter_jit  # a search traces it several times
 def _factorise_and_solve(
     acf: Inexact[Array, "n M M"],
     observed: Bool[Array, "n M"],
@@ -46,6 +56,10 @@ def _factorise_and_solve(
         return (factors.solve(standard) / factors.scale[:, None, None]).swapaxes(0, 1)
 
     return factors, factors.lag_sums(), map_rows(jnp, solve, x, _CACHED_VALUES // x[0].size)
+
+
+_precisions = quickly_compiled(SeriesFactors.precisions)
+_refilled = quickly_compiled(SeriesFactors.refilled)
 
 
 class Toeplitz(Solver):
@@ -117,7 +131,7 @@ class Toeplitz(Solver):
 
     def _with_noise(self, acf: Either, noise: Float[Either, "M"]) -> Inexact[Either, "n M M"]:
         white = diagonal_matrix(noise + self.data.noise)
-        return self.xp.concatenate([acf[:1] + white[None], acf[1:]])
+        return acf + self.xp.where(self.xp.arange(len(acf))[:, None, None] == 0, white[None], 0)
 
     def factorise(self, acf: Inexact[Array, "n M M"]) -> SeriesFactors:
         """K with the data's own noise, for one record that is `padded`."""
@@ -167,9 +181,7 @@ class Toeplitz(Solver):
         records = self.data.records
         acf = self._with_noise(acf, noise)
         rows, own = self._right_sides()
-        series, lag_sums, solved = call_compiled(
-            xp,
-            _factorise_and_solve,
+        series, lag_sums, solved = _factorise_and_solve(
             self._to_size(acf),
             self._to_size(self.data.observed[: self._count]),
             self.length,
@@ -179,7 +191,7 @@ class Toeplitz(Solver):
         )
         lag_sums = xp.asarray(lag_sums)[: self._count]
         solved = self._by_column(xp.asarray(solved)[..., : self._count], own)
-        products = self._by_column(rows, own).conj() @ solved.T
+        products = inner_products(self._by_column(rows, own), solved)
         estimate, mixing = self.regress(records * xp.asarray(series.log_determinant), products)
         solved = (mixing.T @ solved).reshape(-1, records, self.data.channels, self._count)
 
@@ -194,7 +206,7 @@ class Toeplitz(Solver):
         return solved.transpose(1, 3, 2, 0).reshape(-1, self.data.channels, len(solved))
 
     def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
-        own = call_compiled(self.xp, SeriesFactors.precisions, at.factors.series)
+        own = _precisions(at.factors.series)
         return self.xp.tile(self.xp.asarray(own).T[: self._count], (self.data.records, 1))
 
     def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
@@ -232,7 +244,7 @@ class Toeplitz(Solver):
         def refill(rows: Either) -> Either:
             whole = xp.pad(rows, [(0, -len(rows) % _REFILLED_AT_ONCE), (0, 0), (0, 0)])
             whole = self._to_size(whole, 2).swapaxes(0, 1)
-            filled = call_compiled(xp, SeriesFactors.refilled, series, whole)
+            filled = _refilled(series, whole)
             return xp.asarray(filled).swapaxes(0, 1)[: len(rows), :, : self._count]
 
         def whiten(rows: Either) -> list[Either]:

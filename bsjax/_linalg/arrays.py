@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -18,6 +18,9 @@ if TYPE_CHECKING:  # a checker cannot follow `xp`, so it could not tell which of
 else:
     Either = np.ndarray | Array
     MaybeNone = None
+
+_LONGEST_PLAIN_SUM, _SHORTEST_LIBRARY_SUM = 32, 4096  # see `summed`
+_FEW_CHUNKS, _ACCELERATOR_CHUNKS = 8, 32  # see `map_for_platform`
 
 # Accelerators round float32 products to fewer bits unless told otherwise.
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -51,6 +54,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def is_jax(leaf: Any) -> bool:
+    """Whether this one value is a JAX array, traced or not."""
+    return isinstance(leaf, jax.Array)
+
+
 def is_traced(leaf: Any) -> bool:
     """Whether this one value stands for another under a JAX transformation."""
     return isinstance(leaf, jax.core.Tracer)
@@ -62,8 +70,7 @@ def is_concrete(*trees: Any) -> bool:
     def is_readable(leaf: Any) -> bool:
         if is_traced(leaf):
             return False
-        is_jax = isinstance(leaf, jax.Array)
-        return not is_jax or leaf.is_fully_addressable or leaf.is_fully_replicated
+        return not is_jax(leaf) or leaf.is_fully_addressable or leaf.is_fully_replicated
 
     return all(map(is_readable, jax.tree.leaves(trees)))
 
@@ -111,18 +118,59 @@ def adjoint(matrices: Inexact[Either, "*batch r s"]) -> Inexact[Either, "*batch 
 
 def diagonal(matrices: Inexact[Either, "*batch M M"]) -> Float[Either, "*batch M"]:
     """The real part of each matrix's diagonal."""
-    return matrices.diagonal(0, -2, -1).real
+    if namespace(matrices) is np:
+        return matrices.diagonal(0, -2, -1).real
+    size = matrices.shape[-1]  # `jnp.diagonal` traces a version for each platform
+    flat = matrices.reshape(*matrices.shape[:-2], size * size)
+    return jax.lax.slice_in_dim(flat, 0, None, size + 1, -1).real
 
 
 def diagonal_matrix(entries: Inexact[Either, "*batch M"]) -> Inexact[Either, "*batch M M"]:
     """The matrices that have these diagonals."""
-    identity = np.eye(entries.shape[-1], dtype=bool)
-    return namespace(entries).where(identity, entries[..., None], 0)
+    xp = namespace(entries)
+    identity = xp.eye(entries.shape[-1], dtype=bool)[(None,) * (entries.ndim - 1)]
+    return xp.where(identity, entries[..., None], 0)
 
 
 def squared_magnitude(values: Inexact[Either, "*shape"]) -> Float[Either, "*shape"]:
     """|values|², with a derivative at zero."""
     return (values * namespace(values).conj(values)).real
+
+
+def take(array: Either, places: Int[Either, "..."]) -> Either:
+    """`array[places]`, with no code for places that are negative or out of bounds."""
+    if namespace(array, places) is np:
+        return array[places]
+    return jnp.asarray(array).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def summed(values: Inexact[Either, "..."], axis: int | None = None) -> Either:
+    """`values.sum(axis)`, in the form that compiles soonest.
+
+    On a CPU, jaxlib hands a long sum of real numbers to a library, and compiles up to four kernels
+    for a shorter one. So that is padded.
+    """
+    length = values.size if axis is None else values.shape[axis]
+    is_short = length > _LONGEST_PLAIN_SUM and 0 < values.size < _SHORTEST_LIBRARY_SUM
+    if not (is_short and namespace(values) is jnp and values.dtype.kind == "f"):
+        return values.sum(axis)
+    rows = values.ravel() if axis is None else jnp.moveaxis(values, axis, -1)
+    padded = -(-_SHORTEST_LIBRARY_SUM * length // values.size)
+    return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, padded - length)]).sum(-1)
+
+
+def inner_products(left: Inexact[Either, "a n"], right: Inexact[Either, "b n"]) -> Either:
+    """conj(left) rightᵀ. XLA would make a single one a plain sum, so that is `summed`."""
+    if len(left) == len(right) == 1:
+        return summed(left.conj() * right, 1)[None]
+    return left.conj() @ right.T if namespace(left, right) is np else matmul(left.conj(), right.T)
+
+
+def count_true(mask: Bool[Either, "..."], dtype: Any, axis: int | None = None) -> Either:
+    """As a real number of this type."""
+    if namespace(mask) is np:
+        return mask.sum(axis).astype(dtype)
+    return summed(mask.astype(dtype), axis)
 
 
 def median(values: Any) -> Any:
@@ -137,6 +185,25 @@ def nan_unless(condition: Bool[Either, "..."], values: Inexact[Either, "..."]) -
     xp = namespace(condition, values)
     real = xp.finfo(xp.result_type(values, 1.0)).dtype.type
     return values * xp.where(condition, real(1), real(np.nan))
+
+
+def without_derivatives(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """A function of arrays whose results count as constants.
+
+    Unlike `stop_gradient`, this also keeps JAX from taking its loops apart under `grad`.
+    """
+    sealed = jax.custom_jvp(function)
+
+    @sealed.defjvp
+    def sealed_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        results = sealed(*primals)
+        return results, jax.tree.map(jnp.zeros_like, results)
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return sealed(*jax.lax.stop_gradient(args), **kwargs)
+
+    return wrapped
 
 
 @jax.custom_batching.custom_vmap
@@ -183,4 +250,31 @@ def map_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
         runs = array.reshape(chunks, shares, -1, *array.shape[2:])
         return jnp.swapaxes(runs, 0, 1).reshape(-1, *array.shape[2:])[:count]
 
-    return jax.tree.map(join, jax.lax.map(jax.checkpoint(function), jax.tree.map(split, rows)))
+    forgetful = jax.checkpoint(lambda chunk: function(chunk))  # a module's method has no hash
+    return jax.tree.map(join, jax.lax.map(forgetful, jax.tree.map(split, rows)))
+
+
+def map_for_platform(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """`map_chunks` with a `size` that suits a CPU's cache, and far larger chunks elsewhere.
+
+    An accelerator pays a launch for each step of each chunk. It gets its own program only if the
+    chunks are many, as that doubles the time to trace.
+    """
+    size = max(size, 1)
+    on_cpu = functools.partial(map_chunks, function, size=size)
+    if len(jax.tree.leaves(rows)[0]) <= _FEW_CHUNKS * size:
+        return on_cpu(rows)
+    elsewhere = functools.partial(map_chunks, function, size=_ACCELERATOR_CHUNKS * size)
+    return jax.lax.platform_dependent(rows, cpu=on_cpu, default=elsewhere)
+
+
+def map_batched_off_cpu(
+    function: Callable[[Any], Any], rows: Any, size: int = _ACCELERATOR_CHUNKS
+) -> Any:
+    """`lax.map`. Unless the rows are few, an accelerator takes so many at a time."""
+    once = jax.jit(lambda row: function(row))  # traced once for both programs
+    in_turn = functools.partial(jax.lax.map, once)
+    if len(jax.tree.leaves(rows)[0]) <= _FEW_CHUNKS:
+        return in_turn(rows)
+    elsewhere = functools.partial(map_chunks, jax.vmap(once), size=size)
+    return jax.lax.platform_dependent(rows, cpu=in_turn, default=elsewhere)

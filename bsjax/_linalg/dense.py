@@ -28,14 +28,13 @@ def is_resolved(conditional: Float[Either, "*batch n"], prior: Float[Either, "*b
 
 
 def is_filter_resolved(
-    filters: Inexact[Array, "*batch n M"], deviations: Float[Array, "*batch n"], variances: Array
+    reach: Float[Array, "*batch M"], variances: Float[Array, "*batch M"]
 ) -> Bool[Array, "*batch"]:
-    """Whether the `variances` of these combinations of values stand clear of their rounding error.
+    """Whether the `variances` of some combinations of values stand clear of their rounding error.
 
-    Large weights of both signs magnify it, so a matrix can be singular while its pivots are not
-    small.
+    Their `reach` is Σ |weight| · deviation. Large weights of both signs magnify the error, so a
+    matrix can be singular while its pivots are not small.
     """
-    reach = (jnp.abs(filters) * deviations[..., None]).sum(-2)
     return jnp.all(variances > 2 * jnp.finfo(variances.dtype).eps * reach**2, axis=-1)
 
 
@@ -55,10 +54,10 @@ def probe_signs(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch 
     return jnp.broadcast_to(signs.astype(jnp.finfo(matrices.dtype).dtype), matrices.shape[:-1])
 
 
-def checked_cholesky(
+def cholesky_with_verdict(
     matrices: Inexact[Array, "*batch n n"], signs: Float[Array, "*batch n"] | None = None
-) -> Inexact[Array, "*batch n n"]:
-    """The Cholesky factor, or NaN for a matrix that is singular to working precision."""
+) -> tuple[Inexact[Array, "*batch n n"], Bool[Array, "*batch"]]:
+    """The Cholesky factor, and whether the matrix is regular to working precision."""
     signs = probe_signs(matrices) if signs is None else signs
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
     fixed, variances = jax.lax.stop_gradient((factor, diagonal(matrices)))
@@ -67,7 +66,14 @@ def checked_cholesky(
     solved = cho_solve((fixed, True), probe[..., None])[..., 0]
     energy = (jnp.conj(probe) * solved).real.sum(-1, keepdims=True)
     length = squared_magnitude(jnp.sqrt(variances) * solved).sum(-1, keepdims=True)
-    is_valid = is_resolved(diagonal(fixed) ** 2, variances) & is_resolved(energy, length)
+    return factor, is_resolved(diagonal(fixed) ** 2, variances) & is_resolved(energy, length)
+
+
+def checked_cholesky(
+    matrices: Inexact[Array, "*batch n n"], signs: Float[Array, "*batch n"] | None = None
+) -> Inexact[Array, "*batch n n"]:
+    """The Cholesky factor, or NaN for a matrix that is singular to working precision."""
+    factor, is_valid = cholesky_with_verdict(matrices, signs)
     return nan_unless(is_valid[..., None, None], factor)
 
 
@@ -111,23 +117,6 @@ def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
 
 
-@jax.custom_jvp
-def log_determinant(
-    matrices: Inexact[Array, "*batch n n"], factors: Inexact[Array, "*batch n n"]
-) -> Float[Array, "*batch"]:
-    """log det of matrices whose Cholesky factors are known, as a function of the matrices."""
-    return 2 * jnp.log(diagonal(factors)).sum(-1)
-
-
-@log_determinant.defjvp
-@in_own_modes
-def _log_determinant_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    # One inverse costs a fraction of differentiating through the factorisation.
-    return log_determinant(*primals), (jnp.conj(cholesky_inverse(*primals)) * tangents[0]).real.sum(
-        (-2, -1)
-    )
-
-
 def _solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
     return cho_solve((factor, True), right), factor
@@ -143,9 +132,8 @@ def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, 
     explained = matmul(adjoint(cross), solved)
     variance = covariance[..., :size, :size] - explained[..., :size]
     is_valid = is_resolved(diagonal(variance), diagonal(covariance)[..., :size])
-    is_valid &= is_filter_resolved(
-        solved[..., :size], jnp.sqrt(diagonal(given)), diagonal(variance)
-    )
+    reach = (jnp.abs(solved[..., :size]) * jnp.sqrt(diagonal(given))[..., None]).sum(-2)
+    is_valid &= is_filter_resolved(reach, diagonal(variance))
     variance = nan_unless(is_valid[..., None, None], variance)
     return (
         y[..., :size, :] - explained[..., size:],

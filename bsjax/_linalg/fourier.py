@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Inexact
+import numpy as np
+from jaxtyping import Array, Complex, Inexact, Int
 
 from bsjax._linalg.arrays import einsum
 
@@ -26,10 +27,6 @@ class Fourier(NamedTuple):
     length: int
     is_real: bool
 
-    def _is_pair(self, array: Inexact[Array, "..."]) -> bool:
-        """Two real sequences take half the time as the parts of one complex one."""
-        return self.is_real and self.length % 2 == 0 and array.size == 2 * array.shape[-1]
-
     def _by_rows(self, transform: Callable[[Array, int], Array], array: Array) -> Array:
         """Unless reshaped, a loop's result can reach jaxlib 0.12's FFT in the wrong layout."""
         rows = transform(array.reshape(math.prod(array.shape[:-1]), array.shape[-1]), self.length)
@@ -40,27 +37,6 @@ class Fourier(NamedTuple):
 
     def backward(self, array: Complex[Array, "*rows F"]) -> Inexact[Array, "*rows length"]:
         return self._by_rows(jnp.fft.irfft if self.is_real else jnp.fft.ifft, array)
-
-    def forward_alike(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
-        """`forward`, for rows that may share their rounding error."""
-        if not self._is_pair(array):
-            return self.forward(array)
-        half = self.length // 2
-        whole = jnp.fft.fft(jax.lax.complex(*array.reshape(2, -1)), self.length)
-        mirror = jnp.conj(jnp.concatenate([whole[:1], whole[: half - 1 : -1]]))
-        own = whole[: half + 1]
-        return jnp.stack([(own + mirror) / 2, (own - mirror) * -0.5j]).reshape(
-            *array.shape[:-1], -1
-        )
-
-    def backward_alike(self, array: Complex[Array, "*rows F"]) -> Inexact[Array, "*rows length"]:
-        """`backward`, for rows that may share their rounding error."""
-        if not self._is_pair(array):
-            return self.backward(array)
-        first, second = array.reshape(2, -1)
-        negative = jnp.conj(first - 1j * second)[-2:0:-1]
-        whole = jnp.fft.ifft(jnp.concatenate([first + 1j * second, negative]))
-        return jnp.stack([whole.real, whole.imag]).reshape(*array.shape[:-1], -1)
 
 
 def product(
@@ -75,6 +51,14 @@ def product(
 def conjugate_transpose(matrices: Inexact[Array, "r c F"]) -> Inexact[Array, "c r F"]:
     """The adjoint at each place on the last axis."""
     return jnp.conj(jnp.swapaxes(matrices, 0, 1))
+
+
+def delayed(array: Inexact[Array, "*rows n"], steps: Int[Array, ""]) -> Inexact[Array, "*rows n"]:
+    """`shifted`, by a number of places that may be traced."""
+    count = array.shape[-1]
+    places = jnp.arange(count, dtype=np.int32) - steps
+    is_inside = ((places >= 0) & (places < count)).reshape((1,) * (array.ndim - 1) + (count,))
+    return jnp.where(is_inside, jnp.take(array, places, -1, mode="clip"), 0)
 
 
 def shifted(array: Inexact[Array, "*rows n"], steps: int) -> Inexact[Array, "*rows n"]:

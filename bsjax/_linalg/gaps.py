@@ -19,65 +19,41 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._linalg.arrays import adjoint, diagonal, einsum, nan_unless, run_if, squared_magnitude
-from bsjax._linalg.dense import log_determinant
-from bsjax._linalg.fourier import Fourier, conjugate_transpose, product
+from bsjax._linalg.arrays import (
+    adjoint,
+    count_true,
+    diagonal,
+    in_own_modes,
+    matmul,
+    nan_unless,
+    run_if,
+    squared_magnitude,
+    summed,
+)
+from bsjax._linalg.dense import cholesky_inverse
+from bsjax._linalg.inverse_entries import Entries
 from bsjax._linalg.lapack import each
-from bsjax._linalg.toeplitz import ToeplitzInverse, differentiable_rows
+from bsjax._linalg.toeplitz import ToeplitzInverse
 
-# One value of a tabulated row of T⁻¹ takes about as long as this many terms of a matrix product.
-_TABLE_COST = 256
-_LARGEST_INVERSE_TABLE = 2**22
-_CHUNK_STEPS = 128
 _MOST_GAP_STEPS = 1000
 _COLUMNS_AT_ONCE = 16
 
 
-def _entries(inverse: ToeplitzInverse, rows: Int[Array, "W w"]) -> Inexact[Array, "W w w"]:
-    """T⁻¹ among each window's rising rows, and the identity where those are past the end.
+@jax.custom_jvp
+def _matrices(inverse: ToeplitzInverse, gaps: "Gaps") -> Inexact[Array, "W w w"]:
+    """Z in each window, as a function of T⁻¹. Only a derivative has to find its entries again."""
+    return matmul(gaps.factors, adjoint(gaps.factors))
 
-    Counting u ≤ v back from the end, T⁻¹[u, v] = Σ_{t ≤ u} g_tᴴ J g_{t+v−u} for the filters g and
-    their signs J. FFTs tabulate that sum at every stride-th u, and a matrix product adds the rest.
-    """
-    filters = inverse.filters
-    _, size, count = inverse.filters.shape
-    is_used = rows < size * count
-    back = jnp.where(is_used, inverse.length - 1 - rows // size, 0)
-    channel = rows % size
-    balanced = math.sqrt(rows.size * rows.shape[1] / _TABLE_COST) / size
-    strides = max(int(min(balanced, _LARGEST_INVERSE_TABLE / (count * size**2), count)), 1)
-    stride = -(-count // strides)
-    signed = filters * inverse.signs[:, None, None]
 
-    fourier = Fourier(count, not jnp.iscomplexobj(filters))
-    times = jnp.arange(count)[None, None]
+@_matrices.defjvp
+@in_own_modes
+def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse, gaps = primals
 
-    whole = fourier.forward(filters)
+    def matrices(filters: Array) -> Array:
+        return Entries.of(inverse._replace(filters=filters), gaps.rows).matrices()
 
-    @jax.checkpoint
-    def tabulated(end: Array) -> Array:
-        early = fourier.forward_alike(jnp.where(times < end, signed, 0))
-        return fourier.backward(product(conjugate_transpose(early), whole))
-
-    table = jax.lax.map(tabulated, stride * jnp.arange(strides))
-    lags = jnp.maximum(back[:, None] - back[..., None], 0)
-    total = table[back[..., None] // stride, channel[..., None], channel[:, None], lags]
-
-    chunks = -(-stride // _CHUNK_STEPS)
-    steps = jnp.arange(chunks * -(-stride // chunks), dtype=rows.dtype).reshape(chunks, 1, 1, -1)
-
-    @jax.checkpoint
-    def terms(steps: Array) -> Array:
-        time = back[..., None] - steps
-        taps = jnp.moveaxis(filters, 0, -1)[channel[..., None], jnp.maximum(time, 0)]
-        is_own = (steps <= back[..., None] % stride)[..., None] * inverse.signs[None, None, None]
-        return einsum("widk,wjdk->wij", is_own * jnp.conj(taps), taps)
-
-    total = jax.lax.scan(lambda total, steps: (total + terms(steps), None), total, steps)[0]
-    index = jnp.arange(rows.shape[1])[None]
-    total = jnp.where(index[..., None] >= index[:, None], total, adjoint(total))
-    is_pair = is_used[..., None] & is_used[:, None]
-    return jnp.where(is_pair, total, index[..., None] == index[:, None])
+    return jax.jvp(matrices, (inverse.filters,), (tangents[0].filters,))
 
 
 class Gaps(NamedTuple):
@@ -86,6 +62,7 @@ class Gaps(NamedTuple):
     rows: Int[Array, "W w"]  # time · M + channel; past the end where unused
     factors: Inexact[Array, "W w w"]  # NaN if there was too little room
     missing: Bool[Array, "M n"]
+    is_any: Bool[Array, ""]  # which traced data cannot know beforehand
 
     @classmethod
     def factorise(
@@ -96,22 +73,21 @@ class Gaps(NamedTuple):
         if overlap is not None and room > 2 * overlap:
             places = np.add.outer(np.arange(0, room - overlap, overlap), np.arange(2 * overlap))
 
+        count = count_true(missing, np.float32)
+
         def find() -> tuple[Array, Array]:
-            size = int(places.max()) + 1
-            (flat,) = jnp.nonzero(missing.T.ravel(), size=size, fill_value=missing.size)
-            rows = flat.astype(jnp.int32)[places]
+            flat = jnp.where(
+                missing.T.ravel(), jnp.arange(missing.size, dtype=np.int32), missing.size
+            )
+            spare = max(places.max() + 1 - missing.size, 0)
+            rows = jnp.pad(jnp.sort(flat), (0, spare), constant_values=missing.size)[places]
             cholesky = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-            factors = each(cholesky, _entries(inverse, rows))
-            return rows, nan_unless(missing.sum() <= room, factors)
+            factors = each(cholesky, Entries.of(inverse, rows).matrices())
+            return rows, nan_unless(count <= room, factors)
 
         blank = jnp.zeros((*places.shape, places.shape[1]), inverse.filters.dtype)
-        found = run_if(missing.any(), find, (jnp.zeros(places.shape, jnp.int32), blank))
-        return cls(*found, missing)
-
-    @property
-    def is_any(self) -> Bool[Array, ""]:
-        """Whether there are gaps at all, which traced data cannot know beforehand."""
-        return self.missing.any()
+        found = run_if(count > 0, find, (jnp.zeros(places.shape, jnp.int32), blank))
+        return cls(*found, missing=missing, is_any=count > 0)
 
     @property
     def is_new(self) -> Bool[np.ndarray, "W w"]:
@@ -122,22 +98,22 @@ class Gaps(NamedTuple):
     @property
     def log_determinant(self) -> Float[Array, ""]:
         """log det Z."""
-        return 2 * jnp.log(jnp.where(self.is_new & self.is_any, diagonal(self.factors), 1)).sum()
+        return 2 * summed(jnp.log(jnp.where(self.is_new & self.is_any, diagonal(self.factors), 1)))
 
-    def slope(
-        self, acf: Inexact[Array, "M M n"], rows: Inexact[Array, "2*M M n"], length: Int[Array, ""]
-    ) -> Inexact[Array, "M M n"]:
-        """The gradient of log det Z in the ACF, given what `invert` returned for it."""
-        shared = np.s_[1:, : self.rows.shape[1] // 2, : self.rows.shape[1] // 2]
+    def lag_sums(self, inverse: ToeplitzInverse) -> Inexact[Array, "M M n"]:
+        """Those of the matrix D with d log det Z = tr(D dT), for a `differentiable` inverse."""
+        half = self.rows.shape[1] // 2
+        shared = np.s_[1:, :half, :half]
 
-        def total(acf: Array) -> Array:
-            matrices = _entries(
-                ToeplitzInverse.of(differentiable_rows(acf, rows, length), length), self.rows
-            )
-            twice = log_determinant(matrices[shared], self.factors[shared]).sum()
-            return log_determinant(matrices, self.factors).sum() - twice
+        def sums() -> Array:
+            matrices = _matrices(inverse, self)
+            weights = cholesky_inverse(matrices, self.factors)
+            if len(self.rows) > 1:
+                twice = cholesky_inverse(matrices[shared], self.factors[shared])
+                weights = weights.at[shared].add(-twice)
+            return inverse.pulled_back(Entries.of(inverse, self.rows).slope(weights))
 
-        return run_if(self.is_any, lambda: jax.grad(total)(acf), jnp.zeros_like(acf))
+        return run_if(self.is_any, sums, jnp.zeros_like(inverse.acf))
 
     def _gather(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "W w C"]:
         flat = jnp.moveaxis(x, -1, 0).reshape(-1, x.shape[1])

@@ -29,9 +29,14 @@ def each(
 
     def in_turn(*arrays: Array) -> Any:
         flat = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
-        results = jax.lax.map(lambda one: function(*one), flat)
+        if len(flat[0]) == 1:
+            results = jax.tree.map(lambda one: one[None], function(*(own[0] for own in flat)))
+        else:
+            results = jax.lax.map(lambda one: function(*one), flat)
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
+    if math.prod(batch) == 1:
+        return in_turn(matrices, *others)
     return jax.lax.platform_dependent(matrices, *others, cpu=in_turn, default=function)
 
 

@@ -12,7 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from bsjax._linalg.arrays import adjoint, diagonal, in_own_modes, nan_unless
+from bsjax._linalg.arrays import (
+    adjoint,
+    diagonal,
+    in_own_modes,
+    nan_unless,
+    take,
+)
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
 from bsjax._linalg.hermitian import identity_like, inverse, ldl, multiply
 
@@ -24,7 +30,15 @@ def _delayed(values: Array, lag: Array) -> Array:
 
 def lagged(values: Array, count: int) -> Array:
     """Entry [j, t] is `values[t − j]` for j ≤ count, and zero before the start."""
-    return jax.lax.map(lambda lag: _delayed(values, lag), jnp.arange(count + 1))
+    padded = jnp.pad(values, [(count, 0)] + [(0, 0)] * (values.ndim - 1))
+    later = jnp.arange(count, -1, -1, dtype=np.int32)[:, None]
+    return take(padded, later + jnp.arange(len(values), dtype=np.int32)[None])
+
+
+def _earlier(values: Array, axes: int) -> Array:
+    """Moved one place up each of the first axes, with zeros coming in."""
+    padding = [(1, -1, 0)] * axes + [(0, 0, 0)] * (values.ndim - axes)
+    return jax.lax.pad(values, np.zeros((), values.dtype), padding)
 
 
 class _Order(NamedTuple):
@@ -43,12 +57,15 @@ class _Order(NamedTuple):
 
 
 def _raise_order(order: Array, old: _Order) -> _Order:
-    rows = jnp.arange(len(old.forward))[:, None, None, None]
-    # What rolls round to the first place meets only the zeros before the start of the band.
-    backward = jnp.roll(jnp.pad(old.backward[:-1], [(1, 0)] + [(0, 0)] * 3), 1, 1)
-    backward_error = jnp.roll(old.backward_error, 1, 0)
-    shared = old.forward[order]
-    precision = inverse(jnp.roll(old.backward[order - 1], 1, 0))
+    rows = jnp.arange(len(old.forward), dtype=order.dtype)[:, None, None, None]
+    backward = _earlier(old.backward, 2)
+    backward_error = _earlier(old.backward_error, 1)
+    shared, pivot = (
+        jax.lax.dynamic_index_in_dim(own, order, keepdims=False, allow_negative_indices=False)
+        for own in (old.forward, backward)
+    )
+    is_early = jnp.arange(len(pivot), dtype=order.dtype)[:, None, None] < order  # nothing is shared
+    precision = inverse(jnp.where(is_early, identity_like(pivot), pivot))
     gain = multiply(shared, precision)
     backward_gain = multiply(adjoint(shared), inverse(old.variance))
     taps = jnp.where(rows == order, identity_like(backward), backward)
@@ -66,7 +83,7 @@ def _raise_order(order: Array, old: _Order) -> _Order:
 def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) -> _Order:
     count = len(band) - 1
     prior = band[0]
-    forward = band.at[0].set(identity_like(prior))
+    forward = jnp.where(jnp.arange(count + 1)[:, None, None, None] == 0, identity_like(band), band)
     first = _Order(
         forward=forward,
         backward=band,
@@ -76,10 +93,10 @@ def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) 
         solved=jnp.zeros((count + 1, *y.shape), band.dtype),
     )
     last = jax.lax.fori_loop(1, count + 1, _raise_order, first)
-    filters = jnp.moveaxis(adjoint(last.forward[1:]), 0, 1).reshape(len(y), -1, y.shape[1])
-    deviations = jnp.moveaxis(lagged(jnp.sqrt(diagonal(prior)), count)[1:], 0, 1)
+    deviations = lagged(jnp.sqrt(diagonal(prior)), count)
+    reach = (jnp.abs(last.forward[1:]) * deviations[1:, :, None]).sum((0, 3))
     is_valid = is_resolved(ldl(last.variance)[2], diagonal(prior))
-    is_valid &= is_filter_resolved(filters, deviations.reshape(len(y), -1), diagonal(last.variance))
+    is_valid &= is_filter_resolved(reach, diagonal(last.variance))
     return last._replace(variance=nan_unless(is_valid[:, None, None], last.variance))
 
 

@@ -15,6 +15,8 @@ from scipy.sparse import csr_array, tril
 from scipy.spatial import KDTree
 
 from bsjax._linalg.arrays import concrete, map_chunks, namespace
+from bsjax._linalg.portable import on_device
+from bsjax._linalg.threads import cores
 
 _CHUNK_DISTANCES = 2**22
 _CHUNK_SETS = 2**13
@@ -77,7 +79,7 @@ def _earlier_by_tree(
         rows = np.flatnonzero((allowed >= stop // 2) & (allowed < stop))
         while len(rows):
             tried = min(tried, stop)
-            index = tree.query(targets[rows], np.arange(1, tried + 1), workers=-1)[1]
+            index = tree.query(targets[rows], np.arange(1, tried + 1), workers=cores())[1]
             is_earlier = index < allowed[rows, None]
             first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
             chosen = np.take_along_axis(np.where(is_earlier, index, -1), first, 1)
@@ -104,10 +106,10 @@ def earlier_neighbours(
     if host is not None and host_used is not None:
         order = _order(host, host_used, np)
         if host.shape[1] == 1:
-            return jnp.asarray(order, jnp.int32), None
+            return on_device(order, host.dtype), None
         scaled = _untied((host / _spread(host, host_used, is_isotropic))[order])
         earlier = _earlier_by_tree(scaled, count, scaled, np.arange(len(scaled)))
-        return jnp.asarray(order, jnp.int32), earlier
+        return on_device(order, host.dtype), earlier
     points = jax.lax.stop_gradient(jnp.asarray(points))
     order = _order(points, is_used, jnp).astype(jnp.int32)
     if points.shape[1] == 1:
@@ -172,7 +174,7 @@ def blocks_with_surroundings(points: Any, count: int, is_isotropic: bool) -> Any
     if xp is jnp:
         near: Any = _search(middles, scaled, jnp.full(len(places), total), 3 * count)
     else:
-        near = KDTree(scaled).query(middles, 3 * count, workers=-1)[1]
+        near = KDTree(scaled).query(middles, 3 * count, workers=cores())[1]
     is_own = near // count == np.arange(len(places))[:, None]
     near = xp.take_along_axis(near, xp.argsort(is_own, axis=1, stable=True)[:, : 2 * count], 1)
     members = xp.concatenate([near, np.where(places < total, places, -1)], 1)
@@ -217,7 +219,7 @@ def nearest_neighbours(
         spread = _spread(among, used)
         kept = np.flatnonzero(used)
         tree = KDTree(_untied(among[kept] / spread))
-        index = tree.query(wanted / spread, np.arange(1, count + 1), workers=-1)[1]
+        index = tree.query(wanted / spread, np.arange(1, count + 1), workers=cores())[1]
         return jnp.asarray(np.append(kept, -1)[index], jnp.int32)
     targets, points = jax.lax.stop_gradient((targets, points))
     spread = _spread(points, is_used)

@@ -5,7 +5,6 @@ names its array library `xp`, changes no array in place, and branches only throu
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -30,6 +29,7 @@ from bsjax._linalg.arrays import (
     own_modes,
     with_precision,
 )
+from bsjax._linalg.compiling import is_lone_cpu, is_staging
 from bsjax._linalg.hermitian import whitener
 from bsjax._linalg.threads import map_in_threads
 
@@ -37,8 +37,6 @@ _T = TypeVar("_T")
 
 _SMALLEST_HALVED = 8
 _FEW_ENTRIES = 2**12
-# On a CPU this halves the time to compile the Toeplitz solver, and does not slow it.
-_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 
 
 def on_host(tree: _T, dtype: DTypeLike | None = None) -> _T:
@@ -84,6 +82,11 @@ def special_functions(xp: Any) -> Any:
     return scipy.special if xp is np else jax.scipy.special
 
 
+def without_derivative(array: Either) -> Either:
+    """As `lax.stop_gradient`."""
+    return jax.lax.stop_gradient(array) if is_traced(array) else array
+
+
 def in_place_of(old: Either, new: Either) -> Either:
     """`new`, on the device if `old` was. So work can be done on the host, without compiling."""
     if isinstance(old, np.ndarray) or not isinstance(new, np.ndarray):
@@ -92,37 +95,22 @@ def in_place_of(old: Either, new: Either) -> Either:
         return jax.device_put(new)
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], is_outermost: bool) -> Any:
-    if is_outermost:  # an inner `jit` may have no options, and a later XLA may not know these
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
-            return jax.jit(function, static_argnames=static, compiler_options=_QUICK_COMPILATION)
-    return jax.jit(function, static_argnames=static)
-
-
-def call_compiled(xp: Any, function: Callable[..., _T], *arrays: Any, **static: Any) -> _T:
-    """Call a function that is written for JAX alone, from source that runs on `xp`."""
-    return _jitted(function, tuple(static), xp is np)(*arrays, **static)
-
-
-def jit_on_device(function: Callable[..., _T]) -> Callable[..., _T]:
-    """Compile source for either library when all its arrays are JAX's, to spare eager calls."""
-    jitted = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def wrapped(*args: Any) -> _T:
-        has_numpy = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(args))
-        return function(*args) if has_numpy else jitted(*args)
-
-    return wrapped
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX was told to use no CPU
+        return jax.local_devices()[0]
 
 
 @contextlib.contextmanager
 def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
-    """Make the two libraries agree, in this thread alone: NumPy in float64, JAX in `dtype`."""
-    is_staged = xp is np and is_traced(jax.device_put(0))  # concrete data inside `jit`
+    """Make the two libraries agree, in this thread alone: NumPy in float64, JAX in `dtype`.
+
+    What NumPy's source compiles runs on the host's CPU too, as float64 is slow elsewhere.
+    """
+    is_staged = xp is np and is_staging()  # concrete data inside `jit`
     with (
+        jax.default_device(_host_device()) if xp is np else contextlib.nullcontext(),
         jax.enable_x64(xp is np or dtype == np.float64),
         jax.ensure_compile_time_eval() if is_staged else contextlib.nullcontext(),
         jax.default_matmul_precision("highest"),
@@ -136,7 +124,12 @@ def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
 def while_loop(xp: Any, goes_on: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
     """As `lax.while_loop`. On NumPy the state's shapes may change."""
     if xp is jnp:
-        return jax.lax.while_loop(goes_on, body, state)
+        # If a condition reads only one value, XLA copies the body again and again to count its trips.
+        return jax.lax.while_loop(
+            lambda pair: (pair[0] >= 0) & goes_on(pair[1]),
+            lambda pair: (pair[0] + 1, body(pair[1])),
+            (np.int32(0), state),
+        )[1]
     while goes_on(state):
         state = body(state)
     return state
@@ -144,7 +137,11 @@ def while_loop(xp: Any, goes_on: Callable[[_T], Any], body: Callable[[_T], _T], 
 
 def repeat(xp: Any, count: int, body: Callable[[_T], _T], state: _T) -> _T:
     """`body`, applied so many times."""
-    return while_loop(xp, lambda s: s[0] < count, lambda s: (s[0] + 1, body(s[1])), (0, state))[1]
+    if xp is jnp:
+        return jax.lax.fori_loop(0, count, lambda _, old: body(old), state)
+    for _ in range(count):
+        state = body(state)
+    return state
 
 
 def cond(xp: Any, condition: Any, chosen: Callable[[], _T], other: Callable[[], _T]) -> _T:
@@ -163,6 +160,30 @@ def placeholder(xp: Any, compute: Callable[[], _T]) -> _T:
     """What a loop's state holds until `compute` has run: zeros of its shapes, or on NumPy None."""
     shapes = jax.eval_shape(compute) if xp is jnp else None
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def traced_once(xp: Any, function: Callable[..., _T]) -> Callable[..., _T]:
+    """For a function that both a `placeholder` and a loop will call."""
+    return jax.jit(function) if xp is jnp else function
+
+
+def one_by_one(xp: Any, dtype: np.dtype, function: Callable[..., _T], *arguments: Any) -> _T:
+    """`function(*arguments)`, which under `vmap` on a lone CPU takes the members in turn.
+
+    A batch of searches takes every branch and waits for its slowest member. That gains little on
+    a CPU, and takes twice as long to compile. The function must close over nothing that is traced.
+    """
+    if xp is np or not is_lone_cpu():
+        return function(*arguments)
+    traced, rest = eqx.partition(arguments, is_traced)
+
+    @jax.custom_batching.sequential_vmap
+    @jax.jit
+    def of_one(traced: Any) -> _T:
+        with setting(xp, dtype):
+            return function(*eqx.combine(traced, rest))
+
+    return of_one(traced)
 
 
 def used_first(is_used: Bool[Either, "n"]) -> Int[Either, "_n"]:
@@ -194,6 +215,19 @@ def map_stacked(function: Callable[[Either], Either], stack: Either) -> Either:
     if namespace(stack) is np:
         return np.stack([function(part) for part in stack])
     return jax.vmap(function)(stack)
+
+
+def map_listed(xp: Any, function: Callable[[Either], _T], inputs: list[Either]) -> list[_T]:
+    """`function` of each. JAX compiles it once; on NumPy the results may differ in their shapes."""
+    if xp is np:
+        return [function(own) for own in inputs]
+    once = traced_once(xp, function)
+    blank = placeholder(xp, lambda: once(inputs[0]))
+
+    def shifted_in(results: list[_T], own: Array) -> tuple[list[_T], None]:
+        return [*results[1:], once(own)], None  # a stack would take a kernel for each leaf
+
+    return jax.lax.scan(shifted_in, [blank] * len(inputs), jnp.stack(inputs))[0]
 
 
 def _chunks(rows: Any, size: int) -> list[Any]:

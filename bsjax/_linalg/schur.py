@@ -7,13 +7,15 @@ the power series of the ACF. Step i takes (a; zb), and with it (U; V) = (a; zb) 
 
 So s steps are one matrix Θ of polynomials of degree s, which depends only on the next s
 coefficients of U and V. A leaf takes its steps one by one. Each level above it calls the level
-below for one window of coefficients after another, and applies their Θ by FFT.
+below for one window of coefficients after another, and applies their Θ by FFT. On an accelerator,
+where each step would be a launch, `steps_at_once` takes the place of the lowest levels.
 
 Step 0 makes (1; z) out of (1; 0), by K̃ = −1. Folding it into the first Θ keeps the polynomials of
 the second kind, which are large at a sharp line and would cancel, out of every product. Steps
 past the true length have K = 0, so one compiled size serves all shorter data.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -22,9 +24,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._linalg.arrays import adjoint, squared_magnitude
-from bsjax._linalg.fourier import Fourier, fast_length, product, shifted
+from bsjax._linalg.arrays import adjoint, squared_magnitude, summed
+from bsjax._linalg.fourier import Fourier, delayed, fast_length, product, shifted
 from bsjax._linalg.hermitian import whitener
+from bsjax._linalg.schur_at_once import Steps, steps_at_once
 
 # A step costs a fixed overhead and its window's length, and a level a few FFTs for each window.
 # These sizes balance the two on a CPU.
@@ -32,6 +35,7 @@ _LEAF_STEPS = {"scalar": 256, "block": 24}
 _WINDOWS_PER_LEVEL = 5
 _FINE_SIZES_FROM = 2**15
 _UNROLLED_CHANNELS = 4
+_MOST_VALUES_AT_ONCE = 512  # of a window that an accelerator factorises
 
 
 class Predictors(NamedTuple):
@@ -64,7 +68,7 @@ def _window_counts(size: int, channels: int) -> tuple[int, ...]:
 
 
 def is_one_leaf(acf: Inexact[Array, "M M n"]) -> bool:
-    """Whether the nested recursion is the plain one at this size."""
+    """Whether the nested recursion is a single leaf, or one factorisation, at this size."""
     return not _window_counts(acf.shape[-1], len(acf))
 
 
@@ -82,17 +86,13 @@ def _whole(theta: Complex[Array, "2*M c F"], windows: int) -> Complex[Array, "2*
     return jnp.concatenate([theta, delay * jnp.conj(theta[::-1])], 1)
 
 
-# Θ; U_0, which scalars do not need; and each step's K for scalars, or its new V_(i+1) for blocks.
-_Steps = tuple[Inexact[Array, "2*M c s+1"], Inexact[Array, "M M"] | None, Inexact[Array, "s ..."]]
-
-
-def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -> _Steps:
+def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -> Steps:
     """The steps from `first` on, in a frame that moves with V so that the pivots stay in place.
 
     Θ grows from the right into the room that U and V give up.
     """
     count = window.shape[-1]
-    places = jnp.arange(count, -1, -1, dtype=first.dtype)
+    places = np.arange(count, -1, -1, dtype=first.dtype)
 
     def step(rows: Array, done: Array) -> tuple[Array, Array]:
         index = first + done
@@ -104,7 +104,7 @@ def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -
         return jnp.stack([shifted(upper, -1), lower]), gain
 
     rows = jnp.concatenate([window[:, 0], _start(window)], 1)
-    rows, gains = jax.lax.scan(step, rows, jnp.arange(count, dtype=first.dtype), unroll=2)
+    rows, gains = jax.lax.scan(step, rows, np.arange(count, dtype=first.dtype), unroll=2)
     return rows[:, None], None, gains
 
 
@@ -124,7 +124,7 @@ def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"])
 
 def _block_leaf(
     window: Inexact[Array, "2*M M s"], variance: Array, first: Array, length: Array
-) -> _Steps:
+) -> Steps:
     """As `_scalar_leaf`, with the polynomials of each row laid end to end."""
     _, size, count = window.shape
     start = jnp.pad(_start(window)[..., None], [(0, 0), (0, 0), (count, 0)])
@@ -160,13 +160,31 @@ def _level(
     variance: Array | None,
     first: Array,
     length: Array,
+    *,
     columns: int | None = None,
-) -> _Steps:
-    """The same steps as a leaf's, in `counts[0]` windows. Θ may stop after so many columns."""
+    is_stepwise: bool = False,
+) -> Steps:
+    """The same steps as a leaf's, in `counts[0]` windows. Θ may stop after so many columns.
+
+    Unless `is_stepwise`, the platform chooses how to take a short window.
+    """
+
+    def cut(steps: Steps) -> Steps:
+        return steps[0][:, :columns], steps[1], steps[2]
+
+    if not is_stepwise and (not counts or window[0].size <= _MOST_VALUES_AT_ONCE):
+        return jax.lax.platform_dependent(
+            window,
+            variance,
+            first,
+            length,
+            cpu=functools.partial(_level, counts, columns=columns, is_stepwise=True),
+            default=lambda *arguments: cut(steps_at_once(*arguments)),
+        )
     if not counts:
         if variance is None:
             return _scalar_leaf(window, first, length)
-        return _block_leaf(window, variance, first, length)
+        return cut(_block_leaf(window, variance, first, length))
     count = window.shape[-1]
     fourier = Fourier(count, not jnp.iscomplexobj(window))
     part = count // counts[0]
@@ -174,53 +192,65 @@ def _level(
     def advance(state: tuple[Array, Array, Array | None], offset: Array) -> tuple[tuple, Array]:
         series, total, variance = state
         # What wraps round in the circular product lands on coefficients that are used up.
-        own = jax.lax.dynamic_slice_in_dim(fourier.backward_alike(series), offset, part, 2)
-        theta, variance, records = _level(counts[1:], own, variance, first + offset, length)
-        theta = _whole(fourier.forward_alike(theta), counts[0])
+        own = jax.lax.dynamic_slice_in_dim(fourier.backward(series), offset, part, 2)
+        theta, variance, records = _level(
+            counts[1:], own, variance, first + offset, length, is_stepwise=is_stepwise
+        )
+        theta = _whole(fourier.forward(theta), counts[0])
         return (product(theta, series), product(theta, total), variance), records
 
-    series = fourier.forward_alike(window)
+    series = fourier.forward(window)
     start = _start(window)[:, :columns]
     total = jnp.broadcast_to(start[..., None], (*start.shape, series.shape[-1]))
     (_, total, variance), records = jax.lax.scan(
         advance,
         (series, total.astype(series.dtype), variance),
-        jnp.arange(0, count, part, dtype=first.dtype),
+        np.arange(0, count, part, dtype=first.dtype),
     )
     # The upper rows have no last coefficient. The lower have no first, and their last wraps there.
-    upper, lower = jnp.split(fourier.backward_alike(total), 2)
-    upper = jnp.pad(upper, [(0, 0), (0, 0), (0, 1)])
-    lower = jnp.pad(jnp.roll(lower, -1, 2), [(0, 0), (0, 0), (1, 0)])
-    return jnp.concatenate([upper, lower]), variance, records.reshape(count, *records.shape[2:])
+    theta = fourier.backward(total)
+    theta = jnp.concatenate([theta, theta[..., :1]], 2)
+    absent = np.repeat([count, 0], len(theta) // 2)[:, None, None]
+    theta = jnp.where(jnp.arange(count + 1)[None, None] == absent, 0, theta)
+    return theta, variance, records.reshape(count, *records.shape[2:])
 
 
-def schur(acf: Inexact[Array, "M M n"], length: Int[Array, ""], *, is_nested: bool) -> Predictors:
-    """The predictors for the first `length` lags. NaN unless those are positive definite.
+def schur(acf: Inexact[Array, "M M n"], length: Int[Array, ""], *, is_nested: bool) -> Steps:
+    """All steps for the first `length` lags. The upper rows of their Θ are the forward predictor.
 
     The plain recursion takes O(n²) time, and is backward stable. The nested one needs an n from
     `padded_length`.
     """
     size, _, count = acf.shape
-    theta, variance, records = _level(
+    return _level(
         _window_counts(count, size) if is_nested else (),
-        jnp.concatenate([acf, jnp.zeros_like(acf)]),
+        jnp.pad(acf, [(0, size), (0, 0), (0, 0)]),
         None if size == 1 else acf[..., 0],
-        jnp.zeros_like(length),
+        np.zeros((), length.dtype),
         length,
-        size,
+        columns=size,
+        is_stepwise=not is_nested,
     )
-    forward, backward = jnp.split(theta[:, :size], 2)
+
+
+def predictors(acf: Inexact[Array, "M M n"], steps: Steps, length: Int[Array, ""]) -> Predictors:
+    """From what `schur` returns. NaN unless the first `length` lags are positive definite."""
+    count = acf.shape[-1]
+    theta, variance, records = steps
+    forward, backward = jnp.split(theta, 2)
     # Each idle step has delayed b once more.
-    backward = jnp.roll(backward, length - count - 1, 2)
+    backward = delayed(backward, length - count - 1)
     left = jnp.maximum(length - jnp.arange(count, dtype=length.dtype), 0)
     if variance is None:
         # log det T = n log R_0 + Σ (n − i) log(1 − |K_i|²)
-        logs = jnp.log1p(-squared_magnitude(records)).at[0].set(jnp.log(acf[0, 0, 0].real))
-        variances = jnp.full((2, 1, 1), jnp.exp(logs.sum()), acf.dtype)
-        log_determinant = (left.astype(logs.dtype) * logs).sum()
+        logs = jnp.log1p(-squared_magnitude(records))
+        logs = jnp.where(left == length, jnp.log(acf[0, 0, 0].real), logs)
+        weights = jnp.stack([jnp.ones_like(left), left]).astype(logs.dtype)
+        log_variance, log_determinant = summed(weights * logs[None], 1)
+        variances = jnp.full((2, 1, 1), jnp.exp(log_variance), acf.dtype)
     else:
         variances = jnp.stack([variance, records[length - 1]])
-        log_determinant = jnp.where(left > 0, whitener(records)[1], 0).sum()
+        log_determinant = summed(jnp.where(left > 0, whitener(records)[1], 0))
     forward, backward = (
         jnp.where(left[None, None] > 0, f[..., :count], 0) for f in (forward, backward)
     )

@@ -6,25 +6,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._linalg.arrays import adjoint, diagonal
+from bsjax._linalg.arrays import adjoint, count_true, diagonal
 from bsjax._linalg.gaps import Gaps
 from bsjax._linalg.implicit import hermitian_solve
 from bsjax._linalg.toeplitz import (
     ToeplitzInverse,
-    differentiable_rows,
     invert,
     toeplitz_form,
     toeplitz_product,
 )
 
 
+def _hermitian_at_zero(by_lag: Inexact[Array, "n M M"]) -> Inexact[Array, "n M M"]:
+    is_zero = jnp.arange(len(by_lag))[:, None, None] == 0
+    return jnp.where(is_zero, (by_lag + adjoint(by_lag)) / 2, by_lag)
+
+
 class SeriesFactors(NamedTuple):
     """Inside, channels have unit variance and time is the last axis."""
 
-    acf: Inexact[Array, "M M n"]
     scale: Float[Array, "M"]
     observed: Bool[Array, "M n"]
-    rows: Inexact[Array, "2*M M n"]  # the last and the first of T⁻¹
     inverse: ToeplitzInverse
     gaps: Gaps | None
     log_determinant: Float[Array, ""]  # it has no derivative; `lag_sums` is its slope
@@ -42,22 +44,20 @@ class SeriesFactors(NamedTuple):
 
         n must come from `padded_length`. The factors are exact without `gap_neighbours`.
         """
-        acf = acf.at[0].set((acf[0] + adjoint(acf[0])) / 2)
         scale = jnp.sqrt(jax.lax.stop_gradient(diagonal(acf[0])))
-        acf = jnp.moveaxis(acf / scale[None, :, None] / scale[None, None], 0, -1)
+        acf = _hermitian_at_zero(acf / scale[None, :, None] / scale[None, None])
+        acf = jnp.moveaxis(acf, 0, -1)
         rows, log_determinant = invert(acf, length)
-        inverse = ToeplitzInverse.of(rows, length)
+        inverse = ToeplitzInverse.of(acf, rows, length)
         gaps = None
         if room:
             missing = ~observed.T & (jnp.arange(len(observed))[None] < length)
             gaps = Gaps.factorise(inverse, missing, room, gap_neighbours)
             log_determinant += gaps.log_determinant
-        log_determinant += 2 * (observed.sum(0).astype(scale.dtype) * jnp.log(scale)).sum()
+        log_determinant += 2 * (count_true(observed, scale.dtype, 0) * jnp.log(scale)).sum()
         return cls(
-            acf=acf,
             scale=scale,
             observed=observed.T,
-            rows=rows,
             inverse=inverse,
             gaps=gaps,
             log_determinant=log_determinant,
@@ -79,7 +79,7 @@ class SeriesFactors(NamedTuple):
             return self._masked(self.inverse.solve(filled))
 
         return hermitian_solve(
-            lambda x: self._masked(toeplitz_product(self.acf, self._masked(x))), solve, x
+            lambda x: self._masked(toeplitz_product(self.inverse.acf, self._masked(x))), solve, x
         )
 
     def refilled(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
@@ -98,18 +98,18 @@ class SeriesFactors(NamedTuple):
 
     def lag_sums(self) -> Inexact[Array, "n M M"]:
         """K⁻¹ summed by lag, in the data's units: P with d log det K = Re Σ conj(P) d acf."""
-        length = self.inverse.length
-        rows = differentiable_rows(self.acf, self.rows, length)
-        # Every lag but zero stands on two diagonals.
-        sums = (2 * ToeplitzInverse.of(rows, length).diagonal_sums()).at[..., 0].divide(2)
+        inverse = self.inverse.differentiable()
+        sums = inverse.diagonal_sums()
         if self.gaps is not None:
-            sums += jnp.conj(self.gaps.slope(self.acf, self.rows, length))
+            sums += self.gaps.lag_sums(inverse)
+        # Every lag but zero stands on two diagonals.
+        sums = jnp.where(jnp.arange(sums.shape[-1])[None, None] > 0, 2 * sums, sums)
         sums = jnp.moveaxis(sums, -1, 0) / self.scale[None, :, None] / self.scale[None, None]
-        return sums.at[0].set((sums[0] + adjoint(sums[0])) / 2)
+        return _hermitian_at_zero(sums)
 
     def squares(self, x: Inexact[Array, "M C n"]) -> Float[Array, "C"]:
         """xᴴK⁻¹x, as 2 Re sᴴx − sᴴKs for s = K⁻¹x. Its error is of second order in that of s."""
         solved = self.solve(x)
         return 2 * (jnp.conj(solved) * x).real.sum((0, 2)) - diagonal(
-            toeplitz_form(self.acf, solved)
+            toeplitz_form(self.inverse.acf, solved)
         )

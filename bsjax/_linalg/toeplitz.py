@@ -6,7 +6,7 @@ backward predictor. So products with T⁻¹ and the sums of its diagonals are a 
 Time is the last axis. It has the size n, of which only the first `length` places count.
 """
 
-import math
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,17 +15,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from bsjax._linalg.arrays import (
+    adjoint,
     diagonal,
     einsum,
     in_own_modes,
     nan_unless,
     run_if,
     squared_magnitude,
+    summed,
+    without_derivatives,
 )
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
-from bsjax._linalg.fourier import Fourier, conjugate_transpose, product, shifted
-from bsjax._linalg.hermitian import inverse, whitener
-from bsjax._linalg.schur import Predictors, is_one_leaf, schur
+from bsjax._linalg.fourier import Fourier, conjugate_transpose, delayed, product, shifted
+from bsjax._linalg.hermitian import whitener
+from bsjax._linalg.implicit import hermitian_solve
+from bsjax._linalg.schur import is_one_leaf, predictors, schur
+from bsjax._linalg.schur_at_once import Steps
 
 
 def _fourier(array: Inexact[Array, "... n"]) -> Fourier:
@@ -37,6 +42,11 @@ def _cut(array: Inexact[Array, "r c _n"], count: int, length: Int[Array, ""]) ->
     return jnp.where(
         jnp.arange(count, dtype=length.dtype)[None, None] < length, array[..., :count], 0
     )
+
+
+def _backwards(array: Inexact[Array, "*rows n"], length: Int[Array, ""]) -> Array:
+    """The first `length` places in the opposite order, and then zeros."""
+    return delayed(array[..., ::-1], length - array.shape[-1])
 
 
 def _spectrum(acf: Inexact[Array, "M M n"]) -> Inexact[Array, "M M F"]:
@@ -64,112 +74,145 @@ def toeplitz_form(acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> A
 
 
 class ToeplitzInverse(NamedTuple):
-    """T⁻¹, as the first block columns of A and B, one above the other, and their transforms."""
+    """T⁻¹, from the two predictors. Only `differentiable` gives it a derivative in the ACF."""
 
-    filters: Inexact[Array, "2*M M n"]
-    responses: Complex[Array, "2*M M F"]
+    acf: Inexact[Array, "M M n"]
+    rows: Inexact[Array, "2*M M n"]  # as `invert` returns them
+    filters: Inexact[Array, "2*M M n"]  # the first block columns of A and B
+    responses: Complex[Array, "2*M M F"]  # their transforms
     length: Int[Array, ""]
 
     @classmethod
-    def of(cls, rows: Inexact[Array, "2*M M n"], length: Int[Array, ""]) -> "ToeplitzInverse":
-        """From what `invert` returns."""
-        last, first = jnp.split(rows, 2)
-        forward = product(whitener(last[..., 0])[0][..., None], last)
-        backward = product(whitener(first[..., length - 1])[0][..., None], shifted(first, 1))
-        filters = _cut(jnp.concatenate([forward, backward]), rows.shape[-1], length)
-        return cls(filters, _fourier(rows).forward_alike(filters), length)
+    def of(
+        cls, acf: Inexact[Array, "M M n"], rows: Inexact[Array, "2*M M n"], length: Int[Array, ""]
+    ) -> "ToeplitzInverse":
+        """From what `invert` returns for this ACF."""
+        forward, backward = jnp.split(rows, 2)
+        filters = _cut(jnp.concatenate([forward, shifted(backward, 1)]), rows.shape[-1], length)
+        return cls(
+            acf=acf,
+            rows=rows,
+            filters=filters,
+            responses=_fourier(rows).forward(filters),
+            length=length,
+        )
+
+    def differentiable(self) -> "ToeplitzInverse":
+        """The same, as a function of `acf`."""
+        return self.of(self.acf, _differentiable_rows(self), self.length)
 
     @property
     def signs(self) -> Float[np.ndarray, "2*M"]:
         """+1 for the rows of A, and −1 for those of B."""
-        return np.repeat([1, -1], self.filters.shape[1]).astype(self.filters.real.dtype)
+        return np.repeat([1, -1], len(self.acf)).astype(jnp.finfo(self.acf.dtype).dtype)
 
     def _adjoint_times(self, values: Inexact[Array, "2*M C n"]) -> Inexact[Array, "M C n"]:
         fourier = _fourier(self.filters)
         signed = conjugate_transpose(self.responses * self.signs[:, None, None])
-        total = fourier.backward(product(signed, fourier.forward_alike(values)))
+        total = fourier.backward(product(signed, fourier.forward(values)))
         return _cut(total, self.filters.shape[-1], self.length)
 
+    @jax.jit  # traced once for all its callers
     def solve(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
         """T⁻¹ x, for an x that is zero past the length."""
         fourier = _fourier(self.filters)
-        filtered = fourier.backward_alike(product(self.responses, fourier.forward(x)))
+        filtered = fourier.backward(product(self.responses, fourier.forward(x)))
         return self._adjoint_times(_cut(filtered, x.shape[-1], self.length))
 
     def diagonal(self) -> Float[Array, "M n"]:
         """That of T⁻¹. Counting back from the end, each place adds one more tap of the filters."""
-        sums = jnp.cumsum((self.signs[:, None, None] * squared_magnitude(self.filters)).sum(0), -1)
-        return jnp.roll(sums[:, ::-1], self.length, -1)
+        taps = (self.signs[:, None, None] * squared_magnitude(self.filters)).sum(0)
+        return _backwards(jnp.cumsum(taps, -1), self.length)
 
     def diagonal_sums(self) -> Inexact[Array, "M M n"]:
         """Σ_j T⁻¹[j + τ, j] for each τ ≥ 0."""
         ramp = self.length - jnp.arange(self.filters.shape[-1], dtype=self.length.dtype)
         return self._adjoint_times(ramp.astype(self.signs.dtype)[None, None] * self.filters)
 
+    def _turned(self, array: Inexact[Array, "r c n"]) -> Inexact[Array, "c r n"]:
+        """Predictors as columns, and back."""
+        return conjugate_transpose(_backwards(array, self.length))
+
+    def _times(self, acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
+        return _cut(toeplitz_product(acf, x), x.shape[-1], self.length)
+
+    def _sensitivity(self, x: Inexact[Array, "M 2*M n"]) -> Inexact[Array, "M 2*M n"]:
+        """(½ ccᴴ − T⁻¹) x, for each predictor's block column c and its own half of x.
+
+        For x = dT c that is the change in c, but for a rotation on which T⁻¹ does not depend.
+        """
+        columns = self._turned(self.rows)
+        inner = summed(product(conjugate_transpose(columns), x), 2)
+        inner = jnp.where(np.equal.outer(self.signs, self.signs), inner / 2, 0)
+        solved = hermitian_solve(functools.partial(self._times, self.acf), self.solve, x)
+        return product(columns, inner[..., None]) - solved
+
+    def pulled_back(self, slope: Inexact[Array, "2*M M n"]) -> Inexact[Array, "M M n"]:
+        """The sums by lag of the matrix D with tr(D dT) = 2 Re Σ conj(slope) d filters."""
+        fourier = _fourier(slope)
+        forward, backward = jnp.split(_cut(slope, slope.shape[-1], self.length), 2)
+        weights = self._sensitivity(self._turned(jnp.concatenate([forward, shifted(backward, -1)])))
+        columns = fourier.forward(self._turned(self.rows))
+        cross = product(fourier.forward(weights), conjugate_transpose(columns))
+        return fourier.backward(cross + conjugate_transpose(cross))[..., : slope.shape[-1]]
+
+
+@jax.custom_jvp
+def _differentiable_rows(inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
+    return inverse.rows
+
+
+@_differentiable_rows.defjvp
+@in_own_modes
+def _differentiable_rows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = primals[0].differentiable()
+    pushed = inverse._times(tangents[0].acf, inverse._turned(inverse.rows))
+    return inverse.rows, inverse._turned(inverse._sensitivity(pushed))
+
 
 def _has_lost_digits(
-    acf: Inexact[Array, "M M n"], found: Predictors, length: Int[Array, ""]
+    acf: Inexact[Array, "M M n"], steps: Steps, length: Int[Array, ""]
 ) -> Bool[Array, ""]:
     """Whether the forward error is still correlated with the past, by more than it has to be.
 
     The plain recursion leaves a residual of about √n / 4 roundings of ‖acf‖ ‖a‖. More than that
     is tolerated while it costs the predictor under two thirds of its digits.
     """
+    size, _, count = acf.shape
     fourier = _fourier(acf)
     eps = float(jnp.finfo(acf.dtype).eps)
-    covariances = fourier.backward(product(fourier.forward(found.forward), _spectrum(acf)))
-    residual = _cut(covariances, acf.shape[-1], length).at[..., 0].add(-found.variances[0])
-    error, taps = (jnp.sqrt(squared_magnitude(a).sum((1, 2))) for a in (residual, found.forward))
-    rounding = eps * math.sqrt(acf.shape[-1]) / 4 * jnp.sqrt(squared_magnitude(acf).sum()) * taps
-    is_small = error < jnp.maximum(rounding, eps ** (1 / 3) * diagonal(found.variances[0]))
-    return ~(is_small.all() & jnp.isfinite(found.log_determinant))
+    forward = _cut(steps[0][:size], count, length)
+    covariances = fourier.backward(product(fourier.forward(forward), _spectrum(acf)))
+    residual = _cut(shifted(covariances, -1), count, length - 1)
+    squares = squared_magnitude(jnp.stack([residual, forward, acf]))
+    error, taps, power = summed(squares.reshape(3, size, -1), 2)
+    rounding = eps**2 * count / 16 * power.sum() * taps
+    is_small = error < jnp.maximum(rounding, eps ** (2 / 3) * diagonal(covariances[..., 0]) ** 2)
+    return ~is_small.all() & jnp.isfinite(power.sum())
 
 
+@without_derivatives
 def invert(
     acf: Inexact[Array, "M M n"], length: Int[Array, ""]
 ) -> tuple[Inexact[Array, "2*M M n"], Float[Array, ""]]:
-    """The last and first block rows of T⁻¹, each from its end, and log det T. NaN if singular.
+    """The two predictors, scaled to errors of unit variance, and log det T. NaN if T is singular.
 
-    Each channel's variance must be near one, and n must come from `schur.padded_length`. The
-    results have no derivative; `differentiable_rows` gives the rows theirs.
+    Each channel's variance must be near one, and n must come from `schur.padded_length`.
     """
-    acf, size = jax.lax.stop_gradient(acf), len(acf)
-    found = schur(acf, length, is_nested=True)
+    size = len(acf)
+    steps = schur(acf, length, is_nested=True)
     if not is_one_leaf(acf):
-        found = run_if(
-            _has_lost_digits(acf, found, length) & jnp.isfinite(acf.sum()),
-            lambda: schur(acf, length, is_nested=False),
-            found,
-        )
-    precisions = inverse(found.variances)
-    last = product(precisions[0, ..., None], found.forward)
-    first = product(precisions[1, ..., None], found.backward)
+        is_lost = _has_lost_digits(acf, steps, length)
+        steps = run_if(is_lost, lambda: schur(acf, length, is_nested=False), steps)
+    found = predictors(acf, steps, length)
+    white = whitener(found.variances)[0]
+    forward = product(white[0, ..., None], found.forward)
+    backward = product(white[1, ..., None], found.backward)
     # Row r of T⁻¹ is a combination of the values whose variance is its own entry r.
-    weights = first.reshape(size, -1).T
-    variances = diagonal(precisions[1])
+    weights = product(adjoint(white[1])[..., None], backward).reshape(size, -1)
+    variances = squared_magnitude(white[1]).sum(0)
     is_valid = is_resolved(1 / variances, diagonal(acf[..., 0]))
-    is_valid &= is_filter_resolved(weights, jnp.ones(len(weights), variances.dtype), variances)
+    is_valid &= is_filter_resolved(summed(jnp.abs(weights), 1), variances)
     is_valid &= jnp.isfinite(found.log_determinant)
-    rows = jnp.concatenate([last, first])
+    rows = jnp.concatenate([forward, backward])
     return nan_unless(is_valid, rows), nan_unless(is_valid, found.log_determinant)
-
-
-@jax.custom_jvp
-def differentiable_rows(
-    acf: Inexact[Array, "M M n"], rows: Inexact[Array, "2*M M n"], length: Int[Array, ""]
-) -> Inexact[Array, "2*M M n"]:
-    """The `rows` of T⁻¹, as a function of `acf`: dT⁻¹ = −T⁻¹ dT T⁻¹."""
-    return rows
-
-
-@differentiable_rows.defjvp
-@in_own_modes
-def _differentiable_rows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    rows = differentiable_rows(*primals)
-    length = primals[2]
-
-    def turned(array: Array) -> Array:  # rows to columns, and back
-        return conjugate_transpose(jnp.roll(array[..., ::-1], length, 2))
-
-    pushed = _cut(toeplitz_product(tangents[0], turned(rows)), rows.shape[-1], length)
-    return rows, -turned(ToeplitzInverse.of(rows, length).solve(pushed))

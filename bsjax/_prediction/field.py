@@ -9,7 +9,6 @@ import itertools
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +21,10 @@ from bsjax._likelihoods.lags import grid_acf, lag_positions
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.vecchia.space import OnGrid
-from bsjax._linalg.arrays import concrete, diagonal, einsum
+from bsjax._linalg.arrays import concrete, diagonal, einsum, map_batched_off_cpu
+from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
+from bsjax._prediction.solved import Columns, Explained, Solved
 from bsjax._prediction.weights import field_weights
 
 _SET_VALUES = 720
@@ -137,41 +138,41 @@ def _by_tiles(
         covariance = observed_covariance(matrix(between(members, members)), noise, observed)
         return krige(covariance, jnp.where(observed[:, None], matrix(cross), 0), values)
 
-    mean, explained = jax.lax.map(predict, batches.targets)
+    mean, explained = map_batched_off_cpu(predict, batches.targets)
     mean = mean.reshape(-1, size, columns.shape[-1])
     return mean[batches.slots], explained.reshape(-1, size)[batches.slots]
 
 
-@eqx.filter_jit
+@compiled
 def _predict(
+    solved: "FieldSolved",
     kernel: Kernel,
-    vecchia: OnGrid,
-    columns: Inexact[Array, "n M C"],
+    data: Dataset,
     on_grid: _Batches | None,
     off_grid: _Batches | None,
-) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    data = vecchia.data
-    spacing = vecchia.data.spacing
-    assert spacing is not None
+) -> Explained:
+    spacing = data.spacing
     spectrum = kernel._spectrum(data.dtype)
-    table = grid_acf(spectrum, data)
-    weights, means, is_solved = field_weights(table, vecchia)
 
     @jax.checkpoint
     def mean_at(target: Array) -> Array:
         cross = spectrum.acf_grid(data.shape, spacing, -target * spacing)
         flat = cross.reshape(-1, data.channels)
-        return einsum("nm,n->m", jnp.conj(flat), weights.ravel())
+        return einsum("nm,n->m", jnp.conj(flat), solved.weights.ravel())
 
     results = []
     for batches, is_on_grid in [(on_grid, True), (off_grid, False)]:
         if batches is not None:
-            local, explained = _by_tiles(spectrum, table, data, columns, batches, is_on_grid)
-            at = batches.targets.reshape(-1, data.ndim)[batches.slots]
-            mean = means[tuple(at.T.astype(jnp.int32))] if is_on_grid else jax.lax.map(mean_at, at)
-            results.append(
-                (local.at[..., 0].set(jnp.where(is_solved, mean, local[..., 0])), explained)
+            local, explained = _by_tiles(
+                spectrum, solved.table, data, solved.columns, batches, is_on_grid
             )
+            at = batches.targets.reshape(-1, data.ndim)[batches.slots]
+            if is_on_grid:
+                mean = solved.means[tuple(at.T.astype(jnp.int32))]
+            else:
+                mean = map_batched_off_cpu(mean_at, at)
+            mean = jnp.where(solved.is_solved, mean, local[..., 0])
+            results.append((local.at[..., 0].set(mean), explained))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
 
 
@@ -183,35 +184,45 @@ def preconditioner(data: Dataset) -> OnGrid:
     return vecchia
 
 
-def predict_field(
-    kernel: Kernel,
-    data: Dataset,
-    columns: Inexact[Array, "n M C"],
-    targets: Float[Array, "t D"],
-) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    """The conditional means, and a lower bound on the variance that the data explain.
+class FieldSolved(Solved):
+    """It gives a lower bound on the variance that the data explain.
 
     The first column is the data. The others get the means of the tiles' sets, and so does that one
     if the covariance is too near singular for the solve.
     """
-    assert data.spacing is not None
-    vecchia = preconditioner(data)
-    host = concrete(targets)
-    spacing = concrete(data.spacing)
-    if host is None or spacing is None:
-        each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))
-        return _predict(kernel, vecchia, columns, None, each_alone)
-    steps = host / spacing
-    side = _tile_side(data)
-    whole = np.round(steps)
-    is_whole = np.abs(steps - whole) <= 4 * np.finfo(data.dtype).eps * np.abs(whole)
-    is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
-    mean, explained = _predict(
-        kernel,
-        vecchia,
-        columns,
-        _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None,
-        None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID),
+
+    columns: Columns
+    table: Inexact[Array, "*lags M M"]
+    weights: Inexact[Array, "*shape M"]
+    means: Inexact[Array, "*shape M"]
+    is_solved: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "FieldSolved":
+        return _solve_field(kernel, preconditioner(data), columns)
+
+    def at(self, kernel: Kernel, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+        host = concrete(targets)
+        spacing = concrete(data.spacing)
+        if host is None or spacing is None:
+            each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))
+            return _predict(self, kernel, data, None, each_alone)
+        steps = host / spacing
+        side = _tile_side(data)
+        whole = np.round(steps)
+        is_whole = np.abs(steps - whole) <= 4 * np.finfo(data.dtype).eps * np.abs(whole)
+        is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
+        on_grid = _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None
+        off_grid = None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID)
+        mean, explained = _predict(self, kernel, data, on_grid, off_grid)
+        order = np.argsort(np.argsort(~is_on, kind="stable"))
+        return mean[order], explained[order]
+
+
+@compiled
+def _solve_field(kernel: Kernel, vecchia: OnGrid, columns: Columns) -> FieldSolved:
+    table = grid_acf(kernel._spectrum(vecchia.data.dtype), vecchia.data)
+    weights, means, is_solved = field_weights(table, vecchia)
+    return FieldSolved(
+        columns=columns, table=table, weights=weights, means=means, is_solved=is_solved
     )
-    order = np.argsort(np.argsort(~is_on, kind="stable"))
-    return mean[order], explained[order]

@@ -28,12 +28,15 @@ from bsjax._likelihoods.lags import grid_acf
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, OnGrid
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import adjoint, concrete, einsum, map_chunks, matmul, nan_unless
+from bsjax._linalg.compiling import compiled
+from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import multiply, square_root
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._prediction.field import preconditioner
-from bsjax._prediction.predict import MeanTerms, dense_factor, series_factors
+from bsjax._prediction.predict import MeanTerms
 from bsjax._prediction.sampling import add_noise, on_grid
+from bsjax._prediction.solved import dense_covariance, series_factors
 from bsjax._prediction.weights import field_weights
 
 _ON_GRID = 1e-6  # of a step; float32 gets a few roundings instead
@@ -45,21 +48,21 @@ def _solver(spectrum: Spectrum, data: Dataset) -> Callable[[Array], Array]:
         factors = series_factors(spectrum, data)
 
         def solve(rows: Array) -> Array:
-            padding = [(0, factors.acf.shape[-1] - len(data.values)), (0, 0), (0, 0)]
+            padding = [(0, factors.observed.shape[-1] - len(data.values)), (0, 0), (0, 0)]
             standard = factors.standardised(jnp.pad(jnp.moveaxis(rows, 0, -1), padding))
             solved = factors.solve(standard) / factors.scale[:, None, None]
             return solved.transpose(1, 2, 0)[:, : len(data.values)]
 
         size = CHUNK_ENTRIES // data.values.size
         return lambda x: jnp.moveaxis(map_chunks(solve, jnp.moveaxis(x, -1, 0), size), 0, -1)
-    factor = dense_factor(spectrum, data)
+    factor = checked_cholesky(dense_covariance(spectrum, data))
     is_seen = data.observed.reshape(-1, 1)
     return lambda x: cho_solve(
         (factor, True), jnp.where(is_seen, x.reshape(len(factor), -1), 0)
     ).reshape(x.shape)
 
 
-@eqx.filter_jit
+@compiled
 def _joint(
     kernel: Kernel, data: Dataset, targets: Float[Array, "t D"], terms: MeanTerms | None
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
@@ -125,7 +128,7 @@ def grid_steps(data: Dataset, targets: Float[Array, "t D"]) -> Int[np.ndarray, "
     return whole.astype(np.int32) if is_near and np.all(abs(steps - whole) <= tolerance) else None
 
 
-@eqx.filter_jit
+@compiled
 def _kriged(
     kernel: Kernel,
     data: Dataset,

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._data.dataset import Dataset
@@ -14,12 +13,13 @@ from bsjax._likelihoods.interface import Evaluation, Likelihood, in_units, zero_
 from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.solver import Solver
 from bsjax._linalg.arrays import Either, is_concrete
+from bsjax._linalg.compiling import compiled
 from bsjax._linalg.portable import library_for, on_host, setting
 
 _LARGEST_HOST_TABLE = 2**21  # a series' basis is not tabulated on the host past this many entries
 
 
-@jax.jit
+@compiled
 def _compiled_acf(lags: Lags, spectrum: Spectrum, unit: Array) -> Inexact[Array, "L M M"]:
     return lags.acf(spectrum, unit)
 

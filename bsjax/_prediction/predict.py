@@ -1,13 +1,13 @@
 """The process's conditional mean and variance at new points."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._arguments import whole_number
@@ -15,34 +15,30 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.targets import read_targets
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
-from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.checks import read_for_kernel, require_finite
 from bsjax._likelihoods.choose import (
     is_large_field,
     is_long_series,
     prediction_neighbours,
-    toeplitz_likelihood,
 )
-from bsjax._likelihoods.lags import grid_acf, lag_positions
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, local_covariances
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import (
     diagonal,
-    einsum,
-    map_chunks,
-    matmul,
-    squared_magnitude,
+    map_for_platform,
+    namespace,
     with_precision,
 )
-from bsjax._linalg.dense import checked_cholesky, krige, observed_covariance
+from bsjax._linalg.compiling import compiled
+from bsjax._linalg.dense import krige, observed_covariance
 from bsjax._linalg.neighbours import nearest_neighbours
-from bsjax._linalg.series import SeriesFactors
-from bsjax._prediction.field import predict_field
+from bsjax._linalg.portable import on_device, on_host, setting
+from bsjax._prediction.field import FieldSolved
+from bsjax._prediction.solved import Columns, DenseSolved, Explained, SeriesSolved, Solved
 
-# From a chunk of targets to their means given each column, and the variances that the data explain.
-_Columns = Inexact[Array, "n M C"]
-_Predictor = Callable[[Any], tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]]
+# It is given a key and a function, and may return what that function gave before.
+Memo = Callable[[Hashable, Callable[[], Solved]], Solved]
 
 
 class Prediction(NamedTuple):
@@ -65,55 +61,24 @@ class MeanTerms(NamedTuple):
     covariance: Inexact[Array, "p p"]
 
 
-def dense_factor(spectrum: Spectrum, data: Dataset) -> Inexact[Array, "N N"]:
-    """K's Cholesky factor, with an independent unit variable for each missing value."""
-    if data.spacing is None:
-        gram = spectrum.gram(data.points)
-    else:
-        table = grid_acf(spectrum, data)
-        places = lag_positions(data.shape)
-        blocks = table.reshape(-1, *table.shape[-2:])[places[:, None] - places[None] + places[-1]]
-        gram = jnp.swapaxes(blocks, 1, 2).reshape(data.values.size, -1)
-    _, observed, variances = data.rows()
-    return checked_cholesky(observed_covariance(gram, variances.ravel(), observed.ravel()))
+@compiled
+def _columns(values: Inexact[Array, "*shape M"], terms: Inexact[Array, "n M p"] | None) -> Columns:
+    column = values.reshape(-1, values.shape[-1], 1)
+    return column if terms is None else jnp.concatenate([column, terms], -1)
 
 
-def series_factors(spectrum: Spectrum, data: Dataset) -> SeriesFactors:
-    """K for a long series, which it pads."""
-    likelihood = toeplitz_likelihood(data)
-    return likelihood.factorise(likelihood.acf(spectrum))
-
-
-def _dense(spectrum: Spectrum, data: Dataset, columns: _Columns) -> _Predictor:
-    factor = dense_factor(spectrum, data)
-    white = solve_triangular(factor, columns.reshape(len(factor), -1), lower=True)
-
-    def predict(targets: Array) -> tuple[Array, Array]:
-        cross = jnp.where(data.observed.reshape(-1, 1), spectrum.gram(data.locations(), targets), 0)
-        gains = solve_triangular(factor, cross, lower=True).reshape(len(white), len(targets), -1)
-        return einsum("ntm,nc->tmc", jnp.conj(gains), white), squared_magnitude(gains).sum(0)
-
-    return predict
-
-
-def _toeplitz(spectrum: Spectrum, data: Dataset, columns: _Columns) -> _Predictor:
-    factors = series_factors(spectrum, data)
-    size = factors.acf.shape[-1]
-    columns = jnp.pad(columns, [(0, size - len(columns)), (0, 0), (0, 0)])
-    weights = factors.solve(factors.standardised(columns))
-
-    def predict(targets: Array) -> tuple[Array, Array]:
-        cross = jax.lax.map(lambda at: spectrum.acf_grid((size,), data.spacing, -at), targets)
-        cross = jax.vmap(factors.standardised)(cross)
-        return einsum("trmn,rcn->tmc", jnp.conj(cross), weights), jax.vmap(factors.squares)(cross)
-
-    return predict
-
-
-def _local(spectrum: Spectrum, data: Dataset, columns: _Columns) -> _Predictor:
+@compiled
+def _from_neighbours(
+    kernel: Kernel,
+    data: Dataset,
+    columns: Columns,
+    targets: Float[Array, "t D"],
+    members: Int[Array, "t k"],
+) -> Explained:
+    spectrum = kernel._spectrum(data.dtype)
     size = data.channels
 
-    def predict(chunk: tuple[Array, Array]) -> tuple[Array, Array]:
+    def predict(chunk: tuple[Array, Array]) -> Explained:
         targets, members = chunk
         points = jnp.concatenate([targets[:, None], data.locations()[members]], 1)
         joint = local_covariances(spectrum, points)
@@ -121,39 +86,30 @@ def _local(spectrum: Spectrum, data: Dataset, columns: _Columns) -> _Predictor:
         cross = jnp.where(observed[..., None], joint[:, size:, :size], 0)
         return krige(observed_covariance(joint[:, size:, size:], noise, observed), cross, values)
 
-    return predict
+    count = CHUNK_ENTRIES // (members.shape[1] * size) ** 2
+    return map_for_platform(predict, (targets, members), count)
 
 
-@eqx.filter_jit
-def _predict(
-    kernel: Kernel,
-    data: Dataset,
-    columns: _Columns,
-    targets: Float[Array, "t D"],
-    members: Int[Array, "t k"] | None,
-) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    spectrum = kernel._spectrum(data.dtype)
-    if members is not None:
-        size = CHUNK_ENTRIES // (members.shape[1] * data.channels) ** 2
-        return map_chunks(_local(spectrum, data, columns), (targets, members), size)
-    if is_long_series(data):
-        size = CHUNK_ENTRIES // (data.values.size * data.channels)
-        return map_chunks(_toeplitz(spectrum, data, columns), targets, size)
-    size = 4 * CHUNK_ENTRIES // (data.values.size * data.channels)
-    return map_chunks(_dense(spectrum, data, columns), targets, size)
-
-
-@jax.jit
-def _prediction(
-    kernel: Kernel, means: Array, explained: Array, terms: MeanTerms | None
-) -> Prediction:
-    prior = diagonal(kernel._spectrum(explained.dtype).variance())
-    # At a noiseless observation the difference is zero, and rounding may take it below.
-    variance = jnp.maximum(prior[None] - explained, 0)
-    if terms is not None:  # an error in β shows in as much of its term as the data do not predict
-        missed = terms.at_targets - means[..., 1:]
-        variance += (matmul(missed, terms.covariance) * jnp.conj(missed)).real.sum(-1)
+def _prediction(kernel: Kernel, found: Explained, terms: MeanTerms | None) -> Prediction:
+    """On the host if it is concrete, so that no number of targets compiles it again."""
+    dtype = found[1].dtype
+    prior = _prior_variances(kernel, dtype)
+    prior, (means, explained), terms = on_host(
+        (prior, found, terms and terms._replace(at_data=None))
+    )
+    xp = namespace(prior, means, terms)
+    with setting(jnp, dtype):
+        # At a noiseless observation the difference is zero, and rounding may take it below.
+        variance = xp.maximum(prior - explained, 0)
+        if terms is not None:  # an error in β shows in as much of its term as is not predicted
+            missed = terms.at_targets - means[..., 1:]
+            variance = variance + (missed @ terms.covariance * missed.conj()).real.sum(-1)
     return Prediction(means[..., 0], variance)
+
+
+@compiled
+def _prior_variances(kernel: Kernel, dtype: np.dtype) -> Float[Array, "M"]:
+    return diagonal(kernel._spectrum(dtype).variance())
 
 
 def _nearest(
@@ -180,19 +136,22 @@ def predict_residuals(
     targets: Float[Array, "t D"],
     neighbours: int | None,
     terms: MeanTerms | None = None,
+    memo: Memo | None = None,
 ) -> Prediction:
-    """The prediction with a last axis of channels, at targets measured from the data's origin."""
+    """At targets measured from the data's origin, with a last axis of channels, on the host."""
     if len(targets) == 0:
         shape = (0, data.channels)
-        return Prediction(jnp.zeros(shape, data.values.dtype), jnp.zeros(shape, data.dtype))
-    columns = (
-        data.column() if terms is None else jnp.concatenate([data.column(), terms.at_data], -1)
-    )
-    if neighbours is None and is_large_field(data):
-        parts = predict_field(kernel, data, columns, targets)
+        return Prediction(np.zeros(shape, data.values.dtype), np.zeros(shape, data.dtype))
+    columns = _columns(data.values, None if terms is None else terms.at_data)
+    is_field = neighbours is None and is_large_field(data)
+    members = None if is_field else _nearest(data, targets, neighbours)
+    if members is None:
+        kind = FieldSolved if is_field else SeriesSolved if is_long_series(data) else DenseSolved
+        solve = functools.partial(kind.of, kernel, data, columns)
+        parts = (solve() if memo is None else memo(kind, solve)).at(kernel, data, targets)
     else:
-        parts = _predict(kernel, data, columns, targets, _nearest(data, targets, neighbours))
-    prediction = _prediction(kernel, *parts, terms)
+        parts = _from_neighbours(kernel, data, columns, targets, members)
+    prediction = _prediction(kernel, parts, terms)
     require_finite(prediction.mean + prediction.variance, kernel, data)
     return prediction
 
@@ -229,4 +188,5 @@ def predict(
     data = read_for_kernel(kernel, y, spacing, x, noise)
     targets = with_precision(read_targets(data, x_new), data.dtype)
     result = predict_residuals(kernel, data.bare(), targets, neighbours)
-    return result if kernel.channels else jax.tree.map(lambda part: part[:, 0], result)
+    result = result if kernel.channels else jax.tree.map(lambda part: part[:, 0], result)
+    return on_device(result, data.dtype)

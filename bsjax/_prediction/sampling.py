@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,13 +26,14 @@ from bsjax._linalg.arrays import (
     run_if,
     with_precision,
 )
+from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import square_root
 from bsjax._prediction.quadrature import draw_by_quadrature
 
 
-@jax.jit
+@compiled
 def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Float[Array, "n D"]) -> Array:
     gram = kernel._spectrum(points.dtype).gram(points, points)
     is_definite = jnp.isfinite(checked_cholesky(gram)).all()
@@ -45,7 +45,7 @@ def _from_proper(kernel: Kernel, field: Complex[Array, "*shape"]) -> Inexact[Arr
     return math.sqrt(2) * field.real if kernel.real else field
 
 
-@eqx.filter_jit
+@compiled
 def _by_embedding(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> tuple[Inexact[Array, "*shape M"], Bool[Array, ""]]:
@@ -67,7 +67,7 @@ def _zero_with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     return jnp.zeros_like(primals[0]), primals[1] * tangents[0]
 
 
-@eqx.filter_jit
+@compiled
 def _by_quadrature(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> Inexact[Array, "*shape M"]:
@@ -96,7 +96,7 @@ def on_grid(
     return jnp.where(is_valid, field, drawn) + unknown.astype(field.dtype)
 
 
-@jax.jit
+@compiled
 def add_noise(key: PRNGKeyArray, field: Array, noise: Float[Array, "..."]) -> Array:
     """`field` plus white noise of these variances."""
     deviations = jnp.broadcast_to(jnp.sqrt(noise), field.shape)

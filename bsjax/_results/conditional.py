@@ -19,7 +19,7 @@ from bsjax._linalg.arrays import Either, adjoint, is_concrete, matmul, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.joint import draw_on_grid, grid_steps, joint_prediction
 from bsjax._prediction.leave_one_out import leave_one_out_errors
-from bsjax._prediction.predict import MeanTerms, Prediction, predict_residuals
+from bsjax._prediction.predict import MeanTerms, Memo, Prediction, predict_residuals
 
 # A shorter record keeps its padding, and so shares compiled code with the others.
 _LONGEST_PADDED_RECORD = 2_048
@@ -66,19 +66,24 @@ class Conditional(NamedTuple):
                 kernel, own, targets - start, terms=terms, level=level, in_float64=in_float64
             )
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether it is solved in float64 on the host's CPU."""
+        return self.in_float64 and is_concrete(self.kernel, self.data, self.targets, self.terms)
+
     def _solved(self, function: Callable[..., Any]) -> Any:
         """`function(kernel, data, targets, terms)`, on the host if it is concrete."""
         inputs = self.kernel, self.data, self.targets, self.terms
-        if not (self.in_float64 and is_concrete(inputs)):
+        if not self.is_on_host:
             return on_host(function(*on_device(inputs, self.data.dtype)))
         with setting(np, self.data.dtype):
             return on_host(function(*on_device(on_host(inputs), np.dtype(np.float64))))
 
-    def predict(self, neighbours: int | None) -> Prediction:
+    def predict(self, neighbours: int | None, memo: Memo | None = None) -> Prediction:
         """With the mean added back, and a last axis of channels."""
 
         def residual(kernel: Kernel, data: Dataset, targets: Array, terms: Any) -> Prediction:
-            return predict_residuals(kernel, data, targets, neighbours, terms)
+            return predict_residuals(kernel, data, targets, neighbours, terms, memo)
 
         mean, variance = self._solved(residual)
         with setting(jnp, self.data.dtype):

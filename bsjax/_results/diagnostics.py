@@ -3,20 +3,21 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 from jaxtyping import Array, Float
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.leakage import default_taper
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum, zero_noise
+from bsjax._likelihoods.interface import ResidualSpectrum, zero_noise
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.arrays import Either, diagonal, namespace, with_precision
-from bsjax._linalg.portable import on_host, segment_sum, setting, special_functions
+from bsjax._linalg.compiling import quickly_compiled
+from bsjax._linalg.portable import library_for, on_host, segment_sum, setting, special_functions
+from bsjax._prediction.leave_one_out import for_checking, kernel_acf
+from bsjax._results.kernel_map import KernelMap
 
 _WHITENESS_NEIGHBOURS = 30
 
@@ -45,24 +46,24 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
     return special_functions(xp).gammaincc(freedom / 2, deviances.sum() / 2)
 
 
-@eqx.filter_jit
 def periodogram_ratios(kernel: Kernel, data: Dataset, has_constant: bool) -> ResidualSpectrum:
     """The residual spectrum of a tapered periodogram, weighted as in Whittle's likelihood."""
-    whittle = Whittle.of(data, default_taper(data)).tempered(has_constant)
-    return _residual_spectrum(kernel, whittle)[0], data.channels * whittle.weights
+    xp = library_for(kernel, data)
+    taper = default_taper(data)
+    with setting(xp, data.precision):
+        data = for_checking(xp, data)
+        whittle = Whittle.of(data, on_host(taper, data.dtype)).tempered(has_constant)
+        at = whittle.evaluate(kernel_acf(kernel, whittle), zero_noise(data))
+        return whittle.residual_spectrum(at)[0], data.channels * whittle.weights
 
 
-@jax.jit
+@quickly_compiled
 def _innovation_ratios(kernel: Kernel, data: Dataset) -> ResidualSpectrum:
     """That of the standardised prediction errors."""
-    return _residual_spectrum(kernel, set_up_vecchia(data, _WHITENESS_NEIGHBOURS))
-
-
-def _residual_spectrum(kernel: Kernel, likelihood: Likelihood) -> ResidualSpectrum:
-    data = likelihood.data
-    acf = likelihood.acf(kernel._spectrum(data.dtype))
+    vecchia = set_up_vecchia(data, _WHITENESS_NEIGHBOURS)
+    acf = vecchia.acf(kernel._spectrum(data.dtype))
     with setting(jnp, data.dtype):
-        return likelihood.residual_spectrum(likelihood.evaluate(acf, zero_noise(data)))
+        return vecchia.residual_spectrum(vecchia.evaluate(acf, zero_noise(data)))
 
 
 def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Dataset) -> Float[Array, ""]:
@@ -81,11 +82,17 @@ def kernel_residuals(kernel: Kernel, data: Dataset, method: str) -> ResidualSpec
     return periodogram_ratios(kernel, data.bare(), data.mean.has_constant)
 
 
-@jax.jit
-def sample_mean_variance(kernel: Kernel, data: Dataset) -> Float[Array, "M"]:
+def sample_mean_variance(kernel: Kernel, data: Dataset) -> Float[Either, "M"]:
     """psd(0) over the data's extent, or the variance of one value if that is less."""
-    spectrum = kernel._spectrum(data.dtype)
-    powers = diagonal(spectrum.psd(jnp.zeros(data.ndim, data.dtype)))
-    extent = jnp.ptp(data.locations(), axis=0) + (0 if data.spacing is None else data.spacing)
-    variances = jnp.minimum(powers / extent.prod(), diagonal(spectrum.variance()))
-    return variances / (data.records * data.copies)
+    zero = np.zeros((1, data.ndim), data.dtype)
+    power, variance = (
+        diagonal(KernelMap().curve(kernel, zero, of_psd)[0]) for of_psd in (True, False)
+    )
+    data = data.on_host()
+    xp = namespace(power, data.spacing, data.points)
+    extent = (
+        xp.ptp(data.points, axis=0)
+        if data.spacing is None
+        else np.array(data.record_shape, data.dtype) * data.spacing
+    )
+    return xp.minimum(power / extent.prod(), variance) / (data.records * data.copies)

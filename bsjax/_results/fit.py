@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -12,20 +13,23 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.targets import read_replicate, read_target_covariates, read_targets
-from bsjax._devices import on_any_mesh
+from bsjax._devices import on_any_mesh, on_data_device
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import (
     concrete,
     diagonal_matrix,
     in_own_modes,
+    is_concrete,
     namespace,
     nan_unless,
     with_precision,
 )
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.predict import Prediction
+from bsjax._prediction.solved import Solved
 from bsjax._results.conditional import Conditional, leave_one_out
 from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
+from bsjax._results.memo import remembered
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Posterior
 from bsjax._results.regression import Regression
@@ -68,14 +72,14 @@ class Fit(eqx.Module):
         return self._posterior.method
 
     @property
-    @in_own_modes
+    @on_data_device
     def aic(self) -> Float[Array, ""]:
         """Akaike's criterion, with the effective degrees of freedom. Lower is better."""
         freedom, value = on_host((self.degrees_of_freedom, self.log_likelihood))
         return with_precision(2 * (freedom - value), self.log_likelihood.dtype)
 
     @property
-    @in_own_modes
+    @on_data_device
     def bic(self) -> Float[Array, ""]:
         """Schwarz's criterion, with the effective degrees of freedom. Lower is better."""
         data = self._data
@@ -85,7 +89,7 @@ class Fit(eqx.Module):
         return with_precision(freedom * log_count - 2 * value, data.precision)
 
     @property
-    @in_own_modes
+    @on_data_device
     def whiteness(self) -> Float[Array, ""]:
         """The p-value of a test that the residual spectrum is flat. Small means a poor fit."""
         data = self._single()
@@ -95,6 +99,7 @@ class Fit(eqx.Module):
         return whiteness(residuals, self.degrees_of_freedom, data)
 
     @property
+    @on_data_device
     def peaks(self) -> Peaks:
         """The automatic model's peaks, the largest variance first. A given kernel has none."""
         if self._posterior.peaks is not None:
@@ -106,7 +111,7 @@ class Fit(eqx.Module):
         return on_device(empty, self.log_likelihood.dtype)
 
     @property
-    @in_own_modes
+    @on_data_device
     def regression(self) -> Regression:
         """The mean's estimated terms, with standard errors."""
         data = self._single()
@@ -120,6 +125,7 @@ class Fit(eqx.Module):
         return Regression(mean.term_names(data.labels), *on_device(parts, data.precision))
 
     @property
+    @on_data_device
     def outliers(self) -> Any:
         """A mask, arranged as y was, of the values that `robust=True` left out."""
         data = self._data
@@ -157,6 +163,7 @@ class Fit(eqx.Module):
         """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
 
         The variance allows for the error in the mean, unless that is a given kernel's sample mean.
+        The solve with the data is kept for later calls, while the fit lives and room allows.
 
         Args:
             x_new: Points in the data's own coordinates; times, if the data came with times.
@@ -164,7 +171,13 @@ class Fit(eqx.Module):
             covariates: Their values at `x_new`, if the fit has any.
             replicate: The number of the record to predict, if the fit has replicates.
         """
-        result = self._conditional(x_new, covariates, replicate).predict(neighbours)
+        given = self._conditional(x_new, covariates, replicate)
+        record = read_replicate(self._data, replicate)
+
+        def memo(kind: Hashable, solve: Callable[[], Solved]) -> Solved:
+            return remembered(self, (kind, int(record), given.is_on_host), solve)
+
+        result = given.predict(neighbours, memo if is_concrete(record) else None)
         return Prediction(*map(self._without_axis, result))
 
     @on_any_mesh
@@ -189,7 +202,7 @@ class Fit(eqx.Module):
         """
         return self._without_axis(self._conditional(x_new, covariates, replicate).draw(key))
 
-    @in_own_modes
+    @on_data_device
     def leave_one_out(self) -> Prediction:
         """Each observation's mean and variance given all the others, noise included.
 

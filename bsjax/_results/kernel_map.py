@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._kernels.kernel import Kernel, natural_matrices
+from bsjax._kernels.kernel import Kernel, host_spectrum, natural_matrices
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._linalg.arrays import Either, map_chunks
+from bsjax._linalg.arrays import Either, is_concrete, map_chunks
+from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.jacobians import by_direction
-from bsjax._linalg.portable import on_host
+from bsjax._linalg.portable import on_host, setting
 from bsjax._results.posterior import ParameterMap, Roots, with_hidden
 from bsjax._splines.basis import Basis
 
@@ -60,7 +60,7 @@ def _standard_errors(
     return values, scale * errors
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _kernel_errors(
     kernel: Kernel, roots: Roots, points: Float[Array, "n D"], of_psd: bool
 ) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
@@ -84,6 +84,12 @@ class KernelMap(ParameterMap):
     """The parameters are the kernel's `natural_vector`, and JAX finds the derivatives in them."""
 
     def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
+        if is_concrete(kernel, points) and kernel._delays is None:  # a summary compiles nothing
+            with setting(np, points.dtype):
+                if of_psd and kernel.ndim == 1:
+                    return on_host(host_spectrum(kernel)).psd(on_host(points))
+                if not (of_psd or np.any(points)):
+                    return on_host(host_spectrum(kernel)).variance()[None].repeat(len(points), 0)
         at = points[:, 0] if kernel.ndim == 1 else points
         size = kernel.channels or 1
         return on_host(kernel.psd(at) if of_psd else kernel.acf(at)).reshape(-1, size, size)

@@ -66,7 +66,7 @@ class Posterior(eqx.Module):
 
     parameter_map: ParameterMap
     # For the ACF and for the spectrum. Those of a given kernel can cost more than its fit, so a
-    # function of the data and `of_psd` may stand for them. None if a file had no room for them.
+    # function with the arguments of `roots_for` may stand for them. None if a file had no room.
     roots: tuple[Roots, Roots] | Partial | MaybeNone
     peaks: Peaks | MaybeNone
     whiteness: Float[Array, ""] | None  # None unless the likelihood or a file gave it
@@ -75,11 +75,11 @@ class Posterior(eqx.Module):
     estimated: Estimated = eqx.field(static=True)
     is_automatic: bool = eqx.field(static=True)
 
-    def roots_for(self, data: Dataset, of_psd: bool) -> Roots:
+    def roots_for(self, kernel: Kernel, data: Dataset, of_psd: bool) -> Roots:
         """Those for intervals on the spectrum, or on the ACF."""
         check_dense(self.size, self.size, "Intervals need fewer coefficients or channels.")
         if callable(self.roots):
-            return self.roots(data.bare(), of_psd)
+            return self.roots(kernel, data.bare(), of_psd)
         return self.roots[of_psd]
 
     def interval(
@@ -91,7 +91,7 @@ class Posterior(eqx.Module):
         is_widened = self.is_automatic and not of_psd
         if is_widened:
             points = namespace(points).pad(points, [(1, 0), (0, 0)])
-        roots = self.roots_for(data, of_psd)
+        roots = self.roots_for(kernel, data, of_psd)
         found = self.parameter_map.standard_errors(kernel, roots, points, of_psd)
         xp = library_for(found, level)
         dtype = working_precision(xp, data.precision)

@@ -90,7 +90,7 @@ def _posterior_arrays(fit: Fit) -> dict[str, Any]:
     elif posterior.size > MAX_DENSE_ROWS:
         return {"acf_hidden": sample_mean_variance(fit.kernel, data.bare())}
     for curve in _CURVES:
-        roots = posterior.roots_for(data, of_psd=curve == "psd")
+        roots = posterior.roots_for(fit.kernel, data, of_psd=curve == "psd")
         arrays |= {f"{curve}_root": roots.main, f"{curve}_link_root": roots.links}
     return arrays | {"acf_hidden": roots.hidden}
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._linalg.arrays import einsum
+from bsjax._linalg.arrays import Either, einsum, namespace
+from bsjax._linalg.portable import in_place_of, on_host
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import windows
 
@@ -32,6 +33,10 @@ def knots_at(base: Float[Array, "K"], positions: np.ndarray) -> Float[Array, "..
     return lower + (positions - below).astype(base.dtype) * (upper - lower)
 
 
+def _sorted(knots: Float[Either, "K"]) -> Float[Either, "K"]:
+    return namespace(knots).sort(knots)
+
+
 class Basis(eqx.Module):
     """The full tensor product of each axis's B-splines, or a list of local functions."""
 
@@ -41,8 +46,8 @@ class Basis(eqx.Module):
 
     @property
     def base_knots(self) -> tuple[Float[Array, "_K"], ...]:
-        """Each axis's knots before any local refinement."""
-        return tuple(jnp.sort(knots) for knots in self.raw_knots)
+        """Each axis's knots before any local refinement. Concrete ones stay so under `jit`."""
+        return tuple(in_place_of(own, _sorted(on_host(own))) for own in self.raw_knots)
 
     @property
     def knots(self) -> tuple[Float[Array, "_K"], ...]:

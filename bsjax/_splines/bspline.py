@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
@@ -48,7 +47,9 @@ def pad_coefficients(
     coefficients: Inexact[Array, "m *rest"], degree: int
 ) -> Inexact[Array, "m+2*degree *rest"]:
     """Add zeros so that rows `j … j + degree` belong to knot interval `j`."""
-    return jnp.pad(coefficients, [(degree, degree)] + [(0, 0)] * (coefficients.ndim - 1))
+    return namespace(coefficients).pad(
+        coefficients, [(degree, degree)] + [(0, 0)] * (coefficients.ndim - 1)
+    )
 
 
 def _nonzero_values(
@@ -94,8 +95,9 @@ def spline_values(
     """Σ c_i B_i(ω), with no frequencies × basis array."""
     interval, values = _nonzero_values(omega, knots, degree)
     padded = pad_coefficients(coefficients, degree)
-    terms = [values[:, r, None] * padded[interval + r] for r in range(degree + 1)]
-    return functools.reduce(jnp.add, terms)
+    padded = namespace(padded, interval).asarray(padded)
+    first, *others = (values[:, r, None] * padded[interval + r] for r in range(degree + 1))
+    return sum(others, first)
 
 
 @functools.partial(jax.jit, static_argnums=2)

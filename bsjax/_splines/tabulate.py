@@ -16,7 +16,17 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from bsjax._linalg.arrays import any_in_batch, einsum, in_own_modes, map_chunks
+from bsjax._linalg.arrays import (
+    Either,
+    any_in_batch,
+    concrete,
+    einsum,
+    in_own_modes,
+    is_concrete,
+    map_for_platform,
+    namespace,
+)
+from bsjax._linalg.portable import without_derivative
 
 # The highest frequency turns by this many radians between a cell's centre and its edge.
 # Interpolation on p nodes then errs by 2 (1.5 / 2)^p / p!: 1e-15 for 16, and 3e-8 for 10.
@@ -25,6 +35,7 @@ _NODES = {"float32": 10, "float64": 16}
 _LAGS_PER_NODE = 32
 _FEWEST_TABULATED_LAGS = 2**14
 _CHUNKS = 100  # of a gradient, so that its powers stay in the cache
+_FEW_LAGS = 2**16  # so many gain less from a loop than it costs to compile
 
 
 @functools.cache
@@ -50,7 +61,7 @@ def _look_up(
         return total * position[None] + entry, None
 
     start = jnp.repeat(jnp.zeros_like(position)[None], table.shape[1], 0)
-    return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
+    return jax.lax.scan(horner, start, table, reverse=True, unroll=len(cell) <= _FEW_LAGS or 2)[0]
 
 
 @in_own_modes
@@ -73,9 +84,8 @@ def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     change = jnp.zeros_like(values)
     if not isinstance(table_change, SymbolicZero):
         by_cell = jax.lax.optimization_barrier(table_change.T.ravel()).reshape(table.shape[::-1])
-        change += map_chunks(
-            functools.partial(by_rows, by_cell), (cell, position), len(cell) // _CHUNKS
-        ).T
+        size = len(cell) if len(cell) <= _FEW_LAGS else len(cell) // _CHUNKS
+        change += map_for_platform(functools.partial(by_rows, by_cell), (cell, position), size).T
     if not isinstance(position_change, SymbolicZero):
         slopes = (table * exponents[:, None, None].astype(table.dtype))[1:]
         change += _look_up(slopes, cell, position) * position_change[None]
@@ -86,32 +96,54 @@ _look_up.defjvp(_look_up_jvp, symbolic_zeros=True)
 
 
 def evaluate_band_limited(
-    function: Callable[[Float[Array, "n"]], Float[Array, "C n"]],
-    tau: Float[Array, "n"],
-    highest_frequency: Float[Array, ""],
+    function: Callable[[Float[Either, "n"]], Float[Array, "C n"]],
+    tau: Float[Either, "n"],
+    highest_frequency: Float[Either, ""],
+    longest: float | None = None,
+    free_nodes: int = 0,
 ) -> Float[Array, "C n"]:
-    """`function(tau)`, through a table if the lags are many and their range is short enough."""
+    """`function(tau)`, through a table if the lags are many and their range is short enough.
+
+    That is decided now if the frequency is concrete, and so are the lags or they are known to lie
+    between 0 and `longest`. `function` then gets concrete nodes, and takes no time for so many.
+    """
     if tau.size < _FEWEST_TABULATED_LAGS:
         return function(tau)
-    count = _NODES[tau.dtype.name]
-    nodes, to_chebyshev, to_powers = (a.astype(tau.dtype) for a in _interpolation(count))
-    cells = tau.size // (_LAGS_PER_NODE * count)
-    width = jax.lax.stop_gradient(_HALF_CELL_RADIANS / (math.pi * highest_frequency))
-    first = jnp.round(jax.lax.stop_gradient(tau).min() / width)
-    last = jnp.round(jax.lax.stop_gradient(tau).max() / width)
+    dtype = tau.dtype
+    count = _NODES[dtype.name]
+    nodes, to_chebyshev, to_powers = (a.astype(dtype) for a in _interpolation(count))
+    room = tau.size // (_LAGS_PER_NODE * count)
+    width = _HALF_CELL_RADIANS / (math.pi * without_derivative(highest_frequency))
 
-    @jax.checkpoint
-    def through_table() -> Array:
-        centres = first + jnp.arange(cells, dtype=tau.dtype)
+    def through_table(first: Either, cells: int) -> Array:
+        centres = first + np.arange(cells, dtype=first.dtype)
         values = function(((centres[None] + nodes[:, None] / 2) * width).ravel())
         # Two products: their combined matrix has large entries that would cancel.
         terms = einsum("tq,cqj->tcj", to_chebyshev, values.reshape(-1, count, cells))
         table = einsum("pt,tcj->pcj", to_powers, jax.lax.optimization_barrier(terms))
-        nearest = jnp.round(tau / width)
-        cell = jnp.clip((nearest - first).astype(jnp.int32), 0, cells - 1)
-        position = 2 * (tau / width - nearest)
+        steps = jnp.asarray(tau) / width
+        nearest = jnp.round(steps)
+        cell = jnp.clip((nearest - first.astype(dtype)).astype(np.int32), 0, cells - 1)
+        return _look_up(table, cell, 2 * (steps - nearest))
 
-        return _look_up(table, cell, position)
+    def cells_for(lags: Either) -> tuple[Either, Either]:
+        """The first cell, and how many."""
+        xp = namespace(lags, width)
+        first = xp.round(lags.min() / width)
+        return first, xp.round(lags.max() / width) - first + 1
 
-    is_too_wide = any_in_batch(~(last - first < cells))
-    return jax.lax.cond(is_too_wide, lambda: function(tau), through_table)
+    known = concrete(tau) if longest is None else np.array([0, longest], dtype)
+    if known is not None and is_concrete(width):
+        with np.errstate(all="ignore"):  # lags that are not finite need too many cells
+            first, needed = cells_for(known)
+        if needed <= max(room, min(free_nodes, tau.size) // count - 2):
+            # The device may round a lag at a cell's edge the other way.
+            return through_table(np.float64(first) - 1, int(needed) + 2)
+        if longest is None:
+            return function(tau)
+    first, needed = cells_for(without_derivative(tau))
+    return jax.lax.cond(
+        any_in_batch(~(needed <= room)),
+        lambda: function(tau),
+        jax.checkpoint(lambda: through_table(first, room)),
+    )

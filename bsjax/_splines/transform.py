@@ -23,7 +23,7 @@ from bsjax._linalg.arrays import (
     precision_of,
     with_precision,
 )
-from bsjax._linalg.portable import map_rows
+from bsjax._linalg.portable import map_rows, on_host
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
 from bsjax._splines.special import bessel_from_waves, cos_sin, spherical_bessel, turns_in
@@ -201,6 +201,15 @@ def portable_basis_transform(
         return total.real.copy() if is_even else total
 
     return map_rows(np, transform, tau, _MOST_TERMS_AT_ONCE // len(knots))
+
+
+def constant_transform(
+    tau: Float[Either, "n"], knots: Float[Array, "K"], degree: int, is_even: bool
+) -> Inexact[Array, "n m"]:
+    """`portable_basis_transform` of concrete arguments. A program needs no code for a constant."""
+    with np.errstate(all="ignore"):  # a failure is NaN, as in JAX
+        table = portable_basis_transform(*on_host((tau, knots), np.float64), degree, is_even)
+    return with_precision(table, knots.dtype)
 
 
 @in_own_modes

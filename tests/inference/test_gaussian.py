@@ -284,10 +284,17 @@ def test_ill_conditioned_spectra_in_float32(model, noise, gaps, float32):
 
 def test_float32_keeps_the_likelihood_of_a_spectrum_that_falls_by_five_decades():
     knots = np.float32([0, 0, 0.05, 0.0999, 0.1, 0.1001, 0.2, 0.3, 0.4, 0.5, 0.5])
-    kernel = bsjax.SplineKernel(knots, np.float32([1] * 5 + [1e-4] + [1e-5] * 3), degree=1)
-    acf = np.asarray(kernel.acf(np.arange(1500.0)))
-    factor = scipy.linalg.cholesky(scipy.linalg.toeplitz(acf), lower=True)
-    y = np.float32(factor @ white(1500))
-    errors = scipy.linalg.solve_triangular(factor, y, lower=True)
-    expected = -(errors @ errors + np.log(2 * np.pi * factor.diagonal() ** 2).sum()) / 2
-    assert_allclose(gaussian_log_likelihood(kernel, y), expected, atol=0.2)
+    coefficients = np.array([1] * 5 + [1e-4] + [1e-5] * 3)
+
+    def error(seed):
+        own = np.float32(coefficients * np.exp(0.01 * white(9, seed=seed)))
+        kernel = bsjax.SplineKernel(knots, own, degree=1)
+        acf = np.asarray(kernel.acf(np.arange(1500.0)))
+        factor = scipy.linalg.cholesky(scipy.linalg.toeplitz(acf), lower=True)
+        y = np.float32(factor @ white(1500, seed=seed))
+        errors = scipy.linalg.solve_triangular(factor, y, lower=True)
+        expected = -(errors @ errors + np.log(2 * np.pi * factor.diagonal() ** 2).sum()) / 2
+        return gaussian_log_likelihood(kernel, y) - expected
+
+    # The error is rounding, and so random. Its standard deviation is about 0.2, of 3,500.
+    assert np.median(np.abs([error(seed) for seed in range(15)])) < 0.2

@@ -1,6 +1,5 @@
 """Toeplitz, circulant and small Hermitian algebra, against dense NumPy."""
 
-import functools
 import warnings
 
 import jax
@@ -12,10 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bsjax._linalg import circulant, hermitian, portable
-from bsjax._linalg.dense import checked_cholesky, log_determinant
+from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.gaps import Gaps
-from bsjax._linalg.schur import padded_length, schur
+from bsjax._linalg.schur import padded_length, predictors, schur
 from bsjax._linalg.toeplitz import (
     ToeplitzInverse,
     _has_lost_digits,
@@ -25,8 +24,14 @@ from bsjax._linalg.toeplitz import (
 )
 from tests.inference.oracles import BAND, JUMPS, LINE, SMOOTH, white
 
-nested = jax.jit(functools.partial(schur, is_nested=True))
 inverted = jax.jit(invert)
+
+
+@jax.jit
+def nested(acf, length):
+    """The nested recursion's predictors, and whether they would be found again."""
+    steps = schur(acf, length, is_nested=True)
+    return predictors(acf, steps, length), _has_lost_digits(acf, steps, length)
 
 
 def adjoint(matrices):
@@ -82,7 +87,7 @@ def test_one_toeplitz_program_for_any_length_with_and_without_gaps(room, size, r
     @jax.jit
     def run(acf, x, missing, length):
         rows, log_determinant = invert(acf, length)
-        solver = ToeplitzInverse.of(rows, length)
+        solver = ToeplitzInverse.of(acf, rows, length)
         gaps = Gaps.factorise(solver, missing, 96, None)
         around = solver.solve(gaps.fill(solver, x * ~missing[:, None]))
         arrays = toeplitz_product(acf, x), solver.solve(x), solver.diagonal_sums(), around
@@ -123,9 +128,9 @@ def test_the_nested_recursion_serves_any_spectrum(model, log_noise, seed):
     coefficients = model.coefficients * np.exp(white(model.coefficients.shape, seed=seed))
     acf = unit_acf(model.but(coefficients=coefficients), 0, 640)
     acf[0] *= 1 + 10**log_noise
-    found = nested(acf[None, None], 640)
+    found, is_lost = nested(acf[None, None], 640)
     expected = np.linalg.solve(scipy.linalg.toeplitz(acf), np.eye(len(acf))[0])
-    assert not _has_lost_digits(acf[None, None], found, np.array(640))
+    assert not is_lost
     assert_allclose(found.forward[0, 0], expected / expected[0], atol=1e-8)
     assert_allclose(found.log_determinant, dense_log_determinant(acf), rtol=1e-9, atol=1e-9)
 
@@ -136,8 +141,8 @@ def test_a_long_sharp_line_needs_no_quadratic_fallback(dtype, tolerance):
     count, noise = 2**16, 2.0**-3
     acf = np.ones((1, 1, count), dtype)
     acf[..., 0] += noise
-    found = nested(acf, count)
-    assert not _has_lost_digits(acf, found, np.array(count))
+    found, is_lost = nested(acf, count)
+    assert not is_lost
     expected = count * np.log(noise) + np.log1p(count / noise)
     assert_allclose(found.log_determinant, expected, rtol=tolerance)
 
@@ -157,10 +162,10 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan(first_lags, size):
     assert all(np.isnan(part).all() for part in inverted(np.eye(size)[..., None] * acf, 300))
 
 
-def test_the_slope_of_a_large_determinant_is_the_inverse():
+def test_a_large_inverse_is_right():
     matrix = block_toeplitz(moving_average_acf(1001, 1, real=False))
-    slope = jax.jit(jax.grad(log_determinant))(matrix, np.linalg.cholesky(matrix))
-    assert_allclose(np.conj(slope), np.linalg.inv(matrix), atol=1e-12)
+    found = jax.jit(cholesky_inverse)(matrix, np.linalg.cholesky(matrix))
+    assert_allclose(found, np.linalg.inv(matrix), atol=1e-12)
 
 
 def test_cholesky_refuses_singular_matrices_at_any_scale():
@@ -202,7 +207,7 @@ def test_embedding_tells_a_covariance_from_an_indefinite_circulant():
 
 @pytest.mark.parametrize("cores", [1, 3])
 def test_threads_keep_the_order_of_rows_and_numpys_handling_of_errors(cores, monkeypatch):
-    monkeypatch.setattr("bsjax._linalg.threads._cores", lambda: cores)
+    monkeypatch.setattr("bsjax._linalg.threads.cores", lambda: cores)
     rows = np.arange(203.0)
     with np.errstate(divide="ignore"), warnings.catch_warnings(action="error"):
         mapped = portable.map_rows(np, lambda own: 1 / (own % 50), rows, 4, in_threads=True)

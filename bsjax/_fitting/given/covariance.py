@@ -19,10 +19,13 @@ from bsjax._fitting.given.proxy import (
     proxy_at_points,
     with_knots_if_fixed,
 )
+from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import Method
+from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
-from bsjax._linalg.arrays import matmul
+from bsjax._linalg.arrays import matmul, with_precision
+from bsjax._linalg.compiling import quickly_compiled
 from bsjax._prediction.sampling import add_noise, on_grid
 from bsjax._results.diagnostics import sample_mean_variance
 from bsjax._results.kernel_map import natural_vector
@@ -61,13 +64,11 @@ def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, 
     return jax.lax.map(score, jax.random.split(jax.random.key(0), draws)) / draws**0.5
 
 
-@jax.jit
 def _vector_root(
-    optimum: KernelOptimum, data: Dataset, slack: Array | float
+    optimum: KernelOptimum, data: Dataset, slack: Float[Array, ""], known: StepsTable | None
 ) -> Float[Array, "R P"]:
     """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
     coordinates, vector, weights, method, part = optimum
-    data = data.spread_out()
     if coordinates.learn_noise:  # the model adds it again
         data = data.replace(noise=jnp.zeros_like(data.noise))
     spectrum = coordinates.model(vector)[0]
@@ -75,13 +76,15 @@ def _vector_root(
     if is_whittle:
         whittle = pooled_whittle(data, method.taper, method.aliases, spectrum)
         whittle = whittle.tempered(method.has_constant)
-        whittle = with_knots_if_fixed(whittle, spectrum, coordinates.learn_knots)
+        whittle = with_knots_if_fixed(whittle, spectrum, coordinates.learn_knots, known)
         proxy = Proxy(whittle)
     else:
         # A grid's proxy spreads gaps evenly over the channels, which they seldom are.
         if part is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
             part = proxy_at_points(data.as_points())
-        proxy = make_proxy(spectrum, data, method, part, coordinates.learn_knots)
+        proxy = make_proxy(
+            spectrum, data, method, part=part, learn_knots=coordinates.learn_knots, known=known
+        )
     prior = prior_precision(coordinates, vector, weights / slack)
     root = inverse_root(proxy.fisher(coordinates.model, vector) + prior)
     if not is_whittle or data.most_missing == 0:
@@ -92,18 +95,24 @@ def _vector_root(
     return matmul(matmul(jnp.concatenate(parts), root.T), root)
 
 
-@jax.jit
-def _natural_roots(optimum: KernelOptimum, data: Dataset, root: Float[Array, "R P"]) -> Roots:
+@quickly_compiled
+def _natural_root(
+    optimum: KernelOptimum, data: Dataset, slack: Float[Array, ""], known: StepsTable | None
+) -> Float[Array, "R N"]:
     coordinates = optimum.coordinates
 
     def natural(vector: Array) -> Array:
         return natural_vector(*coordinates.parts(vector)[:2], coordinates.learn_knots)
 
-    changes = jax.vmap(jax.linearize(natural, optimum.vector)[1])(root)
-    hidden = sample_mean_variance(coordinates.result(optimum.vector)[0], data)
-    return Roots(changes, None, hidden * optimum.method.has_constant)
+    root = _vector_root(optimum, data, slack, known)
+    return jax.vmap(jax.linearize(natural, optimum.vector)[1])(root)
 
 
-def covariance_roots(optimum: KernelOptimum, data: Dataset, of_psd: bool) -> Roots:
+def covariance_roots(optimum: KernelOptimum, kernel: Kernel, data: Dataset, of_psd: bool) -> Roots:
     """Those of `KernelMap`'s parameters, for intervals on the spectrum or on the ACF."""
-    return _natural_roots(optimum, data, _vector_root(optimum, data, 1.0 if of_psd else ACF_SLACK))
+    one_record = data.spread_out()
+    known = None if optimum.coordinates.learn_knots else steps_table(kernel, one_record)
+    slack = with_precision(1.0 if of_psd else ACF_SLACK, data.dtype)
+    hidden = sample_mean_variance(kernel, data) * optimum.method.has_constant
+    main = _natural_root(optimum, one_record, slack, known)
+    return Roots(main, None, with_precision(hidden, data.dtype))

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
@@ -31,11 +30,13 @@ from bsjax._likelihoods.choose import (
     likelihood_for,
 )
 from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum
+from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import is_concrete, nan_unless, with_precision
+from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.portable import library_for, on_device, setting
 from bsjax._results.assembly import assemble
 from bsjax._results.diagnostics import whiteness
@@ -44,7 +45,7 @@ from bsjax._results.kernel_map import KernelMap
 from bsjax._results.posterior import Estimated, Posterior
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _begin(
     kernel: Kernel,
     likelihood: Likelihood,
@@ -52,13 +53,14 @@ def _begin(
     method: Method,
     data: Dataset,
     part: Vecchia | None,
+    known: StepsTable | None,
 ) -> tuple[Problem, steps.State]:
-    problem, start = set_up(kernel, likelihood, options, method, data, part)
+    problem, start = set_up(kernel, likelihood, options, method, data, part, known)
     smoothing = 1.0 if options.smoothing is None else options.smoothing
     return problem, steps.begin(problem, options.optimizer, start, smoothing)
 
 
-_advance = eqx.filter_jit(steps.advance)
+_advance = quickly_compiled(steps.advance)
 
 
 def _optimise(
@@ -74,14 +76,14 @@ def _optimise(
     return state
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _untempered(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]:
     """A Whittle likelihood's value, as it is reported."""
     assert isinstance(problem.likelihood, Whittle)
     return problem.likelihood.untempered().log_likelihood(*problem.model(vector))
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _restricted_results(
     problem: Problem, vector: Float[Array, "P"], counts: Array
 ) -> tuple[Float[Array, ""], tuple[Array, Array], ResidualSpectrum]:
@@ -96,7 +98,7 @@ def _restricted_results(
         return value, at.estimate.scaled(scale), likelihood.residual_spectrum(at)
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _finish(
     coordinates: Parameterisation, state: steps.State, log_likelihood: Array, mean_parameters: int
 ) -> tuple[Kernel, Float[Array, "M"], dict[str, Array]]:
@@ -155,7 +157,9 @@ def fit_given(
     """Fit the coefficients of the kernel's basis to centred data."""
     dtype = data.precision
     kernel = jax.tree.map(lambda leaf: with_precision(leaf, dtype), kernel)
-    options = dataclasses.replace(options, max_steps=jnp.asarray(options.max_steps, jnp.int32))
+    options = dataclasses.replace(
+        options, max_steps=on_device(options.max_steps, dtype).astype(jnp.int32)
+    )
     options = on_device(options, dtype)
     mean = data.mean  # it stays in float64, in which a large level keeps its digits
     data = suited_to(kernel, data).on_device()
@@ -164,7 +168,8 @@ def fit_given(
     likelihood = _likelihood(data, method)
     one_record = data.replace(terms=None).spread_out()  # for the proxy
     part = proxy_at_points(one_record) if data.spacing is None else None
-    problem, state = _begin(kernel, likelihood, options, method, one_record, part)
+    known = None if options.learn_knots else steps_table(kernel, one_record)
+    problem, state = _begin(kernel, likelihood, options, method, one_record, part, known)
     state = _optimise(problem, state, options, report)
 
     vector = state.search.point.vector

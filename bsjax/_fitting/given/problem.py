@@ -17,6 +17,7 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import MOST_UNPOOLED, Method
 from bsjax._likelihoods.interface import Likelihood, in_units, zero_noise
+from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.hermitian import cholesky
@@ -94,15 +95,18 @@ def set_up(
     method: Method,
     data: Dataset,
     part: Vecchia | None,
+    known: StepsTable | None,
 ) -> tuple[Problem, Float[Array, "P"]]:
     """The problem and its starting vector. `data` and their `part` are those for the proxy."""
     kernel = kernel if options.warm_start else delays_from_data(kernel, data)
     spectrum = kernel._spectrum(None, identities(kernel))
     in_own_units, _ = in_units(likelihood.data.units, spectrum, zero_noise(data))
-    likelihood = with_knots_if_fixed(likelihood, in_own_units, options.learn_knots)
+    likelihood = with_knots_if_fixed(likelihood, in_own_units, options.learn_knots, known)
     proxy = None
     if not _is_own_proxy(likelihood, method):
-        proxy = make_proxy(spectrum, data, method, part, options.learn_knots)
+        proxy = make_proxy(
+            spectrum, data, method, part=part, learn_knots=options.learn_knots, known=known
+        )
     matrices, noise = starting_values(
         kernel, data, _proxy_or_own(proxy, likelihood).likelihood, options
     )

@@ -15,6 +15,7 @@ from bsjax._data.tapers import Taper, read_taper
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import Method
 from bsjax._likelihoods.interface import KernelModel, Likelihood
+from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
@@ -42,10 +43,12 @@ class Proxy(NamedTuple):
         return own if self.weight is None else self.weight * own
 
 
-def with_knots_if_fixed(likelihood: _L, spectrum: Spectrum, learn_knots: bool) -> _L:
+def with_knots_if_fixed(
+    likelihood: _L, spectrum: Spectrum, learn_knots: bool, known: StepsTable | None
+) -> _L:
     """With the basis transformed once, if the ACF is linear in all that the fit moves."""
     is_fixed = not learn_knots and spectrum.delays is None
-    return likelihood.with_fixed_knots(spectrum) if is_fixed else likelihood
+    return likelihood.with_fixed_knots(spectrum, known) if is_fixed else likelihood
 
 
 def pooled_whittle(data: Dataset, taper: Taper, aliases: int | None, spectrum: Spectrum) -> Whittle:
@@ -106,12 +109,17 @@ def proxy_at_points(data: Dataset) -> Vecchia:
 
 
 def make_proxy(
-    spectrum: Spectrum, data: Dataset, method: Method, part: Vecchia | None, learn_knots: bool
+    spectrum: Spectrum,
+    data: Dataset,
+    method: Method,
+    *,
+    part: Vecchia | None,
+    learn_knots: bool,
+    known: StepsTable | None,
 ) -> Proxy:
     """Vecchia's likelihood of a `part` of the data if there is one, and else Whittle's."""
     if part is None:
-        return Proxy(
-            with_knots_if_fixed(_grid_proxy(spectrum, data, method), spectrum, learn_knots)
-        )
+        whittle = _grid_proxy(spectrum, data, method)
+        return Proxy(with_knots_if_fixed(whittle, spectrum, learn_knots, known))
     weight = data.observed.sum(dtype=data.dtype) / part.data.observed.sum(dtype=data.dtype)
-    return Proxy(with_knots_if_fixed(part, spectrum, learn_knots), weight * data.copies)
+    return Proxy(with_knots_if_fixed(part, spectrum, learn_knots, None), weight * data.copies)

@@ -22,7 +22,14 @@ from bsjax._likelihoods.interface import (
     ResidualSpectrum,
 )
 from bsjax._likelihoods.solver import regress
-from bsjax._linalg.arrays import diagonal, einsum, squared_magnitude
+from bsjax._linalg.arrays import (
+    count_true,
+    diagonal,
+    einsum,
+    inner_products,
+    squared_magnitude,
+    summed,
+)
 from bsjax._linalg.hermitian import congruence, multiply, whitener
 from bsjax._linalg.jacobians import jacobian_gram
 from bsjax._linalg.portable import setting
@@ -83,13 +90,14 @@ class Vecchia(Likelihood):
             columns = jnp.concatenate([columns, mean_columns(data.term_rows(), data.channels)], -1)
         errors, variances = self.innovations(covariance, noise, columns)
         white, log_determinants = whitener(variances)
-        return multiply(white, errors), log_determinants.sum()
+        return multiply(white, errors), summed(log_determinants)
 
     def _estimate(self, covariance: Covariance, noise: Float[Array, "M"]) -> tuple[Estimate, Array]:
         """And the standardised errors of the residuals."""
         errors, log_determinant = self._whitened(covariance, noise)
-        products = einsum("nmc,nmd->cd", jnp.conj(errors), errors)
-        count = self.data.observed.sum(dtype=self.data.dtype)
+        columns = errors.reshape(-1, errors.shape[-1]).T
+        products = inner_products(columns, columns)
+        count = count_true(self.data.observed, self.data.dtype)
         with setting(jnp, self.data.dtype):
             estimate, mixing = regress(log_determinant, products, count, self.half)
         return estimate, einsum("nmc,c->nm", errors, mixing[:, 0])

@@ -4,69 +4,83 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from bsjax._likelihoods.lags import GridLags, Lags, PointLags
 from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
-from bsjax._linalg.arrays import diagonal_matrix
+from bsjax._linalg.arrays import concrete, diagonal_matrix, map_for_platform, take
 from bsjax._linalg.lattice import banded_innovations, lagged
 
 _RUN_LENGTH = 512  # a run of this many values stays in the cache
+_LONGEST_SINGLE_RUN = 4 * _RUN_LENGTH  # up to here, that gains less than its loop costs to compile
 
 
 class OnLine(Vecchia):
     """Sorted points, each conditioned on those just before it."""
 
-    def _segments(self) -> tuple[Int[Array, "segments T"], int]:
-        """The points in runs, with −1 for none, and how far each run overlaps the last."""
+    def _places(self) -> tuple[Int[Array, "runs T"], int]:
+        """Those of the order in runs, which may pass its ends, and how far the runs overlap."""
         total = len(self.order)
         runs = -(-total // max(_RUN_LENGTH // self.data.channels, 4 * self.count))
+        runs = 1 if total * self.data.channels <= _LONGEST_SINGLE_RUN else runs
         length = -(-total // runs)
         overlap = self.count if runs > 1 else 0
-        places = length * jnp.arange(runs)[:, None] + jnp.arange(-overlap, length)[None]
-        is_point = (places >= 0) & (places < total)
-        return jnp.where(is_point, self.order[jnp.clip(places, 0, total - 1)], -1), overlap
+        starts = length * jnp.arange(runs, dtype=np.int32)[:, None]
+        return starts + jnp.arange(-overlap, length, dtype=np.int32)[None], overlap
 
-    def _differences(self, positions: Real[Array, "n"]) -> Real[Array, "segments count+1 T"]:
-        """From each point back to those before it, and zero where there is no such pair."""
-
-        def own(members: Array) -> Array:
-            is_pair = (members[None] >= 0) & lagged(members >= 0, self.count)
-            times = positions[members]
-            return jnp.where(is_pair, times[None] - lagged(times, self.count), 0)
-
-        return jax.vmap(own)(self._segments()[0])
+    def _differences(self, positions: Real[Array, "n"]) -> Real[Array, "runs count+1 T"]:
+        """From each place back to those before it. Past an end, a place counts as that end."""
+        places = (
+            self._places()[0][:, None] - jnp.arange(self.count + 1, dtype=np.int32)[None, :, None]
+        )
+        times = take(take(positions, self.order), jnp.clip(places, 0, len(self.order) - 1))
+        return times[:, :1] - times
 
     @property
     def lags(self) -> Lags:
         if self.data.spacing is not None:  # a grid has far fewer lags than pairs
             return GridLags.up_to(self.data.shape)
-        return PointLags.of(self._differences(self.data.points[:, 0])[..., None])
+        return PointLags.of(
+            self._differences(self.data.points[:, 0])[..., None], self._longest_lag()
+        )
 
-    def _bands(self, acf: Inexact[Array, "L M M"]) -> Inexact[Array, "segments count+1 T M M"]:
+    def _longest_lag(self) -> float | None:
+        """A bound, for concrete points. Traced gaps could leave any two of them neighbours."""
+        times, order = concrete(self.data.points), concrete(self.order)
+        if times is None:
+            return None
+        if order is None or self.data.most_missing != 0:
+            return float(np.ptp(times))
+        return float((times[order][self.count :] - times[order][: -self.count]).max(initial=0))
+
+    def _bands(self, acf: Inexact[Array, "L M M"]) -> Inexact[Array, "runs count+1 T M M"]:
         if self.data.spacing is not None:
-            return acf[self._differences(jnp.arange(len(acf), dtype=jnp.int32))]
-        segments, length = self._segments()[0].shape
-        return acf.reshape(segments, self.count + 1, length, *acf.shape[1:])
+            return acf[self._differences(jnp.arange(len(acf), dtype=np.int32))]
+        runs, length = self._places()[0].shape
+        return acf.reshape(runs, self.count + 1, length, *acf.shape[1:])
+
+    def _in_one_run(self, runs: tuple[Array, Array, Array, Array]) -> Innovations:
+        """Laid end to end they are one sequence, as no pair spans two of them."""
+        bands, values, observed, variances = runs
+        is_seen = jnp.moveaxis(observed, 0, 1)
+        is_pair = is_seen[None, ..., None] & lagged(is_seen, self.count)[..., None, :]
+        # A missing value becomes an independent unit variable.
+        added = diagonal_matrix(jnp.where(observed, variances, 1))[:, None]
+        is_own = jnp.arange(self.count + 1)[None, :, None, None, None] == 0
+        bands = jnp.where(jnp.moveaxis(is_pair, 2, 0), bands, 0) + jnp.where(is_own, added, 0)
+        band = bands.swapaxes(0, 1).reshape(self.count + 1, -1, *bands.shape[3:])
+        found = banded_innovations(band, values.reshape(-1, *values.shape[2:]))
+        return jax.tree.map(lambda part: part.reshape(len(bands), -1, *part.shape[1:]), found)
 
     def innovations(
         self, acf: Any, noise: Float[Array, "M"], x: Inexact[Array, "n M C"]
     ) -> Innovations:
-        members, overlap = self._segments()
+        places, overlap = self._places()
+        members = self.order.at[places].get(mode="fill", fill_value=-1, wrap_negative_indices=False)
         rows = gather_rows(self.with_noise(noise), x, members)
-
-        @jax.checkpoint
-        def predict(run: tuple[Array, Array, Array, Array]) -> Innovations:
-            band, values, observed, variances = run
-            is_pair = observed[None, :, :, None] & lagged(observed, self.count)[:, :, None]
-            # A missing value becomes an independent unit variable.
-            added = diagonal_matrix(jnp.where(observed, variances, 1))
-            band = jnp.where(is_pair, band, 0).at[0].add(added)
-            return banded_innovations(band, values)
-
         parts = (part.reshape(*members.shape, -1, *part.shape[2:]) for part in rows)
-        runs = self._bands(acf), *parts
         return jax.tree.map(
             lambda part: part[:, overlap:].reshape(-1, *part.shape[2:])[: len(self.order)],
-            jax.lax.map(predict, runs),
+            map_for_platform(self._in_one_run, (self._bands(acf), *parts), 1),
         )

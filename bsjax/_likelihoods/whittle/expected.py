@@ -16,6 +16,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._limits import TRACED_ALIASES
 from bsjax._linalg.arrays import Either, adjoint, any_in_batch, concrete, namespace, nan_unless
 from bsjax._splines.bspline import basis_values
@@ -178,22 +179,32 @@ def blurred_basis(
     axis: Axis,
     weights: Float[Array, "n"],
     pool: Callable[[Float[Array, "F terms"]], Float[Array, "bins terms"]],
+    known: StepsTable | None,
 ) -> Float[Array, "bins terms m"]:
     """Axis `d`'s matrix of the `Design` for the debiased Whittle likelihood."""
-    lags = jnp.arange(axis.length, dtype=weights.dtype), (0 * axis.spacing, axis.spacing)
+    is_even = _has_one_real_term(spectrum)
 
-    def column(pieces: Pieces) -> Array:
-        if _has_one_real_term(spectrum):
-            terms = jnp.fft.rfft(weights * real_transform(pieces, *lags)[0]).real[:, None]
+    def column(acf: Inexact[Array, "n"]) -> Array:
+        """For a unit step."""
+        if is_even:
+            terms = jnp.fft.rfft(weights * acf).real[:, None]
         else:
-            whole = jnp.fft.fft(weights * complex_transform(pieces, *lags)[0]).real
+            whole = jnp.fft.fft(weights * acf).real
             both = [whole, jnp.roll(whole[::-1], 1)] if spectrum.real else [whole]
             terms = jnp.stack(both, 1)[: axis.frequency_count]
         # The true values are positive; far from the B-spline only rounding is left of them.
-        return pool(2 * axis.spacing * jnp.abs(terms))
+        return pool(2 * jnp.abs(terms))
 
+    @jax.checkpoint
+    def transformed(pieces: Pieces) -> Array:
+        lags = jnp.arange(axis.length, dtype=weights.dtype), (0 * axis.spacing, axis.spacing)
+        transform = real_transform if is_even else complex_transform
+        return column(axis.spacing * transform(pieces, *lags)[0])
+
+    if known is not None:
+        return jax.vmap(column, 1, 2)(known[: axis.length])
     pieces = basis_pieces(spectrum.knots[d], spectrum.degrees[d])
-    return jnp.moveaxis(jax.lax.map(jax.checkpoint(column), pieces), 0, -1)
+    return jnp.moveaxis(jax.lax.map(transformed, pieces), 0, -1)
 
 
 def count_aliases(kernel: Kernel, data: Dataset) -> int:

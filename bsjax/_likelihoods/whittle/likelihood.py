@@ -24,6 +24,7 @@ from bsjax._likelihoods.interface import (
     ResidualSpectrum,
 )
 from bsjax._likelihoods.lags import GridLags, Lags
+from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.whittle.deviance import deviance_slopes, deviances, differentiable_deviances
 from bsjax._likelihoods.whittle.expected import (
     Axis,
@@ -170,22 +171,24 @@ class Whittle(Likelihood):
         weighted = weights * acf.reshape(*weights.shape[:-2], *acf.shape[1:])
         return self._in_bins(blurred(weighted, not self.data.is_complex) * self.data.spacing.prod())
 
-    def _make_design(self, spectrum: Spectrum) -> Design:
+    def _make_design(self, spectrum: Spectrum, known: StepsTable | None = None) -> Design:
         parts = zip(self._axes(), self.axis_weights, self.pools, strict=True)
         return Design(
             tuple(
-                blurred_basis(spectrum, d, axis, weights, functools.partial(pooled_mean, pool))
+                blurred_basis(
+                    spectrum, d, axis, weights, functools.partial(pooled_mean, pool), known
+                )
                 if self.aliases is None
                 else pooled_mean(pool, folded_basis(spectrum, d, axis, self.aliases))
                 for d, (axis, weights, pool) in enumerate(parts)
             )
         )
 
-    def with_fixed_knots(self, spectrum: Spectrum) -> "Whittle":
+    def with_fixed_knots(self, spectrum: Spectrum, known: StepsTable | None = None) -> "Whittle":
         entries = len(self.periodogram) * len(spectrum.tensor)
         if self.axis_weights is None or entries > LARGEST_BASIS_TABLE:
             return self
-        return dataclasses.replace(self, design=self._make_design(spectrum))
+        return dataclasses.replace(self, design=self._make_design(spectrum, known))
 
     def _typed(self, values: Inexact[Either, "*F M M"]) -> Inexact[Either, "*F M M"]:
         return (values.real if values.shape[-1] == 1 else values).astype(self.periodogram.dtype)

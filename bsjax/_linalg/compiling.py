@@ -1,0 +1,82 @@
+"""When the library compiles a function of its own, and how."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bsjax._linalg.arrays import is_concrete, is_traced
+
+_T = TypeVar("_T")
+
+# On a CPU this halves the time to compile. The result is as fast, unless its arrays are large.
+_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
+_LARGEST_QUICK_ARGUMENT = 2**21
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`, even those on concrete arrays."""
+    return is_traced(jax.device_put(0))
+
+
+def is_lone_cpu() -> bool:
+    """Whether JAX has one device, and that is the host's CPU."""
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """None if this XLA does not know them."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
+        return _QUICK_COMPILATION
+    return None
+
+
+def compiled(function: Callable[..., _T], *, is_quick: bool = False) -> Callable[..., _T]:
+    """As `equinox.filter_jit`, for a function that is a program of its own when called eagerly.
+
+    In the caller's `jit` it runs as it stands. An inner `jit` would trace all its arguments, and
+    so could not leave out the code that concrete knots, lags or gaps make needless.
+    """
+
+    @functools.cache
+    def jitted(has_options: bool) -> Callable[..., _T]:
+        return eqx.filter_jit(function, compiler_options=_quick_options() if has_options else None)
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> _T:
+        if is_staging():
+            return function(*args, **kwargs)
+        # JAX takes options only for an outermost program.
+        has_options = is_quick and is_concrete(args, kwargs) and _is_small(args, kwargs)
+        return jitted(has_options)(*args, **kwargs)
+
+    return wrapped
+
+
+def _is_small(*trees: Any) -> bool:
+    sizes = (leaf.size for leaf in jax.tree.leaves(trees) if eqx.is_array(leaf))
+    return max(sizes, default=0) <= _LARGEST_QUICK_ARGUMENT
+
+
+def quickly_compiled(function: Callable[..., _T]) -> Callable[..., _T]:
+    """`compiled`, for a long program that makes no array much larger than its arguments."""
+    return compiled(function, is_quick=True)
+
+
+def compiled_on_device(function: Callable[..., _T]) -> Callable[..., _T]:
+    """`compiled`, for source that runs on either library, if all its arrays are JAX's."""
+    on_device = compiled(function)
+
+    @functools.wraps(function)
+    def wrapped(*args: Any) -> _T:
+        has_numpy = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(args))
+        return function(*args) if has_numpy else on_device(*args)
+
+    return wrapped

@@ -1,0 +1,86 @@
+"""Many steps of Schur's recursion from one Cholesky factorisation, for accelerators.
+
+Let 𝐔 and 𝐕 be the upper triangular block Toeplitz matrices of a window of U and V, and P and Q the
+variances of the forward and the backward error. The covariance of the window's new values, given
+those between the two errors, is
+
+    R = 𝐕ᴴQ⁻¹𝐕 − 𝐔ᴴP⁻¹𝐔 = Gᴴ (𝐔; 𝐕),    G = (−P⁻¹𝐔; Q⁻¹𝐕).
+
+With u the first block row of 𝐔, the upper rows of Θ are a multiple of (1, 0) − uR⁻¹Gᴴ, and the
+lower ones of the last block row of R⁻¹Gᴴ. The pivots of R are those of the steps. A window that
+opens the recursion has R = T, which is G = (1; 0).
+
+That takes O(s³) operations in a few launches, where the steps take O(s²) in s launches.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Inexact, Int
+
+from bsjax._linalg.arrays import adjoint, matmul, squared_magnitude
+from bsjax._linalg.fourier import delayed, product
+from bsjax._linalg.hermitian import inverse
+
+# Θ; U_0, which scalars do not need; and each step's K for scalars, or its new V_(i+1) for blocks.
+Steps = tuple[Inexact[Array, "2*M c s+1"], Inexact[Array, "M M"] | None, Inexact[Array, "s ..."]]
+
+
+def _stacked_toeplitz(window: Inexact[Array, "2*M M s"]) -> Inexact[Array, "2*s*M s*M"]:
+    """(𝐔; 𝐕)."""
+    _, size, count = window.shape
+    lags = jnp.arange(count)[None] - jnp.arange(count)[:, None]
+    padded = jnp.pad(window, [(0, 0), (0, 0), (count, 0)])
+    blocks = padded[..., count + lags].reshape(2, size, size, count, count)
+    return blocks.transpose(0, 3, 1, 4, 2).reshape(-1, count * size)
+
+
+def steps_at_once(
+    window: Inexact[Array, "2*M M s"],
+    variance: Inexact[Array, "M M"] | None,
+    first: Int[Array, ""],
+    length: Int[Array, ""],
+) -> Steps:
+    """The steps from `first` on. Of a scalar's K it gives only the magnitude."""
+    _, size, count = window.shape
+    is_opening = first == 0
+    upper, lower = jnp.split(window, 2)
+    pivot = jnp.where(is_opening, upper[..., 0], lower[..., 0])
+    precisions = inverse(jnp.stack([pivot if variance is None else variance, pivot]))[..., None]
+    start = np.zeros((2 * size, 2 * size, count), window.dtype)  # Θ before any step
+    start[..., 0] = np.eye(2 * size)
+    generators = jnp.concatenate([-product(precisions[0], upper), product(precisions[1], lower)])
+    generators = _stacked_toeplitz(jnp.where(is_opening, start[:, :size], generators))
+    stacked = _stacked_toeplitz(window)
+
+    steps = np.arange(count, dtype=np.int32).repeat(size)
+    last = jnp.clip(length - first, 1, count) - 1
+    is_active = first + steps < length
+    identity = jnp.eye(count * size, dtype=window.dtype)
+    matrix = jnp.where(
+        is_active[:, None] & is_active[None], matmul(adjoint(stacked), generators), identity
+    )
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    blocks = factor.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
+    pivots = matmul(blocks, adjoint(blocks))
+
+    mismatches = jnp.where((is_active & (first + steps > 0))[:, None], adjoint(stacked[:size]), 0)
+    at_last = jax.lax.dynamic_slice_in_dim(identity, last * size, size, 1)
+    white = solve_triangular(factor, jnp.concatenate([mismatches, at_last], 1), lower=True)
+    rows = adjoint(matmul(generators, solve_triangular(factor, white, trans="C", lower=True)))
+    rows = rows.reshape(2 * size, 2, count, size).swapaxes(2, 3).reshape(start.shape)
+
+    forward = start[:size] - rows[:size]
+    left = inverse(matmul(precisions[0, ..., 0], forward[:, :size, 0]))
+    forward = product(product(left[..., None], precisions[0]), forward)
+    backward = jnp.where(
+        first < length, product(pivots[last][..., None], rows[size:]), start[size:]
+    )
+    forward, backward = (jnp.pad(own, [(0, 0), (0, 0), (0, 1)]) for own in (forward, backward))
+    theta = jnp.concatenate([forward, delayed(backward, count - last)])
+    if variance is not None:
+        return theta, left, pivots
+    explained = squared_magnitude(white[:, 0]) * precisions[0, 0, 0].real
+    gains = jnp.sqrt(explained / (1 + jnp.cumsum(explained)))
+    return theta[:, :1], None, gains.astype(window.dtype)
