@@ -1,4 +1,4 @@
-"""Giving models of a series one shape, so that a trace can fit them all with one copy of the search.
+"""Giving a series' models one shape, so that a trace fits them all with one copy of the search.
 
 The spare B-splines and the spare directions of the pilot have no effect on the spectrum.
 """

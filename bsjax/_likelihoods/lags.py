@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from bsjax._data.dataset import Dataset
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._linalg.arrays import Either, namespace
-from bsjax._linalg.portable import map_rows, on_host, segment_sum, sum_rows
+from bsjax._linalg.portable import map_rows, on_host, segment_sum, sparse_times, sum_rows
 from bsjax._splines.cardinal import cardinal
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import portable_basis_transform
@@ -140,7 +140,7 @@ class Lags(eqx.Module):
             rest = row_products([xp.asarray(t)[i] for t, i in zip(tables, index, strict=True)][1:])
             return xp.einsum("lk,lkx->lx", rest, first[index[0]].reshape(len(rest), -1, width))
 
-        return map_rows(xp, at, self.listed, CHUNK_VALUES // first.shape[1])
+        return map_rows(xp, at, self.listed, CHUNK_VALUES // first.shape[1], in_threads=True)
 
     def contract(self, tables: Tables, values: Inexact[Either, "L X"]) -> Inexact[Either, "m X"]:
         """Σ over the lags of values · function_i: the transpose of `combine`."""
@@ -155,12 +155,17 @@ class Lags(eqx.Module):
                 total = total.reshape(-1, total.shape[-1] // width, width)
             return total[:, 0]
 
+        if xp is np and len(tables) == 2:  # only SciPy has a sparse product, which is far quicker
+            sums = [sparse_times(own, self.listed, len(tables[0]), tables[1]) for own in values.T]
+            return (tables[0].T @ np.stack(sums, -1).reshape(len(tables[0]), -1)).reshape(-1, width)
+
         def part(chunk: tuple[Either, tuple[Either, ...]]) -> Either:
             first, *rest = (xp.asarray(t)[i] for t, i in zip(tables, chunk[1], strict=True))
             return first.T @ row_products([*rest, chunk[0]])
 
         columns = tables[0].shape[1] + math.prod(t.shape[1] for t in tables[1:]) * width
-        return sum_rows(xp, part, (values, self.listed), CHUNK_VALUES // columns).reshape(-1, width)
+        total = sum_rows(xp, part, (values, self.listed), CHUNK_VALUES // columns, in_threads=True)
+        return total.reshape(-1, width)
 
     def fourier_sums(
         self, values: Inexact[Either, "L X"], sizes: tuple[int, ...], steps: Any = None
@@ -172,19 +177,29 @@ class Lags(eqx.Module):
         """
         xp = namespace(self, values)
         axes = range(len(sizes))
-        nodes = self.along_axes(xp.arange(self.size))
-        lags = [
-            xp.asarray(self.nodes[d])[nodes[d]] / (1 if steps is None else steps[d]) for d in axes
-        ]
-        below = [xp.floor(own).astype(int) for own in lags]
+        strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
+
+        def spread(axis: int) -> list[tuple[Either, Any]]:
+            """The cells on this axis that each node is spread on, and their shares."""
+            nodes = xp.asarray(self.nodes[axis]) / (1 if steps is None else steps[axis])
+            cells = [
+                xp.floor(nodes).astype(int) + at for at in ([0] if steps is None else [-1, 0, 1, 2])
+            ]
+            shares = [
+                xp.ones_like(nodes) if steps is None else cardinal(nodes - own) for own in cells
+            ]
+            return [
+                (own % sizes[axis] * int(strides[axis]), share)
+                for own, share in zip(cells, shares, strict=True)
+            ]
+
+        pairs = zip(map(spread, axes), self.along_axes(xp.arange(self.size)), strict=True)
+        by_lag = [[(cell[at], share[at]) for cell, share in own] for own, at in pairs]
         total = 0
-        for offsets in itertools.product(
-            [0] if steps is None else [-1, 0, 1, 2], repeat=len(sizes)
-        ):
-            places = [below[d] + offsets[d] for d in axes]
-            shares = 1 if steps is None else math.prod(cardinal(lags[d] - places[d]) for d in axes)
-            flat = xp.ravel_multi_index(tuple(places), sizes, mode="wrap")
-            total = total + segment_sum((values.T * shares).T, flat, math.prod(sizes))
+        for corner in itertools.product(*by_lag):
+            cells, shares = zip(*corner, strict=True)
+            weighted = (values.T * math.prod(shares)).T
+            total = total + segment_sum(weighted, sum(cells), math.prod(sizes))
         sums = xp.fft.fftn(xp.reshape(total, (*sizes, -1)), axes=tuple(axes))
         if steps is None:
             return sums

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
+import scipy.sparse
 import scipy.special
 from jaxtyping import Array, Bool, Float, Inexact, Int
 from numpy.typing import DTypeLike
@@ -124,7 +125,7 @@ def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
 def while_loop(xp: Any, goes_on: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
     """As `lax.while_loop`. On NumPy the state's shapes may change."""
     if xp is jnp:
-        # If a condition reads only one value, XLA copies the body again and again to count its trips.
+        # If a condition reads only one value, XLA copies the body many times to count its trips.
         return jax.lax.while_loop(
             lambda pair: (pair[0] >= 0) & goes_on(pair[1]),
             lambda pair: (pair[0] + 1, body(pair[1])),
@@ -292,6 +293,19 @@ def segment_sum(
     width = math.prod(values.shape[1:])
     flat = index if width == 1 else np.add.outer(index * width, np.arange(width))
     return np.bincount(flat.ravel(), values.ravel(), count * width).reshape(-1, *values.shape[1:])
+
+
+def sparse_times(
+    values: Inexact[np.ndarray, "L"],
+    places: tuple[Int[np.ndarray, "L"], ...],
+    rows: int,
+    dense: Inexact[np.ndarray, "n m"],
+) -> Inexact[np.ndarray, "rows m"]:
+    """The matrix that has these values at these rows and columns, times a dense one."""
+    matrix = scipy.sparse.coo_array((values, places), (rows, len(dense)))
+    if values.dtype.kind == "c" or dense.dtype.kind != "c":
+        return matrix @ dense
+    return (matrix @ np.ascontiguousarray(dense).view(dense.real.dtype)).view(dense.dtype)
 
 
 def real_gram(columns: Inexact[Either, "n J"]) -> Float[Either, "J J"]:
