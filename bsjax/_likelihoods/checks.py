@@ -11,7 +11,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.reading import DataArguments, read_dataset
 from bsjax._data.record import Expected
 from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._linalg.arrays import Either, concrete, diagonal, is_known_true, precision_of
+from bsjax._linalg.arrays import Either, concrete, count_true, diagonal, is_known_true, precision_of
 from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.portable import on_host
 from bsjax._splines.knots import windows
@@ -86,7 +86,7 @@ def covers(
         return contract_grid(matrices, (diagonal(spectrum.tensor) > 0).astype(spacing.dtype)) > 0
 
     has_power = alive(1) | alive(-1) if kernel.real else alive(1)
-    return has_power.all(tuple(range(len(shape))))
+    return count_true(~has_power.reshape(-1, has_power.shape[-1]), np.float32, 0) == 0
 
 
 def is_explained(kernel: Kernel, data: Dataset, at_fourier: bool) -> Bool[Either, ""]:

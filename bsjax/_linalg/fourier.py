@@ -39,6 +39,28 @@ class Fourier(NamedTuple):
         return self._by_rows(jnp.fft.irfft if self.is_real else jnp.fft.ifft, array)
 
 
+class PairedFourier(Fourier):
+    """For two real rows that may share their rounding error, as the parts of one complex row.
+
+    That takes half the time, and a little more to compile. The length must be even.
+    """
+
+    def forward(self, array: Inexact[Array, "*two n"]) -> Complex[Array, "*two F"]:
+        half = self.length // 2
+        whole = jnp.fft.fft(jax.lax.complex(*array.reshape(2, -1)), self.length)
+        mirror = jnp.conj(jnp.concatenate([whole[:1], whole[: half - 1 : -1]]))
+        own = whole[: half + 1]
+        return jnp.stack([(own + mirror) / 2, (own - mirror) * -0.5j]).reshape(
+            *array.shape[:-1], -1
+        )
+
+    def backward(self, array: Complex[Array, "*two F"]) -> Inexact[Array, "*two length"]:
+        first, second = array.reshape(2, -1)
+        negative = jnp.conj(first - 1j * second)[-2:0:-1]
+        whole = jnp.fft.ifft(jnp.concatenate([first + 1j * second, negative]))
+        return jnp.stack([whole.real, whole.imag]).reshape(*array.shape[:-1], -1)
+
+
 def product(
     left: Inexact[Array, "r k #F"], right: Inexact[Array, "k c #F"]
 ) -> Inexact[Array, "r c F"]:

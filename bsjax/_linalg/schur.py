@@ -25,7 +25,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from bsjax._linalg.arrays import adjoint, squared_magnitude, summed
-from bsjax._linalg.fourier import Fourier, delayed, fast_length, product, shifted
+from bsjax._linalg.fourier import Fourier, PairedFourier, delayed, fast_length, product, shifted
 from bsjax._linalg.hermitian import whitener
 from bsjax._linalg.schur_at_once import Steps, steps_at_once
 
@@ -34,6 +34,7 @@ from bsjax._linalg.schur_at_once import Steps, steps_at_once
 _LEAF_STEPS = {"scalar": 256, "block": 24}
 _WINDOWS_PER_LEVEL = 5
 _FINE_SIZES_FROM = 2**15
+_LONGEST_UNPAIRED = 2**11
 _UNROLLED_CHANNELS = 4
 _MOST_VALUES_AT_ONCE = 512  # of a window that an accelerator factorises
 
@@ -186,7 +187,10 @@ def _level(
             return _scalar_leaf(window, first, length)
         return cut(_block_leaf(window, variance, first, length))
     count = window.shape[-1]
-    fourier = Fourier(count, not jnp.iscomplexobj(window))
+    is_real = not jnp.iscomplexobj(window)
+    is_short = columns is not None and count <= _LONGEST_UNPAIRED  # the top level is short
+    is_paired = is_real and variance is None and count % 2 == 0 and not is_short
+    fourier = (PairedFourier if is_paired else Fourier)(count, is_real)
     part = count // counts[0]
 
     def advance(state: tuple[Array, Array, Array | None], offset: Array) -> tuple[tuple, Array]:

@@ -25,6 +25,7 @@ from bsjax._linalg.arrays import (
     is_concrete,
     map_for_platform,
     namespace,
+    take,
 )
 from bsjax._linalg.portable import without_derivative
 
@@ -55,13 +56,16 @@ def _look_up(
     table: Float[Array, "p C cells"], cell: Int[Array, "n"], position: Float[Array, "n"]
 ) -> Float[Array, "C n"]:
     """Σ_p table[p, :, cell] · position^p."""
+    if len(cell) <= _FEW_LAGS:  # one gather compiles sooner than one for each power
+        highest, *lower = take(table.T, cell).T[::-1]
+        return functools.reduce(lambda total, row: total * position[None] + row, lower, highest)
 
     def horner(total: Array, row: Array) -> tuple[Array, None]:
         entry = row.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return total * position[None] + entry, None
 
     start = jnp.repeat(jnp.zeros_like(position)[None], table.shape[1], 0)
-    return jax.lax.scan(horner, start, table, reverse=True, unroll=len(cell) <= _FEW_LAGS or 2)[0]
+    return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
 
 
 @in_own_modes

@@ -40,7 +40,7 @@ from bsjax._likelihoods.whittle.expected import (
 from bsjax._likelihoods.whittle.information import binned_information
 from bsjax._likelihoods.whittle.pooling import Pool, pooled_mean, pooled_sum
 from bsjax._likelihoods.whittle.segments import segment_averages
-from bsjax._linalg.arrays import Either, MaybeNone, diagonal, diagonal_matrix
+from bsjax._linalg.arrays import Either, MaybeNone, count_true, diagonal, diagonal_matrix, summed
 from bsjax._linalg.hermitian import congruence, identity_like, multiply, whitener
 from bsjax._linalg.jacobians import jacobian_gram
 from bsjax._linalg.portable import setting, small_inverse_factor
@@ -48,7 +48,7 @@ from bsjax._linalg.portable import setting, small_inverse_factor
 
 def _plain_weights(data: Dataset, shape: tuple[int, ...]) -> Float[Either, "*F"]:
     """Each observation counts once, so that the value is comparable with the exact likelihood."""
-    share = data.observed.sum(dtype=data.dtype) / (math.prod(shape) * data.channels)
+    share = count_true(data.observed, data.dtype) / (math.prod(shape) * data.channels)
     counts = mirror_counts(shape, not data.is_complex, data.xp).astype(data.dtype)
     weights = share * counts / (1 if data.is_complex else 2)
     return data.xp.broadcast_to(weights, (*shape[:-1], len(weights)))
@@ -223,12 +223,12 @@ class Whittle(Likelihood):
         return jnp.where(self.weights[..., None, None] > 0, values, identity_like(values))
 
     def _constant(self) -> Float[Either, ""]:
-        count = self.data.observed.sum(dtype=self.data.dtype)
+        count = count_true(self.data.observed, self.data.dtype)
         return self.half * count * self.xp.log(self.data.spacing.prod() * self.half / math.pi)
 
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
         terms = differentiable_deviances(self.expected(spectrum, noise), self.periodogram)
-        return self._constant() - (self.weights * terms).sum()
+        return self._constant() - summed(self.weights * terms)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
         """The information in the parameters of any model."""

@@ -12,7 +12,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import summed_power
 from bsjax._data.tapers import Taper, cosine_taper, taper_shape, variance_inflation, whole_taper
 from bsjax._likelihoods.whittle.expected import lag_weights
-from bsjax._linalg.arrays import Either, MaybeNone, namespace
+from bsjax._linalg.arrays import Either, MaybeNone, namespace, summed
 from bsjax._linalg.portable import sum_rows
 
 _SEGMENT_ENTRIES_AT_ONCE = 2**19
@@ -65,7 +65,7 @@ def segment_averages(data: Dataset, taper: Taper, with_lag_weights: bool) -> Ave
         noise = None if data.has_uniform_noise else (windows**2 * cut(data.noise)).sum(axes)
         power = summed_power(windows * cut(data.values), half=not data.is_complex)
         overlaps = lag_weights(windows) if with_lag_weights else None
-        return Averages(power, noise, overlaps), (windows**2).sum(axes)
+        return Averages(power, noise, overlaps), summed((windows**2).reshape(-1, data.channels), 0)
 
     def sums_from(starts: Int[Either, "segments D"]) -> tuple[Averages, Either]:
         lead = (-1,) + (1,) * data.ndim
