@@ -73,6 +73,8 @@ MOST_DENSE_PREDICTION = 8_192  # values
 _BLOCK_TOEPLITZ_PREDICTION_COST = 2**17  # with channels, as each target takes a solve
 _MOST_FIELD_VALUES = 2**21  # its preconditioner takes a Cholesky factor for each point
 _PREDICTION_NEIGHBOUR_VALUES = 256
+# In space each pair of neighbours takes a transform, so many targets share this number of pairs.
+_PREDICTION_PAIRS, _FEWEST_SPATIAL_NEIGHBOURS = 2**24, 24  # the latter for each axis
 JOINT_NEIGHBOUR_VALUES = 4_096  # that stand for data too large to solve with
 MOST_JOINT_TARGETS = 1_024  # values, whose covariance is quicker than a draw of the whole grid
 LARGEST_GROWTH = 8  # of a grid, to hold its targets
@@ -325,12 +327,16 @@ def is_long_series(data: Dataset) -> bool:
     return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_SOLVED_GAPS
 
 
-def prediction_neighbours(data: Dataset) -> int | None:
-    """How many points each target is conditioned on by default, or None for all."""
+def prediction_neighbours(data: Dataset, targets: int) -> int | None:
+    """How many points each of so many targets is conditioned on by default, or None for all."""
     is_costly = data.channels > 1 and _cost(data) > _BLOCK_TOEPLITZ_PREDICTION_COST
     if data.values.size <= MOST_DENSE_PREDICTION or (is_long_series(data) and not is_costly):
         return None
-    return max(_PREDICTION_NEIGHBOUR_VALUES // data.channels, 32)
+    most = max(_PREDICTION_NEIGHBOUR_VALUES // data.channels, 32)
+    affordable = max(
+        math.isqrt(2 * _PREDICTION_PAIRS // targets), _FEWEST_SPATIAL_NEIGHBOURS * data.ndim
+    )
+    return most if data.ndim == 1 else min(most, affordable)
 
 
 def is_jointly_solved(data: Dataset, rows: int) -> bool:

@@ -116,7 +116,7 @@ def _nearest(
     data: Dataset, targets: Float[Array, "t D"], neighbours: int | None
 ) -> Int[Array, "t k"] | None:
     """The points that each target is conditioned on, or None for all."""
-    neighbours = prediction_neighbours(data) if neighbours is None else neighbours
+    neighbours = prediction_neighbours(data, len(targets)) if neighbours is None else neighbours
     if neighbours is None:
         return None
     points = math.prod(data.shape)
@@ -182,8 +182,9 @@ def predict(
             data for a gridded series with uniform noise, up to 4,096 gaps and, if it has channels,
             n·M² ≤ 131,072; and for up to 8,192 values of any kind. A larger gridded field, of up
             to 2²¹ values, gets means from all the data, and variances from 720 values at all
-            scales, which can only be too large. Other data use the nearest 256 values. With
-            neighbours, the variance is the exact mean squared error of the returned mean.
+            scales, which can only be too large. Other data use the nearest 256 values; in space,
+            more than 512 targets get fewer, down to 24 points for each axis. With neighbours,
+            the variance is the exact mean squared error of the returned mean.
     """
     data = read_for_kernel(kernel, y, spacing, x, noise)
     targets = with_precision(read_targets(data, x_new), data.dtype)

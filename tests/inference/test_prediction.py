@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import bsjax
 from bsjax import predict
 from tests.inference.oracles import (
     COMPLEX,
@@ -200,3 +201,18 @@ def test_targets_follow_a_numeric_index():
         SMOOTH.kernel(), pd.Series(y, 100 + 0.5 * np.arange(20)), 100 + targets, noise=0.1
     )
     check(result, SMOOTH.predict(y, grid(20, 0.5), targets, 0.1))
+
+
+def test_many_targets_in_space_take_fewer_neighbours_and_few_keep_all(monkeypatch):
+    monkeypatch.setattr("bsjax._likelihoods.choose._PREDICTION_PAIRS", 2**15)
+    rng = np.random.default_rng(0)
+    x, y, targets = (
+        rng.uniform(0, 90, (8200, 2)),
+        rng.normal(size=8200),
+        rng.uniform(0, 90, (20, 2)),
+    )
+    kernel = bsjax.TensorProductKernel([np.linspace(-0.6, 0.6, 4)] * 2, degree=1)
+    for count, neighbours in [(1, 256), (20, 57)]:
+        found = bsjax.predict(kernel, y, targets[:count], x=x, noise=0.1)
+        expected = bsjax.predict(kernel, y, targets[:count], x=x, noise=0.1, neighbours=neighbours)
+        assert_allclose(found, expected, rtol=1e-12)
