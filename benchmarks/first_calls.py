@@ -1,4 +1,4 @@
-"""What a new user waits for: automatic fits in a new process, beside the first release's.
+"""What a new user waits for: automatic fits in a new process, beside the latest release's.
 
 JAX is in its default mode, and has no compilation cache.
 """
@@ -112,13 +112,13 @@ def _run_here(name: str, is_released: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
-    parser.add_argument("--alone", action="store_true", help="leave out the first release")
+    parser.add_argument("--alone", action="store_true", help="leave out the release")
     parser.add_argument("--here", choices=["this", "released"], help="run one case in this process")
     options = parser.parse_args()
     if options.here:
         _run_here(options.cases[0], options.here == "released")
         return
-    print("| Work | Seconds | The first release |\n|---|---:|---:|")
+    print("| Work | Seconds | The release |\n|---|---:|---:|")
     for name in options.cases or CASES:
         command = [sys.executable, "-m", "benchmarks.first_calls", name, "--here"]
         times = [

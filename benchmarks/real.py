@@ -126,6 +126,13 @@ def satellite() -> dict[str, Any]:
     return {"scores": scores(_fit(y, spacing=(1, 1)), np.argwhere(is_target), truth[is_target])}
 
 
+def large_survey(name: str = "kaust_noisy") -> dict[str, Any]:
+    """The RMSE and the coverage at 10,000 points of a simulated field, given 90,000 others."""
+    with np.load(path(f"{name}.npz")) as file:
+        fit = _fit(file["y_train"], x=file["x_train"])
+        return {"scores": scores(fit, file["x_test"], file["y_test"])}
+
+
 def transect(shape: tuple[int, int] = ocean.SHAPE, seed: int = 0) -> dict[str, Any]:
     """The simulated ocean's plane waves, and the ACF's error beside that of the empirical one."""
     y = ocean.draw(shape, np.random.default_rng(seed))
@@ -145,7 +152,7 @@ def oceans() -> dict[str, Any]:
 
 def main() -> None:
     series = [tide, tides, weekly, demand, star, benthic]
-    run_cases([*series, surveys, repeats, satellite, oceans], __doc__)
+    run_cases([*series, surveys, repeats, satellite, large_survey, oceans], __doc__)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The first release, taken from git, as a baseline that runs in the same process."""
+"""The latest release, taken from git, as a baseline that runs in the same process."""
 
 import atexit
 import functools
@@ -11,7 +11,7 @@ import sys
 import tempfile
 from types import ModuleType
 
-COMMIT = "a646817"
+COMMIT = "e704452"
 _NAME = "bsjax_released"
 
 

@@ -1,4 +1,4 @@
-"""The exact likelihood of a series, beside that of the first release, in float64."""
+"""The exact likelihood of a series, beside that of the latest release, in float64."""
 
 import functools
 from collections.abc import Callable

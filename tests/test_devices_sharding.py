@@ -18,6 +18,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import bsjax
 
+pytestmark = pytest.mark.slow
+
 DEVICES = 4
 LAGS = 2**16
 HOST_CALL = r'custom_call_target="\w*callback|\b(?:outfeed|send)\('

@@ -24,7 +24,7 @@ LAYERS = [
     "_fitting",
     "_saving",
 ]
-FRONT_ENDS = ["interop", "demo", "__init__"]
+FRONT_ENDS = ["interop", "demo", "gpu_check", "__init__"]
 MODULES = sorted(PACKAGE.rglob("*.py"))
 
 

@@ -1,5 +1,7 @@
 """Toeplitz, circulant and small Hermitian algebra, against dense NumPy."""
 
+import threading
+import time
 import warnings
 
 import jax
@@ -10,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bsjax._linalg import circulant, hermitian, portable
+from bsjax._linalg import circulant, hermitian, portable, threads
 from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.gaps import Gaps
@@ -213,3 +215,18 @@ def test_threads_keep_the_order_of_rows_and_numpys_handling_of_errors(cores, mon
         mapped = portable.map_rows(np, lambda own: 1 / (own % 50), rows, 4, in_threads=True)
         np.testing.assert_array_equal(mapped, 1 / (rows % 50))
     assert portable.sum_rows(np, np.sum, rows, 4, in_threads=True) == 203 * 101
+
+
+@pytest.mark.parametrize(
+    ("asked", "expected"), [("1", 1), ("3,2", 3), ("64", 8), ("", 8), ("0", 8)]
+)
+def test_threads_respect_omp_num_threads(asked, expected, monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(8)), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", asked)
+
+    def identity(_):
+        time.sleep(0.002)
+        return threading.get_ident()
+
+    assert threads.cores() == expected
+    assert len(set(threads.map_in_threads(identity, range(64)))) <= expected

@@ -1,0 +1,177 @@
+"""The first and the later calls of the JAX path, beside the latest release's and tinygp's.
+
+Each is timed in a process of its own, in float64 and with no compilation cache.
+"""
+
+import argparse
+import functools
+import importlib
+import subprocess
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.signal
+
+from benchmarks import released
+from benchmarks.harness import duration, once, race
+
+Call = Callable[[], Any]
+_LENGTH = 2_000
+_COEFFICIENTS = np.geomspace(10, 0.3, 32)
+
+
+def _red(*shape: int) -> np.ndarray:
+    return scipy.signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=shape))
+
+
+def _times(count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(1).uniform(0, count, count))
+
+
+def _knots(bsjax: ModuleType) -> jax.Array:
+    return bsjax.offset_log_knots(29, 2, offset=0.01)
+
+
+def _slope(bsjax: ModuleType, likelihood: Callable[..., jax.Array]) -> Call:
+    """The value and its gradient in the coefficients, with y an argument."""
+    knots = _knots(bsjax)
+
+    def value(coefficients: jax.Array, y: jax.Array) -> jax.Array:
+        return likelihood(bsjax.SplineKernel(knots, coefficients, degree=2), y)
+
+    arguments = jax.device_put((_COEFFICIENTS, _red(_LENGTH)))
+    return functools.partial(jax.jit(jax.value_and_grad(value)), *arguments)
+
+
+def exact(bsjax: ModuleType) -> Call:
+    """The exact likelihood"""
+    return _slope(bsjax, bsjax.gaussian_log_likelihood)
+
+
+def exact_with_knots(bsjax: ModuleType) -> Call:
+    """The same with the whole kernel an argument, and so with a gradient in its knots too"""
+    kernel = bsjax.SplineKernel(_knots(bsjax), _COEFFICIENTS, degree=2)
+    slope = jax.jit(jax.value_and_grad(bsjax.gaussian_log_likelihood))
+    return functools.partial(slope, kernel, jax.device_put(_red(_LENGTH)))
+
+
+def whittle(bsjax: ModuleType) -> Call:
+    """The debiased Whittle likelihood"""
+    return _slope(bsjax, bsjax.whittle_log_likelihood)
+
+
+def vecchia(bsjax: ModuleType) -> Call:
+    """Vecchia's likelihood at uneven times"""
+    return _slope(
+        bsjax, functools.partial(bsjax.vecchia_log_likelihood, x=_times(_LENGTH), noise=0.1)
+    )
+
+
+def acf_grid(bsjax: ModuleType) -> Call:
+    """`acf_grid`"""
+    return _slope(bsjax, lambda kernel, y: kernel.acf_grid(_LENGTH) @ y)
+
+
+def given_fit(bsjax: ModuleType) -> Call:
+    """`fit(y, kernel)` without `jit`, then its summary, an interval and a prediction"""
+    y = _red(_LENGTH)
+
+    def call() -> Any:
+        fit = bsjax.fit(y, bsjax.SplineKernel(_knots(bsjax), degree=2), progress=False)
+        repr(fit)
+        return fit.acf_interval(np.arange(50.0)), fit.predict([_LENGTH, _LENGTH + 1])
+
+    return call
+
+
+def automatic_fit(bsjax: ModuleType) -> Call:
+    """`jit(fit)` with no kernel, n = 500"""
+    return functools.partial(jax.jit(bsjax.fit), jax.device_put(_red(500)))
+
+
+def automatic_fits(bsjax: ModuleType) -> Call:
+    """The same under `vmap`, for four series"""
+    return functools.partial(jax.jit(jax.vmap(bsjax.fit)), jax.device_put(_red(4, 500)))
+
+
+def prediction(bsjax: ModuleType) -> Call:
+    """`fit.predict` at five points, after 3,000 uneven times"""
+    times = _times(3_000)
+    fit = bsjax.fit(np.sin(times / 3) + _red(len(times)), x=times, progress=False)
+    rng = np.random.default_rng(2)
+    return lambda: fit.predict(rng.uniform(0, len(times), 5))
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        exact,
+        exact_with_knots,
+        whittle,
+        vecchia,
+        acf_grid,
+        given_fit,
+        automatic_fit,
+        automatic_fits,
+        prediction,
+    )
+}
+
+
+def _tinygp(is_dense: bool) -> Call:
+    """The value and gradient for a Matérn-3/2 kernel."""
+    tinygp = importlib.import_module("tinygp")
+    kernels = tinygp.kernels if is_dense else tinygp.kernels.quasisep
+
+    def value(logs: jax.Array, y: jax.Array) -> jax.Array:
+        kernel = jnp.exp(logs[0]) * kernels.Matern32(jnp.exp(logs[1]))
+        return tinygp.GaussianProcess(kernel, np.arange(_LENGTH * 1.0), diag=0.1).log_probability(y)
+
+    arguments = jax.device_put((np.ones(2), _red(_LENGTH)))
+    return functools.partial(jax.jit(jax.value_and_grad(value)), *arguments)
+
+
+def _run_here(name: str, library: str) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if library == "tinygp":
+        call = _tinygp(is_dense=name == "dense")
+    else:
+        call = CASES[name](importlib.import_module(library) if library else released.load())
+    print(once(call), *race(call, rounds=3))
+
+
+def _measured(name: str, library: str) -> list[float]:
+    """The seconds of the first call, and of a later one."""
+    command = [sys.executable, "-m", "benchmarks.compilation", name, "--here", library]
+    return list(map(float, subprocess.check_output(command).split()))
+
+
+def _row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
+    parser.add_argument("--alone", action="store_true", help="leave out the others")
+    parser.add_argument("--here", help="run one case in this process, with this library")
+    options = parser.parse_args()
+    if options.here is not None:
+        _run_here(options.cases[0], options.here)
+        return
+    _row("Work", "First call", "Later", "The release's first call", "Later")
+    _row("---", *["---:"] * 4)
+    for name in options.cases or CASES:
+        times = _measured(name, "bsjax") + ([] if options.alone else _measured(name, ""))
+        _row(CASES[name].__doc__, *map(duration, times))
+    for solver in [] if options.alone else ["dense", "quasiseparable"]:
+        _row(f"tinygp's {solver} solver", *map(duration, _measured(solver, "tinygp")))
+
+
+if __name__ == "__main__":
+    main()
