@@ -5,8 +5,11 @@ from bsjax._data.estimates import empirical_acf, periodogram
 from bsjax._fitting.fit import fit
 from bsjax._kernels.kernel import Kernel, partition
 from bsjax._kernels.multivariate import MultivariateKernel
+from bsjax._kernels.outer import outer
+from bsjax._kernels.peaks import PeakKernel
 from bsjax._kernels.projection import project
 from bsjax._kernels.refined import HierarchicalKernel, TMeshKernel
+from bsjax._kernels.roughness import roughness
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._likelihoods.functions import (
@@ -14,8 +17,10 @@ from bsjax._likelihoods.functions import (
     vecchia_log_likelihood,
     whittle_log_likelihood,
 )
+from bsjax._prediction.latent import Latent
 from bsjax._prediction.predict import Prediction, predict
 from bsjax._prediction.sampling import sample
+from bsjax._results.components import Components
 from bsjax._results.fit import Fit
 from bsjax._results.peaks import Peaks
 from bsjax._results.regression import Regression
@@ -27,10 +32,13 @@ from bsjax._splines.transform import acf_basis
 __version__ = "0.1.0"
 
 __all__ = [
+    "Components",
     "Fit",
     "HierarchicalKernel",
     "Kernel",
+    "Latent",
     "MultivariateKernel",
+    "PeakKernel",
     "Peaks",
     "Prediction",
     "Regression",
@@ -45,11 +53,13 @@ __all__ = [
     "interop",
     "load",
     "offset_log_knots",
+    "outer",
     "partition",
     "periodogram",
     "plot",
     "predict",
     "project",
+    "roughness",
     "sample",
     "save",
     "uniform_knots",

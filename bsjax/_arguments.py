@@ -43,6 +43,14 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return number
 
 
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a finite Python float above zero."""
+    array = numeric(name, value)
+    if is_traced(array) or array.ndim or not 0 < array < np.inf:
+        raise ValueError(f"{name} must be one positive number, static under jit, not {value!r}.")
+    return float(array)
+
+
 def is_auto(value: Any) -> bool:
     """Whether an argument that may also be an array is the word "auto"."""
     return isinstance(value, str) and value == "auto"

@@ -20,7 +20,7 @@ from bsjax._automatic.knots import (
     sharpening,
     spectral_values,
 )
-from bsjax._automatic.model import Background, Components, Model, Parameters
+from bsjax._automatic.model import Background, Model, ModelState, Parameters
 from bsjax._automatic.pilots import matern
 from bsjax._automatic.pilots.average import Pilot
 from bsjax._automatic.residuals import Residuals
@@ -29,8 +29,7 @@ from bsjax._likelihoods.interface import Likelihood
 from bsjax._likelihoods.lags import CHUNK_VALUES, Tables
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import factor, interpolate, inverse, inverse_factor, map_rows
-from bsjax._results.mixture import DEGREE
-from bsjax._splines.cardinal import cardinal
+from bsjax._splines.cardinal import DEGREE, cardinal
 from bsjax._splines.transform import portable_basis_transform
 
 # The pilot's own parameters are free to move by this many of their standard errors.
@@ -112,7 +111,7 @@ def first_background(likelihood: Likelihood) -> Background:
 
 
 def background_periodogram(
-    data: Dataset, parts: Components, residuals: Residuals, is_joined: Bool[Either, "q"]
+    data: Dataset, parts: ModelState, residuals: Residuals, is_joined: Bool[Either, "q"]
 ) -> Inexact[Either, "F M M"]:
     """The spectrum times R: what a periodogram would be without gaps, leakage or the peaks.
 

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 
 from bsjax._automatic.delays import aligned
 from bsjax._automatic.log_posterior import Fitter
-from bsjax._automatic.merging import merged_kernel
 from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
 from bsjax._automatic.selection import select
@@ -17,7 +16,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.units import standardised
 from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
-from bsjax._linalg.portable import library_for, on_host, one_by_one, setting
+from bsjax._linalg.portable import library_for, on_device, on_host, one_by_one, setting
 from bsjax._results.assembly import assemble
 from bsjax._results.fit import Fit
 from bsjax._results.mixture_map import MixtureMap
@@ -104,6 +103,7 @@ def fit_automatic(
         coefficients = floored_coefficients(best, standard, floor)
         shifts = None if delays is None else 1.0 * delays
         parameters = MixtureMap(standard.units, parts.mixture, coefficients, shifts)
+        parameters = on_device(parameters, data.precision)  # so that the kernel is what they give
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
         posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
         variances = standard.units.values**2
@@ -114,7 +114,7 @@ def fit_automatic(
             data.replace(noise=data.noise + noise + unreported),
             posterior,
             best.estimate.scaled(standard.units.values),
-            kernel=merged_kernel(parts, coefficients, standard, delays),
+            kernel=parameters.kernel(not data.is_complex, data.layout.has_channels),
             noise=known_noise + noise,
             **scalar_results(found, standard, freedom),
         )

@@ -11,8 +11,8 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import cosine_taper
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import repeat
-from bsjax._results.mixture import DEGREE
 from bsjax._splines.bspline import portable_basis_values
+from bsjax._splines.cardinal import DEGREE
 
 _FEWEST_INTERVALS = 3
 _MOST_FUNCTIONS = {"series": 160, "field": 900}

@@ -170,7 +170,7 @@ class Model(NamedTuple):
         offsets = xp.concatenate([pilot[:count] - anchor, pilot[count:]])
         return logs + (slopes * offsets.T).sum(-1), slopes
 
-    def at(self, parameters: Parameters) -> "Components":
+    def at(self, parameters: Parameters) -> "ModelState":
         """The spectrum's parts."""
         xp = namespace(self, parameters)
         background = self.background
@@ -185,7 +185,7 @@ class Model(NamedTuple):
         log_widths = (
             WIDTH_SPREAD * parameters.widths - xp.log(xp.exp(logs[1]).mean(1, keepdims=True)) / 2
         )
-        return Components(
+        return ModelState(
             model=self,
             scaled=factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
             mixing=np.eye(size) + lower_triangles(links, size),
@@ -197,7 +197,7 @@ class Model(NamedTuple):
         )
 
 
-class Components(NamedTuple):
+class ModelState(NamedTuple):
     """The model at some parameters. The coefficients are the background's and then the peaks'."""
 
     model: Model

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from bsjax._automatic.model import WIDTH_SPREAD, Components, PeakPriors
+from bsjax._automatic.model import WIDTH_SPREAD, ModelState, PeakPriors
 from bsjax._automatic.residuals import FLANK, Band, Residuals
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
@@ -204,13 +204,13 @@ def _searched(
     return best
 
 
-def _sharp_frequencies(parts: Components) -> Float[Either, "q"]:
+def _sharp_frequencies(parts: ModelState) -> Float[Either, "q"]:
     """A series' peaks, with NaN for those that have no sharp harmonics."""
     is_sharp = parts.model.peaks.is_used & (parts.widths[:, 0] * parts.model.reach < _WIDEST_LINE)
     return namespace(parts).where(is_sharp, parts.frequencies[:, 0], np.nan)
 
 
-def _without_harmonics(band: Band, place: _Place, parts: Components) -> _Place:
+def _without_harmonics(band: Band, place: _Place, parts: ModelState) -> _Place:
     """Lone lines that are multiples or fractions of others wait for `_related`, and cost less."""
     xp = namespace(place, parts)
     own = place.frequency[:, 0]
@@ -225,7 +225,7 @@ def _related(
     likelihood: Likelihood,
     band: Band,
     ratios: Float[Either, "F"],
-    parts: Components,
+    parts: ModelState,
     refused: Either,
 ) -> _Place:
     """The most promising multiples, fractions, sums and differences of a series' sharp peaks."""
@@ -293,7 +293,7 @@ def propose(
     likelihood: Likelihood,
     band: Band,
     residuals: Residuals,
-    parts: Components,
+    parts: ModelState,
     refused: Float[Either, "r D"],
     named: Float[Either, "D"],
     lines_only: Bool[Either, ""],

@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 
 from bsjax._automatic.knots import flat_coefficients
 from bsjax._automatic.log_posterior import Information
-from bsjax._automatic.model import Components
+from bsjax._automatic.model import ModelState
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.search import SearchResult
 from bsjax._data.dataset import Dataset
@@ -20,7 +20,7 @@ from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import ACF_SLACK, Estimated, Posterior, Roots
 
 
-def _peaks(parts: Components, data: Dataset, ran_out: Any) -> Peaks:
+def _peaks(parts: ModelState, data: Dataset, ran_out: Any) -> Peaks:
     xp = namespace(parts)
     priors = parts.model.peaks
     values, axes = data.units
@@ -43,7 +43,7 @@ def _freedom(best: Optimum, white: Information) -> tuple[Float[Either, ""], Floa
     return main.sum() + links.sum() * like.links.shape[1], background
 
 
-def _roots(parts: Components, white: Information, hidden: Float[Either, "M"]) -> Roots:
+def _roots(parts: ModelState, white: Information, hidden: Float[Either, "M"]) -> Roots:
     """From the parameters' inverse Cholesky factors."""
     xp = namespace(parts)
     spreads = parts.spreads()

@@ -145,6 +145,12 @@ class Dataset(eqx.Module):
         one = grid_indices(self.record_shape, self.spacing.dtype, xp) * self.spacing[None]
         return one if self.records == 1 else xp.tile(one, (self.records, 1))
 
+    def extent(self) -> Float[Either, "D"]:
+        """A record's length along each axis."""
+        if self.spacing is None:
+            return namespace(self.points).ptp(self.points, axis=0)
+        return np.array(self.record_shape, self.spacing.dtype) * self.spacing
+
     def rows(self) -> tuple[Inexact[Either, "n M"], Bool[Either, "n M"], Float[Either, "n M"]]:
         """The values, whether each is observed, and its noise, with one row for each point."""
         noise = namespace(self.noise).broadcast_to(self.noise, self.values.shape)

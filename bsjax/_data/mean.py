@@ -116,6 +116,15 @@ class Mean(eqx.Module):
         ]
         return xp.concatenate([*(xp.reshape(own, (-1, 1)) for own in columns), scaled], 1)
 
+    def term_derivatives(self, points: Float[Either, "t D"], orders: tuple[int, ...]) -> Either:
+        """Those of `terms`, with the covariates held fixed."""
+        xp = namespace(self.centre, points)
+        relative = (points - self.centre) / self.reach
+        powers = np.array(self.powers, int).reshape(-1, len(orders))
+        factors = np.vectorize(math.perm, [float])(powers, orders) / self.reach ** np.array(orders)
+        columns = (factors * relative[:, None] ** np.maximum(powers - orders, 0)).prod(-1)
+        return xp.pad(columns, [(0, 0), (0, len(self.names))])
+
     def moved(self, change: Inexact[Either, "p M"], covariance: Any) -> "Mean":
         """With this added to β, which then has this covariance."""
         coefficients = self.coefficients + change

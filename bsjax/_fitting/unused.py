@@ -23,7 +23,7 @@ def unused_arguments(
         messages.append(_NEEDS_KERNEL.format("optimizer", "takes its own steps"))
     if options.learn_knots and not has_kernel:
         messages.append(_NEEDS_KERNEL.format("learn_knots", "places its own knots"))
-    elif options.learn_knots and not any(movable_gaps(result.kernel._basis)):
+    elif options.learn_knots and not any(movable_gaps(result.kernel)):
         messages.append(
             "learn_knots has no effect, as the kernel has no knot inside its band, and the outer "
             "ones stay. Give it interior knots."

@@ -27,7 +27,7 @@ def _within(values: Float[Array, "*shape"], low: float, high: float) -> Float[Ar
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
-def _encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The logarithm, and past its range the tangent at the nearest end."""
     floor, ceiling = map(math.exp, LOG_RANGE[values.dtype.name])
     nearest = _within(values, floor, ceiling)
@@ -35,7 +35,8 @@ def _encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.log(nearest) + excess / jax.lax.stop_gradient(nearest)
 
 
-def _decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The non-negative numbers that any real ones stand for."""
     nearest = _within(code, *LOG_RANGE[code.dtype.name])
     line = 1 + jnp.where(nearest == code, 0, code - nearest)
     return jnp.exp(nearest) * jnp.where(line < 0, -line, line)
@@ -90,7 +91,7 @@ def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]
     size = matrices.shape[-1]
     variances = diagonal(matrices)
     if size == 1:
-        return _encode_positive(nan_unless(variances >= 0, variances))[..., None]
+        return encode_positive(nan_unless(variances >= 0, variances))[..., None]
     eps = float(jnp.finfo(matrices.dtype).eps)
     is_silent = variances == 0
     scale = jnp.sqrt(
@@ -107,12 +108,12 @@ def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]
     lower, pivots = _factorise(hermitian + padding, is_silent)
     pivots = pivots - jnp.where(is_silent, jax.lax.stop_gradient(pivots), 0)
     pivots = nan_unless(is_valid & (pivots >= 0), pivots) * scale**2
-    return pack(_encode_positive(pivots), lower * scale[..., None] / scale[..., None, :])
+    return pack(encode_positive(pivots), lower * scale[..., None] / scale[..., None, :])
 
 
 def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Array, "*batch M M"]:
     """The coefficients that any real numbers stand for."""
-    pivots = _decode_positive(diagonal(packed))
+    pivots = decode_positive(diagonal(packed))
     if packed.shape[-1] == 1:
         return pivots[..., None]
     strict = strict_lower(packed, is_complex)
@@ -126,6 +127,14 @@ def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Arra
     return half + adjoint(half)
 
 
+def scaled_codes(packed: Float[Array, "*batch M M"], factor: Float[Array, ""]) -> Array:
+    """The stored form of the coefficients times a factor; NaN if that is negative."""
+    packed = packed.astype(jnp.result_type(packed, factor))
+    pivots = nan_unless(factor >= 0, factor * decode_positive(diagonal(packed)))
+    is_pivot = np.broadcast_to(np.eye(packed.shape[-1], dtype=bool), packed.shape)
+    return jnp.where(is_pivot, encode_positive(pivots)[..., None], packed)
+
+
 def at_few_sizes(
     coding: Callable[[Either], Array], matrices: Inexact[np.ndarray, "m M M"]
 ) -> Inexact[Either, "m M M"]:
@@ -137,22 +146,24 @@ def at_few_sizes(
     return (coded if host is None else host)[:count]
 
 
-def check_coefficients(matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np.dtype) -> None:
+def check_coefficients(
+    matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np.dtype, name: str = "coefficients"
+) -> None:
     """Raise for concrete coefficients that do not make a valid covariance."""
     values = concrete(matrices)
     if values is None:
         return
     if not np.all(np.abs(values) <= np.finfo(dtype).max):
-        raise ValueError(f"coefficients must be finite in {dtype}; some are NaN or infinite.")
+        raise ValueError(f"{name} must be finite in {dtype}; some are NaN or infinite.")
     size = values.shape[-1]
     variances = np.einsum("imm->im", values).real
     largest = variances.max(0)
     if np.any((largest > 0) & (largest < smallest_pivot(dtype))):
-        raise ValueError(f"coefficients are too small to hold in {dtype}. Rescale the data.")
+        raise ValueError(f"{name}: the values are too small to hold in {dtype}. Rescale the data.")
     if np.any(variances < 0):
         kind = "non-negative" if size == 1 else "positive semi-definite"
         raise ValueError(
-            f"coefficients must be {kind}, but number {np.argmax(variances.min(1) < 0)} has the "
+            f"{name} must be {kind}, but number {np.argmax(variances.min(1) < 0)} has the "
             f"negative value {variances[variances < 0][0]:.3g}. A spectrum cannot be negative; "
             "bsjax.project finds the nearest valid one."
         )
@@ -162,13 +173,13 @@ def check_coefficients(matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np
     asymmetry = np.abs(scaled - scaled.conj().swapaxes(1, 2)).max((1, 2)) / 2
     if np.any(asymmetry > np.sqrt(eps)):
         raise ValueError(
-            "coefficients must be Hermitian and positive semi-definite, but matrix "
+            f"{name} must be Hermitian and positive semi-definite, but matrix "
             f"{np.argmax(asymmetry)} differs from its conjugate transpose."
         )
     lowest = np.linalg.eigvalsh((scaled + scaled.conj().swapaxes(1, 2)) / 2)[:, 0]
     lowest = np.where(np.any((variances == 0) & np.any(values != 0, -1), -1), -np.inf, lowest)
     if np.any(lowest < -_ROUNDING_SLACK * size * eps):
         raise ValueError(
-            f"coefficients must be positive semi-definite, but matrix {np.argmin(lowest)} has a "
+            f"{name} must be positive semi-definite, but matrix {np.argmin(lowest)} has a "
             "negative eigenvalue. Shrink its off-diagonal entries, or build it as L @ L.conj().T."
         )

@@ -1,8 +1,9 @@
 """The interface that every kernel has."""
 
+import abc
 import math
-from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,14 +14,14 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from bsjax._arguments import numeric
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._devices import on_any_mesh, on_data_device, pointwise
-from bsjax._kernels.coefficients import at_few_sizes, check_coefficients, decode, encode
+from bsjax._kernels.coefficients import decode
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense, check_grid
 from bsjax._linalg.arrays import (
     adjoint,
     concrete,
+    diagonal,
     in_own_modes,
-    namespace,
     nan_unless,
     precision_of,
     with_precision,
@@ -30,47 +31,63 @@ from bsjax._linalg.hermitian import coherence
 from bsjax._linalg.portable import on_host
 from bsjax._splines.basis import Basis
 
+if TYPE_CHECKING:
+    from bsjax._kernels.atom import Atom
+
+
+class Placement(NamedTuple):
+    """Where an atom stands in a kernel."""
+
+    axis: int  # its first
+    has_units: bool  # whether it carries those of the variance, as one factor of a product does
+
 
 class Kernel(eqx.Module):
-    """A stationary covariance whose spectrum is a basis of B-splines times coefficients.
+    """A stationary covariance whose spectrum is made of B-splines.
 
     This is the type of every kernel; build one of its subclasses. Any real values in a
-    kernel's leaves make a valid covariance.
+    kernel's leaves make a valid covariance. `a + b` and `2.0 * a` are kernels too.
 
     Attributes:
         real: Whether the process is real. If not, it is a proper complex process.
         channels: The number of channels M, or None for a kernel with scalar values.
     """
 
-    _basis: Basis
-    _packed: Float[Array, "size M M"]
-    _delays: Float[Array, "M"] | None
     real: bool = eqx.field(static=True)
     channels: int | None = eqx.field(static=True)
-    _is_complex: bool = eqx.field(static=True)  # whether coefficients have imaginary parts
+
+    __array_ufunc__ = None  # or NumPy would take `array * kernel` entry by entry
 
     @property
+    @abc.abstractmethod
     def ndim(self) -> int:
         """The number of input dimensions D."""
-        return len(self._basis.degrees)
 
     @property
+    @in_own_modes
     def knots(self) -> Any:
-        """The sorted knots: one vector, or a tuple of them for a kernel built on several axes."""
-        return self._basis.knots
+        """The sorted knots of all its parts: one vector, or a tuple of them for several axes."""
+        breaks = self._spectrum().breaks
+        return breaks if self.ndim > 1 else breaks[0]
 
     @property
     def degree(self) -> Any:
-        """The degree: an int, or a tuple of them for a kernel built on several axes."""
-        return self._basis.degrees
+        """The highest degree of any part: an int, or a tuple of them for several axes."""
+        degrees = self._spectrum().highest_degrees
+        return degrees if self.ndim > 1 else degrees[0]
 
     @property
     @in_own_modes
     def coefficients(self) -> Inexact[Array, "..."]:
-        """The coefficients, as the constructor takes them; one flat list for a refined kernel."""
-        matrices = natural_matrices(self)
-        trailing = () if self.channels is None else matrices.shape[-2:]
-        return matrices.reshape(matrices.shape[:-3] + self._basis.shape + trailing)
+        """Those of all its parts, as one list."""
+        from bsjax._kernels.flat import natural_matrices
+
+        return self._shaped(natural_matrices(self))
+
+    @property
+    def parts(self) -> tuple["Kernel", ...]:
+        """The kernels that it adds up: itself alone, unless it is a sum."""
+        return (self,)
 
     @property
     @in_own_modes
@@ -105,7 +122,7 @@ class Kernel(eqx.Module):
         check_grid(
             "The grid", math.prod(sizes) * (self.channels or 1) ** 2, "Take it in tiles, by start=."
         )
-        dtype = precision_of(self._packed, spacing, start)
+        dtype = self._precision(spacing, start)
         steps = per_axis("spacing", spacing, self.ndim, dtype)
         return _acf_grid(self, sizes, steps, per_axis("start", start, self.ndim, dtype))
 
@@ -134,12 +151,55 @@ class Kernel(eqx.Module):
             np.broadcast_shapes(*(end.shape for end in ends))
         except ValueError as error:
             raise ValueError(f"lower and upper must have matching shapes: {error}") from error
-        first, last = map(concrete, ends)
-        if first is not None and last is not None and not np.all(first <= last):
-            raise ValueError(
-                f"lower must not exceed upper, nor be NaN, but they are {first} and {last}."
-            )
+        check_band(*ends)
         return _band_variance(self, *ends)
+
+    @in_own_modes
+    def band(self, lower: ArrayLike, upper: ArrayLike) -> "Kernel":
+        """The kernel whose `psd` is this one's between two frequencies, and zero elsewhere.
+
+        A real process keeps the band's mirror image too. The ends are frozen, like knots.
+
+        Args:
+            lower: A frequency, or for a field the corner of a box.
+            upper: The other end. Either may be infinite.
+        """
+        from bsjax._kernels.composite import BandKernel
+
+        return BandKernel(self, lower, upper)
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        from bsjax._kernels.composite import SumKernel
+
+        if not isinstance(other, Kernel):
+            raise TypeError(
+                f"Only a kernel can be added to a kernel, not {type(other).__name__}. For white "
+                "measurement error, pass noise= to the likelihood."
+            )
+        return SumKernel([self, other])
+
+    def __radd__(self, other: Any) -> "Kernel":
+        is_start_of_sum = isinstance(other, int) and other == 0
+        return self if is_start_of_sum else self + other
+
+    @in_own_modes
+    def __mul__(self, factor: ArrayLike) -> Self:
+        if isinstance(factor, Kernel):
+            raise TypeError(
+                "A kernel can be multiplied only by a number. For a product over separate axes, "
+                "use bsjax.outer."
+            )
+        number = numeric("A kernel's factor", factor)
+        known = concrete(number)
+        dtype = self._precision(factor)
+        if number.ndim or (known is not None and not 0 <= known <= np.finfo(dtype).max):
+            raise ValueError(
+                "A kernel's factor must be one finite number that is not negative, since a "
+                f"variance cannot be, but it is {factor}."
+            )
+        return self._scaled(with_precision(number, dtype))
+
+    __rmul__ = __mul__
 
     @on_data_device
     def gram(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Inexact[Array, "rows columns"]:
@@ -149,7 +209,7 @@ class Kernel(eqx.Module):
             x1: Points, of shape (n,) or (n, D).
             x2: Other points. None means `x1`.
         """
-        dtype = precision_of(self._packed, x1, x2)
+        dtype = self._precision(x1, x2)
         rows, columns = read_point_pair(x1, x2, self.ndim, dtype)
         size = self.channels or 1
         check_dense(
@@ -181,40 +241,95 @@ class Kernel(eqx.Module):
                 f"{name} must have shape (..., {self.ndim}) for a kernel in {self.ndim} "
                 f"dimensions, but its shape is {array.shape}."
             )
-        return with_precision(array, precision_of(self._packed, points))
+        return with_precision(array, self._precision(points))
 
     def _shaped(self, values: Inexact[Array, "*shape M M"]) -> Inexact[Array, "..."]:
         return values.reshape(values.shape[:-2]) if self.channels is None else values
 
+    @abc.abstractmethod
+    def _placements(self) -> list[Placement]:
+        """One for each of its atoms."""
+
+    @abc.abstractmethod
+    def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
+        """Its spectrum, from the next of these for each of its atoms."""
+
+    @abc.abstractmethod
+    def _scaled(self, factor: Float[Array, ""]) -> Self: ...
+
+    @abc.abstractmethod
+    def _in_words(self) -> str:
+        """What it is made of, for a summary."""
+
+    def _is_inner(self, node: Any) -> bool:
+        return isinstance(node, Kernel) and node is not self
+
+    def _inner(self) -> list["Kernel"]:
+        """The kernels that it is built from directly."""
+        return list(filter(self._is_inner, jax.tree.leaves(self, self._is_inner)))
+
+    def _atoms(self) -> list["Atom"]:
+        """The kernels in it that hold coefficients."""
+        return [atom for kernel in self._inner() for atom in kernel._atoms()]
+
+    def _map_atoms(self, function: Callable[["Atom"], Any]) -> Self:
+        def mapped(node: Any) -> Any:
+            return node._map_atoms(function) if self._is_inner(node) else node
+
+        return jax.tree.map(mapped, self, is_leaf=self._is_inner)
+
+    @property
+    def _linear_basis(self) -> Basis | None:
+        """Its basis, if its ACF is that one's transform times the coefficients."""
+        return None
+
+    def _precision(self, *others: Any) -> np.dtype:
+        """The widest among its own numbers and these."""
+        return precision_of(*(atom._packed for atom in self._atoms()), *others)
+
     def _check_single(self) -> None:
         """Raise unless this is one whole kernel."""
-        if self._packed is None or any(knots is None for knots in self._basis.raw_knots):
+        absent = jax.tree.leaves(self, lambda leaf: leaf is None)
+        atoms = self._atoms()
+        if sum(leaf is None for leaf in absent) > sum(atom._delays is None for atom in atoms):
             raise ValueError(
                 "kernel is one half of a partition. Join the two with equinox.combine."
             )
-        if self._packed.ndim != 3:
+        if any(atom._packed.ndim != 3 for atom in atoms):
             raise ValueError(
                 "This is a batch of kernels, as vmap returns. Use it under jax.vmap, or take one "
                 "with jax.tree.map(lambda leaf: leaf[i], kernel)."
             )
 
+    def _split_matrices(self, matrices: Inexact[Array, "m M M"]) -> list[Inexact[Array, "..."]]:
+        """Each atom's rows of a flat list, in the size and the kind of its own coefficients."""
+        atoms = self._atoms()
+        ends = np.cumsum([len(atom._packed) for atom in atoms])
+
+        def narrowed(atom: "Atom", own: Array) -> Array:
+            if atom._packed.shape[-1] < own.shape[-1]:
+                return diagonal(own).mean(-1)[:, None, None]
+            return own if atom._is_complex else own.real
+
+        return list(map(narrowed, atoms, jnp.split(matrices, ends[:-1])))
+
     def _spectrum(
-        self, dtype: np.dtype | None = None, matrices: Inexact[Array, "size M M"] | None = None
+        self, dtype: np.dtype | None = None, matrices: Inexact[Array, "m M M"] | None = None
     ) -> Spectrum:
         """The form for computing, at this precision, and with other coefficients if given."""
         self._check_single()
-        matrices = decode(self._packed, self._is_complex) if matrices is None else matrices
-        basis, matrices, delays = jax.tree.map(
-            lambda leaf: with_precision(leaf, dtype or self._packed.dtype),
-            (self._basis, matrices, self._delays),
-        )
-        return Spectrum(
-            knots=basis.knots,
-            tensor=basis.to_tensor(matrices),
-            delays=delays,
-            degrees=basis.degrees,
-            real=self.real,
-        )
+        atoms = self._atoms()
+        dtype = dtype or self._precision()
+        if matrices is None:
+            by_atom = [decode(atom._packed, atom._is_complex) for atom in atoms]
+        else:
+            by_atom = self._split_matrices(matrices)
+        pairs = zip(atoms, by_atom, strict=True)
+        return self._combined((atom._own_spectrum(own, dtype) for atom, own in pairs), dtype)
+
+    def _host_spectrum(self) -> Spectrum:
+        """That of a concrete kernel. For one tensor product it seldom compiles."""
+        return compiled_spectrum(on_host(self), np.dtype(np.float64))
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with other values in some fields, static ones too."""
@@ -228,31 +343,7 @@ class Kernel(eqx.Module):
 _K = TypeVar("_K", bound=Kernel)
 
 
-@compiled
-def natural_matrices(kernel: Kernel) -> Inexact[Array, "size M M"]:
-    return decode(kernel._packed, kernel._is_complex)
-
-
-_decode = compiled(decode)
 compiled_spectrum = compiled(Kernel._spectrum)
-
-
-def host_spectrum(kernel: Kernel) -> Spectrum:
-    """That of a concrete kernel. Without refinement it seldom compiles."""
-    basis = kernel._basis
-    if basis.local is not None:
-        return compiled_spectrum(on_host(kernel), np.dtype(np.float64))
-    kernel._check_single()
-    knots: Any = tuple(np.sort(basis.host_knots(axis)) for axis in range(kernel.ndim))
-    packed = np.asarray(kernel._packed)
-    matrices: Any = at_few_sizes(lambda padded: _decode(padded, kernel._is_complex), packed)
-    return Spectrum(
-        knots=knots,
-        tensor=basis.to_tensor(matrices),
-        delays=kernel._delays,
-        degrees=basis.degrees,
-        real=kernel.real,
-    )
 
 
 @compiled
@@ -261,9 +352,9 @@ def _variance(kernel: Kernel) -> Array:
     return variance.real if kernel.channels is None else variance
 
 
-def _at_points(method: Callable[[Spectrum, Array], Array], kernel: Kernel, points: Array) -> Array:
+def _at_points(method: str, kernel: Kernel, points: Array) -> Array:
     def evaluate(points: Array, kernel: Kernel) -> Array:
-        return kernel._shaped(method(kernel._spectrum(points.dtype), points))
+        return kernel._shaped(getattr(kernel._spectrum(points.dtype), method)(points))
 
     points = with_axis(points, kernel.ndim)
     return pointwise(evaluate, points, kernel, axes=points.ndim - 1)
@@ -271,7 +362,7 @@ def _at_points(method: Callable[[Spectrum, Array], Array], kernel: Kernel, point
 
 @compiled
 def _acf(kernel: Kernel, tau: Array) -> Array:
-    return _at_points(Spectrum.acf, kernel, tau)
+    return _at_points("acf", kernel, tau)
 
 
 @compiled
@@ -282,7 +373,7 @@ def _acf_grid(kernel: Kernel, shape: tuple[int, ...], spacing: Array, start: Arr
 
 @compiled
 def _psd(kernel: Kernel, omega: Array) -> Array:
-    return _at_points(Spectrum.psd, kernel, omega)
+    return _at_points("psd", kernel, omega)
 
 
 @compiled
@@ -310,38 +401,33 @@ def _gram(kernel: Kernel, x1: Array, x2: Array | None) -> Array:
     return pointwise(evaluate, x1, x2, kernel, axes=1)
 
 
-def read_coefficients(
-    coefficients: Any, basis: Basis, channels: int | None, is_complex: bool
-) -> Float[Array, "size M M"]:
-    """Check a constructor's coefficients against its basis, and give their stored form."""
-    dtype = basis.raw_knots[0].dtype
-    size = channels or 1
-    if coefficients is None:
-        return with_precision(np.zeros((basis.size, size, size)), dtype)  # the identity
-    array = numeric("coefficients", coefficients, allow_complex=channels is not None)
-    expected = basis.shape + (() if channels is None else (size, size))
-    if array.shape != expected:
-        raise ValueError(
-            f"coefficients must have shape {expected}, but their shape is {array.shape}. An axis "
-            "has len(knots) − degree − 1 B-splines, and each needs one coefficient."
-        )
-    if array.dtype.kind == "c" and not is_complex:
-        raise ValueError("coefficients are complex, but lead_lag=False asks for real ones.")
-    matrices = array.reshape(basis.size, size, size)
-    check_coefficients(matrices, dtype)
-    if namespace(matrices) is jnp:  # padding would move them from their devices to the host
-        return encode(with_precision(matrices, dtype))
-    coded = at_few_sizes(lambda padded: encode(with_precision(padded, dtype)), matrices)
-    return with_precision(coded, dtype)
-
-
-def check_kernel(kernel: Any) -> None:
+def check_kernel(kernel: Any, name: str = "kernel") -> None:
     """Raise unless `kernel` is one."""
     if not isinstance(kernel, Kernel):
         holds_one = isinstance(getattr(kernel, "kernel", None), Kernel)
         raise TypeError(
-            f"kernel must be a bsjax kernel, such as SplineKernel, not {type(kernel).__name__}."
+            f"{name} must be a bsjax kernel, such as SplineKernel, not {type(kernel).__name__}."
             + (" Pass its .kernel." if holds_one else "")
+        )
+
+
+def check_alike(first: Kernel, second: Kernel, opening: str) -> None:
+    """Raise unless they are kernels of one kind of process. The message starts with `opening`."""
+    for what, values in [
+        ("their number of axes", (first.ndim, second.ndim)),
+        ("their channels", (first.channels, second.channels)),
+        ("whether they are real", (first.real, second.real)),
+    ]:
+        if values[0] != values[1]:
+            raise ValueError(f"{opening} differ in {what}: {values[0]} and {values[1]}.")
+
+
+def check_band(lower: Any, upper: Any) -> None:
+    """Raise for concrete ends that are out of order."""
+    first, last = concrete(lower), concrete(upper)
+    if first is not None and last is not None and not np.all(first <= last):
+        raise ValueError(
+            f"lower must not exceed upper, nor be NaN, but they are {first} and {last}."
         )
 
 
@@ -349,10 +435,15 @@ def partition(kernel: _K, learn_knots: bool = False) -> tuple[_K, _K]:
     """Split a kernel into `(trainable, frozen)`, which `equinox.combine` joins again.
 
     Args:
-        kernel: Any kernel. Its coefficients and delays are trainable.
+        kernel: Any kernel. Its coefficients, delays and peaks are trainable. A band's ends are not.
         learn_knots: Whether the knots are trainable too.
     """
     check_kernel(kernel)
-    is_trainable = jax.tree.map(lambda _: True, kernel)
-    knots = jax.tree.map(lambda _: bool(learn_knots), kernel._basis)
-    return eqx.partition(kernel, is_trainable._replace(_basis=knots))
+
+    def is_trainable(node: Any) -> Any:
+        return jax.tree.map(lambda _: bool(learn_knots), node) if isinstance(node, Basis) else True
+
+    def in_atom(atom: Any) -> Any:
+        return jax.tree.map(is_trainable, atom, is_leaf=lambda node: isinstance(node, Basis))
+
+    return eqx.partition(kernel, jax.tree.map(lambda _: False, kernel)._map_atoms(in_atom))

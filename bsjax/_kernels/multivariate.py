@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike
 
 from bsjax._arguments import numeric, whole_number
 from bsjax._data.points import per_axis
+from bsjax._kernels.atom import read_coefficients
 from bsjax._kernels.coefficients import check_coefficients
-from bsjax._kernels.kernel import read_coefficients
 from bsjax._kernels.spline import OneAxisKernel
 from bsjax._linalg.arrays import concrete, in_own_modes, matmul, precision_of, with_precision
 from bsjax._splines.basis import Basis

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,21 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from bsjax._arguments import numeric
+from bsjax._arguments import numeric, positive_number
 from bsjax._data.points import per_axis
 from bsjax._devices import on_data_device
+from bsjax._kernels.atom import BasisKernel
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._kernels.placing import Target, placed
 from bsjax._linalg.arrays import (
     adjoint,
     concrete,
     diagonal,
+    is_concrete,
     matmul,
     nan_unless,
+    precision_of,
     squared_magnitude,
     with_precision,
 )
@@ -31,7 +35,6 @@ from bsjax._splines.bspline import basis_values
 from bsjax._splines.special import phasor
 from bsjax._splines.tensor import contract_grid
 
-_K = TypeVar("_K", bound=Kernel)
 _Rule = tuple[Float[Array, "_q"], Float[Array, "_q"]]  # nodes and weights on one axis
 
 _NODE_BUDGET = 2**20
@@ -40,7 +43,7 @@ _MOST_STEPS = 100_000
 
 
 @jax.jit
-def _rules(kernel: Kernel, lower: Array | None, upper: Array | None) -> list[_Rule]:
+def _rules(kernel: BasisKernel, lower: Array | None, upper: Array | None) -> list[_Rule]:
     """Gauss rules between all the knots of the kernel's psd, mirror images included."""
     rules = []
     for d, (knots, degree) in enumerate(
@@ -121,7 +124,7 @@ def _with_derivative(
 
 @jax.jit
 def _solve(
-    kernel: Kernel, rules: list[_Rule], values: Inexact[Array, "*nodes M M"]
+    kernel: BasisKernel, rules: list[_Rule], values: Inexact[Array, "*nodes M M"]
 ) -> tuple[Float[Array, "m M M"], Bool[Array, ""]]:
     basis = kernel._basis
     size = kernel.channels or 1
@@ -164,7 +167,9 @@ def _solve(
     return encode(coefficients * scale), is_converged
 
 
-def _evaluate(psd_function: Callable[[Array], Any], kernel: Kernel, rules: list[_Rule]) -> Array:
+def _evaluate(
+    psd_function: Callable[[Array], Any], kernel: BasisKernel, rules: list[_Rule]
+) -> Array:
     shape = tuple(len(nodes) for nodes, _ in rules)
     size = kernel.channels or 1
     omega = jnp.stack(jnp.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), -1)
@@ -185,30 +190,66 @@ def _evaluate(psd_function: Callable[[Array], Any], kernel: Kernel, rules: list[
     return with_precision(values, omega.dtype).reshape(*shape, size, size)
 
 
+def _read_target(function: Callable[[Array], Any], lower: Any, upper: Any, real: bool) -> Target:
+    if upper is None or not is_concrete(lower, upper):
+        raise ValueError(
+            "Without a kernel, project needs a concrete upper: the highest frequency, such as the "
+            "Nyquist frequency 0.5 / spacing."
+        )
+    dtype = precision_of(lower, upper)
+    ndim = max(numeric("upper", upper).size, 1)
+    highest = np.asarray(per_axis("upper", upper, ndim, dtype), float)
+    lowest = np.append(-highest[:-1], 0 if real else -highest[-1])
+    lowest = lowest if lower is None else np.asarray(per_axis("lower", lower, ndim, dtype), float)
+    if not np.all(lowest < highest):
+        raise ValueError(f"upper must be above lower, but they are {highest} and {lowest}.")
+    return Target(function, lowest, highest, real=bool(real), dtype=dtype)
+
+
 @on_data_device
 def project(
     psd_function: Callable[[Array], Any],
-    kernel: _K,
+    kernel: Kernel | None = None,
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-) -> _K:
-    """The valid kernel on `kernel`'s basis whose `psd` is nearest to the given one.
+    tolerance: float | None = None,
+    real: bool | None = None,
+) -> Any:
+    """A valid kernel whose `psd` is near the given one.
 
-    It minimises ∫ ‖psd − psd_function‖² dω over all frequencies, which by Parseval's theorem
-    also gives the nearest ACF. Knots and delays stay as they are.
+    Without a kernel it places the knots of a cubic spline itself, and warns if it cannot meet the
+    tolerance. With one it minimises ∫ ‖psd − psd_function‖² dω on that basis, which by Parseval's
+    theorem also gives the nearest ACF, and is differentiable in what the function closes over.
 
     Args:
-        psd_function: A two-sided density. It is called once, with frequencies of shape (n,) or
-            (n, D), and returns shape (n,), or (n, M, M) for a kernel with channels.
-        kernel: Gives the basis; its coefficients are ignored.
-        lower: With `upper`, a box outside which the error does not count. Use it when the
-            spectrum does not die out before the last knots.
-        upper: The box's highest frequency: a scalar, or one for each axis.
+        psd_function: A two-sided density. It takes frequencies of shape (n,) or (n, D), and
+            returns shape (n,), or (n, M, M) for channels. With a kernel it is called once.
+        kernel: One spline, which gives the basis and any delays. Its coefficients are ignored.
+        lower: With `upper`, a box outside which the error does not count. With a kernel, use it
+            when the spectrum does not die out before the last knots. Without one the result has
+            no power outside, and None means −upper, or zero on a real process's last axis.
+        upper: The box's highest frequency: a scalar, or one for each axis. Without a kernel it is
+            needed, and gives the number of axes.
+        tolerance: Without a kernel, the largest error in the ACF at any lag, as a share of the
+            variance. None means 1e-4.
+        real: Without a kernel, False for a proper complex process.
     """
-    check_kernel(kernel)
     if not callable(psd_function):
         raise TypeError("psd_function must be a function of frequency; pass it before the kernel.")
+    if kernel is None:
+        target = _read_target(psd_function, lower, upper, real is None or real)
+        return placed(
+            target, positive_number("tolerance", 1e-4 if tolerance is None else tolerance)
+        )
+    check_kernel(kernel)
+    if not isinstance(kernel, BasisKernel):
+        raise TypeError(
+            f"kernel must be one spline, to give a basis, not a {type(kernel).__name__}. "
+            "Pass one of its parts, or leave it out to have knots placed."
+        )
+    if tolerance is not None or real is not None:
+        raise ValueError("tolerance and real are for placing knots. Leave them out, or the kernel.")
     ends = [
         None if end is None else per_axis(name, end, kernel.ndim, kernel._packed.dtype)
         for name, end in [("lower", lower), ("upper", upper)]

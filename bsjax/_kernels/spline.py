@@ -2,13 +2,13 @@
 
 from jaxtyping import Array, ArrayLike, Float
 
-from bsjax._kernels.kernel import Kernel, read_coefficients
+from bsjax._kernels.atom import BasisKernel, read_coefficients
 from bsjax._linalg.arrays import in_own_modes, precision_of
 from bsjax._splines.basis import Basis
 from bsjax._splines.knots import check_degree, check_knots
 
 
-class OneAxisKernel(Kernel):
+class OneAxisKernel(BasisKernel):
     """A kernel whose knots are one vector and whose degree is one number."""
 
     @property

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from bsjax._kernels.atom import BasisKernel, read_coefficients
 from bsjax._kernels.coefficients import encode
-from bsjax._kernels.kernel import Kernel, natural_matrices, read_coefficients
+from bsjax._kernels.flat import natural_matrices
 from bsjax._kernels.multivariate import count_channels
 from bsjax._linalg.arrays import in_own_modes, precision_of
 from bsjax._splines.basis import Basis
@@ -18,7 +19,7 @@ from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import check_degree, check_knots, windows
 
 
-class FieldKernel(Kernel):
+class FieldKernel(BasisKernel):
     """A kernel with knots on several axes."""
 
     @in_own_modes

@@ -1,5 +1,6 @@
 """Checking data against a kernel, and explaining a result that is not finite."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.reading import DataArguments, read_dataset
 from bsjax._data.record import Expected
 from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._linalg.arrays import Either, concrete, count_true, diagonal, is_known_true, precision_of
+from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._linalg.arrays import Either, concrete, count_true, diagonal, is_known_true
 from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.portable import on_host
 from bsjax._splines.knots import windows
@@ -33,7 +35,7 @@ SIGNED_AXES = (
 def expected_by(kernel: Kernel, noise: Any) -> Expected:
     """What a kernel asks of its data. They get the widest precision among the inputs."""
     check_kernel(kernel)
-    return Expected(kernel.ndim, kernel.channels or 1, precision_of(kernel._packed, noise))
+    return Expected(kernel.ndim, kernel.channels or 1, kernel._precision(noise))
 
 
 def check_realness(kernel: Kernel, data: Dataset) -> None:
@@ -69,11 +71,9 @@ def covers(
     tolerance = 8 * jnp.finfo(spacing.dtype).eps
     most = 2 * int(_PROBES ** (1 / max(len(shape), 1.5)) / 2)
 
-    def alive(sign: int) -> Array:
+    def alive(spline: SplineSpectrum, sign: int) -> Array:
         matrices = []
-        for count, step, knots, k in zip(
-            shape, spacing, spectrum.knots, spectrum.degrees, strict=True
-        ):
+        for count, step, knots, k in zip(shape, spacing, spline.knots, spline.degrees, strict=True):
             probes = count if count <= most else most - count % 2
             turns = (jnp.arange(probes, dtype=step.dtype) + (0 if at_fourier else 0.5)) / probes
             own = windows(knots, k) * step
@@ -83,10 +83,11 @@ def covers(
             omega = sign * turns[:, None]
             has_alias = jnp.ceil(lower[None] - omega) <= jnp.floor(upper[None] - omega)
             matrices.append((has_alias & (own[:, -1] > own[:, 0])[None]).astype(step.dtype))
-        return contract_grid(matrices, (diagonal(spectrum.tensor) > 0).astype(spacing.dtype)) > 0
+        return contract_grid(matrices, (diagonal(spline.tensor) > 0).astype(spacing.dtype))
 
-    has_power = alive(1) | alive(-1) if kernel.real else alive(1)
-    return count_true(~has_power.reshape(-1, has_power.shape[-1]), np.float32, 0) == 0
+    signs = [1, -1] if kernel.real else [1]
+    counts: Any = sum(spectrum.summed(functools.partial(alive, sign=sign)) for sign in signs)
+    return count_true(~(counts > 0).reshape(-1, counts.shape[-1]), np.float32, 0) == 0
 
 
 def is_explained(kernel: Kernel, data: Dataset, at_fourier: bool) -> Bool[Either, ""]:

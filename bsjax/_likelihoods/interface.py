@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._data.dataset import Dataset, Units
 from bsjax._kernels.spectrum import Spectrum
+from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.lags import GridLags, Lags, Tables
 from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._linalg.arrays import Either, namespace, summed
@@ -133,7 +134,7 @@ class Likelihood(eqx.Module):
         """How many pairs of given points have each lag. It shows the aliases of their times."""
         return self.xp.ones(self.lags.size, self.data.dtype)
 
-    def with_fixed_knots(self, spectrum: Spectrum, known: StepsTable | None = None) -> Self:
+    def with_fixed_knots(self, spectrum: SplineSpectrum, known: StepsTable | None = None) -> Self:
         """The same for spectra on these knots and with no delays, whose ACF is then one product."""
         lags = self.lags
         if known is not None and isinstance(lags, GridLags) and lags.first == (0,):
@@ -146,10 +147,10 @@ class Likelihood(eqx.Module):
 
     def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
         """A spectrum's, at `lags`."""
-        if self.tables is None:
+        if self.tables is None or spectrum.linear is None:
             return self.lags.acf(spectrum, self.lag_unit)
         with setting(self.xp, self.data.dtype):
-            return self.lags.acf_from_tables(self.tables, spectrum)
+            return self.lags.acf_from_tables(self.tables, spectrum.linear)
 
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
         """The restricted value in JAX, whose derivatives come from `evaluate`'s slope."""
@@ -172,16 +173,7 @@ def in_units(
     """A spectrum and noise in the user's units, for data that were divided by these."""
     if units is None:
         return spectrum, noise
-    scale, axes = units
-    tensor = spectrum.tensor
-    by_column = scale.reshape((1,) * (tensor.ndim - 1) + (-1,))
-    rescaled = dataclasses.replace(
-        spectrum,
-        knots=tuple(knots * unit for knots, unit in zip(spectrum.knots, axes, strict=True)),
-        tensor=tensor / by_column / by_column.swapaxes(-1, -2) / axes.prod(),
-        delays=None if spectrum.delays is None else spectrum.delays / axes[0],
-    )
-    return rescaled, noise / scale / scale
+    return spectrum.in_units(*units), noise / units.values / units.values
 
 
 def _change(likelihood: Likelihood, at: Evaluation, tangents: tuple) -> Float[Array, ""]:

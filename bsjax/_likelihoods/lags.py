@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from bsjax._data.dataset import Dataset
 from bsjax._kernels.spectrum import Spectrum
+from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import map_rows, on_host, segment_sum, sparse_times, sum_rows
 from bsjax._splines.cardinal import cardinal
@@ -92,7 +93,7 @@ class Lags(eqx.Module):
         """The length of record that the lags span, on each axis."""
         return namespace(self.nodes).stack([abs(nodes).max() + 1 for nodes in self.nodes])
 
-    def tables(self, spectrum: Spectrum, unit: Float[Either, "D"]) -> Tables:
+    def tables(self, spectrum: SplineSpectrum, unit: Float[Either, "D"]) -> Tables:
         """The transforms of a spectrum's B-splines, for nodes that count in this unit."""
         xp = namespace(spectrum, unit)
         is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
@@ -103,7 +104,7 @@ class Lags(eqx.Module):
             for nodes, knots, degree, step in axes
         )
 
-    def acf_from_tables(self, tables: Tables, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
+    def acf_from_tables(self, tables: Tables, spectrum: SplineSpectrum) -> Inexact[Either, "L M M"]:
         """The ACF of a spectrum that has no delays, from its `tables`."""
         size = spectrum.channels
         acf = self.combine(tables, spectrum.tensor.reshape(-1, size**2)).reshape(-1, size, size)
@@ -111,9 +112,17 @@ class Lags(eqx.Module):
 
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
         """The ACF of any spectrum, in JAX, for nodes that count in this unit."""
-        if spectrum.ndim > 1:
-            return self.acf_from_tables(self.tables(spectrum, unit), spectrum)
-        return spectrum.acf(jnp.asarray(self.nodes[0], unit.dtype)[:, None] * unit[None])
+        if spectrum.ndim == 1:
+            return spectrum.acf(jnp.asarray(self.nodes[0], unit.dtype)[:, None] * unit[None])
+
+        def of_term(term: Spectrum) -> Array:
+            if term.linear is not None:
+                return self.acf_from_tables(self.tables(term.linear, unit), term.linear)
+            pairs = zip(self.nodes, self.along_axes(jnp.arange(self.size)), strict=True)
+            lags = jnp.stack([jnp.asarray(own, unit.dtype)[at] for own, at in pairs], 1)
+            return term.acf(lags * unit[None])
+
+        return functools.reduce(jnp.add, map(of_term, spectrum.terms()))
 
     def along_axes(self, places: Int[Either, "*shape"]) -> tuple[Int[Either, "*shape"], ...]:
         """The node on each axis of the lags at these places."""

@@ -53,11 +53,12 @@ def from_posterior(
 
 def from_likelihood(
     form: Float[Either, "m m"],
+    levels: int,
     fisher: Float[Either, "m m"],
     block: Float[Either, "m c"],
     slope: Float[Either, "m c"],
 ) -> Float[Either, ""]:
-    """For the penalty's matrix P, and columns with this information F and this slope."""
+    """For a penalty P with so many free levels, and columns with this information F and slope."""
     xp = namespace(fisher)
     eps = np.finfo(fisher.dtype).eps
     shift = matmul(fisher, block - block.mean(0, keepdims=True)) + slope  # the level is free
@@ -65,7 +66,7 @@ def from_likelihood(
     weight = xp.trace(fisher) / xp.trace(form)
     whitener = inverse_factor(fisher + weight * form)
     shares, vectors = eigh(weight * matmul(matmul(whitener, form), whitener.T))
-    variances = xp.clip(shares[1:], eps, 1) / weight
-    modes = xp.sqrt(variances)[:, None] * matmul(vectors.T, matmul(whitener, shift))[1:]
+    variances = xp.clip(shares[levels:], eps, 1) / weight
+    modes = xp.sqrt(variances)[:, None] * matmul(vectors.T, matmul(whitener, shift))[levels:]
     # Past this weight the penalty's rounding error would drown the data's curvature.
     return _likeliest(weight, variances, modes, 1e-4 * weight / eps)

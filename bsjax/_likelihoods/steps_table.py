@@ -29,8 +29,8 @@ def _transforms(knots: tuple[float, ...], degree: int, count: int, is_even: bool
 
 def steps_table(kernel: Kernel, data: Dataset) -> StepsTable | None:
     """For one record and its padding. None unless it is a short series and knots are concrete."""
-    basis = kernel._basis
-    if data.spacing is None or data.ndim > 1 or kernel._delays is not None or basis.local:
+    basis = kernel._linear_basis
+    if data.spacing is None or data.ndim > 1 or basis is None or basis.local:
         return None
     count = padded_length(len(data.values))
     if not is_concrete(basis, data.spacing) or count * basis.size > _LARGEST_STEPS_TABLE:

@@ -47,7 +47,8 @@ def compiled(function: Callable[..., _T], *, is_quick: bool = False) -> Callable
 
     @functools.cache
     def jitted(has_options: bool) -> Callable[..., _T]:
-        return eqx.filter_jit(function, compiler_options=_quick_options() if has_options else None)
+        options: dict[str, Any] = {"compiler_options": _quick_options() if has_options else None}
+        return eqx.filter_jit(function, **options)
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> _T:

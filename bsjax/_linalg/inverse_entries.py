@@ -6,14 +6,14 @@ their signs J. FFTs tabulate that sum at every stride-th u, and a matrix product
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
-from bsjax._linalg.arrays import adjoint, einsum, take
+from bsjax._linalg.arrays import Either, adjoint, einsum, take
 from bsjax._linalg.fourier import Fourier, conjugate_transpose, product
 from bsjax._linalg.toeplitz import ToeplitzInverse
 
@@ -22,7 +22,7 @@ _TABLE_COST = 256
 _LARGEST_INVERSE_TABLE = 2**22
 _CHUNK_STEPS = 128
 # Places are in the flattened array, as they then compile to less.
-_IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Entries(NamedTuple):
@@ -73,7 +73,7 @@ class Entries(NamedTuple):
         filters = self.inverse.filters
         starts = np.arange(0, filters.size, filters[0].size, dtype=np.int32)[None, None, :, None]
 
-        def chunk(total: Array, steps: Array) -> tuple[Array, None]:
+        def chunk(total: Array, steps: Either) -> tuple[Array, None]:
             steps = steps[None, None, None]
             back = self.back[..., None, None]
             places = starts + self.channel[..., None, None] * filters.shape[-1]

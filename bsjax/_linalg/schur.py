@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._linalg.arrays import adjoint, squared_magnitude, summed
+from bsjax._linalg.arrays import Either, adjoint, squared_magnitude, summed
 from bsjax._linalg.fourier import Fourier, PairedFourier, delayed, fast_length, product, shifted
 from bsjax._linalg.hermitian import whitener
 from bsjax._linalg.schur_at_once import Steps, steps_at_once
@@ -95,7 +95,7 @@ def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -
     count = window.shape[-1]
     places = np.arange(count, -1, -1, dtype=first.dtype)
 
-    def step(rows: Array, done: Array) -> tuple[Array, Array]:
+    def step(rows: Array, done: Either) -> tuple[Array, Array]:
         index = first + done
         # With the division last, XLA finds K once and vectorises the update.
         gain = jnp.where(index < length, jnp.where(index == 0, -1, rows[0, 0]), 0)
@@ -159,7 +159,7 @@ def _level(
     counts: tuple[int, ...],
     window: Inexact[Array, "2*M M s"],
     variance: Array | None,
-    first: Array,
+    first: Either,
     length: Array,
     *,
     columns: int | None = None,
@@ -193,7 +193,7 @@ def _level(
     fourier = (PairedFourier if is_paired else Fourier)(count, is_real)
     part = count // counts[0]
 
-    def advance(state: tuple[Array, Array, Array | None], offset: Array) -> tuple[tuple, Array]:
+    def advance(state: tuple[Array, Array, Array | None], offset: Either) -> tuple[tuple, Array]:
         series, total, variance = state
         # What wraps round in the circular product lands on coefficients that are used up.
         own = jax.lax.dynamic_slice_in_dim(fourier.backward(series), offset, part, 2)

@@ -21,11 +21,12 @@ from bsjax._likelihoods.lags import grid_acf, lag_positions
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.vecchia.space import OnGrid
-from bsjax._linalg.arrays import concrete, diagonal, einsum, map_batched_off_cpu
+from bsjax._linalg.arrays import adjoint, concrete, diagonal, einsum, map_batched_off_cpu
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
+from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, Explained, Solved
-from bsjax._prediction.weights import field_weights
+from bsjax._prediction.weights import convolved, field_weights
 
 _SET_VALUES = 720
 _FEWEST_POINTS = 32
@@ -95,13 +96,17 @@ def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D
 
 def _by_tiles(
     spectrum: Spectrum,
-    table: Array,
+    tables: tuple[Array, Array],
+    metric: Float[Array, "D D"],
     data: Dataset,
     columns: Inexact[Array, "n M C"],
     batches: _Batches,
     is_on_grid: bool,
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    """Each target's mean given its tile's set, and the variance which that explains."""
+    """Each target's mean given its tile's set, and the variance which that explains.
+
+    The spectrum is that of the data with the targets. The tables are the data's own ACF, and its.
+    """
     spacing = data.spacing
     side = _tile_side(data)
     size = data.channels
@@ -109,10 +114,9 @@ def _by_tiles(
     index = jnp.indices(data.shape, data.dtype).reshape(data.ndim, -1)
     scales = _scales(data.observed.any(-1))
     positions = lag_positions(data.shape)
-    table = table.reshape(-1, size, size)
-    metric = _metric(*jax.lax.stop_gradient((spectrum, spacing)))
+    own_table, cross_table = (table.reshape(-1, size, size) for table in tables)
 
-    def between(first: Int[Array, "a"], second: Int[Array, "b"]) -> Array:
+    def between(table: Array, first: Int[Array, "a"], second: Int[Array, "b"]) -> Array:
         return table[positions[first][:, None] - positions[second][None] + len(table) // 2]
 
     def matrix(blocks: Inexact[Array, "a b M M"]) -> Array:
@@ -130,12 +134,14 @@ def _by_tiles(
         members = jax.lax.top_k(scales**2 / jnp.float32(squares), _set_size(data))[1]
         if is_on_grid:
             own = jnp.ravel_multi_index(tuple(targets.T.astype(jnp.int32)), data.shape, mode="clip")
-            cross = between(members, own)
+            cross = between(cross_table, members, own)
         else:
             cross = spectrum.acf((index.T[members, None] - targets[None]) * spacing[None, None])
         rows = gather_rows(data, columns, members[None])
         values, observed, noise = (part[0] for part in rows)
-        covariance = observed_covariance(matrix(between(members, members)), noise, observed)
+        covariance = observed_covariance(
+            matrix(between(own_table, members, members)), noise, observed
+        )
         return krige(covariance, jnp.where(observed[:, None], matrix(cross), 0), values)
 
     mean, explained = map_batched_off_cpu(predict, batches.targets)
@@ -146,13 +152,17 @@ def _by_tiles(
 @compiled
 def _predict(
     solved: "FieldSolved",
-    kernel: Kernel,
+    quantity: Quantity,
     data: Dataset,
     on_grid: _Batches | None,
     off_grid: _Batches | None,
 ) -> Explained:
     spacing = data.spacing
-    spectrum = kernel._spectrum(data.dtype)
+    spectrum = quantity.cross(data.dtype)
+    table, means = solved.table, solved.means
+    if on_grid is not None and not quantity.is_process:
+        table = grid_acf(spectrum, data)
+        means = convolved(adjoint(jnp.flip(table, range(data.ndim))), solved.weights)
 
     @jax.checkpoint
     def mean_at(target: Array) -> Array:
@@ -164,11 +174,17 @@ def _predict(
     for batches, is_on_grid in [(on_grid, True), (off_grid, False)]:
         if batches is not None:
             local, explained = _by_tiles(
-                spectrum, solved.table, data, solved.columns, batches, is_on_grid
+                spectrum,
+                (solved.table, table),
+                solved.metric,
+                data,
+                solved.columns,
+                batches,
+                is_on_grid,
             )
             at = batches.targets.reshape(-1, data.ndim)[batches.slots]
             if is_on_grid:
-                mean = solved.means[tuple(at.T.astype(jnp.int32))]
+                mean = means[tuple(at.T.astype(jnp.int32))]
             else:
                 mean = map_batched_off_cpu(mean_at, at)
             mean = jnp.where(solved.is_solved, mean, local[..., 0])
@@ -193,6 +209,7 @@ class FieldSolved(Solved):
 
     columns: Columns
     table: Inexact[Array, "*lags M M"]
+    metric: Float[Array, "D D"]
     weights: Inexact[Array, "*shape M"]
     means: Inexact[Array, "*shape M"]
     is_solved: Bool[Array, ""]
@@ -201,12 +218,12 @@ class FieldSolved(Solved):
     def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "FieldSolved":
         return _solve_field(kernel, preconditioner(data), columns)
 
-    def at(self, kernel: Kernel, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
         host = concrete(targets)
         spacing = concrete(data.spacing)
         if host is None or spacing is None:
             each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))
-            return _predict(self, kernel, data, None, each_alone)
+            return _predict(self, quantity, data, None, each_alone)
         steps = host / spacing
         side = _tile_side(data)
         whole = np.round(steps)
@@ -214,15 +231,21 @@ class FieldSolved(Solved):
         is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
         on_grid = _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None
         off_grid = None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID)
-        mean, explained = _predict(self, kernel, data, on_grid, off_grid)
+        mean, explained = _predict(self, quantity, data, on_grid, off_grid)
         order = np.argsort(np.argsort(~is_on, kind="stable"))
         return mean[order], explained[order]
 
 
 @compiled
 def _solve_field(kernel: Kernel, vecchia: OnGrid, columns: Columns) -> FieldSolved:
-    table = grid_acf(kernel._spectrum(vecchia.data.dtype), vecchia.data)
+    spectrum = kernel._spectrum(vecchia.data.dtype)
+    table = grid_acf(spectrum, vecchia.data)
     weights, means, is_solved = field_weights(table, vecchia)
     return FieldSolved(
-        columns=columns, table=table, weights=weights, means=means, is_solved=is_solved
+        columns=columns,
+        table=table,
+        metric=_metric(*jax.lax.stop_gradient((spectrum, vecchia.data.spacing))),
+        weights=weights,
+        means=means,
+        is_solved=is_solved,
     )

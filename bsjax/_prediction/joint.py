@@ -30,14 +30,14 @@ from bsjax._limits import check_dense
 from bsjax._linalg.arrays import adjoint, concrete, einsum, map_chunks, matmul, nan_unless
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
-from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.hermitian import multiply, square_root
+from bsjax._linalg.hermitian import square_root
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._prediction.field import preconditioner
 from bsjax._prediction.predict import MeanTerms
+from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.sampling import add_noise, on_grid
 from bsjax._prediction.solved import dense_covariance, series_factors
-from bsjax._prediction.weights import field_weights
+from bsjax._prediction.weights import convolved, field_weights
 
 _ON_GRID = 1e-6  # of a step; float32 gets a few roundings instead
 
@@ -64,14 +64,18 @@ def _solver(spectrum: Spectrum, data: Dataset) -> Callable[[Array], Array]:
 
 @compiled
 def _joint(
-    kernel: Kernel, data: Dataset, targets: Float[Array, "t D"], terms: MeanTerms | None
+    kernel: Kernel,
+    quantity: Quantity,
+    data: Dataset,
+    targets: Float[Array, "t D"],
+    terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     spectrum = kernel._spectrum(data.dtype)
     size = data.values.size
-    cross = spectrum.gram(data.locations(), targets)
+    cross = quantity.cross(data.dtype).gram(data.locations(), targets)
     gains = _solver(spectrum, data)(cross.reshape(-1, data.channels, cross.shape[1]))
     weights = adjoint(gains.reshape(size, -1))
-    covariance = spectrum.gram(targets) - matmul(weights, cross)
+    covariance = quantity.own(data.dtype).gram(targets) - matmul(weights, cross)
     if terms is not None:  # an error in β shows in as much of its term as the data do not predict
         missed = terms.at_targets.reshape(len(weights), -1) - matmul(
             weights, terms.at_data.reshape(size, -1)
@@ -97,7 +101,11 @@ def _nearest_part(
 
 
 def joint_prediction(
-    kernel: Kernel, data: Dataset, targets: Float[Array, "t D"], terms: MeanTerms | None
+    kernel: Kernel,
+    quantity: Quantity,
+    data: Dataset,
+    targets: Float[Array, "t D"],
+    terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     """The conditional mean and covariance, with row = target · M + channel."""
     rows = len(targets) * data.channels
@@ -106,7 +114,7 @@ def joint_prediction(
     check_dense(rows, rows, "Take fewer targets, or draw at points of the data's own grid.")
     if not is_jointly_solved(data, rows):
         data, terms = _nearest_part(data, targets, terms)
-    mean, covariance = _joint(kernel, data, targets, terms)
+    mean, covariance = _joint(kernel, quantity, data, targets, terms)
     require_finite(mean, kernel, data)
     return mean, covariance
 
@@ -138,7 +146,6 @@ def _kriged(
 ) -> Inexact[Array, "*shape M"]:
     """The conditional mean on a grid of this shape, in which the data begin at `start`."""
     spectrum = kernel._spectrum(data.dtype)
-    axes = range(data.ndim)
     if vecchia is None:
         weights = _solver(spectrum, data)(data.column()).reshape(data.values.shape)
     else:
@@ -148,15 +155,7 @@ def _kriged(
     assert data.spacing is not None
     counts = tuple(whole + n - 1 for whole, n in zip(shape, data.shape, strict=True))
     first = jnp.asarray(1 - np.add(start, data.shape), data.dtype) * data.spacing
-    sizes = [fast_length(count) for count in counts]
-    table = jnp.fft.fftn(spectrum.acf_grid(counts, data.spacing, first), sizes, axes)
-    means = jnp.fft.ifftn(
-        multiply(table, jnp.fft.fftn(weights[..., None], sizes, axes)), sizes, axes
-    )
-    means = means[
-        *(slice(n - 1, count) for n, count in zip(data.shape, counts, strict=True)), ..., 0
-    ]
-    return means if data.is_complex else means.real
+    return convolved(spectrum.acf_grid(counts, data.spacing, first), weights)
 
 
 def draw_on_grid(

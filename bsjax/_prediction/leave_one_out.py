@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Inexact
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.units import standardised
-from bsjax._kernels.kernel import Kernel, compiled_spectrum, host_spectrum
+from bsjax._kernels.kernel import Kernel, compiled_spectrum
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import checking_solver
 from bsjax._likelihoods.interface import Evaluation, Likelihood, in_units, zero_noise
@@ -35,11 +35,13 @@ def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M
     data = likelihood.data
     lags = likelihood.lags
     is_known = is_concrete(kernel, data)
-    spectrum = host_spectrum(kernel) if is_known else compiled_spectrum(kernel, data.dtype)
+    spectrum = kernel._host_spectrum() if is_known else compiled_spectrum(kernel, data.dtype)
     spectrum, _ = in_units(data.units, on_host(spectrum, data.dtype), zero_noise(data))
-    is_small = is_known and lags.size * len(spectrum.tensor) <= _LARGEST_HOST_TABLE
-    if data.ndim > 1 or (is_small and spectrum.delays is None):
-        acf = lags.acf_from_tables(lags.tables(spectrum, likelihood.lag_unit), spectrum)
+    linear = spectrum.linear
+    if linear is not None and (
+        data.ndim > 1 or (is_known and lags.size * len(linear.tensor) <= _LARGEST_HOST_TABLE)
+    ):
+        acf = lags.acf_from_tables(lags.tables(linear, likelihood.lag_unit), linear)
     else:
         acf = _compiled_acf(lags, spectrum, likelihood.lag_unit)
     return likelihood.xp.asarray(acf)

@@ -25,6 +25,7 @@ from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, local_covariances
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import (
+    MaybeNone,
     diagonal,
     map_for_platform,
     namespace,
@@ -35,6 +36,7 @@ from bsjax._linalg.dense import krige, observed_covariance
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.field import FieldSolved
+from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, DenseSolved, Explained, SeriesSolved, Solved
 
 # It is given a key and a function, and may return what that function gave before.
@@ -56,7 +58,7 @@ class Prediction(NamedTuple):
 class MeanTerms(NamedTuple):
     """The columns X of a mean that was taken out of the data, and the covariance of its β."""
 
-    at_data: Inexact[Array, "n M p"]  # zero where missing
+    at_data: Inexact[Array, "n M p"] | MaybeNone  # zero where missing
     at_targets: Inexact[Array, "t M p"]
     covariance: Inexact[Array, "p p"]
 
@@ -70,6 +72,7 @@ def _columns(values: Inexact[Array, "*shape M"], terms: Inexact[Array, "n M p"] 
 @compiled
 def _from_neighbours(
     kernel: Kernel,
+    quantity: Quantity,
     data: Dataset,
     columns: Columns,
     targets: Float[Array, "t D"],
@@ -80,20 +83,21 @@ def _from_neighbours(
 
     def predict(chunk: tuple[Array, Array]) -> Explained:
         targets, members = chunk
-        points = jnp.concatenate([targets[:, None], data.locations()[members]], 1)
-        joint = local_covariances(spectrum, points)
+        points = data.locations()[members]
         values, observed, noise = gather_rows(data, columns, members)
-        cross = jnp.where(observed[..., None], joint[:, size:, :size], 0)
-        return krige(observed_covariance(joint[:, size:, size:], noise, observed), cross, values)
+        cross = quantity.cross(data.dtype).acf(points - targets[:, None])
+        cross = jnp.where(observed[..., None], cross.reshape(len(targets), -1, size), 0)
+        covariance = observed_covariance(local_covariances(spectrum, points), noise, observed)
+        return krige(covariance, cross, values)
 
     count = CHUNK_ENTRIES // (members.shape[1] * size) ** 2
     return map_for_platform(predict, (targets, members), count)
 
 
-def _prediction(kernel: Kernel, found: Explained, terms: MeanTerms | None) -> Prediction:
+def _prediction(quantity: Quantity, found: Explained, terms: MeanTerms | None) -> Prediction:
     """On the host if it is concrete, so that no number of targets compiles it again."""
     dtype = found[1].dtype
-    prior = _prior_variances(kernel, dtype)
+    prior = _prior_variances(quantity, dtype)
     prior, (means, explained), terms = on_host(
         (prior, found, terms and terms._replace(at_data=None))
     )
@@ -108,8 +112,8 @@ def _prediction(kernel: Kernel, found: Explained, terms: MeanTerms | None) -> Pr
 
 
 @compiled
-def _prior_variances(kernel: Kernel, dtype: np.dtype) -> Float[Array, "M"]:
-    return diagonal(kernel._spectrum(dtype).variance())
+def _prior_variances(quantity: Quantity, dtype: np.dtype) -> Float[Array, "M"]:
+    return diagonal(quantity.own(dtype).variance())
 
 
 def _nearest(
@@ -132,26 +136,28 @@ def _nearest(
 
 def predict_residuals(
     kernel: Kernel,
+    quantity: Quantity,
     data: Dataset,
     targets: Float[Array, "t D"],
-    neighbours: int | None,
     terms: MeanTerms | None = None,
+    *,
+    neighbours: int | None,
     memo: Memo | None = None,
 ) -> Prediction:
     """At targets measured from the data's origin, with a last axis of channels, on the host."""
     if len(targets) == 0:
         shape = (0, data.channels)
-        return Prediction(np.zeros(shape, data.values.dtype), np.zeros(shape, data.dtype))
+        return Prediction._make(np.zeros(shape, own) for own in (data.values.dtype, data.dtype))
     columns = _columns(data.values, None if terms is None else terms.at_data)
     is_field = neighbours is None and is_large_field(data)
     members = None if is_field else _nearest(data, targets, neighbours)
     if members is None:
         kind = FieldSolved if is_field else SeriesSolved if is_long_series(data) else DenseSolved
         solve = functools.partial(kind.of, kernel, data, columns)
-        parts = (solve() if memo is None else memo(kind, solve)).at(kernel, data, targets)
+        parts = (solve() if memo is None else memo(kind, solve)).at(quantity, data, targets)
     else:
-        parts = _from_neighbours(kernel, data, columns, targets, members)
-    prediction = _prediction(kernel, parts, terms)
+        parts = _from_neighbours(kernel, quantity, data, columns, targets, members)
+    prediction = _prediction(quantity, parts, terms)
     require_finite(prediction.mean + prediction.variance, kernel, data)
     return prediction
 
@@ -166,6 +172,8 @@ def predict(
     x: Any = None,
     noise: Any = 0.0,
     neighbours: int | None = None,
+    component: Kernel | None = None,
+    derivative: int | tuple[int, ...] = 0,
 ) -> Prediction:
     """The mean and variance of the process at new points, given zero-mean data.
 
@@ -185,9 +193,12 @@ def predict(
             scales, which can only be too large. Other data use the nearest 256 values; in space,
             more than 512 targets get fewer, down to 24 points for each axis. With neighbours,
             the variance is the exact mean squared error of the returned mean.
+        component: A part of the kernel, such as one of its `parts` or a `band`, to predict alone.
+        derivative: The order of the derivative to predict; for a field, one for each axis.
     """
     data = read_for_kernel(kernel, y, spacing, x, noise)
     targets = with_precision(read_targets(data, x_new), data.dtype)
-    result = predict_residuals(kernel, data.bare(), targets, neighbours)
+    quantity = Quantity.of(kernel, component, derivative)
+    result = predict_residuals(kernel, quantity, data.bare(), targets, neighbours=neighbours)
     result = result if kernel.channels else jax.tree.map(lambda part: part[:, 0], result)
     return on_device(result, data.dtype)

@@ -72,11 +72,11 @@ def draw_by_quadrature(
     key: PRNGKeyArray, spectrum: Spectrum, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> Complex[Array, "*shape M"]:
     """A proper complex Gaussian field with the spectrum S."""
-    room = 0 if spectrum.delays is None else max(shape[0], _DELAY_ROOM)
+    delays = [stack.delays for stack in spectrum.stacks() if stack.delays is not None]
+    degrees = spectrum.highest_degrees
+    room = max(shape[0], _DELAY_ROOM) if delays else 0
     rules = []
-    for length, step, knots, degree in zip(
-        shape, spacing, spectrum.knots, spectrum.degrees, strict=True
-    ):
+    for length, step, knots, degree in zip(shape, spacing, spectrum.breaks, degrees, strict=True):
         cells = fast_length(length + room)
         order = _GAUSS_NODES[step.dtype.name] + (degree + 1) // 2
         rules.append(_Rule(length, cells, knots * step * cells, order))
@@ -100,6 +100,6 @@ def draw_by_quadrature(
     terms = jnp.asarray(math.prod(rule.bands * rule.order for rule in rules), jnp.int32)
     field = jax.lax.fori_loop(0, terms, add_waves, jnp.zeros((*shape, spectrum.channels), dtype))
     field = nan_unless(jnp.isfinite(spectrum.reach.sum()), field)
-    if spectrum.delays is None:
-        return field
-    return nan_unless(jnp.ptp(spectrum.delays) <= room * spacing[0], field)
+    for own in delays:
+        field = nan_unless(jnp.ptp(own) <= room * spacing[0], field)
+    return field

@@ -22,7 +22,6 @@ from bsjax._linalg.arrays import (
     concrete,
     in_own_modes,
     matmul,
-    precision_of,
     run_if,
     with_precision,
 )
@@ -133,7 +132,7 @@ def sample(
     check_kernel(kernel)
     if (shape is None) == (x is None) or (x is not None and spacing is not None):
         raise ValueError("Pass shape (and spacing) for a grid, or x for given points; not both.")
-    dtype = precision_of(kernel._packed, spacing, x, noise)
+    dtype = kernel._precision(spacing, x, noise)
     channels = kernel.channels or 1
     signal_key, noise_key = jax.random.split(key)
     if x is None:

@@ -32,6 +32,7 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import cholesky_with_verdict, observed_covariance
 from bsjax._linalg.portable import in_place_of, on_host
 from bsjax._linalg.series import SeriesFactors
+from bsjax._prediction.quantity import Quantity
 
 Columns = Inexact[Array, "n M C"]  # y, and any terms of its mean
 # The targets' means given each column, and the variances that the data explain.
@@ -44,8 +45,8 @@ class Solved(eqx.Module):
     """Some columns, solved with the covariance of their data."""
 
     @abc.abstractmethod
-    def at(self, kernel: Kernel, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
-        """For the kernel and the data that it was made from."""
+    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+        """For the data that it was made from."""
 
 
 def dense_covariance(
@@ -55,11 +56,11 @@ def dense_covariance(
     if data.spacing is None:
         gram = spectrum.gram(data.points)
     else:
-        if known is None:
+        if known is None or spectrum.linear is None:
             table = grid_acf(spectrum, data)
         else:
             tables = (known[: len(data.values)] / data.spacing[0],)
-            later = GridLags.up_to(data.shape).acf_from_tables(tables, spectrum)
+            later = GridLags.up_to(data.shape).acf_from_tables(tables, spectrum.linear)
             table = jnp.concatenate([adjoint(later[:0:-1]), later])
         places = lag_positions(data.shape)
         table = table.reshape(-1, *table.shape[-2:])
@@ -80,12 +81,12 @@ class DenseSolved(Solved):
     def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "DenseSolved":
         return _solve_dense(kernel, data, columns, steps_table(kernel, data))
 
-    def at(self, kernel: Kernel, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
         count = len(targets)
         if count >= _FEW_TARGETS or not is_concrete(self, targets):
-            return _dense_at(self, kernel, data, targets)
+            return _dense_at(self, quantity, data, targets)
         padded = np.pad(targets, [(0, _FEW_TARGETS - count), (0, 0)], constant_values=np.nan)
-        found = _dense_at(self, kernel, data, in_place_of(targets, padded))
+        found = _dense_at(self, quantity, data, in_place_of(targets, padded))
         return jax.tree.map(lambda part: in_place_of(part, on_host(part)[:count]), found)
 
 
@@ -102,9 +103,9 @@ def _solve_dense(
 
 @compiled
 def _dense_at(
-    solved: DenseSolved, kernel: Kernel, data: Dataset, targets: Float[Array, "t D"]
+    solved: DenseSolved, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]
 ) -> Explained:
-    spectrum = kernel._spectrum(data.dtype)
+    spectrum = quantity.cross(data.dtype)
     locations = data.locations()
     size = data.values.size
 
@@ -152,8 +153,8 @@ class SeriesSolved(Solved):
         return SeriesSolved(factors, factors.solve(factors.standardised(jnp.pad(columns, padding))))
 
     @compiled
-    def at(self, kernel: Kernel, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
-        spectrum = kernel._spectrum(data.dtype)
+    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+        spectrum = quantity.cross(data.dtype)
         factors = self.factors
 
         def with_one(target: Array) -> Array:

@@ -20,6 +20,7 @@ from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.joint import draw_on_grid, grid_steps, joint_prediction
 from bsjax._prediction.leave_one_out import leave_one_out_errors
 from bsjax._prediction.predict import MeanTerms, Memo, Prediction, predict_residuals
+from bsjax._prediction.quantity import Quantity
 
 # A shorter record keeps its padding, and so shares compiled code with the others.
 _LONGEST_PADDED_RECORD = 2_048
@@ -29,6 +30,7 @@ class Conditional(NamedTuple):
     """The process at some targets, given one record's residuals."""
 
     kernel: Kernel
+    quantity: Quantity
     data: Dataset  # it is `bare`, and has the precision of the results
     targets: Float[Either, "t D"]  # from the start of the record
     terms: MeanTerms | None  # if the mean's error counts
@@ -39,6 +41,7 @@ class Conditional(NamedTuple):
     def of(
         cls,
         kernel: Kernel,
+        quantity: Quantity,
         data: Dataset,
         record: Any,
         targets: Float[Either, "t D"],
@@ -54,7 +57,10 @@ class Conditional(NamedTuple):
         start = namespace(starts, record).asarray(starts)[record if data.sharded is None else 0]
         with setting(jnp, data.precision):
             at_targets = mean.terms(targets, covariates)
-            level = mean.level + at_targets @ mean.coefficients
+            if any(quantity.orders):
+                at_targets = mean.term_derivatives(targets, quantity.orders)
+            at_targets = 0 * at_targets if quantity.is_component else at_targets
+            level = quantity.is_process * mean.level + at_targets @ mean.coefficients
             terms = None
             if has_error:
                 at_data = mean_columns(own.term_rows(), data.channels)
@@ -63,17 +69,25 @@ class Conditional(NamedTuple):
                 terms = MeanTerms(at_data, at_targets, mean.covariance)
             own = on_device(own.replace(terms=None), data.precision)
             return cls(
-                kernel, own, targets - start, terms=terms, level=level, in_float64=in_float64
+                kernel,
+                quantity,
+                own,
+                targets - start,
+                terms=terms,
+                level=level,
+                in_float64=in_float64,
             )
 
     @property
     def is_on_host(self) -> bool:
         """Whether it is solved in float64 on the host's CPU."""
-        return self.in_float64 and is_concrete(self.kernel, self.data, self.targets, self.terms)
+        return self.in_float64 and is_concrete(
+            self.kernel, self.quantity, self.data, self.targets, self.terms
+        )
 
     def _solved(self, function: Callable[..., Any]) -> Any:
-        """`function(kernel, data, targets, terms)`, on the host if it is concrete."""
-        inputs = self.kernel, self.data, self.targets, self.terms
+        """`function(kernel, quantity, data, targets, terms)`, on the host if it is concrete."""
+        inputs = self.kernel, self.quantity, self.data, self.targets, self.terms
         if not self.is_on_host:
             return on_host(function(*on_device(inputs, self.data.dtype)))
         with setting(np, self.data.dtype):
@@ -82,8 +96,8 @@ class Conditional(NamedTuple):
     def predict(self, neighbours: int | None, memo: Memo | None = None) -> Prediction:
         """With the mean added back, and a last axis of channels."""
 
-        def residual(kernel: Kernel, data: Dataset, targets: Array, terms: Any) -> Prediction:
-            return predict_residuals(kernel, data, targets, neighbours, terms, memo)
+        def residual(*inputs: Any) -> Prediction:
+            return predict_residuals(*inputs, neighbours=neighbours, memo=memo)
 
         mean, variance = self._solved(residual)
         with setting(jnp, self.data.dtype):
@@ -97,7 +111,7 @@ class Conditional(NamedTuple):
         """With the mean added back."""
         data = self.data
         terms, level = on_device((self.terms, self.level), data.dtype)
-        steps = grid_steps(data, self.targets)
+        steps = grid_steps(data, self.targets) if self.quantity.is_process else None
         if steps is not None:
             return level + draw_on_grid(key, self.kernel, data, steps, terms)
 
@@ -146,7 +160,9 @@ def _predict_outliers(
         own = rows[number, outliers[number].any(1)]
         targets = locations[own] + sum_of_parts(data.starts)[number]
         covariates = host.mean.covariates[own]
-        given = Conditional.of(kernel, data, number, targets, covariates, in_float64=in_float64)
+        given = Conditional.of(
+            kernel, Quantity.of(kernel), data, number, targets, covariates, in_float64=in_float64
+        )
         means[own], variances[own] = given.predict(None)
     return means, variances
 

@@ -88,11 +88,6 @@ def sample_mean_variance(kernel: Kernel, data: Dataset) -> Float[Either, "M"]:
     power, variance = (
         diagonal(KernelMap().curve(kernel, zero, of_psd)[0]) for of_psd in (True, False)
     )
-    data = data.on_host()
-    xp = namespace(power, data.spacing, data.points)
-    extent = (
-        xp.ptp(data.points, axis=0)
-        if data.spacing is None
-        else np.array(data.record_shape, data.dtype) * data.spacing
-    )
-    return xp.minimum(power / extent.prod(), variance) / (data.records * data.copies)
+    extent = data.on_host().extent()
+    variance = namespace(power, extent).minimum(power / extent.prod(), variance)
+    return variance / (data.records * data.copies)

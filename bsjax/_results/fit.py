@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
@@ -26,9 +27,12 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.predict import Prediction
+from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Solved
+from bsjax._results.components import Components
 from bsjax._results.conditional import Conditional, leave_one_out
 from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
+from bsjax._results.draws import quantile_interval
 from bsjax._results.memo import remembered
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Posterior
@@ -39,6 +43,14 @@ from bsjax.plot._fit import plot_fit
 from bsjax.plot._model import FitView
 
 _Bounds = tuple[Inexact[Array, "..."], Inexact[Array, "..."]]
+
+
+def _read_level(level: Any, dtype: np.dtype) -> Float[Array, ""]:
+    known = concrete(level)
+    if known is not None and (known.ndim or not 0 < known < 1):
+        raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level}.")
+    level = with_precision(level, dtype)
+    return nan_unless(level > 0, level) if known is None else level
 
 
 class Fit(eqx.Module):
@@ -112,6 +124,13 @@ class Fit(eqx.Module):
 
     @property
     @on_data_device
+    def components(self) -> Components:
+        """The `background` and the `peaks`: kernels whose sum is `kernel`."""
+        self._single()
+        return self._posterior.parameter_map.components(self.kernel)
+
+    @property
+    @on_data_device
     def regression(self) -> Regression:
         """The mean's estimated terms, with standard errors."""
         data = self._single()
@@ -152,6 +171,24 @@ class Fit(eqx.Module):
         return self._interval("omega", omega, level)
 
     @on_any_mesh
+    def sample_kernel(self, key: PRNGKeyArray) -> Kernel:
+        """A draw from the kernel's posterior, built like `kernel`. For more, `vmap` over keys."""
+        return self._kernel_draws()(key)
+
+    @on_any_mesh
+    def interval(self, function: Callable[[Kernel], Any], level: float = 0.95) -> tuple[Any, Any]:
+        """`(lower, upper)` bounds on any function of the kernel, from fixed draws of its posterior.
+
+        The function may return an array or a pytree, and gets pointwise bounds. Inside it, `phase`
+        stays on the branch nearest the fitted phase, so bounds on one near ±π may pass that.
+        """
+        if not callable(function):
+            raise TypeError("function must take a kernel, as in lambda kernel: kernel.variance.")
+        share = _read_level(level, self._data.precision)
+        bounds = quantile_interval(function, self._kernel_draws(), self.kernel, share)
+        return on_device(bounds, self._data.precision)
+
+    @on_any_mesh
     def predict(
         self,
         x_new: Any,
@@ -159,6 +196,8 @@ class Fit(eqx.Module):
         neighbours: int | None = None,
         covariates: Any = None,
         replicate: Any = None,
+        component: Kernel | None = None,
+        derivative: int | tuple[int, ...] = 0,
     ) -> Prediction:
         """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
 
@@ -170,8 +209,13 @@ class Fit(eqx.Module):
             neighbours: As for `bsjax.predict`.
             covariates: Their values at `x_new`, if the fit has any.
             replicate: The number of the record to predict, if the fit has replicates.
+            component: A part of the kernel to predict alone, without the mean: one of `components`,
+                or of the kernel's `parts`, or a `band` of it.
+            derivative: The order of the derivative to predict; for a field, one for each axis. It
+                includes the trend's, and holds covariates fixed. Neither this nor a component
+                needs `covariates`.
         """
-        given = self._conditional(x_new, covariates, replicate)
+        given = self._conditional(x_new, covariates, replicate, component, derivative)
         record = read_replicate(self._data, replicate)
 
         def memo(kind: Hashable, solve: Callable[[], Solved]) -> Solved:
@@ -182,25 +226,41 @@ class Fit(eqx.Module):
 
     @on_any_mesh
     def predict_covariance(
-        self, x_new: Any, *, covariates: Any = None, replicate: Any = None
+        self,
+        x_new: Any,
+        *,
+        covariates: Any = None,
+        replicate: Any = None,
+        component: Kernel | None = None,
+        derivative: int | tuple[int, ...] = 0,
     ) -> Inexact[Array, "rows rows"]:
         """The covariance of the process at new points, given the data. Rows are as in `gram`.
 
         Its diagonal is `predict`'s variance. Past 8,192 values, unless they are a gridded series,
         it is given only the 4,096 nearest to the targets, and can only be too large.
         """
-        return self._conditional(x_new, covariates, replicate).covariance()
+        return self._conditional(x_new, covariates, replicate, component, derivative).covariance()
 
     @on_any_mesh
     def sample(
-        self, key: PRNGKeyArray, x_new: Any, *, covariates: Any = None, replicate: Any = None
+        self,
+        key: PRNGKeyArray,
+        x_new: Any,
+        *,
+        covariates: Any = None,
+        replicate: Any = None,
+        component: Kernel | None = None,
+        derivative: int | tuple[int, ...] = 0,
     ) -> Inexact[Array, "..."]:
         """One draw of the process at new points, given the data. For several, `vmap` over keys.
 
         It has `predict`'s mean and shape, and no measurement noise. Targets on the data's own grid,
-        or its continuation, may be many. Others are drawn from `predict_covariance`.
+        or its continuation, may be many. Others, components and derivatives are drawn
+        from `predict_covariance`.
         """
-        return self._without_axis(self._conditional(x_new, covariates, replicate).draw(key))
+        return self._without_axis(
+            self._conditional(x_new, covariates, replicate, component, derivative).draw(key)
+        )
 
     @on_data_device
     def leave_one_out(self) -> Prediction:
@@ -253,13 +313,27 @@ class Fit(eqx.Module):
         """Then concrete data are solved in float64, as they were fitted."""
         return self._posterior.is_automatic
 
-    def _conditional(self, x_new: Any, covariates: Any, replicate: Any) -> Conditional:
+    def _kernel_draws(self) -> Partial:
+        """A function from a key to a kernel."""
+        posterior = self._posterior
+        roots = posterior.roots_for(self.kernel, self._single(), of_psd=True)
+        is_penalised = on_host(self.smoothing).max() > 0
+        parameters = posterior.parameter_map
+        return Partial(type(parameters).draw, parameters, self.kernel, roots, is_penalised)
+
+    def _conditional(
+        self, x_new: Any, covariates: Any, replicate: Any, component: Any, derivative: Any
+    ) -> Conditional:
         data = self._single()
+        quantity = Quantity.of(self.kernel, component, derivative)
         record = read_replicate(data, replicate)
         targets = read_targets(data, x_new)
-        covariates = read_target_covariates(data, x_new, len(targets), covariates)
+        if covariates is None and not quantity.is_process:
+            covariates = np.zeros((len(targets), len(data.mean.names)))
+        else:
+            covariates = read_target_covariates(data, x_new, len(targets), covariates)
         return Conditional.of(
-            self.kernel, data, record, targets, covariates, in_float64=self._is_automatic
+            self.kernel, quantity, data, record, targets, covariates, in_float64=self._is_automatic
         )
 
     def _without_axis(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
@@ -281,12 +355,8 @@ class Fit(eqx.Module):
     @on_any_mesh
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
         data = self._single()
-        known = concrete(level)
-        if known is not None and (known.ndim or not 0 < known < 1):
-            raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level}.")
+        level = _read_level(level, data.precision)
         points, shape = self._rows(name, points)
-        level = with_precision(level, points.dtype)
-        level = nan_unless(level > 0, level) if known is None else level
         lower, upper = self._posterior.interval(self.kernel, data, points, level, name == "omega")
         return self._shaped(lower, shape), self._shaped(upper, shape)
 

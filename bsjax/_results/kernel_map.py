@@ -1,50 +1,73 @@
 """A given kernel's map from parameters to a kernel. They are the kernel's own numbers."""
 
+import functools
+import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from bsjax._kernels.kernel import Kernel, host_spectrum, natural_matrices
-from bsjax._kernels.spectrum import Spectrum
-from bsjax._linalg.arrays import Either, is_concrete, map_chunks
-from bsjax._linalg.compiling import quickly_compiled
+from bsjax._kernels import flat
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.peaks import PeakKernel
+from bsjax._linalg.arrays import (
+    Either,
+    is_concrete,
+    map_chunks,
+    matmul,
+)
+from bsjax._linalg.compiling import compiled, quickly_compiled
 from bsjax._linalg.jacobians import by_direction
 from bsjax._linalg.portable import on_host, setting
+from bsjax._results.coefficient_draws import on_linear_scale, on_log_scale
+from bsjax._results.components import Components
 from bsjax._results.posterior import ParameterMap, Roots, with_hidden
-from bsjax._splines.basis import Basis
 
 
-def _parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Array]:
-    none = matrices.real[:0]
-    delays = none if kernel._delays is None else kernel._delays
-    imaginary = matrices.imag if kernel._is_complex else none
-    return [matrices.real, imaginary, delays, *kernel._basis.raw_knots * has_knots]
+def _parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Any]:
+    imaginary = matrices.imag if flat.has_complex_coefficients(kernel) else None
+    return [matrices.real, imaginary, flat.positions(kernel), flat.bases(kernel) * has_knots]
 
 
 def natural_vector(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> Array:
-    """The coefficients' real parts and any imaginary parts, any delays, and the knots if asked."""
-    return jnp.concatenate([part.ravel() for part in _parts(kernel, matrices, has_knots)])
+    """The coefficients' real parts and any imaginary parts, the positions, and perhaps knots."""
+    leaves = jax.tree.leaves(_parts(kernel, matrices, has_knots))
+    return jnp.concatenate([leaf.ravel() for leaf in leaves])
 
 
-def _spectrum_at(kernel: Kernel, vector: Float[Array, "N"], has_knots: bool) -> Spectrum:
-    """Undo `natural_vector`."""
-    like = _parts(kernel, natural_matrices(kernel), has_knots)
-    pieces = jnp.split(vector, np.cumsum([part.size for part in like])[:-1])
-    real, imaginary, delays, *knots = (
-        p.reshape(o.shape) for p, o in zip(pieces, like, strict=True)
+def _at_vector(
+    kernel: Kernel, vector: Float[Array, "N"], has_knots: bool
+) -> tuple[Kernel, Inexact[Array, "m M M"]]:
+    """Undo `natural_vector`: a kernel with the positions and knots, and the coefficients."""
+    like, structure = jax.tree.flatten(_parts(kernel, flat.natural_matrices(kernel), has_knots))
+    pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in like])[:-1])
+    leaves = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, like, strict=True)]
+    real, imaginary, positions, bases = jax.tree.unflatten(structure, leaves)
+    kernel = flat.at_positions(kernel, positions)
+    kernel = flat.with_bases(kernel, bases) if has_knots else kernel
+    return kernel, real if imaginary is None else jax.lax.complex(real, imaginary)
+
+
+def _optimum(kernel: Kernel, roots: Roots) -> tuple[Float[Array, "N"], bool]:
+    """The `natural_vector` that the roots are for, and whether it has the knots."""
+    matrices = flat.natural_matrices(kernel)
+    has_knots = roots.main.shape[1] > natural_vector(kernel, matrices, False).size
+    return natural_vector(kernel, matrices, has_knots), has_knots
+
+
+@compiled
+def _drawn(kernel: Kernel, roots: Roots, is_penalised: Array, key: PRNGKeyArray) -> Kernel:
+    vector, has_knots = _optimum(kernel, roots)
+    changes = jax.vmap(lambda row: _at_vector(kernel, row, has_knots)[1])(roots.main)
+    normal = jax.random.normal(key, roots.main.shape[:1], vector.dtype)
+    coefficients = jax.lax.cond(
+        is_penalised, on_log_scale, on_linear_scale, kernel, changes, normal
     )
-    if kernel._delays is not None:
-        kernel = kernel._replace(_delays=delays)
-    if has_knots:
-        kernel = kernel._replace(
-            _basis=Basis(tuple(knots), kernel._basis.degrees, kernel._basis.local)
-        )
-    return kernel._spectrum(
-        vector.dtype, jax.lax.complex(real, imaginary) if kernel._is_complex else real
-    )
+    moved = _at_vector(kernel, vector + matmul(normal, roots.main), has_knots)[0]
+    return flat.with_matrices(moved, coefficients)
 
 
 def _standard_errors(
@@ -64,15 +87,14 @@ def _standard_errors(
 def _kernel_errors(
     kernel: Kernel, roots: Roots, points: Float[Array, "n D"], of_psd: bool
 ) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
-    matrices = natural_matrices(kernel)
-    has_knots = roots.main.shape[1] > natural_vector(kernel, matrices, False).size
+    vector, has_knots = _optimum(kernel, roots)
 
     def in_chunk(chunk: Array) -> tuple[Array, Array]:
         def function(vector: Array) -> Array:
-            spectrum = _spectrum_at(kernel, vector, has_knots)
+            own, matrices = _at_vector(kernel, vector, has_knots)
+            spectrum = own._spectrum(vector.dtype, matrices)
             return spectrum.psd(chunk) if of_psd else spectrum.acf(chunk)
 
-        vector = natural_vector(kernel, matrices, has_knots)
         values, errors = _standard_errors(function, vector, roots.main)
         return values, with_hidden(errors, roots, of_psd)
 
@@ -84,12 +106,12 @@ class KernelMap(ParameterMap):
     """The parameters are the kernel's `natural_vector`, and JAX finds the derivatives in them."""
 
     def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
-        if is_concrete(kernel, points) and kernel._delays is None:  # a summary compiles nothing
+        if is_concrete(kernel, points) and kernel._linear_basis:  # a summary compiles nothing
             with setting(np, points.dtype):
                 if of_psd and kernel.ndim == 1:
-                    return on_host(host_spectrum(kernel)).psd(on_host(points))
+                    return on_host(kernel._host_spectrum()).psd(on_host(points))
                 if not (of_psd or np.any(points)):
-                    return on_host(host_spectrum(kernel)).variance()[None].repeat(len(points), 0)
+                    return on_host(kernel._host_spectrum()).variance()[None].repeat(len(points), 0)
         at = points[:, 0] if kernel.ndim == 1 else points
         size = kernel.channels or 1
         return on_host(kernel.psd(at) if of_psd else kernel.acf(at)).reshape(-1, size, size)
@@ -98,3 +120,18 @@ class KernelMap(ParameterMap):
         self, kernel: Kernel, roots: Roots, points: Float[Either, "n D"], of_psd: bool
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
         return _kernel_errors(kernel, roots, points, of_psd)
+
+    def components(self, kernel: Kernel) -> Components:
+        channels = (kernel.channels,) if kernel.channels else ()
+        places = np.zeros((0, kernel.ndim), kernel._precision())
+        none = PeakKernel(places, 0, np.zeros((0, *channels), places.dtype), real=kernel.real)
+        peaks = [part for part in kernel.parts if isinstance(part, PeakKernel)]
+        others = [part for part in kernel.parts if not isinstance(part, PeakKernel)]
+        return Components(
+            *(functools.reduce(operator.add, own or [none]) for own in (others, peaks))
+        )
+
+    def draw(
+        self, kernel: Kernel, roots: Roots, is_penalised: Bool[Array, ""], key: PRNGKeyArray
+    ) -> Kernel:
+        return _drawn(kernel, roots, is_penalised, key)

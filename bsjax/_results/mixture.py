@@ -8,8 +8,6 @@ from jaxtyping import Float, Inexact
 
 from bsjax._linalg.arrays import Either, adjoint, namespace
 
-DEGREE = 3
-
 
 def lower_triangles(
     links: Float[Either, "*batch M*(M-1)"], size: int
@@ -108,6 +106,18 @@ class Mixture(NamedTuple):
         return (
             np.concatenate([part.ravel() for part in functions]),
             xp.concatenate([by_logs, heights, heights]),
+        )
+
+    def moved(self, step: Float[Either, "J"], links: Float[Either, "m+q M*(M-1)"]) -> "Mixture":
+        """By this step along the `changes`, and by these in the links."""
+        xp = namespace(self, step)
+        count, size, _ = self.scaled.shape
+        shifts, stretches = step[count * size :].reshape(2, *self.widths.shape)
+        return self._replace(
+            scaled=self.scaled * xp.exp(step[: count * size].reshape(count, 1, size) / 2),
+            mixing=self.mixing + lower_triangles(links, size),
+            frequencies=self.frequencies + shifts,
+            widths=self.widths * xp.exp(stretches),
         )
 
     def link_changes(self, links: Float[np.ndarray, "M*(M-1)"]) -> Inexact[Either, "m+q M M"]:

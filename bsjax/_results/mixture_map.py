@@ -1,18 +1,24 @@
 """The automatic model's map from parameters to a kernel, with its derivatives written out."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from bsjax._data.dataset import Units
 from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.merging import merged, peak_kernel, spline_kernel
+from bsjax._kernels.peaks import PeakSpectrum, on_exact_knots
+from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.lags import CHUNK_VALUES, row_products
-from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.arrays import Either, diagonal, diagonal_matrix, namespace
+from bsjax._linalg.compiling import compiled
 from bsjax._linalg.portable import (
     library_for,
     map_rows,
@@ -21,10 +27,11 @@ from bsjax._linalg.portable import (
     sum_rows,
     working_precision,
 )
-from bsjax._results.mixture import DEGREE, Mixture, peak_tables
+from bsjax._results.components import Components
+from bsjax._results.mixture import Mixture, peak_tables
 from bsjax._results.posterior import ParameterMap, Roots, with_hidden
 from bsjax._splines.bspline import portable_basis_values
-from bsjax._splines.cardinal import cardinal, cardinal_slope
+from bsjax._splines.cardinal import DEGREE, cardinal, cardinal_slope
 from bsjax._splines.transform import portable_basis_transform
 
 
@@ -58,6 +65,79 @@ class MixtureMap(ParameterMap):
     mixture: Mixture
     coefficients: Inexact[Array, "m+q M M"]  # the mixture's, with the white floor
     delays: Float[Array, "M"] | None
+
+    def _spectra(self, real: bool, dtype: np.dtype) -> tuple[SplineSpectrum, PeakSpectrum]:
+        """The background and the peaks in the data's units, on knots that this precision holds."""
+        values, axes = self.units
+        mixture = self.mixture
+        matrices = self.coefficients * values * values[:, None]
+        count = len(matrices) - len(mixture.widths)
+        pairs = zip(mixture.knots, axes, strict=True)
+        knots = tuple((own / unit).astype(dtype).astype(own.dtype) for own, unit in pairs)
+        shape = tuple(len(own) - DEGREE - 1 for own in knots)
+        delays = None if self.delays is None else self.delays * axes[0]
+        background = SplineSpectrum(
+            knots=knots,
+            tensor=axes.prod() * matrices[:count].reshape(shape + matrices.shape[1:]),
+            delays=delays,
+            degrees=(DEGREE,) * len(knots),
+            real=real,
+        )
+        places = on_exact_knots(mixture.frequencies / axes, mixture.widths / axes, dtype)
+        return background, PeakSpectrum(*places, matrices[count:], delays, real)
+
+    def _with_spectra(self, function: Callable[..., Any], real: bool) -> Any:
+        """`function(background, peaks, precision)`, on NumPy if this is concrete."""
+        dtype = self.coefficients.real.dtype
+        xp = library_for(self)
+        with setting(xp, dtype):
+            own = jax.tree.map(xp.asarray, on_host(self, working_precision(xp, dtype)))
+            return function(*own._spectra(real, dtype), dtype)
+
+    def kernel(self, real: bool, has_channels: bool) -> Kernel:
+        """One spline, with the peaks' knots among the background's."""
+
+        def one(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Kernel:
+            return spline_kernel(merged(background, peaks), has_channels, dtype)
+
+        return self._with_spectra(one, real)
+
+    def components(self, kernel: Kernel) -> Components:
+        has_channels = kernel.channels is not None
+
+        def both(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Components:
+            xp = namespace(peaks)
+            shares = diagonal(peaks.matrices) / xp.asarray(self.units.values) ** 2
+            order = xp.argsort(-shares.sum(1))  # as in `fit.peaks`
+            peaks = dataclasses.replace(
+                peaks,
+                frequencies=peaks.frequencies[order],
+                steps=peaks.steps[order],
+                matrices=peaks.matrices[order],
+            )
+            return Components(
+                spline_kernel(background, has_channels, dtype),
+                peak_kernel(peaks, has_channels, dtype),
+            )
+
+        return self._with_spectra(both, kernel.real)
+
+    @compiled
+    def draw(
+        self, kernel: Kernel, roots: Roots, is_penalised: Bool[Array, ""], key: PRNGKeyArray
+    ) -> Kernel:
+        size = self.coefficients.shape[-1]
+        dtype = roots.main.dtype
+        main_key, link_key = jax.random.split(key)
+        with setting(jnp, dtype):
+            step = jax.random.normal(main_key, roots.main.shape[:1], dtype) @ roots.main
+            normals = jax.random.normal(link_key, (len(roots.links), size * (size - 1)), dtype)
+            links = roots.links.T @ normals if size > 1 else np.zeros((len(self.coefficients), 0))
+            mixture = self.mixture.moved(step, links)
+            floor = jnp.maximum(diagonal(self.coefficients - self.mixture.coefficients), 0)
+            coefficients = mixture.coefficients + diagonal_matrix(floor)
+        drawn = dataclasses.replace(self, mixture=mixture, coefficients=coefficients)
+        return drawn.kernel(kernel.real, kernel.channels is not None)
 
     def _scale(self, of_psd: bool) -> Float[Either, "M M"]:
         """From the model's units to the data's."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
@@ -19,6 +19,7 @@ from bsjax._linalg.portable import (
     special_functions,
     working_precision,
 )
+from bsjax._results.components import Components
 from bsjax._results.peaks import Peaks
 
 # The ACF at long lags is made of fine detail in the spectrum, which smoothing removes whether or
@@ -31,7 +32,7 @@ class Roots(NamedTuple):
     """Matrices R for which RᵀR is the covariance of a map's parameters, and of the mean's share."""
 
     main: Float[Array, "R P"]
-    links: Float[Array, "_K _K"] | None  # that of any one of a mixture's cross terms
+    links: Float[Array, "_K _K"] | MaybeNone  # that of any one of a mixture's cross terms
     # The variance of an estimated constant. The data cannot tell this much power from their mean,
     # so it is uncertain at every lag.
     hidden: Float[Array, "M"]
@@ -52,6 +53,16 @@ class ParameterMap(eqx.Module):
         self, kernel: Kernel, roots: Roots, points: Float[Either, "n D"], of_psd: bool
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
         """The curve, and the errors of its real and imaginary parts as one number."""
+
+    @abc.abstractmethod
+    def components(self, kernel: Kernel) -> Components:
+        """The background and the peaks."""
+
+    @abc.abstractmethod
+    def draw(
+        self, kernel: Kernel, roots: Roots, is_penalised: Bool[Array, ""], key: PRNGKeyArray
+    ) -> Kernel:
+        """A valid kernel, at parameters from the normal distribution that has these roots."""
 
 
 class Estimated(NamedTuple):

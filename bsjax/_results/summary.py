@@ -7,6 +7,7 @@ import numpy as np
 
 from bsjax._data.containers import printable
 from bsjax._data.layout import ONE
+from bsjax._kernels import flat
 from bsjax._linalg.portable import on_host
 from bsjax._results.cautions import NOT_WHITE, cautions
 
@@ -28,7 +29,7 @@ def _period(fit: Any, frequency: Any) -> str:
 def _highest(fit: Any, variances: np.ndarray) -> str:
     """Where a series' spectrum is highest."""
     kernel = fit.kernel
-    knots = np.sort(fit.kernel._basis.host_knots(0))
+    knots = np.sort(flat.known_breaks(kernel)[0])
     omega = np.linspace(knots[:-1], knots[1:], 33, dtype=knots.dtype).ravel()
     omega = np.abs(omega) if kernel.real else omega
     power = np.asarray(fit._curve("omega", omega)).real
@@ -95,7 +96,7 @@ def summarise(fit: Any) -> str:
     kernel = fit.kernel
     labels = fit._data.labels
     is_finite = bool(np.isfinite(np.asarray(fit.log_likelihood)))
-    count = " × ".join(map(str, kernel._basis.shape))
+    delays = [atom._delays for atom in kernel._atoms() if atom._delays is not None]
     is_automatic = fit._is_automatic
     has_peaks = fit.peaks.count > 0
     zero = np.zeros(() if kernel.ndim == 1 else kernel.ndim, fit.log_likelihood.dtype)
@@ -105,8 +106,7 @@ def summarise(fit: Any) -> str:
         "data": _data(fit),
         "names": ", ".join(printable(name) for name in labels.channels if name is not None),
         "axes": ", ".join(printable(name) for name in labels.axes if name is not None),
-        "kernel": f"{type(kernel).__name__}, {count} B-splines of degree {kernel.degree}"
-        + (", chosen automatically" if is_automatic else ""),
+        "kernel": kernel._in_words() + (", chosen automatically" if is_automatic else ""),
         "method": fit.method,
         "smoothing": _numbers(fit.smoothing)
         + (", by the evidence" if fit._posterior.estimated.smoothing else ""),
@@ -117,7 +117,7 @@ def summarise(fit: Any) -> str:
         "mean": _terms(fit) if fit._data.mean.varies else _numbers(fit.mean),
         "variance": _numbers(variances),
         "noise": _numbers(fit.noise) if is_uniform else "per observation",
-        "delays": "" if kernel._delays is None else _numbers(kernel._delays),
+        "delays": "; ".join(map(_numbers, delays)),
         "peak": _highest(fit, variances)
         if kernel.ndim == 1 and is_finite and not has_peaks
         else "",

@@ -17,14 +17,15 @@ import numpy as np
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import in_own_modes
 from bsjax._results.fit import Fit
-from bsjax._saving import fits, kernels
-from bsjax._saving.archive import Archive, require
+from bsjax._saving import composites, fits
+from bsjax._saving.archive import Archive, require, take
 from bsjax._saving.rounding import to_float32
 
 # A fit has this mark too, so that the first release tells its user to upgrade.
 _FORMAT = "bsjax.kernel"
 _KERNEL_VERSION = 1
 _FIT_VERSION = 2
+_COMPOSITE_VERSION = 3  # a kernel that is more than one spline, or a fit of one
 
 
 @in_own_modes
@@ -38,11 +39,12 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
     """
     _check_path(path, "write")
     if isinstance(kernel, Fit):
-        version = _FIT_VERSION
-        arrays = fits.to_arrays(kernel)
+        arrays, version, own = fits.to_arrays(kernel), _FIT_VERSION, kernel.kernel
     else:
-        version = _KERNEL_VERSION
-        arrays = kernels.to_arrays(kernel)
+        arrays, version, own = composites.to_arrays(kernel), _KERNEL_VERSION, kernel
+    if not composites.is_one_spline(own):
+        version = _COMPOSITE_VERSION
+        arrays["is_fit"] = isinstance(kernel, Fit)
     contents = io.BytesIO()
     np.savez(contents, format=_FORMAT, version=version, **arrays)
     if isinstance(path, str | os.PathLike):
@@ -125,10 +127,10 @@ def _open(file: IO[bytes], name: str) -> tuple[Archive, int]:
         require(is_whole or not is_ours, "its version is not a positive whole number")
     if not is_ours:
         raise foreign
-    if version > _FIT_VERSION:
+    if version > _COMPOSITE_VERSION:
         raise ValueError(
-            f"{name} has format version {version}, newer than the version {_FIT_VERSION} that this "
-            "release reads. Upgrade bsjax."
+            f"{name} has format version {version}, newer than the version {_COMPOSITE_VERSION} "
+            "that this release reads. Upgrade bsjax."
         )
     return archive, int(version)
 
@@ -136,7 +138,8 @@ def _open(file: IO[bytes], name: str) -> tuple[Archive, int]:
 def _read(file: IO[bytes], name: str) -> Kernel | Fit:
     archive, version = _open(file, name)
     with _as_damage(name):
-        kernel = kernels.from_arrays(archive)
+        kernel = composites.from_arrays(archive)
+        is_fit = take(archive, "is_fit", "b") if version > _FIT_VERSION else version == _FIT_VERSION
     dtypes = {leaf.dtype for leaf in jax.tree.leaves(kernel)}
     with jax.ensure_compile_time_eval():
         if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
@@ -148,4 +151,4 @@ def _read(file: IO[bytes], name: str) -> Kernel | Fit:
             )
         kernel = jax.tree.map(jnp.asarray, kernel)
         with _as_damage(name):
-            return kernel if version == _KERNEL_VERSION else fits.from_arrays(archive, kernel)
+            return fits.from_arrays(archive, kernel) if is_fit else kernel

@@ -19,12 +19,13 @@ from bsjax._linalg.portable import on_device
 from bsjax._results.diagnostics import sample_mean_variance
 from bsjax._results.fit import Fit
 from bsjax._results.kernel_map import KernelMap
-from bsjax._results.mixture import DEGREE, Mixture
+from bsjax._results.mixture import Mixture
 from bsjax._results.mixture_map import MixtureMap
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Estimated, Posterior, Roots
-from bsjax._saving import kernels
+from bsjax._saving import composites
 from bsjax._saving.archive import Arrays, held, require, take
+from bsjax._splines.cardinal import DEGREE
 
 _CURVES = "acf", "psd"
 _CLOCK = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight", "epoch"
@@ -98,7 +99,7 @@ def _posterior_arrays(fit: Fit) -> dict[str, Any]:
 def to_arrays(fit: Fit) -> dict[str, Any]:
     """The arrays that stand for one concrete fit."""
     data = fit._single()
-    arrays = kernels.to_arrays(fit.kernel)
+    arrays = composites.to_arrays(fit.kernel)
     data = gathered(data)
     mean = data.mean
     noise = fit.noise
@@ -170,7 +171,7 @@ def _read_labels(told: dict[str, Any], ndim: int) -> Labels:
 def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
     size = kernel.channels or 1
     ndim = kernel.ndim
-    dtype = kernel._packed.dtype
+    dtype = kernel._precision()
     spacing = _optional(arrays, "spacing", "f", ndim)
     axes = [None] * (1 if spacing is None else ndim)
     values = take(arrays, "residuals", "f" if kernel.real else "c", *axes, size, may_be_nan=True)
@@ -294,7 +295,7 @@ def _read_noise(arrays: Arrays, layout: Layout, kernel: Kernel) -> Any:
 
 def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
     told = json.loads(str(take(arrays, "fit", "U")))
-    dtype = kernel._packed.dtype
+    dtype = kernel._precision()
     for name in told["arrays"]:  # or one that is optional could be lost in silence
         require(name in arrays, f"{name} is missing")
     data = _read_data(arrays, told, kernel)

@@ -1,10 +1,11 @@
-"""A kernel as named NumPy arrays. Every later release must read these: see docs/saving.md."""
+"""A spline as named NumPy arrays. Every later release must read these: see docs/saving.md."""
 
 from typing import Any
 
 import numpy as np
 
-from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._kernels.atom import Atom, BasisKernel
+from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.refined import MOST_HALVINGS, HierarchicalKernel, RefinedKernel, TMeshKernel
 from bsjax._kernels.spline import SplineKernel
@@ -27,41 +28,40 @@ _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 _MESHES: dict[str, type[Mesh]] = {"hierarchical": Hierarchy, "t_mesh": TMesh}
 
 
-def to_arrays(kernel: Kernel) -> dict[str, Any]:
-    """The arrays that stand for one concrete kernel."""
-    check_kernel(kernel)
+def coefficient_arrays(atom: Atom) -> dict[str, Any]:
+    """Those that a spline and peaks both have."""
+    codes = finite(atom._packed)
+    return {
+        "real": atom.real,
+        "channels": np.int64(atom.channels or 0),
+        "complex_coefficients": atom._is_complex,
+        "codes": codes,
+        "delays": np.zeros(0, codes.dtype) if atom._delays is None else finite(atom._delays),
+    }
+
+
+def to_arrays(kernel: BasisKernel) -> dict[str, Any]:
+    """The arrays that stand for one concrete spline."""
     if type(kernel) not in _KINDS:
         raise TypeError(
             f"kernel is a {type(kernel).__name__}, which load could not rebuild. For a subclass "
             "of your own, use equinox.tree_serialise_leaves."
         )
-    kernel._check_single()
     basis = kernel._basis
-    codes = _on_host(kernel._packed)
-    arrays: dict[str, Any] = {
-        "kind": _KINDS[type(kernel)],
-        "degrees": np.array(basis.degrees, np.int64),
-        "real": kernel.real,
-        "channels": np.int64(kernel.channels or 0),
-        "complex_coefficients": kernel._is_complex,
-        "codes": codes,
-        "delays": np.zeros(0, codes.dtype) if kernel._delays is None else _on_host(kernel._delays),
-    }
-    arrays |= {f"knots_{d}": _on_host(knots) for d, knots in enumerate(basis.raw_knots)}
+    arrays = {"kind": _KINDS[type(kernel)], "degrees": np.array(basis.degrees, np.int64)}
+    arrays |= coefficient_arrays(kernel)
+    arrays |= {f"knots_{d}": finite(knots) for d, knots in enumerate(basis.raw_knots)}
     if isinstance(kernel, RefinedKernel):
         mesh = kernel._mesh
         rows = [(level, *cell) for level, cells in enumerate(mesh.split) for cell in sorted(cells)]
         arrays["split"] = np.array(rows, np.int64).reshape(-1, 1 + kernel.ndim)
         for d, positions in enumerate(_positions(basis)):
             arrays |= {f"open_{d}": np.array(mesh.is_open[d]), f"positions_{d}": positions}
-    try:
-        from_arrays({name: np.asarray(value) for name, value in arrays.items()})
-    except ValueError as error:
-        raise ValueError(f"kernel is not valid, so it could not be loaded: {error}.") from error
     return arrays
 
 
-def _on_host(leaf: Any) -> np.ndarray:
+def finite(leaf: Any) -> np.ndarray:
+    """A kernel's leaf on the host."""
     values = held("kernel", leaf)
     if not np.all(np.isfinite(values)):
         raise ValueError("kernel holds NaN or infinite values, perhaps from a failed fit.")
@@ -72,6 +72,23 @@ def _positions(basis: Basis) -> list[np.ndarray]:
     assert basis.local is not None
     pairs = zip(basis.local.positions, basis.knot_indices(), strict=True)
     return [np.array(positions, np.float64)[indices] for positions, indices in pairs]
+
+
+def read_coefficients(arrays: Arrays, count: int) -> dict[str, Any]:
+    """The fields that `coefficient_arrays` stored, for so many functions."""
+    channels = int(take(arrays, "channels", "i"))
+    is_complex = bool(take(arrays, "complex_coefficients", "b"))
+    delays = take(arrays, "delays", "f", None)
+    is_valid = channels >= is_complex and len(delays) in {0, channels}
+    require(is_valid, "the channels or delays do not suit the kernel")
+    # The constructors take natural values, and encoding those again would change the last bits.
+    return {
+        "_packed": take(arrays, "codes", "f", count, channels or 1, channels or 1),
+        "_delays": delays if len(delays) else None,
+        "real": bool(take(arrays, "real", "b")),
+        "channels": channels or None,
+        "_is_complex": is_complex,
+    }
 
 
 def from_arrays(arrays: Arrays) -> Kernel:
@@ -95,15 +112,8 @@ def from_arrays(arrays: Arrays) -> Kernel:
     fields: dict[str, Any] = {"_basis": Basis(knots, degrees)}
     if kind in _MESHES:
         fields["_mesh"], fields["_basis"] = _read_mesh(arrays, _MESHES[kind], fields["_basis"])
-    # The constructors take natural values, and encoding those again would change the last bits.
-    return object.__new__(_CLASSES[kind])._replace(
-        _packed=take(arrays, "codes", "f", fields["_basis"].size, channels or 1, channels or 1),
-        _delays=delays if len(delays) else None,
-        real=bool(take(arrays, "real", "b")),
-        channels=channels or None,
-        _is_complex=is_complex,
-        **fields,
-    )
+    fields |= read_coefficients(arrays, fields["_basis"].size)
+    return object.__new__(_CLASSES[kind])._replace(**fields)
 
 
 def _read_mesh(arrays: Arrays, kind: type[Mesh], base: Basis) -> tuple[Mesh, Basis]:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bsjax._linalg.arrays import namespace
+from bsjax._splines.knots import windows
 
 
 def insertion_matrix(
@@ -29,3 +30,17 @@ def insertion_matrix(
         # Both weights are differences of knots, so an entry that should be zero is exactly zero.
         values = ((point - start) * shares)[..., :-1] + ((end - point) * shares)[..., 1:]
     return values[..., 0]
+
+
+def frequency_product(
+    knots: Float[Array, "K"], degree: int, fine: Float[Array, "L"]
+) -> Float[Array, "a b"]:
+    """The same for ω times each B-spline, in those of the next degree on the `fine` knots.
+
+    ω B(ω) = Σ_j t_j B_j(ω) / (degree + 1), where B_j has B's knots t, with t_j twice.
+    """
+    own = windows(knots, degree)
+    places = np.arange(degree + 3)
+    doubled = own[:, places - (places > np.arange(degree + 2)[:, None])]
+    parts = insertion_matrix(doubled.reshape(-1, degree + 3), windows(fine, degree + 1))
+    return (own[..., None] * parts.reshape(*own.shape, -1)).sum(1) / (degree + 1)

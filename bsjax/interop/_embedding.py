@@ -11,14 +11,15 @@ from jaxtyping import Array, Float, Int
 
 from bsjax._arguments import numeric
 from bsjax._data.points import read_point_pair
+from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel, check_kernel, partition
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import (
     concrete,
     in_own_modes,
+    is_concrete,
     map_chunks,
     nan_unless,
-    precision_of,
     with_precision,
 )
 
@@ -28,12 +29,14 @@ _FEATURE_VALUES = 2**23
 class Embedded(eqx.Module):
     """The covariance between rows of inputs, whose last column is the channel if there are any.
 
-    Frozen knots are kept out of the leaves, since weight decay moves a leaf even when its
-    gradient is zero. Traced knots cannot be static, so only their gradient is stopped.
+    Frozen knots and a band's ends are kept out of the leaves, since weight decay moves a leaf even
+    when its gradient is zero. Traced ones cannot be static, so only their gradient is stopped.
     """
 
     parameters: Kernel
+    # The leaves of the kernel's frozen part, and that part's structure with their shapes.
     fixed_knots: tuple[tuple[str, tuple[float, ...]], ...] | None = eqx.field(static=True)
+    fixed_form: Any = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
     # Empty, with a digest of the fixed knots for its shape. Equinox checks shapes when it loads
     # leaves, and so refuses a template with other knots.
@@ -42,14 +45,16 @@ class Embedded(eqx.Module):
     @property
     def kernel(self) -> Kernel:
         """The whole kernel, with its present parameters."""
-        if self.learn_knots:
-            return self.parameters
-        basis = self.parameters._basis
         if self.fixed_knots is None:
-            return self.parameters._replace(_basis=jax.lax.stop_gradient(basis))
+            trainable, frozen = partition(self.parameters, self.learn_knots)
+            return eqx.combine(trainable, jax.lax.stop_gradient(frozen))
+        structure, shapes = self.fixed_form
+        pairs = zip(self.fixed_knots, shapes, strict=True)
         with jax.ensure_compile_time_eval():
-            knots = tuple(jnp.asarray(np.array(values, name)) for name, values in self.fixed_knots)
-        return self.parameters._replace(_basis=type(basis)(knots, basis.degrees, basis.local))
+            leaves = [
+                jnp.asarray(np.array(own, name).reshape(shape)) for (name, own), shape in pairs
+            ]
+        return eqx.combine(self.parameters, jax.tree.unflatten(structure, leaves))
 
     @property
     def columns(self) -> int:
@@ -65,7 +70,7 @@ class Embedded(eqx.Module):
         size = self.parameters.channels
         if size is None:
             return kernel.gram(points1, points2)
-        dtype = precision_of(kernel._packed, points1, points2)
+        dtype = kernel._precision(points1, points2)
         rows, columns = read_point_pair(points1, points2, kernel.ndim, dtype)
         r, r_is_valid = self._index(channels1)
         s, s_is_valid = self._index(channels2)
@@ -137,10 +142,20 @@ def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
             "Use bsjax's own likelihoods, or model the real and imaginary parts as two channels."
         )
     kernel._check_single()
-    axes = [knots for knots in map(concrete, kernel._basis.raw_knots) if knots is not None]
-    if learn_knots or len(axes) < kernel.ndim:
-        return Embedded(kernel, None, bool(learn_knots))
-    fixed = tuple((knots.dtype.name, tuple(knots.tolist())) for knots in axes)
-    digest = hashlib.sha256(repr((fixed, kernel._basis.degrees, kernel._basis.local)).encode())
+    trainable, frozen = partition(kernel, learn_knots)
+    leaves, structure = jax.tree.flatten(frozen)
+    if not leaves or not is_concrete(leaves):
+        return Embedded(kernel, None, None, bool(learn_knots))
+    fixed = tuple(
+        (leaf.dtype.name, tuple(np.ravel(leaf).tolist())) for leaf in map(np.asarray, leaves)
+    )
+    forms = (part for basis in flat.bases(kernel) for part in (basis.degrees, basis.local))
+    digest = hashlib.sha256(repr((fixed, *forms)).encode())
     empty = np.zeros((0, *(1 + byte % 64 for byte in digest.digest()[:5])))
-    return Embedded(partition(kernel)[0], fixed, False, with_precision(empty, kernel._packed.dtype))
+    return Embedded(
+        parameters=trainable,
+        fixed_knots=fixed,
+        fixed_form=(structure, tuple(leaf.shape for leaf in leaves)),
+        learn_knots=bool(learn_knots),
+        digest_of_knots=with_precision(empty, kernel._precision()),
+    )

@@ -8,6 +8,7 @@ from jaxtyping import Float, Inexact
 
 from bsjax._data.containers import Labels
 from bsjax._data.dataset import Dataset
+from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
 from bsjax.plot._empirical import Sample
 
@@ -30,7 +31,7 @@ class FitView(NamedTuple):
 
     def knots(self, axis: int) -> Float[np.ndarray, "K"]:
         """Every knot on this axis, in any order."""
-        return self.kernel._basis.host_knots(axis).astype(float)
+        return flat.known_breaks(self.kernel)[axis].astype(float)
 
 
 def evaluate(fit: FitView, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from bsjax._fitting.given.parameters import Parameterisation
 from bsjax._fitting.given.problem import Problem, set_up
 from bsjax._fitting.given.proxy import proxy_at_points
 from bsjax._fitting.options import KernelOptions
+from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import suited_to
 from bsjax._likelihoods.choose import (
@@ -109,8 +110,7 @@ def _finish(
     is_valid = jnp.isfinite(point.log_likelihood) & jnp.all(smoothing >= 0)
     freedom = state.preconditioner.degrees_of_freedom
     if coordinates.roughness is None:
-        count = len(coordinates.factors) * sum(map(len, coordinates.groups))
-        freedom = jnp.full_like(freedom, count)
+        freedom = jnp.full_like(freedom, flat.free_count(coordinates.kernel))
     is_pair = len(smoothing) > 1 and coordinates.roughness is not None
     scalars = {
         "log_likelihood": nan_unless(is_valid, log_likelihood),
@@ -131,7 +131,10 @@ def _with_method(
         method = dataclasses.replace(method, aliases=count_aliases(kernel, data))
     if data.ndim == 1 and not (data.has_uniform_noise or LIKELIHOODS[method.name].needs_grid):
         data = data.as_points()  # a periodogram would average the noise, and mislead the start
-    check_dense(kernel._basis.size, 4 * kernel._basis.size, "Fit fewer B-splines.")
+    count = flat.coefficient_count(kernel)
+    if not count:
+        raise ValueError("kernel has no peaks and no B-splines, so there is nothing to fit.")
+    check_dense(count, 4 * count, "Fit fewer B-splines.")
     has_power = learn_noise or check_basis(kernel, data, at_fourier=method.name == "whittle")
     return nan_unless_informative(data, has_power), method
 

@@ -1,17 +1,19 @@
 """The coordinates in which a fit moves: one flat vector, free of units, zero at a reference.
 
 Coefficient i is F_i G(z_i) F_iᴴ for a fixed factor F_i. After the z_i come the noise, the
-delays and the knots, where those are fitted.
+delays and the peaks' places, and the knots, where those are fitted.
 """
 
 import math
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._kernels.coefficients import encode, pack, strict_lower
+from bsjax._kernels import flat
+from bsjax._kernels.coefficients import pack, strict_lower
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, squared_magnitude
@@ -22,9 +24,10 @@ from bsjax._splines.basis import Basis
 class Parameterisation(eqx.Module):
     """A map from a vector to a kernel and its noise."""
 
-    kernel: Kernel  # gives the basis and the delays at zero
+    kernel: Kernel  # gives the knots, the delays and the peaks' places at zero
     factors: Inexact[Array, "m M M"]
     noise: Float[Array, "M"]  # on top of the data's own; zero unless it is learnt
+    resolution: Float[Array, "D"]  # one cycle for each record
     roughness: Float[Array, "m m"] | None  # the penalty's P; None for plain maximum likelihood
     learn_noise: bool = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
@@ -43,15 +46,15 @@ class Parameterisation(eqx.Module):
     def groups(self) -> list[np.ndarray]:
         """The columns of z that set each channel's power, and those that link channels."""
         rows, columns = np.indices(self.factors.shape[1:]).reshape(2, -1)
-        is_link = rows != columns if self.kernel._is_complex else rows > columns
+        is_link = rows != columns if flat.has_complex_coefficients(self.kernel) else rows > columns
         return [np.flatnonzero(chosen) for chosen in (rows == columns, is_link) if chosen.any()]
 
     def _extra_sizes(self) -> list[int]:
         size = self.factors.shape[-1]
         return [
             size * self.learn_noise,
-            (size - 1) * (self.kernel._delays is not None),
-            *(count * self.learn_knots for count in movable_gaps(self.kernel._basis)),
+            flat.move_count(self.kernel),
+            *(count * self.learn_knots for count in movable_gaps(self.kernel)),
         ]
 
     @property
@@ -72,7 +75,7 @@ class Parameterisation(eqx.Module):
     def _root(self, block: Float[Array, "m MM"]) -> Inexact[Array, "m M M"]:
         """T with G = T Tᴴ, scaled so that every coordinate has the same information at zero."""
         packed = block.reshape(self.factors.shape)
-        links = strict_lower(packed, self.kernel._is_complex) / math.sqrt(2)
+        links = strict_lower(packed, flat.has_complex_coefficients(self.kernel)) / math.sqrt(2)
         halves = diagonal(packed) / 2
         if self.is_logarithmic:
             return (identity_like(links) + links) * jnp.exp(halves)[:, None]
@@ -104,19 +107,15 @@ class Parameterisation(eqx.Module):
         return jnp.maximum(jnp.append(rows[:, own_row], is_noise * jnp.abs(1 + extras / 2)), 1)
 
     def parts(self, vector: Float[Array, "P"]) -> tuple[Kernel, Inexact[Array, "m M M"], Array]:
-        """A kernel with the knots and delays, the coefficients, and the noise."""
+        """A kernel with the knots and positions, the coefficients, and the noise."""
         block, extras = self.split(vector)
         noise_root, shifts, *stretches = jnp.split(extras, np.cumsum(self._extra_sizes())[:-1])
-        kernel = self.kernel
-        basis = self.kernel._basis
-        if kernel._delays is not None:  # only differences matter, so the first stays
-            reach = jnp.abs(basis.raw_knots[0]).max()
-            kernel = kernel._replace(
-                _delays=kernel._delays + jnp.pad(shifts, (1, 0)) / (math.pi * reach)
-            )
+        kernel = flat.moved(self.kernel, shifts, self.resolution)
         if self.learn_knots:
-            moved = tuple(map(_move_knots, basis.base_knots, basis.degrees, stretches))
-            kernel = kernel._replace(_basis=Basis(moved, basis.degrees, basis.local))
+            by_axis = iter(stretches)
+            kernel = flat.with_bases(
+                kernel, (_stretched(own, by_axis) for own in flat.bases(kernel))
+            )
         root = multiply(self.factors, self._root(block))
         noise = self.noise * (1 + noise_root / 2) ** 2 if self.learn_noise else self.noise
         return kernel, multiply(root, adjoint(root)), noise
@@ -132,12 +131,14 @@ class Parameterisation(eqx.Module):
     def result(self, vector: Float[Array, "P"]) -> tuple[Kernel, Float[Array, "..."]]:
         """The kernel and the noise."""
         kernel, matrices, noise = self.parts(vector)
-        return kernel._replace(_packed=encode(matrices)), noise
+        return flat.with_matrices(kernel, matrices), noise
 
 
-def movable_gaps(basis: Basis) -> list[int]:
-    """On each axis, how many gaps between inner knots can stretch. One alone cannot."""
-    axes = zip(basis.raw_knots, basis.degrees, strict=True)
+def movable_gaps(kernel: Kernel) -> list[int]:
+    """On each axis of each spline, how many gaps between inner knots can stretch. One cannot."""
+    axes = [
+        axis for own in flat.bases(kernel) for axis in zip(own.raw_knots, own.degrees, strict=True)
+    ]
     gaps = [knots.shape[-1] - 2 * degree - 1 for knots, degree in axes]
     return [count if count > 1 else 0 for count in gaps]
 
@@ -150,3 +151,10 @@ def _move_knots(knots: Float[Array, "K"], degree: int, stretches: Float[Array, "
     ends = jnp.cumsum(jnp.diff(inner) * jnp.exp(stretches))
     moved = inner[0] + (inner[-1] - inner[0]) * ends[:-1] / ends[-1]
     return knots.at[degree + 1 : len(knots) - degree - 1].set(jnp.minimum(moved, inner[-1]))
+
+
+def _stretched(basis: Basis, stretches: Iterator[Float[Array, "_gaps"]]) -> Basis:
+    """With the next of these on each axis."""
+    axes = zip(basis.base_knots, basis.degrees, strict=True)
+    knots = tuple(_move_knots(own, degree, next(stretches)) for own, degree in axes)
+    return Basis(knots, basis.degrees, basis.local)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from bsjax._fitting.given.parameters import Parameterisation
 from bsjax._linalg.arrays import matmul
-from bsjax._splines.basis import Basis
 
 # Free knots would chase noise by closing gaps entirely. A standard normal prior on the
 # logarithm of each gap's stretch keeps them apart.
@@ -18,22 +17,6 @@ _KNOT_PRECISION = 1.0
 # What the data cannot identify, such as power past the Nyquist frequency, gets a wide but finite
 # interval: each coordinate has a prior standard deviation of about three.
 _VAGUE_PRECISION = 0.1
-
-
-def roughness(basis: Basis) -> np.ndarray:
-    """P, such that zᵀPz is the sum of squared differences between neighbours."""
-    indices = basis.knot_indices()
-    if basis.local is None:
-        links = sum(np.abs(own[:, :1] - own[:, 0]) for own in indices) == 1
-    else:
-        # Local functions are neighbours if their supports meet. Each gets about 2D links' weight.
-        meets = np.all(
-            [(own[:, :1] <= own[:, -1]) & (own[:, -1:] >= own[:, 0]) for own in indices], 0
-        )
-        counts = meets.sum(1)
-        links = meets * 2 * len(indices) / np.sqrt(np.outer(counts, counts))
-    links = np.asarray(links, float)
-    return np.diag(links.sum(1)) - links
 
 
 def penalty(

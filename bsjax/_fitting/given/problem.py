@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 
 from bsjax._data.dataset import Dataset
 from bsjax._fitting.given.parameters import Parameterisation
-from bsjax._fitting.given.prior import roughness
 from bsjax._fitting.given.proxy import Proxy, make_proxy, with_knots_if_fixed
 from bsjax._fitting.given.starting import delays_from_data, identities, starting_values
 from bsjax._fitting.options import KernelOptions
+from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.roughness import roughness_form
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import MOST_UNPOOLED, Method
 from bsjax._likelihoods.interface import Likelihood, in_units, zero_noise
@@ -21,6 +22,7 @@ from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.hermitian import cholesky
+from bsjax._linalg.portable import segment_sum
 
 
 def _proxy_or_own(proxy: Proxy | None, likelihood: Likelihood) -> Proxy:
@@ -114,12 +116,15 @@ def set_up(
     reference = matrices
     form = None
     if options.is_penalised:  # toward a flat spectrum
-        reference = jnp.broadcast_to(matrices.mean(0), matrices.shape)
-        form = jnp.asarray(roughness(kernel._basis), data.dtype)
+        groups = flat.level_groups(kernel)
+        shares = (1 / np.bincount(groups)).astype(data.dtype)[:, None, None]
+        reference = (shares * segment_sum(matrices, groups, len(shares)))[groups]
+        form = jnp.asarray(roughness_form(kernel), data.dtype)
     coordinates = Parameterisation(
         kernel=kernel,
         factors=cholesky(reference),
         noise=noise,
+        resolution=1 / data.extent(),
         roughness=form,
         learn_noise=options.learn_noise,
         learn_knots=options.learn_knots,

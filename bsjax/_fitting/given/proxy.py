@@ -47,13 +47,17 @@ def with_knots_if_fixed(
     likelihood: _L, spectrum: Spectrum, learn_knots: bool, known: StepsTable | None
 ) -> _L:
     """With the basis transformed once, if the ACF is linear in all that the fit moves."""
-    is_fixed = not learn_knots and spectrum.delays is None
-    return likelihood.with_fixed_knots(spectrum, known) if is_fixed else likelihood
+    if learn_knots or spectrum.linear is None:
+        return likelihood
+    return likelihood.with_fixed_knots(spectrum.linear, known)
 
 
 def pooled_whittle(data: Dataset, taper: Taper, aliases: int | None, spectrum: Spectrum) -> Whittle:
-    """With a few bins for each knot interval."""
-    return Whittle.of(data, taper, aliases=aliases).pooled(spectrum, 8 if data.ndim == 1 else 3)
+    """With a few bins for each knot interval of a single spline. Peaks would move out of theirs."""
+    whittle = Whittle.of(data, taper, aliases=aliases)
+    if spectrum.spline is None:
+        return whittle
+    return whittle.pooled(spectrum.spline, 8 if data.ndim == 1 else 3)
 
 
 def _grid_proxy(spectrum: Spectrum, data: Dataset, method: Method) -> Whittle:

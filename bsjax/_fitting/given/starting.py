@@ -1,6 +1,8 @@
 """Starting values for a given kernel: the coefficients, the noise and the delays, from the data."""
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,13 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
 from bsjax._fitting.options import KernelOptions
-from bsjax._kernels.kernel import Kernel, natural_matrices
+from bsjax._kernels import flat
+from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.interface import zero_noise
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, median, squared_magnitude
-from bsjax._linalg.hermitian import congruence, identity_like, inverse
+from bsjax._linalg.hermitian import congruence, inverse
 
 _MULTIPLICATIVE_STEPS = 16
 # No coefficient starts with less than this share of the power around it, or it could not grow.
@@ -24,26 +27,38 @@ _LEAST_SHARE = 0.01
 
 def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
     """Identity coefficients, complex where the kernel's may be."""
-    is_complex = kernel._is_complex and (kernel.channels or 1) > 1
-    return identity_like(kernel._packed + 0j if is_complex else kernel._packed)
+    size = kernel.channels or 1
+    dtype = kernel._precision()
+    if size > 1 and flat.has_complex_coefficients(kernel):
+        dtype = np.promote_types(dtype, np.complex64)
+    return jnp.tile(jnp.eye(size, dtype=dtype), (flat.coefficient_count(kernel), 1, 1))
 
 
 def _from_periodogram(
-    kernel: Kernel, proxy: Whittle, noise: Array, learn_noise: bool
+    kernel: Kernel, units: Float[Array, "m 1 1"], proxy: Whittle, noise: Array, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """Local averages of the periodogram and the noise, sharpened by multiplicative (EM) updates."""
     ones = identities(kernel)
     weights = proxy.weights[..., None, None]
-    _, push = jax.linearize(lambda c: proxy.expected(kernel._spectrum(None, c), 0 * noise), ones)
-    transpose = jax.linear_transpose(push, ones)
+    has_units = flat.have_units(kernel)[:, None, None]
+    # All factors of a product move at once, so each goes only a share of the way.
+    stride = 1 if has_units.all() else 1 / kernel.ndim
 
-    def pull(matrices: Array) -> Array:
-        return jnp.conj(transpose(jnp.conj(weights * matrices))[0])
+    def linearised(
+        at: Array, noise: Array
+    ) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
+        """The expected periodogram, its derivative, and the weighted transpose of that."""
+        values, push = jax.linearize(
+            lambda c: proxy.expected(kernel._spectrum(None, units * c), noise), at
+        )
+        pull = jax.linear_transpose(push, at)
+        return values, push, jax.vmap(lambda own: jnp.conj(pull(jnp.conj(weights * own))[0]))
 
     def traces(left: Array, right: Array) -> Array:
         return (jnp.conj(left) * right).real.sum((1, 2), keepdims=True)
 
-    sums, counts = jax.vmap(pull)(jnp.stack([proxy.periodogram, push(ones)]))
+    _, push, pull = linearised(ones, 0 * noise)
+    sums, counts = pull(jnp.stack([proxy.periodogram, push(has_units * ones)]))
     counts = diagonal(counts).mean(-1)[:, None, None]
     # A function that sees no data starts at the overall level. The others get a trace of it.
     trace = 16 * jnp.finfo(counts.dtype).eps * counts.mean()
@@ -52,21 +67,24 @@ def _from_periodogram(
     if averages.shape[-1] > 1:  # few frequencies would make a singular average
         averages = 0.98 * averages + 0.02 * diagonal_matrix(diagonal(averages))
 
-    def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def update(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         matrices, noise = state
-        precision = inverse(proxy.expected(kernel._spectrum(None, matrices), noise))
+        values, _, pull = linearised(matrices, noise)
+        precision = inverse(values)
         both = jnp.stack([congruence(precision, proxy.periodogram), precision])
         if learn_noise:
             totals = diagonal(weights[None] * both).reshape(2, -1, len(noise)).sum(1)
             noise = noise * totals[0] / totals[1]
-        seen, expected = jax.vmap(pull)(both)
+        seen, expected = pull(both)
         seen = traces(seen, matrices)
         expected = traces(expected, matrices)
         least = _LEAST_SHARE * jnp.minimum(counts / counts.mean(), 1) * weights.sum() / len(ones)
-        ratio = jnp.maximum(seen, jnp.minimum(least, _LEAST_SHARE)) / expected
+        ratio = (jnp.maximum(seen, jnp.minimum(least, _LEAST_SHARE)) / expected) ** stride
         return matrices * jnp.where(jnp.isfinite(ratio) & (counts > 1e3 * trace), ratio, 1), noise
 
-    return jax.lax.fori_loop(0, _MULTIPLICATIVE_STEPS, update, (averages, noise))
+    start = jnp.where(has_units, averages, ones), noise
+    matrices, noise = jax.lax.fori_loop(0, _MULTIPLICATIVE_STEPS, update, start)
+    return units * matrices, noise
 
 
 def _robust_variance(data: Dataset) -> Float[Array, "M"]:
@@ -83,11 +101,11 @@ def _robust_variance(data: Dataset) -> Float[Array, "M"]:
 
 
 def _from_candidates(
-    kernel: Kernel, proxy: Vecchia, data: Dataset, learn_noise: bool
+    kernel: Kernel, units: Float[Array, "m 1 1"], proxy: Vecchia, data: Dataset, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The likeliest of a few Matérn-like spectra and noise levels."""
     reach = kernel._spectrum().reach
-    radius = jnp.sqrt(((kernel._basis.centres() / reach[None]) ** 2).sum(1))
+    radius = jnp.sqrt(((flat.centres(kernel) / reach[None]) ** 2).sum(1))
     ones = identities(kernel)
     variance = _robust_variance(data)
 
@@ -97,9 +115,11 @@ def _from_candidates(
     def candidate(choice: Array) -> tuple[Array, Array]:
         corner, smoothness, noise_share = choice
         shape = (1 + (radius / corner) ** 2) ** -(smoothness + kernel.ndim / 2) + 1e-7
+        shape = shape * units[:, 0, 0]
         level = (1 - noise_share) * variance / variance_of(shape[:, None, None] * ones)
+        level = jnp.where(flat.have_units(kernel)[:, None], level[None], 1)
         noise = noise_share * variance
-        return diagonal_matrix(jnp.outer(shape, level)), noise
+        return diagonal_matrix(shape[:, None] * level), noise
 
     def score(choice: Array) -> Array:
         matrices, noise = candidate(choice)
@@ -131,15 +151,16 @@ def starting_values(
     kernel: Kernel, data: Dataset, proxy: Whittle | Vecchia, options: KernelOptions
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The coefficients, and the noise that the fit adds to the data's own."""
+    units = flat.unit_coefficients(kernel, 1 / data.extent())[:, None, None]
     if isinstance(proxy, Vecchia):
-        matrices, noise = _from_candidates(kernel, proxy, data, options.learn_noise)
+        matrices, noise = _from_candidates(kernel, units, proxy, data, options.learn_noise)
     else:
         noise = (
             _robust_variance(data) / 100 if options.learn_noise else jnp.asarray(zero_noise(data))
         )
-        matrices, noise = _from_periodogram(kernel, proxy, noise, options.learn_noise)
+        matrices, noise = _from_periodogram(kernel, units, proxy, noise, options.learn_noise)
     if options.warm_start:
-        matrices = _usable(natural_matrices(kernel).astype(matrices.dtype), matrices)
+        matrices = _usable(flat.natural_matrices(kernel).astype(matrices.dtype), matrices)
     return matrices, noise
 
 
@@ -156,10 +177,16 @@ def _on_grid(kernel: Kernel, data: Dataset) -> tuple[Inexact[Array, "n M"], Floa
 
 def delays_from_data(kernel: Kernel, data: Dataset) -> Kernel:
     """The kernel with each delay at the peak of that channel's correlation with the first."""
-    if kernel._delays is None:
+    if all(atom._delays is None for atom in kernel._atoms()):
         return kernel
     values, step = _on_grid(kernel, data)
     lags = np.arange(-(len(values) // 4), len(values) // 4 + 1)
     strength = jnp.abs(lagged_products(values[None], [lags])[:, :, 0])
     peaks = jnp.asarray(lags, data.dtype)[jnp.argmax(strength, 0)] * step
-    return kernel._replace(_delays=kernel._delays[0] + peaks.at[0].set(0))
+
+    def started(atom: Any) -> Any:
+        if atom._delays is None:
+            return atom
+        return atom._replace(_delays=atom._delays[0] + peaks.at[0].set(0))
+
+    return kernel._map_atoms(started)

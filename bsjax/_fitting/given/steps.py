@@ -17,6 +17,7 @@ from bsjax._fitting.given.optimisers import Pace, proposed
 from bsjax._fitting.given.preconditioner import Preconditioner, displacement, whitened
 from bsjax._fitting.given.prior import penalty
 from bsjax._fitting.given.problem import Problem
+from bsjax._kernels import flat
 from bsjax._likelihoods.smoothing import from_likelihood
 
 # The default. Its steps are shortened here, since Optax's line search would call the likelihood
@@ -153,9 +154,13 @@ def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
         slope = coordinates.split(point.slope)[0]
         size = len(block)
         form = coordinates.roughness
+        levels = int(flat.level_groups(coordinates.kernel).max()) + 1
         pairs = zip(fishers, coordinates.groups, strict=True)
         new = jnp.stack(
-            [from_likelihood(form, f[:size, :size], block[:, g], slope[:, g]) for f, g in pairs]
+            [
+                from_likelihood(form, levels, f[:size, :size], block[:, g], slope[:, g])
+                for f, g in pairs
+            ]
         )
         can_update = (state.rounds > 0) & ~is_settled
         weights = jnp.where(can_update & jnp.isfinite(new), new, old)

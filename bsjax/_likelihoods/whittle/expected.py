@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
+from bsjax._kernels.flat import host_breaks
 from bsjax._kernels.kernel import Kernel
-from bsjax._kernels.spectrum import Spectrum
+from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._limits import TRACED_ALIASES
 from bsjax._linalg.arrays import Either, adjoint, any_in_batch, concrete, namespace, nan_unless
@@ -96,7 +97,7 @@ def fold(
     return nan_unless(needed <= aliases, total[:, : len(omega)])
 
 
-def folded_spectrum(spectrum: Spectrum, axis: Axis, aliases: int) -> Inexact[Array, "F M M"]:
+def folded_spectrum(spectrum: SplineSpectrum, axis: Axis, aliases: int) -> Inexact[Array, "F M M"]:
     """A series' `psd`, folded at the Nyquist frequency."""
 
     (knots,) = spectrum.knots
@@ -157,11 +158,13 @@ class Design(NamedTuple):
         return contract_axis(last.reshape(len(last), -1), jnp.concatenate(partial, axis), axis)
 
 
-def _has_one_real_term(spectrum: Spectrum) -> bool:
+def _has_one_real_term(spectrum: SplineSpectrum) -> bool:
     return spectrum.real and spectrum.ndim == 1 and spectrum.channels == 1
 
 
-def folded_basis(spectrum: Spectrum, d: int, axis: Axis, aliases: int) -> Float[Array, "F terms m"]:
+def folded_basis(
+    spectrum: SplineSpectrum, d: int, axis: Axis, aliases: int
+) -> Float[Array, "F terms m"]:
     """Axis `d`'s matrix of the `Design` for the plain Whittle likelihood."""
 
     knots = spectrum.knots[d]
@@ -174,7 +177,7 @@ def folded_basis(spectrum: Spectrum, d: int, axis: Axis, aliases: int) -> Float[
 
 
 def blurred_basis(
-    spectrum: Spectrum,
+    spectrum: SplineSpectrum,
     d: int,
     axis: Axis,
     weights: Float[Array, "n"],
@@ -210,8 +213,8 @@ def blurred_basis(
 def count_aliases(kernel: Kernel, data: Dataset) -> int:
     """How many sampling periods to fold back: enough for concrete knots, else a fixed number."""
     steps = concrete(data.spacing)
-    knots = [concrete(k) for k in kernel._basis.raw_knots]
-    if data.spacing is None or steps is None or any(each is None for each in knots):
+    knots = host_breaks(kernel)
+    if data.spacing is None or steps is None or knots is None:
         return TRACED_ALIASES
-    reach = np.nan_to_num([np.abs(np.asarray(each)).max() for each in knots])
+    reach = np.nan_to_num([np.abs(each).max() for each in knots])
     return max(TRACED_ALIASES, math.ceil((reach * steps).max() + 1))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import Taper, taper_shape, variance_inflation, whole_taper
 from bsjax._kernels.spectrum import Spectrum
+from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.interface import (
     LARGEST_BASIS_TABLE,
     Directions,
@@ -132,7 +133,7 @@ class Whittle(Likelihood):
         """With the weights that `of` gave it."""
         return dataclasses.replace(self, weights=_plain_weights(self.data, self.shape))
 
-    def pooled(self, spectrum: Spectrum, bins_per_interval: int) -> "Whittle":
+    def pooled(self, spectrum: SplineSpectrum, bins_per_interval: int) -> "Whittle":
         """With frequencies averaged in bins between these knots. It then takes only spectra."""
         axes = zip(self._axes(), spectrum.knots, strict=True)
         pools = tuple(Pool.along(axis, knots, bins_per_interval) for axis, knots in axes)
@@ -171,7 +172,7 @@ class Whittle(Likelihood):
         weighted = weights * acf.reshape(*weights.shape[:-2], *acf.shape[1:])
         return self._in_bins(blurred(weighted, not self.data.is_complex) * self.data.spacing.prod())
 
-    def _make_design(self, spectrum: Spectrum, known: StepsTable | None = None) -> Design:
+    def _make_design(self, spectrum: SplineSpectrum, known: StepsTable | None = None) -> Design:
         parts = zip(self._axes(), self.axis_weights, self.pools, strict=True)
         return Design(
             tuple(
@@ -184,7 +185,9 @@ class Whittle(Likelihood):
             )
         )
 
-    def with_fixed_knots(self, spectrum: Spectrum, known: StepsTable | None = None) -> "Whittle":
+    def with_fixed_knots(
+        self, spectrum: SplineSpectrum, known: StepsTable | None = None
+    ) -> "Whittle":
         entries = len(self.periodogram) * len(spectrum.tensor)
         if self.axis_weights is None or entries > LARGEST_BASIS_TABLE:
             return self
@@ -193,11 +196,16 @@ class Whittle(Likelihood):
     def _typed(self, values: Inexact[Either, "*F M M"]) -> Inexact[Either, "*F M M"]:
         return (values.real if values.shape[-1] == 1 else values).astype(self.periodogram.dtype)
 
+    def _of_spline(self, spline: SplineSpectrum) -> Inexact[Array, "*F M M"]:
+        if self.design is not None or spline.ndim > 1:
+            return (self.design or self._make_design(spline)).apply(spline.tensor)
+        assert self.aliases is not None
+        return self._in_bins(folded_spectrum(spline, self._axes()[0], self.aliases))
+
     def _by_axis(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
-        if self.design is not None or spectrum.ndim > 1:
-            return (self.design or self._make_design(spectrum)).apply(spectrum.tensor)
-        if self.aliases is not None:
-            return self._in_bins(folded_spectrum(spectrum, self._axes()[0], self.aliases))
+        has_design = self.design is not None or (spectrum.ndim > 1 and spectrum.linear is not None)
+        if has_design or self.aliases is not None:
+            return spectrum.summed(self._of_spline)
         return dataclasses.replace(self, joint_weights=None)._from_acf(self.acf(spectrum))
 
     def _with_noise(self, values: Inexact[Either, "*F M M"], noise: Float[Either, "M"]) -> Either:

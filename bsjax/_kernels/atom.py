@@ -1,0 +1,246 @@
+"""The kernels that hold coefficients. Sums, products and bands are built from them."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from bsjax._arguments import numeric
+from bsjax._kernels.coefficients import (
+    at_few_sizes,
+    check_coefficients,
+    decode,
+    encode,
+    scaled_codes,
+)
+from bsjax._kernels.kernel import Kernel, Placement
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._linalg.arrays import Either, in_own_modes, is_concrete, namespace, with_precision
+from bsjax._linalg.compiling import compiled
+from bsjax._splines.basis import Basis
+
+_decode = compiled(decode)
+_scaled_codes = compiled(scaled_codes)
+# Pairs of coefficients, and the weight of each pair in the roughness.
+Neighbours = tuple[Int[np.ndarray, "pairs"], Int[np.ndarray, "pairs"], Float[np.ndarray, "pairs"]]
+
+
+class Atom(Kernel):
+    """m functions of frequency, each times a positive semi-definite matrix.
+
+    Its *positions* are all else that always trains: any delays, and where its peaks lie.
+    """
+
+    _packed: eqx.AbstractVar[Float[Array, "m M M"]]
+    _delays: eqx.AbstractVar[Float[Array, "M"] | None]
+    _is_complex: bool = eqx.field(static=True)  # whether coefficients have imaginary parts
+
+    @property
+    @in_own_modes
+    def coefficients(self) -> Inexact[Array, "..."]:
+        """As the constructor takes them. A refined kernel's are one list, and peaks' variances."""
+        matrices = _decode(self._packed, self._is_complex)
+        trailing = () if self.channels is None else matrices.shape[-2:]
+        return matrices.reshape(matrices.shape[:-3] + self._coefficient_shape + trailing)
+
+    @property
+    @abc.abstractmethod
+    def _coefficient_shape(self) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def _own_spectrum(self, matrices: Inexact[Array, "m M M"], dtype: np.dtype) -> Spectrum:
+        """With these coefficients."""
+
+    @abc.abstractmethod
+    def _host_breaks(self) -> list[Float[np.ndarray, "_K"]] | None:
+        """Every knot on each axis, in any order. None if they are traced."""
+
+    @abc.abstractmethod
+    def _centres(self) -> Float[Array, "m D"]:
+        """Where each function has its power."""
+
+    @abc.abstractmethod
+    def _reach(self) -> Float[Array, ""]:
+        """About the highest frequency of a series."""
+
+    @abc.abstractmethod
+    def _unit_coefficients(self, resolution: Float[Array, "D"]) -> Float[Array, "m"]:
+        """Those that make the spectrum about one, as data with this resolution would show it."""
+
+    @abc.abstractmethod
+    def _neighbours(self) -> Neighbours:
+        """The pairs of functions that smoothing ties together."""
+
+    @abc.abstractmethod
+    def _level_groups(self) -> Int[np.ndarray, "m"]:
+        """A number for each function, which those share that are tied through neighbours."""
+
+    def _positions(self) -> list[Float[Array, "..."]]:
+        return [] if self._delays is None else [self._delays]
+
+    def _at_positions(self, positions: list[Float[Array, "..."]]) -> Self:
+        return self._replace(_delays=positions[0]) if positions else self
+
+    @property
+    def _move_count(self) -> int:
+        return 0 if self._delays is None else len(self._delays) - 1
+
+    def _moved(self, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> Self:
+        """With its positions changed by these, which have no units."""
+        if self._delays is None:
+            return self
+        # Only differences matter, so the first stays.
+        reach = jnp.maximum(self._reach(), resolution[0])
+        return self._replace(_delays=self._delays + jnp.pad(moves, (1, 0)) / (math.pi * reach))
+
+    def _atoms(self) -> list["Atom"]:
+        return [self]
+
+    def _map_atoms(self, function: Callable[["Atom"], Any]) -> Self:
+        return function(self)
+
+    def _placements(self) -> list[Placement]:
+        return [Placement(axis=0, has_units=True)]
+
+    def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
+        return next(spectra)
+
+    def _scaled(self, factor: Float[Array, ""]) -> Self:
+        return self._replace(_packed=_scaled_codes(self._packed, factor))
+
+
+class BasisKernel(Atom):
+    """A spectrum that is a basis of B-splines times coefficients."""
+
+    _basis: Basis
+    _packed: Float[Array, "m M M"]
+    _delays: Float[Array, "M"] | None
+
+    @property
+    def ndim(self) -> int:
+        """The number of input dimensions D."""
+        return len(self._basis.degrees)
+
+    @property
+    def knots(self) -> Any:
+        """The sorted knots: one vector, or a tuple of them for a kernel built on several axes."""
+        return self._basis.knots
+
+    @property
+    def degree(self) -> Any:
+        """The degree: an int, or a tuple of them for a kernel built on several axes."""
+        return self._basis.degrees
+
+    @property
+    def _coefficient_shape(self) -> tuple[int, ...]:
+        return self._basis.shape
+
+    @property
+    def _linear_basis(self) -> Basis | None:
+        return self._basis if self._delays is None else None
+
+    def _own_spectrum(self, matrices: Inexact[Array, "m M M"], dtype: np.dtype) -> SplineSpectrum:
+        basis, matrices, delays = jax.tree.map(
+            lambda leaf: with_precision(leaf, dtype), (self._basis, matrices, self._delays)
+        )
+        return SplineSpectrum(
+            knots=basis.knots,
+            tensor=basis.to_tensor(matrices),
+            delays=delays,
+            degrees=basis.degrees,
+            real=self.real,
+        )
+
+    def _host_spectrum(self) -> Spectrum:
+        basis = self._basis
+        if basis.local is not None:
+            return super()._host_spectrum()
+        self._check_single()
+        knots: Any = tuple(np.sort(basis.host_knots(axis)) for axis in range(self.ndim))
+        packed = np.asarray(self._packed)
+        matrices: Any = at_few_sizes(lambda padded: _decode(padded, self._is_complex), packed)
+        return SplineSpectrum(
+            knots=knots,
+            tensor=basis.to_tensor(matrices),
+            delays=self._delays,
+            degrees=basis.degrees,
+            real=self.real,
+        )
+
+    def _host_breaks(self) -> list[Float[np.ndarray, "_K"]] | None:
+        if not is_concrete(self._basis):
+            return None
+        with jax.ensure_compile_time_eval():
+            return [self._basis.host_knots(axis) for axis in range(self.ndim)]
+
+    def _centres(self) -> Float[Array, "m D"]:
+        return self._basis.centres()
+
+    def _reach(self) -> Float[Array, ""]:
+        return jnp.abs(self._basis.raw_knots[0]).max()
+
+    def _unit_coefficients(self, resolution: Float[Array, "D"]) -> Float[Any, "m"]:
+        return np.ones(self._basis.size, resolution.dtype)
+
+    def _neighbours(self) -> Neighbours:
+        indices = self._basis.knot_indices()
+        if self._basis.local is None:
+            numbers = np.arange(self._basis.size).reshape(self._basis.shape)
+            first, second = (
+                np.concatenate([np.delete(numbers, end, axis).ravel() for axis in range(self.ndim)])
+                for end in (-1, 0)
+            )
+            return first, second, np.ones(len(first))
+        # Local functions are neighbours if their supports meet. Each gets about 2D links' weight.
+        meets = np.all(
+            [(own[:, :1] <= own[:, -1]) & (own[:, -1:] >= own[:, 0]) for own in indices], 0
+        )
+        counts = meets.sum(1)
+        first, second = np.nonzero(np.triu(meets, 1))
+        return first, second, 2 * self.ndim / np.sqrt(counts[first] * counts[second])
+
+    def _level_groups(self) -> Int[np.ndarray, "m"]:
+        return np.zeros(self._basis.size, int)
+
+    def _in_words(self) -> str:
+        count = " × ".join(map(str, self._basis.shape))
+        return f"{type(self).__name__}, {count} B-splines of degree {self.degree}"
+
+
+def coded(matrices: Inexact[Either, "m M M"], dtype: np.dtype) -> Float[Array, "m M M"]:
+    """The stored form of coefficients that have been checked."""
+    if not len(matrices):
+        return with_precision(np.zeros(matrices.shape), dtype)
+    if namespace(matrices) is jnp:  # padding would move them from their devices to the host
+        return encode(with_precision(matrices, dtype))
+    codes = at_few_sizes(lambda padded: encode(with_precision(padded, dtype)), matrices)
+    return with_precision(codes, dtype)
+
+
+def read_coefficients(
+    coefficients: Any, basis: Basis, channels: int | None, is_complex: bool
+) -> Float[Array, "size M M"]:
+    """Check a constructor's coefficients against its basis, and give their stored form."""
+    dtype = basis.raw_knots[0].dtype
+    size = channels or 1
+    if coefficients is None:
+        return with_precision(np.zeros((basis.size, size, size)), dtype)  # the identity
+    array = numeric("coefficients", coefficients, allow_complex=channels is not None)
+    expected = basis.shape + (() if channels is None else (size, size))
+    if array.shape != expected:
+        raise ValueError(
+            f"coefficients must have shape {expected}, but their shape is {array.shape}. An axis "
+            "has len(knots) − degree − 1 B-splines, and each needs one coefficient."
+        )
+    if array.dtype.kind == "c" and not is_complex:
+        raise ValueError("coefficients are complex, but lead_lag=False asks for real ones.")
+    matrices = array.reshape(basis.size, size, size)
+    check_coefficients(matrices, dtype)
+    return coded(matrices, dtype)

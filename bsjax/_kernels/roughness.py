@@ -1,0 +1,71 @@
+"""The squared differences between neighbouring log-coefficients, which `smoothing` weighs."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from bsjax._kernels.atom import Atom
+from bsjax._kernels.coefficients import decode, pack, strict_lower
+from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._limits import smallest_pivot
+from bsjax._linalg.arrays import diagonal, diagonal_matrix, in_own_modes
+from bsjax._linalg.compiling import compiled
+from bsjax._linalg.hermitian import identity_like, ldl, multiply
+
+
+def _form(atom: Atom) -> Float[np.ndarray, "m m"]:
+    first, second, weights = atom._neighbours()
+    links = np.zeros((len(atom._packed),) * 2)
+    links[first, second] = links[second, first] = weights
+    return np.diag(links.sum(1)) - links
+
+
+def roughness_form(kernel: Kernel) -> Float[np.ndarray, "m m"]:
+    """P, such that zᵀPz is the sum of squared differences between neighbours."""
+    return scipy.linalg.block_diag(*map(_form, kernel._atoms()))
+
+
+def _logarithms(atom: Atom) -> Float[Array, "m M M"]:
+    """A fit's own coordinates: log-pivots, and links that the mean coefficient frees of units."""
+    packed = atom._packed
+    if packed.shape[-1] == 1:
+        return packed
+    mean = decode(packed, atom._is_complex).mean(0, keepdims=True)
+    rounding = 4 * packed.shape[-1] * np.finfo(packed.dtype).eps * diagonal(mean)
+    _, unmixing, pivots = ldl(mean + diagonal_matrix(rounding + smallest_pivot(packed.dtype)))
+    strict = strict_lower(packed, atom._is_complex)
+    deviations = jnp.sqrt(pivots)
+    links = multiply(unmixing, identity_like(strict) + strict)
+    links = links * deviations[:, None] / deviations[..., None]
+    return pack(diagonal(packed), math.sqrt(2) * links)
+
+
+@compiled
+def _roughness(kernel: Kernel) -> Float[Array, ""]:
+    total = jnp.zeros((), kernel._precision())
+    for atom in kernel._atoms():
+        first, second, weights = atom._neighbours()
+        if len(weights):
+            logs = _logarithms(atom)
+            squares = ((logs[first] - logs[second]) ** 2).sum((1, 2))
+            total += (weights.astype(total.dtype) * squares).sum()
+    return total
+
+
+@in_own_modes
+def roughness(kernel: Kernel) -> Float[Array, ""]:
+    """Σ (log c_i − log c_j)² over neighbouring B-splines. `fit(smoothing=λ)` subtracts λ/2 of it.
+
+    With channels the sum covers each one's power and the cross terms. The parts of a sum or a
+    product add theirs, and peaks add nothing. A zero coefficient counts as the smallest that
+    can be stored.
+
+    Args:
+        kernel: Any kernel.
+    """
+    check_kernel(kernel)
+    kernel._check_single()
+    return _roughness(kernel)

@@ -1,0 +1,98 @@
+"""Intervals on any function of a kernel, from the quantiles of its posterior draws."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from bsjax._kernels.composite import SumKernel
+from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.arrays import concrete, in_own_modes, namespace
+from bsjax._linalg.portable import on_host
+
+_FEWEST_KERNELS, _MOST_KERNELS = 1_000, 100_000
+_KERNELS_IN_TAIL = 25  # on each side
+# What JAX raises for a function that needs concrete values.
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+class _Draw(SumKernel):
+    """A drawn kernel whose phase is on the branch nearest the fitted one, so that none wraps."""
+
+    _fitted: tuple[Any, ...]  # its leaves
+
+    def __init__(self, drawn: Kernel, fitted: Kernel) -> None:
+        self._parts = (drawn,)
+        self._fitted = tuple(jax.tree.leaves(fitted))
+        self.real = drawn.real
+        self.channels = drawn.channels
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._parts[0], name)
+
+    parts = property(lambda self: self._parts[0].parts)
+    coefficients = property(lambda self: self._parts[0].coefficients)
+    knots = property(lambda self: self._parts[0].knots)
+    degree = property(lambda self: self._parts[0].degree)
+
+    @in_own_modes
+    def phase(self, omega: ArrayLike) -> Float[Array, "... M M"]:
+        (drawn,) = self._parts
+        centre = jax.tree.unflatten(jax.tree.structure(drawn), self._fitted).phase(omega)
+        return centre + (drawn.phase(omega) - centre + np.pi) % (2 * np.pi) - np.pi
+
+
+def _draw_count(level: Any) -> int:
+    known = concrete(level)
+    count = 0 if known is None else math.ceil(2 * _KERNELS_IN_TAIL / (1 - float(known)) - 0.5)
+    if count > _MOST_KERNELS:
+        highest = 1 - 2 * _KERNELS_IN_TAIL / _MOST_KERNELS
+        raise ValueError(f"level must be at most {highest}, which {_MOST_KERNELS:,} draws resolve.")
+    return max(count, _FEWEST_KERNELS)
+
+
+@eqx.filter_jit
+def _drawn_kernels(draw: Any, count: int) -> Kernel:
+    """As a batch, in which what the draws share is found once."""
+    return jax.vmap(draw)(jax.random.split(jax.random.key(0), count))
+
+
+@eqx.filter_jit
+def _in_one_program(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
+    return jax.lax.map(lambda drawn: function(_Draw(drawn, fitted)), kernels)
+
+
+def _one_by_one(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
+    leaves, structure = jax.tree.flatten(on_host(kernels))
+    each = (jax.tree.unflatten(structure, jax.device_put(own)) for own in zip(*leaves, strict=True))
+    results = [function(_Draw(drawn, fitted)) for drawn in each]
+    return jax.tree.map(lambda *values: np.stack(values), *results)
+
+
+def quantile_interval(
+    function: Callable[[Kernel], Any], draw: Any, fitted: Kernel, level: Any
+) -> tuple[Any, Any]:
+    """Equal-tailed bounds on `function`'s results. `draw` is a pytree that takes a key."""
+    kernels = _drawn_kernels(draw, _draw_count(level))
+    try:
+        results = _in_one_program(function, kernels, fitted)
+    except _UNTRACEABLE:
+        results = _one_by_one(function, kernels, fitted)
+    results, level = on_host((results, level))
+
+    def quantile(values: Any, share: Any) -> Any:
+        if values.dtype.kind == "c":
+            return quantile(values.real, share) + 1j * quantile(values.imag, share)
+        return namespace(values, share).quantile(1.0 * values, share, 0)
+
+    lower, upper = (
+        jax.tree.map(lambda values, share=share: quantile(values, share), results)
+        for share in ((1 - level) / 2, (1 + level) / 2)
+    )
+    return lower, upper

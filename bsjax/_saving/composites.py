@@ -1,0 +1,97 @@
+"""Any kernel as named NumPy arrays: peaks, and a tree of sums, products and bands."""
+
+from typing import Any
+
+import numpy as np
+
+from bsjax._kernels.composite import BandKernel, SumKernel
+from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._kernels.outer import OuterKernel
+from bsjax._kernels.peaks import PeakKernel
+from bsjax._saving import kernels
+from bsjax._saving.archive import Arrays, require, take
+
+_COMPOSITE_KINDS: dict[type[Kernel], str] = {
+    SumKernel: "sum",
+    OuterKernel: "outer",
+    BandKernel: "band",
+    PeakKernel: "peaks",
+}
+_DEEPEST_TREE = 64
+
+
+def is_one_spline(kernel: Kernel) -> bool:
+    """Whether the first two format versions can hold it."""
+    return type(kernel) not in _COMPOSITE_KINDS
+
+
+def _arrays(kernel: Any) -> dict[str, Any]:
+    if is_one_spline(kernel):
+        return kernels.to_arrays(kernel)
+    kind = _COMPOSITE_KINDS[type(kernel)]
+    if kind == "peaks":
+        return kernels.coefficient_arrays(kernel) | {
+            "kind": kind,
+            "frequencies": kernels.finite(kernel._frequencies),
+            "width_codes": kernels.finite(kernel._width_codes),
+        }
+    arrays: dict[str, Any] = {"kind": kind}
+    if kind == "band":
+        arrays["ends"] = kernels.finite(kernel._ends)
+    inner = kernel._inner()
+    for number, own in enumerate(inner):
+        arrays |= {f"{number}.{name}": array for name, array in _arrays(own).items()}
+    return arrays | {"count": np.int64(len(inner))}
+
+
+def to_arrays(kernel: Kernel) -> dict[str, Any]:
+    """The arrays that stand for one concrete kernel."""
+    check_kernel(kernel)
+    kernel._check_single()
+    arrays = _arrays(kernel)
+    try:
+        from_arrays({name: np.asarray(value) for name, value in arrays.items()})
+    except ValueError as error:
+        raise ValueError(f"kernel is not valid, so it could not be loaded: {error}.") from error
+    return arrays
+
+
+def _read_peaks(arrays: Arrays) -> Kernel:
+    frequencies = take(arrays, "frequencies", "f", None, None)
+    fields = kernels.read_coefficients(arrays, len(frequencies))
+    ndim = frequencies.shape[1]
+    require(ndim == 1 or (ndim > 1 and fields["_delays"] is None), "the peaks' axes are misstated")
+    return object.__new__(PeakKernel)._replace(
+        _frequencies=frequencies,
+        _width_codes=take(arrays, "width_codes", "f", *frequencies.shape),
+        **fields,
+    )
+
+
+def from_arrays(arrays: Arrays, depth: int = 0) -> Kernel:
+    """The kernel, with NumPy leaves. A ValueError says what is inconsistent."""
+    kind = str(take(arrays, "kind", "U"))
+    if kind not in _COMPOSITE_KINDS.values():
+        return kernels.from_arrays(arrays)
+    if kind == "peaks":
+        return _read_peaks(arrays)
+    count = int(take(arrays, "count", "i"))
+    is_counted = {"sum": count > 1, "outer": count == 2, "band": count == 1}[kind]
+    require(is_counted and depth < _DEEPEST_TREE, f"a {kind} has a wrong count, or lies too deep")
+
+    def numbered(prefix: str) -> Kernel:
+        own = {
+            name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)
+        }
+        return from_arrays(own, depth + 1)
+
+    inner = [numbered(f"{number}.") for number in range(count)]
+    if kind != "band":
+        return SumKernel(inner) if kind == "sum" else OuterKernel(*inner)
+    (whole,) = inner
+    return object.__new__(BandKernel)._replace(
+        whole=whole,
+        _ends=take(arrays, "ends", "f", 2, whole.ndim),
+        real=whole.real,
+        channels=whole.channels,
+    )
