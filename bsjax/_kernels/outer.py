@@ -25,6 +25,7 @@ def _product(first: SplineSpectrum, second: SplineSpectrum, weight: float) -> Sp
         delays=None,
         degrees=first.degrees + second.degrees,
         real=first.real,
+        rigid_knots=first.shape_knots + second.shape_knots,
     )
 
 

@@ -37,6 +37,8 @@ from bsjax._splines.cardinal import DEGREE, KNOTS
 from bsjax._splines.special import cos_sin, spherical_bessel, turns_in
 
 STEPS_PER_DEVIATION = math.sqrt(3)
+# Between a line's knots. More keep the digits of derivatives in them, if there are any to spare.
+_LEAST_ROUNDINGS = {"float32": 1, "float64": 2**14}
 _PEAK_CHUNK_VALUES = 2**18
 # In cycles for each record: about how well data place a peak, and the least width that a fit starts
 # from, since at zero its slope vanishes.
@@ -48,14 +50,16 @@ def on_exact_knots(
 ) -> tuple[Float[Either, "q D"], Float[Either, "q D"]]:
     """Both as whole roundings of the outer knots, so that this precision holds all five exactly.
 
-    The closed form and the spline are then one kernel. A pure line's knots are one rounding apart.
+    The closed form and the spline are then one kernel. Even a pure line's knots stay apart.
     """
     xp = namespace(frequencies, steps)
     kind = np.finfo(dtype)
     centre, step = without_derivative(frequencies), without_derivative(steps)
     outermost = xp.maximum((abs(centre) + 2 * step) * (1 + 8 * kind.eps), kind.tiny**0.4)
     unit = xp.ldexp(xp.full_like(centre, kind.eps / 2), xp.frexp(outermost)[1])
-    least = xp.where(centre == 0, xp.round(kind.tiny**0.4 / unit), 1)
+    least = xp.where(
+        centre == 0, xp.round(kind.tiny**0.4 / unit), _LEAST_ROUNDINGS[kind.dtype.name]
+    )
     return (
         xp.round(centre / unit) * unit + (frequencies - centre),
         xp.maximum(xp.round(step / unit), xp.maximum(least, 1)) * unit + (steps - step),
@@ -86,9 +90,14 @@ class PeakSpectrum(Spectrum):
         heights = self.matrices
         for step in self.steps.T:
             heights = heights / step[:, None, None]
-        axes = zip(self.frequencies.T, self.steps.T, strict=True)
+
+        def knots(centres: Either) -> tuple[Either, ...]:
+            axes = zip(centres.T, self.steps.T, strict=True)
+            return tuple(centre[:, None] + step[:, None] * offsets for centre, step in axes)
+
         return SplineSpectrum(
-            knots=tuple(centre[:, None] + step[:, None] * offsets for centre, step in axes),
+            knots=knots(self.frequencies),
+            rigid_knots=knots(without_derivative(self.frequencies)),
             tensor=heights[:, *(None,) * self.ndim],
             delays=None if self.delays is None else jnp.tile(self.delays, (count, 1)),
             degrees=(DEGREE,) * self.ndim,

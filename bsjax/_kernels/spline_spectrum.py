@@ -62,6 +62,14 @@ class SplineSpectrum(Spectrum):
     delays: Float[Array, "M"] | None
     degrees: tuple[int, ...] = eqx.field(static=True)
     real: bool = eqx.field(static=True)
+    # A peak's knots again, but with no derivative in its frequency. Through its intervals' widths
+    # that would be a sum of huge terms that cancel.
+    rigid_knots: tuple[Float[Either, "_K"], ...] | None = None
+
+    @property
+    def shape_knots(self) -> tuple[Float[Either, "_K"], ...]:
+        """The knots, for what depends only on their differences."""
+        return self.rigid_knots or self.knots
 
     @property
     def ndim(self) -> int:
@@ -108,6 +116,7 @@ class SplineSpectrum(Spectrum):
         return dataclasses.replace(
             self,
             knots=tuple(knots * unit for knots, unit in zip(self.knots, axes, strict=True)),
+            rigid_knots=None,
             tensor=self.tensor / by_column / by_column.swapaxes(-1, -2) / axes.prod(),
             delays=None if self.delays is None else self.delays / axes[0],
         )
@@ -239,7 +248,7 @@ class SplineSpectrum(Spectrum):
         """`spline_grid` at `knots[interval] + offset`, which keeps a narrow line's digits."""
         values = self.tensor
         for axis, (interval, offset) in enumerate(zip(intervals, offsets, strict=True)):
-            alive = values_on_interval(self.knots[axis], self.degrees[axis], interval, offset)
+            alive = values_on_interval(self.shape_knots[axis], self.degrees[axis], interval, offset)
             rows = pad_coefficients(jnp.moveaxis(values, axis, 0), self.degrees[axis])
             alive = alive.reshape(alive.shape + (1,) * (rows.ndim - 1))
             terms = (alive[:, r] * rows[interval + r] for r in range(alive.shape[1]))
@@ -286,9 +295,9 @@ class SplineSpectrum(Spectrum):
 
     def mirrored(self) -> "SplineSpectrum":
         """conj S(−ω), for a spline without delays."""
-        knots = tuple(-own[::-1] for own in self.knots)
+        knots, rigid = jax.tree.map(lambda own: -own[::-1], (self.knots, self.rigid_knots))
         tensor = jnp.flip(self.tensor, tuple(range(self.ndim))).conj()
-        return dataclasses.replace(self, knots=knots, tensor=tensor)
+        return dataclasses.replace(self, knots=knots, tensor=tensor, rigid_knots=rigid)
 
     def cut(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> "SplineSpectrum":
         """Zero outside a box, which a real process joins to its mirror image.
@@ -310,7 +319,7 @@ class SplineSpectrum(Spectrum):
         is_kept = jax.vmap(_on_every_axis)(*inside).any(0)
         tensor = jnp.where(is_kept[..., None, None], contract_grid(matrices, self.tensor), 0)
         tensor = nan_unless(~jnp.isnan(boxes).any(), tensor)
-        return dataclasses.replace(self, knots=tuple(all_knots), tensor=tensor)
+        return dataclasses.replace(self, knots=tuple(all_knots), rigid_knots=None, tensor=tensor)
 
     def times_power(self, orders: tuple[int, ...], factor: complex) -> "SplineSpectrum":
         """factor · Π (2πω_d)^order_d · S: a spline of higher degree, which may be negative."""
@@ -323,4 +332,6 @@ class SplineSpectrum(Spectrum):
                 tensor = contract_axis(2 * math.pi * matrix.T, tensor, axis)
                 all_knots[axis] = fine
         degrees = tuple(map(operator.add, self.degrees, orders))
-        return dataclasses.replace(self, knots=tuple(all_knots), tensor=tensor, degrees=degrees)
+        return dataclasses.replace(
+            self, knots=tuple(all_knots), rigid_knots=None, tensor=tensor, degrees=degrees
+        )

@@ -65,7 +65,9 @@ class Entries(NamedTuple):
         lags = jax.lax.rem(self.back[:, None] - self.back[..., None] + width, np.int32(width))
         return (row[..., None] * size + self.channel[:, None]) * width + lags
 
-    def _with_rest(self, total: Array, add: Callable[[Array, Array, Array, Array], Array]) -> Array:
+    def _with_rest(
+        self, total: Array, add: Callable[[Array, Array, Either, Array], Array]
+    ) -> Array:
         """`add(total, taps, places, is_own)` for chunks of the times that the table leaves out.
 
         The taps are g_{u−s} for some steps s, and `is_own` says where u − s is not in the table.
@@ -98,7 +100,7 @@ class Entries(NamedTuple):
         table = product(conjugate_transpose(fourier.forward(early)), fourier.forward(filters))
         coarse = take(fourier.backward(table).ravel(), self._in_table(count))
 
-        def add(total: Array, taps: Array, places: Array, is_own: Array) -> Array:
+        def add(total: Array, taps: Array, places: Either, is_own: Array) -> Array:
             own = jnp.where(is_own, signs[None, None, :, None] * jnp.conj(taps), 0)
             return total + einsum("wikd,wjkd->wij", own, taps)
 
@@ -120,7 +122,7 @@ class Entries(NamedTuple):
         sums = fourier.backward(product(self.inverse.responses, table))[..., :count]
         coarse = self._early(sums.reshape(2 * size, self.strides, size, count)).sum(1)
 
-        def add(total: Array, taps: Array, places: Array, is_own: Array) -> Array:
+        def add(total: Array, taps: Array, places: Either, is_own: Array) -> Array:
             sums = einsum("wij,wjkd->wikd", jnp.conj(weights), taps)
             return total.at[places].add(jnp.where(is_own, sums, 0), **_IN_BOUNDS)
 

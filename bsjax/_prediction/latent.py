@@ -243,7 +243,8 @@ class Latent(eqx.Module):
         if verdict is not None and not verdict:
             raise ValueError(
                 "kernel has a higher frequency, a wider knot interval or peak, or longer delays "
-                "than this Latent was set up for. Set it up with the largest that you will use."
+                "than this Latent was set up for, or its band cuts it elsewhere. Set it up with "
+                "the largest that you will use, and add peaks that move after taking the band."
             )
         return values
 
@@ -260,8 +261,8 @@ class Latent(eqx.Module):
         self, spline: SplineSpectrum, nodes: tuple[_Nodes, ...], white: Complex[Array, "waves M"]
     ) -> Complex[Array, "*sizes M"]:
         """One spline's waves, spread on the lattice of frequencies."""
-        pairs = list(zip(spline.knots, nodes, strict=True))
-        bases = [knots[own.intervals] for knots, own in pairs]
+        bases = [knots[own.intervals] for knots, own in zip(spline.knots, nodes, strict=True)]
+        pairs = zip(spline.shape_knots, nodes, strict=True)
         widths = [jnp.diff(knots)[own.intervals] for knots, own in pairs]
         offsets = [width * own.fractions for width, own in zip(widths, nodes, strict=True)]
         shares = [width * own.weights for width, own in zip(widths, nodes, strict=True)]

@@ -18,6 +18,7 @@ from bsjax._splines.tensor import contract_grid
 
 _HIGHEST_DERIVATIVE = 4  # its variance takes a spline of eight degrees more
 _EXCESS = 0.05  # the share of a component's variance that may lie above the kernel's spectrum
+_USABLE_RANGE = 0.7  # of the exponents, which leaves some for the variance itself
 _MOST_PROBES = 2**20
 
 
@@ -34,7 +35,9 @@ class Quantity(eqx.Module):
         if component is not None:
             _check_component(kernel, component)
         own = kernel if component is None else component
-        return cls(own, _read_orders(derivative, kernel.ndim), component is not None)
+        orders = _read_orders(derivative, kernel.ndim)
+        _check_range(own, orders)
+        return cls(own, orders, component is not None)
 
     @property
     def is_process(self) -> bool:
@@ -72,6 +75,20 @@ def _read_orders(derivative: Any, ndim: int) -> tuple[int, ...]:
             f"derivative is {derivative}, past the limit of {_HIGHEST_DERIVATIVE} on an axis."
         )
     return orders
+
+
+def _check_range(kernel: Kernel, orders: tuple[int, ...]) -> None:
+    """Raise if a derivative's variance would leave the range of the precision."""
+    breaks = flat.host_breaks(kernel) if any(orders) else None
+    if breaks is None:
+        return
+    dtype = kernel._precision()
+    rates = np.array([2 * np.pi * abs(own).max() or 1 for own in breaks], float)
+    if abs(2 * np.log(rates) @ orders) > _USABLE_RANGE * np.log(np.finfo(dtype).max):
+        raise ValueError(
+            f"In the unit of these coordinates, the variance of derivative={orders} is out of the "
+            f"range of {dtype}. Use a unit nearer to the data's step, or float64."
+        )
 
 
 @compiled

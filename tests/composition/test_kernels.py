@@ -203,6 +203,8 @@ def test_a_bands_variance_grows_by_the_density_at_its_end():
     kernel = linear()[0]
     slope = jax.grad(lambda upper: kernel.band(0.05, upper).variance)(0.23)
     assert_allclose(slope, 2 * kernel.psd(0.23))
+    slope = jax.grad(lambda f: bsjax.PeakKernel(f, 0.0, 1.0).band(0, 0.3).acf(3.0))(0.1)
+    assert_allclose(slope, -6 * np.pi * np.sin(0.6 * np.pi), rtol=1e-4)
 
 
 def test_roughness_is_the_sum_of_squared_differences():

@@ -113,3 +113,10 @@ def test_what_it_was_not_set_up_for_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_pure_lines_frequency_has_its_gradient_in_float32(float32):
+    process = bsjax.Latent(bsjax.PeakKernel(0.1, 0.0, 1.0), 100)
+    z = white(process.size)
+    value = jax.jit(jax.value_and_grad(lambda f: process(bsjax.PeakKernel(f, 0.0, 1.0), z)[45]))
+    assert_allclose(value(0.09)[1], (value(0.091)[0] - value(0.089)[0]) / 0.002, rtol=0.01)

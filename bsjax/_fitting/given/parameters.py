@@ -20,6 +20,8 @@ from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, squared_mag
 from bsjax._linalg.hermitian import congruence, identity_like, inverse, ldl, multiply
 from bsjax._splines.basis import Basis
 
+_PEAK_RANGE = 100.0  # times its starting variance
+
 
 class Parameterisation(eqx.Module):
     """A map from a vector to a kernel and its noise."""
@@ -93,8 +95,12 @@ class Parameterisation(eqx.Module):
         """How fast each coefficient's logarithm moves with its coordinates."""
         if self.is_logarithmic:
             return jnp.ones(len(self.factors), vector.dtype)
+        return (self._relative_sizes(vector) + jnp.finfo(vector.dtype).eps ** 2) ** -0.5
+
+    def _relative_sizes(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
+        """Each coefficient over its reference."""
         squares = squared_magnitude(self._root(self.split(vector)[0])).sum((1, 2))
-        return (squares / self.factors.shape[-1] + jnp.finfo(vector.dtype).eps ** 2) ** -0.5
+        return squares / self.factors.shape[-1]
 
     def spans(self, vector: Float[Array, "P"]) -> Float[Array, "P"]:
         """How far each coordinate must move to change its power by a large factor; at least one."""
@@ -102,6 +108,15 @@ class Parameterisation(eqx.Module):
         size = self.factors.shape[-1]
         rows = jnp.sqrt(squared_magnitude(self._root(block)).sum(-1))
         rows = jnp.ones_like(rows) if self.is_logarithmic else rows
+        # A peak that has all but vanished has far to go before the data would object.
+        slopes = (
+            self._relative_sizes(vector) * self.gains(vector) + jnp.finfo(vector.dtype).eps ** 2
+        )
+        rows = jnp.where(
+            flat.stand_alone(self.kernel)[:, None],
+            jnp.maximum(rows, _PEAK_RANGE / slopes[:, None]),
+            rows,
+        )
         own_row = np.maximum(*np.indices((size, size))).ravel()
         is_noise = np.arange(len(extras)) < self._extra_sizes()[0]
         return jnp.maximum(jnp.append(rows[:, own_row], is_noise * jnp.abs(1 + extras / 2)), 1)
