@@ -105,6 +105,12 @@ def level_groups(kernel: Kernel) -> Int[np.ndarray, "m"]:
     return np.array(groups, int)
 
 
+def stand_alone(kernel: Kernel) -> Bool[np.ndarray, "m"]:
+    """The functions that have no neighbours, as peaks have none."""
+    groups = level_groups(kernel)
+    return np.bincount(groups)[groups] == 1
+
+
 def move_count(kernel: Kernel) -> int:
     """How many numbers `moved` takes."""
     return sum(atom._move_count for atom in kernel._atoms())

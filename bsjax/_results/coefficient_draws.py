@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
@@ -12,18 +13,18 @@ from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, einsum, mat
 from bsjax._linalg.hermitian import congruence, ldl, multiply, nearest_semidefinite
 
 # The weight of a coefficient's squared distance from the valid ones, in its standard errors.
-_VALIDITY_WEIGHT = 1000.0
-_VALIDITY_ROUNDS = 100
+_VALIDITY_WEIGHT = 3.0
+_VALIDITY_ROUNDS = 200
 
 
-def on_log_scale(
-    kernel: Kernel, changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
+def _on_log_scale(
+    matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
     """With log-pivots and links moved, so as to make that change to first order.
 
     For C = U D Uᴴ and the change U Y Uᴴ, the root is U (√D exp(diag Y / 2D) + tril(Y) / √D).
     """
-    unit, unmixing, pivots = ldl(flat.natural_matrices(kernel))
+    unit, unmixing, pivots = ldl(matrices)
     inner = congruence(unmixing, einsum("r,rmab->mab", normal, changes))
     inner = inner / jnp.where(pivots > 0, pivots, jnp.inf)[:, None]
     factor = jnp.tril(inner, -1) + diagonal_matrix(jnp.exp(diagonal(inner) / 2))
@@ -31,28 +32,72 @@ def on_log_scale(
     return multiply(root, adjoint(root))
 
 
-def on_linear_scale(
-    kernel: Kernel, changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
+def _standard_errors(changes: Inexact[Array, "R m M M"]) -> Float[Array, "m M"]:
+    """Those of each channel's power. None is zero, and no square overflows."""
+    largest = abs(diagonal(changes)).max(0) + smallest_pivot(changes.dtype)
+    return largest * jnp.sqrt(1e-6 + ((diagonal(changes) / largest[None]) ** 2).sum(0))
+
+
+def _pair_scales(variances: Float[Array, "m M"]) -> Float[Array, "m M M"]:
+    return jnp.sqrt(variances)[:, None] * jnp.sqrt(variances)[..., None]
+
+
+def _on_shifted_log_scale(
+    matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
+) -> Inexact[Array, "m M M"]:
+    """For peaks. A line's likelihood is about normal in the log of its variance plus the noise's.
+
+    The standard error is about that sum, so what it has beyond the variance is the noise.
+    """
+    errors = _standard_errors(changes)
+    noise = diagonal_matrix(jnp.maximum(errors - diagonal(matrices), errors / 1000))
+    scales = _pair_scales(errors)
+    moved = _on_log_scale(matrices + noise, changes, normal) - noise
+    return scales * nearest_semidefinite(moved / scales)
+
+
+def _on_linear_scale(
+    matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
     """The valid ones that are nearest in the posterior's own metric. Some may be zero.
 
     Neighbours are often uncertain while their sum is not. Cutting one off at zero would add power,
-    so z is first moved until little is left to cut.
+    so z is moved instead, by the alternating direction method of multipliers.
     """
-    largest = abs(diagonal(changes)).max(0) + smallest_pivot(normal.dtype)
-    errors = largest * jnp.sqrt(1e-6 + ((diagonal(changes) / largest[None]) ** 2).sum(0))
-    scales = jnp.sqrt(errors)[:, None] * jnp.sqrt(errors)[..., None]
-    centre = flat.natural_matrices(kernel) / scales
+    scales = _pair_scales(_standard_errors(changes))
+    centre = matrices / scales
     rows = (changes / scales[None]).reshape(len(changes), -1)
     gram = matmul(rows.conj(), rows.T).real
     factor = jnp.linalg.cholesky(jnp.eye(len(rows), dtype=gram.dtype) + _VALIDITY_WEIGHT * gram)
     gains = cho_solve((factor, True), jnp.eye(len(rows), dtype=gram.dtype))
 
-    def valid(z: Array) -> Array:
-        return nearest_semidefinite(centre + matmul(z, rows).reshape(centre.shape))
+    def moved(z: Array) -> Array:
+        return centre + matmul(z, rows).reshape(centre.shape)
 
-    def nearer(_: Array, z: Array) -> Array:
-        pull = matmul(rows.conj(), (valid(z) - centre).ravel()).real
-        return matmul(gains, normal + _VALIDITY_WEIGHT * pull)
+    def split(matrices: Array) -> tuple[Array, Array]:
+        valid = nearest_semidefinite(matrices)
+        return valid, matrices - valid
 
-    return scales * valid(jax.lax.fori_loop(0, _VALIDITY_ROUNDS, nearer, normal))
+    def nearer(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        valid, excess = state
+        pull = matmul(rows.conj(), (valid - excess - centre).ravel()).real
+        z = matmul(gains, normal + _VALIDITY_WEIGHT * pull)
+        return split(moved(z) + excess)
+
+    valid, _ = jax.lax.fori_loop(0, _VALIDITY_ROUNDS, nearer, split(moved(normal)))
+    return scales * valid
+
+
+def drawn_coefficients(
+    kernel: Kernel,
+    changes: Inexact[Array, "R m M M"],
+    normal: Float[Array, "R"],
+    is_penalised: Bool[Array, ""],
+) -> Inexact[Array, "m M M"]:
+    """B-splines move on the scale on which they were fitted, and peaks on their own."""
+    matrices = flat.natural_matrices(kernel)
+    drawn = jax.lax.cond(is_penalised, _on_log_scale, _on_linear_scale, matrices, changes, normal)
+    (peaks,) = np.nonzero(flat.stand_alone(kernel))
+    if not len(peaks):
+        return drawn
+    return drawn.at[peaks].set(_on_shifted_log_scale(matrices[peaks], changes[:, peaks], normal))

@@ -21,7 +21,10 @@ _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class _Draw(SumKernel):
-    """A drawn kernel whose phase is on the branch nearest the fitted one, so that none wraps."""
+    """A drawn kernel whose phase is on the branch nearest the fitted one, so that none wraps.
+
+    So are those of its parts, bands and multiples.
+    """
 
     _fitted: tuple[Any, ...]  # its leaves
 
@@ -31,21 +34,30 @@ class _Draw(SumKernel):
         self.real = drawn.real
         self.channels = drawn.channels
 
+    def _both(self) -> tuple[Kernel, Kernel]:
+        (drawn,) = self._parts
+        return drawn, jax.tree.unflatten(jax.tree.structure(drawn), self._fitted)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._parts[0], name)
 
-    parts = property(lambda self: self._parts[0].parts)
     coefficients = property(lambda self: self._parts[0].coefficients)
     knots = property(lambda self: self._parts[0].knots)
     degree = property(lambda self: self._parts[0].degree)
 
+    @property
+    def parts(self) -> tuple[Kernel, ...]:
+        return tuple(map(_Draw, *(own.parts for own in self._both())))
+
+    def band(self, lower: ArrayLike, upper: ArrayLike) -> Kernel:
+        return _Draw(*(own.band(lower, upper) for own in self._both()))
+
     @in_own_modes
     def phase(self, omega: ArrayLike) -> Float[Array, "... M M"]:
-        (drawn,) = self._parts
-        centre = jax.tree.unflatten(jax.tree.structure(drawn), self._fitted).phase(omega)
-        return centre + (drawn.phase(omega) - centre + np.pi) % (2 * np.pi) - np.pi
+        drawn, fitted = (own.phase(omega) for own in self._both())
+        return fitted + (drawn - fitted + np.pi) % (2 * np.pi) - np.pi
 
 
 def _draw_count(level: Any) -> int:
@@ -63,9 +75,13 @@ def _drawn_kernels(draw: Any, count: int) -> Kernel:
     return jax.vmap(draw)(jax.random.split(jax.random.key(0), count))
 
 
-@eqx.filter_jit
 def _in_one_program(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
-    return jax.lax.map(lambda drawn: function(_Draw(drawn, fitted)), kernels)
+    """It is traced afresh each time, as what the function reads from outside may have changed."""
+
+    def of_all(kernels: Kernel, fitted: Kernel) -> Any:
+        return jax.lax.map(lambda drawn: function(_Draw(drawn, fitted)), kernels)
+
+    return jax.jit(of_all)(kernels, fitted)
 
 
 def _one_by_one(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:

@@ -212,8 +212,8 @@ class Fit(eqx.Module):
             component: A part of the kernel to predict alone, without the mean: one of `components`,
                 or of the kernel's `parts`, or a `band` of it.
             derivative: The order of the derivative to predict; for a field, one for each axis. It
-                includes the trend's, and holds covariates fixed. Neither this nor a component
-                needs `covariates`.
+                includes the trend's, and holds covariates fixed. For times it is per the unit that
+                the summary states. Neither this nor a component needs `covariates`.
         """
         given = self._conditional(x_new, covariates, replicate, component, derivative)
         record = read_replicate(self._data, replicate)

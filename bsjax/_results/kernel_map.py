@@ -22,7 +22,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compiling import compiled, quickly_compiled
 from bsjax._linalg.jacobians import by_direction
 from bsjax._linalg.portable import on_host, setting
-from bsjax._results.coefficient_draws import on_linear_scale, on_log_scale
+from bsjax._results.coefficient_draws import drawn_coefficients
 from bsjax._results.components import Components
 from bsjax._results.posterior import ParameterMap, Roots, with_hidden
 
@@ -63,9 +63,7 @@ def _drawn(kernel: Kernel, roots: Roots, is_penalised: Array, key: PRNGKeyArray)
     vector, has_knots = _optimum(kernel, roots)
     changes = jax.vmap(lambda row: _at_vector(kernel, row, has_knots)[1])(roots.main)
     normal = jax.random.normal(key, roots.main.shape[:1], vector.dtype)
-    coefficients = jax.lax.cond(
-        is_penalised, on_log_scale, on_linear_scale, kernel, changes, normal
-    )
+    coefficients = drawn_coefficients(kernel, changes, normal, is_penalised)
     moved = _at_vector(kernel, vector + matmul(normal, roots.main), has_knots)[0]
     return flat.with_matrices(moved, coefficients)
 

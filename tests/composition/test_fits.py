@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bsjax
 from tests.composition.cases import KNOTS, linear, matrices
-from tests.fitting.second_release import scattered
+from tests.fitting.second_release import red, scattered
 
 
 def with_peak(frequency=0.2, width=0.004, unit=1.0):
@@ -89,3 +89,17 @@ def test_fits_of_a_sum_run_under_vmap_with_a_trend_and_moving_knots():
         return fit.components.peaks.frequency * fit.converged
 
     assert_allclose(jax.jit(jax.vmap(frequency))(ys), 0.2, atol=0.006)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smoothing", [0.0, 1.0])
+def test_a_lines_interval_excludes_zero_if_it_is_there_and_gives_a_limit_if_not(smoothing, float32):
+    noise, line = red(200), 2 * np.sin(2 * np.pi * 0.2 * np.arange(200))
+    there, absent = (
+        bsjax.fit(y, with_peak(0.2, 0.0), smoothing=smoothing).interval(
+            lambda k: k.parts[1].variance
+        )
+        for y in (noise + line, noise)
+    )
+    assert 0.1 < there[0] < 2 < there[1] < 40
+    assert absent[0] < 1e-3 and 0.03 < absent[1] < 1

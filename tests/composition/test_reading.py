@@ -172,7 +172,8 @@ def test_draws_and_intervals_of_a_fresh_and_a_loaded_fit(is_automatic):
     assert_allclose(loaded.sample_kernel(jax.random.key(0)).coefficients, drawn.coefficients)
 
     def function(kernel):
-        return {"psd": kernel.psd(0.2), "degrees": kernel.phase(0.2)[0, 1] * 180 / np.pi}
+        part = (2 * kernel.parts[0]).band(0, 0.3)
+        return {"psd": kernel.psd(0.2), "degrees": part.phase(0.2)[0, 1] * 180 / np.pi}
 
     lower, upper = loaded.interval(function)
     by_slopes = np.array(fit.psd_interval(0.2))
@@ -187,8 +188,23 @@ def test_draws_and_intervals_of_a_fresh_and_a_loaded_fit(is_automatic):
     assert 0 < upper["degrees"] - lower["degrees"] < 45
 
 
-def test_a_function_need_not_be_traceable(trending):
-    traced = trending.interval(lambda kernel: kernel.variance, 0.9)
+def test_a_function_need_not_be_pure_or_traceable(trending):
+    factor = 2
+
+    def scaled(kernel):
+        return factor * kernel.variance
+
+    doubled = trending.interval(scaled, 0.9)
+    factor = 1
+    traced = trending.interval(scaled, 0.9)
+    assert_allclose(doubled, 2 * np.array(traced))
     assert_allclose(trending.interval(lambda kernel: float(kernel.variance), 0.9), traced)
     with pytest.raises(ValueError, match="level must be"):
         trending.interval(lambda kernel: kernel.variance, 95)
+
+
+def test_a_derivative_out_of_range_is_refused(float32):
+    with pytest.raises(ValueError, match="out of the range of float32"):
+        bsjax.predict(
+            bsjax.SplineKernel(KNOTS / 3e6, degree=1), red(9), [0.0], spacing=3e6, derivative=4
+        )
