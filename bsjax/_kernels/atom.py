@@ -19,7 +19,7 @@ from bsjax._kernels.coefficients import (
     encode,
     scaled_codes,
 )
-from bsjax._kernels.kernel import Kernel, Placement
+from bsjax._kernels.kernel import AtomPlace, Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.arrays import Either, in_own_modes, is_concrete, namespace, with_precision
@@ -106,8 +106,8 @@ class Atom(Kernel):
     def _map_atoms(self, function: Callable[["Atom"], Any]) -> Self:
         return function(self)
 
-    def _placements(self) -> list[Placement]:
-        return [Placement(axis=0, has_units=True)]
+    def _atom_places(self) -> list[AtomPlace]:
+        return [AtomPlace(axis=0, has_units=True)]
 
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
         return next(spectra)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._arguments import numeric
-from bsjax._kernels.kernel import Kernel, Placement, check_alike, check_band
+from bsjax._kernels.kernel import AtomPlace, Kernel, check_alike, check_band
 from bsjax._kernels.spectrum import Spectrum, SumSpectrum
 from bsjax._linalg.arrays import namespace, with_precision
 from bsjax._linalg.portable import on_host
@@ -35,8 +35,8 @@ class SumKernel(Kernel):
         """The number of input dimensions D."""
         return self._parts[0].ndim
 
-    def _placements(self) -> list[Placement]:
-        return [own for part in self._parts for own in part._placements()]
+    def _atom_places(self) -> list[AtomPlace]:
+        return [own for part in self._parts for own in part._atom_places()]
 
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
         return SumSpectrum(tuple(part._combined(spectra, dtype) for part in self._parts))
@@ -82,8 +82,8 @@ class BandKernel(Kernel):
         """The number of input dimensions D."""
         return self.whole.ndim
 
-    def _placements(self) -> list[Placement]:
-        return self.whole._placements()
+    def _atom_places(self) -> list[AtomPlace]:
+        return self.whole._atom_places()
 
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
         lower, upper = with_precision(self._ends, dtype)

@@ -70,14 +70,14 @@ def with_matrices(kernel: _K, matrices: Inexact[Array, "m M M"]) -> _K:
 
 def _placed(kernel: Kernel) -> Iterable[tuple[Any, slice]]:
     """Each atom, and its axes among the kernel's."""
-    for atom, placement in zip(kernel._atoms(), kernel._placements(), strict=True):
+    for atom, placement in zip(kernel._atoms(), kernel._atom_places(), strict=True):
         yield atom, slice(placement.axis, placement.axis + atom.ndim)
 
 
 def have_units(kernel: Kernel) -> Bool[np.ndarray, "m"]:
     """The coefficients that scale with the variance: in a product, those of one factor."""
     counts = [len(atom._packed) for atom in kernel._atoms()]
-    return np.repeat([own.has_units for own in kernel._placements()], counts)
+    return np.repeat([own.has_units for own in kernel._atom_places()], counts)
 
 
 def centres(kernel: Kernel) -> Float[Array, "m D"]:

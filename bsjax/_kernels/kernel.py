@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from bsjax._kernels.atom import Atom
 
 
-class Placement(NamedTuple):
+class AtomPlace(NamedTuple):
     """Where an atom stands in a kernel."""
 
     axis: int  # its first
@@ -247,7 +247,7 @@ class Kernel(eqx.Module):
         return values.reshape(values.shape[:-2]) if self.channels is None else values
 
     @abc.abstractmethod
-    def _placements(self) -> list[Placement]:
+    def _atom_places(self) -> list[AtomPlace]:
         """One for each of its atoms."""
 
     @abc.abstractmethod

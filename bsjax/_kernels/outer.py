@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._kernels.kernel import Kernel, Placement, check_kernel
+from bsjax._kernels.kernel import AtomPlace, Kernel, check_kernel
 from bsjax._kernels.spectrum import Spectrum, SplineMap, SumSpectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.arrays import Either
@@ -118,12 +118,12 @@ class OuterKernel(Kernel):
         """The factor that has the units of the variance."""
         return int(self.factors[0].channels != self.channels)
 
-    def _placements(self) -> list[Placement]:
+    def _atom_places(self) -> list[AtomPlace]:
         return [
-            Placement(own.axis + number * self.factors[0].ndim, own.has_units and is_carrier)
+            AtomPlace(own.axis + number * self.factors[0].ndim, own.has_units and is_carrier)
             for number, factor in enumerate(self.factors)
             for is_carrier in [number == self._carrier]
-            for own in factor._placements()
+            for own in factor._atom_places()
         ]
 
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:

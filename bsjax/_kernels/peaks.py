@@ -33,7 +33,7 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.portable import without_derivative
-from bsjax._splines.cardinal import DEGREE, KNOTS
+from bsjax._splines.cardinal import DEGREE, UNIT_KNOTS
 from bsjax._splines.special import cos_sin, spherical_bessel, turns_in
 
 STEPS_PER_DEVIATION = math.sqrt(3)
@@ -86,7 +86,7 @@ class PeakSpectrum(Spectrum):
     def splines(self) -> SplineSpectrum:
         """A stack with one for each peak. Without delays it runs on NumPy too."""
         count = len(self.matrices)
-        offsets = np.array([KNOTS], self.steps.dtype)
+        offsets = np.array([UNIT_KNOTS], self.steps.dtype)
         heights = self.matrices
         for step in self.steps.T:
             heights = heights / step[:, None, None]
@@ -251,7 +251,7 @@ class PeakKernel(Atom):
         if frequencies is None or codes is None:
             return None
         steps = STEPS_PER_DEVIATION * np.exp(codes)
-        return list((frequencies + np.multiply.outer(KNOTS, steps)).reshape(-1, self.ndim).T)
+        return list((frequencies + np.multiply.outer(UNIT_KNOTS, steps)).reshape(-1, self.ndim).T)
 
     def _centres(self) -> Float[Array, "q D"]:
         return self._frequencies

@@ -43,7 +43,7 @@ _LEAST_TOLERANCE = {"float32": 1e-5, "float64": 1e-11}
 # Knots may move: by this share of the highest frequency, and an interval may widen by so many
 # cycles for each record.
 _SPARE_REACH, _SPARE_CYCLES = 0.1, 0.25
-_FEWER = "Use a smaller extent, or a kernel with a narrower band."
+_SIZE_ADVICE = "Use a smaller extent, or a kernel with a narrower band."
 
 
 @functools.cache
@@ -200,7 +200,9 @@ class Latent(eqx.Module):
         sizes = (
             WaveAxis.lattice(*own, width)[1] for own in zip(self._extents, reaches, strict=True)
         )
-        check_grid("The lattice of frequencies", math.prod(sizes) * (kernel.channels or 1), _FEWER)
+        check_grid(
+            "The lattice of frequencies", math.prod(sizes) * (kernel.channels or 1), _SIZE_ADVICE
+        )
         nodes = tuple(
             tuple(
                 _Nodes.of(np.asarray(cycles, float), np.diff(np.asarray(knots)) > 0, degree, share)

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from bsjax._linalg.arrays import Either, namespace
 
 DEGREE = 3
-KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0)
+UNIT_KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0)
 
 
 def cardinal(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:

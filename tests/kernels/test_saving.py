@@ -260,8 +260,8 @@ def test_foreign_newer_and_missing_files(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match=f"{path.name}' is not a bsjax kernel"):
             bsjax.load(path)
-    with pytest.raises(ValueError, match="version 3, newer.*Upgrade"):
-        from_bytes(altered("spline", version=3, codes=None))
+    with pytest.raises(ValueError, match="version 4, newer.*Upgrade"):
+        from_bytes(altered("spline", version=4, codes=None))
     with pytest.raises(FileNotFoundError):
         bsjax.load(tmp_path / "absent")
 
