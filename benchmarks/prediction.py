@@ -9,13 +9,12 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 import bsjax
-from benchmarks import released
 from benchmarks.harness import duration, main, once, peak_gigabytes, report
 
 _NOISE = 0.1
 
 
-def matern_kernel(library: object = bsjax) -> bsjax.Kernel:
+def matern_kernel() -> bsjax.Kernel:
     """An exponential covariance with a range of 30 cells and a variance of 10, as cubic splines."""
     half = np.sinh(np.linspace(0, np.arcsinh(0.5 / 0.005), 13)) * 0.005
     signed = np.pad(np.r_[-half[:0:-1], half], 3, mode="edge")
@@ -23,7 +22,7 @@ def matern_kernel(library: object = bsjax) -> bsjax.Kernel:
     first, second = (np.convolve(own[1:-1], np.ones(3) / 3, "valid") for own in knots)
     shape = (1 + (2 * np.pi * 30) ** 2 * (first[:, None] ** 2 + second**2)) ** -1.5
     shape[:, 0] /= 2  # that B-spline is its own mirror image
-    kind = library.TensorProductKernel
+    kind = bsjax.TensorProductKernel
     return kind(knots, 10 * shape / kind(knots, shape, degree=3).variance, degree=3)
 
 
@@ -60,15 +59,9 @@ def satellite() -> None:
         return results[-1]
 
     first, later, peak = once(predict), once(predict), peak_gigabytes()
-    old, few = released.load(), targets[:: len(targets) // 100]
-    old_kernel = matern_kernel(old)
-    times = [
-        once(lambda: old.predict(old_kernel, y, few, spacing=(1, 1), noise=_NOISE)) for _ in "12"
-    ]
     report(
         f"`predict`, {len(targets):,} cells of a 300 × 500 image, with variances",
         f"{duration(later)}; first call {duration(first)}; peak {peak:.1f} GB",
-        f"released: {duration(times[1] / len(few))} for each cell. "
         f"RMSE {np.sqrt(np.mean((results[0].mean - truth) ** 2)):.2f}",
     )
 
