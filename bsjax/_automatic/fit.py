@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jaxtyping import Float, Int
 
 from bsjax._automatic.delays import aligned
@@ -13,33 +12,15 @@ from bsjax._automatic.reporting import floored_coefficients, posterior_of, scala
 from bsjax._automatic.selection import select
 from bsjax._data.checks import nan_unless_informative
 from bsjax._data.dataset import Dataset
+from bsjax._data.floor import DITHER, white_floor
 from bsjax._data.units import standardised
 from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
-from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
+from bsjax._linalg.arrays import Either, is_concrete, is_known_true
 from bsjax._linalg.portable import library_for, on_device, on_host, one_by_one, setting
 from bsjax._results.assembly import assemble
 from bsjax._results.fit import Fit
 from bsjax._results.mixture_map import MixtureMap
 from bsjax._results.posterior import Estimated
-
-_DITHER = 2.0  # times the white floor, so that the background has some to find
-_FLOOR_ROUNDINGS = 1.5
-_LEAST_ROUNDING = 1e-9  # with a lower floor, rounding in K⁻¹ would swamp the likelihood's slope
-
-
-def _white_floor(data: Dataset) -> Any:
-    """The share of white noise that keeps the data's covariance clear of singularity.
-
-    Rounding each lag's covariance moves an eigenvalue by about eps times the ACF's norm.
-    """
-    xp = namespace(data.values)
-    eps = float(np.finfo(data.precision).eps)
-    squares = float(len(data.values))
-    if data.spacing is not None:
-        power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
-        power = power.reshape(-1, data.channels)
-        squares = ((power / power.mean(0)) ** 2).mean(0).max()
-    return max(_FLOOR_ROUNDINGS * eps, _LEAST_ROUNDING) * squares**0.5
 
 
 def _with_method(
@@ -79,8 +60,8 @@ def fit_automatic(
         is_weighted = not data.has_uniform_noise
         data, known_noise = without_repeats(data, learn_noise)
         standard, delays, method = _with_method(standardised(data, is_weighted), arguments)
-        floor = _white_floor(standard)
-        likelihood = likelihood_for(standard, method, _DITHER * floor)
+        floor = white_floor(standard)
+        likelihood = likelihood_for(standard, method, DITHER * floor)
         fitter = Fitter(
             likelihood=likelihood,
             floor=floor,
