@@ -17,12 +17,13 @@ from bsjax._automatic.knots import (
     first_knots,
     flat_coefficients,
     is_signed,
+    pilot_intervals,
     sharpening,
     spectral_values,
 )
 from bsjax._automatic.model import Background, Model, ModelState, Parameters
 from bsjax._automatic.pilots import matern
-from bsjax._automatic.pilots.average import Pilot
+from bsjax._automatic.pilots.average import MOST_DIRECTIONS, Pilot
 from bsjax._automatic.residuals import Residuals
 from bsjax._data.dataset import Dataset
 from bsjax._likelihoods.interface import Likelihood
@@ -75,15 +76,20 @@ def _places(data: Dataset, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
     return omega if data.spacing is None else xp.sin(np.pi * omega) / np.pi
 
 
-def first_background(likelihood: Likelihood) -> Background:
-    """A Matérn with the data's variance."""
+def first_background(likelihood: Likelihood, learn_noise: bool) -> Background:
+    """A Matérn with the data's variance.
+
+    A gridded field's has a white part. So has an uneven series', unless estimated noise is one.
+    """
     data = likelihood.data
     xp = likelihood.xp
-    knots = first_knots(likelihood.data, likelihood.reach)
+    is_grid = data.spacing is not None
+    has_white = is_grid if data.ndim > 1 else not (is_grid or learn_noise)
+    knots = first_knots(data, likelihood.reach, has_white)
     omega = _places(data, knots)
     flat = flat_coefficients(data, knots)
     modes, roughness = _modes(knots)
-    start = matern.start(data.ndim, has_white=data.ndim > 1 and data.spacing is not None)
+    start = matern.start(data.ndim, has_white)
     shape = flat * xp.exp(matern.log_spectrum(start, omega, likelihood.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
     values = data.rows()[0]
@@ -150,54 +156,72 @@ class Rival(NamedTuple):
     links: Float[Either, "m M*(M-1)"]
 
 
-def rivals_on(likelihood: Likelihood, pilot: Pilot, first: Model, old: Parameters) -> list[Rival]:
-    """On the pilot's knots: that pilot, the first fit's Matérn, and a power law for long memory.
+def final_size(likelihood: Likelihood, first: Background) -> tuple[int, int]:
+    """The B-splines of the backgrounds that follow the first, and their pilots' directions."""
+    data = likelihood.data
+    if data.spacing is None or data.ndim > 1:
+        return len(first.modes), 0
+    count = pilot_intervals(data, int(likelihood.reach[0])) + DEGREE - (not is_signed(data, 0))
+    return count, min(count, MOST_DIRECTIONS)
 
-    The first departs by a walk of the first order. The others start at the first fit's spectrum.
-    """
+
+def on_arma(likelihood: Likelihood, pilot: Pilot, anchor: Float[Either, "_p M"]) -> Rival:
+    """That pilot on its own knots, from which the spectrum departs by a walk of the first order."""
     data = likelihood.data
     xp = likelihood.xp
     knots = (pilot.knots,)
-    before = first.background
-    tables = _tables(likelihood, knots)
-    omega = _places(data, knots)
     modes, roughness = _modes(knots)
-    factors = xp.sqrt(sharpening(data, pilot.knots, pilot.power))[..., None] * factor(
-        pilot.coherence
-    )
-    cost = (
-        max(math.log(len(data.values) * data.copies) / 2 - _ALREADY_CHARGED, 0) * pilot.parameters
-    )
-    freedom = _PILOT_FREEDOM * pilot.errors
-    own = Background(
+    powers = sharpening(data, pilot.knots, pilot.power)
+    charge = max(math.log(len(data.values) * data.copies) / 2 - _ALREADY_CHARGED, 0)
+    background = Background(
         knots=knots,
-        tables=tables,
-        factors=factors,
-        freedom=freedom,
-        omega=omega,
+        tables=_tables(likelihood, knots),
+        factors=xp.sqrt(powers)[..., None] * factor(pilot.coherence),
+        freedom=_PILOT_FREEDOM * pilot.errors,
+        omega=_places(data, knots),
         is_matern=0.0,
-        anchor=before.anchor,
+        anchor=anchor,
         is_anchored=np.True_,
         modes=modes,
         roughness=roughness,
-        cost=cost,
+        cost=charge * pilot.parameters,
+    )
+    size = data.channels
+    return Rival(
+        background,
+        pilot=np.zeros((len(anchor) + pilot.errors.shape[-1], size)),
+        departures=np.zeros((len(modes), size)),
+        links=np.zeros((len(modes), size * (size - 1))),
     )
 
+
+def smooth_rivals(
+    likelihood: Likelihood, arma: Rival, first: Model, old: Parameters
+) -> list[Rival]:
+    """On that one's knots: the first fit's Matérn, and a power law for long memory.
+
+    Both start at the first fit's spectrum.
+    """
+    data = likelihood.data
+    xp = likelihood.xp
+    own = arma.background
+    knots = own.knots
+    modes = own.modes
+    before = first.background
     flat = np.sqrt(flat_coefficients(data, knots))[:, None, None] * before.factors[:1]
     smooth = own._replace(
-        factors=flat, freedom=0 * freedom, is_matern=1.0, roughness=roughness**2, cost=0.0
+        factors=flat, freedom=0 * own.freedom, is_matern=1.0, roughness=own.roughness**2, cost=0.0
     )
     known = centres_of(before.knots[0])
-    wanted = centres_of(pilot.knots)
+    wanted = centres_of(knots[0])
     departures, links = (
         modes.T @ interpolate(wanted, known, before.modes @ part)
         for part in (old.departures, old.links[: len(known)])
     )
-    shape = xp.pad(old.pilot, [(0, freedom.shape[-1]), (0, 0)])
+    shape = xp.pad(old.pilot, [(0, own.freedom.shape[-1]), (0, 0)])
     logs = Model(smooth, first.peaks, first.reach).pilot_logs(shape)[0] + modes @ departures
 
     return [
-        Rival(own, 0 * shape, 0 * departures, 0 * links),
         Rival(smooth, shape, departures, links),
         _power_law(likelihood, smooth, logs, links),
     ]

@@ -9,7 +9,7 @@ from bsjax._automatic.delays import aligned
 from bsjax._automatic.log_posterior import Fitter
 from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
-from bsjax._automatic.selection import select
+from bsjax._automatic.search import search
 from bsjax._data.checks import nan_unless_informative
 from bsjax._data.dataset import Dataset
 from bsjax._data.floor import DITHER, white_floor
@@ -71,7 +71,7 @@ def fit_automatic(
         )
         axes = standard.units.axes
         limit = None if max_frequency is None else max_frequency * axes
-        found = one_by_one(xp, data.precision, select, fitter, frequencies * axes, limit, smoothing)
+        found = one_by_one(xp, data.precision, search, fitter, frequencies * axes, limit, smoothing)
         if is_known_true(~xp.isfinite(found.best.evidence)):
             raise ValueError(
                 "The likelihood is not finite at the starting values: the data's covariance is "

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import cosine_taper
+from bsjax._data.units import shortest_gap
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import repeat
 from bsjax._splines.bspline import portable_basis_values
@@ -112,17 +113,23 @@ def _mass_below(data: Dataset, axis: int, omega: Float[Either, "n"]) -> Float[Ei
     return xp.nan_to_num(xp.interp(omega, index / length, mass / mass[-1]))  # one row has none
 
 
-def first_knots(data: Dataset, reach: Float[Either, "D"]) -> tuple[Float[Either, "_K"], ...]:
+def first_knots(
+    data: Dataset, reach: Float[Either, "D"], has_white: bool
+) -> tuple[Float[Either, "_K"], ...]:
     """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
 
     They end at a grid's Nyquist frequency, or at one cycle for each typical gap. A gridded field's
-    are drawn toward its power, where a tilted ridge needs them on both axes.
+    are drawn toward its power, where a tilted ridge needs them on both axes. To hold a white
+    part, those of an uneven series go on to one cycle for its shortest gap.
     """
     is_grid = data.spacing is not None
     count = math.prod(data.shape) * data.copies
     xp = namespace(reach, data.values if data.ndim > 1 else None)
     upper = 0.5 if is_grid else 1.0
     sides = np.array(reach if is_grid else [data.record_shape[0] ** (1 / data.ndim)] * data.ndim)
+    if has_white and data.ndim == 1:
+        upper = 1 / shortest_gap(data)
+        sides = sides**1.5
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
     if data.ndim > 1:  # however few the data, a tilted pilot needs many on both axes
@@ -157,15 +164,21 @@ def spacing_measure(turns: Float[Either, "B"], logs: Float[Either, "B M"], lengt
     return (total - total[0]) / (total[-1] - total[0])
 
 
+def pilot_intervals(data: Dataset, length: int) -> int:
+    """How many a gridded series' knots divide the band into."""
+    signed = is_signed(data, 0)
+    wanted = 2.6 * (len(data.values) * data.copies) ** 0.45 * (1.6 if signed else 1)
+    wanted = min(wanted, (1 + signed) * length / (2 * _CLOSEST) + DEGREE)
+    return max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)
+
+
 def pilot_knots(
     data: Dataset, turns: Float[Either, "B"], logs: Float[Either, "B M"], length: int
 ) -> Either:
     """A gridded series' knots: closest where these log-spectra over the band are steepest."""
     xp = namespace(logs)
     signed = is_signed(data, 0)
-    wanted = 2.6 * (len(data.values) * data.copies) ** 0.45 * (1.6 if signed else 1)
-    wanted = min(wanted, (1 + signed) * length / (2 * _CLOSEST) + DEGREE)
-    count = max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)
+    count = pilot_intervals(data, length)
     steps = xp.diff(spacing_measure(turns, logs, length))
     # Knots much closer than 1 / length could not be told apart.
     measure = _capped(steps, xp.diff(turns) * length / (_CLOSEST * count))

@@ -11,6 +11,9 @@ from bsjax._likelihoods.interface import Evaluation, Likelihood
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import inverse_factor
 
+_FIRST_WEIGHT = 30.0
+_LEAST_WEIGHT = 1e-4  # with none, a B-spline that the data do not see would have no optimum
+
 
 class Fitter(NamedTuple):
     """What every model of one search is fitted with."""
@@ -29,6 +32,14 @@ class Start(NamedTuple):
     parameters: Parameters
     weights: Float[Either, "groups"]
     is_free: Bool[Either, ""]  # whether the evidence sets the weights
+
+    @classmethod
+    def of(cls, model: Model, parameters: Parameters, weight: Any) -> "Start":
+        """With λ fixed at `weight`, unless that is None."""
+        xp = namespace(model, parameters, weight)
+        size = parameters.departures.shape[1]
+        first = _FIRST_WEIGHT if weight is None else xp.maximum(weight, _LEAST_WEIGHT)
+        return cls(model, parameters, xp.full(size + (size > 1), first), xp.asarray(weight is None))
 
     def recentred(self) -> "Start":
         """See `Model.recentred`."""

@@ -24,8 +24,8 @@ from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, pea
 # The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
 HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
 _MEDIAN_NOISE = 0.1
-_NEAR = 1.0  # cycles for each record between peaks that crowd each other
-_PURE_LINE = 0.5  # deviations below its prior, from which a width takes that prior along
+# In cycles for each record. No data can tell this from zero. Other widths have a prior median of one.
+_LINE_WIDTH = 1e-3
 _RIGID = 1e6  # a prior precision that allows no departure
 _LEVEL_SPREAD = 10.0
 _PEAK_LINK_SPREAD = 1.4
@@ -56,14 +56,16 @@ class PeakPriors(NamedTuple):
     """Where each peak was proposed, and how it fared. Under a trace some rows are unused."""
 
     is_used: Bool[Either, "q"]
+    is_line: Bool[Either, "q"]  # whether it has the least width
+    is_named: Bool[Either, "q"]
     centres: Float[Either, "q D"]
     leeway: Float[Either, "q D"]  # the prior deviation of the frequency
-    widths: Float[Either, "q"]  # the prior median, in cycles for each record
     factors: Inexact[Either, "q M M"]
     costs: Float[Either, "q"]  # in log-evidence, of the search
     log_evidence: Float[Either, "q"]  # against the model without it
-    is_held: Bool[Either, "q"]  # whether its width moves only with its height
-    is_unproven: Bool[Either, "q"]  # whether it came with others, and has yet to be left out
+    rival: Float[Either, "q D"]  # the likeliest other frequency, or NaN
+    rival_odds: Float[Either, "q"]  # of all the others together
+    is_tried: Bool[Either, "q"]  # by the move whose turn it is
 
 
 class Parameters(NamedTuple):
@@ -124,21 +126,14 @@ class Model(NamedTuple):
     def recentred(self, parameters: Parameters) -> tuple["Model", Parameters]:
         """The same spectrum, with the priors of the peaks' heights centred where those are.
 
-        A height has no natural scale. The first centre is a guess, which must not bias it. The
-        prior of a width follows it down, since a line may be ever so pure. No width stays held.
+        A height has no natural scale. The first centre is a guess, which must not bias it.
         """
         xp = namespace(self, parameters)
-        old = self.peaks
         gains = xp.exp(HEIGHT_SPREAD * parameters.heights)
-        lower = xp.minimum(parameters.widths.max(1) + _PURE_LINE, 0)
-        peaks = old._replace(
-            factors=old.factors * xp.sqrt(gains)[:, None],
-            widths=old.widths * xp.exp(WIDTH_SPREAD * lower) / xp.sqrt(gains.mean(1)),
-            is_held=old.is_held & False,
-        )
-        return self._replace(peaks=peaks), parameters._replace(
-            heights=0 * gains, widths=parameters.widths - lower[:, None]
-        )
+        widths = parameters.widths - xp.log(gains.mean(1, keepdims=True)) / (2 * WIDTH_SPREAD)
+        peaks = self.peaks._replace(factors=self.peaks.factors * xp.sqrt(gains)[:, None])
+        widths = xp.where(peaks.is_line[:, None], 0, widths)
+        return self._replace(peaks=peaks), parameters._replace(heights=0 * gains, widths=widths)
 
     def precisions(self, like: Parameters, weights: Float[Either, "groups"]) -> Parameters:
         """The priors', given λ for each channel's power and then one for all links."""
@@ -152,7 +147,7 @@ class Model(NamedTuple):
         links = xp.concatenate([by_mode[:, -1], np.full(len(like.heights), _PEAK_LINK_SPREAD**-2)])
         return Parameters(*(np.ones(part.shape) for part in like))._replace(
             departures=by_mode[:, :size],
-            widths=xp.where(self.peaks.is_held[:, None], _RIGID, np.ones(like.widths.shape)),
+            widths=xp.where(self.peaks.is_line[:, None], _RIGID, np.ones(like.widths.shape)),
             links=xp.broadcast_to(links[:, None], like.links.shape),
         )
 
@@ -185,13 +180,14 @@ class Model(NamedTuple):
         log_widths = (
             WIDTH_SPREAD * parameters.widths - xp.log(xp.exp(logs[1]).mean(1, keepdims=True)) / 2
         )
+        medians = xp.where(peaks.is_line, _LINE_WIDTH, 1.0)
         return ModelState(
             model=self,
             scaled=factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
             mixing=np.eye(size) + lower_triangles(links, size),
             pilot_slopes=slopes,
             frequencies=peaks.centres + peaks.leeway * parameters.shifts,
-            widths=peaks.widths[:, None] * xp.exp(log_widths) / self.reach,
+            widths=medians[:, None] * xp.exp(log_widths) / self.reach,
             shares=softmax(logs[1]),
             noise=_MEDIAN_NOISE * xp.exp(_NOISE_SPREAD * parameters.noise),
         )
@@ -227,10 +223,10 @@ class ModelState(NamedTuple):
         return self.mixture.coefficients
 
     def touches(self) -> Bool[Either, "q q"]:
-        """Whether each peak nearly touches each other one."""
+        """Whether each peak lies within one cycle for each record of each other one."""
         apart = abs(self.frequencies[:, None] - self.frequencies)
         apart = (apart - 2 * (self.widths[:, None] + self.widths)) * self.model.reach
-        return (apart < _NEAR).all(-1) & self.model.peaks.is_used & ~np.eye(len(apart), dtype=bool)
+        return (apart < 1).all(-1) & self.model.peaks.is_used & ~np.eye(len(apart), dtype=bool)
 
     def peak_tables(self, lags: Lags) -> Tables:
         """The peaks' functions, in the form of the background's."""

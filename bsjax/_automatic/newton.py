@@ -254,7 +254,8 @@ def _optimum(fitter: Fitter, last: _Round) -> Optimum:
     occam = main + like.links.shape[1] * links + xp.log(precisions.flat()).sum() / 2
     costs = model.background.cost + xp.where(model.peaks.is_used, model.peaks.costs, 0).sum()
     log_posterior = last.iterate.log_posterior(precisions.flat())
-    evidence = log_posterior + occam - costs
+    # It counts the heights' priors as `recentred`, so that their first guesses do not matter.
+    evidence = log_posterior + occam - costs + (like.heights**2).sum() / 2
     return Optimum(
         start=last.start,
         estimate=at.estimate,
@@ -278,9 +279,11 @@ def maximise(fitter: Fitter, start: Start, rule: StoppingRule) -> Optimum:
     return _optimum(fitter, last)
 
 
-def no_optimum(fitter: Fitter, like: Start) -> Optimum:
-    """The `placeholder` for what `maximise` gives for a model like this."""
+def unfitted(fitter: Fitter, start: Start) -> Optimum:
+    """This model with no evidence, and with a `placeholder` for all else that `maximise` gives."""
     xp = fitter.likelihood.xp
-    return placeholder(
-        xp, lambda: _optimum(fitter, _first_round(fitter, like, xp.asarray(False), 0))
+    blank = placeholder(
+        xp, lambda: _optimum(fitter, _first_round(fitter, start, xp.asarray(False), 0))
     )
+    blank = blank or Optimum._make([None] * len(Optimum._fields))
+    return blank._replace(start=start, evidence=xp.full((), -np.inf), steps=xp.asarray(0))

@@ -4,12 +4,9 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._data.dataset import Dataset
-from bsjax._data.units import typical_gap
+from bsjax._data.units import SAME_SITE, typical_gap
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import segment_sum
-
-# Points that are closer than this share of a typical gap are at one site.
-_SAME_SITE = 1e-6
 
 
 def _merged(
@@ -28,7 +25,7 @@ def _merged(
     xp = namespace(values)
     count = len(points)
     records = np.arange(count)[:, None] // data.record_shape[0]
-    cells = on_points.round(points / (_SAME_SITE * typical_gap(data)))
+    cells = on_points.round(points / (SAME_SITE * typical_gap(data)))
     cells = on_points.concatenate([cells, covariates.real, covariates.imag, records], 1)
     order = on_points.lexsort(cells.T)
     is_new = on_points.append(True, (on_points.diff(cells[order], axis=0) != 0).any(1))

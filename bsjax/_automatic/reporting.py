@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._automatic.knots import flat_coefficients
+from bsjax._automatic.knots import flat_coefficients, is_signed
 from bsjax._automatic.log_posterior import Information
 from bsjax._automatic.model import ModelState
+from bsjax._automatic.moves.move import CLEAR
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.resonances import resonances
 from bsjax._automatic.search import SearchResult
 from bsjax._data.dataset import Dataset
-from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._limits import MAX_PEAKS
+from bsjax._linalg.arrays import Either, diagonal, is_concrete, namespace
 from bsjax._linalg.portable import on_device
 from bsjax._results.diagnostics import flatness
 from bsjax._results.mixture_map import MixtureMap
@@ -20,18 +23,56 @@ from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import ACF_SLACK, Estimated, Posterior, Roots
 
 
-def _peaks(parts: ModelState, data: Dataset, ran_out: Any) -> Peaks:
+def _model_peaks(parts: ModelState) -> dict[str, Either]:
     xp = namespace(parts)
     priors = parts.model.peaks
+    odds = priors.rival_odds + xp.exp(-priors.log_evidence)
+    return {
+        "is_used": priors.is_used,
+        "frequency": parts.frequencies,
+        "width": parts.widths / math.sqrt(3),
+        "variance": diagonal(parts.coefficients[len(parts.pilot_slopes) :]),
+        "log_evidence": priors.log_evidence,
+        "probability": xp.where(priors.is_named, 1, 1 / (1 + odds)),
+        "rival": priors.rival,
+    }
+
+
+def _background_peaks(
+    parts: ModelState, data: Dataset, roots: Roots, room: int
+) -> dict[str, Either]:
+    xp = namespace(parts)
+    found = resonances(parts, is_signed(data, 0), roots.main, room)
+    return {
+        "is_used": found.log_evidence > CLEAR,
+        "frequency": found.frequencies[:, None],
+        "width": found.deviations[:, None],
+        "variance": found.variances,
+        "log_evidence": found.log_evidence,
+        "probability": 1 / (1 + xp.exp(-found.log_evidence)),
+        "rival": np.nan * found.frequencies[:, None],
+    }
+
+
+def _peaks(parts: ModelState, data: Dataset, roots: Roots, ran_out: Any) -> Peaks:
+    """The model's, and a series' clear resonances as far as a trace has rows for them."""
+    xp = namespace(parts)
+    columns = _model_peaks(parts)
+    room = MAX_PEAKS[0] if is_concrete(parts) else len(parts.widths)
+    if data.ndim == 1:
+        more = _background_peaks(parts, data, roots, room)
+        columns = {name: xp.concatenate([own, more[name]]) for name, own in columns.items()}
+    is_used = columns.pop("is_used")
+    order = xp.argsort(-xp.where(is_used, columns["variance"].sum(1), -1), stable=True)
+    order = order[: is_used.sum() if is_concrete(parts) else room]
     values, axes = data.units
-    shares = diagonal(parts.coefficients[len(parts.pilot_slopes) :])
-    places = [parts.frequencies / axes, parts.widths / axes / math.sqrt(3)]
-    if len(axes) == 1:
-        places = [own[:, 0] if data.is_complex else abs(own[:, 0]) for own in places]
-    variance = shares * values**2
-    order = xp.argsort(-shares.sum(1))
-    columns = *places, variance if data.layout.has_channels else variance[:, 0], priors.log_evidence
-    return Peaks._make([*(xp.where(priors.is_used, c.T, 0).T[order] for c in columns), ran_out])
+    for name in ("frequency", "width", "rival"):
+        own = columns[name] / axes
+        columns[name] = own if data.ndim > 1 else own[:, 0] if data.is_complex else abs(own[:, 0])
+    variance = columns["variance"] * values**2
+    columns["variance"] = variance if data.layout.has_channels else variance[:, 0]
+    columns = {name: xp.where(is_used, own.T, 0).T[order] for name, own in columns.items()}
+    return Peaks(**columns, ran_out=ran_out)
 
 
 def _freedom(best: Optimum, white: Information) -> tuple[Float[Either, ""], Float[Either, ""]]:
@@ -69,7 +110,7 @@ def scalar_results(found: SearchResult, data: Dataset, freedom: Any) -> dict[str
     return {
         "log_likelihood": xp.where(is_valid, best.estimate.log_likelihood - jacobian, np.nan),
         "converged": best.converged & is_valid,
-        "steps": found.steps,
+        "steps": best.steps,
         "smoothing": smoothing,
         "degrees_of_freedom": freedom + data.mean_parameters,
     }
@@ -104,10 +145,11 @@ def posterior_of(
     hidden = np.zeros(data.channels)
     if data.mean.has_constant:
         hidden = diagonal(best.estimate.covariance)[: data.channels]
+    roots = _roots(parts, for_acf, hidden), _roots(parts, for_psd, hidden)
     posterior = Posterior(
         parameter_map=parameters,
-        roots=(_roots(parts, for_acf, hidden), _roots(parts, for_psd, hidden)),
-        peaks=_peaks(parts, data, found.ran_out),
+        roots=roots,
+        peaks=_peaks(parts, data, roots[1], found.ran_out),
         whiteness=flatness(*best.residuals, of_background),
         size=sum(part.size for part in optimum),
         method=method,

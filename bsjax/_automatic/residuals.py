@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from bsjax._data.dataset import Dataset
 from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.lags import Lags
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import inverse_factor
@@ -18,23 +20,29 @@ from bsjax._linalg.portable import inverse_factor
 # Uneven times have no Nyquist frequency. They are searched for this many cycles for each value, up
 # to the first number in all; and for one cycle for each value, up to the second.
 _CYCLES_PER_VALUE, _QUICK_CYCLES, _MOST_CYCLES = 256, 2**16, 2**20
-_ALIASED = 0.5  # the spectral window's height where a wave passes for a constant
-FLANK = 8  # a line's surroundings reach so many cycles for each record to either side
+ALIASED = 0.5  # the spectral window's height at which one wave passes for another
+WIDTHS = 9, 27, 81, 243  # at which wide peaks are sought, in cycles for each record
 
 
-def _sidelobe(window: Float[Either, "F *M"], cycles: Float[Either, "F"]) -> Float[Either, ""]:
-    """The spectral window's greatest height beyond the flanks, as a share of that at zero."""
-    return namespace(window, cycles).where(abs(cycles) > FLANK, (window / window[0]).T, 0).max()
+def _sidelobe(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, ""]:
+    """The most by which a spectral window, as a share of its top, exceeds a full grid's."""
+    return (window / window[0] - (np.pi * cycles) ** -2.0).max()
 
 
-def _grid_sidelobe(likelihood: Likelihood) -> Float[Either, ""]:
-    data = likelihood.data
-    (length,) = likelihood.data.record_shape
+def _masses(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, "widths"]:
+    """Its integral over each of the `WIDTHS`: so many cycles are worth one independent value."""
+    is_near = abs(cycles) < np.array(WIDTHS)[:, None] / 2
+    return is_near @ (window / window[0]) * cycles[1]
+
+
+def _grid_window(data: Dataset) -> tuple[Float[Either, "F"], Float[np.ndarray, "F"]]:
+    """A series' spectral window, and its frequencies in cycles for each record."""
+    (length,) = data.record_shape
     masks = data.observed.reshape(-1, length, data.channels)
     size = fast_length(2 * length)
     masks = masks[:1] if data.is_alike else masks
-    window = (abs(likelihood.xp.fft.rfft(1.0 * masks, size, 1)) ** 2).sum(0)
-    return _sidelobe(window, np.fft.rfftfreq(size) * likelihood.reach[0])
+    window = (abs(data.xp.fft.fft(1.0 * masks, size, 1)) ** 2).sum((0, 2))
+    return window, np.fft.fftfreq(size) * length
 
 
 class Band(NamedTuple):
@@ -47,7 +55,9 @@ class Band(NamedTuple):
     limit: Float[Either, "D"]
     records: Any  # how many times the likelihood's reach the data hold
     is_aliased: Bool[Either, "*#F"] = np.False_  # whether the times cannot tell it from zero
-    sidelobe: Any = 1.0  # the share of a line's R that a series' times can show far from it
+    # A field is taken to have these: see `_sidelobe` and `_masses`.
+    sidelobe: Any = 1.0
+    masses: Any = (1.0,) * len(WIDTHS)
 
     @classmethod
     def of(cls, likelihood: Likelihood, limit: Float[Either, "D"] | None) -> "Band":
@@ -61,7 +71,13 @@ class Band(NamedTuple):
             records = data.copies * np.prod(data.shape / reach)
             nyquist = np.full(data.ndim, 0.5)
             band = cls(sizes, None, oversampling, nyquist=nyquist, limit=most, records=records)
-            return band if data.ndim > 1 else band._replace(sidelobe=_grid_sidelobe(likelihood))
+            if data.ndim > 1:
+                return band
+            share = data.observed.mean(dtype=data.dtype)
+            window = _grid_window(data)
+            return band._replace(
+                nyquist=share * nyquist, sidelobe=_sidelobe(*window), masses=_masses(*window)
+            )
         side = data.record_shape[0] ** (1 / data.ndim)
         records = data.records * data.copies
         cycles = np.full(data.ndim, side)
@@ -79,35 +95,51 @@ class Band(NamedTuple):
         band = cls(
             sizes, steps, oversampling, nyquist=side / (2 * reach), limit=most, records=records
         )
-        if data.ndim > 1:
-            return band
+        return band if data.ndim > 1 else band._with_window(likelihood)
+
+    def _with_window(self, likelihood: Likelihood) -> "Band":
+        """For a series at given points. R sees the window of the likelihood's own pairs."""
+        xp = likelihood.xp
         # Two frequencies of the band can be as far apart as the whole FFT reaches.
-        whole = likelihood.lags.fourier_sums(likelihood.pair_counts()[:, None], sizes, steps)[
-            :, 0
-        ].real
-        sidelobe = _sidelobe(whole, np.fft.fftfreq(sizes[0]) * reach / steps)
-        window = whole[band._kept()[0]]
+        cycles = np.fft.fftfreq(self.sizes[0]) * likelihood.reach / self.steps
+        counts = likelihood.pair_counts()[:, None]
+        window = likelihood.lags.fourier_sums(counts, self.sizes, self.steps)[:, 0].real
+        record = likelihood.data.record(0)
+        is_seen = 1.0 * record.observed.any(1, keepdims=True)
+        of_times = Lags(tuple(record.points.T)).fourier_sums(is_seen, self.sizes, self.steps)
         # Near zero the window is only as sharp as the blocks are long, and no alias.
-        is_high = window > _ALIASED * window[0]
-        is_side = (likelihood.xp.cumsum(~is_high) > 0) & (
-            likelihood.xp.cumsum(~is_high[::-1])[::-1] > 0
+        is_high = window[self._kept()[0]] > ALIASED * window[0]
+        is_side = (xp.cumsum(~is_high) > 0) & (xp.cumsum(~is_high[::-1])[::-1] > 0)
+        return self._replace(
+            is_aliased=is_high & is_side,
+            sidelobe=_sidelobe(window, cycles),
+            masses=_masses(abs(of_times[:, 0]) ** 2, cycles),
         )
-        return band._replace(is_aliased=is_high & is_side, sidelobe=sidelobe)
+
+    def _counts(self) -> list[int]:
+        return [size if self.steps is None else size // 2 for size in self.sizes]
 
     def _kept(self) -> list[np.ndarray]:
-        counts = [size if self.steps is None else size // 2 for size in self.sizes]
-        return [np.fft.ifftshift(np.arange(count) - count // 2) for count in counts]
+        return [np.fft.ifftshift(np.arange(count) - count // 2) for count in self._counts()]
+
+    @property
+    def resolution(self) -> Float[Either, "D"]:
+        """The step between frequencies on each axis."""
+        return 1 / (np.array(self.sizes) * (1 if self.steps is None else self.steps))
 
     def frequencies(self) -> list[Float[Either, "_F"]]:
         """Along each axis, in the FFT's order."""
-        steps = np.ones(len(self.sizes)) if self.steps is None else self.steps
-        return [k / (n * step) for k, n, step in zip(self._kept(), self.sizes, steps, strict=True)]
+        return [kept * step for kept, step in zip(self._kept(), self.resolution, strict=True)]
+
+    @property
+    def top(self) -> Float[Either, "D"]:
+        """The highest frequency on each axis."""
+        return np.array(self._counts()) // 2 * self.resolution
 
     def nearest(self, frequencies: Float[Either, "... D"]) -> tuple[Either, ...]:
         """The place of each of these among the band's, along each axis."""
-        xp = namespace(frequencies)
-        axes = enumerate(self.frequencies())
-        return tuple(xp.round(frequencies[..., d] / o[1]).astype(int) % len(o) for d, o in axes)
+        steps = namespace(frequencies, self.steps).round(frequencies / self.resolution).astype(int)
+        return tuple(steps[..., axis] % count for axis, count in enumerate(self._counts()))
 
     def transform(self, likelihood: Likelihood, by_lag: Inexact[Either, "L M M"]) -> Either:
         """The Hermitian part of the transform."""

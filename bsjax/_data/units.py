@@ -11,6 +11,7 @@ from bsjax._linalg.neighbours import nearest_neighbours
 
 # A gap below this share of the long ones says nothing about the useful sampling rate.
 _SHORTEST_GAP = 1e-3
+SAME_SITE = 1e-6  # points that are closer than this share of a typical gap are at one site
 
 
 def typical_gap(data: Dataset) -> Float[Either, "D"]:
@@ -37,6 +38,13 @@ def typical_gap(data: Dataset) -> Float[Either, "D"]:
     gaps = xp.where(gaps > 0, gaps, np.nan)
     is_long = gaps > _SHORTEST_GAP * xp.nanquantile(gaps, 0.9)
     return spread * xp.nanmedian(xp.where(is_long, gaps, np.nan))
+
+
+def shortest_gap(data: Dataset) -> Float[Either, ""]:
+    """That of a standardised series, between points that are not at one site."""
+    xp = namespace(data.points)
+    gaps = xp.diff(xp.sort(data.points.reshape(data.records, -1)))
+    return xp.where(gaps > SAME_SITE, gaps, 1).min(initial=1)
 
 
 def standardised(data: Dataset, is_weighted: bool) -> Dataset:

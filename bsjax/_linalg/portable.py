@@ -152,6 +152,13 @@ def cond(xp: Any, condition: Any, chosen: Callable[[], _T], other: Callable[[], 
     return chosen() if condition else other()
 
 
+def switch(xp: Any, number: Any, branches: list[Callable[[], _T]]) -> _T:
+    """As `lax.switch`, which takes the last branch for a number past it."""
+    if xp is jnp:
+        return jax.lax.switch(number, branches)
+    return branches[min(int(number), len(branches) - 1)]()
+
+
 def choose(xp: Any, condition: Any, chosen: _T, other: _T) -> _T:
     """One of two pytrees."""
     return cond(xp, condition, lambda: chosen, lambda: other)
@@ -192,6 +199,17 @@ def used_first(is_used: Bool[Either, "n"]) -> Int[Either, "_n"]:
     if namespace(is_used) is np:
         return np.flatnonzero(is_used)
     return jnp.argsort(~is_used, stable=True)
+
+
+def top_rows(values: Float[Either, "n"], count: int) -> Int[Either, "count"]:
+    """The places of so many of the largest that are positive. Any others are of no such value."""
+    xp = namespace(values)
+    if xp is jnp:
+        rows = jax.lax.top_k(values, min(count, len(values)))[1]
+    else:  # most are zero, and ties slow a partition down
+        rows = np.flatnonzero(values > 0)
+        rows = rows[np.argsort(-values[rows])[:count]]
+    return xp.pad(rows, (0, count - len(rows)), constant_values=values.argmin())
 
 
 def append_rows(

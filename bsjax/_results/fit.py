@@ -119,7 +119,8 @@ class Fit(eqx.Module):
         batch = self.converged.shape
         axes = () if self.kernel.ndim == 1 else (self.kernel.ndim,)
         shapes = axes, axes, self.mean.shape[len(batch) :], ()
-        empty = Peaks._make([*(np.zeros((*batch, 0, *s)) for s in shapes), np.zeros(batch, bool)])
+        columns = [np.zeros((*batch, 0, *shape)) for shape in shapes]
+        empty = Peaks(*columns, np.zeros(batch, bool), probability=columns[3], rival=columns[0])
         return on_device(empty, self.log_likelihood.dtype)
 
     @property

@@ -42,7 +42,8 @@ def peak_tables(
         cube = sinc * sinc * sinc
         waves, turned = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
         envelope = cube * sinc
-        by_width = 4 * cube * (xp.cos(x) - sinc)
+        # For a line the difference would be all rounding, and its series takes over.
+        by_width = 4 * cube * xp.where(x**4 < xp.finfo(x.dtype).eps, -x * x / 3, xp.cos(x) - sinc)
         parts = [envelope * waves, envelope * radians * turned, by_width * waves]
         tables.append(xp.concatenate(parts).T)
     return tables

@@ -77,6 +77,8 @@ def _mixture_arrays(parameters: MixtureMap, peaks: Peaks) -> dict[str, Any]:
         "peak_width": peaks.width,
         "peak_variance": peaks.variance,
         "peak_log_evidence": peaks.log_evidence,
+        "peak_probability": peaks.probability,
+        "peak_rival": peaks.rival,
         "peaks_ran_out": peaks.ran_out,
     }
     return arrays | {f"model_knots_{d}": knots for d, knots in enumerate(mixture.knots)}
@@ -230,15 +232,24 @@ def _read_mixture(arrays: Arrays, kernel: Kernel) -> MixtureMap:
     )
 
 
-def _read_peaks(arrays: Arrays, kernel: Kernel, count: int) -> Peaks:
+def _read_peaks(arrays: Arrays, kernel: Kernel) -> Peaks:
+    count = len(take(arrays, "peak_log_evidence", "f", None, may_be_nan=True))
     axes = (kernel.ndim,) * (kernel.ndim > 1)
     channels = (kernel.channels,) * bool(kernel.channels)
+
+    def unless_absent(name: str, *shape: int) -> Any:
+        if name not in arrays:
+            return np.full(shape, np.nan)
+        return take(arrays, name, "f", *shape, may_be_nan=True)
+
     return Peaks(
         frequency=take(arrays, "peak_frequency", "f", count, *axes),
         width=take(arrays, "peak_width", "f", count, *axes),
         variance=take(arrays, "peak_variance", "f", count, *channels),
         log_evidence=take(arrays, "peak_log_evidence", "f", count, may_be_nan=True),
         ran_out=take(arrays, "peaks_ran_out", "b"),
+        probability=unless_absent("peak_probability", count),
+        rival=unless_absent("peak_rival", count, *axes),
     )
 
 
@@ -272,7 +283,7 @@ def _read_posterior(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Pos
     return Posterior(
         parameter_map=parameters,
         roots=_read_roots(arrays, size, mixture),
-        peaks=None if mixture is None else _read_peaks(arrays, kernel, len(mixture.widths)),
+        peaks=None if mixture is None else _read_peaks(arrays, kernel),
         whiteness=take(arrays, "whiteness", "f", may_be_nan=True),
         size=int(told["parameters"]),
         method=told["method"],

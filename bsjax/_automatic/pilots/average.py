@@ -16,7 +16,7 @@ from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import eigh, interpolate, map_rows, segment_sum, softmax
 
 _MOST_PILOT_BINS = 384
-_MOST_DIRECTIONS = 24
+MOST_DIRECTIONS = 24
 
 
 class Pilot(NamedTuple):
@@ -104,7 +104,7 @@ def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Pi
         parameters = parameters + links
     errors = at(centres, channels.errors).swapaxes(0, 1)
     variances, directions = eigh(errors @ errors.swapaxes(1, 2))
-    errors = (directions * xp.sqrt(xp.maximum(variances, 0))[:, None])[..., -_MOST_DIRECTIONS:]
+    errors = (directions * xp.sqrt(xp.maximum(variances, 0))[:, None])[..., -MOST_DIRECTIONS:]
     return Pilot(
         knots=knots,
         power=xp.exp(at(centres, channels.logs)),

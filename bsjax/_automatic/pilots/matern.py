@@ -1,6 +1,6 @@
 """The Matérn pilot: log S(ω) = −α log(κ² + ‖Aω‖²), where A stretches and tilts.
 
-A gridded field adds a white part, which at given points is the estimated noise. Frequencies are in
+It may have a white part too. Frequencies are in
 cycles per typical gap. Each parameter is in units of its normal prior.
 """
 
@@ -68,6 +68,7 @@ def log_spectrum(
     slopes = xp.concatenate([by_corner, spread * logs, -power * changes / total], 1)
     if not has_white:
         return logs[:, 0], slopes
-    both = xp.logaddexp(logs, _MEDIAN_WHITE + _WHITE_SPREAD * parameters[-1])
+    bandwidth = xp.maximum(2 * abs(omega).max(), 1)
+    both = xp.logaddexp(logs, _MEDIAN_WHITE + _WHITE_SPREAD * parameters[-1] - xp.log(bandwidth))
     share = xp.exp(logs - both)
     return both[:, 0], xp.concatenate([share * slopes, (1 - share) * _WHITE_SPREAD], 1)

@@ -1,0 +1,208 @@
+"""`bsjax.fit(y)` where a greedy search goes wrong. BSJAX_TEST_DATA names the real data's folder."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.signal
+
+import bsjax
+from benchmarks import processes, real
+from benchmarks.harness import run_cases
+
+
+def _fit(y: Any, **options: Any) -> bsjax.Fit:
+    return bsjax.fit(y, progress=False, **options)
+
+
+def autoregression(rng: np.random.Generator, n: int, *taps: float) -> np.ndarray:
+    """With unit innovations."""
+    return scipy.signal.lfilter([1], [1, *np.negative(taps)], rng.normal(size=n + 1000))[1000:]
+
+
+def rr_lyrae(has_errors: bool) -> dict[str, Any]:
+    """How many of twenty stars' periods are right to 0.1%, and how many others are in doubt."""
+    table = pd.read_csv(real.path("rr_lyrae.csv")).query("band == 'g'")
+    right, doubted, wrong = [], [], []
+    for number, star in table.groupby("star"):
+        noise = star["magerr"].to_numpy() ** 2 if has_errors else None
+        peaks = _fit(star["mag"].to_numpy(), x=star["time"].to_numpy(), noise=noise).peaks
+        first = [np.append(own, np.nan)[0] for own in (peaks.frequency, peaks.rival)]
+        is_right, is_rival = np.abs(np.array(first) * star["period"].iloc[0] - 1) < 1e-3
+        is_doubted = is_rival or not np.any(peaks.probability[:1] > 0.9)
+        (right if is_right else doubted if is_doubted else wrong).append(number)
+    return {"right": len(right), "in doubt": doubted, "wrong": wrong}
+
+
+def stars() -> dict[str, Any]:
+    """Without the error bars, and with them."""
+    return {"without errors": rr_lyrae(False), "with errors": rr_lyrae(True)}
+
+
+def radial_velocities(has_errors: bool) -> np.ndarray:
+    """The periods in days, with an offset for each instrument."""
+    table = pd.read_csv(real.path("radial_velocities.csv"))
+    offsets = pd.get_dummies(table["tel"], drop_first=True).to_numpy(float)
+    noise = table["errvel"].to_numpy() ** 2 if has_errors else None
+    y, x = table["mnvel"].to_numpy(), table["time"].to_numpy()
+    return real.periods(_fit(y, x=x, covariates=offsets, noise=noise))
+
+
+def planets() -> dict[str, Any]:
+    """Without the error bars, and with them."""
+    return {"without errors": radial_velocities(False), "with errors": radial_velocities(True)}
+
+
+def every_third(seed: int) -> bsjax.Fit:
+    """A period of 24 steps, of which only every third is kept."""
+    t = np.arange(900)
+    y = np.sin(2 * np.pi * t / 24) + 0.2 * np.random.default_rng(seed).normal(size=len(t))
+    return _fit(np.where(t % 3 == 0, y, np.nan))
+
+
+def aliases() -> dict[str, Any]:
+    """The period in each of ten draws."""
+    return {"periods": np.array([real.periods(every_third(seed))[0] for seed in range(10)])}
+
+
+def filtered_pair(seed: int) -> dict[str, Any]:
+    """A filter's input and output with little noise: the variances and the response, over truth."""
+    rng = np.random.default_rng(seed)
+    u = autoregression(rng, 1100, 0.8)
+    y = np.c_[u, scipy.signal.lfilter([0.5], [1, -0.5], u)][100:]
+    y = y + 0.01 * rng.normal(size=y.shape)
+    fit, omega = _fit(y), np.linspace(0.01, 0.49, 25)
+    spectrum = np.asarray(fit.kernel.psd(omega))
+    response = spectrum[:, 1, 0] / spectrum[:, 0, 0] * (2 - np.exp(-2j * np.pi * omega))
+    return {
+        "converged": bool(fit.converged),
+        "variances": np.diag(fit.kernel.variance).real / y.var(0),
+        "response": np.abs(response - 1).max(),
+    }
+
+
+def filters() -> dict[str, Any]:
+    """Four draws."""
+    return {f"seed {seed}": filtered_pair(seed) for seed in range(4)}
+
+
+def shared_series(seed: int = 0, reach: float = np.inf) -> np.ndarray:
+    """The mean correlation between ten stations that are passed as points: fitted, and observed."""
+    rng = np.random.default_rng(seed)
+    sites = rng.uniform(0, 1e5, (10, 2))
+    variances, vectors = np.linalg.eigh(np.exp(-np.hypot(*(sites - sites[:, None]).T) / reach))
+    sources = np.stack([autoregression(rng, 200, 0.5) for _ in sites], 1)
+    y = sources * np.sqrt(abs(variances)) @ vectors.T + 0.35 * rng.normal(size=sources.shape)
+    fit = _fit(y.ravel(), x=np.c_[np.arange(200).repeat(10), np.tile(sites, (200, 1))])
+    pairs = np.triu_indices(10, 1)
+    lags = np.pad(sites[pairs[0]] - sites[pairs[1]], [(0, 0), (1, 0)])
+    fitted = fit.kernel.acf(lags).mean() / (fit.kernel.variance + fit.noise)
+    return np.array([fitted, np.corrcoef(y.T)[pairs].mean()])
+
+
+def stations() -> dict[str, Any]:
+    """With one series for all, and with a correlation that falls with distance."""
+    return {"shared": shared_series(), "range 200 km": shared_series(1, 2e5)}
+
+
+def resonances(seed: int = 0) -> dict[str, Any]:
+    """Three of radius 0.98: the frequencies, and the widths and variances over their own."""
+    rng, places = np.random.default_rng(seed), [0.05, 0.14, 0.27]
+    parts = [autoregression(rng, 5000, 1.96 * np.cos(2 * np.pi * f), -(0.98**2)) for f in places]
+    peaks = _fit(sum(parts)).peaks
+    order = np.argsort(peaks.frequency)
+    return {
+        "frequencies": np.asarray(peaks.frequency[order]),
+        "widths": np.asarray(peaks.width[order]) / (-np.log(0.98) / (2 * np.pi)),
+        "variances": np.asarray(peaks.variance[order]) / np.var(parts, 1)[: len(order)],
+    }
+
+
+def lines(draws: int = 60) -> dict[str, Any]:
+    """The least and the greatest variance of 2 sin ωt over red noise, as shares of the truth."""
+    shares = []
+    for rng in map(np.random.default_rng, range(draws)):
+        wave = 2 * np.sin(2 * np.pi * rng.uniform(0.02, 0.48) * np.arange(2000))
+        shares.append(float(_fit(wave + autoregression(rng, 2000, 0.5)).peaks.variance[0]) / 2)
+    return {"shares": np.array([min(shares), max(shares)])}
+
+
+def three_channels(seed: int = 0) -> np.ndarray:
+    """400 values each of three mixtures of autoregressions."""
+    rng = np.random.default_rng(seed)
+    sources = [autoregression(rng, 400, *taps) for taps in ([0.8], [-0.3], [1.0, -0.6])]
+    return np.transpose(sources) @ (np.eye(3) + 0.5 * rng.normal(size=(3, 3)))
+
+
+def long_memory(draws: int = 60) -> dict[str, Any]:
+    """How often the intervals hold the ACF of 200 values of fractional noise, with H = 0.8."""
+
+    def acf(tau: np.ndarray) -> np.ndarray:
+        return ((tau + 1) ** 1.6 - 2 * tau**1.6 + np.abs(tau - 1) ** 1.6) / 2
+
+    lags = np.arange(30.0)
+    series = processes.draw(acf, 200, draws, np.random.default_rng(0))
+    lower, upper = np.moveaxis([_fit(y).acf_interval(lags) for y in series], 1, 0)
+    return {"coverage": np.mean((lower < acf(lags)) & (acf(lags) < upper))}
+
+
+def average_reference(noise: float | None = None) -> dict[str, Any]:
+    """Four channels that sum to zero: the variances over the data's."""
+    rng = np.random.default_rng(0)
+    y = np.stack([autoregression(rng, 500, tap) for tap in (0.9, 0.7, 0.5, 0.2)], 1)
+    y = y - y.mean(1, keepdims=True)
+    fit = _fit(y, noise=noise)
+    variances = np.diag(fit.kernel.variance).real / y.var(0)
+    return {"converged": bool(fit.converged), "variances": variances}
+
+
+def seismometers() -> dict[str, Any]:
+    """The largest differences from Welch's gain, as a share, and phase, from 0.5 to 60 Hz."""
+    with np.load(real.path("seismometers.npz")) as file:
+        y = file["counts"].astype(float)
+    fit = _fit(y, spacing=1 / 200)
+    omega, cross = scipy.signal.csd(y[:, 0], y[:, 1], 200, nperseg=512)
+    is_scored = (omega > 0.5) & (omega < 60)
+    welch = (cross / scipy.signal.welch(y[:, 0], 200, nperseg=512)[1])[is_scored]
+    spectrum = np.asarray(fit.kernel.psd(omega[is_scored]))
+    errors = np.log(spectrum[:, 1, 0] / spectrum[:, 0, 0] / welch)
+    return {
+        "converged": bool(fit.converged),
+        "gain, median and worst": np.quantile(np.abs(errors.real), [0.5, 1]),
+        "phase, median and worst": np.quantile(np.abs(errors.imag), [0.5, 1]),
+    }
+
+
+def _imputed(name: str) -> tuple[bsjax.Fit, list[tuple[np.ndarray, np.ndarray, float]]]:
+    """The fit, and for each channel with hidden values: those, their predictions, and its mean."""
+    with np.load(real.path(f"{name}.npz")) as file:
+        y, is_hidden = file["y"], file["test"]
+    seen = np.where(is_hidden, np.nan, y)
+    fit = _fit(seen)
+    predicted = np.asarray(fit.predict(np.arange(len(y))).mean)
+    columns = zip(y.T, predicted.T, is_hidden.T & ~np.isnan(y.T), np.nanmean(seen, 0), strict=True)
+    return fit, [(own[rows], guess[rows], mean) for own, guess, rows, mean in columns if rows.any()]
+
+
+def eeg() -> dict[str, Any]:
+    """The mean squared error over the hidden values' variance."""
+    fit, channels = _imputed("eeg")
+    scores = [np.mean((own - guess) ** 2) / own.var() for own, guess, _ in channels]
+    return {"converged": bool(fit.converged), "score": np.mean(scores)}
+
+
+def currencies() -> dict[str, Any]:
+    """The mean squared error over that of the training mean."""
+    fit, channels = _imputed("currencies")
+    scores = [np.mean((own - guess) ** 2) / np.mean((own - m) ** 2) for own, guess, m in channels]
+    return {"converged": bool(fit.converged), "score": np.mean(scores)}
+
+
+def main() -> None:
+    series = [stars, planets, aliases, resonances, lines, long_memory]
+    channels = [filters, average_reference, seismometers, eeg, currencies]
+    run_cases([*series, *channels, stations], __doc__)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""Add: peaks at the best places of the likelihood's periodogram, for as long as they pay."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bsjax._automatic.log_posterior import Start
+from bsjax._automatic.moves.move import CLEAR, Growth, Move, Scope, Trial, no_rows
+from bsjax._automatic.newton import Optimum
+from bsjax._automatic.peaks import PeakShapes, with_peaks
+from bsjax._automatic.places import Periodogram, Places
+from bsjax._linalg.arrays import Either
+from bsjax._linalg.portable import choose, cond, kept_or_nan
+
+_MOST_AT_ONCE = 12
+# Lines are added together if each has this many times the R that stronger ones could leak to it.
+_CONTRAST = 10.0
+# While the background holds the power of peaks not yet found, each gains more than it promises.
+_LEAST_SHARE = 0.8  # of its cost, that a place must promise to gain
+
+
+class Add(Move):
+    """It offers the best model itself, and lets that grow."""
+
+    def propose(
+        self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
+    ) -> tuple[Trial, Bool[Either, "q"]]:
+        is_unfitted = best.evidence == -np.inf
+        growth = Growth(related=True, lines=True, wide=True)
+        return Trial(best.start, attempt == 0, growth, is_new=is_unfitted), no_rows(best)
+
+
+class Addition(NamedTuple):
+    """A model with more peaks."""
+
+    start: Start
+    frequency: Float[Either, "D"]  # of the most promising
+    is_offered: Bool[Either, ""]
+    is_named: Bool[Either, ""]
+    lacked_room: Bool[Either, ""]
+
+
+def _offered(
+    scope: Scope, periodogram: Periodogram, start: Start, growth: Growth, refused: Either
+) -> Places:
+    """The most promising places of the kinds that may grow, none of them near a refused one.
+
+    Many are the same place, reached by different relations.
+    """
+    xp = scope.xp
+    shapes = PeakShapes.of(start)
+    count = 2 * _MOST_AT_ONCE
+    places = cond(
+        xp, growth.lines, lambda: periodogram.lines(count), lambda: periodogram.nowhere(count)
+    )
+    wide = cond(xp, growth.wide, periodogram.wide, lambda: periodogram.nowhere(1))
+    # What a sure line could leak is no sign of a wide peak.
+    leaks = xp.where(places.promise > CLEAR, places.ratio, 0).max() * scope.band.sidelobe
+    places = places.joined(wide.only((wide.ratio > leaks) | (len(start.model.reach) > 1)))
+    if shapes.frequencies.shape[1] == 1 and len(shapes.frequencies):
+        known = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow)
+        lines = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow & start.model.peaks.is_line)
+        places = places.joined(periodogram.related(known).only(growth.related))
+        places = places.joined(periodogram.beside(lines).only(growth.lines))
+    refused = xp.concatenate([refused, growth.barred + 0 * start.model.reach[None]])
+    apart = abs(places.frequency - refused[:, None]) * start.model.reach
+    return places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
+
+
+def _together(scope: Scope, places: Places) -> Bool[Either, "k"]:
+    """The first place, and the lines after it that no stronger place could explain.
+
+    They end where one must wait, or a weaker line might take its room.
+    """
+    xp = scope.xp
+    reach = scope.fitter.likelihood.reach
+    cycles = (abs(places.frequency - places.frequency[:, None]) * reach).max(-1)
+    is_earlier = np.tri(len(cycles), k=-1, dtype=bool)
+    leaks = xp.maximum(xp.minimum((np.pi * cycles) ** -2, 1), scope.band.sidelobe) * places.ratio
+    is_repeat = (is_earlier & (cycles < 1)).any(1)
+    is_alone = places.ratio > _CONTRAST * xp.where(is_earlier, leaks, 0).max(1)
+    is_sure = is_alone & (places.promise > CLEAR) & (places.cells.prod(1) == 1)
+    is_first = np.arange(len(cycles)) == 0
+    return is_first | (is_sure & (xp.cumsum(~is_sure & ~is_repeat) == 0))
+
+
+def addition(
+    scope: Scope, fitted: Optimum, growth: Growth, refused: Float[Either, "r D"]
+) -> Addition:
+    """With the next named line, or else with the most promising peaks."""
+    xp = scope.xp
+    start = fitted.start.recentred()
+    peaks = start.model.peaks
+    count = peaks.is_used.sum()
+    periodogram = scope.periodogram(fitted)
+    places = _offered(scope, periodogram, start, growth, refused)
+    # The first line comes alone, so that its harmonics can be known for what they are.
+    is_used = _together(scope, places) & (xp.arange(len(places.cost)) < 1 + count * _MOST_AT_ONCE)
+    order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
+    promise = places.promise[0]
+    is_promising = promise > (_LEAST_SHARE - 1) * places.cost[0]
+    places, is_used = places.take(order), is_used[order]
+    is_named = count < len(scope.named)
+    if len(scope.named):
+        frequency = xp.asarray(scope.named)[xp.minimum(count, len(scope.named) - 1)]
+        named = periodogram.named(frequency[None]).take(np.zeros(len(order), int))
+        places = choose(xp, is_named, named, places)
+        is_used &= ~is_named | (np.arange(len(order)) == 0)
+    return Addition(
+        start=with_peaks(start, periodogram.peaks(places, is_used), scope.room),
+        frequency=places.frequency[0],
+        is_offered=is_named | (is_promising & (count < scope.room)),
+        is_named=is_named,
+        lacked_room=(promise > 0) & (count >= scope.room),
+    )

@@ -1,0 +1,112 @@
+"""What every move of the search has in common."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bsjax._automatic.log_posterior import Fitter, Start
+from bsjax._automatic.newton import Optimum
+from bsjax._automatic.peaks import with_priors
+from bsjax._automatic.places import Periodogram
+from bsjax._automatic.residuals import Band
+from bsjax._linalg.arrays import Either
+
+TIE = 1.0  # the log-evidence within which Laplace's approximation cannot order two models
+CLEAR = 3.0  # odds of twenty to one
+
+
+class Scope(NamedTuple):
+    """What stays the same throughout a search."""
+
+    fitter: Fitter
+    band: Band
+    named: Float[Either, "k D"]  # frequencies that get a peak whatever the evidence
+    room: int  # for peaks
+    smoothing: Float[Either, ""] | None  # None if the evidence chooses it
+    first: Start  # the model that the search starts from
+
+    @property
+    def xp(self) -> Any:
+        """The array library."""
+        return self.fitter.likelihood.xp
+
+    def periodogram(self, fitted: Optimum) -> Periodogram:
+        """That of a model's residuals."""
+        return Periodogram.of(self.fitter.likelihood, self.band, fitted)
+
+
+class Growth(NamedTuple):
+    """The kinds of peak that may be added to a model before it is judged."""
+
+    related: Any = False
+    lines: Any = False
+    wide: Any = False
+    barred: Any = np.nan  # a series' frequency at which none may be
+
+
+class Trial(NamedTuple):
+    """A model that a move proposes."""
+
+    start: Start
+    is_offered: Any  # if not, the move's turn is over
+    growth: Growth = Growth()
+    margin: Any = 0.0  # the gain in log-evidence that it needs
+    least: Any = -np.inf  # if it starts below this log posterior, it is only evaluated
+    noise: Any = 0.0  # white noise that is added to it
+    is_new: Any = True  # if not, it is the best model, and fitted already
+    may_smooth: Any = False  # otherwise λ stays as it is, so that a gain is the peaks' alone
+    is_final: Any = False  # whether it is fitted to the finer tolerance
+
+    def as_arrays(self, xp: Any) -> "Trial":
+        """So that all moves give a trace the same types."""
+        rest = self._replace(start=None, margin=1.0 * self.margin)
+        return jax.tree.map(xp.asarray, rest)._replace(start=self.start)
+
+
+class Move(eqx.Module):
+    """A way to change the best model. Its fields are what it remembers."""
+
+    suits_fields: ClassVar[bool] = True
+
+    @classmethod
+    def unused(cls, scope: Scope, like: Optimum) -> Self:
+        """Before its first turn, in a search whose fits are like this one."""
+        return cls()
+
+    def begin(self, scope: Scope, best: Optimum) -> Self:
+        """At the start of its turn, when no peak `is_tried`."""
+        return self
+
+    @abc.abstractmethod
+    def propose(
+        self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
+    ) -> tuple[Trial, Bool[Either, "q"]]:
+        """Its next trial, and the best model's peaks that count as tried if that is refused."""
+
+    def noted(self, scope: Scope, outcome: "Outcome") -> tuple[Self, Start]:
+        """What it remembers of a trial, and the winner with any notes on its peaks."""
+        return self, outcome.winner
+
+
+class Outcome(NamedTuple):
+    """A trial that has been judged."""
+
+    fitted: Optimum
+    gain: Float[Either, ""]  # in log-evidence
+    is_kept: Bool[Either, ""]
+    winner: Start
+    rows: Bool[Either, "q"]  # those that the trial was about if it was refused, and else all
+
+
+def marked(start: Start, rows: Bool[Either, "q"]) -> Start:
+    """With these peaks counted as tried."""
+    return with_priors(start, is_tried=start.model.peaks.is_tried | rows)
+
+
+def no_rows(best: Optimum) -> Bool[Either, "q"]:
+    """For a trial that is about none of the peaks."""
+    return best.start.model.peaks.is_used & False

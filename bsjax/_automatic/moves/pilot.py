@@ -1,0 +1,133 @@
+"""Pilot: another background, with the same peaks or without those that it may explain.
+
+The search starts on a stiff Matérn, which cannot stand in for a peak. That is only scaffolding, so
+the first other background takes its place whatever the evidence.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from bsjax._automatic import backgrounds
+from bsjax._automatic.log_posterior import Start
+from bsjax._automatic.moves.move import CLEAR, Move, Outcome, Scope, Trial, no_rows
+from bsjax._automatic.newton import Optimum
+from bsjax._automatic.padding import Size, resized
+from bsjax._automatic.peaks import PeakShapes, without_peaks
+from bsjax._automatic.pilots.average import fit_pilot
+from bsjax._linalg.arrays import Either, is_concrete, is_known_true
+from bsjax._linalg.portable import choose, map_listed, switch
+
+_SKIRT = 0.1  # a neighbour with less than this share of a peak's evidence only mends its skirts
+
+
+def _is_doubtful(start: Start) -> Bool[Either, "q"]:
+    """The peaks that are weak, or wider than the record resolves."""
+    peaks = start.model.peaks
+    is_wide = PeakShapes.of(start).cycles.max(1) > 1
+    if peaks.centres.shape[1] > 1:  # there it is a row of peaks that may be a tilted ridge
+        is_equal = peaks.log_evidence > _SKIRT * peaks.log_evidence[:, None]
+        is_wide &= (start.model.at(start.parameters).touches() & is_equal).any(1)
+    return peaks.is_used & ~peaks.is_named & (is_wide | (peaks.log_evidence < 2 * CLEAR))
+
+
+def _on(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
+    """These peaks over another background."""
+    old = start.parameters
+    links = scope.xp.concatenate([rival.links, old.links[len(old.departures) :]])
+    parameters = old._replace(departures=rival.departures, pilot=rival.pilot, links=links)
+    model = start.model._replace(background=rival.background)
+    return Start.of(model, parameters, scope.smoothing)
+
+
+def _for_gridded_series(scope: Scope, best: Optimum, is_first: Any) -> list[Start]:
+    """Each of the pilots without the doubtful peaks, and each with them. The ARMA ones lead."""
+    likelihood = scope.fitter.likelihood
+    start = best.start.recentred()
+    parts = start.model.at(start.parameters)
+    residuals = scope.periodogram(best).residuals
+    has_others = scope.smoothing is None and not is_known_true(~is_first)
+
+    def without(is_dropped: Bool[Either, "q"]) -> list[Start]:
+        power = backgrounds.background_periodogram(likelihood.data, parts, residuals, is_dropped)
+        pilot = fit_pilot(likelihood.data, power, int(likelihood.reach[0]))
+        rivals = [backgrounds.on_arma(likelihood, pilot, start.model.background.anchor)]
+        if has_others:
+            stiff = resized(start, Size.of(scope.first))
+            rivals += backgrounds.smooth_rivals(
+                likelihood, rivals[0], stiff.model, stiff.parameters
+            )
+        return [_on(scope, without_peaks(start, is_dropped), rival) for rival in rivals]
+
+    is_doubtful = _is_doubtful(start)
+    choices = [is_doubtful & False] + ([] if is_known_true(~is_doubtful.any()) else [is_doubtful])
+    by_pilot = zip(*map_listed(scope.xp, without, choices), strict=True)
+    return [own for starts in by_pilot for own in starts]
+
+
+def _for_other_data(scope: Scope, best: Optimum) -> list[Start]:
+    """The Matérn with a free λ: as it is, and from the start again without the doubtful peaks.
+
+    A field with peaks gets only the second, since its first pilot was fitted to their power too.
+    """
+    start = best.start.recentred()
+    same = Start.of(start.model, start.parameters, scope.smoothing)
+    has_peaks = (start.model.peaks.is_used & ~start.model.peaks.is_named).any()
+    if is_known_true(~has_peaks):
+        return [same]
+    first = scope.first.parameters
+    links = first.links[: len(first.departures)]
+    rival = backgrounds.Rival(scope.first.model.background, first.pilot, first.departures, links)
+    fresh = _on(scope, without_peaks(start, _is_doubtful(start)), rival)
+    fresh = choose(scope.xp, has_peaks, fresh, same)  # a trace could not return above
+    return [fresh] if first.shifts.shape[1] > 1 else [same, fresh]
+
+
+def _is_gridded_series(scope: Scope) -> bool:
+    data = scope.fitter.likelihood.data
+    return data.spacing is not None and data.ndim == 1
+
+
+class Pilot(Move):
+    """Later turns try only a gridded series' ARMA pilot, which depends on the peaks."""
+
+    rivals: list[Start]
+    count: Int[Either, ""]  # of those to try in this turn
+    is_first: Bool[Either, ""]  # whether the scaffolding still stands
+
+    @classmethod
+    def unused(cls, scope: Scope, like: Optimum) -> Self:
+        most = 6 if _is_gridded_series(scope) else 2
+        return cls([like.start] * most, scope.xp.asarray(0), scope.xp.asarray(True))
+
+    def begin(self, scope: Scope, best: Optimum) -> Self:
+        xp = scope.xp
+        if _is_gridded_series(scope):
+            rivals = _for_gridded_series(scope, best, self.is_first)
+            later = 1 + _is_doubtful(best.start).any()
+        else:
+            rivals = _for_other_data(scope, best)
+            later = 0
+        if not is_concrete(best.evidence):
+            rivals = [resized(own, Size.of(best.start)) for own in rivals]
+        return dataclasses.replace(
+            self,
+            rivals=jax.tree.map(xp.asarray, rivals + self.rivals[len(rivals) :]),
+            count=xp.where(self.is_first, len(rivals), later).astype(self.count.dtype),
+        )
+
+    def propose(
+        self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
+    ) -> tuple[Trial, Bool[Either, "q"]]:
+        xp = scope.xp
+        margin = xp.where(self.is_first, -np.inf, 0)
+        start = switch(xp, attempt, [lambda own=own: own for own in self.rivals])
+        trial = Trial(start, attempt < self.count, margin=margin, may_smooth=True)
+        return trial, no_rows(best)
+
+    def noted(self, scope: Scope, outcome: Outcome) -> tuple[Self, Start]:
+        is_first = self.is_first & ~outcome.is_kept
+        return dataclasses.replace(self, is_first=is_first), outcome.winner

@@ -1,0 +1,23 @@
+"""Split: a narrow peak as a line, with any others that then pay."""
+
+from jaxtyping import Bool, Int
+
+from bsjax._automatic.moves.move import Growth, Move, Scope, Trial, marked
+from bsjax._automatic.newton import Optimum
+from bsjax._automatic.peaks import PeakShapes, largest, with_priors
+from bsjax._linalg.arrays import Either
+
+
+class Split(Move):
+    """It goes from the narrowest peak on, until one keeps its width."""
+
+    def propose(
+        self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
+    ) -> tuple[Trial, Bool[Either, "q"]]:
+        peaks = best.start.model.peaks
+        shapes = PeakShapes.of(best.start)
+        is_open = shapes.is_narrow & ~peaks.is_line
+        rows = largest(-shapes.cycles.max(1), is_open & ~peaks.is_tried)
+        start = with_priors(marked(best.start, rows), is_line=peaks.is_line | rows).recentred()
+        is_offered = rows.any() & ~(is_open & peaks.is_tried).any()
+        return Trial(start, is_offered, Growth(lines=True)), rows

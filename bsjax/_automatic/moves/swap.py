@@ -1,0 +1,163 @@
+"""Swap: a line and its harmonics at a rival frequency, which a series' times confuse with its own.
+
+The rivals are the highest places of R when the line's power is spread as white noise, and all else
+stays as it is. Those that lose give the odds against the frequency that wins.
+"""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bsjax._automatic.log_posterior import Start
+from bsjax._automatic.moves.move import CLEAR, TIE, Growth, Move, Outcome, Scope, Trial, marked
+from bsjax._automatic.newton import Optimum
+from bsjax._automatic.peaks import (
+    NewPeaks,
+    PeakShapes,
+    largest,
+    no_peaks,
+    with_peaks,
+    with_priors,
+    without_peaks,
+)
+from bsjax._automatic.places import multiples
+from bsjax._automatic.residuals import ALIASED
+from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import choose, cond
+
+_RIVALS = 6
+_SCALLOP = 0.9  # the share of a top of R that the band's nearest frequency is sure to show
+
+
+def _family(start: Start, frequency: Float[Either, ""]) -> Bool[Either, "q"]:
+    """The narrow peaks at this frequency, at its multiples and at its fractions."""
+    shapes = PeakShapes.of(start)
+    places = np.append(1, multiples()) * frequency
+    is_related = (abs(shapes.frequencies - places) * start.model.reach < 1).any(1)
+    return is_related & shapes.is_narrow & ~start.model.peaks.is_named
+
+
+def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
+    """The strongest that has had no contest in this turn, nor won one by far; and its frequency."""
+    peaks = start.model.peaks
+    shapes = PeakShapes.of(start)
+    is_settled = (peaks.rival_odds > 0) & (peaks.rival_odds < np.exp(-2 * CLEAR))
+    rows = largest(shapes.power, shapes.is_narrow & ~(peaks.is_named | peaks.is_tried | is_settled))
+    return rows, namespace(rows).where(rows, shapes.frequencies[:, 0], 0).sum()
+
+
+class Swap(Move):
+    """Each contest opens with a trial that only evaluates the model without the line."""
+
+    frequency: Float[Either, ""]  # of the line that leads
+    rivals: NewPeaks  # those that are yet to be tried come first
+    runner_up: Float[Either, ""]
+    deficit: Float[Either, ""]  # the runner-up's, in log-evidence
+    odds: Float[Either, ""]  # of all that lost, against the leader
+    log_evidence: Float[Either, ""]  # of the leader, against no line at all
+
+    suits_fields: ClassVar[bool] = False
+
+    @classmethod
+    def unused(cls, scope: Scope, like: Optimum) -> Self:
+        peaks = scope.first.model.peaks
+        ndim = peaks.centres.shape[1]
+        blank = no_peaks(_RIVALS, ndim, scope.first.model.background.factors[0])
+        zero = np.zeros(())
+        fields = zero, NewPeaks(blank, np.zeros((_RIVALS, ndim))), zero, zero, zero, zero
+        return cls(*jax.tree.map(scope.xp.asarray, fields))
+
+    @property
+    def _is_under_way(self) -> Bool[Either, ""]:
+        return self.rivals.priors.is_used[0]
+
+    def propose(
+        self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
+    ) -> tuple[Trial, Bool[Either, "q"]]:
+        xp = scope.xp
+        start = best.start.recentred()
+        line, frequency = _next_line(start)
+        channels = scope.fitter.likelihood.data.channels
+        is_under_way = self._is_under_way
+        rows = _family(start, xp.where(is_under_way, self.frequency, frequency))
+        shapes = PeakShapes.of(start)
+        # Weaker lines were chosen to mend this one's errors, so a rival gets to choose its own.
+        is_weaker = shapes.power <= xp.where(rows, shapes.power, 0).max(initial=0)
+        is_dropped = rows | (is_weaker & shapes.is_narrow & ~start.model.peaks.is_named)
+        rival = jax.tree.map(lambda column: column[:1], self.rivals)
+        is_lower = abs(rival.priors.centres[0, 0]) < abs(self.frequency)
+        trial = Trial(
+            start=with_peaks(without_peaks(start, is_dropped), rival, scope.room),
+            is_offered=is_under_way | (line.any() & (scope.band.sidelobe > ALIASED)),
+            growth=Growth(related=is_under_way, lines=is_under_way, barred=self.frequency),
+            margin=xp.where(is_lower, -TIE, TIE),
+            least=xp.where(is_under_way, -np.inf, np.inf),
+            noise=xp.where(is_dropped & ~is_under_way, shapes.power, 0).sum() / channels,
+        )
+        return trial, rows & is_under_way
+
+    def _opened(self, scope: Scope, outcome: Outcome) -> Self:
+        xp = scope.xp
+        line, frequency = _next_line(outcome.winner)
+        periodogram = scope.periodogram(outcome.fitted)
+        places = periodogram.lines(_RIVALS + 1)
+        is_other = abs(places.frequency[:, 0] - frequency) * outcome.winner.model.reach > 0.5
+        is_high = places.ratio > _SCALLOP * periodogram.at(frequency[None]) - CLEAR
+        places = places.only(is_other & is_high).best(_RIVALS)
+        return type(self)(
+            frequency=frequency,
+            rivals=periodogram.peaks(places, xp.isfinite(places.promise)),
+            runner_up=np.nan * frequency,
+            deficit=np.inf + frequency,
+            odds=0 * frequency,
+            log_evidence=xp.where(line, outcome.winner.model.peaks.log_evidence, 0).sum(),
+        )
+
+    def _after_rival(self, scope: Scope, outcome: Outcome) -> Self:
+        xp = scope.xp
+        peaks = self.rivals.priors
+        found = PeakShapes.of(outcome.fitted.start).frequencies[:, 0]
+        distances = xp.where(outcome.fitted.start.model.peaks.is_used, found, np.inf)
+        rival = found[abs(distances - peaks.centres[0, 0]).argmin()]
+        is_left = peaks.is_used & (np.arange(len(peaks.is_used)) > 0)
+        rest = self.rivals._replace(priors=peaks._replace(is_used=is_left))
+        rest = jax.tree.map(lambda column: xp.roll(column, -1, 0), rest)
+        won = type(self)(
+            frequency=rival,
+            rivals=rest,
+            runner_up=self.frequency,
+            deficit=outcome.gain,
+            odds=(self.odds + 1) * xp.exp(-outcome.gain),
+            log_evidence=self.log_evidence + outcome.gain,
+        )
+        lost = dataclasses.replace(
+            self,
+            rivals=rest,
+            runner_up=xp.where(-outcome.gain < self.deficit, rival, self.runner_up),
+            deficit=xp.minimum(-outcome.gain, self.deficit),
+            odds=self.odds + xp.exp(outcome.gain),
+        )
+        return choose(xp, outcome.is_kept, won, lost)
+
+    def noted(self, scope: Scope, outcome: Outcome) -> tuple[Self, Start]:
+        xp = scope.xp
+        contest = cond(
+            xp,
+            self._is_under_way,
+            lambda: self._after_rival(scope, outcome),
+            lambda: self._opened(scope, outcome),
+        )
+        winner = outcome.winner
+        peaks = winner.model.peaks
+        rows = _family(winner, contest.frequency)
+        harmonics = PeakShapes.of(winner).frequencies / contest.frequency
+        is_leader = rows & (harmonics[:, 0] == 1)
+        return contest, with_priors(
+            marked(winner, rows),
+            rival=xp.where(rows[:, None], harmonics * contest.runner_up, peaks.rival),
+            rival_odds=xp.where(rows, contest.odds, peaks.rival_odds),
+            log_evidence=xp.where(is_leader, contest.log_evidence, peaks.log_evidence),
+        )
