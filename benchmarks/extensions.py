@@ -143,7 +143,7 @@ def cautions(lengths: tuple[int, ...] = (60, 200, 1000), draws: int = 10) -> dic
     for n in lengths:
         suite = [*processes.DESIGN_SUITE.values(), *processes.HELD_OUT_SUITE.values()]
         summaries = [repr(_fit(y)) for own in suite for y in processes.draw(own.acf, n, draws, rng)]
-        words = "caution", "a trend", "have outliers", "not white"
+        words = "caution", "a trend", "have outliers", "not white", "in the fit"
         results[f"share with a caution, n = {n}"] = np.mean(
             [[w in s for w in words] for s in summaries], 0
         )

@@ -6,7 +6,7 @@ suspects are first sought under a fixed, rough covariance, which keeps each erro
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -47,13 +47,20 @@ class _Screening:
         acf = xp.exp(-distances / _ROUGH_RANGE)[:, None, None] * np.eye(data.channels)
         return cls(blocks, acf.astype(data.values.dtype), _ROUGH_NOISE)
 
-    def squares(self, hidden: Bool[Either, "*shape M"]) -> Float[Either, "n M"]:
-        """The standardised squared errors without the hidden values, at which they are NaN."""
+    def errors(
+        self, hidden: Bool[Either, "*shape M"]
+    ) -> tuple[Float[Either, "n M"], Float[Either, "n M"]]:
+        """Squared errors and their variances without the hidden values, at which both are NaN."""
         data = self.blocks.data
         blocks = self.blocks.with_data(data.replace(observed=data.observed & ~hidden))
         at = blocks.evaluate(self.acf, blocks.xp.full(data.channels, self.noise, data.dtype))
         errors, variances = blocks.leave_one_out(at)
-        return abs(errors) ** 2 / variances
+        return abs(errors) ** 2, variances
+
+    def squares(self, hidden: Bool[Either, "*shape M"]) -> Float[Either, "n M"]:
+        """The same errors, standardised."""
+        errors, variances = self.errors(hidden)
+        return errors / variances
 
     def limit(self, squares: Float[Either, "n M"]) -> Float[Either, "M"]:
         """The largest square that Gaussian data with this median would show."""
@@ -121,12 +128,34 @@ def find_outliers(kernel: Kernel, data: Dataset) -> Bool[Either, "*shape M"]:
         return _Screening(blocks, kernel_acf(kernel, blocks)).outliers()
 
 
-def has_outliers(kernel: Kernel, data: Dataset) -> bool:
-    """For concrete data, under a kernel that was fitted to all of them."""
+class Screened(NamedTuple):
+    """Concrete data's leave-one-out errors, under a kernel that was fitted to all of them."""
+
+    errors: Float[np.ndarray, "n M"]  # squared; NaN where missing
+    squares: Float[np.ndarray, "n M"]  # the same over their stated variances
+    inflation: Float[np.ndarray, "M"]  # the factor by which outliers raise the mean of those
+
+
+def screen(kernel: Kernel, data: Dataset) -> Screened:
+    """A refit without the outliers would divide the variance of its errors by about `inflation`.
+
+    One pass is enough for that: it hides good neighbours too, but the rest allow for their loss.
+    """
     with setting(np, data.dtype):
         blocks = _blocks(np, data)
         screening = _Screening(blocks, kernel_acf(kernel, blocks))
-        suspects = _Screening.rough(blocks).outliers()
-        squares = screening.squares(np.zeros_like(suspects))
-        limit = screening.limit(screening.squares(suspects) if suspects.any() else squares)
-        return bool(np.any(squares > limit))
+        rough = _Screening.rough(blocks)
+        nothing = np.zeros(data.values.shape, bool)
+        errors, variances = screening.errors(nothing)
+        squares = errors / variances
+        rough_squares = rough.squares(nothing)
+        suspects = rough_squares > rough.limit(rough_squares)
+        suspects |= squares > screening.limit(squares)
+        rest = screening.squares(suspects.reshape(nothing.shape)) if suspects.any() else squares
+        has_outliers = (squares > screening.limit(rest)).any(0)
+        inflation = np.where(has_outliers, _known_mean(squares) / _known_mean(rest), 1)
+    return Screened(errors * blocks.data.units.values**2, squares, inflation)
+
+
+def _known_mean(squares: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "M"]:
+    return np.nansum(squares, 0) / np.isfinite(squares).sum(0)

@@ -10,13 +10,21 @@ import scipy.special
 from jaxtyping import Float
 
 from bsjax._data.dataset import Dataset
+from bsjax._data.floor import white_floor
 from bsjax._data.leakage import has_leaky_gaps
+from bsjax._data.units import typical_gap
 from bsjax._likelihoods.choose import WHITTLE_METHODS
-from bsjax._prediction.outliers import has_outliers
+from bsjax._prediction.outliers import Screened, screen
+from bsjax._results import checks
 
 NOT_WHITE = 0.01  # the p-value below which residuals are not white
-_MOST_SCREENED = 2**17  # values that are searched for outliers
+_MOST_SCREENED = 2**17  # values that are left out in turn
 _MANY_OUTLIERS = 0.05  # as a share of the values
+# In floors. With the dither a fit has three, and predicting from noisy neighbours multiplies them.
+_NEAR_FLOOR = 10.0
+_OFF_LATTICE = 1e-3  # in steps; it allows for points that were rounded to float32
+_COARSEST_ROUNDING = 0.25  # in typical gaps; points that move so far have other correlations
+_IN_FLOAT64 = "call jax.config.update('jax_enable_x64', True), and pass y and x in float64"
 _TREND_BINS = 24
 _FEWEST_BINS = 8
 # The stationary processes that a trend must beat, by their ranges as shares of the record. The
@@ -61,7 +69,7 @@ def has_trend(data: Dataset, degree: int) -> bool:
         is_seen = observed[:, channel]
         own = values[is_seen, channel]
         place = place[is_seen]
-        weights = 1 / (np.median(abs(own)) ** 2 + noise[is_seen, channel] + 1e-9 * own.var())
+        weights = checks.noise_weights(own, noise[is_seen, channel])
         count = max(min(_TREND_BINS, len(own) // 2), 1)
         bins = np.searchsorted(np.quantile(place, np.arange(1, count) / count), place)
         totals = np.bincount(bins, weights)
@@ -85,11 +93,67 @@ def _first_part(data: Dataset) -> Dataset:
     return data.bare().map_rows(lambda rows: rows[: records * length], records=records)
 
 
-def _has_outliers(fit: Any, data: Dataset) -> bool:
+def _is_on_floor(screened: Screened, data: Dataset) -> bool:
+    """Whether some channel's errors are about as small as the floor, and its noise is too."""
+    values, observed, noise = data.rows()
+    counts = observed.sum(0)
+    floor = white_floor(data) * (abs(values) ** 2).sum(0) / counts
+    is_exact = np.nanmean(screened.errors, 0) < _NEAR_FLOOR * floor
+    is_quiet = (noise * observed).sum(0) / counts < _NEAR_FLOOR * floor
+    return bool(np.any(is_exact & is_quiet))
+
+
+def _floor_caution(data: Dataset, errors: checks.Comparison) -> str:
+    remedy = "nothing finer can be resolved, so its intervals are too wide"
+    if data.precision == np.float32:
+        remedy = f"for a lower one, {_IN_FLOAT64}"
+    return f"the fit sits on the white floor of {data.precision}, where {errors.words}; {remedy}"
+
+
+def _aliases(fit: Any, data: Dataset) -> Iterator[str]:
+    """For the largest peak, if any, beyond half the rate at which a series has values."""
+    if data.ndim > 1 or data.is_replicated or not fit.peaks.count:
+        return
+    gaps = np.diff(np.unique(data.locations()[data.rows()[1].any(1)]))
+    steps = gaps / gaps.min()
+    if abs(steps - steps.round()).max() > _OFF_LATTICE:
+        return
+    rate = steps.round().sum() / gaps.sum()
+    frequencies = np.asarray(fit.peaks.frequency, float)[: fit.peaks.count]
+    # Within a Fourier step of the limit, a peak and its alias are one.
+    for frequency in frequencies[abs(frequencies) > rate / 2 + 1 / gaps.sum()][:1]:
+        lowest = frequency - rate * round(frequency / rate)
+        yield (
+            f"with values {1 / rate:.6g} apart, the data cannot tell the period "
+            f"{1 / abs(frequency):.6g} from its alias {1 / abs(lowest):.6g}"
+        )
+
+
+def _mismatches(fit: Any, data: Dataset) -> Iterator[str]:
+    """The worst of each kind of check, and outliers or the floor where they are the cause."""
+    kinds = checks.variances, checks.correlations, checks.line_variances, checks.band_powers
+    *found, band = (checks.worst_mismatch(kind(fit, data)) for kind in kinds)
+    errors = None
     part = _first_part(data)
-    if part.observed.reshape(-1, data.channels).sum(0).min() < _FEWEST_BINS:
+    if part.observed.reshape(-1, data.channels).sum(0).min() >= _FEWEST_BINS:
+        screened = screen(fit.kernel, part)
+        errors = checks.worst_mismatch(checks.error_sizes(screened, data))
+        if data.outliers is None and np.any(screened.inflation > checks.MATERIAL_RATIO):
+            yield "the data have outliers, which inflate the spectrum; try robust=True"
+        if errors and errors.ratio < 1 and fit._is_automatic and _is_on_floor(screened, data):
+            yield _floor_caution(data, errors)
+            # The floor explains those errors, and a band that the fit overfills.
+            errors = None
+            band = band if band and band.ratio > 1 else None
+    yield from (own.words for own in (*found, band, errors) if own)
+
+
+def _has_rounded_points(data: Dataset) -> bool:
+    """Whether the fit's precision is too coarse to keep its farthest points in their places."""
+    if data.spacing is not None:
         return False
-    return has_outliers(fit.kernel, part)
+    steps = np.spacing(abs(data.points).max(0).astype(data.precision))
+    return bool(np.any(steps > _COARSEST_ROUNDING * typical_gap(data)))
 
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
@@ -105,11 +169,16 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
         yield "the data have more peaks than there was room for, which is least under jit or vmap"
     with np.errstate(all="ignore"):
         is_drifting = has_trend(data, degree)
+        mismatches = list(_mismatches(fit, data))
+        if mismatches and data.precision == np.float32 and _has_rounded_points(data):
+            mismatches = [
+                f"x spans too many gaps for float32, which moves its points; {_IN_FLOAT64}"
+            ]
+        mismatches += _aliases(fit, data)
     if is_drifting:
         more = " beyond the one that was fitted" if degree else ""
         yield f"the data show a trend{more}, which forecasts will miss; try trend={degree + 1}"
-    if data.outliers is None and _has_outliers(fit, data):
-        yield "the data have outliers, which inflate the spectrum; try robust=True"
+    yield from mismatches
     left_out = 0 if data.outliers is None else data.outliers.sum()
     share = left_out / (left_out + data.counts().sum())
     if share > _MANY_OUTLIERS:

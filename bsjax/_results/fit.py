@@ -29,6 +29,7 @@ from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.predict import Prediction
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Solved
+from bsjax._results.cautions import cautions
 from bsjax._results.components import Components
 from bsjax._results.conditional import Conditional, leave_one_out
 from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
@@ -109,6 +110,14 @@ class Fit(eqx.Module):
             return self._posterior.whiteness
         residuals = kernel_residuals(self.kernel, data, self.method)
         return whiteness(residuals, self.degrees_of_freedom, data)
+
+    @property
+    @in_own_modes
+    def cautions(self) -> tuple[str, ...]:
+        """The summary's cautions: where the fit and its data disagree. Not under a trace."""
+        self._single()
+        is_finite = np.isfinite(np.asarray(self.log_likelihood))
+        return tuple(cautions(self, float(self.whiteness))) if is_finite else ()
 
     @property
     @on_data_device
