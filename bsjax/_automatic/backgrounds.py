@@ -6,7 +6,7 @@ second. With P the matrix of squared differences, its precision is λP or λP².
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
@@ -46,7 +46,6 @@ _LOWEST_SHARE = 0.3
 _EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
 _TREND_COST = 3.0  # minus the prior log-odds of the latter, whose variance is mostly a guess
 _BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
-_START_COHERENCE = 0.9  # the share of the channels' correlation that a fit starts from
 
 
 def _modes(knots: tuple[Either, ...]) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, "m"]]:
@@ -76,7 +75,25 @@ def _places(data: Dataset, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
     return omega if data.spacing is None else xp.sin(np.pi * omega) / np.pi
 
 
-def first_background(likelihood: Likelihood, learn_noise: bool) -> Background:
+def _channel_root(data: Dataset, floor: Any) -> Inexact[Either, "M M"]:
+    """The Cholesky factor of a covariance between the channels that keeps any exact dependence.
+
+    Half of it comes from their increments, since that of the values may be all a trend's.
+    """
+    values, observed, _ = data.rows()
+    xp = namespace(values)
+    weights = observed.all(1, keepdims=True) + floor
+    covariance = floor * np.eye(data.channels) + 0j
+    increments = xp.diff(values, axis=0), namespace(weights).minimum(weights[1:], weights[:-1])
+    if data.spacing is None:  # given points come in any order
+        increments = values, weights
+    for rows, shares in ((values, weights), increments):
+        products = (shares * rows).T @ rows.conj()
+        covariance = covariance + products / diagonal(products).mean() / 2
+    return factor(covariance)
+
+
+def first_background(likelihood: Likelihood, floor: Any, learn_noise: bool) -> Background:
     """A Matérn with the data's variance.
 
     A gridded field's has a white part. So has an uneven series', unless estimated noise is one.
@@ -92,11 +109,7 @@ def first_background(likelihood: Likelihood, learn_noise: bool) -> Background:
     start = matern.start(data.ndim, has_white)
     shape = flat * xp.exp(matern.log_spectrum(start, omega, likelihood.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
-    values = data.rows()[0]
-    products = values.T @ values.conj()
-    correlation = products / xp.sqrt(diagonal(products) * diagonal(products)[:, None])
-    correlation = _START_COHERENCE * correlation + (1 - _START_COHERENCE) * np.eye(data.channels)
-    root = factor(correlation + 0j) if data.channels > 1 else np.ones((1, 1))
+    root = _channel_root(data, floor) if data.channels > 1 else np.ones((1, 1))
     factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
     freedom = np.zeros((len(flat), data.channels, 0))
     tables = _tables(likelihood, knots)

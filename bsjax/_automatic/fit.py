@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from bsjax._automatic.delays import aligned
 from bsjax._automatic.log_posterior import Fitter
+from bsjax._automatic.ordering import channel_order, in_order, unordered
 from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
 from bsjax._automatic.search import search
@@ -59,9 +60,11 @@ def fit_automatic(
             data = data.replace(most_missing=None)
         is_weighted = not data.has_uniform_noise
         data, known_noise = without_repeats(data, learn_noise)
-        standard, delays, method = _with_method(standardised(data, is_weighted), arguments)
-        floor = white_floor(standard)
-        likelihood = likelihood_for(standard, method, DITHER * floor)
+        standard = standardised(data, is_weighted)
+        order = channel_order(standard)
+        ordered, delays, method = _with_method(in_order(standard, order), arguments)
+        floor = white_floor(ordered)
+        likelihood = likelihood_for(ordered, method, DITHER * floor)
         fitter = Fitter(
             likelihood=likelihood,
             floor=floor,
@@ -79,10 +82,11 @@ def fit_automatic(
                 "noise='estimate'."
             )
 
-        best = found.best
+        best = unordered(found.best, order)
+        found = found._replace(best=best)
         parts = best.start.model.at(best.start.parameters)
         coefficients = floored_coefficients(best, standard, floor)
-        shifts = None if delays is None else 1.0 * delays
+        shifts = None if delays is None else 1.0 * delays[xp.argsort(order)]
         parameters = MixtureMap(standard.units, parts.mixture, coefficients, shifts)
         parameters = on_device(parameters, data.precision)  # so that the kernel is what they give
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)

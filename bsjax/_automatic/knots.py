@@ -5,13 +5,13 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import cosine_taper
 from bsjax._data.units import shortest_gap
-from bsjax._linalg.arrays import Either, namespace
-from bsjax._linalg.portable import repeat
+from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
+from bsjax._linalg.portable import inverse_factor, repeat
 from bsjax._splines.bspline import portable_basis_values
 from bsjax._splines.cardinal import DEGREE
 
@@ -27,6 +27,7 @@ _EVEN_OCTAVES = 3.0
 _KNOTS_PER_OCTAVE = 1.5  # knots for each such factor
 # Long memory has power down to this many cycles for each record, with these knots for each e.
 _LOWEST_CYCLES, _KNOTS_PER_LOW_OCTAVE = 0.02, 1.0
+_KNOTS_PER_TURN = 1.5  # see `turning`
 _LARGE_FIELD = 2**18  # values that pay for a third more knots
 _FIELD_INTERVALS = 12  # the fewest on each side of zero
 _POWER_PULL = 2.0  # how many knots a field's power draws for each one that is evenly spaced
@@ -172,14 +173,37 @@ def pilot_intervals(data: Dataset, length: int) -> int:
     return max(int(min(wanted, _most_functions(data))) - DEGREE, _FEWEST_INTERVALS)
 
 
+def turning(spectra: Inexact[Either, "B M M"]) -> Float[Either, "B-1"]:
+    """How far the spectrum's axes turn between frequencies, in units of what it can resolve.
+
+    A spline mixes coefficients that point in different directions. So between knots that are t
+    apart by this measure, it makes up t² / 3 of the power that the other channels leave in one.
+    """
+    white = inverse_factor((spectra[1:] + spectra[:-1]) / 2)
+    changes = white @ (spectra[1:] - spectra[:-1]) @ adjoint(white)
+    return namespace(spectra).nan_to_num(abs(changes * np.tri(spectra.shape[-1], k=-1)).max((1, 2)))
+
+
 def pilot_knots(
-    data: Dataset, turns: Float[Either, "B"], logs: Float[Either, "B M"], length: int
+    data: Dataset,
+    turns: Float[Either, "B"],
+    logs: Float[Either, "B M"],
+    turned: Float[Either, "B-1"],
+    length: int,
 ) -> Either:
-    """A gridded series' knots: closest where these log-spectra over the band are steepest."""
+    """A gridded series' knots: closest where these log-spectra are steepest, or turn the most.
+
+    Nearly coherent channels get more than others, unless a trace has fixed the number.
+    """
     xp = namespace(logs)
     signed = is_signed(data, 0)
-    count = pilot_intervals(data, length)
-    steps = xp.diff(spacing_measure(turns, logs, length))
+    usual = pilot_intervals(data, length)
+    count = usual
+    if is_concrete(turned):
+        most = min(_MOST_POWERS // data.channels, int((1 + signed) * length / (2 * _CLOSEST)))
+        count = max(usual, min(int(_KNOTS_PER_TURN * turned.sum()), most))
+    steps = usual * xp.diff(spacing_measure(turns, logs, length))
+    steps = xp.maximum(steps, _KNOTS_PER_TURN * turned)
     # Knots much closer than 1 / length could not be told apart.
     measure = _capped(steps, xp.diff(turns) * length / (_CLOSEST * count))
     inner = xp.interp(np.arange(1, count) / count, measure, turns)

@@ -15,6 +15,11 @@ _FIRST_WEIGHT = 30.0
 _LEAST_WEIGHT = 1e-4  # with none, a B-spline that the data do not see would have no optimum
 
 
+def first_weights(channels: int) -> Float[np.ndarray, "groups"]:
+    """Where λ starts. The links are many, and under a weak one they would chase the noise."""
+    return _FIRST_WEIGHT * np.append(np.ones(channels), [channels**2] * (channels > 1))
+
+
 class Fitter(NamedTuple):
     """What every model of one search is fitted with."""
 
@@ -38,8 +43,10 @@ class Start(NamedTuple):
         """With λ fixed at `weight`, unless that is None."""
         xp = namespace(model, parameters, weight)
         size = parameters.departures.shape[1]
-        first = _FIRST_WEIGHT if weight is None else xp.maximum(weight, _LEAST_WEIGHT)
-        return cls(model, parameters, xp.full(size + (size > 1), first), xp.asarray(weight is None))
+        if weight is None:
+            return cls(model, parameters, first_weights(size), xp.asarray(True))
+        weights = xp.full(size + (size > 1), xp.maximum(weight, _LEAST_WEIGHT))
+        return cls(model, parameters, weights, xp.asarray(False))
 
     def recentred(self) -> "Start":
         """See `Model.recentred`."""

@@ -14,6 +14,7 @@ from bsjax._linalg.portable import append_rows, used_first
 # In cycles for each record. A narrower peak may be a line or a blend of lines, and has sharp
 # harmonics. Lines that are closer may be one peak.
 NARROW = 3.0
+HIGHEST_MULTIPLE = 6
 
 
 class NewPeaks(NamedTuple):
@@ -43,6 +44,15 @@ class PeakShapes(NamedTuple):
     def power(self) -> Float[Either, "q"]:
         """Summed over the channels."""
         return diagonal(self.covariances).sum(1)
+
+
+def family(start: Start, frequency: Float[Either, "D"]) -> Bool[Either, "q"]:
+    """The narrow peaks at this frequency, at its multiples and at its fractions."""
+    shapes = PeakShapes.of(start)
+    multiples = np.arange(1.0, HIGHEST_MULTIPLE + 1)[:, None]
+    places = np.concatenate([multiples, 1 / multiples]) * frequency
+    cycles = abs(shapes.frequencies[:, None] - places) * start.model.reach
+    return shapes.is_narrow & (cycles < 1).all(-1).any(-1)
 
 
 def width_parameters(cycles: Float[Either, "k D"]) -> Float[Either, "k D"]:

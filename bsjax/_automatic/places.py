@@ -4,6 +4,7 @@ Where its level over v independent frequencies is R, a new peak gains about v (R
 must pay minus the logarithm of the prior probability of its place.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,11 +13,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.model import PeakPriors
-from bsjax._automatic.peaks import NARROW, NewPeaks, width_parameters
+from bsjax._automatic.peaks import HIGHEST_MULTIPLE, NARROW, NewPeaks, width_parameters
 from bsjax._automatic.residuals import WIDTHS, Band, Residuals
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import choose, factor, inverse_factor, special_functions, top_rows
+from bsjax._linalg.portable import factor, inverse_factor, special_functions, top_rows
 
 _WIDEST_SHARE = 1 / 12  # of the band; the background can follow anything wider
 # A slower wave cannot be told from the background's rise toward frequency zero.
@@ -25,7 +26,6 @@ _FEWEST_CYCLES = 2.0
 # cell's own, and for a multiple or combination of known frequencies.
 _LEEWAY, _RELATED_LEEWAY = 0.4, 0.15
 _PRIOR_COST = 1.0  # minus the prior log-odds of one more peak, and as much again for each axis
-HIGHEST_MULTIPLE = 6
 
 
 class Places(NamedTuple):
@@ -55,11 +55,6 @@ class Places(NamedTuple):
     def only(self, is_open: Bool[Either, "#k"]) -> "Places":
         """With the others closed."""
         return self._replace(promise=namespace(self, is_open).where(is_open, self.promise, -np.inf))
-
-
-def multiples() -> Float[np.ndarray, "k"]:
-    """And fractions. Not a constant: JAX would keep the array at its first trace's precision."""
-    return np.concatenate([np.arange(2.0, HIGHEST_MULTIPLE + 1) ** sign for sign in (1, -1)])
 
 
 def expected_gain(ratios: Any, count: Any) -> Any:
@@ -157,10 +152,10 @@ class Periodogram(NamedTuple):
         """For so many lines, anywhere."""
         return self._tops(self.ratios, (1,) * self.ratios.ndim, count)
 
-    def wide(self) -> Places:
-        """The most promising place for one wide peak.
+    def wide(self, count: int) -> Places:
+        """For so many wide peaks, of which no two are equally wide.
 
-        Its level comes from the mean of √R, which a line and its skirts raise only a little.
+        A level comes from the mean of √R, which a line and its skirts raise only a little.
         """
         xp = self.likelihood.xp
         log_gamma = special_functions(xp).gammaln
@@ -173,21 +168,19 @@ class Periodogram(NamedTuple):
                 for cells, own in means.items()
                 for wide, mean in _running_means(own, axis, self.band.oversampling, widest)
             }
-        best = self.nowhere(1)
-        for cells in filter(lambda cells: max(cells) > 1, means):
-            place = self._tops(means[cells] ** 2, cells, 1)
-            best = choose(xp, place.promise[0] > best.promise[0], place, best)
-        return best
+        tops = (self._tops(own**2, cells, 1) for cells, own in means.items() if max(cells) > 1)
+        return functools.reduce(Places.joined, tops, self.nowhere(count)).best(count)
 
     def related(self, known: Float[Either, "q"]) -> Places:
         """A series' multiples, fractions, sums and differences of frequencies, which may be NaN."""
         xp = self.likelihood.xp
         reach = self.likelihood.reach[0]
         column = known[:, None]
-        harmonics = (column * multiples()[: HIGHEST_MULTIPLE - 1]).ravel()
+        multiples = np.arange(2.0, HIGHEST_MULTIPLE + 1)
+        harmonics = (column * multiples).ravel()
         others = [
             -known,
-            column * multiples()[HIGHEST_MULTIPLE - 1 :],
+            column / multiples,
             column + known,
             column - known,
         ]

@@ -21,6 +21,7 @@ from bsjax._linalg.portable import inverse_factor
 # to the first number in all; and for one cycle for each value, up to the second.
 _CYCLES_PER_VALUE, _QUICK_CYCLES, _MOST_CYCLES = 256, 2**16, 2**20
 ALIASED = 0.5  # the spectral window's height at which one wave passes for another
+SCALLOP = 0.9  # the share of a top of R that the band's nearest frequency is sure to show
 WIDTHS = 9, 27, 81, 243  # at which wide peaks are sought, in cycles for each record
 
 

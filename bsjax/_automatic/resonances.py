@@ -71,7 +71,8 @@ def resonances(
 
     # How far each top stands above each valley, in standard errors.
     shares = basis / power[:, None]
-    slopes = ((shares[tops] - shares[valleys])[..., None] * own).reshape(2, len(tops), -1)
+    by_logs = diagonal(parts.mixture.changes()[1][: own.size]).sum(1).reshape(own.shape)
+    slopes = ((shares[tops] - shares[valleys])[..., None] * by_logs).reshape(2, len(tops), -1)
     errors = xp.linalg.norm(slopes @ root[:, : own.size].T, axis=-1)
     scores = (xp.log(power[tops] / power[valleys]) / errors).min(0)
     is_clear = is_top[tops] & is_closed & (floor[:, 0] <= heights[:, 0] / 2)

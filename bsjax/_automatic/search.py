@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic import backgrounds
-from bsjax._automatic.log_posterior import Fitter, Start
+from bsjax._automatic.log_posterior import Fitter, Start, first_weights
 from bsjax._automatic.model import Model
 from bsjax._automatic.moves.add import Add
 from bsjax._automatic.moves.drop import Drop
@@ -34,7 +34,7 @@ from bsjax._linalg.portable import choose, cond, switch, while_loop
 # They take turns in this order. The last waits until no other is due.
 MOVES: tuple[type[Move], ...] = (Add, Swap, Split, Merge, Drop, Pilot, Refine)
 
-_STIFF_WEIGHT = 10.0  # the first λ, at which the background cannot stand in for a peak
+_STIFF_SHARE = 1 / 3
 
 
 class SearchResult(NamedTuple):
@@ -50,6 +50,7 @@ class _SearchState(NamedTuple):
     is_due: Bool[Either, "moves"]
     turn: Int[Either, ""]  # the move's number
     attempt: Int[Either, ""]  # within its turn
+    has_gained: Bool[Either, ""]  # in this turn
     lacked_room: Bool[Either, ""]
 
 
@@ -92,6 +93,7 @@ def _tried(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _Se
         best=best,
         is_due=(state.is_due | is_news) & xp.isfinite(best.evidence),
         attempt=state.attempt + 1,
+        has_gained=state.has_gained | is_news,
         lacked_room=state.lacked_room | lacked_room,
     )
     outcome = Outcome(fitted, gain, is_kept, best.start, rows=best.start.model.peaks.is_used)
@@ -101,8 +103,9 @@ def _tried(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _Se
 def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
     xp = scope.xp
     numbers = np.arange(len(state.moves))
-    is_due = state.is_due & (numbers != state.turn)
-    wait = xp.where(numbers == numbers[-1], len(numbers), (numbers - state.turn) % len(numbers))
+    may_improve = xp.asarray([move.may_improve(scope, state.best) for move in state.moves])
+    is_due = state.is_due & ((numbers != state.turn) | (may_improve & state.has_gained))
+    wait = xp.where(numbers == numbers[-1], len(numbers), (numbers - state.turn - 1) % len(numbers))
     start = state.best.start
     start = with_priors(start, is_tried=start.model.peaks.is_tried & False)
     return state._replace(
@@ -110,6 +113,7 @@ def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
         is_due=is_due,
         turn=xp.where(is_due, wait, 2 * len(numbers)).argmin().astype(state.turn.dtype),
         attempt=0 * state.attempt,
+        has_gained=state.has_gained & False,
     )
 
 
@@ -130,11 +134,14 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     ndim = likelihood.data.ndim
     can_grow = xp is np  # JAX needs room for every peak and B-spline from the start
     room = len(named) + (MAX_PEAKS if can_grow else TRACED_PEAKS)[ndim > 1]
-    background = backgrounds.first_background(likelihood, fitter.learn_noise)
+    background = backgrounds.first_background(likelihood, fitter.floor, fitter.learn_noise)
     peaks = no_peaks(0 if can_grow else room, ndim, background.factors[0])
     model = Model(background, peaks, likelihood.reach)
     origin = model.origin(fitter.learn_noise)._replace(pilot=background.anchor)
-    first = jax.tree.map(xp.asarray, Start.of(model, origin, _STIFF_WEIGHT))
+    first = jax.tree.map(
+        xp.asarray,
+        Start(model, origin, _STIFF_SHARE * first_weights(likelihood.data.channels), np.False_),
+    )
     last_size = Size(*backgrounds.final_size(likelihood, background))
     size = Size.of(first) if can_grow else Size(*map(max, Size.of(first), last_size))
 
@@ -147,6 +154,7 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
         is_due=xp.ones(len(moves), bool),
         turn=xp.asarray(0),
         attempt=xp.asarray(0),
+        has_gained=xp.asarray(False),
         lacked_room=xp.asarray(False),
     )
     state = while_loop(xp, lambda old: old.is_due.any(), functools.partial(_step, scope), state)

@@ -29,10 +29,10 @@ from bsjax._fitting.options import (
 from bsjax._fitting.progress import Progress
 from bsjax._fitting.refine import fit_refining
 from bsjax._fitting.robust import fit_robust
-from bsjax._fitting.unused import DEFAULT_NEIGHBOURS, unused_arguments
+from bsjax._fitting.unused import unused_arguments
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import check_realness, expected_by
-from bsjax._likelihoods.choose import LIKELIHOODS, MethodArguments
+from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, LIKELIHOODS, MethodArguments
 from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
 from bsjax._results.fit import Fit

@@ -3,10 +3,14 @@
 from bsjax._arguments import is_auto
 from bsjax._fitting.given.parameters import movable_gaps
 from bsjax._fitting.options import KernelOptions
-from bsjax._likelihoods.choose import LIKELIHOODS, WHITTLE_METHODS, MethodArguments
+from bsjax._likelihoods.choose import (
+    DEFAULT_NEIGHBOURS,
+    LIKELIHOODS,
+    WHITTLE_METHODS,
+    MethodArguments,
+)
 from bsjax._results.fit import Fit
 
-DEFAULT_NEIGHBOURS = 30
 _NEEDS_KERNEL = (
     "{} has no effect without a kernel, as the automatic model {}. To use it, pass a kernel, such "
     "as fit(y).kernel, or for a field refine=1."

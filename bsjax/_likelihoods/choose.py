@@ -43,6 +43,8 @@ _SHORT_RECORD = 128  # values, whose dense algebra is as quick as blocks would b
 # Up to this cost, a grid whose gaps leak takes Vecchia's likelihood.
 _LEAKY_COST = 2**18
 _LEAKY_FIELD_COST = 2**15  # with a given kernel
+DEFAULT_NEIGHBOURS = 30
+_NEIGHBOUR_VALUES = 120  # in all channels, past which the automatic model takes fewer by default
 
 # The exact likelihood.
 _MOST_DENSE_TRACED = 128  # values of a traced series, for which dense algebra compiles sooner
@@ -162,10 +164,13 @@ def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool)
         )
     # A periodogram cannot weigh the mean's terms, so one record's mean is taken out beforehand.
     has_terms = data.mean.varies and not is_whittle
+    neighbours = arguments.neighbours
+    if is_automatic and arguments.name == "auto" and neighbours == DEFAULT_NEIGHBOURS:
+        neighbours = min(neighbours, -(-_NEIGHBOUR_VALUES // data.channels))
     return Method(
         name=name,
         taper=taper if is_whittle else (),
-        neighbours=arguments.neighbours if LIKELIHOODS[name].takes_neighbours else None,
+        neighbours=neighbours if LIKELIHOODS[name].takes_neighbours else None,
         has_constant=data.mean.has_constant,
         is_restricted=is_automatic or has_terms or data.layout.form != ONE,
         is_automatic=is_automatic,

@@ -6,16 +6,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, Growth, Move, Scope, Trial, no_rows
+from bsjax._automatic.moves.move import CLEAR, CONTRAST, Growth, Move, Scope, Trial, no_rows
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import PeakShapes, with_peaks
 from bsjax._automatic.places import Periodogram, Places
+from bsjax._automatic.residuals import SCALLOP, WIDTHS
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, cond, kept_or_nan
 
 _MOST_AT_ONCE = 12
-# Lines are added together if each has this many times the R that stronger ones could leak to it.
-_CONTRAST = 10.0
 # While the background holds the power of peaks not yet found, each gains more than it promises.
 _LEAST_SHARE = 0.8  # of its cost, that a place must promise to gain
 
@@ -26,9 +25,11 @@ class Add(Move):
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
-        is_unfitted = best.evidence == -np.inf
-        growth = Growth(related=True, lines=True, wide=True)
-        return Trial(best.start, attempt == 0, growth, is_new=is_unfitted), no_rows(best)
+        is_first = best.evidence == -np.inf
+        # On the first, stiff background the widest places only show that it needs another pilot.
+        widest = scope.xp.where(is_first, WIDTHS[-2], WIDTHS[-1])
+        growth = Growth(related=True, lines=True, widest=widest)
+        return Trial(best.start, attempt == 0, growth, is_new=is_first), no_rows(best)
 
 
 class Addition(NamedTuple):
@@ -54,7 +55,12 @@ def _offered(
     places = cond(
         xp, growth.lines, lambda: periodogram.lines(count), lambda: periodogram.nowhere(count)
     )
-    wide = cond(xp, growth.wide, periodogram.wide, lambda: periodogram.nowhere(1))
+    wide = cond(
+        xp,
+        growth.widest > 1,
+        lambda: periodogram.wide(len(WIDTHS)),
+        lambda: periodogram.nowhere(len(WIDTHS)),
+    )
     # What a sure line could leak is no sign of a wide peak.
     leaks = xp.where(places.promise > CLEAR, places.ratio, 0).max() * scope.band.sidelobe
     places = places.joined(wide.only((wide.ratio > leaks) | (len(start.model.reach) > 1)))
@@ -65,7 +71,16 @@ def _offered(
         places = places.joined(periodogram.beside(lines).only(growth.lines))
     refused = xp.concatenate([refused, growth.barred + 0 * start.model.reach[None]])
     apart = abs(places.frequency - refused[:, None]) * start.model.reach
-    return places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
+    places = places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
+    # Of lines that the band cannot tell apart, the one that costs least stands for all.
+    is_same = (_cycles_between(scope, places) < 0.5) & (places.cells.prod(1) == 1)
+    is_same &= (places.ratio > SCALLOP * places.ratio[:, None]) & (places.promise > -np.inf)
+    return places.only(~(is_same & (places.cost < places.cost[:, None])).any(1)).best(8 * count)
+
+
+def _cycles_between(scope: Scope, places: Places) -> Float[Either, "k k"]:
+    differences = abs(places.frequency - places.frequency[:, None])
+    return (differences * scope.fitter.likelihood.reach).max(-1)
 
 
 def _together(scope: Scope, places: Places) -> Bool[Either, "k"]:
@@ -74,12 +89,11 @@ def _together(scope: Scope, places: Places) -> Bool[Either, "k"]:
     They end where one must wait, or a weaker line might take its room.
     """
     xp = scope.xp
-    reach = scope.fitter.likelihood.reach
-    cycles = (abs(places.frequency - places.frequency[:, None]) * reach).max(-1)
+    cycles = _cycles_between(scope, places)
     is_earlier = np.tri(len(cycles), k=-1, dtype=bool)
     leaks = xp.maximum(xp.minimum((np.pi * cycles) ** -2, 1), scope.band.sidelobe) * places.ratio
     is_repeat = (is_earlier & (cycles < 1)).any(1)
-    is_alone = places.ratio > _CONTRAST * xp.where(is_earlier, leaks, 0).max(1)
+    is_alone = places.ratio > CONTRAST * xp.where(is_earlier, leaks, 0).max(1)
     is_sure = is_alone & (places.promise > CLEAR) & (places.cells.prod(1) == 1)
     is_first = np.arange(len(cycles)) == 0
     return is_first | (is_sure & (xp.cumsum(~is_sure & ~is_repeat) == 0))
@@ -100,6 +114,7 @@ def addition(
     order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
     promise = places.promise[0]
     is_promising = promise > (_LEAST_SHARE - 1) * places.cost[0]
+    is_promising &= places.cells[0].max() <= growth.widest
     places, is_used = places.take(order), is_used[order]
     is_named = count < len(scope.named)
     if len(scope.named):

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import Move, Scope, Trial, marked
+from bsjax._automatic.moves.move import CLEAR, CONTRAST, Move, Scope, Trial, marked, width_cost
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import (
     NARROW,
@@ -19,6 +19,7 @@ from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import cond
 
 _FIRST_WIDTH = 0.3  # in cycles for each record: about the least that changes a forecast
+_LEAST_PROMISE = 0.25  # a pure line passes this one time in five
 
 
 def _promise(scope: Scope, best: Optimum, shapes: PeakShapes) -> Float[Either, "q"]:
@@ -64,7 +65,10 @@ def _merged(
 
 
 class Merge(Move):
-    """It tries each line that has a neighbour, or power left on its flanks."""
+    """It tries each line that has a neighbour, and then the others until one stays a line.
+
+    Of the former the weakest go first, so that those around a strong line can become its pedestal.
+    """
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
@@ -76,10 +80,17 @@ class Merge(Move):
         is_open = peaks.is_used & peaks.is_line & ~peaks.is_tried
         cycles = abs(shapes.frequencies - shapes.frequencies[:, None]) * start.model.reach
         is_near = (cycles < NARROW).all(-1) & peaks.is_used & peaks.is_line & ~peaks.is_named
+        is_near &= shapes.power < CONTRAST * shapes.power[:, None]
         is_near |= np.eye(len(is_open), dtype=bool)
         promise = cond(
             xp, is_open.any(), lambda: _promise(scope, best, shapes), lambda: 0 * shapes.power
         )
-        leader = largest(shapes.power, is_open & ((is_near.sum(1) > 1) | (promise > 0)))
+        has_neighbour = is_near.sum(1) > 1
+        is_alone = peaks.is_line & ~has_neighbour
+        is_promising = (promise > _LEAST_PROMISE) & ~(is_alone & peaks.is_tried).any()
+        ranks = xp.where(has_neighbour, -shapes.power / shapes.power.sum(), -1 - 1 / promise)
+        leader = largest(ranks, is_open & (has_neighbour | is_promising))
         members = (is_near & leader[:, None]).any(0)
-        return Trial(_merged(scope, start, leader, members), leader.any()), members
+        # A forecast fades if lines are taken for one peak, and loses little the other way round.
+        margin = xp.where(members.sum() > 1, CLEAR, width_cost(start, leader))
+        return Trial(_merged(scope, start, leader, members), leader.any(), margin=margin), leader

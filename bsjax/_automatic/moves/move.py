@@ -10,13 +10,14 @@ from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Fitter, Start
 from bsjax._automatic.newton import Optimum
-from bsjax._automatic.peaks import with_priors
+from bsjax._automatic.peaks import PeakShapes, family, with_priors
 from bsjax._automatic.places import Periodogram
 from bsjax._automatic.residuals import Band
-from bsjax._linalg.arrays import Either
+from bsjax._linalg.arrays import Either, namespace
 
 TIE = 1.0  # the log-evidence within which Laplace's approximation cannot order two models
 CLEAR = 3.0  # odds of twenty to one
+CONTRAST = 10.0  # a line with so many times another's power is neither its like nor its leak
 
 
 class Scope(NamedTuple):
@@ -44,7 +45,7 @@ class Growth(NamedTuple):
 
     related: Any = False
     lines: Any = False
-    wide: Any = False
+    widest: Any = 1  # in cells of the search. Growth ends if a wider place promises most.
     barred: Any = np.nan  # a series' frequency at which none may be
 
 
@@ -76,6 +77,10 @@ class Move(eqx.Module):
     def unused(cls, scope: Scope, like: Optimum) -> Self:
         """Before its first turn, in a search whose fits are like this one."""
         return cls()
+
+    def may_improve(self, scope: Scope, best: Optimum) -> Any:
+        """Whether a turn that gained is worth another."""
+        return False
 
     def begin(self, scope: Scope, best: Optimum) -> Self:
         """At the start of its turn, when no peak `is_tried`."""
@@ -110,3 +115,13 @@ def marked(start: Start, rows: Bool[Either, "q"]) -> Start:
 def no_rows(best: Optimum) -> Bool[Either, "q"]:
     """For a trial that is about none of the peaks."""
     return best.start.model.peaks.is_used & False
+
+
+def width_cost(start: Start, row: Bool[Either, "q"]) -> Float[Either, ""]:
+    """Minus the prior log-odds that this peak has a width.
+
+    A line with harmonics is a pattern that repeats, and most of those drift. One alone is a tone.
+    """
+    xp = namespace(start, row)
+    frequency = xp.where(row[:, None], PeakShapes.of(start).frequencies, 0).sum(0)
+    return xp.where((family(start, frequency) & ~row).any(), -TIE, TIE)

@@ -103,6 +103,11 @@ class Pilot(Move):
         most = 6 if _is_gridded_series(scope) else 2
         return cls([like.start] * most, scope.xp.asarray(0), scope.xp.asarray(True))
 
+    def may_improve(self, scope: Scope, best: Optimum) -> Any:
+        # Knots that were too few for the channels' coherence hid some of it from the pilot.
+        usual = backgrounds.final_size(scope.fitter.likelihood, scope.first.model.background)[0]
+        return _is_gridded_series(scope) and len(best.start.model.background.modes) > usual
+
     def begin(self, scope: Scope, best: Optimum) -> Self:
         xp = scope.xp
         if _is_gridded_series(scope):

@@ -2,7 +2,7 @@
 
 from jaxtyping import Bool, Int
 
-from bsjax._automatic.moves.move import Growth, Move, Scope, Trial, marked
+from bsjax._automatic.moves.move import Growth, Move, Scope, Trial, marked, width_cost
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import PeakShapes, largest, with_priors
 from bsjax._linalg.arrays import Either
@@ -20,4 +20,6 @@ class Split(Move):
         rows = largest(-shapes.cycles.max(1), is_open & ~peaks.is_tried)
         start = with_priors(marked(best.start, rows), is_line=peaks.is_line | rows).recentred()
         is_offered = rows.any() & ~(is_open & peaks.is_tried).any()
-        return Trial(start, is_offered, Growth(lines=True)), rows
+        return Trial(
+            start, is_offered, Growth(lines=True), margin=-width_cost(best.start, rows)
+        ), rows

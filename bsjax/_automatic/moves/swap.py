@@ -17,27 +17,22 @@ from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import (
     NewPeaks,
     PeakShapes,
+    family,
     largest,
     no_peaks,
     with_peaks,
     with_priors,
     without_peaks,
 )
-from bsjax._automatic.places import multiples
-from bsjax._automatic.residuals import ALIASED
+from bsjax._automatic.residuals import ALIASED, SCALLOP
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import choose, cond
 
 _RIVALS = 6
-_SCALLOP = 0.9  # the share of a top of R that the band's nearest frequency is sure to show
 
 
 def _family(start: Start, frequency: Float[Either, ""]) -> Bool[Either, "q"]:
-    """The narrow peaks at this frequency, at its multiples and at its fractions."""
-    shapes = PeakShapes.of(start)
-    places = np.append(1, multiples()) * frequency
-    is_related = (abs(shapes.frequencies - places) * start.model.reach < 1).any(1)
-    return is_related & shapes.is_narrow & ~start.model.peaks.is_named
+    return family(start, frequency[None]) & ~start.model.peaks.is_named
 
 
 def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
@@ -105,7 +100,7 @@ class Swap(Move):
         periodogram = scope.periodogram(outcome.fitted)
         places = periodogram.lines(_RIVALS + 1)
         is_other = abs(places.frequency[:, 0] - frequency) * outcome.winner.model.reach > 0.5
-        is_high = places.ratio > _SCALLOP * periodogram.at(frequency[None]) - CLEAR
+        is_high = places.ratio > SCALLOP * periodogram.at(frequency[None]) - CLEAR
         places = places.only(is_other & is_high).best(_RIVALS)
         return type(self)(
             frequency=frequency,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._automatic.knots import centres_of, is_signed, pilot_knots, spacing_measure
+from bsjax._automatic.knots import centres_of, is_signed, pilot_knots, spacing_measure, turning
 from bsjax._automatic.pilots.arma import Pooled, fit_arma
 from bsjax._automatic.pilots.autoregression import Autoregressions
 from bsjax._data.dataset import Dataset
@@ -72,6 +72,19 @@ def _channel(power: Float[Either, "F"], length: int, count: Any, signed: bool) -
     return _Channel(centres, logs, xp.concatenate(errors, 1), weights @ parameters)
 
 
+def _coherence(
+    models: Autoregressions, turns: Float[Either, "B"], count: Any
+) -> tuple[Either, Any]:
+    """At these frequencies, and the number of parameters that it took.
+
+    It keeps the ratios of the channels' powers, which coherent channels fix far better together
+    than each one's own pilot can.
+    """
+    spectrum, _, parameters = models.average(turns, count)
+    xp = namespace(spectrum)
+    return spectrum * xp.exp(-xp.log(diagonal(spectrum)).mean(1))[:, None, None], parameters
+
+
 def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Pilot:
     """From a periodogram on an FFT's grid, which resolves a record of this length."""
     xp = namespace(power)
@@ -90,18 +103,23 @@ def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Pi
         return xp.stack([interpolate(omega, *pair) for pair in pairs], 1)
 
     turns = xp.sort(xp.append(channels.turns, np.array([-0.5 * signed, 0.5])))
-    knots = pilot_knots(data, turns, at(turns, channels.logs), length)
-    centres = centres_of(knots)
+    logs = at(turns, channels.logs)
     parameters = channels.parameters.sum()
-    coherence = xp.ones((len(centres), 1, 1))
     if size > 1:
         scale = xp.exp(-at(np.fft.fftfreq(len(power)), channels.logs) / 2)
         white = power * scale[:, None] * scale[..., None]
         models = Autoregressions.fit(white, length, counts.min(), signed)
-        coherence, _, links = models.average(centres, counts.min())
-        scale = diagonal(coherence) ** -0.5
-        coherence = coherence * scale[:, None] * scale[..., None]
+        coherence, links = _coherence(models, turns, counts.min())
         parameters = parameters + links
+    else:
+        coherence = xp.ones((len(turns), 1, 1))
+    scale = xp.exp(logs / 2)
+    turned = turning(coherence * scale[:, None] * scale[..., None])
+    knots = pilot_knots(data, turns, logs, turned, length)
+    centres = centres_of(knots)
+    coherence = (
+        _coherence(models, centres, counts.min())[0] if size > 1 else xp.ones((len(centres), 1, 1))
+    )
     errors = at(centres, channels.errors).swapaxes(0, 1)
     variances, directions = eigh(errors @ errors.swapaxes(1, 2))
     errors = (directions * xp.sqrt(xp.maximum(variances, 0))[:, None])[..., -MOST_DIRECTIONS:]

@@ -1,0 +1,55 @@
+"""An order of the channels that ignores the one they came in.
+
+The model writes each channel as a regression on the earlier ones, so its priors depend on their
+order. Sorting them by what they hold makes the fit the same for any.
+"""
+
+import numpy as np
+from jaxtyping import Int
+
+from bsjax._automatic.newton import Optimum
+from bsjax._data.dataset import Dataset
+from bsjax._linalg.arrays import Either, namespace
+
+
+def channel_order(standard: Dataset) -> Int[Either, "M"]:
+    """The most observed first, and then by a moment, which no unit or order of points changes."""
+    if standard.channels == 1 or standard.sharded is not None:  # other devices hold their records
+        return np.arange(standard.channels)
+    values, observed, _ = standard.rows()
+    xp = namespace(values, observed)
+    return xp.lexsort(((abs(values) ** 4).sum(0), -xp.asarray(observed).sum(0)))
+
+
+def in_order(standard: Dataset, order: Int[Either, "M"]) -> Dataset:
+    """The data with their channels so, but not their units or their mean."""
+
+    def taken(array: Either) -> Either:
+        return namespace(array, order).asarray(array)[..., order]
+
+    return standard.replace(
+        values=taken(standard.values),
+        observed=taken(standard.observed),
+        noise=taken(standard.noise),
+    )
+
+
+def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
+    """The model and the mean of data that were `in_order`, for the channels as they came."""
+    xp = namespace(best, order)
+    back = xp.argsort(order)
+    model, parameters, *_ = best.start
+    model = model._replace(
+        background=model.background._replace(factors=model.background.factors[:, back]),
+        peaks=model.peaks._replace(factors=model.peaks.factors[:, back]),
+    )
+    noise = parameters.noise[back[: len(parameters.noise)]]
+    estimate = best.estimate
+    terms = xp.arange(len(estimate.coefficients)).reshape(-1, len(order))[:, back].ravel()
+    return best._replace(
+        start=best.start._replace(model=model, parameters=parameters._replace(noise=noise)),
+        estimate=estimate._replace(
+            coefficients=estimate.coefficients[terms],
+            covariance=estimate.covariance[terms][:, terms],
+        ),
+    )
