@@ -119,12 +119,15 @@ def resonances(seed: int = 0) -> dict[str, Any]:
 
 
 def lines(draws: int = 60) -> dict[str, Any]:
-    """The least and the greatest variance of 2 sin ωt over red noise, as shares of the truth."""
-    shares = []
+    """The extremes of the variance of 2 sin ωt over red noise: over 2, and over least squares'."""
+    rows = []
     for rng in map(np.random.default_rng, range(draws)):
-        wave = 2 * np.sin(2 * np.pi * rng.uniform(0.02, 0.48) * np.arange(2000))
-        shares.append(float(_fit(wave + autoregression(rng, 2000, 0.5)).peaks.variance[0]) / 2)
-    return {"shares": np.array([min(shares), max(shares)])}
+        angles = 2 * np.pi * rng.uniform(0.02, 0.48) * np.arange(2000)
+        y = 2 * np.sin(angles) + autoregression(rng, 2000, 0.5)
+        amplitudes = np.linalg.lstsq(np.c_[np.sin(angles), np.cos(angles)], y)[0]
+        rows.append(float(_fit(y).peaks.variance[0]) / np.array([2, amplitudes @ amplitudes / 2]))
+    extremes = np.quantile(rows, [0, 1], axis=0)
+    return {"over the truth": extremes[:, 0], "over least squares": extremes[:, 1]}
 
 
 def three_channels(seed: int = 0) -> np.ndarray:
@@ -146,7 +149,7 @@ def long_memory(draws: int = 60) -> dict[str, Any]:
     return {"coverage": np.mean((lower < acf(lags)) & (acf(lags) < upper))}
 
 
-def average_reference(noise: float | None = None) -> dict[str, Any]:
+def average_reference(noise: float = 1e-6) -> dict[str, Any]:
     """Four channels that sum to zero: the variances over the data's."""
     rng = np.random.default_rng(0)
     y = np.stack([autoregression(rng, 500, tap) for tap in (0.9, 0.7, 0.5, 0.2)], 1)

@@ -21,6 +21,7 @@ from bsjax._automatic.knots import (
     sharpening,
     spectral_values,
 )
+from bsjax._automatic.log_posterior import Fitter
 from bsjax._automatic.model import Background, Model, ModelState, Parameters
 from bsjax._automatic.pilots import matern
 from bsjax._automatic.pilots.average import MOST_DIRECTIONS, Pilot
@@ -35,9 +36,6 @@ from bsjax._splines.transform import portable_basis_transform
 
 # The pilot's own parameters are free to move by this many of their standard errors.
 _PILOT_FREEDOM = 4.0
-# The pilot has seen the data, so its parameters are charged BIC's ½ log n each, less this: what
-# their freedom already costs in the evidence, and a little since their range is limited.
-_ALREADY_CHARGED = math.log(_PILOT_FREEDOM) + 0.5
 # A power law is read at no lower frequency than this share of the first knot, where it has about
 # its mean over the first B-spline.
 _LOWEST_SHARE = 0.3
@@ -93,23 +91,24 @@ def _channel_root(data: Dataset, floor: Any) -> Inexact[Either, "M M"]:
     return factor(covariance)
 
 
-def first_background(likelihood: Likelihood, floor: Any, learn_noise: bool) -> Background:
+def first_background(fitter: Fitter) -> Background:
     """A Matérn with the data's variance.
 
     A gridded field's has a white part. So has an uneven series', unless estimated noise is one.
     """
+    likelihood = fitter.likelihood
     data = likelihood.data
     xp = likelihood.xp
     is_grid = data.spacing is not None
-    has_white = is_grid if data.ndim > 1 else not (is_grid or learn_noise)
-    knots = first_knots(data, likelihood.reach, has_white)
+    has_white = is_grid if data.ndim > 1 else not (is_grid or fitter.learn_noise)
+    knots = first_knots(data, likelihood.reach, fitter.ranges, has_white)
     omega = _places(data, knots)
     flat = flat_coefficients(data, knots)
     modes, roughness = _modes(knots)
     start = matern.start(data.ndim, has_white)
     shape = flat * xp.exp(matern.log_spectrum(start, omega, likelihood.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
-    root = _channel_root(data, floor) if data.channels > 1 else np.ones((1, 1))
+    root = _channel_root(data, fitter.floor) if data.channels > 1 else np.ones((1, 1))
     factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
     freedom = np.zeros((len(flat), data.channels, 0))
     tables = _tables(likelihood, knots)
@@ -185,7 +184,9 @@ def on_arma(likelihood: Likelihood, pilot: Pilot, anchor: Float[Either, "_p M"])
     knots = (pilot.knots,)
     modes, roughness = _modes(knots)
     powers = sharpening(data, pilot.knots, pilot.power)
-    charge = max(math.log(len(data.values) * data.copies) / 2 - _ALREADY_CHARGED, 0)
+    # The pilot has seen the data, so each of its parameters is charged BIC's ½ log n, less what
+    # its freedom already costs in the evidence.
+    charge = max(math.log(math.sqrt(len(data.values) * data.copies) / _PILOT_FREEDOM), 0)
     background = Background(
         knots=knots,
         tables=_tables(likelihood, knots),

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from bsjax._automatic.delays import aligned
 from bsjax._automatic.log_posterior import Fitter
 from bsjax._automatic.ordering import channel_order, in_order, unordered
+from bsjax._automatic.ranges import in_range_units
 from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
 from bsjax._automatic.search import search
@@ -60,7 +61,7 @@ def fit_automatic(
             data = data.replace(most_missing=None)
         is_weighted = not data.has_uniform_noise
         data, known_noise = without_repeats(data, learn_noise)
-        standard = standardised(data, is_weighted)
+        standard, ranges = in_range_units(standardised(data, is_weighted))
         order = channel_order(standard)
         ordered, delays, method = _with_method(in_order(standard, order), arguments)
         floor = white_floor(ordered)
@@ -68,6 +69,7 @@ def fit_automatic(
         fitter = Fitter(
             likelihood=likelihood,
             floor=floor,
+            ranges=ranges,
             learn_noise=learn_noise,
             max_steps=max_steps,
             report=report,
@@ -83,7 +85,7 @@ def fit_automatic(
             )
 
         best = unordered(found.best, order)
-        found = found._replace(best=best)
+        found = found._replace(best=best, hidden=found.hidden[xp.argsort(order)])
         parts = best.start.model.at(best.start.parameters)
         coefficients = floored_coefficients(best, standard, floor)
         shifts = None if delays is None else 1.0 * delays[xp.argsort(order)]

@@ -115,17 +115,18 @@ def _mass_below(data: Dataset, axis: int, omega: Float[Either, "n"]) -> Float[Ei
 
 
 def first_knots(
-    data: Dataset, reach: Float[Either, "D"], has_white: bool
+    data: Dataset, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
 ) -> tuple[Float[Either, "_K"], ...]:
     """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
 
     They end at a grid's Nyquist frequency, or at one cycle for each typical gap. A gridded field's
     are drawn toward its power, where a tilted ridge needs them on both axes. To hold a white
-    part, those of an uneven series go on to one cycle for its shortest gap.
+    part, those of an uneven series go on to one cycle for its shortest gap. On an axis
+    whose range passes the record's length they are spaced in log ω alone, down to that range.
     """
     is_grid = data.spacing is not None
     count = math.prod(data.shape) * data.copies
-    xp = namespace(reach, data.values if data.ndim > 1 else None)
+    xp = namespace(reach, ranges, data.values if data.ndim > 1 else None)
     upper = 0.5 if is_grid else 1.0
     sides = np.array(reach if is_grid else [data.record_shape[0] ** (1 / data.ndim)] * data.ndim)
     if has_white and data.ndim == 1:
@@ -144,8 +145,10 @@ def first_knots(
         wanted = wanted / 1.05
     knots = []
     for axis, half in enumerate(np.maximum(np.round(wanted).astype(int), 2)):
-        omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * reach[axis])) / reach[axis]
-        measure = xp.arcsinh(omega * reach[axis]) + _EVEN_OCTAVES * omega / upper
+        depth = xp.maximum(reach[axis], 2 * np.pi * ranges[axis])
+        omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * depth)) / depth
+        even = xp.where(depth > reach[axis], 0, _EVEN_OCTAVES)
+        measure = xp.arcsinh(omega * depth) + even * omega / upper
         if data.spacing is not None and data.ndim > 1:
             steps = xp.diff(measure / measure[-1] + _POWER_PULL * _mass_below(data, axis, omega))
             measure = _capped(steps, xp.diff(omega) * reach[axis] / (_CLOSEST_IN_FIELD * half))

@@ -25,6 +25,7 @@ class Fitter(NamedTuple):
 
     likelihood: Likelihood
     floor: Any  # white noise, as a share of the variance, that is always there
+    ranges: Float[Either, "D"]  # see `in_range_units`
     learn_noise: bool
     max_steps: Any
     report: Callable[[Any, Any], None]  # is told the steps so far and the log-likelihood

@@ -24,7 +24,7 @@ from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, pea
 # The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
 HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
 _MEDIAN_NOISE = 0.1
-# In cycles for each record. No data can tell this from zero. Other widths have a prior median of one.
+# In cycles for each record. No data can tell this from zero. Other widths have a median of one.
 _LINE_WIDTH = 1e-3
 _RIGID = 1e6  # a prior precision that allows no departure
 _LEVEL_SPREAD = 10.0

@@ -46,13 +46,13 @@ class PeakShapes(NamedTuple):
         return diagonal(self.covariances).sum(1)
 
 
-def family(start: Start, frequency: Float[Either, "D"]) -> Bool[Either, "q"]:
-    """The narrow peaks at this frequency, at its multiples and at its fractions."""
+def families(start: Start, frequencies: Float[Either, "k D"]) -> Bool[Either, "k q"]:
+    """The narrow peaks at each of these frequencies, at its multiples and at its fractions."""
     shapes = PeakShapes.of(start)
-    multiples = np.arange(1.0, HIGHEST_MULTIPLE + 1)[:, None]
-    places = np.concatenate([multiples, 1 / multiples]) * frequency
-    cycles = abs(shapes.frequencies[:, None] - places) * start.model.reach
-    return shapes.is_narrow & (cycles < 1).all(-1).any(-1)
+    multiples = np.arange(1.0, HIGHEST_MULTIPLE + 1)
+    places = np.append(multiples, 1 / multiples)[:, None, None] * frequencies
+    cycles = abs(shapes.frequencies - places[:, :, None]) * start.model.reach
+    return shapes.is_narrow & (cycles < 1).all(-1).any(0)
 
 
 def width_parameters(cycles: Float[Either, "k D"]) -> Float[Either, "k D"]:

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.model import PeakPriors
 from bsjax._automatic.peaks import HIGHEST_MULTIPLE, NARROW, NewPeaks, width_parameters
-from bsjax._automatic.residuals import WIDTHS, Band, Residuals
+from bsjax._automatic.residuals import SCALLOP, WIDTHS, Band, Residuals
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import factor, inverse_factor, special_functions, top_rows
@@ -196,6 +196,25 @@ class Periodogram(NamedTuple):
         )
         omega = xp.where(is_open, omega, 0)[:, None]
         return self._places(omega, self.at(omega), cost, _RELATED_LEEWAY, (1,)).only(is_open)
+
+    def slow(self) -> Places:
+        """For a series' strongest wave of a few cycles, which the background can take for its own.
+
+        R is then small. But if the wave has a share s of the power up to k cycles, the background
+        there can fall, and gain −k log(1 − s).
+        """
+        xp = self.likelihood.xp
+        top = WIDTHS[0]
+        cycles = np.arange(-top * self.likelihood.data.is_complex, top, 1 / self.band.oversampling)
+        omega = cycles[:, None] / self.likelihood.reach
+        precision = diagonal(self.residuals.precision[self.band.nearest(omega)]).mean(-1)
+        power = xp.where(abs(omega[:, 0]) < self.band.top, self.at(omega) / precision, 0)
+        best = xp.where(abs(cycles) >= _FEWEST_CYCLES, power, 0).argmax()
+        share = power[best] * self.band.oversampling * self.band.masses[0] / power.sum()
+        frequency = xp.asarray(omega)[best][None]
+        place = self._places(frequency, self.at(frequency), self._costs(frequency), _LEEWAY, (1,))
+        gain = -len(cycles) / self.band.oversampling * xp.log1p(-xp.minimum(share, SCALLOP))
+        return place._replace(promise=place.promise + xp.nan_to_num(gain))
 
     def beside(self, known: Float[Either, "q"]) -> Places:
         """The best place near each of a series' lines, where modulation would put another."""

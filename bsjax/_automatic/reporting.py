@@ -144,7 +144,8 @@ def posterior_of(
     freedom, of_background = _freedom(best, for_psd)
     hidden = np.zeros(data.channels)
     if data.mean.has_constant:
-        hidden = diagonal(best.estimate.covariance)[: data.channels]
+        own = diagonal(best.estimate.covariance)[: data.channels]
+        hidden = namespace(own).maximum(own, found.hidden)
     roots = _roots(parts, for_acf, hidden), _roots(parts, for_psd, hidden)
     posterior = Posterior(
         parameter_map=parameters,

@@ -42,6 +42,7 @@ class SearchResult(NamedTuple):
 
     best: Optimum
     ran_out: Bool[Either, ""]
+    hidden: Float[Either, "M"]  # the variance of the mean's constant, over the rival backgrounds
 
 
 class _SearchState(NamedTuple):
@@ -134,7 +135,7 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     ndim = likelihood.data.ndim
     can_grow = xp is np  # JAX needs room for every peak and B-spline from the start
     room = len(named) + (MAX_PEAKS if can_grow else TRACED_PEAKS)[ndim > 1]
-    background = backgrounds.first_background(likelihood, fitter.floor, fitter.learn_noise)
+    background = backgrounds.first_background(fitter)
     peaks = no_peaks(0 if can_grow else room, ndim, background.factors[0])
     model = Model(background, peaks, likelihood.reach)
     origin = model.origin(fitter.learn_noise)._replace(pilot=background.anchor)
@@ -161,4 +162,5 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     best = state.best if can_grow else without_spares(state.best, last_size)
     # A later background can hide a peak that found no room, or replace most of those that did.
     is_crowded = 2 * best.start.model.peaks.is_used.sum() >= room
-    return SearchResult(best, state.lacked_room & is_crowded)
+    (pilot,) = (move for move in state.moves if isinstance(move, Pilot))
+    return SearchResult(best, state.lacked_room & is_crowded, xp.sqrt(pilot.hidden_squares))

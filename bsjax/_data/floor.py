@@ -10,6 +10,7 @@ from bsjax._linalg.arrays import namespace
 DITHER = 2.0  # times the floor, added to the values so that the background has some noise to find
 _FLOOR_ROUNDINGS = 1.5
 _LEAST_ROUNDING = 1e-9  # with a lower floor, rounding in K⁻¹ would swamp the likelihood's slope
+_BLOCK = 64  # given points are solved in blocks of about so many, and that rounding is a block's
 
 
 def white_floor(data: Dataset) -> Any:
@@ -19,9 +20,10 @@ def white_floor(data: Dataset) -> Any:
     """
     xp = namespace(data.values)
     eps = float(np.finfo(data.precision).eps)
-    squares = float(len(data.values))
-    if data.spacing is not None:
-        power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
-        power = power.reshape(-1, data.channels)
-        squares = ((power / power.mean(0)) ** 2).mean(0).max()
+    if data.spacing is None:
+        count = len(data.values)
+        return max(_FLOOR_ROUNDINGS * eps * count**0.5, _LEAST_ROUNDING * min(count, _BLOCK) ** 0.5)
+    power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
+    power = power.reshape(-1, data.channels)
+    squares = ((power / power.mean(0)) ** 2).mean(0).max()
     return max(_FLOOR_ROUNDINGS * eps, _LEAST_ROUNDING) * squares**0.5

@@ -44,15 +44,19 @@ class BlockVecchia(Blocks):
         *,
         dither: Any = None,
         is_surrounded: bool = False,
+        is_isotropic: bool = False,
     ) -> "BlockVecchia":
-        """With at least so many neighbours for each block, and more where the data are few."""
+        """With at least so many neighbours for each block, and more where the data are few.
+
+        Given points are measured by each axis's spread, unless their units make them isotropic.
+        """
         records = 1 if data.is_alike else round(data.records * data.copies)
         entries = len(used_points(data)) * records * data.channels**2
         count = max(neighbours, QUICK_ENTRIES // (8 * entries))
         search = blocks_with_surroundings if is_surrounded else blocks_with_neighbours
 
         def blocks_of(points: Either) -> Either:
-            return search(points, count, is_isotropic=data.spacing is not None)
+            return search(points, count, is_isotropic=is_isotropic or data.spacing is not None)
 
         fields = partition_into_blocks(data, blocks_of, most_exact_pairs)
         return cls(**fields, is_surrounded=is_surrounded, dither=dither)

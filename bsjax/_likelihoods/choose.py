@@ -258,7 +258,13 @@ def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
 
 def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
     if method.is_restricted:
-        return BlockVecchia.of(data, method.neighbours, _MOST_EXACT_PAIRS, dither=dither)
+        return BlockVecchia.of(
+            data,
+            method.neighbours,
+            _MOST_EXACT_PAIRS,
+            dither=dither,
+            is_isotropic=method.is_automatic,
+        )
     return set_up_vecchia(data, method.neighbours)
 
 

@@ -225,7 +225,7 @@ class Toeplitz(Solver):
         def convolve(rows: Either) -> Either:
             return backward((2 * forward(rows).real - rows[:, :1].real)[:, None, None] * transform)
 
-        filtered = map_rows(xp, convolve, table, _FILTERED_VALUES // weights.size)
+        filtered = map_rows(xp, convolve, table, _FILTERED_VALUES // weights.size, in_threads=True)
         filtered = xp.concatenate([filtered, weights[None]]).swapaxes(1, 2)
         pushed = directions.applied(filtered.reshape(len(filtered), size, -1))
         pushed = pushed.reshape(-1, size, records, count).swapaxes(1, 2)
@@ -254,7 +254,7 @@ class Toeplitz(Solver):
 
         rows = x.reshape(-1, size, self._count)
         rows = rows if series.gaps is None else map_rows(xp, refill, rows, _REFILLED_AT_ONCE)
-        parts = map_rows(xp, whiten, rows, _FILTERED_VALUES // rows[0].size)
+        parts = map_rows(xp, whiten, rows, _FILTERED_VALUES // rows[0].size, in_threads=True)
         plus, minus = (part.reshape(len(x), -1) for part in parts)
         return plus.conj() @ plus.T - minus.conj() @ minus.T
 

@@ -14,6 +14,7 @@ from bsjax._data.floor import white_floor
 from bsjax._data.leakage import has_leaky_gaps
 from bsjax._data.units import typical_gap
 from bsjax._likelihoods.choose import WHITTLE_METHODS
+from bsjax._linalg.portable import on_host
 from bsjax._prediction.outliers import Screened, screen
 from bsjax._results import checks
 
@@ -25,6 +26,7 @@ _NEAR_FLOOR = 10.0
 _OFF_LATTICE = 1e-3  # in steps; it allows for points that were rounded to float32
 _COARSEST_ROUNDING = 0.25  # in typical gaps; points that move so far have other correlations
 _IN_FLOAT64 = "call jax.config.update('jax_enable_x64', True), and pass y and x in float64"
+_LIKELY = 0.9  # the probability below which a period is in doubt
 _TREND_BINS = 24
 _FEWEST_BINS = 8
 # The stationary processes that a trend must beat, by their ranges as shares of the record. The
@@ -129,6 +131,17 @@ def _aliases(fit: Any, data: Dataset) -> Iterator[str]:
         )
 
 
+def _rivals(fit: Any) -> Iterator[str]:
+    """For the largest peak, if another frequency may be the right one."""
+    peaks = on_host(fit.peaks)
+    if peaks.count and peaks.probability[0] < _LIKELY and np.all(np.isfinite(peaks.rival[0])):
+        yield (
+            f"the period {1 / abs(peaks.frequency[0]):.6g} has a probability of only "
+            f"{peaks.probability[0]:.2f}, and may be {1 / abs(peaks.rival[0]):.6g}; if you know "
+            "which, pass periods= or max_frequency="
+        )
+
+
 def _mismatches(fit: Any, data: Dataset) -> Iterator[str]:
     """The worst of each kind of check, and outliers or the floor where they are the cause."""
     kinds = checks.variances, checks.correlations, checks.line_variances, checks.band_powers
@@ -174,7 +187,7 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
             mismatches = [
                 f"x spans too many gaps for float32, which moves its points; {_IN_FLOAT64}"
             ]
-        mismatches += _aliases(fit, data)
+        mismatches += list(_aliases(fit, data)) or _rivals(fit)
     if is_drifting:
         more = " beyond the one that was fitted" if degree else ""
         yield f"the data show a trend{more}, which forecasts will miss; try trend={degree + 1}"

@@ -12,6 +12,7 @@ from bsjax._linalg.portable import on_host
 from bsjax._results.cautions import NOT_WHITE, cautions
 
 _MOST_LISTED_PEAKS = 8
+_CERTAIN = 0.99
 _NEXT_LINE = "\n" + " " * 18
 
 
@@ -43,15 +44,24 @@ def _highest(fit: Any, variances: np.ndarray) -> str:
     return "at frequency 0" if is_zero else _period(fit, frequency)
 
 
+def _doubt(fit: Any, peaks: Any, row: int) -> str:
+    """A peak's probability and its rival, unless it is all but certain."""
+    if not peaks.probability[row] < _CERTAIN:
+        return ""
+    rival = peaks.rival[row]
+    other = f", or else {_period(fit, rival)}" if np.all(np.isfinite(rival)) else ""
+    return f"; probability {peaks.probability[row]:.2f}{other}"
+
+
 def _peaks(fit: Any, variances: np.ndarray) -> str:
     """A line for each of the largest."""
     peaks = on_host(fit.peaks)
     count = fit.peaks.count
     shares = 100 * (peaks.variance.reshape(len(peaks.frequency), -1) / variances).mean(1)
-    rows = zip(peaks.frequency, shares, peaks.log_evidence, strict=True)
     lines = [
-        f"{_period(fit, frequency)}: {share:.3g}% of the variance, log-evidence {evidence:.1f}"
-        for frequency, share, evidence in list(rows)[: min(count, _MOST_LISTED_PEAKS)]
+        f"{_period(fit, peaks.frequency[row])}: {shares[row]:.3g}% of the variance, "
+        f"log-evidence {peaks.log_evidence[row]:.1f}{_doubt(fit, peaks, row)}"
+        for row in range(min(count, _MOST_LISTED_PEAKS))
     ]
     if count > len(lines):
         lines.append(f"and {count - len(lines)} more in fit.peaks")

@@ -219,7 +219,7 @@ def test_close_lines_are_told_apart_in_any_layout(kind):
 
 
 def test_a_trace_fits_the_same_model_and_says_what_went_wrong(monkeypatch):
-    monkeypatch.setattr("bsjax._automatic.selection.TRACED_PEAKS", (3, 2))
+    monkeypatch.setattr("bsjax._automatic.search.TRACED_PEAKS", (3, 2))
     t, two = np.arange(150), with_tones()[:150]
     close = close_lines(0, 150)[1][:150]
     ys = np.stack([two, two + 1.5 * (np.cos(2.7 * t) + np.cos(0.8 * t)), 0 * t, close])

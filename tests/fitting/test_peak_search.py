@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from bsjax._automatic import peaks, residuals
+from bsjax._automatic import residuals
+from bsjax._automatic.moves import add
 from tests.inference.oracles import white
 
 N = 400
@@ -19,7 +20,7 @@ def lines(frequencies, t, amplitudes=2):
 
 def one_at_a_time(monkeypatch, y, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(peaks, "_CONTRAST", np.inf)
+        patch.setattr(add, "CONTRAST", np.inf)
         return bsjax.fit(y, **options)
 
 
@@ -49,7 +50,7 @@ def test_an_alias_does_not_stay_as_a_second_line(is_foreseen, monkeypatch):
 
 
 def test_weak_lines_do_not_take_the_room_of_strong_harmonics(monkeypatch):
-    monkeypatch.setattr("bsjax._automatic.selection.MAX_PEAKS", (5, 8))
+    monkeypatch.setattr("bsjax._automatic.search.MAX_PEAKS", (5, 8))
     strong, weak = 0.0931 * np.arange(1, 4), [0.0713, 0.3331, 0.3112, 0.4723]
     y = lines(np.r_[strong, weak], np.arange(N), np.repeat([3, 1.2], [3, 4]))
     found = bsjax.fit(y).peaks
@@ -60,6 +61,6 @@ def test_weak_lines_do_not_take_the_room_of_strong_harmonics(monkeypatch):
 def test_says_when_the_lines_of_a_blend_had_no_room(monkeypatch):
     y = lines(0.2 + np.array([0, 1.2, 2.5, 3.7]) / N, np.arange(N))
     assert not bsjax.fit(y).peaks.ran_out
-    monkeypatch.setattr("bsjax._automatic.selection.MAX_PEAKS", (2, 8))
+    monkeypatch.setattr("bsjax._automatic.search.MAX_PEAKS", (2, 8))
     crowded = bsjax.fit(y)
     assert crowded.peaks.count == 1 and crowded.peaks.ran_out and "room" in repr(crowded)

@@ -30,7 +30,8 @@ def test_the_tide_is_forecast_for_weeks(data_folder):
 
 @pytest.mark.slow
 def test_tides_of_other_months_are_forecast_nearly_as_by_known_periods(data_folder):
-    assert real.tides()["geometric mean"] <= 90 / 72
+    found = real.tides()
+    assert found["geometric mean"] <= 1.06 and found["ratios"].max() <= 1.8
 
 
 def test_nightly_bursts_give_the_period_and_no_alias(data_folder):

@@ -64,7 +64,10 @@ def _offered(
     # What a sure line could leak is no sign of a wide peak.
     leaks = xp.where(places.promise > CLEAR, places.ratio, 0).max() * scope.band.sidelobe
     places = places.joined(wide.only((wide.ratio > leaks) | (len(start.model.reach) > 1)))
-    if shapes.frequencies.shape[1] == 1 and len(shapes.frequencies):
+    is_series = len(start.model.reach) == 1
+    if is_series:
+        places = places.joined(periodogram.slow().only(growth.lines))
+    if is_series and len(shapes.frequencies):
         known = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow)
         lines = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow & start.model.peaks.is_line)
         places = places.joined(periodogram.related(known).only(growth.related))

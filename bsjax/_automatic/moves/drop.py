@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, Move, Outcome, Scope, Trial
+from bsjax._automatic.moves.move import CLEAR, TIE, Move, Outcome, Scope, Trial
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import largest, with_priors, without_peaks
 from bsjax._automatic.places import expected_gain
@@ -37,7 +37,7 @@ class Drop(Move):
         evidence = xp.minimum(peaks.log_evidence, _line_evidence(best))
         is_crowded = start.model.at(start.parameters).touches().any(1)
         is_open = peaks.is_used & ~peaks.is_named & ~peaks.is_tried
-        rows = largest(-evidence, is_open & (is_crowded | (evidence < CLEAR)))
+        rows = largest(-evidence, is_open & (is_crowded | (evidence < TIE)))
         # Refitting seldom wins back more than this, of what is lost when the peak goes.
         slack = xp.where(rows, peaks.costs, 0).sum() + 2 * CLEAR * best.slope.shape[-1]
         without = without_peaks(start.recentred(), rows)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, CONTRAST, Move, Scope, Trial, marked, width_cost
+from bsjax._automatic.moves.move import CLEAR, CONTRAST, Move, Scope, Trial, marked, width_costs
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import (
     NARROW,
@@ -14,31 +14,36 @@ from bsjax._automatic.peaks import (
     with_priors,
     without_peaks,
 )
-from bsjax._automatic.places import expected_gain
-from bsjax._linalg.arrays import Either
+from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import cond
 
 _FIRST_WIDTH = 0.3  # in cycles for each record: about the least that changes a forecast
-_LEAST_PROMISE = 0.25  # a pure line passes this one time in five
 
 
-def _promise(scope: Scope, best: Optimum, shapes: PeakShapes) -> Float[Either, "q"]:
-    """What a width should gain for each line, from the R that is left on its flanks."""
+def _has_flanks(scope: Scope, best: Optimum) -> Bool[Either, "q"]:
+    """Whether R is above one beside each line, on some axis: within one cycle, or within two."""
     xp = scope.xp
+    shapes = PeakShapes.of(best.start)
     periodogram = scope.periodogram(best)
     ndim = shapes.frequencies.shape[1]
     offsets = np.array([[-0.5, 0.5], [-1.5, 1.5]])[..., None, None] * np.eye(ndim)
     places = shapes.frequencies + offsets[..., None, :] / best.start.model.reach
     levels = xp.cumsum(periodogram.at(places).mean(1), 0) / np.array([1, 2])[:, None, None]
-    counts = np.array([2, 4])[:, None, None] * periodogram.freedom
-    return expected_gain(levels, counts).max((0, 1))
+    return (levels > 1).any((0, 1))
 
 
-def _merged(
-    scope: Scope, start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"]
-) -> Start:
+def _widened(start: Start, rows: Bool[Either, "q"], cycles: Float[Either, "D"]) -> Start:
+    """These lines as peaks whose knots are so far apart."""
+    widths = namespace(start, rows).where(
+        rows[:, None], width_parameters(cycles), start.parameters.widths
+    )
+    start = with_priors(marked(start, rows), is_line=start.model.peaks.is_line & ~rows)
+    return start._replace(parameters=start.parameters._replace(widths=widths))
+
+
+def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"]) -> Start:
     """The leader, with the members' power, centre and spread; and without the other members."""
-    xp = scope.xp
+    xp = namespace(start, leader)
     peaks = start.model.peaks
     shapes = PeakShapes.of(start)
     reach = start.model.reach
@@ -47,27 +52,26 @@ def _merged(
     centre = shares @ shapes.frequencies
     # A peak's variance in frequency is a third of its squared knot spacing.
     spread = xp.sqrt(3 * shares @ ((shapes.frequencies - centre) * reach) ** 2)
-    cycles = xp.maximum(spread, _FIRST_WIDTH)
-    moves = (leader & ~peaks.is_named & (members.sum() > 1))[:, None]
+    moves = (leader & ~peaks.is_named)[:, None]
     start = with_priors(
-        marked(start, members),
-        is_line=peaks.is_line & ~leader,
+        start,
         centres=xp.where(moves, centre, peaks.centres),
         leeway=xp.where(moves, xp.maximum(peaks.leeway, spread / reach), peaks.leeway),
         factors=peaks.factors / xp.sqrt(xp.where(leader, shares, 1))[:, None, None],
+        costs=xp.where(leader, peaks.costs @ shares, peaks.costs),
         log_evidence=xp.where(leader, (members * peaks.log_evidence).sum(), peaks.log_evidence),
     )
-    parameters = start.parameters._replace(
-        shifts=xp.where(moves, 0, start.parameters.shifts),
-        widths=xp.where(leader[:, None], width_parameters(cycles), start.parameters.widths),
+    shifts = xp.where(moves, 0, start.parameters.shifts)
+    start = start._replace(parameters=start.parameters._replace(shifts=shifts))
+    return without_peaks(
+        _widened(start, leader, xp.maximum(spread, _FIRST_WIDTH)), members & ~leader
     )
-    return without_peaks(start._replace(parameters=parameters), members & ~leader)
 
 
 class Merge(Move):
-    """It tries each line that has a neighbour, and then the others until one stays a line.
+    """It tries each line with its neighbours, and then all that have power left on their flanks.
 
-    Of the former the weakest go first, so that those around a strong line can become its pedestal.
+    The weakest go first, so that those around a strong line can become its pedestal.
     """
 
     def propose(
@@ -77,20 +81,24 @@ class Merge(Move):
         start = best.start.recentred()
         peaks = start.model.peaks
         shapes = PeakShapes.of(start)
-        is_open = peaks.is_used & peaks.is_line & ~peaks.is_tried
+        is_line = peaks.is_used & peaks.is_line
+        is_open = is_line & ~peaks.is_tried
         cycles = abs(shapes.frequencies - shapes.frequencies[:, None]) * start.model.reach
-        is_near = (cycles < NARROW).all(-1) & peaks.is_used & peaks.is_line & ~peaks.is_named
-        is_near &= shapes.power < CONTRAST * shapes.power[:, None]
-        is_near |= np.eye(len(is_open), dtype=bool)
-        promise = cond(
-            xp, is_open.any(), lambda: _promise(scope, best, shapes), lambda: 0 * shapes.power
-        )
-        has_neighbour = is_near.sum(1) > 1
-        is_alone = peaks.is_line & ~has_neighbour
-        is_promising = (promise > _LEAST_PROMISE) & ~(is_alone & peaks.is_tried).any()
-        ranks = xp.where(has_neighbour, -shapes.power / shapes.power.sum(), -1 - 1 / promise)
-        leader = largest(ranks, is_open & (has_neighbour | is_promising))
-        members = (is_near & leader[:, None]).any(0)
-        # A forecast fades if lines are taken for one peak, and loses little the other way round.
-        margin = xp.where(members.sum() > 1, CLEAR, width_cost(start, leader))
-        return Trial(_merged(scope, start, leader, members), leader.any(), margin=margin), leader
+        is_near = (cycles < NARROW).all(-1) & (shapes.power < CONTRAST * shapes.power[:, None])
+        is_near &= is_line & ~peaks.is_named & ~np.eye(len(is_line), dtype=bool)
+        leader = largest(-shapes.power, is_open & is_near.any(1))
+
+        def together() -> tuple[Trial, Either]:
+            members = leader | (is_near & leader[:, None]).any(0)
+            # A forecast fades if lines are taken for one peak, and loses little the other way.
+            return Trial(_merged(start, leader, members), True, margin=CLEAR).as_arrays(xp), leader
+
+        def apart() -> tuple[Trial, Either]:
+            rows = cond(
+                xp, is_open.any(), lambda: is_open & _has_flanks(scope, best), lambda: is_open
+            )
+            widened = _widened(start, rows, np.full(len(start.model.reach), _FIRST_WIDTH))
+            margin = (rows * width_costs(start)).sum()
+            return Trial(marked(widened, is_open), rows.any(), margin=margin).as_arrays(xp), is_open
+
+        return cond(xp, leader.any(), together, apart)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Fitter, Start
 from bsjax._automatic.newton import Optimum
-from bsjax._automatic.peaks import PeakShapes, family, with_priors
+from bsjax._automatic.peaks import PeakShapes, families, with_priors
 from bsjax._automatic.places import Periodogram
 from bsjax._automatic.residuals import Band
 from bsjax._linalg.arrays import Either, namespace
@@ -117,11 +117,10 @@ def no_rows(best: Optimum) -> Bool[Either, "q"]:
     return best.start.model.peaks.is_used & False
 
 
-def width_cost(start: Start, row: Bool[Either, "q"]) -> Float[Either, ""]:
-    """Minus the prior log-odds that this peak has a width.
+def width_costs(start: Start) -> Float[Either, "q"]:
+    """Minus the prior log-odds that each peak has a width.
 
     A line with harmonics is a pattern that repeats, and most of those drift. One alone is a tone.
     """
-    xp = namespace(start, row)
-    frequency = xp.where(row[:, None], PeakShapes.of(start).frequencies, 0).sum(0)
-    return xp.where((family(start, frequency) & ~row).any(), -TIE, TIE)
+    relatives = families(start, PeakShapes.of(start).frequencies).sum(1)
+    return namespace(start).where(relatives > 1, -TIE, TIE)

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic import backgrounds
 from bsjax._automatic.log_posterior import Start
@@ -18,7 +18,7 @@ from bsjax._automatic.newton import Optimum
 from bsjax._automatic.padding import Size, resized
 from bsjax._automatic.peaks import PeakShapes, without_peaks
 from bsjax._automatic.pilots.average import fit_pilot
-from bsjax._linalg.arrays import Either, is_concrete, is_known_true
+from bsjax._linalg.arrays import Either, diagonal, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import choose, map_listed, switch
 
 _SKIRT = 0.1  # a neighbour with less than this share of a peak's evidence only mends its skirts
@@ -86,6 +86,20 @@ def _for_other_data(scope: Scope, best: Optimum) -> list[Start]:
     return [fresh] if first.shifts.shape[1] > 1 else [same, fresh]
 
 
+def _hidden_power(fitted: Optimum) -> Float[Either, "M"]:
+    """The variance of the mean's constant, if the lowest power is one standard error too low."""
+    xp = namespace(fitted)
+    model, parameters, weights, _ = fitted.start
+    parts = model.at(parameters)
+    size = parameters.departures.shape[1]
+    lowest = abs(model.background.omega).sum(1).argmin()
+    count = len(parts.spreads()) + len(parts.noise)
+    logs = 1.0 * (np.arange(count)[:, None] == size * lowest + np.arange(size))
+    white = fitted.information.whitened(model.precisions(parameters, weights))
+    errors = xp.linalg.norm(white.main @ parts.pulled(logs), axis=0)
+    return xp.pad(diagonal(fitted.estimate.covariance), (0, size))[:size] * xp.exp(errors)
+
+
 def _is_gridded_series(scope: Scope) -> bool:
     data = scope.fitter.likelihood.data
     return data.spacing is not None and data.ndim == 1
@@ -97,11 +111,22 @@ class Pilot(Move):
     rivals: list[Start]
     count: Int[Either, ""]  # of those to try in this turn
     is_first: Bool[Either, ""]  # whether the scaffolding still stands
+    # The rivals disagree most on the power that the mean hides. These are the log of
+    # their summed evidence, and the mean square of that power under their posterior.
+    total: Float[Either, ""]
+    hidden_squares: Float[Either, "M"]
 
     @classmethod
     def unused(cls, scope: Scope, like: Optimum) -> Self:
         most = 6 if _is_gridded_series(scope) else 2
-        return cls([like.start] * most, scope.xp.asarray(0), scope.xp.asarray(True))
+        xp = scope.xp
+        return cls(
+            rivals=[like.start] * most,
+            count=xp.asarray(0),
+            is_first=xp.asarray(True),
+            total=xp.full((), -np.inf),
+            hidden_squares=xp.zeros(scope.fitter.likelihood.data.channels),
+        )
 
     def may_improve(self, scope: Scope, best: Optimum) -> Any:
         # Knots that were too few for the channels' coherence hid some of it from the pilot.
@@ -134,5 +159,12 @@ class Pilot(Move):
         return trial, no_rows(best)
 
     def noted(self, scope: Scope, outcome: Outcome) -> tuple[Self, Start]:
+        xp = scope.xp
+        fitted = outcome.fitted
+        total = xp.logaddexp(self.total, fitted.evidence)
+        share = xp.nan_to_num(xp.exp(fitted.evidence - total))
+        squares = self.hidden_squares
+        squares = squares + share * (xp.nan_to_num(_hidden_power(fitted), posinf=0) ** 2 - squares)
         is_first = self.is_first & ~outcome.is_kept
-        return dataclasses.replace(self, is_first=is_first), outcome.winner
+        noted = dataclasses.replace(self, is_first=is_first, total=total, hidden_squares=squares)
+        return noted, outcome.winner

@@ -17,7 +17,7 @@ from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import (
     NewPeaks,
     PeakShapes,
-    family,
+    families,
     largest,
     no_peaks,
     with_peaks,
@@ -32,7 +32,7 @@ _RIVALS = 6
 
 
 def _family(start: Start, frequency: Float[Either, ""]) -> Bool[Either, "q"]:
-    return family(start, frequency[None]) & ~start.model.peaks.is_named
+    return families(start, frequency[None, None])[0] & ~start.model.peaks.is_named
 
 
 def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
@@ -64,6 +64,9 @@ class Swap(Move):
         zero = np.zeros(())
         fields = zero, NewPeaks(blank, np.zeros((_RIVALS, ndim))), zero, zero, zero, zero
         return cls(*jax.tree.map(scope.xp.asarray, fields))
+
+    def may_improve(self, scope: Scope, best: Optimum) -> bool:
+        return True  # a rival may have won only by the lines that were added to it
 
     @property
     def _is_under_way(self) -> Bool[Either, ""]:

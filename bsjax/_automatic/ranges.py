@@ -1,0 +1,82 @@
+"""Units for a field at given points, in which its correlations reach about as far on every axis.
+
+The points' own spreads are a fair guess on a map. With time on one axis they can be wrong by
+thousands, and then neither knots nor neighbours could show the likelihood its mistake. So an
+exponential covariance is first fitted to a few slabs of points, one across each axis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from bsjax._data.dataset import Dataset
+from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._linalg.portable import inverse_factor, repeat
+
+_SLAB = 96  # points
+_RANGE_SPREAD = 2.0  # the prior deviation of the ranges' logarithms, about their mean
+_RANGE_STEPS = 24
+_TOLERATED_RATIO = 4.0  # between two axes' ranges, which the Matérn's own stretch can follow
+
+
+class _Slabs(NamedTuple):
+    squares: Float[Either, "D s s D"]  # of the lags, in each axis's spread
+    values: Inexact[Either, "D s M"]
+    is_used: Bool[Either, "D s"]
+
+    @classmethod
+    def of(cls, points: Float[Either, "n D"], values: Either, is_used: Either) -> "_Slabs":
+        xp = namespace(points, values, is_used)
+        points, values, is_used = map(xp.asarray, (points, values, is_used))
+        size = min(_SLAB, len(points))
+        middle = xp.maximum(is_used.sum() - size, 0) // 2 + np.arange(size)
+        rows = xp.stack([xp.lexsort((*points.T, own, ~is_used))[middle] for own in points.T])
+        return cls((points[rows, None] - points[rows][:, None]) ** 2, values[rows], is_used[rows])
+
+    def log_posterior(self, logs: Float[Either, "k D+1"]) -> Float[Either, "k"]:
+        """For the logarithms of the ranges, and the log-odds of the share that is noise."""
+        xp = namespace(self, logs)
+        distances = xp.sqrt(xp.moveaxis(self.squares @ xp.exp(-2 * logs[:, :-1].T), -1, 0))
+        is_pair = self.is_used[:, None] & self.is_used[..., None]
+        identity = np.eye(is_pair.shape[-1], dtype=bool)
+        shared = xp.exp(-distances) / (1.001 + xp.exp(logs[:, -1]))[:, None, None, None]
+        white = inverse_factor(xp.where(identity, 1, shared * is_pair))
+        squares = (abs(white @ (self.values * self.is_used[..., None])) ** 2).sum((1, 2))
+        value = self.values.shape[-1] * xp.log(diagonal(white)).sum((1, 2))
+        value = value - self.is_used.sum() * xp.log(squares).sum(1) / 2
+        return value - logs[:, :-1].var(1) * (logs.shape[1] - 1) / (2 * _RANGE_SPREAD**2)
+
+
+def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:
+    """In each axis's spread, by a compass search: its step halves when no direction gains."""
+    xp = namespace(slabs)
+    ndim = len(slabs.values)
+    directions = np.concatenate([np.eye(ndim + 1), [np.arange(ndim + 1) < ndim]])
+    directions = np.concatenate([0 * directions[:1], directions, -directions])
+
+    def moved(state: tuple[Either, Either]) -> tuple[Either, Either]:
+        logs, step = state
+        best = xp.nan_to_num(slabs.log_posterior(logs + step * directions), nan=-np.inf).argmax()
+        return logs + step * xp.asarray(directions)[best], xp.where(best == 0, step / 2, step)
+
+    start = xp.full(ndim + 1, -1.0, slabs.squares.dtype), xp.full((), 2.0, slabs.squares.dtype)
+    return xp.exp(repeat(xp, _RANGE_STEPS, moved, start)[0][:-1])
+
+
+def in_range_units(standard: Dataset) -> tuple[Dataset, Float[Either, "D"]]:
+    """The data, and the range on each axis whose unit has been lengthened; on the others zero."""
+    if standard.spacing is not None or standard.ndim == 1:
+        return standard, np.zeros(standard.ndim)
+    record = standard.record(0)
+    values, observed, _ = record.rows()
+    points = record.points
+    xp = namespace(points, values)
+    spread = points.std(0)
+    ranges = _likeliest_ranges(_Slabs.of(points / spread, values, observed.all(1)))
+    # A smooth field passes for one with endless ranges, of which only the ratios mean anything.
+    ranges = ranges / xp.maximum(ranges.min(), 1)
+    excess = xp.maximum(ranges / ranges.min() / _TOLERATED_RATIO, 1)
+    units = standard.units._replace(axes=standard.units.axes * excess)
+    stretched = standard.replace(points=standard.points / excess, units=units)
+    return stretched, xp.where(excess > 1, ranges * spread / excess, 0)
