@@ -23,8 +23,9 @@ from bsjax._automatic.knots import (
 )
 from bsjax._automatic.log_posterior import Fitter
 from bsjax._automatic.model import Background, Model, ModelState, Parameters
+from bsjax._automatic.odds import CLEAR
 from bsjax._automatic.pilots import matern
-from bsjax._automatic.pilots.average import MOST_DIRECTIONS, Pilot
+from bsjax._automatic.pilots.average import MOST_DIRECTIONS, ArmaPilot
 from bsjax._automatic.residuals import Residuals
 from bsjax._data.dataset import Dataset
 from bsjax._likelihoods.interface import Likelihood
@@ -42,7 +43,6 @@ _LOWEST_SHARE = 0.3
 # Its exponent's prior is a mixture of two normals: about zero for long memory, and about a random
 # walk's for a trend. Each side of the steepest long memory takes the one that dominates there.
 _EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
-_TREND_COST = 3.0  # minus the prior log-odds of the latter, whose variance is mostly a guess
 _BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
 
 
@@ -177,7 +177,7 @@ def final_size(likelihood: Likelihood, first: Background) -> tuple[int, int]:
     return count, min(count, MOST_DIRECTIONS)
 
 
-def on_arma(likelihood: Likelihood, pilot: Pilot, anchor: Float[Either, "_p M"]) -> Rival:
+def on_arma(likelihood: Likelihood, pilot: ArmaPilot, anchor: Float[Either, "_p M"]) -> Rival:
     """That pilot on its own knots, from which the spectrum departs by a walk of the first order."""
     data = likelihood.data
     xp = likelihood.xp
@@ -277,7 +277,7 @@ def _power_law(
         freedom=smooth.freedom + _EXPONENT_SPREAD * law[:, None, None] * is_first,
         is_matern=0.0,
         factors=smooth.factors * xp.exp(law[:, None] * centres / 2)[:, None],
-        cost=_TREND_COST * (centres > 0).any(),
+        cost=CLEAR * (centres > 0).any(),  # a trend's variance is mostly a guess
     )
     pilot = is_first[:, None] * (exponents - centres) / _EXPONENT_SPREAD
     return Rival(background, xp.pad(pilot, [(len(smooth.anchor), 0), (0, 0)]), departures, links)

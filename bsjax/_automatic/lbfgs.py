@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Fitter, Information, Iterate, Start, iterate_at
-from bsjax._automatic.model import HEIGHT_SPREAD, WIDTH_SPREAD
+from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import cond, repeat, while_loop
 
@@ -79,8 +79,8 @@ def climb(fitter: Fitter, ascent: Ascent, iterate: Iterate) -> Climb:
         step = like.like(direction)
         logs = step._replace(
             departures=parts.pushed(step),
-            heights=HEIGHT_SPREAD * step.heights,
-            widths=WIDTH_SPREAD * step.widths,
+            heights=SCALE_SPREAD * step.heights,
+            widths=SCALE_SPREAD * step.widths,
             shifts=_LONGEST_STEP * step.shifts,
             links=step.links / len(step.links) ** 0.5,
         )

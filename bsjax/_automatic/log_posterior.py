@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bsjax._automatic.model import WIDTH_SPREAD, Model, Parameters
+from bsjax._automatic.model import Model, Parameters
+from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._likelihoods.interface import Evaluation, Likelihood
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import inverse_factor
@@ -124,11 +125,11 @@ def information_at(fitter: Fitter, start: Start, iterate: Iterate) -> Informatio
     # The information misses some of a sharp peak's curvature. The likelihood is linear in the
     # width's square, not in its log. The average has only half of that in the frequency, and none
     # for a wave that is its own mirror image, whose shift δ acts as a width with w² = 3δ².
-    pull = xp.maximum(-like.like(iterate.gradient).widths / WIDTH_SPREAD, 0)
+    pull = xp.maximum(-like.like(iterate.gradient).widths / SCALE_SPREAD, 0)
     seen = like.like(xp.pad(diagonal(main), (0, len(iterate.vector) - size))).shifts
     as_width = 3 * pull * (start.model.peaks.leeway / parts.widths) ** 2
     by_shift = xp.maximum(likelihood.is_averaged * seen, as_width - seen)
-    missed = none._replace(shifts=by_shift, widths=2 * WIDTH_SPREAD**2 * pull)
+    missed = none._replace(shifts=by_shift, widths=2 * SCALE_SPREAD**2 * pull)
     main = main + xp.diag(missed.flat()[:size])
     links = whole[size:, size:]
     links = parts.links_by_mode(parts.links_by_mode(links).T) if len(links) else links

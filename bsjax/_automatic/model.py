@@ -14,21 +14,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._automatic.pilots import matern
 from bsjax._likelihoods.interface import Directions, Evaluation
 from bsjax._likelihoods.lags import Lags, Tables
-from bsjax._linalg.arrays import Either, adjoint, namespace
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import softmax
 from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, peak_tables
 
-# The prior deviations of a peak's log-height, of its log-width, and of the log of estimated noise.
-HEIGHT_SPREAD, WIDTH_SPREAD, _NOISE_SPREAD = 2.0, 2.0, 2.5
-_MEDIAN_NOISE = 0.1
-# In cycles for each record. No data can tell this from zero. Other widths have a median of one.
-_LINE_WIDTH = 1e-3
+_MEDIAN_NOISE, _NOISE_SPREAD = 0.1, 2.5  # the prior of estimated noise, the latter in its logarithm
+# A line of height R over its background is this many cycles for each record wide, times R^−¼. Its
+# width then moves its variance by about the square of this.
+_LINE_WIDTH = 0.03
 _RIGID = 1e6  # a prior precision that allows no departure
 _LEVEL_SPREAD = 10.0
 _PEAK_LINK_SPREAD = 1.4
+
+
+def line_widths(ratios: Float[Either, "q"]) -> Float[Either, "q"]:
+    """In cycles for each record, for lines with these heights R."""
+    return _LINE_WIDTH * namespace(ratios).maximum(ratios, 1) ** -0.25
 
 
 class Background(NamedTuple):
@@ -57,6 +62,7 @@ class PeakPriors(NamedTuple):
 
     is_used: Bool[Either, "q"]
     is_line: Bool[Either, "q"]  # whether it has the least width
+    least_widths: Float[Either, "q"]  # in cycles for each record. Other widths have a median of one
     is_named: Bool[Either, "q"]
     centres: Float[Either, "q D"]
     leeway: Float[Either, "q D"]  # the prior deviation of the frequency
@@ -129,9 +135,14 @@ class Model(NamedTuple):
         A height has no natural scale. The first centre is a guess, which must not bias it.
         """
         xp = namespace(self, parameters)
-        gains = xp.exp(HEIGHT_SPREAD * parameters.heights)
-        widths = parameters.widths - xp.log(gains.mean(1, keepdims=True)) / (2 * WIDTH_SPREAD)
-        peaks = self.peaks._replace(factors=self.peaks.factors * xp.sqrt(gains)[:, None])
+        gains = xp.exp(SCALE_SPREAD * parameters.heights)
+        widths = parameters.widths - xp.log(gains.mean(1, keepdims=True)) / (2 * SCALE_SPREAD)
+        powers = diagonal(self.at(parameters).coefficients).sum(1)
+        levels, heights = xp.split(powers, [len(parameters.departures)])
+        ratios = heights * self.reach.prod() / xp.where(levels > 0, levels, np.inf).min()
+        peaks = self.peaks._replace(
+            factors=self.peaks.factors * xp.sqrt(gains)[:, None], least_widths=line_widths(ratios)
+        )
         widths = xp.where(peaks.is_line[:, None], 0, widths)
         return self._replace(peaks=peaks), parameters._replace(heights=0 * gains, widths=widths)
 
@@ -172,15 +183,15 @@ class Model(NamedTuple):
         peaks = self.peaks
         m, size = parameters.departures.shape
         logs, slopes = self.pilot_logs(parameters.pilot)
-        logs = [logs + background.modes @ parameters.departures, HEIGHT_SPREAD * parameters.heights]
+        logs = [logs + background.modes @ parameters.departures, SCALE_SPREAD * parameters.heights]
         links = xp.concatenate([background.modes @ parameters.links[:m], parameters.links[m:]])
         factors = xp.concatenate([background.factors, peaks.is_used[:, None, None] * peaks.factors])
         # The likelihood sees a line's height times its squared width. That product has the prior,
         # or the height would pay for a line that is purer than expected.
         log_widths = (
-            WIDTH_SPREAD * parameters.widths - xp.log(xp.exp(logs[1]).mean(1, keepdims=True)) / 2
+            SCALE_SPREAD * parameters.widths - xp.log(xp.exp(logs[1]).mean(1, keepdims=True)) / 2
         )
-        medians = xp.where(peaks.is_line, _LINE_WIDTH, 1.0)
+        medians = xp.where(peaks.is_line, peaks.least_widths, 1.0)
         return ModelState(
             model=self,
             scaled=factors * xp.exp(xp.concatenate(logs) / 2)[:, None],
@@ -251,8 +262,8 @@ class ModelState(NamedTuple):
         """How far one unit of a parameter moves along each of the mixture's changes."""
         m, size, _ = self.pilot_slopes.shape
         q, ndim = self.widths.shape
-        logs = np.repeat([1, HEIGHT_SPREAD], [m * size, q * size])
-        widths = [WIDTH_SPREAD] * (q * ndim)
+        logs = np.repeat([1, SCALE_SPREAD], [m * size, q * size])
+        widths = [SCALE_SPREAD] * (q * ndim)
         return namespace(self).concatenate(
             [logs, self.model.peaks.leeway.ravel(), np.array(widths)]
         )
@@ -296,7 +307,7 @@ class ModelState(NamedTuple):
         logs = logs.reshape(m, size, -1)
         by_mode = self.model.background.modes.T @ logs.reshape(m, -1)
         by_pilot = (xp.moveaxis(self.pilot_slopes, 0, -1) @ logs.swapaxes(0, 1)).swapaxes(0, 1)
-        narrowing = widths.reshape(q, ndim, count).sum(1) * HEIGHT_SPREAD / (2 * WIDTH_SPREAD)
+        narrowing = widths.reshape(q, ndim, count).sum(1) / 2
         parts = (
             by_mode,
             heights - narrowing.repeat(size, 0) * self.shares.reshape(-1, 1),

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.model import WIDTH_SPREAD, PeakPriors
+from bsjax._automatic.model import PeakPriors, line_widths
+from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import append_rows, used_first
 
@@ -57,7 +58,7 @@ def families(start: Start, frequencies: Float[Either, "k D"]) -> Bool[Either, "k
 
 def width_parameters(cycles: Float[Either, "k D"]) -> Float[Either, "k D"]:
     """Those of recentred peaks that are no lines, and have knots this far apart."""
-    return namespace(cycles).log(cycles) / WIDTH_SPREAD
+    return namespace(cycles).log(cycles) / SCALE_SPREAD
 
 
 def largest(scores: Float[Either, "q"], is_allowed: Bool[Either, "q"]) -> Bool[Either, "q"]:
@@ -122,6 +123,7 @@ def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:
     return PeakPriors(
         is_used=no,
         is_line=no,
+        least_widths=line_widths(zero),
         is_named=no,
         centres=places,
         leeway=0 * places,

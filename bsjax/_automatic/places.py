@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from bsjax._automatic.model import PeakPriors
+from bsjax._automatic.model import PeakPriors, line_widths
 from bsjax._automatic.peaks import HIGHEST_MULTIPLE, NARROW, NewPeaks, width_parameters
 from bsjax._automatic.residuals import SCALLOP, WIDTHS, Band, Residuals
 from bsjax._likelihoods.interface import Likelihood
@@ -64,7 +64,7 @@ def expected_gain(ratios: Any, count: Any) -> Any:
     return count * (ratios - 1 - xp.log(ratios))
 
 
-class Periodogram(NamedTuple):
+class OwnPeriodogram(NamedTuple):
     """R for one model, and the places that it offers."""
 
     likelihood: Likelihood
@@ -73,7 +73,7 @@ class Periodogram(NamedTuple):
     ratios: Float[Either, "*F"]  # R's mean over the channels
 
     @classmethod
-    def of(cls, likelihood: Likelihood, band: Band, fitted: Any) -> "Periodogram":
+    def of(cls, likelihood: Likelihood, band: Band, fitted: Any) -> "OwnPeriodogram":
         """For an `Optimum`."""
         residuals = Residuals.of(likelihood, band, fitted.slope, fitted.precision)
         return cls(likelihood, band, residuals, diagonal(residuals.ratios).mean(-1))
@@ -264,6 +264,7 @@ class Periodogram(NamedTuple):
         priors = PeakPriors(
             is_used=is_used,
             is_line=is_line,
+            least_widths=line_widths(xp.nan_to_num(places.ratio) * self.band.records),
             is_named=places.leeway == 0,
             centres=places.frequency,
             leeway=places.leeway[:, None] * places.cells / self.likelihood.reach,

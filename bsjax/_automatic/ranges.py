@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._data.dataset import Dataset
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import inverse_factor, repeat
 
 _SLAB = 96  # points
-_RANGE_SPREAD = 2.0  # the prior deviation of the ranges' logarithms, about their mean
 _RANGE_STEPS = 24
 _TOLERATED_RATIO = 4.0  # between two axes' ranges, which the Matérn's own stretch can follow
 
@@ -45,7 +45,7 @@ class _Slabs(NamedTuple):
         squares = (abs(white @ (self.values * self.is_used[..., None])) ** 2).sum((1, 2))
         value = self.values.shape[-1] * xp.log(diagonal(white)).sum((1, 2))
         value = value - self.is_used.sum() * xp.log(squares).sum(1) / 2
-        return value - logs[:, :-1].var(1) * (logs.shape[1] - 1) / (2 * _RANGE_SPREAD**2)
+        return value - logs[:, :-1].var(1) * (logs.shape[1] - 1) / (2 * SCALE_SPREAD**2)
 
 
 def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:

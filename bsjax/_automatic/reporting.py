@@ -9,8 +9,8 @@ from jaxtyping import Float, Inexact
 from bsjax._automatic.knots import flat_coefficients, is_signed
 from bsjax._automatic.log_posterior import Information
 from bsjax._automatic.model import ModelState
-from bsjax._automatic.moves.move import CLEAR
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.odds import CLEAR
 from bsjax._automatic.resonances import resonances
 from bsjax._automatic.search import SearchResult
 from bsjax._data.dataset import Dataset
@@ -39,12 +39,12 @@ def _model_peaks(parts: ModelState) -> dict[str, Either]:
 
 
 def _background_peaks(
-    parts: ModelState, data: Dataset, roots: Roots, room: int
+    parts: ModelState, data: Dataset, roots: Roots, room: int, limit: Any
 ) -> dict[str, Either]:
     xp = namespace(parts)
     found = resonances(parts, is_signed(data, 0), roots.main, room)
     return {
-        "is_used": found.log_evidence > CLEAR,
+        "is_used": (found.log_evidence > CLEAR) & (abs(found.frequencies) <= limit),
         "frequency": found.frequencies[:, None],
         "width": found.deviations[:, None],
         "variance": found.variances,
@@ -54,13 +54,13 @@ def _background_peaks(
     }
 
 
-def _peaks(parts: ModelState, data: Dataset, roots: Roots, ran_out: Any) -> Peaks:
+def _peaks(parts: ModelState, data: Dataset, roots: Roots, found: SearchResult) -> Peaks:
     """The model's, and a series' clear resonances as far as a trace has rows for them."""
     xp = namespace(parts)
     columns = _model_peaks(parts)
     room = MAX_PEAKS[0] if is_concrete(parts) else len(parts.widths)
     if data.ndim == 1:
-        more = _background_peaks(parts, data, roots, room)
+        more = _background_peaks(parts, data, roots, room, found.limit)
         columns = {name: xp.concatenate([own, more[name]]) for name, own in columns.items()}
     is_used = columns.pop("is_used")
     order = xp.argsort(-xp.where(is_used, columns["variance"].sum(1), -1), stable=True)
@@ -72,7 +72,7 @@ def _peaks(parts: ModelState, data: Dataset, roots: Roots, ran_out: Any) -> Peak
     variance = columns["variance"] * values**2
     columns["variance"] = variance if data.layout.has_channels else variance[:, 0]
     columns = {name: xp.where(is_used, own.T, 0).T[order] for name, own in columns.items()}
-    return Peaks(**columns, ran_out=ran_out)
+    return Peaks(**columns, ran_out=found.ran_out)
 
 
 def _freedom(best: Optimum, white: Information) -> tuple[Float[Either, ""], Float[Either, ""]]:
@@ -150,7 +150,7 @@ def posterior_of(
     posterior = Posterior(
         parameter_map=parameters,
         roots=roots,
-        peaks=_peaks(parts, data, roots[1], found.ran_out),
+        peaks=_peaks(parts, data, roots[1], found),
         whiteness=flatness(*best.residuals, of_background),
         size=sum(part.size for part in optimum),
         method=method,

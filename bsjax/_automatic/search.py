@@ -17,12 +17,13 @@ from bsjax._automatic.model import Model
 from bsjax._automatic.moves.add import Add
 from bsjax._automatic.moves.drop import Drop
 from bsjax._automatic.moves.merge import Merge
-from bsjax._automatic.moves.move import TIE, Move, Outcome, Scope, Trial, marked
+from bsjax._automatic.moves.move import Move, Scope, Trial, Verdict, marked
 from bsjax._automatic.moves.pilot import Pilot
 from bsjax._automatic.moves.refine import Refine
 from bsjax._automatic.moves.split import Split
 from bsjax._automatic.moves.swap import Swap
 from bsjax._automatic.newton import Optimum, unfitted
+from bsjax._automatic.odds import TIE
 from bsjax._automatic.padding import Size, resized, without_spares
 from bsjax._automatic.peaks import no_peaks, with_priors
 from bsjax._automatic.residuals import Band
@@ -43,6 +44,7 @@ class SearchResult(NamedTuple):
     best: Optimum
     ran_out: Bool[Either, ""]
     hidden: Float[Either, "M"]  # the variance of the mean's constant, over the rival backgrounds
+    limit: Float[Either, "D"]  # the highest frequency at which a peak was wanted
 
 
 class _SearchState(NamedTuple):
@@ -68,8 +70,8 @@ def _proposed(scope: Scope, state: _SearchState, number: int) -> tuple[_SearchSt
     return state._replace(moves=_replaced(state.moves, number, move)), trial.as_arrays(xp), rows
 
 
-def _noted(scope: Scope, state: _SearchState, outcome: Outcome, number: int) -> _SearchState:
-    move, start = state.moves[number].noted(scope, outcome)
+def _noted(scope: Scope, state: _SearchState, verdict: Verdict, number: int) -> _SearchState:
+    move, start = state.moves[number].noted(scope, verdict)
     moves = _replaced(state.moves, number, move)
     return state._replace(best=state.best._replace(start=start), moves=moves)
 
@@ -97,8 +99,8 @@ def _tried(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _Se
         has_gained=state.has_gained | is_news,
         lacked_room=state.lacked_room | lacked_room,
     )
-    outcome = Outcome(fitted, gain, is_kept, best.start, rows=best.start.model.peaks.is_used)
-    return _by_move(scope, _noted, state, choose(xp, is_kept, outcome, outcome._replace(rows=rows)))
+    verdict = Verdict(fitted, gain, is_kept, best.start, rows=best.start.model.peaks.is_used)
+    return _by_move(scope, _noted, state, choose(xp, is_kept, verdict, verdict._replace(rows=rows)))
 
 
 def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
@@ -163,4 +165,6 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     # A later background can hide a peak that found no room, or replace most of those that did.
     is_crowded = 2 * best.start.model.peaks.is_used.sum() >= room
     (pilot,) = (move for move in state.moves if isinstance(move, Pilot))
-    return SearchResult(best, state.lacked_room & is_crowded, xp.sqrt(pilot.hidden_squares))
+    return SearchResult(
+        best, state.lacked_room & is_crowded, xp.sqrt(pilot.hidden_squares), scope.band.limit
+    )

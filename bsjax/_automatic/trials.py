@@ -57,11 +57,11 @@ def _grown(scope: Scope, trial: Trial, state: _Growing) -> _Growing:
     best = choose(xp, is_kept, new, old)._replace(steps=new.steps)
     refused = xp.concatenate([state.next.frequency[None], state.refused[:-1]])
     refused = xp.where(is_kept, state.refused, refused)
-    may_grow = (trial.growth.related | trial.growth.lines) & xp.isfinite(best.evidence)
+    may_grow = (trial.addable.related | trial.addable.lines) & xp.isfinite(best.evidence)
     more = cond(
         xp,
         may_grow & xp.isnan(refused[-1, 0]),
-        lambda: addition(scope, best, trial.growth, refused),
+        lambda: addition(scope, best, trial.addable, refused),
         lambda: state.next._replace(is_offered=xp.asarray(False)),
     )
     return _Growing(best, more, refused, is_first=xp.asarray(False))

@@ -6,7 +6,7 @@ names its array library `xp`, changes no array in place, and branches only throu
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -152,7 +152,7 @@ def cond(xp: Any, condition: Any, chosen: Callable[[], _T], other: Callable[[], 
     return chosen() if condition else other()
 
 
-def switch(xp: Any, number: Any, branches: list[Callable[[], _T]]) -> _T:
+def switch(xp: Any, number: Any, branches: Sequence[Callable[[], _T]]) -> _T:
     """As `lax.switch`, which takes the last branch for a number past it."""
     if xp is jnp:
         return jax.lax.switch(number, branches)
@@ -205,7 +205,7 @@ def top_rows(values: Float[Either, "n"], count: int) -> Int[Either, "count"]:
     """The places of so many of the largest that are positive. Any others are of no such value."""
     xp = namespace(values)
     if xp is jnp:
-        rows = jax.lax.top_k(values, min(count, len(values)))[1]
+        rows: Any = jax.lax.top_k(values, min(count, len(values)))[1]
     else:  # most are zero, and ties slow a partition down
         rows = np.flatnonzero(values > 0)
         rows = rows[np.argsort(-values[rows])[:count]]

@@ -25,7 +25,7 @@ from bsjax._saving.rounding import to_float32
 _FORMAT = "bsjax.kernel"
 _KERNEL_VERSION = 1
 _FIT_VERSION = 2
-_COMPOSITE_VERSION = 3  # a kernel that is more than one spline, or a fit of one
+_COMPOSITE_VERSION = 3  # a kernel that is more than one spline, its fit, or one with resonances
 
 
 @in_own_modes
@@ -42,7 +42,8 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
         arrays, version, own = fits.to_arrays(kernel), _FIT_VERSION, kernel.kernel
     else:
         arrays, version, own = composites.to_arrays(kernel), _KERNEL_VERSION, kernel
-    if not composites.is_one_spline(own):
+    has_resonances = len(arrays.get("peak_width", ())) != len(arrays.get("model_widths", ()))
+    if has_resonances or not composites.is_one_spline(own):
         version = _COMPOSITE_VERSION
         arrays["is_fit"] = isinstance(kernel, Fit)
     contents = io.BytesIO()

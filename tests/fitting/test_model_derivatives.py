@@ -8,7 +8,8 @@ from scipy.stats import multivariate_normal
 import bsjax
 from bsjax._automatic.backgrounds import first_background
 from bsjax._automatic.log_posterior import Fitter, Start, information_at, iterate_at
-from bsjax._automatic.model import Model, PeakPriors
+from bsjax._automatic.model import Model
+from bsjax._automatic.peaks import no_peaks
 from bsjax._automatic.residuals import Band, Residuals
 from bsjax._data.dataset import Dataset
 from bsjax._linalg.portable import setting
@@ -32,19 +33,20 @@ def observations(*shape_and_channels, **options):
 def problem(likelihood):
     """A model with two peaks, at random parameters."""
     size, ndim, rng = likelihood.data.channels, likelihood.data.ndim, np.random.default_rng(2)
-    background = first_background(likelihood)
-    factors = np.stack([0.4 * np.eye(size, dtype=background.factors.dtype)] * 2)
-    centres, ones = rng.uniform(0.1, 0.4, (2, ndim)), np.ones(2)
-    yes = ones > 0
-    peaks = PeakPriors(yes, centres, 0.01 + 0 * centres, ones, factors, ones, ones, yes, yes)
+    fitter = Fitter(likelihood, 1e-9, np.zeros(ndim), True, 100, print)
+    background = first_background(fitter)
+    peaks = no_peaks(2, ndim, background.factors[0])
+    peaks = peaks._replace(
+        is_used=np.ones(2, bool),
+        is_line=np.array([True, False]),
+        centres=rng.uniform(0.1, 0.4, (2, ndim)),
+        leeway=peaks.leeway + 0.01,
+        factors=peaks.factors + 0.4 * np.eye(size),
+    )
     model = Model(background, peaks, likelihood.reach)
     like = model.origin(learn_noise=True)
     start = Start(model, like, np.ones(size + (size > 1)), False)
-    return (
-        Fitter(likelihood, 1e-9, True, 100, print),
-        start,
-        0.2 * rng.normal(size=len(like.flat())),
-    )
+    return fitter, start, 0.2 * rng.normal(size=len(like.flat()))
 
 
 @pytest.mark.parametrize(
@@ -95,13 +97,13 @@ def test_restricted_likelihood_and_its_periodogram_equal_dense_algebra(make):
 
 @pytest.mark.parametrize(
     ("days", "expected"),
-    [(7, 1 / (8.5 * np.pi) ** 2), (3, (np.sin(3 * np.pi / 7) / (3 * np.sin(np.pi / 7))) ** 2)],
+    [(7, 0), (3, (np.sin(3 * np.pi / 7) / (3 * np.sin(np.pi / 7))) ** 2)],
 )
-def test_the_sidelobe_is_that_of_dirichlets_kernel(days, expected):
+def test_the_sidelobe_is_what_the_gaps_add_to_dirichlets_kernel(days, expected):
     observed = (np.arange(2048) % 7 < days)[:, None]
     missing = int((~observed).sum())
     data = Dataset(1.0 * observed, observed, np.zeros(1), np.ones(1), None, missing)
-    assert_allclose(Band.of(whittle(data), None).sidelobe, expected, rtol=0.1)
+    assert_allclose(Band.of(whittle(data), None).sidelobe, expected, rtol=0.1, atol=1e-6)
 
 
 def test_toeplitz_information_equals_the_dense_one():

@@ -33,10 +33,14 @@ def test_lone_lines_take_fewer_steps_to_the_same_model(monkeypatch):
     assert together.steps < 0.8 * apart.steps
 
 
-def test_harmonics_keep_their_discount(monkeypatch):
-    y = lines(0.0871 * np.array([1, 2, 3, 5]), np.arange(N))
-    together, apart = bsjax.fit(y).peaks, one_at_a_time(monkeypatch, y).peaks
-    assert_allclose(together.log_evidence.sum(), apart.log_evidence.sum(), atol=1)
+def test_harmonics_pay_less_for_their_places():
+    amplitudes, t = np.array([[4, 0.7, 0.7]]), np.arange(N)
+    related, unrelated = (
+        bsjax.fit(lines(0.0871 * multiples, t, amplitudes)).peaks.log_evidence[1:]
+        for multiples in (np.array([1, 2, 3]), np.array([1, 2.31, 3.77]))
+    )
+    # An unrelated place costs log (N / 2) + 2, and a multiple about 1.
+    assert len(related) == len(unrelated) == 2 and related.mean() > unrelated.mean() + 3
 
 
 @pytest.mark.parametrize("is_foreseen", [True, False])

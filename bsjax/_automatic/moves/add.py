@@ -6,17 +6,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, CONTRAST, Growth, Move, Scope, Trial, no_rows
+from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, no_rows
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.odds import CLEAR, CONTRAST
 from bsjax._automatic.peaks import PeakShapes, with_peaks
-from bsjax._automatic.places import Periodogram, Places
+from bsjax._automatic.places import OwnPeriodogram, Places
 from bsjax._automatic.residuals import SCALLOP, WIDTHS
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, cond, kept_or_nan
 
 _MOST_AT_ONCE = 12
 # While the background holds the power of peaks not yet found, each gains more than it promises.
-_LEAST_SHARE = 0.8  # of its cost, that a place must promise to gain
+_LEAST_GAIN = 0.8  # of its cost, that a place must promise to gain
 
 
 class Add(Move):
@@ -28,8 +29,8 @@ class Add(Move):
         is_first = best.evidence == -np.inf
         # On the first, stiff background the widest places only show that it needs another pilot.
         widest = scope.xp.where(is_first, WIDTHS[-2], WIDTHS[-1])
-        growth = Growth(related=True, lines=True, widest=widest)
-        return Trial(best.start, attempt == 0, growth, is_new=is_first), no_rows(best)
+        addable = Addable(related=True, lines=True, widest=widest)
+        return Trial(best.start, attempt == 0, addable, is_new=is_first), no_rows(best)
 
 
 class Addition(NamedTuple):
@@ -43,7 +44,7 @@ class Addition(NamedTuple):
 
 
 def _offered(
-    scope: Scope, periodogram: Periodogram, start: Start, growth: Growth, refused: Either
+    scope: Scope, periodogram: OwnPeriodogram, start: Start, addable: Addable, refused: Either
 ) -> Places:
     """The most promising places of the kinds that may grow, none of them near a refused one.
 
@@ -53,11 +54,11 @@ def _offered(
     shapes = PeakShapes.of(start)
     count = 2 * _MOST_AT_ONCE
     places = cond(
-        xp, growth.lines, lambda: periodogram.lines(count), lambda: periodogram.nowhere(count)
+        xp, addable.lines, lambda: periodogram.lines(count), lambda: periodogram.nowhere(count)
     )
     wide = cond(
         xp,
-        growth.widest > 1,
+        addable.widest > 1,
         lambda: periodogram.wide(len(WIDTHS)),
         lambda: periodogram.nowhere(len(WIDTHS)),
     )
@@ -66,13 +67,13 @@ def _offered(
     places = places.joined(wide.only((wide.ratio > leaks) | (len(start.model.reach) > 1)))
     is_series = len(start.model.reach) == 1
     if is_series:
-        places = places.joined(periodogram.slow().only(growth.lines))
+        places = places.joined(periodogram.slow().only(addable.lines))
     if is_series and len(shapes.frequencies):
         known = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow)
         lines = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow & start.model.peaks.is_line)
-        places = places.joined(periodogram.related(known).only(growth.related))
-        places = places.joined(periodogram.beside(lines).only(growth.lines))
-    refused = xp.concatenate([refused, growth.barred + 0 * start.model.reach[None]])
+        places = places.joined(periodogram.related(known).only(addable.related))
+        places = places.joined(periodogram.beside(lines).only(addable.lines))
+    refused = xp.concatenate([refused, addable.barred + 0 * start.model.reach[None]])
     apart = abs(places.frequency - refused[:, None]) * start.model.reach
     places = places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
     # Of lines that the band cannot tell apart, the one that costs least stands for all.
@@ -103,7 +104,7 @@ def _together(scope: Scope, places: Places) -> Bool[Either, "k"]:
 
 
 def addition(
-    scope: Scope, fitted: Optimum, growth: Growth, refused: Float[Either, "r D"]
+    scope: Scope, fitted: Optimum, addable: Addable, refused: Float[Either, "r D"]
 ) -> Addition:
     """With the next named line, or else with the most promising peaks."""
     xp = scope.xp
@@ -111,13 +112,13 @@ def addition(
     peaks = start.model.peaks
     count = peaks.is_used.sum()
     periodogram = scope.periodogram(fitted)
-    places = _offered(scope, periodogram, start, growth, refused)
+    places = _offered(scope, periodogram, start, addable, refused)
     # The first line comes alone, so that its harmonics can be known for what they are.
     is_used = _together(scope, places) & (xp.arange(len(places.cost)) < 1 + count * _MOST_AT_ONCE)
     order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
     promise = places.promise[0]
-    is_promising = promise > (_LEAST_SHARE - 1) * places.cost[0]
-    is_promising &= places.cells[0].max() <= growth.widest
+    is_promising = promise > (_LEAST_GAIN - 1) * places.cost[0]
+    is_promising &= places.cells[0].max() <= addable.widest
     places, is_used = places.take(order), is_used[order]
     is_named = count < len(scope.named)
     if len(scope.named):
@@ -130,5 +131,5 @@ def addition(
         frequency=places.frequency[0],
         is_offered=is_named | (is_promising & (count < scope.room)),
         is_named=is_named,
-        lacked_room=(promise > 0) & (count >= scope.room),
+        lacked_room=(promise > CLEAR) & (count >= scope.room),
     )

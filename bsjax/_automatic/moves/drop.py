@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, TIE, Move, Outcome, Scope, Trial
+from bsjax._automatic.moves.move import Move, Scope, Trial, Verdict
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.odds import CLEAR, TIE
 from bsjax._automatic.peaks import largest, with_priors, without_peaks
 from bsjax._automatic.places import expected_gain
 from bsjax._linalg.arrays import Either, diagonal, namespace
@@ -38,15 +39,14 @@ class Drop(Move):
         is_crowded = start.model.at(start.parameters).touches().any(1)
         is_open = peaks.is_used & ~peaks.is_named & ~peaks.is_tried
         rows = largest(-evidence, is_open & (is_crowded | (evidence < TIE)))
-        # Refitting seldom wins back more than this, of what is lost when the peak goes.
-        slack = xp.where(rows, peaks.costs, 0).sum() + 2 * CLEAR * best.slope.shape[-1]
+        # A refit seldom wins back more than this, of what is lost when a clear peak goes.
+        slack = peaks.costs + 2 * CLEAR * best.slope.shape[-1]
+        slack = xp.where(rows, xp.where(peaks.log_evidence > CLEAR, slack, np.inf), 0).sum()
         without = without_peaks(start.recentred(), rows)
         return Trial(without, rows.any(), least=best.log_posterior - slack), rows
 
-    def noted(self, scope: Scope, outcome: Outcome) -> tuple[Self, Start]:
+    def noted(self, scope: Scope, verdict: Verdict) -> tuple[Self, Start]:
         xp = scope.xp
-        evidence = outcome.winner.model.peaks.log_evidence
-        # A trial that was not worth fitting shows only that the peak is plainly needed.
-        found = xp.where(xp.isfinite(outcome.gain), -outcome.gain, xp.maximum(evidence, 2 * CLEAR))
-        evidence = xp.where(outcome.rows & ~outcome.is_kept, found, evidence)
-        return self, with_priors(outcome.winner, log_evidence=evidence)
+        is_measured = verdict.rows & ~verdict.is_kept & xp.isfinite(verdict.gain)
+        evidence = xp.where(is_measured, -verdict.gain, verdict.winner.model.peaks.log_evidence)
+        return self, with_priors(verdict.winner, log_evidence=evidence)

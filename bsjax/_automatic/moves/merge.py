@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, CONTRAST, Move, Scope, Trial, marked, width_costs
+from bsjax._automatic.moves.move import Move, Scope, Trial, marked, width_costs
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.odds import CLEAR, CONTRAST
 from bsjax._automatic.peaks import (
     NARROW,
     PeakShapes,

@@ -10,14 +10,11 @@ from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Fitter, Start
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.odds import TIE
 from bsjax._automatic.peaks import PeakShapes, families, with_priors
-from bsjax._automatic.places import Periodogram
+from bsjax._automatic.places import OwnPeriodogram
 from bsjax._automatic.residuals import Band
 from bsjax._linalg.arrays import Either, namespace
-
-TIE = 1.0  # the log-evidence within which Laplace's approximation cannot order two models
-CLEAR = 3.0  # odds of twenty to one
-CONTRAST = 10.0  # a line with so many times another's power is neither its like nor its leak
 
 
 class Scope(NamedTuple):
@@ -35,17 +32,17 @@ class Scope(NamedTuple):
         """The array library."""
         return self.fitter.likelihood.xp
 
-    def periodogram(self, fitted: Optimum) -> Periodogram:
+    def periodogram(self, fitted: Optimum) -> OwnPeriodogram:
         """That of a model's residuals."""
-        return Periodogram.of(self.fitter.likelihood, self.band, fitted)
+        return OwnPeriodogram.of(self.fitter.likelihood, self.band, fitted)
 
 
-class Growth(NamedTuple):
+class Addable(NamedTuple):
     """The kinds of peak that may be added to a model before it is judged."""
 
     related: Any = False
     lines: Any = False
-    widest: Any = 1  # in cells of the search. Growth ends if a wider place promises most.
+    widest: Any = 1  # in cells of the search. None is added once a wider place promises most.
     barred: Any = np.nan  # a series' frequency at which none may be
 
 
@@ -54,7 +51,7 @@ class Trial(NamedTuple):
 
     start: Start
     is_offered: Any  # if not, the move's turn is over
-    growth: Growth = Growth()
+    addable: Addable = Addable()
     margin: Any = 0.0  # the gain in log-evidence that it needs
     least: Any = -np.inf  # if it starts below this log posterior, it is only evaluated
     noise: Any = 0.0  # white noise that is added to it
@@ -64,8 +61,8 @@ class Trial(NamedTuple):
 
     def as_arrays(self, xp: Any) -> "Trial":
         """So that all moves give a trace the same types."""
-        rest = self._replace(start=None, margin=1.0 * self.margin)
-        return jax.tree.map(xp.asarray, rest)._replace(start=self.start)
+        _, *rest = self._replace(margin=1.0 * self.margin)
+        return Trial(self.start, *jax.tree.map(xp.asarray, rest))
 
 
 class Move(eqx.Module):
@@ -92,12 +89,12 @@ class Move(eqx.Module):
     ) -> tuple[Trial, Bool[Either, "q"]]:
         """Its next trial, and the best model's peaks that count as tried if that is refused."""
 
-    def noted(self, scope: Scope, outcome: "Outcome") -> tuple[Self, Start]:
+    def noted(self, scope: Scope, verdict: "Verdict") -> tuple[Self, Start]:
         """What it remembers of a trial, and the winner with any notes on its peaks."""
-        return self, outcome.winner
+        return self, verdict.winner
 
 
-class Outcome(NamedTuple):
+class Verdict(NamedTuple):
     """A trial that has been judged."""
 
     fitted: Optimum

@@ -5,6 +5,7 @@ the first other background takes its place whatever the evidence.
 """
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import jax
@@ -13,15 +14,14 @@ from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic import backgrounds
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, Move, Outcome, Scope, Trial, no_rows
+from bsjax._automatic.moves.move import Move, Scope, Trial, Verdict, no_rows
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.odds import CLEAR, CONTRAST
 from bsjax._automatic.padding import Size, resized
 from bsjax._automatic.peaks import PeakShapes, without_peaks
 from bsjax._automatic.pilots.average import fit_pilot
 from bsjax._linalg.arrays import Either, diagonal, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import choose, map_listed, switch
-
-_SKIRT = 0.1  # a neighbour with less than this share of a peak's evidence only mends its skirts
 
 
 def _is_doubtful(start: Start) -> Bool[Either, "q"]:
@@ -29,7 +29,8 @@ def _is_doubtful(start: Start) -> Bool[Either, "q"]:
     peaks = start.model.peaks
     is_wide = PeakShapes.of(start).cycles.max(1) > 1
     if peaks.centres.shape[1] > 1:  # there it is a row of peaks that may be a tilted ridge
-        is_equal = peaks.log_evidence > _SKIRT * peaks.log_evidence[:, None]
+        # A far weaker neighbour only mends a peak's skirts.
+        is_equal = CONTRAST * peaks.log_evidence > peaks.log_evidence[:, None]
         is_wide &= (start.model.at(start.parameters).touches() & is_equal).any(1)
     return peaks.is_used & ~peaks.is_named & (is_wide | (peaks.log_evidence < 2 * CLEAR))
 
@@ -154,17 +155,17 @@ class Pilot(Move):
     ) -> tuple[Trial, Bool[Either, "q"]]:
         xp = scope.xp
         margin = xp.where(self.is_first, -np.inf, 0)
-        start = switch(xp, attempt, [lambda own=own: own for own in self.rivals])
+        start = switch(xp, attempt, [functools.partial(Start._make, own) for own in self.rivals])
         trial = Trial(start, attempt < self.count, margin=margin, may_smooth=True)
         return trial, no_rows(best)
 
-    def noted(self, scope: Scope, outcome: Outcome) -> tuple[Self, Start]:
+    def noted(self, scope: Scope, verdict: Verdict) -> tuple[Self, Start]:
         xp = scope.xp
-        fitted = outcome.fitted
+        fitted = verdict.fitted
         total = xp.logaddexp(self.total, fitted.evidence)
         share = xp.nan_to_num(xp.exp(fitted.evidence - total))
         squares = self.hidden_squares
         squares = squares + share * (xp.nan_to_num(_hidden_power(fitted), posinf=0) ** 2 - squares)
-        is_first = self.is_first & ~outcome.is_kept
+        is_first = self.is_first & ~verdict.is_kept
         noted = dataclasses.replace(self, is_first=is_first, total=total, hidden_squares=squares)
-        return noted, outcome.winner
+        return noted, verdict.winner

@@ -2,7 +2,7 @@
 
 from jaxtyping import Bool, Int
 
-from bsjax._automatic.moves.move import Growth, Move, Scope, Trial, marked, width_costs
+from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, marked, width_costs
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import PeakShapes, largest, with_priors
 from bsjax._linalg.arrays import Either
@@ -21,5 +21,5 @@ class Split(Move):
         start = with_priors(marked(best.start, rows), is_line=peaks.is_line | rows).recentred()
         is_offered = rows.any() & ~(is_open & peaks.is_tried).any()
         return Trial(
-            start, is_offered, Growth(lines=True), margin=-(rows * width_costs(best.start)).sum()
+            start, is_offered, Addable(lines=True), margin=-(rows * width_costs(best.start)).sum()
         ), rows

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import CLEAR, TIE, Growth, Move, Outcome, Scope, Trial, marked
+from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, Verdict, marked
 from bsjax._automatic.newton import Optimum
+from bsjax._automatic.odds import CLEAR, TIE
 from bsjax._automatic.peaks import (
     NewPeaks,
     PeakShapes,
@@ -90,19 +91,19 @@ class Swap(Move):
         trial = Trial(
             start=with_peaks(without_peaks(start, is_dropped), rival, scope.room),
             is_offered=is_under_way | (line.any() & (scope.band.sidelobe > ALIASED)),
-            growth=Growth(related=is_under_way, lines=is_under_way, barred=self.frequency),
+            addable=Addable(related=is_under_way, lines=is_under_way, barred=self.frequency),
             margin=xp.where(is_lower, -TIE, TIE),
             least=xp.where(is_under_way, -np.inf, np.inf),
             noise=xp.where(is_dropped & ~is_under_way, shapes.power, 0).sum() / channels,
         )
         return trial, rows & is_under_way
 
-    def _opened(self, scope: Scope, outcome: Outcome) -> Self:
+    def _opened(self, scope: Scope, verdict: Verdict) -> Self:
         xp = scope.xp
-        line, frequency = _next_line(outcome.winner)
-        periodogram = scope.periodogram(outcome.fitted)
+        line, frequency = _next_line(verdict.winner)
+        periodogram = scope.periodogram(verdict.fitted)
         places = periodogram.lines(_RIVALS + 1)
-        is_other = abs(places.frequency[:, 0] - frequency) * outcome.winner.model.reach > 0.5
+        is_other = abs(places.frequency[:, 0] - frequency) * verdict.winner.model.reach > 0.5
         is_high = places.ratio > SCALLOP * periodogram.at(frequency[None]) - CLEAR
         places = places.only(is_other & is_high).best(_RIVALS)
         return type(self)(
@@ -111,14 +112,14 @@ class Swap(Move):
             runner_up=np.nan * frequency,
             deficit=np.inf + frequency,
             odds=0 * frequency,
-            log_evidence=xp.where(line, outcome.winner.model.peaks.log_evidence, 0).sum(),
+            log_evidence=xp.where(line, verdict.winner.model.peaks.log_evidence, 0).sum(),
         )
 
-    def _after_rival(self, scope: Scope, outcome: Outcome) -> Self:
+    def _after_rival(self, scope: Scope, verdict: Verdict) -> Self:
         xp = scope.xp
         peaks = self.rivals.priors
-        found = PeakShapes.of(outcome.fitted.start).frequencies[:, 0]
-        distances = xp.where(outcome.fitted.start.model.peaks.is_used, found, np.inf)
+        found = PeakShapes.of(verdict.fitted.start).frequencies[:, 0]
+        distances = xp.where(verdict.fitted.start.model.peaks.is_used, found, np.inf)
         rival = found[abs(distances - peaks.centres[0, 0]).argmin()]
         is_left = peaks.is_used & (np.arange(len(peaks.is_used)) > 0)
         rest = self.rivals._replace(priors=peaks._replace(is_used=is_left))
@@ -127,28 +128,28 @@ class Swap(Move):
             frequency=rival,
             rivals=rest,
             runner_up=self.frequency,
-            deficit=outcome.gain,
-            odds=(self.odds + 1) * xp.exp(-outcome.gain),
-            log_evidence=self.log_evidence + outcome.gain,
+            deficit=verdict.gain,
+            odds=(self.odds + 1) * xp.exp(-verdict.gain),
+            log_evidence=self.log_evidence + verdict.gain,
         )
         lost = dataclasses.replace(
             self,
             rivals=rest,
-            runner_up=xp.where(-outcome.gain < self.deficit, rival, self.runner_up),
-            deficit=xp.minimum(-outcome.gain, self.deficit),
-            odds=self.odds + xp.exp(outcome.gain),
+            runner_up=xp.where(-verdict.gain < self.deficit, rival, self.runner_up),
+            deficit=xp.minimum(-verdict.gain, self.deficit),
+            odds=self.odds + xp.exp(verdict.gain),
         )
-        return choose(xp, outcome.is_kept, won, lost)
+        return choose(xp, verdict.is_kept, won, lost)
 
-    def noted(self, scope: Scope, outcome: Outcome) -> tuple[Self, Start]:
+    def noted(self, scope: Scope, verdict: Verdict) -> tuple[Self, Start]:
         xp = scope.xp
         contest = cond(
             xp,
             self._is_under_way,
-            lambda: self._after_rival(scope, outcome),
-            lambda: self._opened(scope, outcome),
+            lambda: self._after_rival(scope, verdict),
+            lambda: self._opened(scope, verdict),
         )
-        winner = outcome.winner
+        winner = verdict.winner
         peaks = winner.model.peaks
         rows = _family(winner, contest.frequency)
         harmonics = PeakShapes.of(winner).frequencies / contest.frequency

@@ -9,7 +9,6 @@ from jaxtyping import Complex, Float, Inexact
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import inverse, inverse_factor, softmax
 
-_HIGHEST_ORDER = 256
 _MOST_ROWS = 384
 
 
@@ -27,7 +26,7 @@ class Autoregressions(NamedTuple):
         """From the periodogram, on an FFT's grid, of `count` observations in a record this long."""
         xp = namespace(power)
         size = power.shape[-1]
-        order = min(length // (4 * size), int(3 * length**0.5), _HIGHEST_ORDER, _MOST_ROWS // size)
+        order = min(length // (4 * size), int(3 * length**0.5), _MOST_ROWS // size)
         orders = max(order, 1) + 1
         acf = xp.fft.ifft(power, axis=0)
         blocks = (acf if is_complex else acf.real)[np.subtract.outer(*[np.arange(orders)] * 2)]

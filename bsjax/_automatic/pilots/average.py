@@ -19,7 +19,7 @@ _MOST_PILOT_BINS = 384
 MOST_DIRECTIONS = 24
 
 
-class Pilot(NamedTuple):
+class ArmaPilot(NamedTuple):
     """Knots that suit it, and its values at their Greville points."""
 
     knots: Float[Either, "K"]
@@ -85,7 +85,7 @@ def _coherence(
     return spectrum * xp.exp(-xp.log(diagonal(spectrum)).mean(1))[:, None, None], parameters
 
 
-def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Pilot:
+def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> ArmaPilot:
     """From a periodogram on an FFT's grid, which resolves a record of this length."""
     xp = namespace(power)
     signed = is_signed(data, 0)
@@ -123,7 +123,7 @@ def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Pi
     errors = at(centres, channels.errors).swapaxes(0, 1)
     variances, directions = eigh(errors @ errors.swapaxes(1, 2))
     errors = (directions * xp.sqrt(xp.maximum(variances, 0))[:, None])[..., -MOST_DIRECTIONS:]
-    return Pilot(
+    return ArmaPilot(
         knots=knots,
         power=xp.exp(at(centres, channels.logs)),
         coherence=coherence,

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._linalg.arrays import Either, namespace
 
 # The spectrum keeps its level at this frequency, which the data fix whatever its shape.
@@ -18,9 +19,7 @@ _PIVOT = 0.15
 _SERIES_POWER, _SERIES_POWER_SPREAD = 1.0, 0.7
 _SMOOTHNESS = 0.8
 _POWER_SPREAD = 0.3
-_CORNER_SPREAD = 2.0
-_STRETCH_SPREAD = 0.42
-_TILT_SPREAD = 0.6
+_STRETCH_SPREAD = 0.42  # a tilt has √2 times this, so that no direction is favoured
 _MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0  # its logarithm, against the level at the pivot
 
 
@@ -41,7 +40,7 @@ def log_spectrum(
     xp = namespace(parameters, omega)
     ndim = omega.shape[1]
     # A priori the range 1 / 2πκ lies midway, on a log scale, between the gap and the extent.
-    corner = xp.exp(2 * _CORNER_SPREAD * parameters[0]) / (4 * math.pi**2 * extent)
+    corner = xp.exp(2 * SCALE_SPREAD * parameters[0]) / (4 * math.pi**2 * extent)
     median, spread = (
         (_SERIES_POWER, _SERIES_POWER_SPREAD)
         if ndim == 1
@@ -52,11 +51,12 @@ def log_spectrum(
     changes = omega[:, :0]
     if ndim > 1:
         rows, columns = np.tril_indices(ndim, -1)
-        tilts = _TILT_SPREAD * parameters[2 + ndim : _shape_count(ndim)] * omega[:, columns]
+        by_unit = 2**0.5 * _STRETCH_SPREAD * omega[:, columns]
+        tilts = parameters[2 + ndim : _shape_count(ndim)] * by_unit
         tilted = omega + tilts @ np.eye(ndim)[rows]
         stretches = xp.exp(2 * _STRETCH_SPREAD * parameters[2 : 2 + ndim])
         radii = stretches * tilted**2
-        by_tilt = _TILT_SPREAD * (stretches * tilted)[:, rows] * omega[:, columns]
+        by_tilt = (stretches * tilted)[:, rows] * by_unit
         changes = 2 * xp.concatenate([_STRETCH_SPREAD * radii, by_tilt], 1)
     # Under a white part the data fix the level further down: midway, on a log scale, to the lowest.
     has_white = len(parameters) > _shape_count(ndim)
@@ -64,7 +64,7 @@ def log_spectrum(
     total = corner + radii.sum(1, keepdims=True)
     at_pivot = corner + pivot**2
     logs = -power * xp.log(total / at_pivot)
-    by_corner = -2 * _CORNER_SPREAD * power * corner * (1 / total - 1 / at_pivot)
+    by_corner = -2 * SCALE_SPREAD * power * corner * (1 / total - 1 / at_pivot)
     slopes = xp.concatenate([by_corner, spread * logs, -power * changes / total], 1)
     if not has_white:
         return logs[:, 0], slopes
