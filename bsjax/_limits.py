@@ -14,6 +14,8 @@ MAX_MISSING = 8_192
 TRACED_MISSING = 512
 # A fit holds an M × M matrix for every frequency, several times over.
 MAX_FITTED_CHANNELS = 64
+# Stations are solved all at once, at several times.
+MAX_STATIONS = 400
 # The peaks that the automatic model may find in a series and in a field, and under a trace.
 MAX_PEAKS, TRACED_PEAKS = (64, 8), (12, 2)
 # Sampling periods that a traced spectrum may reach past zero and still be folded back.

@@ -94,7 +94,7 @@ def fit_automatic(
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
         posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
         variances = standard.units.values**2
-        noise = parts.noise * variances if learn_noise else 0
+        noise = data.as_own_noise(parts.noise * variances) if learn_noise else 0
         # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
         unreported = floor * variances if data.spacing is None else 0
         return assemble(

@@ -16,7 +16,7 @@ from bsjax._splines.bspline import portable_basis_values
 from bsjax._splines.cardinal import DEGREE
 
 _FEWEST_INTERVALS = 3
-_MOST_FUNCTIONS = {"series": 160, "field": 900}
+_MOST_FUNCTIONS = {"series": 160, "field": 900, "stations": 1200}
 _MOST_POWERS = 900  # B-splines times channels: the size of the matrix that Newton's method takes
 _CLOSEST = 0.5  # the least gap between a pilot's knots, in cycles for each record
 # Knots are evenly spaced in the total variation of log power, to which these amounts are added:
@@ -83,6 +83,8 @@ def sharpening(data: Dataset, knots: Float[Either, "K"], power: Float[Either, "m
 
 
 def _most_functions(data: Dataset) -> int:
+    if data.stations:
+        return _MOST_FUNCTIONS["stations"]
     most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
     return min(most, max(_MOST_POWERS // data.channels, 16))
 
@@ -141,10 +143,15 @@ def first_knots(
     def size(halves: np.ndarray) -> float:
         return np.prod(np.where(signed, 2 * halves, halves) + DEGREE)
 
+    uppers = [upper] * data.ndim
+    if data.stations:  # the times are a grid, and show far more detail than the sites
+        uppers[0] = 0.5
+        wanted = _FIELD_INTERVALS * np.where(np.arange(data.ndim) == 0, 1.5, 1)
     while size(wanted) > _most_functions(data) and wanted.max() > _FEWEST_INTERVALS:
         wanted = wanted / 1.05
     knots = []
     for axis, half in enumerate(np.maximum(np.round(wanted).astype(int), 2)):
+        upper = uppers[axis]
         depth = xp.maximum(reach[axis], 2 * np.pi * ranges[axis])
         omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * depth)) / depth
         even = xp.where(depth > reach[axis], 0, _EVEN_OCTAVES)

@@ -81,7 +81,7 @@ class Parameters(NamedTuple):
     heights: Float[Either, "q M"]
     shifts: Float[Either, "q D"]
     widths: Float[Either, "q D"]
-    noise: Float[Either, "_M"]  # empty unless it is estimated
+    noise: Float[Either, "_M"]  # of each channel or station; empty unless it is estimated
     pilot: Float[Either, "_p M"]  # the Matérn's, and then one for each direction of freedom
     links: Float[Either, "m+q M*(M-1)"]  # by mode, and then for each peak
 
@@ -104,13 +104,13 @@ class Model(NamedTuple):
     peaks: PeakPriors
     reach: Float[Either, "D"]  # the record's length, as the likelihood sees it
 
-    def origin(self, learn_noise: bool) -> Parameters:
-        """The parameters at their prior means."""
+    def origin(self, noise_count: int) -> Parameters:
+        """The parameters at their prior means, with so many variances of noise."""
         m, size, freedom = self.background.freedom.shape
         q, ndim = self.peaks.centres.shape
         pilot = freedom + len(self.background.anchor)
         links = size * (size - 1)
-        shapes = (m, size), (q, size), (q, ndim), (q, ndim), (size * learn_noise,), (pilot, size)
+        shapes = (m, size), (q, size), (q, ndim), (q, ndim), (noise_count,), (pilot, size)
         return Parameters(*map(np.zeros, [*shapes, (m + q, links)]))
 
     def live_count(self, like: Parameters) -> Any:
@@ -271,12 +271,14 @@ class ModelState(NamedTuple):
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
         """The mixture's, in units of the parameters; and then those of any estimated noise."""
         mixture = self.mixture
-        units = np.eye(self.scaled.shape[-1])[: len(self.noise)]
+        size = self.scaled.shape[-1]
+        sites, channels = np.divmod(np.arange(len(self.noise)), size)
+        units = np.eye(size)[channels]
         functions, matrices = mixture.changes()
         white = math.prod(mixture.sizes())
         by_noise = _NOISE_SPREAD * self.noise[:, None, None] * units[:, None] * units[..., None]
         return (
-            np.append(functions, np.full(len(units), white)),
+            np.append(functions, white + sites),
             namespace(self).concatenate([self.spreads()[:, None, None] * matrices, by_noise]),
         )
 
@@ -341,7 +343,7 @@ class ModelState(NamedTuple):
             places = peak_functions(q, [3 * q] * ndim, [0] * ndim)
             own = lags.contract(peaks, slope)
             sums += [own[part.T.ravel()] for part in np.split(places, [1, 1 + ndim])]
-        noise = xp.tile(xp.diag(at.noise_slope).ravel(), (len(self.noise), 1))
+        noise = xp.outer(at.noise_slope[: len(self.noise)], np.eye(size))
         sums = xp.concatenate([*sums, noise]).reshape(-1, size, size)
         repeated = xp.concatenate([sums[: m + q].repeat(size, 0), sums[m + q :]])
         slopes = self.pulled((repeated * self.changes()[1]).real.sum((1, 2)))

@@ -43,7 +43,7 @@ def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
         background=model.background._replace(factors=model.background.factors[:, back]),
         peaks=model.peaks._replace(factors=model.peaks.factors[:, back]),
     )
-    noise = parameters.noise[back[: len(parameters.noise)]]
+    noise = parameters.noise.reshape(-1, len(order))[:, back].ravel()
     estimate = best.estimate
     terms = xp.arange(len(estimate.coefficients)).reshape(-1, len(order))[:, back].ravel()
     return best._replace(

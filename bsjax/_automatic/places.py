@@ -24,8 +24,8 @@ _WIDEST_SHARE = 1 / 12  # of the band; the background can follow anything wider
 _FEWEST_CYCLES = 2.0
 # Prior deviations of a frequency, in cells of the search: such that the normal density is the
 # cell's own, and for a multiple or combination of known frequencies.
-_LEEWAY, _RELATED_LEEWAY = 0.4, 0.15
-_PRIOR_COST = 1.0  # minus the prior log-odds of one more peak, and as much again for each axis
+LEEWAY, _RELATED_LEEWAY = 0.4, 0.15
+PRIOR_COST = 1.0  # minus the prior log-odds of one more peak, and as much again for each axis
 
 
 class Places(NamedTuple):
@@ -97,8 +97,8 @@ class OwnPeriodogram(NamedTuple):
         band = self.band
         count = 2 * self.likelihood.reach * xp.maximum(abs(frequency), band.nyquist)
         beyond = xp.log(xp.maximum(xp.minimum(band.top, band.limit) / band.nyquist, 1))
-        by_axis = xp.log(count) + xp.log1p(beyond) + _PRIOR_COST
-        return by_axis.sum(-1) + math.log(self.likelihood.half) + _PRIOR_COST
+        by_axis = xp.log(count) + xp.log1p(beyond) + PRIOR_COST
+        return by_axis.sum(-1) + math.log(self.likelihood.half) + PRIOR_COST
 
     def _independent(self, cells: tuple[int, ...]) -> Any:
         """How many independent frequencies a place this wide is worth."""
@@ -140,13 +140,13 @@ class OwnPeriodogram(NamedTuple):
         if not self.likelihood.data.is_complex:
             frequency = xp.concatenate([frequency[:, :-1], abs(frequency[:, -1:])], 1)
         cost = self._costs(frequency) - xp.log(self._independent(cells))
-        return self._places(frequency, heights[rows], cost, _LEEWAY, cells).only(heights[rows] > 0)
+        return self._places(frequency, heights[rows], cost, LEEWAY, cells).only(heights[rows] > 0)
 
     def nowhere(self, count: int) -> Places:
         """So many places, all closed."""
         xp = self.likelihood.xp
         zeros = xp.zeros((count, self.ratios.ndim))
-        return jax.tree.map(xp.asarray, self._places(zeros, zeros[:, 0], 0.0, _LEEWAY, (1,)))
+        return jax.tree.map(xp.asarray, self._places(zeros, zeros[:, 0], 0.0, LEEWAY, (1,)))
 
     def lines(self, count: int) -> Places:
         """For so many lines, anywhere."""
@@ -187,7 +187,7 @@ class OwnPeriodogram(NamedTuple):
         omega = xp.concatenate([harmonics, *(part.ravel() for part in others)])
         omega = omega if self.likelihood.data.is_complex else abs(omega)
         # On a grid the Nyquist frequency may be overshot by the error in the others.
-        is_open = (abs(omega) <= self.band.top[0] + _LEEWAY / reach) & self._is_open(omega[:, None])
+        is_open = (abs(omega) <= self.band.top[0] + LEEWAY / reach) & self._is_open(omega[:, None])
         steps = xp.diff(xp.sort(xp.where(is_open, omega, np.inf)), prepend=-np.inf)
         count = (xp.isfinite(steps) & (steps * reach > 0.5)).sum() + is_open.any()
         # A pattern that repeats has most of its first harmonics. Of the rest, one may be expected.
@@ -212,7 +212,7 @@ class OwnPeriodogram(NamedTuple):
         best = xp.where(abs(cycles) >= _FEWEST_CYCLES, power, 0).argmax()
         share = power[best] * self.band.oversampling * self.band.masses[0] / power.sum()
         frequency = xp.asarray(omega)[best][None]
-        place = self._places(frequency, self.at(frequency), self._costs(frequency), _LEEWAY, (1,))
+        place = self._places(frequency, self.at(frequency), self._costs(frequency), LEEWAY, (1,))
         gain = -len(cycles) / self.band.oversampling * xp.log1p(-xp.minimum(share, SCALLOP))
         return place._replace(promise=place.promise + xp.nan_to_num(gain))
 
@@ -223,8 +223,8 @@ class OwnPeriodogram(NamedTuple):
         omega = xp.nan_to_num(known)[:, None] + steps / self.likelihood.reach
         omega = xp.take_along_axis(omega, self.at(omega[..., None]).argmax(1)[:, None], 1)
         is_open = abs(omega[:, 0]) <= self.band.top[0]
-        cost = xp.log1p(2 * NARROW * xp.isfinite(known).sum()) + _PRIOR_COST
-        places = self._places(omega, self.at(omega), cost, _LEEWAY, (1,))
+        cost = xp.log1p(2 * NARROW * xp.isfinite(known).sum()) + PRIOR_COST
+        places = self._places(omega, self.at(omega), cost, LEEWAY, (1,))
         return places.only(is_open & xp.isfinite(known))
 
     def named(self, frequency: Float[Either, "1 D"]) -> Places:

@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._data.dataset import Dataset
-from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import inverse_factor, repeat
 
 _SLAB = 96  # points
 _RANGE_STEPS = 24
+_CORRELATIONS = 0.1, 0.999  # beyond these, a sample correlation says little of a range
 _TOLERATED_RATIO = 4.0  # between two axes' ranges, which the Matérn's own stretch can follow
 
 
@@ -64,8 +65,31 @@ def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:
     return xp.exp(repeat(xp, _RANGE_STEPS, moved, start)[0][:-1])
 
 
+def _station_ranges(standard: Dataset) -> Float[Either, "D"]:
+    """Those of exponentials through the sample correlations: at one step, and between the sites."""
+    values, observed = (standard.by_site(own[:, 0]) for own in standard.rows()[:2])
+    sites = standard.step_and_sites()[1]
+    xp = namespace(values, sites)
+
+    def decays(left: slice, right: slice) -> Float[Either, "S S"]:
+        squares = abs(values[left].T) ** 2 @ observed[right]
+        others = observed[left].T @ abs(values[right]) ** 2
+        correlations = abs(adjoint(values[left]) @ values[right]) / xp.sqrt(squares * others)
+        return -xp.log(xp.clip(correlations, *_CORRELATIONS))
+
+    in_time = xp.nanmean(diagonal(decays(np.s_[1:], np.s_[:-1])))
+    distances = xp.linalg.norm(sites[:, None] - sites[None], axis=-1)
+    in_space = xp.nanmean(decays(np.s_[:], np.s_[:]) / xp.where(distances > 0, distances, np.nan))
+    return 1 / xp.nan_to_num(xp.where(np.arange(standard.ndim), in_space, in_time), nan=1.0)
+
+
 def in_range_units(standard: Dataset) -> tuple[Dataset, Float[Either, "D"]]:
-    """The data, and the range on each axis whose unit has been lengthened; on the others zero."""
+    """The data, and the range on each axis whose unit has been lengthened; on the others zero.
+
+    Stations keep their units, and get all their ranges.
+    """
+    if standard.stations:
+        return standard, _station_ranges(standard)
     if standard.spacing is not None or standard.ndim == 1:
         return standard, np.zeros(standard.ndim)
     record = standard.record(0)

@@ -54,7 +54,7 @@ def _merged(
 
 def without_repeats(data: Dataset, learn_noise: bool) -> tuple[Dataset, Float[Either, "*#shape M"]]:
     """The data with each site once if the noise is estimated, and the known noise of one value."""
-    if data.spacing is not None:
+    if data.spacing is not None or data.stations:
         return data, data.noise
     if learn_noise and data.copies == 1:  # records on other devices cannot be merged
         merged, noise = _merged(data, data.mean.covariates)

@@ -84,7 +84,11 @@ class Band(NamedTuple):
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
-        if limit is not None and is_concrete(limit, reach):
+        if data.stations:  # the likelihood sees a few times at once, and many such windows
+            times = likelihood.times
+            records = len(data.values) / data.stations / times
+            cycles = np.full(data.ndim, times / 2) ** (np.arange(data.ndim) == 0)
+        elif limit is not None and is_concrete(limit, reach):
             cycles = np.maximum(limit * reach, 16)
             if cycles.prod() > _MOST_CYCLES:
                 raise ValueError(

@@ -140,7 +140,9 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     background = backgrounds.first_background(fitter)
     peaks = no_peaks(0 if can_grow else room, ndim, background.factors[0])
     model = Model(background, peaks, likelihood.reach)
-    origin = model.origin(fitter.learn_noise)._replace(pilot=background.anchor)
+    origin = model.origin(fitter.learn_noise * likelihood.data.noise_count)._replace(
+        pilot=background.anchor
+    )
     first = jax.tree.map(
         xp.asarray,
         Start(model, origin, _STIFF_SHARE * first_weights(likelihood.data.channels), np.False_),

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._data.checks import check_representable
 from bsjax._data.dataset import Dataset, round_missing
 from bsjax._data.points import in_three_parts, sum_of_parts
+from bsjax._data.site_means import SiteMeans, first_estimate
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, median, namespace
 from bsjax._linalg.portable import inverse, setting
 
@@ -54,12 +55,25 @@ def centred(data: Dataset) -> Dataset:
         rest = _less_level(data)
         if data.mean.varies:
             rest = rest.less_terms(_least_squares(rest), None)
+        if data.stations:
+            rest = _less_site_means(rest)
     if data.mean.varies and is_concrete(rest.values):
         is_explained = abs(rest.values).max() < _EXPLAINED * abs(data.values).max()
         if is_explained:
             raise ValueError("trend and covariates explain y exactly, which leaves nothing to fit.")
     check_representable(rest)
     return rest
+
+
+def _less_site_means(data: Dataset) -> Dataset:
+    """Less those that are known, or else a first estimate, which moves β too."""
+    offsets = data.site_means.offsets
+    data = data.replace(site_means=SiteMeans(0 * offsets))
+    if data.mean.has_constant:
+        rows = (data.by_site(own[:, 0]) for own in (data.values, data.observed, data.terms))
+        change, offsets = first_estimate(*rows)
+        data = data.less_terms(change, None)
+    return data.less_offsets(offsets)
 
 
 def _spread(rows: Inexact[Either, "n M"], observed: Bool[Either, "n M"]) -> Float[Either, "M"]:

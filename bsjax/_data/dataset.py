@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
 from numpy.typing import DTypeLike
 
 from bsjax._data.containers import Labels
@@ -16,6 +16,7 @@ from bsjax._data.layout import Layout
 from bsjax._data.mean import Mean
 from bsjax._data.points import grid_indices, sum_of_parts
 from bsjax._data.sharded import ShardedRecords
+from bsjax._data.site_means import SiteMeans
 from bsjax._limits import TRACED_MISSING
 from bsjax._linalg.arrays import Either, MaybeNone, concrete, namespace
 from bsjax._linalg.fourier import fast_length
@@ -53,9 +54,12 @@ class Dataset(eqx.Module):
     is_alike: bool = eqx.field(static=True, default=True)  # in their points, gaps and noise
     # Of data that are split between devices, these are some records. All are this many times more.
     copies: float = eqx.field(static=True, default=1.0)
+    # If not zero, the points run through so many sites at each time of a grid, which is axis 0.
+    stations: int = eqx.field(static=True, default=0)
 
     # The rest lead back to what the user passed. `bare` drops them.
     mean: Mean | MaybeNone = None  # what has been taken from the values
+    site_means: SiteMeans | MaybeNone = None  # and from each station's
     origin: Float[Either, "3 D"] | MaybeNone = None  # as a sum, which keeps its digits in float32
     starts: Float[Either, "3 R D"] | MaybeNone = None  # of the records, from the origin; also a sum
     sites: Int[Either, "n"] | MaybeNone = (
@@ -125,7 +129,28 @@ class Dataset(eqx.Module):
     @property
     def mean_parameters(self) -> int:
         """The real numbers in the mean's coefficients."""
-        return self.mean.coefficients.size * (1 + self.is_complex)
+        offsets = max(self.stations - 1, 0) * self.mean.has_constant
+        return (self.mean.coefficients.size + offsets) * (1 + self.is_complex)
+
+    @property
+    def noise_count(self) -> int:
+        """How many variances a fit estimates: one for each channel, or for each station."""
+        return self.stations or self.channels
+
+    def as_own_noise(self, variances: Float[Either, "noise_count"]) -> Float[Either, "*#shape M"]:
+        """Such variances, in a shape that `noise` may have."""
+        if not self.stations:
+            return variances
+        return namespace(variances).tile(variances, len(self.values) // self.stations)[:, None]
+
+    def by_site(self, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "T S *rest"]:
+        """Stations' rows, by their time and their site."""
+        return rows.reshape(len(rows) // self.stations, self.stations, *rows.shape[1:])
+
+    def step_and_sites(self) -> tuple[Float[Either, ""], Float[Either, "S E"]]:
+        """Those of stations."""
+        points = self.by_site(self.points)
+        return (points[-1, 0, 0] - points[0, 0, 0]) / (len(points) - 1), points[0, :, 1:]
 
     def counts(self, batch: tuple[int, ...] = ()) -> Int[Either, "*batch M"]:
         """How many values each channel has, on all devices. The leaves may lead with a batch."""
@@ -180,8 +205,8 @@ class Dataset(eqx.Module):
 
     def bare(self) -> "Dataset":
         """Only what computing needs, so that data with other labels share compiled code."""
-        names = "mean", "origin", "starts", "sites", "outliers", "sharded", "labels", "layout"
-        return self.replace(**dict.fromkeys(names))
+        names = "mean", "site_means", "origin", "starts", "sites", "outliers", "sharded"
+        return self.replace(**dict.fromkeys(names), labels=None, layout=None)
 
     def _moved(self, move: Callable[[Any, Any], Any], dtype: Any) -> "Dataset":
         """Sharded records stay where they are."""
@@ -221,6 +246,12 @@ class Dataset(eqx.Module):
         change = change.reshape(self.mean.coefficients.shape)
         values = self.values - self.observed * (self.terms[..., 0, :] @ change)
         return self.replace(values=values, mean=self.mean.moved(change, covariance))
+
+    def less_offsets(self, change: Inexact[Either, "S"]) -> "Dataset":
+        """With this change in the stations' own means."""
+        values = self.by_site(self.values) - self.by_site(self.observed) * change[:, None]
+        site_means = self.site_means._replace(offsets=self.site_means.offsets + change)
+        return self.replace(values=values.reshape(-1, 1), site_means=site_means)
 
     def without(self, outliers: Bool[Either, "*shape M"]) -> "Dataset":
         """With these values taken as missing."""
@@ -272,7 +303,7 @@ class Dataset(eqx.Module):
             records = namespace(array, index).asarray(self._by_record(array))
             return records[index][*map(slice, shape)]
 
-        single = self.bare().map_rows(chosen, records=1, is_alike=True, copies=1.0)
+        single = self.bare().map_rows(chosen, records=1, is_alike=True, copies=1.0, stations=0)
         is_complete = self.most_missing == 0
         return single.replace(most_missing=0 if is_complete else round_missing(single.observed))
 

@@ -68,11 +68,11 @@ def read_locations(name: str, x: Any, ndim: int | None, labels: Labels) -> Any:
     return read_points(name, np.stack(own, 1), ndim)
 
 
-def read_own_points(x: Any, ndim: int | None) -> tuple[Any, Labels]:
+def read_own_points(x: Any, ndim: int | None, name: str = "x") -> tuple[Any, Labels]:
     """Points that set the clocks and the names of their axes."""
     columns = _columns(x) or [(None, x)]
     axes = tuple(label if isinstance(label, str) else None for label, _ in columns)
     clocks = tuple(on_axis(clock_of(own), axis) for axis, (_, own) in enumerate(columns))
-    points = read_locations("x", x, ndim, Labels((), axes, clocks))
+    points = read_locations(name, x, ndim, Labels((), axes, clocks))
     copies = points.shape[1] // len(columns)
     return points, Labels((), axes * copies, clocks * copies)

@@ -106,7 +106,7 @@ def as_dataset(
     )
 
 
-def _read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
+def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
     """The known mean of each channel, or zero."""
     if mean is None:
         return np.zeros(record.channels, complex if record.is_complex else float)
@@ -134,7 +134,7 @@ def with_mean(
         return data
     if covariates is not None and covariates.values.dtype.kind == "c" and not data.is_complex:
         raise TypeError("covariates are complex, but y is real.")
-    level = _read_level(arguments.mean, record)
+    level = read_level(arguments.mean, record)
     is_dated = np.array([own is not None and not own.is_span for own in data.labels.clocks])
     is_used = np.ones(math.prod(data.shape), bool)
     if covariates is not None and data.sharded is None:

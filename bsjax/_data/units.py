@@ -15,7 +15,17 @@ SAME_SITE = 1e-6  # points that are closer than this share of a typical gap are 
 
 
 def typical_gap(data: Dataset) -> Float[Either, "D"]:
-    """The median distance to the next point, with each axis measured by its own spread."""
+    """The median distance to the next point, with each axis measured by its own spread.
+
+    Stations have their step in time, and the median distance to the next site.
+    """
+    if data.stations:
+        step, sites = data.step_and_sites()
+        xp = namespace(sites)
+        spread = sites.std(0)
+        distances = xp.linalg.norm((sites[:, None] - sites[None]) / spread, axis=-1)
+        gap = xp.median(xp.where(distances > 0, distances, np.inf).min(1))
+        return xp.append(step, spread * gap)
     if data.ndim > 1:
         counts = data.observed.reshape(data.records, -1).sum(1)
         data = data.record(counts.argmax() if is_concrete(counts) else 0)

@@ -15,6 +15,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.reading import DataArguments, read_dataset
 from bsjax._data.record import Expected
 from bsjax._data.replicates import read_replicates
+from bsjax._data.stations import read_stations
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.given.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.given.fit import fit_given
@@ -22,6 +23,7 @@ from bsjax._fitting.given.optimisers import check_optimiser
 from bsjax._fitting.options import (
     KernelOptions,
     check_choices,
+    check_for_stations,
     read_limit,
     read_periods,
     read_smoothing,
@@ -66,6 +68,7 @@ def fit(
     covariates: Any = None,
     replicates: bool = False,
     robust: bool = False,
+    sites: Any = None,
 ) -> Fit:
     """Learn a covariance from data. Works under `jit` and `vmap`.
 
@@ -115,6 +118,8 @@ def fit(
         replicates: Whether y's first axis, or a list, holds independent records of one process.
             `x`, `noise` and `covariates` are then either shared, or given for each record.
         robust: Whether to find outliers, and fit without them.
+        sites: The places of y's columns, of shape (S,) or (S, E), if those are stations. The
+            kernel then has the axes time and space, and `neighbours` counts earlier times.
 
     Returns:
         The fit. If it did not converge, `converged` is False and, outside `jit`, it warns. It also
@@ -145,7 +150,10 @@ def fit(
         expected=Expected() if kernel is None else expected_by(kernel, known_noise),
     )
     named = LIKELIHOODS.get(method)  # None for "auto", which always suits the data
-    if replicates:
+    if sites is not None:
+        check_for_stations(kernel, method, replicates, refine)
+        data = read_stations(y, sites, about_data)
+    elif replicates:
         may_stay_sharded = not robust and (named is None or named.is_solver)
         data = read_replicates(y, about_data, may_stay_sharded)
     else:

@@ -37,6 +37,21 @@ def check_choices(method: Any, noise: Any, taper: Any) -> None:
         raise ValueError(f"taper applies to the Whittle methods, but method is {method!r}.")
 
 
+def check_for_stations(kernel: Any, method: str, replicates: Any, refine: Any) -> None:
+    """Raise for arguments that cannot go with `sites`."""
+    if method not in {"auto", "vecchia"}:
+        raise ValueError(f"With sites, method must be 'auto' or 'vecchia', not {method!r}.")
+    if kernel is not None and kernel.channels:
+        raise ValueError("With sites, y's columns are places, so the kernel must have no channels.")
+    if replicates:
+        raise ValueError(
+            "sites cannot be combined with replicates. Join the records along time, with enough "
+            "rows of NaN between them that they are independent."
+        )
+    if refine:
+        raise ValueError("refine needs a grid in space, so it cannot be combined with sites.")
+
+
 def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:
     """The weight, or None if the evidence chooses it; and whether there is a penalty."""
     if smoothing is None:
@@ -50,6 +65,20 @@ def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:
     return 1.0 * weight, known is None or bool(known > 0)
 
 
+def _cycle_frequencies(periods: Any, data: Dataset) -> Float[Either, "k D"]:
+    """Stations' periods are in time alone."""
+    shortest = 2 * data.step_and_sites()[0]
+    is_known = is_concrete(periods, shortest)
+    if periods.ndim > 1 or (
+        is_known and not np.all((abs(periods) > shortest * (1 - 1e-9)) & np.isfinite(periods))
+    ):
+        raise ValueError(
+            f"With sites, periods must be a list of periods in time, of at least two steps, "
+            f"{shortest}. But they are {periods}."
+        )
+    return 1 / on_host(periods).reshape(-1, 1) * (np.arange(data.ndim) == 0)
+
+
 def read_periods(periods: Any, data: Dataset) -> Any:
     """The frequencies of the periods that the user names, of shape (k, D)."""
     spans = as_times(periods)
@@ -60,6 +89,8 @@ def read_periods(periods: Any, data: Dataset) -> Any:
             raise TypeError(f"periods must be numbers {unit}, but they are times.")
         periods = spans.days()
     array = numeric("periods", periods)
+    if data.stations:
+        return _cycle_frequencies(array, data)
     if array.size and (
         array.ndim > 2
         or array.shape[data.ndim == 1 :][-1:] not in {(), (data.ndim,)}

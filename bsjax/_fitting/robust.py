@@ -28,7 +28,12 @@ class _Attempt(NamedTuple):
 
 def _outliers_under(fit: Fit, whole: Dataset, xp: Any) -> Bool[Either, "*shape M"]:
     with setting(xp, whole.precision):
-        noise = whole.noise + (on_host(fit.noise) if fit._posterior.estimated.noise else 0)
+        is_learnt = fit._posterior.estimated.noise
+        noise = whole.noise + (whole.as_own_noise(on_host(fit.noise)) if is_learnt else 0)
+        if whole.stations:  # the outliers had a part in their first means
+            whole = whole.less_offsets(
+                on_host(fit._data.site_means.offsets) - whole.site_means.offsets
+            )
         if whole.spacing is None:
             variance = on_host(fit.kernel.variance).reshape(whole.channels, -1).diagonal().real
             noise = noise + _FLOOR * variance

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from bsjax._arguments import is_auto
+from bsjax._arguments import is_auto, whole_number
 from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.leakage import default_taper, has_leaky_gaps
@@ -19,6 +19,7 @@ from bsjax._data.tapers import Taper, read_taper
 from bsjax._likelihoods.block_vecchia import BlockVecchia
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.network import Network
 from bsjax._likelihoods.sharded import Sharded
 from bsjax._likelihoods.solver import Solver
 from bsjax._likelihoods.toeplitz import Toeplitz
@@ -57,6 +58,10 @@ _SMALLEST_ROOM = 256
 # Past this room, the automatic model and traced fits take gaps in windows with this overlap.
 _MOST_EXACT_GAPS = 512
 _GAP_NEIGHBOURS = 48
+
+# Stations take as many times as hold these values: in a fit, and for a prediction.
+_STATION_FIT_VALUES, _STATION_PREDICTION_VALUES = 160, 320
+_FEWEST_EARLIER_TIMES = 3
 
 # A restricted Whittle likelihood averages segments with at most this length and cost.
 _LONGEST_SEGMENT = 2**15
@@ -145,11 +150,27 @@ def _name_for_replicates(data: Dataset) -> str:
 
 def _name_for(data: Dataset, is_automatic: bool) -> str:
     """The most exact method that is quick at this size."""
+    if data.stations:
+        return "vecchia"
     if data.values.size * data.copies <= _MOST_DENSE_FIT:
         return "gaussian"
     if data.is_replicated:
         return _name_for_replicates(data)
     return _name_for_one_record(data, is_automatic)
+
+
+def earlier_times(data: Dataset) -> int:
+    """How many a time of some stations is given by default."""
+    return max(_STATION_FIT_VALUES // data.stations, _FEWEST_EARLIER_TIMES)
+
+
+def prediction_times(data: Dataset, neighbours: int | None) -> int:
+    """How many of the stations' times a target is given."""
+    usual = max(_STATION_PREDICTION_VALUES // data.stations, 2 * _FEWEST_EARLIER_TIMES - 1)
+    times = usual if neighbours is None else whole_number("neighbours", neighbours, 1)
+    times = min(times, len(data.values) // data.stations)
+    check_dense(times * data.stations, 4 * times * data.stations, "Use fewer neighbours.")
+    return times
 
 
 def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool) -> Method:
@@ -167,12 +188,14 @@ def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool)
     neighbours = arguments.neighbours
     if is_automatic and arguments.name == "auto" and neighbours == DEFAULT_NEIGHBOURS:
         neighbours = min(neighbours, -(-_NEIGHBOUR_VALUES // data.channels))
+    if data.stations and arguments.neighbours == DEFAULT_NEIGHBOURS:
+        neighbours = earlier_times(data)
     return Method(
         name=name,
         taper=taper if is_whittle else (),
         neighbours=neighbours if LIKELIHOODS[name].takes_neighbours else None,
         has_constant=data.mean.has_constant,
-        is_restricted=is_automatic or has_terms or data.layout.form != ONE,
+        is_restricted=is_automatic or has_terms or data.stations > 0 or data.layout.form != ONE,
         is_automatic=is_automatic,
     )
 
@@ -257,6 +280,10 @@ def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
 
 
 def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
+    if data.stations:
+        size = min((method.neighbours + 1) * data.stations, len(data.values))
+        check_dense(size + len(data.values) // data.stations, 16 * size, "Use fewer neighbours.")
+        return Network.of(data, method.neighbours, dither)
     if method.is_restricted:
         return BlockVecchia.of(
             data,
@@ -315,6 +342,8 @@ def surrounded_blocks(data: Dataset, neighbours: int) -> BlockVecchia:
 
 def checking_solver(data: Dataset, is_surrounded: bool) -> Solver:
     """For a fitted kernel: exact where that is affordable, and else by blocks."""
+    if data.stations:
+        return Network.of(data, earlier_times(data))
     size = data.values.size // data.records
     if data.is_alike and data.is_stationary_series and _cost(data) <= _TOEPLITZ_CHECK_COST:
         is_exact = (data.most_missing or 0) <= _MOST_SOLVED_GAPS * data.records

@@ -60,7 +60,8 @@ class Directions(NamedTuple):
     """Changes to the covariance: each a function of the lag, or white noise, times a matrix."""
 
     tables: Tables
-    functions: Int[np.ndarray, "J"]  # counting the tables' products; the next one is white noise
+    # They count the tables' products. Next comes white noise: with stations, that of each in turn.
+    functions: Int[np.ndarray, "J"]
     matrices: Inexact[Either, "J M M"]
 
     def applied(self, filtered: Inexact[Either, "functions M n"]) -> Inexact[Either, "J M n"]:

@@ -12,8 +12,10 @@ from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.leave_one_out import generalised_least_squares
+from bsjax._prediction.site_means import with_site_means
 from bsjax._results.fit import Fit
 from bsjax._results.posterior import Posterior
+from bsjax._results.stations import StationFit
 
 
 def assemble(
@@ -40,6 +42,8 @@ def assemble(
     if posterior.method in WHITTLE_METHODS and data.mean.varies:
         # A periodogram cannot weigh the mean's terms, so they are estimated under its kernel.
         mean_change = generalised_least_squares(kernel, data)
+    if data.stations:
+        data, mean_change = with_site_means(kernel, data)
     own = np.s_[:] if kernel.channels else 0
     with setting(jnp, dtype):
         constant = data.mean.level
@@ -49,7 +53,12 @@ def assemble(
                 constant = data.mean.reported(data.mean.covariance)[0][0]
             constant = constant + 0j if data.is_complex else constant
         noise = on_host(noise)
-        noise = data.layout.restored(noise, 0) if noise.ndim > 1 else noise[own]
-        fields = on_device({"mean": constant[own], "noise": noise} | scalars, dtype)
+        if data.stations:
+            constant, noise = constant + data.site_means.offsets, noise[: data.stations, 0]
+        else:
+            constant = constant[own]
+            noise = data.layout.restored(noise, 0) if noise.ndim > 1 else noise[own]
+        fields = on_device({"mean": constant, "noise": noise} | scalars, dtype)
         kept = data.replace(terms=None).on_device()
-    return Fit(kernel=kernel, **fields, _posterior=posterior, _data=kept)
+    kind = StationFit if data.stations else Fit
+    return kind(kernel=kernel, **fields, _posterior=posterior, _data=kept)

@@ -127,7 +127,7 @@ class Fit(eqx.Module):
             return self._posterior.peaks
         batch = self.converged.shape
         axes = () if self.kernel.ndim == 1 else (self.kernel.ndim,)
-        shapes = axes, axes, self.mean.shape[len(batch) :], ()
+        shapes = axes, axes, (self.kernel.channels,) if self.kernel.channels else (), ()
         columns = [np.zeros((*batch, 0, *shape)) for shape in shapes]
         empty = Peaks(*columns, np.zeros(batch, bool), probability=columns[3], rival=columns[0])
         return on_device(empty, self.log_likelihood.dtype)

@@ -44,7 +44,7 @@ def problem(likelihood):
         factors=peaks.factors + 0.4 * np.eye(size),
     )
     model = Model(background, peaks, likelihood.reach)
-    like = model.origin(learn_noise=True)
+    like = model.origin(likelihood.data.noise_count)
     start = Start(model, like, np.ones(size + (size > 1)), False)
     return fitter, start, 0.2 * rng.normal(size=len(like.flat()))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bsjax._automatic.cycles import cycle_at, strongest_cycle
 from bsjax._automatic.log_posterior import Start
 from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, no_rows
 from bsjax._automatic.newton import Optimum
@@ -43,6 +44,11 @@ class Addition(NamedTuple):
     lacked_room: Bool[Either, ""]
 
 
+def _is_refused(places: Places, start: Start, refused: Float[Either, "r D"]) -> Bool[Either, "k"]:
+    apart = abs(places.frequency - refused[:, None]) * start.model.reach
+    return (apart <= places.cells + 1).all(-1).any(0)
+
+
 def _offered(
     scope: Scope, periodogram: OwnPeriodogram, start: Start, addable: Addable, refused: Either
 ) -> Places:
@@ -74,8 +80,7 @@ def _offered(
         places = places.joined(periodogram.related(known).only(addable.related))
         places = places.joined(periodogram.beside(lines).only(addable.lines))
     refused = xp.concatenate([refused, addable.barred + 0 * start.model.reach[None]])
-    apart = abs(places.frequency - refused[:, None]) * start.model.reach
-    places = places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
+    places = places.only(~_is_refused(places, start, refused)).best(8 * count)
     # Of lines that the band cannot tell apart, the one that costs least stands for all.
     is_same = (_cycles_between(scope, places) < 0.5) & (places.cells.prod(1) == 1)
     is_same &= (places.ratio > SCALLOP * places.ratio[:, None]) & (places.promise > -np.inf)
@@ -112,7 +117,12 @@ def addition(
     peaks = start.model.peaks
     count = peaks.is_used.sum()
     periodogram = scope.periodogram(fitted)
-    places = _offered(scope, periodogram, start, addable, refused)
+    has_stations = scope.fitter.likelihood.data.stations > 0
+    if has_stations:
+        places = strongest_cycle(scope.fitter.likelihood, scope.band, fitted)
+        places = places.only(~_is_refused(places, start, refused))
+    else:
+        places = _offered(scope, periodogram, start, addable, refused)
     # The first line comes alone, so that its harmonics can be known for what they are.
     is_used = _together(scope, places) & (xp.arange(len(places.cost)) < 1 + count * _MOST_AT_ONCE)
     order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
@@ -123,7 +133,8 @@ def addition(
     is_named = count < len(scope.named)
     if len(scope.named):
         frequency = xp.asarray(scope.named)[xp.minimum(count, len(scope.named) - 1)]
-        named = periodogram.named(frequency[None]).take(np.zeros(len(order), int))
+        named = (cycle_at if has_stations else periodogram.named)(frequency[None])
+        named = named.take(np.zeros(len(order), int))
         places = choose(xp, is_named, named, places)
         is_used &= ~is_named | (np.arange(len(order)) == 0)
     return Addition(

@@ -21,6 +21,7 @@ from bsjax._fitting.given.proxy import (
 )
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import Method
+from bsjax._likelihoods.network import Network
 from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
@@ -43,7 +44,7 @@ class KernelOptimum(NamedTuple):
     vector: Float[Array, "P"]
     weights: Float[Array, "groups"]  # λ
     method: Method
-    part: Vecchia | None  # the proxy, at given points
+    part: Vecchia | Network | None  # the proxy, at given points
 
 
 def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, "draws P"]:

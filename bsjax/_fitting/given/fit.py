@@ -31,6 +31,7 @@ from bsjax._likelihoods.choose import (
     likelihood_for,
 )
 from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum
+from bsjax._likelihoods.network import Network
 from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
@@ -38,7 +39,7 @@ from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import is_concrete, nan_unless, with_precision
 from bsjax._linalg.compiling import quickly_compiled
-from bsjax._linalg.portable import library_for, on_device, setting
+from bsjax._linalg.portable import library_for, on_device, on_host, setting
 from bsjax._results.assembly import assemble
 from bsjax._results.diagnostics import whiteness
 from bsjax._results.fit import Fit
@@ -53,7 +54,7 @@ def _begin(
     options: KernelOptions,
     method: Method,
     data: Dataset,
-    part: Vecchia | None,
+    part: Vecchia | Network | None,
     known: StepsTable | None,
 ) -> tuple[Problem, steps.State]:
     problem, start = set_up(kernel, likelihood, options, method, data, part, known)
@@ -164,7 +165,8 @@ def fit_given(
         options, max_steps=on_device(options.max_steps, dtype).astype(jnp.int32)
     )
     options = on_device(options, dtype)
-    mean = data.mean  # it stays in float64, in which a large level keeps its digits
+    # These stay in float64, in which a large level keeps its digits.
+    mean, site_means = data.mean, data.site_means
     data = suited_to(kernel, data).on_device()
     data, method = _with_method(data, kernel, arguments, options.learn_noise)
 
@@ -203,6 +205,6 @@ def fit_given(
         estimated=Estimated(options.learn_noise, options.smoothing is None),
         is_automatic=False,
     )
-    noise = noise if options.learn_noise else data.noise
-    data = data.replace(noise=noise, mean=mean)
+    noise = data.as_own_noise(on_host(noise)) if options.learn_noise else data.noise
+    data = data.replace(noise=noise, mean=mean, site_means=site_means)
     return assemble(data, posterior, mean_change, kernel=fitted, noise=noise, **scalars)

@@ -28,7 +28,7 @@ class Parameterisation(eqx.Module):
 
     kernel: Kernel  # gives the knots, the delays and the peaks' places at zero
     factors: Inexact[Array, "m M M"]
-    noise: Float[Array, "M"]  # on top of the data's own; zero unless it is learnt
+    noise: Float[Array, "noise_count"]  # on top of the data's own; zero unless it is learnt
     resolution: Float[Array, "D"]  # one cycle for each record
     roughness: Float[Array, "m m"] | None  # the penalty's P; None for plain maximum likelihood
     learn_noise: bool = eqx.field(static=True)
@@ -52,9 +52,8 @@ class Parameterisation(eqx.Module):
         return [np.flatnonzero(chosen) for chosen in (rows == columns, is_link) if chosen.any()]
 
     def _extra_sizes(self) -> list[int]:
-        size = self.factors.shape[-1]
         return [
-            size * self.learn_noise,
+            len(self.noise) * self.learn_noise,
             flat.move_count(self.kernel),
             *(count * self.learn_knots for count in movable_gaps(self.kernel)),
         ]

@@ -14,8 +14,7 @@ from bsjax._data.estimates import lagged_products
 from bsjax._fitting.options import KernelOptions
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.interface import zero_noise
-from bsjax._likelihoods.vecchia.base import Vecchia
+from bsjax._likelihoods.interface import Likelihood, zero_noise
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, median, squared_magnitude
 from bsjax._linalg.hermitian import congruence, inverse
@@ -101,7 +100,11 @@ def _robust_variance(data: Dataset) -> Float[Array, "M"]:
 
 
 def _from_candidates(
-    kernel: Kernel, units: Float[Array, "m 1 1"], proxy: Vecchia, data: Dataset, learn_noise: bool
+    kernel: Kernel,
+    units: Float[Array, "m 1 1"],
+    proxy: Likelihood,
+    data: Dataset,
+    learn_noise: bool,
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The likeliest of a few Matérn-like spectra and noise levels."""
     reach = kernel._spectrum().reach
@@ -118,7 +121,7 @@ def _from_candidates(
         shape = shape * units[:, 0, 0]
         level = (1 - noise_share) * variance / variance_of(shape[:, None, None] * ones)
         level = jnp.where(flat.have_units(kernel)[:, None], level[None], 1)
-        noise = noise_share * variance
+        noise = jnp.broadcast_to(noise_share * variance, data.noise_count)
         return diagonal_matrix(shape[:, None] * level), noise
 
     def score(choice: Array) -> Array:
@@ -148,11 +151,11 @@ def _usable(
 
 
 def starting_values(
-    kernel: Kernel, data: Dataset, proxy: Whittle | Vecchia, options: KernelOptions
+    kernel: Kernel, data: Dataset, proxy: Likelihood, options: KernelOptions
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The coefficients, and the noise that the fit adds to the data's own."""
     units = flat.unit_coefficients(kernel, 1 / data.extent())[:, None, None]
-    if isinstance(proxy, Vecchia):
+    if not isinstance(proxy, Whittle):
         matrices, noise = _from_candidates(kernel, units, proxy, data, options.learn_noise)
     else:
         noise = (

@@ -1,0 +1,42 @@
+"""What each station's mean has over the mean that all of them share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
+from bsjax._linalg.portable import inverse
+
+_OWN_SHARE = 0.1  # of a site's variance over that which all share, for the first estimate
+
+
+class SiteMeans(NamedTuple):
+    """The offsets b. Until a kernel has been fitted, nothing is known of their spread."""
+
+    offsets: Inexact[Either, "S"]
+    covariance: Inexact[Either, "p+S p+S"] | MaybeNone = None  # of the errors in β and b
+    # The offsets are a random field: a part with the kernel's correlation in space, and a white one.
+    variances: Float[Either, "2"] | MaybeNone = None
+
+
+def first_estimate(
+    values: Inexact[Either, "T S"], observed: Bool[Either, "T S"], terms: Inexact[Either, "T S p"]
+) -> tuple[Inexact[Either, "p"], Inexact[Either, "S"]]:
+    """β and b, as if the sites shared one white series and had a little noise of their own.
+
+    Sample means would differ by the weather at the times that each site missed.
+    """
+    xp = namespace(values, observed, terms)
+    size = terms.shape[-1]
+    shares = observed / (observed.sum(1, keepdims=True) + _OWN_SHARE)
+    columns = observed[..., None] * xp.concatenate([terms, values[..., None]], -1)
+    solved = columns - shares[..., None] * columns.sum(1, keepdims=True)
+    by_term = adjoint(columns.reshape(-1, size + 1)[:, :size]) @ solved.reshape(-1, size + 1)
+    by_site = solved.sum(0)
+    own = xp.diag(observed.sum(0)) - shares.T @ observed
+    # What either could explain, such as the constant, goes to β.
+    own = own + xp.diag(diagonal(own) * np.finfo(columns.dtype).eps ** 0.5)
+    matrix = xp.block([[by_term[:, :size], adjoint(by_site[:, :size])], [by_site[:, :size], own]])
+    both = inverse(matrix) @ xp.concatenate([by_term[:, size], by_site[:, size]])
+    return both[:size], both[size:]

@@ -1,0 +1,226 @@
+"""The process at some times and sites, each given all the stations at the times nearest its own.
+
+Between two lists of sites a field is a series with channels. So the transforms in space are taken
+once for each pair of sites, and not for each pair of values.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+
+from bsjax._data.dataset import Dataset
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.spectrum import Spectrum
+from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES
+from bsjax._linalg.arrays import Either, adjoint, einsum, map_for_platform, namespace
+from bsjax._linalg.compiling import compiled
+from bsjax._linalg.dense import checked_cholesky, krige, observed_covariance
+from bsjax._linalg.hermitian import square_root
+from bsjax._linalg.portable import setting
+from bsjax._prediction.predict import Prediction
+from bsjax._prediction.quadrature import draw_by_quadrature
+from bsjax._prediction.quantity import Quantity
+from bsjax._prediction.sampling import add_noise
+from bsjax._prediction.site_means import KrigedOffsets
+from bsjax._splines.tensor import contract_points
+from bsjax._splines.transform import basis_transform
+
+
+def _between(spectrum: Spectrum, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
+    """The cross-spectrum in time, with a row for each left site and a column for each right one."""
+    lags = (left[:, None] - right[None]).reshape(-1, left.shape[1])
+
+    def of_spline(spline: SplineSpectrum) -> SplineSpectrum:
+        by_space = jnp.moveaxis(spline.tensor[..., 0, 0], 0, -1)
+
+        def of_pairs(lags: Array) -> Array:
+            axes = zip(lags.T, spline.knots[1:], spline.degrees[1:], strict=True)
+            return contract_points([basis_transform(*axis) for axis in axes], by_space)
+
+        pairs = map_for_platform(of_pairs, lags, CHUNK_ENTRIES * len(by_space) // by_space.size)
+        tensor = pairs.T.reshape(-1, len(left), len(right))
+        return SplineSpectrum(spline.knots[:1], tensor, None, spline.degrees[:1], spline.real)
+
+    return spectrum.mapped(of_spline)
+
+
+def _at_lags(series: Spectrum, lags: Float[Array, "*shape"]) -> Inexact[Array, "*shape a b"]:
+    def of_spline(spline: SplineSpectrum) -> Array:
+        basis = basis_transform(lags, *spline.knots, *spline.degrees)
+        values = einsum("...m,mab->...ab", basis, spline.tensor)
+        return values.real if spline.real else values
+
+    return series.summed(of_spline)
+
+
+def _gram(series: Spectrum, lags: Float[Array, "t u"]) -> Inexact[Array, "t*a u*b"]:
+    blocks = _at_lags(series, lags)
+    return blocks.swapaxes(1, 2).reshape(len(lags) * blocks.shape[2], -1)
+
+
+class StationTargets(NamedTuple):
+    """Where a quantity is wanted, and the mean's terms there."""
+
+    # The nearest of the data's times and the rest, in steps. Their sum would lose digits.
+    nearest: Int[Array, "t"]
+    beyond: Float[Array, "t"]
+    sites: Float[Array, "s E"]
+    terms: Inexact[Array, "t s p"]
+    own_weights: Float[Array, "s S"] | None  # of the stations' means, if the sites are theirs
+
+
+class GivenStations(NamedTuple):
+    """A quantity at targets, given residuals. Its results hold the sites' own means, and not Xβ."""
+
+    kernel: Kernel
+    quantity: Quantity
+    data: Dataset  # it is `bare` but for its site means, and has its terms
+    targets: StationTargets
+
+    @property
+    def _step(self) -> Float[Array, ""]:
+        return self.data.step_and_sites()[0]
+
+    @property
+    def _stations(self) -> Float[Array, "S E"]:
+        return self.data.step_and_sites()[1]
+
+    def _process(self, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
+        return _between(self.kernel._spectrum(self.data.dtype), left, right)
+
+    def _correlation(self, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Array:
+        at_one_time = _at_lags(self._process(left, right), jnp.zeros((), left.dtype))
+        return at_one_time / self.kernel._spectrum(left.dtype).variance()[0, 0].real
+
+    def _offsets(self) -> KrigedOffsets:
+        """A component or a derivative has none."""
+        sites = self.targets.sites
+        correlation = self._correlation(jnp.concatenate([self._stations, sites]), self._stations)
+        offsets = KrigedOffsets.of(self.data, sites, correlation)
+        if self.targets.own_weights is not None:
+            offsets = offsets._replace(weights=self.targets.own_weights)
+        is_process = self.quantity.is_process
+        return offsets._replace(
+            weights=is_process * offsets.weights, is_new=is_process & offsets.is_new
+        )
+
+    def _design(self, terms: Inexact[Array, "t s p"], offsets: KrigedOffsets) -> Array:
+        """What multiplies β and b at targets."""
+        weights = jnp.broadcast_to(offsets.weights, (len(terms), *offsets.weights.shape))
+        return jnp.concatenate([terms, weights], -1)
+
+    def _observations(self, times: Int[Array, "*batch k"]) -> tuple[Array, Array, Array]:
+        """At these times: the values and what multiplies β and b; which are observed; the noise."""
+        data = self.data
+        count = data.stations
+        rows = (count * times[..., None] + jnp.arange(count)).reshape(*times.shape[:-1], -1)
+        values, observed, noise = (own[rows] for own in data.rows())
+        indicators = jnp.eye(count, dtype=values.dtype)[rows % count]
+        columns = jnp.concatenate([values, data.term_rows()[rows, 0], indicators], -1)
+        return observed * columns, observed[..., 0], noise[..., 0]
+
+    def _own_gram(self, times: Int[Array, "k"]) -> Inexact[Array, "k*S k*S"]:
+        lags = self._step * (times[:, None] - times)
+        return _gram(self._process(self._stations, self._stations), lags)
+
+    def _cross(self) -> Spectrum:
+        return _between(self.quantity.cross(self.data.dtype), self._stations, self.targets.sites)
+
+    def _predicted(self, width: int, offsets: KrigedOffsets) -> Prediction:
+        data = self.data
+        targets = self.targets
+        gram = self._own_gram(jnp.arange(width))
+        series = self._cross()
+        prior = self.quantity.own(data.dtype).variance()[0, 0].real
+
+        def predict(chunk: tuple[Array, ...]) -> Prediction:
+            nearest, beyond, terms = chunk
+            times = window_times(nearest, width, len(data.values) // data.stations)
+            columns, observed, noise = self._observations(times)
+            cross = _at_lags(series, self._step * (times - nearest[:, None] - beyond[:, None]))
+            cross = observed[..., None] * cross.reshape(*observed.shape, -1)
+            means, explained = krige(observed_covariance(gram, noise, observed), cross, columns)
+            # An error in β or b shows in as much of its column as the data do not predict.
+            missed = self._design(terms, offsets) - means[..., 1:]
+            of_mean = (missed @ data.site_means.covariance * missed.conj()).real.sum(-1)
+            return Prediction(means[..., 0], jnp.maximum(prior - explained + of_mean, 0))
+
+        size = CHUNK_ENTRIES // (len(gram) * max(len(gram), len(targets.sites)))
+        mean, variance = map_for_platform(predict, (*targets[:2], targets.terms), size)
+        own_means = offsets.weights @ data.site_means.offsets
+        return Prediction(mean + own_means, variance + offsets.own_variances())
+
+    @compiled
+    def predict(self, width: int) -> Prediction:
+        """With a row for each time, which is given so many of the data's."""
+        with setting(jnp, self.data.dtype):
+            return self._predicted(width, self._offsets())
+
+    @compiled
+    def joint(self, times: Int[Array, "k"]) -> tuple[Inexact[Array, "t*s"], Array]:
+        """The mean and the covariance, given the data at these times."""
+        data = self.data
+        nearest, beyond, sites, terms, _ = self.targets
+        with setting(jnp, data.dtype):
+            offsets = self._offsets()
+            columns, observed, noise = self._observations(times)
+            factor = checked_cholesky(observed_covariance(self._own_gram(times), noise, observed))
+            cross = _gram(self._cross(), self._step * (times[:, None] - nearest - beyond))
+            gains = solve_triangular(factor, observed[:, None] * cross, lower=True)
+            means = adjoint(gains) @ solve_triangular(factor, columns, lower=True)
+            missed = self._design(terms, offsets).reshape(len(means), -1) - means[:, 1:]
+
+            lags = self._step * (nearest[:, None] - nearest + (beyond[:, None] - beyond))
+            covariance = _gram(_between(self.quantity.own(data.dtype), sites, sites), lags)
+            covariance -= adjoint(gains) @ gains
+            covariance += missed @ data.site_means.covariance @ adjoint(missed)
+            own = offsets.own_covariance(self._correlation(sites, sites))
+            covariance += jnp.tile(own, (len(nearest), len(nearest)))
+            own_means = jnp.tile(offsets.weights @ data.site_means.offsets, len(nearest))
+            return means[:, 0] + own_means, (covariance + adjoint(covariance)) / 2
+
+    @compiled
+    def draw_on_grid(
+        self, key: PRNGKeyArray, width: int, start: int, length: int
+    ) -> Inexact[Array, "t s"]:
+        """By Matheron's rule, z + `predict`(data − z − noise), for a free draw z of all that errs.
+
+        The targets must lie on a grid of this length, on which the data begin at `start`.
+        """
+        data = self.data
+        nearest, beyond, sites, terms, _ = self.targets
+        keys = jax.random.split(key, 4)
+
+        def normal(key: PRNGKeyArray, covariance: Array) -> Array:
+            white = jax.random.normal(key, covariance.shape[:1], data.values.dtype)
+            return square_root(covariance) @ white
+
+        with setting(jnp, data.dtype):
+            offsets = self._offsets()
+            both = jnp.concatenate([self._stations, sites])
+            free = draw_by_quadrature(
+                keys[0], self._process(both, both), (length,), self._step[None]
+            )
+            free = free if data.is_complex else math.sqrt(2) * free.real
+            error = normal(keys[1], data.site_means.covariance)
+            of_terms, of_sites = jnp.split(error, [terms.shape[-1]])
+            count = data.stations
+            at_data = free[start : start + len(data.values) // count, :count] + of_sites
+            at_data = (at_data.ravel() + data.term_rows()[:, 0] @ of_terms)[:, None]
+            rest = data.replace(values=data.values - add_noise(keys[2], at_data, data.noise))
+            at_targets = free[start + nearest + jnp.round(beyond).astype(nearest.dtype), count:]
+            at_targets += self._design(terms, offsets) @ error
+            at_targets += normal(keys[3], offsets.own_covariance(self._correlation(sites, sites)))
+            return at_targets + self._replace(data=rest)._predicted(width, offsets).mean
+
+
+def window_times(nearest: Int[Either, "t"], width: int, length: int) -> Int[Either, "t width"]:
+    """The times of a record of this length that lie around each of these."""
+    firsts = namespace(nearest).clip(nearest - width // 2, 0, length - width)
+    return firsts[:, None] + np.arange(width, dtype=nearest.dtype)
