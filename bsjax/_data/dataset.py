@@ -17,9 +17,13 @@ from bsjax._data.mean import Mean
 from bsjax._data.points import grid_indices, sum_of_parts
 from bsjax._data.sharded import ShardedRecords
 from bsjax._limits import TRACED_MISSING
-from bsjax._linalg.arrays import Either, MaybeNone, concrete, namespace
+from bsjax._linalg.arrays import Either, MaybeNone, concrete, is_concrete, is_jax, namespace
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import in_place_of, on_device, on_host, setting, working_precision
+from bsjax._linalg.remainders import Places, joined, split
+
+# In standard deviations. Float32 is too coarse for a search among points with a gap below this.
+_FINEST_ROUNDED_GAP = 1e-4
 
 
 class Units(NamedTuple):
@@ -46,6 +50,7 @@ class Dataset(eqx.Module):
     most_missing: int | None = eqx.field(static=True)
     _: dataclasses.KW_ONLY
     terms: Inexact[Either, "*shape #M p"] | MaybeNone = None  # the mean's columns; None for no mean
+    remainders: Float[Either, "n D"] | MaybeNone = None  # what float32 left of the points
     units: Units | MaybeNone = None  # by which values and places have been divided
     precision: np.dtype = eqx.field(static=True, default=np.dtype(np.float64))  # of the results
     # Independent records of one shape lie end to end along the first axis.
@@ -56,6 +61,7 @@ class Dataset(eqx.Module):
 
     # The rest lead back to what the user passed. `bare` drops them.
     mean: Mean | MaybeNone = None  # what has been taken from the values
+    spacing_remainder: Float[Either, "D"] | MaybeNone = None  # what float32 left of the spacing
     origin: Float[Either, "3 D"] | MaybeNone = None  # as a sum, which keeps its digits in float32
     starts: Float[Either, "3 R D"] | MaybeNone = None  # of the records, from the origin; also a sum
     sites: Int[Either, "n"] | MaybeNone = (
@@ -145,6 +151,19 @@ class Dataset(eqx.Module):
         one = grid_indices(self.record_shape, self.spacing.dtype, xp) * self.spacing[None]
         return one if self.records == 1 else xp.tile(one, (self.records, 1))
 
+    def places(self) -> Places:
+        """The `locations` with all their digits. Lags are taken from these."""
+        return Places(self.locations(), self.remainders)
+
+    def searched_locations(self) -> Float[Either, "n D"]:
+        """Those to sort and to find neighbours among: in float64 if only that tells them apart."""
+        if self.remainders is None or not is_concrete(self.places()):
+            return self.locations()
+        exact = self.places().total
+        gaps = np.diff(np.sort(exact, 0), axis=0)
+        is_fine = (gaps > 0) & (gaps < _FINEST_ROUNDED_GAP * exact.std(0))
+        return exact if is_fine.any() else self.points
+
     def extent(self) -> Float[Either, "D"]:
         """A record's length along each axis."""
         if self.spacing is None:
@@ -181,19 +200,52 @@ class Dataset(eqx.Module):
     def bare(self) -> "Dataset":
         """Only what computing needs, so that data with other labels share compiled code."""
         names = "mean", "origin", "starts", "sites", "outliers", "sharded", "labels", "layout"
-        return self.replace(**dict.fromkeys(names))
+        return self.replace(**dict.fromkeys(names), spacing_remainder=None)
+
+    def with_exact_places(self) -> "Dataset":
+        """With its points or its spacing on the host in float64, if they are concrete."""
+        points, remainders = joined(self.points, self.remainders)
+        spacing, remainder = joined(self.spacing, self.spacing_remainder)
+        return self.replace(
+            points=points, remainders=remainders, spacing=spacing, spacing_remainder=remainder
+        )
+
+    def _with_points(self, points: Float[Either, "n D"]) -> "Dataset":
+        """At other points, which go to the device if the values are there."""
+        own = self.replace(spacing=None, spacing_remainder=None, points=points, remainders=None)
+        if not (is_concrete(points) and is_jax(self.values)):
+            return own
+        places = Places(points).on_device(self.dtype)
+        return own.replace(points=places.rounded, remainders=places.remainders)
 
     def _moved(self, move: Callable[[Any, Any], Any], dtype: Any) -> "Dataset":
         """Sharded records stay where they are."""
         return move(self.replace(sharded=None), dtype).replace(sharded=self.sharded)
 
     def on_device(self) -> "Dataset":
-        """As JAX arrays, at the precision of the results."""
-        return self._moved(on_device, self.precision)
+        """As JAX arrays, at the precision of the results. Places and the mean keep their digits."""
+        dtype = self.precision
+        points, remainders = split(self.points, self.remainders, dtype)
+        spacing, remainder = split(self.spacing, self.spacing_remainder, dtype)
+        parts = self.replace(
+            points=points,
+            remainders=remainders,
+            spacing=spacing,
+            spacing_remainder=remainder,
+            mean=self.mean and self.mean.in_parts(dtype),
+        )
+        return parts._moved(on_device, dtype)
 
     def on_host(self, dtype: DTypeLike | None = None) -> "Dataset":
-        """With what is concrete as NumPy arrays, at this precision if one is given."""
-        return self._moved(on_host, dtype)
+        """With what is concrete as NumPy arrays, at this precision if one is given.
+
+        Concrete points and the mean are then in float64, whatever that precision is.
+        """
+        if dtype is None:
+            return self._moved(on_host, None)
+        exact = self.with_exact_places()
+        own = exact.replace(points=None, mean=None)._moved(on_host, dtype)
+        return own.replace(points=exact.points, mean=self.mean and self.mean.exact())
 
     def in_library(self, xp: Any) -> "Dataset":
         """For source that runs on `xp`. Concrete gaps and places stay on the host either way."""
@@ -206,13 +258,12 @@ class Dataset(eqx.Module):
 
     def with_terms(self) -> "Dataset":
         """With the columns of its mean, which are in float64 if all that makes them is concrete."""
-        mean = on_host(self.mean, np.float64)
+        mean = self.mean.exact()
         places = None
         with setting(jnp, self.precision):
             if mean.degree:
-                spacing, points = on_host((self.spacing, self.points), np.float64)
                 starts = sum_of_parts(self.starts).repeat(math.prod(self.record_shape), 0)
-                places = self.replace(spacing=spacing, points=points).locations() + starts
+                places = self.with_exact_places().locations() + starts
             terms = mean.terms(places, mean.covariates)
         return self.replace(terms=terms.reshape(*self.shape, 1, terms.shape[-1]))
 
@@ -247,6 +298,7 @@ class Dataset(eqx.Module):
             observed=mapped(self.observed),
             noise=self.noise if self.has_uniform_noise else mapped(self.noise),
             points=mapped(self.points),
+            remainders=mapped(self.remainders),
             terms=mapped(self.terms),
             **fields,
         )
@@ -257,8 +309,7 @@ class Dataset(eqx.Module):
             return self
         axes = len(self.shape)
         flat = self.map_rows(lambda rows: rows.reshape(math.prod(self.shape), *rows.shape[axes:]))
-        points = self.replace(spacing=on_host(self.spacing)).locations()
-        return flat.replace(spacing=None, points=in_place_of(self.values, points))
+        return flat._with_points(self.with_exact_places().locations())
 
     def _by_record(self, array: Either) -> Either:
         return array.reshape(self.records, len(array) // self.records, *array.shape[1:])
@@ -281,21 +332,21 @@ class Dataset(eqx.Module):
         if self.records == 1:
             return self.bare()
 
-        def joined(array: Any) -> Any:
+        def end_to_end(array: Any) -> Any:
             array = self._by_record(array)
             if self.spacing is not None:
                 array = namespace(array).concatenate([array, array * False], 1)
             return array.reshape(math.prod(array.shape[:2]), *array.shape[2:])
 
-        single = self.bare().map_rows(joined, records=1, is_alike=True)
+        single = self.bare().map_rows(end_to_end, records=1, is_alike=True)
         single = single.replace(most_missing=round_missing(single.observed))
         if self.points is None:
             return single
-        points = on_host(self.points)
+        points = self.places().total
         numbers = np.arange(self.records).repeat(self.record_shape[0])
         starts = np.outer(numbers, 2 * (np.arange(self.ndim) == 0)).astype(points.dtype)
         points = points + starts * (points.max() - points.min())
-        return single.replace(points=in_place_of(self.points, points))
+        return single._with_points(points)
 
     def with_records(self, values: Inexact[Either, "R *shape"], observed: Any) -> "Dataset":
         """Other records, with the points, noise and terms of the first of these. It is `bare`."""

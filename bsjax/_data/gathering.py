@@ -15,7 +15,7 @@ from bsjax._linalg.portable import on_host, setting
 
 def record_mean(data: Dataset) -> Inexact[Either, "*shape M"]:
     """What has been taken from each sharded record. They all have the terms of the first."""
-    mean = on_host(data.mean, np.float64)
+    mean = data.mean.exact()
     with setting(jnp, data.precision):
         return mean.level + data.terms[: data.record_shape[0], ..., 0, :] @ mean.coefficients
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from bsjax._arguments import numeric, whole_number
 from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace, with_precision
 from bsjax._linalg.portable import on_host
+from bsjax._linalg.remainders import Places
 
 
 def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:
@@ -119,16 +120,19 @@ def differences(points: Any, origin: Any, dtype: np.dtype) -> Float[Either, "n D
     return jax.lax.optimization_barrier(most - origin_most) + (rest - origin_rest)
 
 
-def measured_from(origin: Any, points: Any, dtype: np.dtype) -> Float[Array, "n D"]:
-    """`points − origin` at this precision."""
-    return with_precision(differences(points, origin, dtype), dtype)
+def places_from(parts: Float[Either, "3 D"], points: Any, dtype: np.dtype) -> Places:
+    """`points` from an origin that is `in_three_parts`: on the host if all is concrete."""
+    if is_concrete(points):
+        return Places(points).measured_from(parts, dtype)
+    own = _split(points, dtype) if points.dtype.kind in "iu" else (with_precision(points, dtype),)
+    return Places(*own).measured_from(parts, dtype)
 
 
-def read_point_pair(
-    x1: Any, x2: Any, ndim: int, dtype: np.dtype
-) -> tuple[Float[Array, "a D"], Float[Array, "b D"] | None]:
-    """Two sets of points, measured from one origin."""
+def read_point_pair(x1: Any, x2: Any, ndim: int, dtype: np.dtype) -> tuple[Places, Places | None]:
+    """Two sets of points on the device, measured from one origin."""
     first = read_points("x1", x1, ndim)
-    origin = origin_of(first)
-    second = None if x2 is None else measured_from(origin, read_points("x2", x2, ndim), dtype)
-    return measured_from(origin, first, dtype), second
+    origin = in_three_parts(origin_of(first), dtype)
+    rows = places_from(origin, first, dtype).on_device(dtype)
+    if x2 is None:
+        return rows, None
+    return rows, places_from(origin, read_points("x2", x2, ndim), dtype).on_device(dtype)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Inexact
 
 from bsjax._arguments import whole_number
 from bsjax._data.containers import check_same_order, check_same_times, labels_of
@@ -12,25 +12,23 @@ from bsjax._data.covariates import read_covariates, require_finite_covariates
 from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.locations import read_locations
-from bsjax._data.points import differences, sum_of_parts
+from bsjax._data.points import places_from
 from bsjax._linalg.arrays import Either, is_concrete
-from bsjax._linalg.portable import on_host, setting
+from bsjax._linalg.portable import setting
+from bsjax._linalg.remainders import Places
 
 
-def read_targets(data: Dataset, x_new: Any) -> Float[Either, "t D"]:
+def read_targets(data: Dataset, x_new: Any) -> Places:
     """New points, from the data's origin: in float64 on the host if all is concrete."""
     targets = read_locations("x_new", x_new, data.ndim, data.labels)
-    if is_concrete(data.origin):
-        return differences(targets, sum_of_parts(data.origin), data.precision)
-    targets = differences(targets, data.origin[0], data.precision)
-    return targets - data.origin[1:].sum(0, keepdims=True)
+    return places_from(data.origin, targets, data.precision)
 
 
 def read_target_covariates(
     data: Dataset, x_new: Any, count: int, covariates: Any
 ) -> Inexact[Either, "count k"]:
     """The covariates at so many new points, scaled as the mean's own are."""
-    mean = on_host(data.mean, np.float64)
+    mean = data.mean.exact()
     if covariates is None and mean.names:
         raise ValueError(f"This fit has the covariates {list(mean.names)}. Pass theirs at x_new.")
     if covariates is not None and not mean.names:

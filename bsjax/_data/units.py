@@ -63,6 +63,8 @@ def standardised(data: Dataset, is_weighted: bool) -> Dataset:
         weights = observed / (2 * typical + noise) ** 2
     scale = largest * xp.sqrt((weights * squares).sum(0) / weights.sum(0))
     axes: Any = typical_gap(data) if data.spacing is None else data.spacing
+    if data.remainders is not None:  # only a power of two divides the points without rounding
+        axes = axes / namespace(axes).frexp(axes)[0]
     spacing: Any = None if data.spacing is None else np.ones(data.ndim)
     points = None if data.points is None else data.points / axes
     noise = data.noise / scale / scale
@@ -70,6 +72,8 @@ def standardised(data: Dataset, is_weighted: bool) -> Dataset:
         values=data.values / scale,
         noise=noise,
         spacing=spacing,
+        spacing_remainder=None,
         points=points,
+        remainders=None if data.remainders is None else data.remainders / axes,
         units=Units(scale, axes),
     )

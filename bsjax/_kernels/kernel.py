@@ -29,6 +29,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import coherence
 from bsjax._linalg.portable import on_host
+from bsjax._linalg.remainders import Places
 from bsjax._splines.basis import Basis
 
 if TYPE_CHECKING:
@@ -217,7 +218,7 @@ class Kernel(eqx.Module):
             len(rows if columns is None else columns) * size,
             "Use acf_grid on a grid, or take the matrix in blocks.",
         )
-        return _gram(self, rows, columns)
+        return gram_at(self, rows, columns)
 
     @in_own_modes
     def coherence(self, omega: ArrayLike) -> Float[Array, "... M M"]:
@@ -393,12 +394,14 @@ def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
 
 
 @compiled
-def _gram(kernel: Kernel, x1: Array, x2: Array | None) -> Array:
-    def evaluate(x1: Array, x2: Array | None, kernel: Kernel) -> Array:
-        matrix = kernel._spectrum(x1.dtype).gram(x1, x2)
+def gram_at(kernel: Kernel, x1: Places, x2: Places | None) -> Array:
+    """`Kernel.gram`, for points that have been read."""
+
+    def evaluate(rounded: Array, remainders: Array, x2: Places | None, kernel: Kernel) -> Array:
+        matrix = kernel._spectrum(rounded.dtype).gram(Places(rounded, remainders), x2)
         return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
 
-    return pointwise(evaluate, x1, x2, kernel, axes=1)
+    return pointwise(evaluate, x1.rounded, x1.remainders, x2, kernel, axes=1)
 
 
 def check_kernel(kernel: Any, name: str = "kernel") -> None:

@@ -44,7 +44,7 @@ Pairs = tuple[Lags, Int[Either, "B s s"]]  # the lags, and the place of each pai
 
 def shares_points(data: Dataset) -> bool:
     """Whether all records are known to lie at the same points."""
-    return data.is_alike or data.copies > 1 or are_alike(data.records, data.points)
+    return data.is_alike or data.copies > 1 or are_alike(data.records, data.points, data.remainders)
 
 
 def host_positions(data: Dataset) -> Float[Either, "R n D"]:
@@ -159,7 +159,7 @@ class Blocks(Solver):
             places = lag_positions(shape)
             pairs = places[members][:, :, None] - places[members][:, None] + places[-1]
             return GridLags.up_to(shape, is_two_sided=True), pairs
-        points = jnp.asarray(self.data.points)[members]
+        points = self.data.places()[members]
         lags = PointLags.of(points[:, :, None] - points[:, None])
         return lags, jnp.arange(lags.size).reshape(*members.shape, -1)
 

@@ -42,7 +42,7 @@ class Dense(Blocks):
         is_by_pair = self.tables is None and self.distinct is None and self.data.spacing is None
         if not (is_by_pair and spectrum.ndim > 1 and len(self.listed) == 1):
             return super().acf(spectrum)
-        acf = spectrum.between_pairs(self.data.points[self.listed[0]])  # evaluates only half
+        acf = spectrum.between_pairs(self.data.places()[self.listed[0]])  # evaluates only half
         return acf.reshape(-1, *acf.shape[2:])
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:

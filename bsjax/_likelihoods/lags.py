@@ -67,7 +67,11 @@ class Lags(eqx.Module):
             steps = np.inf
         else:
             steps = np.clip(_MOST_NODES / reach.max(), _COARSEST_LATTICE, _FINEST_LATTICE)
-        steps = min(steps, 2.0 ** (60 // ndim - 2) / max(reach.max(), 1))
+        finest = 2.0 ** (60 // ndim - 2) / max(reach.max(), 1)  # at which a lag is one integer
+        if finest < _COARSEST_LATTICE and not is_grid:
+            steps = min(steps, _FINEST_LATTICE, 2.0**60 / reach.max())
+            return cls._within_far_points(points, steps, is_even)
+        steps = min(steps, finest)
         places = np.round(points * steps).astype(np.int64)
         places -= places.min(1, keepdims=True)
         most = places.max((0, 1))
@@ -82,6 +86,28 @@ class Lags(eqx.Module):
         used, index = zip(*map(_distinct, axes), strict=True)
         nodes = tuple((own - count) / steps for own, count in zip(used, most, strict=True))
         return cls(nodes, None if ndim == 1 else index), pairs.reshape(sets, size, size)
+
+    @classmethod
+    def _within_far_points(
+        cls, points: Float[np.ndarray, "sets size D"], steps: float, is_even: bool
+    ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
+        """As `within`, on a lattice too large to number, so that the axes are taken in turn."""
+        sets, size, ndim = points.shape
+        near = points - points.min(1, keepdims=True)
+        places = np.round(np.moveaxis(near, -1, 0) * steps).astype(np.int64)
+        signs = np.zeros(sets * size**2, np.int8) + (not is_even)
+        pairs = np.zeros(len(signs), np.int64)
+        nodes = []
+        listed: list[np.ndarray] = []
+        for own in places:
+            lags = (own[:, :, None] - own[:, None]).ravel()
+            signs = np.where(signs, signs, np.sign(lags))  # that of the first axis with a lag
+            used, index = _distinct(signs * lags)
+            keys, pairs = _distinct(pairs * len(used) + index)
+            nodes.append(used / steps)
+            listed = [*(earlier[keys // len(used)] for earlier in listed), keys % len(used)]
+        lags_found = cls(tuple(nodes), None if ndim == 1 else tuple(listed))
+        return lags_found, pairs.reshape(sets, size, size)
 
     @property
     def size(self) -> int:

@@ -21,9 +21,17 @@ from bsjax._likelihoods.lags import grid_acf, lag_positions
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.vecchia.space import OnGrid
-from bsjax._linalg.arrays import adjoint, concrete, diagonal, einsum, map_batched_off_cpu
+from bsjax._linalg.arrays import (
+    adjoint,
+    concrete,
+    diagonal,
+    einsum,
+    map_batched_off_cpu,
+    with_precision,
+)
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
+from bsjax._linalg.remainders import Places
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, Explained, Solved
 from bsjax._prediction.weights import convolved, field_weights
@@ -218,11 +226,12 @@ class FieldSolved(Solved):
     def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "FieldSolved":
         return _solve_field(kernel, preconditioner(data), columns)
 
-    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
-        host = concrete(targets)
+    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
+        points = with_precision(targets.total, data.dtype)
+        host = concrete(points)
         spacing = concrete(data.spacing)
         if host is None or spacing is None:
-            each_alone = _Batches((targets / data.spacing[None])[:, None], jnp.arange(len(targets)))
+            each_alone = _Batches((points / data.spacing[None])[:, None], jnp.arange(len(targets)))
             return _predict(self, quantity, data, None, each_alone)
         steps = host / spacing
         side = _tile_side(data)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
 from bsjax._kernels.kernel import Kernel
@@ -32,6 +32,7 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.hermitian import square_root
 from bsjax._linalg.neighbours import nearest_neighbours
+from bsjax._linalg.remainders import Places
 from bsjax._prediction.field import preconditioner
 from bsjax._prediction.predict import MeanTerms
 from bsjax._prediction.quantity import Quantity
@@ -67,12 +68,12 @@ def _joint(
     kernel: Kernel,
     quantity: Quantity,
     data: Dataset,
-    targets: Float[Array, "t D"],
+    targets: Places,
     terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     spectrum = kernel._spectrum(data.dtype)
     size = data.values.size
-    cross = quantity.cross(data.dtype).gram(data.locations(), targets)
+    cross = quantity.cross(data.dtype).gram(data.places(), targets)
     gains = _solver(spectrum, data)(cross.reshape(-1, data.channels, cross.shape[1]))
     weights = adjoint(gains.reshape(size, -1))
     covariance = quantity.own(data.dtype).gram(targets) - matmul(weights, cross)
@@ -85,7 +86,7 @@ def _joint(
 
 
 def _nearest_part(
-    data: Dataset, targets: Float[Array, "t D"], terms: MeanTerms | None
+    data: Dataset, targets: Places, terms: MeanTerms | None
 ) -> tuple[Dataset, MeanTerms | None]:
     """Every target's nearest point, then every target's second nearest, and so on to a limit."""
     with jax.ensure_compile_time_eval():
@@ -93,7 +94,8 @@ def _nearest_part(
         size = JOINT_NEIGHBOUR_VALUES // data.channels
         total = len(points.values)
         count = min(max(16 * size // len(targets), 1), size)
-        listed = nearest_neighbours(targets, points.locations(), points.observed.any(-1), count)
+        locations = points.searched_locations()
+        listed = nearest_neighbours(targets.total, locations, points.observed.any(-1), count)
         ranks = jnp.where(listed < 0, count, jnp.arange(count, dtype=listed.dtype)[None])
         chosen = jnp.argsort(jax.ops.segment_min(ranks.ravel(), listed.ravel(), total))[:size]
         part = points.map_rows(lambda rows: jnp.asarray(rows)[chosen], most_missing=None)
@@ -104,7 +106,7 @@ def joint_prediction(
     kernel: Kernel,
     quantity: Quantity,
     data: Dataset,
-    targets: Float[Array, "t D"],
+    targets: Places,
     terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     """The conditional mean and covariance, with row = target · M + channel."""
@@ -119,9 +121,9 @@ def joint_prediction(
     return mean, covariance
 
 
-def grid_steps(data: Dataset, targets: Float[Array, "t D"]) -> Int[np.ndarray, "t D"] | None:
+def grid_steps(data: Dataset, targets: Places) -> Int[np.ndarray, "t D"] | None:
     """The targets' places on the data's grid, if a draw of that grid is the better way to them."""
-    host = concrete(targets)
+    host = concrete(targets.total)
     spacing = None if data.spacing is None else concrete(data.spacing)
     is_solved = data.values.size <= MOST_DENSE_PREDICTION or is_long_series(data)
     if host is None or spacing is None or not len(host) or not (is_solved or is_large_field(data)):

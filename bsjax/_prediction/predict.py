@@ -29,12 +29,12 @@ from bsjax._linalg.arrays import (
     diagonal,
     map_for_platform,
     namespace,
-    with_precision,
 )
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._linalg.portable import on_device, on_host, setting
+from bsjax._linalg.remainders import Places
 from bsjax._prediction.field import FieldSolved
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, DenseSolved, Explained, SeriesSolved, Solved
@@ -75,15 +75,15 @@ def _from_neighbours(
     quantity: Quantity,
     data: Dataset,
     columns: Columns,
-    targets: Float[Array, "t D"],
+    targets: Places,
     members: Int[Array, "t k"],
 ) -> Explained:
     spectrum = kernel._spectrum(data.dtype)
     size = data.channels
 
-    def predict(chunk: tuple[Array, Array]) -> Explained:
+    def predict(chunk: tuple[Places, Array]) -> Explained:
         targets, members = chunk
-        points = data.locations()[members]
+        points = data.places()[members]
         values, observed, noise = gather_rows(data, columns, members)
         cross = quantity.cross(data.dtype).acf(points - targets[:, None])
         cross = jnp.where(observed[..., None], cross.reshape(len(targets), -1, size), 0)
@@ -116,9 +116,7 @@ def _prior_variances(quantity: Quantity, dtype: np.dtype) -> Float[Array, "M"]:
     return diagonal(quantity.own(dtype).variance())
 
 
-def _nearest(
-    data: Dataset, targets: Float[Array, "t D"], neighbours: int | None
-) -> Int[Array, "t k"] | None:
+def _nearest(data: Dataset, targets: Places, neighbours: int | None) -> Int[Array, "t k"] | None:
     """The points that each target is conditioned on, or None for all."""
     neighbours = prediction_neighbours(data, len(targets)) if neighbours is None else neighbours
     if neighbours is None:
@@ -130,15 +128,15 @@ def _nearest(
         return None
     with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
         is_used = data.observed.any(-1).ravel()
-        locations = data.locations()
-    return nearest_neighbours(targets, locations, is_used, count)
+        locations = data.searched_locations()
+    return nearest_neighbours(targets.total, locations, is_used, count)
 
 
 def predict_residuals(
     kernel: Kernel,
     quantity: Quantity,
     data: Dataset,
-    targets: Float[Array, "t D"],
+    targets: Places,
     terms: MeanTerms | None = None,
     *,
     neighbours: int | None,
@@ -197,7 +195,7 @@ def predict(
         derivative: The order of the derivative to predict; for a field, one for each axis.
     """
     data = read_for_kernel(kernel, y, spacing, x, noise)
-    targets = with_precision(read_targets(data, x_new), data.dtype)
+    targets = read_targets(data, x_new).on_device(data.dtype)
     quantity = Quantity.of(kernel, component, derivative)
     result = predict_residuals(kernel, quantity, data.bare(), targets, neighbours=neighbours)
     result = result if kernel.channels else jax.tree.map(lambda part: part[:, 0], result)

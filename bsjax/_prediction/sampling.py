@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from bsjax._data.locations import read_own_points
 from bsjax._data.noise import read_noise
-from bsjax._data.points import grid_indices, measured_from, origin_of, read_shape
+from bsjax._data.points import grid_indices, read_point_pair, read_shape
 from bsjax._data.record import read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel, check_kernel
@@ -29,12 +29,13 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import square_root
+from bsjax._linalg.remainders import Places
 from bsjax._prediction.quadrature import draw_by_quadrature
 
 
 @compiled
-def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Float[Array, "n D"]) -> Array:
-    gram = kernel._spectrum(points.dtype).gram(points, points)
+def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Places) -> Array:
+    gram = kernel._spectrum(points.rounded.dtype).gram(points, points)
     is_definite = jnp.isfinite(checked_cholesky(gram)).all()
     factor = jax.lax.cond(is_definite, checked_cholesky, square_root, gram)
     return matmul(factor, jax.random.normal(key, (len(gram),), gram.dtype))
@@ -81,7 +82,7 @@ def on_grid(
     """A draw without noise."""
     if math.prod(shape) * (kernel.channels or 1) <= MOST_DENSE_DRAW:
         index = grid_indices(shape, spacing.dtype)
-        return _at_points(key, kernel, index * spacing[None]).reshape(*shape, -1)
+        return _at_points(key, kernel, Places(index * spacing[None])).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, spacing)
     verdict = concrete(is_valid)
     if verdict:
@@ -147,7 +148,7 @@ def sample(
             raise ValueError("x is empty; there is nothing to draw.")
         check_dense(len(points) * channels, len(points) * channels, "Draw on a grid, by shape=.")
         variances = read_noise(noise, (len(points), channels), dtype)
-        field = _at_points(signal_key, kernel, measured_from(origin_of(points), points, dtype))
+        field = _at_points(signal_key, kernel, read_point_pair(points, None, kernel.ndim, dtype)[0])
         field = field.reshape(-1, channels)
     field = add_noise(noise_key, field, with_precision(variances, dtype))
     host = concrete(field)

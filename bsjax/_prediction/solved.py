@@ -31,6 +31,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import cholesky_with_verdict, observed_covariance
 from bsjax._linalg.portable import in_place_of, on_host
+from bsjax._linalg.remainders import Places
 from bsjax._linalg.series import SeriesFactors
 from bsjax._prediction.quantity import Quantity
 
@@ -45,7 +46,7 @@ class Solved(eqx.Module):
     """Some columns, solved with the covariance of their data."""
 
     @abc.abstractmethod
-    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
         """For the data that it was made from."""
 
 
@@ -54,7 +55,7 @@ def dense_covariance(
 ) -> Inexact[Array, "N N"]:
     """K, with an independent unit variable for each missing value."""
     if data.spacing is None:
-        gram = spectrum.gram(data.points)
+        gram = spectrum.gram(data.places())
     else:
         if known is None or spectrum.linear is None:
             table = grid_acf(spectrum, data)
@@ -81,12 +82,16 @@ class DenseSolved(Solved):
     def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "DenseSolved":
         return _solve_dense(kernel, data, columns, steps_table(kernel, data))
 
-    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
         count = len(targets)
         if count >= _FEW_TARGETS or not is_concrete(self, targets):
             return _dense_at(self, quantity, data, targets)
-        padded = np.pad(targets, [(0, _FEW_TARGETS - count), (0, 0)], constant_values=np.nan)
-        found = _dense_at(self, quantity, data, in_place_of(targets, padded))
+
+        def padded(part: Array) -> Array:
+            widths = [(0, _FEW_TARGETS - count), (0, 0)]
+            return in_place_of(part, np.pad(part, widths, constant_values=np.nan))
+
+        found = _dense_at(self, quantity, data, jax.tree.map(padded, targets))
         return jax.tree.map(lambda part: in_place_of(part, on_host(part)[:count]), found)
 
 
@@ -102,22 +107,20 @@ def _solve_dense(
 
 
 @compiled
-def _dense_at(
-    solved: DenseSolved, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]
-) -> Explained:
+def _dense_at(solved: DenseSolved, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
     spectrum = quantity.cross(data.dtype)
-    locations = data.locations()
+    locations = data.places()
     size = data.values.size
 
-    def with_one(target: Array) -> Array:
+    def with_one(target: Places) -> Array:
         """One that is NaN takes no time."""
         unknown = jnp.full((size, data.channels), np.nan, data.values.dtype)
-        is_known = ~jnp.isnan(target.sum())
+        is_known = ~jnp.isnan(target.rounded.sum())
         return run_if(
             is_known, lambda: spectrum.gram(locations, target[None]).astype(unknown.dtype), unknown
         )
 
-    def predict(targets: Array) -> Explained:
+    def predict(targets: Places) -> Explained:
         if len(targets) <= _FEW_TARGETS:
             cross = jnp.moveaxis(jax.lax.map(with_one, targets), 0, 1).reshape(size, -1)
         else:
@@ -153,7 +156,7 @@ class SeriesSolved(Solved):
         return SeriesSolved(factors, factors.solve(factors.standardised(jnp.pad(columns, padding))))
 
     @compiled
-    def at(self, quantity: Quantity, data: Dataset, targets: Float[Array, "t D"]) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
         spectrum = quantity.cross(data.dtype)
         factors = self.factors
 
@@ -168,5 +171,5 @@ class SeriesSolved(Solved):
             return means, jax.vmap(factors.squares)(cross)
 
         return map_for_platform(
-            predict, targets, CHUNK_ENTRIES // (data.values.size * data.channels)
+            predict, targets.total, CHUNK_ENTRIES // (data.values.size * data.channels)
         )

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from bsjax._data.dataset import Dataset
 from bsjax._data.floor import white_floor
 from bsjax._data.leakage import has_leaky_gaps
+from bsjax._data.points import sum_of_parts
 from bsjax._data.units import typical_gap
 from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.portable import on_host
@@ -162,11 +163,17 @@ def _mismatches(fit: Any, data: Dataset) -> Iterator[str]:
 
 
 def _has_rounded_points(data: Dataset) -> bool:
-    """Whether the fit's precision is too coarse to keep its farthest points in their places."""
+    """Whether the points came in float32, and that is too coarse to keep the farthest in place."""
     if data.spacing is not None:
         return False
-    steps = np.spacing(abs(data.points).max(0).astype(data.precision))
-    return bool(np.any(steps > _COARSEST_ROUNDING * typical_gap(data)))
+    starts = sum_of_parts(data.starts).repeat(data.record_shape[0], 0)
+    as_given = data.points + starts + sum_of_parts(data.origin)
+    for points in (as_given, data.points):  # earlier releases saved the second in float32
+        rounded = points.astype(np.float32)
+        is_coarse = np.spacing(abs(rounded).max(0)) > _COARSEST_ROUNDING * typical_gap(data)
+        if np.any(is_coarse & (rounded == points).all(0)):
+            return True
+    return False
 
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
@@ -185,7 +192,8 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
         mismatches = list(_mismatches(fit, data))
         if mismatches and data.precision == np.float32 and _has_rounded_points(data):
             mismatches = [
-                f"x spans too many gaps for float32, which moves its points; {_IN_FLOAT64}"
+                "x was rounded to float32, which moved its points; fit with x as a NumPy array in "
+                "float64, and not as an argument of jit or vmap"
             ]
         mismatches += list(_aliases(fit, data)) or _rivals(fit)
     if is_drifting:

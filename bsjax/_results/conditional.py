@@ -17,6 +17,7 @@ from bsjax._data.points import sum_of_parts
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, matmul, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
+from bsjax._linalg.remainders import Places
 from bsjax._prediction.joint import draw_on_grid, grid_steps, joint_prediction
 from bsjax._prediction.leave_one_out import leave_one_out_errors
 from bsjax._prediction.predict import MeanTerms, Memo, Prediction, predict_residuals
@@ -31,8 +32,8 @@ class Conditional(NamedTuple):
 
     kernel: Kernel
     quantity: Quantity
-    data: Dataset  # it is `bare`, and has the precision of the results
-    targets: Float[Either, "t D"]  # from the start of the record
+    data: Dataset  # one record on the device, with no mean
+    targets: Places  # from the start of the record
     terms: MeanTerms | None  # if the mean's error counts
     level: Inexact[Either, "t M"]  # the mean at the targets
     in_float64: bool  # whether concrete input is solved so, as the automatic model was fitted
@@ -44,21 +45,21 @@ class Conditional(NamedTuple):
         quantity: Quantity,
         data: Dataset,
         record: Any,
-        targets: Float[Either, "t D"],
+        targets: Places,
         covariates: Inexact[Either, "t k"],
         *,
         in_float64: bool,
     ) -> "Conditional":
         """For a fit's data, a record's number, targets from the origin and scaled covariates."""
-        mean = on_host(data.mean, np.float64)
+        mean = data.mean.exact()
         has_error = mean.covariance is not None and len(mean.covariance) > 0
-        own = _record(data.with_terms() if has_error else data, record)
-        starts = sum_of_parts(data.starts)
-        start = namespace(starts, record).asarray(starts)[record if data.sharded is None else 0]
+        own = _record((data.with_terms() if has_error else data).with_exact_places(), record)
+        starts = on_host(data.starts)
+        start = namespace(starts, record).asarray(starts)[:, record if data.sharded is None else 0]
         with setting(jnp, data.precision):
-            at_targets = mean.terms(targets, covariates)
+            at_targets = mean.terms(targets.total, covariates)
             if any(quantity.orders):
-                at_targets = mean.term_derivatives(targets, quantity.orders)
+                at_targets = mean.term_derivatives(targets.total, quantity.orders)
             at_targets = 0 * at_targets if quantity.is_component else at_targets
             level = quantity.is_process * mean.level + at_targets @ mean.coefficients
             terms = None
@@ -67,12 +68,11 @@ class Conditional(NamedTuple):
                 at_data = at_data * on_host(own.observed).reshape(-1, data.channels, 1)
                 at_targets = mean_columns(at_targets[:, None], data.channels)
                 terms = MeanTerms(at_data, at_targets, mean.covariance)
-            own = on_device(own.replace(terms=None), data.precision)
             return cls(
                 kernel,
                 quantity,
-                own,
-                targets - start,
+                own.replace(terms=None).on_device(),
+                targets.measured_from(start, data.precision),
                 terms=terms,
                 level=level,
                 in_float64=in_float64,
@@ -87,33 +87,40 @@ class Conditional(NamedTuple):
 
     def _solved(self, function: Callable[..., Any]) -> Any:
         """`function(kernel, quantity, data, targets, terms)`, on the host if it is concrete."""
-        inputs = self.kernel, self.quantity, self.data, self.targets, self.terms
+        data = self.data
         if not self.is_on_host:
-            return on_host(function(*on_device(inputs, self.data.dtype)))
-        with setting(np, self.data.dtype):
+            targets = self.targets.on_device(data.dtype)
+            inputs = self.kernel, self.quantity, data.bare(), targets, self.terms
+            return on_host(function(*on_device(inputs, data.dtype)))
+        inputs = self.kernel, self.quantity, data.with_exact_places(), self.targets, self.terms
+        with setting(np, data.dtype):
             return on_host(function(*on_device(on_host(inputs), np.dtype(np.float64))))
 
     def predict(self, neighbours: int | None, memo: Memo | None = None) -> Prediction:
-        """With the mean added back, and a last axis of channels."""
+        """With the mean added back, in float64 if it is concrete, and a last axis of channels."""
 
         def residual(*inputs: Any) -> Prediction:
             return predict_residuals(*inputs, neighbours=neighbours, memo=memo)
 
         mean, variance = self._solved(residual)
         with setting(jnp, self.data.dtype):
-            return on_device(Prediction(mean + self.level, variance), self.data.dtype)
+            return Prediction(mean + self.level, variance)
 
     def covariance(self) -> Inexact[Array, "t*M t*M"]:
         """Between the errors of `predict`."""
         return on_device(self._solved(joint_prediction)[1], self.data.dtype)
 
-    def draw(self, key: PRNGKeyArray) -> Inexact[Array, "t M"]:
-        """With the mean added back."""
-        data = self.data
-        terms, level = on_device((self.terms, self.level), data.dtype)
+    def draw(self, key: PRNGKeyArray) -> Inexact[Either, "t M"]:
+        """With the mean added back, in float64 if it is concrete."""
+        residual = on_host(self._drawn_residual(key))
+        with setting(jnp, self.data.dtype):
+            return self.level + residual.reshape(self.level.shape)
+
+    def _drawn_residual(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
+        data = self.data.bare()
         steps = grid_steps(data, self.targets) if self.quantity.is_process else None
         if steps is not None:
-            return level + draw_on_grid(key, self.kernel, data, steps, terms)
+            return draw_on_grid(key, self.kernel, data, steps, on_device(self.terms, data.dtype))
 
         def with_root(kernel: Kernel, *inputs: Any) -> tuple[Array, Array]:
             mean, matrix = joint_prediction(kernel, *inputs)
@@ -121,7 +128,7 @@ class Conditional(NamedTuple):
 
         mean, root = on_device(self._solved(with_root), data.dtype)
         normal = jax.random.normal(key, mean.shape, mean.dtype)
-        return level + (mean + matmul(root, normal)).reshape(level.shape)
+        return mean + matmul(root, normal)
 
 
 def _record(data: Dataset, number: Any) -> Dataset:
@@ -158,7 +165,7 @@ def _predict_outliers(
     variances = np.zeros(means.shape)
     for number in np.flatnonzero(outliers.any((1, 2))).tolist():
         own = rows[number, outliers[number].any(1)]
-        targets = locations[own] + sum_of_parts(data.starts)[number]
+        targets = Places(locations[own] + sum_of_parts(data.starts)[number])
         covariates = host.mean.covariates[own]
         given = Conditional.of(
             kernel, Quantity.of(kernel), data, number, targets, covariates, in_float64=in_float64
@@ -172,7 +179,7 @@ def leave_one_out(
 ) -> tuple[Inexact[Either, "*shape M"], Float[Either, "*shape M"]]:
     """The mean and variance of each observation given the others, for a fit with this `noise`."""
     data = gathered(data)
-    mean = on_host(data.mean, np.float64)
+    mean = data.mean.exact()
     with_terms = data.with_terms()
     errors, variances = leave_one_out_errors(
         kernel, data if mean.covariance is None else with_terms

@@ -144,7 +144,7 @@ class Fit(eqx.Module):
     def regression(self) -> Regression:
         """The mean's estimated terms, with standard errors."""
         data = self._single()
-        mean = on_host(data.mean, np.float64)
+        mean = data.mean.exact()
         covariance = mean.covariance
         if covariance is None:
             covariance = diagonal_matrix(on_host(sample_mean_variance(self.kernel, data.bare())))

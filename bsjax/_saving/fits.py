@@ -103,7 +103,8 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
     data = fit._single()
     arrays = composites.to_arrays(fit.kernel)
     data = gathered(data)
-    mean = data.mean
+    mean = data.mean.exact()
+    exact = data.with_exact_places()
     noise = fit.noise
     own = {name: getattr(fit, name) for name in _SCALARS} | {
         "smoothing": np.atleast_1d(held("fit", fit.smoothing)),
@@ -114,8 +115,8 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         ),
         "residuals": np.where(held("fit", data.observed), held("fit", data.values), np.nan),
         "residual_noise": data.noise,
-        "spacing": data.spacing,
-        "points": data.points,
+        "spacing": exact.spacing,
+        "points": exact.points,
         "origin": held("fit", data.origin).astype(np.float64).sum(0),
         "record_starts": held("fit", data.starts).astype(np.float64).sum(0),
         "sites": data.sites,
@@ -319,9 +320,8 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
         "noise": _read_noise(arrays, data.layout, kernel),
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "_posterior": _read_posterior(arrays, told, kernel),
-        "_data": data,
     }
-    return Fit(kernel, **on_device(fields, dtype))
+    return Fit(kernel, **on_device(fields, dtype), _data=data.on_device())
 
 
 def from_arrays(arrays: Arrays, kernel: Kernel) -> Fit:

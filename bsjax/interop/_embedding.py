@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from bsjax._arguments import numeric
 from bsjax._data.points import read_point_pair
 from bsjax._kernels import flat
-from bsjax._kernels.kernel import Kernel, check_kernel, partition
+from bsjax._kernels.kernel import Kernel, check_kernel, gram_at, partition
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import (
     concrete,
@@ -22,6 +22,7 @@ from bsjax._linalg.arrays import (
     nan_unless,
     with_precision,
 )
+from bsjax._linalg.remainders import Places
 
 _FEATURE_VALUES = 2**23
 
@@ -76,8 +77,8 @@ class Embedded(eqx.Module):
         s, s_is_valid = self._index(channels2)
         check_dense(len(r), len(s), "Use bsjax's own Whittle or Vecchia likelihood.")
 
-        def pick(chunk: tuple[Array, Array]) -> Array:  # one of each pair's M² covariances
-            blocks = kernel.gram(chunk[0], columns).reshape(len(chunk[0]), size, len(s), size)
+        def pick(chunk: tuple[Places, Array]) -> Array:  # one of each pair's M² covariances
+            blocks = gram_at(kernel, chunk[0], columns).reshape(len(chunk[0]), size, len(s), size)
             own = jnp.take_along_axis(blocks, chunk[1][:, None, None, None], 1)[:, 0]
             return jnp.take_along_axis(own, s[None, :, None], 2)[..., 0]
 

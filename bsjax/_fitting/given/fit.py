@@ -144,7 +144,7 @@ def _likelihood(data: Dataset, method: Method) -> Likelihood:
     if not method.is_restricted:
         return likelihood_for(data, method)
     with setting(jnp, data.precision):
-        host = data.on_host()
+        host = data.on_host(data.precision)
         host = host.replace(values=library_for(data.bare()).asarray(host.values))
         standard = standardised(host, is_weighted=not data.has_uniform_noise)
         return on_device(likelihood_for(standard, method), data.precision)

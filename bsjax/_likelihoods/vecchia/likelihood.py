@@ -33,7 +33,7 @@ def set_up_vecchia(data: Dataset, neighbours: Any, may_ignore_gaps: bool = False
         index = grid_indices(data.shape, data.dtype)
         order, listed = earlier_neighbours(index, is_used, count, is_isotropic=True)
         return OnGrid(data, order, count, jnp.asarray(listed))
-    order, listed = earlier_neighbours(data.locations(), is_used, count)
+    order, listed = earlier_neighbours(data.searched_locations(), is_used, count)
     if listed is None:
         return OnLine(data, order, count)
     if not is_concrete(listed):

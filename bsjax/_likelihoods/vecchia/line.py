@@ -11,6 +11,7 @@ from bsjax._likelihoods.lags import GridLags, Lags, PointLags
 from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import concrete, diagonal_matrix, map_for_platform, take
 from bsjax._linalg.lattice import banded_innovations, lagged
+from bsjax._linalg.remainders import Places
 
 _RUN_LENGTH = 512  # a run of this many values stays in the cache
 _LONGEST_SINGLE_RUN = 4 * _RUN_LENGTH  # up to here, that gains less than its loop costs to compile
@@ -29,25 +30,25 @@ class OnLine(Vecchia):
         starts = length * jnp.arange(runs, dtype=np.int32)[:, None]
         return starts + jnp.arange(-overlap, length, dtype=np.int32)[None], overlap
 
-    def _differences(self, positions: Real[Array, "n"]) -> Real[Array, "runs count+1 T"]:
+    def _differences(self, positions: Places | Int[Array, "n"]) -> Real[Array, "runs count+1 T"]:
         """From each place back to those before it. Past an end, a place counts as that end."""
         places = (
             self._places()[0][:, None] - jnp.arange(self.count + 1, dtype=np.int32)[None, :, None]
         )
-        times = take(take(positions, self.order), jnp.clip(places, 0, len(self.order) - 1))
+        places = jnp.clip(places, 0, len(self.order) - 1)
+        times: Any = jax.tree.map(lambda own: take(take(own, self.order), places), positions)
         return times[:, :1] - times
 
     @property
     def lags(self) -> Lags:
         if self.data.spacing is not None:  # a grid has far fewer lags than pairs
             return GridLags.up_to(self.data.shape)
-        return PointLags.of(
-            self._differences(self.data.points[:, 0])[..., None], self._longest_lag()
-        )
+        lags = self._differences(self.data.places()[:, 0])
+        return PointLags.of(lags[..., None], self._longest_lag())
 
     def _longest_lag(self) -> float | None:
         """A bound, for concrete points. Traced gaps could leave any two of them neighbours."""
-        times, order = concrete(self.data.points), concrete(self.order)
+        times, order = concrete(self.data.places().total), concrete(self.order)
         if times is None:
             return None
         if order is None or self.data.most_missing != 0:

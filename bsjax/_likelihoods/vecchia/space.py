@@ -16,6 +16,7 @@ from bsjax._linalg.arrays import adjoint, map_chunks
 from bsjax._linalg.dense import conditional, observed_covariance, prediction_filter
 from bsjax._linalg.hermitian import multiply, whitener
 from bsjax._linalg.neighbours import SharedPairs
+from bsjax._linalg.remainders import Places
 
 CHUNK_ENTRIES = 2**20
 _T = TypeVar("_T")
@@ -33,14 +34,16 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
     return jnp.swapaxes(blocks, 2, 3).reshape(len(upper), size * upper.shape[-1], -1)
 
 
-def _pair_lags(points: Real[Array, "c size *D"]) -> Real[Array, "c pairs *D"]:
-    rows, columns = np.triu_indices(points.shape[1])
+def _pair_lags(points: Any, size: int) -> Real[Array, "c pairs *D"]:
+    """Within sets of so many `Places`, or of so many positions on a grid."""
+    rows, columns = np.triu_indices(size)
     return points[:, rows] - points[:, columns]
 
 
-def local_covariances(spectrum: Spectrum, points: Float[Array, "c size D"]) -> Array:
+def local_covariances(spectrum: Spectrum, points: Places) -> Array:
     """The covariance matrix of each small set of points."""
-    return _mirrored(spectrum.acf(_pair_lags(points)), points.shape[1])
+    size = points.rounded.shape[1]
+    return _mirrored(spectrum.acf(_pair_lags(points, size)), size)
 
 
 class _InSpace(Vecchia):
@@ -108,7 +111,8 @@ class OnGrid(_InSpace):
 
     def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
         positions = lag_positions(self.data.shape)
-        return lambda places: acf[_pair_lags(positions[self._members(places)]) + len(acf) // 2]
+        size = self.count + 1
+        return lambda at: acf[_pair_lags(positions[self._members(at)], size) + len(acf) // 2]
 
 
 class Scattered(_InSpace):
@@ -116,7 +120,8 @@ class Scattered(_InSpace):
 
     def _lags_at(self, places: Int[Array, "c"]) -> Float[Array, "c pairs D"]:
         members = self._members(places)
-        return _pair_lags(self.data.locations()[jnp.where(members < 0, self.order[0], members)])
+        points = self.data.places()[jnp.where(members < 0, self.order[0], members)]
+        return _pair_lags(points, self.count + 1)
 
     @property
     def lags(self) -> Lags:
@@ -139,8 +144,8 @@ class Sharing(_InSpace):
 
     @property
     def lags(self) -> Lags:
-        later, earlier = self.data.points[self.order[self.shared.places]]
-        return PointLags.of(later - earlier)
+        pairs = self.data.places()[self.order[self.shared.places]]
+        return PointLags.of(pairs[0] - pairs[1])
 
     def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
         return lambda places: acf[self.shared.of_set[places]]
