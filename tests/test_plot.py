@@ -270,3 +270,50 @@ def test_missing_matplotlib_names_the_extra(series, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"bsjax\[plot\]"):
         series[1].plot()
+
+
+def test_another_unit_rescales_lags_frequencies_and_densities(series):
+    fit = series[1]
+    usual = fit.plot().axes
+    spectrum, covariance = fit.plot(unit="hours").axes
+    assert spectrum.get_xlabel().endswith("(cycles per hour)")
+    assert covariance.get_xlabel().endswith("(hours)")
+    ((omega, power),) = lines(spectrum, "-")
+    np.testing.assert_allclose(power, 24 * fit.kernel.psd(24 * omega), atol=1e-9)
+    ((tau, curve),) = lines(covariance, "-")
+    np.testing.assert_allclose(curve, fit.kernel.acf(tau / 24), atol=1e-9)
+    np.testing.assert_allclose(dots(spectrum)[0], dots(usual[0])[0] * [[1 / 24], [24]])
+    with pytest.raises(ValueError, match="unit must be one of years"):
+        fit.plot(unit="metres")
+    plain = stand_in(normal(50), bsjax.SplineKernel(HALF, degree=1), [1.0])
+    assert {"lag ($s$)", "frequency (cycles per $s$)"} <= set(plain_texts(plain.plot(unit="$s$")))
+
+
+def test_a_fit_goes_into_the_users_own_axes(series):
+    figure, axes = plt.subplots(1, 3, figsize=(7, 2))
+    axes[2].set_title("$x^2$")
+    assert series[1].plot(axes=axes[:2]) is figure
+    assert [ax.get_title()[:4] for ax in axes] == ["Spec", "Auto", "$x^2"]
+    assert axes[2].title.get_parse_math() and tuple(figure.get_size_inches()) == (7, 2)
+    series[1].plot(axes=[None, axes[2]])
+    assert axes[2].get_title().startswith("Auto") and plt.get_fignums() == [figure.number]
+    with pytest.raises(ValueError, match="3 entries, but this fit has 2 panels"):
+        series[1].plot(axes=axes)
+    with pytest.raises(TypeError, match="axes must be a matplotlib Axes"):
+        series[1].plot(axes=figure)
+
+    ax = plt.subplots()[1]
+    stand_in(normal(50, 2), bsjax.MultivariateKernel(HALF, degree=1, channels=2), [1.0]).plot(ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == NAMES[:2]
+
+
+def test_a_log_axis_shows_the_lowest_frequencies():
+    kernel = bsjax.SplineKernel([0, 0, 1e-3, 0.5, 0.5], [1e5, 1, 1], degree=1)
+    fit = stand_in(normal(50_000), kernel, [1.0])
+    spectrum = fit.plot().axes[0]
+    assert spectrum.get_xscale() == "log"
+    assert dots(spectrum)[0][0][0] == pytest.approx(1 / 50_000)
+    assert spectrum.get_xlim()[0] < 1 / 50_000
+    assert fit.plot(log_frequency=False).axes[0].get_xscale() == "linear"
+    with pytest.raises(TypeError, match="log_frequency must be"):
+        fit.plot(log_frequency="no")

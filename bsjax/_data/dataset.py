@@ -16,11 +16,12 @@ from bsjax._data.layout import Layout
 from bsjax._data.mean import Mean
 from bsjax._data.points import grid_indices, sum_of_parts
 from bsjax._data.sharded import ShardedRecords
+from bsjax._data.wrapping import Wrapping
 from bsjax._limits import TRACED_MISSING
 from bsjax._linalg.arrays import Either, MaybeNone, concrete, is_concrete, is_jax, namespace
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import in_place_of, on_device, on_host, setting, working_precision
-from bsjax._linalg.remainders import Places, joined, split
+from bsjax._linalg.remainders import ExactPoints, joined, split
 
 # In standard deviations. Float32 is too coarse for a search among points with a gap below this.
 _FINEST_ROUNDED_GAP = 1e-4
@@ -69,6 +70,7 @@ class Dataset(eqx.Module):
     )
     outliers: Bool[Either, "*shape M"] | None = None  # the values that were left out
     sharded: ShardedRecords | MaybeNone = None  # all records, as they were given
+    wrapping: Wrapping | None = None  # what held y, unless that was a bare array
     labels: Labels | MaybeNone = eqx.field(static=True, default=None)
     layout: Layout | MaybeNone = eqx.field(static=True, default=None)
 
@@ -151,9 +153,9 @@ class Dataset(eqx.Module):
         one = grid_indices(self.record_shape, self.spacing.dtype, xp) * self.spacing[None]
         return one if self.records == 1 else xp.tile(one, (self.records, 1))
 
-    def places(self) -> Places:
+    def places(self) -> ExactPoints:
         """The `locations` with all their digits. Lags are taken from these."""
-        return Places(self.locations(), self.remainders)
+        return ExactPoints(self.locations(), self.remainders)
 
     def searched_locations(self) -> Float[Either, "n D"]:
         """Those to sort and to find neighbours among: in float64 if only that tells them apart."""
@@ -200,7 +202,7 @@ class Dataset(eqx.Module):
     def bare(self) -> "Dataset":
         """Only what computing needs, so that data with other labels share compiled code."""
         names = "mean", "origin", "starts", "sites", "outliers", "sharded", "labels", "layout"
-        return self.replace(**dict.fromkeys(names), spacing_remainder=None)
+        return self.replace(**dict.fromkeys(names), spacing_remainder=None, wrapping=None)
 
     def with_exact_places(self) -> "Dataset":
         """With its points or its spacing on the host in float64, if they are concrete."""
@@ -215,7 +217,7 @@ class Dataset(eqx.Module):
         own = self.replace(spacing=None, spacing_remainder=None, points=points, remainders=None)
         if not (is_concrete(points) and is_jax(self.values)):
             return own
-        places = Places(points).on_device(self.dtype)
+        places = ExactPoints(points).on_device(self.dtype)
         return own.replace(points=places.rounded, remainders=places.remainders)
 
     def _moved(self, move: Callable[[Any, Any], Any], dtype: Any) -> "Dataset":
@@ -223,7 +225,7 @@ class Dataset(eqx.Module):
         return move(self.replace(sharded=None), dtype).replace(sharded=self.sharded)
 
     def on_device(self) -> "Dataset":
-        """As JAX arrays, at the precision of the results. Places and the mean keep their digits."""
+        """As JAX arrays, at the precision of the results. ExactPoints and the mean keep their digits."""
         dtype = self.precision
         points, remainders = split(self.points, self.remainders, dtype)
         spacing, remainder = split(self.spacing, self.spacing_remainder, dtype)

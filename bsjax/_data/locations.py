@@ -51,6 +51,23 @@ def _coordinates(name: str, x: Any, clock: Clock | None, needs_times: bool = Tru
     return clock.numbers(name, times)
 
 
+def _in_order(
+    columns: list[tuple[Any, Any]], axes: tuple[str | None, ...]
+) -> list[tuple[Any, Any]]:
+    """That of the axes, if the columns have their names."""
+    names = [label for label, _ in columns]
+    if len(set(names)) == len(names) and set(names) == set(axes):
+        return [columns[names.index(axis)] for axis in axes]
+    return columns
+
+
+def target_columns(x: Any, axes: tuple[str | None, ...]) -> list[Any]:
+    """The coordinates on each axis, as they were given, of points that `read_locations` took."""
+    if columns := _columns(x):
+        return [column for _, column in _in_order(columns, axes)]
+    return [x] if len(axes) == 1 else list(np.asarray(plain_values("x_new", x)).T)
+
+
 def read_locations(name: str, x: Any, ndim: int | None, labels: Labels) -> Any:
     """Points as an (n, D) array, by the clocks and the names of the data's own axes."""
     columns = _columns(x)
@@ -60,9 +77,7 @@ def read_locations(name: str, x: Any, ndim: int | None, labels: Labels) -> Any:
         raise ValueError(
             f"{name} must have shape (n, {len(labels.axes)}), but it has {len(columns)} columns."
         )
-    names = [label for label, _ in columns]
-    if len(set(names)) == len(names) and set(names) == set(labels.axes):
-        columns = [columns[names.index(axis)] for axis in labels.axes]
+    columns = _in_order(columns, labels.axes)
     pairs = enumerate(zip(columns, labels.clocks, strict=True))
     own = [_coordinates(name, column, clock, axis == 0) for axis, ((_, column), clock) in pairs]
     return read_points(name, np.stack(own, 1), ndim)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from bsjax._arguments import numeric, whole_number
 from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace, with_precision
 from bsjax._linalg.portable import on_host
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 
 
 def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:
@@ -120,15 +120,17 @@ def differences(points: Any, origin: Any, dtype: np.dtype) -> Float[Either, "n D
     return jax.lax.optimization_barrier(most - origin_most) + (rest - origin_rest)
 
 
-def places_from(parts: Float[Either, "3 D"], points: Any, dtype: np.dtype) -> Places:
+def places_from(parts: Float[Either, "3 D"], points: Any, dtype: np.dtype) -> ExactPoints:
     """`points` from an origin that is `in_three_parts`: on the host if all is concrete."""
     if is_concrete(points):
-        return Places(points).measured_from(parts, dtype)
+        return ExactPoints(points).measured_from(parts, dtype)
     own = _split(points, dtype) if points.dtype.kind in "iu" else (with_precision(points, dtype),)
-    return Places(*own).measured_from(parts, dtype)
+    return ExactPoints(*own).measured_from(parts, dtype)
 
 
-def read_point_pair(x1: Any, x2: Any, ndim: int, dtype: np.dtype) -> tuple[Places, Places | None]:
+def read_point_pair(
+    x1: Any, x2: Any, ndim: int, dtype: np.dtype
+) -> tuple[ExactPoints, ExactPoints | None]:
     """Two sets of points on the device, measured from one origin."""
     first = read_points("x1", x1, ndim)
     origin = in_three_parts(origin_of(first), dtype)

@@ -15,10 +15,10 @@ from bsjax._data.locations import read_locations
 from bsjax._data.points import places_from
 from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.portable import setting
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 
 
-def read_targets(data: Dataset, x_new: Any) -> Places:
+def read_targets(data: Dataset, x_new: Any) -> ExactPoints:
     """New points, from the data's origin: in float64 on the host if all is concrete."""
     targets = read_locations("x_new", x_new, data.ndim, data.labels)
     return places_from(data.origin, targets, data.precision)

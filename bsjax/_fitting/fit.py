@@ -15,6 +15,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.reading import DataArguments, read_dataset
 from bsjax._data.record import Expected
 from bsjax._data.replicates import read_replicates
+from bsjax._data.wrapping import Wrapping
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.given.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.given.fit import fit_given
@@ -150,6 +151,7 @@ def fit(
         data = read_replicates(y, about_data, may_stay_sharded)
     else:
         data = read_dataset(y, about_data)
+    data = data.replace(wrapping=Wrapping.of(y, data.labels, data.layout, x is not None))
     if kernel is not None:
         check_realness(kernel, data)
         warn_if_one_sided(kernel, _CALLER)

@@ -29,7 +29,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import coherence
 from bsjax._linalg.portable import on_host
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._splines.basis import Basis
 
 if TYPE_CHECKING:
@@ -394,11 +394,13 @@ def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
 
 
 @compiled
-def gram_at(kernel: Kernel, x1: Places, x2: Places | None) -> Array:
+def gram_at(kernel: Kernel, x1: ExactPoints, x2: ExactPoints | None) -> Array:
     """`Kernel.gram`, for points that have been read."""
 
-    def evaluate(rounded: Array, remainders: Array, x2: Places | None, kernel: Kernel) -> Array:
-        matrix = kernel._spectrum(rounded.dtype).gram(Places(rounded, remainders), x2)
+    def evaluate(
+        rounded: Array, remainders: Array, x2: ExactPoints | None, kernel: Kernel
+    ) -> Array:
+        matrix = kernel._spectrum(rounded.dtype).gram(ExactPoints(rounded, remainders), x2)
         return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
 
     return pointwise(evaluate, x1.rounded, x1.remainders, x2, kernel, axes=1)

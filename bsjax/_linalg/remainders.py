@@ -37,7 +37,7 @@ def _two_sum(a: Either, b: Either) -> tuple[Either, Either]:
     return total, left_of_a + left_of_b
 
 
-class Places(eqx.Module):
+class ExactPoints(eqx.Module):
     """Points whose lags are exact to rounding, however far from the origin they lie.
 
     They are indexed like an array, and one less another is an array of lags.
@@ -49,10 +49,10 @@ class Places(eqx.Module):
     def __len__(self) -> int:
         return len(self.rounded)
 
-    def __getitem__(self, index: Any) -> "Places":
+    def __getitem__(self, index: Any) -> "ExactPoints":
         return jax.tree.map(lambda part: namespace(part, index).asarray(part)[index], self)
 
-    def __sub__(self, other: "Places") -> Float[Either, "*shape D"]:
+    def __sub__(self, other: "ExactPoints") -> Float[Either, "*shape D"]:
         lags = self.rounded - other.rounded  # exact between near points
         if self.remainders is None and other.remainders is None:
             return lags
@@ -67,14 +67,14 @@ class Places(eqx.Module):
         value, remainders = joined(self.rounded, self.remainders)
         return value if remainders is None else value + remainders
 
-    def on_device(self, dtype: np.dtype) -> "Places":
+    def on_device(self, dtype: np.dtype) -> "ExactPoints":
         """With both parts at this precision."""
-        return on_device(Places(*split(self.rounded, self.remainders, dtype)), dtype)
+        return on_device(ExactPoints(*split(self.rounded, self.remainders, dtype)), dtype)
 
-    def measured_from(self, parts: Inexact[Either, "P D"], dtype: np.dtype) -> "Places":
+    def measured_from(self, parts: Inexact[Either, "P D"], dtype: np.dtype) -> "ExactPoints":
         """From an origin that is the sum of these parts, which this precision holds."""
         if is_concrete(self, parts):
-            return Places(self.total - on_host(parts, np.float64).sum(0))
+            return ExactPoints(self.total - on_host(parts, np.float64).sum(0))
         own = self.on_device(dtype)
         rounded = own.rounded
         remainders = own.remainders
@@ -82,4 +82,4 @@ class Places(eqx.Module):
             if not is_concrete(part) or part.any():
                 rounded, error = _two_sum(rounded, with_precision(-part[None], dtype))
                 remainders = error if remainders is None else remainders + error
-        return Places(rounded, remainders)
+        return ExactPoints(rounded, remainders)

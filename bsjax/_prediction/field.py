@@ -31,7 +31,7 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, Explained, Solved
 from bsjax._prediction.weights import convolved, field_weights
@@ -226,7 +226,7 @@ class FieldSolved(Solved):
     def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "FieldSolved":
         return _solve_field(kernel, preconditioner(data), columns)
 
-    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
         points = with_precision(targets.total, data.dtype)
         host = concrete(points)
         spacing = concrete(data.spacing)

@@ -32,7 +32,7 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.hermitian import square_root
 from bsjax._linalg.neighbours import nearest_neighbours
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.field import preconditioner
 from bsjax._prediction.predict import MeanTerms
 from bsjax._prediction.quantity import Quantity
@@ -68,7 +68,7 @@ def _joint(
     kernel: Kernel,
     quantity: Quantity,
     data: Dataset,
-    targets: Places,
+    targets: ExactPoints,
     terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     spectrum = kernel._spectrum(data.dtype)
@@ -86,7 +86,7 @@ def _joint(
 
 
 def _nearest_part(
-    data: Dataset, targets: Places, terms: MeanTerms | None
+    data: Dataset, targets: ExactPoints, terms: MeanTerms | None
 ) -> tuple[Dataset, MeanTerms | None]:
     """Every target's nearest point, then every target's second nearest, and so on to a limit."""
     with jax.ensure_compile_time_eval():
@@ -106,7 +106,7 @@ def joint_prediction(
     kernel: Kernel,
     quantity: Quantity,
     data: Dataset,
-    targets: Places,
+    targets: ExactPoints,
     terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     """The conditional mean and covariance, with row = target · M + channel."""
@@ -121,7 +121,7 @@ def joint_prediction(
     return mean, covariance
 
 
-def grid_steps(data: Dataset, targets: Places) -> Int[np.ndarray, "t D"] | None:
+def grid_steps(data: Dataset, targets: ExactPoints) -> Int[np.ndarray, "t D"] | None:
     """The targets' places on the data's grid, if a draw of that grid is the better way to them."""
     host = concrete(targets.total)
     spacing = None if data.spacing is None else concrete(data.spacing)

@@ -34,7 +34,7 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._linalg.portable import on_device, on_host, setting
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.field import FieldSolved
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, DenseSolved, Explained, SeriesSolved, Solved
@@ -75,13 +75,13 @@ def _from_neighbours(
     quantity: Quantity,
     data: Dataset,
     columns: Columns,
-    targets: Places,
+    targets: ExactPoints,
     members: Int[Array, "t k"],
 ) -> Explained:
     spectrum = kernel._spectrum(data.dtype)
     size = data.channels
 
-    def predict(chunk: tuple[Places, Array]) -> Explained:
+    def predict(chunk: tuple[ExactPoints, Array]) -> Explained:
         targets, members = chunk
         points = data.places()[members]
         values, observed, noise = gather_rows(data, columns, members)
@@ -116,7 +116,9 @@ def _prior_variances(quantity: Quantity, dtype: np.dtype) -> Float[Array, "M"]:
     return diagonal(quantity.own(dtype).variance())
 
 
-def _nearest(data: Dataset, targets: Places, neighbours: int | None) -> Int[Array, "t k"] | None:
+def _nearest(
+    data: Dataset, targets: ExactPoints, neighbours: int | None
+) -> Int[Array, "t k"] | None:
     """The points that each target is conditioned on, or None for all."""
     neighbours = prediction_neighbours(data, len(targets)) if neighbours is None else neighbours
     if neighbours is None:
@@ -136,7 +138,7 @@ def predict_residuals(
     kernel: Kernel,
     quantity: Quantity,
     data: Dataset,
-    targets: Places,
+    targets: ExactPoints,
     terms: MeanTerms | None = None,
     *,
     neighbours: int | None,

@@ -29,12 +29,12 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import square_root
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.quadrature import draw_by_quadrature
 
 
 @compiled
-def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Places) -> Array:
+def _at_points(key: PRNGKeyArray, kernel: Kernel, points: ExactPoints) -> Array:
     gram = kernel._spectrum(points.rounded.dtype).gram(points, points)
     is_definite = jnp.isfinite(checked_cholesky(gram)).all()
     factor = jax.lax.cond(is_definite, checked_cholesky, square_root, gram)
@@ -82,7 +82,7 @@ def on_grid(
     """A draw without noise."""
     if math.prod(shape) * (kernel.channels or 1) <= MOST_DENSE_DRAW:
         index = grid_indices(shape, spacing.dtype)
-        return _at_points(key, kernel, Places(index * spacing[None])).reshape(*shape, -1)
+        return _at_points(key, kernel, ExactPoints(index * spacing[None])).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, spacing)
     verdict = concrete(is_valid)
     if verdict:

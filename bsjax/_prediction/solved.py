@@ -31,7 +31,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import cholesky_with_verdict, observed_covariance
 from bsjax._linalg.portable import in_place_of, on_host
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._linalg.series import SeriesFactors
 from bsjax._prediction.quantity import Quantity
 
@@ -46,7 +46,7 @@ class Solved(eqx.Module):
     """Some columns, solved with the covariance of their data."""
 
     @abc.abstractmethod
-    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
         """For the data that it was made from."""
 
 
@@ -82,7 +82,7 @@ class DenseSolved(Solved):
     def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "DenseSolved":
         return _solve_dense(kernel, data, columns, steps_table(kernel, data))
 
-    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
         count = len(targets)
         if count >= _FEW_TARGETS or not is_concrete(self, targets):
             return _dense_at(self, quantity, data, targets)
@@ -107,12 +107,14 @@ def _solve_dense(
 
 
 @compiled
-def _dense_at(solved: DenseSolved, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
+def _dense_at(
+    solved: DenseSolved, quantity: Quantity, data: Dataset, targets: ExactPoints
+) -> Explained:
     spectrum = quantity.cross(data.dtype)
     locations = data.places()
     size = data.values.size
 
-    def with_one(target: Places) -> Array:
+    def with_one(target: ExactPoints) -> Array:
         """One that is NaN takes no time."""
         unknown = jnp.full((size, data.channels), np.nan, data.values.dtype)
         is_known = ~jnp.isnan(target.rounded.sum())
@@ -120,7 +122,7 @@ def _dense_at(solved: DenseSolved, quantity: Quantity, data: Dataset, targets: P
             is_known, lambda: spectrum.gram(locations, target[None]).astype(unknown.dtype), unknown
         )
 
-    def predict(targets: Places) -> Explained:
+    def predict(targets: ExactPoints) -> Explained:
         if len(targets) <= _FEW_TARGETS:
             cross = jnp.moveaxis(jax.lax.map(with_one, targets), 0, 1).reshape(size, -1)
         else:
@@ -156,7 +158,7 @@ class SeriesSolved(Solved):
         return SeriesSolved(factors, factors.solve(factors.standardised(jnp.pad(columns, padding))))
 
     @compiled
-    def at(self, quantity: Quantity, data: Dataset, targets: Places) -> Explained:
+    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
         spectrum = quantity.cross(data.dtype)
         factors = self.factors
 

@@ -10,6 +10,7 @@ import scipy.special
 from jaxtyping import Float
 
 from bsjax._data.dataset import Dataset
+from bsjax._data.durations import duration_in_words
 from bsjax._data.floor import white_floor
 from bsjax._data.leakage import has_leaky_gaps
 from bsjax._data.points import sum_of_parts
@@ -113,6 +114,10 @@ def _floor_caution(data: Dataset, errors: checks.Comparison) -> str:
     return f"the fit sits on the white floor of {data.precision}, where {errors.words}; {remedy}"
 
 
+def _period(frequency: Any, data: Dataset) -> str:
+    return duration_in_words(1 / abs(frequency), data.labels.clock)
+
+
 def _aliases(fit: Any, data: Dataset) -> Iterator[str]:
     """For the largest peak, if any, beyond half the rate at which a series has values."""
     if data.ndim > 1 or data.is_replicated or not fit.peaks.count:
@@ -127,8 +132,8 @@ def _aliases(fit: Any, data: Dataset) -> Iterator[str]:
     for frequency in frequencies[abs(frequencies) > rate / 2 + 1 / gaps.sum()][:1]:
         lowest = frequency - rate * round(frequency / rate)
         yield (
-            f"with values {1 / rate:.6g} apart, the data cannot tell the period "
-            f"{1 / abs(frequency):.6g} from its alias {1 / abs(lowest):.6g}"
+            f"with values {_period(rate, data)} apart, the data cannot tell the period "
+            f"{_period(frequency, data)} from its alias {_period(lowest, data)}"
         )
 
 
@@ -137,9 +142,9 @@ def _rivals(fit: Any) -> Iterator[str]:
     peaks = on_host(fit.peaks)
     if peaks.count and peaks.probability[0] < _LIKELY and np.all(np.isfinite(peaks.rival[0])):
         yield (
-            f"the period {1 / abs(peaks.frequency[0]):.6g} has a probability of only "
-            f"{peaks.probability[0]:.2f}, and may be {1 / abs(peaks.rival[0]):.6g}; if you know "
-            "which, pass periods= or max_frequency="
+            f"the period {_period(peaks.frequency[0], fit._data)} has a probability of only "
+            f"{peaks.probability[0]:.2f}, and may be {_period(peaks.rival[0], fit._data)}; if you "
+            "know which, pass periods= or max_frequency="
         )
 
 

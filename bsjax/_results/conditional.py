@@ -17,11 +17,12 @@ from bsjax._data.points import sum_of_parts
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, matmul, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.joint import draw_on_grid, grid_steps, joint_prediction
 from bsjax._prediction.leave_one_out import leave_one_out_errors
 from bsjax._prediction.predict import MeanTerms, Memo, Prediction, predict_residuals
 from bsjax._prediction.quantity import Quantity
+from bsjax._results.delivery import Rounding
 
 # A shorter record keeps its padding, and so shares compiled code with the others.
 _LONGEST_PADDED_RECORD = 2_048
@@ -33,7 +34,7 @@ class Conditional(NamedTuple):
     kernel: Kernel
     quantity: Quantity
     data: Dataset  # one record on the device, with no mean
-    targets: Places  # from the start of the record
+    targets: ExactPoints  # from the start of the record
     terms: MeanTerms | None  # if the mean's error counts
     level: Inexact[Either, "t M"]  # the mean at the targets
     in_float64: bool  # whether concrete input is solved so, as the automatic model was fitted
@@ -45,7 +46,7 @@ class Conditional(NamedTuple):
         quantity: Quantity,
         data: Dataset,
         record: Any,
-        targets: Places,
+        targets: ExactPoints,
         covariates: Inexact[Either, "t k"],
         *,
         in_float64: bool,
@@ -106,6 +107,17 @@ class Conditional(NamedTuple):
         with setting(jnp, self.data.dtype):
             return Prediction(mean + self.level, variance)
 
+    def warn_if_rounded(
+        self, means: Inexact[Either, "t M"], variances: Any, stacklevel: int
+    ) -> None:
+        """Warn if the precision of the results cannot hold what `predict` or `draw` gave."""
+        # The data say nothing of a derivative's size.
+        is_own = not self.quantity.is_process and is_concrete(means, self.level)
+        if self.quantity.is_process or is_own:
+            residuals = means - self.level if is_own else self.data.values
+            rounding = Rounding(self.data.precision, self.level, residuals)
+            rounding.warn_unless_held(means, variances, stacklevel + 1)
+
     def covariance(self) -> Inexact[Array, "t*M t*M"]:
         """Between the errors of `predict`."""
         return on_device(self._solved(joint_prediction)[1], self.data.dtype)
@@ -165,7 +177,7 @@ def _predict_outliers(
     variances = np.zeros(means.shape)
     for number in np.flatnonzero(outliers.any((1, 2))).tolist():
         own = rows[number, outliers[number].any(1)]
-        targets = Places(locations[own] + sum_of_parts(data.starts)[number])
+        targets = ExactPoints(locations[own] + sum_of_parts(data.starts)[number])
         covariates = host.mean.covariates[own]
         given = Conditional.of(
             kernel, Quantity.of(kernel), data, number, targets, covariates, in_float64=in_float64

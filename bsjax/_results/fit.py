@@ -17,6 +17,7 @@ from bsjax._data.targets import read_replicate, read_target_covariates, read_tar
 from bsjax._devices import on_any_mesh, on_data_device
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import (
+    Either,
     concrete,
     diagonal_matrix,
     in_own_modes,
@@ -32,8 +33,10 @@ from bsjax._prediction.solved import Solved
 from bsjax._results.cautions import cautions
 from bsjax._results.components import Components
 from bsjax._results.conditional import Conditional, leave_one_out
+from bsjax._results.delivery import Rounding, check_labelled, in_float64
 from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
 from bsjax._results.draws import quantile_interval
+from bsjax._results.labelling import labelled_at
 from bsjax._results.memo import remembered
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Posterior
@@ -43,6 +46,8 @@ from bsjax.plot._empirical import shown
 from bsjax.plot._fit import plot_fit
 from bsjax.plot._model import FitView
 
+# From a method, past the two frames of `on_any_mesh` and that of Equinox, to the user's line.
+_METHOD_CALLER = 5
 _Bounds = tuple[Inexact[Array, "..."], Inexact[Array, "..."]]
 
 
@@ -208,6 +213,7 @@ class Fit(eqx.Module):
         replicate: Any = None,
         component: Kernel | None = None,
         derivative: int | tuple[int, ...] = 0,
+        labelled: bool = False,
     ) -> Prediction:
         """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
 
@@ -224,7 +230,11 @@ class Fit(eqx.Module):
             derivative: The order of the derivative to predict; for a field, one for each axis. It
                 includes the trend's, and holds covariates fixed. For times it is per the unit that
                 the summary states. Neither this nor a component needs `covariates`.
+            labelled: Whether to return the kind of container that y came in, in float64, with the
+                targets as its index and with y's names and zone. A bare array gives NumPy's. Not
+                under a trace.
         """
+        check_labelled(labelled, self, x_new, covariates, replicate, component)
         given = self._conditional(x_new, covariates, replicate, component, derivative)
         record = read_replicate(self._data, replicate)
 
@@ -232,7 +242,10 @@ class Fit(eqx.Module):
             return remembered(self, (kind, int(record), given.is_on_host), solve)
 
         result = given.predict(neighbours, memo if is_concrete(record) else None)
-        return Prediction(*map(self._without_axis, result))
+        if labelled:
+            return Prediction(*(self._labelled(part, x_new, record) for part in result))
+        given.warn_if_rounded(*result, _METHOD_CALLER)
+        return Prediction(*map(self._rounded, result))
 
     @on_any_mesh
     def predict_covariance(
@@ -261,30 +274,45 @@ class Fit(eqx.Module):
         replicate: Any = None,
         component: Kernel | None = None,
         derivative: int | tuple[int, ...] = 0,
+        labelled: bool = False,
     ) -> Inexact[Array, "..."]:
         """One draw of the process at new points, given the data. For several, `vmap` over keys.
 
         It has `predict`'s mean and shape, and no measurement noise. Targets on the data's own grid,
         or its continuation, may be many. Others, components and derivatives are drawn
-        from `predict_covariance`.
+        from `predict_covariance`. The arguments are as for `predict`.
         """
-        return self._without_axis(
-            self._conditional(x_new, covariates, replicate, component, derivative).draw(key)
-        )
+        check_labelled(labelled, self, key, x_new, covariates, replicate, component)
+        given = self._conditional(x_new, covariates, replicate, component, derivative)
+        draw = given.draw(key)
+        if labelled:
+            return self._labelled(draw, x_new, read_replicate(self._data, replicate))
+        given.warn_if_rounded(draw, 0.0, _METHOD_CALLER)
+        return self._rounded(draw)
 
     @on_data_device
-    def leave_one_out(self) -> Prediction:
+    def leave_one_out(self, *, labelled: bool = False) -> Prediction:
         """Each observation's mean and variance given all the others, noise included.
 
         Both are arranged as y was, with NaN where it is missing. The kernel stays as fitted.
+
+        Args:
+            labelled: Whether to return them in y's own container, with all its labels, in float64.
         """
+        check_labelled(labelled, self)
         data = self._single()
         parts = leave_one_out(self.kernel, data, self.noise, self._is_automatic)
         restored = [data.layout.restored(part, np.nan) for part in parts]
+        if labelled:
+            exact = in_float64(restored)
+            return Prediction._make(map(data.wrapping.like_y, exact) if data.wrapping else exact)
+        Rounding(data.precision, data.mean.level, data.values).warn_unless_held(
+            *parts, _METHOD_CALLER - 1
+        )
         return Prediction(*on_device(restored, data.precision))
 
     @in_own_modes
-    def plot(self) -> Any:
+    def plot(self, axes: Any = None, log_frequency: bool | None = None, unit: Any = None) -> Any:
         """A matplotlib figure of the fit against the data. Needs the extra `plot`.
 
         A series gets its spectrum and autocovariance. Channels add coherence, phase and
@@ -292,6 +320,14 @@ class Fit(eqx.Module):
         to four channels have pointwise 95% bands. A field gets maps of its spectrum, its
         autocovariance and the difference from the separable surrogate: for the first four
         channels, and past two dimensions on slices through the origin.
+
+        Args:
+            axes: Matplotlib axes to draw in, for the panels in that order; the figure is then
+                theirs. With fewer, later panels are left out. So is one whose entry is None.
+            log_frequency: Whether frequency has a logarithmic axis. None gives one to a real series
+                that has half its variance in the lowest fiftieth of the band.
+            unit: For times, that of lags and of frequencies, such as "hours" or "years". For plain
+                numbers it only names their unit. A field may have one for each axis.
         """
         data = self._single()
         if not np.isfinite(np.asarray(self.log_likelihood)):
@@ -300,8 +336,10 @@ class Fit(eqx.Module):
             )
         view = FitView(
             kernel=self.kernel,
-            data=shown(data),
+            data=shown(data.with_exact_places()),
             labels=data.labels,
+            units=data.labels.units,
+            scales=np.ones(data.ndim),
             acf=functools.partial(self._curve, "tau"),
             psd=functools.partial(self._curve, "omega"),
             acf_interval=self.acf_interval,
@@ -309,7 +347,7 @@ class Fit(eqx.Module):
             peaks=np.asarray(self.peaks.frequency)[: self.peaks.count],
             parameters=self._posterior.size,
         )
-        return plot_fit(view)
+        return plot_fit(view, axes, log_frequency, unit)
 
     @in_own_modes
     def __repr__(self) -> str:
@@ -346,7 +384,13 @@ class Fit(eqx.Module):
             self.kernel, quantity, data, record, targets, covariates, in_float64=self._is_automatic
         )
 
-    def _without_axis(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
+    def _labelled(self, values: Inexact[Either, "t M"], x_new: Any, record: int) -> Any:
+        wrapping = self._data.wrapping
+        if wrapping is None:
+            return in_float64(values if self.kernel.channels else values[:, 0])
+        return labelled_at(in_float64(values), x_new, None, wrapping, record)
+
+    def _rounded(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
         own = values if self.kernel.channels else on_host(values)[:, 0]
         return with_precision(own, self._data.precision)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bsjax._data.containers import printable
+from bsjax._data.containers import Labels, printable
+from bsjax._data.durations import duration_in_words, singular
 from bsjax._data.layout import ONE
 from bsjax._kernels import flat
 from bsjax._linalg.portable import on_host
@@ -23,8 +24,23 @@ def _numbers(values: Any) -> str:
 def _period(fit: Any, frequency: Any) -> str:
     if np.ndim(frequency):
         return f"frequencies ({_numbers(frequency)})"
-    unit = f" {fit._data.labels.units[0]}" if fit._data.labels.units[0] else ""
-    return f"period {1 / abs(frequency):.6g}{unit} (frequency {frequency:.5g})"
+    clock = fit._data.labels.clock
+    per = f" per {singular(clock.unit)}" if clock else ""
+    return f"period {duration_in_words(1 / abs(frequency), clock)} (frequency {frequency:.5g}{per})"
+
+
+def _units(labels: Labels) -> str:
+    """Those of the fit's own numbers, which its steps and periods need not be stated in."""
+    if not any(labels.units):
+        return ""
+    units = ", ".join(unit or "as given" for unit in labels.units)
+    return f"{units}, for lags, frequencies and slopes"
+
+
+def _delays(delays: Any, labels: Labels) -> str:
+    if labels.clock is None:
+        return _numbers(delays)
+    return ", ".join(duration_in_words(own, labels.clock) for own in np.ravel(delays))
 
 
 def _highest(fit: Any, variances: np.ndarray) -> str:
@@ -79,10 +95,9 @@ def _data(fit: Any) -> str:
     text += " complex" if data.is_complex else ""
     if data.spacing is None:
         text += f" values at given points in {data.ndim}-D"
-        text += f", in {labels.units[0]}" if labels.units[0] else ""
     else:
-        steps = zip(np.asarray(data.spacing), labels.units, strict=True)
-        text += " values, spacing " + ", ".join(f"{s:.6g} {u or ''}".strip() for s, u in steps)
+        steps = zip(np.asarray(data.spacing), labels.clocks, strict=True)
+        text += " values, spacing " + ", ".join(duration_in_words(*own) for own in steps)
     text += f", {data.channels} channels" if fit.kernel.channels else ""
     outliers = 0 if fit._data.outliers is None else int(np.sum(np.asarray(fit._data.outliers)))
     missing = sum(map(math.prod, shapes)) * data.channels - outliers
@@ -116,6 +131,7 @@ def summarise(fit: Any) -> str:
         "data": _data(fit),
         "names": ", ".join(printable(name) for name in labels.channels if name is not None),
         "axes": ", ".join(printable(name) for name in labels.axes if name is not None),
+        "units": _units(labels),
         "kernel": kernel._in_words() + (", chosen automatically" if is_automatic else ""),
         "method": fit.method,
         "smoothing": _numbers(fit.smoothing)
@@ -127,7 +143,7 @@ def summarise(fit: Any) -> str:
         "mean": _terms(fit) if fit._data.mean.varies else _numbers(fit.mean),
         "variance": _numbers(variances),
         "noise": _numbers(fit.noise) if is_uniform else "per observation",
-        "delays": "; ".join(map(_numbers, delays)),
+        "delays": "; ".join(_delays(own, labels) for own in delays),
         "peak": _highest(fit, variances)
         if kernel.ndim == 1 and is_finite and not has_peaks
         else "",

@@ -13,6 +13,7 @@ from bsjax._data.gathering import gathered
 from bsjax._data.layout import LIST, ONE, Layout
 from bsjax._data.mean import Mean
 from bsjax._data.points import in_three_parts
+from bsjax._data.wrapping import Wrapping
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_DENSE_ROWS
 from bsjax._linalg.portable import on_device
@@ -59,6 +60,7 @@ def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
         "records_alike": data.is_alike,
         "most_missing": data.most_missing,
         "powers": data.mean.powers,
+        "container": data.wrapping and data.wrapping.told,
     }
 
 
@@ -121,6 +123,7 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         "record_starts": held("fit", data.starts).astype(np.float64).sum(0),
         "sites": data.sites,
         "outliers": data.outliers,
+        "container_bits": data.wrapping and data.wrapping.bits,
         "mean_level": mean.level,
         "mean_coefficients": mean.coefficients,
         "mean_covariance": mean.covariance,
@@ -171,6 +174,12 @@ def _read_labels(told: dict[str, Any], ndim: int) -> Labels:
     return Labels(tuple(names["channels"]), tuple(names["axes"]), clocks)
 
 
+def _read_wrapping(arrays: Arrays, told: dict[str, Any]) -> Wrapping | None:
+    if told.get("container") is None:
+        return None
+    return Wrapping(json.dumps(told["container"]), take(arrays, "container_bits", "u", None))
+
+
 def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
     size = kernel.channels or 1
     ndim = kernel.ndim
@@ -203,6 +212,7 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
         starts=in_three_parts(take(arrays, "record_starts", "f", records, ndim), dtype),
         sites=_optional(arrays, "sites", "i", count),
         outliers=_optional(arrays, "outliers", "b", *values.shape),
+        wrapping=_read_wrapping(arrays, told),
         labels=_read_labels(told, ndim),
         layout=layout,
         precision=dtype,

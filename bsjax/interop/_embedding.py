@@ -22,7 +22,7 @@ from bsjax._linalg.arrays import (
     nan_unless,
     with_precision,
 )
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 
 _FEATURE_VALUES = 2**23
 
@@ -77,7 +77,7 @@ class Embedded(eqx.Module):
         s, s_is_valid = self._index(channels2)
         check_dense(len(r), len(s), "Use bsjax's own Whittle or Vecchia likelihood.")
 
-        def pick(chunk: tuple[Places, Array]) -> Array:  # one of each pair's M² covariances
+        def pick(chunk: tuple[ExactPoints, Array]) -> Array:  # one of each pair's M² covariances
             blocks = gram_at(kernel, chunk[0], columns).reshape(len(chunk[0]), size, len(s), size)
             own = jnp.take_along_axis(blocks, chunk[1][:, None, None, None], 1)[:, 0]
             return jnp.take_along_axis(own, s[None, :, None], 2)[..., 0]

@@ -1,8 +1,11 @@
 """Matplotlib on demand, and the text on the axes."""
 
+import math
 from typing import Any
 
 from bsjax._data.containers import Labels, printable
+from bsjax._data.durations import singular
+from bsjax.plot._model import FitView
 
 _LONGEST_NAME = 40
 
@@ -37,15 +40,23 @@ def _axis_label(labels: Labels, axis: int, quantity: str, unit: str) -> str:
     return f"{_short(name)} {quantity} ({unit})".lstrip()
 
 
-def frequency_label(labels: Labels, axis: int = 0) -> str:
+def frequency_label(fit: FitView, axis: int = 0) -> str:
     """Such as "time frequency (cycles per day)"."""
-    unit = (labels.units[axis] or "unit").removesuffix("s")
-    return _axis_label(labels, axis, "frequency", f"cycles per {unit}")
+    unit = singular(_short(fit.units[axis] or "unit"))
+    return _axis_label(fit.labels, axis, "frequency", f"cycles per {unit}")
 
 
-def lag_label(labels: Labels, axis: int = 0) -> str:
+def lag_label(fit: FitView, axis: int = 0) -> str:
     """Such as "time lag (days)"."""
-    return _axis_label(labels, axis, "lag", labels.units[axis] or "units")
+    return _axis_label(fit.labels, axis, "lag", _short(fit.units[axis] or "units"))
+
+
+def set_log_scale(set_scale: Any, lowest: float, is_signed: bool) -> None:
+    """Through an Axes' `set_xscale` or `set_yscale`. With two signs it is linear near zero."""
+    if is_signed:
+        set_scale("symlog", linthresh=10 ** math.ceil(math.log10(lowest)))
+    else:
+        set_scale("log")
 
 
 def add_legend(owner: Any, entries: list[tuple[Any, str]], **options: Any) -> Any:
@@ -58,9 +69,9 @@ def add_legend(owner: Any, entries: list[tuple[Any, str]], **options: Any) -> An
     return legend
 
 
-def keep_text_plain(figure: Any) -> None:
+def keep_text_plain(axes: list[Any]) -> None:
     """Stop matplotlib from reading the names in titles and labels as TeX."""
-    for ax in figure.axes:
+    for ax in axes:
         for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
             text.set(parse_math=False, usetex=False)
 

@@ -125,6 +125,23 @@ def pool(values: np.ndarray, most: int, axis: int = 0) -> np.ndarray:
     return np.moveaxis(sums / np.diff(edges), -1, axis)
 
 
+def pool_by_frequency(
+    values: np.ndarray, omega: Float[np.ndarray, "F"], most: int, is_log: bool, fewest: int = 1
+) -> np.ndarray:
+    """`pool` for rising frequencies. On a log axis runs grow with them, from `fewest` values."""
+    if not is_log:
+        return pool(values, most)
+
+    def ends(count: int) -> np.ndarray:
+        runs = max(count // fewest, 1)
+        own = np.geomspace(1, runs, max(most // 2, 2)).round().astype(int)
+        return np.append(0, own * count // runs)
+
+    negative = int((omega < 0).sum())
+    edges = np.unique(np.append(negative - ends(negative), negative + ends(len(omega) - negative)))
+    return (np.add.reduceat(values, edges[:-1]).T / np.diff(edges)).T
+
+
 def _grid_products(first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]) -> np.ndarray:
     """Σ_t first[t + τ] conj second[t]."""
     sizes = [fft.next_fast_len(n + int(k.max())) for n, k in zip(first.shape, lags, strict=True)]

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax.plot._canvas import add_legend, channel_name, frequency_label, lag_label, set_title
+from bsjax.plot._canvas import (
+    add_legend,
+    channel_name,
+    frequency_label,
+    lag_label,
+    set_log_scale,
+    set_title,
+)
 from bsjax.plot._empirical import (
     Sample,
     grid_transform,
@@ -22,10 +29,13 @@ from bsjax.plot._model import (
     frequencies,
     has_bands,
     lag_reach,
+    lowest_frequency,
     powers,
     ratio,
     variances,
+    with_low_frequencies,
 )
+from bsjax.plot._panels import Panels
 from bsjax.plot._series import draw_covariances
 
 _MOST_CHANNELS = 4
@@ -39,6 +49,7 @@ class _Slice(NamedTuple):
 
     plane: tuple[int, int]
     omega: list[Float[np.ndarray, "_F"]]
+    lowest: list[float]  # for logarithmic axes
     psd: Inexact[np.ndarray, "F0 F1 M M"]
     tau: list[Float[np.ndarray, "L"]]
     acf: Inexact[np.ndarray, "L L M M"]
@@ -54,6 +65,9 @@ def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.
 def _slice(fit: FitView, sample: Sample, plane: tuple[int, int]) -> _Slice:
     kernel = fit.kernel
     omega = [frequencies(fit, sample, axis, True, 160) for axis in plane]
+    lowest = [lowest_frequency(sample, *each) for each in zip(plane, omega, strict=True)]
+    if fit.log_frequency:
+        omega = [with_low_frequencies(*each, 30) for each in zip(omega, lowest, strict=True)]
     psd = evaluate(fit, fit.psd, _on_plane(kernel.ndim, plane, omega))
     total = ratio(powers(psd), variances(fit)).sum(-1)
     marginals = total @ np.gradient(omega[1]), np.gradient(omega[0]) @ total
@@ -62,7 +76,7 @@ def _slice(fit: FitView, sample: Sample, plane: tuple[int, int]) -> _Slice:
         for each in zip(plane, omega, marginals, strict=True)
     ]
     acf = evaluate(fit, fit.acf, _on_plane(kernel.ndim, plane, tau))
-    return _Slice(plane=plane, omega=omega, psd=psd, tau=tau, acf=acf)
+    return _Slice(plane=plane, omega=omega, lowest=lowest, psd=psd, tau=tau, acf=acf)
 
 
 def _map(
@@ -85,11 +99,14 @@ def _diverging(values: np.ndarray, least: float = 0.0) -> dict[str, Any]:
     return {"vmin": -most, "vmax": most, "cmap": "RdBu_r"}
 
 
-def _label(row: Any, fit: FitView, plane: tuple[int, int], spectral: int) -> None:
+def _label(row: Any, fit: FitView, cut: _Slice, spectral: int) -> None:
     """Label a row whose first `spectral` maps are over frequency, and the rest over lag."""
     for column, ax in enumerate(row):
         label = frequency_label if column < spectral else lag_label
-        ax.set(xlabel=label(fit.labels, plane[0]), ylabel=label(fit.labels, plane[1]))
+        ax.set(xlabel=label(fit, cut.plane[0]), ylabel=label(fit, cut.plane[1]))
+        if column < spectral and fit.log_frequency:
+            for set_scale, lowest in zip((ax.set_xscale, ax.set_yscale), cut.lowest, strict=True):
+                set_log_scale(set_scale, lowest, is_signed=True)
 
 
 def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
@@ -113,7 +130,7 @@ def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
     if len(fit.peaks) and fit.kernel.ndim == 2:
         peaks = np.concatenate([fit.peaks, -fit.peaks]) if fit.kernel.real else fit.peaks
         row[0].plot(*peaks.T, "o", color="tab:red", fillstyle="none", markersize=9)
-    _label(row, fit, cut.plane, 1)
+    _label(row, fit, cut, 1)
 
 
 def _draw_pair(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
@@ -129,7 +146,7 @@ def _draw_pair(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
     acf = cut.acf[..., channel, 0].real
     unit = "cross-covariance" if fit.kernel.real else "real part of cross-covariance"
     _map(row[2], cut.tau, acf, f"Cross-covariance: {names}", unit, **_diverging(acf))
-    _label(row, fit, cut.plane, 2)
+    _label(row, fit, cut, 2)
 
 
 def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
@@ -156,18 +173,18 @@ def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
     lags, means = lag_means(sample, 0, 0, reach, int(np.clip(most, 3, _HALF)))
     unit = "autocovariance" if fit.kernel.real else "real part of autocovariance"
     _map(row[1], lags, means.real, "Empirical autocovariance", unit, **_diverging(acf))
-    _label(row[:2], fit, cut.plane, 1)
+    _label(row[:2], fit, cut, 1)
 
     tau = cut.tau[0][_HALF:]
     dots = (lags[0], means[:, len(lags[1]) // 2])
     points = np.stack([tau, 0 * tau], -1)
     bounds = evaluate(fit, fit.acf_interval, points)[..., 0, 0] if has_bands(fit) else None
     add_legend(row[2], draw_covariances(row[2], tau, acf[_HALF:, _HALF], bounds, dots))
-    row[2].set(xlabel=lag_label(fit.labels), ylabel="autocovariance")
+    row[2].set(xlabel=lag_label(fit), ylabel="autocovariance")
     set_title(row[2], "Along the first axis")
 
 
-def draw_field(figure: Any, fit: FitView) -> None:
+def draw_field(panels: Panels, fit: FitView) -> None:
     """Rows of three maps: for each plane and channel, then for pairs of channels or the data."""
     data = fit.data
     sample = read_sample(data, variances(fit))
@@ -175,10 +192,13 @@ def draw_field(figure: Any, fit: FitView) -> None:
     planes = list(itertools.combinations(range(data.ndim), 2))[: _MOST_PLANES // len(channels)]
     has_data = data.ndim == 2 and data.channels == 1
     count = len(planes) * len(channels) + len(channels) - 1 + has_data
-    figure.set_size_inches(13, 3.4 * count)
-    rows = iter(
-        figure.subplots(count, 3, squeeze=False, gridspec_kw={"wspace": 0.06, "hspace": 0.06})
-    )
+
+    def own_axes(figure: Any) -> list[Any]:
+        figure.set_size_inches(13, 3.4 * count)
+        return list(figure.subplots(count, 3, gridspec_kw={"wspace": 0.06, "hspace": 0.06}).flat)
+
+    axes = panels.laid_out(own_axes)
+    rows = (axes[start : start + 3] for start in range(0, len(axes), 3))
     cuts = [_slice(fit, sample, plane) for plane in planes]
     for cut, channel in itertools.product(cuts, channels):
         _draw_channel(next(rows), fit, cut, channel)

@@ -1,26 +1,28 @@
 """The choice of a figure to suit a fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from bsjax.plot._canvas import keep_text_plain, pyplot
+import numpy as np
+
+from bsjax.plot._canvas import keep_text_plain
 from bsjax.plot._fields import draw_field
 from bsjax.plot._model import FitView
+from bsjax.plot._panels import Panels
 from bsjax.plot._series import draw_channels, draw_series
+from bsjax.plot._units import in_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_fit(fit: FitView) -> "Figure":
+def plot_fit(fit: FitView, axes: Any, log_frequency: bool | None, unit: Any) -> "Figure":
     """The figure that `fit.plot()` returns."""
+    if not isinstance(log_frequency, bool | np.bool_ | None):
+        raise TypeError(f"log_frequency must be True, False or None, not {log_frequency!r}.")
+    fit = in_unit(fit, unit)._replace(log_frequency=log_frequency)
     data = fit.data
-    plt = pyplot()
     draw = draw_field if data.ndim > 1 else draw_channels if data.channels > 1 else draw_series
-    figure = plt.figure(layout="constrained")
-    try:
-        draw(figure, fit)
-    except BaseException:
-        plt.close(figure)  # or pyplot would show half a figure later
-        raise
-    keep_text_plain(figure)
-    return figure
+    with Panels(axes) as panels:
+        draw(panels, fit)
+    keep_text_plain(panels.axes)
+    return panels.figure

@@ -14,6 +14,8 @@ from bsjax.plot._empirical import Sample
 
 # Intervals factorise a matrix with a row for each parameter, and there are M² for a B-spline.
 _MOST_CHANNELS_WITH_BANDS, _MOST_PARAMETERS_WITH_BANDS = 4, 4096
+_LOW_BAND = 0.02  # as a share of all frequencies
+_LOW_FREQUENCIES = 200
 
 
 class FitView(NamedTuple):
@@ -22,16 +24,19 @@ class FitView(NamedTuple):
     kernel: Kernel
     data: Dataset
     labels: Labels
+    units: tuple[str | None, ...]  # of each axis, as it is drawn
+    scales: Float[np.ndarray, "D"]  # the length of each of those in the kernel's own unit
     acf: Callable[[Any], Any]
     psd: Callable[[Any], Any]
     acf_interval: Callable[[Any], Any]
     psd_interval: Callable[[Any], Any]
     peaks: Float[np.ndarray, "q ..."]  # their frequencies
     parameters: int
+    log_frequency: bool | None = False  # None leaves it to the spectrum
 
     def knots(self, axis: int) -> Float[np.ndarray, "K"]:
         """Every knot on this axis, in any order."""
-        return flat.known_breaks(self.kernel)[axis].astype(float)
+        return flat.known_breaks(self.kernel)[axis].astype(float) * self.scales[axis]
 
 
 def evaluate(fit: FitView, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
@@ -84,6 +89,32 @@ def frequencies(
     # A spectrum may jump at either end.
     inside = np.clip(omega, lower + 1e-3 * (edges[1] - lower) / each, upper * (1 - 1e-6))
     return np.unique(inside)
+
+
+def is_logarithmic(
+    fit: FitView, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
+) -> bool:
+    """Whether a series' frequencies are drawn so: as asked, or if its power would be a sliver."""
+    if fit.log_frequency is not None:
+        return fit.log_frequency
+    mass = power * np.gradient(omega)[:, None]
+    shares = ratio(mass[omega < _LOW_BAND * omega[-1]].sum(0), mass.sum(0))
+    return bool(fit.kernel.real and shares.mean() > 0.5)
+
+
+def with_low_frequencies(
+    omega: Float[np.ndarray, "F"], lowest: float, count: int = _LOW_FREQUENCIES
+) -> Float[np.ndarray, "G"]:
+    """Enough of them for a logarithmic axis that begins at `lowest`, and may have two signs."""
+    added = np.geomspace(lowest, omega[-1], count)
+    if omega[0] < 0:
+        return np.unique(np.concatenate([omega, added, -added]))
+    return np.unique(np.append(omega[omega >= lowest], added))
+
+
+def lowest_frequency(sample: Sample, axis: int, omega: Float[np.ndarray, "F"]) -> float:
+    """Where a logarithmic axis begins: a little below one cycle in the record."""
+    return min(0.8 / sample.span[axis], omega[-1] / 10)
 
 
 def lag_reach(

@@ -12,19 +12,30 @@ from bsjax.plot._canvas import (
     frequency_label,
     lag_label,
     pyplot,
+    set_log_scale,
     set_title,
 )
-from bsjax.plot._empirical import Sample, lag_means, pool, read_sample, volume_per_point
+from bsjax.plot._empirical import (
+    Sample,
+    lag_means,
+    pool_by_frequency,
+    read_sample,
+    volume_per_point,
+)
 from bsjax.plot._model import (
     FitView,
     evaluate,
     frequencies,
     has_bands,
+    is_logarithmic,
     lag_reach,
+    lowest_frequency,
     powers,
     ratio,
     variances,
+    with_low_frequencies,
 )
+from bsjax.plot._panels import Panels
 from bsjax.plot._periodogram import Periodogram, expected, periodogram
 
 _DATA = "0.5"
@@ -34,6 +45,8 @@ _NOISE = "tab:red"
 _MOST_DOTS = 1500
 _MOST_CHANNELS_WITH_DOTS = 4
 _LEAST_COHERENCE = 0.02  # below this a phase means nothing
+_FEWEST_FOR_COHERENCE = 6  # frequencies in each estimate
+_CHANNEL_PANELS = "spectra", "auto", "coherence", "phase", "cross"
 _Entries = list[tuple[Any, str]]
 
 
@@ -44,6 +57,26 @@ def _dots(ax: Any, x: np.ndarray, y: np.ndarray, colour: Any) -> Any:
 
 def _band(ax: Any, x: np.ndarray, bounds: np.ndarray, colour: Any) -> Any:
     return ax.fill_between(x, *bounds, color=colour, alpha=0.22, linewidth=0)
+
+
+def _frequencies(
+    fit: FitView, sample: Sample, count: int
+) -> tuple[FitView, np.ndarray, np.ndarray]:
+    """The view with its scale settled, the frequencies to draw, and the spectrum there."""
+    omega = frequencies(fit, sample, 0, not fit.kernel.real, count)
+    psd = evaluate(fit, fit.psd, omega)
+    fit = fit._replace(log_frequency=is_logarithmic(fit, omega, powers(psd)))
+    if fit.log_frequency:
+        omega = with_low_frequencies(omega, lowest_frequency(sample, 0, omega))
+        psd = evaluate(fit, fit.psd, omega)
+    return fit, omega, psd
+
+
+def _label_frequencies(ax: Any, fit: FitView, sample: Sample, omega: np.ndarray) -> None:
+    if fit.log_frequency:
+        set_log_scale(ax.set_xscale, lowest_frequency(sample, 0, omega), omega[0] < 0)
+    ax.set_xlim(omega[0] if fit.log_frequency else min(omega[0], 0), omega[-1])
+    ax.set_xlabel(frequency_label(fit))
 
 
 def _draw_spectra(
@@ -57,21 +90,23 @@ def _draw_spectra(
 ) -> _Entries:
     """Each channel's spectrum on its periodogram, and the legend that explains the last one."""
     is_alone = len(colours) == 1
-    most = _MOST_DOTS if is_alone else 160 // len(colours) + 8
+    is_log = bool(fit.log_frequency)
+    most = _MOST_DOTS // (4 if is_log else 1) if is_alone else 160 // len(colours) + 8
     bands = powers(evaluate(fit, fit.psd_interval, omega)) if has_bands(fit) else None
     seen_at, seen = expected(fit, sample, omega, power)
     floor = sample.noise * volume_per_point(sample)
     is_spread = sample.spacing is None or not np.allclose(seen, power, rtol=0.05, atol=0)
     if sample.spacing is None:
-        seen_at = pool(seen_at, min(most, 300))
-        seen = pool(seen, min(most, 300))
+        seen = pool_by_frequency(seen, seen_at, min(most, 300), is_log)
+        seen_at = pool_by_frequency(seen_at, seen_at, min(most, 300), is_log)
+    centres = pool_by_frequency(raw.omega, raw.omega, most, is_log)
     entries = {}
     levels = []
     for m, colour in enumerate(colours):
-        dots = pool(raw.entry(m, m).real, most)
+        dots = pool_by_frequency(raw.entry(m, m).real, raw.omega, most, is_log)
         levels.append(dots[dots > 0])
         name = "periodogram" if len(dots) == len(raw.omega) else "pooled periodogram"
-        entries[name] = _dots(ax, pool(raw.omega, most), dots, _DATA if is_alone else colour)
+        entries[name] = _dots(ax, centres, dots, _DATA if is_alone else colour)
         (entries["fit"],) = ax.plot(omega, power[:, m], color=colour, linewidth=1.4, zorder=3)
         if bands is not None:
             entries["95% band"] = _band(ax, omega, bands[..., m], colour)
@@ -96,8 +131,8 @@ def _draw_spectra(
         low = others[others > low / 1e3].min(initial=low)
         ax.set_ylim(low / 2, high * (high / low) ** 0.1 * 1.5)
         ax.set_yscale("log")
-    ax.set(xlabel=frequency_label(fit.labels), ylabel="power spectral density")
-    ax.set_xlim(min(omega[0], 0), omega[-1])
+    ax.set_ylabel("power spectral density")
+    _label_frequencies(ax, fit, sample, omega)
     return [(handle, name) for name, handle in entries.items()]
 
 
@@ -137,23 +172,31 @@ def _estimates(sample: Sample, r: int, s: int, reach: float) -> tuple[np.ndarray
     return lags, means
 
 
-def _add_key(ax: Any, entries: _Entries, is_grey: bool = False) -> None:
-    """A legend below the axes, where it hides no peak; in grey if it speaks for every colour."""
+def _add_key(ax: Any, entries: _Entries, panels: Panels, is_grey: bool = False) -> None:
+    """A legend, in grey if it speaks for every colour.
+
+    It goes below the axes, where it hides no peak, unless that room is someone else's.
+    """
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "frameon": False}
-    legend = add_legend(ax, entries, ncols=3 if len(entries) != 4 else 2, **below)
+    place = below | {"ncols": 3 if len(entries) != 4 else 2} if panels.is_own else {"loc": "best"}
+    legend = add_legend(ax, entries, **place)
     for handle in legend.legend_handles if is_grey else ():
         handle.set_color("0.3")
 
 
-def draw_series(figure: Any, fit: FitView) -> None:
-    """The spectrum and the autocovariance."""
+def _series_axes(figure: Any) -> list[Any]:
     figure.set_size_inches(10, 4)
-    left, right = figure.subplots(1, 2)
+    return list(figure.subplots(1, 2))
+
+
+def draw_series(panels: Panels, fit: FitView) -> None:
+    """The spectrum and the autocovariance."""
+    left, right = panels.laid_out(_series_axes)
     sample = read_sample(fit.data, variances(fit))
-    omega = frequencies(fit, sample, 0, not fit.kernel.real, 800)
-    power = powers(evaluate(fit, fit.psd, omega))
+    fit, omega, psd = _frequencies(fit, sample, 800)
+    power = powers(psd)
     raw = periodogram(fit, sample)
-    _add_key(left, _draw_spectra(left, fit, sample, raw, omega, power, [_FIT]))
+    _add_key(left, _draw_spectra(left, fit, sample, raw, omega, power, [_FIT]), panels)
 
     reach = lag_reach(sample, 0, omega, power[:, 0])
     tau = np.linspace(0, reach, 401)
@@ -163,8 +206,8 @@ def draw_series(figure: Any, fit: FitView) -> None:
     if sample.noise[0] > 0:
         (mark,) = right.plot(0, curve[0].real + sample.noise[0], "x", color=_NOISE)
         entries.append((mark, "variance + noise"))
-    right.set(xlabel=lag_label(fit.labels), ylabel="autocovariance")
-    _add_key(right, entries)
+    right.set(xlabel=lag_label(fit), ylabel="autocovariance")
+    _add_key(right, entries, panels)
     name = channel_name(fit.labels, 0)
     set_title(left, f"Spectrum of {name}" if name else "Spectrum")
     set_title(right, f"Autocovariance of {name}" if name else "Autocovariance")
@@ -189,6 +232,7 @@ def _draw_pair(
     omega: Float[np.ndarray, "F"],
     psd: Complex[np.ndarray, "F M M"],
     raw: Periodogram | None,
+    is_log: bool,
     pair: tuple[int, int],
     colour: Any,
 ) -> Any:
@@ -201,20 +245,25 @@ def _draw_pair(
     axes["phase"].plot(omega, phase, color=colour, linewidth=1.4)
     if raw is not None:
         # A raw coherence is always one, and pooling K values leaves a bias of about 1 / K.
-        most = int(np.clip(len(raw.omega) // 6, 1, 40))
-        cross, first, second = (pool(raw.entry(*p), most) for p in (pair, (r, r), (s, s)))
-        centres = pool(raw.omega, most)
+        most = int(np.clip(len(raw.omega) // _FEWEST_FOR_COHERENCE, 1, 40))
+        centres, cross, first, second = (
+            pool_by_frequency(own, raw.omega, most, is_log, _FEWEST_FOR_COHERENCE)
+            for own in (raw.omega, raw.entry(r, s), raw.entry(r, r), raw.entry(s, s))
+        )
         _dots(axes["coherence"], centres, ratio(np.abs(cross) ** 2, (first * second).real), colour)
         _dots(axes["phase"], centres, np.angle(cross), colour)
     return line
 
 
-def draw_channels(figure: Any, fit: FitView) -> None:
-    """Spectra and autocovariances above; coherence, phase and cross-covariance below."""
+def _channel_axes(figure: Any) -> list[Any]:
     figure.set_size_inches(12, 7.6)
     top, bottom = figure.subfigures(2, 1)
-    axes = top.subplot_mosaic([["spectra", "auto"]])
-    axes |= bottom.subplot_mosaic([["coherence", "phase", "cross"]], gridspec_kw={"wspace": 0.05})
+    return [*top.subplots(1, 2), *bottom.subplots(1, 3, gridspec_kw={"wspace": 0.05})]
+
+
+def draw_channels(panels: Panels, fit: FitView) -> None:
+    """Spectra and autocovariances above; coherence, phase and cross-covariance below."""
+    axes = dict(zip(_CHANNEL_PANELS, panels.laid_out(_channel_axes), strict=True))
     variance = variances(fit)
     count = fit.data.channels
     sample = read_sample(fit.data, variance)
@@ -223,11 +272,11 @@ def draw_channels(figure: Any, fit: FitView) -> None:
     pairs = [(r, s) for s, r in itertools.combinations(range(count), 2) if s == 0 or count <= 3]
     has_dots = count <= _MOST_CHANNELS_WITH_DOTS
 
-    omega = frequencies(fit, sample, 0, not fit.kernel.real, 500)
-    psd = evaluate(fit, fit.psd, omega)
+    fit, omega, psd = _frequencies(fit, sample, 500)
     raw = periodogram(fit, sample)
     key = _draw_spectra(axes["spectra"], fit, sample, raw, omega, powers(psd), colours)
-    _add_key(axes["spectra"], key, is_grey=True)
+    if panels.is_own:
+        _add_key(axes["spectra"], key, panels, is_grey=True)
 
     reach = max(lag_reach(sample, 0, omega, power) for power in powers(psd).T)
     delay = max(_delay(omega, psd[:, r, s]) for r, s in pairs)
@@ -249,29 +298,38 @@ def draw_channels(figure: Any, fit: FitView) -> None:
     for m, colour in enumerate(colours):
         key = draw(axes["auto"], m, m, slice(200, None), colour)
         of_channels.append((key[has_dots][0], names[m]))
-    _add_key(axes["auto"], key, is_grey=True)
+    if panels.is_own:
+        _add_key(axes["auto"], key, panels, is_grey=True)
     for r, s in pairs:
         colour = colours[r] if s == 0 else "0.3"
-        line = _draw_pair(axes, omega, psd, raw if has_dots else None, (r, s), colour)
+        shown = raw if has_dots else None
+        line = _draw_pair(axes, omega, psd, shown, bool(fit.log_frequency), (r, s), colour)
         of_pairs.append((line, f"{names[r]}, {names[s]}"))
         draw(axes["cross"], r, s, slice(None), colour)
     columns = -(-count // 16)
-    add_legend(top, of_channels, loc="outside right center", ncols=columns, frameon=False)
-    add_legend(
-        bottom, of_pairs, loc="outside right center", ncols=columns, frameon=False, title="r, s"
-    )
+    for names_of, entries, title in [
+        (_CHANNEL_PANELS[:2], of_channels, None),
+        (_CHANNEL_PANELS[2:], of_pairs, "r, s"),
+    ]:
+        if panels.is_own:
+            beside = {"loc": "outside right center", "frameon": False}
+            add_legend(axes[names_of[0]].figure, entries, ncols=columns, title=title, **beside)
+        else:  # any panel may stand alone there
+            for name in names_of:
+                add_legend(axes[name], entries, ncols=columns, title=title, loc="upper right")
+    for name in ("coherence", "phase"):
+        _label_frequencies(axes[name], fit, sample, omega)
     _label_channels(axes, fit)
 
 
 def _label_channels(axes: dict[str, Any], fit: FitView) -> None:
-    across = {"xlabel": frequency_label(fit.labels), "xlim": axes["spectra"].get_xlim()}
-    axes["coherence"].set(ylabel="squared coherence", ylim=(0, 1.02), **across)
+    axes["coherence"].set(ylabel="squared coherence", ylim=(0, 1.02))
     most = np.clip(np.abs(axes["phase"].get_ylim()).max(), 0.1, 3.3)
-    axes["phase"].set(ylabel="phase (radians)", ylim=(-most, most), **across)
+    axes["phase"].set(ylabel="phase (radians)", ylim=(-most, most))
     if most > np.pi:
         axes["phase"].set_yticks(np.pi * np.arange(-2, 3) / 2, ["−π", "−π/2", "0", "π/2", "π"])
-    axes["auto"].set(xlabel=lag_label(fit.labels), ylabel="autocovariance / variance")
-    axes["cross"].set(xlabel=lag_label(fit.labels), ylabel="cross-covariance / √variances")
+    axes["auto"].set(xlabel=lag_label(fit), ylabel="autocovariance / variance")
+    axes["cross"].set(xlabel=lag_label(fit), ylabel="cross-covariance / √variances")
     axes["cross"].axvline(0, color="0.8", linewidth=0.8, zorder=0)
     titles = {
         "spectra": "Spectra",

@@ -190,7 +190,7 @@ def test_a_time_series_is_named_and_predicted_at_times(plain, order):
     mean, variance = model.predict(Y, X, ahead, 0.0)
     prediction = result.predict(times[0] + pd.to_timedelta(ahead, "D"))
     assert_allclose(prediction, (mean + 50, variance), atol=1e-7)
-    assert r"level\x1b[0m\n" in repr(result) and "spacing 1 days" in repr(result)
+    assert r"level\x1b[0m\n" in repr(result) and "spacing 1 day\n" in repr(result)
     with pytest.raises(TypeError, match="times"):
         result.predict(ahead)
 

@@ -11,7 +11,7 @@ from bsjax._likelihoods.lags import GridLags, Lags, PointLags
 from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import concrete, diagonal_matrix, map_for_platform, take
 from bsjax._linalg.lattice import banded_innovations, lagged
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 
 _RUN_LENGTH = 512  # a run of this many values stays in the cache
 _LONGEST_SINGLE_RUN = 4 * _RUN_LENGTH  # up to here, that gains less than its loop costs to compile
@@ -30,7 +30,9 @@ class OnLine(Vecchia):
         starts = length * jnp.arange(runs, dtype=np.int32)[:, None]
         return starts + jnp.arange(-overlap, length, dtype=np.int32)[None], overlap
 
-    def _differences(self, positions: Places | Int[Array, "n"]) -> Real[Array, "runs count+1 T"]:
+    def _differences(
+        self, positions: ExactPoints | Int[Array, "n"]
+    ) -> Real[Array, "runs count+1 T"]:
         """From each place back to those before it. Past an end, a place counts as that end."""
         places = (
             self._places()[0][:, None] - jnp.arange(self.count + 1, dtype=np.int32)[None, :, None]

@@ -16,7 +16,7 @@ from bsjax._linalg.arrays import adjoint, map_chunks
 from bsjax._linalg.dense import conditional, observed_covariance, prediction_filter
 from bsjax._linalg.hermitian import multiply, whitener
 from bsjax._linalg.neighbours import SharedPairs
-from bsjax._linalg.remainders import Places
+from bsjax._linalg.remainders import ExactPoints
 
 CHUNK_ENTRIES = 2**20
 _T = TypeVar("_T")
@@ -35,12 +35,12 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
 
 
 def _pair_lags(points: Any, size: int) -> Real[Array, "c pairs *D"]:
-    """Within sets of so many `Places`, or of so many positions on a grid."""
+    """Within sets of so many `ExactPoints`, or of so many positions on a grid."""
     rows, columns = np.triu_indices(size)
     return points[:, rows] - points[:, columns]
 
 
-def local_covariances(spectrum: Spectrum, points: Places) -> Array:
+def local_covariances(spectrum: Spectrum, points: ExactPoints) -> Array:
     """The covariance matrix of each small set of points."""
     size = points.rounded.shape[1]
     return _mirrored(spectrum.acf(_pair_lags(points, size)), size)
