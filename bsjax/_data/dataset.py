@@ -225,7 +225,7 @@ class Dataset(eqx.Module):
         return move(self.replace(sharded=None), dtype).replace(sharded=self.sharded)
 
     def on_device(self) -> "Dataset":
-        """As JAX arrays, at the precision of the results. ExactPoints and the mean keep their digits."""
+        """As JAX arrays, at the precision of the results. Places and the mean keep their digits."""
         dtype = self.precision
         points, remainders = split(self.points, self.remainders, dtype)
         spacing, remainder = split(self.spacing, self.spacing_remainder, dtype)

@@ -74,10 +74,8 @@ def _natural_unit(length: float, clock: Clock) -> str:
 def duration_in_words(length: float, clock: Clock | None) -> str:
     """A length in the clock's units, such as "1 hour" for 1/24; without a clock, a plain number."""
     length = float(length)
-    if clock is None:
+    if clock is None or length == 0 or not math.isfinite(length):
         return f"{length:.6g}"
-    if not math.isfinite(length) or length == 0:
-        return f"{length:.6g} {clock.unit}"
     unit = _natural_unit(length, clock)
     count = f"{length / length_in(unit, clock):.6g}"
     unit = clock.unit if clock.unit.endswith(f" {unit}") else unit

@@ -33,7 +33,8 @@ def _units(labels: Labels) -> str:
     """Those of the fit's own numbers, which its steps and periods need not be stated in."""
     if not any(labels.units):
         return ""
-    units = ", ".join(unit or "as given" for unit in labels.units)
+    where = " on axis {}" * (len(labels.units) > 1)
+    units = ", ".join(unit + where.format(axis) for axis, unit in enumerate(labels.units) if unit)
     return f"{units}, for lags, frequencies and slopes"
 
 

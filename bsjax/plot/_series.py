@@ -46,6 +46,7 @@ _MOST_DOTS = 1500
 _MOST_CHANNELS_WITH_DOTS = 4
 _LEAST_COHERENCE = 0.02  # below this a phase means nothing
 _FEWEST_FOR_COHERENCE = 6  # frequencies in each estimate
+_LONGEST_TITLE_NAMES = 32
 _CHANNEL_PANELS = "spectra", "auto", "coherence", "phase", "cross"
 _Entries = list[tuple[Any, str]]
 
@@ -316,7 +317,7 @@ def draw_channels(panels: Panels, fit: FitView) -> None:
             add_legend(axes[names_of[0]].figure, entries, ncols=columns, title=title, **beside)
         else:  # any panel may stand alone there
             for name in names_of:
-                add_legend(axes[name], entries, ncols=columns, title=title, loc="upper right")
+                add_legend(axes[name], entries, ncols=columns, title=title, loc="best")
     for name in ("coherence", "phase"):
         _label_frequencies(axes[name], fit, sample, omega)
     _label_channels(axes, fit)
@@ -331,9 +332,11 @@ def _label_channels(axes: dict[str, Any], fit: FitView) -> None:
     axes["auto"].set(xlabel=lag_label(fit), ylabel="autocovariance / variance")
     axes["cross"].set(xlabel=lag_label(fit), ylabel="cross-covariance / √variances")
     axes["cross"].axvline(0, color="0.8", linewidth=0.8, zorder=0)
+    names = ", ".join(channel_name(fit.labels, m) for m in range(fit.data.channels))
+    of = f" of {names}" if any(fit.labels.channels) and len(names) <= _LONGEST_TITLE_NAMES else ""
     titles = {
-        "spectra": "Spectra",
-        "auto": "Autocovariances",
+        "spectra": f"Spectra{of}",
+        "auto": f"Autocovariances{of}",
         "coherence": "Coherence",
         "phase": "Phase: falls if r follows s",
         "cross": "Cross-covariance: r at t + lag, s at t",
