@@ -10,8 +10,10 @@ import scipy.special
 from jaxtyping import Float
 
 from bsjax._data.dataset import Dataset
+from bsjax._data.durations import duration_in_words
 from bsjax._data.floor import white_floor
 from bsjax._data.leakage import has_leaky_gaps
+from bsjax._data.points import sum_of_parts
 from bsjax._data.units import typical_gap
 from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.portable import on_host
@@ -112,6 +114,10 @@ def _floor_caution(data: Dataset, errors: checks.Comparison) -> str:
     return f"the fit sits on the white floor of {data.precision}, where {errors.words}; {remedy}"
 
 
+def _period(frequency: Any, data: Dataset) -> str:
+    return duration_in_words(1 / abs(frequency), data.labels.clock)
+
+
 def _aliases(fit: Any, data: Dataset) -> Iterator[str]:
     """For the largest peak, if any, beyond half the rate at which a series has values."""
     if data.ndim > 1 or data.is_replicated or not fit.peaks.count:
@@ -126,8 +132,8 @@ def _aliases(fit: Any, data: Dataset) -> Iterator[str]:
     for frequency in frequencies[abs(frequencies) > rate / 2 + 1 / gaps.sum()][:1]:
         lowest = frequency - rate * round(frequency / rate)
         yield (
-            f"with values {1 / rate:.6g} apart, the data cannot tell the period "
-            f"{1 / abs(frequency):.6g} from its alias {1 / abs(lowest):.6g}"
+            f"with values {_period(rate, data)} apart, the data cannot tell the period "
+            f"{_period(frequency, data)} from its alias {_period(lowest, data)}"
         )
 
 
@@ -136,9 +142,9 @@ def _rivals(fit: Any) -> Iterator[str]:
     peaks = on_host(fit.peaks)
     if peaks.count and peaks.probability[0] < _LIKELY and np.all(np.isfinite(peaks.rival[0])):
         yield (
-            f"the period {1 / abs(peaks.frequency[0]):.6g} has a probability of only "
-            f"{peaks.probability[0]:.2f}, and may be {1 / abs(peaks.rival[0]):.6g}; if you know "
-            "which, pass periods= or max_frequency="
+            f"the period {_period(peaks.frequency[0], fit._data)} has a probability of only "
+            f"{peaks.probability[0]:.2f}, and may be {_period(peaks.rival[0], fit._data)}; if you "
+            "know which, pass periods= or max_frequency="
         )
 
 
@@ -162,11 +168,17 @@ def _mismatches(fit: Any, data: Dataset) -> Iterator[str]:
 
 
 def _has_rounded_points(data: Dataset) -> bool:
-    """Whether the fit's precision is too coarse to keep its farthest points in their places."""
+    """Whether the points came in float32, and that is too coarse to keep the farthest in place."""
     if data.spacing is not None:
         return False
-    steps = np.spacing(abs(data.points).max(0).astype(data.precision))
-    return bool(np.any(steps > _COARSEST_ROUNDING * typical_gap(data)))
+    starts = sum_of_parts(data.starts).repeat(data.record_shape[0], 0)
+    as_given = data.points + starts + sum_of_parts(data.origin)
+    for points in (as_given, data.points):  # earlier releases saved the second in float32
+        rounded = points.astype(np.float32)
+        is_coarse = np.spacing(abs(rounded).max(0)) > _COARSEST_ROUNDING * typical_gap(data)
+        if np.any(is_coarse & (rounded == points).all(0)):
+            return True
+    return False
 
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
@@ -185,7 +197,8 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
         mismatches = list(_mismatches(fit, data))
         if mismatches and data.precision == np.float32 and _has_rounded_points(data):
             mismatches = [
-                f"x spans too many gaps for float32, which moves its points; {_IN_FLOAT64}"
+                "x was rounded to float32, which moved its points; fit with x as a NumPy array in "
+                "float64, and not as an argument of jit or vmap"
             ]
         mismatches += list(_aliases(fit, data)) or _rivals(fit)
     if is_drifting:
