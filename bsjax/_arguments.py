@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._linalg.arrays import is_traced
+from bsjax._linalg.arrays import concrete, is_traced
 
 
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
@@ -27,6 +27,8 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
         raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}.")
     if array.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} must be real, but it is complex.")
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4:
+        return array.astype(np.float32)  # a half float overflows at 65,504, and LAPACK has none
     return array
 
 
@@ -41,6 +43,15 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but it is {number}.")
     return number
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value` as a Python bool. The whole numbers 0 and 1 count as False and True."""
+    is_scalar = isinstance(value, int) or getattr(value, "shape", None) == ()
+    known = concrete(value) if is_scalar else None
+    if known is None or known.dtype.kind not in "biu" or int(known) not in {0, 1}:
+        raise TypeError(f"{name} must be True or False, static under jit, but it is {value!r}.")
+    return bool(known)
 
 
 def positive_number(name: str, value: Any) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import optax
 
-from bsjax._arguments import is_auto, whole_number
+from bsjax._arguments import flag, is_auto, whole_number
 from bsjax._automatic.fit import fit_automatic
 from bsjax._data.centring import centred, trimmed
 from bsjax._data.checks import check_informative, require_grid
@@ -121,8 +121,13 @@ def fit(
         warns of an argument that had no effect.
     """
     check_choices(method, noise, taper)
-    if concrete(max_steps) is not None:
-        whole_number("max_steps", max_steps, 0)
+    learn_knots = flag("learn_knots", learn_knots)
+    warm_start = flag("warm_start", warm_start)
+    replicates = flag("replicates", replicates)
+    robust = flag("robust", robust)
+    progress = None if progress is None else flag("progress", progress)
+    if concrete(max_steps) is not None:  # steps are counted in 32 bits
+        max_steps = min(whole_number("max_steps", max_steps, 0), np.iinfo(np.int32).max)
     if optimizer is not None:
         check_optimiser(optimizer)
     if kernel is not None:
@@ -165,8 +170,8 @@ def fit(
     weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
     options = KernelOptions(
         learn_noise=isinstance(noise, str) or (noise is None and data.spacing is None),
-        learn_knots=bool(learn_knots),
-        warm_start=bool(warm_start),
+        learn_knots=learn_knots,
+        warm_start=warm_start,
         optimizer=optimizer,
         is_penalised=is_penalised,
         smoothing=weight,

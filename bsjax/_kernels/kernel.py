@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arguments import numeric
+from bsjax._arguments import flag, numeric
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._devices import on_any_mesh, on_data_device, pointwise
 from bsjax._kernels.coefficients import decode
@@ -439,9 +439,10 @@ def partition(kernel: _K, learn_knots: bool = False) -> tuple[_K, _K]:
         learn_knots: Whether the knots are trainable too.
     """
     check_kernel(kernel)
+    learn_knots = flag("learn_knots", learn_knots)
 
     def is_trainable(node: Any) -> Any:
-        return jax.tree.map(lambda _: bool(learn_knots), node) if isinstance(node, Basis) else True
+        return jax.tree.map(lambda _: learn_knots, node) if isinstance(node, Basis) else True
 
     def in_atom(atom: Any) -> Any:
         return jax.tree.map(is_trainable, atom, is_leaf=lambda node: isinstance(node, Basis))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from bsjax._arguments import numeric, whole_number
+from bsjax._arguments import flag, numeric, whole_number
 from bsjax._data.points import per_axis
 from bsjax._kernels.atom import read_coefficients
 from bsjax._kernels.coefficients import check_coefficients
@@ -74,10 +74,10 @@ class MultivariateKernel(OneAxisKernel):
         if delays is not None and numeric("delays", delays).shape != (size,):
             raise ValueError(f"delays must have one entry for each of the {size} channels.")
         self._basis = Basis((check_knots(knots, degree, dtype),), (degree,))
-        self._is_complex = bool(lead_lag)
+        self._is_complex = flag("lead_lag", lead_lag)
         self._packed = read_coefficients(coefficients, self._basis, size, self._is_complex)
         self._delays = None if delays is None else per_axis("delays", delays, size, dtype)
-        self.real = bool(real)
+        self.real = flag("real", real)
         self.channels = size
 
     @property

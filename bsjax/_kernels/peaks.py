@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arguments import numeric
+from bsjax._arguments import flag, numeric
 from bsjax._data.points import grid_indices, per_axis
 from bsjax._kernels.atom import Atom, Neighbours, coded
 from bsjax._kernels.coefficients import check_coefficients, decode_positive, encode_positive
@@ -207,7 +207,7 @@ class PeakKernel(Atom):
             None if delays is None else per_axis("delays", delays, len(matrices.T), dtype)
         )
         self._is_complex = self.channels is not None
-        self.real = bool(real)
+        self.real = flag("real", real)
 
     @property
     def ndim(self) -> int:

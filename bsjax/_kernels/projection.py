@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from bsjax._arguments import numeric, positive_number
+from bsjax._arguments import flag, numeric, positive_number
 from bsjax._data.points import per_axis
 from bsjax._devices import on_data_device
 from bsjax._kernels.atom import BasisKernel
@@ -203,7 +203,7 @@ def _read_target(function: Callable[[Array], Any], lower: Any, upper: Any, real:
     lowest = lowest if lower is None else np.asarray(per_axis("lower", lower, ndim, dtype), float)
     if not np.all(lowest < highest):
         raise ValueError(f"upper must be above lower, but they are {highest} and {lowest}.")
-    return Target(function, lowest, highest, real=bool(real), dtype=dtype)
+    return Target(function, lowest, highest, real=real, dtype=dtype)
 
 
 @on_data_device
@@ -238,7 +238,7 @@ def project(
     if not callable(psd_function):
         raise TypeError("psd_function must be a function of frequency; pass it before the kernel.")
     if kernel is None:
-        target = _read_target(psd_function, lower, upper, real is None or real)
+        target = _read_target(psd_function, lower, upper, real is None or flag("real", real))
         return placed(
             target, positive_number("tolerance", 1e-4 if tolerance is None else tolerance)
         )

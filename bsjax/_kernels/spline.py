@@ -2,6 +2,7 @@
 
 from jaxtyping import Array, ArrayLike, Float
 
+from bsjax._arguments import flag
 from bsjax._kernels.atom import BasisKernel, read_coefficients
 from bsjax._linalg.arrays import in_own_modes, precision_of
 from bsjax._splines.basis import Basis
@@ -47,6 +48,6 @@ class SplineKernel(OneAxisKernel):
         self._basis = Basis((checked,), (degree,))
         self._packed = read_coefficients(coefficients, self._basis, None, False)
         self._delays = None
-        self.real = bool(real)
+        self.real = flag("real", real)
         self.channels = None
         self._is_complex = False

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from bsjax._arguments import flag
 from bsjax._kernels.atom import BasisKernel, read_coefficients
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.flat import natural_matrices
@@ -112,4 +113,4 @@ class TensorProductKernel(FieldKernel):
         self._is_complex = self.channels is not None
         self._packed = read_coefficients(coefficients, self._basis, self.channels, self._is_complex)
         self._delays = None
-        self.real = bool(real)
+        self.real = flag("real", real)

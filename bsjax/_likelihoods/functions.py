@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from bsjax._arguments import whole_number
+from bsjax._arguments import flag, whole_number
 from bsjax._data.checks import require_every_channel, require_grid
 from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import Taper, read_taper
@@ -104,6 +104,7 @@ def whittle_log_likelihood(
             debiased, since the spectrum alone says nothing of their leakage.
         taper: As for `periodogram`.
     """
+    debiased = flag("debiased", debiased)
     data = read_for_kernel(kernel, y, spacing, None, noise)
     require_grid(data, "The Whittle likelihood")
     require_every_channel(data)

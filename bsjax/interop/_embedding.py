@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bsjax._arguments import numeric
+from bsjax._arguments import flag, numeric
 from bsjax._data.points import read_point_pair
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel, check_kernel, partition
@@ -142,10 +142,11 @@ def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
             "Use bsjax's own likelihoods, or model the real and imaginary parts as two channels."
         )
     kernel._check_single()
+    learn_knots = flag("learn_knots", learn_knots)
     trainable, frozen = partition(kernel, learn_knots)
     leaves, structure = jax.tree.flatten(frozen)
     if not leaves or not is_concrete(leaves):
-        return Embedded(kernel, None, None, bool(learn_knots))
+        return Embedded(kernel, None, None, learn_knots)
     fixed = tuple(
         (leaf.dtype.name, tuple(np.ravel(leaf).tolist())) for leaf in map(np.asarray, leaves)
     )
@@ -156,6 +157,6 @@ def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
         parameters=trainable,
         fixed_knots=fixed,
         fixed_form=(structure, tuple(leaf.shape for leaf in leaves)),
-        learn_knots=bool(learn_knots),
+        learn_knots=learn_knots,
         digest_of_knots=with_precision(empty, kernel._precision()),
     )
