@@ -5,11 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from bsjax._data.dataset import Dataset
 from bsjax._limits import MAX_FITTED_CHANNELS, rescaling, smallest_pivot
 from bsjax._linalg.arrays import (
+    Either,
     adjoint,
     concrete,
     diagonal,
@@ -49,6 +50,24 @@ def check_squares(data: Dataset) -> None:
         raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
 
 
+def _most_places(data: Dataset, observed: Bool[Either, "*shape M"]) -> Int[Either, ""]:
+    """How many places have a value, in the record that has the most."""
+    return observed.any(-1).reshape(data.records, -1).sum(1).max()
+
+
+def _check_lags_in_records(data: Dataset) -> None:
+    if not data.is_replicated:
+        return
+    observed = concrete(data.observed)
+    most = math.prod(data.record_shape) if observed is None else _most_places(data, observed)
+    if most < 2:
+        raise ValueError(
+            "y's records have one value each, and records of one value hold no lag to learn from. "
+            "With replicates=True the first axis counts the records: transpose y, or leave "
+            "replicates out if it is one series."
+        )
+
+
 def check_informative(data: Dataset) -> None:
     """Raise for concrete data from which no covariance can be learnt."""
     if data.channels > MAX_FITTED_CHANNELS:
@@ -57,6 +76,7 @@ def check_informative(data: Dataset) -> None:
             "If its rows are trials, pass replicates=True; if it is a field, one spacing for each "
             "axis."
         )
+    _check_lags_in_records(data)
     if not is_concrete(data.values):
         if math.prod(data.shape) < _FEWEST_VALUES:
             raise ValueError(f"y is too short: a fit needs at least {_FEWEST_VALUES} values.")
@@ -114,6 +134,8 @@ def is_informative(data: Dataset) -> Bool[Array, ""]:
     values, observed, noise = data.rows()
     first = jnp.take_along_axis(values, observed.argmax(0, keepdims=True), 0)
     verdict = jnp.all((observed.sum(0) >= _FEWEST_VALUES) & (observed & (values != first)).any(0))
+    if data.is_replicated:
+        verdict &= _most_places(data, data.observed) > 1
     if data.points is not None:
         verdict &= jnp.all(jnp.ptp(data.points, axis=0) > 0)
     if data.channels == 1:

@@ -62,12 +62,13 @@ def plain_values(name: str, data: Any) -> Any:
         numeric(name, data.data, allow_complex=True)
         return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(float), np.nan)
     if hasattr(data, "iloc"):
+        data = frames.decoded_pandas(data)
         columns = list(data.dtypes.items()) if data.ndim == 2 else [(data.name, data.dtype)]
         for column, dtype in columns:
             if dtype.kind not in "biufc":
                 raise TypeError(
-                    f"{name} must hold numbers, but its column {column!r} has dtype {dtype}. "
-                    "Drop it, convert it, or make it the index."
+                    f"{name} must hold numbers, but {frames.column_in_words(column)} has dtype "
+                    f"{dtype}. Drop it, convert it, or make it the index."
                 )
         plain = [
             getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for _, dtype in columns

@@ -8,6 +8,39 @@ import numpy as np
 _NATIVE = {"builtins", "numpy", "jax", "jaxlib", "pandas", "xarray", "datetime", "cftime"}
 
 
+def _decoded_arrow(data: Any) -> Any:
+    """A pyarrow column or table as narwhals takes it: in chunks, and with its values spelt out."""
+    import pyarrow as pa
+    import pyarrow.compute
+
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return pa.table(list(map(_decoded_arrow, data.columns)), names=data.schema.names)
+    if not isinstance(data, pa.Array | pa.ChunkedArray):
+        return data
+    column = pa.chunked_array([data]) if isinstance(data, pa.Array) else data
+    if pa.types.is_run_end_encoded(column.type):
+        column = pyarrow.compute.run_end_decode(column)
+    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+
+
+def decoded_pandas(data: Any) -> Any:
+    """A Series or DataFrame with the values of its Arrow dictionaries. Categories stay so."""
+
+    def plain(dtype: Any) -> Any:
+        arrow: Any = getattr(dtype, "pyarrow_dtype", None)
+        return type(dtype)(arrow.value_type) if hasattr(arrow, "index_type") else dtype
+
+    if data.ndim == 1:
+        return data if plain(data.dtype) is data.dtype else data.astype(plain(data.dtype))
+    changes = {name: plain(own) for name, own in data.dtypes.items() if plain(own) is not own}
+    return data.astype(changes) if changes else data
+
+
+def column_in_words(label: Any) -> str:
+    """For an error. A column that stands alone may have no name."""
+    return "it" if label is None or str(label) == "" else f"its column {label!r}"
+
+
 def wrapped(data: Any) -> Any:
     """A narwhals Series or DataFrame, or None if `data` is neither."""
     library = type(data).__module__.partition(".")[0]
@@ -15,10 +48,7 @@ def wrapped(data: Any) -> Any:
         return None
     import narwhals.stable.v2 as nw
 
-    if library == "pyarrow" and hasattr(data, "buffers"):  # narwhals takes only chunked arrays
-        import pyarrow
-
-        data = pyarrow.chunked_array([data])
+    data = _decoded_arrow(data) if library == "pyarrow" else data
     found: Any = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(found, nw.LazyFrame):
         raise TypeError("This is a lazy frame, which has no values yet. Collect it first.")
@@ -43,7 +73,8 @@ def time_column(data: Any) -> tuple[np.ndarray, str | None] | None:
         ).to_numpy()
     )
     if values.dtype.kind not in "Mm":
-        raise TypeError(f"Times of day, such as the column {own[0].name!r}, need their dates.")
+        example = f", such as the column {own[0].name!r}," if own[0].name else ""
+        raise TypeError(f"Times of day{example} need their dates.")
     return values, zone
 
 
@@ -53,7 +84,7 @@ def numbers(name: str, column: Any) -> np.ndarray:
 
     if not (column.dtype.is_numeric() or column.dtype == nw.Boolean):
         raise TypeError(
-            f"{name} must hold numbers, but its column {column.name!r} has dtype {column.dtype}. "
-            "Drop it or convert it. One column of times in y may place its rows."
+            f"{name} must hold numbers, but {column_in_words(column.name)} has dtype "
+            f"{column.dtype}. Drop it or convert it. One column of times in y may place its rows."
         )
     return np.asarray((column if column.dtype.is_float() else column.cast(nw.Float64)).to_numpy())

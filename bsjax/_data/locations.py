@@ -14,7 +14,7 @@ from bsjax._data.times import as_times
 def _columns(x: Any) -> list[tuple[Any, Any]]:
     """A table's columns with their labels, or nothing for one column or a plain array."""
     found: list[tuple[Any, Any]] = []
-    x = x.to_frame(index=False) if hasattr(x, "levels") else x
+    x = x.to_frame(index=False) if hasattr(type(x), "levels") else x
     if (frame := frames.wrapped(x)) is not None:
         found = [(column.name, column.to_native()) for column in frames.columns(frame)]
     elif hasattr(x, "iloc") and x.ndim == 2:

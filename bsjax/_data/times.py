@@ -11,7 +11,6 @@ from bsjax._data import frames
 
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _DAY = np.timedelta64(1, "D")
-_EPOCH = np.datetime64("1970-01-01")
 # Differences of nanoseconds overflow from 292 years on.
 _LONGEST_IN_NANOSECONDS = 100_000 * _DAY
 UTC = "UTC"
@@ -68,8 +67,10 @@ class Times(NamedTuple):
     def days(self, epoch: int = 0) -> np.ndarray:
         """Since so many days after the start of 1970, or for spans after zero."""
         if self.calendar is None:
-            origin = epoch * _DAY if self.is_span else _EPOCH + epoch * _DAY
-            return (self.values - origin) / _DAY
+            # Whole days are split off first: a distant epoch need not fit the values' own unit.
+            ticks_in_day = _DAY // np.timedelta64(1, np.datetime_data(self.values.dtype)[0])
+            whole, ticks = np.divmod(self.values.astype(np.int64), ticks_in_day)
+            return np.where(np.isnat(self.values), np.nan, whole - epoch + ticks / ticks_in_day)
         start = self.values.flat[0].replace(year=1970, month=1, day=1, **_MIDNIGHT)
         return ((self.values - start) / datetime.timedelta(1)).astype(float) - epoch
 
@@ -111,8 +112,9 @@ def _safe(values: np.ndarray) -> np.ndarray:
     kind = values.dtype.kind
     if unit in {"Y", "M"} and kind == "m":
         raise TypeError("Time spans in months or years have no fixed length. Pass plain numbers.")
-    if unit in {"Y", "M", "W"}:
-        return values.astype(f"{kind}8[D]")
+    unit = "D" if unit in {"Y", "M", "W", "generic"} else unit
+    unit = "ns" if unit in {"ps", "fs", "as"} else unit
+    values = values.astype(f"{kind}8[{unit}]", copy=False)  # and no multiple of it, such as 10ms
     coarse = values[~np.isnat(values)].astype(f"{kind}8[us]") if unit == "ns" else values[None][:0]
     is_long = coarse.size and np.ptp(coarse) > _LONGEST_IN_NANOSECONDS
     return values.astype(coarse.dtype) if is_long else values
@@ -145,11 +147,25 @@ def _from_objects(array: np.ndarray) -> Times | None:
     return Times(values.reshape(array.shape), None if zones[0] is None else _zone_name(zones[0]))
 
 
+def _has(item: Any, name: str) -> bool:
+    """Whether its class has this. xarray and netCDF show a user's metadata as attributes too."""
+    return hasattr(type(item), name)
+
+
+def _as_array(data: Any) -> np.ndarray:
+    """NumPy would cast a list's mixed units to the finest, in which a distant date overflows."""
+    if isinstance(data, list | tuple):
+        units = {own.dtype for own in data if isinstance(own, np.datetime64 | np.timedelta64)}
+        if len(units) > 1:
+            return np.array(data, object)
+    return np.asarray(data)
+
+
 def as_times(data: Any) -> Times | None:
     """None if `data` holds no times."""
     if (column := frames.time_column(data)) is not None:
         return Times(_safe(column[0]), column[1] and _zone_name(column[1]))
-    if hasattr(data, "dims") and hasattr(data, "to_index") and data.dtype.kind in "MO":
+    if hasattr(data, "dims") and hasattr(data, "to_index") and data.dtype.kind in "MmO":
         # xarray's `values` would drop the zone.
         data = (
             data.to_index()
@@ -162,21 +178,19 @@ def as_times(data: Any) -> Times | None:
         data = data.iloc[:, 0]
     accessor = getattr(data, "dt", data) if hasattr(data, "iloc") else data
     zone = None
-    if hasattr(accessor, "start_time"):  # pandas periods
+    if _has(accessor, "start_time"):  # pandas periods
         data = accessor.start_time
-    elif getattr(accessor, "tz", None) is not None:
+    elif _has(accessor, "tz") and accessor.tz is not None:
         data = accessor.tz_convert(None)
         zone = _zone_name(accessor.tz)
     first = data
     while isinstance(first, list | tuple) and first:
         first = next((item for item in first if item is not None), None)
-    is_one = (
-        isinstance(first, _TIME_TYPES) or hasattr(first, "start_time") or hasattr(first, "calendar")
-    )
+    is_one = isinstance(first, _TIME_TYPES) or _has(first, "start_time") or _has(first, "calendar")
     kind = getattr(getattr(data, "dtype", None), "kind", None)
     if kind not in {"M", "m", "O"} and not (is_one and not hasattr(first, "iloc")):
         return None
-    array = np.asarray(data)
+    array = _as_array(data)
     if isinstance(data, np.ma.MaskedArray) and kind != "O":
         array = np.where(np.ma.getmaskarray(data), np.array("NaT", array.dtype), array)
     times = _from_objects(array) if array.dtype.kind == "O" else Times(_safe(array))

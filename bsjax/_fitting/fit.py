@@ -90,9 +90,9 @@ def fit(
             which is plain maximum likelihood, and "auto" without.
         learn_knots: Whether to move a kernel's inner knots too. They stay in order. The automatic
             model places its own knots either way.
-        optimizer: An Optax optimiser, in place of L-BFGS; not `lookahead` or `sophia`. It sees
-            coordinates in which the Hessian is near the identity, so learning rates of 0.01 to 1
-            suit. Each new one compiles the fit anew, so make it once. The automatic model
+        optimizer: An Optax optimiser, in place of L-BFGS; not `lookahead`, `sam` or `sophia`.
+            It sees coordinates in which the Hessian is near the identity, so learning rates of 0.01
+            to 1 suit. Each new one compiles the fit anew, so make it once. The automatic model
             always takes its own steps, whose curvature it needs for the evidence.
         max_steps: The most optimiser steps.
         progress: Whether to show progress on standard error. None shows it once a fit has run

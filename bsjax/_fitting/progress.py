@@ -4,6 +4,7 @@ A terminal or a notebook gets one line, which is rewritten. A log gets whole lin
 apart. A thread keeps the time, so that a wait for the compiler shows too.
 """
 
+import contextlib
 import sys
 import threading
 import time
@@ -14,11 +15,17 @@ _QUIET_SECONDS_IN_LOG = 30.0
 _TICK = 0.5
 _FIRST_GAP_IN_LOG = 10.0
 _WIDTH = 60
+# Of a stream that is absent, closed, a broken pipe or a full disk. None is worth losing a fit for.
+_STREAM_ERRORS = AttributeError, ValueError, OSError
 
 
 def _is_live(stream: Any) -> bool:
     """Whether a carriage return goes back to the start of the line."""
-    return type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
+    if type(stream).__module__.startswith("ipykernel"):
+        return True
+    with contextlib.suppress(*_STREAM_ERRORS):
+        return stream.isatty()
+    return False
 
 
 class Progress:
@@ -27,7 +34,7 @@ class Progress:
     def __init__(self, is_wanted: bool | None) -> None:
         self._stream = sys.stderr
         self._is_live = _is_live(sys.stderr)
-        self._is_wanted = False if self._stream is None else is_wanted
+        self._is_wanted = is_wanted
         self._text = "preparing and compiling"
         self._is_shown = False
         self._started = time.monotonic()
@@ -42,8 +49,9 @@ class Progress:
     def _show(self, end: str = "") -> None:
         line = f"bsjax: {self._text} ({time.monotonic() - self._started:.0f} s)"
         self._is_shown = True
-        self._stream.write(f"\r{line:<{_WIDTH}}{end}" if self._is_live else f"{line}\n")
-        self._stream.flush()
+        with contextlib.suppress(*_STREAM_ERRORS):
+            self._stream.write(f"\r{line:<{_WIDTH}}{end}" if self._is_live else f"{line}\n")
+            self._stream.flush()
 
     def _keep_time(self) -> None:
         gap = _TICK if self._is_live else _FIRST_GAP_IN_LOG

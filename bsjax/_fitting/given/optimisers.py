@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 _REFUSED = {
     "LookaheadState": "lookahead, which needs two copies of the parameters",
+    "SAMState": "sam, whose uphill steps keep it from the optimum",
     "SophiaState": "sophia, which needs second derivatives",
 }
 # Steps that end this near their start, as a share of their length, have gone round in circles.
