@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.multivariate import MultivariateKernel
@@ -13,19 +14,34 @@ from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._limits import rescaling
-from bsjax._linalg.arrays import is_known_true, namespace
+from bsjax._linalg.arrays import Either, is_known_true, namespace
+from bsjax._splines.bspline import widened_ends
 from bsjax._splines.cardinal import DEGREE
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import windows
 
 
-def merged(background: SplineSpectrum, peaks: PeakSpectrum) -> SplineSpectrum:
+def _with_room(
+    knots: Float[Either, "K"], others: Float[Either, "q 5"], dtype: np.dtype
+) -> Float[Either, "K"]:
+    """With any end that the `others` pass moved a little outward.
+
+    Its jump then lies among the knots, where `psd` cannot know which side is the inside.
+    """
+    xp = namespace(knots, others)
+    lowest, highest = (end.astype(dtype).astype(knots.dtype) for end in widened_ends(knots, dtype))
+    knots = xp.where((knots == knots[0]) & (others < knots[0]).any(), lowest, knots)
+    return xp.where((knots == knots[-1]) & (others > knots[-1]).any(), highest, knots)
+
+
+def merged(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> SplineSpectrum:
     """Their sum, on the knots of both. It has the background's delays, and runs on NumPy too."""
     xp = namespace(background, peaks)
     each = dataclasses.replace(peaks, delays=None).splines()
     tensor = background.tensor
     all_knots, by_peak = [], []
-    for axis, (coarse, own) in enumerate(zip(background.knots, each.knots, strict=True)):
+    for axis, own in enumerate(each.knots):
+        coarse = _with_room(background.knots[axis], own, dtype)
         all_knots.append(xp.sort(xp.append(coarse, own)))
         fine = windows(all_knots[-1], DEGREE)
         matrix = insertion_matrix(windows(coarse, DEGREE), fine)

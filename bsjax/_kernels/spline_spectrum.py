@@ -23,7 +23,13 @@ from bsjax._linalg.arrays import (
     with_precision,
 )
 from bsjax._linalg.portable import on_host
-from bsjax._splines.bspline import basis_values, pad_coefficients, spline_values, values_on_interval
+from bsjax._splines.bspline import (
+    basis_values,
+    onto_ends,
+    pad_coefficients,
+    spline_values,
+    values_on_interval,
+)
 from bsjax._splines.far_field import grid_transform
 from bsjax._splines.insertion import frequency_product, insertion_matrix
 from bsjax._splines.knots import windows
@@ -258,9 +264,15 @@ class SplineSpectrum(Spectrum):
     def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
         """For a series with no delays it runs on NumPy too."""
         frequencies = omega.reshape(-1, self.ndim)
-        values = self._spline(frequencies)
+
+        def spline(frequencies: Array) -> Array:
+            axes = zip(frequencies.T, self.knots, strict=True)
+            inside = [onto_ends(own, knots, knots.dtype) for own, knots in axes]
+            return self._spline(namespace(inside).stack(inside, 1))
+
+        values = spline(frequencies)
         if self.real:
-            values = (values + self._spline(-frequencies).conj()) / 2
+            values = (values + spline(-frequencies).conj()) / 2
         return values.reshape(omega.shape[:-1] + values.shape[1:])
 
     def variance(self) -> Inexact[Array, "M M"]:

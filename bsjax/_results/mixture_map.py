@@ -30,12 +30,14 @@ from bsjax._linalg.portable import (
 from bsjax._results.components import Components
 from bsjax._results.mixture import Mixture, peak_tables
 from bsjax._results.posterior import ParameterMap, Roots, with_hidden
-from bsjax._splines.bspline import portable_basis_values
+from bsjax._splines.bspline import onto_ends, portable_basis_values
 from bsjax._splines.cardinal import DEGREE, cardinal, cardinal_slope
 from bsjax._splines.transform import portable_basis_transform
 
 
-def _functions(parts: Mixture, points: Float[Either, "n D"], of_psd: bool) -> Either:
+def _functions(
+    parts: Mixture, points: Float[Either, "n D"], of_psd: bool, dtype: np.dtype
+) -> Either:
     """The products of the background's and the peaks' tables at these points."""
     xp = namespace(parts, points)
     knots = parts.knots
@@ -49,9 +51,14 @@ def _functions(parts: Mixture, points: Float[Either, "n D"], of_psd: bool) -> Ei
         )
     else:
         peaks = peak_tables(tuple(points.T), parts.frequencies, parts.widths, is_even=False)
-    basis = portable_basis_values if of_psd else portable_basis_transform
+
+    def basis(at: Either, own: Either) -> Either:
+        if of_psd:
+            return portable_basis_values(onto_ends(at, own, dtype), own, DEGREE)
+        return portable_basis_transform(at, own, DEGREE)
+
     axes = zip(points.T, knots, peaks, strict=True)
-    tables = [xp.concatenate([basis(at, own, DEGREE), more], 1) for at, own, more in axes]
+    tables = [xp.concatenate([basis(at, own), more], 1) for at, own, more in axes]
     return row_products(tables)
 
 
@@ -98,7 +105,7 @@ class MixtureMap(ParameterMap):
         """One spline, with the peaks' knots among the background's."""
 
         def one(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Kernel:
-            return spline_kernel(merged(background, peaks), has_channels, dtype)
+            return spline_kernel(merged(background, peaks, dtype), has_channels, dtype)
 
         return self._with_spectra(one, real)
 
@@ -148,16 +155,19 @@ class MixtureMap(ParameterMap):
         """A function from J places among the functions, and J matrices, to each term's values."""
         xp = namespace(points)
         parts = self.mixture
+        dtype = kernel._precision()
         turns = 1
         shifts = np.zeros((1, 1)) if self.delays is None else self.delays - self.delays[:, None]
         if of_psd:
             points = points * self.units.axes
             if self.delays is not None:
                 turns = xp.exp(2j * np.pi * points[..., None] * shifts)
-            sides = [_functions(parts, sign * points, True).T[..., None, None] for sign in (1, -1)]
+            sides = [
+                _functions(parts, sign * points, True, dtype).T[..., None, None] for sign in (1, -1)
+            ]
         else:
             points = (points / self.units.axes)[:, None, None] + shifts[..., None]
-            table = _functions(parts, points.reshape(-1, points.shape[-1]), False)
+            table = _functions(parts, points.reshape(-1, points.shape[-1]), False, dtype)
             sides = [table.T.reshape(len(table.T), *points.shape[:-1])]
             sides.append(sides[0].conj())
         is_complex = kernel.channels is not None if of_psd else not kernel.real

@@ -8,8 +8,10 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from bsjax._arguments import numeric
 from bsjax._devices import pointwise
-from bsjax._linalg.arrays import in_own_modes, namespace, precision_of, with_precision
+from bsjax._linalg.arrays import Either, in_own_modes, namespace, precision_of, with_precision
 from bsjax._splines.knots import check_degree, check_knots
+
+_END_ROUNDINGS = 4
 
 
 def values_on_interval(
@@ -66,6 +68,27 @@ def _nonzero_values(
     values = xp.where(is_outside[..., None], 0, values)
     is_nan = xp.isnan(omega + knots.sum())[..., None]
     return interval, values * xp.where(is_nan, knots.dtype.type(np.nan), knots.dtype.type(1))
+
+
+def widened_ends(
+    knots: Float[Either, "K"], dtype: np.dtype
+) -> tuple[Float[Either, ""], Float[Either, ""]]:
+    """The first and the last knot, moved outward by as much as rounding might move a frequency."""
+    slack = _END_ROUNDINGS * float(np.finfo(dtype).eps)
+    return knots[0] - slack * abs(knots[0]), knots[-1] + slack * abs(knots[-1])
+
+
+def onto_ends(
+    omega: Float[Either, "n"], knots: Float[Either, "K"], dtype: np.dtype
+) -> Float[Either, "n"]:
+    """The frequencies, with those that rounding has put just outside the knots on their ends.
+
+    A spline may jump to zero there, and two ways to find a Nyquist frequency seldom round alike.
+    """
+    xp = namespace(omega, knots)
+    lowest, highest = widened_ends(knots, dtype)
+    omega = xp.where((lowest <= omega) & (omega < knots[0]), knots[0], omega)
+    return xp.where((knots[-1] < omega) & (omega <= highest), knots[-1], omega)
 
 
 def portable_basis_values(
