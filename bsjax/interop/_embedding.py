@@ -1,6 +1,5 @@
 """A kernel as other libraries want it: scalar-valued, with only trainable leaves."""
 
-import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -20,8 +19,8 @@ from bsjax._linalg.arrays import (
     is_concrete,
     map_chunks,
     nan_unless,
-    with_precision,
 )
+from bsjax.interop._digest import Digest
 
 _FEATURE_VALUES = 2**23
 
@@ -38,9 +37,7 @@ class Embedded(eqx.Module):
     fixed_knots: tuple[tuple[str, tuple[float, ...]], ...] | None = eqx.field(static=True)
     fixed_form: Any = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
-    # Empty, with a digest of the fixed knots for its shape. Equinox checks shapes when it loads
-    # leaves, and so refuses a template with other knots.
-    digest_of_knots: Float[Array, "0 ..."] | None = None
+    digest_of_knots: Digest | None = None
 
     @property
     def kernel(self) -> Kernel:
@@ -151,12 +148,10 @@ def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
         (leaf.dtype.name, tuple(np.ravel(leaf).tolist())) for leaf in map(np.asarray, leaves)
     )
     forms = (part for basis in flat.bases(kernel) for part in (basis.degrees, basis.local))
-    digest = hashlib.sha256(repr((fixed, *forms)).encode())
-    empty = np.zeros((0, *(1 + byte % 64 for byte in digest.digest()[:5])))
     return Embedded(
         parameters=trainable,
         fixed_knots=fixed,
         fixed_form=(structure, tuple(leaf.shape for leaf in leaves)),
         learn_knots=learn_knots,
-        digest_of_knots=with_precision(empty, kernel._precision()),
+        digest_of_knots=Digest.of(repr((fixed, *forms)), kernel._precision()),
     )
