@@ -32,6 +32,11 @@ class Clock(NamedTuple):
     epoch: int = 0
 
     @property
+    def seconds(self) -> float | None:
+        """In its unit, unless that has no fixed length."""
+        return 86_400.0 if self.unit == "days" else None
+
+    @property
     def kind(self) -> tuple[Any, ...]:
         """What two clocks share if their numbers differ only by their epochs."""
         return self.unit, self.anchor, self.is_span, self.zone, self.calendar

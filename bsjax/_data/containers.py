@@ -8,6 +8,7 @@ import numpy as np
 from bsjax._arguments import numeric
 from bsjax._data import frames
 from bsjax._data.clocks import Clock
+from bsjax._data.rounded import Rounding
 from bsjax._data.times import as_times
 
 
@@ -18,6 +19,7 @@ class Labels:
     channels: tuple[str | None, ...]
     axes: tuple[str | None, ...]
     clocks: tuple[Clock | None, ...]  # for the axes that hold times
+    roundings: tuple[tuple[int, Rounding], ...] = ()  # of the axes whose labels were rounded
 
     @property
     def clock(self) -> Clock | None:
@@ -28,6 +30,16 @@ class Labels:
     def units(self) -> tuple[str | None, ...]:
         """Each axis's, if it holds times."""
         return tuple(clock and clock.unit for clock in self.clocks)
+
+    def roundings_in_words(self) -> str:
+        """For a summary. Empty if no axis was read so."""
+        digits = [
+            f"{own.digit:g}"
+            + " s" * (self.clocks[axis] is not None)
+            + f" on axis {axis}" * (len(self.axes) > 1)
+            for axis, own in self.roundings
+        ]
+        return f"read as even, from an index rounded to {' and '.join(digits)}" if digits else ""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,7 @@ from bsjax._data.containers import Labels, Unindexed, Unwrapped, check_same_orde
 from bsjax._data.layout import Layout
 from bsjax._data.locations import on_axis, read_own_points
 from bsjax._data.points import flip, origin_of, read_points
+from bsjax._data.rounded import Rounding, rounded_grid
 from bsjax._data.times import as_times
 from bsjax._limits import check_grid
 from bsjax._linalg.arrays import concrete, nan_unless, precision_of
@@ -36,6 +37,7 @@ class _Placement(NamedTuple):
     spacing: Any = None
     points: Any = None
     reversed_axes: tuple[int, ...] = ()
+    roundings: tuple[tuple[int, Rounding], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +128,7 @@ def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
     origin = np.zeros(ndim)
     clocks: list[Clock | None] = [None] * ndim
     reversed_axes = []
+    roundings = []
     for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
         values, clock = coordinate_values(coordinate)
         if axis and clock and values is not None:
@@ -145,6 +148,12 @@ def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
                 )
             continue
         step = coordinate_step(coordinate, values, clock)
+        start = values.min()
+        scale = clock.seconds if clock else 1.0
+        if step is None and scale and (found := rounded_grid(values, scale)):
+            rounding, start = found
+            step = rounding.step
+            roundings.append((axis, rounding))
         if step is None and (ndim > 1 or spacing is not None):
             raise ValueError(
                 f"y's coordinate on axis {axis} is not evenly spaced, so it is not a grid. Reindex "
@@ -158,9 +167,15 @@ def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
             reversed_axes.append(axis)
         if spacing is None:
             steps[axis] = abs(step)
-            origin[axis] = values.min()
+            origin[axis] = start
             clocks[axis] = clock
-    return _Placement(origin, tuple(clocks), spacing=steps, reversed_axes=tuple(reversed_axes))
+    return _Placement(
+        origin,
+        tuple(clocks),
+        spacing=steps,
+        reversed_axes=tuple(reversed_axes),
+        roundings=tuple(roundings) if spacing is None else (),
+    )
 
 
 def _check_layout(
@@ -236,7 +251,7 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
         points=place.points,
         origin=place.origin,
         has_channels=has_channels,
-        labels=Labels(channel_names, names, place.clocks),
+        labels=Labels(channel_names, names, place.clocks, place.roundings),
         dtype=dtype if least is None else np.promote_types(dtype, least),
         rounding=float(np.finfo(dtype).eps),
         reversed_axes=place.reversed_axes,

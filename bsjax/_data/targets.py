@@ -17,9 +17,21 @@ from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.portable import on_host, setting
 
 
-def read_targets(data: Dataset, x_new: Any) -> Float[Either, "t D"]:
+def _unrounded(data: Dataset, targets: Float[np.ndarray, "t D"], record: int) -> np.ndarray:
+    """If the data's labels were rounded, targets that are such labels stand for the same points."""
+    starts = sum_of_parts(data.starts)
+    start = sum_of_parts(data.origin) + starts[record if data.sharded is None else 0]
+    targets = targets.copy()
+    for axis, rounding in data.labels.roundings:
+        targets[:, axis] = rounding.restored(targets[:, axis], start[axis])
+    return targets
+
+
+def read_targets(data: Dataset, x_new: Any, record: Any = 0) -> Float[Either, "t D"]:
     """New points, from the data's origin: in float64 on the host if all is concrete."""
     targets = read_locations("x_new", x_new, data.ndim, data.labels)
+    if data.labels.roundings and is_concrete(targets, data.origin, data.starts, record):
+        targets = _unrounded(data, targets, int(record))
     if is_concrete(data.origin):
         return differences(targets, sum_of_parts(data.origin), data.precision)
     targets = differences(targets, data.origin[0], data.precision)

@@ -337,7 +337,7 @@ class Fit(eqx.Module):
         data = self._single()
         quantity = Quantity.of(self.kernel, component, derivative)
         record = read_replicate(data, replicate)
-        targets = read_targets(data, x_new)
+        targets = read_targets(data, x_new, record)
         if covariates is None and not quantity.is_process:
             covariates = np.zeros((len(targets), len(data.mean.names)))
         else:

@@ -114,6 +114,7 @@ def summarise(fit: Any) -> str:
     is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
     rows = {
         "data": _data(fit),
+        "grid": labels.roundings_in_words(),
         "names": ", ".join(printable(name) for name in labels.channels if name is not None),
         "axes": ", ".join(printable(name) for name in labels.axes if name is not None),
         "kernel": kernel._in_words() + (", chosen automatically" if is_automatic else ""),

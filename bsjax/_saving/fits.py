@@ -13,6 +13,7 @@ from bsjax._data.gathering import gathered
 from bsjax._data.layout import LIST, ONE, Layout
 from bsjax._data.mean import Mean
 from bsjax._data.points import in_three_parts
+from bsjax._data.rounded import Rounding
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_DENSE_ROWS
 from bsjax._linalg.portable import on_device
@@ -52,6 +53,7 @@ def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
             "covariates": data.mean.names,
         },
         "clocks": [own and dict(zip(_CLOCK, own, strict=True)) for own in labels.clocks],
+        "roundings": [{"axis": axis, **own._asdict()} for axis, own in labels.roundings],
         "form": layout.form,
         "shapes": layout.shapes,
         "reversed_axes": layout.reversed_axes,
@@ -167,7 +169,13 @@ def _read_labels(told: dict[str, Any], ndim: int) -> Labels:
     names = told["names"]
     clocks = tuple(own and Clock(*(own[key] for key in _CLOCK)) for own in told["clocks"])
     require(len(clocks) == len(names["axes"]) == ndim, "the clocks and names do not fit the axes")
-    return Labels(tuple(names["channels"]), tuple(names["axes"]), clocks)
+    roundings = tuple(
+        (own["axis"], Rounding(*(float(own[key]) for key in Rounding._fields)))
+        for own in told.get("roundings", ())
+    )
+    is_sound = all(axis in range(ndim) and all(own) for axis, own in roundings)
+    require(is_sound, "the roundings do not fit the axes")
+    return Labels(tuple(names["channels"]), tuple(names["axes"]), clocks, roundings)
 
 
 def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
