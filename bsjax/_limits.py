@@ -1,9 +1,14 @@
 """Sizes past which bsjax refuses at once, rather than run out of digits or memory."""
 
+import bisect
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 
 MAX_DEGREE = 20
+MAX_TREND = 32  # float64 cannot tell higher powers from sums of lower ones
+MAX_KNOTS = 2**24  # float32 holds no more between two ends
 # One float64 matrix of this size takes 2 GiB, and a likelihood gradient holds several.
 MAX_DENSE_ROWS = 16_384
 # Indices are 32-bit, and the transforms of a grid are up to eight times its size.
@@ -14,6 +19,19 @@ MAX_MISSING = 8_192
 TRACED_MISSING = 512
 # A fit holds an M × M matrix for every frequency, several times over.
 MAX_FITTED_CHANNELS = 64
+# A fit holds square matrices with a row for each B-spline, and the automatic model one for each
+# channel too. On four axes that model would need 3,645, and minutes, however few the data.
+MAX_FITTED_SPLINES = 8_192
+MAX_AUTOMATIC_AXES = 3
+MAX_PERIODS = 256  # each is a peak, with a table over all lags
+MAX_MESH_CELLS = 2**16  # they are listed one by one, and refining takes a matrix of them
+MAX_LATENT_POINTS = 2**24  # each has a row of weights for each axis
+MAX_ALIASES = 2**20  # sampling periods that the plain Whittle likelihood folds back one by one
+# What neighbours may add up to: the entries of matrices that are all held at once, several times
+# over; and indices, which are held once. The matrix of one set is indexed by constants.
+MAX_NEIGHBOUR_ENTRIES = 2**26
+MAX_NEIGHBOUR_INDICES = 2**28
+MAX_SET_ROWS = 4_096
 # The peaks that the automatic model may find in a series and in a field, and under a trace.
 MAX_PEAKS, TRACED_PEAKS = (64, 8), (12, 2)
 # Sampling periods that a traced spectrum may reach past zero and still be folded back.
@@ -44,6 +62,27 @@ def check_grid(name: str, values: int, alternative: str) -> None:
         raise ValueError(
             f"{name} has {values:,} values, past the grid limit of {MAX_GRID_VALUES:,}. "
             f"{alternative}"
+        )
+
+
+def check_size(what: str, size: int, limit: int, alternative: str) -> None:
+    """Refuse more than `limit` of something. `what` has a place, {}, for the size."""
+    if size > limit:
+        raise ValueError(f"{what.format(f'{size:,}')}, past the limit of {limit:,}. {alternative}")
+
+
+def check_neighbours(
+    count: int, entries: Callable[[int], int], limit: int, usual: int, name: str = "neighbours"
+) -> None:
+    """Refuse so many if their `entries`, which rise with them, pass the limit.
+
+    The `usual` number always passes, so that memory in proportion to the data is never refused.
+    """
+    if count > usual and entries(count) > limit:
+        most = max(bisect.bisect_right(range(count), limit, key=entries) - 1, usual)
+        raise ValueError(
+            f"{count:,} {name} need {entries(count):,} entries for these data, past the limit of "
+            f"{limit:,}. Use fewer {name}: at most {most:,}."
         )
 
 

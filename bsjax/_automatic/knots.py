@@ -10,6 +10,7 @@ from jaxtyping import Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import cosine_taper
 from bsjax._data.units import shortest_gap
+from bsjax._limits import MAX_FITTED_SPLINES, check_size
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
 from bsjax._linalg.portable import inverse_factor, repeat
 from bsjax._splines.bspline import portable_basis_values
@@ -143,8 +144,16 @@ def first_knots(
 
     while size(wanted) > _most_functions(data) and wanted.max() > _FEWEST_INTERVALS:
         wanted = wanted / 1.05
+    halves = np.maximum(np.round(wanted).astype(int), 2)
+    powers = int(size(halves)) * data.channels
+    check_size(
+        "The automatic model needs {} B-splines in all channels",
+        powers,
+        MAX_FITTED_SPLINES,
+        "Fit fewer channels at a time.",
+    )
     knots = []
-    for axis, half in enumerate(np.maximum(np.round(wanted).astype(int), 2)):
+    for axis, half in enumerate(halves):
         depth = xp.maximum(reach[axis], 2 * np.pi * ranges[axis])
         omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * depth)) / depth
         even = xp.where(depth > reach[axis], 0, _EVEN_OCTAVES)

@@ -14,6 +14,7 @@ from bsjax._data.reading import DataArguments, read_dataset
 from bsjax._data.record import Expected
 from bsjax._data.tapers import Taper, read_taper, window
 from bsjax._devices import on_data_device
+from bsjax._limits import check_grid
 from bsjax._linalg.arrays import Either, namespace, squared_magnitude
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.fourier import fast_length
@@ -54,6 +55,11 @@ def lagged_products(
     return sums
 
 
+def _check_cross_products(data: Dataset) -> None:
+    values = data.values.size * data.channels
+    check_grid("The table of y's cross-spectra", values, "Take fewer channels at a time.")
+
+
 @compiled
 def _periodogram(data: Dataset, taper: Taper, has_channels: bool) -> tuple[Array, Array]:
     assert data.spacing is not None
@@ -86,6 +92,7 @@ def periodogram(
     check_squares(data)
     require_grid(data, "The periodogram")
     require_every_channel(data)
+    _check_cross_products(data)
     weights = read_taper(taper, data.shape, data.precision, data.layout.reversed_axes)
     return _periodogram(data.on_device().bare(), weights, data.layout.has_channels)
 
@@ -122,6 +129,7 @@ def empirical_acf(y: Any, max_lag: int | tuple[int, ...]) -> Inexact[Array, "...
     data = read_dataset(y, DataArguments(expected=Expected(ndim=len(reach))))
     check_squares(data)
     require_grid(data, "The empirical ACF")
+    _check_cross_products(data)
     if any(most >= count for most, count in zip(reach, data.shape, strict=True)):
         raise ValueError(f"max_lag must be below the data's length {data.shape}, but is {max_lag}.")
     return _empirical_acf(data.on_device().bare(), reach, data.layout.has_channels)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._data.containers import Labels
 from bsjax._data.covariates import Covariates, require_finite_covariates
+from bsjax._limits import MAX_TREND, check_dense, check_size
 from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
 
@@ -57,6 +58,11 @@ class Mean(eqx.Module):
         ndim = len(zero)
         if math.comb(degree + ndim, ndim) > count:
             raise ValueError(f"trend={degree} has more terms than y has values. Lower it.")
+        check_size("trend is {}", degree, MAX_TREND, "Lower it, and leave the rest to the kernel.")
+        if degree > 1:  # a plane takes memory in proportion to the data
+            check_dense(
+                count * len(level), math.comb(degree + ndim, ndim) * len(level), "Lower trend."
+            )
         powers = [
             tuple(axes.count(axis) for axis in range(ndim))
             for total in range(not has_constant, degree + 1)

@@ -33,6 +33,7 @@ from bsjax._fitting.unused import unused_arguments
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import check_realness, expected_by
 from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, LIKELIHOODS, MethodArguments
+from bsjax._limits import MAX_AUTOMATIC_AXES, check_size
 from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
 from bsjax._results.fit import Fit
@@ -159,6 +160,11 @@ def fit(
         check_realness(kernel, data)
         warn_if_one_sided(kernel, _CALLER)
         warn_if_aliased(kernel, data.spacing, _CALLER)
+    else:
+        advice = "Pass a kernel with few knots on each axis, or move some axes to covariates."
+        check_size(
+            "The automatic model was given {} dimensions", data.ndim, MAX_AUTOMATIC_AXES, advice
+        )
     if named is not None and named.needs_grid:
         require_grid(data, named.title)
 

@@ -11,6 +11,7 @@ from bsjax._arguments import is_auto, numeric
 from bsjax._data.dataset import Dataset
 from bsjax._data.times import as_times
 from bsjax._likelihoods.choose import LIKELIHOODS, WHITTLE_METHODS
+from bsjax._limits import MAX_PERIODS, check_size
 from bsjax._linalg.arrays import Either, concrete, is_concrete
 from bsjax._linalg.portable import on_host
 
@@ -69,6 +70,8 @@ def read_periods(periods: Any, data: Dataset) -> Any:
             f"periods must be a list of numbers for a series, or of {data.ndim} numbers each for "
             f"a field in {data.ndim} dimensions, but their shape is {array.shape}."
         )
+    advice = "Name fewer, or pass their sines and cosines as covariates."
+    check_size("periods has {} entries", array.size // data.ndim, MAX_PERIODS, advice)
     with np.errstate(divide="ignore"):
         frequencies = 1 / (1.0 * on_host(array)).reshape(-1, data.ndim)
     known = concrete(frequencies)

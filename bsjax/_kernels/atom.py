@@ -22,6 +22,7 @@ from bsjax._kernels.coefficients import (
 from bsjax._kernels.kernel import AtomPlace, Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._limits import check_grid
 from bsjax._linalg.arrays import Either, in_own_modes, is_concrete, namespace, with_precision
 from bsjax._linalg.compiling import compiled
 from bsjax._splines.basis import Basis
@@ -230,6 +231,9 @@ def read_coefficients(
     """Check a constructor's coefficients against its basis, and give their stored form."""
     dtype = basis.raw_knots[0].dtype
     size = channels or 1
+    check_grid(
+        "The table of coefficients", basis.size * size**2, "Use fewer knots, axes or channels."
+    )
     if coefficients is None:
         return with_precision(np.zeros((basis.size, size, size)), dtype)  # the identity
     array = numeric("coefficients", coefficients, allow_complex=channels is not None)

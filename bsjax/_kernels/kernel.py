@@ -241,6 +241,9 @@ class Kernel(eqx.Module):
                 f"{name} must have shape (..., {self.ndim}) for a kernel in {self.ndim} "
                 f"dimensions, but its shape is {array.shape}."
             )
+        if self.channels:
+            values = array.size // self.ndim * self.channels**2
+            check_grid("The result", values, f"Take {name} in parts.")
         return with_precision(array, self._precision(points))
 
     def _shaped(self, values: Inexact[Array, "*shape M M"]) -> Inexact[Array, "..."]:

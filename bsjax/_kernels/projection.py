@@ -18,6 +18,7 @@ from bsjax._kernels.atom import BasisKernel
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.placing import Target, placed
+from bsjax._limits import check_dense, check_grid
 from bsjax._linalg.arrays import (
     adjoint,
     concrete,
@@ -172,6 +173,10 @@ def _evaluate(
 ) -> Array:
     shape = tuple(len(nodes) for nodes, _ in rules)
     size = kernel.channels or 1
+    advice = "Project on fewer knots or axes."
+    check_grid("The quadrature", math.prod(shape) * (kernel.ndim + size**2), advice)
+    for nodes, knots in zip(shape, kernel._basis.knots, strict=True):
+        check_dense(nodes, len(knots), advice)
     omega = jnp.stack(jnp.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), -1)
     omega = omega.reshape(-1, kernel.ndim) if kernel.ndim > 1 else omega.ravel()
     values = numeric("psd_function's result", psd_function(omega), allow_complex=True)

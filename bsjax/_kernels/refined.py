@@ -1,6 +1,7 @@
 """Kernels that can be refined in one box of frequencies."""
 
 import functools
+import math
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from bsjax._arguments import numeric
 from bsjax._kernels.coefficients import decode, encode
 from bsjax._kernels.tensor_product import FieldKernel, TensorProductKernel
+from bsjax._limits import MAX_MESH_CELLS, check_dense, check_size
 from bsjax._linalg.arrays import concrete, einsum, in_own_modes
 from bsjax._splines.basis import Basis, knots_at
 from bsjax._splines.hierarchy import Hierarchy
@@ -35,6 +37,8 @@ class RefinedKernel(FieldKernel):
                 f"{type(kernel).__name__}."
             )
         basis = kernel._basis
+        cells = math.prod(len(knots) - 1 for knots in basis.raw_knots)
+        check_size("The mesh has {} cells", cells, MAX_MESH_CELLS, "Start from fewer knots.")
         is_open = tuple((True,) * (len(knots) - 1) for knots in basis.raw_knots)
         self._mesh = kind(basis.degrees, is_open)
         self._basis = Basis(basis.raw_knots, basis.degrees, self._mesh.local_functions())
@@ -104,6 +108,9 @@ class RefinedKernel(FieldKernel):
                 f"A cell can be halved at most {MOST_HALVINGS} times. Start from knots that are "
                 "finer near this box."
             )
+        cells = len(mesh.cells(0)) + finer.added_cells()
+        check_size("The mesh would have {} cells", cells, MAX_MESH_CELLS, "Refine a smaller box.")
+        check_dense(cells, self._basis.size, "Refine a smaller box.")
         transfer = finer.transfer(mesh.functions(), base).astype(self._packed.dtype)
         return self._replace(
             _mesh=finer,

@@ -16,6 +16,7 @@ from bsjax._likelihoods.blocks import (
     used_points,
 )
 from bsjax._likelihoods.interface import Evaluation
+from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_neighbours
 from bsjax._linalg.arrays import Either, adjoint, diagonal, is_known_true
 from bsjax._linalg.neighbours import blocks_with_neighbours, blocks_with_surroundings
 from bsjax._linalg.portable import inverse_factor, map_rows, segment_sum
@@ -26,6 +27,18 @@ _CACHED_ENTRIES = 2**18  # of the matrices that are factorised at once
 class _BlockFactors(NamedTuple):
     white: Inexact[Either, "B N N"]  # V, with zeros in the rows of missing values
     errors: Inexact[Either, "B N alike 1+p"]
+
+
+def check_block_size(data: Dataset, neighbours: int, usual: int) -> None:
+    """Refuse more than the usual number of neighbours, if they would take too much memory."""
+    points = len(used_points(data))
+    rows = points * (1 if data.is_alike else data.records) * data.channels**2
+    check_neighbours(
+        min(neighbours, points),
+        lambda k: rows * min(4 * k, points),
+        MAX_NEIGHBOUR_ENTRIES,
+        usual,
+    )
 
 
 class BlockVecchia(Blocks):

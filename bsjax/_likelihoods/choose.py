@@ -16,13 +16,13 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.leakage import default_taper, has_leaky_gaps
 from bsjax._data.tapers import Taper, read_taper
-from bsjax._likelihoods.block_vecchia import BlockVecchia
+from bsjax._likelihoods.block_vecchia import BlockVecchia, check_block_size
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._likelihoods.sharded import Sharded
 from bsjax._likelihoods.solver import Solver
 from bsjax._likelihoods.toeplitz import Toeplitz
-from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.vecchia.likelihood import check_vecchia_size, set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share, segment_taper
 from bsjax._limits import MAX_DENSE_ROWS, MAX_MISSING, TRACED_MISSING, check_dense
@@ -258,6 +258,7 @@ def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
 
 def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
     if method.is_restricted:
+        check_block_size(data, method.neighbours, DEFAULT_NEIGHBOURS)
         return BlockVecchia.of(
             data,
             method.neighbours,
@@ -265,6 +266,7 @@ def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
             dither=dither,
             is_isotropic=method.is_automatic,
         )
+    check_vecchia_size(data, method.neighbours, DEFAULT_NEIGHBOURS)
     return set_up_vecchia(data, method.neighbours)
 
 

@@ -16,13 +16,16 @@ from bsjax._likelihoods.checks import (
     require_explained,
     require_finite,
 )
-from bsjax._likelihoods.choose import exact_likelihood, toeplitz_likelihood
+from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, exact_likelihood, toeplitz_likelihood
 from bsjax._likelihoods.interface import Likelihood, zero_noise
-from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
+from bsjax._likelihoods.vecchia.likelihood import check_vecchia_size, set_up_vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle
+from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_neighbours
 from bsjax._linalg.arrays import is_known_true, nan_unless
 from bsjax._linalg.compiling import compiled
+
+_USUAL_GAP_NEIGHBOURS = 128
 
 
 @compiled
@@ -36,6 +39,20 @@ def _whittle_log_likelihood(
     kernel: Kernel, data: Dataset, taper: Taper, aliases: int | None
 ) -> Float[Array, ""]:
     return _log_likelihood(kernel, Whittle.of(data, taper, aliases=aliases))
+
+
+def _read_gap_neighbours(gap_neighbours: Any, data: Dataset) -> int:
+    """Each window holds twice as many gaps, and shares half of them with the next."""
+    count = whole_number("gap_neighbours", gap_neighbours, 1)
+    gaps = data.values.size if data.most_missing is None else data.most_missing
+    check_neighbours(
+        min(count, gaps),
+        lambda k: gaps * min(4 * k, gaps),
+        MAX_NEIGHBOUR_ENTRIES,
+        _USUAL_GAP_NEIGHBOURS,
+        "gap_neighbours",
+    )
+    return count
 
 
 @on_any_mesh
@@ -70,7 +87,7 @@ def gaussian_log_likelihood(
     if gap_neighbours is None:
         likelihood = exact_likelihood(data)
     elif data.is_stationary_series:
-        likelihood = toeplitz_likelihood(data, whole_number("gap_neighbours", gap_neighbours, 1))
+        likelihood = toeplitz_likelihood(data, _read_gap_neighbours(gap_neighbours, data))
     else:
         raise ValueError(
             "gap_neighbours is for a series on a grid, with one noise variance for each channel. "
@@ -135,6 +152,8 @@ def vecchia_log_likelihood(
         neighbours: How many earlier points each point is conditioned on, with all their channels.
     """
     data = read_for_kernel(kernel, y, None, x, noise)
+    neighbours = whole_number("neighbours", neighbours, 1)
+    check_vecchia_size(data, neighbours, DEFAULT_NEIGHBOURS)
     value = _log_likelihood(kernel, set_up_vecchia(data, neighbours))
     require_finite(value, kernel, data)
     return value

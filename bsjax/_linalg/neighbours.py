@@ -19,7 +19,7 @@ from bsjax._linalg.portable import on_device
 from bsjax._linalg.threads import cores
 
 _CHUNK_DISTANCES = 2**22
-_CHUNK_SETS = 2**13
+_CHUNK_PAIRS = 2**22
 # In standard deviations: above the rounding of a point, and below any distance that matters.
 _TIE_BREAK = {"float32": 4e-6, "float64": 1e-9}
 
@@ -199,10 +199,11 @@ def shared_pairs(neighbours: Int[np.ndarray, "n count"]) -> SharedPairs:
     numbers = csr_array((np.arange(pairs.nnz, dtype=np.int32), pairs.indices, pairs.indptr))
     rows, columns = np.triu_indices(members.shape[1])
     of_set = np.empty((total, len(rows)), np.int32)
-    for start in range(0, total, _CHUNK_SETS):
-        own = members[start : start + _CHUNK_SETS]
+    sets_at_once = max(_CHUNK_PAIRS // len(rows), 1)
+    for start in range(0, total, sets_at_once):
+        own = members[start : start + sets_at_once]
         found = numbers[own[:, rows].ravel(), own[:, columns].ravel()]
-        of_set[start : start + _CHUNK_SETS] = found.reshape(len(own), -1)
+        of_set[start : start + sets_at_once] = found.reshape(len(own), -1)
     # Rounding the count up lets other points share compiled code.
     spare = -pairs.nnz % (1 << max(pairs.nnz.bit_length() - 4, 0))
     places = np.pad(np.array(pairs.nonzero(), np.int32), [(0, 0), (0, spare)])

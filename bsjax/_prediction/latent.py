@@ -23,7 +23,7 @@ from bsjax._data.record import read_spacing
 from bsjax._devices import on_data_device
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.spline_spectrum import SplineSpectrum
-from bsjax._limits import check_grid
+from bsjax._limits import MAX_LATENT_POINTS, check_grid, check_size
 from bsjax._linalg.arrays import (
     Either,
     concrete,
@@ -215,6 +215,7 @@ class Latent(eqx.Module):
         )
         self._axes, self._nodes = on_device((axes, nodes), dtype)
         self.size = 2 * sum(self._counts()) * (kernel.channels or 1)
+        check_grid("z", self.size, _SIZE_ADVICE)
 
     def _counts(self) -> list[int]:
         """Each spline's number of waves."""
@@ -318,9 +319,12 @@ def _read_places(
         )
     if x is None:
         sizes = read_shape(shape, ndim)
-        check_grid("shape", math.prod(sizes), "Use a smaller grid.")
+        check_size(
+            "shape has {} values", math.prod(sizes), MAX_LATENT_POINTS, "Use a smaller grid."
+        )
         return grid_indices(sizes, float) * np.asarray(read_spacing(spacing, ndim), float), sizes
     points = read_own_points(x, ndim)[0]
     if not len(points):
         raise ValueError("x is empty; there is nowhere to place the process.")
+    check_size("x has {} points", len(points), MAX_LATENT_POINTS, "Use fewer.")
     return points, points.shape[:1]

@@ -17,13 +17,14 @@ from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import read_for_kernel, require_finite
 from bsjax._likelihoods.choose import (
+    DEFAULT_NEIGHBOURS,
     is_large_field,
     is_long_series,
     prediction_neighbours,
 )
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, local_covariances
-from bsjax._limits import check_dense
+from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, MAX_SET_ROWS, check_dense, check_neighbours
 from bsjax._linalg.arrays import (
     MaybeNone,
     diagonal,
@@ -120,14 +121,18 @@ def _nearest(
     data: Dataset, targets: Float[Array, "t D"], neighbours: int | None
 ) -> Int[Array, "t k"] | None:
     """The points that each target is conditioned on, or None for all."""
-    neighbours = prediction_neighbours(data, len(targets)) if neighbours is None else neighbours
+    usual = prediction_neighbours(data, len(targets))
+    neighbours = usual if neighbours is None else neighbours
     if neighbours is None:
         return None
     points = math.prod(data.shape)
     count = min(whole_number("neighbours", neighbours, 1), points)
-    check_dense(count * data.channels, count * data.channels, "Use fewer neighbours.")
     if count == points:
+        check_dense(data.values.size, data.values.size, "Use fewer neighbours.")
         return None
+    usual = usual or DEFAULT_NEIGHBOURS
+    check_neighbours(count, lambda k: (k * data.channels) ** 2, MAX_SET_ROWS**2, usual)
+    check_neighbours(count, lambda k: k * len(targets), MAX_NEIGHBOUR_ENTRIES, usual)
     with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
         is_used = data.observed.any(-1).ravel()
         locations = data.locations()

@@ -16,7 +16,7 @@ from bsjax._data.record import read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._likelihoods.choose import MOST_DENSE_DRAW
-from bsjax._limits import check_dense, check_grid
+from bsjax._limits import MAX_GRID_VALUES, check_dense, check_grid, check_size
 from bsjax._linalg import circulant
 from bsjax._linalg.arrays import (
     concrete,
@@ -138,6 +138,13 @@ def sample(
     if x is None:
         sizes = read_shape(shape, kernel.ndim)
         check_grid("shape", math.prod(sizes) * channels**2, "Draw a smaller grid.")
+        embedded = math.prod(2 * size for size in sizes) * channels**2
+        check_size(
+            "shape needs a periodic grid of {} values",
+            embedded,
+            2 * MAX_GRID_VALUES,
+            "Draw a smaller grid.",
+        )
         variances = read_noise(noise, (*sizes, channels), dtype)
         steps = with_precision(read_spacing(spacing, kernel.ndim), dtype)
         field = on_grid(signal_key, kernel, sizes, steps)

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from bsjax._arguments import numeric
 from bsjax._devices import pointwise
+from bsjax._limits import check_dense
 from bsjax._linalg.arrays import Either, in_own_modes, namespace, precision_of, with_precision
 from bsjax._splines.knots import check_degree, check_knots
 
@@ -140,4 +141,6 @@ def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Arra
     degree = check_degree(degree)
     dtype = precision_of(omega, knots)
     frequencies = with_precision(numeric("omega", omega), dtype)
-    return _sharded_values(frequencies, check_knots(knots, degree, dtype), degree)
+    knots = check_knots(knots, degree, dtype)
+    check_dense(frequencies.size, len(knots) - degree - 1, "Take the frequencies in parts.")
+    return _sharded_values(frequencies, knots, degree)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._arguments import numeric, whole_number
-from bsjax._limits import MAX_DEGREE
+from bsjax._limits import MAX_DEGREE, MAX_KNOTS, check_size
 from bsjax._linalg.arrays import (
     concrete,
     in_own_modes,
@@ -92,7 +92,9 @@ def _require_above(name: str, value: Any, bound_name: str, bound: Any) -> Any:
 
 
 def _fractions(n_interior: int) -> np.ndarray:
-    return np.linspace(0.0, 1.0, whole_number("n_interior", n_interior, 0) + 2)
+    count = whole_number("n_interior", n_interior, 0)
+    check_size("n_interior is {}", count, MAX_KNOTS, "Use fewer knots.")
+    return np.linspace(0.0, 1.0, count + 2)
 
 
 @in_own_modes

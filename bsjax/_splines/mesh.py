@@ -90,6 +90,13 @@ class Mesh(abc.ABC):
             return set(itertools.product(*(range(len(axis)) for axis in self.is_open)))
         return {c for cell in self.split_at(level - 1) for c in self.children(level - 1, cell)}
 
+    def added_cells(self) -> int:
+        """At most how many more leaves it has than level 0, without listing them."""
+        return sum(
+            len(cells) * (2 ** (sum(self.halvings(level + 1)) - sum(self.halvings(level))) - 1)
+            for level, cells in enumerate(self.split)
+        )
+
     def leaves(self) -> list[tuple[int, Cell]]:
         """The (level, cell) pairs that are not split. They tile the grid."""
         levels = range(len(self.split) + 1)

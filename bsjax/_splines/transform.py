@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
 from bsjax._arguments import numeric
+from bsjax._limits import check_dense
 from bsjax._linalg.arrays import (
     Either,
     any_in_batch,
@@ -224,4 +225,6 @@ def acf_basis(tau: ArrayLike, knots: ArrayLike, degree: int) -> Complex[Array, "
     degree = check_degree(degree)
     dtype = precision_of(tau, knots)
     lags = with_precision(numeric("tau", tau), dtype)
-    return basis_transform(lags, check_knots(knots, degree, dtype), degree)
+    knots = check_knots(knots, degree, dtype)
+    check_dense(lags.size, len(knots) - degree - 1, "Take the lags in parts.")
+    return basis_transform(lags, knots, degree)

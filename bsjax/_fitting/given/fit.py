@@ -35,7 +35,7 @@ from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle
-from bsjax._limits import check_dense
+from bsjax._limits import MAX_FITTED_SPLINES, check_size
 from bsjax._linalg.arrays import is_concrete, nan_unless, with_precision
 from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.portable import library_for, on_device, setting
@@ -134,7 +134,7 @@ def _with_method(
     count = flat.coefficient_count(kernel)
     if not count:
         raise ValueError("kernel has no peaks and no B-splines, so there is nothing to fit.")
-    check_dense(count, 4 * count, "Fit fewer B-splines.")
+    check_size("kernel has {} B-splines", count, MAX_FITTED_SPLINES, "Fit fewer B-splines.")
     has_power = learn_noise or check_basis(kernel, data, at_fourier=method.name == "whittle")
     return nan_unless_informative(data, has_power), method
 

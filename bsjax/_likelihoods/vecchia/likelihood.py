@@ -6,23 +6,42 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._arguments import whole_number
 from bsjax._data.dataset import Dataset
 from bsjax._data.points import grid_indices
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.line import OnLine
 from bsjax._likelihoods.vecchia.space import OnGrid, Scattered, Sharing
-from bsjax._limits import check_dense
+from bsjax._limits import (
+    MAX_NEIGHBOUR_ENTRIES,
+    MAX_NEIGHBOUR_INDICES,
+    MAX_SET_ROWS,
+    check_dense,
+    check_neighbours,
+)
 from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.neighbours import earlier_neighbours, shared_pairs
 
 
-def set_up_vecchia(data: Dataset, neighbours: Any, may_ignore_gaps: bool = False) -> Vecchia:
+def check_vecchia_size(data: Dataset, neighbours: int, usual: int) -> None:
+    """Refuse more than the usual number of neighbours, if they would take too much memory."""
+    points = math.prod(data.shape)
+    count = min(neighbours, points - 1)
+    channels = data.channels
+    if data.ndim == 1:
+        check_neighbours(
+            count, lambda k: points * (k + 1) * channels**2, MAX_NEIGHBOUR_ENTRIES, usual
+        )
+        return
+    check_neighbours(count, lambda k: points * math.comb(k + 2, 2), MAX_NEIGHBOUR_INDICES, usual)
+    check_neighbours(count, lambda k: ((k + 1) * channels) ** 2, MAX_SET_ROWS**2, usual)
+
+
+def set_up_vecchia(data: Dataset, neighbours: int, may_ignore_gaps: bool = False) -> Vecchia:
     """Order the points and find their neighbours.
 
     Traced gaps need an exhaustive search. Ignoring them leaves fewer neighbours beside a gap.
     """
-    count = max(min(whole_number("neighbours", neighbours, 1), math.prod(data.shape) - 1), 1)
+    count = max(min(neighbours, math.prod(data.shape) - 1), 1)
     rows = (count + 1) * data.channels
     check_dense(rows, rows, "Use fewer neighbours.")
     data = data.bare()

@@ -18,7 +18,7 @@ from bsjax._kernels.flat import host_breaks
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.steps_table import StepsTable
-from bsjax._limits import TRACED_ALIASES
+from bsjax._limits import MAX_ALIASES, TRACED_ALIASES, check_size
 from bsjax._linalg.arrays import Either, adjoint, any_in_batch, concrete, namespace, nan_unless
 from bsjax._splines.bspline import basis_values
 from bsjax._splines.tensor import contract_axis, contract_grid
@@ -217,4 +217,7 @@ def count_aliases(kernel: Kernel, data: Dataset) -> int:
     if data.spacing is None or steps is None or knots is None:
         return TRACED_ALIASES
     reach = np.nan_to_num([np.abs(each).max() for each in knots])
-    return max(TRACED_ALIASES, math.ceil((reach * steps).max() + 1))
+    count = math.ceil((reach * steps).max() + 1)
+    advice = "Give the knots in cycles per unit of spacing, or use the debiased likelihood."
+    check_size("The knots span {} sampling frequencies", count, MAX_ALIASES, advice)
+    return max(TRACED_ALIASES, count)
