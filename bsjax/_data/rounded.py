@@ -16,6 +16,8 @@ _DIGIT_SLACK = 1e-3  # of a last digit, for labels that have been through other 
 _LEAST_STEP, _LEAST_WHOLE_STEP = 1.55, 3.6
 # Under this step, one odd interval is a real break. Rounding shows in several long and short ones.
 _FINE_STEP, _FEWEST_ODD_STEPS = 16, 4
+# Rounded steps differ by one digit. Two would need every label to be a tie, and are really uneven.
+_WIDEST_SPREAD = 1.75
 _SLOPE_HALVINGS = 50
 
 
@@ -96,6 +98,8 @@ def _line_between(
 
 def _shows_rounding(steps: Float[np.ndarray, "n"], digit: float) -> bool:
     """Whether rounding to this digit explains uneven steps better than gaps or breaks do."""
+    if np.ptp(steps) > _WIDEST_SPREAD * digit:
+        return False
     size = abs(steps.mean()) / digit
     odd = min((steps < steps.mean()).sum(), (steps > steps.mean()).sum())
     least = _LEAST_WHOLE_STEP if digit == 1 else _LEAST_STEP

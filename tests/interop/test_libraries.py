@@ -219,6 +219,22 @@ def test_a_checkpoint_loads_only_onto_its_own_knots(host, tmp_path):
         eqx.tree_deserialise_leaves(tmp_path / "model", other)
 
 
+def test_no_leaf_is_empty(host):
+    for kernel in (series(), lagged(), field()):
+        assert all(leaf.size for leaf in jax.tree.leaves(host.convert(kernel)))
+
+
+def test_a_checkpoint_of_the_second_release_loads_among_other_leaves(host):
+    path = pathlib.Path(__file__).parents[1] / "fixtures" / "second_release_adapter.eqx"
+    same, other = (host.convert(bsjax.SplineKernel(s * KNOTS, degree=1)) for s in (1, 2))
+    loaded, after = eqx.tree_deserialise_leaves(path, (same, jnp.zeros(2)))
+    np.testing.assert_allclose(loaded.kernel.coefficients, [3.0, 1.0, 0.2])
+    np.testing.assert_array_equal(after, [4.0, 5.0])
+    assert all(leaf.size for leaf in jax.tree.leaves(loaded))
+    with pytest.raises(RuntimeError, match="digest_of_knots"):
+        eqx.tree_deserialise_leaves(path, (other, jnp.zeros(2)))
+
+
 def test_gpjax_can_freeze_the_whole_kernel():
     host = GPJax()
     frozen = pytest.importorskip("paramax").non_trainable(to_gpjax(series()))
