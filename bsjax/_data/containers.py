@@ -8,6 +8,7 @@ import numpy as np
 from bsjax._arguments import numeric
 from bsjax._data import frames
 from bsjax._data.clocks import Clock
+from bsjax._data.rounded import Rounding
 from bsjax._data.times import as_times
 
 
@@ -18,6 +19,11 @@ class Labels:
     channels: tuple[str | None, ...]
     axes: tuple[str | None, ...]
     clocks: tuple[Clock | None, ...]  # for the axes that hold times
+    roundings: tuple[tuple[int, Rounding], ...] = ()  # of the axes whose labels were rounded
+
+    def of_axes(self, axes: slice) -> "Labels":
+        """The names and the clocks of some axes alone."""
+        return Labels(self.channels, self.axes[axes], self.clocks[axes])
 
     @property
     def clock(self) -> Clock | None:
@@ -28,6 +34,16 @@ class Labels:
     def units(self) -> tuple[str | None, ...]:
         """Each axis's, if it holds times."""
         return tuple(clock and clock.unit for clock in self.clocks)
+
+    def roundings_in_words(self) -> str:
+        """For a summary. Empty if no axis was read so."""
+        digits = [
+            f"{own.digit:g}"
+            + " s" * (self.clocks[axis] is not None)
+            + f" on axis {axis}" * (len(self.axes) > 1)
+            for axis, own in self.roundings
+        ]
+        return f"read as even, from an index rounded to {' and '.join(digits)}" if digits else ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,12 +78,13 @@ def plain_values(name: str, data: Any) -> Any:
         numeric(name, data.data, allow_complex=True)
         return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(float), np.nan)
     if hasattr(data, "iloc"):
+        data = frames.decoded_pandas(data)
         columns = list(data.dtypes.items()) if data.ndim == 2 else [(data.name, data.dtype)]
         for column, dtype in columns:
             if dtype.kind not in "biufc":
                 raise TypeError(
-                    f"{name} must hold numbers, but its column {column!r} has dtype {dtype}. "
-                    "Drop it, convert it, or make it the index."
+                    f"{name} must hold numbers, but {frames.column_in_words(column)} has dtype "
+                    f"{dtype}. Drop it, convert it, or make it the index."
                 )
         plain = [
             getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for _, dtype in columns

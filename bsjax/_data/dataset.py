@@ -261,6 +261,7 @@ class Dataset(eqx.Module):
             spacing=spacing,
             spacing_remainder=remainder,
             mean=self.mean and self.mean.in_parts(dtype),
+            site_means=self.site_means and self.site_means.in_parts(dtype),
         )
         return parts._moved(on_device, dtype)
 

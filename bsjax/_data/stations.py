@@ -16,6 +16,7 @@ from bsjax._data.points import origin_of
 from bsjax._data.reading import DataArguments, as_dataset, covariate_rows, read_level, with_mean
 from bsjax._data.record import Expected, Record, check_values, read_record
 from bsjax._data.site_means import SiteMeans
+from bsjax._data.wrapping import Wrapping
 from bsjax._limits import MAX_STATIONS
 from bsjax._linalg.arrays import Either, concrete, namespace
 
@@ -30,7 +31,7 @@ def in_rows(times: Float[Either, "t"], sites: Float[Either, "s E"]) -> Float[Eit
 
 
 def read_site_covariates(
-    covariates: Any, shape: tuple[int, int], columns: int | None = None
+    covariates: Any, shape: tuple[int, ...], columns: int | None = None
 ) -> Covariates:
     """For each time and site, from values for each pair, for each time or for each site."""
     given = unwrap("covariates", covariates, is_placed=False).values.shape
@@ -141,7 +142,12 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments) -> Dataset:
     )
     means = read_level(arguments.mean, series)
     data = as_dataset(record, 0.0, record.layout(ONE, ((length, count),)))
-    data = data.replace(stations=count, site_means=SiteMeans(means - means.mean()))
+    as_series = dataclasses.replace(data.layout, has_channels=True)
+    data = data.replace(
+        stations=count,
+        site_means=SiteMeans(means - means.mean()),
+        wrapping=Wrapping.of(y, labels, as_series, has_x=False),
+    )
     data = data.replace(noise=data.as_own_noise(_site_noise(series, arguments.noise)))
     shared = arguments._replace(mean=None if arguments.mean is None else means.mean())
     return with_mean(data, record, _covariate_rows(series, arguments.covariates), shared)

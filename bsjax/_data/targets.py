@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from bsjax._arguments import whole_number
 from bsjax._data.containers import check_same_order, check_same_times, labels_of
@@ -12,33 +12,60 @@ from bsjax._data.covariates import read_covariates, require_finite_covariates
 from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.locations import read_locations
-from bsjax._data.points import places_from
+from bsjax._data.points import places_from, sum_of_parts
+from bsjax._data.stations import read_site_covariates
 from bsjax._linalg.arrays import Either, is_concrete
-from bsjax._linalg.portable import setting
+from bsjax._linalg.portable import on_host, setting
 from bsjax._linalg.remainders import ExactPoints
 
 
-def read_targets(data: Dataset, x_new: Any) -> ExactPoints:
-    """New points, from the data's origin: in float64 on the host if all is concrete."""
-    targets = read_locations("x_new", x_new, data.ndim, data.labels)
-    return places_from(data.origin, targets, data.precision)
+def _unrounded(data: Dataset, targets: Float[np.ndarray, "t D"], record: int) -> np.ndarray:
+    """If the data's labels were rounded, targets that are such labels stand for the same points."""
+    starts = sum_of_parts(data.starts)
+    start = sum_of_parts(data.origin) + starts[record if data.sharded is None else 0]
+    targets = targets.copy()
+    for axis, rounding in data.labels.roundings:
+        targets[:, axis] = rounding.restored(targets[:, axis], start[axis])
+    return targets
+
+
+def read_targets(data: Dataset, x_new: Any, record: Any = 0) -> ExactPoints:
+    """New points from the data's origin, or for stations new times. Concrete ones are float64."""
+    ndim = 1 if data.stations else data.ndim
+    targets = read_locations("x_new", x_new, ndim, data.labels.of_axes(slice(ndim)))
+    if data.labels.roundings and is_concrete(targets, data.origin, data.starts, record):
+        targets = _unrounded(data, targets, int(record))
+    return places_from(on_host(data.origin)[:, :ndim], targets, data.precision)
+
+
+def read_target_sites(data: Dataset, sites: Any) -> Float[Either, "s E"] | None:
+    """New sites from the data's origin, or None for the stations' own."""
+    if sites is None:
+        return None
+    if not data.stations:
+        raise ValueError("sites is for a fit of stations, made by fit(y, sites=). Leave it out.")
+    places = read_locations("sites", sites, data.ndim - 1, data.labels.of_axes(slice(1, None)))
+    return places_from(on_host(data.origin)[:, 1:], places, data.precision).total
 
 
 def read_target_covariates(
-    data: Dataset, x_new: Any, count: int, covariates: Any
-) -> Inexact[Either, "count k"]:
-    """The covariates at so many new points, scaled as the mean's own are."""
+    data: Dataset, x_new: Any, shape: tuple[int, ...], covariates: Any
+) -> Inexact[Either, "*shape k"]:
+    """The covariates at new points, or at new times and sites, scaled as the mean's own are."""
     mean = data.mean.exact()
     if covariates is None and mean.names:
         raise ValueError(f"This fit has the covariates {list(mean.names)}. Pass theirs at x_new.")
     if covariates is not None and not mean.names:
         raise ValueError("covariates were given, but the fit has none.")
     if covariates is None:
-        return np.zeros((count, 0))
+        return np.zeros((*shape, 0))
     check_same_order("covariates", covariates, labels_of(x_new), whose="x_new")
     check_same_times("covariates", covariates, (x_new,), "x_new")
-    rows = read_covariates(covariates, (count,)).columns(mean.names)
-    require_finite_covariates(rows, mean.names, "at x_new")
+    if data.stations:
+        rows = read_site_covariates(covariates, shape, len(mean.names)).columns(mean.names)
+    else:
+        rows = read_covariates(covariates, shape).columns(mean.names)
+    require_finite_covariates(rows.reshape(-1, len(mean.names)), mean.names, "at x_new")
     with setting(jnp, data.precision):
         return (rows - mean.offsets) / mean.scales
 

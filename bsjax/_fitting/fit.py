@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import optax
 
-from bsjax._arguments import is_auto, whole_number
+from bsjax._arguments import flag, is_auto, whole_number
 from bsjax._automatic.fit import fit_automatic
 from bsjax._data.centring import centred, trimmed
 from bsjax._data.checks import check_informative, require_grid
@@ -36,6 +36,7 @@ from bsjax._fitting.unused import unused_arguments
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import check_realness, expected_by
 from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, LIKELIHOODS, MethodArguments
+from bsjax._limits import MAX_AUTOMATIC_AXES, check_size
 from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
 from bsjax._results.fit import Fit
@@ -94,9 +95,9 @@ def fit(
             which is plain maximum likelihood, and "auto" without.
         learn_knots: Whether to move a kernel's inner knots too. They stay in order. The automatic
             model places its own knots either way.
-        optimizer: An Optax optimiser, in place of L-BFGS; not `lookahead` or `sophia`. It sees
-            coordinates in which the Hessian is near the identity, so learning rates of 0.01 to 1
-            suit. Each new one compiles the fit anew, so make it once. The automatic model
+        optimizer: An Optax optimiser, in place of L-BFGS; not `lookahead`, `sam` or `sophia`.
+            It sees coordinates in which the Hessian is near the identity, so learning rates of 0.01
+            to 1 suit. Each new one compiles the fit anew, so make it once. The automatic model
             always takes its own steps, whose curvature it needs for the evidence.
         max_steps: The most optimiser steps.
         progress: Whether to show progress on standard error. None shows it once a fit has run
@@ -120,15 +121,21 @@ def fit(
             `x`, `noise` and `covariates` are then either shared, or given for each record.
         robust: Whether to find outliers, and fit without them.
         sites: The places of y's columns, of shape (S,) or (S, E), if those are stations. The
-            kernel then has the axes time and space, and `neighbours` counts earlier times.
+            kernel's axes are then time and space, each site has its own mean and noise, `periods`
+            are in time, and `neighbours` counts earlier times.
 
     Returns:
         The fit. If it did not converge, `converged` is False and, outside `jit`, it warns. It also
         warns of an argument that had no effect.
     """
     check_choices(method, noise, taper)
-    if concrete(max_steps) is not None:
-        whole_number("max_steps", max_steps, 0)
+    learn_knots = flag("learn_knots", learn_knots)
+    warm_start = flag("warm_start", warm_start)
+    replicates = flag("replicates", replicates)
+    robust = flag("robust", robust)
+    progress = None if progress is None else flag("progress", progress)
+    if concrete(max_steps) is not None:  # steps are counted in 32 bits
+        max_steps = min(whole_number("max_steps", max_steps, 0), np.iinfo(np.int32).max)
     if optimizer is not None:
         check_optimiser(optimizer)
     if kernel is not None:
@@ -159,11 +166,17 @@ def fit(
         data = read_replicates(y, about_data, may_stay_sharded)
     else:
         data = read_dataset(y, about_data)
-    data = data.replace(wrapping=Wrapping.of(y, data.labels, data.layout, x is not None))
+    if sites is None:
+        data = data.replace(wrapping=Wrapping.of(y, data.labels, data.layout, x is not None))
     if kernel is not None:
         check_realness(kernel, data)
         warn_if_one_sided(kernel, _CALLER)
         warn_if_aliased(kernel, data.spacing, _CALLER)
+    else:
+        advice = "Pass a kernel with few knots on each axis, or move some axes to covariates."
+        check_size(
+            "The automatic model was given {} dimensions", data.ndim, MAX_AUTOMATIC_AXES, advice
+        )
     if named is not None and named.needs_grid:
         require_grid(data, named.title)
 
@@ -175,8 +188,8 @@ def fit(
     weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
     options = KernelOptions(
         learn_noise=isinstance(noise, str) or (noise is None and data.spacing is None),
-        learn_knots=bool(learn_knots),
-        warm_start=bool(warm_start),
+        learn_knots=learn_knots,
+        warm_start=warm_start,
         optimizer=optimizer,
         is_penalised=is_penalised,
         smoothing=weight,

@@ -31,9 +31,8 @@ def _outliers_under(fit: Fit, whole: Dataset, xp: Any) -> Bool[Either, "*shape M
         is_learnt = fit._posterior.estimated.noise
         noise = whole.noise + (whole.as_own_noise(on_host(fit.noise)) if is_learnt else 0)
         if whole.stations:  # the outliers had a part in their first means
-            whole = whole.less_offsets(
-                on_host(fit._data.site_means.offsets) - whole.site_means.offsets
-            )
+            fitted = fit._data.site_means.exact().offsets
+            whole = whole.less_offsets(fitted - whole.site_means.offsets)
         if whole.spacing is None:
             variance = on_host(fit.kernel.variance).reshape(whole.channels, -1).diagonal().real
             noise = noise + _FLOOR * variance

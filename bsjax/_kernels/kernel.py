@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arguments import numeric
+from bsjax._arguments import flag, numeric
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._devices import on_any_mesh, on_data_device, pointwise
 from bsjax._kernels.coefficients import decode
@@ -242,6 +242,9 @@ class Kernel(eqx.Module):
                 f"{name} must have shape (..., {self.ndim}) for a kernel in {self.ndim} "
                 f"dimensions, but its shape is {array.shape}."
             )
+        if self.channels:
+            values = array.size // self.ndim * self.channels**2
+            check_grid("The result", values, f"Take {name} in parts.")
         return with_precision(array, self._precision(points))
 
     def _shaped(self, values: Inexact[Array, "*shape M M"]) -> Inexact[Array, "..."]:
@@ -444,9 +447,10 @@ def partition(kernel: _K, learn_knots: bool = False) -> tuple[_K, _K]:
         learn_knots: Whether the knots are trainable too.
     """
     check_kernel(kernel)
+    learn_knots = flag("learn_knots", learn_knots)
 
     def is_trainable(node: Any) -> Any:
-        return jax.tree.map(lambda _: bool(learn_knots), node) if isinstance(node, Basis) else True
+        return jax.tree.map(lambda _: learn_knots, node) if isinstance(node, Basis) else True
 
     def in_atom(atom: Any) -> Any:
         return jax.tree.map(is_trainable, atom, is_leaf=lambda node: isinstance(node, Basis))

@@ -11,13 +11,14 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from bsjax._arguments import numeric, positive_number
+from bsjax._arguments import flag, numeric, positive_number
 from bsjax._data.points import per_axis
 from bsjax._devices import on_data_device
 from bsjax._kernels.atom import BasisKernel
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.placing import Target, placed
+from bsjax._limits import check_dense, check_grid
 from bsjax._linalg.arrays import (
     adjoint,
     concrete,
@@ -172,6 +173,10 @@ def _evaluate(
 ) -> Array:
     shape = tuple(len(nodes) for nodes, _ in rules)
     size = kernel.channels or 1
+    advice = "Project on fewer knots or axes."
+    check_grid("The quadrature", math.prod(shape) * (kernel.ndim + size**2), advice)
+    for nodes, knots in zip(shape, kernel._basis.knots, strict=True):
+        check_dense(nodes, len(knots), advice)
     omega = jnp.stack(jnp.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), -1)
     omega = omega.reshape(-1, kernel.ndim) if kernel.ndim > 1 else omega.ravel()
     values = numeric("psd_function's result", psd_function(omega), allow_complex=True)
@@ -203,7 +208,7 @@ def _read_target(function: Callable[[Array], Any], lower: Any, upper: Any, real:
     lowest = lowest if lower is None else np.asarray(per_axis("lower", lower, ndim, dtype), float)
     if not np.all(lowest < highest):
         raise ValueError(f"upper must be above lower, but they are {highest} and {lowest}.")
-    return Target(function, lowest, highest, real=bool(real), dtype=dtype)
+    return Target(function, lowest, highest, real=real, dtype=dtype)
 
 
 @on_data_device
@@ -238,7 +243,7 @@ def project(
     if not callable(psd_function):
         raise TypeError("psd_function must be a function of frequency; pass it before the kernel.")
     if kernel is None:
-        target = _read_target(psd_function, lower, upper, real is None or real)
+        target = _read_target(psd_function, lower, upper, real is None or flag("real", real))
         return placed(
             target, positive_number("tolerance", 1e-4 if tolerance is None else tolerance)
         )

@@ -1,6 +1,7 @@
 """The process at new points, given the data: its joint covariance, and draws."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -119,6 +120,21 @@ def joint_prediction(
     mean, covariance = _joint(kernel, quantity, data, targets, terms)
     require_finite(mean, kernel, data)
     return mean, covariance
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def conditional_root(
+    matrix: Inexact[Array, "N N"], kernel: Kernel, channels: int
+) -> Inexact[Array, "N N"]:
+    """Of a covariance that may be singular, with each channel rounded in its own units."""
+    scale = jnp.sqrt(
+        jnp.tile(jnp.diag(jnp.atleast_2d(kernel.variance)).real, len(matrix) // channels)
+    )
+    scale = jnp.where(scale > 0, scale, 1).astype(matrix.real.dtype)
+    variances, directions = jnp.linalg.eigh(matrix / scale[:, None] / scale[None])
+    roots = directions * jnp.sqrt(jnp.maximum(variances, 0))[None]
+    # The symmetric root does not depend on the signs that eigenvectors happen to get.
+    return scale[:, None] * matmul(roots, adjoint(directions))
 
 
 def grid_steps(data: Dataset, targets: ExactPoints) -> Int[np.ndarray, "t D"] | None:

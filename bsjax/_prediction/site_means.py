@@ -109,18 +109,26 @@ class KrigedOffsets(NamedTuple):
 
     @classmethod
     def of(
-        cls, data: Dataset, sites: Float[Either, "s E"], correlation: Inexact[Either, "S+s S"]
+        cls,
+        variances: Float[Either, "2"],
+        stations: Float[Either, "S E"],
+        sites: Float[Either, "s E"],
+        correlation: Inexact[Either, "S+s S"],
     ) -> "KrigedOffsets":
         """From R between the stations followed by these sites, and the stations."""
         xp = namespace(sites, correlation)
-        smooth, white = variances = data.site_means.variances
-        stations = data.step_and_sites()[1]
+        smooth, white = variances
         is_same = (abs(sites[:, None] - stations) <= _SAME_PLACE * xp.ptp(stations, axis=0)).all(-1)
         own, cross = xp.split(smooth * correlation, [len(stations)])
         kriged = cross @ inverse(own + white * np.eye(len(stations)))
         counts = is_same.sum(1, keepdims=True)  # a place with several stations has their mean
         weights = xp.where(counts > 0, is_same / xp.maximum(counts, 1), kriged)
         return cls(weights, counts[:, 0] == 0, cross, variances)
+
+    @classmethod
+    def with_weights(cls, weights: Float[np.ndarray, "s S"]) -> "KrigedOffsets":
+        """Those that have no part of their own."""
+        return cls(weights, np.zeros(len(weights), bool), 0 * weights, np.zeros(2))
 
     def own_variances(self) -> Float[Either, "s"]:
         """Those of the sites' own parts."""

@@ -64,23 +64,41 @@ def _gram(series: Spectrum, lags: Float[Array, "t u"]) -> Inexact[Array, "t*a u*
     return blocks.swapaxes(1, 2).reshape(len(lags) * blocks.shape[2], -1)
 
 
+def _correlation(spectrum: Spectrum, left: Float[Array, "a E"], right: Array) -> Array:
+    """R, between sites at one time."""
+    at_one_time = _at_lags(_between(spectrum, left, right), jnp.zeros((), left.dtype))
+    return at_one_time / spectrum.variance()[0, 0].real
+
+
+@compiled
+def kriged_offsets(
+    kernel: Kernel, variances: Float[Array, "2"], stations: Float[Array, "S E"], sites: Array
+) -> KrigedOffsets:
+    """Those of these sites, if the offsets' two parts have these variances."""
+    with setting(jnp, sites.dtype):
+        both = jnp.concatenate([stations, sites])
+        correlation = _correlation(kernel._spectrum(sites.dtype), both, stations)
+        return KrigedOffsets.of(variances, stations, sites, correlation)
+
+
 class StationTargets(NamedTuple):
-    """Where a quantity is wanted, and the mean's terms there."""
+    """Where a quantity is wanted, and what the mean is made of there."""
 
     # The nearest of the data's times and the rest, in steps. Their sum would lose digits.
-    nearest: Int[Array, "t"]
-    beyond: Float[Array, "t"]
-    sites: Float[Array, "s E"]
-    terms: Inexact[Array, "t s p"]
-    own_weights: Float[Array, "s S"] | None  # of the stations' means, if the sites are theirs
+    nearest: Int[Either, "t"]
+    beyond: Float[Either, "t"]
+    sites: Float[Either, "s E"]
+    terms: Inexact[Either, "t s p"]
+    offsets: KrigedOffsets
 
 
 class GivenStations(NamedTuple):
-    """A quantity at targets, given residuals. Its results hold the sites' own means, and not Xβ."""
+    """A quantity at targets, given residuals. It leaves out the mean, but not the mean's error."""
 
     kernel: Kernel
     quantity: Quantity
-    data: Dataset  # it is `bare` but for its site means, and has its terms
+    data: Dataset  # it is `bare`, and has its terms
+    covariance: Inexact[Array, "p+S p+S"]  # of the errors in β and b
     targets: StationTargets
 
     @property
@@ -91,29 +109,18 @@ class GivenStations(NamedTuple):
     def _stations(self) -> Float[Array, "S E"]:
         return self.data.step_and_sites()[1]
 
-    def _process(self, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
-        return _between(self.kernel._spectrum(self.data.dtype), left, right)
+    def _within(self, sites: Float[Array, "a E"]) -> Spectrum:
+        return _between(self.kernel._spectrum(self.data.dtype), sites, sites)
 
-    def _correlation(self, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Array:
-        at_one_time = _at_lags(self._process(left, right), jnp.zeros((), left.dtype))
-        return at_one_time / self.kernel._spectrum(left.dtype).variance()[0, 0].real
-
-    def _offsets(self) -> KrigedOffsets:
-        """A component or a derivative has none."""
+    def _of_new_offsets(self) -> Inexact[Array, "s s"]:
         sites = self.targets.sites
-        correlation = self._correlation(jnp.concatenate([self._stations, sites]), self._stations)
-        offsets = KrigedOffsets.of(self.data, sites, correlation)
-        if self.targets.own_weights is not None:
-            offsets = offsets._replace(weights=self.targets.own_weights)
-        is_process = self.quantity.is_process
-        return offsets._replace(
-            weights=is_process * offsets.weights, is_new=is_process & offsets.is_new
-        )
+        correlation = _correlation(self.kernel._spectrum(sites.dtype), sites, sites)
+        return self.targets.offsets.own_covariance(correlation)
 
-    def _design(self, terms: Inexact[Array, "t s p"], offsets: KrigedOffsets) -> Array:
+    def _design(self, terms: Inexact[Array, "t s p"]) -> Inexact[Array, "t s p+S"]:
         """What multiplies β and b at targets."""
-        weights = jnp.broadcast_to(offsets.weights, (len(terms), *offsets.weights.shape))
-        return jnp.concatenate([terms, weights], -1)
+        weights = self.targets.offsets.weights
+        return jnp.concatenate([terms, jnp.broadcast_to(weights, (len(terms), *weights.shape))], -1)
 
     def _observations(self, times: Int[Array, "*batch k"]) -> tuple[Array, Array, Array]:
         """At these times: the values and what multiplies β and b; which are observed; the noise."""
@@ -127,12 +134,12 @@ class GivenStations(NamedTuple):
 
     def _own_gram(self, times: Int[Array, "k"]) -> Inexact[Array, "k*S k*S"]:
         lags = self._step * (times[:, None] - times)
-        return _gram(self._process(self._stations, self._stations), lags)
+        return _gram(self._within(self._stations), lags)
 
     def _cross(self) -> Spectrum:
         return _between(self.quantity.cross(self.data.dtype), self._stations, self.targets.sites)
 
-    def _predicted(self, width: int, offsets: KrigedOffsets) -> Prediction:
+    def _predicted(self, width: int) -> Prediction:
         data = self.data
         targets = self.targets
         gram = self._own_gram(jnp.arange(width))
@@ -147,20 +154,19 @@ class GivenStations(NamedTuple):
             cross = observed[..., None] * cross.reshape(*observed.shape, -1)
             means, explained = krige(observed_covariance(gram, noise, observed), cross, columns)
             # An error in β or b shows in as much of its column as the data do not predict.
-            missed = self._design(terms, offsets) - means[..., 1:]
-            of_mean = (missed @ data.site_means.covariance * missed.conj()).real.sum(-1)
+            missed = self._design(terms) - means[..., 1:]
+            of_mean = (missed @ self.covariance * missed.conj()).real.sum(-1)
             return Prediction(means[..., 0], jnp.maximum(prior - explained + of_mean, 0))
 
         size = CHUNK_ENTRIES // (len(gram) * max(len(gram), len(targets.sites)))
         mean, variance = map_for_platform(predict, (*targets[:2], targets.terms), size)
-        own_means = offsets.weights @ data.site_means.offsets
-        return Prediction(mean + own_means, variance + offsets.own_variances())
+        return Prediction(mean, variance + targets.offsets.own_variances())
 
     @compiled
     def predict(self, width: int) -> Prediction:
         """With a row for each time, which is given so many of the data's."""
         with setting(jnp, self.data.dtype):
-            return self._predicted(width, self._offsets())
+            return self._predicted(width)
 
     @compiled
     def joint(self, times: Int[Array, "k"]) -> tuple[Inexact[Array, "t*s"], Array]:
@@ -168,22 +174,19 @@ class GivenStations(NamedTuple):
         data = self.data
         nearest, beyond, sites, terms, _ = self.targets
         with setting(jnp, data.dtype):
-            offsets = self._offsets()
             columns, observed, noise = self._observations(times)
             factor = checked_cholesky(observed_covariance(self._own_gram(times), noise, observed))
             cross = _gram(self._cross(), self._step * (times[:, None] - nearest - beyond))
             gains = solve_triangular(factor, observed[:, None] * cross, lower=True)
             means = adjoint(gains) @ solve_triangular(factor, columns, lower=True)
-            missed = self._design(terms, offsets).reshape(len(means), -1) - means[:, 1:]
+            missed = self._design(terms).reshape(len(means), -1) - means[:, 1:]
 
             lags = self._step * (nearest[:, None] - nearest + (beyond[:, None] - beyond))
             covariance = _gram(_between(self.quantity.own(data.dtype), sites, sites), lags)
             covariance -= adjoint(gains) @ gains
-            covariance += missed @ data.site_means.covariance @ adjoint(missed)
-            own = offsets.own_covariance(self._correlation(sites, sites))
-            covariance += jnp.tile(own, (len(nearest), len(nearest)))
-            own_means = jnp.tile(offsets.weights @ data.site_means.offsets, len(nearest))
-            return means[:, 0] + own_means, (covariance + adjoint(covariance)) / 2
+            covariance += missed @ self.covariance @ adjoint(missed)
+            covariance += jnp.tile(self._of_new_offsets(), (len(nearest), len(nearest)))
+            return means[:, 0], (covariance + adjoint(covariance)) / 2
 
     @compiled
     def draw_on_grid(
@@ -202,22 +205,19 @@ class GivenStations(NamedTuple):
             return square_root(covariance) @ white
 
         with setting(jnp, data.dtype):
-            offsets = self._offsets()
             both = jnp.concatenate([self._stations, sites])
-            free = draw_by_quadrature(
-                keys[0], self._process(both, both), (length,), self._step[None]
-            )
+            free = draw_by_quadrature(keys[0], self._within(both), (length,), self._step[None])
             free = free if data.is_complex else math.sqrt(2) * free.real
-            error = normal(keys[1], data.site_means.covariance)
+            error = normal(keys[1], self.covariance)
             of_terms, of_sites = jnp.split(error, [terms.shape[-1]])
             count = data.stations
             at_data = free[start : start + len(data.values) // count, :count] + of_sites
             at_data = (at_data.ravel() + data.term_rows()[:, 0] @ of_terms)[:, None]
             rest = data.replace(values=data.values - add_noise(keys[2], at_data, data.noise))
             at_targets = free[start + nearest + jnp.round(beyond).astype(nearest.dtype), count:]
-            at_targets += self._design(terms, offsets) @ error
-            at_targets += normal(keys[3], offsets.own_covariance(self._correlation(sites, sites)))
-            return at_targets + self._replace(data=rest)._predicted(width, offsets).mean
+            at_targets += self._design(terms) @ error
+            at_targets += normal(keys[3], self._of_new_offsets())
+            return at_targets + self._replace(data=rest)._predicted(width).mean
 
 
 def window_times(nearest: Int[Either, "t"], width: int, length: int) -> Int[Either, "t width"]:

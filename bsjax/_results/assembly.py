@@ -15,7 +15,6 @@ from bsjax._prediction.leave_one_out import generalised_least_squares
 from bsjax._prediction.site_means import with_site_means
 from bsjax._results.fit import Fit
 from bsjax._results.posterior import Posterior
-from bsjax._results.stations import StationFit
 
 
 def assemble(
@@ -60,5 +59,4 @@ def assemble(
             noise = data.layout.restored(noise, 0) if noise.ndim > 1 else noise[own]
         fields = on_device({"mean": constant, "noise": noise} | scalars, dtype)
         kept = data.replace(terms=None).on_device()
-    kind = StationFit if data.stations else Fit
-    return kind(kernel=kernel, **fields, _posterior=posterior, _data=kept)
+    return Fit(kernel=kernel, **fields, _posterior=posterior, _data=kept)

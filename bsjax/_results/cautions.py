@@ -69,7 +69,8 @@ def has_trend(data: Dataset, degree: int) -> bool:
     """Whether the residuals of a trend of this degree drift along any axis, in any channel."""
     values, observed, noise = data.rows()
     evidence = []
-    for place, channel in itertools.product(data.locations().T, range(data.channels)):
+    axes = data.locations().T[: 1 if data.stations else None]  # each site has its own mean
+    for place, channel in itertools.product(axes, range(data.channels)):
         is_seen = observed[:, channel]
         own = values[is_seen, channel]
         place = place[is_seen]
@@ -91,6 +92,8 @@ def _first_part(data: Dataset) -> Dataset:
     """As many records, or as much of the first, as is quick to screen."""
     rows = max(_MOST_SCREENED * len(data.values) // data.values.size, 2)
     length = data.record_shape[0]
+    if data.stations:
+        return data.bare().map_rows(lambda own: own[: rows - rows % data.stations])
     if rows < length:
         return data.record(0, (rows,))
     records = min(rows // length, data.records)

@@ -1,6 +1,5 @@
 """A fit's process given its data: at new points, and at each observation given the others."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,14 +14,14 @@ from bsjax._data.gathering import gathered, sharded_record
 from bsjax._data.mean import mean_columns
 from bsjax._data.points import sum_of_parts
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import Either, adjoint, is_concrete, matmul, namespace
+from bsjax._linalg.arrays import Either, is_concrete, matmul, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._linalg.remainders import ExactPoints
-from bsjax._prediction.joint import draw_on_grid, grid_steps, joint_prediction
+from bsjax._prediction.joint import conditional_root, draw_on_grid, grid_steps, joint_prediction
 from bsjax._prediction.leave_one_out import leave_one_out_errors
 from bsjax._prediction.predict import MeanTerms, Memo, Prediction, predict_residuals
 from bsjax._prediction.quantity import Quantity
-from bsjax._results.delivery import Rounding
+from bsjax._results.stations import predicted_at_stations
 
 # A shorter record keeps its padding, and so shares compiled code with the others.
 _LONGEST_PADDED_RECORD = 2_048
@@ -107,17 +106,6 @@ class Conditional(NamedTuple):
         with setting(jnp, self.data.dtype):
             return Prediction(mean + self.level, variance)
 
-    def warn_if_rounded(
-        self, means: Inexact[Either, "t M"], variances: Any, stacklevel: int
-    ) -> None:
-        """Warn if the precision of the results cannot hold what `predict` or `draw` gave."""
-        # The data say nothing of a derivative's size.
-        is_own = not self.quantity.is_process and is_concrete(means, self.level)
-        if self.quantity.is_process or is_own:
-            residuals = means - self.level if is_own else self.data.values
-            rounding = Rounding(self.data.precision, self.level, residuals)
-            rounding.warn_unless_held(means, variances, stacklevel + 1)
-
     def covariance(self) -> Inexact[Array, "t*M t*M"]:
         """Between the errors of `predict`."""
         return on_device(self._solved(joint_prediction)[1], self.data.dtype)
@@ -136,7 +124,7 @@ class Conditional(NamedTuple):
 
         def with_root(kernel: Kernel, *inputs: Any) -> tuple[Array, Array]:
             mean, matrix = joint_prediction(kernel, *inputs)
-            return mean, _root(matrix, kernel, data.channels) if len(mean) else matrix
+            return mean, conditional_root(matrix, kernel, data.channels) if len(mean) else matrix
 
         mean, root = on_device(self._solved(with_root), data.dtype)
         normal = jax.random.normal(key, mean.shape, mean.dtype)
@@ -152,23 +140,12 @@ def _record(data: Dataset, number: Any) -> Dataset:
     return data.record(number, shape if is_cut else ())
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _root(matrix: Inexact[Array, "N N"], kernel: Kernel, channels: int) -> Inexact[Array, "N N"]:
-    """Of a covariance that may be singular, with each channel rounded in its own units."""
-    scale = jnp.sqrt(
-        jnp.tile(jnp.diag(jnp.atleast_2d(kernel.variance)).real, len(matrix) // channels)
-    )
-    scale = jnp.where(scale > 0, scale, 1).astype(matrix.real.dtype)
-    variances, directions = jnp.linalg.eigh(matrix / scale[:, None] / scale[None])
-    roots = directions * jnp.sqrt(jnp.maximum(variances, 0))[None]
-    # The symmetric root does not depend on the signs that eigenvectors happen to get.
-    return scale[:, None] * matmul(roots, adjoint(directions))
-
-
 def _predict_outliers(
     kernel: Kernel, data: Dataset, in_float64: bool
 ) -> tuple[Inexact[np.ndarray, "n M"], Float[np.ndarray, "n M"]]:
     """The process's mean and variance in each row that has an outlier, for concrete data."""
+    if data.stations:
+        return predicted_at_stations(kernel, data, np.asarray(data.outliers), in_float64)
     outliers = np.asarray(data.outliers).reshape(data.records, -1, data.channels)
     rows = np.arange(math.prod(data.shape)).reshape(outliers.shape[:2])
     host = data.on_host(np.float64)
@@ -199,6 +176,8 @@ def leave_one_out(
     values, _, known = data.on_host().rows()
     with setting(jnp, data.precision):
         means = mean.level + with_terms.term_rows()[:, 0] @ mean.coefficients + values - errors
+        if data.stations:
+            means = (data.by_site(means) + data.site_means.exact().offsets[:, None]).reshape(-1, 1)
         if data.sites is not None:  # a site's values leave together, and each has all the noise
             sites, noise = on_host((data.sites, noise))
             means = means[sites]

@@ -33,7 +33,7 @@ def in_float64(values: Any) -> Any:
     return jax.tree.map(np.array, on_host(values, np.float64))
 
 
-class Rounding(NamedTuple):
+class Magnitudes(NamedTuple):
     """What decides whether results survive being rounded."""
 
     precision: np.dtype
@@ -51,7 +51,8 @@ class Rounding(NamedTuple):
             errors = np.spacing(abs(np.asarray(self.level)).astype(self.precision)) / 2
         else:
             errors = abs(known - on_host(known, self.precision))
-        sizes = abs(np.asarray(self.residuals)).astype(float).reshape(-1, errors.shape[-1])
+        sizes = abs(np.asarray(self.residuals)).astype(float)
+        sizes = sizes.reshape(-1, sizes.shape[-1])
         least = _LEAST_ERROR**2 * (sizes**2).sum(0) / np.maximum(np.count_nonzero(sizes, 0), 1)
         own = np.maximum(variances, least) if is_concrete(means, variances) else least
         is_lost = (errors > _TOLERATED_SHARE * np.sqrt(own)) & (own > 0)
@@ -64,3 +65,14 @@ class Rounding(NamedTuple):
                 RuntimeWarning,
                 stacklevel=depth + 1,
             )
+
+
+def warn_if_rounded(given: Any, means: Inexact[Either, "t M"], variances: Any, depth: int) -> None:
+    """Warn if the precision of the results cannot hold what a conditional predicted or drew."""
+    # The data say nothing of a derivative's size.
+    is_own = not given.quantity.is_process and is_concrete(means, given.level)
+    if given.quantity.is_process or is_own:
+        residuals = means - given.level if is_own else given.data.values
+        Magnitudes(given.data.precision, given.level, residuals).warn_unless_held(
+            means, variances, depth + 1
+        )

@@ -13,7 +13,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
-from bsjax._data.targets import read_replicate, read_target_covariates, read_targets
+from bsjax._data.targets import (
+    read_replicate,
+    read_target_covariates,
+    read_target_sites,
+    read_targets,
+)
 from bsjax._devices import on_any_mesh, on_data_device
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import (
@@ -33,14 +38,15 @@ from bsjax._prediction.solved import Solved
 from bsjax._results.cautions import cautions
 from bsjax._results.components import Components
 from bsjax._results.conditional import Conditional, leave_one_out
-from bsjax._results.delivery import Rounding, check_labelled, in_float64
+from bsjax._results.delivery import Magnitudes, check_labelled, in_float64, warn_if_rounded
 from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
 from bsjax._results.draws import quantile_interval
-from bsjax._results.labelling import labelled_at
+from bsjax._results.labelling import labelled_at, row_labels
 from bsjax._results.memo import remembered
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Posterior
 from bsjax._results.regression import Regression
+from bsjax._results.stations import StationConditional
 from bsjax._results.summary import summarise
 from bsjax.plot._empirical import shown
 from bsjax.plot._fit import plot_fit
@@ -64,7 +70,7 @@ class Fit(eqx.Module):
 
     Attributes:
         kernel: The fitted kernel.
-        mean: The mean's constant; one for each channel if there are any. See `regression` too.
+        mean: The mean's constant; one for each channel or station. See `regression` too.
         noise: The variance of the measurement error, given or estimated.
         log_likelihood: That of `method` at the optimum, without the penalty.
         converged: Whether the optimum was reached.
@@ -208,6 +214,7 @@ class Fit(eqx.Module):
         self,
         x_new: Any,
         *,
+        sites: Any = None,
         neighbours: int | None = None,
         covariates: Any = None,
         replicate: Any = None,
@@ -222,7 +229,9 @@ class Fit(eqx.Module):
 
         Args:
             x_new: Points in the data's own coordinates; times, if the data came with times.
-            neighbours: As for `bsjax.predict`.
+            sites: For a fit of stations, `x_new` holds only times, and these are the places: by
+                default the stations' own. The results then have the shape (times, sites).
+            neighbours: As for `bsjax.predict`. For stations, the times that each target is given.
             covariates: Their values at `x_new`, if the fit has any.
             replicate: The number of the record to predict, if the fit has replicates.
             component: A part of the kernel to predict alone, without the mean: one of `components`,
@@ -234,17 +243,18 @@ class Fit(eqx.Module):
                 targets as its index and with y's names and zone. A bare array gives NumPy's. Not
                 under a trace.
         """
-        check_labelled(labelled, self, x_new, covariates, replicate, component)
-        given = self._conditional(x_new, covariates, replicate, component, derivative)
+        check_labelled(labelled, self, x_new, sites, covariates, replicate, component)
+        given = self._conditional(x_new, sites, covariates, replicate, component, derivative)
         record = read_replicate(self._data, replicate)
 
         def memo(kind: Hashable, solve: Callable[[], Solved]) -> Solved:
+            assert isinstance(given, Conditional)
             return remembered(self, (kind, int(record), given.is_on_host), solve)
 
         result = given.predict(neighbours, memo if is_concrete(record) else None)
         if labelled:
-            return Prediction(*(self._labelled(part, x_new, record) for part in result))
-        given.warn_if_rounded(*result, _METHOD_CALLER)
+            return Prediction(*(self._labelled(part, x_new, sites, record) for part in result))
+        warn_if_rounded(given, *result, _METHOD_CALLER)
         return Prediction(*map(self._rounded, result))
 
     @on_any_mesh
@@ -252,6 +262,7 @@ class Fit(eqx.Module):
         self,
         x_new: Any,
         *,
+        sites: Any = None,
         covariates: Any = None,
         replicate: Any = None,
         component: Kernel | None = None,
@@ -260,9 +271,12 @@ class Fit(eqx.Module):
         """The covariance of the process at new points, given the data. Rows are as in `gram`.
 
         Its diagonal is `predict`'s variance. Past 8,192 values, unless they are a gridded series,
-        it is given only the 4,096 nearest to the targets, and can only be too large.
+        it is given only the 4,096 nearest to the targets, and can only be too large. For stations,
+        row = time · sites + site.
         """
-        return self._conditional(x_new, covariates, replicate, component, derivative).covariance()
+        return self._conditional(
+            x_new, sites, covariates, replicate, component, derivative
+        ).covariance()
 
     @on_any_mesh
     def sample(
@@ -270,6 +284,7 @@ class Fit(eqx.Module):
         key: PRNGKeyArray,
         x_new: Any,
         *,
+        sites: Any = None,
         covariates: Any = None,
         replicate: Any = None,
         component: Kernel | None = None,
@@ -282,12 +297,12 @@ class Fit(eqx.Module):
         or its continuation, may be many. Others, components and derivatives are drawn
         from `predict_covariance`. The arguments are as for `predict`.
         """
-        check_labelled(labelled, self, key, x_new, covariates, replicate, component)
-        given = self._conditional(x_new, covariates, replicate, component, derivative)
+        check_labelled(labelled, self, key, x_new, sites, covariates, replicate, component)
+        given = self._conditional(x_new, sites, covariates, replicate, component, derivative)
         draw = given.draw(key)
         if labelled:
-            return self._labelled(draw, x_new, read_replicate(self._data, replicate))
-        given.warn_if_rounded(draw, 0.0, _METHOD_CALLER)
+            return self._labelled(draw, x_new, sites, read_replicate(self._data, replicate))
+        warn_if_rounded(given, draw, 0.0, _METHOD_CALLER)
         return self._rounded(draw)
 
     @on_data_device
@@ -306,7 +321,7 @@ class Fit(eqx.Module):
         if labelled:
             exact = in_float64(restored)
             return Prediction._make(map(data.wrapping.like_y, exact) if data.wrapping else exact)
-        Rounding(data.precision, data.mean.level, data.values).warn_unless_held(
+        Magnitudes(data.precision, data.mean.level, data.values).warn_unless_held(
             *parts, _METHOD_CALLER - 1
         )
         return Prediction(*on_device(restored, data.precision))
@@ -319,7 +334,8 @@ class Fit(eqx.Module):
         cross-covariance: of every pair for up to three, and of each with the first for more. Up
         to four channels have pointwise 95% bands. A field gets maps of its spectrum, its
         autocovariance and the difference from the separable surrogate: for the first four
-        channels, and past two dimensions on slices through the origin.
+        channels, and past two dimensions on slices through the origin. Stations first get their
+        sample covariances beside the fit's.
 
         Args:
             axes: Matplotlib axes to draw in, for the panels in that order; the figure is then
@@ -370,28 +386,45 @@ class Fit(eqx.Module):
         return Partial(type(parameters).draw, parameters, self.kernel, roots, is_penalised)
 
     def _conditional(
-        self, x_new: Any, covariates: Any, replicate: Any, component: Any, derivative: Any
-    ) -> Conditional:
+        self,
+        x_new: Any,
+        sites: Any,
+        covariates: Any,
+        replicate: Any,
+        component: Any,
+        derivative: Any,
+    ) -> Conditional | StationConditional:
         data = self._single()
         quantity = Quantity.of(self.kernel, component, derivative)
         record = read_replicate(data, replicate)
-        targets = read_targets(data, x_new)
+        targets = read_targets(data, x_new, record)
+        places = read_target_sites(data, sites)
+        shape: tuple[int, ...] = (len(targets),)
+        if data.stations:
+            shape += (data.stations if places is None else len(places),)
         if covariates is None and not quantity.is_process:
-            covariates = np.zeros((len(targets), len(data.mean.names)))
+            covariates = np.zeros((*shape, len(data.mean.names)))
         else:
-            covariates = read_target_covariates(data, x_new, len(targets), covariates)
-        return Conditional.of(
-            self.kernel, quantity, data, record, targets, covariates, in_float64=self._is_automatic
-        )
+            covariates = read_target_covariates(data, x_new, shape, covariates)
+        given = self.kernel, quantity, data
+        if data.stations:
+            times = targets.total[:, 0]
+            return StationConditional.of(*given, times, places, covariates, self._is_automatic)
+        return Conditional.of(*given, record, targets, covariates, in_float64=self._is_automatic)
 
-    def _labelled(self, values: Inexact[Either, "t M"], x_new: Any, record: int) -> Any:
+    @property
+    def _has_columns(self) -> bool:
+        return bool(self.kernel.channels or self._data.stations)
+
+    def _labelled(self, values: Inexact[Either, "t M"], x_new: Any, sites: Any, record: int) -> Any:
         wrapping = self._data.wrapping
         if wrapping is None:
-            return in_float64(values if self.kernel.channels else values[:, 0])
-        return labelled_at(in_float64(values), x_new, None, wrapping, record)
+            return in_float64(values if self._has_columns else values[:, 0])
+        columns = None if sites is None else row_labels(sites, values.shape[1])
+        return labelled_at(in_float64(values), x_new, columns, wrapping, record)
 
     def _rounded(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
-        own = values if self.kernel.channels else on_host(values)[:, 0]
+        own = values if self._has_columns else on_host(values)[:, 0]
         return with_precision(own, self._data.precision)
 
     def _single(self) -> Dataset:

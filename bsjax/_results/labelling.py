@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from bsjax._data.containers import plain_values
+from bsjax._data.containers import labels_of, plain_values
 from bsjax._data.indexes import Bits, Description, label_from_json, restore_index, zone_argument
 from bsjax._data.locations import target_columns
 from bsjax._data.times import UTC, Times, as_times
@@ -44,6 +44,12 @@ def labelled_at(
         own = values if has_columns else values[:, 0]
         return _in_xarray(own, targets, columns, whole, told, np.asarray(wrapping.bits), record)
     return _in_frame(values, targets, columns, whole, told)
+
+
+def row_labels(table: Any, count: int) -> Any:
+    """Those of a pandas or xarray object with so many rows, or else their numbers."""
+    labels = [own for own in labels_of(table)[:1] if own is not None and len(own) == count]
+    return labels[0] if labels else range(count)
 
 
 def _index(column: Any, name: Any, zone: str | None) -> Any:

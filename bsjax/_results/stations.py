@@ -1,7 +1,201 @@
-"""The fit of stations over time."""
+"""A fit of stations given its data: as `Conditional`, with a column for each site."""
 
-from bsjax._results.fit import Fit
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
+
+from bsjax._data.dataset import Dataset
+from bsjax._data.stations import in_rows
+from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.checks import require_finite
+from bsjax._likelihoods.choose import (
+    JOINT_NEIGHBOUR_VALUES,
+    LARGEST_GROWTH,
+    MOST_DENSE_PREDICTION,
+    MOST_JOINT_TARGETS,
+    prediction_times,
+)
+from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_dense, check_size
+from bsjax._linalg.arrays import Either, concrete, is_concrete, matmul, namespace
+from bsjax._linalg.portable import on_device, on_host, setting
+from bsjax._prediction.joint import conditional_root
+from bsjax._prediction.predict import Prediction
+from bsjax._prediction.quantity import Quantity
+from bsjax._prediction.site_means import KrigedOffsets
+from bsjax._prediction.stations import GivenStations, StationTargets, kriged_offsets, window_times
+
+_ON_A_TIME = 1e-4  # of a step
 
 
-class StationFit(Fit):
-    """x"""
+@contextlib.contextmanager
+def _placed(tree: Any, precision: np.dtype, in_float64: bool) -> Iterator[Any]:
+    """The tree on the device; or in float64 on the host's CPU, if so asked and it is concrete."""
+    if in_float64 and is_concrete(tree):
+        with setting(np, precision):
+            yield on_device(on_host(tree), np.dtype(np.float64))
+    else:
+        yield on_device(tree, precision)
+
+
+class StationConditional(NamedTuple):
+    """The process at some times and sites."""
+
+    given: GivenStations
+    level: Inexact[Either, "t s"]  # the mean at the targets
+    in_float64: bool
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        quantity: Quantity,
+        data: Dataset,
+        times: Float[Either, "t"],
+        sites: Float[Either, "s E"] | None,
+        covariates: Inexact[Either, "t s k"],
+        in_float64: bool,
+    ) -> "StationConditional":
+        """For a fit's data, places from their origin, and scaled covariates."""
+        shape = covariates.shape[:2]
+        check_dense(shape[1] * data.stations, 32, "Predict fewer sites at a time.")
+        check_dense(shape[0] * shape[1], 16, "Predict fewer times or sites at a time.")
+        mean = data.mean.exact()
+        site_means = data.site_means.exact()
+        own = data.with_terms().with_exact_places().bare().on_host()
+        step, stations = own.step_and_sites()
+        offsets = KrigedOffsets.with_weights(np.eye(shape[1], data.stations) * quantity.is_process)
+        if sites is not None and len(sites) and quantity.is_process:
+            inputs = kernel, site_means.variances, stations, sites
+            with _placed(inputs, data.precision, in_float64) as inputs:
+                offsets = on_host(kriged_offsets(*inputs))
+        sites = stations if sites is None else sites
+        with setting(jnp, data.precision):
+            points = in_rows(times, sites)
+            terms = mean.terms(points, covariates.reshape(len(points), len(mean.names)))
+            if any(quantity.orders):
+                terms = mean.term_derivatives(points, quantity.orders)
+            terms = (not quantity.is_component) * terms.reshape(*shape, terms.shape[-1])
+            level = quantity.is_process * mean.level + terms @ mean.coefficients[:, 0]
+            level = level + offsets.weights @ site_means.offsets
+            xp = namespace(times, step)
+            nearest = xp.clip(xp.round(times / step), 0, len(own.values) // own.stations - 1)
+            targets = StationTargets(
+                nearest=nearest.astype(np.int32),
+                beyond=times / step - nearest,
+                sites=sites,
+                terms=terms,
+                offsets=offsets,
+            )
+        given = GivenStations(kernel, quantity, own, site_means.covariance, targets)
+        return cls(given, level, in_float64)
+
+    @property
+    def quantity(self) -> Quantity:
+        """What is predicted."""
+        return self.given.quantity
+
+    @property
+    def data(self) -> Dataset:
+        """The residuals."""
+        return self.given.data
+
+    def _solved(self, function: Callable[[GivenStations], Any]) -> Any:
+        """Its first result is checked."""
+        with _placed(self.given, self.data.precision, self.in_float64) as given:
+            found = on_host(function(given))
+            require_finite(found[0], given.kernel, given.data)
+        return found
+
+    def predict(self, neighbours: int | None, memo: Any = None) -> Prediction:
+        """With the mean added back, in float64 if it is concrete. No solve is worth keeping."""
+        if not self.level.size:
+            return Prediction(self.level, self.level.real)
+        width = prediction_times(self.data, neighbours)
+        mean, variance = self._solved(lambda given: given.predict(width))
+        with setting(jnp, self.data.precision):
+            return Prediction(mean + self.level, variance)
+
+    def _times_around(self) -> Int[Either, "k"]:
+        """The data's times that `predict` reads. Under a trace, as many as it might."""
+        length = len(self.data.values) // self.data.stations
+        width = prediction_times(self.data, None)
+        times = window_times(self.given.targets.nearest, width, length).ravel()
+        if is_concrete(times):
+            return np.unique(times)
+        is_read = jnp.zeros(length, bool).at[times].set(True)
+        return jnp.argsort(~is_read)[: min(len(times), length)]
+
+    def _joint(self, then: Callable[[GivenStations, Array], Array]) -> tuple[Either, Either]:
+        """The mean, and a function of the covariance."""
+        rows = self.level.size
+        if not rows:
+            return self.level.ravel(), self.level.reshape(0, 0)
+        times = self._times_around()
+        remedy = "Take fewer times at once, or draw the process itself at times on the data's grid."
+        check_dense(rows, rows, remedy)
+        count = len(times) * self.data.stations
+        check_size("These times lie among {} values", count, MOST_DENSE_PREDICTION, remedy)
+
+        def solve(given: GivenStations) -> tuple[Array, Array]:
+            mean, covariance = given.joint(jnp.asarray(times, jnp.int32))
+            return mean, then(given, covariance)
+
+        return self._solved(solve)
+
+    def covariance(self) -> Inexact[Array, "t*s t*s"]:
+        """Between the errors of `predict`."""
+        return on_device(self._joint(lambda _, matrix: matrix)[1], self.data.precision)
+
+    def _grid(self) -> tuple[int, int] | None:
+        """The data's start on a grid that holds the targets, and its length, if that is quicker."""
+        targets = self.given.targets
+        steps = concrete(targets.nearest + targets.beyond)
+        if steps is None or not self.quantity.is_process or not self.level.size:
+            return None
+        is_dense = self.level.size <= MOST_JOINT_TARGETS
+        is_dense &= len(self._times_around()) * self.data.stations <= JOINT_NEIGHBOUR_VALUES
+        whole = np.round(steps)
+        own = len(self.data.values) // self.data.stations
+        start = int(-min(whole.min(), 0))
+        length = start + int(max(whole.max() + 1, own))
+        is_small = length <= LARGEST_GROWTH * (own + len(steps))
+        is_small &= length * (self.data.stations + len(targets.sites)) ** 2 <= MAX_NEIGHBOUR_ENTRIES
+        is_on_grid = abs(steps - whole).max() < _ON_A_TIME
+        return (start, length) if is_on_grid and is_small and not is_dense else None
+
+    def draw(self, key: PRNGKeyArray) -> Inexact[Either, "t s"]:
+        """With the mean added back, in float64 if it is concrete."""
+        precision = self.data.precision
+        grid = self._grid()
+        if grid is None:
+            joint = self._joint(lambda given, matrix: conditional_root(matrix, given.kernel, 1))
+            mean, root = on_device(joint, precision)
+            residual = mean + matmul(root, jax.random.normal(key, mean.shape, mean.dtype))
+        else:
+            given = on_device(self.given, precision)
+            residual = given.draw_on_grid(key, prediction_times(self.data, None), *grid)
+            require_finite(residual, given.kernel, given.data)
+        with setting(jnp, precision):
+            return self.level + on_host(residual).reshape(self.level.shape)
+
+
+def predicted_at_stations(
+    kernel: Kernel, data: Dataset, is_wanted: Bool[np.ndarray, "n 1"], in_float64: bool
+) -> tuple[Inexact[np.ndarray, "n 1"], Float[np.ndarray, "n 1"]]:
+    """The process's mean and variance at the times of these rows, for concrete data."""
+    host = data.on_host(np.float64)
+    is_read = data.by_site(is_wanted).any((1, 2))
+    times = data.by_site(host.points)[is_read, 0, 0]
+    covariates = data.by_site(host.mean.covariates)[is_read]
+    given = StationConditional.of(
+        kernel, Quantity.of(kernel), data, times, None, covariates, in_float64
+    )
+    means = np.zeros((len(is_read), data.stations), host.values.dtype)
+    variances = np.zeros(means.shape)
+    means[is_read], variances[is_read] = given.predict(None)
+    return means.reshape(-1, 1), variances.reshape(-1, 1)

@@ -13,6 +13,7 @@ from bsjax._linalg.portable import on_host
 from bsjax._results.cautions import NOT_WHITE, cautions
 
 _MOST_LISTED_PEAKS = 8
+_MOST_LISTED_SITES = 12
 _CERTAIN = 0.99
 _NEXT_LINE = "\n" + " " * 18
 
@@ -21,7 +22,17 @@ def _numbers(values: Any) -> str:
     return ", ".join(f"{value:.4g}" for value in np.ravel(values))
 
 
+def _by_column(fit: Any, values: Any) -> str:
+    """One number for each channel; or for each station, unless those are too many."""
+    values = np.asarray(values)
+    if fit._data.stations <= _MOST_LISTED_SITES:
+        return _numbers(values)
+    lowest, middle, highest = np.sort(values)[[0, len(values) // 2, -1]]
+    return f"from {lowest:.4g} to {highest:.4g} between the sites, with median {middle:.4g}"
+
+
 def _period(fit: Any, frequency: Any) -> str:
+    frequency = frequency[0] if fit._data.stations else frequency
     if np.ndim(frequency):
         return f"frequencies ({_numbers(frequency)})"
     clock = fit._data.labels.clock
@@ -94,7 +105,11 @@ def _data(fit: Any) -> str:
     text = "" if layout.form == ONE else f"{len(shapes):,} records of "
     text += " to ".join(dict.fromkeys(ends))
     text += " complex" if data.is_complex else ""
-    if data.spacing is None:
+    if data.stations:
+        step = duration_in_words(float(data.with_exact_places().step_and_sites()[0]), labels.clock)
+        text = f"{layout.shapes[0][0]:,} times of step {step}" + ", complex" * data.is_complex
+        text += f", at {data.stations} sites in {data.ndim - 1}-D"
+    elif data.spacing is None:
         text += f" values at given points in {data.ndim}-D"
     else:
         steps = zip(np.asarray(data.spacing), labels.clocks, strict=True)
@@ -125,12 +140,17 @@ def summarise(fit: Any) -> str:
     delays = [atom._delays for atom in kernel._atoms() if atom._delays is not None]
     is_automatic = fit._is_automatic
     has_peaks = fit.peaks.count > 0
+    has_stations = fit._data.stations > 0
+    names = [printable(name) for name in labels.channels if name is not None]
+    if has_stations and len(names) > _MOST_LISTED_SITES:
+        names[_MOST_LISTED_SITES - 1 : -1] = ["…"]
     zero = np.zeros(() if kernel.ndim == 1 else kernel.ndim, fit.log_likelihood.dtype)
     variances = np.diag(np.atleast_2d(np.asarray(fit._curve("tau", zero)))).real
     is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
     rows = {
         "data": _data(fit),
-        "names": ", ".join(printable(name) for name in labels.channels if name is not None),
+        "grid": labels.roundings_in_words(),
+        "names": ", ".join(names),
         "axes": ", ".join(printable(name) for name in labels.axes if name is not None),
         "units": _units(labels),
         "kernel": kernel._in_words() + (", chosen automatically" if is_automatic else ""),
@@ -141,9 +161,10 @@ def summarise(fit: Any) -> str:
         "log-likelihood": f"{float(fit.log_likelihood):.2f}",
         "AIC, BIC": f"{float(fit.aic):.1f}, {float(fit.bic):.1f} "
         f"({float(fit.degrees_of_freedom):.1f} effective degrees of freedom)",
-        "mean": _terms(fit) if fit._data.mean.varies else _numbers(fit.mean),
+        "mean": _terms(fit) if fit._data.mean.varies else _by_column(fit, fit.mean),
+        "site means": _by_column(fit, fit.mean) if has_stations and fit._data.mean.varies else "",
         "variance": _numbers(variances),
-        "noise": _numbers(fit.noise) if is_uniform else "per observation",
+        "noise": _by_column(fit, fit.noise) if is_uniform else "per observation",
         "delays": "; ".join(_delays(own, labels) for own in delays),
         "peak": _highest(fit, variances)
         if kernel.ndim == 1 and is_finite and not has_peaks

@@ -25,7 +25,7 @@ from bsjax._saving.rounding import to_float32
 _FORMAT = "bsjax.kernel"
 _KERNEL_VERSION = 1
 _FIT_VERSION = 2
-_COMPOSITE_VERSION = 3  # a kernel that is more than one spline, its fit, or one with resonances
+_COMPOSITE_VERSION = 3  # more than one spline; or a fit of that, of stations, or with resonances
 
 
 @in_own_modes
@@ -43,7 +43,7 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
     else:
         arrays, version, own = composites.to_arrays(kernel), _KERNEL_VERSION, kernel
     has_resonances = len(arrays.get("peak_width", ())) != len(arrays.get("model_widths", ()))
-    if has_resonances or not composites.is_one_spline(own):
+    if has_resonances or "site_offsets" in arrays or not composites.is_one_spline(own):
         version = _COMPOSITE_VERSION
         arrays["is_fit"] = isinstance(kernel, Fit)
     contents = io.BytesIO()

@@ -13,6 +13,8 @@ from bsjax._data.gathering import gathered
 from bsjax._data.layout import LIST, ONE, Layout
 from bsjax._data.mean import Mean
 from bsjax._data.points import in_three_parts
+from bsjax._data.rounded import Rounding
+from bsjax._data.site_means import SiteMeans
 from bsjax._data.wrapping import Wrapping
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_DENSE_ROWS
@@ -53,6 +55,7 @@ def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
             "covariates": data.mean.names,
         },
         "clocks": [own and dict(zip(_CLOCK, own, strict=True)) for own in labels.clocks],
+        "roundings": [{"axis": axis, **own._asdict()} for axis, own in labels.roundings],
         "form": layout.form,
         "shapes": layout.shapes,
         "reversed_axes": layout.reversed_axes,
@@ -60,6 +63,7 @@ def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
         "records_alike": data.is_alike,
         "most_missing": data.most_missing,
         "powers": data.mean.powers,
+        "stations": data.stations,
         "container": data.wrapping and data.wrapping.told,
     }
 
@@ -135,6 +139,9 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         "covariate_scales": mean.scales,
     }
     own |= _posterior_arrays(fit)
+    if data.stations:
+        offsets, covariance, variances, _ = data.site_means.exact()
+        own |= {"site_offsets": offsets, "site_covariance": covariance, "site_variances": variances}
     arrays |= {name: held("fit", array) for name, array in own.items() if array is not None}
     return arrays | {
         "fit": json.dumps(_description(fit._posterior, data) | {"arrays": list(arrays)})
@@ -171,13 +178,31 @@ def _read_labels(told: dict[str, Any], ndim: int) -> Labels:
     names = told["names"]
     clocks = tuple(own and Clock(*(own[key] for key in _CLOCK)) for own in told["clocks"])
     require(len(clocks) == len(names["axes"]) == ndim, "the clocks and names do not fit the axes")
-    return Labels(tuple(names["channels"]), tuple(names["axes"]), clocks)
+    roundings = tuple(
+        (own["axis"], Rounding(*(float(own[key]) for key in Rounding._fields)))
+        for own in told.get("roundings", ())
+    )
+    is_sound = all(axis in range(ndim) and all(own) for axis, own in roundings)
+    require(is_sound, "the roundings do not fit the axes")
+    return Labels(tuple(names["channels"]), tuple(names["axes"]), clocks, roundings)
 
 
 def _read_wrapping(arrays: Arrays, told: dict[str, Any]) -> Wrapping | None:
     if told.get("container") is None:
         return None
     return Wrapping(json.dumps(told["container"]), take(arrays, "container_bits", "u", None))
+
+
+def _with_stations(arrays: Arrays, count: int, data: Dataset) -> Dataset:
+    is_sound = data.spacing is None and data.layout.shapes == ((len(data.values) / count, count),)
+    require(is_sound, "residuals do not divide into the stations")
+    size = data.mean.coefficients.size + count
+    site_means = SiteMeans(
+        offsets=take(arrays, "site_offsets", "fc", count),
+        covariance=take(arrays, "site_covariance", "fc", size, size),
+        variances=take(arrays, "site_variances", "f", 2),
+    )
+    return data.replace(stations=count, site_means=site_means)
 
 
 def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
@@ -303,12 +328,12 @@ def _read_posterior(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Pos
     )
 
 
-def _read_noise(arrays: Arrays, layout: Layout, kernel: Kernel) -> Any:
-    size = kernel.channels or 1
+def _read_noise(arrays: Arrays, layout: Layout, columns: int | None) -> Any:
+    size = columns or 1
     noise = take(arrays, "noise", "f", None)
     last = (size,) * layout.has_channels
     if len(noise) == size:
-        return noise if kernel.channels else noise[0]
+        return noise if columns else noise[0]
     ends = size * np.cumsum([math.prod(shape) for shape in layout.shapes])
     parts = zip(np.split(noise, ends[:-1]), layout.shapes, strict=True)
     each = [own.reshape(shape + last) for own, shape in parts]
@@ -321,13 +346,15 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
     for name in told["arrays"]:  # or one that is optional could be lost in silence
         require(name in arrays, f"{name} is missing")
     data = _read_data(arrays, told, kernel)
-    size = data.channels
+    if told.get("stations"):
+        data = _with_stations(arrays, int(told["stations"]), data)
+    columns = data.stations or kernel.channels
     smoothing = take(arrays, "smoothing", "f", None)
     fields: dict[str, Any] = {
         name: take(arrays, name, kind, may_be_nan=True) for name, kind in _SCALARS.items()
     } | {
-        "mean": take(arrays, "constant", "fc", *(size,) * bool(kernel.channels)),
-        "noise": _read_noise(arrays, data.layout, kernel),
+        "mean": take(arrays, "constant", "fc", *(columns,) * bool(columns)),
+        "noise": _read_noise(arrays, data.layout, columns),
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "_posterior": _read_posterior(arrays, told, kernel),
     }

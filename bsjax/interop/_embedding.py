@@ -1,6 +1,5 @@
 """A kernel as other libraries want it: scalar-valued, with only trainable leaves."""
 
-import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bsjax._arguments import numeric
+from bsjax._arguments import flag, numeric
 from bsjax._data.points import read_point_pair
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel, check_kernel, gram_at, partition
@@ -20,9 +19,9 @@ from bsjax._linalg.arrays import (
     is_concrete,
     map_chunks,
     nan_unless,
-    with_precision,
 )
 from bsjax._linalg.remainders import ExactPoints
+from bsjax.interop._digest import Digest
 
 _FEATURE_VALUES = 2**23
 
@@ -39,9 +38,7 @@ class Embedded(eqx.Module):
     fixed_knots: tuple[tuple[str, tuple[float, ...]], ...] | None = eqx.field(static=True)
     fixed_form: Any = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
-    # Empty, with a digest of the fixed knots for its shape. Equinox checks shapes when it loads
-    # leaves, and so refuses a template with other knots.
-    digest_of_knots: Float[Array, "0 ..."] | None = None
+    digest_of_knots: Digest | None = None
 
     @property
     def kernel(self) -> Kernel:
@@ -143,20 +140,19 @@ def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
             "Use bsjax's own likelihoods, or model the real and imaginary parts as two channels."
         )
     kernel._check_single()
+    learn_knots = flag("learn_knots", learn_knots)
     trainable, frozen = partition(kernel, learn_knots)
     leaves, structure = jax.tree.flatten(frozen)
     if not leaves or not is_concrete(leaves):
-        return Embedded(kernel, None, None, bool(learn_knots))
+        return Embedded(kernel, None, None, learn_knots)
     fixed = tuple(
         (leaf.dtype.name, tuple(np.ravel(leaf).tolist())) for leaf in map(np.asarray, leaves)
     )
     forms = (part for basis in flat.bases(kernel) for part in (basis.degrees, basis.local))
-    digest = hashlib.sha256(repr((fixed, *forms)).encode())
-    empty = np.zeros((0, *(1 + byte % 64 for byte in digest.digest()[:5])))
     return Embedded(
         parameters=trainable,
         fixed_knots=fixed,
         fixed_form=(structure, tuple(leaf.shape for leaf in leaves)),
-        learn_knots=bool(learn_knots),
-        digest_of_knots=with_precision(empty, kernel._precision()),
+        learn_knots=learn_knots,
+        digest_of_knots=Digest.of(repr((fixed, *forms)), kernel._precision()),
     )

@@ -37,6 +37,7 @@ from bsjax.plot._model import (
 )
 from bsjax.plot._panels import Panels
 from bsjax.plot._series import draw_covariances
+from bsjax.plot._stations import draw_stations
 
 _MOST_CHANNELS = 4
 _MOST_PLANES = 6
@@ -112,7 +113,7 @@ def _label(row: Any, fit: FitView, cut: _Slice, spectral: int) -> None:
 def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
     power = cut.psd[..., channel, channel].real
     acf = cut.acf[..., channel, channel]
-    name = channel_name(fit.labels, channel)
+    name = "" if fit.data.stations else channel_name(fit.labels, channel)
     variance = acf[_HALF, _HALF].real
     of = (f" of {name}" if name else "") + (", slice through 0" if fit.kernel.ndim > 2 else "")
     part = "" if fit.kernel.real else "real part of "
@@ -191,7 +192,7 @@ def draw_field(panels: Panels, fit: FitView) -> None:
     channels = range(min(data.channels, _MOST_CHANNELS))
     planes = list(itertools.combinations(range(data.ndim), 2))[: _MOST_PLANES // len(channels)]
     has_data = data.ndim == 2 and data.channels == 1
-    count = len(planes) * len(channels) + len(channels) - 1 + has_data
+    count = len(planes) * len(channels) + len(channels) - 1 + has_data + bool(data.stations)
 
     def own_axes(figure: Any) -> list[Any]:
         figure.set_size_inches(13, 3.4 * count)
@@ -199,6 +200,8 @@ def draw_field(panels: Panels, fit: FitView) -> None:
 
     axes = panels.laid_out(own_axes)
     rows = (axes[start : start + 3] for start in range(0, len(axes), 3))
+    if data.stations:
+        draw_stations(next(rows), fit)
     cuts = [_slice(fit, sample, plane) for plane in planes]
     for cut, channel in itertools.product(cuts, channels):
         _draw_channel(next(rows), fit, cut, channel)

@@ -1,0 +1,93 @@
+"""The stations' likelihood against dense algebra."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bsjax._data.reading import DataArguments
+from bsjax._data.stations import read_stations
+from bsjax._likelihoods.interface import Directions
+from bsjax._likelihoods.network import Network
+from bsjax._linalg.portable import setting
+from tests.stations import network
+
+SITES = np.random.default_rng(0).uniform(0, 100, (4, 2))
+NOISE = np.array([0.1, 0.3, 0.05, 0.2])
+
+
+def values(length, is_complex=False):
+    rng = np.random.default_rng(1)
+    y = network.draw(rng, length, SITES)
+    return network.with_gaps(rng, y + 1j * network.draw(rng, length, SITES) if is_complex else y)
+
+
+def covariance(lags, is_complex):
+    return network.covariance(lags) * (np.exp(0.7j * lags[..., 0]) if is_complex else 1)
+
+
+def set_up(y, earlier, xp=np):
+    data = read_stations(y, SITES, DataArguments(spacing=network.STEP))
+    likelihood = Network.of(data.replace(values=xp.asarray(data.values)), earlier)
+    nodes = zip(likelihood.lags.nodes, likelihood.lags.listed, strict=True)
+    lags = np.stack([own[at] for own, at in nodes], 1)
+    return likelihood, xp.asarray(covariance(lags, data.is_complex)[:, None, None])
+
+
+def dense(y, noise=NOISE):
+    points = network.points(network.STEP * np.arange(len(y)), SITES)
+    matrix = covariance(points[:, None] - points, np.iscomplexobj(y))
+    return matrix + np.diag(np.tile(noise, len(y)))
+
+
+def by_conditionals(y, earlier):
+    """Each time's density given so many earlier ones."""
+    matrix = dense(y[: earlier + 1])
+    total = 0
+    for time in range(len(y)):
+        window = y[max(time - earlier, 0) : time + 1].ravel()
+        for sign, size in ((1, len(window)), (-1, len(window) - len(SITES))):
+            total += sign * network.log_density(matrix[:size, :size], window[:size])
+    return total
+
+
+@pytest.mark.parametrize(("is_complex", "xp"), [(False, np), (True, np), (False, jnp)])
+def test_it_is_the_product_of_conditional_densities(is_complex, xp):
+    y = values(150, is_complex)
+    with setting(xp, np.dtype(float)):
+        likelihood, acf = set_up(y, 3, xp)
+        found = likelihood.evaluate(acf, NOISE).estimate.log_likelihood
+    assert found == pytest.approx(by_conditionals(y, 3), rel=1e-10)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_its_slopes_are_those_of_finite_differences(is_complex):
+    with setting(np, np.dtype(float)):
+        likelihood, acf = set_up(values(60, is_complex), 2)
+        at = likelihood.evaluate(acf, NOISE)
+        change, more = acf * abs(acf), np.array([1.0, -2, 0.5, 3])
+        up, down = (likelihood.evaluate(acf + h * change, NOISE + h * more) for h in (1e-6, -1e-6))
+    slope = (at.slope.conj() * change).real.sum() + at.noise_slope @ more
+    assert slope == pytest.approx((up.estimate.restricted - down.estimate.restricted) / 2e-6, 1e-6)
+
+
+def test_with_long_windows_it_leaves_out_as_dense_algebra_does():
+    y = values(40)
+    with setting(np, np.dtype(float)):
+        likelihood, acf = set_up(y, 25)
+        errors, variances = likelihood.leave_one_out(likelihood.evaluate(acf, NOISE))
+    is_seen = ~np.isnan(y.ravel())
+    precision = np.linalg.inv(dense(y)[np.ix_(is_seen, is_seen)])
+    expected = precision @ y.ravel()[is_seen] / precision.diagonal()
+    np.testing.assert_allclose(errors[is_seen, 0], expected, atol=1e-5)
+    np.testing.assert_allclose(variances[is_seen, 0], 1 / precision.diagonal(), rtol=1e-5)
+
+
+def test_its_information_in_each_sites_noise_is_fishers():
+    y = network.draw(np.random.default_rng(2), 100, SITES)
+    with setting(np, np.dtype(float)):
+        likelihood, acf = set_up(y, 8)
+        tables = tuple(np.ones((len(nodes), 1)) for nodes in likelihood.lags.nodes)
+        directions = Directions(tables, 1 + np.arange(4), np.ones((4, 1, 1)))
+        found = likelihood.information(likelihood.evaluate(acf, NOISE), directions)
+    expected = (np.linalg.inv(dense(y)) ** 2).reshape(100, 4, 100, 4).sum((0, 2)) / 2
+    np.testing.assert_allclose(found, expected, rtol=0.03)
