@@ -115,7 +115,7 @@ def test_a_saved_fit_predicts_alike(fit, tmp_path):
         ({"method": "whittle"}, "'auto' or 'vecchia'"),
         ({"replicates": True}, "Join the records"),
         ({"periods": [1.5]}, "at least two steps"),
-        ({"kernel": bsjax.SplineKernel(bsjax.uniform_knots(4, 3))}, "must have 3 axes"),
+        ({"kernel": bsjax.SplineKernel(bsjax.uniform_knots(4, 3), degree=3)}, "must have 3 axes"),
         ({"y": np.ones((5, 401)), "sites": np.arange(401)}, "limit of 400"),
     ],
 )

@@ -1,0 +1,132 @@
+"""`bsjax.fit(y, sites=)` on Irish wind and on a large simulated network, in float32.
+
+BSJAX_TEST_DATA names the real data's folder.
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.signal
+
+import bsjax
+from benchmarks import real
+from benchmarks.harness import peak_gigabytes, run_cases
+
+
+def wind() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values to fit and to test, and the stations' places in km."""
+    with np.load(real.path("wind_stations.npz")) as file:
+        return file["train"], file["test"], file["km"]
+
+
+def _fit(y: np.ndarray, sites: np.ndarray) -> bsjax.Fit:
+    return bsjax.fit(y, sites=sites, progress=False)
+
+
+def _root_mean_square(errors: Any) -> float:
+    return float(np.sqrt(np.nanmean(np.square(errors))))
+
+
+def forecast_error(covariance: np.ndarray, y: np.ndarray) -> float:
+    """The RMSE of each time given the three before, from the covariance of four times."""
+    count = y.shape[1]
+    windows = np.lib.stride_tricks.sliding_window_view(y, (4, count)).reshape(-1, 4 * count)
+    weights = np.linalg.solve(covariance[:-count, :-count], covariance[:-count, -count:])
+    return _root_mean_square(windows[:, :-count] @ weights - windows[:, -count:])
+
+
+def fitted_covariance(fit: bsjax.Fit, sites: np.ndarray) -> np.ndarray:
+    """That of the stations at four times, with their noise."""
+    points = np.c_[np.arange(4).repeat(len(sites)), np.tile(sites, (4, 1))]
+    return np.asarray(fit.kernel.gram(points), float) + np.diag(np.tile(fit.noise, 4))
+
+
+def day_ahead() -> dict[str, Any]:
+    """One day ahead in the later years, beside the sample covariance; and the wind's travel."""
+    train, test, sites = wind()
+    start, fit = time.perf_counter(), _fit(train, sites)
+    seconds = time.perf_counter() - start
+    sample = np.cov(np.hstack([train[day : len(train) - 3 + day] for day in range(4)]).T)
+    east, west = fit.kernel.acf([[1, 200, 0], [1, -200, 0]]) / fit.kernel.variance
+    return {
+        "seconds to fit": seconds,
+        "RMSE": forecast_error(fitted_covariance(fit, sites), test - np.asarray(fit.mean)),
+        "by the sample covariance": forecast_error(sample, test),
+        "correlation a day later, 200 km east and west": np.array([east, west]),
+        "cautions": fit.cautions,
+    }
+
+
+def _same_time_kriging(y: np.ndarray, sites: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """With an exponential and a nugget, fitted to the sample correlations by least squares."""
+
+    def correlation(distances: np.ndarray, share: float, reach: float) -> np.ndarray:
+        return share * np.exp(-distances / reach)
+
+    own, cross = (np.linalg.norm(sites[:, None] - other, axis=-1) for other in (sites, targets))
+    pairs = np.triu_indices(len(sites), 1)
+    sample = np.corrcoef(y.T)[pairs]
+    found = scipy.optimize.curve_fit(correlation, own[pairs], sample, [0.9, own.max()])[0]
+    matrix = np.where(own > 0, correlation(own, *found), 1)
+    return y @ np.linalg.solve(matrix, correlation(cross, *found))
+
+
+def held_out(station: int) -> np.ndarray:
+    """The mean squared errors of a fit without it and of kriging, and two coverages."""
+    y, _, sites = wind()
+    others, target = (np.delete(y, station, 1), np.delete(sites, station, 0)), sites[[station]]
+    fit = _fit(*others)
+    mean, variance = map(np.asarray, fit.predict(np.arange(len(y)), sites=target))
+    squares = (y[:, [station]] - [mean, _same_time_kriging(*others, target)]) ** 2
+    covered = [squares[0] < 1.96**2 * (variance + noise) for noise in (np.mean(fit.noise), 0)]
+    return np.append(squares.mean((1, 2)), np.mean(covered, (1, 2)))
+
+
+def new_sites() -> dict[str, Any]:
+    """Each station from a fit to the other ten."""
+    rows = np.array([held_out(station) for station in range(11)])
+    return {
+        "RMSE, and that of same-day kriging": rows[:, :2].mean(0) ** 0.5,
+        "coverage, with the mean noise and without": rows[:, 2:].mean(0),
+        "RMSE by station": rows[:, :2].T ** 0.5,
+    }
+
+
+def large(missing: float = 0.0) -> dict[str, Any]:
+    """100 sites × 2,000 times of an autoregression with a Matérn covariance in space."""
+    rng = np.random.default_rng(0)
+    sites = rng.uniform(0, 10, (120, 2))
+    distances = np.linalg.norm(sites[:, None] - sites, axis=-1) / 1.5
+    matrix = (1 + distances) * np.exp(-distances)
+    sources = scipy.signal.lfilter([0.6], [1, -0.8], rng.normal(size=(2100, 120)), axis=0)[100:]
+    field = sources @ np.linalg.cholesky(matrix).T
+    y = field[:, :100] + 0.3 * rng.normal(size=(2000, 100))
+    y[rng.random(y.shape) < missing] = np.nan
+    start, fit = time.perf_counter(), _fit(y, sites[:100])
+    middle = time.perf_counter()
+    mean, variance = map(np.asarray, fit.predict(np.arange(2000), sites=sites[100:]))
+    return {
+        "converged": bool(fit.converged),
+        "seconds to fit and to predict": np.diff([start, middle, time.perf_counter()]),
+        "RMSE at 20 new sites, and as stated": np.sqrt(
+            [np.mean((mean - field[:, 100:]) ** 2), variance.mean()]
+        ),
+        "noise, which is 0.09": np.quantile(fit.noise, [0, 0.5, 1]),
+        "cautions": fit.cautions,
+        "peak GB": peak_gigabytes(),
+    }
+
+
+def large_with_gaps() -> dict[str, Any]:
+    """The same with a tenth missing at random."""
+    return large(0.1)
+
+
+def main() -> None:
+    run_cases([day_ahead, new_sites, large, large_with_gaps], __doc__)
+
+
+if __name__ == "__main__":
+    main()
