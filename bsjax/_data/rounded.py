@@ -117,7 +117,7 @@ def rounded_grid(values: np.ndarray, scale: float = 1.0) -> tuple[Rounding, floa
     if digits is None:
         return None
     # A last label such as 10.0 hides its digits, but the steps show them.
-    digit = min(digits.max(), 10 ** np.round(np.log10(max(np.ptp(steps), noise))))
+    digit = float(min(digits.max(), 10 ** np.round(np.log10(max(np.ptp(steps), noise)))))
     if not _shows_rounding(steps, digit):
         return None
     rising = slice(None, None, int(np.sign(steps[0])))
@@ -127,5 +127,5 @@ def rounded_grid(values: np.ndarray, scale: float = 1.0) -> tuple[Rounding, floa
     if line is None:
         return None
     slope, first, last = line
-    rounding = Rounding(float(rising.step * slope / scale), float(digit), scale)
+    rounding = Rounding(float(rising.step * slope / scale), digit, scale)
     return rounding, float(lowest + (0 if first <= 0 <= last else (first + last) / 2)) / scale

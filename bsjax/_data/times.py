@@ -68,9 +68,11 @@ class Times(NamedTuple):
         """Since so many days after the start of 1970, or for spans after zero."""
         if self.calendar is None:
             # Whole days are split off first: a distant epoch need not fit the values' own unit.
-            ticks_in_day = _DAY // np.timedelta64(1, np.datetime_data(self.values.dtype)[0])
+            ticks_in_day = _DAY // np.array(1, f"m8[{np.datetime_data(self.values.dtype)[0]}]")
             whole, ticks = np.divmod(self.values.astype(np.int64), ticks_in_day)
-            return np.where(np.isnat(self.values), np.nan, whole - epoch + ticks / ticks_in_day)
+            is_before = whole < epoch  # then counted backward, so a short span keeps its digits
+            days = whole - epoch + is_before + (ticks - is_before * ticks_in_day) / ticks_in_day
+            return np.where(np.isnat(self.values), np.nan, days)
         start = self.values.flat[0].replace(year=1970, month=1, day=1, **_MIDNIGHT)
         return ((self.values - start) / datetime.timedelta(1)).astype(float) - epoch
 
