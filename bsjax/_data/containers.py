@@ -97,7 +97,7 @@ def _with_nan(name: str, item: Any) -> Any:
     return np.nan if _marks_gaps(item) else item
 
 
-def _coordinate(data: Any, dimension: Any) -> Any:
+def placing_coordinate(data: Any, dimension: Any) -> Any:
     """What places an xarray dimension: its index, or times along it if that only counts rows."""
     index = data.indexes.get(dimension)
     if index is not None and not np.array_equal(index, np.arange(len(index))):
@@ -198,7 +198,7 @@ def unwrap(name: str, data: Any, is_placed: bool = True) -> Unwrapped:
             return Unwrapped(values, _text(data.name), (_text(data.index.name),), (data.index,))
         return Unwrapped(values, None, (_text(data.index.name), None), (data.index, data.columns))
     if hasattr(data, "coords"):
-        coordinates = tuple(_coordinate(data, dimension) for dimension in data.dims)
+        coordinates = tuple(placing_coordinate(data, dimension) for dimension in data.dims)
         return Unwrapped(values, _text(data.name), tuple(map(str, data.dims)), coordinates)
     return Unwrapped(values)
 

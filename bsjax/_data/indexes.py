@@ -74,7 +74,9 @@ def zone_argument(zone: str | None) -> str | None:
 def _describe_objects(values: np.ndarray, store: Store) -> Description:
     if len(values) and all(type(item) is datetime.date for item in values):
         return {"kind": "dates", "values": store.add(values.astype("M8[D]"))}
-    times = as_times(values) if values.dtype.kind == "O" else None
+    times = None
+    with contextlib.suppress(TypeError):  # times of mixed kinds are mere labels
+        times = as_times(values) if values.dtype.kind == "O" else None
     if times is None:
         return {"kind": "labels", "labels": list(map(label_as_json, values))}
     if times.calendar is None:
@@ -93,12 +95,17 @@ def describe_index(index: Any, store: Store) -> Description:
     import pandas
 
     told = {"name": label_as_json(index.name), "step": getattr(index, "freqstr", None)}
+    if not isinstance(index.dtype, np.dtype):
+        told["extension"] = str(index.dtype)
+    if isinstance(index, pandas.IntervalIndex):
+        ends = [describe_index(own, store) for own in (index.left, index.right)]
+        return told | {"kind": "intervals", "ends": ends, "closed": index.closed}
     if isinstance(index, pandas.MultiIndex):
         levels = map(index.get_level_values, range(index.nlevels))
         return told | {"kind": "levels", "levels": [describe_index(own, store) for own in levels]}
     if isinstance(index, pandas.RangeIndex):
-        ends = np.array([index.start, index.stop, index.step], np.int64)
-        return told | {"kind": "range", "values": store.add(ends)}
+        counts = np.array([index.start, index.stop, index.step], np.int64)
+        return told | {"kind": "range", "values": store.add(counts)}
     if isinstance(index, pandas.PeriodIndex):
         return told | {"kind": "periods", "values": store.add(index.asi8)}
     if getattr(index, "tz", None) is not None:
@@ -117,6 +124,9 @@ def _unnamed_index(told: Description, bits: Bits) -> Any:
 
     if told["kind"] == "labels":
         return pandas.Index(list(map(label_from_json, told["labels"])), tupleize_cols=False)
+    if told["kind"] == "intervals":
+        ends = (restore_index(own, bits) for own in told["ends"])
+        return pandas.IntervalIndex.from_arrays(*ends, closed=told["closed"])
     values = stored(told["values"], bits)
     if told["kind"] == "range":
         return pandas.RangeIndex(*values.tolist())
@@ -145,4 +155,8 @@ def restore_index(told: Description, bits: Bits) -> Any:
 
     if told["kind"] == "levels":
         return pandas.MultiIndex.from_arrays([restore_index(own, bits) for own in told["levels"]])
-    return _unnamed_index(told, bits).rename(label_from_json(told["name"]))
+    index = _unnamed_index(told, bits)
+    if told.get("extension", str(index.dtype)) != str(index.dtype):
+        with contextlib.suppress(TypeError, ValueError, ImportError):  # not all have a name
+            index = index.astype(told["extension"])
+    return index.rename(label_from_json(told["name"]))

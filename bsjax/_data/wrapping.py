@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Inexact, UInt32
 
 from bsjax._data import frames
-from bsjax._data.containers import Labels, unwrap
+from bsjax._data.containers import Labels, placing_coordinate, unwrap
 from bsjax._data.indexes import (
     Bits,
     Description,
@@ -76,6 +76,13 @@ def _describe(data: Any, store: Store, is_stack: bool) -> Description | None:
     return _describe_xarray(data, store) if hasattr(data, "coords") else None
 
 
+def _placed_by(data: Any, dimension: Any) -> str | None:
+    """The name of the coordinate that places an xarray dimension, if any does."""
+    placing = placing_coordinate(data, dimension)
+    along = (name for name, own in data.coords.items() if own.dims == (dimension,))
+    return next((str(name) for name in along if data[name].to_index().equals(placing)), None)
+
+
 def _describe_xarray(data: Any, store: Store) -> Description:
     import pandas
 
@@ -92,11 +99,16 @@ def _describe_xarray(data: Any, store: Store) -> Description:
                 "dimensions": list(map(str, own.dims)),
                 "shape": own.shape,
                 "values": describe_index(index, store),
-                "attributes": {str(key): label_as_json(item) for key, item in own.attrs.items()},
+                "attributes": {
+                    str(key): label_as_json(item)
+                    for key, item in own.attrs.items()
+                    if np.isscalar(item)
+                },
             }
         )
     return {
         "library": "xarray",
+        "placed_by": [_placed_by(data, dimension) for dimension in data.dims],
         "name": label_as_json(data.name),
         "dimensions": list(map(str, data.dims)),
         "coordinates": coordinates,

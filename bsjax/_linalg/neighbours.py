@@ -22,6 +22,7 @@ _CHUNK_DISTANCES = 2**22
 _CHUNK_SETS = 2**13
 # In standard deviations: above the rounding of a point, and below any distance that matters.
 _TIE_BREAK = {"float32": 4e-6, "float64": 1e-9}
+_LARGEST_NUDGE = 0.01  # in typical gaps
 
 
 def _spread(points: Any, is_used: Any, is_isotropic: bool = False) -> Any:
@@ -33,7 +34,11 @@ def _spread(points: Any, is_used: Any, is_isotropic: bool = False) -> Any:
 
 def _untied(scaled: Any) -> Any:
     """The points, nudged so that on a lattice rounding does not settle equal distances."""
-    shifts = np.random.RandomState(0).uniform(-1, 1, scaled.shape) * _TIE_BREAK[scaled.dtype.name]
+    size = _TIE_BREAK[scaled.dtype.name]
+    if namespace(scaled) is np and scaled.dtype == np.float64:  # clusters may be far apart
+        gaps = abs(np.diff(scaled[np.lexsort(scaled.T)], axis=0)).max(1, initial=0)
+        size = min(size, _LARGEST_NUDGE * np.median(gaps[gaps > 0])) if gaps.any() else size
+    shifts = np.random.RandomState(0).uniform(-1, 1, scaled.shape) * size
     return scaled + shifts.astype(scaled.dtype)
 
 

@@ -126,9 +126,10 @@ def _in_xarray(
             coordinates[own["name"]] = restore_coordinate(own, bits).isel(chosen, "ignore")
     if columns is not None:
         coordinates[of_columns[0]] = xarray.Variable(of_columns, np.asarray(columns))
-    indexes = _indexes(targets, whole)
-    for axis, index in enumerate(indexes):
-        name = index.name or (rows if len(indexes) == 1 else f"x{axis}")
+    for axis, index in enumerate(_indexes(targets, whole)):
+        name = index.name or f"x{axis}"
+        if not whole["has_x"]:
+            name = told["placed_by"][len(of_records) + axis] or name
         coordinates[name] = xarray.Variable(rows, index)
     array = xarray.DataArray(values, coordinates, [rows, *of_columns])
     array.name = label_from_json(told["name"])

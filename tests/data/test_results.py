@@ -61,6 +61,26 @@ def test_a_series_keeps_its_index(index):
         assert found.index.equals(pd.DatetimeIndex(targets) if index.dtype == object else targets)
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.interval_range(0, N),
+        pd.Index(range(N), dtype="Int64"),
+        HOURS.astype("timestamp[us, tz=America/New_York][pyarrow]"),
+        pd.CategoricalIndex(list("ab") * (N // 2)),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_an_index_that_places_nothing_keeps_its_type(index):
+    found = reloaded(pd.Series(Y, index), x=UNEVEN).leave_one_out(labelled=True).mean
+    pd.testing.assert_index_equal(found.index, index)
+
+
+def test_times_beside_a_dimension_keep_their_name():
+    y = xr.DataArray(Y, {"time": ("row", HOURS)}, "row")
+    xr.testing.assert_allclose(reloaded(y).predict(HOURS[:2], labelled=True).mean, y[:2], atol=1e-4)
+
+
 def test_a_frame_keeps_its_columns_and_its_zone():
     columns = pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["site", "level"])
     fit = reloaded(pd.DataFrame(PAIR, HOURS, columns))

@@ -100,6 +100,13 @@ def test_the_host_lists_the_lags_of_far_points_in_space(ndim, is_even):
     assert_allclose(signs * found, expected, rtol=0, atol=1e-3)
 
 
+def test_neighbours_are_the_nearest_however_far_the_runs_lie():
+    x = two_runs(1e11)
+    options = {"noise": 0.5, "neighbours": 3}
+    near = bsjax.predict(series_kernel(), Y[:40], RUN, x=RUN, **options)
+    assert_allclose(bsjax.predict(series_kernel(), Y, RUN, x=x, **options), near, atol=0.02)
+
+
 def test_points_that_came_rounded_get_a_caution():
     y = lfilter([1], [1, -0.9], white(400))
     x = two_runs(1e8, np.arange(200.0))
