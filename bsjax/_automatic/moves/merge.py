@@ -92,7 +92,8 @@ class Merge(Move):
         def together() -> tuple[Trial, Either]:
             members = leader | (is_near & leader[:, None]).any(0)
             # A forecast fades if lines are taken for one peak, and loses little the other way.
-            return Trial(_merged(start, leader, members), True, margin=CLEAR).as_arrays(xp), leader
+            margin = 2 * CLEAR * (members.sum() - 1)
+            return Trial(_merged(start, leader, members), True, margin=margin).as_arrays(xp), leader
 
         def apart() -> tuple[Trial, Either]:
             rows = cond(

@@ -9,7 +9,7 @@ from bsjax._linalg.arrays import Either
 
 
 class Split(Move):
-    """It goes from the narrowest peak on, until one keeps its width."""
+    """It tries each, the narrowest first."""
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
@@ -19,7 +19,5 @@ class Split(Move):
         is_open = shapes.is_narrow & ~peaks.is_line
         rows = largest(-shapes.cycles.max(1), is_open & ~peaks.is_tried)
         start = with_priors(marked(best.start, rows), is_line=peaks.is_line | rows).recentred()
-        is_offered = rows.any() & ~(is_open & peaks.is_tried).any()
-        return Trial(
-            start, is_offered, Addable(lines=True), margin=-(rows * width_costs(best.start)).sum()
-        ), rows
+        margin = -(rows * width_costs(best.start)).sum()
+        return Trial(start, rows.any(), Addable(lines=True), margin=margin), rows
