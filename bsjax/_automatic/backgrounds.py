@@ -103,7 +103,7 @@ def first_background(fitter: Fitter) -> Background:
     has_white = is_grid if data.ndim > 1 else not (is_grid or fitter.learn_noise)
     knots = first_knots(data, likelihood.reach, fitter.ranges, has_white)
     omega = _places(data, knots)
-    if data.stations:
+    if data.stations:  # the Matérn's stretch starts where the sample correlations put it
         omega = omega * fitter.ranges / fitter.ranges[-1]
     flat = flat_coefficients(data, knots)
     modes, roughness = _modes(knots)

@@ -25,10 +25,12 @@ def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
 
 def strongest_cycle(likelihood: Likelihood, band: Band, fitted: Optimum) -> Places:
     """In the periodogram of the errors in predicting each time, away from the present peaks."""
-    ratios, worth = fitted.residuals
+    data = likelihood.data
+    ratios = fitted.residuals[0]
     xp = namespace(ratios)
-    length = len(likelihood.data.values) // likelihood.data.stations
-    omega = (np.fft.fftfreq if likelihood.data.is_complex else np.fft.rfftfreq)(length)[1:]
+    length = len(data.values) // data.stations
+    worth = data.observed.sum() / length  # each site's errors are independent of the others'
+    omega = (np.fft.fftfreq if data.is_complex else np.fft.rfftfreq)(length)[1:]
     known = PeakShapes.of(fitted.start).frequencies[:, :1]
     is_near = abs(omega - known) * likelihood.reach[0] < _START_WIDTH
     is_open = ~(is_near & fitted.start.model.peaks.is_used[:, None]).any(0)

@@ -215,7 +215,6 @@ class Network(Solver):
         fft = xp.fft.fft if self.data.is_complex else xp.fft.rfft
         transform = fft(errors, len(self.data.values) // count, axis=0)[1:]
         ratios = (abs(transform) ** 2).sum(1)
-        squares = abs(adjoint(errors) @ errors) ** 2
-        # Sites whose errors are correlated are worth fewer independent ones.
-        worth = xp.sqrt(diagonal(squares)).sum() ** 2 / squares.sum()
-        return ratios / ratios.mean(), xp.full(ratios.shape, worth)
+        # With so few earlier times the errors of a true model are not quite white, which the sites
+        # together would show. So they count as one.
+        return ratios / ratios.mean(), xp.ones(len(ratios), ratios.dtype)
