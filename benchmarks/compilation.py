@@ -1,4 +1,4 @@
-"""The first and the later calls of the JAX path, beside the latest release's and tinygp's.
+"""The first and the later calls of the JAX path, beside tinygp's.
 
 Each is timed in a process of its own, in float64 and with no compilation cache.
 """
@@ -158,18 +158,19 @@ def _row(*cells: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
-    parser.add_argument("--alone", action="store_true", help="leave out the others")
+    parser.add_argument("--released", action="store_true", help="time the latest release too")
     parser.add_argument("--here", help="run one case in this process, with this library")
     options = parser.parse_args()
     if options.here is not None:
         _run_here(options.cases[0], options.here)
         return
-    _row("Work", "First call", "Later", "The release's first call", "Later")
-    _row("---", *["---:"] * 4)
+    titles = ["First call", "Later", *["The release's first call", "Later"] * options.released]
+    _row("Work", *titles)
+    _row("---", *["---:"] * len(titles))
     for name in options.cases or CASES:
-        times = _measured(name, "bsjax") + ([] if options.alone else _measured(name, ""))
+        times = _measured(name, "bsjax") + (_measured(name, "") if options.released else [])
         _row(CASES[name].__doc__, *map(duration, times))
-    for solver in [] if options.alone else ["dense", "quasiseparable"]:
+    for solver in [] if options.cases else ["dense", "quasiseparable"]:
         _row(f"tinygp's {solver} solver", *map(duration, _measured(solver, "tinygp")))
 
 

@@ -1,4 +1,4 @@
-"""What a new user waits for: automatic fits in a new process, beside the latest release's.
+"""What a new user waits for: automatic fits in a new process.
 
 JAX is in its default mode, and has no compilation cache.
 """
@@ -112,18 +112,19 @@ def _run_here(name: str, is_released: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
-    parser.add_argument("--alone", action="store_true", help="leave out the release")
+    parser.add_argument("--released", action="store_true", help="time the latest release too")
     parser.add_argument("--here", choices=["this", "released"], help="run one case in this process")
     options = parser.parse_args()
     if options.here:
         _run_here(options.cases[0], options.here == "released")
         return
-    print("| Work | Seconds | The release |\n|---|---:|---:|")
+    print("| Work | Seconds |" + " The release |" * options.released)
+    print("|---|" + "---:|" * (1 + options.released))
     for name in options.cases or CASES:
         command = [sys.executable, "-m", "benchmarks.first_calls", name, "--here"]
         times = [
             f"{float(subprocess.check_output([*command, which])):.3g}"
-            for which in ("this", "released")[: 2 - options.alone]
+            for which in ("this", "released")[: 1 + options.released]
         ]
         print(f"| {CASES[name].__doc__} | {' | '.join(times)} |", flush=True)
 

@@ -1,15 +1,14 @@
-"""The exact likelihood of a series, beside that of the latest release, in float64."""
+"""The exact likelihood of a series, beside tinygp's for a Matérn kernel, in float64."""
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
+import tinygp
 
 import bsjax
-from benchmarks import released
 from benchmarks.harness import compiled, duration, main, once, peak_gigabytes, race, report
 
 # Coefficients, knots and the noise variance.
@@ -29,39 +28,44 @@ def spectrum(kind: str, n: int) -> Model:
     return coefficients, knots, 1e-4 * (kind == "band")
 
 
-def _kernel(library: ModuleType, coefficients: Any, knots: Any) -> bsjax.Kernel:
-    kind = library.SplineKernel if coefficients.ndim == 1 else library.MultivariateKernel
+def _kernel(coefficients: Any, knots: Any) -> bsjax.Kernel:
+    kind = bsjax.SplineKernel if coefficients.ndim == 1 else bsjax.MultivariateKernel
     return kind(knots, coefficients, degree=2)
 
 
 def _draw(model: Model, n: int) -> np.ndarray:
-    kernel = _kernel(bsjax, *model[:2])
+    kernel = _kernel(*model[:2])
     return np.asarray(bsjax.sample(jax.random.key(0), kernel, n, noise=model[2]))
 
 
-def _slope(library: ModuleType, **options: Any) -> Callable[..., Any]:
+def _slope(**options: Any) -> Callable[..., Any]:
     """The value and its gradient in the coefficients."""
 
     def value(coefficients: jax.Array, knots: jax.Array, noise: jax.Array, y: Any) -> jax.Array:
-        kernel = _kernel(library, coefficients, knots)
-        return library.gaussian_log_likelihood(kernel, y, noise=noise, **options)
+        kernel = _kernel(coefficients, knots)
+        return bsjax.gaussian_log_likelihood(kernel, y, noise=noise, **options)
 
     return jax.value_and_grad(value)
 
 
+def _quasiseparable(logs: jax.Array, y: jax.Array) -> jax.Array:
+    kernel = jax.numpy.exp(logs[0]) * tinygp.kernels.quasisep.Matern32(jax.numpy.exp(logs[1]))
+    return tinygp.GaussianProcess(kernel, np.arange(len(y) * 1.0), diag=0.1).log_probability(y)
+
+
 def _spectra(n: int) -> None:
     models = [spectrum(kind, n) for kind in ("smooth", "line", "band")]
-    ours, theirs = jax.jit(_slope(bsjax)), jax.jit(_slope(released.load()))
+    ours, theirs = jax.jit(_slope()), jax.jit(jax.value_and_grad(_quasiseparable))
     inputs = [jax.device_put((*model, _draw(model, n))) for model in models]
     calls = [functools.partial(ours, *each) for each in inputs]
-    calls.append(functools.partial(theirs, *inputs[0]))
-    first, first_released = once(calls[0]), once(calls[-1])
+    calls.append(functools.partial(theirs, jax.device_put(np.ones(2)), inputs[0][-1]))
+    first, first_peer = once(calls[0]), once(calls[-1])
     *times, baseline = race(*calls)
     report(
         f"n = {n:,}: smooth, line, band-limited",
         f"{', '.join(map(duration, times))}; first call {duration(first)}",
-        f"{', '.join(f'{baseline / own:.2f}×' for own in times)} as fast as the released smooth "
-        f"case ({duration(baseline)}; first call {duration(first_released)})",
+        f"{', '.join(f'{baseline / own:.2f}×' for own in times)} as fast as tinygp's "
+        f"Matérn ({duration(baseline)}; first call {duration(first_peer)})",
     )
 
 
@@ -84,7 +88,7 @@ def _with_channels(size: int, n: int) -> Callable[[], Any]:
     matrices = powers[:, None, None] * roots @ roots.conj().swapaxes(1, 2)
     y = rng.normal(size=(n, size))
     model = (matrices, knots, noise, y) if size > 1 else (powers, knots, noise, y[:, 0])
-    return compiled(_slope(bsjax), *model)
+    return compiled(_slope(), *model)
 
 
 def channels() -> None:
@@ -105,8 +109,8 @@ def batch() -> None:
         coefficients, knots, noise = spectrum("line", n)
         y = _draw((coefficients, knots, noise), n)
         many = coefficients * np.random.default_rng(0).uniform(0.5, 2, (16, 32))
-        one = compiled(_slope(bsjax), coefficients, knots, noise, y)
-        together = compiled(jax.vmap(_slope(bsjax), (0, None, None, None)), many, knots, noise, y)
+        one = compiled(_slope(), coefficients, knots, noise, y)
+        together = compiled(jax.vmap(_slope(), (0, None, None, None)), many, knots, noise, y)
         first = once(together)
         batched, apart = race(together, lambda one=one: [one() for _ in range(16)], rounds=5)
         report(
@@ -120,7 +124,7 @@ def _gaps(name: str, is_missing: np.ndarray) -> None:
     model = spectrum("line", len(is_missing))
     y = np.where(is_missing, np.nan, _draw(model, len(is_missing)))
     calls = [
-        compiled(functools.partial(_slope(bsjax, gap_neighbours=count), y=y), *model)
+        compiled(functools.partial(_slope(gap_neighbours=count), y=y), *model)
         for count in (128, None)
     ]
     first = once(calls[0])

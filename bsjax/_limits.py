@@ -22,9 +22,9 @@ MAX_FITTED_CHANNELS = 64
 # Stations are solved all at once, at several times.
 MAX_STATIONS = 400
 # A fit holds square matrices with a row for each B-spline, and the automatic model one for each
-# channel too. On four axes that model would need 3,645, and minutes, however few the data.
+# channel too. On four axes that model needs 3,645, and at points minutes, however few they are.
 MAX_FITTED_SPLINES = 8_192
-MAX_AUTOMATIC_AXES = 3
+MAX_AUTOMATIC_AXES = 4, 3  # of a grid, and of given points
 MAX_PERIODS = 256  # each is a peak, with a table over all lags
 MAX_MESH_CELLS = 2**16  # they are listed one by one, and refining takes a matrix of them
 MAX_LATENT_POINTS = 2**24  # each has a row of weights for each axis

@@ -174,9 +174,8 @@ def fit(
         warn_if_aliased(kernel, data.spacing, _CALLER)
     else:
         advice = "Pass a kernel with few knots on each axis, or move some axes to covariates."
-        check_size(
-            "The automatic model was given {} dimensions", data.ndim, MAX_AUTOMATIC_AXES, advice
-        )
+        most = MAX_AUTOMATIC_AXES[data.spacing is None]
+        check_size("The automatic model was given {} dimensions", data.ndim, most, advice)
     if named is not None and named.needs_grid:
         require_grid(data, named.title)
 

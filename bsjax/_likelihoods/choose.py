@@ -26,7 +26,15 @@ from bsjax._likelihoods.toeplitz import Toeplitz
 from bsjax._likelihoods.vecchia.likelihood import check_vecchia_size, set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share, segment_taper
-from bsjax._limits import MAX_DENSE_ROWS, MAX_MISSING, TRACED_MISSING, check_dense
+from bsjax._limits import (
+    MAX_DENSE_ROWS,
+    MAX_MISSING,
+    MAX_NEIGHBOUR_ENTRIES,
+    MAX_SET_ROWS,
+    TRACED_MISSING,
+    check_dense,
+    check_neighbours,
+)
 from bsjax._linalg.arrays import MaybeNone, is_concrete, nan_unless
 from bsjax._linalg.compiling import compiled_on_device
 from bsjax._linalg.fourier import fast_length
@@ -159,6 +167,17 @@ def _name_for(data: Dataset, is_automatic: bool) -> str:
     return _name_for_one_record(data, is_automatic)
 
 
+def _check_times(data: Dataset, count: int, usual: int) -> None:
+    """Refuse so many for stations if their windows, and a few matrices for one, are too large."""
+    length = len(data.values) // data.stations
+
+    def entries(earlier: int) -> int:
+        size = min(earlier + 1, length) * data.stations
+        return size * (length + 8 * size)
+
+    check_neighbours(count, entries, MAX_NEIGHBOUR_ENTRIES, usual)
+
+
 def earlier_times(data: Dataset) -> int:
     """How many a time of some stations is given by default."""
     return max(_STATION_FIT_VALUES // data.stations, _FEWEST_EARLIER_TIMES)
@@ -169,7 +188,7 @@ def prediction_times(data: Dataset, neighbours: int | None) -> int:
     usual = max(_STATION_PREDICTION_VALUES // data.stations, 2 * _FEWEST_EARLIER_TIMES - 1)
     times = usual if neighbours is None else whole_number("neighbours", neighbours, 1)
     times = min(times, len(data.values) // data.stations)
-    check_dense(times * data.stations, 4 * times * data.stations, "Use fewer neighbours.")
+    check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_SET_ROWS**2, usual)
     return times
 
 
@@ -281,8 +300,7 @@ def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
 
 def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
     if data.stations:
-        size = min((method.neighbours + 1) * data.stations, len(data.values))
-        check_dense(size + len(data.values) // data.stations, 16 * size, "Use fewer neighbours.")
+        _check_times(data, method.neighbours, earlier_times(data))
         return Network.of(data, method.neighbours, dither)
     if method.is_restricted:
         check_block_size(data, method.neighbours, DEFAULT_NEIGHBOURS)

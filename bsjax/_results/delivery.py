@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from bsjax._arguments import flag
 from bsjax._linalg.arrays import Either, concrete, is_concrete
 from bsjax._linalg.compiling import is_staging
 from bsjax._linalg.portable import on_host
@@ -19,9 +20,7 @@ _LEAST_ERROR = 0.01
 
 def check_labelled(labelled: Any, *inputs: Any) -> None:
     """Raise unless this is a flag, and one that these inputs allow."""
-    if not isinstance(labelled, bool | np.bool_):
-        raise TypeError(f"labelled must be True or False, not {labelled!r}.")
-    if labelled and (is_staging() or not is_concrete(inputs)):
+    if flag("labelled", labelled) and (is_staging() or not is_concrete(inputs)):
         raise ValueError(
             "labelled=True gives results on the host, so it cannot run under jit, vmap or grad. "
             "Call it outside them, or leave it out."

@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from bsjax._arguments import flag
 from bsjax.plot._canvas import keep_text_plain
 from bsjax.plot._fields import draw_field
 from bsjax.plot._model import FitView
@@ -17,8 +16,8 @@ if TYPE_CHECKING:
 
 def plot_fit(fit: FitView, axes: Any, log_frequency: bool | None, unit: Any) -> "Figure":
     """The figure that `fit.plot()` returns."""
-    if not isinstance(log_frequency, bool | np.bool_ | None):
-        raise TypeError(f"log_frequency must be True, False or None, not {log_frequency!r}.")
+    if log_frequency is not None:
+        log_frequency = flag("log_frequency", log_frequency)
     fit = in_unit(fit, unit)._replace(log_frequency=log_frequency)
     data = fit.data
     draw = draw_field if data.ndim > 1 else draw_channels if data.channels > 1 else draw_series

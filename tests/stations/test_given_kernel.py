@@ -117,6 +117,7 @@ def test_a_saved_fit_predicts_alike(fit, tmp_path):
         ({"periods": [1.5]}, "at least two steps"),
         ({"kernel": bsjax.SplineKernel(bsjax.uniform_knots(4, 3), degree=3)}, "must have 3 axes"),
         ({"y": np.ones((5, 401)), "sites": np.arange(401)}, "limit of 400"),
+        ({"y": np.tile(Y, (100, 1)), "neighbours": 3000}, "Use fewer neighbours: at most"),
     ],
 )
 def test_bad_input_is_named(arguments, words):
