@@ -88,8 +88,9 @@ def new_sites() -> dict[str, Any]:
     """Each station from a fit to the other ten."""
     rows = np.array([held_out(station) for station in range(11)])
     return {
-        "RMSE, and that of same-day kriging": rows[:, :2].mean(0) ** 0.5,
+        "mean RMSE, and that of same-day kriging": np.sqrt(rows[:, :2]).mean(0),
         "coverage, with the mean noise and without": rows[:, 2:].mean(0),
+        "the same, pooled": rows[:, :2].mean(0) ** 0.5,
         "RMSE by station": rows[:, :2].T ** 0.5,
     }
 

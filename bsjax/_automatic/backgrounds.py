@@ -43,17 +43,26 @@ _LOWEST_SHARE = 0.3
 # Its exponent's prior is a mixture of two normals: about zero for long memory, and about a random
 # walk's for a trend. Each side of the steepest long memory takes the one that dominates there.
 _EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
+# Many times measure each pair of stations far better than stationarity holds. A spectrum that was
+# as free in space as in time would fit each pair's own quirks, and then miss at a new site.
+_SITE_STIFFNESS = 30.0
 _BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
 
 
-def _modes(knots: tuple[Either, ...]) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, "m"]]:
-    """P's eigenvectors, which are products of cosines, and its eigenvalues."""
+def _modes(
+    knots: tuple[Either, ...], stiffness: float = 1.0
+) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, "m"]]:
+    """P's eigenvectors, which are products of cosines, and its eigenvalues.
+
+    Differences along all axes but the first count `stiffness` times.
+    """
     vectors: list[np.ndarray] = []
     values: list[np.ndarray] = []
     for count in (len(own) - DEGREE - 1 for own in knots):
         cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(count)) / count)
         vectors.append(cosines / np.linalg.norm(cosines, axis=0))
-        values.append(2 - 2 * np.cos(np.pi * np.arange(count) / count))
+        weight = stiffness if values else 1
+        values.append(weight * (2 - 2 * np.cos(np.pi * np.arange(count) / count)))
     return functools.reduce(np.kron, vectors), functools.reduce(np.add.outer, values).ravel()
 
 
@@ -94,19 +103,21 @@ def _channel_root(data: Dataset, floor: Any) -> Inexact[Either, "M M"]:
 def first_background(fitter: Fitter) -> Background:
     """A Matérn with the data's variance.
 
-    A gridded field's has a white part. So has an uneven series', unless estimated noise is one.
+    A gridded field's has a white part, and so has that of stations. So has an uneven series',
+    unless estimated noise is one.
     """
     likelihood = fitter.likelihood
     data = likelihood.data
     xp = likelihood.xp
     is_grid = data.spacing is not None
-    has_white = is_grid if data.ndim > 1 else not (is_grid or fitter.learn_noise)
+    is_white_field = is_grid or data.stations > 0
+    has_white = is_white_field if data.ndim > 1 else not (is_grid or fitter.learn_noise)
     knots = first_knots(data, likelihood.reach, fitter.ranges, has_white)
     omega = _places(data, knots)
     if data.stations:  # the Matérn's stretch starts where the sample correlations put it
         omega = omega * fitter.ranges / fitter.ranges[-1]
     flat = flat_coefficients(data, knots)
-    modes, roughness = _modes(knots)
+    modes, roughness = _modes(knots, _SITE_STIFFNESS if data.stations else 1)
     start = matern.start(data.ndim, has_white)
     shape = flat * xp.exp(matern.log_spectrum(start, omega, likelihood.reach.max())[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])

@@ -31,6 +31,7 @@ _LOWEST_CYCLES, _KNOTS_PER_LOW_OCTAVE = 0.02, 1.0
 _KNOTS_PER_TURN = 1.5  # see `turning`
 _LARGE_FIELD = 2**18  # values that pay for a third more knots
 _FIELD_INTERVALS = 12  # the fewest on each side of zero
+_SITE_BAND = 1.5  # in cycles for each gap between stations; the band's edge then rings too little
 _POWER_PULL = 2.0  # how many knots a field's power draws for each one that is evenly spaced
 _CLOSEST_IN_FIELD = 0.9  # in cycles for each record
 
@@ -126,6 +127,7 @@ def first_knots(
     are drawn toward its power, where a tilted ridge needs them on both axes. To hold a white
     part, those of an uneven series go on to one cycle for its shortest gap. On an axis
     whose range passes the record's length they are spaced in log ω alone, down to that range.
+    So are stations' in space, while their times are a grid.
     """
     is_grid = data.spacing is not None
     count = math.prod(data.shape) * data.copies
@@ -144,10 +146,6 @@ def first_knots(
     def size(halves: np.ndarray) -> float:
         return np.prod(np.where(signed, 2 * halves, halves) + DEGREE)
 
-    uppers = [upper] * data.ndim
-    if data.stations:  # the times are a grid, and show far more detail than the sites
-        uppers[0] = 0.5
-        wanted = _FIELD_INTERVALS * np.where(np.arange(data.ndim) == 0, 1.5, 1)
     while size(wanted) > _most_functions(data) and wanted.max() > _FEWEST_INTERVALS:
         wanted = wanted / 1.05
     halves = np.maximum(np.round(wanted).astype(int), 2)
@@ -158,11 +156,12 @@ def first_knots(
         MAX_FITTED_SPLINES,
         "Fit fewer channels at a time.",
     )
+    uppers = [0.5] + [_SITE_BAND] * (data.ndim - 1) if data.stations else [upper] * data.ndim
     knots = []
     for axis, (half, upper) in enumerate(zip(halves, uppers, strict=True)):
         depth = xp.maximum(reach[axis], 2 * np.pi * ranges[axis])
         omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * depth)) / depth
-        even = xp.where(depth > reach[axis], 0, _EVEN_OCTAVES)
+        even = xp.where(depth > reach[axis], 0, _EVEN_OCTAVES) * (axis == 0 or not data.stations)
         measure = xp.arcsinh(omega * depth) + even * omega / upper
         if data.spacing is not None and data.ndim > 1:
             steps = xp.diff(measure / measure[-1] + _POWER_PULL * _mass_below(data, axis, omega))

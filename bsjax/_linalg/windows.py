@@ -4,6 +4,7 @@ With Q = K⁻¹ and G a window's missing places, the rest have the inverse Q −
 determinant det K · det Q_GG. So K is factorised once, and each window pays only for its gaps.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +97,7 @@ class Windows(NamedTuple):
             sum_rows(xp, of_patterns, gaps, numbers // gaps.places.shape[1] ** 2, in_threads=True)
             for gaps in self.gaps
         ]
-        fills, logs, inverses = map(sum, zip(*sums, strict=True))
+        fills, logs, inverses = (functools.reduce(xp.add, own) for own in zip(*sums, strict=True))
         return fills, logs, inverses.reshape(size, size)
 
     def solved(
