@@ -37,12 +37,16 @@ class Autoregressions(NamedTuple):
         reals = 2 if is_complex else 1
         return cls(
             filters.reshape(orders, size, orders, size),
-            reals * count * (log_determinants - log_determinants[0]),
+            reals * count * log_determinants,
             reals * size**2 * np.arange(float(orders)),
         )
 
     def _aic_order(self) -> Any:
         return (self.deviances + 2 * self.parameters).argmin()
+
+    def least_bic(self, count: Any) -> Float[Either, ""]:
+        """Among the orders."""
+        return (self.deviances + namespace(self).log(count) * self.parameters).min()
 
     def _waves(self, turns: Float[Either, "B"]) -> Complex[Either, "B orders"]:
         return namespace(turns).exp(2j * np.pi * turns[:, None] * np.arange(len(self.filters)))

@@ -13,7 +13,7 @@ from bsjax._automatic.pilots.arma import Pooled, fit_arma
 from bsjax._automatic.pilots.autoregression import Autoregressions
 from bsjax._data.dataset import Dataset
 from bsjax._linalg.arrays import Either, diagonal, namespace
-from bsjax._linalg.portable import eigh, interpolate, map_rows, segment_sum, softmax
+from bsjax._linalg.portable import choose, eigh, interpolate, map_rows, segment_sum, softmax
 
 _MOST_PILOT_BINS = 384
 MOST_DIRECTIONS = 24
@@ -102,20 +102,32 @@ def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Ar
         pairs = zip(channels.turns, values, strict=True)
         return xp.stack([interpolate(omega, *pair) for pair in pairs], 1)
 
-    turns = xp.sort(xp.append(channels.turns, np.array([-0.5 * signed, 0.5])))
-    logs = at(turns, channels.logs)
-    parameters = channels.parameters.sum()
-    if size > 1:
-        scale = xp.exp(-at(np.fft.fftfreq(len(power)), channels.logs) / 2)
+    def logs_at(omega: Float[Either, "n"], is_shared: Any) -> Float[Either, "n M"]:
+        logs = at(omega, channels.logs)
+        return xp.where(is_shared, logs.mean(1, keepdims=True), logs)
+
+    def whitened(is_shared: bool) -> Autoregressions:
+        scale = xp.exp(-logs_at(np.fft.fftfreq(len(power)), is_shared) / 2)
         white = power * scale[:, None] * scale[..., None]
-        models = Autoregressions.fit(white, length, counts.min(), signed)
+        return Autoregressions.fit(white, length, counts.min(), signed)
+
+    turns = xp.sort(xp.append(channels.turns, np.array([-0.5 * signed, 0.5])))
+    parameters = channels.parameters.sum()
+    is_shared = False
+    if size > 1:
+        # Each channel's own pilot leaves the least to fit. But their errors differ, and so spoil a
+        # simple filter between coherent channels, which one pilot for all leaves as it is.
+        apart, shared = whitened(False), whitened(True)
+        is_shared = shared.least_bic(counts.min()) < apart.least_bic(counts.min())
+        models = choose(xp, is_shared, shared, apart)
         coherence, links = _coherence(models, turns, counts.min())
         parameters = parameters + links
     else:
         coherence = xp.ones((len(turns), 1, 1))
+    logs = logs_at(turns, is_shared)
     scale = xp.exp(logs / 2)
     turned = turning(coherence * scale[:, None] * scale[..., None])
-    knots = pilot_knots(data, turns, logs, turned, length)
+    knots = pilot_knots(data, turns, at(turns, channels.logs), turned, length)
     centres = centres_of(knots)
     coherence = (
         _coherence(models, centres, counts.min())[0] if size > 1 else xp.ones((len(centres), 1, 1))
@@ -125,7 +137,7 @@ def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> Ar
     errors = (directions * xp.sqrt(xp.maximum(variances, 0))[:, None])[..., -MOST_DIRECTIONS:]
     return ArmaPilot(
         knots=knots,
-        power=xp.exp(at(centres, channels.logs)),
+        power=xp.exp(logs_at(centres, is_shared)),
         coherence=coherence,
         errors=errors.swapaxes(0, 1),
         parameters=parameters,
