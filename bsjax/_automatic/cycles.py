@@ -7,10 +7,12 @@ shows. A peak that R placed would only fit the way in which each pair of sites i
 import numpy as np
 from jaxtyping import Float
 
-from bsjax._automatic.newton import Optimum
+from bsjax._automatic.log_posterior import Start
 from bsjax._automatic.peaks import PeakShapes
 from bsjax._automatic.places import LEEWAY, PRIOR_COST, Places, expected_gain
-from bsjax._automatic.residuals import Band
+from bsjax._automatic.residuals import WIDTHS, Band
+from bsjax._data.dataset import Dataset
+from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._linalg.arrays import Either, namespace
 
@@ -23,22 +25,36 @@ def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
 
 
-def strongest_cycle(likelihood: Likelihood, band: Band, fitted: Optimum) -> Places:
-    """In the periodogram of the errors in predicting each time, away from the present peaks."""
+def _contrasts(data: Dataset) -> Float[Either, "F"]:
+    """The sites' mean periodogram over its level nearby, at twice the Fourier frequencies."""
+    values = data.by_site(data.values[:, 0])
+    xp = namespace(values)
+    transform = xp.fft.fft(values.T * cosine_taper(len(values), 1.0), 2 * len(values))
+    power = (abs(transform) ** 2).mean(0)
+    logs = xp.log(power)
+    side = 2 * WIDTHS[0]
+    sums = xp.cumsum(xp.pad(logs, (side + 1, side), "wrap"))
+    levels = (sums[2 * side + 1 :] - sums[: len(logs)]) / (2 * side + 1)
+    return xp.exp(logs - levels - np.euler_gamma)  # the logarithm of a periodogram is so much low
+
+
+def strongest_cycle(
+    likelihood: Likelihood, band: Band, start: Start, refused: Float[Either, "r D"]
+) -> Places:
+    """The one that stands out most in the data, away from these peaks and those refused."""
     data = likelihood.data
-    ratios = fitted.residuals[0]
-    xp = namespace(ratios)
-    length = len(data.values) // data.stations
-    worth = data.observed.sum() / length  # each site's errors are independent of the others'
-    omega = (np.fft.fftfreq if data.is_complex else np.fft.rfftfreq)(length)[1:]
-    known = PeakShapes.of(fitted.start).frequencies[:, :1]
-    is_near = abs(omega - known) * likelihood.reach[0] < _START_WIDTH
-    is_open = ~(is_near & fitted.start.model.peaks.is_used[:, None]).any(0)
-    is_open &= (abs(omega) <= band.limit[0]) & (abs(omega) * likelihood.reach[0] > _START_WIDTH)
-    gains = xp.where(is_open, xp.nan_to_num(expected_gain(ratios, worth)), -np.inf)
+    ratios = _contrasts(data)
+    xp = namespace(ratios, start)
+    omega = np.fft.fftfreq(len(ratios))
+    omega = omega if data.is_complex else abs(omega)
+    known = xp.where(start.model.peaks.is_used, PeakShapes.of(start).frequencies[:, 0], np.nan)
+    known = xp.concatenate([np.zeros(1), known, refused[:, 0]])
+    is_near = abs(omega - known[:, None]) * likelihood.reach[0] < _START_WIDTH
+    is_open = ~is_near.any(0) & (abs(omega) <= band.limit[0])
+    gains = xp.where(is_open, xp.nan_to_num(expected_gain(ratios, 1)), -np.inf)
     best = gains.argmax()
-    frequency = xp.asarray(omega)[best] * (np.arange(len(band.limit)) == 0)
-    place = cycle_at(frequency[None])
-    cost = np.log(len(omega)) + 2 * PRIOR_COST + place.cost
+    place = cycle_at(xp.asarray(omega)[best] * (np.arange(data.ndim) == 0)[None])
+    length = len(ratios) // 2
+    cost = np.log(likelihood.half * length) + 2 * PRIOR_COST + place.cost
     leeway = LEEWAY * likelihood.reach[:1] / (_START_WIDTH * length)
     return place._replace(promise=gains[best] - cost, cost=cost, leeway=leeway)

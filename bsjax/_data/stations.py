@@ -1,6 +1,7 @@
 """Stations on a grid in time, as points whose rows run through all the sites at each time."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,13 @@ def in_rows(times: Float[Either, "t"], sites: Float[Either, "s E"]) -> Float[Eit
     return xp.concatenate([times.repeat(len(sites))[:, None], xp.tile(sites, (len(times), 1))], 1)
 
 
-def read_site_covariates(
-    covariates: Any, shape: tuple[int, ...], columns: int | None = None
-) -> Covariates:
-    """For each time and site, from values for each pair, for each time or for each site."""
+def read_site_covariates(covariates: Any, shape: tuple[int, ...], may_be_one: bool) -> Covariates:
+    """For each time and site, from values for each pair, for each time or for each site.
+
+    A table of this very shape is one covariate if it `may_be_one`, and else one for each column.
+    """
     given = unwrap("covariates", covariates, is_placed=False).values.shape
-    if len(given) == 3 or (given == shape and columns in {None, 1}):
+    if len(given) == 3 or (given == shape and may_be_one):
         own = given[:2]
         spread = own
     elif given and shape[0] == shape[1] == given[0] > 1:
@@ -84,9 +86,12 @@ def _as_series(y: Any, count: int, arguments: DataArguments) -> Record:
         )
     check_values(series.values)
     values = concrete(series.values)
-    for site in [] if values is None else np.flatnonzero(np.isnan(values).all(0))[:1]:
-        name = series.labels.channels[site] or int(site)
-        raise ValueError(f"y's site {name!r} is all missing (NaN). Drop it, and predict there.")
+    for site, own in enumerate([] if values is None else values.T):
+        seen = own[~np.isnan(own)]
+        if not len(seen) or (len(seen) >= _FEWEST_TIMES and np.all(seen == seen[0])):
+            fault = "constant" if len(seen) else "all missing (NaN)"
+            name = series.labels.channels[site] or site
+            raise ValueError(f"y's site {name!r} is {fault}. Drop it, and predict there.")
     return series
 
 
@@ -98,6 +103,9 @@ def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], L
             f"With sites in {ndim} dimensions, the kernel must have {1 + ndim} axes, of which time "
             f"is the first, but it has {expected.ndim}."
         )
+    names = list(getattr(sites, "columns", [getattr(sites, "name", None)]))
+    if ndim == len(names) == 1 and isinstance(names[0], str):
+        labels = dataclasses.replace(labels, axes=(names[0],))
     known = concrete(places)
     for axis in [] if known is None or len(known) < 2 else np.flatnonzero(np.ptp(known, 0) == 0):
         raise ValueError(f"sites' column {axis} is constant, so it has no lags. Drop that column.")
@@ -113,12 +121,28 @@ def _site_noise(series: Record, noise: Any) -> Float[Either, "S"]:
     return variances
 
 
+def _has_sites(covariates: Any, series: Record) -> bool:
+    """Whether a table's columns, if they are as many as the sites, stand for those."""
+    found = unwrap("covariates", covariates, is_placed=False)
+    names = found.coordinates[-1] if found.coordinates else None
+    is_named = isinstance(names, Iterable) and all(isinstance(name, str) for name in names)
+    if found.values.shape != series.values.shape or not is_named:
+        return True
+    if not any(series.labels.channels):
+        raise ValueError(
+            "covariates have as many named columns as there are sites, so they could be one "
+            "covariate or several. Give y's columns the sites' names, or pass an array of shape "
+            "(times, sites, 1) or (times, 1, k)."
+        )
+    return set(np.asarray(names, str).tolist()) == set(series.labels.channels)
+
+
 def _covariate_rows(series: Record, covariates: Any) -> Covariates | None:
     if covariates is None:
         return None
     check_same_order("covariates", covariates, series.coordinates, series.dimensions)
     check_same_times("covariates", covariates, series.coordinates)
-    found = read_site_covariates(covariates, series.values.shape)
+    found = read_site_covariates(covariates, series.values.shape, _has_sites(covariates, series))
     return covariate_rows(found, series.reversed_axes)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._arguments import whole_number
+from bsjax._arguments import numeric, whole_number
 from bsjax._data.containers import check_same_order, check_same_times, labels_of
 from bsjax._data.covariates import read_covariates, require_finite_covariates
 from bsjax._data.dataset import Dataset
@@ -44,8 +44,26 @@ def read_target_sites(data: Dataset, sites: Any) -> Float[Either, "s E"] | None:
         return None
     if not data.stations:
         raise ValueError("sites is for a fit of stations, made by fit(y, sites=). Leave it out.")
+    if data.ndim > 2 and np.shape(sites) == (data.ndim - 1,):  # one site
+        is_row = hasattr(sites, "iloc")
+        sites = sites.to_frame().T if is_row else numeric("sites", sites)[None]
     places = read_locations("sites", sites, data.ndim - 1, data.labels.of_axes(slice(1, None)))
     return places_from(on_host(data.origin)[:, 1:], places, data.precision).total
+
+
+def check_site_order(data: Dataset, sites: Any, covariates: Any) -> None:
+    """Raise if covariates name the targets' sites in another order."""
+    if sites is not None:
+        check_same_order("covariates", covariates, labels_of(sites)[:1], whose="sites")
+        return
+    names = list(data.labels.channels)
+    for labels in labels_of(covariates):
+        own = [str(label) for label in labels] if len(labels) == len(names) else names
+        if own != names and set(own) == set(names):
+            raise ValueError(
+                "covariates have the stations' names in another order, and would be matched to "
+                "them by position. Reindex them like y's columns."
+            )
 
 
 def read_target_covariates(
@@ -62,7 +80,7 @@ def read_target_covariates(
     check_same_order("covariates", covariates, labels_of(x_new), whose="x_new")
     check_same_times("covariates", covariates, (x_new,), "x_new")
     if data.stations:
-        rows = read_site_covariates(covariates, shape, len(mean.names)).columns(mean.names)
+        rows = read_site_covariates(covariates, shape, len(mean.names) == 1).columns(mean.names)
     else:
         rows = read_covariates(covariates, shape).columns(mean.names)
     require_finite_covariates(rows.reshape(-1, len(mean.names)), mean.names, "at x_new")

@@ -35,7 +35,7 @@ from bsjax._fitting.robust import fit_robust
 from bsjax._fitting.unused import unused_arguments
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import check_realness, expected_by
-from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, LIKELIHOODS, MethodArguments
+from bsjax._likelihoods.choose import LIKELIHOODS, MethodArguments
 from bsjax._limits import MAX_AUTOMATIC_AXES, check_size
 from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
@@ -61,7 +61,7 @@ def fit(
     max_steps: int = 5000,
     progress: bool | None = None,
     taper: Any = "auto",
-    neighbours: int = DEFAULT_NEIGHBOURS,
+    neighbours: int | None = None,
     warm_start: bool = False,
     refine: int = 0,
     periods: Any = (),
@@ -104,7 +104,7 @@ def fit(
             for five seconds, or for thirty if that goes to a file.
         taper: For the Whittle methods, as in `periodogram`. "auto" is no taper when both the
             kernel and the method are given, and otherwise as much as the data need.
-        neighbours: For Vecchia's likelihood.
+        neighbours: For Vecchia's likelihood. None means 30, or fewer for many channels or stations.
         warm_start: Start from the kernel's coefficients and delays, not from the data's.
         refine: For a gridded field, the most rounds of local refinement. Each splits the cells
             that the fit misses, and is kept if it lowers the BIC. Not under `jit`.
@@ -181,9 +181,8 @@ def fit(
 
     # One who names both the kernel and the method gets just that likelihood.
     is_untapered = kernel is not None and method != "auto" and is_auto(taper)
-    about_method = MethodArguments(
-        method, None if is_untapered else taper, whole_number("neighbours", neighbours, 1)
-    )
+    neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
+    about_method = MethodArguments(method, None if is_untapered else taper, neighbours)
     weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
     options = KernelOptions(
         learn_noise=isinstance(noise, str) or (noise is None and data.spacing is None),

@@ -90,6 +90,9 @@ def read_periods(periods: Any, data: Dataset) -> Any:
             raise TypeError(f"periods must be numbers {unit}, but they are times.")
         periods = spans.days()
     array = numeric("periods", periods)
+    advice = "Name fewer, or pass their sines and cosines as covariates."
+    count = array.size // (1 if data.stations else data.ndim)
+    check_size("periods has {} entries", count, MAX_PERIODS, advice)
     if data.stations:
         return _cycle_frequencies(array, data)
     if array.size and (
@@ -101,8 +104,6 @@ def read_periods(periods: Any, data: Dataset) -> Any:
             f"periods must be a list of numbers for a series, or of {data.ndim} numbers each for "
             f"a field in {data.ndim} dimensions, but their shape is {array.shape}."
         )
-    advice = "Name fewer, or pass their sines and cosines as covariates."
-    check_size("periods has {} entries", array.size // data.ndim, MAX_PERIODS, advice)
     with np.errstate(divide="ignore"):
         frequencies = 1 / (1.0 * on_host(array)).reshape(-1, data.ndim)
     known = concrete(frequencies)

@@ -39,7 +39,7 @@ def unused_arguments(
             "method='debiased_whittle', which needs a grid."
         )
     if (
-        arguments.neighbours != DEFAULT_NEIGHBOURS
+        arguments.neighbours not in {None, DEFAULT_NEIGHBOURS}
         and not LIKELIHOODS[result.method].takes_neighbours
     ):
         messages.append(f"neighbours has no effect, as {chosen}. To use it, pass method='vecchia'.")

@@ -101,7 +101,7 @@ class MethodArguments(NamedTuple):
 
     name: str  # may be "auto"
     taper: Any  # as it was passed
-    neighbours: int
+    neighbours: int | None
 
     @property
     def has_shaped_taper(self) -> bool:
@@ -192,6 +192,14 @@ def prediction_times(data: Dataset, neighbours: int | None) -> int:
     return times
 
 
+def _usual_neighbours(data: Dataset, arguments: MethodArguments, is_automatic: bool) -> int:
+    if data.stations:
+        return earlier_times(data)
+    if is_automatic and arguments.name == "auto":
+        return min(DEFAULT_NEIGHBOURS, -(-_NEIGHBOUR_VALUES // data.channels))
+    return DEFAULT_NEIGHBOURS
+
+
 def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool) -> Method:
     """The method and the taper that were asked for, or else those that the data need."""
     name = _name_for(data, is_automatic) if arguments.name == "auto" else arguments.name
@@ -204,11 +212,7 @@ def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool)
         )
     # A periodogram cannot weigh the mean's terms, so one record's mean is taken out beforehand.
     has_terms = data.mean.varies and not is_whittle
-    neighbours = arguments.neighbours
-    if is_automatic and arguments.name == "auto" and neighbours == DEFAULT_NEIGHBOURS:
-        neighbours = min(neighbours, -(-_NEIGHBOUR_VALUES // data.channels))
-    if data.stations and arguments.neighbours == DEFAULT_NEIGHBOURS:
-        neighbours = earlier_times(data)
+    neighbours = arguments.neighbours or _usual_neighbours(data, arguments, is_automatic)
     return Method(
         name=name,
         taper=taper if is_whittle else (),

@@ -134,7 +134,10 @@ class KrigedOffsets(NamedTuple):
         """Those of the sites' own parts."""
         return self.is_new * (self.variances.sum() - (self.weights * self.cross.conj()).real.sum(1))
 
-    def own_covariance(self, correlation: Inexact[Either, "s s"]) -> Inexact[Either, "s s"]:
+    def own_covariance(
+        self, sites: Float[Either, "s E"], correlation: Inexact[Either, "s s"]
+    ) -> Inexact[Either, "s s"]:
         """The whole of it, from R between the sites."""
-        prior = self.variances[0] * correlation + self.variances[1] * np.eye(len(correlation))
+        is_same = (sites[:, None] == sites).all(-1)
+        prior = self.variances[0] * correlation + self.variances[1] * is_same
         return self.is_new[:, None] * self.is_new * (prior - self.weights @ adjoint(self.cross))

@@ -115,7 +115,7 @@ class GivenStations(NamedTuple):
     def _of_new_offsets(self) -> Inexact[Array, "s s"]:
         sites = self.targets.sites
         correlation = _correlation(self.kernel._spectrum(sites.dtype), sites, sites)
-        return self.targets.offsets.own_covariance(correlation)
+        return self.targets.offsets.own_covariance(sites, correlation)
 
     def _design(self, terms: Inexact[Array, "t s p"]) -> Inexact[Array, "t s p+S"]:
         """What multiplies β and b at targets."""

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.targets import (
+    check_site_order,
     read_replicate,
     read_target_covariates,
     read_target_sites,
@@ -272,7 +273,7 @@ class Fit(eqx.Module):
 
         Its diagonal is `predict`'s variance. Past 8,192 values, unless they are a gridded series,
         it is given only the 4,096 nearest to the targets, and can only be too large. For stations,
-        row = time · sites + site.
+        row = time · sites + site, and all targets share their nearest times, so it may be smaller.
         """
         return self._conditional(
             x_new, sites, covariates, replicate, component, derivative
@@ -401,6 +402,7 @@ class Fit(eqx.Module):
         places = read_target_sites(data, sites)
         shape: tuple[int, ...] = (len(targets),)
         if data.stations:
+            check_site_order(data, sites, covariates)
             shape += (data.stations if places is None else len(places),)
         if covariates is None and not quantity.is_process:
             covariates = np.zeros((*shape, len(data.mean.names)))

@@ -47,9 +47,11 @@ def labelled_at(
 
 
 def row_labels(table: Any, count: int) -> Any:
-    """Those of a pandas or xarray object with so many rows, or else their numbers."""
-    labels = [own for own in labels_of(table)[:1] if own is not None and len(own) == count]
-    return labels[0] if labels else range(count)
+    """Those of a pandas or xarray object with so many rows, or else the `range` of them."""
+    for labels in labels_of(table)[:1]:
+        if len(labels) == count and list(labels) != list(range(count)):
+            return labels
+    return range(count)
 
 
 def _index(column: Any, name: Any, zone: str | None) -> Any:
@@ -130,7 +132,7 @@ def _in_xarray(
         if kept.issuperset(own["dimensions"]):
             chosen = dict.fromkeys(of_records, record)
             coordinates[own["name"]] = restore_coordinate(own, bits).isel(chosen, "ignore")
-    if columns is not None:
+    if not isinstance(columns, range | None):  # row numbers could pass for places
         coordinates[of_columns[0]] = xarray.Variable(of_columns, np.asarray(columns))
     for axis, index in enumerate(_indexes(targets, whole)):
         name = index.name or f"x{axis}"

@@ -109,8 +109,9 @@ def test_intervals_allow_for_long_memory_in_a_short_record():
     assert search.long_memory()["coverage"] >= 0.85
 
 
-def test_a_filters_input_and_output_keep_their_variances():
-    found = search.filtered_pair(0)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 3))])
+def test_a_filters_input_and_output_keep_their_variances(seed):
+    found = search.filtered_pair(seed)
     assert_allclose(found["variances"], 1, atol=0.1)
     assert found["response"] < 0.05
 

@@ -73,18 +73,34 @@ def test_no_result_depends_on_units_order_or_container(fit):
     np.testing.assert_allclose(other.noise[::-1], 9 * fit.noise, rtol=0.02)
     found = other.predict([1.0, 2], labelled=True).mean
     assert found.dims == ("when", "station")
+    assert "station" not in other.predict([1.0], sites=[5e4], labelled=True).mean.coords
     later = TIMES[-1] + pd.to_timedelta([12, 24], "h")
     expected = 3 * fit.predict(later, labelled=True).mean
     np.testing.assert_allclose(found.sel(station=list(FRAME)), expected, atol=0.05, rtol=0)
 
 
-@pytest.mark.parametrize("periods", [(), [24]])
-def test_a_cycle_in_time_becomes_a_peak(periods):
-    cycle = 2 * np.sin(2 * np.pi * np.arange(624) / 24)[:, None] * (1 + PLACES[:8, 0] / 200)
-    fit = bsjax.fit(Y - 1e6 + cycle[:600], sites=PLACES[:8, 0], periods=periods)
+@pytest.mark.parametrize(("periods", "length"), [((), 300), ((), 590), ([24], 300)])
+def test_a_cycle_in_time_becomes_a_peak(periods, length):
+    cycle = 2 * np.sin(2 * np.pi * np.arange(length + 24) / 24)[:, None] * (1 + PLACES[:8, 0] / 200)
+    fit = bsjax.fit(Y[:length] - 1e6 + cycle[:length], sites=PLACES[:8, 0], periods=periods)
     assert 1 / abs(fit.peaks.frequency[0, 0]) == pytest.approx(24, rel=0.02)
-    errors = np.asarray(fit.predict(np.arange(600, 624)).mean) - (MEANS[:8] - 1e6) - cycle[600:]
-    assert np.mean(errors**2) < 0.4 * np.mean(cycle**2)
+    ahead = np.asarray(fit.predict(length + np.arange(24)).mean) - (MEANS[:8] - 1e6)
+    assert np.mean((ahead - cycle[length:]) ** 2) < 0.4 * np.mean(cycle**2)
+
+
+def test_covariates_are_told_apart_and_matched_by_their_labels():
+    frame = FRAME.iloc[:60, [0, 2]]
+    by_time = pd.DataFrame(RNG.normal(size=(60, 2)), frame.index, ["sun", "rain"])
+    arguments = {"sites": SITES.loc[frame.columns], "max_steps": 3, "progress": False}
+    with pytest.warns(RuntimeWarning, match="max_steps"):
+        by_name = bsjax.fit(frame, covariates=by_time, **arguments)
+        one = bsjax.fit(frame, covariates=by_time.set_axis(frame.columns, axis=1), **arguments)
+    assert by_name.regression.names == ("constant", "sun", "rain")
+    assert len(one.regression.names) == 2
+    with pytest.raises(ValueError, match="one covariate or several"):
+        bsjax.fit(frame.to_numpy(), covariates=by_time, **arguments)
+    with pytest.raises(ValueError, match="names in another order"):
+        one.predict(frame.index, covariates=frame.fillna(0).iloc[:, ::-1])
 
 
 @pytest.mark.slow

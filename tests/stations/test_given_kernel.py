@@ -63,6 +63,8 @@ def test_the_default_sites_are_the_stations(fit):
     times = network.STEP * np.arange(40)
     own = fit.predict(times, covariates=COVARIATES)
     np.testing.assert_allclose(own, fit.predict(times, sites=SITES, covariates=COVARIATES), 1e-9)
+    one = fit.predict(times, sites=list(SITES[1]), covariates=COVARIATES[:, 1:2])
+    np.testing.assert_allclose(one.mean[:, 0], own.mean[:, 1])
     assert fit.predict(times[:0], covariates=COVARIATES[:0]).mean.shape == (0, 4)
 
 
@@ -109,6 +111,7 @@ def test_a_saved_fit_predicts_alike(fit, tmp_path):
         ({"sites": SITES * [1, 0]}, "column 1 is constant"),
         ({"sites": SITES * [1, np.nan]}, "sites must be finite"),
         ({"y": Y * [1, 1, np.nan, 1]}, "site 2 is all missing"),
+        ({"y": Y * [1, 1, 1, 0]}, "site 3 is constant"),
         ({"x": np.arange(40)}, "x has no place"),
         ({"noise": np.ones(Y.shape)}, "one variance for each site"),
         ({"covariates": np.ones(7)}, "a row for each of the 40 times"),

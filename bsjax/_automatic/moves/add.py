@@ -44,11 +44,6 @@ class Addition(NamedTuple):
     lacked_room: Bool[Either, ""]
 
 
-def _is_refused(places: Places, start: Start, refused: Float[Either, "r D"]) -> Bool[Either, "k"]:
-    apart = abs(places.frequency - refused[:, None]) * start.model.reach
-    return (apart <= places.cells + 1).all(-1).any(0)
-
-
 def _offered(
     scope: Scope, periodogram: OwnPeriodogram, start: Start, addable: Addable, refused: Either
 ) -> Places:
@@ -80,7 +75,8 @@ def _offered(
         places = places.joined(periodogram.related(known).only(addable.related))
         places = places.joined(periodogram.beside(lines).only(addable.lines))
     refused = xp.concatenate([refused, addable.barred + 0 * start.model.reach[None]])
-    places = places.only(~_is_refused(places, start, refused)).best(8 * count)
+    apart = abs(places.frequency - refused[:, None]) * start.model.reach
+    places = places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
     # Of lines that the band cannot tell apart, the one that costs least stands for all.
     is_same = (_cycles_between(scope, places) < 0.5) & (places.cells.prod(1) == 1)
     is_same &= (places.ratio > SCALLOP * places.ratio[:, None]) & (places.promise > -np.inf)
@@ -119,8 +115,7 @@ def addition(
     periodogram = scope.periodogram(fitted)
     has_stations = scope.fitter.likelihood.data.stations > 0
     if has_stations:
-        places = strongest_cycle(scope.fitter.likelihood, scope.band, fitted)
-        places = places.only(~_is_refused(places, start, refused))
+        places = strongest_cycle(scope.fitter.likelihood, scope.band, start, refused)
     else:
         places = _offered(scope, periodogram, start, addable, refused)
     # The first line comes alone, so that its harmonics can be known for what they are.

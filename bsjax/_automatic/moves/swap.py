@@ -153,7 +153,7 @@ class Swap(Move):
         peaks = winner.model.peaks
         rows = _family(winner, contest.frequency)
         harmonics = PeakShapes.of(winner).frequencies / contest.frequency
-        is_leader = rows & (harmonics[:, 0] == 1)
+        is_leader = rows & (abs(harmonics[:, 0] - 1) < 1e-6)
         return contest, with_priors(
             marked(winner, rows),
             rival=xp.where(rows[:, None], harmonics * contest.runner_up, peaks.rival),
