@@ -290,7 +290,8 @@ def _power_law(
         freedom=smooth.freedom + _EXPONENT_SPREAD * law[:, None, None] * is_first,
         is_matern=0.0,
         factors=smooth.factors * xp.exp(law[:, None] * centres / 2)[:, None],
-        cost=CLEAR * (centres > 0).any(),  # a trend's variance is mostly a guess
+        # A trend's variance is mostly a guess, and the channels without one get a share of it.
+        cost=CLEAR * (centres > 0).any() * (1 + (centres == 0).sum()),
     )
     pilot = is_first[:, None] * (exponents - centres) / _EXPONENT_SPREAD
     return Rival(background, xp.pad(pilot, [(len(smooth.anchor), 0), (0, 0)]), departures, links)

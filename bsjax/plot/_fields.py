@@ -191,7 +191,7 @@ def draw_field(panels: Panels, fit: FitView) -> None:
     sample = read_sample(data, variances(fit))
     channels = range(min(data.channels, _MOST_CHANNELS))
     planes = list(itertools.combinations(range(data.ndim), 2))[: _MOST_PLANES // len(channels)]
-    has_data = data.ndim == 2 and data.channels == 1
+    has_data = data.ndim == 2 and data.channels == 1 and not data.stations
     count = len(planes) * len(channels) + len(channels) - 1 + has_data + bool(data.stations)
 
     def own_axes(figure: Any) -> list[Any]:

@@ -10,13 +10,13 @@ from bsjax.plot._canvas import add_legend, lag_label, set_title
 from bsjax.plot._model import FitView, evaluate, has_bands
 from bsjax.plot._series import draw_covariances
 
-_MOST_STEPS = 30
-_MOST_SITES = 60
+_SHOWN_STEPS = 30
+_SHOWN_SITES = 60
 
 
 def _sample_covariances(data: Dataset, steps: int) -> Inexact[np.ndarray, "S S"]:
     """Between each site so many steps later and each site now, without the noise."""
-    values, observed, noise = (data.by_site(own[:, 0])[:, :_MOST_SITES] for own in data.rows())
+    values, observed, noise = (data.by_site(own[:, 0])[:, :_SHOWN_SITES] for own in data.rows())
     end = len(values) - steps
     counts = 1.0 * observed[steps:].T @ observed[:end]
     products = values[steps:].T @ values[:end].conj() / np.where(counts > 0, counts, np.nan)
@@ -25,7 +25,7 @@ def _sample_covariances(data: Dataset, steps: int) -> Inexact[np.ndarray, "S S"]
 
 def _draw_in_time(ax: Any, fit: FitView, data: Dataset) -> None:
     step, _ = data.step_and_sites()
-    most = min(_MOST_STEPS, len(data.values) // data.stations // 2)
+    most = min(_SHOWN_STEPS, len(data.values) // data.stations // 2)
     means = [np.nanmean(_sample_covariances(data, own).diagonal()) for own in range(most + 1)]
     tau = step * np.linspace(0, most, 4 * most + 1)
     points = np.outer(tau, np.arange(data.ndim) == 0)
@@ -50,7 +50,7 @@ def draw_stations(row: Any, fit: FitView) -> None:
     data = fit.data.on_host(np.float64)
     _draw_in_time(row[0], fit, data)
     step, sites = data.step_and_sites()
-    pairs = np.triu_indices(min(len(sites), _MOST_SITES), 1)
+    pairs = np.triu_indices(min(len(sites), _SHOWN_SITES), 1)
     lags = sites[pairs[0]] - sites[pairs[1]]
     now, later, earlier = (
         evaluate(fit, fit.acf, np.insert(lags, 0, own * step, 1))[:, 0, 0] for own in (0, 1, -1)
