@@ -116,7 +116,7 @@ def test_robust_leaves_out_spikes(fit):
 
 @pytest.mark.slow
 def test_a_trace_fits_the_same_model():
-    y, sites = (Y - 1e6)[:150, :4], PLACES[:4, 0]
+    y, sites = (Y - 1e6)[150:300, :4], PLACES[:4, 0]
     traced, eager = jax.jit(lambda y: bsjax.fit(y, sites=sites))(y), bsjax.fit(y, sites=sites)
     assert traced.converged
     np.testing.assert_allclose(traced.predict([150.0]), eager.predict([150.0]), atol=0.05)
