@@ -1,5 +1,7 @@
 """A fit of stations with a given kernel: its predictions against dense algebra."""
 
+import pathlib
+
 import jax
 import numpy as np
 import pytest
@@ -126,6 +128,13 @@ def test_a_saved_fit_predicts_alike(fit, tmp_path):
 def test_bad_input_is_named(arguments, words):
     with pytest.raises(ValueError, match=words):
         bsjax.fit(**{"y": Y, "sites": SITES} | arguments)
+
+
+def test_a_file_of_stations_still_opens():
+    loaded = bsjax.load(pathlib.Path(__file__).parents[1] / "fixtures" / "v3_stations.npz")
+    mean, variance = network.conditioned(loaded, Y, SITES, np.array([[20.0, 50, 50]]))
+    found = loaded.predict([20.0], sites=[[50.0, 50]])
+    np.testing.assert_allclose(np.ravel(found), [mean[0], variance[0, 0]], rtol=1e-3)
 
 
 def test_sites_are_refused_by_other_fits():
