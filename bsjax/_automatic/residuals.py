@@ -86,7 +86,7 @@ class Band(NamedTuple):
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
         if data.stations:  # the likelihood sees a few times at once, and many such windows
             times = (len(likelihood.lags.nodes[0]) + 1) // 2
-            records = len(data.values) / data.stations / times
+            records = data.time_count / times
             cycles = np.full(data.ndim, times / 2) ** (np.arange(data.ndim) == 0)
         elif limit is not None and is_concrete(limit, reach):
             cycles = np.maximum(limit * reach, 16)

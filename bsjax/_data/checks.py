@@ -21,7 +21,7 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.compiling import compiled
 
-_FEWEST_VALUES = 4
+FEWEST_VALUES = 4
 # A spectrum may fall this far below its mean level and must still be stored.
 _DYNAMIC_RANGE = 1e-6
 # Channels are dependent if their correlation matrix has an eigenvalue below this many roundings.
@@ -78,8 +78,8 @@ def check_informative(data: Dataset) -> None:
         )
     _check_lags_in_records(data)
     if not is_concrete(data.values):
-        if math.prod(data.shape) < _FEWEST_VALUES:
-            raise ValueError(f"y is too short: a fit needs at least {_FEWEST_VALUES} values.")
+        if math.prod(data.shape) < FEWEST_VALUES:
+            raise ValueError(f"y is too short: a fit needs at least {FEWEST_VALUES} values.")
         return
     values, observed, _ = data.rows()
     has_channels = data.layout.has_channels
@@ -87,10 +87,10 @@ def check_informative(data: Dataset) -> None:
         name = f"y's channel {channel}" if has_channels else "y"
         name += "" if data.outliers is None else " without its outliers"
         seen = values[observed[:, channel], channel]
-        if len(seen) < _FEWEST_VALUES:
+        if len(seen) < FEWEST_VALUES:
             raise ValueError(
                 f"{name} is too short or mostly missing: it has {len(seen)} observed values, and "
-                f"a fit needs at least {_FEWEST_VALUES}."
+                f"a fit needs at least {FEWEST_VALUES}."
             )
         if np.all(seen == seen[0]):
             remedy = "Drop that channel." if has_channels else "Check the data."
@@ -133,7 +133,7 @@ def is_informative(data: Dataset) -> Bool[Array, ""]:
     """What `check_informative` asks, for traced data."""
     values, observed, noise = data.rows()
     first = jnp.take_along_axis(values, observed.argmax(0, keepdims=True), 0)
-    verdict = jnp.all((observed.sum(0) >= _FEWEST_VALUES) & (observed & (values != first)).any(0))
+    verdict = jnp.all((observed.sum(0) >= FEWEST_VALUES) & (observed & (values != first)).any(0))
     if data.is_replicated:
         verdict &= _most_places(data, data.observed) > 1
     if data.points is not None:

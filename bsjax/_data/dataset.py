@@ -145,11 +145,16 @@ class Dataset(eqx.Module):
         """How many variances a fit estimates: one for each channel, or for each station."""
         return self.stations or self.channels
 
+    @property
+    def time_count(self) -> int:
+        """T, of stations."""
+        return len(self.values) // self.stations
+
     def as_own_noise(self, variances: Float[Either, "noise_count"]) -> Float[Either, "*#shape M"]:
         """Such variances, in a shape that `noise` may have."""
         if not self.stations:
             return variances
-        return namespace(variances).tile(variances, len(self.values) // self.stations)[:, None]
+        return namespace(variances).tile(variances, self.time_count)[:, None]
 
     def by_site(self, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "T S *rest"]:
         """Stations' rows, by their time and their site."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from bsjax._data.checks import FEWEST_VALUES
 from bsjax._data.containers import Labels, check_same_order, check_same_times, unwrap
 from bsjax._data.covariates import Covariates, read_covariates
 from bsjax._data.dataset import Dataset
@@ -22,7 +23,6 @@ from bsjax._limits import MAX_STATIONS
 from bsjax._linalg.arrays import Either, concrete, namespace
 
 _AS_POINTS = "Pass one row of x for each value, with its time and its place, and leave out sites."
-_FEWEST_TIMES = 4
 
 
 def in_rows(times: Float[Either, "t"], sites: Float[Either, "s E"]) -> Float[Either, "t*s 1+E"]:
@@ -72,9 +72,9 @@ def _as_series(y: Any, count: int, arguments: DataArguments) -> Record:
             f"sites has {count} rows, so y must have the shape (times, {count}), but its shape is "
             f"{shape}." + " Transpose y." * (len(shape) == 2 and shape[0] == count)
         )
-    if shape[0] < _FEWEST_TIMES or not 2 <= count <= MAX_STATIONS:
+    if shape[0] < FEWEST_VALUES or not 2 <= count <= MAX_STATIONS:
         raise ValueError(
-            f"Stations need at least {_FEWEST_TIMES} times, and from 2 to the limit of "
+            f"Stations need at least {FEWEST_VALUES} times, and from 2 to the limit of "
             f"{MAX_STATIONS} sites, but y's shape is {shape}. {_AS_POINTS}"
         )
     expected = Expected(1, count, arguments.expected.dtype)
@@ -88,7 +88,7 @@ def _as_series(y: Any, count: int, arguments: DataArguments) -> Record:
     values = concrete(series.values)
     for site, own in enumerate([] if values is None else values.T):
         seen = own[~np.isnan(own)]
-        if not len(seen) or (len(seen) >= _FEWEST_TIMES and np.all(seen == seen[0])):
+        if not len(seen) or (len(seen) >= FEWEST_VALUES and np.all(seen == seen[0])):
             fault = "constant" if len(seen) else "all missing (NaN)"
             name = series.labels.channels[site] or site
             raise ValueError(f"y's site {name!r} is {fault}. Drop it, and predict there.")

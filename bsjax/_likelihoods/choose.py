@@ -169,7 +169,7 @@ def _name_for(data: Dataset, is_automatic: bool) -> str:
 
 def _check_times(data: Dataset, count: int, usual: int) -> None:
     """Refuse so many for stations if their windows, and a few matrices for one, are too large."""
-    length = len(data.values) // data.stations
+    length = data.time_count
 
     def entries(earlier: int) -> int:
         size = min(earlier + 1, length) * data.stations
@@ -187,7 +187,7 @@ def prediction_times(data: Dataset, neighbours: int | None) -> int:
     """How many of the stations' times a target is given."""
     usual = max(_STATION_PREDICTION_VALUES // data.stations, 2 * _FEWEST_EARLIER_TIMES - 1)
     times = usual if neighbours is None else whole_number("neighbours", neighbours, 1)
-    times = min(times, len(data.values) // data.stations)
+    times = min(times, data.time_count)
     check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_SET_ROWS**2, usual)
     return times
 

@@ -39,17 +39,11 @@ class _NetworkFactors(NamedTuple):
     precision: Inexact[Either, "w w"]  # W, summed over them
 
 
-def window_pairs(times: int, sites: int) -> Int[np.ndarray, "w w"]:
-    """The place of each pair of a window's values, among the lags in time by the pairs of sites."""
-    time, site = np.divmod(np.arange(times * sites), sites)
-    return ((time[:, None] - time + times - 1) * sites + site[:, None]) * sites + site
-
-
 def _window_rows(data: Dataset, times: int) -> tuple[Int[Either, "N w"], Int[Either, "N-1 w-S"]]:
     """The data's rows in each window, and in the earlier part of all but the first."""
     xp = namespace(data.observed)
     count = data.stations
-    starts = count * xp.arange(len(data.values) // count - times + 1)
+    starts = count * xp.arange(data.time_count - times + 1)
     rows = starts[:, None] + xp.arange(times * count)[None]
     return rows, rows[1:, :-count]
 
@@ -63,7 +57,7 @@ class Network(Solver):
     @classmethod
     def of(cls, data: Dataset, earlier: int, dither: Any = None) -> "Network":
         """With each time given so many earlier ones."""
-        times = min(earlier + 1, len(data.values) // data.stations - 1)
+        times = min(earlier + 1, data.time_count - 1)
         known = data.replace(observed=on_host(data.observed))
         gaps = tuple(gap_patterns(known.observed[rows, 0]) for rows in _window_rows(known, times))
         return cls(data=data.bare(), times=times, gaps=gaps, dither=dither)
@@ -83,7 +77,9 @@ class Network(Solver):
     @property
     def pairs(self) -> Int[np.ndarray, "w w"]:
         """The place among `lags` of each pair of a window's values."""
-        return window_pairs(self.times, self.data.stations)
+        count = self.data.stations
+        time, site = np.divmod(np.arange(self._size), count)
+        return ((time[:, None] - time + self.times - 1) * count + site[:, None]) * count + site
 
     def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
         observed = self.xp.asarray(self.data.observed)[:, 0]
@@ -161,7 +157,7 @@ class Network(Solver):
         mixed = np.linalg.qr(np.random.default_rng(0).normal(size=(size, count)))[0]
         shares = np.where(np.arange(size) < size - data.stations, 1, 0.5) * size / count
         # An observation tells of the covariance through those around it that are observed too.
-        worth = len(data.values) / data.stations * data.observed.mean(dtype=data.dtype) ** 2
+        worth = data.time_count * data.observed.mean(dtype=data.dtype) ** 2
         return adjoint(white) @ (np.sqrt(shares)[:, None] * mixed).astype(data.dtype) * worth**0.5
 
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
@@ -213,7 +209,7 @@ class Network(Solver):
         own = adjoint(at.factors.white[-count:, -count:])
         errors = xp.linalg.solve(own, at.factors.solved[0][:, -count:, 0].T).T
         fft = xp.fft.fft if self.data.is_complex else xp.fft.rfft
-        transform = fft(errors, len(self.data.values) // count, axis=0)[1:]
+        transform = fft(errors, self.data.time_count, axis=0)[1:]
         ratios = (abs(transform) ** 2).sum(1)
         # With so few earlier times the errors of a true model are not quite white, which the sites
         # together would show. So they count as one.

@@ -6,13 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from bsjax._arguments import whole_number
+from bsjax._data.mean import Mean
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel, check_alike, check_kernel
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._linalg.arrays import concrete, diagonal, is_concrete
+from bsjax._linalg.arrays import Either, concrete, diagonal, is_concrete
 from bsjax._linalg.compiling import compiled
 from bsjax._splines.tensor import contract_grid
 
@@ -43,6 +44,17 @@ class Quantity(eqx.Module):
     def is_process(self) -> bool:
         """Whether g is f."""
         return not (self.is_component or any(self.orders))
+
+    def mean_at(
+        self, mean: Mean, points: Float[Either, "t D"], covariates: Inexact[Either, "t k"]
+    ) -> tuple[Inexact[Either, "t p"], Inexact[Either, "t M"]]:
+        """The terms of g's mean at these points, and that mean. A component has none."""
+        if any(self.orders):
+            terms = mean.term_derivatives(points, self.orders)
+        else:
+            terms = mean.terms(points, covariates)
+        terms = 0 * terms if self.is_component else terms
+        return terms, self.is_process * mean.level + terms @ mean.coefficients
 
     def _times_power(self, dtype: np.dtype, times: int, factor: complex) -> Spectrum:
         spectrum = self.kernel._spectrum(dtype)

@@ -148,7 +148,7 @@ class GivenStations(NamedTuple):
 
         def predict(chunk: tuple[Array, ...]) -> Prediction:
             nearest, beyond, terms = chunk
-            times = window_times(nearest, width, len(data.values) // data.stations)
+            times = window_times(nearest, width, data.time_count)
             columns, observed, noise = self._observations(times)
             cross = _at_lags(series, self._step * (times - nearest[:, None] - beyond[:, None]))
             cross = observed[..., None] * cross.reshape(*observed.shape, -1)
@@ -211,7 +211,7 @@ class GivenStations(NamedTuple):
             error = normal(keys[1], self.covariance)
             of_terms, of_sites = jnp.split(error, [terms.shape[-1]])
             count = data.stations
-            at_data = free[start : start + len(data.values) // count, :count] + of_sites
+            at_data = free[start : start + data.time_count, :count] + of_sites
             at_data = (at_data.ravel() + data.term_rows()[:, 0] @ of_terms)[:, None]
             rest = data.replace(values=data.values - add_noise(keys[2], at_data, data.noise))
             at_targets = free[start + nearest + jnp.round(beyond).astype(nearest.dtype), count:]

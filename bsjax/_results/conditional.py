@@ -57,11 +57,7 @@ class Conditional(NamedTuple):
         starts = on_host(data.starts)
         start = namespace(starts, record).asarray(starts)[:, record if data.sharded is None else 0]
         with setting(jnp, data.precision):
-            at_targets = mean.terms(targets.total, covariates)
-            if any(quantity.orders):
-                at_targets = mean.term_derivatives(targets.total, quantity.orders)
-            at_targets = 0 * at_targets if quantity.is_component else at_targets
-            level = quantity.is_process * mean.level + at_targets @ mean.coefficients
+            at_targets, level = quantity.mean_at(mean, targets.total, covariates)
             terms = None
             if has_error:
                 at_data = mean_columns(own.term_rows(), data.channels)

@@ -19,7 +19,7 @@ def labelled_at(
     values: Inexact[np.ndarray, "t columns"],
     targets: Any,
     columns: Sequence[Any] | None,
-    wrapping: Wrapping | None,
+    wrapping: Wrapping,
     record: int = 0,
 ) -> Any:
     """The values in y's kind of container, with a row for each target. They stay bare if y was.
@@ -31,8 +31,6 @@ def labelled_at(
         wrapping: What held y.
         record: The replicate whose labels the result takes.
     """
-    if wrapping is None:
-        return values
     whole = wrapping.told
     told = whole["containers"][0 if whole["is_stack"] else record]
     has_columns = whole["has_channels"] or columns is not None

@@ -76,19 +76,16 @@ class StationConditional(NamedTuple):
         sites = stations if sites is None else sites
         with setting(jnp, data.precision):
             points = in_rows(times, sites)
-            terms = mean.terms(points, covariates.reshape(len(points), len(mean.names)))
-            if any(quantity.orders):
-                terms = mean.term_derivatives(points, quantity.orders)
-            terms = (not quantity.is_component) * terms.reshape(*shape, terms.shape[-1])
-            level = quantity.is_process * mean.level + terms @ mean.coefficients[:, 0]
-            level = level + offsets.weights @ site_means.offsets
+            rows = covariates.reshape(len(points), len(mean.names))
+            terms, level = quantity.mean_at(mean, points, rows)
+            level = level.reshape(shape) + offsets.weights @ site_means.offsets
             xp = namespace(times, step)
-            nearest = xp.clip(xp.round(times / step), 0, len(own.values) // own.stations - 1)
+            nearest = xp.clip(xp.round(times / step), 0, own.time_count - 1)
             targets = StationTargets(
                 nearest=nearest.astype(np.int32),
                 beyond=times / step - nearest,
                 sites=sites,
-                terms=terms,
+                terms=terms.reshape(*shape, terms.shape[-1]),
                 offsets=offsets,
             )
         given = GivenStations(kernel, quantity, own, site_means.covariance, targets)
@@ -122,7 +119,7 @@ class StationConditional(NamedTuple):
 
     def _times_around(self) -> Int[Either, "k"]:
         """The data's times that `predict` reads. Under a trace, as many as it might."""
-        length = len(self.data.values) // self.data.stations
+        length = self.data.time_count
         width = prediction_times(self.data, None)
         times = window_times(self.given.targets.nearest, width, length).ravel()
         if is_concrete(times):
@@ -160,7 +157,7 @@ class StationConditional(NamedTuple):
         is_dense = self.level.size <= MOST_JOINT_TARGETS
         is_dense &= len(self._times_around()) * self.data.stations <= JOINT_NEIGHBOUR_VALUES
         whole = np.round(steps)
-        own = len(self.data.values) // self.data.stations
+        own = self.data.time_count
         start = int(-min(whole.min(), 0))
         length = start + int(max(whole.max() + 1, own))
         is_small = length <= LARGEST_GROWTH * (own + len(steps))

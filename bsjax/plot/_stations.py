@@ -25,7 +25,7 @@ def _sample_covariances(data: Dataset, steps: int) -> Inexact[np.ndarray, "S S"]
 
 def _draw_in_time(ax: Any, fit: FitView, data: Dataset) -> None:
     step, _ = data.step_and_sites()
-    most = min(_SHOWN_STEPS, len(data.values) // data.stations // 2)
+    most = min(_SHOWN_STEPS, data.time_count // 2)
     means = [np.nanmean(_sample_covariances(data, own).diagonal()) for own in range(most + 1)]
     tau = step * np.linspace(0, most, 4 * most + 1)
     points = np.outer(tau, np.arange(data.ndim) == 0)
