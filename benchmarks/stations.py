@@ -95,6 +95,47 @@ def new_sites() -> dict[str, Any]:
     }
 
 
+def winters() -> dict[str, Any]:
+    """The first 90 days of each year as replicates, beside the same days joined end to end."""
+    train, test, sites = wind()
+    records, later = (y[: len(y) // 365 * 365].reshape(-1, 365, 11)[:, :90] for y in (train, test))
+    start, fit = time.perf_counter(), bsjax.fit(records, sites=sites, replicates=True)
+    seconds = time.perf_counter() - start
+
+    def error(fit: bsjax.Fit) -> float:
+        covariance = fitted_covariance(fit, sites)
+        return _root_mean_square([forecast_error(covariance, y - fit.mean) for y in later])
+
+    return {
+        "seconds to fit": seconds,
+        "RMSE a day ahead in later winters": error(fit),
+        "if joined": error(_fit(records.reshape(-1, 11), sites)),
+        "cautions": fit.cautions,
+    }
+
+
+def error_bars() -> dict[str, Any]:
+    """Wind with added noise of a known size for each value, beside a fit that is not told it."""
+    y, _, sites = wind()
+    rng = np.random.default_rng(0)
+    variances = rng.lognormal(-2, 1.5, y.shape)
+    noisy = y + variances**0.5 * rng.normal(size=y.shape)
+    start, fit = time.perf_counter(), bsjax.fit(noisy, sites=sites, noise=variances, progress=False)
+    seconds = time.perf_counter() - start
+    mean, variance = map(np.asarray, fit.predict(np.arange(len(y))))
+    untold = _fit(noisy, sites).predict(np.arange(len(y))).mean
+    return {
+        "seconds to fit": seconds,
+        "RMSE against the wind itself, and as stated": np.sqrt(
+            [np.mean((mean - y) ** 2), variance.mean()]
+        ),
+        "coverage of 95% intervals": np.mean((mean - y) ** 2 < 1.96**2 * variance),
+        "RMSE without the error bars": _root_mean_square(untold - y),
+        "cautions": fit.cautions,
+        "peak GB": peak_gigabytes(),
+    }
+
+
 def large(missing: float = 0.0) -> dict[str, Any]:
     """100 sites × 2,000 times of an autoregression with a Matérn covariance in space."""
     rng = np.random.default_rng(0)
@@ -126,7 +167,7 @@ def large_with_gaps() -> dict[str, Any]:
 
 
 def main() -> None:
-    run_cases([day_ahead, new_sites, large, large_with_gaps], __doc__)
+    run_cases([day_ahead, new_sites, winters, error_bars, large, large_with_gaps], __doc__)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ TRACED_MISSING = 512
 MAX_FITTED_CHANNELS = 64
 # Stations are solved all at once, at several times.
 MAX_STATIONS = 400
+MAX_EXACT_STATION_VALUES = 2_048  # in a record; each B-spline takes a matrix of that size
 # A fit holds square matrices with a row for each B-spline, and the automatic model one for each
 # channel too. On four axes that model needs 3,645, and at points minutes, however few they are.
 MAX_FITTED_SPLINES = 8_192

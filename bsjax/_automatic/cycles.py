@@ -5,6 +5,7 @@ shows. A peak that R placed would only fit the way in which each pair of sites i
 """
 
 import numpy as np
+import scipy.special
 from jaxtyping import Float
 
 from bsjax._automatic.log_posterior import Start
@@ -12,6 +13,7 @@ from bsjax._automatic.peaks import PeakShapes
 from bsjax._automatic.places import LEEWAY, PRIOR_COST, Places, expected_gain
 from bsjax._automatic.residuals import WIDTHS, Band
 from bsjax._data.dataset import Dataset
+from bsjax._data.station_rows import by_record, quiet_shares, time_count
 from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._linalg.arrays import Either, namespace
@@ -27,15 +29,16 @@ def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
 
 def _contrasts(data: Dataset) -> Float[Either, "F"]:
     """The sites' mean periodogram over its level nearby, at twice the Fourier frequencies."""
-    values = data.by_site(data.values[:, 0])
+    values = by_record(data, quiet_shares(data, 1.0) * data.values[:, 0]).swapaxes(1, 2)
     xp = namespace(values)
-    transform = xp.fft.fft(values.T * cosine_taper(len(values), 1.0), 2 * len(values))
-    power = (abs(transform) ** 2).mean(0)
+    length = time_count(data)
+    power = (abs(xp.fft.fft(values * cosine_taper(length, 1.0), 2 * length)) ** 2).mean((0, 1))
     logs = xp.log(power)
     side = 2 * WIDTHS[0]
     sums = xp.cumsum(xp.pad(logs, (side + 1, side), "wrap"))
     levels = (sums[2 * side + 1 :] - sums[: len(logs)]) / (2 * side + 1)
-    return xp.exp(logs - levels - np.euler_gamma)  # the logarithm of a periodogram is so much low
+    # The logarithm of a mean of R periodograms is so much too low.
+    return xp.exp(logs - levels + scipy.special.digamma(data.records).item()) / data.records
 
 
 def strongest_cycle(
@@ -51,7 +54,7 @@ def strongest_cycle(
     known = xp.concatenate([np.zeros(1), known, refused[:, 0]])
     is_near = abs(omega - known[:, None]) * likelihood.reach[0] < _START_WIDTH
     is_open = ~is_near.any(0) & (abs(omega) <= band.limit[0])
-    gains = xp.where(is_open, xp.nan_to_num(expected_gain(ratios, 1)), -np.inf)
+    gains = xp.where(is_open, xp.nan_to_num(expected_gain(ratios, data.records)), -np.inf)
     best = gains.argmax()
     place = cycle_at(xp.asarray(omega)[best] * (np.arange(data.ndim) == 0)[None])
     length = len(ratios) // 2

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from bsjax._automatic.delays import aligned
 from bsjax._automatic.log_posterior import Fitter
-from bsjax._automatic.ordering import channel_order, in_order, unordered
+from bsjax._automatic.ordering import channel_order, in_order, unordered, with_sites_sorted
 from bsjax._automatic.ranges import in_range_units
 from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
@@ -62,6 +62,7 @@ def fit_automatic(
         is_weighted = not data.has_uniform_noise
         data, known_noise = without_repeats(data, learn_noise)
         standard, ranges = in_range_units(standardised(data, is_weighted))
+        standard, site_ranks = with_sites_sorted(standard)
         order = channel_order(standard)
         ordered, delays, method = _with_method(in_order(standard, order), arguments)
         floor = white_floor(ordered)
@@ -94,7 +95,7 @@ def fit_automatic(
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
         posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
         variances = standard.units.values**2
-        noise = data.as_own_noise(parts.noise * variances) if learn_noise else 0
+        noise = data.as_own_noise(parts.noise[site_ranks] * variances) if learn_noise else 0
         # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
         unreported = floor * variances if data.spacing is None else 0
         return assemble(

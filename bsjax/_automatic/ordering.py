@@ -1,7 +1,8 @@
-"""An order of the channels that ignores the one they came in.
+"""An order of the channels, or of the stations, that ignores the one they came in.
 
 The model writes each channel as a regression on the earlier ones, so its priors depend on their
-order. Sorting them by what they hold makes the fit the same for any.
+order. Sorting them by what they hold makes the fit the same for any. Stations' order matters
+less, through the dither and the probes of the information.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Int
 
 from bsjax._automatic.newton import Optimum
 from bsjax._data.dataset import Dataset
+from bsjax._data.station_rows import by_site, step_and_sites
 from bsjax._linalg.arrays import Either, namespace
 
 
@@ -53,3 +55,16 @@ def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
             covariance=estimate.covariance[terms][:, terms],
         ),
     )
+
+
+def with_sites_sorted(standard: Dataset) -> tuple[Dataset, Int[Either, "noise_count"]]:
+    """With any stations in the order of their places; and where each one's noise has gone."""
+    if not standard.stations:
+        return standard, np.arange(standard.channels)
+    sites = step_and_sites(standard)[1]
+    order = namespace(sites).lexsort(sites.T)
+
+    def taken(rows: Either) -> Either:
+        return by_site(standard, namespace(rows, order).asarray(rows))[:, order].reshape(rows.shape)
+
+    return standard.map_rows(taken), order.argsort()

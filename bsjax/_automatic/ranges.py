@@ -5,6 +5,7 @@ thousands, and then neither knots nor neighbours could show the likelihood its m
 exponential covariance is first fitted to a few slabs of points, one across each axis.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._data.dataset import Dataset
-from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
+from bsjax._data.station_rows import lagged_products, quiet_shares, step_and_sites
+from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import inverse_factor, repeat
 
 _SLAB = 96  # points
@@ -67,19 +69,21 @@ def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:
 
 def _station_ranges(standard: Dataset) -> Float[Either, "D"]:
     """Those of exponentials through the sample correlations: at one step, and between the sites."""
-    values, observed = (standard.by_site(own[:, 0]) for own in standard.rows()[:2])
-    sites = standard.step_and_sites()[1]
+    values = standard.values[:, 0]
+    weights = quiet_shares(standard, 1.0)
+    sites = step_and_sites(standard)[1]
     xp = namespace(values, sites)
 
-    def decays(left: slice, right: slice) -> Float[Either, "S S"]:
-        squares = abs(values[left].T) ** 2 @ observed[right]
-        others = observed[left].T @ abs(values[right]) ** 2
-        correlations = abs(adjoint(values[left]) @ values[right]) / xp.sqrt(squares * others)
+    def decays(steps: int) -> Float[Either, "S S"]:
+        products = functools.partial(lagged_products, standard, steps=steps)
+        powers = weights * abs(values) ** 2
+        scales = xp.sqrt(products(powers, weights) * products(weights, powers))
+        correlations = abs(products(weights * values, weights * values)) / scales
         return -xp.log(xp.clip(correlations, *_CORRELATIONS))
 
-    in_time = xp.nanmean(diagonal(decays(np.s_[1:], np.s_[:-1])))
+    in_time = xp.nanmean(diagonal(decays(1)))
     distances = xp.linalg.norm(sites[:, None] - sites[None], axis=-1)
-    in_space = xp.nanmean(decays(np.s_[:], np.s_[:]) / xp.where(distances > 0, distances, np.nan))
+    in_space = xp.nanmean(decays(0) / xp.where(distances > 0, distances, np.nan))
     return 1 / xp.nan_to_num(xp.where(np.arange(standard.ndim), in_space, in_time), nan=1.0)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bsjax._data.dataset import Dataset
+from bsjax._data.station_rows import time_count
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._likelihoods.lags import Lags
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
@@ -86,7 +87,7 @@ class Band(NamedTuple):
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
         if data.stations:  # the likelihood sees a few times at once, and many such windows
             times = (len(likelihood.lags.nodes[0]) + 1) // 2
-            records = data.time_count / times
+            records *= time_count(data) / times
             cycles = np.full(data.ndim, times / 2) ** (np.arange(data.ndim) == 0)
         elif limit is not None and is_concrete(limit, reach):
             cycles = np.maximum(limit * reach, 16)

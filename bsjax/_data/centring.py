@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._data.checks import check_representable
 from bsjax._data.dataset import Dataset, round_missing
 from bsjax._data.points import in_three_parts, sum_of_parts
-from bsjax._data.site_means import SiteMeans, first_estimate
+from bsjax._data.site_means import OWN_SHARE, SiteMeans, first_estimate
+from bsjax._data.station_rows import by_site, less_offsets, quiet_shares
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, median, namespace
 from bsjax._linalg.portable import inverse, setting
 
@@ -70,10 +71,13 @@ def _less_site_means(data: Dataset) -> Dataset:
     offsets = data.site_means.offsets
     data = data.replace(site_means=SiteMeans(0 * offsets))
     if data.mean.has_constant:
-        rows = (data.by_site(own[:, 0]) for own in (data.values, data.observed, data.terms))
-        change, offsets = first_estimate(*rows)
+        values, observed, terms = (
+            by_site(data, own[:, 0]) for own in (data.values, data.observed, data.terms)
+        )
+        weights = quiet_shares(data, OWN_SHARE * 2 * median(_spread(values, observed)))
+        change, offsets = first_estimate(values, by_site(data, weights), terms)
         data = data.less_terms(change, None)
-    return data.less_offsets(offsets)
+    return less_offsets(data, offsets)
 
 
 def _spread(rows: Inexact[Either, "n M"], observed: Bool[Either, "n M"]) -> Float[Either, "M"]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
+from jaxtyping import Array, Bool, Float, Inexact, Int
 from numpy.typing import DTypeLike
 
 from bsjax._data.containers import Labels
@@ -62,6 +62,7 @@ class Dataset(eqx.Module):
     copies: float = eqx.field(static=True, default=1.0)
     # If not zero, the points run through so many sites at each time of a grid, which is axis 0.
     stations: int = eqx.field(static=True, default=0)
+    is_noise_by_site: bool = eqx.field(static=True, default=False)  # and the same at all times
 
     # The rest lead back to what the user passed. `bare` drops them.
     mean: Mean | MaybeNone = None  # what has been taken from the values
@@ -145,25 +146,11 @@ class Dataset(eqx.Module):
         """How many variances a fit estimates: one for each channel, or for each station."""
         return self.stations or self.channels
 
-    @property
-    def time_count(self) -> int:
-        """T, of stations."""
-        return len(self.values) // self.stations
-
     def as_own_noise(self, variances: Float[Either, "noise_count"]) -> Float[Either, "*#shape M"]:
         """Such variances, in a shape that `noise` may have."""
         if not self.stations:
             return variances
-        return namespace(variances).tile(variances, self.time_count)[:, None]
-
-    def by_site(self, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "T S *rest"]:
-        """Stations' rows, by their time and their site."""
-        return rows.reshape(len(rows) // self.stations, self.stations, *rows.shape[1:])
-
-    def step_and_sites(self) -> tuple[Float[Either, ""], Float[Either, "S E"]]:
-        """Those of stations."""
-        points = self.by_site(self.points)
-        return (points[-1, 0, 0] - points[0, 0, 0]) / (len(points) - 1), points[0, :, 1:]
+        return namespace(variances).tile(variances, len(self.values) // self.stations)[:, None]
 
     def counts(self, batch: tuple[int, ...] = ()) -> Int[Either, "*batch M"]:
         """How many values each channel has, on all devices. The leaves may lead with a batch."""
@@ -307,12 +294,6 @@ class Dataset(eqx.Module):
         values = self.values - self.observed * (self.terms[..., 0, :] @ change)
         return self.replace(values=values, mean=self.mean.moved(change, covariance))
 
-    def less_offsets(self, change: Inexact[Either, "S"]) -> "Dataset":
-        """With this change in the stations' own means."""
-        values = self.by_site(self.values) - self.by_site(self.observed) * change[:, None]
-        site_means = self.site_means._replace(offsets=self.site_means.offsets + change)
-        return self.replace(values=values.reshape(-1, 1), site_means=site_means)
-
     def without(self, outliers: Bool[Either, "*shape M"]) -> "Dataset":
         """With these values taken as missing."""
         observed = self.observed & ~outliers
@@ -363,13 +344,16 @@ class Dataset(eqx.Module):
             records = namespace(array, index).asarray(self._by_record(array))
             return records[index][*map(slice, shape)]
 
-        single = self.bare().map_rows(chosen, records=1, is_alike=True, copies=1.0, stations=0)
+        single = self.bare().map_rows(chosen, records=1, is_alike=True, copies=1.0)
         is_complete = self.most_missing == 0
         return single.replace(most_missing=0 if is_complete else round_missing(single.observed))
 
     def spread_out(self) -> "Dataset":
-        """All records as one, with as long a gap after each: roughly the same. It is `bare`."""
-        if self.records == 1:
+        """All records as one, with as long a gap after each: roughly the same. It is `bare`.
+
+        Stations' stay as they are, since all that takes those takes records too.
+        """
+        if self.records == 1 or self.stations:
             return self.bare()
 
         def end_to_end(array: Any) -> Any:

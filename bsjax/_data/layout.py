@@ -35,7 +35,9 @@ class Layout:
             array = xp.pad(array, [*widths, (0, 0)], constant_values=fill)
         array = array if self.has_channels else array[..., 0]
         if self.form == LIST:
-            pairs = zip(array.reshape(count, -1, *array.shape[1:]), self.shapes, strict=True)
+            padded = map(max, zip(*self.shapes, strict=True))
+            records = array.reshape(count, *padded, *array.shape[-1:] * self.has_channels)
+            pairs = zip(records, self.shapes, strict=True)
             return [xp.flip(own[*map(slice, shape)], self.reversed_axes) for own, shape in pairs]
         stack = array.reshape(count, *self.shapes[0], *array.shape[-1:] * self.has_channels)
         stack = xp.flip(stack, tuple(axis + 1 for axis in self.reversed_axes))

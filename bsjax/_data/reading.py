@@ -1,4 +1,4 @@
-"""Reading a user's arguments into a `Dataset`. `replicates.py` does so for many records."""
+"""Reading a user's arguments into a `Dataset`. `replicates.py` joins many records for it."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,15 +16,18 @@ from bsjax._data.mean import Mean
 from bsjax._data.noise import noise_for
 from bsjax._data.points import differences, flip, in_three_parts, sum_of_parts
 from bsjax._data.record import Expected, Record, check_values, read_record
+from bsjax._data.sharded import ShardedRecords
+from bsjax._data.site_covariates import may_be_one_covariate, read_site_covariates
 from bsjax._linalg.arrays import (
     Either,
     concrete,
     count_true,
     is_concrete,
+    is_known_true,
     namespace,
     with_precision,
 )
-from bsjax._linalg.portable import setting
+from bsjax._linalg.portable import on_host, setting
 
 
 class DataArguments(NamedTuple):
@@ -39,23 +42,47 @@ class DataArguments(NamedTuple):
     expected: Expected = Expected()
 
 
-def read_dataset(y: Any, arguments: DataArguments) -> Dataset:
+class Joined(NamedTuple):
+    """One record, or several that lie end to end, with what was given for their values."""
+
+    record: Record
+    noise: Any  # as `noise_for` takes it
+    covariates: Covariates | None  # with a row for each point
+    layout: Layout
+    starts: Float[np.ndarray, "R D"]  # of the records, from the origin
+    sharded: ShardedRecords | None = None  # all records, if these are a sample
+
+
+def read_single(y: Any, arguments: DataArguments) -> Joined:
     """One record."""
     record = read_record(unwrap("y", y), arguments.spacing, arguments.x, arguments.expected)
     check_values(record.values)
-    layout = record.layout(ONE, (record.shape,))
     covariates = covariate_rows(covariates_for(record, arguments.covariates), record.reversed_axes)
-    data = as_dataset(record, arguments.noise, layout)
-    return with_mean(data, record, covariates, arguments)
+    layout = record.layout(ONE, (record.shape,))
+    return Joined(record, arguments.noise, covariates, layout, np.zeros((1, record.ndim)))
+
+
+def read_dataset(y: Any, arguments: DataArguments) -> Dataset:
+    """That of one record."""
+    return as_dataset(read_single(y, arguments), arguments)
+
+
+def covariates_of(record: Record, covariates: Any, lead: tuple[int, ...] = ()) -> Covariates:
+    """Those for each of the record's points, after any leading axis for a stack of records."""
+    if not record.has_sites:
+        return read_covariates(covariates, lead + record.shape)
+    shape = lead + record.values.shape
+    may_be_one = may_be_one_covariate(covariates, shape, record.labels.channels)
+    return read_site_covariates(covariates, shape, may_be_one)
 
 
 def covariates_for(record: Record, covariates: Any) -> Covariates | None:
-    """A user's covariates, checked against the record."""
+    """A user's covariates, checked against the record's labels."""
     if covariates is None:
         return None
     check_same_order("covariates", covariates, record.coordinates, record.dimensions)
     check_same_times("covariates", covariates, (*record.coordinates, record.x))
-    return read_covariates(covariates, record.shape)
+    return covariates_of(record, covariates)
 
 
 def covariate_rows(found: Covariates | None, reversed_axes: tuple[int, ...]) -> Covariates | None:
@@ -79,17 +106,15 @@ def _masked(record: Record) -> tuple[Inexact[Either, "*shape M"], Bool[Either, "
     return jnp.where(observed, jnp.where(jnp.isinf(values), jnp.nan, values), 0), observed
 
 
-def as_dataset(
-    record: Record, noise: Any, layout: Layout, starts: Float[np.ndarray, "R D"] | None = None
-) -> Dataset:
-    """From one record, or several that lie end to end and begin at `starts`. It has no mean yet."""
+def as_dataset(joined: Joined, arguments: DataArguments) -> Dataset:
+    """With the form of its mean, if it has one."""
+    record = joined.record
     dtype = record.dtype
     values, observed = _masked(record)
-    variances = noise_for(record, noise)
+    variances = noise_for(record, joined.noise)
     spacing = record.spacing
     points = None if record.points is None else differences(record.points, record.origin, dtype)
-    starts = np.zeros((record.records, record.ndim)) if starts is None else starts
-    return Dataset(
+    data = Dataset(
         values=values,
         observed=observed,
         noise=variances,
@@ -99,11 +124,16 @@ def as_dataset(
         records=record.records,
         is_alike=are_alike(record.records, observed, variances, points),
         origin=in_three_parts(record.origin, dtype),
-        starts=in_three_parts(starts, dtype),
+        starts=in_three_parts(joined.starts, dtype),
         labels=record.labels,
-        layout=layout,
+        layout=joined.layout,
         precision=dtype,
     )
+    if (sharded := joined.sharded) is not None:
+        is_complete = is_known_true(on_host(sharded.counts).sum() == sharded.values.size)
+        copies = len(sharded.values) / record.records
+        data = data.replace(sharded=sharded, is_alike=is_complete, copies=copies)
+    return _with_mean(data, record, joined.covariates, arguments)
 
 
 def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
@@ -126,7 +156,7 @@ def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
     return known * np.ones(record.channels)
 
 
-def with_mean(
+def _with_mean(
     data: Dataset, record: Record, covariates: Covariates | None, arguments: DataArguments
 ) -> Dataset:
     """With the form of the mean and its columns. `centred` takes it from the values."""

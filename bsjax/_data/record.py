@@ -27,6 +27,7 @@ class Expected(NamedTuple):
     ndim: int | None = None
     channels: int | None = None
     dtype: np.dtype | None = None  # the least precision
+    has_sites: bool = False  # whether the channels stand for stations
 
 
 class _Placement(NamedTuple):
@@ -56,6 +57,7 @@ class Record:
     coordinates: tuple[Any, ...] = ()  # as y's container gave them
     dimensions: tuple[str | None, ...] = ()  # the same
     x: Any = None  # as the user gave it
+    has_sites: bool = False  # as in `Expected`
     records: int = 1  # independent ones of one shape, end to end along the first axis
 
     @property
@@ -204,6 +206,17 @@ def _check_layout(
         )
 
 
+def _check_sites(shape: tuple[int, ...], count: int | None) -> None:
+    if shape[1:] == (count,):
+        return
+    remedy = " Transpose y." * (len(shape) == 2 and shape[0] == count)
+    remedy += " If its first axis holds records, pass replicates=True." * (shape[2:] == (count,))
+    raise ValueError(
+        f"sites has {count} rows, so y, or with replicates=True each of its records, must have the "
+        f"shape (times, {count}). But its shape is {shape}.{remedy}"
+    )
+
+
 def check_values(values: Any) -> None:
     """Raise for concrete data that are infinite or wholly missing."""
     host = concrete(values)
@@ -217,13 +230,15 @@ def check_values(values: Any) -> None:
 
 def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Record:
     """Place y's values, and check their shape. `check_values` checks the rest."""
-    ndim, channels, least = expected
+    ndim, channels, least, has_sites = expected
     if spacing is not None and x is not None:
         raise ValueError("Pass spacing for a grid or x for given points, not both.")
     values = found.values
     if values.size == 0:
         raise ValueError(f"y is empty: its shape is {values.shape}.")
     check_grid("y", values.size, "Split it, or average it to a coarser grid.")
+    if has_sites:
+        _check_sites(values.shape, channels)
     if x is None:
         axes = _count_axes(found, spacing, ndim)
         _check_layout(values.shape, axes, channels, None)
@@ -258,4 +273,5 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
         coordinates=found.coordinates or (),
         dimensions=found.dimensions or (),
         x=x,
+        has_sites=has_sites,
     )

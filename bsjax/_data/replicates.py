@@ -1,4 +1,4 @@
-"""Reading independent records into one `Dataset`: padded to one shape, and end to end."""
+"""Reading independent records as one: padded to one shape, and end to end."""
 
 import dataclasses
 import math
@@ -15,12 +15,10 @@ from bsjax._data.containers import (
     plain_values,
     unwrap,
 )
-from bsjax._data.covariates import read_covariates
-from bsjax._data.dataset import Dataset
 from bsjax._data.layout import LIST, STACK
 from bsjax._data.noise import noise_for
 from bsjax._data.points import flip, origin_of
-from bsjax._data.reading import DataArguments, as_dataset, covariate_rows, covariates_for, with_mean
+from bsjax._data.reading import DataArguments, Joined, covariate_rows, covariates_for, covariates_of
 from bsjax._data.record import Record, check_values, read_record
 from bsjax._data.sharded import ShardedRecords
 from bsjax._limits import check_grid
@@ -77,7 +75,7 @@ def _stacked(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> Any:
 
     def padded(array: Any) -> Any:
         widths = [(0, size - own) for size, own in zip(shape, array.shape, strict=False)]
-        return xp.pad(array, [*widths, (0, 0)], **padding)
+        return xp.pad(array, widths + [(0, 0)] * (array.ndim - len(shape)), **padding)
 
     return xp.concatenate([padded(array) for array in arrays])
 
@@ -149,7 +147,7 @@ def _joined(
     return dataclasses.replace(joined, spacing=None, points=points, origin=origin), starts
 
 
-def _read_list(y: Any, arguments: DataArguments, form: str) -> Dataset:
+def _read_list(y: Any, arguments: DataArguments, form: str) -> Joined:
     records, noise, tables = _read_each(y, arguments)
     first = records[0]
     shapes = tuple(own.shape for own in records)
@@ -165,13 +163,12 @@ def _read_list(y: Any, arguments: DataArguments, form: str) -> Dataset:
     if covariates is not None:
         columns = [flip(own.columns(covariates.names), first.reversed_axes) for own in tables]
         covariates = covariate_rows(covariates._replace(values=_stacked(columns, shape)), ())
-    layout = first.layout(form, shapes)
-    return with_mean(as_dataset(joined, noise, layout, starts), joined, covariates, arguments)
+    return Joined(joined, noise, covariates, first.layout(form, shapes), starts)
 
 
 def _read_stack(
     found: Unwrapped, arguments: DataArguments, sharded: ShardedRecords | None = None
-) -> Dataset:
+) -> Joined:
     """As `_read_list`, for records with the same points, in a few operations on whole arrays."""
     values = on_host(found.values)
     count = len(values)
@@ -208,18 +205,15 @@ def _read_stack(
     if covariates is not None:
         has_axis = np.ndim(covariates) > len(one.shape)
         is_for_each = has_axis and _is_for_each(covariates, [one.shape[0]] * count)
-        rows = read_covariates(covariates, (count,) * is_for_each + one.shape)
+        is_for_each |= np.ndim(covariates) > values.ndim and one.has_sites
+        rows = covariates_of(one, covariates, (count,) * is_for_each)
         covariates = covariate_rows(rows._replace(values=joined(rows.values, is_for_each)), ())
     total = count if sharded is None else len(sharded.values)
     layout = one.layout(STACK, (one.shape,) * total)
-    data = as_dataset(record, noise, layout)
-    if sharded is not None:
-        is_complete = is_known_true(on_host(sharded.counts).sum() == sharded.values.size)
-        data = data.replace(sharded=sharded, is_alike=is_complete, copies=total / count)
-    return with_mean(data, record, covariates, arguments)
+    return Joined(record, noise, covariates, layout, np.zeros((count, one.ndim)), sharded)
 
 
-def _read_sharded(sharded: ShardedRecords, arguments: DataArguments) -> Dataset:
+def _read_sharded(sharded: ShardedRecords, arguments: DataArguments) -> Joined:
     """A sample of the records, which refers to all."""
     counts, infinite = sharded.count_values()
     if is_known_true(infinite):
@@ -228,7 +222,7 @@ def _read_sharded(sharded: ShardedRecords, arguments: DataArguments) -> Dataset:
     return _read_stack(sample, arguments, dataclasses.replace(sharded, counts=counts))
 
 
-def read_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) -> Dataset:
+def join_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) -> Joined:
     """Independent records, from a list or a stack."""
     if isinstance(y, list | tuple):
         return _read_list(y, arguments, LIST)

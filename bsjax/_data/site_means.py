@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Float, Inexact
 
 from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 from bsjax._linalg.portable import inverse, on_host
 from bsjax._linalg.remainders import joined, split
 
-_OWN_SHARE = 0.1  # of a site's variance over that which all share, for the first estimate
+OWN_SHARE = 0.1  # of a site's variance over that which all share, for the first estimate
 
 
 class SiteMeans(NamedTuple):
@@ -33,20 +33,21 @@ class SiteMeans(NamedTuple):
 
 
 def first_estimate(
-    values: Inexact[Either, "T S"], observed: Bool[Either, "T S"], terms: Inexact[Either, "T S p"]
+    values: Inexact[Either, "T S"], weights: Float[Either, "T S"], terms: Inexact[Either, "T S p"]
 ) -> tuple[Inexact[Either, "p"], Inexact[Either, "S"]]:
-    """β and b, as if the sites shared one white series and had a little noise of their own.
+    """β and b, as if the sites shared one white series and had `OWN_SHARE` / weights of their own.
 
     Sample means would differ by the weather at the times that each site missed.
     """
-    xp = namespace(values, observed, terms)
+    xp = namespace(values, weights, terms)
     size = terms.shape[-1]
-    shares = observed / (observed.sum(1, keepdims=True) + _OWN_SHARE)
-    columns = observed[..., None] * xp.concatenate([terms, values[..., None]], -1)
-    solved = columns - shares[..., None] * columns.sum(1, keepdims=True)
+    shares = weights / (weights.sum(1, keepdims=True) + OWN_SHARE)
+    columns = xp.where(weights[..., None] > 0, xp.concatenate([terms, values[..., None]], -1), 0)
+    weighted = weights[..., None] * columns
+    solved = weighted - shares[..., None] * weighted.sum(1, keepdims=True)
     by_term = adjoint(columns.reshape(-1, size + 1)[:, :size]) @ solved.reshape(-1, size + 1)
     by_site = solved.sum(0)
-    own = xp.diag(observed.sum(0)) - shares.T @ observed
+    own = xp.diag(weights.sum(0)) - shares.T @ weights
     # What either could explain, such as the constant, goes to β.
     own = own + xp.diag(diagonal(own) * np.finfo(columns.dtype).eps ** 0.5)
     matrix = xp.block([[by_term[:, :size], adjoint(by_site[:, :size])], [by_site[:, :size], own]])

@@ -1,22 +1,20 @@
 """Stations on a grid in time, as points whose rows run through all the sites at each time."""
 
 import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from bsjax._data.checks import FEWEST_VALUES
-from bsjax._data.containers import Labels, check_same_order, check_same_times, unwrap
-from bsjax._data.covariates import Covariates, read_covariates
+from bsjax._data.containers import Labels, check_same_order
 from bsjax._data.dataset import Dataset
-from bsjax._data.layout import ONE
 from bsjax._data.locations import read_own_points
 from bsjax._data.noise import noise_for
 from bsjax._data.points import origin_of
-from bsjax._data.reading import DataArguments, as_dataset, covariate_rows, read_level, with_mean
-from bsjax._data.record import Expected, Record, check_values, read_record
+from bsjax._data.reading import DataArguments, Joined, as_dataset, read_level, read_single
+from bsjax._data.record import Expected, Record
+from bsjax._data.replicates import join_replicates
 from bsjax._data.site_means import SiteMeans
 from bsjax._data.wrapping import Wrapping
 from bsjax._limits import MAX_STATIONS
@@ -31,60 +29,20 @@ def in_rows(times: Float[Either, "t"], sites: Float[Either, "s E"]) -> Float[Eit
     return xp.concatenate([times.repeat(len(sites))[:, None], xp.tile(sites, (len(times), 1))], 1)
 
 
-def read_site_covariates(covariates: Any, shape: tuple[int, ...], may_be_one: bool) -> Covariates:
-    """For each time and site, from values for each pair, for each time or for each site.
-
-    A table of this very shape is one covariate if it `may_be_one`, and else one for each column.
-    """
-    given = unwrap("covariates", covariates, is_placed=False).values.shape
-    if len(given) == 3 or (given == shape and may_be_one):
-        own = given[:2]
-        spread = own
-    elif given and shape[0] == shape[1] == given[0] > 1:
-        raise ValueError(
-            f"covariates have {given[0]} rows, which could be for the times or for the sites. Give "
-            f"them the shape ({given[0]}, 1, k) for times, or (1, {given[0]}, k) for sites."
-        )
-    else:
-        own = given[:1]
-        spread = (*own, 1) if own == shape[:1] else (1, *own)
-    if len(spread) != 2 or any(a not in {1, b} for a, b in zip(spread, shape, strict=True)):
-        raise ValueError(
-            f"covariates must have a row for each of the {shape[0]} times, or for each of the "
-            f"{shape[1]} sites, or the shape {shape} with one more axis for several columns. But "
-            f"their shape is {given}."
-        )
-    found = read_covariates(covariates, own)
-    values = found.values.reshape(*spread, len(found.names))
-    return found._replace(values=namespace(values).broadcast_to(values, (*shape, len(found.names))))
-
-
-def _as_series(y: Any, count: int, arguments: DataArguments) -> Record:
-    """With a channel for each site."""
-    if arguments.x is not None:
-        raise ValueError(
-            f"With sites, y's rows are evenly spaced times, so x has no place. {_AS_POINTS}"
-        )
-    found = unwrap("y", y)
-    shape = found.values.shape
-    if shape[1:] != (count,):
-        raise ValueError(
-            f"sites has {count} rows, so y must have the shape (times, {count}), but its shape is "
-            f"{shape}." + " Transpose y." * (len(shape) == 2 and shape[0] == count)
-        )
-    if shape[0] < FEWEST_VALUES or not 2 <= count <= MAX_STATIONS:
-        raise ValueError(
-            f"Stations need at least {FEWEST_VALUES} times, and from 2 to the limit of "
-            f"{MAX_STATIONS} sites, but y's shape is {shape}. {_AS_POINTS}"
-        )
-    expected = Expected(1, count, arguments.expected.dtype)
-    series = read_record(found, arguments.spacing, None, expected)
+def _check_series(series: Record) -> None:
+    """For records that have a channel for each site."""
     if series.spacing is None:
         raise ValueError(
-            "With sites, y's times must be evenly spaced. Reindex y to a regular grid, with NaN in "
-            "the gaps."
+            "With sites, y's times must be evenly spaced, with the same step in any records. "
+            "Reindex y to a regular grid, with NaN in the gaps."
         )
-    check_values(series.values)
+    length, count = series.values.shape
+    if length < max(FEWEST_VALUES, 2 * series.records) or not 2 <= count <= MAX_STATIONS:
+        raise ValueError(
+            f"Stations need at least {FEWEST_VALUES} times, with 2 in a record, and from 2 to the "
+            f"limit of {MAX_STATIONS} sites. But y has {length // series.records} times at {count} "
+            f"sites. {_AS_POINTS}"
+        )
     values = concrete(series.values)
     for site, own in enumerate([] if values is None else values.T):
         seen = own[~np.isnan(own)]
@@ -92,7 +50,6 @@ def _as_series(y: Any, count: int, arguments: DataArguments) -> Record:
             fault = "constant" if len(seen) else "all missing (NaN)"
             name = series.labels.channels[site] or site
             raise ValueError(f"y's site {name!r} is {fault}. Drop it, and predict there.")
-    return series
 
 
 def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], Labels]:
@@ -112,66 +69,52 @@ def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], L
     return places, labels
 
 
-def _site_noise(series: Record, noise: Any) -> Float[Either, "S"]:
-    variances = noise_for(series, noise)
-    if variances.ndim > 1:
-        raise ValueError(
-            f"With sites, noise must be a scalar or one variance for each site. {_AS_POINTS}"
-        )
-    return variances
-
-
-def _has_sites(covariates: Any, series: Record) -> bool:
-    """Whether a table's columns, if they are as many as the sites, stand for those."""
-    found = unwrap("covariates", covariates, is_placed=False)
-    names = found.coordinates[-1] if found.coordinates else None
-    is_named = isinstance(names, Iterable) and all(isinstance(name, str) for name in names)
-    if found.values.shape != series.values.shape or not is_named:
-        return True
-    if not any(series.labels.channels):
-        raise ValueError(
-            "covariates have as many named columns as there are sites, so they could be one "
-            "covariate or several. Give y's columns the sites' names, or pass an array of shape "
-            "(times, sites, 1) or (times, 1, k)."
-        )
-    return set(np.asarray(names, str).tolist()) == set(series.labels.channels)
-
-
-def _covariate_rows(series: Record, covariates: Any) -> Covariates | None:
-    if covariates is None:
-        return None
-    check_same_order("covariates", covariates, series.coordinates, series.dimensions)
-    check_same_times("covariates", covariates, series.coordinates)
-    found = read_site_covariates(covariates, series.values.shape, _has_sites(covariates, series))
-    return covariate_rows(found, series.reversed_axes)
-
-
-def read_stations(y: Any, sites: Any, arguments: DataArguments) -> Dataset:
-    """For y of shape (times, sites). Its labels name the sites as channels."""
-    places, named = _read_sites(sites, arguments.expected)
-    series = _as_series(y, len(places), arguments)
-    check_same_order("sites", sites, series.coordinates[1:])
-    length, count = series.values.shape
+def _at_points(joined: Joined, places: Float[Either, "S E"], named: Labels) -> Joined:
+    """With a row for each value, in place of a channel for each site. It drops the noise."""
+    series = joined.record
     labels = series.labels
+    steps = np.tile(np.arange(len(series.values) // series.records), series.records)
     record = dataclasses.replace(
         series,
         values=series.values.reshape(-1, 1),
         spacing=None,
-        points=in_rows(series.origin + series.spacing * np.arange(length), places),
+        points=in_rows(series.origin + series.spacing * steps, places),
         origin=namespace(series.origin, places).concatenate([series.origin, origin_of(places)]),
         has_channels=False,
         labels=dataclasses.replace(
             labels, axes=labels.axes + named.axes, clocks=labels.clocks + named.clocks
         ),
     )
-    means = read_level(arguments.mean, series)
-    data = as_dataset(record, 0.0, record.layout(ONE, ((length, count),)))
-    as_series = dataclasses.replace(data.layout, has_channels=True)
-    data = data.replace(
-        stations=count,
-        site_means=SiteMeans(means - means.mean()),
-        wrapping=Wrapping.of(y, labels, as_series, has_x=False),
+    shapes = tuple((*shape, len(places)) for shape in joined.layout.shapes)
+    return joined._replace(
+        record=record,
+        noise=0.0,
+        layout=dataclasses.replace(joined.layout, shapes=shapes, has_channels=False),
+        starts=np.pad(joined.starts, [(0, 0), (0, places.shape[1])]),
     )
-    data = data.replace(noise=data.as_own_noise(_site_noise(series, arguments.noise)))
+
+
+def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool) -> Dataset:
+    """For y of shape (times, sites), or records of that. Its labels name the sites as channels."""
+    if arguments.x is not None:
+        raise ValueError(
+            f"With sites, y's rows are evenly spaced times, so x has no place. {_AS_POINTS}"
+        )
+    places, named = _read_sites(sites, arguments.expected)
+    expected = Expected(1, len(places), arguments.expected.dtype, has_sites=True)
+    as_series = arguments._replace(expected=expected)
+    joined = join_replicates(y, as_series, False) if replicates else read_single(y, as_series)
+    series = joined.record
+    _check_series(series)
+    check_same_order("sites", sites, series.coordinates[-1:])
+    means = read_level(arguments.mean, series)
+    noise = noise_for(series, joined.noise)
     shared = arguments._replace(mean=None if arguments.mean is None else means.mean())
-    return with_mean(data, record, _covariate_rows(series, arguments.covariates), shared)
+    data = as_dataset(_at_points(joined, places, named), shared).replace(
+        stations=len(places),
+        is_noise_by_site=noise.ndim == 1,
+        site_means=SiteMeans(means - means.mean()),
+        wrapping=Wrapping.of(y, series.labels, joined.layout, has_x=False),
+    )
+    noise = data.as_own_noise(noise) if data.is_noise_by_site else noise.reshape(-1, 1)
+    return data.replace(noise=noise, is_alike=data.records == 1)

@@ -13,7 +13,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.locations import read_locations
 from bsjax._data.points import places_from, sum_of_parts
-from bsjax._data.stations import read_site_covariates
+from bsjax._data.site_covariates import read_site_covariates
 from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.portable import on_host, setting
 from bsjax._linalg.remainders import ExactPoints

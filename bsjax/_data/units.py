@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bsjax._data.dataset import Dataset, Units
+from bsjax._data.station_rows import step_and_sites
 from bsjax._linalg.arrays import Either, is_concrete, namespace
 from bsjax._linalg.neighbours import nearest_neighbours
 
@@ -20,7 +21,7 @@ def typical_gap(data: Dataset) -> Float[Either, "D"]:
     Stations have their step in time, and the median distance to the next site.
     """
     if data.stations:
-        step, sites = data.step_and_sites()
+        step, sites = step_and_sites(data)
         xp = namespace(sites)
         spread = sites.std(0)
         distances = xp.linalg.norm((sites[:, None] - sites[None]) / spread, axis=-1)

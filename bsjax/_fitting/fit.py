@@ -12,9 +12,9 @@ from bsjax._automatic.fit import fit_automatic
 from bsjax._data.centring import centred, trimmed
 from bsjax._data.checks import check_informative, require_grid
 from bsjax._data.dataset import Dataset
-from bsjax._data.reading import DataArguments, read_dataset
+from bsjax._data.reading import DataArguments, as_dataset, read_dataset
 from bsjax._data.record import Expected
-from bsjax._data.replicates import read_replicates
+from bsjax._data.replicates import join_replicates
 from bsjax._data.stations import read_stations
 from bsjax._data.wrapping import Wrapping
 from bsjax._devices import on_any_mesh
@@ -122,7 +122,7 @@ def fit(
         robust: Whether to find outliers, and fit without them.
         sites: The places of y's columns, of shape (S,) or (S, E), if those are stations. The
             kernel's axes are then time and space, each site has its own mean and noise, `periods`
-            are in time, and `neighbours` counts earlier times.
+            are in time, and `neighbours` counts earlier times. Replicates share the sites.
 
     Returns:
         The fit. If it did not converge, `converged` is False and, outside `jit`, it warns. It also
@@ -159,11 +159,11 @@ def fit(
     )
     named = LIKELIHOODS.get(method)  # None for "auto", which always suits the data
     if sites is not None:
-        check_for_stations(kernel, method, replicates, refine)
-        data = read_stations(y, sites, about_data)
+        check_for_stations(kernel, method, refine)
+        data = read_stations(y, sites, about_data, replicates)
     elif replicates:
         may_stay_sharded = not robust and (named is None or named.is_solver)
-        data = read_replicates(y, about_data, may_stay_sharded)
+        data = as_dataset(join_replicates(y, about_data, may_stay_sharded), about_data)
     else:
         data = read_dataset(y, about_data)
     if sites is None:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from bsjax._arguments import is_auto, numeric
 from bsjax._data.dataset import Dataset
+from bsjax._data.station_rows import step_and_sites
 from bsjax._data.times import as_times
 from bsjax._likelihoods.choose import LIKELIHOODS, WHITTLE_METHODS
 from bsjax._limits import MAX_PERIODS, check_size
@@ -38,17 +39,15 @@ def check_choices(method: Any, noise: Any, taper: Any) -> None:
         raise ValueError(f"taper applies to the Whittle methods, but method is {method!r}.")
 
 
-def check_for_stations(kernel: Any, method: str, replicates: Any, refine: Any) -> None:
+def check_for_stations(kernel: Any, method: str, refine: Any) -> None:
     """Raise for arguments that cannot go with `sites`."""
-    if method not in {"auto", "vecchia"}:
-        raise ValueError(f"With sites, method must be 'auto' or 'vecchia', not {method!r}.")
+    if method in WHITTLE_METHODS:
+        raise ValueError(
+            f"method={method!r} needs a grid in space. With sites, use 'auto', 'vecchia' or "
+            "'gaussian'."
+        )
     if kernel is not None and kernel.channels:
         raise ValueError("With sites, y's columns are places, so the kernel must have no channels.")
-    if replicates:
-        raise ValueError(
-            "sites cannot be combined with replicates. Join the records along time, with enough "
-            "rows of NaN between them that they are independent."
-        )
     if refine:
         raise ValueError("refine needs a grid in space, so it cannot be combined with sites.")
 
@@ -68,7 +67,7 @@ def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:
 
 def _cycle_frequencies(periods: Any, data: Dataset) -> Float[Either, "k D"]:
     """Stations' periods are in time alone."""
-    shortest = 2 * data.step_and_sites()[0]
+    shortest = 2 * step_and_sites(data)[0]
     is_known = is_concrete(periods, shortest)
     if periods.ndim > 1 or (
         is_known and not np.all((abs(periods) > shortest * (1 - 1e-9)) & np.isfinite(periods))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
 from bsjax._data.dataset import Dataset
+from bsjax._data.station_rows import less_offsets
 from bsjax._likelihoods.checks import suited_to
 from bsjax._linalg.arrays import Either, MaybeNone
 from bsjax._linalg.portable import on_host, placeholder, setting, while_loop
@@ -32,7 +33,7 @@ def _outliers_under(fit: Fit, whole: Dataset, xp: Any) -> Bool[Either, "*shape M
         noise = whole.noise + (whole.as_own_noise(on_host(fit.noise)) if is_learnt else 0)
         if whole.stations:  # the outliers had a part in their first means
             fitted = fit._data.site_means.exact().offsets
-            whole = whole.less_offsets(fitted - whole.site_means.offsets)
+            whole = less_offsets(whole, fitted - whole.site_means.offsets)
         if whole.spacing is None:
             variance = on_host(fit.kernel.variance).reshape(whole.channels, -1).diagonal().real
             noise = noise + _FLOOR * variance

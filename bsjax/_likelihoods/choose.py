@@ -15,11 +15,14 @@ from bsjax._arguments import is_auto, whole_number
 from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.leakage import default_taper, has_leaky_gaps
+from bsjax._data.station_rows import time_count
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._likelihoods.block_vecchia import BlockVecchia, check_block_size
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.interface import Likelihood
-from bsjax._likelihoods.network import Network
+from bsjax._likelihoods.network.base import Network
+from bsjax._likelihoods.network.steady import SteadyNetwork
+from bsjax._likelihoods.network.varying import VaryingNetwork
 from bsjax._likelihoods.sharded import Sharded
 from bsjax._likelihoods.solver import Solver
 from bsjax._likelihoods.toeplitz import Toeplitz
@@ -28,12 +31,14 @@ from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share, segment_taper
 from bsjax._limits import (
     MAX_DENSE_ROWS,
+    MAX_EXACT_STATION_VALUES,
     MAX_MISSING,
     MAX_NEIGHBOUR_ENTRIES,
     MAX_SET_ROWS,
     TRACED_MISSING,
     check_dense,
     check_neighbours,
+    check_size,
 )
 from bsjax._linalg.arrays import MaybeNone, is_concrete, nan_unless
 from bsjax._linalg.compiling import compiled_on_device
@@ -159,7 +164,7 @@ def _name_for_replicates(data: Dataset) -> str:
 def _name_for(data: Dataset, is_automatic: bool) -> str:
     """The most exact method that is quick at this size."""
     if data.stations:
-        return "vecchia"
+        return "vecchia" if time_count(data) > earlier_times(data) + 1 else "gaussian"
     if data.values.size * data.copies <= _MOST_DENSE_FIT:
         return "gaussian"
     if data.is_replicated:
@@ -167,27 +172,39 @@ def _name_for(data: Dataset, is_automatic: bool) -> str:
     return _name_for_one_record(data, is_automatic)
 
 
-def _check_times(data: Dataset, count: int, usual: int) -> None:
-    """Refuse so many for stations if their windows, and a few matrices for one, are too large."""
-    length = data.time_count
-
-    def entries(earlier: int) -> int:
-        size = min(earlier + 1, length) * data.stations
-        return size * (length + 8 * size)
-
-    check_neighbours(count, entries, MAX_NEIGHBOUR_ENTRIES, usual)
-
-
 def earlier_times(data: Dataset) -> int:
     """How many a time of some stations is given by default."""
     return max(_STATION_FIT_VALUES // data.stations, _FEWEST_EARLIER_TIMES)
+
+
+def _network(data: Dataset, times: int, dither: Any) -> Network:
+    if data.is_noise_by_site:
+        return SteadyNetwork.of(data.bare(), times, dither)
+    remedy = "Pass one noise for each site, or fewer times, sites or neighbours."
+    check_dense(len(data.values), times * data.stations, remedy)
+    return VaryingNetwork(data=data.bare(), times=times, dither=dither)
+
+
+def network_likelihood(data: Dataset, earlier: int | None = None, dither: Any = None) -> Network:
+    """For stations, with each time given so many earlier ones, if memory allows."""
+    usual = earlier_times(data)
+    earlier = earlier or usual
+    length = time_count(data)
+
+    def entries(earlier: int) -> int:
+        """Those of the windows, and of a few matrices for one."""
+        size = min(earlier + 1, length) * data.stations
+        return size * (data.records * length + 8 * size)
+
+    check_neighbours(earlier, entries, MAX_NEIGHBOUR_ENTRIES, usual)
+    return _network(data, min(earlier + 1, length), dither)
 
 
 def prediction_times(data: Dataset, neighbours: int | None) -> int:
     """How many of the stations' times a target is given."""
     usual = max(_STATION_PREDICTION_VALUES // data.stations, 2 * _FEWEST_EARLIER_TIMES - 1)
     times = usual if neighbours is None else whole_number("neighbours", neighbours, 1)
-    times = min(times, data.time_count)
+    times = min(times, time_count(data))
     check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_SET_ROWS**2, usual)
     return times
 
@@ -297,6 +314,11 @@ def segment_shape(data: Dataset) -> tuple[int, ...]:
 
 
 def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
+    if data.stations:
+        most = max(MAX_EXACT_STATION_VALUES, (earlier_times(data) + 1) * data.stations)
+        what = "The exact likelihood of stations was given {} values in a record"
+        check_size(what, data.record_shape[0], most, "Use method='vecchia'.")
+        return _network(data, time_count(data), dither)
     if method.is_restricted:
         return _restricted_exact(data, _MOST_DENSE_SERIES, dither, method.is_automatic)
     return exact_likelihood(data)
@@ -304,8 +326,7 @@ def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
 
 def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
     if data.stations:
-        _check_times(data, method.neighbours, earlier_times(data))
-        return Network.of(data, method.neighbours, dither)
+        return network_likelihood(data, method.neighbours, dither)
     if method.is_restricted:
         check_block_size(data, method.neighbours, DEFAULT_NEIGHBOURS)
         return BlockVecchia.of(
@@ -367,7 +388,7 @@ def surrounded_blocks(data: Dataset, neighbours: int) -> BlockVecchia:
 def checking_solver(data: Dataset, is_surrounded: bool) -> Solver:
     """For a fitted kernel: exact where that is affordable, and else by blocks."""
     if data.stations:
-        return Network.of(data, earlier_times(data))
+        return network_likelihood(data)
     size = data.values.size // data.records
     if data.is_alike and data.is_stationary_series and _cost(data) <= _TOEPLITZ_CHECK_COST:
         is_exact = (data.most_missing or 0) <= _MOST_SOLVED_GAPS * data.records

@@ -37,6 +37,8 @@ def gap_patterns(observed: Bool[Either, "N w"]) -> tuple[GapPatterns, ...]:
     """Grouped by size, so that a few large gaps do not slow the others. A trace hides the sizes."""
     known = concrete(observed)
     count, size = observed.shape
+    if not count:
+        return ()
     if known is None:
         return (GapPatterns.of(observed, np.arange(count)[:, None], size),)
     patterns, numbers, repeats = np.unique(known, axis=0, return_inverse=True, return_counts=True)

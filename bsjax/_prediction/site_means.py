@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.site_means import SiteMeans
+from bsjax._data.station_rows import by_site, less_offsets
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.choose import earlier_times
+from bsjax._likelihoods.choose import network_likelihood
 from bsjax._likelihoods.interface import zero_noise
-from bsjax._likelihoods.network import Network
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
 from bsjax._linalg.portable import (
     inverse,
@@ -72,13 +72,13 @@ def with_site_means(kernel: Kernel, data: Dataset) -> tuple[Dataset, tuple[Eithe
     with setting(xp, data.precision):
         standard = for_checking(xp, data)
         (scale,) = standard.units.values
-        network = Network.of(standard, earlier_times(data))
+        network = network_likelihood(standard)
         acf = kernel_acf(kernel, network)
         at = network.evaluate(acf, zero_noise(standard))
         count = data.stations
         at_one_time = acf[network.pairs[:count, :count], 0, 0]
         # A's columns are Wr, and WX times the adjoint of `root`.
-        sums = data.by_site(network.solved(at)[:, 0]).sum(0)
+        sums = by_site(data, network.solved(at)[:, 0]).sum(0)
         root = inverse_factor(inverse(at.estimate.covariance))
         effects = -adjoint(sums[:, 1:] @ root)  # of b on β
         curvature = network.precision_by_site(at) - sums[:, 1:] @ adjoint(sums[:, 1:])
@@ -93,7 +93,7 @@ def with_site_means(kernel: Kernel, data: Dataset) -> tuple[Dataset, tuple[Eithe
         both = xp.concatenate([effects, np.eye(count)]) @ adjoint(white)
         covariance = both @ adjoint(both) + xp.pad(at.estimate.covariance, (0, count))
         size = len(effects)
-        rest = data.on_host().less_offsets(scale * change)
+        rest = less_offsets(data.on_host(), scale * change)
         found = SiteMeans(rest.site_means.offsets, scale**2 * covariance, scale**2 * variances)
         in_terms = scale * (at.estimate.coefficients + effects @ change)
         return rest.replace(site_means=found), (in_terms, found.covariance[:size, :size])

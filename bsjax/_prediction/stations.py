@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
+from bsjax._data.station_rows import by_site, step_and_sites, time_count
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
@@ -97,17 +98,17 @@ class GivenStations(NamedTuple):
 
     kernel: Kernel
     quantity: Quantity
-    data: Dataset  # it is `bare`, and has its terms
+    data: Dataset  # one record, which is `bare` and has its terms
     covariance: Inexact[Array, "p+S p+S"]  # of the errors in β and b
     targets: StationTargets
 
     @property
     def _step(self) -> Float[Array, ""]:
-        return self.data.step_and_sites()[0]
+        return step_and_sites(self.data)[0]
 
     @property
     def _stations(self) -> Float[Array, "S E"]:
-        return self.data.step_and_sites()[1]
+        return step_and_sites(self.data)[1]
 
     def _within(self, sites: Float[Array, "a E"]) -> Spectrum:
         return _between(self.kernel._spectrum(self.data.dtype), sites, sites)
@@ -148,7 +149,7 @@ class GivenStations(NamedTuple):
 
         def predict(chunk: tuple[Array, ...]) -> Prediction:
             nearest, beyond, terms = chunk
-            times = window_times(nearest, width, data.time_count)
+            times = window_times(data, nearest, width)
             columns, observed, noise = self._observations(times)
             cross = _at_lags(series, self._step * (times - nearest[:, None] - beyond[:, None]))
             cross = observed[..., None] * cross.reshape(*observed.shape, -1)
@@ -211,7 +212,7 @@ class GivenStations(NamedTuple):
             error = normal(keys[1], self.covariance)
             of_terms, of_sites = jnp.split(error, [terms.shape[-1]])
             count = data.stations
-            at_data = free[start : start + data.time_count, :count] + of_sites
+            at_data = free[start : start + time_count(data), :count] + of_sites
             at_data = (at_data.ravel() + data.term_rows()[:, 0] @ of_terms)[:, None]
             rest = data.replace(values=data.values - add_noise(keys[2], at_data, data.noise))
             at_targets = free[start + nearest + jnp.round(beyond).astype(nearest.dtype), count:]
@@ -220,7 +221,10 @@ class GivenStations(NamedTuple):
             return at_targets + self._replace(data=rest)._predicted(width).mean
 
 
-def window_times(nearest: Int[Either, "t"], width: int, length: int) -> Int[Either, "t width"]:
-    """The times of a record of this length that lie around each of these."""
-    firsts = namespace(nearest).clip(nearest - width // 2, 0, length - width)
-    return firsts[:, None] + np.arange(width, dtype=nearest.dtype)
+def window_times(data: Dataset, nearest: Int[Either, "t"], width: int) -> Int[Either, "t width"]:
+    """A record's times around each of these, without its empty margins if there are enough."""
+    xp = namespace(nearest, data.observed)
+    is_seen = by_site(data, data.observed).any((1, 2))
+    end = len(is_seen) - is_seen[::-1].argmax()
+    firsts = xp.clip(nearest - width // 2, is_seen.argmax(), end - width)
+    return (xp.maximum(firsts, 0)[:, None] + np.arange(width)).astype(nearest.dtype)

@@ -52,10 +52,10 @@ def assemble(
                 constant = data.mean.reported(data.mean.covariance)[0][0]
             constant = constant + 0j if data.is_complex else constant
         noise = on_host(noise)
-        if data.stations:
-            constant, noise = constant + data.site_means.offsets, noise[: data.stations, 0]
+        constant = constant + data.site_means.offsets if data.stations else constant[own]
+        if data.is_noise_by_site:
+            noise = noise[: data.stations, 0]
         else:
-            constant = constant[own]
             noise = data.layout.restored(noise, 0) if noise.ndim > 1 else noise[own]
         fields = on_device({"mean": constant, "noise": noise} | scalars, dtype)
         kept = data.replace(terms=None).on_device()

@@ -92,10 +92,8 @@ def _first_part(data: Dataset) -> Dataset:
     """As many records, or as much of the first, as is quick to screen."""
     rows = max(_MOST_SCREENED * len(data.values) // data.values.size, 2)
     length = data.record_shape[0]
-    if data.stations:
-        return data.bare().map_rows(lambda own: own[: rows - rows % data.stations])
     if rows < length:
-        return data.record(0, (rows,))
+        return data.record(0, (rows - rows % (data.stations or 1),))
     records = min(rows // length, data.records)
     return data.bare().map_rows(lambda rows: rows[: records * length], records=records)
 

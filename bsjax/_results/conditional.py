@@ -13,6 +13,7 @@ from bsjax._data.dataset import Dataset
 from bsjax._data.gathering import gathered, sharded_record
 from bsjax._data.mean import mean_columns
 from bsjax._data.points import sum_of_parts
+from bsjax._data.station_rows import by_site
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import Either, is_concrete, matmul, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
@@ -173,7 +174,7 @@ def leave_one_out(
     with setting(jnp, data.precision):
         means = mean.level + with_terms.term_rows()[:, 0] @ mean.coefficients + values - errors
         if data.stations:
-            means = (data.by_site(means) + data.site_means.exact().offsets[:, None]).reshape(-1, 1)
+            means = (by_site(data, means) + data.site_means.exact().offsets[:, None]).reshape(-1, 1)
         if data.sites is not None:  # a site's values leave together, and each has all the noise
             sites, noise = on_host((data.sites, noise))
             means = means[sites]

@@ -408,11 +408,10 @@ class Fit(eqx.Module):
             covariates = np.zeros((*shape, len(data.mean.names)))
         else:
             covariates = read_target_covariates(data, x_new, shape, covariates)
-        given = self.kernel, quantity, data
+        given = self.kernel, quantity, data, record, targets, covariates
         if data.stations:
-            times = targets.total[:, 0]
-            return StationConditional.of(*given, times, places, covariates, self._is_automatic)
-        return Conditional.of(*given, record, targets, covariates, in_float64=self._is_automatic)
+            return StationConditional.of(*given, sites=places, in_float64=self._is_automatic)
+        return Conditional.of(*given, in_float64=self._is_automatic)
 
     @property
     def _has_columns(self) -> bool:

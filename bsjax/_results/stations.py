@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
+from bsjax._data.points import sum_of_parts
+from bsjax._data.station_rows import by_record, step_and_sites, time_count
 from bsjax._data.stations import in_rows
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import require_finite
@@ -23,6 +25,7 @@ from bsjax._likelihoods.choose import (
 from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_dense, check_size
 from bsjax._linalg.arrays import Either, concrete, is_concrete, matmul, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
+from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.joint import conditional_root
 from bsjax._prediction.predict import Prediction
 from bsjax._prediction.quantity import Quantity
@@ -55,19 +58,23 @@ class StationConditional(NamedTuple):
         kernel: Kernel,
         quantity: Quantity,
         data: Dataset,
-        times: Float[Either, "t"],
-        sites: Float[Either, "s E"] | None,
+        record: Any,
+        times: ExactPoints,
         covariates: Inexact[Either, "t s k"],
+        *,
+        sites: Float[Either, "s E"] | None,
         in_float64: bool,
     ) -> "StationConditional":
-        """For a fit's data, places from their origin, and scaled covariates."""
+        """For a fit's data, a record's number, places from the origin and scaled covariates."""
         shape = covariates.shape[:2]
         check_dense(shape[1] * data.stations, 32, "Predict fewer sites at a time.")
         check_dense(shape[0] * shape[1], 16, "Predict fewer times or sites at a time.")
         mean = data.mean.exact()
         site_means = data.site_means.exact()
-        own = data.with_terms().with_exact_places().bare().on_host()
-        step, stations = own.step_and_sites()
+        own = data.with_terms().with_exact_places().record(record).on_host()
+        starts = on_host(data.starts)
+        start = namespace(starts, record).asarray(starts)[:, record, :1]
+        step, stations = step_and_sites(own)
         offsets = KrigedOffsets.with_weights(np.eye(shape[1], data.stations) * quantity.is_process)
         if sites is not None and len(sites) and quantity.is_process:
             inputs = kernel, site_means.variances, stations, sites
@@ -75,15 +82,16 @@ class StationConditional(NamedTuple):
                 offsets = on_host(kriged_offsets(*inputs))
         sites = stations if sites is None else sites
         with setting(jnp, data.precision):
-            points = in_rows(times, sites)
+            points = in_rows(times.total[:, 0], sites)
             rows = covariates.reshape(len(points), len(mean.names))
             terms, level = quantity.mean_at(mean, points, rows)
             level = level.reshape(shape) + offsets.weights @ site_means.offsets
-            xp = namespace(times, step)
-            nearest = xp.clip(xp.round(times / step), 0, own.time_count - 1)
+            steps = times.measured_from(start, data.precision).total[:, 0] / step
+            xp = namespace(steps)
+            nearest = xp.clip(xp.round(steps), 0, time_count(own) - 1)
             targets = StationTargets(
                 nearest=nearest.astype(np.int32),
-                beyond=times / step - nearest,
+                beyond=steps - nearest,
                 sites=sites,
                 terms=terms.reshape(*shape, terms.shape[-1]),
                 offsets=offsets,
@@ -119,9 +127,9 @@ class StationConditional(NamedTuple):
 
     def _times_around(self) -> Int[Either, "k"]:
         """The data's times that `predict` reads. Under a trace, as many as it might."""
-        length = self.data.time_count
+        length = time_count(self.data)
         width = prediction_times(self.data, None)
-        times = window_times(self.given.targets.nearest, width, length).ravel()
+        times = window_times(self.data, self.given.targets.nearest, width).ravel()
         if is_concrete(times):
             return np.unique(times)
         is_read = jnp.zeros(length, bool).at[times].set(True)
@@ -157,7 +165,7 @@ class StationConditional(NamedTuple):
         is_dense = self.level.size <= MOST_JOINT_TARGETS
         is_dense &= len(self._times_around()) * self.data.stations <= JOINT_NEIGHBOUR_VALUES
         whole = np.round(steps)
-        own = self.data.time_count
+        own = time_count(self.data)
         start = int(-min(whole.min(), 0))
         length = start + int(max(whole.max() + 1, own))
         is_small = length <= LARGEST_GROWTH * (own + len(steps))
@@ -186,13 +194,16 @@ def predicted_at_stations(
 ) -> tuple[Inexact[np.ndarray, "n 1"], Float[np.ndarray, "n 1"]]:
     """The process's mean and variance at the times of these rows, for concrete data."""
     host = data.on_host(np.float64)
-    is_read = data.by_site(is_wanted).any((1, 2))
-    times = data.by_site(host.points)[is_read, 0, 0]
-    covariates = data.by_site(host.mean.covariates)[is_read]
-    given = StationConditional.of(
-        kernel, Quantity.of(kernel), data, times, None, covariates, in_float64
-    )
-    means = np.zeros((len(is_read), data.stations), host.values.dtype)
+    is_read = by_record(data, is_wanted).any((2, 3))
+    times = by_record(data, host.points)[:, :, 0, :1] + sum_of_parts(data.starts)[:, None, :1]
+    covariates = by_record(data, host.mean.covariates)
+    means = np.zeros((*is_read.shape, data.stations), host.values.dtype)
     variances = np.zeros(means.shape)
-    means[is_read], variances[is_read] = given.predict(None)
+    for record in np.flatnonzero(is_read.any(1)).tolist():
+        own = record, is_read[record]
+        targets = record, ExactPoints(times[own]), covariates[own]
+        given = StationConditional.of(
+            kernel, Quantity.of(kernel), data, *targets, sites=None, in_float64=in_float64
+        )
+        means[own], variances[own] = given.predict(None)
     return means.reshape(-1, 1), variances.reshape(-1, 1)

@@ -8,6 +8,7 @@ import numpy as np
 from bsjax._data.containers import Labels, printable
 from bsjax._data.durations import duration_in_words, singular
 from bsjax._data.layout import ONE
+from bsjax._data.station_rows import step_and_sites
 from bsjax._kernels import flat
 from bsjax._linalg.portable import on_host
 from bsjax._results.cautions import NOT_WHITE, cautions
@@ -101,13 +102,14 @@ def _data(fit: Any) -> str:
     labels = fit._data.labels
     layout = fit._data.layout
     shapes = [data.shape] if layout.form == ONE else sorted(layout.shapes, key=math.prod)
-    ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shapes[0], shapes[-1]))
+    shown = [shape[:1] for shape in sorted(layout.shapes)] if data.stations else shapes
+    ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shown[0], shown[-1]))
     text = "" if layout.form == ONE else f"{len(shapes):,} records of "
     text += " to ".join(dict.fromkeys(ends))
-    text += " complex" if data.is_complex else ""
+    text += " complex" if data.is_complex and not data.stations else ""
     if data.stations:
-        step = duration_in_words(float(data.with_exact_places().step_and_sites()[0]), labels.clock)
-        text = f"{layout.shapes[0][0]:,} times of step {step}" + ", complex" * data.is_complex
+        step = duration_in_words(float(step_and_sites(data.with_exact_places())[0]), labels.clock)
+        text += f" times of step {step}" + ", complex" * data.is_complex
         text += f", at {data.stations} sites in {data.ndim - 1}-D"
     elif data.spacing is None:
         text += f" values at given points in {data.ndim}-D"

@@ -194,7 +194,9 @@ def _read_wrapping(arrays: Arrays, told: dict[str, Any]) -> Wrapping | None:
 
 
 def _with_stations(arrays: Arrays, count: int, data: Dataset) -> Dataset:
-    is_sound = data.spacing is None and data.layout.shapes == ((len(data.values) / count, count),)
+    shapes = data.layout.shapes
+    is_sound = data.spacing is None and max(shapes) == (data.record_shape[0] / count, count)
+    is_sound &= all(shape[1:] == (count,) for shape in shapes)
     require(is_sound, "residuals do not divide into the stations")
     size = data.mean.coefficients.size + count
     site_means = SiteMeans(
@@ -202,7 +204,8 @@ def _with_stations(arrays: Arrays, count: int, data: Dataset) -> Dataset:
         covariance=take(arrays, "site_covariance", "fc", size, size),
         variances=take(arrays, "site_variances", "f", 2),
     )
-    return data.replace(stations=count, site_means=site_means)
+    is_by_site = np.size(arrays["noise"]) == count
+    return data.replace(stations=count, is_noise_by_site=is_by_site, site_means=site_means)
 
 
 def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
@@ -334,7 +337,7 @@ def _read_noise(arrays: Arrays, layout: Layout, columns: int | None) -> Any:
     last = (size,) * layout.has_channels
     if len(noise) == size:
         return noise if columns else noise[0]
-    ends = size * np.cumsum([math.prod(shape) for shape in layout.shapes])
+    ends = np.cumsum([math.prod(shape + last) for shape in layout.shapes])
     parts = zip(np.split(noise, ends[:-1]), layout.shapes, strict=True)
     each = [own.reshape(shape + last) for own, shape in parts]
     return each if layout.form == LIST else each[0] if layout.form == ONE else np.stack(each)

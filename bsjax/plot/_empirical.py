@@ -32,8 +32,8 @@ def _normalised(weights: Float[np.ndarray, "*shape M"]) -> Float[np.ndarray, "*s
 
 
 def shown(data: Dataset) -> Dataset:
-    """Replicates as one record: on a grid with gaps between them, and else the fullest alone."""
-    if data.spacing is not None or data.records == 1:
+    """Replicates `spread_out`; but of those at given points, the fullest alone."""
+    if data.spacing is not None or data.records == 1 or data.stations:
         return data.spread_out()
     return data.record(int(np.asarray(data.observed).reshape(data.records, -1).sum(1).argmax()))
 

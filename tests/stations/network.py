@@ -43,17 +43,21 @@ def log_density(matrix, y):
     return -half * (np.linalg.slogdet(np.pi / half * matrix)[1] + squares)
 
 
-def conditioned(fit, y, sites, targets, terms=None):
-    """The mean and covariance at targets, with a wide prior on β and the fit's prior on b."""
+def conditioned(fit, y, sites, targets, terms=None, records=0):
+    """The mean and covariance at targets, with a wide prior on β and the fit's prior on b.
+
+    `records` has the number of each row of y, which keeps its place in time. Targets are in 0.
+    """
     both = np.r_[points(STEP * np.arange(len(y)), sites), targets]
+    numbers = np.pad(np.broadcast_to(records, len(y)).repeat(len(sites)), (0, len(targets)))
     places = np.pad(both[:, 1:], [(0, 0), (1, 0)])
     smooth, white = np.asarray(fit._data.site_means.variances)
-    matrix = np.asarray(
-        fit.kernel.gram(both) + smooth * fit.kernel.gram(places) / fit.kernel.variance
-    )
+    matrix = np.asarray(fit.kernel.gram(both)) * (numbers[:, None] == numbers)
+    matrix = matrix + np.asarray(smooth * fit.kernel.gram(places) / fit.kernel.variance)
     matrix = matrix + white * (places[:, None] == places).all(-1)
     seen = np.flatnonzero(~np.isnan(y.ravel()))
-    own = matrix[np.ix_(seen, seen)] + np.diag(np.tile(fit.noise, len(y))[seen])
+    noise = np.concatenate(fit.noise) if isinstance(fit.noise, list) else fit.noise
+    own = matrix[np.ix_(seen, seen)] + np.diag(np.broadcast_to(noise, y.shape).ravel()[seen])
     cross = matrix[seen, y.size :]
     terms = np.ones((len(both), 1)) if terms is None else terms
     bordered = np.block([[own, terms[seen]], [terms[seen].T, np.zeros(2 * terms.shape[1:])]])

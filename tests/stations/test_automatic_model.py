@@ -70,7 +70,7 @@ def test_the_summary_the_plot_and_the_intervals(fit):
 def test_no_result_depends_on_units_order_or_container(fit):
     coordinates = {"when": -np.arange(600.0), "station": list("HGFEDCBA")}
     other = bsjax.fit(xr.DataArray(3 * Y[::-1, ::-1], coordinates), sites=1e3 * PLACES[7::-1, 0])
-    np.testing.assert_allclose(other.noise[::-1], 9 * fit.noise, rtol=0.02)
+    np.testing.assert_allclose(other.noise[::-1], 9 * fit.noise, rtol=1e-4)
     found = other.predict([1.0, 2], labelled=True).mean
     assert found.dims == ("when", "station")
     assert "station" not in other.predict([1.0], sites=[5e4], labelled=True).mean.coords

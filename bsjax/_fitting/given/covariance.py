@@ -21,7 +21,7 @@ from bsjax._fitting.given.proxy import (
 )
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import Method
-from bsjax._likelihoods.network import Network
+from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle

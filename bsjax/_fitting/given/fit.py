@@ -31,7 +31,7 @@ from bsjax._likelihoods.choose import (
     likelihood_for,
 )
 from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum
-from bsjax._likelihoods.network import Network
+from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases

@@ -18,7 +18,7 @@ from bsjax._kernels.roughness import roughness_form
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import MOST_UNPOOLED, Method
 from bsjax._likelihoods.interface import Likelihood, in_units, zero_noise
-from bsjax._likelihoods.network import Network
+from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle

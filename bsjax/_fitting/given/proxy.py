@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from bsjax._data.dataset import Dataset
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.choose import Method, earlier_times
+from bsjax._likelihoods.choose import Method, network_likelihood
 from bsjax._likelihoods.interface import KernelModel, Likelihood
-from bsjax._likelihoods.network import Network
+from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
@@ -110,7 +110,7 @@ def _dense_part(data: Dataset) -> Dataset:
 def proxy_at_points(data: Dataset) -> Vecchia | Network:
     """Vecchia's likelihood of a part of the data. Set up outside `jit`, it is much cheaper."""
     if data.stations:
-        return Network.of(data, earlier_times(data))
+        return network_likelihood(data)
     most = _PROXY_NEIGHBOURS if data.ndim == 1 else _PROXY_NEIGHBOURS_IN_SPACE
     return set_up_vecchia(_dense_part(data), math.ceil(most / math.sqrt(data.channels)))
 

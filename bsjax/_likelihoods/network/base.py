@@ -1,11 +1,10 @@
 """Vecchia's likelihood for stations on a grid in time: each time, given all sites at a few before.
 
-That is the density of every window of T times, over that of its first T − 1. All windows have one
-covariance, so the cost is one factorisation, and a product with it for each time.
+That is the density of each window of times, over that of the window without its last time.
 """
 
+import abc
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._data.dataset import Dataset
+from bsjax._data.station_rows import by_record, by_site, step_and_sites, time_count
 from bsjax._likelihoods.interface import Directions, Evaluation, KernelModel, ResidualSpectrum
 from bsjax._likelihoods.lags import CHUNK_VALUES, Lags
 from bsjax._likelihoods.solver import Solver
@@ -23,44 +23,57 @@ from bsjax._linalg.jacobians import jacobian_gram
 from bsjax._linalg.portable import (
     inverse_factor,
     map_rows,
-    on_host,
     real_gram,
     segment_sum,
     setting,
 )
-from bsjax._linalg.windows import GapPatterns, Windows, gap_patterns
 
 _INFORMATION_FEATURES = 2**12
 
 
+class WindowSums(NamedTuple):
+    """With W the inverse covariance of what is observed in a window, or in its earlier part."""
+
+    solved: tuple[Inexact[Either, "N w C"], Inexact[Either, "n w-S C"]]  # W times some columns
+    # These are sums over the windows, less those over the earlier parts.
+    log_determinant: Float[Either, ""]
+    precision: Inexact[Either, "w w"]  # W
+
+
 class _NetworkFactors(NamedTuple):
-    white: Inexact[Either, "w w"]  # V, the inverse Cholesky factor of a window's K
-    solved: tuple[Inexact[Either, "N w 1+p"], Inexact[Either, "N-1 w-S 1+p"]]  # A, in the windows
-    precision: Inexact[Either, "w w"]  # W, summed over them
+    covariance: Inexact[Either, "w w"]  # a window's, without the data's own noise
+    white: Inexact[Either, "w w"]  # V, the inverse Cholesky factor of that with a typical noise
+    solved: tuple[Inexact[Either, "N w 1+p"], Inexact[Either, "n w-S 1+p"]]  # A, in the windows
+    precision: Inexact[Either, "w w"]
 
 
-def _window_rows(data: Dataset, times: int) -> tuple[Int[Either, "N w"], Int[Either, "N-1 w-S"]]:
-    """The data's rows in each window, and in the earlier part of all but the first."""
+def window_rows(data: Dataset, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
+    """Those in each window that a record holds, and in the earlier part of all but its first."""
     xp = namespace(data.observed)
     count = data.stations
-    starts = count * xp.arange(data.time_count - times + 1)
-    rows = starts[:, None] + xp.arange(times * count)[None]
-    return rows, rows[1:, :-count]
+    length = time_count(data)
+    firsts = length * xp.arange(data.records)[:, None] + xp.arange(length - times + 1)[None]
+    places = xp.arange(times * count)[None]
+    return (
+        count * firsts.reshape(-1, 1) + places,
+        count * firsts[:, 1:].reshape(firsts.size - data.records, 1) + places[:, :-count],
+    )
 
 
 class Network(Solver):
     """For data at `stations`. Its `noise` has a variance for each site."""
 
-    times: int = eqx.field(static=True)  # T
-    gaps: tuple[tuple[GapPatterns, ...], ...]  # of the windows, and of their earlier parts
+    times: int = eqx.field(static=True)  # in a window
 
-    @classmethod
-    def of(cls, data: Dataset, earlier: int, dither: Any = None) -> "Network":
-        """With each time given so many earlier ones."""
-        times = min(earlier + 1, data.time_count - 1)
-        known = data.replace(observed=on_host(data.observed))
-        gaps = tuple(gap_patterns(known.observed[rows, 0]) for rows in _window_rows(known, times))
-        return cls(data=data.bare(), times=times, gaps=gaps, dither=dither)
+    @abc.abstractmethod
+    def _typical_noise(self) -> Float[Either, "S"]:
+        """The data's own at each site."""
+
+    @abc.abstractmethod
+    def _sums(
+        self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
+    ) -> WindowSums:
+        """From the first two `_NetworkFactors`, for columns that are zero where missing."""
 
     @property
     def _size(self) -> int:
@@ -68,7 +81,7 @@ class Network(Solver):
 
     @property
     def lags(self) -> Lags:
-        step, sites = self.data.step_and_sites()
+        step, sites = step_and_sites(self.data)
         in_time = step * np.arange(1 - self.times, self.times, dtype=step.dtype)
         in_space = (sites[:, None] - sites[None]).reshape(-1, sites.shape[1])
         by_time, by_pair = np.divmod(np.arange(len(in_time) * len(in_space)), len(in_space))
@@ -81,16 +94,9 @@ class Network(Solver):
         time, site = np.divmod(np.arange(self._size), count)
         return ((time[:, None] - time + self.times - 1) * count + site[:, None]) * count + site
 
-    def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
-        observed = self.xp.asarray(self.data.observed)[:, 0]
-        for rows, gaps in zip(_window_rows(self.data, self.times), self.gaps, strict=True):
-            own = white[: rows.shape[1], : rows.shape[1]]
-            yield rows, Windows(adjoint(own) @ own, observed[rows], gaps)
-
-    def _covariance(self, acf: Inexact[Either, "L 1 1"], noise: Float[Either, "#S"]) -> Either:
+    def _with_noise(self, matrix: Inexact[Either, "w w"], noise: Float[Either, "#S"]) -> Either:
         xp = self.xp
-        by_site = self.data.rows()[2][: self.data.stations, 0] + noise
-        return acf[self.pairs, 0, 0] + xp.diag(xp.tile(by_site, self.times))
+        return matrix + xp.diag(xp.tile(xp.broadcast_to(noise, (self.data.stations,)), self.times))
 
     def _difference(self, whole: Either, earlier: Either) -> Inexact[Either, "w w"]:
         return whole - self.xp.pad(earlier, [(0, self.data.stations)] * 2)
@@ -101,43 +107,34 @@ class Network(Solver):
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "#S"]) -> Evaluation:
         xp = self.xp
-        white = inverse_factor(self._covariance(acf, noise))
-        columns = xp.concatenate([self.data.values, self.fixed_columns(1)[0, :, 0]], 1)
-        log_determinant = products = 0
-        solved, precisions = [], []
-        for sign, (rows, windows) in zip((1, -1), self._windows(white), strict=True):
-            own, of_gaps, precision = windows.solved(columns[rows])
-            pivots = diagonal(white)[: rows.shape[1]]
-            log_determinant += sign * (of_gaps - 2 * len(rows) * xp.log(pivots).sum())
-            products += sign * adjoint(columns[rows.ravel()]) @ own.reshape(rows.size, -1)
-            solved.append(own)
-            precisions.append(precision)
+        covariance = self._with_noise(acf[self.pairs, 0, 0], noise)
+        white = inverse_factor(self._with_noise(covariance, self._typical_noise()))
+        fixed = self.fixed_columns(self.data.records)
+        values = self.data.values
+        columns = xp.concatenate([values, fixed.reshape(len(values), fixed.shape[-1])], 1)
+        solved, log_determinant, precision = self._sums(covariance, white, columns)
+        products = adjoint(columns) @ self._by_point(solved)
         estimate, mixing = self.regress(log_determinant, (products + adjoint(products)) / 2)
         whole, earlier = (own @ mixing for own in solved)
         by_place = (
             own.swapaxes(0, 1).reshape(own.shape[1], len(own) * own.shape[2])
             for own in (whole, earlier)
         )
-        precision = self._difference(*precisions)
         slope = self._difference(*(own @ adjoint(own) for own in by_place)) - precision
-        noise_slope = self.half * self.data.by_site(diagonal(slope)).sum(0)
-        factors = _NetworkFactors(white, (whole, earlier), precision)
+        noise_slope = self.half * by_site(self.data, diagonal(slope)).sum(0)
+        factors = _NetworkFactors(covariance, white, (whole, earlier), precision)
         return Evaluation(estimate, self._by_lag(slope), noise_slope, factors)
 
     def _by_point(self, parts: Any) -> Inexact[Either, "n *rest"]:
         """The sum over the windows, less that over their earlier parts."""
         whole, earlier = (
-            segment_sum(own.reshape(-1, *own.shape[2:]), rows.ravel(), len(self.data.values))
-            for own, rows in zip(parts, _window_rows(self.data, self.times), strict=True)
+            segment_sum(own.reshape(rows.size, *own.shape[2:]), rows.ravel(), len(self.data.values))
+            for own, rows in zip(parts, window_rows(self.data, self.times), strict=True)
         )
         return whole - earlier
 
     def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
         return self._by_point(at.factors.solved)[:, None]
-
-    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
-        diagonals = [windows.diagonals() for _, windows in self._windows(at.factors.white)]
-        return self._by_point(diagonals)[:, None]
 
     def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
         return self._by_lag(at.factors.precision)
@@ -146,7 +143,17 @@ class Network(Solver):
         """W, summed over the times of each pair of sites."""
         return at.factors.precision.reshape((self.times, self.data.stations) * 2).sum((0, 2))
 
-    def _probes(self, white: Inexact[Either, "w w"]) -> Inexact[Either, "w k"]:
+    def _pair_counts(self, variance: Float[Either, ""]) -> Float[Either, "times"]:
+        """The pairs of times at each lag, less for values that are missing or unusually noisy."""
+        data = self.data
+        xp = namespace(variance, data.observed, data.noise)
+        observed, noise = (by_record(data, own[:, 0]) for own in (data.observed, data.noise))
+        worth = xp.minimum((variance + self._typical_noise()) / (variance + noise), 1)
+        shares = (observed * worth).mean(2)
+        powers = abs(xp.fft.rfft(shares, 2 * time_count(data))) ** 2
+        return xp.maximum(xp.fft.irfft(powers.sum(0))[: self.times], 0)
+
+    def _probes(self, covariance: Either, white: Inexact[Either, "w w"]) -> Inexact[Either, "w k"]:
         """U, for which 2 · half · ‖V_T dK U‖² is the information of all times, on average.
 
         V_T has the last time's rows of V, and U = VᴴZ, in which that time counts half.
@@ -156,14 +163,13 @@ class Network(Solver):
         count = min(size, -(-_INFORMATION_FEATURES // data.stations))
         mixed = np.linalg.qr(np.random.default_rng(0).normal(size=(size, count)))[0]
         shares = np.where(np.arange(size) < size - data.stations, 1, 0.5) * size / count
-        # An observation tells of the covariance through those around it that are observed too.
-        worth = data.time_count * data.observed.mean(dtype=data.dtype) ** 2
-        return adjoint(white) @ (np.sqrt(shares)[:, None] * mixed).astype(data.dtype) * worth**0.5
+        shares = shares * self._pair_counts(covariance[0, 0].real)[::-1].repeat(data.stations)
+        return adjoint(white) @ (shares[:, None] ** 0.5 * mixed).astype(data.dtype)
 
     def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         xp = self.xp
         white = at.factors.white
-        probes = self._probes(white)
+        probes = self._probes(at.factors.covariance, white)
         sizes = tuple(table.shape[1] for table in directions.tables)
         count = self.data.stations
         site = directions.functions - math.prod(sizes)  # that of a change in the noise
@@ -191,10 +197,12 @@ class Network(Solver):
 
             def covariance(vector: Array) -> Array:
                 spectrum, noise = model(vector)
-                return self._covariance(self.acf(spectrum).astype(self.data.values.dtype), noise)
+                acf = self.acf(spectrum).astype(self.data.values.dtype)
+                return self._with_noise(acf[self.pairs, 0, 0], noise)
 
-            white = inverse_factor(jax.lax.stop_gradient(covariance(vector)))
-            probes = self._probes(white)
+            present = jax.lax.stop_gradient(covariance(vector))
+            white = inverse_factor(self._with_noise(present, self._typical_noise()))
+            probes = self._probes(present, white)
 
             def features(vector: Array) -> Array:
                 return white[-self.data.stations :] @ covariance(vector) @ probes
@@ -202,15 +210,25 @@ class Network(Solver):
             cost = self.lags.size * 64 + self._size**2
             return 2 * self.half * jacobian_gram(features, vector, cost)
 
+    def _errors(self, at: Evaluation) -> Inexact[Either, "times S"]:
+        """Those of each time given the earlier ones, standardised: Wr is Vᴴ times a window's."""
+        data = self.data
+        count = data.stations
+        upper = adjoint(at.factors.white)
+        xp = namespace(upper)
+        solved = at.factors.solved[0][..., 0].reshape(data.records, -1, self._size)
+        lasts = xp.linalg.solve(upper[-count:, -count:], solved[..., -count:].reshape(-1, count).T)
+        lasts = lasts.T.reshape(data.records, -1)
+        firsts = xp.linalg.solve(upper, solved[:, 0].T)[:-count].T
+        return xp.concatenate([firsts, lasts], 1).reshape(-1, count)
+
     def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
-        xp = namespace(at.factors.white)
-        count = self.data.stations
-        # The last time's rows of Wr are Vᴴ times its standardised errors.
-        own = adjoint(at.factors.white[-count:, -count:])
-        errors = xp.linalg.solve(own, at.factors.solved[0][:, -count:, 0].T).T
-        fft = xp.fft.fft if self.data.is_complex else xp.fft.rfft
-        transform = fft(errors, self.data.time_count, axis=0)[1:]
-        ratios = (abs(transform) ** 2).sum(1)
+        data = self.data
+        errors = self._errors(at)
+        xp = namespace(errors)
+        fft = xp.fft.fft if data.is_complex else xp.fft.rfft
+        ratios = (abs(fft(errors, axis=0)[1:]) ** 2).sum(1)
         # With so few earlier times the errors of a true model are not quite white, which the sites
         # together would show. So they count as one.
-        return ratios / ratios.mean(), xp.ones(len(ratios), ratios.dtype)
+        share = by_site(data, data.observed).any((1, 2)).mean(dtype=ratios.dtype)
+        return ratios / ratios.mean(), xp.full(len(ratios), share)

@@ -1,0 +1,55 @@
+"""Stations whose noise is the same at all times.
+
+All windows then have one covariance, so the cost is one factorisation, and a product for each time.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxtyping import Float, Inexact
+
+from bsjax._data.dataset import Dataset
+from bsjax._likelihoods.interface import Evaluation
+from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
+from bsjax._linalg.arrays import Either, adjoint, diagonal
+from bsjax._linalg.portable import on_host
+from bsjax._linalg.windows import GapPatterns, Windows, gap_patterns
+
+
+class SteadyNetwork(Network):
+    """For data with one noise variance for each site."""
+
+    gaps: tuple[tuple[GapPatterns, ...], ...]  # of the windows, and of their earlier parts
+
+    @classmethod
+    def of(cls, data: Dataset, times: int, dither: Any) -> "SteadyNetwork":
+        """With windows of so many times."""
+        known = data.replace(observed=on_host(data.observed))
+        gaps = tuple(gap_patterns(known.observed[rows, 0]) for rows in window_rows(known, times))
+        return cls(data=data, times=times, gaps=gaps, dither=dither)
+
+    def _typical_noise(self) -> Float[Either, "S"]:
+        return self.data.noise[: self.data.stations, 0]
+
+    def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
+        observed = self.xp.asarray(self.data.observed)[:, 0]
+        for rows, gaps in zip(window_rows(self.data, self.times), self.gaps, strict=True):
+            own = white[: rows.shape[1], : rows.shape[1]]
+            yield rows, Windows(adjoint(own) @ own, observed[rows], gaps)
+
+    def _sums(
+        self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
+    ) -> WindowSums:
+        logs = self.xp.log(diagonal(white))
+
+        def of_part(rows: Either, windows: Windows) -> tuple[Either, Either, Either]:
+            solved, of_gaps, precision = windows.solved(columns[rows])
+            return solved, of_gaps - 2 * len(rows) * logs[: rows.shape[1]].sum(), precision
+
+        parts = [of_part(*own) for own in self._windows(white)]
+        solved, (whole, earlier), precisions = zip(*parts, strict=True)
+        return WindowSums(solved, whole - earlier, self._difference(*precisions))
+
+    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
+        diagonals = [windows.diagonals() for _, windows in self._windows(at.factors.white)]
+        return self._by_point(diagonals)[:, None]

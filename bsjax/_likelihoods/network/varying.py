@@ -1,0 +1,89 @@
+"""Stations with a noise for each value, so that each window takes a factorisation of its own.
+
+With V the inverse Cholesky factor of a window and U its rows for the last time, the window's
+inverse exceeds that of its earlier part by UᴴU. In a record's first window, U is all of V.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from bsjax._data.station_rows import by_site
+from bsjax._likelihoods.interface import Evaluation
+from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
+from bsjax._linalg.arrays import Either, adjoint, diagonal, median, namespace, squared_magnitude
+from bsjax._linalg.portable import add_diagonal, inverse_factor, map_rows, segment_sum
+
+_FACTORISED_ENTRIES = 2**19  # at a time
+
+
+class _Factorised(NamedTuple):
+    rows: Int[Either, "N w"]
+    last: Inexact[Either, "N k w"]  # U
+    logs: Float[Either, "N"]  # its part of the log-determinant
+    whole: Inexact[Either, "N w C"]  # the inverse times the columns
+    earlier: Inexact[Either, "N w-k C"]  # the same for the earlier part
+
+
+class VaryingNetwork(Network):
+    """For data with any noise. Its information is that for each site's median noise."""
+
+    def _typical_noise(self) -> Float[Either, "S"]:
+        data = self.data
+        xp = namespace(data.noise, data.observed)
+        known = xp.where(data.observed, data.noise, np.nan)[:, 0]
+        return xp.nan_to_num(median(by_site(data, known)))
+
+    def _factorised(
+        self, covariance: Either, columns: Inexact[Either, "rows C"]
+    ) -> tuple[_Factorised, _Factorised]:
+        """The records' first windows, and all later ones."""
+        xp = self.xp
+        data = self.data
+        observed = xp.asarray(data.observed)[:, 0]
+        noise = xp.where(observed, data.noise[:, 0], 1)
+
+        def of_windows(rows: Int[Either, "N w"], given: int) -> _Factorised:
+            is_seen = observed[rows][..., None]
+            matrices = xp.where(is_seen & is_seen.swapaxes(1, 2), covariance, 0)
+            white = inverse_factor(add_diagonal(matrices, noise[rows]))
+            errors = white @ columns[rows]
+            return _Factorised(
+                rows=rows,
+                last=is_seen[:, given:] * white[:, given:],
+                logs=-2 * xp.log(diagonal(white)[:, given:]).sum(1),
+                whole=adjoint(white) @ errors,
+                earlier=adjoint(white[:, :given, :given]) @ errors[:, :given],
+            )
+
+        def of_all(rows: Int[Either, "R k w"], given: int) -> _Factorised:
+            function = functools.partial(of_windows, given=given)
+            size = _FACTORISED_ENTRIES // self._size**2
+            return map_rows(xp, function, rows.reshape(-1, self._size), size, in_threads=True)
+
+        rows = window_rows(data, self.times)[0].reshape(data.records, -1, self._size)
+        return of_all(rows[:, :1], 0), of_all(rows[:, 1:], self._size - data.stations)
+
+    def _sums(
+        self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
+    ) -> WindowSums:
+        first, later = self._factorised(covariance, columns)
+        records, *shape = first.whole.shape
+        rest = later.whole.reshape(records, len(later.whole) // records, *shape)
+        whole = self.xp.concatenate([first.whole[:, None], rest], 1).reshape(-1, *shape)
+        factors = [own.last.reshape(-1, self._size) for own in (first, later)]
+        return WindowSums(
+            solved=(whole, later.earlier),
+            log_determinant=first.logs.sum() + later.logs.sum(),
+            precision=sum(adjoint(own) @ own for own in factors),
+        )
+
+    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
+        values = self.data.values
+        first, later = (
+            segment_sum(squared_magnitude(own.last).sum(1).ravel(), own.rows.ravel(), len(values))
+            for own in self._factorised(at.factors.covariance, values)
+        )
+        return (first + later)[:, None]
