@@ -70,7 +70,7 @@ def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:
 def _station_ranges(standard: Dataset) -> Float[Either, "D"]:
     """Those of exponentials through the sample correlations: at one step, and between the sites."""
     values = standard.values[:, 0]
-    weights = quiet_shares(standard, 1.0)
+    weights = quiet_shares(standard, 1.0) ** 2  # so that a very noisy square counts for nothing
     sites = step_and_sites(standard)[1]
     xp = namespace(values, sites)
 

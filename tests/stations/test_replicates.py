@@ -132,8 +132,8 @@ def test_values_with_huge_error_bars_count_as_missing():
     wild = y + 1e6 * is_bad * rng.normal(size=y.shape)
     noisy = bsjax.fit(wild, noise=np.where(is_bad, 1e12, 0.09), **arguments)
     assert noisy.cautions == ()
-    np.testing.assert_allclose(noisy.mean, gappy.mean, atol=0.01)
-    np.testing.assert_allclose(noisy.predict([3.0, 100]), gappy.predict([3.0, 100]), atol=0.02)
+    np.testing.assert_allclose(noisy.mean, gappy.mean, atol=1e-3)
+    np.testing.assert_allclose(noisy.predict([3.0, 100]), gappy.predict([3.0, 100]), atol=1e-3)
 
 
 @pytest.mark.slow
