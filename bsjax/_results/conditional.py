@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
@@ -15,13 +14,14 @@ from bsjax._data.mean import mean_columns
 from bsjax._data.points import sum_of_parts
 from bsjax._data.station_rows import by_site
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import Either, is_concrete, matmul, namespace
+from bsjax._linalg.arrays import Either, is_concrete, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.joint import conditional_root, draw_on_grid, grid_steps, joint_prediction
 from bsjax._prediction.leave_one_out import leave_one_out_errors
 from bsjax._prediction.predict import MeanTerms, Memo, Prediction, predict_residuals
 from bsjax._prediction.quantity import Quantity
+from bsjax._results.solving import dense_draw, placed
 from bsjax._results.stations import predicted_at_stations
 
 # A shorter record keeps its padding, and so shares compiled code with the others.
@@ -85,13 +85,13 @@ class Conditional(NamedTuple):
     def _solved(self, function: Callable[..., Any]) -> Any:
         """`function(kernel, quantity, data, targets, terms)`, on the host if it is concrete."""
         data = self.data
-        if not self.is_on_host:
-            targets = self.targets.on_device(data.dtype)
-            inputs = self.kernel, self.quantity, data.bare(), targets, self.terms
-            return on_host(function(*on_device(inputs, data.dtype)))
-        inputs = self.kernel, self.quantity, data.with_exact_places(), self.targets, self.terms
-        with setting(np, data.dtype):
-            return on_host(function(*on_device(on_host(inputs), np.dtype(np.float64))))
+        if self.is_on_host:
+            places = data.with_exact_places(), self.targets
+        else:
+            places = data.bare(), self.targets.on_device(data.dtype)
+        inputs = self.kernel, self.quantity, *places, self.terms
+        with placed(inputs, data.dtype, self.is_on_host) as inputs:
+            return on_host(function(*inputs))
 
     def predict(self, neighbours: int | None, memo: Memo | None = None) -> Prediction:
         """With the mean added back, in float64 if it is concrete, and a last axis of channels."""
@@ -123,9 +123,8 @@ class Conditional(NamedTuple):
             mean, matrix = joint_prediction(kernel, *inputs)
             return mean, conditional_root(matrix, kernel, data.channels) if len(mean) else matrix
 
-        mean, root = on_device(self._solved(with_root), data.dtype)
-        normal = jax.random.normal(key, mean.shape, mean.dtype)
-        return mean + matmul(root, normal)
+        mean, root = self._solved(with_root)
+        return dense_draw(key, mean, root, data.dtype)
 
 
 def _record(data: Dataset, number: Any) -> Dataset:

@@ -1,7 +1,7 @@
 """Results at new points, in the kind of container that y came in."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact
@@ -13,6 +13,15 @@ from bsjax._data.times import UTC, Times, as_times
 from bsjax._data.wrapping import Wrapping, as_frame, restore_coordinate
 
 _POINT = "point"  # the dimension along which targets of several axes lie
+
+
+class _Container(NamedTuple):
+    """What held one record of y."""
+
+    whole: Description  # of all records
+    told: Description
+    bits: Bits
+    record: int
 
 
 def labelled_at(
@@ -36,12 +45,12 @@ def labelled_at(
     has_columns = whole["has_channels"] or columns is not None
     if told is None:
         return values if has_columns else values[:, 0]
+    container = _Container(whole, told, np.asarray(wrapping.bits), record)
     if told["library"] == "pandas":
-        return _in_pandas(values, targets, columns, whole, told, np.asarray(wrapping.bits), record)
+        return _in_pandas(values, targets, columns, container)
     if told["library"] == "xarray":
-        own = values if has_columns else values[:, 0]
-        return _in_xarray(own, targets, columns, whole, told, np.asarray(wrapping.bits), record)
-    return _in_frame(values, targets, columns, whole, told)
+        return _in_xarray(values if has_columns else values[:, 0], targets, columns, container)
+    return _in_frame(values, targets, columns, container)
 
 
 def row_labels(table: Any, count: int) -> Any:
@@ -82,16 +91,11 @@ def _indexes(targets: Any, whole: Description) -> list[Any]:
 
 
 def _in_pandas(
-    values: Inexact[np.ndarray, "t columns"],
-    targets: Any,
-    columns: Any,
-    whole: Description,
-    told: Description,
-    bits: Bits,
-    record: int,
+    values: Inexact[np.ndarray, "t columns"], targets: Any, columns: Any, container: _Container
 ) -> Any:
     import pandas
 
+    whole, told, bits, record = container
     if whole["has_x"] and hasattr(targets, "iloc"):  # y's index named rows, and so does theirs
         index = targets.index
     else:
@@ -108,16 +112,11 @@ def _in_pandas(
 
 
 def _in_xarray(
-    values: Inexact[np.ndarray, "t ..."],
-    targets: Any,
-    columns: Any,
-    whole: Description,
-    told: Description,
-    bits: Bits,
-    record: int,
+    values: Inexact[np.ndarray, "t ..."], targets: Any, columns: Any, container: _Container
 ) -> Any:
     import xarray
 
+    whole, told, bits, record = container
     names = told["dimensions"]
     of_records = names[: whole["is_stack"]]
     of_columns = (names[-1:] if whole["has_channels"] else ["column"])[: values.ndim - 1]
@@ -144,13 +143,10 @@ def _in_xarray(
 
 
 def _in_frame(
-    values: Inexact[np.ndarray, "t columns"],
-    targets: Any,
-    columns: Any,
-    whole: Description,
-    told: Description,
+    values: Inexact[np.ndarray, "t columns"], targets: Any, columns: Any, container: _Container
 ) -> Any:
-    if whole["is_stack"]:  # y's columns were places
+    told = container.told
+    if container.whole["is_stack"]:  # y's columns were places
         return as_frame(told | {"type": "Series", "columns": [""]}, values, None)
     own = told["times"]
     if columns is not None:

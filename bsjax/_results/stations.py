@@ -1,10 +1,8 @@
 """A fit of stations given its data: as `Conditional`, with a column for each site."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
@@ -23,7 +21,7 @@ from bsjax._likelihoods.choose import (
     prediction_times,
 )
 from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_dense, check_size
-from bsjax._linalg.arrays import Either, concrete, is_concrete, matmul, namespace
+from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.joint import conditional_root
@@ -31,18 +29,9 @@ from bsjax._prediction.predict import Prediction
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.site_means import KrigedOffsets
 from bsjax._prediction.stations import GivenStations, StationTargets, kriged_offsets, window_times
+from bsjax._results.solving import dense_draw, placed
 
 _ON_A_TIME = 1e-4  # of a step
-
-
-@contextlib.contextmanager
-def _placed(tree: Any, precision: np.dtype, in_float64: bool) -> Iterator[Any]:
-    """The tree on the device; or in float64 on the host's CPU, if so asked and it is concrete."""
-    if in_float64 and is_concrete(tree):
-        with setting(np, precision):
-            yield on_device(on_host(tree), np.dtype(np.float64))
-    else:
-        yield on_device(tree, precision)
 
 
 class StationConditional(NamedTuple):
@@ -78,7 +67,7 @@ class StationConditional(NamedTuple):
         offsets = KrigedOffsets.with_weights(np.eye(shape[1], data.stations) * quantity.is_process)
         if sites is not None and len(sites) and quantity.is_process:
             inputs = kernel, site_means.variances, stations, sites
-            with _placed(inputs, data.precision, in_float64) as inputs:
+            with placed(inputs, data.precision, in_float64) as inputs:
                 offsets = on_host(kriged_offsets(*inputs))
         sites = stations if sites is None else sites
         with setting(jnp, data.precision):
@@ -111,7 +100,7 @@ class StationConditional(NamedTuple):
 
     def _solved(self, function: Callable[[GivenStations], Any]) -> Any:
         """Its first result is checked."""
-        with _placed(self.given, self.data.precision, self.in_float64) as given:
+        with placed(self.given, self.data.precision, self.in_float64) as given:
             found = on_host(function(given))
             require_finite(found[0], given.kernel, given.data)
         return found
@@ -179,8 +168,7 @@ class StationConditional(NamedTuple):
         grid = self._grid()
         if grid is None:
             joint = self._joint(lambda given, matrix: conditional_root(matrix, given.kernel, 1))
-            mean, root = on_device(joint, precision)
-            residual = mean + matmul(root, jax.random.normal(key, mean.shape, mean.dtype))
+            residual = dense_draw(key, *joint, precision)
         else:
             given = on_device(self.given, precision)
             residual = given.draw_on_grid(key, prediction_times(self.data, None), *grid)
