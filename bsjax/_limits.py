@@ -26,15 +26,14 @@ MAX_EXACT_STATION_VALUES = 2_048  # in a record; each B-spline takes a matrix of
 # channel too. On four axes that model needs 3,645, and at points minutes, however few they are.
 MAX_FITTED_SPLINES = 8_192
 MAX_AUTOMATIC_AXES = 4, 3  # of a grid, and of given points
-MAX_PERIODS = 256  # each is a peak, with a table over all lags
-MAX_MESH_CELLS = 2**16  # they are listed one by one, and refining takes a matrix of them
+MAX_PERIODS = 2_048  # each is a peak, with a table over all lags
+MAX_MESH_CELLS = 2**21  # they are listed one by one, at a few kB each
 MAX_LATENT_POINTS = 2**24  # each has a row of weights for each axis
 MAX_ALIASES = 2**20  # sampling periods that the plain Whittle likelihood folds back one by one
-# What neighbours may add up to: the entries of matrices that are all held at once, several times
-# over; and indices, which are held once. The matrix of one set is indexed by constants.
-MAX_NEIGHBOUR_ENTRIES = 2**26
-MAX_NEIGHBOUR_INDICES = 2**28
-MAX_SET_ROWS = 4_096
+# What neighbours may add up to: the entries of dense blocks, which take about 80 bytes each; and
+# pairs in a band or a list, which take about 20.
+MAX_NEIGHBOUR_ENTRIES = 2**27
+MAX_NEIGHBOUR_PAIRS = 2**28
 # The peaks that the automatic model may find in a series and in a field, and under a trace.
 MAX_PEAKS, TRACED_PEAKS = (64, 8), (12, 2)
 # Sampling periods that a traced spectrum may reach past zero and still be folded back.

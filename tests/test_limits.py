@@ -36,7 +36,9 @@ CALLS = {
     "neighbours of a kernel's fit": lambda: bsjax.fit(Y, field(), x=PLANE, neighbours=3000),
     "all as neighbours": lambda: bsjax.fit(Y, x=TIMES, neighbours=10**30),
     "neighbours of a target": lambda: bsjax.predict(SERIES, Y, [1.0], x=TIMES, neighbours=16_000),
-    "neighbours of targets": lambda: bsjax.predict(SERIES, Y, TIMES, x=TIMES, neighbours=4000),
+    "neighbours of targets": lambda: bsjax.predict(
+        SERIES, Y, PLANE.ravel(), x=TIMES, neighbours=4000
+    ),
     "gap_neighbours": lambda: bsjax.gaussian_log_likelihood(SERIES, GAPPY, gap_neighbours=10**9),
     "four dimensions": lambda: bsjax.fit(Y[:100], x=RNG.random((100, 4))),
     "five dimensions": lambda: bsjax.fit(Y[:100], x=RNG.random((100, 5))),
@@ -55,8 +57,8 @@ CALLS = {
     "B-splines": lambda: bsjax.bspline_basis(TIMES, MANY_KNOTS, 1),
     "their transforms": lambda: bsjax.acf_basis(TIMES, MANY_KNOTS, 1),
     "knots of a projection": lambda: bsjax.project(abs, bsjax.SplineKernel(MANY_KNOTS, degree=1)),
-    "a mesh": lambda: bsjax.HierarchicalKernel(field(2, MANY_KNOTS[:1000])),
-    "refinement": lambda: bsjax.HierarchicalKernel(field(6)).refine([-1] * 6, [1] * 6),
+    "a mesh": lambda: bsjax.HierarchicalKernel(field(2, MANY_KNOTS[:1500])),
+    "refinement": lambda: bsjax.HierarchicalKernel(field(7)).refine([-1] * 7, [1] * 7),
     "trend": lambda: bsjax.fit(Y, trend=30_000),
     "trend in space": lambda: bsjax.fit(Y, field(4), x=RNG.random((len(Y), 4)), trend=25),
     "periods": lambda: bsjax.fit(Y, periods=np.arange(3, 10_000)),
@@ -87,6 +89,15 @@ def test_the_refusal_names_the_most_neighbours_that_pass():
     most = int(re.search(r"at most (\d+)", str(refusal.value))[1])
     pairs = [4000 * (k + 1) * (k + 2) // 2 for k in (most, most + 1)]
     assert pairs[0] <= 2**28 < pairs[1]
+
+
+def test_sizes_that_fit_in_a_few_gigabytes_are_taken():
+    assert bsjax.HierarchicalKernel(field(2, MANY_KNOTS[:260])).coefficients.size == 258**2
+    times = np.arange(10**6) ** 1.1
+    value = jax.eval_shape(
+        lambda y: bsjax.vecchia_log_likelihood(SERIES, y, x=times, neighbours=200), times
+    )
+    assert value.shape == ()
 
 
 def test_more_neighbours_than_points_are_all_of_them():

@@ -34,7 +34,6 @@ from bsjax._limits import (
     MAX_EXACT_STATION_VALUES,
     MAX_MISSING,
     MAX_NEIGHBOUR_ENTRIES,
-    MAX_SET_ROWS,
     TRACED_MISSING,
     check_dense,
     check_neighbours,
@@ -98,6 +97,7 @@ _PREDICTION_PAIRS, _FEWEST_SPATIAL_NEIGHBOURS = 2**24, 24  # the latter for each
 JOINT_NEIGHBOUR_VALUES = 4_096  # that stand for data too large to solve with
 MOST_JOINT_TARGETS = 1_024  # values, whose covariance is quicker than a draw of the whole grid
 LARGEST_GROWTH = 8  # of a grid, to hold its targets
+MOST_STATION_DRAW_ENTRIES = 2**26  # in the cross-spectra of all sites on that grid
 MOST_DENSE_DRAW = 256  # values of a grid
 
 
@@ -205,7 +205,7 @@ def prediction_times(data: Dataset, neighbours: int | None) -> int:
     usual = max(_STATION_PREDICTION_VALUES // data.stations, 2 * _FEWEST_EARLIER_TIMES - 1)
     times = usual if neighbours is None else whole_number("neighbours", neighbours, 1)
     times = min(times, time_count(data))
-    check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_SET_ROWS**2, usual)
+    check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
     return times
 
 

@@ -24,7 +24,7 @@ from bsjax._likelihoods.choose import (
 )
 from bsjax._likelihoods.vecchia.base import gather_rows
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, local_covariances
-from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, MAX_SET_ROWS, check_dense, check_neighbours
+from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, MAX_NEIGHBOUR_PAIRS, check_dense, check_neighbours
 from bsjax._linalg.arrays import (
     MaybeNone,
     diagonal,
@@ -131,8 +131,8 @@ def _nearest(
         check_dense(data.values.size, data.values.size, "Use fewer neighbours.")
         return None
     usual = usual or DEFAULT_NEIGHBOURS
-    check_neighbours(count, lambda k: (k * data.channels) ** 2, MAX_SET_ROWS**2, usual)
-    check_neighbours(count, lambda k: k * len(targets), MAX_NEIGHBOUR_ENTRIES, usual)
+    check_neighbours(count, lambda k: (k * data.channels) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
+    check_neighbours(count, lambda k: k * len(targets), MAX_NEIGHBOUR_PAIRS, usual)
     with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
         is_used = data.observed.any(-1).ravel()
         locations = data.searched_locations()

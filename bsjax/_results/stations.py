@@ -18,9 +18,10 @@ from bsjax._likelihoods.choose import (
     LARGEST_GROWTH,
     MOST_DENSE_PREDICTION,
     MOST_JOINT_TARGETS,
+    MOST_STATION_DRAW_ENTRIES,
     prediction_times,
 )
-from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_dense, check_size
+from bsjax._limits import check_dense, check_size
 from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._linalg.remainders import ExactPoints
@@ -158,7 +159,8 @@ class StationConditional(NamedTuple):
         start = int(-min(whole.min(), 0))
         length = start + int(max(whole.max() + 1, own))
         is_small = length <= LARGEST_GROWTH * (own + len(steps))
-        is_small &= length * (self.data.stations + len(targets.sites)) ** 2 <= MAX_NEIGHBOUR_ENTRIES
+        sites = self.data.stations + len(targets.sites)
+        is_small &= length * sites**2 <= MOST_STATION_DRAW_ENTRIES
         is_on_grid = abs(steps - whole).max() < _ON_A_TIME
         return (start, length) if is_on_grid and is_small and not is_dense else None
 

@@ -13,8 +13,7 @@ from bsjax._likelihoods.vecchia.line import OnLine
 from bsjax._likelihoods.vecchia.space import OnGrid, Scattered, Sharing
 from bsjax._limits import (
     MAX_NEIGHBOUR_ENTRIES,
-    MAX_NEIGHBOUR_INDICES,
-    MAX_SET_ROWS,
+    MAX_NEIGHBOUR_PAIRS,
     check_dense,
     check_neighbours,
 )
@@ -29,11 +28,11 @@ def check_vecchia_size(data: Dataset, neighbours: int, usual: int) -> None:
     channels = data.channels
     if data.ndim == 1:
         check_neighbours(
-            count, lambda k: points * (k + 1) * channels**2, MAX_NEIGHBOUR_ENTRIES, usual
+            count, lambda k: points * (k + 1) * channels**2, MAX_NEIGHBOUR_PAIRS, usual
         )
         return
-    check_neighbours(count, lambda k: points * math.comb(k + 2, 2), MAX_NEIGHBOUR_INDICES, usual)
-    check_neighbours(count, lambda k: ((k + 1) * channels) ** 2, MAX_SET_ROWS**2, usual)
+    check_neighbours(count, lambda k: points * math.comb(k + 2, 2), MAX_NEIGHBOUR_PAIRS, usual)
+    check_neighbours(count, lambda k: ((k + 1) * channels) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
 
 
 def set_up_vecchia(data: Dataset, neighbours: int, may_ignore_gaps: bool = False) -> Vecchia:
