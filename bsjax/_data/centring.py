@@ -6,12 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Inexact
 
 from bsjax._data.checks import check_representable
 from bsjax._data.dataset import Dataset, round_missing
 from bsjax._data.points import in_three_parts, sum_of_parts
 from bsjax._data.site_means import OWN_SHARE, SiteMeans, first_estimate
+from bsjax._data.spread import quiet_values, typical_square
 from bsjax._data.station_rows import by_site, less_offsets, quiet_shares
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, median, namespace
 from bsjax._linalg.portable import inverse, setting
@@ -71,22 +72,13 @@ def _less_site_means(data: Dataset) -> Dataset:
     offsets = data.site_means.offsets
     data = data.replace(site_means=SiteMeans(0 * offsets))
     if data.mean.has_constant:
-        values, observed, terms = (
-            by_site(data, own[:, 0]) for own in (data.values, data.observed, data.terms)
-        )
-        weights = quiet_shares(data, OWN_SHARE * 2 * median(_spread(values, observed)))
+        values, observed, noise = (by_site(data, own[:, 0]) for own in data.rows())
+        squares = typical_square(values, quiet_values(values, observed, noise))
+        weights = quiet_shares(data, OWN_SHARE * 2 * median(squares))
+        terms = by_site(data, data.terms[:, 0])
         change, offsets = first_estimate(values, by_site(data, weights), terms)
         data = data.less_terms(change, None)
     return less_offsets(data, offsets)
-
-
-def _spread(rows: Inexact[Either, "n M"], observed: Bool[Either, "n M"]) -> Float[Either, "M"]:
-    """Each channel's typical squared deviation, which a few wild values do not move."""
-    xp = namespace(rows, observed)
-    parts = (xp.where(observed, part, np.nan) for part in (rows.real, rows.imag))
-    squares = sum((part - median(part)) ** 2 for part in parts)
-    typical = median(squares)
-    return xp.where(typical > 0, typical, xp.nanmean(squares, 0))
 
 
 def _less_level(data: Dataset) -> Dataset:
@@ -99,7 +91,8 @@ def _less_level(data: Dataset) -> Dataset:
     if data.mean.has_constant:  # a second pass also takes what rounding left
         weights = observed
         if not data.has_uniform_noise:
-            weights = observed / (2 * _spread(rows, observed) + noise)
+            quiet = quiet_values(rows, observed, noise)
+            weights = observed / (2 * typical_square(rows, quiet) + noise)
         rest = (weights * rows).sum(0) / weights.sum(0)
         level = level + rest
         rows = rows - rest

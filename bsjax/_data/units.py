@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bsjax._data.dataset import Dataset, Units
+from bsjax._data.spread import quiet_values
 from bsjax._data.station_rows import step_and_sites
 from bsjax._linalg.arrays import Either, is_concrete, namespace
 from bsjax._linalg.neighbours import nearest_neighbours
@@ -70,7 +71,8 @@ def standardised(data: Dataset, is_weighted: bool) -> Dataset:
     noise = noise / largest / largest
     weights = observed
     if is_weighted:
-        typical = xp.nanmedian(xp.where(observed & (squares > 0), squares, np.nan), 0)
+        quiet = quiet_values(values / largest, observed & (squares > 0), noise)
+        typical = xp.nanmedian(xp.where(quiet, squares, np.nan), 0)
         weights = observed / (2 * typical + noise) ** 2
     scale = largest * xp.sqrt((weights * squares).sum(0) / weights.sum(0))
     axes: Any = typical_gap(data) if data.spacing is None else data.spacing

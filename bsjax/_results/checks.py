@@ -15,6 +15,7 @@ from jaxtyping import Float, Inexact
 
 from bsjax._data.containers import printable
 from bsjax._data.dataset import Dataset
+from bsjax._data.spread import quiet_values
 from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import zero_noise
 from bsjax._likelihoods.lags import Lags
@@ -75,7 +76,8 @@ def noise_weights(
     values: Inexact[np.ndarray, "n"], noise: Float[np.ndarray, "n"]
 ) -> Float[np.ndarray, "n"]:
     """The reciprocals of centred values' rough variances, which are finite if most are zero."""
-    return 1 / (np.median(abs(values)) ** 2 + noise + 1e-9 * values.var())
+    quiet = values[quiet_values(values, np.ones(len(values), bool), noise)]
+    return 1 / (np.median(abs(quiet)) ** 2 + noise + 1e-9 * quiet.var())
 
 
 def _channel(data: Dataset, channel: int) -> str:

@@ -97,6 +97,16 @@ def test_a_leaky_field_converges_without_a_taper():
     assert fit.converged
 
 
+@pytest.mark.parametrize("kernel", [None, FLAT])
+def test_a_minority_of_good_values_is_not_swamped_by_useless_ones(kernel, float32):
+    is_useless = np.arange(200) < 150
+    y = 5 + WHITE[:, 0] + 1e6 * is_useless * WHITE[:, 1]
+    fit = bsjax.fit(y, kernel, noise=np.where(is_useless, 1e12, 0.01))
+    good = y[~is_useless]
+    assert fit.cautions == ()
+    assert_allclose([fit.mean, fit.kernel.variance], [good.mean(), good.var()], atol=0.15)
+
+
 def test_noise_beside_a_narrow_basis_is_found_at_once():
     rng = np.random.default_rng(0)
     kernel = bsjax.SplineKernel(bsjax.uniform_knots(8, 1, upper=0.02), degree=1)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact
 
 from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
+from bsjax._data.spread import quiet_values
 from bsjax._fitting.options import KernelOptions
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
@@ -90,7 +91,8 @@ def _robust_variance(data: Dataset) -> Float[Array, "M"]:
     """Each channel's variance less the known noise, with noisy observations counting little."""
     squares = squared_magnitude(data.values)
     noise = jnp.broadcast_to(data.noise, squares.shape)
-    typical = median(jnp.where(data.observed, squares, jnp.nan).reshape(-1, data.channels))
+    is_quiet = data.rows()[1] if data.has_uniform_noise else quiet_values(*data.rows())
+    typical = median(jnp.where(is_quiet, squares.reshape(is_quiet.shape), jnp.nan))
     typical = jnp.where(typical > 0, typical, data.average(squares))
     weights = (1 + noise / jnp.broadcast_to(2 * typical, noise.shape)) ** -2
     total = data.average(weights * squares) / data.average(weights)
