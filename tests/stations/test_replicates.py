@@ -123,17 +123,21 @@ def test_an_ensemble_of_short_runs_gives_the_kernel_and_each_sites_covariate():
 
 
 @pytest.mark.usefixtures("float32")
-def test_values_with_huge_error_bars_count_as_missing():
+@pytest.mark.parametrize("are_most", [False, True])
+def test_values_with_huge_error_bars_count_as_missing(are_most):
     rng = np.random.default_rng(3)
     y = network.draw(rng, 200, PLACES) + MEANS + 0.3 * rng.normal(size=(200, 5))
     is_bad = rng.random(y.shape) < 0.1
+    is_bad[:120] |= are_most
     arguments = {"sites": SITES, "spacing": network.STEP, "neighbours": 8}
     gappy = bsjax.fit(np.where(is_bad, np.nan, y), noise=0.09, **arguments)
     wild = y + 1e6 * is_bad * rng.normal(size=y.shape)
     noisy = bsjax.fit(wild, noise=np.where(is_bad, 1e12, 0.09), **arguments)
     assert noisy.cautions == ()
+    intervals = [own.acf_interval([0.5, 10]) for own in (noisy, gappy)]
+    np.testing.assert_allclose(*intervals, atol=0.01)
     np.testing.assert_allclose(noisy.mean, gappy.mean, atol=1e-3)
-    np.testing.assert_allclose(noisy.predict([3.0, 100]), gappy.predict([3.0, 100]), atol=1e-3)
+    np.testing.assert_allclose(noisy.predict([70.0, 100]), gappy.predict([70.0, 100]), atol=1e-3)
 
 
 @pytest.mark.slow

@@ -45,6 +45,7 @@ class _NetworkFactors(NamedTuple):
     white: Inexact[Either, "w w"]  # V, the inverse Cholesky factor of that with a typical noise
     solved: tuple[Inexact[Either, "N w 1+p"], Inexact[Either, "n w-S 1+p"]]  # A, in the windows
     precision: Inexact[Either, "w w"]
+    residuals: Inexact[Either, "rows 1"]  # r
 
 
 def window_rows(data: Dataset, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
@@ -66,14 +67,18 @@ class Network(Solver):
     times: int = eqx.field(static=True)  # in a window
 
     @abc.abstractmethod
-    def _typical_noise(self) -> Float[Either, "S"]:
-        """The data's own at each site."""
+    def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
+        """The data's own at each site, among the values that tell of a process of this variance."""
 
     @abc.abstractmethod
     def _sums(
         self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
     ) -> WindowSums:
         """From the first two `_NetworkFactors`, for columns that are zero where missing."""
+
+    @abc.abstractmethod
+    def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
+        """Standardised prediction errors: in the records' first windows, and at later times."""
 
     @property
     def _size(self) -> int:
@@ -98,6 +103,10 @@ class Network(Solver):
         xp = self.xp
         return matrix + xp.diag(xp.tile(xp.broadcast_to(noise, (self.data.stations,)), self.times))
 
+    def _typical_white(self, covariance: Inexact[Either, "w w"]) -> Inexact[Either, "w w"]:
+        noise = self._typical_noise(covariance[0, 0].real)
+        return inverse_factor(self._with_noise(covariance, noise))
+
     def _difference(self, whole: Either, earlier: Either) -> Inexact[Either, "w w"]:
         return whole - self.xp.pad(earlier, [(0, self.data.stations)] * 2)
 
@@ -108,7 +117,7 @@ class Network(Solver):
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "#S"]) -> Evaluation:
         xp = self.xp
         covariance = self._with_noise(acf[self.pairs, 0, 0], noise)
-        white = inverse_factor(self._with_noise(covariance, self._typical_noise()))
+        white = self._typical_white(covariance)
         fixed = self.fixed_columns(self.data.records)
         values = self.data.values
         columns = xp.concatenate([values, fixed.reshape(len(values), fixed.shape[-1])], 1)
@@ -122,7 +131,8 @@ class Network(Solver):
         )
         slope = self._difference(*(own @ adjoint(own) for own in by_place)) - precision
         noise_slope = self.half * by_site(self.data, diagonal(slope)).sum(0)
-        factors = _NetworkFactors(covariance, white, (whole, earlier), precision)
+        residuals = columns @ mixing[:, :1]
+        factors = _NetworkFactors(covariance, white, (whole, earlier), precision, residuals)
         return Evaluation(estimate, self._by_lag(slope), noise_slope, factors)
 
     def _by_point(self, parts: Any) -> Inexact[Either, "n *rest"]:
@@ -144,11 +154,11 @@ class Network(Solver):
         return at.factors.precision.reshape((self.times, self.data.stations) * 2).sum((0, 2))
 
     def _pair_counts(self, variance: Float[Either, ""]) -> Float[Either, "times"]:
-        """The pairs of times at each lag, less for values that are missing or unusually noisy."""
+        """The pairs of times at each lag, with each value counted by its relative precision."""
         data = self.data
         xp = namespace(variance, data.observed, data.noise)
         observed, noise = (by_record(data, own[:, 0]) for own in (data.observed, data.noise))
-        worth = xp.minimum((variance + self._typical_noise()) / (variance + noise), 1)
+        worth = (variance + self._typical_noise(variance)) / (variance + noise)
         shares = (observed * worth).mean(2)
         powers = abs(xp.fft.rfft(shares, 2 * time_count(data))) ** 2
         return xp.maximum(xp.fft.irfft(powers.sum(0))[: self.times], 0)
@@ -201,7 +211,7 @@ class Network(Solver):
                 return self._with_noise(acf[self.pairs, 0, 0], noise)
 
             present = jax.lax.stop_gradient(covariance(vector))
-            white = inverse_factor(self._with_noise(present, self._typical_noise()))
+            white = self._typical_white(present)
             probes = self._probes(present, white)
 
             def features(vector: Array) -> Array:
@@ -210,22 +220,12 @@ class Network(Solver):
             cost = self.lags.size * 64 + self._size**2
             return 2 * self.half * jacobian_gram(features, vector, cost)
 
-    def _errors(self, at: Evaluation) -> Inexact[Either, "times S"]:
-        """Those of each time given the earlier ones, standardised: Wr is Vᴴ times a window's."""
-        data = self.data
-        count = data.stations
-        upper = adjoint(at.factors.white)
-        xp = namespace(upper)
-        solved = at.factors.solved[0][..., 0].reshape(data.records, -1, self._size)
-        lasts = xp.linalg.solve(upper[-count:, -count:], solved[..., -count:].reshape(-1, count).T)
-        lasts = lasts.T.reshape(data.records, -1)
-        firsts = xp.linalg.solve(upper, solved[:, 0].T)[:-count].T
-        return xp.concatenate([firsts, lasts], 1).reshape(-1, count)
-
     def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
         data = self.data
-        errors = self._errors(at)
-        xp = namespace(errors)
+        first, later = self._errors(at)
+        xp = namespace(first)
+        errors = xp.concatenate([first, later.reshape(len(first), later.size // len(first))], 1)
+        errors = by_site(data, errors.ravel())
         fft = xp.fft.fft if data.is_complex else xp.fft.rfft
         ratios = (abs(fft(errors, axis=0)[1:]) ** 2).sum(1)
         # With so few earlier times the errors of a true model are not quite white, which the sites

@@ -11,7 +11,7 @@ from jaxtyping import Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
-from bsjax._linalg.arrays import Either, adjoint, diagonal
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import on_host
 from bsjax._linalg.windows import GapPatterns, Windows, gap_patterns
 
@@ -28,7 +28,7 @@ class SteadyNetwork(Network):
         gaps = tuple(gap_patterns(known.observed[rows, 0]) for rows in window_rows(known, times))
         return cls(data=data, times=times, gaps=gaps, dither=dither)
 
-    def _typical_noise(self) -> Float[Either, "S"]:
+    def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
         return self.data.noise[: self.data.stations, 0]
 
     def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
@@ -49,6 +49,15 @@ class SteadyNetwork(Network):
         parts = [of_part(*own) for own in self._windows(white)]
         solved, (whole, earlier), precisions = zip(*parts, strict=True)
         return WindowSums(solved, whole - earlier, self._difference(*precisions))
+
+    def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
+        # Without gaps, Wr is Vᴴ times them.
+        count = self.data.stations
+        upper = adjoint(at.factors.white)
+        solve = namespace(upper).linalg.solve
+        solved = at.factors.solved[0][..., 0].reshape(self.data.records, -1, self._size)
+        later = solved[:, 1:, -count:].reshape(-1, count)
+        return solve(upper, solved[:, 0].T).T, solve(upper[-count:, -count:], later.T).T
 
     def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
         diagonals = [windows.diagonals() for _, windows in self._windows(at.factors.white)]

@@ -7,13 +7,12 @@ inverse exceeds that of its earlier part by UᴴU. In a record's first window, U
 import functools
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from bsjax._data.station_rows import by_site
+from bsjax._data.station_rows import by_site, quiet_shares
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
-from bsjax._linalg.arrays import Either, adjoint, diagonal, median, namespace, squared_magnitude
+from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
 from bsjax._linalg.portable import add_diagonal, inverse_factor, map_rows, segment_sum
 
 _FACTORISED_ENTRIES = 2**19  # at a time
@@ -23,18 +22,20 @@ class _Factorised(NamedTuple):
     rows: Int[Either, "N w"]
     last: Inexact[Either, "N k w"]  # U
     logs: Float[Either, "N"]  # its part of the log-determinant
+    errors: Inexact[Either, "N k C"]  # U times the columns
     whole: Inexact[Either, "N w C"]  # the inverse times the columns
     earlier: Inexact[Either, "N w-k C"]  # the same for the earlier part
 
 
 class VaryingNetwork(Network):
-    """For data with any noise. Its information is that for each site's median noise."""
+    """For data with any noise. Its information is that of fewer values with a typical noise."""
 
-    def _typical_noise(self) -> Float[Either, "S"]:
+    def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
+        # Then those fewer values have the same sum of precisions, and of their squares.
         data = self.data
-        xp = namespace(data.noise, data.observed)
-        known = xp.where(data.observed, data.noise, np.nan)[:, 0]
-        return xp.nan_to_num(median(by_site(data, known)))
+        weights = by_site(data, quiet_shares(data, variance)) ** 2
+        typical = (weights * by_site(data, data.noise[:, 0])).sum(0) / weights.sum(0)
+        return namespace(typical).nan_to_num(typical)
 
     def _factorised(
         self, covariance: Either, columns: Inexact[Either, "rows C"]
@@ -54,6 +55,7 @@ class VaryingNetwork(Network):
                 rows=rows,
                 last=is_seen[:, given:] * white[:, given:],
                 logs=-2 * xp.log(diagonal(white)[:, given:]).sum(1),
+                errors=errors[:, given:],
                 whole=adjoint(white) @ errors,
                 earlier=adjoint(white[:, :given, :given]) @ errors[:, :given],
             )
@@ -79,6 +81,10 @@ class VaryingNetwork(Network):
             log_determinant=first.logs.sum() + later.logs.sum(),
             precision=sum(adjoint(own) @ own for own in factors),
         )
+
+    def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
+        first, later = self._factorised(at.factors.covariance, at.factors.residuals)
+        return first.errors[..., 0], later.errors[..., 0]
 
     def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
         values = self.data.values
