@@ -79,7 +79,8 @@ def check_alike(records: list[Record]) -> None:
     for number, own in enumerate(records):
         for what, trait in _traits(own).items():
             if trait != first[what]:
+                remedy = "; pass plain numbers as x= to place them yourself" * (not own.has_sites)
                 raise ValueError(
                     f"y's record {number} differs from the first in its {what}. Records of one "
-                    "process must agree in that; pass plain numbers as x= to place them yourself."
+                    f"process must agree in that{remedy}."
                 )

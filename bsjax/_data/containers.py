@@ -1,6 +1,7 @@
 """Unwrapping lists, masked arrays, data frames and xarray objects."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -134,6 +135,22 @@ def _indexes(data: Any) -> list[Any]:
     return list(data.indexes.values()) if hasattr(data, "indexes") else []
 
 
+def column_names(data: Any) -> list[str]:
+    """Those of a table of polars or Arrow, but for its times. Anything else has none."""
+    frame = frames.wrapped(data)
+    columns = frames.columns(frame) if frame is not None and len(frame.shape) > 1 else []
+    return [own.name for own in columns if not own.dtype.is_temporal()]
+
+
+def _is_reordered(own: Any, other: Any) -> bool:
+    """For indexes, or the names of a table's columns."""
+    if getattr(other, "ndim", None) != 1 or len(own) != len(other):
+        return False
+    if hasattr(own, "isin") and hasattr(other, "isin") and hasattr(other, "equals"):
+        return not own.equals(other) and own.isin(other).all()
+    return list(own) != list(other) and set(own) <= set(other)
+
+
 def check_same_order(
     name: str, data: Any, coordinates: tuple[Any, ...], dimensions: Any = (), whose: str = "y"
 ) -> None:
@@ -144,16 +161,12 @@ def check_same_order(
             f"{name} has {whose}'s dimensions in another order, {tuple(shared)}, and would be "
             f"matched to {whose} by position. Transpose it like {whose}."
         )
-    for own in _indexes(data):
-        for other in coordinates:
-            is_comparable = (
-                hasattr(other, "isin") and hasattr(other, "equals") and len(own) == len(other)
+    for own, other in itertools.product([*_indexes(data), column_names(data)], coordinates):
+        if _is_reordered(own, other):
+            raise ValueError(
+                f"{name} has {whose}'s labels in another order, and would be matched to "
+                f"{whose} by position. Reindex it like {whose}."
             )
-            if is_comparable and not own.equals(other) and own.isin(other).all():
-                raise ValueError(
-                    f"{name} has {whose}'s labels in another order, and would be matched to "
-                    f"{whose} by position. Reindex it like {whose}."
-                )
 
 
 def check_same_times(name: str, data: Any, places: tuple[Any, ...], whose: str = "y") -> None:

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from bsjax._arguments import numeric
-from bsjax._data.containers import check_same_order, plain_values
+from bsjax._data.containers import check_same_order, check_same_times, plain_values
 from bsjax._data.points import flip
 from bsjax._data.record import Record
 from bsjax._linalg.arrays import Either, concrete, namespace, nan_unless, with_precision
+from bsjax._linalg.portable import on_host
 
 
 def read_noise(
@@ -44,9 +45,28 @@ def read_noise(
     return host.astype(np.float64)
 
 
+def spread_over_sites(noise: Any, shape: tuple[int, ...]) -> Any:
+    """Stations' noise for values of this shape, against which it must broadcast.
+
+    One variance for all, or one for each site, stays as it is.
+    """
+    array = on_host(plain_values("noise", noise))
+    pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(own not in {1, size} for own, size in pairs):
+        raise ValueError(
+            f"With sites, noise must be a scalar, one variance for each of the {shape[-1]} sites, "
+            f"or an array that broadcasts to the shape {shape}. But its shape is {array.shape}."
+        )
+    target = shape if array.ndim > 1 else shape[-1:]
+    return namespace(array).broadcast_to(array, target)
+
+
 def noise_for(record: Record, noise: Any) -> Float[Either, "..."]:
     """A user's noise variances, checked against the record and turned round where that was."""
     check_same_order("noise", noise, record.coordinates, record.dimensions)
+    if record.has_sites:
+        check_same_times("noise", noise, record.coordinates)
+        noise = spread_over_sites(noise, record.values.shape)
     missing = flip(namespace(record.values).isnan(record.values), record.reversed_axes)
     variances = read_noise(noise, record.values.shape, record.dtype, missing)
     return flip(variances, record.reversed_axes) if variances.ndim > 1 else variances

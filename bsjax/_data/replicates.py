@@ -16,7 +16,7 @@ from bsjax._data.containers import (
     unwrap,
 )
 from bsjax._data.layout import LIST, STACK
-from bsjax._data.noise import noise_for
+from bsjax._data.noise import noise_for, spread_over_sites
 from bsjax._data.points import flip, origin_of
 from bsjax._data.reading import DataArguments, Joined, covariate_rows, covariates_for, covariates_of
 from bsjax._data.record import Record, check_values, read_record
@@ -62,11 +62,23 @@ def _is_noise_for_each(noise: Any, lengths: list[int], channels: int) -> bool:
 def _which_are_for_each(
     arguments: DataArguments, lengths: list[int], channels: int
 ) -> dict[str, bool]:
-    return {
+    is_own = {
         "x": _is_for_each(arguments.x, lengths, 3),
         "noise": _is_noise_for_each(arguments.noise, lengths, channels),
         "covariates": _is_for_each(arguments.covariates, lengths),
     }
+    if arguments.expected.has_sites:  # an array with an axis more than a record's has one for each
+        if hasattr(arguments.noise, "shape"):
+            is_own["noise"] = len(arguments.noise.shape) == 3
+        is_own["covariates"] |= len(getattr(arguments.covariates, "shape", ())) == 4
+    return is_own
+
+
+def _for_each(name: str, value: Any, is_own: bool, count: int) -> Any:
+    """An argument's entry for each of so many records."""
+    if is_own and len(value) not in {1, count}:
+        raise ValueError(f"y has {count} records, but {name} has an entry for {len(value)}.")
+    return value if is_own and len(value) == count else [value[0] if is_own else value] * count
 
 
 def _stacked(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> Any:
@@ -95,8 +107,7 @@ def _read_each(y: Any, arguments: DataArguments) -> tuple[list[Record], Any, lis
     channels = found[0].values.shape[-1] if found[0].values.ndim > 1 else 1
     is_own = _which_are_for_each(arguments, lengths, channels)
     listed = [
-        getattr(arguments, name) if is_own[name] else [getattr(arguments, name)] * len(found)
-        for name in _PER_RECORD
+        _for_each(name, getattr(arguments, name), is_own[name], len(found)) for name in _PER_RECORD
     ]
     records = []
     noises = []
@@ -195,6 +206,9 @@ def _read_stack(
         check_values(record.values)
     noise = arguments.noise
     given = plain_values("noise", noise)
+    if one.has_sites:
+        check_same_times("noise", noise, found.coordinates or ())
+        given = spread_over_sites(noise, values.shape)
     if given.shape in {values.shape, (count, *one.shape)}:
         noise = joined(given.reshape(count, *one.shape, -1), True)
         noise = namespace(noise).broadcast_to(noise, record.values.shape)
@@ -204,8 +218,8 @@ def _read_stack(
     covariates = arguments.covariates
     if covariates is not None:
         has_axis = np.ndim(covariates) > len(one.shape)
-        is_for_each = has_axis and _is_for_each(covariates, [one.shape[0]] * count)
-        is_for_each |= np.ndim(covariates) > values.ndim and one.has_sites
+        is_own = _which_are_for_each(arguments, [one.shape[0]] * count, one.channels)
+        is_for_each = has_axis and is_own["covariates"]
         rows = covariates_of(one, covariates, (count,) * is_for_each)
         covariates = covariate_rows(rows._replace(values=joined(rows.values, is_for_each)), ())
     total = count if sharded is None else len(sharded.values)

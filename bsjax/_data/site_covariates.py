@@ -34,7 +34,8 @@ def read_site_covariates(covariates: Any, shape: tuple[int, ...], may_be_one: bo
         raise ValueError(
             f"covariates must have a row for each of the {times} times, or for each of the "
             f"{sites} sites, or the shape {shape} with one more axis for several columns. But "
-            f"their shape is {given}."
+            f"their shape is {given}. A stack's own have the shape (records, times, sites, k), "
+            "with 1 on any axis along which they are constant."
         )
     found = read_covariates(covariates, own)
     values = found.values.reshape(*spread, len(found.names))

@@ -69,6 +69,20 @@ def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], L
     return places, labels
 
 
+def _along_dimensions(value: Any, y: Any) -> Any:
+    """An xarray object spread over the rest of y's dimensions, so that their names place it."""
+    if isinstance(y, list | tuple):
+        is_paired = isinstance(value, list | tuple) and len(value) == len(y)
+        return list(map(_along_dimensions, value, y)) if is_paired else value
+    own, dimensions = (getattr(each, "dims", ()) for each in (value, y))
+    if hasattr(value, "data_vars") or not set(own) & set(dimensions):
+        return value
+    lacking = {name: y.sizes[name] for name in dimensions if name not in own}
+    return (
+        value.drop_vars(lacking, errors="ignore").expand_dims(lacking).transpose(*dimensions, ...)
+    )
+
+
 def _at_points(joined: Joined, places: Float[Either, "S E"], named: Labels) -> Joined:
     """With a row for each value, in place of a channel for each site. It drops the noise."""
     series = joined.record
@@ -102,7 +116,12 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
         )
     places, named = _read_sites(sites, arguments.expected)
     expected = Expected(1, len(places), arguments.expected.dtype, has_sites=True)
-    as_series = arguments._replace(expected=expected)
+    is_by_site = getattr(arguments.noise, "dims", None) == tuple(getattr(y, "dims", ()))[-1:]
+    as_series = arguments._replace(
+        noise=arguments.noise if is_by_site else _along_dimensions(arguments.noise, y),
+        covariates=_along_dimensions(arguments.covariates, y),
+        expected=expected,
+    )
     joined = join_replicates(y, as_series, False) if replicates else read_single(y, as_series)
     series = joined.record
     _check_series(series)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._arguments import numeric, whole_number
-from bsjax._data.containers import check_same_order, check_same_times, labels_of
+from bsjax._data.containers import check_same_order, check_same_times, column_names, labels_of
 from bsjax._data.covariates import read_covariates, require_finite_covariates
 from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
@@ -57,7 +57,7 @@ def check_site_order(data: Dataset, sites: Any, covariates: Any) -> None:
         check_same_order("covariates", covariates, labels_of(sites)[:1], whose="sites")
         return
     names = list(data.labels.channels)
-    for labels in labels_of(covariates):
+    for labels in (*labels_of(covariates), column_names(covariates)):
         own = [str(label) for label in labels] if len(labels) == len(names) else names
         if own != names and set(own) == set(names):
             raise ValueError(

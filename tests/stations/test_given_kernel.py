@@ -116,6 +116,7 @@ def test_a_saved_fit_predicts_alike(fit, tmp_path):
         ({"y": Y * [1, 1, 1, 0]}, "site 3 is constant"),
         ({"x": np.arange(40)}, "x has no place"),
         ({"noise": np.ones(3)}, "one variance for each of the 4"),
+        ({"noise": np.ones(40)}, r"broadcasts to the shape \(40, 4\)"),
         ({"covariates": np.ones(7)}, "a row for each of the 40 times"),
         ({"method": "whittle"}, "needs a grid in space"),
         ({"y": np.tile(Y, (20, 1)), "method": "gaussian"}, "limit of 2,048"),
