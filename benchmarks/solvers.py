@@ -94,7 +94,7 @@ def _with_channels(size: int, n: int) -> Callable[[], Any]:
 def channels() -> None:
     calls = [_with_channels(size, n) for n in (20_000, 200_000) for size in (1, 2, 4)]
     firsts = [once(call) for call in calls]
-    times = race(*calls, rounds=3)
+    times = race(*calls[:3], rounds=3) + race(*calls[3:], rounds=3)
     for index, size in [(1, 2), (2, 4)]:
         report(
             f"{size} channels with a line, n = 20,000",

@@ -15,7 +15,7 @@ from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
 from bsjax._linalg.portable import add_diagonal, inverse_factor, map_rows, segment_sum
 
-_FACTORISED_ENTRIES = 2**19  # at a time
+_FACTORISED_ENTRIES = 2**17  # at a time; they stay in the cache
 
 
 class _Factorised(NamedTuple):
@@ -63,7 +63,7 @@ class VaryingNetwork(Network):
         def of_all(rows: Int[Either, "R k w"], given: int) -> _Factorised:
             function = functools.partial(of_windows, given=given)
             size = _FACTORISED_ENTRIES // self._size**2
-            return map_rows(xp, function, rows.reshape(-1, self._size), size, in_threads=True)
+            return map_rows(xp, function, rows.reshape(-1, self._size), size)
 
         rows = window_rows(data, self.times)[0].reshape(data.records, -1, self._size)
         return of_all(rows[:, :1], 0), of_all(rows[:, 1:], self._size - data.stations)
