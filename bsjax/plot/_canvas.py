@@ -35,20 +35,21 @@ def channel_name(labels: Labels, channel: int) -> str:
     return _short(labels.channels[channel] or unnamed)
 
 
-def _axis_label(labels: Labels, axis: int, quantity: str, unit: str) -> str:
-    name = labels.axes[axis] or (f"axis {axis}" if len(labels.axes) > 1 else "")
+def _axis_label(fit: FitView, axis: int, quantity: str, unit: str) -> str:
+    unnamed = "time" if fit.data.stations and not axis else f"axis {axis}"
+    name = fit.labels.axes[axis] or (unnamed if len(fit.labels.axes) > 1 else "")
     return f"{_short(name)} {quantity} ({unit})".lstrip()
 
 
 def frequency_label(fit: FitView, axis: int = 0) -> str:
     """Such as "time frequency (cycles per day)"."""
     unit = singular(_short(fit.units[axis] or "unit"))
-    return _axis_label(fit.labels, axis, "frequency", f"cycles per {unit}")
+    return _axis_label(fit, axis, "frequency", f"cycles per {unit}")
 
 
 def lag_label(fit: FitView, axis: int = 0) -> str:
     """Such as "time lag (days)"."""
-    return _axis_label(fit.labels, axis, "lag", _short(fit.units[axis] or "units"))
+    return _axis_label(fit, axis, "lag", _short(fit.units[axis] or "units"))
 
 
 def set_log_scale(set_scale: Any, lowest: float, is_signed: bool) -> None:

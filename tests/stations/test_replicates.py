@@ -99,6 +99,7 @@ def test_a_long_record_does_not_move_a_short_ones_forecast_from_its_data():
     y = cycle + network.draw(rng, 400, PLACES) + 0.3 * rng.normal(size=(400, 5))
     fit = bsjax.fit([y[:300], y[300:340]], sites=SITES, replicates=True)
     assert 1 / abs(fit.peaks.frequency[0, 0]) == pytest.approx(12, rel=0.02)
+    assert fit.plot().axes[0].get_xlabel() == "time lag (units)"
     ahead = fit.predict(np.arange(72, 96), replicate=1).mean
     assert np.mean((ahead - cycle[372:396]) ** 2) < 0.3 * np.mean(cycle**2)
 
