@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._linalg.arrays import Either, median, namespace
 
-_FEWEST_QUIET = 16
+_FEWEST_QUIET = 16  # their median square is then seldom off by more than a factor of three
 
 
 def typical_square(

@@ -76,7 +76,8 @@ def noise_weights(
     values: Inexact[np.ndarray, "n"], noise: Float[np.ndarray, "n"]
 ) -> Float[np.ndarray, "n"]:
     """The reciprocals of centred values' rough variances, which are finite if most are zero."""
-    quiet = values[quiet_values(values, np.ones(len(values), bool), noise)]
+    is_uniform = np.all(noise == noise[:1])  # then all are quiet, which takes no medians to find
+    quiet = values if is_uniform else values[quiet_values(values, np.ones_like(noise, bool), noise)]
     return 1 / (np.median(abs(quiet)) ** 2 + noise + 1e-9 * quiet.var())
 
 

@@ -11,11 +11,10 @@ from jaxtyping import Float, Inexact, Int
 
 from bsjax._data.station_rows import by_site, quiet_shares
 from bsjax._likelihoods.interface import Evaluation
+from bsjax._likelihoods.lags import CHUNK_VALUES
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
 from bsjax._linalg.portable import add_diagonal, inverse_factor, map_rows, segment_sum
-
-_FACTORISED_ENTRIES = 2**17  # at a time; they stay in the cache
 
 
 class _Factorised(NamedTuple):
@@ -62,7 +61,7 @@ class VaryingNetwork(Network):
 
         def of_all(rows: Int[Either, "R k w"], given: int) -> _Factorised:
             function = functools.partial(of_windows, given=given)
-            size = _FACTORISED_ENTRIES // self._size**2
+            size = CHUNK_VALUES // self._size**2
             return map_rows(xp, function, rows.reshape(-1, self._size), size)
 
         rows = window_rows(data, self.times)[0].reshape(data.records, -1, self._size)
