@@ -20,6 +20,7 @@ from bsjax._linalg.arrays import (
     nan_unless,
 )
 from bsjax._linalg.compiling import compiled
+from bsjax._linalg.lapack import eigh
 
 FEWEST_VALUES = 4
 # A spectrum may fall this far below its mean level and must still be stored.
@@ -145,7 +146,7 @@ def is_informative(data: Dataset) -> Bool[Array, ""]:
     rows = jnp.where(is_complete, rows / jnp.abs(values).max(0, keepdims=True), 0)
     products = matmul(adjoint(rows), rows)
     scale = jnp.sqrt(diagonal(products))
-    least = jnp.linalg.eigvalsh(products / jnp.outer(scale, scale))[0]
+    least = eigh(products / jnp.outer(scale, scale))[0][0]
     is_dependent = least < _DEPENDENT * jnp.finfo(data.dtype).eps
     return verdict & ~(is_dependent & (is_complete.sum() > 2 * data.channels) & ~noise.any())
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from bsjax._limits import LOG_RANGE, smallest_pivot
 from bsjax._linalg.arrays import Either, adjoint, concrete, diagonal, diagonal_matrix, nan_unless
 from bsjax._linalg.hermitian import identity_like, multiply
+from bsjax._linalg.lapack import eigh
 
 # Rounding may leave a singular matrix this many units of rounding per row below zero.
 _ROUNDING_SLACK = 64
@@ -99,7 +100,7 @@ def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]
     )
     scaled = matrices / scale[..., None] / scale[..., None, :]
     hermitian = (scaled + adjoint(scaled)) / 2
-    lowest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(hermitian))[..., :1]
+    lowest = eigh(jax.lax.stop_gradient(hermitian))[0][..., :1]
     slack = _ROUNDING_SLACK * size * eps
     is_valid = (lowest >= -slack) & (jnp.abs(scaled - hermitian).max(-1) <= np.sqrt(eps))
     # Elimination is stable on a singular matrix once its diagonal is rounded up.

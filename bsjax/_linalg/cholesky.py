@@ -6,13 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._linalg.arrays import Either, adjoint, diagonal, matmul, namespace
-from bsjax._linalg.dense import checked_cholesky, cholesky_inverse, probe_signs
+from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
 from bsjax._linalg.implicit import hermitian_solve
-from bsjax._linalg.lapack import also_under_vmap
+from bsjax._linalg.lapack import cholesky_solve, solve_lower
 from bsjax._linalg.portable import inverse_factor
 
 
@@ -34,16 +33,6 @@ class _HostCholesky(NamedTuple):
         return adjoint(self.white) @ self.white
 
 
-@also_under_vmap
-def _whiten(factors: Inexact[Array, "*B N N"], x: Inexact[Array, "*B N C"]) -> Array:
-    return solve_triangular(factors, x, lower=True)
-
-
-@also_under_vmap
-def _solve(factors: Inexact[Array, "*B N N"], x: Inexact[Array, "*B N C"]) -> Array:
-    return cho_solve((factors, True), x)
-
-
 class _DeviceCholesky(NamedTuple):
     """Its `solve` and `inverse` have every derivative in the matrices."""
 
@@ -54,11 +43,11 @@ class _DeviceCholesky(NamedTuple):
         return 2 * jnp.log(diagonal(self.factors)).sum()
 
     def whiten(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
-        return _whiten(self.factors, x)
+        return solve_lower(self.factors, x)
 
     def solve(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
         product = functools.partial(matmul, self.matrices)
-        return hermitian_solve(product, functools.partial(_solve, self.factors), x)
+        return hermitian_solve(product, functools.partial(cholesky_solve, self.factors), x)
 
     def inverse(self) -> Inexact[Either, "B N N"]:
         return cholesky_inverse(self.matrices, self.factors)
@@ -71,7 +60,4 @@ def factorise_dense(matrices: Inexact[Either, "B N N"]) -> Cholesky:
     """Σ log det K, L⁻¹x, K⁻¹x and K⁻¹ follow from the result. They are NaN if a K is singular."""
     if namespace(matrices) is np:
         return _HostCholesky(inverse_factor(matrices))
-    factors = also_under_vmap(checked_cholesky)(
-        jax.lax.stop_gradient(matrices), probe_signs(matrices)
-    )
-    return _DeviceCholesky(matrices, factors)
+    return _DeviceCholesky(matrices, checked_cholesky(jax.lax.stop_gradient(matrices)))

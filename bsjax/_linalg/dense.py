@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._linalg.arrays import (
@@ -17,7 +16,7 @@ from bsjax._linalg.arrays import (
     squared_magnitude,
 )
 from bsjax._linalg.hermitian import identity_like
-from bsjax._linalg.lapack import also_under_vmap, each
+from bsjax._linalg.lapack import cholesky, cholesky_solve, per_matrix, solve_lower
 
 _SMALLEST_HALF = 500
 
@@ -48,32 +47,24 @@ def observed_covariance(
     return kept + diagonal_matrix(jnp.where(observed, noise, 1))
 
 
-def probe_signs(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    """Fixed random signs, for `checked_cholesky`."""
-    signs = np.random.RandomState(0).choice([-1, 1], matrices.shape[-1])
-    return jnp.broadcast_to(signs.astype(jnp.finfo(matrices.dtype).dtype), matrices.shape[:-1])
-
-
 def cholesky_with_verdict(
-    matrices: Inexact[Array, "*batch n n"], signs: Float[Array, "*batch n"] | None = None
+    matrices: Inexact[Array, "*batch n n"],
 ) -> tuple[Inexact[Array, "*batch n n"], Bool[Array, "*batch"]]:
     """The Cholesky factor, and whether the matrix is regular to working precision."""
-    signs = probe_signs(matrices) if signs is None else signs
-    factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    factor = cholesky(matrices)
     fixed, variances = jax.lax.stop_gradient((factor, diagonal(matrices)))
     # One step of inverse iteration finds a singular direction that the pivots do not show.
-    probe = (jnp.sqrt(variances) * signs).astype(fixed.dtype)
-    solved = cho_solve((fixed, True), probe[..., None])[..., 0]
+    signs = np.random.RandomState(0).choice([-1, 1], matrices.shape[-1]).astype(variances.dtype)
+    probe = (jnp.sqrt(variances) * jnp.broadcast_to(signs, variances.shape)).astype(fixed.dtype)
+    solved = cholesky_solve(fixed, probe[..., None])[..., 0]
     energy = (jnp.conj(probe) * solved).real.sum(-1, keepdims=True)
     length = squared_magnitude(jnp.sqrt(variances) * solved).sum(-1, keepdims=True)
     return factor, is_resolved(diagonal(fixed) ** 2, variances) & is_resolved(energy, length)
 
 
-def checked_cholesky(
-    matrices: Inexact[Array, "*batch n n"], signs: Float[Array, "*batch n"] | None = None
-) -> Inexact[Array, "*batch n n"]:
+def checked_cholesky(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """The Cholesky factor, or NaN for a matrix that is singular to working precision."""
-    factor, is_valid = cholesky_with_verdict(matrices, signs)
+    factor, is_valid = per_matrix(cholesky_with_verdict, matrices)
     return nan_unless(is_valid[..., None, None], factor)
 
 
@@ -84,7 +75,7 @@ def krige(
 ) -> tuple[Inexact[Array, "*batch t C"], Float[Array, "*batch t"]]:
     """The targets' conditional means given each column of y, and the variances that it explains."""
     right = jnp.concatenate([cross, y], -1)
-    solved = solve_triangular(checked_cholesky(covariance), right, lower=True)
+    solved = solve_lower(checked_cholesky(covariance), right)
     gains, white = jnp.split(solved, [cross.shape[-1]], -1)
     return matmul(adjoint(gains), white), squared_magnitude(gains).sum(-2)
 
@@ -94,10 +85,10 @@ def _inverse_by_halves(factor: Inexact[Array, "*batch n n"]) -> Inexact[Array, "
     half = factor.shape[-1] // 2
     if half < _SMALLEST_HALF:
         identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-        return cho_solve((factor, True), identity)
+        return cholesky_solve(factor, identity)
     top = factor[..., :half, :half]
     side = factor[..., half:, :half]
-    weights = jax.lax.linalg.triangular_solve(top, side, left_side=False, lower=True)
+    weights = adjoint(solve_lower(top, adjoint(side), is_adjoint=True))
     last = _inverse_by_halves(factor[..., half:, half:])
     cross = -matmul(last, weights)
     first = _inverse_by_halves(top) - matmul(adjoint(weights), cross)
@@ -107,7 +98,7 @@ def _inverse_by_halves(factor: Inexact[Array, "*batch n n"]) -> Inexact[Array, "
 @jax.custom_jvp
 def cholesky_inverse(matrices: Inexact[Array, "*batch n n"], factors: Array) -> Array:
     """The inverses of matrices whose Cholesky factors are known, as a function of the matrices."""
-    return also_under_vmap(_inverse_by_halves)(factors)
+    return per_matrix(_inverse_by_halves, factors)
 
 
 @cholesky_inverse.defjvp
@@ -118,8 +109,8 @@ def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 
 def _solve(matrices: Array, right: Array) -> tuple[Array, Array]:
-    factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-    return cho_solve((factor, True), right), factor
+    factor = cholesky(matrices)
+    return cholesky_solve(factor, right), factor
 
 
 def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, Array, Array]:
@@ -127,7 +118,7 @@ def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, 
     cross = covariance[..., size:, :size]
     targets = jnp.concatenate([cross, y[..., size:, :]], -1)
     given = (given + adjoint(given)) / 2
-    solved, roots = each(_solve, given, targets)
+    solved, roots = per_matrix(_solve, given, targets)
     solved = nan_unless(is_resolved(diagonal(roots) ** 2, diagonal(given))[..., None, None], solved)
     explained = matmul(adjoint(cross), solved)
     variance = covariance[..., :size, :size] - explained[..., :size]

@@ -8,14 +8,12 @@ approximation of Z. It gives det Z, and preconditions conjugate gradients, so so
 A sharp line is a narrow notch in T⁻¹, and its height hardly moves Z: det T carries it, exactly.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -32,7 +30,7 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.dense import cholesky_inverse
 from bsjax._linalg.inverse_entries import Entries
-from bsjax._linalg.lapack import each
+from bsjax._linalg.lapack import cholesky, per_matrix, solve_lower
 from bsjax._linalg.toeplitz import ToeplitzInverse
 
 _MOST_GAP_STEPS = 1000
@@ -81,8 +79,7 @@ class Gaps(NamedTuple):
             )
             spare = max(places.max() + 1 - missing.size, 0)
             rows = jnp.pad(jnp.sort(flat), (0, spare), constant_values=missing.size)[places]
-            cholesky = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-            factors = each(cholesky, Entries.of(inverse, rows).matrices())
+            factors = cholesky(Entries.of(inverse, rows).matrices())
             return rows, nan_unless(count <= room, factors)
 
         blank = jnp.zeros((*places.shape, places.shape[1]), inverse.filters.dtype)
@@ -123,10 +120,12 @@ class Gaps(NamedTuple):
         """E Z⁻¹ Eᴴ x, with the windows' approximation to Z."""
 
         def in_window(factor: Array, values: Array, is_new: Array) -> Array:
-            white = jnp.where(is_new, solve_triangular(factor, values, lower=True), 0)
-            return solve_triangular(factor, white, trans="C", lower=True)
+            white = jnp.where(is_new, solve_lower(factor, values), 0)
+            return solve_lower(factor, white, is_adjoint=True)
 
-        parts = each(in_window, self.factors, self._gather(x), jnp.asarray(self.is_new[..., None]))
+        parts = per_matrix(
+            in_window, self.factors, self._gather(x), jnp.asarray(self.is_new[..., None])
+        )
         flat = jnp.zeros((x.shape[-1] * len(x), x.shape[1]), x.dtype)
         flat = flat.at[self.rows].add(parts, mode="drop")
         return jnp.moveaxis(flat.reshape(-1, *x.shape[:2]), 0, -1)
@@ -148,9 +147,7 @@ class Gaps(NamedTuple):
 
             def added() -> Array:
                 units = is_used[None] & (jnp.arange(width)[:, None] == chosen[None])
-                columns = solve_triangular(
-                    factor, units.astype(factor.dtype), trans="C", lower=True
-                )
+                columns = solve_lower(factor, units.astype(factor.dtype), is_adjoint=True)
                 flat = jnp.zeros((count * size, step), factor.dtype)
                 flat = flat.at[self.rows[window]].add(columns, mode="drop")
                 solved = inverse.solve(jnp.moveaxis(flat.reshape(count, size, step), 0, -1))

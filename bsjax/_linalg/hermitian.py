@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._linalg.arrays import Either, adjoint, diagonal, matmul, namespace, squared_magnitude
+from bsjax._linalg.lapack import eigh
 
 _UNROLLED = 3
 
@@ -91,7 +92,7 @@ def square_root(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batc
         return scale[..., None].astype(matrices.dtype)
     # Channels may be in very different units, so each is brought to unit variance first.
     safe = jnp.where(scale == 0, 1, scale)
-    values, vectors = jnp.linalg.eigh(matrices / safe[..., None] / safe[..., None, :])
+    values, vectors = eigh(matrices / safe[..., None] / safe[..., None, :])
     return scale[..., None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
 
 
@@ -99,7 +100,7 @@ def nearest_semidefinite(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Arra
     """The nearest positive semi-definite matrices in the Frobenius norm."""
     if matrices.shape[-1] == 1:
         return jnp.maximum(matrices.real, 0).astype(matrices.dtype)
-    values, vectors = jnp.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return multiply(vectors * jnp.maximum(values, 0)[..., None, :], adjoint(vectors))
 
 

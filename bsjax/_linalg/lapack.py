@@ -1,8 +1,10 @@
-"""Factorisations that take a batch one matrix at a time on a CPU.
+"""Every factorisation and triangular solve that bsjax runs in JAX.
 
-jaxlib spreads a batched LAPACK call over XLA's thread pool, and blocks a thread of that pool
-until it ends. Independent batched calls can block every thread, and the program hangs. Calls on
-one matrix never wait.
+On a CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool, and blocks a thread of that
+pool until the call ends. Independent batched calls can then block every thread, and the program
+hangs. A call on one matrix never waits, so the functions here loop over a batch on a CPU, whether
+it comes from leading axes, from `vmap` or from a derivative. No other module may call
+`jax.numpy.linalg` or its relatives to factorise or solve; `tests/linalg/test_lapack.py` checks it.
 """
 
 import functools
@@ -12,66 +14,128 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-# jaxlib keeps a batch on one thread when it takes fewer operations than about twice this.
-_SMALL_BATCH = 100_000
+from bsjax._linalg.arrays import adjoint, in_own_modes, matmul
+
+Matrices = Inexact[Array, "*batch n n"]
+Columns = Inexact[Array, "*batch n k"]
 
 
-def each(
-    function: Callable[..., Any], matrices: Inexact[Array, "*batch n n"], *others: Array
-) -> Any:
-    """`function(matrices, *others)`, for a function that broadcasts over leading axes."""
+def per_matrix(function: Callable[..., Any], matrices: Matrices, *others: Array) -> Any:
+    """`function(matrices, *others)`, which on a CPU is given one member of the batch at a time.
+
+    The function must broadcast over leading axes. Wrapping several steps in one such loop keeps
+    each matrix in the cache between them.
+    """
     batch = matrices.shape[:-2]
-    if not batch or math.prod(batch) * matrices.shape[-1] ** 3 < _SMALL_BATCH:
-        return function(matrices, *others)
+    count = math.prod(batch)
 
     def in_turn(*arrays: Array) -> Any:
-        flat = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
-        if len(flat[0]) == 1:
-            results = jax.tree.map(lambda one: one[None], function(*(own[0] for own in flat)))
-        else:
-            results = jax.lax.map(lambda one: function(*one), flat)
+        stacks = [array.reshape(count, *array.shape[len(batch) :]) for array in arrays]
+        results = jax.lax.map(lambda members: function(*members), stacks)
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
-    if math.prod(batch) == 1:
-        return in_turn(matrices, *others)
+    if count <= 1:
+        return function(matrices, *others)
     return jax.lax.platform_dependent(matrices, *others, cpu=in_turn, default=function)
 
 
-def also_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`each`, with `vmap`'s axes counted in the batch. The result has no reverse mode.
+def _never_batched(routine: Callable[..., Any]) -> Callable[..., Any]:
+    """`per_matrix` for a LAPACK routine, with `vmap`'s axes counted in the batch.
 
-    The function must take all its arrays as arguments: a loop under `vmap` may batch constants too.
+    The routine takes matrices, and perhaps right-hand sides. The result has no derivative.
     """
 
     @jax.custom_batching.custom_vmap
-    @functools.wraps(function)
     def wrapped(*arrays: Array) -> Any:
-        return each(function, *arrays)
+        return per_matrix(routine, *arrays)
 
     @wrapped.def_vmap
-    def batched(axis_size: int, in_batched: Any, *arrays: Array) -> tuple[Any, Any]:
-        stacks = [
-            array if is_batched else jnp.broadcast_to(array, (axis_size, *array.shape))
-            for array, is_batched in zip(arrays, in_batched, strict=True)
-        ]
+    def under_vmap(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        if is_mapped == [False, True]:  # one matrix serves all, so their columns go side by side
+            columns = jnp.moveaxis(arrays[1], 0, -2)
+            solved = wrapped(arrays[0], jax.lax.collapse(columns, columns.ndim - 2))
+            return jnp.moveaxis(solved.reshape(columns.shape), -2, 0), True
+        pairs = zip(arrays, is_mapped, strict=True)
+        stacks = [array if mapped else jax.lax.broadcast(array, [size]) for array, mapped in pairs]
         results = wrapped(*stacks)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
 
 
-@also_under_vmap
-def inverse_factor(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+def _identity(matrices: Matrices) -> Bool[Array, "*batch n n"]:
+    return jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=bool), matrices.shape)
+
+
+@functools.partial(jax.jit, static_argnames="is_adjoint")
+def solve_lower(factors: Matrices, right: Columns, *, is_adjoint: bool = False) -> Columns:
+    """L⁻¹ · right for lower triangular factors L, or L⁻ᴴ · right if `is_adjoint`."""
+    dtype = jnp.result_type(factors, right)
+    factors, right = factors.astype(dtype), right.astype(dtype)
+
+    def product(columns: Columns) -> Columns:
+        lower = jnp.tril(factors)
+        return matmul(adjoint(lower) if is_adjoint else lower, columns)
+
+    def solver(is_transposed: bool) -> Callable[[Any, Columns], Columns]:
+        routine = functools.partial(
+            jax.lax.linalg.triangular_solve,
+            left_side=True,
+            lower=True,
+            transpose_a=is_transposed,
+            conjugate_a=is_adjoint,
+        )
+        return lambda _, columns: _never_batched(routine)(factors, columns)
+
+    return jax.lax.custom_linear_solve(product, right, solver(is_adjoint), solver(not is_adjoint))
+
+
+def cholesky_solve(factors: Matrices, right: Columns) -> Columns:
+    """(L Lᴴ)⁻¹ · right, for lower triangular factors L."""
+    return solve_lower(factors, solve_lower(factors, right), is_adjoint=True)
+
+
+@jax.custom_jvp
+def cholesky(matrices: Matrices) -> Matrices:
+    """The lower triangular L with matrices = L Lᴴ. NaN unless they are positive definite.
+
+    Only the lower triangle is read.
+    """
+    routine = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+    return _never_batched(routine)(matrices)
+
+
+@cholesky.defjvp
+@in_own_modes
+def _cholesky_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Array, Array]:
+    # dL = L Φ(L⁻¹ dK L⁻ᴴ), where Φ keeps the lower triangle and half of the diagonal.
+    factors = cholesky(*primals)
+    whitened = solve_lower(factors, adjoint(solve_lower(factors, adjoint(*tangents))))
+    lower = jnp.where(_identity(factors), whitened / 2, jnp.tril(whitened))
+    return factors, matmul(factors, lower)
+
+
+def inverse_factor(matrices: Matrices) -> Matrices:
     """L⁻¹, for matrices = L Lᴴ. NaN unless they are positive definite."""
-    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    return solve_triangular(jnp.linalg.cholesky(matrices), identity, lower=True)
+    factors = cholesky((matrices + adjoint(matrices)) / 2)
+    return solve_lower(factors, _identity(matrices).astype(factors.dtype))
 
 
-@also_under_vmap
-def eigh(matrices: Float[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n"], Array]:
-    """The eigenvalues in rising order, and the eigenvectors as columns."""
-    values, vectors = jnp.linalg.eigh(matrices)
-    return values, vectors
+@jax.custom_jvp
+def eigh(matrices: Matrices) -> tuple[Float[Array, "*batch n"], Matrices]:
+    """The eigenvalues of Hermitian matrices in rising order, and the eigenvectors as columns."""
+    return _never_batched(lambda members: tuple(jnp.linalg.eigh(members)))(matrices)
+
+
+@eigh.defjvp
+@in_own_modes
+def _eigh_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[tuple, tuple]:
+    # First-order perturbation theory, which needs distinct eigenvalues for the eigenvectors.
+    values, vectors = eigh(*primals)
+    change = (tangents[0] + adjoint(tangents[0])) / 2
+    couplings = matmul(adjoint(vectors), matmul(change, vectors))
+    gaps = jnp.where(_identity(vectors), jnp.inf, values[..., None, :] - values[..., None])
+    value_changes = jnp.diagonal(couplings, 0, -2, -1).real
+    return (values, vectors), (value_changes, matmul(vectors, couplings / gaps))

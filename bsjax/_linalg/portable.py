@@ -384,6 +384,15 @@ def small_inverse_factor(matrices: Inexact[Either, "*batch M M"]) -> Inexact[Eit
     return whitener(matrices)[0]
 
 
+def solve_lower_adjoint(
+    factor: Inexact[Either, "n n"], right: Inexact[Either, "n k"]
+) -> Inexact[Either, "n k"]:
+    """L⁻ᴴ · right, for a lower triangular factor L."""
+    if namespace(factor, right) is np:
+        return np.linalg.solve(adjoint(factor), right)
+    return lapack.solve_lower(factor, right, is_adjoint=True)
+
+
 def factor(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch n n"]:
     """L, for matrices = L Lᴴ."""
     return matrices @ adjoint(inverse_factor(matrices))

@@ -16,12 +16,12 @@ That takes O(s³) operations in a few launches, where the steps take O(s²) in s
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact, Int
 
 from bsjax._linalg.arrays import adjoint, matmul, squared_magnitude
 from bsjax._linalg.fourier import delayed, product
 from bsjax._linalg.hermitian import inverse
+from bsjax._linalg.lapack import cholesky, solve_lower
 
 # Θ; U_0, which scalars do not need; and each step's K for scalars, or its new V_(i+1) for blocks.
 Steps = tuple[Inexact[Array, "2*M c s+1"], Inexact[Array, "M M"] | None, Inexact[Array, "s ..."]]
@@ -61,14 +61,14 @@ def steps_at_once(
     matrix = jnp.where(
         is_active[:, None] & is_active[None], matmul(adjoint(stacked), generators), identity
     )
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = cholesky(matrix)
     blocks = factor.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
     pivots = matmul(blocks, adjoint(blocks))
 
     mismatches = jnp.where((is_active & (first + steps > 0))[:, None], adjoint(stacked[:size]), 0)
     at_last = jax.lax.dynamic_slice_in_dim(identity, last * size, size, 1)
-    white = solve_triangular(factor, jnp.concatenate([mismatches, at_last], 1), lower=True)
-    rows = adjoint(matmul(generators, solve_triangular(factor, white, trans="C", lower=True)))
+    white = solve_lower(factor, jnp.concatenate([mismatches, at_last], 1))
+    rows = adjoint(matmul(generators, solve_lower(factor, white, is_adjoint=True)))
     rows = rows.reshape(2 * size, 2, count, size).swapaxes(2, 3).reshape(start.shape)
 
     forward = start[:size] - rows[:size]

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
@@ -32,6 +31,7 @@ from bsjax._linalg.arrays import adjoint, concrete, einsum, map_chunks, matmul, 
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.hermitian import square_root
+from bsjax._linalg.lapack import cholesky_solve, eigh
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.field import preconditioner
@@ -59,8 +59,8 @@ def _solver(spectrum: Spectrum, data: Dataset) -> Callable[[Array], Array]:
         return lambda x: jnp.moveaxis(map_chunks(solve, jnp.moveaxis(x, -1, 0), size), 0, -1)
     factor = checked_cholesky(dense_covariance(spectrum, data))
     is_seen = data.observed.reshape(-1, 1)
-    return lambda x: cho_solve(
-        (factor, True), jnp.where(is_seen, x.reshape(len(factor), -1), 0)
+    return lambda x: cholesky_solve(
+        factor, jnp.where(is_seen, x.reshape(len(factor), -1), 0)
     ).reshape(x.shape)
 
 
@@ -131,7 +131,7 @@ def conditional_root(
         jnp.tile(jnp.diag(jnp.atleast_2d(kernel.variance)).real, len(matrix) // channels)
     )
     scale = jnp.where(scale > 0, scale, 1).astype(matrix.real.dtype)
-    variances, directions = jnp.linalg.eigh(matrix / scale[:, None] / scale[None])
+    variances, directions = eigh(matrix / scale[:, None] / scale[None])
     roots = directions * jnp.sqrt(jnp.maximum(variances, 0))[None]
     # The symmetric root does not depend on the signs that eigenvectors happen to get.
     return scale[:, None] * matmul(roots, adjoint(directions))

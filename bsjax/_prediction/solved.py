@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._data.dataset import Dataset
@@ -30,6 +29,7 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import cholesky_with_verdict, observed_covariance
+from bsjax._linalg.lapack import solve_lower
 from bsjax._linalg.portable import in_place_of, on_host
 from bsjax._linalg.remainders import ExactPoints
 from bsjax._linalg.series import SeriesFactors
@@ -102,7 +102,7 @@ def _solve_dense(
     factor, is_valid = cholesky_with_verdict(
         dense_covariance(kernel._spectrum(data.dtype), data, known)
     )
-    white = solve_triangular(factor, columns.reshape(len(factor), -1), lower=True)
+    white = solve_lower(factor, columns.reshape(len(factor), -1))
     return DenseSolved(factor.T.ravel(), is_valid, white)
 
 
@@ -128,7 +128,7 @@ def _dense_at(
         else:
             cross = spectrum.gram(locations, targets)
         cross = jnp.where(data.observed.reshape(-1, 1), cross, 0)
-        gains = solve_triangular(solved.by_column.reshape(size, size).T, cross, lower=True)
+        gains = solve_lower(solved.by_column.reshape(size, size).T, cross)
         gains = gains.reshape(size, len(targets), -1)
         means = einsum("ntm,nc->tmc", jnp.conj(gains), solved.white)
         return nan_unless(solved.is_valid, means), nan_unless(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.dataset import Dataset
@@ -23,6 +22,7 @@ from bsjax._linalg.arrays import Either, adjoint, einsum, map_for_platform, name
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky, krige, observed_covariance
 from bsjax._linalg.hermitian import square_root
+from bsjax._linalg.lapack import solve_lower
 from bsjax._linalg.portable import setting
 from bsjax._prediction.predict import Prediction
 from bsjax._prediction.quadrature import draw_by_quadrature
@@ -178,8 +178,8 @@ class GivenStations(NamedTuple):
             columns, observed, noise = self._observations(times)
             factor = checked_cholesky(observed_covariance(self._own_gram(times), noise, observed))
             cross = _gram(self._cross(), self._step * (times[:, None] - nearest - beyond))
-            gains = solve_triangular(factor, observed[:, None] * cross, lower=True)
-            means = adjoint(gains) @ solve_triangular(factor, columns, lower=True)
+            gains = solve_lower(factor, observed[:, None] * cross)
+            means = adjoint(gains) @ solve_lower(factor, columns)
             missed = self._design(terms).reshape(len(means), -1) - means[:, 1:]
 
             lags = self._step * (nearest[:, None] - nearest + (beyond[:, None] - beyond))

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._kernels import flat
@@ -11,6 +10,7 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._limits import smallest_pivot
 from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, einsum, matmul
 from bsjax._linalg.hermitian import congruence, ldl, multiply, nearest_semidefinite
+from bsjax._linalg.lapack import cholesky, cholesky_solve
 
 # The weight of a coefficient's squared distance from the valid ones, in its standard errors.
 _VALIDITY_WEIGHT = 3.0
@@ -68,8 +68,8 @@ def _on_linear_scale(
     centre = matrices / scales
     rows = (changes / scales[None]).reshape(len(changes), -1)
     gram = matmul(rows.conj(), rows.T).real
-    factor = jnp.linalg.cholesky(jnp.eye(len(rows), dtype=gram.dtype) + _VALIDITY_WEIGHT * gram)
-    gains = cho_solve((factor, True), jnp.eye(len(rows), dtype=gram.dtype))
+    factor = cholesky(jnp.eye(len(rows), dtype=gram.dtype) + _VALIDITY_WEIGHT * gram)
+    gains = cholesky_solve(factor, jnp.eye(len(rows), dtype=gram.dtype))
 
     def moved(z: Array) -> Array:
         return centre + matmul(z, rows).reshape(centre.shape)

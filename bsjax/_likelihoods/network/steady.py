@@ -11,8 +11,8 @@ from jaxtyping import Float, Inexact
 from bsjax._data.dataset import Dataset
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
-from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import on_host
+from bsjax._linalg.arrays import Either, adjoint, diagonal
+from bsjax._linalg.portable import on_host, solve_lower_adjoint
 from bsjax._linalg.windows import GapPatterns, Windows, gap_patterns
 
 
@@ -53,11 +53,13 @@ class SteadyNetwork(Network):
     def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
         # Without gaps, Wr is Vᴴ times them.
         count = self.data.stations
-        upper = adjoint(at.factors.white)
-        solve = namespace(upper).linalg.solve
+        white = at.factors.white
         solved = at.factors.solved[0][..., 0].reshape(self.data.records, -1, self._size)
         later = solved[:, 1:, -count:].reshape(-1, count)
-        return solve(upper, solved[:, 0].T).T, solve(upper[-count:, -count:], later.T).T
+        return (
+            solve_lower_adjoint(white, solved[:, 0].T).T,
+            solve_lower_adjoint(white[-count:, -count:], later.T).T,
+        )
 
     def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
         diagonals = [windows.diagonals() for _, windows in self._windows(at.factors.white)]
