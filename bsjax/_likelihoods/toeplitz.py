@@ -1,5 +1,6 @@
 """The exact likelihood of a series on a grid, in O(n log² n) time."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,7 +21,8 @@ from bsjax._linalg.arrays import (
     namespace,
 )
 from bsjax._linalg.compiling import quickly_compiled
-from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.fourier import Fourier
+from bsjax._linalg.gaps import GapLayout
 from bsjax._linalg.portable import inverse_factor, map_rows, on_host, sum_rows
 from bsjax._linalg.schur import padded_length
 from bsjax._linalg.series import SeriesFactors
@@ -44,12 +46,10 @@ def _factorise_and_solve(
     observed: Bool[Array, "n M"],
     length: Int[Array, ""],
     x: Inexact[Array, "C M n"],
-    *,
-    room: int,
-    gap_neighbours: int | None,
+    gaps: GapLayout,
 ) -> tuple[SeriesFactors, Inexact[Array, "n M M"], Inexact[Array, "C M n"]]:
     """K, its inverse summed by lag, and K⁻¹x."""
-    factors = SeriesFactors.of(acf, observed, length, room, gap_neighbours)
+    factors = SeriesFactors.of(acf, observed, length, gaps)
 
     def solve(rows: Array) -> Array:
         standard = factors.standardised(jnp.moveaxis(rows, (0, 2), (2, 0)))
@@ -71,8 +71,7 @@ class Toeplitz(Solver):
 
     length: Int[Either, ""]  # of a record, without any padding
     size: int = eqx.field(static=True)  # of the factorisation
-    room: int = eqx.field(static=True)  # for gaps
-    gap_neighbours: int | None = eqx.field(static=True)
+    gaps: GapLayout
     shares_terms: bool = eqx.field(static=True)  # between records
 
     @classmethod
@@ -94,8 +93,7 @@ class Toeplitz(Solver):
             data=data.bare(),
             length=np.asarray(length, np.int32),
             size=size,
-            room=size * data.channels if room is None else min(room, size * data.channels),
-            gap_neighbours=gap_neighbours,
+            gaps=GapLayout.of(on_host(data.observed)[:length], size, room, gap_neighbours),
             shares_terms=is_shared,
             dither=dither,
         )
@@ -124,10 +122,8 @@ class Toeplitz(Solver):
 
     def _fourier(self, is_real: bool) -> tuple[Any, Any]:
         """Transforms along the last axis, with room for a convolution."""
-        fft = self.xp.fft
-        forward, backward = (fft.rfft, fft.irfft) if is_real else (fft.fft, fft.ifft)
-        size = fast_length(2 * self._count)
-        return lambda x: forward(x, size), lambda x: backward(x, size)[..., : self._count]
+        fourier = Fourier.for_products(padded_length(self._count), is_real)
+        return fourier.forward, functools.partial(fourier.backward, count=self._count)
 
     def _with_noise(self, acf: Either, noise: Float[Either, "M"]) -> Inexact[Either, "n M M"]:
         white = diagonal_matrix(noise + self.data.noise)
@@ -136,9 +132,7 @@ class Toeplitz(Solver):
     def factorise(self, acf: Inexact[Array, "n M M"]) -> SeriesFactors:
         """K with the data's own noise, for one record that is `padded`."""
         acf = self._with_noise(acf, zero_noise(self.data)).astype(self.data.values.dtype)
-        return SeriesFactors.of(
-            acf, self.data.observed, self.length, self.room, self.gap_neighbours
-        )
+        return SeriesFactors.of(acf, self.data.observed, self.length, self.gaps)
 
     def _right_sides(self) -> tuple[Inexact[Either, "_rows M n"], int]:
         """The columns that differ between records, for each; then the rest. And how many differ."""
@@ -186,8 +180,7 @@ class Toeplitz(Solver):
             self._to_size(self.data.observed[: self._count]),
             self.length,
             self._to_size(rows, 2),
-            room=self.room,
-            gap_neighbours=self.gap_neighbours,
+            self.gaps,
         )
         lag_sums = xp.asarray(lag_sums)[: self._count]
         solved = self._by_column(xp.asarray(solved)[..., : self._count], own)

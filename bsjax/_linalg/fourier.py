@@ -2,18 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._linalg.arrays import einsum
+from bsjax._linalg.arrays import Either, einsum, namespace
 
 # Up to this inner size, fused arithmetic beats a batch of matrix products.
 _UNROLLED_PRODUCT = 8
+_MOST_BLOCKS = 16
+_LONGEST_SINGLE_BLOCK = 2048  # a shorter FFT gains less from blocks than they cost to compile
 
 
 def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
@@ -21,44 +22,110 @@ def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
     return min(odd << (-(-minimum // odd) - 1).bit_length() for odd in odd_factors)
 
 
+@functools.lru_cache(maxsize=32)
+def _twiddles(fourier: "Fourier", dtype: np.dtype) -> Complex[np.ndarray, "1 J block"]:
+    """c_j^(k / block), for each place k in a block."""
+    radians = np.outer(fourier.angles, np.arange(fourier.block) / fourier.block)
+    return np.exp(1j * radians).astype(np.promote_types(dtype, np.complex64))[None]
+
+
+def _sum_of_products(left: Array, right: Array, left_axis: int, right_axis: int) -> Array:
+    """Σ_k left[k] · right[k] along these axes, which stay with a length of one and broadcast.
+
+    XLA fuses this with the arithmetic around it, and `lax` traces it far sooner than operators.
+    """
+    dtype = jnp.result_type(left, right)
+    lefts, rights = (
+        jax.lax.split(jnp.asarray(array, dtype), [1] * array.shape[axis], axis)
+        for array, axis in [(left, left_axis), (right, right_axis)]
+    )
+    return functools.reduce(jax.lax.add, map(jax.lax.mul, lefts, rights))
+
+
+def _mixed(matrix: Inexact[Either, "a b"], blocks: Inexact[Either, "rows b block"]) -> Either:
+    """`matrix @ blocks`, for a small matrix."""
+    if namespace(matrix, blocks) is np:
+        return matrix @ blocks
+    return _sum_of_products(matrix.T[..., None], blocks, 0, 1)
+
+
 class Fourier(NamedTuple):
-    """A zero-padded transform of one length, for real or complex arrays alike."""
+    """A polynomial's values at the roots of z^length = −1, on either array library.
+
+    A product of two transforms is that of a convolution, in which the terms past `length` wrap
+    round with their sign changed.
+
+    The coefficients are cut into an even number of blocks, and reduced modulo z^block − c_j for
+    each root c_j of c^blocks = −1. One FFT of each remainder follows. XLA runs such a batch of
+    short FFTs several times as fast as one long one. Blocks of zeros and blocks that are not wanted
+    cost nothing, and a real polynomial needs only one c_j of each conjugate pair. The values come
+    in an order of their own, which no product depends on.
+    """
 
     length: int
     is_real: bool
+    blocks: int
 
-    def _by_rows(self, transform: Callable[[Array, int], Array], array: Array) -> Array:
-        """Unless reshaped, a loop's result can reach jaxlib 0.12's FFT in the wrong layout."""
-        rows = transform(array.reshape(math.prod(array.shape[:-1]), array.shape[-1]), self.length)
-        return rows.reshape(*array.shape[:-1], rows.shape[-1])
+    @classmethod
+    def for_products(cls, count: int, is_real: bool) -> "Fourier":
+        """With room for the product of two polynomials that have `count` coefficients each."""
+        blocks = 2 * math.gcd(count, _MOST_BLOCKS // 2) if count > _LONGEST_SINGLE_BLOCK else 2
+        return cls(2 * count, is_real, blocks)
 
-    def forward(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
-        return self._by_rows(jnp.fft.rfft if self.is_real else jnp.fft.fft, array)
+    @property
+    def block(self) -> int:
+        """Number of coefficients in a block."""
+        return self.length // self.blocks
 
-    def backward(self, array: Complex[Array, "*rows F"]) -> Inexact[Array, "*rows length"]:
-        return self._by_rows(jnp.fft.irfft if self.is_real else jnp.fft.ifft, array)
+    @property
+    def angles(self) -> Float[np.ndarray, "J"]:
+        """Arguments of the roots c_j that are used."""
+        count = self.blocks // 2 if self.is_real else self.blocks
+        return -np.pi * (2 * np.arange(count) + 1) / self.blocks
 
+    @property
+    def size(self) -> int:
+        """Number of values in a transform."""
+        return len(self.angles) * self.block
 
-class PairedFourier(Fourier):
-    """For two real rows that may share their rounding error, as the parts of one complex row.
+    def _powers(self, dtype: np.dtype) -> Complex[np.ndarray, "J blocks"]:
+        """c_j^b for each block b."""
+        powers = np.exp(1j * np.outer(self.angles, np.arange(self.blocks)))
+        return powers.astype(np.promote_types(dtype, np.complex64))
 
-    That takes half the time, and a little more to compile. The length must be even.
-    """
+    def forward(self, array: Inexact[Either, "*rows n"]) -> Complex[Either, "*rows F"]:
+        """The transform of at most `length` coefficients."""
+        xp = namespace(array)
+        *rows, count = array.shape
+        used = -(-count // self.block)
+        blocks = array.reshape(math.prod(rows), count)
+        if count % self.block:
+            blocks = xp.pad(blocks, [(0, 0), (0, -count % self.block)])
+        blocks = blocks.reshape(len(blocks), used, self.block)
+        if used > 1:
+            blocks = _mixed(self._powers(blocks.dtype)[:, :used], blocks)
+        return xp.fft.fft(blocks * _twiddles(self, blocks.dtype)).reshape(*rows, self.size)
 
-    def forward(self, array: Inexact[Array, "*two n"]) -> Complex[Array, "*two F"]:
-        half = self.length // 2
-        whole = jnp.fft.fft(jax.lax.complex(*array.reshape(2, -1)), self.length)
-        mirror = jnp.conj(jnp.concatenate([whole[:1], whole[: half - 1 : -1]]))
-        own = whole[: half + 1]
-        return jnp.stack([(own + mirror) / 2, (own - mirror) * -0.5j]).reshape(
-            *array.shape[:-1], -1
+    def backward(
+        self, array: Complex[Either, "*rows F"], count: int, start: Int[Array, ""] | None = None
+    ) -> Inexact[Either, "*rows count"]:
+        """The first `count` coefficients, or so many from a `start` at the edge of a block."""
+        xp = namespace(array)
+        rows = array.shape[:-1]
+        wanted = -(-count // self.block)
+        blocks = xp.fft.ifft(array.reshape(math.prod(rows), len(self.angles), self.block))
+        blocks = blocks * _twiddles(self, blocks.dtype).conj()
+        inverse: Any = self._powers(blocks.dtype).conj().T / len(self.angles)
+        if start is not None:
+            inverse = jax.lax.dynamic_slice_in_dim(inverse, start // self.block, wanted)
+        blocks = _mixed(inverse[:wanted], blocks).reshape(*rows, wanted * self.block)[..., :count]
+        return blocks.real if self.is_real else blocks
+
+    def delay(self, steps: int, dtype: np.dtype) -> Complex[Array, "F"]:
+        """The transform of z^steps, for a whole number of blocks."""
+        return jnp.repeat(
+            np.exp(1j * (steps // self.block) * self.angles).astype(dtype), self.block
         )
-
-    def backward(self, array: Complex[Array, "*two F"]) -> Inexact[Array, "*two length"]:
-        first, second = array.reshape(2, -1)
-        negative = jnp.conj(first - 1j * second)[-2:0:-1]
-        whole = jnp.fft.ifft(jnp.concatenate([first + 1j * second, negative]))
-        return jnp.stack([whole.real, whole.imag]).reshape(*array.shape[:-1], -1)
 
 
 def product(
@@ -67,7 +134,7 @@ def product(
     """The matrix product at each place on the last axis."""
     if len(right) > _UNROLLED_PRODUCT:
         return einsum("rk...,kc...->rc...", left, right)
-    return functools.reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
+    return _sum_of_products(left, right, 1, 0)
 
 
 def conjugate_transpose(matrices: Inexact[Array, "r c F"]) -> Inexact[Array, "c r F"]:

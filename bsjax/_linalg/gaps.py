@@ -8,6 +8,7 @@ approximation of Z. It gives det Z, and preconditions conjugate gradients, so so
 A sharp line is a narrow notch in T⁻¹, and its height hardly moves Z: det T carries it, exactly.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -18,7 +19,9 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from bsjax._linalg.arrays import (
+    Either,
     adjoint,
+    concrete,
     count_true,
     diagonal,
     in_own_modes,
@@ -29,12 +32,47 @@ from bsjax._linalg.arrays import (
     summed,
 )
 from bsjax._linalg.dense import cholesky_inverse
+from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.inverse_entries import Entries
 from bsjax._linalg.lapack import cholesky, per_matrix, solve_lower
 from bsjax._linalg.toeplitz import ToeplitzInverse
 
 _MOST_GAP_STEPS = 1000
 _COLUMNS_AT_ONCE = 16
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class GapLayout:
+    """The sizes for which the code for gaps is compiled."""
+
+    room: int  # the most gaps
+    overlap: int | None  # the gaps that a window shares with the next; None for a single window
+    span: int  # exceeds the steps between any two gaps of a window
+
+    @classmethod
+    def of(
+        cls, observed: Bool[Either, "_n M"], size: int, room: int | None, overlap: int | None
+    ) -> "GapLayout":
+        """For a series that is padded to `size` steps. A `room` of None holds any gaps."""
+        channels = observed.shape[1]
+        room = size * channels if room is None else min(room, size * channels)
+        mask = concrete(observed)
+        if overlap is None or room <= 2 * overlap:
+            return cls(room, None, size)
+        if mask is None:
+            return cls(room, overlap, size)
+        times = np.flatnonzero(~mask) // channels
+        lasts = np.minimum(np.arange(len(times)) + 2 * overlap, len(times)) - 1
+        longest = int((times[lasts] - times).max(initial=0))
+        return cls(room, overlap, min(fast_length(longest + 1), size))
+
+    def places(self) -> Int[np.ndarray, "W w"]:
+        """Which of the gaps, in order of time, each window holds."""
+        if self.overlap is None:
+            return np.arange(self.room)[None]
+        firsts = np.arange(0, self.room - self.overlap, self.overlap)
+        return np.add.outer(firsts, np.arange(2 * self.overlap))
 
 
 @jax.custom_jvp
@@ -49,7 +87,9 @@ def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse, gaps = primals
 
     def matrices(filters: Array) -> Array:
-        return Entries.of(inverse._replace(filters=filters), gaps.rows).matrices()
+        entries = Entries.of(inverse._replace(filters=filters), gaps.rows, gaps.layout.span)
+        lower = entries.lower_triangles()
+        return jnp.tril(lower) + adjoint(jnp.tril(lower, -1))
 
     return jax.jvp(matrices, (inverse.filters,), (tangents[0].filters,))
 
@@ -61,16 +101,14 @@ class Gaps(NamedTuple):
     factors: Inexact[Array, "W w w"]  # NaN if there was too little room
     missing: Bool[Array, "M n"]
     is_any: Bool[Array, ""]  # which traced data cannot know beforehand
+    layout: GapLayout
 
     @classmethod
     def factorise(
-        cls, inverse: ToeplitzInverse, missing: Bool[Array, "M n"], room: int, overlap: int | None
+        cls, inverse: ToeplitzInverse, missing: Bool[Array, "M n"], layout: GapLayout
     ) -> "Gaps":
-        """With room for this many gaps, in one window if there is no `overlap`."""
-        places = np.arange(room)[None]
-        if overlap is not None and room > 2 * overlap:
-            places = np.add.outer(np.arange(0, room - overlap, overlap), np.arange(2 * overlap))
-
+        """Find the gaps, and factorise Z in each window."""
+        places = layout.places()
         count = count_true(missing, np.float32)
 
         def find() -> tuple[Array, Array]:
@@ -79,12 +117,12 @@ class Gaps(NamedTuple):
             )
             spare = max(places.max() + 1 - missing.size, 0)
             rows = jnp.pad(jnp.sort(flat), (0, spare), constant_values=missing.size)[places]
-            factors = cholesky(Entries.of(inverse, rows).matrices())
-            return rows, nan_unless(count <= room, factors)
+            matrices = Entries.of(inverse, rows, layout.span).lower_triangles()
+            return rows, nan_unless(count <= layout.room, cholesky(matrices))
 
         blank = jnp.zeros((*places.shape, places.shape[1]), inverse.filters.dtype)
         found = run_if(count > 0, find, (jnp.zeros(places.shape, jnp.int32), blank))
-        return cls(*found, missing=missing, is_any=count > 0)
+        return cls(*found, missing=missing, is_any=count > 0, layout=layout)
 
     @property
     def is_new(self) -> Bool[np.ndarray, "W w"]:
@@ -108,7 +146,8 @@ class Gaps(NamedTuple):
             if len(self.rows) > 1:
                 twice = cholesky_inverse(matrices[shared], self.factors[shared])
                 weights = weights.at[shared].add(-twice)
-            return inverse.pulled_back(Entries.of(inverse, self.rows).slope(weights))
+            entries = Entries.of(inverse, self.rows, self.layout.span)
+            return inverse.pulled_back(entries.slope(weights))
 
         return run_if(self.is_any, sums, jnp.zeros_like(inverse.acf))
 

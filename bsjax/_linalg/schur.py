@@ -25,16 +25,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from bsjax._linalg.arrays import Either, adjoint, squared_magnitude, summed
-from bsjax._linalg.fourier import Fourier, PairedFourier, delayed, fast_length, product, shifted
+from bsjax._linalg.fourier import Fourier, delayed, fast_length, product, shifted
 from bsjax._linalg.hermitian import whitener
 from bsjax._linalg.schur_at_once import Steps, steps_at_once
 
 # A step costs a fixed overhead and its window's length, and a level a few FFTs for each window.
 # These sizes balance the two on a CPU.
 _LEAF_STEPS = {"scalar": 256, "block": 24}
-_WINDOWS_PER_LEVEL = 5
+_WINDOWS_PER_LEVEL = 8
 _FINE_SIZES_FROM = 2**15
-_LONGEST_UNPAIRED = 2**11
 _UNROLLED_CHANNELS = 4
 _MOST_VALUES_AT_ONCE = 512  # of a window that an accelerator factorises
 
@@ -74,17 +73,19 @@ def is_one_leaf(acf: Inexact[Array, "M M n"]) -> bool:
 
 
 def _start(window: Inexact[Array, "2*M M s"]) -> np.ndarray:
-    """Θ before any step. For scalars its first column is enough: see `_whole`."""
+    """Θ before any step. For scalars its first column is enough: see `_transformed`."""
     return np.eye(len(window), 1 if len(window) == 2 else len(window), dtype=window.dtype)
 
 
-def _whole(theta: Complex[Array, "2*M c F"], windows: int) -> Complex[Array, "2*M 2*M F"]:
+def _transformed(
+    theta: Inexact[Array, "2*M c s+1"], fourier: Fourier
+) -> Complex[Array, "2*M 2*M F"]:
     """The transform of Θ. For scalars the second column is the first, reversed and swapped."""
+    transform = fourier.forward(theta)
     if len(theta) > 2:
-        return theta
-    turn = np.exp(-2j * np.pi * np.arange(windows) / windows).astype(theta.dtype)
-    delay = jnp.tile(turn, theta.shape[-1] // windows + 1)[None, None, : theta.shape[-1]]
-    return jnp.concatenate([theta, delay * jnp.conj(theta[::-1])], 1)
+        return transform
+    delay = fourier.delay(theta.shape[-1] - 1, transform.dtype)
+    return jnp.concatenate([transform, delay[None, None] * jnp.conj(transform[::-1])], 1)
 
 
 def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -> Steps:
@@ -187,33 +188,35 @@ def _level(
             return _scalar_leaf(window, first, length)
         return cut(_block_leaf(window, variance, first, length))
     count = window.shape[-1]
-    is_real = not jnp.iscomplexobj(window)
-    is_short = columns is not None and count <= _LONGEST_UNPAIRED  # the top level is short
-    is_paired = is_real and variance is None and count % 2 == 0 and not is_short
-    fourier = (PairedFourier if is_paired else Fourier)(count, is_real)
+    fourier = Fourier(count, not jnp.iscomplexobj(window), counts[0] * (1 + counts[0] % 2))
     part = count // counts[0]
 
-    def advance(state: tuple[Array, Array, Array | None], offset: Either) -> tuple[tuple, Array]:
-        series, total, variance = state
-        # What wraps round in the circular product lands on coefficients that are used up.
-        own = jax.lax.dynamic_slice_in_dim(fourier.backward(series), offset, part, 2)
+    def advance(state: tuple, offset: Either) -> tuple[tuple, Array]:
+        coefficients, series, total, variance = state
         theta, variance, records = _level(
-            counts[1:], own, variance, first + offset, length, is_stepwise=is_stepwise
+            counts[1:],
+            coefficients,
+            variance,
+            first + offset,
+            length,
+            is_stepwise=is_stepwise,
         )
-        theta = _whole(fourier.forward(theta), counts[0])
-        return (product(theta, series), product(theta, total), variance), records
+        theta = _transformed(theta, fourier)
+        series, total = product(theta, series), product(theta, total)
+        # What wraps round in the product lands on coefficients that are used up.
+        return (fourier.backward(series, part, offset + part), series, total, variance), records
 
     series = fourier.forward(window)
     start = _start(window)[:, :columns]
     total = jnp.broadcast_to(start[..., None], (*start.shape, series.shape[-1]))
-    (_, total, variance), records = jax.lax.scan(
+    (_, _, total, variance), records = jax.lax.scan(
         advance,
-        (series, total.astype(series.dtype), variance),
+        (window[..., :part], series, total.astype(series.dtype), variance),
         np.arange(0, count, part, dtype=first.dtype),
     )
     # The upper rows have no last coefficient. The lower have no first, and their last wraps there.
-    theta = fourier.backward(total)
-    theta = jnp.concatenate([theta, theta[..., :1]], 2)
+    theta = fourier.backward(total, count)
+    theta = jnp.concatenate([theta, -theta[..., :1]], 2)
     absent = np.repeat([count, 0], len(theta) // 2)[:, None, None]
     theta = jnp.where(jnp.arange(count + 1)[None, None] == absent, 0, theta)
     return theta, variance, records.reshape(count, *records.shape[2:])

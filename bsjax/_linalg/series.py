@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from bsjax._linalg.arrays import adjoint, count_true, diagonal
-from bsjax._linalg.gaps import Gaps
+from bsjax._linalg.gaps import GapLayout, Gaps
 from bsjax._linalg.implicit import hermitian_solve
 from bsjax._linalg.toeplitz import (
     ToeplitzInverse,
@@ -37,12 +37,11 @@ class SeriesFactors(NamedTuple):
         acf: Inexact[Array, "n M M"],
         observed: Bool[Array, "n M"],
         length: Int[Array, ""],
-        room: int,
-        gap_neighbours: int | None,
+        layout: GapLayout,
     ) -> "SeriesFactors":
-        """For an ACF that includes the noise, with `room` for gaps in the first `length` places.
+        """For an ACF that includes the noise, of which the first `length` places count.
 
-        n must come from `padded_length`. The factors are exact without `gap_neighbours`.
+        n must come from `padded_length`. The factors are exact if the gaps have a single window.
         """
         scale = jnp.sqrt(jax.lax.stop_gradient(diagonal(acf[0])))
         acf = _hermitian_at_zero(acf / scale[None, :, None] / scale[None, None])
@@ -50,9 +49,9 @@ class SeriesFactors(NamedTuple):
         rows, log_determinant = invert(acf, length)
         inverse = ToeplitzInverse.of(acf, rows, length)
         gaps = None
-        if room:
+        if layout.room:
             missing = ~observed.T & (jnp.arange(len(observed))[None] < length)
-            gaps = Gaps.factorise(inverse, missing, room, gap_neighbours)
+            gaps = Gaps.factorise(inverse, missing, layout)
             log_determinant += gaps.log_determinant
         log_determinant += 2 * (count_true(observed, scale.dtype, 0) * jnp.log(scale)).sum()
         return cls(

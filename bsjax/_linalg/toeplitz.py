@@ -34,7 +34,7 @@ from bsjax._linalg.schur_at_once import Steps
 
 
 def _fourier(array: Inexact[Array, "... n"]) -> Fourier:
-    return Fourier(2 * array.shape[-1], not jnp.iscomplexobj(array))
+    return Fourier.for_products(array.shape[-1], not jnp.iscomplexobj(array))
 
 
 def _cut(array: Inexact[Array, "r c _n"], count: int, length: Int[Array, ""]) -> Array:
@@ -58,7 +58,7 @@ def _spectrum(acf: Inexact[Array, "M M n"]) -> Inexact[Array, "M M F"]:
 def toeplitz_product(acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
     """T x, for the block Toeplitz matrix T[i, j] = acf(i − j) of the whole size."""
     fourier = _fourier(acf)
-    return fourier.backward(product(_spectrum(acf), fourier.forward(x)))[..., : x.shape[-1]]
+    return fourier.backward(product(_spectrum(acf), fourier.forward(x)), x.shape[-1])
 
 
 def toeplitz_form(acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
@@ -66,11 +66,8 @@ def toeplitz_form(acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> A
     fourier = _fourier(acf)
     transform = fourier.forward(x)
     pushed = product(_spectrum(acf), transform)
-    if not fourier.is_real:
-        return einsum("mcf,mdf->cd", jnp.conj(transform), pushed) / fourier.length
-    has_mirror = jnp.arange(transform.shape[-1]) % x.shape[-1] > 0
-    pushed = jnp.where(has_mirror[None, None], 2 * pushed, pushed)
-    return einsum("mcf,mdf->cd", jnp.conj(transform), pushed).real / fourier.length
+    form = einsum("mcf,mdf->cd", jnp.conj(transform), pushed) / fourier.size
+    return form.real if fourier.is_real else form
 
 
 class ToeplitzInverse(NamedTuple):
@@ -109,14 +106,14 @@ class ToeplitzInverse(NamedTuple):
     def _adjoint_times(self, values: Inexact[Array, "2*M C n"]) -> Inexact[Array, "M C n"]:
         fourier = _fourier(self.filters)
         signed = conjugate_transpose(self.responses * self.signs[:, None, None])
-        total = fourier.backward(product(signed, fourier.forward(values)))
+        total = fourier.backward(product(signed, fourier.forward(values)), values.shape[-1])
         return _cut(total, self.filters.shape[-1], self.length)
 
     @jax.jit  # traced once for all its callers
     def solve(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
         """T⁻¹ x, for an x that is zero past the length."""
         fourier = _fourier(self.filters)
-        filtered = fourier.backward(product(self.responses, fourier.forward(x)))
+        filtered = fourier.backward(product(self.responses, fourier.forward(x)), x.shape[-1])
         return self._adjoint_times(_cut(filtered, x.shape[-1], self.length))
 
     def diagonal(self) -> Float[Array, "M n"]:
@@ -154,7 +151,7 @@ class ToeplitzInverse(NamedTuple):
         weights = self._sensitivity(self._turned(jnp.concatenate([forward, shifted(backward, -1)])))
         columns = fourier.forward(self._turned(self.rows))
         cross = product(fourier.forward(weights), conjugate_transpose(columns))
-        return fourier.backward(cross + conjugate_transpose(cross))[..., : slope.shape[-1]]
+        return fourier.backward(cross + conjugate_transpose(cross), slope.shape[-1])
 
 
 @jax.custom_jvp
@@ -182,7 +179,7 @@ def _has_lost_digits(
     fourier = _fourier(acf)
     eps = float(jnp.finfo(acf.dtype).eps)
     forward = _cut(steps[0][:size], count, length)
-    covariances = fourier.backward(product(fourier.forward(forward), _spectrum(acf)))
+    covariances = fourier.backward(product(fourier.forward(forward), _spectrum(acf)), count)
     residual = _cut(shifted(covariances, -1), count, length - 1)
     squares = squared_magnitude(jnp.stack([residual, forward, acf]))
     error, taps, power = summed(squares.reshape(3, size, -1), 2)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from bsjax._linalg import circulant, hermitian, portable, threads
 from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.gaps import Gaps
+from bsjax._linalg.gaps import GapLayout, Gaps
 from bsjax._linalg.schur import padded_length, predictors, schur
 from bsjax._linalg.toeplitz import (
     ToeplitzInverse,
@@ -90,7 +90,7 @@ def test_one_toeplitz_program_for_any_length_with_and_without_gaps(room, size, r
     def run(acf, x, missing, length):
         rows, log_determinant = invert(acf, length)
         solver = ToeplitzInverse.of(acf, rows, length)
-        gaps = Gaps.factorise(solver, missing, 96, None)
+        gaps = Gaps.factorise(solver, missing, GapLayout(96, None, room))
         around = solver.solve(gaps.fill(solver, x * ~missing[:, None]))
         arrays = toeplitz_product(acf, x), solver.solve(x), solver.diagonal_sums(), around
         return arrays, toeplitz_form(acf, x), log_determinant, gaps.log_determinant
