@@ -288,7 +288,7 @@ class ModelState(NamedTuple):
         size = self.scaled.shape[-1]
         functions, matrices = self.changes()
         pairs = zip(self.model.background.tables, peaks, strict=True)
-        tables = tuple(xp.concatenate(pair, 1) for pair in pairs)
+        tables = tuple(xp.concatenate(pair, 1) if pair[1].size else pair[0] for pair in pairs)
         if size > 1:
             signs = np.random.default_rng(0).choice([-1, 1], size * (size - 1))
             functions = np.append(functions, self.mixture.places())

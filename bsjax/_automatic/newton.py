@@ -20,6 +20,7 @@ from bsjax._automatic.log_posterior import (
     iterate_at,
 )
 from bsjax._automatic.model import Parameters
+from bsjax._automatic.odds import CLEAR
 from bsjax._automatic.weight_steps import WeightSteps
 from bsjax._likelihoods.interface import Estimate
 from bsjax._likelihoods.smoothing import from_posterior
@@ -34,12 +35,16 @@ _NEARLY_LEVEL = 0.1
 _STALLED_TOLERANCE = 0.01
 # Many channels may leave more in all, and still little in each parameter.
 _LINKS_PER_TOLERANCE = 100
+# A new peak's likelihood is far from quadratic, and may gain this many times what that predicts.
+_OPTIMISM = 2.0
 
 
 class StoppingRule(NamedTuple):
     """How far to take one model."""
 
     tolerance: Any  # the log-likelihood that may be left to gain
+    keeps_information: Any  # whether the first round's information serves the later ones too
+    rival_evidence: Any  # a model that cannot reach this is given up
     may_move: Any  # whether free weights are set by the evidence
     least: Any  # a model that starts below this log posterior is not fitted
     steps: Any  # taken so far
@@ -69,7 +74,7 @@ class _Round(NamedTuple):
     steps: Int[Either, ""]
     converged: Bool[Either, ""]
     is_opening: Bool[Either, ""]  # whether the iterate is yet to be evaluated
-    is_hopeless: Bool[Either, ""]  # see `StoppingRule.least`
+    is_hopeless: Bool[Either, ""]  # see `least` and `rival_evidence` in `StoppingRule`
     is_done: Bool[Either, ""]
 
 
@@ -83,6 +88,7 @@ class _Outlook(NamedTuple):
     is_moving: Bool[Either, ""]  # whether the evidence would move λ
     is_updated: Bool[Either, ""]  # and whether it does
     converged: Bool[Either, ""]
+    is_hopeless: Bool[Either, ""]
 
 
 def _likeliest_weights(
@@ -116,15 +122,34 @@ def _opening(xp: Any, state: _Round) -> _Outlook:
         is_moving=no,
         is_updated=no,
         converged=no,
+        is_hopeless=no,
     )
 
 
-def _outlook(fitter: Fitter, tolerance: Any, state: _Round) -> _Outlook:
+def _evidence(start: Start, iterate: Iterate, white: Information) -> Float[Either, ""]:
+    """Laplace's evidence, if this iterate were the mode. `white` is its `whitened` information."""
+    xp = namespace(iterate.vector, white)
+    model = start.model
+    parameters = start.parameters.like(iterate.vector)
+    precisions = model.precisions(parameters, start.weights).flat()
+    main, links = (xp.log(diagonal(block)).sum() for block in white)
+    occam = main + parameters.links.shape[1] * links + xp.log(precisions).sum() / 2
+    costs = model.background.cost + xp.where(model.peaks.is_used, model.peaks.costs, 0).sum()
+    # It counts the heights' priors as `recentred`, so that their first guesses do not matter.
+    return iterate.log_posterior(precisions) + occam - costs + (parameters.heights**2).sum() / 2
+
+
+def _outlook(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Round) -> _Outlook:
     xp = fitter.likelihood.xp
     start = state.start
     iterate = state.iterate
     like = start.parameters
-    information = information_at(fitter, start, iterate)
+    information = cond(
+        xp,
+        rule.keeps_information & (state.steps > rule.steps),
+        lambda: state.information,
+        lambda: information_at(fitter, start, iterate),
+    )
     precisions = start.model.precisions(like, start.weights)
     white = information.whitened(precisions)
     slope = iterate.slope(precisions.flat())
@@ -142,7 +167,8 @@ def _outlook(fitter: Fitter, tolerance: Any, state: _Round) -> _Outlook:
     is_moving = abs(moves).max() > _NEGLIGIBLE_WEIGHT_CHANGE
     is_updated = is_moving & (left < nearly_level)
     converged = (left < tolerance) & ~is_moving & is_anchored
-    goes_on = ~converged & xp.isfinite(left) & (state.steps < fitter.max_steps)
+    is_hopeless = _evidence(start, iterate, white) + _OPTIMISM * left + CLEAR < rule.rival_evidence
+    goes_on = ~converged & ~is_hopeless & xp.isfinite(left) & (state.steps < fitter.max_steps)
 
     new = start._replace(weights=start.weights * xp.exp(is_updated * moves))
     # While λ or the pilot will still move, a rough optimum serves. Later the aim is below the
@@ -168,6 +194,7 @@ def _outlook(fitter: Fitter, tolerance: Any, state: _Round) -> _Outlook:
         is_moving=is_moving,
         is_updated=is_updated,
         converged=converged,
+        is_hopeless=is_hopeless,
     )
 
 
@@ -180,7 +207,7 @@ def _round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
         xp,
         state.is_opening,
         lambda: _opening(xp, state),
-        lambda: _outlook(fitter, tolerance, state),
+        lambda: _outlook(fitter, rule, tolerance, state),
     )
     most = outlook.ascent.most
     end = climb(fitter, outlook.ascent, state.iterate)
@@ -193,7 +220,9 @@ def _round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
         return seen._replace(iterate=end.iterate, is_hopeless=is_hopeless, is_done=is_hopeless)
 
     def ended() -> _Round:
-        return seen._replace(converged=outlook.converged, is_done=xp.asarray(True))
+        return seen._replace(
+            converged=outlook.converged, is_hopeless=outlook.is_hopeless, is_done=xp.asarray(True)
+        )
 
     def climbed() -> _Round:
         new = outlook.ascent.start
@@ -250,12 +279,8 @@ def _optimum(fitter: Fitter, last: _Round) -> Optimum:
     model = last.start.model
     at = last.iterate.evaluation
     precisions = model.precisions(like, last.start.weights)
-    main, links = (xp.log(diagonal(w)).sum() for w in last.information.whitened(precisions))
-    occam = main + like.links.shape[1] * links + xp.log(precisions.flat()).sum() / 2
-    costs = model.background.cost + xp.where(model.peaks.is_used, model.peaks.costs, 0).sum()
     log_posterior = last.iterate.log_posterior(precisions.flat())
-    # It counts the heights' priors as `recentred`, so that their first guesses do not matter.
-    evidence = log_posterior + occam - costs + (like.heights**2).sum() / 2
+    evidence = _evidence(last.start, last.iterate, last.information.whitened(precisions))
     return Optimum(
         start=last.start,
         estimate=at.estimate,

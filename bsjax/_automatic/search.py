@@ -23,7 +23,6 @@ from bsjax._automatic.moves.refine import Refine
 from bsjax._automatic.moves.split import Split
 from bsjax._automatic.moves.swap import Swap
 from bsjax._automatic.newton import Optimum, unfitted
-from bsjax._automatic.odds import TIE
 from bsjax._automatic.padding import Size, resized, without_spares
 from bsjax._automatic.peaks import no_peaks, with_priors
 from bsjax._automatic.residuals import Band
@@ -91,7 +90,7 @@ def _tried(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _Se
     is_kept = gain > trial.margin
     best = choose(xp, is_kept, fitted, old)._replace(steps=fitted.steps)
     is_forced = trial.margin == -np.inf
-    is_news = is_kept & ~trial.is_final & ((gain > TIE) | is_forced)
+    is_news = is_kept & ~trial.is_final & ((gain > scope.tie(best.start)) | is_forced)
     state = state._replace(
         best=best,
         is_due=(state.is_due | is_news) & xp.isfinite(best.evidence),
@@ -165,8 +164,8 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     state = while_loop(xp, lambda old: old.is_due.any(), functools.partial(_step, scope), state)
     best = state.best if can_grow else without_spares(state.best, last_size)
     # A later background can hide a peak that found no room, or replace most of those that did.
-    is_crowded = 2 * best.start.model.peaks.is_used.sum() >= room
+    is_half_full = 2 * best.start.model.peaks.is_used.sum() >= room
     (pilot,) = (move for move in state.moves if isinstance(move, Pilot))
     return SearchResult(
-        best, state.lacked_room & is_crowded, xp.sqrt(pilot.hidden_squares), scope.band.limit
+        best, state.lacked_room & is_half_full, xp.sqrt(pilot.hidden_squares), scope.band.limit
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bsjax._automatic.lbfgs import STEPS_PER_CURVATURE
 from bsjax._automatic.moves.add import Addition, addition
 from bsjax._automatic.moves.move import Scope, Trial
 from bsjax._automatic.newton import Optimum, StoppingRule, maximise
@@ -42,16 +43,21 @@ def _credited(xp: Any, old: Optimum, new: Optimum) -> Optimum:
 def _grown(scope: Scope, trial: Trial, state: _Growing) -> _Growing:
     xp = scope.xp
     old = state.best
+    start = state.next.start
+    is_crowded = scope.is_crowded(start)
+    trial_steps = xp.where(is_crowded, STEPS_PER_CURVATURE, _ROUGH_STEPS)
     rule = StoppingRule(
-        tolerance=xp.where(trial.is_final, _FINE, _ROUGH),
+        tolerance=scope.tie(start) * xp.where(trial.is_final, _FINE, _ROUGH),
+        keeps_information=is_crowded,
+        rival_evidence=xp.where(state.is_first | state.next.is_named, -np.inf, old.evidence),
         may_move=trial.may_smooth & state.is_first,
         least=trial.least,
         steps=old.steps,
-        most_steps=xp.where(trial.is_final, _FINE_STEPS, _ROUGH_STEPS),
+        most_steps=xp.where(trial.is_final, _FINE_STEPS, trial_steps),
     )
     fitter = scope.fitter._replace(floor=scope.fitter.floor + trial.noise)
     is_new = trial.is_new | ~state.is_first
-    new = cond(xp, is_new, lambda: maximise(fitter, state.next.start, rule), lambda: old)
+    new = cond(xp, is_new, lambda: maximise(fitter, start, rule), lambda: old)
     new = cond(xp, state.is_first, lambda: new, lambda: _credited(xp, old, new))
     is_kept = state.is_first | state.next.is_named | (new.evidence > old.evidence)
     best = choose(xp, is_kept, new, old)._replace(steps=new.steps)

@@ -69,7 +69,7 @@ _SMALLEST_TOEPLITZ_COST = 3_072
 _SMALLEST_ROOM = 256
 # Past this room, the automatic model and traced fits take gaps in windows with this overlap.
 _MOST_EXACT_GAPS = 512
-_GAP_NEIGHBOURS = 48
+_GAP_NEIGHBOURS = 24
 
 # Stations take as many times as hold these values: in a fit, and for a prediction.
 _STATION_FIT_VALUES, _STATION_PREDICTION_VALUES = 160, 320

@@ -1,6 +1,5 @@
 """The exact likelihood of a series on a grid, in O(n log² n) time."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +20,7 @@ from bsjax._linalg.arrays import (
     namespace,
 )
 from bsjax._linalg.compiling import quickly_compiled
-from bsjax._linalg.fourier import Fourier
+from bsjax._linalg.fourier import convolution_transforms
 from bsjax._linalg.gaps import GapLayout
 from bsjax._linalg.portable import inverse_factor, map_rows, on_host, sum_rows
 from bsjax._linalg.schur import padded_length
@@ -122,8 +121,7 @@ class Toeplitz(Solver):
 
     def _fourier(self, is_real: bool) -> tuple[Any, Any]:
         """Transforms along the last axis, with room for a convolution."""
-        fourier = Fourier.for_products(padded_length(self._count), is_real)
-        return fourier.forward, functools.partial(fourier.backward, count=self._count)
+        return convolution_transforms(self.xp, self._count, is_real)
 
     def _with_noise(self, acf: Either, noise: Float[Either, "M"]) -> Inexact[Either, "n M M"]:
         white = diagonal_matrix(noise + self.data.noise)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._linalg.arrays import Either, einsum, namespace
+from bsjax._linalg.arrays import einsum
 
 # Up to this inner size, fused arithmetic beats a batch of matrix products.
 _UNROLLED_PRODUCT = 8
-_MOST_BLOCKS = 16
-_LONGEST_SINGLE_BLOCK = 2048  # a shorter FFT gains less from blocks than they cost to compile
+_MOST_BLOCKS = 8
+_LONGEST_SINGLE_BLOCK = 2**15  # an FFT that stays in the cache gains nothing from more blocks
 
 
 def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
@@ -42,15 +43,8 @@ def _sum_of_products(left: Array, right: Array, left_axis: int, right_axis: int)
     return functools.reduce(jax.lax.add, map(jax.lax.mul, lefts, rights))
 
 
-def _mixed(matrix: Inexact[Either, "a b"], blocks: Inexact[Either, "rows b block"]) -> Either:
-    """`matrix @ blocks`, for a small matrix."""
-    if namespace(matrix, blocks) is np:
-        return matrix @ blocks
-    return _sum_of_products(matrix.T[..., None], blocks, 0, 1)
-
-
 class Fourier(NamedTuple):
-    """A polynomial's values at the roots of z^length = −1, on either array library.
+    """A polynomial's values at the roots of z^length = −1.
 
     A product of two transforms is that of a convolution, in which the terms past `length` wrap
     round with their sign changed.
@@ -93,39 +87,53 @@ class Fourier(NamedTuple):
         powers = np.exp(1j * np.outer(self.angles, np.arange(self.blocks)))
         return powers.astype(np.promote_types(dtype, np.complex64))
 
-    def forward(self, array: Inexact[Either, "*rows n"]) -> Complex[Either, "*rows F"]:
+    def forward(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
         """The transform of at most `length` coefficients."""
-        xp = namespace(array)
         *rows, count = array.shape
         used = -(-count // self.block)
         blocks = array.reshape(math.prod(rows), count)
         if count % self.block:
-            blocks = xp.pad(blocks, [(0, 0), (0, -count % self.block)])
+            blocks = jnp.pad(blocks, [(0, 0), (0, -count % self.block)])
         blocks = blocks.reshape(len(blocks), used, self.block)
         if used > 1:
-            blocks = _mixed(self._powers(blocks.dtype)[:, :used], blocks)
-        return xp.fft.fft(blocks * _twiddles(self, blocks.dtype)).reshape(*rows, self.size)
+            blocks = _sum_of_products(self._powers(blocks.dtype).T[:used, :, None], blocks, 0, 1)
+        return jnp.fft.fft(blocks * _twiddles(self, blocks.dtype)).reshape(*rows, self.size)
 
     def backward(
-        self, array: Complex[Either, "*rows F"], count: int, start: Int[Array, ""] | None = None
-    ) -> Inexact[Either, "*rows count"]:
+        self, array: Complex[Array, "*rows F"], count: int, start: Int[Array, ""] | None = None
+    ) -> Inexact[Array, "*rows count"]:
         """The first `count` coefficients, or so many from a `start` at the edge of a block."""
-        xp = namespace(array)
         rows = array.shape[:-1]
         wanted = -(-count // self.block)
-        blocks = xp.fft.ifft(array.reshape(math.prod(rows), len(self.angles), self.block))
+        blocks = jnp.fft.ifft(array.reshape(math.prod(rows), len(self.angles), self.block))
         blocks = blocks * _twiddles(self, blocks.dtype).conj()
         inverse: Any = self._powers(blocks.dtype).conj().T / len(self.angles)
         if start is not None:
             inverse = jax.lax.dynamic_slice_in_dim(inverse, start // self.block, wanted)
-        blocks = _mixed(inverse[:wanted], blocks).reshape(*rows, wanted * self.block)[..., :count]
-        return blocks.real if self.is_real else blocks
+        blocks = _sum_of_products(inverse[:wanted].T[..., None], blocks, 0, 1)
+        blocks = blocks.reshape(*rows, wanted * self.block)[..., :count]
+        blocks = blocks.real if self.is_real else blocks
+        # XLA would otherwise repeat the sum over the roots in every block of a later transform.
+        return jax.lax.optimization_barrier(blocks) if wanted > 2 else blocks
 
     def delay(self, steps: int, dtype: np.dtype) -> Complex[Array, "F"]:
         """The transform of z^steps, for a whole number of blocks."""
         return jnp.repeat(
             np.exp(1j * (steps // self.block) * self.angles).astype(dtype), self.block
         )
+
+
+def convolution_transforms(xp: Any, count: int, is_real: bool) -> tuple[Callable, Callable]:
+    """For either array library: a transform with room to convolve `count` values, and its inverse.
+
+    The inverse keeps the first `count` values. NumPy's own real FFT needs no help from blocks.
+    """
+    length = 2 * fast_length(count, (1, 3, 5, 9, 15, 25, 27, 45))
+    if xp is jnp:
+        fourier = Fourier.for_products(length // 2, is_real)
+        return fourier.forward, functools.partial(fourier.backward, count=count)
+    forward, backward = (np.fft.rfft, np.fft.irfft) if is_real else (np.fft.fft, np.fft.ifft)
+    return lambda x: forward(x, length), lambda x: backward(x, length)[..., :count]
 
 
 def product(

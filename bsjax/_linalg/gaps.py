@@ -34,10 +34,12 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.dense import cholesky_inverse
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.inverse_entries import Entries
-from bsjax._linalg.lapack import cholesky, per_matrix, solve_lower
+from bsjax._linalg.lapack import cholesky, cholesky_solve, solve_lower
 from bsjax._linalg.toeplitz import ToeplitzInverse
 
 _MOST_GAP_STEPS = 1000
+# Of conjugate gradients' relative residual. The likelihood's error is of second order in it.
+_GAP_TOLERANCE = 1e-9
 _COLUMNS_AT_ONCE = 16
 
 
@@ -74,6 +76,11 @@ class GapLayout:
         firsts = np.arange(0, self.room - self.overlap, self.overlap)
         return np.add.outer(firsts, np.arange(2 * self.overlap))
 
+    def is_new(self) -> Bool[np.ndarray, "W w"]:
+        """The gaps that a window does not share with the one before."""
+        windows, places = np.indices(self.places().shape)
+        return (windows == 0) | (2 * places >= places.shape[1])
+
 
 @jax.custom_jvp
 def _matrices(inverse: ToeplitzInverse, gaps: "Gaps") -> Inexact[Array, "W w w"]:
@@ -99,6 +106,8 @@ class Gaps(NamedTuple):
 
     rows: Int[Array, "W w"]  # time · M + channel; past the end where unused
     factors: Inexact[Array, "W w w"]  # NaN if there was too little room
+    # With several windows, the rows of each L⁻¹ that are new. One product then serves them all.
+    whiteners: Inexact[Array, "W w w"] | None
     missing: Bool[Array, "M n"]
     is_any: Bool[Array, ""]  # which traced data cannot know beforehand
     layout: GapLayout
@@ -111,29 +120,31 @@ class Gaps(NamedTuple):
         places = layout.places()
         count = count_true(missing, np.float32)
 
-        def find() -> tuple[Array, Array]:
+        def find() -> tuple[Array, Array, Array | None]:
             flat = jnp.where(
                 missing.T.ravel(), jnp.arange(missing.size, dtype=np.int32), missing.size
             )
             spare = max(places.max() + 1 - missing.size, 0)
             rows = jnp.pad(jnp.sort(flat), (0, spare), constant_values=missing.size)[places]
             matrices = Entries.of(inverse, rows, layout.span).lower_triangles()
-            return rows, nan_unless(count <= layout.room, cholesky(matrices))
+            factors = nan_unless(count <= layout.room, cholesky(matrices))
+            if layout.overlap is None:
+                return rows, factors, None
+            identities = jnp.broadcast_to(jnp.eye(places.shape[1], dtype=bool), factors.shape)
+            return rows, factors, layout.is_new()[..., None] * solve_lower(factors, identities)
 
         blank = jnp.zeros((*places.shape, places.shape[1]), inverse.filters.dtype)
-        found = run_if(count > 0, find, (jnp.zeros(places.shape, jnp.int32), blank))
-        return cls(*found, missing=missing, is_any=count > 0, layout=layout)
-
-    @property
-    def is_new(self) -> Bool[np.ndarray, "W w"]:
-        """The rows that a window does not share with the one before."""
-        windows, places = np.indices(self.rows.shape)
-        return (windows == 0) | (2 * places >= self.rows.shape[1])
+        unused = jnp.zeros(places.shape, jnp.int32), blank, layout.overlap and blank
+        return cls(
+            *run_if(count > 0, find, unused), missing=missing, is_any=count > 0, layout=layout
+        )
 
     @property
     def log_determinant(self) -> Float[Array, ""]:
         """log det Z."""
-        return 2 * summed(jnp.log(jnp.where(self.is_new & self.is_any, diagonal(self.factors), 1)))
+        return 2 * summed(
+            jnp.log(jnp.where(self.layout.is_new() & self.is_any, diagonal(self.factors), 1))
+        )
 
     def lag_sums(self, inverse: ToeplitzInverse) -> Inexact[Array, "M M n"]:
         """Those of the matrix D with d log det Z = tr(D dT), for a `differentiable` inverse."""
@@ -157,14 +168,10 @@ class Gaps(NamedTuple):
 
     def _divide(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
         """E Z⁻¹ Eᴴ x, with the windows' approximation to Z."""
-
-        def in_window(factor: Array, values: Array, is_new: Array) -> Array:
-            white = jnp.where(is_new, solve_lower(factor, values), 0)
-            return solve_lower(factor, white, is_adjoint=True)
-
-        parts = per_matrix(
-            in_window, self.factors, self._gather(x), jnp.asarray(self.is_new[..., None])
-        )
+        if self.whiteners is None:
+            parts = cholesky_solve(self.factors, self._gather(x))
+        else:
+            parts = matmul(adjoint(self.whiteners), matmul(self.whiteners, self._gather(x)))
         flat = jnp.zeros((x.shape[-1] * len(x), x.shape[1]), x.dtype)
         flat = flat.at[self.rows].add(parts, mode="drop")
         return jnp.moveaxis(flat.reshape(-1, *x.shape[:2]), 0, -1)
@@ -180,7 +187,7 @@ class Gaps(NamedTuple):
             window, first = place
             factor = self.factors[place[0]]
             chosen = first + jnp.arange(step, dtype=first.dtype)
-            is_used = jnp.asarray(self.is_new)[window, chosen] & (
+            is_used = jnp.asarray(self.layout.is_new())[window, chosen] & (
                 self.rows[window, chosen] < size * count
             )
 
@@ -213,7 +220,13 @@ class Gaps(NamedTuple):
         def by_conjugate_gradients(column: Array) -> Array:
             target = at_gaps(column[:, None])
             eps = float(jnp.finfo(x.dtype).eps)
-            found, _ = cg(at_gaps, target, tol=eps**0.75, maxiter=_MOST_GAP_STEPS, M=self._divide)
+            found, _ = cg(
+                at_gaps,
+                target,
+                tol=max(eps**0.75, _GAP_TOLERANCE),
+                maxiter=_MOST_GAP_STEPS,
+                M=self._divide,
+            )
             is_solved = jnp.abs(at_gaps(found) - target).max() <= eps**0.25 * jnp.abs(target).max()
             return nan_unless(is_solved, found[:, 0])
 

@@ -1,5 +1,6 @@
 """A spectrum of cubic B-splines and peaks, and its derivatives. It knows nothing of priors."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,9 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._linalg.arrays import Either, adjoint, namespace
+from bsjax._linalg.portable import map_rows
+
+_CACHED_WAVES = 2**15  # values of the peaks' tables that are found at once
 
 
 def lower_triangles(
@@ -31,22 +35,26 @@ def peak_tables(
 ) -> list[Inexact[Either, "_n 3*q"]]:
     """On each axis sinc⁴(wτ) exp(2πifτ), and its derivatives in f and in log w."""
     xp = namespace(nodes, frequencies)
-    tables = []
-    for tau, frequency, width in zip(nodes, frequencies.T, widths.T, strict=True):
-        x = np.pi * width[:, None] * tau
-        radians = 2 * np.pi * tau
+
+    def table(frequency: Either, width: Either, tau: Either) -> Either:
+        x = np.pi * tau[:, None] * width
+        radians = 2 * np.pi * tau[:, None]
         sinc = xp.where(x == 0, 1, xp.sin(x) / x)
-        angles = frequency[:, None] * radians
-        cos = xp.cos(angles)
-        sin = xp.sin(angles)
+        cos = xp.cos(radians * frequency)
+        sin = xp.sin(radians * frequency)
         cube = sinc * sinc * sinc
         waves, turned = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
         envelope = cube * sinc
         # For a line the difference would be all rounding, and its series takes over.
-        by_width = 4 * cube * xp.where(x**4 < xp.finfo(x.dtype).eps, -x * x / 3, xp.cos(x) - sinc)
-        parts = [envelope * waves, envelope * radians * turned, by_width * waves]
-        tables.append(xp.concatenate(parts).T)
-    return tables
+        is_tiny = abs(x) < xp.finfo(x.dtype).eps ** 0.25
+        by_width = 4 * cube * xp.where(is_tiny, -x * x / 3, xp.cos(x) - sinc)
+        return xp.concatenate([envelope * waves, envelope * radians * turned, by_width * waves], 1)
+
+    at_once = _CACHED_WAVES // max(len(frequencies), 1)
+    return [
+        map_rows(xp, functools.partial(table, frequency, width), tau, at_once, in_threads=True)
+        for tau, frequency, width in zip(nodes, frequencies.T, widths.T, strict=True)
+    ]
 
 
 def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarray:

@@ -201,7 +201,7 @@ def portable_basis_transform(
         total = np.sum([terms[j : j + count, degree - j] for j in range(degree + 1)], 0).T
         return total.real.copy() if is_even else total
 
-    return map_rows(np, transform, tau, _MOST_TERMS_AT_ONCE // len(knots))
+    return map_rows(np, transform, tau, _MOST_TERMS_AT_ONCE // len(knots), in_threads=True)
 
 
 def constant_transform(

@@ -1,6 +1,6 @@
 """Add: peaks at the best places of the likelihood's periodogram, for as long as they pay."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -29,7 +29,9 @@ class Add(Move):
     ) -> tuple[Trial, Bool[Either, "q"]]:
         is_first = best.evidence == -np.inf
         # On the first, stiff background the widest places only show that it needs another pilot.
-        widest = scope.xp.where(is_first, WIDTHS[-2], WIDTHS[-1])
+        # In a field that is so of all wide places, which a tilted ridge would draw by the row.
+        widest_at_first = WIDTHS[-2] if len(best.start.model.reach) == 1 else 1
+        widest = scope.xp.where(is_first, widest_at_first, WIDTHS[-1])
         addable = Addable(related=True, lines=True, widest=widest)
         return Trial(best.start, attempt == 0, addable, is_new=is_first), no_rows(best)
 
@@ -59,7 +61,7 @@ def _offered(
     )
     wide = cond(
         xp,
-        addable.widest > 1,
+        (addable.widest > 1) | (len(start.model.reach) > 1) & addable.related,
         lambda: periodogram.wide(len(WIDTHS)),
         lambda: periodogram.nowhere(len(WIDTHS)),
     )
@@ -88,20 +90,25 @@ def _cycles_between(scope: Scope, places: Places) -> Float[Either, "k k"]:
     return (differences * scope.fitter.likelihood.reach).max(-1)
 
 
-def _together(scope: Scope, places: Places) -> Bool[Either, "k"]:
-    """The first place, and the lines after it that no stronger place could explain.
+def _together(scope: Scope, places: Places, is_crowded: Any) -> Bool[Either, "k"]:
+    """The first place, and the clear places after it that no stronger place could explain.
 
-    They end where one must wait, or a weaker line might take its room.
+    They are lines, and end where one must wait, or a weaker line might take its room. A crowded
+    model cannot afford a refit for each, so it takes wide places too, and passes those that wait.
     """
     xp = scope.xp
     cycles = _cycles_between(scope, places)
     is_earlier = np.tri(len(cycles), k=-1, dtype=bool)
     leaks = xp.maximum(xp.minimum((np.pi * cycles) ** -2, 1), scope.band.sidelobe) * places.ratio
-    is_repeat = (is_earlier & (cycles < 1)).any(1)
     is_alone = places.ratio > CONTRAST * xp.where(is_earlier, leaks, 0).max(1)
-    is_sure = is_alone & (places.promise > CLEAR) & (places.cells.prod(1) == 1)
+    is_clear = is_alone & (places.promise > CLEAR)
+    widths = places.cells.max(1)
+    is_apart = ~(is_earlier & (2 * cycles < widths + widths[:, None])).any(1)
+    is_repeat = (is_earlier & (cycles < 1)).any(1)
+    is_sure = is_clear & (widths == 1)
+    is_unbroken = xp.cumsum(~is_sure & ~is_repeat) == 0
     is_first = np.arange(len(cycles)) == 0
-    return is_first | (is_sure & (xp.cumsum(~is_sure & ~is_repeat) == 0))
+    return is_first | xp.where(is_crowded, is_clear & is_apart, is_sure & is_unbroken)
 
 
 def addition(
@@ -119,10 +126,12 @@ def addition(
     else:
         places = _offered(scope, periodogram, start, addable, refused)
     # The first line comes alone, so that its harmonics can be known for what they are.
-    is_used = _together(scope, places) & (xp.arange(len(places.cost)) < 1 + count * _MOST_AT_ONCE)
+    is_crowded = scope.is_crowded(start)
+    is_used = _together(scope, places, is_crowded)
+    is_used &= xp.arange(len(places.cost)) < 1 + count * _MOST_AT_ONCE
     order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
     promise = places.promise[0]
-    is_promising = promise > (_LEAST_GAIN - 1) * places.cost[0]
+    is_promising = promise > xp.where(is_crowded, CLEAR, (_LEAST_GAIN - 1) * places.cost[0])
     is_promising &= places.cells[0].max() <= addable.widest
     places, is_used = places.take(order), is_used[order]
     is_named = count < len(scope.named)

@@ -27,7 +27,10 @@ def _line_evidence(best: Optimum) -> Float[Either, "q"]:
 
 
 class Drop(Move):
-    """It tries each peak that is not plainly needed, the weakest first."""
+    """It tries each peak that is not plainly needed, the weakest first.
+
+    A crowded model is tried once, without all its weak peaks.
+    """
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
@@ -36,9 +39,11 @@ class Drop(Move):
         start = best.start
         peaks = start.model.peaks
         evidence = xp.minimum(peaks.log_evidence, _line_evidence(best))
-        is_crowded = start.model.at(start.parameters).touches().any(1)
+        is_touching = start.model.at(start.parameters).touches().any(1)
         is_open = peaks.is_used & ~peaks.is_named & ~peaks.is_tried
-        rows = largest(-evidence, is_open & (is_crowded | (evidence < TIE)))
+        weakest = largest(-evidence, is_open & (is_touching | (evidence < TIE)))
+        is_weak = is_open & (xp.where(peaks.is_line, evidence, peaks.log_evidence) < TIE)
+        rows = xp.where(scope.is_crowded(start), is_weak, weakest)
         # A refit seldom wins back more than this, of what is lost when a clear peak goes.
         slack = peaks.costs + 2 * CLEAR * best.slope.shape[-1]
         slack = xp.where(rows, xp.where(peaks.log_evidence > CLEAR, slack, np.inf), 0).sum()
@@ -48,5 +53,6 @@ class Drop(Move):
     def noted(self, scope: Scope, verdict: Verdict) -> tuple[Self, Start]:
         xp = scope.xp
         is_measured = verdict.rows & ~verdict.is_kept & xp.isfinite(verdict.gain)
+        is_measured &= verdict.rows.sum() == 1
         evidence = xp.where(is_measured, -verdict.gain, verdict.winner.model.peaks.log_evidence)
         return self, with_priors(verdict.winner, log_evidence=evidence)

@@ -72,7 +72,8 @@ def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"])
 class Merge(Move):
     """It tries each line with its neighbours, and then all that have power left on their flanks.
 
-    The weakest go first, so that those around a strong line can become its pedestal.
+    The weakest go first, so that those around a strong line can become its pedestal. A crowded
+    model gets only the second kind of trial.
     """
 
     def propose(
@@ -87,7 +88,7 @@ class Merge(Move):
         cycles = abs(shapes.frequencies - shapes.frequencies[:, None]) * start.model.reach
         is_near = (cycles < NARROW).all(-1) & (shapes.power < CONTRAST * shapes.power[:, None])
         is_near &= is_line & ~peaks.is_named & ~np.eye(len(is_line), dtype=bool)
-        leader = largest(-shapes.power, is_open & is_near.any(1))
+        leader = largest(-shapes.power, is_open & is_near.any(1) & ~scope.is_crowded(start))
 
         def together() -> tuple[Trial, Either]:
             members = leader | (is_near & leader[:, None]).any(0)

@@ -1,6 +1,7 @@
 """What every move of the search has in common."""
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -14,7 +15,12 @@ from bsjax._automatic.odds import TIE
 from bsjax._automatic.peaks import PeakShapes, families, with_priors
 from bsjax._automatic.places import OwnPeriodogram
 from bsjax._automatic.residuals import Band
+from bsjax._limits import MAX_PEAKS
 from bsjax._linalg.arrays import Either, namespace
+
+# A round of moves that each try one peak takes a time in proportion to values · peaks². A model
+# past this work is crowded, unless it has no more peaks than a field may have.
+_MOST_CAREFUL_WORK = 2**20
 
 
 class Scope(NamedTuple):
@@ -31,6 +37,20 @@ class Scope(NamedTuple):
     def xp(self) -> Any:
         """The array library."""
         return self.fitter.likelihood.xp
+
+    def is_crowded(self, start: Start) -> Bool[Either, ""]:
+        """Whether this model has too many peaks, for the size of the data, to try them one by one.
+
+        The moves then change many peaks in one trial, and skip those that could gain little.
+        """
+        likelihood = self.fitter.likelihood
+        size = min(likelihood.data.values.size, likelihood.lags.size)
+        most = max(math.isqrt(_MOST_CAREFUL_WORK // size), MAX_PEAKS[1])
+        return start.model.peaks.is_used.sum() > most
+
+    def tie(self, start: Start) -> Float[Either, ""]:
+        """The log-evidence that the search does not resolve: one for each peak, in a crowd."""
+        return TIE * self.xp.where(self.is_crowded(start), start.model.peaks.is_used.sum(), 1)
 
     def periodogram(self, fitted: Optimum) -> OwnPeriodogram:
         """That of a model's residuals."""

@@ -24,15 +24,16 @@ from bsjax._linalg.arrays import Either, diagonal, is_concrete, is_known_true, n
 from bsjax._linalg.portable import choose, map_listed, switch
 
 
-def _is_doubtful(start: Start) -> Bool[Either, "q"]:
-    """The peaks that are weak, or wider than the record resolves."""
+def _is_doubtful(scope: Scope, start: Start) -> Bool[Either, "q"]:
+    """The peaks that are weak, or wider than the record resolves. None in a crowded model."""
     peaks = start.model.peaks
     is_wide = PeakShapes.of(start).cycles.max(1) > 1
     if peaks.centres.shape[1] > 1:  # there it is a row of peaks that may be a tilted ridge
         # A far weaker neighbour only mends a peak's skirts.
         is_equal = CONTRAST * peaks.log_evidence > peaks.log_evidence[:, None]
         is_wide &= (start.model.at(start.parameters).touches() & is_equal).any(1)
-    return peaks.is_used & ~peaks.is_named & (is_wide | (peaks.log_evidence < 2 * CLEAR))
+    is_open = peaks.is_used & ~peaks.is_named & ~scope.is_crowded(start)
+    return is_open & (is_wide | (peaks.log_evidence < 2 * CLEAR))
 
 
 def _on(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
@@ -63,7 +64,7 @@ def _for_gridded_series(scope: Scope, best: Optimum, is_first: Any) -> list[Star
             )
         return [_on(scope, without_peaks(start, is_dropped), rival) for rival in rivals]
 
-    is_doubtful = _is_doubtful(start)
+    is_doubtful = _is_doubtful(scope, start)
     choices = [is_doubtful & False] + ([] if is_known_true(~is_doubtful.any()) else [is_doubtful])
     by_pilot = zip(*map_listed(scope.xp, without, choices), strict=True)
     return [own for starts in by_pilot for own in starts]
@@ -82,7 +83,7 @@ def _for_other_data(scope: Scope, best: Optimum) -> list[Start]:
     first = scope.first.parameters
     links = first.links[: len(first.departures)]
     rival = backgrounds.Rival(scope.first.model.background, first.pilot, first.departures, links)
-    fresh = _on(scope, without_peaks(start, _is_doubtful(start)), rival)
+    fresh = _on(scope, without_peaks(start, _is_doubtful(scope, start)), rival)
     fresh = choose(scope.xp, has_peaks, fresh, same)  # a trace could not return above
     return [fresh] if first.shifts.shape[1] > 1 else [same, fresh]
 
@@ -138,7 +139,7 @@ class Pilot(Move):
         xp = scope.xp
         if _is_gridded_series(scope):
             rivals = _for_gridded_series(scope, best, self.is_first)
-            later = 1 + _is_doubtful(best.start).any()
+            later = 1 + _is_doubtful(scope, best.start).any()
         else:
             rivals = _for_other_data(scope, best)
             later = 0

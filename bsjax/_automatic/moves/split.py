@@ -9,14 +9,14 @@ from bsjax._linalg.arrays import Either
 
 
 class Split(Move):
-    """It tries each, the narrowest first."""
+    """It tries each, the narrowest first, unless the model is crowded."""
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
         peaks = best.start.model.peaks
         shapes = PeakShapes.of(best.start)
-        is_open = shapes.is_narrow & ~peaks.is_line
+        is_open = shapes.is_narrow & ~peaks.is_line & ~scope.is_crowded(best.start)
         rows = largest(-shapes.cycles.max(1), is_open & ~peaks.is_tried)
         start = with_priors(marked(best.start, rows), is_line=peaks.is_line | rows).recentred()
         margin = -(rows * width_costs(best.start)).sum()

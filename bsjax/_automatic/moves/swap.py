@@ -88,9 +88,11 @@ class Swap(Move):
         is_dropped = rows | (is_weaker & shapes.is_narrow & ~start.model.peaks.is_named)
         rival = jax.tree.map(lambda column: column[:1], self.rivals)
         is_lower = abs(rival.priors.centres[0, 0]) < abs(self.frequency)
+        # A crowded model has a contest only for its strongest line.
+        may_open = line.any() & ((attempt == 0) | ~scope.is_crowded(start))
         trial = Trial(
             start=with_peaks(without_peaks(start, is_dropped), rival, scope.room),
-            is_offered=is_under_way | (line.any() & (scope.band.sidelobe > ALIASED)),
+            is_offered=is_under_way | (may_open & (scope.band.sidelobe > ALIASED)),
             addable=Addable(related=is_under_way, lines=is_under_way, barred=self.frequency),
             margin=xp.where(is_lower, -TIE, TIE),
             least=xp.where(is_under_way, -np.inf, np.inf),
