@@ -95,7 +95,7 @@ def gram() -> None:
     rng = np.random.default_rng(0)
     knots = bsjax.uniform_knots(12, 3, lower=-0.5), bsjax.uniform_knots(12, 3)
     kernel = bsjax.TensorProductKernel(knots, rng.uniform(0.1, 1, (16, 16)), degree=3)
-    x, components = rng.uniform(0, 100, (1000, 2)), rng.uniform(0, 0.5, (2, 32, 2))
+    x, components = rng.uniform(0, 100, (2000, 2)), rng.uniform(0, 0.5, (2, 32, 2))
     call = compiled(lambda kernel, x: kernel.gram(x), kernel, x)
     first = once(call)
     ours, mixture = race(
@@ -105,7 +105,7 @@ def gram() -> None:
         ),
     )
     report(
-        "`gram`, 1,000 points in a plane, 16 × 16 cubic B-splines",
+        "`gram`, 2,000 points in a plane, 16 × 16 cubic B-splines",
         f"{duration(ours)}; first call {duration(first)}",
         f"{mixture / ours:.1f}× as fast as a spectral mixture ({duration(mixture)})",
     )

@@ -114,13 +114,16 @@ class Spectrum(eqx.Module):
     def between_pairs(self, x: ExactPoints) -> Inexact[Array, "n n M M"]:
         """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""
         count = len(x)
-        index = jnp.arange(len(x), dtype=jnp.int32)
-        half = self.acf(x[:, None] - x[(index[:, None] + index[None, : count // 2 + 1]) % count])
-        ahead = (index[None] - index[:, None]) % count
-        is_own = ahead <= count // 2
-        blocks = half[
-            jnp.where(is_own, index[:, None], index[None]), jnp.minimum(ahead, count - ahead)
-        ]
+        index = jnp.arange(count, dtype=jnp.int32)
+        width = count // 2 + 1
+        twice_round = x[jnp.tile(index, 2)]
+        half = self.acf(x[:, None] - twice_round[index[:, None] + index[None, :width]])
+        ahead = index[None] - index[:, None]
+        ahead = jnp.where(ahead < 0, ahead + count, ahead)
+        is_own = ahead < width
+        starts = index * width
+        places = jnp.where(is_own, starts[:, None] + ahead, starts[None] + count - ahead)
+        blocks = half.reshape(-1, *half.shape[2:]).at[places].get(mode="promise_in_bounds")
         return jnp.where(is_own[..., None, None], blocks, adjoint(blocks))
 
     def gram(self, x1: ExactPoints, x2: ExactPoints | None = None) -> Inexact[Array, "aM bM"]:

@@ -33,6 +33,7 @@ from bsjax._splines.bspline import (
 from bsjax._splines.far_field import grid_transform
 from bsjax._splines.insertion import frequency_product, insertion_matrix
 from bsjax._splines.knots import windows
+from bsjax._splines.plane_table import FEWEST_PLANE_LAGS, evaluate_in_plane
 from bsjax._splines.scattered import scattered_transform
 from bsjax._splines.special import phasor
 from bsjax._splines.tabulate import evaluate_band_limited
@@ -173,14 +174,29 @@ class SplineSpectrum(Spectrum):
         values = self._contracted([self._constant(0, tau)]).reshape(len(tau), -1).T
         return values if self.real else jnp.concatenate([values.real, values.imag])
 
+    def _field_acf(self, lags: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
+        """The ACF in several dimensions. Each entry of several channels would need a table."""
+
+        def directly(lags: Array) -> Array:
+            return scattered_transform(lags, self.knots, self.degrees, self.tensor, self.real)
+
+        if self.ndim > 2 or self.channels > 1 or len(lags) < FEWEST_PLANE_LAGS:
+            return directly(lags)
+        return evaluate_in_plane(
+            lambda lags: directly(lags)[:, 0, 0],
+            lambda matrices: self._contracted(matrices)[..., 0, 0],
+            lags,
+            self.knots,
+            self.degrees,
+            is_even=self.real,
+        )[:, None, None]
+
     def acf(
         self, tau: Float[Either, "*shape D"], longest: float | None = None
     ) -> Inexact[Array, "*shape M M"]:
         lags = on_host(tau).reshape(-1, self.ndim)
         if self.ndim > 1:
-            values = scattered_transform(
-                jnp.asarray(lags), self.knots, self.degrees, self.tensor, self.real
-            )
+            values = self._field_acf(jnp.asarray(lags))
         else:
             series = lags[:, 0]
             if self.is_even and self.channels == 1:  # an even function needs half the table
