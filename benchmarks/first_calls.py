@@ -73,13 +73,28 @@ def long(bsjax: ModuleType) -> float:
     return start
 
 
-def plane(bsjax: ModuleType) -> float:
-    """3,000 points in a plane"""
+def _survey() -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     x, waves = rng.uniform(0, 50, (3000, 2)), 0.3 * rng.standard_t(3, (2, 500))
     y = np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 500)).sum(1) / 16 + 0.3 * rng.normal(size=3000)
+    return x, y
+
+
+def plane(bsjax: ModuleType) -> float:
+    """3,000 points in a plane"""
+    x, y = _survey()
     start = time.perf_counter()
     bsjax.fit(y, x=x, progress=False).log_likelihood.block_until_ready()
+    return start
+
+
+def plane_with_kernel(bsjax: ModuleType) -> float:
+    """The same with a given kernel of 16 × 16 cubic B-splines"""
+    x, y = _survey()
+    start = time.perf_counter()
+    knots = bsjax.uniform_knots(12, 3, lower=-0.5), bsjax.uniform_knots(12, 3)
+    kernel = bsjax.TensorProductKernel(knots, degree=3)
+    bsjax.fit(y, kernel, x=x, progress=False).log_likelihood.block_until_ready()
     return start
 
 
@@ -95,10 +110,8 @@ def uneven(bsjax: ModuleType) -> float:
 
 
 # Each returns the moment from which it counts; the import counts too if that is earlier.
-CASES = {
-    case.__name__: case
-    for case in (sunspots, readme, ten_series, later, later_with_peaks, long, plane, uneven)
-}
+_SERIES = sunspots, readme, ten_series, later, later_with_peaks, long
+CASES = {case.__name__: case for case in (*_SERIES, plane, plane_with_kernel, uneven)}
 
 
 def _run_here(name: str, is_released: bool) -> None:

@@ -29,12 +29,17 @@ matmul = functools.partial(jnp.matmul, precision="highest")
 
 @contextlib.contextmanager
 def own_modes() -> Iterator[None]:
-    """Suspend two of JAX's checks on the caller's code, in this thread and for this block.
+    """Set the modes of JAX that bsjax's code needs, in this thread and for this block.
 
     The formulas mix real, complex and integer arrays at one precision, which strict promotion
-    forbids. Checking input, and placing small constants, are transfers that are meant.
+    forbids. Checking input, and placing small constants, are transfers that are meant. Source that
+    NumPy shares writes its products with `@`, which must keep all of float32's digits too.
     """
-    with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 
@@ -229,10 +234,11 @@ def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T)
     return jax.lax.cond(any_in_batch(condition), chosen, lambda: otherwise)
 
 
-def map_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+def map_chunks(function: Callable[[Any], Any], rows: Any, size: int, kept: str = "") -> Any:
     """Apply a row-wise `function` to at most `size` rows at a time, in its gradient too.
 
     Each chunk takes a run from every device's share of the rows, so sharded rows stay in place.
+    The gradient computes each chunk again, but for values that have the checkpoint name `kept`.
     """
     count = jax.tree.leaves(rows)[0].shape[0]
     shares = jax.device_count()
@@ -250,7 +256,9 @@ def map_chunks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
         runs = array.reshape(chunks, shares, -1, *array.shape[2:])
         return jnp.swapaxes(runs, 0, 1).reshape(-1, *array.shape[2:])[:count]
 
-    forgetful = jax.checkpoint(lambda chunk: function(chunk))  # a module's method has no hash
+    policy = jax.checkpoint_policies.save_only_these_names(kept) if kept else None
+    # The lambda is there because a module's method has no hash.
+    forgetful = jax.checkpoint(lambda chunk: function(chunk), policy=policy)
     return jax.tree.map(join, jax.lax.map(forgetful, jax.tree.map(split, rows)))
 
 

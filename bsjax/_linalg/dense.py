@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._linalg.arrays import (
@@ -18,6 +19,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.hermitian import identity_like
 from bsjax._linalg.lapack import cholesky, cholesky_solve, per_matrix, solve_lower
 
+SOLUTIONS = "solutions"  # the checkpoint name of all that `conditional`'s derivative needs
 _SMALLEST_HALF = 500
 
 
@@ -109,17 +111,17 @@ def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 
 def _solve(matrices: Array, right: Array) -> tuple[Array, Array]:
-    factor = cholesky(matrices)
-    return cholesky_solve(factor, right), factor
+    """The solutions for Hermitian matrices, and the pivots of their factorisation."""
+    factor = cholesky(adjoint(matrices))  # the same matrices, in the order that LAPACK reads
+    return cholesky_solve(factor, right), diagonal(factor) ** 2
 
 
 def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, Array, Array]:
     given = covariance[..., size:, size:]
     cross = covariance[..., size:, :size]
     targets = jnp.concatenate([cross, y[..., size:, :]], -1)
-    given = (given + adjoint(given)) / 2
-    solved, roots = per_matrix(_solve, given, targets)
-    solved = nan_unless(is_resolved(diagonal(roots) ** 2, diagonal(given))[..., None, None], solved)
+    solved, pivots = per_matrix(_solve, given, targets)
+    solved = nan_unless(is_resolved(pivots, diagonal(given))[..., None, None], solved)
     explained = matmul(adjoint(cross), solved)
     variance = covariance[..., :size, :size] - explained[..., :size]
     is_valid = is_resolved(diagonal(variance), diagonal(covariance)[..., :size])
@@ -158,7 +160,7 @@ def conditional(
         primals: tuple[Array, Array], tangents: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         # With the error written as wᴴy, derivatives need no further factorisation.
-        error, variance, weights, solved = _conditional(*primals, size)
+        error, variance, weights, solved = checkpoint_name(_conditional(*primals, size), SOLUTIONS)
         identity = jnp.broadcast_to(jnp.eye(size, dtype=weights.dtype), variance.shape)
         w = jnp.concatenate([identity, -weights], -2)
         row = matmul(adjoint(w), tangents[0])

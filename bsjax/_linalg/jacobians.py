@@ -23,7 +23,7 @@ def by_direction(function: Callable[[Array], Array], directions: Array, cost: in
     return results.reshape(-1, *results.shape[2:])[:count]
 
 
-def _real_parts(values: Inexact[Array, "..."]) -> Float[Array, "n"]:
+def real_parts(values: Inexact[Array, "..."]) -> Float[Array, "n"]:
     """The real numbers in `values`, as one vector."""
     flat = values.ravel()
     return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
@@ -33,7 +33,7 @@ def jacobian_gram(
     features: Callable[[Float[Array, "P"]], Array], at: Float[Array, "P"], cost: int
 ) -> Float[Array, "P P"]:
     """JᵀJ, for the Jacobian J of `features`, which holds about `cost` numbers as it runs."""
-    values, push = jax.linearize(lambda vector: _real_parts(features(vector)), at)
+    values, push = jax.linearize(lambda vector: real_parts(features(vector)), at)
     directions = jnp.eye(len(at), dtype=at.dtype)
     cost = max(cost, values.size)
     if values.size * len(at) <= _LARGEST_JACOBIAN:

@@ -31,7 +31,7 @@ from bsjax._linalg.arrays import (
     summed,
 )
 from bsjax._linalg.hermitian import congruence, multiply, whitener
-from bsjax._linalg.jacobians import jacobian_gram
+from bsjax._linalg.jacobians import jacobian_gram, real_parts
 from bsjax._linalg.portable import setting
 
 # The ACF at the `lags`, or the spectrum where those are too many to hold.
@@ -123,15 +123,19 @@ class Vecchia(Likelihood):
         ratios = squared_magnitude(transform).sum(1) / data.observed.sum(dtype=data.dtype)
         return ratios, jnp.full_like(ratios, data.channels * data.observed.mean(dtype=data.dtype))
 
+    def _features(
+        self, errors: Inexact[Array, "n M 1"], variances: Inexact[Array, "n M M"]
+    ) -> Float[Array, "F"]:
+        """Numbers whose Jacobian J gives the information of these innovations as JᵀJ."""
+        white = whitener(jax.lax.stop_gradient(variances))[0]
+        parts = [multiply(white, errors), congruence(white, variances) / math.sqrt(2)]
+        return real_parts(jnp.concatenate(parts, -1)) * math.sqrt(2 * self.half)
+
     def _fisher(
         self, model: Callable[[Array], tuple[Covariance, Array]], vector: Float[Array, "P"]
     ) -> Float[Array, "P P"]:
         def features(vector: Array) -> Array:
-            """An array whose Jacobian J gives the information as Re JᴴJ."""
-            errors, variances = self.innovations(*model(vector), self.data.column())
-            white = whitener(jax.lax.stop_gradient(variances))[0]
-            parts = [multiply(white, errors), congruence(white, variances) / math.sqrt(2)]
-            return jnp.concatenate(parts, -1) * math.sqrt(2 * self.half)
+            return self._features(*self.innovations(*model(vector), self.data.column()))
 
         cost = len(self.order) * ((self.count + 1) * self.data.channels) ** 2 // 8
         return jacobian_gram(features, vector, cost)

@@ -2,23 +2,25 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._likelihoods.interface import zero_noise
+from bsjax._likelihoods.interface import KernelModel, zero_noise
 from bsjax._likelihoods.lags import GridLags, Lags, PointLags, lag_positions
 from bsjax._likelihoods.vecchia.base import Covariance, Innovations, Vecchia, gather_rows
-from bsjax._linalg.arrays import adjoint, map_chunks
-from bsjax._linalg.dense import conditional, observed_covariance, prediction_filter
+from bsjax._linalg.arrays import adjoint, map_chunks, matmul
+from bsjax._linalg.dense import SOLUTIONS, conditional, observed_covariance, prediction_filter
 from bsjax._linalg.hermitian import multiply, whitener
 from bsjax._linalg.neighbours import SharedPairs
 from bsjax._linalg.remainders import ExactPoints
 
 CHUNK_ENTRIES = 2**20
+_PULLED_BACK_PAIRS = 2**14
 _T = TypeVar("_T")
 
 
@@ -51,6 +53,8 @@ class _InSpace(Vecchia):
 
     neighbours: Int[Array, "n count"]  # places in the order, or −1
 
+    kept_for_gradient: ClassVar[str] = ""  # a checkpoint name
+
     @abc.abstractmethod
     def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
         """A function from places to the ACF for the upper triangles of their sets."""
@@ -77,7 +81,7 @@ class _InSpace(Vecchia):
             return function(observed_covariance(matrices, variances, observed), values, observed)
 
         size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
-        return map_chunks(in_chunk, jnp.arange(len(self.order)), size)
+        return map_chunks(in_chunk, jnp.arange(len(self.order)), size, self.kept_for_gradient)
 
     def innovations(
         self, covariance: Covariance, noise: Float[Array, "M"], x: Inexact[Array, "n M C"]
@@ -115,13 +119,45 @@ class OnGrid(_InSpace):
         return lambda at: acf[_pair_lags(positions[self._members(at)], size) + len(acf) // 2]
 
 
-class Scattered(_InSpace):
-    """Traced points, whose every pair is evaluated afresh."""
+class _AtPoints(_InSpace):
+    """Given points, with about as many lags as pairs."""
 
     def _lags_at(self, places: Int[Array, "c"]) -> Float[Array, "c pairs D"]:
         members = self._members(places)
         points = self.data.places()[jnp.where(members < 0, self.order[0], members)]
         return _pair_lags(points, self.count + 1)
+
+    def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
+        """A set has far fewer features than a field has parameters, so each is pulled back."""
+        data = self.data
+        size = self.count + 1
+        count = len(self.order)
+
+        def features(vector: Array, lags: Array, rows: tuple[Array, Array, Array]) -> Array:
+            spectrum, noise = model(vector)
+            values, observed, variances = (own[None] for own in rows)
+            variances += jnp.tile(jnp.broadcast_to(noise, data.channels), (1, size))
+            matrix = observed_covariance(
+                _mirrored(spectrum.acf(lags)[None], size), variances, observed
+            )
+            return self._features(*conditional(matrix, values, data.channels))
+
+        def in_chunk(places: Array) -> Array:
+            members = jnp.where(places[:, None] < count, self._members(places), -1)
+            rows = gather_rows(data, data.column(), members)
+            by_set = jax.vmap(jax.jacrev(features), (None, 0, 0))
+            jacobian = by_set(vector, self._lags_at(places), rows).reshape(-1, len(vector))
+            return matmul(jacobian.T, jacobian)
+
+        most = max(_PULLED_BACK_PAIRS // (size * data.channels) ** 2, 1)
+        at_once = -(-count // -(-count // most))
+        places = jnp.arange(count + -count % at_once).reshape(-1, at_once)
+        zero = jnp.zeros((len(vector),) * 2, vector.dtype)
+        return jax.lax.scan(lambda total, own: (total + in_chunk(own), None), zero, places)[0]
+
+
+class Scattered(_AtPoints):
+    """Traced points, whose every pair is evaluated afresh."""
 
     @property
     def lags(self) -> Lags:
@@ -137,10 +173,13 @@ class Scattered(_InSpace):
         return lambda places: by_set[places]
 
 
-class Sharing(_InSpace):
+class Sharing(_AtPoints):
     """Concrete points, whose distinct pairs are each evaluated once."""
 
     shared: SharedPairs
+
+    # They spare a second factorisation of each set, and take far less room than `shared`.
+    kept_for_gradient: ClassVar[str] = SOLUTIONS
 
     @property
     def lags(self) -> Lags:
