@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bsjax
+from bsjax._linalg.turns import one_by_one
 
 KNOTS = np.linspace(-0.75, 0.75, 7, dtype=np.float32)
 KERNELS = {
@@ -58,7 +59,10 @@ def arguments(name):
 
 
 def assert_fit_for_cuda(function, *args):
-    """It lowers with no call to the host and, though x64 is on, no array in double precision."""
+    """It lowers with no call to the host and, though x64 is on, no array in double precision.
+
+    Every product asks for its precision, as a GPU would else keep only three digits.
+    """
     leaves, tree = jax.tree.flatten(args)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
     exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
@@ -70,6 +74,9 @@ def assert_fit_for_cuda(function, *args):
     assert results & {"float32", "complex64"} and not results & {"float64", "complex128"}
     # Python's own numbers enter as float64 scalars, to which `vmap` may give an axis of one.
     assert set(re.findall(r"tensor<((?:\d+x)+)(?:f64|complex<f64>)>", text)) <= {"1x"}
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*f32.*", text)
+    assert not [product for product in products if "HIGHEST" not in product]
+    return text
 
 
 @pytest.mark.parametrize(("kernel", "path"), CASES)
@@ -87,6 +94,47 @@ def test_prediction_on_a_large_field_lowers_for_cuda_in_float32():
     assert_fit_for_cuda(lambda k, y, x: bsjax.predict(k, y, x, noise=0.1), kernel, y, x)
 
 
+@pytest.mark.parametrize("name", ["series", "field"])
+def test_neighbours_are_found_in_float32_among_points_that_it_cannot_tell_apart(name):
+    kernel, _, x, z = arguments(name)
+    points = np.random.default_rng(0).integers(0, 10**9, x.shape)
+    points[1] = points[0] + 1
+
+    def calls(kernel, z):
+        options = {"x": points, "noise": 0.1, "neighbours": 4}
+        return (
+            bsjax.vecchia_log_likelihood(kernel, z, **options),
+            bsjax.predict(kernel, z, points[:5] + 2, **options),
+        )
+
+    assert_fit_for_cuda(calls, kernel, z)
+
+
+@pytest.mark.parametrize("path", ["sample", "sample_points"])
+@pytest.mark.parametrize("name", ["series", "field"])
+def test_a_draw_adds_nothing_in_an_order_that_a_gpu_chooses(name, path):
+    text = assert_fit_for_cuda(PATHS[path], *arguments(name))
+    adding_scatter = r"stablehlo\.scatter.*unique_indices = false.*\n.*\n.*stablehlo\.add"
+    assert not re.search(adding_scatter, text)
+    control = assert_fit_for_cuda(lambda x: x.at[np.int32([0, 0])].add(x), np.ones(2, np.float32))
+    assert re.search(adding_scatter, control)
+
+
+def test_the_platform_decides_whether_searches_take_turns():
+    """Tracing must not, since a program can be exported for another machine."""
+
+    def doubled(x):
+        return one_by_one(jnp, x.dtype, lambda member: 2 * member, x)
+
+    def has_loop(platform):
+        exported = jax.export.export(jax.jit(jax.vmap(doubled)), platforms=[platform])
+        return "stablehlo.while" in exported(np.ones((3, 2), np.float32)).mlir_module()
+
+    assert has_loop("cpu") and not has_loop("cuda")
+    x = np.arange(24.0).reshape(2, 3, 4)
+    np.testing.assert_array_equal(jax.vmap(jax.vmap(doubled), 1, 1)(x), 2 * x)
+
+
 @pytest.mark.parametrize("name", FITS)
 def test_fit_lowers_for_cuda_in_float32(name):
     assert_fit_for_cuda(FITS[name], *arguments("series"))
@@ -94,8 +142,12 @@ def test_fit_lowers_for_cuda_in_float32(name):
 
 @pytest.mark.parametrize(
     "function",
-    [lambda x: jax.pure_callback(np.sin, x, x), lambda x: (x * np.ones(2)).astype(x.dtype)],
-    ids=["callback", "float64"],
+    [
+        lambda x: jax.pure_callback(np.sin, x, x),
+        lambda x: (x * np.ones(2)).astype(x.dtype),
+        lambda x: x @ x,
+    ],
+    ids=["callback", "float64", "rounded product"],
 )
 def test_the_check_catches_faults(function):
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):

@@ -18,7 +18,8 @@ from bsjax._data.floor import DITHER, white_floor
 from bsjax._data.units import standardised
 from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true
-from bsjax._linalg.portable import library_for, on_device, on_host, one_by_one, setting
+from bsjax._linalg.portable import library_for, on_device, on_host, setting
+from bsjax._linalg.turns import one_by_one
 from bsjax._results.assembly import assemble
 from bsjax._results.fit import Fit
 from bsjax._results.mixture_map import MixtureMap

@@ -44,7 +44,7 @@ def typical_gap(data: Dataset) -> Float[Either, "D"]:
         order = xp.lexsort((*points.T, is_used))
         is_new = xp.append(True, (xp.diff(points[order], axis=0) != 0).any(1))
         is_first = is_used & (is_new | ~xp.roll(is_used[order], 1))[xp.argsort(order)]
-        nearest = xp.asarray(nearest_neighbours(points, points, is_first, 2))
+        nearest = xp.asarray(nearest_neighbours(points, points, is_first, 2, points.dtype))
         gaps = xp.linalg.norm(scaled[nearest] - scaled[:, None], axis=-1).max(1)
         gaps = xp.where(is_first, gaps, np.nan)
     gaps = xp.where(gaps > 0, gaps, np.nan)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array, tril
 from scipy.spatial import KDTree
 
-from bsjax._linalg.arrays import concrete, map_chunks, namespace
+from bsjax._linalg.arrays import concrete, map_chunks, namespace, with_precision
 from bsjax._linalg.portable import on_device
 from bsjax._linalg.threads import cores
 
@@ -49,7 +49,8 @@ def _shuffle(count: int) -> np.ndarray:
 
 def _order(points: Any, is_used: Any, xp: Any) -> Any:
     """An order that ignores the given one, with the unused points last."""
-    order = xp.lexsort((*points.T[::-1], ~is_used))
+    order = xp.asarray(namespace(points).lexsort(points.T[::-1]), np.int32)
+    order = order[xp.argsort(~is_used[order], stable=True)]
     if points.shape[1] == 1:
         return order
     ranks = xp.where(is_used[order], _shuffle(len(points)), len(points))
@@ -99,12 +100,14 @@ def earlier_neighbours(
     points: Float[Array | np.ndarray, "n D"],
     is_used: Bool[Array, "n"],
     count: int,
+    dtype: np.dtype,
     is_isotropic: bool = False,
 ) -> tuple[Int[Array, "n"], Int[Array | np.ndarray, "n count"] | None]:
     """An order for the points, and for each place in it the nearest earlier places, or −1.
 
     In one dimension the neighbours are the previous `count` places, and are not listed. Each
-    axis is measured by its own spread, unless the points are said to be isotropic.
+    axis is measured by its own spread, unless the points are said to be isotropic. A search on
+    the device is in `dtype`.
     """
     host = concrete(points)
     host_used = concrete(is_used)
@@ -115,10 +118,11 @@ def earlier_neighbours(
         scaled = _untied((host / _spread(host, host_used, is_isotropic))[order])
         earlier = _earlier_by_tree(scaled, count, scaled, np.arange(len(scaled)))
         return on_device(order, host.dtype), earlier
-    points = jax.lax.stop_gradient(jnp.asarray(points))
-    order = _order(points, is_used, jnp).astype(jnp.int32)
+    is_used = jnp.asarray(is_used)
+    order = _order(jax.lax.stop_gradient(points) if host is None else host, is_used, jnp)
     if points.shape[1] == 1:
         return order, None
+    points = jax.lax.stop_gradient(with_precision(points, dtype))
     scaled = _untied((points / _spread(points, is_used, is_isotropic))[order])
     return order, _search(scaled, scaled, jnp.arange(len(points)), count)
 
@@ -216,9 +220,13 @@ def shared_pairs(neighbours: Int[np.ndarray, "n count"]) -> SharedPairs:
 
 
 def nearest_neighbours(
-    targets: Float[Array, "t D"], points: Float[Array, "n D"], is_used: Bool[Array, "n"], count: int
+    targets: Float[Array, "t D"],
+    points: Float[Array, "n D"],
+    is_used: Bool[Array, "n"],
+    count: int,
+    dtype: np.dtype,
 ) -> Int[Array, "t count"]:
-    """The used points nearest to each target, or −1 where there are too few."""
+    """The used points nearest to each target, or −1 for too few. The device searches in `dtype`."""
     hosts = [concrete(array) for array in (targets, points, is_used)]
     if all(host is not None for host in hosts):
         wanted, among, used = map(np.asarray, hosts)
@@ -227,7 +235,7 @@ def nearest_neighbours(
         tree = KDTree(_untied(among[kept] / spread))
         index = tree.query(wanted / spread, np.arange(1, count + 1), workers=cores())[1]
         return jnp.asarray(np.append(kept, -1)[index], jnp.int32)
-    targets, points = jax.lax.stop_gradient((targets, points))
+    targets, points = jax.lax.stop_gradient(on_device((targets, points), dtype))
     spread = _spread(points, is_used)
     order = jnp.argsort(~is_used)
     allowed = jnp.full(len(targets), is_used.sum())

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
@@ -30,7 +29,7 @@ from bsjax._linalg.arrays import (
     own_modes,
     with_precision,
 )
-from bsjax._linalg.compiling import is_lone_cpu, is_staging
+from bsjax._linalg.compiling import is_staging
 from bsjax._linalg.hermitian import whitener
 from bsjax._linalg.threads import map_in_threads
 
@@ -114,7 +113,6 @@ def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
         jax.default_device(_host_device()) if xp is np else contextlib.nullcontext(),
         jax.enable_x64(xp is np or dtype == np.float64),
         jax.ensure_compile_time_eval() if is_staged else contextlib.nullcontext(),
-        jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         own_modes(),
         np.errstate(all="ignore"),  # a failure is NaN, as in JAX
@@ -173,25 +171,6 @@ def placeholder(xp: Any, compute: Callable[[], _T]) -> _T:
 def traced_once(xp: Any, function: Callable[..., _T]) -> Callable[..., _T]:
     """For a function that both a `placeholder` and a loop will call."""
     return jax.jit(function) if xp is jnp else function
-
-
-def one_by_one(xp: Any, dtype: np.dtype, function: Callable[..., _T], *arguments: Any) -> _T:
-    """`function(*arguments)`, which under `vmap` on a lone CPU takes the members in turn.
-
-    A batch of searches takes every branch and waits for its slowest member. That gains little on
-    a CPU, and takes twice as long to compile. The function must close over nothing that is traced.
-    """
-    if xp is np or not is_lone_cpu():
-        return function(*arguments)
-    traced, rest = eqx.partition(arguments, is_traced)
-
-    @jax.custom_batching.sequential_vmap
-    @jax.jit
-    def of_one(traced: Any) -> _T:
-        with setting(xp, dtype):
-            return function(*eqx.combine(traced, rest))
-
-    return of_one(traced)
 
 
 def used_first(is_used: Bool[Either, "n"]) -> Int[Either, "_n"]:

@@ -96,7 +96,9 @@ def _nearest_part(
         total = len(points.values)
         count = min(max(16 * size // len(targets), 1), size)
         locations = points.searched_locations()
-        listed = nearest_neighbours(targets.total, locations, points.observed.any(-1), count)
+        listed = nearest_neighbours(
+            targets.total, locations, points.observed.any(-1), count, points.dtype
+        )
         ranks = jnp.where(listed < 0, count, jnp.arange(count, dtype=listed.dtype)[None])
         chosen = jnp.argsort(jax.ops.segment_min(ranks.ravel(), listed.ravel(), total))[:size]
         part = points.map_rows(lambda rows: jnp.asarray(rows)[chosen], most_missing=None)

@@ -136,7 +136,7 @@ def _nearest(
     with jax.ensure_compile_time_eval():  # concrete data keep their tree under jit
         is_used = data.observed.any(-1).ravel()
         locations = data.searched_locations()
-    return nearest_neighbours(targets.total, locations, is_used, count)
+    return nearest_neighbours(targets.total, locations, is_used, count, data.dtype)
 
 
 def predict_residuals(

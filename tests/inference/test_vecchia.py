@@ -1,6 +1,7 @@
 """Vecchia's likelihood and the neighbour search, against dense conditionals."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -60,7 +61,7 @@ def test_on_a_line_each_point_follows_the_observed_ones_before_it(seed):
 @given(st.integers(2, 300), st.integers(1, 12), st.integers(2, 3))
 def test_the_tree_finds_the_nearest_earlier_points(size, count, ndim):
     x = scatter(size, ndim, seed=size) ** 3
-    order, listed = map(np.asarray, earlier_neighbours(x, np.ones(size, bool), count))
+    order, listed = map(np.asarray, earlier_neighbours(x, np.ones(size, bool), count, x.dtype))
     assert_array_equal(np.sort(order), np.arange(size))
     scaled = (x / x.std(0))[order]
     for place, found in enumerate(listed):
@@ -77,7 +78,7 @@ def test_in_the_plane_the_order_given_units_and_tracing_change_nothing():
     traced, y = jax.jit(value), with_gaps(white(36))
     # On the lattice many neighbours are equally near.
     for x in (scatter(36, 2, 4.0), grid((6, 6), 0.7)):
-        order, listed = map(np.asarray, earlier_neighbours(x, ~np.isnan(y), 5))
+        order, listed = map(np.asarray, earlier_neighbours(x, ~np.isnan(y), 5, x.dtype))
         sets = [order[[i, *row[row >= 0]]] for i, row in enumerate(listed)]
         expected = by_conditionals(FIELD, y, x, 0.1, sets)
         assert_allclose(value(kernel, y, x), expected, rtol=1e-11)
@@ -162,6 +163,24 @@ def test_a_grid_with_gaps_and_full_neighbourhoods_is_exact(model, shape):
         set_up_vecchia(data, 99), kernel._spectrum(), 0 * data.noise
     )
     assert_allclose(value, model.log_likelihood(y, x, 0.2), rtol=1e-11)
+
+
+@pytest.mark.parametrize(("model", "count"), [(FIELD, 151), (FIELD_CHANNELS, 40)])
+def test_information_pulled_back_by_sets_is_that_pushed_forward_by_parameters(model, count):
+    x = scatter(count, model.ndim)
+    y = with_gaps(model.draw(x, 0.2), 0.2)
+    spectrum = model.kernel()._spectrum()
+    likelihood = set_up_vecchia(read_for_kernel(model.kernel(), y, None, x, 0.1), 12)
+
+    def stretched(logs):
+        own = spectrum.in_units(jnp.exp(logs[0]) * np.ones(spectrum.channels), jnp.exp(logs[1:3]))
+        return own, jnp.exp(logs[3]) * np.linspace(0.1, 0.2, spectrum.channels)
+
+    pulled, pushed = (
+        jax.jit(lambda logs, kind=kind: kind.fisher(likelihood, stretched, logs))(np.zeros(4))
+        for kind in (type(likelihood), Vecchia)
+    )
+    assert_allclose(pulled, pushed, rtol=1e-9)
 
 
 def test_one_point():

@@ -49,9 +49,9 @@ def set_up_vecchia(data: Dataset, neighbours: int, may_ignore_gaps: bool = False
     is_used: Any = (data.observed if host is None else host).any(-1).ravel()
     if data.spacing is not None and data.ndim > 1:
         index = grid_indices(data.shape, data.dtype)
-        order, listed = earlier_neighbours(index, is_used, count, is_isotropic=True)
+        order, listed = earlier_neighbours(index, is_used, count, data.dtype, is_isotropic=True)
         return OnGrid(data, order, count, jnp.asarray(listed))
-    order, listed = earlier_neighbours(data.searched_locations(), is_used, count)
+    order, listed = earlier_neighbours(data.searched_locations(), is_used, count, data.dtype)
     if listed is None:
         return OnLine(data, order, count)
     if not is_concrete(listed):
