@@ -87,6 +87,13 @@ def demand(missing: float = 0.2) -> dict[str, Any]:
     return {"converged": bool(fit.converged), "periods": periods(fit)[:8]}
 
 
+def year_of_demand() -> dict[str, Any]:
+    """A year of half-hours with a fifth dropped at random, and its variance over the data's."""
+    y = pd.read_csv(path("electricity_demand.csv"))["demand_gw"].to_numpy(float)
+    fit = _fit(np.where(np.random.default_rng(0).random(len(y)) < 0.2, np.nan, y))
+    return {"periods": periods(fit)[:8], "variance": float(fit.kernel.variance) / y.var()}
+
+
 def star() -> dict[str, Any]:
     """The periods in hours of a star that was seen in nightly bursts."""
     days, magnitude, error = pd.read_csv(path("clustered_star.csv")).to_numpy().T
@@ -163,7 +170,7 @@ def oceans() -> dict[str, Any]:
 
 
 def main() -> None:
-    series = [tide, tides, other_tides, weekly, demand, star, benthic]
+    series = [tide, tides, other_tides, weekly, demand, year_of_demand, star, benthic]
     run_cases([*series, surveys, repeats, satellite, large_survey, smooth_survey, oceans], __doc__)
 
 

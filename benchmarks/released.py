@@ -1,8 +1,12 @@
-"""The latest release, taken from git, as a baseline that runs in the same process."""
+"""The latest release, taken from git, as a baseline that runs in the same process.
+
+BSJAX_RELEASE names another commit.
+"""
 
 import atexit
 import functools
 import importlib
+import os
 import pathlib
 import re
 import shutil
@@ -11,7 +15,7 @@ import sys
 import tempfile
 from types import ModuleType
 
-COMMIT = "e704452"
+COMMIT = os.environ.get("BSJAX_RELEASE", "265a098")
 _NAME = "bsjax_released"
 
 

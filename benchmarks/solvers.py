@@ -9,6 +9,7 @@ import numpy as np
 import tinygp
 
 import bsjax
+from benchmarks import released
 from benchmarks.harness import compiled, duration, main, once, peak_gigabytes, race, report
 
 # Coefficients, knots and the noise variance.
@@ -81,6 +82,23 @@ def long() -> None:
     _spectra(200_000)
 
 
+def release() -> None:
+    """A smooth spectrum on constant knots, beside the latest release."""
+
+    def call(package: Any, n: int) -> Callable[[], Any]:
+        coefficients, knots, _ = spectrum("smooth", n)
+
+        def value(coefficients: jax.Array, y: jax.Array) -> jax.Array:
+            kernel = package.SplineKernel(knots, coefficients, degree=2)
+            return package.gaussian_log_likelihood(kernel, y)
+
+        return compiled(jax.value_and_grad(value), coefficients, _draw((coefficients, knots, 0), n))
+
+    for n in (2_000, 20_000, 200_000):
+        ours, theirs = race(call(bsjax, n), call(released.load(), n), rounds=15)
+        report(f"n = {n:,}", duration(ours), f"{ours / theirs:.2f}× the time of {released.COMMIT}")
+
+
 def _with_channels(size: int, n: int) -> Callable[[], Any]:
     powers, knots, noise = spectrum("line", n)
     rng = np.random.default_rng(0)
@@ -148,4 +166,5 @@ def long_gaps() -> None:
 
 
 if __name__ == "__main__":
-    main("benchmarks.solvers", [short, medium, long, channels, batch, scattered_gaps, long_gaps])
+    lengths = [short, medium, long, release]
+    main("benchmarks.solvers", [*lengths, channels, batch, scattered_gaps, long_gaps])

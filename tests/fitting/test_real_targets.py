@@ -24,6 +24,13 @@ def test_electricity_demand_shows_its_days_and_weeks_through_gaps():
     assert_allclose(np.sort(found["periods"][:4]), [24, 48, 168, 336], rtol=0.01)
 
 
+@pytest.mark.slow
+def test_a_year_of_demand_with_a_crowd_of_lines_keeps_the_main_ones(data_folder):
+    found = real.year_of_demand()
+    assert all(abs(found["periods"] / period - 1).min() < 0.01 for period in (24, 48, 336))
+    assert found["variance"] == pytest.approx(1, abs=0.15)
+
+
 def test_the_tide_is_forecast_for_weeks(data_folder):
     assert real.tide()["RMSE"] <= 90
 

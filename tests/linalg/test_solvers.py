@@ -116,6 +116,24 @@ def test_one_toeplitz_program_for_any_length_with_and_without_gaps(room, size, r
         assert_allclose(whole + extra, np.linalg.slogdet(part)[1], rtol=1e-12)
 
 
+def test_windows_of_gaps_need_the_inverse_only_as_far_as_they_span():
+    count = 2048
+    acf = moving_average_acf(count, 1, True) + np.cos(np.arange(count))[:, None, None] / 5
+    observed = np.random.default_rng(0).random((count, 1)) > 0.2
+    short = GapLayout.of(observed, count, 512, 16)
+    assert short.span < count / 4
+
+    def value(acf, layout, length):
+        solver = ToeplitzInverse.of(acf, invert(acf, length)[0], length)
+        return Gaps.factorise(solver, ~observed.T, layout).log_determinant
+
+    found, expected = (
+        jax.jit(value, static_argnums=1)(time_last(acf, count), layout, count)
+        for layout in (short, GapLayout(512, 16, count))
+    )
+    assert_allclose(found, expected, rtol=1e-12)
+
+
 def unit_acf(model, noise, count=2048):
     acf = model.acf(np.arange(count))[:, 0, 0] + noise * (np.arange(count) == 0)
     return acf / acf[0]
