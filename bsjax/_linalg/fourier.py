@@ -54,11 +54,16 @@ class Fourier(NamedTuple):
     short FFTs several times as fast as one long one. Blocks of zeros and blocks that are not wanted
     cost nothing, and a real polynomial needs only one c_j of each conjugate pair. The values come
     in an order of their own, which no product depends on.
+
+    If it `is_cyclic`, the roots are those of +1, and terms keep their sign as they wrap round. A
+    real polynomial then takes one FFT more. But most powers of the c_j are then exact, where their
+    rounding would scale whole blocks alike, and so blur a sharp line.
     """
 
     length: int
     is_real: bool
     blocks: int
+    is_cyclic: bool = False
 
     @classmethod
     def for_products(cls, count: int, is_real: bool) -> "Fourier":
@@ -74,8 +79,14 @@ class Fourier(NamedTuple):
     @property
     def angles(self) -> Float[np.ndarray, "J"]:
         """Arguments of the roots c_j that are used."""
-        count = self.blocks // 2 if self.is_real else self.blocks
-        return -np.pi * (2 * np.arange(count) + 1) / self.blocks
+        count = self.blocks // 2 + self.is_cyclic if self.is_real else self.blocks
+        return -np.pi * (2 * np.arange(count) + (not self.is_cyclic)) / self.blocks
+
+    @property
+    def _shares(self) -> Float[np.ndarray, "J"]:
+        """Each root's weight in the inverse. It stands for its conjugate too, if that is unused."""
+        is_paired = self.is_real & (abs(np.sin(self.angles)) > 1e-9)
+        return (1 + is_paired) / self.blocks
 
     @property
     def size(self) -> int:
@@ -107,7 +118,8 @@ class Fourier(NamedTuple):
         wanted = -(-count // self.block)
         blocks = jnp.fft.ifft(array.reshape(math.prod(rows), len(self.angles), self.block))
         blocks = blocks * _twiddles(self, blocks.dtype).conj()
-        inverse: Any = self._powers(blocks.dtype).conj().T / len(self.angles)
+        shares = self._shares.astype(jnp.finfo(blocks.dtype).dtype)
+        inverse: Any = self._powers(blocks.dtype).conj().T * shares
         if start is not None:
             inverse = jax.lax.dynamic_slice_in_dim(inverse, start // self.block, wanted)
         blocks = _sum_of_products(inverse[:wanted].T[..., None], blocks, 0, 1)

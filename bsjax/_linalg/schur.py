@@ -188,7 +188,9 @@ def _level(
             return _scalar_leaf(window, first, length)
         return cut(_block_leaf(window, variance, first, length))
     count = window.shape[-1]
-    fourier = Fourier(count, not jnp.iscomplexobj(window), counts[0] * (1 + counts[0] % 2))
+    is_cyclic = jnp.finfo(window.dtype).bits == 32  # slower, but float32 has no digit to spare
+    blocks = counts[0] * (1 + counts[0] % 2)
+    fourier = Fourier(count, not jnp.iscomplexobj(window), blocks, is_cyclic)
     part = count // counts[0]
 
     def advance(state: tuple, offset: Either) -> tuple[tuple, Array]:
@@ -216,7 +218,7 @@ def _level(
     )
     # The upper rows have no last coefficient. The lower have no first, and their last wraps there.
     theta = fourier.backward(total, count)
-    theta = jnp.concatenate([theta, -theta[..., :1]], 2)
+    theta = jnp.concatenate([theta, theta[..., :1] if is_cyclic else -theta[..., :1]], 2)
     absent = np.repeat([count, 0], len(theta) // 2)[:, None, None]
     theta = jnp.where(jnp.arange(count + 1)[None, None] == absent, 0, theta)
     return theta, variance, records.reshape(count, *records.shape[2:])
