@@ -116,8 +116,12 @@ class Spectrum(eqx.Module):
         count = len(x)
         index = jnp.arange(count, dtype=jnp.int32)
         width = count // 2 + 1
-        twice_round = x[jnp.tile(index, 2)]
-        half = self.acf(x[:, None] - twice_round[index[:, None] + index[None, :width]])
+
+        def following(part: Array) -> Array:
+            """Rows that are one longer than the circle each start one place later. No gather."""
+            return jnp.tile(part, (count + 1, 1)).reshape(count, count + 1, -1)[:, :width]
+
+        half = self.acf(x[:, None] - jax.tree.map(following, x))
         ahead = index[None] - index[:, None]
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
         is_own = ahead < width

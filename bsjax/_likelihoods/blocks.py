@@ -26,7 +26,7 @@ from bsjax._likelihoods.lags import (
     row_products,
 )
 from bsjax._likelihoods.solver import Solver
-from bsjax._linalg.arrays import Either, adjoint, is_known_true, namespace
+from bsjax._linalg.arrays import Either, adjoint, is_known_true, namespace, take
 from bsjax._linalg.portable import (
     add_diagonal,
     map_rows,
@@ -120,7 +120,7 @@ class BlockData(NamedTuple):
     def matrices(self, acf: Inexact[Either, "L M M"]) -> Inexact[Either, "B N N"]:
         """Each block's K, in which a missing value is an independent unit variable."""
         count, size = self.observed.shape
-        matrices = acf[self.pairs].swapaxes(2, 3).reshape(count, size, size)
+        matrices = take(acf, self.pairs).swapaxes(2, 3).reshape(count, size, size)
         if not is_known_true(self.observed.all()):
             matrices = matrices * (self.observed[:, :, None] & self.observed[:, None])
         return add_diagonal(matrices, self.variances)

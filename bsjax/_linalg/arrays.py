@@ -145,7 +145,7 @@ def squared_magnitude(values: Inexact[Either, "*shape"]) -> Float[Either, "*shap
 def take(array: Either, places: Int[Either, "..."]) -> Either:
     """`array[places]`, with no code for places that are negative or out of bounds."""
     if namespace(array, places) is np:
-        return array[places]
+        return array.take(places, 0)  # twice as fast as indexing
     return jnp.asarray(array).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
