@@ -41,6 +41,17 @@ def dense(fit, times):
     return network.conditioned(fit, Y, SITES, network.points(times, NEW_SITES), terms)
 
 
+def test_the_order_of_sites_does_not_change_their_noise():
+    # Without noise in the data, only its prior keeps each estimate off zero.
+    y = network.draw(np.random.default_rng(1), 40, SITES[:3])
+    forward, backward = (
+        bsjax.fit(y[:, order], a_kernel(), sites=SITES[order], spacing=network.STEP, smoothing=1.0)
+        for order in ([0, 1, 2], [2, 1, 0])
+    )
+    np.testing.assert_allclose(forward.noise, backward.noise[::-1], rtol=0.01)
+    assert forward.noise.min() > 1e-4
+
+
 def test_each_site_has_a_mean_and_a_noise(fit):
     assert fit.converged
     assert fit.mean.shape == fit.noise.shape == (4,)

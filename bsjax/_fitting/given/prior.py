@@ -30,7 +30,7 @@ def penalty(
     if coordinates.learn_noise:
         # A flexible spectrum can stand in for the noise. A prior density proportional to its
         # standard deviation keeps it off zero, and moves it by under one standard error.
-        total -= jnp.log(jnp.abs(1 + extras[: coordinates.factors.shape[-1]] / 2)).sum()
+        total -= jnp.log(jnp.abs(1 + extras[: len(coordinates.noise)] / 2)).sum()
     # Centring spares the product a cancellation.
     offsets = [block[:, own] - block[:, own].mean(0, keepdims=True) for own in coordinates.groups]
     pairs = zip(weights, offsets, strict=True)
