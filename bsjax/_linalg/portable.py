@@ -342,7 +342,7 @@ def _invert_lower(factors: np.ndarray, out: np.ndarray) -> None:
 
 
 def inverse_factor(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "*batch n n"]:
-    """L⁻¹, for matrices = L Lᴴ. NaN unless they are positive definite."""
+    """L⁻¹, for matrices = L Lᴴ. NaN for each matrix that is not positive definite."""
     xp = namespace(matrices)
     if matrices.shape[-1] <= 1:
         return 1 / xp.sqrt(matrices.real)
@@ -352,7 +352,12 @@ def inverse_factor(matrices: Inexact[Either, "*batch n n"]) -> Inexact[Either, "
     try:
         _invert_lower(np.linalg.cholesky(matrices), inverses)
     except np.linalg.LinAlgError:
-        return inverses * np.nan
+        # NumPy does not say which of them failed, so each half is tried alone.
+        stack = matrices.reshape(-1, *matrices.shape[-2:])
+        if len(stack) == 1:
+            return inverses * np.nan
+        halves = [inverse_factor(half) for half in np.array_split(stack, 2)]
+        return np.concatenate(halves).reshape(matrices.shape)
     return inverses
 
 

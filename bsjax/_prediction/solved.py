@@ -85,13 +85,14 @@ class DenseSolved(Solved):
     def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
         count = len(targets)
         if count >= _FEW_TARGETS or not is_concrete(self, targets):
-            return _dense_at(self, quantity, data, targets)
+            return _dense_at(self, quantity, data, targets, np.ones(count, bool))
 
         def padded(part: Array) -> Array:
             widths = [(0, _FEW_TARGETS - count), (0, 0)]
-            return in_place_of(part, np.pad(part, widths, constant_values=np.nan))
+            return in_place_of(part, np.pad(part, widths))
 
-        found = _dense_at(self, quantity, data, jax.tree.map(padded, targets))
+        is_wanted = np.arange(_FEW_TARGETS) < count
+        found = _dense_at(self, quantity, data, jax.tree.map(padded, targets), is_wanted)
         return jax.tree.map(lambda part: in_place_of(part, on_host(part)[:count]), found)
 
 
@@ -108,23 +109,28 @@ def _solve_dense(
 
 @compiled
 def _dense_at(
-    solved: DenseSolved, quantity: Quantity, data: Dataset, targets: ExactPoints
+    solved: DenseSolved,
+    quantity: Quantity,
+    data: Dataset,
+    targets: ExactPoints,
+    is_wanted: Bool[np.ndarray, "t"],
 ) -> Explained:
     spectrum = quantity.cross(data.dtype)
     locations = data.places()
     size = data.values.size
 
-    def with_one(target: ExactPoints) -> Array:
-        """One that is NaN takes no time."""
-        unknown = jnp.full((size, data.channels), np.nan, data.values.dtype)
-        is_known = ~jnp.isnan(target.rounded.sum())
+    def with_one(row: tuple[ExactPoints, Array]) -> Array:
+        """The data's covariance with one target. A target that only pads takes no time."""
+        target, is_wanted = row
+        zero = jnp.zeros((size, data.channels), data.values.dtype)
         return run_if(
-            is_known, lambda: spectrum.gram(locations, target[None]).astype(unknown.dtype), unknown
+            is_wanted, lambda: spectrum.gram(locations, target[None]).astype(zero.dtype), zero
         )
 
-    def predict(targets: ExactPoints) -> Explained:
+    def predict(rows: tuple[ExactPoints, Array]) -> Explained:
+        targets = rows[0]
         if len(targets) <= _FEW_TARGETS:
-            cross = jnp.moveaxis(jax.lax.map(with_one, targets), 0, 1).reshape(size, -1)
+            cross = jnp.moveaxis(jax.lax.map(with_one, rows), 0, 1).reshape(size, -1)
         else:
             cross = spectrum.gram(locations, targets)
         cross = jnp.where(data.observed.reshape(-1, 1), cross, 0)
@@ -135,7 +141,8 @@ def _dense_at(
             solved.is_valid, summed(squared_magnitude(gains), 0)
         )
 
-    return map_for_platform(predict, targets, 4 * CHUNK_ENTRIES // (size * data.channels))
+    at_once = 4 * CHUNK_ENTRIES // (size * data.channels)
+    return map_for_platform(predict, (targets, is_wanted), at_once)
 
 
 def series_factors(spectrum: Spectrum, data: Dataset) -> SeriesFactors:

@@ -216,3 +216,11 @@ def test_many_targets_in_space_take_fewer_neighbours_and_few_keep_all(monkeypatc
         found = bsjax.predict(kernel, y, targets[:count], x=x, noise=0.1)
         expected = bsjax.predict(kernel, y, targets[:count], x=x, noise=0.1, neighbours=neighbours)
         assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_a_few_targets_make_no_nan_for_jax_to_trip_on():
+    x, y = scatter(20), white(20)
+    expected = bsjax.predict(SMOOTH.kernel(), y, np.linspace(0, 1, 101), x=x, noise=0.1)
+    with jax.debug_nans():
+        found = bsjax.predict(SMOOTH.kernel(), y, [0.0, 0.5], x=x, noise=0.1)
+    assert_allclose(found.mean, expected.mean[:51:50], rtol=1e-10)

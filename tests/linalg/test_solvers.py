@@ -182,6 +182,15 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan(first_lags, size):
     assert all(np.isnan(part).all() for part in inverted(np.eye(size)[..., None] * acf, 300))
 
 
+@pytest.mark.parametrize("library", [np, jax.numpy])
+def test_an_indefinite_matrix_spoils_no_other_in_its_batch(library):
+    matrices = np.tile(np.diag([4.0, 4.0, 4.0]), (2, 3, 1, 1))
+    matrices[1, 0, 2, 2] = -1
+    inverses = np.asarray(portable.inverse_factor(library.asarray(matrices))).reshape(6, 3, 3)
+    assert np.isnan(inverses[3]).any()
+    assert_allclose(np.delete(inverses, 3, 0), np.tile(np.eye(3) / 2, (5, 1, 1)))
+
+
 def test_a_large_inverse_is_right():
     matrix = block_toeplitz(moving_average_acf(1001, 1, real=False))
     found = jax.jit(cholesky_inverse)(matrix, np.linalg.cholesky(matrix))
