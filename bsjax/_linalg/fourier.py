@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._linalg.arrays import einsum
+from bsjax._linalg.arrays import Either, einsum
 
 # Up to this inner size, fused arithmetic beats a batch of matrix products.
 _UNROLLED_PRODUCT = 8
@@ -30,7 +30,7 @@ def _twiddles(fourier: "Fourier", dtype: np.dtype) -> Complex[np.ndarray, "1 J b
     return np.exp(1j * radians).astype(np.promote_types(dtype, np.complex64))[None]
 
 
-def _sum_of_products(left: Array, right: Array, left_axis: int, right_axis: int) -> Array:
+def _sum_of_products(left: Either, right: Array, left_axis: int, right_axis: int) -> Array:
     """Σ_k left[k] · right[k] along these axes, which stay with a length of one and broadcast.
 
     XLA fuses this with the arithmetic around it, and `lax` traces it far sooner than operators.

@@ -78,8 +78,8 @@ class GapLayout:
 
     def is_new(self) -> Bool[np.ndarray, "W w"]:
         """The gaps that a window does not share with the one before."""
-        windows, places = np.indices(self.places().shape)
-        return (windows == 0) | (2 * places >= places.shape[1])
+        count, width = self.places().shape
+        return (np.arange(count)[:, None] == 0) | (2 * np.arange(width) >= width)
 
 
 @jax.custom_jvp
@@ -134,7 +134,8 @@ class Gaps(NamedTuple):
             return rows, factors, layout.is_new()[..., None] * solve_lower(factors, identities)
 
         blank = jnp.zeros((*places.shape, places.shape[1]), inverse.filters.dtype)
-        unused = jnp.zeros(places.shape, jnp.int32), blank, layout.overlap and blank
+        no_whiteners = None if layout.overlap is None else blank
+        unused = jnp.zeros(places.shape, jnp.int32), blank, no_whiteners
         return cls(
             *run_if(count > 0, find, unused), missing=missing, is_any=count > 0, layout=layout
         )

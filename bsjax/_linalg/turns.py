@@ -74,7 +74,7 @@ def one_by_one(xp: Any, dtype: np.dtype, function: Callable[..., _T], *arguments
     @jax.jit  # traced once, for its shapes and for the batch
     def of_one(*leaves: Array) -> _T:
         with setting(xp, dtype):
-            return function(*eqx.combine(tree.unflatten(leaves), rest))
+            return function(*eqx.combine(jax.tree.unflatten(tree, leaves), rest))
 
     results = _batched_by_platform(lambda *leaves: jax.tree.leaves(of_one(*leaves)))(*leaves)
-    return jax.tree.structure(of_one.eval_shape(*leaves)).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(of_one.eval_shape(*leaves)), results)

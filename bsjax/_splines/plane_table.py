@@ -65,7 +65,7 @@ class _Window(NamedTuple):
         return functools.reduce(lambda total, row: total * offsets[:, None] + row, lower, highest)
 
 
-class _Axis(NamedTuple):
+class _TableAxis(NamedTuple):
     """Where the table's values lie along one axis."""
 
     step: Float[Array, ""]
@@ -80,7 +80,7 @@ class _Axis(NamedTuple):
         lags = (self.first + jnp.arange(-reach, count + reach, dtype=self.step.dtype)) * self.step
         basis = basis_transform(lags, knots, degree)
 
-        def add_tap(total: Array, tap: tuple[Array, Array]) -> tuple[Array, None]:
+        def add_tap(total: Array, tap: tuple[Either, Either]) -> tuple[Array, None]:
             start, weight = tap
             return total + weight * jax.lax.dynamic_slice_in_dim(basis, start, count), None
 
@@ -98,7 +98,7 @@ class _Axis(NamedTuple):
         return jnp.clip(starts, 0, count - window.width)[:, None], weights
 
 
-_Axes = tuple[_Axis, ...]
+_Axes = tuple[_TableAxis, ...]
 _Lags = tuple[Float[Array, "n"], ...]  # kept apart, as XLA is slow along a last axis of length 2
 
 
@@ -115,7 +115,7 @@ def _interpolated(table: Inexact[Array, "a a"], axes: _Axes, tau: _Lags) -> Inex
     flat = table.ravel()
 
     def in_chunk(chunk: _Lags) -> Array:
-        (top, down), (left, across) = map(_Axis.stencils, axes, chunk, table.shape)
+        (top, down), (left, across) = map(_TableAxis.stencils, axes, chunk, table.shape)
         width = down.shape[1]
         rows = (
             down[:, row, None] * _blocks(flat[row * side :], top * side + left, (width,))
@@ -137,7 +137,7 @@ def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     def by_blocks(chunk: _Lags) -> Array:
         # Its transpose adds a whole block at a time, where the rows' would fill a table each.
-        (top, down), (left, across) = map(_Axis.stencils, axes, chunk, table.shape)
+        (top, down), (left, across) = map(_TableAxis.stencils, axes, chunk, table.shape)
         blocks = _blocks(table_change, jnp.concatenate([top, left], 1), (down.shape[1],) * 2)
         return (blocks * (down[:, :, None] * across[:, None])).sum((1, 2))
 
@@ -150,7 +150,7 @@ def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return values, change
 
 
-def _covering_axis(tau: Float[Array, "n"], knots: Float[Array, "K"]) -> tuple[_Axis, Array]:
+def _covering_axis(tau: Float[Array, "n"], knots: Float[Array, "K"]) -> tuple[_TableAxis, Array]:
     """A grid that is fine enough for these knots, and how many of its points the lags need."""
     tau, knots = jax.lax.stop_gradient((tau, knots))
     half_width = _Window.of(tau.dtype).width // 2
@@ -159,7 +159,7 @@ def _covering_axis(tau: Float[Array, "n"], knots: Float[Array, "K"]) -> tuple[_A
     step = jax.lax.reduce_precision(step.astype(tau.dtype), jnp.finfo(tau.dtype).nexp, 4)
     # A spare cell at each end allows for another rounding of the same quotient.
     first = jnp.floor(tau.min() / step) - half_width
-    return _Axis(step, first), jnp.floor(tau.max() / step) - first + half_width + 2
+    return _TableAxis(step, first), jnp.floor(tau.max() / step) - first + half_width + 2
 
 
 def evaluate_in_plane(
@@ -183,7 +183,7 @@ def evaluate_in_plane(
 
     @jax.checkpoint
     def through_table() -> Array:
-        bases = map(_Axis.sharpened_basis, axes, (side, side), knots, degrees)
+        bases = map(_TableAxis.sharpened_basis, axes, (side, side), knots, degrees)
         return _interpolate(contracted(list(bases)), axes, lags)
 
     is_covered = jnp.maximum(*needed) <= side
