@@ -29,10 +29,11 @@ class Add(Move):
     ) -> tuple[Trial, Bool[Either, "q"]]:
         is_first = best.evidence == -np.inf
         # On the first, stiff background the widest places only show that it needs another pilot.
-        # In a field that is so of all wide places, which a tilted ridge would draw by the row.
-        widest_at_first = WIDTHS[-2] if len(best.start.model.reach) == 1 else 1
-        widest = scope.xp.where(is_first, widest_at_first, WIDTHS[-1])
-        addable = Addable(related=True, lines=True, widest=widest)
+        widest = scope.xp.where(is_first, WIDTHS[-2], WIDTHS[-1])
+        # In a field so do all wide places in which the background still has most of the power.
+        is_field = len(best.start.model.reach) > 1
+        least_ratio = scope.xp.where(is_first & is_field, 2.0, 0.0)
+        addable = Addable(related=True, lines=True, widest=widest, least_wide_ratio=least_ratio)
         return Trial(best.start, attempt == 0, addable, is_new=is_first), no_rows(best)
 
 
@@ -61,7 +62,7 @@ def _offered(
     )
     wide = cond(
         xp,
-        (addable.widest > 1) | (len(start.model.reach) > 1) & addable.related,
+        addable.widest > 1,
         lambda: periodogram.wide(len(WIDTHS)),
         lambda: periodogram.nowhere(len(WIDTHS)),
     )
@@ -133,6 +134,7 @@ def addition(
     promise = places.promise[0]
     is_promising = promise > xp.where(is_crowded, CLEAR, (_LEAST_GAIN - 1) * places.cost[0])
     is_promising &= places.cells[0].max() <= addable.widest
+    is_promising &= (places.cells[0].max() == 1) | (places.ratio[0] >= addable.least_wide_ratio)
     places, is_used = places.take(order), is_used[order]
     is_named = count < len(scope.named)
     if len(scope.named):

@@ -63,6 +63,7 @@ class Addable(NamedTuple):
     related: Any = False
     lines: Any = False
     widest: Any = 1  # in cells of the search. None is added once a wider place promises most.
+    least_wide_ratio: Any = 0.0  # of the periodogram to the model, that a wide place must show
     barred: Any = np.nan  # a series' frequency at which none may be
 
 
