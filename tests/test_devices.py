@@ -132,7 +132,22 @@ def test_the_platform_decides_whether_searches_take_turns():
 
     assert has_loop("cpu") and not has_loop("cuda")
     x = np.arange(24.0).reshape(2, 3, 4)
-    np.testing.assert_array_equal(jax.vmap(jax.vmap(doubled), 1, 1)(x), 2 * x)
+    for is_disabled in (False, True):
+        with jax.disable_jit(is_disabled):
+            np.testing.assert_array_equal(jax.vmap(jax.vmap(doubled), 1, 1)(x), 2 * x)
+
+
+def test_a_batch_of_any_size_can_be_exported():
+    kernel = KERNELS["series"]()
+    x = np.arange(5, dtype=np.float32)
+
+    def predict(scale):
+        return bsjax.predict(scale * kernel, np.sin(x), [0.5], x=x, noise=0.1).mean
+
+    any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), np.float32)
+    exported = jax.export.export(jax.jit(jax.vmap(predict)))(any_batch)
+    scales = np.float32([1, 2, 3])
+    np.testing.assert_allclose(exported.call(scales), list(map(predict, scales)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -54,6 +54,16 @@ def fit_by_shard(kernel, ys):
     )
 
 
+def predict_each(kernel, scales):
+    """Each member of the batch has a matrix of its own to factorise."""
+    x = uniform(40)
+
+    def one(scale):
+        return bsjax.predict(scale[0] ** 2 * kernel, np.sin(x), [0.5], x=x, noise=0.1).mean
+
+    return jax.vmap(one)(scales)
+
+
 def slope(kernel, tau):
     gradient = jax.grad(lambda kernel: kernel.acf(tau).sum())(kernel)
     return jax.tree.leaves(gradient)[-1].ravel()[:DEVICES]
@@ -68,11 +78,14 @@ CASES = {
     "acf_grid": (lambda k: k.acf_grid(LAGS), series, None),
     "acf_grid_prime": (lambda k: k.acf_grid(4 * 16381, 0.5, -9000.0), series, None),
     "acf_grid_2d": (lambda k: k.acf_grid((256, 256)), field, None),
+    "predictions": (predict_each, series, (64, 1)),
     "fits": (fit_each, series, (44, 64)),
     "fits_by_shard": (fit_by_shard, series, (44, 64)),
 }
 ONE_PROCESS = [(name, "Explicit") for name in CASES if name != "fits_by_shard"]
-ONE_PROCESS += [(name, "Auto") for name in ["acf", "acf_grid", "acf_grid_2d", "fits"]]
+ONE_PROCESS += [
+    (name, "Auto") for name in ["acf", "acf_grid", "acf_grid_2d", "predictions", "fits"]
+]
 TWO_PROCESSES = [("acf", "Explicit"), ("acf_grid", "Auto"), ("fits_by_shard", "Explicit")]
 REPLICATES = [("Explicit", True), ("Auto", False)]
 # Each takes a kernel and one series.

@@ -9,11 +9,13 @@ it comes from leading axes, from `vmap` or from a derivative. No other module ma
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Inexact
 
 from bsjax._linalg.arrays import adjoint, in_own_modes, matmul
@@ -36,12 +38,53 @@ def per_matrix(function: Callable[..., Any], matrices: Matrices, *others: Array)
         results = jax.lax.map(lambda members: function(*members), stacks)
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
-    if count <= 1:
+    if count == 1:
         return function(matrices, *others)
     return jax.lax.platform_dependent(matrices, *others, cpu=in_turn, default=function)
 
 
-def _never_batched(routine: Callable[..., Any]) -> Callable[..., Any]:
+def _spread_over_devices(array: Array) -> tuple[Array, list[int]]:
+    """The array, and how many devices share each axis of its batch.
+
+    The compiler has yet to choose on a mesh of automatic axes, so that gets the first axis.
+    """
+    sharding = jax.typeof(array).sharding
+    mesh, spec = sharding.mesh, sharding.spec
+    if set(mesh.axis_types) == {AxisType.Auto} and array.shape[0] % mesh.size == 0:
+        spec = PartitionSpec(mesh.axis_names, *spec[1:])
+        array = jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
+    names = [(own,) if isinstance(own, str) else own or () for own in spec[:-2]]
+    return array, [math.prod(mesh.shape[name] for name in own) for own in names]
+
+
+def _per_matrix_on_each_device(routine: Callable[..., Any], *arrays: Array) -> Any:
+    """`per_matrix` for a batch that may be sharded: a call takes one matrix from every device."""
+    spread, counts = zip(*map(_spread_over_devices, arrays), strict=True)
+    shares = np.max(counts, 0).tolist()
+    if math.prod(shares) == 1:
+        return per_matrix(routine, *arrays)
+
+    def in_turn(axis: int, arrays: Sequence[Array]) -> Any:
+        if axis == len(shares):
+            return routine(*arrays)
+
+        def split(array: Array) -> Array:
+            shape = *array.shape[:axis], shares[axis], -1, *array.shape[axis + 1 :]
+            return jnp.moveaxis(array.reshape(shape), axis + 1, 0)
+
+        def join(result: Array) -> Array:
+            return jax.lax.collapse(jnp.moveaxis(result, 0, axis + 1), axis, axis + 2)
+
+        later_axes = functools.partial(in_turn, axis + 1)
+        return jax.tree.map(join, jax.lax.map(later_axes, list(map(split, arrays))))
+
+    on_cpu = functools.partial(in_turn, 0)
+    return jax.lax.platform_dependent(spread, cpu=on_cpu, default=lambda own: routine(*own))
+
+
+def _never_batched(
+    routine: Callable[..., Any], loop: Callable[..., Any] = per_matrix
+) -> Callable[..., Any]:
     """`per_matrix` for a LAPACK routine, with `vmap`'s axes counted in the batch.
 
     The routine takes matrices, and perhaps right-hand sides. The result has no derivative.
@@ -49,7 +92,7 @@ def _never_batched(routine: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_batching.custom_vmap
     def wrapped(*arrays: Array) -> Any:
-        return per_matrix(routine, *arrays)
+        return loop(routine, *arrays)
 
     @wrapped.def_vmap
     def under_vmap(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
@@ -59,7 +102,7 @@ def _never_batched(routine: Callable[..., Any]) -> Callable[..., Any]:
             return jnp.moveaxis(solved.reshape(columns.shape), -2, 0), True
         pairs = zip(arrays, is_mapped, strict=True)
         stacks = [array if mapped else jax.lax.broadcast(array, [size]) for array, mapped in pairs]
-        results = wrapped(*stacks)
+        results = _never_batched(routine, _per_matrix_on_each_device)(*stacks)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

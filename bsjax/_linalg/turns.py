@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
@@ -28,16 +29,21 @@ def _in_turn(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> Seq
         pairs = zip(arrays, axes, strict=True)
         return jaxpr_as_fun(member)(*(own if axis is None else own[index] for own, axis in pairs))
 
-    return jax.lax.map(of_member, np.arange(size, dtype=np.int32))
+    return jax.lax.map(of_member, jnp.arange(size, dtype=np.int32))
 
 
 def _side_by_side(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> Sequence[Array]:
     return jax.vmap(jaxpr_as_fun(member), axes)(*arrays)
 
 
+def _eagerly(*arrays: Array, **how: Any) -> Sequence[Array]:
+    form = _in_turn if jax.default_backend() == "cpu" else _side_by_side
+    return form(*map(jnp.asarray, arrays), **how)
+
+
 _batch = Primitive("batch_of_searches")
 _batch.multiple_results = True
-_batch.def_impl(lambda *arrays, **how: jax.jit(functools.partial(_batch.bind, **how))(*arrays))
+_batch.def_impl(_eagerly)
 _batch.def_abstract_eval(
     lambda *_, member, axes, size: [
         jax.core.ShapedArray((size, *result.shape), result.dtype) for result in member.out_avals
