@@ -113,11 +113,15 @@ def test_neighbours_are_found_in_float32_among_points_that_it_cannot_tell_apart(
 @pytest.mark.parametrize("path", ["sample", "sample_points"])
 @pytest.mark.parametrize("name", ["series", "field"])
 def test_a_draw_adds_nothing_in_an_order_that_a_gpu_chooses(name, path):
-    text = assert_fit_for_cuda(PATHS[path], *arguments(name))
-    adding_scatter = r"stablehlo\.scatter.*unique_indices = false.*\n.*\n.*stablehlo\.add"
-    assert not re.search(adding_scatter, text)
-    control = assert_fit_for_cuda(lambda x: x.at[np.int32([0, 0])].add(x), np.ones(2, np.float32))
-    assert re.search(adding_scatter, control)
+    def adds_at_repeated_places(function, *args):
+        text = assert_fit_for_cuda(function, *args)
+        scatters = re.findall(r'"stablehlo\.scatter".*?stablehlo\.return', text, re.DOTALL)
+        # Integers add up to the same in any order.
+        sums = [own for own in scatters if re.search(r"stablehlo\.add.*f32", own)]
+        return any("unique_indices = true" not in own for own in sums)
+
+    assert adds_at_repeated_places(lambda x: x.at[np.int32([0, 0])].add(x), np.ones(2, np.float32))
+    assert not adds_at_repeated_places(PATHS[path], *arguments(name))
 
 
 def test_the_platform_decides_whether_searches_take_turns():

@@ -60,7 +60,7 @@ def _batched_by_platform(function: _FlatFunction) -> _FlatFunction:
     def under_vmap(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, list[bool]]:
         members = (
             jax.ShapeDtypeStruct(array.shape[mapped:], array.dtype, weak_type=array.weak_type)
-            for array, mapped in zip(arrays, is_mapped, strict=True)
+            for array, mapped in zip(map(jax.typeof, arrays), is_mapped, strict=True)
         )
         member = jax.make_jaxpr(function)(*members)
         axes = tuple(0 if mapped else None for mapped in is_mapped)
