@@ -67,9 +67,9 @@ _MOST_EXACT_PAIRS = 2**19  # of given points on the host; more move to a lattice
 # On the host the Toeplitz solver is all that compiles, so short series share one size and room.
 _SMALLEST_TOEPLITZ_COST = 3_072
 _SMALLEST_ROOM = 256
-# Past this room, the automatic model and traced fits take gaps in windows with this overlap.
+# Past this room, the automatic model and traced fits take gaps in windows with these overlaps.
 _MOST_EXACT_GAPS = 512
-_GAP_NEIGHBOURS = 24
+_SEARCH_GAP_NEIGHBOURS, _GAP_NEIGHBOURS = 24, 48
 
 # Stations take as many times as hold these values: in a fit, and for a prediction.
 _STATION_FIT_VALUES, _STATION_PREDICTION_VALUES = 160, 320
@@ -280,10 +280,11 @@ def _restricted_toeplitz(data: Dataset, dither: Any, is_automatic: bool) -> Toep
     has_few_gaps = (size if room is None else room) <= _MOST_EXACT_GAPS
     is_exact = has_few_gaps or not (is_automatic or room is None)
     is_padded = is_concrete(data.values) and not data.is_replicated
+    overlap = _SEARCH_GAP_NEIGHBOURS if is_automatic else _GAP_NEIGHBOURS
     return Toeplitz.of(
         data,
         room=room,
-        gap_neighbours=None if is_exact else _GAP_NEIGHBOURS,
+        gap_neighbours=None if is_exact else overlap,
         least_size=_SMALLEST_TOEPLITZ_COST * is_padded // data.channels**2,
         dither=dither,
     )
