@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._linalg.arrays import Either, adjoint
+from bsjax._linalg.arrays import Either, adjoint, take
 from bsjax._linalg.remainders import ExactPoints
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ class Spectrum(eqx.Module):
         is_own = ahead < width
         starts = index * width
         places = jnp.where(is_own, starts[:, None] + ahead, starts[None] + count - ahead)
-        blocks = half.reshape(-1, *half.shape[2:]).at[places].get(mode="promise_in_bounds")
+        blocks = take(half.reshape(-1, *half.shape[2:]), places)
         return jnp.where(is_own[..., None, None], blocks, adjoint(blocks))
 
     def gram(self, x1: ExactPoints, x2: ExactPoints | None = None) -> Inexact[Array, "aM bM"]:

@@ -33,6 +33,7 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.dense import cholesky_inverse
 from bsjax._linalg.fourier import fast_length
+from bsjax._linalg.hermitian import identity_like
 from bsjax._linalg.inverse_entries import Entries
 from bsjax._linalg.lapack import cholesky, cholesky_solve, solve_lower
 from bsjax._linalg.toeplitz import ToeplitzInverse
@@ -130,8 +131,8 @@ class Gaps(NamedTuple):
             factors = nan_unless(count <= layout.room, cholesky(matrices))
             if layout.overlap is None:
                 return rows, factors, None
-            identities = jnp.broadcast_to(jnp.eye(places.shape[1], dtype=bool), factors.shape)
-            return rows, factors, layout.is_new()[..., None] * solve_lower(factors, identities)
+            inverses = solve_lower(factors, identity_like(factors))
+            return rows, factors, layout.is_new()[..., None] * inverses
 
         blank = jnp.zeros((*places.shape, places.shape[1]), inverse.filters.dtype)
         no_whiteners = None if layout.overlap is None else blank
