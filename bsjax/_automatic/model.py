@@ -130,7 +130,7 @@ class Model(NamedTuple):
         )
 
     def recentred(self, parameters: Parameters) -> tuple["Model", Parameters]:
-        """The same spectrum, with the priors of the peaks' heights centred where those are.
+        """Centre the prior of each peak's height on that height. The spectrum does not change.
 
         A height has no natural scale. The first centre is a guess, which must not bias it.
         """

@@ -305,7 +305,7 @@ def maximise(fitter: Fitter, start: Start, rule: StoppingRule) -> Optimum:
 
 
 def unfitted(fitter: Fitter, start: Start) -> Optimum:
-    """This model with no evidence, and with a `placeholder` for all else that `maximise` gives."""
+    """A model with no evidence, and with a `placeholder` for all else that `maximise` gives."""
     xp = fitter.likelihood.xp
     blank = placeholder(
         xp, lambda: _optimum(fitter, _first_round(fitter, start, xp.asarray(False), 0))

@@ -53,7 +53,7 @@ def typical_gap(data: Dataset) -> Float[Either, "D"]:
 
 
 def shortest_gap(data: Dataset) -> Float[Either, ""]:
-    """That of a standardised series, between points that are not at one site."""
+    """Shortest gap between two distinct times of a standardised series, and at most one."""
     xp = namespace(data.points)
     gaps = xp.diff(xp.sort(data.points.reshape(data.records, -1)))
     return xp.where(gaps > SAME_SITE, gaps, 1).min(initial=1)

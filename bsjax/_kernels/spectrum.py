@@ -36,21 +36,21 @@ class Spectrum(eqx.Module):
         return (self,)
 
     def summed(self, function: Callable[["SplineSpectrum"], Array]) -> Array:
-        """The same for a function that gives an array."""
+        """Add up the arrays that `function` gives for each of the spectrum's splines."""
         return self.mapped(lambda spline: spline).summed(function)
 
     def stacks(self) -> list["SplineSpectrum"]:
-        """Its splines. Those of peaks are stacked along leading axes."""
+        """The spectrum's splines. The splines of peaks are stacked along leading axes."""
         return self.mapped(lambda spline: spline).stacks()
 
     @property
     def spline(self) -> "SplineSpectrum | None":
-        """Itself, if it is a single one."""
+        """The spectrum itself if it is a single spline, and else None."""
         return None
 
     @property
     def linear(self) -> "SplineSpectrum | None":
-        """Itself, if its ACF is the transforms of its B-splines times its tensor."""
+        """The spectrum itself if its ACF is its B-splines' transforms times its tensor, or None."""
         return None
 
     @property
@@ -71,7 +71,7 @@ class Spectrum(eqx.Module):
 
     @property
     def highest_degrees(self) -> tuple[int, ...]:
-        """Those of its splines, on each axis."""
+        """Highest degree among the spectrum's splines, on each axis."""
         return tuple(map(max, zip(*(stack.degrees for stack in self.stacks()), strict=True)))
 
     @property
@@ -80,7 +80,7 @@ class Spectrum(eqx.Module):
         return jnp.stack([jnp.maximum(-own[0], own[-1]) for own in self.breaks])
 
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> "Spectrum":
-        """That of the process when its values and its coordinates are divided by these."""
+        """Spectrum of the process once its values and coordinates are divided by these units."""
         return self.mapped(lambda spline: spline.in_units(values, axes))
 
     def acf(
@@ -146,7 +146,7 @@ def _total(arrays: Any) -> Array:
 
 
 class SumSpectrum(Spectrum):
-    """That of independent processes, added."""
+    """Spectrum of a sum of independent processes."""
 
     parts: tuple[Spectrum, ...]
 

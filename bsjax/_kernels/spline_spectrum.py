@@ -162,7 +162,7 @@ class SplineSpectrum(Spectrum):
         return entries // len(knots) if is_concrete(knots) and self.delays is None else 0
 
     def _constant(self, axis: int, tau: Float[Either, "n"]) -> Inexact[Array, "n m"]:
-        """That axis's matrix for `_contracted`."""
+        """Transforms of one axis's B-splines at concrete lags, as `_contracted` takes them."""
         return constant_transform(tau, self.knots[axis], self.degrees[axis], self.is_even)
 
     def _parts(self, tau: Float[Either, "n"]) -> Float[Array, "C n"]:
@@ -303,7 +303,7 @@ class SplineSpectrum(Spectrum):
     def _integral(
         self, lower: Float[Array, "D"], upper: Float[Array, "D"]
     ) -> Inexact[Array, "M M"]:
-        """That of S over a box, which is empty if any side is negative."""
+        """Integral of the spectrum over a box, which is empty if any side is negative."""
         axes = zip(self.knots, self.degrees, lower, jnp.maximum(lower, upper), strict=True)
         pieces = [basis_pieces(knots, degree, band) for knots, degree, *band in axes]
         if self.delays is None:

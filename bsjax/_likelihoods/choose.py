@@ -134,7 +134,7 @@ class Method(eqx.Module):
 
 
 def _cost(data: Dataset) -> int:
-    """That of one record."""
+    """Cost n·M² of one record, for n points and M channels."""
     return data.values.size // data.records * data.channels
 
 
@@ -192,7 +192,7 @@ def network_likelihood(data: Dataset, earlier: int | None = None, dither: Any = 
     length = time_count(data)
 
     def entries(earlier: int) -> int:
-        """Those of the windows, and of a few matrices for one."""
+        """Number of entries in all the windows, and in a few matrices of one window's size."""
         size = min(earlier + 1, length) * data.stations
         return size * (data.records * length + 8 * size)
 

@@ -34,7 +34,7 @@ class _HostCholesky(NamedTuple):
 
 
 class _DeviceCholesky(NamedTuple):
-    """Its `solve` and `inverse` have every derivative in the matrices."""
+    """Cholesky factors in JAX, whose `solve` and `inverse` are differentiable in the matrices."""
 
     matrices: Inexact[Array, "B N N"]
     factors: Inexact[Array, "B N N"]

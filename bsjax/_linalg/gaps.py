@@ -149,7 +149,7 @@ class Gaps(NamedTuple):
         )
 
     def lag_sums(self, inverse: ToeplitzInverse) -> Inexact[Array, "M M n"]:
-        """Those of the matrix D with d log det Z = tr(D dT), for a `differentiable` inverse."""
+        """Sums by lag of D, where d log det Z = tr(D dT), for a `differentiable` inverse."""
         half = self.rows.shape[1] // 2
         shared = np.s_[1:, :half, :half]
 

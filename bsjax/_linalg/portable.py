@@ -73,7 +73,7 @@ def library_for(*trees: Any) -> Any:
 
 
 def working_precision(xp: Any, dtype: np.dtype) -> np.dtype:
-    """That in which results of this precision are found: NumPy's float64 costs nothing."""
+    """Precision in which to compute results of `dtype`: NumPy's float64 costs nothing."""
     return np.dtype(np.float64) if xp is np else dtype
 
 

@@ -166,7 +166,7 @@ def _level(
     columns: int | None = None,
     is_stepwise: bool = False,
 ) -> Steps:
-    """The same steps as a leaf's, in `counts[0]` windows. Θ may stop after so many columns.
+    """Take a window's Schur steps in `counts[0]` shorter windows. Θ may keep only `columns`.
 
     Unless `is_stepwise`, the platform chooses how to take a short window.
     """

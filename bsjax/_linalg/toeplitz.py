@@ -95,7 +95,7 @@ class ToeplitzInverse(NamedTuple):
         )
 
     def differentiable(self) -> "ToeplitzInverse":
-        """The same, as a function of `acf`."""
+        """The inverse with its derivatives in `acf` attached."""
         return self.of(self.acf, _differentiable_rows(self), self.length)
 
     @property
@@ -117,7 +117,7 @@ class ToeplitzInverse(NamedTuple):
         return self._adjoint_times(_cut(filtered, x.shape[-1], self.length))
 
     def diagonal(self) -> Float[Array, "M n"]:
-        """That of T⁻¹. Counting back from the end, each place adds one more tap of the filters."""
+        """Diagonal of T⁻¹. Counting back from the end, each place adds one tap of the filters."""
         taps = (self.signs[:, None, None] * squared_magnitude(self.filters)).sum(0)
         return _backwards(jnp.cumsum(taps, -1), self.length)
 

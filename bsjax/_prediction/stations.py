@@ -75,7 +75,7 @@ def _correlation(spectrum: Spectrum, left: Float[Array, "a E"], right: Array) ->
 def kriged_offsets(
     kernel: Kernel, variances: Float[Array, "2"], stations: Float[Array, "S E"], sites: Array
 ) -> KrigedOffsets:
-    """Those of these sites, if the offsets' two parts have these variances."""
+    """Krige the stations' offsets to `sites`, given the variances of the offsets' two parts."""
     with setting(jnp, sites.dtype):
         both = jnp.concatenate([stations, sites])
         correlation = _correlation(kernel._spectrum(sites.dtype), both, stations)

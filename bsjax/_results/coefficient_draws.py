@@ -33,7 +33,7 @@ def _on_log_scale(
 
 
 def _standard_errors(changes: Inexact[Array, "R m M M"]) -> Float[Array, "m M"]:
-    """Those of each channel's power. None is zero, and no square overflows."""
+    """Standard errors of each channel's power. None is zero, and no square overflows."""
     largest = abs(diagonal(changes)).max(0) + smallest_pivot(changes.dtype)
     return largest * jnp.sqrt(1e-6 + ((diagonal(changes) / largest[None]) ** 2).sum(0))
 

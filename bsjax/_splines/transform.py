@@ -42,7 +42,7 @@ class Pieces(NamedTuple):
 
 
 def _ends(knots: Float[Array, "K"], band: Any) -> tuple[Float[Array, "J"], Float[Array, "J"]]:
-    """Those of each knot interval, or of its part between the band's lower and upper end."""
+    """Both ends of each knot interval, or of its part between the band's lower and upper end."""
     if band is None:
         return knots[:-1], knots[1:]
     return jnp.clip(band[0], knots[:-1], knots[1:]), jnp.clip(band[1], knots[:-1], knots[1:])

@@ -22,7 +22,7 @@ _LEAST_GAIN = 0.8  # of its cost, that a place must promise to gain
 
 
 class Add(Move):
-    """It offers the best model itself, and lets that grow."""
+    """Propose the best model unchanged, so that its trial adds the peaks that pay."""
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]

@@ -27,7 +27,7 @@ def _line_evidence(best: Optimum) -> Float[Either, "q"]:
 
 
 class Drop(Move):
-    """It tries each peak that is not plainly needed, the weakest first.
+    """Try the model without each peak that is not plainly needed, the weakest first.
 
     A crowded model is tried once, without all its weak peaks.
     """

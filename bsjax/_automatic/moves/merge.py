@@ -34,7 +34,7 @@ def _has_flanks(scope: Scope, best: Optimum) -> Bool[Either, "q"]:
 
 
 def _widened(start: Start, rows: Bool[Either, "q"], cycles: Float[Either, "D"]) -> Start:
-    """These lines as peaks whose knots are so far apart."""
+    """Turn the lines in `rows` into peaks whose knots lie `cycles` per record apart."""
     widths = namespace(start, rows).where(
         rows[:, None], width_parameters(cycles), start.parameters.widths
     )
@@ -70,7 +70,7 @@ def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"])
 
 
 class Merge(Move):
-    """It tries each line with its neighbours, and then all that have power left on their flanks.
+    """Try each line and its neighbours as one peak, then widen lines with power on their flanks.
 
     The weakest go first, so that those around a strong line can become its pedestal. A crowded
     model gets only the second kind of trial.

@@ -53,7 +53,7 @@ class Scope(NamedTuple):
         return TIE * self.xp.where(self.is_crowded(start), start.model.peaks.is_used.sum(), 1)
 
     def periodogram(self, fitted: Optimum) -> OwnPeriodogram:
-        """That of a model's residuals."""
+        """Periodogram of a fitted model's residuals."""
         return OwnPeriodogram.of(self.fitter.likelihood, self.band, fitted)
 
 
@@ -108,7 +108,7 @@ class Move(eqx.Module):
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
-        """Its next trial, and the best model's peaks that count as tried if that is refused."""
+        """The next trial, and the best model's peaks that count as tried if it is refused."""
 
     def noted(self, scope: Scope, verdict: "Verdict") -> tuple[Self, Start]:
         """What it remembers of a trial, and the winner with any notes on its peaks."""

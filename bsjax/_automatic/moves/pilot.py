@@ -37,7 +37,7 @@ def _is_doubtful(scope: Scope, start: Start) -> Bool[Either, "q"]:
 
 
 def _on(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
-    """These peaks over another background."""
+    """A model with the peaks of `start` over the rival's background."""
     old = start.parameters
     links = scope.xp.concatenate([rival.links, old.links[len(old.departures) :]])
     parameters = old._replace(departures=rival.departures, pilot=rival.pilot, links=links)
@@ -46,7 +46,7 @@ def _on(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
 
 
 def _for_gridded_series(scope: Scope, best: Optimum, is_first: Any) -> list[Start]:
-    """Each of the pilots without the doubtful peaks, and each with them. The ARMA ones lead."""
+    """Two models for each pilot: with the doubtful peaks, and without. The ARMA ones lead."""
     likelihood = scope.fitter.likelihood
     start = best.start.recentred()
     parts = start.model.at(start.parameters)

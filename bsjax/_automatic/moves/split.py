@@ -9,7 +9,7 @@ from bsjax._linalg.arrays import Either
 
 
 class Split(Move):
-    """It tries each, the narrowest first, unless the model is crowded."""
+    """Try each narrow peak as a line, the narrowest first, unless the model is crowded."""
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]

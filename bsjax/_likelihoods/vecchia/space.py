@@ -128,7 +128,7 @@ class _AtPoints(_InSpace):
         return _pair_lags(points, self.count + 1)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """A set has far fewer features than a field has parameters, so each is pulled back."""
+        """Fisher information by reverse mode, as a set has fewer features than parameters."""
         data = self.data
         size = self.count + 1
         count = len(self.order)
