@@ -82,7 +82,7 @@ def many_trials() -> dict[str, Any]:
 def trial_evaluation() -> dict[str, Any]:
     """Seconds for the likelihood and slope of 1,000 trials, as a fit takes them, and of one."""
     y, acf = _red(np.random.default_rng(0), 1000, 1000), 0.7 ** np.arange(1000.0)[:, None, None]
-    data = _fit(y, replicates=True)._data.with_terms().on_host(np.float64)
+    data = _fit(y, replicates=True)._single().with_terms().on_host(np.float64)
     with setting(np, data.dtype):
         likelihoods = [Toeplitz.of(own, room=0, dither=1e-9) for own in (data, data.record(0))]
         calls = [functools.partial(own.evaluate, acf, np.zeros(1)) for own in likelihoods]

@@ -15,10 +15,11 @@ from matplotlib.text import Text
 import bsjax
 import bsjax.plot
 from bsjax._data.containers import Labels
-from bsjax._data.dataset import Dataset
+from bsjax._data.frame import Frame
 from bsjax._results.kernel_map import KernelMap
 from bsjax._results.posterior import Posterior
 from bsjax.plot import _empirical, plot_mesh
+from tests.inference.likelihoods import plain_observations
 
 NAMES = ["$a_b$", "_x", r"$\frac$", *"defghijkl"]
 HALF, WHOLE = np.array([0, 0, 0.25, 0.5, 0.5]), np.array([-0.5, -0.5, 0, 0.5, 0.5])
@@ -69,8 +70,8 @@ def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
     count, ndim = values.shape[-1], kernel.ndim
     steps = None if spacing is None else np.array(spacing)
     labels = Labels(tuple(NAMES[:count]), (None,) * ndim, (None,) * ndim)
-    data = Dataset(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
-    data = data.replace(labels=labels, precision=data.dtype)
+    data = plain_observations(values, np.isfinite(values), np.full(count, noise), steps, x, 0)
+    data = data.replace(frame=Frame(None, None, labels, None), precision=data.dtype)
     posterior = Posterior(KernelMap(), None, None, None, 10**4, None, None, False)
     return bsjax.Fit(kernel, *[np.zeros(())] * 7, posterior, data)
 
@@ -208,7 +209,7 @@ def test_three_dimensions_with_channels_are_sliced():
 
 def scattered(x, y, noise=0.0):
     noise = np.broadcast_to(noise, y.shape)
-    data = Dataset(np.nan_to_num(y), np.isfinite(y), noise, None, x, None)
+    data = plain_observations(np.nan_to_num(y), np.isfinite(y), noise, None, x, None)
     return _empirical.read_sample(data, np.ones(y.shape[1]))
 
 

@@ -27,7 +27,7 @@ from bsjax._automatic.odds import CLEAR
 from bsjax._automatic.pilots import matern
 from bsjax._automatic.pilots.average import MOST_DIRECTIONS, ArmaPilot
 from bsjax._automatic.residuals import Residuals
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._likelihoods.lags import CHUNK_VALUES, Tables
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
@@ -73,7 +73,7 @@ def _tables(likelihood: Likelihood, knots: tuple[Either, ...]) -> Tables:
     return tuple(portable_basis_transform(nodes, own, DEGREE, is_even) for nodes, own in axes)
 
 
-def _places(data: Dataset, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
+def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
     """Where each B-spline reads the Matérn. On a grid, sines make it an autoregression at α = 1."""
     xp = namespace(knots)
     omega = xp.stack(xp.meshgrid(*map(centres_of, knots), indexing="ij"), -1).reshape(
@@ -82,7 +82,7 @@ def _places(data: Dataset, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
     return omega if data.spacing is None else xp.sin(np.pi * omega) / np.pi
 
 
-def _channel_root(data: Dataset, floor: Any) -> Inexact[Either, "M M"]:
+def _channel_root(data: Observations, floor: Any) -> Inexact[Either, "M M"]:
     """The Cholesky factor of a covariance between the channels that keeps any exact dependence.
 
     Half of it comes from their increments, since that of the values may be all a trend's.
@@ -142,7 +142,7 @@ def first_background(fitter: Fitter) -> Background:
 
 
 def background_periodogram(
-    data: Dataset, parts: ModelState, residuals: Residuals, is_joined: Bool[Either, "q"]
+    data: Observations, parts: ModelState, residuals: Residuals, is_joined: Bool[Either, "q"]
 ) -> Inexact[Either, "F M M"]:
     """The spectrum times R: what a periodogram would be without gaps, leakage or the peaks.
 

@@ -12,7 +12,7 @@ from bsjax._automatic.log_posterior import Start
 from bsjax._automatic.peaks import PeakShapes
 from bsjax._automatic.places import LEEWAY, PRIOR_COST, Places, expected_gain
 from bsjax._automatic.residuals import WIDTHS, Band
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_record, quiet_shares, time_count
 from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import Likelihood
@@ -27,7 +27,7 @@ def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
 
 
-def _contrasts(data: Dataset) -> Float[Either, "F"]:
+def _contrasts(data: Observations) -> Float[Either, "F"]:
     """The sites' mean periodogram over its level nearby, at twice the Fourier frequencies."""
     values = by_record(data, quiet_shares(data, 1.0) * data.values[:, 0]).swapaxes(1, 2)
     xp = namespace(values)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from bsjax._automatic.pilots.autoregression import Autoregressions
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
 from bsjax._linalg.fourier import fast_length
 
@@ -15,7 +15,7 @@ _LONGEST_DELAY = 1 / 4  # of the record
 _FALSE_DELAYS = 1e-3  # the chance that independent channels get one
 
 
-def _channel_delays(data: Dataset) -> Int[Either, "M"]:
+def _channel_delays(data: Observations) -> Int[Either, "M"]:
     """The steps by which each channel of a gridded series follows the earliest.
 
     Each is tied to the earlier channel and the lag at which their whitened values agree best, if
@@ -47,7 +47,7 @@ def _channel_delays(data: Dataset) -> Int[Either, "M"]:
     return xp.minimum(found - found.min(), most)
 
 
-def _shifted(data: Dataset, delays: Int[Either, "M"]) -> Dataset:
+def _shifted(data: Observations, delays: Int[Either, "M"]) -> Observations:
     """The series and its mean's terms, with each channel moved back by its delay."""
     xp = data.xp
     length = len(data.values)
@@ -63,13 +63,13 @@ def _shifted(data: Dataset, delays: Int[Either, "M"]) -> Dataset:
     return data.replace(
         values=moved(data.values) * observed,
         observed=observed,
-        noise=data.noise if data.has_uniform_noise else moved(data.noise),
+        noise=data.noise.map_rows(moved),
         terms=xp.asarray(data.terms)[rows, 0],
         most_missing=int((~observed).sum()) if is_concrete(observed) else None,
     )
 
 
-def aligned(data: Dataset) -> tuple[Dataset, Int[Either, "M"] | None]:
+def aligned(data: Observations) -> tuple[Observations, Int[Either, "M"] | None]:
     """The data with their channels in step, and the delays if any were taken out."""
     is_series = data.ndim == 1 and data.spacing is not None and not data.is_replicated
     if not is_series or data.channels == 1:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float, Int
 
 from bsjax._automatic.delays import aligned
@@ -13,8 +14,8 @@ from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
 from bsjax._automatic.search import search
 from bsjax._data.checks import nan_unless_informative
-from bsjax._data.dataset import Dataset
 from bsjax._data.floor import DITHER, white_floor
+from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
 from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true
@@ -27,8 +28,8 @@ from bsjax._results.posterior import Estimated
 
 
 def _with_method(
-    data: Dataset, arguments: MethodArguments
-) -> tuple[Dataset, Int[Either, "M"] | None, Method]:
+    data: Observations, arguments: MethodArguments
+) -> tuple[Observations, Int[Either, "M"] | None, Method]:
     """The data with their channels aligned, the delays, and the method."""
     if arguments.has_shaped_taper:  # it would not fit channels that were shifted
         method = choose_method(data, arguments, is_automatic=True)
@@ -38,7 +39,7 @@ def _with_method(
 
 
 def fit_automatic(
-    data: Dataset,
+    data: Observations,
     arguments: MethodArguments,
     *,
     learn_noise: bool,
@@ -53,14 +54,14 @@ def fit_automatic(
     `smoothing` is None if the evidence chooses it. `frequencies` get a peak whatever the evidence.
     """
     settings = smoothing, frequencies, max_frequency, max_steps
-    inputs = data.bare(), arguments.taper, settings
+    inputs = data.without_frame(), arguments.taper, settings
     xp = library_for(inputs)
     with setting(xp, data.precision):
         smoothing, frequencies, max_frequency, max_steps = on_host(settings)
         data = nan_unless_informative(data.in_library(xp))
         if not is_concrete(inputs):  # the model takes all its data as traced, or none
             data = data.replace(most_missing=None)
-        is_weighted = not data.has_uniform_noise
+        is_weighted = not data.noise.is_uniform
         data, known_noise = without_repeats(data, learn_noise)
         standard, ranges = in_range_units(standardised(data, is_weighted))
         standard, site_ranks = with_sites_sorted(standard)
@@ -96,14 +97,14 @@ def fit_automatic(
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
         posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
         variances = standard.units.values**2
-        noise = data.as_own_noise(parts.noise[site_ranks] * variances) if learn_noise else 0
+        learnt = parts.noise[site_ranks] * variances if learn_noise else np.zeros(data.noise_groups)
         # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
         unreported = floor * variances if data.spacing is None else 0
         return assemble(
-            data.replace(noise=data.noise + noise + unreported),
+            data.replace(noise=data.noise.plus(learnt + unreported)),
             posterior,
             best.estimate.scaled(standard.units.values),
-            kernel=parameters.kernel(not data.is_complex, data.layout.has_channels),
-            noise=known_noise + noise,
+            kernel=parameters.kernel(not data.is_complex, data.frame.layout.has_channels),
+            noise=known_noise.plus(learnt),
             **scalar_results(found, standard, freedom),
         )

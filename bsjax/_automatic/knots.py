@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
 from bsjax._data.units import shortest_gap
 from bsjax._limits import MAX_FITTED_SPLINES, check_size
@@ -36,7 +36,7 @@ _POWER_PULL = 2.0  # how many knots a field's power draws for each one that is e
 _CLOSEST_IN_FIELD = 0.9  # in cycles for each record
 
 
-def is_signed(data: Dataset, axis: int) -> bool:
+def is_signed(data: Observations, axis: int) -> bool:
     """Whether this axis needs negative frequencies: all but a real process's last."""
     return data.is_complex or axis < data.ndim - 1
 
@@ -52,7 +52,7 @@ def centres_of(knots: Float[Either, "K"]) -> Float[Either, "m"]:
     return (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
 
 
-def flat_coefficients(data: Dataset, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
+def flat_coefficients(data: Observations, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
     """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
     parts: list[Any] = [
         np.where(is_signed(data, axis) or np.arange(len(own) - 4) == 0, 1.0, 2.0)
@@ -68,7 +68,9 @@ def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed
     return values if signed else (values + portable_basis_values(-omega, knots, DEGREE)) / 2
 
 
-def sharpening(data: Dataset, knots: Float[Either, "K"], power: Float[Either, "m M"]) -> Either:
+def sharpening(
+    data: Observations, knots: Float[Either, "K"], power: Float[Either, "m M"]
+) -> Either:
     """The coefficients that make the spline pass through a spectrum at the Greville points.
 
     They stay within a factor of three of it, since a feature that the knots cannot resolve would
@@ -84,7 +86,7 @@ def sharpening(data: Dataset, knots: Float[Either, "K"], power: Float[Either, "m
     return flat * power * repeat(xp, 8, corrected, xp.ones_like(power))
 
 
-def _most_functions(data: Dataset) -> int:
+def _most_functions(data: Observations) -> int:
     if data.stations:
         return _MOST_FUNCTIONS["stations"]
     most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
@@ -99,7 +101,7 @@ def _capped(steps: Float[Either, "n"], most_shares: Float[Either, "n"]) -> Float
     return xp.pad(xp.cumsum(steps), (1, 0)) / steps.sum()
 
 
-def _mass_below(data: Dataset, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
+def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
     """From 0 to 1: how much of a gridded field's raised power on this axis is below each frequency.
 
     Only what falls away from zero counts, since a peak gets knots of its own. A ridge must be
@@ -119,7 +121,7 @@ def _mass_below(data: Dataset, axis: int, omega: Float[Either, "n"]) -> Float[Ei
 
 
 def first_knots(
-    data: Dataset, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
+    data: Observations, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
 ) -> tuple[Float[Either, "_K"], ...]:
     """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
 
@@ -182,7 +184,7 @@ def spacing_measure(turns: Float[Either, "B"], logs: Float[Either, "B M"], lengt
     return (total - total[0]) / (total[-1] - total[0])
 
 
-def pilot_intervals(data: Dataset, length: int) -> int:
+def pilot_intervals(data: Observations, length: int) -> int:
     """How many a gridded series' knots divide the band into."""
     signed = is_signed(data, 0)
     wanted = 2.6 * (len(data.values) * data.copies) ** 0.45 * (1.6 if signed else 1)
@@ -202,7 +204,7 @@ def turning(spectra: Inexact[Either, "B M M"]) -> Float[Either, "B-1"]:
 
 
 def pilot_knots(
-    data: Dataset,
+    data: Observations,
     turns: Float[Either, "B"],
     logs: Float[Either, "B M"],
     turned: Float[Either, "B-1"],

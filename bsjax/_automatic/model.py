@@ -104,13 +104,13 @@ class Model(NamedTuple):
     peaks: PeakPriors
     reach: Float[Either, "D"]  # the record's length, as the likelihood sees it
 
-    def origin(self, noise_count: int) -> Parameters:
+    def origin(self, noise_groups: int) -> Parameters:
         """The parameters at their prior means, with so many variances of noise."""
         m, size, freedom = self.background.freedom.shape
         q, ndim = self.peaks.centres.shape
         pilot = freedom + len(self.background.anchor)
         links = size * (size - 1)
-        shapes = (m, size), (q, size), (q, ndim), (q, ndim), (noise_count,), (pilot, size)
+        shapes = (m, size), (q, size), (q, ndim), (q, ndim), (noise_groups,), (pilot, size)
         return Parameters(*map(np.zeros, [*shapes, (m + q, links)]))
 
     def live_count(self, like: Parameters) -> Any:

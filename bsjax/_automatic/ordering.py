@@ -9,22 +9,25 @@ import numpy as np
 from jaxtyping import Int
 
 from bsjax._automatic.newton import Optimum
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_site, step_and_sites
 from bsjax._linalg.arrays import Either, namespace
 
 
-def channel_order(standard: Dataset) -> Int[Either, "M"]:
+def channel_order(standard: Observations) -> Int[Either, "M"]:
     """The most observed first, and then by a moment, which no unit or order of points changes."""
-    if standard.channels == 1 or standard.sharded is not None:  # other devices hold their records
+    is_sharded = standard.frame.sharded is not None  # other devices hold their records as they are
+    if standard.channels == 1 or is_sharded:
         return np.arange(standard.channels)
     values, observed, _ = standard.rows()
     xp = namespace(values, observed)
     return xp.lexsort(((abs(values) ** 4).sum(0), -xp.asarray(observed).sum(0)))
 
 
-def in_order(standard: Dataset, order: Int[Either, "M"]) -> Dataset:
+def in_order(standard: Observations, order: Int[Either, "M"]) -> Observations:
     """The data with their channels so, but not their units or their mean."""
+    if len(order) == 1:
+        return standard
 
     def taken(array: Either) -> Either:
         return namespace(array, order).asarray(array)[..., order]
@@ -32,7 +35,7 @@ def in_order(standard: Dataset, order: Int[Either, "M"]) -> Dataset:
     return standard.replace(
         values=taken(standard.values),
         observed=taken(standard.observed),
-        noise=taken(standard.noise),
+        noise=standard.noise.with_known(taken(standard.noise.known)),
     )
 
 
@@ -57,7 +60,7 @@ def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
     )
 
 
-def with_sites_sorted(standard: Dataset) -> tuple[Dataset, Int[Either, "noise_count"]]:
+def with_sites_sorted(standard: Observations) -> tuple[Observations, Int[Either, "noise_groups"]]:
     """With any stations in the order of their places; and where each one's noise has gone."""
     if not standard.stations:
         return standard, np.arange(standard.channels)
@@ -67,4 +70,8 @@ def with_sites_sorted(standard: Dataset) -> tuple[Dataset, Int[Either, "noise_co
     def taken(rows: Either) -> Either:
         return by_site(standard, namespace(rows, order).asarray(rows))[:, order].reshape(rows.shape)
 
-    return standard.map_rows(taken), order.argsort()
+    # The likelihood numbers its noise groups in the new order of the sites.
+    known = standard.noise.known
+    is_by_site = standard.noise.is_by_group
+    known = namespace(known, order).asarray(known)[order] if is_by_site else taken(known)
+    return standard.map_rows(taken).replace(noise=standard.noise.with_known(known)), order.argsort()

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.odds import SCALE_SPREAD
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import lagged_products, quiet_shares, step_and_sites
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import inverse_factor, repeat
@@ -67,7 +67,7 @@ def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:
     return xp.exp(repeat(xp, _RANGE_STEPS, moved, start)[0][:-1])
 
 
-def _station_ranges(standard: Dataset) -> Float[Either, "D"]:
+def _station_ranges(standard: Observations) -> Float[Either, "D"]:
     """Those of exponentials through the sample correlations: at one step, and between the sites."""
     values = standard.values[:, 0]
     weights = quiet_shares(standard, 1.0) ** 2  # so that a very noisy square counts for nothing
@@ -87,7 +87,7 @@ def _station_ranges(standard: Dataset) -> Float[Either, "D"]:
     return 1 / xp.nan_to_num(xp.where(np.arange(standard.ndim), in_space, in_time), nan=1.0)
 
 
-def in_range_units(standard: Dataset) -> tuple[Dataset, Float[Either, "D"]]:
+def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, "D"]]:
     """The data, and the range on each axis whose unit has been lengthened; on the others zero.
 
     Stations keep their units, and get all their ranges.
@@ -106,5 +106,5 @@ def in_range_units(standard: Dataset) -> tuple[Dataset, Float[Either, "D"]]:
     ranges = ranges / xp.maximum(ranges.min(), 1)
     excess = xp.maximum(ranges / ranges.min() / _TOLERATED_RATIO, 1)
     units = standard.units._replace(axes=standard.units.axes * excess)
-    stretched = standard.replace(points=standard.points / excess, units=units)
+    stretched = standard.replace(geometry=standard.geometry.divided_by(excess), units=units)
     return stretched, xp.where(excess > 1, ranges * spread / excess, 0)

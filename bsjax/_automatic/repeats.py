@@ -3,15 +3,16 @@
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.noise import Noise
+from bsjax._data.observations import Observations
 from bsjax._data.units import SAME_SITE, typical_gap
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import segment_sum
 
 
 def _merged(
-    data: Dataset, covariates: Inexact[Either, "n k"]
-) -> tuple[Dataset, Float[Either, "M"]]:
+    data: Observations, covariates: Inexact[Either, "n k"]
+) -> tuple[Observations, Float[Either, "M"]]:
     """Each site's mean in its first row, and the variance between the values at one site.
 
     A site is a point of one record, with the same covariates.
@@ -42,29 +43,30 @@ def _merged(
     noise = within / xp.maximum(counts, 1)
     most = None if data.most_missing is None else values.size
     firsts = on_points.maximum.accumulate(on_points.where(is_new, np.arange(count), 0))
-    merged = data.replace(
+    merged = data.with_frame(merged_into=order[firsts[rank]]).replace(
         values=xp.where(is_kept, means, 0),
         observed=is_kept,
-        noise=noise,
+        noise=Noise(noise),
         most_missing=most,
-        sites=order[firsts[rank]],
     )
     return merged, within
 
 
-def without_repeats(data: Dataset, learn_noise: bool) -> tuple[Dataset, Float[Either, "*#shape M"]]:
+def without_repeats(data: Observations, learn_noise: bool) -> tuple[Observations, Noise]:
     """The data with each site once if the noise is estimated, and the known noise of one value."""
     if data.spacing is not None or data.stations:
         return data, data.noise
     if learn_noise and data.copies == 1:  # records on other devices cannot be merged
-        merged, noise = _merged(data, data.mean.covariates)
+        merged, noise = _merged(data, data.frame.mean.covariates)
         if is_known_true((abs(merged.values).max(0) <= 1e-9 * noise**0.5).any()):
             raise ValueError(
                 "y has the same mean at every point of x, so it has no covariance to fit."
             )
-        return merged, noise
-    is_noiseless = not learn_noise and is_concrete(data.bare()) and not data.noise.any()
-    if is_noiseless and _merged(data, data.mean.covariates[:, :0])[1].any():
+        return merged, Noise(noise)
+    is_noiseless = (
+        not learn_noise and is_concrete(data.without_frame()) and not data.noise.known.any()
+    )
+    if is_noiseless and _merged(data, data.frame.mean.covariates[:, :0])[1].any():
         raise ValueError(
             "The data's covariance is singular: points in x repeat with other values, and the "
             "noise is zero. Pass a positive noise or noise='estimate'."

@@ -13,7 +13,7 @@ from bsjax._automatic.newton import Optimum
 from bsjax._automatic.odds import CLEAR
 from bsjax._automatic.resonances import resonances
 from bsjax._automatic.search import SearchResult
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._limits import MAX_PEAKS
 from bsjax._linalg.arrays import Either, diagonal, is_concrete, namespace
 from bsjax._linalg.portable import on_device
@@ -39,7 +39,7 @@ def _model_peaks(parts: ModelState) -> dict[str, Either]:
 
 
 def _background_peaks(
-    parts: ModelState, data: Dataset, roots: Roots, room: int, limit: Any
+    parts: ModelState, data: Observations, roots: Roots, room: int, limit: Any
 ) -> dict[str, Either]:
     xp = namespace(parts)
     found = resonances(parts, is_signed(data, 0), roots.main, room)
@@ -54,7 +54,7 @@ def _background_peaks(
     }
 
 
-def _peaks(parts: ModelState, data: Dataset, roots: Roots, found: SearchResult) -> Peaks:
+def _peaks(parts: ModelState, data: Observations, roots: Roots, found: SearchResult) -> Peaks:
     """The model's, and a series' clear resonances as far as a trace has rows for them."""
     xp = namespace(parts)
     columns = _model_peaks(parts)
@@ -70,7 +70,7 @@ def _peaks(parts: ModelState, data: Dataset, roots: Roots, found: SearchResult) 
         own = columns[name] / axes
         columns[name] = own if data.ndim > 1 else own[:, 0] if data.is_complex else abs(own[:, 0])
     variance = columns["variance"] * values**2
-    columns["variance"] = variance if data.layout.has_channels else variance[:, 0]
+    columns["variance"] = variance if data.frame.layout.has_channels else variance[:, 0]
     columns = {name: xp.where(is_used, own.T, 0).T[order] for name, own in columns.items()}
     return Peaks(**columns, ran_out=found.ran_out)
 
@@ -97,7 +97,7 @@ def _roots(parts: ModelState, white: Information, hidden: Float[Either, "M"]) ->
     return Roots(white.main @ parts.pulled(moves), links, hidden)
 
 
-def scalar_results(found: SearchResult, data: Dataset, freedom: Any) -> dict[str, Any]:
+def scalar_results(found: SearchResult, data: Observations, freedom: Any) -> dict[str, Any]:
     """Those of a `Fit`, for standardised data."""
     best = found.best
     xp = namespace(best)
@@ -116,7 +116,9 @@ def scalar_results(found: SearchResult, data: Dataset, freedom: Any) -> dict[str
     }
 
 
-def floored_coefficients(best: Optimum, data: Dataset, floor: Any) -> Inexact[Either, "m+q M M"]:
+def floored_coefficients(
+    best: Optimum, data: Observations, floor: Any
+) -> Inexact[Either, "m+q M M"]:
     """The mixture's, with a grid's white floor. NaN if the fit failed."""
     xp = namespace(best)
     model = best.start.model
@@ -128,7 +130,7 @@ def floored_coefficients(best: Optimum, data: Dataset, floor: Any) -> Inexact[Ei
 
 def posterior_of(
     found: SearchResult,
-    data: Dataset,
+    data: Observations,
     parameters: MixtureMap,
     method: str,
     estimated: Estimated,
@@ -143,7 +145,7 @@ def posterior_of(
     )
     freedom, of_background = _freedom(best, for_psd)
     hidden = np.zeros(data.channels)
-    if data.mean.has_constant:
+    if data.frame.mean.has_constant:
         own = diagonal(best.estimate.covariance)[: data.channels]
         hidden = namespace(own).maximum(own, found.hidden)
     roots = _roots(parts, for_acf, hidden), _roots(parts, for_psd, hidden)

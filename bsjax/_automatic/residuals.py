@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import time_count
 from bsjax._likelihoods.interface import Likelihood
 from bsjax._likelihoods.lags import Lags
@@ -37,7 +37,7 @@ def _masses(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Eit
     return is_near @ (window / window[0]) * cycles[1]
 
 
-def _grid_window(data: Dataset) -> tuple[Float[Either, "F"], Float[np.ndarray, "F"]]:
+def _grid_window(data: Observations) -> tuple[Float[Either, "F"], Float[np.ndarray, "F"]]:
     """A series' spectral window, and its frequencies in cycles for each record."""
     (length,) = data.record_shape
     masks = data.observed.reshape(-1, length, data.channels)

@@ -139,7 +139,7 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     background = backgrounds.first_background(fitter)
     peaks = no_peaks(0 if can_grow else room, ndim, background.factors[0])
     model = Model(background, peaks, likelihood.reach)
-    origin = model.origin(fitter.learn_noise * likelihood.data.noise_count)._replace(
+    origin = model.origin(fitter.learn_noise * likelihood.data.noise_groups)._replace(
         pilot=background.anchor
     )
     first = jax.tree.map(

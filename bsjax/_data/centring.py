@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Inexact
 
 from bsjax._data.checks import check_representable
-from bsjax._data.dataset import Dataset, round_missing
-from bsjax._data.points import in_three_parts, sum_of_parts
+from bsjax._data.observations import Observations, round_missing
 from bsjax._data.site_means import OWN_SHARE, SiteMeans, first_estimate
 from bsjax._data.spread import quiet_values, typical_square
 from bsjax._data.station_rows import by_site, less_offsets, quiet_shares
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, median, namespace
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import inverse, setting
 
 _EXPLAINED = 1e-14  # the share of y within which its mean leaves only rounding
@@ -22,7 +22,7 @@ _EXPLAINED = 1e-14  # the share of y within which its mean leaves only rounding
 _COLLINEAR, _ROUNDINGS = 1e-6, 16
 
 
-def trimmed(data: Dataset) -> Dataset:
+def trimmed(data: Observations) -> Observations:
     """Without a grid's wholly missing margins, if they are a real part of it.
 
     A taper belongs at the ends of the observations. Slight margins stay, so that data of one
@@ -40,26 +40,26 @@ def trimmed(data: Dataset) -> Dataset:
     if inner.shape == data.shape:
         return data
     starts = tuple(int(cut.start) for cut in cuts)
-    return inner.replace(
-        most_missing=round_missing(inner.observed),
-        mean=dataclasses.replace(data.mean, covariates=np.zeros((math.prod(inner.shape), 0))),
-        origin=in_three_parts(sum_of_parts(data.origin) + data.spacing * starts, data.precision),
-        layout=dataclasses.replace(data.layout, trimmed=starts),
+    frame = data.frame
+    return inner.replace(most_missing=round_missing(inner.observed)).with_frame(
+        mean=dataclasses.replace(frame.mean, covariates=np.zeros((math.prod(inner.shape), 0))),
+        origin=Compensated.split(frame.origin.total + data.spacing * starts, data.precision),
+        layout=dataclasses.replace(frame.layout, trimmed=starts),
     )
 
 
-def centred(data: Dataset) -> Dataset:
+def centred(data: Observations) -> Observations:
     """Less the mean's level, and the ordinary least-squares estimate of its other terms.
 
     Concrete data are centred in float64, so a large offset costs float32 no digits.
     """
     with setting(jnp, data.precision):
         rest = _less_level(data)
-        if data.mean.varies:
-            rest = rest.less_terms(_least_squares(rest), None)
+        if data.frame.mean.varies:
+            rest = rest.subtract_mean_change(_least_squares(rest), None)
         if data.stations:
             rest = _less_site_means(rest)
-    if data.mean.varies and is_concrete(rest.values):
+    if data.frame.mean.varies and is_concrete(rest.values):
         is_explained = abs(rest.values).max() < _EXPLAINED * abs(data.values).max()
         if is_explained:
             raise ValueError("trend and covariates explain y exactly, which leaves nothing to fit.")
@@ -67,38 +67,38 @@ def centred(data: Dataset) -> Dataset:
     return rest
 
 
-def _less_site_means(data: Dataset) -> Dataset:
+def _less_site_means(data: Observations) -> Observations:
     """Less those that are known, or else a first estimate, which moves β too."""
-    offsets = data.site_means.offsets
-    data = data.replace(site_means=SiteMeans(0 * offsets))
-    if data.mean.has_constant:
+    offsets = data.frame.site_means.offsets
+    data = data.with_frame(site_means=SiteMeans(0 * offsets))
+    if data.frame.mean.has_constant:
         values, observed, noise = (by_site(data, own[:, 0]) for own in data.rows())
         squares = typical_square(values, quiet_values(values, observed, noise))
         weights = quiet_shares(data, OWN_SHARE * 2 * median(squares))
         terms = by_site(data, data.terms[:, 0])
         change, offsets = first_estimate(values, by_site(data, weights), terms)
-        data = data.less_terms(change, None)
+        data = data.subtract_mean_change(change, None)
     return less_offsets(data, offsets)
 
 
-def _less_level(data: Dataset) -> Dataset:
+def _less_level(data: Observations) -> Observations:
     """Less the known mean, or else the sample mean, in which noisy values count little."""
     values, observed, noise = data.rows()
-    level = data.mean.level
-    if data.mean.has_constant:
+    level = data.frame.mean.level
+    if data.frame.mean.has_constant:
         level = values.sum(0) / observed.sum(0)
     rows = values - level
-    if data.mean.has_constant:  # a second pass also takes what rounding left
+    if data.frame.mean.has_constant:  # a second pass also takes what rounding left
         weights = observed
-        if not data.has_uniform_noise:
+        if not data.noise.is_uniform:
             quiet = quiet_values(rows, observed, noise)
             weights = observed / (2 * typical_square(rows, quiet) + noise)
         rest = (weights * rows).sum(0) / weights.sum(0)
         level = level + rest
         rows = rows - rest
-    return data.replace(
-        values=namespace(rows, observed).where(observed, rows, 0).reshape(data.values.shape),
-        mean=dataclasses.replace(data.mean, level=level),
+    values = namespace(rows, observed).where(observed, rows, 0).reshape(data.values.shape)
+    return data.replace(values=values).with_frame(
+        mean=dataclasses.replace(data.frame.mean, level=level)
     )
 
 
@@ -126,11 +126,13 @@ def _check_independent(
             )
 
 
-def _least_squares(data: Dataset) -> Inexact[Either, "p M"]:
+def _least_squares(data: Observations) -> Inexact[Either, "p M"]:
     """The ordinary estimate of β. Concrete data raise if it has none."""
     values, observed, _ = data.rows()
     terms = data.term_rows()[:, 0]
     if is_concrete(terms, observed):
-        _check_independent(terms, observed, data.mean.term_names(data.labels), data.precision)
+        _check_independent(
+            terms, observed, data.frame.mean.term_names(data.frame.labels), data.precision
+        )
     own = observed.T[:, :, None] * terms
     return (inverse(adjoint(own) @ own) @ (adjoint(own) @ values.T[..., None]))[..., 0].T

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._limits import MAX_FITTED_CHANNELS, rescaling, smallest_pivot
 from bsjax._linalg.arrays import (
     Either,
@@ -29,7 +29,7 @@ _DYNAMIC_RANGE = 1e-6
 _DEPENDENT = 64
 
 
-def require_grid(data: Dataset, what: str) -> None:
+def require_grid(data: Observations, what: str) -> None:
     """Raise for data that are not on a grid."""
     if data.spacing is None:
         raise ValueError(
@@ -38,25 +38,25 @@ def require_grid(data: Dataset, what: str) -> None:
         )
 
 
-def require_every_channel(data: Dataset) -> None:
+def require_every_channel(data: Observations) -> None:
     """Raise for concrete data in which some channel is never observed."""
     if is_concrete(data.observed) and not data.counts().all():
         raise ValueError(f"y's channel {data.counts().argmin()} is all missing (NaN). Drop it.")
 
 
-def check_squares(data: Dataset) -> None:
+def check_squares(data: Observations) -> None:
     """Raise for concrete values whose squares would overflow."""
     dtype = data.precision
     if is_concrete(data.values) and abs(data.values).max() > math.sqrt(np.finfo(dtype).max):
         raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
 
 
-def _most_places(data: Dataset, observed: Bool[Either, "*shape M"]) -> Int[Either, ""]:
+def _most_places(data: Observations, observed: Bool[Either, "*shape M"]) -> Int[Either, ""]:
     """How many places have a value, in the record that has the most."""
     return observed.any(-1).reshape(data.records, -1).sum(1).max()
 
 
-def _check_lags_in_records(data: Dataset) -> None:
+def _check_lags_in_records(data: Observations) -> None:
     if not data.is_replicated:
         return
     observed = concrete(data.observed)
@@ -69,7 +69,7 @@ def _check_lags_in_records(data: Dataset) -> None:
         )
 
 
-def check_informative(data: Dataset) -> None:
+def check_informative(data: Observations) -> None:
     """Raise for concrete data from which no covariance can be learnt."""
     if data.channels > MAX_FITTED_CHANNELS:
         raise ValueError(
@@ -83,10 +83,10 @@ def check_informative(data: Dataset) -> None:
             raise ValueError(f"y is too short: a fit needs at least {FEWEST_VALUES} values.")
         return
     values, observed, _ = data.rows()
-    has_channels = data.layout.has_channels
+    has_channels = data.frame.layout.has_channels
     for channel in range(data.channels):
         name = f"y's channel {channel}" if has_channels else "y"
-        name += "" if data.outliers is None else " without its outliers"
+        name += "" if data.frame.outliers is None else " without its outliers"
         seen = values[observed[:, channel], channel]
         if len(seen) < FEWEST_VALUES:
             raise ValueError(
@@ -100,12 +100,14 @@ def check_informative(data: Dataset) -> None:
     if points is not None and np.any(np.ptp(points, axis=0) == 0):
         raise ValueError("x is constant along an axis, so there are no lags to learn from.")
     complete = values[observed.all(1)]
-    has_noise = data.outliers is not None or not is_concrete(data.noise) or data.noise.any()
+    has_noise = (
+        data.frame.outliers is not None or not is_concrete(data.noise) or data.noise.known.any()
+    )
     if data.channels > 1 and not has_noise and len(complete) > 2 * data.channels:
         with np.errstate(invalid="ignore", divide="ignore"):
             correlation = np.nan_to_num(np.corrcoef(complete.T))
         variances, vectors = np.linalg.eigh(correlation - np.diag(np.diag(correlation) - 1))
-        if variances[0] < _DEPENDENT * data.layout.rounding:
+        if variances[0] < _DEPENDENT * data.frame.layout.rounding:
             raise ValueError(
                 f"y's channels {np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3).tolist()} are "
                 "identical or linearly dependent, so the likelihood has no maximum. Drop one, or "
@@ -113,7 +115,7 @@ def check_informative(data: Dataset) -> None:
             )
 
 
-def check_representable(centred: Dataset) -> None:
+def check_representable(centred: Observations) -> None:
     """Raise for concrete data whose spectrum would overflow or underflow its coefficients."""
     check_squares(centred)
     dtype = centred.precision
@@ -130,7 +132,7 @@ def check_representable(centred: Dataset) -> None:
 
 
 @compiled
-def is_informative(data: Dataset) -> Bool[Array, ""]:
+def is_informative(data: Observations) -> Bool[Array, ""]:
     """What `check_informative` asks, for traced data."""
     values, observed, noise = data.rows()
     first = jnp.take_along_axis(values, observed.argmax(0, keepdims=True), 0)
@@ -151,10 +153,10 @@ def is_informative(data: Dataset) -> Bool[Array, ""]:
     return verdict & ~(is_dependent & (is_complete.sum() > 2 * data.channels) & ~noise.any())
 
 
-def nan_unless_informative(data: Dataset, is_sound: Any = True) -> Dataset:
+def nan_unless_informative(data: Observations, is_sound: Any = True) -> Observations:
     """Traced data could not raise, and must not give what looks like a result."""
-    if not is_concrete(data.bare()):
-        is_sound &= is_informative(data.bare().replace(terms=None))
+    if not is_concrete(data.without_frame()):
+        is_sound &= is_informative(data.without_frame().replace(terms=None))
     if is_known_true(is_sound):
         return data
     return data.replace(values=nan_unless(is_sound, data.values))

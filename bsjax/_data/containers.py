@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bsjax._arguments import numeric
-from bsjax._data import frames
+from bsjax._data import tables
 from bsjax._data.clocks import Clock
 from bsjax._data.rounded import Rounding
 from bsjax._data.times import as_times
@@ -70,8 +70,8 @@ def _text(label: Any) -> str | None:
 
 def plain_values(name: str, data: Any) -> Any:
     """The numbers in `data`, with NaN for each entry that it marks as missing."""
-    if (frame := frames.wrapped(data)) is not None:
-        own = [frames.numbers(name, column) for column in frames.columns(frame)]
+    if (frame := tables.wrapped(data)) is not None:
+        own = [tables.numbers(name, column) for column in tables.columns(frame)]
         return np.stack(own, 1) if len(frame.shape) > 1 else own[0]
     if hasattr(data, "ncattrs"):  # a netCDF variable has its mask only when it is sliced
         data = data[...]
@@ -79,12 +79,12 @@ def plain_values(name: str, data: Any) -> Any:
         numeric(name, data.data, allow_complex=True)
         return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(float), np.nan)
     if hasattr(data, "iloc"):
-        data = frames.decoded_pandas(data)
+        data = tables.decoded_pandas(data)
         columns = list(data.dtypes.items()) if data.ndim == 2 else [(data.name, data.dtype)]
         for column, dtype in columns:
             if dtype.kind not in "biufc":
                 raise TypeError(
-                    f"{name} must hold numbers, but {frames.column_in_words(column)} has dtype "
+                    f"{name} must hold numbers, but {tables.column_in_words(column)} has dtype "
                     f"{dtype}. Drop it, convert it, or make it the index."
                 )
         plain = [
@@ -137,8 +137,8 @@ def _indexes(data: Any) -> list[Any]:
 
 def column_names(data: Any) -> list[str]:
     """Those of a table of polars or Arrow, but for its times. Anything else has none."""
-    frame = frames.wrapped(data)
-    columns = frames.columns(frame) if frame is not None and len(frame.shape) > 1 else []
+    frame = tables.wrapped(data)
+    columns = tables.columns(frame) if frame is not None and len(frame.shape) > 1 else []
     return [own.name for own in columns if not own.dtype.is_temporal()]
 
 
@@ -195,11 +195,11 @@ def _holds_shuffled_row_numbers(index: Any) -> bool:
 def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
     """A frame without an index is placed by its one column of times, if it has one."""
     if len(frame.shape) == 1:
-        return Unwrapped(frames.numbers(name, frame), frame.name or None)
-    times = [column for column in frames.columns(frame) if column.dtype.is_temporal()]
+        return Unwrapped(tables.numbers(name, frame), frame.name or None)
+    times = [column for column in tables.columns(frame) if column.dtype.is_temporal()]
     index = times[0] if is_placed and len(times) == 1 and frame.shape[1] > 1 else None
-    kept = [own for own in frames.columns(frame) if index is None or own.name != index.name]
-    values = np.stack([frames.numbers(name, column) for column in kept], 1)
+    kept = [own for own in tables.columns(frame) if index is None or own.name != index.name]
+    values = np.stack([tables.numbers(name, column) for column in kept], 1)
     names = np.array([column.name for column in kept], object)
     if index is None:
         return Unwrapped(values, None, (None, None), (None, names))
@@ -210,7 +210,7 @@ def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
 
 def unwrap(name: str, data: Any, is_placed: bool = True) -> Unwrapped:
     """Split `data` into its numbers, names and coordinates, which may have to place them."""
-    if (frame := frames.wrapped(data)) is not None:
+    if (frame := tables.wrapped(data)) is not None:
         return _unwrap_frame(name, frame, is_placed)
     values = plain_values(name, data)
     if hasattr(data, "iloc"):

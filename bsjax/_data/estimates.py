@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Inexact
 
 from bsjax._arguments import whole_number
 from bsjax._data.checks import check_squares, require_every_channel, require_grid
-from bsjax._data.dataset import Dataset
-from bsjax._data.reading import DataArguments, read_dataset
+from bsjax._data.observations import Observations
+from bsjax._data.reading import DataArguments, read_observations
 from bsjax._data.record import Expected
 from bsjax._data.tapers import Taper, read_taper, window
 from bsjax._devices import on_data_device
@@ -33,7 +33,7 @@ def summed_power(segments: Inexact[Either, "S *shape M"], half: bool) -> Inexact
     return _summed_outer((fft.rfftn if half else fft.fftn)(segments, axes=axes))
 
 
-def power(data: Dataset, taper: Taper, half: bool) -> Inexact[Array, "*F M M"]:
+def power(data: Observations, taper: Taper, half: bool) -> Inexact[Array, "*F M M"]:
     """The periodogram, in FFT order."""
     tapered = window(taper, data.observed) * data.values
     return summed_power(tapered[None], half) * data.spacing.prod()
@@ -55,13 +55,13 @@ def lagged_products(
     return sums
 
 
-def _check_cross_products(data: Dataset) -> None:
+def _check_cross_products(data: Observations) -> None:
     values = data.values.size * data.channels
     check_grid("The table of y's cross-spectra", values, "Take fewer channels at a time.")
 
 
 @compiled
-def _periodogram(data: Dataset, taper: Taper, has_channels: bool) -> tuple[Array, Array]:
+def _periodogram(data: Observations, taper: Taper, has_channels: bool) -> tuple[Array, Array]:
     assert data.spacing is not None
     axes = [
         (jnp.arange(count, dtype=data.dtype) - count // 2) / (count * step)
@@ -88,17 +88,17 @@ def periodogram(
         `(omega, power)` at the Fourier frequencies of both signs, in increasing order. `omega`
         has shape (n,), or (n_1, …, n_D, D) for a field; `power` is shaped as `psd(omega)`.
     """
-    data = read_dataset(y, DataArguments(spacing=spacing))
+    data = read_observations(y, DataArguments(spacing=spacing))
     check_squares(data)
     require_grid(data, "The periodogram")
     require_every_channel(data)
     _check_cross_products(data)
-    weights = read_taper(taper, data.shape, data.precision, data.layout.reversed_axes)
-    return _periodogram(data.on_device().bare(), weights, data.layout.has_channels)
+    weights = read_taper(taper, data.shape, data.precision, data.frame.layout.reversed_axes)
+    return _periodogram(data.on_device().without_frame(), weights, data.frame.layout.has_channels)
 
 
 @compiled
-def _empirical_acf(data: Dataset, reach: tuple[int, ...], has_channels: bool) -> Array:
+def _empirical_acf(data: Observations, reach: tuple[int, ...], has_channels: bool) -> Array:
     lags = [np.arange(-most if len(reach) > 1 else 0, most + 1) for most in reach]
     sums = lagged_products(data.values[None], lags)
     if data.most_missing == 0:
@@ -126,10 +126,10 @@ def empirical_acf(y: Any, max_lag: int | tuple[int, ...]) -> Inexact[Array, "...
     """
     given: Any = max_lag if np.ndim(max_lag) else [max_lag]
     reach = tuple(whole_number("max_lag", each, 0) for each in given)
-    data = read_dataset(y, DataArguments(expected=Expected(ndim=len(reach))))
+    data = read_observations(y, DataArguments(expected=Expected(ndim=len(reach))))
     check_squares(data)
     require_grid(data, "The empirical ACF")
     _check_cross_products(data)
     if any(most >= count for most, count in zip(reach, data.shape, strict=True)):
         raise ValueError(f"max_lag must be below the data's length {data.shape}, but is {max_lag}.")
-    return _empirical_acf(data.on_device().bare(), reach, data.layout.has_channels)
+    return _empirical_acf(data.on_device().without_frame(), reach, data.frame.layout.has_channels)

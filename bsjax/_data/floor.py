@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._linalg.arrays import namespace
 
 DITHER = 2.0  # times the floor, added to the values so that the background has some noise to find
@@ -13,7 +13,7 @@ _LEAST_ROUNDING = 1e-9  # with a lower floor, rounding in K⁻¹ would swamp the
 _BLOCK = 64  # given points are solved in blocks of about so many, and that rounding is a block's
 
 
-def white_floor(data: Dataset) -> Any:
+def white_floor(data: Observations) -> Any:
     """As a share of each channel's variance, for centred data.
 
     Rounding each lag's covariance moves an eigenvalue by about eps times the ACF's norm.

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
-from bsjax._data.dataset import Dataset, round_missing
+from bsjax._data.observations import Observations, round_missing
 from bsjax._linalg.arrays import Either, concrete, namespace
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
 
 
-def record_mean(data: Dataset) -> Inexact[Either, "*shape M"]:
+def record_mean(data: Observations) -> Inexact[Either, "*shape M"]:
     """What has been taken from each sharded record. They all have the terms of the first."""
-    mean = data.mean.exact()
+    mean = data.frame.mean
     with setting(jnp, data.precision):
         return mean.level + data.terms[: data.record_shape[0], ..., 0, :] @ mean.coefficients
 
 
-def _residuals(data: Dataset, values: Inexact[Either, "R *shape"]) -> Dataset:
+def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Observations:
     data = data.with_terms()
     mean = record_mean(data)
     with setting(jnp, data.precision):
@@ -30,28 +31,25 @@ def _residuals(data: Dataset, values: Inexact[Either, "R *shape"]) -> Dataset:
     return others.replace(most_missing=round_missing(observed), copies=1.0)
 
 
-def sharded_record(data: Dataset, number: Any) -> Dataset:
-    """As `Dataset.record`, with the mean's terms."""
-    return _residuals(data, on_host(data.sharded.run(np.int32(0) + number, 1)))
+def sharded_record(data: Observations, number: Any) -> Observations:
+    """As `Observations.record`, with the mean's terms."""
+    return _residuals(data, on_host(data.frame.sharded.run(np.int32(0) + number, 1)))
 
 
-def gathered(data: Dataset) -> Dataset:
+def gathered(data: Observations) -> Observations:
     """With all records on this process."""
-    if data.sharded is None:
+    if data.frame.sharded is None:
         return data
-    values = concrete(data.sharded.values)
+    values = concrete(data.frame.sharded.values)
     if values is None:
         raise ValueError(
             "This needs all records at once, but they are split between processes or traced. "
             "Save fit.kernel, or use predict with replicate= for one record."
         )
-    covariates = np.asarray(data.mean.covariates)[: math.prod(data.record_shape)]
-    whole = _residuals(data, values).replace(
-        terms=None,
-        mean=dataclasses.replace(data.mean, covariates=np.tile(covariates, (len(values), 1))),
-        origin=data.origin,
-        starts=np.zeros((3, len(values), data.ndim)),
-        labels=data.labels,
-        layout=data.layout,
+    covariates = np.asarray(data.frame.mean.covariates)[: math.prod(data.record_shape)]
+    frame = data.frame.replace(
+        mean=dataclasses.replace(data.frame.mean, covariates=np.tile(covariates, (len(values), 1))),
+        starts=Compensated.split(np.zeros((len(values), data.ndim)), data.precision),
+        sharded=None,
     )
-    return whole.on_device()
+    return _residuals(data, values).replace(terms=None, frame=frame).on_device()

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, cosine_taper, read_taper
 from bsjax._linalg.arrays import concrete, squared_magnitude
 from bsjax._linalg.compiling import compiled
@@ -17,7 +17,7 @@ _TOLERATED_BIAS = 0.2  # in the mean logarithm of the periodogram
 _TOLERATED_ROUGHENING = 1.5
 
 
-def axis_taper(data: Dataset, axis: int) -> Float[Array, "n"]:
+def axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
     """The lightest cosine taper along this axis that leaks about as little as any.
 
     Leakage fills the periodogram's valleys, so it shows as a rise in the mean logarithm.
@@ -38,16 +38,16 @@ def axis_taper(data: Dataset, axis: int) -> Float[Array, "n"]:
 
 
 @compiled
-def _field_taper(data: Dataset) -> Taper:
+def _field_taper(data: Observations) -> Taper:
     return tuple(axis_taper(data, axis) for axis in range(data.ndim))
 
 
-def default_taper(data: Dataset) -> Taper:
+def default_taper(data: Observations) -> Taper:
     """A light taper for a series, and for a field as much as each axis needs."""
     return read_taper("tukey", data.shape, data.dtype) if data.ndim == 1 else _field_taper(data)
 
 
-def has_leaky_gaps(data: Dataset) -> bool:
+def has_leaky_gaps(data: Observations) -> bool:
     """Whether zeros in a grid's gaps make it much rougher than it is. False if that is traced.
 
     The periodogram at high frequencies then shows the gaps, and hardly the process.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bsjax._data import frames
+from bsjax._data import tables
 from bsjax._data.clocks import Clock, clock_of
 from bsjax._data.containers import Labels, plain_values
 from bsjax._data.points import read_points
@@ -15,8 +15,8 @@ def _columns(x: Any) -> list[tuple[Any, Any]]:
     """A table's columns with their labels, or nothing for one column or a plain array."""
     found: list[tuple[Any, Any]] = []
     x = x.to_frame(index=False) if hasattr(type(x), "levels") else x
-    if (frame := frames.wrapped(x)) is not None:
-        found = [(column.name, column.to_native()) for column in frames.columns(frame)]
+    if (frame := tables.wrapped(x)) is not None:
+        found = [(column.name, column.to_native()) for column in tables.columns(frame)]
     elif hasattr(x, "iloc") and x.ndim == 2:
         found = list(x.items())
     # Only NumPy's arrays can hold times or objects.

@@ -15,12 +15,7 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._data.containers import Labels
 from bsjax._data.covariates import Covariates, require_finite_covariates
 from bsjax._limits import MAX_TREND, check_dense, check_size
-from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, is_concrete, namespace
-from bsjax._linalg.portable import on_host
-from bsjax._linalg.remainders import joined, split
-
-# A level may be far above the process, so these keep all their digits on any device.
-_EXACT_FIELDS = "centre", "zero", "covariates", "level", "coefficients"
+from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
 
 def _rounded(values: Either) -> Either:
@@ -45,8 +40,6 @@ class Mean(eqx.Module):
     coefficients: Inexact[Either, "p M"]
     # None for a given kernel's sample mean, whose error its predictions leave out.
     covariance: Inexact[Either, "p*M p*M"] | MaybeNone
-    # For each of `_EXACT_FIELDS`, what float32 left of it, in two parts that add up to that.
-    remainders: tuple[Inexact[Either, "2 ..."] | MaybeNone, ...] = (None,) * len(_EXACT_FIELDS)
 
     @classmethod
     def spanning(
@@ -99,29 +92,6 @@ class Mean(eqx.Module):
             coefficients=np.zeros((len(powers) + len(names), len(level)), level.dtype),
             covariance=None,
         )
-
-    def exact(self) -> "Mean":
-        """With what is concrete on the host, in float64 and with all its digits."""
-        fields = {}
-        remainders = []
-        for name, parts in zip(_EXACT_FIELDS, on_host(self.remainders, np.float64), strict=True):
-            value = getattr(self, name)
-            if parts is not None and is_concrete(value, parts):
-                fields[name], parts = joined(value, parts.sum(0))
-            remainders.append(parts)
-        return dataclasses.replace(on_host(self, np.float64), **fields, remainders=(*remainders,))
-
-    def in_parts(self, dtype: np.dtype) -> "Mean":
-        """So that rounding each array to this precision loses nothing that `exact` needs."""
-        exact = self.exact()
-        fields = {}
-        remainders = []
-        for name, parts in zip(_EXACT_FIELDS, exact.remainders, strict=True):
-            if parts is None:
-                fields[name], rest = split(getattr(exact, name), None, dtype)
-                parts = None if rest is None else np.stack(split(rest, None, dtype))
-            remainders.append(parts)
-        return dataclasses.replace(exact, **fields, remainders=(*remainders,))
 
     @property
     def has_constant(self) -> bool:

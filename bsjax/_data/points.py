@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bsjax._arguments import numeric, whole_number
-from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace, with_precision
-from bsjax._linalg.portable import on_host
-from bsjax._linalg.remainders import ExactPoints
+from bsjax._linalg.arrays import Either, concrete, is_concrete, with_precision
+from bsjax._linalg.compensated import Compensated
 
 
 def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:
@@ -83,20 +82,6 @@ def origin_of(points: Any) -> Any:
     return np.zeros(points.shape[1])  # traced floats are rounded already
 
 
-def in_three_parts(origin: Any, dtype: np.dtype) -> Any:
-    """Rows at this precision whose sum is the origin, to all its digits."""
-    parts = []
-    for _ in range(3):
-        parts.append(origin.astype(dtype))
-        origin = origin - parts[-1].astype(origin.dtype)
-    return namespace(origin).stack(parts)
-
-
-def sum_of_parts(parts: Float[Either, "3 *shape"]) -> Float[Either, "*shape"]:
-    """Undo `in_three_parts`: in float64 on the host if they are concrete."""
-    return on_host(parts, np.float64).sum(0)
-
-
 def _split(values: Any, dtype: np.dtype) -> tuple[Array, Array]:
     """A part that the working precision holds exactly, and the rest."""
     if is_concrete(values):
@@ -120,20 +105,20 @@ def differences(points: Any, origin: Any, dtype: np.dtype) -> Float[Either, "n D
     return jax.lax.optimization_barrier(most - origin_most) + (rest - origin_rest)
 
 
-def places_from(parts: Float[Either, "3 D"], points: Any, dtype: np.dtype) -> ExactPoints:
-    """`points` from an origin that is `in_three_parts`: on the host if all is concrete."""
+def places_from(origin: Compensated, points: Any, dtype: np.dtype) -> Compensated:
+    """`points` measured from an origin, on the host if both are concrete."""
     if is_concrete(points):
-        return ExactPoints(points).measured_from(parts, dtype)
-    own = _split(points, dtype) if points.dtype.kind in "iu" else (with_precision(points, dtype),)
-    return ExactPoints(*own).measured_from(parts, dtype)
+        return Compensated(points).measured_from(origin, dtype)
+    parts = _split(points, dtype) if points.dtype.kind in "iu" else [with_precision(points, dtype)]
+    return Compensated(*parts).measured_from(origin, dtype)
 
 
 def read_point_pair(
     x1: Any, x2: Any, ndim: int, dtype: np.dtype
-) -> tuple[ExactPoints, ExactPoints | None]:
+) -> tuple[Compensated, Compensated | None]:
     """Two sets of points on the device, measured from one origin."""
     first = read_points("x1", x1, ndim)
-    origin = in_three_parts(origin_of(first), dtype)
+    origin = Compensated.split(origin_of(first), dtype)
     rows = places_from(origin, first, dtype).on_device(dtype)
     if x2 is None:
         return rows, None

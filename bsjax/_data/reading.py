@@ -1,4 +1,4 @@
-"""Reading a user's arguments into a `Dataset`. `replicates.py` joins many records for it."""
+"""Reading a user's arguments into `Observations`. `replicates.py` joins many records for it."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,11 +10,16 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._arguments import numeric
 from bsjax._data.containers import check_same_order, check_same_times, plain_values, unwrap
 from bsjax._data.covariates import Covariates, read_covariates
-from bsjax._data.dataset import Dataset, are_alike, round_missing
+from bsjax._data.frame import Frame
+from bsjax._data.geometry.base import Geometry
+from bsjax._data.geometry.grid import Grid
+from bsjax._data.geometry.points import Points
 from bsjax._data.layout import ONE, Layout
 from bsjax._data.mean import Mean
-from bsjax._data.noise import noise_for
-from bsjax._data.points import differences, flip, in_three_parts, sum_of_parts
+from bsjax._data.noise import Noise
+from bsjax._data.observations import Observations, are_alike, round_missing
+from bsjax._data.points import differences, flip
+from bsjax._data.reading_noise import noise_for
 from bsjax._data.record import Expected, Record, check_values, read_record
 from bsjax._data.sharded import ShardedRecords
 from bsjax._data.site_covariates import may_be_one_covariate, read_site_covariates
@@ -27,6 +32,7 @@ from bsjax._linalg.arrays import (
     namespace,
     with_precision,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
 
 
@@ -62,9 +68,9 @@ def read_single(y: Any, arguments: DataArguments) -> Joined:
     return Joined(record, arguments.noise, covariates, layout, np.zeros((1, record.ndim)))
 
 
-def read_dataset(y: Any, arguments: DataArguments) -> Dataset:
+def read_observations(y: Any, arguments: DataArguments) -> Observations:
     """That of one record."""
-    return as_dataset(read_single(y, arguments), arguments)
+    return as_observations(read_single(y, arguments), arguments)
 
 
 def covariates_of(record: Record, covariates: Any, lead: tuple[int, ...] = ()) -> Covariates:
@@ -106,33 +112,41 @@ def _masked(record: Record) -> tuple[Inexact[Either, "*shape M"], Bool[Either, "
     return jnp.where(observed, jnp.where(jnp.isinf(values), jnp.nan, values), 0), observed
 
 
-def as_dataset(joined: Joined, arguments: DataArguments) -> Dataset:
+def geometry_of(spacing: Any, points: Any, dtype: np.dtype) -> Geometry:
+    """Given points, or if there are none a grid of this spacing."""
+    if points is not None:
+        return Points(Compensated(points))
+    return Grid(Compensated(spacing if is_concrete(spacing) else with_precision(spacing, dtype)))
+
+
+def as_observations(joined: Joined, arguments: DataArguments) -> Observations:
     """With the form of its mean, if it has one."""
     record = joined.record
     dtype = record.dtype
     values, observed = _masked(record)
     variances = noise_for(record, joined.noise)
-    spacing = record.spacing
     points = None if record.points is None else differences(record.points, record.origin, dtype)
-    data = Dataset(
+    frame = Frame(
+        origin=Compensated.split(record.origin, dtype),
+        starts=Compensated.split(joined.starts, dtype),
+        labels=record.labels,
+        layout=joined.layout,
+        sharded=joined.sharded,
+    )
+    data = Observations(
         values=values,
         observed=observed,
-        noise=variances,
-        spacing=spacing if is_concrete(spacing) else with_precision(spacing, dtype),
-        points=points,
+        noise=Noise(variances),
+        geometry=geometry_of(record.spacing, points, dtype),
         most_missing=round_missing(observed),
         records=record.records,
         is_alike=are_alike(record.records, observed, variances, points),
-        origin=in_three_parts(record.origin, dtype),
-        starts=in_three_parts(joined.starts, dtype),
-        labels=record.labels,
-        layout=joined.layout,
         precision=dtype,
+        frame=frame,
     )
     if (sharded := joined.sharded) is not None:
         is_complete = is_known_true(on_host(sharded.counts).sum() == sharded.values.size)
-        copies = len(sharded.values) / record.records
-        data = data.replace(sharded=sharded, is_alike=is_complete, copies=copies)
+        data = data.replace(is_alike=is_complete, copies=len(sharded.values) / record.records)
     return _with_mean(data, record, joined.covariates, arguments)
 
 
@@ -157,23 +171,23 @@ def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
 
 
 def _with_mean(
-    data: Dataset, record: Record, covariates: Covariates | None, arguments: DataArguments
-) -> Dataset:
+    data: Observations, record: Record, covariates: Covariates | None, arguments: DataArguments
+) -> Observations:
     """With the form of the mean and its columns. `centred` takes it from the values."""
     if arguments.trend is None:
         return data
     if covariates is not None and covariates.values.dtype.kind == "c" and not data.is_complex:
         raise TypeError("covariates are complex, but y is real.")
     level = read_level(arguments.mean, record)
-    is_dated = np.array([own is not None and not own.is_span for own in data.labels.clocks])
+    is_dated = np.array([own is not None and not own.is_span for own in data.frame.labels.clocks])
     is_used = np.ones(math.prod(data.shape), bool)
-    if covariates is not None and data.sharded is None:
+    if covariates is not None and data.frame.sharded is None:
         is_used = data.rows()[1].any(1)
     with setting(jnp, data.precision):
         places = data.points
         if places is None:  # a grid's corners are enough
             places = np.outer([0, 1], np.array(data.record_shape) - 1) * data.spacing
-        starts = sum_of_parts(data.starts)
+        starts = data.frame.starts.total
         lowest = places.min(0) + starts.min(0)
         mean = Mean.spanning(
             ends=(lowest, places.max(0) + starts.max(0)),
@@ -184,4 +198,4 @@ def _with_mean(
             level=level,
             has_constant=arguments.mean is None,
         )
-    return data.replace(mean=mean).with_terms()
+    return data.with_frame(mean=mean).with_terms()

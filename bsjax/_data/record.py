@@ -43,7 +43,7 @@ class _Placement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """Checked values and places, on their way into a `Dataset`. Only `_data` sees one."""
+    """Checked values and places, on their way into `Observations`. Only `_data` sees one."""
 
     values: Any  # (*grid, M) or (n, M), with NaN where missing
     spacing: Any  # (D,), or None at given points

@@ -16,9 +16,9 @@ from bsjax._data.containers import (
     unwrap,
 )
 from bsjax._data.layout import LIST, STACK
-from bsjax._data.noise import noise_for, spread_over_sites
 from bsjax._data.points import flip, origin_of
 from bsjax._data.reading import DataArguments, Joined, covariate_rows, covariates_for, covariates_of
+from bsjax._data.reading_noise import noise_for, spread_over_sites
 from bsjax._data.record import Record, check_values, read_record
 from bsjax._data.sharded import ShardedRecords
 from bsjax._limits import check_grid

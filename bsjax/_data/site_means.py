@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
-from bsjax._linalg.portable import inverse, on_host
-from bsjax._linalg.remainders import joined, split
+from bsjax._linalg.portable import inverse
 
 OWN_SHARE = 0.1  # of a site's variance over that which all share, for the first estimate
 
@@ -19,17 +18,6 @@ class SiteMeans(NamedTuple):
     covariance: Inexact[Either, "p+S p+S"] | MaybeNone = None  # of the errors in β and b
     # b is a random field, with a part that has the kernel's correlation in space and a white one.
     variances: Float[Either, "2"] | MaybeNone = None
-    remainders: Inexact[Either, "S"] | MaybeNone = None  # what float32 left of the offsets
-
-    def exact(self) -> "SiteMeans":
-        """With what is concrete on the host, in float64 and with all its digits."""
-        offsets, remainders = joined(self.offsets, self.remainders)
-        return on_host(self, np.float64)._replace(offsets=offsets, remainders=remainders)
-
-    def in_parts(self, dtype: np.dtype) -> "SiteMeans":
-        """So that rounding to this precision loses nothing that `exact` needs."""
-        offsets, remainders = split(self.offsets, self.remainders, dtype)
-        return self._replace(offsets=offsets, remainders=remainders)
 
 
 def first_estimate(

@@ -1,34 +1,35 @@
-"""The order in a `Dataset` of stations, whose rows run through sites, times and then records."""
+"""The rows of stations' observations, which run through sites, times and then records."""
 
 from jaxtyping import Float, Inexact, Shaped
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.geometry.stations import Stations
+from bsjax._data.observations import Observations
 from bsjax._linalg.arrays import Either
 
 
-def time_count(data: Dataset) -> int:
+def time_count(data: Observations) -> int:
     """T, in each record."""
     return data.record_shape[0] // data.stations
 
 
-def by_site(data: Dataset, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "times S *rest"]:
+def by_site(data: Observations, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "times S *rest"]:
     """With one axis for the times of all records."""
     return rows.reshape(len(rows) // data.stations, data.stations, *rows.shape[1:])
 
 
-def by_record(data: Dataset, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "R T S *rest"]:
+def by_record(data: Observations, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "R T S *rest"]:
     """With an axis for each of the three."""
     return rows.reshape(data.records, time_count(data), data.stations, *rows.shape[1:])
 
 
-def step_and_sites(data: Dataset) -> tuple[Float[Either, ""], Float[Either, "S E"]]:
+def step_and_sites(data: Observations) -> tuple[Float[Either, ""], Float[Either, "S E"]]:
     """The step in time, and the places."""
-    points = by_record(data, data.points)[0]
-    return (points[-1, 0, 0] - points[0, 0, 0]) / (len(points) - 1), points[0, :, 1:]
+    assert isinstance(data.geometry, Stations)
+    return data.geometry.step_and_sites(data.records)
 
 
 def lagged_products(
-    data: Dataset, later: Inexact[Either, "n"], now: Inexact[Either, "n"], steps: int
+    data: Observations, later: Inexact[Either, "n"], now: Inexact[Either, "n"], steps: int
 ) -> Inexact[Either, "S S"]:
     """For each pair of sites, the sum of later(t + steps) · conj now(t) within the records."""
     later = by_record(data, later)[:, steps:].reshape(-1, data.stations)
@@ -36,13 +37,13 @@ def lagged_products(
     return later.T @ now.conj()
 
 
-def quiet_shares(data: Dataset, variance: Float[Either, ""] | float) -> Float[Either, "n"]:
+def quiet_shares(data: Observations, variance: Float[Either, ""] | float) -> Float[Either, "n"]:
     """How much of each value's variance is not noise, if the rest is this. Zero where missing."""
-    return data.observed[:, 0] * variance / (variance + data.noise[:, 0])
+    return data.observed[:, 0] * variance / (variance + data.noise.variances[:, 0])
 
 
-def less_offsets(data: Dataset, change: Inexact[Either, "S"]) -> Dataset:
+def less_offsets(data: Observations, change: Inexact[Either, "S"]) -> Observations:
     """With this change in the stations' own means."""
     values = by_site(data, data.values) - by_site(data, data.observed) * change[:, None]
-    site_means = data.site_means._replace(offsets=data.site_means.offsets + change)
-    return data.replace(values=values.reshape(-1, 1), site_means=site_means)
+    site_means = data.frame.site_means._replace(offsets=data.frame.site_means.offsets + change)
+    return data.replace(values=values.reshape(-1, 1)).with_frame(site_means=site_means)

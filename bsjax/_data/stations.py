@@ -8,11 +8,13 @@ from jaxtyping import Float
 
 from bsjax._data.checks import FEWEST_VALUES
 from bsjax._data.containers import Labels, check_same_order
-from bsjax._data.dataset import Dataset
+from bsjax._data.geometry.stations import Stations, in_rows
 from bsjax._data.locations import read_own_points
-from bsjax._data.noise import noise_for
+from bsjax._data.noise import Noise
+from bsjax._data.observations import Observations
 from bsjax._data.points import origin_of
-from bsjax._data.reading import DataArguments, Joined, as_dataset, read_level, read_single
+from bsjax._data.reading import DataArguments, Joined, as_observations, read_level, read_single
+from bsjax._data.reading_noise import noise_for
 from bsjax._data.record import Expected, Record
 from bsjax._data.replicates import join_replicates
 from bsjax._data.site_means import SiteMeans
@@ -21,12 +23,6 @@ from bsjax._limits import MAX_STATIONS
 from bsjax._linalg.arrays import Either, concrete, namespace
 
 _AS_POINTS = "Pass one row of x for each value, with its time and its place, and leave out sites."
-
-
-def in_rows(times: Float[Either, "t"], sites: Float[Either, "s E"]) -> Float[Either, "t*s 1+E"]:
-    """The points of all these sites at each of these times."""
-    xp = namespace(times, sites)
-    return xp.concatenate([times.repeat(len(sites))[:, None], xp.tile(sites, (len(times), 1))], 1)
 
 
 def _check_series(series: Record) -> None:
@@ -108,7 +104,7 @@ def _at_points(joined: Joined, places: Float[Either, "S E"], named: Labels) -> J
     )
 
 
-def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool) -> Dataset:
+def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool) -> Observations:
     """For y of shape (times, sites), or records of that. Its labels name the sites as channels."""
     if arguments.x is not None:
         raise ValueError(
@@ -129,11 +125,16 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
     means = read_level(arguments.mean, series)
     noise = noise_for(series, joined.noise)
     shared = arguments._replace(mean=None if arguments.mean is None else means.mean())
-    data = as_dataset(_at_points(joined, places, named), shared).replace(
-        stations=len(places),
-        is_noise_by_site=noise.ndim == 1,
+    data = as_observations(_at_points(joined, places, named), shared).with_frame(
         site_means=SiteMeans(means - means.mean()),
         wrapping=Wrapping.of(y, series.labels, joined.layout, has_x=False),
     )
-    noise = data.as_own_noise(noise) if data.is_noise_by_site else noise.reshape(-1, 1)
-    return data.replace(noise=noise, is_alike=data.records == 1)
+    known = noise if noise.ndim == 1 else noise.reshape(-1, 1)
+    return as_stations(data, len(places), known).replace(is_alike=data.records == 1)
+
+
+def as_stations(data: Observations, count: int, noise: Float[Either, "..."]) -> Observations:
+    """Points whose rows run through `count` sites, as stations with this known noise."""
+    sites = np.arange(len(data.values), dtype=np.int32)[:, None] % count
+    geometry = Stations(data.geometry.coordinates, count)
+    return data.replace(geometry=geometry, noise=Noise(noise, groups=sites))

@@ -9,36 +9,37 @@ from jaxtyping import Float, Inexact
 from bsjax._arguments import numeric, whole_number
 from bsjax._data.containers import check_same_order, check_same_times, column_names, labels_of
 from bsjax._data.covariates import read_covariates, require_finite_covariates
-from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.locations import read_locations
-from bsjax._data.points import places_from, sum_of_parts
+from bsjax._data.observations import Observations
+from bsjax._data.points import places_from
 from bsjax._data.site_covariates import read_site_covariates
 from bsjax._linalg.arrays import Either, is_concrete
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
-from bsjax._linalg.remainders import ExactPoints
 
 
-def _unrounded(data: Dataset, targets: Float[np.ndarray, "t D"], record: int) -> np.ndarray:
+def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"], record: int) -> np.ndarray:
     """If the data's labels were rounded, targets that are such labels stand for the same points."""
-    starts = sum_of_parts(data.starts)
-    start = sum_of_parts(data.origin) + starts[record if data.sharded is None else 0]
+    start = data.frame.origin.total + data.frame.start_of(record).total
     targets = targets.copy()
-    for axis, rounding in data.labels.roundings:
+    for axis, rounding in data.frame.labels.roundings:
         targets[:, axis] = rounding.restored(targets[:, axis], start[axis])
     return targets
 
 
-def read_targets(data: Dataset, x_new: Any, record: Any = 0) -> ExactPoints:
+def read_targets(data: Observations, x_new: Any, record: Any = 0) -> Compensated:
     """New points from the data's origin, or for stations new times. Concrete ones are float64."""
     ndim = 1 if data.stations else data.ndim
-    targets = read_locations("x_new", x_new, ndim, data.labels.of_axes(slice(ndim)))
-    if data.labels.roundings and is_concrete(targets, data.origin, data.starts, record):
+    targets = read_locations("x_new", x_new, ndim, data.frame.labels.of_axes(slice(ndim)))
+    if data.frame.labels.roundings and is_concrete(
+        targets, data.frame.origin, data.frame.starts, record
+    ):
         targets = _unrounded(data, targets, int(record))
-    return places_from(on_host(data.origin)[:, :ndim], targets, data.precision)
+    return places_from(on_host(data.frame.origin)[:ndim], targets, data.precision)
 
 
-def read_target_sites(data: Dataset, sites: Any) -> Float[Either, "s E"] | None:
+def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | None:
     """New sites from the data's origin, or None for the stations' own."""
     if sites is None:
         return None
@@ -47,16 +48,18 @@ def read_target_sites(data: Dataset, sites: Any) -> Float[Either, "s E"] | None:
     if data.ndim > 2 and np.shape(sites) == (data.ndim - 1,):  # one site
         is_row = hasattr(sites, "iloc")
         sites = sites.to_frame().T if is_row else numeric("sites", sites)[None]
-    places = read_locations("sites", sites, data.ndim - 1, data.labels.of_axes(slice(1, None)))
-    return places_from(on_host(data.origin)[:, 1:], places, data.precision).total
+    places = read_locations(
+        "sites", sites, data.ndim - 1, data.frame.labels.of_axes(slice(1, None))
+    )
+    return places_from(on_host(data.frame.origin)[1:], places, data.precision).total
 
 
-def check_site_order(data: Dataset, sites: Any, covariates: Any) -> None:
+def check_site_order(data: Observations, sites: Any, covariates: Any) -> None:
     """Raise if covariates name the targets' sites in another order."""
     if sites is not None:
         check_same_order("covariates", covariates, labels_of(sites)[:1], whose="sites")
         return
-    names = list(data.labels.channels)
+    names = list(data.frame.labels.channels)
     for labels in (*labels_of(covariates), column_names(covariates)):
         own = [str(label) for label in labels] if len(labels) == len(names) else names
         if own != names and set(own) == set(names):
@@ -67,10 +70,10 @@ def check_site_order(data: Dataset, sites: Any, covariates: Any) -> None:
 
 
 def read_target_covariates(
-    data: Dataset, x_new: Any, shape: tuple[int, ...], covariates: Any
+    data: Observations, x_new: Any, shape: tuple[int, ...], covariates: Any
 ) -> Inexact[Either, "*shape k"]:
     """The covariates at new points, or at new times and sites, scaled as the mean's own are."""
-    mean = data.mean.exact()
+    mean = data.frame.mean
     if covariates is None and mean.names:
         raise ValueError(f"This fit has the covariates {list(mean.names)}. Pass theirs at x_new.")
     if covariates is not None and not mean.names:
@@ -88,10 +91,10 @@ def read_target_covariates(
         return (rows - mean.offsets) / mean.scales
 
 
-def read_replicate(data: Dataset, replicate: Any) -> Any:
+def read_replicate(data: Observations, replicate: Any) -> Any:
     """The number of the record that `replicate` names."""
-    count = len(data.layout.shapes)
-    if data.layout.form == ONE:
+    count = len(data.frame.layout.shapes)
+    if data.frame.layout.form == ONE:
         if replicate is not None:
             raise ValueError(
                 "replicate is for a fit with replicates=True, but this had one record."

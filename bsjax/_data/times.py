@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsjax._data import frames
+from bsjax._data import tables
 
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _DAY = np.timedelta64(1, "D")
@@ -165,7 +165,7 @@ def _as_array(data: Any) -> np.ndarray:
 
 def as_times(data: Any) -> Times | None:
     """None if `data` holds no times."""
-    if (column := frames.time_column(data)) is not None:
+    if (column := tables.time_column(data)) is not None:
         return Times(_safe(column[0]), column[1] and _zone_name(column[1]))
     if hasattr(data, "dims") and hasattr(data, "to_index") and data.dtype.kind in "MmO":
         # xarray's `values` would drop the zone.

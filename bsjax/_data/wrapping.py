@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Inexact, UInt32
 
-from bsjax._data import frames
+from bsjax._data import tables
 from bsjax._data.containers import Labels, placing_coordinate, unwrap
 from bsjax._data.indexes import (
     Bits,
@@ -65,7 +65,7 @@ class Wrapping(eqx.Module):
 
 
 def _describe(data: Any, store: Store, is_stack: bool) -> Description | None:
-    if (frame := frames.wrapped(data)) is not None:
+    if (frame := tables.wrapped(data)) is not None:
         return _describe_frame(data, frame, store, is_stack)
     if hasattr(data, "iloc"):
         return {
@@ -117,12 +117,12 @@ def _describe_xarray(data: Any, store: Store) -> Description:
 
 
 def _describe_frame(data: Any, frame: Any, store: Store, is_stack: bool) -> Description:
-    names = [column.name for column in frames.columns(frame)]
+    names = [column.name for column in tables.columns(frame)]
     found = unwrap("y", data, is_placed=not is_stack)
     place = found.dimensions[0] if found.dimensions else None
     times = None
     if place is not None:
-        values, zone = frames.time_column(frame[place].to_native()) or (None, None)
+        values, zone = tables.time_column(frame[place].to_native()) or (None, None)
         assert values is not None
         is_dates = str(frame[place].dtype) == "Date"
         values = values.astype("M8[D]") if is_dates else values

@@ -11,8 +11,8 @@ from bsjax._arguments import flag, is_auto, whole_number
 from bsjax._automatic.fit import fit_automatic
 from bsjax._data.centring import centred, trimmed
 from bsjax._data.checks import check_informative, require_grid
-from bsjax._data.dataset import Dataset
-from bsjax._data.reading import DataArguments, as_dataset, read_dataset
+from bsjax._data.observations import Observations
+from bsjax._data.reading import DataArguments, as_observations, read_observations
 from bsjax._data.record import Expected
 from bsjax._data.replicates import join_replicates
 from bsjax._data.stations import read_stations
@@ -163,11 +163,13 @@ def fit(
         data = read_stations(y, sites, about_data, replicates)
     elif replicates:
         may_stay_sharded = not robust and (named is None or named.is_solver)
-        data = as_dataset(join_replicates(y, about_data, may_stay_sharded), about_data)
+        data = as_observations(join_replicates(y, about_data, may_stay_sharded), about_data)
     else:
-        data = read_dataset(y, about_data)
+        data = read_observations(y, about_data)
     if sites is None:
-        data = data.replace(wrapping=Wrapping.of(y, data.labels, data.layout, x is not None))
+        data = data.with_frame(
+            wrapping=Wrapping.of(y, data.frame.labels, data.frame.layout, x is not None)
+        )
     if kernel is not None:
         check_realness(kernel, data)
         warn_if_one_sided(kernel, _CALLER)
@@ -196,16 +198,16 @@ def fit(
     frequencies = read_periods(periods, data)
     limit = read_limit(max_frequency, data)
     rounds = whole_number("refine", refine, 0)
-    inputs = data.bare(), data.mean, kernel, taper, options, frequencies, limit
+    inputs = data.without_frame(), data.frame.mean, kernel, taper, options, frequencies, limit
     is_eager = is_concrete(inputs)
     shown = Progress(progress if is_eager else False)
 
     check_informative(data)
-    is_plain = not (data.mean.varies or replicates or robust)
-    if is_plain and data.has_uniform_noise and not about_method.has_shaped_taper:
+    is_plain = not (data.frame.mean.varies or replicates or robust)
+    if is_plain and data.noise.is_uniform and not about_method.has_shaped_taper:
         data = trimmed(data)
 
-    def fit_centred(data: Dataset, kernel: Kernel | None, is_warm: bool = False) -> Fit:
+    def fit_centred(data: Observations, kernel: Kernel | None, is_warm: bool = False) -> Fit:
         if kernel is not None:
             own = dataclasses.replace(options, warm_start=options.warm_start or is_warm)
             return fit_given(data, kernel, about_method, own, shown.update)
@@ -220,7 +222,7 @@ def fit(
             report=shown.update,
         )
 
-    def fit_once(data: Dataset) -> Fit:
+    def fit_once(data: Observations) -> Fit:
         if rounds:
             return fit_refining(centred(data), kernel, rounds, fit_centred)
         return fit_centred(centred(data), kernel)

@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Float, Int
 
 from bsjax._arguments import is_auto, numeric
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import step_and_sites
 from bsjax._data.times import as_times
 from bsjax._likelihoods.choose import LIKELIHOODS, WHITTLE_METHODS
@@ -65,7 +65,7 @@ def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:
     return 1.0 * weight, known is None or bool(known > 0)
 
 
-def _cycle_frequencies(periods: Any, data: Dataset) -> Float[Either, "k D"]:
+def _cycle_frequencies(periods: Any, data: Observations) -> Float[Either, "k D"]:
     """Stations' periods are in time alone."""
     shortest = 2 * step_and_sites(data)[0]
     is_known = is_concrete(periods, shortest)
@@ -79,10 +79,10 @@ def _cycle_frequencies(periods: Any, data: Dataset) -> Float[Either, "k D"]:
     return 1 / on_host(periods).reshape(-1, 1) * (np.arange(data.ndim) == 0)
 
 
-def read_periods(periods: Any, data: Dataset) -> Any:
+def read_periods(periods: Any, data: Observations) -> Any:
     """The frequencies of the periods that the user names, of shape (k, D)."""
     spans = as_times(periods)
-    clock = data.labels.clock
+    clock = data.frame.labels.clock
     if spans is not None:
         if not spans.is_span or clock is None or not clock.unit.endswith("days"):
             unit = f"in {clock.unit}" if clock else "in the unit of the coordinates"
@@ -117,7 +117,7 @@ def read_periods(periods: Any, data: Dataset) -> Any:
     return abs(frequencies) if data.ndim == 1 and not data.is_complex else frequencies
 
 
-def read_limit(max_frequency: Any, data: Dataset) -> Any:
+def read_limit(max_frequency: Any, data: Observations) -> Any:
     """The highest frequency to search on each axis, or None."""
     if max_frequency is None:
         return None

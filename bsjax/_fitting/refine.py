@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bsjax._data.checks import require_grid
-from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.refined import HierarchicalKernel, RefinedKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
@@ -19,13 +19,15 @@ from bsjax._results.diagnostics import excess_deviance, periodogram_ratios
 from bsjax._results.fit import Fit
 
 
-def fit_refining(data: Dataset, kernel: Kernel | None, rounds: int, fit: Callable[..., Fit]) -> Fit:
+def fit_refining(
+    data: Observations, kernel: Kernel | None, rounds: int, fit: Callable[..., Fit]
+) -> Fit:
     """The fit with the lowest BIC over at most this many rounds of refinement.
 
     `fit(data, kernel, is_warm)` makes one fit, which `is_warm` starts from the kernel's values.
     """
     require_grid(data, "Refinement")
-    if data.layout.form != ONE:
+    if data.frame.layout.form != ONE:
         raise ValueError("refine reads the periodogram of one field, so it cannot take replicates.")
     if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or data.ndim < 2:
         raise ValueError("refine is for fields. For a series, fit(y) places the knots itself.")
@@ -52,7 +54,9 @@ def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
     kernel = fit.kernel
     data = fit._data
     assert isinstance(kernel, RefinedKernel)
-    ratios, weights = on_host(periodogram_ratios(kernel, data.bare(), data.mean.has_constant))
+    ratios, weights = on_host(
+        periodogram_ratios(kernel, data.without_frame(), data.frame.mean.has_constant)
+    )
     axes = [np.asarray(a.frequencies()) for a in axes_of(data.shape, data.spacing, kernel.real)]
     cells = np.asarray(kernel.cells)
     edges = np.stack([cells[..., 0], cells.mean(-1), cells[..., 1]], -1)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 
 from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import less_offsets
 from bsjax._likelihoods.checks import suited_to
 from bsjax._linalg.arrays import Either, MaybeNone
@@ -27,20 +27,20 @@ class _Attempt(NamedTuple):
     count: Int[Either, ""]
 
 
-def _outliers_under(fit: Fit, whole: Dataset, xp: Any) -> Bool[Either, "*shape M"]:
+def _outliers_under(fit: Fit, whole: Observations, xp: Any) -> Bool[Either, "*shape M"]:
     with setting(xp, whole.precision):
         is_learnt = fit._posterior.estimated.noise
-        noise = whole.noise + (whole.as_own_noise(on_host(fit.noise)) if is_learnt else 0)
+        noise = whole.noise.plus(on_host(fit.noise).reshape(-1)) if is_learnt else whole.noise
         if whole.stations:  # the outliers had a part in their first means
-            fitted = fit._data.site_means.exact().offsets
-            whole = less_offsets(whole, fitted - whole.site_means.offsets)
+            fitted = fit._data.frame.unpacked().site_means.offsets
+            whole = less_offsets(whole, fitted - whole.frame.site_means.offsets)
         if whole.spacing is None:
             variance = on_host(fit.kernel.variance).reshape(whole.channels, -1).diagonal().real
-            noise = noise + _FLOOR * variance
+            noise = noise.with_known(noise.known + _FLOOR * variance)
         return find_outliers(fit.kernel, suited_to(fit.kernel, whole).replace(noise=noise))
 
 
-def fit_robust(data: Dataset, fit_once: Callable[[Dataset], Fit], xp: Any) -> Fit:
+def fit_robust(data: Observations, fit_once: Callable[[Observations], Fit], xp: Any) -> Fit:
     """Fit, and find the outliers among all values, until they stay the same. `xp` runs the loop.
 
     The first fit is without the suspects. A value that was condemned by mistake can come back.

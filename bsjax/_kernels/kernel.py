@@ -26,10 +26,10 @@ from bsjax._linalg.arrays import (
     precision_of,
     with_precision,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import coherence
 from bsjax._linalg.portable import on_host
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._splines.basis import Basis
 
 if TYPE_CHECKING:
@@ -397,16 +397,16 @@ def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
 
 
 @compiled
-def gram_at(kernel: Kernel, x1: ExactPoints, x2: ExactPoints | None) -> Array:
+def gram_at(kernel: Kernel, x1: Compensated, x2: Compensated | None) -> Array:
     """`Kernel.gram`, for points that have been read."""
 
     def evaluate(
-        rounded: Array, remainders: Array, x2: ExactPoints | None, kernel: Kernel
+        rounded: Array, remainders: tuple[Array, ...], x2: Compensated | None, kernel: Kernel
     ) -> Array:
-        matrix = kernel._spectrum(rounded.dtype).gram(ExactPoints(rounded, remainders), x2)
+        matrix = kernel._spectrum(rounded.dtype).gram(Compensated(rounded, *remainders), x2)
         return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
 
-    return pointwise(evaluate, x1.rounded, x1.remainders, x2, kernel, axes=1)
+    return pointwise(evaluate, x1.rounded, x1.parts[1:], x2, kernel, axes=1)
 
 
 def check_kernel(kernel: Any, name: str = "kernel") -> None:

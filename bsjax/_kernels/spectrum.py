@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._linalg.arrays import Either, adjoint, take
-from bsjax._linalg.remainders import ExactPoints
+from bsjax._linalg.compensated import Compensated
 
 if TYPE_CHECKING:
     from bsjax._kernels.spline_spectrum import SplineSpectrum
@@ -111,7 +111,7 @@ class Spectrum(eqx.Module):
         """The integral of `psd` over a box, which a real process joins to its mirror image."""
         return self.summed(lambda spline: spline.band_variance(lower, upper))
 
-    def between_pairs(self, x: ExactPoints) -> Inexact[Array, "n n M M"]:
+    def between_pairs(self, x: Compensated) -> Inexact[Array, "n n M M"]:
         """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""
         count = len(x)
         index = jnp.arange(count, dtype=jnp.int32)
@@ -130,7 +130,7 @@ class Spectrum(eqx.Module):
         blocks = take(half.reshape(-1, *half.shape[2:]), places)
         return jnp.where(is_own[..., None, None], blocks, adjoint(blocks))
 
-    def gram(self, x1: ExactPoints, x2: ExactPoints | None = None) -> Inexact[Array, "aM bM"]:
+    def gram(self, x1: Compensated, x2: Compensated | None = None) -> Inexact[Array, "aM bM"]:
         """The covariance matrix, with row = point · M + channel."""
         if x2 is None and self.ndim > 1 and len(x1) > 1:
             blocks = self.between_pairs(x1)

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._likelihoods.blocks import (
     QUICK_ENTRIES,
     BlockData,
@@ -29,7 +29,7 @@ class _BlockFactors(NamedTuple):
     errors: Inexact[Either, "B N alike 1+p"]
 
 
-def check_block_size(data: Dataset, neighbours: int, usual: int) -> None:
+def check_block_size(data: Observations, neighbours: int, usual: int) -> None:
     """Refuse more than the usual number of neighbours, if they would take too much memory."""
     points = len(used_points(data))
     rows = points * (1 if data.is_alike else data.records) * data.channels**2
@@ -51,7 +51,7 @@ class BlockVecchia(Blocks):
     @classmethod
     def of(
         cls,
-        data: Dataset,
+        data: Observations,
         neighbours: int,
         most_exact_pairs: int,
         *,

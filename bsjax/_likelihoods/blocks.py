@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset, are_alike
+from bsjax._data.observations import Observations, are_alike
 from bsjax._data.points import grid_indices
 from bsjax._likelihoods.interface import Directions, Evaluation, ResidualSpectrum
 from bsjax._likelihoods.lags import (
@@ -42,12 +42,16 @@ QUICK_ENTRIES = 2**19
 Pairs = tuple[Lags, Int[Either, "B s s"]]  # the lags, and the place of each pair's among them
 
 
-def shares_points(data: Dataset) -> bool:
+def shares_points(data: Observations) -> bool:
     """Whether all records are known to lie at the same points."""
-    return data.is_alike or data.copies > 1 or are_alike(data.records, data.points, data.remainders)
+    return (
+        data.is_alike
+        or data.copies > 1
+        or are_alike(data.records, *data.geometry.coordinates.parts)
+    )
 
 
-def host_positions(data: Dataset) -> Float[Either, "R n D"]:
+def host_positions(data: Observations) -> Float[Either, "R n D"]:
     """Each record's points, on the host unless they are traced. A grid's count its steps."""
     if data.spacing is None:
         return on_host(data.points).reshape(data.records, -1, data.ndim)
@@ -55,7 +59,7 @@ def host_positions(data: Dataset) -> Float[Either, "R n D"]:
     return np.broadcast_to(index, (data.records, *index.shape))
 
 
-def used_points(data: Dataset) -> Int[np.ndarray, "used"]:
+def used_points(data: Observations) -> Int[np.ndarray, "used"]:
     """The places in a record that blocks must cover."""
     # Only on the host does a shape that depends on the gaps cost no compilation.
     if namespace(data.observed) is np and not data.is_replicated:
@@ -63,7 +67,7 @@ def used_points(data: Dataset) -> Int[np.ndarray, "used"]:
     return np.arange(math.prod(data.record_shape))
 
 
-def _with_starts(members: Int[Either, "#R b s"], data: Dataset) -> Int[Either, "R*b s"]:
+def _with_starts(members: Int[Either, "#R b s"], data: Observations) -> Int[Either, "R*b s"]:
     """Each record's blocks, with their points counted from the start of the data."""
     starts = math.prod(data.record_shape) * np.arange(data.records)[:, None, None]
     joined = namespace(members).where(members < 0, -1, members + starts)
@@ -75,7 +79,7 @@ def _filled(members: Int[Either, "B s"]) -> Int[Either, "B s"]:
 
 
 def partition_into_blocks(
-    data: Dataset, blocks_of: Callable[[Either], Either], most_exact_pairs: int
+    data: Observations, blocks_of: Callable[[Either], Either], most_exact_pairs: int
 ) -> dict[str, Any]:
     """The fields of `Blocks`. `blocks_of` lists the members of each block of a record's points.
 
@@ -102,7 +106,7 @@ def partition_into_blocks(
         is_exact = members.size * members.shape[1] <= most_exact_pairs
         distinct = Lags.within(points, data.spacing is not None, is_even, is_exact)
     return {
-        "data": data.bare(),
+        "data": data.without_frame(),
         "listed": members.astype(np.int32),
         "distinct": distinct,
         "is_shared": is_shared,

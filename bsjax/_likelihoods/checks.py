@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bsjax._data.checks import check_squares
-from bsjax._data.dataset import Dataset
-from bsjax._data.reading import DataArguments, read_dataset
+from bsjax._data.observations import Observations
+from bsjax._data.reading import DataArguments, read_observations
 from bsjax._data.record import Expected
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.spline_spectrum import SplineSpectrum
@@ -38,22 +38,22 @@ def expected_by(kernel: Kernel, noise: Any) -> Expected:
     return Expected(kernel.ndim, kernel.channels or 1, kernel._precision(noise))
 
 
-def check_realness(kernel: Kernel, data: Dataset) -> None:
+def check_realness(kernel: Kernel, data: Observations) -> None:
     """Raise if the data are complex and the kernel is not."""
     if data.is_complex and kernel.real:
         raise TypeError("y is complex, but the kernel is real. Build the kernel with real=False.")
 
 
-def suited_to(kernel: Kernel, data: Dataset) -> Dataset:
+def suited_to(kernel: Kernel, data: Observations) -> Observations:
     """The data, complex if the kernel is."""
     check_realness(kernel, data)
-    return data if kernel.real else data.as_complex()
+    return data if kernel.real else data.replace(values=data.values + 0j)
 
 
-def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any, noise: Any) -> Dataset:
+def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any, noise: Any) -> Observations:
     """Zero-mean data that suit the kernel, on the device."""
     arguments = DataArguments(spacing, x, noise, expected=expected_by(kernel, noise))
-    data = suited_to(kernel, read_dataset(y, arguments))
+    data = suited_to(kernel, read_observations(y, arguments))
     check_squares(data)
     return data.on_device()
 
@@ -90,9 +90,9 @@ def covers(
     return count_true(~(counts > 0).reshape(-1, counts.shape[-1]), np.float32, 0) == 0
 
 
-def is_explained(kernel: Kernel, data: Dataset, at_fourier: bool) -> Bool[Either, ""]:
+def is_explained(kernel: Kernel, data: Observations, at_fourier: bool) -> Bool[Either, ""]:
     """Whether the kernel or the noise gives power to every frequency of gridded data."""
-    noise = on_host(data.noise)
+    noise = on_host(data.noise.known)
     if data.spacing is None or is_known_true(noise.min() > 0):
         return np.bool_(True)
     has_noise = (noise > 0).reshape(-1, data.channels).any(0)
@@ -106,7 +106,7 @@ def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
         raise ValueError(UNCOVERED + (SIGNED_AXES if kernel.ndim > 1 or not kernel.real else ""))
 
 
-def require_finite(result: Any, kernel: Kernel, data: Dataset) -> None:
+def require_finite(result: Any, kernel: Kernel, data: Observations) -> None:
     """Raise, with the likely cause, if a concrete result is not finite."""
     host = concrete(result)
     if host is None or np.all(np.isfinite(host)):

@@ -12,9 +12,9 @@ import equinox as eqx
 import numpy as np
 
 from bsjax._arguments import is_auto, whole_number
-from bsjax._data.dataset import Dataset
 from bsjax._data.layout import ONE
 from bsjax._data.leakage import default_taper, has_leaky_gaps
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import time_count
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._likelihoods.block_vecchia import BlockVecchia, check_block_size
@@ -133,13 +133,13 @@ class Method(eqx.Module):
         return self.name in WHITTLE_METHODS
 
 
-def _cost(data: Dataset) -> int:
+def _cost(data: Observations) -> int:
     """Cost n·M² of one record, for n points and M channels."""
     return data.values.size // data.records * data.channels
 
 
-def _name_for_one_record(data: Dataset, is_automatic: bool) -> str:
-    if data.spacing is None or (data.ndim == 1 and not data.has_uniform_noise):
+def _name_for_one_record(data: Observations, is_automatic: bool) -> str:
+    if data.spacing is None or (data.ndim == 1 and not data.noise.is_uniform):
         return "vecchia"
     most = _LONG_TOEPLITZ_FIT_COST if is_automatic else _TOEPLITZ_FIT_COST
     if data.ndim == 1 and _cost(data) <= most:
@@ -148,20 +148,20 @@ def _name_for_one_record(data: Dataset, is_automatic: bool) -> str:
     return "vecchia" if _cost(data) <= most and has_leaky_gaps(data) else "debiased_whittle"
 
 
-def _name_for_replicates(data: Dataset) -> str:
+def _name_for_replicates(data: Observations) -> str:
     """Records that are alike share one factorisation. Others have one each."""
     size = data.values.size // data.records
     total = data.values.size * data.copies
     is_quick_series = data.is_stationary_series and _cost(data) <= _LONG_TOEPLITZ_FIT_COST
     is_shared = data.is_alike and (size <= _MOST_DENSE_FIT or is_quick_series)
     is_quick = total * data.channels <= (_SHARED_FIT_COST if is_shared else _LEAKY_COST)
-    if not (is_quick or data.copies > 1 or data.spacing is None or not data.has_uniform_noise):
+    if not (is_quick or data.copies > 1 or data.spacing is None or not data.noise.is_uniform):
         return "debiased_whittle"
     is_small = size <= _SHORT_RECORD or total * size <= _MOST_DENSE_FIT**2
     return "gaussian" if is_shared or is_small else "vecchia"
 
 
-def _name_for(data: Dataset, is_automatic: bool) -> str:
+def _name_for(data: Observations, is_automatic: bool) -> str:
     """The most exact method that is quick at this size."""
     if data.stations:
         return "vecchia" if time_count(data) > earlier_times(data) + 1 else "gaussian"
@@ -172,20 +172,22 @@ def _name_for(data: Dataset, is_automatic: bool) -> str:
     return _name_for_one_record(data, is_automatic)
 
 
-def earlier_times(data: Dataset) -> int:
+def earlier_times(data: Observations) -> int:
     """How many a time of some stations is given by default."""
     return max(_STATION_FIT_VALUES // data.stations, _FEWEST_EARLIER_TIMES)
 
 
-def _network(data: Dataset, times: int, dither: Any) -> Network:
-    if data.is_noise_by_site:
-        return SteadyNetwork.of(data.bare(), times, dither)
+def _network(data: Observations, times: int, dither: Any) -> Network:
+    if data.noise.is_by_group:
+        return SteadyNetwork.of(data.without_frame(), times, dither)
     remedy = "Pass one noise for each site, or fewer times, sites or neighbours."
     check_dense(len(data.values), times * data.stations, remedy)
-    return VaryingNetwork(data=data.bare(), times=times, dither=dither)
+    return VaryingNetwork(data=data.without_frame(), times=times, dither=dither)
 
 
-def network_likelihood(data: Dataset, earlier: int | None = None, dither: Any = None) -> Network:
+def network_likelihood(
+    data: Observations, earlier: int | None = None, dither: Any = None
+) -> Network:
     """For stations, with each time given so many earlier ones, if memory allows."""
     usual = earlier_times(data)
     earlier = earlier or usual
@@ -200,7 +202,7 @@ def network_likelihood(data: Dataset, earlier: int | None = None, dither: Any = 
     return _network(data, min(earlier + 1, length), dither)
 
 
-def prediction_times(data: Dataset, neighbours: int | None) -> int:
+def prediction_times(data: Observations, neighbours: int | None) -> int:
     """How many of the stations' times a target is given."""
     usual = max(_STATION_PREDICTION_VALUES // data.stations, 2 * _FEWEST_EARLIER_TIMES - 1)
     times = usual if neighbours is None else whole_number("neighbours", neighbours, 1)
@@ -209,7 +211,7 @@ def prediction_times(data: Dataset, neighbours: int | None) -> int:
     return times
 
 
-def _usual_neighbours(data: Dataset, arguments: MethodArguments, is_automatic: bool) -> int:
+def _usual_neighbours(data: Observations, arguments: MethodArguments, is_automatic: bool) -> int:
     if data.stations:
         return earlier_times(data)
     if is_automatic and arguments.name == "auto":
@@ -217,7 +219,7 @@ def _usual_neighbours(data: Dataset, arguments: MethodArguments, is_automatic: b
     return DEFAULT_NEIGHBOURS
 
 
-def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool) -> Method:
+def choose_method(data: Observations, arguments: MethodArguments, is_automatic: bool) -> Method:
     """The method and the taper that were asked for, or else those that the data need."""
     name = _name_for(data, is_automatic) if arguments.name == "auto" else arguments.name
     is_whittle = name in WHITTLE_METHODS
@@ -225,29 +227,32 @@ def choose_method(data: Dataset, arguments: MethodArguments, is_automatic: bool)
         taper = default_taper(data.record(0).replace(terms=None)) if is_whittle else ()
     else:  # read even if it is unused, which shows a mistake in it
         taper = read_taper(
-            arguments.taper, data.record_shape, data.dtype, data.layout.reversed_axes
+            arguments.taper, data.record_shape, data.dtype, data.frame.layout.reversed_axes
         )
     # A periodogram cannot weigh the mean's terms, so one record's mean is taken out beforehand.
-    has_terms = data.mean.varies and not is_whittle
+    has_terms = data.frame.mean.varies and not is_whittle
     neighbours = arguments.neighbours or _usual_neighbours(data, arguments, is_automatic)
     return Method(
         name=name,
         taper=taper if is_whittle else (),
         neighbours=neighbours if LIKELIHOODS[name].takes_neighbours else None,
-        has_constant=data.mean.has_constant,
-        is_restricted=is_automatic or has_terms or data.stations > 0 or data.layout.form != ONE,
+        has_constant=data.frame.mean.has_constant,
+        is_restricted=is_automatic
+        or has_terms
+        or data.stations > 0
+        or data.frame.layout.form != ONE,
         is_automatic=is_automatic,
     )
 
 
-def is_toeplitz(data: Dataset) -> bool:
+def is_toeplitz(data: Observations) -> bool:
     """Whether one record's covariance is block Toeplitz but for a tolerable number of gaps."""
     if data.most_missing is None and data.values.size <= _MOST_DENSE_TRACED:
         return False
     return data.is_stationary_series and data.room_for_missing <= MAX_MISSING
 
 
-def toeplitz_likelihood(data: Dataset, gap_neighbours: int | None = None) -> Toeplitz:
+def toeplitz_likelihood(data: Observations, gap_neighbours: int | None = None) -> Toeplitz:
     """For one record. Traced gaps get a fixed room, unless they are taken in windows."""
     room = data.most_missing
     if room is None and gap_neighbours is None:
@@ -255,7 +260,7 @@ def toeplitz_likelihood(data: Dataset, gap_neighbours: int | None = None) -> Toe
     return Toeplitz.of(data, room=room, gap_neighbours=gap_neighbours).padded()
 
 
-def exact_likelihood(data: Dataset) -> Solver:
+def exact_likelihood(data: Observations) -> Solver:
     """For one record with no mean, unless it needs too large a matrix."""
     if is_toeplitz(data):
         return toeplitz_likelihood(data)
@@ -266,14 +271,14 @@ def exact_likelihood(data: Dataset) -> Solver:
     return Dense.of(data, _MOST_EXACT_PAIRS)
 
 
-def _taken_as_alike(data: Dataset) -> Dataset:
+def _taken_as_alike(data: Observations) -> Observations:
     """Traced records that must share a factorisation. They turn NaN if their gaps differ."""
     masks = data.observed.reshape(data.records, -1)
     is_alike = masks.all() if data.copies > 1 else (masks == masks[:1]).all()
     return data.replace(values=nan_unless(is_alike, data.values), is_alike=True)
 
 
-def _restricted_toeplitz(data: Dataset, dither: Any, is_automatic: bool) -> Toeplitz:
+def _restricted_toeplitz(data: Observations, dither: Any, is_automatic: bool) -> Toeplitz:
     missing = data.record(0).most_missing
     room = missing and fast_length(max(missing, _SMALLEST_ROOM), (1,))
     size = padded_length(data.record_shape[0]) * data.channels
@@ -291,7 +296,7 @@ def _restricted_toeplitz(data: Dataset, dither: Any, is_automatic: bool) -> Toep
 
 
 def _restricted_exact(
-    data: Dataset, most_dense_series: int, dither: Any = None, is_automatic: bool = False
+    data: Observations, most_dense_series: int, dither: Any = None, is_automatic: bool = False
 ) -> Solver:
     count = data.values.size // data.records
     if data.most_missing is None:
@@ -306,7 +311,7 @@ def _restricted_exact(
     return Dense.of(data, _MOST_EXACT_PAIRS, dither)
 
 
-def segment_shape(data: Dataset) -> tuple[int, ...]:
+def segment_shape(data: Observations) -> tuple[int, ...]:
     """The grid's shape, with its longest axes halved until an evaluation is quick."""
     shape = list(data.record_shape)
     while max(shape) > _LONGEST_SEGMENT or math.prod(shape) * data.channels**2 > _SEGMENT_COST:
@@ -314,7 +319,7 @@ def segment_shape(data: Dataset) -> tuple[int, ...]:
     return tuple(shape)
 
 
-def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
+def _gaussian(data: Observations, method: Method, dither: Any) -> Likelihood:
     if data.stations:
         most = max(MAX_EXACT_STATION_VALUES, (earlier_times(data) + 1) * data.stations)
         what = "The exact likelihood of stations was given {} values in a record"
@@ -325,7 +330,7 @@ def _gaussian(data: Dataset, method: Method, dither: Any) -> Likelihood:
     return exact_likelihood(data)
 
 
-def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
+def _vecchia(data: Observations, method: Method, dither: Any) -> Likelihood:
     if data.stations:
         return network_likelihood(data, method.neighbours, dither)
     if method.is_restricted:
@@ -342,7 +347,7 @@ def _vecchia(data: Dataset, method: Method, dither: Any) -> Likelihood:
 
 
 @compiled_on_device
-def _whittle(data: Dataset, method: Method, dither: Any) -> Likelihood:
+def _whittle(data: Observations, method: Method, dither: Any) -> Likelihood:
     if not method.is_restricted:
         return Whittle.of(data, method.taper, aliases=method.aliases).tempered(method.has_constant)
     taper = segment_taper(on_host(method.taper), segment_shape(data))
@@ -353,7 +358,7 @@ def _whittle(data: Dataset, method: Method, dither: Any) -> Likelihood:
 class MethodEntry(NamedTuple):
     """A likelihood that `fit` offers."""
 
-    set_up: Callable[[Dataset, Method, Any], Likelihood]  # as `likelihood_for`, for `bare` data
+    set_up: Callable[[Observations, Method, Any], Likelihood]  # as `likelihood_for`
     title: str
     needs_grid: bool = False
     takes_neighbours: bool = False
@@ -368,25 +373,25 @@ LIKELIHOODS = {
 }
 
 
-def likelihood_for(data: Dataset, method: Method, dither: Any = None) -> Likelihood:
+def likelihood_for(data: Observations, method: Method, dither: Any = None) -> Likelihood:
     """A fit's, for centred data. A restricted one takes them `standardised`.
 
     `dither` is the variance of fixed white noise that the likelihood adds to the values.
     """
-    own = data.bare() if method.is_restricted else data.bare().replace(terms=None)
+    own = data.without_frame() if method.is_restricted else data.without_frame().replace(terms=None)
     likelihood = LIKELIHOODS[method.name].set_up(own, method, dither)
-    if data.sharded is None:
+    if data.frame.sharded is None:
         return likelihood
     assert isinstance(likelihood, Solver), "its entry in LIKELIHOODS says that it is a solver"
     return Sharded.of(data, likelihood)
 
 
-def surrounded_blocks(data: Dataset, neighbours: int) -> BlockVecchia:
+def surrounded_blocks(data: Observations, neighbours: int) -> BlockVecchia:
     """The solver that predicts each value from at least so many around it."""
     return BlockVecchia.of(data, neighbours, _MOST_EXACT_PAIRS, is_surrounded=True)
 
 
-def checking_solver(data: Dataset, is_surrounded: bool) -> Solver:
+def checking_solver(data: Observations, is_surrounded: bool) -> Solver:
     """For a fitted kernel: exact where that is affordable, and else by blocks."""
     if data.stations:
         return network_likelihood(data)
@@ -401,19 +406,19 @@ def checking_solver(data: Dataset, is_surrounded: bool) -> Solver:
     return BlockVecchia.of(data, neighbours, _MOST_EXACT_PAIRS, is_surrounded=is_surrounded)
 
 
-def is_large_field(data: Dataset) -> bool:
+def is_large_field(data: Observations) -> bool:
     """Whether predictions solve by conjugate gradients."""
     is_field = data.spacing is not None and data.ndim > 1
     return is_field and MOST_DENSE_PREDICTION < data.values.size <= _MOST_FIELD_VALUES
 
 
-def is_long_series(data: Dataset) -> bool:
+def is_long_series(data: Observations) -> bool:
     """Whether predictions take the Toeplitz solver."""
     is_long = data.values.size > _MOST_DENSE_SOLVED_SERIES
     return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_SOLVED_GAPS
 
 
-def prediction_neighbours(data: Dataset, targets: int) -> int | None:
+def prediction_neighbours(data: Observations, targets: int) -> int | None:
     """How many points each of so many targets is conditioned on by default, or None for all."""
     is_costly = data.channels > 1 and _cost(data) > _BLOCK_TOEPLITZ_PREDICTION_COST
     if data.values.size <= MOST_DENSE_PREDICTION or (is_long_series(data) and not is_costly):
@@ -425,7 +430,7 @@ def prediction_neighbours(data: Dataset, targets: int) -> int | None:
     return most if data.ndim == 1 else min(most, affordable)
 
 
-def is_jointly_solved(data: Dataset, rows: int) -> bool:
+def is_jointly_solved(data: Observations, rows: int) -> bool:
     """Whether a joint prediction of so many values is given all the data."""
     is_affordable = is_long_series(data) and rows * data.values.size <= MAX_DENSE_ROWS**2 // 4
     return is_affordable or data.values.size <= MOST_DENSE_PREDICTION

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.blocks import Blocks, partition_into_blocks
 from bsjax._likelihoods.interface import Evaluation
@@ -26,7 +26,7 @@ class Dense(Blocks):
     """O(N³) time and O(N²) memory."""
 
     @classmethod
-    def of(cls, data: Dataset, most_exact_pairs: int, dither: Any = None) -> "Dense":
+    def of(cls, data: Observations, most_exact_pairs: int, dither: Any = None) -> "Dense":
         """The points are sorted, so that a series' errors are in the order of time."""
 
         def one_block(points: Either) -> Either:

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from bsjax._arguments import flag, whole_number
 from bsjax._data.checks import require_every_channel, require_grid
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
@@ -36,12 +36,12 @@ def _log_likelihood(kernel: Kernel, likelihood: Likelihood) -> Float[Array, ""]:
 
 @compiled
 def _whittle_log_likelihood(
-    kernel: Kernel, data: Dataset, taper: Taper, aliases: int | None
+    kernel: Kernel, data: Observations, taper: Taper, aliases: int | None
 ) -> Float[Array, ""]:
     return _log_likelihood(kernel, Whittle.of(data, taper, aliases=aliases))
 
 
-def _read_gap_neighbours(gap_neighbours: Any, data: Dataset) -> int:
+def _read_gap_neighbours(gap_neighbours: Any, data: Observations) -> int:
     """Each window holds twice as many gaps, and shares half of them with the next."""
     count = whole_number("gap_neighbours", gap_neighbours, 1)
     gaps = data.values.size if data.most_missing is None else data.most_missing
@@ -128,8 +128,8 @@ def whittle_log_likelihood(
     has_power = is_explained(kernel, data, at_fourier=not debiased)
     require_explained(kernel, has_power)
     aliases = None if debiased else count_aliases(kernel, data)
-    weights = read_taper(taper, data.shape, data.dtype, data.layout.reversed_axes)
-    value = _whittle_log_likelihood(kernel, data.bare(), weights, aliases)
+    weights = read_taper(taper, data.shape, data.dtype, data.frame.layout.reversed_axes)
+    value = _whittle_log_likelihood(kernel, data.without_frame(), weights, aliases)
     require_finite(value, kernel, data)
     return value if is_known_true(has_power) else nan_unless(has_power, value)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset, Units
+from bsjax._data.observations import Observations, Units
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.lags import GridLags, Lags, Tables
@@ -76,14 +76,14 @@ ResidualSpectrum = tuple[Float[Either, "*F"], Float[Either, "*F"]]
 
 
 class Likelihood(eqx.Module):
-    """A likelihood of one `Dataset`, as a function of the ACF at some lags.
+    """A likelihood of some `Observations`, as a function of the ACF at some lags.
 
     A subclass writes the five abstract members. They run on the array library of the
     data's values, inside `portable.setting`. Spectra, ACFs and noise are in the data's present
     units, and `noise` is always white noise on top of the data's own.
     """
 
-    data: Dataset  # it is `bare`
+    data: Observations  # without a frame
     tables: Tables | None = eqx.field(default=None, kw_only=True)  # see `with_fixed_knots`
 
     # Whether `information` is the average information, and not Fisher's.
@@ -158,12 +158,12 @@ class Likelihood(eqx.Module):
         with setting(jnp, self.data.dtype):
             return _restricted(self, self.acf(spectrum).astype(self.data.values.dtype), noise)
 
-    def data_change(self, at: Evaluation, tangent: Dataset) -> Any:
+    def data_change(self, at: Evaluation, tangent: Observations) -> Any:
         """How the value changes with the data. A fit never asks, so only a `Solver` says."""
         return 0
 
 
-def zero_noise(data: Dataset) -> Float[Either, "M"]:
+def zero_noise(data: Observations) -> Float[Either, "M"]:
     """No noise beyond the data's own."""
     return np.zeros(data.channels, data.dtype)
 

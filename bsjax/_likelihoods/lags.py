@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.arrays import Either, namespace
@@ -288,7 +288,7 @@ def lag_positions(shape: tuple[int, ...]) -> Int[Array, "n"]:
     return jnp.ravel_multi_index(tuple(jnp.indices(shape)), lags, mode="clip").ravel()
 
 
-def grid_acf(spectrum: Spectrum, data: Dataset) -> Inexact[Array, "*lags M M"]:
+def grid_acf(spectrum: Spectrum, data: Observations) -> Inexact[Array, "*lags M M"]:
     """The ACF at every lag between two points of a grid, with lag zero in the middle."""
     lags = GridLags.up_to(data.shape, is_two_sided=True)
     return lags.acf(spectrum, data.spacing).reshape(*map(len, lags.nodes), data.channels, -1)

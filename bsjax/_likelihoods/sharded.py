@@ -11,8 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.gathering import record_mean
+from bsjax._data.observations import Observations
 from bsjax._data.sharded import ShardedRecords
 from bsjax._likelihoods.interface import (
     Directions,
@@ -35,9 +35,9 @@ class Sharded(Likelihood):
     mean: Inexact[Either, "*shape M"]  # what was taken from each record
 
     @classmethod
-    def of(cls, data: Dataset, sample: Solver) -> "Sharded":
+    def of(cls, data: Observations, sample: Solver) -> "Sharded":
         """For data that are a sample of sharded records, and the solver for that sample."""
-        return cls(sample.data, sample, data.sharded, record_mean(data))
+        return cls(sample.data, sample, data.frame.sharded, record_mean(data))
 
     @property
     def lags(self) -> Lags:

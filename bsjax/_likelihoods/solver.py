@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.mean import mean_columns
+from bsjax._data.observations import Observations
 from bsjax._likelihoods.interface import Estimate, Evaluation, Likelihood
 from bsjax._linalg.arrays import Either, adjoint, count_true, diagonal, namespace, squared_magnitude
 from bsjax._linalg.portable import small_inverse_factor
@@ -62,7 +62,7 @@ class Solver(Likelihood):
     def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
         """The diagonal of W."""
 
-    def with_data(self, data: Dataset) -> Self:
+    def with_data(self, data: Observations) -> Self:
         """The same for other records at the same points."""
         return dataclasses.replace(self, data=data)
 
@@ -91,16 +91,17 @@ class Solver(Likelihood):
         log_determinant, products, count = self.on_all_devices(sums)
         return regress(log_determinant, products, count, self.half, 1 if self.dither is None else 2)
 
-    def data_change(self, at: Evaluation, tangent: Dataset) -> Any:
+    def data_change(self, at: Evaluation, tangent: Observations) -> Any:
         total = 0
         if tangent.values is not None:
             slope = -2 * self.half * self.solved(at)[..., 0]
             total += (slope.conj() * tangent.values.reshape(slope.shape)).real.sum()
-        if tangent.noise is not None and self.data.has_uniform_noise:
-            total += (at.noise_slope * tangent.noise).sum()
-        elif tangent.noise is not None:
+        noise = tangent.noise.known
+        if noise is not None and self.data.noise.is_by_group:
+            total += (at.noise_slope * noise).sum()
+        elif noise is not None:
             slope = squared_magnitude(self.solved(at)).sum(-1) - self.precision_diagonal(at)
-            total += self.half * (slope * tangent.noise.reshape(slope.shape)).sum()
+            total += self.half * (slope * noise.reshape(slope.shape)).sum()
         return total
 
     def leave_one_out(self, at: Evaluation) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import is_concrete, with_precision
 from bsjax._linalg.schur import padded_length
@@ -27,7 +27,7 @@ def _transforms(knots: tuple[float, ...], degree: int, count: int, is_even: bool
         return portable_basis_transform(np.arange(float(count)), np.array(knots), degree, is_even)
 
 
-def steps_table(kernel: Kernel, data: Dataset) -> StepsTable | None:
+def steps_table(kernel: Kernel, data: Observations) -> StepsTable | None:
     """For one record and its padding. None unless it is a short series and knots are concrete."""
     basis = kernel._linear_basis
     if data.spacing is None or data.ndim > 1 or basis is None or basis.local:

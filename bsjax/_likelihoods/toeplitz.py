@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset, are_alike
+from bsjax._data.observations import Observations, are_alike
 from bsjax._likelihoods.interface import Directions, Evaluation, ResidualSpectrum, zero_noise
 from bsjax._likelihoods.lags import GridLags, Lags
 from bsjax._likelihoods.solver import Solver
@@ -76,7 +76,7 @@ class Toeplitz(Solver):
     @classmethod
     def of(
         cls,
-        data: Dataset,
+        data: Observations,
         *,
         room: int | None,
         gap_neighbours: int | None = None,
@@ -89,7 +89,7 @@ class Toeplitz(Solver):
         terms = None if data.terms is None else on_host(data.terms)
         is_shared = data.records == 1 or data.copies > 1 or are_alike(data.records, terms)
         return cls(
-            data=data.bare(),
+            data=data.without_frame(),
             length=np.asarray(length, np.int32),
             size=size,
             gaps=GapLayout.of(on_host(data.observed)[:length], size, room, gap_neighbours),
@@ -99,12 +99,7 @@ class Toeplitz(Solver):
 
     def padded(self) -> "Toeplitz":
         """With its one record padded too, so that its callers also compile for few sizes."""
-
-        def pad(rows: Either) -> Either:
-            widths = [(0, self.size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-            return namespace(rows).pad(rows, widths)
-
-        return self.with_data(self.data.map_rows(pad))
+        return self.with_data(self.data.padded(self.size))
 
     @property
     def lags(self) -> Lags:
@@ -124,7 +119,7 @@ class Toeplitz(Solver):
         return convolution_transforms(self.xp, self._count, is_real)
 
     def _with_noise(self, acf: Either, noise: Float[Either, "M"]) -> Inexact[Either, "n M M"]:
-        white = diagonal_matrix(noise + self.data.noise)
+        white = diagonal_matrix(noise + self.data.noise.known)
         return acf + self.xp.where(self.xp.arange(len(acf))[:, None, None] == 0, white[None], 0)
 
     def factorise(self, acf: Inexact[Array, "n M M"]) -> SeriesFactors:

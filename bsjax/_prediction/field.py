@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.lags import grid_acf, lag_positions
@@ -29,9 +29,9 @@ from bsjax._linalg.arrays import (
     map_batched_off_cpu,
     with_precision,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, Explained, Solved
 from bsjax._prediction.weights import convolved, field_weights
@@ -53,11 +53,11 @@ class _Batches(NamedTuple):
     slots: Int[Array, "t"]  # where each target stands in those
 
 
-def _set_size(data: Dataset) -> int:
+def _set_size(data: Observations) -> int:
     return min(max(_SET_VALUES // data.channels, _FEWEST_POINTS), math.prod(data.shape))
 
 
-def _tile_side(data: Dataset) -> int:
+def _tile_side(data: Observations) -> int:
     return max(int((_TILE_SHARE * _set_size(data)) ** (1 / data.ndim)), 1)
 
 
@@ -106,7 +106,7 @@ def _by_tiles(
     spectrum: Spectrum,
     tables: tuple[Array, Array],
     metric: Float[Array, "D D"],
-    data: Dataset,
+    data: Observations,
     columns: Inexact[Array, "n M C"],
     batches: _Batches,
     is_on_grid: bool,
@@ -161,7 +161,7 @@ def _by_tiles(
 def _predict(
     solved: "FieldSolved",
     quantity: Quantity,
-    data: Dataset,
+    data: Observations,
     on_grid: _Batches | None,
     off_grid: _Batches | None,
 ) -> Explained:
@@ -200,7 +200,7 @@ def _predict(
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
 
 
-def preconditioner(data: Dataset) -> OnGrid:
+def preconditioner(data: Observations) -> OnGrid:
     """Vecchia's approximation, with enough neighbours for `field_weights`."""
     count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
     vecchia = set_up_vecchia(data, count, may_ignore_gaps=True)
@@ -223,10 +223,10 @@ class FieldSolved(Solved):
     is_solved: Bool[Array, ""]
 
     @classmethod
-    def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "FieldSolved":
+    def of(cls, kernel: Kernel, data: Observations, columns: Columns) -> "FieldSolved":
         return _solve_field(kernel, preconditioner(data), columns)
 
-    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
+    def at(self, quantity: Quantity, data: Observations, targets: Compensated) -> Explained:
         points = with_precision(targets.total, data.dtype)
         host = concrete(points)
         spacing = concrete(data.spacing)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int, PRNGKeyArray
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.checks import require_finite
@@ -28,12 +28,12 @@ from bsjax._likelihoods.lags import grid_acf
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, OnGrid
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import adjoint, concrete, einsum, map_chunks, matmul, nan_unless
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.hermitian import square_root
 from bsjax._linalg.lapack import cholesky_solve, eigh
 from bsjax._linalg.neighbours import nearest_neighbours
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.field import preconditioner
 from bsjax._prediction.predict import MeanTerms
 from bsjax._prediction.quantity import Quantity
@@ -44,7 +44,7 @@ from bsjax._prediction.weights import convolved, field_weights
 _ON_GRID = 1e-6  # of a step; float32 gets a few roundings instead
 
 
-def _solver(spectrum: Spectrum, data: Dataset) -> Callable[[Array], Array]:
+def _solver(spectrum: Spectrum, data: Observations) -> Callable[[Array], Array]:
     """A function from columns of shape (n, M, C) to K⁻¹ times them."""
     if is_long_series(data):
         factors = series_factors(spectrum, data)
@@ -68,8 +68,8 @@ def _solver(spectrum: Spectrum, data: Dataset) -> Callable[[Array], Array]:
 def _joint(
     kernel: Kernel,
     quantity: Quantity,
-    data: Dataset,
-    targets: ExactPoints,
+    data: Observations,
+    targets: Compensated,
     terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     spectrum = kernel._spectrum(data.dtype)
@@ -87,8 +87,8 @@ def _joint(
 
 
 def _nearest_part(
-    data: Dataset, targets: ExactPoints, terms: MeanTerms | None
-) -> tuple[Dataset, MeanTerms | None]:
+    data: Observations, targets: Compensated, terms: MeanTerms | None
+) -> tuple[Observations, MeanTerms | None]:
     """Every target's nearest point, then every target's second nearest, and so on to a limit."""
     with jax.ensure_compile_time_eval():
         points = data.as_points()
@@ -108,8 +108,8 @@ def _nearest_part(
 def joint_prediction(
     kernel: Kernel,
     quantity: Quantity,
-    data: Dataset,
-    targets: ExactPoints,
+    data: Observations,
+    targets: Compensated,
     terms: MeanTerms | None,
 ) -> tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]:
     """The conditional mean and covariance, with row = target · M + channel."""
@@ -139,7 +139,7 @@ def conditional_root(
     return scale[:, None] * matmul(roots, adjoint(directions))
 
 
-def grid_steps(data: Dataset, targets: ExactPoints) -> Int[np.ndarray, "t D"] | None:
+def grid_steps(data: Observations, targets: Compensated) -> Int[np.ndarray, "t D"] | None:
     """The targets' places on the data's grid, if a draw of that grid is the better way to them."""
     host = concrete(targets.total)
     spacing = None if data.spacing is None else concrete(data.spacing)
@@ -159,7 +159,7 @@ def grid_steps(data: Dataset, targets: ExactPoints) -> Int[np.ndarray, "t D"] | 
 @compiled
 def _kriged(
     kernel: Kernel,
-    data: Dataset,
+    data: Observations,
     vecchia: OnGrid | None,
     start: tuple[int, ...],
     shape: tuple[int, ...],
@@ -181,7 +181,7 @@ def _kriged(
 def draw_on_grid(
     key: PRNGKeyArray,
     kernel: Kernel,
-    data: Dataset,
+    data: Observations,
     steps: Int[np.ndarray, "t D"],
     terms: MeanTerms | None,
 ) -> Inexact[Array, "t M"]:
@@ -195,7 +195,9 @@ def draw_on_grid(
     field_key, noise_key, mean_key = jax.random.split(key, 3)
     free = on_grid(field_key, kernel, shape, data.spacing)
     places = tuple((steps + start).T)
-    at_data = add_noise(noise_key, free[*map(slice, start, start + data.shape)], data.noise)
+    at_data = add_noise(
+        noise_key, free[*map(slice, start, start + data.shape)], data.noise.variances
+    )
     at_targets = free[places]
     if terms is not None:
         normal = jax.random.normal(mean_key, (len(terms.covariance),), free.dtype)

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
 from bsjax._kernels.kernel import Kernel, compiled_spectrum
 from bsjax._kernels.spectrum import Spectrum
@@ -24,10 +24,10 @@ def _compiled_acf(lags: Lags, spectrum: Spectrum, unit: Array) -> Inexact[Array,
     return lags.acf(spectrum, unit)
 
 
-def for_checking(xp: Any, data: Dataset) -> Dataset:
+def for_checking(xp: Any, data: Observations) -> Observations:
     """The records that are at hand, free of units, and in float64 on NumPy."""
-    own = data.in_library(xp).bare().replace(copies=1.0)
-    return standardised(own, is_weighted=not data.has_uniform_noise)
+    own = data.in_library(xp).without_frame().replace(copies=1.0)
+    return standardised(own, is_weighted=not data.noise.is_uniform)
 
 
 def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M"]:
@@ -48,25 +48,25 @@ def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M
 
 
 def _evaluated(
-    xp: Any, kernel: Kernel, data: Dataset, is_surrounded: bool
+    xp: Any, kernel: Kernel, data: Observations, is_surrounded: bool
 ) -> tuple[Solver, Evaluation]:
     solver = checking_solver(for_checking(xp, data), is_surrounded)
     return solver, solver.evaluate(kernel_acf(kernel, solver), zero_noise(solver.data))
 
 
-def generalised_least_squares(kernel: Kernel, data: Dataset) -> tuple[Either, Either]:
+def generalised_least_squares(kernel: Kernel, data: Observations) -> tuple[Either, Either]:
     """β for these residuals and their terms, and its covariance."""
-    xp = library_for(kernel, data.bare())
+    xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
         solver, at = _evaluated(xp, kernel, data, is_surrounded=False)
         return at.estimate.scaled(solver.data.units.values)
 
 
 def leave_one_out_errors(
-    kernel: Kernel, data: Dataset
+    kernel: Kernel, data: Observations
 ) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
     """Each value's error when predicted from the others, and its variance. NaN where missing."""
-    xp = library_for(kernel, data.bare())
+    xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
         solver, at = _evaluated(xp, kernel, data, is_surrounded=True)
         errors, variances = solver.leave_one_out(at)

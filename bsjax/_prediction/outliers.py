@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.block_vecchia import BlockVecchia
 from bsjax._likelihoods.choose import surrounded_blocks
@@ -108,21 +108,21 @@ class _Screening:
         return while_loop(xp, lambda s: s[0].any() & (s[1] < _TURNS), one_turn, start)[0]
 
 
-def _blocks(xp: Any, data: Dataset) -> BlockVecchia:
+def _blocks(xp: Any, data: Observations) -> BlockVecchia:
     unlike = data.replace(is_alike=data.records == 1)  # each record may lose other values
     return surrounded_blocks(for_checking(xp, unlike), _SCREENING_NEIGHBOURS)
 
 
-def find_suspects(data: Dataset) -> Bool[Either, "*shape M"]:
+def find_suspects(data: Observations) -> Bool[Either, "*shape M"]:
     """The outliers under the rough covariance, which needs no fit."""
-    xp = library_for(data.bare())
+    xp = library_for(data.without_frame())
     with setting(xp, data.precision):
         return _Screening.rough(_blocks(xp, data)).outliers()
 
 
-def find_outliers(kernel: Kernel, data: Dataset) -> Bool[Either, "*shape M"]:
+def find_outliers(kernel: Kernel, data: Observations) -> Bool[Either, "*shape M"]:
     """Under a kernel that was fitted without the worst of them."""
-    xp = library_for(kernel, data.bare())
+    xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
         blocks = _blocks(xp, data)
         return _Screening(blocks, kernel_acf(kernel, blocks)).outliers()
@@ -136,7 +136,7 @@ class Screened(NamedTuple):
     inflation: Float[np.ndarray, "M"]  # the factor by which outliers raise the mean of those
 
 
-def screen(kernel: Kernel, data: Dataset) -> Screened:
+def screen(kernel: Kernel, data: Observations) -> Screened:
     """A refit without the outliers would divide the variance of its errors by about `inflation`.
 
     One pass is enough for that: it hides good neighbours too, but the rest allow for their loss.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._arguments import whole_number
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.targets import read_targets
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
@@ -31,11 +31,11 @@ from bsjax._linalg.arrays import (
     map_for_platform,
     namespace,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
 from bsjax._linalg.neighbours import nearest_neighbours
 from bsjax._linalg.portable import on_device, on_host, setting
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.field import FieldSolved
 from bsjax._prediction.quantity import Quantity
 from bsjax._prediction.solved import Columns, DenseSolved, Explained, SeriesSolved, Solved
@@ -74,15 +74,15 @@ def _columns(values: Inexact[Array, "*shape M"], terms: Inexact[Array, "n M p"] 
 def _from_neighbours(
     kernel: Kernel,
     quantity: Quantity,
-    data: Dataset,
+    data: Observations,
     columns: Columns,
-    targets: ExactPoints,
+    targets: Compensated,
     members: Int[Array, "t k"],
 ) -> Explained:
     spectrum = kernel._spectrum(data.dtype)
     size = data.channels
 
-    def predict(chunk: tuple[ExactPoints, Array]) -> Explained:
+    def predict(chunk: tuple[Compensated, Array]) -> Explained:
         targets, members = chunk
         points = data.places()[members]
         values, observed, noise = gather_rows(data, columns, members)
@@ -118,7 +118,7 @@ def _prior_variances(quantity: Quantity, dtype: np.dtype) -> Float[Array, "M"]:
 
 
 def _nearest(
-    data: Dataset, targets: ExactPoints, neighbours: int | None
+    data: Observations, targets: Compensated, neighbours: int | None
 ) -> Int[Array, "t k"] | None:
     """The points that each target is conditioned on, or None for all."""
     usual = prediction_neighbours(data, len(targets))
@@ -142,8 +142,8 @@ def _nearest(
 def predict_residuals(
     kernel: Kernel,
     quantity: Quantity,
-    data: Dataset,
-    targets: ExactPoints,
+    data: Observations,
+    targets: Compensated,
     terms: MeanTerms | None = None,
     *,
     neighbours: int | None,
@@ -204,6 +204,8 @@ def predict(
     data = read_for_kernel(kernel, y, spacing, x, noise)
     targets = read_targets(data, x_new).on_device(data.dtype)
     quantity = Quantity.of(kernel, component, derivative)
-    result = predict_residuals(kernel, quantity, data.bare(), targets, neighbours=neighbours)
+    result = predict_residuals(
+        kernel, quantity, data.without_frame(), targets, neighbours=neighbours
+    )
     result = result if kernel.channels else jax.tree.map(lambda part: part[:, 0], result)
     return on_device(result, data.dtype)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from bsjax._data.locations import read_own_points
-from bsjax._data.noise import read_noise
 from bsjax._data.points import grid_indices, read_point_pair, read_shape
+from bsjax._data.reading_noise import read_noise
 from bsjax._data.record import read_spacing
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel, check_kernel
@@ -25,16 +25,16 @@ from bsjax._linalg.arrays import (
     run_if,
     with_precision,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import square_root
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.quadrature import draw_by_quadrature
 
 
 @compiled
-def _at_points(key: PRNGKeyArray, kernel: Kernel, points: ExactPoints) -> Array:
+def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Compensated) -> Array:
     gram = kernel._spectrum(points.rounded.dtype).gram(points, points)
     is_definite = jnp.isfinite(checked_cholesky(gram)).all()
     factor = jax.lax.cond(is_definite, checked_cholesky, square_root, gram)
@@ -82,7 +82,7 @@ def on_grid(
     """A draw without noise."""
     if math.prod(shape) * (kernel.channels or 1) <= MOST_DENSE_DRAW:
         index = grid_indices(shape, spacing.dtype)
-        return _at_points(key, kernel, ExactPoints(index * spacing[None])).reshape(*shape, -1)
+        return _at_points(key, kernel, Compensated(index * spacing[None])).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, spacing)
     verdict = concrete(is_valid)
     if verdict:

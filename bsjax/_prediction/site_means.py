@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.site_means import SiteMeans
 from bsjax._data.station_rows import by_site, less_offsets
 from bsjax._kernels.kernel import Kernel
@@ -66,9 +66,11 @@ class _Offsets(NamedTuple):
         return square * xp.exp(weights @ np.log(spreads)) * xp.stack([share, 1 - share])
 
 
-def with_site_means(kernel: Kernel, data: Dataset) -> tuple[Dataset, tuple[Either, Either]]:
+def with_site_means(
+    kernel: Kernel, data: Observations
+) -> tuple[Observations, tuple[Either, Either]]:
     """The data less the offsets' posterior mean; and the change in β, with its covariance."""
-    xp = library_for(kernel, data.bare(), data.site_means)
+    xp = library_for(kernel, data.without_frame(), data.frame.site_means)
     with setting(xp, data.precision):
         standard = for_checking(xp, data)
         (scale,) = standard.units.values
@@ -82,9 +84,9 @@ def with_site_means(kernel: Kernel, data: Dataset) -> tuple[Dataset, tuple[Eithe
         root = inverse_factor(inverse(at.estimate.covariance))
         effects = -adjoint(sums[:, 1:] @ root)  # of b on β
         curvature = network.precision_by_site(at) - sums[:, 1:] @ adjoint(sums[:, 1:])
-        present = on_host(data.site_means.offsets, standard.dtype) / scale
+        present = on_host(data.frame.site_means.offsets, standard.dtype) / scale
         offsets = _Offsets(present, sums[:, 0], curvature, at_one_time / at_one_time[0, 0])
-        if not data.mean.has_constant:  # they are known, and only their spread is not
+        if not data.frame.mean.has_constant:  # they are known, and only their spread is not
             known = np.eye(count) / xp.finfo(standard.dtype).eps
             offsets = offsets._replace(slope=0 * present, curvature=known)
 
@@ -94,9 +96,11 @@ def with_site_means(kernel: Kernel, data: Dataset) -> tuple[Dataset, tuple[Eithe
         covariance = both @ adjoint(both) + xp.pad(at.estimate.covariance, (0, count))
         size = len(effects)
         rest = less_offsets(data.on_host(), scale * change)
-        found = SiteMeans(rest.site_means.offsets, scale**2 * covariance, scale**2 * variances)
+        found = SiteMeans(
+            rest.frame.site_means.offsets, scale**2 * covariance, scale**2 * variances
+        )
         in_terms = scale * (at.estimate.coefficients + effects @ change)
-        return rest.replace(site_means=found), (in_terms, found.covariance[:size, :size])
+        return rest.with_frame(site_means=found), (in_terms, found.covariance[:size, :size])
 
 
 class KrigedOffsets(NamedTuple):

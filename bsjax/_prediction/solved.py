@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import toeplitz_likelihood
@@ -27,11 +27,11 @@ from bsjax._linalg.arrays import (
     summed,
     take,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import cholesky_with_verdict, observed_covariance
 from bsjax._linalg.lapack import solve_lower
 from bsjax._linalg.portable import in_place_of, on_host
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._linalg.series import SeriesFactors
 from bsjax._prediction.quantity import Quantity
 
@@ -46,12 +46,12 @@ class Solved(eqx.Module):
     """Some columns, solved with the covariance of their data."""
 
     @abc.abstractmethod
-    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
+    def at(self, quantity: Quantity, data: Observations, targets: Compensated) -> Explained:
         """For the data that it was made from."""
 
 
 def dense_covariance(
-    spectrum: Spectrum, data: Dataset, known: StepsTable | None = None
+    spectrum: Spectrum, data: Observations, known: StepsTable | None = None
 ) -> Inexact[Array, "N N"]:
     """K, with an independent unit variable for each missing value."""
     if data.spacing is None:
@@ -79,10 +79,10 @@ class DenseSolved(Solved):
     white: Inexact[Array, "N C"]  # L⁻¹ times the columns
 
     @classmethod
-    def of(cls, kernel: Kernel, data: Dataset, columns: Columns) -> "DenseSolved":
+    def of(cls, kernel: Kernel, data: Observations, columns: Columns) -> "DenseSolved":
         return _solve_dense(kernel, data, columns, steps_table(kernel, data))
 
-    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
+    def at(self, quantity: Quantity, data: Observations, targets: Compensated) -> Explained:
         count = len(targets)
         if count >= _FEW_TARGETS or not is_concrete(self, targets):
             return _dense_at(self, quantity, data, targets, np.ones(count, bool))
@@ -98,7 +98,7 @@ class DenseSolved(Solved):
 
 @compiled
 def _solve_dense(
-    kernel: Kernel, data: Dataset, columns: Columns, known: StepsTable | None
+    kernel: Kernel, data: Observations, columns: Columns, known: StepsTable | None
 ) -> DenseSolved:
     factor, is_valid = cholesky_with_verdict(
         dense_covariance(kernel._spectrum(data.dtype), data, known)
@@ -111,15 +111,15 @@ def _solve_dense(
 def _dense_at(
     solved: DenseSolved,
     quantity: Quantity,
-    data: Dataset,
-    targets: ExactPoints,
+    data: Observations,
+    targets: Compensated,
     is_wanted: Bool[np.ndarray, "t"],
 ) -> Explained:
     spectrum = quantity.cross(data.dtype)
     locations = data.places()
     size = data.values.size
 
-    def with_one(row: tuple[ExactPoints, Array]) -> Array:
+    def with_one(row: tuple[Compensated, Array]) -> Array:
         """The data's covariance with one target. A target that only pads takes no time."""
         target, is_wanted = row
         zero = jnp.zeros((size, data.channels), data.values.dtype)
@@ -127,7 +127,7 @@ def _dense_at(
             is_wanted, lambda: spectrum.gram(locations, target[None]).astype(zero.dtype), zero
         )
 
-    def predict(rows: tuple[ExactPoints, Array]) -> Explained:
+    def predict(rows: tuple[Compensated, Array]) -> Explained:
         targets = rows[0]
         if len(targets) <= _FEW_TARGETS:
             cross = jnp.moveaxis(jax.lax.map(with_one, rows), 0, 1).reshape(size, -1)
@@ -145,7 +145,7 @@ def _dense_at(
     return map_for_platform(predict, (targets, is_wanted), at_once)
 
 
-def series_factors(spectrum: Spectrum, data: Dataset) -> SeriesFactors:
+def series_factors(spectrum: Spectrum, data: Observations) -> SeriesFactors:
     """K for a long series, which it pads."""
     likelihood = toeplitz_likelihood(data)
     return likelihood.factorise(likelihood.acf(spectrum))
@@ -159,13 +159,13 @@ class SeriesSolved(Solved):
 
     @staticmethod
     @compiled
-    def of(kernel: Kernel, data: Dataset, columns: Columns) -> "SeriesSolved":
+    def of(kernel: Kernel, data: Observations, columns: Columns) -> "SeriesSolved":
         factors = series_factors(kernel._spectrum(data.dtype), data)
         padding = [(0, factors.observed.shape[-1] - len(columns)), (0, 0), (0, 0)]
         return SeriesSolved(factors, factors.solve(factors.standardised(jnp.pad(columns, padding))))
 
     @compiled
-    def at(self, quantity: Quantity, data: Dataset, targets: ExactPoints) -> Explained:
+    def at(self, quantity: Quantity, data: Observations, targets: Compensated) -> Explained:
         spectrum = quantity.cross(data.dtype)
         factors = self.factors
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_site, step_and_sites, time_count
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
@@ -98,7 +98,7 @@ class GivenStations(NamedTuple):
 
     kernel: Kernel
     quantity: Quantity
-    data: Dataset  # one record, which is `bare` and has its terms
+    data: Observations  # one record, which is `bare` and has its terms
     covariance: Inexact[Array, "p+S p+S"]  # of the errors in β and b
     targets: StationTargets
 
@@ -214,14 +214,18 @@ class GivenStations(NamedTuple):
             count = data.stations
             at_data = free[start : start + time_count(data), :count] + of_sites
             at_data = (at_data.ravel() + data.term_rows()[:, 0] @ of_terms)[:, None]
-            rest = data.replace(values=data.values - add_noise(keys[2], at_data, data.noise))
+            rest = data.replace(
+                values=data.values - add_noise(keys[2], at_data, data.noise.variances)
+            )
             at_targets = free[start + nearest + jnp.round(beyond).astype(nearest.dtype), count:]
             at_targets += self._design(terms) @ error
             at_targets += normal(keys[3], self._of_new_offsets())
             return at_targets + self._replace(data=rest)._predicted(width).mean
 
 
-def window_times(data: Dataset, nearest: Int[Either, "t"], width: int) -> Int[Either, "t width"]:
+def window_times(
+    data: Observations, nearest: Int[Either, "t"], width: int
+) -> Int[Either, "t width"]:
     """A record's times around each of these, without its empty margins if there are enough."""
     xp = namespace(nearest, data.observed)
     is_seen = by_site(data, data.observed).any((1, 2))

@@ -50,7 +50,7 @@ def field_weights(
     times_table = _convolution(table, data.is_complex)
     fixed, acf = jax.lax.stop_gradient((vecchia, table))
     rows, members = fixed.whitener(acf.reshape(-1, *acf.shape[-2:]))
-    noise = jnp.broadcast_to(data.noise, data.values.shape)
+    noise = jnp.broadcast_to(data.noise.variances, data.values.shape)
 
     def product(x: Array) -> Array:
         x = jnp.where(data.observed, x, 0)

@@ -4,12 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.noise import Noise
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import WHITTLE_METHODS
-from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._prediction.leave_one_out import generalised_least_squares
 from bsjax._prediction.site_means import with_site_means
@@ -18,12 +17,12 @@ from bsjax._results.posterior import Posterior
 
 
 def assemble(
-    data: Dataset,
+    data: Observations,
     posterior: Posterior,
     mean_change: tuple[Any, Any] | None,
     *,
     kernel: Kernel,
-    noise: Float[Either, "*#shape M"],
+    noise: Noise,
     **scalars: Any,
 ) -> Fit:
     """The fit, whose data are less the final mean.
@@ -34,29 +33,29 @@ def assemble(
         mean_change: What the likelihood adds to β, and the covariance of that. None keeps the
             sample mean.
         kernel: The fitted kernel.
-        noise: That which the fit reports.
+        noise: The noise that the fit reports.
         scalars: The fit's other public fields.
     """
     dtype = data.precision
-    if posterior.method in WHITTLE_METHODS and data.mean.varies:
+    if posterior.method in WHITTLE_METHODS and data.frame.mean.varies:
         # A periodogram cannot weigh the mean's terms, so they are estimated under its kernel.
         mean_change = generalised_least_squares(kernel, data)
     if data.stations:
         data, mean_change = with_site_means(kernel, data)
     own = np.s_[:] if kernel.channels else 0
     with setting(jnp, dtype):
-        constant = data.mean.level
+        constant = data.frame.mean.level
         if mean_change is not None:
-            data = data.on_host().less_terms(*on_host(mean_change))
-            if data.mean.has_constant:
-                constant = data.mean.reported(data.mean.covariance)[0][0]
+            data = data.on_host().subtract_mean_change(*on_host(mean_change))
+            if data.frame.mean.has_constant:
+                constant = data.frame.mean.reported(data.frame.mean.covariance)[0][0]
             constant = constant + 0j if data.is_complex else constant
-        noise = on_host(noise)
-        constant = constant + data.site_means.offsets if data.stations else constant[own]
-        if data.is_noise_by_site:
-            noise = noise[: data.stations, 0]
-        else:
-            noise = data.layout.restored(noise, 0) if noise.ndim > 1 else noise[own]
-        fields = on_device({"mean": constant, "noise": noise} | scalars, dtype)
-        kept = data.replace(terms=None).on_device()
+        constant = constant + data.frame.site_means.offsets if data.stations else constant[own]
+        reported = on_host(noise.known)
+        if not noise.is_by_group:
+            reported = data.frame.layout.restored(reported, 0)
+        elif not data.stations:
+            reported = reported[own]
+        fields = on_device({"mean": constant, "noise": reported} | scalars, dtype)
+        kept = data.packed()
     return Fit(kernel=kernel, **fields, _posterior=posterior, _data=kept)

@@ -9,11 +9,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.durations import duration_in_words
 from bsjax._data.floor import white_floor
 from bsjax._data.leakage import has_leaky_gaps
-from bsjax._data.points import sum_of_parts
+from bsjax._data.observations import Observations
 from bsjax._data.units import typical_gap
 from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.portable import on_host
@@ -65,7 +64,7 @@ def _trend_evidence(
     )
 
 
-def has_trend(data: Dataset, degree: int) -> bool:
+def has_trend(data: Observations, degree: int) -> bool:
     """Whether the residuals of a trend of this degree drift along any axis, in any channel."""
     values, observed, noise = data.rows()
     evidence = []
@@ -88,17 +87,17 @@ def has_trend(data: Dataset, degree: int) -> bool:
     return bool(evidence) and bool(np.max(evidence) > math.log(_DECISIVE * len(evidence)))
 
 
-def _first_part(data: Dataset) -> Dataset:
+def _first_part(data: Observations) -> Observations:
     """As many records, or as much of the first, as is quick to screen."""
     rows = max(_MOST_SCREENED * len(data.values) // data.values.size, 2)
     length = data.record_shape[0]
     if rows < length:
         return data.record(0, (rows - rows % (data.stations or 1),))
     records = min(rows // length, data.records)
-    return data.bare().map_rows(lambda rows: rows[: records * length], records=records)
+    return data.without_frame().map_rows(lambda rows: rows[: records * length], records=records)
 
 
-def _is_on_floor(screened: Screened, data: Dataset) -> bool:
+def _is_on_floor(screened: Screened, data: Observations) -> bool:
     """Whether some channel's errors are about as small as the floor, and its noise is too."""
     values, observed, noise = data.rows()
     counts = observed.sum(0)
@@ -108,18 +107,18 @@ def _is_on_floor(screened: Screened, data: Dataset) -> bool:
     return bool(np.any(is_exact & is_quiet))
 
 
-def _floor_caution(data: Dataset, errors: checks.Comparison) -> str:
+def _floor_caution(data: Observations, errors: checks.Comparison) -> str:
     remedy = "nothing finer can be resolved, so its intervals are too wide"
     if data.precision == np.float32:
         remedy = f"for a lower one, {_IN_FLOAT64}"
     return f"the fit sits on the white floor of {data.precision}, where {errors.words}; {remedy}"
 
 
-def _period(frequency: Any, data: Dataset) -> str:
-    return duration_in_words(1 / abs(frequency), data.labels.clock)
+def _period(frequency: Any, data: Observations) -> str:
+    return duration_in_words(1 / abs(frequency), data.frame.labels.clock)
 
 
-def _aliases(fit: Any, data: Dataset) -> Iterator[str]:
+def _aliases(fit: Any, data: Observations) -> Iterator[str]:
     """For the largest peak, if any, beyond half the rate at which a series has values."""
     if data.ndim > 1 or data.is_replicated or not fit.peaks.count:
         return
@@ -149,7 +148,7 @@ def _rivals(fit: Any) -> Iterator[str]:
         )
 
 
-def _mismatches(fit: Any, data: Dataset) -> Iterator[str]:
+def _mismatches(fit: Any, data: Observations) -> Iterator[str]:
     """The worst of each kind of check, and outliers or the floor where they are the cause."""
     kinds = checks.variances, checks.correlations, checks.line_variances, checks.band_powers
     *found, band = (checks.worst_mismatch(kind(fit, data)) for kind in kinds)
@@ -158,7 +157,7 @@ def _mismatches(fit: Any, data: Dataset) -> Iterator[str]:
     if part.observed.reshape(-1, data.channels).sum(0).min() >= _FEWEST_BINS:
         screened = screen(fit.kernel, part)
         errors = checks.worst_mismatch(checks.error_sizes(screened, data))
-        if data.outliers is None and np.any(screened.inflation > checks.MATERIAL_RATIO):
+        if data.frame.outliers is None and np.any(screened.inflation > checks.MATERIAL_RATIO):
             yield "the data have outliers, which inflate the spectrum; try robust=True"
         if errors and errors.ratio < 1 and fit._is_automatic and _is_on_floor(screened, data):
             yield _floor_caution(data, errors)
@@ -168,12 +167,12 @@ def _mismatches(fit: Any, data: Dataset) -> Iterator[str]:
     yield from (own.words for own in (*found, band, errors) if own)
 
 
-def _has_rounded_points(data: Dataset) -> bool:
+def _has_rounded_points(data: Observations) -> bool:
     """Whether the points came in float32, and that is too coarse to keep the farthest in place."""
     if data.spacing is not None:
         return False
-    starts = sum_of_parts(data.starts).repeat(data.record_shape[0], 0)
-    as_given = data.points + starts + sum_of_parts(data.origin)
+    starts = data.frame.starts.total.repeat(data.record_shape[0], 0)
+    as_given = data.points + starts + data.frame.origin.total
     for points in (as_given, data.points):  # earlier releases saved the second in float32
         rounded = points.astype(np.float32)
         is_coarse = np.spacing(abs(rounded).max(0)) > _COARSEST_ROUNDING * typical_gap(data)
@@ -184,8 +183,8 @@ def _has_rounded_points(data: Dataset) -> bool:
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
     """For a fit with a finite likelihood, and this p-value of its whiteness."""
-    data = fit._data.on_host(np.float64)
-    degree = data.mean.degree
+    data = fit._single().on_host(np.float64)
+    degree = data.frame.mean.degree
     if fit.method in WHITTLE_METHODS and not data.is_replicated and has_leaky_gaps(data):
         yield (
             "the gaps hide the spectrum's weak parts, and their intervals are too narrow; "
@@ -206,7 +205,7 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
         more = " beyond the one that was fitted" if degree else ""
         yield f"the data show a trend{more}, which forecasts will miss; try trend={degree + 1}"
     yield from mismatches
-    left_out = 0 if data.outliers is None else data.outliers.sum()
+    left_out = 0 if data.frame.outliers is None else data.frame.outliers.sum()
     share = left_out / (left_out + data.counts().sum())
     if share > _MANY_OUTLIERS:
         yield f"{share:.0%} were left out; if they are real, y is far from Gaussian: transform it"

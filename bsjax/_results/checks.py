@@ -14,7 +14,7 @@ import scipy.special
 from jaxtyping import Float, Inexact
 
 from bsjax._data.containers import printable
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.spread import quiet_values
 from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import zero_noise
@@ -81,16 +81,18 @@ def noise_weights(
     return 1 / (np.median(abs(quiet)) ** 2 + noise + 1e-9 * quiet.var())
 
 
-def _channel(data: Dataset, channel: int) -> str:
-    name = data.labels.channels[channel] if channel < len(data.labels.channels) else None
+def _channel(data: Observations, channel: int) -> str:
+    name = (
+        data.frame.labels.channels[channel] if channel < len(data.frame.labels.channels) else None
+    )
     return f"channel {channel}" if name is None else printable(name)
 
 
-def _of_channel(data: Dataset, channel: int) -> str:
+def _of_channel(data: Observations, channel: int) -> str:
     return f" of {_channel(data, channel)}" if data.channels > 1 else ""
 
 
-def _along_axis(data: Dataset, axis: int) -> str:
+def _along_axis(data: Observations, axis: int) -> str:
     return f" along axis {axis}" if data.ndim > 1 else ""
 
 
@@ -112,7 +114,7 @@ def _acf(fit: Any, lags: Float[np.ndarray, "L D"]) -> Inexact[np.ndarray, "L M M
     return values[places[0]] if is_series else values
 
 
-def variances(fit: Any, data: Dataset) -> Iterator[Comparison]:
+def variances(fit: Any, data: Observations) -> Iterator[Comparison]:
     """Each channel's, about its own mean and with its noise."""
     paired = PairedValues.of(data, functools.partial(_acf, fit))
     for channel in np.flatnonzero(paired.observed.sum(0) > 1).tolist():
@@ -122,7 +124,7 @@ def variances(fit: Any, data: Dataset) -> Iterator[Comparison]:
 
 
 def _near_pairs(
-    paired: PairedValues, data: Dataset
+    paired: PairedValues, data: Observations
 ) -> Iterator[tuple[str, RowPairs, tuple[int, int]]]:
     """Words for each list of pairs, its rows, and its two channels."""
     is_grid = data.spacing is not None
@@ -141,7 +143,7 @@ def _near_pairs(
         yield words, paired.together((first, second)), (first, second)
 
 
-def correlations(fit: Any, data: Dataset) -> Iterator[Comparison]:
+def correlations(fit: Any, data: Observations) -> Iterator[Comparison]:
     """At short lags along each axis, and between channels at one point."""
     paired = PairedValues.of(data, functools.partial(_acf, fit))
     for which, pairs, channels in _near_pairs(paired, data):
@@ -157,7 +159,9 @@ def correlations(fit: Any, data: Dataset) -> Iterator[Comparison]:
             )
 
 
-def _bands(data: Dataset, shape: tuple[int, ...], axis: int) -> Iterator[tuple[str, np.ndarray]]:
+def _bands(
+    data: Observations, shape: tuple[int, ...], axis: int
+) -> Iterator[tuple[str, np.ndarray]]:
     """Words for each band along an axis, and which of a segment's bins are in it."""
     length = shape[axis]
     is_halved = axis == data.ndim - 1 and not data.is_complex
@@ -172,7 +176,7 @@ def _bands(data: Dataset, shape: tuple[int, ...], axis: int) -> Iterator[tuple[s
             yield f"from frequency {ends[0]:.3g} to {ends[1]:.3g}", is_inside
 
 
-def band_powers(fit: Any, data: Dataset) -> Iterator[Comparison]:
+def band_powers(fit: Any, data: Observations) -> Iterator[Comparison]:
     """On a grid, from Welch's periodogram. The model's is blurred by the same taper and gaps."""
     if data.spacing is None:
         return
@@ -202,7 +206,7 @@ def band_powers(fit: Any, data: Dataset) -> Iterator[Comparison]:
 
 
 def _sinusoid_variances(
-    data: Dataset, channel: int, frequencies: Float[np.ndarray, "q D"]
+    data: Observations, channel: int, frequencies: Float[np.ndarray, "q D"]
 ) -> tuple[Float[np.ndarray, "q"], float]:
     """Their mean squares in a joint fit with a constant, and the channel's. NaN if too few."""
     values, observed, noise = (own[:, channel] for own in data.rows())
@@ -219,7 +223,7 @@ def _sinusoid_variances(
     return np.mean(abs(sinusoids) ** 2, 0), total
 
 
-def line_variances(fit: Any, data: Dataset) -> Iterator[Comparison]:
+def line_variances(fit: Any, data: Observations) -> Iterator[Comparison]:
     """Those of strong, sharp peaks, beside a joint least-squares fit of sinusoids to one record.
 
     An amplitude of z standard errors has a log-evidence of at most z²/2, and its square has the
@@ -246,7 +250,7 @@ def line_variances(fit: Any, data: Dataset) -> Iterator[Comparison]:
             yield _of_variances(name, measured[index], expected[index], peaks.log_evidence[line])
 
 
-def error_sizes(screened: Screened, data: Dataset) -> Iterator[Comparison]:
+def error_sizes(screened: Screened, data: Observations) -> Iterator[Comparison]:
     """Each channel's squared leave-one-out errors, in units of the variances that are stated."""
     for channel, squares in enumerate(screened.squares.T):
         count = np.isfinite(squares).sum()

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.gathering import gathered, sharded_record
 from bsjax._data.mean import mean_columns
-from bsjax._data.points import sum_of_parts
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_site
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import Either, is_concrete, namespace
+from bsjax._linalg.arrays import Either, is_concrete
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_device, on_host, setting
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.joint import conditional_root, draw_on_grid, grid_steps, joint_prediction
 from bsjax._prediction.leave_one_out import leave_one_out_errors
 from bsjax._prediction.predict import MeanTerms, Memo, Prediction, predict_residuals
@@ -33,8 +32,8 @@ class Conditional(NamedTuple):
 
     kernel: Kernel
     quantity: Quantity
-    data: Dataset  # one record on the device, with no mean
-    targets: ExactPoints  # from the start of the record
+    data: Observations  # one record on the device, with no mean
+    targets: Compensated  # from the start of the record
     terms: MeanTerms | None  # if the mean's error counts
     level: Inexact[Either, "t M"]  # the mean at the targets
     in_float64: bool  # whether concrete input is solved so, as the automatic model was fitted
@@ -44,19 +43,18 @@ class Conditional(NamedTuple):
         cls,
         kernel: Kernel,
         quantity: Quantity,
-        data: Dataset,
+        data: Observations,
         record: Any,
-        targets: ExactPoints,
+        targets: Compensated,
         covariates: Inexact[Either, "t k"],
         *,
         in_float64: bool,
     ) -> "Conditional":
         """For a fit's data, a record's number, targets from the origin and scaled covariates."""
-        mean = data.mean.exact()
+        mean = data.frame.mean
         has_error = mean.covariance is not None and len(mean.covariance) > 0
         own = _record((data.with_terms() if has_error else data).with_exact_places(), record)
-        starts = on_host(data.starts)
-        start = namespace(starts, record).asarray(starts)[:, record if data.sharded is None else 0]
+        start = data.frame.start_of(record)
         with setting(jnp, data.precision):
             at_targets, level = quantity.mean_at(mean, targets.total, covariates)
             terms = None
@@ -88,7 +86,7 @@ class Conditional(NamedTuple):
         if self.is_on_host:
             places = data.with_exact_places(), self.targets
         else:
-            places = data.bare(), self.targets.on_device(data.dtype)
+            places = data.without_frame(), self.targets.on_device(data.dtype)
         inputs = self.kernel, self.quantity, *places, self.terms
         with placed(inputs, data.dtype, self.is_on_host) as inputs:
             return on_host(function(*inputs))
@@ -114,7 +112,7 @@ class Conditional(NamedTuple):
             return self.level + residual.reshape(self.level.shape)
 
     def _drawn_residual(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
-        data = self.data.bare()
+        data = self.data.without_frame()
         steps = grid_steps(data, self.targets) if self.quantity.is_process else None
         if steps is not None:
             return draw_on_grid(key, self.kernel, data, steps, on_device(self.terms, data.dtype))
@@ -127,22 +125,22 @@ class Conditional(NamedTuple):
         return dense_draw(key, mean, root, data.dtype)
 
 
-def _record(data: Dataset, number: Any) -> Dataset:
-    if data.sharded is not None:
+def _record(data: Observations, number: Any) -> Observations:
+    if data.frame.sharded is not None:
         return sharded_record(data, number)
     is_long = data.values.size // data.records > _LONGEST_PADDED_RECORD
-    shape = data.layout.shapes[number] if isinstance(number, int) else data.record_shape
+    shape = data.frame.layout.shapes[number] if isinstance(number, int) else data.record_shape
     is_cut = data.records > 1 and is_long and len(shape) == len(data.shape)
     return data.record(number, shape if is_cut else ())
 
 
 def _predict_outliers(
-    kernel: Kernel, data: Dataset, in_float64: bool
+    kernel: Kernel, data: Observations, in_float64: bool
 ) -> tuple[Inexact[np.ndarray, "n M"], Float[np.ndarray, "n M"]]:
     """The process's mean and variance in each row that has an outlier, for concrete data."""
     if data.stations:
-        return predicted_at_stations(kernel, data, np.asarray(data.outliers), in_float64)
-    outliers = np.asarray(data.outliers).reshape(data.records, -1, data.channels)
+        return predicted_at_stations(kernel, data, np.asarray(data.frame.outliers), in_float64)
+    outliers = np.asarray(data.frame.outliers).reshape(data.records, -1, data.channels)
     rows = np.arange(math.prod(data.shape)).reshape(outliers.shape[:2])
     host = data.on_host(np.float64)
     locations = host.locations()
@@ -150,8 +148,8 @@ def _predict_outliers(
     variances = np.zeros(means.shape)
     for number in np.flatnonzero(outliers.any((1, 2))).tolist():
         own = rows[number, outliers[number].any(1)]
-        targets = ExactPoints(locations[own] + sum_of_parts(data.starts)[number])
-        covariates = host.mean.covariates[own]
+        targets = Compensated(locations[own] + data.frame.starts.total[number])
+        covariates = host.frame.mean.covariates[own]
         given = Conditional.of(
             kernel, Quantity.of(kernel), data, number, targets, covariates, in_float64=in_float64
         )
@@ -160,11 +158,11 @@ def _predict_outliers(
 
 
 def leave_one_out(
-    kernel: Kernel, data: Dataset, noise: Float[Array, "..."], in_float64: bool
+    kernel: Kernel, data: Observations, noise: Float[Array, "..."], in_float64: bool
 ) -> tuple[Inexact[Either, "*shape M"], Float[Either, "*shape M"]]:
     """The mean and variance of each observation given the others, for a fit with this `noise`."""
     data = gathered(data)
-    mean = data.mean.exact()
+    mean = data.frame.mean
     with_terms = data.with_terms()
     errors, variances = leave_one_out_errors(
         kernel, data if mean.covariance is None else with_terms
@@ -173,15 +171,17 @@ def leave_one_out(
     with setting(jnp, data.precision):
         means = mean.level + with_terms.term_rows()[:, 0] @ mean.coefficients + values - errors
         if data.stations:
-            means = (by_site(data, means) + data.site_means.exact().offsets[:, None]).reshape(-1, 1)
-        if data.sites is not None:  # a site's values leave together, and each has all the noise
-            sites, noise = on_host((data.sites, noise))
+            means = (by_site(data, means) + data.frame.site_means.offsets[:, None]).reshape(-1, 1)
+        if (
+            data.frame.merged_into is not None
+        ):  # a site's values leave together, and each has all the noise
+            sites, noise = on_host((data.frame.merged_into, noise))
             means = means[sites]
             variances = (variances - known + noise)[sites]
             known = noise + 0 * known
-    if data.outliers is not None and is_concrete(means, data.outliers):
+    if data.frame.outliers is not None and is_concrete(means, data.frame.outliers):
         # These were left out of the fit already.
-        is_outlier = np.asarray(data.outliers).reshape(means.shape)
+        is_outlier = np.asarray(data.frame.outliers).reshape(means.shape)
         predicted, unexplained = _predict_outliers(kernel, data, in_float64)
         means = np.where(is_outlier, predicted, means)
         variances = np.where(is_outlier, unexplained + known, variances)

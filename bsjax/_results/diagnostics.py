@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.leakage import default_taper
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.interface import ResidualSpectrum, zero_noise
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
@@ -46,7 +46,7 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
     return special_functions(xp).gammaincc(freedom / 2, deviances.sum() / 2)
 
 
-def periodogram_ratios(kernel: Kernel, data: Dataset, has_constant: bool) -> ResidualSpectrum:
+def periodogram_ratios(kernel: Kernel, data: Observations, has_constant: bool) -> ResidualSpectrum:
     """The residual spectrum of a tapered periodogram, weighted as in Whittle's likelihood."""
     xp = library_for(kernel, data)
     taper = default_taper(data)
@@ -58,7 +58,7 @@ def periodogram_ratios(kernel: Kernel, data: Dataset, has_constant: bool) -> Res
 
 
 @quickly_compiled
-def _innovation_ratios(kernel: Kernel, data: Dataset) -> ResidualSpectrum:
+def _innovation_ratios(kernel: Kernel, data: Observations) -> ResidualSpectrum:
     """That of the standardised prediction errors."""
     vecchia = set_up_vecchia(data, _WHITENESS_NEIGHBOURS)
     acf = vecchia.acf(kernel._spectrum(data.dtype))
@@ -66,23 +66,23 @@ def _innovation_ratios(kernel: Kernel, data: Dataset) -> ResidualSpectrum:
         return vecchia.residual_spectrum(vecchia.evaluate(acf, zero_noise(data)))
 
 
-def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Dataset) -> Float[Array, ""]:
+def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Observations) -> Float[Array, ""]:
     """`flatness`, for a given kernel with these degrees of freedom."""
     residuals, freedom = on_host((residuals, freedom))
     with setting(jnp, data.dtype):
         return with_precision(flatness(*residuals, freedom / data.channels**2), data.dtype)
 
 
-def kernel_residuals(kernel: Kernel, data: Dataset, method: str) -> ResidualSpectrum:
+def kernel_residuals(kernel: Kernel, data: Observations, method: str) -> ResidualSpectrum:
     """For one record with all its noise, when the likelihood that was maximised gave none."""
     # Gaps correlate a periodogram's frequencies, and leave prediction errors independent.
     has_gaps = data.ndim == 1 and data.most_missing != 0 and method == "vecchia"
     if data.spacing is None or has_gaps:
-        return _innovation_ratios(kernel, data.bare())
-    return periodogram_ratios(kernel, data.bare(), data.mean.has_constant)
+        return _innovation_ratios(kernel, data.without_frame())
+    return periodogram_ratios(kernel, data.without_frame(), data.frame.mean.has_constant)
 
 
-def sample_mean_variance(kernel: Kernel, data: Dataset) -> Float[Either, "M"]:
+def sample_mean_variance(kernel: Kernel, data: Observations) -> Float[Either, "M"]:
     """psd(0) over the data's extent, or the variance of one value if that is less."""
     zero = np.zeros((1, data.ndim), data.dtype)
     power, variance = (

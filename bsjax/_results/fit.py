@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.targets import (
     check_site_order,
     read_replicate,
@@ -89,7 +89,7 @@ class Fit(eqx.Module):
     smoothing: Float[Array, "..."]
     degrees_of_freedom: Float[Array, ""]
     _posterior: Posterior
-    _data: Dataset  # less their mean, and with all their noise
+    _data: Observations  # less their mean, and with all their noise
 
     @property
     def method(self) -> str:
@@ -156,26 +156,28 @@ class Fit(eqx.Module):
     def regression(self) -> Regression:
         """The mean's estimated terms, with standard errors."""
         data = self._single()
-        mean = data.mean.exact()
+        mean = data.frame.mean
         covariance = mean.covariance
         if covariance is None:
-            covariance = diagonal_matrix(on_host(sample_mean_variance(self.kernel, data.bare())))
+            covariance = diagonal_matrix(
+                on_host(sample_mean_variance(self.kernel, data.without_frame()))
+            )
         with setting(jnp, data.precision):
             parts = mean.reported(covariance)
         parts = parts if self.kernel.channels else (parts[0][:, 0], parts[1][:, 0])
-        return Regression(mean.term_names(data.labels), *on_device(parts, data.precision))
+        return Regression(mean.term_names(data.frame.labels), *on_device(parts, data.precision))
 
     @property
     @on_data_device
     def outliers(self) -> Any:
         """A mask, arranged as y was, of the values that `robust=True` left out."""
         data = self._data
-        found: Any = data.outliers
+        found: Any = data.frame.outliers
         if self.converged.ndim:
             return jax.vmap(lambda fit: fit.outliers)(self)
         if found is None:
             found = np.zeros((round(len(data.values) * data.copies), *data.values.shape[1:]), bool)
-        return on_device(data.layout.restored(found, False), data.precision)
+        return on_device(data.frame.layout.restored(found, False), data.precision)
 
     def acf_interval(self, tau: ArrayLike, level: float = 0.95) -> _Bounds:
         """Pointwise `(lower, upper)` bounds on `kernel.acf(tau)`.
@@ -318,11 +320,13 @@ class Fit(eqx.Module):
         check_labelled(labelled, self)
         data = self._single()
         parts = leave_one_out(self.kernel, data, self.noise, self._is_automatic)
-        restored = [data.layout.restored(part, np.nan) for part in parts]
+        restored = [data.frame.layout.restored(part, np.nan) for part in parts]
         if labelled:
             exact = in_float64(restored)
-            return Prediction._make(map(data.wrapping.like_y, exact) if data.wrapping else exact)
-        Magnitudes(data.precision, data.mean.level, data.values).warn_unless_held(
+            return Prediction._make(
+                map(data.frame.wrapping.like_y, exact) if data.frame.wrapping else exact
+            )
+        Magnitudes(data.precision, data.frame.mean.level, data.values).warn_unless_held(
             *parts, _METHOD_CALLER - 1
         )
         return Prediction(*on_device(restored, data.precision))
@@ -354,8 +358,8 @@ class Fit(eqx.Module):
         view = FitView(
             kernel=self.kernel,
             data=shown(data.with_exact_places()),
-            labels=data.labels,
-            units=data.labels.units,
+            labels=data.frame.labels,
+            units=data.frame.labels.units,
             scales=np.ones(data.ndim),
             acf=functools.partial(self._curve, "tau"),
             psd=functools.partial(self._curve, "omega"),
@@ -405,7 +409,7 @@ class Fit(eqx.Module):
             check_site_order(data, sites, covariates)
             shape += (data.stations if places is None else len(places),)
         if covariates is None and not quantity.is_process:
-            covariates = np.zeros((*shape, len(data.mean.names)))
+            covariates = np.zeros((*shape, len(data.frame.mean.names)))
         else:
             covariates = read_target_covariates(data, x_new, shape, covariates)
         given = self.kernel, quantity, data, record, targets, covariates
@@ -418,7 +422,7 @@ class Fit(eqx.Module):
         return bool(self.kernel.channels or self._data.stations)
 
     def _labelled(self, values: Inexact[Either, "t M"], x_new: Any, sites: Any, record: int) -> Any:
-        wrapping = self._data.wrapping
+        wrapping = self._data.frame.wrapping
         if wrapping is None:
             return in_float64(values if self._has_columns else values[:, 0])
         columns = None if sites is None else row_labels(sites, values.shape[1])
@@ -428,14 +432,14 @@ class Fit(eqx.Module):
         own = values if self._has_columns else on_host(values)[:, 0]
         return with_precision(own, self._data.precision)
 
-    def _single(self) -> Dataset:
+    def _single(self) -> Observations:
         """The data, unless this is a batch of fits."""
         if self.converged.ndim:
             raise ValueError(
                 "This is a batch of fits, as vmap returns. Use it under jax.vmap, or take one "
                 "with jax.tree.map(lambda leaf: leaf[i], fit)."
             )
-        data = self._data
+        data = self._data.unpacked()
         observed = concrete(data.observed) if data.most_missing is None else None
         # A fit made under a trace could not know that its data have no gaps.
         return data if observed is None or not observed.all() else data.replace(most_missing=0)

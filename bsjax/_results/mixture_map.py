@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from bsjax._data.dataset import Units
+from bsjax._data.observations import Units
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.merging import merged, peak_kernel, spline_kernel
 from bsjax._kernels.peaks import PeakSpectrum, on_exact_knots

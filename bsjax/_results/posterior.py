@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import Either, MaybeNone, diagonal, namespace
@@ -86,15 +86,20 @@ class Posterior(eqx.Module):
     estimated: Estimated = eqx.field(static=True)
     is_automatic: bool = eqx.field(static=True)
 
-    def roots_for(self, kernel: Kernel, data: Dataset, of_psd: bool) -> Roots:
+    def roots_for(self, kernel: Kernel, data: Observations, of_psd: bool) -> Roots:
         """Those for intervals on the spectrum, or on the ACF."""
         check_dense(self.size, self.size, "Intervals need fewer coefficients or channels.")
         if callable(self.roots):
-            return self.roots(kernel, data.bare(), of_psd)
+            return self.roots(kernel, data.without_frame(), of_psd)
         return self.roots[of_psd]
 
     def interval(
-        self, kernel: Kernel, data: Dataset, points: Float[Either, "n D"], level: Any, of_psd: bool
+        self,
+        kernel: Kernel,
+        data: Observations,
+        points: Float[Either, "n D"],
+        level: Any,
+        of_psd: bool,
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
         """Pointwise bounds on the spectrum or the ACF."""
         # The automatic model's errors in the ACF are taken at the variance's upper bound, since

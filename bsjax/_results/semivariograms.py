@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int, Shaped
 from scipy.spatial import KDTree
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 
 _MOST_DIFFERENCES = 2000  # they measure a variance to 3%, far below what is material
 _SAMPLED_COVARIANCES = 256  # of C's entries off the diagonal
@@ -62,7 +62,7 @@ class PairedValues(NamedTuple):
     acf: Acf
 
     @classmethod
-    def of(cls, data: Dataset, acf: Acf) -> "PairedValues":
+    def of(cls, data: Observations, acf: Acf) -> "PairedValues":
         """For data on the host."""
         points = data.locations()
         records = np.arange(len(points)) * data.records // len(points)

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from bsjax._data.dataset import Dataset
-from bsjax._data.points import sum_of_parts
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_record, step_and_sites, time_count
 from bsjax._data.stations import in_rows
 from bsjax._kernels.kernel import Kernel
@@ -23,8 +22,8 @@ from bsjax._likelihoods.choose import (
 )
 from bsjax._limits import check_dense, check_size
 from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_device, on_host, setting
-from bsjax._linalg.remainders import ExactPoints
 from bsjax._prediction.joint import conditional_root
 from bsjax._prediction.predict import Prediction
 from bsjax._prediction.quantity import Quantity
@@ -47,9 +46,9 @@ class StationConditional(NamedTuple):
         cls,
         kernel: Kernel,
         quantity: Quantity,
-        data: Dataset,
+        data: Observations,
         record: Any,
-        times: ExactPoints,
+        times: Compensated,
         covariates: Inexact[Either, "t s k"],
         *,
         sites: Float[Either, "s E"] | None,
@@ -59,11 +58,10 @@ class StationConditional(NamedTuple):
         shape = covariates.shape[:2]
         check_dense(shape[1] * data.stations, 32, "Predict fewer sites at a time.")
         check_dense(shape[0] * shape[1], 16, "Predict fewer times or sites at a time.")
-        mean = data.mean.exact()
-        site_means = data.site_means.exact()
+        mean = data.frame.mean
+        site_means = data.frame.site_means
         own = data.with_terms().with_exact_places().record(record).on_host()
-        starts = on_host(data.starts)
-        start = namespace(starts, record).asarray(starts)[:, record, :1]
+        start = data.frame.start_of(record)[:1]
         step, stations = step_and_sites(own)
         offsets = KrigedOffsets.with_weights(np.eye(shape[1], data.stations) * quantity.is_process)
         if sites is not None and len(sites) and quantity.is_process:
@@ -95,7 +93,7 @@ class StationConditional(NamedTuple):
         return self.given.quantity
 
     @property
-    def data(self) -> Dataset:
+    def data(self) -> Observations:
         """The residuals."""
         return self.given.data
 
@@ -180,18 +178,18 @@ class StationConditional(NamedTuple):
 
 
 def predicted_at_stations(
-    kernel: Kernel, data: Dataset, is_wanted: Bool[np.ndarray, "n 1"], in_float64: bool
+    kernel: Kernel, data: Observations, is_wanted: Bool[np.ndarray, "n 1"], in_float64: bool
 ) -> tuple[Inexact[np.ndarray, "n 1"], Float[np.ndarray, "n 1"]]:
     """The process's mean and variance at the times of these rows, for concrete data."""
     host = data.on_host(np.float64)
     is_read = by_record(data, is_wanted).any((2, 3))
-    times = by_record(data, host.points)[:, :, 0, :1] + sum_of_parts(data.starts)[:, None, :1]
-    covariates = by_record(data, host.mean.covariates)
+    times = by_record(data, host.points)[:, :, 0, :1] + data.frame.starts.total[:, None, :1]
+    covariates = by_record(data, host.frame.mean.covariates)
     means = np.zeros((*is_read.shape, data.stations), host.values.dtype)
     variances = np.zeros(means.shape)
     for record in np.flatnonzero(is_read.any(1)).tolist():
         own = record, is_read[record]
-        targets = record, ExactPoints(times[own]), covariates[own]
+        targets = record, Compensated(times[own]), covariates[own]
         given = StationConditional.of(
             kernel, Quantity.of(kernel), data, *targets, sites=None, in_float64=in_float64
         )

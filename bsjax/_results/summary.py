@@ -36,7 +36,7 @@ def _period(fit: Any, frequency: Any) -> str:
     frequency = frequency[0] if fit._data.stations else frequency
     if np.ndim(frequency):
         return f"frequencies ({_numbers(frequency)})"
-    clock = fit._data.labels.clock
+    clock = fit._data.frame.labels.clock
     per = f" per {singular(clock.unit)}" if clock else ""
     return f"period {duration_in_words(1 / abs(frequency), clock)} (frequency {frequency:.5g}{per})"
 
@@ -99,8 +99,8 @@ def _peaks(fit: Any, variances: np.ndarray) -> str:
 
 def _data(fit: Any) -> str:
     data = fit._data
-    labels = fit._data.labels
-    layout = fit._data.layout
+    labels = fit._data.frame.labels
+    layout = fit._data.frame.layout
     shapes = [data.shape] if layout.form == ONE else sorted(layout.shapes, key=math.prod)
     shown = [shape[:1] for shape in sorted(layout.shapes)] if data.stations else shapes
     ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shown[0], shown[-1]))
@@ -117,12 +117,16 @@ def _data(fit: Any) -> str:
         steps = zip(np.asarray(data.spacing), labels.clocks, strict=True)
         text += " values, spacing " + ", ".join(duration_in_words(*own) for own in steps)
     text += f", {data.channels} channels" if fit.kernel.channels else ""
-    outliers = 0 if fit._data.outliers is None else int(np.sum(np.asarray(fit._data.outliers)))
+    outliers = (
+        0 if fit._data.frame.outliers is None else int(np.sum(np.asarray(fit._data.frame.outliers)))
+    )
     missing = sum(map(math.prod, shapes)) * data.channels - outliers
     missing -= int(np.sum(data.counts()))
-    kind = "missing" if fit._data.sites is None else "missing or repeated"
+    kind = "missing" if fit._data.frame.merged_into is None else "missing or repeated"
     text += f", {missing:,} {kind}" if missing else ""
-    return text + ("" if fit._data.outliers is None else f", {outliers:,} left out by robust=True")
+    return text + (
+        "" if fit._data.frame.outliers is None else f", {outliers:,} left out by robust=True"
+    )
 
 
 def _terms(fit: Any) -> str:
@@ -137,7 +141,7 @@ def _terms(fit: Any) -> str:
 def summarise(fit: Any) -> str:
     """The text that printing a fit shows."""
     kernel = fit.kernel
-    labels = fit._data.labels
+    labels = fit._data.frame.labels
     is_finite = bool(np.isfinite(np.asarray(fit.log_likelihood)))
     delays = [atom._delays for atom in kernel._atoms() if atom._delays is not None]
     is_automatic = fit._is_automatic
@@ -163,8 +167,10 @@ def summarise(fit: Any) -> str:
         "log-likelihood": f"{float(fit.log_likelihood):.2f}",
         "AIC, BIC": f"{float(fit.aic):.1f}, {float(fit.bic):.1f} "
         f"({float(fit.degrees_of_freedom):.1f} effective degrees of freedom)",
-        "mean": _terms(fit) if fit._data.mean.varies else _by_column(fit, fit.mean),
-        "site means": _by_column(fit, fit.mean) if has_stations and fit._data.mean.varies else "",
+        "mean": _terms(fit) if fit._data.frame.mean.varies else _by_column(fit, fit.mean),
+        "site means": _by_column(fit, fit.mean)
+        if has_stations and fit._data.frame.mean.varies
+        else "",
         "variance": _numbers(variances),
         "noise": _by_column(fit, fit.noise) if is_uniform else "per observation",
         "delays": "; ".join(_delays(own, labels) for own in delays),

@@ -8,17 +8,21 @@ import numpy as np
 
 from bsjax._data.clocks import Clock
 from bsjax._data.containers import Labels
-from bsjax._data.dataset import Dataset, Units
+from bsjax._data.frame import Frame
 from bsjax._data.gathering import gathered
 from bsjax._data.layout import LIST, ONE, Layout
 from bsjax._data.mean import Mean
-from bsjax._data.points import in_three_parts
+from bsjax._data.noise import Noise
+from bsjax._data.observations import Observations, Units
+from bsjax._data.reading import geometry_of
 from bsjax._data.rounded import Rounding
 from bsjax._data.site_means import SiteMeans
+from bsjax._data.stations import as_stations
 from bsjax._data.wrapping import Wrapping
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_DENSE_ROWS
-from bsjax._linalg.portable import on_device
+from bsjax._linalg.compensated import Compensated
+from bsjax._linalg.portable import on_device, on_host
 from bsjax._results.diagnostics import sample_mean_variance
 from bsjax._results.fit import Fit
 from bsjax._results.kernel_map import KernelMap
@@ -35,9 +39,9 @@ _CLOCK = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight", "ep
 _SCALARS = {"log_likelihood": "f", "converged": "b", "steps": "i", "degrees_of_freedom": "f"}
 
 
-def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
-    labels = data.labels
-    layout = data.layout
+def _description(posterior: Posterior, data: Observations) -> dict[str, Any]:
+    labels = data.frame.labels
+    layout = data.frame.layout
     estimated = posterior.estimated
     return {
         "automatic": posterior.is_automatic,
@@ -45,14 +49,14 @@ def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
         "parameters": posterior.size,
         "has_channel_axis": layout.has_channels,
         "estimated": {
-            "mean": data.mean.has_constant,
+            "mean": data.frame.mean.has_constant,
             "noise": estimated.noise,
             "smoothing": estimated.smoothing,
         },
         "names": {
             "channels": labels.channels,
             "axes": labels.axes,
-            "covariates": data.mean.names,
+            "covariates": data.frame.mean.names,
         },
         "clocks": [own and dict(zip(_CLOCK, own, strict=True)) for own in labels.clocks],
         "roundings": [{"axis": axis, **own._asdict()} for axis, own in labels.roundings],
@@ -62,9 +66,9 @@ def _description(posterior: Posterior, data: Dataset) -> dict[str, Any]:
         "trimmed": layout.trimmed,
         "records_alike": data.is_alike,
         "most_missing": data.most_missing,
-        "powers": data.mean.powers,
+        "powers": data.frame.mean.powers,
         "stations": data.stations,
-        "container": data.wrapping and data.wrapping.told,
+        "container": data.frame.wrapping and data.frame.wrapping.told,
     }
 
 
@@ -97,7 +101,7 @@ def _posterior_arrays(fit: Fit) -> dict[str, Any]:
     if isinstance(posterior.parameter_map, MixtureMap):
         arrays = _mixture_arrays(posterior.parameter_map, posterior.peaks)
     elif posterior.size > MAX_DENSE_ROWS:
-        return {"acf_hidden": sample_mean_variance(fit.kernel, data.bare())}
+        return {"acf_hidden": sample_mean_variance(fit.kernel, data.without_frame())}
     for curve in _CURVES:
         roots = posterior.roots_for(fit.kernel, data, of_psd=curve == "psd")
         arrays |= {f"{curve}_root": roots.main, f"{curve}_link_root": roots.links}
@@ -109,7 +113,7 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
     data = fit._single()
     arrays = composites.to_arrays(fit.kernel)
     data = gathered(data)
-    mean = data.mean.exact()
+    mean = data.frame.mean
     exact = data.with_exact_places()
     noise = fit.noise
     own = {name: getattr(fit, name) for name in _SCALARS} | {
@@ -120,14 +124,14 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
             [np.ravel(n) for n in (noise if isinstance(noise, list) else [noise])]
         ),
         "residuals": np.where(held("fit", data.observed), held("fit", data.values), np.nan),
-        "residual_noise": data.noise,
+        "residual_noise": on_host(data.noise).variances,
         "spacing": exact.spacing,
         "points": exact.points,
-        "origin": held("fit", data.origin).astype(np.float64).sum(0),
-        "record_starts": held("fit", data.starts).astype(np.float64).sum(0),
-        "sites": data.sites,
-        "outliers": data.outliers,
-        "container_bits": data.wrapping and data.wrapping.bits,
+        "origin": data.frame.origin.total,
+        "record_starts": data.frame.starts.total,
+        "sites": data.frame.merged_into,
+        "outliers": data.frame.outliers,
+        "container_bits": data.frame.wrapping and data.frame.wrapping.bits,
         "mean_level": mean.level,
         "mean_coefficients": mean.coefficients,
         "mean_covariance": mean.covariance,
@@ -140,7 +144,7 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
     }
     own |= _posterior_arrays(fit)
     if data.stations:
-        offsets, covariance, variances, _ = data.site_means.exact()
+        offsets, covariance, variances = data.frame.site_means
         own |= {"site_offsets": offsets, "site_covariance": covariance, "site_variances": variances}
     arrays |= {name: held("fit", array) for name, array in own.items() if array is not None}
     return arrays | {
@@ -193,22 +197,23 @@ def _read_wrapping(arrays: Arrays, told: dict[str, Any]) -> Wrapping | None:
     return Wrapping(json.dumps(told["container"]), take(arrays, "container_bits", "u", None))
 
 
-def _with_stations(arrays: Arrays, count: int, data: Dataset) -> Dataset:
-    shapes = data.layout.shapes
+def _with_stations(arrays: Arrays, count: int, data: Observations) -> Observations:
+    shapes = data.frame.layout.shapes
     is_sound = data.spacing is None and max(shapes) == (data.record_shape[0] / count, count)
     is_sound &= all(shape[1:] == (count,) for shape in shapes)
     require(is_sound, "residuals do not divide into the stations")
-    size = data.mean.coefficients.size + count
+    size = data.frame.mean.coefficients.size + count
     site_means = SiteMeans(
         offsets=take(arrays, "site_offsets", "fc", count),
         covariance=take(arrays, "site_covariance", "fc", size, size),
         variances=take(arrays, "site_variances", "f", 2),
     )
-    is_by_site = np.size(arrays["noise"]) == count
-    return data.replace(stations=count, is_noise_by_site=is_by_site, site_means=site_means)
+    known = data.noise.known
+    known = known[:count, 0] if np.size(arrays["noise"]) == count else known
+    return as_stations(data, count, known).with_frame(site_means=site_means)
 
 
-def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
+def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observations:
     size = kernel.channels or 1
     ndim = kernel.ndim
     dtype = kernel._precision()
@@ -226,24 +231,28 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Dataset:
         reversed_axes=tuple(told["reversed_axes"]),
         trimmed=tuple(told["trimmed"]),
     )
-    return Dataset(
-        values=np.nan_to_num(values),
-        observed=~np.isnan(values),
-        noise=take(arrays, "residual_noise", "f", *((size,) if is_uniform else values.shape)),
-        spacing=spacing,
-        points=take(arrays, "points", "f", len(values), ndim) if spacing is None else None,
-        most_missing=told["most_missing"],
-        records=records,
-        is_alike=bool(told["records_alike"]),
+    noise = take(arrays, "residual_noise", "f", *((size,) if is_uniform else values.shape))
+    points = take(arrays, "points", "f", len(values), ndim) if spacing is None else None
+    frame = Frame(
         mean=_read_mean(arrays, told, kernel, count),
-        origin=in_three_parts(take(arrays, "origin", "f", ndim), dtype),
-        starts=in_three_parts(take(arrays, "record_starts", "f", records, ndim), dtype),
-        sites=_optional(arrays, "sites", "i", count),
+        origin=Compensated.split(take(arrays, "origin", "f", ndim), dtype),
+        starts=Compensated.split(take(arrays, "record_starts", "f", records, ndim), dtype),
+        merged_into=_optional(arrays, "sites", "i", count),
         outliers=_optional(arrays, "outliers", "b", *values.shape),
         wrapping=_read_wrapping(arrays, told),
         labels=_read_labels(told, ndim),
         layout=layout,
+    )
+    return Observations(
+        values=np.nan_to_num(values),
+        observed=~np.isnan(values),
+        noise=Noise(noise),
+        geometry=geometry_of(spacing, points, dtype),
+        most_missing=told["most_missing"],
+        records=records,
+        is_alike=bool(told["records_alike"]),
         precision=dtype,
+        frame=frame,
     )
 
 
@@ -357,11 +366,11 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
         name: take(arrays, name, kind, may_be_nan=True) for name, kind in _SCALARS.items()
     } | {
         "mean": take(arrays, "constant", "fc", *(columns,) * bool(columns)),
-        "noise": _read_noise(arrays, data.layout, columns),
+        "noise": _read_noise(arrays, data.frame.layout, columns),
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "_posterior": _read_posterior(arrays, told, kernel),
     }
-    return Fit(kernel, **on_device(fields, dtype), _data=data.on_device())
+    return Fit(kernel, **on_device(fields, dtype), _data=data.packed())
 
 
 def from_arrays(arrays: Arrays, kernel: Kernel) -> Fit:

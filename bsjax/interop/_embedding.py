@@ -20,7 +20,7 @@ from bsjax._linalg.arrays import (
     map_chunks,
     nan_unless,
 )
-from bsjax._linalg.remainders import ExactPoints
+from bsjax._linalg.compensated import Compensated
 from bsjax.interop._digest import Digest
 
 _FEATURE_VALUES = 2**23
@@ -74,7 +74,7 @@ class Embedded(eqx.Module):
         s, s_is_valid = self._index(channels2)
         check_dense(len(r), len(s), "Use bsjax's own Whittle or Vecchia likelihood.")
 
-        def pick(chunk: tuple[ExactPoints, Array]) -> Array:  # one of each pair's M² covariances
+        def pick(chunk: tuple[Compensated, Array]) -> Array:  # one of each pair's M² covariances
             blocks = gram_at(kernel, chunk[0], columns).reshape(len(chunk[0]), size, len(s), size)
             own = jnp.take_along_axis(blocks, chunk[1][:, None, None, None], 1)[:, 0]
             return jnp.take_along_axis(own, s[None, :, None], 2)[..., 0]

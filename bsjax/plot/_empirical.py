@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 from scipy import fft
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
 
 _POINTS_AT_ONCE = 4096
@@ -31,17 +31,17 @@ def _normalised(weights: Float[np.ndarray, "*shape M"]) -> Float[np.ndarray, "*s
     return weights / np.sqrt(np.where(energy > 0, energy, 1))
 
 
-def shown(data: Dataset) -> Dataset:
+def shown(data: Observations) -> Observations:
     """Replicates `spread_out`; but of those at given points, the fullest alone."""
     if data.spacing is not None or data.records == 1 or data.stations:
         return data.spread_out()
     return data.record(int(np.asarray(data.observed).reshape(data.records, -1).sum(1).argmax()))
 
 
-def read_sample(data: Dataset, variance: Float[np.ndarray, "M"]) -> Sample:
+def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
     """Copy a fit's data to the host, in double precision."""
     values = np.asarray(data.values, complex if data.is_complex else float)
-    noise = np.asarray(data.noise, float)
+    noise = np.asarray(data.noise.variances, float)
     total = variance + noise
     weights = _normalised(np.asarray(data.observed) / np.where(total > 0, total, 1))
     average = (weights**2 * noise).reshape(-1, data.channels).sum(0)

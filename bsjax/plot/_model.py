@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._data.containers import Labels
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
 from bsjax.plot._empirical import Sample
@@ -22,7 +22,7 @@ class FitView(NamedTuple):
     """What a figure needs of a fit."""
 
     kernel: Kernel
-    data: Dataset
+    data: Observations
     labels: Labels
     units: tuple[str | None, ...]  # of each axis, as it is drawn
     scales: Float[np.ndarray, "D"]  # the length of each of those in the kernel's own unit

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import (
     by_site,
     lagged_products,
@@ -21,17 +21,17 @@ _SHOWN_STEPS = 30
 _SHOWN_SITES = 60
 
 
-def _sample_covariances(fit: FitView, data: Dataset, steps: int) -> Inexact[np.ndarray, "S S"]:
+def _sample_covariances(fit: FitView, data: Observations, steps: int) -> Inexact[np.ndarray, "S S"]:
     """Between each site so many steps later and each site now, without the noise."""
     weights = quiet_shares(data, float(fit.kernel.variance.real))
     weighted = weights * data.values[:, 0]
     totals = lagged_products(data, weights, weights, steps)
-    noise = by_site(data, weights**2 * data.noise[:, 0]).sum(0)
+    noise = by_site(data, weights**2 * data.noise.variances[:, 0]).sum(0)
     sums = lagged_products(data, weighted, weighted, steps) - (steps == 0) * np.diag(noise)
     return (sums / np.where(totals > 0, totals, np.nan))[:_SHOWN_SITES, :_SHOWN_SITES]
 
 
-def _draw_in_time(ax: Any, fit: FitView, data: Dataset) -> None:
+def _draw_in_time(ax: Any, fit: FitView, data: Observations) -> None:
     step, _ = step_and_sites(data)
     most = min(_SHOWN_STEPS, time_count(data) // 2)
     means = [np.nanmean(_sample_covariances(fit, data, own).diagonal()) for own in range(most + 1)]

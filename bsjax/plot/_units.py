@@ -48,9 +48,8 @@ def in_unit(fit: FitView, unit: Any) -> FitView:
         return density
 
     data = fit.data.with_exact_places()
-    places = "points" if data.spacing is None else "spacing"
     return fit._replace(
-        data=data.replace(**{places: getattr(data, places) / scales}),
+        data=data.replace(geometry=data.geometry.divided_by(scales)),
         units=tuple(units),
         scales=scales,
         acf=of_lag(fit.acf),

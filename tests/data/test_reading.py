@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bsjax
 from bsjax._data.containers import unwrap
 from bsjax._data.locations import read_locations
-from bsjax._data.noise import noise_for
+from bsjax._data.reading_noise import noise_for
 from bsjax._data.record import Expected, check_values, read_record
 
 Y = np.array([3.0, 1.0, np.nan, 4.0, 1.0, 5.0])

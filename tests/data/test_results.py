@@ -91,7 +91,7 @@ def test_a_frame_keeps_its_columns_and_its_zone():
         pd.testing.assert_frame_equal(found, expected, check_freq=False)
     assert fit.predict(later[0], labelled=True).mean.index.equals(later[:1])
     assert fit.predict(later[:0], labelled=True).variance.shape == (0, 2)
-    stations = labelled_at(np.zeros((3, 1)), later, ["new"], fit._data.wrapping)
+    stations = labelled_at(np.zeros((3, 1)), later, ["new"], fit._data.frame.wrapping)
     assert list(stations.columns) == ["new"] and stations.index.equals(later)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import bsjax
 from bsjax._data.checks import is_informative
-from bsjax._data.dataset import Dataset
+from tests.inference.likelihoods import plain_observations
 from tests.inference.oracles import BAND, CHANNELS, FIELD, SMOOTH, white
 
 Y, PLANE = white(40), white((12, 10))
@@ -90,7 +90,7 @@ def test_warns_of_a_half_plane_basis_that_noise_would_hide():
 )
 def test_degenerate_channels_are_flagged_where_they_cannot_raise(second, noise, expected):
     y = np.column_stack([Y, second])
-    data = Dataset(y, np.isfinite(y), np.full(2, noise), np.ones(1), None, None)
+    data = plain_observations(y, np.isfinite(y), np.full(2, noise), np.ones(1), None, None)
     assert is_informative(data) == expected
 
 

@@ -9,10 +9,10 @@ from scipy.signal import lfilter
 
 import bsjax
 from benchmarks import extensions
-from bsjax._data.dataset import Dataset
 from bsjax._prediction import joint
 from bsjax._prediction.predict import MeanTerms
 from tests.fitting.dense import Dense, gram
+from tests.inference.likelihoods import plain_observations
 from tests.inference.oracles import white
 
 
@@ -71,7 +71,7 @@ def test_draws_of_a_whole_grid_have_that_distribution(layout, monkeypatch):
         np.full(size, 0.5),
         np.ones(kernel.ndim),
     )
-    data = Dataset(*jax.device_put(arrays), None, 64)
+    data = plain_observations(*jax.device_put(arrays), None, 64)
     columns = np.eye(size) * is_seen.reshape(-1, size, 1), np.tile(np.eye(size), (len(steps), 1, 1))
     terms = MeanTerms(*jax.device_put((*columns, dense.covariance)))
     draws = jax.vmap(lambda key: joint.draw_on_grid(key, kernel, data, steps, terms))(

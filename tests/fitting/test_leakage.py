@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bsjax
-from bsjax._data.dataset import Dataset
 from bsjax._data.leakage import default_taper, has_leaky_gaps
+from tests.inference.likelihoods import plain_observations
 from tests.inference.oracles import white
 
 STEEP = np.poly([0.8] * 3)
@@ -16,7 +16,7 @@ STEEP = np.poly([0.8] * 3)
 def on_grid(y):
     y = y[..., None]
     missing, spacing = int(np.isnan(y).sum()), np.ones(y.ndim - 1)
-    return Dataset(np.nan_to_num(y), ~np.isnan(y), np.zeros(1), spacing, None, missing)
+    return plain_observations(np.nan_to_num(y), ~np.isnan(y), np.zeros(1), spacing, None, missing)
 
 
 def steep_across(rows):

@@ -11,10 +11,16 @@ from bsjax._automatic.log_posterior import Fitter, Start, information_at, iterat
 from bsjax._automatic.model import Model
 from bsjax._automatic.peaks import no_peaks
 from bsjax._automatic.residuals import Band, Residuals
-from bsjax._data.dataset import Dataset
 from bsjax._linalg.portable import setting
 from bsjax._splines.transform import portable_basis_transform
-from tests.inference.likelihoods import block_vecchia, dataset, dense, toeplitz, whittle
+from tests.inference.likelihoods import (
+    block_vecchia,
+    dataset,
+    dense,
+    plain_observations,
+    toeplitz,
+    whittle,
+)
 from tests.inference.oracles import white
 
 
@@ -27,7 +33,9 @@ def _on_numpy():
 def observations(*shape_and_channels, **options):
     """With a constant for its mean, and no noise of its own."""
     data = dataset(*shape_and_channels, **options)
-    return data.replace(terms=data.terms[..., :1], noise=0 * data.noise)
+    return data.replace(
+        terms=data.terms[..., :1], noise=data.noise.with_known(0 * data.noise.known)
+    )
 
 
 def problem(likelihood):
@@ -44,7 +52,7 @@ def problem(likelihood):
         factors=peaks.factors + 0.4 * np.eye(size),
     )
     model = Model(background, peaks, likelihood.reach)
-    like = model.origin(likelihood.data.noise_count)
+    like = model.origin(likelihood.data.noise_groups)
     start = Start(model, like, np.ones(size + (size > 1)), False)
     return fitter, start, 0.2 * rng.normal(size=len(like.flat()))
 
@@ -102,7 +110,7 @@ def test_restricted_likelihood_and_its_periodogram_equal_dense_algebra(make):
 def test_the_sidelobe_is_what_the_gaps_add_to_dirichlets_kernel(days, expected):
     observed = (np.arange(2048) % 7 < days)[:, None]
     missing = int((~observed).sum())
-    data = Dataset(1.0 * observed, observed, np.zeros(1), np.ones(1), None, missing)
+    data = plain_observations(1.0 * observed, observed, np.zeros(1), np.ones(1), None, missing)
     assert_allclose(Band.of(whittle(data), None).sidelobe, expected, rtol=0.1, atol=1e-6)
 
 

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from bsjax._data.dataset import Dataset
 from bsjax._fitting.given.starting import delays_from_data
 from tests.fitting import oracles
+from tests.inference.likelihoods import plain_observations
 from tests.inference.oracles import CHANNELS, SMOOTH, scatter
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
@@ -42,7 +42,7 @@ def test_delays_start_near_the_truth():
     coefficients = np.multiply.outer([4, 3, 2, 1, 1], [[1, 0.9], [0.9, 1]])
     model, x = CHANNELS.but(coefficients=coefficients), scatter(150, width=100.0)
     y = model.but(delays=np.array([0, -3.4])).draw(x, 0.05)
-    data = Dataset(y, np.isfinite(y), np.zeros(2), None, x[:, None], 0)
+    data = plain_observations(y, np.isfinite(y), np.zeros(2), None, x[:, None], 0)
     started = jax.jit(delays_from_data)(model.but(delays=np.zeros(2)).kernel(), data)
     assert_allclose(started.delays, [0, -3.4], atol=0.6)
 

@@ -4,16 +4,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.geometry.grid import Grid
+from bsjax._data.geometry.points import Points
+from bsjax._data.noise import Noise
+from bsjax._data.observations import Observations
 from bsjax._likelihoods.block_vecchia import BlockVecchia
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.toeplitz import Toeplitz
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import setting
 from tests.inference.oracles import white
 
 EXACT_PAIRS = 2**30
+
+
+def plain_observations(values, observed, noise, spacing, points, most_missing, **fields):
+    """On a grid of this spacing, or at these points."""
+    geometry = Grid(Compensated(spacing)) if points is None else Points(Compensated(points))
+    return Observations(values, observed, Noise(noise), geometry, most_missing, **fields)
 
 
 def dataset(shape, channels=1, real=True, ndim=None, records=1, is_alike=True, gaps=0.1):
@@ -27,7 +37,7 @@ def dataset(shape, channels=1, real=True, ndim=None, records=1, is_alike=True, g
     observed = for_each_record(lambda: rng.random((*shape, channels)) > gaps)
     points = ndim and for_each_record(lambda: rng.uniform(0, 20, (*shape, ndim)))
     covariate = rng.normal(size=(*observed.shape[:-1], 1, 1))
-    return Dataset(
+    return plain_observations(
         values=white(observed.shape, real=real) * observed,
         observed=observed,
         noise=np.full(channels, 0.05),

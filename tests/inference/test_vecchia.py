@@ -160,7 +160,7 @@ def test_a_grid_with_gaps_and_full_neighbourhoods_is_exact(model, shape):
     y = with_gaps(model.draw(x, 0.2), 0.3)
     data = read_for_kernel(kernel, y.reshape(*shape, -1), 0.7, None, 0.2)
     value = jax.jit(Vecchia.log_likelihood)(
-        set_up_vecchia(data, 99), kernel._spectrum(), 0 * data.noise
+        set_up_vecchia(data, 99), kernel._spectrum(), 0 * data.noise.known
     )
     assert_allclose(value, model.log_likelihood(y, x, 0.2), rtol=1e-11)
 

@@ -51,7 +51,7 @@ def conditioned(fit, y, sites, targets, terms=None, records=0):
     both = np.r_[points(STEP * np.arange(len(y)), sites), targets]
     numbers = np.pad(np.broadcast_to(records, len(y)).repeat(len(sites)), (0, len(targets)))
     places = np.pad(both[:, 1:], [(0, 0), (1, 0)])
-    smooth, white = np.asarray(fit._data.site_means.variances)
+    smooth, white = np.asarray(fit._single().frame.site_means.variances)
     matrix = np.asarray(fit.kernel.gram(both)) * (numbers[:, None] == numbers)
     matrix = matrix + np.asarray(smooth * fit.kernel.gram(places) / fit.kernel.variance)
     matrix = matrix + white * (places[:, None] == places).all(-1)

@@ -29,9 +29,9 @@ def test_the_names_of_dimensions_place_them(dimensions):
     value = value if "member" in dimensions else value.assign_coords(member=0)  # left by isel
     data = read(CUBE, noise=value, covariates=value)
     expected = (0 * CUBE + value.variable).values.ravel()
-    np.testing.assert_array_equal(data.noise[:, 0], expected)
-    assert np.corrcoef(data.mean.covariates[:, 0], expected)[0, 1] == pytest.approx(1)
-    assert data.is_noise_by_site == (dimensions == ["site"])
+    np.testing.assert_array_equal(data.noise.variances[:, 0], expected)
+    assert np.corrcoef(data.frame.mean.covariates[:, 0], expected)[0, 1] == pytest.approx(1)
+    assert data.noise.is_by_group == (dimensions == ["site"])
 
 
 @pytest.mark.parametrize("shape", [(4,), (4, 1), (4, 4), (1, 4, 4), (4, 1, 1), (4, 1, 4)])
@@ -42,7 +42,7 @@ def test_bare_noise_broadcasts_against_a_stack_or_a_list(shape, arrange):
     if shape == (4, 4):
         y[:, 1, 2] = noise[1, 2] = np.nan
     data = read(arrange(y), noise=noise)
-    np.testing.assert_array_equal(data.noise[:, 0], np.nan_to_num(noise + 0 * y).ravel())
+    np.testing.assert_array_equal(data.noise.variances[:, 0], np.nan_to_num(noise + 0 * y).ravel())
 
 
 def test_a_stacks_covariates_are_read_alike_beside_a_list_of_noises():
@@ -50,7 +50,7 @@ def test_a_stacks_covariates_are_read_alike_beside_a_list_of_noises():
     listed, plain = (
         read(CUBE.values[:3], covariates=covariates, noise=own) for own in ([1.0, 2, 3], 1.0)
     )
-    np.testing.assert_array_equal(listed.mean.covariates, plain.mean.covariates)
+    np.testing.assert_array_equal(listed.frame.mean.covariates, plain.frame.mean.covariates)
     np.testing.assert_array_equal(listed.noise[:, 0], np.repeat([1, 2, 3], 16))
 
 

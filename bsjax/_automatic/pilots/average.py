@@ -11,7 +11,7 @@ from jaxtyping import Float, Inexact
 from bsjax._automatic.knots import centres_of, is_signed, pilot_knots, spacing_measure, turning
 from bsjax._automatic.pilots.arma import Pooled, fit_arma
 from bsjax._automatic.pilots.autoregression import Autoregressions
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import choose, eigh, interpolate, map_rows, segment_sum, softmax
 
@@ -85,7 +85,7 @@ def _coherence(
     return spectrum * xp.exp(-xp.log(diagonal(spectrum)).mean(1))[:, None, None], parameters
 
 
-def fit_pilot(data: Dataset, power: Inexact[Either, "F M M"], length: int) -> ArmaPilot:
+def fit_pilot(data: Observations, power: Inexact[Either, "F M M"], length: int) -> ArmaPilot:
     """From a periodogram on an FFT's grid, which resolves a record of this length."""
     xp = namespace(power)
     signed = is_signed(data, 0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import SIGNED_AXES, is_explained, require_explained
@@ -13,7 +13,7 @@ from bsjax._linalg.arrays import concrete, is_concrete, with_precision
 from bsjax._splines.basis import Basis
 
 
-def check_basis(kernel: Kernel, data: Dataset, at_fourier: bool) -> Any:
+def check_basis(kernel: Kernel, data: Observations, at_fourier: bool) -> Any:
     """Raise if the basis cannot hold the data. Under a trace, say whether it can."""
     ones = kernel._map_atoms(
         lambda atom: atom._replace(_packed=with_precision(np.zeros(atom._packed.shape), data.dtype))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import power
+from bsjax._data.observations import Observations
 from bsjax._fitting.given.parameters import Parameterisation
 from bsjax._fitting.given.preconditioner import inverse_root
 from bsjax._fitting.given.prior import prior_precision
@@ -52,7 +52,7 @@ def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, 
     data = whittle.data
     model = optimum.coordinates.model
     kernel, noise = optimum.coordinates.result(optimum.vector)
-    noise = data.noise + jnp.broadcast_to(noise, data.noise.shape)
+    noise = data.noise.plus(noise).variances
 
     def score(key: Array) -> Array:
         signal_key, noise_key = jax.random.split(key)
@@ -66,12 +66,12 @@ def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, 
 
 
 def _vector_root(
-    optimum: KernelOptimum, data: Dataset, slack: Float[Array, ""], known: StepsTable | None
+    optimum: KernelOptimum, data: Observations, slack: Float[Array, ""], known: StepsTable | None
 ) -> Float[Array, "R P"]:
     """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
     coordinates, vector, weights, method, part = optimum
     if coordinates.learn_noise:  # the model adds it again
-        data = data.replace(noise=jnp.zeros_like(data.noise))
+        data = data.replace(noise=data.noise.with_known(jnp.zeros_like(data.noise.known)))
     spectrum = coordinates.model(vector)[0]
     is_whittle = method.is_whittle and not method.is_restricted
     if is_whittle:
@@ -98,7 +98,7 @@ def _vector_root(
 
 @quickly_compiled
 def _natural_root(
-    optimum: KernelOptimum, data: Dataset, slack: Float[Array, ""], known: StepsTable | None
+    optimum: KernelOptimum, data: Observations, slack: Float[Array, ""], known: StepsTable | None
 ) -> Float[Array, "R N"]:
     coordinates = optimum.coordinates
 
@@ -109,7 +109,9 @@ def _natural_root(
     return jax.vmap(jax.linearize(natural, optimum.vector)[1])(root)
 
 
-def covariance_roots(optimum: KernelOptimum, kernel: Kernel, data: Dataset, of_psd: bool) -> Roots:
+def covariance_roots(
+    optimum: KernelOptimum, kernel: Kernel, data: Observations, of_psd: bool
+) -> Roots:
     """Those of `KernelMap`'s parameters, for intervals on the spectrum or on the ACF."""
     one_record = data.spread_out()
     known = None if optimum.coordinates.learn_knots else steps_table(kernel, one_record)

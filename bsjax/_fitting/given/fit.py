@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from bsjax._data.checks import nan_unless_informative
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
 from bsjax._fitting.given import steps
 from bsjax._fitting.given.checks import check_basis
@@ -53,7 +53,7 @@ def _begin(
     likelihood: Likelihood,
     options: KernelOptions,
     method: Method,
-    data: Dataset,
+    data: Observations,
     part: Vecchia | Network | None,
     known: StepsTable | None,
 ) -> tuple[Problem, steps.State]:
@@ -124,13 +124,13 @@ def _finish(
 
 
 def _with_method(
-    data: Dataset, kernel: Kernel, arguments: MethodArguments, learn_noise: bool
-) -> tuple[Dataset, Method]:
+    data: Observations, kernel: Kernel, arguments: MethodArguments, learn_noise: bool
+) -> tuple[Observations, Method]:
     """For data on the device. It raises if the kernel cannot fit them, or makes traced ones NaN."""
     method = choose_method(data, arguments, is_automatic=False)
     if method.name == "whittle" and not method.is_restricted:
         method = dataclasses.replace(method, aliases=count_aliases(kernel, data))
-    if data.ndim == 1 and not (data.has_uniform_noise or LIKELIHOODS[method.name].needs_grid):
+    if data.ndim == 1 and not (data.noise.is_uniform or LIKELIHOODS[method.name].needs_grid):
         data = data.as_points()  # a periodogram would average the noise, and mislead the start
     count = flat.coefficient_count(kernel)
     if not count:
@@ -140,19 +140,19 @@ def _with_method(
     return nan_unless_informative(data, has_power), method
 
 
-def _likelihood(data: Dataset, method: Method) -> Likelihood:
+def _likelihood(data: Observations, method: Method) -> Likelihood:
     """On the device. A restricted one is first set up on the host, as far as the data are known."""
     if not method.is_restricted:
         return likelihood_for(data, method)
     with setting(jnp, data.precision):
         host = data.on_host(data.precision)
-        host = host.replace(values=library_for(data.bare()).asarray(host.values))
-        standard = standardised(host, is_weighted=not data.has_uniform_noise)
+        host = host.replace(values=library_for(data.without_frame()).asarray(host.values))
+        standard = standardised(host, is_weighted=not data.noise.is_uniform)
         return on_device(likelihood_for(standard, method), data.precision)
 
 
 def fit_given(
-    data: Dataset,
+    data: Observations,
     kernel: Kernel,
     arguments: MethodArguments,
     options: KernelOptions,
@@ -165,8 +165,6 @@ def fit_given(
         options, max_steps=on_device(options.max_steps, dtype).astype(jnp.int32)
     )
     options = on_device(options, dtype)
-    # These stay in float64, in which a large level keeps its digits.
-    mean, site_means = data.mean, data.site_means
     data = suited_to(kernel, data).on_device()
     data, method = _with_method(data, kernel, arguments, options.learn_noise)
 
@@ -205,6 +203,6 @@ def fit_given(
         estimated=Estimated(options.learn_noise, options.smoothing is None),
         is_automatic=False,
     )
-    noise = data.as_own_noise(on_host(noise)) if options.learn_noise else data.noise
-    data = data.replace(noise=noise, mean=mean, site_means=site_means)
-    return assemble(data, posterior, mean_change, kernel=fitted, noise=noise, **scalars)
+    if options.learn_noise:
+        data = data.replace(noise=data.noise.with_known(on_host(noise)))
+    return assemble(data, posterior, mean_change, kernel=fitted, noise=data.noise, **scalars)

@@ -28,7 +28,7 @@ class Parameterisation(eqx.Module):
 
     kernel: Kernel  # gives the knots, the delays and the peaks' places at zero
     factors: Inexact[Array, "m M M"]
-    noise: Float[Array, "noise_count"]  # on top of the data's own; zero unless it is learnt
+    noise: Float[Array, "noise_groups"]  # on top of the data's own; zero unless it is learnt
     resolution: Float[Array, "D"]  # one cycle for each record
     roughness: Float[Array, "m m"] | None  # the penalty's P; None for plain maximum likelihood
     learn_noise: bool = eqx.field(static=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._fitting.given.parameters import Parameterisation
 from bsjax._fitting.given.proxy import Proxy, make_proxy, with_knots_if_fixed
 from bsjax._fitting.given.starting import delays_from_data, identities, starting_values
@@ -96,7 +96,7 @@ def set_up(
     likelihood: Likelihood,
     options: KernelOptions,
     method: Method,
-    data: Dataset,
+    data: Observations,
     part: Vecchia | Network | None,
     known: StepsTable | None,
 ) -> tuple[Problem, Float[Array, "P"]]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.choose import Method, network_likelihood
@@ -53,7 +53,9 @@ def with_knots_if_fixed(
     return likelihood.with_fixed_knots(spectrum.linear, known)
 
 
-def pooled_whittle(data: Dataset, taper: Taper, aliases: int | None, spectrum: Spectrum) -> Whittle:
+def pooled_whittle(
+    data: Observations, taper: Taper, aliases: int | None, spectrum: Spectrum
+) -> Whittle:
     """With a few bins for each knot interval of a single spline. Peaks would move out of theirs."""
     whittle = Whittle.of(data, taper, aliases=aliases)
     if spectrum.spline is None:
@@ -61,7 +63,7 @@ def pooled_whittle(data: Dataset, taper: Taper, aliases: int | None, spectrum: S
     return whittle.pooled(spectrum.spline, 8 if data.ndim == 1 else 3)
 
 
-def _grid_proxy(spectrum: Spectrum, data: Dataset, method: Method) -> Whittle:
+def _grid_proxy(spectrum: Spectrum, data: Observations, method: Method) -> Whittle:
     """The pooled Whittle likelihood of a complete grid, with the information of the real one."""
     complete = data.replace(
         values=data.values / jnp.sqrt(data.observed.mean(dtype=data.dtype)),
@@ -84,7 +86,7 @@ def _grid_proxy(spectrum: Spectrum, data: Dataset, method: Method) -> Whittle:
     return whittle.reweighted(share * data.copies, method.has_constant)
 
 
-def _dense_part(data: Dataset) -> Dataset:
+def _dense_part(data: Observations) -> Observations:
     """Observed points that lie as densely as the whole, still concrete if they were."""
     count = len(data.points)
     kept = _PROXY_RUNS * _PROXY_RUN_LENGTH
@@ -107,7 +109,7 @@ def _dense_part(data: Dataset) -> Dataset:
     )
 
 
-def proxy_at_points(data: Dataset) -> Vecchia | Network:
+def proxy_at_points(data: Observations) -> Vecchia | Network:
     """Vecchia's likelihood of a part of the data. Set up outside `jit`, it is much cheaper."""
     if data.stations:
         return network_likelihood(data)
@@ -117,7 +119,7 @@ def proxy_at_points(data: Dataset) -> Vecchia | Network:
 
 def make_proxy(
     spectrum: Spectrum,
-    data: Dataset,
+    data: Observations,
     method: Method,
     *,
     part: Vecchia | Network | None,

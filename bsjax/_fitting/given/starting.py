@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
+from bsjax._data.observations import Observations
 from bsjax._data.spread import quiet_values
 from bsjax._fitting.options import KernelOptions
 from bsjax._kernels import flat
@@ -87,11 +87,11 @@ def _from_periodogram(
     return units * matrices, noise
 
 
-def _robust_variance(data: Dataset) -> Float[Array, "M"]:
+def _robust_variance(data: Observations) -> Float[Array, "M"]:
     """Each channel's variance less the known noise, with noisy observations counting little."""
     squares = squared_magnitude(data.values)
-    noise = jnp.broadcast_to(data.noise, squares.shape)
-    is_quiet = data.rows()[1] if data.has_uniform_noise else quiet_values(*data.rows())
+    noise = jnp.broadcast_to(data.noise.variances, squares.shape)
+    is_quiet = data.rows()[1] if data.noise.is_uniform else quiet_values(*data.rows())
     typical = median(jnp.where(is_quiet, squares.reshape(is_quiet.shape), jnp.nan))
     typical = jnp.where(typical > 0, typical, data.average(squares))
     weights = (1 + noise / jnp.broadcast_to(2 * typical, noise.shape)) ** -2
@@ -105,7 +105,7 @@ def _from_candidates(
     kernel: Kernel,
     units: Float[Array, "m 1 1"],
     proxy: Likelihood,
-    data: Dataset,
+    data: Observations,
     learn_noise: bool,
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The likeliest of a few Matérn-like spectra and noise levels."""
@@ -123,7 +123,7 @@ def _from_candidates(
         shape = shape * units[:, 0, 0]
         level = (1 - noise_share) * variance / variance_of(shape[:, None, None] * ones)
         level = jnp.where(flat.have_units(kernel)[:, None], level[None], 1)
-        noise = jnp.broadcast_to(noise_share * variance, data.noise_count)
+        noise = jnp.broadcast_to(noise_share * variance, data.noise_groups)
         return diagonal_matrix(shape[:, None] * level), noise
 
     def score(choice: Array) -> Array:
@@ -153,7 +153,7 @@ def _usable(
 
 
 def starting_values(
-    kernel: Kernel, data: Dataset, proxy: Likelihood, options: KernelOptions
+    kernel: Kernel, data: Observations, proxy: Likelihood, options: KernelOptions
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
     """The coefficients, and the noise that the fit adds to the data's own."""
     units = flat.unit_coefficients(kernel, 1 / data.extent())[:, None, None]
@@ -169,7 +169,7 @@ def starting_values(
     return matrices, noise
 
 
-def _on_grid(kernel: Kernel, data: Dataset) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
+def _on_grid(kernel: Kernel, data: Observations) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
     """A series and its step. Given points are summed in bins that resolve the kernel's band."""
     if data.spacing is not None:
         return data.values, data.spacing[0]
@@ -180,7 +180,7 @@ def _on_grid(kernel: Kernel, data: Dataset) -> tuple[Inexact[Array, "n M"], Floa
     return jax.ops.segment_sum(data.values, bins, count), step
 
 
-def delays_from_data(kernel: Kernel, data: Dataset) -> Kernel:
+def delays_from_data(kernel: Kernel, data: Observations) -> Kernel:
     """The kernel with each delay at the peak of that channel's correlation with the first."""
     if all(atom._delays is None for atom in kernel._atoms()):
         return kernel

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_record, by_site, step_and_sites, time_count
 from bsjax._likelihoods.interface import Directions, Evaluation, KernelModel, ResidualSpectrum
 from bsjax._likelihoods.lags import CHUNK_VALUES, Lags
@@ -48,7 +48,7 @@ class _NetworkFactors(NamedTuple):
     residuals: Inexact[Either, "rows 1"]  # r
 
 
-def window_rows(data: Dataset, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
+def window_rows(data: Observations, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
     """Those in each window that a record holds, and in the earlier part of all but its first."""
     xp = namespace(data.observed)
     count = data.stations
@@ -157,7 +157,9 @@ class Network(Solver):
         """The pairs of times at each lag, with each value counted by its relative precision."""
         data = self.data
         xp = namespace(variance, data.observed, data.noise)
-        observed, noise = (by_record(data, own[:, 0]) for own in (data.observed, data.noise))
+        observed, noise = (
+            by_record(data, own[:, 0]) for own in (data.observed, data.noise.variances)
+        )
         worth = (variance + self._typical_noise(variance)) / (variance + noise)
         shares = (observed * worth).mean(2)
         powers = abs(xp.fft.rfft(shares, 2 * time_count(data))) ** 2

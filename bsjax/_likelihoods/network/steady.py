@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxtyping import Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
 from bsjax._linalg.arrays import Either, adjoint, diagonal
@@ -22,14 +22,14 @@ class SteadyNetwork(Network):
     gaps: tuple[tuple[GapPatterns, ...], ...]  # of the windows, and of their earlier parts
 
     @classmethod
-    def of(cls, data: Dataset, times: int, dither: Any) -> "SteadyNetwork":
+    def of(cls, data: Observations, times: int, dither: Any) -> "SteadyNetwork":
         """With windows of so many times."""
         known = data.replace(observed=on_host(data.observed))
         gaps = tuple(gap_patterns(known.observed[rows, 0]) for rows in window_rows(known, times))
         return cls(data=data, times=times, gaps=gaps, dither=dither)
 
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
-        return self.data.noise[: self.data.stations, 0]
+        return self.data.noise.known
 
     def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
         observed = self.xp.asarray(self.data.observed)[:, 0]

@@ -33,7 +33,7 @@ class VaryingNetwork(Network):
         # Then those fewer values have the same sum of precisions, and of their squares.
         data = self.data
         weights = by_site(data, quiet_shares(data, variance)) ** 2
-        typical = (weights * by_site(data, data.noise[:, 0])).sum(0) / weights.sum(0)
+        typical = (weights * by_site(data, data.noise.variances[:, 0])).sum(0) / weights.sum(0)
         return namespace(typical).nan_to_num(typical)
 
     def _factorised(
@@ -43,7 +43,7 @@ class VaryingNetwork(Network):
         xp = self.xp
         data = self.data
         observed = xp.asarray(data.observed)[:, 0]
-        noise = xp.where(observed, data.noise[:, 0], 1)
+        noise = xp.where(observed, data.noise.variances[:, 0], 1)
 
         def of_windows(rows: Int[Either, "N w"], given: int) -> _Factorised:
             is_seen = observed[rows][..., None]

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.mean import mean_columns
+from bsjax._data.observations import Observations
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.interface import (
     Directions,
@@ -40,7 +40,7 @@ Innovations = tuple[Inexact[Array, "n M C"], Inexact[Array, "n M M"]]
 
 
 def gather_rows(
-    data: Dataset, x: Inexact[Array, "n M C"], members: Int[Array, "c size"]
+    data: Observations, x: Inexact[Array, "n M C"], members: Int[Array, "c size"]
 ) -> tuple[Inexact[Array, "c size*M C"], Bool[Array, "c size*M"], Float[Array, "c size*M"]]:
     """x, whether it is observed, and its noise for each set of points; −1 stands for no point."""
     observed, noise = (array[members] for array in data.rows()[1:])
@@ -75,10 +75,9 @@ class Vecchia(Likelihood):
         """What `innovations` takes for this spectrum."""
         return self.acf(spectrum)
 
-    def with_noise(self, noise: Float[Array, "M"]) -> Dataset:
+    def with_noise(self, noise: Float[Array, "M"]) -> Observations:
         """The data, with this noise on top of their own."""
-        own = self.data.noise
-        return self.data.replace(noise=own + jnp.broadcast_to(noise, own.shape))
+        return self.data.replace(noise=self.data.noise.plus(noise))
 
     def _whitened(
         self, covariance: Covariance, noise: Float[Array, "M"]

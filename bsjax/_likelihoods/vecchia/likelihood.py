@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.points import grid_indices
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.line import OnLine
@@ -21,7 +21,7 @@ from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.neighbours import earlier_neighbours, shared_pairs
 
 
-def check_vecchia_size(data: Dataset, neighbours: int, usual: int) -> None:
+def check_vecchia_size(data: Observations, neighbours: int, usual: int) -> None:
     """Refuse more than the usual number of neighbours, if they would take too much memory."""
     points = math.prod(data.shape)
     count = min(neighbours, points - 1)
@@ -35,7 +35,7 @@ def check_vecchia_size(data: Dataset, neighbours: int, usual: int) -> None:
     check_neighbours(count, lambda k: ((k + 1) * channels) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
 
 
-def set_up_vecchia(data: Dataset, neighbours: int, may_ignore_gaps: bool = False) -> Vecchia:
+def set_up_vecchia(data: Observations, neighbours: int, may_ignore_gaps: bool = False) -> Vecchia:
     """Order the points and find their neighbours.
 
     Traced gaps need an exhaustive search. Ignoring them leaves fewer neighbours beside a gap.
@@ -43,7 +43,7 @@ def set_up_vecchia(data: Dataset, neighbours: int, may_ignore_gaps: bool = False
     count = max(min(neighbours, math.prod(data.shape) - 1), 1)
     rows = (count + 1) * data.channels
     check_dense(rows, rows, "Use fewer neighbours.")
-    data = data.bare()
+    data = data.without_frame()
     host = concrete(data.observed)
     host = np.ones(data.observed.shape, bool) if host is None and may_ignore_gaps else host
     is_used: Any = (data.observed if host is None else host).any(-1).ravel()

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Inexact, Int, Real
 from bsjax._likelihoods.lags import GridLags, Lags, PointLags
 from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import concrete, diagonal_matrix, map_for_platform, take
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.lattice import banded_innovations, lagged
-from bsjax._linalg.remainders import ExactPoints
 
 _RUN_LENGTH = 512  # a run of this many values stays in the cache
 _LONGEST_SINGLE_RUN = 4 * _RUN_LENGTH  # up to here, that gains less than its loop costs to compile
@@ -31,7 +31,7 @@ class OnLine(Vecchia):
         return starts + jnp.arange(-overlap, length, dtype=np.int32)[None], overlap
 
     def _differences(
-        self, positions: ExactPoints | Int[Array, "n"]
+        self, positions: Compensated | Int[Array, "n"]
     ) -> Real[Array, "runs count+1 T"]:
         """From each place back to those before it. Past an end, a place counts as that end."""
         places = (

@@ -14,10 +14,10 @@ from bsjax._likelihoods.interface import KernelModel, zero_noise
 from bsjax._likelihoods.lags import GridLags, Lags, PointLags, lag_positions
 from bsjax._likelihoods.vecchia.base import Covariance, Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import adjoint, map_chunks, matmul
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.dense import SOLUTIONS, conditional, observed_covariance, prediction_filter
 from bsjax._linalg.hermitian import multiply, whitener
 from bsjax._linalg.neighbours import SharedPairs
-from bsjax._linalg.remainders import ExactPoints
 
 CHUNK_ENTRIES = 2**20
 _PULLED_BACK_PAIRS = 2**14
@@ -37,12 +37,12 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
 
 
 def _pair_lags(points: Any, size: int) -> Real[Array, "c pairs *D"]:
-    """Within sets of so many `ExactPoints`, or of so many positions on a grid."""
+    """Within sets of so many `Compensated`, or of so many positions on a grid."""
     rows, columns = np.triu_indices(size)
     return points[:, rows] - points[:, columns]
 
 
-def local_covariances(spectrum: Spectrum, points: ExactPoints) -> Array:
+def local_covariances(spectrum: Spectrum, points: Compensated) -> Array:
     """The covariance matrix of each small set of points."""
     size = points.rounded.shape[1]
     return _mirrored(spectrum.acf(_pair_lags(points, size)), size)

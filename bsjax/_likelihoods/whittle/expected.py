@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import lagged_products
+from bsjax._data.observations import Observations
 from bsjax._kernels.flat import host_breaks
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spline_spectrum import SplineSpectrum
@@ -210,7 +210,7 @@ def blurred_basis(
     return jnp.moveaxis(jax.lax.map(transformed, pieces), 0, -1)
 
 
-def count_aliases(kernel: Kernel, data: Dataset) -> int:
+def count_aliases(kernel: Kernel, data: Observations) -> int:
     """How many sampling periods to fold back: enough for concrete knots, else a fixed number."""
     steps = concrete(data.spacing)
     knots = host_breaks(kernel)

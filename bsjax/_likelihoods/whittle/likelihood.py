@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.dataset import Dataset
+from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, taper_shape, variance_inflation, whole_taper
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
@@ -47,7 +47,7 @@ from bsjax._linalg.jacobians import jacobian_gram
 from bsjax._linalg.portable import setting, small_inverse_factor
 
 
-def _plain_weights(data: Dataset, shape: tuple[int, ...]) -> Float[Either, "*F"]:
+def _plain_weights(data: Observations, shape: tuple[int, ...]) -> Float[Either, "*F"]:
     """Each observation counts once, so that the value is comparable with the exact likelihood."""
     share = count_true(data.observed, data.dtype) / (math.prod(shape) * data.channels)
     counts = mirror_counts(shape, not data.is_complex, data.xp).astype(data.dtype)
@@ -55,7 +55,7 @@ def _plain_weights(data: Dataset, shape: tuple[int, ...]) -> Float[Either, "*F"]
     return data.xp.broadcast_to(weights, (*shape[:-1], len(weights)))
 
 
-def _set_up(data: Dataset, taper: Taper, is_debiased: bool) -> dict[str, Any]:
+def _set_up(data: Observations, taper: Taper, is_debiased: bool) -> dict[str, Any]:
     """The fields of `Whittle` that come from the data."""
     with setting(data.xp, data.dtype):
         xp = data.xp
@@ -107,10 +107,10 @@ class Whittle(Likelihood):
 
     @classmethod
     def of(
-        cls, data: Dataset, taper: Taper, *, aliases: int | None = None, dither: Any = None
+        cls, data: Observations, taper: Taper, *, aliases: int | None = None, dither: Any = None
     ) -> "Whittle":
         """For segments of the taper's shape. It is debiased without `aliases`, or with gaps."""
-        data = data.bare()
+        data = data.without_frame()
         fields = _set_up(data, taper, aliases is None)
         if dither is not None:
             white = dither * data.spacing.prod() * np.eye(data.channels)

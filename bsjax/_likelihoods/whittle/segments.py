@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from bsjax._data.dataset import Dataset
 from bsjax._data.estimates import summed_power
+from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, cosine_taper, taper_shape, variance_inflation, whole_taper
 from bsjax._likelihoods.whittle.expected import lag_weights
 from bsjax._linalg.arrays import Either, MaybeNone, namespace, summed
@@ -34,7 +34,7 @@ def segment_taper(whole: Taper, shape: tuple[int, ...]) -> Taper:
     return tuple(own if len(own) == count else cosine_taper(count, 1.0) for own, count in pairs)
 
 
-def segment_starts(data: Dataset, shape: tuple[int, ...]) -> Int[np.ndarray, "S D"]:
+def segment_starts(data: Observations, shape: tuple[int, ...]) -> Int[np.ndarray, "S D"]:
     """Those of segments with this shape, which overlap by half."""
     along = [
         np.linspace(0, whole - part, -(-2 * whole // part) - 1).astype(int)
@@ -44,7 +44,7 @@ def segment_starts(data: Dataset, shape: tuple[int, ...]) -> Int[np.ndarray, "S 
     return np.array(list(itertools.product(*along)))
 
 
-def independent_share(data: Dataset, taper: Taper) -> Float[Either, ""]:
+def independent_share(data: Observations, taper: Taper) -> Float[Either, ""]:
     """How much of the data's information is left in segments that have this taper."""
     shape = taper_shape(taper)
     inflation = variance_inflation(taper, np.ones((*shape, 1), bool))
@@ -52,7 +52,7 @@ def independent_share(data: Dataset, taper: Taper) -> Float[Either, ""]:
     return namespace(inflation).minimum(covered / inflation, 1)
 
 
-def segment_averages(data: Dataset, taper: Taper, with_lag_weights: bool) -> Averages:
+def segment_averages(data: Observations, taper: Taper, with_lag_weights: bool) -> Averages:
     """For segments that have the shape of the taper."""
     xp = data.xp
     whole = whole_taper(taper)
@@ -62,7 +62,7 @@ def segment_averages(data: Dataset, taper: Taper, with_lag_weights: bool) -> Ave
 
     def sums(cut: Callable[[Either], Either]) -> tuple[Averages, Either]:
         windows = xp.where(cut(data.observed), whole, 0)
-        noise = None if data.has_uniform_noise else (windows**2 * cut(data.noise)).sum(axes)
+        noise = None if data.noise.is_uniform else (windows**2 * cut(data.noise.known)).sum(axes)
         power = summed_power(windows * cut(data.values), half=not data.is_complex)
         overlaps = lag_weights(windows) if with_lag_weights else None
         return Averages(power, noise, overlaps), summed((windows**2).reshape(-1, data.channels), 0)
@@ -81,6 +81,6 @@ def segment_averages(data: Dataset, taper: Taper, with_lag_weights: bool) -> Ave
     scale = xp.sqrt(energy[:, None] * energy)
     return Averages(
         total.periodogram / scale,
-        data.noise if total.noise is None else total.noise / energy,
+        data.noise.known if total.noise is None else total.noise / energy,
         None if total.lag_weights is None else total.lag_weights / scale,
     )

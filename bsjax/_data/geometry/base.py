@@ -1,0 +1,63 @@
+"""Where the values of some observations lie."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import DTypeLike
+
+from bsjax._linalg.arrays import Either
+from bsjax._linalg.compensated import Compensated
+
+
+class Geometry(eqx.Module):
+    """The locations of values, measured from the start of their record.
+
+    A geometry does not know how many values there are, so its methods take the `shape` of one
+    record and the number of `records`.
+    """
+
+    coordinates: Compensated  # with a last axis of length D; the subclass says what they are
+
+    @property
+    def ndim(self) -> int:
+        """Number of input dimensions, D."""
+        return self.coordinates.rounded.shape[-1]
+
+    @abc.abstractmethod
+    def places(self, shape: tuple[int, ...], records: int) -> Compensated:
+        """Every point, as an (n, D) array in the order of the flattened values."""
+
+    @abc.abstractmethod
+    def extent(self, shape: tuple[int, ...]) -> Float[Either, "D"]:
+        """Length of a record along each axis."""
+
+    @abc.abstractmethod
+    def standardised(
+        self, is_used: Bool[Either, "*shape"], records: int
+    ) -> tuple[Self, Float[Either, "D"]]:
+        """The geometry in units of a typical gap between the used points, and those units."""
+
+    def map_rows(self, function: Callable[[Any], Any]) -> Self:
+        """Apply `function` to any arrays that have a row for each point."""
+        return self
+
+    def with_coordinates(self, coordinates: Compensated) -> Self:
+        """The same kind of geometry with other coordinates."""
+        return dataclasses.replace(self, coordinates=coordinates)
+
+    def divided_by(self, units: Float[Either, "D"]) -> Self:
+        """The geometry measured in these units."""
+        return self.with_coordinates(Compensated(*(own / units for own in self.coordinates.parts)))
+
+    def on_host(self, dtype: DTypeLike = np.float64) -> Self:
+        """With concrete coordinates as one NumPy array, of at least this precision."""
+        return self.with_coordinates(self.coordinates.exact())
+
+    def on_device(self, dtype: np.dtype) -> Self:
+        """With the coordinates as JAX arrays of this precision, which keep their remainders."""
+        return self.with_coordinates(self.coordinates.on_device(dtype))
