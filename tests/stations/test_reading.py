@@ -51,7 +51,7 @@ def test_a_stacks_covariates_are_read_alike_beside_a_list_of_noises():
         read(CUBE.values[:3], covariates=covariates, noise=own) for own in ([1.0, 2, 3], 1.0)
     )
     np.testing.assert_array_equal(listed.frame.mean.covariates, plain.frame.mean.covariates)
-    np.testing.assert_array_equal(listed.noise[:, 0], np.repeat([1, 2, 3], 16))
+    np.testing.assert_array_equal(listed.noise.known[:, 0], np.repeat([1, 2, 3], 16))
 
 
 @pytest.mark.parametrize("name", ["noise", "covariates"])
