@@ -17,9 +17,11 @@ from bsjax._likelihoods.functions import (
     vecchia_log_likelihood,
     whittle_log_likelihood,
 )
-from bsjax._prediction.latent import Latent
-from bsjax._prediction.predict import Prediction, predict
-from bsjax._prediction.sampling import sample
+from bsjax._process.conditional import Conditional
+from bsjax._process.functions import predict, sample
+from bsjax._process.gaussian_process import GaussianProcess
+from bsjax._process.latent import Latent
+from bsjax._process.targets import Prediction
 from bsjax._results.components import Components
 from bsjax._results.fit import Fit
 from bsjax._results.peaks import Peaks
@@ -33,7 +35,9 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Components",
+    "Conditional",
     "Fit",
+    "GaussianProcess",
     "HierarchicalKernel",
     "Kernel",
     "Latent",

@@ -15,7 +15,7 @@ MAX_DENSE_ROWS = 16_384
 MAX_GRID_VALUES = 2**28
 # The exact likelihood on a grid factorises a matrix with one row for each missing value.
 MAX_MISSING = 8_192
-# The room that it keeps for them when `y` is traced and they cannot be counted.
+# It is exact for so many when `y` is traced, and they cannot be counted.
 TRACED_MISSING = 512
 # A fit holds an M × M matrix for every frequency, several times over.
 MAX_FITTED_CHANNELS = 64

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
+from bsjax._linalg.gaps import GapLayout
 from tests.inference.oracles import white
 
 KNOTS = np.linspace(-0.02, 0.52, 28)
@@ -66,6 +67,8 @@ def calls(length, targets):
 def test_a_long_series_takes_few_steps_on_cuda(name, monkeypatch):
     # This leaves out the plain recursion, which runs only for a nearly singular covariance.
     monkeypatch.setattr("bsjax._linalg.toeplitz.is_one_leaf", lambda acf: True)
+    # And it leaves out the later windows of gaps, which run only if there are over 512.
+    monkeypatch.setattr(GapLayout, "of", lambda _, size, *__: GapLayout(512, None, size))
     jax.clear_caches()
     program = jax.make_jaxpr(calls(100_000, 10_000)[name])(POWERS, np.zeros(100_000))
     jax.clear_caches()

@@ -17,7 +17,7 @@ LAYERS = [
     "_data",
     "_kernels",
     "_likelihoods",
-    "_prediction",
+    "_process",
     "plot",
     "_results",
     "_automatic",

@@ -28,10 +28,11 @@ from bsjax._automatic.pilots import matern
 from bsjax._automatic.pilots.average import MOST_DIRECTIONS, ArmaPilot
 from bsjax._automatic.residuals import Residuals
 from bsjax._data.observations import Observations
-from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._likelihoods.lags import CHUNK_VALUES, Tables
+from bsjax._linalg.algebra import factor, interpolate, inverse, inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import factor, interpolate, inverse, inverse_factor, map_rows
+from bsjax._linalg.portable import map_rows
 from bsjax._splines.cardinal import DEGREE, cardinal
 from bsjax._splines.transform import portable_basis_transform
 
@@ -66,7 +67,7 @@ def _modes(
     return functools.reduce(np.kron, vectors), functools.reduce(np.add.outer, values).ravel()
 
 
-def _tables(likelihood: Likelihood, knots: tuple[Either, ...]) -> Tables:
+def _tables(likelihood: RestrictedLikelihood, knots: tuple[Either, ...]) -> Tables:
     data = likelihood.data
     is_even = data.ndim == data.channels == 1 and not data.is_complex
     axes = zip(likelihood.lags.nodes, knots, strict=True)
@@ -181,7 +182,7 @@ class Rival(NamedTuple):
     links: Float[Either, "m M*(M-1)"]
 
 
-def final_size(likelihood: Likelihood, first: Background) -> tuple[int, int]:
+def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int, int]:
     """The B-splines of the backgrounds that follow the first, and their pilots' directions."""
     data = likelihood.data
     if data.spacing is None or data.ndim > 1:
@@ -190,7 +191,9 @@ def final_size(likelihood: Likelihood, first: Background) -> tuple[int, int]:
     return count, min(count, MOST_DIRECTIONS)
 
 
-def on_arma(likelihood: Likelihood, pilot: ArmaPilot, anchor: Float[Either, "_p M"]) -> Rival:
+def on_arma(
+    likelihood: RestrictedLikelihood, pilot: ArmaPilot, anchor: Float[Either, "_p M"]
+) -> Rival:
     """That pilot on its own knots, from which the spectrum departs by a walk of the first order."""
     data = likelihood.data
     xp = likelihood.xp
@@ -223,7 +226,7 @@ def on_arma(likelihood: Likelihood, pilot: ArmaPilot, anchor: Float[Either, "_p 
 
 
 def smooth_rivals(
-    likelihood: Likelihood, arma: Rival, first: Model, old: Parameters
+    likelihood: RestrictedLikelihood, arma: Rival, first: Model, old: Parameters
 ) -> list[Rival]:
     """On that one's knots: the first fit's Matérn, and a power law for long memory.
 
@@ -255,7 +258,7 @@ def smooth_rivals(
 
 
 def _power_law(
-    likelihood: Likelihood, smooth: Background, logs: Float[Either, "m M"], links: Either
+    likelihood: RestrictedLikelihood, smooth: Background, logs: Float[Either, "m M"], links: Either
 ) -> Rival:
     """In place of the Matérn. It starts from least squares on these logs, over the band.
 

@@ -15,7 +15,7 @@ from bsjax._automatic.residuals import WIDTHS, Band
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_record, quiet_shares, time_count
 from bsjax._data.tapers import cosine_taper
-from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._linalg.arrays import Either, namespace
 
 _START_WIDTH = 0.1  # in time, in cycles for each of the likelihood's windows
@@ -42,7 +42,7 @@ def _contrasts(data: Observations) -> Float[Either, "F"]:
 
 
 def strongest_cycle(
-    likelihood: Likelihood, band: Band, start: Start, refused: Float[Either, "r D"]
+    likelihood: RestrictedLikelihood, band: Band, start: Start, refused: Float[Either, "r D"]
 ) -> Places:
     """The one that stands out most in the data, away from these peaks and those refused."""
     data = likelihood.data

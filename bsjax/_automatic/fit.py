@@ -100,7 +100,7 @@ def fit_automatic(
         learnt = parts.noise[site_ranks] * variances if learn_noise else np.zeros(data.noise_groups)
         # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
         unreported = floor * variances if data.spacing is None else 0
-        return assemble(
+        fields = assemble(
             data.replace(noise=data.noise.plus(learnt + unreported)),
             posterior,
             best.estimate.scaled(standard.units.values),
@@ -108,3 +108,4 @@ def fit_automatic(
             noise=known_noise.plus(learnt),
             **scalar_results(found, standard, freedom),
         )
+        return Fit(**fields)

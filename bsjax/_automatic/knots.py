@@ -11,8 +11,9 @@ from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
 from bsjax._data.units import shortest_gap
 from bsjax._limits import MAX_FITTED_SPLINES, check_size
+from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
-from bsjax._linalg.portable import inverse_factor, repeat
+from bsjax._linalg.portable import repeat
 from bsjax._splines.bspline import portable_basis_values
 from bsjax._splines.cardinal import DEGREE
 

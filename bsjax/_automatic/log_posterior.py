@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 
 from bsjax._automatic.model import Model, Parameters
 from bsjax._automatic.odds import SCALE_SPREAD
-from bsjax._likelihoods.interface import Evaluation, Likelihood
+from bsjax._likelihoods.interface import Evaluation, RestrictedLikelihood
+from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
-from bsjax._linalg.portable import inverse_factor
 
 _FIRST_WEIGHT = 30.0
 _LEAST_WEIGHT = 1e-4  # with none, a B-spline that the data do not see would have no optimum
@@ -24,7 +24,7 @@ def first_weights(channels: int) -> Float[np.ndarray, "groups"]:
 class Fitter(NamedTuple):
     """What every model of one search is fitted with."""
 
-    likelihood: Likelihood
+    likelihood: RestrictedLikelihood
     floor: Any  # white noise, as a share of the variance, that is always there
     ranges: Float[Either, "D"]  # see `in_range_units`
     learn_noise: bool

@@ -18,8 +18,8 @@ from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._automatic.pilots import matern
 from bsjax._likelihoods.interface import Directions, Evaluation
 from bsjax._likelihoods.lags import Lags, Tables
+from bsjax._linalg.algebra import softmax
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import softmax
 from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, peak_tables
 
 _MEDIAN_NOISE, _NOISE_SPREAD = 0.1, 2.5  # the prior of estimated noise, the latter in its logarithm

@@ -15,9 +15,10 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._automatic.model import PeakPriors, line_widths
 from bsjax._automatic.peaks import HIGHEST_MULTIPLE, NARROW, NewPeaks, width_parameters
 from bsjax._automatic.residuals import SCALLOP, WIDTHS, Band, Residuals
-from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.interface import RestrictedLikelihood
+from bsjax._linalg.algebra import factor, inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import factor, inverse_factor, special_functions, top_rows
+from bsjax._linalg.portable import special_functions, top_rows
 
 _WIDEST_SHARE = 1 / 12  # of the band; the background can follow anything wider
 # A slower wave cannot be told from the background's rise toward frequency zero.
@@ -67,13 +68,13 @@ def expected_gain(ratios: Any, count: Any) -> Any:
 class OwnPeriodogram(NamedTuple):
     """R for one model, and the places that it offers."""
 
-    likelihood: Likelihood
+    likelihood: RestrictedLikelihood
     band: Band
     residuals: Residuals
     ratios: Float[Either, "*F"]  # R's mean over the channels
 
     @classmethod
-    def of(cls, likelihood: Likelihood, band: Band, fitted: Any) -> "OwnPeriodogram":
+    def of(cls, likelihood: RestrictedLikelihood, band: Band, fitted: Any) -> "OwnPeriodogram":
         """For an `Optimum`."""
         residuals = Residuals.of(likelihood, band, fitted.slope, fitted.precision)
         return cls(likelihood, band, residuals, diagonal(residuals.ratios).mean(-1))

@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import lagged_products, quiet_shares, step_and_sites
+from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
-from bsjax._linalg.portable import inverse_factor, repeat
+from bsjax._linalg.portable import repeat
 
 _SLAB = 96  # points
 _RANGE_STEPS = 24

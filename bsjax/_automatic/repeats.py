@@ -6,8 +6,8 @@ from jaxtyping import Float, Inexact
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
 from bsjax._data.units import SAME_SITE, typical_gap
+from bsjax._linalg.algebra import segment_sum
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
-from bsjax._linalg.portable import segment_sum
 
 
 def _merged(

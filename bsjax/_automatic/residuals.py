@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import time_count
-from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._likelihoods.lags import Lags
+from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
 from bsjax._linalg.fourier import fast_length
-from bsjax._linalg.portable import inverse_factor
 
 # Uneven times have no Nyquist frequency. They are searched for this many cycles for each value, up
 # to the first number in all; and for one cycle for each value, up to the second.
@@ -62,7 +62,7 @@ class Band(NamedTuple):
     masses: Any = (1.0,) * len(WIDTHS)
 
     @classmethod
-    def of(cls, likelihood: Likelihood, limit: Float[Either, "D"] | None) -> "Band":
+    def of(cls, likelihood: RestrictedLikelihood, limit: Float[Either, "D"] | None) -> "Band":
         """Up to `limit`, if that is not None."""
         data = likelihood.data
         reach = likelihood.reach
@@ -103,7 +103,7 @@ class Band(NamedTuple):
         )
         return band if data.ndim > 1 else band._with_window(likelihood)
 
-    def _with_window(self, likelihood: Likelihood) -> "Band":
+    def _with_window(self, likelihood: RestrictedLikelihood) -> "Band":
         """For a series at given points. R sees the window of the likelihood's own pairs."""
         xp = likelihood.xp
         # Two frequencies of the band can be as far apart as the whole FFT reaches.
@@ -147,7 +147,9 @@ class Band(NamedTuple):
         steps = namespace(frequencies, self.steps).round(frequencies / self.resolution).astype(int)
         return tuple(steps[..., axis] % count for axis, count in enumerate(self._counts()))
 
-    def transform(self, likelihood: Likelihood, by_lag: Inexact[Either, "L M M"]) -> Either:
+    def transform(
+        self, likelihood: RestrictedLikelihood, by_lag: Inexact[Either, "L M M"]
+    ) -> Either:
         """The Hermitian part of the transform."""
         sums = likelihood.lags.fourier_sums(by_lag.reshape(len(by_lag), -1), self.sizes, self.steps)
         sums = sums if self.steps is None else sums[np.ix_(*self._kept())]
@@ -163,7 +165,7 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(
-        cls, likelihood: Likelihood, band: Band, slope: Either, precision: Either
+        cls, likelihood: RestrictedLikelihood, band: Band, slope: Either, precision: Either
     ) -> "Residuals":
         """From the likelihood's slope and precision by lag."""
         slope, precision = (band.transform(likelihood, part) for part in (slope, precision))

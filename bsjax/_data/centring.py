@@ -13,9 +13,10 @@ from bsjax._data.observations import Observations, round_missing
 from bsjax._data.site_means import OWN_SHARE, SiteMeans, first_estimate
 from bsjax._data.spread import quiet_values, typical_square
 from bsjax._data.station_rows import by_site, less_offsets, quiet_shares
+from bsjax._linalg.algebra import inverse
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, median, namespace
 from bsjax._linalg.compensated import Compensated
-from bsjax._linalg.portable import inverse, setting
+from bsjax._linalg.portable import setting
 
 _EXPLAINED = 1e-14  # the share of y within which its mean leaves only rounding
 # A column is collinear if the others leave less than this share of its norm, or a few roundings.

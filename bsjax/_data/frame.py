@@ -1,6 +1,5 @@
 """What leads from observations back to the user's input. Compiled code never sees it."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from bsjax._data.mean import Mean
 from bsjax._data.sharded import ShardedRecords
 from bsjax._data.site_means import SiteMeans
 from bsjax._data.wrapping import Wrapping
-from bsjax._linalg.arrays import Either, MaybeNone
+from bsjax._linalg.arrays import Either, MaybeNone, replaced
 from bsjax._linalg.compensated import Compensated, with_remainders, without_remainders
 from bsjax._linalg.portable import on_device, on_host
 
@@ -34,7 +33,7 @@ class Frame(eqx.Module):
 
     def replace(self, **fields: Any) -> "Frame":
         """A copy with other values in some fields."""
-        return dataclasses.replace(self, **fields)
+        return replaced(self, **fields)
 
     def start_of(self, record: Any) -> Compensated:
         """Where the record of this number starts. Sharded records all start together."""

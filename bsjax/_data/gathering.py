@@ -1,4 +1,4 @@
-"""Fetching records that are split between devices, less the mean that was fitted to them."""
+"""Fetching one record of a fit's data, or all of them, though they may be split between devices."""
 
 import dataclasses
 import math
@@ -12,6 +12,9 @@ from bsjax._data.observations import Observations, round_missing
 from bsjax._linalg.arrays import Either, concrete, namespace
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
+
+# A shorter record keeps its padding, and so shares compiled code with the others.
+_LONGEST_PADDED_RECORD = 2_048
 
 
 def record_mean(data: Observations) -> Inexact[Either, "*shape M"]:
@@ -31,9 +34,18 @@ def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Obser
     return others.replace(most_missing=round_missing(observed), copies=1.0)
 
 
-def sharded_record(data: Observations, number: Any) -> Observations:
-    """As `Observations.record`, with the mean's terms."""
-    return _residuals(data, on_host(data.frame.sharded.run(np.int32(0) + number, 1)))
+def one_record(data: Observations, number: Any) -> Observations:
+    """The residuals of the record of this number, with a frame in which it is the only one."""
+    frame = data.frame
+    if frame.sharded is not None:
+        record = _residuals(data, on_host(frame.sharded.run(np.int32(0) + number, 1)))
+        record = record if data.terms is not None else record.replace(terms=None)
+    else:
+        is_long = data.values.size // data.records > _LONGEST_PADDED_RECORD
+        shape = frame.layout.shapes[number] if isinstance(number, int) else data.record_shape
+        is_cut = data.records > 1 and is_long and len(shape) == len(data.shape)
+        record = data.record(number, shape if is_cut else ())
+    return record.replace(frame=frame.replace(starts=frame.start_of(number)[None], sharded=None))
 
 
 def gathered(data: Observations) -> Observations:

@@ -93,6 +93,24 @@ class Mean(eqx.Module):
             covariance=None,
         )
 
+    @classmethod
+    def known(cls, level: Inexact[Either, "M"], points: int, ndim: int) -> "Mean":
+        """A constant mean with nothing to estimate, for so many points."""
+        no_covariates = np.zeros(0)
+        return cls(
+            powers=(),
+            names=(),
+            centre=np.zeros(ndim),
+            reach=np.ones(ndim),
+            zero=np.zeros(ndim),
+            offsets=no_covariates,
+            scales=no_covariates,
+            covariates=np.zeros((points, 0)),
+            level=level,
+            coefficients=np.zeros((0, len(level))),
+            covariance=None,
+        )
+
     @property
     def has_constant(self) -> bool:
         """Whether the constant is estimated, and not known."""

@@ -18,7 +18,15 @@ from bsjax._data.geometry.points import Points
 from bsjax._data.geometry.stations import Stations
 from bsjax._data.noise import Noise
 from bsjax._limits import TRACED_MISSING
-from bsjax._linalg.arrays import Either, MaybeNone, concrete, is_concrete, is_jax, namespace
+from bsjax._linalg.arrays import (
+    Either,
+    MaybeNone,
+    concrete,
+    is_concrete,
+    is_jax,
+    namespace,
+    replaced,
+)
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import in_place_of, on_device, on_host, setting, working_precision
@@ -196,7 +204,7 @@ class Observations(eqx.Module):
 
     def replace(self, **fields: Any) -> "Observations":
         """A copy with other values in some fields."""
-        return dataclasses.replace(self, **fields)
+        return replaced(self, **fields)
 
     def with_frame(self, **fields: Any) -> "Observations":
         """A copy with other values in some fields of the frame."""
@@ -299,7 +307,8 @@ class Observations(eqx.Module):
             widths = [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1)
             return namespace(rows).pad(rows, widths)
 
-        return self.map_rows(pad)
+        padded = self.map_rows(pad)
+        return padded.replace(most_missing=round_missing(padded.observed))
 
     def as_points(self) -> "Observations":
         """The same data, with each point given."""
@@ -363,11 +372,15 @@ class Observations(eqx.Module):
         return others.replace(values=values.reshape(shape), observed=observed.reshape(shape))
 
 
+def round_count(count: int) -> int:
+    """A round bound on a number of missing values, which is zero only for none."""
+    return fast_length(max(count, 64)) if count else 0
+
+
 def round_missing(observed: Bool[Either, "*shape M"]) -> int | None:
     """`most_missing` for this mask."""
     host = concrete(observed)
-    count = None if host is None else int(host.size - host.sum())
-    return fast_length(max(count, 64)) if count else count
+    return None if host is None else round_count(int(host.size - host.sum()))
 
 
 def are_alike(records: int, *arrays: Any) -> bool:

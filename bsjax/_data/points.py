@@ -61,7 +61,13 @@ def read_points(name: str, x: Any, ndim: int | None = None) -> Any:
         array = array.reshape(-1, 1)
     if array.ndim != 2 or ndim not in {None, array.shape[1]}:
         wanted = "(n,) or (n, D)" if ndim is None else "(n,)" if ndim == 1 else f"(n, {ndim})"
-        raise ValueError(f"{name} must have shape {wanted}, but its shape is {array.shape}.")
+        message = f"{name} must have shape {wanted}, but its shape is {array.shape}."
+        if ndim == 1 and array.ndim == 2 and name == "x":
+            message += (
+                " The kernel has 1 axis. Points in a plane or in space need a TensorProductKernel, "
+                "or a product of kernels by bsjax.outer."
+            )
+        raise ValueError(message)
     host = concrete(array)
     if host is None:
         return array

@@ -99,15 +99,17 @@ def covariate_rows(found: Covariates | None, reversed_axes: tuple[int, ...]) -> 
     return found._replace(values=values.reshape(math.prod(values.shape[:-1]), values.shape[-1]))
 
 
-def _masked(record: Record) -> tuple[Inexact[Either, "*shape M"], Bool[Either, "*shape M"]]:
-    """The values with zeros where they are missing, and which are observed."""
-    if is_concrete(record.values):
-        values = record.values.astype(complex if record.is_complex else float, order="C")
+def masked(
+    values: Inexact[Either, "*shape"], dtype: np.dtype
+) -> tuple[Inexact[Either, "*shape"], Bool[Either, "*shape"]]:
+    """The values with zeros in place of NaN, and which of them are observed."""
+    if is_concrete(values):
+        values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
         is_missing = np.isnan(values)
         values[is_missing] = 0
         return values, ~is_missing
     # Data that are all missing or infinite cannot raise here, so they stay or turn NaN.
-    values = with_precision(record.values, record.dtype)
+    values = with_precision(values, dtype)
     observed = ~jnp.isnan(values) | (count_true(~jnp.isnan(values), np.float32) == 0)
     return jnp.where(observed, jnp.where(jnp.isinf(values), jnp.nan, values), 0), observed
 
@@ -123,7 +125,7 @@ def as_observations(joined: Joined, arguments: DataArguments) -> Observations:
     """With the form of its mean, if it has one."""
     record = joined.record
     dtype = record.dtype
-    values, observed = _masked(record)
+    values, observed = masked(record.values, dtype)
     variances = noise_for(record, joined.noise)
     points = None if record.points is None else differences(record.points, record.origin, dtype)
     frame = Frame(

@@ -124,7 +124,7 @@ def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
     return len(y.coordinates)
 
 
-def _place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
+def place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
     """The spacing or the points, from the argument or else from y's own coordinates."""
     steps = read_spacing(spacing, ndim)
     origin = np.zeros(ndim)
@@ -187,7 +187,9 @@ def _check_layout(
         raise ValueError(
             f"y has shape {shape}, but the data have {axes} "
             f"{'axis' if axes == 1 else 'axes'} and at most one more for channels. "
-            "For a field, pass one spacing for each axis; at given points, one row for each point."
+            "For a field, pass one spacing for each axis; at given points, one row for each point. "
+            "Trials go to fit(replicates=True) or GaussianProcess.log_prob as (trials, times, "
+            "channels)."
         )
     found = shape[axes] if len(shape) > axes else 1
     is_wide = found > math.prod(shape[:axes]) if channels is None else shape[0] == channels != found
@@ -195,14 +197,16 @@ def _check_layout(
         raise ValueError(
             f"y has shape {shape} and looks transposed: channels go on the last axis. Pass "
             "replicates=True if its rows are trials, y.T if they are channels, or one spacing for "
-            "each axis if it is a field."
+            "each axis if it is a field. Trials with channels go as (trials, times, channels)."
         )
     if count is not None and shape[0] != count:
         raise ValueError(f"x has {count} points, but y has {shape[0]} rows; they must match.")
     if channels not in {None, found}:
         raise ValueError(
-            f"y of shape {shape} has {found} channels, but the kernel has {channels}. Several "
-            "series need a kernel with channels=, and a field needs a TensorProductKernel."
+            f"y of shape {shape} has {found} channels, but the kernel has {channels}. If y is a "
+            "batch of series, put them on the first axis, and use GaussianProcess.log_prob, "
+            "fit(replicates=True) or jax.vmap. Related series need a kernel with channels=, and a "
+            "field needs a TensorProductKernel."
         )
 
 
@@ -242,7 +246,7 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
     if x is None:
         axes = _count_axes(found, spacing, ndim)
         _check_layout(values.shape, axes, channels, None)
-        place = _place_on_grid(found, spacing, axes)
+        place = place_on_grid(found, spacing, axes)
         names = (found.dimensions or (None,) * axes)[:axes]
     else:
         check_same_order("x", x, found.coordinates or ())

@@ -236,6 +236,16 @@ def _read_sharded(sharded: ShardedRecords, arguments: DataArguments) -> Joined:
     return _read_stack(sample, arguments, dataclasses.replace(sharded, counts=counts))
 
 
+def _check_trials(shape: tuple[int, ...], channels: int | None) -> None:
+    """Raise for a stack of series whose channels come before their times."""
+    _, rows, columns = shape
+    if rows < columns if channels is None else rows == channels != columns:
+        raise ValueError(
+            f"y has shape {shape} and looks transposed: trials go as (trials, times, channels). "
+            "Pass y.swapaxes(1, 2), or one spacing for each axis if the records are fields."
+        )
+
+
 def join_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) -> Joined:
     """Independent records, from a list or a stack."""
     if isinstance(y, list | tuple):
@@ -246,6 +256,10 @@ def join_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) ->
         raise ValueError(
             f"With replicates=True, y's first axis holds the records, but its shape is {shape}."
         )
+    expected = arguments.expected
+    is_series = expected.ndim in {None, 1} and np.size(arguments.spacing) == 1
+    if len(shape) == 3 and is_series and found.coordinates is None and not expected.has_sites:
+        _check_trials(shape, expected.channels)
     coordinates = found.coordinates or ()
     for name in _PER_RECORD:
         check_same_order(name, getattr(arguments, name), coordinates, found.dimensions)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from bsjax._linalg.algebra import inverse
 from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
-from bsjax._linalg.portable import inverse
 
 OWN_SHARE = 0.1  # of a site's variance over that which all share, for the first estimate
 

@@ -127,7 +127,7 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
     shared = arguments._replace(mean=None if arguments.mean is None else means.mean())
     data = as_observations(_at_points(joined, places, named), shared).with_frame(
         site_means=SiteMeans(means - means.mean()),
-        wrapping=Wrapping.of(y, series.labels, joined.layout, has_x=False),
+        wrapping=Wrapping.of(y, series.labels, joined.layout, arguments.spacing, None),
     )
     known = noise if noise.ndim == 1 else noise.reshape(-1, 1)
     return as_stations(data, len(places), known).replace(is_alike=data.records == 1)

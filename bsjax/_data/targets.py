@@ -19,23 +19,21 @@ from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
 
 
-def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"], record: int) -> np.ndarray:
+def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndarray:
     """If the data's labels were rounded, targets that are such labels stand for the same points."""
-    start = data.frame.origin.total + data.frame.start_of(record).total
+    start = data.frame.origin.total + data.frame.start_of(0).total
     targets = targets.copy()
     for axis, rounding in data.frame.labels.roundings:
         targets[:, axis] = rounding.restored(targets[:, axis], start[axis])
     return targets
 
 
-def read_targets(data: Observations, x_new: Any, record: Any = 0) -> Compensated:
-    """New points from the data's origin, or for stations new times. Concrete ones are float64."""
+def read_targets(data: Observations, x_new: Any) -> Compensated:
+    """New points, or for stations new times, from the origin of one record's frame."""
     ndim = 1 if data.stations else data.ndim
     targets = read_locations("x_new", x_new, ndim, data.frame.labels.of_axes(slice(ndim)))
-    if data.frame.labels.roundings and is_concrete(
-        targets, data.frame.origin, data.frame.starts, record
-    ):
-        targets = _unrounded(data, targets, int(record))
+    if data.frame.labels.roundings and is_concrete(targets, data.frame.origin, data.frame.starts):
+        targets = _unrounded(data, targets)
     return places_from(on_host(data.frame.origin)[:ndim], targets, data.precision)
 
 

@@ -32,8 +32,8 @@ class Wrapping(eqx.Module):
     bits: UInt32[Either, "W"]  # the numbers and times among its labels
 
     @classmethod
-    def of(cls, y: Any, labels: Labels, layout: Layout, has_x: bool) -> "Wrapping | None":
-        """For data that were read from y, and placed by `x=` or not. None for bare arrays."""
+    def of(cls, y: Any, labels: Labels, layout: Layout, spacing: Any, x: Any) -> "Wrapping | None":
+        """For data that were read from y with these arguments. None for bare arrays."""
         store = Store()
         is_listed = isinstance(y, list | tuple) and layout.form == LIST
         is_stack = layout.form == STACK
@@ -44,7 +44,8 @@ class Wrapping(eqx.Module):
             "containers": each,
             "is_stack": is_stack,
             "has_channels": layout.has_channels,
-            "has_x": has_x,
+            "has_spacing": spacing is not None,
+            "has_x": x is not None,
             "axes": labels.axes,
             "zones": [clock and clock.zone for clock in labels.clocks],
         }

@@ -12,11 +12,9 @@ from bsjax._automatic.fit import fit_automatic
 from bsjax._data.centring import centred, trimmed
 from bsjax._data.checks import check_informative, require_grid
 from bsjax._data.observations import Observations
-from bsjax._data.reading import DataArguments, as_observations, read_observations
+from bsjax._data.reading import DataArguments
 from bsjax._data.record import Expected
-from bsjax._data.replicates import join_replicates
-from bsjax._data.stations import read_stations
-from bsjax._data.wrapping import Wrapping
+from bsjax._data.sources import read_any
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.given.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.given.fit import fit_given
@@ -29,7 +27,7 @@ from bsjax._fitting.options import (
     read_periods,
     read_smoothing,
 )
-from bsjax._fitting.progress import Progress
+from bsjax._fitting.progress import progress_line
 from bsjax._fitting.refine import fit_refining
 from bsjax._fitting.robust import fit_robust
 from bsjax._fitting.unused import unused_arguments
@@ -101,7 +99,7 @@ def fit(
             always takes its own steps, whose curvature it needs for the evidence.
         max_steps: The most optimiser steps.
         progress: Whether to show progress on standard error. None shows it once a fit has run
-            for five seconds, or for thirty if that goes to a file.
+            for five seconds.
         taper: For the Whittle methods, as in `periodogram`. "auto" is no taper when both the
             kernel and the method are given, and otherwise as much as the data need.
         neighbours: For Vecchia's likelihood. None means 30, or fewer for many channels or stations.
@@ -160,16 +158,10 @@ def fit(
     named = LIKELIHOODS.get(method)  # None for "auto", which always suits the data
     if sites is not None:
         check_for_stations(kernel, method, refine)
-        data = read_stations(y, sites, about_data, replicates)
-    elif replicates:
-        may_stay_sharded = not robust and (named is None or named.is_solver)
-        data = as_observations(join_replicates(y, about_data, may_stay_sharded), about_data)
-    else:
-        data = read_observations(y, about_data)
-    if sites is None:
-        data = data.with_frame(
-            wrapping=Wrapping.of(y, data.frame.labels, data.frame.layout, x is not None)
-        )
+    may_stay_sharded = not robust and (named is None or named.is_solver)
+    data = read_any(
+        y, about_data, sites=sites, replicates=replicates, may_stay_sharded=may_stay_sharded
+    )
     if kernel is not None:
         check_realness(kernel, data)
         warn_if_one_sided(kernel, _CALLER)
@@ -200,7 +192,6 @@ def fit(
     rounds = whole_number("refine", refine, 0)
     inputs = data.without_frame(), data.frame.mean, kernel, taper, options, frequencies, limit
     is_eager = is_concrete(inputs)
-    shown = Progress(progress if is_eager else False)
 
     check_informative(data)
     is_plain = not (data.frame.mean.varies or replicates or robust)
@@ -210,7 +201,7 @@ def fit(
     def fit_centred(data: Observations, kernel: Kernel | None, is_warm: bool = False) -> Fit:
         if kernel is not None:
             own = dataclasses.replace(options, warm_start=options.warm_start or is_warm)
-            return fit_given(data, kernel, about_method, own, shown.update)
+            return fit_given(data, kernel, about_method, own, report)
         return fit_automatic(
             data,
             about_method,
@@ -219,7 +210,7 @@ def fit(
             frequencies=frequencies,
             max_frequency=limit,
             max_steps=max_steps,
-            report=shown.update,
+            report=report,
         )
 
     def fit_once(data: Observations) -> Fit:
@@ -227,7 +218,7 @@ def fit(
             return fit_refining(centred(data), kernel, rounds, fit_centred)
         return fit_centred(centred(data), kernel)
 
-    with shown:
+    with progress_line(progress if is_eager else False) as report:
         result = fit_robust(data, fit_once, library_for(inputs)) if robust else fit_once(data)
     unused = unused_arguments(
         result, about_method, options, has_kernel=kernel is not None or rounds > 0

@@ -11,7 +11,7 @@ from bsjax._arguments import is_auto, numeric
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import step_and_sites
 from bsjax._data.times import as_times
-from bsjax._likelihoods.choose import LIKELIHOODS, WHITTLE_METHODS
+from bsjax._likelihoods.choose import WHITTLE_METHODS, check_method
 from bsjax._limits import MAX_PERIODS, check_size
 from bsjax._linalg.arrays import Either, concrete, is_concrete
 from bsjax._linalg.portable import on_host
@@ -31,8 +31,7 @@ class KernelOptions(eqx.Module):
 
 def check_choices(method: Any, noise: Any, taper: Any) -> None:
     """Raise for a word that names no choice, or a taper that the method cannot use."""
-    if method not in {"auto", *LIKELIHOODS}:
-        raise ValueError(f"method must be 'auto' or one of {tuple(LIKELIHOODS)}, not {method!r}.")
+    check_method(method)
     if isinstance(noise, str) and noise != "estimate":
         raise ValueError(f"noise must be None, 'estimate' or variances, not {noise!r}.")
     if taper is not None and not is_auto(taper) and method not in {"auto", *WHITTLE_METHODS}:

@@ -13,7 +13,7 @@ from bsjax._data.station_rows import less_offsets
 from bsjax._likelihoods.checks import suited_to
 from bsjax._linalg.arrays import Either, MaybeNone
 from bsjax._linalg.portable import on_host, placeholder, setting, while_loop
-from bsjax._prediction.outliers import find_outliers, find_suspects
+from bsjax._process.outliers import find_outliers, find_suspects
 from bsjax._results.fit import Fit
 
 _MOST_FITS = 6

@@ -24,6 +24,7 @@ from bsjax._linalg.arrays import (
     in_own_modes,
     nan_unless,
     precision_of,
+    replaced,
     with_precision,
 )
 from bsjax._linalg.compensated import Compensated
@@ -190,6 +191,13 @@ class Kernel(eqx.Module):
                 "A kernel can be multiplied only by a number. For a product over separate axes, "
                 "use bsjax.outer."
             )
+        if callable(factor) or np.size(factor) > 1:
+            raise (TypeError if callable(factor) else ValueError)(
+                "A kernel's factor must be one finite number, since a process whose amplitude "
+                "varies from place to place is not stationary. For amplitudes a, model y / a with "
+                "the noise divided by a², and subtract Σ log a from the log-likelihood. For a "
+                "batch of kernels, use jax.vmap."
+            )
         number = numeric("A kernel's factor", factor)
         known = concrete(number)
         dtype = self._precision(factor)
@@ -337,11 +345,7 @@ class Kernel(eqx.Module):
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with other values in some fields, static ones too."""
-        # Not `copy.copy`, whose result Equinox takes for unfinished, and so keeps for ever.
-        changed = object.__new__(type(self))
-        for name, value in (vars(self) | fields).items():
-            object.__setattr__(changed, name, value)
-        return changed
+        return replaced(self, **fields)
 
 
 _K = TypeVar("_K", bound=Kernel)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._linalg.arrays import Either, adjoint, take
+from bsjax._linalg.arrays import Either, adjoint, take, varying_like
 from bsjax._linalg.compensated import Compensated
 
 if TYPE_CHECKING:
@@ -204,7 +204,7 @@ class StackedSpectrum(Spectrum):
     def summed(self, function: Callable[["SplineSpectrum"], Array]) -> Array:
         of_one = jax.jit(lambda one: one.summed(function))  # traced once for both uses
         like = jax.eval_shape(of_one, jax.tree.map(lambda leaf: leaf[0], self.stack))
-        zero = jnp.zeros(like.shape, like.dtype)
+        zero = varying_like(jnp.zeros(like.shape, like.dtype), self.stack)
         return jax.lax.scan(lambda total, one: (total + of_one(one), None), zero, self.stack)[0]
 
     def stacks(self) -> list["SplineSpectrum"]:

@@ -17,9 +17,10 @@ from bsjax._likelihoods.blocks import (
 )
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_neighbours
+from bsjax._linalg.algebra import inverse_factor, segment_sum
 from bsjax._linalg.arrays import Either, adjoint, diagonal, is_known_true
 from bsjax._linalg.neighbours import blocks_with_neighbours, blocks_with_surroundings
-from bsjax._linalg.portable import inverse_factor, map_rows, segment_sum
+from bsjax._linalg.portable import map_rows
 
 _CACHED_ENTRIES = 2**18  # of the matrices that are factorised at once
 

@@ -26,16 +26,9 @@ from bsjax._likelihoods.lags import (
     row_products,
 )
 from bsjax._likelihoods.solver import Solver
+from bsjax._linalg.algebra import add_diagonal, real_gram, segment_sum
 from bsjax._linalg.arrays import Either, adjoint, is_known_true, namespace, take
-from bsjax._linalg.portable import (
-    add_diagonal,
-    map_rows,
-    map_stacked,
-    on_host,
-    real_gram,
-    segment_sum,
-    sum_rows,
-)
+from bsjax._linalg.portable import map_rows, map_stacked, on_host, sum_rows
 
 # The information takes this many matrix entries.
 QUICK_ENTRIES = 2**19

@@ -106,14 +106,16 @@ def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
         raise ValueError(UNCOVERED + (SIGNED_AXES if kernel.ndim > 1 or not kernel.real else ""))
 
 
-def require_finite(result: Any, kernel: Kernel, data: Observations) -> None:
+def require_finite(
+    result: Any, kernel: Kernel, data: Observations, at_fourier: bool = False
+) -> None:
     """Raise, with the likely cause, if a concrete result is not finite."""
     host = concrete(result)
     if host is None or np.all(np.isfinite(host)):
         return
     if not np.all(np.isfinite(np.asarray(kernel.variance))):
         raise ValueError("The kernel holds NaN or infinite values, perhaps from a failed fit.")
-    require_explained(kernel, is_explained(kernel, data, at_fourier=False))
+    require_explained(kernel, is_explained(kernel, data, at_fourier))
     raise ValueError(
         f"The data's covariance is singular in {data.dtype}: the kernel gives some frequencies or "
         "channels next to no power, or points in x (nearly) repeat, and there is too little "

@@ -1,4 +1,4 @@
-"""Which method serves which data. Every size at which a method changes is here.
+"""Which likelihood serves which data. Every size at which that changes is here.
 
 A size n counts values, and a cost n · M² counts the entries of their ACF. `_limits` has the sizes
 that are refused.
@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from bsjax._arguments import is_auto, whole_number
+from bsjax._arguments import is_auto
+from bsjax._data.checks import require_grid
+from bsjax._data.geometry.base import Geometry
 from bsjax._data.layout import ONE
 from bsjax._data.leakage import default_taper, has_leaky_gaps
+from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import time_count
 from bsjax._data.tapers import Taper, read_taper
@@ -30,7 +33,6 @@ from bsjax._likelihoods.vecchia.likelihood import check_vecchia_size, set_up_vec
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share, segment_taper
 from bsjax._limits import (
-    MAX_DENSE_ROWS,
     MAX_EXACT_STATION_VALUES,
     MAX_MISSING,
     MAX_NEIGHBOUR_ENTRIES,
@@ -39,11 +41,12 @@ from bsjax._limits import (
     check_neighbours,
     check_size,
 )
-from bsjax._linalg.arrays import MaybeNone, is_concrete, nan_unless
+from bsjax._linalg.arrays import MaybeNone, concrete, is_concrete, nan_unless
 from bsjax._linalg.compiling import compiled_on_device
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import on_host
 from bsjax._linalg.schur import padded_length
+from bsjax._linalg.series import most_inner_gaps
 
 WHITTLE_METHODS = ("whittle", "debiased_whittle")
 
@@ -71,34 +74,20 @@ _SMALLEST_ROOM = 256
 _MOST_EXACT_GAPS = 512
 _SEARCH_GAP_NEIGHBOURS, _GAP_NEIGHBOURS = 24, 48
 
-# Stations take as many times as hold these values: in a fit, and for a prediction.
-_STATION_FIT_VALUES, _STATION_PREDICTION_VALUES = 160, 320
-_FEWEST_EARLIER_TIMES = 3
+_STATION_FIT_VALUES = 160  # a time of stations is given as many earlier times as hold these values
+FEWEST_EARLIER_TIMES = 3
 
 # A restricted Whittle likelihood averages segments with at most this length and cost.
 _LONGEST_SEGMENT = 2**15
 _SEGMENT_COST = 2**19
 MOST_UNPOOLED = 2**16  # values; a larger grid's curvature comes from a pooled periodogram
 
-# Leaving one out, and least squares under a fitted kernel.
+# Leaving one out, least squares under a fitted kernel, and prediction.
 _MOST_DENSE_CHECK = 4_096  # values
 _TOEPLITZ_CHECK_COST = 2**22
 _CHECK_NEIGHBOUR_VALUES = 40
-
-# Prediction and draws.
-_MOST_DENSE_SOLVED_SERIES = 2_048  # values; below this, dense algebra is quicker and more stable
-_MOST_SOLVED_GAPS = 4_096
-MOST_DENSE_PREDICTION = 8_192  # values
-_BLOCK_TOEPLITZ_PREDICTION_COST = 2**17  # with channels, as each target takes a solve
-_MOST_FIELD_VALUES = 2**21  # its preconditioner takes a Cholesky factor for each point
-_PREDICTION_NEIGHBOUR_VALUES = 256
-# In space each pair of neighbours takes a transform, so many targets share this number of pairs.
-_PREDICTION_PAIRS, _FEWEST_SPATIAL_NEIGHBOURS = 2**24, 24  # the latter for each axis
-JOINT_NEIGHBOUR_VALUES = 4_096  # that stand for data too large to solve with
-MOST_JOINT_TARGETS = 1_024  # values, whose covariance is quicker than a draw of the whole grid
-LARGEST_GROWTH = 8  # of a grid, to hold its targets
-MOST_STATION_DRAW_ENTRIES = 2**26  # in the cross-spectra of all sites on that grid
-MOST_DENSE_DRAW = 256  # values of a grid
+MOST_DENSE_SOLVED_SERIES = 2_048  # values; below this, dense algebra is quicker and more stable
+MOST_SOLVED_GAPS = 4_096
 
 
 class MethodArguments(NamedTuple):
@@ -172,9 +161,26 @@ def _name_for(data: Observations, is_automatic: bool) -> str:
     return _name_for_one_record(data, is_automatic)
 
 
+def check_method(name: Any) -> None:
+    """Raise unless a `method` argument names a likelihood, or is "auto"."""
+    if name not in {"auto", *LIKELIHOODS}:
+        raise ValueError(f"method must be 'auto' or one of {tuple(LIKELIHOODS)}, not {name!r}.")
+
+
+def method_for_complete(name: str, shape: tuple[int, ...], geometry: Geometry, noise: Noise) -> str:
+    """The likelihood for one record of this shape without gaps, when the kernel is given."""
+    check_method(name)
+    unused = np.broadcast_to(False, shape)
+    blank = Observations(unused, unused, noise, geometry, most_missing=0)
+    name = _name_for(blank, is_automatic=False) if name == "auto" else name
+    if LIKELIHOODS[name].needs_grid:
+        require_grid(blank, LIKELIHOODS[name].title)
+    return name
+
+
 def earlier_times(data: Observations) -> int:
     """How many a time of some stations is given by default."""
-    return max(_STATION_FIT_VALUES // data.stations, _FEWEST_EARLIER_TIMES)
+    return max(_STATION_FIT_VALUES // data.stations, FEWEST_EARLIER_TIMES)
 
 
 def _network(data: Observations, times: int, dither: Any) -> Network:
@@ -200,15 +206,6 @@ def network_likelihood(
 
     check_neighbours(earlier, entries, MAX_NEIGHBOUR_ENTRIES, usual)
     return _network(data, min(earlier + 1, length), dither)
-
-
-def prediction_times(data: Observations, neighbours: int | None) -> int:
-    """How many of the stations' times a target is given."""
-    usual = max(_STATION_PREDICTION_VALUES // data.stations, 2 * _FEWEST_EARLIER_TIMES - 1)
-    times = usual if neighbours is None else whole_number("neighbours", neighbours, 1)
-    times = min(times, time_count(data))
-    check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
-    return times
 
 
 def _usual_neighbours(data: Observations, arguments: MethodArguments, is_automatic: bool) -> int:
@@ -245,25 +242,19 @@ def choose_method(data: Observations, arguments: MethodArguments, is_automatic: 
     )
 
 
-def is_toeplitz(data: Observations) -> bool:
+def is_toeplitz(data: Observations, most_gaps: int = MAX_MISSING) -> bool:
     """Whether one record's covariance is block Toeplitz but for a tolerable number of gaps."""
     if data.most_missing is None and data.values.size <= _MOST_DENSE_TRACED:
         return False
-    return data.is_stationary_series and data.room_for_missing <= MAX_MISSING
-
-
-def toeplitz_likelihood(data: Observations, gap_neighbours: int | None = None) -> Toeplitz:
-    """For one record. Traced gaps get a fixed room, unless they are taken in windows."""
-    room = data.most_missing
-    if room is None and gap_neighbours is None:
-        room = TRACED_MISSING
-    return Toeplitz.of(data, room=room, gap_neighbours=gap_neighbours).padded()
+    masks = concrete(data.observed) if data.is_stationary_series else None
+    gaps = data.room_for_missing if masks is None else most_inner_gaps(masks)
+    return data.is_stationary_series and gaps <= most_gaps
 
 
 def exact_likelihood(data: Observations) -> Solver:
     """For one record with no mean, unless it needs too large a matrix."""
     if is_toeplitz(data):
-        return toeplitz_likelihood(data)
+        return Toeplitz.of_one_record(data, None)
     remedy = "Use the debiased Whittle likelihood on a grid, or Vecchia's at given points."
     if data.is_stationary_series:
         remedy = f"The series has over {MAX_MISSING:,} gaps. Pass gap_neighbours=128. {remedy}"
@@ -373,8 +364,10 @@ LIKELIHOODS = {
 }
 
 
-def likelihood_for(data: Observations, method: Method, dither: Any = None) -> Likelihood:
-    """A fit's, for centred data. A restricted one takes them `standardised`.
+def likelihood_for(data: Observations, method: Method, dither: Any = None) -> Any:
+    """The likelihood of a fit's centred data, which is a `RestrictedLikelihood` if the method is.
+
+    A restricted one takes the data `standardised`.
 
     `dither` is the variance of fixed white noise that the likelihood adds to the values.
     """
@@ -384,6 +377,18 @@ def likelihood_for(data: Observations, method: Method, dither: Any = None) -> Li
         return likelihood
     assert isinstance(likelihood, Solver), "its entry in LIKELIHOODS says that it is a solver"
     return Sharded.of(data, likelihood)
+
+
+def likelihood_for_growing(data: Observations) -> tuple[Any, str]:
+    """A restricted likelihood that is evaluated once, for data whose length keeps changing.
+
+    It is the automatic model's, which seldom compiles, and comes with its name. Even a short series
+    takes the Toeplitz solver, as one program serves all of those.
+    """
+    method = choose_method(data, MethodArguments("auto", "auto", None), is_automatic=True)
+    if method.name == "gaussian" and data.is_stationary_series:
+        return _restricted_exact(data.without_frame(), 0, is_automatic=True), method.name
+    return likelihood_for(data, method), method.name
 
 
 def surrounded_blocks(data: Observations, neighbours: int) -> BlockVecchia:
@@ -397,40 +402,10 @@ def checking_solver(data: Observations, is_surrounded: bool) -> Solver:
         return network_likelihood(data)
     size = data.values.size // data.records
     if data.is_alike and data.is_stationary_series and _cost(data) <= _TOEPLITZ_CHECK_COST:
-        is_exact = (data.most_missing or 0) <= _MOST_SOLVED_GAPS * data.records
+        is_exact = (data.most_missing or 0) <= MOST_SOLVED_GAPS * data.records
     else:
         is_exact = size**2 * (1 if data.is_alike else data.records) <= _MOST_DENSE_CHECK**2
     if is_exact:
-        return _restricted_exact(data, _MOST_DENSE_SOLVED_SERIES)
+        return _restricted_exact(data, MOST_DENSE_SOLVED_SERIES)
     neighbours = max(_CHECK_NEIGHBOUR_VALUES // data.channels, 16)
     return BlockVecchia.of(data, neighbours, _MOST_EXACT_PAIRS, is_surrounded=is_surrounded)
-
-
-def is_large_field(data: Observations) -> bool:
-    """Whether predictions solve by conjugate gradients."""
-    is_field = data.spacing is not None and data.ndim > 1
-    return is_field and MOST_DENSE_PREDICTION < data.values.size <= _MOST_FIELD_VALUES
-
-
-def is_long_series(data: Observations) -> bool:
-    """Whether predictions take the Toeplitz solver."""
-    is_long = data.values.size > _MOST_DENSE_SOLVED_SERIES
-    return is_long and is_toeplitz(data) and data.room_for_missing <= _MOST_SOLVED_GAPS
-
-
-def prediction_neighbours(data: Observations, targets: int) -> int | None:
-    """How many points each of so many targets is conditioned on by default, or None for all."""
-    is_costly = data.channels > 1 and _cost(data) > _BLOCK_TOEPLITZ_PREDICTION_COST
-    if data.values.size <= MOST_DENSE_PREDICTION or (is_long_series(data) and not is_costly):
-        return None
-    most = max(_PREDICTION_NEIGHBOUR_VALUES // data.channels, 32)
-    affordable = max(
-        math.isqrt(2 * _PREDICTION_PAIRS // targets), _FEWEST_SPATIAL_NEIGHBOURS * data.ndim
-    )
-    return most if data.ndim == 1 else min(most, affordable)
-
-
-def is_jointly_solved(data: Observations, rows: int) -> bool:
-    """Whether a joint prediction of so many values is given all the data."""
-    is_affordable = is_long_series(data) and rows * data.values.size <= MAX_DENSE_ROWS**2 // 4
-    return is_affordable or data.values.size <= MOST_DENSE_PREDICTION

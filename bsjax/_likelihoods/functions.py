@@ -1,24 +1,27 @@
 """The public likelihoods of zero-mean data."""
 
+import dataclasses
 from typing import Any
 
 from jaxtyping import Array, Float
 
 from bsjax._arguments import flag, whole_number
+from bsjax._data.aliases import Locations, Values
 from bsjax._data.checks import require_every_channel, require_grid
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.basis_tables import StepsTable, pairs_table, steps_table
 from bsjax._likelihoods.checks import (
     is_explained,
     read_for_kernel,
-    require_explained,
     require_finite,
 )
-from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, exact_likelihood, toeplitz_likelihood
+from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, LIKELIHOODS, WHITTLE_METHODS, Method
+from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.interface import Likelihood, zero_noise
-from bsjax._likelihoods.vecchia.likelihood import check_vecchia_size, set_up_vecchia
+from bsjax._likelihoods.toeplitz import Toeplitz
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_neighbours
@@ -29,9 +32,14 @@ _USUAL_GAP_NEIGHBOURS = 128
 
 
 @compiled
-def _log_likelihood(kernel: Kernel, likelihood: Likelihood) -> Float[Array, ""]:
+def _log_likelihood(
+    kernel: Kernel, likelihood: Likelihood, known: StepsTable | None = None
+) -> Float[Array, ""]:
     data = likelihood.data
-    return likelihood.log_likelihood(kernel._spectrum(data.dtype), zero_noise(data))
+    spectrum = kernel._spectrum(data.dtype)
+    if known is not None and spectrum.linear is not None:
+        likelihood = likelihood.with_fixed_knots(spectrum.linear, known)
+    return likelihood.log_likelihood(spectrum, zero_noise(data))
 
 
 @compiled
@@ -39,6 +47,35 @@ def _whittle_log_likelihood(
     kernel: Kernel, data: Observations, taper: Taper, aliases: int | None
 ) -> Float[Array, ""]:
     return _log_likelihood(kernel, Whittle.of(data, taper, aliases=aliases))
+
+
+def _whittle(kernel: Kernel, data: Observations, debiased: bool, taper: Taper) -> Float[Array, ""]:
+    """Whittle's likelihood, or NaN if some frequency has no power."""
+    has_power = is_explained(kernel, data, at_fourier=not debiased)
+    aliases = None if debiased else count_aliases(kernel, data)
+    value = _whittle_log_likelihood(kernel, data.without_frame(), taper, aliases)
+    return value if is_known_true(has_power) else nan_unless(has_power, value)
+
+
+def log_density(
+    kernel: Kernel, data: Observations, method: str, neighbours: int | None = None
+) -> Float[Array, ""]:
+    """The named likelihood of one record of zero-mean data. NaN if their covariance is singular."""
+    if method in WHITTLE_METHODS:
+        no_taper = read_taper(None, data.shape, data.dtype)
+        return _whittle(kernel, data, method == "debiased_whittle", no_taper)
+    plain = Method(
+        name=method,
+        taper=(),
+        neighbours=neighbours or DEFAULT_NEIGHBOURS,
+        has_constant=False,
+        is_restricted=False,
+        is_automatic=False,
+    )
+    likelihood = LIKELIHOODS[method].set_up(data.without_frame(), plain, None)
+    if isinstance(likelihood, Dense) and (table := pairs_table(kernel, data)) is not None:
+        likelihood = dataclasses.replace(likelihood, tables=(table,))
+    return _log_likelihood(kernel, likelihood, steps_table(kernel, data))
 
 
 def _read_gap_neighbours(gap_neighbours: Any, data: Observations) -> int:
@@ -58,18 +95,19 @@ def _read_gap_neighbours(gap_neighbours: Any, data: Observations) -> int:
 @on_any_mesh
 def gaussian_log_likelihood(
     kernel: Kernel,
-    y: Any,
+    y: Values,
     *,
-    spacing: Any = None,
-    x: Any = None,
-    noise: Any = 0.0,
+    spacing: Values | None = None,
+    x: Locations | None = None,
+    noise: Values = 0.0,
     gap_neighbours: int | None = None,
 ) -> Float[Array, ""]:
     """The exact log-likelihood of zero-mean Gaussian data, constants included.
 
     A series on a grid takes O(n log² n) time, and its G gaps O(G³). Fields, given points and noise
-    that differs between observations take a dense matrix. A traced series may have up to 512
-    missing values; with more the result is NaN.
+    that differs between observations take a dense matrix. Missing values at the ends of a
+    series are no gaps. A traced series is exact for up to 512 gaps, and takes any more as
+    `gap_neighbours=256` does.
 
     Args:
         kernel: Any kernel.
@@ -81,19 +119,19 @@ def gaussian_log_likelihood(
         gap_neighbours: For a gridded series with many gaps. None is exact. A number, such as 128,
             conditions each gap on at least that many earlier ones in the gaps' own share of the
             determinant. All else stays exact, so sharp lines and long periods are still seen. The
-            time is then linear in G, and a traced series may have any number of gaps.
+            time is then linear in G.
     """
     data = read_for_kernel(kernel, y, spacing, x, noise)
     if gap_neighbours is None:
-        likelihood = exact_likelihood(data)
+        value = log_density(kernel, data, "gaussian")
     elif data.is_stationary_series:
-        likelihood = toeplitz_likelihood(data, _read_gap_neighbours(gap_neighbours, data))
+        overlap = _read_gap_neighbours(gap_neighbours, data)
+        value = _log_likelihood(kernel, Toeplitz.of_one_record(data, overlap))
     else:
         raise ValueError(
             "gap_neighbours is for a series on a grid, with one noise variance for each channel. "
             "For other data use vecchia_log_likelihood."
         )
-    value = _log_likelihood(kernel, likelihood)
     require_finite(value, kernel, data)
     return value
 
@@ -101,10 +139,10 @@ def gaussian_log_likelihood(
 @on_any_mesh
 def whittle_log_likelihood(
     kernel: Kernel,
-    y: Any,
+    y: Values,
     *,
-    spacing: Any = None,
-    noise: Any = 0.0,
+    spacing: Values | None = None,
+    noise: Values = 0.0,
     debiased: bool = True,
     taper: Any = None,
 ) -> Float[Array, ""]:
@@ -125,18 +163,15 @@ def whittle_log_likelihood(
     data = read_for_kernel(kernel, y, spacing, None, noise)
     require_grid(data, "The Whittle likelihood")
     require_every_channel(data)
-    has_power = is_explained(kernel, data, at_fourier=not debiased)
-    require_explained(kernel, has_power)
-    aliases = None if debiased else count_aliases(kernel, data)
     weights = read_taper(taper, data.shape, data.dtype, data.frame.layout.reversed_axes)
-    value = _whittle_log_likelihood(kernel, data.without_frame(), weights, aliases)
-    require_finite(value, kernel, data)
-    return value if is_known_true(has_power) else nan_unless(has_power, value)
+    value = _whittle(kernel, data, debiased, weights)
+    require_finite(value, kernel, data, at_fourier=not debiased)
+    return value
 
 
 @on_any_mesh
 def vecchia_log_likelihood(
-    kernel: Kernel, y: Any, *, x: Any, noise: Any = 0.0, neighbours: int = 30
+    kernel: Kernel, y: Values, *, x: Locations, noise: Values = 0.0, neighbours: int = 30
 ) -> Float[Array, ""]:
     """Vecchia's approximation to the Gaussian log-likelihood, in time and memory linear in n.
 
@@ -152,8 +187,6 @@ def vecchia_log_likelihood(
         neighbours: How many earlier points each point is conditioned on, with all their channels.
     """
     data = read_for_kernel(kernel, y, None, x, noise)
-    neighbours = whole_number("neighbours", neighbours, 1)
-    check_vecchia_size(data, neighbours, DEFAULT_NEIGHBOURS)
-    value = _log_likelihood(kernel, set_up_vecchia(data, neighbours))
+    value = log_density(kernel, data, "vecchia", whole_number("neighbours", neighbours, 1))
     require_finite(value, kernel, data)
     return value

@@ -21,8 +21,8 @@ from jaxtyping import Array, Float, Inexact, Int
 from bsjax._data.observations import Observations, Units
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._likelihoods.basis_tables import StepsTable
 from bsjax._likelihoods.lags import GridLags, Lags, Tables
-from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._linalg.arrays import Either, namespace, summed
 from bsjax._linalg.portable import setting
 
@@ -78,21 +78,68 @@ ResidualSpectrum = tuple[Float[Either, "*F"], Float[Either, "*F"]]
 class Likelihood(eqx.Module):
     """A likelihood of some `Observations`, as a function of the ACF at some lags.
 
-    A subclass writes the five abstract members. They run on the array library of the
-    data's values, inside `portable.setting`. Spectra, ACFs and noise are in the data's present
-    units, and `noise` is always white noise on top of the data's own.
+    Spectra, ACFs and noise are in the data's present units, and `noise` is always white noise on
+    top of the data's own.
     """
 
     data: Observations  # without a frame
     tables: Tables | None = eqx.field(default=None, kw_only=True)  # see `with_fixed_knots`
 
-    # Whether `information` is the average information, and not Fisher's.
-    is_averaged: ClassVar[bool] = True
-
     @property
     @abc.abstractmethod
     def lags(self) -> Lags:
-        """Those at which it needs the ACF."""
+        """Lags at which this likelihood needs the ACF."""
+
+    @property
+    def xp(self) -> Any:
+        """The array library of the data."""
+        return self.data.xp
+
+    @property
+    def half(self) -> float:
+        """The ½ of a real process, which is 1 for a complex one."""
+        return 1.0 if self.data.is_complex else 0.5
+
+    @property
+    def lag_unit(self) -> Float[Either, "D"]:
+        """That in which `lags` count: a grid's step."""
+        data = self.data
+        return np.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
+
+    def with_fixed_knots(self, spectrum: SplineSpectrum, known: StepsTable | None = None) -> Self:
+        """The same for spectra on these knots and with no delays, whose ACF is then one product."""
+        lags = self.lags
+        if known is not None and isinstance(lags, GridLags):
+            # A negative lag has the conjugate transform.
+            table = jnp.concatenate([known[-lags.first[0] : 0 : -1].conj(), known])[: lags.size]
+            return dataclasses.replace(self, tables=(table / self.lag_unit[0],))
+        entries = sum(len(n) * m for n, m in zip(lags.nodes, spectrum.tensor.shape, strict=False))
+        is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
+        if entries * (1 if is_even else 2) > LARGEST_BASIS_TABLE:
+            return self
+        return dataclasses.replace(self, tables=lags.tables(spectrum, self.lag_unit))
+
+    def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
+        """A spectrum's, at `lags`."""
+        if self.tables is None or spectrum.linear is None:
+            return self.lags.acf(spectrum, self.lag_unit)
+        with setting(self.xp, self.data.dtype):
+            return self.lags.acf_from_tables(self.tables, spectrum.linear)
+
+    @abc.abstractmethod
+    def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
+        """The value in JAX, which has derivatives."""
+
+
+class RestrictedLikelihood(Likelihood):
+    """A likelihood that estimates the mean too (REML), and gives its own slope and information.
+
+    The automatic model needs one. Its methods run on the array library of the data's values,
+    inside `portable.setting`.
+    """
+
+    # Whether `information` is the average information, and not Fisher's.
+    is_averaged: ClassVar[bool] = True
 
     @abc.abstractmethod
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
@@ -111,47 +158,13 @@ class Likelihood(eqx.Module):
         """Ratios with mean one under the model, and how many exponentials each is worth."""
 
     @property
-    def xp(self) -> Any:
-        """The array library of the data."""
-        return self.data.xp
-
-    @property
-    def half(self) -> float:
-        """The ½ of a real process, which is 1 for a complex one."""
-        return 1.0 if self.data.is_complex else 0.5
-
-    @property
     def reach(self) -> Float[Either, "D"]:
         """The length of record that it sees at once, on each axis. Peaks are resolved by it."""
         return self.lags.reach
 
-    @property
-    def lag_unit(self) -> Float[Either, "D"]:
-        """That in which `lags` count: a grid's step."""
-        data = self.data
-        return np.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
-
     def pair_counts(self) -> Float[Either, "L"]:
         """How many pairs of given points have each lag. It shows the aliases of their times."""
         return self.xp.ones(self.lags.size, self.data.dtype)
-
-    def with_fixed_knots(self, spectrum: SplineSpectrum, known: StepsTable | None = None) -> Self:
-        """The same for spectra on these knots and with no delays, whose ACF is then one product."""
-        lags = self.lags
-        if known is not None and isinstance(lags, GridLags) and lags.first == (0,):
-            return dataclasses.replace(self, tables=(known[: lags.size] / self.lag_unit[0],))
-        entries = sum(len(n) * m for n, m in zip(lags.nodes, spectrum.tensor.shape, strict=False))
-        is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
-        if entries * (1 if is_even else 2) > LARGEST_BASIS_TABLE:
-            return self
-        return dataclasses.replace(self, tables=lags.tables(spectrum, self.lag_unit))
-
-    def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
-        """A spectrum's, at `lags`."""
-        if self.tables is None or spectrum.linear is None:
-            return self.lags.acf(spectrum, self.lag_unit)
-        with setting(self.xp, self.data.dtype):
-            return self.lags.acf_from_tables(self.tables, spectrum.linear)
 
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
         """The restricted value in JAX, whose derivatives come from `evaluate`'s slope."""
@@ -177,7 +190,7 @@ def in_units(
     return spectrum.in_units(*units), noise / units.values / units.values
 
 
-def _change(likelihood: Likelihood, at: Evaluation, tangents: tuple) -> Float[Array, ""]:
+def _change(likelihood: RestrictedLikelihood, at: Evaluation, tangents: tuple) -> Float[Array, ""]:
     """The value's, from the slope. A tangent that is None is zero."""
     own, acf, noise = tangents[:3]
     total = jnp.zeros_like(at.estimate.restricted) + likelihood.data_change(at, own.data)
@@ -189,7 +202,7 @@ def _change(likelihood: Likelihood, at: Evaluation, tangents: tuple) -> Float[Ar
 
 
 @eqx.filter_custom_jvp
-def _restricted(likelihood: Likelihood, acf: Array, noise: Array) -> Float[Array, ""]:
+def _restricted(likelihood: RestrictedLikelihood, acf: Array, noise: Array) -> Float[Array, ""]:
     return likelihood.evaluate(acf, noise).estimate.restricted
 
 
@@ -202,7 +215,7 @@ def _restricted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @eqx.filter_custom_jvp
-def _evaluated(likelihood: Likelihood, acf: Array, noise: Array, at: Evaluation) -> Array:
+def _evaluated(likelihood: RestrictedLikelihood, acf: Array, noise: Array, at: Evaluation) -> Array:
     """`_restricted` when it is known. So a higher derivative does not factorise K again."""
     return at.estimate.restricted
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from bsjax._data.observations import Observations
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._linalg.algebra import segment_sum, sparse_times
 from bsjax._linalg.arrays import Either, namespace
-from bsjax._linalg.portable import map_rows, on_host, segment_sum, sparse_times, sum_rows
+from bsjax._linalg.portable import map_rows, on_host, sum_rows
 from bsjax._splines.cardinal import cardinal
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import portable_basis_transform

@@ -18,8 +18,8 @@ from bsjax._likelihoods.interface import (
     Directions,
     Estimate,
     Evaluation,
-    Likelihood,
     ResidualSpectrum,
+    RestrictedLikelihood,
 )
 from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.solver import Solver
@@ -27,7 +27,7 @@ from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import on_host
 
 
-class Sharded(Likelihood):
+class Sharded(RestrictedLikelihood):
     """`sample`'s likelihood, for all records."""
 
     sample: Solver

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from bsjax._linalg.algebra import eigh, inverse_factor, softmax
 from bsjax._linalg.arrays import Either, matmul, namespace
-from bsjax._linalg.portable import eigh, inverse_factor, softmax
 
 # Candidate weights, from steps of about seven in the logarithm to no visible step at all.
 _LOG_WEIGHTS = np.log(np.geomspace(0.02, 1e7, 80))

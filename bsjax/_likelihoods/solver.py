@@ -12,9 +12,9 @@ from jaxtyping import Float, Inexact
 
 from bsjax._data.mean import mean_columns
 from bsjax._data.observations import Observations
-from bsjax._likelihoods.interface import Estimate, Evaluation, Likelihood
+from bsjax._likelihoods.interface import Estimate, Evaluation, RestrictedLikelihood
+from bsjax._linalg.algebra import small_inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, count_true, diagonal, namespace, squared_magnitude
-from bsjax._linalg.portable import small_inverse_factor
 
 
 def regress(
@@ -42,7 +42,7 @@ def regress(
     return Estimate(restricted, plain, coefficients, adjoint(white) @ white), mixing
 
 
-class Solver(Likelihood):
+class Solver(RestrictedLikelihood):
     """Records share β. Those that are alike share one factorisation too.
 
     It keeps nothing that depends on the values, so `with_data` costs nothing.

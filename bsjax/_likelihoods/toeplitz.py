@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._data.observations import Observations, are_alike
+from bsjax._data.observations import Observations, are_alike, round_count
 from bsjax._likelihoods.interface import Directions, Evaluation, ResidualSpectrum, zero_noise
 from bsjax._likelihoods.lags import GridLags, Lags
 from bsjax._likelihoods.solver import Solver
+from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import (
     Either,
     adjoint,
@@ -20,12 +21,14 @@ from bsjax._linalg.arrays import (
     namespace,
 )
 from bsjax._linalg.compiling import quickly_compiled
+from bsjax._linalg.constants import whole_batch
 from bsjax._linalg.fourier import convolution_transforms
 from bsjax._linalg.gaps import GapLayout
-from bsjax._linalg.portable import inverse_factor, map_rows, on_host, sum_rows
+from bsjax._linalg.portable import map_rows, on_host, sum_rows
 from bsjax._linalg.schur import padded_length
-from bsjax._linalg.series import SeriesFactors
+from bsjax._linalg.series import SeriesFactors, Stretch, most_inner_gaps, one_step_errors
 
+_MOST_BATCH_ENTRIES = 2**26  # in the matrices of known gaps; a larger batch takes them as if traced
 _REFILLED_AT_ONCE = 8
 _CACHED_VALUES = 2**16  # of right-hand sides that are solved at once
 _FILTERED_VALUES = 2**15  # of directions that are filtered at once, to stay in the cache
@@ -43,21 +46,22 @@ class _Factors(NamedTuple):
 def _factorise_and_solve(
     acf: Inexact[Array, "n M M"],
     observed: Bool[Array, "n M"],
-    length: Int[Array, ""],
+    stretch: Stretch,
     x: Inexact[Array, "C M n"],
     gaps: GapLayout,
 ) -> tuple[SeriesFactors, Inexact[Array, "n M M"], Inexact[Array, "C M n"]]:
     """K, its inverse summed by lag, and K⁻¹x."""
-    factors = SeriesFactors.of(acf, observed, length, gaps)
+    factors = SeriesFactors.of(acf, observed, stretch, gaps)
 
     def solve(rows: Array) -> Array:
         standard = factors.standardised(jnp.moveaxis(rows, (0, 2), (2, 0)))
-        return (factors.solve(standard) / factors.scale[:, None, None]).swapaxes(0, 1)
+        return factors.restored(factors.solve(standard)).swapaxes(0, 1)
 
     return factors, factors.lag_sums(), map_rows(jnp, solve, x, _CACHED_VALUES // x[0].size)
 
 
 _precisions = quickly_compiled(SeriesFactors.precisions)
+_one_step_errors = quickly_compiled(one_step_errors)
 _refilled = quickly_compiled(SeriesFactors.refilled)
 
 
@@ -68,7 +72,7 @@ class Toeplitz(Solver):
     seldom compiles. It is exact without `gap_neighbours`; see `_linalg.gaps`.
     """
 
-    length: Int[Either, ""]  # of a record, without any padding
+    stretch: Stretch  # of a record, without any padding
     size: int = eqx.field(static=True)  # of the factorisation
     gaps: GapLayout
     shares_terms: bool = eqx.field(static=True)  # between records
@@ -90,16 +94,30 @@ class Toeplitz(Solver):
         is_shared = data.records == 1 or data.copies > 1 or are_alike(data.records, terms)
         return cls(
             data=data.without_frame(),
-            length=np.asarray(length, np.int32),
+            stretch=Stretch(None, np.asarray(length, np.int32)),
             size=size,
             gaps=GapLayout.of(on_host(data.observed)[:length], size, room, gap_neighbours),
             shares_terms=is_shared,
             dither=dither,
         )
 
-    def padded(self) -> "Toeplitz":
-        """With its one record padded too, so that its callers also compile for few sizes."""
-        return self.with_data(self.data.padded(self.size))
+    @classmethod
+    def of_one_record(cls, data: Observations, gap_neighbours: int | None) -> "Toeplitz":
+        """For a value, its derivatives and solves, but not for `information`.
+
+        Empty margins are no gaps. The record is padded, so that callers compile for few sizes.
+        """
+        observed = on_host(data.observed)
+        size = padded_length(len(observed))
+        room = data.most_missing
+        stretch = Stretch(None, np.int32(len(observed))) if room == 0 else Stretch.of(observed)
+        if room != 0 and (masks := whole_batch(observed)) is not None:
+            needed = round_count(most_inner_gaps(masks))
+            members = masks.size // observed.size
+            room = needed if members == 1 or members * needed**2 <= _MOST_BATCH_ENTRIES else None
+        gaps = GapLayout.of(observed, size, room, gap_neighbours)
+        padded = data.without_frame().padded(size).replace(most_missing=None)
+        return cls(data=padded, stretch=stretch, size=size, gaps=gaps, shares_terms=True)
 
     @property
     def lags(self) -> Lags:
@@ -123,9 +141,21 @@ class Toeplitz(Solver):
         return acf + self.xp.where(self.xp.arange(len(acf))[:, None, None] == 0, white[None], 0)
 
     def factorise(self, acf: Inexact[Array, "n M M"]) -> SeriesFactors:
-        """K with the data's own noise, for one record that is `padded`."""
+        """K with the data's own noise, for a likelihood `of_one_record`."""
         acf = self._with_noise(acf, zero_noise(self.data)).astype(self.data.values.dtype)
-        return SeriesFactors.of(acf, self.data.observed, self.length, self.gaps)
+        return SeriesFactors.of(acf, self.data.observed, self.stretch, self.gaps)
+
+    def one_step_errors(
+        self, acf: Inexact[Either, "n M M"]
+    ) -> tuple[Inexact[Either, "R*n M"], Float[Either, "R*n M"]]:
+        """Each value's error given the earlier times, and its variance. There must be no gaps."""
+        data = self.data
+        acf = self._to_size(self._with_noise(acf, zero_noise(data)).astype(data.values.dtype))
+        by_record = self.xp.moveaxis(data.values.reshape(data.records, self._count, -1), 0, 2)
+        found = _one_step_errors(acf, self.stretch.length, self._to_size(by_record))
+        errors, variances = (self.xp.asarray(part)[: self._count] for part in found)
+        errors = self.xp.moveaxis(errors, 2, 0).reshape(data.values.shape)
+        return errors, self.xp.tile(variances, (data.records, 1))
 
     def _right_sides(self) -> tuple[Inexact[Either, "_rows M n"], int]:
         """The columns that differ between records, for each; then the rest. And how many differ."""
@@ -171,7 +201,7 @@ class Toeplitz(Solver):
         series, lag_sums, solved = _factorise_and_solve(
             self._to_size(acf),
             self._to_size(self.data.observed[: self._count]),
-            self.length,
+            self.stretch,
             self._to_size(rows, 2),
             self.gaps,
         )
@@ -184,7 +214,7 @@ class Toeplitz(Solver):
         scale = xp.asarray(series.scale)  # squares of A alone could overflow
         sums = self._lagged_products(solved * scale[:, None]) / scale / scale[:, None]
         slope = self.half * (sums - records * lag_sums)
-        slope = xp.where(xp.arange(self._count)[:, None, None] < self.length, slope, 0)
+        slope = xp.where(xp.arange(self._count)[:, None, None] < self.stretch.length, slope, 0)
         return Evaluation(estimate, slope, diagonal(slope[0]), _Factors(series, lag_sums, solved))
 
     def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:

@@ -54,6 +54,14 @@ def in_own_modes(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapped
 
 
+def replaced(module: _T, **fields: Any) -> _T:
+    """A copy of an Equinox module with other values in some fields, and without its `__init__`."""
+    # Not `copy.copy`, whose result Equinox takes for unfinished, and so keeps for ever.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
+    return changed
+
+
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if these hold any JAX array, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
@@ -223,6 +231,18 @@ def any_in_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
 @any_in_batch.def_vmap
 def _any_in_batch_vmap(axis_size: int, in_batched: Any, conditions: Array) -> tuple[Array, bool]:
     return any_in_batch(conditions.any(0)), False
+
+
+def varying_like(state: _T, *others: Any) -> _T:
+    """`state`, which inside `shard_map` varies between devices if any of these pytrees does.
+
+    A loop's state must start out so if it will end so.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return state
+    leaves = filter(is_traced, jax.tree.leaves((state, others)))
+    never = sum(jnp.zeros_like(leaf, np.int32, ()) for leaf in leaves) > 0
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), state)
 
 
 def run_if(condition: Bool[Array, ""], compute: Callable[[], _T], otherwise: _T) -> _T:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, matmul, namespace
 from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
 from bsjax._linalg.implicit import hermitian_solve
 from bsjax._linalg.lapack import cholesky_solve, solve_lower
-from bsjax._linalg.portable import inverse_factor
 
 
 class _HostCholesky(NamedTuple):

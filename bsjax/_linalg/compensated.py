@@ -103,4 +103,8 @@ def with_remainders(tree: _T, dtype: np.dtype) -> _T:
 
 def without_remainders(tree: _T) -> _T:
     """Undo `with_remainders`. Concrete arrays are then in float64 on the host."""
-    return jax.tree.map(lambda own: own.total, tree, is_leaf=lambda own: type(own) is Compensated)
+
+    def joined(node: Any) -> Any:
+        return node.total if isinstance(node, Compensated) else node
+
+    return jax.tree.map(joined, tree, is_leaf=lambda node: isinstance(node, Compensated))

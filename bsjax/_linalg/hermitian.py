@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._linalg.arrays import Either, adjoint, diagonal, matmul, namespace, squared_magnitude
+from bsjax._linalg.arrays import (
+    Either,
+    adjoint,
+    diagonal,
+    matmul,
+    namespace,
+    squared_magnitude,
+    varying_like,
+)
 from bsjax._linalg.lapack import eigh
 
 _UNROLLED = 3
@@ -59,7 +67,7 @@ def ldl(
             inverse - column * jax.lax.dynamic_slice_in_dim(inverse, k, 1, -2),
         )
 
-    state = (matrices, identity_like(matrices), identity_like(matrices))
+    state = varying_like((matrices, identity_like(matrices), identity_like(matrices)))
     if size > 1:
         state = jax.lax.fori_loop(0, size - 1, eliminate, state, unroll=size <= _UNROLLED)
     return state[1], state[2], diagonal(state[0])

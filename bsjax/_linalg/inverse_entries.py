@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._linalg.arrays import Either, einsum, map_chunks, take
+from bsjax._linalg.arrays import Either, einsum, map_chunks, take, varying_like
 from bsjax._linalg.fourier import Fourier, conjugate_transpose, fast_length, product
 from bsjax._linalg.toeplitz import ToeplitzInverse
 
@@ -119,7 +119,9 @@ class Entries(NamedTuple):
         steps = np.arange(chunks * -(-self.stride // chunks), dtype=np.int32).reshape(chunks, -1)
         if chunks == 1:
             return chunk(total, steps[0])[0]
-        return jax.lax.scan(jax.checkpoint(chunk), total, steps)[0]
+        return jax.lax.scan(jax.checkpoint(chunk), varying_like(total, self.back, filters), steps)[
+            0
+        ]
 
     def lower_triangles(self) -> Inexact[Array, "W w w"]:
         """The entries on and below the diagonal, with the identity in the unused rows.

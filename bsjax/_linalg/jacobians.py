@@ -18,9 +18,8 @@ def by_direction(function: Callable[[Array], Array], directions: Array, cost: in
     batches = -(-count // max(_BATCH_VALUES // max(cost, 1), 1))
     if batches == 1:
         return jax.vmap(function)(directions)
-    padded = jnp.pad(directions, [(0, -count % batches), (0, 0)])
-    results = jax.lax.map(jax.vmap(function), padded.reshape(batches, -1, directions.shape[1]))
-    return results.reshape(-1, *results.shape[2:])[:count]
+    padded = jnp.pad(directions, [(0, -count % batches), (0, 0)])  # a remainder would compile too
+    return jax.lax.map(function, padded, batch_size=len(padded) // batches)[:count]
 
 
 def real_parts(values: Inexact[Array, "..."]) -> Float[Array, "n"]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._linalg.arrays import adjoint, in_own_modes, matmul
+from bsjax._linalg.arrays import adjoint, in_own_modes, matmul, varying_like
 
 Matrices = Inexact[Array, "*batch n n"]
 Columns = Inexact[Array, "*batch n k"]
@@ -116,7 +116,7 @@ def _identity(matrices: Matrices) -> Bool[Array, "*batch n n"]:
 def solve_lower(factors: Matrices, right: Columns, *, is_adjoint: bool = False) -> Columns:
     """L⁻¹ · right for lower triangular factors L, or L⁻ᴴ · right if `is_adjoint`."""
     dtype = jnp.result_type(factors, right)
-    factors, right = factors.astype(dtype), right.astype(dtype)
+    factors, right = varying_like((factors.astype(dtype), right.astype(dtype)))
 
     def product(columns: Columns) -> Columns:
         lower = jnp.tril(factors)

@@ -18,6 +18,7 @@ from bsjax._linalg.arrays import (
     in_own_modes,
     nan_unless,
     take,
+    varying_like,
 )
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
 from bsjax._linalg.hermitian import identity_like, inverse, ldl, multiply
@@ -92,7 +93,7 @@ def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) 
         backward_error=y,
         solved=jnp.zeros((count + 1, *y.shape), band.dtype),
     )
-    last = jax.lax.fori_loop(1, count + 1, _raise_order, first)
+    last = jax.lax.fori_loop(1, count + 1, _raise_order, varying_like(first))
     deviations = lagged(jnp.sqrt(diagonal(prior)), count)
     reach = (jnp.abs(last.forward[1:]) * deviations[1:, :, None]).sum((0, 3))
     is_valid = is_resolved(ldl(last.variance)[2], diagonal(prior))
@@ -128,7 +129,7 @@ def _window_forms(
         return jax.tree.map(lambda total, term: total + _delayed(term, lag), totals, terms), None
 
     zeros = jnp.zeros_like(solved[0]), jnp.zeros_like(filters[0])
-    mixed, upper = jax.lax.scan(add_row, zeros, jnp.arange(size))[0]
+    mixed, upper = jax.lax.scan(add_row, varying_like(zeros, band), jnp.arange(size))[0]
     return mixed, upper + adjoint(upper)
 
 

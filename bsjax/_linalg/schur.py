@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from bsjax._linalg.arrays import Either, adjoint, squared_magnitude, summed
+from bsjax._linalg.arrays import Either, adjoint, squared_magnitude, summed, varying_like
 from bsjax._linalg.fourier import Fourier, delayed, fast_length, product, shifted
 from bsjax._linalg.hermitian import whitener
 from bsjax._linalg.schur_at_once import Steps, steps_at_once
@@ -127,8 +127,13 @@ def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"])
 def _block_leaf(
     window: Inexact[Array, "2*M M s"], variance: Array, first: Array, length: Array
 ) -> Steps:
-    """As `_scalar_leaf`, with the polynomials of each row laid end to end."""
-    _, size, count = window.shape
+    """As `_scalar_leaf`, with the polynomials of each row laid end to end.
+
+    The window may have C more columns of data. Then each step's record is the variance of the
+    forward error, followed by those errors in the data at the step's time.
+    """
+    _, columns, count = window.shape
+    size = len(variance)
     start = jnp.pad(_start(window)[..., None], [(0, 0), (0, 0), (count, 0)])
     opening = -np.stack([np.zeros((size, size)), np.eye(size)]).astype(window.dtype)
 
@@ -138,9 +143,9 @@ def _block_leaf(
     def step(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
         rows, variance = state
         mismatch, pivot = rows[..., : size * count : count]
-        gains = _right_divide(
-            jnp.stack([mismatch, adjoint(mismatch)]), jnp.stack([pivot, variance])
-        )
+        # Step 0 has no pivot yet, and dividing by it would make a derivative NaN.
+        divisors = jnp.stack([jnp.where(index == 0, variance, pivot), variance])
+        gains = _right_divide(jnp.stack([mismatch, adjoint(mismatch)]), divisors)
         gains = jnp.where(index == 0, opening, jnp.where(index < length, gains, 0))
         upper = rows[0] - times(gains[0], rows[1])
         lower = rows[1] - times(gains[1], rows[0])
@@ -148,12 +153,15 @@ def _block_leaf(
             jnp.stack([shifted(upper, -1), lower]),
             variance - times(gains[0], adjoint(mismatch)),
         )
+        if columns > size:
+            errors = upper[:, size * count : columns * count : count]
+            return state, jnp.concatenate([state[1], errors], 1)
         return state, pivot - times(gains[1], mismatch)
 
     rows = jnp.concatenate([window.reshape(2, size, -1), start.reshape(2, size, -1)], -1)
     indices = first + jnp.arange(count, dtype=first.dtype)
     (rows, variance), pivots = jax.lax.scan(step, (rows, variance), indices)
-    return rows[..., size * count :].reshape(start.shape), variance, pivots
+    return rows[..., columns * count :].reshape(start.shape), variance, pivots
 
 
 def _level(
@@ -213,7 +221,7 @@ def _level(
     total = jnp.broadcast_to(start[..., None], (*start.shape, series.shape[-1]))
     (_, _, total, variance), records = jax.lax.scan(
         advance,
-        (window[..., :part], series, total.astype(series.dtype), variance),
+        varying_like((window[..., :part], series, total.astype(series.dtype), variance)),
         np.arange(0, count, part, dtype=first.dtype),
     )
     # The upper rows have no last coefficient. The lower have no first, and their last wraps there.
@@ -224,21 +232,28 @@ def _level(
     return theta, variance, records.reshape(count, *records.shape[2:])
 
 
-def schur(acf: Inexact[Array, "M M n"], length: Int[Array, ""], *, is_nested: bool) -> Steps:
+def schur(
+    acf: Inexact[Array, "M M n"],
+    length: Int[Array, ""],
+    data: Inexact[Array, "M C n"] | None = None,
+    *,
+    is_nested: bool,
+) -> Steps:
     """All steps for the first `length` lags. The upper rows of their Θ are the forward predictor.
 
     The plain recursion takes O(n²) time, and is backward stable. The nested one needs an n from
-    `padded_length`.
+    `padded_length`. With `data`, the steps record prediction errors, as `_block_leaf` describes.
     """
     size, _, count = acf.shape
+    window = acf if data is None else jnp.concatenate([acf, data], 1)
     return _level(
         _window_counts(count, size) if is_nested else (),
-        jnp.pad(acf, [(0, size), (0, 0), (0, 0)]),
-        None if size == 1 else acf[..., 0],
+        jnp.pad(window, [(0, size), (0, 0), (0, 0)]),
+        None if window.shape[1] == 1 else acf[..., 0],
         np.zeros((), length.dtype),
         length,
         columns=size,
-        is_stepwise=not is_nested,
+        is_stepwise=not is_nested or data is not None,
     )
 
 

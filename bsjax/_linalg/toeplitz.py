@@ -7,7 +7,7 @@ Time is the last axis. It has the size n, of which only the first `length` place
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from bsjax._linalg.arrays import (
     run_if,
     squared_magnitude,
     summed,
+    varying_like,
     without_derivatives,
 )
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
@@ -188,19 +189,33 @@ def _has_lost_digits(
     return ~is_small.all() & jnp.isfinite(power.sum())
 
 
-@without_derivatives
-def invert(
-    acf: Inexact[Array, "M M n"], length: Int[Array, ""]
-) -> tuple[Inexact[Array, "2*M M n"], Float[Array, ""]]:
-    """The two predictors, scaled to errors of unit variance, and log det T. NaN if T is singular.
+def _accurate_steps(
+    acf: Inexact[Array, "M M n"], length: Int[Array, ""], data: Array | None = None
+) -> Steps:
+    """The steps of the nested recursion, or of the plain one if those have lost digits."""
+    steps = schur(acf, length, data, is_nested=True)
+    if is_one_leaf(acf):
+        return steps
+    is_lost = _has_lost_digits(acf, steps, length)
+    return run_if(is_lost, lambda: schur(acf, length, data, is_nested=False), steps)
 
-    Each channel's variance must be near one, and n must come from `schur.padded_length`.
+
+def prediction_errors(
+    acf: Inexact[Array, "M M n"], length: Int[Array, ""], data: Inexact[Array, "M C n"]
+) -> tuple[Inexact[Array, "n M C"], Float[Array, "n M"]]:
+    """Each value's error when it is predicted from all earlier times, and the error's variance.
+
+    The ACF is as for `invert`. The variances are NaN if T is singular.
     """
+    covariances, errors = jnp.split(_accurate_steps(acf, length, data)[2], [len(acf)], 2)
+    variances = diagonal(covariances)
+    return errors, nan_unless(is_resolved(variances, diagonal(acf[..., 0])[None]).all(), variances)
+
+
+def _inverted(acf: Inexact[Array, "M M n"], length: Int[Array, ""]) -> tuple[Array, Array]:
     size = len(acf)
-    steps = schur(acf, length, is_nested=True)
-    if not is_one_leaf(acf):
-        is_lost = _has_lost_digits(acf, steps, length)
-        steps = run_if(is_lost, lambda: schur(acf, length, is_nested=False), steps)
+    acf = varying_like(acf, length)
+    steps = _accurate_steps(acf, length)
     found = predictors(acf, steps, length)
     white = whitener(found.variances)[0]
     forward = product(white[0, ..., None], found.forward)
@@ -213,3 +228,33 @@ def invert(
     is_valid &= jnp.isfinite(found.log_determinant)
     rows = jnp.concatenate([forward, backward])
     return nan_unless(is_valid, rows), nan_unless(is_valid, found.log_determinant)
+
+
+@without_derivatives
+def invert(
+    acf: Inexact[Array, "M M n"], length: Int[Array, ""]
+) -> tuple[Inexact[Array, "2*M M n"], Float[Array, ""]]:
+    """The two predictors, scaled to errors of unit variance, and log det T. NaN if T is singular.
+
+    Each channel's variance must be near one, and n must come from `schur.padded_length`.
+    """
+    return _invert_each_length(acf, length)
+
+
+_invert_each_length = jax.custom_batching.custom_vmap(jax.jit(_inverted))
+
+
+@_invert_each_length.def_vmap
+def _invert_batch(size: int, is_mapped: list[bool], acf: Array, lengths: Array) -> tuple[Any, Any]:
+    """Series that share their ACF take turns, and one as long as the last needs no recursion."""
+    one = _invert_each_length.fun
+    if is_mapped[0]:
+        return jax.vmap(one, (0, 0 if is_mapped[1] else None))(acf, lengths), (True, True)
+
+    def take_turn(last: tuple[Array, Any], length: Array) -> tuple[Any, Any]:
+        found = jax.lax.cond(length == last[0], lambda: last[1], lambda: one(acf, length))
+        return (length, found), found
+
+    no_inverse = jnp.concatenate([acf, acf]), acf[0, 0, 0].real
+    first = varying_like((jnp.zeros_like(lengths[0]), no_inverse))
+    return jax.lax.scan(take_turn, first, lengths)[1], (True, True)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from bsjax._linalg.algebra import inverse_factor, segment_sum
 from bsjax._linalg.arrays import Either, adjoint, concrete, diagonal, namespace, squared_magnitude
-from bsjax._linalg.portable import cond, inverse_factor, map_rows, segment_sum, sum_rows
+from bsjax._linalg.portable import cond, map_rows, sum_rows
 
 _CHUNK_NUMBERS = 2**20
 _SHARING = 32  # windows with the same gaps share a factorisation in groups of so many

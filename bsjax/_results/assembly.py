@@ -10,9 +10,8 @@ from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.portable import on_device, on_host, setting
-from bsjax._prediction.leave_one_out import generalised_least_squares
-from bsjax._prediction.site_means import with_site_means
-from bsjax._results.fit import Fit
+from bsjax._process.checking import generalised_least_squares
+from bsjax._process.site_means import with_site_means
 from bsjax._results.posterior import Posterior
 
 
@@ -24,8 +23,8 @@ def assemble(
     kernel: Kernel,
     noise: Noise,
     **scalars: Any,
-) -> Fit:
-    """The fit, whose data are less the final mean.
+) -> dict[str, Any]:
+    """The fields of a `Fit`, whose data are the residuals of the final mean.
 
     Args:
         data: Centred, with their terms, and with the noise that was learnt added to their own.
@@ -58,4 +57,4 @@ def assemble(
             reported = reported[own]
         fields = on_device({"mean": constant, "noise": reported} | scalars, dtype)
         kept = data.packed()
-    return Fit(kernel=kernel, **fields, _posterior=posterior, _data=kept)
+    return fields | {"kernel": kernel, "_posterior": posterior, "_data": kept}

@@ -16,7 +16,7 @@ from bsjax._data.observations import Observations
 from bsjax._data.units import typical_gap
 from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.portable import on_host
-from bsjax._prediction.outliers import Screened, screen
+from bsjax._process.outliers import Screened, screen
 from bsjax._results import checks
 
 NOT_WHITE = 0.01  # the p-value below which residuals are not white

@@ -22,8 +22,8 @@ from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share
 from bsjax._linalg.portable import on_host, setting
-from bsjax._prediction.leave_one_out import for_checking
-from bsjax._prediction.outliers import Screened
+from bsjax._process.checking import for_checking
+from bsjax._process.outliers import Screened
 from bsjax._results.semivariograms import PairedValues, RowPairs, thinned
 
 _FALSE_MISMATCH = 0.01  # the chance that a true model fails a kind of check, at most

@@ -8,9 +8,12 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._arguments import flag
+from bsjax._data.observations import Observations
 from bsjax._linalg.arrays import Either, concrete, is_concrete
 from bsjax._linalg.compiling import is_staging
 from bsjax._linalg.portable import on_host
+from bsjax._process.held_out import arranged_as_y, as_given
+from bsjax._process.targets import Prediction, Targets
 
 # Rounding may move a result by this share of its standard error. Where that is zero, as at an
 # observation, it counts as the second share of the process's own deviation.
@@ -32,7 +35,7 @@ def in_float64(values: Any) -> Any:
     return jax.tree.map(np.array, on_host(values, np.float64))
 
 
-class Magnitudes(NamedTuple):
+class _Magnitudes(NamedTuple):
     """What decides whether results survive being rounded."""
 
     precision: np.dtype
@@ -66,12 +69,27 @@ class Magnitudes(NamedTuple):
             )
 
 
-def warn_if_rounded(given: Any, means: Inexact[Either, "t M"], variances: Any, depth: int) -> None:
-    """Warn if the precision of the results cannot hold what a conditional predicted or drew."""
+def warn_if_rounded(
+    data: Observations, targets: Targets, means: Inexact[Either, "t M"], variances: Any, depth: int
+) -> None:
+    """Warn if the precision of the results cannot hold what was predicted or drawn at targets."""
     # The data say nothing of a derivative's size.
-    is_own = not given.quantity.is_process and is_concrete(means, given.level)
-    if given.quantity.is_process or is_own:
-        residuals = means - given.level if is_own else given.data.values
-        Magnitudes(given.data.precision, given.level, residuals).warn_unless_held(
-            means, variances, depth + 1
-        )
+    is_process = targets.quantity.is_process
+    if is_process or is_concrete(means, targets.level):
+        residuals = data.values if is_process else means - targets.level
+        magnitudes = _Magnitudes(data.precision, targets.level, residuals)
+        magnitudes.warn_unless_held(means, variances, depth + 1)
+
+
+def deliver_held_out(
+    data: Observations, held_out: Prediction, labelled: bool, depth: int
+) -> Prediction:
+    """A prediction of each value, arranged as y was: with its labels, or rounded."""
+    frame = data.frame
+    if labelled:
+        exact = in_float64(arranged_as_y(data, held_out))
+        return Prediction._make(map(frame.wrapping.like_y, exact)) if frame.wrapping else exact
+    _Magnitudes(data.precision, frame.mean.level, data.values).warn_unless_held(
+        *held_out, depth + 1
+    )
+    return as_given(data, held_out)

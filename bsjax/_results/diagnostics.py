@@ -13,10 +13,11 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.interface import ResidualSpectrum, zero_noise
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
+from bsjax._linalg.algebra import segment_sum
 from bsjax._linalg.arrays import Either, diagonal, namespace, with_precision
 from bsjax._linalg.compiling import quickly_compiled
-from bsjax._linalg.portable import library_for, on_host, segment_sum, setting, special_functions
-from bsjax._prediction.leave_one_out import for_checking, kernel_acf
+from bsjax._linalg.portable import library_for, on_host, setting, special_functions
+from bsjax._process.checking import for_checking, kernel_acf
 from bsjax._results.kernel_map import KernelMap
 
 _WHITENESS_NEIGHBOURS = 30
@@ -59,11 +60,8 @@ def periodogram_ratios(kernel: Kernel, data: Observations, has_constant: bool) -
 
 @quickly_compiled
 def _innovation_ratios(kernel: Kernel, data: Observations) -> ResidualSpectrum:
-    """That of the standardised prediction errors."""
-    vecchia = set_up_vecchia(data, _WHITENESS_NEIGHBOURS)
-    acf = vecchia.acf(kernel._spectrum(data.dtype))
-    with setting(jnp, data.dtype):
-        return vecchia.residual_spectrum(vecchia.evaluate(acf, zero_noise(data)))
+    """The residual spectrum of the standardised prediction errors."""
+    return set_up_vecchia(data, _WHITENESS_NEIGHBOURS).error_spectrum(kernel._spectrum(data.dtype))
 
 
 def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Observations) -> Float[Array, ""]:

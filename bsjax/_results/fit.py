@@ -1,8 +1,9 @@
 """The result of a fit."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
+from bsjax._data.aliases import Locations, Values
+from bsjax._data.gathering import gathered
 from bsjax._data.observations import Observations
 from bsjax._data.targets import (
     check_site_order,
@@ -28,26 +31,30 @@ from bsjax._linalg.arrays import (
     diagonal_matrix,
     in_own_modes,
     is_concrete,
+    is_jax,
     namespace,
     nan_unless,
     with_precision,
 )
+from bsjax._linalg.compiling import is_staging
 from bsjax._linalg.portable import on_device, on_host, setting
-from bsjax._prediction.predict import Prediction
-from bsjax._prediction.quantity import Quantity
-from bsjax._prediction.solved import Solved
+from bsjax._process.conditional import Conditional
+from bsjax._process.held_out import leave_one_out, one_step
+from bsjax._process.quantity import Quantity
+from bsjax._process.roots import symmetric_root
+from bsjax._process.stations import conditional_on
+from bsjax._process.targets import Prediction, Targets
+from bsjax._results.carrying import carried
 from bsjax._results.cautions import cautions
 from bsjax._results.components import Components
-from bsjax._results.conditional import Conditional, leave_one_out
-from bsjax._results.delivery import Magnitudes, check_labelled, in_float64, warn_if_rounded
+from bsjax._results.delivery import check_labelled, deliver_held_out, in_float64, warn_if_rounded
 from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
 from bsjax._results.draws import quantile_interval
 from bsjax._results.labelling import labelled_at, row_labels
-from bsjax._results.memo import remembered
+from bsjax._results.left_out import with_outliers_predicted
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Posterior
 from bsjax._results.regression import Regression
-from bsjax._results.stations import StationConditional
 from bsjax._results.summary import summarise
 from bsjax.plot._empirical import shown
 from bsjax.plot._fit import plot_fit
@@ -79,6 +86,8 @@ class Fit(eqx.Module):
         smoothing: The penalty's weight. With channels, a pair: for powers, and for cross terms.
         degrees_of_freedom: The effective number of parameters, mean and noise included.
     """
+
+    __slots__ = ("_last_solve",)  # kept by `predict`; a slot is no part of the pytree
 
     kernel: Kernel
     mean: Inexact[Array, "..."]
@@ -139,9 +148,12 @@ class Fit(eqx.Module):
             return self._posterior.peaks
         batch = self.converged.shape
         axes = () if self.kernel.ndim == 1 else (self.kernel.ndim,)
-        shapes = axes, axes, (self.kernel.channels,) if self.kernel.channels else (), ()
-        columns = [np.zeros((*batch, 0, *shape)) for shape in shapes]
-        empty = Peaks(*columns, np.zeros(batch, bool), probability=columns[3], rival=columns[0])
+        frequencies: Any = np.zeros((*batch, 0, *axes))
+        scalars: Any = np.zeros((*batch, 0))
+        channels = (self.kernel.channels,) if self.kernel.channels else ()
+        variances: Any = np.zeros((*batch, 0, *channels))
+        ran_out: Any = np.zeros(batch, bool)
+        empty = Peaks(frequencies, frequencies, variances, scalars, ran_out, scalars, frequencies)
         return on_device(empty, self.log_likelihood.dtype)
 
     @property
@@ -228,7 +240,7 @@ class Fit(eqx.Module):
         """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
 
         The variance allows for the error in the mean, unless that is a given kernel's sample mean.
-        The solve with the data is kept for later calls, while the fit lives and room allows.
+        The solve with the data is kept for the next call, as long as the fit lives.
 
         Args:
             x_new: Points in the data's own coordinates; times, if the data came with times.
@@ -247,18 +259,12 @@ class Fit(eqx.Module):
                 under a trace.
         """
         check_labelled(labelled, self, x_new, sites, covariates, replicate, component)
-        given = self._conditional(x_new, sites, covariates, replicate, component, derivative)
-        record = read_replicate(self._data, replicate)
-
-        def memo(kind: Hashable, solve: Callable[[], Solved]) -> Solved:
-            assert isinstance(given, Conditional)
-            return remembered(self, (kind, int(record), given.is_on_host), solve)
-
-        result = given.predict(neighbours, memo if is_concrete(record) else None)
+        given, targets = self._request(x_new, sites, covariates, replicate, component, derivative)
+        result = self._factorised(given, replicate, neighbours)._predict(targets)
         if labelled:
-            return Prediction(*(self._labelled(part, x_new, sites, record) for part in result))
-        warn_if_rounded(given, *result, _METHOD_CALLER)
-        return Prediction(*map(self._rounded, result))
+            return Prediction(*(self._labelled(part, x_new, sites, replicate) for part in result))
+        warn_if_rounded(given._data, targets, *result, _METHOD_CALLER)
+        return Prediction(*map(given._rounded, result))
 
     @on_any_mesh
     def predict_covariance(
@@ -277,9 +283,8 @@ class Fit(eqx.Module):
         it is given only the 4,096 nearest to the targets, and can only be too large. For stations,
         row = time · sites + site, and all targets share their nearest times, so it may be smaller.
         """
-        return self._conditional(
-            x_new, sites, covariates, replicate, component, derivative
-        ).covariance()
+        given, targets = self._request(x_new, sites, covariates, replicate, component, derivative)
+        return given._covariance(targets)
 
     @on_any_mesh
     def sample(
@@ -301,12 +306,37 @@ class Fit(eqx.Module):
         from `predict_covariance`. The arguments are as for `predict`.
         """
         check_labelled(labelled, self, key, x_new, sites, covariates, replicate, component)
-        given = self._conditional(x_new, sites, covariates, replicate, component, derivative)
-        draw = given.draw(key)
+        given, targets = self._request(x_new, sites, covariates, replicate, component, derivative)
+        draw = given._draw(key, targets, symmetric_root)
         if labelled:
-            return self._labelled(draw, x_new, sites, read_replicate(self._data, replicate))
-        warn_if_rounded(given, draw, 0.0, _METHOD_CALLER)
-        return self._rounded(draw)
+            return self._labelled(draw, x_new, sites, replicate)
+        warn_if_rounded(given._data, targets, draw, 0.0, _METHOD_CALLER)
+        return given._rounded(draw)
+
+    @on_any_mesh
+    def condition(
+        self,
+        y: Values,
+        x: Locations | None = None,
+        covariates: Values | None = None,
+        *,
+        noise: Values | None = None,
+    ) -> "Fit":
+        """A fit with this kernel and this noise, on other or longer data. Nothing is optimised.
+
+        The mean keeps its form, and its coefficients are estimated from the new data as they were
+        from the old. `log_likelihood`, `method` and the checks are those of the new data. Peaks
+        and intervals on the kernel stay as they are. A robust fit leaves out y's outliers too.
+
+        Args:
+            y: All the data to predict from, laid out like the fit's; or a stack or a list of such
+                records. Without an index or `x`, they lie on a grid of the fit's spacing.
+            x: The points of y, if they are not on a grid.
+            covariates: Their values at y, if the fit has any.
+            noise: Known variances in place of the fit's. They are needed if it had one for each
+                value.
+        """
+        return dataclasses.replace(self, **carried(self, y, x, covariates, noise))
 
     @on_data_device
     def leave_one_out(self, *, labelled: bool = False) -> Prediction:
@@ -318,18 +348,28 @@ class Fit(eqx.Module):
             labelled: Whether to return them in y's own container, with all its labels, in float64.
         """
         check_labelled(labelled, self)
-        data = self._single()
-        parts = leave_one_out(self.kernel, data, self.noise, self._is_automatic)
-        restored = [data.frame.layout.restored(part, np.nan) for part in parts]
-        if labelled:
-            exact = in_float64(restored)
-            return Prediction._make(
-                map(data.frame.wrapping.like_y, exact) if data.frame.wrapping else exact
-            )
-        Magnitudes(data.precision, data.frame.mean.level, data.values).warn_unless_held(
-            *parts, _METHOD_CALLER - 1
-        )
-        return Prediction(*on_device(restored, data.precision))
+        data = gathered(self._single())
+        result = leave_one_out(self.kernel, data, self.noise)
+        if data.frame.outliers is not None and is_concrete(result, data.frame.outliers):
+            noise = data.noise.variances if data.frame.merged_into is None else self.noise
+            noise = np.asarray(noise)
+            result = with_outliers_predicted(self.kernel, data, result, noise, self._is_automatic)
+        return deliver_held_out(data, result, labelled, _METHOD_CALLER - 1)
+
+    @on_data_device
+    def one_step(self, *, labelled: bool = False) -> Prediction:
+        """Each observation's mean and variance given those at earlier times, noise included.
+
+        This is a one-step backtest of a series or of stations, with the kernel and the mean as they
+        were fitted. Both are arranged as y was, with NaN where it is missing or was left out.
+
+        Args:
+            labelled: Whether to return them in y's own container, with all its labels, in float64.
+        """
+        check_labelled(labelled, self)
+        data = gathered(self._single())
+        result = one_step(self.kernel, data, self.noise)
+        return deliver_held_out(data, result, labelled, _METHOD_CALLER - 1)
 
     @in_own_modes
     def plot(self, axes: Any = None, log_frequency: bool | None = None, unit: Any = None) -> Any:
@@ -390,7 +430,7 @@ class Fit(eqx.Module):
         parameters = posterior.parameter_map
         return Partial(type(parameters).draw, parameters, self.kernel, roots, is_penalised)
 
-    def _conditional(
+    def _request(
         self,
         x_new: Any,
         sites: Any,
@@ -398,13 +438,16 @@ class Fit(eqx.Module):
         replicate: Any,
         component: Any,
         derivative: Any,
-    ) -> Conditional | StationConditional:
+    ) -> tuple[Conditional, Targets]:
+        """The process given the chosen record, and what the user's arguments ask of it."""
         data = self._single()
         quantity = Quantity.of(self.kernel, component, derivative)
+        is_known = is_concrete(self, x_new, sites, covariates, replicate, component)
         record = read_replicate(data, replicate)
-        targets = read_targets(data, x_new, record)
+        given = conditional_on(self.kernel, data, record, self._is_automatic and is_known)
+        points = read_targets(given._data, x_new)
         places = read_target_sites(data, sites)
-        shape: tuple[int, ...] = (len(targets),)
+        shape: tuple[int, ...] = (len(points),)
         if data.stations:
             check_site_order(data, sites, covariates)
             shape += (data.stations if places is None else len(places),)
@@ -412,25 +455,34 @@ class Fit(eqx.Module):
             covariates = np.zeros((*shape, len(data.frame.mean.names)))
         else:
             covariates = read_target_covariates(data, x_new, shape, covariates)
-        given = self.kernel, quantity, data, record, targets, covariates
-        if data.stations:
-            return StationConditional.of(*given, sites=places, in_float64=self._is_automatic)
-        return Conditional.of(*given, in_float64=self._is_automatic)
+        return given, given._targets(quantity, points, covariates, places)
 
-    @property
-    def _has_columns(self) -> bool:
-        return bool(self.kernel.channels or self._data.stations)
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a deep copy has the fields, and leaves `_last_solve` behind."""
+        return vars(self)
 
-    def _labelled(self, values: Inexact[Either, "t M"], x_new: Any, sites: Any, record: int) -> Any:
-        wrapping = self._data.frame.wrapping
-        if wrapping is None:
-            return in_float64(values if self._has_columns else values[:, 0])
+    def _factorised(self, given: Conditional, replicate: Any, neighbours: Any) -> Conditional:
+        """`given` with its solve, which is that of the last prediction if that had the same."""
+        record = read_replicate(self._data, replicate)
+        is_frozen = all(map(is_jax, jax.tree.leaves(self)))  # NumPy's arrays can change
+        if neighbours is not None or is_staging() or not (is_frozen and is_concrete(self, record)):
+            return given._factorised(neighbours)
+        key = record, given._in_float64
+        last_key, solved = getattr(self, "_last_solve", (None, given))
+        if last_key != key:
+            solved = given._factorised(None, self._posterior.is_carried)
+            object.__setattr__(self, "_last_solve", (key, solved))
+        return solved
+
+    def _labelled(
+        self, values: Inexact[Either, "t M"], x_new: Any, sites: Any, replicate: Any
+    ) -> Any:
+        data = self._data
+        if data.frame.wrapping is None:
+            return in_float64(values if self.kernel.channels or data.stations else values[:, 0])
         columns = None if sites is None else row_labels(sites, values.shape[1])
-        return labelled_at(in_float64(values), x_new, columns, wrapping, record)
-
-    def _rounded(self, values: Inexact[Array, "t M"]) -> Inexact[Array, "..."]:
-        own = values if self._has_columns else on_host(values)[:, 0]
-        return with_precision(own, self._data.precision)
+        record = read_replicate(data, replicate)
+        return labelled_at(in_float64(values), x_new, columns, data.frame.wrapping, record)
 
     def _single(self) -> Observations:
         """The data, unless this is a batch of fits."""

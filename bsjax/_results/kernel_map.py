@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from bsjax._kernels import flat
@@ -34,18 +35,15 @@ def _parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -
 
 def natural_vector(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> Array:
     """The coefficients' real parts and any imaginary parts, the positions, and perhaps knots."""
-    leaves = jax.tree.leaves(_parts(kernel, matrices, has_knots))
-    return jnp.concatenate([leaf.ravel() for leaf in leaves])
+    return ravel_pytree(_parts(kernel, matrices, has_knots))[0]
 
 
 def _at_vector(
     kernel: Kernel, vector: Float[Array, "N"], has_knots: bool
 ) -> tuple[Kernel, Inexact[Array, "m M M"]]:
     """Undo `natural_vector`: a kernel with the positions and knots, and the coefficients."""
-    like, structure = jax.tree.flatten(_parts(kernel, flat.natural_matrices(kernel), has_knots))
-    pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in like])[:-1])
-    leaves = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, like, strict=True)]
-    real, imaginary, positions, bases = jax.tree.unflatten(structure, leaves)
+    _, unravel = ravel_pytree(_parts(kernel, flat.natural_matrices(kernel), has_knots))
+    real, imaginary, positions, bases = unravel(vector)
     kernel = flat.at_positions(kernel, positions)
     kernel = flat.with_bases(kernel, bases) if has_knots else kernel
     return kernel, real if imaginary is None else jax.lax.complex(real, imaginary)

@@ -85,12 +85,19 @@ class Posterior(eqx.Module):
     method: str = eqx.field(static=True)
     estimated: Estimated = eqx.field(static=True)
     is_automatic: bool = eqx.field(static=True)
+    # The data that the kernel was fitted to, if the roots still need them and the fit has others.
+    fitted_data: Observations | None = None
+    is_carried: bool = eqx.field(static=True, default=False)  # to other data, by `Fit.condition`
+
+    def data_for_roots(self, data: Observations) -> Observations:
+        """The data that the kernel was fitted to, for a fit that now holds `data`."""
+        return data.without_frame() if self.fitted_data is None else self.fitted_data
 
     def roots_for(self, kernel: Kernel, data: Observations, of_psd: bool) -> Roots:
         """Those for intervals on the spectrum, or on the ACF."""
         check_dense(self.size, self.size, "Intervals need fewer coefficients or channels.")
         if callable(self.roots):
-            return self.roots(kernel, data.without_frame(), of_psd)
+            return self.roots(kernel, self.data_for_roots(data), of_psd)
         return self.roots[of_psd]
 
     def interval(

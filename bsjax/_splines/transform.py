@@ -22,6 +22,7 @@ from bsjax._linalg.arrays import (
     in_own_modes,
     namespace,
     precision_of,
+    varying_like,
     with_precision,
 )
 from bsjax._linalg.portable import map_rows, on_host
@@ -132,7 +133,9 @@ def real_transform(
         return onto + _terms(pieces, tau, grid)
     term = jax.checkpoint(lambda piece: _terms(piece, tau, grid))
     singly = jax.tree.map(lambda part: part[:, None], pieces)
-    return jax.lax.scan(lambda total, piece: (total + term(piece), None), onto, singly)[0]
+    return jax.lax.scan(
+        lambda total, piece: (total + term(piece), None), varying_like(onto, pieces, grid), singly
+    )[0]
 
 
 def add_transform(
@@ -156,7 +159,7 @@ def add_transform(
 
         return jax.lax.cond(any_in_batch(places[0] >= 0), added, lambda: total), None
 
-    return jax.lax.scan(add, total, places.reshape(-1, group))[0]
+    return jax.lax.scan(add, varying_like(total, pieces), places.reshape(-1, group))[0]
 
 
 def complex_transform(

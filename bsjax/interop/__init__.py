@@ -1,12 +1,13 @@
-"""bsjax kernels inside tinygp and GPJax. Neither library is imported until it is needed."""
+"""bsjax inside tinygp, GPJax and NumPyro. None of them is imported until it is needed."""
 
 import importlib
 from typing import Any
 
 from bsjax._kernels.kernel import Kernel
+from bsjax._process.gaussian_process import GaussianProcess
 from bsjax.interop._embedding import embed
 
-__all__ = ["to_gpjax", "to_tinygp"]
+__all__ = ["to_gpjax", "to_numpyro", "to_tinygp"]
 
 
 def to_tinygp(kernel: Kernel, *, learn_knots: bool = False) -> Any:
@@ -39,6 +40,23 @@ def to_gpjax(
         active_dims: The columns of wider inputs that it reads, as for GPJax's own kernels.
     """
     return _adapter("gpjax").GPJaxKernel(embed(kernel, learn_knots, "GPJax"), active_dims)
+
+
+def to_numpyro(process: GaussianProcess) -> Any:
+    """A `numpyro.distributions.Distribution`, for `sample(..., obs=y)` and for `Predictive`.
+
+    NaN in the observations is missing. Where a drawn kernel makes the covariance singular, the
+    log-density is −inf, so that a sampler rejects the draw.
+
+    Args:
+        process: A `GaussianProcess`, or a batch of them as `jax.vmap` builds it.
+    """
+    if not isinstance(process, GaussianProcess):
+        raise TypeError(
+            f"to_numpyro takes a bsjax.GaussianProcess, not {type(process).__name__}. For a "
+            "kernel, pass GaussianProcess(kernel, shape) or GaussianProcess(kernel, x=x)."
+        )
+    return _adapter("numpyro").ProcessDistribution(process)
 
 
 def _adapter(library: str) -> Any:

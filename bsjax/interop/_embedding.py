@@ -21,6 +21,7 @@ from bsjax._linalg.arrays import (
     nan_unless,
 )
 from bsjax._linalg.compensated import Compensated
+from bsjax.interop._batching import at_once
 from bsjax.interop._digest import Digest
 
 _FEATURE_VALUES = 2**23
@@ -92,9 +93,24 @@ class Embedded(eqx.Module):
         index, is_valid = self._index(channels)
         return nan_unless(is_valid, jnp.diagonal(variance)[index])
 
+    @in_own_modes
     def pair(self, x1: Any, x2: Any) -> Float[Array, ""]:
-        """The covariance of two single inputs."""
-        return self.matrix(*jax.tree.map(lambda x: numeric("X", x)[None], (x1, x2)))[0, 0]
+        """The covariance of two single inputs. Under `vmap`, all their lags share a table."""
+        rows = jax.tree.map(lambda x: numeric("X", x)[None], (x1, x2))
+        (points1, channel1), (points2, channel2) = map(self._read, rows)
+        kernel = self.parameters
+        dtype = kernel._precision(points1, points2)
+        first, second = read_point_pair(points1, points2, kernel.ndim, dtype)
+        assert second is not None
+        matrix = at_once(Embedded._acf, self, (first - second)[0])
+        if channel1 is None:
+            return matrix[0, 0]
+        (r, r_is_valid), (s, s_is_valid) = self._index(channel1), self._index(channel2)
+        return nan_unless(r_is_valid & s_is_valid, matrix[r, s])[0]
+
+    @in_own_modes
+    def _acf(self, lags: Float[Array, "*shape D"]) -> Float[Array, "*shape M M"]:
+        return self.kernel._spectrum(lags.dtype).acf(lags)
 
     def _read(self, x: Any) -> tuple[Any, Any]:
         """The points, and their channels or None."""

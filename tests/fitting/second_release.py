@@ -103,7 +103,7 @@ def answers(fit, case):
         "psd_interval": fit.psd_interval(points / 16),
         "leave_one_out": fit.leave_one_out(),
         "regression": (fit.regression.coefficients, fit.regression.standard_errors),
-        "summary": (fit.mean, fit.noise, fit.bic, fit.whiteness, tuple(fit.peaks)),
+        "summary": (fit.mean, fit.noise, fit.bic, fit.whiteness, fit.peaks[:5]),
     }
     return {
         name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)])

@@ -9,8 +9,11 @@ from scipy.signal import lfilter
 
 import bsjax
 from benchmarks import extensions
-from bsjax._prediction import joint
-from bsjax._prediction.predict import MeanTerms
+from bsjax._linalg.compensated import Compensated
+from bsjax._process.factors.dense import DenseFactor
+from bsjax._process.factors.field import FieldFactor
+from bsjax._process.quantity import Quantity
+from bsjax._process.targets import Targets
 from tests.fitting.dense import Dense, gram
 from tests.inference.likelihoods import plain_observations
 from tests.inference.oracles import white
@@ -41,9 +44,8 @@ def test_draws_have_the_predicted_distribution_and_pass_through_the_data():
 
 
 @pytest.mark.parametrize("layout", ["complex channels", "large field"])
-def test_draws_of_a_whole_grid_have_that_distribution(layout, monkeypatch):
+def test_draws_of_a_whole_grid_have_that_distribution(layout):
     if layout == "large field":
-        monkeypatch.setattr(joint, "is_large_field", lambda data: True)
         knots = bsjax.uniform_knots(1, 1, lower=-0.5)
         kernel = bsjax.TensorProductKernel(
             (knots, knots), np.arange(1.0, 10).reshape(3, 3) ** 2, degree=1
@@ -71,10 +73,11 @@ def test_draws_of_a_whole_grid_have_that_distribution(layout, monkeypatch):
         np.full(size, 0.5),
         np.ones(kernel.ndim),
     )
-    data = plain_observations(*jax.device_put(arrays), None, 64)
-    columns = np.eye(size) * is_seen.reshape(-1, size, 1), np.tile(np.eye(size), (len(steps), 1, 1))
-    terms = MeanTerms(*jax.device_put((*columns, dense.covariance)))
-    draws = jax.vmap(lambda key: joint.draw_on_grid(key, kernel, data, steps, terms))(
+    data = plain_observations(*arrays, None, 64, terms=np.ones((*shape[:-1], 1, 1))).on_device()
+    factor = (FieldFactor if layout == "large field" else DenseFactor).of(kernel, data)
+    terms = np.tile(np.eye(size), (len(steps), 1, 1))
+    targets = Targets(Quantity.of(kernel), Compensated(1.0 * steps), terms, dense.covariance, None)
+    draws = jax.vmap(lambda key: factor.draw_on_grid(key, targets, steps, data.shape))(
         jax.random.split(jax.random.key(0), 3000)
     )
     assert_drawn_from(
@@ -97,8 +100,8 @@ def test_a_long_series_is_left_out_and_predicted_jointly_as_by_dense_algebra():
 
 def test_many_points_are_left_out_and_predicted_nearly_as_by_dense_algebra(monkeypatch):
     monkeypatch.setattr("bsjax._likelihoods.choose._MOST_DENSE_CHECK", 100)
-    monkeypatch.setattr("bsjax._likelihoods.choose.MOST_DENSE_PREDICTION", 100)
-    monkeypatch.setattr(joint, "JOINT_NEIGHBOUR_VALUES", 200)
+    monkeypatch.setattr("bsjax._process.factors.choose.MOST_DENSE_PREDICTION", 100)
+    monkeypatch.setattr("bsjax._process.factors.choose.JOINT_NEIGHBOUR_VALUES", 200)
     t, x = (
         np.flatnonzero(np.random.default_rng(0).random(1400) < 0.5) * 1.0,
         np.array([9.5, 10.5, 900.5]),

@@ -2,6 +2,8 @@
 
 import gc
 import io
+import pickle
+import weakref
 
 import jax
 import numpy as np
@@ -9,8 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
-from bsjax._prediction.solved import DenseSolved
-from bsjax._results import memo
+from bsjax._process.factors.dense import DenseFactor
 from tests.fitting.second_release import red, scattered
 
 TIMES = np.sort(scattered(150))
@@ -18,13 +19,13 @@ TIMES = np.sort(scattered(150))
 
 @pytest.fixture
 def solves(monkeypatch):
-    calls, solve = [], DenseSolved.of
+    calls, solve = [], DenseFactor.of
 
     def counted(*arguments):
         calls.append(None)
         return solve(*arguments)
 
-    monkeypatch.setattr(DenseSolved, "of", counted)
+    monkeypatch.setattr(DenseFactor, "of", counted)
     return calls
 
 
@@ -48,20 +49,21 @@ def test_a_later_prediction_solves_nothing_and_changes_nothing(solves):
 def test_each_record_and_each_changed_fit_has_its_own_solve(solves):
     y = red(2, 60)
     fit = bsjax.fit(y, replicates=True)
-    means = [fit.predict([7.0], replicate=number).mean[0] for number in (0, 1, 0)]
-    assert_allclose(means, y[[0, 1, 0], 7], atol=1e-3)
+    means = [fit.predict([7.0], replicate=number).mean[0] for number in (0, 1, 1)]
+    assert_allclose(means, y[[0, 1, 1], 7], atol=1e-3)
     assert len(solves) == 2
     other = jax.tree.map(lambda leaf: leaf, fit)
-    other.predict([7.0], replicate=0)
+    other.predict([7.0], replicate=1)
     assert len(solves) == 3
 
 
-def test_solves_go_with_their_fit_or_when_room_runs_out(solves, monkeypatch):
-    monkeypatch.setattr(memo, "_MOST_KEPT_BYTES", 1)
-    fits = [bsjax.fit(red(150, seed=seed), x=TIMES) for seed in (0, 1)]
-    for fit in [*fits, fits[0]]:
-        fit.predict([1.0])
-    assert len(solves) == 3 and len(memo._kept) == 1
-    del fit, fits
+def test_the_solve_goes_with_its_fit_and_stays_out_of_a_pickle():
+    fit = bsjax.fit(red(150), x=TIMES)
+    size = len(pickle.dumps(fit))
+    fit.predict([1.0])
+    assert len(pickle.dumps(fit)) == size
+    assert_array_equal(pickle.loads(pickle.dumps(fit)).predict([1.0]), fit.predict([1.0]))
+    solve = weakref.ref(fit._last_solve[1])
+    del fit
     gc.collect()
-    assert not memo._kept
+    assert solve() is None

@@ -57,7 +57,7 @@ def test_a_line_on_a_full_grid_is_certain_and_has_no_rival(tmp_path):
     copies = bsjax.load(tmp_path / "fit.npz").peaks, pickle.loads(pickle.dumps(result.peaks))
     for peaks in (result.peaks, jax.tree.map(np.asarray, result.peaks), *copies):
         assert_allclose(peaks.probability, 1, atol=1e-3)
-        assert np.isnan(peaks.rival).all() and len(peaks) == 5
+        assert np.isnan(peaks.rival).all()
 
 
 def test_a_slow_wave_is_taken_back_from_the_background():

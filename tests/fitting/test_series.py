@@ -119,14 +119,7 @@ def test_progress_goes_to_standard_error_on_request(capsys):
     result = fit(Y, progress=True)
     out, err = capsys.readouterr()
     assert not out and f"step {result.steps}," in err and err.endswith("\n")
-    assert "compiling" in err and "\r" not in err and err.count("\n") < 6
-
-
-def test_a_terminal_gets_one_line_that_is_rewritten(capsys, monkeypatch):
-    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    fit(Y, progress=True)
-    err = capsys.readouterr().err
-    assert err.startswith("\r") and err.count("\n") == 1
+    assert "compiling" in err and err.startswith("\r") and err.count("\n") == 1
 
 
 def test_warm_start_begins_at_the_kernel_and_can_leave_zero(plain):

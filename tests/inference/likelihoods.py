@@ -11,7 +11,6 @@ from bsjax._data.observations import Observations
 from bsjax._likelihoods.block_vecchia import BlockVecchia
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.toeplitz import Toeplitz
-from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import setting
@@ -60,11 +59,6 @@ def dense(data):
 
 def block_vecchia(data):
     return BlockVecchia.of(data, 20, EXACT_PAIRS)
-
-
-def vecchia(data):
-    """With all earlier points for neighbours, so that it is exact."""
-    return set_up_vecchia(jax.tree.map(jnp.asarray, data), 999)
 
 
 def whittle(data):

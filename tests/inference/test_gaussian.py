@@ -185,15 +185,14 @@ def test_a_pure_tone_and_a_constant():
         assert_allclose(value, LINE.log_likelihood(y, LONG), rtol=1e-10)
 
 
-def test_padding_changes_nothing_up_to_the_room_kept_under_a_trace():
+def test_padding_changes_nothing():
     y, kernel = SMOOTH.draw(LONG), SMOOTH.kernel()
     padded = np.pad(y, (200, 312), constant_values=np.nan)
     traced = jax.jit(functools.partial(gaussian_log_likelihood, kernel))
     assert_allclose(traced(padded), SMOOTH.log_likelihood(y, LONG), rtol=1e-11)
     padded[200] = np.nan
-    assert np.isnan(traced(padded))
     expected = SMOOTH.log_likelihood(y[1:], LONG[1:])
-    assert_allclose(gaussian_log_likelihood(kernel, padded), expected, rtol=1e-11)
+    assert_allclose([gaussian_log_likelihood(kernel, padded), traced(padded)], expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize("count", [1, 2])

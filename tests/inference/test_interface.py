@@ -20,7 +20,6 @@ from tests.inference.likelihoods import (
     dense,
     run,
     toeplitz,
-    vecchia,
     whittle,
 )
 from tests.inference.oracles import CHANNELS, COMPLEX, FIELD, SMOOTH, scatter, white, with_gaps
@@ -32,10 +31,7 @@ EXACT = {
     "dense trials": (dense, dataset((12,), ndim=2, records=3)),
     "dense unlike trials": (dense, dataset((12,), 2, ndim=1, records=3, is_alike=False)),
     "one block of vecchia": (block_vecchia, dataset((21,), 2, ndim=2)),
-    "vecchia on a line": (vecchia, dataset((21,), 2, ndim=1)),
-    "vecchia in a plane": (vecchia, dataset((21,), real=False, ndim=2)),
 }
-IN_BOTH = {name: case for name, case in EXACT.items() if case[0] is not vecchia}  # it is all JAX
 APPROXIMATE = {
     "block vecchia": (block_vecchia, dataset((400,), 2, ndim=1)),
     "block vecchia of unlike fields": (block_vecchia, dataset((15, 16), records=2, is_alike=False)),
@@ -153,7 +149,7 @@ def information(make, data):
 
 
 @libraries
-@cases(IN_BOTH)
+@cases(EXACT)
 def test_the_average_information_equals_dense_algebra(make, data, library):
     true = Reference(data)
     pushed = np.stack([matrix(data, rate=0.9) @ true.weights, true.weights], 1)
@@ -167,7 +163,7 @@ def test_the_average_information_equals_dense_algebra(make, data, library):
 
 @pytest.mark.parametrize(
     ("make", "library"),
-    [(whittle, "numpy"), (whittle, "jax"), (block_vecchia, "numpy"), (vecchia, "jax")],
+    [(whittle, "numpy"), (whittle, "jax"), (block_vecchia, "numpy")],
 )
 def test_an_approximate_information_is_near_fishers(make, library):
     data = dataset((600,), gaps=0)
@@ -175,7 +171,6 @@ def test_an_approximate_information_is_near_fishers(make, library):
     data = data.replace(values=np.linalg.cholesky(covariance) @ white((600, 1)))
     ratios = [np.linalg.solve(covariance, own) for own in (matrix(data, rate=0.9), np.eye(600))]
     expected = [[np.trace(a @ b) / 2 for a in ratios] for b in ratios]
-    make = (lambda own: choose.set_up_vecchia(own, 10)) if make is vecchia else make
     assert_allclose(run(library, functools.partial(information, make), data), expected, rtol=0.15)
 
 
@@ -205,7 +200,7 @@ def test_an_approximate_slope_equals_differences(make, data, library):
     assert_allclose(rows[0, 1:], (rows[1::2, 0] - rows[2::2, 0]) / (2 * step), rtol=1e-6)
 
 
-@cases(IN_BOTH | APPROXIMATE)
+@cases(EXACT | APPROXIMATE)
 def test_both_libraries_give_the_same(make, data):
     def answers(values):
         likelihood = make(data.replace(values=values))

@@ -204,7 +204,7 @@ def test_targets_follow_a_numeric_index():
 
 
 def test_many_targets_in_space_take_fewer_neighbours_and_few_keep_all(monkeypatch):
-    monkeypatch.setattr("bsjax._likelihoods.choose._PREDICTION_PAIRS", 2**15)
+    monkeypatch.setattr("bsjax._process.factors.neighbours._PREDICTION_PAIRS", 2**15)
     rng = np.random.default_rng(0)
     x, y, targets = (
         rng.uniform(0, 90, (8200, 2)),

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from bsjax import sample
-from bsjax._prediction import sampling
+from bsjax._process import sampling
 from tests.inference.oracles import (
     BAND,
     CHANNELS,

@@ -202,6 +202,18 @@ def test_tinygp_takes_vectors_and_tuples():
     np.testing.assert_allclose(kernel(x), np.diag(expected))
 
 
+def test_a_sum_in_tinygp_shares_one_table_of_the_acf():
+    tinygp = pytest.importorskip("tinygp")
+    kernel = bsjax.interop.to_tinygp(bsjax.SplineKernel(bsjax.uniform_knots(8, 2), degree=2))
+
+    def memory(build):
+        gradient = jax.jit(jax.grad(lambda kernel, x: build(kernel)(x, x).sum()))
+        program = gradient.lower(kernel, np.linspace(0, 50, 500)).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert memory(lambda own: tinygp.kernels.Exp(3.0) + own) < 2 * memory(lambda own: own)
+
+
 def test_gpjax_multiplies_it_by_a_kernel_on_another_column():
     gpx, x = GPJax().library, np.column_stack([TIMES[::-1], TIMES])
     product = to_gpjax(series(), active_dims=[1]) * gpx.kernels.RBF(active_dims=[0])

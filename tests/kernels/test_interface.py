@@ -197,7 +197,7 @@ def test_the_likelihood_sees_the_spectrum_and_not_the_class():
 
 def test_no_likelihood_or_sampler_asks_for_a_kernels_class():
     package = pathlib.Path(bsjax.__file__).parent
-    sources = [*package.glob("_likelihoods/**/*.py"), *package.glob("_prediction/*.py")]
+    sources = [*package.glob("_likelihoods/**/*.py"), *package.glob("_process/**/*.py")]
     asks = re.compile(r"isinstance\([^)]*\wKernel\b")
     assert sources and [path.name for path in sources if asks.search(path.read_text())] == []
 

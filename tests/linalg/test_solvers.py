@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bsjax._linalg import circulant, hermitian, portable, threads
+from bsjax._linalg import algebra, circulant, hermitian, portable, threads
 from bsjax._linalg.dense import checked_cholesky, cholesky_inverse
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.gaps import GapLayout, Gaps
@@ -91,7 +91,7 @@ def test_one_toeplitz_program_for_any_length_with_and_without_gaps(room, size, r
         rows, log_determinant = invert(acf, length)
         solver = ToeplitzInverse.of(acf, rows, length)
         gaps = Gaps.factorise(solver, missing, GapLayout(96, None, room))
-        around = solver.solve(gaps.fill(solver, x * ~missing[:, None]))
+        around = gaps.solve(solver, x * ~missing[:, None])
         arrays = toeplitz_product(acf, x), solver.solve(x), solver.diagonal_sums(), around
         return arrays, toeplitz_form(acf, x), log_determinant, gaps.log_determinant
 
@@ -186,7 +186,7 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan(first_lags, size):
 def test_an_indefinite_matrix_spoils_no_other_in_its_batch(library):
     matrices = np.tile(np.diag([4.0, 4.0, 4.0]), (2, 3, 1, 1))
     matrices[1, 0, 2, 2] = -1
-    inverses = np.asarray(portable.inverse_factor(library.asarray(matrices))).reshape(6, 3, 3)
+    inverses = np.asarray(algebra.inverse_factor(library.asarray(matrices))).reshape(6, 3, 3)
     assert np.isnan(inverses[3]).any()
     assert_allclose(np.delete(inverses, 3, 0), np.tile(np.eye(3) / 2, (5, 1, 1)))
 

@@ -84,7 +84,7 @@ def test_the_default_sites_are_the_stations(fit):
 @pytest.mark.parametrize("is_on_grid", [False, True])
 def test_draws_have_the_predictions_mean_and_covariance(fit, is_on_grid, monkeypatch):
     if is_on_grid:
-        monkeypatch.setattr("bsjax._results.stations.MOST_JOINT_TARGETS", 0)
+        monkeypatch.setattr("bsjax._process.stations.MOST_JOINT_TARGETS", 0)
     times = np.array([-1.0, 10, 10.5, 21])
     targets = {"sites": NEW_SITES, "covariates": new_covariates(times)}
     keys = jax.random.split(jax.random.key(0), 2000)

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import inverse_factor, repeat
+from bsjax._linalg.portable import repeat
 
 # (autoregressive, moving-average) orders. Sums of processes need the two to be about equal.
 _ORDERS = np.array(

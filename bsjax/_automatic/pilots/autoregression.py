@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
+from bsjax._linalg.algebra import inverse, inverse_factor, softmax
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import inverse, inverse_factor, softmax
 
 _MOST_ROWS = 384
 

@@ -12,8 +12,9 @@ from bsjax._automatic.knots import centres_of, is_signed, pilot_knots, spacing_m
 from bsjax._automatic.pilots.arma import Pooled, fit_arma
 from bsjax._automatic.pilots.autoregression import Autoregressions
 from bsjax._data.observations import Observations
+from bsjax._linalg.algebra import eigh, interpolate, segment_sum, softmax
 from bsjax._linalg.arrays import Either, diagonal, namespace
-from bsjax._linalg.portable import choose, eigh, interpolate, map_rows, segment_sum, softmax
+from bsjax._linalg.portable import choose, map_rows
 
 _MOST_PILOT_BINS = 384
 MOST_DIRECTIONS = 24

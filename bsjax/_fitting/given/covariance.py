@@ -20,14 +20,14 @@ from bsjax._fitting.given.proxy import (
     with_knots_if_fixed,
 )
 from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.basis_tables import StepsTable, steps_table
 from bsjax._likelihoods.choose import Method
 from bsjax._likelihoods.network.base import Network
-from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.arrays import matmul, with_precision
 from bsjax._linalg.compiling import quickly_compiled
-from bsjax._prediction.sampling import add_noise, on_grid
+from bsjax._process.sampling import add_noise, on_grid
 from bsjax._results.diagnostics import sample_mean_variance
 from bsjax._results.kernel_map import natural_vector
 from bsjax._results.posterior import ACF_SLACK, Roots

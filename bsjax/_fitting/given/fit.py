@@ -22,6 +22,7 @@ from bsjax._fitting.given.proxy import proxy_at_points
 from bsjax._fitting.options import KernelOptions
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.basis_tables import StepsTable, steps_table
 from bsjax._likelihoods.checks import suited_to
 from bsjax._likelihoods.choose import (
     LIKELIHOODS,
@@ -30,9 +31,8 @@ from bsjax._likelihoods.choose import (
     choose_method,
     likelihood_for,
 )
-from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum
+from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum, RestrictedLikelihood
 from bsjax._likelihoods.network.base import Network
-from bsjax._likelihoods.steps_table import StepsTable, steps_table
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle
@@ -91,6 +91,7 @@ def _restricted_results(
 ) -> tuple[Float[Array, ""], tuple[Array, Array], ResidualSpectrum]:
     """The plain log-likelihood, β's change with its covariance, and the residual spectrum."""
     likelihood = problem.likelihood
+    assert isinstance(likelihood, RestrictedLikelihood)
     scale = likelihood.data.units.values
     spectrum, noise = problem.model(vector)
     with setting(jnp, vector.dtype):
@@ -205,4 +206,4 @@ def fit_given(
     )
     if options.learn_noise:
         data = data.replace(noise=data.noise.with_known(on_host(noise)))
-    return assemble(data, posterior, mean_change, kernel=fitted, noise=data.noise, **scalars)
+    return Fit(**assemble(data, posterior, mean_change, kernel=fitted, noise=data.noise, **scalars))

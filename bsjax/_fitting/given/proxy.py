@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.basis_tables import StepsTable
 from bsjax._likelihoods.choose import Method, network_likelihood
 from bsjax._likelihoods.interface import KernelModel, Likelihood
 from bsjax._likelihoods.network.base import Network
-from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle

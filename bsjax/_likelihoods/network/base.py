@@ -18,15 +18,10 @@ from bsjax._data.station_rows import by_record, by_site, step_and_sites, time_co
 from bsjax._likelihoods.interface import Directions, Evaluation, KernelModel, ResidualSpectrum
 from bsjax._likelihoods.lags import CHUNK_VALUES, Lags
 from bsjax._likelihoods.solver import Solver
+from bsjax._linalg.algebra import inverse_factor, real_gram, segment_sum
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.jacobians import jacobian_gram
-from bsjax._linalg.portable import (
-    inverse_factor,
-    map_rows,
-    real_gram,
-    segment_sum,
-    setting,
-)
+from bsjax._linalg.portable import map_rows, setting
 
 _INFORMATION_FEATURES = 2**12
 

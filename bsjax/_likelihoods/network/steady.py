@@ -11,8 +11,9 @@ from jaxtyping import Float, Inexact
 from bsjax._data.observations import Observations
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
+from bsjax._linalg.algebra import solve_lower_adjoint
 from bsjax._linalg.arrays import Either, adjoint, diagonal
-from bsjax._linalg.portable import on_host, solve_lower_adjoint
+from bsjax._linalg.portable import on_host
 from bsjax._linalg.windows import GapPatterns, Windows, gap_patterns
 
 

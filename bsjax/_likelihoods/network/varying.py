@@ -13,8 +13,9 @@ from bsjax._data.station_rows import by_site, quiet_shares
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.lags import CHUNK_VALUES
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
+from bsjax._linalg.algebra import add_diagonal, inverse_factor, segment_sum
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
-from bsjax._linalg.portable import add_diagonal, inverse_factor, map_rows, segment_sum
+from bsjax._linalg.portable import map_rows
 
 
 class _Factorised(NamedTuple):

@@ -2,37 +2,27 @@
 
 import abc
 import math
-from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._data.mean import mean_columns
 from bsjax._data.observations import Observations
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.interface import (
-    Directions,
-    Estimate,
-    Evaluation,
     KernelModel,
     Likelihood,
     ResidualSpectrum,
+    zero_noise,
 )
-from bsjax._likelihoods.solver import regress
 from bsjax._linalg.arrays import (
     count_true,
-    diagonal,
-    einsum,
-    inner_products,
     squared_magnitude,
     summed,
 )
 from bsjax._linalg.hermitian import congruence, multiply, whitener
 from bsjax._linalg.jacobians import jacobian_gram, real_parts
-from bsjax._linalg.portable import setting
 
 # The ACF at the `lags`, or the spectrum where those are too many to hold.
 Covariance = Inexact[Array, "L M M"] | Spectrum
@@ -57,13 +47,11 @@ def gather_rows(
 class Vecchia(Likelihood):
     """W = Σ wᴴw / v, over each point's prediction filter w and its error's variance v.
 
-    It takes one record, and is written in JAX, whose own derivatives give its slope.
+    It takes one record with no mean. It is written in JAX, whose own derivatives give its slope.
     """
 
     order: Int[Array, "n"]
     count: int = eqx.field(static=True)
-
-    is_averaged: ClassVar[bool] = False
 
     @abc.abstractmethod
     def innovations(
@@ -81,44 +69,22 @@ class Vecchia(Likelihood):
 
     def _whitened(
         self, covariance: Covariance, noise: Float[Array, "M"]
-    ) -> tuple[Inexact[Array, "n M C"], Float[Array, ""]]:
-        """The standardised errors of y and of X, and log det K."""
-        data = self.data
-        columns = data.column()
-        if data.terms is not None:
-            columns = jnp.concatenate([columns, mean_columns(data.term_rows(), data.channels)], -1)
-        errors, variances = self.innovations(covariance, noise, columns)
+    ) -> tuple[Inexact[Array, "n M 1"], Float[Array, ""]]:
+        """The standardised prediction errors, and log det K."""
+        errors, variances = self.innovations(covariance, noise, self.data.column())
         white, log_determinants = whitener(variances)
         return multiply(white, errors), summed(log_determinants)
 
-    def _estimate(self, covariance: Covariance, noise: Float[Array, "M"]) -> tuple[Estimate, Array]:
-        """And the standardised errors of the residuals."""
-        errors, log_determinant = self._whitened(covariance, noise)
-        columns = errors.reshape(-1, errors.shape[-1]).T
-        products = inner_products(columns, columns)
-        count = count_true(self.data.observed, self.data.dtype)
-        with setting(jnp, self.data.dtype):
-            estimate, mixing = regress(log_determinant, products, count, self.half)
-        return estimate, einsum("nmc,c->nm", errors, mixing[:, 0])
-
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
-        return self._estimate(self.covariance(spectrum), noise)[0].restricted
+        errors, log_determinant = self._whitened(self.covariance(spectrum), noise)
+        constant = count_true(self.data.observed, self.data.dtype) * math.log(math.pi / self.half)
+        return -self.half * (constant + log_determinant + summed(squared_magnitude(errors)))
 
-    def evaluate(self, acf: Inexact[Array, "L M M"], noise: Float[Array, "M"]) -> Evaluation:
-        def restricted(acf: Array, noise: Array) -> tuple[Array, tuple[Estimate, Array]]:
-            estimate, errors = self._estimate(acf, noise)
-            return estimate.restricted, (estimate, errors)
-
-        slopes, (estimate, errors) = jax.grad(restricted, (0, 1), has_aux=True)(acf, noise)
-        return Evaluation(estimate, jnp.conj(slopes[0]), slopes[1], (acf, noise, errors))
-
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Array, "L M M"]:
-        acf, noise, _ = at.factors
-        return self.half * jnp.conj(jax.grad(lambda acf: self._whitened(acf, noise)[1])(acf))
-
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
+    def error_spectrum(self, spectrum: Spectrum) -> ResidualSpectrum:
+        """The periodogram of the standardised prediction errors, which is flat for a true model."""
         data = self.data
-        transform = (jnp.fft.fft if data.is_complex else jnp.fft.rfft)(at.factors[2], axis=0)
+        errors = self._whitened(self.covariance(spectrum), zero_noise(data))[0][..., 0]
+        transform = (jnp.fft.fft if data.is_complex else jnp.fft.rfft)(errors, axis=0)
         ratios = squared_magnitude(transform).sum(1) / data.observed.sum(dtype=data.dtype)
         return ratios, jnp.full_like(ratios, data.channels * data.observed.mean(dtype=data.dtype))
 
@@ -130,33 +96,13 @@ class Vecchia(Likelihood):
         parts = [multiply(white, errors), congruence(white, variances) / math.sqrt(2)]
         return real_parts(jnp.concatenate(parts, -1)) * math.sqrt(2 * self.half)
 
-    def _fisher(
-        self, model: Callable[[Array], tuple[Covariance, Array]], vector: Float[Array, "P"]
-    ) -> Float[Array, "P P"]:
+    def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
+        """Fisher's information in the parameters of any model."""
+
         def features(vector: Array) -> Array:
-            return self._features(*self.innovations(*model(vector), self.data.column()))
+            spectrum, noise = model(vector)
+            found = self.innovations(self.covariance(spectrum), noise, self.data.column())
+            return self._features(*found)
 
         cost = len(self.order) * ((self.count + 1) * self.data.channels) ** 2 // 8
         return jacobian_gram(features, vector, cost)
-
-    def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """The information in the parameters of any model."""
-
-        def covariance(vector: Array) -> tuple[Covariance, Array]:
-            spectrum, noise = model(vector)
-            return self.covariance(spectrum), noise
-
-        return self._fisher(covariance, vector)
-
-    def information(self, at: Evaluation, directions: Directions) -> Float[Array, "J J"]:
-        acf, noise, _ = at.factors
-        tables, functions, matrices = directions
-        count = math.prod(table.shape[1] for table in tables)
-
-        def moved(steps: Array) -> tuple[Covariance, Array]:
-            sums = jax.ops.segment_sum(steps[:, None, None] * matrices, functions, count + 1)
-            change = self.lags.combine(tables, sums[:-1].reshape(count, -1)).reshape(acf.shape)
-            change = change if self.data.is_complex else change.real
-            return acf + change, noise + diagonal(sums[-1])
-
-        return self._fisher(moved, jnp.zeros(len(functions), self.data.dtype))

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from bsjax._linalg.algebra import small_inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, in_own_modes, namespace, nan_unless
 from bsjax._linalg.dense import is_resolved
 from bsjax._linalg.hermitian import congruence, multiply
-from bsjax._linalg.portable import small_inverse_factor
 
 
 def deviance_slopes(

@@ -17,7 +17,7 @@ from bsjax._data.observations import Observations
 from bsjax._kernels.flat import host_breaks
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spline_spectrum import SplineSpectrum
-from bsjax._likelihoods.steps_table import StepsTable
+from bsjax._likelihoods.basis_tables import StepsTable
 from bsjax._limits import MAX_ALIASES, TRACED_ALIASES, check_size
 from bsjax._linalg.arrays import Either, adjoint, any_in_batch, concrete, namespace, nan_unless
 from bsjax._splines.bspline import basis_values

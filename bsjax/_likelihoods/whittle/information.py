@@ -8,8 +8,8 @@ from jaxtyping import Float, Inexact, Int
 from bsjax._likelihoods.interface import Directions
 from bsjax._likelihoods.lags import Tables, row_products
 from bsjax._likelihoods.whittle.expected import folded
+from bsjax._linalg.algebra import real_gram
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._linalg.portable import real_gram
 
 # The sum has at most this many bins on an axis, and in all.
 _MOST_BINS_ON_AXIS = 2**11

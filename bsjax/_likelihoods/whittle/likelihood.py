@@ -15,17 +15,17 @@ from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, taper_shape, variance_inflation, whole_taper
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._likelihoods.basis_tables import StepsTable
 from bsjax._likelihoods.interface import (
     LARGEST_BASIS_TABLE,
     Directions,
     Estimate,
     Evaluation,
     KernelModel,
-    Likelihood,
     ResidualSpectrum,
+    RestrictedLikelihood,
 )
 from bsjax._likelihoods.lags import GridLags, Lags
-from bsjax._likelihoods.steps_table import StepsTable
 from bsjax._likelihoods.whittle.deviance import deviance_slopes, deviances, differentiable_deviances
 from bsjax._likelihoods.whittle.expected import (
     Axis,
@@ -41,10 +41,11 @@ from bsjax._likelihoods.whittle.expected import (
 from bsjax._likelihoods.whittle.information import binned_information
 from bsjax._likelihoods.whittle.pooling import Pool, pooled_mean, pooled_sum
 from bsjax._likelihoods.whittle.segments import segment_averages
+from bsjax._linalg.algebra import small_inverse_factor
 from bsjax._linalg.arrays import Either, MaybeNone, count_true, diagonal, diagonal_matrix, summed
 from bsjax._linalg.hermitian import congruence, identity_like, multiply, whitener
 from bsjax._linalg.jacobians import jacobian_gram
-from bsjax._linalg.portable import setting, small_inverse_factor
+from bsjax._linalg.portable import setting
 
 
 def _plain_weights(data: Observations, shape: tuple[int, ...]) -> Float[Either, "*F"]:
@@ -83,7 +84,7 @@ def _set_up(data: Observations, taper: Taper, is_debiased: bool) -> dict[str, An
         }
 
 
-class Whittle(Likelihood):
+class Whittle(RestrictedLikelihood):
     """−Σ weight · (log det f + tr f⁻¹I), where f models the periodogram I of centred data.
 
     f is linear in the spectrum. `evaluate` finds it from the ACF. `log_likelihood` may take a

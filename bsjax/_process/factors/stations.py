@@ -4,9 +4,10 @@ Between two lists of sites a field is a series with channels. So the transforms 
 once for each pair of sites, and not for each pair of values.
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,20 +18,24 @@ from bsjax._data.station_rows import by_site, step_and_sites, time_count
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._likelihoods.choose import FEWEST_EARLIER_TIMES
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES
+from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_neighbours
 from bsjax._linalg.arrays import Either, adjoint, einsum, map_for_platform, namespace
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky, krige, observed_covariance
 from bsjax._linalg.hermitian import square_root
 from bsjax._linalg.lapack import solve_lower
 from bsjax._linalg.portable import setting
-from bsjax._prediction.predict import Prediction
-from bsjax._prediction.quadrature import draw_by_quadrature
-from bsjax._prediction.quantity import Quantity
-from bsjax._prediction.sampling import add_noise
-from bsjax._prediction.site_means import KrigedOffsets
+from bsjax._process.factors.base import Factor
+from bsjax._process.quadrature import draw_by_quadrature
+from bsjax._process.sampling import add_noise
+from bsjax._process.site_means import KrigedOffsets
+from bsjax._process.targets import Joint, Prediction, Targets
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import basis_transform
+
+_PREDICTION_VALUES = 320  # a target is given as many times as hold so many values
 
 
 def _between(spectrum: Spectrum, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
@@ -82,25 +87,40 @@ def kriged_offsets(
         return KrigedOffsets.of(variances, stations, sites, correlation)
 
 
-class StationTargets(NamedTuple):
-    """Where a quantity is wanted, and what the mean is made of there."""
+class StationTargets(Targets):
+    """A quantity at some times and sites. β is followed by the stations' own offsets b."""
 
     # The nearest of the data's times and the rest, in steps. Their sum would lose digits.
     nearest: Int[Either, "t"]
     beyond: Float[Either, "t"]
     sites: Float[Either, "s E"]
-    terms: Inexact[Either, "t s p"]
     offsets: KrigedOffsets
 
+    def design(self) -> Inexact[Array, "t s p+S"]:
+        weights = self.offsets.weights
+        by_time = jnp.broadcast_to(weights, (len(self.terms), *weights.shape))
+        return jnp.concatenate([self.terms, by_time], -1)
 
-class GivenStations(NamedTuple):
-    """A quantity at targets, given residuals. It leaves out the mean, but not the mean's error."""
 
-    kernel: Kernel
-    quantity: Quantity
-    data: Observations  # one record, which is `bare` and has its terms
-    covariance: Inexact[Array, "p+S p+S"]  # of the errors in β and b
-    targets: StationTargets
+def prediction_times(data: Observations, neighbours: int | None) -> int:
+    """How many of the stations' times a target is given."""
+    usual = max(_PREDICTION_VALUES // data.stations, 2 * FEWEST_EARLIER_TIMES - 1)
+    times = min(neighbours or usual, time_count(data))
+    check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
+    return times
+
+
+class StationFactor(Factor):
+    """A window of times around each target. Nothing is factorised until the targets are known."""
+
+    width: int = eqx.field(static=True)  # the times in a window
+
+    @classmethod
+    def of(
+        cls, kernel: Kernel, data: Observations, neighbours: int | None = None
+    ) -> "StationFactor":
+        """For one record with its terms, and windows of `neighbours` times or of the usual."""
+        return cls(kernel, data, prediction_times(data, neighbours))
 
     @property
     def _step(self) -> Float[Array, ""]:
@@ -113,17 +133,13 @@ class GivenStations(NamedTuple):
     def _within(self, sites: Float[Array, "a E"]) -> Spectrum:
         return _between(self.kernel._spectrum(self.data.dtype), sites, sites)
 
-    def _of_new_offsets(self) -> Inexact[Array, "s s"]:
-        sites = self.targets.sites
+    def _of_new_offsets(self, targets: StationTargets) -> Inexact[Array, "s s"]:
+        """Covariance of the part of new sites' offsets that the stations' do not explain."""
+        sites = targets.sites
         correlation = _correlation(self.kernel._spectrum(sites.dtype), sites, sites)
-        return self.targets.offsets.own_covariance(sites, correlation)
+        return targets.offsets.own_covariance(sites, correlation)
 
-    def _design(self, terms: Inexact[Array, "t s p"]) -> Inexact[Array, "t s p+S"]:
-        """What multiplies β and b at targets."""
-        weights = self.targets.offsets.weights
-        return jnp.concatenate([terms, jnp.broadcast_to(weights, (len(terms), *weights.shape))], -1)
-
-    def _observations(self, times: Int[Array, "*batch k"]) -> tuple[Array, Array, Array]:
+    def _at_times(self, times: Int[Array, "*batch k"]) -> tuple[Array, Array, Array]:
         """At these times: the values and what multiplies β and b; which are observed; the noise."""
         data = self.data
         count = data.stations
@@ -137,90 +153,68 @@ class GivenStations(NamedTuple):
         lags = self._step * (times[:, None] - times)
         return _gram(self._within(self._stations), lags)
 
-    def _cross(self) -> Spectrum:
-        return _between(self.quantity.cross(self.data.dtype), self._stations, self.targets.sites)
+    def _cross(self, targets: StationTargets) -> Spectrum:
+        return _between(targets.quantity.cross(self.data.dtype), self._stations, targets.sites)
 
-    def _predicted(self, width: int) -> Prediction:
-        data = self.data
-        targets = self.targets
-        gram = self._own_gram(jnp.arange(width))
-        series = self._cross()
-        prior = self.quantity.own(data.dtype).variance()[0, 0].real
-
+    @compiled
+    def predict(self, targets: StationTargets) -> Prediction:  # type: ignore[override]
         def predict(chunk: tuple[Array, ...]) -> Prediction:
             nearest, beyond, terms = chunk
-            times = window_times(data, nearest, width)
-            columns, observed, noise = self._observations(times)
+            times = window_times(self.data, nearest, self.width)
+            columns, observed, noise = self._at_times(times)
             cross = _at_lags(series, self._step * (times - nearest[:, None] - beyond[:, None]))
             cross = observed[..., None] * cross.reshape(*observed.shape, -1)
-            means, explained = krige(observed_covariance(gram, noise, observed), cross, columns)
-            # An error in β or b shows in as much of its column as the data do not predict.
-            missed = self._design(terms) - means[..., 1:]
-            of_mean = (missed @ self.covariance * missed.conj()).real.sum(-1)
-            return Prediction(means[..., 0], jnp.maximum(prior - explained + of_mean, 0))
+            explained = krige(observed_covariance(gram, noise, observed), cross, columns)
+            in_chunk = dataclasses.replace(targets, terms=terms)
+            return in_chunk.prediction(explained, targets.offsets.own_variances())
 
-        size = CHUNK_ENTRIES // (len(gram) * max(len(gram), len(targets.sites)))
-        mean, variance = map_for_platform(predict, (*targets[:2], targets.terms), size)
-        return Prediction(mean, variance + targets.offsets.own_variances())
-
-    @compiled
-    def predict(self, width: int) -> Prediction:
-        """With a row for each time, which is given so many of the data's."""
         with setting(jnp, self.data.dtype):
-            return self._predicted(width)
+            gram = self._own_gram(jnp.arange(self.width))
+            series = self._cross(targets)
+            size = CHUNK_ENTRIES // (len(gram) * max(len(gram), len(targets.sites)))
+            return map_for_platform(predict, (targets.nearest, targets.beyond, targets.terms), size)
 
     @compiled
-    def joint(self, times: Int[Array, "k"]) -> tuple[Inexact[Array, "t*s"], Array]:
-        """The mean and the covariance, given the data at these times."""
-        data = self.data
-        nearest, beyond, sites, terms, _ = self.targets
-        with setting(jnp, data.dtype):
-            columns, observed, noise = self._observations(times)
-            factor = checked_cholesky(observed_covariance(self._own_gram(times), noise, observed))
-            cross = _gram(self._cross(), self._step * (times[:, None] - nearest - beyond))
-            gains = solve_lower(factor, observed[:, None] * cross)
-            means = adjoint(gains) @ solve_lower(factor, columns)
-            missed = self._design(terms).reshape(len(means), -1) - means[:, 1:]
-
+    def joint(self, targets: StationTargets, times: Int[Array, "k"]) -> Joint:
+        """The mean and covariance of all targets, given the data at these times."""
+        dtype = self.data.dtype
+        nearest, beyond, sites = targets.nearest, targets.beyond, targets.sites
+        with setting(jnp, dtype):
+            columns, observed, noise = self._at_times(times)
+            lower = checked_cholesky(observed_covariance(self._own_gram(times), noise, observed))
+            cross = _gram(self._cross(targets), self._step * (times[:, None] - nearest - beyond))
+            gains = solve_lower(lower, observed[:, None] * cross)
             lags = self._step * (nearest[:, None] - nearest + (beyond[:, None] - beyond))
-            covariance = _gram(_between(self.quantity.own(data.dtype), sites, sites), lags)
-            covariance -= adjoint(gains) @ gains
-            covariance += missed @ self.covariance @ adjoint(missed)
-            covariance += jnp.tile(self._of_new_offsets(), (len(nearest), len(nearest)))
-            return means[:, 0], (covariance + adjoint(covariance)) / 2
+            prior = _gram(_between(targets.quantity.own(dtype), sites, sites), lags)
+            prior += jnp.tile(self._of_new_offsets(targets), (len(nearest), len(nearest)))
+            means = adjoint(gains) @ solve_lower(lower, columns)
+            return targets.joint(means, prior - adjoint(gains) @ gains)
 
     @compiled
     def draw_on_grid(
-        self, key: PRNGKeyArray, width: int, start: int, length: int
+        self, key: PRNGKeyArray, targets: StationTargets, start: int, length: int
     ) -> Inexact[Array, "t s"]:
         """By Matheron's rule, z + `predict`(data − z − noise), for a free draw z of all that errs.
 
         The targets must lie on a grid of this length, on which the data begin at `start`.
         """
         data = self.data
-        nearest, beyond, sites, terms, _ = self.targets
-        keys = jax.random.split(key, 4)
-
-        def normal(key: PRNGKeyArray, covariance: Array) -> Array:
-            white = jax.random.normal(key, covariance.shape[:1], data.values.dtype)
-            return square_root(covariance) @ white
-
+        count = data.stations
+        field_key, mean_key, noise_key, offset_key = jax.random.split(key, 4)
         with setting(jnp, data.dtype):
-            both = jnp.concatenate([self._stations, sites])
-            free = draw_by_quadrature(keys[0], self._within(both), (length,), self._step[None])
+            both = self._within(jnp.concatenate([self._stations, targets.sites]))
+            free = draw_by_quadrature(field_key, both, (length,), self._step[None])
             free = free if data.is_complex else math.sqrt(2) * free.real
-            error = normal(keys[1], self.covariance)
-            of_terms, of_sites = jnp.split(error, [terms.shape[-1]])
-            count = data.stations
-            at_data = free[start : start + time_count(data), :count] + of_sites
-            at_data = (at_data.ravel() + data.term_rows()[:, 0] @ of_terms)[:, None]
-            rest = data.replace(
-                values=data.values - add_noise(keys[2], at_data, data.noise.variances)
-            )
-            at_targets = free[start + nearest + jnp.round(beyond).astype(nearest.dtype), count:]
-            at_targets += self._design(terms) @ error
-            at_targets += normal(keys[3], self._of_new_offsets())
-            return at_targets + self._replace(data=rest)._predicted(width).mean
+            error = targets.draw_error(mean_key, free.dtype)
+            at_data = free[start : start + time_count(data), :count] + error[-count:]
+            at_data = (at_data.ravel() + data.term_rows()[:, 0] @ error[:-count])[:, None]
+            rest = data.values - add_noise(noise_key, at_data, data.noise.variances)
+            given_rest = dataclasses.replace(self, data=data.replace(values=rest))
+            times = start + targets.nearest + jnp.round(targets.beyond).astype(jnp.int32)
+            white = jax.random.normal(offset_key, (len(targets.sites),), free.dtype)
+            at_targets = free[times, count:] + targets.design() @ error
+            at_targets += square_root(self._of_new_offsets(targets)) @ white
+            return at_targets + given_rest.predict(targets).mean
 
 
 def window_times(

@@ -18,7 +18,7 @@ from bsjax._likelihoods.block_vecchia import BlockVecchia
 from bsjax._likelihoods.choose import surrounded_blocks
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import library_for, setting, while_loop
-from bsjax._prediction.leave_one_out import for_checking, kernel_acf
+from bsjax._process.checking import for_checking, kernel_acf
 
 _SCREENING_NEIGHBOURS = 20
 _FALSE_ALARM = 0.01  # the chance that Gaussian data have any outlier

@@ -5,6 +5,7 @@ the data in and near the tile, and ever fewer of those further off. Nearest neig
 would see a single shore of a wide gap.
 """
 
+import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -27,14 +28,15 @@ from bsjax._linalg.arrays import (
     diagonal,
     einsum,
     map_batched_off_cpu,
+    nan_unless,
     with_precision,
 )
-from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
-from bsjax._prediction.quantity import Quantity
-from bsjax._prediction.solved import Columns, Explained, Solved
-from bsjax._prediction.weights import convolved, field_weights
+from bsjax._process.factors.base import SolvingFactor, columns_of
+from bsjax._process.factors.field_solve import convolved, field_weights
+from bsjax._process.quantity import Quantity
+from bsjax._process.targets import Explained, Prediction, Targets
 
 _SET_VALUES = 720
 _FEWEST_POINTS = 32
@@ -158,35 +160,32 @@ def _by_tiles(
 
 
 @compiled
-def _predict(
-    solved: "FieldSolved",
-    quantity: Quantity,
-    data: Observations,
-    on_grid: _Batches | None,
-    off_grid: _Batches | None,
+def _explain(
+    factor: "FieldFactor", quantity: Quantity, on_grid: _Batches | None, off_grid: _Batches | None
 ) -> Explained:
+    data = factor.data
     spacing = data.spacing
     spectrum = quantity.cross(data.dtype)
-    table, means = solved.table, solved.means
+    table, means = factor.table, factor.means
     if on_grid is not None and not quantity.is_process:
         table = grid_acf(spectrum, data)
-        means = convolved(adjoint(jnp.flip(table, range(data.ndim))), solved.weights)
+        means = convolved(adjoint(jnp.flip(table, range(data.ndim))), factor.weights)
 
     @jax.checkpoint
     def mean_at(target: Array) -> Array:
         cross = spectrum.acf_grid(data.shape, spacing, -target * spacing)
         flat = cross.reshape(-1, data.channels)
-        return einsum("nm,n->m", jnp.conj(flat), solved.weights.ravel())
+        return einsum("nm,n->m", jnp.conj(flat), factor.weights.ravel())
 
     results = []
     for batches, is_on_grid in [(on_grid, True), (off_grid, False)]:
         if batches is not None:
             local, explained = _by_tiles(
                 spectrum,
-                (solved.table, table),
-                solved.metric,
+                (factor.table, table),
+                factor.metric,
                 data,
-                solved.columns,
+                columns_of(data),
                 batches,
                 is_on_grid,
             )
@@ -195,44 +194,46 @@ def _predict(
                 mean = means[tuple(at.T.astype(jnp.int32))]
             else:
                 mean = map_batched_off_cpu(mean_at, at)
-            mean = jnp.where(solved.is_solved, mean, local[..., 0])
+            mean = jnp.where(factor.is_solved, mean, local[..., 0])
             results.append((local.at[..., 0].set(mean), explained))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
 
 
-def preconditioner(data: Observations) -> OnGrid:
-    """Vecchia's approximation, with enough neighbours for `field_weights`."""
-    count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
-    vecchia = set_up_vecchia(data, count, may_ignore_gaps=True)
-    assert isinstance(vecchia, OnGrid)
-    return vecchia
+class FieldFactor(SolvingFactor):
+    """A solve by conjugate gradients. It gives a lower bound on the variance that the data explain.
 
-
-class FieldSolved(Solved):
-    """It gives a lower bound on the variance that the data explain.
-
-    The first column is the data. The others get the means of the tiles' sets, and so does that one
-    if the covariance is too near singular for the solve.
+    The mean's columns are predicted from the tiles' sets alone. So are the data, if the covariance
+    is too near singular for the solve.
     """
 
-    columns: Columns
-    table: Inexact[Array, "*lags M M"]
+    preconditioner: OnGrid
+    table: Inexact[Array, "*lags M M"]  # the ACF at every lag of the grid
     metric: Float[Array, "D D"]
-    weights: Inexact[Array, "*shape M"]
-    means: Inexact[Array, "*shape M"]
+    weights: Inexact[Array, "*shape M"]  # K⁻¹y
+    means: Inexact[Array, "*shape M"]  # the conditional mean at every point of the grid
     is_solved: Bool[Array, ""]
 
     @classmethod
-    def of(cls, kernel: Kernel, data: Observations, columns: Columns) -> "FieldSolved":
-        return _solve_field(kernel, preconditioner(data), columns)
+    def of(cls, kernel: Kernel, data: Observations) -> "FieldFactor":
+        """Solve with the covariance of one record."""
+        count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
+        vecchia = set_up_vecchia(data.replace(terms=None), count, may_ignore_gaps=True)
+        assert isinstance(vecchia, OnGrid)
+        return cls(kernel, data, vecchia, *_solve_field(kernel, vecchia))
 
-    def at(self, quantity: Quantity, data: Observations, targets: Compensated) -> Explained:
-        points = with_precision(targets.total, data.dtype)
+    def solve(self, values: Inexact[Array, "*shape M"]) -> Inexact[Array, "*shape M"]:
+        vecchia = dataclasses.replace(self.preconditioner, data=self.data.replace(values=values))
+        weights, _, is_solved = field_weights(self.table, vecchia)
+        return nan_unless(is_solved, weights)
+
+    def predict(self, targets: Targets) -> Prediction:
+        data = self.data
+        points = with_precision(targets.points.total, data.dtype)
         host = concrete(points)
         spacing = concrete(data.spacing)
         if host is None or spacing is None:
-            each_alone = _Batches((points / data.spacing[None])[:, None], jnp.arange(len(targets)))
-            return _predict(self, quantity, data, None, each_alone)
+            each_alone = _Batches((points / data.spacing[None])[:, None], jnp.arange(len(points)))
+            return targets.prediction(_explain(self, targets.quantity, None, each_alone))
         steps = host / spacing
         side = _tile_side(data)
         whole = np.round(steps)
@@ -240,21 +241,15 @@ class FieldSolved(Solved):
         is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
         on_grid = _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None
         off_grid = None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID)
-        mean, explained = _predict(self, quantity, data, on_grid, off_grid)
+        means, explained = _explain(self, targets.quantity, on_grid, off_grid)
         order = np.argsort(np.argsort(~is_on, kind="stable"))
-        return mean[order], explained[order]
+        return targets.prediction((means[order], explained[order]))
 
 
 @compiled
-def _solve_field(kernel: Kernel, vecchia: OnGrid, columns: Columns) -> FieldSolved:
+def _solve_field(kernel: Kernel, vecchia: OnGrid) -> tuple[Array, ...]:
+    """The arrays of a `FieldFactor`."""
     spectrum = kernel._spectrum(vecchia.data.dtype)
     table = grid_acf(spectrum, vecchia.data)
-    weights, means, is_solved = field_weights(table, vecchia)
-    return FieldSolved(
-        columns=columns,
-        table=table,
-        metric=_metric(*jax.lax.stop_gradient((spectrum, vecchia.data.spacing))),
-        weights=weights,
-        means=means,
-        is_solved=is_solved,
-    )
+    metric = _metric(*jax.lax.stop_gradient((spectrum, vecchia.data.spacing)))
+    return table, metric, *field_weights(table, vecchia)

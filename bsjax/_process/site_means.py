@@ -15,17 +15,10 @@ from bsjax._data.station_rows import by_site, less_offsets
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import network_likelihood
 from bsjax._likelihoods.interface import zero_noise
+from bsjax._linalg.algebra import inverse, inverse_factor, softmax
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
-from bsjax._linalg.portable import (
-    inverse,
-    inverse_factor,
-    library_for,
-    map_rows,
-    on_host,
-    setting,
-    softmax,
-)
-from bsjax._prediction.leave_one_out import for_checking, kernel_acf
+from bsjax._linalg.portable import library_for, map_rows, on_host, setting
+from bsjax._process.checking import for_checking, kernel_acf
 
 # All pairs of these are alike a priori: a / (a + c), and a + c over the offsets' mean square.
 _SMOOTH_SHARES = np.array([0, 0.5, 0.9, 0.99])

@@ -1,22 +1,26 @@
-"""A fitted kernel against its data: the mean by least squares, and leaving one out."""
+"""A kernel against its data, on the host if concrete: least squares, and leaving one out."""
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
 from bsjax._kernels.kernel import Kernel, compiled_spectrum
 from bsjax._kernels.spectrum import Spectrum
+from bsjax._likelihoods.basis_tables import host_tables
 from bsjax._likelihoods.choose import checking_solver
 from bsjax._likelihoods.interface import Evaluation, Likelihood, in_units, zero_noise
 from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.solver import Solver
-from bsjax._linalg.arrays import Either, is_concrete
+from bsjax._linalg.arrays import Either, is_concrete, replaced
 from bsjax._linalg.compiling import compiled
+from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import library_for, on_host, setting
 
 _LARGEST_HOST_TABLE = 2**21  # a series' basis is not tabulated on the host past this many entries
+_FEWEST_COMPILED_LAGS = 2**12
 
 
 @compiled
@@ -31,17 +35,21 @@ def for_checking(xp: Any, data: Observations) -> Observations:
 
 
 def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M"]:
-    """At the likelihood's lags and in its units. For concrete input it seldom compiles."""
+    """The ACF at a likelihood's lags and in its units. For concrete input it seldom compiles."""
     data = likelihood.data
     lags = likelihood.lags
     is_known = is_concrete(kernel, data)
     spectrum = kernel._host_spectrum() if is_known else compiled_spectrum(kernel, data.dtype)
     spectrum, _ = in_units(data.units, on_host(spectrum, data.dtype), zero_noise(data))
     linear = spectrum.linear
-    if linear is not None and (
-        data.ndim > 1 or (is_known and lags.size * len(linear.tensor) <= _LARGEST_HOST_TABLE)
-    ):
+    if linear is not None and data.ndim > 1:
         acf = lags.acf_from_tables(lags.tables(linear, likelihood.lag_unit), linear)
+    elif linear is not None and is_known and lags.size * len(linear.tensor) <= _LARGEST_HOST_TABLE:
+        acf = lags.acf_from_tables(host_tables(lags, linear), linear)
+    elif is_known and data.ndim == 1:  # a round number of lags lets other data share the program
+        nodes = np.resize(lags.nodes[0], fast_length(max(lags.size, _FEWEST_COMPILED_LAGS), (1,)))
+        acf = _compiled_acf(replaced(lags, nodes=(nodes,)), spectrum, likelihood.lag_unit)
+        acf = np.asarray(acf)[: lags.size]
     else:
         acf = _compiled_acf(lags, spectrum, likelihood.lag_unit)
     return likelihood.xp.asarray(acf)

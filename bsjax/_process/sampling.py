@@ -2,35 +2,31 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from bsjax._data.locations import read_own_points
-from bsjax._data.points import grid_indices, read_point_pair, read_shape
-from bsjax._data.reading_noise import read_noise
-from bsjax._data.record import read_spacing
-from bsjax._devices import on_any_mesh
-from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._likelihoods.choose import MOST_DENSE_DRAW
-from bsjax._limits import MAX_GRID_VALUES, check_dense, check_grid, check_size
+from bsjax._data.domain import Domain
+from bsjax._data.geometry.grid import Grid
+from bsjax._data.points import grid_indices
+from bsjax._kernels.kernel import Kernel
+from bsjax._limits import MAX_GRID_VALUES, check_dense, check_size
 from bsjax._linalg import circulant
 from bsjax._linalg.arrays import (
     concrete,
     in_own_modes,
     matmul,
     run_if,
-    with_precision,
 )
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import square_root
-from bsjax._prediction.quadrature import draw_by_quadrature
+from bsjax._process.quadrature import draw_by_quadrature
+
+_MOST_DENSE_DRAW = 256  # values of a grid
 
 
 @compiled
@@ -80,7 +76,7 @@ def on_grid(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> Inexact[Array, "*shape M"]:
     """A draw without noise."""
-    if math.prod(shape) * (kernel.channels or 1) <= MOST_DENSE_DRAW:
+    if math.prod(shape) * (kernel.channels or 1) <= _MOST_DENSE_DRAW:
         index = grid_indices(shape, spacing.dtype)
         return _at_points(key, kernel, Compensated(index * spacing[None])).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, spacing)
@@ -103,65 +99,14 @@ def add_noise(key: PRNGKeyArray, field: Array, noise: Float[Array, "..."]) -> Ar
     return field + deviations * jax.random.normal(key, field.shape, field.dtype)
 
 
-@on_any_mesh
-def sample(
-    key: PRNGKeyArray,
-    kernel: Kernel,
-    shape: int | tuple[int, ...] | None = None,
-    *,
-    spacing: Any = None,
-    x: Any = None,
-    noise: Any = 0.0,
-) -> Inexact[Array, "..."]:
-    """One exact draw of the zero-mean Gaussian process. For several, `vmap` over keys.
-
-    On a grid of over 256 values whose circulant embedding is indefinite, the draw's derivative
-    in the kernel is NaN.
-
-    Args:
-        key: A JAX random key.
-        kernel: Any kernel.
-        shape: The grid's size on each axis, without channels.
-        spacing: The grid's step, with one entry for each axis. None means 1.
-        x: Points of shape (n,) or (n, D), in place of a grid.
-        noise: The variance of white measurement error: a scalar, one for each channel, or one
-            for each observation.
-
-    Returns:
-        An array of shape `shape` or (n,), with a last axis for channels if the kernel has them.
-    """
-    check_kernel(kernel)
-    if (shape is None) == (x is None) or (x is not None and spacing is not None):
-        raise ValueError("Pass shape (and spacing) for a grid, or x for given points; not both.")
-    dtype = kernel._precision(spacing, x, noise)
-    channels = kernel.channels or 1
-    signal_key, noise_key = jax.random.split(key)
-    if x is None:
-        sizes = read_shape(shape, kernel.ndim)
-        check_grid("shape", math.prod(sizes) * channels**2, "Draw a smaller grid.")
-        embedded = math.prod(2 * size for size in sizes) * channels**2
-        check_size(
-            "shape needs a periodic grid of {} values",
-            embedded,
-            2 * MAX_GRID_VALUES,
-            "Draw a smaller grid.",
-        )
-        variances = read_noise(noise, (*sizes, channels), dtype)
-        steps = with_precision(read_spacing(spacing, kernel.ndim), dtype)
-        field = on_grid(signal_key, kernel, sizes, steps)
-    else:
-        points = read_own_points(x, kernel.ndim)[0]
-        if len(points) == 0:
-            raise ValueError("x is empty; there is nothing to draw.")
-        check_dense(len(points) * channels, len(points) * channels, "Draw on a grid, by shape=.")
-        variances = read_noise(noise, (len(points), channels), dtype)
-        field = _at_points(signal_key, kernel, read_point_pair(points, None, kernel.ndim, dtype)[0])
-        field = field.reshape(-1, channels)
-    field = add_noise(noise_key, field, with_precision(variances, dtype))
-    host = concrete(field)
-    if host is not None and not np.all(np.isfinite(host)):
-        raise ValueError(
-            "The draw is not finite: the kernel holds NaN or infinite values, or its delays are "
-            "far longer than the grid."
-        )
-    return field[..., 0] if kernel.channels is None else field
+def draw_process(key: PRNGKeyArray, kernel: Kernel, domain: Domain) -> Inexact[Array, "*shape M"]:
+    """A draw without noise or mean, at all the locations of a domain."""
+    coordinates = domain.geometry.coordinates
+    size = math.prod(domain.values_shape)
+    if not isinstance(domain.geometry, Grid):
+        check_dense(size, size, "Draw on a grid, by shape=.")
+        return _at_points(key, kernel, coordinates).reshape(domain.values_shape)
+    embedded = 2**kernel.ndim * size * (kernel.channels or 1)
+    what = "shape needs a periodic grid of {} values"
+    check_size(what, embedded, 2 * MAX_GRID_VALUES, "Draw a smaller grid.")
+    return on_grid(key, kernel, domain.shape, coordinates.rounded)

@@ -1,0 +1,21 @@
+"""Names for the kinds of input that public functions accept."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
+
+from jax.typing import ArrayLike
+
+
+class _Sized(Protocol):
+    """An array, column, table or index of NumPy, JAX, pandas, polars, Arrow or xarray."""
+
+    def __len__(self) -> int: ...
+
+
+# Numbers in an array, a list or a labelled container. In data, NaN marks a missing value.
+Values: TypeAlias = ArrayLike | _Sized
+# Points, as numbers or as times. One point of a series may stand alone.
+Locations: TypeAlias = Values | Any
+# The size of a grid, or the order of a derivative: one whole number, or one for each axis.
+Sizes: TypeAlias = int | Sequence[int]
+Orders: TypeAlias = int | Sequence[int]

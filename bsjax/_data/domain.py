@@ -1,0 +1,143 @@
+"""The locations of a process, as they are known before there are any values."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Inexact
+
+from bsjax._arguments import numeric
+from bsjax._data.containers import Labels, Unwrapped, labels_of, plain_values, unwrap
+from bsjax._data.frame import Frame
+from bsjax._data.geometry.base import Geometry
+from bsjax._data.geometry.grid import Grid
+from bsjax._data.layout import ONE, Layout
+from bsjax._data.locations import read_own_points
+from bsjax._data.mean import Mean
+from bsjax._data.points import differences, origin_of, read_shape
+from bsjax._data.reading import geometry_of
+from bsjax._data.record import check_values, place_on_grid, read_spacing
+from bsjax._limits import check_grid
+from bsjax._linalg.arrays import Either, concrete, with_precision
+from bsjax._linalg.compensated import Compensated
+from bsjax._linalg.portable import on_device
+
+
+def _row_digest(data: Any) -> tuple[int, int] | None:
+    """Hashes of the labels on a container's rows: in their order, and as a set."""
+    rows = [own.tolist() for own in labels_of(data)[:1]]
+    return (hash(tuple(*rows)), hash(frozenset(*rows))) if rows else None
+
+
+class Domain(eqx.Module):
+    """A grid or some points, with the number of channels at each."""
+
+    geometry: Geometry  # on the device
+    origin: Compensated
+    shape: tuple[int, ...] = eqx.field(static=True)  # without channels
+    channels: int | None = eqx.field(static=True)  # None for values without a channel axis
+    labels: Labels = eqx.field(static=True)
+    row_digest: tuple[int, int] | None = eqx.field(static=True)  # of x, if it has labels
+
+    @classmethod
+    def read(
+        cls, shape: Any, spacing: Any, x: Any, ndim: int, channels: int | None, dtype: np.dtype
+    ) -> "Domain":
+        """Check a user's `shape`, `spacing` and `x`, for a kernel with so many axes."""
+        if (shape is None) == (x is None) or (x is not None and spacing is not None):
+            raise ValueError(
+                "Pass shape (and spacing) for a grid, or x for given points; not both."
+            )
+        if x is None:
+            shape = read_shape(shape, ndim)
+            check_grid("shape", math.prod(shape) * (channels or 1) ** 2, "Use a smaller grid.")
+            origin, labels = np.zeros(ndim), Labels((), (None,) * ndim, (None,) * ndim)
+            geometry = geometry_of(read_spacing(spacing, ndim), None, dtype)
+        else:
+            points, labels = read_own_points(x, ndim)
+            if not len(points):
+                raise ValueError("x is empty; there is nowhere to place the process.")
+            shape, origin = (len(points),), origin_of(points)
+            geometry = geometry_of(None, differences(points, origin, dtype), dtype)
+        parts = on_device(Compensated.split(origin, dtype), dtype)
+        return cls(geometry.on_device(dtype), parts, shape, channels, labels, _row_digest(x))
+
+    @property
+    def precision(self) -> np.dtype:
+        """The precision of the coordinates."""
+        return self.origin.rounded.dtype
+
+    @property
+    def values_shape(self) -> tuple[int, ...]:
+        """Shape of one record, always with a last axis of channels."""
+        return *self.shape, self.channels or 1
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """Shape of one record as the user sees it."""
+        return self.values_shape if self.channels else self.shape
+
+    def frame(self, mean: Mean) -> Frame:
+        """The frame of one record of values here."""
+        layout = Layout(ONE, (self.shape,), self.channels is not None, ())
+        starts = Compensated(np.zeros((1, self.geometry.ndim)))
+        return Frame(self.origin, starts, self.labels, layout, mean=mean)
+
+    def _check_rows(self, name: str, data: Any) -> None:
+        own, other = self.row_digest, self.row_digest and _row_digest(data)
+        if own and other and own[0] != other[0] and own[1] == other[1]:
+            raise ValueError(
+                f"{name} has x's labels in another order, and would be matched to x by position. "
+                "Reindex it like x."
+            )
+
+    def read_parameter(
+        self, name: str, value: Any, dtype: np.dtype, allow_complex: bool = False
+    ) -> Inexact[Either, "..."]:
+        """A scalar, one number for each channel, or one for each value with a channel axis.
+
+        A concrete one stays on the host in float64, so that a large mean keeps its digits.
+        """
+        self._check_rows(name, value)
+        array = numeric(name, plain_values(name, value), allow_complex=allow_complex)
+        if array.shape == self.shape != self.values_shape[-1:]:
+            array = array[..., None].repeat(self.values_shape[-1], -1)
+        if array.shape not in {(), self.values_shape[-1:], self.values_shape}:
+            raise ValueError(
+                f"{name} must be a scalar, one number for each channel, or one for each value of "
+                f"the shape {self.event_shape}, but its shape is {array.shape}."
+            )
+        host = concrete(array)
+        return with_precision(array, dtype) if host is None else host * np.ones((), np.float64)
+
+    def read_values(self, y: Any) -> Inexact[Either, "... M"]:
+        """The numbers in y, which may have leading axes, with a last axis of channels."""
+        self._check_rows("y", y)
+        found = unwrap("y", y, is_placed=isinstance(self.geometry, Grid))
+        shape, event = found.values.shape, self.event_shape
+        if shape[-len(event) :] != event or not math.prod(shape):
+            is_turned = (
+                sorted(shape[-len(event) :]) == sorted(event) or shape[: len(event)] == event
+            )
+            remedy = "Mark missing values with NaN, and pad shorter records with it."
+            if is_turned:
+                remedy = "Transpose y: independent records go first, and channels last."
+            raise ValueError(
+                f"y has shape {shape}, but it must end in this process's shape, {event}. {remedy}"
+            )
+        if isinstance(self.geometry, Grid):
+            self._check_on_grid(found, len(shape) - len(event))
+        check_values(found.values)
+        return found.values if self.channels else found.values[..., None]
+
+    def _check_on_grid(self, y: Unwrapped, leading_axes: int) -> None:
+        """Raise if y's own coordinates show that it is not on a rising grid."""
+        coordinates = y.coordinates and y.coordinates[leading_axes:]
+        ndim = len(self.shape)
+        place = place_on_grid(Unwrapped(y.values, coordinates=coordinates), np.ones(ndim), ndim)
+        if place.reversed_axes:
+            raise ValueError(
+                f"y's coordinates fall along axis {place.reversed_axes[0]}, but this process's "
+                "grid rises. Sort y by them."
+            )

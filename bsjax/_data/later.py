@@ -1,0 +1,92 @@
+"""Reading later data as a fit's own data were read, so that its kernel applies to them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from bsjax._data.containers import Labels
+from bsjax._data.observations import Observations
+from bsjax._data.reading import DataArguments
+from bsjax._data.record import Expected
+from bsjax._data.sources import read_any
+from bsjax._data.station_rows import step_and_sites
+from bsjax._linalg.portable import on_host
+
+
+def _was_placed_by_labels(earlier: Observations) -> bool:
+    """Whether the earlier data's own index, and not `spacing=`, gave them their step."""
+    frame = earlier.frame
+    if frame.wrapping is None:
+        return False
+    # Files of format 3 do not say. A grid with a given spacing has no clock and starts at zero.
+    seems_spaced = frame.labels.clock is None and not on_host(frame.origin.rounded).any()
+    return not frame.wrapping.told.get("has_spacing", seems_spaced)
+
+
+def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> Any:
+    """The earlier step for a grid, unless the labels of y are to place it."""
+    record = y[0] if is_replicated and isinstance(y, list | tuple) else y
+    is_labelled = hasattr(record, "iloc") or hasattr(record, "coords") or hasattr(record, "columns")
+    if x is not None or (is_labelled and _was_placed_by_labels(earlier)):
+        return None
+    exact = earlier.with_exact_places()
+    if earlier.stations:
+        return step_and_sites(exact)[0]
+    if earlier.spacing is None:
+        raise ValueError("The fit's data lay at given points, so pass those of y as x=.")
+    return exact.spacing
+
+
+def _check_same_meaning(earlier: Labels, later: Labels, what: str) -> None:
+    """Raise if the labels show other units of time, or the same columns in other places."""
+    for own, other in zip(earlier.units, later.units, strict=True):
+        if own and other and own.removeprefix("calendar ") != other.removeprefix("calendar "):
+            raise ValueError(
+                f"y's times count in {other}, but the fit's kernel counts in {own}. Pass times "
+                f"that are spaced like the fit's, or plain numbers in {own} as x=."
+            )
+    for kind, names in ((what, "channels"), ("axes", "axes")):
+        first, second = getattr(earlier, names), getattr(later, names)
+        if any(name and name in first and first[at] != name for at, name in enumerate(second)):
+            raise ValueError(
+                f"y has the fit's {kind} in another order. Arrange them as {list(first)}."
+            )
+
+
+def read_like(
+    earlier: Observations, y: Any, x: Any, covariates: Any, noise: Any, expected: Expected
+) -> Observations:
+    """Other data with the spacing, the sites and the form of mean that the earlier data had."""
+    frame = earlier.frame
+    mean = frame.mean
+    if bool(mean.names) != (covariates is not None):
+        raise ValueError(
+            f"The fit has the covariates {list(mean.names)}, so pass theirs for y as covariates=."
+            if mean.names
+            else "covariates were given, but the fit has none."
+        )
+    record_axes = len(frame.layout.shapes[0]) + frame.layout.has_channels
+    axes = 1 + np.ndim(y[0]) if isinstance(y, list | tuple) and y else np.ndim(y)
+    is_replicated = axes > (record_axes if x is None else 1 + frame.layout.has_channels)
+    sites = None
+    level = mean.level
+    if earlier.stations:
+        sites = step_and_sites(earlier.with_exact_places())[1] + frame.origin.total[1:]
+        level = level + frame.site_means.offsets
+    arguments = DataArguments(
+        spacing=_spacing_for(earlier, y, x, is_replicated),
+        x=x,
+        noise=noise,
+        covariates=covariates,
+        mean=None if mean.has_constant else level,
+        trend=mean.degree,
+        expected=expected,
+    )
+    later = read_any(y, arguments, sites=sites, replicates=is_replicated)
+    labels = later.frame.labels
+    _check_same_meaning(frame.labels, labels, "sites" if earlier.stations else "channels")
+    if not earlier.stations:
+        return later
+    axis_names = labels.axes[:1] + frame.labels.axes[1:]  # the sites came without theirs
+    return later.with_frame(labels=dataclasses.replace(labels, axes=axis_names))

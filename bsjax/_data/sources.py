@@ -1,0 +1,28 @@
+"""Reading a fit's data, whether they are one record, replicates or stations."""
+
+from typing import Any
+
+from bsjax._data.observations import Observations
+from bsjax._data.reading import DataArguments, as_observations, read_single
+from bsjax._data.replicates import join_replicates
+from bsjax._data.stations import read_stations
+from bsjax._data.wrapping import Wrapping
+
+
+def read_any(
+    y: Any,
+    arguments: DataArguments,
+    *,
+    sites: Any,
+    replicates: bool,
+    may_stay_sharded: bool = False,
+) -> Observations:
+    """The observations, with a frame that remembers y's container."""
+    if sites is not None:
+        return read_stations(y, sites, arguments, replicates)
+    if replicates:
+        joined = join_replicates(y, arguments, may_stay_sharded)
+    else:
+        joined = read_single(y, arguments)
+    wrapping = Wrapping.of(y, joined.record.labels, joined.layout, arguments.spacing, arguments.x)
+    return as_observations(joined, arguments).with_frame(wrapping=wrapping)

@@ -1,0 +1,88 @@
+"""Data that are too many to solve with, so that each target is given only its nearest points."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from bsjax._data.observations import Observations
+from bsjax._likelihoods.vecchia.base import gather_rows
+from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES, local_covariances
+from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, MAX_NEIGHBOUR_PAIRS, check_neighbours
+from bsjax._linalg.arrays import map_for_platform
+from bsjax._linalg.compensated import Compensated
+from bsjax._linalg.compiling import compiled
+from bsjax._linalg.dense import krige, observed_covariance
+from bsjax._linalg.neighbours import nearest_neighbours
+from bsjax._process.factors.base import Factor, columns_of
+from bsjax._process.quantity import Quantity
+from bsjax._process.targets import Explained, Prediction, Targets
+
+_PREDICTION_NEIGHBOUR_VALUES = 256
+# In space each pair of neighbours takes a transform, so many targets share this number of pairs.
+_PREDICTION_PAIRS, _FEWEST_SPATIAL_NEIGHBOURS = 2**24, 24  # the latter for each axis
+
+
+def _usual_count(data: Observations, targets: int) -> int:
+    """How many points each of so many targets is given by default."""
+    most = max(_PREDICTION_NEIGHBOUR_VALUES // data.channels, 32)
+    affordable = math.isqrt(2 * _PREDICTION_PAIRS // targets)
+    affordable = max(affordable, _FEWEST_SPATIAL_NEIGHBOURS * data.ndim)
+    return most if data.ndim == 1 else min(most, affordable)
+
+
+def _nearest(data: Observations, points: Compensated, count: int) -> Int[Array, "t count"]:
+    with jax.ensure_compile_time_eval():  # concrete data keep their search tree under jit
+        is_used = data.observed.any(-1).ravel()
+        locations = data.searched_locations()
+    return nearest_neighbours(points.total, locations, is_used, count, data.dtype)
+
+
+def nearest_part(data: Observations, points: Compensated, values: int) -> Observations:
+    """So many values: every target's nearest point, then every target's second nearest, and on."""
+    size = values // data.channels
+    count = min(max(16 * size // len(points), 1), size)
+    with jax.ensure_compile_time_eval():
+        data = data.as_points()
+        listed = _nearest(data, points, count)
+        ranks = jnp.where(listed < 0, count, jnp.arange(count, dtype=listed.dtype)[None])
+        best_ranks = jax.ops.segment_min(ranks.ravel(), listed.ravel(), len(data.values))
+        chosen = jnp.argsort(best_ranks)[:size]
+        return data.map_rows(lambda rows: jnp.asarray(rows)[chosen], most_missing=None)
+
+
+class NeighbourFactor(Factor):
+    """Vecchia's prediction. Nothing is factorised until the targets are known."""
+
+    count: int | None = eqx.field(static=True)  # of points for each target; None for the usual
+
+    def predict(self, targets: Targets) -> Prediction:
+        data, points = self.data, targets.points
+        usual = _usual_count(data, len(points))
+        count = min(self.count or usual, math.prod(data.shape))
+        check_neighbours(count, lambda k: (k * data.channels) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
+        check_neighbours(count, lambda k: k * len(points), MAX_NEIGHBOUR_PAIRS, usual)
+        members = _nearest(data, points, count)
+        return targets.prediction(self._explain(targets.quantity, points, members))
+
+    @compiled
+    def _explain(
+        self, quantity: Quantity, points: Compensated, members: Int[Array, "t k"]
+    ) -> Explained:
+        data = self.data
+        spectrum = self.kernel._spectrum(data.dtype)
+        columns = columns_of(data)
+
+        def explain(chunk: tuple[Compensated, Array]) -> Explained:
+            points, members = chunk
+            places = data.places()[members]
+            values, observed, noise = gather_rows(data, columns, members)
+            cross = quantity.cross(data.dtype).acf(places - points[:, None])
+            cross = jnp.where(observed[..., None], cross.reshape(*observed.shape, -1), 0)
+            covariance = observed_covariance(local_covariances(spectrum, places), noise, observed)
+            return krige(covariance, cross, values)
+
+        at_once = CHUNK_ENTRIES // (members.shape[1] * data.channels) ** 2
+        return map_for_platform(explain, (points, members), at_once)

@@ -1,0 +1,88 @@
+"""`predict` and `sample`: one call each, for users who need no process object."""
+
+import math
+
+import numpy as np
+from jaxtyping import Array, Inexact, PRNGKeyArray
+
+from bsjax._data.aliases import Locations, Orders, Sizes, Values
+from bsjax._data.mean import Mean
+from bsjax._devices import on_any_mesh
+from bsjax._kernels.kernel import Kernel
+from bsjax._likelihoods.checks import read_for_kernel
+from bsjax._process.conditional import Conditional
+from bsjax._process.gaussian_process import GaussianProcess
+from bsjax._process.targets import Prediction
+
+
+@on_any_mesh
+def predict(
+    kernel: Kernel,
+    y: Values,
+    x_new: Locations,
+    *,
+    spacing: Values | None = None,
+    x: Locations | None = None,
+    noise: Values = 0.0,
+    neighbours: int | None = None,
+    component: Kernel | None = None,
+    derivative: Orders = 0,
+) -> Prediction:
+    """The mean and variance of the process at new points, given zero-mean data.
+
+    Args:
+        kernel: Any kernel.
+        y: The data, with channels on a last axis. NaN is missing.
+        x_new: The targets, of shape (t,) or (t, D). A grid's points are `index · spacing`,
+            unless `y` has coordinates of its own. Data placed by times need times here too.
+        spacing: The grid's step, with one entry for each axis. None means 1.
+        x: The data's points, if they are not on a grid.
+        noise: The variance of white measurement error in `y`: a scalar, one for each channel,
+            or one for each observation.
+        neighbours: Condition each target on only this many nearest points. None uses all the
+            data for a gridded series with uniform noise, up to 4,096 gaps and, if it has channels,
+            n·M² ≤ 131,072; and for up to 8,192 values of any kind. A larger gridded field, of up
+            to 2²¹ values, gets means from all the data, and variances from 720 values at all
+            scales, which can only be too large. Other data use the nearest 256 values; in space,
+            more than 512 targets get fewer, down to 24 points for each axis. With neighbours,
+            the variance is the exact mean squared error of the returned mean.
+        component: A part of the kernel, such as one of its `parts` or a `band`, to predict alone.
+        derivative: The order of the derivative to predict; for a field, one for each axis.
+    """
+    data = read_for_kernel(kernel, y, spacing, x, noise)
+    data = data.with_frame(
+        mean=Mean.known(np.zeros(data.channels), math.prod(data.shape), data.ndim)
+    )
+    given = Conditional(kernel, data, None, False)
+    targets = given._read_targets(x_new, component, derivative)
+    return Prediction._make(map(given._rounded, given._factorised(neighbours)._predict(targets)))
+
+
+@on_any_mesh
+def sample(
+    key: PRNGKeyArray,
+    kernel: Kernel,
+    shape: Sizes | None = None,
+    *,
+    spacing: Values | None = None,
+    x: Locations | None = None,
+    noise: Values = 0.0,
+) -> Inexact[Array, "..."]:
+    """One exact draw of the zero-mean Gaussian process. For several, `vmap` over keys.
+
+    On a grid of over 256 values whose circulant embedding is indefinite, the draw's derivative
+    in the kernel is NaN.
+
+    Args:
+        key: A JAX random key.
+        kernel: Any kernel.
+        shape: The grid's size on each axis, without channels.
+        spacing: The grid's step, with one entry for each axis. None means 1.
+        x: Points of shape (n,) or (n, D), in place of a grid.
+        noise: The variance of white measurement error: a scalar, one for each channel, or one
+            for each observation.
+
+    Returns:
+        An array of shape `shape` or (n,), with a last axis for channels if the kernel has them.
+    """
+    return GaussianProcess(kernel, shape, spacing=spacing, x=x, noise=noise).sample(key)

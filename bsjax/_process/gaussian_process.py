@@ -1,0 +1,220 @@
+"""A Gaussian process at known locations."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+
+from bsjax._arguments import whole_number
+from bsjax._data.aliases import Locations, Sizes, Values
+from bsjax._data.checks import check_squares
+from bsjax._data.domain import Domain
+from bsjax._data.mean import Mean
+from bsjax._data.noise import Noise
+from bsjax._data.observations import Observations, round_missing
+from bsjax._data.reading import masked
+from bsjax._data.reading_noise import read_noise
+from bsjax._devices import on_any_mesh
+from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._likelihoods.checks import require_finite, suited_to
+from bsjax._likelihoods.choose import method_for_complete
+from bsjax._likelihoods.functions import log_density
+from bsjax._linalg.arrays import (
+    Either,
+    concrete,
+    in_own_modes,
+    is_concrete,
+    namespace,
+    precision_of,
+)
+from bsjax._linalg.compiling import compiled
+from bsjax._linalg.portable import on_device, on_host, setting
+from bsjax._process.conditional import Conditional
+from bsjax._process.sampling import add_noise, draw_process
+
+
+class GaussianProcess(eqx.Module):
+    """A kernel with its locations, noise and mean: the distribution of some data.
+
+    It is a pytree, and can be built under `jit`, `vmap` and `grad`.
+
+    Args:
+        kernel: Any kernel.
+        shape: The grid's size on each axis, without channels.
+        spacing: The grid's step, with one entry for each axis. None means 1.
+        x: Points of shape (n,) or (n, D), or times, in place of a grid.
+        noise: The variance of white measurement error, also called the nugget: a scalar, one for
+            each channel, or one for each value.
+        mean: A scalar, one for each channel, or one for each value.
+        method: The likelihood of `log_prob`: "gaussian", which is exact, "vecchia", "whittle" or
+            "debiased_whittle". "auto" takes the one that `fit` takes for this kernel and for data
+            without gaps. That is exact for up to 600 values, and for a series on a grid with
+            uniform noise and n·M² ≤ 8,192.
+        neighbours: How many earlier points each is given in Vecchia's likelihood; None means 30.
+            If it is set, `condition` predicts each target from so many nearest points too.
+
+    Attributes:
+        kernel: The kernel.
+        noise: The variances of the measurement error.
+        mean: The mean.
+        method: The name of the likelihood, with "auto" resolved.
+        neighbours: As it was given.
+    """
+
+    kernel: Kernel
+    noise: Float[Either, "..."]
+    mean: Inexact[Either, "..."]
+    method: str = eqx.field(static=True)
+    neighbours: int | None = eqx.field(static=True)
+    _domain: Domain
+
+    @in_own_modes
+    def __init__(
+        self,
+        kernel: Kernel,
+        shape: Sizes | None = None,
+        *,
+        spacing: Values | None = None,
+        x: Locations | None = None,
+        noise: Values = 0.0,
+        mean: Values = 0.0,
+        method: str = "auto",
+        neighbours: int | None = None,
+    ) -> None:
+        check_kernel(kernel)
+        kernel._check_single()
+        dtype = kernel._precision(spacing, x, noise, mean)
+        self.kernel = kernel
+        with jax.ensure_compile_time_eval():  # points that are constants stay so, under `vmap` too
+            domain = Domain.read(shape, spacing, x, kernel.ndim, kernel.channels, dtype)
+        self._domain = domain
+        self.noise = domain.read_parameter("noise", noise, dtype)
+        self.mean = domain.read_parameter("mean", mean, dtype, allow_complex=not kernel.real)
+        self.neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
+        if is_concrete(self.mean) and not np.all(np.isfinite(self.mean) | (self.mean.ndim > 1)):
+            raise ValueError(f"mean must be finite, but it is {self.mean}.")
+        # An error bar may be unknown where a value will be missing, which only y can say.
+        unknown = namespace(self.noise).isnan(self.noise)
+        noise_alone = Noise(read_noise(self.noise, domain.values_shape, dtype, unknown))
+        self.method = method_for_complete(method, domain.values_shape, domain.geometry, noise_alone)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Shape of one draw, which has a last axis for channels if the kernel has them."""
+        return self._domain.event_shape
+
+    @on_any_mesh
+    def log_prob(self, y: Values) -> Float[Array, "..."]:
+        """The log-density of data, constants included, by the likelihood that `method` names.
+
+        Args:
+            y: Data of this process's `shape`, in which NaN is missing. Any leading axes hold
+                independent records, and give one value each.
+        """
+        value, data = self._log_prob(y)
+        require_finite(value, self.kernel, data, at_fourier=self.method == "whittle")
+        return value
+
+    @on_any_mesh
+    def sample(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
+        """One exact draw of data, mean and noise included. For several, `vmap` over keys.
+
+        On a grid of over 256 values whose circulant embedding is indefinite, the draw's derivative
+        in the kernel is NaN.
+        """
+        draw = self._sample(key)
+        if is_concrete(draw) and not np.all(np.isfinite(draw)):
+            raise ValueError(
+                "The draw is not finite: the kernel or the mean holds NaN or infinite values, or "
+                "the kernel's delays are far longer than the grid."
+            )
+        return draw
+
+    @on_any_mesh
+    def condition(self, y: Values) -> Conditional:
+        """The process given one record of data, in which NaN is missing.
+
+        It is exact whatever `method` is, up to the sizes that `bsjax.predict` lists.
+        """
+        residuals, observed, dtype = self._read(y)
+        if residuals.shape != self._domain.values_shape:
+            raise ValueError(
+                f"condition takes one record of shape {self.shape}, but y has leading axes "
+                f"{residuals.shape[: -len(self._domain.values_shape)]}. Use jax.vmap over them."
+            )
+        if self.mean.ndim > 1:
+            raise ValueError(
+                "mean has one number for each value, which says nothing of the mean at new points. "
+                "Condition a process with mean=0.0 on y − mean, and add the mean to its results."
+            )
+        data = self._observations(residuals, observed, dtype)
+        mean = Mean.known(
+            on_host(self.mean) + np.zeros(data.channels, dtype), math.prod(data.shape), data.ndim
+        )
+        data = data.replace(frame=self._domain.frame(mean)).packed()
+        return Conditional(self.kernel, data, None, False)._factorised(self.neighbours)
+
+    def _read(self, y: Values) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
+        """y less the mean and zero where it is missing; where it is observed; and the precision."""
+        values = self._domain.read_values(y)
+        dtype = np.promote_types(precision_of(values), self._domain.precision)
+        values, observed = masked(values, dtype)
+        mean = on_host(self.mean)
+        if not is_concrete(values, mean):
+            values, mean = on_device((values, mean), dtype)
+        with setting(jnp, dtype):
+            return namespace(values, mean).where(observed, values - mean, 0), observed, dtype
+
+    def _observations(
+        self, residuals: Inexact[Either, "*shape M"], observed: Either, dtype: np.dtype
+    ) -> Observations:
+        """One record of residuals at the process's locations, on the device."""
+        noise = Noise(read_noise(self.noise, residuals.shape, dtype, ~observed))
+        geometry = self._domain.geometry
+        data = Observations(
+            residuals, observed, noise, geometry, round_missing(observed), precision=dtype
+        )
+        data = suited_to(self.kernel, data)
+        check_squares(data)
+        return data.on_device()
+
+    def _log_prob(self, y: Values) -> tuple[Float[Array, "..."], Observations]:
+        """`log_prob`, which is NaN where that raises, and the first record of the data."""
+        residuals, observed, dtype = self._read(y)
+        shape = self._domain.values_shape
+        batch = residuals.shape[: -len(shape)]
+        residuals, observed = residuals.reshape(-1, *shape), observed.reshape(-1, *shape)
+        first = self._observations(residuals[0], observed[0], dtype)
+        if not batch:
+            return log_density(self.kernel, first, self.method, self.neighbours), first
+
+        # Records that are known to have the same gaps share one factorisation.
+        masks = concrete(observed)
+        is_alike = masks is not None and bool((masks == masks[0]).all())
+
+        def of_record(residuals: Array, own: Array | None) -> Array:
+            data = self._observations(residuals, observed[0] if own is None else own, dtype)
+            return log_density(self.kernel, data, self.method, self.neighbours)
+
+        records = on_device((residuals, None if is_alike else observed), dtype)
+        return jax.vmap(of_record)(*records).reshape(batch), first
+
+    def _sample(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
+        """`sample`, which is NaN where that raises."""
+        domain = self._domain
+        variances = read_noise(self.noise, domain.values_shape, domain.precision)
+        noise, mean = on_device((variances, self.mean), domain.precision)
+        signal_key, noise_key = jax.random.split(key)
+        signal = draw_process(signal_key, self.kernel, domain)
+        return _as_data(noise_key, signal, noise, mean, self.shape)
+
+
+@compiled
+def _as_data(
+    key: PRNGKeyArray, signal: Array, noise: Array, mean: Array, shape: tuple[int, ...]
+) -> Inexact[Array, "..."]:
+    """A draw of the process with noise and the mean added, in the user's shape."""
+    return (add_noise(key, signal, noise) + jnp.broadcast_to(mean, signal.shape)).reshape(shape)

@@ -1,0 +1,66 @@
+"""Each observed value predicted from other values: from all of them, or from the earlier ones."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._data.observations import Observations
+from bsjax._data.station_rows import by_site
+from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.arrays import Either
+from bsjax._linalg.portable import on_device, on_host, setting
+from bsjax._process.checking import leave_one_out_errors
+from bsjax._process.innovations import one_step_errors
+from bsjax._process.targets import Prediction
+
+
+def _from_errors(
+    data: Observations,
+    errors: Inexact[Either, "n M"],
+    variances: Float[Either, "n M"],
+    noise: Float[Array, "..."] | None,
+) -> Prediction:
+    """The predictions that leave these errors in the residuals, with the mean added back."""
+    frame = data.frame
+    values, _, known = data.on_host().rows()
+    terms = data.with_terms().term_rows()[:, 0]
+    with setting(jnp, data.precision):
+        means = frame.mean.level + terms @ frame.mean.coefficients + values - errors
+        if data.stations:
+            means = (by_site(data, means) + frame.site_means.offsets[:, None]).reshape(-1, 1)
+        if frame.merged_into is not None:
+            # The values at one point are held out together, and each has all of the fit's noise.
+            rows, noise = on_host((frame.merged_into, noise))
+            means, variances = means[rows], (variances - known + noise)[rows]
+    return Prediction(means.reshape(data.values.shape), variances.reshape(data.values.shape))
+
+
+def leave_one_out(
+    kernel: Kernel, data: Observations, noise: Float[Array, "..."] | None = None
+) -> Prediction:
+    """Each value from all the others. An uncertain mean is estimated without that value too."""
+    is_known = data.frame.mean.covariance is None
+    errors = leave_one_out_errors(kernel, data if is_known else data.with_terms())
+    return _from_errors(data, *errors, noise)
+
+
+def one_step(
+    kernel: Kernel, data: Observations, noise: Float[Array, "..."] | None = None
+) -> Prediction:
+    """Each value from those at earlier times. The mean counts as known."""
+    if data.ndim > 1 and not data.stations:
+        raise ValueError(
+            f"one_step needs a series, but these data have {data.ndim} axes, and so no earlier "
+            "values. Use leave_one_out, or hide the later times with NaN and predict them."
+        )
+    return _from_errors(data, *one_step_errors(kernel, data), noise)
+
+
+def arranged_as_y(data: Observations, prediction: Prediction) -> Prediction:
+    """A prediction of each value, in the layout that y came in."""
+    return Prediction._make(data.frame.layout.restored(part, np.nan) for part in prediction)
+
+
+def as_given(data: Observations, prediction: Prediction) -> Prediction:
+    """`arranged_as_y`, on the device."""
+    return on_device(arranged_as_y(data, prediction), data.precision)

@@ -1,0 +1,36 @@
+"""Where a prediction is solved: on the data's device, or in float64 on the host's CPU."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from bsjax._linalg.arrays import is_jax
+from bsjax._linalg.compensated import Compensated
+from bsjax._linalg.portable import on_device, on_host, setting
+
+_T = TypeVar("_T")
+
+
+def _on_device(tree: _T, dtype: np.dtype) -> _T:
+    """`on_device`, where points that are still on the host keep their remainders."""
+
+    def is_points(node: object) -> bool:
+        return isinstance(node, Compensated)
+
+    def with_remainder(node: Compensated) -> Compensated:
+        return node.on_device(dtype) if is_points(node) and not is_jax(node.rounded) else node
+
+    return on_device(jax.tree.map(with_remainder, tree, is_leaf=is_points), dtype)
+
+
+@contextlib.contextmanager
+def placed(tree: _T, precision: np.dtype, in_float64: bool) -> Iterator[_T]:
+    """The pytree on the device, or else in float64 on the host's CPU, for the length of a block."""
+    if in_float64:
+        with setting(np, precision):
+            yield _on_device(on_host(tree), np.dtype(np.float64))
+    else:
+        yield _on_device(tree, precision)

@@ -1,0 +1,71 @@
+"""Carrying a fit's kernel and noise to other data."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from bsjax._data.centring import centred
+from bsjax._data.checks import check_informative
+from bsjax._data.floor import white_floor
+from bsjax._data.later import read_like
+from bsjax._data.observations import Observations
+from bsjax._likelihoods.checks import expected_by, require_finite, suited_to
+from bsjax._likelihoods.choose import likelihood_for_growing
+from bsjax._likelihoods.interface import zero_noise
+from bsjax._linalg.arrays import diagonal
+from bsjax._linalg.portable import library_for, on_device, on_host, setting
+from bsjax._process.checking import for_checking, kernel_acf
+from bsjax._process.outliers import find_outliers
+from bsjax._results.assembly import assemble
+from bsjax._results.diagnostics import flatness
+
+
+def _read(fit: Any, y: Any, x: Any, covariates: Any, noise: Any) -> Observations:
+    """The new data with the fit's noise, checked as a fit's data are."""
+    if noise is None and jnp.shape(fit.mean) != getattr(fit.noise, "shape", None):
+        raise ValueError("The fit had a noise variance for each value, so pass y's as noise=.")
+    noise = fit.noise if noise is None else noise
+    data = read_like(fit._single(), y, x, covariates, noise, expected_by(fit.kernel, noise))
+    check_informative(data)
+    return suited_to(fit.kernel, data)
+
+
+def carried(fit: Any, y: Any, x: Any, covariates: Any, noise: Any) -> dict[str, Any]:
+    """The fields of `fit` that change when it is given other data. See `Fit.condition`."""
+    earlier = fit._single()
+    kernel = fit.kernel
+    data = _read(fit, y, x, covariates, noise)
+    reported_noise = data.noise
+    xp = library_for(kernel, data.without_frame())
+    if fit._is_automatic and data.spacing is None:  # as when it was fitted
+        with setting(xp, data.precision):
+            variances = diagonal(on_host(kernel.variance).reshape(data.channels, -1))
+            data = data.replace(noise=data.noise.plus(white_floor(data) * variances))
+    if earlier.frame.outliers is not None:
+        data = data.without(find_outliers(kernel, centred(data)))
+    data = centred(data)
+
+    is_sample_mean = earlier.frame.mean.covariance is None
+    with setting(xp, data.precision):
+        standard = for_checking(xp, data).replace(frame=data.frame)
+        standard = standard.replace(terms=None) if is_sample_mean else standard
+        likelihood, method = likelihood_for_growing(standard)
+        at = likelihood.evaluate(kernel_acf(kernel, likelihood), zero_noise(standard))
+        value = at.estimate.log_likelihood - standard.log_jacobian(data.counts())
+        require_finite(value, kernel, data)
+        ratios, weights = likelihood.residual_spectrum(at)
+        whiteness = flatness(ratios, weights, fitted=0)
+        mean_change = None if is_sample_mean else at.estimate.scaled(standard.units.values)
+
+    posterior = fit._posterior
+    posterior = dataclasses.replace(
+        posterior,
+        method=method,
+        is_carried=True,
+        whiteness=on_device(whiteness, data.precision),
+        fitted_data=posterior.data_for_roots(earlier) if callable(posterior.roots) else None,
+    )
+    return assemble(
+        data, posterior, mean_change, kernel=kernel, noise=reported_noise, log_likelihood=value
+    )

@@ -1,0 +1,37 @@
+"""Predicting the outliers that a robust fit left out, for its `leave_one_out`."""
+
+import numpy as np
+
+from bsjax._data.observations import Observations
+from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.compensated import Compensated
+from bsjax._process.quantity import Quantity
+from bsjax._process.stations import conditional_on
+from bsjax._process.targets import Prediction
+
+
+def with_outliers_predicted(
+    kernel: Kernel, data: Observations, held_out: Prediction, noise: np.ndarray, in_float64: bool
+) -> Prediction:
+    """`held_out`, in which each outlier is predicted from the fitted values and has this noise.
+
+    All input must be concrete.
+    """
+    frame = data.frame
+    sites = data.stations or 1  # stations are predicted a time at a time
+    is_outlier = np.asarray(frame.outliers).reshape(data.records, -1, sites * data.channels)
+    shape = *is_outlier.shape[:2], sites
+    points = data.with_exact_places().locations().reshape(*shape, data.ndim)[:, :, 0]
+    points = (points + frame.starts.total[:, None])[..., : 1 if data.stations else None]
+    covariates = frame.mean.covariates.reshape(*shape, len(frame.mean.names))
+    covariates = covariates if data.stations else covariates[:, :, 0]
+    means = np.zeros(is_outlier.shape, held_out.mean.dtype)
+    variances = np.zeros(is_outlier.shape)
+    for record in np.flatnonzero(is_outlier.any((1, 2))).tolist():
+        rows = record, is_outlier[record].any(1)
+        given = conditional_on(kernel, data, record, in_float64)._factorised(None)
+        targets = given._targets(Quantity.of(kernel), Compensated(points[rows]), covariates[rows])
+        means[rows], variances[rows] = given._predict(targets)
+    predicted = means.reshape(data.values.shape), variances.reshape(data.values.shape) + noise
+    pairs = zip(predicted, held_out, strict=True)
+    return Prediction._make(np.where(frame.outliers, *pair) for pair in pairs)

@@ -1,0 +1,127 @@
+"""A fit that is carried to other data by `condition`, and its one-step backtest."""
+
+import io
+import logging
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bsjax
+from tests.fitting.dense import Dense
+from tests.fitting.second_release import red, scattered
+from tests.inference.oracles import white
+from tests.process.dense import from_earlier_times
+
+KERNEL = bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1)
+T = np.arange(150.0)
+Y = red(150) + 0.05 * T
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return bsjax.fit(Y[:100], trend=1)
+
+
+def reloaded(fit):
+    file = io.BytesIO()
+    bsjax.save(file, fit)
+    return bsjax.load(io.BytesIO(file.getvalue()))
+
+
+def test_longer_data_keep_the_kernel_and_estimate_the_mean_again(fit):
+    later = fit.condition(Y)
+    assert_array_equal(later.kernel.coefficients, fit.kernel.coefficients)
+    assert_array_equal(later.psd_interval(0.1), fit.psd_interval(0.1))
+    dense, new = Dense(fit.kernel, [(T, Y, np.vander(T, 2, True))]), np.array([150.0, 170.0])
+    dense.check(later)
+    for own in (later, reloaded(later)):
+        dense.check_prediction(own, new, np.vander(new, 2, True))
+    assert "150 values" in repr(later)
+    assert_allclose(fit.condition(Y[:100]).log_likelihood, fit.log_likelihood, atol=1e-3)
+
+
+def test_a_forecast_after_each_new_value_compiles_nothing(fit, caplog):
+    fit.condition(Y[:101]).predict([101.0])
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for count in (102, 129, 149):
+            fit.condition(Y[:count]).predict([count])
+    assert "Compiling" not in caplog.text
+
+
+def test_a_given_kernel_keeps_the_intervals_of_its_own_data():
+    fit = bsjax.fit(Y[:60], KERNEL, noise=0.1, method="gaussian")
+    later = fit.condition(Y[:140]).condition(Y + 10)
+    assert_allclose(later.mean, Y.mean() + 10)
+    assert_allclose(later.acf_interval(1.0), fit.acf_interval(1.0), rtol=1e-9)
+    expected = bsjax.predict(fit.kernel, Y - Y.mean(), [150.0], noise=0.1).mean + Y.mean() + 10
+    assert_allclose(later.predict([150.0]).mean, expected)
+    traced = jax.jit(lambda y: fit.condition(y).predict(np.array([150.0])).mean)
+    assert_allclose(traced(Y + 10), expected)
+
+
+def test_labels_place_later_data_as_they_placed_the_first():
+    hours = pd.date_range("2030", periods=150, freq="h")
+    table = pd.DataFrame({"a": Y, "b": Y + white(150, seed=3)}, hours)
+    by_index, by_spacing = (bsjax.fit(table[:100], spacing=step) for step in (None, 0.5))
+    dated = by_index.condition(table[20:]).predict(hours[-1:], labelled=True).mean
+    assert_allclose(dated, table[-1:], atol=1e-3)
+    assert list(dated.columns) == ["a", "b"]
+    assert_allclose(by_spacing.condition(table).predict([74.5]).mean, table[-1:], atol=1e-3)
+    with pytest.raises(ValueError, match="channels in another order"):
+        by_index.condition(table[["b", "a"]])
+    with pytest.raises(ValueError, match="count in months"):
+        by_index.condition(table.set_axis(pd.date_range("2030", periods=150, freq="MS")))
+
+
+def test_points_error_bars_and_covariates_must_come_with_the_new_data():
+    x, z, bars = (
+        np.unique(np.round(4 * scattered(400)))[:150] / 4,
+        white(150, seed=5),
+        np.linspace(0.1, 0.2, 150),
+    )
+    y = Y + 2 * z
+    fit = bsjax.fit(y[:80], x=x[:80], covariates=z[:80], noise=bars[:80])
+    arguments = {"x": x, "covariates": z, "noise": bars}
+    for name in arguments:
+        with pytest.raises(ValueError, match=f" as {name}="):
+            fit.condition(y, **arguments | {name: None})
+    later = fit.condition(y, **arguments)
+    Dense(fit.kernel, [(x, y, np.stack([1 + 0 * z, z], 1))], bars).check(later)
+
+
+def test_a_robust_fit_leaves_out_the_outliers_of_new_data():
+    spiked = Y + 40 * (T == 120)
+    later = bsjax.fit(Y[:100], trend=1, robust=True).condition(spiked)
+    assert_array_equal(np.flatnonzero(later.outliers), [120])
+
+
+def test_a_fit_of_trials_takes_one_new_trial_or_several():
+    trials = red(6, 40)
+    fit = bsjax.fit(trials[:3], replicates=True)
+    assert_allclose(fit.condition(trials[4]).predict([7.0]).mean, trials[4, 7], atol=1e-3)
+    several = fit.condition([trials[4], trials[5, :30]])
+    assert_allclose(several.predict([7.0], replicate=1).mean, trials[5, 7], atol=1e-3)
+    assert [len(own) for own in several.one_step().mean] == [40, 30]
+
+
+def test_one_step_predicts_from_earlier_values_under_the_fitted_mean(fit):
+    level = np.vander(T[:100], 2, increasing=True) @ np.asarray(fit.regression.coefficients)
+    mean, variance = from_earlier_times(
+        np.asarray(fit.kernel.gram(T[:100])), Y[:100] - level, T[:100]
+    )
+    assert_allclose(fit.one_step(), (mean + level, variance), atol=1e-6)
+
+
+def test_stations_are_carried_and_predicted_a_time_at_a_time():
+    sites = np.array([0.0, 1.0, 2.5])
+    y = red(60)[:, None] + 0.5 * white((60, 3), seed=2) + [0, 5, 9]
+    y[7, 1] = np.nan
+    later = bsjax.fit(y[:40], sites=sites).condition(y)
+    points = np.stack([np.arange(60.0).repeat(3), np.tile(sites, 60)], 1)
+    covariance = np.asarray(later.kernel.gram(points)) + np.diag(np.tile(later.noise, 60))
+    mean, variance = from_earlier_times(covariance, y - np.asarray(later.mean), np.arange(60))
+    assert_allclose(later.one_step(), (mean + np.asarray(later.mean), variance), atol=1e-4)
+    assert_allclose(later.mean, np.nanmean(y, 0), atol=0.5)
