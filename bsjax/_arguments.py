@@ -9,6 +9,11 @@ import numpy as np
 
 from bsjax._linalg.arrays import concrete, is_traced
 
+BATCH_ADVICE = (
+    "This is a batch of {}, as vmap returns. Use it under jax.vmap, or take one with "
+    "jax.tree.map(lambda leaf: leaf[i], batch)."
+)
+
 
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     """`value` as a NumPy or JAX array of numbers, or a TypeError that names the argument."""
@@ -29,6 +34,8 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
         raise TypeError(f"{name} must be real, but it is complex.")
     if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4:
         return array.astype(np.float32)  # a half float overflows at 65,504, and LAPACK has none
+    if array.dtype.char in "gG":  # JAX has no long double
+        return array.astype(complex if array.dtype.kind == "c" else float)
     return array
 
 

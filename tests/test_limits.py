@@ -68,7 +68,7 @@ CALLS = {
     "a draw": lambda: bsjax.sample(KEY, SERIES, 10**10),
     "a draw's embedding": lambda: bsjax.sample(KEY, field(7), (16,) * 7),
     "a latent grid": lambda: bsjax.Latent(SERIES, 2**28),
-    "a latent extent": lambda: bsjax.Latent(SERIES, 10, spacing=1e12),
+    "a latent extent": lambda: bsjax.Latent(SERIES, 20_000, spacing=1e4),
 }
 
 

@@ -128,7 +128,7 @@ def test_long_series_is_pooled_and_keeps_a_sharp_line():
 def test_power_past_nyquist_is_folded_back():
     kernel = bsjax.SplineKernel([0, 1.5], [2.0], degree=0)
     spectrum, _ = stand_in(normal(32), kernel, [1.0]).plot().axes
-    np.testing.assert_allclose(lines(spectrum, "--")[0][1], 3)
+    np.testing.assert_allclose(lines(spectrum, "-")[0][1], 3)
 
 
 def test_complex_data_at_given_points():

@@ -125,7 +125,10 @@ def check_representable(centred: Observations) -> None:
     values, observed, _ = centred.rows()
     cell = np.ptp(places, axis=0).prod() / len(places) if places.ndim > 1 else places.prod()
     variances = (abs(values) ** 2).sum(0) / observed.sum(0)
-    if variances.min() * cell * _DYNAMIC_RANGE < smallest_pivot(dtype):
+    # Second differences show the level of the spectrum's weak parts, which must be stored too.
+    is_whole = observed[2:] & observed[1:-1] & observed[:-2]
+    weak = (is_whole * abs(np.diff(values, 2, 0)) ** 2).sum(0) / np.maximum(6 * is_whole.sum(0), 1)
+    if np.clip(weak, _DYNAMIC_RANGE * variances, variances).min() * cell < smallest_pivot(dtype):
         raise ValueError(
             f"y or its spacing is so small that the spectrum underflows {dtype}. {rescaling(dtype)}"
         )

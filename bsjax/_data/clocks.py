@@ -4,16 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsjax._data.times import UNNAMED, UTC, Times, as_times
+from bsjax._data.times import UNNAMED, UTC, Times, Workdays, as_times
 
 _MONTHS_IN = {"months": 1, "years": 12}
-# The day from which a date is counted, in a month of this length. Climate models date a month by
-# its middle.
+# The day from which a date is counted, in a month of this length that starts on this day of the
+# week. Climate models date a month by its middle.
 _ANCHORS = {
-    "start": lambda length: 0,
-    "end": lambda length: length,
-    "middle": lambda length: length / 2,
-    "middle day": lambda length: length // 2,
+    "start": lambda length, weekday: 0,
+    "end": lambda length, weekday: length,
+    "business start": lambda length, weekday: np.where(weekday > 4, 7 - weekday, 0),
+    "business end": lambda length, weekday: length - np.maximum((weekday + length - 1) % 7 - 4, 0),
+    "middle": lambda length, weekday: length / 2,
+    "middle day": lambda length, weekday: length // 2,
 }
 _SAME_TIME = 1e-11  # in days: just under a microsecond
 
@@ -21,7 +23,7 @@ _SAME_TIME = 1e-11  # in days: just under a microsecond
 class Clock(NamedTuple):
     """The data's own way of telling time, which all later times must be able to follow."""
 
-    unit: str  # "days", "calendar days", "months" or "years"
+    unit: str  # "days", "calendar days", "business days", "months" or "years"
     anchor: str = "start"
     is_span: bool = False
     zone: str | None = None
@@ -30,6 +32,7 @@ class Clock(NamedTuple):
     # The day, counted from 1970, from which "days" are counted. Days since 1970 itself are rounded
     # to a third of a microsecond.
     epoch: int = 0
+    workdays: Workdays | None = None  # if the unit is "business days"
 
     @property
     def seconds(self) -> float | None:
@@ -39,7 +42,7 @@ class Clock(NamedTuple):
     @property
     def kind(self) -> tuple[Any, ...]:
         """What two clocks share if their numbers differ only by their epochs."""
-        return self.unit, self.anchor, self.is_span, self.zone, self.calendar
+        return self.unit, self.anchor, self.is_span, self.zone, self.calendar, self.workdays
 
     def _check(self, name: str, times: Times) -> None:
         def kind(own: Any) -> str:
@@ -74,12 +77,20 @@ class Clock(NamedTuple):
                 days = days + times.days() - Times(guess, UTC).on_wall(self.zone).days()
             return (np.round(days * 86_400) - 86_400 * self.epoch) / 86_400
         local = times.on_wall(self.zone)
+        if self.workdays is not None:
+            return self.workdays.counted(local.days())
         if self.unit not in _MONTHS_IN:
             return local.days()
         # Every month counts as 31 days, so that one date in successive months is evenly spaced.
-        month, passed, length = local.in_months()
-        days = passed - _ANCHORS[self.anchor](length)
-        return (month + (self.anchor == "end") + days / 31) / _MONTHS_IN[self.unit]
+        month, days = _from_anchor(local, self.anchor)
+        return (month + self.anchor.endswith("end") + days / 31) / _MONTHS_IN[self.unit]
+
+
+def _from_anchor(times: Times, anchor: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each time's month, counted from 1970, and the days by which it follows the month's anchor."""
+    month, passed, length = times.in_months()
+    weekday = (np.round(times.days() - passed) + 3) % 7  # 1970 began on a Thursday
+    return month, passed - _ANCHORS[anchor](length, weekday)
 
 
 def _is_dates(times: Times) -> bool:
@@ -90,52 +101,44 @@ def _is_daily(times: Times) -> bool:
     return not np.any(np.diff(times.values.ravel()) % np.timedelta64(1, "D"))
 
 
-def clock_for(times: Times, is_index: bool) -> Clock:
-    """Months or years for dates that step by calendar months, else days."""
+def clock_for(times: Times) -> Clock:
+    """The unit in which times step evenly: months, years or business days; and else days."""
+    flat = times.values.ravel()
+    times = times._replace(values=np.unique(flat[flat == flat]))  # NaT is not itself
     local = times.on_wall(times.zone)
-    is_dates = times.zone not in {None, UNNAMED} and _is_dates(local)
     clock = Clock(
         unit="days",
-        anchor="start",
         is_span=times.is_span,
         zone=times.zone,
         calendar=times.calendar,
-        is_dates=is_dates,
+        is_dates=times.zone not in {None, UNNAMED} and _is_dates(local),
     )
     if times.is_span or times.values.size < 2:
         return clock
-    month, passed, length = (part.ravel() for part in local.in_months())
-    steps = np.diff(month)
-    for anchor in list(_ANCHORS)[: None if times.calendar else 2]:
-        if np.ptp(passed - _ANCHORS[anchor](length)) < _SAME_TIME and np.all(steps):
-            return clock._replace(unit="months" if np.any(steps % 12) else "years", anchor=anchor)
-        # Month ends may differ in their time of day.
-        if anchor == "end" and np.ptp(np.floor(passed) - length) == 0 and np.all(steps):
-            return clock._replace(unit="months" if np.any(steps % 12) else "years", anchor=anchor)
-    if is_index and times.zone is not None and _is_daily(local) and not _is_daily(times):
+    for anchor in (
+        own for own in _ANCHORS if ("business" if times.calendar else "middle") not in own
+    ):
+        month, days = _from_anchor(local, anchor)
+        days = np.floor(days) if anchor == "end" else days  # month ends may differ in their hour
+        is_anchored = np.ptp(days) < _SAME_TIME and ("business" not in anchor or abs(days[0]) <= 1)
+        if is_anchored and np.all(np.diff(month)):
+            is_monthly = np.any(np.diff(month) % 12)
+            return clock._replace(unit="months" if is_monthly else "years", anchor=anchor)
+    if times.workdays is not None:
+        return clock._replace(unit="business days", workdays=times.workdays)
+    if times.zone is not None and _is_daily(local) and not _is_daily(times):
         return clock._replace(unit="calendar days")  # the clocks changed for the summer
-    return clock._replace(epoch=int(np.nan_to_num(times.days().flat[0]) // 1))
+    return clock._replace(epoch=int(times.days()[0] // 1))
 
 
 def clock_of(x: Any) -> Clock | None:
     """How given points are read, if they are times."""
     times = as_times(x)
-    return times and clock_for(times._replace(values=np.unique(times.values)), is_index=False)
-
-
-def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, Clock | None]:
-    """A coordinate as numbers, with their clock if they are times; None if it holds no numbers."""
-    times = None if coordinate is None else as_times(coordinate)
-    if times is not None:
-        clock = clock_for(times, is_index=True)
-        return clock.numbers("y's index", times), clock
-    if getattr(getattr(coordinate, "dtype", None), "kind", "O") not in "iuf":
-        return None, None
-    return np.asarray(coordinate), None
+    return times and clock_for(times)
 
 
 def coordinate_step(coordinate: Any, values: np.ndarray, clock: Clock | None) -> float | None:
-    """The step of what `coordinate_values` returned: negative if they fall, and None if uneven."""
+    """The step of a coordinate that has these numbers: negative if they fall, None if uneven."""
     times = as_times(coordinate) if clock and clock.unit == "days" and not clock.calendar else None
     # Differences of times are exact.
     return regular_step(values if times is None else Times(times.values - times.values[0]).days())

@@ -1,7 +1,7 @@
 """Unwrapping lists, masked arrays, data frames and xarray objects."""
 
 import dataclasses
-import itertools
+import numbers
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from bsjax._data import tables
 from bsjax._data.clocks import Clock
 from bsjax._data.rounded import Rounding
 from bsjax._data.times import as_times
+
+# The attributes by which netCDF says that stored numbers are not yet the values.
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,26 +82,54 @@ def plain_values(name: str, data: Any) -> Any:
         numeric(name, data.data, allow_complex=True)
         return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(float), np.nan)
     if hasattr(data, "iloc"):
-        data = tables.decoded_pandas(data)
-        columns = list(data.dtypes.items()) if data.ndim == 2 else [(data.name, data.dtype)]
-        for column, dtype in columns:
-            if dtype.kind not in "biufc":
-                raise TypeError(
-                    f"{name} must hold numbers, but {tables.column_in_words(column)} has dtype "
-                    f"{dtype}. Drop it, convert it, or make it the index."
-                )
-        plain = [
-            getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for _, dtype in columns
-        ]
-        floats = [dtype if dtype.kind in "fc" else float for dtype in plain]
-        return data.to_numpy(dtype=np.result_type(np.float32, *floats), na_value=np.nan)
+        return _pandas_numbers(name, tables.decoded_pandas(data))
     if hasattr(data, "data_vars"):
         raise TypeError(f"{name} is an xarray Dataset; pass one of its variables.")
     if hasattr(data, "dims"):
-        data = data.values
+        data = _decoded_xarray(data).values
     if isinstance(data, list | tuple) and _marks_gaps(data):
         data = _with_nan(name, data)
+    data = numbers_among_objects(data) if getattr(data, "dtype", None) == np.dtype("O") else data
     return numeric(name, data, allow_complex=True)
+
+
+def numbers_among_objects(array: np.ndarray) -> np.ndarray:
+    """An array of objects as floats, if all are numbers or missing. Text stays as it is."""
+    kinds = set(map(type, array.flat)) if array.dtype.kind == "O" else set()
+    present = {kind for kind in kinds if kind.__name__ not in {"NoneType", "NAType"}}
+    if not present or not all(issubclass(kind, numbers.Number | np.bool_) for kind in present):
+        return array
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in present)
+    is_present = np.frompyfunc(lambda item: type(item) in present, 1, 1)(array)
+    return np.where(is_present, array, np.nan).astype(complex if is_complex else float)
+
+
+def _pandas_numbers(name: str, data: Any) -> np.ndarray:
+    floats = []
+    for label, column in data.items() if data.ndim == 2 else [(data.name, data)]:
+        dtype = column.dtype
+        dtype = numbers_among_objects(column.to_numpy()).dtype if dtype == "O" else dtype
+        if dtype.kind not in "biufc":
+            raise TypeError(
+                f"{name} must hold numbers, but {tables.column_in_words(label)} has dtype "
+                f"{dtype}. Drop it, convert it, or make it the index."
+            )
+        dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+        floats.append(dtype if dtype.kind in "fc" else float)
+    has_objects = np.any(data.dtypes == "O")
+    dtype = np.result_type(np.float32, *floats)
+    values = data.to_numpy(dtype=object if has_objects else dtype, na_value=np.nan)
+    return numeric(name, values.astype(dtype, copy=False), allow_complex=True)
+
+
+def _decoded_xarray(data: Any) -> Any:
+    """A variable with its fill value and scale applied, if it was opened without that."""
+    if _PACKING.isdisjoint(data.attrs):
+        return data
+    import xarray
+
+    alone = xarray.Dataset({"values": (data.dims, data.data, dict(data.attrs))})
+    return xarray.decode_cf(alone, decode_times=False, decode_timedelta=False)["values"]
 
 
 def _marks_gaps(item: Any) -> bool:
@@ -116,80 +147,21 @@ def _with_nan(name: str, item: Any) -> Any:
 
 
 def placing_coordinate(data: Any, dimension: Any) -> Any:
-    """What places an xarray dimension: its index, or times along it if that only counts rows."""
-    index = data.indexes.get(dimension)
-    if index is not None and not np.array_equal(index, np.arange(len(index))):
+    """What places an xarray dimension: its own coordinate, or else times that run along it.
+
+    Whole numbers and text only name the rows, so times take precedence over them.
+    """
+    along = {str(name): own for name, own in data.coords.items() if own.dims == (dimension,)}
+    index: Any = along.pop(str(dimension)).to_index() if str(dimension) in along else None
+    counts_rows = index is None or np.array_equal(index, np.arange(len(index)))
+    if not counts_rows and (index.dtype.kind == "f" or as_times(index) is not None):
         return index
-    others = ((name, each) for name, each in data.coords.items() if name != dimension)
-    along = {str(name): each for name, each in others if each.dims == (dimension,)}
     for name, values in along.items():
-        if as_times(values) is not None or (name.lower() == "time" and values.dtype.kind in "iuf"):
+        is_called_time = counts_rows and name.lower() == "time" and values.dtype.kind in "iuf"
+        if is_called_time or as_times(values) is not None:
             return values.to_index()
-    numbers = tuple(name for name, values in along.items() if values.dtype.kind in "iuf")
-    return Unindexed(numbers) if index is None and numbers else index
-
-
-def _indexes(data: Any) -> list[Any]:
-    if hasattr(data, "iloc"):
-        return list(data.axes)
-    return list(data.indexes.values()) if hasattr(data, "indexes") else []
-
-
-def column_names(data: Any) -> list[str]:
-    """Those of a table of polars or Arrow, but for its times. Anything else has none."""
-    frame = tables.wrapped(data)
-    columns = tables.columns(frame) if frame is not None and len(frame.shape) > 1 else []
-    return [own.name for own in columns if not own.dtype.is_temporal()]
-
-
-def _is_reordered(own: Any, other: Any) -> bool:
-    """For indexes, or the names of a table's columns."""
-    if getattr(other, "ndim", None) != 1 or len(own) != len(other):
-        return False
-    if hasattr(own, "isin") and hasattr(other, "isin") and hasattr(other, "equals"):
-        return not own.equals(other) and own.isin(other).all()
-    return list(own) != list(other) and set(own) <= set(other)
-
-
-def check_same_order(
-    name: str, data: Any, coordinates: tuple[Any, ...], dimensions: Any = (), whose: str = "y"
-) -> None:
-    """Raise if `data` has y's labels in another order: its values are matched by position."""
-    shared = [own for own in map(str, getattr(data, "dims", ())) if own in (dimensions or ())]
-    if shared != sorted(shared, key=list(dimensions or ()).index):
-        raise ValueError(
-            f"{name} has {whose}'s dimensions in another order, {tuple(shared)}, and would be "
-            f"matched to {whose} by position. Transpose it like {whose}."
-        )
-    for own, other in itertools.product([*_indexes(data), column_names(data)], coordinates):
-        if _is_reordered(own, other):
-            raise ValueError(
-                f"{name} has {whose}'s labels in another order, and would be matched to "
-                f"{whose} by position. Reindex it like {whose}."
-            )
-
-
-def check_same_times(name: str, data: Any, places: tuple[Any, ...], whose: str = "y") -> None:
-    """Raise if `data` is indexed by times, and none of the times among `places` are those."""
-    for own in filter(None, map(as_times, _indexes(data))):
-        others = [t for t in map(as_times, places) if t and t.values.size == own.values.size]
-        if others and not any(own.are(other) for other in others):
-            raise ValueError(
-                f"{name} is indexed by other times than {whose}'s, or by those in another order. "
-                f"Reindex it like {whose}, or pass plain values to match them by position."
-            )
-
-
-def labels_of(points: Any) -> tuple[Any, ...]:
-    """The labels that a table of values at these points might share."""
-    is_index = hasattr(points, "is_unique") and not hasattr(points, "iloc")
-    return (points,) if is_index else tuple(_indexes(points))
-
-
-def _holds_shuffled_row_numbers(index: Any) -> bool:
-    if index.name is not None or index.dtype.kind not in "iu" or index.is_monotonic_increasing:
-        return False
-    return bool(index.is_unique and index.min() == 0 and index.max() == len(index) - 1)
+    numbered = tuple(name for name, values in along.items() if values.dtype.kind in "iuf")
+    return Unindexed(numbered) if index is None and numbered else index
 
 
 def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
@@ -214,16 +186,6 @@ def unwrap(name: str, data: Any, is_placed: bool = True) -> Unwrapped:
         return _unwrap_frame(name, frame, is_placed)
     values = plain_values(name, data)
     if hasattr(data, "iloc"):
-        if is_placed and data.index.nlevels > 1:
-            raise ValueError(
-                f"{name} has a MultiIndex. Unstack it, or pass {name}.to_numpy() with x=."
-            )
-        if is_placed and _holds_shuffled_row_numbers(data.index):
-            raise ValueError(
-                f"{name} has the row numbers for its index, out of order, as after sorting its "
-                "rows. Use reset_index(drop=True) to take the rows as they stand, or name the "
-                "index if it holds their positions."
-            )
         if data.ndim == 1:
             return Unwrapped(values, _text(data.name), (_text(data.index.name),), (data.index,))
         return Unwrapped(values, None, (_text(data.index.name), None), (data.index, data.columns))

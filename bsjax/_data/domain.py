@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Inexact
 
 from bsjax._arguments import numeric
-from bsjax._data.containers import Labels, Unwrapped, labels_of, plain_values, unwrap
+from bsjax._data.containers import Labels, Unwrapped, plain_values, unwrap
 from bsjax._data.frame import Frame
 from bsjax._data.geometry.base import Geometry
 from bsjax._data.geometry.grid import Grid
 from bsjax._data.layout import ONE, Layout
 from bsjax._data.locations import read_own_points
+from bsjax._data.matching import labels_of
 from bsjax._data.mean import Mean
 from bsjax._data.points import differences, origin_of, read_shape
 from bsjax._data.reading import geometry_of
@@ -47,8 +48,10 @@ class Domain(eqx.Module):
         """Check a user's `shape`, `spacing` and `x`, for a kernel with so many axes."""
         if (shape is None) == (x is None) or (x is not None and spacing is not None):
             raise ValueError(
-                "Pass shape (and spacing) for a grid, or x for given points; not both."
+                "Pass shape (and spacing) for a grid, or x= for given points; one, and not both."
             )
+        if np.size(shape) > ndim + 1:
+            raise ValueError(f"shape needs {ndim} sizes, one for each axis. Pass points as x=.")
         if x is None:
             shape = read_shape(shape, ndim)
             check_grid("shape", math.prod(shape) * (channels or 1) ** 2, "Use a smaller grid.")

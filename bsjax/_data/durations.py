@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from bsjax._data.clocks import Clock
 
 # In days, from the longest down.
@@ -44,12 +46,13 @@ def time_unit(name: str) -> str | None:
 
 def length_in(unit: str, clock: Clock) -> float:
     """How many of the clock's own units one of `TIME_UNITS` lasts."""
-    return _LENGTHS[unit] / _LENGTHS[clock.unit.removeprefix("calendar ")]
+    share = sum(clock.workdays.weekmask) / 7 if clock.workdays and _LENGTHS[unit] > 1 else 1
+    return share * _LENGTHS[unit] / _LENGTHS[clock.unit.split()[-1]]
 
 
 def singular(unit: str) -> str:
     """Such as "day" for "days". A name that is no unit of time stays as it is."""
-    return unit[:-1] if unit.removeprefix("calendar ") in _LENGTHS else unit
+    return unit[:-1] if unit.rpartition(" ")[2] in _LENGTHS else unit
 
 
 def _is_whole(count: float) -> bool:
@@ -80,3 +83,21 @@ def duration_in_words(length: float, clock: Clock | None) -> str:
     count = f"{length / length_in(unit, clock):.6g}"
     unit = clock.unit if clock.unit.endswith(f" {unit}") else unit
     return f"{count} {singular(unit) if count == '1' else unit}"
+
+
+def place_in_words(place: float, clock: Clock | None) -> str:
+    """A coordinate as a date, if the clock tells those of the usual calendar; else as a number."""
+    if clock is None or clock.is_span or clock.calendar:
+        return duration_in_words(place, clock)
+    if clock.workdays is not None:
+        weekmask, holidays = clock.workdays
+        return str(
+            np.busday_offset(
+                "1970-01-01", int(place), "forward", weekmask, np.array(holidays, "M8[D]")
+            )
+        )
+    if clock.unit in {"months", "years"}:
+        months = place / length_in("months", clock) - clock.anchor.endswith("end") / 2
+        return str(np.datetime64(math.floor(months + _SAME_COUNT), "M"))
+    moment = np.datetime64(round(86_400 * (place + clock.epoch)), "s")
+    return str(np.datetime_as_string(moment, "auto"))

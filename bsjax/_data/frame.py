@@ -4,15 +4,15 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from bsjax._data.containers import Labels
-from bsjax._data.layout import Layout
+from bsjax._data.layout import LIST, ONE, Layout
 from bsjax._data.mean import Mean
 from bsjax._data.sharded import ShardedRecords
 from bsjax._data.site_means import SiteMeans
 from bsjax._data.wrapping import Wrapping
-from bsjax._linalg.arrays import Either, MaybeNone, replaced
+from bsjax._linalg.arrays import Either, MaybeNone, namespace, replaced
 from bsjax._linalg.compensated import Compensated, with_remainders, without_remainders
 from bsjax._linalg.portable import on_device, on_host
 
@@ -27,6 +27,8 @@ class Frame(eqx.Module):
     wrapping: Wrapping | None = None  # y's container, unless y was a bare array
     mean: Mean | MaybeNone = None  # what has been subtracted from the values
     site_means: SiteMeans | MaybeNone = None  # what has been subtracted from each station's too
+    # If y's times lay on a lattice, the place on that grid of each row of each record; or −1.
+    cells: tuple[Int[Either, "_n"], ...] | MaybeNone = None
     merged_into: Int[Either, "n"] | MaybeNone = None  # each value's row, if repeats were averaged
     outliers: Bool[Either, "*shape M"] | MaybeNone = None  # the values that were left out
     sharded: ShardedRecords | MaybeNone = None  # all records, if the observations are a sample
@@ -38,6 +40,22 @@ class Frame(eqx.Module):
     def start_of(self, record: Any) -> Compensated:
         """Where the record of this number starts. Sharded records all start together."""
         return on_host(self.starts)[record if self.sharded is None else 0]
+
+    def arranged_as_y(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
+        """An entry for each value of the observations, arranged as the user's y was."""
+        arranged = self.layout.restored(array, fill)
+        if self.cells is None:
+            return arranged
+        xp = namespace(arranged, cells := on_host(self.cells))
+        records = zip([arranged] if self.layout.form == ONE else arranged, cells, strict=True)
+        each = [xp.concatenate([own, xp.full_like(own[:1], fill)])[rows] for own, rows in records]
+        return (
+            each
+            if self.layout.form == LIST
+            else each[0]
+            if self.layout.form == ONE
+            else xp.stack(each)
+        )
 
     def packed(self, dtype: np.dtype) -> "Frame":
         """The frame as JAX arrays of this precision, in which a large mean keeps its digits.

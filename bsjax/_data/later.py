@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bsjax._data.checks import FEWEST_VALUES
 from bsjax._data.containers import Labels
+from bsjax._data.matching import check_axis
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments
 from bsjax._data.record import Expected
@@ -21,7 +23,8 @@ def _was_placed_by_labels(earlier: Observations) -> bool:
         return False
     # Files of format 3 do not say. A grid with a given spacing has no clock and starts at zero.
     seems_spaced = frame.labels.clock is None and not on_host(frame.origin.rounded).any()
-    return not frame.wrapping.told.get("has_spacing", seems_spaced)
+    told = frame.wrapping.told
+    return not (told.get("has_spacing", seems_spaced) or told["has_x"])
 
 
 def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> Any:
@@ -33,25 +36,25 @@ def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> 
     exact = earlier.with_exact_places()
     if earlier.stations:
         return step_and_sites(exact)[0]
-    if earlier.spacing is None:
+    if earlier.spacing is None or earlier.frame.cells is not None:
         raise ValueError("The fit's data lay at given points, so pass those of y as x=.")
     return exact.spacing
 
 
-def _check_same_meaning(earlier: Labels, later: Labels, what: str) -> None:
+def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None:
     """Raise if the labels show other units of time, or the same columns in other places."""
     for own, other in zip(earlier.units, later.units, strict=True):
+        if other and not own:
+            raise ValueError("y is placed by times, but the fit's data were placed by numbers.")
         if own and other and own.removeprefix("calendar ") != other.removeprefix("calendar "):
             raise ValueError(
                 f"y's times count in {other}, but the fit's kernel counts in {own}. Pass times "
-                f"that are spaced like the fit's, or plain numbers in {own} as x=."
+                f"that are spaced like the fit's, with the same freq, or numbers in {own} as x=."
             )
-    for kind, names in ((what, "channels"), ("axes", "axes")):
-        first, second = getattr(earlier, names), getattr(later, names)
-        if any(name and name in first and first[at] != name for at, name in enumerate(second)):
-            raise ValueError(
-                f"y has the fit's {kind} in another order. Arrange them as {list(first)}."
-            )
+    for names, wanted in ((later.channels, earlier.channels), (later.axes, earlier.axes)):
+        if len(names) > 1 and all(names) and all(wanted):
+            are_columns = not (has_sites and names is later.channels)
+            check_axis("y", np.array(names), (np.array(wanted),), "the fit", are_columns)
 
 
 def read_like(
@@ -69,6 +72,14 @@ def read_like(
     record_axes = len(frame.layout.shapes[0]) + frame.layout.has_channels
     axes = 1 + np.ndim(y[0]) if isinstance(y, list | tuple) and y else np.ndim(y)
     is_replicated = axes > (record_axes if x is None else 1 + frame.layout.has_channels)
+    if (
+        is_replicated
+        and (max(map(len, y)) if isinstance(y, list | tuple) else np.shape(y)[1]) < FEWEST_VALUES
+    ):
+        raise ValueError(
+            f"y has one more axis than the fit's data, of shape {frame.layout.shapes[0]}, and so "
+            "would be many very short records. Drop that axis, or put the records on the first."
+        )
     sites = None
     level = mean.level
     if earlier.stations:
@@ -83,9 +94,19 @@ def read_like(
         trend=mean.degree,
         expected=expected,
     )
-    later = read_any(y, arguments, sites=sites, replicates=is_replicated)
+    later = read_any(
+        y,
+        arguments,
+        sites=sites,
+        replicates=is_replicated,
+        x_may_be_grid=earlier.spacing is not None,
+    )
     labels = later.frame.labels
-    _check_same_meaning(frame.labels, labels, "sites" if earlier.stations else "channels")
+    _check_same_meaning(frame.labels, labels, earlier.stations > 0)
+    names = later.frame.mean.names
+    if len(names) != len(mean.names):
+        raise ValueError(f"covariates must have the fit's columns, {list(mean.names)}.")
+    check_axis("covariates", np.array(names), (np.array(mean.names),), "the fit", True)
     if not earlier.stations:
         return later
     axis_names = labels.axes[:1] + frame.labels.axes[1:]  # the sites came without theirs

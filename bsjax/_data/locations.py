@@ -54,10 +54,18 @@ def _coordinates(name: str, x: Any, clock: Clock | None, needs_times: bool = Tru
 def _in_order(
     columns: list[tuple[Any, Any]], axes: tuple[str | None, ...]
 ) -> list[tuple[Any, Any]]:
-    """That of the axes, if the columns have their names."""
-    names = [label for label, _ in columns]
-    if len(set(names)) == len(names) and set(names) == set(axes):
-        return [columns[names.index(axis)] for axis in axes]
+    """A table's columns in the order of the data's axes, if they have the names of those."""
+    names, wanted = (
+        [str(own).strip().lower() for own in each] for each in ([*dict(columns)], axes)
+    )
+    if len(set(names)) == len(columns) and set(names) == set(wanted):
+        return [columns[names.index(axis)] for axis in wanted]
+    for place, name in enumerate(names):
+        if name in wanted and name != wanted[place] and axes[wanted.index(name)]:
+            raise ValueError(
+                f"The data's axes are {list(axes)}, but the columns of these points are "
+                f"{[*dict(columns)]}. Give them the same names, or pass plain values in that order."
+            )
     return columns
 
 
@@ -68,11 +76,13 @@ def target_columns(x: Any, axes: tuple[str | None, ...]) -> list[Any]:
     return [x] if len(axes) == 1 else list(np.asarray(plain_values("x_new", x)).T)
 
 
-def read_locations(name: str, x: Any, ndim: int | None, labels: Labels) -> Any:
+def read_locations(
+    name: str, x: Any, ndim: int | None, labels: Labels, is_empty: np.ndarray | None = None
+) -> Any:
     """Points as an (n, D) array, by the clocks and the names of the data's own axes."""
     columns = _columns(x)
     if not columns:
-        return read_points(name, _coordinates(name, x, labels.clock), ndim)
+        return read_points(name, _coordinates(name, x, labels.clock), ndim, is_empty)
     if len(columns) != len(labels.axes):
         raise ValueError(
             f"{name} must have shape (n, {len(labels.axes)}), but it has {len(columns)} columns."
@@ -80,14 +90,16 @@ def read_locations(name: str, x: Any, ndim: int | None, labels: Labels) -> Any:
     columns = _in_order(columns, labels.axes)
     pairs = enumerate(zip(columns, labels.clocks, strict=True))
     own = [_coordinates(name, column, clock, axis == 0) for axis, ((_, column), clock) in pairs]
-    return read_points(name, np.stack(own, 1), ndim)
+    return read_points(name, np.stack(own, 1), ndim, is_empty)
 
 
-def read_own_points(x: Any, ndim: int | None, name: str = "x") -> tuple[Any, Labels]:
-    """Points that set the clocks and the names of their axes."""
+def read_own_points(
+    x: Any, ndim: int | None, name: str = "x", is_empty: np.ndarray | None = None
+) -> tuple[Any, Labels]:
+    """Points that set the clocks and the names of their axes. See `read_points` for `is_empty`."""
     columns = _columns(x) or [(None, x)]
     axes = tuple(label if isinstance(label, str) else None for label, _ in columns)
     clocks = tuple(on_axis(clock_of(own), axis) for axis, (_, own) in enumerate(columns))
-    points = read_locations(name, x, ndim, Labels((), axes, clocks))
+    points = read_locations(name, x, ndim, Labels((), axes, clocks), is_empty)
     copies = points.shape[1] // len(columns)
     return points, Labels((), axes * copies, clocks * copies)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bsjax._arguments import numeric, whole_number
 from bsjax._linalg.arrays import Either, concrete, is_concrete, with_precision
@@ -54,8 +54,13 @@ def flip(array: Any, axes: tuple[int, ...]) -> Any:
     return jnp.flip(array, axes) if host is None else np.flip(host, axes)
 
 
-def read_points(name: str, x: Any, ndim: int | None = None) -> Any:
-    """Points as an (n, D) array: float64 on the host if they are concrete."""
+def read_points(
+    name: str, x: Any, ndim: int | None = None, is_empty: Bool[np.ndarray, "n"] | None = None
+) -> Any:
+    """Points as an (n, D) array: float64 on the host if they are concrete.
+
+    A row that `is_empty` of values needs no point. If it has none, it takes another row's.
+    """
     array = numeric(name, x)
     if array.ndim == 0 or (array.ndim == 1 and ndim in {None, 1}):
         array = array.reshape(-1, 1)
@@ -71,6 +76,9 @@ def read_points(name: str, x: Any, ndim: int | None = None) -> Any:
     host = concrete(array)
     if host is None:
         return array
+    is_placed = np.isfinite(host).all(1)
+    if is_empty is not None and is_empty.shape == is_placed.shape:
+        host = np.where((is_empty & ~is_placed)[:, None], host[is_placed.argmax()], host)
     if not np.all(np.isfinite(host)):
         raise ValueError(f"{name} must be finite; drop the points that are NaN or infinite.")
     return host.astype(np.float64)

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._arguments import numeric
-from bsjax._data.containers import check_same_order, check_same_times, plain_values, unwrap
+from bsjax._data.containers import plain_values, unwrap
 from bsjax._data.covariates import Covariates, read_covariates
 from bsjax._data.frame import Frame
 from bsjax._data.geometry.base import Geometry
 from bsjax._data.geometry.grid import Grid
 from bsjax._data.geometry.points import Points
 from bsjax._data.layout import ONE, Layout
+from bsjax._data.matching import check_labels, only_times
 from bsjax._data.mean import Mean
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations, are_alike, round_missing
@@ -57,6 +58,7 @@ class Joined(NamedTuple):
     layout: Layout
     starts: Float[np.ndarray, "R D"]  # of the records, from the origin
     sharded: ShardedRecords | None = None  # all records, if these are a sample
+    cells: tuple[Int[np.ndarray, "_n"], ...] | None = None  # as in `Frame`
 
 
 def read_single(y: Any, arguments: DataArguments) -> Joined:
@@ -86,8 +88,8 @@ def covariates_for(record: Record, covariates: Any) -> Covariates | None:
     """A user's covariates, checked against the record's labels."""
     if covariates is None:
         return None
-    check_same_order("covariates", covariates, record.coordinates, record.dimensions)
-    check_same_times("covariates", covariates, (*record.coordinates, record.x))
+    places = record.coordinates[: len(record.shape) + record.has_sites]
+    check_labels("covariates", covariates, (*places, only_times(record.x)), record.dimensions)
     return covariates_of(record, covariates)
 
 
@@ -134,6 +136,7 @@ def as_observations(joined: Joined, arguments: DataArguments) -> Observations:
         labels=record.labels,
         layout=joined.layout,
         sharded=joined.sharded,
+        cells=joined.cells,
     )
     data = Observations(
         values=values,
@@ -156,7 +159,7 @@ def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
     """The known mean of each channel, or zero."""
     if mean is None:
         return np.zeros(record.channels, complex if record.is_complex else float)
-    check_same_order("mean", mean, record.coordinates)
+    check_labels("mean", mean, record.coordinates[-1:])
     mean = numeric("mean", plain_values("mean", mean), allow_complex=record.is_complex)
     if mean.shape not in {(), (record.channels,)}:
         raise ValueError(

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from bsjax._arguments import numeric
-from bsjax._data.containers import check_same_order, check_same_times, plain_values
+from bsjax._data.containers import plain_values
+from bsjax._data.matching import check_labels
 from bsjax._data.points import flip
 from bsjax._data.record import Record
 from bsjax._linalg.arrays import Either, concrete, namespace, nan_unless, with_precision
@@ -63,9 +64,8 @@ def spread_over_sites(noise: Any, shape: tuple[int, ...]) -> Any:
 
 def noise_for(record: Record, noise: Any) -> Float[Either, "..."]:
     """A user's noise variances, checked against the record and turned round where that was."""
-    check_same_order("noise", noise, record.coordinates, record.dimensions)
+    check_labels("noise", noise, record.coordinates, record.dimensions)
     if record.has_sites:
-        check_same_times("noise", noise, record.coordinates)
         noise = spread_over_sites(noise, record.values.shape)
     missing = flip(namespace(record.values).isnan(record.values), record.reversed_axes)
     variances = read_noise(noise, record.values.shape, record.dtype, missing)

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsjax._arguments import numeric
-from bsjax._data.clocks import Clock, coordinate_step, coordinate_values
-from bsjax._data.containers import Labels, Unindexed, Unwrapped, check_same_order
+from bsjax._data.clocks import Clock, clock_for, coordinate_step
+from bsjax._data.containers import Labels, Unindexed, Unwrapped, numbers_among_objects
 from bsjax._data.layout import Layout
 from bsjax._data.locations import on_axis, read_own_points
+from bsjax._data.matching import check_labels, names_in
+from bsjax._data.mistakes import check_not_date_digits, check_places
 from bsjax._data.points import flip, origin_of, read_points
 from bsjax._data.rounded import Rounding, rounded_grid
 from bsjax._data.times import as_times
@@ -105,6 +107,22 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
     return steps if steps.ndim else steps.reshape(1).repeat(ndim or 1)
 
 
+def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, Clock | None]:
+    """A coordinate as numbers, with their clock if they are times; None if it holds no numbers."""
+    if (times := as_times(coordinate)) is not None:
+        clock = clock_for(times)
+        return clock.numbers("y's index", times), clock
+    is_plain = getattr(getattr(coordinate, "dtype", None), "name", "category") != "category"
+    values = numbers_among_objects(np.asarray(coordinate)) if is_plain else None
+    return values if values is not None and values.dtype.kind in "iuf" else None, None
+
+
+def _empty_rows(y: Unwrapped) -> np.ndarray | None:
+    """Which rows have no value, as those at the end of a spreadsheet do. None under a trace."""
+    values = concrete(y.values)
+    return None if values is None else np.isnan(values).all(tuple(range(1, values.ndim)))
+
+
 def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
     """How many of y's dimensions are axes of the grid. One more may hold channels."""
     if ndim is not None:
@@ -132,6 +150,7 @@ def place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
     reversed_axes = []
     roundings = []
     for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
+        check_places(coordinate)
         values, clock = coordinate_values(coordinate)
         if axis and clock and values is not None:
             values = values + clock.epoch
@@ -149,6 +168,8 @@ def place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
                     "transpose y if these are channels."
                 )
             continue
+        if spacing is None:
+            check_not_date_digits("y's index", values[:, None])
         step = coordinate_step(coordinate, values, clock)
         start = values.min()
         scale = clock.seconds if clock else 1.0
@@ -163,7 +184,7 @@ def place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
                 + (" If these are channels, label them by text." if axis else "")
             )
         if step is None:
-            points = read_points("y's index", values)
+            points = read_points("y's index", values, is_empty=_empty_rows(y))
             return _Placement(origin_of(points), (clock,), points=points)
         if step < 0:
             reversed_axes.append(axis)
@@ -249,9 +270,10 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
         place = place_on_grid(found, spacing, axes)
         names = (found.dimensions or (None,) * axes)[:axes]
     else:
-        check_same_order("x", x, found.coordinates or ())
+        check_labels("x", x, (found.coordinates or ())[:1])
         axes = 1
-        points, own = read_own_points(x, ndim)
+        points, own = read_own_points(x, ndim, is_empty=_empty_rows(found))
+        check_not_date_digits("x", points)
         _check_layout(values.shape, 1, channels, len(points))
         place = _Placement(origin_of(points), own.clocks, points=points)
         names = own.axes
@@ -263,7 +285,7 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
     values = values if host is None else host
     values = values if has_channels else values[..., None]
     channel_names = (found.name if not has_channels else None,) * values.shape[-1]
-    channel_names = channel_names if listed is None else tuple(map(str, listed))
+    channel_names = channel_names if listed is None else tuple(names_in(listed).tolist())
     return Record(
         values=flip(values, place.reversed_axes) if place.reversed_axes else values,
         spacing=place.spacing,

@@ -10,12 +10,11 @@ from jaxtyping import Float
 from bsjax._data.alike import check_alike, on_one_clock, points_of
 from bsjax._data.containers import (
     Unwrapped,
-    check_same_order,
-    check_same_times,
     plain_values,
     unwrap,
 )
 from bsjax._data.layout import LIST, STACK
+from bsjax._data.matching import check_labels, only_times
 from bsjax._data.points import flip, origin_of
 from bsjax._data.reading import DataArguments, Joined, covariate_rows, covariates_for, covariates_of
 from bsjax._data.reading_noise import noise_for, spread_over_sites
@@ -207,7 +206,6 @@ def _read_stack(
     noise = arguments.noise
     given = plain_values("noise", noise)
     if one.has_sites:
-        check_same_times("noise", noise, found.coordinates or ())
         given = spread_over_sites(noise, values.shape)
     if given.shape in {values.shape, (count, *one.shape)}:
         noise = joined(given.reshape(count, *one.shape, -1), True)
@@ -262,8 +260,8 @@ def join_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) ->
         _check_trials(shape, expected.channels)
     coordinates = found.coordinates or ()
     for name in _PER_RECORD:
-        check_same_order(name, getattr(arguments, name), coordinates, found.dimensions)
-    check_same_times("covariates", arguments.covariates, (*coordinates, arguments.x))
+        times = (only_times(arguments.x),) * (name == "covariates")
+        check_labels(name, getattr(arguments, name), coordinates + times, found.dimensions)
     channels = shape[-1] if len(shape) > 2 else 1
     is_own = _which_are_for_each(arguments, [shape[1]] * shape[0], channels)
     sharded = ShardedRecords.of(y) if may_stay_sharded and not any(is_own.values()) else None

@@ -7,7 +7,7 @@ beyond that digit leaves no such line.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 _FEWEST_LABELS = 8
 _DIGIT_SLACK = 1e-3  # of a last digit, for labels that have been through other units
@@ -32,7 +32,7 @@ class Rounding(NamedTuple):
         """The points of the grid through `start`, if all of these are its rounded labels."""
         points = start + self.step * np.round((labels - start) / self.step)
         written = self.scale * labels
-        noise = _noise(written)
+        noise = float_noise(written)
         is_near = abs(written - self.scale * points) <= self.digit * (0.5 + _DIGIT_SLACK) + noise
         if not (len(labels) and is_near.all()):
             return labels
@@ -40,8 +40,8 @@ class Rounding(NamedTuple):
         return points if digits is not None and digits.max() > self.digit / 2 else labels
 
 
-def _noise(labels: Float[np.ndarray, "n"]) -> float:
-    """How far floating point may have moved them, which is further if float32 holds them all."""
+def float_noise(labels: Float[np.ndarray, "n"]) -> float:
+    """How far floating point may have moved labels, which is further if float32 holds them all."""
     with np.errstate(over="ignore"):
         is_single = np.array_equal(labels, labels.astype(np.float32)) and np.any(labels % 1)
     return float(np.finfo(np.float32 if is_single else np.float64).eps * abs(labels).max(initial=0))
@@ -71,26 +71,25 @@ def _last_digits(labels: Float[np.ndarray, "n"], noise: float) -> Float[np.ndarr
 
 
 def _overlap(
-    lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"], slope: float
+    lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"], line: Float[np.ndarray, "n"]
 ) -> tuple[float, float, bool]:
     """The least and greatest intercept between the bounds, and whether a steeper line has more."""
-    line = slope * np.arange(len(lower))
     floor, ceiling = np.argmax(lower - line), np.argmin(upper - line)
     return lower[floor] - line[floor], upper[ceiling] - line[ceiling], bool(floor > ceiling)
 
 
 def _line_between(
-    lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"]
+    lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"], cells: Int[np.ndarray, "n"]
 ) -> tuple[float, float, float] | None:
     """A slope and the range of its intercepts. A round rate or step is preferred, as 256 Hz is."""
-    least = (lower[-1] - upper[0]) / (len(lower) - 1)
-    most = (upper[-1] - lower[0]) / (len(lower) - 1)
+    least = (lower[-1] - upper[0]) / cells[-1]
+    most = (upper[-1] - lower[0]) / cells[-1]
     for _ in range(_SLOPE_HALVINGS):  # the room for the intercept is concave in the slope
         best = (least + most) / 2
-        least, most = (best, most) if _overlap(lower, upper, best)[2] else (least, best)
+        least, most = (best, most) if _overlap(lower, upper, best * cells)[2] else (least, best)
     for decimals in range(17):
         for slope in (1 / float(f"{1 / best:.{decimals}e}"), float(f"{best:.{decimals}e}")):
-            first, last, _ = _overlap(lower, upper, slope)
+            first, last, _ = _overlap(lower, upper, slope * cells)
             if first <= last:
                 return slope, first, last
     return None
@@ -106,13 +105,20 @@ def _shows_rounding(steps: Float[np.ndarray, "n"], digit: float) -> bool:
     return bool(size >= _FINE_STEP or (size >= least and odd >= _FEWEST_ODD_STEPS))
 
 
-def rounded_grid(values: np.ndarray, scale: float = 1.0) -> tuple[Rounding, float] | None:
-    """The grid of which uneven `values` are the rounded labels, and its lowest point, or None."""
+def rounded_grid(
+    values: np.ndarray, scale: float = 1.0, cells: Int[np.ndarray, "n"] | None = None
+) -> tuple[Rounding, float] | None:
+    """The grid of which uneven `values` are the rounded labels, and its lowest point, or None.
+
+    If some points of the grid are absent, `cells` has the number of each rising label's point.
+    """
+    cells = np.arange(len(values)) if cells is None else cells
     labels = scale * values.astype(np.float64)
     steps = np.diff(labels)
     if len(labels) < _FEWEST_LABELS or not (np.all(steps > 0) or np.all(steps < 0)):
         return None
-    noise = 2 * _noise(labels)
+    steps = steps[np.diff(cells) == 1]
+    noise = 2 * float_noise(labels)
     digits = _last_digits(labels, noise) if np.isfinite(noise) else None
     if digits is None:
         return None
@@ -123,7 +129,8 @@ def rounded_grid(values: np.ndarray, scale: float = 1.0) -> tuple[Rounding, floa
     rising = slice(None, None, int(np.sign(steps[0])))
     lowest = labels.min()
     reach = np.minimum(digits, digit) * (0.5 + _DIGIT_SLACK) + noise
-    line = _line_between((labels - lowest - reach)[rising], (labels - lowest + reach)[rising])
+    lower, upper = ((labels - lowest + side * reach)[rising] for side in (-1, 1))
+    line = _line_between(lower, upper, cells)
     if line is None:
         return None
     slope, first, last = line

@@ -38,6 +38,7 @@ def first_estimate(
     own = xp.diag(weights.sum(0)) - shares.T @ weights
     # What either could explain, such as the constant, goes to β.
     own = own + xp.diag(diagonal(own) * np.finfo(columns.dtype).eps ** 0.5)
+    own = own + xp.diag(weights.sum(0) == 0)  # a site without values keeps the offset zero
     matrix = xp.block([[by_term[:, :size], adjoint(by_site[:, :size])], [by_site[:, :size], own]])
     both = inverse(matrix) @ xp.concatenate([by_term[:, size], by_site[:, size]])
     return both[:size], both[size:]

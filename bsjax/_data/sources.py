@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from bsjax._data.lattice import on_lattice
+from bsjax._data.mistakes import check_no_counter
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments, as_observations, read_single
 from bsjax._data.replicates import join_replicates
@@ -15,14 +17,21 @@ def read_any(
     *,
     sites: Any,
     replicates: bool,
+    x_may_be_grid: bool,
     may_stay_sharded: bool = False,
 ) -> Observations:
-    """The observations, with a frame that remembers y's container."""
+    """The observations, with a frame that remembers y's container.
+
+    A series whose index lies on a lattice becomes a grid. So does one at `x`, if allowed.
+    """
     if sites is not None:
         return read_stations(y, sites, arguments, replicates)
     if replicates:
         joined = join_replicates(y, arguments, may_stay_sharded)
     else:
         joined = read_single(y, arguments)
+    check_no_counter(joined.record)
+    if x_may_be_grid or arguments.x is None:
+        joined = on_lattice(joined)
     wrapping = Wrapping.of(y, joined.record.labels, joined.layout, arguments.spacing, arguments.x)
     return as_observations(joined, arguments).with_frame(wrapping=wrapping)

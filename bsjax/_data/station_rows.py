@@ -1,10 +1,13 @@
 """The rows of stations' observations, which run through sites, times and then records."""
 
-from jaxtyping import Float, Inexact, Shaped
+import numpy as np
+from jaxtyping import Float, Inexact, Int, Shaped
 
 from bsjax._data.geometry.stations import Stations
 from bsjax._data.observations import Observations
-from bsjax._linalg.arrays import Either
+from bsjax._linalg.arrays import Either, concrete
+
+_SCORE_DIGITS = 4  # so that rounding does not break the ties between sites on a lattice
 
 
 def time_count(data: Observations) -> int:
@@ -26,6 +29,29 @@ def step_and_sites(data: Observations) -> tuple[Float[Either, ""], Float[Either,
     """The step in time, and the places."""
     assert isinstance(data.geometry, Stations)
     return data.geometry.step_and_sites(data.records)
+
+
+def anchor_sites(data: Observations, count: int) -> Int[np.ndarray, "count"]:
+    """A few stations that stand for all: well observed, far apart, and the same in any order.
+
+    A trace hides the gaps, and if it hides the places too, the first stations serve.
+    """
+    sites = concrete(step_and_sites(data.on_host())[1])
+    if sites is None:
+        return np.arange(min(count, data.stations))
+    observed = concrete(data.observed)
+    counts = np.ones(len(sites)) if observed is None else by_site(data, observed[:, 0]).sum(0)
+    order = np.lexsort(sites.T)
+    places, shares = ((sites - sites.mean(0)) / sites.std(0))[order], counts[order] / counts.max()
+    scores = shares / (1 + (places**2).sum(1))  # the first lies near the middle
+    distances = np.full(len(sites), np.inf)
+    chosen = []
+    for _ in range(min(count, len(sites))):
+        chosen.append(scores.round(_SCORE_DIGITS).argmax())
+        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+        scores = shares**2 * (1 + distances)
+        scores[chosen] = -1
+    return order[np.array(chosen, int)]
 
 
 def lagged_products(

@@ -7,9 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from bsjax._data.checks import FEWEST_VALUES
-from bsjax._data.containers import Labels, check_same_order
+from bsjax._data.containers import Labels
 from bsjax._data.geometry.stations import Stations, in_rows
+from bsjax._data.lattice import on_lattice
 from bsjax._data.locations import read_own_points
+from bsjax._data.matching import check_axis, row_index
+from bsjax._data.mistakes import check_no_counter
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
 from bsjax._data.points import origin_of
@@ -20,17 +23,17 @@ from bsjax._data.replicates import join_replicates
 from bsjax._data.site_means import SiteMeans
 from bsjax._data.wrapping import Wrapping
 from bsjax._limits import MAX_STATIONS
-from bsjax._linalg.arrays import Either, concrete, namespace
+from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace
 
 _AS_POINTS = "Pass one row of x for each value, with its time and its place, and leave out sites."
 
 
 def _check_series(series: Record) -> None:
-    """For records that have a channel for each site."""
+    """Raise unless records with a channel for each site are on a grid, and within the limits."""
     if series.spacing is None:
         raise ValueError(
-            "With sites, y's times must be evenly spaced, with the same step in any records. "
-            "Reindex y to a regular grid, with NaN in the gaps."
+            "With sites, y's times must be evenly spaced but for gaps, with one row for each. "
+            "Resample y to a regular grid."
         )
     length, count = series.values.shape
     if length < max(FEWEST_VALUES, 2 * series.records) or not 2 <= count <= MAX_STATIONS:
@@ -39,12 +42,18 @@ def _check_series(series: Record) -> None:
             f"limit of {MAX_STATIONS} sites. But y has {length // series.records} times at {count} "
             f"sites. {_AS_POINTS}"
         )
-    values = concrete(series.values)
-    for site, own in enumerate([] if values is None else values.T):
+
+
+def check_every_site(data: Observations) -> None:
+    """Raise for a station whose concrete values say nothing of its noise."""
+    if not data.stations or not is_concrete(data.values):
+        return
+    values = np.where(data.observed, data.values, np.nan)
+    for site, own in enumerate(values.reshape(-1, data.stations).T):
         seen = own[~np.isnan(own)]
         if not len(seen) or (len(seen) >= FEWEST_VALUES and np.all(seen == seen[0])):
             fault = "constant" if len(seen) else "all missing (NaN)"
-            name = series.labels.channels[site] or site
+            name = data.frame.labels.channels[site] or site
             raise ValueError(f"y's site {name!r} is {fault}. Drop it, and predict there.")
 
 
@@ -119,9 +128,11 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
         expected=expected,
     )
     joined = join_replicates(y, as_series, False) if replicates else read_single(y, as_series)
+    check_no_counter(joined.record)
+    joined = on_lattice(joined)
     series = joined.record
     _check_series(series)
-    check_same_order("sites", sites, series.coordinates[-1:])
+    check_axis("sites", row_index(sites), series.coordinates[-1:], "y")
     means = read_level(arguments.mean, series)
     noise = noise_for(series, joined.noise)
     shared = arguments._replace(mean=None if arguments.mean is None else means.mean())

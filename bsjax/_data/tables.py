@@ -20,7 +20,8 @@ def _decoded_arrow(data: Any) -> Any:
     column = pa.chunked_array([data]) if isinstance(data, pa.Array) else data
     if pa.types.is_run_end_encoded(column.type):
         column = pyarrow.compute.run_end_decode(column)
-    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+    column = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+    return column.cast(pa.date32()) if pa.types.is_date64(column.type) else column
 
 
 def decoded_pandas(data: Any) -> Any:

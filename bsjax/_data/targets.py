@@ -7,16 +7,20 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from bsjax._arguments import numeric, whole_number
-from bsjax._data.containers import check_same_order, check_same_times, column_names, labels_of
 from bsjax._data.covariates import read_covariates, require_finite_covariates
 from bsjax._data.layout import ONE
-from bsjax._data.locations import read_locations
+from bsjax._data.locations import read_locations, target_columns
+from bsjax._data.matching import check_labels, labels_of, only_times, row_index
 from bsjax._data.observations import Observations
 from bsjax._data.points import places_from
 from bsjax._data.site_covariates import read_site_covariates
+from bsjax._data.station_rows import step_and_sites
+from bsjax._data.times import as_times
 from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
+
+_ON_THE_GRID = 1e-6  # in steps
 
 
 def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndarray:
@@ -28,12 +32,34 @@ def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndar
     return targets
 
 
+def _inside_periods(data: Observations, x_new: Any, targets: np.ndarray) -> np.ndarray:
+    """Each pandas period stands for the first time of the data's grid that lies inside it."""
+    exact = data.with_exact_places()
+    steps = step_and_sites(exact)[0][None] if data.stations else exact.spacing
+    labels = data.frame.labels.of_axes(slice(targets.shape[1]))
+    start = data.frame.origin.total + data.frame.start_of(0).total
+    targets = targets.copy()
+    for axis, column in enumerate(target_columns(x_new, labels.axes)):
+        times, clock = as_times(column), labels.clocks[axis]
+        if steps is not None and clock is not None and times is not None and times.are_periods:
+            following: Any = as_times(np.asarray(column, object).ravel() + 1)
+            ends = clock.numbers("x_new", following)
+            counts = np.ceil((targets[:, axis] - start[axis]) / steps[axis] - _ON_THE_GRID)
+            inside = start[axis] + counts * steps[axis]
+            is_inside = inside < ends - _ON_THE_GRID * steps[axis]
+            targets[:, axis] = np.where(is_inside, inside, targets[:, axis])
+    return targets
+
+
 def read_targets(data: Observations, x_new: Any) -> Compensated:
     """New points, or for stations new times, from the origin of one record's frame."""
     ndim = 1 if data.stations else data.ndim
     targets = read_locations("x_new", x_new, ndim, data.frame.labels.of_axes(slice(ndim)))
-    if data.frame.labels.roundings and is_concrete(targets, data.frame.origin, data.frame.starts):
+    if is_concrete(targets, data.geometry, data.frame.origin, data.frame.starts):
         targets = _unrounded(data, targets)
+        targets = (
+            _inside_periods(data, x_new, targets) if any(data.frame.labels.clocks) else targets
+        )
     return places_from(on_host(data.frame.origin)[:ndim], targets, data.precision)
 
 
@@ -53,18 +79,12 @@ def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | 
 
 
 def check_site_order(data: Observations, sites: Any, covariates: Any) -> None:
-    """Raise if covariates name the targets' sites in another order."""
-    if sites is not None:
-        check_same_order("covariates", covariates, labels_of(sites)[:1], whose="sites")
-        return
-    names = list(data.frame.labels.channels)
-    for labels in (*labels_of(covariates), column_names(covariates)):
-        own = [str(label) for label in labels] if len(labels) == len(names) else names
-        if own != names and set(own) == set(names):
-            raise ValueError(
-                "covariates have the stations' names in another order, and would be matched to "
-                "them by position. Reindex them like y's columns."
-            )
+    """Raise if covariates name other sites than the targets', or those in another order."""
+    names = data.frame.labels.channels
+    own = np.array(names) if all(names) else None
+    check_labels(
+        "covariates", covariates, (own if sites is None else row_index(sites),), (), "the network"
+    )
 
 
 def read_target_covariates(
@@ -78,8 +98,7 @@ def read_target_covariates(
         raise ValueError("covariates were given, but the fit has none.")
     if covariates is None:
         return np.zeros((*shape, 0))
-    check_same_order("covariates", covariates, labels_of(x_new), whose="x_new")
-    check_same_times("covariates", covariates, (x_new,), "x_new")
+    check_labels("covariates", covariates, (*labels_of(x_new)[:1], only_times(x_new)), (), "x_new")
     if data.stations:
         rows = read_site_covariates(covariates, shape, len(mean.names) == 1).columns(mean.names)
     else:

@@ -13,8 +13,25 @@ _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _DAY = np.timedelta64(1, "D")
 # Differences of nanoseconds overflow from 292 years on.
 _LONGEST_IN_NANOSECONDS = 100_000 * _DAY
+_MOST_MICROSECONDS = 2**63 // 1000  # that can be counted in nanoseconds
 UTC = "UTC"
 UNNAMED = "unnamed"
+
+
+class Workdays(NamedTuple):
+    """The days on which a business is open."""
+
+    weekmask: tuple[bool, ...]  # from Monday
+    holidays: tuple[int, ...]  # in days since 1970
+
+    def counted(self, days: np.ndarray) -> np.ndarray:
+        """Days since 1970 as business days. Closed days are spread between the open ones."""
+        calendar = np.busdaycalendar(self.weekmask, np.array(self.holidays, "M8[D]"))
+        dates = np.floor(np.nan_to_num(days)).astype(np.int64).astype("M8[D]")
+        opened = np.busday_offset(dates, 0, "backward", busdaycal=calendar)
+        share = (dates - opened) / (np.busday_offset(opened, 1, busdaycal=calendar) - opened)
+        count = np.busday_count(np.datetime64(0, "D"), opened, busdaycal=calendar)
+        return count + share + days % 1 * (dates == opened)
 
 
 class Times(NamedTuple):
@@ -23,6 +40,8 @@ class Times(NamedTuple):
     values: np.ndarray
     zone: str | None = None  # a name such as "Europe/Paris", an offset such as "+0530", or UNNAMED
     calendar: str | None = None  # cftime's name for it
+    are_periods: bool = False  # whether each is the start of a pandas period
+    workdays: Workdays | None = None  # if they came from an index that steps by business days
 
     @property
     def is_span(self) -> bool:
@@ -142,11 +161,24 @@ def _from_objects(array: np.ndarray) -> Times | None:
     def plain(item: Any) -> Any:
         if item is None or item != item:
             return None
+        if hasattr(item, "asm8"):  # pandas keeps its nanoseconds so, and gives UTC
+            return item.asm8
         has_zone = getattr(item, "tzinfo", None) is not None
         return item.astimezone(datetime.UTC).replace(tzinfo=None) if has_zone else item
 
-    values = np.array(list(map(plain, items)), "m8[us]" if spans.pop() else "M8[us]")
-    return Times(values.reshape(array.shape), None if zones[0] is None else _zone_name(zones[0]))
+    kind = "m" if spans.pop() else "M"
+    instants = list(map(plain, items))
+    values = np.array(instants, f"{kind}8[us]")
+    has_fine_digits = any(getattr(own, "dtype", None) == f"{kind}8[ns]" for own in instants)
+    if (
+        has_fine_digits
+        and abs(values[~np.isnat(values)].astype(np.int64)).max() < _MOST_MICROSECONDS
+    ):
+        values = _safe(np.array(instants, f"{kind}8[ns]"))
+    zone = None if zones[0] is None else _zone_name(zones[0])
+    return Times(
+        values.reshape(array.shape), zone, are_periods=hasattr(array.flat[0], "start_time")
+    )
 
 
 def _has(item: Any, name: str) -> bool:
@@ -161,6 +193,17 @@ def _as_array(data: Any) -> np.ndarray:
         if len(units) > 1:
             return np.array(data, object)
     return np.asarray(data)
+
+
+def _workdays(index: Any) -> Workdays | None:
+    """The business days that a pandas index says that it steps by."""
+    step: Any = index.freq if _has(index, "freq") else None
+    if getattr(step, "rule_code", None) not in {"B", "C"}:
+        return None
+    calendar = step.calendar or np.busdaycalendar()
+    return Workdays(
+        tuple(calendar.weekmask.tolist()), tuple(calendar.holidays.astype(int).tolist())
+    )
 
 
 def as_times(data: Any) -> Times | None:
@@ -180,7 +223,9 @@ def as_times(data: Any) -> Times | None:
         data = data.iloc[:, 0]
     accessor = getattr(data, "dt", data) if hasattr(data, "iloc") else data
     zone = None
-    if _has(accessor, "start_time"):  # pandas periods
+    workdays = _workdays(data)
+    are_periods = _has(accessor, "start_time")
+    if are_periods:
         data = accessor.start_time
     elif _has(accessor, "tz") and accessor.tz is not None:
         data = accessor.tz_convert(None)
@@ -196,4 +241,6 @@ def as_times(data: Any) -> Times | None:
     if isinstance(data, np.ma.MaskedArray) and kind != "O":
         array = np.where(np.ma.getmaskarray(data), np.array("NaT", array.dtype), array)
     times = _from_objects(array) if array.dtype.kind == "O" else Times(_safe(array))
-    return times and times._replace(zone=zone or times.zone)
+    return times and times._replace(
+        zone=zone or times.zone, are_periods=are_periods or times.are_periods, workdays=workdays
+    )

@@ -7,6 +7,7 @@ from bsjax._data.geometry.points import Points
 from bsjax._data.observations import Observations, Units
 from bsjax._data.spread import quiet_values
 from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.portable import without_derivative
 
 SAME_SITE = 1e-6  # points that are closer than this share of a typical gap are at one site
 
@@ -40,6 +41,8 @@ def standardised(data: Observations, is_weighted: bool) -> Observations:
         typical = xp.nanmedian(xp.where(quiet, squares, np.nan), 0)
         weights = observed / (2 * typical + noise) ** 2
     scale = largest * xp.sqrt((weights * squares).sum(0) / weights.sum(0))
+    # No result depends on the scale, so it needs no derivative; and any will do for zeros.
+    scale = without_derivative(xp.where(largest == 0, 1, scale))
     geometry, axes = data.geometry.standardised(observed.any(-1), data.records)
     return data.replace(
         values=data.values / scale,

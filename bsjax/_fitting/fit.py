@@ -15,6 +15,7 @@ from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments
 from bsjax._data.record import Expected
 from bsjax._data.sources import read_any
+from bsjax._data.stations import check_every_site
 from bsjax._devices import on_any_mesh
 from bsjax._fitting.given.checks import warn_if_aliased, warn_if_one_sided
 from bsjax._fitting.given.fit import fit_given
@@ -78,7 +79,8 @@ def fit(
             and the peaks that the evidence supports.
         spacing: The grid's step, with one entry for each axis of a field. None means 1, or what
             the index of a pandas or xarray object says.
-        x: The points, of shape (n,) or (n, D), for data that are not on a grid.
+        x: The points, of shape (n,) or (n, D), for data that are not on a grid. Without a kernel,
+            times that lie on a lattice are taken as a grid with gaps, as those of an index are.
         method: "gaussian" (exact), "whittle", "debiased_whittle" or "vecchia". "auto" is exact
             for up to 600 values, and for a gridded series with n·M² ≤ 32,768; with a kernel, for
             n·M² ≤ 8,192 and at most 512 gaps. Given points, series with noise for each observation
@@ -160,7 +162,12 @@ def fit(
         check_for_stations(kernel, method, refine)
     may_stay_sharded = not robust and (named is None or named.is_solver)
     data = read_any(
-        y, about_data, sites=sites, replicates=replicates, may_stay_sharded=may_stay_sharded
+        y,
+        about_data,
+        sites=sites,
+        replicates=replicates,
+        x_may_be_grid=kernel is None,
+        may_stay_sharded=may_stay_sharded,
     )
     if kernel is not None:
         check_realness(kernel, data)
@@ -193,6 +200,7 @@ def fit(
     inputs = data.without_frame(), data.frame.mean, kernel, taper, options, frequencies, limit
     is_eager = is_concrete(inputs)
 
+    check_every_site(data)
     check_informative(data)
     is_plain = not (data.frame.mean.varies or replicates or robust)
     if is_plain and data.noise.is_uniform and not about_method.has_shaped_taper:

@@ -83,7 +83,7 @@ def read_periods(periods: Any, data: Observations) -> Any:
     spans = as_times(periods)
     clock = data.frame.labels.clock
     if spans is not None:
-        if not spans.is_span or clock is None or not clock.unit.endswith("days"):
+        if not spans.is_span or clock is None or clock.unit not in {"days", "calendar days"}:
             unit = f"in {clock.unit}" if clock else "in the unit of the coordinates"
             raise TypeError(f"periods must be numbers {unit}, but they are times.")
         periods = spans.days()

@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arguments import flag, numeric
+from bsjax._arguments import BATCH_ADVICE, flag, numeric
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
+from bsjax._data.record import read_spacing
 from bsjax._devices import on_any_mesh, on_data_device, pointwise
 from bsjax._kernels.coefficients import decode
+from bsjax._kernels.folding import Folding
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense, check_grid
 from bsjax._linalg.arrays import (
+    Either,
     adjoint,
     concrete,
     diagonal,
@@ -129,13 +132,19 @@ class Kernel(eqx.Module):
         return _acf_grid(self, sizes, steps, per_axis("start", start, self.ndim, dtype))
 
     @in_own_modes
-    def psd(self, omega: ArrayLike) -> Inexact[Array, "..."]:
+    def psd(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Inexact[Array, "..."]:
         """The two-sided spectral density, which integrates to `variance`.
 
         Args:
             omega: Frequencies in cycles per unit: any shape for D = 1, else (..., D).
+            spacing: The step of a grid: a scalar, or one for each axis. The result is then the
+                spectrum of the values on that grid, which is this one folded about the Nyquist
+                frequency. Only that can be learnt from gridded data.
         """
-        return _psd(self, self._read("omega", omega))
+        omega = self._read("omega", omega)
+        if spacing is None:
+            return _psd(self, omega)
+        return _folded_psd(self, omega, self._folding(on_host(read_spacing(spacing, self.ndim))))
 
     @in_own_modes
     def band_variance(self, lower: ArrayLike, upper: ArrayLike) -> Inexact[Array, "..."]:
@@ -229,19 +238,33 @@ class Kernel(eqx.Module):
         return gram_at(self, rows, columns)
 
     @in_own_modes
-    def coherence(self, omega: ArrayLike) -> Float[Array, "... M M"]:
-        """The squared coherence |f_rs|² / (f_rr f_ss), in [0, 1]; zero where there is no power."""
-        return coherence(self._cross_spectrum(omega))
+    def coherence(
+        self, omega: ArrayLike, spacing: ArrayLike | None = None
+    ) -> Float[Array, "... M M"]:
+        """The squared coherence |f_rs|² / (f_rr f_ss), in [0, 1]; zero where there is no power.
+
+        The arguments are as for `psd`.
+        """
+        return coherence(self._cross_spectrum(omega, spacing))
 
     @in_own_modes
-    def phase(self, omega: ArrayLike) -> Float[Array, "... M M"]:
-        """The angle of `psd[r, s]` in radians: −2πωd if channel r repeats s a time d later."""
-        return jnp.angle(self._cross_spectrum(omega))
+    def phase(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Float[Array, "... M M"]:
+        """The angle of `psd[r, s]` in radians: −2πωd if channel r repeats s a time d later.
 
-    def _cross_spectrum(self, omega: ArrayLike) -> Inexact[Array, "... M M"]:
+        The arguments are as for `psd`.
+        """
+        return jnp.angle(self._cross_spectrum(omega, spacing))
+
+    def _cross_spectrum(self, omega: ArrayLike, spacing: Any) -> Inexact[Array, "... M M"]:
         if self.channels is None:
             raise ValueError("Coherence and phase need a kernel with channels; this one has none.")
-        return self.psd(omega)
+        return self.psd(omega, spacing)
+
+    def _folding(self, steps: Float[Either, "_D"]) -> Folding:
+        """The aliases of its spectrum, on a grid with these steps along the first axes."""
+        from bsjax._kernels.flat import host_breaks
+
+        return Folding.of(steps, self.ndim, host_breaks(self))
 
     def _read(self, name: str, points: Any) -> Float[Array, "..."]:
         array = numeric(name, points)
@@ -308,10 +331,7 @@ class Kernel(eqx.Module):
                 "kernel is one half of a partition. Join the two with equinox.combine."
             )
         if any(atom._packed.ndim != 3 for atom in atoms):
-            raise ValueError(
-                "This is a batch of kernels, as vmap returns. Use it under jax.vmap, or take one "
-                "with jax.tree.map(lambda leaf: leaf[i], kernel)."
-            )
+            raise ValueError(BATCH_ADVICE.format("kernels"))
 
     def _split_matrices(self, matrices: Inexact[Array, "m M M"]) -> list[Inexact[Array, "..."]]:
         """Each atom's rows of a flat list, in the size and the kind of its own coefficients."""
@@ -382,6 +402,17 @@ def _acf_grid(kernel: Kernel, shape: tuple[int, ...], spacing: Array, start: Arr
 @compiled
 def _psd(kernel: Kernel, omega: Array) -> Array:
     return _at_points("psd", kernel, omega)
+
+
+@compiled
+def _folded_psd(kernel: Kernel, omega: Array, folding: Folding) -> Array:
+    def evaluate(points: Array, kernel: Kernel, folding: Folding) -> Array:
+        rows = folding.in_band(points.reshape(-1, kernel.ndim), kernel._precision())
+        values = folding.psd(kernel._spectrum(points.dtype), rows)
+        return kernel._shaped(values.reshape(points.shape[:-1] + values.shape[1:]))
+
+    omega = with_axis(omega, kernel.ndim)
+    return pointwise(evaluate, omega, kernel, folding, axes=omega.ndim - 1)
 
 
 @compiled

@@ -24,9 +24,12 @@ from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.arrays import adjoint, concrete, diagonal, with_precision
 from bsjax._splines.cardinal import DEGREE
 
-# The spectrum is sampled in at least so many even cells, for each number of axes. A feature that is
-# much narrower than one, and away from zero, can go unseen.
+# The spectrum is sampled in at least so many even cells, for each number of axes. In a field, a
+# feature that is much narrower than one, and away from zero, can go unseen.
 _PROBE_CELLS = {1: 2**12, 2: 2**7, 3: 2**3}
+# A series' spectrum is first scanned for lines, at so many frequencies in runs of this length.
+_SCANNED, _SCAN_RUN = 2**20, 2**8
+_MOST_SCANNED_LINES = 512
 _NODES_IN_CELL = 3
 _MOST_PLACED = 2**13  # B-splines
 _MOST_SAMPLES = 2**23
@@ -205,6 +208,33 @@ def _probes(breaks: np.ndarray, count: int) -> np.ndarray:
     return probes[(probes > breaks[0]) & (probes < breaks[-1])]
 
 
+def _probes_at_lines(target: Target) -> Float[np.ndarray, "P"]:
+    """Probes that close in on each line of a series that the even probes could step over."""
+    edges = np.linspace(target.lower[0], target.upper[0], _SCANNED + 1)
+    omega = (edges[1:] + edges[:-1]) / 2
+
+    def powers(part: np.ndarray) -> np.ndarray:
+        values = target.called(part[:, None])
+        return values.real[:, None] if values.ndim == 1 else diagonal(values)
+
+    power = np.concatenate(list(map(powers, omega.reshape(16, -1))))
+    with np.errstate(invalid="ignore"):  # `Target.sampled` refuses what is not finite
+        runs = np.nan_to_num(power / power.sum(0)).sum(1).reshape(-1, _SCAN_RUN)
+    bends = abs(np.diff(runs.ravel(), 2, prepend=runs[0, 0], append=runs[-1, -1])).reshape(
+        runs.shape
+    )
+    # A smooth spectrum bends by far less than its level, from one scanned frequency to the next.
+    sharp = np.flatnonzero(
+        bends.max(1) > np.median(runs, axis=1) / _SCAN_RUN + np.finfo(np.float32).tiny
+    )
+    sharp = sharp[np.argsort(-bends.max(1)[sharp])[:_MOST_SCANNED_LINES]]
+    centres = omega.reshape(runs.shape)[sharp, bends[sharp].argmax(1)]
+    near = (edges[1] - edges[0]) * np.append(
+        np.arange(0, 2, 1 / 16), np.geomspace(2, _SCAN_RUN, 15)
+    )
+    return np.add.outer(centres, np.append(near, -near)).ravel()
+
+
 def placed(target: Target, tolerance: float) -> Kernel:
     """The kernel. It warns if that misses the tolerance."""
     ndim = len(target.upper)
@@ -213,6 +243,10 @@ def placed(target: Target, tolerance: float) -> Kernel:
     eps = float(np.finfo(target.dtype).eps)
     breaks = _first_breaks(target)
     probes = [_probes(own, _PROBE_CELLS[ndim]) for own in breaks]
+    if ndim == 1:
+        lines = _probes_at_lines(target)
+        lines = np.append(lines, -lines) if target.real else lines
+        probes[0] = np.append(probes[0], lines[(lines > breaks[0][0]) & (lines < breaks[0][-1])])
     rules = list(map(_AxisRule.of, breaks, probes))
     while True:
         values = target.sampled(rules)

@@ -23,6 +23,7 @@ from bsjax._data.tapers import Taper, read_taper
 from bsjax._likelihoods.block_vecchia import BlockVecchia, check_block_size
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.interface import Likelihood
+from bsjax._likelihoods.network.anchored import SITES_PER_ANCHOR, Anchored
 from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.network.steady import SteadyNetwork
 from bsjax._likelihoods.network.varying import VaryingNetwork
@@ -76,6 +77,8 @@ _SEARCH_GAP_NEIGHBOURS, _GAP_NEIGHBOURS = 24, 48
 
 _STATION_FIT_VALUES = 160  # a time of stations is given as many earlier times as hold these values
 FEWEST_EARLIER_TIMES = 3
+# A window of fewer times needs anchor sites. A given kernel has no search, and needs them later.
+_AUTOMATIC_WINDOW, _GIVEN_WINDOW = 40, 9
 
 # A restricted Whittle likelihood averages segments with at most this length and cost.
 _LONGEST_SEGMENT = 2**15
@@ -208,6 +211,14 @@ def network_likelihood(
     return _network(data, min(earlier + 1, length), dither)
 
 
+def with_long_lags(near: Network, is_automatic: bool) -> Network | Anchored:
+    """The likelihood of stations, with anchor sites if its own windows are short."""
+    enough = _AUTOMATIC_WINDOW if is_automatic else _GIVEN_WINDOW
+    if near.times >= min(enough, time_count(near.data)) or near.data.stations < SITES_PER_ANCHOR:
+        return near
+    return Anchored.of(near, lambda data, times: _network(data, times, None))
+
+
 def _usual_neighbours(data: Observations, arguments: MethodArguments, is_automatic: bool) -> int:
     if data.stations:
         return earlier_times(data)
@@ -323,7 +334,8 @@ def _gaussian(data: Observations, method: Method, dither: Any) -> Likelihood:
 
 def _vecchia(data: Observations, method: Method, dither: Any) -> Likelihood:
     if data.stations:
-        return network_likelihood(data, method.neighbours, dither)
+        near = network_likelihood(data, method.neighbours, dither)
+        return with_long_lags(near, method.is_automatic)
     if method.is_restricted:
         check_block_size(data, method.neighbours, DEFAULT_NEIGHBOURS)
         return BlockVecchia.of(

@@ -140,6 +140,7 @@ class Lags(eqx.Module):
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
         """The ACF of any spectrum, in JAX, for nodes that count in this unit."""
         if spectrum.ndim == 1:
+            unit = jnp.asarray(unit)
             return spectrum.acf(jnp.asarray(self.nodes[0], unit.dtype)[:, None] * unit[None])
 
         def of_term(term: Spectrum) -> Array:

@@ -114,5 +114,7 @@ class Solver(RestrictedLikelihood):
         left = precisions - (abs(solved[..., 1:]) ** 2).sum(-1)
         # A covariate that marks one value alone leaves nothing to predict it from.
         is_known = left > self.xp.finfo(left.dtype).eps ** 0.5 * precisions
-        variances = self.xp.where(self.data.rows()[1] & is_known, 1 / left, np.nan)
-        return solved[..., 0] * variances, variances
+        is_known &= self.data.rows()[1]
+        variances = 1 / self.xp.where(is_known, left, 1)  # NaN comes last, or it would spoil slopes
+        errors = self.xp.where(is_known, solved[..., 0] * variances, np.nan)
+        return errors, self.xp.where(is_known, variances, np.nan)

@@ -101,7 +101,7 @@ def is_known_true(condition: Any) -> bool:
 def precision_of(*values: Any) -> np.dtype:
     """The widest real float type among `values`. Python numbers and integers have no say."""
     dtypes = [
-        jnp.finfo(value.dtype).dtype
+        np.dtype(float) if value.dtype.char in "gG" else jnp.finfo(value.dtype).dtype
         for value in values
         if isinstance(value, jax.Array | np.ndarray | np.generic)
         and jnp.issubdtype(value.dtype, jnp.inexact)

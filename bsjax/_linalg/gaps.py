@@ -209,7 +209,8 @@ class Gaps(NamedTuple):
                 turn = factorise(inverse, listed, starts)
                 return turn, state[1] + turn.log_determinant()
 
-            return listed, *_over_turns(add, blank()[1:], count, layout)
+            found = listed, *_over_turns(add, blank()[1:], count, layout)
+            return varying_like(found, inverse, count)
 
         def blank() -> tuple[Array, _Turn, Array]:
             listed = jnp.zeros(length, np.int32)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from bsjax._arguments import whole_number
+from bsjax._arguments import BATCH_ADVICE, whole_number
 from bsjax._data.aliases import Locations, Orders
 from bsjax._data.gathering import one_record
+from bsjax._data.large_levels import can_hold, delivered
 from bsjax._data.mean import mean_columns
 from bsjax._data.observations import Observations
 from bsjax._data.targets import read_targets
@@ -63,8 +64,8 @@ class Conditional(eqx.Module):
                 alone and without the mean.
             derivative: The order of the derivative to predict; for a field, one for each axis.
         """
-        found = self._predict(self._read_targets(x_new, component, derivative))
-        return Prediction._make(map(self._rounded, found))
+        targets = self._read_targets(x_new, component, derivative)
+        return self._delivered(targets, *self._predict(targets))
 
     @on_any_mesh
     def covariance(
@@ -92,7 +93,7 @@ class Conditional(eqx.Module):
         drawn from `covariance`. The arguments are as for `predict`.
         """
         targets = self._read_targets(x_new, component, derivative)
-        return self._rounded(self._draw(key, targets, triangular_root))
+        return self._delivered(targets, self._draw(key, targets, triangular_root)).mean
 
     @on_any_mesh
     def leave_one_out(self) -> Prediction:
@@ -100,7 +101,7 @@ class Conditional(eqx.Module):
 
         Both are arranged as y was, with NaN where y is missing.
         """
-        data = self._data.unpacked()
+        data = self._single()
         return as_given(data, leave_one_out(self.kernel, data))
 
     @on_any_mesh
@@ -109,7 +110,7 @@ class Conditional(eqx.Module):
 
         Both are arranged as y was, with NaN where y is missing. The data must be a series.
         """
-        data = self._data.unpacked()
+        data = self._single()
         return as_given(data, one_step(self.kernel, data))
 
     @classmethod
@@ -118,6 +119,12 @@ class Conditional(eqx.Module):
         has_uncertain_mean = data.frame.mean.covariance is not None
         data = one_record(data.with_terms() if has_uncertain_mean else data, record)
         return cls(kernel, data.with_exact_places() if in_float64 else data, None, in_float64)
+
+    def _single(self) -> Observations:
+        """The data, unless this is a batch."""
+        if self._data.frame.origin.rounded.ndim > 1:
+            raise ValueError(BATCH_ADVICE.format("conditioned processes"))
+        return self._data.unpacked()
 
     def _placed(self, *trees: Any) -> contextlib.AbstractContextManager[Any]:
         """The kernel, the data and these pytrees, on the device that solves."""
@@ -133,7 +140,7 @@ class Conditional(eqx.Module):
             )
 
     def _read_targets(self, x_new: Locations, component: Any, derivative: Any) -> Targets:
-        points = read_targets(self._data, x_new)
+        points = read_targets(self._single(), x_new)
         quantity = Quantity.of(self.kernel, component, derivative)
         return self._targets(quantity, points, np.zeros((len(points), 0)))
 
@@ -171,10 +178,18 @@ class Conditional(eqx.Module):
         with setting(jnp, self._data.precision):
             return targets.level + on_host(residuals).reshape(targets.level.shape)
 
-    def _rounded(self, values: Inexact[Either, "t M"]) -> Inexact[Array, "..."]:
-        """Results at the data's precision, and without a last axis unless they have columns."""
-        has_columns = self.kernel.channels or self._data.stations
-        return with_precision(values if has_columns else values[:, 0], self._data.precision)
+    def _delivered(
+        self, targets: Targets, means: Inexact[Either, "t M"], variances: Any = None
+    ) -> Prediction:
+        """Results as the user gets them, without a last axis unless they have columns."""
+        data = self._data
+        variances = np.zeros(means.shape) if variances is None else variances
+        # The data say nothing of the size of a derivative, nor does that hold their level.
+        is_held = not targets.quantity.is_process or can_hold(data, means, variances)
+        own = np.s_[:] if self.kernel.channels or data.stations else np.s_[:, 0]
+        return Prediction(
+            delivered(means[own], data, is_held), with_precision(variances[own], data.precision)
+        )
 
     def _predict(self, targets: Targets) -> Prediction:
         factor = self._factor

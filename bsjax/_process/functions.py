@@ -55,7 +55,7 @@ def predict(
     )
     given = Conditional(kernel, data, None, False)
     targets = given._read_targets(x_new, component, derivative)
-    return Prediction._make(map(given._rounded, given._factorised(neighbours)._predict(targets)))
+    return given._delivered(targets, *given._factorised(neighbours)._predict(targets))
 
 
 @on_any_mesh

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from bsjax._arguments import whole_number
+from bsjax._arguments import BATCH_ADVICE, whole_number
 from bsjax._data.aliases import Locations, Sizes, Values
 from bsjax._data.checks import check_squares
 from bsjax._data.domain import Domain
@@ -53,8 +53,9 @@ class GaussianProcess(eqx.Module):
             "debiased_whittle". "auto" takes the one that `fit` takes for this kernel and for data
             without gaps. That is exact for up to 600 values, and for a series on a grid with
             uniform noise and n·M² ≤ 8,192.
-        neighbours: How many earlier points each is given in Vecchia's likelihood; None means 30.
-            If it is set, `condition` predicts each target from so many nearest points too.
+        neighbours: In Vecchia's likelihood, the number of earlier points on which each point is
+            conditioned; None means 30. If it is set, `condition(y).predict` too uses only that many
+            nearest points for each target. The other methods of a `Conditional` ignore it.
 
     Attributes:
         kernel: The kernel.
@@ -159,12 +160,16 @@ class GaussianProcess(eqx.Module):
 
     def _read(self, y: Values) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
         """y less the mean and zero where it is missing; where it is observed; and the precision."""
+        if self._domain.origin.rounded.ndim > 1:
+            raise ValueError(BATCH_ADVICE.format("processes"))
         values = self._domain.read_values(y)
         dtype = np.promote_types(precision_of(values), self._domain.precision)
         values, observed = masked(values, dtype)
         mean = on_host(self.mean)
         if not is_concrete(values, mean):
             values, mean = on_device((values, mean), dtype)
+        elif np.any(observed & ~np.isfinite(mean)):
+            raise ValueError("mean must be finite wherever y has a value.")
         with setting(jnp, dtype):
             return namespace(values, mean).where(observed, values - mean, 0), observed, dtype
 

@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from bsjax._data.large_levels import can_hold, delivered
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_site
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import Either
+from bsjax._likelihoods.checks import require_finite
+from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._process.checking import leave_one_out_errors
 from bsjax._process.innovations import one_step_errors
@@ -15,12 +17,15 @@ from bsjax._process.targets import Prediction
 
 
 def _from_errors(
+    kernel: Kernel,
     data: Observations,
     errors: Inexact[Either, "n M"],
     variances: Float[Either, "n M"],
     noise: Float[Array, "..."] | None,
 ) -> Prediction:
     """The predictions that leave these errors in the residuals, with the mean added back."""
+    if is_concrete(variances) and np.isnan(variances).all():
+        require_finite(variances, kernel, data)
     frame = data.frame
     values, _, known = data.on_host().rows()
     terms = data.with_terms().term_rows()[:, 0]
@@ -41,7 +46,7 @@ def leave_one_out(
     """Each value from all the others. An uncertain mean is estimated without that value too."""
     is_known = data.frame.mean.covariance is None
     errors = leave_one_out_errors(kernel, data if is_known else data.with_terms())
-    return _from_errors(data, *errors, noise)
+    return _from_errors(kernel, data, *errors, noise)
 
 
 def one_step(
@@ -53,14 +58,16 @@ def one_step(
             f"one_step needs a series, but these data have {data.ndim} axes, and so no earlier "
             "values. Use leave_one_out, or hide the later times with NaN and predict them."
         )
-    return _from_errors(data, *one_step_errors(kernel, data), noise)
+    return _from_errors(kernel, data, *one_step_errors(kernel, data), noise)
 
 
 def arranged_as_y(data: Observations, prediction: Prediction) -> Prediction:
     """A prediction of each value, in the layout that y came in."""
-    return Prediction._make(data.frame.layout.restored(part, np.nan) for part in prediction)
+    return Prediction._make(data.frame.arranged_as_y(part, np.nan) for part in prediction)
 
 
 def as_given(data: Observations, prediction: Prediction) -> Prediction:
-    """`arranged_as_y`, on the device."""
-    return on_device(arranged_as_y(data, prediction), data.precision)
+    """`arranged_as_y`, at the data's precision if that can hold the means."""
+    means, variances = arranged_as_y(data, prediction)
+    is_held = can_hold(data, *prediction)
+    return Prediction(delivered(means, data, is_held), on_device(variances, data.precision))

@@ -3,6 +3,9 @@
 A quadrature of the spectrum with positive weights, K(τ) ≈ Σ W_j exp(2πiω_jτ), makes the process
 a sum of waves with the amplitudes √W_j (z_j + i z′_j). The nodes are Gauss's within each knot
 interval, so a sharp line gets its own. They follow the knots, and only their number is fixed.
+
+The number of waves grows with the extent. So a few points that lie far apart take the Cholesky
+factor of their covariance instead.
 """
 
 import functools
@@ -18,21 +21,25 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from bsjax._arguments import numeric, positive_number
 from bsjax._data.locations import read_own_points
-from bsjax._data.points import grid_indices, read_shape
+from bsjax._data.points import grid_indices, origin_of, read_shape
 from bsjax._data.record import read_spacing
 from bsjax._devices import on_data_device
-from bsjax._kernels.kernel import Kernel, check_kernel
+from bsjax._kernels.kernel import Kernel, check_kernel, gram_at
 from bsjax._kernels.spline_spectrum import SplineSpectrum
-from bsjax._limits import MAX_LATENT_POINTS, check_grid, check_size
+from bsjax._limits import MAX_DENSE_ROWS, MAX_LATENT_POINTS, check_grid, check_size
+from bsjax._linalg import lapack
 from bsjax._linalg.arrays import (
     Either,
     concrete,
     diagonal,
+    diagonal_matrix,
     in_own_modes,
     is_concrete,
+    matmul,
     nan_unless,
     with_precision,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import cholesky, identity_like, multiply
 from bsjax._linalg.nufft import WaveAxis, at_points
@@ -43,6 +50,7 @@ _LEAST_TOLERANCE = {"float32": 1e-5, "float64": 1e-11}
 # Knots may move: by this share of the highest frequency, and an interval may widen by so many
 # cycles for each record.
 _SPARE_REACH, _SPARE_CYCLES = 0.1, 0.25
+_FEW_FREQUENCIES = 2**19  # a lattice of so many is quick, however few the points
 _SIZE_ADVICE = "Use a smaller extent, or a kernel with a narrower band."
 
 
@@ -153,6 +161,7 @@ class Latent(eqx.Module):
 
     _axes: tuple[WaveAxis, ...]
     _nodes: tuple[tuple[_Nodes, ...], ...]  # of each spline, on each axis
+    _points: Compensated | None  # only if their covariance is factorised, in place of the waves
     size: int = eqx.field(static=True)
     _shape: tuple[int, ...] = eqx.field(static=True)  # of the result, without channels
     _extents: tuple[float, ...] = eqx.field(static=True)
@@ -197,9 +206,16 @@ class Latent(eqx.Module):
         )
         if not np.all(np.isfinite(reaches)):
             raise ValueError("The kernel holds NaN or infinite values, perhaps from a failed fit.")
-        sizes = (
+        sizes = [
             WaveAxis.lattice(*own, width)[1] for own in zip(self._extents, reaches, strict=True)
-        )
+        ]
+        rows = len(points) * (kernel.channels or 1)
+        if math.prod(sizes) > max(_FEW_FREQUENCIES, rows**2) and rows <= MAX_DENSE_ROWS:
+            self._axes, self._nodes = (), ()
+            self._points = Compensated(points - origin_of(points)).on_device(dtype)
+            self.size = rows if kernel.real else 2 * rows
+            return
+        check_grid("The spread of the waves", max(sizes) * width, _SIZE_ADVICE)
         check_grid(
             "The lattice of frequencies", math.prod(sizes) * (kernel.channels or 1), _SIZE_ADVICE
         )
@@ -214,6 +230,7 @@ class Latent(eqx.Module):
             WaveAxis.of(*own, width) for own in zip(points.T, reaches.tolist(), strict=True)
         )
         self._axes, self._nodes = on_device((axes, nodes), dtype)
+        self._points = None
         self.size = 2 * sum(self._counts()) * (kernel.channels or 1)
         check_grid("z", self.size, _SIZE_ADVICE)
 
@@ -241,7 +258,10 @@ class Latent(eqx.Module):
                 f"z must have shape ({self.size},), which is this Latent's size, but its shape is "
                 f"{white.shape}. For several, use jax.vmap."
             )
-        values, has_room = _process(self, kernel, with_precision(white, kernel._precision(z)))
+        white = with_precision(white, kernel._precision(z))
+        if self._points is not None:
+            return _by_factor(self, kernel, white)
+        values, has_room = _process(self, kernel, white)
         verdict = concrete(has_room)
         if verdict is not None and not verdict:
             raise ValueError(
@@ -294,6 +314,15 @@ def _process(
     has_room = jnp.stack(list(map(latent._has_room, splines, latent._nodes))).all()
     values = at_points(latent._axes, nan_unless(has_room, lattice), kernel.real)
     return values.reshape(latent._shape + values.shape[1:] * bool(kernel.channels)), has_room
+
+
+@compiled
+def _by_factor(latent: Latent, kernel: Kernel, z: Float[Array, "size"]) -> Inexact[Array, "..."]:
+    covariance = gram_at(kernel, latent._points, None)
+    jitter = latent._tolerance / 2 * diagonal(covariance) + jnp.finfo(z.dtype).tiny
+    white = z if kernel.real else jax.lax.complex(*z.reshape(2, -1)) / math.sqrt(2)
+    values = matmul(lapack.cholesky(covariance + diagonal_matrix(jitter)), white)
+    return values.reshape(latent._shape + (-1,) * bool(kernel.channels))
 
 
 def _with_known_coefficients(atom: Any) -> Any:

@@ -134,6 +134,7 @@ class Screened(NamedTuple):
     errors: Float[np.ndarray, "n M"]  # squared; NaN where missing
     squares: Float[np.ndarray, "n M"]  # the same over their stated variances
     inflation: Float[np.ndarray, "M"]  # the factor by which outliers raise the mean of those
+    tails: Float[np.ndarray, "M"]  # the mean over the median of the other squares; 1 if Gaussian
 
 
 def screen(kernel: Kernel, data: Observations) -> Screened:
@@ -154,7 +155,11 @@ def screen(kernel: Kernel, data: Observations) -> Screened:
         rest = screening.squares(suspects.reshape(nothing.shape)) if suspects.any() else squares
         has_outliers = (squares > screening.limit(rest)).any(0)
         inflation = np.where(has_outliers, _known_mean(squares) / _known_mean(rest), 1)
-    return Screened(errors * blocks.data.units.values**2, squares, inflation)
+        degrees = 2 if data.is_complex else 1
+        medians = np.array([np.median(own[np.isfinite(own)]) for own in rest.T])
+        tails = _known_mean(rest) / medians * scipy.special.chdtri(degrees, 0.5) / degrees
+        tails = tails / np.exp(2 * _MEDIAN_ERROR / np.sqrt(np.isfinite(rest).sum(0)))  # chance
+    return Screened(errors * blocks.data.units.values**2, squares, inflation, tails)
 
 
 def _known_mean(squares: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "M"]:

@@ -9,6 +9,7 @@ from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import WHITTLE_METHODS
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._process.checking import generalised_least_squares
 from bsjax._process.site_means import with_site_means
@@ -52,9 +53,10 @@ def assemble(
         constant = constant + data.frame.site_means.offsets if data.stations else constant[own]
         reported = on_host(noise.known)
         if not noise.is_by_group:
-            reported = data.frame.layout.restored(reported, 0)
+            reported = data.frame.arranged_as_y(reported, 0)
         elif not data.stations:
             reported = reported[own]
-        fields = on_device({"mean": constant, "noise": reported} | scalars, dtype)
+        mean = Compensated.split(on_host(constant), dtype)
+        fields = on_device({"_mean": mean, "noise": reported} | scalars, dtype)
         kept = data.packed()
     return fields | {"kernel": kernel, "_posterior": posterior, "_data": kept}

@@ -27,7 +27,13 @@ def _read(fit: Any, y: Any, x: Any, covariates: Any, noise: Any) -> Observations
         raise ValueError("The fit had a noise variance for each value, so pass y's as noise=.")
     noise = fit.noise if noise is None else noise
     data = read_like(fit._single(), y, x, covariates, noise, expected_by(fit.kernel, noise))
-    check_informative(data)
+    try:
+        check_informative(data)
+    except ValueError as error:
+        remedy = "condition a bsjax.GaussianProcess with the fit's kernel, noise and mean"
+        raise ValueError(
+            f"{error} The mean is estimated from y; for such data, {remedy}."
+        ) from None
     return suited_to(fit.kernel, data)
 
 
@@ -38,7 +44,7 @@ def carried(fit: Any, y: Any, x: Any, covariates: Any, noise: Any) -> dict[str, 
     data = _read(fit, y, x, covariates, noise)
     reported_noise = data.noise
     xp = library_for(kernel, data.without_frame())
-    if fit._is_automatic and data.spacing is None:  # as when it was fitted
+    if fit._is_automatic and earlier.spacing is None:  # as when it was fitted
         with setting(xp, data.precision):
             variances = diagonal(on_host(kernel.variance).reshape(data.channels, -1))
             data = data.replace(noise=data.noise.plus(white_floor(data) * variances))

@@ -17,7 +17,7 @@ from bsjax._data.units import typical_gap
 from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.portable import on_host
 from bsjax._process.outliers import Screened, screen
-from bsjax._results import checks
+from bsjax._results import checks, stationarity
 
 NOT_WHITE = 0.01  # the p-value below which residuals are not white
 _MOST_SCREENED = 2**17  # values that are left out in turn
@@ -148,6 +148,23 @@ def _rivals(fit: Any) -> Iterator[str]:
         )
 
 
+def _unlike_parts(data: Observations, screened: Screened) -> Iterator[str]:
+    """For a stretch of a series that is unlike the rest; or else for outliers or heavy tails."""
+    for channel in range(data.channels * (data.ndim == 1 and not data.is_replicated)):
+        found = stationarity.odd_level(data, channel)
+        found = found or stationarity.changing_errors(data, screened.squares[:, channel])
+        if found:
+            where = checks.of_channel(data, channel).replace(" of", " in", 1)
+            yield f"the data are not stationary{where}: {found}; fit such parts apart, or drop them"
+            return
+    is_inflated = screened.inflation > checks.MATERIAL_RATIO
+    if data.frame.outliers is None and np.any(is_inflated):
+        if np.any(is_inflated & (screened.tails < checks.MATERIAL_RATIO)):
+            yield "the data have outliers, which inflate the spectrum; try robust=True"
+        else:
+            yield "the errors have heavy tails throughout, so Gaussian intervals are rough"
+
+
 def _mismatches(fit: Any, data: Observations) -> Iterator[str]:
     """The worst of each kind of check, and outliers or the floor where they are the cause."""
     kinds = checks.variances, checks.correlations, checks.line_variances, checks.band_powers
@@ -157,8 +174,7 @@ def _mismatches(fit: Any, data: Observations) -> Iterator[str]:
     if part.observed.reshape(-1, data.channels).sum(0).min() >= _FEWEST_BINS:
         screened = screen(fit.kernel, part)
         errors = checks.worst_mismatch(checks.error_sizes(screened, data))
-        if data.frame.outliers is None and np.any(screened.inflation > checks.MATERIAL_RATIO):
-            yield "the data have outliers, which inflate the spectrum; try robust=True"
+        yield from _unlike_parts(data, screened)
         if errors and errors.ratio < 1 and fit._is_automatic and _is_on_floor(screened, data):
             yield _floor_caution(data, errors)
             # The floor explains those errors, and a band that the fit overfills.

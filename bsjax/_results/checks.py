@@ -88,7 +88,8 @@ def _channel(data: Observations, channel: int) -> str:
     return f"channel {channel}" if name is None else printable(name)
 
 
-def _of_channel(data: Observations, channel: int) -> str:
+def of_channel(data: Observations, channel: int) -> str:
+    """The words that say which channel is meant, if there are several."""
     return f" of {_channel(data, channel)}" if data.channels > 1 else ""
 
 
@@ -119,7 +120,7 @@ def variances(fit: Any, data: Observations) -> Iterator[Comparison]:
     paired = PairedValues.of(data, functools.partial(_acf, fit))
     for channel in np.flatnonzero(paired.observed.sum(0) > 1).tolist():
         found = paired.semivariogram(paired.at_random(channel), (channel, channel), is_random=True)
-        name = f"the variance{_of_channel(data, channel)}"
+        name = f"the variance{of_channel(data, channel)}"
         yield _of_variances(name, found.value[0], found.value[1], found.freedom)
 
 
@@ -129,7 +130,7 @@ def _near_pairs(
     """Words for each list of pairs, its rows, and its two channels."""
     is_grid = data.spacing is not None
     for channel in np.flatnonzero(paired.observed.sum(0) > 1).tolist():
-        own = _of_channel(data, channel)
+        own = of_channel(data, channel)
         for axis, steps in itertools.product(range(data.ndim), _SHORT_LAGS):
             which = "successive values" if steps == 1 else f"values {steps} places apart"
             order = _along_axis(data, axis)
@@ -200,7 +201,7 @@ def band_powers(fit: Any, data: Observations) -> Iterator[Comparison]:
             own = spectra.compress(is_inside, 1 + axis).reshape(2, -1)
             weights = shares.compress(is_inside, axis).ravel()
             measured, expected = own @ weights
-            name = f"the power{_of_channel(data, channel)} {which}{_along_axis(data, axis)}"
+            name = f"the power{of_channel(data, channel)} {which}{_along_axis(data, axis)}"
             evenness = 1 / (weights @ (own[1] / expected) ** 2)
             yield _of_variances(name, measured, expected, freedom * evenness)
 
@@ -246,7 +247,7 @@ def line_variances(fit: Any, data: Observations) -> Iterator[Comparison]:
         for index in np.flatnonzero(np.maximum(measured, expected) > _WEAKEST_LINE * total):
             line = lines[index]
             place = ", ".join(f"{frequency:.5g}" for frequency in frequencies[line])
-            name = f"the variance{_of_channel(data, channel)} in the line at frequency {place}"
+            name = f"the variance{of_channel(data, channel)} in the line at frequency {place}"
             yield _of_variances(name, measured[index], expected[index], peaks.log_evidence[line])
 
 
@@ -256,6 +257,6 @@ def error_sizes(screened: Screened, data: Observations) -> Iterator[Comparison]:
         count = np.isfinite(squares).sum()
         if count:
             typical = np.nanmean(screened.errors[:, channel])
-            name = f"the mean squared leave-one-out error{_of_channel(data, channel)}"
+            name = f"the mean squared leave-one-out error{of_channel(data, channel)}"
             freedom = count * (1 + data.is_complex) / _ERRORS_PER_FREEDOM
             yield _of_variances(name, typical, typical / np.nanmean(squares), freedom)

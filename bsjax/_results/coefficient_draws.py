@@ -15,6 +15,7 @@ from bsjax._linalg.lapack import cholesky, cholesky_solve
 # The weight of a coefficient's squared distance from the valid ones, in its standard errors.
 _VALIDITY_WEIGHT = 3.0
 _VALIDITY_ROUNDS = 200
+_CELLS_PER_DEVIATION = 2 * np.pi**0.5  # a normal peak is worth a box that is so many times as wide
 
 
 def _on_log_scale(
@@ -43,14 +44,19 @@ def _pair_scales(variances: Float[Array, "m M"]) -> Float[Array, "m M M"]:
 
 
 def _on_shifted_log_scale(
-    matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
+    matrices: Inexact[Array, "m M M"],
+    changes: Inexact[Array, "R m M M"],
+    normal: Float[Array, "R"],
+    cells: Float[Array, "m"],
 ) -> Inexact[Array, "m M M"]:
-    """For peaks. A line's likelihood is about normal in the log of its variance plus the noise's.
+    """For peaks, whose likelihood is about normal in the log of their variance plus the noise's.
 
-    The standard error is about that sum, so what it has beyond the variance is the noise.
+    Over so many independent frequencies, the standard error is that sum over √cells. So what the
+    sum has beyond the variance is the noise.
     """
     errors = _standard_errors(changes)
-    noise = diagonal_matrix(jnp.maximum(errors - diagonal(matrices), errors / 1000))
+    totals = errors * jnp.sqrt(cells)[:, None]
+    noise = diagonal_matrix(jnp.maximum(totals - diagonal(matrices), errors / 1000))
     scales = _pair_scales(errors)
     moved = _on_log_scale(matrices + noise, changes, normal) - noise
     return scales * nearest_semidefinite(moved / scales)
@@ -93,6 +99,7 @@ def drawn_coefficients(
     changes: Inexact[Array, "R m M M"],
     normal: Float[Array, "R"],
     is_penalised: Bool[Array, ""],
+    resolution: Float[Array, "D"],
 ) -> Inexact[Array, "m M M"]:
     """B-splines move on the scale on which they were fitted, and peaks on their own."""
     matrices = flat.natural_matrices(kernel)
@@ -100,4 +107,10 @@ def drawn_coefficients(
     (peaks,) = np.nonzero(flat.stand_alone(kernel))
     if not len(peaks):
         return drawn
-    return drawn.at[peaks].set(_on_shifted_log_scale(matrices[peaks], changes[:, peaks], normal))
+    cells = (
+        _CELLS_PER_DEVIATION**kernel.ndim
+        * flat.unit_coefficients(kernel, resolution / _CELLS_PER_DEVIATION)
+        / resolution.prod()
+    )
+    shifted = _on_shifted_log_scale(matrices[peaks], changes[:, peaks], normal, cells[peaks])
+    return drawn.at[peaks].set(shifted)

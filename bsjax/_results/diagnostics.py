@@ -19,6 +19,7 @@ from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.portable import library_for, on_host, setting, special_functions
 from bsjax._process.checking import for_checking, kernel_acf
 from bsjax._results.kernel_map import KernelMap
+from bsjax._results.posterior import Curve
 
 _WHITENESS_NEIGHBOURS = 30
 
@@ -84,7 +85,7 @@ def sample_mean_variance(kernel: Kernel, data: Observations) -> Float[Either, "M
     """psd(0) over the data's extent, or the variance of one value if that is less."""
     zero = np.zeros((1, data.ndim), data.dtype)
     power, variance = (
-        diagonal(KernelMap().curve(kernel, zero, of_psd)[0]) for of_psd in (True, False)
+        diagonal(KernelMap().values(kernel, Curve(zero, of_psd))[0]) for of_psd in (True, False)
     )
     extent = data.on_host().extent()
     variance = namespace(power, extent).minimum(power / extent.prod(), variance)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from bsjax._kernels.composite import SumKernel
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import concrete, in_own_modes, namespace
-from bsjax._linalg.portable import on_host
+from bsjax._linalg.portable import on_host, special_functions
 
 _FEWEST_KERNELS, _MOST_KERNELS = 1_000, 100_000
 _KERNELS_IN_TAIL = 25  # on each side
@@ -55,8 +55,8 @@ class _Draw(SumKernel):
         return _Draw(*(own.band(lower, upper) for own in self._both()))
 
     @in_own_modes
-    def phase(self, omega: ArrayLike) -> Float[Array, "... M M"]:
-        drawn, fitted = (own.phase(omega) for own in self._both())
+    def phase(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Float[Array, "... M M"]:
+        drawn, fitted = (own.phase(omega, spacing) for own in self._both())
         return fitted + (drawn - fitted + np.pi) % (2 * np.pi) - np.pi
 
 
@@ -91,6 +91,18 @@ def _one_by_one(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kern
     return jax.tree.map(lambda *values: np.stack(values), *results)
 
 
+def _toward_zero(lower: Any, values: Any, level: Any) -> Any:
+    """The lower bound on a quantity, less the bias that it has if it cannot be negative.
+
+    A coherence or a variance is a square. Its draws exceed it by the variance of its root, and so
+    would never reach zero. The lower tail shows that variance, which is small far from zero.
+    """
+    xp = namespace(values, level)
+    roots = xp.sqrt(abs(xp.median(1.0 * values, 0))), xp.sqrt(abs(lower))
+    deviation = (roots[0] - roots[1]) / special_functions(xp).ndtri((1 + level) / 2)
+    return xp.where((values >= 0).all(0), xp.maximum(lower - deviation**2, 0), lower)
+
+
 def quantile_interval(
     function: Callable[[Kernel], Any], draw: Any, fitted: Kernel, level: Any
 ) -> tuple[Any, Any]:
@@ -107,8 +119,10 @@ def quantile_interval(
             return quantile(values.real, share) + 1j * quantile(values.imag, share)
         return namespace(values, share).quantile(1.0 * values, share, 0)
 
-    lower, upper = (
-        jax.tree.map(lambda values, share=share: quantile(values, share), results)
-        for share in ((1 - level) / 2, (1 + level) / 2)
+    def lower(values: Any) -> Any:
+        bound = quantile(values, (1 - level) / 2)
+        return bound if values.dtype.kind == "c" else _toward_zero(bound, values, level)
+
+    return jax.tree.map(lower, results), jax.tree.map(
+        lambda own: quantile(own, (1 + level) / 2), results
     )
-    return lower, upper

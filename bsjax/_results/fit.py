@@ -13,9 +13,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
+from bsjax._arguments import BATCH_ADVICE
 from bsjax._data.aliases import Locations, Values
 from bsjax._data.gathering import gathered
+from bsjax._data.large_levels import delivered, deviations, survives_rounding
 from bsjax._data.observations import Observations
+from bsjax._data.station_rows import step_and_sites
 from bsjax._data.targets import (
     check_site_order,
     read_replicate,
@@ -36,6 +39,7 @@ from bsjax._linalg.arrays import (
     nan_unless,
     with_precision,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import is_staging
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._process.conditional import Conditional
@@ -47,21 +51,19 @@ from bsjax._process.targets import Prediction, Targets
 from bsjax._results.carrying import carried
 from bsjax._results.cautions import cautions
 from bsjax._results.components import Components
-from bsjax._results.delivery import check_labelled, deliver_held_out, in_float64, warn_if_rounded
+from bsjax._results.delivery import check_labelled, deliver_held_out, in_float64
 from bsjax._results.diagnostics import kernel_residuals, sample_mean_variance, whiteness
 from bsjax._results.draws import quantile_interval
 from bsjax._results.labelling import labelled_at, row_labels
 from bsjax._results.left_out import with_outliers_predicted
-from bsjax._results.peaks import Peaks
-from bsjax._results.posterior import Posterior
+from bsjax._results.peaks import Peaks, peaks_in
+from bsjax._results.posterior import Curve, Posterior
 from bsjax._results.regression import Regression
 from bsjax._results.summary import summarise
 from bsjax.plot._empirical import shown
 from bsjax.plot._fit import plot_fit
 from bsjax.plot._model import FitView
 
-# From a method, past the two frames of `on_any_mesh` and that of Equinox, to the user's line.
-_METHOD_CALLER = 5
 _Bounds = tuple[Inexact[Array, "..."], Inexact[Array, "..."]]
 
 
@@ -78,7 +80,6 @@ class Fit(eqx.Module):
 
     Attributes:
         kernel: The fitted kernel.
-        mean: The mean's constant; one for each channel or station. See `regression` too.
         noise: The variance of the measurement error, given or estimated.
         log_likelihood: That of `method` at the optimum, without the penalty.
         converged: Whether the optimum was reached.
@@ -90,15 +91,29 @@ class Fit(eqx.Module):
     __slots__ = ("_last_solve",)  # kept by `predict`; a slot is no part of the pytree
 
     kernel: Kernel
-    mean: Inexact[Array, "..."]
     noise: Float[Array, "..."]
     log_likelihood: Float[Array, ""]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     smoothing: Float[Array, "..."]
     degrees_of_freedom: Float[Array, ""]
+    _mean: Compensated
     _posterior: Posterior
     _data: Observations  # less their mean, and with all their noise
+
+    @property
+    @on_data_device
+    def mean(self) -> Inexact[Array, "..."]:
+        """The mean's constant: one for each channel or station. See `regression` too.
+
+        It is a NumPy array in float64 if float32 could not hold it to a tenth of its error.
+        """
+        data = self._data
+        if self.converged.ndim or data.precision == np.float64 or not is_concrete(self):
+            return self._mean.rounded
+        errors = deviations(data) / math.sqrt(data.values.size // data.channels)
+        exact = self._mean.total
+        return delivered(exact, data, survives_rounding(exact, errors, data.precision))
 
     @property
     def method(self) -> str:
@@ -143,18 +158,12 @@ class Fit(eqx.Module):
     @property
     @on_data_device
     def peaks(self) -> Peaks:
-        """The automatic model's peaks, the largest variance first. A given kernel has none."""
+        """The automatic model's peaks or a given `PeakKernel`'s, the largest variance first."""
         if self._posterior.peaks is not None:
             return self._posterior.peaks
-        batch = self.converged.shape
-        axes = () if self.kernel.ndim == 1 else (self.kernel.ndim,)
-        frequencies: Any = np.zeros((*batch, 0, *axes))
-        scalars: Any = np.zeros((*batch, 0))
-        channels = (self.kernel.channels,) if self.kernel.channels else ()
-        variances: Any = np.zeros((*batch, 0, *channels))
-        ran_out: Any = np.zeros(batch, bool)
-        empty = Peaks(frequencies, frequencies, variances, scalars, ran_out, scalars, frequencies)
-        return on_device(empty, self.log_likelihood.dtype)
+        return (
+            jax.vmap(lambda fit: fit.peaks)(self) if self.converged.ndim else peaks_in(self.kernel)
+        )
 
     @property
     @on_data_device
@@ -177,7 +186,11 @@ class Fit(eqx.Module):
         with setting(jnp, data.precision):
             parts = mean.reported(covariance)
         parts = parts if self.kernel.channels else (parts[0][:, 0], parts[1][:, 0])
-        return Regression(mean.term_names(data.frame.labels), *on_device(parts, data.precision))
+        coefficients = delivered(
+            parts[0], data, survives_rounding(parts[0], parts[1], data.precision)
+        )
+        errors = on_device(parts[1], data.precision)
+        return Regression(mean.term_names(data.frame.labels), coefficients, errors)
 
     @property
     @on_data_device
@@ -189,7 +202,7 @@ class Fit(eqx.Module):
             return jax.vmap(lambda fit: fit.outliers)(self)
         if found is None:
             found = np.zeros((round(len(data.values) * data.copies), *data.values.shape[1:]), bool)
-        return on_device(data.frame.layout.restored(found, False), data.precision)
+        return on_device(data.frame.arranged_as_y(found, False), data.precision)
 
     def acf_interval(self, tau: ArrayLike, level: float = 0.95) -> _Bounds:
         """Pointwise `(lower, upper)` bounds on `kernel.acf(tau)`.
@@ -198,8 +211,17 @@ class Fit(eqx.Module):
         """
         return self._interval("tau", tau, level)
 
+    @on_any_mesh
+    def psd(self, omega: ArrayLike) -> Inexact[Array, "..."]:
+        """The spectrum that the data see, without their measurement noise.
+
+        On a grid that is `kernel.psd(omega, spacing)`, which is folded about the Nyquist frequency.
+        For stations it is folded in time alone. At given points it is `kernel.psd(omega)`.
+        """
+        return self._curve("omega", omega)
+
     def psd_interval(self, omega: ArrayLike, level: float = 0.95) -> _Bounds:
-        """Pointwise `(lower, upper)` bounds on `kernel.psd(omega)`.
+        """Pointwise `(lower, upper)` bounds on `psd(omega)`.
 
         Those on a power are symmetric on a log scale, and so positive. Those on a cross-spectrum
         hold for the real and the imaginary part separately.
@@ -263,8 +285,7 @@ class Fit(eqx.Module):
         result = self._factorised(given, replicate, neighbours)._predict(targets)
         if labelled:
             return Prediction(*(self._labelled(part, x_new, sites, replicate) for part in result))
-        warn_if_rounded(given._data, targets, *result, _METHOD_CALLER)
-        return Prediction(*map(given._rounded, result))
+        return given._delivered(targets, *result)
 
     @on_any_mesh
     def predict_covariance(
@@ -310,8 +331,7 @@ class Fit(eqx.Module):
         draw = given._draw(key, targets, symmetric_root)
         if labelled:
             return self._labelled(draw, x_new, sites, replicate)
-        warn_if_rounded(given._data, targets, draw, 0.0, _METHOD_CALLER)
-        return given._rounded(draw)
+        return given._delivered(targets, draw).mean
 
     @on_any_mesh
     def condition(
@@ -354,7 +374,7 @@ class Fit(eqx.Module):
             noise = data.noise.variances if data.frame.merged_into is None else self.noise
             noise = np.asarray(noise)
             result = with_outliers_predicted(self.kernel, data, result, noise, self._is_automatic)
-        return deliver_held_out(data, result, labelled, _METHOD_CALLER - 1)
+        return deliver_held_out(data, result, labelled)
 
     @on_data_device
     def one_step(self, *, labelled: bool = False) -> Prediction:
@@ -369,7 +389,7 @@ class Fit(eqx.Module):
         check_labelled(labelled, self)
         data = gathered(self._single())
         result = one_step(self.kernel, data, self.noise)
-        return deliver_held_out(data, result, labelled, _METHOD_CALLER - 1)
+        return deliver_held_out(data, result, labelled)
 
     @in_own_modes
     def plot(self, axes: Any = None, log_frequency: bool | None = None, unit: Any = None) -> Any:
@@ -402,7 +422,7 @@ class Fit(eqx.Module):
             units=data.frame.labels.units,
             scales=np.ones(data.ndim),
             acf=functools.partial(self._curve, "tau"),
-            psd=functools.partial(self._curve, "omega"),
+            psd=self.psd,
             acf_interval=self.acf_interval,
             psd_interval=self.psd_interval,
             peaks=np.asarray(self.peaks.frequency)[: self.peaks.count],
@@ -425,10 +445,15 @@ class Fit(eqx.Module):
     def _kernel_draws(self) -> Partial:
         """A function from a key to a kernel."""
         posterior = self._posterior
-        roots = posterior.roots_for(self.kernel, self._single(), of_psd=True)
+        data = self._single()
+        roots = posterior.roots_for(self.kernel, data, of_psd=True)
+        extent = posterior.data_for_roots(data).on_host().extent()
+        resolution = with_precision(1 / extent, data.precision)
         is_penalised = on_host(self.smoothing).max() > 0
         parameters = posterior.parameter_map
-        return Partial(type(parameters).draw, parameters, self.kernel, roots, is_penalised)
+        return Partial(
+            type(parameters).draw, parameters, self.kernel, roots, is_penalised, resolution
+        )
 
     def _request(
         self,
@@ -487,10 +512,7 @@ class Fit(eqx.Module):
     def _single(self) -> Observations:
         """The data, unless this is a batch of fits."""
         if self.converged.ndim:
-            raise ValueError(
-                "This is a batch of fits, as vmap returns. Use it under jax.vmap, or take one "
-                "with jax.tree.map(lambda leaf: leaf[i], fit)."
-            )
+            raise ValueError(BATCH_ADVICE.format("fits"))
         data = self._data.unpacked()
         observed = concrete(data.observed) if data.most_missing is None else None
         # A fit made under a trace could not know that its data have no gaps.
@@ -500,21 +522,26 @@ class Fit(eqx.Module):
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
         data = self._single()
         level = _read_level(level, data.precision)
-        points, shape = self._rows(name, points)
-        lower, upper = self._posterior.interval(self.kernel, data, points, level, name == "omega")
+        curve, shape = self._read_curve(name, points)
+        lower, upper = self._posterior.interval(self.kernel, data, curve, level)
         return self._shaped(lower, shape), self._shaped(upper, shape)
 
     def _curve(self, name: str, points: Any) -> Inexact[Array, "..."]:
-        """`kernel.acf` or `kernel.psd`. The automatic model's need no compilation."""
-        points, shape = self._rows(name, points)
-        values = self._posterior.parameter_map.curve(self.kernel, points, name == "omega")
-        return self._shaped(values, shape)
+        """The ACF at lags "tau", or `psd` at "omega". The automatic model's need no compilation."""
+        curve, shape = self._read_curve(name, points)
+        return self._shaped(self._posterior.parameter_map.values(self.kernel, curve), shape)
 
-    def _rows(self, name: str, points: Any) -> tuple[Any, tuple[int, ...]]:
-        """Lags or frequencies as an (n, D) array, and the shape of one value for each."""
-        at = on_host(with_precision(self.kernel._read(name, points), self._data.precision))
+    def _read_curve(self, name: str, points: Any) -> tuple[Curve, tuple[int, ...]]:
+        """The ACF at lags "tau" or the spectrum at "omega", and the shape of one value for each."""
+        data = self._single().with_exact_places()
+        at = on_host(with_precision(self.kernel._read(name, points), data.precision))
         shape = at.shape if self.kernel.ndim == 1 else at.shape[:-1]
-        return at.reshape(math.prod(shape), self.kernel.ndim), shape
+        rows = at.reshape(math.prod(shape), self.kernel.ndim)
+        steps = step_and_sites(data)[0][None] if data.stations else data.spacing
+        if name == "tau" or steps is None:
+            return Curve(rows, is_psd=name == "omega"), shape
+        folding = self.kernel._folding(steps)
+        return Curve(folding.in_band(rows, data.precision), True, folding), shape
 
     def _shaped(self, values: Any, shape: tuple[int, ...]) -> Inexact[Array, "..."]:
         values = self.kernel._shaped(values.reshape(shape + values.shape[1:]))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.peaks import PeakKernel
+from bsjax._kernels.spectrum import Spectrum
 from bsjax._linalg.arrays import (
     Either,
     is_concrete,
@@ -25,7 +26,7 @@ from bsjax._linalg.jacobians import by_direction
 from bsjax._linalg.portable import on_host, setting
 from bsjax._results.coefficient_draws import drawn_coefficients
 from bsjax._results.components import Components
-from bsjax._results.posterior import ParameterMap, Roots, with_hidden
+from bsjax._results.posterior import Curve, ParameterMap, Roots, with_hidden
 
 
 def _parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Any]:
@@ -57,11 +58,13 @@ def _optimum(kernel: Kernel, roots: Roots) -> tuple[Float[Array, "N"], bool]:
 
 
 @compiled
-def _drawn(kernel: Kernel, roots: Roots, is_penalised: Array, key: PRNGKeyArray) -> Kernel:
+def _drawn(
+    kernel: Kernel, roots: Roots, is_penalised: Array, resolution: Array, key: PRNGKeyArray
+) -> Kernel:
     vector, has_knots = _optimum(kernel, roots)
     changes = jax.vmap(lambda row: _at_vector(kernel, row, has_knots)[1])(roots.main)
     normal = jax.random.normal(key, roots.main.shape[:1], vector.dtype)
-    coefficients = drawn_coefficients(kernel, changes, normal, is_penalised)
+    coefficients = drawn_coefficients(kernel, changes, normal, is_penalised, resolution)
     moved = _at_vector(kernel, vector + matmul(normal, roots.main), has_knots)[0]
     return flat.with_matrices(moved, coefficients)
 
@@ -79,43 +82,55 @@ def _standard_errors(
     return values, scale * errors
 
 
+def _curve_of(spectrum: Spectrum, curve: Curve) -> Inexact[Array, "n M M"]:
+    if curve.folding is not None:
+        return curve.folding.psd(spectrum, curve.points)
+    return spectrum.psd(curve.points) if curve.is_psd else spectrum.acf(curve.points)
+
+
+@compiled
+def _kernel_values(kernel: Kernel, curve: Curve) -> Inexact[Array, "n M M"]:
+    return _curve_of(kernel._spectrum(curve.points.dtype), curve)
+
+
 @quickly_compiled
 def _kernel_errors(
-    kernel: Kernel, roots: Roots, points: Float[Array, "n D"], of_psd: bool
+    kernel: Kernel, roots: Roots, curve: Curve
 ) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
     vector, has_knots = _optimum(kernel, roots)
 
     def in_chunk(chunk: Array) -> tuple[Array, Array]:
         def function(vector: Array) -> Array:
             own, matrices = _at_vector(kernel, vector, has_knots)
-            spectrum = own._spectrum(vector.dtype, matrices)
-            return spectrum.psd(chunk) if of_psd else spectrum.acf(chunk)
+            return _curve_of(own._spectrum(vector.dtype, matrices), curve.at(chunk))
 
         values, errors = _standard_errors(function, vector, roots.main)
-        return values, with_hidden(errors, roots, of_psd)
+        return values, with_hidden(errors, roots, curve.is_psd)
 
     size = 2**23 // (len(roots.main) * len(roots.hidden) ** 2)
-    return map_chunks(in_chunk, points, min(size, 8192))
+    return map_chunks(in_chunk, curve.points, min(size, 8192))
 
 
 class KernelMap(ParameterMap):
     """The parameters are the kernel's `natural_vector`, and JAX finds the derivatives in them."""
 
-    def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
-        if is_concrete(kernel, points) and kernel._linear_basis:  # a summary compiles nothing
+    def values(self, kernel: Kernel, curve: Curve) -> Either:
+        points, folding = on_host((curve.points, curve.folding))
+        if is_concrete(kernel, curve) and kernel._linear_basis:  # a summary compiles nothing
             with setting(np, points.dtype):
-                if of_psd and kernel.ndim == 1:
-                    return on_host(kernel._host_spectrum()).psd(on_host(points))
-                if not (of_psd or np.any(points)):
+                if curve.is_psd and kernel.ndim == 1:
+                    shifts = (
+                        np.zeros((1, 1)) if folding is None else folding.shifts() / folding.steps
+                    )
+                    return on_host(kernel._host_spectrum()).psd(points + shifts[:, None]).sum(0)
+                if not (curve.is_psd or np.any(points)):
                     return on_host(kernel._host_spectrum()).variance()[None].repeat(len(points), 0)
-        at = points[:, 0] if kernel.ndim == 1 else points
-        size = kernel.channels or 1
-        return on_host(kernel.psd(at) if of_psd else kernel.acf(at)).reshape(-1, size, size)
+        return on_host(_kernel_values(kernel, curve))
 
     def standard_errors(
-        self, kernel: Kernel, roots: Roots, points: Float[Either, "n D"], of_psd: bool
+        self, kernel: Kernel, roots: Roots, curve: Curve
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-        return _kernel_errors(kernel, roots, points, of_psd)
+        return _kernel_errors(kernel, roots, curve)
 
     def components(self, kernel: Kernel) -> Components:
         channels = (kernel.channels,) if kernel.channels else ()
@@ -128,6 +143,11 @@ class KernelMap(ParameterMap):
         )
 
     def draw(
-        self, kernel: Kernel, roots: Roots, is_penalised: Bool[Array, ""], key: PRNGKeyArray
+        self,
+        kernel: Kernel,
+        roots: Roots,
+        is_penalised: Bool[Array, ""],
+        resolution: Float[Array, "D"],
+        key: PRNGKeyArray,
     ) -> Kernel:
-        return _drawn(kernel, roots, is_penalised, key)
+        return _drawn(kernel, roots, is_penalised, resolution, key)

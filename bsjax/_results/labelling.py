@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from bsjax._data.containers import labels_of, plain_values
+from bsjax._data.containers import plain_values
 from bsjax._data.indexes import Bits, Description, label_from_json, restore_index, zone_argument
 from bsjax._data.locations import target_columns
+from bsjax._data.matching import labels_of
 from bsjax._data.times import UTC, Times, as_times
 from bsjax._data.wrapping import Wrapping, as_frame, restore_coordinate
 

@@ -29,37 +29,34 @@ from bsjax._linalg.portable import (
 )
 from bsjax._results.components import Components
 from bsjax._results.mixture import Mixture, peak_tables
-from bsjax._results.posterior import ParameterMap, Roots, with_hidden
+from bsjax._results.posterior import Curve, ParameterMap, Roots, with_hidden
 from bsjax._splines.bspline import onto_ends, portable_basis_values
 from bsjax._splines.cardinal import DEGREE, cardinal, cardinal_slope
 from bsjax._splines.transform import portable_basis_transform
 
 
 def _functions(
-    parts: Mixture, points: Float[Either, "n D"], of_psd: bool, dtype: np.dtype
+    parts: Mixture, curve: Curve, points: Float[Either, "n D"], dtype: np.dtype
 ) -> Either:
-    """The products of the background's and the peaks' tables at these points."""
+    """The products of the background's and the peaks' tables, at points in the model's units."""
     xp = namespace(parts, points)
-    knots = parts.knots
-    if of_psd:
-        x = (points.T[..., None] - parts.frequencies.T[:, None]) / parts.widths.T[:, None]
-        values = cardinal(x)
-        slopes = cardinal_slope(x)
-        widths = parts.widths.T[:, None]
-        peaks = xp.concatenate(
-            [values / widths, -slopes / widths**2, -(values + x * slopes) / widths], -1
-        )
-    else:
+    if not curve.is_psd:
         peaks = peak_tables(tuple(points.T), parts.frequencies, parts.widths, is_even=False)
+        splines = map(portable_basis_transform, points.T, parts.knots, [DEGREE] * len(peaks))
+        return row_products([xp.concatenate(pair, 1) for pair in zip(splines, peaks, strict=True)])
 
-    def basis(at: Either, own: Either) -> Either:
-        if of_psd:
-            return portable_basis_values(onto_ends(at, own, dtype), own, DEGREE)
-        return portable_basis_transform(at, own, DEGREE)
+    def table(axis: int) -> Either:
+        omega, knots, widths = points[:, axis], parts.knots[axis], parts.widths[:, axis]
+        # A grid has unit steps here, and only a peak can reach past its Nyquist frequency.
+        is_folded = curve.folding is not None and curve.folding.counts[axis] is not None
+        aliases = np.arange(-1 * is_folded, 1 + is_folded)[:, None, None]
+        x = (omega[:, None] - parts.frequencies[:, axis] + aliases) / widths
+        values, slopes = cardinal(x), cardinal_slope(x)
+        peaks = values / widths, -slopes / widths**2, -(values + x * slopes) / widths
+        splines = portable_basis_values(onto_ends(omega, knots, dtype), knots, DEGREE)
+        return xp.concatenate([splines, *(own.sum(0) for own in peaks)], 1)
 
-    axes = zip(points.T, knots, peaks, strict=True)
-    tables = [xp.concatenate([basis(at, own), more], 1) for at, own, more in axes]
-    return row_products(tables)
+    return row_products(list(map(table, range(points.shape[1]))))
 
 
 class MixtureMap(ParameterMap):
@@ -131,7 +128,12 @@ class MixtureMap(ParameterMap):
 
     @compiled
     def draw(
-        self, kernel: Kernel, roots: Roots, is_penalised: Bool[Array, ""], key: PRNGKeyArray
+        self,
+        kernel: Kernel,
+        roots: Roots,
+        is_penalised: Bool[Array, ""],
+        resolution: Float[Array, "D"],
+        key: PRNGKeyArray,
     ) -> Kernel:
         size = self.coefficients.shape[-1]
         dtype = roots.main.dtype
@@ -151,8 +153,9 @@ class MixtureMap(ParameterMap):
         values, axes = self.units
         return values * values[:, None] * (axes.prod() if of_psd else 1)
 
-    def _terms(self, points: Float[Either, "n D"], of_psd: bool, kernel: Kernel) -> Any:
+    def _terms(self, curve: Curve, kernel: Kernel) -> Any:
         """A function from J places among the functions, and J matrices, to each term's values."""
+        points, of_psd = curve.points, curve.is_psd
         xp = namespace(points)
         parts = self.mixture
         dtype = kernel._precision()
@@ -163,11 +166,12 @@ class MixtureMap(ParameterMap):
             if self.delays is not None:
                 turns = xp.exp(2j * np.pi * points[..., None] * shifts)
             sides = [
-                _functions(parts, sign * points, True, dtype).T[..., None, None] for sign in (1, -1)
+                _functions(parts, curve, sign * points, dtype).T[..., None, None]
+                for sign in (1, -1)
             ]
         else:
             points = (points / self.units.axes)[:, None, None] + shifts[..., None]
-            table = _functions(parts, points.reshape(-1, points.shape[-1]), False, dtype)
+            table = _functions(parts, curve, points.reshape(-1, points.shape[-1]), dtype)
             sides = [table.T.reshape(len(table.T), *points.shape[:-1])]
             sides.append(sides[0].conj())
         is_complex = kernel.channels is not None if of_psd else not kernel.real
@@ -194,19 +198,19 @@ class MixtureMap(ParameterMap):
             results = map_rows(xp, lambda chunk: function(own, chunk, *others), padded, size)
             return jax.tree.map(lambda values: values[: len(points)], results)
 
-    def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
+    def values(self, kernel: Kernel, curve: Curve) -> Either:
         def values(own: MixtureMap, chunk: Either) -> Either:
-            terms = own._terms(chunk, of_psd, kernel)
-            return own._scale(of_psd) * terms(own.mixture.places(), own.coefficients).sum(0)
+            terms = own._terms(curve.at(chunk), kernel)
+            return own._scale(curve.is_psd) * terms(own.mixture.places(), own.coefficients).sum(0)
 
-        return self._in_chunks(values, points)
+        return self._in_chunks(values, curve.points)
 
     def _standard_errors(
-        self, points: Float[Either, "n D"], roots: Roots, kernel: Kernel, of_psd: bool
+        self, points: Float[Either, "n D"], roots: Roots, kernel: Kernel, curve: Curve
     ) -> tuple[Either, Either]:
         xp = namespace(points)
         parts = self.mixture
-        terms = self._terms(points, of_psd, kernel)
+        terms = self._terms(curve.at(points), kernel)
         places = parts.places()
 
         def squares(root: Either, slopes: Either) -> Either:
@@ -223,11 +227,11 @@ class MixtureMap(ParameterMap):
         values = terms(places, self.coefficients).sum(0)
         real, imaginary = xp.sqrt(total)
         errors = real + 1j * imaginary if values.dtype.kind == "c" else real
-        scale = self._scale(of_psd)
-        return scale * values, scale * with_hidden(errors, roots, of_psd)
+        scale = self._scale(curve.is_psd)
+        return scale * values, scale * with_hidden(errors, roots, curve.is_psd)
 
     def standard_errors(
-        self, kernel: Kernel, roots: Roots, points: Float[Either, "n D"], of_psd: bool
+        self, kernel: Kernel, roots: Roots, curve: Curve
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-        function = functools.partial(MixtureMap._standard_errors, kernel=kernel, of_psd=of_psd)
-        return self._in_chunks(function, points, roots)
+        function = functools.partial(MixtureMap._standard_errors, kernel=kernel, curve=curve)
+        return self._in_chunks(function, curve.points, roots)

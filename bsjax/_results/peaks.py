@@ -5,6 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bsjax._kernels.kernel import Kernel
+from bsjax._kernels.peaks import PeakKernel
+from bsjax._linalg.arrays import diagonal, namespace
+from bsjax._linalg.portable import on_device, on_host
+
 
 class Peaks(NamedTuple):
     """The lines and clear resonances of a spectrum, the largest variance first.
@@ -18,10 +23,10 @@ class Peaks(NamedTuple):
         variance: What each adds to the variance: of shape (q,), or (q, M) with channels.
         log_evidence: The log Bayes factor against the model without each, after paying for the
             search. For a peak that is not in doubt, it is as found when that peak was added.
-            Peaks that were added together share their gain.
+            Peaks that were added together share their gain. NaN for a given kernel.
         ran_out: Whether there was no room for a further peak that the data asked for.
         probability: That each frequency is right, against its rivals and against no peak at all.
-            NaN if the fit was saved without it.
+            NaN for a given kernel, or if the fit was saved without it.
         rival: The likeliest other frequency, which the times confuse with this one. NaN if none.
     """
 
@@ -40,3 +45,22 @@ class Peaks(NamedTuple):
         rows = np.ndim(self.log_evidence)
         counts = (variance > 0).any(tuple(range(rows, variance.ndim))).sum(-1)
         return counts if counts.ndim else int(counts)
+
+
+def peaks_in(kernel: Kernel) -> Peaks:
+    """The peaks of those parts of a given kernel that are a `PeakKernel`."""
+    axes = (kernel.ndim,) * (kernel.ndim > 1)
+    channels = (kernel.channels,) if kernel.channels else ()
+    rows: list[Any] = [(np.zeros((0, *axes)), np.zeros((0, *axes)), np.zeros((0, *channels)))]
+    for part in kernel.parts:
+        if isinstance(part, PeakKernel):
+            frequency, width, matrices = on_host((part.frequency, part.width, part.coefficients))
+            frequency = abs(frequency) if kernel.real and not axes else frequency
+            rows.append((frequency, width, diagonal(matrices) if channels else matrices))
+    xp = namespace(rows)
+    frequency, width, variance = (xp.concatenate(own) for own in zip(*rows, strict=True))
+    order = xp.argsort(-(variance.sum(1) if channels else variance))
+    unknown = np.full(len(order), np.nan)
+    columns = frequency[order], width[order], variance[order]
+    peaks = Peaks._make([*columns, unknown, np.False_, unknown, np.nan * frequency])
+    return on_device(peaks, kernel._precision())

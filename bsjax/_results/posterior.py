@@ -1,6 +1,7 @@
 """The normal approximation to a fit's posterior, and pointwise intervals by the delta method."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from bsjax._data.observations import Observations
+from bsjax._kernels.folding import Folding
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import Either, MaybeNone, diagonal, namespace
@@ -20,6 +22,7 @@ from bsjax._linalg.portable import (
     working_precision,
 )
 from bsjax._results.components import Components
+from bsjax._results.missed_links import with_missed_links
 from bsjax._results.peaks import Peaks
 
 # The ACF at long lags is made of fine detail in the spectrum, which smoothing removes whether or
@@ -38,19 +41,31 @@ class Roots(NamedTuple):
     hidden: Float[Array, "M"]
 
 
+class Curve(eqx.Module):
+    """The ACF at some lags, or the spectrum at some frequencies."""
+
+    points: Float[Either, "n D"]
+    is_psd: bool = eqx.field(static=True)
+    folding: Folding | None = None  # of the spectrum on a grid; the points are then in its band
+
+    def at(self, points: Float[Either, "k D"]) -> "Curve":
+        """The same curve at other points."""
+        return dataclasses.replace(self, points=points)
+
+
 class ParameterMap(eqx.Module):
     """The spectrum as a function of parameters, at their optimum.
 
-    Its methods take the fitted kernel, and either frequencies or lags. Values end in (M, M).
+    Its methods take the fitted kernel and a `Curve`. Values end in (M, M).
     """
 
     @abc.abstractmethod
-    def curve(self, kernel: Kernel, points: Float[Either, "n D"], of_psd: bool) -> Either:
+    def values(self, kernel: Kernel, curve: Curve) -> Either:
         """The spectrum or the ACF."""
 
     @abc.abstractmethod
     def standard_errors(
-        self, kernel: Kernel, roots: Roots, points: Float[Either, "n D"], of_psd: bool
+        self, kernel: Kernel, roots: Roots, curve: Curve
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
         """The curve, and the errors of its real and imaginary parts as one number."""
 
@@ -60,9 +75,17 @@ class ParameterMap(eqx.Module):
 
     @abc.abstractmethod
     def draw(
-        self, kernel: Kernel, roots: Roots, is_penalised: Bool[Array, ""], key: PRNGKeyArray
+        self,
+        kernel: Kernel,
+        roots: Roots,
+        is_penalised: Bool[Array, ""],
+        resolution: Float[Array, "D"],
+        key: PRNGKeyArray,
     ) -> Kernel:
-        """A valid kernel, at parameters from the normal distribution that has these roots."""
+        """A valid kernel, at parameters from the normal distribution that has these roots.
+
+        `resolution` is the step between the data's independent frequencies on each axis.
+        """
 
 
 class Estimated(NamedTuple):
@@ -104,18 +127,18 @@ class Posterior(eqx.Module):
         self,
         kernel: Kernel,
         data: Observations,
-        points: Float[Either, "n D"],
+        curve: Curve,
         level: Any,
-        of_psd: bool,
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
         """Pointwise bounds on the spectrum or the ACF."""
         # The automatic model's errors in the ACF are taken at the variance's upper bound, since
         # they grow with the variance. That needs lag zero.
+        points, of_psd = curve.points, curve.is_psd
         is_widened = self.is_automatic and not of_psd
         if is_widened:
             points = namespace(points).pad(points, [(1, 0), (0, 0)])
         roots = self.roots_for(kernel, data, of_psd)
-        found = self.parameter_map.standard_errors(kernel, roots, points, of_psd)
+        found = self.parameter_map.standard_errors(kernel, roots, curve.at(points))
         xp = library_for(found, level)
         dtype = working_precision(xp, data.precision)
         (values, errors), level = on_host((found, level), dtype)
@@ -123,6 +146,12 @@ class Posterior(eqx.Module):
             reach = special_functions(xp).ndtri((1 + level) / 2)
             if not is_widened:
                 return _bounds(values, reach * errors, of_psd)
+            fitted_data = data.without_frame().on_host(dtype)
+            errors = (
+                errors
+                if self.is_carried
+                else with_missed_links(errors, values, points, fitted_data)
+            )
             growth = xp.sqrt(1 + reach * diagonal(errors[0]) / diagonal(values[0]))
             lower, upper = _bounds(values, reach * growth * growth[:, None] * errors, of_psd)
             is_variance = (points == 0).all(1)[:, None, None] & np.eye(len(growth), dtype=bool)

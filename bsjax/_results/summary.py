@@ -88,8 +88,9 @@ def _peaks(fit: Any, variances: np.ndarray) -> str:
     count = fit.peaks.count
     shares = 100 * (peaks.variance.reshape(len(peaks.frequency), -1) / variances).mean(1)
     lines = [
-        f"{_period(fit, peaks.frequency[row])}: {shares[row]:.3g}% of the variance, "
-        f"log-evidence {peaks.log_evidence[row]:.1f}{_doubt(fit, peaks, row)}"
+        f"{_period(fit, peaks.frequency[row])}: {shares[row]:.3g}% of the variance"
+        + f", log-evidence {peaks.log_evidence[row]:.1f}{_doubt(fit, peaks, row)}"
+        * fit._is_automatic
         for row in range(min(count, _MOST_LISTED_PEAKS))
     ]
     if count > len(lines):

@@ -18,6 +18,7 @@ from bsjax._data.reading import geometry_of
 from bsjax._data.rounded import Rounding
 from bsjax._data.site_means import SiteMeans
 from bsjax._data.stations import as_stations
+from bsjax._data.times import Workdays
 from bsjax._data.wrapping import Wrapping
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_DENSE_ROWS
@@ -35,7 +36,7 @@ from bsjax._saving.archive import Arrays, held, require, take
 from bsjax._splines.cardinal import DEGREE
 
 _CURVES = "acf", "psd"
-_CLOCK = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight", "epoch"
+_CLOCK = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight", "epoch", "workdays"
 _SCALARS = {"log_likelihood": "f", "converged": "b", "steps": "i", "degrees_of_freedom": "f"}
 
 
@@ -143,6 +144,8 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         "covariate_scales": mean.scales,
     }
     own |= _posterior_arrays(fit)
+    if (cells := data.frame.cells) is not None:
+        own |= {"cells": np.concatenate(cells), "record_rows": np.array(list(map(len, cells)))}
     if data.stations:
         offsets, covariance, variances = data.frame.site_means
         own |= {"site_offsets": offsets, "site_covariance": covariance, "site_variances": variances}
@@ -178,9 +181,27 @@ def _read_mean(arrays: Arrays, told: dict[str, Any], kernel: Kernel, count: int)
     return mean
 
 
+def _read_clock(told: dict[str, Any]) -> Clock:
+    workdays = told.get("workdays") and Workdays(*map(tuple, told["workdays"]))
+    return Clock._make([*(told[key] for key in _CLOCK[:-1]), workdays])
+
+
+def _read_cells(arrays: Arrays, layout: Layout) -> tuple[np.ndarray, ...] | None:
+    if "cells" not in arrays:
+        return None
+    counts = take(arrays, "record_rows", "i", len(layout.shapes))
+    cells = tuple(np.split(take(arrays, "cells", "i", counts.sum()), np.cumsum(counts)[:-1]))
+    pairs = zip(cells, layout.shapes, strict=True)
+    require(
+        all(np.all((own >= -1) & (own < shape[0])) for own, shape in pairs),
+        "cells are off the grid",
+    )
+    return cells
+
+
 def _read_labels(told: dict[str, Any], ndim: int) -> Labels:
     names = told["names"]
-    clocks = tuple(own and Clock(*(own[key] for key in _CLOCK)) for own in told["clocks"])
+    clocks = tuple(own and _read_clock(own) for own in told["clocks"])
     require(len(clocks) == len(names["axes"]) == ndim, "the clocks and names do not fit the axes")
     roundings = tuple(
         (own["axis"], Rounding(*(float(own[key]) for key in Rounding._fields)))
@@ -237,6 +258,7 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observat
         mean=_read_mean(arrays, told, kernel, count),
         origin=Compensated.split(take(arrays, "origin", "f", ndim), dtype),
         starts=Compensated.split(take(arrays, "record_starts", "f", records, ndim), dtype),
+        cells=_read_cells(arrays, layout),
         merged_into=_optional(arrays, "sites", "i", count),
         outliers=_optional(arrays, "outliers", "b", *values.shape),
         wrapping=_read_wrapping(arrays, told),
@@ -340,14 +362,18 @@ def _read_posterior(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Pos
     )
 
 
-def _read_noise(arrays: Arrays, layout: Layout, columns: int | None) -> Any:
+def _read_noise(arrays: Arrays, frame: Frame, columns: int | None) -> Any:
+    layout = frame.layout
     size = columns or 1
     noise = take(arrays, "noise", "f", None)
     last = (size,) * layout.has_channels
     if len(noise) == size:
         return noise if columns else noise[0]
-    ends = np.cumsum([math.prod(shape + last) for shape in layout.shapes])
-    parts = zip(np.split(noise, ends[:-1]), layout.shapes, strict=True)
+    shapes = layout.shapes
+    if frame.cells is not None:
+        shapes = tuple((len(own), *shapes[0][1:]) for own in frame.cells)
+    ends = np.cumsum([math.prod(shape + last) for shape in shapes])
+    parts = zip(np.split(noise, ends[:-1]), shapes, strict=True)
     each = [own.reshape(shape + last) for own, shape in parts]
     return each if layout.form == LIST else each[0] if layout.form == ONE else np.stack(each)
 
@@ -365,12 +391,21 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
     fields: dict[str, Any] = {
         name: take(arrays, name, kind, may_be_nan=True) for name, kind in _SCALARS.items()
     } | {
-        "mean": take(arrays, "constant", "fc", *(columns,) * bool(columns)),
-        "noise": _read_noise(arrays, data.frame.layout, columns),
+        "_mean": Compensated.split(
+            take(arrays, "constant", "fc", *(columns,) * bool(columns)), dtype
+        ),
+        "noise": _read_noise(arrays, data.frame, columns),
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "_posterior": _read_posterior(arrays, told, kernel),
     }
     return Fit(kernel, **on_device(fields, dtype), _data=data.packed())
+
+
+def has_counted_times(fit: Fit) -> bool:
+    """Whether y's rows were put on a lattice, or its times count in business days or months."""
+    frame = fit._data.frame
+    is_business = ("business" in own.unit + own.anchor for own in frame.labels.clocks if own)
+    return frame.cells is not None or any(is_business)
 
 
 def from_arrays(arrays: Arrays, kernel: Kernel) -> Fit:

@@ -9,10 +9,9 @@ from scipy import fft
 from scipy.integrate import cumulative_trapezoid
 
 from bsjax.plot._empirical import Sample, grid_transform, uneven_sums, volume_per_point
-from bsjax.plot._model import FitView, evaluate, highest_knot, powers
+from bsjax.plot._model import FitView, highest_knot
 
 _MOST_FREQUENCIES = 2**16
-_MOST_ALIASES = 32
 
 
 class Periodogram(NamedTuple):
@@ -51,14 +50,10 @@ def periodogram(fit: FitView, sample: Sample) -> Periodogram:
 def expected(
     fit: FitView, sample: Sample, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
 ) -> tuple[Float[np.ndarray, "G"], Float[np.ndarray, "G M"]]:
-    """Frequencies, and the fitted `power` at `omega` with its aliases and the noise added."""
+    """Frequencies, and the fitted `power` at `omega` with the noise and any leakage added."""
     volume = volume_per_point(sample)
     if sample.spacing is not None:
-        rate = 1 / sample.spacing[0]
-        count = min(math.ceil(highest_knot(fit, 0) / rate - 0.5 - 1e-6), _MOST_ALIASES)
-        shifts = [sign * k * rate for k in range(1, count + 1) for sign in (-1, 1)]
-        aliases = sum(powers(evaluate(fit, fit.psd, omega + shift)) for shift in shifts)
-        return omega, power + aliases + sample.noise * volume
+        return omega, power + sample.noise * volume
 
     # Uneven points spread each frequency's power by their window |Σ w exp(−2πiωt)|².
     step, most = _uneven_grid(fit, sample)

@@ -113,6 +113,7 @@ def _draw_spectra(
             entries["95% band"] = _band(ax, omega, bands[..., m], colour)
         if is_spread and len(colours) <= _MOST_CHANNELS_WITH_DOTS:
             name = "fit with aliases" + (" and noise" if floor.any() else "")
+            name = name if sample.spacing is None else "fit with noise"
             shade = "0.15" if is_alone else colour
             (entries[name],) = ax.plot(seen_at, seen[:, m], "--", color=shade, linewidth=0.8)
         if floor[m] > 0:

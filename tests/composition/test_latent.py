@@ -108,7 +108,7 @@ def test_what_it_was_not_set_up_for_is_refused():
         (lambda: process(kernel, z[1:]), "z must have shape"),
         (lambda: bsjax.Latent(kernel), "Pass shape"),
         (lambda: bsjax.Latent(kernel, 5, tolerance=1e-14), "tolerance must lie"),
-        (lambda: bsjax.Latent(kernel, x=[0, 1e12]), "smaller extent"),
+        (lambda: bsjax.Latent(kernel, x=np.linspace(0, 1e12, 20_000)), "smaller extent"),
         (lambda: jax.jit(lambda own: bsjax.Latent(own, 5).size)(kernel), "concrete knots"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -120,3 +120,12 @@ def test_a_pure_lines_frequency_has_its_gradient_in_float32(float32):
     z = white(process.size)
     value = jax.jit(jax.value_and_grad(lambda f: process(bsjax.PeakKernel(f, 0.0, 1.0), z)[45]))
     assert_allclose(value(0.09)[1], (value(0.091)[0] - value(0.089)[0]) / 0.002, rtol=0.01)
+
+
+def test_a_few_points_far_apart_cost_little():
+    kernel = bsjax.SplineKernel(bsjax.uniform_knots(2, 1), degree=1)
+    x = np.r_[np.linspace(0, 3e7, 10), np.linspace(0.3, 3e7 - 1, 10)]
+    process = bsjax.Latent(kernel, x=x)
+    assert process.size == 20
+    root = jax.jacobian(lambda z: process(kernel, z))(np.zeros(20))
+    np.testing.assert_allclose(root @ root.T, kernel.gram(x), atol=1e-4 * kernel.variance)

@@ -104,3 +104,19 @@ def test_it_says_when_the_tolerance_is_not_met(float32):
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_narrow_line_away_from_zero_is_kept():
+    def psd(omega):
+        return (
+            1
+            + np.exp(-(((abs(np.asarray(omega)) - 0.2137) / 1e-6) ** 2) / 2)
+            / 2e-6
+            / (2 * np.pi) ** 0.5
+        )
+
+    lags = np.array([0.0, 7, 3e5])
+    line = np.cos(2 * np.pi * 0.2137 * lags) * np.exp(-2 * (np.pi * 1e-6 * lags) ** 2)
+    np.testing.assert_allclose(
+        bsjax.project(psd, upper=0.5).acf(lags), np.sinc(lags) + line, atol=2e-4
+    )

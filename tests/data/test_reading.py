@@ -130,7 +130,7 @@ def test_rows_and_times_keep_their_masks():
     rows = list(np.ma.masked_equal([[1, 2], [-999, 4], [5, 6]], -999))
     assert_array_equal(read(rows).values, [[1, 2], [np.nan, 4], [5, 6]])
     with pytest.raises(ValueError, match="x must be finite"):
-        read(Y, x=np.ma.array(dates("D").to_numpy(), mask=np.isnan(Y)))
+        read(Y, x=np.ma.array(dates("D").to_numpy(), mask=~np.isnan(Y)))
 
 
 @pytest.mark.parametrize("day", [1, 28, None], ids=["first", "28th", "last"])
@@ -184,7 +184,7 @@ def test_an_xarray_field_with_a_falling_axis_and_named_channels():
         (pd.Series(Y, list("abcdef")), TypeError, "labelled by text.*spacing="),
         (pd.DataFrame({"when": dates("D"), "y": Y}), TypeError, "'when'.*make it the index"),
         (pd.Series(Y, pd.MultiIndex.from_product([[0, 1], [0, 1, 2]])), ValueError, "Unstack"),
-        (pd.Series(Y, dates("D")[1:].insert(2, pd.NaT)), ValueError, "index must be finite"),
+        (pd.Series(Y, dates("D")[1:].insert(0, pd.NaT)), ValueError, "index must be finite"),
         (xr.Dataset({"y": ("t", Y)}), TypeError, "Dataset.*one of its variables"),
         (xr.DataArray(np.eye(3), {"a": [0, 1, 2], "b": [0.0, 1, 5]}), ValueError, "axis 1 is not"),
         (xr.DataArray(np.eye(3), {"t": [0, 1, 2], "site": [1, 2, 3]}), ValueError, "field or hold"),

@@ -204,7 +204,7 @@ def test_labels_are_refused_under_a_trace():
     ("kernel", "level", "slope"),
     [(None, 1e7 + 0.3, 0), (KERNEL, 1e7 + 0.3, 0), (None, 0.3, 1e5 / 3)],
 )
-def test_a_high_level_is_added_in_float64_or_warned_of(kernel, level, slope, float32):
+def test_a_high_level_is_added_in_float64(kernel, level, slope, float32):
     options = {"kernel": kernel, "trend": int(slope > 0), "spacing": 0.7}
     times = 0.7 * np.arange(N)
     low = bsjax.fit(0.01 * Y, **options)
@@ -220,14 +220,12 @@ def test_a_high_level_is_added_in_float64_or_warned_of(kernel, level, slope, flo
             expected = call(low)
         assert found.dtype == np.float64
         assert_allclose(found - level - slope * at, expected, atol=1e-5)
-        with pytest.warns(RuntimeWarning, match="labelled=True.*float64") as caught:
-            call(high)
-        assert caught[0].filename == __file__
+        assert_allclose(call(high) - level - slope * at, expected, atol=1e-5)
 
 
 def test_a_batch_of_draws_warns_of_its_level(float32):
     fit = bsjax.fit(1e7 + 0.3 + 0.01 * Y)
-    with pytest.warns(RuntimeWarning, match="labelled=True"):
+    with pytest.warns(RuntimeWarning, match="outside them to get float64"):
         jax.vmap(lambda key: fit.sample(key, [1.0]))(KEY[None])
     with warnings.catch_warnings():
         warnings.simplefilter("error")

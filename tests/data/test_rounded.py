@@ -69,7 +69,7 @@ def test_any_rate_and_start_are_found_to_within_the_rounding(rate, start, count)
         np.flatnonzero(np.isin(np.arange(3000) % 7, [0, 3])),
         np.append(np.arange(0, 400, 4), np.arange(401, 800, 4)),
         np.cumsum(np.tile([0.9, 1.1], 100)).round(1),
-        pd.bdate_range("2020-01-01", periods=300),
+        pd.DatetimeIndex(pd.bdate_range("2020-01-01", periods=300), freq=None),
         pd.Timestamp("2020-01-06") + pd.to_timedelta(np.cumsum(np.tile([3, 4], 50)), "D"),
     ],
 )

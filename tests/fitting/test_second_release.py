@@ -1,5 +1,7 @@
 """Fits that the second release saved answer as they did, and a given kernel keeps its optimum."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,18 @@ from tests.fitting.second_release import CASES, answers
 from tests.kernels.test_saving import FIXTURES
 
 FOLDER = FIXTURES / "second_release"
+
+
+@pytest.fixture(autouse=True)
+def _unfolded(monkeypatch):
+    """That release bounded the kernel's own spectrum, without a grid's aliases."""
+    read = bsjax.Fit._read_curve
+
+    def without_folding(fit, name, points):
+        curve, shape = read(fit, name, points)
+        return dataclasses.replace(curve, folding=None), shape
+
+    monkeypatch.setattr(bsjax.Fit, "_read_curve", without_folding)
 
 
 def check(fit, name, tolerance):

@@ -149,7 +149,10 @@ def test_intervals_follow_the_dense_information(plain):
     lower, upper = np.array(plain.acf_interval(lags, 0.9))
     assert_allclose((upper + lower) / 2, weights @ rows)
     assert_allclose((upper - lower) / 2, z * errors(rows), rtol=0.05)
-    rows = np.stack([SMOOTH.but(coefficients=u).psd(omega[:, None])[:, 0, 0] for u in np.eye(5)])
+    aliases = (omega + np.arange(-1, 2)[:, None]).reshape(-1, 1)
+    rows = np.stack(
+        [SMOOTH.but(coefficients=u).psd(aliases).reshape(3, 6).sum(0) for u in np.eye(5)]
+    )
     lower, upper = np.array(plain.psd_interval(omega, 0.9))
     assert_allclose(np.sqrt(upper * lower), weights @ rows)
     assert_allclose(np.log(upper / lower) / 2, z * errors(rows) / (weights @ rows), rtol=0.05)
@@ -301,4 +304,5 @@ def test_float32_converges_stays_float32_and_survives_a_large_mean(float32):
     assert {leaf.dtype for leaf in jax.tree.leaves(result)} <= set(map(jnp.dtype, "fi?"))
     assert_allclose(result.kernel.coefficients, expected, rtol=5e-3)
     assert_allclose(result.log_likelihood, best, rtol=1e-5)
-    assert result.mean == np.float32(1e6 + Y.mean()) and result.degrees_of_freedom == 6
+    assert_allclose(result.mean - 1e6, Y.mean(), atol=1e-6)
+    assert result.degrees_of_freedom == 6

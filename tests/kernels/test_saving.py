@@ -260,8 +260,8 @@ def test_foreign_newer_and_missing_files(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match=f"{path.name}' is not a bsjax kernel"):
             bsjax.load(path)
-    with pytest.raises(ValueError, match="version 4, newer.*Upgrade"):
-        from_bytes(altered("spline", version=4, codes=None))
+    with pytest.raises(ValueError, match="version 5, newer.*Upgrade"):
+        from_bytes(altered("spline", version=5, codes=None))
     with pytest.raises(FileNotFoundError):
         bsjax.load(tmp_path / "absent")
 
@@ -332,3 +332,16 @@ def test_overwriting_keeps_links_and_permissions(tmp_path):
     bsjax.save(link, spline())
     assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
     assert_identical(bsjax.load(target), spline())
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_member_that_would_be_inflated_all_at_once_is_refused(method, tmp_path):
+    bsjax.save(tmp_path / "plain.npz", bsjax.SplineKernel([0.0, 0.5], degree=0))
+    with (
+        zipfile.ZipFile(tmp_path / "plain.npz") as plain,
+        zipfile.ZipFile(tmp_path / "packed.npz", "w", method) as packed,
+    ):
+        for name in plain.namelist():
+            packed.writestr(name, plain.read(name))
+    with pytest.raises(ValueError, match="another method than deflate"):
+        bsjax.load(tmp_path / "packed.npz")

@@ -70,7 +70,7 @@ def test_labels_place_later_data_as_they_placed_the_first():
     assert_allclose(dated, table[-1:], atol=1e-3)
     assert list(dated.columns) == ["a", "b"]
     assert_allclose(by_spacing.condition(table).predict([74.5]).mean, table[-1:], atol=1e-3)
-    with pytest.raises(ValueError, match="channels in another order"):
+    with pytest.raises(ValueError, match="labels in another order"):
         by_index.condition(table[["b", "a"]])
     with pytest.raises(ValueError, match="count in months"):
         by_index.condition(table.set_axis(pd.date_range("2030", periods=150, freq="MS")))
@@ -125,3 +125,16 @@ def test_stations_are_carried_and_predicted_a_time_at_a_time():
     mean, variance = from_earlier_times(covariance, y - np.asarray(later.mean), np.arange(60))
     assert_allclose(later.one_step(), (mean + np.asarray(later.mean), variance), atol=1e-4)
     assert_allclose(later.mean, np.nanmean(y, 0), atol=0.5)
+
+
+def test_other_covariates_or_another_kind_of_place_are_refused():
+    rng = np.random.default_rng(0)
+    y, causes = rng.normal(size=40), pd.DataFrame(rng.normal(size=(40, 2)), columns=["u", "v"])
+    fit = bsjax.fit(y, covariates=causes)
+    for columns, message in [(["v"], "the fit's columns"), (["v", "u"], "another order")]:
+        with pytest.raises(ValueError, match=message):
+            fit.condition(y, covariates=causes[columns])
+    with pytest.raises(ValueError, match="placed by times"):
+        fit.condition(y, pd.date_range("2024", periods=40, freq="h"), causes)
+    with pytest.raises(ValueError, match="one more axis"):
+        fit.condition(np.c_[y, y], covariates=causes)

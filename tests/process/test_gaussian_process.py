@@ -318,3 +318,16 @@ def test_a_batch_runs_inside_a_default_shard_map(where):
         values, means = map(np.asarray, jax.jit(mapped)(*arguments))
         assert_allclose(values[1], SMOOTH.log_likelihood(y[1], x, NOISE))
         assert_allclose(means[1], SMOOTH.predict(y[1], x, x[:2], NOISE)[0])
+
+
+def test_leaving_out_has_a_slope_beside_a_gap_and_names_a_singular_covariance():
+    kernel = bsjax.SplineKernel(bsjax.uniform_knots(2, 1), [3.0, 2, 1, 1], degree=1)
+    y = np.where(np.arange(12) == 5, np.nan, np.sin(np.arange(12)))
+
+    def first(mean):
+        process = bsjax.GaussianProcess(kernel, 12, noise=0.1, mean=mean)
+        return process.condition(y).leave_one_out().mean[0]
+
+    np.testing.assert_allclose(jax.grad(first)(1.0), first(2.0) - first(1.0))
+    with pytest.raises(ValueError, match="singular"):
+        bsjax.GaussianProcess(kernel, x=np.arange(12) // 2).condition(np.arange(12.0)).one_step()

@@ -33,6 +33,7 @@ class Points(Geometry):
         self, is_used: Bool[Either, "n"], records: int
     ) -> tuple[Self, Float[Either, "D"]]:
         units = self.typical_gap(is_used, records)
+        units = namespace(units).nan_to_num(units, nan=1.0)  # there may be only one place
         if len(self.coordinates.parts) > 1:  # only a power of two divides without rounding
             units = units / namespace(units).frexp(units)[0]
         return self.divided_by(units), units

@@ -22,6 +22,7 @@ from bsjax._fitting.given.proxy import (
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.basis_tables import StepsTable, steps_table
 from bsjax._likelihoods.choose import Method
+from bsjax._likelihoods.network.anchored import Anchored
 from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
@@ -44,7 +45,7 @@ class KernelOptimum(NamedTuple):
     vector: Float[Array, "P"]
     weights: Float[Array, "groups"]  # λ
     method: Method
-    part: Vecchia | Network | None  # the proxy, at given points
+    part: Vecchia | Network | Anchored | None  # the proxy, at given points
 
 
 def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, "draws P"]:

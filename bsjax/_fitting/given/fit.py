@@ -32,6 +32,7 @@ from bsjax._likelihoods.choose import (
     likelihood_for,
 )
 from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum, RestrictedLikelihood
+from bsjax._likelihoods.network.anchored import Anchored
 from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
@@ -54,7 +55,7 @@ def _begin(
     options: KernelOptions,
     method: Method,
     data: Observations,
-    part: Vecchia | Network | None,
+    part: Vecchia | Network | Anchored | None,
     known: StepsTable | None,
 ) -> tuple[Problem, steps.State]:
     problem, start = set_up(kernel, likelihood, options, method, data, part, known)

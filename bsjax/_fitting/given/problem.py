@@ -19,6 +19,7 @@ from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.basis_tables import StepsTable
 from bsjax._likelihoods.choose import MOST_UNPOOLED, Method
 from bsjax._likelihoods.interface import Likelihood, in_units, zero_noise
+from bsjax._likelihoods.network.anchored import Anchored
 from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
@@ -97,7 +98,7 @@ def set_up(
     options: KernelOptions,
     method: Method,
     data: Observations,
-    part: Vecchia | Network | None,
+    part: Vecchia | Network | Anchored | None,
     known: StepsTable | None,
 ) -> tuple[Problem, Float[Array, "P"]]:
     """The problem and its starting vector. `data` and their `part` are those for the proxy."""

@@ -14,8 +14,9 @@ from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.basis_tables import StepsTable
-from bsjax._likelihoods.choose import Method, network_likelihood
+from bsjax._likelihoods.choose import Method, network_likelihood, with_long_lags
 from bsjax._likelihoods.interface import KernelModel, Likelihood
+from bsjax._likelihoods.network.anchored import Anchored
 from bsjax._likelihoods.network.base import Network
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
@@ -35,7 +36,7 @@ _PROXY_NEIGHBOURS_IN_SPACE = 20
 class Proxy(NamedTuple):
     """A likelihood whose Fisher information is cheap."""
 
-    likelihood: Whittle | Vecchia | Network
+    likelihood: Whittle | Vecchia | Network | Anchored
     weight: Float[Array, ""] | None = None  # how many times its own data it stands for
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
@@ -109,10 +110,10 @@ def _dense_part(data: Observations) -> Observations:
     )
 
 
-def proxy_at_points(data: Observations) -> Vecchia | Network:
+def proxy_at_points(data: Observations) -> Vecchia | Network | Anchored:
     """Vecchia's likelihood of a part of the data. Set up outside `jit`, it is much cheaper."""
     if data.stations:
-        return network_likelihood(data)
+        return with_long_lags(network_likelihood(data), is_automatic=False)
     most = _PROXY_NEIGHBOURS if data.ndim == 1 else _PROXY_NEIGHBOURS_IN_SPACE
     return set_up_vecchia(_dense_part(data), math.ceil(most / math.sqrt(data.channels)))
 
@@ -122,7 +123,7 @@ def make_proxy(
     data: Observations,
     method: Method,
     *,
-    part: Vecchia | Network | None,
+    part: Vecchia | Network | Anchored | None,
     learn_knots: bool,
     known: StepsTable | None,
 ) -> Proxy:

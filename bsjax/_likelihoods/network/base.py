@@ -16,14 +16,14 @@ from jaxtyping import Array, Float, Inexact, Int
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_record, by_site, step_and_sites, time_count
 from bsjax._likelihoods.interface import Directions, Evaluation, KernelModel, ResidualSpectrum
-from bsjax._likelihoods.lags import CHUNK_VALUES, Lags
+from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.solver import Solver
 from bsjax._linalg.algebra import inverse_factor, real_gram, segment_sum
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.jacobians import jacobian_gram
-from bsjax._linalg.portable import map_rows, setting
+from bsjax._linalg.portable import setting
 
-_INFORMATION_FEATURES = 2**12
+_INFORMATION_FEATURES, _MOST_PROBE_VECTORS = 2**12, 2**8
 
 
 class WindowSums(NamedTuple):
@@ -74,6 +74,11 @@ class Network(Solver):
     @abc.abstractmethod
     def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
         """Standardised prediction errors: in the records' first windows, and at later times."""
+
+    @property
+    def span(self) -> int:
+        """The number of times between which it sees lags."""
+        return self.times
 
     @property
     def _size(self) -> int:
@@ -167,7 +172,7 @@ class Network(Solver):
         """
         data = self.data
         size = self._size
-        count = min(size, -(-_INFORMATION_FEATURES // data.stations))
+        count = min(size, _MOST_PROBE_VECTORS, -(-_INFORMATION_FEATURES // data.stations))
         mixed = np.linalg.qr(np.random.default_rng(0).normal(size=(size, count)))[0]
         shares = np.where(np.arange(size) < size - data.stations, 1, 0.5) * size / count
         shares = shares * self._pair_counts(covariance[0, 0].real)[::-1].repeat(data.stations)
@@ -180,23 +185,32 @@ class Network(Solver):
         sizes = tuple(table.shape[1] for table in directions.tables)
         count = self.data.stations
         site = directions.functions - math.prod(sizes)  # that of a change in the noise
-        columns = np.unravel_index(np.where(site < 0, directions.functions, 0), sizes)
+        is_noise = site >= 0
+        time, *space = np.unravel_index(directions.functions[~is_noise], sizes)
+        times, of_time = np.unique(time, return_inverse=True)
+        spaces, of_space = np.unique(np.stack(space), axis=1, return_inverse=True)
         in_time, *in_space = (xp.asarray(table).T for table in directions.tables)
-        is_lag_zero = np.arange(2 * self.times - 1) == self.times - 1
+        by_pair = xp.stack([own[at] for own, at in zip(in_space, spaces, strict=True)]).prod(0)
+        last = white[-count:].reshape(count, self.times, count)
+        width = probes.shape[1]
+        probes = probes.reshape(self.times, count, width)
 
-        def features(chunk: tuple[Any, ...]) -> Either:
-            (time, *space), site, scales = chunk
-            by_pair = xp.stack([own[at] for own, at in zip(in_space, space, strict=True)]).prod(0)
-            is_own = np.arange(count**2) == site * (count + 1)
-            by_time = scales * xp.where(site < 0, in_time[time], is_lag_zero)
-            by_lag = by_time[:, :, None] * xp.where(site < 0, by_pair, is_own)[:, None]
-            by_lag = by_lag if self.data.is_complex else by_lag.real
-            changes = by_lag.reshape(len(time), -1)[:, self.pairs]
-            return (white[-count:] @ changes @ probes).reshape(len(time), -1)
-
-        rows = columns, site[:, None], directions.matrices[:, 0]
-        found = map_rows(xp, features, rows, 4 * CHUNK_VALUES // self._size**2, in_threads=True)
-        return 2 * self.half * real_gram(found.T)
+        # A change is A ⊗ B, for A between times and B between sites. So V_T (A ⊗ B) U is the
+        # product of V_T (A ⊗ I) and (I ⊗ B) U, each of which many changes share.
+        lags = np.subtract.outer(*[np.arange(self.times)] * 2) + self.times - 1
+        left = xp.moveaxis(xp.tensordot(in_time[times][:, lags], last, (1, 1)), 1, 2)
+        right = by_pair.reshape(-1, 1, count, count) @ probes
+        left, right = left.reshape(-1, self._size), right.reshape(len(right), self._size, width)
+        if not self.data.is_complex:  # only the product's real part counts
+            left = xp.concatenate([left.real, -left.imag], 1)
+            right = xp.concatenate([right.real, right.imag], 1)
+        products = (left @ right).reshape(len(right) * len(times), count * width)
+        of_noise = (last.transpose(2, 0, 1) @ probes.swapaxes(0, 1)).reshape(count, -1)
+        rows = len(products) + site
+        rows[~is_noise] = of_space.ravel() * len(times) + of_time
+        scales = directions.matrices[:, 0, 0].real
+        gram = real_gram(xp.concatenate([products, of_noise])[rows].T)
+        return 2 * self.half * gram * xp.outer(scales, scales)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
         """The information in the parameters of any model."""

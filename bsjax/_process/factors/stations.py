@@ -2,10 +2,14 @@
 
 Between two lists of sites a field is a series with channels. So the transforms in space are taken
 once for each pair of sites, and not for each pair of values.
+
+Many sites leave room for few times. A target is then also given two anchor sites at ever more
+distant times, which carry the long lags.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -14,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._data.observations import Observations
-from bsjax._data.station_rows import by_site, step_and_sites, time_count
+from bsjax._data.station_rows import anchor_sites, by_site, step_and_sites, time_count
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
@@ -36,6 +40,8 @@ from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import basis_transform
 
 _PREDICTION_VALUES = 320  # a target is given as many times as hold so many values
+_ENOUGH_TIMES = 32  # a window of fewer gets the anchors too
+_PREDICTION_ANCHORS, _FAR_TIMES = 2, 48  # the latter on each side of the window
 
 
 def _between(spectrum: Spectrum, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
@@ -114,13 +120,17 @@ class StationFactor(Factor):
     """A window of times around each target. Nothing is factorised until the targets are known."""
 
     width: int = eqx.field(static=True)  # the times in a window
+    anchors: Int[Either, "K"]  # sites, of which there may be none
 
     @classmethod
     def of(
         cls, kernel: Kernel, data: Observations, neighbours: int | None = None
     ) -> "StationFactor":
         """For one record with its terms, and windows of `neighbours` times or of the usual."""
-        return cls(kernel, data, prediction_times(data, neighbours))
+        width = prediction_times(data, neighbours)
+        is_short = neighbours is None and width < min(_ENOUGH_TIMES, time_count(data))
+        anchors = anchor_sites(data, _PREDICTION_ANCHORS * is_short).astype(np.int32)
+        return cls(kernel, data, width, anchors)
 
     @property
     def _step(self) -> Float[Array, ""]:
@@ -139,50 +149,91 @@ class StationFactor(Factor):
         correlation = _correlation(self.kernel._spectrum(sites.dtype), sites, sites)
         return targets.offsets.own_covariance(sites, correlation)
 
-    def _at_times(self, times: Int[Array, "*batch k"]) -> tuple[Array, Array, Array]:
-        """At these times: the values and what multiplies β and b; which are observed; the noise."""
+    def _far_times(self, first: Int[Array, "*batch"], last: Array) -> Int[Array, "*batch F"]:
+        """The anchors' times before and after a window. Some may lie outside the record."""
+        room = time_count(self.data) - self.width
+        count = min(_FAR_TIMES, room) if len(self.anchors) else 0
+        steps = np.arange(1, count + 1)
+        offsets = (steps + (room - count) * (steps / max(count, 1)) ** 3).astype(np.int32)
+        offsets = offsets.reshape((1,) * first.ndim + (-1,))
+        return jnp.concatenate([first[..., None] - offsets, last[..., None] + offsets], -1)
+
+    def _given(
+        self, near: Int[Array, "*batch k"], far: Int[Array, "*batch F"]
+    ) -> tuple[Array, ...]:
+        """The values and what multiplies β and b; which of them are observed; and their noise."""
         data = self.data
         count = data.stations
-        rows = (count * times[..., None] + jnp.arange(count)).reshape(*times.shape[:-1], -1)
+        rows = jnp.concatenate(
+            [
+                jnp.add.outer(count * times, sites).reshape(*times.shape[:-1], -1)
+                for times, sites in ((near, jnp.arange(count)), (far, self.anchors))
+            ],
+            -1,
+        )
+        is_inside = (rows >= 0) & (rows < len(data.values))
+        rows = jnp.where(is_inside, rows, 0)
         values, observed, noise = (own[rows] for own in data.rows())
+        observed = observed & is_inside[..., None]
         indicators = jnp.eye(count, dtype=values.dtype)[rows % count]
         columns = jnp.concatenate([values, data.term_rows()[rows, 0], indicators], -1)
         return observed * columns, observed[..., 0], noise[..., 0]
 
-    def _own_gram(self, times: Int[Array, "k"]) -> Inexact[Array, "k*S k*S"]:
-        lags = self._step * (times[:, None] - times)
-        return _gram(self._within(self._stations), lags)
+    def _covariances(self, spectrum: Spectrum, sites: Float[Array, "s E"]) -> Callable[..., Array]:
+        """A function from the lags of the near and the far times, to the covariance with sites."""
+        groups = [self._stations] + [self._stations[self.anchors]] * bool(len(self.anchors))
+        series = [_between(spectrum, own, sites) for own in groups]
 
-    def _cross(self, targets: StationTargets) -> Spectrum:
-        return _between(targets.quantity.cross(self.data.dtype), self._stations, targets.sites)
+        def at(*lags: Float[Array, "_k u"]) -> Inexact[Array, "given u*s"]:
+            pairs = zip(series, lags, strict=False)
+            return jnp.concatenate([_gram(own, self._step * steps) for own, steps in pairs])
+
+        return at
+
+    def _own_gram(
+        self, near: Int[Array, "k"], far: Int[Array, "F"]
+    ) -> Inexact[Array, "given given"]:
+        spectrum = self.kernel._spectrum(self.data.dtype)
+        groups = [(near, self._stations)] + [(far, self._stations[self.anchors])] * bool(len(far))
+        columns = [
+            self._covariances(spectrum, sites)(near[:, None] - times, far[:, None] - times)
+            for times, sites in groups
+        ]
+        return jnp.concatenate(columns, 1)
 
     @compiled
     def predict(self, targets: StationTargets) -> Prediction:  # type: ignore[override]
         def predict(chunk: tuple[Array, ...]) -> Prediction:
             nearest, beyond, terms = chunk
-            times = window_times(self.data, nearest, self.width)
-            columns, observed, noise = self._at_times(times)
-            cross = _at_lags(series, self._step * (times - nearest[:, None] - beyond[:, None]))
-            cross = observed[..., None] * cross.reshape(*observed.shape, -1)
+            near = window_times(self.data, nearest, self.width)
+            far = self._far_times(near[:, 0], near[:, -1])
+            columns, observed, noise = self._given(near, far)
+            lags = (own - nearest[:, None] - beyond[:, None] for own in (near, far))
+            cross = observed[..., None] * jax.vmap(with_targets)(*(own[..., None] for own in lags))
             explained = krige(observed_covariance(gram, noise, observed), cross, columns)
             in_chunk = dataclasses.replace(targets, terms=terms)
             return in_chunk.prediction(explained, targets.offsets.own_variances())
 
         with setting(jnp, self.data.dtype):
-            gram = self._own_gram(jnp.arange(self.width))
-            series = self._cross(targets)
+            window = jnp.arange(self.width)
+            gram = self._own_gram(window, self._far_times(window[0], window[-1]))
+            with_targets = self._covariances(targets.quantity.cross(self.data.dtype), targets.sites)
             size = CHUNK_ENTRIES // (len(gram) * max(len(gram), len(targets.sites)))
             return map_for_platform(predict, (targets.nearest, targets.beyond, targets.terms), size)
 
     @compiled
-    def joint(self, targets: StationTargets, times: Int[Array, "k"]) -> Joint:
-        """The mean and covariance of all targets, given the data at these times."""
+    def joint(self, targets: StationTargets, near: Int[Array, "k"]) -> Joint:
+        """The mean and covariance of all targets, given all sites at these times."""
         dtype = self.data.dtype
         nearest, beyond, sites = targets.nearest, targets.beyond, targets.sites
         with setting(jnp, dtype):
-            columns, observed, noise = self._at_times(times)
-            lower = checked_cholesky(observed_covariance(self._own_gram(times), noise, observed))
-            cross = _gram(self._cross(targets), self._step * (times[:, None] - nearest - beyond))
+            far = self._far_times(near.min(), near.max())
+            columns, observed, noise = self._given(near, far)
+            lower = checked_cholesky(
+                observed_covariance(self._own_gram(near, far), noise, observed)
+            )
+            with_targets = self._covariances(targets.quantity.cross(dtype), sites)
+            cross = with_targets(*(own[:, None] - nearest - beyond for own in (near, far)))
             gains = solve_lower(lower, observed[:, None] * cross)
             lags = self._step * (nearest[:, None] - nearest + (beyond[:, None] - beyond))
             prior = _gram(_between(targets.quantity.own(dtype), sites, sites), lags)

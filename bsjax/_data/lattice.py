@@ -1,0 +1,137 @@
+"""Times that lie on a lattice, as a grid with gaps.
+
+A series is the same whether its missing values are NaN or absent rows, and in whatever order its
+rows come. So it is fitted in one form, and `Frame.cells` leads back to the user's rows.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
+
+from bsjax._data.layout import LIST
+from bsjax._data.reading import Joined
+from bsjax._data.reading_noise import noise_for
+from bsjax._data.rounded import Rounding, float_noise, rounded_grid
+from bsjax._linalg.algebra import segment_sum
+from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace
+from bsjax._linalg.portable import on_host
+
+# Any times lie on some lattice, if only that of their last digit. One that has more cells than
+# this for each time costs more than the times themselves, and explains little about them.
+_MOST_CELLS_PER_TIME = 10
+# A few times with two readings, as when the clocks go back, get their mean. More are a design
+# that measures the noise, which only a fit at given points can use.
+_MOST_REREAD_SHARE = 0.1
+_OFF_CELL = 1e-6  # in steps
+
+
+class _Lattice(NamedTuple):
+    step: float
+    starts: Float[np.ndarray, "R"]  # of each record
+    cells: Int[np.ndarray, "R n"]  # of each row, and −1 for a row without values
+    rounding: Rounding | None  # if the times are labels that were written with too few digits
+
+
+def _find_lattice(
+    times: Float[np.ndarray, "R n"], is_used: Bool[np.ndarray, "R n"], seconds: float | None
+) -> _Lattice | None:
+    """The lattice whose step is the shortest gap in any record, if all used times lie on it."""
+    ordered = np.sort(np.where(is_used, times, np.nan))
+    starts = np.nan_to_num(ordered[:, 0])
+    gaps = np.diff(ordered)
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return None
+    counts = np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean())
+    if counts.mean() > _MOST_CELLS_PER_TIME:
+        return None
+    step = gaps.sum() / counts.sum()
+    steps = (times - starts[:, None]) / step
+    cells = np.where(is_used, np.round(steps), -1).astype(np.int32)
+    tolerance = _OFF_CELL + min(4 * float_noise(times[is_used]) / step, 1 / 8)
+    if abs(steps - cells)[is_used].max() <= tolerance:
+        return _Lattice(step, starts, cells, None)
+    if len(times) > 1 or seconds is None:
+        return None
+    labels = np.unique(times[is_used])
+    places = np.append(0, np.cumsum(counts)).astype(np.int32)
+    if (found := rounded_grid(labels, seconds, places)) is None:
+        return None
+    cells = np.where(is_used, places[np.searchsorted(labels, times).clip(0, len(labels) - 1)], -1)
+    return _Lattice(found[0].step, np.array([found[1]]), cells, found[0])
+
+
+def _cell_means(
+    rows: Inexact[Either, "n k"], is_seen: Bool[Either, "n #k"], cells: np.ndarray, count: int
+) -> Inexact[Either, "count k"]:
+    """The mean of the seen entries in each cell, which is NaN if there are none."""
+    xp = namespace(rows, is_seen)
+    is_seen = xp.broadcast_to(is_seen & (cells >= 0)[:, None], rows.shape)
+    totals, counts = (
+        segment_sum(xp.where(is_seen, own, 0), cells.clip(0), count)
+        for own in (rows, xp.ones(rows.shape, rows.real.dtype))
+    )
+    return xp.where(counts > 0, totals / xp.maximum(counts, 1), np.nan)
+
+
+def _are_reread(values: Inexact[Either, "n M"], cells: Int[np.ndarray, "n"]) -> bool:
+    """Whether many cells have several rows that differ. Traced rows are taken to differ."""
+    order = np.argsort(cells, stable=True)
+    is_repeat = (np.diff(cells[order]) == 0) & (cells[order][1:] >= 0)
+    if is_concrete(values):
+        is_repeat &= (abs(np.diff(values[order], axis=0)) > 0).any(1)
+    return bool(is_repeat.sum() > _MOST_REREAD_SHARE * len(np.unique(cells)))
+
+
+def on_lattice(joined: Joined) -> Joined:
+    """Series at concrete times as a grid with gaps, if those lie on a lattice; else as they are."""
+    record = joined.record
+    times = None if record.points is None else concrete(record.points)
+    if times is None or record.ndim > 1 or joined.sharded is not None:
+        return joined
+    values = 1.0 * on_host(record.values, np.float64)
+    is_seen = ~namespace(values).isnan(values)
+    is_used = is_seen.any(1) if is_concrete(is_seen) else np.ones(len(times), bool)
+    clock = record.labels.clock
+    times, is_used = (own.reshape(record.records, -1) for own in (times, is_used))
+    lattice = _find_lattice(times, is_used, clock.seconds if clock else 1.0)
+    if lattice is None:
+        return joined
+    lengths = np.maximum(lattice.cells.max(1), 0) + 1
+    firsts = lengths.max() * np.arange(record.records)[:, None]
+    cells = np.where(lattice.cells < 0, -1, firsts + lattice.cells).ravel()
+    if _are_reread(values, cells):
+        return joined
+
+    def on_grid(rows: Any, is_seen: Any) -> Any:
+        return _cell_means(rows, is_seen, cells, record.records * lengths.max())
+
+    noise = on_host(noise_for(record, joined.noise))
+    covariates = joined.covariates
+    if covariates is not None:
+        is_any_seen = is_seen.any(1, keepdims=True)
+        covariates = covariates._replace(values=on_grid(covariates.values, is_any_seen))
+    roundings = () if lattice.rounding is None else ((0, lattice.rounding),)
+    grid = dataclasses.replace(
+        record,
+        values=on_grid(values, is_seen),
+        spacing=np.array([lattice.step]),
+        points=None,
+        origin=lattice.starts[:1],
+        labels=dataclasses.replace(record.labels, roundings=roundings),
+    )
+    layout = joined.layout
+    lengths = lengths if layout.form == LIST else np.full_like(lengths, lengths.max())
+    rows = zip(lattice.cells, layout.shapes, strict=True)
+    return Joined(
+        record=grid,
+        noise=noise if noise.ndim == 1 else on_grid(noise, is_seen),
+        covariates=covariates,
+        layout=dataclasses.replace(
+            layout, shapes=tuple((own,) for own in lengths.tolist()), reversed_axes=()
+        ),
+        starts=joined.starts + (lattice.starts - lattice.starts[0])[:, None],
+        cells=tuple(np.flip(own[:count], layout.reversed_axes) for own, (count,) in rows),
+    )
