@@ -44,6 +44,11 @@ _LOWEST_SHARE = 0.3
 # Its exponent's prior is a mixture of two normals: about zero for long memory, and about a random
 # walk's for a trend. Each side of the steepest long memory takes the one that dominates there.
 _EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
+# The deviation of flicker noise's exponent, and its λ. A freer one would pass for any red spectrum.
+_FLICKER_SPREAD, _FLICKER_WEIGHT = 0.2, 1e6
+# The logarithms of flicker noise's white part that are tried, against the middle of the band; and
+# its prior deviation about the best. The cost is for that choice, and for the odds of flicker.
+_FLICKER_WHITES, _FLICKER_WHITE_SPREAD, _FLICKER_COST = np.arange(-3.0, 6, 0.5), 1.0, 1.0
 # Many times measure each pair of stations far better than stationarity holds. A spectrum that was
 # as free in space as in time would fit each pair's own quirks, and then miss at a new site.
 _SITE_STIFFNESS = 30.0
@@ -180,6 +185,7 @@ class Rival(NamedTuple):
     pilot: Float[Either, "p M"]
     departures: Float[Either, "m M"]
     links: Float[Either, "m M*(M-1)"]
+    weight: float | None = None  # λ, if the evidence is not to choose it
 
 
 def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int, int]:
@@ -228,9 +234,9 @@ def on_arma(
 def smooth_rivals(
     likelihood: RestrictedLikelihood, arma: Rival, first: Model, old: Parameters
 ) -> list[Rival]:
-    """On that one's knots: the first fit's Matérn, and a power law for long memory.
+    """On that one's knots: the first fit's Matérn, a power law, and flicker noise.
 
-    Both start at the first fit's spectrum.
+    All start at the first fit's spectrum.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -251,19 +257,22 @@ def smooth_rivals(
     shape = xp.pad(old.pilot, [(0, own.freedom.shape[-1]), (0, 0)])
     logs = Model(smooth, first.peaks, first.reach).pilot_logs(shape)[0] + modes @ departures
 
-    return [
-        Rival(smooth, shape, departures, links),
-        _power_law(likelihood, smooth, logs, links),
-    ]
+    laws = (_power_law(likelihood, smooth, logs, links, is_flicker) for is_flicker in (False, True))
+    return [Rival(smooth, shape, departures, links), *laws]
 
 
 def _power_law(
-    likelihood: RestrictedLikelihood, smooth: Background, logs: Float[Either, "m M"], links: Either
+    likelihood: RestrictedLikelihood,
+    smooth: Background,
+    logs: Float[Either, "m M"],
+    links: Either,
+    is_flicker: bool,
 ) -> Rival:
-    """In place of the Matérn. It starts from least squares on these logs, over the band.
+    """A power law in place of the Matérn, which starts from least squares on these logs.
 
-    Long memory goes on below one cycle for each record, where the mean hides it. A trend's power
-    would grow without bound there, so it stops at the first of the pilot's knots.
+    It is long memory or a trend, or if `is_flicker` about 1/f with a white part, as instruments
+    have. Long memory goes on below one cycle per record, where the mean hides it. The power of the
+    others would grow without bound there, so it stops at the first of the pilot's knots.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -271,30 +280,46 @@ def _power_law(
     (knots,) = smooth.knots
     modes = smooth.modes
 
-    def law_on(knots: Float[Either, "K"]) -> Float[Either, "m"]:
+    def law_on(knots: Float[Either, "K"]) -> Float[Either, "m 1"]:
+        """log 1/f, about its mean over the band."""
         lowest = _LOWEST_SHARE * xp.sort(abs(knots))[3 if signed else 1]
-        law = -xp.log(_places(data, (knots,))[:, 0] ** 2 + lowest**2) / 2
-        return law - law @ (knots[4:] - knots[:-4]) / (knots[4:] - knots[:-4]).sum()
+        law = -xp.log(_places(data, (knots,)) ** 2 + lowest**2) / 2
+        return law - (knots[4:] - knots[:-4]) @ law / (knots[4:] - knots[:-4]).sum()
 
     law = law_on(knots)
-    widths = knots[4:] - knots[:-4]
-    exponents = (law * widths) @ logs / (law**2 @ widths)
-    centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
+    shares = (knots[4:] - knots[:-4]) / (knots[4:] - knots[:-4]).sum()
+    if is_flicker:
+        exponents = centres = xp.ones(logs.shape[1])
+        tried = xp.asarray(_FLICKER_WHITES, law.dtype)
+        misfits = logs - xp.logaddexp(law, tried[:, None, None])
+        misfits = misfits - (shares @ misfits)[:, None]
+        whites = tried[(shares @ misfits**2).argmin(0)]
+        cost = _FLICKER_COST * logs.shape[1]
+    else:
+        exponents = shares @ (law * logs) / (shares @ law**2)
+        centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
+        whites = xp.full(logs.shape[1], -np.inf)
+        # A trend's variance is mostly a guess, and the channels without one get a share of it.
+        cost = CLEAR * (centres > 0).any() * (1 + (centres == 0).sum())
     own = xp.where((centres > 0).any(), knots, deepened(knots, signed, likelihood.reach[0]))
     departures, links = (
         modes.T @ interpolate(centres_of(own), centres_of(knots), part)
-        for part in (logs - law[:, None] * exponents, modes @ links)
+        for part in (logs - xp.logaddexp(law * exponents, whites), modes @ links)
     )
     law = law_on(own)
-    is_first = np.arange(smooth.freedom.shape[-1]) == 0
+    shape = xp.logaddexp(law * centres, whites)
+    white_shares = xp.exp(whites - shape)
+    spread = _FLICKER_SPREAD if is_flicker else _EXPONENT_SPREAD
+    slopes = spread * law * (1 - white_shares), _FLICKER_WHITE_SPREAD * white_shares
+    directions = np.eye(2, smooth.freedom.shape[-1])
     background = smooth._replace(
         knots=(own,),
         tables=_tables(likelihood, (own,)),
-        freedom=smooth.freedom + _EXPONENT_SPREAD * law[:, None, None] * is_first,
+        freedom=xp.stack(slopes, -1) @ directions,
         is_matern=0.0,
-        factors=smooth.factors * xp.exp(law[:, None] * centres / 2)[:, None],
-        # A trend's variance is mostly a guess, and the channels without one get a share of it.
-        cost=CLEAR * (centres > 0).any() * (1 + (centres == 0).sum()),
+        factors=smooth.factors * xp.exp(shape / 2)[:, None],
+        cost=cost,
     )
-    pilot = is_first[:, None] * (exponents - centres) / _EXPONENT_SPREAD
-    return Rival(background, xp.pad(pilot, [(len(smooth.anchor), 0), (0, 0)]), departures, links)
+    pilot = directions[0, :, None] * (exponents - centres) / _EXPONENT_SPREAD
+    pilot = xp.pad(pilot, [(len(smooth.anchor), 0), (0, 0)])
+    return Rival(background, pilot, departures, links, _FLICKER_WEIGHT if is_flicker else None)

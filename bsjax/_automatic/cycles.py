@@ -1,6 +1,6 @@
 """Where stations ask for a peak: at a cycle in time, which the whole record resolves.
 
-Their likelihood sees so few times and sites at once that the background can follow all that R
+Their likelihood sees so few sites at long lags that the background can follow all that R
 shows. A peak that R placed would only fit the way in which each pair of sites is special.
 """
 
@@ -9,7 +9,7 @@ import scipy.special
 from jaxtyping import Float
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.peaks import PeakShapes
+from bsjax._automatic.peaks import NewPeaks, PeakShapes
 from bsjax._automatic.places import LEEWAY, PRIOR_COST, Places, expected_gain
 from bsjax._automatic.residuals import WIDTHS, Band
 from bsjax._data.observations import Observations
@@ -18,13 +18,25 @@ from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._linalg.arrays import Either, namespace
 
-_START_WIDTH = 0.1  # in time, in cycles for each of the likelihood's windows
+_START_WIDTH = 0.1  # in time, in cycles over the lags that the likelihood sees
+_NEAREST = 2.0  # in cycles per record: how far a new cycle must lie from zero and from others
 
 
 def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
     """A peak that is narrow in time, and whose amplitude may vary over the network."""
-    cells = np.where(np.arange(frequency.shape[1]), 1, _START_WIDTH)[None]
+    cells = np.where(np.arange(frequency.shape[1]), 0.3, _START_WIDTH)[None]
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
+
+
+def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
+    """New cycles that start at the variance which sinusoids have at a typical site."""
+    weights = by_record(data, quiet_shares(data, 1.0))
+    values = weights * by_record(data, data.values[:, 0])
+    xp = namespace(values, peaks)
+    waves = xp.exp(-2j * np.pi * peaks.priors.centres[:, :1] * np.arange(time_count(data)))
+    squares = (abs(waves @ values) ** 2).sum((0, 2)) / (weights.sum(1) ** 2).sum()
+    factors = xp.sqrt((1 if data.is_complex else 2) * squares)[:, None, None]
+    return peaks._replace(priors=peaks.priors._replace(factors=factors))
 
 
 def _contrasts(data: Observations) -> Float[Either, "F"]:
@@ -52,7 +64,8 @@ def strongest_cycle(
     omega = omega if data.is_complex else abs(omega)
     known = xp.where(start.model.peaks.is_used, PeakShapes.of(start).frequencies[:, 0], np.nan)
     known = xp.concatenate([np.zeros(1), known, refused[:, 0]])
-    is_near = abs(omega - known[:, None]) * likelihood.reach[0] < _START_WIDTH
+    nearest = xp.maximum(_START_WIDTH / likelihood.reach[0], _NEAREST / time_count(data))
+    is_near = abs(omega - known[:, None]) < nearest
     is_open = ~is_near.any(0) & (abs(omega) <= band.limit[0])
     gains = xp.where(is_open, xp.nan_to_num(expected_gain(ratios, data.records)), -np.inf)
     best = gains.argmax()

@@ -8,7 +8,15 @@ from jaxtyping import Float, Int
 
 from bsjax._automatic.delays import aligned
 from bsjax._automatic.log_posterior import Fitter
-from bsjax._automatic.ordering import channel_order, in_order, unordered, with_sites_sorted
+from bsjax._automatic.ordering import (
+    axis_order,
+    channel_order,
+    in_order,
+    unordered,
+    with_axes,
+    with_axes_restored,
+    with_sites_sorted,
+)
 from bsjax._automatic.ranges import in_range_units
 from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
@@ -63,7 +71,9 @@ def fit_automatic(
             data = data.replace(most_missing=None)
         is_weighted = not data.noise.is_uniform
         data, known_noise = without_repeats(data, learn_noise)
-        standard, ranges = in_range_units(standardised(data, is_weighted))
+        standard = standardised(data, is_weighted)
+        by_axis = axis_order(standard)
+        standard, ranges = in_range_units(with_axes(standard, by_axis))
         standard, site_ranks = with_sites_sorted(standard)
         order = channel_order(standard)
         ordered, delays, method = _with_method(in_order(standard, order), arguments)
@@ -78,8 +88,10 @@ def fit_automatic(
             report=report,
         )
         axes = standard.units.axes
-        limit = None if max_frequency is None else max_frequency * axes
-        found = one_by_one(xp, data.precision, search, fitter, frequencies * axes, limit, smoothing)
+        limit = None if max_frequency is None else max_frequency[by_axis] * axes
+        found = one_by_one(
+            xp, data.precision, search, fitter, frequencies[:, by_axis] * axes, limit, smoothing
+        )
         if is_known_true(~xp.isfinite(found.best.evidence)):
             raise ValueError(
                 "The likelihood is not finite at the starting values: the data's covariance is "
@@ -96,6 +108,7 @@ def fit_automatic(
         parameters = on_device(parameters, data.precision)  # so that the kernel is what they give
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
         posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
+        posterior = with_axes_restored(posterior, by_axis, data)
         variances = standard.units.values**2
         learnt = parts.noise[site_ranks] * variances if learn_noise else np.zeros(data.noise_groups)
         # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
@@ -104,7 +117,9 @@ def fit_automatic(
             data.replace(noise=data.noise.plus(learnt + unreported)),
             posterior,
             best.estimate.scaled(standard.units.values),
-            kernel=parameters.kernel(not data.is_complex, data.frame.layout.has_channels),
+            kernel=posterior.parameter_map.kernel(  # type: ignore[attr-defined]
+                not data.is_complex, data.frame.layout.has_channels
+            ),
             noise=known_noise.plus(learnt),
             **scalar_results(found, standard, freedom),
         )

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bsjax._automatic import variance_prior
 from bsjax._automatic.model import Model, Parameters
 from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._likelihoods.interface import Evaluation, RestrictedLikelihood
 from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
+from bsjax._linalg.portable import cond
 
 _FIRST_WEIGHT = 30.0
 _LEAST_WEIGHT = 1e-4  # with none, a B-spline that the data do not see would have no optimum
@@ -89,11 +91,16 @@ class Iterate(NamedTuple):
 
     vector: Float[Either, "P"]
     evaluation: Evaluation
-    gradient: Float[Either, "P"]  # of the likelihood alone
+    gradient: Float[Either, "P"]  # of the likelihood and the variance's prior
+    excess: Float[Either, ""]  # see `variance_prior`
+    excess_gradient: Float[Either, "P"]
 
     def log_posterior(self, prior: Float[Either, "P"]) -> Float[Either, ""]:
         """The log posterior, for these prior precisions."""
-        return self.evaluation.estimate.restricted - (prior * self.vector**2).sum() / 2
+        return (
+            self.evaluation.estimate.restricted
+            - ((prior * self.vector**2).sum() + self.excess**2) / 2
+        )
 
     def slope(self, prior: Float[Either, "P"]) -> Float[Either, "P"]:
         """Its gradient."""
@@ -108,7 +115,15 @@ def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iter
     acf = parts.acf(likelihood.lags, peaks)
     noise = fitter.floor + (parts.noise if fitter.learn_noise else np.zeros(acf.shape[-1]))
     at = likelihood.evaluate(acf if likelihood.data.is_complex else acf.real, noise)
-    return Iterate(vector, at, parts.gradient(likelihood.lags, peaks, at))
+    gradient = parts.gradient(likelihood.lags, peaks, at)
+    excess = variance_prior.excess(parts)
+    of_excess = cond(
+        likelihood.xp,
+        excess > 0,
+        lambda: variance_prior.excess_gradient(parts, likelihood.lags, peaks, at),
+        lambda: 0 * gradient,
+    )
+    return Iterate(vector, at, gradient - excess * of_excess, excess, of_excess)
 
 
 def information_at(fitter: Fitter, start: Start, iterate: Iterate) -> Information:
@@ -133,4 +148,6 @@ def information_at(fitter: Fitter, start: Start, iterate: Iterate) -> Informatio
     main = main + xp.diag(missed.flat()[:size])
     links = whole[size:, size:]
     links = parts.links_by_mode(parts.links_by_mode(links).T) if len(links) else links
-    return Information(parts.pulled(parts.pulled(main).T), links)
+    main = parts.pulled(parts.pulled(main).T)
+    of_excess = iterate.excess_gradient[: len(main)]
+    return Information(main + xp.outer(of_excess, of_excess), links)

@@ -261,7 +261,7 @@ def _first_round(fitter: Fitter, start: Start, may_move: Any, steps: Any) -> _Ro
     no = xp.asarray(False)
     return _Round(
         start=start,
-        iterate=Iterate(vector, unknown, 0 * vector),
+        iterate=Iterate(vector, unknown, 0 * vector, xp.zeros((), vector.dtype), 0 * vector),
         information=Information(*(xp.zeros((size, size)) for size in sizes)),
         weight_steps=WeightSteps.first(len(start.weights), may_move & start.is_free),
         steps=xp.asarray(steps),

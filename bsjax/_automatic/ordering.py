@@ -1,9 +1,14 @@
-"""An order of the channels, or of the stations, that ignores the one they came in.
+"""An order of the channels, stations and axes that ignores the one they came in.
 
 The model writes each channel as a regression on the earlier ones, so its priors depend on their
 order. Sorting them by what they hold makes the fit the same for any. Stations' order matters
-less, through the dither and the probes of the information.
+less, through the dither and the probes of the information. The last axis is the one whose negative
+frequencies a real spectrum leaves out, and the pilot tilts each axis against the earlier ones.
 """
+
+import dataclasses
+import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -11,7 +16,14 @@ from jaxtyping import Int
 from bsjax._automatic.newton import Optimum
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_site, step_and_sites
-from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.arrays import Either, concrete, namespace
+from bsjax._linalg.portable import on_device, on_host
+from bsjax._results.mixture import Mixture
+from bsjax._results.mixture_map import MixtureMap
+from bsjax._results.posterior import Posterior
+from bsjax._splines.cardinal import DEGREE
+
+_MOMENT_DIGITS = 4  # so that rounding does not break a tie
 
 
 def channel_order(standard: Observations) -> Int[Either, "M"]:
@@ -75,3 +87,72 @@ def with_sites_sorted(standard: Observations) -> tuple[Observations, Int[Either,
     is_by_site = standard.noise.is_by_group
     known = namespace(known, order).asarray(known)[order] if is_by_site else taken(known)
     return standard.map_rows(taken).replace(noise=standard.noise.with_known(known)), order.argsort()
+
+
+def axis_order(standard: Observations) -> Int[np.ndarray, "D"]:
+    """The axes of given points, by a moment that no unit changes. Stations keep time first.
+
+    Sites on a square lattice have equal moments. The values then decide, unless they are traced.
+    """
+    points = concrete(standard.points) if standard.points is not None else None
+    if points is None or standard.ndim == 1:
+        return np.arange(standard.ndim)
+    squares = (points - points.mean(0)) ** 2 / points.var(0)
+    values = concrete(standard.values)
+    by_values = np.zeros(standard.ndim) if values is None else (abs(values) ** 2).sum(1) @ squares
+    is_space = np.arange(standard.ndim) >= bool(standard.stations)
+    return np.lexsort((by_values, (squares**2).mean(0).round(_MOMENT_DIGITS), is_space))
+
+
+def with_axes(standard: Observations, order: Int[np.ndarray, "D"]) -> Observations:
+    """Standardised points with their axes, and the units of those, in this order."""
+    if standard.spacing is not None:
+        return standard
+    geometry = standard.geometry.with_coordinates(standard.geometry.coordinates[:, order])
+    return standard.replace(
+        geometry=geometry, units=standard.units._replace(axes=standard.units.axes[order])
+    )
+
+
+def _transposed(posterior: Any, back: Int[np.ndarray, "D"], is_real: bool) -> Posterior:
+    old = posterior.parameter_map
+    mixture = old.mixture
+    count, size, _ = mixture.scaled.shape
+    sizes = [len(knots) - DEGREE - 1 for knots in mixture.knots]
+    splines = np.arange(math.prod(sizes)).reshape(sizes).transpose(back).ravel()
+    rows = np.append(splines, np.arange(len(splines), count))
+    logs = np.arange(count * size).reshape(count, size)[rows]
+    places = np.arange(2 * mixture.widths.size).reshape(-1, len(back))[:, back]
+    columns = np.append(logs, logs.size + places)
+    mixture = Mixture(
+        knots=tuple(mixture.knots[axis] for axis in back),
+        scaled=mixture.scaled[rows],
+        mixing=mixture.mixing[rows],
+        frequencies=mixture.frequencies[:, back],
+        widths=mixture.widths[:, back],
+    )
+    units = old.units._replace(axes=old.units.axes[back])
+    roots = posterior.roots[0]
+    roots = roots._replace(
+        main=roots.main[:, columns], links=roots.links[:, rows] if size > 1 else roots.links
+    )
+    peaks = posterior.peaks
+    frequency = peaks.frequency[:, back]
+    if is_real:  # of a wave and its mirror image, the one that is listed has no negative last entry
+        frequency = namespace(frequency).where(frequency[:, -1:] < 0, -frequency, frequency)
+    return dataclasses.replace(
+        posterior,
+        parameter_map=MixtureMap(units, mixture, old.coefficients[rows], None),
+        roots=(roots, roots),
+        peaks=peaks._replace(frequency=frequency, width=peaks.width[:, back]),
+    )
+
+
+def with_axes_restored(
+    posterior: Posterior, order: Int[np.ndarray, "D"], data: Observations
+) -> Posterior:
+    """The posterior of data that were fitted `with_axes`, for the axes as they came."""
+    if np.all(np.diff(order) > 0):
+        return posterior
+    is_real = not data.is_complex and not data.stations  # the cycles of stations are in time
+    return on_device(_transposed(on_host(posterior), np.argsort(order), is_real), data.precision)

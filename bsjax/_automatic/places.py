@@ -132,6 +132,9 @@ class OwnPeriodogram(NamedTuple):
         for omega, reach, wide, limit in spans:
             is_far = is_far | (abs(omega) * reach >= _FEWEST_CYCLES * wide)
             is_top = is_top & (abs(omega) <= limit)
+        if ratios.ndim == 1 and cells[0] > 1 and self.band.steps is not None:
+            # Past the mean Nyquist frequency, R rests on the few closest times and is too smooth.
+            is_top &= abs(grid[0]) <= self.band.nyquist[0]
         if not self.likelihood.data.is_complex:  # one sign will do on the last axis
             is_top &= (grid[-1] >= 0) | (grid[-1] == grid[-1].min())
         heights = xp.where(is_top & is_far, ratios, 0).ravel()
@@ -141,6 +144,10 @@ class OwnPeriodogram(NamedTuple):
         if not self.likelihood.data.is_complex:
             frequency = xp.concatenate([frequency[:, :-1], abs(frequency[:, -1:])], 1)
         cost = self._costs(frequency) - xp.log(self._independent(cells))
+        if ratios.ndim == 1 and cells[0] > 1:
+            # Most resonances are broad. The prior of the k-th place from zero falls as 1 / k².
+            number = 1 + abs(frequency[:, 0]) * self.likelihood.reach[0] / cells[0]
+            cost = xp.log(number**2 / (1 + _FEWEST_CYCLES))
         return self._places(frequency, heights[rows], cost, LEEWAY, cells).only(heights[rows] > 0)
 
     def nowhere(self, count: int) -> Places:
@@ -231,6 +238,21 @@ class OwnPeriodogram(NamedTuple):
     def named(self, frequency: Float[Either, "1 D"]) -> Places:
         """A place that costs nothing, and that the line cannot leave."""
         return self._places(frequency, self.at(frequency), 0.0, 0.0, (1,))
+
+    def family(
+        self,
+        frequency: Float[Either, ""],
+        variances: Float[Either, "h"],
+        ratios: Float[Either, "h"],
+    ) -> NewPeaks:
+        """A line and its first harmonics, with these variances and these heights of R."""
+        xp = self.likelihood.xp
+        multiples = np.arange(1.0, len(variances) + 1)
+        frequencies = frequency * multiples[:, None]
+        cost = xp.where(multiples > 1, math.log(2), self._costs(frequencies))
+        places = self._places(frequencies, ratios, cost, _RELATED_LEEWAY, (1,))
+        peaks = self.peaks(places, np.ones(len(multiples), bool))
+        return peaks._replace(priors=peaks.priors._replace(factors=variances[:, None, None] ** 0.5))
 
     def _covariances(self, places: Places) -> tuple[Inexact[Either, "k M M"], Float[Either, "k"]]:
         """The covariances that peaks start from, and what it costs to have read them from the data.

@@ -2,7 +2,8 @@
 
 The points' own spreads are a fair guess on a map. With time on one axis they can be wrong by
 thousands, and then neither knots nor neighbours could show the likelihood its mistake. So an
-exponential covariance is first fitted to a few slabs of points, one across each axis.
+exponential covariance is first fitted to a few slabs of points, one across each axis. Where far
+clusters stretch an axis, that fit also chooses between the spreads with and without the voids.
 """
 
 import functools
@@ -12,11 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.odds import SCALE_SPREAD
+from bsjax._data.geometry.points import Points
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import lagged_products, quiet_shares, step_and_sites
 from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
-from bsjax._linalg.portable import repeat
+from bsjax._linalg.compensated import Compensated
+from bsjax._linalg.portable import choose, cond, repeat
 
 _SLAB = 96  # points
 _RANGE_STEPS = 24
@@ -52,8 +55,8 @@ class _Slabs(NamedTuple):
         return value - logs[:, :-1].var(1) * (logs.shape[1] - 1) / (2 * SCALE_SPREAD**2)
 
 
-def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:
-    """In each axis's spread, by a compass search: its step halves when no direction gains."""
+def _likeliest_ranges(slabs: _Slabs) -> tuple[Float[Either, "D"], Float[Either, ""]]:
+    """The ranges in units of each axis's spread, and their log posterior, by a compass search."""
     xp = namespace(slabs)
     ndim = len(slabs.values)
     directions = np.concatenate([np.eye(ndim + 1), [np.arange(ndim + 1) < ndim]])
@@ -65,7 +68,21 @@ def _likeliest_ranges(slabs: _Slabs) -> Float[Either, "D"]:
         return logs + step * xp.asarray(directions)[best], xp.where(best == 0, step / 2, step)
 
     start = xp.full(ndim + 1, -1.0, slabs.squares.dtype), xp.full((), 2.0, slabs.squares.dtype)
-    return xp.exp(repeat(xp, _RANGE_STEPS, moved, start)[0][:-1])
+    logs = repeat(xp, _RANGE_STEPS, moved, start)[0]
+    return xp.exp(logs[:-1]), slabs.log_posterior(logs[None])[0]
+
+
+def _voids_below(points: Float[Either, "n D"]) -> Float[Either, "n D"]:
+    """The length of all voids below each coordinate.
+
+    A void is a gap along an axis that is longer than all that axis's gaps would be together if each
+    had the median length.
+    """
+    xp = namespace(points)
+    order = xp.argsort(points, 0)
+    gaps = xp.diff(xp.take_along_axis(points, order, 0), axis=0, prepend=points.min(0)[None])
+    longest = (gaps > 0).sum(0) * xp.nanmedian(xp.where(gaps > 0, gaps, np.nan), 0)
+    return xp.take_along_axis(xp.cumsum(gaps * (gaps > longest), 0), xp.argsort(order, 0), 0)
 
 
 def _station_ranges(standard: Observations) -> Float[Either, "D"]:
@@ -101,11 +118,24 @@ def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, 
     values, observed, _ = record.rows()
     points = record.points
     xp = namespace(points, values)
-    spread = points.std(0)
-    ranges = _likeliest_ranges(_Slabs.of(points / spread, values, observed.all(1)))
+
+    def measured_by(places: Float[Either, "n D"]) -> tuple[Either, Either, Either]:
+        spread = places.std(0)
+        return spread, *_likeliest_ranges(_Slabs.of(points / spread, values, observed.all(1)))
+
+    whole = xp.ones(standard.ndim, points.dtype), *measured_by(points)
+    voids = _voids_below(points)
+
+    def with_voids_closed() -> tuple[Either, ...]:
+        gaps = Points(Compensated(points - voids)).typical_gap(observed.any(1), records=1)
+        closed = gaps, *measured_by(points - voids)
+        return choose(xp, closed[-1] > whole[-1], closed, whole)
+
+    gaps, spread, ranges, _ = cond(xp, voids.any(), with_voids_closed, lambda: whole)
     # A smooth field passes for one with endless ranges, of which only the ratios mean anything.
     ranges = ranges / xp.maximum(ranges.min(), 1)
     excess = xp.maximum(ranges / ranges.min() / _TOLERATED_RATIO, 1)
-    units = standard.units._replace(axes=standard.units.axes * excess)
-    stretched = standard.replace(geometry=standard.geometry.divided_by(excess), units=units)
-    return stretched, xp.where(excess > 1, ranges * spread / excess, 0)
+    stretch = gaps * excess
+    units = standard.units._replace(axes=standard.units.axes * stretch)
+    stretched = standard.replace(geometry=standard.geometry.divided_by(stretch), units=units)
+    return stretched, xp.where(excess > 1, ranges * spread / stretch, 0)

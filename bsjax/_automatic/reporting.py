@@ -20,7 +20,11 @@ from bsjax._linalg.portable import on_device
 from bsjax._results.diagnostics import flatness
 from bsjax._results.mixture_map import MixtureMap
 from bsjax._results.peaks import Peaks
-from bsjax._results.posterior import ACF_SLACK, Estimated, Posterior, Roots
+from bsjax._results.posterior import Estimated, Posterior, Roots
+
+# The pilot and λ were chosen to suit these data, and smoothing removes fine detail whether or not
+# it is there. So intervals come from a penalty that is this many times weaker.
+_SLACK = 15.0
 
 
 def _model_peaks(parts: ModelState) -> dict[str, Either]:
@@ -139,20 +143,20 @@ def posterior_of(
     best = found.best
     model, optimum, weights, _ = best.start
     parts = model.at(optimum)
-    for_acf, for_psd = (
+    white, doubting = (
         best.information.whitened(model.precisions(optimum, weights / slack))
-        for slack in (ACF_SLACK, 1)
+        for slack in (1, _SLACK)
     )
-    freedom, of_background = _freedom(best, for_psd)
+    freedom, of_background = _freedom(best, white)
     hidden = np.zeros(data.channels)
     if data.frame.mean.has_constant:
         own = diagonal(best.estimate.covariance)[: data.channels]
         hidden = namespace(own).maximum(own, found.hidden)
-    roots = _roots(parts, for_acf, hidden), _roots(parts, for_psd, hidden)
+    roots = _roots(parts, doubting, hidden)
     posterior = Posterior(
         parameter_map=parameters,
-        roots=roots,
-        peaks=_peaks(parts, data, roots[1], found),
+        roots=(roots, roots),
+        peaks=_peaks(parts, data, _roots(parts, white, hidden), found),
         whiteness=flatness(*best.residuals, of_background),
         size=sum(part.size for part in optimum),
         method=method,

@@ -23,6 +23,7 @@ from bsjax._linalg.fourier import fast_length
 _CYCLES_PER_VALUE, _QUICK_CYCLES, _MOST_CYCLES = 256, 2**16, 2**20
 ALIASED = 0.5  # the spectral window's height at which one wave passes for another
 SCALLOP = 0.9  # the share of a top of R that the band's nearest frequency is sure to show
+_LONGEST_STRETCH = 0.75  # as a quantile of the gaps between times
 WIDTHS = 9, 27, 81, 243  # at which wide peaks are sought, in cycles for each record
 
 
@@ -85,8 +86,8 @@ class Band(NamedTuple):
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
-        if data.stations:  # the likelihood sees a few times at once, and many such windows
-            times = (len(likelihood.lags.nodes[0]) + 1) // 2
+        if data.stations:  # the likelihood may see a few times at once, and many such windows
+            times = likelihood.span  # type: ignore[attr-defined]
             records *= time_count(data) / times
             cycles = np.full(data.ndim, times / 2) ** (np.arange(data.ndim) == 0)
         elif limit is not None and is_concrete(limit, reach):
@@ -111,8 +112,13 @@ class Band(NamedTuple):
         counts = likelihood.pair_counts()[:, None]
         window = likelihood.lags.fourier_sums(counts, self.sizes, self.steps)[:, 0].real
         record = likelihood.data.record(0)
-        is_seen = 1.0 * record.observed.any(1, keepdims=True)
-        of_times = Lags(tuple(record.points.T)).fourier_sums(is_seen, self.sizes, self.steps)
+        # For a wide peak a time counts by the stretch that it stands for, but not by a long pause.
+        order = xp.argsort(record.points[:, 0])
+        gaps = xp.gradient(record.points[order, 0])[xp.argsort(order)]
+        weights = record.observed.any(1) * xp.minimum(gaps, xp.quantile(gaps, _LONGEST_STRETCH))
+        of_times = Lags(tuple(record.points.T)).fourier_sums(
+            weights[:, None], self.sizes, self.steps
+        )
         # Near zero the window is only as sharp as the blocks are long, and no alias.
         is_high = window[self._kept()[0]] > ALIASED * window[0]
         is_side = (xp.cumsum(~is_high) > 0) & (xp.cumsum(~is_high[::-1])[::-1] > 0)

@@ -16,6 +16,7 @@ from bsjax._automatic.log_posterior import Fitter, Start, first_weights
 from bsjax._automatic.model import Model
 from bsjax._automatic.moves.add import Add
 from bsjax._automatic.moves.drop import Drop
+from bsjax._automatic.moves.family import Family
 from bsjax._automatic.moves.merge import Merge
 from bsjax._automatic.moves.move import Move, Scope, Trial, Verdict, marked
 from bsjax._automatic.moves.pilot import Pilot
@@ -32,7 +33,7 @@ from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, cond, switch, while_loop
 
 # They take turns in this order. The last waits until no other is due.
-MOVES: tuple[type[Move], ...] = (Add, Swap, Split, Merge, Drop, Pilot, Refine)
+MOVES: tuple[type[Move], ...] = (Add, Family, Swap, Split, Merge, Drop, Pilot, Refine)
 
 _STIFF_SHARE = 1 / 3
 
@@ -151,7 +152,7 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
 
     scope = Scope(fitter, Band.of(likelihood, limit), named, room, smoothing, first)
     best = unfitted(fitter, jax.tree.map(xp.asarray, resized(first, size)))
-    moves = tuple(move.unused(scope, best) for move in MOVES if ndim == 1 or move.suits_fields)
+    moves = tuple(move.unused(scope, best) for move in MOVES if move.suits(scope))
     state = _SearchState(
         best=best,
         moves=moves,

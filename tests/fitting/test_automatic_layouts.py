@@ -27,7 +27,7 @@ def test_a_long_lag_keeps_its_coherence():
     assert_allclose(result.log_likelihood, public)
     assert_allclose(np.mean(result.acf_interval(lags), 0), result.kernel.acf(lags), atol=1e-9)
     middle = np.mean(result.psd_interval(omega), 0)
-    assert_allclose(middle[:, 1, 0], result.kernel.psd(omega)[:, 1, 0], atol=1e-9)
+    assert_allclose(middle[:, 1, 0], result.kernel.psd(omega, 2.0)[:, 1, 0], atol=1e-9)
 
 
 def test_a_rough_channel_does_not_spoil_a_smooth_one():
@@ -107,6 +107,19 @@ def test_far_times_leave_the_near_ones_their_signal(kind):
             np.append(y, np.nan if kind == "missing" else 0),
         )
     assert_allclose(bsjax.fit(y, x=x).noise, 0.01, rtol=0.4)
+
+
+def test_clusters_far_apart_along_an_axis_keep_their_signal():
+    x = np.random.default_rng(1).uniform(0, 10, (160, 2))
+    y = np.sin(x[:, 0]) * np.cos(x[:, 1] / 2) + 0.1 * white(160)
+    x[80:, 0] += 1e5
+    assert_allclose(bsjax.fit(y, x=x).noise, 0.01, rtol=0.5)
+
+
+def test_named_periods_closer_than_the_record_resolves_share_one_variance():
+    y = 3 * np.cos(2 * np.pi * np.arange(360) / 24 + 1) + 0.6 * white(360)
+    fit = bsjax.fit(y, periods=[23.9, 23.95, 24, 24.05, 24.1])
+    assert_allclose(fit.kernel.variance, y.var(), rtol=0.35)
 
 
 def test_a_field_of_one_row_is_its_series():

@@ -74,7 +74,7 @@ def test_gradient_equals_differences(make, data):
     fitter, start, vector = problem(make(data))
     step = 1e-5 * white(len(vector), seed=3)
     up, down = (
-        iterate_at(fitter, start, vector + s).evaluation.estimate.restricted for s in (step, -step)
+        iterate_at(fitter, start, vector + s).log_posterior(0 * step) for s in (step, -step)
     )
     assert_allclose(iterate_at(fitter, start, vector).gradient @ step, (up - down) / 2, rtol=1e-5)
 

@@ -99,7 +99,7 @@ def test_covariates_are_told_apart_and_matched_by_their_labels():
     assert len(one.regression.names) == 2
     with pytest.raises(ValueError, match="one covariate or several"):
         bsjax.fit(frame.to_numpy(), covariates=by_time, **arguments)
-    with pytest.raises(ValueError, match="names in another order"):
+    with pytest.raises(ValueError, match="labels in another order"):
         one.predict(frame.index, covariates=frame.fillna(0).iloc[:, ::-1])
 
 

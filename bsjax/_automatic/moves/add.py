@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bsjax._automatic.cycles import cycle_at, strongest_cycle
+from bsjax._automatic.cycles import cycle_at, strongest_cycle, with_sample_heights
 from bsjax._automatic.log_posterior import Start
 from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, no_rows
 from bsjax._automatic.newton import Optimum
@@ -134,7 +134,7 @@ def addition(
     promise = places.promise[0]
     is_promising = promise > xp.where(is_crowded, CLEAR, (_LEAST_GAIN - 1) * places.cost[0])
     is_promising &= places.cells[0].max() <= addable.widest
-    is_promising &= (places.cells[0].max() == 1) | (places.ratio[0] >= addable.least_wide_ratio)
+    is_promising &= (places.cells[0].max() <= 1) | (places.ratio[0] >= addable.least_wide_ratio)
     places, is_used = places.take(order), is_used[order]
     is_named = count < len(scope.named)
     if len(scope.named):
@@ -143,8 +143,10 @@ def addition(
         named = named.take(np.zeros(len(order), int))
         places = choose(xp, is_named, named, places)
         is_used &= ~is_named | (np.arange(len(order)) == 0)
+    new = periodogram.peaks(places, is_used)
+    new = with_sample_heights(new, scope.fitter.likelihood.data) if has_stations else new
     return Addition(
-        start=with_peaks(start, periodogram.peaks(places, is_used), scope.room),
+        start=with_peaks(start, new, scope.room),
         frequency=places.frequency[0],
         is_offered=is_named | (is_promising & (count < scope.room)),
         is_named=is_named,

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -89,7 +89,10 @@ class Trial(NamedTuple):
 class Move(eqx.Module):
     """A way to change the best model. Its fields are what it remembers."""
 
-    suits_fields: ClassVar[bool] = True
+    @classmethod
+    def suits(cls, scope: Scope) -> bool:
+        """Whether the move is of any use for data of this kind."""
+        return True
 
     @classmethod
     def unused(cls, scope: Scope, like: Optimum) -> Self:

@@ -18,7 +18,7 @@ from bsjax._automatic.moves.move import Move, Scope, Trial, Verdict, no_rows
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.odds import CLEAR, CONTRAST
 from bsjax._automatic.padding import Size, resized
-from bsjax._automatic.peaks import PeakShapes, without_peaks
+from bsjax._automatic.peaks import PeakShapes, with_priors, without_peaks
 from bsjax._automatic.pilots.average import fit_pilot
 from bsjax._linalg.arrays import Either, diagonal, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import choose, map_listed, switch
@@ -42,7 +42,7 @@ def _on(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
     links = scope.xp.concatenate([rival.links, old.links[len(old.departures) :]])
     parameters = old._replace(departures=rival.departures, pilot=rival.pilot, links=links)
     model = start.model._replace(background=rival.background)
-    return Start.of(model, parameters, scope.smoothing)
+    return Start.of(model, parameters, rival.weight or scope.smoothing)
 
 
 def _for_gridded_series(scope: Scope, best: Optimum, is_first: Any) -> list[Start]:
@@ -120,7 +120,7 @@ class Pilot(Move):
 
     @classmethod
     def unused(cls, scope: Scope, like: Optimum) -> Self:
-        most = 6 if _is_gridded_series(scope) else 2
+        most = 8 if _is_gridded_series(scope) else 2
         xp = scope.xp
         return cls(
             rivals=[like.start] * most,
@@ -169,4 +169,11 @@ class Pilot(Move):
         squares = squares + share * (xp.nan_to_num(_hidden_power(fitted), posinf=0) ** 2 - squares)
         is_first = self.is_first & ~verdict.is_kept
         noted = dataclasses.replace(self, is_first=is_first, total=total, hidden_squares=squares)
-        return noted, verdict.winner
+        if _is_gridded_series(scope):  # its rivals may hold a dropped peak as a resonance
+            return noted, verdict.winner
+        # The doubtful peaks have no more evidence than the model without them lost by.
+        peaks = verdict.winner.model.peaks
+        has_fewer = fitted.start.model.peaks.is_used.sum() < peaks.is_used.sum()
+        is_bounded = has_fewer & _is_doubtful(scope, verdict.winner)
+        evidence = xp.minimum(peaks.log_evidence, xp.where(is_bounded, -verdict.gain, np.inf))
+        return noted, with_priors(verdict.winner, log_evidence=evidence)

@@ -14,6 +14,7 @@ class Refine(Move):
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
-        start = best.start.recentred()
+        # A rival that competed with a fixed λ may now depart from its pilot too.
+        start = best.start.recentred()._replace(is_free=scope.xp.asarray(scope.smoothing is None))
         trial = Trial(start, attempt == 0, margin=-np.inf, may_smooth=True, is_final=True)
         return trial, no_rows(best)

@@ -5,7 +5,7 @@ stays as it is. Those that lose give the odds against the frequency that wins.
 """
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -55,7 +55,9 @@ class Swap(Move):
     odds: Float[Either, ""]  # of all that lost, against the leader
     log_evidence: Float[Either, ""]  # of the leader, against no line at all
 
-    suits_fields: ClassVar[bool] = False
+    @classmethod
+    def suits(cls, scope: Scope) -> bool:
+        return scope.fitter.likelihood.data.ndim == 1
 
     @classmethod
     def unused(cls, scope: Scope, like: Optimum) -> Self:
@@ -87,14 +89,16 @@ class Swap(Move):
         is_weaker = shapes.power <= xp.where(rows, shapes.power, 0).max(initial=0)
         is_dropped = rows | (is_weaker & shapes.is_narrow & ~start.model.peaks.is_named)
         rival = jax.tree.map(lambda column: column[:1], self.rivals)
+        # On a grid aliases can be exact, and then the lowest must win whatever the rounding.
         is_lower = abs(rival.priors.centres[0, 0]) < abs(self.frequency)
+        margin = xp.where(is_lower, -TIE, TIE) * (scope.band.steps is None)
         # A crowded model has a contest only for its strongest line.
         may_open = line.any() & ((attempt == 0) | ~scope.is_crowded(start))
         trial = Trial(
             start=with_peaks(without_peaks(start, is_dropped), rival, scope.room),
             is_offered=is_under_way | (may_open & (scope.band.sidelobe > ALIASED)),
             addable=Addable(related=is_under_way, lines=is_under_way, barred=self.frequency),
-            margin=xp.where(is_lower, -TIE, TIE),
+            margin=margin,
             least=xp.where(is_under_way, -np.inf, np.inf),
             noise=xp.where(is_dropped & ~is_under_way, shapes.power, 0).sum() / channels,
         )
