@@ -113,8 +113,8 @@ class Band(NamedTuple):
         window = likelihood.lags.fourier_sums(counts, self.sizes, self.steps)[:, 0].real
         record = likelihood.data.record(0)
         # For a wide peak a time counts by the stretch that it stands for, but not by a long pause.
-        order = xp.argsort(record.points[:, 0])
-        gaps = xp.gradient(record.points[order, 0])[xp.argsort(order)]
+        times = xp.asarray(record.points[:, 0])
+        gaps = xp.gradient(xp.sort(times))[xp.argsort(xp.argsort(times))]
         weights = record.observed.any(1) * xp.minimum(gaps, xp.quantile(gaps, _LONGEST_STRETCH))
         of_times = Lags(tuple(record.points.T)).fourier_sums(
             weights[:, None], self.sizes, self.steps

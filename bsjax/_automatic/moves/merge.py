@@ -18,22 +18,22 @@ from bsjax._automatic.peaks import (
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import cond
 
-_FIRST_WIDTH = 0.3  # in cycles for each record: about the least that changes a forecast
+# In cycles per record: about the least width that changes a forecast, and the prior's median. A
+# peak of the second width also has an optimum as a line at its highest ordinate, so a line starts
+# from that width if its outer flanks have more power than expected, and more than its inner ones.
+_FIRST_WIDTH, _WIDER = 0.3, 1.0
 
 
-def _has_flanks(scope: Scope, best: Optimum) -> Bool[Either, "q"]:
-    """Whether R is above one beside each line, on some axis: within one cycle, or within two."""
-    xp = scope.xp
+def _flanks(scope: Scope, best: Optimum) -> Float[Either, "2 D q"]:
+    """R beside each peak on each axis: in the first cycle per record, and in the second."""
     shapes = PeakShapes.of(best.start)
-    periodogram = scope.periodogram(best)
     ndim = shapes.frequencies.shape[1]
     offsets = np.array([[-0.5, 0.5], [-1.5, 1.5]])[..., None, None] * np.eye(ndim)
     places = shapes.frequencies + offsets[..., None, :] / best.start.model.reach
-    levels = xp.cumsum(periodogram.at(places).mean(1), 0) / np.array([1, 2])[:, None, None]
-    return (levels > 1).any((0, 1))
+    return scope.periodogram(best).at(places).mean(1)
 
 
-def _widened(start: Start, rows: Bool[Either, "q"], cycles: Float[Either, "D"]) -> Start:
+def _widened(start: Start, rows: Bool[Either, "q"], cycles: Float[Either, "#q D"]) -> Start:
     """Turn the lines in `rows` into peaks whose knots lie `cycles` per record apart."""
     widths = namespace(start, rows).where(
         rows[:, None], width_parameters(cycles), start.parameters.widths
@@ -97,10 +97,11 @@ class Merge(Move):
             return Trial(_merged(start, leader, members), True, margin=margin).as_arrays(xp), leader
 
         def apart() -> tuple[Trial, Either]:
-            rows = cond(
-                xp, is_open.any(), lambda: is_open & _has_flanks(scope, best), lambda: is_open
-            )
-            widened = _widened(start, rows, np.full(len(start.model.reach), _FIRST_WIDTH))
+            none = xp.zeros((2, *shapes.frequencies.T.shape), shapes.frequencies.dtype)
+            inner, outer = cond(xp, is_open.any(), lambda: _flanks(scope, best), lambda: none)
+            rows = is_open & ((inner > 1) | (inner + outer > 2)).any(0)
+            cycles = xp.where(outer > xp.maximum(inner, 1), _WIDER, _FIRST_WIDTH)
+            widened = _widened(start, rows, cycles.T)
             margin = (rows * width_costs(start)).sum()
             return Trial(marked(widened, is_open), rows.any(), margin=margin).as_arrays(xp), is_open
 

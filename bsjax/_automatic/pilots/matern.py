@@ -19,18 +19,34 @@ _PIVOT = 0.15
 _SERIES_POWER, _SERIES_POWER_SPREAD = 1.0, 0.7
 _SMOOTHNESS = 0.8
 _POWER_SPREAD = 0.3
-_STRETCH_SPREAD = 0.42  # a tilt has √2 times this, so that no direction is favoured
+_STRETCH_SPREAD = 0.42  # of the diagonal of log A
+_SQUARINGS = 6
 _MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0  # its logarithm, against the level at the pivot
 
 
 def _shape_count(ndim: int) -> int:
-    """κ, α, and in space A's lower triangle."""
+    """κ, α, and in space the lower triangle of log A."""
     return 2 + (ndim > 1) * ndim * (ndim + 1) // 2
 
 
 def start(ndim: int, has_white: bool) -> Float[np.ndarray, "p"]:
     """Those of a flattish spectrum, as Newton's steps lower a power faster than they raise it."""
     return 1.0 * (np.arange(_shape_count(ndim) + has_white) == 0) * (ndim == 1)
+
+
+def _stretch(
+    parameters: Float[Either, "k"], ndim: int
+) -> tuple[Float[Either, "D D"], Float[Either, "k D D"]]:
+    """A and its derivatives. log A is symmetric, with a prior that favours no axis or direction."""
+    rows, columns = np.concatenate([np.diag_indices(ndim), np.tril_indices(ndim, -1)], 1)
+    units = np.eye(ndim)[rows, :, None] * np.eye(ndim)[columns, None]
+    units = units + units.swapaxes(1, 2)
+    slopes = _STRETCH_SPREAD * units / np.linalg.norm(units, axis=(1, 2), keepdims=True)
+    slopes = slopes / 2**_SQUARINGS
+    stretch = np.eye(ndim) + (parameters[:, None, None] * slopes).sum(0)
+    for _ in range(_SQUARINGS):
+        stretch, slopes = stretch @ stretch, slopes @ stretch + stretch @ slopes
+    return stretch, slopes
 
 
 def log_spectrum(
@@ -47,21 +63,16 @@ def log_spectrum(
         else (_SMOOTHNESS + ndim / 2, _POWER_SPREAD)
     )
     power = median * xp.exp(spread * parameters[1])
-    radii = omega**2
-    changes = omega[:, :0]
+    radii, changes = (omega**2).sum(1, keepdims=True), omega[:, :0]
     if ndim > 1:
-        rows, columns = np.tril_indices(ndim, -1)
-        by_unit = 2**0.5 * _STRETCH_SPREAD * omega[:, columns]
-        tilts = parameters[2 + ndim : _shape_count(ndim)] * by_unit
-        tilted = omega + tilts @ np.eye(ndim)[rows]
-        stretches = xp.exp(2 * _STRETCH_SPREAD * parameters[2 : 2 + ndim])
-        radii = stretches * tilted**2
-        by_tilt = (stretches * tilted)[:, rows] * by_unit
-        changes = 2 * xp.concatenate([_STRETCH_SPREAD * radii, by_tilt], 1)
+        stretch, stretch_slopes = _stretch(parameters[2 : _shape_count(ndim)], ndim)
+        images = omega @ stretch
+        radii = (images**2).sum(1, keepdims=True)
+        changes = 2 * (omega @ stretch_slopes * images).sum(2).T
     # Under a white part the data fix the level further down: midway, on a log scale, to the lowest.
     has_white = len(parameters) > _shape_count(ndim)
     pivot = xp.sqrt(2 * _PIVOT / extent) if has_white else _PIVOT
-    total = corner + radii.sum(1, keepdims=True)
+    total = corner + radii
     at_pivot = corner + pivot**2
     logs = -power * xp.log(total / at_pivot)
     by_corner = -2 * SCALE_SPREAD * power * corner * (1 / total - 1 / at_pivot)
