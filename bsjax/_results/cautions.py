@@ -150,7 +150,7 @@ def _rivals(fit: Any) -> Iterator[str]:
 
 def _unlike_parts(data: Observations, screened: Screened) -> Iterator[str]:
     """For a stretch of a series that is unlike the rest; or else for outliers or heavy tails."""
-    for channel in range(data.channels * (data.ndim == 1 and not data.is_replicated)):
+    for channel in range(data.channels * (data.ndim == 1 and data.copies == 1)):
         found = stationarity.odd_level(data, channel)
         found = found or stationarity.changing_errors(data, screened.squares[:, channel])
         if found:

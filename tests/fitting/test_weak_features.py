@@ -51,6 +51,15 @@ def test_a_step_in_variance_is_located_and_a_markov_chain_has_no_outliers():
     assert not any("robust" in caution for caution in bsjax.fit(chain).cautions)
 
 
+def test_a_short_series_and_one_record_of_several_are_found_not_stationary():
+    rng = np.random.default_rng(0)
+    step = rng.normal(size=120) * np.repeat([1, 4], 60)
+    assert "variance changes" in bsjax.fit(step).cautions[0]
+    trials = rng.normal(size=(4, 100))
+    trials[2] += 30 * np.exp(-np.arange(100) / 10)
+    assert "in record 2 to" in bsjax.fit(trials, replicates=True).cautions[0]
+
+
 def test_bounds_on_a_square_reach_zero_only_if_the_data_allow_it():
     y = np.random.default_rng(0).normal(size=(150, 3))
     y[:, 2] += y[:, 1]
