@@ -331,3 +331,16 @@ def test_leaving_out_has_a_slope_beside_a_gap_and_names_a_singular_covariance():
     np.testing.assert_allclose(jax.grad(first)(1.0), first(2.0) - first(1.0))
     with pytest.raises(ValueError, match="singular"):
         bsjax.GaussianProcess(kernel, x=np.arange(12) // 2).condition(np.arange(12.0)).one_step()
+
+
+def test_a_long_series_that_is_mostly_gaps_is_solved_at_its_points():
+    kernel = bsjax.SplineKernel([0.0, 0.01, 0.02], [50.0, 10.0], degree=0)
+    rows = np.sort(np.random.default_rng(0).choice(9000, 200, replace=False))
+    y = np.full(9000, np.nan)
+    y[rows] = np.sin(rows / 30)
+    given = bsjax.GaussianProcess(kernel, 9000, noise=0.1).condition(y)
+    new = rows[:5] + 0.5
+    cross = np.asarray(kernel.gram(new, rows))
+    weights = np.linalg.solve(np.asarray(kernel.gram(rows)) + 0.1 * np.eye(200), cross.T).T
+    assert_allclose(given.predict(new).mean, weights @ y[rows], atol=1e-10)
+    assert_allclose(given.covariance(new), kernel.gram(new) - weights @ cross.T, atol=1e-10)

@@ -39,6 +39,17 @@ def _solving_kind(data: Observations) -> type[DenseFactor | ToeplitzFactor | Fie
     return FieldFactor if is_field and size <= _MOST_FIELD_VALUES else None
 
 
+def _without_many_gaps(data: Observations) -> Observations:
+    """A long series that is mostly gaps as its observed points, which are quicker to solve with."""
+    observed = concrete(data.observed) if data.spacing is not None and data.ndim == 1 else None
+    if observed is None or observed.size <= MOST_DENSE_SOLVED_SERIES:
+        return data
+    rows = np.flatnonzero(observed.any(1))
+    if 2 * len(rows) > len(observed) or len(rows) * data.channels > MOST_DENSE_PREDICTION:
+        return data
+    return data.as_points().map_rows(lambda own: own[rows])
+
+
 def factor_for(
     kernel: Kernel, data: Observations, neighbours: int | None, is_growing: bool
 ) -> Factor:
@@ -51,6 +62,7 @@ def factor_for(
     if is_growing and data.is_stationary_series and data.values.size <= MOST_DENSE_PREDICTION:
         values = fast_length(max(data.values.size, 2 * MOST_DENSE_SOLVED_SERIES), (1,))
         return ToeplitzFactor.of(kernel, data.padded(values // data.channels))
+    data = _without_many_gaps(data) if neighbours is None else data
     kind = _solving_kind(data)
     if neighbours is not None:
         if neighbours < math.prod(data.shape):
@@ -68,13 +80,16 @@ def solving_factor(kernel: Kernel, data: Observations, held: Factor | None) -> S
     """The factor that solves with all the data: the `held` one, if that can."""
     kind = _solving_kind(data)
     assert kind is not None
-    return held if isinstance(held, SolvingFactor) else kind.of(kernel, data)
+    if isinstance(held, SolvingFactor) and (held.data.spacing is None) == (data.spacing is None):
+        return held
+    return kind.of(kernel, data)
 
 
 def joint_factor(
     kernel: Kernel, data: Observations, held: Factor | None, points: Compensated
 ) -> ExactFactor:
     """The factor for a joint covariance: of all the data if possible, and else of the nearest."""
+    data = _without_many_gaps(data)
     entries = len(points) * data.channels * data.values.size
     is_affordable = _solving_kind(data) is ToeplitzFactor and entries <= MAX_DENSE_ROWS**2 // 4
     if is_affordable or data.values.size <= MOST_DENSE_PREDICTION:
