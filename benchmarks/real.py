@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -107,14 +108,14 @@ def benthic() -> dict[str, Any]:
     return {"periods": periods(fit), "variance": float(fit.kernel.variance) / y.var()}
 
 
-def surveys(repeated: float = 0.0) -> dict[str, Any]:
+def surveys(repeated: float = 0.0, fit: Callable[..., bsjax.Fit] = _fit) -> dict[str, Any]:
     """The RMSE and the coverage at held-out stations, with a share of the others listed twice."""
     rng, results = np.random.default_rng(0), {}
 
     def held_out(x: np.ndarray, y: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(is_fitted)
         rows = np.append(rows, rng.permutation(rows)[: int(repeated * len(rows))])
-        return scores(_fit(y[rows], x=x[rows]), x[~is_fitted], y[~is_fitted])
+        return scores(fit(y[rows], x=x[rows]), x[~is_fitted], y[~is_fitted])
 
     for name in ("swiss_rainfall", "german_radiation"):
         table = pd.read_csv(path(f"{name}.csv"))

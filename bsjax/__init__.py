@@ -2,12 +2,15 @@
 
 from bsjax import interop, plot
 from bsjax._data.estimates import empirical_acf, periodogram
+from bsjax._data.variogram import Variogram, variogram
 from bsjax._fitting.fit import fit
+from bsjax._kernels.autoregression import Autoregression
 from bsjax._kernels.kernel import Kernel, partition
 from bsjax._kernels.multivariate import MultivariateKernel
 from bsjax._kernels.outer import outer
 from bsjax._kernels.peaks import PeakKernel
 from bsjax._kernels.projection import project
+from bsjax._kernels.radial import RadialKernel
 from bsjax._kernels.refined import HierarchicalKernel, TMeshKernel
 from bsjax._kernels.roughness import roughness
 from bsjax._kernels.spline import SplineKernel
@@ -34,6 +37,9 @@ from bsjax._splines.transform import acf_basis
 __version__ = "0.3.0"
 
 __all__ = [
+    "Autoregression",
+    "Variogram",
+    "variogram",
     "Components",
     "Conditional",
     "Fit",
@@ -45,6 +51,7 @@ __all__ = [
     "PeakKernel",
     "Peaks",
     "Prediction",
+    "RadialKernel",
     "Regression",
     "SplineKernel",
     "TMeshKernel",

@@ -38,7 +38,12 @@ def test_links_lead_to_files(page):
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text()
     names = [*bsjax.__all__, *bsjax.plot.__all__, *bsjax.interop.__all__]
-    kernels = bsjax.MultivariateKernel, bsjax.HierarchicalKernel, bsjax.PeakKernel
+    kernels = (
+        bsjax.MultivariateKernel,
+        bsjax.HierarchicalKernel,
+        bsjax.PeakKernel,
+        bsjax.RadialKernel,
+    )
     for kind in (bsjax.Fit, bsjax.GaussianProcess, bsjax.Conditional, *kernels):
         names += [name for name in [*dir(kind), *kind.__dataclass_fields__] if name[0] != "_"]
     assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", reference)] == []

@@ -109,7 +109,7 @@ def fit_automatic(
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
         posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
         posterior = with_axes_restored(posterior, by_axis, data)
-        variances = standard.units.values**2
+        variances = xp.tile(standard.units.values**2, data.noise_groups // data.channels)
         learnt = parts.noise[site_ranks] * variances if learn_noise else np.zeros(data.noise_groups)
         # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
         unreported = floor * variances if data.spacing is None else 0

@@ -47,7 +47,7 @@ def in_order(standard: Observations, order: Int[Either, "M"]) -> Observations:
     return standard.replace(
         values=taken(standard.values),
         observed=taken(standard.observed),
-        noise=standard.noise.with_known(taken(standard.noise.known)),
+        noise=standard.noise.map_rows(taken).with_known(taken(standard.noise.known)),
     )
 
 
@@ -75,7 +75,7 @@ def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
 def with_sites_sorted(standard: Observations) -> tuple[Observations, Int[Either, "noise_groups"]]:
     """With any stations in the order of their places; and where each one's noise has gone."""
     if not standard.stations:
-        return standard, np.arange(standard.channels)
+        return standard, np.arange(standard.noise_groups)
     sites = step_and_sites(standard)[1]
     order = namespace(sites).lexsort(sites.T)
 

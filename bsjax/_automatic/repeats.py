@@ -54,6 +54,8 @@ def _merged(
 
 def without_repeats(data: Observations, learn_noise: bool) -> tuple[Observations, Noise]:
     """The data with each site once if the noise is estimated, and the known noise of one value."""
+    if data.noise.label_count:  # the readings at one site may be of different groups
+        return data, Noise(np.zeros(data.noise_groups))
     if data.spacing is not None or data.stations:
         return data, data.noise
     if learn_noise and data.copies == 1:  # records on other devices cannot be merged

@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from bsjax._data.containers import Labels
 from bsjax._data.layout import LIST, ONE, Layout
@@ -29,6 +29,8 @@ class Frame(eqx.Module):
     site_means: SiteMeans | MaybeNone = None  # what has been subtracted from each station's too
     # If y's times lay on a lattice, the place on that grid of each row of each record; or −1.
     cells: tuple[Int[Either, "_n"], ...] | MaybeNone = None
+    lattice_step: Float[Either, "1"] | MaybeNone = None  # of a fit's times that stayed points
+    noise_labels: tuple[str, ...] = eqx.field(static=True, default=())  # of the `noise_groups`
     merged_into: Int[Either, "n"] | MaybeNone = None  # each value's row, if repeats were averaged
     outliers: Bool[Either, "*shape M"] | MaybeNone = None  # the values that were left out
     sharded: ShardedRecords | MaybeNone = None  # all records, if the observations are a sample

@@ -10,7 +10,6 @@ from bsjax._data.containers import Labels
 from bsjax._data.matching import check_axis
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments
-from bsjax._data.record import Expected
 from bsjax._data.sources import read_any
 from bsjax._data.station_rows import step_and_sites
 from bsjax._linalg.portable import on_host
@@ -57,10 +56,9 @@ def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None
             check_axis("y", np.array(names), (np.array(wanted),), "the fit", are_columns)
 
 
-def read_like(
-    earlier: Observations, y: Any, x: Any, covariates: Any, noise: Any, expected: Expected
-) -> Observations:
+def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observations:
     """Other data with the spacing, the sites and the form of mean that the earlier data had."""
+    x, covariates = given.x, given.covariates
     frame = earlier.frame
     mean = frame.mean
     if bool(mean.names) != (covariates is not None):
@@ -85,14 +83,13 @@ def read_like(
     if earlier.stations:
         sites = step_and_sites(earlier.with_exact_places())[1] + frame.origin.total[1:]
         level = level + frame.site_means.offsets
-    arguments = DataArguments(
+    arguments = given._replace(
         spacing=_spacing_for(earlier, y, x, is_replicated),
-        x=x,
-        noise=noise,
-        covariates=covariates,
         mean=None if mean.has_constant else level,
         trend=mean.degree,
-        expected=expected,
+        expected=given.expected._replace(
+            workdays=frame.labels.clock and frame.labels.clock.workdays
+        ),
     )
     later = read_any(
         y,

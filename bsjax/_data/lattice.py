@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from bsjax._data.layout import LIST
+from bsjax._data.observations import Observations
 from bsjax._data.reading import Joined
 from bsjax._data.reading_noise import noise_for
 from bsjax._data.rounded import Rounding, float_noise, rounded_grid
 from bsjax._linalg.algebra import segment_sum
-from bsjax._linalg.arrays import Either, concrete, is_concrete, namespace
+from bsjax._linalg.arrays import Either, concrete, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import on_host
 
 # Any times lie on some lattice, if only that of their last digit. One that has more cells than
@@ -76,16 +77,28 @@ def _cell_means(
     return xp.where(counts > 0, totals / xp.maximum(counts, 1), np.nan)
 
 
-def _are_reread(values: Inexact[Either, "n M"], cells: Int[np.ndarray, "n"]) -> bool:
-    """Whether many cells have several rows that differ. Traced rows are taken to differ."""
+def _reread_share(values: Inexact[Either, "n M"] | None, cells: Int[np.ndarray, "n"]) -> float:
+    """The rows that repeat a cell with other values, as a share of the cells.
+
+    Rows whose values are traced, or not given, are taken to differ.
+    """
     order = np.argsort(cells, stable=True)
     is_repeat = (np.diff(cells[order]) == 0) & (cells[order][1:] >= 0)
-    if is_concrete(values):
+    if values is not None and is_concrete(values):
         is_repeat &= (abs(np.diff(values[order], axis=0)) > 0).any(1)
-    return bool(is_repeat.sum() > _MOST_REREAD_SHARE * len(np.unique(cells)))
+    return is_repeat.sum() / len(np.unique(cells))
 
 
-def on_lattice(joined: Joined) -> Joined:
+def with_lattice_step(data: Observations) -> Observations:
+    """The data, with the step of any lattice on which their concrete given times lie."""
+    if data.ndim > 1 or data.points is None or not is_concrete(data.geometry):
+        return data
+    times = data.places().total.reshape(data.records, -1)
+    lattice = _find_lattice(times, np.ones(times.shape, bool), seconds=None)
+    return data.with_frame(lattice_step=lattice and np.array([lattice.step]))
+
+
+def on_lattice(joined: Joined, has_noise_groups: bool = False) -> Joined:
     """Series at concrete times as a grid with gaps, if those lie on a lattice; else as they are."""
     record = joined.record
     times = None if record.points is None else concrete(record.points)
@@ -102,13 +115,16 @@ def on_lattice(joined: Joined) -> Joined:
     lengths = np.maximum(lattice.cells.max(1), 0) + 1
     firsts = lengths.max() * np.arange(record.records)[:, None]
     cells = np.where(lattice.cells < 0, -1, firsts + lattice.cells).ravel()
-    if _are_reread(values, cells):
+    noise = on_host(noise_for(record, joined.noise))
+    # Readings whose errors are known or grouped each have their own weight, so none is averaged.
+    is_weighted = has_noise_groups or not is_known_true((noise == 0).all())
+    most = 0 if is_weighted else _MOST_REREAD_SHARE
+    if _reread_share(None if has_noise_groups else values, cells) > most:
         return joined
 
     def on_grid(rows: Any, is_seen: Any) -> Any:
         return _cell_means(rows, is_seen, cells, record.records * lengths.max())
 
-    noise = on_host(noise_for(record, joined.noise))
     covariates = joined.covariates
     if covariates is not None:
         is_any_seen = is_seen.any(1, keepdims=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,15 @@ def row_index(table: Any) -> Any:
     return table.index if hasattr(table, "iloc") else ()
 
 
+def other_names(data: Any, axis: int) -> tuple[Any, ...]:
+    """The coordinates of text along one dimension of an xarray object, its index or not."""
+    along = tuple(getattr(data, "dims", ()))[axis:][:1]
+    coordinates = data.coords.values() if along else ()
+    return tuple(
+        own.values for own in coordinates if own.dims == along and own.dtype.kind in "OSUT"
+    )
+
+
 def only_times(points: Any) -> Any:
     """Given points if they are times, which may then label rows too; and else None."""
     return points if as_times(points) else None
@@ -53,18 +63,30 @@ def _keys(labels: Any) -> np.ndarray:
     return text
 
 
+def _numbers_within(labels: Any) -> np.ndarray:
+    """The first whole number in each label, such as 105 in "station_105"; or NaN."""
+    found = (re.search(r"\d+", name) for name in names_in(labels))
+    return np.array([float(own[0]) if own else np.nan for own in found])
+
+
+def _is_reordered(first: np.ndarray, second: np.ndarray) -> bool:
+    return not _are_same(first, second) and _are_same(np.sort(first), np.sort(second))
+
+
 def _as_dates(labels: Any) -> list[Times]:
     """The times that labels hold; or those that they spell out, with the month or the day first."""
     if times := as_times(labels):
         return [times]
     readings = []
-    if getattr(labels, "inferred_type", "") == "string":
+    if getattr(labels, "inferred_type", "") in {"string", "categorical", "integer"}:
         import pandas
 
-        for is_day_first in (False, True):
+        text = names_in(labels)
+        is_date = np.char.str_len(text).min(initial=8) >= 6  # shorter ones are row numbers or codes
+        for is_day_first in (False, True)[: 2 * is_date]:
             with contextlib.suppress(ValueError):
                 readings.append(
-                    as_times(pandas.to_datetime(labels, format="mixed", dayfirst=is_day_first))
+                    as_times(pandas.to_datetime(text, format="mixed", dayfirst=is_day_first))
                 )
     return list(filter(None, readings))
 
@@ -103,9 +125,9 @@ def _mismatch(own: Any, other: Any, are_columns: bool) -> str | None:
     first, second = _keys(own), _keys(other)
     if _are_same(first, second):
         return ""
-    if _are_same(np.sort(first), np.sort(second)):
-        return _OTHER_ORDER
     counts_rows = any(_are_same(keys, np.arange(float(len(keys)))) for keys in (first, second))
+    if _is_reordered(first, second) or _is_reordered(*map(_numbers_within, (own, other))):
+        return _OTHER_ORDER
     may_differ = are_columns or _may_be_row_numbers(own) or _may_be_row_numbers(other)
     if counts_rows or (may_differ and set(first.tolist()).isdisjoint(second.tolist())):
         return None

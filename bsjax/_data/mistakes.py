@@ -30,6 +30,10 @@ def check_places(index: Any) -> None:
 
 def _date_format(numbers: np.ndarray) -> str | None:
     """The format of the dates whose digits these are, if as numbers they would be uneven."""
+    years, days = np.divmod(numbers, 1000)
+    has_years = _YEARS[0] <= years.min() < years.max() <= _YEARS[1]
+    if has_years and days.min() >= 1 and days.max() <= 366:
+        return "%Y%j"
     count = (len(str(int(numbers[0]))) - 4) // 2
     if not 0 < count <= len(_DIGIT_PAIRS):
         return None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float, Int
 
 from bsjax._linalg.arrays import Either, MaybeNone, namespace
@@ -13,11 +14,13 @@ from bsjax._linalg.arrays import Either, MaybeNone, namespace
 class Noise(eqx.Module):
     """The known variances of the errors, and the groups of values that share an estimated one.
 
-    Each channel is a group, unless `groups` says otherwise, as it does for stations.
+    Each channel is a group, unless `groups` divides it further: into stations, or by the labels
+    that a user gave. Variances by group list all channels of the first, then of the second.
     """
 
     known: Float[Either, "G"] | Float[Either, "*shape M"]
     groups: Int[Either, "*shape M"] | MaybeNone = None  # the number of each value's group
+    label_count: int = eqx.field(static=True, default=0)  # if the groups are a user's labels
 
     @property
     def is_by_group(self) -> bool:
@@ -32,12 +35,16 @@ class Noise(eqx.Module):
     @property
     def variances(self) -> Float[Either, "*#shape M"]:
         """The known variances, in a shape that broadcasts against the values."""
-        return self._spread(self.known) if self.is_by_group else self.known
+        return self.spread(self.known) if self.is_by_group else self.known
 
-    def _spread(self, by_group: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
-        if self.groups is None:
+    def spread(self, by_group: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
+        """Variances by group or by channel, in a shape that broadcasts against the values."""
+        if self.groups is None or len(by_group) == (channels := self.groups.shape[-1]):
             return by_group
-        return namespace(by_group, self.groups).asarray(by_group)[self.groups]
+        places = self.groups * channels + np.arange(channels).reshape(
+            (1,) * (self.groups.ndim - 1) + (-1,)
+        )
+        return namespace(by_group, self.groups).asarray(by_group)[places]
 
     def with_known(self, known: Float[Either, "..."]) -> "Noise":
         """The same groups with other known variances."""
@@ -45,7 +52,7 @@ class Noise(eqx.Module):
 
     def plus(self, by_group: Float[Either, "G"]) -> "Noise":
         """This noise with one more variance added in each group."""
-        added = by_group if self.is_by_group else self._spread(by_group)
+        added = by_group if self.is_by_group else self.spread(by_group)
         return self.with_known(self.known + namespace(added).broadcast_to(added, self.known.shape))
 
     def map_rows(self, function: Callable[[Any], Any]) -> "Noise":
@@ -53,4 +60,5 @@ class Noise(eqx.Module):
         return Noise(
             known=self.known if self.is_by_group else function(self.known),
             groups=None if self.groups is None else function(self.groups),
+            label_count=self.label_count,
         )

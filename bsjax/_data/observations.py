@@ -105,7 +105,7 @@ class Observations(eqx.Module):
     @property
     def noise_groups(self) -> int:
         """Number of noise variances that a fit estimates."""
-        return self.stations or self.channels
+        return self.stations or self.channels * max(self.noise.label_count, 1)
 
     @property
     def is_replicated(self) -> bool:

@@ -18,6 +18,7 @@ from bsjax._data.layout import ONE, Layout
 from bsjax._data.matching import check_labels, only_times
 from bsjax._data.mean import Mean
 from bsjax._data.noise import Noise
+from bsjax._data.noise_groups import NoiseGroups
 from bsjax._data.observations import Observations, are_alike, round_missing
 from bsjax._data.points import differences, flip
 from bsjax._data.reading_noise import noise_for
@@ -47,6 +48,7 @@ class DataArguments(NamedTuple):
     mean: Any = None  # if it is known
     trend: int | None = None  # None for data that have no mean at all
     expected: Expected = Expected()
+    noise_groups: NoiseGroups | None = None
 
 
 class Joined(NamedTuple):

@@ -15,7 +15,7 @@ from bsjax._data.matching import check_labels, names_in
 from bsjax._data.mistakes import check_not_date_digits, check_places
 from bsjax._data.points import flip, origin_of, read_points
 from bsjax._data.rounded import Rounding, rounded_grid
-from bsjax._data.times import as_times
+from bsjax._data.times import Workdays, as_times
 from bsjax._limits import check_grid
 from bsjax._linalg.arrays import concrete, nan_unless, precision_of
 
@@ -30,6 +30,7 @@ class Expected(NamedTuple):
     channels: int | None = None
     dtype: np.dtype | None = None  # the least precision
     has_sites: bool = False  # whether the channels stand for stations
+    workdays: Workdays | None = None  # in which dates count, as a fit's earlier ones did
 
 
 class _Placement(NamedTuple):
@@ -107,10 +108,12 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
     return steps if steps.ndim else steps.reshape(1).repeat(ndim or 1)
 
 
-def coordinate_values(coordinate: Any) -> tuple[np.ndarray | None, Clock | None]:
+def coordinate_values(
+    coordinate: Any, workdays: Workdays | None = None
+) -> tuple[np.ndarray | None, Clock | None]:
     """A coordinate as numbers, with their clock if they are times; None if it holds no numbers."""
     if (times := as_times(coordinate)) is not None:
-        clock = clock_for(times)
+        clock = clock_for(times._replace(workdays=workdays or times.workdays))
         return clock.numbers("y's index", times), clock
     is_plain = getattr(getattr(coordinate, "dtype", None), "name", "category") != "category"
     values = numbers_among_objects(np.asarray(coordinate)) if is_plain else None
@@ -142,7 +145,9 @@ def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
     return len(y.coordinates)
 
 
-def place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
+def place_on_grid(
+    y: Unwrapped, spacing: Any, ndim: int, workdays: Workdays | None = None
+) -> _Placement:
     """The spacing or the points, from the argument or else from y's own coordinates."""
     steps = read_spacing(spacing, ndim)
     origin = np.zeros(ndim)
@@ -151,7 +156,7 @@ def place_on_grid(y: Unwrapped, spacing: Any, ndim: int) -> _Placement:
     roundings = []
     for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
         check_places(coordinate)
-        values, clock = coordinate_values(coordinate)
+        values, clock = coordinate_values(coordinate, None if axis else workdays)
         if axis and clock and values is not None:
             values = values + clock.epoch
             clock = on_axis(clock, axis)
@@ -255,7 +260,7 @@ def check_values(values: Any) -> None:
 
 def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Record:
     """Place y's values, and check their shape. `check_values` checks the rest."""
-    ndim, channels, least, has_sites = expected
+    ndim, channels, least, has_sites, workdays = expected
     if spacing is not None and x is not None:
         raise ValueError("Pass spacing for a grid or x for given points, not both.")
     values = found.values
@@ -267,7 +272,7 @@ def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> R
     if x is None:
         axes = _count_axes(found, spacing, ndim)
         _check_layout(values.shape, axes, channels, None)
-        place = place_on_grid(found, spacing, axes)
+        place = place_on_grid(found, spacing, axes, workdays)
         names = (found.dimensions or (None,) * axes)[:axes]
     else:
         check_labels("x", x, (found.coordinates or ())[:1])

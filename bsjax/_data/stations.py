@@ -11,7 +11,7 @@ from bsjax._data.containers import Labels
 from bsjax._data.geometry.stations import Stations, in_rows
 from bsjax._data.lattice import on_lattice
 from bsjax._data.locations import read_own_points
-from bsjax._data.matching import check_axis, row_index
+from bsjax._data.matching import check_axis, other_names, row_index
 from bsjax._data.mistakes import check_no_counter
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
@@ -120,7 +120,7 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
             f"With sites, y's rows are evenly spaced times, so x has no place. {_AS_POINTS}"
         )
     places, named = _read_sites(sites, arguments.expected)
-    expected = Expected(1, len(places), arguments.expected.dtype, has_sites=True)
+    expected = arguments.expected._replace(ndim=1, channels=len(places), has_sites=True)
     is_by_site = getattr(arguments.noise, "dims", None) == tuple(getattr(y, "dims", ()))[-1:]
     as_series = arguments._replace(
         noise=arguments.noise if is_by_site else _along_dimensions(arguments.noise, y),
@@ -132,7 +132,8 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
     joined = on_lattice(joined)
     series = joined.record
     _check_series(series)
-    check_axis("sites", row_index(sites), series.coordinates[-1:], "y")
+    for labels in other_names(sites, 0)[:1] if not len(row_index(sites)) else [row_index(sites)]:
+        check_axis("sites", labels, series.coordinates[-1:] + other_names(y, -1), "y")
     means = read_level(arguments.mean, series)
     noise = noise_for(series, joined.noise)
     shared = arguments._replace(mean=None if arguments.mean is None else means.mean())

@@ -11,6 +11,7 @@ from bsjax._arguments import flag, is_auto, whole_number
 from bsjax._automatic.fit import fit_automatic
 from bsjax._data.centring import centred, trimmed
 from bsjax._data.checks import check_informative, require_grid
+from bsjax._data.noise_groups import read_noise_groups
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments
 from bsjax._data.record import Expected
@@ -23,6 +24,7 @@ from bsjax._fitting.given.optimisers import check_optimiser
 from bsjax._fitting.options import (
     KernelOptions,
     check_choices,
+    check_for_noise_groups,
     check_for_stations,
     read_limit,
     read_periods,
@@ -54,6 +56,7 @@ def fit(
     method: str = "auto",
     mean: Any = None,
     noise: Any = None,
+    noise_groups: Any = None,
     smoothing: Any = None,
     learn_knots: bool = False,
     optimizer: optax.GradientTransformation | None = None,
@@ -90,6 +93,8 @@ def fit(
         noise: The known variance of white measurement error: a scalar, one for each channel or
             one for each observation; or "estimate". None means 0 on a grid, where white noise
             is part of the spectrum, and "estimate" at given points.
+        noise_groups: A label for each row or value of y, such as its instrument; or one for all.
+            Each label gets an estimated variance (jitter) on top of any known `noise`.
         smoothing: The weight λ of the penalty (λ / 2) Σ (log c_i − log c_j)² on neighbouring
             coefficients, or "auto" to choose it by the evidence. None means 0 with a kernel,
             which is plain maximum likelihood, and "auto" without.
@@ -156,10 +161,13 @@ def fit(
         mean=mean,
         trend=whole_number("trend", trend, 0),
         expected=Expected() if kernel is None else expected_by(kernel, known_noise),
+        noise_groups=None if noise_groups is None else read_noise_groups(noise_groups, y),
     )
     named = LIKELIHOODS.get(method)  # None for "auto", which always suits the data
     if sites is not None:
         check_for_stations(kernel, method, refine)
+    if noise_groups is not None:
+        check_for_noise_groups(method, sites, refine)
     may_stay_sharded = not robust and (named is None or named.is_solver)
     data = read_any(
         y,
@@ -185,8 +193,9 @@ def fit(
     neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
     about_method = MethodArguments(method, None if is_untapered else taper, neighbours)
     weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
+    is_noise_estimated = isinstance(noise, str) or noise_groups is not None
     options = KernelOptions(
-        learn_noise=isinstance(noise, str) or (noise is None and data.spacing is None),
+        learn_noise=is_noise_estimated or (noise is None and data.spacing is None),
         learn_knots=learn_knots,
         warm_start=warm_start,
         optimizer=optimizer,

@@ -3,6 +3,8 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Float, Int
@@ -47,8 +49,25 @@ def check_for_stations(kernel: Any, method: str, refine: Any) -> None:
         )
     if kernel is not None and kernel.channels:
         raise ValueError("With sites, y's columns are places, so the kernel must have no channels.")
+    if kernel is not None and kernel.ndim > 1:  # a term that has no spectrum in time raises
+        lags = jnp.zeros((1, 1, kernel.ndim - 1), kernel._precision())
+        jax.eval_shape(lambda own: own._spectrum().mapped(lambda term: term.in_time(lags)), kernel)
     if refine:
         raise ValueError("refine needs a grid in space, so it cannot be combined with sites.")
+
+
+def check_for_noise_groups(method: str, sites: Any, refine: Any) -> None:
+    """Raise for arguments that cannot go with `noise_groups`."""
+    if sites is not None:
+        raise ValueError(
+            "With sites, each site has its own noise, so noise_groups has no place. Give each "
+            "instrument a column of its own, or pass the values as points with x=."
+        )
+    if method in WHITTLE_METHODS or refine:
+        raise ValueError(
+            "A periodogram cannot tell noise_groups apart, so they cannot be combined with refine "
+            "or a Whittle method. Use 'auto', 'vecchia' or 'gaussian'."
+        )
 
 
 def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:

@@ -64,6 +64,7 @@ class Folding(eqx.Module):
         needed = jax.lax.stop_gradient(jnp.floor(spectrum.reach * steps + 0.5))
         shifts = self.shifts().astype(omega.dtype)
 
+        @jax.checkpoint
         def add(total: Array, shift: Array) -> tuple[Array, None]:
             def with_alias() -> Array:
                 return total + spectrum.psd(omega + (shift / steps)[None])

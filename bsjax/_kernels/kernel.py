@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from bsjax._arguments import BATCH_ADVICE, flag, numeric
+from bsjax._arguments import BATCH_ADVICE, flag, numeric, whole_number
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
+from bsjax._data.reading_noise import read_noise
 from bsjax._data.record import read_spacing
 from bsjax._devices import on_any_mesh, on_data_device, pointwise
+from bsjax._kernels.autoregression import Autoregression, yule_walker
 from bsjax._kernels.coefficients import decode
 from bsjax._kernels.folding import Folding
 from bsjax._kernels.spectrum import Spectrum
@@ -25,6 +27,7 @@ from bsjax._linalg.arrays import (
     concrete,
     diagonal,
     in_own_modes,
+    is_concrete,
     nan_unless,
     precision_of,
     replaced,
@@ -255,6 +258,38 @@ class Kernel(eqx.Module):
         """
         return jnp.angle(self._cross_spectrum(omega, spacing))
 
+    @in_own_modes
+    def autoregression(
+        self, order: int, spacing: ArrayLike = 1.0, *, noise: ArrayLike = 0.0
+    ) -> Autoregression:
+        """The best linear prediction of a series from its last `order` values, and its error.
+
+        Its errors whiten the series, and with channels it gives Granger causality.
+
+        Args:
+            order: How many earlier values predict the next; static under `jit`.
+            spacing: The step between values.
+            noise: The variance of white measurement error in the values: a scalar, or one for each
+                channel.
+        """
+        if self.ndim > 1:
+            raise ValueError(
+                f"autoregression needs the kernel of a series, but this one has {self.ndim} axes."
+            )
+        count, size = whole_number("order", order, 0) + 1, self.channels or 1
+        check_dense(count * size, count * size, "Use a lower order.")
+        dtype = self._precision(spacing, noise)
+        step = with_precision(read_spacing(spacing, 1), dtype)
+        variances = with_precision(read_noise(noise, (size,), dtype), dtype)
+        found = _autoregression(self, count, step, variances)
+        if is_concrete(found) and not np.all(np.isfinite(found.variance)):
+            raise ValueError(
+                f"The covariance of {count} successive values is singular in {dtype}, since the "
+                "kernel has next to no power in some band or channel. Pass a positive noise, a "
+                "longer spacing or a lower order."
+            )
+        return found
+
     def _cross_spectrum(self, omega: ArrayLike, spacing: Any) -> Inexact[Array, "... M M"]:
         if self.channels is None:
             raise ValueError("Coherence and phase need a kernel with channels; this one has none.")
@@ -397,6 +432,14 @@ def _acf(kernel: Kernel, tau: Array) -> Array:
 @on_any_mesh
 def _acf_grid(kernel: Kernel, shape: tuple[int, ...], spacing: Array, start: Array) -> Array:
     return kernel._shaped(kernel._spectrum(spacing.dtype).acf_grid(shape, spacing, start))
+
+
+@compiled
+@on_any_mesh
+def _autoregression(kernel: Kernel, count: int, spacing: Array, noise: Array) -> Autoregression:
+    acf = kernel._spectrum(spacing.dtype).acf_grid((count,), spacing, np.zeros(1, spacing.dtype))
+    coefficients, variance = map(kernel._shaped, yule_walker(acf, noise))
+    return Autoregression(coefficients, variance.real if kernel.channels is None else variance)
 
 
 @compiled

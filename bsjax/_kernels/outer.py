@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._kernels.kernel import AtomPlace, Kernel, check_kernel
-from bsjax._kernels.spectrum import Spectrum, SplineMap, SumSpectrum
+from bsjax._kernels.spectrum import Spectrum, SumSpectrum, Term, TermMap
 from bsjax._kernels.spline_spectrum import SplineSpectrum
-from bsjax._linalg.arrays import Either
+from bsjax._linalg.arrays import Either, replaced
 
 
 def _outer(first: Inexact[Array, "*a #M #M"], second: Inexact[Array, "*b #M #M"]) -> Array:
@@ -46,8 +46,11 @@ class OuterSpectrum(Spectrum):
     def _split(self, values: Any) -> tuple[Any, Any]:
         return values[..., : self.first.ndim], values[..., self.first.ndim :]
 
-    def mapped(self, function: SplineMap) -> Spectrum:
-        def of_pair(first: SplineSpectrum, second: SplineSpectrum) -> Spectrum:
+    def mapped(self, function: TermMap) -> Spectrum:
+        def of_pair(one: Term, other: Term) -> Spectrum:
+            first, second = one.spline, other.spline
+            if first is None or second is None:
+                return function(OuterTerm(one, other))
             # Re a · Re b = Re ½ (a + conj a) b
             halves = [first, first.mirrored()] if first.real else [first]
             products = (_product(half, second, 1 / len(halves)) for half in halves)
@@ -78,6 +81,29 @@ class OuterSpectrum(Spectrum):
     def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
         first, second = self._split(jnp.asarray(omega))
         return self.first.psd(first) * self.second.psd(second)
+
+
+class OuterTerm(Term, OuterSpectrum):
+    """The product of two terms that are not both splines."""
+
+    first: Term
+    second: Term
+
+    @property
+    def knots(self) -> tuple[Float[Either, "_K"], ...]:
+        # The psd of a real spline reaches its knots' mirror images too.
+        both = self.first.knots + self.second.knots
+        return tuple(jnp.concatenate([-own[..., ::-1], own], -1) for own in both)
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        return self.first.degrees + self.second.degrees
+
+    def in_time(self, lags: Float[Array, "a b E"]) -> SplineSpectrum:
+        series = self.first.spline
+        if series is None or series.ndim > 1:
+            return super().in_time(lags)
+        return replaced(series, tensor=series.tensor * self.second.acf(lags)[None, ..., 0, 0])
 
 
 class OuterKernel(Kernel):

@@ -17,7 +17,7 @@ from bsjax._arguments import flag, numeric
 from bsjax._data.points import grid_indices, per_axis
 from bsjax._kernels.atom import Atom, Neighbours, coded
 from bsjax._kernels.coefficients import check_coefficients, decode_positive, encode_positive
-from bsjax._kernels.spectrum import Spectrum, SplineMap, StackedSpectrum
+from bsjax._kernels.spectrum import Spectrum, StackedSpectrum, TermMap
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.arrays import (
     Either,
@@ -104,7 +104,7 @@ class PeakSpectrum(Spectrum):
             real=self.real,
         )
 
-    def mapped(self, function: SplineMap) -> Spectrum:
+    def mapped(self, function: TermMap) -> Spectrum:
         return StackedSpectrum(self.splines()).mapped(function)
 
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> Spectrum:

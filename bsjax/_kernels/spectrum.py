@@ -1,4 +1,4 @@
-"""The form that every kernel takes for computing: a sum of tensor-product splines of matrices."""
+"""The form that every kernel takes for computing: a sum of terms, most of them splines."""
 
 import abc
 import functools
@@ -17,7 +17,11 @@ from bsjax._linalg.compensated import Compensated
 if TYPE_CHECKING:
     from bsjax._kernels.spline_spectrum import SplineSpectrum
 
-SplineMap = Callable[["SplineSpectrum"], "Spectrum"]
+_NO_BOXES = (
+    "A RadialKernel has no band or band_variance, since a box cuts across its rings. For a part "
+    "of its spectrum, build one on the same knots with the other coefficients zero."
+)
+TermMap = Callable[["Term"], "Spectrum"]
 
 
 class Spectrum(eqx.Module):
@@ -28,20 +32,20 @@ class Spectrum(eqx.Module):
     """
 
     @abc.abstractmethod
-    def mapped(self, function: SplineMap) -> "Spectrum":
-        """The sum of `function` over its splines."""
+    def mapped(self, function: TermMap) -> "Spectrum":
+        """The sum of `function` over its `Term`s."""
 
     def terms(self) -> tuple["Spectrum", ...]:
         """The spectra that it adds up."""
         return (self,)
 
-    def summed(self, function: Callable[["SplineSpectrum"], Array]) -> Array:
-        """Add up the arrays that `function` gives for each of the spectrum's splines."""
-        return self.mapped(lambda spline: spline).summed(function)
+    def summed(self, function: Callable[["Term"], Array]) -> Array:
+        """Add up the arrays that `function` gives for each of the spectrum's terms."""
+        return self.mapped(lambda term: term).summed(function)
 
-    def stacks(self) -> list["SplineSpectrum"]:
-        """The spectrum's splines. The splines of peaks are stacked along leading axes."""
-        return self.mapped(lambda spline: spline).stacks()
+    def stacks(self) -> list["Term"]:
+        """The spectrum's terms. Those of peaks are stacked along leading axes."""
+        return self.mapped(lambda term: term).stacks()
 
     @property
     def spline(self) -> "SplineSpectrum | None":
@@ -71,7 +75,7 @@ class Spectrum(eqx.Module):
 
     @property
     def highest_degrees(self) -> tuple[int, ...]:
-        """Highest degree among the spectrum's splines, on each axis."""
+        """Highest degree among the spectrum's terms, on each axis."""
         return tuple(map(max, zip(*(stack.degrees for stack in self.stacks()), strict=True)))
 
     @property
@@ -81,35 +85,35 @@ class Spectrum(eqx.Module):
 
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> "Spectrum":
         """Spectrum of the process once its values and coordinates are divided by these units."""
-        return self.mapped(lambda spline: spline.in_units(values, axes))
+        return self.mapped(lambda term: term.in_units(values, axes))
 
     def acf(
         self, tau: Float[Either, "*shape D"], longest: float | None = None
     ) -> Inexact[Array, "*shape M M"]:
         """The autocovariance at any lags. A series' may be known to lie between 0 and `longest`."""
-        return self.summed(lambda spline: spline.acf(tau, longest))
+        return self.summed(lambda term: term.acf(tau, longest))
 
     def acf_grid(
         self, shape: tuple[int, ...], spacing: Float[Either, "D"], start: Float[Either, "D"]
     ) -> Inexact[Array, "*shape M M"]:
         """The autocovariance at the lags `start + spacing · index`."""
-        return self.summed(lambda spline: spline.acf_grid(shape, spacing, start))
+        return self.summed(lambda term: term.acf_grid(shape, spacing, start))
 
     def variance(self) -> Inexact[Array, "M M"]:
         """The autocovariance at lag zero."""
-        return self.summed(lambda spline: spline.variance())
+        return self.summed(lambda term: term.variance())
 
     def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
         """The two-sided spectral density."""
-        return self.summed(lambda spline: spline.psd(omega))
+        return self.summed(lambda term: term.psd(omega))
 
     def spline_grid(self, axes: list[Float[Array, "_n"]]) -> Inexact[Array, "*shape M M"]:
         """S, not yet symmetrised, on the product of these frequencies."""
-        return self.summed(lambda spline: spline.spline_grid(axes))
+        return self.summed(lambda term: term.spline_grid(axes))
 
     def band_variance(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> Array:
         """The integral of `psd` over a box, which a real process joins to its mirror image."""
-        return self.summed(lambda spline: spline.band_variance(lower, upper))
+        return self.summed(lambda term: term.band_variance(lower, upper))
 
     def between_pairs(self, x: Compensated) -> Inexact[Array, "n n M M"]:
         """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""
@@ -141,6 +145,60 @@ class Spectrum(eqx.Module):
         )
 
 
+class Term(Spectrum):
+    """A spectrum that is not taken apart any further.
+
+    Most are a `SplineSpectrum`. Any other gives its own ACF, psd and variance, and by default
+    refuses what only a tensor-product spline can do exactly.
+    """
+
+    if TYPE_CHECKING:  # a subclass has these for each axis, as fields or as properties
+
+        @property
+        def knots(self) -> tuple[Float[Either, "_K"], ...]: ...
+
+        @property
+        def degrees(self) -> tuple[int, ...]: ...
+
+    @property
+    def delay_range(self) -> Float[Array, "..."] | None:
+        """The longest delay between two channels, or None without delays."""
+        return None
+
+    def mapped(self, function: TermMap) -> Spectrum:
+        return function(self)
+
+    def summed(self, function: Callable[["Term"], Array]) -> Array:
+        return function(self)
+
+    def stacks(self) -> list["Term"]:
+        return [self]
+
+    def spline_grid(self, axes: list[Float[Array, "_n"]]) -> Inexact[Array, "*shape M M"]:
+        return self.psd(jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1))
+
+    def band_variance(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> Array:
+        raise ValueError(_NO_BOXES)
+
+    def cut(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> "Term":
+        """The term inside a box of frequencies, and zero outside."""
+        raise ValueError(_NO_BOXES)
+
+    def times_power(self, orders: tuple[int, ...], factor: complex) -> "Term":
+        """factor · Π (2πω_d)^order_d · S, whose ACF is a derivative of this one."""
+        raise ValueError(
+            "A RadialKernel's process has no derivative= yet. Predict at two close points, and "
+            "take the error of their difference from the joint covariance."
+        )
+
+    def in_time(self, lags: Float[Array, "a b E"]) -> "SplineSpectrum":
+        """The cross-spectrum along the first axis, with an entry for each lag along the others."""
+        raise ValueError(
+            "With sites, time needs a kernel of its own: outer(in_time, RadialKernel(...)), where "
+            "the second has an axis for each column of sites."
+        )
+
+
 def _total(arrays: Any) -> Array:
     return functools.reduce(operator.add, arrays)
 
@@ -161,13 +219,13 @@ class SumSpectrum(Spectrum):
     def terms(self) -> tuple[Spectrum, ...]:
         return tuple(term for part in self.parts for term in part.terms())
 
-    def mapped(self, function: SplineMap) -> Spectrum:
+    def mapped(self, function: TermMap) -> Spectrum:
         return SumSpectrum(tuple(part.mapped(function) for part in self.parts))
 
-    def summed(self, function: Callable[["SplineSpectrum"], Array]) -> Array:
+    def summed(self, function: Callable[["Term"], Array]) -> Array:
         return _total(part.summed(function) for part in self.parts)
 
-    def stacks(self) -> list["SplineSpectrum"]:
+    def stacks(self) -> list["Term"]:
         return [stack for part in self.parts for stack in part.stacks()]
 
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> Spectrum:
@@ -198,14 +256,14 @@ class StackedSpectrum(Spectrum):
     def channels(self) -> int:
         return self.stack.channels
 
-    def mapped(self, function: SplineMap) -> Spectrum:
+    def mapped(self, function: TermMap) -> Spectrum:
         return StackedSpectrum(jax.vmap(lambda one: one.mapped(function))(self.stack))
 
-    def summed(self, function: Callable[["SplineSpectrum"], Array]) -> Array:
+    def summed(self, function: Callable[["Term"], Array]) -> Array:
         of_one = jax.jit(lambda one: one.summed(function))  # traced once for both uses
         like = jax.eval_shape(of_one, jax.tree.map(lambda leaf: leaf[0], self.stack))
         zero = varying_like(jnp.zeros(like.shape, like.dtype), self.stack)
         return jax.lax.scan(lambda total, one: (total + of_one(one), None), zero, self.stack)[0]
 
-    def stacks(self) -> list["SplineSpectrum"]:
+    def stacks(self) -> list["Term"]:
         return self.stack.stacks()

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._kernels.spectrum import Spectrum, SplineMap
+from bsjax._kernels.spectrum import Term
 from bsjax._linalg.arrays import (
     Either,
     is_concrete,
     map_chunks,
+    map_for_platform,
     namespace,
     nan_unless,
     summed,
@@ -52,6 +53,7 @@ from bsjax._splines.transform import (
 
 # Scattered frequencies in several dimensions are taken in chunks of about this many numbers.
 _PSD_CHUNK_VALUES = 2**20
+_PAIR_CHUNK_VALUES = 2**20
 # Concrete knots and lags give a constant matrix of at most so many entries. A larger one would take
 # longer to make than its transform takes to compile or, on a grid, to run.
 _LARGEST_CONSTANT, _LARGEST_GRID_CONSTANT = 2**21, 2**18
@@ -61,7 +63,7 @@ def _on_every_axis(*masks: Bool[Array, "_m"]) -> Bool[Array, "*basis"]:
     return jnp.stack(jnp.meshgrid(*masks, indexing="ij")).all(0)
 
 
-class SplineSpectrum(Spectrum):
+class SplineSpectrum(Term):
     """S(ω) = Σ C_i B_i(ω)."""
 
     knots: tuple[Float[Either, "_K"], ...]
@@ -109,14 +111,9 @@ class SplineSpectrum(Spectrum):
         """Whether its ACF needs only the real parts of its B-splines' transforms."""
         return self.real and self.ndim == 1 and not jnp.iscomplexobj(self.tensor)
 
-    def mapped(self, function: SplineMap) -> Spectrum:
-        return function(self)
-
-    def summed(self, function: Callable[["SplineSpectrum"], Array]) -> Array:
-        return function(self)
-
-    def stacks(self) -> list["SplineSpectrum"]:
-        return [self]
+    @property
+    def delay_range(self) -> Float[Array, "..."] | None:
+        return None if self.delays is None else namespace(self.delays).ptp(self.delays, axis=-1)
 
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> "SplineSpectrum":
         by_column = values.reshape((1,) * (self.tensor.ndim - 1) + (-1,))
@@ -320,6 +317,18 @@ class SplineSpectrum(Spectrum):
         corners = jnp.stack([lower, -upper, -shared]), jnp.stack([upper, -lower, shared])
         box, mirror, both = jax.vmap(self._integral)(*corners).real
         return box + mirror - both
+
+    def in_time(self, lags: Float[Array, "a b E"]) -> "SplineSpectrum":
+        by_space = jnp.moveaxis(self.tensor[..., 0, 0], 0, -1)
+
+        def of_pairs(lags: Array) -> Array:
+            axes = zip(lags.T, self.knots[1:], self.degrees[1:], strict=True)
+            return contract_points([basis_transform(*axis) for axis in axes], by_space)
+
+        size = _PAIR_CHUNK_VALUES * len(by_space) // by_space.size
+        pairs = map_for_platform(of_pairs, lags.reshape(-1, lags.shape[2]), size)
+        tensor = pairs.T.reshape(-1, *lags.shape[:2])
+        return SplineSpectrum(self.knots[:1], tensor, None, self.degrees[:1], self.real)
 
     def mirrored(self) -> "SplineSpectrum":
         """conj S(−ω), for a spline without delays."""

@@ -113,7 +113,7 @@ class BlockVecchia(Blocks):
 
         precisions = xp.einsum("bij,bij->bj", white[:, split:].conj(), white[:, split:]).real
         by_value = (late * (2 * early + late).conj()).real.sum(-1) - alike * precisions
-        noise_slope = self.half * by_value.reshape(-1, self.data.channels).sum(0)
+        noise_slope = self.noise_slope(by_value)
         factors = _BlockFactors(white, errors.reshape(count, size, alike, -1))
         return Evaluation(estimate, self.by_lag(slopes, white, early, late), noise_slope, factors)
 

@@ -199,7 +199,8 @@ class Blocks(Solver):
         columns = xp.concatenate([values, self.fixed_columns(data.records)], -1)
         columns = xp.moveaxis(columns.reshape(self.alike, -1, *columns.shape[2:]), 0, 2)
         columns = columns[members] * observed[..., None, None]
-        variances = xp.where(observed, xp.asarray(data.rows()[2])[members] + noise, 1)
+        variances = data.replace(noise=data.noise.plus(noise)).rows()[2]
+        variances = xp.where(observed, xp.asarray(variances)[members], 1)
         shape = len(members), members.shape[1] * data.channels
         return BlockData(
             self.pairs,
@@ -207,6 +208,21 @@ class Blocks(Solver):
             variances.reshape(shape),
             columns.reshape(*shape, -1),
         )
+
+    def _by_label(
+        self, values: Inexact[Either, "b N"], members: Int[Either, "b s"]
+    ) -> Inexact[Either, "b*s G"]:
+        """The values of some blocks with a column for each noise group, and zero in the others."""
+        noise = self.data.noise
+        values = values.reshape(members.size, 1, -1)
+        if noise.label_count:
+            groups = self.xp.asarray(noise.groups).reshape(-1, 1, self.data.channels)
+            values = values * (groups[members.ravel()] == np.arange(noise.label_count)[:, None])
+        return values.reshape(members.size, -1)
+
+    def noise_slope(self, by_value: Float[Either, "B N"]) -> Float[Either, "G"]:
+        """The slope in each group's noise, from the diagonal of AAᴴ − W in each block."""
+        return self.half * self._by_label(by_value, self.members).sum(0)
 
     def by_lag(self, matrices: Callable[..., Either], *rows: Either) -> Inexact[Either, "L M M"]:
         """`half` times the sum by lag of the matrices that a function makes of the `rows`."""
@@ -276,7 +292,7 @@ class Blocks(Solver):
         rows = self.pairs[blocks].reshape(-1, size), np.arange(len(blocks)).repeat(size)
         width = size * sum(table.shape[1] for table in tables)
         filtered = map_rows(xp, convolve, rows, CHUNK_VALUES // width, in_threads=True)
-        filtered = xp.concatenate([filtered, probes.reshape(len(filtered), -1)], 1)
+        filtered = xp.concatenate([filtered, self._by_label(probes, self.members[blocks])], 1)
         pushed = directions.applied(filtered.T.reshape(-1, self.data.channels, len(filtered)))
         pushed = (pushed if self.data.is_complex else pushed.real).T
         return pushed.reshape(len(blocks), -1, pushed.shape[-1])

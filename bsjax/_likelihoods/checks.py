@@ -12,7 +12,7 @@ from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments, read_observations
 from bsjax._data.record import Expected
 from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._kernels.spline_spectrum import SplineSpectrum
+from bsjax._kernels.spectrum import Term
 from bsjax._linalg.arrays import Either, concrete, count_true, diagonal, is_known_true
 from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.portable import on_host
@@ -28,7 +28,8 @@ UNCOVERED = (
 )
 SIGNED_AXES = (
     " A complex kernel needs negative frequencies too, and a real field needs them on all axes "
-    "but one, or half the plane is uncovered: use uniform_knots(..., lower=-upper)."
+    "but one, or half the plane is uncovered: use uniform_knots(..., lower=-upper). A RadialKernel "
+    "must reach the corners of the band, at 0.5 √D / spacing."
 )
 
 
@@ -71,16 +72,28 @@ def covers(
     tolerance = 8 * jnp.finfo(spacing.dtype).eps
     most = 2 * int(_PROBES ** (1 / max(len(shape), 1.5)) / 2)
 
-    def alive(spline: SplineSpectrum, sign: int) -> Array:
+    def probes(count: int) -> Array:
+        count = count if count <= most else most - count % 2
+        return (jnp.arange(count, dtype=spacing.dtype) + (0 if at_fourier else 0.5)) / count
+
+    turns = list(map(probes, shape))
+
+    def alive(term: Term, sign: int) -> Array:
+        spline = term.spline
+        if spline is None:  # its power is about zero frequency, so the two lowest aliases tell
+            axes = [
+                jnp.append(own - 1, own) / step for own, step in zip(turns, spacing, strict=True)
+            ]
+            by_alias = diagonal(term.spline_grid(axes))
+            by_alias = by_alias.reshape(*(size for own in turns for size in (2, len(own))), -1)
+            return by_alias.sum(tuple(range(0, 2 * len(turns), 2)))
         matrices = []
-        for count, step, knots, k in zip(shape, spacing, spline.knots, spline.degrees, strict=True):
-            probes = count if count <= most else most - count % 2
-            turns = (jnp.arange(probes, dtype=step.dtype) + (0 if at_fourier else 0.5)) / probes
+        for omega, step, knots, k in zip(turns, spacing, spline.knots, spline.degrees, strict=True):
             own = windows(knots, k) * step
             # A B-spline is alive at an end of its support only if it jumps there.
             lower = own[:, 0] + jnp.where(own[:, 0] == own[:, k], -tolerance, tolerance)
             upper = own[:, -1] - jnp.where(own[:, 1] == own[:, -1], -tolerance, tolerance)
-            omega = sign * turns[:, None]
+            omega = sign * omega[:, None]
             has_alias = jnp.ceil(lower[None] - omega) <= jnp.floor(upper[None] - omega)
             matrices.append((has_alias & (own[:, -1] > own[:, 0])[None]).astype(step.dtype))
         return contract_grid(matrices, (diagonal(spline.tensor) > 0).astype(spacing.dtype))

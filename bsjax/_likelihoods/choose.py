@@ -131,7 +131,8 @@ def _cost(data: Observations) -> int:
 
 
 def _name_for_one_record(data: Observations, is_automatic: bool) -> str:
-    if data.spacing is None or (data.ndim == 1 and not data.noise.is_uniform):
+    is_weighted_series = data.ndim == 1 and not data.noise.is_uniform
+    if data.spacing is None or is_weighted_series or data.noise.label_count:
         return "vecchia"
     most = _LONG_TOEPLITZ_FIT_COST if is_automatic else _TOEPLITZ_FIT_COST
     if data.ndim == 1 and _cost(data) <= most:

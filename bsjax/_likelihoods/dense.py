@@ -63,7 +63,7 @@ class Dense(Blocks):
 
         slope = self.by_lag(slopes, solved.reshape(*shape[:2], -1), precisions)
         by_value = squared_magnitude(solved).sum((2, 3)) - self.alike * diagonal(precisions)
-        noise_slope = self.half * by_value.reshape(-1, self.data.channels).sum(0)
+        noise_slope = self.noise_slope(by_value)
         factors = _DenseFactors(cholesky, precisions, solved, columns @ mixing)
         return Evaluation(estimate, slope, noise_slope, factors)
 

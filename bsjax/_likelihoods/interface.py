@@ -52,7 +52,7 @@ class Evaluation(NamedTuple):
 
     estimate: Estimate
     slope: Inexact[Either, "L M M"]
-    noise_slope: Float[Either, "M"]
+    noise_slope: Float[Either, "G"]  # for each noise group
     factors: Any  # whatever the likelihood keeps for its other methods
 
 
@@ -187,7 +187,8 @@ def in_units(
     """A spectrum and noise in the user's units, for data that were divided by these."""
     if units is None:
         return spectrum, noise
-    return spectrum.in_units(*units), noise / units.values / units.values
+    scales = namespace(units.values).tile(units.values, len(noise) // len(units.values))
+    return spectrum.in_units(*units), noise / scales / scales
 
 
 def _change(likelihood: RestrictedLikelihood, at: Evaluation, tangents: tuple) -> Float[Array, ""]:

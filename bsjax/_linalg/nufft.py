@@ -82,6 +82,16 @@ class WaveAxis(eqx.Module):
     def width(self) -> int:
         return self.weights.shape[1]
 
+    def cells_near(
+        self, bases: Float[Array, "J"], offsets: Float[Array, "J"] | float
+    ) -> tuple[Int[Array, "J width"], Float[Array, "J width"]]:
+        """The lattice's cells about the frequencies `bases + offsets`, and the window at each."""
+        cells = bases * self.period
+        whole = jnp.round(cells)
+        first, window = _stencil(whole, cells - whole + offsets * self.period, self.width)
+        places = first[:, None] + np.arange(self.width, dtype=np.int32)[None]
+        return places % len(self.gains), window
+
     def spread(
         self,
         bases: Float[Array, "J"],
@@ -89,15 +99,24 @@ class WaveAxis(eqx.Module):
         amplitudes: Inexact[Array, "J ..."],
     ) -> Inexact[Array, "size ..."]:
         """Waves of the frequencies `bases + offsets`, which are never rounded, on the lattice."""
-        cells = bases * self.period
-        whole = jnp.round(cells)
-        first, window = _stencil(whole, cells - whole + offsets * self.period, self.width)
-        places = (first[:, None] + np.arange(self.width, dtype=np.int32)[None]) % len(self.gains)
+        places, window = self.cells_near(bases, offsets)
         shares = window[..., None] * amplitudes.reshape(len(bases), 1, -1)
         lattice = (
             jnp.zeros((len(self.gains), shares.shape[-1]), shares.dtype).at[places].add(shares)
         )
         return (self.gains[:, None] * lattice).reshape(-1, *amplitudes.shape[1:])
+
+
+def spread_in_plane(
+    axes: tuple[WaveAxis, ...], omega: Float[Array, "J 2"], amplitudes: Complex[Array, "J"]
+) -> Complex[Array, "rows columns"]:
+    """Waves of scattered frequencies, on the lattice of two axes."""
+    (rows, down), (columns, across) = map(WaveAxis.cells_near, axes, omega.T, (0.0, 0.0))
+    gains = jnp.outer(axes[0].gains, axes[1].gains)
+    shares = (amplitudes[:, None] * down)[..., None] * across[:, None]
+    return gains * jnp.zeros(gains.shape, shares.dtype).at[rows[..., None], columns[:, None]].add(
+        shares
+    )
 
 
 def at_points(

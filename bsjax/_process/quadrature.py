@@ -72,7 +72,7 @@ def draw_by_quadrature(
     key: PRNGKeyArray, spectrum: Spectrum, shape: tuple[int, ...], spacing: Float[Array, "D"]
 ) -> Complex[Array, "*shape M"]:
     """A proper complex Gaussian field with the spectrum S."""
-    delays = [stack.delays for stack in spectrum.stacks() if stack.delays is not None]
+    delays = [own.delay_range for own in spectrum.stacks() if own.delay_range is not None]
     degrees = spectrum.highest_degrees
     room = max(shape[0], _DELAY_ROOM) if delays else 0
     rules = []
@@ -101,5 +101,5 @@ def draw_by_quadrature(
     field = jax.lax.fori_loop(0, terms, add_waves, jnp.zeros((*shape, spectrum.channels), dtype))
     field = nan_unless(jnp.isfinite(spectrum.reach.sum()), field)
     for own in delays:
-        field = nan_unless(jnp.ptp(own) <= room * spacing[0], field)
+        field = nan_unless(own.max() <= room * spacing[0], field)
     return field

@@ -61,7 +61,7 @@ class Quantity(eqx.Module):
         orders = tuple(times * order for order in self.orders)
         if not any(orders):
             return spectrum
-        return spectrum.mapped(lambda spline: spline.times_power(orders, factor))
+        return spectrum.mapped(lambda term: term.times_power(orders, factor))
 
     def cross(self, dtype: np.dtype) -> Spectrum:
         """That whose ACF at x − x′ is the covariance of f(x) with g(x′): (−2πiω)ᵏ S."""

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from bsjax._data.lattice import with_lattice_step
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
@@ -54,9 +55,11 @@ def assemble(
         reported = on_host(noise.known)
         if not noise.is_by_group:
             reported = data.frame.arranged_as_y(reported, 0)
+        elif data.frame.noise_labels:
+            reported = reported.reshape(-1, data.channels)[:, own]
         elif not data.stations:
             reported = reported[own]
         mean = Compensated.split(on_host(constant), dtype)
         fields = on_device({"_mean": mean, "noise": reported} | scalars, dtype)
-        kept = data.packed()
+        kept = with_lattice_step(data).packed()
     return fields | {"kernel": kernel, "_posterior": posterior, "_data": kept}

@@ -9,7 +9,10 @@ from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
 from bsjax._data.floor import white_floor
 from bsjax._data.later import read_like
+from bsjax._data.noise import Noise
+from bsjax._data.noise_groups import read_noise_groups
 from bsjax._data.observations import Observations
+from bsjax._data.reading import DataArguments
 from bsjax._likelihoods.checks import expected_by, require_finite, suited_to
 from bsjax._likelihoods.choose import likelihood_for_growing
 from bsjax._likelihoods.interface import zero_noise
@@ -21,12 +24,25 @@ from bsjax._results.assembly import assemble
 from bsjax._results.diagnostics import flatness
 
 
-def _read(fit: Any, y: Any, x: Any, covariates: Any, noise: Any) -> Observations:
-    """The new data with the fit's noise, checked as a fit's data are."""
+def _with_noise(fit: Any, y: Any, given: DataArguments, groups: Any) -> DataArguments:
+    """The arguments with the fit's noise where none was given, and their groups numbered."""
+    noise = given.noise
+    if names := fit._data.frame.noise_labels:
+        if groups is None and len(names) > 1:
+            raise ValueError(f"The fit has the noise groups {names}, so pass y's as noise_groups=.")
+        groups = read_noise_groups(names[0] if groups is None else groups, y, names)
+        noise = 0.0 if noise is None else noise
+    elif groups is not None:
+        raise ValueError("noise_groups were given, but the fit has none.")
     if noise is None and jnp.shape(fit.mean) != getattr(fit.noise, "shape", None):
         raise ValueError("The fit had a noise variance for each value, so pass y's as noise=.")
     noise = fit.noise if noise is None else noise
-    data = read_like(fit._single(), y, x, covariates, noise, expected_by(fit.kernel, noise))
+    return given._replace(noise=noise, noise_groups=groups, expected=expected_by(fit.kernel, noise))
+
+
+def _read(fit: Any, y: Any, given: DataArguments) -> Observations:
+    """The new data with the fit's noise, checked as a fit's data are."""
+    data = read_like(fit._single(), y, given)
     try:
         check_informative(data)
     except ValueError as error:
@@ -37,12 +53,15 @@ def _read(fit: Any, y: Any, x: Any, covariates: Any, noise: Any) -> Observations
     return suited_to(fit.kernel, data)
 
 
-def carried(fit: Any, y: Any, x: Any, covariates: Any, noise: Any) -> dict[str, Any]:
+def carried(fit: Any, y: Any, given: DataArguments, groups: Any) -> dict[str, Any]:
     """The fields of `fit` that change when it is given other data. See `Fit.condition`."""
     earlier = fit._single()
     kernel = fit.kernel
-    data = _read(fit, y, x, covariates, noise)
+    data = _read(fit, y, _with_noise(fit, y, given, groups))
     reported_noise = data.noise
+    if data.noise.label_count:
+        reported_noise = Noise(on_host(fit.noise).ravel())
+        data = data.replace(noise=data.noise.plus(reported_noise.known))
     xp = library_for(kernel, data.without_frame())
     if fit._is_automatic and earlier.spacing is None:  # as when it was fitted
         with setting(xp, data.precision):

@@ -18,6 +18,7 @@ from bsjax._data.aliases import Locations, Values
 from bsjax._data.gathering import gathered
 from bsjax._data.large_levels import delivered, deviations, survives_rounding
 from bsjax._data.observations import Observations
+from bsjax._data.reading import DataArguments
 from bsjax._data.station_rows import step_and_sites
 from bsjax._data.targets import (
     check_site_order,
@@ -80,7 +81,8 @@ class Fit(eqx.Module):
 
     Attributes:
         kernel: The fitted kernel.
-        noise: The variance of the measurement error, given or estimated.
+        noise: The variance of the measurement error, given or estimated. With `noise_groups`, the
+            variance that each label adds to the given one, in the labels' sorted order.
         log_likelihood: That of `method` at the optimum, without the penalty.
         converged: Whether the optimum was reached.
         steps: The number of optimiser steps.
@@ -216,7 +218,8 @@ class Fit(eqx.Module):
         """The spectrum that the data see, without their measurement noise.
 
         On a grid that is `kernel.psd(omega, spacing)`, which is folded about the Nyquist frequency.
-        For stations it is folded in time alone. At given points it is `kernel.psd(omega)`.
+        So it is for given times on a lattice, and for stations in time alone. At any other points
+        it is `kernel.psd(omega)`.
         """
         return self._curve("omega", omega)
 
@@ -341,6 +344,7 @@ class Fit(eqx.Module):
         covariates: Values | None = None,
         *,
         noise: Values | None = None,
+        noise_groups: Values | None = None,
     ) -> "Fit":
         """A fit with this kernel and this noise, on other or longer data. Nothing is optimised.
 
@@ -355,8 +359,11 @@ class Fit(eqx.Module):
             covariates: Their values at y, if the fit has any.
             noise: Known variances in place of the fit's. They are needed if it had one for each
                 value.
+            noise_groups: The labels of y's values, if the fit has several groups. Each adds its
+                fitted variance to `noise`.
         """
-        return dataclasses.replace(self, **carried(self, y, x, covariates, noise))
+        given = DataArguments(x=x, noise=noise, covariates=covariates)
+        return dataclasses.replace(self, **carried(self, y, given, noise_groups))
 
     @on_data_device
     def leave_one_out(self, *, labelled: bool = False) -> Prediction:
@@ -538,6 +545,7 @@ class Fit(eqx.Module):
         shape = at.shape if self.kernel.ndim == 1 else at.shape[:-1]
         rows = at.reshape(math.prod(shape), self.kernel.ndim)
         steps = step_and_sites(data)[0][None] if data.stations else data.spacing
+        steps = on_host(data.frame.lattice_step) if steps is None else steps
         if name == "tau" or steps is None:
             return Curve(rows, is_psd=name == "omega"), shape
         folding = self.kernel._folding(steps)

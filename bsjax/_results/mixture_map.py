@@ -36,7 +36,7 @@ from bsjax._splines.transform import portable_basis_transform
 
 
 def _functions(
-    parts: Mixture, curve: Curve, points: Float[Either, "n D"], dtype: np.dtype
+    parts: Mixture, curve: Curve, points: Float[Either, "n D"], units: Units, dtype: np.dtype
 ) -> Either:
     """The products of the background's and the peaks' tables, at points in the model's units."""
     xp = namespace(parts, points)
@@ -47,14 +47,15 @@ def _functions(
 
     def table(axis: int) -> Either:
         omega, knots, widths = points[:, axis], parts.knots[axis], parts.widths[:, axis]
-        # A grid has unit steps here, and only a peak can reach past its Nyquist frequency.
-        is_folded = curve.folding is not None and curve.folding.counts[axis] is not None
-        aliases = np.arange(-1 * is_folded, 1 + is_folded)[:, None, None]
-        x = (omega[:, None] - parts.frequencies[:, axis] + aliases) / widths
+        omega = omega[None]
+        if curve.folding is not None and (count := curve.folding.counts[axis]):
+            rate = units.axes[axis] / on_host(curve.folding.steps)[axis]
+            omega = omega + rate * np.arange(-count, count + 1.0)[:, None]
+        x = (omega[..., None] - parts.frequencies[:, axis]) / widths
         values, slopes = cardinal(x), cardinal_slope(x)
         peaks = values / widths, -slopes / widths**2, -(values + x * slopes) / widths
         splines = portable_basis_values(onto_ends(omega, knots, dtype), knots, DEGREE)
-        return xp.concatenate([splines, *(own.sum(0) for own in peaks)], 1)
+        return xp.concatenate([own.sum(0) for own in (splines, *peaks)], 1)
 
     return row_products(list(map(table, range(points.shape[1]))))
 
@@ -166,12 +167,14 @@ class MixtureMap(ParameterMap):
             if self.delays is not None:
                 turns = xp.exp(2j * np.pi * points[..., None] * shifts)
             sides = [
-                _functions(parts, curve, sign * points, dtype).T[..., None, None]
+                _functions(parts, curve, sign * points, self.units, dtype).T[..., None, None]
                 for sign in (1, -1)
             ]
         else:
             points = (points / self.units.axes)[:, None, None] + shifts[..., None]
-            table = _functions(parts, curve, points.reshape(-1, points.shape[-1]), dtype)
+            table = _functions(
+                parts, curve, points.reshape(-1, points.shape[-1]), self.units, dtype
+            )
             sides = [table.T.reshape(len(table.T), *points.shape[:-1])]
             sides.append(sides[0].conj())
         is_complex = kernel.channels is not None if of_psd else not kernel.real

@@ -32,6 +32,14 @@ def _by_column(fit: Any, values: Any) -> str:
     return f"from {lowest:.4g} to {highest:.4g} between the sites, with median {middle:.4g}"
 
 
+def _noise(fit: Any) -> str:
+    if names := fit._data.frame.noise_labels:
+        pairs = zip(names, np.asarray(fit.noise), strict=True)
+        return "; ".join(f"{printable(name)}: {_numbers(own)}" for name, own in pairs)
+    is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
+    return _by_column(fit, fit.noise) if is_uniform else "per observation"
+
+
 def _period(fit: Any, frequency: Any) -> str:
     frequency = frequency[0] if fit._data.stations else frequency
     if np.ndim(frequency):
@@ -153,7 +161,6 @@ def summarise(fit: Any) -> str:
         names[_MOST_LISTED_SITES - 1 : -1] = ["…"]
     zero = np.zeros(() if kernel.ndim == 1 else kernel.ndim, fit.log_likelihood.dtype)
     variances = np.diag(np.atleast_2d(np.asarray(fit._curve("tau", zero)))).real
-    is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
     rows = {
         "data": _data(fit),
         "grid": labels.roundings_in_words(),
@@ -173,7 +180,7 @@ def summarise(fit: Any) -> str:
         if has_stations and fit._data.frame.mean.varies
         else "",
         "variance": _numbers(variances),
-        "noise": _by_column(fit, fit.noise) if is_uniform else "per observation",
+        "noise": _noise(fit),
         "delays": "; ".join(_delays(own, labels) for own in delays),
         "peak": _highest(fit, variances)
         if kernel.ndim == 1 and is_finite and not has_peaks

@@ -38,7 +38,7 @@ class Archive(Mapping[str, np.ndarray]):
         member = self._members[name]
         # zipfile inflates these two kinds step by step, but any other all at once.
         is_bounded = member.compress_type in {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
-        require(is_bounded, f"{name} is compressed by another method than deflate")
+        require(is_bounded, f"its array {name!r} is compressed by another method than deflate")
         most = _FREELY_INFLATED + _MOST_SHRINKAGE * min(member.compress_size, self._length)
         require(
             member.file_size <= most, f"{name} declares an implausible {member.file_size:,} bytes"

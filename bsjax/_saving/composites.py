@@ -1,4 +1,4 @@
-"""Any kernel as named NumPy arrays: peaks, and a tree of sums, products and bands."""
+"""Any kernel as named NumPy arrays: peaks, radial ones, and a tree of sums, products and bands."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ from bsjax._kernels.composite import BandKernel, SumKernel
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.outer import OuterKernel
 from bsjax._kernels.peaks import PeakKernel
+from bsjax._kernels.radial import RadialKernel
+from bsjax._limits import MAX_DEGREE, MAX_RADIAL_AXES, MAX_RADIAL_KNOTS
 from bsjax._saving import kernels
 from bsjax._saving.archive import Arrays, require, take
 
@@ -16,6 +18,7 @@ _COMPOSITE_KINDS: dict[type[Kernel], str] = {
     OuterKernel: "outer",
     BandKernel: "band",
     PeakKernel: "peaks",
+    RadialKernel: "radial",
 }
 _DEEPEST_TREE = 64
 
@@ -34,6 +37,13 @@ def _arrays(kernel: Any) -> dict[str, Any]:
             "kind": kind,
             "frequencies": kernels.finite(kernel._frequencies),
             "width_codes": kernels.finite(kernel._width_codes),
+        }
+    if kind == "radial":
+        return kernels.coefficient_arrays(kernel) | {
+            "kind": kind,
+            "radii": np.array(kernel._knots),
+            "degree": np.int64(kernel.degree),
+            "stretch": kernels.finite(kernel.stretch),
         }
     arrays: dict[str, Any] = {"kind": kind}
     if kind == "band":
@@ -68,6 +78,24 @@ def _read_peaks(arrays: Arrays) -> Kernel:
     )
 
 
+def _read_radial(arrays: Arrays) -> Kernel:
+    radii, degree = take(arrays, "radii", "f", None), int(take(arrays, "degree", "i"))
+    stretch = take(arrays, "stretch", "f", None, None)
+    is_sound = 0 <= degree <= MAX_DEGREE and degree + 1 < len(radii) <= MAX_RADIAL_KNOTS
+    require(is_sound and radii[-1] > 0 and np.all(np.diff(radii) >= 0), "the radii are misstated")
+    fields = kernels.read_coefficients(arrays, len(radii) - degree - 1)
+    is_sound = 0 < len(stretch) == len(stretch.T) <= MAX_RADIAL_AXES and fields["real"]
+    require(is_sound and not fields["channels"], "the axes or channels do not suit a radial kernel")
+    return object.__new__(RadialKernel)._replace(
+        _knots=tuple(radii.tolist()), _degree=degree, _stretch=stretch, **fields
+    )
+
+
+def has_radial_part(kernel: Kernel) -> bool:
+    """Whether the first three format versions cannot hold it."""
+    return any(isinstance(atom, RadialKernel) for atom in kernel._atoms())
+
+
 def from_arrays(arrays: Arrays, depth: int = 0) -> Kernel:
     """The kernel, with NumPy leaves. A ValueError says what is inconsistent."""
     kind = str(take(arrays, "kind", "U"))
@@ -75,6 +103,8 @@ def from_arrays(arrays: Arrays, depth: int = 0) -> Kernel:
         return kernels.from_arrays(arrays)
     if kind == "peaks":
         return _read_peaks(arrays)
+    if kind == "radial":
+        return _read_radial(arrays)
     count = int(take(arrays, "count", "i"))
     is_counted = {"sum": count > 1, "outer": count == 2, "band": count == 1}[kind]
     require(is_counted and depth < _DEEPEST_TREE, f"a {kind} has a wrong count, or lies too deep")

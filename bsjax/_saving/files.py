@@ -26,7 +26,7 @@ _FORMAT = "bsjax.kernel"
 _KERNEL_VERSION = 1
 _FIT_VERSION = 2
 _COMPOSITE_VERSION = 3  # more than one spline; or a fit of that, of stations, or with resonances
-_LATTICE_VERSION = 4  # a fit whose rows were put on a lattice, or that counts business days
+_LATEST_VERSION = 4  # a radial kernel; a fit on a lattice, in business days or with noise groups
 
 
 @in_own_modes
@@ -46,8 +46,10 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
     has_resonances = len(arrays.get("peak_width", ())) != len(arrays.get("model_widths", ()))
     if has_resonances or "site_offsets" in arrays or not composites.is_one_spline(own):
         version = _COMPOSITE_VERSION
-    if isinstance(kernel, Fit) and fits.has_counted_times(kernel):
-        version = _LATTICE_VERSION
+    if composites.has_radial_part(own) or (
+        isinstance(kernel, Fit) and fits.is_of_version_4(kernel)
+    ):
+        version = _LATEST_VERSION
     if version > _FIT_VERSION:
         arrays["is_fit"] = isinstance(kernel, Fit)
     contents = io.BytesIO()
@@ -132,9 +134,9 @@ def _open(file: IO[bytes], name: str) -> tuple[Archive, int]:
         require(is_whole or not is_ours, "its version is not a positive whole number")
     if not is_ours:
         raise foreign
-    if version > _LATTICE_VERSION:
+    if version > _LATEST_VERSION:
         raise ValueError(
-            f"{name} has format version {version}, newer than the version {_LATTICE_VERSION} "
+            f"{name} has format version {version}, newer than the version {_LATEST_VERSION} "
             "that this release reads. Upgrade bsjax."
         )
     return archive, int(version)

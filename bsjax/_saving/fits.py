@@ -10,6 +10,7 @@ from bsjax._data.clocks import Clock
 from bsjax._data.containers import Labels
 from bsjax._data.frame import Frame
 from bsjax._data.gathering import gathered
+from bsjax._data.lattice import with_lattice_step
 from bsjax._data.layout import LIST, ONE, Layout
 from bsjax._data.mean import Mean
 from bsjax._data.noise import Noise
@@ -69,6 +70,7 @@ def _description(posterior: Posterior, data: Observations) -> dict[str, Any]:
         "most_missing": data.most_missing,
         "powers": data.frame.mean.powers,
         "stations": data.stations,
+        "noise_groups": data.frame.noise_labels,
         "container": data.frame.wrapping and data.frame.wrapping.told,
     }
 
@@ -264,6 +266,7 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observat
         wrapping=_read_wrapping(arrays, told),
         labels=_read_labels(told, ndim),
         layout=layout,
+        noise_labels=tuple(map(str, told.get("noise_groups", ()))),
     )
     return Observations(
         values=np.nan_to_num(values),
@@ -367,6 +370,8 @@ def _read_noise(arrays: Arrays, frame: Frame, columns: int | None) -> Any:
     size = columns or 1
     noise = take(arrays, "noise", "f", None)
     last = (size,) * layout.has_channels
+    if frame.noise_labels:
+        return noise.reshape(len(frame.noise_labels), *(size,) * bool(columns))
     if len(noise) == size:
         return noise if columns else noise[0]
     shapes = layout.shapes
@@ -398,14 +403,14 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
         "_posterior": _read_posterior(arrays, told, kernel),
     }
-    return Fit(kernel, **on_device(fields, dtype), _data=data.packed())
+    return Fit(kernel, **on_device(fields, dtype), _data=with_lattice_step(data).packed())
 
 
-def has_counted_times(fit: Fit) -> bool:
-    """Whether y's rows were put on a lattice, or its times count in business days or months."""
+def is_of_version_4(fit: Fit) -> bool:
+    """Whether it has rows on a lattice, times in business days or months, or noise groups."""
     frame = fit._data.frame
     is_business = ("business" in own.unit + own.anchor for own in frame.labels.clocks if own)
-    return frame.cells is not None or any(is_business)
+    return frame.cells is not None or any(is_business) or bool(frame.noise_labels)
 
 
 def from_arrays(arrays: Arrays, kernel: Kernel) -> Fit:

@@ -32,6 +32,7 @@ from bsjax._linalg.portable import without_derivative
 # The highest frequency turns by this many radians between a cell's centre and its edge.
 # Interpolation on p nodes then errs by 2 (1.5 / 2)^p / p!: 1e-15 for 16, and 3e-8 for 10.
 _HALF_CELL_RADIANS = 1.5
+CELL_CYCLES = _HALF_CELL_RADIANS / math.pi  # of the highest frequency
 _NODES = {"float32": 10, "float64": 16}
 _LAGS_PER_NODE = 32
 _FEWEST_TABULATED_LAGS = 2**14
@@ -51,8 +52,26 @@ def _interpolation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, to_chebyshev, to_powers
 
 
+def cell_nodes(count: int, centres: Float[Either, "cells"]) -> Float[Either, "count*cells"]:
+    """Where a function is evaluated to fill these cells, in units of a cell's width."""
+    return (centres[None] + _interpolation(count)[0].astype(centres.dtype)[:, None] / 2).ravel()
+
+
+def power_table(
+    values: Float[Either, "C count*cells"], count: int
+) -> Float[Either, "count C cells"]:
+    """The table for `look_up`, from the values at the `cell_nodes`."""
+    _, to_chebyshev, to_powers = (own.astype(values.dtype) for own in _interpolation(count))
+    values = values.reshape(len(values), count, -1)
+    # Two products: their combined matrix has large entries that would cancel.
+    if namespace(values) is np:  # a table of constants compiles nothing
+        return (to_powers @ (to_chebyshev @ values)).swapaxes(0, 1)
+    terms = einsum("tq,cqj->tcj", to_chebyshev, values)
+    return einsum("pt,tcj->pcj", to_powers, jax.lax.optimization_barrier(terms))
+
+
 @jax.custom_jvp
-def _look_up(
+def look_up(
     table: Float[Array, "p C cells"], cell: Int[Array, "n"], position: Float[Array, "n"]
 ) -> Float[Array, "C n"]:
     """Σ_p table[p, :, cell] · position^p."""
@@ -84,7 +103,7 @@ def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         rows = by_cell.at[chunk[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return (rows * powers[:, None]).sum(-1)
 
-    values = _look_up(*primals)
+    values = look_up(*primals)
     change = jnp.zeros_like(values)
     if not isinstance(table_change, SymbolicZero):
         by_cell = jax.lax.optimization_barrier(table_change.T.ravel()).reshape(table.shape[::-1])
@@ -92,11 +111,11 @@ def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         change += map_for_platform(functools.partial(by_rows, by_cell), (cell, position), size).T
     if not isinstance(position_change, SymbolicZero):
         slopes = (table * exponents[:, None, None].astype(table.dtype))[1:]
-        change += _look_up(slopes, cell, position) * position_change[None]
+        change += look_up(slopes, cell, position) * position_change[None]
     return values, change
 
 
-_look_up.defjvp(_look_up_jvp, symbolic_zeros=True)
+look_up.defjvp(_look_up_jvp, symbolic_zeros=True)
 
 
 def evaluate_band_limited(
@@ -115,20 +134,16 @@ def evaluate_band_limited(
         return function(tau)
     dtype = tau.dtype
     count = _NODES[dtype.name]
-    nodes, to_chebyshev, to_powers = (a.astype(dtype) for a in _interpolation(count))
     room = tau.size // (_LAGS_PER_NODE * count)
     width = _HALF_CELL_RADIANS / (math.pi * without_derivative(highest_frequency))
 
     def through_table(first: Either, cells: int) -> Array:
         centres = first + np.arange(cells, dtype=first.dtype)
-        values = function(((centres[None] + nodes[:, None] / 2) * width).ravel())
-        # Two products: their combined matrix has large entries that would cancel.
-        terms = einsum("tq,cqj->tcj", to_chebyshev, values.reshape(-1, count, cells))
-        table = einsum("pt,tcj->pcj", to_powers, jax.lax.optimization_barrier(terms))
+        table = power_table(jnp.asarray(function(cell_nodes(count, centres) * width)), count)
         steps = jnp.asarray(tau) / width
         nearest = jnp.round(steps)
         cell = jnp.clip((nearest - first.astype(dtype)).astype(np.int32), 0, cells - 1)
-        return _look_up(table, cell, 2 * (steps - nearest))
+        return look_up(table, cell, 2 * (steps - nearest))
 
     def cells_for(lags: Either) -> tuple[Either, Either]:
         """The first cell, and how many."""

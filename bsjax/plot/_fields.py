@@ -38,6 +38,7 @@ from bsjax.plot._model import (
 from bsjax.plot._panels import Panels
 from bsjax.plot._series import draw_covariances
 from bsjax.plot._stations import draw_stations
+from bsjax.plot._variograms import draw_variograms
 
 _MOST_CHANNELS = 4
 _MOST_PLANES = 6
@@ -192,7 +193,7 @@ def draw_field(panels: Panels, fit: FitView) -> None:
     channels = range(min(data.channels, _MOST_CHANNELS))
     planes = list(itertools.combinations(range(data.ndim), 2))[: _MOST_PLANES // len(channels)]
     has_data = data.ndim == 2 and data.channels == 1 and not data.stations
-    count = len(planes) * len(channels) + len(channels) - 1 + has_data + bool(data.stations)
+    count = len(planes) * len(channels) + len(channels) - 1 + has_data + (data.spacing is None)
 
     def own_axes(figure: Any) -> list[Any]:
         figure.set_size_inches(13, 3.4 * count)
@@ -209,3 +210,5 @@ def draw_field(panels: Panels, fit: FitView) -> None:
         _draw_pair(next(rows), fit, cuts[0], channel)
     if has_data:
         _draw_data(next(rows), fit, sample, cuts[0])
+    if data.spacing is None and not data.stations:
+        draw_variograms(next(rows), fit)

@@ -102,6 +102,20 @@ def test_a_rare_second_reading_is_averaged_and_many_stay_points():
     assert read(Y, x=np.cumsum(RNG.integers(1, 100, N))).spacing is None
 
 
+def test_second_readings_with_error_bars_keep_their_weights():
+    times, noise = np.r_[np.arange(N - 1), 5], np.r_[np.full(N - 1, 0.01), 100]
+    fit = bsjax.fit(np.r_[Y[:-1], Y[5] + 10], x=times, noise=noise)
+    assert fit.predict([5.0]).mean == pytest.approx(Y[5], abs=0.2)
+
+
+def test_points_on_a_lattice_have_the_folded_spectrum():
+    kernel = bsjax.SplineKernel(bsjax.uniform_knots(3, 2), degree=2)
+    kept = np.delete(np.arange(N), 7)
+    fit = reloaded(bsjax.fit(Y[kept], kernel, x=kept, noise=0.01, smoothing=1.0))
+    assert_allclose(fit.psd([0.1, 0.5]), fit.kernel.psd([0.1, 0.5], spacing=1.0), rtol=1e-9)
+    assert fit.psd(0.5) > 1.5 * fit.kernel.psd(0.5)
+
+
 def test_records_and_stations_with_absent_rows_are_grids():
     data = read([ABSENT[:30], SHUFFLED], replicates=True)
     assert data.frame.layout.shapes == ((33,), (N,))
@@ -149,6 +163,8 @@ def test_business_days_and_month_ends_are_steps(step, unit):
     fit, plain = reloaded(bsjax.fit(pd.Series(Y, index[:N]))), bsjax.fit(Y)
     assert fit._data.frame.labels.units == (unit,)
     assert_allclose(fit.predict(list(index[N:])), plain.predict([N, N + 1]), atol=1e-6)
+    unstepped = fit.condition(pd.Series(Y, list(index[:N])))
+    assert_allclose(unstepped.log_likelihood, fit.log_likelihood, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("step", "period"), [("ME", "M"), ("QE", "Q"), ("YE", "Y"), ("W", "W")])
@@ -169,9 +185,9 @@ def test_fine_and_unusual_times_keep_their_steps():
     assert read(pd.Series(Y, pd.Index(2 * np.arange(N), object))).spacing == 2
 
 
-@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m%d%H"])
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m%d%H", "%Y%j"])
 def test_dates_written_as_numbers_are_refused(form):
-    digits = pd.date_range("2024", periods=N).strftime(form).astype(int)
+    digits = pd.date_range("2023-12", periods=N).strftime(form).astype(int)
     for y, x in [(pd.Series(Y, digits), None), (Y, digits.to_numpy(float))]:
         with pytest.raises(ValueError, match=f"digits of dates.*{form}'"):
             read(y, x=x)
@@ -190,7 +206,16 @@ def test_labels_match_whatever_their_type_and_are_refused_otherwise():
     pivoted = pd.concat({"level": TABLE}, axis=1)
     named = TABLE.set_axis(["Cork", "Birr", "Dublin", "Malin"], axis=1)
     places = SITES.set_axis(["cork ", "BIRR", "Dublin", "Malin"])
-    for y, sites in [(TABLE, SITES), (pivoted, SITES), (named, places)]:
+    unindexed = xr.DataArray(named.values, {"name": ("site", named.columns)}, ("time", "site"))
+    prefixed = TABLE.add_prefix("station_")
+    pairs = (
+        (TABLE, SITES),
+        (pivoted, SITES),
+        (prefixed, SITES),
+        (named, places),
+        (unindexed, places),
+    )
+    for y, sites in pairs:
         assert_array_equal(read(y, sites).points[:4, 1], SITES["east"] - 3)
         with pytest.raises(ValueError, match="sites has y's labels in another order"):
             read(y, sites[::-1])
@@ -200,8 +225,16 @@ def test_labels_match_whatever_their_type_and_are_refused_otherwise():
     assert read(named, noise=abs(named).add_suffix("_err")).channels == 4
 
 
-def test_covariates_indexed_by_the_text_of_dates_are_checked():
-    cause = pd.DataFrame({"cause": RNG.normal(size=N)}, HOURS.astype(str))
+@pytest.mark.parametrize(
+    "index",
+    [
+        HOURS.astype(str),
+        pd.CategoricalIndex(HOURS.astype(str)),
+        HOURS.strftime("%Y%m%d%H%M").astype(int),
+    ],
+)
+def test_covariates_indexed_by_the_text_of_dates_are_checked(index):
+    cause = pd.DataFrame({"cause": np.cos(np.arange(N))}, index)
     assert read(WHOLE, covariates=cause).frame.mean.names == ("cause",)
     with pytest.raises(ValueError, match="covariates has y's labels in another order"):
         read(WHOLE, covariates=cause[::-1])

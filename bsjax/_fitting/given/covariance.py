@@ -71,9 +71,9 @@ def _vector_root(
 ) -> Float[Array, "R P"]:
     """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
     coordinates, vector, weights, method, part = optimum
+    spectrum, learnt = coordinates.model(vector)
     if coordinates.learn_noise:  # the model adds it again
-        data = data.replace(noise=data.noise.with_known(jnp.zeros_like(data.noise.known)))
-    spectrum = coordinates.model(vector)[0]
+        data = data.replace(noise=data.noise.plus(-learnt))
     is_whittle = method.is_whittle and not method.is_restricted
     if is_whittle:
         whittle = pooled_whittle(data, method.taper, method.aliases, spectrum)

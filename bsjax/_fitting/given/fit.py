@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from bsjax._data.checks import nan_unless_informative
+from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
 from bsjax._fitting.given import steps
@@ -132,7 +133,8 @@ def _with_method(
     method = choose_method(data, arguments, is_automatic=False)
     if method.name == "whittle" and not method.is_restricted:
         method = dataclasses.replace(method, aliases=count_aliases(kernel, data))
-    if data.ndim == 1 and not (data.noise.is_uniform or LIKELIHOODS[method.name].needs_grid):
+    is_weighted = data.noise.label_count or (data.ndim == 1 and not data.noise.is_uniform)
+    if is_weighted and not LIKELIHOODS[method.name].needs_grid:
         data = data.as_points()  # a periodogram would average the noise, and mislead the start
     count = flat.coefficient_count(kernel)
     if not count:
@@ -206,5 +208,6 @@ def fit_given(
         is_automatic=False,
     )
     if options.learn_noise:
-        data = data.replace(noise=data.noise.with_known(on_host(noise)))
-    return Fit(**assemble(data, posterior, mean_change, kernel=fitted, noise=data.noise, **scalars))
+        data = data.replace(noise=on_host(data.noise).plus(on_host(noise)))
+    reported = Noise(noise) if data.noise.label_count else data.noise
+    return Fit(**assemble(data, posterior, mean_change, kernel=fitted, noise=reported, **scalars))

@@ -123,7 +123,7 @@ def _from_candidates(
         shape = shape * units[:, 0, 0]
         level = (1 - noise_share) * variance / variance_of(shape[:, None, None] * ones)
         level = jnp.where(flat.have_units(kernel)[:, None], level[None], 1)
-        noise = jnp.broadcast_to(noise_share * variance, data.noise_groups)
+        noise = jnp.resize(noise_share * variance, (data.noise_groups,))
         return diagonal_matrix(shape[:, None] * level), noise
 
     def score(choice: Array) -> Array:

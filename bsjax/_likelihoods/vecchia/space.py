@@ -133,10 +133,11 @@ class _AtPoints(_InSpace):
         size = self.count + 1
         count = len(self.order)
 
-        def features(vector: Array, lags: Array, rows: tuple[Array, Array, Array]) -> Array:
+        def features(vector: Array, lags: Array, members: Int[Array, "s"]) -> Array:
             spectrum, noise = model(vector)
-            values, observed, variances = (own[None] for own in rows)
-            variances += jnp.tile(jnp.broadcast_to(noise, data.channels), (1, size))
+            values, observed, variances = gather_rows(data, data.column(), members[None])
+            added = data.noise.map_rows(lambda rows: jnp.asarray(rows)[members]).spread(noise)
+            variances += jnp.broadcast_to(added, (size, data.channels)).reshape(1, -1)
             matrix = observed_covariance(
                 _mirrored(spectrum.acf(lags)[None], size), variances, observed
             )
@@ -144,9 +145,8 @@ class _AtPoints(_InSpace):
 
         def in_chunk(places: Array) -> Array:
             members = jnp.where(places[:, None] < count, self._members(places), -1)
-            rows = gather_rows(data, data.column(), members)
             by_set = jax.vmap(jax.jacrev(features), (None, 0, 0))
-            jacobian = by_set(vector, self._lags_at(places), rows).reshape(-1, len(vector))
+            jacobian = by_set(vector, self._lags_at(places), members).reshape(-1, len(vector))
             return matmul(jacobian.T, jacobian)
 
         most = max(_PULLED_BACK_PAIRS // (size * data.channels) ** 2, 1)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Inexact
 
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, taper_shape, variance_inflation, whole_taper
-from bsjax._kernels.spectrum import Spectrum
+from bsjax._kernels.folding import Folding
+from bsjax._kernels.spectrum import Spectrum, Term
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.basis_tables import StepsTable
 from bsjax._likelihoods.interface import (
@@ -197,7 +198,13 @@ class Whittle(RestrictedLikelihood):
     def _typed(self, values: Inexact[Either, "*F M M"]) -> Inexact[Either, "*F M M"]:
         return (values.real if values.shape[-1] == 1 else values).astype(self.periodogram.dtype)
 
-    def _of_spline(self, spline: SplineSpectrum) -> Inexact[Array, "*F M M"]:
+    def _of_term(self, term: Term) -> Inexact[Array, "*F M M"]:
+        spline = term.spline
+        if spline is None:
+            omega = jnp.stack(jnp.meshgrid(*map(Axis.frequencies, self._axes()), indexing="ij"), -1)
+            folding = Folding(self.data.spacing, (self.aliases,) * term.ndim)
+            values = folding.psd(term, omega.reshape(-1, term.ndim))
+            return values.reshape(omega.shape[:-1] + values.shape[1:])
         if self.design is not None or spline.ndim > 1:
             return (self.design or self._make_design(spline)).apply(spline.tensor)
         assert self.aliases is not None
@@ -206,7 +213,7 @@ class Whittle(RestrictedLikelihood):
     def _by_axis(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
         has_design = self.design is not None or (spectrum.ndim > 1 and spectrum.linear is not None)
         if has_design or self.aliases is not None:
-            return spectrum.summed(self._of_spline)
+            return spectrum.summed(self._of_term)
         return dataclasses.replace(self, joint_weights=None)._from_acf(self.acf(spectrum))
 
     def _with_noise(self, values: Inexact[Either, "*F M M"], noise: Float[Either, "M"]) -> Either:

@@ -10,6 +10,7 @@ distant times, which carry the long lags.
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +22,6 @@ from bsjax._data.observations import Observations
 from bsjax._data.station_rows import anchor_sites, by_site, step_and_sites, time_count
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
-from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.choose import FEWEST_EARLIER_TIMES
 from bsjax._likelihoods.vecchia.space import CHUNK_ENTRIES
 from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_neighbours
@@ -36,7 +36,6 @@ from bsjax._process.quadrature import draw_by_quadrature
 from bsjax._process.sampling import add_noise
 from bsjax._process.site_means import KrigedOffsets
 from bsjax._process.targets import Joint, Prediction, Targets
-from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import basis_transform
 
 _PREDICTION_VALUES = 320  # a target is given as many times as hold so many values
@@ -46,24 +45,11 @@ _PREDICTION_ANCHORS, _FAR_TIMES = 2, 48  # the latter on each side of the window
 
 def _between(spectrum: Spectrum, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
     """The cross-spectrum in time, with a row for each left site and a column for each right one."""
-    lags = (left[:, None] - right[None]).reshape(-1, left.shape[1])
-
-    def of_spline(spline: SplineSpectrum) -> SplineSpectrum:
-        by_space = jnp.moveaxis(spline.tensor[..., 0, 0], 0, -1)
-
-        def of_pairs(lags: Array) -> Array:
-            axes = zip(lags.T, spline.knots[1:], spline.degrees[1:], strict=True)
-            return contract_points([basis_transform(*axis) for axis in axes], by_space)
-
-        pairs = map_for_platform(of_pairs, lags, CHUNK_ENTRIES * len(by_space) // by_space.size)
-        tensor = pairs.T.reshape(-1, len(left), len(right))
-        return SplineSpectrum(spline.knots[:1], tensor, None, spline.degrees[:1], spline.real)
-
-    return spectrum.mapped(of_spline)
+    return spectrum.mapped(lambda term: term.in_time(left[:, None] - right[None]))
 
 
 def _at_lags(series: Spectrum, lags: Float[Array, "*shape"]) -> Inexact[Array, "*shape a b"]:
-    def of_spline(spline: SplineSpectrum) -> Array:
+    def of_spline(spline: Any) -> Array:
         basis = basis_transform(lags, *spline.knots, *spline.degrees)
         values = einsum("...m,mab->...ab", basis, spline.tensor)
         return values.real if spline.real else values

@@ -1,0 +1,38 @@
+"""The best linear predictor of a series from its last few values (the Yule–Walker equations)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from bsjax._linalg.arrays import adjoint, diagonal_matrix, matmul
+from bsjax._linalg.dense import checked_cholesky
+from bsjax._linalg.lapack import solve_lower
+
+
+class Autoregression(NamedTuple):
+    """What `kernel.autoregression` returns: y[t] = Σ_k coefficients[k − 1] y[t − k] + error[t].
+
+    Attributes:
+        coefficients: Of shape (order,), or (order, M, M) with channels. Entry [k − 1, r, s] is the
+            weight of channel s, k steps earlier, in the prediction of channel r.
+        variance: That of the error: a scalar, or its (M, M) covariance with channels.
+    """
+
+    coefficients: Inexact[Array, "order ..."]
+    variance: Inexact[Array, "..."]
+
+
+def yule_walker(acf: Inexact[Array, "order+1 M M"], noise: Float[Array, "M"]) -> Autoregression:
+    """The autoregression with this ACF plus white noise. NaN if the covariance is singular."""
+    count, size, _ = acf.shape
+    acf = acf.at[0].add(diagonal_matrix(noise))
+    both_signs = jnp.concatenate([adjoint(acf[:0:-1]), acf])
+    lags = np.subtract.outer(np.arange(count), np.arange(count))
+    covariance = both_signs[lags + count - 1].swapaxes(1, 2).reshape(count * size, -1)
+    # The present comes last, so the last rows of the Cholesky factor regress it on the past.
+    factor = checked_cholesky(covariance)
+    past, cross, present = factor[:-size, :-size], factor[-size:, :-size], factor[-size:, -size:]
+    weights = solve_lower(past, adjoint(cross), is_adjoint=True).reshape(-1, size, size)
+    return Autoregression(adjoint(weights)[::-1], matmul(present, adjoint(present)))

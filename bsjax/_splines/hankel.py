@@ -1,0 +1,161 @@
+"""The Fourier transform in D dimensions of a spline in the radius: its Hankel transform.
+
+By the projection-slice theorem it is the one-dimensional transform of the projection
+
+    g(ω) = σ ∫ S(√(ω² + ν²)) ν^(D − 2) dν,
+
+where σ is the area of the unit sphere in D − 1 dimensions. Each B-spline's g is replaced by
+polynomial pieces, which are halved until they miss next to none of its area. The area that they
+miss bounds the transform's error at every distance, however long.
+
+All that depends only on the knots is done once, on the host. That includes a table of the
+transforms at short distances, which is all that most lags need.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+from scipy.interpolate import BSpline
+
+from bsjax._linalg.arrays import einsum, run_if
+from bsjax._splines.special import bessel_from_waves
+from bsjax._splines.tabulate import CELL_CYCLES, cell_nodes, look_up, power_table
+from bsjax._splines.transform import Pieces, real_transform
+
+_PIECE_DEGREE = 6
+_PIECE_ERROR = 2e-9  # the share of a B-spline's area that one piece may miss
+_PROJECTION_NODES = 32  # of each Gauss rule
+_CELL_NODES = 10
+_BLOCK_CELLS = 512  # the table on the host; a program that needs more adds blocks of this size
+_LAGS_PER_BLOCK = 2**16  # so many lags pay for one such block
+
+
+class Profile(NamedTuple):
+    """B-splines in the radius, whose last knot is one. Their parts below zero do not count."""
+
+    knots: tuple[float, ...]
+    degree: int
+    ndim: int
+
+    @property
+    def radii(self) -> Float[np.ndarray, "J+1"]:
+        """Zero, and the distinct knots above it."""
+        return np.unique(np.maximum((0, *self.knots), 0))
+
+    def basis(self, radii: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape m"]:
+        """Every B-spline at these radii."""
+        padded = np.pad(self.knots, self.degree, "edge")
+        count = len(self.knots) - self.degree - 1
+        identity = np.eye(count + 2 * self.degree, count, -self.degree)
+        return np.nan_to_num(BSpline(padded, identity, self.degree, extrapolate=False)(radii))
+
+
+def _projections(profile: Profile, omega: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n m"]:
+    """g for every B-spline, by a Gauss rule between the knots."""
+    nodes, weights = legendre.leggauss(_PROJECTION_NODES)
+    ends = np.sqrt(np.maximum(profile.radii**2 - omega[:, None] ** 2, 0))
+    halves = np.diff(ends)[..., None] / 2
+    across = ends[:, :-1, None] + halves * (nodes + 1)
+    sphere = 2 * math.pi ** ((profile.ndim - 1) / 2) / math.gamma((profile.ndim - 1) / 2)
+    shares = sphere * halves * weights * across ** (profile.ndim - 2)
+    return np.einsum("njq,njqm->nm", shares, profile.basis(np.hypot(across, omega[:, None, None])))
+
+
+@functools.lru_cache(maxsize=16)
+def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Pieces` on the host, whose real transform is the Hankel transform of each B-spline."""
+    nodes, weights = legendre.leggauss(2 * _PIECE_DEGREE + 4)
+    orders = np.arange(_PIECE_DEGREE + 1)
+    polynomials = legendre.legvander(nodes, _PIECE_DEGREE)
+    to_legendre = (polynomials * np.outer(weights, orders + 0.5)).T
+
+    @functools.cache
+    def fitted(lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
+        """A piece's weights, with both signs of frequency, and the area that it misses."""
+        values = _projections(profile, lower + (upper - lower) * (nodes + 1) / 2)
+        terms = to_legendre @ values
+        missed = (upper - lower) * weights @ abs(values - polynomials @ terms)
+        return 2 * (upper - lower) * 1j ** orders[:, None] * terms, missed
+
+    ends = profile.radii
+    while True:
+        by_piece, missed = map(np.array, zip(*map(fitted, ends[:-1], ends[1:]), strict=True))
+        is_coarse = (missed > _PIECE_ERROR * by_piece[:, 0].real.sum(0)).any(1)
+        finer = np.union1d(ends, (ends[:-1] + ends[1:])[is_coarse] / 2)
+        if len(finer) == len(ends):
+            return ends[:-1], ends[1:], by_piece
+        ends = finer
+
+
+def host_transforms(profile: Profile, cycles: Float[np.ndarray, "n"]) -> Float[np.ndarray, "m n"]:
+    """The Hankel transform of each B-spline, at distances in cycles of the last knot."""
+    total = np.zeros(())
+    for lower, upper, weights in zip(*projected_pieces(profile), strict=True):
+        x = np.pi * (upper - lower) * cycles
+        bessel = np.stack(bessel_from_waves(x, np.cos(x), np.sin(x), _PIECE_DEGREE))
+        total = total + (weights.T @ (bessel * np.exp(1j * np.pi * (lower + upper) * cycles))).real
+    return total
+
+
+def volumes(profile: Profile) -> Float[np.ndarray, "m"]:
+    """The integral of each B-spline over all D dimensions."""
+    return projected_pieces(profile)[2][:, 0].real.sum(0)
+
+
+@functools.lru_cache(maxsize=16)
+def _first_block(profile: Profile) -> Float[np.ndarray, "p m cells"]:
+    cycles = CELL_CYCLES * cell_nodes(_CELL_NODES, np.arange(float(_BLOCK_CELLS)))
+    return power_table(host_transforms(profile, cycles), _CELL_NODES)
+
+
+def hankel_transform(
+    profile: Profile, coefficients: Float[Array, "m"], squares: Float[Array, "n"]
+) -> Float[Array, "n"]:
+    """The transform of Σ c_i B_i at squared distances, in squared cycles of the last knot."""
+    dtype = squares.dtype
+    lower, upper, by_spline = projected_pieces(profile)
+    weights = einsum(
+        "jpm,m->jp", by_spline.astype(np.promote_types(dtype, np.complex64)), coefficients
+    )
+    pieces = Pieces(jnp.asarray(lower, dtype), jnp.asarray(upper, dtype), weights[..., None])
+
+    # A root has no derivative at zero. The first cell's polynomial is even, and needs no root.
+    positions = squares * (2 / CELL_CYCLES) ** 2
+    is_first_cell = positions < 1
+    steps = jnp.sqrt(jnp.where(is_first_cell, 1, positions)) / 2
+    nearest = jnp.round(steps)
+    farthest = jax.lax.stop_gradient(jnp.nanmax(nearest, initial=0))
+
+    table = einsum("pmj,m->pj", _first_block(profile).astype(dtype), coefficients)[:, None]
+    even_terms = table[::2, 0, 0]
+    near_zero = jnp.polyval(even_terms[::-1], jnp.where(is_first_cell, positions, 0))
+
+    @jax.checkpoint
+    def block_from(start: Array) -> Array:
+        def computed() -> Array:
+            cells = start + np.arange(_BLOCK_CELLS, dtype=dtype)
+            cycles = CELL_CYCLES * cell_nodes(_CELL_NODES, cells)
+            return power_table(real_transform(pieces, cycles), _CELL_NODES)
+
+        return run_if(farthest >= start, computed, jnp.zeros_like(table))
+
+    blocks = len(squares) // _LAGS_PER_BLOCK
+    if blocks > 1:
+        later = jax.lax.map(block_from, _BLOCK_CELLS * np.arange(1, blocks, dtype=dtype))
+        table = jnp.concatenate([table, jnp.moveaxis(later, 0, 2).reshape(len(table), 1, -1)], 2)
+    cells = table.shape[2]
+    cell = jnp.clip(nearest, 0, cells - 1)
+    values = look_up(table, cell.astype(np.int32).clip(0), 2 * jnp.clip(steps - cell, -1, 1))[0]
+    values = jnp.where(is_first_cell, near_zero, values)
+
+    @jax.checkpoint
+    def with_far_ones() -> Array:
+        return jnp.where(nearest < cells, values, real_transform(pieces, CELL_CYCLES * steps)[0])
+
+    return run_if(farthest >= cells, with_far_ones, values)
