@@ -125,7 +125,10 @@ def first_background(fitter: Fitter) -> Background:
     flat = flat_coefficients(data, knots)
     modes, roughness = _modes(knots, _SITE_STIFFNESS if data.stations else 1)
     start = matern.start(data.ndim, has_white)
-    shape = flat * xp.exp(matern.log_spectrum(start, omega, likelihood.reach.max())[0])
+    extent = likelihood.reach.max()
+    if data.ndim > 1:  # n points that span more than n gaps are clusters with voids between them
+        extent = xp.minimum(extent, math.prod(data.record_shape))
+    shape = flat * xp.exp(matern.log_spectrum(start, omega, extent)[0])
     areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
     root = _channel_root(data, fitter.floor) if data.channels > 1 else np.ones((1, 1))
     factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
@@ -138,6 +141,7 @@ def first_background(fitter: Fitter) -> Background:
         factors=factors,
         freedom=freedom,
         omega=omega,
+        extent=extent,
         is_matern=1.0,
         anchor=anchor,
         is_anchored=np.False_,
@@ -215,6 +219,7 @@ def on_arma(
         factors=xp.sqrt(powers)[..., None] * factor(pilot.coherence),
         freedom=_PILOT_FREEDOM * pilot.errors,
         omega=_places(data, knots),
+        extent=likelihood.reach.max(),
         is_matern=0.0,
         anchor=anchor,
         is_anchored=np.True_,

@@ -44,6 +44,7 @@ class Background(NamedTuple):
     factors: Inexact[Either, "m M M"]  # they hold a pilot that was fitted beforehand
     freedom: Float[Either, "m M p"]  # directions in which that pilot may be wrong
     omega: Float[Either, "m D"]  # where the Matérn pilot is read
+    extent: Float[Either, ""]  # in typical gaps: that pilot's range is expected to be its root
     is_matern: Float[Either, ""]  # 1, or 0 without it
     # A Matérn is first fitted alone. It is then made linear about those parameters, since it would
     # otherwise trade places with the departures along a curved valley.
@@ -170,7 +171,7 @@ class Model(NamedTuple):
         background = self.background
         count = len(self.background.anchor)
         anchor = xp.where(background.is_anchored, background.anchor, pilot[:count])
-        parts = [matern.log_spectrum(own, background.omega, self.reach.max()) for own in anchor.T]
+        parts = [matern.log_spectrum(own, background.omega, background.extent) for own in anchor.T]
         logs, slopes = (background.is_matern * xp.stack(p, 1) for p in zip(*parts, strict=True))
         slopes = xp.concatenate([slopes, background.freedom], -1)
         offsets = xp.concatenate([pilot[:count] - anchor, pilot[count:]])

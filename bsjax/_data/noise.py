@@ -35,12 +35,17 @@ class Noise(eqx.Module):
     @property
     def variances(self) -> Float[Either, "*#shape M"]:
         """The known variances, in a shape that broadcasts against the values."""
-        return self.spread(self.known) if self.is_by_group else self.known
+        return self._looked_up(self.known) if self.is_by_group else self.known
 
-    def spread(self, by_group: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
+    def spread(self, variances: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
         """Variances by group or by channel, in a shape that broadcasts against the values."""
-        if self.groups is None or len(by_group) == (channels := self.groups.shape[-1]):
+        is_by_channel = self.groups is None or len(variances) == self.groups.shape[-1]
+        return variances if is_by_channel else self._looked_up(variances)
+
+    def _looked_up(self, by_group: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
+        if self.groups is None:
             return by_group
+        channels = self.groups.shape[-1]
         places = self.groups * channels + np.arange(channels).reshape(
             (1,) * (self.groups.ndim - 1) + (-1,)
         )

@@ -133,6 +133,7 @@ class Screened(NamedTuple):
 
     errors: Float[np.ndarray, "n M"]  # squared; NaN where missing
     squares: Float[np.ndarray, "n M"]  # the same over their stated variances
+    unspoilt: Float[np.ndarray, "n M"]  # those squares, but with no suspect among the predictors
     inflation: Float[np.ndarray, "M"]  # the factor by which outliers raise the mean of those
     tails: Float[np.ndarray, "M"]  # the mean over the median of the other squares; 1 if Gaussian
 
@@ -159,7 +160,8 @@ def screen(kernel: Kernel, data: Observations) -> Screened:
         medians = np.array([np.median(own[np.isfinite(own)]) for own in rest.T])
         tails = _known_mean(rest) / medians * scipy.special.chdtri(degrees, 0.5) / degrees
         tails = tails / np.exp(2 * _MEDIAN_ERROR / np.sqrt(np.isfinite(rest).sum(0)))  # chance
-    return Screened(errors * blocks.data.units.values**2, squares, inflation, tails)
+    unspoilt = np.where(suspects, squares, rest)
+    return Screened(errors * blocks.data.units.values**2, squares, unspoilt, inflation, tails)
 
 
 def _known_mean(squares: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "M"]:

@@ -152,7 +152,7 @@ def _unlike_parts(data: Observations, screened: Screened) -> Iterator[str]:
     """For a stretch of a series that is unlike the rest; or else for outliers or heavy tails."""
     for channel in range(data.channels * (data.ndim == 1 and data.copies == 1)):
         found = stationarity.odd_level(data, channel)
-        found = found or stationarity.changing_errors(data, screened.squares[:, channel])
+        found = found or stationarity.changing_errors(data, screened.unspoilt[:, channel])
         if found:
             where = checks.of_channel(data, channel).replace(" of", " in", 1)
             yield f"the data are not stationary{where}: {found}; fit such parts apart, or drop them"

@@ -12,7 +12,8 @@ from bsjax._data.durations import place_in_words
 from bsjax._data.observations import Observations
 
 _BIN_VALUES, _COARSE_BINS, _FEWEST_ERRORS = 20, 8, 64
-_LEVEL_BINS, _FEWEST_LEVEL_BINS, _LEVEL_BIN_VALUES = 32, 12, 5
+_LEVEL_BINS, _FEWEST_LEVEL_BINS = 32, 12
+_LEVEL_BIN_VALUES = 8  # so that three spikes in a row leave a median alone
 # In robust deviations of the bins' levels. A random walk's stay below this 99 times in 100.
 _ODD_LEVEL = 10.0
 _FALSE_CHANGE = 1e-3  # the chance that errors of one size are said to change
