@@ -331,10 +331,14 @@ class Gaps(NamedTuple):
         least = tolerance**2 * inner(solved, solved)
         no_steps = jnp.zeros_like(self.number)
         first: tuple[Array, ...] = solved, jnp.zeros_like(solved), jnp.ones_like(least), no_steps
-        last = jax.lax.while_loop(
-            lambda state: is_open(state).any() & (state[3] < _MOST_GAP_STEPS), step, first
-        )
-        return nan_unless(~is_open(last), last[0])
+
+        def iterated() -> Array:
+            last = jax.lax.while_loop(
+                lambda state: is_open(state).any() & (state[3] < _MOST_GAP_STEPS), step, first
+            )
+            return nan_unless(~is_open(last), last[0])
+
+        return run_if(self.number > 0, iterated, solved)  # even an idle loop copies the factors
 
 
 def _has_new_gap(starts: Array, count: Float[Array, ""], layout: GapLayout) -> Bool[Array, ""]:
