@@ -22,8 +22,9 @@ def radial_fit(y: np.ndarray, x: np.ndarray) -> bsjax.Fit:
     return bsjax.fit(y, kernel, x=x, smoothing="auto", progress=False)
 
 
+@jax.enable_x64()
 def gram() -> dict[str, Any]:
-    """2,000 points in a plane, beside a spectral mixture of 32 components."""
+    """2,000 points in a plane in float64, beside a spectral mixture of 32 components."""
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 45, (2000, 2))
     kernel = bsjax.RadialKernel(bsjax.offset_log_knots(8, 2, upper=1.0), degree=2, ndim=2)
