@@ -38,8 +38,6 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Autoregression",
-    "Variogram",
-    "variogram",
     "Components",
     "Conditional",
     "Fit",
@@ -56,6 +54,7 @@ __all__ = [
     "SplineKernel",
     "TMeshKernel",
     "TensorProductKernel",
+    "Variogram",
     "acf_basis",
     "bspline_basis",
     "empirical_acf",
@@ -74,6 +73,7 @@ __all__ = [
     "sample",
     "save",
     "uniform_knots",
+    "variogram",
     "vecchia_log_likelihood",
     "whittle_log_likelihood",
 ]

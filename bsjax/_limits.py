@@ -9,8 +9,8 @@ import numpy as np
 MAX_DEGREE = 20
 MAX_TREND = 32  # float64 cannot tell higher powers from sums of lower ones
 MAX_KNOTS = 2**24  # float32 holds no more between two ends
-# The time to tabulate a radial kernel grows with the cube of its knots.
 MAX_NOISE_GROUPS = 100
+# The time to tabulate a radial kernel grows with the cube of its knots.
 MAX_RADIAL_KNOTS, MAX_RADIAL_AXES = 64, 16
 # One float64 matrix of this size takes 2 GiB, and a likelihood gradient holds several.
 MAX_DENSE_ROWS = 16_384

@@ -20,6 +20,7 @@ from bsjax._automatic.knots import (
     pilot_intervals,
     sharpening,
     spectral_values,
+    spline_areas,
 )
 from bsjax._automatic.log_posterior import Fitter
 from bsjax._automatic.model import Background, Model, ModelState, Parameters
@@ -129,7 +130,7 @@ def first_background(fitter: Fitter) -> Background:
     if data.ndim > 1:  # n points that span more than n gaps are clusters with voids between them
         extent = xp.minimum(extent, math.prod(data.record_shape))
     shape = flat * xp.exp(matern.log_spectrum(start, omega, extent)[0])
-    areas = functools.reduce(xp.kron, [(own[4:] - own[:-4]) / 4 for own in knots])
+    areas = spline_areas(knots)
     root = _channel_root(data, fitter.floor) if data.channels > 1 else np.ones((1, 1))
     factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
     freedom = np.zeros((len(flat), data.channels, 0))
@@ -289,10 +290,12 @@ def _power_law(
         """log 1/f, about its mean over the band."""
         lowest = _LOWEST_SHARE * xp.sort(abs(knots))[3 if signed else 1]
         law = -xp.log(_places(data, (knots,)) ** 2 + lowest**2) / 2
-        return law - (knots[4:] - knots[:-4]) @ law / (knots[4:] - knots[:-4]).sum()
+        areas = spline_areas((knots,))
+        return law - areas @ law / areas.sum()
 
     law = law_on(knots)
-    shares = (knots[4:] - knots[:-4]) / (knots[4:] - knots[:-4]).sum()
+    areas = spline_areas((knots,))
+    shares = areas / areas.sum()
     if is_flicker:
         exponents = centres = xp.ones(logs.shape[1])
         tried = xp.asarray(_FLICKER_WHITES, law.dtype)

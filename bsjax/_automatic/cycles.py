@@ -19,12 +19,13 @@ from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._linalg.arrays import Either, namespace
 
 _START_WIDTH = 0.1  # in time, in cycles over the lags that the likelihood sees
+_START_WIDTH_IN_SPACE = 0.3  # in cycles across the network
 _NEAREST = 2.0  # in cycles per record: how far a new cycle must lie from zero and from others
 
 
 def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
     """A peak that is narrow in time, and whose amplitude may vary over the network."""
-    cells = np.where(np.arange(frequency.shape[1]), 0.3, _START_WIDTH)[None]
+    cells = np.where(np.arange(frequency.shape[1]), _START_WIDTH_IN_SPACE, _START_WIDTH)[None]
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
 
 

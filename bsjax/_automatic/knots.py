@@ -53,6 +53,11 @@ def centres_of(knots: Float[Either, "K"]) -> Float[Either, "m"]:
     return (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
 
 
+def spline_areas(knots: tuple[Either, ...]) -> Float[Either, "m"]:
+    """The integral of each product of cubic B-splines on these knots."""
+    return functools.reduce(namespace(knots).kron, [(own[4:] - own[:-4]) / 4 for own in knots])
+
+
 def flat_coefficients(data: Observations, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
     """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
     parts: list[Any] = [

@@ -3,7 +3,7 @@
 The model writes each channel as a regression on the earlier ones, so its priors depend on their
 order. Sorting them by what they hold makes the fit the same for any. Stations' order matters
 less, through the dither and the probes of the information. The last axis is the one whose negative
-frequencies a real spectrum leaves out, and the pilot tilts each axis against the earlier ones.
+frequencies a real spectrum leaves out, so its knots differ from those of the others.
 """
 
 import dataclasses

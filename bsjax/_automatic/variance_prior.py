@@ -5,12 +5,12 @@ start-up transient is likeliest under ever more of it. The prior is flat in the 
 variance up to a knee, and falls like a normal density beyond it.
 """
 
-import functools
 import math
 
 import numpy as np
 from jaxtyping import Float
 
+from bsjax._automatic.knots import spline_areas
 from bsjax._automatic.model import ModelState
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.lags import Lags, Tables
@@ -21,9 +21,8 @@ _KNEE, _SPREAD = 6.0, 0.05  # a multiple of the data's variance, and a deviation
 
 def _variance(parts: ModelState) -> Float[Either, ""]:
     """The mean over the channels, each of which has unit variance in the data."""
-    xp = namespace(parts)
-    by_axis = [(knots[4:] - knots[:-4]) / 4 for knots in parts.model.background.knots]
-    areas = xp.pad(functools.reduce(xp.kron, by_axis), (0, len(parts.widths)), constant_values=1)
+    areas = spline_areas(parts.model.background.knots)
+    areas = namespace(parts).pad(areas, (0, len(parts.widths)), constant_values=1)
     return areas @ diagonal(parts.coefficients).mean(1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from bsjax._data.containers import Labels
-from bsjax._data.layout import LIST, ONE, Layout
+from bsjax._data.layout import ONE, Layout
 from bsjax._data.mean import Mean
 from bsjax._data.sharded import ShardedRecords
 from bsjax._data.site_means import SiteMeans
@@ -51,13 +51,7 @@ class Frame(eqx.Module):
         xp = namespace(arranged, cells := on_host(self.cells))
         records = zip([arranged] if self.layout.form == ONE else arranged, cells, strict=True)
         each = [xp.concatenate([own, xp.full_like(own[:1], fill)])[rows] for own, rows in records]
-        return (
-            each
-            if self.layout.form == LIST
-            else each[0]
-            if self.layout.form == ONE
-            else xp.stack(each)
-        )
+        return self.layout.in_form(each)
 
     def packed(self, dtype: np.dtype) -> "Frame":
         """The frame as JAX arrays of this precision, in which a large mean keeps its digits.

@@ -24,6 +24,12 @@ class Layout:
     trimmed: tuple[int, ...] = ()  # how many missing places were cut from the start of each axis
     rounding: float = 0.0  # in y's own precision, which a kernel's may exceed; it is not saved
 
+    def in_form(self, records: list[Either]) -> Any:
+        """An array for each record, held as y's records were: alone, in a stack or in a list."""
+        if self.form == LIST:
+            return records
+        return records[0] if self.form == ONE else namespace(records).stack(records)
+
     def restored(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
         """Values for each observation, arranged as y was, with `fill` where margins were cut."""
         array = on_host(array)

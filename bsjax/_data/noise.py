@@ -46,9 +46,7 @@ class Noise(eqx.Module):
         if self.groups is None:
             return by_group
         channels = self.groups.shape[-1]
-        places = self.groups * channels + np.arange(channels).reshape(
-            (1,) * (self.groups.ndim - 1) + (-1,)
-        )
+        places = self.groups * channels + np.broadcast_to(np.arange(channels), self.groups.shape)
         return namespace(by_group, self.groups).asarray(by_group)[places]
 
     def with_known(self, known: Float[Either, "..."]) -> "Noise":

@@ -31,6 +31,12 @@ def step_and_sites(data: Observations) -> tuple[Float[Either, ""], Float[Either,
     return data.geometry.step_and_sites(data.records)
 
 
+def regular_steps(data: Observations) -> Float[Either, "_D"] | None:
+    """The exact step on each axis of a grid, or in time alone for stations. None at points."""
+    exact = data.with_exact_places()
+    return step_and_sites(exact)[0][None] if data.stations else exact.spacing
+
+
 def anchor_sites(data: Observations, count: int) -> Int[np.ndarray, "count"]:
     """A few stations that stand for all: well observed, far apart, and the same in any order.
 

@@ -14,7 +14,7 @@ from bsjax._data.matching import check_labels, labels_of, only_times, row_index
 from bsjax._data.observations import Observations
 from bsjax._data.points import places_from
 from bsjax._data.site_covariates import read_site_covariates
-from bsjax._data.station_rows import step_and_sites
+from bsjax._data.station_rows import regular_steps
 from bsjax._data.times import as_times
 from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.compensated import Compensated
@@ -34,8 +34,7 @@ def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndar
 
 def _inside_periods(data: Observations, x_new: Any, targets: np.ndarray) -> np.ndarray:
     """Each pandas period stands for the first time of the data's grid that lies inside it."""
-    exact = data.with_exact_places()
-    steps = step_and_sites(exact)[0][None] if data.stations else exact.spacing
+    steps = regular_steps(data)
     labels = data.frame.labels.of_axes(slice(targets.shape[1]))
     start = data.frame.origin.total + data.frame.start_of(0).total
     targets = targets.copy()

@@ -95,7 +95,7 @@ def _root(matrices: Inexact[Array, "*batch M M"], jitter: float) -> Inexact[Arra
 
 def _cycles(spline: SplineSpectrum, extents: Extents) -> list[Float[Either, "_K"]]:
     """How many cycles each knot interval spans over the longest lag, on each axis."""
-    delay = 0 if spline.delays is None else spline.delays.max() - spline.delays.min()
+    delay = 0 if spline.delay_range is None else spline.delay_range
     pairs = zip(spline.knots, extents, strict=True)
     return [(knots[1:] - knots[:-1]) * (extent + delay) for knots, extent in pairs]
 

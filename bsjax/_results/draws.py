@@ -123,6 +123,7 @@ def quantile_interval(
         bound = quantile(values, (1 - level) / 2)
         return bound if values.dtype.kind == "c" else _toward_zero(bound, values, level)
 
-    return jax.tree.map(lower, results), jax.tree.map(
-        lambda own: quantile(own, (1 + level) / 2), results
-    )
+    def upper(values: Any) -> Any:
+        return quantile(values, (1 + level) / 2)
+
+    return jax.tree.map(lower, results), jax.tree.map(upper, results)

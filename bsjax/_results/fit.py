@@ -19,7 +19,7 @@ from bsjax._data.gathering import gathered
 from bsjax._data.large_levels import delivered, deviations, survives_rounding
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments
-from bsjax._data.station_rows import step_and_sites
+from bsjax._data.station_rows import regular_steps
 from bsjax._data.targets import (
     check_site_order,
     read_replicate,
@@ -540,14 +540,16 @@ class Fit(eqx.Module):
 
     def _read_curve(self, name: str, points: Any) -> tuple[Curve, tuple[int, ...]]:
         """The ACF at lags "tau" or the spectrum at "omega", and the shape of one value for each."""
-        data = self._single().with_exact_places()
+        data = self._single()
         at = on_host(with_precision(self.kernel._read(name, points), data.precision))
         shape = at.shape if self.kernel.ndim == 1 else at.shape[:-1]
         rows = at.reshape(math.prod(shape), self.kernel.ndim)
-        steps = step_and_sites(data)[0][None] if data.stations else data.spacing
+        if name == "tau":
+            return Curve(rows, is_psd=False), shape
+        steps = regular_steps(data)
         steps = on_host(data.frame.lattice_step) if steps is None else steps
-        if name == "tau" or steps is None:
-            return Curve(rows, is_psd=name == "omega"), shape
+        if steps is None:
+            return Curve(rows, is_psd=True), shape
         folding = self.kernel._folding(steps)
         return Curve(folding.in_band(rows, data.precision), True, folding), shape
 

@@ -11,7 +11,7 @@ from bsjax._data.containers import Labels
 from bsjax._data.frame import Frame
 from bsjax._data.gathering import gathered
 from bsjax._data.lattice import with_lattice_step
-from bsjax._data.layout import LIST, ONE, Layout
+from bsjax._data.layout import Layout
 from bsjax._data.mean import Mean
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations, Units
@@ -379,8 +379,7 @@ def _read_noise(arrays: Arrays, frame: Frame, columns: int | None) -> Any:
         shapes = tuple((len(own), *shapes[0][1:]) for own in frame.cells)
     ends = np.cumsum([math.prod(shape + last) for shape in shapes])
     parts = zip(np.split(noise, ends[:-1]), shapes, strict=True)
-    each = [own.reshape(shape + last) for own, shape in parts]
-    return each if layout.form == LIST else each[0] if layout.form == ONE else np.stack(each)
+    return layout.in_form([own.reshape(shape + last) for own, shape in parts])
 
 
 def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
