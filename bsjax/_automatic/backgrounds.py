@@ -205,7 +205,7 @@ def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int
 def on_arma(
     likelihood: RestrictedLikelihood, pilot: ArmaPilot, anchor: Float[Either, "_p M"]
 ) -> Rival:
-    """That pilot on its own knots, from which the spectrum departs by a walk of the first order."""
+    """The ARMA pilot on its own knots. The spectrum departs from it by a first-order walk."""
     data = likelihood.data
     xp = likelihood.xp
     knots = (pilot.knots,)
@@ -240,7 +240,7 @@ def on_arma(
 def smooth_rivals(
     likelihood: RestrictedLikelihood, arma: Rival, first: Model, old: Parameters
 ) -> list[Rival]:
-    """On that one's knots: the first fit's Matérn, a power law, and flicker noise.
+    """Rivals on the ARMA pilot's knots: the first fit's Matérn, a power law, and flicker noise.
 
     All start at the first fit's spectrum.
     """

@@ -103,7 +103,7 @@ class Iterate(NamedTuple):
         )
 
     def slope(self, prior: Float[Either, "P"]) -> Float[Either, "P"]:
-        """Its gradient."""
+        """The gradient of the log posterior."""
         return self.gradient - prior * self.vector
 
 

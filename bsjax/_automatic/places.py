@@ -45,7 +45,7 @@ class Places(NamedTuple):
         return jax.tree.map(lambda column: xp.asarray(column)[rows], self)
 
     def joined(self, other: "Places") -> "Places":
-        """These, and then the others."""
+        """One list of candidate peaks: these first, and then the others."""
         xp = namespace(self, other)
         return jax.tree.map(lambda *columns: xp.concatenate(columns), self, other)
 

@@ -86,7 +86,7 @@ def _voids_below(points: Float[Either, "n D"]) -> Float[Either, "n D"]:
 
 
 def _station_ranges(standard: Observations) -> Float[Either, "D"]:
-    """Those of exponentials through the sample correlations: at one step, and between the sites."""
+    """Ranges of exponentials through the sample correlations at one step, and between sites."""
     values = standard.values[:, 0]
     weights = quiet_shares(standard, 1.0) ** 2  # so that a very noisy square counts for nothing
     sites = step_and_sites(standard)[1]

@@ -102,7 +102,7 @@ def _roots(parts: ModelState, white: Information, hidden: Float[Either, "M"]) ->
 
 
 def scalar_results(found: SearchResult, data: Observations, freedom: Any) -> dict[str, Any]:
-    """Those of a `Fit`, for standardised data."""
+    """The scalar fields of a `Fit`, from a search on standardised data."""
     best = found.best
     xp = namespace(best)
     weights = best.start.weights

@@ -33,7 +33,7 @@ def _sidelobe(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[E
 
 
 def _masses(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, "widths"]:
-    """Its integral over each of the `WIDTHS`: so many cycles are worth one independent value."""
+    """For each of the `WIDTHS`, how many cycles are worth one independent value."""
     is_near = abs(cycles) < np.array(WIDTHS)[:, None] / 2
     return is_near @ (window / window[0]) * cycles[1]
 

@@ -36,7 +36,7 @@ class Labels:
 
     @property
     def units(self) -> tuple[str | None, ...]:
-        """Each axis's, if it holds times."""
+        """The unit of time of each axis, or None for an axis that holds no times."""
         return tuple(clock and clock.unit for clock in self.clocks)
 
     def roundings_in_words(self) -> str:

@@ -73,12 +73,12 @@ def read_single(y: Any, arguments: DataArguments) -> Joined:
 
 
 def read_observations(y: Any, arguments: DataArguments) -> Observations:
-    """That of one record."""
+    """Read a single record into `Observations`."""
     return as_observations(read_single(y, arguments), arguments)
 
 
 def covariates_of(record: Record, covariates: Any, lead: tuple[int, ...] = ()) -> Covariates:
-    """Those for each of the record's points, after any leading axis for a stack of records."""
+    """Covariates for each of the record's points, after any leading axis for stacked records."""
     if not record.has_sites:
         return read_covariates(covariates, lead + record.shape)
     shape = lead + record.values.shape

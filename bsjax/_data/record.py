@@ -84,7 +84,7 @@ class Record:
         return self.values.dtype.kind == "c"
 
     def layout(self, form: str, shapes: tuple[tuple[int, ...], ...]) -> Layout:
-        """That of records which came in this form and with these shapes, and are else like it."""
+        """The layout of records like this one, which came in this form and with these shapes."""
         return Layout(form, shapes, self.has_channels, self.reversed_axes, rounding=self.rounding)
 
 

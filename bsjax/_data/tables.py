@@ -57,7 +57,7 @@ def wrapped(data: Any) -> Any:
 
 
 def columns(found: Any) -> list[Any]:
-    """Those of what `wrapped` returned."""
+    """The columns of a table or a series that `wrapped` returned."""
     return list(found.iter_columns()) if hasattr(found, "iter_columns") else [found]
 
 

@@ -49,7 +49,7 @@ class PairsByLag(NamedTuple):
         return self.chosen(abs(self.lags @ direction) >= least * lengths)
 
     def binned(self, edges: Float[np.ndarray, "bins+1"]) -> Variogram:
-        """Each bin holds its upper edge, and the first its lower one too."""
+        """The variogram of these pairs. A bin holds its upper edge, and the first both edges."""
         distances = np.linalg.norm(self.lags, axis=1)
         bins = np.searchsorted(edges * (1 + 1e-12), distances) + (distances == edges[0])
         totals, squares, counts = (

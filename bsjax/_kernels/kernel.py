@@ -87,7 +87,7 @@ class Kernel(eqx.Module):
     @property
     @in_own_modes
     def coefficients(self) -> Inexact[Array, "..."]:
-        """Those of all its parts, as one list."""
+        """The coefficients of all the kernel's parts, as one list."""
         from bsjax._kernels.flat import natural_matrices
 
         return self._shaped(natural_matrices(self))
@@ -322,7 +322,7 @@ class Kernel(eqx.Module):
 
     @abc.abstractmethod
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
-        """Its spectrum, from the next of these for each of its atoms."""
+        """The kernel's spectrum, built by taking the next of these spectra for each atom."""
 
     @abc.abstractmethod
     def _scaled(self, factor: Float[Array, ""]) -> Self: ...
@@ -350,7 +350,7 @@ class Kernel(eqx.Module):
 
     @property
     def _linear_basis(self) -> Basis | None:
-        """Its basis, if its ACF is that one's transform times the coefficients."""
+        """The kernel's basis, if the ACF is the basis's transform times the coefficients."""
         return None
 
     def _precision(self, *others: Any) -> np.dtype:
@@ -395,7 +395,7 @@ class Kernel(eqx.Module):
         return self._combined((atom._own_spectrum(own, dtype) for atom, own in pairs), dtype)
 
     def _host_spectrum(self) -> Spectrum:
-        """That of a concrete kernel. For one tensor product it seldom compiles."""
+        """The spectrum of a concrete kernel. For one tensor product it seldom compiles."""
         return compiled_spectrum(on_host(self), np.dtype(np.float64))
 
     def _replace(self, **fields: Any) -> Self:

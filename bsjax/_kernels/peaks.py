@@ -217,7 +217,7 @@ class PeakKernel(Atom):
     @property
     @in_own_modes
     def frequency(self) -> Float[Array, "q ..."]:
-        """Each peak's."""
+        """The centre frequency of each peak."""
         return self._frequencies if self.ndim > 1 else self._frequencies[..., 0]
 
     @property

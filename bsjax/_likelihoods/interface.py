@@ -102,12 +102,12 @@ class Likelihood(eqx.Module):
 
     @property
     def lag_unit(self) -> Float[Either, "D"]:
-        """That in which `lags` count: a grid's step."""
+        """The unit in which `lags` count: a grid's step, or one at given points."""
         data = self.data
         return np.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
 
     def with_fixed_knots(self, spectrum: SplineSpectrum, known: StepsTable | None = None) -> Self:
-        """The same for spectra on these knots and with no delays, whose ACF is then one product."""
+        """A copy for spectra on these knots and with no delays, whose ACF is then one product."""
         lags = self.lags
         if known is not None and isinstance(lags, GridLags):
             # A negative lag has the conjugate transform.

@@ -251,7 +251,7 @@ class GridLags(Lags):
 
     @classmethod
     def up_to(cls, shape: tuple[int, ...], is_two_sided: bool = False) -> "GridLags":
-        """Those of a grid. Unless two-sided, the first axis has no negative ones."""
+        """The lags of a grid. Unless two-sided, the first axis has no negative ones."""
         first = tuple((1 - n) * (axis > 0 or is_two_sided) for axis, n in enumerate(shape))
         nodes = tuple(np.arange(float(a), n) for a, n in zip(first, shape, strict=True))
         return cls(nodes, first=first)

@@ -63,7 +63,7 @@ class Solver(RestrictedLikelihood):
         """The diagonal of W."""
 
     def with_data(self, data: Observations) -> Self:
-        """The same for other records at the same points."""
+        """This likelihood for other records at the same points."""
         return dataclasses.replace(self, data=data)
 
     def fixed_columns(self, records: int) -> Inexact[Either, "records n M C-1"]:

@@ -58,7 +58,7 @@ class _Screening:
         return abs(errors) ** 2, variances
 
     def squares(self, hidden: Bool[Either, "*shape M"]) -> Float[Either, "n M"]:
-        """The same errors, standardised."""
+        """Squared leave-one-out errors over their variances, without the hidden values."""
         errors, variances = self.errors(hidden)
         return errors / variances
 

@@ -64,11 +64,11 @@ class Quantity(eqx.Module):
         return spectrum.mapped(lambda term: term.times_power(orders, factor))
 
     def cross(self, dtype: np.dtype) -> Spectrum:
-        """That whose ACF at x − x′ is the covariance of f(x) with g(x′): (−2πiω)ᵏ S."""
+        """The spectrum whose ACF at x − x′ is the covariance of f(x) with g(x′): (−2πiω)ᵏ S."""
         return self._times_power(dtype, 1, [1, -1j, -1, 1j][sum(self.orders) % 4])
 
     def own(self, dtype: np.dtype) -> Spectrum:
-        """That of g: (2πω)²ᵏ S."""
+        """The spectrum of the predicted quantity g: (2πω)²ᵏ S."""
         return self._times_power(dtype, 2, 1)
 
 

@@ -52,7 +52,7 @@ class Comparison(NamedTuple):
 
     @property
     def chance(self) -> float:
-        """That of a ratio so far out, on either side."""
+        """The probability of a ratio so far out, on either side."""
         square = self.ratio * self.freedom
         tails = scipy.special.chdtr, scipy.special.chdtrc
         return 2 * min(tail(self.freedom, square) for tail in tails)
@@ -116,7 +116,7 @@ def _acf(fit: Any, lags: Float[np.ndarray, "L D"]) -> Inexact[np.ndarray, "L M M
 
 
 def variances(fit: Any, data: Observations) -> Iterator[Comparison]:
-    """Each channel's, about its own mean and with its noise."""
+    """Compare each channel's variance, about its own mean and with its noise, with the fit's."""
     paired = PairedValues.of(data, functools.partial(_acf, fit))
     for channel in np.flatnonzero(paired.observed.sum(0) > 1).tolist():
         found = paired.semivariogram(paired.at_random(channel), (channel, channel), is_random=True)
@@ -209,7 +209,7 @@ def band_powers(fit: Any, data: Observations) -> Iterator[Comparison]:
 def _sinusoid_variances(
     data: Observations, channel: int, frequencies: Float[np.ndarray, "q D"]
 ) -> tuple[Float[np.ndarray, "q"], float]:
-    """Their mean squares in a joint fit with a constant, and the channel's. NaN if too few."""
+    """Mean squares of sinusoids fitted with a constant, and of the channel. NaN if too few."""
     values, observed, noise = (own[:, channel] for own in data.rows())
     rows = thinned(np.flatnonzero(observed), _MOST_FITTED_VALUES)
     waves = np.exp(2j * np.pi * data.locations()[rows] @ frequencies.T)
@@ -225,7 +225,7 @@ def _sinusoid_variances(
 
 
 def line_variances(fit: Any, data: Observations) -> Iterator[Comparison]:
-    """Those of strong, sharp peaks, beside a joint least-squares fit of sinusoids to one record.
+    """Compare strong lines' variances with a joint least-squares fit of sinusoids to one record.
 
     An amplitude of z standard errors has a log-evidence of at most z²/2, and its square has the
     spread of χ² with z²/2 degrees of freedom.

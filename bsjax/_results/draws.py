@@ -76,7 +76,7 @@ def _drawn_kernels(draw: Any, count: int) -> Kernel:
 
 
 def _in_one_program(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
-    """It is traced afresh each time, as what the function reads from outside may have changed."""
+    """Apply the function to all draws. It is traced afresh, as what it reads may have changed."""
 
     def of_all(kernels: Kernel, fitted: Kernel) -> Any:
         return jax.lax.map(lambda drawn: function(_Draw(drawn, fitted)), kernels)

@@ -55,7 +55,7 @@ def labelled_at(
 
 
 def row_labels(table: Any, count: int) -> Any:
-    """Those of a pandas or xarray object with so many rows, or else the `range` of them."""
+    """The index of a pandas or xarray object with so many rows, or else the `range` of them."""
     for labels in labels_of(table)[:1]:
         if len(labels) == count and list(labels) != list(range(count)):
             return labels

@@ -117,7 +117,7 @@ class Posterior(eqx.Module):
         return data.without_frame() if self.fitted_data is None else self.fitted_data
 
     def roots_for(self, kernel: Kernel, data: Observations, of_psd: bool) -> Roots:
-        """Those for intervals on the spectrum, or on the ACF."""
+        """Roots of the parameters' covariance, for intervals on the spectrum or on the ACF."""
         check_dense(self.size, self.size, "Intervals need fewer coefficients or channels.")
         if callable(self.roots):
             return self.roots(kernel, self.data_for_roots(data), of_psd)

@@ -50,7 +50,7 @@ def _period(fit: Any, frequency: Any) -> str:
 
 
 def _units(labels: Labels) -> str:
-    """Those of the fit's own numbers, which its steps and periods need not be stated in."""
+    """The units of the fit's own numbers, which its steps and periods need not be stated in."""
     if not any(labels.units):
         return ""
     where = " on axis {}" * (len(labels.units) > 1)

@@ -9,7 +9,7 @@ from bsjax._linalg.arrays import Either
 
 
 class Refine(Move):
-    """Its result stands, whatever the evidence."""
+    """Refit the best model to a finer tolerance, and keep the result whatever its evidence."""
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]

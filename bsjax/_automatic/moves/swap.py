@@ -46,7 +46,7 @@ def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
 
 
 class Swap(Move):
-    """Each contest opens with a trial that only evaluates the model without the line."""
+    """Try a line at its aliases. The first trial only evaluates the model without that line."""
 
     frequency: Float[Either, ""]  # of the line that leads
     rivals: NewPeaks  # those that are yet to be tried come first

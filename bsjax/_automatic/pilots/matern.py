@@ -30,7 +30,7 @@ def _shape_count(ndim: int) -> int:
 
 
 def start(ndim: int, has_white: bool) -> Float[np.ndarray, "p"]:
-    """Those of a flattish spectrum, as Newton's steps lower a power faster than they raise it."""
+    """Starting parameters: a flattish spectrum, as Newton's steps are slow to raise a power."""
     return 1.0 * (np.arange(_shape_count(ndim) + has_white) == 0) * (ndim == 1)
 
 
@@ -52,7 +52,7 @@ def _stretch(
 def log_spectrum(
     parameters: Float[Either, "p"], omega: Float[Either, "m D"], extent: Float[Either, ""]
 ) -> tuple[Float[Either, "m"], Float[Either, "m p"]]:
-    """Its values and their derivatives, for a record whose longest side has this extent."""
+    """The Matérn's log-spectrum and its derivatives, for a record of this extent."""
     xp = namespace(parameters, omega)
     ndim = omega.shape[1]
     # A priori the range 1 / 2πκ lies midway, on a log scale, between the gap and the extent.

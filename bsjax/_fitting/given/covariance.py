@@ -113,7 +113,7 @@ def _natural_root(
 def covariance_roots(
     optimum: KernelOptimum, kernel: Kernel, data: Observations, of_psd: bool
 ) -> Roots:
-    """Those of `KernelMap`'s parameters, for intervals on the spectrum or on the ACF."""
+    """Roots of the covariance of `KernelMap`'s parameters, for the spectrum or for the ACF."""
     one_record = data.spread_out()
     known = None if optimum.coordinates.learn_knots else steps_table(kernel, one_record)
     slack = with_precision(1.0 if of_psd else ACF_SLACK, data.dtype)

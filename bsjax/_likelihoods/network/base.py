@@ -44,7 +44,7 @@ class _NetworkFactors(NamedTuple):
 
 
 def window_rows(data: Observations, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
-    """Those in each window that a record holds, and in the earlier part of all but its first."""
+    """Rows in each window that a record holds, and in the earlier part of all but its first."""
     xp = namespace(data.observed)
     count = data.stations
     length = time_count(data)

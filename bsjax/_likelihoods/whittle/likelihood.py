@@ -146,7 +146,7 @@ class Whittle(RestrictedLikelihood):
         return own.with_periodogram(self.periodogram)
 
     def with_periodogram(self, periodogram: Inexact[Array, "*F M M"]) -> "Whittle":
-        """The same for other data with the same gaps."""
+        """This likelihood for the periodogram of other data with the same gaps."""
         return dataclasses.replace(self, periodogram=self._in_bins(periodogram))
 
     @property
