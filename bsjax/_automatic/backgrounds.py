@@ -33,9 +33,9 @@ from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._likelihoods.lags import CHUNK_VALUES, Tables
 from bsjax._linalg.algebra import factor, interpolate, inverse, inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
+from bsjax._linalg.boxes import check_width
 from bsjax._linalg.portable import map_rows
 from bsjax._splines.cardinal import DEGREE, cardinal
-from bsjax._splines.transform import portable_basis_transform
 
 # The pilot's own parameters are free to move by this many of their standard errors.
 _PILOT_FREEDOM = 4.0
@@ -76,8 +76,14 @@ def _modes(
 def _tables(likelihood: RestrictedLikelihood, knots: tuple[Either, ...]) -> Tables:
     data = likelihood.data
     is_even = data.ndim == data.channels == 1 and not data.is_complex
-    axes = zip(likelihood.lags.nodes, knots, strict=True)
-    return tuple(portable_basis_transform(nodes, own, DEGREE, is_even) for nodes, own in axes)
+    lags = likelihood.lags
+    check_width(data.widths, namespace(knots).stack([abs(axis).max() for axis in knots]))
+    return tuple(
+        lags.spline_table(
+            axis, axis_knots, DEGREE, is_even, namespace(lags.nodes, lags.widths, knots)
+        )
+        for axis, axis_knots in enumerate(knots)
+    )
 
 
 def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:

@@ -17,6 +17,7 @@ from bsjax._data.geometry.points import Points
 from bsjax._data.observations import Observations
 from bsjax._linalg.algebra import segment_sum
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
+from bsjax._linalg.boxes import with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.fourier import fast_length
 
@@ -121,7 +122,7 @@ def _aligned_points(data: Observations) -> tuple[Observations, Float[np.ndarray,
     shifted = copies.replace(
         values=copies.values * observed,
         observed=observed,
-        geometry=Points(Compensated(copies.points - shifts)),
+        geometry=Points(with_widths(Compensated(copies.points - shifts), copies.widths)),
         most_missing=int((~observed).sum()),
     )
     return shifted, delays

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bsjax._automatic import variance_prior
 from bsjax._automatic.model import Model, Parameters
 from bsjax._automatic.odds import SCALE_SPREAD
+from bsjax._automatic.variance_prior import variance_excess
 from bsjax._likelihoods.interface import Evaluation, RestrictedLikelihood
 from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
@@ -116,13 +116,15 @@ def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iter
     noise = fitter.floor + (parts.noise if fitter.learn_noise else np.zeros(acf.shape[-1]))
     at = likelihood.evaluate(acf if likelihood.data.is_complex else acf.real, noise)
     gradient = parts.gradient(likelihood.lags, peaks, at)
-    excess = variance_prior.excess(parts)
-    of_excess = cond(
-        likelihood.xp,
-        excess > 0,
-        lambda: variance_prior.excess_gradient(parts, likelihood.lags, peaks, at),
-        lambda: 0 * gradient,
-    )
+    excess, excess_slope = variance_excess(acf, likelihood.lags)
+
+    def excess_gradient() -> Either:
+        slopes = at._replace(
+            slope=excess_slope.astype(at.slope.dtype), noise_slope=0 * at.noise_slope
+        )
+        return parts.gradient(likelihood.lags, peaks, slopes)
+
+    of_excess = cond(likelihood.xp, excess > 0, excess_gradient, lambda: 0 * gradient)
     return Iterate(vector, at, gradient - excess * of_excess, excess, of_excess)
 
 

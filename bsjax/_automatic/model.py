@@ -8,6 +8,7 @@ for a fixed factor F and strictly lower triangular links. The background's logs 
 plus departures from it. Every parameter has an independent normal prior of mean zero.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from bsjax._likelihoods.interface import Directions, Evaluation
 from bsjax._likelihoods.lags import Lags, Tables
 from bsjax._linalg.algebra import softmax
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
-from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, peak_tables
+from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, peak_table
 
 _MEDIAN_NOISE, _NOISE_SPREAD = 0.1, 2.5  # the prior of estimated noise, the latter in its logarithm
 # A line of height R over its background is this many cycles for each record wide, times R^−¼. Its
@@ -243,7 +244,16 @@ class ModelState(NamedTuple):
     def peak_tables(self, lags: Lags) -> Tables:
         """The peaks' functions, in the form of the background's."""
         is_even = self.model.background.tables[0].dtype.kind == "f"
-        return tuple(peak_tables(lags.nodes, self.frequencies, self.widths, is_even))
+        reach = (abs(self.frequencies) + 2 * self.widths).max(0, initial=0)
+        xp = namespace(self.frequencies, lags)
+        return tuple(
+            lags.table(
+                axis, functools.partial(peak_table, centres, widths, is_even), reach[axis], xp
+            )
+            for axis, (centres, widths) in enumerate(
+                zip(self.frequencies.T, self.widths.T, strict=True)
+            )
+        )
 
     def acf(self, lags: Lags, peaks: Tables) -> Inexact[Either, "L M M"]:
         """The ACF, of which a real process takes the real part."""

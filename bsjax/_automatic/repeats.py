@@ -15,19 +15,20 @@ def _merged(
 ) -> tuple[Observations, Float[Either, "M"]]:
     """Each site's mean in its first row, and the variance between the values at one site.
 
-    A site is a point of one record, with the same covariates.
+    A site is a point of one record, with the same widths and covariates.
 
     The noise is then that variance over the number of values, plus an estimated part that a
     site's values share. Rows that are merely listed twice have none of the first kind.
     """
     points = data.locations()
     values, observed, _ = data.rows()
-    on_points = namespace(points, covariates)
+    widths = np.zeros((len(points), 0)) if data.widths is None else data.widths
+    on_points = namespace(points, covariates, widths)
     xp = namespace(values)
     count = len(points)
     records = np.arange(count)[:, None] // data.record_shape[0]
     cells = on_points.round(points / (SAME_SITE * typical_gap(data)))
-    cells = on_points.concatenate([cells, covariates.real, covariates.imag, records], 1)
+    cells = on_points.concatenate([cells, widths, covariates.real, covariates.imag, records], 1)
     order = on_points.lexsort(cells.T)
     is_new = on_points.append(True, (on_points.diff(cells[order], axis=0) != 0).any(1))
     if is_known_true(is_new.all()):

@@ -1,8 +1,10 @@
 """Names for the kinds of input that public functions accept."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
+import numpy as np
 from jax.typing import ArrayLike
 
 
@@ -19,3 +21,5 @@ Locations: TypeAlias = Values | Any
 # The size of a grid, or the order of a derivative: one whole number, or one for each axis.
 Sizes: TypeAlias = int | Sequence[int]
 Orders: TypeAlias = int | Sequence[int]
+# Lengths along the coordinates, as numbers or as time spans.
+Lengths: TypeAlias = Values | datetime.timedelta | np.timedelta64

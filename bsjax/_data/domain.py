@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from bsjax._arguments import numeric
 from bsjax._data.containers import Labels, Unwrapped, plain_values, unwrap
@@ -19,8 +19,9 @@ from bsjax._data.mean import Mean
 from bsjax._data.points import differences, origin_of, read_shape
 from bsjax._data.reading import geometry_of
 from bsjax._data.record import check_values, place_on_grid, read_spacing
+from bsjax._data.widths import read_widths
 from bsjax._limits import check_grid
-from bsjax._linalg.arrays import Either, concrete, with_precision
+from bsjax._linalg.arrays import Either, MaybeNone, concrete, with_precision
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_device
 
@@ -36,6 +37,7 @@ class Domain(eqx.Module):
 
     geometry: Geometry  # on the device
     origin: Compensated
+    widths: Float[Either, "*n D"] | MaybeNone  # of the boxes that the values average, on the device
     shape: tuple[int, ...] = eqx.field(static=True)  # without channels
     channels: int | None = eqx.field(static=True)  # None for values without a channel axis
     labels: Labels = eqx.field(static=True)
@@ -43,9 +45,16 @@ class Domain(eqx.Module):
 
     @classmethod
     def read(
-        cls, shape: Any, spacing: Any, x: Any, ndim: int, channels: int | None, dtype: np.dtype
+        cls,
+        shape: Any,
+        spacing: Any,
+        x: Any,
+        width: Any,
+        ndim: int,
+        channels: int | None,
+        dtype: np.dtype,
     ) -> "Domain":
-        """Check a user's `shape`, `spacing` and `x`, for a kernel with so many axes."""
+        """Check a user's `shape`, `spacing`, `x` and `width`, for a kernel with so many axes."""
         if (shape is None) == (x is None) or (x is not None and spacing is not None):
             raise ValueError(
                 "Pass shape (and spacing) for a grid, or x= for given points; one, and not both."
@@ -64,7 +73,10 @@ class Domain(eqx.Module):
             shape, origin = (len(points),), origin_of(points)
             geometry = geometry_of(None, differences(points, origin, dtype), dtype)
         parts = on_device(Compensated.split(origin, dtype), dtype)
-        return cls(geometry.on_device(dtype), parts, shape, channels, labels, _row_digest(x))
+        widths = on_device(read_widths(width, shape, labels.clocks), dtype)
+        return cls(
+            geometry.on_device(dtype), parts, widths, shape, channels, labels, _row_digest(x)
+        )
 
     @property
     def precision(self) -> np.dtype:

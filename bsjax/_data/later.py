@@ -8,7 +8,7 @@ import numpy as np
 from bsjax._data.checks import FEWEST_VALUES
 from bsjax._data.containers import Labels
 from bsjax._data.matching import check_axis
-from bsjax._data.observations import Observations
+from bsjax._data.observations import Observations, are_alike
 from bsjax._data.reading import DataArguments
 from bsjax._data.sources import read_any
 from bsjax._data.station_rows import step_and_sites
@@ -38,6 +38,16 @@ def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> 
     if earlier.spacing is None or earlier.frame.cells is not None:
         raise ValueError("The fit's data lay at given points, so pass those of y as x=.")
     return exact.spacing
+
+
+def _width_for(earlier: Observations, width: Any) -> Any:
+    """The `width` that was given, or else the one that all the earlier values had."""
+    if width is not None or earlier.widths is None:
+        return width
+    rows = on_host(earlier.widths).reshape(-1, earlier.ndim)
+    if not are_alike(len(rows), rows):
+        raise ValueError("The fit had a width for each value, so pass those of y as width=.")
+    return rows[0]
 
 
 def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None:
@@ -85,6 +95,7 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
         level = level + frame.site_means.offsets
     arguments = given._replace(
         spacing=_spacing_for(earlier, y, x, is_replicated),
+        width=_width_for(earlier, given.width),
         mean=None if mean.has_constant else level,
         trend=mean.degree,
         expected=given.expected._replace(

@@ -6,6 +6,7 @@ Inside, X is centred and scaled, which keeps its digits. β is reported for the 
 import dataclasses
 import itertools
 import math
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -126,28 +127,47 @@ class Mean(eqx.Module):
         """Whether it is more than a constant."""
         return bool(self.degree or self.names)
 
+    def _powers(
+        self, points: Float[Either, "t D"], widths: Any, exponents: Any
+    ) -> list[Float[Either, "t"]]:
+        """Each monomial with these exponents, averaged over any boxes about the points."""
+        relative = (points - self.centre) / self.reach
+        halves = (0 if widths is None else widths) / (2 * self.reach)
+
+        def mean_power(axis: int, k: int) -> Either:
+            u, half = relative[:, axis], halves[..., axis]
+            return sum(
+                math.comb(k, j) * u ** (k - j) * half**j / (j + 1) for j in range(0, k + 1, 2)
+            )
+
+        return [math.prod(map(mean_power, range(len(row)), row)) for row in exponents]
+
     def terms(
-        self, points: Float[Either, "t D"] | MaybeNone, scaled: Inexact[Either, "t k"]
-    ) -> Either:
-        """X, for scaled covariates, at points from the data's origin. Only a trend needs those."""
+        self,
+        points: Float[Either, "t D"] | MaybeNone,
+        scaled: Inexact[Either, "t k"],
+        widths: Float[Either, "*t D"] | MaybeNone = None,
+    ) -> Inexact[Either, "t p"]:
+        """The design matrix X, for scaled covariates at points from the data's origin.
+
+        Only a trend needs the points, and the widths of any boxes about them.
+        """
         if not self.degree:
             constant = np.ones((len(scaled), len(self.powers)))
             return namespace(scaled).concatenate([constant, scaled], 1)
-        xp = namespace(self.centre, points, scaled)
-        relative = (points - self.centre) / self.reach
-        columns = [
-            math.prod(u**k for u, k in zip(relative.T, own, strict=True)) for own in self.powers
-        ]
-        return xp.concatenate([*(xp.reshape(own, (-1, 1)) for own in columns), scaled], 1)
+        columns = self._powers(points, widths, self.powers)
+        return namespace(columns, scaled).column_stack([*columns, scaled])
 
-    def term_derivatives(self, points: Float[Either, "t D"], orders: tuple[int, ...]) -> Either:
-        """Those of `terms`, with the covariates held fixed."""
-        xp = namespace(self.centre, points)
-        relative = (points - self.centre) / self.reach
+    def term_derivatives(
+        self, points: Float[Either, "t D"], orders: tuple[int, ...], widths: Any = None
+    ) -> Float[Either, "t p"]:
+        """The derivatives of `terms` of these orders, with the covariates held fixed."""
         powers = np.array(self.powers, int).reshape(-1, len(orders))
         factors = np.vectorize(math.perm, [float])(powers, orders) / self.reach ** np.array(orders)
-        columns = (factors * relative[:, None] ** np.maximum(powers - orders, 0)).prod(-1)
-        return xp.pad(columns, [(0, 0), (0, len(self.names))])
+        monomials = self._powers(points, widths, np.maximum(powers - orders, 0).tolist())
+        columns = map(operator.mul, factors.prod(1), monomials)
+        of_covariates = np.zeros((len(points), len(self.names)))
+        return namespace(factors, monomials).column_stack([*columns, of_covariates])
 
     def moved(self, change: Inexact[Either, "p M"], covariance: Any) -> "Mean":
         """With this added to β, which then has this covariance."""

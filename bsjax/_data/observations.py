@@ -27,6 +27,7 @@ from bsjax._linalg.arrays import (
     namespace,
     replaced,
 )
+from bsjax._linalg.boxes import PairWidths, pair_widths, widths_of, with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import in_place_of, on_device, on_host, setting, working_precision
@@ -96,6 +97,16 @@ class Observations(eqx.Module):
     def points(self) -> Float[Either, "n D"] | MaybeNone:
         """The given points, or None on a grid."""
         return self.geometry.coordinates.rounded if isinstance(self.geometry, Points) else None
+
+    @property
+    def widths(self) -> Float[Either, "*n D"] | MaybeNone:
+        """Widths of the boxes that the values average: one row on a grid. None for no averaging."""
+        return widths_of(self.geometry.coordinates)
+
+    @property
+    def grid_widths(self) -> PairWidths | None:
+        """Widths of the two boxes at any lag of a grid, or None for no averaging."""
+        return pair_widths(self.geometry.coordinates, self.geometry.coordinates)
 
     @property
     def stations(self) -> int:
@@ -220,9 +231,20 @@ class Observations(eqx.Module):
 
     def _with_points(self, points: Float[Either, "n D"]) -> "Observations":
         """A copy at other points, which go to the device if the values are there."""
-        geometry = Points(Compensated(points))
+        geometry = Points(with_widths(Compensated(points), self.widths))
         is_moved = is_concrete(points) and is_jax(self.values)
         return self.replace(geometry=geometry.on_device(self.dtype) if is_moved else geometry)
+
+    def with_widths(self, widths: Float[Either, "*n D"] | None) -> "Observations":
+        """Take the values as means over boxes. A row of widths for each value makes them points."""
+        if widths is None:
+            return self
+        data = self if widths.ndim == 1 else self.as_points()
+        boxes = with_widths(data.geometry.coordinates, widths)
+        return data.replace(
+            geometry=data.geometry.with_coordinates(boxes),
+            is_alike=self.is_alike and are_alike(self.records, widths),
+        )
 
     def on_device(self) -> "Observations":
         """A copy in JAX arrays at the precision of the results. The frame stays where it is."""
@@ -260,7 +282,7 @@ class Observations(eqx.Module):
             if mean.degree:
                 starts = self.frame.starts.total.repeat(math.prod(self.record_shape), 0)
                 places = self.with_exact_places().locations() + starts
-            terms = mean.terms(places, mean.covariates)
+            terms = mean.terms(places, mean.covariates, on_host(self.widths))
         return self.replace(terms=terms.reshape(*self.shape, 1, terms.shape[-1]))
 
     def subtract_mean_change(

@@ -49,6 +49,7 @@ class DataArguments(NamedTuple):
     trend: int | None = None  # None for data that have no mean at all
     expected: Expected = Expected()
     noise_groups: NoiseGroups | None = None
+    width: Any = None
 
 
 class Joined(NamedTuple):
@@ -125,8 +126,8 @@ def geometry_of(spacing: Any, points: Any, dtype: np.dtype) -> Geometry:
     return Grid(Compensated(spacing if is_concrete(spacing) else with_precision(spacing, dtype)))
 
 
-def as_observations(joined: Joined, arguments: DataArguments) -> Observations:
-    """With the form of its mean, if it has one."""
+def as_observations(joined: Joined, arguments: DataArguments, widths: Any = None) -> Observations:
+    """Turn joined records into `Observations`, with any `Widths` and the form of any mean."""
     record = joined.record
     dtype = record.dtype
     values, observed = masked(record.values, dtype)
@@ -154,7 +155,7 @@ def as_observations(joined: Joined, arguments: DataArguments) -> Observations:
     if (sharded := joined.sharded) is not None:
         is_complete = is_known_true(on_host(sharded.counts).sum() == sharded.values.size)
         data = data.replace(is_alike=is_complete, copies=len(sharded.values) / record.records)
-    return _with_mean(data, record, joined.covariates, arguments)
+    return _with_mean(data.with_widths(widths), record, joined.covariates, arguments)
 
 
 def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:

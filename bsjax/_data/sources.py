@@ -1,5 +1,6 @@
 """Reading a fit's data, whether they are one record, replicates or stations."""
 
+from collections.abc import Callable
 from typing import Any
 
 from bsjax._data.lattice import on_lattice
@@ -8,9 +9,38 @@ from bsjax._data.noise_groups import with_noise_groups
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments, Joined, as_observations, read_single
 from bsjax._data.reading_noise import noise_for
+from bsjax._data.record import Record
 from bsjax._data.replicates import join_replicates
 from bsjax._data.stations import read_stations
+from bsjax._data.widths import (
+    WIDTH_SHAPES,
+    Widths,
+    checked_rows,
+    in_coordinate_units,
+    is_shared,
+    read_widths,
+)
 from bsjax._data.wrapping import Wrapping
+from bsjax._linalg.arrays import namespace
+from bsjax._linalg.portable import on_host
+
+
+def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Joined]) -> Widths:
+    """Read `width`. One for each value is read as covariates are, and so follows the values."""
+    if is_shared(width, record.ndim):
+        return read_widths(width, (), record.labels.clocks)
+    clock = record.labels.clock if record.ndim == 1 else None
+    is_by_record = record.records > 1 and isinstance(width, list | tuple)
+    numbers = [
+        in_coordinate_units("width", one, clock) for one in (width if is_by_record else [width])
+    ]
+    try:
+        rows = as_covariates(numbers if is_by_record else numbers[0]).covariates
+    except ValueError as error:
+        raise ValueError(f"{WIDTH_SHAPES} {str(error).replace('covariates', 'width')}") from None
+    assert rows is not None
+    values = on_host(record.values).reshape(len(rows.values), -1)
+    return checked_rows(rows.values, record.ndim, ~namespace(values).isnan(values).all(1))
 
 
 def read_any(
@@ -22,35 +52,50 @@ def read_any(
     x_may_be_grid: bool,
     may_stay_sharded: bool = False,
 ) -> Observations:
-    """The observations, with a frame that remembers y's container.
+    """Read a fit's observations, with a frame that remembers y's container.
 
-    A series whose index lies on a lattice becomes a grid. So does one at `x`, if allowed.
+    A series whose index lies on a lattice becomes a grid. So does one at `x`, if `x_may_be_grid`.
+    Values whose widths differ are always taken as given points.
     """
+    groups, width = arguments.noise_groups, arguments.width
     if sites is not None:
+        if width is not None:
+            raise ValueError(
+                "width cannot be combined with sites. Pass the values as points, with a row of "
+                "(time, place) for each in x=."
+            )
         return read_stations(y, sites, arguments, replicates)
-    groups = arguments.noise_groups
 
-    def read(arguments: DataArguments) -> Joined:
+    def join(**changes: Any) -> Joined:
+        changed = arguments._replace(**changes)
         if replicates:
-            joined = join_replicates(y, arguments, may_stay_sharded and groups is None)
-        else:
-            joined = read_single(y, arguments)
-        check_no_counter(joined.record)
-        if x_may_be_grid or arguments.x is None:
-            return on_lattice(joined, has_noise_groups=groups is not None)
-        return joined
+            return join_replicates(y, changed, may_stay_sharded and groups is width is None)
+        return read_single(y, changed)
 
-    joined = read(arguments)
+    joined = join()
+    check_no_counter(joined.record)
+    widths = None
+    if width is not None:
+        widths = _read_widths(width, joined.record, lambda rows: join(covariates=rows))
+
+    def as_grid_if_possible(joined: Joined) -> Joined:
+        may_be_grid = (x_may_be_grid or arguments.x is None) and (
+            widths is None or widths.ndim == 1
+        )
+        return on_lattice(joined, has_noise_groups=groups is not None) if may_be_grid else joined
+
+    joined = as_grid_if_possible(joined)
     wrapping = Wrapping.of(y, joined.record.labels, joined.layout, arguments.spacing, arguments.x)
-    data = as_observations(joined, arguments).with_frame(wrapping=wrapping)
+    data = as_observations(joined, arguments, widths).with_frame(wrapping=wrapping)
     if groups is None:
         return data
     try:
-        numbered = read(arguments._replace(noise=groups.numbers))
+        numbered = as_grid_if_possible(join(noise=groups.numbers))
         numbers = noise_for(numbered.record, numbered.noise)
     except ValueError:
         raise ValueError(
             "noise_groups must be one label for all of y, or one for each of its rows or values. "
             "But it has another length or shape, or lacks a label where y has a value."
         ) from None
-    return with_noise_groups(data, groups.names, numbers)
+    by_row = numbers if numbers.ndim == 1 else numbers.reshape(data.values.shape)
+    return with_noise_groups(data, groups.names, by_row)

@@ -16,7 +16,9 @@ from bsjax._data.points import places_from
 from bsjax._data.site_covariates import read_site_covariates
 from bsjax._data.station_rows import regular_steps
 from bsjax._data.times import as_times
+from bsjax._data.widths import read_widths
 from bsjax._linalg.arrays import Either, is_concrete
+from bsjax._linalg.boxes import with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
 
@@ -50,8 +52,11 @@ def _inside_periods(data: Observations, x_new: Any, targets: np.ndarray) -> np.n
     return targets
 
 
-def read_targets(data: Observations, x_new: Any) -> Compensated:
-    """New points, or for stations new times, from the origin of one record's frame."""
+def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
+    """Read new points or boxes, or new times of stations, from the origin of a record's frame."""
+    if data.stations and width is not None:
+        raise ValueError("A fit with sites predicts no means over a width. Average its draws.")
+    check_labels("width", width, labels_of(x_new)[:1], (), "x_new")
     ndim = 1 if data.stations else data.ndim
     targets = read_locations("x_new", x_new, ndim, data.frame.labels.of_axes(slice(ndim)))
     if is_concrete(targets, data.geometry, data.frame.origin, data.frame.starts):
@@ -59,7 +64,8 @@ def read_targets(data: Observations, x_new: Any) -> Compensated:
         targets = (
             _inside_periods(data, x_new, targets) if any(data.frame.labels.clocks) else targets
         )
-    return places_from(on_host(data.frame.origin)[:ndim], targets, data.precision)
+    centres = places_from(on_host(data.frame.origin)[:ndim], targets, data.precision)
+    return with_widths(centres, read_widths(width, (len(centres),), data.frame.labels.clocks))
 
 
 def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | None:

@@ -53,6 +53,7 @@ def fit(
     *,
     spacing: Any = None,
     x: Any = None,
+    width: Any = None,
     method: str = "auto",
     mean: Any = None,
     noise: Any = None,
@@ -84,6 +85,9 @@ def fit(
             the index of a pandas or xarray object says.
         x: The points, of shape (n,) or (n, D), for data that are not on a grid. Without a kernel,
             times that lie on a lattice are taken as a grid with gaps, as those of an index are.
+        width: If each value is a mean over a box centred on its point, such as an exposure or a
+            month, the size of that box: one number or time span, one for each axis, or one for
+            each row of y. The fitted kernel is that of the process before averaging.
         method: "gaussian" (exact), "whittle", "debiased_whittle" or "vecchia". "auto" is exact
             for up to 600 values, and for a gridded series with n·M² ≤ 32,768; with a kernel, for
             n·M² ≤ 8,192 and at most 512 gaps. Given points, series with noise for each observation
@@ -156,6 +160,7 @@ def fit(
     about_data = DataArguments(
         spacing=spacing,
         x=x,
+        width=width,
         noise=known_noise,
         covariates=covariates,
         mean=mean,

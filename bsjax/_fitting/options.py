@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from bsjax._arguments import is_auto, numeric
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import step_and_sites
-from bsjax._data.times import as_times
+from bsjax._data.widths import in_coordinate_units
 from bsjax._likelihoods.choose import WHITTLE_METHODS, check_method
 from bsjax._limits import MAX_PERIODS, check_size
 from bsjax._linalg.arrays import Either, concrete, is_concrete
@@ -99,14 +99,7 @@ def _cycle_frequencies(periods: Any, data: Observations) -> Float[Either, "k D"]
 
 def read_periods(periods: Any, data: Observations) -> Any:
     """The frequencies of the periods that the user names, of shape (k, D)."""
-    spans = as_times(periods)
-    clock = data.frame.labels.clock
-    if spans is not None:
-        if not spans.is_span or clock is None or clock.unit not in {"days", "calendar days"}:
-            unit = f"in {clock.unit}" if clock else "in the unit of the coordinates"
-            raise TypeError(f"periods must be numbers {unit}, but they are times.")
-        periods = spans.days()
-    array = numeric("periods", periods)
+    array = numeric("periods", in_coordinate_units("periods", periods, data.frame.labels.clock))
     advice = "Name fewer, or pass their sines and cosines as covariates."
     count = array.size // (1 if data.stations else data.ndim)
     check_size("periods has {} entries", count, MAX_PERIODS, advice)

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._linalg.arrays import Either, adjoint, take, varying_like
+from bsjax._data.points import grid_indices
+from bsjax._linalg.arrays import Either, adjoint, namespace, take, varying_like
+from bsjax._linalg.boxes import Boxes, PairWidths, box_mean, pair_widths
 from bsjax._linalg.compensated import Compensated
 
 if TYPE_CHECKING:
@@ -99,6 +101,43 @@ class Spectrum(eqx.Module):
         """The autocovariance at the lags `start + spacing · index`."""
         return self.summed(lambda term: term.acf_grid(shape, spacing, start))
 
+    def _known_reach(self) -> Float[Either, "D"]:
+        """`reach`, which stays concrete under `jit` if the knots are."""
+        with jax.ensure_compile_time_eval():
+            return self.reach
+
+    def box_acf(
+        self,
+        tau: Float[Either, "*shape D"],
+        widths: PairWidths | None,
+        longest: float | None = None,
+    ) -> Inexact[Array, "*shape M M"]:
+        """The covariance of means over two boxes whose centres are `tau` apart; or else `acf`."""
+        if widths is None:
+            return self.acf(tau, longest)
+        rows = namespace(widths).broadcast_to(widths, (*tau.shape, 2)).reshape(-1, self.ndim, 2)
+        values = box_mean(self.acf, tau.reshape(-1, self.ndim), rows, self._known_reach())
+        return values.reshape(tau.shape[:-1] + values.shape[1:])
+
+    def box_acf_grid(
+        self,
+        shape: tuple[int, ...],
+        spacing: Float[Either, "D"],
+        start: Float[Either, "D"],
+        widths: Float[Either, "D 2"] | None,
+    ) -> Inexact[Array, "*shape M M"]:
+        """`box_acf` at the lags `start + spacing · index`, which all have these two boxes."""
+        if widths is None:
+            return self.acf_grid(shape, spacing, start)
+        if self.ndim > 1:
+            return self.summed(lambda term: term.box_acf_field(shape, spacing, start, widths))
+        from_each_start = jax.vmap(functools.partial(self.acf_grid, shape, spacing))
+        return box_mean(from_each_start, start[None], widths[None], self._known_reach())[0]
+
+    def between(self, first: Compensated, second: Compensated) -> Inexact[Array, "*shape M M"]:
+        """The covariance between two arrays of points or boxes, which broadcast."""
+        return self.box_acf(first - second, pair_widths(first, second))
+
     def variance(self) -> Inexact[Array, "M M"]:
         """The autocovariance at lag zero."""
         return self.summed(lambda term: term.variance())
@@ -115,6 +154,10 @@ class Spectrum(eqx.Module):
         """The integral of `psd` over a box, which a real process joins to its mirror image."""
         return self.summed(lambda term: term.band_variance(lower, upper))
 
+    def is_slow_between(self, x: Compensated) -> bool:
+        """Whether a covariance costs enough that `between_pairs` gains by evaluating only half."""
+        return self.ndim > 1 or isinstance(x, Boxes)
+
     def between_pairs(self, x: Compensated) -> Inexact[Array, "n n M M"]:
         """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""
         count = len(x)
@@ -125,7 +168,7 @@ class Spectrum(eqx.Module):
             """Rows that are one longer than the circle each start one place later. No gather."""
             return jnp.tile(part, (count + 1, 1)).reshape(count, count + 1, -1)[:, :width]
 
-        half = self.acf(x[:, None] - jax.tree.map(following, x))
+        half = self.between(x[:, None], jax.tree.map(following, x))
         ahead = index[None] - index[:, None]
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
         is_own = ahead < width
@@ -136,10 +179,10 @@ class Spectrum(eqx.Module):
 
     def gram(self, x1: Compensated, x2: Compensated | None = None) -> Inexact[Array, "aM bM"]:
         """The covariance matrix, with row = point · M + channel."""
-        if x2 is None and self.ndim > 1 and len(x1) > 1:
+        if x2 is None and self.is_slow_between(x1) and len(x1) > 1:
             blocks = self.between_pairs(x1)
         else:
-            blocks = self.acf(x1[:, None] - (x1 if x2 is None else x2)[None])
+            blocks = self.between(x1[:, None], (x1 if x2 is None else x2)[None])
         return jnp.swapaxes(blocks, 1, 2).reshape(
             len(x1) * self.channels, blocks.shape[1] * self.channels
         )
@@ -176,6 +219,17 @@ class Term(Spectrum):
 
     def spline_grid(self, axes: list[Float[Array, "_n"]]) -> Inexact[Array, "*shape M M"]:
         return self.psd(jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1))
+
+    def box_acf_field(
+        self,
+        shape: tuple[int, ...],
+        spacing: Float[Either, "D"],
+        start: Float[Either, "D"],
+        widths: Float[Either, "D 2"],
+    ) -> Inexact[Array, "*shape M M"]:
+        """`box_acf_grid` in several dimensions."""
+        lags = start[None] + spacing[None] * grid_indices(shape, spacing.dtype, jnp)
+        return self.box_acf(lags.reshape(*shape, self.ndim), widths)
 
     def band_variance(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> Array:
         raise ValueError(_NO_BOXES)

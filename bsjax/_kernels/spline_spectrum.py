@@ -23,6 +23,7 @@ from bsjax._linalg.arrays import (
     summed,
     with_precision,
 )
+from bsjax._linalg.boxes import interval_mean
 from bsjax._linalg.portable import on_host
 from bsjax._splines.bspline import (
     basis_values,
@@ -235,6 +236,21 @@ class SplineSpectrum(Term):
                 own._pieces(), shape[0], step, first if shift is None else first + shift
             )
         )
+
+    def box_acf_field(
+        self,
+        shape: tuple[int, ...],
+        spacing: Float[Either, "D"],
+        start: Float[Either, "D"],
+        widths: Float[Either, "D 2"],
+    ) -> Inexact[Array, "*shape M M"]:
+        def averaged(axis: int) -> Array:
+            lags = start[axis] + spacing[axis] * jnp.arange(shape[axis], dtype=spacing.dtype)
+            knots, degree = self.knots[axis], self.degrees[axis]
+            transforms = functools.partial(basis_transform, knots=knots, degree=degree)
+            return interval_mean(transforms, lags, widths[axis], self.reach[axis])
+
+        return self._contracted(list(map(averaged, range(self.ndim))))
 
     def _delayed(self, values: Inexact[Array, "n M M"], omega: Float[Array, "n"]) -> Array:
         if self.delays is None:

@@ -36,7 +36,7 @@ def _transforms(knots: tuple[float, ...], count: int, degree: int, is_even: bool
 
 def host_tables(lags: Lags, spline: SplineSpectrum) -> Tables:
     """`lags.tables` for a concrete series with a unit step. A grid's is kept for later calls."""
-    if not isinstance(lags, GridLags) or lags.first != (0,):
+    if not isinstance(lags, GridLags) or lags.first != (0,) or lags.widths:
         return lags.tables(spline, np.ones(1))
     knots = tuple(spline.knots[0].tolist())
     is_even = spline.real and spline.channels == 1
@@ -44,9 +44,10 @@ def host_tables(lags: Lags, spline: SplineSpectrum) -> Tables:
 
 
 def _host_knots(kernel: Kernel, data: Observations) -> np.ndarray | None:
-    """The sorted knots, if they are concrete and the kernel is one spline on a line."""
+    """The sorted knots, if they are concrete and the kernel is one spline at points on a line."""
     basis = kernel._linear_basis
-    if data.ndim > 1 or basis is None or basis.local or not is_concrete(basis):
+    is_plain_series = data.ndim == 1 and data.widths is None
+    if not is_plain_series or basis is None or basis.local or not is_concrete(basis):
         return None
     return np.sort(basis.host_knots(0)).astype(float)
 

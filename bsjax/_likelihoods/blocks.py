@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
@@ -38,9 +39,7 @@ Pairs = tuple[Lags, Int[Either, "B s s"]]  # the lags, and the place of each pai
 def shares_points(data: Observations) -> bool:
     """Whether all records are known to lie at the same points."""
     return (
-        data.is_alike
-        or data.copies > 1
-        or are_alike(data.records, *data.geometry.coordinates.parts)
+        data.is_alike or data.copies > 1 or are_alike(data.records, *jax.tree.leaves(data.geometry))
     )
 
 
@@ -93,11 +92,15 @@ def partition_into_blocks(
         members = _with_starts(map_stacked(of_record, positions), data)
     distinct = None
     # Equal lags are found on the host. On a device that would take longer than it saves.
-    if namespace(data.spacing, data.points) is np:
+    if namespace(data.spacing, data.points, data.widths) is np:
         points = (positions[0] if is_shared else data.points)[_filled(members)]
         is_even = data.channels == 1 and not data.is_complex
         is_exact = members.size * members.shape[1] <= most_exact_pairs
         distinct = Lags.within(points, data.spacing is not None, is_even, is_exact)
+        if data.widths is not None:
+            widths = data.widths / (1 if data.spacing is None else data.spacing)
+            widths = np.broadcast_to(widths, (math.prod(data.shape), data.ndim))
+            distinct = distinct[0].split_by_widths(distinct[1], widths[_filled(members)])
     return {
         "data": data.without_frame(),
         "listed": members.astype(np.int32),
@@ -155,9 +158,9 @@ class Blocks(Solver):
         if self.data.spacing is not None:
             places = lag_positions(shape)
             pairs = places[members][:, :, None] - places[members][:, None] + places[-1]
-            return GridLags.up_to(shape, is_two_sided=True), pairs
+            return GridLags.of(self.data, is_two_sided=True), pairs
         points = self.data.places()[members]
-        lags = PointLags.of(points[:, :, None] - points[:, None])
+        lags = PointLags.between(points[:, :, None], points[:, None])
         return lags, jnp.arange(lags.size).reshape(*members.shape, -1)
 
     @property

@@ -11,9 +11,11 @@ from bsjax._data.checks import check_squares
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments, read_observations
 from bsjax._data.record import Expected
+from bsjax._kernels.flat import host_breaks
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._kernels.spectrum import Term
 from bsjax._linalg.arrays import Either, concrete, count_true, diagonal, is_known_true
+from bsjax._linalg.boxes import check_width
 from bsjax._linalg.compiling import quickly_compiled
 from bsjax._linalg.portable import on_host
 from bsjax._splines.knots import windows
@@ -45,9 +47,17 @@ def check_realness(kernel: Kernel, data: Observations) -> None:
         raise TypeError("y is complex, but the kernel is real. Build the kernel with real=False.")
 
 
+def check_widths_for(kernel: Kernel, widths: Float[Either, "... D"] | None) -> None:
+    """Refuse boxes that are too wide for the kernel's highest frequency, if both are concrete."""
+    breaks = None if widths is None else host_breaks(kernel)
+    if breaks is not None:
+        check_width(widths, np.array([abs(knots).max(initial=0) for knots in breaks]))
+
+
 def suited_to(kernel: Kernel, data: Observations) -> Observations:
-    """The data, complex if the kernel is."""
+    """Check the data against the kernel, and make them complex if the kernel is."""
     check_realness(kernel, data)
+    check_widths_for(kernel, data.widths)
     return data if kernel.real else data.replace(values=data.values + 0j)
 
 

@@ -171,11 +171,13 @@ def check_method(name: Any) -> None:
         raise ValueError(f"method must be 'auto' or one of {tuple(LIKELIHOODS)}, not {name!r}.")
 
 
-def method_for_complete(name: str, shape: tuple[int, ...], geometry: Geometry, noise: Noise) -> str:
+def method_for_complete(
+    name: str, shape: tuple[int, ...], geometry: Geometry, noise: Noise, widths: Any
+) -> str:
     """The likelihood for one record of this shape without gaps, when the kernel is given."""
     check_method(name)
     unused = np.broadcast_to(False, shape)
-    blank = Observations(unused, unused, noise, geometry, most_missing=0)
+    blank = Observations(unused, unused, noise, geometry, most_missing=0).with_widths(widths)
     name = _name_for(blank, is_automatic=False) if name == "auto" else name
     if LIKELIHOODS[name].needs_grid:
         require_grid(blank, LIKELIHOODS[name].title)

@@ -40,7 +40,9 @@ class Dense(Blocks):
 
     def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
         is_by_pair = self.tables is None and self.distinct is None and self.data.spacing is None
-        if not (is_by_pair and spectrum.ndim > 1 and len(self.listed) == 1):
+        if not (
+            is_by_pair and len(self.listed) == 1 and spectrum.is_slow_between(self.data.places())
+        ):
             return super().acf(spectrum)
         acf = spectrum.between_pairs(self.data.places()[self.listed[0]])  # evaluates only half
         return acf.reshape(-1, *acf.shape[2:])

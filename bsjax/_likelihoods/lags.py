@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,8 @@ from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.algebra import segment_sum, sparse_times
 from bsjax._linalg.arrays import Either, namespace
+from bsjax._linalg.boxes import PairWidths, interval_mean, pair_widths
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import map_rows, on_host, sum_rows
 from bsjax._splines.cardinal import cardinal
 from bsjax._splines.tensor import contract_points
@@ -50,6 +53,8 @@ class Lags(eqx.Module):
 
     nodes: tuple[Float[Either, "_nodes"], ...]
     listed: tuple[Int[Either, "L"], ...] | None = None
+    # If values are means over boxes: on each axis, the widths of the two boxes at each node.
+    widths: tuple[Float[Either, "_nodes 2"], ...] | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def within(
@@ -110,6 +115,26 @@ class Lags(eqx.Module):
         lags_found = cls(tuple(nodes), None if ndim == 1 else tuple(listed))
         return lags_found, pairs.reshape(sets, size, size)
 
+    def split_by_widths(
+        self, pairs: Int[np.ndarray, "sets size size"], widths: Float[np.ndarray, "sets size D"]
+    ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
+        """Refine what `within` returned, so that pairs which share a lag share widths too."""
+        places = np.zeros(pairs.size, np.int64)
+        nodes, by_node = [], []
+        listed: list[np.ndarray] = []
+        axes = zip(self.nodes, self.along_axes(pairs.ravel()), widths.T, strict=True)
+        for old_nodes, old_index, axis_widths in axes:
+            distinct, kinds = np.unique(axis_widths.T, return_inverse=True)
+            first, second = kinds[:, :, None], kinds[:, None]
+            kind_pairs = np.maximum(first, second) * len(distinct) + np.minimum(first, second)
+            used, index = _distinct(kind_pairs.ravel() * len(old_nodes) + old_index)
+            nodes.append(old_nodes[used % len(old_nodes)])
+            by_node.append(distinct[np.stack(np.divmod(used // len(old_nodes), len(distinct)), 1)])
+            keys, places = _distinct(places * len(used) + index)
+            listed = [*(earlier[keys // len(used)] for earlier in listed), keys % len(used)]
+        lags = Lags(tuple(nodes), tuple(listed) if len(nodes) > 1 else None, widths=tuple(by_node))
+        return lags, places.reshape(pairs.shape)
+
     @property
     def size(self) -> int:
         """L, the number of lags."""
@@ -120,15 +145,34 @@ class Lags(eqx.Module):
         """The length of record that the lags span, on each axis."""
         return namespace(self.nodes).stack([abs(nodes).max() + 1 for nodes in self.nodes])
 
+    def table(
+        self, axis: int, functions: Callable[[Either], Either], reach: Float[Either, ""], xp: Any
+    ) -> Inexact[Either, "nodes m"]:
+        """Evaluate functions of the lag at one axis's nodes, averaged over any boxes.
+
+        The functions have no frequency past `reach`, and return arrays of the library `xp`.
+        """
+        widths = None if self.widths is None else self.widths[axis]
+        return interval_mean(functions, self.nodes[axis], widths, reach, xp)
+
+    def spline_table(
+        self, axis: int, knots: Float[Either, "K"], degree: int, is_even: bool, xp: Any
+    ) -> Inexact[Either, "nodes m"]:
+        """The `table` of the transforms of the B-splines on these knots."""
+
+        def transforms(nodes: Either) -> Either:
+            return portable_basis_transform(xp.asarray(nodes, knots.dtype), knots, degree, is_even)
+
+        return self.table(axis, transforms, abs(on_host(knots)).max(), xp)
+
     def tables(self, spectrum: SplineSpectrum, unit: Float[Either, "D"]) -> Tables:
         """The transforms of a spectrum's B-splines, for nodes that count in this unit."""
         xp = namespace(spectrum, unit)
         is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
-        axes = zip(self.nodes, spectrum.knots, spectrum.degrees, unit, strict=True)
+        axes = enumerate(zip(spectrum.knots, spectrum.degrees, unit, strict=True))
         return tuple(
-            portable_basis_transform(xp.asarray(nodes, step.dtype), knots * step, degree, is_even)
-            / step
-            for nodes, knots, degree, step in axes
+            self.spline_table(axis, knots * step, degree, is_even, xp) / step
+            for axis, (knots, degree, step) in axes
         )
 
     def acf_from_tables(self, tables: Tables, spectrum: SplineSpectrum) -> Inexact[Either, "L M M"]:
@@ -139,17 +183,24 @@ class Lags(eqx.Module):
 
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
         """The ACF of any spectrum, in JAX, for nodes that count in this unit."""
-        if spectrum.ndim == 1:
-            unit = jnp.asarray(unit)
-            return spectrum.acf(jnp.asarray(self.nodes[0], unit.dtype)[:, None] * unit[None])
+        unit = jnp.asarray(unit)
+
+        def at_each_lag(term: Spectrum) -> Array:
+            index = self.along_axes(jnp.arange(self.size)) if term.ndim > 1 else [slice(None)]
+
+            def by_lag(by_axis: tuple[Either, ...]) -> Array:
+                axes = zip(by_axis, index, unit, strict=True)
+                return jnp.stack([jnp.asarray(a, step.dtype)[i] * step for a, i, step in axes], 1)
+
+            return term.box_acf(by_lag(self.nodes), self.widths and by_lag(self.widths))
 
         def of_term(term: Spectrum) -> Array:
-            if term.linear is not None:
-                return self.acf_from_tables(self.tables(term.linear, unit), term.linear)
-            pairs = zip(self.nodes, self.along_axes(jnp.arange(self.size)), strict=True)
-            lags = jnp.stack([jnp.asarray(own, unit.dtype)[at] for own, at in pairs], 1)
-            return term.acf(lags * unit[None])
+            if term.linear is None:
+                return at_each_lag(term)
+            return self.acf_from_tables(self.tables(term.linear, unit), term.linear)
 
+        if spectrum.ndim == 1:
+            return at_each_lag(spectrum)
         return functools.reduce(jnp.add, map(of_term, spectrum.terms()))
 
     def along_axes(self, places: Int[Either, "*shape"]) -> tuple[Int[Either, "*shape"], ...]:
@@ -250,15 +301,27 @@ class GridLags(Lags):
     first: tuple[int, ...] = eqx.field(static=True, kw_only=True)
 
     @classmethod
-    def up_to(cls, shape: tuple[int, ...], is_two_sided: bool = False) -> "GridLags":
-        """The lags of a grid. Unless two-sided, the first axis has no negative ones."""
+    def of(
+        cls, data: Observations, shape: tuple[int, ...] | None = None, is_two_sided: bool = False
+    ) -> "GridLags":
+        """The lags of one gridded record, or of a part of it with this shape.
+
+        Unless `is_two_sided`, the first axis has no negative lags.
+        """
+        shape = shape or data.record_shape
         first = tuple((1 - n) * (axis > 0 or is_two_sided) for axis, n in enumerate(shape))
         nodes = tuple(np.arange(float(a), n) for a, n in zip(first, shape, strict=True))
-        return cls(nodes, first=first)
+        widths = data.grid_widths
+        in_steps = None if widths is None else (widths / on_host(data.spacing)[:, None])[:, None]
+        return cls(nodes, first=first, widths=None if in_steps is None else tuple(in_steps))
 
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
         start = np.array(self.first, unit.dtype) * on_host(unit)
-        acf = spectrum.acf_grid(tuple(map(len, self.nodes)), unit, start)
+        shape = tuple(map(len, self.nodes))
+        widths = (
+            self.widths and namespace(self.widths).concatenate(self.widths) * on_host(unit)[:, None]
+        )
+        acf = spectrum.box_acf_grid(shape, unit, start, widths)
         return acf.reshape(-1, *acf.shape[-2:])
 
 
@@ -268,16 +331,26 @@ class PointLags(Lags):
     longest: float | None = eqx.field(static=True, default=None)  # as for `Spectrum.acf`
 
     @classmethod
-    def of(cls, lags: Float[Array, "*shape D"], longest: float | None = None) -> "PointLags":
-        """In the order of the flattened array."""
+    def between(
+        cls, first: Compensated, second: Compensated, longest: float | None = None
+    ) -> "PointLags":
+        """The lags between two arrays of points or boxes that broadcast, flattened."""
+        lags = first - second
         rows = lags.reshape(-1, lags.shape[-1])
         listed = (namespace(lags).arange(len(rows)),) * rows.shape[1]
-        return cls(tuple(rows.T), listed if len(listed) > 1 else None, longest=longest)
+        widths = pair_widths(first, second)
+        if widths is not None:
+            widths = namespace(widths).broadcast_to(widths, (*lags.shape, 2))
+            widths = tuple(widths.reshape(*rows.shape, 2).swapaxes(0, 1))
+        return cls(
+            tuple(rows.T), listed if len(listed) > 1 else None, longest=longest, widths=widths
+        )
 
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
-        nodes, unit = on_host((self.nodes, unit))
+        nodes, widths, unit = on_host((self.nodes, self.widths, unit))
         longest = None if self.longest is None else self.longest * float(unit[0])
-        return spectrum.acf(namespace(nodes).stack(nodes, 1) * unit[None], longest)
+        widths = widths and namespace(widths).stack(widths, 1) * unit[None, :, None]
+        return spectrum.box_acf(namespace(nodes).stack(nodes, 1) * unit[None], widths, longest)
 
     def combine(self, tables: Tables, weights: Inexact[Either, "m X"]) -> Inexact[Either, "L X"]:
         sizes = (table.shape[1] for table in tables)
@@ -290,7 +363,9 @@ def lag_positions(shape: tuple[int, ...]) -> Int[Array, "n"]:
     return jnp.ravel_multi_index(tuple(jnp.indices(shape)), lags, mode="clip").ravel()
 
 
-def grid_acf(spectrum: Spectrum, data: Observations) -> Inexact[Array, "*lags M M"]:
-    """The ACF at every lag between two points of a grid, with lag zero in the middle."""
-    lags = GridLags.up_to(data.shape, is_two_sided=True)
-    return lags.acf(spectrum, data.spacing).reshape(*map(len, lags.nodes), data.channels, -1)
+def grid_acf(
+    spectrum: Spectrum, data: Observations, widths: PairWidths | None
+) -> Inexact[Array, "*lags M M"]:
+    """The `box_acf` at every lag between two points of a grid, with lag zero in the middle."""
+    start = (1 - np.array(data.shape, data.dtype)) * on_host(data.spacing)
+    return spectrum.box_acf_grid(tuple(2 * n - 1 for n in data.shape), data.spacing, start, widths)

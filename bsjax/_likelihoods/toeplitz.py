@@ -121,7 +121,7 @@ class Toeplitz(Solver):
 
     @property
     def lags(self) -> Lags:
-        return GridLags.up_to(self.data.record_shape)
+        return GridLags.of(self.data)
 
     @property
     def _count(self) -> int:

@@ -53,7 +53,9 @@ class Compensated(eqx.Module):
     @property
     def total(self) -> Inexact[Either, "*shape"]:
         """The sum of the parts: in float64 on the host if they are concrete, and else rounded."""
-        first, *remainders = on_host(self.parts, np.float64) if is_concrete(self) else self.parts
+        first, *remainders = (
+            on_host(self.parts, np.float64) if is_concrete(self.parts) else self.parts
+        )
         return sum(remainders, first)
 
     def __len__(self) -> int:

@@ -47,8 +47,12 @@ def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M
     elif linear is not None and is_known and lags.size * len(linear.tensor) <= _LARGEST_HOST_TABLE:
         acf = lags.acf_from_tables(host_tables(lags, linear), linear)
     elif is_known and data.ndim == 1:  # a round number of lags lets other data share the program
-        nodes = np.resize(lags.nodes[0], fast_length(max(lags.size, _FEWEST_COMPILED_LAGS), (1,)))
-        acf = _compiled_acf(replaced(lags, nodes=(nodes,)), spectrum, likelihood.lag_unit)
+        count = fast_length(max(lags.size, _FEWEST_COMPILED_LAGS), (1,))
+        widths = lags.widths
+        if widths and len(widths[0]) > 1:
+            widths = (np.resize(widths[0], (count, 2)),)
+        padded = replaced(lags, nodes=(np.resize(lags.nodes[0], count),), widths=widths)
+        acf = _compiled_acf(padded, spectrum, likelihood.lag_unit)
         acf = np.asarray(acf)[: lags.size]
     else:
         acf = _compiled_acf(lags, spectrum, likelihood.lag_unit)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from bsjax._arguments import BATCH_ADVICE, whole_number
-from bsjax._data.aliases import Locations, Orders
+from bsjax._data.aliases import Lengths, Locations, Orders
 from bsjax._data.gathering import one_record
 from bsjax._data.large_levels import can_hold, delivered
 from bsjax._data.mean import mean_columns
@@ -21,9 +21,10 @@ from bsjax._data.observations import Observations
 from bsjax._data.targets import read_targets
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.checks import require_finite
+from bsjax._likelihoods.checks import check_widths_for, require_finite
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import Either, matmul, with_precision
+from bsjax._linalg.boxes import widths_of, with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_device, on_host, setting
 from bsjax._process.factors.base import Factor
@@ -53,7 +54,12 @@ class Conditional(eqx.Module):
 
     @on_any_mesh
     def predict(
-        self, x_new: Locations, *, component: Kernel | None = None, derivative: Orders = 0
+        self,
+        x_new: Locations,
+        *,
+        component: Kernel | None = None,
+        derivative: Orders = 0,
+        width: Lengths | None = None,
     ) -> Prediction:
         """The mean and variance of the process at new points, without measurement noise.
 
@@ -63,20 +69,28 @@ class Conditional(eqx.Module):
             component: A part of the kernel, such as one of its `parts` or a `band`, to predict
                 alone and without the mean.
             derivative: The order of the derivative to predict; for a field, one for each axis.
+            width: The size of a box about each target, whose mean is then predicted: one number or
+                time span, one for each axis, or one for each target. None predicts at the points
+                themselves, whatever widths the data have.
         """
-        targets = self._read_targets(x_new, component, derivative)
+        targets = self._read_targets(x_new, component, derivative, width)
         return self._delivered(targets, *self._predict(targets))
 
     @on_any_mesh
     def covariance(
-        self, x_new: Locations, *, component: Kernel | None = None, derivative: Orders = 0
+        self,
+        x_new: Locations,
+        *,
+        component: Kernel | None = None,
+        derivative: Orders = 0,
+        width: Lengths | None = None,
     ) -> Inexact[Array, "rows rows"]:
         """The joint covariance of the errors of `predict`, with row = point · M + channel.
 
         Past 8,192 values, unless they are a series on a grid, it is given only the 4,096 values
         nearest to the targets, and can only be too large. The arguments are as for `predict`.
         """
-        return self._covariance(self._read_targets(x_new, component, derivative))
+        return self._covariance(self._read_targets(x_new, component, derivative, width))
 
     @on_any_mesh
     def sample(
@@ -86,13 +100,14 @@ class Conditional(eqx.Module):
         *,
         component: Kernel | None = None,
         derivative: Orders = 0,
+        width: Lengths | None = None,
     ) -> Inexact[Array, "..."]:
         """One draw of the process at new points, without noise. For several, `vmap` over keys.
 
         Concrete targets on the data's own grid, or on its continuation, may be many. Others are
         drawn from `covariance`. The arguments are as for `predict`.
         """
-        targets = self._read_targets(x_new, component, derivative)
+        targets = self._read_targets(x_new, component, derivative, width)
         return self._delivered(targets, self._draw(key, targets, triangular_root)).mean
 
     @on_any_mesh
@@ -139,8 +154,10 @@ class Conditional(eqx.Module):
                 self, _factor=factor_for(kernel, data, neighbours, is_growing)
             )
 
-    def _read_targets(self, x_new: Locations, component: Any, derivative: Any) -> Targets:
-        points = read_targets(self._single(), x_new)
+    def _read_targets(
+        self, x_new: Locations, component: Any, derivative: Any, width: Any = None
+    ) -> Targets:
+        points = read_targets(self._single(), x_new, width)
         quantity = Quantity.of(self.kernel, component, derivative)
         return self._targets(quantity, points, np.zeros((len(points), 0)))
 
@@ -155,11 +172,13 @@ class Conditional(eqx.Module):
         data = self._data
         frame = data.frame.unpacked()
         is_known = frame.mean.covariance is None
+        widths = widths_of(points)
+        check_widths_for(quantity.kernel, widths)
         with setting(jnp, data.precision):
-            terms, level = quantity.mean_at(frame.mean, points.total, covariates)
+            terms, level = quantity.mean_at(frame.mean, points.total, covariates, widths)
             return Targets(
                 quantity=quantity,
-                points=points.measured_from(frame.start_of(0), data.precision),
+                points=with_widths(points.measured_from(frame.start_of(0), data.precision), widths),
                 terms=mean_columns(terms[:, None, : 0 if is_known else None], data.channels),
                 uncertainty=np.zeros((0, 0)) if is_known else frame.mean.covariance,
                 level=level,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from bsjax._arguments import BATCH_ADVICE, whole_number
-from bsjax._data.aliases import Locations, Sizes, Values
+from bsjax._data.aliases import Lengths, Locations, Sizes, Values
 from bsjax._data.checks import check_squares
 from bsjax._data.domain import Domain
 from bsjax._data.mean import Mean
@@ -19,7 +19,7 @@ from bsjax._data.reading import masked
 from bsjax._data.reading_noise import read_noise
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._likelihoods.checks import require_finite, suited_to
+from bsjax._likelihoods.checks import check_widths_for, require_finite, suited_to
 from bsjax._likelihoods.choose import method_for_complete
 from bsjax._likelihoods.functions import log_density
 from bsjax._linalg.arrays import (
@@ -46,6 +46,9 @@ class GaussianProcess(eqx.Module):
         shape: The grid's size on each axis, without channels.
         spacing: The grid's step, with one entry for each axis. None means 1.
         x: Points of shape (n,) or (n, D), or times, in place of a grid.
+        width: If each value is a mean over a box centred on its point, the size of that box: one
+            number or time span, one for each axis, or one for each point. Noise is added after
+            averaging.
         noise: The variance of white measurement error, also called the nugget: a scalar, one for
             each channel, or one for each value.
         mean: A scalar, one for each channel, or one for each value.
@@ -80,6 +83,7 @@ class GaussianProcess(eqx.Module):
         *,
         spacing: Values | None = None,
         x: Locations | None = None,
+        width: Lengths | None = None,
         noise: Values = 0.0,
         mean: Values = 0.0,
         method: str = "auto",
@@ -90,7 +94,9 @@ class GaussianProcess(eqx.Module):
         dtype = kernel._precision(spacing, x, noise, mean)
         self.kernel = kernel
         with jax.ensure_compile_time_eval():  # points that are constants stay so, under `vmap` too
-            domain = Domain.read(shape, spacing, x, kernel.ndim, kernel.channels, dtype)
+            domain = Domain.read(shape, spacing, x, width, kernel.ndim, kernel.channels, dtype)
+        domain._check_rows("width", width)
+        check_widths_for(kernel, domain.widths)
         self._domain = domain
         self.noise = domain.read_parameter("noise", noise, dtype)
         self.mean = domain.read_parameter("mean", mean, dtype, allow_complex=not kernel.real)
@@ -100,7 +106,9 @@ class GaussianProcess(eqx.Module):
         # An error bar may be unknown where a value will be missing, which only y can say.
         unknown = namespace(self.noise).isnan(self.noise)
         noise_alone = Noise(read_noise(self.noise, domain.values_shape, dtype, unknown))
-        self.method = method_for_complete(method, domain.values_shape, domain.geometry, noise_alone)
+        self.method = method_for_complete(
+            method, domain.values_shape, domain.geometry, noise_alone, domain.widths
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -182,7 +190,7 @@ class GaussianProcess(eqx.Module):
         data = Observations(
             residuals, observed, noise, geometry, round_missing(observed), precision=dtype
         )
-        data = suited_to(self.kernel, data)
+        data = suited_to(self.kernel, data.with_widths(self._domain.widths))
         check_squares(data)
         return data.on_device()
 

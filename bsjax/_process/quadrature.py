@@ -69,9 +69,13 @@ class _Rule(NamedTuple):
 
 
 def draw_by_quadrature(
-    key: PRNGKeyArray, spectrum: Spectrum, shape: tuple[int, ...], spacing: Float[Array, "D"]
+    key: PRNGKeyArray,
+    spectrum: Spectrum,
+    shape: tuple[int, ...],
+    spacing: Float[Array, "D"],
+    box: Float[Array, "D"] | None = None,
 ) -> Complex[Array, "*shape M"]:
-    """A proper complex Gaussian field with the spectrum S."""
+    """A proper complex Gaussian field with the spectrum S, averaged over any `box`."""
     delays = [own.delay_range for own in spectrum.stacks() if own.delay_range is not None]
     degrees = spectrum.highest_degrees
     room = max(shape[0], _DELAY_ROOM) if delays else 0
@@ -93,6 +97,11 @@ def draw_by_quadrature(
         weights = math.prod(jnp.ix_(*(c[1] * w for c, w in zip(chosen, widths, strict=True))))
         white = jax.random.normal(jax.random.fold_in(key, term), (*density.shape[:-1], 1), dtype)
         waves = multiply(square_root(density), white)[..., 0] * jnp.sqrt(weights)[..., None]
+        if box is not None:
+            gains = (
+                jnp.sinc(c[0] * w * side) for c, w, side in zip(chosen, widths, box, strict=True)
+            )
+            waves *= math.prod(jnp.ix_(*gains))[..., None]
         for d, (rule, (nodes, _, offset)) in enumerate(zip(rules, chosen, strict=True)):
             waves = jnp.moveaxis(rule.synthesise(jnp.moveaxis(waves, d, 0), nodes, offset), 0, d)
         return total + waves

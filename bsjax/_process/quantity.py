@@ -46,13 +46,17 @@ class Quantity(eqx.Module):
         return not (self.is_component or any(self.orders))
 
     def mean_at(
-        self, mean: Mean, points: Float[Either, "t D"], covariates: Inexact[Either, "t k"]
+        self,
+        mean: Mean,
+        points: Float[Either, "t D"],
+        covariates: Inexact[Either, "t k"],
+        widths: Any = None,
     ) -> tuple[Inexact[Either, "t p"], Inexact[Either, "t M"]]:
         """The terms of g's mean at these points, and that mean. A component has none."""
         if any(self.orders):
-            terms = mean.term_derivatives(points, self.orders)
+            terms = mean.term_derivatives(points, self.orders, widths)
         else:
-            terms = mean.terms(points, covariates)
+            terms = mean.terms(points, covariates, widths)
         terms = 0 * terms if self.is_component else terms
         return terms, self.is_process * mean.level + terms @ mean.coefficients
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from bsjax._data.domain import Domain
 from bsjax._data.geometry.grid import Grid
-from bsjax._data.points import grid_indices
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import MAX_GRID_VALUES, check_dense, check_size
 from bsjax._linalg import circulant
@@ -19,6 +18,7 @@ from bsjax._linalg.arrays import (
     matmul,
     run_if,
 )
+from bsjax._linalg.boxes import pair_widths, widths_of, with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import checked_cholesky
@@ -43,11 +43,14 @@ def _from_proper(kernel: Kernel, field: Complex[Array, "*shape"]) -> Inexact[Arr
 
 @compiled
 def _by_embedding(
-    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
+    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], cell: Compensated
 ) -> tuple[Inexact[Array, "*shape M"], Bool[Array, ""]]:
+    spacing = cell.rounded
     halves = [fast_length(count) for count in shape]
     start = -jnp.asarray(halves, spacing.dtype) * spacing
-    acf = kernel._spectrum(spacing.dtype).acf_grid(tuple(2 * n for n in halves), spacing, start)
+    acf = kernel._spectrum(spacing.dtype).box_acf_grid(
+        tuple(2 * n for n in halves), spacing, start, pair_widths(cell, cell)
+    )
     blocks, is_valid = circulant.embed(acf)
     return _from_proper(kernel, circulant.draw(key, blocks, shape)), is_valid
 
@@ -65,29 +68,28 @@ def _zero_with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
 
 @compiled
 def _by_quadrature(
-    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
+    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], cell: Compensated
 ) -> Inexact[Array, "*shape M"]:
-    return _from_proper(
-        kernel, draw_by_quadrature(key, kernel._spectrum(spacing.dtype), shape, spacing)
-    )
+    spectrum = kernel._spectrum(cell.rounded.dtype)
+    field = draw_by_quadrature(key, spectrum, shape, cell.rounded, widths_of(cell))
+    return _from_proper(kernel, field)
 
 
 def on_grid(
-    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"]
+    key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], cell: Compensated
 ) -> Inexact[Array, "*shape M"]:
-    """A draw without noise."""
+    """Draw the process without noise on a grid, whose `cell` holds its steps and any widths."""
     if math.prod(shape) * (kernel.channels or 1) <= _MOST_DENSE_DRAW:
-        index = grid_indices(shape, spacing.dtype)
-        return _at_points(key, kernel, Compensated(index * spacing[None])).reshape(*shape, -1)
-    field, is_valid = _by_embedding(key, kernel, shape, spacing)
+        return _at_points(key, kernel, Grid(cell).places(shape, 1)).reshape(*shape, -1)
+    field, is_valid = _by_embedding(key, kernel, shape, cell)
     verdict = concrete(is_valid)
     if verdict:
         return field
     # A loop of unknown length has no reverse mode. NaN says so, and only where it is run.
-    fixed_kernel, fixed_spacing = jax.lax.stop_gradient((kernel, spacing))
-    other = functools.partial(_by_quadrature, key, fixed_kernel, shape, fixed_spacing)
+    fixed_kernel, fixed_cell = jax.lax.stop_gradient((kernel, cell))
+    other = functools.partial(_by_quadrature, key, fixed_kernel, shape, fixed_cell)
     drawn = run_if(~is_valid, other, jax.lax.stop_gradient(field)) if verdict is None else other()
-    total = sum((leaf.sum() for leaf in jax.tree.leaves(kernel)), spacing.sum())
+    total = jnp.asarray(sum(leaf.sum() for leaf in jax.tree.leaves((cell, kernel))))
     unknown = _zero_with_slope(total, jnp.where(is_valid, 0, jnp.nan).astype(total.dtype))
     return jnp.where(is_valid, field, drawn) + unknown.astype(field.dtype)
 
@@ -101,12 +103,13 @@ def add_noise(key: PRNGKeyArray, field: Array, noise: Float[Array, "..."]) -> Ar
 
 def draw_process(key: PRNGKeyArray, kernel: Kernel, domain: Domain) -> Inexact[Array, "*shape M"]:
     """A draw without noise or mean, at all the locations of a domain."""
-    coordinates = domain.geometry.coordinates
     size = math.prod(domain.values_shape)
-    if not isinstance(domain.geometry, Grid):
-        check_dense(size, size, "Draw on a grid, by shape=.")
-        return _at_points(key, kernel, coordinates).reshape(domain.values_shape)
+    widths = domain.widths
+    if not isinstance(domain.geometry, Grid) or (widths is not None and widths.ndim > 1):
+        check_dense(size, size, "Draw on a grid, by shape=, with one width for all values.")
+        places = with_widths(domain.geometry.places(domain.shape, 1), widths)
+        return _at_points(key, kernel, places).reshape(domain.values_shape)
     embedded = 2**kernel.ndim * size * (kernel.channels or 1)
     what = "shape needs a periodic grid of {} values"
     check_size(what, embedded, 2 * MAX_GRID_VALUES, "Draw a smaller grid.")
-    return on_grid(key, kernel, domain.shape, coordinates.rounded)
+    return on_grid(key, kernel, domain.shape, with_widths(domain.geometry.coordinates, widths))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, matmul, namespace
+from bsjax._linalg.boxes import PairWidths, pair_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import square_root
@@ -39,15 +40,21 @@ Joint = tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]
 
 
 @compiled
-def _prior_variances(quantity: Quantity, dtype: np.dtype) -> Float[Array, "M"]:
-    return diagonal(quantity.own(dtype).variance())
+def _prior_variances(
+    quantity: Quantity, widths: PairWidths | None, dtype: np.dtype
+) -> Float[Array, "*t M"]:
+    """The quantity's variance at a point, or that of its mean over each box."""
+    spectrum = quantity.own(dtype)
+    if widths is None:
+        return diagonal(spectrum.variance())
+    return diagonal(spectrum.box_acf(jnp.zeros(widths.shape[:-1], dtype), widths))
 
 
 class Targets(eqx.Module):
     """A quantity at some points, and what the mean is made of there."""
 
     quantity: Quantity
-    points: Compensated  # from the start of the record
+    points: Compensated  # from the start of the record; `Boxes` for means over boxes
     terms: Inexact[Either, "t M p"]  # X, which has no columns if the mean counts as known
     uncertainty: Inexact[Either, "P P"]  # the covariance of the error in β
     level: Inexact[Either, "t M"] | MaybeNone  # the mean, which factors leave out
@@ -62,8 +69,9 @@ class Targets(eqx.Module):
         Concrete input is taken on the host, so that a new number of targets compiles nothing here.
         """
         dtype = explained[1].dtype
+        prior = _prior_variances(self.quantity, pair_widths(self.points, self.points), dtype)
         prior, (means, known), design, uncertainty = on_host(
-            (_prior_variances(self.quantity, dtype), explained, self.design(), self.uncertainty)
+            (prior, explained, self.design(), self.uncertainty)
         )
         with setting(jnp, dtype):
             missed = design - means[..., 1:]

@@ -17,10 +17,12 @@ from bsjax._data.containers import printable
 from bsjax._data.observations import Observations
 from bsjax._data.spread import quiet_values
 from bsjax._data.tapers import cosine_taper
+from bsjax._kernels.flat import known_breaks
 from bsjax._likelihoods.interface import zero_noise
 from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._likelihoods.whittle.segments import independent_share
+from bsjax._linalg.boxes import PairWidths, box_mean, widths_of
 from bsjax._linalg.portable import on_host, setting
 from bsjax._process.checking import for_checking
 from bsjax._process.outliers import Screened
@@ -97,7 +99,7 @@ def _along_axis(data: Observations, axis: int) -> str:
     return f" along axis {axis}" if data.ndim > 1 else ""
 
 
-def _acf(fit: Any, lags: Float[np.ndarray, "L D"]) -> Inexact[np.ndarray, "L M M"]:
+def _point_acf(fit: Any, lags: Float[np.ndarray, "L D"]) -> Inexact[np.ndarray, "L M M"]:
     """A spline is transformed on the host, once for each distinct lag on each axis."""
     with setting(np, np.dtype(np.float64)):
         linear = on_host(fit.kernel._host_spectrum(), np.float64).linear
@@ -113,6 +115,14 @@ def _acf(fit: Any, lags: Float[np.ndarray, "L D"]) -> Inexact[np.ndarray, "L M M
     with setting(np, np.dtype(np.float64)):
         values = distinct.acf_from_tables(distinct.tables(linear, np.ones(len(nodes))), linear)
     return values[places[0]] if is_series else values
+
+
+def _acf(
+    fit: Any, lags: Float[np.ndarray, "L D"], widths: PairWidths | None
+) -> Inexact[np.ndarray, "L M M"]:
+    """The fitted covariance on the host, between points or between boxes of these widths."""
+    reach = np.array([abs(knots).max(initial=0) for knots in known_breaks(fit.kernel)])
+    return box_mean(functools.partial(_point_acf, fit), lags, widths, reach, np)
 
 
 def variances(fit: Any, data: Observations) -> Iterator[Comparison]:
@@ -188,7 +198,8 @@ def band_powers(fit: Any, data: Observations) -> Iterator[Comparison]:
         whittle = Whittle.of(standard, taper)
         steps = np.stack(np.meshgrid(*whittle.lags.nodes, indexing="ij"), -1)
         scale = standard.units.values
-        acf = _acf(fit, steps.reshape(-1, data.ndim) * data.spacing) / scale / scale[:, None]
+        acf = _acf(fit, steps.reshape(-1, data.ndim) * data.spacing, data.grid_widths)
+        acf = acf / scale / scale[:, None]
         model = whittle.evaluate(acf, zero_noise(standard)).factors[0]
         independent = independent_share(standard, taper)
     counts = data.rows()[1].sum(0)
@@ -216,7 +227,13 @@ def _sinusoid_variances(
     waves = waves[..., None] if data.is_complex else np.stack([waves.real, waves.imag], -1)
     if not 0 < 2 * waves[:1].size < len(rows):
         return np.full(len(frequencies), np.nan), np.nan
-    columns = np.column_stack([waves.reshape(len(rows), -1), np.ones(len(rows))])
+    widths = widths_of(data.places())
+    seen = (
+        waves
+        if widths is None
+        else waves * np.sinc(widths[rows, None] * frequencies).prod(-1, keepdims=True)
+    )
+    columns = np.column_stack([seen.reshape(len(rows), -1), np.ones(len(rows))])
     roots = np.sqrt(noise_weights(values[rows], noise[rows]))
     amplitudes = np.linalg.lstsq(columns * roots[:, None], values[rows] * roots)[0]
     sinusoids = (waves * amplitudes[:-1].reshape(len(frequencies), -1)).sum(-1)

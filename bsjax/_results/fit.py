@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from bsjax._arguments import BATCH_ADVICE
-from bsjax._data.aliases import Locations, Values
+from bsjax._data.aliases import Lengths, Locations, Orders, Values
 from bsjax._data.gathering import gathered
 from bsjax._data.large_levels import delivered, deviations, survives_rounding
 from bsjax._data.observations import Observations
@@ -219,7 +219,7 @@ class Fit(eqx.Module):
 
         On a grid that is `kernel.psd(omega, spacing)`, which is folded about the Nyquist frequency.
         So it is for given times on a lattice, and for stations in time alone. At any other points
-        it is `kernel.psd(omega)`.
+        it is `kernel.psd(omega)`. With a `width`, it is the spectrum before averaging.
         """
         return self._curve("omega", omega)
 
@@ -259,7 +259,8 @@ class Fit(eqx.Module):
         covariates: Any = None,
         replicate: Any = None,
         component: Kernel | None = None,
-        derivative: int | tuple[int, ...] = 0,
+        derivative: Orders = 0,
+        width: Lengths | None = None,
         labelled: bool = False,
     ) -> Prediction:
         """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
@@ -279,12 +280,16 @@ class Fit(eqx.Module):
             derivative: The order of the derivative to predict; for a field, one for each axis. It
                 includes the trend's, and holds covariates fixed. For times it is per the unit that
                 the summary states. Neither this nor a component needs `covariates`.
+            width: The size of a box about each target, whose mean is then predicted, in any form
+                that `fit` takes. None predicts at the points, whatever widths the data have.
             labelled: Whether to return the kind of container that y came in, in float64, with the
                 targets as its index and with y's names and zone. A bare array gives NumPy's. Not
                 under a trace.
         """
-        check_labelled(labelled, self, x_new, sites, covariates, replicate, component)
-        given, targets = self._request(x_new, sites, covariates, replicate, component, derivative)
+        check_labelled(labelled, self, x_new, sites, covariates, replicate, component, width)
+        given, targets = self._request(
+            x_new, sites, covariates, replicate, component, derivative, width
+        )
         result = self._factorised(given, replicate, neighbours)._predict(targets)
         if labelled:
             return Prediction(*(self._labelled(part, x_new, sites, replicate) for part in result))
@@ -299,7 +304,8 @@ class Fit(eqx.Module):
         covariates: Any = None,
         replicate: Any = None,
         component: Kernel | None = None,
-        derivative: int | tuple[int, ...] = 0,
+        derivative: Orders = 0,
+        width: Lengths | None = None,
     ) -> Inexact[Array, "rows rows"]:
         """The covariance of the process at new points, given the data. Rows are as in `gram`.
 
@@ -307,7 +313,9 @@ class Fit(eqx.Module):
         it is given only the 4,096 nearest to the targets, and can only be too large. For stations,
         row = time · sites + site, and all targets share their nearest times, so it may be smaller.
         """
-        given, targets = self._request(x_new, sites, covariates, replicate, component, derivative)
+        given, targets = self._request(
+            x_new, sites, covariates, replicate, component, derivative, width
+        )
         return given._covariance(targets)
 
     @on_any_mesh
@@ -320,7 +328,8 @@ class Fit(eqx.Module):
         covariates: Any = None,
         replicate: Any = None,
         component: Kernel | None = None,
-        derivative: int | tuple[int, ...] = 0,
+        derivative: Orders = 0,
+        width: Lengths | None = None,
         labelled: bool = False,
     ) -> Inexact[Array, "..."]:
         """One draw of the process at new points, given the data. For several, `vmap` over keys.
@@ -329,8 +338,10 @@ class Fit(eqx.Module):
         or its continuation, may be many. Others, components and derivatives are drawn
         from `predict_covariance`. The arguments are as for `predict`.
         """
-        check_labelled(labelled, self, key, x_new, sites, covariates, replicate, component)
-        given, targets = self._request(x_new, sites, covariates, replicate, component, derivative)
+        check_labelled(labelled, self, key, x_new, sites, covariates, replicate, component, width)
+        given, targets = self._request(
+            x_new, sites, covariates, replicate, component, derivative, width
+        )
         draw = given._draw(key, targets, symmetric_root)
         if labelled:
             return self._labelled(draw, x_new, sites, replicate)
@@ -345,6 +356,7 @@ class Fit(eqx.Module):
         *,
         noise: Values | None = None,
         noise_groups: Values | None = None,
+        width: Lengths | None = None,
     ) -> "Fit":
         """A fit with this kernel and this noise, on other or longer data. Nothing is optimised.
 
@@ -361,8 +373,9 @@ class Fit(eqx.Module):
                 value.
             noise_groups: The labels of y's values, if the fit has several groups. Each adds its
                 fitted variance to `noise`.
+            width: The widths of y's values, as for `fit`. None keeps the fit's, if they are equal.
         """
-        given = DataArguments(x=x, noise=noise, covariates=covariates)
+        given = DataArguments(x=x, noise=noise, covariates=covariates, width=width)
         return dataclasses.replace(self, **carried(self, y, given, noise_groups))
 
     @on_data_device
@@ -470,14 +483,15 @@ class Fit(eqx.Module):
         replicate: Any,
         component: Any,
         derivative: Any,
+        width: Any,
     ) -> tuple[Conditional, Targets]:
         """The process given the chosen record, and what the user's arguments ask of it."""
         data = self._single()
         quantity = Quantity.of(self.kernel, component, derivative)
-        is_known = is_concrete(self, x_new, sites, covariates, replicate, component)
+        is_known = is_concrete(self, x_new, sites, covariates, replicate, component, width)
         record = read_replicate(data, replicate)
         given = conditional_on(self.kernel, data, record, self._is_automatic and is_known)
-        points = read_targets(given._data, x_new)
+        points = read_targets(given._data, x_new, width)
         places = read_target_sites(data, sites)
         shape: tuple[int, ...] = (len(points),)
         if data.stations:

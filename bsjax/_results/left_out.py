@@ -4,6 +4,7 @@ import numpy as np
 
 from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.boxes import widths_of, with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._process.quantity import Quantity
 from bsjax._process.stations import conditional_on
@@ -23,6 +24,7 @@ def with_outliers_predicted(
     shape = *is_outlier.shape[:2], sites
     points = data.with_exact_places().locations().reshape(*shape, data.ndim)[:, :, 0]
     points = (points + frame.starts.total[:, None])[..., : 1 if data.stations else None]
+    widths = widths_of(data.with_exact_places().places())
     covariates = frame.mean.covariates.reshape(*shape, len(frame.mean.names))
     covariates = covariates if data.stations else covariates[:, :, 0]
     means = np.zeros(is_outlier.shape, held_out.mean.dtype)
@@ -30,7 +32,11 @@ def with_outliers_predicted(
     for record in np.flatnonzero(is_outlier.any((1, 2))).tolist():
         rows = record, is_outlier[record].any(1)
         given = conditional_on(kernel, data, record, in_float64)._factorised(None)
-        targets = given._targets(Quantity.of(kernel), Compensated(points[rows]), covariates[rows])
+        places = with_widths(
+            Compensated(points[rows]),
+            None if widths is None else widths.reshape(points.shape)[rows],
+        )
+        targets = given._targets(Quantity.of(kernel), places, covariates[rows])
         means[rows], variances[rows] = given._predict(targets)
     predicted = means.reshape(data.values.shape), variances.reshape(data.values.shape) + noise
     pairs = zip(predicted, held_out, strict=True)

@@ -1,6 +1,5 @@
 """A spectrum of cubic B-splines and peaks, and its derivatives. It knows nothing of priors."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -27,21 +26,21 @@ def lower_triangles(
     return xp.concatenate([entries, 0 * entries[..., :1]], -1)[..., places]
 
 
-def peak_tables(
-    nodes: tuple[Float[Either, "_n"], ...],
-    frequencies: Float[Either, "q D"],
-    widths: Float[Either, "q D"],
+def peak_table(
+    frequencies: Float[Either, "q"],
+    widths: Float[Either, "q"],
     is_even: bool,
-) -> list[Inexact[Either, "_n 3*q"]]:
-    """On each axis sinc⁴(wτ) exp(2πifτ), and its derivatives in f and in log w."""
-    xp = namespace(nodes, frequencies)
+    lags: Float[Either, "n"],
+) -> Inexact[Either, "n 3*q"]:
+    """Each peak's ACF sinc⁴(wτ) exp(2πifτ) along one axis, and its derivatives in f and log w."""
+    xp = namespace(lags, frequencies)
 
-    def table(frequency: Either, width: Either, tau: Either) -> Either:
-        x = np.pi * tau[:, None] * width
+    def table(tau: Either) -> Either:
+        x = np.pi * tau[:, None] * widths
         radians = 2 * np.pi * tau[:, None]
         sinc = xp.where(x == 0, 1, xp.sin(x) / x)
-        cos = xp.cos(radians * frequency)
-        sin = xp.sin(radians * frequency)
+        cos = xp.cos(radians * frequencies)
+        sin = xp.sin(radians * frequencies)
         cube = sinc * sinc * sinc
         waves, turned = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
         envelope = cube * sinc
@@ -50,11 +49,7 @@ def peak_tables(
         by_width = 4 * cube * xp.where(is_tiny, -x * x / 3, xp.cos(x) - sinc)
         return xp.concatenate([envelope * waves, envelope * radians * turned, by_width * waves], 1)
 
-    at_once = _CACHED_WAVES // max(len(frequencies), 1)
-    return [
-        map_rows(xp, functools.partial(table, frequency, width), tau, at_once, in_threads=True)
-        for tau, frequency, width in zip(nodes, frequencies.T, widths.T, strict=True)
-    ]
+    return map_rows(xp, table, lags, _CACHED_WAVES // max(len(frequencies), 1), in_threads=True)
 
 
 def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarray:

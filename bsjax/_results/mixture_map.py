@@ -28,7 +28,7 @@ from bsjax._linalg.portable import (
     working_precision,
 )
 from bsjax._results.components import Components
-from bsjax._results.mixture import Mixture, peak_tables
+from bsjax._results.mixture import Mixture, peak_table
 from bsjax._results.posterior import Curve, ParameterMap, Roots, with_hidden
 from bsjax._splines.bspline import onto_ends, portable_basis_values
 from bsjax._splines.cardinal import DEGREE, cardinal, cardinal_slope
@@ -41,7 +41,8 @@ def _functions(
     """The products of the background's and the peaks' tables, at points in the model's units."""
     xp = namespace(parts, points)
     if not curve.is_psd:
-        peaks = peak_tables(tuple(points.T), parts.frequencies, parts.widths, is_even=False)
+        axes = zip(parts.frequencies.T, parts.widths.T, points.T, strict=True)
+        peaks = [peak_table(centres, widths, False, lags) for centres, widths, lags in axes]
         splines = map(portable_basis_transform, points.T, parts.knots, [DEGREE] * len(peaks))
         return row_products([xp.concatenate(pair, 1) for pair in zip(splines, peaks, strict=True)])
 

@@ -13,11 +13,13 @@ from jaxtyping import Bool, Float, Inexact, Int, Shaped
 from scipy.spatial import KDTree
 
 from bsjax._data.observations import Observations
+from bsjax._linalg.boxes import PairWidths, pair_widths
+from bsjax._linalg.compensated import Compensated
 
 _MOST_DIFFERENCES = 2000  # they measure a variance to 3%, far below what is material
 _SAMPLED_COVARIANCES = 256  # of C's entries off the diagonal
 
-Acf = Callable[[Float[np.ndarray, "L D"]], Inexact[np.ndarray, "L M M"]]
+Acf = Callable[[Float[np.ndarray, "L D"], PairWidths | None], Inexact[np.ndarray, "L M M"]]
 RowPairs = Int[np.ndarray, "P 2"]
 
 
@@ -54,7 +56,7 @@ def _offset_sample(count: int) -> tuple[RowPairs, Float[np.ndarray, "Q"]]:
 class PairedValues(NamedTuple):
     """Centred data by row, with the model's ACF."""
 
-    points: Float[np.ndarray, "n D"]
+    places: Compensated
     records: Int[np.ndarray, "n"]
     values: Inexact[np.ndarray, "n M"]
     observed: Bool[np.ndarray, "n M"]
@@ -64,9 +66,14 @@ class PairedValues(NamedTuple):
     @classmethod
     def of(cls, data: Observations, acf: Acf) -> "PairedValues":
         """For data on the host."""
-        points = data.locations()
-        records = np.arange(len(points)) * data.records // len(points)
-        return cls(points, records, *data.rows(), acf)
+        places = data.places()
+        records = np.arange(len(places)) * data.records // len(places)
+        return cls(places, records, *data.rows(), acf)
+
+    @property
+    def points(self) -> Float[np.ndarray, "n D"]:
+        """The point of each row."""
+        return self.places.rounded
 
     def at_random(self, channel: int) -> RowPairs:
         """Each of a channel's values about equally often, with any other."""
@@ -117,7 +124,9 @@ class PairedValues(NamedTuple):
         left = left[:, :, None]
         right = right[:, None]
         lags = self.points[left] - self.points[right]
-        matrices = self.acf(lags.reshape(-1, lags.shape[-1]))
+        widths = pair_widths(self.places[left], self.places[right])
+        rows = lags.reshape(-1, lags.shape[-1])
+        matrices = self.acf(rows, None if widths is None else widths.reshape(*rows.shape, 2))
         places = np.arange(len(matrices)).reshape(-1, 2, 2)
         signal = matrices[places, own[:, None], own] * (self.records[left] == self.records[right])
         is_same = (left == right) & (own[:, None] == own)

@@ -125,6 +125,15 @@ def _data(fit: Any) -> str:
     else:
         steps = zip(np.asarray(data.spacing), labels.clocks, strict=True)
         text += " values, spacing " + ", ".join(duration_in_words(*own) for own in steps)
+    if data.widths is not None:
+        by_axis = zip(np.asarray(data.widths).reshape(-1, data.ndim).T, labels.clocks, strict=True)
+        ranges = (
+            " to ".join(
+                duration_in_words(end, clock) for end in np.unique([min(widths), max(widths)])
+            )
+            for widths, clock in by_axis
+        )
+        text += ", means over " + " × ".join(ranges)
     text += f", {data.channels} channels" if fit.kernel.channels else ""
     outliers = (
         0 if fit._data.frame.outliers is None else int(np.sum(np.asarray(fit._data.frame.outliers)))

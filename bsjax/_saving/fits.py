@@ -130,6 +130,7 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         "residual_noise": on_host(data.noise).variances,
         "spacing": exact.spacing,
         "points": exact.points,
+        "widths": exact.widths,
         "origin": data.frame.origin.total,
         "record_starts": data.frame.starts.total,
         "sites": data.frame.merged_into,
@@ -268,6 +269,8 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observat
         layout=layout,
         noise_labels=tuple(map(str, told.get("noise_groups", ()))),
     )
+    widths = _optional(arrays, "widths", "f", *(spacing if points is None else points).shape)
+    require(widths is None or np.all(widths >= 0), "widths are negative")
     return Observations(
         values=np.nan_to_num(values),
         observed=~np.isnan(values),
@@ -278,7 +281,7 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observat
         is_alike=bool(told["records_alike"]),
         precision=dtype,
         frame=frame,
-    )
+    ).with_widths(widths)
 
 
 def _read_mixture(arrays: Arrays, kernel: Kernel) -> MixtureMap:
@@ -406,10 +409,11 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
 
 
 def is_of_version_4(fit: Fit) -> bool:
-    """Whether it has rows on a lattice, times in business days or months, or noise groups."""
+    """Whether it has rows on a lattice, business days or months, noise groups or widths."""
     frame = fit._data.frame
     is_business = ("business" in own.unit + own.anchor for own in frame.labels.clocks if own)
-    return frame.cells is not None or any(is_business) or bool(frame.noise_labels)
+    has_arrays = frame.cells is not None or fit._data.widths is not None
+    return has_arrays or any(is_business) or bool(frame.noise_labels)
 
 
 def from_arrays(arrays: Arrays, kernel: Kernel) -> Fit:

@@ -50,7 +50,13 @@ def periodogram(fit: FitView, sample: Sample) -> Periodogram:
 def expected(
     fit: FitView, sample: Sample, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
 ) -> tuple[Float[np.ndarray, "G"], Float[np.ndarray, "G M"]]:
-    """Frequencies, and the fitted `power` at `omega` with the noise and any leakage added."""
+    """Frequencies, and the fitted `power` at `omega` as the periodogram would show it.
+
+    That is after any averaging over widths, and with the noise and any leakage added.
+    """
+    if fit.data.widths is not None:
+        widths = np.quantile(np.asarray(fit.data.widths), np.linspace(0, 1, 65))
+        power = power * (np.sinc(np.outer(omega, widths)) ** 2).mean(1, keepdims=True)
     volume = volume_per_point(sample)
     if sample.spacing is not None:
         return omega, power + sample.noise * volume

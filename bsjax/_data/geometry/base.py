@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import DTypeLike
@@ -21,7 +22,9 @@ class Geometry(eqx.Module):
     record and the number of `records`.
     """
 
-    coordinates: Compensated  # with a last axis of length D; the subclass says what they are
+    # With a last axis of length D; the subclass says what they are. They are `Boxes` if the values
+    # are means over boxes.
+    coordinates: Compensated
 
     @property
     def ndim(self) -> int:
@@ -52,7 +55,9 @@ class Geometry(eqx.Module):
 
     def divided_by(self, units: Float[Either, "D"]) -> Self:
         """The geometry measured in these units."""
-        return self.with_coordinates(Compensated(*(own / units for own in self.coordinates.parts)))
+        return self.with_coordinates(
+            jax.tree.map(lambda lengths: lengths / units, self.coordinates)
+        )
 
     def on_host(self, dtype: DTypeLike = np.float64) -> Self:
         """With concrete coordinates as one NumPy array, of at least this precision."""

@@ -57,7 +57,7 @@ def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, 
 
     def score(key: Array) -> Array:
         signal_key, noise_key = jax.random.split(key)
-        signal = on_grid(signal_key, kernel, data.shape, data.spacing)
+        signal = on_grid(signal_key, kernel, data.shape, data.geometry.coordinates)
         drawn = data.replace(values=add_noise(noise_key, signal, noise))
         likelihood = whittle.with_periodogram(power(drawn, whittle.taper, kernel.real))
         return jax.grad(lambda vector: likelihood.log_likelihood(*model(vector)))(optimum.vector)

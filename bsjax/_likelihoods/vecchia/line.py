@@ -5,12 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int, Real
+from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._likelihoods.lags import GridLags, Lags, PointLags
 from bsjax._likelihoods.vecchia.base import Innovations, Vecchia, gather_rows
 from bsjax._linalg.arrays import concrete, diagonal_matrix, map_for_platform, take
-from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.lattice import banded_innovations, lagged
 
 _RUN_LENGTH = 512  # a run of this many values stays in the cache
@@ -30,23 +29,23 @@ class OnLine(Vecchia):
         starts = length * jnp.arange(runs, dtype=np.int32)[:, None]
         return starts + jnp.arange(-overlap, length, dtype=np.int32)[None], overlap
 
-    def _differences(
-        self, positions: Compensated | Int[Array, "n"]
-    ) -> Real[Array, "runs count+1 T"]:
-        """From each place back to those before it. Past an end, a place counts as that end."""
+    def _bands_of(self, positions: Any) -> Any:
+        """Each place's position and those before it, of shape (runs, count + 1, T).
+
+        Past an end of the series, a place counts as that end.
+        """
         places = (
             self._places()[0][:, None] - jnp.arange(self.count + 1, dtype=np.int32)[None, :, None]
         )
         places = jnp.clip(places, 0, len(self.order) - 1)
-        times: Any = jax.tree.map(lambda own: take(take(own, self.order), places), positions)
-        return times[:, :1] - times
+        return jax.tree.map(lambda part: take(take(part, self.order), places), positions)
 
     @property
     def lags(self) -> Lags:
         if self.data.spacing is not None:  # a grid has far fewer lags than pairs
-            return GridLags.up_to(self.data.shape)
-        lags = self._differences(self.data.places()[:, 0])
-        return PointLags.of(lags[..., None], self._longest_lag())
+            return GridLags.of(self.data)
+        times = self._bands_of(self.data.places()[:, 0])[..., None]
+        return PointLags.between(times[:, :1], times, self._longest_lag())
 
     def _longest_lag(self) -> float | None:
         """A bound, for concrete points. Traced gaps could leave any two of them neighbours."""
@@ -59,7 +58,8 @@ class OnLine(Vecchia):
 
     def _bands(self, acf: Inexact[Array, "L M M"]) -> Inexact[Array, "runs count+1 T M M"]:
         if self.data.spacing is not None:
-            return acf[self._differences(jnp.arange(len(acf), dtype=np.int32))]
+            steps = self._bands_of(jnp.arange(len(acf), dtype=np.int32))
+            return acf[steps[:, :1] - steps]
         runs, length = self._places()[0].shape
         return acf.reshape(runs, self.count + 1, length, *acf.shape[1:])
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int, Real
+from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.interface import KernelModel, zero_noise
@@ -36,16 +36,16 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
     return jnp.swapaxes(blocks, 2, 3).reshape(len(upper), size * upper.shape[-1], -1)
 
 
-def _pair_lags(points: Any, size: int) -> Real[Array, "c pairs *D"]:
-    """Within sets of so many `Compensated`, or of so many positions on a grid."""
+def _pair_ends(points: _T, size: int) -> tuple[_T, _T]:
+    """The two ends of every pair within sets of `size` points, or of positions on a grid."""
     rows, columns = np.triu_indices(size)
-    return points[:, rows] - points[:, columns]
+    return points[:, rows], points[:, columns]  # type: ignore[index]
 
 
 def local_covariances(spectrum: Spectrum, points: Compensated) -> Array:
     """The covariance matrix of each small set of points."""
     size = points.rounded.shape[1]
-    return _mirrored(spectrum.acf(_pair_lags(points, size)), size)
+    return _mirrored(spectrum.between(*_pair_ends(points, size)), size)
 
 
 class _InSpace(Vecchia):
@@ -111,21 +111,25 @@ class OnGrid(_InSpace):
 
     @property
     def lags(self) -> Lags:
-        return GridLags.up_to(self.data.shape, is_two_sided=True)
+        return GridLags.of(self.data, is_two_sided=True)
 
     def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
         positions = lag_positions(self.data.shape)
-        size = self.count + 1
-        return lambda at: acf[_pair_lags(positions[self._members(at)], size) + len(acf) // 2]
+
+        def pair_acf(places: Array) -> Array:
+            first, second = _pair_ends(positions[self._members(places)], self.count + 1)
+            return acf[first - second + len(acf) // 2]
+
+        return pair_acf
 
 
 class _AtPoints(_InSpace):
     """Given points, with about as many lags as pairs."""
 
-    def _lags_at(self, places: Int[Array, "c"]) -> Float[Array, "c pairs D"]:
+    def _ends_at(self, places: Int[Array, "c"]) -> tuple[Compensated, Compensated]:
         members = self._members(places)
         points = self.data.places()[jnp.where(members < 0, self.order[0], members)]
-        return _pair_lags(points, self.count + 1)
+        return _pair_ends(points, self.count + 1)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
         """Fisher information by reverse mode, as a set has fewer features than parameters."""
@@ -133,20 +137,20 @@ class _AtPoints(_InSpace):
         size = self.count + 1
         count = len(self.order)
 
-        def features(vector: Array, lags: Array, members: Int[Array, "s"]) -> Array:
+        def features(vector: Array, ends: Any, members: Int[Array, "s"]) -> Array:
             spectrum, noise = model(vector)
             values, observed, variances = gather_rows(data, data.column(), members[None])
             added = data.noise.map_rows(lambda rows: jnp.asarray(rows)[members]).spread(noise)
             variances += jnp.broadcast_to(added, (size, data.channels)).reshape(1, -1)
             matrix = observed_covariance(
-                _mirrored(spectrum.acf(lags)[None], size), variances, observed
+                _mirrored(spectrum.between(*ends)[None], size), variances, observed
             )
             return self._features(*conditional(matrix, values, data.channels))
 
         def in_chunk(places: Array) -> Array:
             members = jnp.where(places[:, None] < count, self._members(places), -1)
             by_set = jax.vmap(jax.jacrev(features), (None, 0, 0))
-            jacobian = by_set(vector, self._lags_at(places), members).reshape(-1, len(vector))
+            jacobian = by_set(vector, self._ends_at(places), members).reshape(-1, len(vector))
             return matmul(jacobian.T, jacobian)
 
         most = max(_PULLED_BACK_PAIRS // (size * data.channels) ** 2, 1)
@@ -161,14 +165,14 @@ class Scattered(_AtPoints):
 
     @property
     def lags(self) -> Lags:
-        return PointLags.of(self._lags_at(jnp.arange(len(self.order))))
+        return PointLags.between(*self._ends_at(jnp.arange(len(self.order))))
 
     def covariance(self, spectrum: Spectrum) -> Covariance:
         return spectrum if self.tables is None else self.acf(spectrum)
 
     def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
         if isinstance(covariance, Spectrum):
-            return lambda places: covariance.acf(self._lags_at(places))
+            return lambda places: covariance.between(*self._ends_at(places))
         by_set = covariance.reshape(len(self.order), -1, *covariance.shape[1:])
         return lambda places: by_set[places]
 
@@ -184,7 +188,7 @@ class Sharing(_AtPoints):
     @property
     def lags(self) -> Lags:
         pairs = self.data.places()[self.order[self.shared.places]]
-        return PointLags.of(pairs[0] - pairs[1])
+        return PointLags.between(pairs[0], pairs[1])
 
     def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
         return lambda places: acf[self.shared.of_set[places]]

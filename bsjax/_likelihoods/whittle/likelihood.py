@@ -111,8 +111,9 @@ class Whittle(RestrictedLikelihood):
     def of(
         cls, data: Observations, taper: Taper, *, aliases: int | None = None, dither: Any = None
     ) -> "Whittle":
-        """For segments of the taper's shape. It is debiased without `aliases`, or with gaps."""
+        """For segments of the taper's shape. Gaps, widths or no `aliases` make it debiased."""
         data = data.without_frame()
+        aliases = aliases if data.widths is None else None
         fields = _set_up(data, taper, aliases is None)
         if dither is not None:
             white = dither * data.spacing.prod() * np.eye(data.channels)
@@ -151,7 +152,7 @@ class Whittle(RestrictedLikelihood):
 
     @property
     def lags(self) -> Lags:
-        return GridLags.up_to(self.shape)
+        return GridLags.of(self.data, self.shape)
 
     def _axes(self) -> list[Axis]:
         return axes_of(self.shape, self.data.spacing, not self.data.is_complex)

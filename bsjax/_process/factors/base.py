@@ -59,7 +59,7 @@ class SolvingFactor(Factor):
         whole = tuple((np.maximum(steps.max(0) + 1, shape) + start).tolist())
         places = tuple((steps + start).T)
         field_key, noise_key, mean_key = jax.random.split(key, 3)
-        free = on_grid(field_key, self.kernel, whole, data.spacing)
+        free = on_grid(field_key, self.kernel, whole, data.geometry.coordinates)
         error = targets.draw_error(mean_key, free.dtype)
         at_data = add_noise(
             noise_key, free[*map(slice, start, start + shape)], data.noise.variances
@@ -88,5 +88,7 @@ def _kriged(
     weights = factor.solve(jnp.pad(values, padding))[: len(values)]
     counts = tuple(whole + n - 1 for whole, n in zip(shape, values.shape, strict=False))
     first = jnp.asarray(1 - np.add(start, values.shape[:-1]), data.dtype) * data.spacing
-    table = factor.kernel._spectrum(data.dtype).acf_grid(counts, data.spacing, first)
+    table = factor.kernel._spectrum(data.dtype).box_acf_grid(
+        counts, data.spacing, first, data.grid_widths
+    )
     return convolved(table, weights)

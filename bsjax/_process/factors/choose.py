@@ -9,7 +9,8 @@ from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import MOST_DENSE_SOLVED_SERIES, MOST_SOLVED_GAPS, is_toeplitz
 from bsjax._limits import MAX_DENSE_ROWS, check_dense
-from bsjax._linalg.arrays import concrete
+from bsjax._linalg.arrays import concrete, is_known_true
+from bsjax._linalg.boxes import pair_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.fourier import fast_length
 from bsjax._process.factors.base import ExactFactor, Factor, SolvingFactor
@@ -106,6 +107,9 @@ def grid_steps(data: Observations, points: Compensated) -> Int[np.ndarray, "t D"
     kind = _solving_kind(data)
     if host is None or spacing is None or kind is None:
         return None
+    widths = pair_widths(data.geometry.coordinates, points)
+    if widths is not None and not is_known_true((widths[..., 0] == widths[..., 1]).all()):
+        return None  # a draw of the grid has the data's own widths
     if kind is not FieldFactor and len(host) * data.channels <= MOST_JOINT_TARGETS:
         return None
     steps = host / spacing

@@ -58,10 +58,10 @@ def _covariance(
         gram = spectrum.gram(data.places())
     else:
         if known is None or spectrum.linear is None:
-            table = grid_acf(spectrum, data)
+            table = grid_acf(spectrum, data, data.grid_widths)
         else:
             tables = (known[: len(data.values)] / data.spacing[0],)
-            later = GridLags.up_to(data.shape).acf_from_tables(tables, spectrum.linear)
+            later = GridLags.of(data).acf_from_tables(tables, spectrum.linear)
             table = jnp.concatenate([adjoint(later[:0:-1]), later])
         places = lag_positions(data.shape)
         table = table.reshape(-1, *table.shape[-2:])

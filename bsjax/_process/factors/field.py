@@ -8,6 +8,7 @@ would see a single shore of a wide gap.
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from bsjax._data.observations import Observations
+from bsjax._data.observations import Observations, are_alike
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.lags import grid_acf, lag_positions
@@ -31,10 +32,13 @@ from bsjax._linalg.arrays import (
     nan_unless,
     with_precision,
 )
+from bsjax._linalg.boxes import PairWidths, pair_widths, widths_of
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.dense import krige, observed_covariance
+from bsjax._linalg.portable import on_host
 from bsjax._process.factors.base import SolvingFactor, columns_of
 from bsjax._process.factors.field_solve import convolved, field_weights
+from bsjax._process.factors.neighbours import NeighbourFactor
 from bsjax._process.quantity import Quantity
 from bsjax._process.targets import Explained, Prediction, Targets
 
@@ -105,7 +109,7 @@ def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D
 
 
 def _by_tiles(
-    spectrum: Spectrum,
+    cross_acf: Callable[[Array], Array],
     tables: tuple[Array, Array],
     metric: Float[Array, "D D"],
     data: Observations,
@@ -115,7 +119,8 @@ def _by_tiles(
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
     """Each target's mean given its tile's set, and the variance which that explains.
 
-    The spectrum is that of the data with the targets. The tables are the data's own ACF, and its.
+    `cross_acf` is the covariance of the data with the targets. The tables hold the data's own ACF,
+    and then `cross_acf`, at the lags of the grid.
     """
     spacing = data.spacing
     side = _tile_side(data)
@@ -146,7 +151,7 @@ def _by_tiles(
             own = jnp.ravel_multi_index(tuple(targets.T.astype(jnp.int32)), data.shape, mode="clip")
             cross = between(cross_table, members, own)
         else:
-            cross = spectrum.acf((index.T[members, None] - targets[None]) * spacing[None, None])
+            cross = cross_acf((index.T[members, None] - targets[None]) * spacing[None, None])
         rows = gather_rows(data, columns, members[None])
         values, observed, noise = (part[0] for part in rows)
         covariance = observed_covariance(
@@ -161,19 +166,23 @@ def _by_tiles(
 
 @compiled
 def _explain(
-    factor: "FieldFactor", quantity: Quantity, on_grid: _Batches | None, off_grid: _Batches | None
+    factor: "FieldFactor",
+    quantity: Quantity,
+    widths: PairWidths | None,
+    on_grid: _Batches | None,
+    off_grid: _Batches | None,
 ) -> Explained:
     data = factor.data
     spacing = data.spacing
     spectrum = quantity.cross(data.dtype)
     table, means = factor.table, factor.means
-    if on_grid is not None and not quantity.is_process:
-        table = grid_acf(spectrum, data)
+    if on_grid is not None and not (quantity.is_process and widths is None):
+        table = grid_acf(spectrum, data, widths)
         means = convolved(adjoint(jnp.flip(table, range(data.ndim))), factor.weights)
 
     @jax.checkpoint
     def mean_at(target: Array) -> Array:
-        cross = spectrum.acf_grid(data.shape, spacing, -target * spacing)
+        cross = spectrum.box_acf_grid(data.shape, spacing, -target * spacing, widths)
         flat = cross.reshape(-1, data.channels)
         return einsum("nm,n->m", jnp.conj(flat), factor.weights.ravel())
 
@@ -181,7 +190,7 @@ def _explain(
     for batches, is_on_grid in [(on_grid, True), (off_grid, False)]:
         if batches is not None:
             local, explained = _by_tiles(
-                spectrum,
+                lambda lags: spectrum.box_acf(lags, widths),
                 (factor.table, table),
                 factor.metric,
                 data,
@@ -228,12 +237,16 @@ class FieldFactor(SolvingFactor):
 
     def predict(self, targets: Targets) -> Prediction:
         data = self.data
+        target_widths = on_host(widths_of(targets.points))
+        if target_widths is not None and not are_alike(len(target_widths), target_widths):
+            return NeighbourFactor(self.kernel, data, None).predict(targets)  # no table serves all
+        widths = pair_widths(data.geometry.coordinates, on_host(targets.points)[0])
         points = with_precision(targets.points.total, data.dtype)
         host = concrete(points)
         spacing = concrete(data.spacing)
         if host is None or spacing is None:
             each_alone = _Batches((points / data.spacing[None])[:, None], jnp.arange(len(points)))
-            return targets.prediction(_explain(self, targets.quantity, None, each_alone))
+            return targets.prediction(_explain(self, targets.quantity, widths, None, each_alone))
         steps = host / spacing
         side = _tile_side(data)
         whole = np.round(steps)
@@ -241,7 +254,7 @@ class FieldFactor(SolvingFactor):
         is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
         on_grid = _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None
         off_grid = None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID)
-        means, explained = _explain(self, targets.quantity, on_grid, off_grid)
+        means, explained = _explain(self, targets.quantity, widths, on_grid, off_grid)
         order = np.argsort(np.argsort(~is_on, kind="stable"))
         return targets.prediction((means[order], explained[order]))
 
@@ -250,6 +263,6 @@ class FieldFactor(SolvingFactor):
 def _solve_field(kernel: Kernel, vecchia: OnGrid) -> tuple[Array, ...]:
     """The arrays of a `FieldFactor`."""
     spectrum = kernel._spectrum(vecchia.data.dtype)
-    table = grid_acf(spectrum, vecchia.data)
+    table = grid_acf(spectrum, vecchia.data, vecchia.data.grid_widths)
     metric = _metric(*jax.lax.stop_gradient((spectrum, vecchia.data.spacing)))
     return table, metric, *field_weights(table, vecchia)

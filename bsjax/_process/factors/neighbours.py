@@ -79,7 +79,7 @@ class NeighbourFactor(Factor):
             points, members = chunk
             places = data.places()[members]
             values, observed, noise = gather_rows(data, columns, members)
-            cross = quantity.cross(data.dtype).acf(places - points[:, None])
+            cross = quantity.cross(data.dtype).between(places, points[:, None])
             cross = jnp.where(observed[..., None], cross.reshape(*observed.shape, -1), 0)
             covariance = observed_covariance(local_covariances(spectrum, places), noise, observed)
             return krige(covariance, cross, values)

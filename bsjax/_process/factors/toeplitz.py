@@ -15,6 +15,7 @@ from bsjax._linalg.arrays import (
     map_for_platform,
     matmul,
 )
+from bsjax._linalg.boxes import pair_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.compiling import compiled, quickly_compiled
 from bsjax._linalg.series import SeriesFactors
@@ -50,17 +51,18 @@ class ToeplitzFactor(ExactFactor):
         data = self.data
         spectrum = quantity.cross(data.dtype)
 
-        def with_one(point: Array) -> Array:
-            return spectrum.acf_grid(data.shape, data.spacing, -point)
+        def with_one(point: Compensated) -> Array:
+            widths = pair_widths(data.geometry.coordinates, point)
+            return spectrum.box_acf_grid(data.shape, data.spacing, -point.total, widths)
 
-        def explain(points: Array) -> Explained:
+        def explain(points: Compensated) -> Explained:
             cross = map_batched_off_cpu(with_one, points, len(points))
             cross = jax.vmap(self.series.standardised)(cross)
             means = einsum("trmn,rcn->tmc", jnp.conj(cross), self.weights)
             return means, jax.vmap(self.series.squares)(cross)
 
         at_once = CHUNK_ENTRIES // (data.values.size * data.channels)
-        return map_for_platform(explain, points.total, at_once)
+        return map_for_platform(explain, jax.tree.map(jnp.asarray, points), at_once)
 
     @compiled
     def joint(self, targets: Targets) -> Joint:
