@@ -126,24 +126,40 @@ def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Flo
     return xp.nan_to_num(xp.interp(omega, index / length, mass / mass[-1]))  # one row has none
 
 
+def _highest_frequency(data: Observations, has_white: bool) -> Any:
+    """Where the background ends at given points: at least one cycle per typical gap.
+
+    To hold a white part, an uneven series' goes on to one cycle per shortest gap. Means over widths
+    hide what lies past the Nyquist frequency of the narrowest, so it goes no further than that. It
+    goes toward it even without a white part, by as much as those are narrower than most.
+    """
+    if data.ndim > 1 or (data.widths is None and not has_white):
+        return 1.0
+    finest = 1 / shortest_gap(data)
+    if data.widths is None:
+        return finest
+    xp = namespace(data.widths, finest)
+    narrowest = data.widths.min()
+    resolved = (1 if has_white else xp.minimum(xp.median(data.widths), 1)) / (2 * narrowest)
+    return xp.clip(xp.nan_to_num(resolved), 1, finest)
+
+
 def first_knots(
     data: Observations, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
 ) -> tuple[Float[Either, "_K"], ...]:
     """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
 
-    They end at a grid's Nyquist frequency, or at one cycle for each typical gap. A gridded field's
-    are drawn toward its power, where a tilted ridge needs them on both axes. To hold a white
-    part, those of an uneven series go on to one cycle for its shortest gap. On an axis
+    They end at a grid's Nyquist frequency, or else at `_highest_frequency`. A gridded field's
+    are drawn toward its power, where a tilted ridge needs them on both axes. On an axis
     whose range passes the record's length they are spaced in log ω alone, down to that range.
     So are stations' in space, while their times are a grid.
     """
     is_grid = data.spacing is not None
     count = math.prod(data.shape) * data.copies
     xp = namespace(reach, ranges, data.values if data.ndim > 1 else None)
-    upper = 0.5 if is_grid else 1.0
+    upper = 0.5 if is_grid else _highest_frequency(data, has_white)
     sides = np.array(reach if is_grid else [data.record_shape[0] ** (1 / data.ndim)] * data.ndim)
     if has_white and data.ndim == 1:
-        upper = 1 / shortest_gap(data)
         sides = sides**1.5
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)

@@ -121,8 +121,14 @@ def _acf(
     fit: Any, lags: Float[np.ndarray, "L D"], widths: PairWidths | None
 ) -> Inexact[np.ndarray, "L M M"]:
     """The fitted covariance on the host, between points or between boxes of these widths."""
+    if widths is None:
+        return _point_acf(fit, lags)
+    # Equal pairs are taken once. Sorting also puts together the wide ones, which cost the most.
+    pairs = np.dstack([np.broadcast_to(np.sort(widths), (*lags.shape, 2)), lags])
+    pairs, places = np.unique(pairs, axis=0, return_inverse=True)
     reach = np.array([abs(knots).max(initial=0) for knots in known_breaks(fit.kernel)])
-    return box_mean(functools.partial(_point_acf, fit), lags, widths, reach, np)
+    acf = box_mean(functools.partial(_point_acf, fit), pairs[..., 2], pairs[..., :2], reach, np)
+    return acf[places.ravel()]
 
 
 def variances(fit: Any, data: Observations) -> Iterator[Comparison]:
