@@ -1,4 +1,4 @@
-"""Matrices of polynomials, with their coefficients on the last axis, and products by FFT."""
+"""Products of matrix polynomials by FFT. The coefficients lie along the last axis."""
 
 import functools
 import math
@@ -14,26 +14,27 @@ from bsjax._linalg.arrays import Either, einsum
 
 # Up to this inner size, fused arithmetic beats a batch of matrix products.
 _UNROLLED_PRODUCT = 8
-_MOST_BLOCKS = 8
+_MOST_BLOCKS = 8  # the sums over blocks are unrolled, so each further block adds arithmetic
 _LONGEST_SINGLE_BLOCK = 2**15  # an FFT that stays in the cache gains nothing from more blocks
 
 
 def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
-    """The smallest length of at least `minimum` that is an odd factor times a power of two."""
+    """Return the least FFT length ≥ `minimum` that is one of `odd_factors` times a power of 2."""
     return min(odd << (-(-minimum // odd) - 1).bit_length() for odd in odd_factors)
 
 
 @functools.lru_cache(maxsize=32)
 def _twiddles(fourier: "Fourier", dtype: np.dtype) -> Complex[np.ndarray, "1 J block"]:
-    """c_j^(k / block), for each place k in a block."""
+    """Return the twiddle factors c^(k / block), for each root c and each index k within a block."""
     radians = np.outer(fourier.angles, np.arange(fourier.block) / fourier.block)
     return np.exp(1j * radians).astype(np.promote_types(dtype, np.complex64))[None]
 
 
 def _sum_of_products(left: Either, right: Array, left_axis: int, right_axis: int) -> Array:
-    """Σ_k left[k] · right[k] along these axes, which stay with a length of one and broadcast.
+    """Return Σ_k left[k] · right[k], where k runs along the given axis of each array.
 
-    XLA fuses this with the arithmetic around it, and `lax` traces it far sooner than operators.
+    Both axes are kept with length one, and the terms broadcast. XLA fuses the unrolled sum with the
+    arithmetic around it, and `lax` functions trace much faster than operators.
     """
     dtype = jnp.result_type(left, right)
     lefts, rights = (
@@ -44,20 +45,20 @@ def _sum_of_products(left: Either, right: Array, left_axis: int, right_axis: int
 
 
 class Fourier(NamedTuple):
-    """A polynomial's values at the roots of z^length = −1.
+    """A blocked FFT for convolutions: it evaluates a polynomial at the roots of z^length = −1.
 
-    A product of two transforms is that of a convolution, in which the terms past `length` wrap
-    round with their sign changed.
+    The product of two transforms is the transform of a negacyclic convolution, in which the terms
+    past `length` wrap round with their sign changed.
 
     The coefficients are cut into an even number of blocks, and reduced modulo z^block − c_j for
     each root c_j of c^blocks = −1. One FFT of each remainder follows. XLA runs such a batch of
     short FFTs several times as fast as one long one. Blocks of zeros and blocks that are not wanted
     cost nothing, and a real polynomial needs only one c_j of each conjugate pair. The values come
-    in an order of their own, which no product depends on.
+    in a permuted order, which does not matter to a pointwise product.
 
-    If it `is_cyclic`, the roots are those of +1, and terms keep their sign as they wrap round. A
-    real polynomial then takes one FFT more. But most powers of the c_j are then exact, where their
-    rounding would scale whole blocks alike, and so blur a sharp line.
+    If `is_cyclic`, the roots are those of +1, and terms keep their sign as they wrap round. A real
+    polynomial then takes one FFT more. But most powers of the c_j are then exact. Otherwise their
+    rounding scales whole blocks alike, and so blurs a sharp spectral line.
     """
 
     length: int
@@ -67,7 +68,7 @@ class Fourier(NamedTuple):
 
     @classmethod
     def for_products(cls, count: int, is_real: bool) -> "Fourier":
-        """With room for the product of two polynomials that have `count` coefficients each."""
+        """Return a transform long enough to multiply two polynomials of `count` coefficients."""
         blocks = 2 * math.gcd(count, _MOST_BLOCKS // 2) if count > _LONGEST_SINGLE_BLOCK else 2
         return cls(2 * count, is_real, blocks)
 
@@ -78,13 +79,13 @@ class Fourier(NamedTuple):
 
     @property
     def angles(self) -> Float[np.ndarray, "J"]:
-        """Arguments of the roots c_j that are used."""
+        """Angles of the roots of unity c_j, one for each short FFT that the transform takes."""
         count = self.blocks // 2 + self.is_cyclic if self.is_real else self.blocks
         return -np.pi * (2 * np.arange(count) + (not self.is_cyclic)) / self.blocks
 
     @property
-    def _shares(self) -> Float[np.ndarray, "J"]:
-        """Each root's weight in the inverse. It stands for its conjugate too, if that is unused."""
+    def _root_weights(self) -> Float[np.ndarray, "J"]:
+        """Each root's weight in the inverse transform, doubled if its conjugate is left out."""
         is_paired = self.is_real & (abs(np.sin(self.angles)) > 1e-9)
         return (1 + is_paired) / self.blocks
 
@@ -94,12 +95,12 @@ class Fourier(NamedTuple):
         return len(self.angles) * self.block
 
     def _powers(self, dtype: np.dtype) -> Complex[np.ndarray, "J blocks"]:
-        """c_j^b for each block b."""
+        """Return the powers c^b, for each root of unity c and each block number b."""
         powers = np.exp(1j * np.outer(self.angles, np.arange(self.blocks)))
         return powers.astype(np.promote_types(dtype, np.complex64))
 
     def forward(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
-        """The transform of at most `length` coefficients."""
+        """Return the transform along the last axis, which is zero-padded to `length`."""
         *rows, count = array.shape
         used = -(-count // self.block)
         blocks = array.reshape(math.prod(rows), count)
@@ -113,13 +114,16 @@ class Fourier(NamedTuple):
     def backward(
         self, array: Complex[Array, "*rows F"], count: int, start: Int[Array, ""] | None = None
     ) -> Inexact[Array, "*rows count"]:
-        """The first `count` coefficients, or so many from a `start` at the edge of a block."""
+        """Invert the transform, and return `count` coefficients from index `start`, or from 0.
+
+        `start` must be a multiple of the block size.
+        """
         rows = array.shape[:-1]
         wanted = -(-count // self.block)
         blocks = jnp.fft.ifft(array.reshape(math.prod(rows), len(self.angles), self.block))
         blocks = blocks * _twiddles(self, blocks.dtype).conj()
-        shares = self._shares.astype(jnp.finfo(blocks.dtype).dtype)
-        inverse: Any = self._powers(blocks.dtype).conj().T * shares
+        weights = self._root_weights.astype(jnp.finfo(blocks.dtype).dtype)
+        inverse: Any = self._powers(blocks.dtype).conj().T * weights
         if start is not None:
             inverse = jax.lax.dynamic_slice_in_dim(inverse, start // self.block, wanted)
         blocks = _sum_of_products(inverse[:wanted].T[..., None], blocks, 0, 1)
@@ -129,16 +133,17 @@ class Fourier(NamedTuple):
         return jax.lax.optimization_barrier(blocks) if wanted > 2 else blocks
 
     def delay(self, steps: int, dtype: np.dtype) -> Complex[Array, "F"]:
-        """The transform of z^steps, for a whole number of blocks."""
+        """Return the transform of the delay z^steps, where `steps` is a whole number of blocks."""
         return jnp.repeat(
             np.exp(1j * (steps // self.block) * self.angles).astype(dtype), self.block
         )
 
 
 def convolution_transforms(xp: Any, count: int, is_real: bool) -> tuple[Callable, Callable]:
-    """For either array library: a transform with room to convolve `count` values, and its inverse.
+    """Return an FFT and its inverse, padded so that convolving `count` values does not wrap round.
 
-    The inverse keeps the first `count` values. NumPy's own real FFT needs no help from blocks.
+    The inverse keeps the first `count` values. JAX uses the blocked `Fourier` transform, and NumPy
+    its plain FFT, which is fast as it is.
     """
     length = 2 * fast_length(count, (1, 3, 5, 9, 15, 25, 27, 45))
     if xp is jnp:
@@ -151,26 +156,26 @@ def convolution_transforms(xp: Any, count: int, is_real: bool) -> tuple[Callable
 def product(
     left: Inexact[Array, "r k #F"], right: Inexact[Array, "k c #F"]
 ) -> Inexact[Array, "r c F"]:
-    """The matrix product at each place on the last axis."""
+    """Multiply matrices whose rows and columns are the first two axes, pointwise on the last."""
     if len(right) > _UNROLLED_PRODUCT:
         return einsum("rk...,kc...->rc...", left, right)
     return _sum_of_products(left, right, 1, 0)
 
 
 def conjugate_transpose(matrices: Inexact[Array, "r c F"]) -> Inexact[Array, "c r F"]:
-    """The adjoint at each place on the last axis."""
+    """Return the adjoints of matrices whose rows and columns are the first two axes."""
     return jnp.conj(jnp.swapaxes(matrices, 0, 1))
 
 
 def delayed(array: Inexact[Array, "*rows n"], steps: Int[Array, ""]) -> Inexact[Array, "*rows n"]:
-    """`shifted`, by a number of places that may be traced."""
+    """Shift the last axis to higher indices by `steps`, which may be traced, padding with zeros."""
     count = array.shape[-1]
-    places = jnp.arange(count, dtype=np.int32) - steps
-    is_inside = ((places >= 0) & (places < count)).reshape((1,) * (array.ndim - 1) + (count,))
-    return jnp.where(is_inside, jnp.take(array, places, -1, mode="clip"), 0)
+    sources = jnp.arange(count, dtype=np.int32) - steps
+    is_inside = ((sources >= 0) & (sources < count)).reshape((1,) * (array.ndim - 1) + (count,))
+    return jnp.where(is_inside, jnp.take(array, sources, -1, mode="clip"), 0)
 
 
 def shifted(array: Inexact[Array, "*rows n"], steps: int) -> Inexact[Array, "*rows n"]:
-    """The coefficients moved this many places up, with zeros coming in."""
+    """Shift the last axis to higher indices by a static number of `steps`, and fill with zeros."""
     padding = [(0, 0, 0)] * (array.ndim - 1) + [(steps, -steps, 0)]
     return jax.lax.pad(array, jnp.zeros((), array.dtype), padding)

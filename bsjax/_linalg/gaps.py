@@ -1,11 +1,15 @@
-"""Solving with a Toeplitz covariance from which some rows and columns are missing.
+"""Solving with a Toeplitz covariance matrix T from which some rows and columns are missing.
 
-With E the missing columns of the identity and Z = Eᴴ T⁻¹ E, the observed part has the inverse
-T⁻¹ − T⁻¹ E Z⁻¹ Eᴴ T⁻¹ and the determinant det T · det Z. G gaps cost O(G³).
+A gap is one missing value. Let E hold the columns of the identity at the gaps. We call
+Z = Eᴴ T⁻¹ E the gap matrix. The observed part of T has the inverse T⁻¹ − T⁻¹ E Z⁻¹ Eᴴ T⁻¹ and the
+determinant det T · det Z. G gaps cost O(G³).
 
 Many gaps can be taken in overlapping windows instead, at a cost linear in G. That is Vecchia's
-approximation of Z. It gives det Z, and preconditions conjugate gradients, so solves stay exact.
-A sharp line is a narrow notch in T⁻¹, and its height hardly moves Z: det T carries it, exactly.
+approximation of Z. It gives det Z, and preconditions conjugate gradients, so solves stay exact. A
+sharp spectral line is a narrow notch in T⁻¹, and its height hardly changes Z, so the exact det T
+accounts for it.
+
+The windows are factorised in groups: all in one group, or one after another in groups of one.
 """
 
 import dataclasses
@@ -44,74 +48,82 @@ from bsjax._linalg.toeplitz import ToeplitzInverse
 
 _T = TypeVar("_T")
 
+# Conjugate gradients give up after this many steps and return NaN, so that a solve always ends.
 _MOST_GAP_STEPS = 1000
-# Of conjugate gradients' relative residual. The likelihood's error is of second order in it.
+# The relative residual at which they stop. The likelihood's error is of second order in it.
 _GAP_TOLERANCE = 1e-9
-_COLUMNS_AT_ONCE = 16
-_HIDDEN_GAPS_OVERLAP = 256  # of the windows for gaps that a trace hides, of which one is exact
+_COLUMNS_AT_ONCE = 16  # right-hand sides in each solve of `Gaps.explained`, to bound its memory
+# The windows' overlap when a trace hides the number of gaps. Up to twice as many gaps fit into one
+# window, and so are treated exactly.
+_HIDDEN_GAPS_OVERLAP = 256
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class GapLayout:
-    """The sizes for which the code for gaps is compiled."""
+    """The static sizes for which the solver for a series with missing values is compiled."""
 
-    room: int  # the most gaps
-    overlap: int | None  # the gaps that a window shares with the next; None for a single window
-    span: int  # exceeds the steps between any two gaps of a window
-    # Whether the windows take turns. Then one that is empty costs nothing, and only the first is
-    # kept in memory. Otherwise they all make one turn.
-    is_in_turn: bool = False
+    capacity: int  # the maximum number of gaps
+    overlap: int | None  # gaps that a window shares with the next; None for a single window
+    span: int  # exceeds the time lag between any two gaps of a window
+    # Whether the windows are processed one after another. An empty window then costs nothing, and
+    # only the first is kept in memory. Otherwise all the windows form one group.
+    is_sequential: bool = False
 
     @classmethod
     def of(
-        cls, observed: Bool[Either, "_n M"], size: int, room: int | None, overlap: int | None
+        cls, observed: Bool[Either, "_n M"], size: int, capacity: int | None, overlap: int | None
     ) -> "GapLayout":
-        """For a series that is padded to `size` steps. A `room` of None holds any gaps."""
+        """Choose the layout for a series with this mask, which will be padded to `size` steps.
+
+        A `capacity` of None allows any number of gaps. An `overlap` of None asks for one exact
+        window, unless the capacity is None too.
+        """
         channels = observed.shape[1]
-        is_in_turn = room is None and overlap is None
-        overlap = _HIDDEN_GAPS_OVERLAP if is_in_turn else overlap
-        room = size * channels if room is None else min(room, size * channels)
+        is_sequential = capacity is None and overlap is None
+        overlap = _HIDDEN_GAPS_OVERLAP if is_sequential else overlap
+        capacity = size * channels if capacity is None else min(capacity, size * channels)
         mask = concrete(observed)
-        if overlap is None or room <= 2 * overlap:
-            return cls(room, None, size)
+        if overlap is None or capacity <= 2 * overlap:
+            return cls(capacity, None, size)
         if mask is None:
-            return cls(room, overlap, size, is_in_turn)
+            return cls(capacity, overlap, size, is_sequential)
         times = np.flatnonzero(~mask) // channels
         lasts = np.minimum(np.arange(len(times)) + 2 * overlap, len(times)) - 1
         longest = int((times[lasts] - times).max(initial=0))
-        return cls(room, overlap, min(fast_length(longest + 1), size), is_in_turn)
+        return cls(capacity, overlap, min(fast_length(longest + 1), size), is_sequential)
 
     @property
     def width(self) -> int:
         """Number of gaps in a window."""
-        return self.room if self.overlap is None else 2 * self.overlap
+        return self.capacity if self.overlap is None else 2 * self.overlap
 
-    def firsts(self) -> Int[np.ndarray, "turns W"]:
-        """The number of each window's first gap, where the gaps are in order of time."""
-        step = self.overlap or self.room
-        firsts = np.arange(0, self.room - (self.overlap or 0), step, dtype=np.int32)
-        return firsts[:, None] if self.is_in_turn else firsts[None]
+    def window_starts(self) -> Int[np.ndarray, "groups W"]:
+        """Return the index of each window's first gap, with one row for each group of windows."""
+        step = self.overlap or self.capacity
+        starts = np.arange(0, self.capacity - (self.overlap or 0), step, dtype=np.int32)
+        return starts[:, None] if self.is_sequential else starts[None]
 
 
-class _Turn(NamedTuple):
-    """The missing rows of one turn, in windows that overlap by half, and Z's factor in each."""
+class _WindowGroup(NamedTuple):
+    """Windows of gaps that overlap by half, with the Cholesky factor of each one's gap matrix."""
 
     rows: Int[Array, "W w"]  # time · M + channel; past the end where unused
     is_new: Bool[Array, "W w"]  # the gaps that a window does not share with the one before
     factors: Inexact[Array, "W w w"]
-    # With several windows, the rows of each L⁻¹ that are new. One product then serves them all.
+    # The rows of each inverse factor for the new gaps, so that one matrix product solves all the
+    # windows. None if the group has only one window.
     whiteners: Inexact[Array, "W w w"] | None
     layout: GapLayout
 
     @classmethod
     def factorise(
-        cls, inverse: ToeplitzInverse, listed: Int[Array, "_G"], firsts: Array, layout: GapLayout
-    ) -> "_Turn":
-        """The windows that begin at these of the `listed` gaps."""
-        places = np.arange(layout.width, dtype=np.int32)[None]
-        rows = take(listed, firsts[:, None] + places)
-        is_new = (firsts[:, None] == 0) | (2 * places >= layout.width)
+        cls, inverse: ToeplitzInverse, gap_rows: Int[Array, "_G"], starts: Array, layout: GapLayout
+    ) -> "_WindowGroup":
+        """Factorise the gap matrix in the windows that begin at `gap_rows[starts]`."""
+        offsets = np.arange(layout.width, dtype=np.int32)[None]
+        rows = take(gap_rows, starts[:, None] + offsets)
+        is_new = (starts[:, None] == 0) | (2 * offsets >= layout.width)
         factors = cholesky(Entries.of(inverse, rows, layout.span).lower_triangles())
         whiteners = None
         if len(rows) > 1:
@@ -119,26 +131,32 @@ class _Turn(NamedTuple):
         return cls(rows, is_new, factors, whiteners, layout)
 
     def log_determinant(self) -> Float[Array, ""]:
-        """This turn's share of log det Z."""
+        """Return this group's term of the gap matrix's log-determinant."""
         return 2 * summed(jnp.log(jnp.where(self.is_new, diagonal(self.factors), 1)))
 
     def slope(self, inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
-        """The slope of that share in the filters of a `differentiable` inverse."""
-        matrices = _matrices(inverse, self)
+        """Return the gradient of these windows' log-determinant, with respect to `inverse.filters`.
+
+        `inverse` must come from `ToeplitzInverse.differentiable`.
+        """
+        matrices = _gap_matrices(inverse, self)
         weights = cholesky_inverse(matrices, self.factors)
         if self.layout.overlap is not None:
             shared = np.s_[:, : self.layout.overlap, : self.layout.overlap]
             is_first = self.is_new[:, :1, None]
 
-            def less_shared() -> Array:
-                twice = cholesky_inverse(matrices[shared], self.factors[shared])
-                return weights.at[shared].add(jnp.where(is_first, 0, -twice))
+            def subtract_overlap() -> Array:
+                counted_twice = cholesky_inverse(matrices[shared], self.factors[shared])
+                return weights.at[shared].add(jnp.where(is_first, 0, -counted_twice))
 
-            weights = run_if(~is_first.all(), less_shared, weights)
+            weights = run_if(~is_first.all(), subtract_overlap, weights)
         return Entries.of(inverse, self.rows, self.layout.span).slope(weights)
 
     def divide(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """This turn's share of E Z⁻¹ Eᴴ x, with the windows' approximation to Z."""
+        """Solve these windows' gap matrices against the values of x in their gaps.
+
+        The result is this group's term of the windowed solve for all gaps, and is zero elsewhere.
+        """
         flat = jnp.moveaxis(x, -1, 0).reshape(-1, x.shape[1])
         parts = flat.at[self.rows].get(mode="fill", fill_value=0)
         if self.whiteners is None:
@@ -151,14 +169,17 @@ class _Turn(NamedTuple):
 
 
 @jax.custom_jvp
-def _matrices(inverse: ToeplitzInverse, windows: _Turn) -> Inexact[Array, "W w w"]:
-    """Z in each window, as a function of T⁻¹. Only a derivative has to find its entries again."""
+def _gap_matrices(inverse: ToeplitzInverse, windows: _WindowGroup) -> Inexact[Array, "W w w"]:
+    """Return each window's gap matrix, as a differentiable function of the Toeplitz inverse.
+
+    The value comes from the stored factors. Only a derivative recomputes the entries.
+    """
     return matmul(windows.factors, adjoint(windows.factors))
 
 
-@_matrices.defjvp
+@_gap_matrices.defjvp
 @in_own_modes
-def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _gap_matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse, windows = primals
 
     def matrices(filters: Array) -> Array:
@@ -170,113 +191,133 @@ def _matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _factors(inverse: ToeplitzInverse, windows: _Turn) -> Inexact[Array, "W w w"]:
-    """The windows' Cholesky factors, as a function of T⁻¹."""
+def _gap_factors(inverse: ToeplitzInverse, windows: _WindowGroup) -> Inexact[Array, "W w w"]:
+    """Return the windows' stored Cholesky factors, made differentiable in the Toeplitz inverse."""
     return windows.factors
 
 
-@_factors.defjvp
-def _factors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    matrices, change = _matrices_jvp(primals, tangents)
+@_gap_factors.defjvp
+def _gap_factors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    matrices, change = _gap_matrices_jvp(primals, tangents)
     return jax.jvp(cholesky, (matrices,), (change,))
 
 
 class Gaps(NamedTuple):
-    """The missing rows of a series, and Z's factors for the first turn of their windows."""
+    """The missing values of a series, with the factors that correct a Toeplitz solve for them."""
 
     missing: Bool[Array, "M n"]
-    number: Float[Array, ""]  # of the gaps, which traced data cannot know beforehand
-    listed: Int[Array, "_G"]  # the missing rows in order, and then rows past the end
-    first_turn: _Turn
-    log_determinant: Float[Array, ""]  # of Z
+    gap_count: Float[Array, ""]  # the number of gaps, which may be traced
+    gap_rows: Int[Array, "_G"]  # the missing rows in order, padded with a row past the end
+    first_group: _WindowGroup
+    log_determinant: Float[Array, ""]  # of the gap matrix Z
 
     @classmethod
     def factorise(
         cls, inverse: ToeplitzInverse, missing: Bool[Array, "M n"], layout: GapLayout
     ) -> "Gaps":
-        """Find the gaps, and factorise Z in each window."""
-        firsts = layout.firsts()
+        """List the gaps that `missing` marks, and factorise the gap matrix in each window."""
+        window_starts = layout.window_starts()
         count = count_true(missing, np.float32)
-        length = firsts.max() + layout.width
-        factorise = jax.jit(functools.partial(_Turn.factorise, layout=layout))
+        length = window_starts.max() + layout.width
+        factorise = jax.jit(functools.partial(_WindowGroup.factorise, layout=layout))
 
-        def find() -> tuple[Array, _Turn, Array]:
+        def find() -> tuple[Array, _WindowGroup, Array]:
             rows = jnp.arange(missing.size, dtype=np.int32)
             rows = jnp.sort(jnp.where(missing.T.ravel(), rows, missing.size))[:length]
-            listed = jnp.pad(rows, (0, length - len(rows)), constant_values=missing.size)
+            gap_rows = jnp.pad(rows, (0, length - len(rows)), constant_values=missing.size)
 
-            def add(state: tuple[_Turn, Array], starts: Array) -> tuple[_Turn, Array]:
-                turn = factorise(inverse, listed, starts)
-                return turn, state[1] + turn.log_determinant()
+            def add(state: tuple[_WindowGroup, Array], starts: Array) -> tuple[_WindowGroup, Array]:
+                group = factorise(inverse, gap_rows, starts)
+                return group, state[1] + group.log_determinant()
 
-            found = listed, *_over_turns(add, blank()[1:], count, layout)
-            return varying_like(found, inverse, count)
+            factorised = gap_rows, *_fold_groups(add, blank()[1:], count, layout)
+            return varying_like(factorised, inverse, count)
 
-        def blank() -> tuple[Array, _Turn, Array]:
-            listed = jnp.zeros(length, np.int32)
-            like = jax.eval_shape(factorise, inverse, varying_like(listed, count), firsts[0])
-            turn = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), like)
-            return varying_like((listed, turn, jnp.zeros((), inverse.signs.dtype)), inverse, count)
+        def blank() -> tuple[Array, _WindowGroup, Array]:
+            gap_rows = jnp.zeros(length, np.int32)
+            shapes = jax.eval_shape(
+                factorise, inverse, varying_like(gap_rows, count), window_starts[0]
+            )
+            group = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+            return varying_like(
+                (gap_rows, group, jnp.zeros((), inverse.signs.dtype)), inverse, count
+            )
 
         return cls(missing, count, *jax.lax.cond(any_in_batch(count > 0), find, blank))
 
-    def _adding(
-        self, inverse: ToeplitzInverse, share: Callable[[_Turn], Array]
+    def _accumulator(
+        self, inverse: ToeplitzInverse, term: Callable[[_WindowGroup], Array]
     ) -> Callable[[Array, Array], Array]:
-        """A function that adds a turn's share to a total. Later turns are factorised again."""
-        layout = self.first_turn.layout
+        """Return a function `add(total, starts)` that adds `term(group)` for one group of windows.
 
-        def again(starts: Array) -> _Turn:
-            turn = _Turn.factorise(jax.lax.stop_gradient(inverse), self.listed, starts, layout)
-            return varying_like(turn, self.first_turn)
+        Only the first group is stored, so later groups are factorised again.
+        """
+        layout = self.first_group.layout
+
+        def refactorise(starts: Array) -> _WindowGroup:
+            group = _WindowGroup.factorise(
+                jax.lax.stop_gradient(inverse), self.gap_rows, starts, layout
+            )
+            return varying_like(group, self.first_group)
 
         def add(total: Array, starts: Array) -> Array:
-            if not layout.is_in_turn:
-                return total + share(self.first_turn)
-            return total + share(
-                jax.lax.cond(starts[0] == 0, lambda _: self.first_turn, again, starts)
+            if not layout.is_sequential:
+                return total + term(self.first_group)
+            return total + term(
+                jax.lax.cond(starts[0] == 0, lambda _: self.first_group, refactorise, starts)
             )
 
         return add
 
     def lag_sums(self, inverse: ToeplitzInverse) -> Inexact[Array, "M M n"]:
-        """Sums by lag of D, where d log det Z = tr(D dT), for a `differentiable` inverse."""
+        """Return the gradient of the gap matrix's log-determinant in the ACF, as sums by lag.
 
-        layout = self.first_turn.layout
-        add = self._adding(inverse, lambda turn: turn.slope(inverse))
+        The sums run along the diagonals of the matrix D with d log det Z = tr(D dT), for the gap
+        matrix Z and the Toeplitz matrix T. `inverse` must come from
+        `ToeplitzInverse.differentiable`.
+        """
+        layout = self.first_group.layout
+        add = self._accumulator(inverse, lambda group: group.slope(inverse))
 
-        # This is a scan, and not `_over_turns`, so that a second derivative can run backward.
+        # This is a scan, and not `_fold_groups`, so that a second derivative can run backward.
         @jax.checkpoint
-        def take_turn(total: Array, starts: Array) -> tuple[Array, None]:
-            is_needed = _has_new_gap(starts, self.number, layout)
+        def add_group(total: Array, starts: Array) -> tuple[Array, None]:
+            is_needed = _has_new_gap(starts, self.gap_count, layout)
             return run_if(is_needed, lambda: add(total, starts), total), None
 
         def sums() -> Array:
-            zero, turns = varying_like(jnp.zeros_like(inverse.filters), self), layout.firsts()
+            zero = varying_like(jnp.zeros_like(inverse.filters), self)
+            groups = layout.window_starts()
             slope = (
-                add(zero, turns[0]) if len(turns) == 1 else jax.lax.scan(take_turn, zero, turns)[0]
+                add(zero, groups[0])
+                if len(groups) == 1
+                else jax.lax.scan(add_group, zero, groups)[0]
             )
             return inverse.pulled_back(slope)
 
-        return run_if(self.number > 0, sums, varying_like(jnp.zeros_like(inverse.acf), self))
+        return run_if(self.gap_count > 0, sums, varying_like(jnp.zeros_like(inverse.acf), self))
 
     def _divide(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
-        """E Z⁻¹ Eᴴ x, with the windows' approximation to Z."""
-        add = self._adding(inverse, lambda turn: turn.divide(x))
-        return _over_turns(add, jnp.zeros_like(x), self.number, self.first_turn.layout)
+        """Solve the windowed gap matrix against the values of x in the gaps; zero elsewhere."""
+        add = self._accumulator(inverse, lambda group: group.divide(x))
+        return _fold_groups(add, jnp.zeros_like(x), self.gap_count, self.first_group.layout)
 
     def explained(self, inverse: ToeplitzInverse) -> Float[Array, "M n"]:
-        """The diagonal of T⁻¹ E Z⁻¹ Eᴴ T⁻¹, from one solve for each gap. Windows make one turn."""
+        """Return how much the gaps lower the diagonal of the inverse covariance matrix.
+
+        That is the diagonal of T⁻¹ E Z⁻¹ Eᴴ T⁻¹, and takes one solve for each gap. All the windows
+        must be in one group.
+        """
         size, count = self.missing.shape
-        rows, is_new, *_ = self.first_turn
-        factors = _factors(inverse, self.first_turn)
+        rows, is_new, *_ = self.first_group
+        factors = _gap_factors(inverse, self.first_group)
         width = rows.shape[1]
         step = math.gcd(width, _COLUMNS_AT_ONCE)
-        windows, firsts = np.divmod(np.arange(0, rows.size, step), width)
+        windows, offsets = np.divmod(np.arange(0, rows.size, step), width)
 
-        def add(total: Array, place: tuple) -> tuple[Array, None]:
-            window, first = place
-            chosen = first + jnp.arange(step, dtype=first.dtype)
+        def add(total: Array, position: tuple) -> tuple[Array, None]:
+            window, offset = position
+            chosen = offset + jnp.arange(step, dtype=offset.dtype)
             is_used = is_new[window, chosen] & (rows[window, chosen] < size * count)
 
             def added() -> Array:
@@ -290,20 +331,24 @@ class Gaps(NamedTuple):
             return run_if(is_used.any(), added, total), None
 
         blank = jnp.zeros((size, count), factors.real.dtype)
-        places = windows.astype(np.int32), firsts.astype(np.int32)
-        return jax.lax.scan(jax.checkpoint(add), blank, places)[0]
+        positions = windows.astype(np.int32), offsets.astype(np.int32)
+        return jax.lax.scan(jax.checkpoint(add), blank, positions)[0]
 
     def refill(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
-        """x with about its conditional mean in the gaps, whatever they held; exact for a window."""
-        return run_if(self.number > 0, lambda: x - self._divide(inverse, inverse.solve(x)), x)
+        """Replace the values of x in the gaps by their conditional mean given the other values.
+
+        The mean is exact if the gaps fit into one window, and otherwise approximate.
+        """
+        return run_if(self.gap_count > 0, lambda: x - self._divide(inverse, inverse.solve(x)), x)
 
     def solve(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
-        """K⁻¹x at the observed rows, for an x that is zero in the gaps.
+        """Return K⁻¹x for the covariance K of the observed values. x must be zero in the gaps.
 
-        It is T⁻¹ times x with those values in the gaps that make the result vanish there.
-        Conjugate gradients find them, for all columns at once.
+        The solution is the full Toeplitz inverse times x, once x has those values in the gaps that
+        make the product vanish there. Conjugate gradients find those values, for all columns at
+        once.
         """
-        layout = self.first_turn.layout
+        layout = self.first_group.layout
         if layout.overlap is None:
             return inverse.solve(self.refill(inverse, x))
         tolerance = max(float(jnp.finfo(x.dtype).eps) ** 0.75, _GAP_TOLERANCE)
@@ -312,56 +357,67 @@ class Gaps(NamedTuple):
             products = jnp.where(self.missing[:, None], (jnp.conj(left) * right).real, 0)
             return products.sum((0, 2), keepdims=True)
 
-        def is_open(state: tuple[Array, ...]) -> Bool[Array, "1 C 1"]:
+        def is_unconverged(state: tuple[Array, ...]) -> Bool[Array, "1 C 1"]:
             solved, _, _, steps = state
-            is_exact = (steps > 0) & (self.number <= layout.width)
-            return ~is_exact & (inner(solved, solved) > least)
+            is_exact = (steps > 0) & (self.gap_count <= layout.width)
+            return ~is_exact & (inner(solved, solved) > threshold)
 
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             solved, direction, last_energy, steps = state
-            is_moving = is_open(state)
+            is_moving = is_unconverged(state)
             divided = self._divide(inverse, solved)
             energy = inner(solved, divided)
             direction = divided + jnp.where(is_moving, energy / last_energy, 0) * direction
-            pushed = inverse.solve(direction)
-            length = energy / jnp.where(is_moving, inner(direction, pushed), jnp.inf)
-            return solved - length * pushed, direction, jnp.where(is_moving, energy, 1), steps + 1
+            applied = inverse.solve(direction)
+            alpha = energy / jnp.where(is_moving, inner(direction, applied), jnp.inf)
+            return solved - alpha * applied, direction, jnp.where(is_moving, energy, 1), steps + 1
 
         solved = inverse.solve(x)
-        least = tolerance**2 * inner(solved, solved)
-        no_steps = jnp.zeros_like(self.number)
-        first: tuple[Array, ...] = solved, jnp.zeros_like(solved), jnp.ones_like(least), no_steps
+        threshold = tolerance**2 * inner(solved, solved)
+        no_steps = jnp.zeros_like(self.gap_count)
+        initial: tuple[Array, ...] = (
+            solved,
+            jnp.zeros_like(solved),
+            jnp.ones_like(threshold),
+            no_steps,
+        )
 
         def iterated() -> Array:
-            last = jax.lax.while_loop(
-                lambda state: is_open(state).any() & (state[3] < _MOST_GAP_STEPS), step, first
+            final = jax.lax.while_loop(
+                lambda state: is_unconverged(state).any() & (state[3] < _MOST_GAP_STEPS),
+                step,
+                initial,
             )
-            return nan_unless(~is_open(last), last[0])
+            return nan_unless(~is_unconverged(final), final[0])
 
-        return run_if(self.number > 0, iterated, solved)  # even an idle loop copies the factors
+        return run_if(self.gap_count > 0, iterated, solved)  # even an idle loop copies the factors
 
 
 def _has_new_gap(starts: Array, count: Float[Array, ""], layout: GapLayout) -> Bool[Array, ""]:
-    """Whether the turn whose windows have these starts holds any of so many gaps first."""
+    """Return whether the group of windows at `starts` has a gap that no earlier group has.
+
+    `count` is the number of gaps in the series. The first group always counts as having one.
+    """
     return (starts[0] == 0) | (count > starts[0] + layout.width // 2)
 
 
-def _over_turns(
+def _fold_groups(
     add: Callable[[_T, Array], _T], state: _T, count: Float[Array, ""], layout: GapLayout
 ) -> _T:
-    """`add(state, starts)` for each turn that has a new gap, from the last turn to the first.
+    """Update `state` by `add(state, starts)` for each group of windows in use, last group first.
 
-    A batch takes the turns of its fullest member. A window without gaps adds nothing.
+    Under `vmap`, all members run as many groups as the member with the most gaps. A window without
+    gaps adds nothing.
     """
-    turns = layout.firsts()
-    if len(turns) == 1:
-        return add(state, turns[0])
+    groups = layout.window_starts()
+    if len(groups) == 1:
+        return add(state, groups[0])
 
-    def is_needed(turn: Array) -> Bool[Array, ""]:  # no count reaches past the last turn
-        return any_in_batch(_has_new_gap(turn[None] * turns[1, 0], count, layout))
+    def is_needed(group: Array) -> Bool[Array, ""]:  # always false past the last group
+        return any_in_batch(_has_new_gap(group[None] * groups[1, 0], count, layout))
 
     second = varying_like(jnp.ones((), np.int32), count)
-    needed = jax.lax.while_loop(is_needed, lambda turn: turn + 1, second)
+    needed = jax.lax.while_loop(is_needed, lambda group: group + 1, second)
     return jax.lax.fori_loop(
-        np.int32(0), needed, lambda done, state: add(state, take(turns, needed - 1 - done)), state
+        np.int32(0), needed, lambda done, state: add(state, take(groups, needed - 1 - done)), state
     )

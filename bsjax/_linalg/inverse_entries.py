@@ -1,7 +1,7 @@
-"""Chosen entries of a block Toeplitz inverse, and the slope of their weighted sum.
+"""Selected entries of the inverse of a block Toeplitz matrix T, and their gradient.
 
-With the times u and v counted back from the end, T⁻¹[u, v] = Σ_{t ≤ u} g_tᴴ J g_{t+v−u},
-for the Gohberg–Semencul filters g and their signs J. A table holds that sum at every stride-th u,
+With the times u and v counted back from the end, T⁻¹[u, v] = Σ_{t ≤ u} g_tᴴ J g_{t+v−u}, where g
+holds the Gohberg–Semencul filters and J their signs. A table holds that sum at every stride-th u,
 for the lags v − u that are needed, from one correlation by FFT for each stride. A matrix product
 adds the terms that follow the last tabulated u.
 """
@@ -23,143 +23,161 @@ from bsjax._linalg.toeplitz import ToeplitzInverse
 _TABLE_COST = 384
 # Fixed overheads, in the same units: of a row of the table, and of gathering a filter tap.
 _ROW_OVERHEAD, _TAP_OVERHEAD = 512, 128
-_LARGEST_INVERSE_TABLE = 2**22
-_MOST_STRIDES = 512
-_CORRELATED_AT_ONCE = 2**16  # filter taps
-_CHUNK_STEPS = 128
-# Places are in the flattened array, as they then compile to less.
+_LARGEST_INVERSE_TABLE = 2**22  # entries of the table, which bounds its memory
+_MOST_STRIDES = 512  # the running sum over strides is a matrix product, quadratic in their number
+_CORRELATED_AT_ONCE = 2**16  # filter taps in one batch of FFTs, which bounds its memory
+_CHUNK_STEPS = 128  # untabulated terms added at a time, which bounds the taps that are gathered
+# Scatters index a flattened array and skip bounds checks, because that compiles to less code.
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Entries(NamedTuple):
-    """The entries of T⁻¹ between all pairs of rows in each of W windows."""
+    """The entries of an inverse Toeplitz matrix between all pairs of rows in each of W windows."""
 
     inverse: ToeplitzInverse
     is_pair: Bool[Array, "W w w"]
-    back: Int[Array, "W w"]  # u
+    from_end: Int[Array, "W w"]  # each row's time, counted back from the end of the series
     channel: Int[Array, "W w"]
     span: int  # exceeds the lag between any two rows of a window
     stride: int
 
     @classmethod
     def of(cls, inverse: ToeplitzInverse, rows: Int[Array, "W w"], span: int) -> "Entries":
-        """For rising rows that count time · M + channel, and are past the end where unused."""
+        """Select the entries between these `rows`, and choose the table's stride for least cost.
+
+        Each window's rows ascend, and are numbered time · M + channel for M channels. An unused row
+        lies past the end.
+        """
         _, size, count = inverse.filters.shape
         is_used = rows < size * count
         time = jax.lax.div(rows, np.int32(size))
         table_cost = _TABLE_COST * size * count * (span + _ROW_OVERHEAD)
-        balanced = math.sqrt(table_cost / (rows.size * (rows.shape[1] + _TAP_OVERHEAD)))
-        least = count / min(_MOST_STRIDES, _LARGEST_INVERSE_TABLE / (span * size**2))
+        fastest_stride = math.sqrt(table_cost / (rows.size * (rows.shape[1] + _TAP_OVERHEAD)))
+        least_stride = count / min(_MOST_STRIDES, _LARGEST_INVERSE_TABLE / (span * size**2))
         return cls(
             inverse=inverse,
             is_pair=is_used[..., None] & is_used[:, None],
-            back=jnp.where(is_used, inverse.length.astype(rows.dtype) - 1 - time, 0),
+            from_end=jnp.where(is_used, inverse.length.astype(rows.dtype) - 1 - time, 0),
             channel=rows - time * size,
             span=span,
-            stride=min(math.ceil(max(balanced, least)), count),
+            stride=min(math.ceil(max(fastest_stride, least_stride)), count),
         )
 
     @property
     def _starts(self) -> Int[np.ndarray, "strides"]:
-        """The times u that are tabulated."""
+        """The tabulated times, one for each stride, counted back from the end of the series."""
         return np.arange(0, self.inverse.filters.shape[-1], self.stride, dtype=np.int32)
 
-    def _in_table(self, lowest: int) -> Int[Array, "W w w"]:
-        """Each pair's place in a table of shape (strides, M, M, lags), from the lag `lowest` on."""
+    def _table_indices(self, min_lag: int) -> Int[Array, "W w w"]:
+        """Return each pair's flat index in a table of shape (strides, M, M, lags).
+
+        The table's lags begin at `min_lag`.
+        """
         size = len(self.inverse.acf)
-        row = jax.lax.div(self.back, np.int32(self.stride)) * size + self.channel
-        lags = jnp.clip(self.back[:, None] - self.back[..., None], lowest, self.span - 1) - lowest
-        return (row[..., None] * size + self.channel[:, None]) * (self.span - lowest) + lags
+        row = jax.lax.div(self.from_end, np.int32(self.stride)) * size + self.channel
+        lags = jnp.clip(self.from_end[:, None] - self.from_end[..., None], min_lag, self.span - 1)
+        columns = lags - min_lag
+        return (row[..., None] * size + self.channel[:, None]) * (self.span - min_lag) + columns
 
     def _correlate(
         self, short: Inexact[Array, "k r _s"], long: Inexact[Array, "k c _l"]
     ) -> Inexact[Array, "r c _lags"]:
-        """Σ_t short_tᴴ long_{t+lag}, at each lag for which all those terms exist."""
+        """Return Σ_t short[t]ᴴ long[t + lag] by FFT, at each lag where `short` fits in `long`."""
         fourier = Fourier(fast_length(max(long.shape[-1], 8)), not jnp.iscomplexobj(long), blocks=2)
         cross = product(conjugate_transpose(fourier.forward(short)), fourier.forward(long))
         return fourier.backward(cross, long.shape[-1] - short.shape[-1] + 1)
 
     def _for_each_stride(
-        self, function: Callable[..., Array], lowest: int, *rows: Array
+        self, function: Callable[..., Array], min_lag: int, *rows: Array
     ) -> Inexact[Array, "strides ..."]:
-        """`function(taps, *rows)`, for the taps that a stride's times reach by the table's lags."""
+        """Stack `function(taps, *rows)` over the strides, with one row of each array per stride.
+
+        `taps` is the slice of the filters that the stride's times reach at the table's lags.
+        """
         beyond = self.stride + self.span - 1
-        padded = jnp.pad(self.inverse.filters, [(0, 0), (0, 0), (-lowest, beyond)])
+        padded = jnp.pad(self.inverse.filters, [(0, 0), (0, 0), (-min_lag, beyond)])
 
         def of_stride(start: Array, *rows: Array) -> Array:
-            return function(jax.lax.dynamic_slice_in_dim(padded, start, beyond - lowest, 2), *rows)
+            return function(jax.lax.dynamic_slice_in_dim(padded, start, beyond - min_lag, 2), *rows)
 
         at_once = _CORRELATED_AT_ONCE // (beyond * len(self.inverse.acf) ** 2)
         return map_chunks(lambda chunk: jax.vmap(of_stride)(*chunk), (self._starts, *rows), at_once)
 
     @property
     def _is_earlier(self) -> Float[np.ndarray, "strides strides"]:
-        """One where the column's stride ends before the row's begins, and else zero."""
+        """The strictly lower triangular matrix of ones, which sums over all earlier strides."""
         return np.tri(len(self._starts), k=-1, dtype=self.inverse.signs.dtype)
 
-    def _with_rest(
+    def _add_untabulated(
         self, total: Array, add: Callable[[Array, Array, Either, Array], Array]
     ) -> Array:
-        """`add(total, taps, places, is_untabulated)` for chunks of the terms past the table's.
+        """Accumulate the terms that the table leaves out, in chunks of time steps.
 
-        The taps are g_{u−s} for some steps s, and `places` are theirs in the flattened filters.
+        Each chunk calls `add(total, taps, indices, is_untabulated)`. The taps are the filters'
+        coefficients some steps before each row's time, and `indices` locate them in the flattened
+        filters.
         """
         filters = self.inverse.filters
         starts = np.arange(0, filters.size, filters[0].size, dtype=np.int32)[None, None, :, None]
 
         def chunk(total: Array, steps: Either) -> tuple[Array, None]:
             steps = steps[None, None, None]
-            back = self.back[..., None, None]
-            places = starts + self.channel[..., None, None] * filters.shape[-1]
-            places += jnp.maximum(back - steps, 0)
-            taps = jnp.where(steps <= back, take(filters.ravel(), places), 0)
-            return add(total, taps, places, steps <= jax.lax.rem(back, np.int32(self.stride))), None
+            from_end = self.from_end[..., None, None]
+            indices = starts + self.channel[..., None, None] * filters.shape[-1]
+            indices += jnp.maximum(from_end - steps, 0)
+            taps = jnp.where(steps <= from_end, take(filters.ravel(), indices), 0)
+            is_untabulated = steps <= jax.lax.rem(from_end, np.int32(self.stride))
+            return add(total, taps, indices, is_untabulated), None
 
         chunks = -(-self.stride // _CHUNK_STEPS)
         steps = np.arange(chunks * -(-self.stride // chunks), dtype=np.int32).reshape(chunks, -1)
         if chunks == 1:
             return chunk(total, steps[0])[0]
-        return jax.lax.scan(jax.checkpoint(chunk), varying_like(total, self.back, filters), steps)[
-            0
-        ]
+        total = varying_like(total, self.from_end, filters)
+        return jax.lax.scan(jax.checkpoint(chunk), total, steps)[0]
 
     def lower_triangles(self) -> Inexact[Array, "W w w"]:
-        """The entries on and below the diagonal, with the identity in the unused rows.
+        """Return each window's block of the inverse, valid only on and below the diagonal.
 
-        Those above it are of no use, since the table has no negative lags.
+        The table has no negative lags, which the upper triangle would need. Unused rows are those
+        of the identity.
         """
         signs = self.inverse.signs
 
         def of_stride(taps: Array) -> Array:
             return self._correlate(signs[:, None, None] * taps[..., : self.stride], taps)
 
-        def add_rest(total: Array, taps: Array, places: Either, is_untabulated: Array) -> Array:
+        def add_terms(total: Array, taps: Array, indices: Either, is_untabulated: Array) -> Array:
             left = jnp.where(is_untabulated, signs[None, None, :, None] * jnp.conj(taps), 0)
             return total + einsum("wikd,wjkd->wij", left, taps)
 
         table = einsum("cd,dabl->cabl", self._is_earlier, self._for_each_stride(of_stride, 0))
-        total = self._with_rest(take(table.ravel(), self._in_table(0)), add_rest)
+        total = self._add_untabulated(take(table.ravel(), self._table_indices(0)), add_terms)
         return jnp.where(self.is_pair, total, jnp.eye(total.shape[-1], dtype=bool)[None])
 
     def slope(self, weights: Inexact[Array, "W w w"]) -> Inexact[Array, "2*M M n"]:
-        """h with Σ conj(weights) d matrices = 2 Re Σ conj(h) d filters, for Hermitian weights."""
+        """Return the gradient, in the inverse's filters, of a weighted sum of these entries.
+
+        For Hermitian `weights`, the result h satisfies
+        Σ conj(weights) · d(entries) = 2 Re Σ conj(h) · d(filters).
+        """
         filters = self.inverse.filters
         _, size, count = filters.shape
-        lowest = 1 - self.span
+        min_lag = 1 - self.span
         weights = jnp.where(self.is_pair, weights, 0)
-        shape = len(self._starts), size, size, self.span - lowest
+        shape = len(self._starts), size, size, self.span - min_lag
         table = jnp.zeros(math.prod(shape), filters.dtype)
-        table = table.at[self._in_table(lowest)].add(weights, **_IN_BOUNDS).reshape(shape)
+        table = table.at[self._table_indices(min_lag)].add(weights, **_IN_BOUNDS).reshape(shape)
 
         def of_stride(taps: Array, by_lag: Array) -> Array:
             return self._correlate(by_lag.swapaxes(0, 1), taps.swapaxes(0, 1))
 
-        def add_rest(total: Array, taps: Array, places: Either, is_untabulated: Array) -> Array:
+        def add_terms(total: Array, taps: Array, indices: Either, is_untabulated: Array) -> Array:
             sums = einsum("wij,wjkd->wikd", jnp.conj(weights), taps)
-            return total.at[places].add(jnp.where(is_untabulated, sums, 0), **_IN_BOUNDS)
+            return total.at[indices].add(jnp.where(is_untabulated, sums, 0), **_IN_BOUNDS)
 
         later = einsum("dc,dabl->cabl", self._is_earlier, table)
-        by_stride = self._for_each_stride(of_stride, lowest, later)
+        by_stride = self._for_each_stride(of_stride, min_lag, later)
         coarse = by_stride.transpose(2, 1, 0, 3).reshape(2 * size, size, -1)[..., :count]
-        total = self._with_rest(coarse.ravel(), add_rest).reshape(filters.shape)
+        total = self._add_untabulated(coarse.ravel(), add_terms).reshape(filters.shape)
         return self.inverse.signs[:, None, None] * total

@@ -5,10 +5,11 @@ the power series of the ACF. Step i takes (a; zb), and with it (U; V) = (a; zb) 
 
     diag(1, z) [[1, −K], [−K̃, 1]] (a; zb),    K = U_i V_i⁻¹,    K̃ = U_iᴴ U_0⁻¹.
 
-So s steps are one matrix Θ of polynomials of degree s, which depends only on the next s
-coefficients of U and V. A leaf takes its steps one by one. Each level above it calls the level
-below for one window of coefficients after another, and applies their Θ by FFT. On an accelerator,
-where each step would be a launch, `steps_at_once` takes the place of the lowest levels.
+K and K̃ are the reflection coefficients. So s steps are one transfer matrix Θ of polynomials of
+degree s, which depends only on a window of the next s coefficients of the generators U and V. A
+leaf takes its steps one by one. Each level above it calls the level below for one window after
+another, and applies their Θ by FFT. On an accelerator, where each step would be a kernel launch,
+`steps_at_once` replaces the lowest levels.
 
 Step 0 makes (1; z) out of (1; 0), by K̃ = −1. Folding it into the first Θ keeps the polynomials of
 the second kind, which are large at a sharp line and would cancel, out of every product. Steps
@@ -33,29 +34,39 @@ from bsjax._linalg.schur_at_once import Steps, steps_at_once
 # These sizes balance the two on a CPU.
 _LEAF_STEPS = {"scalar": 256, "block": 24}
 _WINDOWS_PER_LEVEL = 8
+# Above this length the time lost to padding outweighs the time to compile more sizes.
 _FINE_SIZES_FROM = 2**15
+# Elimination is unrolled for up to this many channels, so that XLA can fuse its steps.
 _UNROLLED_CHANNELS = 4
-_MOST_VALUES_AT_ONCE = 512  # of a window that an accelerator factorises
+# An accelerator factorises a window of up to this many values directly, at a cubic cost.
+_MOST_VALUES_AT_ONCE = 512
 
 
 class Predictors(NamedTuple):
-    """The filters of order length − 1, padded with zeros, and the variances of their errors."""
+    """The forward and backward prediction-error filters of a series, and their errors' variances.
 
-    forward: Inexact[Array, "M M n"]  # a
-    backward: Inexact[Array, "M M n"]  # b
+    The filters have order length − 1, and are padded with zeros. `log_determinant` is that of the
+    series' Toeplitz covariance matrix.
+    """
+
+    forward: Inexact[Array, "M M n"]  # the filter a
+    backward: Inexact[Array, "M M n"]  # the filter b
     variances: Inexact[Array, "2 M M"]
     log_determinant: Float[Array, ""]
 
 
 def padded_length(length: int) -> int:
-    """A size that holds this length: three to an octave, or more once time outweighs compiling."""
+    """Return the size to which a series of this length is padded, so that few sizes are compiled.
+
+    There are three sizes for each doubling, and more for long series.
+    """
     if length > _FINE_SIZES_FROM:
         return fast_length(length, (1, 3, 5, 9, 15, 25, 27, 45))
     return fast_length(max(length, 16))
 
 
 def _window_counts(size: int, channels: int) -> tuple[int, ...]:
-    """How many windows each level has, from the top."""
+    """Return the number of windows at each level of the nested Schur recursion, from the top."""
     longest = _LEAF_STEPS["scalar" if channels == 1 else "block"]
     total = next(q for q in range(-(-size // longest), size + 1) if size % q == 0)
     counts = []
@@ -68,19 +79,26 @@ def _window_counts(size: int, channels: int) -> tuple[int, ...]:
 
 
 def is_one_leaf(acf: Inexact[Array, "M M n"]) -> bool:
-    """Whether the nested recursion is a single leaf, or one factorisation, at this size."""
+    """Return whether the ACF is so short that the nested Schur recursion has only one window."""
     return not _window_counts(acf.shape[-1], len(acf))
 
 
-def _start(window: Inexact[Array, "2*M M s"]) -> np.ndarray:
-    """Θ before any step. For scalars its first column is enough: see `_transformed`."""
+def _initial_theta(window: Inexact[Array, "2*M M s"]) -> np.ndarray:
+    """Return the identity, which is the transfer matrix Θ before any Schur step.
+
+    For one channel only its first column is kept, as that determines the second.
+    """
     return np.eye(len(window), 1 if len(window) == 2 else len(window), dtype=window.dtype)
 
 
-def _transformed(
+def _transform_theta(
     theta: Inexact[Array, "2*M c s+1"], fourier: Fourier
 ) -> Complex[Array, "2*M 2*M F"]:
-    """The transform of Θ. For scalars the second column is the first, reversed and swapped."""
+    """Return the Fourier transform of the transfer matrix Θ of some Schur steps.
+
+    For one channel Θ is given by its first column. The second is the first one conjugated and
+    reversed in time, with its rows swapped.
+    """
     transform = fourier.forward(theta)
     if len(theta) > 2:
         return transform
@@ -89,29 +107,30 @@ def _transformed(
 
 
 def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -> Steps:
-    """The steps from `first` on, in a frame that moves with V so that the pivots stay in place.
+    """Take one window of Schur steps for a single channel, one by one from step number `first`.
 
-    Θ grows from the right into the room that U and V give up.
+    The array moves with the generator V, so that the pivots stay at index zero. The transfer matrix
+    Θ grows from the right, into the entries that the generators no longer need.
     """
     count = window.shape[-1]
-    places = np.arange(count, -1, -1, dtype=first.dtype)
+    countdown = np.arange(count, -1, -1, dtype=first.dtype)
 
     def step(rows: Array, done: Either) -> tuple[Array, Array]:
         index = first + done
-        # With the division last, XLA finds K once and vectorises the update.
+        # With the division last, XLA computes the gain once and vectorises the update.
         gain = jnp.where(index < length, jnp.where(index == 0, -1, rows[0, 0]), 0)
         gain = gain / jnp.where(index == 0, 1, rows[1, 0])
         upper = rows[0] - gain * rows[1]
-        lower = jnp.where(places == done + 1, 0, rows[1] - jnp.conj(gain) * rows[0])
+        lower = jnp.where(countdown == done + 1, 0, rows[1] - jnp.conj(gain) * rows[0])
         return jnp.stack([shifted(upper, -1), lower]), gain
 
-    rows = jnp.concatenate([window[:, 0], _start(window)], 1)
+    rows = jnp.concatenate([window[:, 0], _initial_theta(window)], 1)
     rows, gains = jax.lax.scan(step, rows, np.arange(count, dtype=first.dtype), unroll=2)
     return rows[:, None], None, gains
 
 
 def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"]) -> Array:
-    """left · right⁻¹ for a positive definite `right`, by Gauss–Jordan elimination."""
+    """Return left · right⁻¹ for a positive definite `right`, by Gauss–Jordan elimination."""
     size = right.shape[-1]
 
     def eliminate(k: Array, both: Array) -> Array:
@@ -127,14 +146,15 @@ def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"])
 def _block_leaf(
     window: Inexact[Array, "2*M M s"], variance: Array, first: Array, length: Array
 ) -> Steps:
-    """As `_scalar_leaf`, with the polynomials of each row laid end to end.
+    """Take one window of Schur steps for M channels, one by one from step number `first`.
 
-    The window may have C more columns of data. Then each step's record is the variance of the
-    forward error, followed by those errors in the data at the step's time.
+    The polynomials of each row are laid end to end in one array. Each step records its new pivot.
+    If the window has C more columns of data, each step instead records the variance of the forward
+    error, followed by the data's prediction errors at that time.
     """
     _, columns, count = window.shape
     size = len(variance)
-    start = jnp.pad(_start(window)[..., None], [(0, 0), (0, 0), (count, 0)])
+    start = jnp.pad(_initial_theta(window)[..., None], [(0, 0), (0, 0), (count, 0)])
     opening = -np.stack([np.zeros((size, size)), np.eye(size)]).astype(window.dtype)
 
     def times(gain: Array, rows: Array) -> Array:
@@ -174,9 +194,10 @@ def _level(
     columns: int | None = None,
     is_stepwise: bool = False,
 ) -> Steps:
-    """Take a window's Schur steps in `counts[0]` shorter windows. Θ may keep only `columns`.
+    """Take one window of Schur steps, by splitting it recursively into `counts[0]` shorter ones.
 
-    Unless `is_stepwise`, the platform chooses how to take a short window.
+    Only the first `columns` columns of the transfer matrix Θ are returned. Unless `is_stepwise`, an
+    accelerator takes a short window by one Cholesky factorisation.
     """
 
     def cut(steps: Steps) -> Steps:
@@ -199,10 +220,10 @@ def _level(
     is_cyclic = jnp.finfo(window.dtype).bits == 32  # slower, but float32 has no digit to spare
     blocks = counts[0] * (1 + counts[0] % 2)
     fourier = Fourier(count, not jnp.iscomplexobj(window), blocks, is_cyclic)
-    part = count // counts[0]
+    part_length = count // counts[0]
 
     def advance(state: tuple, offset: Either) -> tuple[tuple, Array]:
-        coefficients, series, total, variance = state
+        coefficients, generators, total_theta, variance = state
         theta, variance, records = _level(
             counts[1:],
             coefficients,
@@ -211,21 +232,29 @@ def _level(
             length,
             is_stepwise=is_stepwise,
         )
-        theta = _transformed(theta, fourier)
-        series, total = product(theta, series), product(theta, total)
-        # What wraps round in the product lands on coefficients that are used up.
-        return (fourier.backward(series, part, offset + part), series, total, variance), records
+        theta = _transform_theta(theta, fourier)
+        generators, total_theta = product(theta, generators), product(theta, total_theta)
+        # The terms that wrap round in the product land on coefficients that are no longer needed.
+        return (
+            fourier.backward(generators, part_length, offset + part_length),
+            generators,
+            total_theta,
+            variance,
+        ), records
 
-    series = fourier.forward(window)
-    start = _start(window)[:, :columns]
-    total = jnp.broadcast_to(start[..., None], (*start.shape, series.shape[-1]))
-    (_, _, total, variance), records = jax.lax.scan(
+    generators = fourier.forward(window)
+    start = _initial_theta(window)[:, :columns]
+    total_theta = jnp.broadcast_to(start[..., None], (*start.shape, generators.shape[-1]))
+    (_, _, total_theta, variance), records = jax.lax.scan(
         advance,
-        varying_like((window[..., :part], series, total.astype(series.dtype), variance)),
-        np.arange(0, count, part, dtype=first.dtype),
+        varying_like(
+            (window[..., :part_length], generators, total_theta.astype(generators.dtype), variance)
+        ),
+        np.arange(0, count, part_length, dtype=first.dtype),
     )
-    # The upper rows have no last coefficient. The lower have no first, and their last wraps there.
-    theta = fourier.backward(total, count)
+    # The upper rows of Θ have no last coefficient. The lower rows have no first coefficient, and
+    # their last one has wrapped round to index zero.
+    theta = fourier.backward(total_theta, count)
     theta = jnp.concatenate([theta, theta[..., :1] if is_cyclic else -theta[..., :1]], 2)
     absent = np.repeat([count, 0], len(theta) // 2)[:, None, None]
     theta = jnp.where(jnp.arange(count + 1)[None, None] == absent, 0, theta)
@@ -239,9 +268,10 @@ def schur(
     *,
     is_nested: bool,
 ) -> Steps:
-    """All steps for the first `length` lags. The upper rows of their Θ are the forward predictor.
+    """Run Schur's recursion on the first `length` lags of an ACF.
 
-    The plain recursion takes O(n²) time, and is backward stable. The nested one needs an n from
+    The upper rows of the returned transfer matrix Θ are the forward predictor. The plain recursion
+    takes O(n²) time, and is backward stable. The nested one is faster, and needs an n from
     `padded_length`. With `data`, the steps record prediction errors, as `_block_leaf` describes.
     """
     size, _, count = acf.shape
@@ -258,24 +288,27 @@ def schur(
 
 
 def predictors(acf: Inexact[Array, "M M n"], steps: Steps, length: Int[Array, ""]) -> Predictors:
-    """From what `schur` returns. NaN unless the first `length` lags are positive definite."""
+    """Extract the prediction-error filters and the log-determinant from the result of `schur`.
+
+    The log-determinant is NaN unless the first `length` lags are positive definite.
+    """
     count = acf.shape[-1]
     theta, variance, records = steps
     forward, backward = jnp.split(theta, 2)
-    # Each idle step has delayed b once more.
+    # Each step past `length` has delayed the backward filter once more, so undo that.
     backward = delayed(backward, length - count - 1)
-    left = jnp.maximum(length - jnp.arange(count, dtype=length.dtype), 0)
+    remaining = jnp.maximum(length - jnp.arange(count, dtype=length.dtype), 0)
     if variance is None:
         # log det T = n log R_0 + Σ (n − i) log(1 − |K_i|²)
         logs = jnp.log1p(-squared_magnitude(records))
-        logs = jnp.where(left == length, jnp.log(acf[0, 0, 0].real), logs)
-        weights = jnp.stack([jnp.ones_like(left), left]).astype(logs.dtype)
+        logs = jnp.where(remaining == length, jnp.log(acf[0, 0, 0].real), logs)
+        weights = jnp.stack([jnp.ones_like(remaining), remaining]).astype(logs.dtype)
         log_variance, log_determinant = summed(weights * logs[None], 1)
         variances = jnp.full((2, 1, 1), jnp.exp(log_variance), acf.dtype)
     else:
         variances = jnp.stack([variance, records[length - 1]])
-        log_determinant = summed(jnp.where(left > 0, whitener(records)[1], 0))
+        log_determinant = summed(jnp.where(remaining > 0, whitener(records)[1], 0))
     forward, backward = (
-        jnp.where(left[None, None] > 0, f[..., :count], 0) for f in (forward, backward)
+        jnp.where(remaining[None, None] > 0, f[..., :count], 0) for f in (forward, backward)
     )
     return Predictors(forward, backward, variances, log_determinant)

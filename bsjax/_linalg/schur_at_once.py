@@ -1,8 +1,9 @@
 """Many steps of Schur's recursion from one Cholesky factorisation, for accelerators.
 
-Let 𝐔 and 𝐕 be the upper triangular block Toeplitz matrices of a window of U and V, and P and Q the
-variances of the forward and the backward error. The covariance of the window's new values, given
-those between the two errors, is
+The generators U and V and the transfer matrix Θ are defined in `schur.py`. Let 𝐔 and 𝐕 be the upper
+triangular block Toeplitz matrices of a window of U and V, and P and Q the variances of the forward
+and the backward error. The covariance of the window's new values, given those between the two
+errors, is
 
     R = 𝐕ᴴQ⁻¹𝐕 − 𝐔ᴴP⁻¹𝐔 = Gᴴ (𝐔; 𝐕),    G = (−P⁻¹𝐔; Q⁻¹𝐕).
 
@@ -10,7 +11,8 @@ With u the first block row of 𝐔, the upper rows of Θ are a multiple of (1, 0
 lower ones of the last block row of R⁻¹Gᴴ. The pivots of R are those of the steps. A window that
 opens the recursion has R = T, which is G = (1; 0).
 
-That takes O(s³) operations in a few launches, where the steps take O(s²) in s launches.
+For s steps this takes O(s³) operations in a few kernel launches, where the plain recursion takes
+O(s²) operations in s launches.
 """
 
 import jax
@@ -23,12 +25,14 @@ from bsjax._linalg.fourier import delayed, product
 from bsjax._linalg.hermitian import inverse
 from bsjax._linalg.lapack import cholesky, solve_lower
 
-# Θ; U_0, which scalars do not need; and each step's K for scalars, or its new V_(i+1) for blocks.
+# The result of s Schur steps: the transfer matrix Θ, the forward error's variance (None for one
+# channel), and a record of each step. That is its reflection coefficient for one channel, and its
+# new pivot for several.
 Steps = tuple[Inexact[Array, "2*M c s+1"], Inexact[Array, "M M"] | None, Inexact[Array, "s ..."]]
 
 
 def _stacked_toeplitz(window: Inexact[Array, "2*M M s"]) -> Inexact[Array, "2*s*M s*M"]:
-    """(𝐔; 𝐕)."""
+    """Stack the upper triangular block Toeplitz matrices of a window's upper and lower halves."""
     _, size, count = window.shape
     lags = jnp.arange(count)[None] - jnp.arange(count)[:, None]
     padded = jnp.pad(window, [(0, 0), (0, 0), (count, 0)])
@@ -42,7 +46,10 @@ def steps_at_once(
     first: Int[Array, ""],
     length: Int[Array, ""],
 ) -> Steps:
-    """The steps from `first` on. Of a scalar's K it gives only the magnitude."""
+    """Take one window of Schur steps, from step number `first`, by one Cholesky factorisation.
+
+    For a single channel, only the magnitudes of the reflection coefficients are recorded.
+    """
     _, size, count = window.shape
     is_opening = first == 0
     upper, lower = jnp.split(window, 2)
@@ -72,15 +79,15 @@ def steps_at_once(
     rows = rows.reshape(2 * size, 2, count, size).swapaxes(2, 3).reshape(start.shape)
 
     forward = start[:size] - rows[:size]
-    left = inverse(matmul(precisions[0, ..., 0], forward[:, :size, 0]))
-    forward = product(product(left[..., None], precisions[0]), forward)
+    new_variance = inverse(matmul(precisions[0, ..., 0], forward[:, :size, 0]))
+    forward = product(product(new_variance[..., None], precisions[0]), forward)
     backward = jnp.where(
         first < length, product(pivots[last][..., None], rows[size:]), start[size:]
     )
-    forward, backward = (jnp.pad(own, [(0, 0), (0, 0), (0, 1)]) for own in (forward, backward))
+    forward, backward = (jnp.pad(half, [(0, 0), (0, 0), (0, 1)]) for half in (forward, backward))
     theta = jnp.concatenate([forward, delayed(backward, count - last)])
     if variance is not None:
-        return theta, left, pivots
+        return theta, new_variance, pivots
     explained = squared_magnitude(white[:, 0]) * precisions[0, 0, 0].real
     gains = jnp.sqrt(explained / (1 + jnp.cumsum(explained)))
     return theta[:, :1], None, gains.astype(window.dtype)

@@ -1,4 +1,4 @@
-"""The covariance K of a series on a grid, with any gaps, ready for solves."""
+"""The factorised covariance matrix K of a regularly sampled series, which may have gaps."""
 
 from typing import NamedTuple
 
@@ -21,38 +21,45 @@ from bsjax._linalg.toeplitz import (
 
 
 def _hermitian_at_zero(by_lag: Inexact[Array, "n M M"]) -> Inexact[Array, "n M M"]:
+    """Return matrices by lag, with the one at lag zero replaced by its Hermitian part."""
     is_zero = jnp.arange(len(by_lag))[:, None, None] == 0
     return jnp.where(is_zero, (by_lag + adjoint(by_lag)) / 2, by_lag)
 
 
 def _unit_variance(acf: Inexact[Array, "n M M"]) -> tuple[Inexact[Array, "M M n"], Array]:
-    """The ACF of channels with unit variance, with time last; and the channels' deviations."""
+    """Scale an ACF to unit variance in each channel, and move its lag axis last.
+
+    Return that ACF, and the channels' standard deviations.
+    """
     scale = jnp.sqrt(jax.lax.stop_gradient(diagonal(acf[0])))
     acf = _hermitian_at_zero(acf / scale[None, :, None] / scale[None, None])
     return jnp.moveaxis(acf, 0, -1), scale
 
 
 class Stretch(NamedTuple):
-    """The steps of a padded series that count. Missing values outside them are no gaps."""
+    """The range of time steps in use in a padded series. Missing values outside it are not gaps."""
 
-    start: Int[Either, ""] | None  # None is known to be zero
+    start: Int[Either, ""] | None  # None if it is known to be zero, which saves the shifts
     length: Int[Either, ""]
 
     @classmethod
     def of(cls, observed: Bool[Either, "n M"]) -> "Stretch":
-        """From the first observed time to the last."""
+        """Return the range from the first time with an observed value to the last."""
         is_seen = observed.any(1)
         start = is_seen.argmax().astype(np.int32)
         length = (len(is_seen) - is_seen[::-1].argmax() - start).astype(np.int32)
         return cls(None if is_known_true(start == 0) else start, length)
 
     def moved(self, array: Array, sign: int) -> Array:
-        """An array whose last axis is time, delayed by `start` times this sign."""
+        """Shift an array's last axis, time, by `sign * start` steps.
+
+        A sign of −1 moves the start of the range to index zero, and +1 moves it back.
+        """
         return array if self.start is None else delayed(array, sign * self.start)
 
 
 def most_inner_gaps(observed: Bool[np.ndarray, "*batch n M"]) -> int:
-    """The most missing values that any of these series has inside its `Stretch`."""
+    """Return the largest number of missing values in any series, not counting its empty ends."""
     is_seen = np.asarray(observed.any(-1))
     margins = is_seen.argmax(-1) + is_seen[..., ::-1].argmax(-1)
     return int(np.max((~observed).sum((-2, -1)) - margins * observed.shape[-1]))
@@ -61,21 +68,25 @@ def most_inner_gaps(observed: Bool[np.ndarray, "*batch n M"]) -> int:
 def one_step_errors(
     acf: Inexact[Array, "n M M"], length: Int[Array, ""], x: Inexact[Array, "n M C"]
 ) -> tuple[Inexact[Array, "n M C"], Float[Array, "n M"]]:
-    """For a series without gaps, each value's error given the earlier times, and its variance."""
+    """Return the one-step prediction errors of a series without gaps, and their variances."""
     acf, scale = _unit_variance(acf)
     errors, variances = prediction_errors(acf, length, jnp.moveaxis(x / scale[None, :, None], 0, 2))
     return errors * scale[None, :, None], variances * scale[None] ** 2
 
 
 class SeriesFactors(NamedTuple):
-    """In its inner form, channels have unit variance, and time is the last axis and starts at 0."""
+    """The covariance matrix K of a regularly sampled series with any gaps, factorised for solves.
 
-    scale: Float[Array, "M"]
+    Its methods work on standardised arrays: each channel is scaled to unit variance, and time is
+    the last axis and starts at the beginning of `stretch`.
+    """
+
+    scale: Float[Array, "M"]  # each channel's standard deviation
     stretch: Stretch
     observed: Bool[Array, "M n"]
     inverse: ToeplitzInverse
     gaps: Gaps | None
-    log_determinant: Float[Array, ""]  # it has no derivative; `lag_sums` is its slope
+    log_determinant: Float[Array, ""]  # not differentiable; `lag_sums` gives its gradient
 
     @classmethod
     def of(
@@ -85,9 +96,10 @@ class SeriesFactors(NamedTuple):
         stretch: Stretch,
         layout: GapLayout,
     ) -> "SeriesFactors":
-        """For an ACF that includes the noise. n must come from `padded_length`.
+        """Factorise the covariance matrix of the observed values, from an ACF that includes noise.
 
-        The factors are exact if the gaps fit into one window.
+        The size n must come from `padded_length`. The factors are exact if the gaps fit into one
+        window.
         """
         acf, scale = _unit_variance(acf)
         rows, log_determinant = invert(acf, stretch.length)
@@ -95,7 +107,7 @@ class SeriesFactors(NamedTuple):
         log_determinant += 2 * (count_true(observed, scale.dtype, 0) * jnp.log(scale)).sum()
         observed = stretch.moved(observed.T, -1).astype(bool)
         gaps = None
-        if layout.room:
+        if layout.capacity:
             missing = ~observed & (jnp.arange(acf.shape[-1])[None] < stretch.length)
             gaps = Gaps.factorise(inverse, missing, layout)
             log_determinant += gaps.log_determinant
@@ -105,16 +117,16 @@ class SeriesFactors(NamedTuple):
         return jnp.where(self.observed[:, None], x, 0)
 
     def standardised(self, x: Inexact[Array, "n M C"]) -> Inexact[Array, "M C n"]:
-        """A right-hand side in the inner form."""
+        """Prepare a right-hand side for `solve`: scale it, move time last and zero the gaps."""
         x = self.stretch.moved(jnp.moveaxis(x, 0, -1), -1)
         return self._masked(x / self.scale[:, None, None])
 
     def restored(self, solved: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """A solution in the data's units and at the data's times, with time still last."""
+        """Return a result of `solve` in the data's units and at their times, with time last."""
         return self.stretch.moved(solved / self.scale[:, None, None], 1)
 
     def solve(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """K⁻¹x, in the inner form."""
+        """Return K⁻¹x for the series' covariance matrix K, where x comes from `standardised`."""
 
         def solve(x: Array) -> Array:
             x = self._masked(x)
@@ -128,22 +140,29 @@ class SeriesFactors(NamedTuple):
         )
 
     def refilled(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """x, in the data's units, with about its conditional mean in the gaps, by no iteration.
+        """Fill the gaps of x, given in the data's units, with their approximate conditional mean.
 
-        The whole series' xᴴT⁻¹x is then xᴴK⁻¹x, or slightly more.
+        No iteration is needed. The quadratic form of the filled series, under the covariance
+        without gaps, equals that of the observed values or slightly exceeds it.
         """
         scale = self.scale[:, None, None]
         return x if self.gaps is None else scale * self.gaps.refill(self.inverse, x / scale)
 
     def precisions(self) -> Float[Array, "M n"]:
-        """The diagonal of K⁻¹, in the data's units. Each gap costs a solve."""
+        """Return the diagonal of the inverse covariance matrix, in the data's units.
+
+        Each gap costs one solve.
+        """
         inverse = self.inverse.differentiable()
         total = inverse.diagonal()
         total = total if self.gaps is None else total - self.gaps.explained(inverse)
         return self.stretch.moved(jnp.where(self.observed, total, 0) / self.scale[:, None] ** 2, 1)
 
     def lag_sums(self) -> Inexact[Array, "n M M"]:
-        """K⁻¹ summed by lag, in the data's units: P with d log det K = Re Σ conj(P) d acf."""
+        """Return the entries of the inverse covariance matrix summed by lag, in the data's units.
+
+        The sums P are the gradient of the log-determinant: d log det K = Re Σ conj(P) d acf.
+        """
         inverse = self.inverse.differentiable()
         sums = inverse.diagonal_sums()
         if self.gaps is not None:
@@ -154,7 +173,11 @@ class SeriesFactors(NamedTuple):
         return _hermitian_at_zero(sums)
 
     def squares(self, x: Inexact[Array, "M C n"]) -> Float[Array, "C"]:
-        """xᴴK⁻¹x, as 2 Re sᴴx − sᴴKs for s = K⁻¹x. Its error is of second order in that of s."""
+        """Return the quadratic form xᴴK⁻¹x of each standardised column x, for the covariance K.
+
+        It is computed as 2 Re sᴴx − sᴴKs with s = K⁻¹x, so that its error is of second order in the
+        error of the solve.
+        """
         solved = self.solve(x)
         return 2 * (jnp.conj(solved) * x).real.sum((0, 2)) - diagonal(
             toeplitz_form(self.inverse.acf, solved)

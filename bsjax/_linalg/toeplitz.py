@@ -3,7 +3,7 @@
 T⁻¹ = AᴴA − BᴴB for two lower triangular Toeplitz matrices that come from the forward and the
 backward predictor. So products with T⁻¹ and the sums of its diagonals are a few FFTs.
 
-Time is the last axis. It has the size n, of which only the first `length` places count.
+Time is the last axis. It has the size n, of which only the first `length` entries are in use.
 """
 
 import functools
@@ -24,7 +24,6 @@ from bsjax._linalg.arrays import (
     squared_magnitude,
     summed,
     varying_like,
-    without_derivatives,
 )
 from bsjax._linalg.dense import is_filter_resolved, is_resolved
 from bsjax._linalg.fourier import Fourier, conjugate_transpose, delayed, product, shifted
@@ -39,52 +38,56 @@ def _fourier(array: Inexact[Array, "... n"]) -> Fourier:
 
 
 def _cut(array: Inexact[Array, "r c _n"], count: int, length: Int[Array, ""]) -> Array:
-    """The first `count` places, with zeros from `length` on."""
+    """Return the first `count` entries of the last axis, with zeros from index `length` on."""
     return jnp.where(
         jnp.arange(count, dtype=length.dtype)[None, None] < length, array[..., :count], 0
     )
 
 
-def _backwards(array: Inexact[Array, "*rows n"], length: Int[Array, ""]) -> Array:
-    """The first `length` places in the opposite order, and then zeros."""
+def _time_reversed(array: Inexact[Array, "*rows n"], length: Int[Array, ""]) -> Array:
+    """Reverse the first `length` entries of the last axis, and set the others to zero."""
     return delayed(array[..., ::-1], length - array.shape[-1])
 
 
 def _spectrum(acf: Inexact[Array, "M M n"]) -> Inexact[Array, "M M F"]:
-    """Σ_τ acf(τ) exp(−2πiωτ) over both signs of τ, with acf(−τ) = acf(τ)ᴴ."""
+    """Return the Fourier transform of an ACF over lags τ of both signs, with acf(−τ) = acf(τ)ᴴ."""
     half = _fourier(acf).forward(acf) - acf[..., :1] / 2
     return 2 * half.real if len(acf) == 1 else half + conjugate_transpose(half)
 
 
 def toeplitz_product(acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
-    """T x, for the block Toeplitz matrix T[i, j] = acf(i − j) of the whole size."""
+    """Multiply x by the block Toeplitz matrix T[i, j] = acf(i − j), by FFT."""
     fourier = _fourier(acf)
     return fourier.backward(product(_spectrum(acf), fourier.forward(x)), x.shape[-1])
 
 
 def toeplitz_form(acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
-    """xᴴ T x, by Parseval's theorem."""
+    """Return xᴴ T x for the block Toeplitz matrix T[i, j] = acf(i − j), by Parseval's theorem."""
     fourier = _fourier(acf)
     transform = fourier.forward(x)
-    pushed = product(_spectrum(acf), transform)
-    form = einsum("mcf,mdf->cd", jnp.conj(transform), pushed) / fourier.size
+    applied = product(_spectrum(acf), transform)
+    form = einsum("mcf,mdf->cd", jnp.conj(transform), applied) / fourier.size
     return form.real if fourier.is_real else form
 
 
 class ToeplitzInverse(NamedTuple):
-    """T⁻¹, from the two predictors. Only `differentiable` gives it a derivative in the ACF."""
+    """The inverse AᴴA − BᴴB of a block Toeplitz matrix T, in Gohberg–Semencul form.
+
+    A and B are triangular Toeplitz matrices, made from the forward and the backward predictor. The
+    inverse has a derivative in the ACF only after a call of `differentiable`.
+    """
 
     acf: Inexact[Array, "M M n"]
-    rows: Inexact[Array, "2*M M n"]  # as `invert` returns them
+    rows: Inexact[Array, "2*M M n"]  # the two scaled predictors, as `invert` returns them
     filters: Inexact[Array, "2*M M n"]  # the first block columns of A and B
-    responses: Complex[Array, "2*M M F"]  # their transforms
+    responses: Complex[Array, "2*M M F"]  # the filters' Fourier transforms
     length: Int[Array, ""]
 
     @classmethod
     def of(
         cls, acf: Inexact[Array, "M M n"], rows: Inexact[Array, "2*M M n"], length: Int[Array, ""]
     ) -> "ToeplitzInverse":
-        """From what `invert` returns for this ACF."""
+        """Build the inverse from the predictors, `rows`, that `invert` returns for this ACF."""
         forward, backward = jnp.split(rows, 2)
         filters = _cut(jnp.concatenate([forward, shifted(backward, 1)]), rows.shape[-1], length)
         return cls(
@@ -96,15 +99,16 @@ class ToeplitzInverse(NamedTuple):
         )
 
     def differentiable(self) -> "ToeplitzInverse":
-        """The inverse with its derivatives in `acf` attached."""
+        """Return the same inverse, with the rule for its derivatives in `acf` attached."""
         return self.of(self.acf, _differentiable_rows(self), self.length)
 
     @property
     def signs(self) -> Float[np.ndarray, "2*M"]:
-        """+1 for the rows of A, and −1 for those of B."""
+        """The sign of each row of `filters`: +1 for the forward predictor, −1 for the backward."""
         return np.repeat([1, -1], len(self.acf)).astype(jnp.finfo(self.acf.dtype).dtype)
 
     def _adjoint_times(self, values: Inexact[Array, "2*M C n"]) -> Inexact[Array, "M C n"]:
+        """Return Aᴴu − Bᴴv for the Gohberg–Semencul factors A and B, with `values` = (u; v)."""
         fourier = _fourier(self.filters)
         signed = conjugate_transpose(self.responses * self.signs[:, None, None])
         total = fourier.backward(product(signed, fourier.forward(values)), values.shape[-1])
@@ -112,51 +116,60 @@ class ToeplitzInverse(NamedTuple):
 
     @jax.jit  # traced once for all its callers
     def solve(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """T⁻¹ x, for an x that is zero past the length."""
+        """Multiply x by the inverse Toeplitz matrix. x must be zero from index `length` on."""
         fourier = _fourier(self.filters)
         filtered = fourier.backward(product(self.responses, fourier.forward(x)), x.shape[-1])
         return self._adjoint_times(_cut(filtered, x.shape[-1], self.length))
 
     def diagonal(self) -> Float[Array, "M n"]:
-        """Diagonal of T⁻¹. Counting back from the end, each place adds one tap of the filters."""
+        """Return the diagonal of the inverse, a reversed running sum of the squared filter taps."""
         taps = (self.signs[:, None, None] * squared_magnitude(self.filters)).sum(0)
-        return _backwards(jnp.cumsum(taps, -1), self.length)
+        return _time_reversed(jnp.cumsum(taps, -1), self.length)
 
     def diagonal_sums(self) -> Inexact[Array, "M M n"]:
-        """Σ_j T⁻¹[j + τ, j] for each τ ≥ 0."""
+        """Return the sum along each block diagonal of the inverse: Σ_j T⁻¹[j + τ, j] for τ ≥ 0."""
         ramp = self.length - jnp.arange(self.filters.shape[-1], dtype=self.length.dtype)
         return self._adjoint_times(ramp.astype(self.signs.dtype)[None, None] * self.filters)
 
-    def _turned(self, array: Inexact[Array, "r c n"]) -> Inexact[Array, "c r n"]:
-        """Predictors as columns, and back."""
-        return conjugate_transpose(_backwards(array, self.length))
+    def _reversed_adjoint(self, array: Inexact[Array, "r c n"]) -> Inexact[Array, "c r n"]:
+        """Reverse time and take adjoints, which turns predictors into block columns, and back."""
+        return conjugate_transpose(_time_reversed(array, self.length))
 
     def _times(self, acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
+        """Multiply x by the Toeplitz matrix of `acf`, and zero the result from `length` on."""
         return _cut(toeplitz_product(acf, x), x.shape[-1], self.length)
 
     def _sensitivity(self, x: Inexact[Array, "M 2*M n"]) -> Inexact[Array, "M 2*M n"]:
-        """(½ ccᴴ − T⁻¹) x, for each predictor's block column c and its own half of x.
+        """Return (½ ccᴴ − T⁻¹) x, for each predictor's block column c and its own half of x.
 
-        For x = dT c that is the change in c, but for a rotation on which T⁻¹ does not depend.
+        If the Toeplitz matrix T changes by dT and x = dT c, the result is the change in c, apart
+        from a rotation on which T⁻¹ does not depend.
         """
-        columns = self._turned(self.rows)
+        columns = self._reversed_adjoint(self.rows)
         inner = summed(product(conjugate_transpose(columns), x), 2)
         inner = jnp.where(np.equal.outer(self.signs, self.signs), inner / 2, 0)
         solved = hermitian_solve(functools.partial(self._times, self.acf), self.solve, x)
         return product(columns, inner[..., None]) - solved
 
     def pulled_back(self, slope: Inexact[Array, "2*M M n"]) -> Inexact[Array, "M M n"]:
-        """The sums by lag of the matrix D with tr(D dT) = 2 Re Σ conj(slope) d filters."""
+        """Convert a gradient in the filters, `slope`, into a gradient in the ACF, as sums by lag.
+
+        The sums run along the diagonals of the matrix D with tr(D dT) = 2 Re Σ conj(slope) d
+        filters, for any change dT in the Toeplitz matrix.
+        """
         fourier = _fourier(slope)
         forward, backward = jnp.split(_cut(slope, slope.shape[-1], self.length), 2)
-        weights = self._sensitivity(self._turned(jnp.concatenate([forward, shifted(backward, -1)])))
-        columns = fourier.forward(self._turned(self.rows))
+        weights = self._sensitivity(
+            self._reversed_adjoint(jnp.concatenate([forward, shifted(backward, -1)]))
+        )
+        columns = fourier.forward(self._reversed_adjoint(self.rows))
         cross = product(fourier.forward(weights), conjugate_transpose(columns))
         return fourier.backward(cross + conjugate_transpose(cross), slope.shape[-1])
 
 
 @jax.custom_jvp
 def _differentiable_rows(inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
+    """Return the inverse's stored predictors, made differentiable in its ACF."""
     return inverse.rows
 
 
@@ -164,17 +177,18 @@ def _differentiable_rows(inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
 @in_own_modes
 def _differentiable_rows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = primals[0].differentiable()
-    pushed = inverse._times(tangents[0].acf, inverse._turned(inverse.rows))
-    return inverse.rows, inverse._turned(inverse._sensitivity(pushed))
+    applied = inverse._times(tangents[0].acf, inverse._reversed_adjoint(inverse.rows))
+    return inverse.rows, inverse._reversed_adjoint(inverse._sensitivity(applied))
 
 
 def _has_lost_digits(
     acf: Inexact[Array, "M M n"], steps: Steps, length: Int[Array, ""]
 ) -> Bool[Array, ""]:
-    """Whether the forward error is still correlated with the past, by more than it has to be.
+    """Return whether rounding has spoilt the forward predictor that these Schur steps give.
 
-    The plain recursion leaves a residual of about √n / 4 roundings of ‖acf‖ ‖a‖. More than that
-    is tolerated while it costs the predictor under two thirds of its digits.
+    An exact predictor's error is uncorrelated with the past. The plain recursion leaves a
+    correlation of about √n / 4 roundings of ‖acf‖ · ‖predictor‖. A larger one is tolerated while it
+    costs the predictor under two thirds of its digits.
     """
     size, _, count = acf.shape
     fourier = _fourier(acf)
@@ -192,7 +206,7 @@ def _has_lost_digits(
 def _accurate_steps(
     acf: Inexact[Array, "M M n"], length: Int[Array, ""], data: Array | None = None
 ) -> Steps:
-    """The steps of the nested recursion, or of the plain one if those have lost digits."""
+    """Run the nested Schur recursion, and fall back on the plain one if it has lost digits."""
     steps = schur(acf, length, data, is_nested=True)
     if is_one_leaf(acf):
         return steps
@@ -203,9 +217,10 @@ def _accurate_steps(
 def prediction_errors(
     acf: Inexact[Array, "M M n"], length: Int[Array, ""], data: Inexact[Array, "M C n"]
 ) -> tuple[Inexact[Array, "n M C"], Float[Array, "n M"]]:
-    """Each value's error when it is predicted from all earlier times, and the error's variance.
+    """Return each value's error when predicted from all earlier times, and the error's variance.
 
-    The ACF is as for `invert`. The variances are NaN if T is singular.
+    Each channel's variance must be near one, and n must come from `schur.padded_length`. The
+    variances are NaN if the covariance matrix is singular.
     """
     covariances, errors = jnp.split(_accurate_steps(acf, length, data)[2], [len(acf)], 2)
     variances = diagonal(covariances)
@@ -213,48 +228,64 @@ def prediction_errors(
 
 
 def _inverted(acf: Inexact[Array, "M M n"], length: Int[Array, ""]) -> tuple[Array, Array]:
+    """Return the scaled predictors and the log-determinant of one block Toeplitz matrix."""
     size = len(acf)
     acf = varying_like(acf, length)
     steps = _accurate_steps(acf, length)
-    found = predictors(acf, steps, length)
-    white = whitener(found.variances)[0]
-    forward = product(white[0, ..., None], found.forward)
-    backward = product(white[1, ..., None], found.backward)
-    # Row r of T⁻¹ is a combination of the values whose variance is its own entry r.
-    weights = product(adjoint(white[1])[..., None], backward).reshape(size, -1)
-    variances = squared_magnitude(white[1]).sum(0)
+    filters = predictors(acf, steps, length)
+    whiteners = whitener(filters.variances)[0]
+    forward = product(whiteners[0, ..., None], filters.forward)
+    backward = product(whiteners[1, ..., None], filters.backward)
+    # Row r of T⁻¹ weights the values into a sum whose variance is T⁻¹[r, r]. If rounding hides that
+    # variance, T is numerically singular.
+    weights = product(adjoint(whiteners[1])[..., None], backward).reshape(size, -1)
+    variances = squared_magnitude(whiteners[1]).sum(0)
     is_valid = is_resolved(1 / variances, diagonal(acf[..., 0]))
     is_valid &= is_filter_resolved(summed(jnp.abs(weights), 1), variances)
-    is_valid &= jnp.isfinite(found.log_determinant)
+    is_valid &= jnp.isfinite(filters.log_determinant)
     rows = jnp.concatenate([forward, backward])
-    return nan_unless(is_valid, rows), nan_unless(is_valid, found.log_determinant)
+    return nan_unless(is_valid, rows), nan_unless(is_valid, filters.log_determinant)
 
 
-@without_derivatives
 def invert(
     acf: Inexact[Array, "M M n"], length: Int[Array, ""]
 ) -> tuple[Inexact[Array, "2*M M n"], Float[Array, ""]]:
-    """The two predictors, scaled to errors of unit variance, and log det T. NaN if T is singular.
+    """Return the predictors that define a block Toeplitz matrix's inverse, and its log-determinant.
 
+    The forward and backward predictors are stacked, and scaled so that their errors have unit
+    variance. Both results are NaN if the matrix is singular, and count as constants in derivatives.
     Each channel's variance must be near one, and n must come from `schur.padded_length`.
     """
-    return _invert_each_length(acf, length)
+    return _invert_as_constant(*jax.lax.stop_gradient((acf, length)))
 
 
 _invert_each_length = jax.custom_batching.custom_vmap(jax.jit(_inverted))
+# `stop_gradient` alone would not keep JAX from taking the recursion's loops apart under `grad`.
+_invert_as_constant = jax.custom_jvp(lambda acf, length: _invert_each_length(acf, length))
+
+
+@_invert_as_constant.defjvp
+def _zero_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    results = _invert_as_constant(*primals)
+    return results, jax.tree.map(jnp.zeros_like, results)
 
 
 @_invert_each_length.def_vmap
 def _invert_batch(size: int, is_mapped: list[bool], acf: Array, lengths: Array) -> tuple[Any, Any]:
-    """Series that share their ACF take turns, and one as long as the last needs no recursion."""
-    one = _invert_each_length.fun
-    if is_mapped[0]:
-        return jax.vmap(one, (0, 0 if is_mapped[1] else None))(acf, lengths), (True, True)
+    """Invert a `vmap` batch. Series that share one ACF are taken one after another.
 
-    def take_turn(last: tuple[Array, Any], length: Array) -> tuple[Any, Any]:
-        found = jax.lax.cond(length == last[0], lambda: last[1], lambda: one(acf, length))
-        return (length, found), found
+    A series with the same length as the one before it reuses that result.
+    """
+    invert_one = _invert_each_length.fun
+    if is_mapped[0]:
+        return jax.vmap(invert_one, (0, 0 if is_mapped[1] else None))(acf, lengths), (True, True)
+
+    def invert_next(previous: tuple[Array, Any], length: Array) -> tuple[Any, Any]:
+        inverted = jax.lax.cond(
+            length == previous[0], lambda: previous[1], lambda: invert_one(acf, length)
+        )
+        return (length, inverted), inverted
 
     no_inverse = jnp.concatenate([acf, acf]), acf[0, 0, 0].real
     first = varying_like((jnp.zeros_like(lengths[0]), no_inverse))
-    return jax.lax.scan(take_turn, first, lengths)[1], (True, True)
+    return jax.lax.scan(invert_next, first, lengths)[1], (True, True)
