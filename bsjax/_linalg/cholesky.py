@@ -1,4 +1,4 @@
-"""A stack of covariance matrices K = L Lᴴ, factorised in the way that suits their array library."""
+"""Cholesky factorisations K = L Lᴴ of a stack of covariance matrices, in NumPy or in JAX."""
 
 import functools
 from typing import NamedTuple
@@ -16,25 +16,25 @@ from bsjax._linalg.lapack import cholesky_solve, solve_lower
 
 
 class _HostCholesky(NamedTuple):
-    """NumPy has no triangular solve, so it keeps L⁻¹."""
+    """Cholesky factors in NumPy, stored as their inverses because NumPy has no triangular solve."""
 
-    white: Inexact[np.ndarray, "B N N"]
+    inverse_factors: Inexact[np.ndarray, "B N N"]
 
     def log_determinant(self) -> Float[Either, ""]:
-        return -2 * np.log(diagonal(self.white)).sum()
+        return -2 * np.log(diagonal(self.inverse_factors)).sum()
 
     def whiten(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
-        return self.white @ x
+        return self.inverse_factors @ x
 
     def solve(self, x: Inexact[Either, "B N C"]) -> Inexact[Either, "B N C"]:
-        return adjoint(self.white) @ self.whiten(x)
+        return adjoint(self.inverse_factors) @ self.whiten(x)
 
     def inverse(self) -> Inexact[Either, "B N N"]:
-        return adjoint(self.white) @ self.white
+        return adjoint(self.inverse_factors) @ self.inverse_factors
 
 
 class _DeviceCholesky(NamedTuple):
-    """Cholesky factors in JAX, whose `solve` and `inverse` are differentiable in the matrices."""
+    """Cholesky factors in JAX. `solve` and `inverse` are differentiable in the matrices."""
 
     matrices: Inexact[Array, "B N N"]
     factors: Inexact[Array, "B N N"]
@@ -57,7 +57,11 @@ Cholesky = _HostCholesky | _DeviceCholesky
 
 
 def factorise_dense(matrices: Inexact[Either, "B N N"]) -> Cholesky:
-    """Σ log det K, L⁻¹x, K⁻¹x and K⁻¹ follow from the result. They are NaN if a K is singular."""
+    """Factorise a stack of covariance matrices K = L Lᴴ, in their own array library.
+
+    The result has the methods `log_determinant` (summed over the stack), `whiten` (L⁻¹x), `solve`
+    (K⁻¹x) and `inverse`. They give NaN if a matrix is singular.
+    """
     if namespace(matrices) is np:
         return _HostCholesky(inverse_factor(matrices))
     return _DeviceCholesky(matrices, checked_cholesky(jax.lax.stop_gradient(matrices)))

@@ -1,4 +1,4 @@
-"""Random draws from a circulant matrix that holds a Toeplitz one."""
+"""Random draws on a grid, by circulant embedding of the Toeplitz covariance matrix."""
 
 import math
 
@@ -11,17 +11,18 @@ from bsjax._linalg.hermitian import ldl, multiply, square_root
 
 
 def embed(
-    centred: Inexact[Array, "*lags M M"],
+    centred_acf: Inexact[Array, "*lags M M"],
 ) -> tuple[Complex[Array, "*lags M M"], Bool[Array, ""]]:
-    """The eigenvalue blocks of the circulant with these lags, and whether it is a covariance.
+    """Return the eigenvalues of an ACF's circulant embedding, and whether none is negative.
 
-    Lag zero is in the middle of `centred`. Eigenvalues may be negative by rounding alone.
+    Lag zero is in the middle of `centred_acf`. For M channels, each eigenvalue is an M × M block.
+    Negative values that rounding can explain are accepted.
     """
-    axes = tuple(range(centred.ndim - 2))
-    wrapped = jnp.fft.ifftshift(centred, axes)
+    axes = tuple(range(centred_acf.ndim - 2))
+    wrapped = jnp.fft.ifftshift(centred_acf, axes)
     blocks = jnp.fft.fftn(wrapped, axes=axes)
     blocks = (blocks + adjoint(blocks)) / 2
-    rounding = 16 * jnp.finfo(centred.dtype).eps * diagonal(wrapped[(0,) * len(axes)])
+    rounding = 16 * jnp.finfo(centred_acf.dtype).eps * diagonal(wrapped[(0,) * len(axes)])
     _, _, pivots = ldl(blocks + jnp.broadcast_to(diagonal_matrix(rounding), blocks.shape))
     return blocks, jnp.all(pivots >= 0)
 
@@ -29,7 +30,10 @@ def embed(
 def draw(
     key: PRNGKeyArray, blocks: Complex[Array, "*lags M M"], shape: tuple[int, ...]
 ) -> Complex[Array, "*shape M"]:
-    """A proper complex Gaussian field with that circulant's covariance, cut to `shape`."""
+    """Draw a circular complex Gaussian field from a circulant covariance, and crop it to `shape`.
+
+    `blocks` holds the circulant's eigenvalues, as `embed` returns them.
+    """
     white = jax.random.normal(key, (*blocks.shape[:-1], 1), blocks.dtype)
     field = jnp.fft.ifftn(multiply(square_root(blocks), white)[..., 0], axes=range(len(shape)))
     return field[tuple(map(slice, shape))] * math.sqrt(math.prod(blocks.shape[:-2]))

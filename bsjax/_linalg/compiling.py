@@ -1,4 +1,4 @@
-"""When the library compiles a function of its own, and how."""
+"""Wrappers round `jit` that decide when bsjax compiles a function, and with which options."""
 
 import contextlib
 import functools
@@ -14,24 +14,25 @@ from bsjax._linalg.arrays import is_concrete, is_traced
 
 _T = TypeVar("_T")
 
-# On a CPU this halves the time to compile. The result is as fast, unless its arrays are large.
+# On a CPU this XLA option halves the time to compile. The program runs as fast, unless its arrays
+# are large, so the option is used only if no argument has more entries than the limit below.
 _QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 _LARGEST_QUICK_ARGUMENT = 2**21
 
 
 def is_staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, even those on concrete arrays."""
+    """Return whether JAX records even operations on concrete arrays now, as it does under `jit`."""
     return is_traced(jax.device_put(0))
 
 
 def is_lone_cpu() -> bool:
-    """Whether JAX has one device, and that is the host's CPU."""
+    """Return whether JAX has only one device, and that device is a CPU."""
     return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
-    """None if this XLA does not know them."""
+    """Return the compiler options for quick compilation, or None if this XLA lacks them."""
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         jax.jit(jnp.negative, compiler_options=_QUICK_COMPILATION).lower(0.0).compile()
         return _QUICK_COMPILATION
@@ -39,10 +40,11 @@ def _quick_options() -> dict[str, Any] | None:
 
 
 def compiled(function: Callable[..., _T], *, is_quick: bool = False) -> Callable[..., _T]:
-    """As `equinox.filter_jit`, for a function that is a program of its own when called eagerly.
+    """Wrap `function` in `equinox.filter_jit`, but call it directly when already inside a `jit`.
 
-    In the caller's `jit` it runs as it stands. An inner `jit` would trace all its arguments, and
-    so could not leave out the code that concrete knots, lags or gaps make needless.
+    A nested `jit` would trace all its arguments, and so could not leave out the code that concrete
+    knots, lags or gaps make needless. `is_quick` asks for faster compilation when the arguments are
+    small.
     """
 
     @functools.cache
@@ -54,7 +56,7 @@ def compiled(function: Callable[..., _T], *, is_quick: bool = False) -> Callable
     def wrapped(*args: Any, **kwargs: Any) -> _T:
         if is_staging():
             return function(*args, **kwargs)
-        # JAX takes options only for an outermost program.
+        # JAX accepts compiler options only for an outermost program.
         has_options = is_quick and is_concrete(args, kwargs) and _is_small(args, kwargs)
         return jitted(has_options)(*args, **kwargs)
 
@@ -67,12 +69,15 @@ def _is_small(*trees: Any) -> bool:
 
 
 def quickly_compiled(function: Callable[..., _T]) -> Callable[..., _T]:
-    """`compiled`, for a long program that makes no array much larger than its arguments."""
+    """Wrap `function` as `compiled` does, with XLA options that halve compile time on a CPU.
+
+    This suits a long program that makes no array much larger than its arguments.
+    """
     return compiled(function, is_quick=True)
 
 
 def compiled_on_device(function: Callable[..., _T]) -> Callable[..., _T]:
-    """`compiled`, for source that runs on either library, if all its arrays are JAX's."""
+    """Wrap a function so that it is compiled, unless its arguments hold a NumPy array."""
     on_device = compiled(function)
 
     @functools.wraps(function)

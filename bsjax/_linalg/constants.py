@@ -1,6 +1,7 @@
-"""Arrays that `vmap` maps over, but that are constants of the program that is being traced.
+"""Reading, at trace time, the values of constant arrays that `vmap` maps over.
 
-They look traced. A batching rule is handed the whole batch, and can read it.
+Under `vmap` even a constant array looks traced. But a custom batching rule is handed the whole
+batch, and can read its values.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from bsjax._linalg.arrays import Either, is_concrete, is_traced
 
 
 def _is_differentiated(array: Array) -> bool:
+    """Return whether JAX is differentiating in `array`, by testing if a JVP rule is called."""
     calls: list[None] = []
 
     def note_call(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -28,11 +30,15 @@ def _is_differentiated(array: Array) -> bool:
 
 
 def on_constant_batch(
-    function: Callable[[np.ndarray], np.ndarray | None], array: Either, like: jax.ShapeDtypeStruct
+    function: Callable[[np.ndarray], np.ndarray | None],
+    array: Either,
+    member_shape: jax.ShapeDtypeStruct,
 ) -> Either | None:
-    """`function(array)` on the host, or None if the array is not constant or the function declines.
+    """Apply a NumPy `function` to an array that is constant, even if `vmap` maps over it.
 
-    The function is given the batch's axes in front. For one member its result is `like` this.
+    The function gets the whole batch, with the axes of `vmap` in front. `member_shape` is the shape
+    and type of its result for one member. Return None if the array is not constant, or if the
+    function returns None.
     """
     if not is_traced(array):
         return function(np.asarray(array)) if is_concrete(array) else None
@@ -42,13 +48,13 @@ def on_constant_batch(
 
     @jax.custom_batching.custom_vmap
     def mapped(_: Array) -> Array:
-        return jnp.zeros(like.shape, like.dtype)
+        return jnp.zeros(member_shape.shape, member_shape.dtype)
 
     @mapped.def_vmap
     def on_batch(size: int, _: Any, batch: Array) -> tuple[Any, bool]:
-        whole = jax.ShapeDtypeStruct((size, *like.shape), like.dtype)
-        results.append(on_constant_batch(function, batch, whole))
-        return jnp.zeros_like(whole) if results[-1] is None else results[-1], True
+        batch_shape = jax.ShapeDtypeStruct((size, *member_shape.shape), member_shape.dtype)
+        results.append(on_constant_batch(function, batch, batch_shape))
+        return jnp.zeros_like(batch_shape) if results[-1] is None else results[-1], True
 
     # A derivative that is taken of the whole program cannot pass a custom batching rule.
     with jax.ensure_compile_time_eval():
@@ -58,7 +64,10 @@ def on_constant_batch(
 
 
 def whole_batch(array: Either) -> np.ndarray | None:
-    """The array on the host, with the axes of any `vmap` in front; or None if it is no constant."""
+    """Return a constant array in NumPy, with the axes of any enclosing `vmap` in front.
+
+    Return None if the array's values are not known at trace time.
+    """
     batches: list[np.ndarray] = []
     on_constant_batch(batches.append, array, jax.ShapeDtypeStruct((), bool))
     return batches[0] if batches else None

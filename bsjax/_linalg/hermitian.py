@@ -1,6 +1,6 @@
-"""Stacks of small Hermitian matrices, by loops over their columns.
+"""Algebra for stacks of small Hermitian matrices, by loops over their columns.
 
-LAPACK costs a call for each matrix; these cost one vector operation for each column.
+LAPACK costs one call per matrix, while these loops cost one vector operation per column.
 """
 
 import jax
@@ -19,13 +19,14 @@ from bsjax._linalg.arrays import (
 )
 from bsjax._linalg.lapack import eigh
 
+# Loops over up to this many columns are unrolled, so that XLA can fuse their arithmetic.
 _UNROLLED = 3
 
 
 def multiply(
     left: Inexact[Either, "*#batch r k"], right: Inexact[Either, "*#batch k s"]
 ) -> Inexact[Either, "*batch r s"]:
-    """`left @ right`, as fused arithmetic when the inner size is tiny."""
+    """Return `left @ right`, by elementwise arithmetic if the inner dimension is tiny."""
     inner = left.shape[-1]
     rank = max(left.ndim, right.ndim)
     left, right = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (left, right))
@@ -40,29 +41,32 @@ def multiply(
 def congruence(
     factor: Inexact[Either, "*#batch r M"], matrices: Inexact[Either, "*#batch M M"]
 ) -> Inexact[Either, "*batch r r"]:
-    """factor · matrices · factorᴴ."""
+    """Return the product factor · matrices · factorᴴ."""
     return multiply(multiply(factor, matrices), adjoint(factor))
 
 
 def identity_like(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M M"]:
-    """Identity matrices of the same shape and type."""
+    """Return identity matrices with the shape and type of `matrices`."""
     return jnp.broadcast_to(np.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
 
 
 def ldl(
     matrices: Inexact[Array, "*batch M M"],
 ) -> tuple[Inexact[Array, "*batch M M"], Inexact[Array, "*batch M M"], Float[Array, "*batch M"]]:
-    """Unit lower triangular U, its inverse, and pivots d, with matrices = U diag(d) Uᴴ."""
+    """Factorise each Hermitian matrix as U diag(d) Uᴴ, where U is unit lower triangular.
+
+    Return U, its inverse, and the pivots d.
+    """
     size = matrices.shape[-1]
     rows = jnp.arange(size).reshape((1,) * (matrices.ndim - 2) + (size, 1))
 
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, unit, inverse = state
-        row = jax.lax.dynamic_slice_in_dim(rest, k, 1, -2)
+        remaining, unit, inverse = state
+        row = jax.lax.dynamic_slice_in_dim(remaining, k, 1, -2)
         pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, -1).real
         column = jnp.where(rows > k, adjoint(row) / pivot, 0)
         return (
-            rest - column * row,
+            remaining - column * row,
             unit + column * (jnp.swapaxes(rows, -1, -2) == k),
             inverse - column * jax.lax.dynamic_slice_in_dim(inverse, k, 1, -2),
         )
@@ -74,7 +78,7 @@ def ldl(
 
 
 def cholesky(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M M"]:
-    """The lower triangular L with matrices = L Lᴴ. NaN unless positive definite."""
+    """Return each matrix's lower Cholesky factor, or NaN if it is not positive definite."""
     unit, _, pivots = ldl(matrices)
     return unit * jnp.sqrt(pivots)[..., None, :]
 
@@ -82,19 +86,22 @@ def cholesky(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M
 def whitener(
     matrices: Inexact[Array, "*batch M M"],
 ) -> tuple[Inexact[Array, "*batch M M"], Float[Array, "*batch"]]:
-    """L⁻¹ and log det, for matrices = L Lᴴ. NaN unless positive definite."""
+    """Return the inverse of each matrix's Cholesky factor, and the matrix's log-determinant.
+
+    Both hold NaN unless the matrix is positive definite.
+    """
     _, inverse, pivots = ldl(matrices)
     return inverse / jnp.sqrt(pivots)[..., None], jnp.log(pivots).sum(-1)
 
 
 def inverse(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M M"]:
-    """The inverse of each positive definite matrix."""
+    """Return the inverse of each positive definite matrix."""
     _, unit_inverse, pivots = ldl(matrices)
     return multiply(adjoint(unit_inverse), unit_inverse / pivots[..., None])
 
 
 def square_root(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M M"]:
-    """Some R with R Rᴴ = matrices, for positive semi-definite matrices of any rank."""
+    """Return a root R with R Rᴴ = matrix, for each positive semi-definite matrix of any rank."""
     scale = jnp.sqrt(jnp.abs(diagonal(matrices)))
     if matrices.shape[-1] == 1:
         return scale[..., None].astype(matrices.dtype)
@@ -105,7 +112,7 @@ def square_root(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batc
 
 
 def nearest_semidefinite(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M M"]:
-    """The nearest positive semi-definite matrices in the Frobenius norm."""
+    """Return the nearest positive semi-definite matrices in the Frobenius norm."""
     if matrices.shape[-1] == 1:
         return jnp.maximum(matrices.real, 0).astype(matrices.dtype)
     values, vectors = eigh(matrices)
@@ -113,7 +120,10 @@ def nearest_semidefinite(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Arra
 
 
 def coherence(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]:
-    """|A_rs|² / (A_rr A_ss), and zero where a diagonal entry is zero."""
+    """Return the squared coherence |S_rs|² / (S_rr S_ss) of each spectral matrix S.
+
+    The coherence is zero for a channel without power.
+    """
     power = diagonal(matrices)
     scale = jnp.sqrt(jnp.where(power == 0, 1, power))
     return squared_magnitude(matrices / scale[..., None] / scale[..., None, :])

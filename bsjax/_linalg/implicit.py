@@ -1,4 +1,4 @@
-"""Derivatives of K⁻¹x from its equation, whatever method found it."""
+"""Implicit differentiation of a linear solve, whatever method computes it."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,11 @@ from jaxtyping import Array
 def hermitian_solve(
     product: Callable[[Array], Array], solve: Callable[[Array], Array], x: Array
 ) -> Array:
-    """`solve(x)`, differentiated to any order as the solution of `product(solution) = x`."""
+    """Return `solve(x)`, with derivatives taken from the equation `product(solution) = x`.
+
+    `product` multiplies by a Hermitian matrix, and `solve` by its inverse. `solve` itself is never
+    differentiated.
+    """
     if not jnp.iscomplexobj(x):
         return jax.lax.custom_linear_solve(product, x, lambda _, x: solve(x), symmetric=True)
     return jax.lax.custom_linear_solve(

@@ -25,69 +25,70 @@ Columns = Inexact[Array, "*batch n k"]
 
 
 def per_matrix(function: Callable[..., Any], matrices: Matrices, *others: Array) -> Any:
-    """`function(matrices, *others)`, which on a CPU is given one member of the batch at a time.
+    """Return `function(matrices, *others)`, looping over the batch on a CPU.
 
-    The function must broadcast over leading axes. Wrapping several steps in one such loop keeps
-    each matrix in the cache between them.
+    The function must broadcast over leading axes, since an accelerator passes it the whole batch.
+    Wrapping several steps in one such loop keeps each matrix in the cache between them.
     """
     batch = matrices.shape[:-2]
     count = math.prod(batch)
 
-    def in_turn(*arrays: Array) -> Any:
+    def sequential(*arrays: Array) -> Any:
         stacks = [array.reshape(count, *array.shape[len(batch) :]) for array in arrays]
         results = jax.lax.map(lambda members: function(*members), stacks)
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
     if count == 1:
         return function(matrices, *others)
-    return jax.lax.platform_dependent(matrices, *others, cpu=in_turn, default=function)
+    return jax.lax.platform_dependent(matrices, *others, cpu=sequential, default=function)
 
 
 def _spread_over_devices(array: Array) -> tuple[Array, list[int]]:
-    """The array, and how many devices share each axis of its batch.
+    """Return a batch of matrices, and the number of devices that share each of its batch axes.
 
-    The compiler has yet to choose on a mesh of automatic axes, so that gets the first axis.
+    On a mesh of automatic axes the compiler has not chosen a sharding yet, so the array is sharded
+    here along its first axis, if that divides evenly.
     """
     sharding = jax.typeof(array).sharding
     mesh, spec = sharding.mesh, sharding.spec
     if set(mesh.axis_types) == {AxisType.Auto} and array.shape[0] % mesh.size == 0:
         spec = PartitionSpec(mesh.axis_names, *spec[1:])
         array = jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
-    names = [(own,) if isinstance(own, str) else own or () for own in spec[:-2]]
-    return array, [math.prod(mesh.shape[name] for name in own) for own in names]
+    mesh_axes = [(entry,) if isinstance(entry, str) else entry or () for entry in spec[:-2]]
+    return array, [math.prod(mesh.shape[name] for name in names) for names in mesh_axes]
 
 
 def _per_matrix_on_each_device(routine: Callable[..., Any], *arrays: Array) -> Any:
-    """`per_matrix` for a batch that may be sharded: a call takes one matrix from every device."""
-    spread, counts = zip(*map(_spread_over_devices, arrays), strict=True)
-    shares = np.max(counts, 0).tolist()
-    if math.prod(shares) == 1:
+    """Apply `routine` to a batch that may be sharded, one matrix per CPU device at a time."""
+    sharded, counts = zip(*map(_spread_over_devices, arrays), strict=True)
+    devices = np.max(counts, 0).tolist()
+    if math.prod(devices) == 1:
         return per_matrix(routine, *arrays)
 
-    def in_turn(axis: int, arrays: Sequence[Array]) -> Any:
-        if axis == len(shares):
+    def loop_over(axis: int, arrays: Sequence[Array]) -> Any:
+        if axis == len(devices):
             return routine(*arrays)
 
         def split(array: Array) -> Array:
-            shape = *array.shape[:axis], shares[axis], -1, *array.shape[axis + 1 :]
+            shape = *array.shape[:axis], devices[axis], -1, *array.shape[axis + 1 :]
             return jnp.moveaxis(array.reshape(shape), axis + 1, 0)
 
         def join(result: Array) -> Array:
             return jax.lax.collapse(jnp.moveaxis(result, 0, axis + 1), axis, axis + 2)
 
-        later_axes = functools.partial(in_turn, axis + 1)
+        later_axes = functools.partial(loop_over, axis + 1)
         return jax.tree.map(join, jax.lax.map(later_axes, list(map(split, arrays))))
 
-    on_cpu = functools.partial(in_turn, 0)
-    return jax.lax.platform_dependent(spread, cpu=on_cpu, default=lambda own: routine(*own))
+    on_cpu = functools.partial(loop_over, 0)
+    return jax.lax.platform_dependent(sharded, cpu=on_cpu, default=lambda whole: routine(*whole))
 
 
 def _never_batched(
     routine: Callable[..., Any], loop: Callable[..., Any] = per_matrix
 ) -> Callable[..., Any]:
-    """`per_matrix` for a LAPACK routine, with `vmap`'s axes counted in the batch.
+    """Wrap a LAPACK routine so that on a CPU it gets one matrix at a time, even under `vmap`.
 
-    The routine takes matrices, and perhaps right-hand sides. The result has no derivative.
+    The routine takes matrices, and perhaps right-hand sides. The wrapper has no derivative.
     """
 
     @jax.custom_batching.custom_vmap
@@ -96,7 +97,7 @@ def _never_batched(
 
     @wrapped.def_vmap
     def under_vmap(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        if is_mapped == [False, True]:  # one matrix serves all, so their columns go side by side
+        if is_mapped == [False, True]:  # one matrix for all members: solve their columns together
             columns = jnp.moveaxis(arrays[1], 0, -2)
             solved = wrapped(arrays[0], jax.lax.collapse(columns, columns.ndim - 2))
             return jnp.moveaxis(solved.reshape(columns.shape), -2, 0), True
@@ -114,7 +115,7 @@ def _identity(matrices: Matrices) -> Bool[Array, "*batch n n"]:
 
 @functools.partial(jax.jit, static_argnames="is_adjoint")
 def solve_lower(factors: Matrices, right: Columns, *, is_adjoint: bool = False) -> Columns:
-    """L⁻¹ · right for lower triangular factors L, or L⁻ᴴ · right if `is_adjoint`."""
+    """Return L⁻¹ · right for lower triangular `factors` L, or L⁻ᴴ · right if `is_adjoint`."""
     dtype = jnp.result_type(factors, right)
     factors, right = varying_like((factors.astype(dtype), right.astype(dtype)))
 
@@ -136,13 +137,13 @@ def solve_lower(factors: Matrices, right: Columns, *, is_adjoint: bool = False) 
 
 
 def cholesky_solve(factors: Matrices, right: Columns) -> Columns:
-    """(L Lᴴ)⁻¹ · right, for lower triangular factors L."""
+    """Solve L Lᴴ x = right for x, given the lower Cholesky `factors` L."""
     return solve_lower(factors, solve_lower(factors, right), is_adjoint=True)
 
 
 @jax.custom_jvp
 def cholesky(matrices: Matrices) -> Matrices:
-    """The lower triangular L with matrices = L Lᴴ. NaN unless they are positive definite.
+    """Return each matrix's lower Cholesky factor, or NaN if it is not positive definite.
 
     Only the lower triangle is read.
     """
@@ -161,14 +162,14 @@ def _cholesky_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[
 
 
 def inverse_factor(matrices: Matrices) -> Matrices:
-    """L⁻¹, for matrices = L Lᴴ. NaN unless they are positive definite."""
+    """Return each matrix's inverse Cholesky factor, or NaN if it is not positive definite."""
     factors = cholesky((matrices + adjoint(matrices)) / 2)
     return solve_lower(factors, _identity(matrices).astype(factors.dtype))
 
 
 @jax.custom_jvp
 def eigh(matrices: Matrices) -> tuple[Float[Array, "*batch n"], Matrices]:
-    """The eigenvalues of Hermitian matrices in rising order, and the eigenvectors as columns."""
+    """Return the ascending eigenvalues of Hermitian matrices, and the eigenvectors as columns."""
     return _never_batched(lambda members: tuple(jnp.linalg.eigh(members)))(matrices)
 
 

@@ -1,8 +1,9 @@
-"""Predicting every value of a sequence from the `count` before it, for any covariance.
+"""A lattice filter that predicts each value of a sequence from the `count` values before it.
 
-Schur's recursion raises the order of all forward and backward predictors together. Successive
-windows share all their work but one row, so a point costs O(count²), not the O(count³) of a
-factorisation. Arrays are laid out as (lag, place, M, M).
+The covariance need not be stationary. Schur's recursion raises the order of all forward and
+backward predictors together. Successive windows share all their work but one row, so a point costs
+O(count²), not the O(count³) of a factorisation. Arrays are laid out as (lag, time, M, M) for M
+channels.
 """
 
 from typing import NamedTuple
@@ -25,28 +26,33 @@ from bsjax._linalg.hermitian import identity_like, inverse, ldl, multiply
 
 
 def _delayed(values: Array, lag: Array) -> Array:
+    """Shift the first axis to higher indices by `lag`, which may be traced, and fill with zeros."""
     padded = jnp.concatenate([jnp.zeros_like(values), values])
     return jax.lax.dynamic_slice_in_dim(padded, len(values) - lag, len(values))
 
 
 def lagged(values: Array, count: int) -> Array:
-    """Entry [j, t] is `values[t − j]` for j ≤ count, and zero before the start."""
+    """Stack delayed copies of `values`: entry [j, t] is `values[t − j]`, for j from 0 to `count`.
+
+    Entries before the start of the sequence are zero.
+    """
     padded = jnp.pad(values, [(count, 0)] + [(0, 0)] * (values.ndim - 1))
     later = jnp.arange(count, -1, -1, dtype=np.int32)[:, None]
     return take(padded, later + jnp.arange(len(values), dtype=np.int32)[None])
 
 
-def _earlier(values: Array, axes: int) -> Array:
-    """Moved one place up each of the first axes, with zeros coming in."""
+def _shifted_by_one(values: Array, axes: int) -> Array:
+    """Shift each of the first `axes` axes up by one index, and fill with zeros."""
     padding = [(1, -1, 0)] * axes + [(0, 0, 0)] * (values.ndim - axes)
     return jax.lax.pad(values, np.zeros((), values.dtype), padding)
 
 
-class _Order(NamedTuple):
-    """The predictors of order k.
+class _LatticeState(NamedTuple):
+    """The forward and backward linear predictors of order k, at every time t of a sequence y.
 
-    Rows up to k of `forward` are its filter, and the later ones its error's covariance with
-    y[t − j]. In `backward` the covariances start at row k, where the filter is the identity.
+    Rows j ≤ k of `forward` are the prediction-error filter, and later rows are the covariances of
+    its error with y[t − j]. In `backward` the covariances start at row k, where the filter's
+    coefficient is the identity.
     """
 
     forward: Inexact[Array, "lags T M M"]
@@ -54,38 +60,41 @@ class _Order(NamedTuple):
     variance: Inexact[Array, "T M M"]
     forward_error: Inexact[Array, "T M C"]
     backward_error: Inexact[Array, "T M C"]
-    solved: Inexact[Array, "lags T M C"]  # K⁻¹y over the k earlier values
+    solved: Inexact[Array, "lags T M C"]  # K⁻¹y for the k earlier values and their covariance K
 
 
-def _raise_order(order: Array, old: _Order) -> _Order:
+def _raise_order(order: Array, old: _LatticeState) -> _LatticeState:
+    """Take one step of Schur's recursion, which raises the predictors' order to `order`."""
     rows = jnp.arange(len(old.forward), dtype=order.dtype)[:, None, None, None]
-    backward = _earlier(old.backward, 2)
-    backward_error = _earlier(old.backward_error, 1)
-    shared, pivot = (
-        jax.lax.dynamic_index_in_dim(own, order, keepdims=False, allow_negative_indices=False)
-        for own in (old.forward, backward)
+    backward = _shifted_by_one(old.backward, 2)
+    backward_error = _shifted_by_one(old.backward_error, 1)
+    cross_covariance, pivot = (
+        jax.lax.dynamic_index_in_dim(predictor, order, keepdims=False, allow_negative_indices=False)
+        for predictor in (old.forward, backward)
     )
-    is_early = jnp.arange(len(pivot), dtype=order.dtype)[:, None, None] < order  # nothing is shared
+    # The first `order` times have no value that far back.
+    is_early = jnp.arange(len(pivot), dtype=order.dtype)[:, None, None] < order
     precision = inverse(jnp.where(is_early, identity_like(pivot), pivot))
-    gain = multiply(shared, precision)
-    backward_gain = multiply(adjoint(shared), inverse(old.variance))
+    gain = multiply(cross_covariance, precision)
+    backward_gain = multiply(adjoint(cross_covariance), inverse(old.variance))
     taps = jnp.where(rows == order, identity_like(backward), backward)
     solved = multiply(adjoint(taps), multiply(precision, backward_error))
-    return _Order(
+    return _LatticeState(
         forward=jnp.where(rows == order, 0, old.forward) - multiply(gain, taps),
         backward=backward - multiply(backward_gain, old.forward),
-        variance=old.variance - multiply(gain, adjoint(shared)),
+        variance=old.variance - multiply(gain, adjoint(cross_covariance)),
         forward_error=old.forward_error - multiply(gain, backward_error),
         backward_error=backward_error - multiply(backward_gain, old.forward_error),
         solved=old.solved + jnp.where(rows <= order, solved, 0),
     )
 
 
-def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) -> _Order:
+def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) -> _LatticeState:
+    """Run Schur's recursion up to the highest order that the band of covariances allows."""
     count = len(band) - 1
     prior = band[0]
     forward = jnp.where(jnp.arange(count + 1)[:, None, None, None] == 0, identity_like(band), band)
-    first = _Order(
+    first = _LatticeState(
         forward=forward,
         backward=band,
         variance=prior,
@@ -95,9 +104,9 @@ def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) 
     )
     last = jax.lax.fori_loop(1, count + 1, _raise_order, varying_like(first))
     deviations = lagged(jnp.sqrt(diagonal(prior)), count)
-    reach = (jnp.abs(last.forward[1:]) * deviations[1:, :, None]).sum((0, 3))
+    magnitudes = (jnp.abs(last.forward[1:]) * deviations[1:, :, None]).sum((0, 3))
     is_valid = is_resolved(ldl(last.variance)[2], diagonal(prior))
-    is_valid &= is_filter_resolved(reach, diagonal(last.variance))
+    is_valid &= is_filter_resolved(magnitudes, diagonal(last.variance))
     return last._replace(variance=nan_unless(is_valid[:, None, None], last.variance))
 
 
@@ -106,9 +115,10 @@ def _window_forms(
     filters: Inexact[Array, "lags T M M"],
     solved: Inexact[Array, "lags T M C"],
 ) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
-    """A K s and A K Aᴴ at each place, for its filter A and the covariance K of its window.
+    """Return A K s and A K Aᴴ at each time, where K is the covariance of that time's window.
 
-    The factors are shifted to meet the band, so that the transpose needs no scatter.
+    A is the prediction-error filter, and s is `solved`. A and s are shifted to line up with the
+    `band` that holds K, so that the reverse-mode derivative needs no scatter.
     """
     size = len(band)
     halved = band * np.where(np.arange(size) == 0, 0.5, 1).astype(band.dtype)[:, None, None, None]
@@ -137,12 +147,13 @@ def _window_forms(
 def banded_innovations(
     band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]
 ) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
-    """Each value's prediction error and its variance, which is NaN where rounding hides it.
+    """Return each value's error when predicted from the few before it, and the error's variance.
 
-    `band[j, t]` is the covariance of y[t] with y[t − j], and must be zero for j > t.
+    `band[j, t]` is the covariance of y[t] with y[t − j], and must be zero for j > t. A variance
+    that is lost in rounding is NaN.
     """
-    found = _predictors(band, y)
-    return found.forward_error, found.variance
+    predictors = _predictors(band, y)
+    return predictors.forward_error, predictors.variance
 
 
 @banded_innovations.defjvp
@@ -151,11 +162,11 @@ def _banded_innovations_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # For the filter A, the variance changes by A dK Aᴴ and the error by A dy − A dK K⁻¹y.
-    found = _predictors(*primals)
+    predictors = _predictors(*primals)
 
     def changes(band: Array, y: Array) -> tuple[Array, Array]:
-        mixed, variance = _window_forms(band, found.forward, found.solved)
-        return multiply(found.forward, lagged(y, len(band) - 1)).sum(0) - mixed, variance
+        mixed, variance = _window_forms(band, predictors.forward, predictors.solved)
+        return multiply(predictors.forward, lagged(y, len(band) - 1)).sum(0) - mixed, variance
 
-    # It is linear, and so its own derivative. Older JAX can transpose its loops only in that form.
-    return (found.forward_error, found.variance), jax.jvp(changes, primals, tangents)[1]
+    # `changes` is linear, so it equals its JVP. Older JAX can transpose its loops only as a JVP.
+    return (predictors.forward_error, predictors.variance), jax.jvp(changes, primals, tangents)[1]

@@ -18,22 +18,28 @@ from bsjax._linalg.arrays import concrete, map_chunks, namespace, with_precision
 from bsjax._linalg.portable import on_device
 from bsjax._linalg.threads import cores
 
+# The numbers of distances and of pairs that are handled at a time, which bound the memory.
 _CHUNK_DISTANCES = 2**22
 _CHUNK_PAIRS = 2**22
-# In standard deviations: above the rounding of a point, and below any distance that matters.
+# The size of the random shifts that break ties, in standard deviations of the points. It is above
+# the rounding error of a point, and below any distance that matters.
 _TIE_BREAK = {"float32": 4e-6, "float64": 1e-9}
-_LARGEST_NUDGE = 0.01  # in typical gaps
+_LARGEST_NUDGE = 0.01  # of the median gap between points, so that dense clusters keep their shape
 
 
-def _spread(points: Any, is_used: Any, is_isotropic: bool = False) -> Any:
-    """Each axis's standard deviation. Distances in these units do not depend on the user's."""
+def _axis_scales(points: Any, is_used: Any, is_isotropic: bool = False) -> Any:
+    """Return the standard deviation of the used points along each axis, or 1 where that is zero.
+
+    Dividing by it makes distances independent of the user's units. If `is_isotropic`, all axes
+    share the largest.
+    """
     spread = points.std(0, where=is_used[:, None], keepdims=True)
     spread = spread.max(keepdims=True) if is_isotropic else spread
     return spread + (spread == 0)
 
 
-def _untied(scaled: Any) -> Any:
-    """The points, nudged so that on a lattice rounding does not settle equal distances."""
+def _break_ties(scaled: Any) -> Any:
+    """Shift the points by tiny fixed amounts, so that rounding does not decide equal distances."""
     size = _TIE_BREAK[scaled.dtype.name]
     if namespace(scaled) is np and scaled.dtype == np.float64:  # clusters may be far apart
         gaps = abs(np.diff(scaled[np.lexsort(scaled.T)], axis=0)).max(1, initial=0)
@@ -43,12 +49,16 @@ def _untied(scaled: Any) -> Any:
 
 
 def _shuffle(count: int) -> np.ndarray:
+    """Return a pseudo-random permutation of `count` indices, the same on every call."""
     # A scattered order gives early points distant neighbours, which carry the long lags.
     return np.random.RandomState(0).permutation(count)
 
 
 def _order(points: Any, is_used: Any, xp: Any) -> Any:
-    """An order that ignores the given one, with the unused points last."""
+    """Return an ordering of the points that does not depend on their given order.
+
+    Points on a line are sorted, and others are shuffled. Unused points come last.
+    """
     order = xp.asarray(namespace(points).lexsort(points.T[::-1]), np.int32)
     order = order[xp.argsort(~is_used[order], stable=True)]
     if points.shape[1] == 1:
@@ -57,10 +67,13 @@ def _order(points: Any, is_used: Any, xp: Any) -> Any:
     return order[xp.argsort(ranks, stable=True)]
 
 
-def _search(
+def _nearest_by_brute_force(
     targets: Float[Array, "t D"], points: Float[Array, "n D"], allowed: Int[Array, "t"], count: int
 ) -> Int[Array, "t count"]:
-    """The nearest among the first `allowed` points for each target, or −1 where too few."""
+    """Return the indices of each target's `count` nearest among its first `allowed` points.
+
+    Where too few points are allowed, the missing indices are −1.
+    """
 
     def nearest(chunk: tuple[Array, Array]) -> Array:
         distance = sum(
@@ -73,13 +86,18 @@ def _search(
     return map_chunks(nearest, (targets, allowed), _CHUNK_DISTANCES // len(points))
 
 
-def _earlier_by_tree(
+def _nearest_by_tree(
     points: np.ndarray, count: int, targets: np.ndarray, allowed: np.ndarray
 ) -> np.ndarray:
-    """As `_search`, for a rising `allowed`."""
-    found = np.full((len(targets), count), -1, np.int32)
+    """Return the indices of each target's `count` nearest among its first `allowed` points.
+
+    The search uses k-d trees, and `allowed` must be less than the number of points. Where too few
+    points are allowed, the missing indices are −1.
+    """
+    neighbours = np.full((len(targets), count), -1, np.int32)
     stop = len(points)
-    while stop > 1:  # half of the points at a time, each against a tree of all up to their end
+    # Each pass serves the targets that may use at least half of the first `stop` points.
+    while stop > 1:
         tree = KDTree(points[:stop])
         tried = 3 * count
         rows = np.flatnonzero((allowed >= stop // 2) & (allowed < stop))
@@ -89,11 +107,11 @@ def _earlier_by_tree(
             is_earlier = index < allowed[rows, None]
             first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :count]
             chosen = np.take_along_axis(np.where(is_earlier, index, -1), first, 1)
-            found[rows, : chosen.shape[1]] = chosen
+            neighbours[rows, : chosen.shape[1]] = chosen
             rows = rows[is_earlier.sum(1) < np.minimum(count, allowed[rows])]
             tried = 4 * tried
         stop //= 2
-    return found
+    return neighbours
 
 
 def earlier_neighbours(
@@ -103,11 +121,12 @@ def earlier_neighbours(
     dtype: np.dtype,
     is_isotropic: bool = False,
 ) -> tuple[Int[Array, "n"], Int[Array | np.ndarray, "n count"] | None]:
-    """An order for the points, and for each place in it the nearest earlier places, or −1.
+    """Order the points for Vecchia's approximation, and find each one's nearest earlier points.
 
-    In one dimension the neighbours are the previous `count` places, and are not listed. Each
-    axis is measured by its own spread, unless the points are said to be isotropic. A search on
-    the device is in `dtype`.
+    Return the order, and the neighbours as positions in that order, padded with −1. In one
+    dimension the neighbours are the previous `count` points, and None is returned for them. Each
+    axis is scaled by its standard deviation, unless `is_isotropic`. A search on the device runs in
+    `dtype`.
     """
     host = concrete(points)
     host_used = concrete(is_used)
@@ -115,20 +134,23 @@ def earlier_neighbours(
         order = _order(host, host_used, np)
         if host.shape[1] == 1:
             return on_device(order, host.dtype), None
-        scaled = _untied((host / _spread(host, host_used, is_isotropic))[order])
-        earlier = _earlier_by_tree(scaled, count, scaled, np.arange(len(scaled)))
+        scaled = _break_ties((host / _axis_scales(host, host_used, is_isotropic))[order])
+        earlier = _nearest_by_tree(scaled, count, scaled, np.arange(len(scaled)))
         return on_device(order, host.dtype), earlier
     is_used = jnp.asarray(is_used)
     order = _order(jax.lax.stop_gradient(points) if host is None else host, is_used, jnp)
     if points.shape[1] == 1:
         return order, None
     points = jax.lax.stop_gradient(with_precision(points, dtype))
-    scaled = _untied((points / _spread(points, is_used, is_isotropic))[order])
-    return order, _search(scaled, scaled, jnp.arange(len(points)), count)
+    scaled = _break_ties((points / _axis_scales(points, is_used, is_isotropic))[order])
+    return order, _nearest_by_brute_force(scaled, scaled, jnp.arange(len(points)), count)
 
 
-def _tiled(points: Any, count: int, xp: Any) -> Any:
-    """An order in which each run of `count` points is compact: slabs of one axis, then the next."""
+def _tile_order(points: Any, count: int, xp: Any) -> Any:
+    """Return an ordering in which each run of `count` points lies close together.
+
+    The points are cut into slabs along the first axis, each slab along the next axis, and so on.
+    """
     total, ndim = points.shape
     order = xp.arange(total)
     size = total
@@ -141,10 +163,11 @@ def _tiled(points: Any, count: int, xp: Any) -> Any:
 
 
 def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
-    """Rows of `count` neighbours and then `count` points of their own, or one row of all points.
+    """Split the points into blocks of `count`, and find each block's nearest earlier points.
 
-    A block's neighbours are the earlier points nearest to its middle; −1 stands for none. The
-    first blocks are spread thinly over everything, and so carry the long lags.
+    Each row holds the indices of the `count` neighbours nearest to the block's centre, and then
+    those of the block, padded with −1. If there are at most 2 · `count` points, one row holds them
+    all. The first blocks are spread thinly over the whole domain, and so carry the long lags.
     """
     xp = namespace(points)
     total = len(points)
@@ -152,53 +175,69 @@ def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
     if total <= 2 * count:
         return order[None]
     order = order[_shuffle(total)]
-    places = np.arange(total + -total % count).reshape(-1, count)
-    scaled = _untied((points / _spread(points, np.ones(total, bool), is_isotropic))[order])
-    levels = math.ceil(math.log(len(places), 4))
-    ends = sorted({count * -(-len(places) // 4**level) for level in range(levels + 1)})
+    positions = np.arange(total + -total % count).reshape(-1, count)
+    scaled = _break_ties((points / _axis_scales(points, np.ones(total, bool), is_isotropic))[order])
+    levels = math.ceil(math.log(len(positions), 4))
+    ends = sorted({count * -(-len(positions) // 4**level) for level in range(levels + 1)})
     spans = zip([0, *ends], ends, strict=False)
-    tiled = xp.concatenate([a + _tiled(scaled[a:b], count, xp) for a, b in spans])
+    tiled = xp.concatenate([a + _tile_order(scaled[a:b], count, xp) for a, b in spans])
     order = order[tiled]
     scaled = scaled[tiled]
-    middles = scaled[np.minimum(places, total - 1)].mean(1)
+    middles = scaled[np.minimum(positions, total - 1)].mean(1)
     if xp is jnp:
-        neighbours: Any = _search(middles, scaled, jnp.asarray(places[:, 0]), count)
+        neighbours: Any = _nearest_by_brute_force(
+            middles, scaled, jnp.asarray(positions[:, 0]), count
+        )
     else:
-        neighbours = _earlier_by_tree(scaled, count, middles, places[:, 0])
-    members = xp.concatenate([neighbours, np.where(places < total, places, -1)], 1)
+        neighbours = _nearest_by_tree(scaled, count, middles, positions[:, 0])
+    members = xp.concatenate([neighbours, np.where(positions < total, positions, -1)], 1)
     return xp.where(members < 0, -1, order[members])
 
 
 def blocks_with_surroundings(points: Any, count: int, is_isotropic: bool) -> Any:
-    """As `blocks_with_neighbours`, but with twice as many neighbours, earlier or not."""
+    """Split the points into blocks of `count`, and find the points that surround each block.
+
+    Each row holds the indices of the 2 · `count` other points nearest to the block's centre, and
+    then those of the block, padded with −1. If there are at most 3 · `count` points, one row holds
+    them all.
+    """
     xp = namespace(points)
     total = len(points)
     if total <= 3 * count:
         return xp.arange(total)[None]
-    scaled = _untied(points / _spread(points, np.ones(total, bool), is_isotropic))
-    order = _tiled(scaled, count, xp)
-    places = np.arange(total + -total % count).reshape(-1, count)
+    scaled = _break_ties(points / _axis_scales(points, np.ones(total, bool), is_isotropic))
+    order = _tile_order(scaled, count, xp)
+    positions = np.arange(total + -total % count).reshape(-1, count)
     scaled = scaled[order]
-    middles = scaled[np.minimum(places, total - 1)].mean(1)
+    middles = scaled[np.minimum(positions, total - 1)].mean(1)
     if xp is jnp:
-        near: Any = _search(middles, scaled, jnp.full(len(places), total), 3 * count)
+        near: Any = _nearest_by_brute_force(
+            middles, scaled, jnp.full(len(positions), total), 3 * count
+        )
     else:
         near = KDTree(scaled).query(middles, 3 * count, workers=cores())[1]
-    is_own = near // count == np.arange(len(places))[:, None]
-    near = xp.take_along_axis(near, xp.argsort(is_own, axis=1, stable=True)[:, : 2 * count], 1)
-    members = xp.concatenate([near, np.where(places < total, places, -1)], 1)
+    is_in_block = near // count == np.arange(len(positions))[:, None]
+    near = xp.take_along_axis(near, xp.argsort(is_in_block, axis=1, stable=True)[:, : 2 * count], 1)
+    members = xp.concatenate([near, np.where(positions < total, positions, -1)], 1)
     return xp.where(members < 0, -1, order[members])
 
 
 class SharedPairs(NamedTuple):
-    """The distinct pairs in all sets of neighbours. Nearby sets share six in seven of theirs."""
+    """The distinct pairs of points in all the neighbour sets of Vecchia's approximation.
 
-    places: Int[Array, "2 distinct"]  # the later place of each pair, and the earlier one
-    of_set: Int[Array, "n pairs"]  # which they are, for the upper triangle of each set
+    Nearby sets share six in seven of their pairs, so the kernel is evaluated once for each distinct
+    pair.
+    """
+
+    places: Int[Array, "2 distinct"]  # each pair's later and earlier position in the ordering
+    of_set: Int[Array, "n pairs"]  # the pair at each entry of each set's upper triangle
 
 
 def shared_pairs(neighbours: Int[np.ndarray, "n count"]) -> SharedPairs:
-    """For each place followed by its neighbours, which must be listed latest first."""
+    """Find the distinct pairs within the sets that each point forms with its `neighbours`.
+
+    Each point's neighbours must be listed latest first.
+    """
     total = len(neighbours)
     members = np.maximum(np.column_stack([np.arange(total, dtype=np.int32), neighbours]), 0)
     starts = members.shape[1] * np.arange(total + 1)
@@ -210,13 +249,13 @@ def shared_pairs(neighbours: Int[np.ndarray, "n count"]) -> SharedPairs:
     of_set = np.empty((total, len(rows)), np.int32)
     sets_at_once = max(_CHUNK_PAIRS // len(rows), 1)
     for start in range(0, total, sets_at_once):
-        own = members[start : start + sets_at_once]
-        found = numbers[own[:, rows].ravel(), own[:, columns].ravel()]
-        of_set[start : start + sets_at_once] = found.reshape(len(own), -1)
-    # Rounding the count up lets other points share compiled code.
+        chunk = members[start : start + sets_at_once]
+        pair_numbers = numbers[chunk[:, rows].ravel(), chunk[:, columns].ravel()]
+        of_set[start : start + sets_at_once] = pair_numbers.reshape(len(chunk), -1)
+    # Rounding the number of pairs up lets similar data sets reuse the compiled code.
     spare = -pairs.nnz % (1 << max(pairs.nnz.bit_length() - 4, 0))
-    places = np.pad(np.array(pairs.nonzero(), np.int32), [(0, 0), (0, spare)])
-    return SharedPairs(jnp.asarray(places), jnp.asarray(of_set))
+    positions = np.pad(np.array(pairs.nonzero(), np.int32), [(0, 0), (0, spare)])
+    return SharedPairs(jnp.asarray(positions), jnp.asarray(of_set))
 
 
 def nearest_neighbours(
@@ -226,18 +265,23 @@ def nearest_neighbours(
     count: int,
     dtype: np.dtype,
 ) -> Int[Array, "t count"]:
-    """The used points nearest to each target, or −1 for too few. The device searches in `dtype`."""
+    """Return the indices of the `count` used points nearest to each target, padded with −1.
+
+    Each axis is scaled by its standard deviation. A search on the device runs in `dtype`.
+    """
     hosts = [concrete(array) for array in (targets, points, is_used)]
     if all(host is not None for host in hosts):
-        wanted, among, used = map(np.asarray, hosts)
-        spread = _spread(among, used)
-        kept = np.flatnonzero(used)
-        tree = KDTree(_untied(among[kept] / spread))
-        index = tree.query(wanted / spread, np.arange(1, count + 1), workers=cores())[1]
+        host_targets, host_points, host_used = map(np.asarray, hosts)
+        spread = _axis_scales(host_points, host_used)
+        kept = np.flatnonzero(host_used)
+        tree = KDTree(_break_ties(host_points[kept] / spread))
+        index = tree.query(host_targets / spread, np.arange(1, count + 1), workers=cores())[1]
         return jnp.asarray(np.append(kept, -1)[index], jnp.int32)
     targets, points = jax.lax.stop_gradient(on_device((targets, points), dtype))
-    spread = _spread(points, is_used)
+    spread = _axis_scales(points, is_used)
     order = jnp.argsort(~is_used)
     allowed = jnp.full(len(targets), is_used.sum())
-    index = _search(targets / spread, _untied(points[order] / spread), allowed, count)
+    index = _nearest_by_brute_force(
+        targets / spread, _break_ties(points[order] / spread), allowed, count
+    )
     return jnp.where(index < 0, -1, order[index])

@@ -1,9 +1,9 @@
-"""Sums of waves of any frequencies at any points: a non-uniform FFT of the third type.
+"""Sums of complex waves of any frequencies at any points, by a non-uniform FFT of type 3.
 
-Each wave is spread by a window onto a lattice of frequencies, an FFT takes those to a lattice of
-places, and the same window interpolates between these. Its transform is divided out on both sides.
-The window is Barnett, Magland and af Klinteberg's exponential of a semicircle. Both lattices are
-twice as fine as they need be, so each further cell of its width gains a digit.
+A window spreads each wave onto a lattice of frequencies, an FFT takes those to a lattice of
+positions, and the same window interpolates between the positions. The window's Fourier transform is
+divided out on both sides. The window is Barnett, Magland and af Klinteberg's exponential of a
+semicircle. Both lattices are oversampled by two, so each further cell of its width gains a digit.
 """
 
 import functools
@@ -17,19 +17,23 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from bsjax._linalg.arrays import Either, map_for_platform, namespace, take
 from bsjax._linalg.fourier import fast_length
 
-_SHARPNESS = 2.3  # for each cell of the window
-_WINDOW_NODES = 64
-_GATHERED_AT_ONCE = 2**18
+_SHARPNESS = 2.3  # the window's shape parameter per cell of width, which suits oversampling by two
+_WINDOW_NODES = 64  # Gauss–Legendre nodes, ample for the transform of so smooth a window
+_GATHERED_AT_ONCE = 2**18  # lattice values in one chunk of points, to stay in a CPU's cache
 
 
 def _window(offsets: Float[Either, "*shape"], width: int) -> Float[Either, "*shape"]:
+    """Evaluate the exponential-of-semicircle window, `width` cells wide, at `offsets` in cells."""
     xp = namespace(offsets)
     inside = xp.maximum(1 - (2 * offsets / width) ** 2, 1e-4)  # the root's slope stays finite
     return xp.exp(_SHARPNESS * width * (xp.sqrt(inside) - 1))
 
 
-def _window_transform(turns: Float[np.ndarray, "n"], width: int) -> Float[np.ndarray, "n"]:
-    """At these cycles for each cell."""
+def _window_transform(frequencies: Float[np.ndarray, "n"], width: int) -> Float[np.ndarray, "n"]:
+    """Return the spreading window's Fourier transform at `frequencies`, in cycles per cell.
+
+    A Chebyshev fit in the squared frequency, valid up to 0.3, saves a quadrature for each.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(_WINDOW_NODES)
     cells = nodes * width / 2
 
@@ -37,60 +41,70 @@ def _window_transform(turns: Float[np.ndarray, "n"], width: int) -> Float[np.nda
         waves = np.cos(2 * np.pi * np.outer(np.sqrt(squares), cells))
         return waves @ (weights * _window(cells, width)) * width / 2
 
-    return np.polynomial.Chebyshev.interpolate(exact, 16, [0, 0.09])(turns**2)
+    return np.polynomial.Chebyshev.interpolate(exact, 16, [0, 0.09])(frequencies**2)
 
 
 def _stencil(
-    whole: Float[Either, "n"], rest: Float[Either, "n"], width: int
+    whole: Float[Either, "n"], offset: Float[Either, "n"], width: int
 ) -> tuple[Int[Either, "n"], Float[Either, "n width"]]:
-    """The first of the cells near `whole + rest`, and the window at each."""
-    first = namespace(rest).ceil(rest - width / 2)
-    offsets = (first - rest)[:, None] + np.arange(width, dtype=rest.dtype)[None]
+    """Return the first of the `width` cells round each position, and the window at all of them.
+
+    A position is the integer `whole` plus `offset`, which are kept apart to avoid rounding.
+    """
+    first = namespace(offset).ceil(offset - width / 2)
+    offsets = (first - offset)[:, None] + np.arange(width, dtype=offset.dtype)[None]
     return whole.astype(np.int32) + first.astype(np.int32), _window(offsets, width)
 
 
 class WaveAxis(eqx.Module):
-    """One axis of the transform, for fixed points."""
+    """One axis of a non-uniform FFT, with the interpolation weights for a fixed set of points."""
 
-    first: Int[Array, "n"]  # the first cell of places that each point reads
+    first: Int[Array, "n"]  # the first lattice cell that each point interpolates from
     weights: Float[Array, "n width"]
-    gains: Float[Array, "size"]  # that undo the interpolation, in the FFT's order
+    gains: Float[Array, "size"]  # factors that undo the interpolation's taper, in the FFT's order
     period: float = eqx.field(static=True)  # a power of two, so that products with it are exact
-    reach: float = eqx.field(static=True)  # the highest frequency that it takes
+    reach: float = eqx.field(static=True)  # the highest frequency that the lattice holds
 
     @staticmethod
     def lattice(extent: float, reach: float, width: int) -> tuple[float, int]:
-        """The period and the size of the FFT, for points this far apart."""
+        """Return the FFT's period and size, given the points' extent and the top frequency."""
         period = 2.0 ** math.ceil(math.log2(2 * extent or 1 / (reach or 1)))
         return period, fast_length(math.ceil(4 * (reach * period + width)))
 
     @classmethod
     def of(cls, points: Float[np.ndarray, "n"], reach: float, width: int) -> "WaveAxis":
-        """On the host in float64, for frequencies up to at least `reach`."""
+        """Build the axis for these points and for frequencies up to `reach`, in NumPy's float64.
+
+        `width` is the number of lattice cells that the window covers.
+        """
         period, size = cls.lattice(np.ptp(points), reach, width)
-        shares = (points - (points.min() + points.max()) / 2) / period
-        first, weights = _stencil(np.full(len(points), size // 2), shares * size, width)
-        turns = np.fft.fftfreq(size)
-        signs = (-1.0) ** np.arange(size)  # they move place zero to the middle
+        positions = (points - (points.min() + points.max()) / 2) / period
+        first, weights = _stencil(np.full(len(points), size // 2), positions * size, width)
+        frequencies = np.fft.fftfreq(size)
+        signs = (-1.0) ** np.arange(size)  # these move position zero to the middle of the lattice
         gains = (
-            signs * size * (abs(turns) <= 0.25) / _window_transform(turns.clip(-0.25, 0.25), width)
+            signs
+            * size
+            * (abs(frequencies) <= 0.25)
+            / _window_transform(frequencies.clip(-0.25, 0.25), width)
         )
-        weights = weights / _window_transform(shares, width)[:, None]
+        weights = weights / _window_transform(positions, width)[:, None]
         return cls(first, weights, gains, period, reach=(size / 4 - width / 2) / period)
 
     @property
     def width(self) -> int:
+        """Number of lattice cells that the window covers."""
         return self.weights.shape[1]
 
     def cells_near(
         self, bases: Float[Array, "J"], offsets: Float[Array, "J"] | float
     ) -> tuple[Int[Array, "J width"], Float[Array, "J width"]]:
-        """The lattice's cells about the frequencies `bases + offsets`, and the window at each."""
+        """Return the lattice cells round each frequency `bases + offsets`, and the window there."""
         cells = bases * self.period
         whole = jnp.round(cells)
         first, window = _stencil(whole, cells - whole + offsets * self.period, self.width)
-        places = first[:, None] + np.arange(self.width, dtype=np.int32)[None]
-        return places % len(self.gains), window
+        indices = first[:, None] + np.arange(self.width, dtype=np.int32)[None]
+        return indices % len(self.gains), window
 
     def spread(
         self,
@@ -98,31 +112,36 @@ class WaveAxis(eqx.Module):
         offsets: Float[Array, "J"],
         amplitudes: Inexact[Array, "J ..."],
     ) -> Inexact[Array, "size ..."]:
-        """Waves of the frequencies `bases + offsets`, which are never rounded, on the lattice."""
-        places, window = self.cells_near(bases, offsets)
-        shares = window[..., None] * amplitudes.reshape(len(bases), 1, -1)
-        lattice = (
-            jnp.zeros((len(self.gains), shares.shape[-1]), shares.dtype).at[places].add(shares)
-        )
+        """Spread waves with these amplitudes onto the lattice of frequencies.
+
+        Their frequencies are `bases + offsets`. That sum is never formed, so it is not rounded.
+        """
+        indices, window = self.cells_near(bases, offsets)
+        terms = window[..., None] * amplitudes.reshape(len(bases), 1, -1)
+        lattice = jnp.zeros((len(self.gains), terms.shape[-1]), terms.dtype).at[indices].add(terms)
         return (self.gains[:, None] * lattice).reshape(-1, *amplitudes.shape[1:])
 
 
 def spread_in_plane(
     axes: tuple[WaveAxis, ...], omega: Float[Array, "J 2"], amplitudes: Complex[Array, "J"]
 ) -> Complex[Array, "rows columns"]:
-    """Waves of scattered frequencies, on the lattice of two axes."""
-    (rows, down), (columns, across) = map(WaveAxis.cells_near, axes, omega.T, (0.0, 0.0))
-    gains = jnp.outer(axes[0].gains, axes[1].gains)
-    shares = (amplitudes[:, None] * down)[..., None] * across[:, None]
-    return gains * jnp.zeros(gains.shape, shares.dtype).at[rows[..., None], columns[:, None]].add(
-        shares
+    """Spread waves with scattered two-dimensional frequencies `omega` onto the FFT's lattice."""
+    (rows, row_window), (columns, column_window) = map(
+        WaveAxis.cells_near, axes, omega.T, (0.0, 0.0)
     )
+    gains = jnp.outer(axes[0].gains, axes[1].gains)
+    terms = (amplitudes[:, None] * row_window)[..., None] * column_window[:, None]
+    lattice = jnp.zeros(gains.shape, terms.dtype)
+    return gains * lattice.at[rows[..., None], columns[:, None]].add(terms)
 
 
 def at_points(
     axes: tuple[WaveAxis, ...], lattice: Complex[Array, "*sizes M"], is_real: bool
 ) -> Inexact[Array, "n M"]:
-    """The sum of the waves that were spread along every axis, or its real part."""
+    """Evaluate a sum of waves at the points of `axes`, given the waves spread onto a `lattice`.
+
+    If `is_real`, return only the real part.
+    """
     field = jnp.fft.ifftn(lattice, axes=range(len(axes)))
     field = (field.real if is_real else field).reshape(-1, lattice.shape[-1])
     sizes = lattice.shape[:-1]

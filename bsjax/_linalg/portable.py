@@ -1,7 +1,8 @@
-"""Placement and loops for source that runs on NumPy for concrete data, and on JAX under a trace.
+"""Array placement, loops and branches for code that runs on both NumPy and JAX.
 
-NumPy needs no compilation, which would take a hundred times as long as a small fit. Such source
-names its array library `xp`, changes no array in place, and branches only through this module.
+Such code runs on NumPy for concrete data, since compiling would take a hundred times as long as a
+small fit, and on JAX under a trace. It names its array library `xp`, changes no array in place, and
+branches on values only through this module.
 """
 
 import contextlib
@@ -12,8 +13,6 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import DTypeLike
@@ -34,7 +33,10 @@ _T = TypeVar("_T")
 
 
 def on_host(tree: _T, dtype: DTypeLike | None = None) -> _T:
-    """The pytree with NumPy arrays for its concrete arrays, at this precision if one is given."""
+    """Convert a pytree's concrete arrays to NumPy, at the precision of `dtype` if that is given.
+
+    Traced arrays are left as they are, and integer and boolean arrays keep their type.
+    """
 
     def moved(leaf: Any) -> Any:
         host = concrete(leaf) if isinstance(leaf, jax.Array | np.ndarray) else None
@@ -49,7 +51,10 @@ def on_host(tree: _T, dtype: DTypeLike | None = None) -> _T:
 
 
 def on_device(tree: _T, dtype: np.dtype) -> _T:
-    """The pytree with JAX arrays, whose real and complex numbers have this precision."""
+    """Convert a pytree's leaves to JAX arrays, with floats at the precision of `dtype`.
+
+    Signed integers become int32.
+    """
 
     def moved(leaf: Any) -> Array:
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
@@ -62,27 +67,30 @@ def on_device(tree: _T, dtype: np.dtype) -> _T:
 
 
 def library_for(*trees: Any) -> Any:
-    """`numpy` unless these hold a traced value."""
+    """Return the module `jax.numpy` if these pytrees hold a traced value, and otherwise `numpy`."""
     return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np
 
 
 def working_precision(xp: Any, dtype: np.dtype) -> np.dtype:
-    """Precision in which to compute results of `dtype`: NumPy's float64 costs nothing."""
+    """Return the type to compute in: `dtype` in JAX, and float64 in NumPy, where it is cheap."""
     return np.dtype(np.float64) if xp is np else dtype
 
 
 def special_functions(xp: Any) -> Any:
-    """`scipy.special`, or JAX's."""
+    """Return `scipy.special` if the array library `xp` is NumPy, and else `jax.scipy.special`."""
     return scipy.special if xp is np else jax.scipy.special
 
 
 def without_derivative(array: Either) -> Either:
-    """As `lax.stop_gradient`."""
+    """Apply `lax.stop_gradient` to a traced array, and return any other array as it is."""
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
 def in_place_of(old: Either, new: Either) -> Either:
-    """`new`, on the device if `old` was. So work can be done on the host, without compiling."""
+    """Return `new`, moved to the device if `old` is a JAX array.
+
+    This lets a caller compute a replacement for `old` in NumPy, without compiling.
+    """
     if isinstance(old, np.ndarray) or not isinstance(new, np.ndarray):
         return new
     with jax.ensure_compile_time_eval():
@@ -98,9 +106,10 @@ def _host_device() -> Any:
 
 @contextlib.contextmanager
 def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
-    """Make the two libraries agree, in this thread alone: NumPy in float64, JAX in `dtype`.
+    """Set up this thread for code shared by both libraries: NumPy in float64, JAX in `dtype`.
 
-    What NumPy's source compiles runs on the host's CPU too, as float64 is slow elsewhere.
+    When `xp` is NumPy, any JAX program that the code calls runs on the CPU too, as float64 is slow
+    elsewhere.
     """
     is_staged = xp is np and is_staging()  # concrete data inside `jit`
     with (
@@ -114,22 +123,26 @@ def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
         yield
 
 
-def while_loop(xp: Any, goes_on: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
-    """As `lax.while_loop`. On NumPy the state's shapes may change."""
+def while_loop(xp: Any, condition: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+    """Apply `body` to `state` while `condition(state)` holds, in Python or by `lax.while_loop`.
+
+    On NumPy the state's shapes may change between steps.
+    """
     if xp is jnp:
-        # If a condition reads only one value, XLA copies the body many times to count its trips.
+        # The condition also reads a dummy counter. If it read only one value, XLA would copy the
+        # body many times while trying to count the iterations.
         return jax.lax.while_loop(
-            lambda pair: (pair[0] >= 0) & goes_on(pair[1]),
+            lambda pair: (pair[0] >= 0) & condition(pair[1]),
             lambda pair: (pair[0] + 1, body(pair[1])),
             (np.int32(0), state),
         )[1]
-    while goes_on(state):
+    while condition(state):
         state = body(state)
     return state
 
 
 def repeat(xp: Any, count: int, body: Callable[[_T], _T], state: _T) -> _T:
-    """`body`, applied so many times."""
+    """Apply `body` to `state` `count` times, in a Python loop or by `lax.fori_loop`."""
     if xp is jnp:
         return jax.lax.fori_loop(0, count, lambda _, old: body(old), state)
     for _ in range(count):
@@ -137,49 +150,51 @@ def repeat(xp: Any, count: int, body: Callable[[_T], _T], state: _T) -> _T:
     return state
 
 
-def cond(xp: Any, condition: Any, chosen: Callable[[], _T], other: Callable[[], _T]) -> _T:
-    """As `lax.cond`."""
+def cond(xp: Any, condition: Any, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
+    """Return `if_true()` if `condition` holds and else `if_false()`, in Python or by `lax.cond`."""
     if xp is jnp:
-        return jax.lax.cond(condition, chosen, other)
-    return chosen() if condition else other()
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
 
 
-def switch(xp: Any, number: Any, branches: Sequence[Callable[[], _T]]) -> _T:
-    """As `lax.switch`, which takes the last branch for a number past it."""
+def switch(xp: Any, index: Any, branches: Sequence[Callable[[], _T]]) -> _T:
+    """Call `branches[index]`, in Python or by `lax.switch`. Too large an index takes the last."""
     if xp is jnp:
-        return jax.lax.switch(number, branches)
-    return branches[min(int(number), len(branches) - 1)]()
+        return jax.lax.switch(index, branches)
+    return branches[min(int(index), len(branches) - 1)]()
 
 
-def choose(xp: Any, condition: Any, chosen: _T, other: _T) -> _T:
-    """One of two pytrees."""
-    return cond(xp, condition, lambda: chosen, lambda: other)
+def choose(xp: Any, condition: Any, if_true: _T, if_false: _T) -> _T:
+    """Return the pytree `if_true` if `condition` holds, and else `if_false`."""
+    return cond(xp, condition, lambda: if_true, lambda: if_false)
 
 
 def placeholder(xp: Any, compute: Callable[[], _T]) -> _T:
-    """What a loop's state holds until `compute` has run: zeros of its shapes, or on NumPy None."""
+    """Return a stand-in for `compute()` in a loop's initial state, without computing it.
+
+    In JAX the stand-in is zeros of the result's shapes, and in NumPy it is None.
+    """
     shapes = jax.eval_shape(compute) if xp is jnp else None
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def traced_once(xp: Any, function: Callable[..., _T]) -> Callable[..., _T]:
-    """For a function that both a `placeholder` and a loop will call."""
-    return jax.jit(function) if xp is jnp else function
-
-
 def used_first(is_used: Bool[Either, "n"]) -> Int[Either, "_n"]:
-    """The places of the used rows. JAX cannot drop the others, and so lists them last."""
+    """Return the indices of the used rows. JAX cannot drop the others, and so lists them last."""
     if namespace(is_used) is np:
         return np.flatnonzero(is_used)
     return jnp.argsort(~is_used, stable=True)
 
 
 def top_rows(values: Float[Either, "n"], count: int) -> Int[Either, "count"]:
-    """The places of so many of the largest that are positive. Any others are of no such value."""
+    """Return the indices of the `count` largest positive values, largest first.
+
+    If fewer are positive, the result is filled up with indices of values that are not positive, or
+    of the smallest value.
+    """
     xp = namespace(values)
     if xp is jnp:
         rows: Any = jax.lax.top_k(values, min(count, len(values)))[1]
-    else:  # most are zero, and ties slow a partition down
+    else:  # most values are zero, and such ties would slow `argpartition` down
         rows = np.flatnonzero(values > 0)
         rows = rows[np.argsort(-values[rows])[:count]]
     return xp.pad(rows, (0, count - len(rows)), constant_values=values.argmin())
@@ -188,79 +203,98 @@ def top_rows(values: Float[Either, "n"], count: int) -> Int[Either, "count"]:
 def append_rows(
     rows: Either, count: Int[Either, ""], new: Either, is_added: Bool[Either, "k"]
 ) -> Either:
-    """Put some `new` rows after the `count` in use. NumPy's array grows; JAX's must have room."""
+    """Append the `new` rows that `is_added` marks, after the first `count` of `rows`.
+
+    The marked rows must lead `new`. A NumPy array grows, while a JAX array keeps its size and drops
+    the rows that exceed its capacity.
+    """
     if namespace(rows, count, new, is_added) is np:
         return np.concatenate([rows, new[is_added]])
-    places = jnp.where(is_added, count + np.arange(len(new)), len(rows))
-    return jnp.asarray(rows).at[places].set(new, mode="drop")
+    indices = jnp.where(is_added, count + np.arange(len(new)), len(rows))
+    return jnp.asarray(rows).at[indices].set(new, mode="drop")
 
 
 def kept_or_nan(values: Float[Either, "n"], is_kept: Bool[Either, "n"]) -> Float[Either, "_n"]:
-    """The values that are kept. JAX cannot drop the others, and so makes them NaN."""
+    """Return `values[is_kept]`. JAX cannot drop the other values, and so makes them NaN."""
     if namespace(values, is_kept) is np:
         return values[is_kept]
     return jnp.where(is_kept, values, np.nan)
 
 
 def map_stacked(function: Callable[[Either], Either], stack: Either) -> Either:
-    """As `jax.vmap`."""
+    """Apply `function` to each entry along the first axis, by a Python loop or by `jax.vmap`."""
     if namespace(stack) is np:
         return np.stack([function(part) for part in stack])
     return jax.vmap(function)(stack)
 
 
 def map_listed(xp: Any, function: Callable[[Either], _T], inputs: list[Either]) -> list[_T]:
-    """`function` of each. JAX compiles it once; on NumPy the results may differ in their shapes."""
+    """Return the list of `function(array)` for each array in `inputs`.
+
+    JAX compiles the function only once. On NumPy the results may differ in their shapes.
+    """
     if xp is np:
-        return [function(own) for own in inputs]
-    once = traced_once(xp, function)
-    blank = placeholder(xp, lambda: once(inputs[0]))
+        return [function(array) for array in inputs]
+    jitted = jax.jit(function)  # so that the placeholder and the loop share one trace
+    blank = placeholder(xp, lambda: jitted(inputs[0]))
 
-    def shifted_in(results: list[_T], own: Array) -> tuple[list[_T], None]:
-        return [*results[1:], once(own)], None  # a stack would take a kernel for each leaf
+    def append_result(results: list[_T], array: Array) -> tuple[list[_T], None]:
+        # The results move through a queue, since stacking them would compile a kernel per leaf.
+        return [*results[1:], jitted(array)], None
 
-    return jax.lax.scan(shifted_in, [blank] * len(inputs), jnp.stack(inputs))[0]
+    return jax.lax.scan(append_result, [blank] * len(inputs), jnp.stack(inputs))[0]
 
 
 def _chunks(rows: Any, size: int) -> list[Any]:
+    """Split a pytree of arrays along the first axis, into chunks of at most `size` rows."""
     starts = range(0, max(len(jax.tree.leaves(rows)[0]), 1), size)
-    return [jax.tree.map(lambda leaf, at=at: leaf[at : at + size], rows) for at in starts]
+    return [
+        jax.tree.map(lambda leaf, start=start: leaf[start : start + size], rows) for start in starts
+    ]
 
 
 def map_rows(
     xp: Any, function: Callable[[Any], _T], rows: Any, size: int, in_threads: bool = False
 ) -> _T:
-    """A row-wise `function`, of at most `size` rows at a time. On NumPy, threads can share them."""
+    """Apply a row-wise `function` to about `size` rows at a time, and join the results.
+
+    On NumPy, `in_threads` shares the chunks between threads.
+    """
     size = max(size, 1)
     if xp is jnp:
         return map_chunks(function, jax.tree.map(jnp.asarray, rows), size)
     first, *rest = _chunks(rows, size)
-    result = function(first)
+    first_result = function(first)
     if not rest:
-        return result
+        return first_result
     count = len(jax.tree.leaves(rows)[0])
-    whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), result)
+    outputs = jax.tree.map(
+        lambda part: np.empty((count, *part.shape[1:]), part.dtype), first_result
+    )
 
     def fill(numbered: tuple[int, Any]) -> None:
         number, chunk = numbered
-        parts = jax.tree.leaves(function(chunk) if number else result)
-        for out, part in zip(jax.tree.leaves(whole), parts, strict=True):
+        parts = jax.tree.leaves(function(chunk) if number else first_result)
+        for out, part in zip(jax.tree.leaves(outputs), parts, strict=True):
             np.copyto(out[number * size : (number + 1) * size], part, "safe")
 
     list((map_in_threads if in_threads else map)(fill, list(enumerate([first, *rest]))))
-    return whole
+    return outputs
 
 
 def sum_rows(
     xp: Any, function: Callable[[Any], _T], rows: Any, size: int, in_threads: bool = False
 ) -> _T:
-    """The sum of `function` over chunks of at most `size` rows."""
+    """Return the sum of `function(chunk)` over chunks of at most `size` rows.
+
+    On NumPy, `in_threads` shares the chunks between threads.
+    """
     size = max(size, 1)
-    whole = (len(jax.tree.leaves(rows)[0]) - 1) // size * size
-    total = function(jax.tree.map(lambda leaf: leaf[whole:], rows))
-    if not whole:
+    last_start = (len(jax.tree.leaves(rows)[0]) - 1) // size * size
+    total = function(jax.tree.map(lambda leaf: leaf[last_start:], rows))
+    if not last_start:
         return total
-    rows = jax.tree.map(lambda leaf: leaf[:whole], rows)
+    rows = jax.tree.map(lambda leaf: leaf[:last_start], rows)
     if xp is jnp:
         stacked = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
         return jax.lax.scan(

@@ -1,8 +1,9 @@
-"""A `vmap` whose members take turns on a CPU, and run side by side on an accelerator.
+"""Making `vmap` loop over its batch on a CPU, but vectorise as usual on an accelerator.
 
-A batch of searches takes every branch and waits for its slowest member. That gains little on a
-CPU, and takes several times as long to trace and compile. `lax.platform_dependent` would trace
-both forms, so a primitive leaves the choice until the program is lowered for its platform.
+A vectorised batch of model searches takes every branch and waits for its slowest member. That gains
+little on a CPU, and takes several times as long to trace and compile. `lax.platform_dependent`
+would trace both forms, so a custom primitive puts off the choice until the program is lowered for
+its platform.
 """
 
 import functools
@@ -24,21 +25,26 @@ _T = TypeVar("_T")
 _FlatFunction = Callable[..., Sequence[Array]]
 
 
-def _in_turn(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> Sequence[Array]:
+def _looped(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> Sequence[Array]:
+    """Run the jaxpr `member` on each of `size` members in a loop. `axes` are as for `vmap`."""
+
     def of_member(index: Array) -> Sequence[Array]:
         pairs = zip(arrays, axes, strict=True)
-        return jaxpr_as_fun(member)(*(own if axis is None else own[index] for own, axis in pairs))
+        return jaxpr_as_fun(member)(
+            *(array if axis is None else array[index] for array, axis in pairs)
+        )
 
     return jax.lax.map(of_member, jnp.arange(size, dtype=np.int32))
 
 
-def _side_by_side(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> Sequence[Array]:
+def _vectorised(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> Sequence[Array]:
     return jax.vmap(jaxpr_as_fun(member), axes)(*arrays)
 
 
-def _eagerly(*arrays: Array, **how: Any) -> Sequence[Array]:
-    form = _in_turn if jax.default_backend() == "cpu" else _side_by_side
-    return form(*map(jnp.asarray, arrays), **how)
+def _eagerly(*arrays: Array, **params: Any) -> Sequence[Array]:
+    """Evaluate the batching primitive outside `jit`, in the form that suits the default backend."""
+    form = _looped if jax.default_backend() == "cpu" else _vectorised
+    return form(*map(jnp.asarray, arrays), **params)
 
 
 _batch = Primitive("batch_of_searches")
@@ -49,11 +55,12 @@ _batch.def_abstract_eval(
         jax.core.ShapedArray((size, *result.shape), result.dtype) for result in member.out_avals
     ]
 )
-mlir.register_lowering(_batch, mlir.lower_fun(_in_turn, multiple_results=True), platform="cpu")
-mlir.register_lowering(_batch, mlir.lower_fun(_side_by_side, multiple_results=True))
+mlir.register_lowering(_batch, mlir.lower_fun(_looped, multiple_results=True), platform="cpu")
+mlir.register_lowering(_batch, mlir.lower_fun(_vectorised, multiple_results=True))
 
 
 def _batched_by_platform(function: _FlatFunction) -> _FlatFunction:
+    """Wrap a function of arrays so that `vmap` of it loops on a CPU, and vectorises elsewhere."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
@@ -71,16 +78,20 @@ def _batched_by_platform(function: _FlatFunction) -> _FlatFunction:
 
 
 def one_by_one(xp: Any, dtype: np.dtype, function: Callable[..., _T], *arguments: Any) -> _T:
-    """`function(*arguments)`, for a function that closes over nothing that is traced."""
+    """Call `function(*arguments)` so that, on a CPU, an enclosing `vmap` loops over its batch.
+
+    The function must not close over traced values. With NumPy or several devices, it is called
+    directly.
+    """
     if xp is np or jax.device_count() > 1:  # a loop would gather a sharded batch on one device
         return function(*arguments)
-    traced, rest = eqx.partition(arguments, is_traced)
+    traced, static = eqx.partition(arguments, is_traced)
     leaves, tree = jax.tree.flatten(traced)
 
-    @jax.jit  # traced once, for its shapes and for the batch
-    def of_one(*leaves: Array) -> _T:
+    @jax.jit  # so that `eval_shape` and the batch share one trace
+    def run_member(*leaves: Array) -> _T:
         with setting(xp, dtype):
-            return function(*eqx.combine(jax.tree.unflatten(tree, leaves), rest))
+            return function(*eqx.combine(jax.tree.unflatten(tree, leaves), static))
 
-    results = _batched_by_platform(lambda *leaves: jax.tree.leaves(of_one(*leaves)))(*leaves)
-    return jax.tree.unflatten(jax.tree.structure(of_one.eval_shape(*leaves)), results)
+    results = _batched_by_platform(lambda *leaves: jax.tree.leaves(run_member(*leaves)))(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(run_member.eval_shape(*leaves)), results)
