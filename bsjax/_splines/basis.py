@@ -15,10 +15,10 @@ from bsjax._splines.knots import windows
 
 
 class LocalFunctions(NamedTuple):
-    """A list of basis functions, each with its own knots on every axis.
+    """The basis functions of a locally refined mesh, each with its own knots on every axis.
 
-    A knot is named by its position among the base knots: 2.25 lies a quarter of the way from
-    knot 2 to knot 3. So the list is static, and stays valid when the base knots move.
+    A knot is named by its position among the base (unrefined) knots: 2.25 lies a quarter of the way
+    from knot 2 to knot 3. So the list is static, and stays valid when the base knots move.
     """
 
     positions: tuple[tuple[float, ...], ...]  # for each axis, every knot in use, in order
@@ -26,7 +26,10 @@ class LocalFunctions(NamedTuple):
 
 
 def knots_at(base: Float[Array, "K"], positions: np.ndarray) -> Float[Array, "..."]:
-    """The frequencies at these positions among the base knots."""
+    """Return the frequencies at fractional indices `positions` into the `base` knots.
+
+    Position 2.25 lies a quarter of the way from knot 2 to knot 3.
+    """
     below = np.floor(positions).astype(int)
     lower = base[below]
     upper = base[np.minimum(below + 1, len(base) - 1)]
@@ -38,7 +41,11 @@ def _sorted(knots: Float[Either, "K"]) -> Float[Either, "K"]:
 
 
 class Basis(eqx.Module):
-    """The full tensor product of each axis's B-splines, or a list of local functions."""
+    """A basis of products of B-splines, with one factor for each axis.
+
+    It is the full tensor product of the axes' B-splines, unless `local` lists the functions of a
+    locally refined mesh.
+    """
 
     raw_knots: tuple[Float[Array, "_K"], ...]  # in any order: sorted when read
     degrees: tuple[int, ...] = eqx.field(static=True)
@@ -46,19 +53,25 @@ class Basis(eqx.Module):
 
     @property
     def base_knots(self) -> tuple[Float[Array, "_K"], ...]:
-        """Each axis's knots before any local refinement. Concrete ones stay so under `jit`."""
-        return tuple(in_place_of(own, _sorted(on_host(own))) for own in self.raw_knots)
+        """Each axis's sorted knots, before any local refinement.
+
+        Concrete knots are sorted on the host, so that they stay concrete under `jit`.
+        """
+        return tuple(in_place_of(knots, _sorted(on_host(knots))) for knots in self.raw_knots)
 
     @property
     def knots(self) -> tuple[Float[Array, "_K"], ...]:
-        """Every knot on each axis. Their tensor product spans the basis."""
+        """Each axis's sorted knots, including those that local refinement added."""
         if self.local is None:
             return self.base_knots
         pairs = zip(self.base_knots, self.local.positions, strict=True)
         return tuple(knots_at(base, np.array(positions)) for base, positions in pairs)
 
     def host_knots(self, axis: int) -> Float[np.ndarray, "K"]:
-        """Every knot on one axis, in any order. Without refinement that compiles nothing."""
+        """Return all the knots of one axis as a NumPy array, which may be unsorted.
+
+        Unless the basis is locally refined, this compiles nothing.
+        """
         return np.asarray((self.raw_knots if self.local is None else self.knots)[axis])
 
     @property
@@ -75,30 +88,41 @@ class Basis(eqx.Module):
         return math.prod(self.shape)
 
     def knot_indices(self) -> list[np.ndarray]:
-        """For each axis, a (size, degree + 2) array: each function's knots, as indices."""
+        """Return each basis function's knots, as indices into `knots`.
+
+        The result has one array of shape (size, degree + 2) for each axis.
+        """
         if self.local is not None:
             return [np.array(indices) for indices in self.local.indices]
         firsts = np.indices(self.shape).reshape(len(self.shape), -1)
         return [i[:, None] + np.arange(k + 2) for i, k in zip(firsts, self.degrees, strict=True)]
 
     def local_knots(self) -> list[Float[Array, "size _k"]]:
-        """For each axis, each function's own knots."""
+        """Return each basis function's knots: one (size, degree + 2) array for each axis."""
         return [knots[i] for knots, i in zip(self.knots, self.knot_indices(), strict=True)]
 
     def centres(self) -> Float[Array, "size D"]:
-        """Each function's Greville point, where the spline is closest to its coefficient."""
-        inner = [own[:, 1:-1] if own.shape[1] > 2 else own for own in self.local_knots()]
-        return jnp.stack([own.mean(1) for own in inner], -1)
+        """Return each basis function's Greville point, the mean of its inner knots on each axis.
+
+        The spline's value at that frequency is close to the function's coefficient.
+        """
+        inner = [knots[:, 1:-1] if knots.shape[1] > 2 else knots for knots in self.local_knots()]
+        return jnp.stack([knots.mean(1) for knots in inner], -1)
 
     def to_tensor(self, coefficients: Inexact[Array, "size M M"]) -> Inexact[Array, "... M M"]:
-        """The same spline's coefficients in the tensor product over `knots`."""
+        """Convert a flat list of this basis's coefficients to a tensor with an axis per dimension.
+
+        The result gives the same spline in the full tensor product of the B-splines on `knots`.
+        """
         matrix_shape = coefficients.shape[1:]
         if self.local is None:
             return coefficients.reshape(self.shape + matrix_shape)
         tensor = coefficients
         factors = [
-            insertion_matrix(own, windows(knots, degree))
-            for own, knots, degree in zip(self.local_knots(), self.knots, self.degrees, strict=True)
+            insertion_matrix(local, windows(knots, degree))
+            for local, knots, degree in zip(
+                self.local_knots(), self.knots, self.degrees, strict=True
+            )
         ]
         for factor in factors[:0:-1]:
             tensor = factor.reshape(factor.shape + (1,) * (tensor.ndim - 1)) * tensor[:, None]

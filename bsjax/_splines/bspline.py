@@ -12,6 +12,8 @@ from bsjax._limits import check_dense
 from bsjax._linalg.arrays import Either, in_own_modes, namespace, precision_of, with_precision
 from bsjax._splines.knots import check_degree, check_knots
 
+# A frequency within this many rounding errors of an end knot counts as lying on it. That covers the
+# few operations by which a caller computes a Nyquist frequency.
 _END_ROUNDINGS = 4
 
 
@@ -21,9 +23,10 @@ def values_on_interval(
     interval: Int[Array, "*#shape"] | np.ndarray,
     offset: Float[Array, "*shape"],
 ) -> Float[Array, "*shape degree+1"]:
-    """B-splines `interval − degree … interval` at `knots[interval] + offset`.
+    """Evaluate the B-splines that are non-zero on a knot interval, at `knots[interval] + offset`.
 
-    Only differences of nearby knots enter, so tight clusters keep their digits.
+    Those are the B-splines numbered `interval − degree … interval`. Only differences of nearby
+    knots enter, so tightly clustered knots lose no precision.
     """
     xp = namespace(knots, interval, offset)
     steps = np.arange(-degree, degree + 1).reshape((1,) * interval.ndim + (-1,))
@@ -34,8 +37,8 @@ def values_on_interval(
         start = local[..., degree - level + 1 : degree + 1]
         end = local[..., degree + 1 :]
         span = end[..., :level] - start
-        # Where knots coincide the ratio is 0/0. These constants give an empty interval the
-        # mean values that make a B-spline's integral right to first order in its knots.
+        # Where knots coincide the ratio is 0/0. These constants replace it, so that a B-spline's
+        # integral has the right derivative with respect to its knots on an empty interval too.
         limit = (np.arange(1, level + 1) / (level + 1)).astype(knots.dtype)
         ratio = (offset[..., None] - start) / xp.where(span == 0, 1, span)
         ratio = xp.where(span == 0, limit, ratio)
@@ -49,7 +52,11 @@ def values_on_interval(
 def pad_coefficients(
     coefficients: Inexact[Array, "m *rest"], degree: int
 ) -> Inexact[Array, "m+2*degree *rest"]:
-    """Add zeros so that rows `j … j + degree` belong to knot interval `j`."""
+    """Pad B-spline coefficients with `degree` rows of zeros at each end.
+
+    Rows `j … j + degree` of the result belong to the B-splines that are non-zero on knot interval
+    `j`.
+    """
     return namespace(coefficients).pad(
         coefficients, [(degree, degree)] + [(0, 0)] * (coefficients.ndim - 1)
     )
@@ -58,7 +65,7 @@ def pad_coefficients(
 def _nonzero_values(
     omega: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
 ) -> tuple[Int[Array, "*shape"], Float[Array, "*shape degree+1"]]:
-    """Each frequency's knot interval, and the B-splines that are alive there."""
+    """Return each frequency's knot interval, and the values of the B-splines non-zero on it."""
     # Intervals are closed on the left, and the last one on the right too, as in SciPy.
     xp = namespace(omega, knots)
     last = xp.sum(knots < knots[-1]) - 1
@@ -74,7 +81,7 @@ def _nonzero_values(
 def widened_ends(
     knots: Float[Either, "K"], dtype: np.dtype
 ) -> tuple[Float[Either, ""], Float[Either, ""]]:
-    """The first and the last knot, moved outward by as much as rounding might move a frequency."""
+    """Return the first and last knots, each moved outward by a few rounding errors of `dtype`."""
     slack = _END_ROUNDINGS * float(np.finfo(dtype).eps)
     return knots[0] - slack * abs(knots[0]), knots[-1] + slack * abs(knots[-1])
 
@@ -82,9 +89,10 @@ def widened_ends(
 def onto_ends(
     omega: Float[Either, "n"], knots: Float[Either, "K"], dtype: np.dtype
 ) -> Float[Either, "n"]:
-    """The frequencies, with those that rounding has put just outside the knots on their ends.
+    """Snap frequencies that lie a few rounding errors outside the knots to the first or last knot.
 
-    A spline may jump to zero there, and two ways to find a Nyquist frequency seldom round alike.
+    A spline may jump to zero at its ends, and two ways of computing the Nyquist frequency seldom
+    round to the same number.
     """
     xp = namespace(omega, knots)
     lowest, highest = widened_ends(knots, dtype)
@@ -95,12 +103,12 @@ def onto_ends(
 def portable_basis_values(
     omega: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
 ) -> Float[Array, "*shape m"]:
-    """Every B-spline at every frequency."""
+    """Evaluate every B-spline at every frequency, in NumPy or in JAX as the arguments are."""
     xp = namespace(omega, knots)
     interval, values = _nonzero_values(omega, knots, degree)
     position = xp.arange(degree, len(knots) - 1).reshape((1,) * omega.ndim + (-1,))
     position = position - interval[..., None]
-    # A product with zero, so that NaN reaches the B-splines that are not alive here too.
+    # Multiplying by zero carries a NaN to the B-splines that vanish at this frequency too.
     result = xp.broadcast_to(0 * values[..., :1], position.shape)
     for r in range(degree + 1):
         result = xp.where(position == r, values[..., r, None], result)
@@ -116,7 +124,10 @@ def spline_values(
     degree: int,
     coefficients: Inexact[Array, "m C"],
 ) -> Inexact[Array, "n C"]:
-    """Σ c_i B_i(ω), with no frequencies × basis array."""
+    """Evaluate the spline Σ c_i B_i(ω) for each column c of `coefficients`.
+
+    The matrix of all B-splines at all frequencies is never formed.
+    """
     interval, values = _nonzero_values(omega, knots, degree)
     padded = pad_coefficients(coefficients, degree)
     padded = namespace(padded, interval).asarray(padded)
@@ -126,12 +137,13 @@ def spline_values(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sharded_values(omega: Array, knots: Array, degree: int) -> Array:
+    """Evaluate every B-spline at every frequency, keeping the sharding of `omega` over devices."""
     return pointwise(basis_values, omega, knots, degree, axes=omega.ndim)
 
 
 @in_own_modes
 def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Array, "*shape m"]:
-    """The `m = len(knots) − degree − 1` B-splines at the frequencies `omega`.
+    """Evaluate all `m = len(knots) − degree − 1` B-splines at the frequencies `omega`.
 
     Args:
         omega: Frequencies, of any shape.

@@ -9,12 +9,12 @@ UNIT_KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0)
 
 
 def cardinal(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
-    """Its values."""
+    """Evaluate the cubic B-spline on the knots −2, −1, 0, 1, 2 at `x`."""
     outer, inner = (namespace(x).maximum(reach - abs(x), 0) for reach in (2, 1))
     return (outer * outer * outer - 4 * inner * inner * inner) / 6
 
 
 def cardinal_slope(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
-    """Its derivative."""
+    """Evaluate the derivative of the cubic B-spline on the knots −2, −1, 0, 1, 2 at `x`."""
     outer, inner = (namespace(x).maximum(reach - abs(x), 0) for reach in (2, 1))
     return namespace(x).sign(x) * (2 * inner**2 - outer**2 / 2)

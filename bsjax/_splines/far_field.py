@@ -1,9 +1,12 @@
 """A spline's Fourier transform on a regular grid of lags, as a matrix product.
 
-Once 2πh|τ| is large for an interval, its transform is Σ_p τ^−p Σ_j W_pj exp(2πiκ_jτ): the jumps
-of the spline's derivatives at its knots. With the grid folded into rows and columns, each
-exponential is a row factor times a column factor, and the sum over knots is a product. The lags
-near zero, and intervals as narrow as a sharp line's, would cancel, and take the direct transform.
+Take a knot interval of half-width h. At lags τ where 2πh|τ| is large (the far field), its transform
+is Σ_p τ^−p Σ_j W_pj exp(2πiκ_jτ). Here κ_j are the knots, and the weights W_pj come from the jumps
+of the spline's derivatives at them. With the grid of lags folded into rows and columns, each
+exponential is a row factor times a column factor, so the sum over knots is a matrix product.
+
+That sum loses its digits to cancellation at lags near zero, and for intervals as narrow as a sharp
+line's. Those lags and intervals take the direct transform of `transform.py`.
 """
 
 import functools
@@ -19,13 +22,18 @@ from bsjax._linalg.arrays import any_in_batch, einsum, matmul
 from bsjax._splines.special import cos_sin, exact_turns, phasor, taylor_reach
 from bsjax._splines.transform import Pieces, add_transform, real_transform
 
+# The patch is the run of lags around zero that takes the direct transform. A longer patch lets
+# narrower intervals use the matrix product, so it grows with the grid while its cost stays small.
 _SMALLEST_PATCH = 256
 _LAGS_PER_PATCH_LAG = 1024
 
 
 @functools.cache
 def _hankel_terms(degree: int) -> np.ndarray:
-    """H such that j_l(x) = Σ_p (H[l, p] exp(ix) + conjugate) / x^(p + 1)."""
+    """Return the coefficients H of the closed forms of the spherical Bessel functions j_l.
+
+    For each order l up to `degree`, j_l(x) = Σ_p (H[l, p] exp(ix) + its conjugate) / x^(p + 1).
+    """
     terms = np.zeros((degree + 1, degree + 1), complex)
     for order, p in zip(*np.tril_indices(degree + 1), strict=True):
         size = math.comb(order + p, p) * math.perm(order, p) / 2 ** (p + 1)
@@ -36,7 +44,11 @@ def _hankel_terms(degree: int) -> np.ndarray:
 def _knot_weights(
     pieces: Pieces, is_wide: Bool[Array, "J"], threshold: Float[Array, ""]
 ) -> Complex[Array, "degree+2 C K"]:
-    """W of the wide and the empty intervals, for the powers 0 … degree + 1 of threshold / τ."""
+    """Return the weights W of a spline's far-field transform, for each power, column and knot.
+
+    At lag τ the transform is Re Σ_p (threshold / τ)^p Σ_j W[p, :, j] exp(2πiκ_jτ), over the knots
+    κ_j. Only empty intervals and those marked `is_wide` contribute.
+    """
     lower, upper, weights = pieces
     degree = weights.shape[1] - 1
     is_empty = upper == lower
@@ -45,39 +57,48 @@ def _knot_weights(
     hankel = _hankel_terms(degree).astype(weights.dtype)
     at_upper = einsum("jlc,lp->pcj", weights, hankel) * powers
     at_lower = einsum("jlc,lp->pcj", weights, hankel.conj()) * powers
-    # An empty interval has no mass, but it gains some as its knots part.
+    # An empty interval has no area, but its area has a derivative with respect to its knots.
     opening = jnp.where(is_empty[None], weights[:, 0].T, 0)[None]
     return jnp.pad(at_upper, [(1, 0), (0, 0), (1, 0)]) + jnp.pad(
         jnp.concatenate([opening, at_lower]), [(0, 0), (0, 0), (0, 1)]
     )
 
 
-class _Folded(NamedTuple):
-    """A grid of lags as blocks of rows and columns, with the knots' exponentials along each.
+class _FoldedGrid(NamedTuple):
+    """A regular grid of lags folded into blocks of rows and columns, with each knot's phases.
 
-    A lag is middle ± away, where `middle` runs along its block's middle row. With a = 2πκ·middle
-    and b = 2πκ·away, Re(W e^(ia) e^(±ib)) = cos b Re(W e^(ia)) ∓ sin b Im(W e^(ia)), so the two
-    halves of a block share their products.
+    A lag is middle ± away, where `middle` runs along the middle row of its block. For a knot κ with
+    the weight W, let a = 2πκ·middle and b = 2πκ·away. Then Re(W e^(ia) e^(±ib)) = cos b Re(W
+    e^(ia)) ∓ sin b Im(W e^(ia)), so the two halves of a block share their matrix products.
     """
 
-    blocks: Complex[Array, "blocks K"]
+    blocks: Complex[Array, "blocks K"]  # e^(ia) in the first column of each block
     away: Float[Array, "2 half K"]  # cos b and sin b
-    across: Float[Array, "2 K columns"]
+    across: Float[Array, "2 K columns"]  # cosine and sine of the phase that each column adds
     start: Float[Array, ""]
     spacing: Float[Array, ""]
 
     @classmethod
-    def of(cls, knots: Float[Array, "K"], count: int, start: Array, spacing: Array) -> "_Folded":
-        shares = min(jax.device_count(), count // _SMALLEST_PATCH)  # a block for each device
-        least = math.isqrt(count // shares)
-        pairs = 2 * shares
-        columns = next((c for c in range(least, 2 * least) if count % (pairs * c) == 0), least)
-        half = -(-count // (pairs * columns))
-        middles = (2 * half * np.arange(shares) + half - 0.5) * columns
+    def of(
+        cls, knots: Float[Array, "K"], count: int, start: Array, spacing: Array
+    ) -> "_FoldedGrid":
+        """Fold the `count` lags `start + spacing · index`, and tabulate the phases of `knots`."""
+        block_count = min(jax.device_count(), count // _SMALLEST_PATCH)  # one per device
+        square_side = math.isqrt(count // block_count)
+        half_blocks = 2 * block_count
+        columns = next(
+            (c for c in range(square_side, 2 * square_side) if count % (half_blocks * c) == 0),
+            square_side,
+        )
+        half = -(-count // (half_blocks * columns))
+        middles = (2 * half * np.arange(block_count) + half - 0.5) * columns
         index = np.r_[(np.arange(half) + 0.5) * columns, :columns]
 
         def turns(index: Any) -> Array:
-            """Short lags are differences of long ones here, so the phases must be exact."""
+            """Return the phase of each knot after `index` grid steps, in turns.
+
+            Short lags are differences of long ones here, so the phases must be exact.
+            """
             return exact_turns(knots[None], index.astype(spacing.dtype)[:, None], spacing)
 
         away, across = jnp.split(jnp.stack(cos_sin(turns(index))), [half], 1)
@@ -85,7 +106,7 @@ class _Folded(NamedTuple):
         return cls(blocks, away, jnp.swapaxes(across, 1, 2), start, spacing)
 
     def waves(self, weights: Complex[Array, "C K"]) -> Float[Array, "C blocks rows columns"]:
-        """Re Σ_j W_j exp(2πiκ_jτ)."""
+        """Return Re Σ_j weights[:, j] exp(2πiκ_jτ) at every lag τ, summed over the knots κ_j."""
         turned = self.blocks[:, :, None] * weights.T[None]
         turned = jnp.stack([turned, -1j * turned])[..., None]
         cos, sin = self.across[:, None, None, :, None]
@@ -100,7 +121,10 @@ class _Folded(NamedTuple):
         return even[:, :, rows] + signs[None, None, :, None] * odd[:, :, rows]
 
     def ratios(self, threshold: Float[Array, ""]) -> Float[Array, "1 blocks rows columns"]:
-        """threshold / τ, or anything finite near zero."""
+        """Return threshold / τ at every lag τ, or 1 at lags shorter than half the threshold.
+
+        Those short lags are later overwritten, so their value only needs to be finite.
+        """
         rows = 2 * self.away.shape[1]
         columns = self.across.shape[2]
         dtype = self.spacing.dtype
@@ -113,7 +137,10 @@ class _Folded(NamedTuple):
 def grid_transform(
     pieces: Pieces, count: int, spacing: Float[Array, ""], start: Float[Array, ""]
 ) -> Float[Array, "C count"]:
-    """`real_transform` at the lags `start + spacing · index`."""
+    """Return the real part of splines' Fourier transforms at the lags `start + spacing · index`.
+
+    The result equals that of `real_transform`, but a long grid takes a faster matrix product.
+    """
     grid = (start, spacing)
     patch = max(_SMALLEST_PATCH, count // _LAGS_PER_PATCH_LAG)
     if count < 4 * patch:
@@ -129,13 +156,17 @@ def grid_transform(
     is_wide = math.pi * widths * threshold >= taylor_reach(degree)
     threshold = jnp.where(threshold > 0, threshold, 1)
 
-    folded = _Folded.of(jnp.append(pieces.lower, pieces.upper[-1]), count, start, spacing)
+    folded = _FoldedGrid.of(jnp.append(pieces.lower, pieces.upper[-1]), count, start, spacing)
     weights = _knot_weights(pieces, is_wide, threshold)
     values = folded.waves(weights[-1]) * folded.ratios(threshold) ** (degree + 1)
 
     @jax.checkpoint
-    def rest() -> Array:
-        """Lower derivatives jump only at repeated knots, and next to a narrow interval."""
+    def remaining_terms() -> Array:
+        """Return the lower powers of 1 / τ, plus the direct transform of the narrow intervals.
+
+        The lower powers come from jumps in the spline's lower derivatives. Those occur only at
+        repeated knots, and next to a narrow interval, which the far-field sum leaves out.
+        """
 
         @jax.checkpoint
         def horner(total: Array, weights: Array) -> tuple[Array, None]:
@@ -146,9 +177,11 @@ def grid_transform(
         is_narrow = ~is_wide & (widths != 0)
         return add_transform(flat, pieces, is_narrow, grid).reshape(total.shape)
 
-    values = jax.lax.cond(any_in_batch(~is_wide.all()), lambda: values + rest(), lambda: values)
+    values = jax.lax.cond(
+        any_in_batch(~is_wide.all()), lambda: values + remaining_terms(), lambda: values
+    )
     index = before.astype(jnp.int32) + jnp.arange(patch, dtype=jnp.int32)
-    # A scatter: to update a slice, the compiler would gather a sharded grid on each device.
+    # Write the patch by a scatter. Updating a slice would gather a sharded grid on each device.
     values = values.at[:, *jnp.unravel_index(index, values.shape[1:])].set(
         real_transform(pieces, index.astype(spacing.dtype), grid),
         indices_are_sorted=True,

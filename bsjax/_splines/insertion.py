@@ -1,4 +1,4 @@
-"""Writing B-splines in terms of finer ones."""
+"""Knot insertion: writing B-splines as sums of B-splines on finer knots."""
 
 from typing import Any
 
@@ -12,20 +12,22 @@ from bsjax._splines.knots import windows
 def insertion_matrix(
     coarse: Float[Array | np.ndarray, "a degree+2"], fine: Float[Array | np.ndarray, "b degree+2"]
 ) -> Any:
-    """Entry [a, b] is the coefficient of fine B-spline b in coarse B-spline a.
+    """Return the knot-insertion matrix, which writes coarse B-splines as sums of fine ones.
 
-    Each row of the arguments holds one B-spline's knots. This is the Oslo algorithm: the
-    Cox–de Boor recursion, with the fine B-spline's next knot as the argument of each level.
+    Entry [a, b] is the coefficient of fine B-spline b in coarse B-spline a. Each row of the
+    arguments holds one B-spline's knots. This is the Oslo algorithm: the Cox–de Boor recursion,
+    with the fine B-spline's next knot as the argument of each level.
     """
     xp = namespace(coarse, fine)
-    own = coarse[:, None, :]
-    other = fine[None, :, :]
-    is_inside = (own[..., :-1] <= other[..., :1]) & (other[..., :1] < own[..., 1:])
+    coarse_knots = coarse[:, None, :]
+    fine_knots = fine[None, :, :]
+    first = fine_knots[..., :1]
+    is_inside = (coarse_knots[..., :-1] <= first) & (first < coarse_knots[..., 1:])
     values = is_inside.astype(coarse.dtype)
     for level in range(1, coarse.shape[1] - 1):
-        start = own[..., :-level]
-        end = own[..., level:]
-        point = other[..., level, None]
+        start = coarse_knots[..., :-level]
+        end = coarse_knots[..., level:]
+        point = fine_knots[..., level, None]
         shares = values / xp.where(end == start, 1, end - start)
         # Both weights are differences of knots, so an entry that should be zero is exactly zero.
         values = ((point - start) * shares)[..., :-1] + ((end - point) * shares)[..., 1:]
@@ -35,12 +37,14 @@ def insertion_matrix(
 def frequency_product(
     knots: Float[Array, "K"], degree: int, fine: Float[Array, "L"]
 ) -> Float[Array, "a b"]:
-    """The same for ω times each B-spline, in those of the next degree on the `fine` knots.
+    """Return the matrix that writes ω times each B-spline as a sum of B-splines one degree higher.
 
-    ω B(ω) = Σ_j t_j B_j(ω) / (degree + 1), where B_j has B's knots t, with t_j twice.
+    Rows are the B-splines on `knots`, and columns those of `degree + 1` on the `fine` knots. For a
+    B-spline B with the knots t, ω B(ω) = Σ_j t_j B_j(ω) / (degree + 1), where B_j has the same
+    knots with t_j doubled.
     """
-    own = windows(knots, degree)
-    places = np.arange(degree + 3)
-    doubled = own[:, places - (places > np.arange(degree + 2)[:, None])]
+    local_knots = windows(knots, degree)
+    index = np.arange(degree + 3)
+    doubled = local_knots[:, index - (index > np.arange(degree + 2)[:, None])]
     parts = insertion_matrix(doubled.reshape(-1, degree + 3), windows(fine, degree + 1))
-    return (own[..., None] * parts.reshape(*own.shape, -1)).sum(1) / (degree + 1)
+    return (local_knots[..., None] * parts.reshape(*local_knots.shape, -1)).sum(1) / (degree + 1)

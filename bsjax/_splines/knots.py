@@ -19,7 +19,7 @@ from bsjax._linalg.arrays import (
 
 
 def check_degree(degree: Any) -> int:
-    """`degree` as an int within the limits."""
+    """Return `degree` as an int, or raise unless it is a whole number from 0 to `MAX_DEGREE`."""
     number = whole_number("degree", degree, 0)
     if number > MAX_DEGREE:
         raise ValueError(
@@ -29,7 +29,11 @@ def check_degree(degree: Any) -> int:
 
 
 def check_knots(knots: Any, degree: int, dtype: np.dtype, name: str = "knots") -> Float[Array, "K"]:
-    """`knots` as an array. Bad values raise if concrete, and turn NaN if traced."""
+    """Return `knots` as an array of `dtype`, after checking that they suit this degree.
+
+    Concrete knots that are unsorted, not finite or all equal raise an error. Traced knots that are
+    unsorted become NaN.
+    """
     knots = numeric(name, knots)
     if knots.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional, but its shape is {knots.shape}.")
@@ -45,10 +49,10 @@ def check_knots(knots: Any, degree: int, dtype: np.dtype, name: str = "knots") -
     if not np.all(np.abs(values) <= np.finfo(dtype).max):
         raise ValueError(f"{name} must be finite in {dtype}; remove its NaN or infinite entries.")
     if np.any(values[1:] < values[:-1]):
-        at = int(np.argmax(values[1:] < values[:-1]))
+        index = int(np.argmax(values[1:] < values[:-1]))
         raise ValueError(
-            f"{name} must be sorted in increasing order, but {values[at + 1]} follows "
-            f"{values[at]} at index {at + 1}. Sort them."
+            f"{name} must be sorted in increasing order, but {values[index + 1]} follows "
+            f"{values[index]} at index {index + 1}. Sort them."
         )
     if values[0].astype(dtype) == values[-1].astype(dtype):
         raise ValueError(
@@ -57,10 +61,10 @@ def check_knots(knots: Any, degree: int, dtype: np.dtype, name: str = "knots") -
     return with_precision(knots, dtype)
 
 
-def mirror(breakpoints: Any, before: int, after: int) -> Any:
-    """Extend breakpoints by reflecting them about each end, as often as it takes."""
+def _mirrored(breakpoints: Any, count: int) -> Any:
+    """Add `count` knots past each end of `breakpoints`, by reflecting them as often as needed."""
     intervals = len(breakpoints) - 1
-    laps, index = np.divmod(np.arange(-before, intervals + 1 + after) + intervals, 2 * intervals)
+    laps, index = np.divmod(np.arange(-count, intervals + 1 + count) + intervals, 2 * intervals)
     index -= intervals  # in [−intervals, intervals): a negative index is a reflection
     lower = breakpoints[0]
     upper = breakpoints[-1]
@@ -70,10 +74,11 @@ def mirror(breakpoints: Any, before: int, after: int) -> Any:
         upper - lower
     )
     # The breakpoints themselves are kept to the last bit.
-    return xp.concatenate([knots[:before], breakpoints, knots[len(knots) - after :]])
+    return xp.concatenate([knots[:count], breakpoints, knots[len(knots) - count :]])
 
 
 def _scalar(name: str, value: Any) -> Any:
+    """Check that the argument `name` is one finite number. Return it as a float unless traced."""
     array = numeric(name, value)
     if array.ndim != 0:
         raise ValueError(f"{name} must be a scalar, but its shape is {array.shape}.")
@@ -84,6 +89,7 @@ def _scalar(name: str, value: Any) -> Any:
 
 
 def _require_above(name: str, value: Any, bound_name: str, bound: Any) -> Any:
+    """Return `value` if it exceeds `bound`. Otherwise raise, or give NaN if either is traced."""
     if not (isinstance(value, float) and isinstance(bound, float)):
         return nan_unless(value > bound, value)
     if value <= bound:
@@ -92,6 +98,7 @@ def _require_above(name: str, value: Any, bound_name: str, bound: Any) -> Any:
 
 
 def _fractions(n_interior: int) -> np.ndarray:
+    """Return evenly spaced numbers from 0 to 1, with `n_interior` of them between the ends."""
     count = whole_number("n_interior", n_interior, 0)
     check_size("n_interior is {}", count, MAX_KNOTS, "Use fewer knots.")
     return np.linspace(0.0, 1.0, count + 2)
@@ -101,7 +108,7 @@ def _fractions(n_interior: int) -> np.ndarray:
 def uniform_knots(
     n_interior: int, degree: int, *, lower: ArrayLike = 0.0, upper: ArrayLike = 0.5
 ) -> Float[Array, "K"]:
-    """Evenly spaced knots for `n_interior + degree + 1` B-splines on `[lower, upper]`.
+    """Return evenly spaced knots for `n_interior + degree + 1` B-splines on `[lower, upper]`.
 
     Args:
         n_interior: The number of knots strictly between the ends.
@@ -115,14 +122,14 @@ def uniform_knots(
     low = _scalar("lower", lower)
     high = _require_above("upper", _scalar("upper", upper), "lower", low)
     fractions = _fractions(n_interior)
-    return with_precision(mirror(low * (1 - fractions) + high * fractions, degree, degree), dtype)
+    return with_precision(_mirrored(low * (1 - fractions) + high * fractions, degree), dtype)
 
 
 @in_own_modes
 def offset_log_knots(
     n_interior: int, degree: int, *, upper: ArrayLike = 0.5, offset: ArrayLike | None = None
 ) -> Float[Array, "K"]:
-    """Knots evenly spaced in `log(ω + offset)` on `[0, upper]`, so finest near zero.
+    """Return knots evenly spaced in `log(ω + offset)` on `[0, upper]`, so finest near zero.
 
     Args:
         n_interior: The number of knots strictly between the ends.
@@ -139,9 +146,9 @@ def offset_log_knots(
     fractions = _fractions(n_interior)
     breakpoints = shift * xp.expm1(fractions * xp.log1p(high / shift))
     breakpoints = xp.where(fractions == 1, high, breakpoints)
-    return with_precision(mirror(breakpoints, degree, degree), dtype)
+    return with_precision(_mirrored(breakpoints, degree), dtype)
 
 
 def windows(knots: Float[Array | np.ndarray, "K"], degree: int) -> Any:
-    """Each B-spline's own knots: an (m, degree + 2) array of the same kind."""
+    """Return the knots of each B-spline, as the rows of an (m, degree + 2) NumPy or JAX array."""
     return knots[np.arange(len(knots) - degree - 1)[:, None] + np.arange(degree + 2)]

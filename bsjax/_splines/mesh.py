@@ -14,26 +14,34 @@ import numpy as np
 
 from bsjax._splines.basis import LocalFunctions
 
-Cell = tuple[int, ...]
+Cell = tuple[int, ...]  # a cell's index along each axis, in the full grid of its level
 # A basis function: on each axis, the positions of its knots (see `LocalFunctions`).
 Function = tuple[tuple[float, ...], ...]
 
 
 @functools.lru_cache(maxsize=256)
 def _halved(is_open: tuple[bool, ...], times: int) -> np.ndarray:
-    """The positions of one axis's knots after halving each non-empty interval."""
+    """Return one axis's knot positions after halving each non-empty interval `times` times.
+
+    A position is a fractional index into the base knots. `is_open` marks the non-empty intervals.
+    """
     runs = [i + np.arange(2**times if o else 1) / 2**times for i, o in enumerate(is_open)]
     return np.concatenate([*runs, [len(is_open)]])
 
 
 def frequencies(base: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The frequencies at these positions among one axis's base knots."""
+    """Return the frequencies at fractional indices `positions` into one axis's `base` knots."""
     return np.interp(positions, np.arange(len(base)), base)
 
 
 @dataclasses.dataclass(frozen=True)
 class Mesh(abc.ABC):
-    """Which cells are split at each level. Level 0 is the tensor grid."""
+    """A tensor grid of knot intervals, some of whose cells are split into finer ones.
+
+    Level 0 is the tensor grid, and `split[level]` holds the cells of that level that are split. A
+    leaf is a cell that is not split. Knots are named by their positions, which are fractional
+    indices into the base knots.
+    """
 
     degrees: tuple[int, ...]
     is_open: tuple[tuple[bool, ...], ...]  # [axis][base interval]: whether its knots differ
@@ -41,41 +49,48 @@ class Mesh(abc.ABC):
 
     @abc.abstractmethod
     def halvings(self, level: int) -> tuple[int, ...]:
-        """How many times each axis has been halved at this level."""
+        """Return how many times the cells of `level` have been halved along each axis."""
 
     @abc.abstractmethod
     def refine(self, cells: Iterable[tuple[int, Cell]]) -> Self:
-        """The mesh with these (level, cell) leaves half as wide on every axis."""
+        """Return a finer mesh, in which the given (level, cell) pairs are halved on every axis."""
 
     @abc.abstractmethod
     def functions(self) -> list[Function]:
-        """The basis. Saved files rely on its order, which must never change."""
+        """List the basis functions of this mesh, each as its knot positions on every axis.
+
+        Saved files rely on the order of the list, which must never change.
+        """
 
     @abc.abstractmethod
     def transfer(self, old: list[Function], base: list[np.ndarray]) -> np.ndarray:
-        """The non-negative (new, old) matrix that writes an earlier basis in this one."""
+        """Return the matrix that converts a coarser mesh's coefficients to those of this mesh.
+
+        `old` lists the coarser mesh's basis functions, and `base` has each axis's unrefined knots.
+        The matrix has the shape (new, old), and no negative entry.
+        """
 
     def lines(self, level: int) -> list[np.ndarray]:
-        """The knot positions of this level's full grid, on each axis."""
+        """Return each axis's knot positions in the full grid of `level`."""
         return [_halved(*pair) for pair in zip(self.is_open, self.halvings(level), strict=True)]
 
     def split_at(self, level: int) -> frozenset[Cell]:
-        """The cells of this level that are split."""
+        """Return the cells of `level` that are split into finer ones."""
         return self.split[level] if level < len(self.split) else frozenset()
 
     def children(self, level: int, cell: Cell) -> Iterator[Cell]:
-        """The cells of the next level inside this one."""
+        """Iterate over the cells of the next finer level that lie inside `cell`."""
         axes = zip(cell, self.lines(level), self.lines(level + 1), strict=True)
         ends = (np.searchsorted(fine, coarse[i : i + 2]) for i, coarse, fine in axes)
         return itertools.product(*(range(*pair) for pair in ends))
 
     def parent(self, level: int, cell: Cell) -> Cell:
-        """The cell of the previous level that holds this one."""
+        """Return the cell of the next coarser level that contains `cell`."""
         axes = zip(cell, self.lines(level), self.lines(level - 1), strict=True)
         return tuple(int(np.searchsorted(coarse, fine[i], "right")) - 1 for i, fine, coarse in axes)
 
     def around(self, level: int, cell: Cell) -> Iterator[Cell]:
-        """The cells of this level within half a B-spline's width of this one."""
+        """Iterate over the cells of `level` within half a B-spline's width of `cell`."""
         axes = zip(cell, self.degrees, self.lines(level), strict=True)
         return itertools.product(
             *(
@@ -85,25 +100,25 @@ class Mesh(abc.ABC):
         )
 
     def cells(self, level: int) -> set[Cell]:
-        """The cells that exist at this level, split or not."""
+        """Return all the cells that the mesh has at `level`, whether or not they are split."""
         if level == 0:
             return set(itertools.product(*(range(len(axis)) for axis in self.is_open)))
         return {c for cell in self.split_at(level - 1) for c in self.children(level - 1, cell)}
 
     def added_cells(self) -> int:
-        """At most how many more leaves it has than level 0, without listing them."""
+        """Return an upper bound on how many cells splitting has added, without listing them."""
         return sum(
             len(cells) * (2 ** (sum(self.halvings(level + 1)) - sum(self.halvings(level))) - 1)
             for level, cells in enumerate(self.split)
         )
 
     def leaves(self) -> list[tuple[int, Cell]]:
-        """The (level, cell) pairs that are not split. They tile the grid."""
+        """List the (level, cell) pairs of the cells that are not split. They tile the grid."""
         levels = range(len(self.split) + 1)
         return [(n, cell) for n in levels for cell in sorted(self.cells(n) - self.split_at(n))]
 
     def boxes(self) -> np.ndarray:
-        """A (leaves, D, 2) array: the positions of each leaf's ends on each axis."""
+        """Return the knot positions of each unsplit cell's two ends, in shape (cells, D, 2)."""
         return np.array(
             [
                 [lines[i : i + 2] for i, lines in zip(cell, self.lines(level), strict=True)]
@@ -112,13 +127,13 @@ class Mesh(abc.ABC):
         )
 
     def with_split(self, added: dict[int, set[Cell]]) -> Self:
-        """The mesh with these cells split as well."""
+        """Return a copy of the mesh in which the cells `added[level]` are split as well."""
         depth = max([len(self.split), *(level + 1 for level, cells in added.items() if cells)])
         split = tuple(self.split_at(n) | frozenset(added.get(n, ())) for n in range(depth))
         return dataclasses.replace(self, split=split)
 
     def local_functions(self) -> LocalFunctions:
-        """The basis, in the form that a `Basis` holds."""
+        """Return the mesh's basis functions in the static form that a `Basis` holds."""
         axes = [np.array(axis) for axis in zip(*self.functions(), strict=True)]
         positions = [np.unique(axis) for axis in axes]
         indices = [np.searchsorted(p, axis) for p, axis in zip(positions, axes, strict=True)]

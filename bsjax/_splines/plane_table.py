@@ -1,10 +1,10 @@
 """Evaluating a spline's transform at many lags in a plane, by interpolation in a table.
 
-The transform has no frequency past its knots, so its values on a fine enough grid fix it
-everywhere. Each lag is a weighted sum of the w × w grid values around it, with a Kaiser–Bessel
-window on each axis, as in a non-uniform FFT. A short filter first divides the window's own
-transform out of each axis's B-splines. The table is then one matrix product, and the cost of a lag
-does not depend on the number of knots.
+The transform has no frequency past the spline's knots, so its values on a fine enough grid fix it
+everywhere. Its value at a lag is a weighted sum of the w × w grid values around that lag, with a
+Kaiser–Bessel window of width w on each axis, as in a non-uniform FFT. A short filter first divides
+the window's own transform out of each axis's B-splines. The table is then one matrix product, and
+the cost of a lag does not depend on the number of knots.
 """
 
 import functools
@@ -22,24 +22,26 @@ from numpy.polynomial import chebyshev, polynomial
 from bsjax._linalg.arrays import Either, any_in_batch, in_own_modes, map_for_platform, matmul
 from bsjax._splines.transform import basis_transform
 
-# With this many grid steps per cycle of the highest frequency, windows of these widths err by at
-# most 1e-7 and 1e-14 of the variance. The polynomials that stand for them have so many terms.
+# Grid steps per cycle of the highest frequency. With this many, the windows below err by at most
+# 1e-7 of the variance in float32, and 1e-14 in float64.
 _STEPS_PER_CYCLE = 5
+# The window's width in grid steps, and the number of terms in the polynomials that approximate it.
 _WIDTH_AND_TERMS = {"float32": (8, 8), "float64": (16, 12)}
-FEWEST_PLANE_LAGS = 2**16  # fewer gain less from a table than it costs to compile
-_MOST_CELLS = 2**22  # below that, a table has a cell for each lag
-_LAGS_AT_ONCE = 2**13
+FEWEST_PLANE_LAGS = 2**16  # with fewer lags, a table saves less time than it takes to compile
+_MOST_CELLS = 2**22  # bounds the table's memory; up to this, it has about one cell per lag
+_LAGS_AT_ONCE = 2**13  # lags in a chunk, so that its arrays stay in a CPU's cache
 
 
 class _Window(NamedTuple):
-    """The interpolation on one axis."""
+    """A Kaiser–Bessel interpolation window for one axis, and the filter that undoes its blur."""
 
-    powers: Float[np.ndarray, "terms w"]  # each weight's polynomial in an offset from −1 to 1
-    sharpening: Float[np.ndarray, "taps"]  # the filter that undoes the window's blur
+    powers: Float[np.ndarray, "terms w"]  # each weight, as a polynomial in an offset in [−1, 1]
+    sharpening: Float[np.ndarray, "taps"]  # the filter's taps
 
     @staticmethod
     @functools.cache
     def of(dtype: np.dtype) -> "_Window":
+        """Design the interpolation window and its sharpening filter for the precision `dtype`."""
         width, terms = _WIDTH_AND_TERMS[dtype.name]
         shape = np.pi * width * (1 - 1 / _STEPS_PER_CYCLE)
         nodes = chebyshev.chebpts1(terms)
@@ -56,25 +58,31 @@ class _Window(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Number of grid values that a lag reads along an axis."""
+        """Number of grid values along an axis that the interpolation reads for one lag."""
         return self.powers.shape[1]
 
     def weights(self, offsets: Float[Array, "n"]) -> Float[Array, "n w"]:
-        """The weights of the grid values around lags that have these offsets in their cells."""
+        """Return the interpolation weights of the w grid values around each lag.
+
+        `offsets` gives each lag's position within its grid cell, from −1 to 1.
+        """
         highest, *lower = self.powers[::-1, None]
         return functools.reduce(lambda total, row: total * offsets[:, None] + row, lower, highest)
 
 
 class _TableAxis(NamedTuple):
-    """Where the table's values lie along one axis."""
+    """The regular grid of lags along one axis of the table: (first + index) · step."""
 
     step: Float[Array, ""]
-    first: Float[Array, ""]  # in steps
+    first: Float[Array, ""]  # the first lag, in steps
 
     def sharpened_basis(
         self, count: int, knots: Float[Array, "K"], degree: int
     ) -> Complex[Array, "count m"]:
-        """The filtered transforms of the B-splines, at so many grid points."""
+        """Return the B-splines' Fourier transforms at the first `count` lags of this grid.
+
+        They are filtered to undo the blur that the interpolation window will add.
+        """
         sharpening = _Window.of(self.step.dtype).sharpening
         reach = len(sharpening) // 2
         lags = (self.first + jnp.arange(-reach, count + reach, dtype=self.step.dtype)) * self.step
@@ -90,7 +98,7 @@ class _TableAxis(NamedTuple):
     def stencils(
         self, tau: Float[Array, "n"], count: int
     ) -> tuple[Int[Array, "n 1"], Float[Array, "n w"]]:
-        """The first of the grid points that each lag reads, and the weights of them all."""
+        """Return each lag's interpolation stencil: its first grid index, and its w weights."""
         window = _Window.of(tau.dtype)
         cells = jnp.floor(tau / self.step)
         starts = (cells - self.first).astype(np.int32) - (window.width // 2 - 1)
@@ -103,14 +111,17 @@ _Lags = tuple[Float[Array, "n"], ...]  # kept apart, as XLA is slow along a last
 
 
 def _blocks(table: Array, corners: Int[Array, "n D"], shape: tuple[int, ...]) -> Array:
-    """The blocks of the table that have this shape and start at these corners."""
+    """Gather the blocks of `table` that have the given `shape` and start at `corners`."""
     axes = tuple(range(len(shape)))
     numbers = jax.lax.GatherDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
     return jax.lax.gather(table, corners, numbers, shape, mode="promise_in_bounds")
 
 
 def _interpolated(table: Inexact[Array, "a a"], axes: _Axes, tau: _Lags) -> Inexact[Array, "n"]:
-    """Written row by row, so that XLA reads the table in place and copies no block of it."""
+    """Interpolate the two-dimensional `table` at the lags `tau`.
+
+    The sum runs row by row, so that XLA reads the table in place and copies no block of it.
+    """
     side = len(table)
     flat = table.ravel()
 
@@ -132,11 +143,13 @@ _interpolate = jax.custom_jvp(_interpolated)
 @functools.partial(_interpolate.defjvp, symbolic_zeros=True)
 @in_own_modes
 def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiate the table's interpolation with respect to the table and to the lags."""
     table, axes, tau = primals
     table_change, _, lag_changes = tangents
 
     def by_blocks(chunk: _Lags) -> Array:
-        # Its transpose adds a whole block at a time, where the rows' would fill a table each.
+        # In reverse mode a gather of whole blocks becomes one scatter. Gathering row by row, as
+        # `_interpolated` does, would fill a separate table for each row.
         (top, down), (left, across) = map(_TableAxis.stencils, axes, chunk, table.shape)
         blocks = _blocks(table_change, jnp.concatenate([top, left], 1), (down.shape[1],) * 2)
         return (blocks * (down[:, :, None] * across[:, None])).sum((1, 2))
@@ -145,13 +158,13 @@ def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     change = jnp.zeros_like(values)
     if not isinstance(table_change, SymbolicZero):
         change += map_for_platform(by_blocks, tau, _LAGS_AT_ONCE // 4)
-    if not isinstance(lag_changes[0], SymbolicZero):  # both come from one array
+    if not isinstance(lag_changes[0], SymbolicZero):  # both axes' lags come from one array
         change += jax.jvp(functools.partial(_interpolated, table, axes), (tau,), (lag_changes,))[1]
     return values, change
 
 
 def _covering_axis(tau: Float[Array, "n"], knots: Float[Array, "K"]) -> tuple[_TableAxis, Array]:
-    """A grid that is fine enough for these knots, and how many of its points the lags need."""
+    """Return a grid of lags fine enough for `knots`, and how many points it needs to span `tau`."""
     tau, knots = jax.lax.stop_gradient((tau, knots))
     half_width = _Window.of(tau.dtype).width // 2
     # A step with few digits has exact multiples, so an offset keeps all the digits of its lag.
@@ -170,12 +183,15 @@ def evaluate_in_plane(
     degrees: Sequence[int],
     is_even: bool,
 ) -> Inexact[Array, "n"]:
-    """`directly(tau)`, through a table if one with about as many cells as lags spans them all.
+    """Evaluate a two-dimensional spline's transform at the lags `tau`, by a table if one fits.
 
-    `contracted` gives the same function on a grid, from the transforms of each axis's B-splines.
-    An even function needs half the table.
+    The table has about as many cells as there are lags. If that is too few to span them, the result
+    is `directly(tau)`. `contracted` takes the transforms of each axis's B-splines, and returns the
+    spline's transform on their grid. With `is_even`, τ and −τ have the same value, so the table
+    covers only half the plane.
     """
-    side = math.isqrt(min(len(tau), _MOST_CELLS)) | 1  # odd, so that its rows share the cache
+    # An odd side keeps the table's rows from competing for the same cache lines.
+    side = math.isqrt(min(len(tau), _MOST_CELLS)) | 1
     lags = tau[:, 0], tau[:, 1]
     if is_even:
         lags = jnp.where(lags[1] < 0, -lags[0], lags[0]), jnp.where(lags[1] < 0, -lags[1], lags[1])

@@ -16,21 +16,26 @@ from bsjax._linalg.arrays import einsum, map_chunks
 from bsjax._splines.special import bessel_series, cos_sin, taylor_reach, turns_in
 from bsjax._splines.transform import basis_pieces
 
-_TRANSFORM_CHUNK_VALUES = 2**17
-_FEWEST_LAGS = 128
+_TRANSFORM_CHUNK_VALUES = 2**17  # numbers in a chunk of lags, so that it stays in a CPU's cache
+_FEWEST_LAGS = 128  # in a chunk, so that a large basis still gets long vector operations
 
 # Real and imaginary parts, kept apart because XLA vectorises real arithmetic better.
 _Parts = tuple[Float[Array, "..."], Float[Array, "..."]]
 
 
 def _times(left: _Parts, right: _Parts) -> _Parts:
+    """Multiply two complex arrays, each given as its real and imaginary parts."""
     return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
 
 
-def _basis(
+def _axis_transforms(
     tau: Float[Array, "n"], knots: Float[Array, "K"], weights: Float[Array, "m degree+1 degree+1"]
 ) -> _Parts:
-    """The transform of each B-spline, of shape (m, n), from the weights of its intervals."""
+    """Return the real and imaginary parts of each B-spline's transform, in shape (m, n).
+
+    `weights[i, r, l]` multiplies the spherical Bessel function j_l on interval r of B-spline i. The
+    weights of odd orders l are imaginary, and are given without the factor √−1.
+    """
     count, orders = weights.shape[:2]
     cos, sin = cos_sin(turns_in(knots[:, None] / 2, tau[None]))
     cos, sin = (part / (cos**2 + sin**2) for part in (cos, sin))
@@ -40,8 +45,8 @@ def _basis(
     x = math.pi * jnp.diff(knots)[:, None] * tau[None]
     is_small = jnp.abs(x) < taylor_reach(orders - 1)
     bessel = []
-    scaled = half_sin
-    before = half_cos  # x j_l and x j_(l−1)
+    scaled = half_sin  # x j_l(x), for the spherical Bessel function of the current order l
+    before = half_cos  # x j_(l−1)(x)
     for order in range(orders):
         series = bessel_series(order, orders - 1, jnp.where(is_small, x, 0))
         bessel.append(jnp.where(is_small, series, scaled) / jnp.where(is_small, 1, x))
@@ -49,11 +54,12 @@ def _basis(
         before = x * bessel[-1]
 
     def interval(r: int) -> _Parts:
-        own = slice(r, r + count)
-        terms = [w[:, None] * j[own] for w, j in zip(weights[:, r].T, bessel, strict=True)]
+        """Return the part of each B-spline's transform that comes from its interval number `r`."""
+        rows = slice(r, r + count)
+        terms = [w[:, None] * j[rows] for w, j in zip(weights[:, r].T, bessel, strict=True)]
         zero = jnp.zeros_like(terms[0])
         return _times(
-            (centre[0][own], centre[1][own]), (sum(terms[::2], zero), sum(terms[1::2], zero))
+            (centre[0][rows], centre[1][rows]), (sum(terms[::2], zero), sum(terms[1::2], zero))
         )
 
     real, imaginary = zip(*map(interval, range(orders)), strict=True)
@@ -67,14 +73,19 @@ def scattered_transform(
     tensor: Inexact[Array, "*basis M M"],
     is_real: bool,
 ) -> Inexact[Array, "n M M"]:
-    """Σ_i tensor[i] Π_d ρ_(i_d)(τ_d), or its real part."""
+    """Return a tensor-product spline's Fourier transform at the lags `tau`.
+
+    That is Σ_i tensor[i] Π_d ρ_(i_d)(τ_d), where ρ is the transform of one axis's B-spline. With
+    `is_real`, only the real part is returned.
+    """
     weights = [basis_pieces(*axis).weights[..., 0] for axis in zip(knots, degrees, strict=True)]
-    # The weight of j_l is real for an even l and imaginary for an odd one, so one number holds it.
-    weights = [own.real + own.imag for own in weights]
+    # A Bessel function's weight is real for an even order and imaginary for an odd one, so one
+    # real number holds it.
+    weights = [axis_weights.real + axis_weights.imag for axis_weights in weights]
     columns = tensor.reshape(len(tensor), -1)
 
     def evaluate(chunk: Array) -> Array:
-        first, *others = map(_basis, chunk.T, knots, weights)
+        first, *others = map(_axis_transforms, chunk.T, knots, weights)
         real, imaginary = (einsum("mc,mn->cn", columns.real, part) for part in first)
         if jnp.iscomplexobj(columns):
             turned = [einsum("mc,mn->cn", columns.imag, part) for part in first]
@@ -86,7 +97,7 @@ def scattered_transform(
             parts = _times(
                 (real.reshape(shape), imaginary.reshape(shape)), (cos[:, None], sin[:, None])
             )
-            # A product, since XLA's sum over a leading axis takes longer than all the rest.
+            # Sum by a product with ones: XLA's sum over a leading axis is slower than all the rest.
             real, imaginary = (einsum("m,mcn->cn", ones, part) for part in parts)
         return (real if is_real else jax.lax.complex(real, imaginary)).T
 

@@ -1,7 +1,7 @@
 """Sine, cosine and spherical Bessel functions as polynomials.
 
 XLA vectorises polynomials on a CPU, which it does not do for `jnp.sin` in float64.
-Arguments are in turns, so range reduction is one exact subtraction.
+Angles are in turns (cycles), so range reduction is one exact subtraction.
 """
 
 import functools
@@ -17,6 +17,8 @@ from numpy.polynomial import chebyshev, polynomial
 
 from bsjax._linalg.arrays import Either, in_own_modes, namespace
 
+# Taylor series start with at least this many powers, which is ample for float64. `_economise` then
+# shortens them.
 _TAYLOR_TERMS = 32
 
 
@@ -34,7 +36,10 @@ def _economise(taylor: Sequence[float], reach: float, eps: float) -> tuple[float
 
 @functools.cache
 def _half_angle_series(offset: int, eps: float) -> tuple[float, ...]:
-    """Series in r² of cos(πr) (offset 0) or sin(πr) / r (offset 1), for |r| ≤ ½."""
+    """Return the coefficients, in r², of cos(πr) for `offset` 0 or sin(πr) / r for `offset` 1.
+
+    The polynomial is accurate to about `eps` for |r| ≤ ½.
+    """
     powers = range(offset, _TAYLOR_TERMS, 2)
     taylor = [(-1) ** (p // 2) * math.pi**p / math.factorial(p) for p in powers]
     return _economise(taylor, 0.25, eps)
@@ -42,7 +47,10 @@ def _half_angle_series(offset: int, eps: float) -> tuple[float, ...]:
 
 @functools.cache
 def _bessel_series(order: int, reach: float, eps: float) -> tuple[float, ...]:
-    """Series in x² of j_order(x) / x^order, for |x| ≤ reach."""
+    """Return the coefficients, in x², of the spherical Bessel function j_order(x) / x^order.
+
+    The polynomial has a relative accuracy of about `eps` for |x| ≤ reach.
+    """
     taylor = [1 / math.prod(range(1, 2 * order + 2, 2))]
     for p in range(1, _TAYLOR_TERMS // 2 + order):
         taylor.append(-taylor[-1] / (2 * p * (2 * p + 2 * order + 1)))
@@ -50,9 +58,10 @@ def _bessel_series(order: int, reach: float, eps: float) -> tuple[float, ...]:
 
 
 def _horner(series: Sequence[float], x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
-    *lower, highest = np.array(series, x.dtype)
+    """Evaluate the polynomial with the coefficients `series`, lowest power first, at `x`."""
     if namespace(x) is np:  # `lax`, below, would turn it into a JAX array
         return polynomial.polyval(x, series)
+    *lower, highest = np.array(series, x.dtype)
     total = jax.lax.full_like(x, highest)
     for coefficient in reversed(lower):  # lax traces several times faster than operators do
         total = jax.lax.add(jax.lax.mul(total, x), coefficient)
@@ -60,7 +69,7 @@ def _horner(series: Sequence[float], x: Float[Either, "*shape"]) -> Float[Either
 
 
 def _split_product(a: Array, b: Array) -> tuple[Array, Array]:
-    """a · b, as an exact product of numbers with half the digits, and a small rest."""
+    """Split a · b into the exact product of their leading digits, and a small remainder."""
     kind = jnp.finfo(jnp.result_type(a, b))
     high_a, high_b = (
         jax.lax.reduce_precision(jax.lax.stop_gradient(x), kind.nexp, (kind.nmant - 1) // 2)
@@ -72,7 +81,10 @@ def _split_product(a: Array, b: Array) -> tuple[Array, Array]:
 def exact_turns(
     frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
 ) -> Float[Array, "*shape"]:
-    """frequency · time · unit, less the whole turns that would use up its digits."""
+    """Return the phase frequency · time · unit in turns, with most whole turns removed exactly.
+
+    The plain product would lose the fractional part, which is all that matters, to rounding.
+    """
     if unit is not None:
         most, rest = _split_product(frequency, unit)
         return exact_turns(most, time) + rest * time
@@ -83,9 +95,10 @@ def exact_turns(
 def turns_in(
     frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
 ) -> Float[Array, "*shape"]:
-    """`exact_turns` in float32, and the plain product in float64, which has digits to spare.
+    """Return the phase frequency · time · unit in turns, up to a whole number of turns.
 
-    A line lasts thousands of cycles, and float32's errors in its phase make its ACF indefinite.
+    Float64 takes the plain product. Float32 takes `exact_turns`, because a spectral line lasts
+    thousands of cycles, and rounding errors in its phase would make its ACF indefinite.
     """
     if jnp.result_type(frequency, time) == np.float32:
         return exact_turns(frequency, time, unit)
@@ -97,7 +110,7 @@ def turns_in(
 def cos_sin(
     turns: Float[Array, "*shape"],
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """cos(2π turns) and sin(2π turns)."""
+    """Return cos(2π turns) and sin(2π turns)."""
     eps = float(jnp.finfo(turns.dtype).eps)
     fraction = turns - jax.lax.round(turns, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     square = fraction * fraction
@@ -117,32 +130,35 @@ def _cos_sin_jvp(
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πi turns)."""
+    """Return the complex exponential exp(2πi turns)."""
     return jax.lax.complex(*cos_sin(turns))
 
 
 def taylor_reach(degree: int) -> float:
-    """The argument, in radians, below which j_0 … j_degree come from their series.
+    """Return the |x| below which the spherical Bessel functions j_0 … j_degree use power series.
 
-    The closed form of j_l loses (2l − 1)!! / x^(l+1) to cancellation, and the series
-    loses sinh(x) / x. This balances the two for the Legendre terms of a B-spline.
+    To cancellation, the closed form of j_l(x) loses a factor (2l − 1)!! / x^(l+1) in accuracy, and
+    the series loses sinh(x) / x. This switch balances the two for the Legendre terms of a B-spline.
     """
     return max(1.0, degree / 2.5)
 
 
 def bessel_series(order: int, degree: int, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """j_order(x), within the `taylor_reach` of this degree."""
+    """Evaluate the spherical Bessel function j_order(x) by its power series.
+
+    The result is accurate for |x| up to `taylor_reach(degree)`.
+    """
     series = _bessel_series(order, taylor_reach(degree), float(jnp.finfo(x.dtype).eps))
     return x**order * _horner(series, x * x)
 
 
 def bessel_from_waves(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
-    """j_0 … j_degree at x, given its cosine and sine."""
+    """Return the spherical Bessel functions j_0(x) … j_degree(x), given cos x and sin x."""
     xp = namespace(x)
     is_small = xp.abs(x) < taylor_reach(degree)
     inverse = 1 / xp.where(is_small, 1, x)
-    previous = cos * inverse
-    current = sin * inverse  # j_{-1} and j_0
+    previous = cos * inverse  # j_{−1}
+    current = sin * inverse  # j_0
     values = []
     for order in range(degree + 1):
         values.append(xp.where(is_small, bessel_series(order, degree, x), current))
@@ -153,7 +169,7 @@ def bessel_from_waves(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @functools.partial(jax.jit, static_argnums=1)
 def spherical_bessel(turns: Float[Array, "*shape"], degree: int) -> list[Float[Array, "*shape"]]:
-    """j_0 … j_degree at x = 2π turns."""
+    """Return the spherical Bessel functions j_0(x) … j_degree(x) at x = 2π turns."""
     cos, sin = cos_sin(turns)
     return bessel_from_waves(2 * math.pi * turns, cos, sin, degree)
 

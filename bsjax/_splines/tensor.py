@@ -11,7 +11,7 @@ from bsjax._linalg.arrays import einsum
 def contract_axis(
     matrix: Inexact[Array, "n m"], tensor: Inexact[Array, "..."], axis: int
 ) -> Inexact[Array, "..."]:
-    """Replace that axis of `tensor`, of length m, by one of length n."""
+    """Multiply `tensor` by an (n, m) `matrix` along `axis`, whose length goes from m to n."""
     before = tensor.shape[:axis]
     after = tensor.shape[axis + 1 :]
     if jnp.iscomplexobj(tensor) and not jnp.iscomplexobj(matrix):
@@ -27,7 +27,11 @@ def contract_axis(
 def contract_grid(
     matrices: Sequence[Inexact[Array, "_n _m"]], tensor: Inexact[Array, "..."]
 ) -> Inexact[Array, "..."]:
-    """Σ_i tensor[i] Π_d matrices[d][n_d, i_d] on the whole grid of (n_1, …, n_D)."""
+    """Multiply each leading axis d of `tensor` by `matrices[d]`.
+
+    Entry (n_1, …, n_D) of the result is Σ_i tensor[i] Π_d matrices[d][n_d, i_d]. With B-spline
+    values as the matrices, this evaluates a tensor-product spline on a grid.
+    """
     for axis, matrix in enumerate(matrices):
         tensor = contract_axis(matrix, tensor, axis)
     return tensor
@@ -36,7 +40,10 @@ def contract_grid(
 def contract_grid_real(
     matrices: Sequence[Inexact[Array, "_n _m"]], tensor: Inexact[Array, "..."]
 ) -> Float[Array, "..."]:
-    """The real part of `contract_grid`, with no complex array of the result's size."""
+    """Multiply each leading axis d of `tensor` by `matrices[d]`, and return the real part.
+
+    No complex array of the result's size is formed.
+    """
     *leading, last = matrices
     partial = contract_grid(leading, tensor)
     axis = len(leading)
@@ -50,7 +57,11 @@ def contract_grid_real(
 def contract_points(
     matrices: Sequence[Inexact[Array, "n _m"]], tensor: Inexact[Array, "..."]
 ) -> Inexact[Array, "n ..."]:
-    """Σ_i tensor[i] Π_d matrices[d][n, i_d] for each of n points."""
+    """Return Σ_i tensor[i] Π_d matrices[d][p, i_d] for each of n points p.
+
+    With B-spline values as the matrices, this evaluates a tensor-product spline at scattered
+    points.
+    """
     result = contract_axis(matrices[0], tensor, 0)
     for matrix in matrices[1:]:
         result = (result * matrix.reshape(matrix.shape + (1,) * (result.ndim - 2))).sum(1)

@@ -10,16 +10,17 @@ import numpy as np
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.mesh import Cell, Function, Mesh, frequencies
 
-# An anchor's extent on each axis, as a pair of line indices that are equal for a point.
+# An anchor is the vertex, edge or cell at the centre of one T-spline. It is stored as its first and
+# last mesh line on each axis, which are equal where it has no extent.
 _Anchor = tuple[tuple[int, int], ...]
 
 
 class TMesh(Mesh):
-    """Levels halve the two axes in turn.
+    """A two-dimensional mesh for T-splines, in which successive levels halve the two axes in turn.
 
-    A cell is split only when its neighbours within half a B-spline's width are as fine as it
-    is. Then no horizontal T-junction's extension meets a vertical one's, which makes the
-    basis linearly independent and each refined space contain the one before.
+    A cell is split only when its neighbours within half a B-spline's width are as fine as it is.
+    Then no horizontal T-junction's extension meets a vertical one's, which makes the basis linearly
+    independent and each refined space contain the one before.
     """
 
     def halvings(self, level: int) -> tuple[int, ...]:
@@ -36,7 +37,11 @@ class TMesh(Mesh):
         return self.with_split(added)
 
     def _anchors(self, boxes: np.ndarray) -> list[_Anchor]:
-        """Vertices for odd degrees, cells for even ones, and edges for one of each."""
+        """List the T-splines' anchors (centres), given the mesh lines that bound each cell.
+
+        The anchors are vertices if both degrees are odd, cells if both are even, and otherwise
+        edges.
+        """
         anchors: set[_Anchor] = set()
         for box in boxes.tolist():
             choices = [
@@ -60,6 +65,10 @@ class TMesh(Mesh):
             has_edge[axis][box[axis], slice(*box[1 - axis])] = True
 
         def knots_along(anchor: _Anchor, axis: int) -> tuple[float, ...]:
+            """Return the knot positions along `axis` of the T-spline centred on `anchor`.
+
+            They are the anchor's own mesh lines, and the nearest ones that a ray from it crosses.
+            """
             low, high = anchor[axis]
             start, stop = anchor[1 - axis]
             if start == stop:
@@ -72,9 +81,10 @@ class TMesh(Mesh):
             after = crossed[crossed > high][:each_side]
             return tuple(lines[axis][[*before, *sorted({low, high}), *after]].tolist())
 
-        found = [(knots_along(a, 0), knots_along(a, 1)) for a in self._anchors(boxes)]
-        complete = tuple(degree + 2 for degree in self.degrees)  # not so next to the boundary
-        return [function for function in found if tuple(map(len, function)) == complete]
+        candidates = [(knots_along(a, 0), knots_along(a, 1)) for a in self._anchors(boxes)]
+        # An anchor near the boundary finds too few knots, and so has no function.
+        complete = tuple(degree + 2 for degree in self.degrees)
+        return [function for function in candidates if tuple(map(len, function)) == complete]
 
     def transfer(self, old: list[Function], base: list[np.ndarray]) -> np.ndarray:
         # On an analysis-suitable mesh the dual functionals are products of one-dimensional ones.

@@ -1,8 +1,9 @@
 """The Fourier transform of a spline, one knot interval at a time.
 
-On an interval with centre c and half-width h, write the spline as Σ a_l P_l((ω − c) / h)
-in Legendre polynomials. Its transform is exp(2πicτ) Σ w_l j_l(2πhτ), with w_l = 2h i^l a_l.
-No term is much larger than the interval's own mass, so nothing cancels at any lag.
+On an interval with centre c and half-width h, write the spline as Σ a_l P_l((ω − c) / h) in
+Legendre polynomials P_l. Its transform is exp(2πicτ) Σ w_l j_l(2πhτ), with the spherical Bessel
+functions j_l and the weights w_l = 2h i^l a_l. No term is much larger than the interval's own area,
+so nothing cancels at any lag.
 """
 
 import functools
@@ -30,12 +31,17 @@ from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
 from bsjax._splines.special import bessel_from_waves, cos_sin, spherical_bessel, turns_in
 
-# A loop over intervals keeps its arrays in the cache, and pays only once they are this large.
+# Up to these numbers of lags and of terms, all intervals are transformed at once. Beyond them, a
+# loop over the intervals is faster, since it keeps its arrays in the cache.
 _MOST_LAGS_AT_ONCE, _MOST_TERMS_AT_ONCE = 512, 2**15
 
 
 class Pieces(NamedTuple):
-    """C splines on J shared intervals, ready to be transformed."""
+    """The polynomial pieces of C splines on J shared intervals, ready for the Fourier transform.
+
+    Interval j runs from `lower[j]` to `upper[j]`. In its transform, `weights[j, l]` multiplies the
+    spherical Bessel function of order l.
+    """
 
     lower: Float[Array, "J"]
     upper: Float[Array, "J"]
@@ -43,7 +49,10 @@ class Pieces(NamedTuple):
 
 
 def _ends(knots: Float[Array, "K"], band: Any) -> tuple[Float[Array, "J"], Float[Array, "J"]]:
-    """Both ends of each knot interval, or of its part between the band's lower and upper end."""
+    """Return the lower and upper ends of each knot interval, or of its part inside `band`.
+
+    `band` is a pair of frequencies (lower, upper), or None for the whole intervals.
+    """
     if band is None:
         return knots[:-1], knots[1:]
     return jnp.clip(band[0], knots[:-1], knots[1:]), jnp.clip(band[1], knots[:-1], knots[1:])
@@ -52,7 +61,11 @@ def _ends(knots: Float[Array, "K"], band: Any) -> tuple[Float[Array, "J"], Float
 def _basis_weights(
     knots: Float[Array, "K"], degree: int, band: Any = None
 ) -> Complex[Array, "J degree+1 degree+1"]:
-    """Entry [j, r, l] is w_l on interval j for B-spline j − degree + r."""
+    """Return the weights of the spherical Bessel functions in each B-spline's transform.
+
+    Entry [j, r, l] is the weight of order l on knot interval j, for B-spline j − degree + r. With a
+    `band` (lower, upper), only the part of each interval inside it counts.
+    """
     nodes, quadrature = legendre.leggauss(degree + 1)
     orders = np.arange(degree + 1)
     to_legendre = legendre.legvander(nodes, degree) * np.outer(quadrature, orders + 0.5)
@@ -69,35 +82,41 @@ def _basis_weights(
 def spline_pieces(
     knots: Float[Array, "K"], degree: int, coefficients: Inexact[Array, "m C"]
 ) -> Pieces:
-    """The pieces of Σ c_i B_i, for each column of `coefficients`."""
+    """Return the polynomial pieces of the spline Σ c_i B_i, for each column c of `coefficients`."""
     rows = np.arange(len(knots) - 1)[:, None] + np.arange(degree + 1)
-    alive = pad_coefficients(coefficients, degree)[rows]
-    weights = (_basis_weights(knots, degree)[..., None] * alive[:, :, None]).sum(1)
+    by_interval = pad_coefficients(coefficients, degree)[rows]
+    weights = (_basis_weights(knots, degree)[..., None] * by_interval[:, :, None]).sum(1)
     return Pieces(knots[:-1], knots[1:], weights)
 
 
 def basis_pieces(knots: Float[Array, "K"], degree: int, band: Any = None) -> Pieces:
-    """The pieces of each B-spline, or of its part in a band, stacked along a leading axis."""
-    own = np.arange(len(knots) - degree - 1)[:, None] + np.arange(degree + 1)
-    weights = _basis_weights(knots, degree, band)[own, np.arange(degree, -1, -1)[None]]
+    """Return each B-spline's polynomial pieces, stacked along a leading axis.
+
+    With a `band` (lower, upper), each B-spline is cut to its part between those frequencies.
+    """
+    intervals = np.arange(len(knots) - degree - 1)[:, None] + np.arange(degree + 1)
+    weights = _basis_weights(knots, degree, band)[intervals, np.arange(degree, -1, -1)[None]]
     lower, upper = _ends(knots, band)
-    return Pieces(lower[own], upper[own], weights[..., None])
+    return Pieces(lower[intervals], upper[intervals], weights[..., None])
 
 
 def with_imaginary_parts(pieces: Pieces) -> Pieces:
-    """Append columns whose transform's real part is the originals' imaginary part."""
+    """Append −i times each spline, so that a real transform also gives the imaginary parts."""
     return pieces._replace(weights=jnp.concatenate([pieces.weights, -1j * pieces.weights], -1))
 
 
 def join_parts(parts: Float[Array, "2*C n"]) -> Complex[Array, "C n"]:
-    """Undo `with_imaginary_parts` on a transform."""
+    """Build a complex array from real parts in the first half of the rows, and imaginary after.
+
+    This undoes `with_imaginary_parts` on the result of `real_transform`.
+    """
     return jax.lax.complex(*jnp.split(parts, 2))
 
 
-def _terms(
+def _transform_at_once(
     pieces: Pieces, tau: Float[Array, "n"], grid: tuple[Array, Array] | None
 ) -> Float[Array, "C n"]:
-    """The real part of the transform, for all these intervals at once."""
+    """Return the real part of the pieces' Fourier transform, with no loop over their intervals."""
     lower, upper, weights = pieces
     centres = (lower + upper)[:, None] / 2
     tau = tau[None]
@@ -122,16 +141,17 @@ def real_transform(
     grid: tuple[Array, Array] | None = None,
     onto: Float[Array, "C n"] | None = None,
 ) -> Float[Array, "C n"]:
-    """The real part of the transform, in memory that grows with lags plus intervals.
+    """Return the real part of the Fourier transform of the splines in `pieces`, at the lags `tau`.
 
-    With `grid = (start, step)` the lags are start + step · tau, and are never rounded. The result
-    is added `onto` an array if there is one.
+    Memory grows with the number of lags plus that of intervals, not with their product. If `grid`
+    is a pair (start, step), the lags are start + step · tau, and their phases are computed without
+    rounding that sum. If `onto` is given, the result is added to it.
     """
     intervals, _, columns = pieces.weights.shape
     onto = jnp.repeat(jnp.zeros_like(tau)[None], columns, 0) if onto is None else onto
     if len(tau) <= min(_MOST_LAGS_AT_ONCE, _MOST_TERMS_AT_ONCE // (intervals * columns)):
-        return onto + _terms(pieces, tau, grid)
-    term = jax.checkpoint(lambda piece: _terms(piece, tau, grid))
+        return onto + _transform_at_once(pieces, tau, grid)
+    term = jax.checkpoint(lambda piece: _transform_at_once(piece, tau, grid))
     singly = jax.tree.map(lambda part: part[:, None], pieces)
     return jax.lax.scan(
         lambda total, piece: (total + term(piece), None), varying_like(onto, pieces, grid), singly
@@ -144,55 +164,60 @@ def add_transform(
     is_chosen: Bool[Array, "J"],
     grid: tuple[Array, Array],
 ) -> Float[Array, "C n"]:
-    """Add the chosen intervals' transform on a grid, in a time that grows with their number."""
-    group = pieces.weights.shape[1]  # one B-spline's intervals
-    (places,) = jnp.nonzero(is_chosen, size=len(is_chosen) + -len(is_chosen) % group, fill_value=-1)
+    """Add the real transform of the intervals marked `is_chosen` to `total`, on a grid of lags.
+
+    `grid` is (start, step). The time grows with the number of chosen intervals, not of all.
+    """
+    group_size = pieces.weights.shape[1]  # as many intervals as one B-spline has
+    (chosen,) = jnp.nonzero(
+        is_chosen, size=len(is_chosen) + -len(is_chosen) % group_size, fill_value=-1
+    )
 
     @jax.checkpoint
-    def add(total: Array, places: Array) -> tuple[Array, None]:
+    def add(total: Array, chosen: Array) -> tuple[Array, None]:
         @jax.checkpoint
         def added() -> Array:
-            lower, upper, weights = (part[places] for part in pieces)
-            weights = jnp.where(places[:, None, None] < 0, 0, weights)
+            lower, upper, weights = (part[chosen] for part in pieces)
+            weights = jnp.where(chosen[:, None, None] < 0, 0, weights)
             index = jnp.arange(total.shape[1], dtype=total.dtype)
             return real_transform(Pieces(lower, upper, weights), index, grid, total)
 
-        return jax.lax.cond(any_in_batch(places[0] >= 0), added, lambda: total), None
+        return jax.lax.cond(any_in_batch(chosen[0] >= 0), added, lambda: total), None
 
-    return jax.lax.scan(add, varying_like(total, pieces), places.reshape(-1, group))[0]
+    return jax.lax.scan(add, varying_like(total, pieces), chosen.reshape(-1, group_size))[0]
 
 
 def complex_transform(
     pieces: Pieces, tau: Float[Array, "n"], grid: tuple[Array, Array] | None = None
 ) -> Complex[Array, "C n"]:
-    """The whole transform."""
+    """Return the complex Fourier transform of the splines in `pieces`, at the lags `tau`.
+
+    With `grid = (start, step)` the lags are start + step · tau.
+    """
     return join_parts(real_transform(with_imaginary_parts(pieces), tau, grid))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def basis_transform(
-    tau: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
-) -> Complex[Array, "*shape m"]:
-    """The transform of every B-spline at every lag."""
+    tau: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int, is_even: bool = False
+) -> Inexact[Array, "*shape m"]:
+    """Return each B-spline's Fourier transform at every lag, or its real part if `is_even`."""
+    transform = real_transform if is_even else complex_transform
     rows = jax.lax.map(
-        lambda pieces: complex_transform(pieces, tau.ravel())[0], basis_pieces(knots, degree)
+        lambda pieces: transform(pieces, tau.ravel())[0], basis_pieces(knots, degree)
     )
     return rows.T.reshape(*tau.shape, len(rows))
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _even_basis_transform(
-    tau: Float[Array, "n"], knots: Float[Array, "K"], degree: int
-) -> Float[Array, "n m"]:
-    return jax.lax.map(lambda pieces: real_transform(pieces, tau)[0], basis_pieces(knots, degree)).T
 
 
 def portable_basis_transform(
     tau: Float[Either, "n"], knots: Float[Either, "K"], degree: int, is_even: bool = False
 ) -> Inexact[Either, "n m"]:
-    """`basis_transform`, or its real part if `is_even`. On NumPy arrays it compiles nothing."""
+    """Return each B-spline's Fourier transform at every lag, or its real part if `is_even`.
+
+    NumPy arguments are computed in NumPy, which compiles nothing, and JAX arguments in JAX.
+    """
     if namespace(tau, knots) is jnp:  # XLA fuses one B-spline at a time; NumPy needs whole arrays
-        return (_even_basis_transform if is_even else basis_transform)(tau, knots, degree)
+        return basis_transform(tau, knots, degree, is_even)
     weights = _basis_weights(knots, degree)
     count = len(knots) - degree - 1
 
@@ -210,7 +235,11 @@ def portable_basis_transform(
 def constant_transform(
     tau: Float[Either, "n"], knots: Float[Array, "K"], degree: int, is_even: bool
 ) -> Inexact[Array, "n m"]:
-    """`portable_basis_transform` of concrete arguments. A program needs no code for a constant."""
+    """Compute the B-splines' Fourier transforms on the host, for concrete lags and knots.
+
+    A compiled program then holds the result as a constant, and needs no code for it. With
+    `is_even`, only the real parts are returned.
+    """
     with np.errstate(all="ignore"):  # a failure is NaN, as in JAX
         table = portable_basis_transform(*on_host((tau, knots), np.float64), degree, is_even)
     return with_precision(table, knots.dtype)
@@ -218,7 +247,9 @@ def constant_transform(
 
 @in_own_modes
 def acf_basis(tau: ArrayLike, knots: ArrayLike, degree: int) -> Complex[Array, "*shape m"]:
-    """ρ_i(τ) = ∫ B_i(ω) exp(2πiωτ) dω for the `m = len(knots) − degree − 1` B-splines.
+    """Return the ACF of each B-spline B_i, which is ρ_i(τ) = ∫ B_i(ω) exp(2πiωτ) dω.
+
+    The last axis of the result runs over the `m = len(knots) − degree − 1` B-splines.
 
     Args:
         tau: Lags, of any shape.
