@@ -1,4 +1,4 @@
-"""The kernels that hold coefficients. Sums, products and bands are built from them."""
+"""Atoms: the kernels that hold coefficients. Sums, products and bands are built from them."""
 
 import abc
 import math
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from bsjax._arguments import numeric
 from bsjax._kernels.coefficients import (
-    at_few_sizes,
+    call_padded,
     check_coefficients,
     decode,
     encode,
@@ -29,75 +29,92 @@ from bsjax._splines.basis import Basis
 
 _decode = compiled(decode)
 _scaled_codes = compiled(scaled_codes)
-# Pairs of coefficients, and the weight of each pair in the roughness.
+# The two indices of each pair of neighbouring coefficients, and the pair's weight in the roughness.
 Neighbours = tuple[Int[np.ndarray, "pairs"], Int[np.ndarray, "pairs"], Float[np.ndarray, "pairs"]]
 
 
 class Atom(Kernel):
-    """m functions of frequency, each times a positive semi-definite matrix.
+    """A kernel that holds coefficients itself, as opposed to a sum, product or band of kernels.
 
-    Its *positions* are all else that always trains: any delays, and where its peaks lie.
+    Its spectrum is a sum of m basis functions of frequency, each times an M × M coefficient that is
+    positive semi-definite. Its *positions* are the other parameters that a fit always trains: the
+    channels' delays, the frequencies and widths of peaks, and a radial kernel's stretch.
     """
 
-    _packed: eqx.AbstractVar[Float[Array, "m M M"]]
+    _packed: eqx.AbstractVar[Float[Array, "m M M"]]  # the coefficients, as `encode` stores them
     _delays: eqx.AbstractVar[Float[Array, "M"] | None]
     _is_complex: bool = eqx.field(static=True)  # whether coefficients have imaginary parts
 
     @property
     @in_own_modes
     def coefficients(self) -> Inexact[Array, "..."]:
-        """As the constructor takes them. A refined kernel's are one list, and peaks' variances."""
+        """The kernel's coefficients, in the shape that its constructor takes.
+
+        A locally refined kernel has one flat list of them, and a `PeakKernel` has the variances of
+        its peaks.
+        """
         matrices = _decode(self._packed, self._is_complex)
         trailing = () if self.channels is None else matrices.shape[-2:]
         return matrices.reshape(matrices.shape[:-3] + self._coefficient_shape + trailing)
 
     @property
     @abc.abstractmethod
-    def _coefficient_shape(self) -> tuple[int, ...]: ...
+    def _coefficient_shape(self) -> tuple[int, ...]:
+        """Shape of `coefficients`, without the trailing (M, M) of a kernel with channels."""
 
     @abc.abstractmethod
     def _own_spectrum(self, matrices: Inexact[Array, "m M M"], dtype: np.dtype) -> Spectrum:
-        """With these coefficients."""
+        """Build this kernel's spectrum at precision `dtype`, with `matrices` as coefficients."""
 
     @abc.abstractmethod
     def _host_breaks(self) -> list[Float[np.ndarray, "_K"]] | None:
-        """Every knot on each axis, in any order. None if they are traced."""
+        """Return each axis's knots as an unsorted NumPy array, or None if they are traced."""
 
     @abc.abstractmethod
     def _centres(self) -> Float[Array, "m D"]:
-        """Where each function has its power."""
+        """Return the frequency around which each basis function has its power."""
 
     @abc.abstractmethod
     def _reach(self) -> Float[Array, ""]:
-        """About the highest frequency of a series."""
+        """Return roughly the highest frequency at which the kernel of a series has power."""
 
     @abc.abstractmethod
     def _unit_coefficients(self, resolution: Float[Array, "D"]) -> Float[Array, "m"]:
-        """Those that make the spectrum about one, as data with this resolution would show it."""
+        """Return coefficients that make the spectrum about one, as data would show it.
+
+        `resolution` is the data's frequency resolution on each axis, which blurs narrower peaks.
+        """
 
     @abc.abstractmethod
     def _neighbours(self) -> Neighbours:
-        """The pairs of functions that smoothing ties together."""
+        """Return the pairs of coefficients that the roughness penalty compares, with weights."""
 
     @abc.abstractmethod
     def _level_groups(self) -> Int[np.ndarray, "m"]:
-        """A number for each function, which those share that are tied through neighbours."""
+        """Give each basis function a group number, shared by those that smoothing links."""
 
     def _positions(self) -> list[Float[Array, "..."]]:
+        """List the trained parameters other than coefficients and knots: by default, any delays."""
         return [] if self._delays is None else [self._delays]
 
     def _at_positions(self, positions: list[Float[Array, "..."]]) -> Self:
+        """Return a copy with new delays or other `positions`, listed as `_positions` lists them."""
         return self._replace(_delays=positions[0]) if positions else self
 
     @property
     def _move_count(self) -> int:
+        """Number of free parameters that `_moved` takes: by default, all delays but the first."""
         return 0 if self._delays is None else len(self._delays) - 1
 
     def _moved(self, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> Self:
-        """With its positions changed by these, which have no units."""
+        """Return a copy whose delays or other positions are shifted by the unitless steps `moves`.
+
+        `resolution` is the data's frequency resolution on each axis, which helps to scale the
+        steps.
+        """
         if self._delays is None:
             return self
-        # Only differences matter, so the first stays.
+        # Only differences of delays matter, so the first channel's stays fixed.
         reach = jnp.maximum(self._reach(), resolution[0])
         return self._replace(_delays=self._delays + jnp.pad(moves, (1, 0)) / (math.pi * reach))
 
@@ -118,7 +135,7 @@ class Atom(Kernel):
 
 
 class BasisKernel(Atom):
-    """A spectrum that is a basis of B-splines times coefficients."""
+    """A kernel whose spectrum is a sum of B-splines, each times its coefficient."""
 
     _basis: Basis
     _packed: Float[Array, "m M M"]
@@ -128,16 +145,6 @@ class BasisKernel(Atom):
     def ndim(self) -> int:
         """The number of input dimensions D."""
         return len(self._basis.degrees)
-
-    @property
-    def knots(self) -> Any:
-        """The sorted knots: one vector, or a tuple of them for a kernel built on several axes."""
-        return self._basis.knots
-
-    @property
-    def degree(self) -> Any:
-        """The degree: an int, or a tuple of them for a kernel built on several axes."""
-        return self._basis.degrees
 
     @property
     def _coefficient_shape(self) -> tuple[int, ...]:
@@ -166,7 +173,7 @@ class BasisKernel(Atom):
         self._check_single()
         knots: Any = tuple(np.sort(basis.host_knots(axis)) for axis in range(self.ndim))
         packed = np.asarray(self._packed)
-        matrices: Any = at_few_sizes(lambda padded: _decode(padded, self._is_complex), packed)
+        matrices: Any = call_padded(lambda padded: _decode(padded, self._is_complex), packed)
         return SplineSpectrum(
             knots=knots,
             tensor=basis.to_tensor(matrices),
@@ -199,9 +206,11 @@ class BasisKernel(Atom):
                 for end in (-1, 0)
             )
             return first, second, np.ones(len(first))
-        # Local functions are neighbours if their supports meet. Each gets about 2D links' weight.
+        # On a refined mesh, functions are neighbours if their supports meet. Each function's
+        # weights add up to about 2 · ndim, its number of neighbours in a tensor product.
         meets = np.all(
-            [(own[:, :1] <= own[:, -1]) & (own[:, -1:] >= own[:, 0]) for own in indices], 0
+            [(knots[:, :1] <= knots[:, -1]) & (knots[:, -1:] >= knots[:, 0]) for knots in indices],
+            0,
         )
         counts = meets.sum(1)
         first, second = np.nonzero(np.triu(meets, 1))
@@ -216,19 +225,22 @@ class BasisKernel(Atom):
 
 
 def coded(matrices: Inexact[Either, "m M M"], dtype: np.dtype) -> Float[Array, "m M M"]:
-    """The stored form of coefficients that have been checked."""
+    """Encode valid coefficient matrices as the unconstrained real numbers that a kernel stores."""
     if not len(matrices):
         return with_precision(np.zeros(matrices.shape), dtype)
     if namespace(matrices) is jnp:  # padding would move them from their devices to the host
         return encode(with_precision(matrices, dtype))
-    codes = at_few_sizes(lambda padded: encode(with_precision(padded, dtype)), matrices)
+    codes = call_padded(lambda padded: encode(with_precision(padded, dtype)), matrices)
     return with_precision(codes, dtype)
 
 
 def read_coefficients(
     coefficients: Any, basis: Basis, channels: int | None, is_complex: bool
 ) -> Float[Array, "size M M"]:
-    """Check a constructor's coefficients against its basis, and give their stored form."""
+    """Check a constructor's `coefficients` against `basis`, and encode them for storage.
+
+    None gives ones, or identity matrices for a kernel with channels.
+    """
     dtype = basis.raw_knots[0].dtype
     size = channels or 1
     check_grid(
@@ -244,7 +256,10 @@ def read_coefficients(
             "has len(knots) − degree − 1 B-splines, and each needs one coefficient."
         )
     if array.dtype.kind == "c" and not is_complex:
-        raise ValueError("coefficients are complex, but lead_lag=False asks for real ones.")
+        raise ValueError(
+            "coefficients are complex, but lead_lag=False asks for real ones. Pass their real "
+            "parts, or use lead_lag=True."
+        )
     matrices = array.reshape(basis.size, size, size)
     check_coefficients(matrices, dtype)
     return coded(matrices, dtype)

@@ -12,12 +12,15 @@ from bsjax._linalg.lapack import solve_lower
 
 
 class Autoregression(NamedTuple):
-    """What `kernel.autoregression` returns: y[t] = Σ_k coefficients[k − 1] y[t − k] + error[t].
+    """The best linear predictor of a series from its past, as `kernel.autoregression` returns it.
+
+    The model is y[t] = Σ_k coefficients[k − 1] y[t − k] + error[t].
 
     Attributes:
         coefficients: Of shape (order,), or (order, M, M) with channels. Entry [k − 1, r, s] is the
             weight of channel s, k steps earlier, in the prediction of channel r.
-        variance: That of the error: a scalar, or its (M, M) covariance with channels.
+        variance: The variance of the prediction error (the innovation): a scalar, or an (M, M)
+            covariance with channels.
     """
 
     coefficients: Inexact[Array, "order ..."]
@@ -25,7 +28,11 @@ class Autoregression(NamedTuple):
 
 
 def yule_walker(acf: Inexact[Array, "order+1 M M"], noise: Float[Array, "M"]) -> Autoregression:
-    """The autoregression with this ACF plus white noise. NaN if the covariance is singular."""
+    """Solve the Yule–Walker equations for a series with this `acf`, plus white `noise`.
+
+    `acf` holds the lags 0 … order, and `noise` each channel's variance. The result is NaN if the
+    covariance matrix is singular.
+    """
     count, size, _ = acf.shape
     acf = acf.at[0].add(diagonal_matrix(noise))
     both_signs = jnp.concatenate([adjoint(acf[:0:-1]), acf])

@@ -1,8 +1,8 @@
 """Positive semi-definite coefficients, stored as unconstrained real numbers.
 
-A coefficient is C = U diag(d) Uᴴ with U unit lower triangular, so U √d is its Cholesky factor.
-One real M × M array holds it: log d on the diagonal, Re U below and Im Uᵀ above. A scalar is
-the case M = 1.
+A coefficient is C = U diag(d) Uᴴ, with a unit lower triangular U and the pivots d, so U √d is its
+Cholesky factor. One real M × M array holds it: log d on the diagonal, Re U below and Im Uᵀ above. A
+scalar is the case M = 1. A channel whose variance is zero is called silent.
 """
 
 import math
@@ -18,27 +18,38 @@ from bsjax._linalg.arrays import Either, adjoint, concrete, diagonal, diagonal_m
 from bsjax._linalg.hermitian import identity_like, multiply
 from bsjax._linalg.lapack import eigh
 
-# Rounding may leave a singular matrix this many units of rounding per row below zero.
+# Rounding may push a singular matrix's lowest eigenvalue below zero. Scaled to a unit diagonal, an
+# M × M matrix still counts as semi-definite down to −_ROUNDING_SLACK · M · eps.
 _ROUNDING_SLACK = 64
-_FEWEST_ENTRIES = 2**10  # of the padded coefficients in `at_few_sizes`
+# `call_padded` pads to at least this many numbers, so that all small bases share one program.
+_FEWEST_ENTRIES = 2**10
 
 
-def _within(values: Float[Array, "*shape"], low: float, high: float) -> Float[Array, "*shape"]:
-    """As `clip`, whose derivative is halved at the ends, and is a product that can overflow."""
+def _clip(values: Float[Array, "*shape"], low: float, high: float) -> Float[Array, "*shape"]:
+    """Clip `values` to [low, high], with a derivative of exactly one at both ends.
+
+    The derivative of `jnp.clip` is halved at the ends, and is a product that can overflow.
+    """
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
 def encode_positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The logarithm, and past its range the tangent at the nearest end."""
+    """Encode non-negative numbers as unconstrained ones, by their logarithm.
+
+    Outside `LOG_RANGE` the logarithm continues as its tangent line, so zero has a finite code.
+    """
     floor, ceiling = map(math.exp, LOG_RANGE[values.dtype.name])
-    nearest = _within(values, floor, ceiling)
+    nearest = _clip(values, floor, ceiling)
     excess = jnp.where(nearest == values, 0, values - nearest)
     return jnp.log(nearest) + excess / jax.lax.stop_gradient(nearest)
 
 
 def decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The non-negative numbers that any real ones stand for."""
-    nearest = _within(code, *LOG_RANGE[code.dtype.name])
+    """Map any real numbers to non-negative ones, inverting `encode_positive`.
+
+    This is the exponential within `LOG_RANGE`, and the absolute value of its tangent line outside.
+    """
+    nearest = _clip(code, *LOG_RANGE[code.dtype.name])
     line = 1 + jnp.where(nearest == code, 0, code - nearest)
     return jnp.exp(nearest) * jnp.where(line < 0, -line, line)
 
@@ -46,13 +57,16 @@ def decode_positive(code: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def pack(
     diagonals: Float[Array, "*batch M"], lower: Inexact[Array, "*batch M M"]
 ) -> Float[Array, "*batch M M"]:
-    """One real array from a real diagonal and a complex strict lower triangle."""
+    """Pack a real diagonal and a complex strict lower triangle into one real matrix.
+
+    The triangle's real parts go below the diagonal, and its imaginary parts, transposed, above.
+    """
     strict = jnp.tril(lower, -1)
     return diagonal_matrix(diagonals) + strict.real + jnp.swapaxes(strict.imag, -1, -2)
 
 
 def strict_lower(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Array, "..."]:
-    """The strict lower triangle that `pack` stored."""
+    """Unpack the real or complex strict lower triangle that `pack` stored in a real matrix."""
     real = jnp.tril(packed, -1)
     if not is_complex or packed.shape[-1] == 1:
         return real
@@ -62,10 +76,10 @@ def strict_lower(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexac
 def _factorise(
     matrices: Inexact[Array, "*batch M M"], is_silent: Bool[Array, "*batch M"]
 ) -> tuple[Inexact[Array, "*batch M M"], Float[Array, "*batch M"]]:
-    """U's strict lower triangle, and d.
+    """Factorise Hermitian matrices as U diag(d) Uᴴ. Return the strict lower triangle of U, and d.
 
-    A silent channel's column is zero. It is copied, not divided by its zero pivot, so that it
-    keeps its derivative.
+    `is_silent` marks the channels of zero variance, whose columns are zero. Such a column is copied
+    instead of being divided by its zero pivot, so that it keeps its derivative.
     """
     size = matrices.shape[-1]
     rows = jnp.arange(size).reshape((1,) * (matrices.ndim - 2) + (size, 1))
@@ -88,7 +102,10 @@ def _factorise(
 
 @jax.jit
 def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]:
-    """The stored form of these coefficients; NaN for one that is not positive semi-definite."""
+    """Encode positive semi-definite matrices as the unconstrained real ones that a kernel stores.
+
+    A matrix that is not positive semi-definite gives NaN. `decode` is the inverse.
+    """
     size = matrices.shape[-1]
     variances = diagonal(matrices)
     if size == 1:
@@ -113,7 +130,7 @@ def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]
 
 
 def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Array, "*batch M M"]:
-    """The coefficients that any real numbers stand for."""
+    """Map unconstrained real matrices to positive semi-definite ones, inverting `encode`."""
     pivots = decode_positive(diagonal(packed))
     if packed.shape[-1] == 1:
         return pivots[..., None]
@@ -121,36 +138,43 @@ def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Arra
     is_silent = (pivots == 0)[..., None, :]
     fixed = jax.lax.stop_gradient(strict)
     unit = identity_like(strict) + jnp.where(is_silent, fixed, strict)
-    # `encode` divided a zero pivot's column by the floor. This term is zero, and carries
-    # that column's derivative back.
+    # `encode` divided the column of a zero pivot by `smallest_pivot`. The next term has the value
+    # zero, and only restores that column's derivative.
     carried = jnp.where(is_silent, smallest_pivot(packed.dtype) * (strict - fixed), 0)
     half = multiply(unit * pivots[..., None, :], adjoint(unit)) / 2 + carried
     return half + adjoint(half)
 
 
 def scaled_codes(packed: Float[Array, "*batch M M"], factor: Float[Array, ""]) -> Array:
-    """The stored form of the coefficients times a factor; NaN if that is negative."""
+    """Multiply encoded coefficients by `factor`, and return them encoded. NaN if it is negative."""
     packed = packed.astype(jnp.result_type(packed, factor))
     pivots = nan_unless(factor >= 0, factor * decode_positive(diagonal(packed)))
     is_pivot = np.broadcast_to(np.eye(packed.shape[-1], dtype=bool), packed.shape)
     return jnp.where(is_pivot, encode_positive(pivots)[..., None], packed)
 
 
-def at_few_sizes(
-    coding: Callable[[Either], Array], matrices: Inexact[np.ndarray, "m M M"]
+def call_padded(
+    function: Callable[[Either], Array], matrices: Inexact[np.ndarray, "m M M"]
 ) -> Inexact[Either, "m M M"]:
-    """A compiled `coding` of padded matrices: each fit has a basis of another size."""
+    """Apply a compiled `function` of each matrix to `matrices`, padded to one of a few lengths.
+
+    Each fit has a basis of a different size, which would otherwise compile the function again. The
+    padding is dropped from the result.
+    """
     count = len(matrices)
     size = max(_FEWEST_ENTRIES // matrices[0].size, 1 << (count - 1).bit_length())
-    coded = coding(np.pad(matrices, [(0, size - count), (0, 0), (0, 0)], "edge"))
-    host = concrete(coded)
-    return (coded if host is None else host)[:count]
+    result = function(np.pad(matrices, [(0, size - count), (0, 0), (0, 0)], "edge"))
+    host = concrete(result)
+    return (result if host is None else host)[:count]
 
 
 def check_coefficients(
     matrices: Inexact[Array, "m M M"] | np.ndarray, dtype: np.dtype, name: str = "coefficients"
 ) -> None:
-    """Raise for concrete coefficients that do not make a valid covariance."""
+    """Raise unless the coefficient matrices are finite, Hermitian and positive semi-definite.
+
+    Traced matrices are not checked.
+    """
     values = concrete(matrices)
     if values is None:
         return

@@ -1,4 +1,4 @@
-"""Sums of kernels, and a kernel's part in a band."""
+"""Kernels built from others: a sum, and the part of a kernel within a band of frequencies."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -14,12 +14,12 @@ from bsjax._linalg.portable import on_host
 
 
 class SumKernel(Kernel):
-    """What `a + b` returns: the covariance of independent processes, added."""
+    """The sum of kernels, as `a + b` returns it: the covariance of independent processes added."""
 
     _parts: tuple[Kernel, ...]
 
     def __init__(self, kernels: Iterable[Kernel]) -> None:
-        first, *others = self._parts = tuple(itertools.chain(*(own.parts for own in kernels)))
+        first, *others = self._parts = tuple(itertools.chain(*(kernel.parts for kernel in kernels)))
         for other in others:
             check_alike(first, other, "Only kernels that are alike can be added, but these")
         self.real = first.real
@@ -36,7 +36,7 @@ class SumKernel(Kernel):
         return self._parts[0].ndim
 
     def _atom_places(self) -> list[AtomPlace]:
-        return [own for part in self._parts for own in part._atom_places()]
+        return [placement for part in self._parts for placement in part._atom_places()]
 
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
         return SumSpectrum(tuple(part._combined(spectra, dtype) for part in self._parts))
@@ -49,10 +49,10 @@ class SumKernel(Kernel):
 
 
 class BandKernel(Kernel):
-    """What `kernel.band` returns.
+    """The part of a kernel within a band of frequencies, as `kernel.band` returns it.
 
     Attributes:
-        whole: The kernel before it was cut.
+        whole: The original kernel, with all its frequencies.
     """
 
     whole: Kernel
@@ -87,7 +87,7 @@ class BandKernel(Kernel):
 
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
         lower, upper = with_precision(self._ends, dtype)
-        return self.whole._combined(spectra, dtype).mapped(lambda own: own.cut(lower, upper))
+        return self.whole._combined(spectra, dtype).mapped(lambda term: term.cut(lower, upper))
 
     def _scaled(self, factor: Float[Array, ""]) -> "BandKernel":
         return self._replace(whole=self.whole._scaled(factor))

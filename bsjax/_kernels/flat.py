@@ -1,4 +1,8 @@
-"""Any kernel's numbers as flat lists, so that a fit need not know how it was put together."""
+"""Any kernel's parameters as flat lists, so that a fit need not know how it was put together.
+
+The lists run over the kernel's atoms, which are the kernels inside it that hold coefficients. m is
+the total number of their basis functions.
+"""
 
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -16,10 +20,10 @@ from bsjax._splines.basis import Basis
 _K = TypeVar("_K", bound=Kernel)
 
 
-def with_atoms(kernel: _K, atoms: Iterable[Any]) -> _K:
-    """With these in the places of its own."""
-    new = iter(atoms)
-    return kernel._map_atoms(lambda _: next(new))
+def _with_atoms(kernel: _K, atoms: Iterable[Any]) -> _K:
+    """Return a copy of `kernel` with its atoms (the parts that hold coefficients) replaced."""
+    remaining = iter(atoms)
+    return kernel._map_atoms(lambda _: next(remaining))
 
 
 def _is_basis(node: Any) -> bool:
@@ -27,78 +31,96 @@ def _is_basis(node: Any) -> bool:
 
 
 def bases(kernel: Kernel) -> list[Basis]:
-    """Those of its splines."""
+    """List the B-spline bases of all the splines inside `kernel`."""
     return list(filter(_is_basis, jax.tree.leaves(kernel, _is_basis)))
 
 
-def with_bases(kernel: _K, others: Iterable[Basis]) -> _K:
-    """With these in the places of its own."""
-    new = iter(others)
-    return jax.tree.map(lambda own: next(new) if _is_basis(own) else own, kernel, is_leaf=_is_basis)
+def with_bases(kernel: _K, new_bases: Iterable[Basis]) -> _K:
+    """Return a copy of `kernel` with its B-spline bases replaced, in the order of `bases`."""
+    remaining = iter(new_bases)
+    return jax.tree.map(
+        lambda node: next(remaining) if _is_basis(node) else node, kernel, is_leaf=_is_basis
+    )
 
 
 def coefficient_count(kernel: Kernel) -> int:
-    """m, over all its atoms."""
+    """Count the coefficients of all parts of `kernel`. An M × M matrix counts as one."""
     return sum(len(atom._packed) for atom in kernel._atoms())
 
 
 def free_count(kernel: Kernel) -> int:
-    """The real numbers in its coefficients."""
+    """Count the free real parameters in all the coefficients of `kernel`."""
     sizes = ((*atom._packed.shape[:2], atom._is_complex) for atom in kernel._atoms())
     return sum(m * (M * M if is_complex else M * (M + 1) // 2) for m, M, is_complex in sizes)
 
 
 def has_complex_coefficients(kernel: Kernel) -> bool:
-    """Whether any may have imaginary parts."""
+    """Return whether any coefficient of `kernel` may have an imaginary part."""
     return any(atom._is_complex for atom in kernel._atoms())
 
 
 @compiled
 def natural_matrices(kernel: Kernel) -> Inexact[Array, "m M M"]:
-    """All coefficients. Beside channels, those of a scalar factor are multiples of the identity."""
+    """Return the coefficients of all parts of `kernel`, decoded, as one stack of M × M matrices.
+
+    In a product with channels, the coefficients of a factor without channels become multiples of
+    the identity.
+    """
     size = kernel.channels or 1
-    own = (decode(atom._packed, atom._is_complex) for atom in kernel._atoms())
+    by_atom = (decode(atom._packed, atom._is_complex) for atom in kernel._atoms())
     identity = np.eye(size, dtype=bool)[None]
-    return jnp.concatenate([c if c.shape[-1] == size else c * identity for c in own])
+    return jnp.concatenate([c if c.shape[-1] == size else c * identity for c in by_atom])
 
 
 def with_matrices(kernel: _K, matrices: Inexact[Array, "m M M"]) -> _K:
-    """Undo `natural_matrices`."""
+    """Return a copy of `kernel` whose coefficients are `matrices`, one stack for all its parts."""
     pairs = zip(kernel._atoms(), kernel._split_matrices(matrices), strict=True)
-    return with_atoms(kernel, (atom._replace(_packed=encode(own)) for atom, own in pairs))
+    return _with_atoms(kernel, (atom._replace(_packed=encode(rows)) for atom, rows in pairs))
 
 
-def _placed(kernel: Kernel) -> Iterable[tuple[Any, slice]]:
-    """Each atom, and its axes among the kernel's."""
+def _atoms_with_axes(kernel: Kernel) -> Iterable[tuple[Any, slice]]:
+    """Yield each atom of `kernel`, with the slice of the kernel's input axes that it acts on."""
     for atom, placement in zip(kernel._atoms(), kernel._atom_places(), strict=True):
         yield atom, slice(placement.axis, placement.axis + atom.ndim)
 
 
 def have_units(kernel: Kernel) -> Bool[np.ndarray, "m"]:
-    """The coefficients that scale with the variance: in a product, those of one factor."""
+    """Mark the coefficients that scale with the variance of the data.
+
+    All do, except that in a product of kernels only the coefficients of one factor do.
+    """
     counts = [len(atom._packed) for atom in kernel._atoms()]
-    return np.repeat([own.has_units for own in kernel._atom_places()], counts)
+    return np.repeat([placement.has_units for placement in kernel._atom_places()], counts)
 
 
 def centres(kernel: Kernel) -> Float[Array, "m D"]:
-    """Where each function has its power; zero on the axes of other factors."""
+    """Return the frequency around which each basis function of `kernel` has its power.
+
+    In a product of kernels, the frequency is zero on the axes of the other factors.
+    """
     return jnp.concatenate(
         [
             jnp.pad(atom._centres(), [(0, 0), (axes.start, kernel.ndim - axes.stop)])
-            for atom, axes in _placed(kernel)
+            for atom, axes in _atoms_with_axes(kernel)
         ]
     )
 
 
 def unit_coefficients(kernel: Kernel, resolution: Float[Array, "D"]) -> Float[Array, "m"]:
-    """Those that make each atom's spectrum about one, as data of this resolution show it."""
+    """Return coefficients that make the spectrum of each part of `kernel` about one.
+
+    `resolution` is the data's frequency resolution on each axis, which blurs narrower peaks.
+    """
     return jnp.concatenate(
-        [atom._unit_coefficients(resolution[axes]) for atom, axes in _placed(kernel)]
+        [atom._unit_coefficients(resolution[axes]) for atom, axes in _atoms_with_axes(kernel)]
     )
 
 
 def level_groups(kernel: Kernel) -> Int[np.ndarray, "m"]:
-    """From zero up, a number for each function, which those share that smoothing ties together."""
+    """Label the basis functions 0, 1, … by group. Those linked by the roughness penalty share one.
+
+    The penalty leaves each group's overall level free. A spline is one group, and so is each peak.
+    """
     groups: list[int] = []
     for atom in kernel._atoms():
         groups += list(max(groups, default=-1) + 1 + atom._level_groups())
@@ -106,49 +128,66 @@ def level_groups(kernel: Kernel) -> Int[np.ndarray, "m"]:
 
 
 def stand_alone(kernel: Kernel) -> Bool[np.ndarray, "m"]:
-    """The functions that have no neighbours, as peaks have none."""
+    """Mark the basis functions that the roughness penalty links to no other, such as peaks."""
     groups = level_groups(kernel)
     return np.bincount(groups)[groups] == 1
 
 
 def move_count(kernel: Kernel) -> int:
-    """How many numbers `moved` takes."""
+    """Count the free parameters in the kernel's delays, and its peaks' frequencies and widths.
+
+    A radial kernel's stretch counts too. This is the length of the vector that `moved` takes.
+    """
     return sum(atom._move_count for atom in kernel._atoms())
 
 
 def moved(kernel: _K, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> _K:
-    """With its delays and its peaks' places changed by these, which have no units."""
+    """Return `kernel` with its delays, peaks and stretch shifted by the unitless steps `moves`.
+
+    `resolution` is the data's frequency resolution on each axis, which helps to scale the steps.
+    """
     ends = np.cumsum([atom._move_count for atom in kernel._atoms()])
-    parts = zip(_placed(kernel), jnp.split(moves, ends[:-1]), strict=True)
-    return with_atoms(kernel, (atom._moved(own, resolution[axes]) for (atom, axes), own in parts))
+    parts = zip(_atoms_with_axes(kernel), jnp.split(moves, ends[:-1]), strict=True)
+    return _with_atoms(
+        kernel, (atom._moved(steps, resolution[axes]) for (atom, axes), steps in parts)
+    )
 
 
 def positions(kernel: Kernel) -> list[list[Float[Array, "..."]]]:
-    """Each atom's delays, and its peaks' frequencies and widths."""
+    """List the trained parameters other than coefficients and knots, for each part of `kernel`.
+
+    They are the delays, the frequencies and widths of peaks, and a radial kernel's stretch.
+    """
     return [atom._positions() for atom in kernel._atoms()]
 
 
-def at_positions(kernel: _K, others: list[list[Float[Array, "..."]]]) -> _K:
-    """Undo `positions`."""
-    pairs = zip(kernel._atoms(), others, strict=True)
-    return with_atoms(kernel, (atom._at_positions(own) for atom, own in pairs))
+def at_positions(kernel: _K, new_positions: list[list[Float[Array, "..."]]]) -> _K:
+    """Return `kernel` with new delays, peak frequencies, widths and stretch.
+
+    `new_positions` has the layout that `positions` returns.
+    """
+    pairs = zip(kernel._atoms(), new_positions, strict=True)
+    return _with_atoms(kernel, (atom._at_positions(arrays) for atom, arrays in pairs))
 
 
 def host_breaks(kernel: Kernel) -> list[Float[np.ndarray, "_K"]] | None:
-    """Every knot on each axis, in any order and with a zero if none. None if any is traced."""
+    """Return the knots of all parts of `kernel`, as an unsorted NumPy array for each axis.
+
+    An axis with no knots gets a single zero. The result is None if any knot is traced.
+    """
     by_axis: list[list[np.ndarray]] = [[] for _ in range(kernel.ndim)]
-    for atom, axes in _placed(kernel):
+    for atom, axes in _atoms_with_axes(kernel):
         breaks = atom._host_breaks()
         if breaks is None:
             return None
-        for found, own in zip(by_axis[axes], breaks, strict=True):
-            found.append(own)
-    joined = (np.concatenate(found) for found in by_axis)
-    return [own if len(own) else np.zeros(1) for own in joined]
+        for collected, knots in zip(by_axis[axes], breaks, strict=True):
+            collected.append(knots)
+    joined = (np.concatenate(collected) for collected in by_axis)
+    return [knots if len(knots) else np.zeros(1) for knots in joined]
 
 
 def known_breaks(kernel: Kernel) -> list[Float[np.ndarray, "_K"]]:
-    """`host_breaks` of a concrete kernel."""
+    """Return the knots of a concrete (untraced) kernel, as an unsorted array for each axis."""
     breaks = host_breaks(kernel)
     assert breaks is not None
     return breaks

@@ -14,26 +14,31 @@ from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import MAX_ALIASES, TRACED_ALIASES, check_size
 from bsjax._linalg.arrays import Either, concrete, namespace, nan_unless, run_if, varying_like
 
-# In roundings. A spline may jump at zero and at the Nyquist frequency, and `psd` counts both sides
-# of such a jump. So a frequency is moved this far inside the band.
+# A spline may jump at zero and at the Nyquist frequency, where the folded spectrum would count both
+# sides of the jump. So a frequency is kept this many rounding errors away from them.
 _MARGIN = 16
 
 
 class Folding(eqx.Module):
-    """A grid's steps, and how many aliases of a frequency may hold power."""
+    """The aliasing of a spectrum on a grid: the grid's steps, and how many aliases to add up."""
 
     steps: Float[Either, "D"]
-    # On each side of the band. None for an axis that is no grid, as the space of stations is not.
+    # The number of aliases on each side of the Nyquist band, for each axis. None for an axis that
+    # is not a grid, such as the stations' coordinates.
     counts: tuple[int | None, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, steps: Float[Either, "_D"], ndim: int, breaks: Any) -> "Folding":
-        """For steps on the first axes, and a kernel with these knots, which are None if traced."""
-        known = concrete(steps)
+        """Count the aliases that a kernel needs on a grid with `steps` along its first axes.
+
+        `breaks` holds the kernel's knots on each of its `ndim` axes, or is None if they are traced.
+        With traced knots or steps, a fixed number of aliases is used.
+        """
+        host_steps = concrete(steps)
         counts = [TRACED_ALIASES] * len(steps)
-        if known is not None and breaks is not None:
-            reaches = np.nan_to_num([abs(own).max() for own in breaks[: len(steps)]])
-            counts = np.floor(reaches * known + 0.51).astype(int).tolist()
+        if host_steps is not None and breaks is not None:
+            reaches = np.nan_to_num([abs(knots).max() for knots in breaks[: len(steps)]])
+            counts = np.floor(reaches * host_steps + 0.51).astype(int).tolist()
             advice = "Give the knots in cycles per unit of spacing."
             check_size("The knots span {} aliases", math.prod(counts), MAX_ALIASES, advice)
         others = ndim - len(steps)
@@ -42,15 +47,20 @@ class Folding(eqx.Module):
 
     @property
     def _is_folded(self) -> np.ndarray:
+        """Whether each axis is a grid, along which the spectrum is aliased."""
         return np.array([count is not None for count in self.counts])
 
     def shifts(self) -> np.ndarray:
-        """Every alias, as a number of sampling frequencies on each axis."""
+        """List the offset of every alias, in multiples of the sampling frequency on each axis."""
         ranges = (range(-(count or 0), (count or 0) + 1) for count in self.counts)
         return np.array(list(itertools.product(*ranges)))
 
     def in_band(self, omega: Float[Either, "n D"], dtype: np.dtype) -> Float[Either, "n D"]:
-        """The lowest alias of each frequency, for knots of this precision."""
+        """Map each frequency to its alias between minus and plus the Nyquist frequency.
+
+        The result stays a few rounding errors of `dtype` away from zero and from the Nyquist
+        frequency, where a spline may jump.
+        """
         xp = namespace(omega, self.steps)
         margin = _MARGIN * float(np.finfo(dtype).eps)
         steps = self.steps[None].astype(omega.dtype)
@@ -59,7 +69,11 @@ class Folding(eqx.Module):
         return xp.where(self._is_folded[None], xp.copysign(sizes, lowest), omega)
 
     def psd(self, spectrum: Spectrum, omega: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
-        """The folded spectrum at frequencies that are `in_band`. NaN if the aliases are too few."""
+        """Return the density of `spectrum` summed over all the aliases of each frequency.
+
+        `omega` must come from `in_band`. The result is NaN if the spectrum reaches past the aliases
+        that were counted.
+        """
         steps = jnp.asarray(self.steps, omega.dtype)
         needed = jax.lax.stop_gradient(jnp.floor(spectrum.reach * steps + 0.5))
         shifts = self.shifts().astype(omega.dtype)
@@ -71,7 +85,7 @@ class Folding(eqx.Module):
 
             return run_if((abs(shift) <= needed).all(), with_alias, total), None
 
-        like = jax.eval_shape(spectrum.psd, omega)
-        zero = varying_like(jnp.zeros(like.shape, like.dtype), spectrum, omega)
-        is_whole = ((needed <= shifts.max(0)) | ~self._is_folded).all()
-        return nan_unless(is_whole, jax.lax.scan(add, zero, jnp.asarray(shifts))[0])
+        template = jax.eval_shape(spectrum.psd, omega)
+        zero = varying_like(jnp.zeros(template.shape, template.dtype), spectrum, omega)
+        has_all_aliases = ((needed <= shifts.max(0)) | ~self._is_folded).all()
+        return nan_unless(has_all_aliases, jax.lax.scan(add, zero, jnp.asarray(shifts))[0])

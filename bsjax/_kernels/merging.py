@@ -21,51 +21,58 @@ from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import windows
 
 
-def _with_room(
-    knots: Float[Either, "K"], others: Float[Either, "q 5"], dtype: np.dtype
+def _widened_if_passed(
+    knots: Float[Either, "K"], peak_knots: Float[Either, "q 5"], dtype: np.dtype
 ) -> Float[Either, "K"]:
-    """With any end that the `others` pass moved a little outward.
+    """Move each end of a background's `knots` slightly outward if a peak's knots go past it.
 
-    Its jump then lies among the knots, where `psd` cannot know which side is the inside.
+    The background's jump to zero then lies between the merged knots, where `psd` no longer snaps
+    nearby frequencies to it. Widening keeps the end frequency itself inside the background.
     """
-    xp = namespace(knots, others)
+    xp = namespace(knots, peak_knots)
     lowest, highest = (end.astype(dtype).astype(knots.dtype) for end in widened_ends(knots, dtype))
-    knots = xp.where((knots == knots[0]) & (others < knots[0]).any(), lowest, knots)
-    return xp.where((knots == knots[-1]) & (others > knots[-1]).any(), highest, knots)
+    knots = xp.where((knots == knots[0]) & (peak_knots < knots[0]).any(), lowest, knots)
+    return xp.where((knots == knots[-1]) & (peak_knots > knots[-1]).any(), highest, knots)
 
 
 def merged(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> SplineSpectrum:
-    """Their sum, on the knots of both. It has the background's delays, and runs on NumPy too."""
+    """Return the sum of a cubic `background` and `peaks` as one spline, on the knots of both.
+
+    The result has the background's delays. This runs on NumPy arrays too.
+    """
     xp = namespace(background, peaks)
-    each = dataclasses.replace(peaks, delays=None).splines()
+    peak_splines = dataclasses.replace(peaks, delays=None).splines()
     tensor = background.tensor
     all_knots, by_peak = [], []
-    for axis, own in enumerate(each.knots):
-        coarse = _with_room(background.knots[axis], own, dtype)
-        all_knots.append(xp.sort(xp.append(coarse, own)))
+    for axis, peak_knots in enumerate(peak_splines.knots):
+        coarse = _widened_if_passed(background.knots[axis], peak_knots, dtype)
+        all_knots.append(xp.sort(xp.append(coarse, peak_knots)))
         fine = windows(all_knots[-1], DEGREE)
         matrix = insertion_matrix(windows(coarse, DEGREE), fine)
         tensor = xp.moveaxis(xp.tensordot(matrix, tensor, (0, axis)), 0, axis)
-        by_peak.append(insertion_matrix(own, fine))
+        by_peak.append(insertion_matrix(peak_knots, fine))
     spread = functools.reduce(lambda a, b: xp.einsum("q...,qk->q...k", a, b), by_peak)
-    tensor = tensor + xp.tensordot(spread, each.tensor.reshape(peaks.matrices.shape), (0, 0))
+    tensor = tensor + xp.tensordot(
+        spread, peak_splines.tensor.reshape(peaks.matrices.shape), (0, 0)
+    )
     return dataclasses.replace(background, knots=tuple(all_knots), tensor=tensor)
 
 
 def _coefficients(matrices: Any, has_channels: bool, dtype: np.dtype) -> Any:
-    own = matrices if has_channels else matrices[..., 0, 0].real
-    own = own.astype(np.promote_types(dtype, "F" if own.dtype.kind == "c" else "f"))
-    if is_known_true(~namespace(own).isfinite(own).all()):
+    """Cast coefficients to `dtype`, as scalars unless `has_channels`. Raise if they overflow."""
+    values = matrices if has_channels else matrices[..., 0, 0].real
+    values = values.astype(np.promote_types(dtype, "F" if values.dtype.kind == "c" else "f"))
+    if is_known_true(~namespace(values).isfinite(values).all()):
         raise ValueError(
             f"y or its spacing is so large that the spectrum overflows {dtype}. " + rescaling(dtype)
         )
-    return own
+    return values
 
 
 def spline_kernel(spline: SplineSpectrum, has_channels: bool, dtype: np.dtype) -> Kernel:
-    """The kernel that has this spectrum, at this precision."""
+    """Build the kernel whose spectrum is `spline`, at the precision `dtype`."""
     coefficients = _coefficients(spline.tensor, has_channels, dtype)
-    knots = [own.astype(dtype) for own in spline.knots]
+    knots = [axis_knots.astype(dtype) for axis_knots in spline.knots]
     if spline.ndim > 1:
         return TensorProductKernel(knots, coefficients, degree=spline.degrees, real=spline.real)
     options: dict[str, Any] = {"degree": spline.degrees[0], "real": spline.real}
@@ -76,7 +83,7 @@ def spline_kernel(spline: SplineSpectrum, has_channels: bool, dtype: np.dtype) -
 
 
 def peak_kernel(peaks: PeakSpectrum, has_channels: bool, dtype: np.dtype) -> PeakKernel:
-    """The same for peaks."""
+    """Build the `PeakKernel` whose spectrum is `peaks`, at the precision `dtype`."""
     return PeakKernel(
         peaks.frequencies.astype(dtype),
         (peaks.steps / STEPS_PER_DEVIATION).astype(dtype),

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._arguments import flag, numeric, whole_number
 from bsjax._data.points import per_axis
@@ -21,7 +21,11 @@ from bsjax._splines.knots import check_degree, check_knots, windows
 
 
 def count_channels(channels: int | None, coefficients: Any, basis_ndim: int) -> int | None:
-    """`channels`, or else the size of the coefficients' trailing matrices if they have them."""
+    """Return the number of channels: `channels` if given, else the size of the coefficients.
+
+    The result is None unless the coefficients have two matrix axes after the `basis_ndim` axes of
+    the basis.
+    """
     if channels is not None:
         return whole_number("channels", channels, 1)
     if coefficients is None:
@@ -31,17 +35,18 @@ def count_channels(channels: int | None, coefficients: Any, basis_ndim: int) -> 
 
 
 class MultivariateKernel(OneAxisKernel):
-    """M series, with the spectrum S(ω) = Σ C_i B_i(ω) for Hermitian matrices C_i = L_i L_iᴴ.
+    """The kernel of M series (channels), whose cross-spectrum is a spline S(ω) = Σ C_i B_i(ω).
 
-    The imaginary parts of the C_i let real series lead and lag each other. A singular C_i is
-    allowed, but its factor has no accurate second derivative in a direction that raises its
-    rank, unless the rank is lost to channels of zero power.
+    The B_i are B-splines, and the coefficients C_i are Hermitian positive semi-definite matrices.
+    Their imaginary parts let real series lead and lag each other. A singular C_i is allowed, but
+    second derivatives are not accurate in a direction that raises its rank, unless it is singular
+    only because some channels have zero power.
 
     Args:
         knots: A non-decreasing vector of frequencies, in cycles per unit.
         coefficients: Positive semi-definite matrices, of shape (m, M, M). None means identities.
         degree: The spline's degree.
-        channels: M. Needed when neither coefficients nor delays give it.
+        channels: The number of channels M. Needed when neither coefficients nor delays give it.
         real: True for a real process, with psd(ω) = ½[S(ω) + conj S(−ω)]. False for a proper
             complex process, with psd = S.
         delays: One trainable delay for each channel: X_r(t) becomes X_r(t − delays[r]).
@@ -81,7 +86,7 @@ class MultivariateKernel(OneAxisKernel):
         self.channels = size
 
     @property
-    def delays(self) -> Any:
+    def delays(self) -> Float[Array, "M"] | None:
         """Each channel's delay, or None for a kernel built without them."""
         return self._delays
 
@@ -100,10 +105,11 @@ class MultivariateKernel(OneAxisKernel):
         matrix there must be positive semi-definite.
 
         Args:
-            pairs: `{(r, s): (knots, coefficients)}` for S[r, s]. Each (r, r) is needed. Give at
-                most one of (r, s) and (s, r); a pair left out is zero. Knots must be concrete.
+            pairs: `{(r, s): (knots, coefficients)}`, the cross-spectrum of channels r and s. Each
+                (r, r) is needed. Give at most one of (r, s) and (s, r); a pair left out is zero.
+                Knots must be concrete.
             degree: The degree of all the splines.
-            real: As in the constructor.
+            real: True for a real process, and False for a proper complex one.
         """
         degree = check_degree(degree)
         size = _count_pair_channels(pairs)
@@ -132,6 +138,7 @@ class MultivariateKernel(OneAxisKernel):
 
 
 def _count_pair_channels(pairs: Mapping[tuple[int, int], Any]) -> int:
+    """Check the `pairs` argument of `from_pairs`, and return the number of channels."""
     if not isinstance(pairs, Mapping) or not all(
         isinstance(part, tuple | list) and len(part) == 2 for item in pairs.items() for part in item
     ):
@@ -149,9 +156,13 @@ def _count_pair_channels(pairs: Mapping[tuple[int, int], Any]) -> int:
 def _read_pair(
     key: tuple[int, int], knots: Any, coefficients: Any, degree: int, dtype: np.dtype
 ) -> tuple[Any, Any]:
+    """Check the knots and coefficients of the channel pair `key`, and return both as arrays."""
     values = concrete(check_knots(knots, degree, dtype, f"knots of pair {key}"))
     if values is None:
-        raise ValueError("from_pairs needs concrete knots, since their union sets a shape.")
+        raise ValueError(
+            "from_pairs needs concrete knots, since their union sets the number of coefficients. "
+            "Pass knots that are not traced."
+        )
     array = numeric(f"coefficients of pair {key}", coefficients, allow_complex=key[0] != key[1])
     if array.shape != (len(values) - degree - 1,):
         raise ValueError(

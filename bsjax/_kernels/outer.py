@@ -14,11 +14,13 @@ from bsjax._linalg.arrays import Either, replaced
 
 
 def _outer(first: Inexact[Array, "*a #M #M"], second: Inexact[Array, "*b #M #M"]) -> Array:
+    """Return the outer product over the leading axes, multiplying the matrices entry by entry."""
     first_shape = first.shape[:-2] + (1,) * (second.ndim - 2) + first.shape[-2:]
     return first.reshape(first_shape) * second[(None,) * (first.ndim - 2)]
 
 
 def _product(first: SplineSpectrum, second: SplineSpectrum, weight: float) -> SplineSpectrum:
+    """Return `weight` times the product of two splines, as one spline on the axes of both."""
     return SplineSpectrum(
         knots=first.knots + second.knots,
         tensor=weight * _outer(first.tensor, second.tensor),
@@ -30,7 +32,10 @@ def _product(first: SplineSpectrum, second: SplineSpectrum, weight: float) -> Sp
 
 
 class OuterSpectrum(Spectrum):
-    """psd(ω, ν) = first.psd(ω) · second.psd(ν), and so for the ACF."""
+    """The spectrum of a separable kernel: psd(ω, ν) = first.psd(ω) · second.psd(ν).
+
+    Its ACF is likewise the product of the two factors' ACFs.
+    """
 
     first: Spectrum
     second: Spectrum
@@ -44,6 +49,7 @@ class OuterSpectrum(Spectrum):
         return max(self.first.channels, self.second.channels)
 
     def _split(self, values: Any) -> tuple[Any, Any]:
+        """Split the last axis of `values` into the first factor's axes and the second factor's."""
         return values[..., : self.first.ndim], values[..., self.first.ndim :]
 
     def mapped(self, function: TermMap) -> Spectrum:
@@ -51,7 +57,8 @@ class OuterSpectrum(Spectrum):
             first, second = one.spline, other.spline
             if first is None or second is None:
                 return function(OuterTerm(one, other))
-            # Re a · Re b = Re ½ (a + conj a) b
+            # A real process's ACF is the real part of its spline's transform. For two transforms
+            # a and b, Re a · Re b = Re ½ (a + conj a) b, which takes two splines.
             halves = [first, first.mirrored()] if first.real else [first]
             products = (_product(half, second, 1 / len(halves)) for half in halves)
             return SumSpectrum(tuple(map(function, products)))
@@ -84,7 +91,10 @@ class OuterSpectrum(Spectrum):
 
 
 class OuterTerm(Term, OuterSpectrum):
-    """The product of two terms that are not both splines."""
+    """The product of two spectra over separate axes, when it cannot be written as one spline.
+
+    That happens when a factor is not a tensor-product spline, such as a radial spectrum.
+    """
 
     first: Term
     second: Term
@@ -93,7 +103,7 @@ class OuterTerm(Term, OuterSpectrum):
     def knots(self) -> tuple[Float[Either, "_K"], ...]:
         # The psd of a real spline reaches its knots' mirror images too.
         both = self.first.knots + self.second.knots
-        return tuple(jnp.concatenate([-own[..., ::-1], own], -1) for own in both)
+        return tuple(jnp.concatenate([-knots[..., ::-1], knots], -1) for knots in both)
 
     @property
     def degrees(self) -> tuple[int, ...]:
@@ -107,7 +117,7 @@ class OuterTerm(Term, OuterSpectrum):
 
 
 class OuterKernel(Kernel):
-    """What `outer` returns.
+    """The product of two kernels over separate axes, as `bsjax.outer` returns it.
 
     Attributes:
         factors: The two kernels, in the order of their axes.
@@ -139,17 +149,16 @@ class OuterKernel(Kernel):
         """The number of input dimensions D."""
         return sum(factor.ndim for factor in self.factors)
 
-    @property
-    def _carrier(self) -> int:
-        """The factor that has the units of the variance."""
-        return int(self.factors[0].channels != self.channels)
-
     def _atom_places(self) -> list[AtomPlace]:
+        # One factor carries the units of the variance: the first, unless only the second has
+        # channels.
+        carrier = int(self.factors[0].channels != self.channels)
         return [
-            AtomPlace(own.axis + number * self.factors[0].ndim, own.has_units and is_carrier)
-            for number, factor in enumerate(self.factors)
-            for is_carrier in [number == self._carrier]
-            for own in factor._atom_places()
+            AtomPlace(
+                place.axis + index * self.factors[0].ndim, place.has_units and index == carrier
+            )
+            for index, factor in enumerate(self.factors)
+            for place in factor._atom_places()
         ]
 
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
@@ -163,12 +172,14 @@ class OuterKernel(Kernel):
 
 
 def outer(first: Kernel, second: Kernel) -> Kernel:
-    """The separable kernel acf(τ, σ) = first.acf(τ) · second.acf(σ), on the axes of both.
+    """Return the separable kernel acf(τ, σ) = first.acf(τ) · second.acf(σ), on the axes of both.
 
-    Its `factors` are the two kernels, and both train. A sum of such products is not separable.
+    Its `factors` are the two kernels, and a fit trains both. A sum of such products is not
+    separable.
 
     Args:
         first: The kernel of the first axes, such as time.
-        second: That of the others. If both have channels, their matrices multiply entry by entry.
+        second: The kernel of the remaining axes, such as space. If both kernels have channels,
+            their matrices multiply entry by entry.
     """
     return OuterKernel(first, second)

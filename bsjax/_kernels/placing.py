@@ -1,7 +1,11 @@
 """Placing a cubic spline's knots, so that it follows a given spectrum to a tolerance.
 
-No ACF errs by more than ∫ |psd − spectrum| dω. The intervals with the most of that error are halved
-until the total is small enough. All of it runs on the host, since each round changes the shapes.
+The error of the ACF at any lag is at most ∫ |spline − spectrum| dω. The knot intervals with the
+most of that error are halved until the total is small enough. All of it runs on the host, since
+each round changes the shapes.
+
+*Breaks* are the distinct knots. *Probes* are further frequencies that cut the knot intervals into
+the cells of a quadrature, so that it sees features which the knots do not yet resolve.
 """
 
 import contextlib
@@ -24,22 +28,24 @@ from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._linalg.arrays import adjoint, concrete, diagonal, with_precision
 from bsjax._splines.cardinal import DEGREE
 
-# The spectrum is sampled in at least so many even cells, for each number of axes. In a field, a
-# feature that is much narrower than one, and away from zero, can go unseen.
+# The fewest evenly spaced quadrature cells per axis, by the number of axes. In a field, a feature
+# that is much narrower than a cell, and away from zero, can go unseen.
 _PROBE_CELLS = {1: 2**12, 2: 2**7, 3: 2**3}
-# A series' spectrum is first scanned for lines, at so many frequencies in runs of this length.
+# A series' spectrum is first scanned for narrow lines at `_SCANNED` frequencies. Each run of
+# `_SCAN_RUN` of them is about one quadrature cell wide, and yields at most one line.
 _SCANNED, _SCAN_RUN = 2**20, 2**8
-_MOST_SCANNED_LINES = 512
-_NODES_IN_CELL = 3
-_MOST_PLACED = 2**13  # B-splines
-_MOST_SAMPLES = 2**23
-_SPLIT_SHARE = 0.125  # of the largest error: intervals with more are halved
-_TAIL_OCTAVES = 24
-_CALLER_OF_PROJECT = 4
+_MOST_SCANNED_LINES = 512  # each line adds about a hundred cells to the quadrature
+_NODES_IN_CELL = 3  # Gauss nodes. A knot interval has two cells or more, enough to fix a cubic
+_MOST_PLACED = 2**13  # B-splines in the result: as many as a fit accepts
+_MOST_SAMPLES = 2**23  # values of the spectrum held at once, which bounds the memory
+# An interval is halved if its error is above this share of the largest, so a round halves many.
+_SPLIT_SHARE = 0.125
+_TAIL_OCTAVES = 24  # octaves searched for power past `upper`, enough for a slowly decaying tail
+_CALLER_OF_PROJECT = 4  # the `stacklevel` at which a warning points to the user's call
 
 
 class _AxisRule(NamedTuple):
-    """Knots, and a quadrature that is finer than they are."""
+    """The distinct knots of one axis, and a quadrature rule that is finer than they are."""
 
     breaks: Float[np.ndarray, "B"]
     nodes: Float[np.ndarray, "q"]
@@ -48,6 +54,7 @@ class _AxisRule(NamedTuple):
 
     @classmethod
     def of(cls, breaks: Float[np.ndarray, "B"], probes: Float[np.ndarray, "P"]) -> "_AxisRule":
+        """Build a Gauss rule on the cells cut by the knots, their midpoints and `probes`."""
         edges = np.unique(np.concatenate([breaks, probes, (breaks[1:] + breaks[:-1]) / 2]))
         offsets, shares = np.polynomial.legendre.leggauss(_NODES_IN_CELL)
         halves = np.diff(edges)[:, None] / 2
@@ -56,16 +63,20 @@ class _AxisRule(NamedTuple):
         return cls(breaks, nodes, (halves * shares).ravel(), design)
 
     def fitted(self, values: Inexact[np.ndarray, "q X"]) -> Inexact[np.ndarray, "m X"]:
-        """The coefficients of least squares."""
+        """Return the least-squares B-spline coefficients for `values` at the quadrature nodes."""
         weighted = self.design.T @ scipy.sparse.diags_array(self.weights)
         gram = (weighted @ self.design).tocsc().astype(values.dtype)
         return scipy.sparse.linalg.splu(gram).solve(weighted @ values)
 
-    def halved(self, errors: Float[np.ndarray, "q"], is_even: bool, eps: float) -> np.ndarray:
-        """The breaks, with more where these errors at the nodes are largest."""
+    def halved(self, errors: Float[np.ndarray, "q"], is_symmetric: bool, eps: float) -> np.ndarray:
+        """Return the knots with midpoints added to the intervals that have the most error.
+
+        `errors` are given at the quadrature nodes. With `is_symmetric`, mirror-image intervals are
+        halved together. Intervals too narrow for the rounding error `eps` are left whole.
+        """
         intervals = np.searchsorted(self.breaks, self.nodes) - 1
         totals = np.bincount(intervals, errors * self.weights, len(self.breaks) - 1)
-        totals = totals + totals[::-1] if is_even else totals
+        totals = totals + totals[::-1] if is_symmetric else totals
         middles = (self.breaks[1:] + self.breaks[:-1]) / 2
         totals = totals * (
             np.diff(self.breaks) > 16 * eps * abs(middles) + eps**3 * np.ptp(self.breaks)
@@ -76,12 +87,14 @@ class _AxisRule(NamedTuple):
 def _along(
     function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, axis: int
 ) -> np.ndarray:
+    """Apply `function`, which maps the rows of a matrix to new rows, along one axis of `array`."""
     rows = np.moveaxis(array, axis, 0)
     result = function(rows.reshape(len(rows), -1))
     return np.moveaxis(result.reshape(-1, *rows.shape[1:]), 0, axis)
 
 
 def _nearest_valid(matrices: Inexact[np.ndarray, "... M M"]) -> Inexact[np.ndarray, "... M M"]:
+    """Return the nearest positive semi-definite matrices, by zeroing negative eigenvalues."""
     if matrices.shape[-1] == 1:
         return np.maximum(matrices.real, 0)
     values, vectors = np.linalg.eigh(matrices)
@@ -91,7 +104,11 @@ def _nearest_valid(matrices: Inexact[np.ndarray, "... M M"]) -> Inexact[np.ndarr
 def _spline_through(
     values: Inexact[np.ndarray, "*nodes M M"], rules: dict[int, _AxisRule]
 ) -> tuple[np.ndarray, Float[np.ndarray, "*nodes M M"]]:
-    """Valid coefficients along these axes, and the size of their errors."""
+    """Fit a spline to `values` by least squares, along the axes that are keys of `rules`.
+
+    Returns its coefficients, made positive semi-definite, and its absolute errors at the quadrature
+    nodes.
+    """
     tensor = values
     for axis, rule in rules.items():
         tensor = _along(rule.fitted, tensor, axis)
@@ -102,12 +119,17 @@ def _spline_through(
 
 
 def _integral(values: np.ndarray, rules: list[_AxisRule]) -> np.ndarray:
-    """Over the leading axes."""
+    """Integrate `values` over their leading axes, with one quadrature rule for each."""
     return functools.reduce(lambda rest, rule: np.tensordot(rule.weights, rest, 1), rules, values)
 
 
-class Target(NamedTuple):
-    """A user's spectrum, and the box in which it counts."""
+def _channel_powers(values: Inexact[np.ndarray, "n ..."]) -> Float[np.ndarray, "n M"]:
+    """Return each channel's power, from a spectrum's values of shape (n,) or (n, M, M)."""
+    return values.real[:, None] if values.ndim == 1 else diagonal(values)
+
+
+class TargetSpectrum(NamedTuple):
+    """A user's spectral density function, and the box of frequencies in which to approximate it."""
 
     function: Callable[[Any], Any]
     lower: Float[np.ndarray, "D"]
@@ -115,8 +137,12 @@ class Target(NamedTuple):
     real: bool
     dtype: np.dtype
 
-    def called(self, omega: Float[np.ndarray, "n D"]) -> Inexact[np.ndarray, "n ..."]:
-        """With few distinct shapes, as each compiles a JAX function's operations again."""
+    def evaluate(self, omega: Float[np.ndarray, "n D"]) -> Inexact[np.ndarray, "n ..."]:
+        """Evaluate the user's spectrum at the frequencies `omega`, and check the result's shape.
+
+        The frequencies are padded to a power of four, because a function written in JAX compiles
+        its operations again for each new shape.
+        """
         padded = np.pad(
             omega, [(0, 4 ** math.ceil(math.log(len(omega), 4)) - len(omega)), (0, 0)], "edge"
         )
@@ -137,11 +163,15 @@ class Target(NamedTuple):
         return values[: len(omega)].astype(np.promote_types(values.dtype, float))
 
     def sampled(self, rules: list[_AxisRule]) -> Inexact[np.ndarray, "..."]:
-        """At the nodes. A real process takes those outside the box from their mirror image."""
+        """Evaluate the user's spectrum on the grid of the quadrature nodes of `rules`.
+
+        Nodes outside the box get zero, or for a real process the conjugate value at their mirror
+        image.
+        """
         omega = np.stack(np.meshgrid(*(rule.nodes for rule in rules), indexing="ij"), -1)
         is_inside = ((omega >= self.lower) & (omega <= self.upper)).all(-1)
-        inside = self.called(omega[is_inside])
-        powers = inside.real if inside.ndim == 1 else diagonal(inside)
+        inside = self.evaluate(omega[is_inside])
+        powers = _channel_powers(inside)
         if not (np.isfinite(inside).all() and (powers >= 0).all() and powers.any()):
             raise ValueError(
                 "psd_function must be finite and not negative between lower and upper, and not "
@@ -153,37 +183,33 @@ class Target(NamedTuple):
             values[~is_inside] = np.flip(values, tuple(range(len(rules)))).conj()[~is_inside]
         return values
 
-    def tail(self, values: Float[np.ndarray, "M"]) -> float:
-        """The share of a series' variance past the box, for these variances inside it.
+    def tail(self, variances: Float[np.ndarray, "M"]) -> float:
+        """Return a series' variance outside the box, relative to its `variances` inside the box.
 
-        It is zero if the function does not die out there, as a sampled series' repeats.
+        The channel with the largest ratio counts. The result is zero if the spectrum does not die
+        out, as happens with the periodic spectrum of a sampled series.
         """
         offsets, weights = np.polynomial.legendre.leggauss(16)
         starts = np.ptp([self.lower, self.upper, [0]]) * 2.0 ** np.arange(_TAIL_OCTAVES)[:, None]
         beyond = (starts * (3 + offsets) / 2 - starts[0]).ravel()
         omega = np.stack([self.upper + beyond, self.lower - beyond][: 2 - self.real], 1)
-        with (
-            contextlib.suppress(ValueError),
-            np.errstate(all="ignore"),
-        ):  # it may be undefined there
-            found = self.called(omega.reshape(-1, 1))
-            powers = (found.real if found.ndim == 1 else diagonal(found)).reshape(
-                *starts.shape[:1], 16, -1, len(values)
-            )
-            octaves = (
-                (1 + self.real)
-                * starts
-                / 2
-                * np.einsum("n,onsm->om", weights, np.nan_to_num(powers))
-                / values
-            )
+        # The user's function may be undefined outside the box.
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            powers = _channel_powers(self.evaluate(omega.reshape(-1, 1)))
+            powers = np.nan_to_num(powers).reshape(_TAIL_OCTAVES, len(weights), -1, len(variances))
+            sums = np.einsum("n,onsm->om", weights, powers)
+            octaves = (1 + self.real) * starts / 2 * sums / variances
             if octaves[-1].max() < 0.5 * octaves.max():
                 return float(octaves.sum(0).max())
         return 0.0
 
 
-def _folded(tensor: np.ndarray, knots: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The same real process, without the B-splines on the last axis that mirror others."""
+def _one_sided(tensor: np.ndarray, knots: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Drop the negative half of the last axis of a real process's mirror-symmetric spline.
+
+    Returns the coefficients and knots of the same process: each B-spline that loses its mirror
+    image is doubled.
+    """
     last = len(knots) - 1
     middle = tensor.shape[last] // 2
     kept = np.moveaxis(tensor, last, 0)[middle:].copy()
@@ -191,15 +217,19 @@ def _folded(tensor: np.ndarray, knots: list[np.ndarray]) -> tuple[np.ndarray, li
     return np.moveaxis(kept, 0, last), [*knots[:-1], knots[-1][middle:]]
 
 
-def _first_breaks(target: Target) -> list[np.ndarray]:
+def _first_breaks(target: TargetSpectrum) -> list[np.ndarray]:
+    """Return each axis's few starting knots, which are symmetric about zero for a real process."""
     ends = np.stack([target.lower, target.upper], 1)
     if not target.real:
         return [np.linspace(lower, upper, 5) for lower, upper in ends]
-    return [np.unique([0, *own, *-own, *own / 2, *-own / 2]) for own in ends]
+    return [np.unique([0, *pair, *-pair, *pair / 2, *-pair / 2]) for pair in ends]
 
 
 def _probes(breaks: np.ndarray, count: int) -> np.ndarray:
-    """Even ones, and ever closer ones toward zero."""
+    """Return edges for the quadrature cells between the first and the last of `breaks`.
+
+    They make `count` even cells, and further cells that shrink geometrically toward zero.
+    """
     near = abs(breaks).max() * np.geomspace(1e-9, 1, count // 8)
     half = np.ptp(breaks) / 2
     probes = np.concatenate(
@@ -208,17 +238,16 @@ def _probes(breaks: np.ndarray, count: int) -> np.ndarray:
     return probes[(probes > breaks[0]) & (probes < breaks[-1])]
 
 
-def _probes_at_lines(target: Target) -> Float[np.ndarray, "P"]:
-    """Probes that close in on each line of a series that the even probes could step over."""
+def _probes_at_lines(target: TargetSpectrum) -> Float[np.ndarray, "P"]:
+    """Scan a series' spectrum for narrow lines, and return quadrature cell edges around each.
+
+    The evenly spaced cells could step over such a line.
+    """
     edges = np.linspace(target.lower[0], target.upper[0], _SCANNED + 1)
     omega = (edges[1:] + edges[:-1]) / 2
-
-    def powers(part: np.ndarray) -> np.ndarray:
-        values = target.called(part[:, None])
-        return values.real[:, None] if values.ndim == 1 else diagonal(values)
-
-    power = np.concatenate(list(map(powers, omega.reshape(16, -1))))
-    with np.errstate(invalid="ignore"):  # `Target.sampled` refuses what is not finite
+    parts = omega.reshape(16, -1, 1)
+    power = np.concatenate([_channel_powers(target.evaluate(part)) for part in parts])
+    with np.errstate(invalid="ignore"):  # `TargetSpectrum.sampled` refuses what is not finite
         runs = np.nan_to_num(power / power.sum(0)).sum(1).reshape(-1, _SCAN_RUN)
     bends = abs(np.diff(runs.ravel(), 2, prepend=runs[0, 0], append=runs[-1, -1])).reshape(
         runs.shape
@@ -235,14 +264,21 @@ def _probes_at_lines(target: Target) -> Float[np.ndarray, "P"]:
     return np.add.outer(centres, np.append(near, -near)).ravel()
 
 
-def placed(target: Target, tolerance: float) -> Kernel:
-    """The kernel. It warns if that misses the tolerance."""
+def place_knots(target: TargetSpectrum, tolerance: float) -> Kernel:
+    """Return a cubic spline kernel that approximates `target`, with knots placed adaptively.
+
+    `tolerance` bounds the ACF's error as a share of the variance. A warning says if it is missed,
+    or if a series has more than that share of its variance outside the box.
+    """
     ndim = len(target.upper)
     if ndim not in _PROBE_CELLS:
-        raise ValueError(f"Knots are placed on at most {max(_PROBE_CELLS)} axes. Pass a kernel.")
+        raise ValueError(
+            f"Knots are placed on at most {max(_PROBE_CELLS)} axes, but upper has {ndim} entries. "
+            "Pass a kernel with your own knots."
+        )
     eps = float(np.finfo(target.dtype).eps)
     breaks = _first_breaks(target)
-    probes = [_probes(own, _PROBE_CELLS[ndim]) for own in breaks]
+    probes = [_probes(axis_breaks, _PROBE_CELLS[ndim]) for axis_breaks in breaks]
     if ndim == 1:
         lines = _probes_at_lines(target)
         lines = np.append(lines, -lines) if target.real else lines
@@ -287,7 +323,7 @@ def placed(target: Target, tolerance: float) -> Kernel:
             stacklevel=_CALLER_OF_PROJECT,
         )
     knots = [np.pad(rule.breaks, DEGREE, "edge") for rule in rules]
-    tensor, knots = _folded(tensor, knots) if target.real else (tensor, knots)
+    tensor, knots = _one_sided(tensor, knots) if target.real else (tensor, knots)
     spline = SplineSpectrum(
         knots=tuple(knots),
         tensor=tensor * scale * scale[:, None],
@@ -301,13 +337,13 @@ def placed(target: Target, tolerance: float) -> Kernel:
 def _refined(
     rules: list[_AxisRule], probes: list[np.ndarray], values: np.ndarray, is_real: bool, eps: float
 ) -> list[_AxisRule]:
-    """With more knots on the axes that make the most error."""
+    """Return the quadrature rules with more knots on the axes that cause the most error."""
     marginals = []
     for axis, rule in enumerate(rules):
         errors = _spline_through(values, {axis: rule})[1].max((-2, -1))
         marginals.append(_integral(np.moveaxis(errors, axis, -1), rules[:axis] + rules[axis + 1 :]))
-    totals = [rule.weights @ own for rule, own in zip(rules, marginals, strict=True)]
+    totals = [rule.weights @ errors for rule, errors in zip(rules, marginals, strict=True)]
     return [
-        _AxisRule.of(rule.halved(errors, is_real, eps), own) if 2 * total >= max(totals) else rule
-        for rule, errors, own, total in zip(rules, marginals, probes, totals, strict=True)
+        _AxisRule.of(rule.halved(errors, is_real, eps), edges) if 2 * total >= max(totals) else rule
+        for rule, errors, edges, total in zip(rules, marginals, probes, totals, strict=True)
     ]

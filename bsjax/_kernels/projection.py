@@ -1,4 +1,4 @@
-"""The valid spline nearest to a given spectrum."""
+"""`project`: the spline kernel whose spectrum is nearest to a given one."""
 
 import math
 import warnings
@@ -17,7 +17,7 @@ from bsjax._devices import on_data_device
 from bsjax._kernels.atom import BasisKernel
 from bsjax._kernels.coefficients import encode
 from bsjax._kernels.kernel import Kernel, check_kernel
-from bsjax._kernels.placing import Target, placed
+from bsjax._kernels.placing import TargetSpectrum, place_knots
 from bsjax._limits import check_dense, check_grid
 from bsjax._linalg.arrays import (
     adjoint,
@@ -38,14 +38,17 @@ from bsjax._splines.tensor import contract_grid
 
 _Rule = tuple[Float[Array, "_q"], Float[Array, "_q"]]  # nodes and weights on one axis
 
-_NODE_BUDGET = 2**20
-_MOST_NODES_PER_INTERVAL = 48
-_MOST_STEPS = 100_000
+_NODE_BUDGET = 2**20  # quadrature nodes to aim for over all axes together, which bounds the memory
+_MOST_NODES_PER_INTERVAL = 48  # ample for a spectrum that the knots can resolve
+_MOST_STEPS = 100_000  # ends the solvers' loops on a basis that is nearly linearly dependent
 
 
 @jax.jit
 def _rules(kernel: BasisKernel, lower: Array | None, upper: Array | None) -> list[_Rule]:
-    """Gauss rules between all the knots of the kernel's psd, mirror images included."""
+    """Return Gauss quadrature nodes and weights for each axis, between `lower` and `upper`.
+
+    Each knot interval gets its own nodes. A real kernel's knots include their mirror images.
+    """
     rules = []
     for d, (knots, degree) in enumerate(
         zip(kernel._basis.knots, kernel._basis.degrees, strict=True)
@@ -66,7 +69,11 @@ def _rules(kernel: BasisKernel, lower: Array | None, upper: Array | None) -> lis
 def _minimise(
     gram: Callable[[Array], Array], target: Inexact[Array, "m M M"], ones: Inexact[Array, "m M M"]
 ) -> tuple[Inexact[Array, "m M M"], Bool[Array, ""]]:
-    """Minimise ½ cᴴGc − Re cᴴb over semi-definite c, by accelerated projected gradients."""
+    """Minimise ½ cᴴGc − Re cᴴb over positive semi-definite c, by accelerated projected gradients.
+
+    `gram` multiplies by the basis's Gram matrix G, `target` is b, and `ones` holds an identity
+    matrix for each coefficient. Returns the coefficients c, and whether they converged.
+    """
     # G has no negative entry, so its row sums bound it and make a safe step.
     bound = diagonal(gram(ones))[:, :1, None]
     step_size = jnp.where(bound > 0, 1 / bound, 0)
@@ -94,9 +101,11 @@ def _minimise(
 def _with_derivative(
     gram: Callable[[Array], Array], target: Array, optimum: Inexact[Array, "m M M"], ones: Array
 ) -> Inexact[Array, "m M M"]:
-    """`optimum`, as a function of G and b, from its fixed point c = Π(c + s(b − Gc)).
+    """Return the constrained least-squares `optimum`, with its implicit derivative attached.
 
-    In its argument's eigenvectors, Π's derivative multiplies each entry by a share Γ. With
+    The optimum c is a fixed point c = Π(c + s(b − Gc)), for the Gram matrix G that `gram` applies,
+    the `target` b, a step size s and the projection Π onto positive semi-definite matrices. In the
+    eigenvectors of its argument, the derivative of Π multiplies each entry by a share Γ. With
     dc = √Γ u, that leaves the symmetric system ((1 − Γ) / s + √Γ G √Γ) u = √Γ d(b − Gc).
     """
     fixed = jax.lax.stop_gradient
@@ -127,6 +136,11 @@ def _with_derivative(
 def _solve(
     kernel: BasisKernel, rules: list[_Rule], values: Inexact[Array, "*nodes M M"]
 ) -> tuple[Float[Array, "m M M"], Bool[Array, ""]]:
+    """Fit the kernel's coefficients to a spectrum's `values` at the quadrature nodes of `rules`.
+
+    Returns the positive semi-definite least-squares coefficients, encoded, and whether they
+    converged.
+    """
     basis = kernel._basis
     size = kernel.channels or 1
     if kernel._delays is not None:
@@ -140,12 +154,12 @@ def _solve(
     _, expand = jax.linearize(basis.to_tensor, ones)
     restrict = jax.linear_transpose(expand, ones)
 
-    def sides(sign: int) -> list[Array]:
+    def basis_at_nodes(sign: int) -> list[Array]:
         axes = zip(rules, basis.knots, basis.degrees, strict=True)
         return [basis_values(sign * nodes, knots, degree) for (nodes, _), knots, degree in axes]
 
-    # psd is the mean of these terms, of which the second is mirrored and conjugated.
-    terms = [sides(1), sides(-1)] if kernel.real else [sides(1)]
+    # A real kernel's psd is the mean of two terms: the spline, and its conjugated mirror image.
+    terms = [basis_at_nodes(1), basis_at_nodes(-1)] if kernel.real else [basis_at_nodes(1)]
     weighted = [[(b * w[:, None]).T for b, (_, w) in zip(t, rules, strict=True)] for t in terms]
     grams = [[list(map(matmul, left, right)) for right in terms] for left in weighted]
 
@@ -162,7 +176,8 @@ def _solve(
     fixed = jax.lax.stop_gradient
     coefficients, is_converged = _minimise(lambda c: fixed(gram(c)), fixed(target), ones)
     coefficients = _with_derivative(gram, target, coefficients, ones)
-    # Rounding is relative to a matrix's largest entry, and could outweigh a faint channel.
+    # Add jitter: rounding is relative to a matrix's largest entry, and could make the variance of
+    # a faint channel negative.
     rounding = 4 * size * jnp.finfo(scale.dtype).eps * diagonal(coefficients).sum(-1)
     coefficients = coefficients + (size > 1) * rounding[:, None, None] * ones
     return encode(coefficients * scale), is_converged
@@ -171,6 +186,7 @@ def _solve(
 def _evaluate(
     psd_function: Callable[[Array], Any], kernel: BasisKernel, rules: list[_Rule]
 ) -> Array:
+    """Evaluate `psd_function` on the grid of quadrature nodes, and check what it returns."""
     shape = tuple(len(nodes) for nodes, _ in rules)
     size = kernel.channels or 1
     advice = "Project on fewer knots or axes."
@@ -195,7 +211,13 @@ def _evaluate(
     return with_precision(values, omega.dtype).reshape(*shape, size, size)
 
 
-def _read_target(function: Callable[[Array], Any], lower: Any, upper: Any, real: bool) -> Target:
+def _read_target(
+    function: Callable[[Array], Any], lower: Any, upper: Any, real: bool
+) -> TargetSpectrum:
+    """Check the box of frequencies that `project` needs when it places the knots itself.
+
+    Returns the user's spectrum together with that box, whose `lower` corner gets its default.
+    """
     if upper is None or not is_concrete(lower, upper):
         raise ValueError(
             "Without a kernel, project needs a concrete upper: the highest frequency, such as the "
@@ -208,32 +230,34 @@ def _read_target(function: Callable[[Array], Any], lower: Any, upper: Any, real:
     lowest = lowest if lower is None else np.asarray(per_axis("lower", lower, ndim, dtype), float)
     if not np.all(lowest < highest):
         raise ValueError(f"upper must be above lower, but they are {highest} and {lowest}.")
-    return Target(function, lowest, highest, real=real, dtype=dtype)
+    return TargetSpectrum(function, lowest, highest, real=real, dtype=dtype)
 
 
 @on_data_device
 def project(
-    psd_function: Callable[[Array], Any],
+    psd_function: Callable[[Array], ArrayLike],
     kernel: Kernel | None = None,
     *,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     tolerance: float | None = None,
     real: bool | None = None,
-) -> Any:
-    """A valid kernel whose `psd` is near the given one.
+) -> Kernel:
+    """Return a spline kernel whose spectral density approximates `psd_function`.
 
-    Without a kernel it places the knots of a cubic spline itself, and warns if it cannot meet the
-    tolerance. With one it minimises ∫ ‖psd − psd_function‖² dω on that basis, which by Parseval's
-    theorem also gives the nearest ACF, and is differentiable in what the function closes over.
+    Without `kernel`, this places the knots of a cubic spline itself, and warns if it cannot meet
+    the tolerance. With `kernel`, it minimises ∫ ‖psd − psd_function‖² dω over the valid
+    coefficients of that kernel's basis, which by Parseval's theorem also gives the nearest ACF.
+    That result is differentiable in any parameters that `psd_function` closes over.
 
     Args:
         psd_function: A two-sided density. It takes frequencies of shape (n,) or (n, D), and
             returns shape (n,), or (n, M, M) for channels. With a kernel it is called once.
         kernel: One spline, which gives the basis and any delays. Its coefficients are ignored.
-        lower: With `upper`, a box outside which the error does not count. With a kernel, use it
-            when the spectrum does not die out before the last knots. Without one the result has
-            no power outside, and None means −upper, or zero on a real process's last axis.
+        lower: The lowest frequency of a box outside which the error does not count. With a
+            kernel, give a box when the spectrum does not die out before the last knots. Without a
+            kernel, the result has no power outside the box, and None means −upper, or zero on a
+            real process's last axis.
         upper: The box's highest frequency: a scalar, or one for each axis. Without a kernel it is
             needed, and gives the number of axes.
         tolerance: Without a kernel, the largest error in the ACF at any lag, as a share of the
@@ -244,7 +268,7 @@ def project(
         raise TypeError("psd_function must be a function of frequency; pass it before the kernel.")
     if kernel is None:
         target = _read_target(psd_function, lower, upper, real is None or flag("real", real))
-        return placed(
+        return place_knots(
             target, positive_number("tolerance", 1e-4 if tolerance is None else tolerance)
         )
     check_kernel(kernel)
@@ -254,7 +278,10 @@ def project(
             "Pass one of its parts, or leave it out to have knots placed."
         )
     if tolerance is not None or real is not None:
-        raise ValueError("tolerance and real are for placing knots. Leave them out, or the kernel.")
+        raise ValueError(
+            "tolerance and real are for placing knots, but kernel already has its knots. Leave "
+            "them out, or leave out kernel."
+        )
     ends = [
         None if end is None else per_axis(name, end, kernel.ndim, kernel._packed.dtype)
         for name, end in [("lower", lower), ("upper", upper)]
@@ -262,11 +289,18 @@ def project(
     rules = _rules(kernel, *ends)
     weights = concrete(jnp.stack([weights.sum() for _, weights in rules]))
     if weights is not None and not np.all(weights > 0):
-        raise ValueError("The box from lower to upper holds none of the kernel's frequencies.")
+        raise ValueError(
+            "The box from lower to upper holds none of the kernel's frequencies. Give a lower "
+            "below upper, and a box that overlaps the knots."
+        )
     packed, is_converged = _solve(kernel, rules, _evaluate(psd_function, kernel, rules))
-    verdict = concrete(is_converged)
-    if verdict is None:
+    has_converged = concrete(is_converged)
+    if has_converged is None:
         packed = nan_unless(is_converged, packed)
-    elif not verdict:
-        warnings.warn("project did not converge: the basis is nearly dependent.", stacklevel=3)
+    elif not has_converged:
+        warnings.warn(
+            "project did not converge: the basis is nearly dependent. Pass a kernel with fewer "
+            "knots or a lower degree.",
+            stacklevel=3,
+        )
     return kernel._replace(_packed=packed)

@@ -1,4 +1,4 @@
-"""Kernels that can be refined in one box of frequencies."""
+"""Kernels whose knots can be refined locally, inside a box of frequencies."""
 
 import functools
 import math
@@ -21,16 +21,21 @@ from bsjax._splines.hierarchy import Hierarchy
 from bsjax._splines.mesh import Cell, Mesh, frequencies
 from bsjax._splines.tmesh import TMesh
 
-# Each level's full grid is listed, and float32 must tell its knots apart.
+# The most times that a cell may be halved. Each level's full grid of knots is listed, and float32
+# must still tell those knots apart.
 MOST_HALVINGS = 14
 
 
 class RefinedKernel(FieldKernel):
-    """A kernel on a mesh. Its coefficients are a list, with one for each basis function."""
+    """A field's kernel on a mesh of frequencies that can be refined locally.
+
+    Its coefficients are a flat list, with one for each basis function.
+    """
 
     _mesh: Mesh = eqx.field(static=True)
 
-    def _adopt(self, kernel: TensorProductKernel, kind: type[Mesh]) -> None:
+    def _start_from(self, kernel: TensorProductKernel, kind: type[Mesh]) -> None:
+        """Initialise with the spectrum of `kernel`, on an unrefined mesh of the class `kind`."""
         if not isinstance(kernel, TensorProductKernel):
             raise TypeError(
                 f"{type(self).__name__} starts from a TensorProductKernel, not "
@@ -51,30 +56,32 @@ class RefinedKernel(FieldKernel):
     @property
     @in_own_modes
     def local_knots(self) -> tuple[Float[Array, "size _k"], ...]:
-        """For each axis, a (size, degree + 2) array: each basis function's own knots."""
+        """Each basis function's knots, as one (size, degree + 2) array for each axis."""
         return tuple(_local_knots(self._basis))
 
     @property
     @in_own_modes
     def cells(self) -> Float[Array, "cells D 2"]:
-        """The mesh: the lower and upper frequency of each cell on each axis."""
+        """The cells of the mesh, as the lower and upper frequency of each on every axis."""
         return _cells(self._basis, self._mesh)
 
     @in_own_modes
     def refine(self, lower: ArrayLike, upper: ArrayLike) -> Self:
-        """A kernel with the same spectrum, and cells half as wide where they meet the box.
+        """Return a kernel with the same spectrum, whose cells that meet a box are half as wide.
 
         Call it again for further levels. The box and the knots must be concrete, because
         they set the number of coefficients. A real kernel's mirror image is refined with it.
 
         Args:
             lower: The box's lowest frequency on each axis.
-            upper: Its highest.
+            upper: The box's highest frequency on each axis.
         """
         low = _corner("lower", lower, self.ndim)
         high = _corner("upper", upper, self.ndim)
         if np.any(low >= high):
-            raise ValueError(f"lower must be below upper on every axis, but {low} ≮ {high}.")
+            raise ValueError(
+                f"lower must be below upper on every axis, but they are {low} and {high}."
+            )
         mesh, base = self._concrete_mesh()
         boxes = mesh.boxes()
         cells = np.stack([frequencies(knots, boxes[:, d]) for d, knots in enumerate(base)], 1)
@@ -90,7 +97,11 @@ class RefinedKernel(FieldKernel):
         return self._split(leaf for leaf, hit in zip(mesh.leaves(), meets, strict=True) if hit)
 
     def _concrete_mesh(self) -> tuple[Mesh, list[np.ndarray]]:
-        """The mesh, with the intervals between repeated knots marked, and the base knots."""
+        """Return the mesh and each axis's sorted base knots, or raise if the knots are traced.
+
+        A mesh that has not been split yet first learns which knot intervals are empty, so that they
+        are never halved.
+        """
         raw = [concrete(knots) for knots in self._basis.raw_knots]
         base = [np.sort(knots).astype(float) for knots in raw if knots is not None]
         if len(base) < len(raw):
@@ -101,6 +112,7 @@ class RefinedKernel(FieldKernel):
         return type(self._mesh)(self._mesh.degrees, is_open), base
 
     def _split(self, leaves: Iterable[tuple[int, Cell]]) -> Self:
+        """Return a kernel with the same spectrum, and the given (level, cell) pairs halved."""
         mesh, base = self._concrete_mesh()
         finer = mesh.refine(leaves)
         if max(finer.halvings(len(finer.split))) > MOST_HALVINGS:
@@ -119,12 +131,14 @@ class RefinedKernel(FieldKernel):
         )
 
 
-# Every mesh has new shapes, and one program compiles much sooner than its operations one by one.
+# The next three functions are jitted because every mesh has new shapes, and one program compiles
+# much faster than its operations do one by one.
 _local_knots = jax.jit(Basis.local_knots)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _cells(basis: Basis, mesh: Mesh) -> Float[Array, "cells D 2"]:
+    """Return the lower and upper frequency, on each axis, of every unsplit cell of `mesh`."""
     boxes = mesh.boxes()
     return jnp.stack([knots_at(base, boxes[:, d]) for d, base in enumerate(basis.base_knots)], 1)
 
@@ -133,22 +147,29 @@ def _cells(basis: Basis, mesh: Mesh) -> Float[Array, "cells D 2"]:
 def _transferred(
     transfer: Float[Array, "new old"], packed: Float[Array, "old M M"], is_complex: bool
 ) -> Float[Array, "new M M"]:
+    """Convert encoded coefficients to a finer mesh's basis, by the knot-insertion `transfer`."""
     return encode(einsum("ba,ars->brs", transfer, decode(packed, is_complex)))
 
 
 def _corner(name: str, value: Any, ndim: int) -> np.ndarray:
+    """Check the corner `name` of the box to refine, and return it with one frequency per axis."""
     corner = concrete(numeric(name, value))
     if corner is None:
         raise ValueError(
-            f"{name} must be concrete, since the box sets a shape: refine outside jit."
+            f"{name} must be concrete, since the box sets the number of coefficients: refine "
+            "outside jit."
         )
     if corner.size != ndim or corner.ndim > 1 or np.any(np.isnan(corner)):
-        raise ValueError(f"{name} must hold one frequency for each of the {ndim} axes: {corner}.")
+        raise ValueError(
+            f"{name} must hold one frequency for each of the {ndim} axes, but it is {corner}."
+        )
     return corner.astype(float).reshape(ndim)
 
 
 class HierarchicalKernel(RefinedKernel):
-    """A field on hierarchical B-splines, in any number of dimensions.
+    """A field's kernel on hierarchical B-splines, which `refine` makes finer locally.
+
+    It works in any number of dimensions.
 
     Args:
         tensor_kernel: The coarsest level. The new kernel has the same spectrum.
@@ -156,11 +177,13 @@ class HierarchicalKernel(RefinedKernel):
 
     @in_own_modes
     def __init__(self, tensor_kernel: TensorProductKernel) -> None:
-        self._adopt(tensor_kernel, Hierarchy)
+        self._start_from(tensor_kernel, Hierarchy)
 
 
 class TMeshKernel(RefinedKernel):
-    """A two-dimensional field on analysis-suitable T-splines.
+    """A two-dimensional field's kernel on T-splines, which `refine` makes finer locally.
+
+    The mesh stays analysis-suitable, so its basis functions are linearly independent.
 
     Args:
         tensor_kernel: The unrefined mesh. The new kernel has the same spectrum.
@@ -173,4 +196,4 @@ class TMeshKernel(RefinedKernel):
                 f"TMeshKernel needs 2 dimensions, but the kernel has {tensor_kernel.ndim}. "
                 "HierarchicalKernel works in any number."
             )
-        self._adopt(tensor_kernel, TMesh)
+        self._start_from(tensor_kernel, TMesh)

@@ -1,4 +1,4 @@
-"""The squared differences between neighbouring log-coefficients, which `smoothing` weighs."""
+"""The roughness penalty of a fit's `smoothing`: squared differences of log-coefficients."""
 
 import math
 
@@ -16,7 +16,8 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import identity_like, ldl, multiply
 
 
-def _form(atom: Atom) -> Float[np.ndarray, "m m"]:
+def _laplacian(atom: Atom) -> Float[np.ndarray, "m m"]:
+    """Return the weighted graph Laplacian of the links between neighbouring coefficients."""
     first, second, weights = atom._neighbours()
     links = np.zeros((len(atom._packed),) * 2)
     links[first, second] = links[second, first] = weights
@@ -24,12 +25,19 @@ def _form(atom: Atom) -> Float[np.ndarray, "m m"]:
 
 
 def roughness_form(kernel: Kernel) -> Float[np.ndarray, "m m"]:
-    """P, such that zᵀPz is the sum of squared differences between neighbours."""
-    return scipy.linalg.block_diag(*map(_form, kernel._atoms()))
+    """Return the matrix P of the roughness penalty zᵀPz on the log-coefficients z.
+
+    The penalty is the weighted sum of the squared differences between neighbouring coefficients.
+    """
+    return scipy.linalg.block_diag(*map(_laplacian, kernel._atoms()))
 
 
 def _logarithms(atom: Atom) -> Float[Array, "m M M"]:
-    """A fit's own coordinates: log-pivots, and links that the mean coefficient frees of units."""
+    """Return an atom's coefficients in the logarithmic coordinates in which roughness is measured.
+
+    A scalar gives its logarithm. A matrix U diag(d) Uᴴ gives log d on the diagonal, and elsewhere
+    the entries of U, whitened by the mean coefficient so that the channels' units drop out.
+    """
     packed = atom._packed
     if packed.shape[-1] == 1:
         return packed
@@ -57,11 +65,12 @@ def _roughness(kernel: Kernel) -> Float[Array, ""]:
 
 @in_own_modes
 def roughness(kernel: Kernel) -> Float[Array, ""]:
-    """Σ (log c_i − log c_j)² over neighbouring B-splines. `fit(smoothing=λ)` subtracts λ/2 of it.
+    """Return the roughness Σ (log c_i − log c_j)² of the coefficients c of neighbouring B-splines.
 
-    With channels the sum covers each one's power and the cross terms. The parts of a sum or a
-    product add theirs, and peaks add nothing. A zero coefficient counts as the smallest that
-    can be stored.
+    `fit(smoothing=λ)` subtracts λ/2 times this from the log-likelihood. With channels, the sum
+    covers each channel's power and the cross terms. The roughness of a sum or a product of kernels
+    is the total of its parts', and peaks add nothing. A zero coefficient counts as the smallest
+    that can be stored.
 
     Args:
         kernel: Any kernel.

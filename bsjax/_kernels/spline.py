@@ -10,21 +10,21 @@ from bsjax._splines.knots import check_degree, check_knots
 
 
 class OneAxisKernel(BasisKernel):
-    """A kernel whose knots are one vector and whose degree is one number."""
+    """A spline kernel of one input axis, whose knots are one vector and degree one number."""
 
     @property
     def knots(self) -> Float[Array, "K"]:
-        """The sorted knots."""
+        """The spline's knots, sorted, in cycles per unit."""
         return self._basis.knots[0]
 
     @property
     def degree(self) -> int:
-        """The degree."""
+        """The spline's polynomial degree."""
         return self._basis.degrees[0]
 
 
 class SplineKernel(OneAxisKernel):
-    """One series, with the spectrum S(ω) = Σ c_i B_i(ω).
+    """The kernel of one series, whose spectrum is a sum of B-splines: S(ω) = Σ c_i B_i(ω).
 
     Args:
         knots: A non-decreasing vector of frequencies, in cycles per unit.

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from bsjax._arguments import flag
 from bsjax._kernels.atom import BasisKernel, read_coefficients
@@ -21,14 +21,25 @@ from bsjax._splines.knots import check_degree, check_knots, windows
 
 
 class FieldKernel(BasisKernel):
-    """A kernel with knots on several axes."""
+    """A spline kernel of a field, with a vector of knots and a degree for each axis."""
+
+    @property
+    def knots(self) -> tuple[Float[Array, "_K"], ...]:
+        """The sorted knots of each axis, in cycles per unit."""
+        return self._basis.knots
+
+    @property
+    def degree(self) -> tuple[int, ...]:
+        """The spline's polynomial degree on each axis."""
+        return self._basis.degrees
 
     @in_own_modes
     def separable(self) -> "TensorProductKernel":
-        """The separable surrogate: the product of this ACF's profiles along the axes.
+        """Return the separable kernel whose ACF is the product of this one's along the axes.
 
-        Its ACF is Π_d acf(τ_d e_d) / variance^(D − 1). It agrees with this kernel on the axes,
-        and has no travel or rotation between them. Only for kernels without channels.
+        That ACF is Π_d acf(τ_d e_d) / variance^(D − 1), for the unit vectors e_d of the D axes. It
+        agrees with this kernel on the axes, but has no travelling waves or rotation between them.
+        Only a kernel without channels has one.
         """
         if self.channels is not None:
             raise ValueError("A separable surrogate needs a kernel without channels.")
@@ -36,12 +47,16 @@ class FieldKernel(BasisKernel):
 
     @in_own_modes
     def separable_difference(self, tau: ArrayLike) -> Inexact[Array, "..."]:
-        """(acf − the separable surrogate's acf) / variance: zero for a separable kernel."""
+        """Measure how far the kernel is from separable, at the lags `tau`.
+
+        The result is (acf − separable().acf) / variance, which is zero for a separable kernel.
+        """
         return (self.acf(tau) - self.separable().acf(tau)) / self.variance
 
 
 @jax.jit
 def _separable(kernel: FieldKernel) -> "TensorProductKernel":
+    """Build the separable kernel whose spectrum is the product of the kernel's marginal spectra."""
     tensor = kernel._basis.to_tensor(natural_matrices(kernel))[..., 0, 0]
     axes = list(zip(kernel._basis.knots, kernel._basis.degrees, strict=True))
     areas = [(knots[k + 1 :] - knots[: -k - 1]) / (k + 1) for knots, k in axes]
@@ -62,7 +77,7 @@ def _separable(kernel: FieldKernel) -> "TensorProductKernel":
 
 
 def _symmetrised(knots: Array, degree: int, coefficients: Array) -> tuple[Array, Array]:
-    """The knots and coefficients of ½[S(ω) + S(−ω)]."""
+    """Return the knots and coefficients of ½[S(ω) + S(−ω)], the even part of the given spline S."""
     both = jnp.sort(jnp.concatenate([knots, -knots]))
     fine = windows(both, degree)
     forward = insertion_matrix(windows(knots, degree), fine)
@@ -71,17 +86,18 @@ def _symmetrised(knots: Array, degree: int, coefficients: Array) -> tuple[Array,
 
 
 class TensorProductKernel(FieldKernel):
-    """A field in D dimensions, with the spectrum S(ω) = Σ c_i Π_d B_{i_d}(ω_d).
+    """The kernel of a field in D dimensions, whose spectrum is a tensor product of B-splines.
 
-    A real field's spectrum is mirrored only through the origin. So every axis but one needs
-    knots at both signs of frequency, as from `uniform_knots(n, degree, lower=-0.5)`.
+    The spectrum is S(ω) = Σ c_i Π_d B_{i_d}(ω_d). For a real field it is mirrored only through the
+    origin. So every axis but one needs knots at both signs of frequency, as from
+    `uniform_knots(n, degree, lower=-0.5)`.
 
     Args:
         knots: One non-decreasing vector for each axis.
         coefficients: Non-negative numbers of shape (m_1, …, m_D), or positive semi-definite
             matrices of shape (m_1, …, m_D, M, M). None means ones, or identities.
         degree: One degree for all axes, or one for each.
-        channels: M, for a field with several channels.
+        channels: The number of channels M, for a field that has several.
         real: True for a real process, with psd(ω) = ½[S(ω) + conj S(−ω)]. False for a proper
             complex process, with psd = S.
     """
@@ -103,7 +119,7 @@ class TensorProductKernel(FieldKernel):
                 "SplineKernel or MultivariateKernel."
             )
         per_axis: Any = degree if np.ndim(degree) else [degree] * len(axes)  # type: ignore[arg-type]
-        degrees = tuple(check_degree(each) for each in per_axis)
+        degrees = tuple(check_degree(entry) for entry in per_axis)
         if len(degrees) != len(axes):
             raise ValueError(f"degree has {len(degrees)} entries, but knots has {len(axes)} axes.")
         dtype = precision_of(*axes, coefficients)
