@@ -1,4 +1,4 @@
-"""Whether several records can be of one process, and their places in common terms."""
+"""Checking that several records can be replicates of one process, and aligning their times."""
 
 import dataclasses
 from typing import Any
@@ -10,46 +10,56 @@ from bsjax._data.points import grid_indices
 from bsjax._data.record import Record
 from bsjax._data.times import as_times
 
-_SAME_SHIFT = 1e-6  # in days; clocks change by far more
+_SAME_SHIFT = 1e-6  # in days: above rounding, and far below the hour of daylight saving
 
 
-def points_of(record: Record) -> Any:
-    """The (n, D) points of a grid, or those that were given."""
+def record_points(record: Record) -> Any:
+    """Return a record's points as an (n, D) array, whether it is a grid or has given points."""
     if record.points is not None:
         return record.points
     return record.origin + grid_indices(record.shape, int) * record.spacing
 
 
-def _shift(record: Record, clock: Clock) -> float | None:
-    """What to add to a record's times for them to be this clock's, if any one number does."""
-    own = record.labels.clock
-    if own is None:
+def _time_shift(record: Record, clock: Clock) -> float | None:
+    """Return the constant that converts a record's numeric times to those of `clock`.
+
+    Returns None if the record has no times, or if no constant does that.
+    """
+    record_clock = record.labels.clock
+    if record_clock is None:
         return None
-    if own.kind == clock.kind:
-        return own.epoch - clock.epoch
-    if own._replace(unit="calendar days").kind != clock.kind or own.unit != "days":
+    if record_clock.kind == clock.kind:
+        return record_clock.epoch - clock.epoch
+    if (
+        record_clock._replace(unit="calendar days").kind != clock.kind
+        or record_clock.unit != "days"
+    ):
         return None
-    # Local days are as even as any others, in a record during which the clocks did not change.
+    # Elapsed days and local calendar days differ by a constant, unless daylight saving time began
+    # or ended during the record.
     times = as_times(record.coordinates[0])
     assert times is not None
-    shifts = clock.numbers("y's index", times) - own.numbers("y's index", times)
+    shifts = clock.numbers("y's index", times) - record_clock.numbers("y's index", times)
     return shifts[0] if np.ptp(shifts) < _SAME_SHIFT else None
 
 
-def on_one_clock(records: list[Record]) -> list[Record]:
-    """The records, with their times counted alike wherever they can be."""
-    clocks = [own.labels.clock for own in records if own.labels.clock]
+def on_common_clock(records: list[Record]) -> list[Record]:
+    """Convert the records' numeric times to one shared `Clock`, so that they can be compared.
+
+    A record whose times cannot be converted is returned unchanged, for `check_alike` to refuse.
+    """
+    clocks = [record.labels.clock for record in records if record.labels.clock]
     if not clocks:
         return records
-    clock = next((own for own in clocks if own.unit == "calendar days"), clocks[0])
-    clock = clock._replace(is_dates=all(own.is_dates for own in clocks))
+    common = next((clock for clock in clocks if clock.unit == "calendar days"), clocks[0])
+    common = common._replace(is_dates=all(clock.is_dates for clock in clocks))
 
-    def moved(record: Record) -> Record:
-        shift = _shift(record, clock)
+    def converted(record: Record) -> Record:
+        shift = _time_shift(record, common)
         if shift is None:
             return record
         shifts = shift * (np.arange(record.ndim) == 0)
-        clocks = clock, *record.labels.clocks[1:]
+        clocks = common, *record.labels.clocks[1:]
         return dataclasses.replace(
             record,
             origin=record.origin + shifts,
@@ -57,29 +67,30 @@ def on_one_clock(records: list[Record]) -> list[Record]:
             labels=dataclasses.replace(record.labels, clocks=clocks),
         )
 
-    return list(map(moved, records))
+    return list(map(converted, records))
 
 
 def _traits(record: Record) -> dict[str, Any]:
+    """Return the properties that all replicates must share, keyed by their wording in an error."""
     clocks = record.labels.clocks
     return {
         "number of channels": (record.channels, record.has_channels),
         "channels' names or order": record.has_channels and record.labels.channels,
         "number of axes": record.ndim,
         "axes' names or order": record.ndim > 1 and record.labels.axes,
-        "time zone": [own.zone for own in clocks if own and own.zone],
-        "kind or unit of time": [own and own.kind for own in clocks],
+        "time zone": [clock.zone for clock in clocks if clock and clock.zone],
+        "kind or unit of time": [clock and clock.kind for clock in clocks],
         "direction of its coordinates": record.reversed_axes,
     }
 
 
 def check_alike(records: list[Record]) -> None:
-    """Raise for a record that differs from the first in more than its values and places."""
-    first = _traits(records[0])
-    for number, own in enumerate(records):
-        for what, trait in _traits(own).items():
-            if trait != first[what]:
-                remedy = "; pass plain numbers as x= to place them yourself" * (not own.has_sites)
+    """Raise if a record's channels, axes or kind of time differ from the first record's."""
+    first_traits = _traits(records[0])
+    for number, record in enumerate(records):
+        for what, trait in _traits(record).items():
+            if trait != first_traits[what]:
+                remedy = "" if record.has_sites else "; pass plain numbers as x= to place them"
                 raise ValueError(
                     f"y's record {number} differs from the first in its {what}. Records of one "
                     f"process must agree in that{remedy}."

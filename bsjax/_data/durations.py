@@ -1,4 +1,4 @@
-"""Units of time, and lengths of time in the unit that a person would use."""
+"""Units of time, and formatting durations and dates for people to read."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from bsjax._data.clocks import Clock
 
-# In days, from the longest down.
+# The length of each unit in days, from the longest to the shortest.
 _LENGTHS = {
     "years": 365.25,
     "months": 365.25 / 12,
@@ -35,23 +35,26 @@ _ABBREVIATIONS = {
     "ns": "nanoseconds",
 }
 _FEWEST_YEARS = 2  # a shorter time reads better in months or days
-_SAME_COUNT = 1e-6  # relative; float32 rounds by less
+_SAME_COUNT = 1e-6  # relative tolerance on a count of units; float32 rounds by less
 
 
 def time_unit(name: str) -> str | None:
-    """The one of `TIME_UNITS` that this spells, if any."""
+    """Return the entry of `TIME_UNITS` that `name` stands for, such as "hours" for "h", or None."""
     plural = _ABBREVIATIONS.get(name, name.removesuffix("s") + "s")
     return plural if plural in _LENGTHS else None
 
 
 def length_in(unit: str, clock: Clock) -> float:
-    """How many of the clock's own units one of `TIME_UNITS` lasts."""
-    share = sum(clock.workdays.weekmask) / 7 if clock.workdays and _LENGTHS[unit] > 1 else 1
-    return share * _LENGTHS[unit] / _LENGTHS[clock.unit.split()[-1]]
+    """Return the length of one `unit`, such as "hours", measured in the clock's unit.
+
+    For a clock of business days, a week or longer counts only its open weekdays.
+    """
+    open_share = sum(clock.workdays.weekmask) / 7 if clock.workdays and _LENGTHS[unit] > 1 else 1
+    return open_share * _LENGTHS[unit] / _LENGTHS[clock.unit.split()[-1]]
 
 
 def singular(unit: str) -> str:
-    """Such as "day" for "days". A name that is no unit of time stays as it is."""
+    """Return the singular of a unit of time, such as "day" for "days". Other names are kept."""
     return unit[:-1] if unit.rpartition(" ")[2] in _LENGTHS else unit
 
 
@@ -60,22 +63,29 @@ def _is_whole(count: float) -> bool:
 
 
 def _natural_unit(length: float, clock: Clock) -> str:
-    """The longest that fits in it, or the next if only that does so a whole number of times."""
+    """Choose the unit of time in which to print a duration that is given in the clock's unit.
+
+    It is the longest unit that fits in the duration, or the next shorter one if only that gives a
+    round count: 100 minutes, and not 1.66667 hours.
+    """
     if clock.unit in {"months", "years"}:
         units = ["years", "months"]
     else:  # the years of other calendars have other lengths
         units = ["years"] * (clock.calendar is None) + list(TIME_UNITS[TIME_UNITS.index("days") :])
     counts = [abs(length) / length_in(unit, clock) for unit in units]
-    for place, (unit, count) in enumerate(zip(units[:-1], counts, strict=False)):
-        least = _FEWEST_YEARS if unit == "years" and unit != clock.unit else 1
-        if count >= least * (1 - _SAME_COUNT):
-            is_finer_whole = _is_whole(counts[place + 1]) and not _is_whole(2 * count)
-            return units[place + (is_finer_whole and counts[place + 1] < 1_000)]
+    for position, (unit, count) in enumerate(zip(units[:-1], counts, strict=False)):
+        fewest = _FEWEST_YEARS if unit == "years" and unit != clock.unit else 1
+        if count >= fewest * (1 - _SAME_COUNT):
+            is_finer_whole = _is_whole(counts[position + 1]) and not _is_whole(2 * count)
+            return units[position + (is_finer_whole and counts[position + 1] < 1_000)]
     return units[-1]
 
 
 def duration_in_words(length: float, clock: Clock | None) -> str:
-    """A length in the clock's units, such as "1 hour" for 1/24; without a clock, a plain number."""
+    """Format a duration in the clock's unit, such as "1 hour" for 1/24 day.
+
+    Without a clock, it is formatted as a plain number.
+    """
     length = float(length)
     if clock is None or length == 0 or not math.isfinite(length):
         return f"{length:.6g}"
@@ -85,19 +95,19 @@ def duration_in_words(length: float, clock: Clock | None) -> str:
     return f"{count} {singular(unit) if count == '1' else unit}"
 
 
-def place_in_words(place: float, clock: Clock | None) -> str:
-    """A coordinate as a date, if the clock tells those of the usual calendar; else as a number."""
+def place_in_words(coordinate: float, clock: Clock | None) -> str:
+    """Format a coordinate as a date if `clock` counts Gregorian dates, and else as a duration."""
     if clock is None or clock.is_span or clock.calendar:
-        return duration_in_words(place, clock)
+        return duration_in_words(coordinate, clock)
     if clock.workdays is not None:
         weekmask, holidays = clock.workdays
         return str(
             np.busday_offset(
-                "1970-01-01", int(place), "forward", weekmask, np.array(holidays, "M8[D]")
+                "1970-01-01", int(coordinate), "forward", weekmask, np.array(holidays, "M8[D]")
             )
         )
     if clock.unit in {"months", "years"}:
-        months = place / length_in("months", clock) - clock.anchor.endswith("end") / 2
+        months = coordinate / length_in("months", clock) - clock.anchor.endswith("end") / 2
         return str(np.datetime64(math.floor(months + _SAME_COUNT), "M"))
-    moment = np.datetime64(round(86_400 * (place + clock.epoch)), "s")
+    moment = np.datetime64(round(86_400 * (coordinate + clock.epoch)), "s")
     return str(np.datetime_as_string(moment, "auto"))

@@ -11,29 +11,39 @@ from bsjax._data.points import read_points
 from bsjax._data.times import as_times
 
 
-def _columns(x: Any) -> list[tuple[Any, Any]]:
-    """A table's columns with their labels, or nothing for one column or a plain array."""
-    found: list[tuple[Any, Any]] = []
+def _labelled_columns(x: Any) -> list[tuple[Any, Any]]:
+    """Split a table of points into (label, column) pairs, since columns may differ in type.
+
+    Returns an empty list for a single column or a plain numeric array, which are read whole.
+    """
+    columns: list[tuple[Any, Any]] = []
     x = x.to_frame(index=False) if hasattr(type(x), "levels") else x
     if (frame := tables.wrapped(x)) is not None:
-        found = [(column.name, column.to_native()) for column in tables.columns(frame)]
+        columns = [(column.name, column.to_native()) for column in tables.columns(frame)]
     elif hasattr(x, "iloc") and x.ndim == 2:
-        found = list(x.items())
+        columns = list(x.items())
     # Only NumPy's arrays can hold times or objects.
     elif isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind in "OMm":
-        found = [(None, own.tolist() if x.dtype.kind == "O" else own) for own in x.T]
+        columns = [(None, column.tolist() if x.dtype.kind == "O" else column) for column in x.T]
     elif isinstance(x, list | tuple) and x and all(isinstance(row, list | tuple) for row in x):
         is_table = len(set(map(len, x))) == 1 and any(map(as_times, x[0]))
-        found = [(None, list(own)) for own in zip(*x, strict=True)] if is_table else []
-    return found if len(found) > 1 else []
+        columns = [(None, list(column)) for column in zip(*x, strict=True)] if is_table else []
+    return columns if len(columns) > 1 else []
 
 
-def on_axis(clock: Clock | None, axis: int) -> Clock | None:
-    """Past the first axis, times count from 1970, since plain numbers may stand for them there."""
+def clock_for_axis(clock: Clock | None, axis: int) -> Clock | None:
+    """Return the clock to use on this axis: on all but the first, its epoch is reset to 1970.
+
+    Plain numbers may stand for times on those axes, so their zero must not depend on the data.
+    """
     return clock and (clock._replace(epoch=0) if axis else clock)
 
 
-def _coordinates(name: str, x: Any, clock: Clock | None, needs_times: bool = True) -> Any:
+def _numeric_coordinates(name: str, x: Any, clock: Clock | None, needs_times: bool = True) -> Any:
+    """Convert coordinates to numbers, by `clock` if they are times.
+
+    Raises for times without a clock and, if `needs_times`, for plain numbers with one.
+    """
     times = as_times(x)
     if times is None:
         if clock is not None and needs_times:
@@ -51,17 +61,20 @@ def _coordinates(name: str, x: Any, clock: Clock | None, needs_times: bool = Tru
     return clock.numbers(name, times)
 
 
-def _in_order(
+def _in_axis_order(
     columns: list[tuple[Any, Any]], axes: tuple[str | None, ...]
 ) -> list[tuple[Any, Any]]:
-    """A table's columns in the order of the data's axes, if they have the names of those."""
+    """Sort a table's (label, column) pairs into the order of the data's axes, matching by name.
+
+    Columns with other names keep their order, but one that names a different axis is an error.
+    """
     names, wanted = (
-        [str(own).strip().lower() for own in each] for each in ([*dict(columns)], axes)
+        [str(label).strip().lower() for label in labels] for labels in (dict(columns), axes)
     )
     if len(set(names)) == len(columns) and set(names) == set(wanted):
         return [columns[names.index(axis)] for axis in wanted]
-    for place, name in enumerate(names):
-        if name in wanted and name != wanted[place] and axes[wanted.index(name)]:
+    for position, name in enumerate(names):
+        if name in wanted and name != wanted[position] and axes[wanted.index(name)]:
             raise ValueError(
                 f"The data's axes are {list(axes)}, but the columns of these points are "
                 f"{[*dict(columns)]}. Give them the same names, or pass plain values in that order."
@@ -70,36 +83,49 @@ def _in_order(
 
 
 def target_columns(x: Any, axes: tuple[str | None, ...]) -> list[Any]:
-    """The coordinates on each axis, as they were given, of points that `read_locations` took."""
-    if columns := _columns(x):
-        return [column for _, column in _in_order(columns, axes)]
+    """Split prediction points that `read_locations` accepted into one column for each axis.
+
+    The columns are in the order of the data's `axes`. Times are not converted to numbers.
+    """
+    if columns := _labelled_columns(x):
+        return [column for _, column in _in_axis_order(columns, axes)]
     return [x] if len(axes) == 1 else list(np.asarray(plain_values("x_new", x)).T)
 
 
 def read_locations(
     name: str, x: Any, ndim: int | None, labels: Labels, is_empty: np.ndarray | None = None
 ) -> Any:
-    """Points as an (n, D) array, by the clocks and the names of the data's own axes."""
-    columns = _columns(x)
+    """Read points as an (n, D) array, using the axis names and clocks in the data's `labels`.
+
+    `is_empty` marks the rows that have no values, whose points may be missing.
+    """
+    columns = _labelled_columns(x)
     if not columns:
-        return read_points(name, _coordinates(name, x, labels.clock), ndim, is_empty)
+        return read_points(name, _numeric_coordinates(name, x, labels.clock), ndim, is_empty)
     if len(columns) != len(labels.axes):
         raise ValueError(
             f"{name} must have shape (n, {len(labels.axes)}), but it has {len(columns)} columns."
         )
-    columns = _in_order(columns, labels.axes)
+    columns = _in_axis_order(columns, labels.axes)
     pairs = enumerate(zip(columns, labels.clocks, strict=True))
-    own = [_coordinates(name, column, clock, axis == 0) for axis, ((_, column), clock) in pairs]
-    return read_points(name, np.stack(own, 1), ndim, is_empty)
+    coordinates = [
+        _numeric_coordinates(name, column, clock, axis == 0) for axis, ((_, column), clock) in pairs
+    ]
+    return read_points(name, np.stack(coordinates, 1), ndim, is_empty)
 
 
 def read_own_points(
     x: Any, ndim: int | None, name: str = "x", is_empty: np.ndarray | None = None
 ) -> tuple[Any, Labels]:
-    """Points that set the clocks and the names of their axes. See `read_points` for `is_empty`."""
-    columns = _columns(x) or [(None, x)]
+    """Read the data's points as an (n, D) array, and return it with its axes' names and clocks.
+
+    `is_empty` marks the rows that have no values, whose points may be missing.
+    """
+    columns = _labelled_columns(x) or [(None, x)]
     axes = tuple(label if isinstance(label, str) else None for label, _ in columns)
-    clocks = tuple(on_axis(clock_of(own), axis) for axis, (_, own) in enumerate(columns))
+    clocks = tuple(
+        clock_for_axis(clock_of(column), axis) for axis, (_, column) in enumerate(columns)
+    )
     points = read_locations(name, x, ndim, Labels((), axes, clocks), is_empty)
-    copies = points.shape[1] // len(columns)
-    return points, Labels((), axes * copies, clocks * copies)
+    axes_per_column = points.shape[1] // len(columns)
+    return points, Labels((), axes * axes_per_column, clocks * axes_per_column)

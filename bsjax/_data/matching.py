@@ -10,12 +10,13 @@ import numpy as np
 from bsjax._data import tables
 from bsjax._data.times import Times, as_times
 
+# Parts of an error message, in which {} stands for the argument that has the reference labels.
 _OTHER_ORDER = "has {}'s labels in another order"
 _OTHER_TIMES = "is indexed by other times than {}'s"
 
 
 def labels_of(data: Any) -> tuple[Any, ...]:
-    """The indexes of a pandas or xarray object, or the object itself if it is an index."""
+    """Return the indexes of a pandas or xarray object, as a tuple. An index gives just itself."""
     if hasattr(data, "iloc"):
         return tuple(data.axes)
     if hasattr(data, "indexes"):
@@ -24,37 +25,39 @@ def labels_of(data: Any) -> tuple[Any, ...]:
 
 
 def row_index(table: Any) -> Any:
-    """The labels of a table's rows, which are none for a bare array or an index of places."""
+    """Return the index of the rows of a pandas or xarray object, or () if there is none."""
     if hasattr(table, "dims"):
         return table.indexes.get(table.dims[0], ()) if table.dims else ()
     return table.index if hasattr(table, "iloc") else ()
 
 
-def other_names(data: Any, axis: int) -> tuple[Any, ...]:
-    """The coordinates of text along one dimension of an xarray object, its index or not."""
+def text_coordinates(data: Any, axis: int) -> tuple[Any, ...]:
+    """Return the values of every text coordinate along one axis of an xarray object."""
     along = tuple(getattr(data, "dims", ()))[axis:][:1]
     coordinates = data.coords.values() if along else ()
     return tuple(
-        own.values for own in coordinates if own.dims == along and own.dtype.kind in "OSUT"
+        array.values for array in coordinates if array.dims == along and array.dtype.kind in "OSUT"
     )
 
 
 def only_times(points: Any) -> Any:
-    """Given points if they are times, which may then label rows too; and else None."""
+    """Return `points` if they are times, which may also label an argument's rows; else None."""
     return points if as_times(points) else None
 
 
 def names_in(labels: Any) -> np.ndarray:
-    """Labels as text. A pivoted table's columns lose the levels that are the same for all."""
+    """Convert labels to an array of text. A MultiIndex loses the levels that never vary."""
     if getattr(labels, "nlevels", 1) > 1:
         levels = [names_in(labels.get_level_values(number)) for number in range(labels.nlevels)]
         varying = [level for level in levels if len(set(level)) > 1] or levels[-1:]
         return np.array([", ".join(parts) for parts in zip(*varying, strict=True)])
-    return np.array([own.decode() if isinstance(own, bytes) else str(own) for own in labels])
+    return np.array(
+        [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+    )
 
 
 def _keys(labels: Any) -> np.ndarray:
-    """Labels in a form that ignores their type, their case and the spaces around them."""
+    """Convert labels to keys for comparing, which ignore type, case and surrounding spaces."""
     if np.asarray(labels).dtype.kind in "iuf":
         return np.asarray(labels, float)
     text = np.char.lower(np.char.strip(names_in(labels)))
@@ -64,9 +67,9 @@ def _keys(labels: Any) -> np.ndarray:
 
 
 def _numbers_within(labels: Any) -> np.ndarray:
-    """The first whole number in each label, such as 105 in "station_105"; or NaN."""
-    found = (re.search(r"\d+", name) for name in names_in(labels))
-    return np.array([float(own[0]) if own else np.nan for own in found])
+    """Return the first whole number in each label, such as 105 in "station_105", or NaN if none."""
+    matches = (re.search(r"\d+", name) for name in names_in(labels))
+    return np.array([float(match[0]) if match else np.nan for match in matches])
 
 
 def _is_reordered(first: np.ndarray, second: np.ndarray) -> bool:
@@ -74,7 +77,10 @@ def _is_reordered(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _as_dates(labels: Any) -> list[Times]:
-    """The times that labels hold; or those that they spell out, with the month or the day first."""
+    """Return every reading of the labels as times, which is an empty list if they are not times.
+
+    Text such as "01/02/2024" is read both with the month first and with the day first.
+    """
     if times := as_times(labels):
         return [times]
     readings = []
@@ -91,16 +97,17 @@ def _as_dates(labels: Any) -> list[Times]:
     return list(filter(None, readings))
 
 
-def _mismatch_in_times(own: Any, other: Any) -> str | None:
-    pairs = list(itertools.product(_as_dates(own), _as_dates(other)))
-    if not pairs or any(itertools.starmap(Times.are, pairs)):
+def _mismatch_in_times(labels: Any, reference: Any) -> str | None:
+    """Say in words how two sets of time labels differ: "" if they agree, None if not both times."""
+    pairs = list(itertools.product(_as_dates(labels), _as_dates(reference)))
+    if not pairs or any(itertools.starmap(Times.same_as, pairs)):
         return "" if pairs else None
-    in_order = (times._replace(values=np.sort(times.values)) for times in pairs[0])
-    return _OTHER_ORDER if Times.are(*in_order) else _OTHER_TIMES
+    sorted_pair = (times._replace(values=np.sort(times.values)) for times in pairs[0])
+    return _OTHER_ORDER if Times.same_as(*sorted_pair) else _OTHER_TIMES
 
 
 def _are_same(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two arrays of `_keys` are equal. Coordinates may differ by their rounding."""
+    """Return whether two arrays from `_keys` are equal. Numbers may be a quarter of a step off."""
     if first.dtype.kind != "f" or second.dtype.kind != "f":
         return first.tolist() == second.tolist()
     gaps = np.diff(np.unique(first[np.isfinite(first)]))
@@ -112,26 +119,26 @@ def _may_be_row_numbers(labels: Any) -> bool:
     return getattr(labels, "name", None) is None and np.asarray(labels).dtype.kind in "iu"
 
 
-def _mismatch(own: Any, other: Any, are_columns: bool) -> str | None:
-    """How `own` labels disagree, in words; "" if they agree, and None if nothing can be said.
+def _mismatch(labels: Any, reference: Any, are_columns: bool) -> str | None:
+    """Say in words how `labels` differ from `reference`: "" if they agree, None if unrelated.
 
-    Row numbers say nothing of other labels. Nor do the columns of a table that has none of the
-    other's names, as error bars called "a_err" and "b_err" have not.
+    Row numbers are unrelated to other labels. So are a table's columns if they share no name with
+    the reference, as with error bars "a_err" and "b_err" for the channels "a" and "b".
     """
-    if as_times(own) or as_times(other):
-        return _mismatch_in_times(own, other)
-    if hasattr(own, "equals") and own.equals(other):
+    if as_times(labels) or as_times(reference):
+        return _mismatch_in_times(labels, reference)
+    if hasattr(labels, "equals") and labels.equals(reference):
         return ""
-    first, second = _keys(own), _keys(other)
+    first, second = _keys(labels), _keys(reference)
     if _are_same(first, second):
         return ""
-    counts_rows = any(_are_same(keys, np.arange(float(len(keys)))) for keys in (first, second))
-    if _is_reordered(first, second) or _is_reordered(*map(_numbers_within, (own, other))):
+    is_row_numbers = any(_are_same(keys, np.arange(float(len(keys)))) for keys in (first, second))
+    if _is_reordered(first, second) or _is_reordered(*map(_numbers_within, (labels, reference))):
         return _OTHER_ORDER
-    may_differ = are_columns or _may_be_row_numbers(own) or _may_be_row_numbers(other)
-    if counts_rows or (may_differ and set(first.tolist()).isdisjoint(second.tolist())):
+    may_differ = are_columns or _may_be_row_numbers(labels) or _may_be_row_numbers(reference)
+    if is_row_numbers or (may_differ and set(first.tolist()).isdisjoint(second.tolist())):
         return None
-    pairs = zip(names_in(own), names_in(other), first.tolist(), second.tolist(), strict=True)
+    pairs = zip(names_in(labels), names_in(reference), first.tolist(), second.tolist(), strict=True)
     example = next(f"'{a}' in place of '{b}'" for a, b, key, wanted in pairs if key != wanted)
     return "has other labels than {}'s, such as " + example
 
@@ -139,12 +146,18 @@ def _mismatch(own: Any, other: Any, are_columns: bool) -> str | None:
 def check_axis(
     name: str, labels: Any, candidates: tuple[Any, ...], whose: str, are_columns: bool = False
 ) -> None:
-    """Raise if the labels of one axis disagree with all the `candidates` of their length."""
-    rivals = [own for own in candidates if np.ndim(own) == 1 and len(own) == len(labels)]
-    verdicts = [_mismatch(labels, other, are_columns) for other in rivals]
-    if "" not in verdicts and any(verdicts):
+    """Raise if one axis's labels contradict one of the `candidates` and agree with none.
+
+    Each candidate holds the labels of an axis of the argument `whose`. Only those of the same
+    length are compared.
+    """
+    references = [
+        other for other in candidates if np.ndim(other) == 1 and len(other) == len(labels)
+    ]
+    mismatches = [_mismatch(labels, other, are_columns) for other in references]
+    if "" not in mismatches and any(mismatches):
         raise ValueError(
-            f"{name} {next(filter(None, verdicts)).replace('{}', whose, 1)}. Reindex it like "
+            f"{name} {next(filter(None, mismatches)).replace('{}', whose, 1)}. Reindex it like "
             f"{whose}, or pass plain values (to_numpy) to match them by position."
         )
 
@@ -152,7 +165,7 @@ def check_axis(
 def check_labels(
     name: str, data: Any, coordinates: tuple[Any, ...], dimensions: Any = (), whose: str = "y"
 ) -> None:
-    """Raise unless the labels of the argument `data` agree with these of the data, or say nothing.
+    """Raise if an argument's labels contradict those of the data that it is paired with.
 
     Args:
         name: The argument's name.
@@ -161,7 +174,7 @@ def check_labels(
         dimensions: The names of those axes.
         whose: The argument that has those axes.
     """
-    shared = [own for own in map(str, getattr(data, "dims", ())) if own in (dimensions or ())]
+    shared = [dim for dim in map(str, getattr(data, "dims", ())) if dim in (dimensions or ())]
     if shared != sorted(shared, key=list(dimensions or ()).index):
         raise ValueError(
             f"{name} has {whose}'s dimensions in another order, {tuple(shared)}, and would be "
@@ -171,5 +184,5 @@ def check_labels(
     for number, labels in enumerate(axes):
         check_axis(name, labels, coordinates, whose, are_columns=0 < number == len(axes) - 1)
     if (frame := tables.wrapped(data)) is not None and len(frame.shape) > 1:
-        names = [own.name for own in tables.columns(frame) if not own.dtype.is_temporal()]
+        names = [column.name for column in tables.columns(frame) if not column.dtype.is_temporal()]
         check_axis(name, np.array(names), coordinates, whose, are_columns=True)

@@ -1,4 +1,4 @@
-"""Parsing one record's `y`, `spacing` and `x`: where it lies, and what is wrong with it."""
+"""Reading one record from `y`, `spacing` and `x`: finding its coordinates, checking its shape."""
 
 import dataclasses
 import math
@@ -10,31 +10,31 @@ from bsjax._arguments import numeric
 from bsjax._data.clocks import Clock, clock_for, coordinate_step
 from bsjax._data.containers import Labels, Unindexed, Unwrapped, numbers_among_objects
 from bsjax._data.layout import Layout
-from bsjax._data.locations import on_axis, read_own_points
+from bsjax._data.locations import clock_for_axis, read_own_points
 from bsjax._data.matching import check_labels, names_in
-from bsjax._data.mistakes import check_not_date_digits, check_places
+from bsjax._data.mistakes import check_index, check_not_date_digits
 from bsjax._data.points import flip, origin_of, read_points
 from bsjax._data.rounded import Rounding, rounded_grid
 from bsjax._data.times import Workdays, as_times
 from bsjax._limits import check_grid
 from bsjax._linalg.arrays import concrete, nan_unless, precision_of
 
-# A shorter last dimension that is labelled by whole numbers may well be numbered channels.
+# A last dimension with fewer whole-number labels than this may be numbered channels, not an axis.
 _SHORTEST_NUMBERED_AXIS = 8
 
 
 class Expected(NamedTuple):
-    """What a kernel asks of its data. None asks nothing."""
+    """What a kernel or an earlier fit requires of the data. None leaves a property free."""
 
     ndim: int | None = None
     channels: int | None = None
-    dtype: np.dtype | None = None  # the least precision
+    dtype: np.dtype | None = None  # the lowest precision that the results may have
     has_sites: bool = False  # whether the channels stand for stations
-    workdays: Workdays | None = None  # in which dates count, as a fit's earlier ones did
+    workdays: Workdays | None = None  # the business days of an earlier fit, to count dates in
 
 
 class _Placement(NamedTuple):
-    """Where a record lies: on a grid, or at points."""
+    """The coordinates of a record: an origin, with either a grid's spacing or given points."""
 
     origin: Any
     clocks: tuple[Clock | None, ...]
@@ -46,7 +46,7 @@ class _Placement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """Checked values and places, on their way into `Observations`. Only `_data` sees one."""
+    """Checked values with their coordinates and labels, before they become `Observations`."""
 
     values: Any  # (*grid, M) or (n, M), with NaN where missing
     spacing: Any  # (D,), or None at given points
@@ -55,27 +55,27 @@ class Record:
     has_channels: bool
     labels: Labels
     dtype: np.dtype  # of the results
-    rounding: float  # in its own precision
-    reversed_axes: tuple[int, ...] = ()  # turned round because their coordinate fell
-    coordinates: tuple[Any, ...] = ()  # as y's container gave them
-    dimensions: tuple[str | None, ...] = ()  # the same
+    rounding: float  # machine epsilon of the input, before promotion to a kernel's precision
+    reversed_axes: tuple[int, ...] = ()  # the axes that were flipped because their coordinate fell
+    coordinates: tuple[Any, ...] = ()  # the labels along each dimension of y's container
+    dimensions: tuple[str | None, ...] = ()  # the names of those dimensions
     x: Any = None  # as the user gave it
-    has_sites: bool = False  # as in `Expected`
-    records: int = 1  # independent ones of one shape, end to end along the first axis
+    has_sites: bool = False  # whether the channels stand for stations
+    records: int = 1  # how many records of one shape lie end to end along the first axis
 
     @property
     def ndim(self) -> int:
-        """D."""
+        """Number of input dimensions, D."""
         return len(self.origin)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape without channels."""
+        """Shape of the values, without the channel axis."""
         return self.values.shape[:-1]
 
     @property
     def channels(self) -> int:
-        """M, which is one without a channel axis."""
+        """Number of channels, M, which is 1 if y had no channel axis."""
         return self.values.shape[-1]
 
     @property
@@ -84,12 +84,15 @@ class Record:
         return self.values.dtype.kind == "c"
 
     def layout(self, form: str, shapes: tuple[tuple[int, ...], ...]) -> Layout:
-        """The layout of records like this one, which came in this form and with these shapes."""
+        """Return the `Layout` of a y whose records resemble this one, with this form and shapes."""
         return Layout(form, shapes, self.has_channels, self.reversed_axes, rounding=self.rounding)
 
 
 def read_spacing(spacing: Any, ndim: int | None) -> Any:
-    """A positive step for each axis. A scalar serves all `ndim` axes, or one if that is None."""
+    """Read `spacing` as a vector with a positive step for each axis. None means a step of 1.
+
+    A scalar is repeated for all `ndim` axes, or stands for one axis if `ndim` is None.
+    """
     if as_times(spacing) is not None:
         raise TypeError("spacing must be a number, in the unit that you want; not a time span.")
     steps = numeric("spacing", 1.0 if spacing is None else spacing)
@@ -108,10 +111,13 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
     return steps if steps.ndim else steps.reshape(1).repeat(ndim or 1)
 
 
-def coordinate_values(
+def _coordinate_values(
     coordinate: Any, workdays: Workdays | None = None
 ) -> tuple[np.ndarray | None, Clock | None]:
-    """A coordinate as numbers, with their clock if they are times; None if it holds no numbers."""
+    """Return a coordinate as numbers, and the `Clock` that converted it if it holds times.
+
+    Both are None for a coordinate of text or categories.
+    """
     if (times := as_times(coordinate)) is not None:
         clock = clock_for(times._replace(workdays=workdays or times.workdays))
         return clock.numbers("y's index", times), clock
@@ -121,20 +127,20 @@ def coordinate_values(
 
 
 def _empty_rows(y: Unwrapped) -> np.ndarray | None:
-    """Which rows have no value, as those at the end of a spreadsheet do. None under a trace."""
+    """Return a mask of the rows of y that are all NaN, or None if y is traced."""
     values = concrete(y.values)
     return None if values is None else np.isnan(values).all(tuple(range(1, values.ndim)))
 
 
 def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
-    """How many of y's dimensions are axes of the grid. One more may hold channels."""
+    """Return how many of y's dimensions are axes of the grid. One more may hold channels."""
     if ndim is not None:
         return ndim
     if spacing is not None:
         return len(read_spacing(spacing, None))
     if y.coordinates is None or y.dimensions is None or y.dimensions[-1] is None:
         return 1
-    first, last = (coordinate_values(y.coordinates[end])[0] for end in (0, -1))
+    first, last = (_coordinate_values(y.coordinates[end])[0] for end in (0, -1))
     if last is None or len(y.coordinates) == 1:
         return max(len(y.coordinates) - 1, 1)
     if first is None or (last.dtype.kind in "iu" and len(last) < _SHORTEST_NUMBERED_AXIS):
@@ -148,18 +154,21 @@ def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
 def place_on_grid(
     y: Unwrapped, spacing: Any, ndim: int, workdays: Workdays | None = None
 ) -> _Placement:
-    """The spacing or the points, from the argument or else from y's own coordinates."""
+    """Find the origin and steps of y's grid, from `spacing` or else from y's own coordinates.
+
+    A series with an uneven index and no `spacing` gets points in place of a grid.
+    """
     steps = read_spacing(spacing, ndim)
     origin = np.zeros(ndim)
     clocks: list[Clock | None] = [None] * ndim
     reversed_axes = []
     roundings = []
     for axis, coordinate in enumerate((y.coordinates or ())[:ndim]):
-        check_places(coordinate)
-        values, clock = coordinate_values(coordinate, None if axis else workdays)
+        check_index(coordinate)
+        values, clock = _coordinate_values(coordinate, None if axis else workdays)
         if axis and clock and values is not None:
             values = values + clock.epoch
-            clock = on_axis(clock, axis)
+            clock = clock_for_axis(clock, axis)
         if isinstance(coordinate, Unindexed) and spacing is None:
             raise ValueError(
                 f"y's axis {axis} has the coordinates {coordinate.names} but no index. If one "
@@ -178,8 +187,8 @@ def place_on_grid(
         step = coordinate_step(coordinate, values, clock)
         start = values.min()
         scale = clock.seconds if clock else 1.0
-        if step is None and scale and (found := rounded_grid(values, scale)):
-            rounding, start = found
+        if step is None and scale and (grid := rounded_grid(values, scale)):
+            rounding, start = grid
             step = rounding.step
             roundings.append((axis, rounding))
         if step is None and (ndim > 1 or spacing is not None):
@@ -207,8 +216,9 @@ def place_on_grid(
 
 
 def _check_layout(
-    shape: tuple[int, ...], axes: int, channels: int | None, count: int | None
+    shape: tuple[int, ...], axes: int, channels: int | None, points: int | None
 ) -> None:
+    """Raise if y's shape does not fit the number of axes, the kernel's channels or x's points."""
     if len(shape) not in {axes, axes + 1}:
         raise ValueError(
             f"y has shape {shape}, but the data have {axes} "
@@ -217,38 +227,40 @@ def _check_layout(
             "Trials go to fit(replicates=True) or GaussianProcess.log_prob as (trials, times, "
             "channels)."
         )
-    found = shape[axes] if len(shape) > axes else 1
-    is_wide = found > math.prod(shape[:axes]) if channels is None else shape[0] == channels != found
-    if len(shape) > axes and (is_wide or (count is not None and shape[0] != count == found)):
+    y_channels = shape[axes] if len(shape) > axes else 1
+    size = math.prod(shape[:axes])
+    is_wide = y_channels > size if channels is None else shape[0] == channels != y_channels
+    if len(shape) > axes and (is_wide or (points is not None and shape[0] != points == y_channels)):
         raise ValueError(
             f"y has shape {shape} and looks transposed: channels go on the last axis. Pass "
             "replicates=True if its rows are trials, y.T if they are channels, or one spacing for "
             "each axis if it is a field. Trials with channels go as (trials, times, channels)."
         )
-    if count is not None and shape[0] != count:
-        raise ValueError(f"x has {count} points, but y has {shape[0]} rows; they must match.")
-    if channels not in {None, found}:
+    if points is not None and shape[0] != points:
+        raise ValueError(f"x has {points} points, but y has {shape[0]} rows; they must match.")
+    if channels not in {None, y_channels}:
         raise ValueError(
-            f"y of shape {shape} has {found} channels, but the kernel has {channels}. If y is a "
-            "batch of series, put them on the first axis, and use GaussianProcess.log_prob, "
+            f"y of shape {shape} has {y_channels} channels, but the kernel has {channels}. If y "
+            "is a batch of series, put them on the first axis, and use GaussianProcess.log_prob, "
             "fit(replicates=True) or jax.vmap. Related series need a kernel with channels=, and a "
             "field needs a TensorProductKernel."
         )
 
 
-def _check_sites(shape: tuple[int, ...], count: int | None) -> None:
-    if shape[1:] == (count,):
+def _check_sites(shape: tuple[int, ...], sites: int | None) -> None:
+    """Raise unless y's shape is (times, sites), with this many sites."""
+    if shape[1:] == (sites,):
         return
-    remedy = " Transpose y." * (len(shape) == 2 and shape[0] == count)
-    remedy += " If its first axis holds records, pass replicates=True." * (shape[2:] == (count,))
+    remedy = " Transpose y." * (len(shape) == 2 and shape[0] == sites)
+    remedy += " If its first axis holds records, pass replicates=True." * (shape[2:] == (sites,))
     raise ValueError(
-        f"sites has {count} rows, so y, or with replicates=True each of its records, must have the "
-        f"shape (times, {count}). But its shape is {shape}.{remedy}"
+        f"sites has {sites} rows, so y, or with replicates=True each of its records, must have the "
+        f"shape (times, {sites}). But its shape is {shape}.{remedy}"
     )
 
 
 def check_values(values: Any) -> None:
-    """Raise for concrete data that are infinite or wholly missing."""
+    """Raise if concrete values include an infinity or are all missing."""
     host = concrete(values)
     if host is None:
         return
@@ -258,51 +270,56 @@ def check_values(values: Any) -> None:
         raise ValueError("y is all missing (NaN); there is nothing to use.")
 
 
-def read_record(found: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Record:
-    """Place y's values, and check their shape. `check_values` checks the rest."""
-    ndim, channels, least, has_sites, workdays = expected
+def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Record:
+    """Build a `Record` from y and its `spacing` or `x`, checking the shape and the coordinates.
+
+    The values themselves are left for `check_values`.
+    """
+    ndim, channels, least_dtype, has_sites, workdays = expected
     if spacing is not None and x is not None:
         raise ValueError("Pass spacing for a grid or x for given points, not both.")
-    values = found.values
+    values = y.values
     if values.size == 0:
         raise ValueError(f"y is empty: its shape is {values.shape}.")
     check_grid("y", values.size, "Split it, or average it to a coarser grid.")
     if has_sites:
         _check_sites(values.shape, channels)
     if x is None:
-        axes = _count_axes(found, spacing, ndim)
+        axes = _count_axes(y, spacing, ndim)
         _check_layout(values.shape, axes, channels, None)
-        place = place_on_grid(found, spacing, axes, workdays)
-        names = (found.dimensions or (None,) * axes)[:axes]
+        placement = place_on_grid(y, spacing, axes, workdays)
+        axis_names = (y.dimensions or (None,) * axes)[:axes]
     else:
-        check_labels("x", x, (found.coordinates or ())[:1])
+        check_labels("x", x, (y.coordinates or ())[:1])
         axes = 1
-        points, own = read_own_points(x, ndim, is_empty=_empty_rows(found))
+        points, point_labels = read_own_points(x, ndim, is_empty=_empty_rows(y))
         check_not_date_digits("x", points)
         _check_layout(values.shape, 1, channels, len(points))
-        place = _Placement(origin_of(points), own.clocks, points=points)
-        names = own.axes
+        placement = _Placement(origin_of(points), point_labels.clocks, points=points)
+        axis_names = point_labels.axes
     has_channels = values.ndim > axes
-    listed = found.coordinates[-1] if has_channels and found.coordinates else None
-    listed = None if isinstance(listed, Unindexed) else listed
+    channel_labels = y.coordinates[-1] if has_channels and y.coordinates else None
+    channel_labels = None if isinstance(channel_labels, Unindexed) else channel_labels
     dtype = precision_of(values, x if hasattr(x, "dtype") else None, spacing)
     host = concrete(values)
     values = values if host is None else host
     values = values if has_channels else values[..., None]
-    channel_names = (found.name if not has_channels else None,) * values.shape[-1]
-    channel_names = channel_names if listed is None else tuple(names_in(listed).tolist())
+    channel_names = (y.name if not has_channels else None,) * values.shape[-1]
+    channel_names = (
+        channel_names if channel_labels is None else tuple(names_in(channel_labels).tolist())
+    )
     return Record(
-        values=flip(values, place.reversed_axes) if place.reversed_axes else values,
-        spacing=place.spacing,
-        points=place.points,
-        origin=place.origin,
+        values=flip(values, placement.reversed_axes) if placement.reversed_axes else values,
+        spacing=placement.spacing,
+        points=placement.points,
+        origin=placement.origin,
         has_channels=has_channels,
-        labels=Labels(channel_names, names, place.clocks, place.roundings),
-        dtype=dtype if least is None else np.promote_types(dtype, least),
+        labels=Labels(channel_names, axis_names, placement.clocks, placement.roundings),
+        dtype=dtype if least_dtype is None else np.promote_types(dtype, least_dtype),
         rounding=float(np.finfo(dtype).eps),
-        reversed_axes=place.reversed_axes,
-        coordinates=found.coordinates or (),
-        dimensions=found.dimensions or (),
+        reversed_axes=placement.reversed_axes,
+        coordinates=y.coordinates or (),
+        dimensions=y.dimensions or (),
         x=x,
         has_sites=has_sites,
     )

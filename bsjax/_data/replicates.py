@@ -1,4 +1,4 @@
-"""Reading independent records as one: padded to one shape, and end to end."""
+"""Reading replicates: independent records are padded to one shape and joined end to end."""
 
 import dataclasses
 import math
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bsjax._data.alike import check_alike, on_one_clock, points_of
+from bsjax._data.alike import check_alike, on_common_clock, record_points
 from bsjax._data.containers import (
     Unwrapped,
     plain_values,
@@ -24,17 +24,18 @@ from bsjax._limits import check_grid
 from bsjax._linalg.arrays import is_concrete, is_known_true, is_traced, namespace
 from bsjax._linalg.portable import on_host
 
-_SAME_STEP = 1e-6  # relative
-_PER_RECORD = "x", "noise", "covariates"  # arguments that records may share, or have their own
+_SAME_STEP = 1e-6  # records' steps count as equal within this relative tolerance, for rounding
+_PER_RECORD = "x", "noise", "covariates"  # given either once for all records, or once per record
 
 
-def _is_for_each(value: Any, lengths: list[int], extra: int = 0) -> bool:
-    """Whether `value` holds an entry for each record, as long as that record.
+def _is_per_record(value: Any, lengths: list[int], most_columns: int = 0) -> bool:
+    """Return whether an argument has a separate entry for each record, of these `lengths`.
 
-    The alternative is one value for all, with a row for each point and up to `extra` columns.
+    The alternative is one array that all records share, with a row for each point. A square array
+    with up to `most_columns` columns could be either, and counts as shared.
     """
     if isinstance(value, list | tuple):
-        if value and all(np.ndim(own) and not isinstance(own, list | tuple) for own in value):
+        if value and all(np.ndim(entry) and not isinstance(entry, list | tuple) for entry in value):
             if len(value) == len(lengths):
                 return True
             if len(value) != lengths[0]:
@@ -42,191 +43,214 @@ def _is_for_each(value: Any, lengths: list[int], extra: int = 0) -> bool:
                     f"y has {len(lengths)} records, but a list of x, noise or covariates for them "
                     f"has {len(value)} entries."
                 )
-        if [len(own) if isinstance(own, list | tuple) else None for own in value] != lengths:
+        if [len(entry) if isinstance(entry, list | tuple) else None for entry in value] != lengths:
             return False
         shape: Any = len(value), len(value[0])
     else:
         shape = getattr(value, "shape", ())
-    is_square = len(shape) == 2 and shape[0] == shape[1] <= extra
+    is_square = len(shape) == 2 and shape[0] == shape[1] <= most_columns
     return shape[:2] == (len(lengths), lengths[0]) and not is_square
 
 
-def _is_noise_for_each(noise: Any, lengths: list[int], channels: int) -> bool:
-    """A list of numbers is for the records, unless it could be for the channels."""
+def _is_noise_per_record(noise: Any, lengths: list[int], channels: int) -> bool:
+    """Return whether `noise` has a separate entry for each record, of these `lengths`.
+
+    A list with one number per record does, unless its length could also be that of the channels or
+    of a record's points.
+    """
     is_listed = isinstance(noise, list | tuple) and len(noise) == len(lengths) != channels
-    is_numbers = is_listed and all(np.ndim(own) == 0 for own in noise)
-    return (is_numbers and len(lengths) not in lengths) or _is_for_each(noise, lengths, channels)
+    is_numbers = is_listed and all(np.ndim(entry) == 0 for entry in noise)
+    return (is_numbers and len(lengths) not in lengths) or _is_per_record(noise, lengths, channels)
 
 
-def _which_are_for_each(
+def _which_are_per_record(
     arguments: DataArguments, lengths: list[int], channels: int
 ) -> dict[str, bool]:
-    is_own = {
-        "x": _is_for_each(arguments.x, lengths, 3),
-        "noise": _is_noise_for_each(arguments.noise, lengths, channels),
-        "covariates": _is_for_each(arguments.covariates, lengths),
+    """Return, for each of x, noise and covariates, whether it was given separately per record."""
+    is_per_record = {
+        "x": _is_per_record(arguments.x, lengths, 3),
+        "noise": _is_noise_per_record(arguments.noise, lengths, channels),
+        "covariates": _is_per_record(arguments.covariates, lengths),
     }
-    if arguments.expected.has_sites:  # an array with an axis more than a record's has one for each
+    if arguments.expected.has_sites:  # per-record arrays have one more axis than one record's
         if hasattr(arguments.noise, "shape"):
-            is_own["noise"] = len(arguments.noise.shape) == 3
-        is_own["covariates"] |= len(getattr(arguments.covariates, "shape", ())) == 4
-    return is_own
+            is_per_record["noise"] = len(arguments.noise.shape) == 3
+        is_per_record["covariates"] |= len(getattr(arguments.covariates, "shape", ())) == 4
+    return is_per_record
 
 
-def _for_each(name: str, value: Any, is_own: bool, count: int) -> Any:
-    """An argument's entry for each of so many records."""
-    if is_own and len(value) not in {1, count}:
+def _entry_per_record(name: str, value: Any, is_per_record: bool, count: int) -> Any:
+    """Return an argument as `count` entries, one per record, repeating it if it is shared."""
+    if is_per_record and len(value) not in {1, count}:
         raise ValueError(f"y has {count} records, but {name} has an entry for {len(value)}.")
-    return value if is_own and len(value) == count else [value[0] if is_own else value] * count
+    entries = value if is_per_record else [value]
+    return entries if len(entries) == count else [entries[0]] * count
 
 
-def _stacked(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> Any:
-    """The arrays, each padded to this shape, end to end."""
+def _pad_and_join(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> Any:
+    """Pad each array's leading axes to `shape`, and concatenate the arrays along the first axis."""
     xp = namespace(arrays := on_host(arrays))
 
     def padded(array: Any) -> Any:
-        widths = [(0, size - own) for size, own in zip(shape, array.shape, strict=False)]
+        widths = [(0, size - length) for size, length in zip(shape, array.shape, strict=False)]
         return xp.pad(array, widths + [(0, 0)] * (array.ndim - len(shape)), **padding)
 
     return xp.concatenate([padded(array) for array in arrays])
 
 
-def _read_each(y: Any, arguments: DataArguments) -> tuple[list[Record], Any, list[Any]]:
-    """The records; their noise, as a list if it is not one for all; and their covariates."""
-    found = [unwrap(f"y's record {number}", own) for number, own in enumerate(y)]
-    if not found or not all(own.values.ndim for own in found):
+def _read_records(y: Any, arguments: DataArguments) -> tuple[list[Record], Any, list[Any]]:
+    """Read each record of y separately. Returns the records, their noise and their covariates.
+
+    The noise is one array of channel variances if all records share that, and otherwise a list.
+    """
+    unwrapped = [unwrap(f"y's record {number}", record) for number, record in enumerate(y)]
+    if not unwrapped or not all(record.values.ndim for record in unwrapped):
         raise ValueError("With replicates=True, y must be a list of records, or a stack of them.")
-    lengths = [len(own.values) for own in found]
+    lengths = [len(record.values) for record in unwrapped]
     for name in _PER_RECORD:
         value = getattr(arguments, name)
-        lacking = [own is None for own in value] if isinstance(value, list | tuple) else []
-        if len(lacking) == len(found) and any(lacking):
-            raise ValueError(f"{name} is None for record {lacking.index(True)}; all need theirs.")
+        lacking = [entry is None for entry in value] if isinstance(value, list | tuple) else []
+        if len(lacking) == len(unwrapped) and any(lacking):
+            raise ValueError(
+                f"{name} is None for record {lacking.index(True)}. Give it for every record."
+            )
 
-    channels = found[0].values.shape[-1] if found[0].values.ndim > 1 else 1
-    is_own = _which_are_for_each(arguments, lengths, channels)
-    listed = [
-        _for_each(name, getattr(arguments, name), is_own[name], len(found)) for name in _PER_RECORD
+    channels = unwrapped[0].values.shape[-1] if unwrapped[0].values.ndim > 1 else 1
+    is_per_record = _which_are_per_record(arguments, lengths, channels)
+    entries = [
+        _entry_per_record(name, getattr(arguments, name), is_per_record[name], len(unwrapped))
+        for name in _PER_RECORD
     ]
     records = []
     noises = []
     tables = []
-    for number, (own, x, noise, covariates) in enumerate(zip(found, *listed, strict=True)):
+    for number, (record, x, noise, covariates) in enumerate(zip(unwrapped, *entries, strict=True)):
         try:
-            records.append(read_record(own, arguments.spacing, x, arguments.expected))
+            records.append(read_record(record, arguments.spacing, x, arguments.expected))
             noises.append(noise_for(records[-1], noise))
             tables.append(covariates_for(records[-1], covariates))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In record {number}: {error}") from error
-    records = on_one_clock(records)
+    records = on_common_clock(records)
     check_alike(records)
-    is_shared = not is_own["noise"] and all(own.ndim == 1 for own in noises)
+    is_shared = not is_per_record["noise"] and all(noise.ndim == 1 for noise in noises)
     return records, noises[0] if is_shared else noises, tables
 
 
-def _joined(
+def _join_records(
     records: list[Record], shape: tuple[int, ...], has_spacing: bool
 ) -> tuple[Record, Float[np.ndarray, "R D"]]:
-    """The records end to end, and where each starts."""
+    """Pad records to `shape` and join them into one `Record`, returned with each one's start.
+
+    The result is a grid only if all the records are grids with the same spacing.
+    """
     first = records[0]
-    is_grid = all(own.spacing is not None for own in records) and (
-        has_spacing or np.allclose([own.spacing for own in records], first.spacing, _SAME_STEP, 0)
+    is_grid = all(record.spacing is not None for record in records) and (
+        has_spacing
+        or np.allclose([record.spacing for record in records], first.spacing, _SAME_STEP, 0)
     )
     if not is_grid and first.spacing is not None and first.ndim > 1:
         raise ValueError("y's records are fields with different spacings. Pass their points as x=.")
     check_grid("y, with its records padded to one shape,", len(records) * math.prod(shape), "")
     joined = dataclasses.replace(
         first,
-        values=_stacked([1.0 * own.values for own in records], shape, constant_values=np.nan),
-        dtype=np.result_type(*{own.dtype for own in records}),
+        values=_pad_and_join(
+            [1.0 * record.values for record in records], shape, constant_values=np.nan
+        ),
+        dtype=np.result_type(*{record.dtype for record in records}),
         reversed_axes=(),
         coordinates=first.coordinates[-1:] * first.has_channels,
         records=len(records),
     )
     starts = np.zeros((len(records), first.ndim))
     if is_grid:
-        return joined, starts + [own.origin - first.origin for own in records]
-    places = [points_of(own) for own in records]
-    origin = origin_of(_stacked(places, shape, mode="edge"))
-    if is_concrete(places):
-        # Records may lie further apart than float32 can hold beside the gaps within them.
-        origin = places[0].min(0)
-        starts += [own.min(0) - origin for own in places]
-        places = [own - start for own, start in zip(places, starts, strict=True)]
-    points = _stacked(places, shape, mode="edge")
-    return dataclasses.replace(joined, spacing=None, points=points, origin=origin), starts
+        return joined, starts + [record.origin - first.origin for record in records]
+    point_sets = [record_points(record) for record in records]
+    origin = origin_of(_pad_and_join(point_sets, shape, mode="edge"))
+    if is_concrete(point_sets):
+        # Move the records to one origin: if they lie far apart, float32 would lose the small
+        # distances within each.
+        origin = point_sets[0].min(0)
+        starts += [points.min(0) - origin for points in point_sets]
+        point_sets = [points - start for points, start in zip(point_sets, starts, strict=True)]
+    all_points = _pad_and_join(point_sets, shape, mode="edge")
+    return dataclasses.replace(joined, spacing=None, points=all_points, origin=origin), starts
 
 
 def _read_list(y: Any, arguments: DataArguments, form: str) -> Joined:
-    records, noise, tables = _read_each(y, arguments)
+    """Read and join records one at a time, so that they may differ in length and coordinates."""
+    records, noise, tables = _read_records(y, arguments)
     first = records[0]
-    shapes = tuple(own.shape for own in records)
+    shapes = tuple(record.shape for record in records)
     shape = tuple(np.max(shapes, 0).tolist())
-    joined, starts = _joined(records, shape, arguments.spacing is not None)
+    joined, starts = _join_records(records, shape, arguments.spacing is not None)
     check_values(joined.values)
     if isinstance(noise, list):
         pairs = zip(noise, records, strict=True)
-        noise = _stacked(
-            [namespace(v).broadcast_to(v, own.values.shape) for v, own in pairs], shape
+        noise = _pad_and_join(
+            [namespace(part).broadcast_to(part, record.values.shape) for part, record in pairs],
+            shape,
         )
     covariates = tables[0]
     if covariates is not None:
-        columns = [flip(own.columns(covariates.names), first.reversed_axes) for own in tables]
-        covariates = covariate_rows(covariates._replace(values=_stacked(columns, shape)), ())
+        columns = [flip(table.columns(covariates.names), first.reversed_axes) for table in tables]
+        covariates = covariate_rows(covariates._replace(values=_pad_and_join(columns, shape)), ())
     return Joined(joined, noise, covariates, first.layout(form, shapes), starts)
 
 
 def _read_stack(
-    found: Unwrapped, arguments: DataArguments, sharded: ShardedRecords | None = None
+    y: Unwrapped, arguments: DataArguments, sharded: ShardedRecords | None = None
 ) -> Joined:
-    """As `_read_list`, for records with the same points, in a few operations on whole arrays."""
-    values = on_host(found.values)
+    """Read and join a stack of records that share their coordinates, with no loop over them."""
+    values = on_host(y.values)
     count = len(values)
-    labels = (part and part[1:] for part in (found.dimensions, found.coordinates))
-    first = Unwrapped(values[0], found.name, *labels)
-    one = read_record(first, arguments.spacing, arguments.x, arguments.expected)
-    turned = tuple(axis + 1 for axis in one.reversed_axes)
+    labels = (part and part[1:] for part in (y.dimensions, y.coordinates))
+    first_y = Unwrapped(values[0], y.name, *labels)
+    first = read_record(first_y, arguments.spacing, arguments.x, arguments.expected)
+    flipped_axes = tuple(axis + 1 for axis in first.reversed_axes)
 
-    def joined(array: Any, is_for_each: bool) -> Any:
+    def end_to_end(array: Any, has_record_axis: bool) -> Any:
         array = on_host(array)
-        if not is_for_each:
+        if not has_record_axis:
             array = namespace(array).broadcast_to(array, (count, *array.shape))
-        return flip(array, turned).reshape(-1, *array.shape[2:])
+        return flip(array, flipped_axes).reshape(-1, *array.shape[2:])
 
     record = dataclasses.replace(
-        one,
-        values=joined(values.reshape(count, *one.values.shape), True),
-        points=None if one.points is None else joined(one.points, False),
+        first,
+        values=end_to_end(values.reshape(count, *first.values.shape), True),
+        points=None if first.points is None else end_to_end(first.points, False),
         reversed_axes=(),
-        coordinates=one.coordinates[-1:] * one.has_channels,
+        coordinates=first.coordinates[-1:] * first.has_channels,
         records=count,
     )
     if sharded is None:
         check_values(record.values)
     noise = arguments.noise
-    given = plain_values("noise", noise)
-    if one.has_sites:
-        given = spread_over_sites(noise, values.shape)
-    if given.shape in {values.shape, (count, *one.shape)}:
-        noise = joined(given.reshape(count, *one.shape, -1), True)
+    variances = plain_values("noise", noise)
+    if first.has_sites:
+        variances = spread_over_sites(noise, values.shape)
+    if variances.shape in {values.shape, (count, *first.shape)}:
+        noise = end_to_end(variances.reshape(count, *first.shape, -1), True)
         noise = namespace(noise).broadcast_to(noise, record.values.shape)
-    elif given.shape not in {(), (one.channels,)}:
-        unmasked = dataclasses.replace(one, values=np.zeros(one.values.shape), reversed_axes=())
-        noise = joined(noise_for(unmasked, noise), False)
+    elif variances.shape not in {(), (first.channels,)}:
+        unmasked = dataclasses.replace(first, values=np.zeros(first.values.shape), reversed_axes=())
+        noise = end_to_end(noise_for(unmasked, noise), False)
     covariates = arguments.covariates
     if covariates is not None:
-        has_axis = np.ndim(covariates) > len(one.shape)
-        is_own = _which_are_for_each(arguments, [one.shape[0]] * count, one.channels)
-        is_for_each = has_axis and is_own["covariates"]
-        rows = covariates_of(one, covariates, (count,) * is_for_each)
-        covariates = covariate_rows(rows._replace(values=joined(rows.values, is_for_each)), ())
+        has_axis = np.ndim(covariates) > len(first.shape)
+        is_per_record = _which_are_per_record(arguments, [first.shape[0]] * count, first.channels)
+        has_record_axis = has_axis and is_per_record["covariates"]
+        rows = covariates_of(first, covariates, (count,) * has_record_axis)
+        covariates = covariate_rows(
+            rows._replace(values=end_to_end(rows.values, has_record_axis)), ()
+        )
     total = count if sharded is None else len(sharded.values)
-    layout = one.layout(STACK, (one.shape,) * total)
-    return Joined(record, noise, covariates, layout, np.zeros((count, one.ndim)), sharded)
+    layout = first.layout(STACK, (first.shape,) * total)
+    return Joined(record, noise, covariates, layout, np.zeros((count, first.ndim)), sharded)
 
 
 def _read_sharded(sharded: ShardedRecords, arguments: DataArguments) -> Joined:
-    """A sample of the records, which refers to all."""
+    """Read a sample of records that are split between devices, keeping a reference to them all."""
     counts, infinite = sharded.count_values()
     if is_known_true(infinite):
         check_values(np.array(np.inf))
@@ -245,36 +269,41 @@ def _check_trials(shape: tuple[int, ...], channels: int | None) -> None:
 
 
 def join_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) -> Joined:
-    """Independent records, from a list or a stack."""
+    """Read independent records from a list or a stacked array, and join them end to end.
+
+    If `may_stay_sharded`, a stack that is split between devices can stay there, and only a sample
+    of its records is read.
+    """
     if isinstance(y, list | tuple):
         return _read_list(y, arguments, LIST)
-    found = unwrap("y", y, is_placed=False)
-    shape = found.values.shape
+    unwrapped = unwrap("y", y, is_placed=False)
+    shape = unwrapped.values.shape
     if len(shape) < 2 or not math.prod(shape):
         raise ValueError(
             f"With replicates=True, y's first axis holds the records, but its shape is {shape}."
         )
     expected = arguments.expected
     is_series = expected.ndim in {None, 1} and np.size(arguments.spacing) == 1
-    if len(shape) == 3 and is_series and found.coordinates is None and not expected.has_sites:
+    if len(shape) == 3 and is_series and unwrapped.coordinates is None and not expected.has_sites:
         _check_trials(shape, expected.channels)
-    coordinates = found.coordinates or ()
+    coordinates = unwrapped.coordinates or ()
     for name in _PER_RECORD:
         times = (only_times(arguments.x),) * (name == "covariates")
-        check_labels(name, getattr(arguments, name), coordinates + times, found.dimensions)
+        check_labels(name, getattr(arguments, name), coordinates + times, unwrapped.dimensions)
     channels = shape[-1] if len(shape) > 2 else 1
-    is_own = _which_are_for_each(arguments, [shape[1]] * shape[0], channels)
-    sharded = ShardedRecords.of(y) if may_stay_sharded and not any(is_own.values()) else None
+    is_per_record = _which_are_per_record(arguments, [shape[1]] * shape[0], channels)
+    sharded = ShardedRecords.of(y) if may_stay_sharded and not any(is_per_record.values()) else None
     if sharded is not None:
         return _read_sharded(sharded, arguments)
-    if not (is_traced(found.values) or is_concrete(found.values)):
+    if not (is_traced(unwrapped.values) or is_concrete(unwrapped.values)):
         raise ValueError(
             "y is split between processes. It must then be split along its first axis, its records "
-            "must share x, noise and covariates, and robust and the Whittle methods are not open."
+            "must share x, noise and covariates, and robust and the Whittle methods cannot be used."
         )
     is_listed = any(
-        is_own[name] and isinstance(getattr(arguments, name), list | tuple) for name in _PER_RECORD
+        is_per_record[name] and isinstance(getattr(arguments, name), list | tuple)
+        for name in _PER_RECORD
     )
-    if is_own["x"] or is_listed:
+    if is_per_record["x"] or is_listed:
         return _read_list(y, arguments, STACK)
-    return _read_stack(found, arguments)
+    return _read_stack(unwrapped, arguments)

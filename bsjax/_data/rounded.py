@@ -1,7 +1,7 @@
-"""Even grids whose labels were written with too few digits, as a text file leaves them.
+"""Recognising an even grid whose labels were rounded, as when written to a text file.
 
-Labels v_i are such a grid if some line a + b·i passes within half a last digit of every one. Jitter
-beyond that digit leaves no such line.
+Labels v_i are such a grid if some line a + b·i passes within half a last digit of every label.
+Times that are really irregular by more than that digit leave no such line.
 """
 
 from typing import NamedTuple
@@ -9,27 +9,33 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-_FEWEST_LABELS = 8
-_DIGIT_SLACK = 1e-3  # of a last digit, for labels that have been through other units
-# The least step, in last digits. Below these, exact labels with gaps would pass for rounded ones:
-# two values out of three, or for whole numbers two days in each week.
+_FEWEST_LABELS = 8  # fewer uneven labels could fit a rounded grid by chance
+_DIGIT_SLACK = 1e-3  # in last digits; it allows for the error of converting labels between units
+# The smallest step, in last digits, for fractional labels and for whole ones. With a smaller step,
+# exact labels with regular gaps would pass for rounded ones: two values out of every three, or two
+# days in each week.
 _LEAST_STEP, _LEAST_WHOLE_STEP = 1.55, 3.6
-# Under this step, one odd interval is a real break. Rounding shows in several long and short ones.
+# With a step of fewer last digits than the first number, one odd interval is a real break in the
+# data. Rounding must then show in at least the second number of both long and short intervals.
 _FINE_STEP, _FEWEST_ODD_STEPS = 16, 4
-# Rounded steps differ by one digit. Two would need every label to be a tie, and are really uneven.
+# Rounded intervals differ by at most one last digit, or by two if labels are exact ties. So
+# intervals that differ by two are taken as really uneven.
 _WIDEST_SPREAD = 1.75
-_SLOPE_HALVINGS = 50
+_SLOPE_HALVINGS = 50  # bisection steps, which reach about the precision of float64
 
 
 class Rounding(NamedTuple):
-    """The grid that an axis's labels stand for."""
+    """The even grid behind an axis's rounded labels: its true step, and how they were rounded."""
 
     step: float  # in the unit of the coordinates; negative if they fall
-    digit: float  # the worth of the labels' last one, in the unit that they were written in
-    scale: float  # how many of that unit make one of the coordinates': for days, it is seconds
+    digit: float  # the place value of the labels' last digit, such as 0.01, in their written unit
+    scale: float  # written units per unit of the coordinates: 86,400 for days written in seconds
 
     def restored(self, labels: Float[np.ndarray, "t"], start: float) -> Float[np.ndarray, "t"]:
-        """The points of the grid through `start`, if all of these are its rounded labels."""
+        """Snap rounded labels to the exact points of the grid that passes through `start`.
+
+        The labels are returned unchanged unless all of them look like rounded points of that grid.
+        """
         points = start + self.step * np.round((labels - start) / self.step)
         written = self.scale * labels
         noise = float_noise(written)
@@ -41,16 +47,19 @@ class Rounding(NamedTuple):
 
 
 def float_noise(labels: Float[np.ndarray, "n"]) -> float:
-    """How far floating point may have moved labels, which is further if float32 holds them all."""
+    """Bound the labels' floating-point error. Fractions that float32 holds get float32's error."""
     with np.errstate(over="ignore"):
         is_single = np.array_equal(labels, labels.astype(np.float32)) and np.any(labels % 1)
     return float(np.finfo(np.float32 if is_single else np.float64).eps * abs(labels).max(initial=0))
 
 
-def _coarsest(
+def _coarsest_digits(
     labels: Float[np.ndarray, "n"], digits: Float[np.ndarray, "#n"], noise: float
 ) -> Float[np.ndarray, "#n"] | None:
-    """These digits over the least power of ten that makes each label a multiple of its own."""
+    """Divide the place values `digits` by 10 until each label is a multiple of its place value.
+
+    Returns None if they first sink to the level of the floating-point error `noise`.
+    """
     while digits.max() > 4 * noise:
         errors = abs(labels - digits * np.round(labels / digits))
         if np.all(errors <= _DIGIT_SLACK * digits + noise):
@@ -60,20 +69,26 @@ def _coarsest(
 
 
 def _last_digits(labels: Float[np.ndarray, "n"], noise: float) -> Float[np.ndarray, "n"] | None:
-    """What each label's is worth, at most one: by fixed decimals, or by significant digits."""
-    decimals = _coarsest(labels, np.ones(1), noise)
-    least = 0.0 if decimals is None else decimals[0]
+    """Return the place value of each label's last written digit, at most 1, or None if unrounded.
+
+    The labels may have a fixed number of decimals or a fixed number of significant digits.
+    """
+    decimals = _coarsest_digits(labels, np.ones(1), noise)
+    finest = 0.0 if decimals is None else decimals[0]
     leading = 10 ** np.floor(np.log10(np.where(labels == 0, np.finfo(float).eps, abs(labels))))
-    significant = _coarsest(labels, leading, noise)
+    significant = _coarsest_digits(labels, leading, noise)
     if decimals is None and significant is None:
         return None
-    return np.clip(0 * labels if significant is None else significant, least, 1)
+    return np.clip(0 * labels if significant is None else significant, finest, 1)
 
 
-def _overlap(
+def _intercept_range(
     lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"], line: Float[np.ndarray, "n"]
 ) -> tuple[float, float, bool]:
-    """The least and greatest intercept between the bounds, and whether a steeper line has more."""
+    """Find the range of constants that, added to `line`, keep it between `lower` and `upper`.
+
+    Returns the least, the greatest, and whether a steeper line would have a wider range.
+    """
     floor, ceiling = np.argmax(lower - line), np.argmin(upper - line)
     return lower[floor] - line[floor], upper[ceiling] - line[ceiling], bool(floor > ceiling)
 
@@ -81,36 +96,49 @@ def _overlap(
 def _line_between(
     lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"], cells: Int[np.ndarray, "n"]
 ) -> tuple[float, float, float] | None:
-    """A slope and the range of its intercepts. A round rate or step is preferred, as 256 Hz is."""
-    least = (lower[-1] - upper[0]) / cells[-1]
-    most = (upper[-1] - lower[0]) / cells[-1]
-    for _ in range(_SLOPE_HALVINGS):  # the room for the intercept is concave in the slope
-        best = (least + most) / 2
-        least, most = (best, most) if _overlap(lower, upper, best * cells)[2] else (least, best)
+    """Find a line over `cells` that passes between `lower` and `upper`, or return None.
+
+    Returns its slope and its least and greatest intercept. A slope that is a round step or a round
+    rate, such as 256 Hz, is preferred.
+    """
+    low_slope = (lower[-1] - upper[0]) / cells[-1]
+    high_slope = (upper[-1] - lower[0]) / cells[-1]
+    for _ in range(_SLOPE_HALVINGS):  # the width of the intercepts' range is concave in the slope
+        best = (low_slope + high_slope) / 2
+        low_slope, high_slope = (
+            (best, high_slope)
+            if _intercept_range(lower, upper, best * cells)[2]
+            else (low_slope, best)
+        )
     for decimals in range(17):
         for slope in (1 / float(f"{1 / best:.{decimals}e}"), float(f"{best:.{decimals}e}")):
-            first, last, _ = _overlap(lower, upper, slope * cells)
+            first, last, _ = _intercept_range(lower, upper, slope * cells)
             if first <= last:
                 return slope, first, last
     return None
 
 
 def _shows_rounding(steps: Float[np.ndarray, "n"], digit: float) -> bool:
-    """Whether rounding to this digit explains uneven steps better than gaps or breaks do."""
+    """Return whether rounding labels to `digit` explains their uneven steps better than gaps do."""
     if np.ptp(steps) > _WIDEST_SPREAD * digit:
         return False
-    size = abs(steps.mean()) / digit
-    odd = min((steps < steps.mean()).sum(), (steps > steps.mean()).sum())
-    least = _LEAST_WHOLE_STEP if digit == 1 else _LEAST_STEP
-    return bool(size >= _FINE_STEP or (size >= least and odd >= _FEWEST_ODD_STEPS))
+    step_in_digits = abs(steps.mean()) / digit
+    odd_count = min((steps < steps.mean()).sum(), (steps > steps.mean()).sum())
+    least_step = _LEAST_WHOLE_STEP if digit == 1 else _LEAST_STEP
+    return bool(
+        step_in_digits >= _FINE_STEP
+        or (step_in_digits >= least_step and odd_count >= _FEWEST_ODD_STEPS)
+    )
 
 
 def rounded_grid(
     values: np.ndarray, scale: float = 1.0, cells: Int[np.ndarray, "n"] | None = None
 ) -> tuple[Rounding, float] | None:
-    """The grid of which uneven `values` are the rounded labels, and its lowest point, or None.
+    """Find the even grid whose rounded labels are the uneven `values`, or return None.
 
-    If some points of the grid are absent, `cells` has the number of each rising label's point.
+    Returns the grid's `Rounding` and its lowest point. `scale` converts the values to the unit that
+    they were written in. If some points are absent, `cells` gives each value's index on the grid,
+    and the values must rise.
     """
     cells = np.arange(len(values)) if cells is None else cells
     labels = scale * values.astype(np.float64)
@@ -122,14 +150,14 @@ def rounded_grid(
     digits = _last_digits(labels, noise) if np.isfinite(noise) else None
     if digits is None:
         return None
-    # A last label such as 10.0 hides its digits, but the steps show them.
+    # A label such as 10.0 hides how many digits were written, but the spread of the steps shows it.
     digit = float(min(digits.max(), 10 ** np.round(np.log10(max(np.ptp(steps), noise)))))
     if not _shows_rounding(steps, digit):
         return None
     rising = slice(None, None, int(np.sign(steps[0])))
     lowest = labels.min()
-    reach = np.minimum(digits, digit) * (0.5 + _DIGIT_SLACK) + noise
-    lower, upper = ((labels - lowest + side * reach)[rising] for side in (-1, 1))
+    tolerance = np.minimum(digits, digit) * (0.5 + _DIGIT_SLACK) + noise
+    lower, upper = ((labels - lowest + side * tolerance)[rising] for side in (-1, 1))
     line = _line_between(lower, upper, cells)
     if line is None:
         return None

@@ -1,4 +1,8 @@
-"""Stations on a grid in time, as points whose rows run through all the sites at each time."""
+"""Reading stations: series at fixed sites that share evenly spaced times.
+
+They are first read as one series with a channel for each site. Then they become points in time and
+space, whose rows run through all the sites at each time.
+"""
 
 import dataclasses
 from typing import Any
@@ -11,7 +15,7 @@ from bsjax._data.containers import Labels
 from bsjax._data.geometry.stations import Stations, in_rows
 from bsjax._data.lattice import on_lattice
 from bsjax._data.locations import read_own_points
-from bsjax._data.matching import check_axis, other_names, row_index
+from bsjax._data.matching import check_axis, row_index, text_coordinates
 from bsjax._data.mistakes import check_no_counter
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
@@ -29,7 +33,7 @@ _AS_POINTS = "Pass one row of x for each value, with its time and its place, and
 
 
 def _check_series(series: Record) -> None:
-    """Raise unless records with a channel for each site are on a grid, and within the limits."""
+    """Raise unless the stations' times are a grid, with enough times and an allowed site count."""
     if series.spacing is None:
         raise ValueError(
             "With sites, y's times must be evenly spaced but for gaps, with one row for each. "
@@ -45,12 +49,12 @@ def _check_series(series: Record) -> None:
 
 
 def check_every_site(data: Observations) -> None:
-    """Raise for a station whose concrete values say nothing of its noise."""
+    """Raise if a station's concrete values are all missing or constant."""
     if not data.stations or not is_concrete(data.values):
         return
     values = np.where(data.observed, data.values, np.nan)
-    for site, own in enumerate(values.reshape(-1, data.stations).T):
-        seen = own[~np.isnan(own)]
+    for site, site_values in enumerate(values.reshape(-1, data.stations).T):
+        seen = site_values[~np.isnan(site_values)]
         if not len(seen) or (len(seen) >= FEWEST_VALUES and np.all(seen == seen[0])):
             fault = "constant" if len(seen) else "all missing (NaN)"
             name = data.frame.labels.channels[site] or site
@@ -58,8 +62,9 @@ def check_every_site(data: Observations) -> None:
 
 
 def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], Labels]:
-    places, labels = read_own_points(sites, None, "sites")
-    ndim = places.shape[1]
+    """Read the `sites` argument as an (S, E) array of coordinates, with the labels of its axes."""
+    coordinates, labels = read_own_points(sites, None, "sites")
+    ndim = coordinates.shape[1]
     if expected.ndim not in {None, 1 + ndim}:
         raise ValueError(
             f"With sites in {ndim} dimensions, the kernel must have {1 + ndim} axes, of which time "
@@ -68,28 +73,37 @@ def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], L
     names = list(getattr(sites, "columns", [getattr(sites, "name", None)]))
     if ndim == len(names) == 1 and isinstance(names[0], str):
         labels = dataclasses.replace(labels, axes=(names[0],))
-    known = concrete(places)
-    for axis in [] if known is None or len(known) < 2 else np.flatnonzero(np.ptp(known, 0) == 0):
+    host = concrete(coordinates)
+    if host is not None and len(host) > 1 and not np.ptp(host, 0).all():
+        axis = np.ptp(host, 0).argmin()
         raise ValueError(f"sites' column {axis} is constant, so it has no lags. Drop that column.")
-    return places, labels
+    return coordinates, labels
 
 
-def _along_dimensions(value: Any, y: Any) -> Any:
-    """An xarray object spread over the rest of y's dimensions, so that their names place it."""
+def _with_dimensions_of(value: Any, y: Any) -> Any:
+    """Give an xarray argument all of y's dimensions, in y's order, so that it is paired by name.
+
+    Any other argument is returned unchanged.
+    """
     if isinstance(y, list | tuple):
         is_paired = isinstance(value, list | tuple) and len(value) == len(y)
-        return list(map(_along_dimensions, value, y)) if is_paired else value
-    own, dimensions = (getattr(each, "dims", ()) for each in (value, y))
-    if hasattr(value, "data_vars") or not set(own) & set(dimensions):
+        return list(map(_with_dimensions_of, value, y)) if is_paired else value
+    present, dimensions = (getattr(array, "dims", ()) for array in (value, y))
+    if hasattr(value, "data_vars") or not set(present) & set(dimensions):
         return value
-    lacking = {name: y.sizes[name] for name in dimensions if name not in own}
+    lacking = {name: y.sizes[name] for name in dimensions if name not in present}
     return (
         value.drop_vars(lacking, errors="ignore").expand_dims(lacking).transpose(*dimensions, ...)
     )
 
 
-def _at_points(joined: Joined, places: Float[Either, "S E"], named: Labels) -> Joined:
-    """With a row for each value, in place of a channel for each site. It drops the noise."""
+def _sites_as_points(
+    joined: Joined, coordinates: Float[Either, "S E"], site_labels: Labels
+) -> Joined:
+    """Turn a series with a channel per site into one channel at points in time and space.
+
+    The noise is reset to zero, for `as_stations` to set.
+    """
     series = joined.record
     labels = series.labels
     steps = np.tile(np.arange(len(series.values) // series.records), series.records)
@@ -97,34 +111,39 @@ def _at_points(joined: Joined, places: Float[Either, "S E"], named: Labels) -> J
         series,
         values=series.values.reshape(-1, 1),
         spacing=None,
-        points=in_rows(series.origin + series.spacing * steps, places),
-        origin=namespace(series.origin, places).concatenate([series.origin, origin_of(places)]),
+        points=in_rows(series.origin + series.spacing * steps, coordinates),
+        origin=namespace(series.origin, coordinates).concatenate(
+            [series.origin, origin_of(coordinates)]
+        ),
         has_channels=False,
         labels=dataclasses.replace(
-            labels, axes=labels.axes + named.axes, clocks=labels.clocks + named.clocks
+            labels, axes=labels.axes + site_labels.axes, clocks=labels.clocks + site_labels.clocks
         ),
     )
-    shapes = tuple((*shape, len(places)) for shape in joined.layout.shapes)
+    shapes = tuple((*shape, len(coordinates)) for shape in joined.layout.shapes)
     return joined._replace(
         record=record,
         noise=0.0,
         layout=dataclasses.replace(joined.layout, shapes=shapes, has_channels=False),
-        starts=np.pad(joined.starts, [(0, 0), (0, places.shape[1])]),
+        starts=np.pad(joined.starts, [(0, 0), (0, coordinates.shape[1])]),
     )
 
 
 def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool) -> Observations:
-    """For y of shape (times, sites), or records of that. Its labels name the sites as channels."""
+    """Read y of shape (times, sites), or replicates of that shape, as `Observations` of stations.
+
+    The sites' names are kept as the labels of the channels.
+    """
     if arguments.x is not None:
         raise ValueError(
-            f"With sites, y's rows are evenly spaced times, so x has no place. {_AS_POINTS}"
+            f"With sites, x has no place, because y's rows are evenly spaced times. {_AS_POINTS}"
         )
-    places, named = _read_sites(sites, arguments.expected)
-    expected = arguments.expected._replace(ndim=1, channels=len(places), has_sites=True)
+    coordinates, site_labels = _read_sites(sites, arguments.expected)
+    expected = arguments.expected._replace(ndim=1, channels=len(coordinates), has_sites=True)
     is_by_site = getattr(arguments.noise, "dims", None) == tuple(getattr(y, "dims", ()))[-1:]
     as_series = arguments._replace(
-        noise=arguments.noise if is_by_site else _along_dimensions(arguments.noise, y),
-        covariates=_along_dimensions(arguments.covariates, y),
+        noise=arguments.noise if is_by_site else _with_dimensions_of(arguments.noise, y),
+        covariates=_with_dimensions_of(arguments.covariates, y),
         expected=expected,
     )
     joined = join_replicates(y, as_series, False) if replicates else read_single(y, as_series)
@@ -132,21 +151,25 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
     joined = on_lattice(joined)
     series = joined.record
     _check_series(series)
-    for labels in other_names(sites, 0)[:1] if not len(row_index(sites)) else [row_index(sites)]:
-        check_axis("sites", labels, series.coordinates[-1:] + other_names(y, -1), "y")
+    for labels in [row_index(sites)] if len(row_index(sites)) else text_coordinates(sites, 0)[:1]:
+        check_axis("sites", labels, series.coordinates[-1:] + text_coordinates(y, -1), "y")
     means = read_level(arguments.mean, series)
     noise = noise_for(series, joined.noise)
-    shared = arguments._replace(mean=None if arguments.mean is None else means.mean())
-    data = as_observations(_at_points(joined, places, named), shared).with_frame(
+    with_shared_mean = arguments._replace(mean=None if arguments.mean is None else means.mean())
+    at_points = _sites_as_points(joined, coordinates, site_labels)
+    data = as_observations(at_points, with_shared_mean).with_frame(
         site_means=SiteMeans(means - means.mean()),
         wrapping=Wrapping.of(y, series.labels, joined.layout, arguments.spacing, None),
     )
-    known = noise if noise.ndim == 1 else noise.reshape(-1, 1)
-    return as_stations(data, len(places), known).replace(is_alike=data.records == 1)
+    noise = noise if noise.ndim == 1 else noise.reshape(-1, 1)
+    return as_stations(data, len(coordinates), noise).replace(is_alike=data.records == 1)
 
 
 def as_stations(data: Observations, count: int, noise: Float[Either, "..."]) -> Observations:
-    """Points whose rows run through `count` sites, as stations with this known noise."""
+    """Mark observations whose rows cycle through `count` sites as stations, with this known noise.
+
+    Each site becomes a noise group, which can have an estimated variance of its own.
+    """
     sites = np.arange(len(data.values), dtype=np.int32)[:, None] % count
     geometry = Stations(data.geometry.coordinates, count)
     return data.replace(geometry=geometry, noise=Noise(noise, groups=sites))

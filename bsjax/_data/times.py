@@ -1,4 +1,4 @@
-"""Dates and time spans, from whichever library, as instants with a zone or a calendar."""
+"""Reading dates and durations from NumPy, pandas, xarray, polars, Arrow, cftime or `datetime`."""
 
 import datetime
 import re
@@ -13,19 +13,20 @@ _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _DAY = np.timedelta64(1, "D")
 # Differences of nanoseconds overflow from 292 years on.
 _LONGEST_IN_NANOSECONDS = 100_000 * _DAY
-_MOST_MICROSECONDS = 2**63 // 1000  # that can be counted in nanoseconds
+_MOST_MICROSECONDS = 2**63 // 1000  # more would overflow int64 when converted to nanoseconds
+_MIDNIGHT = {"hour": 0, "minute": 0, "second": 0, "microsecond": 0}
 UTC = "UTC"
-UNNAMED = "unnamed"
+UNNAMED = "unnamed"  # stands for a time zone whose name cannot be found
 
 
 class Workdays(NamedTuple):
-    """The days on which a business is open."""
+    """A business calendar: the weekdays on which a business is open, and its holidays."""
 
-    weekmask: tuple[bool, ...]  # from Monday
+    weekmask: tuple[bool, ...]  # whether it is open on each weekday, from Monday
     holidays: tuple[int, ...]  # in days since 1970
 
-    def counted(self, days: np.ndarray) -> np.ndarray:
-        """Days since 1970 as business days. Closed days are spread between the open ones."""
+    def business_days(self, days: np.ndarray) -> np.ndarray:
+        """Convert days since 1970 to business days. Closed days fall between the open ones."""
         calendar = np.busdaycalendar(self.weekmask, np.array(self.holidays, "M8[D]"))
         dates = np.floor(np.nan_to_num(days)).astype(np.int64).astype("M8[D]")
         opened = np.busday_offset(dates, 0, "backward", busdaycal=calendar)
@@ -35,32 +36,32 @@ class Workdays(NamedTuple):
 
 
 class Times(NamedTuple):
-    """datetime64 or timedelta64 values, in UTC if there is a zone; or dates of another calendar."""
+    """An array of dates or durations in one form, whichever library they came from.
+
+    The values are datetime64, in UTC if there is a zone; timedelta64; or cftime dates.
+    """
 
     values: np.ndarray
     zone: str | None = None  # a name such as "Europe/Paris", an offset such as "+0530", or UNNAMED
-    calendar: str | None = None  # cftime's name for it
+    calendar: str | None = None  # cftime's name for the calendar, if the values are cftime dates
     are_periods: bool = False  # whether each is the start of a pandas period
     workdays: Workdays | None = None  # if they came from an index that steps by business days
 
     @property
     def is_span(self) -> bool:
-        """Whether they are durations."""
+        """Whether the values are durations and not dates."""
         return self.values.dtype.kind == "m"
 
-    def are(self, other: "Times") -> bool:
-        """Whether both hold the same instants, or the same readings if one has no zone."""
+    def same_as(self, other: "Times") -> bool:
+        """Return whether both hold the same times, comparing local times if one has no zone."""
         if (self.calendar, self.is_span) != (other.calendar, other.is_span):
             return False
-        first = self
-        second = other
-        if None in {self.zone, other.zone}:
-            first = self.on_wall(self.zone)
-            second = other.on_wall(other.zone)
+        is_local = None in {self.zone, other.zone}
+        first, second = (t.on_wall(t.zone) if is_local else t for t in (self, other))
         return bool(np.all(first.values.ravel() == second.values.ravel()))
 
     def on_wall(self, zone: str | None) -> "Times":
-        """As the clocks of this zone show them, and so without a zone."""
+        """Convert to the local time of `zone`, and drop the zone. Times without one are kept."""
         if self.zone is None or zone in {None, UTC, UNNAMED}:
             return self._replace(zone=None)
         assert zone is not None
@@ -75,7 +76,7 @@ class Times(NamedTuple):
             )
             return np.array([t and t.astimezone(rules).utcoffset() for t in moments], "m8[s]")
 
-        # Only the days on which the clocks change are looked up for each value.
+        # Offsets are looked up once per day, and per value only on days when the offset changes.
         flat = self.values.ravel()
         days, day = np.unique(flat.astype("M8[D]"), return_inverse=True)
         shifts = offsets(days)[day]
@@ -84,19 +85,22 @@ class Times(NamedTuple):
         return Times((flat + shifts).reshape(self.values.shape))
 
     def days(self, epoch: int = 0) -> np.ndarray:
-        """Since so many days after the start of 1970, or for spans after zero."""
+        """Return the times as float days since `epoch`, which is a number of days after 1970.
+
+        Durations are counted from zero in place of 1970. NaT becomes NaN.
+        """
         if self.calendar is None:
             # Whole days are split off first: a distant epoch need not fit the values' own unit.
             ticks_in_day = _DAY // np.array(1, f"m8[{np.datetime_data(self.values.dtype)[0]}]")
             whole, ticks = np.divmod(self.values.astype(np.int64), ticks_in_day)
-            is_before = whole < epoch  # then counted backward, so a short span keeps its digits
+            is_before = whole < epoch  # counted backward, so that a short span keeps its digits
             days = whole - epoch + is_before + (ticks - is_before * ticks_in_day) / ticks_in_day
             return np.where(np.isnat(self.values), np.nan, days)
         start = self.values.flat[0].replace(year=1970, month=1, day=1, **_MIDNIGHT)
         return ((self.values - start) / datetime.timedelta(1)).astype(float) - epoch
 
     def in_months(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The month, counted from 1970; the days that have passed of it; and its length."""
+        """Return each time's month since 1970, its days into that month, and the month's length."""
         if self.calendar is not None:
 
             def parts(t: Any) -> tuple[float, float, float]:
@@ -105,53 +109,51 @@ class Times(NamedTuple):
 
             return np.vectorize(parts, [float] * 3)(self.values)
         months = self.values.astype("M8[M]")
-        first, following = (
-            own.astype("M8[D]") for own in (months, months + np.timedelta64(1, "M"))
-        )
+        first = months.astype("M8[D]")
+        following = (months + np.timedelta64(1, "M")).astype("M8[D]")
         count = np.where(np.isnat(self.values), np.nan, months.astype(np.int64))
         return count, (self.values - first) / _DAY, (following - first) / _DAY
 
 
-_MIDNIGHT = {"hour": 0, "minute": 0, "second": 0, "microsecond": 0}
-
-
 def _zone_name(zone: Any) -> str:
+    """Return a time zone's IANA name, or its fixed offset such as "+0530", or else `UNNAMED`."""
     name = (
         zone if isinstance(zone, str) else getattr(zone, "key", None) or getattr(zone, "zone", None)
     )
     if name is None and (offset := zone.utcoffset(None)) is not None:
         name = datetime.datetime.now(datetime.timezone(offset)).strftime("%z")
     if name is None:  # dateutil's zones show only the file that they came from
-        found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([\w/+-]+)'\)", repr(zone))
-        name = found[1] if found and found[1] in zoneinfo.available_timezones() else UNNAMED
+        match = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([\w/+-]+)'\)", repr(zone))
+        name = match[1] if match and match[1] in zoneinfo.available_timezones() else UNNAMED
     return UTC if name in {"utc", "Etc/UTC", "+0000", "+00:00"} else name
 
 
-def _safe(values: np.ndarray) -> np.ndarray:
-    """In a unit of fixed length, in which differences cannot overflow."""
+def _in_safe_unit(values: np.ndarray) -> np.ndarray:
+    """Cast times to a unit of fixed length, in which their differences cannot overflow."""
     unit = np.datetime_data(values.dtype)[0]
     kind = values.dtype.kind
     if unit in {"Y", "M"} and kind == "m":
         raise TypeError("Time spans in months or years have no fixed length. Pass plain numbers.")
     unit = "D" if unit in {"Y", "M", "W", "generic"} else unit
     unit = "ns" if unit in {"ps", "fs", "as"} else unit
-    values = values.astype(f"{kind}8[{unit}]", copy=False)  # and no multiple of it, such as 10ms
+    values = values.astype(f"{kind}8[{unit}]", copy=False)  # also converts a unit such as 10ms
     coarse = values[~np.isnat(values)].astype(f"{kind}8[us]") if unit == "ns" else values[None][:0]
     is_long = coarse.size and np.ptp(coarse) > _LONGEST_IN_NANOSECONDS
     return values.astype(coarse.dtype) if is_long else values
 
 
 def _from_objects(array: np.ndarray) -> Times | None:
+    """Read an array of Python, pandas or cftime objects as `Times`; None if they are not times."""
     items = [getattr(item, "start_time", item) for item in array.flat]  # pandas periods
-    known = [item for item in items if item is not None and item == item]
-    if known and hasattr(known[0], "calendar"):
+    present = [item for item in items if item is not None and item == item]
+    if present and hasattr(present[0], "calendar"):
         if len({getattr(item, "calendar", None) for item in items}) > 1:
             raise TypeError("These times are missing in places, or mix calendars. Use only one.")
-        return Times(array, calendar=known[0].calendar)
-    if not known or not all(isinstance(item, _TIME_TYPES) for item in known):
+        return Times(array, calendar=present[0].calendar)
+    if not present or not all(isinstance(item, _TIME_TYPES) for item in present):
         return None
-    spans = {isinstance(item, datetime.timedelta | np.timedelta64) for item in known}
-    zones = [getattr(item, "tzinfo", None) for item in known]
+    spans = {isinstance(item, datetime.timedelta | np.timedelta64) for item in present}
+    zones = [getattr(item, "tzinfo", None) for item in present]
     if len(spans) > 1 or len({zone is None for zone in zones}) > 1:
         raise TypeError(
             "These times mix dates with spans, or times that have a zone with times that have "
@@ -161,7 +163,7 @@ def _from_objects(array: np.ndarray) -> Times | None:
     def plain(item: Any) -> Any:
         if item is None or item != item:
             return None
-        if hasattr(item, "asm8"):  # pandas keeps its nanoseconds so, and gives UTC
+        if hasattr(item, "asm8"):  # a pandas scalar: `asm8` is in UTC, and keeps nanoseconds
             return item.asm8
         has_zone = getattr(item, "tzinfo", None) is not None
         return item.astimezone(datetime.UTC).replace(tzinfo=None) if has_zone else item
@@ -169,35 +171,41 @@ def _from_objects(array: np.ndarray) -> Times | None:
     kind = "m" if spans.pop() else "M"
     instants = list(map(plain, items))
     values = np.array(instants, f"{kind}8[us]")
-    has_fine_digits = any(getattr(own, "dtype", None) == f"{kind}8[ns]" for own in instants)
+    has_fine_digits = any(getattr(instant, "dtype", None) == f"{kind}8[ns]" for instant in instants)
     if (
         has_fine_digits
         and abs(values[~np.isnat(values)].astype(np.int64)).max() < _MOST_MICROSECONDS
     ):
-        values = _safe(np.array(instants, f"{kind}8[ns]"))
+        values = _in_safe_unit(np.array(instants, f"{kind}8[ns]"))
     zone = None if zones[0] is None else _zone_name(zones[0])
     return Times(
         values.reshape(array.shape), zone, are_periods=hasattr(array.flat[0], "start_time")
     )
 
 
-def _has(item: Any, name: str) -> bool:
-    """Whether its class has this. xarray and netCDF show a user's metadata as attributes too."""
+def _class_has(item: Any, name: str) -> bool:
+    """Return whether the class of `item` has this attribute.
+
+    `hasattr` would not do, since xarray and netCDF expose a user's metadata as attributes too.
+    """
     return hasattr(type(item), name)
 
 
 def _as_array(data: Any) -> np.ndarray:
-    """NumPy would cast a list's mixed units to the finest, in which a distant date overflows."""
+    """Convert data to an array, keeping a list of times in mixed units as objects.
+
+    NumPy would cast them to the finest unit, in which a distant date overflows.
+    """
     if isinstance(data, list | tuple):
-        units = {own.dtype for own in data if isinstance(own, np.datetime64 | np.timedelta64)}
+        units = {item.dtype for item in data if isinstance(item, np.datetime64 | np.timedelta64)}
         if len(units) > 1:
             return np.array(data, object)
     return np.asarray(data)
 
 
 def _workdays(index: Any) -> Workdays | None:
-    """The business days that a pandas index says that it steps by."""
-    step: Any = index.freq if _has(index, "freq") else None
+    """Return the business calendar of a pandas index whose `freq` is business days, or None."""
+    step: Any = index.freq if _class_has(index, "freq") else None
     if getattr(step, "rule_code", None) not in {"B", "C"}:
         return None
     calendar = step.calendar or np.busdaycalendar()
@@ -207,9 +215,9 @@ def _workdays(index: Any) -> Workdays | None:
 
 
 def as_times(data: Any) -> Times | None:
-    """None if `data` holds no times."""
+    """Read dates or durations from any container as `Times`. Return None if it holds neither."""
     if (column := tables.time_column(data)) is not None:
-        return Times(_safe(column[0]), column[1] and _zone_name(column[1]))
+        return Times(_in_safe_unit(column[0]), column[1] and _zone_name(column[1]))
     if hasattr(data, "dims") and hasattr(data, "to_index") and data.dtype.kind in "MmO":
         # xarray's `values` would drop the zone.
         data = (
@@ -224,23 +232,27 @@ def as_times(data: Any) -> Times | None:
     accessor = getattr(data, "dt", data) if hasattr(data, "iloc") else data
     zone = None
     workdays = _workdays(data)
-    are_periods = _has(accessor, "start_time")
+    are_periods = _class_has(accessor, "start_time")
     if are_periods:
         data = accessor.start_time
-    elif _has(accessor, "tz") and accessor.tz is not None:
+    elif _class_has(accessor, "tz") and accessor.tz is not None:
         data = accessor.tz_convert(None)
         zone = _zone_name(accessor.tz)
     first = data
     while isinstance(first, list | tuple) and first:
         first = next((item for item in first if item is not None), None)
-    is_one = isinstance(first, _TIME_TYPES) or _has(first, "start_time") or _has(first, "calendar")
+    is_one = (
+        isinstance(first, _TIME_TYPES)
+        or _class_has(first, "start_time")
+        or _class_has(first, "calendar")
+    )
     kind = getattr(getattr(data, "dtype", None), "kind", None)
     if kind not in {"M", "m", "O"} and not (is_one and not hasattr(first, "iloc")):
         return None
     array = _as_array(data)
     if isinstance(data, np.ma.MaskedArray) and kind != "O":
         array = np.where(np.ma.getmaskarray(data), np.array("NaT", array.dtype), array)
-    times = _from_objects(array) if array.dtype.kind == "O" else Times(_safe(array))
+    times = _from_objects(array) if array.dtype.kind == "O" else Times(_in_safe_unit(array))
     return times and times._replace(
         zone=zone or times.zone, are_periods=are_periods or times.are_periods, workdays=workdays
     )
