@@ -12,26 +12,26 @@ from bsjax._data.clocks import Clock
 from bsjax._data.rounded import Rounding
 from bsjax._data.times import as_times
 
-# The attributes by which netCDF says that stored numbers are not yet the values.
+# netCDF attributes which show that a variable's stored numbers must still be masked or scaled.
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """The names that came with the data. An entry is None where there was none."""
+    """The names of the data's channels and axes, and each axis's `Clock`. None means absent."""
 
     channels: tuple[str | None, ...]
     axes: tuple[str | None, ...]
     clocks: tuple[Clock | None, ...]  # for the axes that hold times
-    roundings: tuple[tuple[int, Rounding], ...] = ()  # of the axes whose labels were rounded
+    roundings: tuple[tuple[int, Rounding], ...] = ()  # (axis, rounding), for rounded labels
 
     def of_axes(self, axes: slice) -> "Labels":
-        """The names and the clocks of some axes alone."""
+        """Return labels with the names and clocks of these axes only, and no roundings."""
         return Labels(self.channels, self.axes[axes], self.clocks[axes])
 
     @property
     def clock(self) -> Clock | None:
-        """The first axis's."""
+        """The `Clock` of the first axis, or None if that axis holds no times."""
         return self.clocks[0]
 
     @property
@@ -40,26 +40,26 @@ class Labels:
         return tuple(clock and clock.unit for clock in self.clocks)
 
     def roundings_in_words(self) -> str:
-        """For a summary. Empty if no axis was read so."""
+        """Return a summary's note on the axes whose rounded labels were read as even, or ""."""
         digits = [
-            f"{own.digit:g}"
+            f"{rounding.digit:g}"
             + " s" * (self.clocks[axis] is not None)
             + f" on axis {axis}" * (len(self.axes) > 1)
-            for axis, own in self.roundings
+            for axis, rounding in self.roundings
         ]
         return f"read as even, from an index rounded to {' and '.join(digits)}" if digits else ""
 
 
 @dataclasses.dataclass(frozen=True)
 class Unindexed:
-    """The numeric coordinates along an xarray dimension that has no index."""
+    """Stands in for the missing index of an xarray dimension, and names its numeric coordinates."""
 
     names: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Unwrapped:
-    """An array, and what its container said about each of its dimensions."""
+    """A plain array, with the name, dimension names and coordinates that its container had."""
 
     values: Any
     name: str | None = None
@@ -67,15 +67,14 @@ class Unwrapped:
     coordinates: tuple[Any, ...] | None = None  # None for a dimension that has none
 
 
-def _text(label: Any) -> str | None:
+def _text_or_none(label: Any) -> str | None:
     return None if label is None else str(label)
 
 
 def plain_values(name: str, data: Any) -> Any:
-    """The numbers in `data`, with NaN for each entry that it marks as missing."""
+    """Return the numbers in any container as an array, with NaN for each missing entry."""
     if (frame := tables.wrapped(data)) is not None:
-        own = [tables.numbers(name, column) for column in tables.columns(frame)]
-        return np.stack(own, 1) if len(frame.shape) > 1 else own[0]
+        return _unwrap_frame(name, frame, is_placed=False).values
     if hasattr(data, "ncattrs"):  # a netCDF variable has its mask only when it is sliced
         data = data[...]
     if isinstance(data, np.ma.MaskedArray):
@@ -87,14 +86,14 @@ def plain_values(name: str, data: Any) -> Any:
         raise TypeError(f"{name} is an xarray Dataset; pass one of its variables.")
     if hasattr(data, "dims"):
         data = _decoded_xarray(data).values
-    if isinstance(data, list | tuple) and _marks_gaps(data):
+    if isinstance(data, list | tuple) and _has_missing_marker(data):
         data = _with_nan(name, data)
     data = numbers_among_objects(data) if getattr(data, "dtype", None) == np.dtype("O") else data
     return numeric(name, data, allow_complex=True)
 
 
 def numbers_among_objects(array: np.ndarray) -> np.ndarray:
-    """An array of objects as floats, if all are numbers or missing. Text stays as it is."""
+    """Convert an object array of numbers, None and NA to floats. Other arrays are unchanged."""
     kinds = set(map(type, array.flat)) if array.dtype.kind == "O" else set()
     present = {kind for kind in kinds if kind.__name__ not in {"NoneType", "NAType"}}
     if not present or not all(issubclass(kind, numbers.Number | np.bool_) for kind in present):
@@ -105,7 +104,8 @@ def numbers_among_objects(array: np.ndarray) -> np.ndarray:
 
 
 def _pandas_numbers(name: str, data: Any) -> np.ndarray:
-    floats = []
+    """Return a Series or DataFrame as a real or complex array. Raise for a non-numeric column."""
+    float_dtypes = []
     for label, column in data.items() if data.ndim == 2 else [(data.name, data)]:
         dtype = column.dtype
         dtype = numbers_among_objects(column.to_numpy()).dtype if dtype == "O" else dtype
@@ -115,62 +115,70 @@ def _pandas_numbers(name: str, data: Any) -> np.ndarray:
                 f"{dtype}. Drop it, convert it, or make it the index."
             )
         dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
-        floats.append(dtype if dtype.kind in "fc" else float)
+        float_dtypes.append(dtype if dtype.kind in "fc" else float)
     has_objects = np.any(data.dtypes == "O")
-    dtype = np.result_type(np.float32, *floats)
+    dtype = np.result_type(np.float32, *float_dtypes)
     values = data.to_numpy(dtype=object if has_objects else dtype, na_value=np.nan)
     return numeric(name, values.astype(dtype, copy=False), allow_complex=True)
 
 
 def _decoded_xarray(data: Any) -> Any:
-    """A variable with its fill value and scale applied, if it was opened without that."""
+    """Apply a DataArray's netCDF fill value, scale and offset, if they are not yet applied."""
     if _PACKING.isdisjoint(data.attrs):
         return data
     import xarray
 
-    alone = xarray.Dataset({"values": (data.dims, data.data, dict(data.attrs))})
-    return xarray.decode_cf(alone, decode_times=False, decode_timedelta=False)["values"]
+    dataset = xarray.Dataset({"values": (data.dims, data.data, dict(data.attrs))})
+    return xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False)["values"]
 
 
-def _marks_gaps(item: Any) -> bool:
+def _has_missing_marker(item: Any) -> bool:
+    """Return whether `item`, or any entry nested in it, is None, pandas' NA or a masked array."""
     if isinstance(item, list | tuple):
-        return any(map(_marks_gaps, item))
+        return any(map(_has_missing_marker, item))
     return item is None or isinstance(item, np.ma.MaskedArray) or type(item).__name__ == "NAType"
 
 
 def _with_nan(name: str, item: Any) -> Any:
+    """Convert nested lists to an array, with NaN for None, pandas' NA and masked entries."""
     if isinstance(item, list | tuple):
-        return numeric(name, [_with_nan(name, each) for each in item], allow_complex=True)
+        return numeric(name, [_with_nan(name, entry) for entry in item], allow_complex=True)
     if isinstance(item, np.ma.MaskedArray):
         return plain_values(name, item)
-    return np.nan if _marks_gaps(item) else item
+    return np.nan if _has_missing_marker(item) else item
 
 
 def placing_coordinate(data: Any, dimension: Any) -> Any:
-    """What places an xarray dimension: its own coordinate, or else times that run along it.
+    """Return the coordinate that gives the positions along an xarray dimension, as an index.
 
-    Whole numbers and text only name the rows, so times take precedence over them.
+    That is usually the dimension's index. But whole numbers and text may only name the rows, so
+    another coordinate that holds times takes precedence over them. A dimension without an index or
+    times gives `Unindexed` if it has numeric coordinates, and otherwise None.
     """
-    along = {str(name): own for name, own in data.coords.items() if own.dims == (dimension,)}
+    along = {str(name): array for name, array in data.coords.items() if array.dims == (dimension,)}
     index: Any = along.pop(str(dimension)).to_index() if str(dimension) in along else None
-    counts_rows = index is None or np.array_equal(index, np.arange(len(index)))
-    if not counts_rows and (index.dtype.kind == "f" or as_times(index) is not None):
+    is_row_numbers = index is None or np.array_equal(index, np.arange(len(index)))
+    if not is_row_numbers and (index.dtype.kind == "f" or as_times(index) is not None):
         return index
     for name, values in along.items():
-        is_called_time = counts_rows and name.lower() == "time" and values.dtype.kind in "iuf"
+        is_called_time = is_row_numbers and name.lower() == "time" and values.dtype.kind in "iuf"
         if is_called_time or as_times(values) is not None:
             return values.to_index()
-    numbered = tuple(name for name, values in along.items() if values.dtype.kind in "iuf")
-    return Unindexed(numbered) if index is None and numbered else index
+    numeric_names = tuple(name for name, values in along.items() if values.dtype.kind in "iuf")
+    return Unindexed(numeric_names) if index is None and numeric_names else index
 
 
 def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
-    """A frame without an index is placed by its one column of times, if it has one."""
+    """Split a narwhals series or table into its numbers, names and coordinates.
+
+    Such a table has no index. If `is_placed`, a single column of times serves as one.
+    """
     if len(frame.shape) == 1:
         return Unwrapped(tables.numbers(name, frame), frame.name or None)
-    times = [column for column in tables.columns(frame) if column.dtype.is_temporal()]
-    index = times[0] if is_placed and len(times) == 1 and frame.shape[1] > 1 else None
-    kept = [own for own in tables.columns(frame) if index is None or own.name != index.name]
+    columns = tables.columns(frame)
+    times = [column for column in columns if column.dtype.is_temporal()]
+    index = times[0] if is_placed and len(times) == 1 and len(columns) > 1 else None
+    kept = [column for column in columns if index is None or column.name != index.name]
     values = np.stack([tables.numbers(name, column) for column in kept], 1)
     names = np.array([column.name for column in kept], object)
     if index is None:
@@ -181,20 +189,28 @@ def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
 
 
 def unwrap(name: str, data: Any, is_placed: bool = True) -> Unwrapped:
-    """Split `data` into its numbers, names and coordinates, which may have to place them."""
+    """Split any container into its numbers, names and coordinates.
+
+    `name` is the argument's name, for error messages. If `is_placed`, the one column of times in a
+    polars or Arrow table becomes the coordinate of its rows.
+    """
     if (frame := tables.wrapped(data)) is not None:
         return _unwrap_frame(name, frame, is_placed)
     values = plain_values(name, data)
     if hasattr(data, "iloc"):
         if data.ndim == 1:
-            return Unwrapped(values, _text(data.name), (_text(data.index.name),), (data.index,))
-        return Unwrapped(values, None, (_text(data.index.name), None), (data.index, data.columns))
+            return Unwrapped(
+                values, _text_or_none(data.name), (_text_or_none(data.index.name),), (data.index,)
+            )
+        return Unwrapped(
+            values, None, (_text_or_none(data.index.name), None), (data.index, data.columns)
+        )
     if hasattr(data, "coords"):
         coordinates = tuple(placing_coordinate(data, dimension) for dimension in data.dims)
-        return Unwrapped(values, _text(data.name), tuple(map(str, data.dims)), coordinates)
+        return Unwrapped(values, _text_or_none(data.name), tuple(map(str, data.dims)), coordinates)
     return Unwrapped(values)
 
 
 def printable(text: str) -> str:
-    """A user's name, with line breaks and terminal codes spelt out."""
+    """Escape the line breaks and terminal codes in a user's label, so that it is safe to print."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -9,17 +9,20 @@ from bsjax._linalg.arrays import concrete, is_concrete
 
 
 class Covariates(NamedTuple):
-    """Their values, with a last axis of columns."""
+    """The covariates' values, whose last axis has one column per covariate, and their names."""
 
     values: Any
     names: tuple[str, ...]
-    is_named: bool  # by the user
+    is_named: bool  # whether the names come from the user's container, and are not defaults
 
     def columns(self, names: tuple[str, ...]) -> Any:
-        """The values in the order of a fit's `names`: by name if these have any, else as given."""
+        """Return the values with their columns in the order of a fit's covariate `names`.
+
+        Columns are matched by name where both have names, and otherwise by position.
+        """
         if self.is_named and set(names) <= set(self.names):
             return self.values[..., np.array([self.names.index(name) for name in names])]
-        was_named = names != _names(range(len(names)))
+        was_named = names != _column_names(range(len(names)))
         if len(names) != len(self.names) or (self.is_named and was_named):
             missing = [name for name in names if name not in self.names] or list(names)
             raise ValueError(
@@ -29,36 +32,39 @@ class Covariates(NamedTuple):
         return self.values
 
 
-def _names(labels: Any) -> tuple[str, ...]:
-    return tuple(str(own) if isinstance(own, str) else f"covariate {own}" for own in labels)
+def _column_names(labels: Any) -> tuple[str, ...]:
+    """Return a name for each column label. A non-text label such as 0 becomes "covariate 0"."""
+    return tuple(str(label) if isinstance(label, str) else f"covariate {label}" for label in labels)
 
 
 def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:
-    """One row for each point of this shape. Concrete values are on the host, in float64."""
-    found = unwrap("covariates", covariates, is_placed=False)
-    listed: Any
-    values = found.values
-    listed = found.coordinates[-1] if found.coordinates else None
+    """Read the `covariates` argument for points of this shape, adding a last axis of columns.
+
+    Concrete values are returned on the host, in float64.
+    """
+    unwrapped = unwrap("covariates", covariates, is_placed=False)
+    values = unwrapped.values
+    labels: Any = unwrapped.coordinates[-1] if unwrapped.coordinates else None
     if values.shape == shape:
         values = values[..., None]
-        listed = None if found.name is None else [found.name]
+        labels = None if unwrapped.name is None else [unwrapped.name]
     if values.shape[:-1] != shape:
         raise ValueError(
             f"covariates must have the shape {shape}, with one more axis for several columns, but "
-            f"their shape is {found.values.shape}."
+            f"their shape is {unwrapped.values.shape}."
         )
-    is_named = hasattr(listed, "__iter__")
-    names = _names(listed if is_named else range(values.shape[-1]))
+    is_named = hasattr(labels, "__iter__")
+    names = _column_names(labels if is_named else range(values.shape[-1]))
     if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"covariates has two columns called {twice!r}. Rename or drop one.")
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"covariates has two columns called {repeated!r}. Rename or drop one.")
     host = concrete(values)
     values = values if host is None else host.astype(np.promote_types(host.dtype, float))
     return Covariates(values, names, is_named)
 
 
 def require_finite_covariates(values: Any, names: tuple[str, ...], where: str) -> None:
-    """Raise for concrete rows of covariates that have a missing value."""
+    """Raise if concrete covariates have a NaN or infinite value. `where` goes into the message."""
     if is_concrete(values) and not np.isfinite(values).all():
         counts = (~np.isfinite(values)).sum(0)
         column = int(np.argmax(counts > 0))

@@ -1,7 +1,8 @@
-"""The labels along one dimension of a container, as JSON and bits, and the way back.
+"""Encoding a pandas index as a JSON description and an array of bits, and decoding it.
 
-Numbers and times go into the bits, so that fits at other places share their compiled code. Only
-labels that came from pandas or xarray are read back, so those are installed.
+Numbers and times go into the bits, which are not static under `jit`, so that fits at other
+coordinates share compiled code. Only labels that came from pandas or xarray are decoded, so those
+libraries are installed when they are imported here.
 """
 
 import contextlib
@@ -19,44 +20,41 @@ Bits = UInt32[np.ndarray, "W"]
 
 
 class Store:
-    """Arrays end to end as 32-bit words, which JAX keeps as they are in any mode."""
+    """A buffer that packs arrays of any dtype into uint32 words, which JAX never converts."""
 
     def __init__(self) -> None:
-        self._parts = [np.zeros(0, np.uint32)]
-        self._size = 0
+        self._contents = bytearray()
 
     def add(self, array: np.ndarray) -> Description:
-        """What `stored` needs to find it again."""
-        own = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-        contents = own.tobytes()
-        self._parts.append(np.frombuffer(contents + bytes(-len(contents) % 4), "<u4"))
-        start = self._size
-        self._size += len(self._parts[-1])
-        return {"dtype": own.dtype.str, "start": start, "count": own.size}
+        """Append an array to the buffer, and return the description by which `stored` finds it."""
+        array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        start = len(self._contents) // 4
+        self._contents += array.tobytes() + bytes(-array.nbytes % 4)
+        return {"dtype": array.dtype.str, "start": start, "count": array.size}
 
     def bits(self) -> Bits:
-        """All that were added."""
-        return np.concatenate(self._parts)
+        """Return all the arrays that were added, as one array of uint32 words."""
+        return np.frombuffer(self._contents, "<u4").astype(np.uint32)
 
 
-def stored(told: Description, bits: Bits) -> np.ndarray:
-    """The flattened array for which `Store.add` gave this description."""
-    words = bits[told["start"] :].astype("<u4", copy=False)
-    return np.frombuffer(words, told["dtype"], told["count"]).copy()
+def stored(description: Description, bits: Bits) -> np.ndarray:
+    """Read from `bits` the flattened array for which `Store.add` returned this description."""
+    words = bits[description["start"] :].astype("<u4", copy=False)
+    return np.frombuffer(words, description["dtype"], description["count"]).copy()
 
 
 def label_as_json(label: Any) -> Any:
-    """Text, numbers, tuples and timestamps stay what they are. Anything else becomes text."""
+    """Encode a label for JSON. Text, numbers, tuples and timestamps survive; others become text."""
     if isinstance(label, tuple):
         return list(map(label_as_json, label))
     if hasattr(label, "to_datetime64"):
         return {"timestamp": label.isoformat()}
-    own = label.item() if isinstance(label, np.generic) else label
-    return own if own is None or isinstance(own, str | int | float) else str(label)
+    plain = label.item() if isinstance(label, np.generic) else label
+    return plain if plain is None or isinstance(plain, str | int | float) else str(label)
 
 
 def label_from_json(label: Any) -> Any:
-    """Undo `label_as_json`."""
+    """Decode a label that `label_as_json` encoded."""
     if isinstance(label, dict):
         import pandas
 
@@ -65,17 +63,18 @@ def label_from_json(label: Any) -> Any:
 
 
 def zone_argument(zone: str | None) -> str | None:
-    """A zone of `Times`, as pandas and Arrow spell it."""
+    """Spell a `Times.zone` as pandas and Arrow expect it, such as "+05:30" for "+0530"."""
     if zone and zone[0] in "+-" and ":" not in zone:
         return f"{zone[:3]}:{zone[3:5]}"
     return UTC if zone == UNNAMED else zone
 
 
 def _describe_objects(values: np.ndarray, store: Store) -> Description:
+    """Describe the values of an index of Python objects: dates, times or arbitrary labels."""
     if len(values) and all(type(item) is datetime.date for item in values):
         return {"kind": "dates", "values": store.add(values.astype("M8[D]"))}
     times = None
-    with contextlib.suppress(TypeError):  # times of mixed kinds are mere labels
+    with contextlib.suppress(TypeError):  # times of mixed kinds are kept as plain labels
         times = as_times(values) if values.dtype.kind == "O" else None
     if times is None:
         return {"kind": "labels", "labels": list(map(label_as_json, values))}
@@ -91,72 +90,77 @@ def _describe_objects(values: np.ndarray, store: Store) -> Description:
 
 
 def describe_index(index: Any, store: Store) -> Description:
-    """For any pandas index."""
+    """Return a JSON-ready description of any pandas index. Its numbers and times go in `store`."""
     import pandas
 
-    told = {"name": label_as_json(index.name), "step": getattr(index, "freqstr", None)}
+    description = {"name": label_as_json(index.name), "step": getattr(index, "freqstr", None)}
     if not isinstance(index.dtype, np.dtype):
-        told["extension"] = str(index.dtype)
+        description["extension"] = str(index.dtype)
     if isinstance(index, pandas.IntervalIndex):
-        ends = [describe_index(own, store) for own in (index.left, index.right)]
-        return told | {"kind": "intervals", "ends": ends, "closed": index.closed}
+        ends = [describe_index(end, store) for end in (index.left, index.right)]
+        return description | {"kind": "intervals", "ends": ends, "closed": index.closed}
     if isinstance(index, pandas.MultiIndex):
-        levels = map(index.get_level_values, range(index.nlevels))
-        return told | {"kind": "levels", "levels": [describe_index(own, store) for own in levels]}
+        levels = [describe_index(index.get_level_values(i), store) for i in range(index.nlevels)]
+        return description | {"kind": "levels", "levels": levels}
     if isinstance(index, pandas.RangeIndex):
-        counts = np.array([index.start, index.stop, index.step], np.int64)
-        return told | {"kind": "range", "values": store.add(counts)}
+        bounds = np.array([index.start, index.stop, index.step], np.int64)
+        return description | {"kind": "range", "values": store.add(bounds)}
     if isinstance(index, pandas.PeriodIndex):
-        return told | {"kind": "periods", "values": store.add(index.asi8)}
+        return description | {"kind": "periods", "values": store.add(index.asi8)}
     if getattr(index, "tz", None) is not None:
         times = as_times(index)
         assert times is not None
         instants = store.add(index.tz_convert(None).to_numpy())
-        return told | {"kind": "array", "values": instants, "zone": times.zone}
+        return description | {"kind": "array", "values": instants, "zone": times.zone}
     values = np.asarray(index)
     if values.dtype.kind in "biufcMm":
-        return told | {"kind": "array", "values": store.add(values), "zone": None}
-    return told | _describe_objects(values, store)
+        return description | {"kind": "array", "values": store.add(values), "zone": None}
+    return description | _describe_objects(values, store)
 
 
-def _unnamed_index(told: Description, bits: Bits) -> Any:
+def _unnamed_index(description: Description, bits: Bits) -> Any:
+    """Rebuild a single-level pandas index, still without its name or its extension dtype."""
     import pandas
 
-    if told["kind"] == "labels":
-        return pandas.Index(list(map(label_from_json, told["labels"])), tupleize_cols=False)
-    if told["kind"] == "intervals":
-        ends = (restore_index(own, bits) for own in told["ends"])
-        return pandas.IntervalIndex.from_arrays(*ends, closed=told["closed"])
-    values = stored(told["values"], bits)
-    if told["kind"] == "range":
+    if description["kind"] == "labels":
+        return pandas.Index(list(map(label_from_json, description["labels"])), tupleize_cols=False)
+    if description["kind"] == "intervals":
+        ends = (restore_index(end, bits) for end in description["ends"])
+        return pandas.IntervalIndex.from_arrays(*ends, closed=description["closed"])
+    values = stored(description["values"], bits)
+    if description["kind"] == "range":
         return pandas.RangeIndex(*values.tolist())
-    if told["kind"] == "dates":
+    if description["kind"] == "dates":
         return pandas.Index(values.astype(object))
-    if told["kind"] == "periods":
-        return pandas.Index(pandas.arrays.PeriodArray(values, pandas.PeriodDtype(told["step"])))
-    if told["kind"] == "calendar":
+    if description["kind"] == "periods":
+        return pandas.Index(
+            pandas.arrays.PeriodArray(values, pandas.PeriodDtype(description["step"]))
+        )
+    if description["kind"] == "calendar":
         import cftime
 
-        rules = {"calendar": told["calendar"], "has_year_zero": told["has_year_zero"]}
+        rules = {"calendar": description["calendar"], "has_year_zero": description["has_year_zero"]}
         rows = values.reshape(-1, len(_DATE_FIELDS)).tolist()
         return pandas.Index([cftime.datetime(*row, **rules) for row in rows], object)
     index = pandas.Index(values)
-    if told["zone"] is not None:
-        index = index.tz_localize(UTC).tz_convert(zone_argument(told["zone"]))
-    if told["step"] is not None:
-        with contextlib.suppress(ValueError):  # a user's own holidays have no name
-            index = type(index)(index, freq=told["step"])
+    if description["zone"] is not None:
+        index = index.tz_localize(UTC).tz_convert(zone_argument(description["zone"]))
+    if description["step"] is not None:
+        with contextlib.suppress(ValueError):  # a frequency's name omits custom holidays
+            index = type(index)(index, freq=description["step"])
     return index
 
 
-def restore_index(told: Description, bits: Bits) -> Any:
-    """Undo `describe_index`."""
+def restore_index(description: Description, bits: Bits) -> Any:
+    """Rebuild the pandas index for which `describe_index` gave this description and these bits."""
     import pandas
 
-    if told["kind"] == "levels":
-        return pandas.MultiIndex.from_arrays([restore_index(own, bits) for own in told["levels"]])
-    index = _unnamed_index(told, bits)
-    if told.get("extension", str(index.dtype)) != str(index.dtype):
-        with contextlib.suppress(TypeError, ValueError, ImportError):  # not all have a name
-            index = index.astype(told["extension"])
-    return index.rename(label_from_json(told["name"]))
+    if description["kind"] == "levels":
+        return pandas.MultiIndex.from_arrays(
+            [restore_index(level, bits) for level in description["levels"]]
+        )
+    index = _unnamed_index(description, bits)
+    if description.get("extension", str(index.dtype)) != str(index.dtype):
+        with contextlib.suppress(TypeError, ValueError, ImportError):  # some dtypes do not parse
+            index = index.astype(description["extension"])
+    return index.rename(label_from_json(description["name"]))

@@ -1,4 +1,4 @@
-"""The way back from a fit's own arrays to the arrangement that the data came in."""
+"""Rearranging a fit's internal arrays into the shape in which the user gave y."""
 
 import dataclasses
 from typing import Any
@@ -15,23 +15,26 @@ LIST = "list"
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How y was given: as one record, as a stack of them, or as a list."""
+    """How the user arranged y: as one record, a stack of records or a list, and in what shapes."""
 
-    form: str
+    form: str  # ONE, STACK or LIST
     shapes: tuple[tuple[int, ...], ...]  # of each record, without channels
     has_channels: bool
-    reversed_axes: tuple[int, ...]
-    trimmed: tuple[int, ...] = ()  # how many missing places were cut from the start of each axis
-    rounding: float = 0.0  # in y's own precision, which a kernel's may exceed; it is not saved
+    reversed_axes: tuple[int, ...]  # the axes that were flipped because their coordinate fell
+    trimmed: tuple[int, ...] = ()  # how many missing points were cut from the start of each axis
+    rounding: float = 0.0  # machine epsilon of y as given, before any promotion; it is not saved
 
     def in_form(self, records: list[Either]) -> Any:
-        """An array for each record, held as y's records were: alone, in a stack or in a list."""
+        """Collect one array per record as y's records were given: alone, stacked or in a list."""
         if self.form == LIST:
             return records
         return records[0] if self.form == ONE else namespace(records).stack(records)
 
     def restored(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
-        """Values for each observation, arranged as y was, with `fill` where margins were cut."""
+        """Rearrange an array that has an entry for each observation into the shape of y.
+
+        The empty margins that were trimmed from y are put back, and hold `fill`.
+        """
         array = on_host(array)
         xp = namespace(array)
         count = len(self.shapes)
@@ -44,7 +47,9 @@ class Layout:
             padded = map(max, zip(*self.shapes, strict=True))
             records = array.reshape(count, *padded, *array.shape[-1:] * self.has_channels)
             pairs = zip(records, self.shapes, strict=True)
-            return [xp.flip(own[*map(slice, shape)], self.reversed_axes) for own, shape in pairs]
+            return [
+                xp.flip(record[*map(slice, shape)], self.reversed_axes) for record, shape in pairs
+            ]
         stack = array.reshape(count, *self.shapes[0], *array.shape[-1:] * self.has_channels)
         stack = xp.flip(stack, tuple(axis + 1 for axis in self.reversed_axes))
         return stack if self.form == STACK else stack[0]

@@ -11,43 +11,47 @@ from bsjax._linalg.arrays import namespace
 
 
 def read_site_covariates(covariates: Any, shape: tuple[int, ...], may_be_one: bool) -> Covariates:
-    """For each time and site, from values for each pair, for each time or for each site.
+    """Read covariates given per time, per site or per both, and broadcast them to `shape`.
 
-    The shape may lead with an axis of records. A table of this very shape is one covariate if it
-    `may_be_one`, and else one for each column.
+    `shape` is (times, sites), perhaps after an axis of records. A table of exactly that shape is a
+    single covariate if `may_be_one`, and otherwise has one covariate in each column.
     """
     given = unwrap("covariates", covariates, is_placed=False).values.shape
     times, sites = shape[-2:]
     if len(given) > len(shape) or (given == shape and may_be_one):
-        own = given[: len(shape)]
-        spread = own
+        row_shape = given[: len(shape)]
+        padded_shape = row_shape
     elif len(shape) == 2 and given and times == sites == given[0] > 1:
         raise ValueError(
             f"covariates have {given[0]} rows, which could be for the times or for the sites. Give "
             f"them the shape ({given[0]}, 1, k) for times, or (1, {given[0]}, k) for sites."
         )
     else:
-        own = given[: len(shape) - 1]
-        spread = (*own, 1) if own == shape[:-1] else (1, *own)
-    is_sound = len(spread) == len(shape) >= len(given) - 1
-    if not is_sound or any(a not in {1, b} for a, b in zip(spread, shape, strict=True)):
+        row_shape = given[: len(shape) - 1]
+        padded_shape = (*row_shape, 1) if row_shape == shape[:-1] else (1, *row_shape)
+    has_right_axes = len(padded_shape) == len(shape) >= len(given) - 1
+    if not has_right_axes or any(a not in {1, b} for a, b in zip(padded_shape, shape, strict=True)):
         raise ValueError(
             f"covariates must have a row for each of the {times} times, or for each of the "
             f"{sites} sites, or the shape {shape} with one more axis for several columns. But "
-            f"their shape is {given}. A stack's own have the shape (records, times, sites, k), "
-            "with 1 on any axis along which they are constant."
+            f"their shape is {given}. Covariates that differ between stacked records have the "
+            "shape (records, times, sites, k), with 1 on any axis along which they are constant."
         )
-    found = read_covariates(covariates, own)
-    values = found.values.reshape(*spread, len(found.names))
-    return found._replace(values=namespace(values).broadcast_to(values, (*shape, len(found.names))))
+    table = read_covariates(covariates, row_shape)
+    values = table.values.reshape(*padded_shape, len(table.names))
+    return table._replace(values=namespace(values).broadcast_to(values, (*shape, len(table.names))))
 
 
 def may_be_one_covariate(covariates: Any, shape: tuple[int, ...], sites: tuple[Any, ...]) -> bool:
-    """Whether a table's columns, if they are as many as these named sites, stand for those."""
-    found = unwrap("covariates", covariates, is_placed=False)
-    names = found.coordinates[-1] if found.coordinates else None
+    """Return whether a table may be a single covariate with a column for each site.
+
+    It may not if it has this (times, sites) `shape` but its columns have other names than `sites`.
+    Raises if its columns have names and the sites have none to compare.
+    """
+    table = unwrap("covariates", covariates, is_placed=False)
+    names = table.coordinates[-1] if table.coordinates else None
     is_named = isinstance(names, Iterable) and all(isinstance(name, str) for name in names)
-    if found.values.shape != shape or not is_named:
+    if table.values.shape != shape or not is_named:
         return True
     if not any(sites):
         raise ValueError(

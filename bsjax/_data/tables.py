@@ -1,15 +1,16 @@
-"""Columns and frames of polars, pyarrow and their like, read through narwhals."""
+"""Reading the columns and tables of polars, pyarrow and similar libraries, through narwhals."""
 
 from typing import Any
 
 import numpy as np
 
-# These have readers of their own, which know their indexes. Others need not import narwhals.
+# Objects of these libraries are read directly, which keeps their indexes and saves importing
+# narwhals.
 _NATIVE = {"builtins", "numpy", "jax", "jaxlib", "pandas", "xarray", "datetime", "cftime"}
 
 
 def _decoded_arrow(data: Any) -> Any:
-    """A pyarrow column or table as narwhals takes it: in chunks, and with its values spelt out."""
+    """Prepare a pyarrow column or table for narwhals: chunked, and with its encodings expanded."""
     import pyarrow as pa
     import pyarrow.compute
 
@@ -25,7 +26,7 @@ def _decoded_arrow(data: Any) -> Any:
 
 
 def decoded_pandas(data: Any) -> Any:
-    """A Series or DataFrame with the values of its Arrow dictionaries. Categories stay so."""
+    """Expand any Arrow dictionary columns of a Series or DataFrame. Categoricals are unchanged."""
 
     def plain(dtype: Any) -> Any:
         arrow: Any = getattr(dtype, "pyarrow_dtype", None)
@@ -33,54 +34,55 @@ def decoded_pandas(data: Any) -> Any:
 
     if data.ndim == 1:
         return data if plain(data.dtype) is data.dtype else data.astype(plain(data.dtype))
-    changes = {name: plain(own) for name, own in data.dtypes.items() if plain(own) is not own}
+    changes = {name: plain(old) for name, old in data.dtypes.items() if plain(old) is not old}
     return data.astype(changes) if changes else data
 
 
 def column_in_words(label: Any) -> str:
-    """For an error. A column that stands alone may have no name."""
+    """Refer to a column in an error message: "its column 'a'", or "it" if it has no name."""
     return "it" if label is None or str(label) == "" else f"its column {label!r}"
 
 
 def wrapped(data: Any) -> Any:
-    """A narwhals Series or DataFrame, or None if `data` is neither."""
+    """Wrap a polars, Arrow or similar column or table in narwhals. Anything else gives None."""
     library = type(data).__module__.partition(".")[0]
     if library in _NATIVE or hasattr(data, "iloc"):
         return None
     import narwhals.stable.v2 as nw
 
     data = _decoded_arrow(data) if library == "pyarrow" else data
-    found: Any = nw.from_native(data, pass_through=True, allow_series=True)
-    if isinstance(found, nw.LazyFrame):
+    frame: Any = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(frame, nw.LazyFrame):
         raise TypeError("This is a lazy frame, which has no values yet. Collect it first.")
-    return found if isinstance(found, nw.Series | nw.DataFrame) else None
+    return frame if isinstance(frame, nw.Series | nw.DataFrame) else None
 
 
-def columns(found: Any) -> list[Any]:
-    """The columns of a table or a series that `wrapped` returned."""
-    return list(found.iter_columns()) if hasattr(found, "iter_columns") else [found]
+def columns(frame: Any) -> list[Any]:
+    """List the columns of a narwhals table. A series gives a list of just itself."""
+    return list(frame.iter_columns()) if hasattr(frame, "iter_columns") else [frame]
 
 
 def time_column(data: Any) -> tuple[np.ndarray, str | None] | None:
-    """The values, in UTC if they have a zone, and that zone; or None unless this is times alone."""
-    found = wrapped(data)
-    own = [] if found is None else columns(found)
-    if len(own) != 1 or not own[0].dtype.is_temporal():
+    """Return the values and time zone of a lone polars or Arrow column of times, or else None.
+
+    Times that have a zone are returned in UTC.
+    """
+    frame = wrapped(data)
+    all_columns = [] if frame is None else columns(frame)
+    if len(all_columns) != 1 or not all_columns[0].dtype.is_temporal():
         return None
-    zone = getattr(own[0].dtype, "time_zone", None)
-    values = np.asarray(
-        (
-            own[0].dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zone else own[0]
-        ).to_numpy()
-    )
+    (column,) = all_columns
+    zone = getattr(column.dtype, "time_zone", None)
+    naive = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zone else column
+    values = np.asarray(naive.to_numpy())
     if values.dtype.kind not in "Mm":
-        example = f", such as the column {own[0].name!r}," if own[0].name else ""
+        example = f", such as the column {column.name!r}," if column.name else ""
         raise TypeError(f"Times of day{example} need their dates.")
     return values, zone
 
 
 def numbers(name: str, column: Any) -> np.ndarray:
-    """A column's values, with NaN for null."""
+    """Return a narwhals column as a NumPy array of floats, with NaN for null."""
     import narwhals.stable.v2 as nw
 
     if not (column.dtype.is_numeric() or column.dtype == nw.Boolean):

@@ -1,4 +1,4 @@
-"""What held y, kept so that values arranged as y can be put back into its like."""
+"""Remembering the container that y came in, so that results can be returned in the same kind."""
 
 import json
 from typing import Any
@@ -26,22 +26,25 @@ from bsjax._linalg.arrays import Either
 
 
 class Wrapping(eqx.Module):
-    """y's container without its values. It holds no object of another library, so it is saved."""
+    """A description of y's container and labels, without its values.
+
+    It holds no pandas, xarray or polars object, so it can be saved with a fit.
+    """
 
     description: str = eqx.field(static=True)  # JSON
-    bits: UInt32[Either, "W"]  # the numbers and times among its labels
+    bits: UInt32[Either, "W"]  # the numbers and times among the labels, packed by a `Store`
 
     @classmethod
     def of(cls, y: Any, labels: Labels, layout: Layout, spacing: Any, x: Any) -> "Wrapping | None":
-        """For data that were read from y with these arguments. None for bare arrays."""
+        """Describe the container of y, read with this `spacing` and `x`. None for bare arrays."""
         store = Store()
         is_listed = isinstance(y, list | tuple) and layout.form == LIST
         is_stack = layout.form == STACK
-        each = [_describe(own, store, is_stack) for own in (y if is_listed else [y])]
-        if not any(each):
+        containers = [_describe(record, store, is_stack) for record in (y if is_listed else [y])]
+        if not any(containers):
             return None
-        told = {
-            "containers": each,
+        description = {
+            "containers": containers,
             "is_stack": is_stack,
             "has_channels": layout.has_channels,
             "has_spacing": spacing is not None,
@@ -49,23 +52,25 @@ class Wrapping(eqx.Module):
             "axes": labels.axes,
             "zones": [clock and clock.zone for clock in labels.clocks],
         }
-        return cls(json.dumps(told), store.bits())
+        return cls(json.dumps(description), store.bits())
 
     @property
     def told(self) -> Description:
-        """The description, read."""
+        """The JSON description of y's container, parsed into a dictionary."""
         return json.loads(self.description)
 
     def like_y(self, values: Any) -> Any:
-        """Values that are arranged as y was, in its containers and with all its labels."""
-        each = self.told["containers"]
+        """Put values that have y's shape into the same kind of container, with y's labels."""
+        containers = self.told["containers"]
         bits = np.asarray(self.bits)
         if isinstance(values, list):
-            return [wrap(told, bits, own) for told, own in zip(each, values, strict=True)]
-        return wrap(each[0], bits, values)
+            pairs = zip(containers, values, strict=True)
+            return [_wrap(description, bits, record) for description, record in pairs]
+        return _wrap(containers[0], bits, values)
 
 
 def _describe(data: Any, store: Store, is_stack: bool) -> Description | None:
+    """Return a JSON-ready description of a container and its labels, or None for a bare array."""
     if (frame := tables.wrapped(data)) is not None:
         return _describe_frame(data, frame, store, is_stack)
     if hasattr(data, "iloc"):
@@ -78,31 +83,36 @@ def _describe(data: Any, store: Store, is_stack: bool) -> Description | None:
 
 
 def _placed_by(data: Any, dimension: Any) -> str | None:
-    """The name of the coordinate that places an xarray dimension, if any does."""
+    """Return the name of the coordinate that gives an xarray dimension's positions, or None."""
     placing = placing_coordinate(data, dimension)
-    along = (name for name, own in data.coords.items() if own.dims == (dimension,))
+    along = (name for name, coordinate in data.coords.items() if coordinate.dims == (dimension,))
     return next((str(name) for name in along if data[name].to_index().equals(placing)), None)
 
 
 def _describe_xarray(data: Any, store: Store) -> Description:
+    """Return a JSON-ready description of a DataArray's name, dimensions and coordinates."""
     import pandas
 
     coordinates = []
     stacked = {}
-    for name, own in data.coords.items():
-        index = own.variable.to_index() if own.ndim == 1 else pandas.Index(own.values.ravel())
+    for name, coordinate in data.coords.items():
+        index = (
+            coordinate.variable.to_index()
+            if coordinate.ndim == 1
+            else pandas.Index(coordinate.values.ravel())
+        )
         if index.nlevels > 1:  # its levels are coordinates too
             stacked[str(name)] = list(index.names)
             continue
         coordinates.append(
             {
                 "name": str(name),
-                "dimensions": list(map(str, own.dims)),
-                "shape": own.shape,
+                "dimensions": list(map(str, coordinate.dims)),
+                "shape": coordinate.shape,
                 "values": describe_index(index, store),
                 "attributes": {
                     str(key): label_as_json(item)
-                    for key, item in own.attrs.items()
+                    for key, item in coordinate.attrs.items()
                     if np.isscalar(item)
                 },
             }
@@ -118,16 +128,17 @@ def _describe_xarray(data: Any, store: Store) -> Description:
 
 
 def _describe_frame(data: Any, frame: Any, store: Store, is_stack: bool) -> Description:
+    """Return a JSON-ready description of a polars or Arrow container, which `frame` wraps."""
     names = [column.name for column in tables.columns(frame)]
-    found = unwrap("y", data, is_placed=not is_stack)
-    place = found.dimensions[0] if found.dimensions else None
+    unwrapped = unwrap("y", data, is_placed=not is_stack)
+    time_name = unwrapped.dimensions[0] if unwrapped.dimensions else None
     times = None
-    if place is not None:
-        values, zone = tables.time_column(frame[place].to_native()) or (None, None)
+    if time_name is not None:
+        values, zone = tables.time_column(frame[time_name].to_native()) or (None, None)
         assert values is not None
-        is_dates = str(frame[place].dtype) == "Date"
+        is_dates = str(frame[time_name].dtype) == "Date"
         values = values.astype("M8[D]") if is_dates else values
-        times = {"name": place, "values": store.add(values), "zone": zone}
+        times = {"name": time_name, "values": store.add(values), "zone": zone}
     return {
         "library": frame.implementation.name.lower(),
         "type": "table" if len(frame.shape) > 1 else type(data).__name__,
@@ -136,56 +147,67 @@ def _describe_frame(data: Any, frame: Any, store: Store, is_stack: bool) -> Desc
     }
 
 
-def wrap(told: Description | None, bits: Bits, values: Inexact[np.ndarray, "..."]) -> Any:
-    """Values of a container's shape, in the one that has this description."""
-    if told is None:
+def _wrap(description: Description | None, bits: Bits, values: Inexact[np.ndarray, "..."]) -> Any:
+    """Rebuild the container that has this description, with these values in it."""
+    if description is None:
         return values
-    if told["library"] == "pandas":
+    if description["library"] == "pandas":
         import pandas
 
-        indexes = [restore_index(own, bits) for own in told["indexes"]]
+        indexes = [restore_index(index, bits) for index in description["indexes"]]
         if len(indexes) == 1:
-            return pandas.Series(values, indexes[0], name=label_from_json(told["name"]))
+            return pandas.Series(values, indexes[0], name=label_from_json(description["name"]))
         return pandas.DataFrame(values, *indexes)
-    if told["library"] == "xarray":
+    if description["library"] == "xarray":
         import xarray
 
-        coordinates = {own["name"]: restore_coordinate(own, bits) for own in told["coordinates"]}
-        array = xarray.DataArray(values, coordinates, told["dimensions"])
-        array.name = label_from_json(told["name"])
-        return array.set_index(told["stacked"]) if told["stacked"] else array
-    own = told["times"]
-    times = own and Times(stored(own["values"], bits), own["zone"])
-    return as_frame(told, values.reshape(len(values), -1), times)
+        coordinates = {
+            entry["name"]: restore_coordinate(entry, bits) for entry in description["coordinates"]
+        }
+        array = xarray.DataArray(values, coordinates, description["dimensions"])
+        array.name = label_from_json(description["name"])
+        return array.set_index(description["stacked"]) if description["stacked"] else array
+    time_column = description["times"]
+    times = time_column and Times(stored(time_column["values"], bits), time_column["zone"])
+    return as_frame(description, values.reshape(len(values), -1), times)
 
 
-def restore_coordinate(told: Description, bits: Bits) -> Any:
-    """One of an xarray object's, as a variable."""
+def restore_coordinate(description: Description, bits: Bits) -> Any:
+    """Rebuild one coordinate of an xarray object from its description, as an `xarray.Variable`."""
     import xarray
 
-    index = restore_index(told["values"], bits)
-    values = index if len(told["shape"]) == 1 else np.asarray(index).reshape(told["shape"])
-    return xarray.Variable(told["dimensions"], values, told["attributes"])
+    index = restore_index(description["values"], bits)
+    values = (
+        index if len(description["shape"]) == 1 else np.asarray(index).reshape(description["shape"])
+    )
+    return xarray.Variable(description["dimensions"], values, description["attributes"])
 
 
-def as_frame(told: Description, values: Inexact[np.ndarray, "n M"], times: Times | None) -> Any:
-    """A column or a table of polars or Arrow, in which NaN becomes null."""
+def as_frame(
+    description: Description, values: Inexact[np.ndarray, "n M"], times: Times | None
+) -> Any:
+    """Build the polars or Arrow column or table that has this description. NaN becomes null.
+
+    `times`, if given, fills the table's column of times.
+    """
     import narwhals.stable.v2 as nw
 
     if np.iscomplexobj(values):
-        raise TypeError(f"{told['library']} cannot hold complex results. Leave out labelled=True.")
-    place = told["times"] and told["times"]["name"]
-    names = [name for name in told["columns"] if name != place]
+        raise TypeError(
+            f"{description['library']} cannot hold complex results. Leave out labelled=True."
+        )
+    time_name = description["times"] and description["times"]["name"]
+    names = [name for name in description["columns"] if name != time_name]
     columns = dict(zip(names, np.ascontiguousarray(values.T), strict=True))
-    frame = nw.from_dict(columns, backend=told["library"])
-    frame = frame.with_columns(own.fill_nan(None) for own in frame.iter_columns())
+    frame = nw.from_dict(columns, backend=description["library"])
+    frame = frame.with_columns(series.fill_nan(None) for series in frame.iter_columns())
     if times is not None:
-        column = nw.from_dict({place: times.values}, backend=told["library"])[place]
+        column = nw.from_dict({time_name: times.values}, backend=description["library"])[time_name]
         if times.zone is not None:
             column = column.dt.replace_time_zone(UTC)
             column = column.dt.convert_time_zone(zone_argument(times.zone) or UTC)
-        frame = frame.with_columns(column)[:, told["columns"]]
-    if told["type"] == "table":
+        frame = frame.with_columns(column)[:, description["columns"]]
+    if description["type"] == "table":
         return frame.to_native()
     column = frame[names[0]].to_native()
-    return column if told["type"] in {"Series", "ChunkedArray"} else column.combine_chunks()
+    return column if description["type"] in {"Series", "ChunkedArray"} else column.combine_chunks()
