@@ -1,4 +1,4 @@
-"""Whether the data allow what is asked of them."""
+"""Checks that the data allow the fit or the estimate that was asked for."""
 
 import math
 from typing import Any
@@ -22,15 +22,16 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.lapack import eigh
 
-FEWEST_VALUES = 4
-# A spectrum may fall this far below its mean level and must still be stored.
+FEWEST_VALUES = 4  # per channel: with fewer, a mean and a variance leave almost nothing to fit
+# A spectrum may fall to this fraction of its mean level, and must not underflow there.
 _DYNAMIC_RANGE = 1e-6
-# Channels are dependent if their correlation matrix has an eigenvalue below this many roundings.
-_DEPENDENT = 64
+# Channels count as linearly dependent if their correlation matrix has an eigenvalue below this many
+# machine epsilons, since rounding alone can lift a zero eigenvalue to several of them.
+_DEPENDENT_EPSILONS = 64
 
 
 def require_grid(data: Observations, what: str) -> None:
-    """Raise for data that are not on a grid."""
+    """Raise if the data are not on a regular grid. `what` names the method that needs one."""
     if data.spacing is None:
         raise ValueError(
             f"{what} needs a regular grid, but the data lie at uneven points. Reindex y to a grid "
@@ -45,23 +46,28 @@ def require_every_channel(data: Observations) -> None:
 
 
 def check_squares(data: Observations) -> None:
-    """Raise for concrete values whose squares would overflow."""
+    """Raise if squaring the concrete values would overflow the precision of the results."""
     dtype = data.precision
     if is_concrete(data.values) and abs(data.values).max() > math.sqrt(np.finfo(dtype).max):
         raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
 
 
-def _most_places(data: Observations, observed: Bool[Either, "*shape M"]) -> Int[Either, ""]:
-    """How many places have a value, in the record that has the most."""
+def _most_observed_points(
+    data: Observations, observed: Bool[Either, "*shape M"]
+) -> Int[Either, ""]:
+    """Return the largest number of points with an observed value in any one record."""
     return observed.any(-1).reshape(data.records, -1).sum(1).max()
 
 
 def _check_lags_in_records(data: Observations) -> None:
+    """Raise if the data are replicates and no record has two points to form a lag."""
     if not data.is_replicated:
         return
     observed = concrete(data.observed)
-    most = math.prod(data.record_shape) if observed is None else _most_places(data, observed)
-    if most < 2:
+    longest = (
+        math.prod(data.record_shape) if observed is None else _most_observed_points(data, observed)
+    )
+    if longest < 2:
         raise ValueError(
             "y's records have one value each, and records of one value hold no lag to learn from. "
             "With replicates=True the first axis counts the records: transpose y, or leave "
@@ -70,7 +76,11 @@ def _check_lags_in_records(data: Observations) -> None:
 
 
 def check_informative(data: Observations) -> None:
-    """Raise for concrete data from which no covariance can be learnt."""
+    """Raise if no covariance can be learnt from the data, as when they are short or constant.
+
+    Linearly dependent channels without noise are refused too. Of traced data, only the shape is
+    checked.
+    """
     if data.channels > MAX_FITTED_CHANNELS:
         raise ValueError(
             f"y has {data.channels} channels, past the limit of {MAX_FITTED_CHANNELS} for a fit. "
@@ -107,7 +117,7 @@ def check_informative(data: Observations) -> None:
         with np.errstate(invalid="ignore", divide="ignore"):
             correlation = np.nan_to_num(np.corrcoef(complete.T))
         variances, vectors = np.linalg.eigh(correlation - np.diag(np.diag(correlation) - 1))
-        if variances[0] < _DEPENDENT * data.frame.layout.rounding:
+        if variances[0] < _DEPENDENT_EPSILONS * data.frame.layout.rounding:
             raise ValueError(
                 f"y's channels {np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3).tolist()} are "
                 "identical or linearly dependent, so the likelihood has no maximum. Drop one, or "
@@ -116,19 +126,27 @@ def check_informative(data: Observations) -> None:
 
 
 def check_representable(centred: Observations) -> None:
-    """Raise for concrete data whose spectrum would overflow or underflow its coefficients."""
+    """Raise if the spectrum of concrete, centred data would overflow or underflow their dtype."""
     check_squares(centred)
     dtype = centred.precision
-    places = centred.points if centred.spacing is None else centred.spacing
-    if not is_concrete(centred.values, places):
+    coordinates = centred.points if centred.spacing is None else centred.spacing
+    if not is_concrete(centred.values, coordinates):
         return
     values, observed, _ = centred.rows()
-    cell = np.ptp(places, axis=0).prod() / len(places) if places.ndim > 1 else places.prod()
+    cell_volume = (
+        np.ptp(coordinates, axis=0).prod() / len(coordinates)
+        if coordinates.ndim > 1
+        else coordinates.prod()
+    )
     variances = (abs(values) ** 2).sum(0) / observed.sum(0)
-    # Second differences show the level of the spectrum's weak parts, which must be stored too.
-    is_whole = observed[2:] & observed[1:-1] & observed[:-2]
-    weak = (is_whole * abs(np.diff(values, 2, 0)) ** 2).sum(0) / np.maximum(6 * is_whole.sum(0), 1)
-    if np.clip(weak, _DYNAMIC_RANGE * variances, variances).min() * cell < smallest_pivot(dtype):
+    # Second differences estimate the spectrum at high frequencies, where it is usually weakest.
+    is_triple_observed = observed[2:] & observed[1:-1] & observed[:-2]
+    weak_level = (is_triple_observed * abs(np.diff(values, 2, 0)) ** 2).sum(0) / np.maximum(
+        6 * is_triple_observed.sum(0), 1
+    )
+    if np.clip(
+        weak_level, _DYNAMIC_RANGE * variances, variances
+    ).min() * cell_volume < smallest_pivot(dtype):
         raise ValueError(
             f"y or its spacing is so small that the spectrum underflows {dtype}. {rescaling(dtype)}"
         )
@@ -136,28 +154,33 @@ def check_representable(centred: Observations) -> None:
 
 @compiled
 def is_informative(data: Observations) -> Bool[Array, ""]:
-    """What `check_informative` asks, for traced data."""
+    """Return whether a covariance can be learnt from the data: `check_informative` under `jit`."""
     values, observed, noise = data.rows()
-    first = jnp.take_along_axis(values, observed.argmax(0, keepdims=True), 0)
-    verdict = jnp.all((observed.sum(0) >= FEWEST_VALUES) & (observed & (values != first)).any(0))
+    first_values = jnp.take_along_axis(values, observed.argmax(0, keepdims=True), 0)
+    is_usable = jnp.all(
+        (observed.sum(0) >= FEWEST_VALUES) & (observed & (values != first_values)).any(0)
+    )
     if data.is_replicated:
-        verdict &= _most_places(data, data.observed) > 1
+        is_usable &= _most_observed_points(data, data.observed) > 1
     if data.points is not None:
-        verdict &= jnp.all(jnp.ptp(data.points, axis=0) > 0)
+        is_usable &= jnp.all(jnp.ptp(data.points, axis=0) > 0)
     if data.channels == 1:
-        return verdict
+        return is_usable
     is_complete = observed.all(1, keepdims=True)
     rows = values - values.mean(0, keepdims=True, where=is_complete)
     rows = jnp.where(is_complete, rows / jnp.abs(values).max(0, keepdims=True), 0)
     products = matmul(adjoint(rows), rows)
     scale = jnp.sqrt(diagonal(products))
-    least = eigh(products / jnp.outer(scale, scale))[0][0]
-    is_dependent = least < _DEPENDENT * jnp.finfo(data.dtype).eps
-    return verdict & ~(is_dependent & (is_complete.sum() > 2 * data.channels) & ~noise.any())
+    least_eigenvalue = eigh(products / jnp.outer(scale, scale))[0][0]
+    is_dependent = least_eigenvalue < _DEPENDENT_EPSILONS * jnp.finfo(data.dtype).eps
+    return is_usable & ~(is_dependent & (is_complete.sum() > 2 * data.channels) & ~noise.any())
 
 
 def nan_unless_informative(data: Observations, is_sound: Any = True) -> Observations:
-    """Traced data could not raise, and must not give what looks like a result."""
+    """Replace the values by NaN if traced data cannot be fitted, or if `is_sound` is false.
+
+    Traced data cannot raise an error, and NaN keeps them from giving a plausible result.
+    """
     if not is_concrete(data.without_frame()):
         is_sound &= is_informative(data.without_frame().replace(terms=None))
     if is_known_true(is_sound):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._arguments import whole_number
+from bsjax._data.aliases import Values
 from bsjax._data.checks import check_squares, require_every_channel, require_grid
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments, read_observations
@@ -21,20 +22,24 @@ from bsjax._linalg.fourier import fast_length
 
 
 def _summed_outer(transforms: Inexact[Either, "S *shape M"]) -> Inexact[Either, "*shape M M"]:
+    """Sum the outer products J Jᴴ of the channel vectors J over the first axis, of segments."""
     if transforms.shape[-1] == 1:
         return squared_magnitude(transforms).sum(0)[..., None]
     return (transforms[..., :, None] * transforms[..., None, :].conj()).sum(0)
 
 
 def summed_power(segments: Inexact[Either, "S *shape M"], half: bool) -> Inexact[Either, "*F M M"]:
-    """Σ J Jᴴ over the segments' transforms J. `half` keeps the last axis's non-negative half."""
+    """Sum the outer products J Jᴴ of the segments' FFTs J, giving a matrix at each frequency.
+
+    If `half`, the segments are real and only the last axis's non-negative frequencies are kept.
+    """
     fft = namespace(segments).fft
     axes = tuple(range(1, segments.ndim - 1))
     return _summed_outer((fft.rfftn if half else fft.fftn)(segments, axes=axes))
 
 
 def power(data: Observations, taper: Taper, half: bool) -> Inexact[Array, "*F M M"]:
-    """The periodogram, in FFT order."""
+    """Return the tapered periodogram in FFT order; if `half`, only at `rfftn`'s frequencies."""
     tapered = window(taper, data.observed) * data.values
     return summed_power(tapered[None], half) * data.spacing.prod()
 
@@ -42,22 +47,28 @@ def power(data: Observations, taper: Taper, half: bool) -> Inexact[Array, "*F M 
 def lagged_products(
     segments: Inexact[Either, "S *shape M"], lags: list[np.ndarray]
 ) -> Inexact[Either, "*lags M M"]:
-    """Σ y_r(t + τ) conj y_s(t) within the segments, on the product of each axis's integer lags."""
+    """Sum y_r(t + τ) conj y_s(t) over points t and segments, for all channels r, s and lags τ.
+
+    `lags` holds a range of consecutive whole lags for each axis, and the result covers their grid.
+    """
     xp = namespace(segments)
     pairs = zip(segments.shape[1:-1], lags, strict=True)
-    sizes = [fast_length(count + int(np.abs(each).max())) for count, each in pairs]
+    sizes = [fast_length(count + int(np.abs(axis_lags).max())) for count, axis_lags in pairs]
     is_real = segments.dtype.kind != "c"
     forward, backward = (xp.fft.rfftn, xp.fft.irfftn) if is_real else (xp.fft.fftn, xp.fft.ifftn)
     transforms = forward(segments, sizes, tuple(range(1, len(lags) + 1)))
     sums = backward(_summed_outer(transforms), sizes, tuple(range(len(lags))))
-    for axis, each in enumerate(lags):
-        sums = xp.roll(sums, -int(each[0]), axis)[(slice(None),) * axis + (slice(len(each)),)]
+    for axis, axis_lags in enumerate(lags):
+        sums = xp.roll(sums, -int(axis_lags[0]), axis)[
+            (slice(None),) * axis + (slice(len(axis_lags)),)
+        ]
     return sums
 
 
 def _check_cross_products(data: Observations) -> None:
-    values = data.values.size * data.channels
-    check_grid("The table of y's cross-spectra", values, "Take fewer channels at a time.")
+    """Raise if an M × M matrix at every grid point would exceed the limit on an array's size."""
+    size = data.values.size * data.channels
+    check_grid("The table of y's cross-spectra", size, "Take fewer channels at a time.")
 
 
 @compiled
@@ -74,7 +85,7 @@ def _periodogram(data: Observations, taper: Taper, has_channels: bool) -> tuple[
 
 @on_data_device
 def periodogram(
-    y: Any, *, spacing: Any = None, taper: Any = None
+    y: Values, *, spacing: Values | None = None, taper: str | Values | None = None
 ) -> tuple[Float[Array, "..."], Inexact[Array, "..."]]:
     """The two-sided periodogram of zero-mean data on a grid, scaled as `kernel.psd` is.
 
@@ -98,11 +109,13 @@ def periodogram(
 
 
 @compiled
-def _empirical_acf(data: Observations, reach: tuple[int, ...], has_channels: bool) -> Array:
-    lags = [np.arange(-most if len(reach) > 1 else 0, most + 1) for most in reach]
+def _empirical_acf(data: Observations, max_lags: tuple[int, ...], has_channels: bool) -> Array:
+    lags = [np.arange(-max_lag if len(max_lags) > 1 else 0, max_lag + 1) for max_lag in max_lags]
     sums = lagged_products(data.values[None], lags)
     if data.most_missing == 0:
-        counts = np.ix_(*(n - np.abs(each) for n, each in zip(data.shape, lags, strict=True)))
+        counts = np.ix_(
+            *(n - np.abs(axis_lags) for n, axis_lags in zip(data.shape, lags, strict=True))
+        )
         pairs = jnp.asarray(math.prod(counts), data.dtype)[..., None, None]
     else:
         pairs = jnp.round(lagged_products(data.observed.astype(data.dtype)[None], lags))
@@ -111,10 +124,11 @@ def _empirical_acf(data: Observations, reach: tuple[int, ...], has_channels: boo
 
 
 @on_data_device
-def empirical_acf(y: Any, max_lag: int | tuple[int, ...]) -> Inexact[Array, "..."]:
-    """The mean of y_r(t + τ) conj y_s(t) over the observed pairs, for zero-mean data on a grid.
+def empirical_acf(y: Values, max_lag: int | tuple[int, ...]) -> Inexact[Array, "..."]:
+    """The empirical autocovariance of zero-mean data on a grid.
 
-    It is unbiased, and need not be a valid covariance. A lag with no pairs gives NaN.
+    At the lag τ and for channels r and s, it is the mean of y_r(t + τ) conj y_s(t) over the
+    observed pairs. It is unbiased, and need not be a valid covariance. A lag with no pairs is NaN.
 
     Args:
         y: The data. NaN is missing. No mean is removed.
@@ -125,11 +139,13 @@ def empirical_acf(y: Any, max_lag: int | tuple[int, ...]) -> Inexact[Array, "...
         trailing (M, M) for channels.
     """
     given: Any = max_lag if np.ndim(max_lag) else [max_lag]
-    reach = tuple(whole_number("max_lag", each, 0) for each in given)
-    data = read_observations(y, DataArguments(expected=Expected(ndim=len(reach))))
+    max_lags = tuple(whole_number("max_lag", lag, 0) for lag in given)
+    data = read_observations(y, DataArguments(expected=Expected(ndim=len(max_lags))))
     check_squares(data)
     require_grid(data, "The empirical ACF")
     _check_cross_products(data)
-    if any(most >= count for most, count in zip(reach, data.shape, strict=True)):
+    if any(lag >= count for lag, count in zip(max_lags, data.shape, strict=True)):
         raise ValueError(f"max_lag must be below the data's length {data.shape}, but is {max_lag}.")
-    return _empirical_acf(data.on_device().without_frame(), reach, data.frame.layout.has_channels)
+    return _empirical_acf(
+        data.on_device().without_frame(), max_lags, data.frame.layout.has_channels
+    )

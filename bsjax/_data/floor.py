@@ -1,4 +1,4 @@
-"""The white noise that keeps the automatic model's covariance clear of singularity."""
+"""The jitter: white noise that keeps the automatic model's covariance positive definite."""
 
 from typing import Any
 
@@ -7,23 +7,28 @@ import numpy as np
 from bsjax._data.observations import Observations
 from bsjax._linalg.arrays import namespace
 
-DITHER = 2.0  # times the floor, added to the values so that the background has some noise to find
-_FLOOR_ROUNDINGS = 1.5
-_LEAST_ROUNDING = 1e-9  # with a lower floor, rounding in K⁻¹ would swamp the likelihood's slope
-_BLOCK = 64  # given points are solved in blocks of about so many, and that rounding is a block's
+# Fixed noise with this many times the jitter's variance is added to the values, so that the
+# likelihood of noise-free data still has a maximum.
+DITHER = 2.0
+_JITTER_EPSILONS = 1.5  # in machine epsilons: just more than rounding can take from an eigenvalue
+# With less jitter, rounding in the inverse covariance would swamp the likelihood's gradient.
+_LEAST_JITTER = 1e-9
+_BLOCK = 64  # given points are solved in blocks of about this size, which bounds that rounding
 
 
 def white_floor(data: Observations) -> Any:
-    """As a share of each channel's variance, for centred data.
+    """Return the jitter's variance for centred data, as a fraction of each channel's variance.
 
-    Rounding each lag's covariance moves an eigenvalue by about eps times the ACF's norm.
+    Rounding the covariance at every lag moves an eigenvalue by about eps times the norm of the
+    autocorrelation. On a grid the periodogram estimates that norm. At n given points it is at most
+    √n.
     """
     xp = namespace(data.values)
     eps = float(np.finfo(data.precision).eps)
     if data.spacing is None:
         count = len(data.values)
-        return max(_FLOOR_ROUNDINGS * eps * count**0.5, _LEAST_ROUNDING * min(count, _BLOCK) ** 0.5)
+        return max(_JITTER_EPSILONS * eps * count**0.5, _LEAST_JITTER * min(count, _BLOCK) ** 0.5)
     power = abs(xp.fft.fftn(data.values, axes=tuple(range(data.ndim)))) ** 2
     power = power.reshape(-1, data.channels)
-    squares = ((power / power.mean(0)) ** 2).mean(0).max()
-    return max(_FLOOR_ROUNDINGS * eps, _LEAST_ROUNDING) * squares**0.5
+    squared_norm = ((power / power.mean(0)) ** 2).mean(0).max()
+    return max(_JITTER_EPSILONS * eps, _LEAST_JITTER) * squared_norm**0.5

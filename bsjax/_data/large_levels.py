@@ -1,6 +1,7 @@
-"""Results whose level is so far above their errors that float32 cannot hold them.
+"""Keeping results in float64 when float32 would round them by more than their errors allow.
 
-A clock reading of 1e7 + 0.3 is one. Concrete results of that kind stay in float64, as NumPy arrays.
+That happens when the mean is far larger than the variation, as in a clock reading of 1e7 + 0.3.
+Concrete results of that kind are returned as NumPy arrays.
 """
 
 import warnings
@@ -16,18 +17,24 @@ from bsjax._linalg.portable import on_device, on_host
 
 _T = TypeVar("_T")
 
-_TOLERATED_SHARE = 0.1  # of its standard error, by which rounding may move a result
-_LEAST_ERROR = 0.01  # of the data's deviation; it serves where a prediction has no error at all
+# Rounding may move a result by this fraction of its standard error, which adds 1% to its variance.
+_TOLERATED_SHARE = 0.1
+# A prediction's standard error counts as at least this fraction of the data's standard deviation,
+# because it is zero at a noise-free observation, where no rounding at all would be tolerated.
+_LEAST_ERROR = 0.01
 
 
 def deviations(data: Observations) -> Float[np.ndarray, "M"]:
-    """Root mean square of each channel's concrete residuals."""
+    """Return the root mean square of each channel's observed values, for concrete, centred data."""
     values, observed, _ = data.on_host(np.float64).rows()
     return np.sqrt((abs(values) ** 2).sum(0) / np.maximum(observed.sum(0), 1))
 
 
 def survives_rounding(values: Inexact[Either, "..."], errors: Any, dtype: np.dtype) -> bool:
-    """Whether values with these standard errors lose nothing at this precision, or are traced."""
+    """Return whether rounding to `dtype` moves no value by over a tenth of its standard error.
+
+    Traced values cannot be checked, and give True.
+    """
     if dtype == np.float64 or not is_concrete(values, errors):
         return True
     exact = np.asarray(values)
@@ -35,14 +42,14 @@ def survives_rounding(values: Inexact[Either, "..."], errors: Any, dtype: np.dty
 
 
 def _warn_if_level_is_lost(data: Observations) -> None:
-    """Warn of traced results, which have no way to keep more digits."""
+    """Warn if the data's mean is too large for traced predictions, which cannot use float64."""
     rounding = np.spacing(abs(data.frame.unpacked().mean.level).astype(data.precision)) / 2
     tolerated = _TOLERATED_SHARE * _LEAST_ERROR * deviations(data)
     if np.any((rounding > tolerated) & (tolerated > 0)):
         warnings.warn(
             f"{data.precision} cannot hold these results under jit or vmap: their level is so far "
             f"above their variation that rounding moves them by up to {rounding.max():.2g}. Call "
-            "this outside them to get float64, or take the level from y before the fit.",
+            "this outside them to get float64, or subtract the level from y before the fit.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -51,7 +58,11 @@ def _warn_if_level_is_lost(data: Observations) -> None:
 def can_hold(
     data: Observations, means: Inexact[Either, "... M"], variances: Float[Either, "... M"]
 ) -> bool:
-    """Whether predictions of these data, with these variances, survive rounding."""
+    """Return whether the data's precision rounds these predicted means by a negligible amount.
+
+    Rounding is compared with the predictions' standard errors. Traced predictions give True, with a
+    warning if the data's mean is too large.
+    """
     if data.precision == np.float64 or not is_concrete(data.values, data.frame.mean):
         return True
     if not is_concrete(means, variances):
@@ -62,5 +73,8 @@ def can_hold(
 
 
 def delivered(values: _T, data: Observations, is_held: bool) -> _T:
-    """Results on the device at the data's precision if they are held there, and else NumPy's."""
+    """Return results as JAX arrays at the data's precision if `is_held`, else as NumPy arrays.
+
+    `is_held` says that rounding to that precision is harmless. The NumPy arrays are not rounded.
+    """
     return on_device(values, data.precision) if is_held else jax.tree.map(np.array, values)

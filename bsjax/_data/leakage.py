@@ -1,4 +1,4 @@
-"""How much the ends and gaps of a grid leak power into the weak parts of its periodogram."""
+"""Spectral leakage from a grid's edges and gaps: choosing a taper, and detecting harmful gaps."""
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,18 @@ from bsjax._data.tapers import Taper, cosine_taper, read_taper
 from bsjax._linalg.arrays import concrete, squared_magnitude
 from bsjax._linalg.compiling import compiled
 
-_FRACTIONS = (0.2, 0.5, 1.0)
+_FRACTIONS = (0.2, 0.5, 1.0)  # of an axis, that each candidate taper covers: from "tukey" to "hann"
 # On a longer axis the lightest taper is already gentle enough.
 _LONGEST_LEAKY_AXIS = 512
-_TOLERATED_BIAS = 0.2  # in the mean logarithm of the periodogram
+# A lighter taper wastes less data, so it may raise the periodogram's mean logarithm by this much.
+_TOLERATED_BIAS = 0.2
+# Gaps may raise the mean squared second difference by this factor. Beyond it, over a third of the
+# power at high frequencies comes from the gaps.
 _TOLERATED_ROUGHENING = 1.5
 
 
-def axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
-    """The lightest cosine taper along this axis that leaks about as little as any.
+def _axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
+    """Choose the lightest cosine taper along this axis that leaks about as little as the best.
 
     Leakage fills the periodogram's valleys, so it shows as a rise in the mean logarithm.
     """
@@ -39,18 +42,19 @@ def axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
 
 @compiled
 def _field_taper(data: Observations) -> Taper:
-    return tuple(axis_taper(data, axis) for axis in range(data.ndim))
+    return tuple(_axis_taper(data, axis) for axis in range(data.ndim))
 
 
 def default_taper(data: Observations) -> Taper:
-    """A light taper for a series, and for a field as much as each axis needs."""
+    """Choose a taper: a light Tukey taper for a series, and for a field what each axis needs."""
     return read_taper("tukey", data.shape, data.dtype) if data.ndim == 1 else _field_taper(data)
 
 
 def has_leaky_gaps(data: Observations) -> bool:
-    """Whether zeros in a grid's gaps make it much rougher than it is. False if that is traced.
+    """Return whether filling a grid's gaps with zeros makes the data much rougher.
 
-    The periodogram at high frequencies then shows the gaps, and hardly the process.
+    The periodogram at high frequencies then shows the gaps more than the process. Traced data give
+    False.
     """
     values = concrete(data.values)
     observed = concrete(data.observed)
@@ -58,11 +62,13 @@ def has_leaky_gaps(data: Observations) -> bool:
         return False
     axes = tuple(range(data.ndim))
     for axis in (axis for axis in axes if data.shape[axis] > 2):
-        bends = np.abs(np.diff(np.moveaxis(values, axis, 0), 2, 0)) ** 2
+        squared_bends = np.abs(np.diff(np.moveaxis(values, axis, 0), 2, 0)) ** 2
         seen = np.moveaxis(observed, axis, 0)
-        is_whole = seen[:-2] & seen[1:-1] & seen[2:]
-        with_gaps = bends.sum(axes, float) / np.maximum(seen[1:-1].sum(axes), 1)
-        without = (bends * is_whole).sum(axes, float) / np.maximum(is_whole.sum(axes), 1)
-        if np.any(with_gaps > _TOLERATED_ROUGHENING * without):
+        is_triple_observed = seen[:-2] & seen[1:-1] & seen[2:]
+        with_gaps = squared_bends.sum(axes, float) / np.maximum(seen[1:-1].sum(axes), 1)
+        without_gaps = (squared_bends * is_triple_observed).sum(axes, float) / np.maximum(
+            is_triple_observed.sum(axes), 1
+        )
+        if np.any(with_gaps > _TOLERATED_ROUGHENING * without_gaps):
             return True
     return False

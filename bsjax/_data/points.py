@@ -1,4 +1,4 @@
-"""Checking points, grid shapes and per-axis values."""
+"""Reading points, grid shapes and per-axis arguments, and measuring points from an origin."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from bsjax._linalg.compensated import Compensated
 
 
 def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:
-    """A grid's shape, with one size for each axis."""
+    """Read the `shape` argument as a tuple of `ndim` positive sizes."""
     sizes = tuple(whole_number("shape", n, 1) for n in (shape if np.ndim(shape) else [shape]))
     if len(sizes) != ndim:
         raise ValueError(
@@ -24,7 +24,7 @@ def read_shape(shape: Any, ndim: int) -> tuple[int, ...]:
 
 
 def per_axis(name: str, value: Any, ndim: int, dtype: np.dtype) -> Float[Array, "ndim"]:
-    """A finite scalar or vector, as a vector of this length."""
+    """Read a finite scalar or vector argument as a vector with an entry for each of `ndim` axes."""
     array = numeric(name, value)
     if array.shape not in {(), (ndim,)}:
         raise ValueError(
@@ -39,17 +39,17 @@ def per_axis(name: str, value: Any, ndim: int, dtype: np.dtype) -> Float[Array, 
 
 
 def with_axis(points: Float[Array, "..."], ndim: int) -> Float[Array, "... ndim"]:
-    """Give one-dimensional lags or frequencies the last axis that the others have."""
+    """Give lags or frequencies a last axis of length `ndim`, which they lack when `ndim` is 1."""
     return points[..., None] if ndim == 1 else points
 
 
 def grid_indices(shape: tuple[int, ...], dtype: Any, xp: Any = np) -> Float[Either, "n D"]:
-    """A grid's points, counted in its steps."""
+    """Return the indices of all points of a grid of this shape, as an (n, D) array in C order."""
     return xp.indices(shape, dtype).reshape(len(shape), -1).T
 
 
 def flip(array: Any, axes: tuple[int, ...]) -> Any:
-    """`array` turned round on these axes, still concrete if it was."""
+    """Reverse an array along these axes, in NumPy if it is concrete so that it stays concrete."""
     host = concrete(array)
     return jnp.flip(array, axes) if host is None else np.flip(host, axes)
 
@@ -57,9 +57,10 @@ def flip(array: Any, axes: tuple[int, ...]) -> Any:
 def read_points(
     name: str, x: Any, ndim: int | None = None, is_empty: Bool[np.ndarray, "n"] | None = None
 ) -> Any:
-    """Points as an (n, D) array: float64 on the host if they are concrete.
+    """Read numeric points as an (n, D) array, in float64 on the host if they are concrete.
 
-    A row that `is_empty` of values needs no point. If it has none, it takes another row's.
+    `is_empty` marks the rows that have no values. If such a row's point is missing too, it borrows
+    another row's point.
     """
     array = numeric(name, x)
     if array.ndim == 0 or (array.ndim == 1 and ndim in {None, 1}):
@@ -76,28 +77,28 @@ def read_points(
     host = concrete(array)
     if host is None:
         return array
-    is_placed = np.isfinite(host).all(1)
-    if is_empty is not None and is_empty.shape == is_placed.shape:
-        host = np.where((is_empty & ~is_placed)[:, None], host[is_placed.argmax()], host)
+    is_finite = np.isfinite(host).all(1)
+    if is_empty is not None and is_empty.shape == is_finite.shape:
+        host = np.where((is_empty & ~is_finite)[:, None], host[is_finite.argmax()], host)
     if not np.all(np.isfinite(host)):
         raise ValueError(f"{name} must be finite; drop the points that are NaN or infinite.")
     return host.astype(np.float64)
 
 
 def origin_of(points: Any) -> Any:
-    """A point to measure the others from before they are rounded to the working precision.
+    """Choose an origin to subtract from the points before they are rounded to lower precision.
 
-    Covariances depend on differences alone, and float32 cannot hold epoch seconds.
+    Covariances depend only on differences, and float32 cannot hold seconds since 1970.
     """
     if len(points) and is_concrete(points):
         return np.sort(points, axis=0)[len(points) // 2]
     if len(points) and points.dtype.kind in "iu" and points.dtype.itemsize >= 4:
-        return points[len(points) // 2] // 256 * 256  # float32 holds this exactly for 32 bits
+        return points[len(points) // 2] // 256 * 256  # exact in float32, for a 32-bit integer
     return np.zeros(points.shape[1])  # traced floats are rounded already
 
 
 def _split(values: Any, dtype: np.dtype) -> tuple[Array, Array]:
-    """A part that the working precision holds exactly, and the rest."""
+    """Split values into a leading part that `dtype` holds exactly, and the remainder."""
     if is_concrete(values):
         rest = values - values.astype(dtype)
     elif values.dtype.kind in "iu" and values.dtype.itemsize >= 4:
@@ -108,19 +109,19 @@ def _split(values: Any, dtype: np.dtype) -> tuple[Array, Array]:
 
 
 def differences(points: Any, origin: Any, dtype: np.dtype) -> Float[Either, "n D"]:
-    """`points − origin`: in float64 on the host if both are concrete, else at this precision."""
+    """Return `points − origin`: in float64 on the host if both are concrete, else in `dtype`."""
     if is_concrete(points, origin):
         return points - origin
     if is_concrete(origin) and not origin.any():
         return with_precision(points, dtype)
-    most, rest = _split(points, dtype)
-    origin_most, origin_rest = _split(origin[None], dtype)
-    # Without the barrier the compiler adds the origin's two parts together again.
-    return jax.lax.optimization_barrier(most - origin_most) + (rest - origin_rest)
+    leading, rest = _split(points, dtype)
+    origin_leading, origin_rest = _split(origin[None], dtype)
+    # Without the barrier, XLA would add the origin's two parts together and lose their digits.
+    return jax.lax.optimization_barrier(leading - origin_leading) + (rest - origin_rest)
 
 
 def places_from(origin: Compensated, points: Any, dtype: np.dtype) -> Compensated:
-    """`points` measured from an origin, on the host if both are concrete."""
+    """Return `points − origin` as a `Compensated`, on the host if both are concrete."""
     if is_concrete(points):
         return Compensated(points).measured_from(origin, dtype)
     parts = _split(points, dtype) if points.dtype.kind in "iu" else [with_precision(points, dtype)]
@@ -130,10 +131,10 @@ def places_from(origin: Compensated, points: Any, dtype: np.dtype) -> Compensate
 def read_point_pair(
     x1: Any, x2: Any, ndim: int, dtype: np.dtype
 ) -> tuple[Compensated, Compensated | None]:
-    """Two sets of points on the device, measured from one origin."""
-    first = read_points("x1", x1, ndim)
-    origin = Compensated.split(origin_of(first), dtype)
-    rows = places_from(origin, first, dtype).on_device(dtype)
+    """Read `x1` and `x2` as points on the device, measured from one origin. `x2` may be None."""
+    points = read_points("x1", x1, ndim)
+    origin = Compensated.split(origin_of(points), dtype)
+    first = places_from(origin, points, dtype).on_device(dtype)
     if x2 is None:
-        return rows, None
-    return rows, places_from(origin, read_points("x2", x2, ndim), dtype).on_device(dtype)
+        return first, None
+    return first, places_from(origin, read_points("x2", x2, ndim), dtype).on_device(dtype)

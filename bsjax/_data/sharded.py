@@ -1,4 +1,4 @@
-"""Replicates that are split between devices, and stay so."""
+"""Replicates that are sharded between devices, and are used there without being gathered."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,8 @@ from jaxtyping import Array, Inexact, Int
 
 from bsjax._linalg.arrays import MaybeNone, is_traced
 
-# So many values choose the units and the knots, and estimate the curvature.
+# A sample of about this many values is enough to choose the units and the knots, and to estimate
+# the likelihood's curvature.
 _SAMPLED_VALUES = 2**15
 
 
@@ -22,13 +23,11 @@ class ShardedRecords(eqx.Module):
     values: Inexact[Array, "R *shape"]
     mesh: Any = eqx.field(static=True)
     axes: tuple[Any, ...] = eqx.field(static=True)
-    counts: Int[Array, "*shape"] | MaybeNone = (
-        None  # of the records that have a value at each place
-    )
+    counts: Int[Array, "*shape"] | MaybeNone = None  # how many records have a value at each point
 
     @classmethod
     def of(cls, y: Any) -> "ShardedRecords | None":
-        """None unless y's first axis is split, or under `jit` can be."""
+        """Wrap y if its first axis is sharded, or if it is traced and can be; else return None."""
         if not isinstance(y, jax.Array) or y.ndim < 2:  # only JAX arrays have a sharding
             return None
         if is_traced(y):
@@ -38,14 +37,19 @@ class ShardedRecords(eqx.Module):
         is_split = y.sharding.shard_shape(y.shape)[0] < len(y)
         if not (is_split and isinstance(y.sharding, NamedSharding)):
             return None
-        given = y.sharding.mesh
-        first = y.sharding.spec[0]
-        mesh = Mesh(given.devices, given.axis_names, (AxisType.Auto,) * len(given.axis_names))
-        values = jax.device_put(y, NamedSharding(mesh, PartitionSpec(first)))
-        return cls(values, mesh, first if isinstance(first, tuple) else (first,))
+        given_mesh = y.sharding.mesh
+        record_axes = y.sharding.spec[0]
+        mesh = Mesh(
+            given_mesh.devices, given_mesh.axis_names, (AxisType.Auto,) * len(given_mesh.axis_names)
+        )
+        values = jax.device_put(y, NamedSharding(mesh, PartitionSpec(record_axes)))
+        return cls(values, mesh, record_axes if isinstance(record_axes, tuple) else (record_axes,))
 
     def reduced(self, function: Callable[..., Any], *shared: Any) -> Any:
-        """`function(records, *shared)` on each device, which must give all the same result."""
+        """Call `function(records, *shared)` on each device's records, and return its result.
+
+        The function must reduce over the devices, as with `psum`, so that all return the same.
+        """
         specs = PartitionSpec(self.axes), *[PartitionSpec()] * len(shared)
         mapped = jax.shard_map(
             function, mesh=self.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
@@ -56,22 +60,25 @@ class ShardedRecords(eqx.Module):
     def run(
         self, first: Int[Array, ""], count: int | None = None
     ) -> Inexact[Array, "count *shape"]:
-        """So many records from `first` on, all from one device. None is enough for a sample."""
+        """Fetch `count` consecutive records from number `first` on, which must lie on one device.
 
-        def own(records: Array, first: Array) -> Array:
+        Without a `count`, it fetches enough records for a sample of `_SAMPLED_VALUES` values.
+        """
+
+        def on_each_device(records: Array, first: Array) -> Array:
             size = count or min(max(_SAMPLED_VALUES // records[0].size, 1), len(records))
-            run = jax.lax.dynamic_slice_in_dim(records, first % len(records), size)
+            taken = jax.lax.dynamic_slice_in_dim(records, first % len(records), size)
             is_here = jax.lax.axis_index(self.axes) == first // len(records)
-            return jax.lax.psum(jnp.where(is_here, run, 0), self.axes)
+            return jax.lax.psum(jnp.where(is_here, taken, 0), self.axes)
 
-        return self.reduced(own, first)
+        return self.reduced(on_each_device, first)
 
     @jax.jit
     def count_values(self) -> tuple[Int[Array, "*shape"], Int[Array, ""]]:
-        """How many records have a value at each place, and how many values are infinite."""
+        """Count the records that have a value at each point, and the infinite values in all."""
 
-        def own(records: Array) -> tuple[Array, Array]:
+        def on_each_device(records: Array) -> tuple[Array, Array]:
             sums = (~jnp.isnan(records)).sum(0), jnp.isinf(records).sum()
             return jax.lax.psum(sums, self.axes)
 
-        return self.reduced(own)
+        return self.reduced(on_each_device)

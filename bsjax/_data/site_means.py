@@ -1,4 +1,4 @@
-"""What each station's mean has over the mean that all of them share."""
+"""Each station's offset from the mean that all stations share."""
 
 from typing import NamedTuple
 
@@ -8,37 +8,52 @@ from jaxtyping import Float, Inexact
 from bsjax._linalg.algebra import inverse
 from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
-OWN_SHARE = 0.1  # of a site's variance over that which all share, for the first estimate
+# The first estimate assumes that a site's independent variance is this fraction of the variance
+# that all sites share. It is small because the stations of a network are usually well correlated.
+OWN_SHARE = 0.1
 
 
 class SiteMeans(NamedTuple):
-    """The offsets b. Until a kernel has been fitted, nothing is known of their spread."""
+    """The stations' offsets from their shared mean, and once a kernel is fitted their variances."""
 
     offsets: Inexact[Either, "S"]
-    covariance: Inexact[Either, "p+S p+S"] | MaybeNone = None  # of the errors in β and b
-    # b is a random field, with a part that has the kernel's correlation in space and a white one.
+    # The joint error covariance of the shared mean's p coefficients and the S offsets.
+    covariance: Inexact[Either, "p+S p+S"] | MaybeNone = None
+    # The offsets are a random field. These are the variances of its two parts: one with the
+    # kernel's correlation in space, and one that is independent between sites.
     variances: Float[Either, "2"] | MaybeNone = None
 
 
 def first_estimate(
     values: Inexact[Either, "T S"], weights: Float[Either, "T S"], terms: Inexact[Either, "T S p"]
 ) -> tuple[Inexact[Either, "p"], Inexact[Either, "S"]]:
-    """β and b, as if the sites shared one white series and had `OWN_SHARE` / weights of their own.
+    """Estimate the coefficients of the mean's `terms` and each site's offset, before any fit.
 
-    Sample means would differ by the weather at the times that each site missed.
+    This is generalised least squares, as if all sites shared one white series of unit variance and
+    each value had independent noise of variance `OWN_SHARE / weights`. Plain sample means would be
+    biased where sites miss different times.
     """
     xp = namespace(values, weights, terms)
-    size = terms.shape[-1]
+    term_count = terms.shape[-1]
     shares = weights / (weights.sum(1, keepdims=True) + OWN_SHARE)
     columns = xp.where(weights[..., None] > 0, xp.concatenate([terms, values[..., None]], -1), 0)
     weighted = weights[..., None] * columns
     solved = weighted - shares[..., None] * weighted.sum(1, keepdims=True)
-    by_term = adjoint(columns.reshape(-1, size + 1)[:, :size]) @ solved.reshape(-1, size + 1)
+    by_term = adjoint(columns.reshape(-1, term_count + 1)[:, :term_count]) @ solved.reshape(
+        -1, term_count + 1
+    )
     by_site = solved.sum(0)
-    own = xp.diag(weights.sum(0)) - shares.T @ weights
-    # What either could explain, such as the constant, goes to β.
-    own = own + xp.diag(diagonal(own) * np.finfo(columns.dtype).eps ** 0.5)
-    own = own + xp.diag(weights.sum(0) == 0)  # a site without values keeps the offset zero
-    matrix = xp.block([[by_term[:, :size], adjoint(by_site[:, :size])], [by_site[:, :size], own]])
-    both = inverse(matrix) @ xp.concatenate([by_term[:, size], by_site[:, size]])
-    return both[:size], both[size:]
+    site_block = xp.diag(weights.sum(0)) - shares.T @ weights
+    # A slight ridge on the offsets leaves what both could explain, such as a constant, to `terms`.
+    site_block = site_block + xp.diag(diagonal(site_block) * np.finfo(columns.dtype).eps ** 0.5)
+    site_block = site_block + xp.diag(
+        weights.sum(0) == 0
+    )  # a site without values keeps the offset zero
+    matrix = xp.block(
+        [
+            [by_term[:, :term_count], adjoint(by_site[:, :term_count])],
+            [by_site[:, :term_count], site_block],
+        ]
+    )
+    solution = inverse(matrix) @ xp.concatenate([by_term[:, term_count], by_site[:, term_count]])
+    return solution[:term_count], solution[term_count:]

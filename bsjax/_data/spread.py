@@ -1,17 +1,21 @@
-"""The size of the values, where some are wild or have large error bars."""
+"""Measuring the spread of the values when some are outliers or have large error bars."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bsjax._linalg.arrays import Either, median, namespace
 
-_FEWEST_QUIET = 16  # their median square is then seldom off by more than a factor of three
+# The median square of this many values is seldom off by more than a factor of three.
+_FEWEST_QUIET = 16
 
 
 def typical_square(
     rows: Inexact[Either, "n M"], observed: Bool[Either, "n M"]
 ) -> Float[Either, "M"]:
-    """Each channel's typical squared deviation, which a few wild values do not move."""
+    """Return each channel's median squared deviation from its median, which outliers barely move.
+
+    Where that is zero, the mean squared deviation is returned.
+    """
     xp = namespace(rows, observed)
     parts = (xp.where(observed, part, np.nan) for part in (rows.real, rows.imag))
     squares = sum((part - median(part)[None]) ** 2 for part in parts)
@@ -22,14 +26,15 @@ def typical_square(
 def quiet_values(
     rows: Inexact[Either, "n M"], observed: Bool[Either, "n M"], noise: Float[Either, "n M"]
 ) -> Bool[Either, "n M"]:
-    """Those whose noise is below the typical square among them, or else the few least noisy.
+    """Return a mask of the values whose noise variance is small beside the data's spread.
 
-    Only they show the size of the process, even if they are a minority.
+    Only those values show the size of the process, even if they are a minority. The spread is
+    measured twice, the second time among the values kept. The 16 least noisy are always kept.
     """
     xp = namespace(rows, observed, noise)
-    least = xp.sort(xp.where(observed, noise, np.inf), 0)[:_FEWEST_QUIET][-1]
+    least_threshold = xp.sort(xp.where(observed, noise, np.inf), 0)[:_FEWEST_QUIET][-1]
 
-    def below(kept: Bool[Either, "n M"]) -> Bool[Either, "n M"]:
-        return observed & (noise <= xp.maximum(typical_square(rows, kept), least)[None])
+    def less_noisy_than_spread(kept: Bool[Either, "n M"]) -> Bool[Either, "n M"]:
+        return observed & (noise <= xp.maximum(typical_square(rows, kept), least_threshold)[None])
 
-    return below(below(observed))
+    return less_noisy_than_spread(less_noisy_than_spread(observed))

@@ -1,4 +1,4 @@
-"""The rows of stations' observations, which run through sites, times and then records."""
+"""Helpers for stations' observations, whose rows are ordered by record, then time, then site."""
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int, Shaped
@@ -7,40 +7,42 @@ from bsjax._data.geometry.stations import Stations
 from bsjax._data.observations import Observations
 from bsjax._linalg.arrays import Either, concrete
 
-_SCORE_DIGITS = 4  # so that rounding does not break the ties between sites on a lattice
+# Anchors' scores are rounded, so that floating-point error does not break ties on a lattice.
+_SCORE_DIGITS = 4
 
 
 def time_count(data: Observations) -> int:
-    """T, in each record."""
+    """Return the number of times in each record of stations' data."""
     return data.record_shape[0] // data.stations
 
 
 def by_site(data: Observations, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "times S *rest"]:
-    """With one axis for the times of all records."""
+    """Reshape an array with a row per value to (times, sites, ...), with the records end to end."""
     return rows.reshape(len(rows) // data.stations, data.stations, *rows.shape[1:])
 
 
 def by_record(data: Observations, rows: Shaped[Either, "n *rest"]) -> Shaped[Either, "R T S *rest"]:
-    """With an axis for each of the three."""
+    """Reshape an array with a row per value to (records, times, sites, ...)."""
     return rows.reshape(data.records, time_count(data), data.stations, *rows.shape[1:])
 
 
 def step_and_sites(data: Observations) -> tuple[Float[Either, ""], Float[Either, "S E"]]:
-    """The step in time, and the places."""
+    """Return the stations' time step and the coordinates of their sites."""
     assert isinstance(data.geometry, Stations)
     return data.geometry.step_and_sites(data.records)
 
 
 def regular_steps(data: Observations) -> Float[Either, "_D"] | None:
-    """The exact step on each axis of a grid, or in time alone for stations. None at points."""
+    """Return a grid's step on each axis, the time step of stations, or None at given points."""
     exact = data.with_exact_places()
     return step_and_sites(exact)[0][None] if data.stations else exact.spacing
 
 
 def anchor_sites(data: Observations, count: int) -> Int[np.ndarray, "count"]:
-    """A few stations that stand for all: well observed, far apart, and the same in any order.
+    """Choose `count` stations to represent the network: well observed and far apart.
 
-    A trace hides the gaps, and if it hides the places too, the first stations serve.
+    Returns their indices. The choice does not depend on the order of the stations. Gaps that are
+    traced are ignored, and if the sites are traced, the first stations are taken.
     """
     sites = concrete(step_and_sites(data.on_host())[1])
     if sites is None:
@@ -48,14 +50,19 @@ def anchor_sites(data: Observations, count: int) -> Int[np.ndarray, "count"]:
     observed = concrete(data.observed)
     counts = np.ones(len(sites)) if observed is None else by_site(data, observed[:, 0]).sum(0)
     order = np.lexsort(sites.T)
-    places, shares = ((sites - sites.mean(0)) / sites.std(0))[order], counts[order] / counts.max()
-    scores = shares / (1 + (places**2).sum(1))  # the first lies near the middle
+    standardised, coverage = (
+        ((sites - sites.mean(0)) / sites.std(0))[order],
+        counts[order] / counts.max(),
+    )
+    scores = coverage / (1 + (standardised**2).sum(1))  # the first lies near the middle
     distances = np.full(len(sites), np.inf)
     chosen = []
     for _ in range(min(count, len(sites))):
         chosen.append(scores.round(_SCORE_DIGITS).argmax())
-        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
-        scores = shares**2 * (1 + distances)
+        distances = np.minimum(
+            distances, np.linalg.norm(standardised - standardised[chosen[-1]], axis=1)
+        )
+        scores = coverage**2 * (1 + distances)
         scores[chosen] = -1
     return order[np.array(chosen, int)]
 
@@ -63,19 +70,19 @@ def anchor_sites(data: Observations, count: int) -> Int[np.ndarray, "count"]:
 def lagged_products(
     data: Observations, later: Inexact[Either, "n"], now: Inexact[Either, "n"], steps: int
 ) -> Inexact[Either, "S S"]:
-    """For each pair of sites, the sum of later(t + steps) · conj now(t) within the records."""
+    """Sum later(t + steps) · conj now(t) over the times t of every record, for each site pair."""
     later = by_record(data, later)[:, steps:].reshape(-1, data.stations)
     now = by_record(data, now)[:, : time_count(data) - steps].reshape(-1, data.stations)
     return later.T @ now.conj()
 
 
 def quiet_shares(data: Observations, variance: Float[Either, ""] | float) -> Float[Either, "n"]:
-    """How much of each value's variance is not noise, if the rest is this. Zero where missing."""
+    """Return each value's weight variance / (variance + noise), which is zero if it is missing."""
     return data.observed[:, 0] * variance / (variance + data.noise.variances[:, 0])
 
 
 def less_offsets(data: Observations, change: Inexact[Either, "S"]) -> Observations:
-    """With this change in the stations' own means."""
+    """Subtract `change` from each station's values, and add it to that station's stored offset."""
     values = by_site(data, data.values) - by_site(data, data.observed) * change[:, None]
     site_means = data.frame.site_means._replace(offsets=data.frame.site_means.offsets + change)
     return data.replace(values=values.reshape(-1, 1)).with_frame(site_means=site_means)

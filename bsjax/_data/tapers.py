@@ -1,4 +1,4 @@
-"""Data tapers."""
+"""Tapers, which weight a grid's values down towards its edges to reduce spectral leakage."""
 
 import functools
 from typing import Any
@@ -13,12 +13,15 @@ from bsjax._linalg.arrays import Either, concrete, namespace, with_precision
 # The fraction of each axis over which the named taper rises or falls.
 _NAMED = {"hann": 1.0, "tukey": 0.2}
 
-# One vector for each axis, or one array of the whole grid's shape.
+# A taper is a tuple: of one vector for each axis, or of one array with the whole grid's shape.
 Taper = tuple[Float[Either, "..."], ...]
 
 
 def cosine_taper(count: int, fraction: float) -> np.ndarray:
-    """A split cosine bell, sampled at cell centres so that no observation is lost."""
+    """Return a Tukey taper of `count` points, whose cosine ends cover this fraction of them.
+
+    It is sampled at cell centres, so that no observation gets zero weight.
+    """
     position = (np.arange(count) + 0.5) / count
     rise = np.minimum(np.minimum(position, 1 - position) / (fraction / 2), 1)
     return np.sin(np.pi / 2 * rise) ** 2
@@ -27,7 +30,7 @@ def cosine_taper(count: int, fraction: float) -> np.ndarray:
 def read_taper(
     taper: Any, shape: tuple[int, ...], dtype: np.dtype, reversed_axes: tuple[int, ...] = ()
 ) -> Taper:
-    """Check a `taper` argument against the grid, and turn it round where the data were."""
+    """Read the `taper` argument for a grid of this shape, flipping it along `reversed_axes`."""
     if taper is None:
         return tuple(with_precision(np.ones(count), dtype) for count in shape)
     if isinstance(taper, str | int | float | np.number):
@@ -56,17 +59,17 @@ def read_taper(
 
 
 def taper_shape(taper: Taper) -> tuple[int, ...]:
-    """That of the grid which it covers."""
+    """Return the shape of the grid that a taper covers."""
     return tuple(size for part in taper for size in part.shape)
 
 
 def whole_taper(taper: Taper) -> Float[Either, "*shape"]:
-    """As one array."""
+    """Return a taper as one array of the grid's shape: the outer product of its parts."""
     return functools.reduce(lambda a, b: a[..., None] * b.reshape((1,) * a.ndim + (-1,)), taper)
 
 
 def window(taper: Taper, observed: Bool[Either, "*shape M"]) -> Float[Either, "*shape M"]:
-    """The taper with zeros in the gaps, scaled to a unit sum of squares in each channel."""
+    """Return the taper with zeros at missing values, scaled to a unit norm in each channel."""
     xp = namespace(taper, observed)
     weights = xp.where(observed, whole_taper(taper)[..., None], 0)
     energy = (weights**2).sum(tuple(range(observed.ndim - 1)), keepdims=True)
@@ -74,7 +77,7 @@ def window(taper: Taper, observed: Bool[Either, "*shape M"]) -> Float[Either, "*
 
 
 def variance_inflation(taper: Taper, observed: Bool[Either, "*shape M"]) -> Float[Either, ""]:
-    """How much a taper raises the variance of a smooth average of the periodogram."""
+    """Return the factor by which a taper raises the variance of a smoothed periodogram."""
     axes = tuple(range(observed.ndim - 1))
     weights = window(taper, observed)
     return ((weights**4).sum(axes) * observed.sum(axes, dtype=weights.dtype)).mean()

@@ -13,8 +13,12 @@ from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments, read_observations
 from bsjax._linalg.arrays import is_concrete
 
-_DEFAULT_REACH = 1 / 3  # as a share of the diagonal of the data's bounding box
-_ALL_PAIRS = 2**23  # with more pairs of points in reach, a random choice of about so many is used
+# The default bins end at this fraction of the diagonal of the data's bounding box, since few pairs
+# lie further apart.
+_DEFAULT_REACH = 1 / 3
+_MOST_VARIOGRAM_PAIRS = (
+    2**23
+)  # points are subsampled to give about this many pairs, which bounds the memory
 
 
 class Variogram(NamedTuple):
@@ -22,8 +26,8 @@ class Variogram(NamedTuple):
 
     Attributes:
         distance: The mean distance of the bin's pairs. NaN if it has none.
-        semivariance: Half their mean squared difference.
-        pairs: Their number.
+        semivariance: Half the mean squared difference between the two values of those pairs.
+        pairs: The number of pairs in the bin.
     """
 
     distance: Float[np.ndarray, "bins"]
@@ -32,40 +36,43 @@ class Variogram(NamedTuple):
 
 
 class PairsByLag(NamedTuple):
-    """Pairs of observed values in one record, each counted once."""
+    """Squared differences between pairs of values, by lag. Each pair in a record counts once."""
 
     lags: Float[np.ndarray, "L D"]
     halved_squares: Float[np.ndarray, "L"]  # summed over the pairs that have each lag
-    counts: Float[np.ndarray, "L"]
+    counts: Float[np.ndarray, "L"]  # how many pairs have each lag
 
     def chosen(self, rows: Any) -> "PairsByLag":
-        """Only these lags."""
-        return PairsByLag._make(own[rows] for own in self)
+        """Keep only the lags that `rows` selects, which is a mask or a slice."""
+        return PairsByLag._make(field[rows] for field in self)
 
     def along(self, direction: Float[np.ndarray, "D"], tolerance: float) -> "PairsByLag":
-        """The lags within so many degrees of a direction or its opposite."""
+        """Keep only the lags within `tolerance` degrees of a direction or its opposite."""
         lengths = np.linalg.norm(self.lags, axis=1) * np.linalg.norm(direction)
-        least = np.cos(np.radians(tolerance)) - 1e-12
-        return self.chosen(abs(self.lags @ direction) >= least * lengths)
+        least_cosine = np.cos(np.radians(tolerance)) - 1e-12
+        return self.chosen(abs(self.lags @ direction) >= least_cosine * lengths)
 
     def binned(self, edges: Float[np.ndarray, "bins+1"]) -> Variogram:
-        """The variogram of these pairs. A bin holds its upper edge, and the first both edges."""
+        """Bin the pairs by distance. Each bin includes its upper edge, and the first both edges."""
         distances = np.linalg.norm(self.lags, axis=1)
         bins = np.searchsorted(edges * (1 + 1e-12), distances) + (distances == edges[0])
         totals, squares, counts = (
-            np.bincount(bins, own, len(edges) + 1)[1 : len(edges)]
-            for own in (self.counts * distances, self.halved_squares, self.counts)
+            np.bincount(bins, weights, len(edges) + 1)[1 : len(edges)]
+            for weights in (self.counts * distances, self.halved_squares, self.counts)
         )
         divisors = np.where(counts > 0, counts, np.nan)
         return Variogram(totals / divisors, squares / divisors, counts.round().astype(int))
 
 
-def _on_grid(data: Observations, reach: float) -> PairsByLag:
-    """All pairs, by FFT, from |a − b|² = |a|² + |b|² − 2 Re a conj b."""
+def _pairs_on_grid(data: Observations, reach: float) -> PairsByLag:
+    """Sum the squared differences of a grid's pairs at each lag up to `reach` on every axis.
+
+    The sums are taken by FFT, from |a − b|² = |a|² + |b|² − 2 Re(a conj b).
+    """
     observed = data.observed
     values = observed * (data.values - data.values[observed].mean())
-    most = np.minimum(reach / data.spacing + 1e-9, np.array(data.shape) - 1).astype(int)
-    steps = [np.arange(-own, own + 1) for own in most]
+    max_steps = np.minimum(reach / data.spacing + 1e-9, np.array(data.shape) - 1).astype(int)
+    steps = [np.arange(-max_step, max_step + 1) for max_step in max_steps]
     columns = np.concatenate([values, abs(values) ** 2, observed], -1)
     sums = lagged_products(columns[None], steps).real.reshape(-1, 3, 3)
     lags = np.stack(np.meshgrid(*steps, indexing="ij"), -1).reshape(len(sums), -1) * data.spacing
@@ -73,25 +80,32 @@ def _on_grid(data: Observations, reach: float) -> PairsByLag:
     return PairsByLag(lags, squares, sums[:, 2, 2].round()).chosen(np.s_[len(sums) // 2 + 1 :])
 
 
-def pairs_at_points(data: Observations, reach: float, most: int = _ALL_PAIRS) -> PairsByLag:
-    """The first channel's pairs within this distance; or those of a random choice of points."""
-    values, observed, _ = (own[:, 0] for own in data.rows())
+def pairs_at_points(
+    data: Observations, reach: float, most: int = _MOST_VARIOGRAM_PAIRS
+) -> PairsByLag:
+    """Find the pairs of the first channel's values that lie within the distance `reach`.
+
+    If there would be more than about `most` pairs, a fixed random subset of the points is used.
+    """
+    values, observed, _ = (array[:, 0] for array in data.rows())
     points = data.with_exact_places().locations()
     rows = np.random.default_rng(0).permutation(np.flatnonzero(observed))
-    # A further axis keeps the records apart.
-    spread = np.column_stack([points[rows], 2 * reach * (rows // data.record_shape[0])])
-    probes = spread[:256]
-    count = (
-        KDTree(spread).query_ball_point(probes, reach, return_length=True).mean() * len(rows) / 2
+    # An extra coordinate puts different records out of each other's reach.
+    separated = np.column_stack([points[rows], 2 * reach * (rows // data.record_shape[0])])
+    probes = separated[:256]
+    expected_pairs = (
+        KDTree(separated).query_ball_point(probes, reach, return_length=True).mean() * len(rows) / 2
     )
-    kept = int(len(rows) * min(most / count, 1) ** 0.5)
-    first, second = rows[KDTree(spread[:kept]).query_pairs(reach, output_type="ndarray")].T
+    kept_points = int(len(rows) * min(most / expected_pairs, 1) ** 0.5)
+    first, second = rows[
+        KDTree(separated[:kept_points]).query_pairs(reach, output_type="ndarray")
+    ].T
     squares = abs(values[first] - values[second]) ** 2 / 2
     return PairsByLag(points[first] - points[second], squares, np.ones(len(first)))
 
 
 def even_edges(data: Observations, count: int) -> Float[np.ndarray, "bins+1"]:
-    """Equal bins, as far as the data have plenty of pairs."""
+    """Return the edges of `count` equal distance bins, up to a third of the data's extent."""
     diagonal = np.linalg.norm(np.ptp(data.with_exact_places().locations(), axis=0))
     return np.linspace(0, _DEFAULT_REACH * diagonal, count + 1)
 
@@ -125,7 +139,7 @@ def variogram(
     direction: ArrayLike | None = None,
     tolerance: float = 22.5,
 ) -> Variogram:
-    """Half the mean squared difference between values, in bins of their distance.
+    """The empirical variogram: half the mean squared difference of two values, by their distance.
 
     It estimates `acf(0) − acf(τ)` plus the noise (the nugget). A grid uses all its pairs, and so
     do given points up to about eight million pairs; past that, a fixed random choice of points is
@@ -135,7 +149,8 @@ def variogram(
         y: The data, of one channel. NaN is missing.
         spacing: The grid's step, with one entry for each axis of a field.
         x: The points, of shape (n,) or (n, D), for data that are not on a grid.
-        bins: Their edges; or their number, which then reach a third of the way across the data.
+        bins: The edges of the distance bins, or a number of equal bins that together reach a
+            third of the way across the data.
         direction: A vector. Only the pairs that lie along it count. None takes all.
         tolerance: By how many degrees a pair may miss that direction.
     """
@@ -148,7 +163,7 @@ def variogram(
             "or for a field, one spacing for each axis."
         )
     edges = _read_edges(bins, data)
-    pairs = (pairs_at_points if data.spacing is None else _on_grid)(data, edges[-1])
+    pairs = (pairs_at_points if data.spacing is None else _pairs_on_grid)(data, edges[-1])
     if direction is not None:
         degrees = min(positive_number("tolerance", tolerance), 90)
         pairs = pairs.along(_read_direction(direction, data.ndim), degrees)
