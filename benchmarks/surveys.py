@@ -14,12 +14,12 @@ from benchmarks.baselines import spectral_mixture_gram
 from benchmarks.harness import compiled, race, run_cases
 
 
-def radial_fit(y: np.ndarray, x: np.ndarray) -> bsjax.Fit:
+def radial_fit(y: np.ndarray, x: np.ndarray, neighbours: int | None = None) -> bsjax.Fit:
     """With the guide's knots: from a cycle across the data to one between neighbours."""
     extent = np.ptp(x, axis=0).max()
     knots = bsjax.offset_log_knots(8, 2, upper=len(x) ** 0.5 / extent, offset=0.5 / extent)
     kernel = bsjax.RadialKernel(knots, degree=2, ndim=2)
-    return bsjax.fit(y, kernel, x=x, smoothing="auto", progress=False)
+    return bsjax.fit(y, kernel, x=x, smoothing="auto", neighbours=neighbours, progress=False)
 
 
 @jax.enable_x64()
@@ -52,9 +52,9 @@ def small_surveys() -> dict[str, Any]:
 
 
 def large_survey() -> dict[str, Any]:
-    """The same at 10,000 points of a simulated field, given 90,000 others."""
+    """The same at 10,000 points of a simulated field, given 90,000 others and 10 neighbours."""
     with np.load(real.path("kaust_noisy.npz")) as file:
-        fit = radial_fit(file["y_train"], file["x_train"])
+        fit = radial_fit(file["y_train"], file["x_train"], neighbours=10)
         return {"scores": real.scores(fit, file["x_test"], file["y_test"])}
 
 

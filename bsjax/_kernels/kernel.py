@@ -23,7 +23,6 @@ from bsjax._kernels.spectrum import Spectrum
 from bsjax._limits import check_dense, check_grid
 from bsjax._linalg.arrays import (
     Either,
-    adjoint,
     concrete,
     diagonal,
     in_own_modes,
@@ -481,8 +480,8 @@ def gram_at(kernel: Kernel, x1: Compensated, x2: Compensated | None) -> Array:
     def evaluate(
         rounded: Array, remainders: tuple[Array, ...], x2: Compensated | None, kernel: Kernel
     ) -> Array:
-        matrix = kernel._spectrum(rounded.dtype).gram(Compensated(rounded, *remainders), x2)
-        return (matrix + adjoint(matrix)) / 2 if x2 is None else matrix
+        spectrum, points = kernel._spectrum(rounded.dtype), Compensated(rounded, *remainders)
+        return spectrum.hermitian_gram(points) if x2 is None else spectrum.gram(points, x2)
 
     return pointwise(evaluate, x1.rounded, x1.parts[1:], x2, kernel, axes=1)
 

@@ -1,10 +1,13 @@
 """Kernels that are isotropic, or so after a stretch and a turn (geometric anisotropy)."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
@@ -21,20 +24,29 @@ from bsjax._linalg.arrays import (
     in_own_modes,
     matmul,
     precision_of,
+    run_if,
     with_precision,
 )
+from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.hermitian import whitener
 from bsjax._splines.basis import Basis
 from bsjax._splines.bspline import spline_values
-from bsjax._splines.hankel import Profile, hankel_transform, host_transforms, volumes
+from bsjax._splines.hankel import (
+    NEAR_CYCLES,
+    Profile,
+    hankel_transform,
+    host_transforms,
+    near_hankel_transform,
+    volumes,
+)
 from bsjax._splines.knots import check_degree, check_knots, windows
 
 _RANGE_CORRELATION = 0.05  # at the practical range
+_FEWEST_FUSED_POINTS = 512  # a smaller matrix takes too little time to repay compiling two ways
 
 
-def _squared_norms(matrix: Float[Array, "D D"], vectors: Float[Array, "n D"]) -> Float[Array, "n"]:
-    """‖matrix · v‖², as plain arithmetic that fuses with what follows."""
-    columns = list(vectors.T)
+def _squared_norms(matrix: Float[Array, "D D"], columns: Sequence[Array]) -> Float[Array, "*shape"]:
+    """‖matrix · v‖² for vectors v given axis by axis, as arithmetic that XLA can fuse."""
     images = (sum(row[axis] * column for axis, column in enumerate(columns)) for row in matrix)
     return jnp.asarray(sum(image**2 for image in images))
 
@@ -74,7 +86,8 @@ class RadialSpectrum(Term):
 
     def acf(self, tau: Float[Either, "*shape D"], longest: float | None = None) -> Array:
         stretch = jnp.asarray(self.stretch)
-        squares = _squared_norms(stretch, jnp.asarray(tau, stretch.dtype).reshape(-1, self.ndim))
+        lags = jnp.asarray(tau, stretch.dtype).reshape(-1, self.ndim)
+        squares = _squared_norms(stretch, list(lags.T))
         values = hankel_transform(self.profile, self.coefficients, squares)
         return values.reshape(*tau.shape[:-1], 1, 1)
 
@@ -83,6 +96,17 @@ class RadialSpectrum(Term):
     ) -> Inexact[Array, "*shape 1 1"]:
         lags = start[None] + spacing[None] * grid_indices(shape, self.stretch.dtype, jnp)
         return self.acf(lags.reshape(*shape, self.ndim))
+
+    def hermitian_gram(self, x: Compensated) -> Float[Array, "n n"]:
+        """The covariance matrix, written in one pass if the first table reaches every pair."""
+        general = functools.partial(Spectrum.hermitian_gram, self, x)
+        if len(x) < _FEWEST_FUSED_POINTS:
+            return general()
+        stretch = jnp.asarray(self.stretch)
+        lags = [x[:, None, axis] - x[None, :, axis] for axis in range(self.ndim)]
+        near = near_hankel_transform(self.profile, self.coefficients, _squared_norms(stretch, lags))
+        longest = (jnp.linalg.norm(stretch, axis=0) * jnp.ptp(x.rounded, axis=0)).sum()
+        return run_if(~(longest < NEAR_CYCLES), jax.checkpoint(general), near)
 
     def variance(self) -> Float[Array, "1 1"]:
         by_spline = volumes(self.profile).astype(self.coefficients.dtype)
@@ -95,7 +119,7 @@ class RadialSpectrum(Term):
 
     def psd(self, omega: Float[Array, "*shape D"]) -> Float[Array, "*shape 1 1"]:
         white, log_determinant = whitener(matmul(self.stretch.T, self.stretch))
-        squares = _squared_norms(white, jnp.asarray(omega).reshape(-1, self.ndim))
+        squares = _squared_norms(white, list(jnp.asarray(omega).reshape(-1, self.ndim).T))
         radii = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
         values = self.density(radii) * jnp.exp(-log_determinant / 2)
         return values.reshape(*omega.shape[:-1], 1, 1)

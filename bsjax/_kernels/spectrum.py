@@ -177,6 +177,11 @@ class Spectrum(eqx.Module):
         blocks = take(half.reshape(-1, *half.shape[2:]), places)
         return jnp.where(is_own[..., None, None], blocks, adjoint(blocks))
 
+    def hermitian_gram(self, x: Compensated) -> Inexact[Array, "nM nM"]:
+        """`gram` of some points with themselves, made exactly Hermitian."""
+        matrix = self.gram(x)
+        return (matrix + adjoint(matrix)) / 2
+
     def gram(self, x1: Compensated, x2: Compensated | None = None) -> Inexact[Array, "aM bM"]:
         """The covariance matrix, with row = point · M + channel."""
         if x2 is None and self.is_slow_between(x1) and len(x1) > 1:

@@ -174,7 +174,7 @@ class Latent(eqx.Module):
                 "kernel has a higher frequency, a wider knot interval or peak, a larger stretch or "
                 "longer delays than this Latent was set up for, or its band cuts it elsewhere. Set "
                 "it up with the largest that you will use, and add peaks that move after taking "
-                "the band."
+                "the band. In a sampler, call it through equinox.filter_jit, which gives NaN here."
             )
         return values
 

@@ -14,6 +14,7 @@ transforms at short distances, which is all that most lags need.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 from scipy.interpolate import BSpline
 
-from bsjax._linalg.arrays import einsum, run_if
+from bsjax._linalg.arrays import einsum, run_if, take
 from bsjax._splines.special import bessel_from_waves
 from bsjax._splines.tabulate import CELL_CYCLES, cell_nodes, look_up, power_table
 from bsjax._splines.transform import Pieces, real_transform
@@ -33,6 +34,7 @@ _PIECE_ERROR = 2e-9  # the share of a B-spline's area that one piece may miss
 _PROJECTION_NODES = 32  # of each Gauss rule
 _CELL_NODES = 10
 _BLOCK_CELLS = 512  # the table on the host; a program that needs more adds blocks of this size
+NEAR_CYCLES = CELL_CYCLES * (_BLOCK_CELLS - 1)  # the distance that the table on the host reaches
 _LAGS_PER_BLOCK = 2**16  # so many lags pay for one such block
 
 
@@ -114,6 +116,38 @@ def _first_block(profile: Profile) -> Float[np.ndarray, "p m cells"]:
     return power_table(host_transforms(profile, cycles), _CELL_NODES)
 
 
+def _from_table(
+    table: Float[Array, "p 1 cells"], squares: Float[Array, "*shape"], read: Callable[..., Array]
+) -> Float[Array, "*shape"]:
+    """Interpolate the transform at squared distances. `read` is `look_up`, or acts as it does."""
+    # A root has no derivative at zero. The first cell's polynomial is even, and needs no root.
+    positions = squares * (2 / CELL_CYCLES) ** 2
+    is_first_cell = positions < 1
+    even_terms = table[::2, 0, 0]
+    near_zero = jnp.polyval(even_terms[::-1], jnp.where(is_first_cell, positions, 0))
+    steps = jnp.sqrt(jnp.where(is_first_cell, 1, positions)) / 2
+    cell = jnp.clip(jnp.round(steps), 0, table.shape[2] - 1)
+    values = read(table, cell.astype(np.int32).clip(0), 2 * jnp.clip(steps - cell, -1, 1))[0]
+    return jnp.where(is_first_cell, near_zero, values)
+
+
+def _first_table(profile: Profile, coefficients: Float[Array, "m"]) -> Float[Array, "p 1 cells"]:
+    by_spline = _first_block(profile).astype(coefficients.dtype)
+    return einsum("pmj,m->pj", by_spline, coefficients)[:, None]
+
+
+def near_hankel_transform(
+    profile: Profile, coefficients: Float[Array, "m"], squares: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """`hankel_transform` for distances below `NEAR_CYCLES`, as one loop that stores nothing."""
+
+    def by_horner(table: Array, cell: Array, position: Array) -> Array:
+        terms = (take(row[0], cell) for row in table[::-1])
+        return functools.reduce(lambda total, term: total * position + term, terms)[None]
+
+    return _from_table(_first_table(profile, coefficients), squares, by_horner)
+
+
 def hankel_transform(
     profile: Profile, coefficients: Float[Array, "m"], squares: Float[Array, "n"]
 ) -> Float[Array, "n"]:
@@ -124,17 +158,8 @@ def hankel_transform(
         "jpm,m->jp", by_spline.astype(np.promote_types(dtype, np.complex64)), coefficients
     )
     pieces = Pieces(jnp.asarray(lower, dtype), jnp.asarray(upper, dtype), weights[..., None])
-
-    # A root has no derivative at zero. The first cell's polynomial is even, and needs no root.
-    positions = squares * (2 / CELL_CYCLES) ** 2
-    is_first_cell = positions < 1
-    steps = jnp.sqrt(jnp.where(is_first_cell, 1, positions)) / 2
-    nearest = jnp.round(steps)
-    farthest = jax.lax.stop_gradient(jnp.nanmax(nearest, initial=0))
-
-    table = einsum("pmj,m->pj", _first_block(profile).astype(dtype), coefficients)[:, None]
-    even_terms = table[::2, 0, 0]
-    near_zero = jnp.polyval(even_terms[::-1], jnp.where(is_first_cell, positions, 0))
+    farthest = jnp.sqrt(jnp.nanmax(jax.lax.stop_gradient(squares), initial=0)) / CELL_CYCLES
+    table = _first_table(profile, coefficients)
 
     @jax.checkpoint
     def block_from(start: Array) -> Array:
@@ -143,19 +168,19 @@ def hankel_transform(
             cycles = CELL_CYCLES * cell_nodes(_CELL_NODES, cells)
             return power_table(real_transform(pieces, cycles), _CELL_NODES)
 
-        return run_if(farthest >= start, computed, jnp.zeros_like(table))
+        return run_if(farthest >= start - 1, computed, jnp.zeros_like(table))
 
     blocks = len(squares) // _LAGS_PER_BLOCK
     if blocks > 1:
         later = jax.lax.map(block_from, _BLOCK_CELLS * np.arange(1, blocks, dtype=dtype))
         table = jnp.concatenate([table, jnp.moveaxis(later, 0, 2).reshape(len(table), 1, -1)], 2)
-    cells = table.shape[2]
-    cell = jnp.clip(nearest, 0, cells - 1)
-    values = look_up(table, cell.astype(np.int32).clip(0), 2 * jnp.clip(steps - cell, -1, 1))[0]
-    values = jnp.where(is_first_cell, near_zero, values)
+    values = _from_table(table, squares, look_up)
+    last_cell = table.shape[2] - 1
 
     @jax.checkpoint
     def with_far_ones() -> Array:
-        return jnp.where(nearest < cells, values, real_transform(pieces, CELL_CYCLES * steps)[0])
+        is_near = squares <= (CELL_CYCLES * last_cell) ** 2
+        far = real_transform(pieces, jnp.sqrt(jnp.where(is_near, 1, squares)))[0]
+        return jnp.where(is_near, values, far)
 
-    return run_if(farthest >= cells, with_far_ones, values)
+    return run_if(farthest > last_cell, with_far_ones, values)

@@ -1,5 +1,6 @@
 """A `GaussianProcess` as a NumPyro distribution."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,3 +65,22 @@ def test_a_batch_of_processes_is_a_panel():
 def test_a_kernel_is_refused_with_the_remedy():
     with pytest.raises(TypeError, match=r"GaussianProcess\(kernel, shape\)"):
         to_numpyro(SMOOTH.kernel())
+
+
+def test_a_draw_that_outgrows_a_latent_is_rejected():
+    latent = bsjax.Latent(bsjax.PeakKernel([0.2], [0.01], [1.0]), 30)
+
+    def counts():
+        width = numpyro.sample("width", distributions.LogNormal(-3.6, 1))  # mostly too wide
+        z = numpyro.sample("z", distributions.Normal().expand([latent.size]))
+        log_rate = eqx.filter_jit(latent)(bsjax.PeakKernel([0.2], width[None], [1.0]), z)
+        poisson = distributions.Poisson(jnp.exp(log_rate), validate_args=False)
+        numpyro.sample("y", poisson, obs=np.ones(30))
+
+    for seed in range(3):
+        key = jax.random.key(seed)
+        found = numpyro.infer.util.initialize_model(
+            key, counts, init_strategy=numpyro.infer.init_to_sample
+        )
+        assert np.isfinite(found.param_info.potential_energy)
+        assert np.exp(found.param_info.z["width"]) < 0.02

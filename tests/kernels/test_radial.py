@@ -185,3 +185,13 @@ def test_a_fit_finds_the_angle_and_the_ranges():
     assert lower[0] < y.var() < upper[0]
     titles = [ax.get_title() for ax in fit.plot().axes if "Variogram along" in ax.get_title()]
     assert abs(axes[1] @ ast.literal_eval(titles[0].removeprefix("Variogram along "))) > 0.97
+
+
+@pytest.mark.parametrize("extent", [5.0, 5000.0])
+def test_a_large_gram_matrix_is_the_acf_of_every_pair(extent):
+    kernel = bsjax.RadialKernel(
+        bsjax.offset_log_knots(6, 2, upper=1.0), degree=2, ndim=2, stretch=[[1, 0.3], [0, 2.0]]
+    )
+    x = np.random.default_rng(0).uniform(0, extent, (520, 2))
+    rows = kernel.gram(x)[:20]
+    np.testing.assert_allclose(rows, kernel.acf(x[:20, None] - x[None]), atol=1e-8)
