@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, SingleDeviceSharding, auto_axes
 
-from bsjax._linalg.arrays import is_jax, is_traced, own_modes
+from bsjax._linalg.arrays import is_jax, is_traced, required_modes
 from bsjax._linalg.compiling import is_lone_cpu, is_staging
 
 _P = ParamSpec("_P")
@@ -54,7 +54,8 @@ def _on_default_device(results: _T) -> _T:
 
 
 def on_data_device(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Run `function` in `own_modes` on the device that holds the data, and leave its results there.
+    """Run `function` in `required_modes` on the device that holds the data, and leave its results
+    there.
 
     Reading data passes them through the host, after which JAX no longer knows where they were.
     """
@@ -62,7 +63,7 @@ def on_data_device(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> _T:
-        with own_modes():
+        with required_modes():
             if is_lone_cpu() or is_staging():
                 return function(*args, **kwargs)
             device = _data_device(dict(zip(names, args, strict=False)) | kwargs)

@@ -13,7 +13,7 @@ from bsjax._automatic.peaks import NewPeaks, PeakShapes
 from bsjax._automatic.places import LEEWAY, PRIOR_COST, Places, expected_gain
 from bsjax._automatic.residuals import WIDTHS, Band
 from bsjax._data.observations import Observations
-from bsjax._data.station_rows import by_record, quiet_shares, time_count
+from bsjax._data.station_rows import by_record, signal_shares, time_count
 from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._linalg.arrays import Either, namespace
@@ -31,7 +31,7 @@ def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
 
 def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
     """New cycles that start at the variance which sinusoids have at a typical site."""
-    weights = by_record(data, quiet_shares(data, 1.0))
+    weights = by_record(data, signal_shares(data, 1.0))
     values = weights * by_record(data, data.values[:, 0])
     xp = namespace(values, peaks)
     waves = xp.exp(-2j * np.pi * peaks.priors.centres[:, :1] * np.arange(time_count(data)))
@@ -42,7 +42,7 @@ def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
 
 def _contrasts(data: Observations) -> Float[Either, "F"]:
     """The sites' mean periodogram over its level nearby, at twice the Fourier frequencies."""
-    values = by_record(data, quiet_shares(data, 1.0) * data.values[:, 0]).swapaxes(1, 2)
+    values = by_record(data, signal_shares(data, 1.0) * data.values[:, 0]).swapaxes(1, 2)
     xp = namespace(values)
     length = time_count(data)
     power = (abs(xp.fft.fft(values * cosine_taper(length, 1.0), 2 * length)) ** 2).mean((0, 1))

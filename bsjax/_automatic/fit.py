@@ -22,7 +22,7 @@ from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
 from bsjax._automatic.search import search
 from bsjax._data.checks import nan_unless_informative
-from bsjax._data.floor import DITHER, white_floor
+from bsjax._data.floor import DITHER, relative_jitter
 from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
 from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
@@ -77,7 +77,7 @@ def fit_automatic(
         standard, site_ranks = with_sites_sorted(standard)
         order = channel_order(standard)
         ordered, delays, method = _with_method(in_order(standard, order), arguments)
-        floor = white_floor(ordered)
+        floor = relative_jitter(ordered)
         likelihood = likelihood_for(ordered, method, DITHER * floor)
         fitter = Fitter(
             likelihood=likelihood,

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._data.geometry.points import Points
 from bsjax._data.observations import Observations
-from bsjax._data.station_rows import lagged_products, quiet_shares, step_and_sites
+from bsjax._data.station_rows import lagged_products, signal_shares, step_and_sites
 from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.compensated import Compensated
@@ -88,7 +88,7 @@ def _voids_below(points: Float[Either, "n D"]) -> Float[Either, "n D"]:
 def _station_ranges(standard: Observations) -> Float[Either, "D"]:
     """Ranges of exponentials through the sample correlations at one step, and between sites."""
     values = standard.values[:, 0]
-    weights = quiet_shares(standard, 1.0) ** 2  # so that a very noisy square counts for nothing
+    weights = signal_shares(standard, 1.0) ** 2  # so that a very noisy square counts for nothing
     sites = step_and_sites(standard)[1]
     xp = namespace(values, sites)
 

@@ -10,9 +10,9 @@ from jaxtyping import Inexact
 
 from bsjax._data.checks import check_representable
 from bsjax._data.observations import Observations, round_missing
-from bsjax._data.site_means import OWN_SHARE, SiteMeans, first_estimate
-from bsjax._data.spread import quiet_values, typical_square
-from bsjax._data.station_rows import by_site, less_offsets, quiet_shares
+from bsjax._data.site_means import SITE_VARIANCE_SHARE, SiteMeans, rough_site_means
+from bsjax._data.spread import low_noise_mask, typical_square
+from bsjax._data.station_rows import by_site, signal_shares, subtract_site_offsets
 from bsjax._linalg.algebra import inverse
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, median, namespace
 from bsjax._linalg.compensated import Compensated
@@ -74,12 +74,12 @@ def _less_site_means(data: Observations) -> Observations:
     data = data.with_frame(site_means=SiteMeans(0 * offsets))
     if data.frame.mean.has_constant:
         values, observed, noise = (by_site(data, own[:, 0]) for own in data.rows())
-        squares = typical_square(values, quiet_values(values, observed, noise))
-        weights = quiet_shares(data, OWN_SHARE * 2 * median(squares))
+        squares = typical_square(values, low_noise_mask(values, observed, noise))
+        weights = signal_shares(data, SITE_VARIANCE_SHARE * 2 * median(squares))
         terms = by_site(data, data.terms[:, 0])
-        change, offsets = first_estimate(values, by_site(data, weights), terms)
+        change, offsets = rough_site_means(values, by_site(data, weights), terms)
         data = data.subtract_mean_change(change, None)
-    return less_offsets(data, offsets)
+    return subtract_site_offsets(data, offsets)
 
 
 def _less_level(data: Observations) -> Observations:
@@ -92,7 +92,7 @@ def _less_level(data: Observations) -> Observations:
     if data.frame.mean.has_constant:  # a second pass also takes what rounding left
         weights = observed
         if not data.noise.is_uniform:
-            quiet = quiet_values(rows, observed, noise)
+            quiet = low_noise_mask(rows, observed, noise)
             weights = observed / (2 * typical_square(rows, quiet) + noise)
         rest = (weights * rows).sum(0) / weights.sum(0)
         level = level + rest

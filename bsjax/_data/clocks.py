@@ -82,9 +82,9 @@ class Clock(NamedTuple):
             days = times.days()
             for _ in range(2):
                 guess = np.round(np.nan_to_num(days) * 86_400).astype(np.int64).astype("M8[s]")
-                days = days + times.days() - Times(guess, UTC).on_wall(self.zone).days()
+                days = days + times.days() - Times(guess, UTC).as_local_time(self.zone).days()
             return (np.round(days * 86_400) - 86_400 * self.epoch) / 86_400
-        local = times.on_wall(self.zone)
+        local = times.as_local_time(self.zone)
         if self.workdays is not None:
             return self.workdays.business_days(local.days())
         if self.unit not in _MONTHS_IN:
@@ -117,7 +117,7 @@ def clock_for(times: Times) -> Clock:
     """
     flat = times.values.ravel()
     times = times._replace(values=np.unique(flat[flat == flat]))  # this drops NaT
-    local = times.on_wall(times.zone)
+    local = times.as_local_time(times.zone)
     clock = Clock(
         unit="days",
         is_span=times.is_span,

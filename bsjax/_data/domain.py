@@ -13,7 +13,7 @@ from bsjax._data.frame import Frame
 from bsjax._data.geometry.base import Geometry
 from bsjax._data.geometry.grid import Grid
 from bsjax._data.layout import ONE, Layout
-from bsjax._data.locations import read_own_points
+from bsjax._data.locations import read_points_and_labels
 from bsjax._data.matching import labels_of
 from bsjax._data.mean import Mean
 from bsjax._data.points import differences, origin_of, read_shape
@@ -67,7 +67,7 @@ class Domain(eqx.Module):
             origin, labels = np.zeros(ndim), Labels((), (None,) * ndim, (None,) * ndim)
             geometry = geometry_of(read_spacing(spacing, ndim), None, dtype)
         else:
-            points, labels = read_own_points(x, ndim)
+            points, labels = read_points_and_labels(x, ndim)
             if not len(points):
                 raise ValueError("x is empty; there is nowhere to place the process.")
             shape, origin = (len(points),), origin_of(points)

@@ -16,7 +16,7 @@ _LEAST_JITTER = 1e-9
 _BLOCK = 64  # given points are solved in blocks of about this size, which bounds that rounding
 
 
-def white_floor(data: Observations) -> Any:
+def relative_jitter(data: Observations) -> Any:
     """Return the jitter's variance for centred data, as a fraction of each channel's variance.
 
     Rounding the covariance at every lag moves an eigenvalue by about eps times the norm of the

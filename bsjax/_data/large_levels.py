@@ -55,7 +55,7 @@ def _warn_if_level_is_lost(data: Observations) -> None:
         )
 
 
-def can_hold(
+def predictions_survive_rounding(
     data: Observations, means: Inexact[Either, "... M"], variances: Float[Either, "... M"]
 ) -> bool:
     """Return whether the data's precision rounds these predicted means by a negligible amount.

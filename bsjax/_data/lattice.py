@@ -14,7 +14,7 @@ from bsjax._data.layout import LIST
 from bsjax._data.observations import Observations
 from bsjax._data.reading import Joined
 from bsjax._data.reading_noise import noise_for
-from bsjax._data.rounded import Rounding, float_noise, rounded_grid
+from bsjax._data.rounded import Rounding, float_error, rounded_grid
 from bsjax._linalg.algebra import segment_sum
 from bsjax._linalg.arrays import Either, concrete, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import on_host
@@ -51,7 +51,7 @@ def _find_lattice(
     step = gaps.sum() / counts.sum()
     steps = (times - starts[:, None]) / step
     cells = np.where(is_used, np.round(steps), -1).astype(np.int32)
-    tolerance = _OFF_CELL + min(4 * float_noise(times[is_used]) / step, 1 / 8)
+    tolerance = _OFF_CELL + min(4 * float_error(times[is_used]) / step, 1 / 8)
     if abs(steps - cells)[is_used].max() <= tolerance:
         return _Lattice(step, starts, cells, None)
     if len(times) > 1 or seconds is None:

@@ -114,7 +114,7 @@ def read_locations(
     return read_points(name, np.stack(coordinates, 1), ndim, is_empty)
 
 
-def read_own_points(
+def read_points_and_labels(
     x: Any, ndim: int | None, name: str = "x", is_empty: np.ndarray | None = None
 ) -> tuple[Any, Labels]:
     """Read the data's points as an (n, D) array, and return it with its axes' names and clocks.

@@ -40,7 +40,7 @@ def text_coordinates(data: Any, axis: int) -> tuple[Any, ...]:
     )
 
 
-def only_times(points: Any) -> Any:
+def times_or_none(points: Any) -> Any:
     """Return `points` if they are times, which may also label an argument's rows; else None."""
     return points if as_times(points) else None
 

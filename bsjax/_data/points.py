@@ -120,7 +120,7 @@ def differences(points: Any, origin: Any, dtype: np.dtype) -> Float[Either, "n D
     return jax.lax.optimization_barrier(leading - origin_leading) + (rest - origin_rest)
 
 
-def places_from(origin: Compensated, points: Any, dtype: np.dtype) -> Compensated:
+def points_from_origin(origin: Compensated, points: Any, dtype: np.dtype) -> Compensated:
     """Return `points − origin` as a `Compensated`, on the host if both are concrete."""
     if is_concrete(points):
         return Compensated(points).measured_from(origin, dtype)
@@ -134,7 +134,7 @@ def read_point_pair(
     """Read `x1` and `x2` as points on the device, measured from one origin. `x2` may be None."""
     points = read_points("x1", x1, ndim)
     origin = Compensated.split(origin_of(points), dtype)
-    first = places_from(origin, points, dtype).on_device(dtype)
+    first = points_from_origin(origin, points, dtype).on_device(dtype)
     if x2 is None:
         return first, None
-    return first, places_from(origin, read_points("x2", x2, ndim), dtype).on_device(dtype)
+    return first, points_from_origin(origin, read_points("x2", x2, ndim), dtype).on_device(dtype)

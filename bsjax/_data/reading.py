@@ -15,7 +15,7 @@ from bsjax._data.geometry.base import Geometry
 from bsjax._data.geometry.grid import Grid
 from bsjax._data.geometry.points import Points
 from bsjax._data.layout import ONE, Layout
-from bsjax._data.matching import check_labels, only_times
+from bsjax._data.matching import check_labels, times_or_none
 from bsjax._data.mean import Mean
 from bsjax._data.noise import Noise
 from bsjax._data.noise_groups import NoiseGroups
@@ -92,7 +92,7 @@ def covariates_for(record: Record, covariates: Any) -> Covariates | None:
     if covariates is None:
         return None
     places = record.coordinates[: len(record.shape) + record.has_sites]
-    check_labels("covariates", covariates, (*places, only_times(record.x)), record.dimensions)
+    check_labels("covariates", covariates, (*places, times_or_none(record.x)), record.dimensions)
     return covariates_of(record, covariates)
 
 

@@ -10,7 +10,7 @@ from bsjax._arguments import numeric
 from bsjax._data.clocks import Clock, clock_for, coordinate_step
 from bsjax._data.containers import Labels, Unindexed, Unwrapped, numbers_among_objects
 from bsjax._data.layout import Layout
-from bsjax._data.locations import clock_for_axis, read_own_points
+from bsjax._data.locations import clock_for_axis, read_points_and_labels
 from bsjax._data.matching import check_labels, names_in
 from bsjax._data.mistakes import check_index, check_not_date_digits
 from bsjax._data.points import flip, origin_of, read_points
@@ -292,7 +292,7 @@ def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Recor
     else:
         check_labels("x", x, (y.coordinates or ())[:1])
         axes = 1
-        points, point_labels = read_own_points(x, ndim, is_empty=_empty_rows(y))
+        points, point_labels = read_points_and_labels(x, ndim, is_empty=_empty_rows(y))
         check_not_date_digits("x", points)
         _check_layout(values.shape, 1, channels, len(points))
         placement = _Placement(origin_of(points), point_labels.clocks, points=points)

@@ -14,7 +14,7 @@ from bsjax._data.containers import (
     unwrap,
 )
 from bsjax._data.layout import LIST, STACK
-from bsjax._data.matching import check_labels, only_times
+from bsjax._data.matching import check_labels, times_or_none
 from bsjax._data.points import flip, origin_of
 from bsjax._data.reading import DataArguments, Joined, covariate_rows, covariates_for, covariates_of
 from bsjax._data.reading_noise import noise_for, spread_over_sites
@@ -288,7 +288,7 @@ def join_replicates(y: Any, arguments: DataArguments, may_stay_sharded: bool) ->
         _check_trials(shape, expected.channels)
     coordinates = unwrapped.coordinates or ()
     for name in _PER_RECORD:
-        times = (only_times(arguments.x),) * (name == "covariates")
+        times = (times_or_none(arguments.x),) * (name == "covariates")
         check_labels(name, getattr(arguments, name), coordinates + times, unwrapped.dimensions)
     channels = shape[-1] if len(shape) > 2 else 1
     is_per_record = _which_are_per_record(arguments, [shape[1]] * shape[0], channels)

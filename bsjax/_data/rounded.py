@@ -38,7 +38,7 @@ class Rounding(NamedTuple):
         """
         points = start + self.step * np.round((labels - start) / self.step)
         written = self.scale * labels
-        noise = float_noise(written)
+        noise = float_error(written)
         is_near = abs(written - self.scale * points) <= self.digit * (0.5 + _DIGIT_SLACK) + noise
         if not (len(labels) and is_near.all()):
             return labels
@@ -46,7 +46,7 @@ class Rounding(NamedTuple):
         return points if digits is not None and digits.max() > self.digit / 2 else labels
 
 
-def float_noise(labels: Float[np.ndarray, "n"]) -> float:
+def float_error(labels: Float[np.ndarray, "n"]) -> float:
     """Bound the labels' floating-point error. Fractions that float32 holds get float32's error."""
     with np.errstate(over="ignore"):
         is_single = np.array_equal(labels, labels.astype(np.float32)) and np.any(labels % 1)
@@ -146,7 +146,7 @@ def rounded_grid(
     if len(labels) < _FEWEST_LABELS or not (np.all(steps > 0) or np.all(steps < 0)):
         return None
     steps = steps[np.diff(cells) == 1]
-    noise = 2 * float_noise(labels)
+    noise = 2 * float_error(labels)
     digits = _last_digits(labels, noise) if np.isfinite(noise) else None
     if digits is None:
         return None

@@ -10,7 +10,7 @@ from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
 # The first estimate assumes that a site's independent variance is this fraction of the variance
 # that all sites share. It is small because the stations of a network are usually well correlated.
-OWN_SHARE = 0.1
+SITE_VARIANCE_SHARE = 0.1
 
 
 class SiteMeans(NamedTuple):
@@ -24,18 +24,19 @@ class SiteMeans(NamedTuple):
     variances: Float[Either, "2"] | MaybeNone = None
 
 
-def first_estimate(
+def rough_site_means(
     values: Inexact[Either, "T S"], weights: Float[Either, "T S"], terms: Inexact[Either, "T S p"]
 ) -> tuple[Inexact[Either, "p"], Inexact[Either, "S"]]:
     """Estimate the coefficients of the mean's `terms` and each site's offset, before any fit.
 
     This is generalised least squares, as if all sites shared one white series of unit variance and
-    each value had independent noise of variance `OWN_SHARE / weights`. Plain sample means would be
+    each value had independent noise of variance `SITE_VARIANCE_SHARE / weights`. Plain sample
+    means would be
     biased where sites miss different times.
     """
     xp = namespace(values, weights, terms)
     term_count = terms.shape[-1]
-    shares = weights / (weights.sum(1, keepdims=True) + OWN_SHARE)
+    shares = weights / (weights.sum(1, keepdims=True) + SITE_VARIANCE_SHARE)
     columns = xp.where(weights[..., None] > 0, xp.concatenate([terms, values[..., None]], -1), 0)
     weighted = weights[..., None] * columns
     solved = weighted - shares[..., None] * weighted.sum(1, keepdims=True)

@@ -23,7 +23,7 @@ def typical_square(
     return xp.where(typical > 0, typical, xp.nanmean(squares, 0))
 
 
-def quiet_values(
+def low_noise_mask(
     rows: Inexact[Either, "n M"], observed: Bool[Either, "n M"], noise: Float[Either, "n M"]
 ) -> Bool[Either, "n M"]:
     """Return a mask of the values whose noise variance is small beside the data's spread.

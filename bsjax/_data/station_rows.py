@@ -76,12 +76,12 @@ def lagged_products(
     return later.T @ now.conj()
 
 
-def quiet_shares(data: Observations, variance: Float[Either, ""] | float) -> Float[Either, "n"]:
+def signal_shares(data: Observations, variance: Float[Either, ""] | float) -> Float[Either, "n"]:
     """Return each value's weight variance / (variance + noise), which is zero if it is missing."""
     return data.observed[:, 0] * variance / (variance + data.noise.variances[:, 0])
 
 
-def less_offsets(data: Observations, change: Inexact[Either, "S"]) -> Observations:
+def subtract_site_offsets(data: Observations, change: Inexact[Either, "S"]) -> Observations:
     """Subtract `change` from each station's values, and add it to that station's stored offset."""
     values = by_site(data, data.values) - by_site(data, data.observed) * change[:, None]
     site_means = data.frame.site_means._replace(offsets=data.frame.site_means.offsets + change)

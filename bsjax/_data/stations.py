@@ -14,7 +14,7 @@ from bsjax._data.checks import FEWEST_VALUES
 from bsjax._data.containers import Labels
 from bsjax._data.geometry.stations import Stations, in_rows
 from bsjax._data.lattice import on_lattice
-from bsjax._data.locations import read_own_points
+from bsjax._data.locations import read_points_and_labels
 from bsjax._data.matching import check_axis, row_index, text_coordinates
 from bsjax._data.mistakes import check_no_counter
 from bsjax._data.noise import Noise
@@ -63,7 +63,7 @@ def check_every_site(data: Observations) -> None:
 
 def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], Labels]:
     """Read the `sites` argument as an (S, E) array of coordinates, with the labels of its axes."""
-    coordinates, labels = read_own_points(sites, None, "sites")
+    coordinates, labels = read_points_and_labels(sites, None, "sites")
     ndim = coordinates.shape[1]
     if expected.ndim not in {None, 1 + ndim}:
         raise ValueError(

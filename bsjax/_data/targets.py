@@ -10,9 +10,9 @@ from bsjax._arguments import numeric, whole_number
 from bsjax._data.covariates import read_covariates, require_finite_covariates
 from bsjax._data.layout import ONE
 from bsjax._data.locations import read_locations, target_columns
-from bsjax._data.matching import check_labels, labels_of, only_times, row_index
+from bsjax._data.matching import check_labels, labels_of, row_index, times_or_none
 from bsjax._data.observations import Observations
-from bsjax._data.points import places_from
+from bsjax._data.points import points_from_origin
 from bsjax._data.site_covariates import read_site_covariates
 from bsjax._data.station_rows import regular_steps
 from bsjax._data.times import as_times
@@ -64,7 +64,7 @@ def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
         targets = (
             _inside_periods(data, x_new, targets) if any(data.frame.labels.clocks) else targets
         )
-    centres = places_from(on_host(data.frame.origin)[:ndim], targets, data.precision)
+    centres = points_from_origin(on_host(data.frame.origin)[:ndim], targets, data.precision)
     return with_widths(centres, read_widths(width, (len(centres),), data.frame.labels.clocks))
 
 
@@ -80,7 +80,7 @@ def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | 
     places = read_locations(
         "sites", sites, data.ndim - 1, data.frame.labels.of_axes(slice(1, None))
     )
-    return places_from(on_host(data.frame.origin)[1:], places, data.precision).total
+    return points_from_origin(on_host(data.frame.origin)[1:], places, data.precision).total
 
 
 def check_site_order(data: Observations, sites: Any, covariates: Any) -> None:
@@ -103,7 +103,9 @@ def read_target_covariates(
         raise ValueError("covariates were given, but the fit has none.")
     if covariates is None:
         return np.zeros((*shape, 0))
-    check_labels("covariates", covariates, (*labels_of(x_new)[:1], only_times(x_new)), (), "x_new")
+    check_labels(
+        "covariates", covariates, (*labels_of(x_new)[:1], times_or_none(x_new)), (), "x_new"
+    )
     if data.stations:
         rows = read_site_covariates(covariates, shape, len(mean.names) == 1).columns(mean.names)
     else:

@@ -57,10 +57,10 @@ class Times(NamedTuple):
         if (self.calendar, self.is_span) != (other.calendar, other.is_span):
             return False
         is_local = None in {self.zone, other.zone}
-        first, second = (t.on_wall(t.zone) if is_local else t for t in (self, other))
+        first, second = (t.as_local_time(t.zone) if is_local else t for t in (self, other))
         return bool(np.all(first.values.ravel() == second.values.ravel()))
 
-    def on_wall(self, zone: str | None) -> "Times":
+    def as_local_time(self, zone: str | None) -> "Times":
         """Convert to the local time of `zone`, and drop the zone. Times without one are kept."""
         if self.zone is None or zone in {None, UTC, UNNAMED}:
             return self._replace(zone=None)

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from bsjax._data.geometry.points import Points
 from bsjax._data.observations import Observations, Units
-from bsjax._data.spread import quiet_values
+from bsjax._data.spread import low_noise_mask
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import without_derivative
 
@@ -37,7 +37,7 @@ def standardised(data: Observations, is_weighted: bool) -> Observations:
     noise = noise / largest / largest
     weights = observed
     if is_weighted:
-        quiet = quiet_values(values / largest, observed & (squares > 0), noise)
+        quiet = low_noise_mask(values / largest, observed & (squares > 0), noise)
         typical = xp.nanmedian(xp.where(quiet, squares, np.nan), 0)
         weights = observed / (2 * typical + noise) ** 2
     scale = largest * xp.sqrt((weights * squares).sum(0) / weights.sum(0))

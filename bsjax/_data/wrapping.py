@@ -59,7 +59,7 @@ class Wrapping(eqx.Module):
         """The JSON description of y's container, parsed into a dictionary."""
         return json.loads(self.description)
 
-    def like_y(self, values: Any) -> Any:
+    def wrap_like_y(self, values: Any) -> Any:
         """Put values that have y's shape into the same kind of container, with y's labels."""
         containers = self.told["containers"]
         bits = np.asarray(self.bits)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
 from bsjax._data.observations import Observations
-from bsjax._data.station_rows import less_offsets
+from bsjax._data.station_rows import subtract_site_offsets
 from bsjax._likelihoods.checks import suited_to
 from bsjax._linalg.arrays import Either, MaybeNone
 from bsjax._linalg.portable import on_host, placeholder, setting, while_loop
@@ -33,7 +33,7 @@ def _outliers_under(fit: Fit, whole: Observations, xp: Any) -> Bool[Either, "*sh
         noise = whole.noise.plus(on_host(fit.noise).reshape(-1)) if is_learnt else whole.noise
         if whole.stations:  # the outliers had a part in their first means
             fitted = fit._data.frame.unpacked().site_means.offsets
-            whole = less_offsets(whole, fitted - whole.frame.site_means.offsets)
+            whole = subtract_site_offsets(whole, fitted - whole.frame.site_means.offsets)
         if whole.spacing is None:
             variance = on_host(fit.kernel.variance).reshape(whole.channels, -1).diagonal().real
             noise = noise.with_known(noise.known + _FLOOR * variance)

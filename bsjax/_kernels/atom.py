@@ -23,7 +23,7 @@ from bsjax._kernels.kernel import AtomPlace, Kernel
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._limits import check_grid
-from bsjax._linalg.arrays import Either, in_own_modes, is_concrete, namespace, with_precision
+from bsjax._linalg.arrays import Either, in_required_modes, is_concrete, namespace, with_precision
 from bsjax._linalg.compiling import compiled
 from bsjax._splines.basis import Basis
 
@@ -46,7 +46,7 @@ class Atom(Kernel):
     _is_complex: bool = eqx.field(static=True)  # whether coefficients have imaginary parts
 
     @property
-    @in_own_modes
+    @in_required_modes
     def coefficients(self) -> Inexact[Array, "..."]:
         """The kernel's coefficients, in the shape that its constructor takes.
 

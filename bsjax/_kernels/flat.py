@@ -48,7 +48,7 @@ def coefficient_count(kernel: Kernel) -> int:
     return sum(len(atom._packed) for atom in kernel._atoms())
 
 
-def free_count(kernel: Kernel) -> int:
+def free_parameter_count(kernel: Kernel) -> int:
     """Count the free real parameters in all the coefficients of `kernel`."""
     sizes = ((*atom._packed.shape[:2], atom._is_complex) for atom in kernel._atoms())
     return sum(m * (M * M if is_complex else M * (M + 1) // 2) for m, M, is_complex in sizes)
@@ -60,7 +60,7 @@ def has_complex_coefficients(kernel: Kernel) -> bool:
 
 
 @compiled
-def natural_matrices(kernel: Kernel) -> Inexact[Array, "m M M"]:
+def decoded_coefficients(kernel: Kernel) -> Inexact[Array, "m M M"]:
     """Return the coefficients of all parts of `kernel`, decoded, as one stack of M × M matrices.
 
     In a product with channels, the coefficients of a factor without channels become multiples of
@@ -84,7 +84,7 @@ def _atoms_with_axes(kernel: Kernel) -> Iterable[tuple[Any, slice]]:
         yield atom, slice(placement.axis, placement.axis + atom.ndim)
 
 
-def have_units(kernel: Kernel) -> Bool[np.ndarray, "m"]:
+def carries_variance_units(kernel: Kernel) -> Bool[np.ndarray, "m"]:
     """Mark the coefficients that scale with the variance of the data.
 
     All do, except that in a product of kernels only the coefficients of one factor do.
@@ -127,7 +127,7 @@ def level_groups(kernel: Kernel) -> Int[np.ndarray, "m"]:
     return np.array(groups, int)
 
 
-def stand_alone(kernel: Kernel) -> Bool[np.ndarray, "m"]:
+def has_no_neighbours(kernel: Kernel) -> Bool[np.ndarray, "m"]:
     """Mark the basis functions that the roughness penalty links to no other, such as peaks."""
     groups = level_groups(kernel)
     return np.bincount(groups)[groups] == 1
@@ -186,7 +186,7 @@ def host_breaks(kernel: Kernel) -> list[Float[np.ndarray, "_K"]] | None:
     return [knots if len(knots) else np.zeros(1) for knots in joined]
 
 
-def known_breaks(kernel: Kernel) -> list[Float[np.ndarray, "_K"]]:
+def concrete_breaks(kernel: Kernel) -> list[Float[np.ndarray, "_K"]]:
     """Return the knots of a concrete (untraced) kernel, as an unsorted array for each axis."""
     breaks = host_breaks(kernel)
     assert breaks is not None

@@ -25,7 +25,7 @@ from bsjax._linalg.arrays import (
     Either,
     concrete,
     diagonal,
-    in_own_modes,
+    in_required_modes,
     is_concrete,
     nan_unless,
     precision_of,
@@ -71,7 +71,7 @@ class Kernel(eqx.Module):
         """The number of input dimensions D."""
 
     @property
-    @in_own_modes
+    @in_required_modes
     def knots(self) -> Any:
         """The sorted knots of all its parts: one vector, or a tuple of them for several axes."""
         breaks = self._spectrum().breaks
@@ -84,12 +84,12 @@ class Kernel(eqx.Module):
         return degrees if self.ndim > 1 else degrees[0]
 
     @property
-    @in_own_modes
+    @in_required_modes
     def coefficients(self) -> Inexact[Array, "..."]:
         """The coefficients of all the kernel's parts, as one list."""
-        from bsjax._kernels.flat import natural_matrices
+        from bsjax._kernels.flat import decoded_coefficients
 
-        return self._shaped(natural_matrices(self))
+        return self._shaped(decoded_coefficients(self))
 
     @property
     def parts(self) -> tuple["Kernel", ...]:
@@ -97,12 +97,12 @@ class Kernel(eqx.Module):
         return (self,)
 
     @property
-    @in_own_modes
+    @in_required_modes
     def variance(self) -> Inexact[Array, "..."]:
         """`acf(0)`: a scalar, or (M, M) with channels."""
         return _variance(self)
 
-    @in_own_modes
+    @in_required_modes
     def acf(self, tau: ArrayLike) -> Inexact[Array, "..."]:
         """The autocovariance E[X_r(t + τ) conj X_s(t)].
 
@@ -114,7 +114,7 @@ class Kernel(eqx.Module):
         """
         return _acf(self, self._read("tau", tau))
 
-    @in_own_modes
+    @in_required_modes
     def acf_grid(
         self, shape: int | tuple[int, ...], spacing: Any = 1.0, start: Any = 0.0
     ) -> Inexact[Array, "..."]:
@@ -133,7 +133,7 @@ class Kernel(eqx.Module):
         steps = per_axis("spacing", spacing, self.ndim, dtype)
         return _acf_grid(self, sizes, steps, per_axis("start", start, self.ndim, dtype))
 
-    @in_own_modes
+    @in_required_modes
     def psd(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Inexact[Array, "..."]:
         """The two-sided spectral density, which integrates to `variance`.
 
@@ -148,7 +148,7 @@ class Kernel(eqx.Module):
             return _psd(self, omega)
         return _folded_psd(self, omega, self._folding(on_host(read_spacing(spacing, self.ndim))))
 
-    @in_own_modes
+    @in_required_modes
     def band_variance(self, lower: ArrayLike, upper: ArrayLike) -> Inexact[Array, "..."]:
         """The variance between two frequencies: the exact integral of `psd`.
 
@@ -167,7 +167,7 @@ class Kernel(eqx.Module):
         check_band(*ends)
         return _band_variance(self, *ends)
 
-    @in_own_modes
+    @in_required_modes
     def band(self, lower: ArrayLike, upper: ArrayLike) -> "Kernel":
         """The kernel whose `psd` is this one's between two frequencies, and zero elsewhere.
 
@@ -195,7 +195,7 @@ class Kernel(eqx.Module):
         is_start_of_sum = isinstance(other, int) and other == 0
         return self if is_start_of_sum else self + other
 
-    @in_own_modes
+    @in_required_modes
     def __mul__(self, factor: ArrayLike) -> Self:
         if isinstance(factor, Kernel):
             raise TypeError(
@@ -239,7 +239,7 @@ class Kernel(eqx.Module):
         )
         return gram_at(self, rows, columns)
 
-    @in_own_modes
+    @in_required_modes
     def coherence(
         self, omega: ArrayLike, spacing: ArrayLike | None = None
     ) -> Float[Array, "... M M"]:
@@ -249,7 +249,7 @@ class Kernel(eqx.Module):
         """
         return coherence(self._cross_spectrum(omega, spacing))
 
-    @in_own_modes
+    @in_required_modes
     def phase(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Float[Array, "... M M"]:
         """The angle of `psd[r, s]` in radians: −2πωd if channel r repeats s a time d later.
 
@@ -257,7 +257,7 @@ class Kernel(eqx.Module):
         """
         return jnp.angle(self._cross_spectrum(omega, spacing))
 
-    @in_own_modes
+    @in_required_modes
     def autoregression(
         self, order: int, spacing: ArrayLike = 1.0, *, noise: ArrayLike = 0.0
     ) -> Autoregression:

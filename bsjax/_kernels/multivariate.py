@@ -14,7 +14,7 @@ from bsjax._data.points import per_axis
 from bsjax._kernels.atom import read_coefficients
 from bsjax._kernels.coefficients import check_coefficients
 from bsjax._kernels.spline import OneAxisKernel
-from bsjax._linalg.arrays import concrete, in_own_modes, matmul, precision_of, with_precision
+from bsjax._linalg.arrays import concrete, in_required_modes, matmul, precision_of, with_precision
 from bsjax._splines.basis import Basis
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import check_degree, check_knots, windows
@@ -54,7 +54,7 @@ class MultivariateKernel(OneAxisKernel):
             make one real series lead another.
     """
 
-    @in_own_modes
+    @in_required_modes
     def __init__(
         self,
         knots: ArrayLike,
@@ -91,7 +91,7 @@ class MultivariateKernel(OneAxisKernel):
         return self._delays
 
     @classmethod
-    @in_own_modes
+    @in_required_modes
     def from_pairs(
         cls,
         pairs: Mapping[tuple[int, int], tuple[ArrayLike, ArrayLike]],

@@ -23,7 +23,7 @@ from bsjax._linalg.arrays import (
     Either,
     concrete,
     diagonal_matrix,
-    in_own_modes,
+    in_required_modes,
     is_known_true,
     map_chunks,
     namespace,
@@ -34,7 +34,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.portable import without_derivative
 from bsjax._splines.cardinal import DEGREE, UNIT_KNOTS
-from bsjax._splines.special import cos_sin, spherical_bessel, turns_in
+from bsjax._splines.special import cos_sin, phase_in_turns, spherical_bessel
 
 STEPS_PER_DEVIATION = math.sqrt(3)
 # Between a line's knots. More keep the digits of derivatives in them, if there are any to spare.
@@ -134,7 +134,11 @@ class PeakSpectrum(Spectrum):
                 along = index[None, None, None, :, axis]
                 sinc = spherical_bessel(step / 2 * (first + spacing[axis] * along), 0)[0]
                 envelope = envelope * sinc**4
-                turns = turns + turns_in(centre, first) + turns_in(centre, along, spacing[axis])
+                turns = (
+                    turns
+                    + phase_in_turns(centre, first)
+                    + phase_in_turns(centre, along, spacing[axis])
+                )
             cos, sin = cos_sin(turns)
             if self.real and not jnp.iscomplexobj(matrices):
                 return jnp.moveaxis((matrices * (envelope * cos)).sum(0), -1, 0)
@@ -183,7 +187,7 @@ class PeakKernel(Atom):
     _packed: Float[Array, "q M M"]
     _delays: Float[Array, "M"] | None
 
-    @in_own_modes
+    @in_required_modes
     def __init__(
         self,
         frequency: ArrayLike,
@@ -215,13 +219,13 @@ class PeakKernel(Atom):
         return self._frequencies.shape[-1]
 
     @property
-    @in_own_modes
+    @in_required_modes
     def frequency(self) -> Float[Array, "q ..."]:
         """The centre frequency of each peak."""
         return self._frequencies if self.ndim > 1 else self._frequencies[..., 0]
 
     @property
-    @in_own_modes
+    @in_required_modes
     def width(self) -> Float[Array, "q ..."]:
         """Each peak's standard deviation in frequency."""
         widths = _decode_widths(self._width_codes)

@@ -21,7 +21,7 @@ from bsjax._limits import MAX_RADIAL_AXES, MAX_RADIAL_KNOTS, check_size
 from bsjax._linalg.arrays import (
     Either,
     concrete,
-    in_own_modes,
+    in_required_modes,
     matmul,
     precision_of,
     run_if,
@@ -147,7 +147,7 @@ class RadialKernel(Atom):
     _knots: tuple[float, ...] = eqx.field(static=True)
     _degree: int = eqx.field(static=True)
 
-    @in_own_modes
+    @in_required_modes
     def __init__(
         self,
         knots: ArrayLike,

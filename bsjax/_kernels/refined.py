@@ -15,7 +15,7 @@ from bsjax._arguments import numeric
 from bsjax._kernels.coefficients import decode, encode
 from bsjax._kernels.tensor_product import FieldKernel, TensorProductKernel
 from bsjax._limits import MAX_MESH_CELLS, check_dense, check_size
-from bsjax._linalg.arrays import concrete, einsum, in_own_modes
+from bsjax._linalg.arrays import concrete, einsum, in_required_modes
 from bsjax._splines.basis import Basis, knots_at
 from bsjax._splines.hierarchy import Hierarchy
 from bsjax._splines.mesh import Cell, Mesh, frequencies
@@ -54,18 +54,18 @@ class RefinedKernel(FieldKernel):
         self._is_complex = kernel._is_complex
 
     @property
-    @in_own_modes
+    @in_required_modes
     def local_knots(self) -> tuple[Float[Array, "size _k"], ...]:
         """Each basis function's knots, as one (size, degree + 2) array for each axis."""
         return tuple(_local_knots(self._basis))
 
     @property
-    @in_own_modes
+    @in_required_modes
     def cells(self) -> Float[Array, "cells D 2"]:
         """The cells of the mesh, as the lower and upper frequency of each on every axis."""
         return _cells(self._basis, self._mesh)
 
-    @in_own_modes
+    @in_required_modes
     def refine(self, lower: ArrayLike, upper: ArrayLike) -> Self:
         """Return a kernel with the same spectrum, whose cells that meet a box are half as wide.
 
@@ -175,7 +175,7 @@ class HierarchicalKernel(RefinedKernel):
         tensor_kernel: The coarsest level. The new kernel has the same spectrum.
     """
 
-    @in_own_modes
+    @in_required_modes
     def __init__(self, tensor_kernel: TensorProductKernel) -> None:
         self._start_from(tensor_kernel, Hierarchy)
 
@@ -189,7 +189,7 @@ class TMeshKernel(RefinedKernel):
         tensor_kernel: The unrefined mesh. The new kernel has the same spectrum.
     """
 
-    @in_own_modes
+    @in_required_modes
     def __init__(self, tensor_kernel: TensorProductKernel) -> None:
         if isinstance(tensor_kernel, TensorProductKernel) and tensor_kernel.ndim != 2:
             raise ValueError(

@@ -11,7 +11,7 @@ from bsjax._kernels.atom import Atom
 from bsjax._kernels.coefficients import decode, pack, strict_lower
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._limits import smallest_pivot
-from bsjax._linalg.arrays import diagonal, diagonal_matrix, in_own_modes
+from bsjax._linalg.arrays import diagonal, diagonal_matrix, in_required_modes
 from bsjax._linalg.compiling import compiled
 from bsjax._linalg.hermitian import identity_like, ldl, multiply
 
@@ -63,7 +63,7 @@ def _roughness(kernel: Kernel) -> Float[Array, ""]:
     return total
 
 
-@in_own_modes
+@in_required_modes
 def roughness(kernel: Kernel) -> Float[Array, ""]:
     """Return the roughness Σ (log c_i − log c_j)² of the coefficients c of neighbouring B-splines.
 

@@ -4,7 +4,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._arguments import flag
 from bsjax._kernels.atom import BasisKernel, read_coefficients
-from bsjax._linalg.arrays import in_own_modes, precision_of
+from bsjax._linalg.arrays import in_required_modes, precision_of
 from bsjax._splines.basis import Basis
 from bsjax._splines.knots import check_degree, check_knots
 
@@ -34,7 +34,7 @@ class SplineKernel(OneAxisKernel):
             complex process, with psd = S.
     """
 
-    @in_own_modes
+    @in_required_modes
     def __init__(
         self,
         knots: ArrayLike,

@@ -27,8 +27,8 @@ from bsjax._linalg.boxes import interval_mean
 from bsjax._linalg.portable import on_host
 from bsjax._splines.bspline import (
     basis_values,
-    onto_ends,
     pad_coefficients,
+    snap_to_end_knots,
     spline_values,
     values_on_interval,
 )
@@ -296,7 +296,7 @@ class SplineSpectrum(Term):
 
         def spline(frequencies: Array) -> Array:
             axes = zip(frequencies.T, self.knots, strict=True)
-            inside = [onto_ends(own, knots, knots.dtype) for own, knots in axes]
+            inside = [snap_to_end_knots(own, knots, knots.dtype) for own, knots in axes]
             return self._spline(namespace(inside).stack(inside, 1))
 
         values = spline(frequencies)

@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from bsjax._arguments import flag
 from bsjax._kernels.atom import BasisKernel, read_coefficients
 from bsjax._kernels.coefficients import encode
-from bsjax._kernels.flat import natural_matrices
+from bsjax._kernels.flat import decoded_coefficients
 from bsjax._kernels.multivariate import count_channels
-from bsjax._linalg.arrays import in_own_modes, precision_of
+from bsjax._linalg.arrays import in_required_modes, precision_of
 from bsjax._splines.basis import Basis
 from bsjax._splines.insertion import insertion_matrix
 from bsjax._splines.knots import check_degree, check_knots, windows
@@ -33,7 +33,7 @@ class FieldKernel(BasisKernel):
         """The spline's polynomial degree on each axis."""
         return self._basis.degrees
 
-    @in_own_modes
+    @in_required_modes
     def separable(self) -> "TensorProductKernel":
         """Return the separable kernel whose ACF is the product of this one's along the axes.
 
@@ -45,7 +45,7 @@ class FieldKernel(BasisKernel):
             raise ValueError("A separable surrogate needs a kernel without channels.")
         return _separable(self)
 
-    @in_own_modes
+    @in_required_modes
     def separable_difference(self, tau: ArrayLike) -> Inexact[Array, "..."]:
         """Measure how far the kernel is from separable, at the lags `tau`.
 
@@ -57,7 +57,7 @@ class FieldKernel(BasisKernel):
 @jax.jit
 def _separable(kernel: FieldKernel) -> "TensorProductKernel":
     """Build the separable kernel whose spectrum is the product of the kernel's marginal spectra."""
-    tensor = kernel._basis.to_tensor(natural_matrices(kernel))[..., 0, 0]
+    tensor = kernel._basis.to_tensor(decoded_coefficients(kernel))[..., 0, 0]
     axes = list(zip(kernel._basis.knots, kernel._basis.degrees, strict=True))
     areas = [(knots[k + 1 :] - knots[: -k - 1]) / (k + 1) for knots, k in axes]
     mass = tensor * functools.reduce(jnp.multiply, jnp.ix_(*areas))
@@ -102,7 +102,7 @@ class TensorProductKernel(FieldKernel):
             complex process, with psd = S.
     """
 
-    @in_own_modes
+    @in_required_modes
     def __init__(
         self,
         knots: Sequence[ArrayLike],

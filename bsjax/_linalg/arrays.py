@@ -34,7 +34,7 @@ matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 @contextlib.contextmanager
-def own_modes() -> Iterator[None]:
+def required_modes() -> Iterator[None]:
     """Set the JAX options that bsjax needs, in this thread and for this `with` block.
 
     Standard type promotion lets formulas mix real, complex and integer arrays. Transfers are
@@ -49,8 +49,8 @@ def own_modes() -> Iterator[None]:
         yield
 
 
-def in_own_modes(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Decorate a function so that it runs with the JAX options that `own_modes` sets.
+def in_required_modes(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Decorate a function so that it runs with the JAX options that `required_modes` sets.
 
     Public functions need this. So do derivative rules, which JAX may run after the public function
     has returned.
@@ -58,7 +58,7 @@ def in_own_modes(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with own_modes():
+        with required_modes():
             return function(*args, **kwargs)
 
     return wrapped

@@ -191,9 +191,8 @@ def _mean_along_axis(
             for lengths in (cycles.min(1), counting.ptp(cycles, axis=1))
         )
         ramp = counting.maximum(ramp, 1)
-        if xp is np:
-            zero = np.zeros(())
-        else:
+        zero: Any = np.zeros(())
+        if xp is not np:
             like = jax.eval_shape(by_one_rule)
             zero = varying_like(jnp.zeros(like.shape, like.dtype), widths, reach)
         total = _sum_of_panels(

@@ -11,7 +11,7 @@ from bsjax._linalg.arrays import (
     adjoint,
     diagonal,
     diagonal_matrix,
-    in_own_modes,
+    in_required_modes,
     matmul,
     nan_unless,
     squared_magnitude,
@@ -123,7 +123,7 @@ def cholesky_inverse(matrices: Inexact[Array, "*batch n n"], factors: Array) -> 
 
 
 @cholesky_inverse.defjvp
-@in_own_modes
+@in_required_modes
 def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     inverse = cholesky_inverse(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
@@ -185,7 +185,7 @@ def conditional(
         return matmul(filters, y), variance
 
     @predict.defjvp
-    @in_own_modes
+    @in_required_modes
     def predict_jvp(
         primals: tuple[Array, Array], tangents: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

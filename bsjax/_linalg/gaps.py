@@ -30,7 +30,7 @@ from bsjax._linalg.arrays import (
     concrete,
     count_true,
     diagonal,
-    in_own_modes,
+    in_required_modes,
     matmul,
     nan_unless,
     run_if,
@@ -178,7 +178,7 @@ def _gap_matrices(inverse: ToeplitzInverse, windows: _WindowGroup) -> Inexact[Ar
 
 
 @_gap_matrices.defjvp
-@in_own_modes
+@in_required_modes
 def _gap_matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse, windows = primals
 

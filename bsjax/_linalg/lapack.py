@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Inexact
 
-from bsjax._linalg.arrays import adjoint, in_own_modes, matmul, varying_like
+from bsjax._linalg.arrays import adjoint, in_required_modes, matmul, varying_like
 
 Matrices = Inexact[Array, "*batch n n"]
 Columns = Inexact[Array, "*batch n k"]
@@ -152,7 +152,7 @@ def cholesky(matrices: Matrices) -> Matrices:
 
 
 @cholesky.defjvp
-@in_own_modes
+@in_required_modes
 def _cholesky_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Array, Array]:
     # dL = L Φ(L⁻¹ dK L⁻ᴴ), where Φ keeps the lower triangle and half of the diagonal.
     factors = cholesky(*primals)
@@ -174,7 +174,7 @@ def eigh(matrices: Matrices) -> tuple[Float[Array, "*batch n"], Matrices]:
 
 
 @eigh.defjvp
-@in_own_modes
+@in_required_modes
 def _eigh_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[tuple, tuple]:
     # First-order perturbation theory, which needs distinct eigenvalues for the eigenvectors.
     values, vectors = eigh(*primals)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Inexact
 from bsjax._linalg.arrays import (
     adjoint,
     diagonal,
-    in_own_modes,
+    in_required_modes,
     nan_unless,
     take,
     varying_like,
@@ -157,7 +157,7 @@ def banded_innovations(
 
 
 @banded_innovations.defjvp
-@in_own_modes
+@in_required_modes
 def _banded_innovations_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -23,7 +23,7 @@ from bsjax._linalg.arrays import (
     is_traced,
     map_chunks,
     namespace,
-    own_modes,
+    required_modes,
     with_precision,
 )
 from bsjax._linalg.compiling import is_staging
@@ -117,7 +117,7 @@ def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
         jax.enable_x64(xp is np or dtype == np.float64),
         jax.ensure_compile_time_eval() if is_staged else contextlib.nullcontext(),
         jax.numpy_rank_promotion("allow"),
-        own_modes(),
+        required_modes(),
         np.errstate(all="ignore"),  # a failure is NaN, as in JAX
     ):
         yield

@@ -18,7 +18,7 @@ from bsjax._linalg.arrays import (
     adjoint,
     diagonal,
     einsum,
-    in_own_modes,
+    in_required_modes,
     nan_unless,
     run_if,
     squared_magnitude,
@@ -174,7 +174,7 @@ def _differentiable_rows(inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
 
 
 @_differentiable_rows.defjvp
-@in_own_modes
+@in_required_modes
 def _differentiable_rows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = primals[0].differentiable()
     applied = inverse._times(tangents[0].acf, inverse._reversed_adjoint(inverse.rows))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 from bsjax._arguments import BATCH_ADVICE, whole_number
 from bsjax._data.aliases import Lengths, Locations, Orders
 from bsjax._data.gathering import one_record
-from bsjax._data.large_levels import can_hold, delivered
+from bsjax._data.large_levels import delivered, predictions_survive_rounding
 from bsjax._data.mean import mean_columns
 from bsjax._data.observations import Observations
 from bsjax._data.targets import read_targets
@@ -204,7 +204,9 @@ class Conditional(eqx.Module):
         data = self._data
         variances = np.zeros(means.shape) if variances is None else variances
         # The data say nothing of the size of a derivative, nor does that hold their level.
-        is_held = not targets.quantity.is_process or can_hold(data, means, variances)
+        is_held = not targets.quantity.is_process or predictions_survive_rounding(
+            data, means, variances
+        )
         own = np.s_[:] if self.kernel.channels or data.stations else np.s_[:, 0]
         return Prediction(
             delivered(means[own], data, is_held), with_precision(variances[own], data.precision)

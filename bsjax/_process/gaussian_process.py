@@ -25,7 +25,7 @@ from bsjax._likelihoods.functions import log_density
 from bsjax._linalg.arrays import (
     Either,
     concrete,
-    in_own_modes,
+    in_required_modes,
     is_concrete,
     namespace,
     precision_of,
@@ -75,7 +75,7 @@ class GaussianProcess(eqx.Module):
     neighbours: int | None = eqx.field(static=True)
     _domain: Domain
 
-    @in_own_modes
+    @in_required_modes
     def __init__(
         self,
         kernel: Kernel,

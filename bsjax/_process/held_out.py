@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bsjax._data.large_levels import can_hold, delivered
+from bsjax._data.large_levels import delivered, predictions_survive_rounding
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_site
 from bsjax._kernels.kernel import Kernel
@@ -69,5 +69,5 @@ def arranged_as_y(data: Observations, prediction: Prediction) -> Prediction:
 def as_given(data: Observations, prediction: Prediction) -> Prediction:
     """`arranged_as_y`, at the data's precision if that can hold the means."""
     means, variances = arranged_as_y(data, prediction)
-    is_held = can_hold(data, *prediction)
+    is_held = predictions_survive_rounding(data, *prediction)
     return Prediction(delivered(means, data, is_held), on_device(variances, data.precision))

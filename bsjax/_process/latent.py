@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from bsjax._arguments import numeric, positive_number
-from bsjax._data.locations import read_own_points
+from bsjax._data.locations import read_points_and_labels
 from bsjax._data.points import grid_indices, origin_of, read_shape
 from bsjax._data.record import read_spacing
 from bsjax._devices import on_data_device
@@ -28,7 +28,7 @@ from bsjax._linalg.arrays import (
     concrete,
     diagonal,
     diagonal_matrix,
-    in_own_modes,
+    in_required_modes,
     is_concrete,
     matmul,
     nan_unless,
@@ -82,7 +82,7 @@ class Latent(eqx.Module):
     _tolerance: float = eqx.field(static=True)
     _form: Any = eqx.field(static=True)
 
-    @in_own_modes
+    @in_required_modes
     def __init__(
         self,
         kernel: Kernel,
@@ -234,7 +234,7 @@ def _read_places(
             "shape has {} values", math.prod(sizes), MAX_LATENT_POINTS, "Use a smaller grid."
         )
         return grid_indices(sizes, float) * np.asarray(read_spacing(spacing, ndim), float), sizes
-    points = read_own_points(x, ndim)[0]
+    points = read_points_and_labels(x, ndim)[0]
     if not len(points):
         raise ValueError("x is empty; there is nowhere to place the process.")
     check_size("x has {} points", len(points), MAX_LATENT_POINTS, "Use fewer.")

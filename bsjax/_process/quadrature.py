@@ -101,7 +101,7 @@ def draw_by_quadrature(
             gains = (
                 jnp.sinc(c[0] * w * side) for c, w, side in zip(chosen, widths, box, strict=True)
             )
-            waves *= math.prod(jnp.ix_(*gains))[..., None]
+            waves *= jnp.asarray(math.prod(jnp.ix_(*gains)))[..., None]
         for d, (rule, (nodes, _, offset)) in enumerate(zip(rules, chosen, strict=True)):
             waves = jnp.moveaxis(rule.synthesise(jnp.moveaxis(waves, d, 0), nodes, offset), 0, d)
         return total + waves

@@ -125,7 +125,7 @@ def _check_component(kernel: Kernel, component: Any) -> None:
     if not is_concrete(kernel, component):
         return
     dtype = kernel._precision()
-    pairs = zip(flat.known_breaks(kernel), flat.known_breaks(component), strict=True)
+    pairs = zip(flat.concrete_breaks(kernel), flat.concrete_breaks(component), strict=True)
     edges = [
         np.unique(np.concatenate([*pair, *map(np.negative, pair)]).astype(dtype)) for pair in pairs
     ]

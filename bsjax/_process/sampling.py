@@ -14,7 +14,7 @@ from bsjax._limits import MAX_GRID_VALUES, check_dense, check_size
 from bsjax._linalg import circulant
 from bsjax._linalg.arrays import (
     concrete,
-    in_own_modes,
+    in_required_modes,
     matmul,
     run_if,
 )
@@ -61,7 +61,7 @@ def _zero_with_slope(value: Array, slope: Array) -> Array:
 
 
 @_zero_with_slope.defjvp
-@in_own_modes
+@in_required_modes
 def _zero_with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return jnp.zeros_like(primals[0]), primals[1] * tangents[0]
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._data.observations import Observations
 from bsjax._data.site_means import SiteMeans
-from bsjax._data.station_rows import by_site, less_offsets
+from bsjax._data.station_rows import by_site, subtract_site_offsets
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import network_likelihood
 from bsjax._likelihoods.interface import zero_noise
@@ -88,7 +88,7 @@ def with_site_means(
         both = xp.concatenate([effects, np.eye(count)]) @ adjoint(white)
         covariance = both @ adjoint(both) + xp.pad(at.estimate.covariance, (0, count))
         size = len(effects)
-        rest = less_offsets(data.on_host(), scale * change)
+        rest = subtract_site_offsets(data.on_host(), scale * change)
         found = SiteMeans(
             rest.frame.site_means.offsets, scale**2 * covariance, scale**2 * variances
         )

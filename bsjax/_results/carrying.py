@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
-from bsjax._data.floor import white_floor
+from bsjax._data.floor import relative_jitter
 from bsjax._data.later import read_like
 from bsjax._data.noise import Noise
 from bsjax._data.noise_groups import read_noise_groups
@@ -66,7 +66,7 @@ def carried(fit: Any, y: Any, given: DataArguments, groups: Any) -> dict[str, An
     if fit._is_automatic and earlier.spacing is None:  # as when it was fitted
         with setting(xp, data.precision):
             variances = diagonal(on_host(kernel.variance).reshape(data.channels, -1))
-            data = data.replace(noise=data.noise.plus(white_floor(data) * variances))
+            data = data.replace(noise=data.noise.plus(relative_jitter(data) * variances))
     if earlier.frame.outliers is not None:
         data = data.without(find_outliers(kernel, centred(data)))
     data = centred(data)

@@ -10,7 +10,7 @@ import scipy.special
 from jaxtyping import Float
 
 from bsjax._data.durations import duration_in_words
-from bsjax._data.floor import white_floor
+from bsjax._data.floor import relative_jitter
 from bsjax._data.leakage import has_leaky_gaps
 from bsjax._data.observations import Observations
 from bsjax._data.units import typical_gap
@@ -101,7 +101,7 @@ def _is_on_floor(screened: Screened, data: Observations) -> bool:
     """Whether some channel's errors are about as small as the floor, and its noise is too."""
     values, observed, noise = data.rows()
     counts = observed.sum(0)
-    floor = white_floor(data) * (abs(values) ** 2).sum(0) / counts
+    floor = relative_jitter(data) * (abs(values) ** 2).sum(0) / counts
     is_exact = np.nanmean(screened.errors, 0) < _NEAR_FLOOR * floor
     is_quiet = (noise * observed).sum(0) / counts < _NEAR_FLOOR * floor
     return bool(np.any(is_exact & is_quiet))

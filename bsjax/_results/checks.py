@@ -15,9 +15,9 @@ from jaxtyping import Float, Inexact
 
 from bsjax._data.containers import printable
 from bsjax._data.observations import Observations
-from bsjax._data.spread import quiet_values
+from bsjax._data.spread import low_noise_mask
 from bsjax._data.tapers import cosine_taper
-from bsjax._kernels.flat import known_breaks
+from bsjax._kernels.flat import concrete_breaks
 from bsjax._likelihoods.interface import zero_noise
 from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.whittle.likelihood import Whittle
@@ -79,7 +79,9 @@ def noise_weights(
 ) -> Float[np.ndarray, "n"]:
     """The reciprocals of centred values' rough variances, which are finite if most are zero."""
     is_uniform = np.all(noise == noise[:1])  # then all are quiet, which takes no medians to find
-    quiet = values if is_uniform else values[quiet_values(values, np.ones_like(noise, bool), noise)]
+    quiet = (
+        values if is_uniform else values[low_noise_mask(values, np.ones_like(noise, bool), noise)]
+    )
     return 1 / (np.median(abs(quiet)) ** 2 + noise + 1e-9 * quiet.var())
 
 
@@ -126,7 +128,7 @@ def _acf(
     # Equal pairs are taken once. Sorting also puts together the wide ones, which cost the most.
     pairs = np.dstack([np.broadcast_to(np.sort(widths), (*lags.shape, 2)), lags])
     pairs, places = np.unique(pairs, axis=0, return_inverse=True)
-    reach = np.array([abs(knots).max(initial=0) for knots in known_breaks(fit.kernel)])
+    reach = np.array([abs(knots).max(initial=0) for knots in concrete_breaks(fit.kernel)])
     acf = box_mean(functools.partial(_point_acf, fit), pairs[..., 2], pairs[..., :2], reach, np)
     return acf[places.ravel()]
 

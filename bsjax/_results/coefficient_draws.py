@@ -102,9 +102,9 @@ def drawn_coefficients(
     resolution: Float[Array, "D"],
 ) -> Inexact[Array, "m M M"]:
     """B-splines move on the scale on which they were fitted, and peaks on their own."""
-    matrices = flat.natural_matrices(kernel)
+    matrices = flat.decoded_coefficients(kernel)
     drawn = jax.lax.cond(is_penalised, _on_log_scale, _on_linear_scale, matrices, changes, normal)
-    (peaks,) = np.nonzero(flat.stand_alone(kernel))
+    (peaks,) = np.nonzero(flat.has_no_neighbours(kernel))
     if not len(peaks):
         return drawn
     cells = (

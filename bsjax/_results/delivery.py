@@ -34,4 +34,4 @@ def deliver_held_out(data: Observations, held_out: Prediction, labelled: bool) -
         return as_given(data, held_out)
     exact = in_float64(arranged_as_y(data, held_out))
     wrapping = data.frame.wrapping
-    return Prediction._make(map(wrapping.like_y, exact)) if wrapping else exact
+    return Prediction._make(map(wrapping.wrap_like_y, exact)) if wrapping else exact

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bsjax._kernels.composite import SumKernel
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import concrete, in_own_modes, namespace
+from bsjax._linalg.arrays import concrete, in_required_modes, namespace
 from bsjax._linalg.portable import on_host, special_functions
 
 _FEWEST_KERNELS, _MOST_KERNELS = 1_000, 100_000
@@ -54,7 +54,7 @@ class _Draw(SumKernel):
     def band(self, lower: ArrayLike, upper: ArrayLike) -> Kernel:
         return _Draw(*(own.band(lower, upper) for own in self._both()))
 
-    @in_own_modes
+    @in_required_modes
     def phase(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Float[Array, "... M M"]:
         drawn, fitted = (own.phase(omega, spacing) for own in self._both())
         return fitted + (drawn - fitted + np.pi) % (2 * np.pi) - np.pi

@@ -33,7 +33,7 @@ from bsjax._linalg.arrays import (
     Either,
     concrete,
     diagonal_matrix,
-    in_own_modes,
+    in_required_modes,
     is_concrete,
     is_jax,
     namespace,
@@ -150,7 +150,7 @@ class Fit(eqx.Module):
         return whiteness(residuals, self.degrees_of_freedom, data)
 
     @property
-    @in_own_modes
+    @in_required_modes
     def cautions(self) -> tuple[str, ...]:
         """The summary's cautions: where the fit and its data disagree. Not under a trace."""
         self._single()
@@ -411,7 +411,7 @@ class Fit(eqx.Module):
         result = one_step(self.kernel, data, self.noise)
         return deliver_held_out(data, result, labelled)
 
-    @in_own_modes
+    @in_required_modes
     def plot(self, axes: Any = None, log_frequency: bool | None = None, unit: Any = None) -> Any:
         """A matplotlib figure of the fit against the data. Needs the extra `plot`.
 
@@ -450,7 +450,7 @@ class Fit(eqx.Module):
         )
         return plot_fit(view, axes, log_frequency, unit)
 
-    @in_own_modes
+    @in_required_modes
     def __repr__(self) -> str:
         converged = concrete(self.converged)
         if converged is None or converged.ndim or converged.dtype != bool:

@@ -43,7 +43,7 @@ def _at_vector(
     kernel: Kernel, vector: Float[Array, "N"], has_knots: bool
 ) -> tuple[Kernel, Inexact[Array, "m M M"]]:
     """Undo `natural_vector`: a kernel with the positions and knots, and the coefficients."""
-    _, unravel = ravel_pytree(_parts(kernel, flat.natural_matrices(kernel), has_knots))
+    _, unravel = ravel_pytree(_parts(kernel, flat.decoded_coefficients(kernel), has_knots))
     real, imaginary, positions, bases = unravel(vector)
     kernel = flat.at_positions(kernel, positions)
     kernel = flat.with_bases(kernel, bases) if has_knots else kernel
@@ -52,7 +52,7 @@ def _at_vector(
 
 def _optimum(kernel: Kernel, roots: Roots) -> tuple[Float[Array, "N"], bool]:
     """The `natural_vector` that the roots are for, and whether it has the knots."""
-    matrices = flat.natural_matrices(kernel)
+    matrices = flat.decoded_coefficients(kernel)
     has_knots = roots.main.shape[1] > natural_vector(kernel, matrices, False).size
     return natural_vector(kernel, matrices, has_knots), has_knots
 

@@ -167,7 +167,7 @@ def _like_column(times: Times, told: Description) -> Times:
     if zone is not None and times.zone is None:  # dates, which stand for their local midnight
         readings = values
         for _ in range(2):
-            values = values + (readings - Times(values, UTC).on_wall(zone).values)
+            values = values + (readings - Times(values, UTC).as_local_time(zone).values)
     cast = values.astype(told["values"]["dtype"])
     if np.any(cast.astype(values.dtype) != values):
         is_fine = np.datetime_data(values.dtype)[0] == "ns"

@@ -30,7 +30,7 @@ from bsjax._linalg.portable import (
 from bsjax._results.components import Components
 from bsjax._results.mixture import Mixture, peak_table
 from bsjax._results.posterior import Curve, ParameterMap, Roots, with_hidden
-from bsjax._splines.bspline import onto_ends, portable_basis_values
+from bsjax._splines.bspline import portable_basis_values, snap_to_end_knots
 from bsjax._splines.cardinal import DEGREE, cardinal, cardinal_slope
 from bsjax._splines.transform import portable_basis_transform
 
@@ -55,7 +55,7 @@ def _functions(
         x = (omega[..., None] - parts.frequencies[:, axis]) / widths
         values, slopes = cardinal(x), cardinal_slope(x)
         peaks = values / widths, -slopes / widths**2, -(values + x * slopes) / widths
-        splines = portable_basis_values(onto_ends(omega, knots, dtype), knots, DEGREE)
+        splines = portable_basis_values(snap_to_end_knots(omega, knots, dtype), knots, DEGREE)
         return xp.concatenate([own.sum(0) for own in (splines, *peaks)], 1)
 
     return row_products(list(map(table, range(points.shape[1]))))

@@ -67,7 +67,7 @@ def _delays(delays: Any, labels: Labels) -> str:
 def _highest(fit: Any, variances: np.ndarray) -> str:
     """Where a series' spectrum is highest."""
     kernel = fit.kernel
-    knots = np.sort(flat.known_breaks(kernel)[0])
+    knots = np.sort(flat.concrete_breaks(kernel)[0])
     omega = np.linspace(knots[:-1], knots[1:], 33, dtype=knots.dtype).ravel()
     omega = np.abs(omega) if kernel.real else omega
     power = np.asarray(fit._curve("omega", omega)).real

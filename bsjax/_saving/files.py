@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bsjax._kernels.kernel import Kernel
-from bsjax._linalg.arrays import in_own_modes
+from bsjax._linalg.arrays import in_required_modes
 from bsjax._results.fit import Fit
 from bsjax._saving import composites, fits
 from bsjax._saving.archive import Archive, require, take
@@ -29,7 +29,7 @@ _COMPOSITE_VERSION = 3  # more than one spline; or a fit of that, of stations, o
 _LATEST_VERSION = 4  # a radial kernel; a fit on a lattice, in business days or with noise groups
 
 
-@in_own_modes
+@in_required_modes
 def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None:
     """Write a kernel or a fit as a versioned `.npz` file without pickle, for `load` to restore.
 

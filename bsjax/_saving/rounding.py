@@ -30,7 +30,7 @@ def _cast(tree: Any) -> Any:
 
 def _rounded(atom: Atom) -> Atom:
     with jax.enable_x64(True):
-        matrices = np.asarray(flat.natural_matrices(atom))
+        matrices = np.asarray(flat.decoded_coefficients(atom))
         positions = _cast(atom._positions())
     variances = np.einsum("imm->im", matrices).real
     is_kept = variances >= smallest_pivot(_SINGLE.dtype)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from bsjax._arguments import numeric
 from bsjax._devices import pointwise
 from bsjax._limits import check_dense
-from bsjax._linalg.arrays import Either, in_own_modes, namespace, precision_of, with_precision
+from bsjax._linalg.arrays import Either, in_required_modes, namespace, precision_of, with_precision
 from bsjax._splines.knots import check_degree, check_knots
 
 # A frequency within this many rounding errors of an end knot counts as lying on it. That covers the
@@ -86,7 +86,7 @@ def widened_ends(
     return knots[0] - slack * abs(knots[0]), knots[-1] + slack * abs(knots[-1])
 
 
-def onto_ends(
+def snap_to_end_knots(
     omega: Float[Either, "n"], knots: Float[Either, "K"], dtype: np.dtype
 ) -> Float[Either, "n"]:
     """Snap frequencies that lie a few rounding errors outside the knots to the first or last knot.
@@ -141,7 +141,7 @@ def _sharded_values(omega: Array, knots: Array, degree: int) -> Array:
     return pointwise(basis_values, omega, knots, degree, axes=omega.ndim)
 
 
-@in_own_modes
+@in_required_modes
 def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Array, "*shape m"]:
     """Evaluate all `m = len(knots) − degree − 1` B-splines at the frequencies `omega`.
 

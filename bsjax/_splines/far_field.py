@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from bsjax._linalg.arrays import any_in_batch, einsum, matmul
-from bsjax._splines.special import cos_sin, exact_turns, phasor, taylor_reach
+from bsjax._splines.special import bessel_series_limit, cos_sin, exact_turns, phasor
 from bsjax._splines.transform import Pieces, add_transform, real_transform
 
 # The patch is the run of lags around zero that takes the direct transform. A longer patch lets
@@ -153,7 +153,7 @@ def grid_transform(
     is_lag = (outside >= 0) & (outside < count)
     threshold = jnp.abs(first + step * outside).min(where=is_lag, initial=jnp.inf)
     degree = pieces.weights.shape[1] - 1
-    is_wide = math.pi * widths * threshold >= taylor_reach(degree)
+    is_wide = math.pi * widths * threshold >= bessel_series_limit(degree)
     threshold = jnp.where(threshold > 0, threshold, 1)
 
     folded = _FoldedGrid.of(jnp.append(pieces.lower, pieces.upper[-1]), count, start, spacing)

@@ -25,7 +25,7 @@ from numpy.polynomial import legendre
 from scipy.interpolate import BSpline
 
 from bsjax._linalg.arrays import einsum, run_if, take
-from bsjax._splines.special import bessel_from_waves
+from bsjax._splines.special import bessel_from_cos_sin
 from bsjax._splines.tabulate import CELL_CYCLES, cell_nodes, look_up, power_table
 from bsjax._splines.transform import Pieces, real_transform
 
@@ -100,7 +100,7 @@ def host_transforms(profile: Profile, cycles: Float[np.ndarray, "n"]) -> Float[n
     total = np.zeros(())
     for lower, upper, weights in zip(*projected_pieces(profile), strict=True):
         x = np.pi * (upper - lower) * cycles
-        bessel = np.stack(bessel_from_waves(x, np.cos(x), np.sin(x), _PIECE_DEGREE))
+        bessel = np.stack(bessel_from_cos_sin(x, np.cos(x), np.sin(x), _PIECE_DEGREE))
         total = total + (weights.T @ (bessel * np.exp(1j * np.pi * (lower + upper) * cycles))).real
     return total
 

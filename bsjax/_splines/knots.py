@@ -10,7 +10,7 @@ from bsjax._arguments import numeric, whole_number
 from bsjax._limits import MAX_DEGREE, MAX_KNOTS, check_size
 from bsjax._linalg.arrays import (
     concrete,
-    in_own_modes,
+    in_required_modes,
     namespace,
     nan_unless,
     precision_of,
@@ -104,7 +104,7 @@ def _fractions(n_interior: int) -> np.ndarray:
     return np.linspace(0.0, 1.0, count + 2)
 
 
-@in_own_modes
+@in_required_modes
 def uniform_knots(
     n_interior: int, degree: int, *, lower: ArrayLike = 0.0, upper: ArrayLike = 0.5
 ) -> Float[Array, "K"]:
@@ -125,7 +125,7 @@ def uniform_knots(
     return with_precision(_mirrored(low * (1 - fractions) + high * fractions, degree), dtype)
 
 
-@in_own_modes
+@in_required_modes
 def offset_log_knots(
     n_interior: int, degree: int, *, upper: ArrayLike = 0.5, offset: ArrayLike | None = None
 ) -> Float[Array, "K"]:

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.polynomial import chebyshev, polynomial
 
-from bsjax._linalg.arrays import Either, any_in_batch, in_own_modes, map_for_platform, matmul
+from bsjax._linalg.arrays import Either, any_in_batch, in_required_modes, map_for_platform, matmul
 from bsjax._splines.transform import basis_transform
 
 # Grid steps per cycle of the highest frequency. With this many, the windows below err by at most
@@ -141,7 +141,7 @@ _interpolate = jax.custom_jvp(_interpolated)
 
 
 @functools.partial(_interpolate.defjvp, symbolic_zeros=True)
-@in_own_modes
+@in_required_modes
 def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Differentiate the table's interpolation with respect to the table and to the lags."""
     table, axes, tau = primals

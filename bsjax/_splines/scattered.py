@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._linalg.arrays import einsum, map_chunks
-from bsjax._splines.special import bessel_series, cos_sin, taylor_reach, turns_in
+from bsjax._splines.special import bessel_series, bessel_series_limit, cos_sin, phase_in_turns
 from bsjax._splines.transform import basis_pieces
 
 _TRANSFORM_CHUNK_VALUES = 2**17  # numbers in a chunk of lags, so that it stays in a CPU's cache
@@ -37,13 +37,13 @@ def _axis_transforms(
     weights of odd orders l are imaginary, and are given without the factor √−1.
     """
     count, orders = weights.shape[:2]
-    cos, sin = cos_sin(turns_in(knots[:, None] / 2, tau[None]))
+    cos, sin = cos_sin(phase_in_turns(knots[:, None] / 2, tau[None]))
     cos, sin = (part / (cos**2 + sin**2) for part in (cos, sin))
     centre = _times((cos[1:], sin[1:]), (cos[:-1], sin[:-1]))
     half_cos, half_sin = _times((cos[1:], sin[1:]), (cos[:-1], -sin[:-1]))
 
     x = math.pi * jnp.diff(knots)[:, None] * tau[None]
-    is_small = jnp.abs(x) < taylor_reach(orders - 1)
+    is_small = jnp.abs(x) < bessel_series_limit(orders - 1)
     bessel = []
     scaled = half_sin  # x j_l(x), for the spherical Bessel function of the current order l
     before = half_cos  # x j_(l−1)(x)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev, polynomial
 
-from bsjax._linalg.arrays import Either, in_own_modes, namespace
+from bsjax._linalg.arrays import Either, in_required_modes, namespace
 
 # Taylor series start with at least this many powers, which is ample for float64. `_economise` then
 # shortens them.
@@ -92,7 +92,7 @@ def exact_turns(
     return (most - jnp.round(most)) + rest
 
 
-def turns_in(
+def phase_in_turns(
     frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
 ) -> Float[Array, "*shape"]:
     """Return the phase frequency · time · unit in turns, up to a whole number of turns.
@@ -120,7 +120,7 @@ def cos_sin(
 
 
 @cos_sin.defjvp
-@in_own_modes
+@in_required_modes
 def _cos_sin_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -134,7 +134,7 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return jax.lax.complex(*cos_sin(turns))
 
 
-def taylor_reach(degree: int) -> float:
+def bessel_series_limit(degree: int) -> float:
     """Return the |x| below which the spherical Bessel functions j_0 … j_degree use power series.
 
     To cancellation, the closed form of j_l(x) loses a factor (2l − 1)!! / x^(l+1) in accuracy, and
@@ -146,16 +146,16 @@ def taylor_reach(degree: int) -> float:
 def bessel_series(order: int, degree: int, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Evaluate the spherical Bessel function j_order(x) by its power series.
 
-    The result is accurate for |x| up to `taylor_reach(degree)`.
+    The result is accurate for |x| up to `bessel_series_limit(degree)`.
     """
-    series = _bessel_series(order, taylor_reach(degree), float(jnp.finfo(x.dtype).eps))
+    series = _bessel_series(order, bessel_series_limit(degree), float(jnp.finfo(x.dtype).eps))
     return x**order * _horner(series, x * x)
 
 
-def bessel_from_waves(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
+def bessel_from_cos_sin(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
     """Return the spherical Bessel functions j_0(x) … j_degree(x), given cos x and sin x."""
     xp = namespace(x)
-    is_small = xp.abs(x) < taylor_reach(degree)
+    is_small = xp.abs(x) < bessel_series_limit(degree)
     inverse = 1 / xp.where(is_small, 1, x)
     previous = cos * inverse  # j_{−1}
     current = sin * inverse  # j_0
@@ -171,11 +171,11 @@ def bessel_from_waves(x: Any, cos: Any, sin: Any, degree: int) -> list[Any]:
 def spherical_bessel(turns: Float[Array, "*shape"], degree: int) -> list[Float[Array, "*shape"]]:
     """Return the spherical Bessel functions j_0(x) … j_degree(x) at x = 2π turns."""
     cos, sin = cos_sin(turns)
-    return bessel_from_waves(2 * math.pi * turns, cos, sin, degree)
+    return bessel_from_cos_sin(2 * math.pi * turns, cos, sin, degree)
 
 
 @spherical_bessel.defjvp
-@in_own_modes
+@in_required_modes
 def _spherical_bessel_jvp(
     degree: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[list[Array], list[Array]]:

@@ -21,7 +21,7 @@ from bsjax._linalg.arrays import (
     any_in_batch,
     concrete,
     einsum,
-    in_own_modes,
+    in_required_modes,
     is_concrete,
     map_for_platform,
     namespace,
@@ -87,7 +87,7 @@ def look_up(
     return jax.lax.scan(horner, start, table, reverse=True, unroll=2)[0]
 
 
-@in_own_modes
+@in_required_modes
 def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     table, cell, position = primals
     table_change, _, position_change = tangents

@@ -20,7 +20,7 @@ from bsjax._limits import check_dense
 from bsjax._linalg.arrays import (
     Either,
     any_in_batch,
-    in_own_modes,
+    in_required_modes,
     namespace,
     precision_of,
     varying_like,
@@ -29,7 +29,7 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.portable import map_rows, on_host
 from bsjax._splines.bspline import pad_coefficients, values_on_interval
 from bsjax._splines.knots import check_degree, check_knots
-from bsjax._splines.special import bessel_from_waves, cos_sin, spherical_bessel, turns_in
+from bsjax._splines.special import bessel_from_cos_sin, cos_sin, phase_in_turns, spherical_bessel
 
 # Up to these numbers of lags and of terms, all intervals are transformed at once. Beyond them, a
 # loop over the intervals is faster, since it keeps its arrays in the cache.
@@ -120,11 +120,11 @@ def _transform_at_once(
     lower, upper, weights = pieces
     centres = (lower + upper)[:, None] / 2
     tau = tau[None]
-    turns = turns_in(centres, tau)
+    turns = phase_in_turns(centres, tau)
     lags = tau
     if grid is not None:
         start, step = grid
-        turns = turns_in(centres, start) + turns_in(centres, tau, step)
+        turns = phase_in_turns(centres, start) + phase_in_turns(centres, tau, step)
         lags = start + step * tau
     cos, sin = cos_sin(turns)
     bessel = spherical_bessel((upper - lower)[:, None] / 2 * lags, weights.shape[1] - 1)
@@ -223,7 +223,7 @@ def portable_basis_transform(
 
     def transform(tau: np.ndarray) -> np.ndarray:
         x = np.pi * np.outer(np.diff(knots), tau)
-        bessel = np.stack(bessel_from_waves(x, np.cos(x), np.sin(x), degree), 1)
+        bessel = np.stack(bessel_from_cos_sin(x, np.cos(x), np.sin(x), degree), 1)
         waves = np.exp(1j * np.pi * np.outer(knots[:-1] + knots[1:], tau))
         terms = (weights @ bessel) * waves[:, None]
         total = np.sum([terms[j : j + count, degree - j] for j in range(degree + 1)], 0).T
@@ -245,7 +245,7 @@ def constant_transform(
     return with_precision(table, knots.dtype)
 
 
-@in_own_modes
+@in_required_modes
 def acf_basis(tau: ArrayLike, knots: ArrayLike, degree: int) -> Complex[Array, "*shape m"]:
     """Return the ACF of each B-spline B_i, which is ρ_i(τ) = ∫ B_i(ω) exp(2πiωτ) dω.
 

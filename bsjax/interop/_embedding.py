@@ -15,7 +15,7 @@ from bsjax._kernels.kernel import Kernel, check_kernel, gram_at, partition
 from bsjax._limits import check_dense
 from bsjax._linalg.arrays import (
     concrete,
-    in_own_modes,
+    in_required_modes,
     is_concrete,
     map_chunks,
     nan_unless,
@@ -60,7 +60,7 @@ class Embedded(eqx.Module):
         """The length of one input."""
         return self.parameters.ndim + (self.parameters.channels is not None)
 
-    @in_own_modes
+    @in_required_modes
     def matrix(self, x1: Any, x2: Any) -> Float[Array, "a b"]:
         """The covariance of each row of `x1` with each row of `x2`."""
         points1, channels1 = self._read(x1)
@@ -83,7 +83,7 @@ class Embedded(eqx.Module):
         picked = map_chunks(pick, (rows, r), _FEATURE_VALUES // max(len(s) * size**2, 1))
         return nan_unless(r_is_valid[:, None] & s_is_valid[None], picked)
 
-    @in_own_modes
+    @in_required_modes
     def variances(self, x: Any) -> Float[Array, "n"]:
         """The diagonal of `matrix(x, x)`."""
         points, channels = self._read(x)
@@ -93,7 +93,7 @@ class Embedded(eqx.Module):
         index, is_valid = self._index(channels)
         return nan_unless(is_valid, jnp.diagonal(variance)[index])
 
-    @in_own_modes
+    @in_required_modes
     def pair(self, x1: Any, x2: Any) -> Float[Array, ""]:
         """The covariance of two single inputs. Under `vmap`, all their lags share a table."""
         rows = jax.tree.map(lambda x: numeric("X", x)[None], (x1, x2))
@@ -108,7 +108,7 @@ class Embedded(eqx.Module):
         (r, r_is_valid), (s, s_is_valid) = self._index(channel1), self._index(channel2)
         return nan_unless(r_is_valid & s_is_valid, matrix[r, s])[0]
 
-    @in_own_modes
+    @in_required_modes
     def _acf(self, lags: Float[Array, "*shape D"]) -> Float[Array, "*shape M M"]:
         return self.kernel._spectrum(lags.dtype).acf(lags)
 

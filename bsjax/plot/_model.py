@@ -36,7 +36,7 @@ class FitView(NamedTuple):
 
     def knots(self, axis: int) -> Float[np.ndarray, "K"]:
         """Every knot on this axis, in any order."""
-        return flat.known_breaks(self.kernel)[axis].astype(float) * self.scales[axis]
+        return flat.concrete_breaks(self.kernel)[axis].astype(float) * self.scales[axis]
 
 
 def evaluate(fit: FitView, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from bsjax._data.observations import Observations
 from bsjax._data.station_rows import (
     by_site,
     lagged_products,
-    quiet_shares,
+    signal_shares,
     step_and_sites,
     time_count,
 )
@@ -23,7 +23,7 @@ _SHOWN_SITES = 60
 
 def _sample_covariances(fit: FitView, data: Observations, steps: int) -> Inexact[np.ndarray, "S S"]:
     """Between each site so many steps later and each site now, without the noise."""
-    weights = quiet_shares(data, float(fit.kernel.variance.real))
+    weights = signal_shares(data, float(fit.kernel.variance.real))
     weighted = weights * data.values[:, 0]
     totals = lagged_products(data, weights, weights, steps)
     noise = by_site(data, weights**2 * data.noise.variances[:, 0]).sum(0)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
 from bsjax._data.containers import unwrap
-from bsjax._data.locations import read_locations, read_own_points
+from bsjax._data.locations import read_locations, read_points_and_labels
 
 Y = np.random.default_rng(0).normal(size=60)
 DAYS = np.linspace(0, 116_900, 60).astype(int)
@@ -22,7 +22,7 @@ DATES = np.datetime64("1700-01-01") + DAYS
 @pytest.mark.parametrize("unit", ["D", "h", "s", "us", "ns"])
 @pytest.mark.parametrize("container", [np.asarray, list, xr.DataArray])
 def test_dates_centuries_apart_are_the_same_in_any_unit(own, unit, container):
-    points, labels = read_own_points(DATES.astype(f"M8[{own}]"), 1)
+    points, labels = read_points_and_labels(DATES.astype(f"M8[{own}]"), 1)
     assert_array_equal(points[:, 0], DAYS)
     for row in (0, -1):
         target = container(DATES[[row]].astype(f"M8[{unit}]"))
@@ -31,12 +31,12 @@ def test_dates_centuries_apart_are_the_same_in_any_unit(own, unit, container):
 
 @pytest.mark.parametrize("unit", ["10ms", "6h"])
 def test_a_multiple_of_a_unit_is_counted_in_full(unit):
-    assert_array_equal(read_own_points(DATES.astype(f"M8[{unit}]"), 1)[0][:, 0], DAYS)
+    assert_array_equal(read_points_and_labels(DATES.astype(f"M8[{unit}]"), 1)[0][:, 0], DAYS)
 
 
 def test_dates_that_nanoseconds_cannot_hold_mix_with_those_that_they_do():
     early = np.datetime64("1500-01-01")
-    labels = read_own_points(early + DAYS, 1)[1]
+    labels = read_points_and_labels(early + DAYS, 1)[1]
     found = read_locations("x_new", [early, DATES[-1].astype("M8[ns]")], 1, labels)
     assert_array_equal(found[:, 0], [0, (DATES[-1] - early).astype(int)])
 
@@ -55,7 +55,7 @@ def test_metadata_do_not_make_numbers_times(name, tmp_path):
         variable[:] = DAYS
         variable.setncattr(name, "noleap")
         for x in (time, time.variable, variable, list(time)):
-            points, labels = read_own_points(x, 1)
+            points, labels = read_points_and_labels(x, 1)
             assert_array_equal(points[:, 0], DAYS)
             assert read_locations("x_new", time[3], 1, labels) == DAYS[3]
 

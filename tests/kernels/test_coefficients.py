@@ -17,7 +17,7 @@ def _stored(coefficients):
     return kind(knots, coefficients, degree=0).coefficients
 
 
-def natural_matrices(seed=0):
+def decoded_coefficients(seed=0):
     """Every rank from 0 to 3, and a silent channel in each position."""
     rng = np.random.default_rng(seed)
     ranks = [random_semidefinite(rng, (), 3, rank) for rank in (1, 2, 3)]
@@ -43,7 +43,7 @@ def test_scalars_of_any_size_come_back(dtype, bound):
 @pytest.mark.parametrize(("dtype", "bound"), [(np.complex128, 1e-13), (np.complex64, 2e-5)])
 @given(st.integers(0, 1000), st.lists(st.sampled_from([1e-6, 1, 1e6]), min_size=3, max_size=3))
 def test_matrices_of_any_rank_and_units_come_back(dtype, bound, seed, units):
-    matrices = (natural_matrices(seed) * np.outer(units, units)).astype(dtype)
+    matrices = (decoded_coefficients(seed) * np.outer(units, units)).astype(dtype)
     scale = np.sqrt(np.einsum("imm->im", matrices).real)
     error = np.abs(np.asarray(_stored(matrices)) - matrices)
     assert np.all(error <= bound * scale[:, :, None] * scale[:, None])
@@ -58,14 +58,14 @@ def test_derivatives_pass_through_matrices_of_any_rank():
         reverse = jax.grad(lambda c: (weights * _stored(c)).real.sum())(matrices)
         return jax.jvp(_stored, (matrices,), (move,))[1], reverse
 
-    forward, reverse = derivatives(natural_matrices().astype(dtype))
+    forward, reverse = derivatives(decoded_coefficients().astype(dtype))
     assert_allclose(forward, move, rtol=0, atol=bound * np.abs(move).max())
     assert_allclose(reverse, weights, rtol=0, atol=bound * np.abs(weights).max())
 
 
 def test_storage_adds_no_curvature():
     """In any direction at full rank and at silent channels; else in those that keep the rank."""
-    matrices = natural_matrices()
+    matrices = decoded_coefficients()
     move, weights = random_semidefinite(np.random.default_rng(1), (2, 8), 3)
     half = move[1:4] @ matrices[1:4] / 10
     move[1:4] = half + half.conj().swapaxes(1, 2)

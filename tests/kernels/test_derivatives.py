@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from bsjax._splines.special import taylor_reach
+from bsjax._splines.special import bessel_series_limit
 from tests import oracles
 
 _KNOTS = np.array([-0.05, 0.03, 0.1, 0.3, 0.5])
@@ -28,7 +28,7 @@ def test_gradient_and_hessian_of_acf(degree, dtype, bound):
     def acf(point):
         return bsjax.SplineKernel(point[1:6], point[6:], degree=degree).acf(point[0])
 
-    switch = taylor_reach(degree) / (np.pi * 0.2)
+    switch = bessel_series_limit(degree) / (np.pi * 0.2)
     lags = [0.0, 1e-20, -1e-8, switch * (1 - 1e-7), switch, -switch * (1 + 1e-7), 11.0]
     with jax.enable_x64(dtype == np.float64):
         derivatives = jax.jit(jax.jacfwd(lambda p: (jax.value_and_grad(acf)(p),) * 2, has_aux=True))

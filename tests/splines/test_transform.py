@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bsjax
-from bsjax._splines.special import taylor_reach
+from bsjax._splines.special import bessel_series_limit
 from bsjax._splines.tabulate import evaluate_band_limited
 from tests import oracles
 
@@ -19,7 +19,7 @@ _LAGS = 48  # one length, so that the tests of a degree share compiled code
 def _hard_lags(knots, degree):
     """Lags of both signs from 0 to 1e5, and on each side of every interval's switch of branch."""
     widths = np.diff(knots)
-    switches = taylor_reach(degree) / (np.pi * np.resize(widths[widths > 0], 8))
+    switches = bessel_series_limit(degree) / (np.pi * np.resize(widths[widths > 0], 8))
     spread = np.geomspace(1e-2, 1e5, _LAGS - 20)
     lags = np.r_[0, 1e-12, 1e-7, 1e-4, switches * (1 - 1e-6), switches * (1 + 1e-6), spread]
     return lags * (-1) ** np.arange(_LAGS)
@@ -86,7 +86,7 @@ def test_derivatives_in_the_lag_and_the_knots():
         value = bsjax.acf_basis(point[0], point[1:], degree)[0]
         return jnp.stack([value.real, value.imag])
 
-    switches = taylor_reach(degree) / (np.pi * np.diff(knots))
+    switches = bessel_series_limit(degree) / (np.pi * np.diff(knots))
     lags = np.r_[0, 1e-300, -1e-9, 37.3, switches[0] * (1 + np.array([-1e-15, 0, 1e-15]))]
     points = np.array([[lag, *knots] for lag in lags])
     derivatives = jax.jit(jax.vmap(lambda p: (jax.jacrev(parts)(p), jax.hessian(parts)(p))))

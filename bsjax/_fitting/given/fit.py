@@ -114,7 +114,7 @@ def _finish(
     is_valid = jnp.isfinite(point.log_likelihood) & jnp.all(smoothing >= 0)
     freedom = state.preconditioner.degrees_of_freedom
     if coordinates.roughness is None:
-        freedom = jnp.full_like(freedom, flat.free_count(coordinates.kernel))
+        freedom = jnp.full_like(freedom, flat.free_parameter_count(coordinates.kernel))
     is_pair = len(smoothing) > 1 and coordinates.roughness is not None
     scalars = {
         "log_likelihood": nan_unless(is_valid, log_likelihood),

@@ -112,7 +112,7 @@ class Parameterisation(eqx.Module):
             self._relative_sizes(vector) * self.gains(vector) + jnp.finfo(vector.dtype).eps ** 2
         )
         rows = jnp.where(
-            flat.stand_alone(self.kernel)[:, None],
+            flat.has_no_neighbours(self.kernel)[:, None],
             jnp.maximum(rows, _PEAK_RANGE / slopes[:, None]),
             rows,
         )

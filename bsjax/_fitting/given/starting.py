@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 
 from bsjax._data.estimates import lagged_products
 from bsjax._data.observations import Observations
-from bsjax._data.spread import quiet_values
+from bsjax._data.spread import low_noise_mask
 from bsjax._fitting.options import KernelOptions
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
@@ -40,7 +40,7 @@ def _from_periodogram(
     """Local averages of the periodogram and the noise, sharpened by multiplicative (EM) updates."""
     ones = identities(kernel)
     weights = proxy.weights[..., None, None]
-    has_units = flat.have_units(kernel)[:, None, None]
+    has_units = flat.carries_variance_units(kernel)[:, None, None]
     # All factors of a product move at once, so each goes only a share of the way.
     stride = 1 if has_units.all() else 1 / kernel.ndim
 
@@ -91,7 +91,7 @@ def _robust_variance(data: Observations) -> Float[Array, "M"]:
     """Each channel's variance less the known noise, with noisy observations counting little."""
     squares = squared_magnitude(data.values)
     noise = jnp.broadcast_to(data.noise.variances, squares.shape)
-    is_quiet = data.rows()[1] if data.noise.is_uniform else quiet_values(*data.rows())
+    is_quiet = data.rows()[1] if data.noise.is_uniform else low_noise_mask(*data.rows())
     typical = median(jnp.where(is_quiet, squares.reshape(is_quiet.shape), jnp.nan))
     typical = jnp.where(typical > 0, typical, data.average(squares))
     weights = (1 + noise / jnp.broadcast_to(2 * typical, noise.shape)) ** -2
@@ -122,7 +122,7 @@ def _from_candidates(
         shape = (1 + (radius / corner) ** 2) ** -(smoothness + kernel.ndim / 2) + 1e-7
         shape = shape * units[:, 0, 0]
         level = (1 - noise_share) * variance / variance_of(shape[:, None, None] * ones)
-        level = jnp.where(flat.have_units(kernel)[:, None], level[None], 1)
+        level = jnp.where(flat.carries_variance_units(kernel)[:, None], level[None], 1)
         noise = jnp.resize(noise_share * variance, (data.noise_groups,))
         return diagonal_matrix(shape[:, None] * level), noise
 
@@ -165,7 +165,7 @@ def starting_values(
         )
         matrices, noise = _from_periodogram(kernel, units, proxy, noise, options.learn_noise)
     if options.warm_start:
-        matrices = _usable(flat.natural_matrices(kernel).astype(matrices.dtype), matrices)
+        matrices = _usable(flat.decoded_coefficients(kernel).astype(matrices.dtype), matrices)
     return matrices, noise
 
 

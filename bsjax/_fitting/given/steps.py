@@ -20,8 +20,10 @@ from bsjax._fitting.given.problem import Problem
 from bsjax._kernels import flat
 from bsjax._likelihoods.smoothing import from_likelihood
 
-# The default. Its steps are shortened here, since Optax's line search would call the likelihood
-# in a second place.
+# The default optimiser. Its steps are shortened in this file, because Optax's line searches call
+# the
+# likelihood in more places. Their zoom search made a first fit half as long again and a later one
+# twice as long, and their backtracking did not converge in float32.
 _LBFGS = optax.lbfgs(memory_size=12, linesearch=None)
 
 _STEPS_PER_ROUND = 20

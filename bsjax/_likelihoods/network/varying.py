@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float, Inexact, Int
 
-from bsjax._data.station_rows import by_site, quiet_shares
+from bsjax._data.station_rows import by_site, signal_shares
 from bsjax._likelihoods.interface import Evaluation
 from bsjax._likelihoods.lags import CHUNK_VALUES
 from bsjax._likelihoods.network.base import Network, WindowSums, window_rows
@@ -33,7 +33,7 @@ class VaryingNetwork(Network):
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
         # Then those fewer values have the same sum of precisions, and of their squares.
         data = self.data
-        weights = by_site(data, quiet_shares(data, variance)) ** 2
+        weights = by_site(data, signal_shares(data, variance)) ** 2
         typical = (weights * by_site(data, data.noise.variances[:, 0])).sum(0) / weights.sum(0)
         return namespace(typical).nan_to_num(typical)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from bsjax._linalg.algebra import small_inverse_factor
-from bsjax._linalg.arrays import Either, adjoint, diagonal, in_own_modes, namespace, nan_unless
+from bsjax._linalg.arrays import Either, adjoint, diagonal, in_required_modes, namespace, nan_unless
 from bsjax._linalg.dense import is_resolved
 from bsjax._linalg.hermitian import congruence, multiply
 
@@ -40,7 +40,7 @@ differentiable_deviances = jax.custom_jvp(deviances)
 
 
 @differentiable_deviances.defjvp
-@in_own_modes
+@in_required_modes
 def _deviances_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pairs = zip(deviance_slopes(*primals), tangents, strict=True)
     change = sum((jnp.conj(slope) * tangent).real for slope, tangent in pairs)
