@@ -1,7 +1,17 @@
-"""The backgrounds that a fit compares.
+"""The background spectra that the automatic fit compares, each a pilot plus departures from it.
 
-A departure from a pilot is a random walk over neighbouring B-splines, of the first order or of the
-second. With P the matrix of squared differences, its precision is λP or λP².
+    log coefficients = log pilot + Jθ + z,        θ ~ N(0, I),        −2 log p(z) = λ zᵀPᵈz
+
+The *pilot* is a parametric spectrum, and J is its Jacobian in its own parameters θ, which lets
+those move. P sums squared differences between neighbouring B-splines, so the departure z is a
+random walk of order d, under the smoothing weight λ. Little data give the pilot, and much data give
+whatever is there. The pilots are:
+
+- A Matérn, for all data, with d = 2.
+- An average of ARMA models, for a gridded series, with d = 1. When the user fixes λ it is the only
+  pilot of such a series, so a large λ gives that pilot.
+- A power law for long memory or a trend, for a gridded series, with d = 2.
+- Flicker (1/f) noise plus white noise, for a gridded series. It competes without departures.
 """
 
 import functools
@@ -37,35 +47,42 @@ from bsjax._linalg.boxes import check_width
 from bsjax._linalg.portable import map_rows
 from bsjax._splines.cardinal import DEGREE, cardinal
 
-# The pilot's own parameters are free to move by this many of their standard errors.
+# The prior standard deviation of the ARMA pilot's parameters, in their standard errors. It lets the
+# likelihood undo an error of the pilot's Whittle fit.
 _PILOT_FREEDOM = 4.0
-# A power law is read at no lower frequency than this share of the first knot, where it has about
-# its mean over the first B-spline.
+# A power law levels off below this fraction of the first knot above zero. At that frequency it has
+# about its mean over the first B-spline.
 _LOWEST_SHARE = 0.3
-# Its exponent's prior is a mixture of two normals: about zero for long memory, and about a random
-# walk's for a trend. Each side of the steepest long memory takes the one that dominates there.
+# The prior of a power law's exponent is a mixture of two normals with this standard deviation:
+# about 0 for long memory, and about a random walk's 2 for a trend. A fit uses only the one that
+# dominates at its starting exponent, and they cross at 1.
 _EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
-# The deviation of flicker noise's exponent, and its λ. A freer one would pass for any red spectrum.
+# The prior standard deviation of flicker noise's exponent about 1, and a λ that allows no
+# departures. With more freedom, flicker noise would pass for any red spectrum.
 _FLICKER_SPREAD, _FLICKER_WEIGHT = 0.2, 1e6
-# The logarithms of flicker noise's white part that are tried, against the middle of the band; and
-# its prior deviation about the best. The cost is for that choice, and for the odds of flicker.
+# The white part of flicker noise: the log levels that are tried, against the band's mean log of
+# 1/f, and the prior standard deviation about the best one. The last number is the cost in log
+# evidence per channel, which covers that choice and the prior odds of flicker noise.
 _FLICKER_WHITES, _FLICKER_WHITE_SPREAD, _FLICKER_COST = np.arange(-3.0, 6, 0.5), 1.0, 1.0
-# Many times measure each pair of stations far better than stationarity holds. A spectrum that was
-# as free in space as in time would fit each pair's own quirks, and then miss at a new site.
+# For stations, roughness in space is penalised this many times as much as in time. A long record
+# measures each pair of sites far better than stationarity holds. A spectrum that was as free in
+# space as in time would fit each pair's quirks, and then predict badly at a new site.
 _SITE_STIFFNESS = 30.0
-_BLUR = 0.7  # the knot spacing, in cycles for each record, that looks like a line in a periodogram
+# The knot spacing, in cycles per record, of a peak that is as wide as a line in a periodogram.
+_BLUR = 0.7
 
 
 def _modes(
     knots: tuple[Either, ...], stiffness: float = 1.0
 ) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, "m"]]:
-    """P's eigenvectors, which are products of cosines, and its eigenvalues.
+    """Return the eigenvectors and eigenvalues of a first-difference penalty on the coefficients.
 
-    Differences along all axes but the first count `stiffness` times.
+    The eigenvectors are products of cosines. Differences along every axis but the first are
+    weighted by `stiffness`.
     """
     vectors: list[np.ndarray] = []
     values: list[np.ndarray] = []
-    for count in (len(own) - DEGREE - 1 for own in knots):
+    for count in (len(axis_knots) - DEGREE - 1 for axis_knots in knots):
         cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(count)) / count)
         vectors.append(cosines / np.linalg.norm(cosines, axis=0))
         weight = stiffness if values else 1
@@ -74,6 +91,7 @@ def _modes(
 
 
 def _tables(likelihood: RestrictedLikelihood, knots: tuple[Either, ...]) -> Tables:
+    """Tabulate the Fourier transform of each axis's B-splines at the likelihood's lags."""
     data = likelihood.data
     is_even = data.ndim == data.channels == 1 and not data.is_complex
     lags = likelihood.lags
@@ -86,8 +104,12 @@ def _tables(likelihood: RestrictedLikelihood, knots: tuple[Either, ...]) -> Tabl
     )
 
 
-def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
-    """Where each B-spline reads the Matérn. On a grid, sines make it an autoregression at α = 1."""
+def _pilot_frequencies(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
+    """Return the frequency at which each B-spline's coefficient samples a parametric spectrum.
+
+    These are the Greville points ω. On a grid they become sin(πω) / π, which makes a Matérn
+    spectrum with the exponent 1 exactly that of an autoregression.
+    """
     xp = namespace(knots)
     omega = xp.stack(xp.meshgrid(*map(centres_of, knots), indexing="ij"), -1).reshape(
         -1, len(knots)
@@ -95,17 +117,18 @@ def _places(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D
     return omega if data.spacing is None else xp.sin(np.pi * omega) / np.pi
 
 
-def _channel_root(data: Observations, floor: Any) -> Inexact[Either, "M M"]:
-    """The Cholesky factor of a covariance between the channels that keeps any exact dependence.
+def _channel_root(data: Observations, jitter: Any) -> Inexact[Either, "M M"]:
+    """Return the Cholesky factor of a starting covariance between the channels.
 
-    Half of it comes from their increments, since that of the values may be all a trend's.
+    It keeps any exact linear dependence between them. On a grid, half of it comes from the
+    increments, since a trend can dominate the covariance of the values.
     """
     values, observed, _ = data.rows()
     xp = namespace(values)
-    weights = observed.all(1, keepdims=True) + floor
-    covariance = floor * np.eye(data.channels) + 0j
+    weights = observed.all(1, keepdims=True) + jitter
+    covariance = jitter * np.eye(data.channels) + 0j
     increments = xp.diff(values, axis=0), namespace(weights).minimum(weights[1:], weights[:-1])
-    if data.spacing is None:  # given points come in any order
+    if data.spacing is None:  # scattered points have no order, and so no increments
         increments = values, weights
     for rows, shares in ((values, weights), increments):
         products = (shares * rows).T @ rows.conj()
@@ -114,10 +137,10 @@ def _channel_root(data: Observations, floor: Any) -> Inexact[Either, "M M"]:
 
 
 def first_background(fitter: Fitter) -> Background:
-    """A Matérn with the data's variance.
+    """Return the search's first background: a Matérn spectrum with the data's variance.
 
-    A gridded field's has a white part, and so has that of stations. So has an uneven series',
-    unless estimated noise is one.
+    The Matérn gets an added white part for gridded fields, for stations, and for unevenly sampled
+    series whose noise is not estimated.
     """
     likelihood = fitter.likelihood
     data = likelihood.data
@@ -126,14 +149,15 @@ def first_background(fitter: Fitter) -> Background:
     is_white_field = is_grid or data.stations > 0
     has_white = is_white_field if data.ndim > 1 else not (is_grid or fitter.learn_noise)
     knots = first_knots(data, likelihood.reach, fitter.ranges, has_white)
-    omega = _places(data, knots)
-    if data.stations:  # the Matérn's stretch starts where the sample correlations put it
+    omega = _pilot_frequencies(data, knots)
+    if data.stations:  # start the Matérn's anisotropy at the ranges of the sample correlations
         omega = omega * fitter.ranges / fitter.ranges[-1]
     flat = flat_coefficients(data, knots)
     modes, roughness = _modes(knots, _SITE_STIFFNESS if data.stations else 1)
     start = matern.start(data.ndim, has_white)
     extent = likelihood.reach.max()
-    if data.ndim > 1:  # n points that span more than n gaps are clusters with voids between them
+    if data.ndim > 1:
+        # n points that span over n typical gaps lie in clusters. The range is expected within one.
         extent = xp.minimum(extent, math.prod(data.record_shape))
     shape = flat * xp.exp(matern.log_spectrum(start, omega, extent)[0])
     areas = spline_areas(knots)
@@ -159,27 +183,30 @@ def first_background(fitter: Fitter) -> Background:
 
 
 def background_periodogram(
-    data: Observations, parts: ModelState, residuals: Residuals, is_joined: Bool[Either, "q"]
+    data: Observations, state: ModelState, residuals: Residuals, is_joined: Bool[Either, "q"]
 ) -> Inexact[Either, "F M M"]:
-    """The spectrum times R: what a periodogram would be without gaps, leakage or the peaks.
+    """Estimate a gridded series' periodogram as it would be without gaps, leakage or the peaks.
 
-    The peaks that are joined to the background stay in it, as wide as a periodogram shows them.
+    This is the fitted background times the residual periodogram, and the ARMA pilot is fitted to
+    it. The peaks that `is_joined` marks are kept in it, at least as wide as a periodogram shows a
+    line.
     """
-    xp = namespace(parts)
-    (knots,) = parts.model.background.knots
+    xp = namespace(state)
+    (knots,) = state.model.background.knots
     size = data.channels
-    weights = parts.coefficients.reshape(-1, size**2)
-    widths = parts.widths[:, 0]
-    widths = xp.maximum(widths, _BLUR / parts.model.reach[0])
+    weights = state.coefficients.reshape(-1, size**2)
+    widths = state.widths[:, 0]
+    widths = xp.maximum(widths, _BLUR / state.model.reach[0])
 
     def spectrum(omega: Float[Either, "F"]) -> Either:
-        offsets = (omega[:, None] - parts.frequencies[:, 0] + 0.5) % 1 - 0.5
+        offsets = (omega[:, None] - state.frequencies[:, 0] + 0.5) % 1 - 0.5
         peaks = is_joined * cardinal(offsets / widths) / widths
         return xp.concatenate([spectral_values(omega, knots, True), peaks], 1) @ weights
 
     omega = np.fft.fftfreq(len(residuals.ratios))
     total = map_rows(xp, spectrum, omega, CHUNK_VALUES // len(weights)).reshape(-1, size, size)
     if not is_signed(data, 0):
+        # Make the spectrum symmetric, and give the Nyquist frequency its neighbour's value.
         mirrored = total[-np.arange(len(total))].conj()
         total = (total + mirrored) / 2
         total = xp.where((omega == -0.5)[:, None, None], total[len(total) // 2 - 1].real, total)
@@ -190,17 +217,21 @@ def background_periodogram(
 
 
 class Rival(NamedTuple):
-    """A background, and the parameters of its pilot and its departures that a fit starts from."""
+    """An alternative background spectrum for the search to try, with its starting parameters."""
 
     background: Background
     pilot: Float[Either, "p M"]
     departures: Float[Either, "m M"]
     links: Float[Either, "m M*(M-1)"]
-    weight: float | None = None  # λ, if the evidence is not to choose it
+    weight: float | None = None  # a fixed smoothing weight λ, or None for the usual choice
 
 
 def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int, int]:
-    """The B-splines of the backgrounds that follow the first, and their pilots' directions."""
+    """Return the numbers of B-splines and of pilot parameters in the search's later backgrounds.
+
+    Only a gridded series changes these from those of the `first` background. The Matérn's own
+    parameters are not counted.
+    """
     data = likelihood.data
     if data.spacing is None or data.ndim > 1:
         return len(first.modes), 0
@@ -211,21 +242,25 @@ def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int
 def on_arma(
     likelihood: RestrictedLikelihood, pilot: ArmaPilot, anchor: Float[Either, "_p M"]
 ) -> Rival:
-    """The ARMA pilot on its own knots. The spectrum departs from it by a first-order walk."""
+    """Build a background that follows a fitted ARMA spectrum, on the knots chosen for it.
+
+    Departures from it are a first-order random walk. `anchor` fills the slot of the Matérn's
+    parameters, which have no effect here.
+    """
     data = likelihood.data
     xp = likelihood.xp
     knots = (pilot.knots,)
     modes, roughness = _modes(knots)
     powers = sharpening(data, pilot.knots, pilot.power)
-    # The pilot has seen the data, so each of its parameters is charged BIC's ½ log n, less what
-    # its freedom already costs in the evidence.
+    # The pilot was fitted to these data, so each of its parameters is charged BIC's ½ log n, less
+    # what its prior already costs in Laplace's evidence.
     charge = max(math.log(math.sqrt(len(data.values) * data.copies) / _PILOT_FREEDOM), 0)
     background = Background(
         knots=knots,
         tables=_tables(likelihood, knots),
         factors=xp.sqrt(powers)[..., None] * factor(pilot.coherence),
         freedom=_PILOT_FREEDOM * pilot.errors,
-        omega=_places(data, knots),
+        omega=_pilot_frequencies(data, knots),
         extent=likelihood.reach.max(),
         is_matern=0.0,
         anchor=anchor,
@@ -246,27 +281,32 @@ def on_arma(
 def smooth_rivals(
     likelihood: RestrictedLikelihood, arma: Rival, first: Model, old: Parameters
 ) -> list[Rival]:
-    """Rivals on the ARMA pilot's knots: the first fit's Matérn, a power law, and flicker noise.
+    """Build three alternatives to the ARMA background: a Matérn, a power law, and flicker noise.
 
-    All start at the first fit's spectrum.
+    All have as many B-splines as `arma`. They start near the spectrum of the search's first model,
+    `first` at the parameters `old`.
     """
     data = likelihood.data
     xp = likelihood.xp
-    own = arma.background
-    knots = own.knots
-    modes = own.modes
+    template = arma.background
+    knots = template.knots
+    modes = template.modes
     before = first.background
     flat = np.sqrt(flat_coefficients(data, knots))[:, None, None] * before.factors[:1]
-    smooth = own._replace(
-        factors=flat, freedom=0 * own.freedom, is_matern=1.0, roughness=own.roughness**2, cost=0.0
+    smooth = template._replace(
+        factors=flat,
+        freedom=0 * template.freedom,
+        is_matern=1.0,
+        roughness=template.roughness**2,
+        cost=0.0,
     )
-    known = centres_of(before.knots[0])
-    wanted = centres_of(knots[0])
+    old_centres = centres_of(before.knots[0])
+    new_centres = centres_of(knots[0])
     departures, links = (
-        modes.T @ interpolate(wanted, known, before.modes @ part)
-        for part in (old.departures, old.links[: len(known)])
+        modes.T @ interpolate(new_centres, old_centres, before.modes @ part)
+        for part in (old.departures, old.links[: len(old_centres)])
     )
-    shape = xp.pad(old.pilot, [(0, own.freedom.shape[-1]), (0, 0)])
+    shape = xp.pad(old.pilot, [(0, template.freedom.shape[-1]), (0, 0)])
     logs = Model(smooth, first.peaks, first.reach).pilot_logs(shape)[0] + modes @ departures
 
     laws = (_power_law(likelihood, smooth, logs, links, is_flicker) for is_flicker in (False, True))
@@ -280,11 +320,13 @@ def _power_law(
     links: Either,
     is_flicker: bool,
 ) -> Rival:
-    """A power law in place of the Matérn, which starts from least squares on these logs.
+    """Build a power-law background, started from a least-squares fit to the log spectrum `logs`.
 
-    It is long memory or a trend, or if `is_flicker` about 1/f with a white part, as instruments
-    have. Long memory goes on below one cycle per record, where the mean hides it. The power of the
-    others would grow without bound there, so it stops at the first of the pilot's knots.
+    The law is long memory or a trend, or if `is_flicker` about 1/f plus white noise, as instruments
+    have. The result is a copy of `smooth` with its Matérn replaced.
+
+    For long memory the knots are moved to reach below one cycle per record, where the mean hides
+    the power. The power of the steeper laws would grow without bound there, so they keep the knots.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -293,9 +335,9 @@ def _power_law(
     modes = smooth.modes
 
     def law_on(knots: Float[Either, "K"]) -> Float[Either, "m 1"]:
-        """log 1/f, about its mean over the band."""
+        """Return log 1/f at each B-spline, less its mean over the band."""
         lowest = _LOWEST_SHARE * xp.sort(abs(knots))[3 if signed else 1]
-        law = -xp.log(_places(data, (knots,)) ** 2 + lowest**2) / 2
+        law = -xp.log(_pilot_frequencies(data, (knots,)) ** 2 + lowest**2) / 2
         areas = spline_areas((knots,))
         return law - areas @ law / areas.sum()
 
@@ -303,6 +345,7 @@ def _power_law(
     areas = spline_areas((knots,))
     shares = areas / areas.sum()
     if is_flicker:
+        # Start at the exponent 1, with the white level that fits best up to a constant.
         exponents = centres = xp.ones(logs.shape[1])
         tried = xp.asarray(_FLICKER_WHITES, law.dtype)
         misfits = logs - xp.logaddexp(law, tried[:, None, None])
@@ -313,22 +356,24 @@ def _power_law(
         exponents = shares @ (law * logs) / (shares @ law**2)
         centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
         whites = xp.full(logs.shape[1], -np.inf)
-        # A trend's variance is mostly a guess, and the channels without one get a share of it.
+        # A trend has prior odds of e⁻³. Its variance is mostly a guess, which spills into the
+        # channels without a trend, so each of those costs as much again.
         cost = CLEAR * (centres > 0).any() * (1 + (centres == 0).sum())
-    own = xp.where((centres > 0).any(), knots, deepened(knots, signed, likelihood.reach[0]))
+    new_knots = xp.where((centres > 0).any(), knots, deepened(knots, signed, likelihood.reach[0]))
     departures, links = (
-        modes.T @ interpolate(centres_of(own), centres_of(knots), part)
+        modes.T @ interpolate(centres_of(new_knots), centres_of(knots), part)
         for part in (logs - xp.logaddexp(law * exponents, whites), modes @ links)
     )
-    law = law_on(own)
+    # Linearise the law in its exponent and its white level, which become the pilot's parameters.
+    law = law_on(new_knots)
     shape = xp.logaddexp(law * centres, whites)
     white_shares = xp.exp(whites - shape)
     spread = _FLICKER_SPREAD if is_flicker else _EXPONENT_SPREAD
     slopes = spread * law * (1 - white_shares), _FLICKER_WHITE_SPREAD * white_shares
     directions = np.eye(2, smooth.freedom.shape[-1])
     background = smooth._replace(
-        knots=(own,),
-        tables=_tables(likelihood, (own,)),
+        knots=(new_knots,),
+        tables=_tables(likelihood, (new_knots,)),
         freedom=xp.stack(slopes, -1) @ directions,
         is_matern=0.0,
         factors=smooth.factors * xp.exp(shape / 2)[:, None],

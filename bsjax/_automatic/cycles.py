@@ -1,7 +1,8 @@
-"""Where stations ask for a peak: at a cycle in time, which the whole record resolves.
+"""Candidate peaks for station data: cycles in time that stand out in the sites' mean periodogram.
 
-Their likelihood sees so few sites at long lags that the background can follow all that R
-shows. A peak that R placed would only fit the way in which each pair of sites is special.
+Other data get their candidates from the residual periodogram. But the stations' likelihood sees so
+few sites at long lags that the background can follow all that this shows, and a peak placed there
+would only fit the quirks of each pair of sites. The plain periodogram resolves the whole record.
 """
 
 import numpy as np
@@ -18,19 +19,26 @@ from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._linalg.arrays import Either, namespace
 
-_START_WIDTH = 0.1  # in time, in cycles over the lags that the likelihood sees
-_START_WIDTH_IN_SPACE = 0.3  # in cycles across the network
-_NEAREST = 2.0  # in cycles per record: how far a new cycle must lie from zero and from others
+# A new cycle starts narrower than the background can follow. Its width in time is in cycles over
+# the lags that the likelihood sees, and its width in space is in cycles across the network.
+_START_WIDTH = 0.1
+_START_WIDTH_IN_SPACE = 0.3
+# A new cycle must lie this many cycles per record from zero and from other cycles. A closer one
+# would be within the main lobe of the periodogram's taper.
+_NEAREST = 2.0
 
 
 def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
-    """A peak that is narrow in time, and whose amplitude may vary over the network."""
+    """Return a candidate peak for station data at exactly `frequency`, with no search cost.
+
+    The peak is narrow in time, and its amplitude and phase may vary smoothly between the sites.
+    """
     cells = np.where(np.arange(frequency.shape[1]), _START_WIDTH_IN_SPACE, _START_WIDTH)[None]
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
 
 
 def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
-    """New cycles that start at the variance which sinusoids have at a typical site."""
+    """Set each new peak's starting variance to that of its sinusoid at a typical station."""
     weights = by_record(data, signal_shares(data, 1.0))
     values = weights * by_record(data, data.values[:, 0])
     xp = namespace(values, peaks)
@@ -41,7 +49,10 @@ def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
 
 
 def _contrasts(data: Observations) -> Float[Either, "F"]:
-    """The sites' mean periodogram over its level nearby, at twice the Fourier frequencies."""
+    """Return the stations' mean periodogram, divided by its running geometric mean.
+
+    The frequencies are those of an FFT twice as long as the record.
+    """
     values = by_record(data, signal_shares(data, 1.0) * data.values[:, 0]).swapaxes(1, 2)
     xp = namespace(values)
     length = time_count(data)
@@ -50,28 +61,31 @@ def _contrasts(data: Observations) -> Float[Either, "F"]:
     side = 2 * WIDTHS[0]
     sums = xp.cumsum(xp.pad(logs, (side + 1, side), "wrap"))
     levels = (sums[2 * side + 1 :] - sums[: len(logs)]) / (2 * side + 1)
-    # The logarithm of a mean of R periodograms is so much too low.
+    # The log of a mean of k periodograms is too low by log k − digamma(k), on average.
     return xp.exp(logs - levels + scipy.special.digamma(data.records).item()) / data.records
 
 
 def strongest_cycle(
     likelihood: RestrictedLikelihood, band: Band, start: Start, refused: Float[Either, "r D"]
 ) -> Places:
-    """The one that stands out most in the data, away from these peaks and those refused."""
+    """Return a candidate peak at the frequency that stands out most in the stations' periodogram.
+
+    Frequencies near zero, near the peaks of `start`, or near those in `refused` are left out.
+    """
     data = likelihood.data
     ratios = _contrasts(data)
     xp = namespace(ratios, start)
     omega = np.fft.fftfreq(len(ratios))
     omega = omega if data.is_complex else abs(omega)
-    known = xp.where(start.model.peaks.is_used, PeakShapes.of(start).frequencies[:, 0], np.nan)
-    known = xp.concatenate([np.zeros(1), known, refused[:, 0]])
+    taken = xp.where(start.model.peaks.is_used, PeakShapes.of(start).frequencies[:, 0], np.nan)
+    taken = xp.concatenate([np.zeros(1), taken, refused[:, 0]])
     nearest = xp.maximum(_START_WIDTH / likelihood.reach[0], _NEAREST / time_count(data))
-    is_near = abs(omega - known[:, None]) < nearest
+    is_near = abs(omega - taken[:, None]) < nearest
     is_open = ~is_near.any(0) & (abs(omega) <= band.limit[0])
     gains = xp.where(is_open, xp.nan_to_num(expected_gain(ratios, data.records)), -np.inf)
     best = gains.argmax()
-    place = cycle_at(xp.asarray(omega)[best] * (np.arange(data.ndim) == 0)[None])
+    candidate = cycle_at(xp.asarray(omega)[best] * (np.arange(data.ndim) == 0)[None])
     length = len(ratios) // 2
-    cost = np.log(likelihood.half * length) + 2 * PRIOR_COST + place.cost
+    cost = np.log(likelihood.half * length) + 2 * PRIOR_COST + candidate.cost
     leeway = LEEWAY * likelihood.reach[:1] / (_START_WIDTH * length)
-    return place._replace(promise=gains[best] - cost, cost=cost, leeway=leeway)
+    return candidate._replace(promise=gains[best] - cost, cost=cost, leeway=leeway)

@@ -1,8 +1,9 @@
-"""Long lags between the channels of a series, whose phase a spline could not follow.
+"""Remove long delays between the channels of a series, since a spline cannot follow their phase.
 
 The channels are whitened, and their cross-covariance is smoothed over several widths, since an echo
-may be blurred. A channel is shifted if the evidence for a link at some lag, averaged over all lags
-and widths, outweighs that for none and that for a link at lag zero.
+may be blurred. A channel is shifted if the evidence for a correlation at some lag, averaged over
+all lags and widths, outweighs the evidence for none plus that for one at lag zero. Replicates pool
+their evidence. The shifts become the kernel's `delays`.
 """
 
 import math
@@ -21,17 +22,26 @@ from bsjax._linalg.boxes import with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.fourier import fast_length
 
-_LONGEST_DELAY = 1 / 4  # of the record
-_BLURS = np.array([0.0, 1, 2.5, 6, 15])  # standard deviations, in steps
-_LINK_SIZE = 4.0  # the prior deviation of a link that is in doubt, in standard errors
-_CLIP = 4.0  # times the median size; whitening makes spikes of a record's ends and gaps
-_MOST_BINS_PER_TIME = 4  # for uneven times
+# The longest delay that is sought, as a fraction of the record. A shift costs that much overlap.
+_LONGEST_DELAY = 1 / 4
+# Standard deviations, in steps, of the Gaussian filters that smooth the cross-covariance. The first
+# suits a sharp echo, and the others ever more blurred ones.
+_BLURS = np.array([0.0, 1, 2.5, 6, 15])
+# The prior standard deviation of a cross-covariance, in standard errors. It suits the doubtful
+# ones, since larger ones are found under any prior.
+_LINK_SIZE = 4.0
+# Whitened values are clipped at this many times their median size, since whitening makes spikes at
+# the ends of a record and of its gaps.
+_CLIP = 4.0
+# Uneven times are averaged in bins one typical gap wide. Where long pauses would need more than
+# this many bins per time, the bins are widened, which bounds the size of the FFT.
+_MOST_BINS_PER_TIME = 4
 
 
 def _whitened(
     values: Inexact[Either, "R n"], observed: Bool[Either, "R n"], size: int
 ) -> Inexact[Either, "R size"]:
-    """The transform of one channel's records after an autoregression has whitened them."""
+    """Whiten one channel's records by an autoregression, and return their FFTs of length `size`."""
     xp = namespace(values)
     length, is_complex = values.shape[1], values.dtype.kind == "c"
     transform = xp.fft.fft(values, size)
@@ -39,19 +49,23 @@ def _whitened(
     models = Autoregressions.fit(power, length, observed.sum(), is_complex)
     white = xp.fft.ifft(transform * xp.exp(-models.log_spectrum(size) / 2))[:, :length]
     white = white if is_complex else white.real
-    most = _CLIP * xp.nanmedian(xp.where(observed, abs(white), np.nan))
-    return xp.fft.fft(observed * xp.sign(white) * xp.minimum(abs(white), most), size)
+    limit = _CLIP * xp.nanmedian(xp.where(observed, abs(white), np.nan))
+    return xp.fft.fft(observed * xp.sign(white) * xp.minimum(abs(white), limit), size)
 
 
 def _channel_delays(
     values: Inexact[Either, "R n M"], observed: Bool[Either, "R n M"]
 ) -> Int[Either, "M"]:
-    """The steps by which each channel of some gridded records follows the earliest."""
+    """Estimate by how many steps each channel of some gridded records lags the earliest channel.
+
+    Each channel is compared with those before it, and is tied to the one that gives the most
+    evidence for a delay.
+    """
     xp = namespace(values)
     records, length, channels = values.shape
     size = fast_length(2 * length)
-    most = int(_LONGEST_DELAY * length)
-    lags = np.fft.ifftshift(np.arange(-most, most + 1))
+    longest = int(_LONGEST_DELAY * length)
+    lags = np.fft.ifftshift(np.arange(-longest, longest + 1))
     filters = np.exp(-2 * (np.pi * _BLURS[:, None] * np.fft.fftfreq(size)) ** 2)
     white = xp.stack([_whitened(values[..., m], observed[..., m], size) for m in range(channels)])
     powers = (abs(white) ** 2).mean(1)
@@ -62,20 +76,27 @@ def _channel_delays(
         # Bartlett's variance of the smoothed cross-covariance of independent channels.
         variances = (powers[channel] * powers[:channel]) @ filters.T**2 * records / (size * length)
         squares = abs(xp.fft.ifft(cross)[..., lags]) ** 2 / variances[..., None]
-        logs = half * (squares / (1 + _LINK_SIZE**-2) - math.log1p(_LINK_SIZE**2))
-        factors = xp.exp(logs - logs.max())
-        rivals = factors[..., 0].mean() + xp.exp(TIE - logs.max())
-        other, _, lag = xp.unravel_index(logs.argmax(), logs.shape)
+        # The log Bayes factor for a correlation with each earlier channel, at each blur and lag.
+        log_factors = half * (squares / (1 + _LINK_SIZE**-2) - math.log1p(_LINK_SIZE**2))
+        factors = xp.exp(log_factors - log_factors.max())
+        no_delay = factors[..., 0].mean() + xp.exp(TIE - log_factors.max())
+        other, _, lag = xp.unravel_index(log_factors.argmax(), log_factors.shape)
         delay = xp.asarray(delays)[other] + xp.asarray(lags)[lag]
-        delays.append(xp.where(factors.mean() > rivals, delay, 0))
-    found = xp.asarray(delays)
-    return xp.minimum(found - found.min(), most)
+        delays.append(xp.where(factors.mean() > no_delay, delay, 0))
+    relative = xp.asarray(delays)
+    return xp.minimum(relative - relative.min(), longest)
 
 
 def _aligned_grid(data: Observations) -> tuple[Observations, Int[Either, "M"] | None]:
+    """Shift the channels of a gridded series into step, and return the data and the delays.
+
+    The record grows by the longest delay, with missing values at the ends. A traced delay cannot
+    set a shape, so the record then grows by the longest possible one. The knots follow that length,
+    so the estimate differs a little from an eager one.
+    """
     xp = data.xp
     (length,) = data.record_shape
-    values, observed = (own.reshape(data.records, length, -1) for own in data.rows()[:2])
+    values, observed = (array.reshape(data.records, length, -1) for array in data.rows()[:2])
     delays = _channel_delays(values, observed)
     if is_known_true(~delays.any()):
         return data, None
@@ -100,17 +121,21 @@ def _aligned_grid(data: Observations) -> tuple[Observations, Int[Either, "M"] | 
 
 
 def _aligned_points(data: Observations) -> tuple[Observations, Float[np.ndarray, "M"] | None]:
-    """The search is on means in bins. Each row then becomes one for each distinct delay."""
+    """Shift the channels of an unevenly sampled series into step, and return it with the delays.
+
+    The delays are estimated from means in regular bins. Each row is then copied once per distinct
+    delay, and each copy holds the channels with that delay, at the shifted time.
+    """
     times = data.points.reshape(data.records, -1)
     times = times - times.min(1, keepdims=True)
     step = max(1.0, times.max() / (_MOST_BINS_PER_TIME * times.shape[1]))
     length = round(times.max() / step) + 1
     bins = np.round(times / step).astype(int) + length * np.arange(data.records)[:, None]
     totals, counts = (
-        segment_sum(1.0 * own, bins.ravel(), data.records * length).reshape(
+        segment_sum(1.0 * array, bins.ravel(), data.records * length).reshape(
             data.records, length, -1
         )
-        for own in (data.values, data.observed)
+        for array in (data.values, data.observed)
     )
     delays = step * _channel_delays(totals / np.maximum(counts, 1), counts > 0)
     if not delays.any():
@@ -129,7 +154,11 @@ def _aligned_points(data: Observations) -> tuple[Observations, Float[np.ndarray,
 
 
 def aligned(data: Observations) -> tuple[Observations, Float[Either, "M"] | None]:
-    """Standardised data with their channels in step, and the delays if any were taken out."""
+    """Remove long delays between the channels of a series, and return the data and the delays.
+
+    The delays are None if nothing was shifted. Fields, records that are split between devices, and
+    uneven times under a JAX trace are never shifted.
+    """
     if data.ndim > 1 or data.channels == 1 or data.copies > 1:
         return data, None
     if data.spacing is not None:

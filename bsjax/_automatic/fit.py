@@ -1,4 +1,13 @@
-"""The automatic fit, from centred data to a mean, a background and peaks."""
+"""The automatic fit, from centred data to a `Fit` with a mean, a background spectrum and peaks.
+
+The values are divided by their standard deviation and the coordinates by a typical gap, and the
+channels, stations and axes are sorted. So no result depends on units or on order. The search runs
+on these standardised data, and its result is then mapped back.
+
+Concrete data are fitted by NumPy in float64, which compiles nothing but the Toeplitz solver, and
+the results come back in the data's precision. Traced data run the same source in JAX, in their own
+precision.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -35,11 +44,14 @@ from bsjax._results.mixture_map import MixtureMap
 from bsjax._results.posterior import Estimated
 
 
-def _with_method(
+def _align_and_choose_method(
     data: Observations, arguments: MethodArguments
 ) -> tuple[Observations, Int[Either, "M"] | None, Method]:
-    """The data with their channels aligned, the delays, and the method."""
-    if arguments.has_shaped_taper:  # it would not fit channels that were shifted
+    """Shift the channels to remove long delays between them, and choose the likelihood method.
+
+    Returns the shifted data, each channel's delay (None if nothing was shifted), and the method.
+    """
+    if arguments.has_shaped_taper:  # shifting changes the length, which such a taper must match
         method = choose_method(data, arguments, is_automatic=True)
         return (data, None, method) if method.is_whittle else (*aligned(data), method)
     data, delays = aligned(data)
@@ -57,9 +69,12 @@ def fit_automatic(
     max_steps: Int[Either, ""],
     report: Callable[[Any, Any], None],
 ) -> Fit:
-    """Concrete data are fitted by NumPy in float64, and traced ones by JAX, from one source.
+    """Fit the automatic model, a smooth background spectrum plus peaks, to centred data.
 
-    `smoothing` is None if the evidence chooses it. `frequencies` get a peak whatever the evidence.
+    `learn_noise` estimates a white-noise variance (nugget). `smoothing` fixes the smoothing weight,
+    or is None to let the evidence choose it. `frequencies` get a peak whatever the evidence, and
+    other peaks are sought up to `max_frequency`. `max_steps` limits the optimiser steps of the
+    whole search, and `report` is called with the steps so far and the log-likelihood.
     """
     settings = smoothing, frequencies, max_frequency, max_steps
     inputs = data.without_frame(), arguments.taper, settings
@@ -67,60 +82,68 @@ def fit_automatic(
     with setting(xp, data.precision):
         smoothing, frequencies, max_frequency, max_steps = on_host(settings)
         data = nan_unless_informative(data.in_library(xp))
-        if not is_concrete(inputs):  # the model takes all its data as traced, or none
+        if not is_concrete(inputs):  # if any input is traced, treat the gaps as unknown too
             data = data.replace(most_missing=None)
+
+        # Remove the units, and the order of the axes, stations and channels.
         is_weighted = not data.noise.is_uniform
         data, known_noise = without_repeats(data, learn_noise)
         standard = standardised(data, is_weighted)
-        by_axis = axis_order(standard)
-        standard, ranges = in_range_units(with_axes(standard, by_axis))
+        sorted_axes = axis_order(standard)
+        standard, ranges = in_range_units(with_axes(standard, sorted_axes))
         standard, site_ranks = with_sites_sorted(standard)
-        order = channel_order(standard)
-        ordered, delays, method = _with_method(in_order(standard, order), arguments)
-        floor = relative_jitter(ordered)
-        likelihood = likelihood_for(ordered, method, DITHER * floor)
+        sorted_channels = channel_order(standard)
+        ordered, delays, method = _align_and_choose_method(
+            in_order(standard, sorted_channels), arguments
+        )
+
+        # Search for the best model.
+        jitter = relative_jitter(ordered)
+        likelihood = likelihood_for(ordered, method, DITHER * jitter)
         fitter = Fitter(
             likelihood=likelihood,
-            floor=floor,
+            floor=jitter,
             ranges=ranges,
             learn_noise=learn_noise,
             max_steps=max_steps,
             report=report,
         )
-        axes = standard.units.axes
-        limit = None if max_frequency is None else max_frequency[by_axis] * axes
-        found = one_by_one(
-            xp, data.precision, search, fitter, frequencies[:, by_axis] * axes, limit, smoothing
-        )
-        if is_known_true(~xp.isfinite(found.best.evidence)):
+        axis_units = standard.units.axes
+        limit = None if max_frequency is None else max_frequency[sorted_axes] * axis_units
+        named = frequencies[:, sorted_axes] * axis_units
+        result = one_by_one(xp, data.precision, search, fitter, named, limit, smoothing)
+        if is_known_true(~xp.isfinite(result.best.evidence)):
             raise ValueError(
                 "The likelihood is not finite at the starting values: the data's covariance is "
                 "singular, and there is too little noise. Pass a positive noise or "
                 "noise='estimate'."
             )
 
-        best = unordered(found.best, order)
-        found = found._replace(best=best, hidden=found.hidden[xp.argsort(order)])
-        parts = best.start.model.at(best.start.parameters)
-        coefficients = floored_coefficients(best, standard, floor)
-        shifts = None if delays is None else 1.0 * delays[xp.argsort(order)]
-        parameters = MixtureMap(standard.units, parts.mixture, coefficients, shifts)
-        parameters = on_device(parameters, data.precision)  # so that the kernel is what they give
+        # Map the result back to the user's order and units.
+        best = unordered(result.best, sorted_channels)
+        result = result._replace(best=best, hidden=result.hidden[xp.argsort(sorted_channels)])
+        state = best.start.model.at(best.start.parameters)
+        coefficients = floored_coefficients(best, standard, jitter)
+        shifts = None if delays is None else 1.0 * delays[xp.argsort(sorted_channels)]
+        parameters = MixtureMap(standard.units, state.mixture, coefficients, shifts)
+        # Round to the data's precision first, so that the kernel matches the parameters exactly.
+        parameters = on_device(parameters, data.precision)
         estimated = Estimated(noise=learn_noise, smoothing=smoothing is None)
-        posterior, freedom = posterior_of(found, standard, parameters, method.name, estimated)
-        posterior = with_axes_restored(posterior, by_axis, data)
+        posterior, freedom = posterior_of(result, standard, parameters, method.name, estimated)
+        posterior = with_axes_restored(posterior, sorted_axes, data)
         variances = xp.tile(standard.units.values**2, data.noise_groups // data.channels)
-        learnt = parts.noise[site_ranks] * variances if learn_noise else np.zeros(data.noise_groups)
-        # On a grid white noise has a flat spectrum, so the floor is part of the kernel there.
-        unreported = floor * variances if data.spacing is None else 0
+        learnt = state.noise[site_ranks] * variances if learn_noise else np.zeros(data.noise_groups)
+        # On a grid the jitter is a flat part of the kernel's spectrum. At given points it is added
+        # to the noise that predictions use, but not to the noise that is reported.
+        jitter_as_noise = jitter * variances if data.spacing is None else 0
         fields = assemble(
-            data.replace(noise=data.noise.plus(learnt + unreported)),
+            data.replace(noise=data.noise.plus(learnt + jitter_as_noise)),
             posterior,
             best.estimate.scaled(standard.units.values),
             kernel=posterior.parameter_map.kernel(  # type: ignore[attr-defined]
                 not data.is_complex, data.frame.layout.has_channels
             ),
             noise=known_noise.plus(learnt),
-            **scalar_results(found, standard, freedom),
+            **scalar_results(result, standard, freedom),
         )
         return Fit(**fields)

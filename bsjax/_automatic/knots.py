@@ -1,11 +1,17 @@
-"""The background's knots, in cycles per typical gap."""
+"""Place the knots of the automatic model's background spectrum, in cycles per typical gap.
+
+The first background is a Matérn, whose knots are evenly spaced in log frequency (`first_knots`). A
+gridded series then gets knots that follow an ARMA pilot estimate of its spectrum (`pilot_knots`).
+In both cases the knots are evenly spaced in a *measure*: an increasing function of frequency that
+is steep where knots should be dense.
+"""
 
 import functools
 import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
@@ -17,59 +23,90 @@ from bsjax._linalg.portable import repeat
 from bsjax._splines.bspline import portable_basis_values
 from bsjax._splines.cardinal import DEGREE
 
-_FEWEST_INTERVALS = 3
+_FEWEST_INTERVALS = 3  # the size limits below do not thin the knots past this many intervals
+# The most B-splines, and the most B-splines times channels. Each round of the optimiser factorises
+# a matrix of about that size.
 _MOST_FUNCTIONS = {"series": 160, "field": 900, "stations": 1200}
-_MOST_POWERS = 900  # B-splines times channels: the size of the matrix that Newton's method takes
-_CLOSEST = 0.5  # the least gap between a pilot's knots, in cycles for each record
-# Knots are evenly spaced in the total variation of log power, to which these amounts are added:
-# one spread evenly in frequency, and one spread evenly in its logarithm.
+_MOST_POWERS = 900
+# The least gap between knots in cycles per record, under an ARMA pilot and in a gridded field. The
+# record resolves nothing finer.
+_CLOSEST = 0.5
+_CLOSEST_IN_FIELD = 0.9
+# Under a pilot the measure is the total variation of log power. So that a flat stretch still gets
+# knots, the first amount is added evenly in frequency, and the second evenly in log frequency.
 _EVEN_VARIATION, _LOGARITHMIC_VARIATION = 6.0, 3.0
-# Without a pilot, the even part of the spacing counts for this many factors of e in frequency.
+# Without a pilot the measure is log frequency, so an "octave" here is a factor of e. So that high
+# frequencies still get knots, a linear term is added that is worth this many octaves.
 _EVEN_OCTAVES = 3.0
-_KNOTS_PER_OCTAVE = 1.5  # knots for each such factor
-# Long memory has power down to this many cycles for each record, with these knots for each e.
+# With this many knots per factor of e in frequency, a cubic spline can follow a power law.
+_KNOTS_PER_OCTAVE = 1.5
+# For long memory the knots go on below one cycle per record: down to the first number of cycles,
+# with the second number of knots per factor of e.
 _LOWEST_CYCLES, _KNOTS_PER_LOW_OCTAVE = 0.02, 1.0
-_KNOTS_PER_TURN = 1.5  # see `turning`
-_LARGE_FIELD = 2**18  # values that pay for a third more knots
-_FIELD_INTERVALS = 12  # the fewest on each side of zero
-_SITE_BAND = 1.5  # in cycles for each gap between stations; the band's edge then rings too little
-_POWER_PULL = 2.0  # how many knots a field's power draws for each one that is evenly spaced
-_CLOSEST_IN_FIELD = 0.9  # in cycles for each record
+# Knots per unit of `turning`. The spline's interpolation error is then 15% of the power in one
+# channel that the other channels do not explain.
+_KNOTS_PER_TURN = 1.5
+# A field with more values than this shows finer detail, and gets a third more knots on each axis.
+_LARGE_FIELD = 2**18
+# The fewest intervals on each side of zero in a field. A tilted ridge needs them on both axes.
+_FIELD_INTERVALS = 12
+# The highest spatial frequency of stations, in cycles per gap between them. The ripple that the
+# band's edge causes in the ACF is then too small to reach another site.
+_SITE_BAND = 1.5
+# A gridded field gets this many knots placed by its power for each one placed by frequency alone,
+# so that they can follow a tilted ridge.
+_POWER_PULL = 2.0
 
 
 def is_signed(data: Observations, axis: int) -> bool:
-    """Whether this axis needs negative frequencies: all but a real process's last."""
+    """Return whether the spectrum needs negative frequencies on `axis`.
+
+    Every axis does, except the last axis of a real process, whose spectrum is symmetric.
+    """
     return data.is_complex or axis < data.ndim - 1
 
 
 def closed_knots(breakpoints: Float[Either, "B"], signed: bool) -> Float[Either, "K"]:
-    """Knots that keep all power inside the band, and make a real spectrum smooth through zero."""
+    """Extend `breakpoints` to a cubic knot vector whose B-splines have no power outside the band.
+
+    The end knots are repeated. If not `signed`, the lower knots are mirrored about zero instead,
+    which makes a symmetric spectrum smooth there.
+    """
     below = breakpoints[:1].repeat(DEGREE) if signed else -breakpoints[2:0:-1]
     return namespace(breakpoints).concatenate([below, breakpoints, breakpoints[-1:].repeat(DEGREE)])
 
 
 def centres_of(knots: Float[Either, "K"]) -> Float[Either, "m"]:
-    """The Greville points, where a spline is closest to its coefficients."""
+    """Return the Greville points of cubic B-splines, where a spline is near its coefficients."""
     return (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
 
 
 def spline_areas(knots: tuple[Either, ...]) -> Float[Either, "m"]:
-    """The integral of each product of cubic B-splines on these knots."""
-    return functools.reduce(namespace(knots).kron, [(own[4:] - own[:-4]) / 4 for own in knots])
+    """Return the integral of each tensor-product cubic B-spline, given each axis's knots."""
+    return functools.reduce(
+        namespace(knots).kron, [(axis_knots[4:] - axis_knots[:-4]) / 4 for axis_knots in knots]
+    )
 
 
 def flat_coefficients(data: Observations, knots: tuple[Either, ...]) -> Float[np.ndarray, "m"]:
-    """Those that make psd one. It halves S, but for the B-spline that is its own mirror image."""
+    """Return the B-spline coefficients of a flat spectrum of height one.
+
+    A real spectrum is the mean of the spline and its mirror image. So the coefficients are 2, or 1
+    for a B-spline that is its own mirror image. For complex data they are all 1.
+    """
     parts: list[Any] = [
-        np.where(is_signed(data, axis) or np.arange(len(own) - 4) == 0, 1.0, 2.0)
-        * np.ones(len(own) - 4)
-        for axis, own in enumerate(knots)
+        np.where(is_signed(data, axis) or np.arange(len(axis_knots) - 4) == 0, 1.0, 2.0)
+        * np.ones(len(axis_knots) - 4)
+        for axis, axis_knots in enumerate(knots)
     ]
     return functools.reduce(np.kron, parts)
 
 
 def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed: bool) -> Either:
-    """What each B-spline adds to a series' psd."""
+    """Evaluate each B-spline's contribution to a series' spectrum at the frequencies `omega`.
+
+    If not `signed`, each B-spline is averaged with its mirror image.
+    """
     values = portable_basis_values(omega, knots, DEGREE)
     return values if signed else (values + portable_basis_values(-omega, knots, DEGREE)) / 2
 
@@ -77,10 +114,10 @@ def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed
 def sharpening(
     data: Observations, knots: Float[Either, "K"], power: Float[Either, "m M"]
 ) -> Either:
-    """The coefficients that make the spline pass through a spectrum at the Greville points.
+    """Return B-spline coefficients whose spline interpolates `power` at the Greville points.
 
-    They stay within a factor of three of it, since a feature that the knots cannot resolve would
-    drive its neighbours to zero.
+    Each coefficient stays within a factor of three of its value in `power`, since a feature that
+    the knots cannot resolve would otherwise drive its neighbours to zero.
     """
     xp = namespace(knots, power)
     flat = flat_coefficients(data, (knots,))[:, None]
@@ -93,25 +130,32 @@ def sharpening(
 
 
 def _most_functions(data: Observations) -> int:
+    """Return the most B-splines that the background spectrum may have for data of this kind."""
     if data.stations:
         return _MOST_FUNCTIONS["stations"]
     most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
     return min(most, max(_MOST_POWERS // data.channels, 16))
 
 
-def _capped(steps: Float[Either, "n"], most_shares: Float[Either, "n"]) -> Float[Either, "n+1"]:
-    """The running share of these steps, from 0 to 1, with each held to about its most."""
+def _capped_measure(
+    steps: Float[Either, "n"], most_shares: Float[Either, "n"]
+) -> Float[Either, "n+1"]:
+    """Return the cumulative sum of `steps`, scaled to run from 0 to 1, with large steps capped.
+
+    Each step is held to roughly the fraction `most_shares` of the total.
+    """
     xp = namespace(steps, most_shares)
     for _ in range(3):
         steps = xp.minimum(steps, steps.sum() * most_shares)
     return xp.pad(xp.cumsum(steps), (1, 0)) / steps.sum()
 
 
-def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
-    """From 0 to 1: how much of a gridded field's raised power on this axis is below each frequency.
+def _power_measure(data: Observations, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
+    """Return a curve from 0 to 1 over `omega` that is steep where a gridded field has high power.
 
-    Only what falls away from zero counts, since a peak gets knots of its own. A ridge must be
-    followed as far as it stands above the typical level, however little power it has left there.
+    The power is the periodogram along `axis`. Only its fall away from zero counts, since a peak
+    gets knots of its own. It counts by its log ratio to the median level, because a ridge must be
+    followed as far as it stands above that level, however little power it has left there.
     """
     xp = namespace(data.values)
     length = data.record_shape[axis]
@@ -123,15 +167,18 @@ def _mass_below(data: Observations, axis: int, omega: Float[Either, "n"]) -> Flo
     falling = -xp.maximum.accumulate(-power)
     density = xp.sqrt(xp.maximum(xp.log(falling / (2 * xp.median(power))), 1e-9))
     mass = xp.pad(xp.cumsum(density[1:] + density[:-1]), (1, 0))
-    return xp.nan_to_num(xp.interp(omega, index / length, mass / mass[-1]))  # one row has none
+    # An axis of length one gives 0 / 0.
+    return xp.nan_to_num(xp.interp(omega, index / length, mass / mass[-1]))
 
 
 def _highest_frequency(data: Observations, has_white: bool) -> Any:
-    """Where the background ends at given points: at least one cycle per typical gap.
+    """Return the frequency at which the background spectrum ends, for data at scattered points.
 
-    To hold a white part, an uneven series' goes on to one cycle per shortest gap. Means over widths
-    hide what lies past the Nyquist frequency of the narrowest, so it goes no further than that. It
-    goes toward it even without a white part, by as much as those are narrower than most.
+    That is one cycle per typical gap, except in two kinds of series. If the background has a white
+    part (`has_white`), it goes on to one cycle per shortest gap, so that error bars that are too
+    small do no harm. If the values are averages over intervals, it stops at the Nyquist frequency
+    of the narrowest, since they hide what lies beyond. Such averages extend it even without a white
+    part, by as much as the narrowest are narrower than most.
     """
     if data.ndim > 1 or (data.widths is None and not has_white):
         return 1.0
@@ -144,26 +191,21 @@ def _highest_frequency(data: Observations, has_white: bool) -> Any:
     return xp.clip(xp.nan_to_num(resolved), 1, finest)
 
 
-def first_knots(
-    data: Observations, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
-) -> tuple[Float[Either, "_K"], ...]:
-    """Knots that suit any Matérn: evenly spaced in log ω, down to one cycle for each record.
+def _interval_counts(
+    data: Observations, reach: Float[Either, "D"], has_white: bool
+) -> Int[np.ndarray, "D"]:
+    """Return how many knot intervals the Matérn background has on each axis, above frequency zero.
 
-    They end at a grid's Nyquist frequency, or else at `_highest_frequency`. A gridded field's
-    are drawn toward its power, where a tilted ridge needs them on both axes. On an axis
-    whose range passes the record's length they are spaced in log ω alone, down to that range.
-    So are stations' in space, while their times are a grid.
+    The number grows with the log of the record's length, within the limit on B-splines.
     """
     is_grid = data.spacing is not None
     count = math.prod(data.shape) * data.copies
-    xp = namespace(reach, ranges, data.values if data.ndim > 1 else None)
-    upper = 0.5 if is_grid else _highest_frequency(data, has_white)
     sides = np.array(reach if is_grid else [data.record_shape[0] ** (1 / data.ndim)] * data.ndim)
-    if has_white and data.ndim == 1:
+    if has_white and data.ndim == 1:  # the band then goes on to one cycle per shortest gap
         sides = sides**1.5
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
-    if data.ndim > 1:  # however few the data, a tilted pilot needs many on both axes
+    if data.ndim > 1:
         wanted = np.maximum(wanted * (1 + (count > _LARGE_FIELD) / 3), _FIELD_INTERVALS)
     wanted = np.minimum(wanted, sides / 2 + 2) if is_grid or data.ndim == 1 else wanted
 
@@ -180,34 +222,65 @@ def first_knots(
         MAX_FITTED_SPLINES,
         "Fit fewer channels at a time.",
     )
+    return halves
+
+
+def first_knots(
+    data: Observations, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
+) -> tuple[Float[Either, "_K"], ...]:
+    """Return knots on each axis that suit any Matérn spectrum, evenly spaced in log frequency.
+
+    They run from one cycle per record (of length `reach`) up to a grid's Nyquist frequency, or else
+    to `_highest_frequency`. Most axes also get a share of evenly spaced knots. The exceptions are
+    stations' spatial axes, and any axis whose correlation range in `ranges` is long for the record,
+    where the knots go on down to that range. A gridded field's knots are drawn toward its power.
+    """
+    xp = namespace(reach, ranges, data.values if data.ndim > 1 else None)
+    counts = _interval_counts(data, reach, has_white)
+    upper = 0.5 if data.spacing is not None else _highest_frequency(data, has_white)
     uppers = [0.5] + [_SITE_BAND] * (data.ndim - 1) if data.stations else [upper] * data.ndim
     knots = []
-    for axis, (half, upper) in enumerate(zip(halves, uppers, strict=True)):
-        depth = xp.maximum(reach[axis], 2 * np.pi * ranges[axis])
-        omega = xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * depth)) / depth
-        even = xp.where(depth > reach[axis], 0, _EVEN_OCTAVES) * (axis == 0 or not data.stations)
-        measure = xp.arcsinh(omega * depth) + even * omega / upper
+    for axis, (count, upper) in enumerate(zip(counts, uppers, strict=True)):
+        longest_period = xp.maximum(reach[axis], 2 * np.pi * ranges[axis])
+        # Tabulate the measure on a fine grid, and then invert it at even steps.
+        omega = (
+            xp.sinh(np.linspace(0, 1, 257) * xp.arcsinh(upper * longest_period)) / longest_period
+        )
+        even = xp.where(longest_period > reach[axis], 0, _EVEN_OCTAVES) * (
+            axis == 0 or not data.stations
+        )
+        measure = xp.arcsinh(omega * longest_period) + even * omega / upper
         if data.spacing is not None and data.ndim > 1:
-            steps = xp.diff(measure / measure[-1] + _POWER_PULL * _mass_below(data, axis, omega))
-            measure = _capped(steps, xp.diff(omega) * reach[axis] / (_CLOSEST_IN_FIELD * half))
-        inner = xp.interp(measure[-1] * np.arange(half) / half, measure, omega)
+            steps = xp.diff(measure / measure[-1] + _POWER_PULL * _power_measure(data, axis, omega))
+            measure = _capped_measure(
+                steps, xp.diff(omega) * reach[axis] / (_CLOSEST_IN_FIELD * count)
+            )
+        inner = xp.interp(measure[-1] * np.arange(count) / count, measure, omega)
         edges = xp.append(inner, upper)
-        edges = xp.concatenate([-edges[:0:-1], edges]) if signed[axis] else edges
-        knots.append(closed_knots(edges, signed[axis]))
+        edges = xp.concatenate([-edges[:0:-1], edges]) if is_signed(data, axis) else edges
+        knots.append(closed_knots(edges, is_signed(data, axis)))
     return tuple(knots)
 
 
-def spacing_measure(turns: Float[Either, "B"], logs: Float[Either, "B M"], length: Any) -> Either:
-    """A rising function of frequency, from 0 to 1, that is steep where any spectrum is."""
+def spacing_measure(omega: Float[Either, "B"], logs: Float[Either, "B M"], length: Any) -> Either:
+    """Return a curve from 0 to 1 over `omega` that is steep where any channel's log spectrum is.
+
+    Knots or bins that are evenly spaced in this curve are dense where the spectra `logs` change
+    fast. `length` is the number of steps in the record.
+    """
     xp = namespace(logs)
     variation = xp.cumsum(abs(xp.diff(logs, axis=0, prepend=logs[:1])).max(1))
-    logarithmic = xp.arcsinh(turns * length / 4) / math.asinh(length / 8)
-    total = variation + 2 * _EVEN_VARIATION * turns + _LOGARITHMIC_VARIATION * logarithmic
+    logarithmic = xp.arcsinh(omega * length / 4) / math.asinh(length / 8)
+    total = variation + 2 * _EVEN_VARIATION * omega + _LOGARITHMIC_VARIATION * logarithmic
     return (total - total[0]) / (total[-1] - total[0])
 
 
 def pilot_intervals(data: Observations, length: int) -> int:
-    """How many a gridded series' knots divide the band into."""
+    """Return the usual number of knot intervals for a gridded series with records of this length.
+
+    More data show finer detail, so n values get about 2.6 n^0.45 B-splines, and 1.6 times as many
+    if the spectrum has negative frequencies. The record's resolution and the size limits cap that.
+    """
     signed = is_signed(data, 0)
     wanted = 2.6 * (len(data.values) * data.copies) ** 0.45 * (1.6 if signed else 1)
     wanted = min(wanted, (1 + signed) * length / (2 * _CLOSEST) + DEGREE)
@@ -215,10 +288,12 @@ def pilot_intervals(data: Observations, length: int) -> int:
 
 
 def turning(spectra: Inexact[Either, "B M M"]) -> Float[Either, "B-1"]:
-    """How far the spectrum's axes turn between frequencies, in units of what it can resolve.
+    """Measure how much the channels' relation changes from each spectral matrix to the next.
 
-    A spline mixes coefficients that point in different directions. So between knots that are t
-    apart by this measure, it makes up t² / 3 of the power that the other channels leave in one.
+    The measure is the largest off-diagonal change, after whitening by the mean of the two matrices.
+    A spline mixes coefficient matrices that point in different directions, which puts a floor under
+    1 − coherence. Between knots that are t apart by this measure, it adds a spurious t² / 3 of the
+    power in one channel that the others do not explain.
     """
     white = inverse_factor((spectra[1:] + spectra[:-1]) / 2)
     changes = white @ (spectra[1:] - spectra[:-1]) @ adjoint(white)
@@ -227,14 +302,16 @@ def turning(spectra: Inexact[Either, "B M M"]) -> Float[Either, "B-1"]:
 
 def pilot_knots(
     data: Observations,
-    turns: Float[Either, "B"],
+    omega: Float[Either, "B"],
     logs: Float[Either, "B M"],
     turned: Float[Either, "B-1"],
     length: int,
 ) -> Either:
-    """A gridded series' knots: closest where these log-spectra are steepest, or turn the most.
+    """Return knots for a gridded series, densest where its pilot spectrum changes fastest.
 
-    Nearly coherent channels get more than others, unless a trace has fixed the number.
+    `logs` holds each channel's log spectrum at the frequencies `omega`, and `turned` the change in
+    the cross-spectra between them, from `turning`. Nearly coherent channels get more knots than
+    usual. Under a JAX trace they cannot, and their variances can then come out too low.
     """
     xp = namespace(logs)
     signed = is_signed(data, 0)
@@ -243,20 +320,25 @@ def pilot_knots(
     if is_concrete(turned):
         most = min(_MOST_POWERS // data.channels, int((1 + signed) * length / (2 * _CLOSEST)))
         count = max(usual, min(int(_KNOTS_PER_TURN * turned.sum()), most))
-    steps = usual * xp.diff(spacing_measure(turns, logs, length))
+    steps = usual * xp.diff(spacing_measure(omega, logs, length))
     steps = xp.maximum(steps, _KNOTS_PER_TURN * turned)
     # Knots much closer than 1 / length could not be told apart.
-    measure = _capped(steps, xp.diff(turns) * length / (_CLOSEST * count))
-    inner = xp.interp(np.arange(1, count) / count, measure, turns)
+    measure = _capped_measure(steps, xp.diff(omega) * length / (_CLOSEST * count))
+    inner = xp.interp(np.arange(1, count) / count, measure, omega)
     return closed_knots(xp.concatenate([np.array([-0.5 * signed]), inner, np.array([0.5])]), signed)
 
 
 def deepened(knots: Float[Either, "K"], signed: bool, length: Any) -> Float[Either, "K"]:
-    """As many knots, drawn toward zero so that they reach periods far longer than the record."""
+    """Move a series' knots toward frequency zero, to resolve periods far longer than the record.
+
+    A long-memory spectrum needs that. The number of knots and the ends of the band stay the same.
+    """
     xp = namespace(knots)
     edges = knots[DEGREE if signed else DEGREE - 1 : -DEGREE]
     fine = np.linspace(-1 * signed, 1, 513)
     fine = xp.sinh(fine * xp.arcsinh(length / 2 / _LOWEST_CYCLES)) * _LOWEST_CYCLES / length
+    # The measure counts the old knots, and adds a term that is logarithmic in frequency between
+    # `_LOWEST_CYCLES` and four cycles per record.
     counts = xp.interp(fine, edges, np.arange(float(len(edges))))
     more = _KNOTS_PER_LOW_OCTAVE * xp.arcsinh(fine * length / _LOWEST_CYCLES)
     measure = counts + more - _KNOTS_PER_LOW_OCTAVE * xp.arcsinh(fine * length / 4)

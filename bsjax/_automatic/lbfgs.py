@@ -1,4 +1,4 @@
-"""L-BFGS steps on the automatic model's log posterior, preconditioned by its curvature."""
+"""L-BFGS ascent of the automatic model's log posterior, preconditioned by its information."""
 
 from typing import Any, NamedTuple
 
@@ -10,75 +10,90 @@ from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import cond, repeat, while_loop
 
+# The most steps between two computations of the information matrix, and also L-BFGS's memory. The
+# information costs several likelihoods, but holds only near where it was computed.
 STEPS_PER_CURVATURE = 8
+# The line search gives up after quartering a step this many times, each at the cost of a
+# likelihood.
 _MOST_LBFGS_BACKTRACKS = 6
-# The quadratic model is trusted for a factor of this many e in a power or a width.
+# The most that one step may change a log power or a log width, as the quadratic model is only
+# local.
 _LONGEST_STEP = 3.0
 
 
 class Climb(NamedTuple):
-    """The latest iterate that was accepted, and the step that is tried from it."""
+    """The state of a run of L-BFGS: the last accepted point, the memory, and the line search."""
 
     iterate: Iterate
-    moves: Float[Either, "memory P"]  # the latest steps, and the falls in the slope over them
-    falls: Float[Either, "memory P"]
-    direction: Float[Either, "P"]
-    fraction: Float[Either, ""]
-    steps: Int[Either, ""]
-    backtracks: Int[Either, ""]
+    moves: Float[Either, "memory P"]  # the latest accepted steps, newest first
+    falls: Float[Either, "memory P"]  # the decrease in the gradient over each of those steps
+    direction: Float[Either, "P"]  # the direction of the current line search
+    fraction: Float[Either, ""]  # the multiple of `direction` to try next
+    steps: Int[Either, ""]  # how many steps were accepted
+    backtracks: Int[Either, ""]  # how often the current step has been shortened
     is_done: Bool[Either, ""]
 
 
 class Ascent(NamedTuple):
-    """What a climb is to do."""
+    """The settings of a run of L-BFGS: the model, the preconditioner, and when to stop."""
 
     start: Start
-    white: Information  # the curvature, `whitened`
-    most: Any  # steps
-    tolerance: Any  # what may be left to gain
-    # Whether only to evaluate the first iterate. That is done here so that a trace holds the
-    # likelihood once.
+    white: Information  # the preconditioner, as `Information.whitened` returns it
+    most: Any  # the most steps to take
+    tolerance: Any  # stop when the predicted gain in log posterior is below this
+    # If true, only evaluate the likelihood at the first iterate. That goes through the same loop as
+    # the steps, so that a JAX trace holds only one copy of the likelihood.
     is_opening: Bool[Either, ""]
 
 
 def _direction(xp: Any, state: Climb, slope: Float[Either, "P"], white: Information) -> Either:
-    """By the two-loop recursion."""
+    """Return the L-BFGS search direction for the gradient `slope`, by the two-loop recursion.
+
+    The initial inverse Hessian is the inverse posterior precision, whose factors are in `white`.
+    """
     moves, falls = state.moves, state.falls
     curvatures = (moves * falls).sum(1)
-    gains = xp.where(curvatures > 0, 1 / curvatures, 0)
-    numbers = np.arange(len(gains))
+    rhos = xp.where(curvatures > 0, 1 / curvatures, 0)
+    numbers = np.arange(len(rhos))
 
     def forward(old: tuple) -> tuple:
-        k, direction, shares = old
-        share = gains[k] * (moves[k] @ direction)
-        return k + 1, direction - share * falls[k], xp.where(numbers == k, share, shares)
+        k, direction, alphas = old
+        alpha = rhos[k] * (moves[k] @ direction)
+        return k + 1, direction - alpha * falls[k], xp.where(numbers == k, alpha, alphas)
 
     def backward(old: tuple) -> tuple:
         k, direction = old
-        return k - 1, direction + (shares[k] - gains[k] * (falls[k] @ direction)) * moves[k]
+        return k - 1, direction + (alphas[k] - rhos[k] * (falls[k] @ direction)) * moves[k]
 
-    _, direction, shares = repeat(xp, len(gains), forward, (0, slope, 0 * gains))
-    # The usual scaling by the latest step, here only to rein in a curvature that is too low.
-    stiffness = gains[0] * (falls[0] @ white.newton_step(falls[0]))
+    _, direction, alphas = repeat(xp, len(rhos), forward, (0, slope, 0 * rhos))
+    # L-BFGS's usual scaling by the latest step, but used only to shorten the step. With many
+    # channels the information underestimates the curvature, and steps would overshoot.
+    stiffness = rhos[0] * (falls[0] @ white.newton_step(falls[0]))
     direction = white.newton_step(direction) / xp.maximum(stiffness, 1)
-    return repeat(xp, len(gains), backward, (len(gains) - 1, direction))[1]
+    return repeat(xp, len(rhos), backward, (len(rhos) - 1, direction))[1]
 
 
 def climb(fitter: Fitter, ascent: Ascent, iterate: Iterate) -> Climb:
-    """L-BFGS steps from this iterate."""
+    """Take L-BFGS steps up the log posterior from `iterate`, with a backtracking line search.
+
+    It stops at the step limit or the tolerance in `ascent`, or when the line search fails.
+    """
     xp = fitter.likelihood.xp
     start = ascent.start
-    like = start.parameters
-    prior = start.model.precisions(like, start.weights).flat()
-    parts = start.model.at(like)
+    template = start.parameters
+    prior = start.model.precisions(template, start.weights).flat()
+    model_state = start.model.at(template)
     rounding = 64 * xp.finfo(prior.dtype).eps * fitter.likelihood.data.values.size
 
-    def aimed(state: Climb) -> Climb:
+    def start_line_search(state: Climb) -> Climb:
+        """Choose a direction and a first step length, or stop if too little is left to gain."""
         slope = state.iterate.slope(prior)
         direction = _direction(xp, state, slope, ascent.white)
-        step = like.like(direction)
-        logs = step._replace(
-            departures=parts.pushed(step),
+        step = template.like(direction)
+        # Scale the step so that `_LONGEST_STEP` bounds every entry. A frequency may then move by
+        # one prior standard deviation.
+        changes = step._replace(
+            departures=model_state.pushed(step),
             heights=SCALE_SPREAD * step.heights,
             widths=SCALE_SPREAD * step.widths,
             shifts=_LONGEST_STEP * step.shifts,
@@ -86,15 +101,15 @@ def climb(fitter: Fitter, ascent: Ascent, iterate: Iterate) -> Climb:
         )
         return state._replace(
             direction=direction,
-            fraction=1 / xp.maximum(abs(logs.flat()).max() / _LONGEST_STEP, 1),
+            fraction=1 / xp.maximum(abs(changes.flat()).max() / _LONGEST_STEP, 1),
             is_done=(slope @ direction < 2 * ascent.tolerance) & (state.steps > 0),
         )
 
-    def judged(old: Climb, new: Iterate) -> Climb:
+    def accept_or_backtrack(old: Climb, new: Iterate) -> Climb:
         before, after = (p.slope(prior) @ old.direction for p in (old.iterate, new))
         gain = new.log_posterior(prior) - old.iterate.log_posterior(prior)
         meets_armijo = gain > 1e-4 * old.fraction * before
-        # Where rounding hides the gain, Wolfe's condition on the slope shows it.
+        # Where rounding hides the gain, accept a step that meets Wolfe's curvature condition.
         meets_wolfe = (gain > -rounding) & (abs(after) < 0.9 * before)
 
         def accepted() -> Climb:
@@ -112,18 +127,23 @@ def climb(fitter: Fitter, ascent: Ascent, iterate: Iterate) -> Climb:
         is_progress = (meets_armijo | meets_wolfe) & xp.isfinite(after)
         return cond(xp, is_progress, accepted, lambda: shorter)
 
-    def tried(old: Climb) -> Climb:
+    def try_step(old: Climb) -> Climb:
         new = iterate_at(fitter, start, old.iterate.vector + old.fraction * old.direction)
         opened = old._replace(iterate=new, is_done=xp.asarray(True))
-        return cond(xp, ascent.is_opening, lambda: opened, lambda: judged(old, new))
+        return cond(xp, ascent.is_opening, lambda: opened, lambda: accept_or_backtrack(old, new))
 
     def step(old: Climb) -> Climb:
-        new = cond(xp, (old.backtracks == 0) & ~ascent.is_opening, lambda: aimed(old), lambda: old)
-        return cond(xp, new.is_done, lambda: new, lambda: tried(new))
+        new = cond(
+            xp,
+            (old.backtracks == 0) & ~ascent.is_opening,
+            lambda: start_line_search(old),
+            lambda: old,
+        )
+        return cond(xp, new.is_done, lambda: new, lambda: try_step(new))
 
     def goes_on(state: Climb) -> Any:
-        has_room = (state.steps < ascent.most) & (state.backtracks < _MOST_LBFGS_BACKTRACKS)
-        return has_room & ~state.is_done
+        is_within_limits = (state.steps < ascent.most) & (state.backtracks < _MOST_LBFGS_BACKTRACKS)
+        return is_within_limits & ~state.is_done
 
     blank = xp.zeros((STEPS_PER_CURVATURE, len(prior)))
     first = Climb(

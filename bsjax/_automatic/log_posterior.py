@@ -1,4 +1,9 @@
-"""The automatic model's log posterior, its gradient and its curvature."""
+"""The automatic model's log posterior, with its gradient and its information matrix.
+
+The log posterior is the restricted (REML) log-likelihood plus the log priors. Below, H is the
+likelihood's information: the average information, or Fisher's for Whittle's likelihood. Λ is the
+diagonal matrix of prior precisions, which depends on the smoothing weights λ.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,37 +19,44 @@ from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import cond
 
+# The value at which each channel's λ starts. A larger one keeps the first steps closer to the
+# pilot.
 _FIRST_WEIGHT = 30.0
-_LEAST_WEIGHT = 1e-4  # with none, a B-spline that the data do not see would have no optimum
+# The least λ that a user can fix. At zero, a B-spline that the data do not see has no optimum.
+_LEAST_WEIGHT = 1e-4
 
 
 def first_weights(channels: int) -> Float[np.ndarray, "groups"]:
-    """Where λ starts. The links are many, and under a weak one they would chase the noise."""
+    """Return the initial smoothing weights: one per channel, then one for any cross-channel links.
+
+    The links' weight is larger by the squared number of channels, since the links are many and
+    would fit the noise under a weak penalty.
+    """
     return _FIRST_WEIGHT * np.append(np.ones(channels), [channels**2] * (channels > 1))
 
 
 class Fitter(NamedTuple):
-    """What every model of one search is fitted with."""
+    """The likelihood and the settings that are shared by the fits of all models in one search."""
 
     likelihood: RestrictedLikelihood
-    floor: Any  # white noise, as a share of the variance, that is always there
-    ranges: Float[Either, "D"]  # see `in_range_units`
-    learn_noise: bool
-    max_steps: Any
-    report: Callable[[Any, Any], None]  # is told the steps so far and the log-likelihood
+    floor: Any  # the jitter: white noise that is always added, as a fraction of the variance
+    ranges: Float[Either, "D"]  # rough correlation ranges, from `in_range_units`
+    learn_noise: bool  # whether noise variances are estimated
+    max_steps: Any  # the limit on optimiser steps, summed over all models
+    report: Callable[[Any, Any], None]  # called with the steps so far and the log-likelihood
 
 
 class Start(NamedTuple):
-    """A model to fit."""
+    """A model with values for its parameters and smoothing weights, from which a fit can start."""
 
     model: Model
     parameters: Parameters
-    weights: Float[Either, "groups"]
+    weights: Float[Either, "groups"]  # the smoothing weights λ, ordered as in `first_weights`
     is_free: Bool[Either, ""]  # whether the evidence sets the weights
 
     @classmethod
     def of(cls, model: Model, parameters: Parameters, weight: Any) -> "Start":
-        """With λ fixed at `weight`, unless that is None."""
+        """Build a start with all smoothing weights fixed at `weight`, or free if that is None."""
         xp = namespace(model, parameters, weight)
         size = parameters.departures.shape[1]
         if weight is None:
@@ -53,31 +65,38 @@ class Start(NamedTuple):
         return cls(model, parameters, weights, xp.asarray(False))
 
     def recentred(self) -> "Start":
-        """See `Model.recentred`."""
+        """Return this start with the prior of each peak's height centred on its current height."""
         return Start(*self.model.recentred(self.parameters), self.weights, self.is_free)
 
 
 class Information(NamedTuple):
-    """H, as one block for all parameters but the links, and one that each column of links has."""
+    """The likelihood's information matrix, in block-diagonal form.
+
+    `main` covers all parameters except the cross-channel links. `links` is one block that every
+    column of the link parameters shares, and is empty for a single channel.
+    """
 
     main: Float[Either, "P P"]
     links: Float[Either, "_K _K"]
 
     def whitened(self, precisions: Parameters) -> "Information":
-        """The inverse Cholesky factors of H + Λ."""
+        """Return the inverse Cholesky factor of each block of information + prior precision."""
         xp = namespace(self, precisions)
 
-        def white(block: Either, prior: Either) -> Either:
+        def inverse_root(block: Either, prior: Either) -> Either:
             rounding = 64 * xp.finfo(block.dtype).eps * abs(diagonal(block)).max(initial=0)
             return inverse_factor(block + xp.diag(prior + rounding))
 
         return Information(
-            white(self.main, precisions.flat()[: len(self.main)]),
-            white(self.links, precisions.links[:, :1].ravel()),
+            inverse_root(self.main, precisions.flat()[: len(self.main)]),
+            inverse_root(self.links, precisions.links[:, :1].ravel()),
         )
 
     def newton_step(self, gradient: Float[Either, "P"]) -> Float[Either, "P"]:
-        """(H + Λ)⁻¹ gradient, for what `whitened` returned."""
+        """Multiply `gradient` by the inverse of the posterior precision, to give Newton's step.
+
+        Call this on the inverse Cholesky factors that `whitened` returns.
+        """
         size = len(self.main)
         step = self.main.T @ (self.main @ gradient[:size])
         if not len(self.links):
@@ -87,69 +106,78 @@ class Information(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """Flat parameters, and the likelihood there."""
+    """One point of the optimisation: flat parameters, with the likelihood and gradient there."""
 
     vector: Float[Either, "P"]
     evaluation: Evaluation
-    gradient: Float[Either, "P"]  # of the likelihood and the variance's prior
-    excess: Float[Either, ""]  # see `variance_prior`
+    gradient: Float[Either, "P"]  # of the log-likelihood plus the variance's log prior
+    excess: Float[Either, ""]  # the variance's excess over its soft limit, from `variance_excess`
     excess_gradient: Float[Either, "P"]
 
     def log_posterior(self, prior: Float[Either, "P"]) -> Float[Either, ""]:
-        """The log posterior, for these prior precisions."""
+        """Return the log posterior up to a constant, given the flat prior precisions `prior`."""
         return (
             self.evaluation.estimate.restricted
             - ((prior * self.vector**2).sum() + self.excess**2) / 2
         )
 
     def slope(self, prior: Float[Either, "P"]) -> Float[Either, "P"]:
-        """The gradient of the log posterior."""
+        """Return the log posterior's gradient, given the flat prior precisions `prior`."""
         return self.gradient - prior * self.vector
 
 
 def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iterate:
-    """The start's model at these parameters."""
+    """Evaluate the likelihood and its gradient of `start.model` at flat parameters `vector`."""
     likelihood = fitter.likelihood
-    parts = start.model.at(start.parameters.like(vector))
-    peaks = parts.peak_tables(likelihood.lags)
-    acf = parts.acf(likelihood.lags, peaks)
-    noise = fitter.floor + (parts.noise if fitter.learn_noise else np.zeros(acf.shape[-1]))
-    at = likelihood.evaluate(acf if likelihood.data.is_complex else acf.real, noise)
-    gradient = parts.gradient(likelihood.lags, peaks, at)
+    state = start.model.at(start.parameters.like(vector))
+    peaks = state.peak_tables(likelihood.lags)
+    acf = state.acf(likelihood.lags, peaks)
+    noise = fitter.floor + (state.noise if fitter.learn_noise else np.zeros(acf.shape[-1]))
+    evaluation = likelihood.evaluate(acf if likelihood.data.is_complex else acf.real, noise)
+    gradient = state.gradient(likelihood.lags, peaks, evaluation)
     excess, excess_slope = variance_excess(acf, likelihood.lags)
 
-    def excess_gradient() -> Either:
-        slopes = at._replace(
-            slope=excess_slope.astype(at.slope.dtype), noise_slope=0 * at.noise_slope
+    def gradient_of_excess() -> Either:
+        slopes = evaluation._replace(
+            slope=excess_slope.astype(evaluation.slope.dtype),
+            noise_slope=0 * evaluation.noise_slope,
         )
-        return parts.gradient(likelihood.lags, peaks, slopes)
+        return state.gradient(likelihood.lags, peaks, slopes)
 
-    of_excess = cond(likelihood.xp, excess > 0, excess_gradient, lambda: 0 * gradient)
-    return Iterate(vector, at, gradient - excess * of_excess, excess, of_excess)
+    excess_gradient = cond(likelihood.xp, excess > 0, gradient_of_excess, lambda: 0 * gradient)
+    return Iterate(vector, evaluation, gradient - excess * excess_gradient, excess, excess_gradient)
 
 
 def information_at(fitter: Fitter, start: Start, iterate: Iterate) -> Information:
-    """The likelihood's curvature there."""
+    """Return the information matrix of the model's parameters at `iterate`.
+
+    It is the likelihood's information, plus curvature that this misses at sharp peaks, plus that of
+    the prior on the total variance.
+    """
     likelihood = fitter.likelihood
-    like = start.parameters
-    parts = start.model.at(like.like(iterate.vector))
-    directions = parts.directions(parts.peak_tables(likelihood.lags))
+    template = start.parameters
+    state = start.model.at(template.like(iterate.vector))
+    directions = state.directions(state.peak_tables(likelihood.lags))
     whole = likelihood.information(iterate.evaluation, directions)
-    size = sum(part.size for part in like[:-2])
+    size = sum(part.size for part in template[:-2])  # all but the pilot and the links
     xp = likelihood.xp
     main = whole[:size, :size]
-    none = like.like(np.zeros(len(iterate.vector)))
-    # The information misses some of a sharp peak's curvature. The likelihood is linear in the
-    # width's square, not in its log. The average has only half of that in the frequency, and none
-    # for a wave that is its own mirror image, whose shift δ acts as a width with w² = 3δ².
-    pull = xp.maximum(-like.like(iterate.gradient).widths / SCALE_SPREAD, 0)
-    seen = like.like(xp.pad(diagonal(main), (0, len(iterate.vector) - size))).shifts
-    as_width = 3 * pull * (start.model.peaks.leeway / parts.widths) ** 2
-    by_shift = xp.maximum(likelihood.is_averaged * seen, as_width - seen)
-    missed = none._replace(shifts=by_shift, widths=2 * SCALE_SPREAD**2 * pull)
+    zeros = template.like(np.zeros(len(iterate.vector)))
+    # Add the curvature that the information misses at a sharp peak. The likelihood is linear in the
+    # squared width, so its slope toward a narrower peak implies a curvature in the log width. The
+    # average information has only half of the curvature in the frequency. It has none for a wave
+    # that is its own mirror image, whose shift δ acts as a width with w² = 3δ².
+    narrowing = xp.maximum(-template.like(iterate.gradient).widths / SCALE_SPREAD, 0)
+    shift_information = template.like(
+        xp.pad(diagonal(main), (0, len(iterate.vector) - size))
+    ).shifts
+    as_width = 3 * narrowing * (start.model.peaks.leeway / state.widths) ** 2
+    by_shift = xp.maximum(likelihood.is_averaged * shift_information, as_width - shift_information)
+    missed = zeros._replace(shifts=by_shift, widths=2 * SCALE_SPREAD**2 * narrowing)
     main = main + xp.diag(missed.flat()[:size])
+    # Change variables on both sides of each block, to the model's parameters.
     links = whole[size:, size:]
-    links = parts.links_by_mode(parts.links_by_mode(links).T) if len(links) else links
-    main = parts.pulled(parts.pulled(main).T)
-    of_excess = iterate.excess_gradient[: len(main)]
-    return Information(main + xp.outer(of_excess, of_excess), links)
+    links = state.links_by_mode(state.links_by_mode(links).T) if len(links) else links
+    main = state.pulled(state.pulled(main).T)
+    excess_gradient = iterate.excess_gradient[: len(main)]
+    return Information(main + xp.outer(excess_gradient, excess_gradient), links)

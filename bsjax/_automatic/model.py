@@ -1,11 +1,24 @@
-"""The automatic model's spectrum, background + peaks, as a function of its parameters.
+"""The automatic model's spectrum, a background plus peaks, as a function of its parameters.
 
-Each B-spline of the background and each peak has the coefficient T Tᴴ, where
+    S(ω) = Σ_i c_i B_i(ω) + Σ_k h_k b((ω − f_k) / w_k) / w_k
+
+The first sum is the background, of cubic B-splines. The second is the peaks: b is the cubic
+B-spline on the knots −2 … 2, so peak k has the ACF h sinc⁴(wτ) cos 2πfτ. A *line* is a peak whose
+width is held at a tiny value. In a field both sums are of products over the axes. Peaks are not
+tilted, so the tails of a thin tilted ridge may become a row of them.
+
+With M channels each coefficient c_i or h_k is the matrix T Tᴴ, where
 
     T = F · diag exp(logs / 2) · (I + links / √2)
 
-for a fixed factor F and strictly lower triangular links. The background's logs are the pilot's
-plus departures from it. Every parameter has an independent normal prior of mean zero.
+F is a fixed factor, and the *links* are strictly lower triangular and couple the channels. The
+background's logs are those of a *pilot*, a parametric estimate of the spectrum, plus smooth
+*departures* from it, which a smoothing weight λ penalises (see `backgrounds`). Each channel has its
+own pilot and λ, and all links share one more λ. Every parameter has an independent normal prior of
+mean zero.
+
+In shapes, m counts the B-splines, q the peaks, D the axes, L the lags and P the parameters.
+Frequencies are in cycles per typical gap, unless they are said to be in cycles per record.
 """
 
 import functools
@@ -23,76 +36,95 @@ from bsjax._linalg.algebra import softmax
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, peak_table
 
-_MEDIAN_NOISE, _NOISE_SPREAD = 0.1, 2.5  # the prior of estimated noise, the latter in its logarithm
-# A line of height R over its background is this many cycles for each record wide, times R^−¼. Its
-# width then moves its variance by about the square of this.
+# The log-normal prior of estimated noise: its median as a fraction of the data's variance, and the
+# standard deviation of its log. It spans clean and noisy surveys.
+_MEDIAN_NOISE, _NOISE_SPREAD = 0.1, 2.5
+# A line that is R times as high as its background has a width of this times R^−¼, in cycles per
+# record. The width then changes its estimated variance by about the square of this, or 0.1%.
 _LINE_WIDTH = 0.03
-_RIGID = 1e6  # a prior precision that allows no departure
+# A prior precision that holds a parameter at zero, and that float32 can still solve with.
+_RIGID = 1e6
+# The prior standard deviation of the background's mean log power. This prior is all but flat.
 _LEVEL_SPREAD = 10.0
+# The prior standard deviation of a peak's links, which is wide enough to let a line be coherent.
 _PEAK_LINK_SPREAD = 1.4
 
 
 def line_widths(ratios: Float[Either, "q"]) -> Float[Either, "q"]:
-    """In cycles for each record, for lines with these heights R."""
+    """Return the fixed widths of spectral lines that are `ratios` times as high as the background.
+
+    The widths are in cycles per record. A higher line is narrower.
+    """
     return _LINE_WIDTH * namespace(ratios).maximum(ratios, 1) ** -0.25
 
 
 class Background(NamedTuple):
-    """Cubic B-splines, a pilot for their coefficients, and a prior on departures from it."""
+    """The smooth part of the spectrum: cubic B-splines whose coefficients follow a pilot estimate.
+
+    It holds what stays fixed during a fit: the knots, the pilot, and the prior on departures of the
+    log coefficients from that pilot.
+    """
 
     knots: tuple[Float[Either, "_K"], ...]
-    tables: Tables
-    factors: Inexact[Either, "m M M"]  # they hold a pilot that was fitted beforehand
-    freedom: Float[Either, "m M p"]  # directions in which that pilot may be wrong
-    omega: Float[Either, "m D"]  # where the Matérn pilot is read
-    extent: Float[Either, ""]  # in typical gaps: that pilot's range is expected to be its root
-    is_matern: Float[Either, ""]  # 1, or 0 without it
-    # A Matérn is first fitted alone. It is then made linear about those parameters, since it would
-    # otherwise trade places with the departures along a curved valley.
+    tables: Tables  # each axis's B-splines, transformed to the likelihood's lags
+    factors: Inexact[Either, "m M M"]  # fixed factors F, which hold any pilot fitted earlier
+    # The change in the log coefficients per unit of each parameter of that pilot.
+    freedom: Float[Either, "m M p"]
+    omega: Float[Either, "m D"]  # the frequency at which each B-spline evaluates the Matérn
+    # The record's length in typical gaps. The Matérn's prior range is the square root of this.
+    extent: Float[Either, ""]
+    is_matern: Float[Either, ""]  # 1 if the pilot includes a Matérn, and otherwise 0
+    # A Matérn is first fitted alone, and then linearised about the parameters that it reached, its
+    # anchor. It would otherwise trade off against the departures along a curved valley.
     anchor: Float[Either, "_p M"]
-    is_anchored: Bool[Either, ""]
-    modes: Float[Either, "m m"]  # orthonormal patterns of departure; the first is the level
-    roughness: Float[Either, "m"]  # of each mode
-    cost: Float[Either, ""]  # in log-evidence, of having fitted the pilot beforehand
-    # How many of the last B-splines, and of the last directions of freedom, are only `padding`.
+    is_anchored: Bool[Either, ""]  # whether the Matérn has been linearised
+    modes: Float[Either, "m m"]  # orthonormal patterns of departure; the first is constant
+    roughness: Float[Either, "m"]  # each mode's prior precision when λ is 1
+    cost: Float[Either, ""]  # the log evidence charged for having chosen the pilot from the data
+    # How many of the last B-splines, and of the last columns of `freedom`, only pad the arrays.
     spare_splines: Any = 0
     spare_freedom: Any = 0
 
 
 class PeakPriors(NamedTuple):
-    """Where each peak was proposed, and how it fared. Under a trace some rows are unused."""
+    """Each peak's prior, and what the search has learnt about that peak, with one row per peak.
+
+    Under a JAX trace the number of rows is fixed, and some are unused.
+    """
 
     is_used: Bool[Either, "q"]
-    is_line: Bool[Either, "q"]  # whether it has the least width
-    least_widths: Float[Either, "q"]  # in cycles for each record. Other widths have a median of one
-    is_named: Bool[Either, "q"]
-    centres: Float[Either, "q D"]
-    leeway: Float[Either, "q D"]  # the prior deviation of the frequency
-    factors: Inexact[Either, "q M M"]
-    costs: Float[Either, "q"]  # in log-evidence, of the search
-    log_evidence: Float[Either, "q"]  # against the model without it
-    rival: Float[Either, "q D"]  # the likeliest other frequency, or NaN
-    rival_odds: Float[Either, "q"]  # of all the others together
-    is_tried: Bool[Either, "q"]  # by the move whose turn it is
+    is_line: Bool[Either, "q"]  # whether its width is held at `least_widths`
+    # The width that it has as a line, in cycles per record. A free width has a prior median of one.
+    least_widths: Float[Either, "q"]
+    is_named: Bool[Either, "q"]  # whether the user asked for it in `periods`
+    centres: Float[Either, "q D"]  # the prior mean of its frequency
+    leeway: Float[Either, "q D"]  # the prior standard deviation of its frequency
+    factors: Inexact[Either, "q M M"]  # a square root of its prior median covariance
+    costs: Float[Either, "q"]  # the log evidence charged for having searched for it
+    log_evidence: Float[Either, "q"]  # the log Bayes factor against the model without it
+    rival: Float[Either, "q D"]  # the likeliest alias of its frequency, or NaN
+    rival_odds: Float[Either, "q"]  # the summed odds of all the aliases that were tried
+    is_tried: Bool[Either, "q"]  # whether the current move has tried it in this turn
 
 
 class Parameters(NamedTuple):
-    """What the likelihood decides. Those before the pilot's each change one part of the model."""
+    """The automatic model's free parameters, each with a normal prior of mean zero."""
 
-    departures: Float[Either, "m M"]  # by mode
-    heights: Float[Either, "q M"]
-    shifts: Float[Either, "q D"]
-    widths: Float[Either, "q D"]
-    noise: Float[Either, "_M"]  # of each channel or station; empty unless it is estimated
-    pilot: Float[Either, "_p M"]  # the Matérn's, and then one for each direction of freedom
-    links: Float[Either, "m+q M*(M-1)"]  # by mode, and then for each peak
+    # Order matters: the fields before `pilot` line up with `ModelState.changes`.
+    departures: Float[Either, "m M"]  # of the background's logs from the pilot's, by mode
+    heights: Float[Either, "q M"]  # the peaks' log heights, in prior standard deviations
+    shifts: Float[Either, "q D"]  # the peaks' frequency offsets, in the same units
+    widths: Float[Either, "q D"]  # the peaks' log widths, in the same units
+    noise: Float[Either, "_M"]  # the log noise of each group; empty unless it is estimated
+    pilot: Float[Either, "_p M"]  # the Matérn's, then one per column of `Background.freedom`
+    links: Float[Either, "m+q M*(M-1)"]  # the background's by mode, and then each peak's
 
     def flat(self) -> Float[Either, "P"]:
-        """All in one vector."""
+        """Concatenate all the parameters into one vector."""
         return namespace(self).concatenate([part.ravel() for part in self])
 
     def like(self, vector: Float[Either, "P"]) -> "Parameters":
-        """Undo `flat`."""
+        """Split a flat vector into `Parameters` with the same shapes as these. It undoes `flat`."""
         ends = np.cumsum([part.size for part in self])
         return Parameters(
             *(vector[e - p.size : e].reshape(p.shape) for p, e in zip(self, ends, strict=True))
@@ -100,14 +132,14 @@ class Parameters(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A background and peaks."""
+    """The structure and priors of one candidate spectrum: a background plus a set of peaks."""
 
     background: Background
     peaks: PeakPriors
     reach: Float[Either, "D"]  # the record's length, as the likelihood sees it
 
     def origin(self, noise_groups: int) -> Parameters:
-        """The parameters at their prior means, with so many variances of noise."""
+        """Return all-zero parameters (the prior means), with `noise_groups` noise variances."""
         m, size, freedom = self.background.freedom.shape
         q, ndim = self.peaks.centres.shape
         pilot = freedom + len(self.background.anchor)
@@ -115,26 +147,34 @@ class Model(NamedTuple):
         shapes = (m, size), (q, size), (q, ndim), (q, ndim), (noise_groups,), (pilot, size)
         return Parameters(*map(np.zeros, [*shapes, (m + q, links)]))
 
-    def live_count(self, like: Parameters) -> Any:
-        """How many of the parameters have an effect. Under a trace some only hold room."""
-        size = like.departures.shape[1]
-        spare = self.background.spare_splines * size**2 + self.background.spare_freedom * size
-        spare += (~self.peaks.is_used).sum() * (size**2 + 2 * like.shifts.shape[1])
-        return sum(part.size for part in like) - spare
+    def live_count(self, template: Parameters) -> Any:
+        """Count the parameters that affect the spectrum, leaving out padding and unused peaks.
 
-    def anchored(self, parameters: Parameters, is_due: Any) -> "Model":
-        """With the Matérn made linear about these parameters, if that is due and not yet done."""
-        xp = namespace(self, parameters, is_due)
+        `template` gives the parameters' shapes.
+        """
+        size = template.departures.shape[1]
+        spare = self.background.spare_splines * size**2 + self.background.spare_freedom * size
+        spare += (~self.peaks.is_used).sum() * (size**2 + 2 * template.shifts.shape[1])
+        return sum(part.size for part in template) - spare
+
+    def anchored(self, parameters: Parameters, should_anchor: Any) -> "Model":
+        """Return the model with its Matérn pilot linearised about `parameters`, if `should_anchor`.
+
+        A pilot that is already linearised stays as it is.
+        """
+        xp = namespace(self, parameters, should_anchor)
         old = self.background
         anchor = xp.where(old.is_anchored, old.anchor, parameters.pilot[: len(old.anchor)])
         return self._replace(
-            background=old._replace(anchor=anchor, is_anchored=old.is_anchored | is_due)
+            background=old._replace(anchor=anchor, is_anchored=old.is_anchored | should_anchor)
         )
 
     def recentred(self, parameters: Parameters) -> tuple["Model", Parameters]:
-        """Centre the prior of each peak's height on that height. The spectrum does not change.
+        """Move the prior of each peak's height to that peak's current height.
 
-        A height has no natural scale. The first centre is a guess, which must not bias it.
+        A height has no natural scale, so the prior's first centre is a guess that must not bias the
+        estimate. Returns the new model and parameters. They give the same spectrum, except that
+        each line's tiny width is reset to suit its height.
         """
         xp = namespace(self, parameters)
         gains = xp.exp(SCALE_SPREAD * parameters.heights)
@@ -148,38 +188,53 @@ class Model(NamedTuple):
         widths = xp.where(peaks.is_line[:, None], 0, widths)
         return self._replace(peaks=peaks), parameters._replace(heights=0 * gains, widths=widths)
 
-    def precisions(self, like: Parameters, weights: Float[Either, "groups"]) -> Parameters:
-        """The priors', given λ for each channel's power and then one for all links."""
+    def precisions(self, template: Parameters, weights: Float[Either, "groups"]) -> Parameters:
+        """Return the prior precision of every parameter, in the shapes of `template`.
+
+        `weights` holds the smoothing weight λ of each channel's log spectrum, and then with several
+        channels one for all the cross-channel links.
+        """
         xp = namespace(self, weights)
-        m, size = like.departures.shape
+        m, size = template.departures.shape
         level = (np.arange(m) == 0) / ((m - self.background.spare_splines) * _LEVEL_SPREAD**2)
+        # While the Matérn is fitted alone, only the overall level may depart from it.
         roughness = xp.where(
             self.background.is_anchored, self.background.roughness, _RIGID * (level == 0)
         )
         by_mode = roughness[:, None] * weights + level[:, None]
-        links = xp.concatenate([by_mode[:, -1], np.full(len(like.heights), _PEAK_LINK_SPREAD**-2)])
-        return Parameters(*(np.ones(part.shape) for part in like))._replace(
+        links = xp.concatenate(
+            [by_mode[:, -1], np.full(len(template.heights), _PEAK_LINK_SPREAD**-2)]
+        )
+        return Parameters(*(np.ones(part.shape) for part in template))._replace(
             departures=by_mode[:, :size],
-            widths=xp.where(self.peaks.is_line[:, None], _RIGID, np.ones(like.widths.shape)),
-            links=xp.broadcast_to(links[:, None], like.links.shape),
+            widths=xp.where(self.peaks.is_line[:, None], _RIGID, np.ones(template.widths.shape)),
+            links=xp.broadcast_to(links[:, None], template.links.shape),
         )
 
     def pilot_logs(
         self, pilot: Float[Either, "p M"]
     ) -> tuple[Float[Either, "m M"], Float[Either, "m M p"]]:
-        """What the pilot's parameters add to the background's logs, and the derivatives of that."""
+        """Return the pilot spectrum's contribution to the background's log coefficients.
+
+        `pilot` holds the pilot's parameters. The second result is the Jacobian with respect to
+        them.
+        """
         xp = namespace(self, pilot)
         background = self.background
         count = len(self.background.anchor)
         anchor = xp.where(background.is_anchored, background.anchor, pilot[:count])
-        parts = [matern.log_spectrum(own, background.omega, background.extent) for own in anchor.T]
-        logs, slopes = (background.is_matern * xp.stack(p, 1) for p in zip(*parts, strict=True))
+        by_channel = [
+            matern.log_spectrum(shape, background.omega, background.extent) for shape in anchor.T
+        ]
+        logs, slopes = (
+            background.is_matern * xp.stack(p, 1) for p in zip(*by_channel, strict=True)
+        )
         slopes = xp.concatenate([slopes, background.freedom], -1)
         offsets = xp.concatenate([pilot[:count] - anchor, pilot[count:]])
         return logs + (slopes * offsets.T).sum(-1), slopes
 
     def at(self, parameters: Parameters) -> "ModelState":
-        """The spectrum's parts."""
+        """Evaluate the model at `parameters`, giving its coefficients, peak shapes and noise."""
         xp = namespace(self, parameters)
         background = self.background
         peaks = self.peaks
@@ -188,8 +243,8 @@ class Model(NamedTuple):
         logs = [logs + background.modes @ parameters.departures, SCALE_SPREAD * parameters.heights]
         links = xp.concatenate([background.modes @ parameters.links[:m], parameters.links[m:]])
         factors = xp.concatenate([background.factors, peaks.is_used[:, None, None] * peaks.factors])
-        # The likelihood sees a line's height times its squared width. That product has the prior,
-        # or the height would pay for a line that is purer than expected.
+        # The likelihood sees a line's height times its squared width, so the prior is put on that
+        # product. Otherwise a line that is purer than expected would have its height biased.
         log_widths = (
             SCALE_SPREAD * parameters.widths - xp.log(xp.exp(logs[1]).mean(1, keepdims=True)) / 2
         )
@@ -207,20 +262,23 @@ class Model(NamedTuple):
 
 
 class ModelState(NamedTuple):
-    """The model at some parameters. The coefficients are the background's and then the peaks'."""
+    """A model evaluated at given parameters, from which its ACF and gradient are computed.
+
+    Arrays of coefficients have a row for each of the m B-splines, and then for each of the q peaks.
+    """
 
     model: Model
     scaled: Inexact[Either, "m+q M M"]  # F · diag exp(logs / 2)
     mixing: Inexact[Either, "m+q M M"]  # I + links / √2
-    pilot_slopes: Float[Either, "m M p"]  # of the logs
+    pilot_slopes: Float[Either, "m M p"]  # the logs' Jacobian in the pilot's parameters
     frequencies: Float[Either, "q D"]
-    widths: Float[Either, "q D"]  # a peak's knots are this far apart
-    shares: Float[Either, "q M"]  # of each height in narrowing a peak
-    noise: Float[Either, "_M"]
+    widths: Float[Either, "q D"]  # each peak's knot spacing
+    shares: Float[Either, "q M"]  # each channel's part in narrowing a peak as its height grows
+    noise: Float[Either, "_M"]  # the estimated noise variances
 
     @property
     def mixture(self) -> Mixture:
-        """The spectrum alone."""
+        """The spectrum's B-splines and peaks as a `Mixture`, without the priors or the noise."""
         knots = self.model.background.knots
         return Mixture(
             knots=knots,
@@ -232,23 +290,26 @@ class ModelState(NamedTuple):
 
     @property
     def coefficients(self) -> Inexact[Either, "m+q M M"]:
-        """The mixture's."""
+        """The M × M coefficient matrix of each B-spline, and then the covariance of each peak."""
         return self.mixture.coefficients
 
     def touches(self) -> Bool[Either, "q q"]:
-        """Whether each peak lies within one cycle for each record of each other one."""
+        """Mark the pairs of peaks whose supports come within one cycle per record of each other."""
         apart = abs(self.frequencies[:, None] - self.frequencies)
         apart = (apart - 2 * (self.widths[:, None] + self.widths)) * self.model.reach
         return (apart < 1).all(-1) & self.model.peaks.is_used & ~np.eye(len(apart), dtype=bool)
 
     def peak_tables(self, lags: Lags) -> Tables:
-        """The peaks' functions, in the form of the background's."""
+        """Tabulate each peak's ACF at `lags`, with its derivatives in frequency and log width.
+
+        There is one table per axis, laid out as the tables of the background's B-splines are.
+        """
         is_even = self.model.background.tables[0].dtype.kind == "f"
-        reach = (abs(self.frequencies) + 2 * self.widths).max(0, initial=0)
+        highest = (abs(self.frequencies) + 2 * self.widths).max(0, initial=0)
         xp = namespace(self.frequencies, lags)
         return tuple(
             lags.table(
-                axis, functools.partial(peak_table, centres, widths, is_even), reach[axis], xp
+                axis, functools.partial(peak_table, centres, widths, is_even), highest[axis], xp
             )
             for axis, (centres, widths) in enumerate(
                 zip(self.frequencies.T, self.widths.T, strict=True)
@@ -256,21 +317,29 @@ class ModelState(NamedTuple):
         )
 
     def acf(self, lags: Lags, peaks: Tables) -> Inexact[Either, "L M M"]:
-        """The ACF, of which a real process takes the real part."""
+        """Return the model's ACF at `lags`, given the tables `peaks` from `peak_tables`.
+
+        For a real process the caller takes the real part.
+        """
         q, ndim = self.widths.shape
         size = self.scaled.shape[-1]
         m = len(self.pilot_slopes)
         weights = self.coefficients.reshape(-1, size**2)
         total = lags.combine(self.model.background.tables, weights[:m])
         if q:
-            spread = np.arange(q**ndim)[:, None] == np.ravel_multi_index(
+            # `combine` weighs every product of the axes' columns, and peak k is the product of
+            # column k on each axis.
+            to_diagonal = np.arange(q**ndim)[:, None] == np.ravel_multi_index(
                 [range(q)] * ndim, (q,) * ndim
             )
-            total = total + lags.combine(tuple(t[:, :q] for t in peaks), spread @ weights[m:])
+            total = total + lags.combine(tuple(t[:, :q] for t in peaks), to_diagonal @ weights[m:])
         return total.reshape(-1, size, size)
 
     def spreads(self) -> Float[Either, "J"]:
-        """How far one unit of a parameter moves along each of the mixture's changes."""
+        """Return the scale factors from the parameters to log powers, frequencies and log widths.
+
+        There is one for each entry of `Mixture.changes`, in the same order.
+        """
         m, size, _ = self.pilot_slopes.shape
         q, ndim = self.widths.shape
         logs = np.repeat([1, SCALE_SPREAD], [m * size, q * size])
@@ -280,7 +349,11 @@ class ModelState(NamedTuple):
         )
 
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
-        """The mixture's, in units of the parameters; and then those of any estimated noise."""
+        """Return the covariance's derivatives in each log power, frequency, log width and noise.
+
+        Each derivative is a tabulated function of the lag times an M × M matrix, and the results
+        are the functions' indices and the matrices. They are scaled to the units of the parameters.
+        """
         mixture = self.mixture
         size = self.scaled.shape[-1]
         sites, channels = np.divmod(np.arange(len(self.noise)), size)
@@ -294,7 +367,11 @@ class ModelState(NamedTuple):
         )
 
     def directions(self, peaks: Tables) -> Directions:
-        """`changes`, and with channels one more for each coefficient, in which all links move."""
+        """Return the covariance's derivatives along which the information matrix is computed.
+
+        They are those of `changes`. With several channels each coefficient gets one more, in which
+        all its cross-channel links move with random signs, as a probe of their mean curvature.
+        """
         xp = namespace(self)
         size = self.scaled.shape[-1]
         functions, matrices = self.changes()
@@ -309,7 +386,10 @@ class ModelState(NamedTuple):
         return Directions(tables, functions, matrices)
 
     def pulled(self, slopes: Float[Either, "J *rest"]) -> Float[Either, "P *rest"]:
-        """From slopes along `changes` to those in all parameters but the links."""
+        """Apply the chain rule, from derivatives along `changes` to derivatives in the parameters.
+
+        The result has a row for every flat parameter except the cross-channel links.
+        """
         xp = namespace(self, slopes)
         m, size, _ = self.pilot_slopes.shape
         q, ndim = self.widths.shape
@@ -332,34 +412,42 @@ class ModelState(NamedTuple):
         return xp.concatenate([part.reshape(-1, count) for part in parts]).reshape(-1, *rest)
 
     def pushed(self, step: Parameters) -> Float[Either, "m M"]:
-        """The change in the background's logs, to first order."""
+        """Return the first-order change in the background's log coefficients under `step`."""
         by_pilot = (self.pilot_slopes * step.pilot.T).sum(-1)
         return self.model.background.modes @ step.departures + by_pilot
 
     def links_by_mode(self, slopes: Float[Either, "m+q *rest"]) -> Float[Either, "m+q *rest"]:
-        """From slopes in each coefficient's links to those in the parameters."""
+        """Apply the chain rule, from each coefficient's cross-channel links to the link parameters.
+
+        The background's rows are projected on its cosine modes, and the peaks' rows stay the same.
+        """
         xp = namespace(self, slopes)
         modes = self.model.background.modes
         return xp.concatenate([modes.T @ slopes[: len(modes)], slopes[len(modes) :]])
 
-    def gradient(self, lags: Lags, peaks: Tables, at: Evaluation) -> Float[Either, "P"]:
-        """The likelihood's, in the flat parameters."""
-        xp = namespace(self, at.slope)
+    def gradient(self, lags: Lags, peaks: Tables, evaluation: Evaluation) -> Float[Either, "P"]:
+        """Return the log-likelihood's gradient in the flat parameters, by the chain rule.
+
+        `evaluation` holds the gradient in the ACF at `lags`, and `peaks` comes from `peak_tables`.
+        """
+        xp = namespace(self, evaluation.slope)
         size = self.scaled.shape[-1]
         q, ndim = self.widths.shape
-        slope = at.slope.reshape(-1, size**2).conj()
+        slope = evaluation.slope.reshape(-1, size**2).conj()
         m = len(self.pilot_slopes)
+        # Sum the slope over the lags against each B-spline, each peak, and the peaks' derivatives.
         sums = [lags.contract(self.model.background.tables, slope)]
         if q:
-            places = peak_functions(q, [3 * q] * ndim, [0] * ndim)
-            own = lags.contract(peaks, slope)
-            sums += [own[part.T.ravel()] for part in np.split(places, [1, 1 + ndim])]
-        noise = xp.outer(at.noise_slope[: len(self.noise)], np.eye(size))
+            functions = peak_functions(q, [3 * q] * ndim, [0] * ndim)
+            by_function = lags.contract(peaks, slope)
+            sums += [by_function[part.T.ravel()] for part in np.split(functions, [1, 1 + ndim])]
+        noise = xp.outer(evaluation.noise_slope[: len(self.noise)], np.eye(size))
         sums = xp.concatenate([*sums, noise]).reshape(-1, size, size)
         repeated = xp.concatenate([sums[: m + q].repeat(size, 0), sums[m + q :]])
         slopes = self.pulled((repeated * self.changes()[1]).real.sum((1, 2)))
         if size == 1:
             return slopes
+        # The links enter through T = scaled · mixing, in the coefficient T Tᴴ.
         by_coefficient = sums[: m + q].conj() + sums[: m + q].swapaxes(1, 2)
         by_link: Any = adjoint(self.scaled) @ by_coefficient @ self.scaled @ self.mixing
         by_link = by_link[:, *np.tril_indices(size, -1)] / math.sqrt(2)

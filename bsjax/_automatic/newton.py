@@ -1,8 +1,16 @@
-"""The automatic model's posterior mode, its weights λ, and its evidence.
+"""Fit one automatic model: its posterior mode, its smoothing weights λ, and its evidence.
 
-Each round takes the information H afresh, moves each λ to where the evidence puts it, and takes
-L-BFGS steps that start from the curvature H + Λ, where Λ is the priors' precision. The evidence is
-Laplace's: the log posterior at its mode, less ½ log det (H + Λ) Λ⁻¹.
+The fit goes in rounds. Each computes the information H afresh, updates each λ, and takes L-BFGS
+steps that start from the curvature H + Λ, where Λ is the priors' precision. The update aims at the
+posterior mean of log λ, under a prior proportional to λ^−½. A Matérn pilot is fitted alone in the
+first rounds, and then linearised ("anchored").
+
+Models are compared by Laplace's approximation at the mode:
+
+    log evidence = restricted log-likelihood + log prior − ½ log det (H + Λ)Λ⁻¹ − costs
+
+The costs are charges for what was chosen by looking at the data: the pilot, and the peaks'
+frequencies.
 """
 
 from typing import Any, NamedTuple
@@ -27,66 +35,73 @@ from bsjax._likelihoods.smoothing import from_posterior
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import choose, cond, placeholder, while_loop
 
-_MOST_PILOT_STEPS = 40  # a round that starts after so many is the last of the Matérn alone
-_NEGLIGIBLE_WEIGHT_CHANGE = 0.3  # a change in log λ that no longer matters
-# The quadratic model says where λ belongs only once each parameter has less than this to gain.
+# The Matérn alone has a long curved valley. A round that starts after this many steps is its last.
+_MOST_PILOT_STEPS = 40
+_NEGLIGIBLE_WEIGHT_CHANGE = 0.3  # a smaller change in log λ hardly alters the fit, and is not made
+# λ is updated only once less than this much log posterior per parameter is left to gain. The
+# quadratic model that gives the update holds only that close to the mode.
 _NEARLY_LEVEL = 0.1
-# If rounding allows no step, this much leaves each within a seventh of its standard error.
+# If rounding allows no step, the fit still counts as converged with this much left to gain per
+# parameter. Each is then within a seventh of its standard error of the mode.
 _STALLED_TOLERANCE = 0.01
-# Many channels may leave more in all, and still little in each parameter.
+# The tolerance is allowed once for every this many cross-channel links. Many channels may then
+# leave more to gain in all, and still little in each parameter.
 _LINKS_PER_TOLERANCE = 100
-# A new peak's likelihood is far from quadratic, and may gain this many times what that predicts.
+# A new peak's likelihood is far from quadratic, and may gain more than the curvature predicts. So a
+# model is abandoned only if this many times the predicted gain, plus `CLEAR`, would not let it win.
 _OPTIMISM = 2.0
 
 
 class StoppingRule(NamedTuple):
-    """How far to take one model."""
+    """When to stop fitting one model: on convergence, at a step limit, or once it cannot win."""
 
-    tolerance: Any  # the log-likelihood that may be left to gain
-    keeps_information: Any  # whether the first round's information serves the later ones too
-    rival_evidence: Any  # a model that cannot reach this is given up
-    may_move: Any  # whether free weights are set by the evidence
-    least: Any  # a model that starts below this log posterior is not fitted
-    steps: Any  # taken so far
-    most_steps: Any  # that may be added
+    tolerance: Any  # the fit has converged when less log posterior than this is left to gain
+    keeps_information: Any  # whether later rounds reuse the first round's information matrix
+    rival_evidence: Any  # the fit is abandoned if it cannot reach this log evidence
+    may_move: Any  # whether free smoothing weights are updated
+    least: Any  # a model that starts below this log posterior is only evaluated
+    steps: Any  # the optimiser steps that the search has taken before this fit
+    most_steps: Any  # the most steps that this fit may add
 
 
 class Optimum(NamedTuple):
-    """A fitted model."""
+    """A fitted model, with its evidence and what the search needs to propose changes to it."""
 
-    start: Start  # with the parameters and weights that were found
-    estimate: Estimate
-    slope: Inexact[Either, "L M M"]
-    precision: Inexact[Either, "L M M"]
-    residuals: tuple[Float[Either, "*F"], Float[Either, "*F"]]
+    start: Start  # the model, with its fitted parameters and smoothing weights
+    estimate: Estimate  # the mean's coefficients, and the likelihood
+    slope: Inexact[Either, "L M M"]  # the log-likelihood's gradient in the ACF at each lag
+    precision: Inexact[Either, "L M M"]  # half the inverse covariance matrix, summed by lag
+    residuals: tuple[Float[Either, "*F"], Float[Either, "*F"]]  # the input of the test of whiteness
     information: Information
-    log_posterior: Float[Either, ""]  # the log posterior
-    evidence: Float[Either, ""]
+    log_posterior: Float[Either, ""]
+    evidence: Float[Either, ""]  # the log evidence, or −∞ if the fit failed or was abandoned
     converged: Bool[Either, ""]
-    steps: Int[Either, ""]  # in the whole fit so far
+    steps: Int[Either, ""]  # the optimiser steps of the whole search so far
 
 
 class _Round(NamedTuple):
+    """The optimiser's state between rounds, each of which is one run of L-BFGS steps."""
+
     start: Start
     iterate: Iterate
     information: Information
     weight_steps: WeightSteps
     steps: Int[Either, ""]
     converged: Bool[Either, ""]
-    is_opening: Bool[Either, ""]  # whether the iterate is yet to be evaluated
-    is_hopeless: Bool[Either, ""]  # see `least` and `rival_evidence` in `StoppingRule`
+    is_opening: Bool[Either, ""]  # whether the likelihood has yet to be evaluated at `iterate`
+    is_hopeless: Bool[Either, ""]  # whether the `StoppingRule` has abandoned the model
     is_done: Bool[Either, ""]
 
 
-class _Outlook(NamedTuple):
-    """What fresh curvature says of an iterate, and the climb that follows."""
+class _Plan(NamedTuple):
+    """The plan for one round of optimisation, and the convergence tests that led to it."""
 
     ascent: Ascent
     information: Information
     weight_steps: WeightSteps
-    left: Float[Either, ""]  # to gain
-    is_moving: Bool[Either, ""]  # whether the evidence would move λ
-    is_updated: Bool[Either, ""]  # and whether it does
+    left: Float[Either, ""]  # the gain in log posterior that Newton's step predicts
+    is_moving: Bool[Either, ""]  # whether the evidence favours clearly different smoothing weights
+    is_updated: Bool[Either, ""]  # whether this round changes them
     converged: Bool[Either, ""]
     is_hopeless: Bool[Either, ""]
 
@@ -94,7 +109,11 @@ class _Outlook(NamedTuple):
 def _likeliest_weights(
     start: Start, white: Information, mode: Parameters
 ) -> Float[Either, "groups"]:
-    """For each channel's departures, and then for all links."""
+    """Return the smoothing weights that the evidence favours, under a quadratic model at `mode`.
+
+    There is one for each channel's log spectrum, and then one for any cross-channel links. `white`
+    holds the inverse Cholesky factors of the posterior precision.
+    """
     m, size = mode.departures.shape
     roughness = start.model.background.roughness
     groups = [(white.main[:, g : m * size : size], mode.departures[:, [g]]) for g in range(size)]
@@ -104,8 +123,8 @@ def _likeliest_weights(
     )
 
 
-def _opening(xp: Any, state: _Round) -> _Outlook:
-    """Evaluate the iterate, and do nothing else."""
+def _plan_first_evaluation(xp: Any, state: _Round) -> _Plan:
+    """Plan a round that only evaluates the likelihood at the starting point, and takes no step."""
     no = xp.asarray(False)
     ascent = Ascent(
         start=state.start,
@@ -114,7 +133,7 @@ def _opening(xp: Any, state: _Round) -> _Outlook:
         tolerance=xp.zeros(()),
         is_opening=~no,
     )
-    return _Outlook(
+    return _Plan(
         ascent=ascent,
         information=state.information,
         weight_steps=state.weight_steps,
@@ -127,7 +146,10 @@ def _opening(xp: Any, state: _Round) -> _Outlook:
 
 
 def _evidence(start: Start, iterate: Iterate, white: Information) -> Float[Either, ""]:
-    """Laplace's evidence, if this iterate were the mode. `white` is its `whitened` information."""
+    """Return Laplace's approximation to the log evidence, taking `iterate` as the posterior mode.
+
+    `white` holds the inverse Cholesky factors of the posterior precision there.
+    """
     xp = namespace(iterate.vector, white)
     model = start.model
     parameters = start.parameters.like(iterate.vector)
@@ -135,32 +157,37 @@ def _evidence(start: Start, iterate: Iterate, white: Information) -> Float[Eithe
     main, links = (xp.log(diagonal(block)).sum() for block in white)
     occam = main + parameters.links.shape[1] * links + xp.log(precisions).sum() / 2
     costs = model.background.cost + xp.where(model.peaks.is_used, model.peaks.costs, 0).sum()
-    # It counts the heights' priors as `recentred`, so that their first guesses do not matter.
+    # The last term cancels the penalty on the peaks' heights, as if their priors were centred on
+    # the fitted values. So the first guesses of the heights do not matter.
     return iterate.log_posterior(precisions) + occam - costs + (parameters.heights**2).sum() / 2
 
 
-def _outlook(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Round) -> _Outlook:
+def _plan_round(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Round) -> _Plan:
+    """Compute the information, test for convergence, and plan the next run of L-BFGS steps.
+
+    The plan includes any update of the smoothing weights. It allows no steps if the fit is over.
+    """
     xp = fitter.likelihood.xp
     start = state.start
     iterate = state.iterate
-    like = start.parameters
+    template = start.parameters
     information = cond(
         xp,
         rule.keeps_information & (state.steps > rule.steps),
         lambda: state.information,
         lambda: information_at(fitter, start, iterate),
     )
-    precisions = start.model.precisions(like, start.weights)
+    precisions = start.model.precisions(template, start.weights)
     white = information.whitened(precisions)
     slope = iterate.slope(precisions.flat())
     step = white.newton_step(slope)
     left = slope @ step / 2
-    nearly_level = _NEARLY_LEVEL * start.model.live_count(like)
+    nearly_level = _NEARLY_LEVEL * start.model.live_count(template)
     is_anchored = start.model.background.is_anchored
     weights = cond(
         xp,
         is_anchored & (state.weight_steps.updates > 0),
-        lambda: _likeliest_weights(start, white, like.like(iterate.vector + step)),
+        lambda: _likeliest_weights(start, white, template.like(iterate.vector + step)),
         lambda: start.weights,
     )
     moves, weight_steps = state.weight_steps.toward(xp.log(weights / start.weights))
@@ -171,22 +198,23 @@ def _outlook(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Round) 
     goes_on = ~converged & ~is_hopeless & xp.isfinite(left) & (state.steps < fitter.max_steps)
 
     new = start._replace(weights=start.weights * xp.exp(is_updated * moves))
-    # While λ or the pilot will still move, a rough optimum serves. Later the aim is below the
-    # tolerance, so that the next round, with slightly different curvature, agrees.
+    # While λ or the Matérn's anchor will still change, a rough optimum is enough. The steps aim at
+    # a quarter of the tolerance, so that the next round, whose curvature differs a little, agrees
+    # that the fit has converged.
     is_rough = (is_moving & ~is_updated) | ~is_anchored
     ascent = Ascent(
         start=new,
         white=cond(
             xp,
             is_updated,
-            lambda: information.whitened(new.model.precisions(like, new.weights)),
+            lambda: information.whitened(new.model.precisions(template, new.weights)),
             lambda: white,
         ),
         most=xp.where(goes_on, xp.minimum(fitter.max_steps - state.steps, STEPS_PER_CURVATURE), 0),
         tolerance=xp.where(is_rough, nearly_level, tolerance) / 4,
         is_opening=xp.asarray(False),
     )
-    return _Outlook(
+    return _Plan(
         ascent=ascent,
         information=information,
         weight_steps=choose(xp, is_updated, weight_steps, state.weight_steps),
@@ -198,66 +226,76 @@ def _outlook(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Round) 
     )
 
 
-def _round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
+def _run_round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
+    """Run one round of a fit: update the curvature and smoothing weights, then run L-BFGS."""
     xp = fitter.likelihood.xp
     start = state.start
-    like = start.parameters
-    tolerance = rule.tolerance * max(like.links.size / _LINKS_PER_TOLERANCE, 1)
-    outlook = cond(
+    template = start.parameters
+    tolerance = rule.tolerance * max(template.links.size / _LINKS_PER_TOLERANCE, 1)
+    plan = cond(
         xp,
         state.is_opening,
-        lambda: _opening(xp, state),
-        lambda: _outlook(fitter, rule, tolerance, state),
+        lambda: _plan_first_evaluation(xp, state),
+        lambda: _plan_round(fitter, rule, tolerance, state),
     )
-    most = outlook.ascent.most
-    end = climb(fitter, outlook.ascent, state.iterate)
-    prior = start.model.precisions(like, start.weights).flat()
+    most_steps = plan.ascent.most
+    end = climb(fitter, plan.ascent, state.iterate)
+    prior = start.model.precisions(template, start.weights).flat()
     reached = end.iterate.log_posterior(prior)
-    seen = state._replace(information=outlook.information, is_opening=xp.asarray(False))
+    base = state._replace(information=plan.information, is_opening=xp.asarray(False))
 
-    def opened() -> _Round:
+    def after_first_evaluation() -> _Round:
         is_hopeless = ~(reached > rule.least)
-        return seen._replace(iterate=end.iterate, is_hopeless=is_hopeless, is_done=is_hopeless)
+        return base._replace(iterate=end.iterate, is_hopeless=is_hopeless, is_done=is_hopeless)
 
-    def ended() -> _Round:
-        return seen._replace(
-            converged=outlook.converged, is_hopeless=outlook.is_hopeless, is_done=xp.asarray(True)
+    def after_stopping() -> _Round:
+        return base._replace(
+            converged=plan.converged, is_hopeless=plan.is_hopeless, is_done=xp.asarray(True)
         )
 
-    def climbed() -> _Round:
-        new = outlook.ascent.start
-        found = like.like(end.iterate.vector)
-        count = start.model.live_count(like)
+    def after_steps() -> _Round:
+        new = plan.ascent.start
+        parameters = template.like(end.iterate.vector)
+        count = start.model.live_count(template)
         is_anchored = start.model.background.is_anchored
-        is_stalled = (end.steps == 0) & ~outlook.is_updated & is_anchored
-        # In the pilot's curved valley the steps can level off far from the top, which only the
-        # fresh curvature shows. It must promise less than one for each parameter.
-        is_due = (end.steps == 0) | ((end.steps < most) & (outlook.left < count))
-        is_due |= state.steps - rule.steps >= _MOST_PILOT_STEPS
-        # Where the curvature is too low it promises a gain that the steps do not find.
+        is_stalled = (end.steps == 0) & ~plan.is_updated & is_anchored
+        # Anchor the Matérn once its steps stop early. In its curved valley they can do so far from
+        # the top, so the fresh curvature must also predict a gain of under one per parameter.
+        should_anchor = (end.steps == 0) | ((end.steps < most_steps) & (plan.left < count))
+        should_anchor |= state.steps - rule.steps >= _MOST_PILOT_STEPS
+        # An information that is too low predicts a gain that the steps do not find. So the fit has
+        # also converged if L-BFGS stopped by its own test, and gained next to nothing.
         is_level = reached - state.iterate.log_posterior(prior) < tolerance / 4
-        is_level &= ~outlook.is_moving & is_anchored
-        is_level &= (end.steps > 0) & (end.steps < most) & (end.backtracks == 0)
-        return seen._replace(
-            start=new._replace(model=new.model.anchored(found, is_due), parameters=found),
+        is_level &= ~plan.is_moving & is_anchored
+        is_level &= (end.steps > 0) & (end.steps < most_steps) & (end.backtracks == 0)
+        return base._replace(
+            start=new._replace(
+                model=new.model.anchored(parameters, should_anchor), parameters=parameters
+            ),
             iterate=end.iterate,
-            weight_steps=outlook.weight_steps,
+            weight_steps=plan.weight_steps,
             steps=state.steps + end.steps,
-            converged=is_level | (is_stalled & (outlook.left < _STALLED_TOLERANCE * count)),
+            converged=is_level | (is_stalled & (plan.left < _STALLED_TOLERANCE * count)),
             is_done=is_level | is_stalled,
         )
 
-    state = cond(xp, state.is_opening, opened, lambda: cond(xp, most > 0, climbed, ended))
+    state = cond(
+        xp,
+        state.is_opening,
+        after_first_evaluation,
+        lambda: cond(xp, most_steps > 0, after_steps, after_stopping),
+    )
     fitter.report(state.steps, state.iterate.evaluation.estimate.log_likelihood)
     return state
 
 
-def _first_round(fitter: Fitter, start: Start, may_move: Any, steps: Any) -> _Round:
+def _initial_state(fitter: Fitter, start: Start, may_move: Any, steps: Any) -> _Round:
+    """Return the optimiser's state before its first round, with no likelihood evaluated yet."""
     xp = fitter.likelihood.xp
-    like = start.parameters
-    vector = xp.asarray(like.flat())
+    template = start.parameters
+    vector = xp.asarray(template.flat())
     unknown = placeholder(xp, lambda: iterate_at(fitter, start, vector).evaluation)
-    sizes = len(vector) - like.links.size, len(like.links) * (like.links.size > 0)
+    sizes = len(vector) - template.links.size, len(template.links) * (template.links.size > 0)
     no = xp.asarray(False)
     return _Round(
         start=start,
@@ -273,20 +311,21 @@ def _first_round(fitter: Fitter, start: Start, may_move: Any, steps: Any) -> _Ro
 
 
 def _optimum(fitter: Fitter, last: _Round) -> Optimum:
+    """Build the fitted model, with its log evidence, from the optimiser's final state."""
     likelihood = fitter.likelihood
     xp = likelihood.xp
-    like = last.start.parameters
+    template = last.start.parameters
     model = last.start.model
-    at = last.iterate.evaluation
-    precisions = model.precisions(like, last.start.weights)
+    evaluation = last.iterate.evaluation
+    precisions = model.precisions(template, last.start.weights)
     log_posterior = last.iterate.log_posterior(precisions.flat())
     evidence = _evidence(last.start, last.iterate, last.information.whitened(precisions))
     return Optimum(
         start=last.start,
-        estimate=at.estimate,
-        slope=at.slope,
-        precision=likelihood.precision_by_lag(at),
-        residuals=likelihood.residual_spectrum(at),
+        estimate=evaluation.estimate,
+        slope=evaluation.slope,
+        precision=likelihood.precision_by_lag(evaluation),
+        residuals=likelihood.residual_spectrum(evaluation),
         information=last.information,
         log_posterior=log_posterior,
         evidence=xp.where(last.is_hopeless | xp.isnan(evidence), -np.inf, evidence),
@@ -296,19 +335,22 @@ def _optimum(fitter: Fitter, last: _Round) -> Optimum:
 
 
 def maximise(fitter: Fitter, start: Start, rule: StoppingRule) -> Optimum:
-    """The mode and its evidence."""
+    """Fit a model from `start`, and return its posterior mode, smoothing weights and evidence."""
     xp = fitter.likelihood.xp
-    first = _first_round(fitter, start, rule.may_move, rule.steps)
+    first = _initial_state(fitter, start, rule.may_move, rule.steps)
     fitter = fitter._replace(max_steps=xp.minimum(fitter.max_steps, rule.steps + rule.most_steps))
-    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _round(fitter, rule, s), first)
+    last = while_loop(xp, lambda s: ~s.is_done, lambda s: _run_round(fitter, rule, s), first)
     return _optimum(fitter, last)
 
 
 def unfitted(fitter: Fitter, start: Start) -> Optimum:
-    """A model with no evidence, and with a `placeholder` for all else that `maximise` gives."""
+    """Return a stand-in for a fit of `start`, with a log evidence of −∞, to begin the search with.
+
+    The fields that only a fit can fill are zeros of the right shapes in JAX, and None in NumPy.
+    """
     xp = fitter.likelihood.xp
     blank = placeholder(
-        xp, lambda: _optimum(fitter, _first_round(fitter, start, xp.asarray(False), 0))
+        xp, lambda: _optimum(fitter, _initial_state(fitter, start, xp.asarray(False), 0))
     )
     blank = blank or Optimum._make([None] * len(Optimum._fields))
     return blank._replace(start=start, evidence=xp.full((), -np.inf), steps=xp.asarray(0))

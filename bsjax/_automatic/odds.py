@@ -1,7 +1,12 @@
-"""The few numbers by which all parts of the automatic model weigh evidence."""
+"""Thresholds and prior scales that all parts of the automatic model share."""
 
-TIE = 1.0  # the log-evidence within which Laplace's approximation cannot order two models
-CLEAR = 3.0  # odds of twenty to one
-CONTRAST = 10.0  # a peak with so many times another's power is neither its like nor its leak
-# The prior deviation of the log of a height, a width or a range: they may be fifty times off.
+# A difference in log evidence that counts as a tie. It is about the error of Laplace's
+# approximation.
+TIE = 1.0
+CLEAR = 3.0  # a difference in log evidence that counts as decisive: odds of twenty to one
+# Two peaks whose powers differ by this factor are not merged as equals. A line that exceeds the
+# possible leakage from a stronger one by this factor is taken to be real.
+CONTRAST = 10.0
+# The prior standard deviation of the log of a peak's height, a peak's width or a correlation range.
+# The first guess of any of these may be fifty times off.
 SCALE_SPREAD = 2.0

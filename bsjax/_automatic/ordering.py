@@ -1,9 +1,9 @@
-"""An order of the channels, stations and axes that ignores the one they came in.
+"""Sort channels, stations and axes by their contents, so that the fit ignores the input's order.
 
 The model writes each channel as a regression on the earlier ones, so its priors depend on their
-order. Sorting them by what they hold makes the fit the same for any. Stations' order matters
-less, through the dither and the probes of the information. The last axis is the one whose negative
-frequencies a real spectrum leaves out, so its knots differ from those of the others.
+order. The order of stations matters less, through the dither and the random probes of the
+information. The order of axes matters because a real spectrum leaves out the negative frequencies
+of the last axis, whose knots therefore differ from those of the others.
 """
 
 import dataclasses
@@ -23,12 +23,17 @@ from bsjax._results.mixture_map import MixtureMap
 from bsjax._results.posterior import Posterior
 from bsjax._splines.cardinal import DEGREE
 
-_MOMENT_DIGITS = 4  # so that rounding does not break a tie
+# Moments are compared to this many decimals, so that rounding errors do not break a tie.
+_MOMENT_DIGITS = 4
 
 
 def channel_order(standard: Observations) -> Int[Either, "M"]:
-    """The most observed first, and then by a moment, which no unit or order of points changes."""
-    is_sharded = standard.frame.sharded is not None  # other devices hold their records as they are
+    """Return the order in which to fit the channels: most observed first, then by fourth moment.
+
+    Neither key depends on the units or on the order of the points. Records that are split between
+    devices keep the order that they came in.
+    """
+    is_sharded = standard.frame.sharded is not None  # records on other devices cannot be reordered
     if standard.channels == 1 or is_sharded:
         return np.arange(standard.channels)
     values, observed, _ = standard.rows()
@@ -37,7 +42,7 @@ def channel_order(standard: Observations) -> Int[Either, "M"]:
 
 
 def in_order(standard: Observations, order: Int[Either, "M"]) -> Observations:
-    """The data with their channels so, but not their units or their mean."""
+    """Permute the channels of the values, mask and noise. The units and mean keep their order."""
     if len(order) == 1:
         return standard
 
@@ -52,7 +57,10 @@ def in_order(standard: Observations, order: Int[Either, "M"]) -> Observations:
 
 
 def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
-    """The model and the mean of data that were `in_order`, for the channels as they came."""
+    """Restore the user's channel order in a model that was fitted to channels permuted by `order`.
+
+    The spectrum, the noise and the mean's coefficients are all permuted back.
+    """
     xp = namespace(best, order)
     back = xp.argsort(order)
     model, parameters, *_ = best.start
@@ -73,7 +81,10 @@ def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
 
 
 def with_sites_sorted(standard: Observations) -> tuple[Observations, Int[Either, "noise_groups"]]:
-    """With any stations in the order of their places; and where each one's noise has gone."""
+    """Sort the stations by their coordinates, and return the data with each station's new index.
+
+    Data without stations come back unchanged, with the indices of their noise groups in order.
+    """
     if not standard.stations:
         return standard, np.arange(standard.noise_groups)
     sites = step_and_sites(standard)[1]
@@ -83,16 +94,21 @@ def with_sites_sorted(standard: Observations) -> tuple[Observations, Int[Either,
         return by_site(standard, namespace(rows, order).asarray(rows))[:, order].reshape(rows.shape)
 
     # The likelihood numbers its noise groups in the new order of the sites.
-    known = standard.noise.known
+    variances = standard.noise.known
     is_by_site = standard.noise.is_by_group
-    known = namespace(known, order).asarray(known)[order] if is_by_site else taken(known)
-    return standard.map_rows(taken).replace(noise=standard.noise.with_known(known)), order.argsort()
+    variances = (
+        namespace(variances, order).asarray(variances)[order] if is_by_site else taken(variances)
+    )
+    return standard.map_rows(taken).replace(
+        noise=standard.noise.with_known(variances)
+    ), order.argsort()
 
 
 def axis_order(standard: Observations) -> Int[np.ndarray, "D"]:
-    """The axes of given points, by a moment that no unit changes. Stations keep time first.
+    """Return the order in which to fit the axes of scattered points: by kurtosis of coordinates.
 
-    Sites on a square lattice have equal moments. The values then decide, unless they are traced.
+    Sites on a square lattice tie, and the values then decide, unless they are traced. Stations keep
+    time as their first axis. Grids and traced points keep the order that they came in.
     """
     points = concrete(standard.points) if standard.points is not None else None
     if points is None or standard.ndim == 1:
@@ -105,7 +121,7 @@ def axis_order(standard: Observations) -> Int[np.ndarray, "D"]:
 
 
 def with_axes(standard: Observations, order: Int[np.ndarray, "D"]) -> Observations:
-    """Standardised points with their axes, and the units of those, in this order."""
+    """Permute the coordinate axes of scattered points, and their units. A grid is left as it is."""
     if standard.spacing is not None:
         return standard
     geometry = standard.geometry.with_coordinates(standard.geometry.coordinates[:, order])
@@ -114,16 +130,19 @@ def with_axes(standard: Observations, order: Int[np.ndarray, "D"]) -> Observatio
     )
 
 
-def _transposed(posterior: Any, back: Int[np.ndarray, "D"], is_real: bool) -> Posterior:
+def _with_axes_permuted(posterior: Any, back: Int[np.ndarray, "D"], is_real: bool) -> Posterior:
+    """Permute the axes of a posterior by `back`: its spectrum, covariance roots and peaks."""
     old = posterior.parameter_map
     mixture = old.mixture
     count, size, _ = mixture.scaled.shape
     sizes = [len(knots) - DEGREE - 1 for knots in mixture.knots]
+    # The B-splines form a tensor product, so transposing it reorders the rows of coefficients.
     splines = np.arange(math.prod(sizes)).reshape(sizes).transpose(back).ravel()
     rows = np.append(splines, np.arange(len(splines), count))
+    # The roots have a column for each log power, and then for each peak's frequencies and widths.
     logs = np.arange(count * size).reshape(count, size)[rows]
-    places = np.arange(2 * mixture.widths.size).reshape(-1, len(back))[:, back]
-    columns = np.append(logs, logs.size + places)
+    peak_columns = np.arange(2 * mixture.widths.size).reshape(-1, len(back))[:, back]
+    columns = np.append(logs, logs.size + peak_columns)
     mixture = Mixture(
         knots=tuple(mixture.knots[axis] for axis in back),
         scaled=mixture.scaled[rows],
@@ -138,7 +157,7 @@ def _transposed(posterior: Any, back: Int[np.ndarray, "D"], is_real: bool) -> Po
     )
     peaks = posterior.peaks
     frequency = peaks.frequency[:, back]
-    if is_real:  # of a wave and its mirror image, the one that is listed has no negative last entry
+    if is_real:  # a real wave has peaks at ±f; list the one whose last entry is not negative
         frequency = namespace(frequency).where(frequency[:, -1:] < 0, -frequency, frequency)
     return dataclasses.replace(
         posterior,
@@ -151,8 +170,10 @@ def _transposed(posterior: Any, back: Int[np.ndarray, "D"], is_real: bool) -> Po
 def with_axes_restored(
     posterior: Posterior, order: Int[np.ndarray, "D"], data: Observations
 ) -> Posterior:
-    """The posterior of data that were fitted `with_axes`, for the axes as they came."""
+    """Restore the user's axis order in a posterior that was fitted to axes permuted by `order`."""
     if np.all(np.diff(order) > 0):
         return posterior
     is_real = not data.is_complex and not data.stations  # the cycles of stations are in time
-    return on_device(_transposed(on_host(posterior), np.argsort(order), is_real), data.precision)
+    return on_device(
+        _with_axes_permuted(on_host(posterior), np.argsort(order), is_real), data.precision
+    )

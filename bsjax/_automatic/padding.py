@@ -1,6 +1,7 @@
-"""Giving a series' models one shape, so that a trace fits them all with one copy of the search.
+"""Padding that gives all the backgrounds of a series the same array shapes.
 
-The spare B-splines and the spare directions of the pilot have no effect on the spectrum.
+A JAX trace can then fit them all with one compiled copy of the search. The spare B-splines and
+spare pilot parameters have no effect on the spectrum.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +14,10 @@ from bsjax._linalg.arrays import Either, namespace
 
 
 class Size(NamedTuple):
-    """That of a background."""
+    """The numbers of B-splines and of pilot parameters in a background spectrum."""
 
     splines: int
-    freedom: int  # the directions in which its pilot may move
+    freedom: int  # the pilot's parameters, apart from the Matérn's
 
     @classmethod
     def of(cls, start: Start) -> "Size":
@@ -24,55 +25,56 @@ class Size(NamedTuple):
         return cls(splines, freedom)
 
 
-def _resized(array: Either, change: int, axis: int = 0, **options: Any) -> Either:
-    """Padded or cut at the end of this axis."""
+def _pad_or_cut(array: Either, change: int, axis: int = 0, **options: Any) -> Either:
+    """Pad the end of `axis` by `change` entries, or cut that many off if `change` is negative."""
     if change <= 0:
         return array[*[slice(None)] * axis, : array.shape[axis] + change]
-    widths = [(0, change * (own == axis)) for own in range(array.ndim)]
+    widths = [(0, change * (other == axis)) for other in range(array.ndim)]
     return namespace(array).pad(array, widths, **options)
 
 
 def resized(start: Start, size: Size) -> Start:
-    """With spare parts up to this size, or without them if that was its own."""
+    """Return `start` with its background padded up to `size`, or with its padding cut off."""
     splines, freedom = np.subtract(size, Size.of(start)).tolist()
     if not (splines or freedom):
         return start
     old = start.model.background
     parameters = start.parameters
     count = len(old.modes)
-    modes = _resized(_resized(old.modes, splines), splines, 1)
+    modes = _pad_or_cut(_pad_or_cut(old.modes, splines), splines, 1)
     background = old._replace(
-        knots=(_resized(old.knots[0], splines, mode="edge"),),
-        tables=(_resized(old.tables[0], splines, 1),),
-        factors=_resized(old.factors, splines),
-        freedom=_resized(_resized(old.freedom, splines), freedom, 2),
-        omega=_resized(old.omega, splines, mode="edge"),
+        knots=(_pad_or_cut(old.knots[0], splines, mode="edge"),),
+        tables=(_pad_or_cut(old.tables[0], splines, 1),),
+        factors=_pad_or_cut(old.factors, splines),
+        freedom=_pad_or_cut(_pad_or_cut(old.freedom, splines), freedom, 2),
+        omega=_pad_or_cut(old.omega, splines, mode="edge"),
         modes=modes,
-        roughness=_resized(old.roughness, splines, constant_values=1),
+        roughness=_pad_or_cut(old.roughness, splines, constant_values=1),
         spare_splines=old.spare_splines + splines,
         spare_freedom=old.spare_freedom + freedom,
     )
-    links = _resized(parameters.links[:count], splines), parameters.links[count:]
+    links = _pad_or_cut(parameters.links[:count], splines), parameters.links[count:]
     parameters = parameters._replace(
-        departures=_resized(parameters.departures, splines),
-        pilot=_resized(parameters.pilot, freedom),
+        departures=_pad_or_cut(parameters.departures, splines),
+        pilot=_pad_or_cut(parameters.pilot, freedom),
         links=namespace(links).concatenate(links),
     )
     return start._replace(model=start.model._replace(background=background), parameters=parameters)
 
 
-def without_spares(found: Optimum, size: Size) -> Optimum:
-    """For a model whose own size is this."""
-    if size == Size.of(found.start):
-        return found
-    like = found.start.parameters
-    places = found.start._replace(parameters=like.like(np.arange(like.flat().size)))
-    kept = resized(places, size).parameters
+def without_spares(fitted: Optimum, size: Size) -> Optimum:
+    """Remove the padding from a fitted model and its information matrix, given its true `size`."""
+    if size == Size.of(fitted.start):
+        return fitted
+    template = fitted.start.parameters
+    # Cut a copy whose parameters hold their own flat indices, to learn which ones remain.
+    numbered = fitted.start._replace(parameters=template.like(np.arange(template.flat().size)))
+    kept = resized(numbered, size).parameters
     main = kept.flat()[: kept.flat().size - kept.links.size]
-    links = np.r_[: size.splines, len(like.departures) : len(like.links)][
-        : len(kept.links) * (like.links.size > 0)
+    links = np.r_[: size.splines, len(template.departures) : len(template.links)][
+        : len(kept.links) * (template.links.size > 0)
     ]
     information = Information(
-        found.information.main[np.ix_(main, main)], found.information.links[np.ix_(links, links)]
+        fitted.information.main[np.ix_(main, main)], fitted.information.links[np.ix_(links, links)]
     )
-    return found._replace(start=resized(found.start, size), information=information)
+    return fitted._replace(start=resized(fitted.start, size), information=information)

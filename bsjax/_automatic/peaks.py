@@ -1,4 +1,4 @@
-"""Adding, removing and reshaping a model's peaks, in a way that a trace can follow."""
+"""Add, remove and describe a model's peaks, in ways that also work under a JAX trace."""
 
 from typing import Any, NamedTuple
 
@@ -12,73 +12,86 @@ from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import append_rows, used_first
 
-# In cycles for each record. A narrower peak may be a line or a blend of lines, and has sharp
-# harmonics. Lines that are closer may be one peak.
+# A peak whose knot spacing is under this many cycles per record is narrow: it may be a line or a
+# blend of lines, and can have sharp harmonics. Lines closer than this may be one peak.
 NARROW = 3.0
+# The highest harmonic that is sought as a multiple of a frequency. A seasonal pattern in monthly
+# data has this many, and higher ones are found as sums of known frequencies.
 HIGHEST_MULTIPLE = 6
 
 
 class NewPeaks(NamedTuple):
-    """Peaks to add together."""
+    """A batch of peaks to add to a model: their priors and their starting widths."""
 
     priors: PeakPriors
-    widths: Float[Either, "k D"]  # as parameters
+    widths: Float[Either, "k D"]  # in the units of `Parameters.widths`
 
 
 class PeakShapes(NamedTuple):
-    """A model's peaks as they are now. Unused rows have no power."""
+    """The current frequency, width and covariance of each of a model's peaks.
+
+    Unused rows have zero covariance.
+    """
 
     frequencies: Float[Either, "q D"]
-    cycles: Float[Either, "q D"]  # the knot spacing, in cycles for each record
+    cycles: Float[Either, "q D"]  # the knot spacing, in cycles per record
     covariances: Inexact[Either, "q M M"]
-    is_narrow: Bool[Either, "q"]
+    is_narrow: Bool[Either, "q"]  # whether the peak is used, and under `NARROW` on all axes
 
     @classmethod
     def of(cls, start: Start) -> "PeakShapes":
-        parts = start.model.at(start.parameters)
-        cycles = parts.widths * start.model.reach
+        """Evaluate the peaks of `start.model` at `start.parameters`."""
+        state = start.model.at(start.parameters)
+        cycles = state.widths * start.model.reach
         is_narrow = start.model.peaks.is_used & (cycles.max(1) < NARROW)
-        covariances = parts.coefficients[len(parts.pilot_slopes) :]
-        return cls(parts.frequencies, cycles, covariances, is_narrow)
+        covariances = state.coefficients[len(state.pilot_slopes) :]
+        return cls(state.frequencies, cycles, covariances, is_narrow)
 
     @property
     def power(self) -> Float[Either, "q"]:
-        """Summed over the channels."""
+        """Each peak's variance, summed over the channels."""
         return diagonal(self.covariances).sum(1)
 
 
 def families(start: Start, frequencies: Float[Either, "k D"]) -> Bool[Either, "k q"]:
-    """The narrow peaks at each of these frequencies, at its multiples and at its fractions."""
+    """Mark, for each of `frequencies`, the model's narrow peaks in its harmonic family.
+
+    A peak is related if it lies within one cycle per record of the frequency times or divided by a
+    whole number, from 1 to `HIGHEST_MULTIPLE`.
+    """
     shapes = PeakShapes.of(start)
     multiples = np.arange(1.0, HIGHEST_MULTIPLE + 1)
-    places = np.append(multiples, 1 / multiples)[:, None, None] * frequencies
-    cycles = abs(shapes.frequencies - places[:, :, None]) * start.model.reach
+    relatives = np.append(multiples, 1 / multiples)[:, None, None] * frequencies
+    cycles = abs(shapes.frequencies - relatives[:, :, None]) * start.model.reach
     return shapes.is_narrow & (cycles < 1).all(-1).any(0)
 
 
 def width_parameters(cycles: Float[Either, "k D"]) -> Float[Either, "k D"]:
-    """Those of recentred peaks that are no lines, and have knots this far apart."""
+    """Convert peaks' knot spacings, in cycles per record, to values of `Parameters.widths`.
+
+    This holds for peaks of free width whose height parameters are zero, as after `recentred`.
+    """
     return namespace(cycles).log(cycles) / SCALE_SPREAD
 
 
 def largest(scores: Float[Either, "q"], is_allowed: Bool[Either, "q"]) -> Bool[Either, "q"]:
-    """Marks the allowed row with the largest score, if there is one."""
+    """Return a mask of the allowed row with the largest score, all false if no row is allowed."""
     xp = namespace(scores, is_allowed)
     row = xp.append(xp.where(is_allowed, scores, -np.inf), -np.inf).argmax()
     return is_allowed & (np.arange(len(scores)) == row)
 
 
 def with_priors(start: Start, **fields: Any) -> Start:
-    """With other values in these fields of its `PeakPriors`."""
+    """Return `start` with the given fields of its model's `PeakPriors` replaced."""
     return start._replace(model=start.model._replace(peaks=start.model.peaks._replace(**fields)))
 
 
-def with_peaks(start: Start, new: NewPeaks, room: int) -> Start:
-    """After those in use, as far as the room goes."""
+def with_peaks(start: Start, new: NewPeaks, capacity: int) -> Start:
+    """Return `start` with the `new` peaks appended, up to a total of `capacity`."""
     peaks = start.model.peaks
     old = start.parameters
     count = peaks.is_used.sum()
-    is_added = new.priors.is_used & (count + np.arange(len(new.widths)) < room)
+    is_added = new.priors.is_used & (count + np.arange(len(new.widths)) < capacity)
 
     def appended(rows: Either, values: Either | None = None, before: int = 0) -> Either:
         values = np.zeros((len(is_added), rows.shape[1])) if values is None else values
@@ -95,7 +108,10 @@ def with_peaks(start: Start, new: NewPeaks, room: int) -> Start:
 
 
 def without_peaks(start: Start, is_dropped: Bool[Either, "q"]) -> Start:
-    """Without these peaks. Under a trace their rows go last, unused."""
+    """Return `start` without the peaks that `is_dropped` marks.
+
+    Under a JAX trace their rows cannot be removed, so they are marked unused and moved to the end.
+    """
     peaks = start.model.peaks
     old = start.parameters
     is_kept = peaks.is_used & ~is_dropped
@@ -115,22 +131,22 @@ def without_peaks(start: Start, is_dropped: Bool[Either, "q"]) -> Start:
     return start._replace(model=start.model._replace(peaks=peaks), parameters=parameters)
 
 
-def no_peaks(room: int, ndim: int, like: Inexact[Either, "M M"]) -> PeakPriors:
-    """Rows for so many peaks, none of them used."""
-    places = np.full((room, ndim), 0.25)
-    zero = np.zeros(room)
-    no = np.zeros(room, bool)
+def no_peaks(capacity: int, ndim: int, template: Inexact[Either, "M M"]) -> PeakPriors:
+    """Return `capacity` rows of unused peaks, with factors of the shape and type of `template`."""
+    centres = np.full((capacity, ndim), 0.25)
+    zero = np.zeros(capacity)
+    no = np.zeros(capacity, bool)
     return PeakPriors(
         is_used=no,
         is_line=no,
         least_widths=line_widths(zero),
         is_named=no,
-        centres=places,
-        leeway=0 * places,
-        factors=np.zeros((room, *like.shape), like.dtype),
+        centres=centres,
+        leeway=0 * centres,
+        factors=np.zeros((capacity, *template.shape), template.dtype),
         costs=zero,
         log_evidence=zero,
-        rival=np.nan * places,
+        rival=np.nan * centres,
         rival_odds=zero,
         is_tried=no,
     )

@@ -1,7 +1,18 @@
-"""Where the likelihood's own periodogram R asks for a peak.
+"""Candidate peaks: the frequencies at which the residual periodogram R shows unexplained power.
 
-Where its level over v independent frequencies is R, a new peak gains about v (R − 1 − log R). It
-must pay minus the logarithm of the prior probability of its place.
+Where the periodogram averages R over v independent frequencies, a new peak should raise the
+log-likelihood by about v (R − 1 − log R). Against that stands the peak's *cost*, which is minus the
+log prior probability of its frequency:
+
+- Anywhere past two cycles per record: the log of the number of independent frequencies, plus 1, and
+  1 for each axis.
+- A wide peak of a series, k − 1 of its widths from zero: log (k² / 3).
+- A harmonic of a narrow peak: log (1 + N / 6), where N counts all the related frequencies.
+- A fraction, sum or difference of narrow peaks' frequencies: log (1 + N).
+- Within three cycles per record of a line: log (1 + the number of such frequencies), plus 1.
+- Named by the user: nothing.
+
+A *cell* is one cycle per record, the resolution of the periodogram.
 """
 
 import functools
@@ -20,27 +31,35 @@ from bsjax._linalg.algebra import factor, inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import special_functions, top_rows
 
-_WIDEST_SHARE = 1 / 12  # of the band; the background can follow anything wider
+# The widest candidate, as a fraction of the band. The background can follow anything wider.
+_WIDEST_SHARE = 1 / 12
+# A candidate must lie this many of its widths from zero, which for a line is in cycles per record.
 # A slower wave cannot be told from the background's rise toward frequency zero.
 _FEWEST_CYCLES = 2.0
-# Prior deviations of a frequency, in cells of the search: such that the normal density is the
-# cell's own, and for a multiple or combination of known frequencies.
+# The prior standard deviation of a peak's frequency, in cells. The first makes the normal density
+# at its centre that of a uniform prior on one cell. The second is for a harmonic or combination of
+# known frequencies, which is located more precisely.
 LEEWAY, _RELATED_LEEWAY = 0.4, 0.15
-PRIOR_COST = 1.0  # minus the prior log-odds of one more peak, and as much again for each axis
+# Minus the log prior odds of one more peak, charged once and then again for each axis. It holds the
+# rate of false peaks to a few percent.
+PRIOR_COST = 1.0
 
 
 class Places(NamedTuple):
-    """Where peaks could go. One that is closed has a promise of −∞."""
+    """A list of candidate peaks, each with a frequency, a width and a predicted gain in evidence.
 
-    promise: Float[Either, "k"]  # the gain that it should bring, less its cost
-    cost: Float[Either, "k"]
+    A candidate that is ruled out keeps its row, with a `promise` of −∞.
+    """
+
+    promise: Float[Either, "k"]  # the predicted gain in log-likelihood, less the cost
+    cost: Float[Either, "k"]  # minus the log prior probability of the frequency
     frequency: Float[Either, "k D"]
-    cells: Float[Either, "k D"]  # the independent frequencies that it covers; one for a line
-    leeway: Float[Either, "k"]
-    ratio: Float[Either, "k"]
+    cells: Float[Either, "k D"]  # the width in cycles per record, which is 1 for a line
+    leeway: Float[Either, "k"]  # the frequency's prior standard deviation, in units of `cells`
+    ratio: Float[Either, "k"]  # the residual periodogram's level there
 
     def take(self, rows: Any) -> "Places":
-        """Some of them."""
+        """Return the candidates at the indices `rows`."""
         xp = namespace(self, rows)
         return jax.tree.map(lambda column: xp.asarray(column)[rows], self)
 
@@ -50,50 +69,58 @@ class Places(NamedTuple):
         return jax.tree.map(lambda *columns: xp.concatenate(columns), self, other)
 
     def best(self, count: int) -> "Places":
-        """At most so many, the most promising first."""
+        """Return the `count` candidates with the highest predicted gain, the best first."""
         return self.take(namespace(self).argsort(-self.promise, stable=True)[:count])
 
     def only(self, is_open: Bool[Either, "#k"]) -> "Places":
-        """With the others closed."""
+        """Rule out the candidate peaks where `is_open` is false, by predicting a gain of −∞."""
         return self._replace(promise=namespace(self, is_open).where(is_open, self.promise, -np.inf))
 
 
 def expected_gain(ratios: Any, count: Any) -> Any:
-    """In log-likelihood, if R has this level at so many independent frequencies."""
+    """Return the log-likelihood that a new peak should gain where the data exceed the model.
+
+    `ratios` is the periodogram over the model's spectrum, averaged over `count` independent
+    frequencies. A ratio below one gains nothing.
+    """
     xp = namespace(ratios)
     ratios = xp.maximum(ratios, 1)
     return count * (ratios - 1 - xp.log(ratios))
 
 
 class OwnPeriodogram(NamedTuple):
-    """R for one model, and the places that it offers."""
+    """A fitted model's residual periodogram, with methods that propose candidate peaks from it."""
 
     likelihood: RestrictedLikelihood
     band: Band
     residuals: Residuals
-    ratios: Float[Either, "*F"]  # R's mean over the channels
+    ratios: Float[Either, "*F"]  # the periodogram, averaged over the channels
 
     @classmethod
     def of(cls, likelihood: RestrictedLikelihood, band: Band, fitted: Any) -> "OwnPeriodogram":
-        """For an `Optimum`."""
+        """Compute the residual periodogram of a fitted `Optimum`, at the frequencies of `band`."""
         residuals = Residuals.of(likelihood, band, fitted.slope, fitted.precision)
         return cls(likelihood, band, residuals, diagonal(residuals.ratios).mean(-1))
 
     @property
     def freedom(self) -> Any:
-        """How many exponential variables R is the mean of."""
+        """The number of independent exponential variables that each periodogram value averages."""
         return self.band.records * self.likelihood.data.channels
 
     def at(self, frequencies: Float[Either, "... D"]) -> Float[Either, "..."]:
-        """R at the nearest frequencies of the band."""
+        """Look up the residual periodogram at the searched frequencies nearest to `frequencies`."""
         return self.ratios[self.band.nearest(frequencies)]
 
-    def _is_open(self, frequency: Float[Either, "... D"], cells: Any = 1) -> Bool[Either, "..."]:
+    def _is_allowed(self, frequency: Float[Either, "... D"], cells: Any = 1) -> Bool[Either, "..."]:
+        """Mark the frequencies far enough from zero for a peak, and within the user's limit."""
         is_far = (abs(frequency) * self.likelihood.reach >= _FEWEST_CYCLES * cells).any(-1)
         return is_far & (abs(frequency) <= self.band.limit).all(-1)
 
     def _costs(self, frequency: Float[Either, "k D"]) -> Float[Either, "k"]:
-        """The prior is flat up to the Nyquist frequency, and flat in the logarithm beyond it."""
+        """Return minus the log prior probability of a new spectral line at each frequency.
+
+        The prior is flat up to the mean Nyquist frequency, and flat in log frequency beyond it.
+        """
         xp = self.likelihood.xp
         band = self.band
         count = 2 * self.likelihood.reach * xp.maximum(abs(frequency), band.nyquist)
@@ -101,115 +128,150 @@ class OwnPeriodogram(NamedTuple):
         by_axis = xp.log(count) + xp.log1p(beyond) + PRIOR_COST
         return by_axis.sum(-1) + math.log(self.likelihood.half) + PRIOR_COST
 
-    def _independent(self, cells: tuple[int, ...]) -> Any:
-        """How many independent frequencies a place this wide is worth."""
-        masses = dict(zip(WIDTHS, self.band.masses, strict=True))
-        return math.prod(wide / masses.get(wide, 1) for wide in cells)
+    def _independent_count(self, cells: tuple[int, ...]) -> Any:
+        """Return how many independent periodogram values lie under a peak of width `cells`.
 
-    def _places(self, frequency: Any, ratio: Any, cost: Any, leeway: float, cells: Any) -> Places:
-        count = self._independent(cells)
+        `cells` holds the width on each axis, in cycles per record.
+        """
+        masses = dict(zip(WIDTHS, self.band.masses, strict=True))
+        return math.prod(width / masses.get(width, 1) for width in cells)
+
+    def _candidates(
+        self, frequency: Any, ratio: Any, cost: Any, leeway: float, cells: Any
+    ) -> Places:
+        """Build candidate peaks, predicting their gains from the periodogram's level `ratio`.
+
+        Those that are too near zero or past the user's limit are ruled out.
+        """
+        count = self._independent_count(cells)
         cells = np.array(cells, float) * np.ones(frequency.shape)
         ones = np.ones(len(frequency))
         gain = expected_gain(ratio, count * self.freedom)
-        # A peak that takes a share s of all the power lets the rest fall, and gains −log(1 − s).
+        # A peak that takes a fraction s of all the power lets the rest of the spectrum fall. It
+        # then gains −log(1 − s) ≈ s / (1 − s / 2) per complex value, and not just s.
         whole = (
             self.likelihood.half * self.likelihood.data.observed.sum() * self.likelihood.data.copies
         )
         promise = gain / (1 - namespace(gain).minimum(gain / whole, 1) / 2) - cost
-        places = Places(promise, cost * ones, frequency, cells, leeway * ones, ratio)
-        return places.only(self._is_open(frequency, cells) & ~namespace(promise).isnan(promise))
+        candidates = Places(promise, cost * ones, frequency, cells, leeway * ones, ratio)
+        return candidates.only(
+            self._is_allowed(frequency, cells) & ~namespace(promise).isnan(promise)
+        )
 
-    def _tops(self, ratios: Float[Either, "*F"], cells: Any, count: int) -> Places:
-        """The highest local maxima of these levels of R, for peaks so many cells wide."""
+    def _at_maxima(self, ratios: Float[Either, "*F"], cells: Any, count: int) -> Places:
+        """Return candidates of width `cells` at the `count` highest local maxima of `ratios`.
+
+        `ratios` is the residual periodogram, smoothed to that width.
+        """
         xp = self.likelihood.xp
-        axes = [xp.asarray(own) for own in self.band.frequencies()]
+        axes = [xp.asarray(omega) for omega in self.band.frequencies()]
         is_top = ~self.band.is_aliased
         for axis in range(ratios.ndim):
             is_top &= (ratios >= xp.roll(ratios, 1, axis)) & (ratios > xp.roll(ratios, -1, axis))
         grid = xp.meshgrid(*axes, indexing="ij", sparse=True)
         spans = zip(grid, self.likelihood.reach, cells, self.band.limit, strict=True)
         is_far = False
-        for omega, reach, wide, limit in spans:
-            is_far = is_far | (abs(omega) * reach >= _FEWEST_CYCLES * wide)
+        for omega, reach, width, limit in spans:
+            is_far = is_far | (abs(omega) * reach >= _FEWEST_CYCLES * width)
             is_top = is_top & (abs(omega) <= limit)
         if ratios.ndim == 1 and cells[0] > 1 and self.band.steps is not None:
-            # Past the mean Nyquist frequency, R rests on the few closest times and is too smooth.
+            # Past the mean Nyquist frequency, the periodogram of uneven times rests on the few
+            # closest pairs and is too smooth. So wide peaks are not sought there.
             is_top &= abs(grid[0]) <= self.band.nyquist[0]
-        if not self.likelihood.data.is_complex:  # one sign will do on the last axis
+        if not self.likelihood.data.is_complex:  # a real spectrum is symmetric, so search half
             is_top &= (grid[-1] >= 0) | (grid[-1] == grid[-1].min())
         heights = xp.where(is_top & is_far, ratios, 0).ravel()
         rows = top_rows(heights, count)
         index = xp.unravel_index(rows, ratios.shape)
-        frequency = xp.stack([own[at] for own, at in zip(axes, index, strict=True)], 1)
+        frequency = xp.stack([omega[i] for omega, i in zip(axes, index, strict=True)], 1)
         if not self.likelihood.data.is_complex:
             frequency = xp.concatenate([frequency[:, :-1], abs(frequency[:, -1:])], 1)
-        cost = self._costs(frequency) - xp.log(self._independent(cells))
+        cost = self._costs(frequency) - xp.log(self._independent_count(cells))
         if ratios.ndim == 1 and cells[0] > 1:
-            # Most resonances are broad. The prior of the k-th place from zero falls as 1 / k².
+            # Most resonances are broad, so the prior of the k-th interval from zero falls as 1 /
+            # k².
             number = 1 + abs(frequency[:, 0]) * self.likelihood.reach[0] / cells[0]
             cost = xp.log(number**2 / (1 + _FEWEST_CYCLES))
-        return self._places(frequency, heights[rows], cost, LEEWAY, cells).only(heights[rows] > 0)
+        return self._candidates(frequency, heights[rows], cost, LEEWAY, cells).only(
+            heights[rows] > 0
+        )
 
     def nowhere(self, count: int) -> Places:
-        """So many places, all closed."""
+        """Return `count` ruled-out candidates, to stand in for a search that is skipped."""
         xp = self.likelihood.xp
         zeros = xp.zeros((count, self.ratios.ndim))
-        return jax.tree.map(xp.asarray, self._places(zeros, zeros[:, 0], 0.0, LEEWAY, (1,)))
+        return jax.tree.map(xp.asarray, self._candidates(zeros, zeros[:, 0], 0.0, LEEWAY, (1,)))
 
     def lines(self, count: int) -> Places:
-        """For so many lines, anywhere."""
-        return self._tops(self.ratios, (1,) * self.ratios.ndim, count)
+        """Return candidate lines at the `count` highest maxima of the residual periodogram."""
+        return self._at_maxima(self.ratios, (1,) * self.ratios.ndim, count)
 
     def wide(self, count: int) -> Places:
-        """For so many wide peaks, of which no two are equally wide.
+        """Return the `count` best candidates for wide peaks, at most one of each width.
 
-        A level comes from the mean of √R, which a line and its skirts raise only a little.
+        The periodogram is smoothed by averaging its square root, which a line and its leakage raise
+        only a little.
         """
         xp = self.likelihood.xp
         log_gamma = special_functions(xp).gammaln
+        # The mean square root of a periodogram whose own mean is one.
         bias = xp.exp(log_gamma(self.freedom + 0.5) - log_gamma(self.freedom)) / self.freedom**0.5
+        # Smooth along one axis after another, keyed by the widths so far.
         means: dict[tuple[int, ...], Either] = {(): xp.sqrt(xp.maximum(self.ratios, 0)) / bias}
         for axis, size in enumerate(self.ratios.shape):
             widest = _WIDEST_SHARE * size / self.band.oversampling
             means = {
-                (*cells, wide): mean
-                for cells, own in means.items()
-                for wide, mean in _running_means(own, axis, self.band.oversampling, widest)
+                (*cells, width): mean
+                for cells, smoothed in means.items()
+                for width, mean in _running_means(smoothed, axis, self.band.oversampling, widest)
             }
-        tops = (self._tops(own**2, cells, 1) for cells, own in means.items() if max(cells) > 1)
+        tops = (
+            self._at_maxima(smoothed**2, cells, 1)
+            for cells, smoothed in means.items()
+            if max(cells) > 1
+        )
         return functools.reduce(Places.joined, tops, self.nowhere(count)).best(count)
 
-    def related(self, known: Float[Either, "q"]) -> Places:
-        """A series' multiples, fractions, sums and differences of frequencies, which may be NaN."""
+    def related(self, frequencies: Float[Either, "q"]) -> Places:
+        """Return candidate lines at harmonics, fractions, sums and differences of `frequencies`.
+
+        The data must be a series. NaN entries of `frequencies` are ignored.
+        """
         xp = self.likelihood.xp
         reach = self.likelihood.reach[0]
-        column = known[:, None]
+        column = frequencies[:, None]
         multiples = np.arange(2.0, HIGHEST_MULTIPLE + 1)
         harmonics = (column * multiples).ravel()
         others = [
-            -known,
+            -frequencies,
             column / multiples,
-            column + known,
-            column - known,
+            column + frequencies,
+            column - frequencies,
         ]
         omega = xp.concatenate([harmonics, *(part.ravel() for part in others)])
         omega = omega if self.likelihood.data.is_complex else abs(omega)
-        # On a grid the Nyquist frequency may be overshot by the error in the others.
-        is_open = (abs(omega) <= self.band.top[0] + LEEWAY / reach) & self._is_open(omega[:, None])
+        # On a grid, a harmonic at the Nyquist frequency may overshoot it by the fundamental's
+        # error.
+        is_open = (abs(omega) <= self.band.top[0] + LEEWAY / reach) & self._is_allowed(
+            omega[:, None]
+        )
+        # Count the distinct candidates, taking those within half a cycle per record as one.
         steps = xp.diff(xp.sort(xp.where(is_open, omega, np.inf)), prepend=-np.inf)
         count = (xp.isfinite(steps) & (steps * reach > 0.5)).sum() + is_open.any()
-        # A pattern that repeats has most of its first harmonics. Of the rest, one may be expected.
+        # A periodic pattern has most of its first harmonics, so these cost less. Of all the other
+        # combinations, about one is expected to be real.
         cost = xp.log1p(
             count / np.where(np.arange(len(omega)) < len(harmonics), HIGHEST_MULTIPLE, 1)
         )
         omega = xp.where(is_open, omega, 0)[:, None]
-        return self._places(omega, self.at(omega), cost, _RELATED_LEEWAY, (1,)).only(is_open)
+        return self._candidates(omega, self.at(omega), cost, _RELATED_LEEWAY, (1,)).only(is_open)
 
     def slow(self) -> Places:
-        """For a series' strongest wave of a few cycles, which the background can take for its own.
+        """Return a candidate line at a series' strongest wave of under nine cycles per record.
 
-        R is then small. But if the wave has a share s of the power up to k cycles, the background
-        there can fall, and gain −k log(1 − s).
+        The background can absorb so slow a wave, and the residual periodogram then hardly shows it.
+        But if the wave has a fraction s of the power up to k cycles, a line lets the background
+        there fall, which adds −k log(1 − s) to the predicted gain.
         """
         xp = self.likelihood.xp
         top = WIDTHS[0]
@@ -220,24 +282,29 @@ class OwnPeriodogram(NamedTuple):
         best = xp.where(abs(cycles) >= _FEWEST_CYCLES, power, 0).argmax()
         share = power[best] * self.band.oversampling * self.band.masses[0] / power.sum()
         frequency = xp.asarray(omega)[best][None]
-        place = self._places(frequency, self.at(frequency), self._costs(frequency), LEEWAY, (1,))
+        candidate = self._candidates(
+            frequency, self.at(frequency), self._costs(frequency), LEEWAY, (1,)
+        )
         gain = -len(cycles) / self.band.oversampling * xp.log1p(-xp.minimum(share, SCALLOP))
-        return place._replace(promise=place.promise + xp.nan_to_num(gain))
+        return candidate._replace(promise=candidate.promise + xp.nan_to_num(gain))
 
-    def beside(self, known: Float[Either, "q"]) -> Places:
-        """The best place near each of a series' lines, where modulation would put another."""
+    def beside(self, frequencies: Float[Either, "q"]) -> Places:
+        """Return the best candidate line close to each of a series' lines at `frequencies`.
+
+        Modulation of a line puts sidebands there. NaN entries of `frequencies` are ignored.
+        """
         xp = self.likelihood.xp
         steps = np.arange(-NARROW, NARROW, 1 / self.band.oversampling)
-        omega = xp.nan_to_num(known)[:, None] + steps / self.likelihood.reach
+        omega = xp.nan_to_num(frequencies)[:, None] + steps / self.likelihood.reach
         omega = xp.take_along_axis(omega, self.at(omega[..., None]).argmax(1)[:, None], 1)
         is_open = abs(omega[:, 0]) <= self.band.top[0]
-        cost = xp.log1p(2 * NARROW * xp.isfinite(known).sum()) + PRIOR_COST
-        places = self._places(omega, self.at(omega), cost, LEEWAY, (1,))
-        return places.only(is_open & xp.isfinite(known))
+        cost = xp.log1p(2 * NARROW * xp.isfinite(frequencies).sum()) + PRIOR_COST
+        candidates = self._candidates(omega, self.at(omega), cost, LEEWAY, (1,))
+        return candidates.only(is_open & xp.isfinite(frequencies))
 
     def named(self, frequency: Float[Either, "1 D"]) -> Places:
-        """A place that costs nothing, and that the line cannot leave."""
-        return self._places(frequency, self.at(frequency), 0.0, 0.0, (1,))
+        """Return a candidate line for a user-named period: fixed at `frequency`, at no cost."""
+        return self._candidates(frequency, self.at(frequency), 0.0, 0.0, (1,))
 
     def family(
         self,
@@ -245,73 +312,87 @@ class OwnPeriodogram(NamedTuple):
         variances: Float[Either, "h"],
         ratios: Float[Either, "h"],
     ) -> NewPeaks:
-        """A line and its first harmonics, with these variances and these heights of R."""
+        """Build new lines at a fundamental `frequency` and at its first harmonics.
+
+        `variances` holds their starting variances, and `ratios` their heights over the background.
+        Each harmonic costs log 2, which is even odds that it is there.
+        """
         xp = self.likelihood.xp
         multiples = np.arange(1.0, len(variances) + 1)
         frequencies = frequency * multiples[:, None]
         cost = xp.where(multiples > 1, math.log(2), self._costs(frequencies))
-        places = self._places(frequencies, ratios, cost, _RELATED_LEEWAY, (1,))
-        peaks = self.peaks(places, np.ones(len(multiples), bool))
+        candidates = self._candidates(frequencies, ratios, cost, _RELATED_LEEWAY, (1,))
+        peaks = self.peaks(candidates, np.ones(len(multiples), bool))
         return peaks._replace(priors=peaks.priors._replace(factors=variances[:, None, None] ** 0.5))
 
-    def _covariances(self, places: Places) -> tuple[Inexact[Either, "k M M"], Float[Either, "k"]]:
-        """The covariances that peaks start from, and what it costs to have read them from the data.
+    def _covariances(
+        self, candidates: Places
+    ) -> tuple[Inexact[Either, "k M M"], Float[Either, "k"]]:
+        """Return each candidate peak's starting covariance, and a charge in log evidence for it.
 
-        A line has one amplitude in each channel, so its covariance has nearly rank one. It is
-        charged what that gains over a covariance that is alike in all directions.
+        A line has one amplitude in each channel, so its covariance, which is read from the
+        periodogram, has nearly rank one. The charge is what that gains over a covariance that is
+        equal in all directions. Wide peaks start from the latter, and are not charged.
         """
         xp = self.likelihood.xp
-        index = self.band.nearest(places.frequency)
+        index = self.band.nearest(candidates.frequency)
         ratios = self.residuals.ratios[index]
         white = inverse_factor(self.residuals.precision[index])
         size = ratios.shape[-1]
-        excess = xp.maximum(xp.nan_to_num(places.ratio) - 1, 0.5)
+        excess = xp.maximum(xp.nan_to_num(candidates.ratio) - 1, 0.5)
         shape = ratios @ adjoint(ratios) + np.eye(size) * (1 + excess[:, None, None])
         shape = shape / diagonal(shape).mean(1)[:, None, None]
-        is_line = places.cells.prod(1) == 1
+        is_line = candidates.cells.prod(1) == 1
         shape = xp.where(is_line[:, None, None], shape, np.eye(size))
-        # A line starts with all its amplitude, of which the background may have taken much.
-        heights = self.band.records * places.cells.prod(1) * (excess + is_line)
+        # A line starts with the whole periodogram value and not just its excess over the model,
+        # since the background may have absorbed much of the line.
+        heights = self.band.records * candidates.cells.prod(1) * (excess + is_line)
         if self.band.steps is None and not self.likelihood.data.is_complex:
-            # R counts a wave twice if it is its own mirror image.
-            offsets = abs((2 * places.frequency + 0.5) % 1 - 0.5) * self.likelihood.reach
+            # The periodogram counts a real wave twice at 0 or ½, where it is its own mirror image.
+            offsets = abs((2 * candidates.frequency + 0.5) % 1 - 0.5) * self.likelihood.reach
             heights = heights / (1 + (offsets < 0.5).all(1))
         cost = (size - 1) * (1 + xp.log1p(excess)) - math.log(size)
         return heights[:, None, None] * (adjoint(white) @ shape @ white), is_line * cost
 
-    def peaks(self, places: Places, is_used: Bool[Either, "k"]) -> NewPeaks:
-        """Peaks at those of the places that are used, which must come first."""
+    def peaks(self, candidates: Places, is_used: Bool[Either, "k"]) -> NewPeaks:
+        """Turn candidates into peaks with priors and starting widths, ready to add to a model.
+
+        `is_used` marks those that are to be added, which must come first.
+        """
         xp = self.likelihood.xp
-        covariances, cost = self._covariances(places)
-        is_line = places.cells.prod(1) == 1
+        covariances, cost = self._covariances(candidates)
+        is_line = candidates.cells.prod(1) == 1
         priors = PeakPriors(
             is_used=is_used,
             is_line=is_line,
-            least_widths=line_widths(xp.nan_to_num(places.ratio) * self.band.records),
-            is_named=places.leeway == 0,
-            centres=places.frequency,
-            leeway=places.leeway[:, None] * places.cells / self.likelihood.reach,
+            least_widths=line_widths(xp.nan_to_num(candidates.ratio) * self.band.records),
+            is_named=candidates.leeway == 0,
+            centres=candidates.frequency,
+            leeway=candidates.leeway[:, None] * candidates.cells / self.likelihood.reach,
             factors=factor(covariances),
-            costs=places.cost + cost,
-            log_evidence=xp.nan_to_num(places.promise, neginf=0),
-            rival=np.nan * places.frequency,
+            costs=candidates.cost + cost,
+            log_evidence=xp.nan_to_num(candidates.promise, neginf=0),
+            rival=np.nan * candidates.frequency,
             rival_odds=np.zeros(len(is_line)),
             is_tried=np.ones(len(is_line), bool),
         )
-        # A B-spline has the spread of a box that is twice as wide as its knots are apart.
-        return NewPeaks(priors, ~is_line[:, None] * width_parameters(places.cells / 2))
+        # A cubic B-spline has the standard deviation of a box twice as wide as its knot spacing.
+        return NewPeaks(priors, ~is_line[:, None] * width_parameters(candidates.cells / 2))
 
 
 def _running_means(
     values: Float[Either, "*F"], axis: int, oversampling: int, widest: float
 ) -> list[tuple[int, Either]]:
-    """Over one independent frequency, and over each of the `WIDTHS` up to the widest."""
+    """Return (width, running mean) pairs of a periodogram along `axis`, with wrap-around.
+
+    The widths, in cycles per record, are 1 (no smoothing) and each of `WIDTHS` up to `widest`.
+    """
     xp = namespace(values)
     means = [(1, values)]
-    wide = 1
-    while 3 * wide <= min(widest, WIDTHS[-1]):
-        shift = wide * oversampling
+    width = 1
+    while 3 * width <= min(widest, WIDTHS[-1]):
+        shift = width * oversampling
         values = (xp.roll(values, shift, axis) + values + xp.roll(values, -shift, axis)) / 3
-        wide *= 3
-        means += [(wide, values)] * (wide in WIDTHS)
+        width *= 3
+        means += [(width, values)] * (width in WIDTHS)
     return means

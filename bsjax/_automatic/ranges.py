@@ -1,9 +1,11 @@
-"""Units for a field at given points, in which its correlations reach about as far on every axis.
+"""Rescale the axes of scattered points, so that correlations reach about as far along each.
 
-The points' own spreads are a fair guess on a map. With time on one axis they can be wrong by
-thousands, and then neither knots nor neighbours could show the likelihood its mistake. So an
-exponential covariance is first fitted to a few slabs of points, one across each axis. Where far
-clusters stretch an axis, that fit also chooses between the spreads with and without the voids.
+The spread of the points on each axis is a fair unit on a map. With time on one axis it can be wrong
+by a factor of thousands, and then neither the knots nor the choice of neighbours would let the
+likelihood see the mistake. So an exponential covariance is first fitted to a few slabs of points,
+one across each axis. An axis with a much longer range than another gets a longer unit, and knots
+down to that range. Where distant clusters stretch an axis, the same fit decides whether its spread
+should leave out the voids between them.
 """
 
 import functools
@@ -21,28 +23,46 @@ from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import choose, cond, repeat
 
-_SLAB = 96  # points
+# The points in each slab, and the steps of the search for the ranges. With these the fit takes a
+# tenth of a second.
+_SLAB = 96
 _RANGE_STEPS = 24
-_CORRELATIONS = 0.1, 0.999  # beyond these, a sample correlation says little of a range
-_TOLERATED_RATIO = 4.0  # between two axes' ranges, which the Matérn's own stretch can follow
+# Stations' sample correlations are clipped to these limits, beyond which they say little of a
+# range.
+_CORRELATIONS = 0.1, 0.999
+# An axis is rescaled only if its range exceeds the shortest by more than this factor. The Matérn
+# pilot's own anisotropy can follow a smaller ratio.
+_TOLERATED_RATIO = 4.0
 
 
 class _Slabs(NamedTuple):
-    squares: Float[Either, "D s s D"]  # of the lags, in each axis's spread
+    """Small subsets of scattered points, one per axis, from which correlation ranges are estimated.
+
+    Each holds the points nearest in rank to the median of its axis, so it is thin along that axis.
+    """
+
+    squares: Float[Either, "D s s D"]  # the squared lag of each pair, along each axis
     values: Inexact[Either, "D s M"]
     is_used: Bool[Either, "D s"]
 
     @classmethod
     def of(cls, points: Float[Either, "n D"], values: Either, is_used: Either) -> "_Slabs":
+        """Take the middle `_SLAB` points along each axis, out of those that `is_used` marks."""
         xp = namespace(points, values, is_used)
         points, values, is_used = map(xp.asarray, (points, values, is_used))
         size = min(_SLAB, len(points))
         middle = xp.maximum(is_used.sum() - size, 0) // 2 + np.arange(size)
-        rows = xp.stack([xp.lexsort((*points.T, own, ~is_used))[middle] for own in points.T])
+        rows = xp.stack(
+            [xp.lexsort((*points.T, coordinate, ~is_used))[middle] for coordinate in points.T]
+        )
         return cls((points[rows, None] - points[rows][:, None]) ** 2, values[rows], is_used[rows])
 
     def log_posterior(self, logs: Float[Either, "k D+1"]) -> Float[Either, "k"]:
-        """For the logarithms of the ranges, and the log-odds of the share that is noise."""
+        """Return the log posterior of an exponential covariance plus nugget, per row of `logs`.
+
+        A row holds the log range of each axis, and then the log odds of the nugget's share of the
+        variance. The variance is profiled out, and the prior favours equal ranges.
+        """
         xp = namespace(self, logs)
         distances = xp.sqrt(xp.moveaxis(self.squares @ xp.exp(-2 * logs[:, :-1].T), -1, 0))
         is_pair = self.is_used[:, None] & self.is_used[..., None]
@@ -56,9 +76,10 @@ class _Slabs(NamedTuple):
 
 
 def _likeliest_ranges(slabs: _Slabs) -> tuple[Float[Either, "D"], Float[Either, ""]]:
-    """The ranges in units of each axis's spread, and their log posterior, by a compass search."""
+    """Fit an exponential covariance by compass search, and return its ranges and log posterior."""
     xp = namespace(slabs)
     ndim = len(slabs.values)
+    # Each step stays put, or changes one parameter or all the ranges together, up or down.
     directions = np.concatenate([np.eye(ndim + 1), [np.arange(ndim + 1) < ndim]])
     directions = np.concatenate([0 * directions[:1], directions, -directions])
 
@@ -73,10 +94,10 @@ def _likeliest_ranges(slabs: _Slabs) -> tuple[Float[Either, "D"], Float[Either, 
 
 
 def _voids_below(points: Float[Either, "n D"]) -> Float[Either, "n D"]:
-    """The length of all voids below each coordinate.
+    """Return, for each coordinate of each point, the total length of the voids below it.
 
-    A void is a gap along an axis that is longer than all that axis's gaps would be together if each
-    had the median length.
+    A void is a gap between sorted coordinates that is longer than the whole axis would be if every
+    gap had the median length. Subtracting the result from the points closes the voids.
     """
     xp = namespace(points)
     order = xp.argsort(points, 0)
@@ -86,13 +107,18 @@ def _voids_below(points: Float[Either, "n D"]) -> Float[Either, "n D"]:
 
 
 def _station_ranges(standard: Observations) -> Float[Either, "D"]:
-    """Ranges of exponentials through the sample correlations at one step, and between sites."""
+    """Estimate the correlation range of station data in time, and one range for all spatial axes.
+
+    Each is the range of an exponential that matches sample correlations: at one time step, and
+    between the sites at equal times.
+    """
     values = standard.values[:, 0]
-    weights = signal_shares(standard, 1.0) ** 2  # so that a very noisy square counts for nothing
+    weights = signal_shares(standard, 1.0) ** 2  # so that very noisy values count for little
     sites = step_and_sites(standard)[1]
     xp = namespace(values, sites)
 
     def decays(steps: int) -> Float[Either, "S S"]:
+        """Return minus the log sample correlation of each pair of sites, at a lag of `steps`."""
         products = functools.partial(lagged_products, standard, steps=steps)
         powers = weights * abs(values) ** 2
         scales = xp.sqrt(products(powers, weights) * products(weights, powers))
@@ -106,9 +132,10 @@ def _station_ranges(standard: Observations) -> Float[Either, "D"]:
 
 
 def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, "D"]]:
-    """The data, and the range on each axis whose unit has been lengthened; on the others zero.
+    """Shrink the axes of scattered points along which the correlation reaches much further.
 
-    Stations keep their units, and get all their ranges.
+    Returns the rescaled data, and the correlation range on each axis that was shrunk, with zero on
+    the others. Grids and series are unchanged. So are stations, but they get a range on every axis.
     """
     if standard.stations:
         return standard, _station_ranges(standard)
@@ -119,20 +146,21 @@ def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, 
     points = record.points
     xp = namespace(points, values)
 
-    def measured_by(places: Float[Either, "n D"]) -> tuple[Either, Either, Either]:
-        spread = places.std(0)
+    def fit_ranges(coordinates: Float[Either, "n D"]) -> tuple[Either, Either, Either]:
+        """Return each axis's spread, the ranges in units of it, and their log posterior."""
+        spread = coordinates.std(0)
         return spread, *_likeliest_ranges(_Slabs.of(points / spread, values, observed.all(1)))
 
-    whole = xp.ones(standard.ndim, points.dtype), *measured_by(points)
+    whole = xp.ones(standard.ndim, points.dtype), *fit_ranges(points)
     voids = _voids_below(points)
 
     def with_voids_closed() -> tuple[Either, ...]:
         gaps = Points(Compensated(points - voids)).typical_gap(observed.any(1), records=1)
-        closed = gaps, *measured_by(points - voids)
+        closed = gaps, *fit_ranges(points - voids)
         return choose(xp, closed[-1] > whole[-1], closed, whole)
 
     gaps, spread, ranges, _ = cond(xp, voids.any(), with_voids_closed, lambda: whole)
-    # A smooth field passes for one with endless ranges, of which only the ratios mean anything.
+    # A smooth field looks like an exponential one with endless ranges, so only their ratios count.
     ranges = ranges / xp.maximum(ranges.min(), 1)
     excess = xp.maximum(ranges / ranges.min() / _TOLERATED_RATIO, 1)
     stretch = gaps * excess

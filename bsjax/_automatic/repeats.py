@@ -1,4 +1,4 @@
-"""Values that were taken at one site, as their mean."""
+"""Replace repeated measurements at one point by their mean, so that a duplicate row counts once."""
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -10,15 +10,16 @@ from bsjax._linalg.algebra import segment_sum
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
 
 
-def _merged(
+def _merge_repeats(
     data: Observations, covariates: Inexact[Either, "n k"]
 ) -> tuple[Observations, Float[Either, "M"]]:
-    """Each site's mean in its first row, and the variance between the values at one site.
+    """Average the values that share a site, and return the data with the variance within sites.
 
-    A site is a point of one record, with the same widths and covariates.
+    Rows share a site if they have the same record, point, widths and covariates. The site's mean
+    goes in its first row, and its other rows become missing, so no shape changes.
 
-    The noise is then that variance over the number of values, plus an estimated part that a
-    site's values share. Rows that are merely listed twice have none of the first kind.
+    The known noise of a mean is the within-site variance over the number of values. The fit later
+    adds an estimated part that a site's values share, which is the only noise of a duplicated row.
     """
     points = data.locations()
     values, observed, _ = data.rows()
@@ -27,10 +28,11 @@ def _merged(
     xp = namespace(values)
     count = len(points)
     records = np.arange(count)[:, None] // data.record_shape[0]
-    cells = on_points.round(points / (SAME_SITE * typical_gap(data)))
-    cells = on_points.concatenate([cells, widths, covariates.real, covariates.imag, records], 1)
-    order = on_points.lexsort(cells.T)
-    is_new = on_points.append(True, (on_points.diff(cells[order], axis=0) != 0).any(1))
+    # Sort the rows by site, and number the sites in that order.
+    keys = on_points.round(points / (SAME_SITE * typical_gap(data)))
+    keys = on_points.concatenate([keys, widths, covariates.real, covariates.imag, records], 1)
+    order = on_points.lexsort(keys.T)
+    is_new = on_points.append(True, (on_points.diff(keys[order], axis=0) != 0).any(1))
     if is_known_true(is_new.all()):
         return data, np.zeros(data.channels)
     rank = on_points.argsort(order)
@@ -54,13 +56,17 @@ def _merged(
 
 
 def without_repeats(data: Observations, learn_noise: bool) -> tuple[Observations, Noise]:
-    """The data with each site once if the noise is estimated, and the known noise of one value."""
-    if data.noise.label_count:  # the readings at one site may be of different groups
+    """Average repeated measurements at scattered points, if the noise is to be estimated.
+
+    Returns the data, and the known noise variance of a single measurement. The fit's log-likelihood
+    is then that of the averages. Grids, stations and data with noise groups are left as they are.
+    """
+    if data.noise.label_count:  # the values at one point may belong to different noise groups
         return data, Noise(np.zeros(data.noise_groups))
     if data.spacing is not None or data.stations:
         return data, data.noise
     if learn_noise and data.copies == 1:  # records on other devices cannot be merged
-        merged, noise = _merged(data, data.frame.mean.covariates)
+        merged, noise = _merge_repeats(data, data.frame.mean.covariates)
         if is_known_true((abs(merged.values).max(0) <= 1e-9 * noise**0.5).any()):
             raise ValueError(
                 "y has the same mean at every point of x, so it has no covariance to fit."
@@ -69,7 +75,7 @@ def without_repeats(data: Observations, learn_noise: bool) -> tuple[Observations
     is_noiseless = (
         not learn_noise and is_concrete(data.without_frame()) and not data.noise.known.any()
     )
-    if is_noiseless and _merged(data, data.frame.mean.covariates[:, :0])[1].any():
+    if is_noiseless and _merge_repeats(data, data.frame.mean.covariates[:, :0])[1].any():
         raise ValueError(
             "The data's covariance is singular: points in x repeat with other values, and the "
             "noise is zero. Pass a positive noise or noise='estimate'."

@@ -1,4 +1,4 @@
-"""From the automatic model's optimum to its posterior, and results in the user's units."""
+"""Turn the automatic model's optimum into a posterior, and into results in the user's units."""
 
 import math
 from typing import Any
@@ -22,20 +22,26 @@ from bsjax._results.mixture_map import MixtureMap
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Estimated, Posterior, Roots
 
-# The pilot and λ were chosen to suit these data, and smoothing removes fine detail whether or not
-# it is there. So intervals come from a penalty that is this many times weaker.
+# Intervals use smoothing weights that are this many times weaker than the fitted ones, because the
+# pilot and the weights were chosen to suit these data, and smoothing removes fine detail whether or
+# not it is there. Intervals on the spectrum of 200 values then cover it over 92% of the time.
 _SLACK = 15.0
 
 
-def _model_peaks(parts: ModelState) -> dict[str, Either]:
-    xp = namespace(parts)
-    priors = parts.model.peaks
+def _model_peaks(state: ModelState) -> dict[str, Either]:
+    """Return the columns of `fit.peaks` for the model's explicit peaks, in standardised units.
+
+    A peak's probability is 1 / (1 + odds), with the odds of no peak at all and of every alias that
+    the search tried. It cannot count a frequency that was never tried.
+    """
+    xp = namespace(state)
+    priors = state.model.peaks
     odds = priors.rival_odds + xp.exp(-priors.log_evidence)
     return {
         "is_used": priors.is_used,
-        "frequency": parts.frequencies,
-        "width": parts.widths / math.sqrt(3),
-        "variance": diagonal(parts.coefficients[len(parts.pilot_slopes) :]),
+        "frequency": state.frequencies,
+        "width": state.widths / math.sqrt(3),  # from a knot spacing to a standard deviation
+        "variance": diagonal(state.coefficients[len(state.pilot_slopes) :]),
         "log_evidence": priors.log_evidence,
         "probability": xp.where(priors.is_named, 1, 1 / (1 + odds)),
         "rival": priors.rival,
@@ -43,67 +49,94 @@ def _model_peaks(parts: ModelState) -> dict[str, Either]:
 
 
 def _background_peaks(
-    parts: ModelState, data: Observations, roots: Roots, room: int, limit: Any
+    state: ModelState, data: Observations, roots: Roots, count: int, limit: Any
 ) -> dict[str, Either]:
-    xp = namespace(parts)
-    found = resonances(parts, is_signed(data, 0), roots.main, room)
+    """Return the columns of `fit.peaks` for resonances of the background, in standardised units.
+
+    Of the `count` highest maxima, those with clear evidence and a frequency within `limit` are
+    used.
+    """
+    xp = namespace(state)
+    maxima = resonances(state, is_signed(data, 0), roots.main, count)
     return {
-        "is_used": (found.log_evidence > CLEAR) & (abs(found.frequencies) <= limit),
-        "frequency": found.frequencies[:, None],
-        "width": found.deviations[:, None],
-        "variance": found.variances,
-        "log_evidence": found.log_evidence,
-        "probability": 1 / (1 + xp.exp(-found.log_evidence)),
-        "rival": np.nan * found.frequencies[:, None],
+        "is_used": (maxima.log_evidence > CLEAR) & (abs(maxima.frequencies) <= limit),
+        "frequency": maxima.frequencies[:, None],
+        "width": maxima.deviations[:, None],
+        "variance": maxima.variances,
+        "log_evidence": maxima.log_evidence,
+        "probability": 1 / (1 + xp.exp(-maxima.log_evidence)),
+        "rival": np.nan * maxima.frequencies[:, None],
     }
 
 
-def _peaks(parts: ModelState, data: Observations, roots: Roots, found: SearchResult) -> Peaks:
-    """The model's, and a series' clear resonances as far as a trace has rows for them."""
-    xp = namespace(parts)
-    columns = _model_peaks(parts)
-    room = MAX_PEAKS[0] if is_concrete(parts) else len(parts.widths)
+def _peaks(state: ModelState, data: Observations, roots: Roots, result: SearchResult) -> Peaks:
+    """Build `fit.peaks` in the user's units, with the largest variance first.
+
+    It lists the model's peaks, and for a series also the clear resonances of the background. Under
+    a JAX trace the table has a fixed number of rows, and the unused ones are zero.
+    """
+    xp = namespace(state)
+    columns = _model_peaks(state)
+    capacity = MAX_PEAKS[0] if is_concrete(state) else len(state.widths)
     if data.ndim == 1:
-        more = _background_peaks(parts, data, roots, room, found.limit)
-        columns = {name: xp.concatenate([own, more[name]]) for name, own in columns.items()}
+        more = _background_peaks(state, data, roots, capacity, result.limit)
+        columns = {name: xp.concatenate([column, more[name]]) for name, column in columns.items()}
     is_used = columns.pop("is_used")
     order = xp.argsort(-xp.where(is_used, columns["variance"].sum(1), -1), stable=True)
-    order = order[: is_used.sum() if is_concrete(parts) else room]
+    order = order[: is_used.sum() if is_concrete(state) else capacity]
     values, axes = data.units
     for name in ("frequency", "width", "rival"):
-        own = columns[name] / axes
-        columns[name] = own if data.ndim > 1 else own[:, 0] if data.is_complex else abs(own[:, 0])
+        omega = columns[name] / axes
+        columns[name] = (
+            omega if data.ndim > 1 else omega[:, 0] if data.is_complex else abs(omega[:, 0])
+        )
     variance = columns["variance"] * values**2
     columns["variance"] = variance if data.frame.layout.has_channels else variance[:, 0]
-    columns = {name: xp.where(is_used, own.T, 0).T[order] for name, own in columns.items()}
-    return Peaks(**columns, ran_out=found.ran_out)
+    columns = {name: xp.where(is_used, column.T, 0).T[order] for name, column in columns.items()}
+    return Peaks(**columns, ran_out=result.ran_out)
 
 
-def _freedom(best: Optimum, white: Information) -> tuple[Float[Either, ""], Float[Either, ""]]:
-    """tr (H + Λ)⁻¹H: over all parameters, and over those of one channel's background."""
-    like = best.start.parameters
+def _degrees_of_freedom(
+    best: Optimum, white: Information
+) -> tuple[Float[Either, ""], Float[Either, ""]]:
+    """Return the effective degrees of freedom in all, and those of the background per channel.
+
+    They are tr (H + Λ)⁻¹H, for the information H and the prior precision Λ. `white` holds the
+    inverse Cholesky factors of H + Λ.
+    """
+    template = best.start.parameters
     main, links = ((w @ h * w).sum(0) for w, h in zip(white, best.information, strict=True))
-    own = like.like(namespace(main).pad(main, (0, like.links.size)))
-    background = (own.departures.sum() + own.pilot.sum()) / like.departures.shape[1]
-    return main.sum() + links.sum() * like.links.shape[1], background
+    by_parameter = template.like(namespace(main).pad(main, (0, template.links.size)))
+    background = (
+        by_parameter.departures.sum() + by_parameter.pilot.sum()
+    ) / template.departures.shape[1]
+    return main.sum() + links.sum() * template.links.shape[1], background
 
 
-def _roots(parts: ModelState, white: Information, hidden: Float[Either, "M"]) -> Roots:
-    """From the parameters' inverse Cholesky factors."""
-    xp = namespace(parts)
-    spreads = parts.spreads()
-    moves = xp.pad(xp.diag(spreads), [(0, len(parts.noise)), (0, 0)])
+def _roots(state: ModelState, white: Information, hidden: Float[Either, "M"]) -> Roots:
+    """Return square roots of the posterior covariance of log powers, frequencies and log widths.
+
+    `white` holds the inverse Cholesky factors of the parameters' posterior precision. `hidden` is
+    the variance that the estimated mean hides, and is passed on unchanged.
+    """
+    xp = namespace(state)
+    spreads = state.spreads()
+    moves = xp.pad(xp.diag(spreads), [(0, len(state.noise)), (0, 0)])
     links = (
-        white.links @ parts.links_by_mode(np.eye(len(parts.scaled)))
+        white.links @ state.links_by_mode(np.eye(len(state.scaled)))
         if len(white.links)
         else white.links
     )
-    return Roots(white.main @ parts.pulled(moves), links, hidden)
+    return Roots(white.main @ state.pulled(moves), links, hidden)
 
 
-def scalar_results(found: SearchResult, data: Observations, freedom: Any) -> dict[str, Any]:
-    """The scalar fields of a `Fit`, from a search on standardised data."""
-    best = found.best
+def scalar_results(result: SearchResult, data: Observations, freedom: Any) -> dict[str, Any]:
+    """Return a `Fit`'s log-likelihood, convergence flag, steps, smoothing and degrees of freedom.
+
+    With several channels, `smoothing` holds the geometric mean of the channels' smoothing weights,
+    and then the weight of the cross-channel links.
+    """
+    best = result.best
     xp = namespace(best)
     weights = best.start.weights
     jacobian = data.log_jacobian(data.counts())
@@ -121,42 +154,48 @@ def scalar_results(found: SearchResult, data: Observations, freedom: Any) -> dic
 
 
 def floored_coefficients(
-    best: Optimum, data: Observations, floor: Any
+    best: Optimum, data: Observations, jitter: Any
 ) -> Inexact[Either, "m+q M M"]:
-    """The mixture's, with a grid's white floor. NaN if the fit failed."""
+    """Return the fitted B-spline and peak coefficients, or NaN if the fit failed.
+
+    On a grid the jitter is added to them, as a flat spectrum.
+    """
     xp = namespace(best)
     model = best.start.model
-    parts = model.at(best.start.parameters)
-    flat = (data.spacing is not None) * floor * flat_coefficients(data, model.background.knots)
-    white = xp.pad(flat, (0, len(parts.widths)))[:, None, None] * np.eye(data.channels)
-    return xp.where(xp.isfinite(best.evidence), parts.coefficients + white, np.nan)
+    state = model.at(best.start.parameters)
+    flat = (data.spacing is not None) * jitter * flat_coefficients(data, model.background.knots)
+    white = xp.pad(flat, (0, len(state.widths)))[:, None, None] * np.eye(data.channels)
+    return xp.where(xp.isfinite(best.evidence), state.coefficients + white, np.nan)
 
 
 def posterior_of(
-    found: SearchResult,
+    result: SearchResult,
     data: Observations,
     parameters: MixtureMap,
     method: str,
     estimated: Estimated,
 ) -> tuple[Posterior, Float[Either, ""]]:
-    """Laplace's approximation about the optimum, and its effective degrees of freedom."""
-    best = found.best
+    """Return the Laplace posterior about the best model, and its effective degrees of freedom."""
+    best = result.best
     model, optimum, weights, _ = best.start
-    parts = model.at(optimum)
-    white, doubting = (
+    state = model.at(optimum)
+    white, white_for_intervals = (
         best.information.whitened(model.precisions(optimum, weights / slack))
         for slack in (1, _SLACK)
     )
-    freedom, of_background = _freedom(best, white)
+    freedom, of_background = _degrees_of_freedom(best, white)
+    # An estimated mean hides the power below one cycle per record, so intervals add that much
+    # variance as uncertainty. A short record cannot rule out long memory, so rival backgrounds
+    # count too.
     hidden = np.zeros(data.channels)
     if data.frame.mean.has_constant:
-        own = diagonal(best.estimate.covariance)[: data.channels]
-        hidden = namespace(own).maximum(own, found.hidden)
-    roots = _roots(parts, doubting, hidden)
+        mean_variance = diagonal(best.estimate.covariance)[: data.channels]
+        hidden = namespace(mean_variance).maximum(mean_variance, result.hidden)
+    roots = _roots(state, white_for_intervals, hidden)
     posterior = Posterior(
         parameter_map=parameters,
         roots=(roots, roots),
-        peaks=_peaks(parts, data, _roots(parts, white, hidden), found),
+        peaks=_peaks(state, data, _roots(state, white, hidden), result),
         whiteness=flatness(*best.residuals, of_background),
         size=sum(part.size for part in optimum),
         method=method,

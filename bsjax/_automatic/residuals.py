@@ -1,7 +1,12 @@
-"""The likelihood's own periodogram.
+"""The residual periodogram, in which the search looks for peaks that a fitted model lacks.
 
-For the wave e of frequency ω, R(ω) = |eᴴWr|² / eᴴWe is near one wherever the model is right, for
-any gaps, points and noise. Its two parts are transforms of the likelihood's slope and of W, by lag.
+With W the inverse covariance matrix, r the data less their mean, and e the wave of frequency ω at
+the data's points,
+
+    R(ω) = |eᴴWr|² / eᴴWe
+
+is near one wherever the model is right, whatever the gaps, points and noise. Its numerator and
+denominator come from Fourier transforms of the likelihood's gradient and of W, summed by lag.
 """
 
 import math
@@ -18,28 +23,43 @@ from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
 from bsjax._linalg.fourier import fast_length
 
-# Uneven times have no Nyquist frequency. They are searched for this many cycles for each value, up
-# to the first number in all; and for one cycle for each value, up to the second.
+# Uneven times have no Nyquist frequency, and nightly data can show periods of hours. So without a
+# `max_frequency`, n values are searched up to 256 n cycles per record. To bound time and memory
+# that is cut to 2¹⁶ or n, whichever is more, and never exceeds 2²⁰.
 _CYCLES_PER_VALUE, _QUICK_CYCLES, _MOST_CYCLES = 256, 2**16, 2**20
-ALIASED = 0.5  # the spectral window's height at which one wave passes for another
-SCALLOP = 0.9  # the share of a top of R that the band's nearest frequency is sure to show
-_LONGEST_STRETCH = 0.75  # as a quantile of the gaps between times
-WIDTHS = 9, 27, 81, 243  # at which wide peaks are sought, in cycles for each record
+# Where the spectral window exceeds this fraction of its top, one wave can pass for another.
+ALIASED = 0.5
+# The scalloping loss: the nearest searched frequency shows at least this fraction of a peak of R.
+SCALLOP = 0.9
+# A time is weighted by the gap around it, up to this quantile of the gaps. That keeps the two ends
+# of a long pause from outweighing all other times.
+_LONGEST_STRETCH = 0.75
+# The widths at which wide peaks are sought, in cycles per record. The Merge move makes narrower
+# peaks out of lines, and the background follows wider ones.
+WIDTHS = 9, 27, 81, 243
 
 
 def _sidelobe(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, ""]:
-    """The most by which a spectral window, as a share of its top, exceeds a full grid's."""
+    """Return the height of a spectral window's worst sidelobe, as a fraction of its main lobe.
+
+    Only the excess over the envelope of a complete grid's window counts. `cycles` holds the
+    window's frequencies, in cycles per record.
+    """
     return (window / window[0] - (np.pi * cycles) ** -2.0).max()
 
 
 def _masses(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, "widths"]:
-    """For each of the `WIDTHS`, how many cycles are worth one independent value."""
+    """Return the area of a spectral window within each of the bandwidths `WIDTHS`.
+
+    The window is scaled to a height of one, so its area is the bandwidth, in cycles per record,
+    that holds one independent periodogram value. That is about 1 for a complete grid.
+    """
     is_near = abs(cycles) < np.array(WIDTHS)[:, None] / 2
     return is_near @ (window / window[0]) * cycles[1]
 
 
 def _grid_window(data: Observations) -> tuple[Float[Either, "F"], Float[np.ndarray, "F"]]:
-    """A series' spectral window, and its frequencies in cycles for each record."""
+    """Return a gridded series' spectral window, and its frequencies in cycles per record."""
     (length,) = data.record_shape
     masks = data.observed.reshape(-1, length, data.channels)
     size = fast_length(2 * length)
@@ -49,31 +69,36 @@ def _grid_window(data: Observations) -> tuple[Float[Either, "F"], Float[np.ndarr
 
 
 class Band(NamedTuple):
-    """The frequencies that are searched: those of an FFT, or at given points its lowest half."""
+    """The grid of frequencies at which peaks are sought, with facts about the spectral window.
 
-    sizes: tuple[int, ...]
-    steps: Float[Either, "D"] | None  # of the FFT's lags; None on a grid
-    oversampling: int
-    nyquist: Float[Either, "D"]  # of a grid with as many points
-    limit: Float[Either, "D"]
-    records: Any  # how many times the likelihood's reach the data hold
-    is_aliased: Bool[Either, "*#F"] = np.False_  # whether the times cannot tell it from zero
-    # A field is taken to have these: see `_sidelobe` and `_masses`.
+    For gridded data these are all the frequencies of an FFT. For scattered points they are the half
+    of an FFT's frequencies that lie nearest to zero.
+    """
+
+    sizes: tuple[int, ...]  # the FFT's length on each axis
+    steps: Float[Either, "D"] | None  # the spacing of the FFT's lags, or None for gridded data
+    oversampling: int  # the number of frequencies per cycle per record
+    nyquist: Float[Either, "D"]  # the Nyquist frequency of a grid with as many points as the data
+    limit: Float[Either, "D"]  # the user's `max_frequency`, or infinity
+    records: Any  # how many stretches as long as the likelihood's reach the data hold
+    is_aliased: Bool[Either, "*#F"] = np.False_  # the frequencies that the times confuse with zero
+    # For a series these come from `_sidelobe` and `_masses`. A field keeps the defaults.
     sidelobe: Any = 1.0
     masses: Any = (1.0,) * len(WIDTHS)
 
     @classmethod
     def of(cls, likelihood: RestrictedLikelihood, limit: Float[Either, "D"] | None) -> "Band":
-        """Up to `limit`, if that is not None."""
+        """Choose the frequencies at which to search for peaks, up to `limit` if it is given."""
         data = likelihood.data
         reach = likelihood.reach
+        # Finer sampling loses less of a line between two frequencies, but needs a larger FFT.
         oversampling = (4 if data.spacing is not None else 3) if data.ndim == 1 else 2
-        most = np.full(data.ndim, np.inf) if limit is None else limit
+        highest = np.full(data.ndim, np.inf) if limit is None else limit
         if data.spacing is not None:
-            sizes = tuple(fast_length(int(oversampling * own)) for own in reach)
+            sizes = tuple(fast_length(int(oversampling * length)) for length in reach)
             records = data.copies * np.prod(data.shape / reach)
             nyquist = np.full(data.ndim, 0.5)
-            band = cls(sizes, None, oversampling, nyquist=nyquist, limit=most, records=records)
+            band = cls(sizes, None, oversampling, nyquist=nyquist, limit=highest, records=records)
             if data.ndim > 1:
                 return band
             share = data.observed.mean(dtype=data.dtype)
@@ -81,12 +106,13 @@ class Band(NamedTuple):
             return band._replace(
                 nyquist=share * nyquist, sidelobe=_sidelobe(*window), masses=_masses(*window)
             )
+        # At scattered points, first choose the highest frequency to search, in cycles per record.
         side = data.record_shape[0] ** (1 / data.ndim)
         records = data.records * data.copies
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
-        if data.stations:  # the likelihood may see a few times at once, and many such windows
+        if data.stations:  # their likelihood may see only short windows of time, but many of them
             times = likelihood.span  # type: ignore[attr-defined]
             records *= time_count(data) / times
             cycles = np.full(data.ndim, times / 2) ** (np.arange(data.ndim) == 0)
@@ -97,29 +123,34 @@ class Band(NamedTuple):
                     f"max_frequency asks to search {cycles.prod():,.0f} independent frequencies, "
                     f"past the limit of {_MOST_CYCLES:,}. Lower it, or name the periods."
                 )
-        sizes = tuple(2 * fast_length(math.ceil(2 * oversampling * own)) for own in cycles)
+        sizes = tuple(2 * fast_length(math.ceil(2 * oversampling * count)) for count in cycles)
         steps = oversampling * reach / np.array(sizes)
         band = cls(
-            sizes, steps, oversampling, nyquist=side / (2 * reach), limit=most, records=records
+            sizes, steps, oversampling, nyquist=side / (2 * reach), limit=highest, records=records
         )
         return band if data.ndim > 1 else band._with_window(likelihood)
 
     def _with_window(self, likelihood: RestrictedLikelihood) -> "Band":
-        """For a series at given points. R sees the window of the likelihood's own pairs."""
+        """Fill in the aliases, sidelobe and window areas of an unevenly sampled series.
+
+        The aliases and the sidelobe come from the pairs of times that the likelihood uses.
+        """
         xp = likelihood.xp
-        # Two frequencies of the band can be as far apart as the whole FFT reaches.
+        # The window is needed on the whole FFT, since two searched frequencies can be that far
+        # apart.
         cycles = np.fft.fftfreq(self.sizes[0]) * likelihood.reach / self.steps
         counts = likelihood.pair_counts()[:, None]
         window = likelihood.lags.fourier_sums(counts, self.sizes, self.steps)[:, 0].real
         record = likelihood.data.record(0)
-        # For a wide peak a time counts by the stretch that it stands for, but not by a long pause.
+        # For the resolution of wide peaks, weight each time by the length of record that it covers.
         times = xp.asarray(record.points[:, 0])
         gaps = xp.gradient(xp.sort(times))[xp.argsort(xp.argsort(times))]
         weights = record.observed.any(1) * xp.minimum(gaps, xp.quantile(gaps, _LONGEST_STRETCH))
         of_times = Lags(tuple(record.points.T)).fourier_sums(
             weights[:, None], self.sizes, self.steps
         )
-        # Near zero the window is only as sharp as the blocks are long, and no alias.
+        # The main lobe around zero is no alias, though it is wide if the likelihood's blocks are
+        # short. So only what lies beyond its first fall below `ALIASED` counts.
         is_high = window[self._kept()[0]] > ALIASED * window[0]
         is_side = (xp.cumsum(~is_high) > 0) & (xp.cumsum(~is_high[::-1])[::-1] > 0)
         return self._replace(
@@ -129,34 +160,39 @@ class Band(NamedTuple):
         )
 
     def _counts(self) -> list[int]:
+        """Return the number of searched frequencies on each axis."""
         return [size if self.steps is None else size // 2 for size in self.sizes]
 
     def _kept(self) -> list[np.ndarray]:
+        """Return the signed FFT indices of the searched frequencies on each axis, in FFT order."""
         return [np.fft.ifftshift(np.arange(count) - count // 2) for count in self._counts()]
 
     @property
     def resolution(self) -> Float[Either, "D"]:
-        """The step between frequencies on each axis."""
+        """The spacing of the searched frequencies on each axis."""
         return 1 / (np.array(self.sizes) * (1 if self.steps is None else self.steps))
 
     def frequencies(self) -> list[Float[Either, "_F"]]:
-        """Along each axis, in the FFT's order."""
+        """Return the searched frequencies along each axis, in FFT order."""
         return [kept * step for kept, step in zip(self._kept(), self.resolution, strict=True)]
 
     @property
     def top(self) -> Float[Either, "D"]:
-        """The highest frequency on each axis."""
+        """The highest frequency of the search grid on each axis, whatever the user's limit."""
         return np.array(self._counts()) // 2 * self.resolution
 
     def nearest(self, frequencies: Float[Either, "... D"]) -> tuple[Either, ...]:
-        """The place of each of these among the band's, along each axis."""
+        """Return the index of the nearest searched frequency to each given one, per axis."""
         steps = namespace(frequencies, self.steps).round(frequencies / self.resolution).astype(int)
         return tuple(steps[..., axis] % count for axis, count in enumerate(self._counts()))
 
     def transform(
         self, likelihood: RestrictedLikelihood, by_lag: Inexact[Either, "L M M"]
     ) -> Either:
-        """The Hermitian part of the transform."""
+        """Fourier transform matrices given at the likelihood's lags, and return the Hermitian part.
+
+        The result has one M × M matrix for each searched frequency.
+        """
         sums = likelihood.lags.fourier_sums(by_lag.reshape(len(by_lag), -1), self.sizes, self.steps)
         sums = sums if self.steps is None else sums[np.ix_(*self._kept())]
         sums = sums.reshape(*sums.shape[:-1], *by_lag.shape[1:])
@@ -164,16 +200,17 @@ class Band(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """The likelihood's own periodogram, on a band."""
+    """The periodogram of a fitted model's whitened residuals, which is near one where it fits."""
 
-    ratios: Inexact[Either, "*F M M"]  # R, whitened between the channels
-    precision: Inexact[Either, "*F M M"]  # a wave's covariance is resolved if it is over 1 / this
+    ratios: Inexact[Either, "*F M M"]  # the periodogram R, whitened between the channels
+    # The transform of the precision by lag. A wave stands out once its variance exceeds 1 / this.
+    precision: Inexact[Either, "*F M M"]
 
     @classmethod
     def of(
         cls, likelihood: RestrictedLikelihood, band: Band, slope: Either, precision: Either
     ) -> "Residuals":
-        """From the likelihood's slope and precision by lag."""
+        """Compute the residual periodogram on `band`, from the gradient and precision by lag."""
         slope, precision = (band.transform(likelihood, part) for part in (slope, precision))
         white = inverse_factor(precision)
         size = slope.shape[-1]

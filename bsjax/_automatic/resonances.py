@@ -1,7 +1,9 @@
-"""The resonances in a series' background, so that they can be listed beside the model's peaks.
+"""Find the resonances in a series' background spectrum, to list them beside the model's peaks.
 
 A resonance is a maximum from which the spectrum falls to half on both sides, before it rises above
-that maximum again. Its power is what lies above the higher of the two valleys' floors.
+that maximum again. Its variance is the power above the higher of the valleys on its two sides. With
+z its log height over a valley in standard errors, for the side on which that is less, its log
+evidence is z²/2 less the log of the number of maxima. It stays part of the background.
 """
 
 import math
@@ -15,21 +17,26 @@ from bsjax._automatic.model import ModelState
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._splines.cardinal import DEGREE
 
+# The spectrum is sampled this often between two knots, which measures a width to about a tenth.
 _POINTS_PER_KNOT = 8
-_HALF_WIDTH = math.sqrt(2 * math.log(2))  # of a normal density at half its height, in deviations
+# A normal density's half width at half height, in standard deviations.
+_HALF_WIDTH = math.sqrt(2 * math.log(2))
 
 
 class Resonances(NamedTuple):
-    """In the model's units."""
+    """Broad peaks of the background spectrum, one per row, in the standardised data's units."""
 
     frequencies: Float[Either, "k"]
     deviations: Float[Either, "k"]  # of a normal density that is as wide at half its height
     variances: Float[Either, "k M"]
-    log_evidence: Float[Either, "k"]  # Wald's, against a top no higher than a valley
+    log_evidence: Float[Either, "k"]  # by Wald's test, against a top no higher than a valley
 
 
-def _between(is_stop: Bool[Either, "k F"], tops: Either) -> tuple[Bool[Either, "k F"], Either]:
-    """The run around each top that holds no stop, and whether stops end it on both sides."""
+def _run_around(is_stop: Bool[Either, "k F"], tops: Either) -> tuple[Bool[Either, "k F"], Either]:
+    """Mark, in each row, the run of indices around `tops` that extends to the nearest stops.
+
+    The second result says whether there is a stop on both sides, and not an end of the array.
+    """
     xp = namespace(is_stop, tops)
     index = np.arange(is_stop.shape[1])
     left = xp.where(is_stop & (index < tops[:, None]), index, -1).max(1)
@@ -38,42 +45,49 @@ def _between(is_stop: Bool[Either, "k F"], tops: Either) -> tuple[Bool[Either, "
 
 
 def resonances(
-    parts: ModelState, signed: bool, root: Float[Either, "P J"], room: int
+    state: ModelState, signed: bool, root: Float[Either, "P J"], count: int
 ) -> Resonances:
-    """Those at the highest maxima. A row that is no resonance has a log-evidence of −∞.
+    """Measure the `count` highest local maxima of a series' background spectrum as resonances.
 
-    rootᵀroot is the covariance of the logarithms of the coefficients, with the background's first.
+    A maximum that does not fall to half its height on both sides gets a log evidence of −∞.
+    `signed` says whether the spectrum has negative frequencies. rootᵀroot is the posterior
+    covariance of the log coefficients, with the background's first.
     """
-    xp = namespace(parts)
-    (knots,) = parts.model.background.knots
+    xp = namespace(state)
+    (knots,) = state.model.background.knots
     edges = knots[DEGREE if signed else DEGREE - 1 : -DEGREE]
     shares = (np.arange(_POINTS_PER_KNOT) + 0.5) / _POINTS_PER_KNOT
     omega = (edges[:-1, None] + xp.diff(edges)[:, None] * shares).ravel()
     steps = xp.diff(edges).repeat(_POINTS_PER_KNOT) / _POINTS_PER_KNOT
-    own = diagonal(parts.coefficients[: len(parts.pilot_slopes)])
+    spline_powers = diagonal(state.coefficients[: len(state.pilot_slopes)])
     basis = spectral_values(omega, knots, signed)
-    by_channel = basis @ own
+    by_channel = basis @ spline_powers
     power = by_channel.sum(1)
 
     is_top = (power >= xp.roll(power, 1)) & (power > xp.roll(power, -1))
-    tops = xp.argsort(-power * is_top)[:room]
+    tops = xp.argsort(-power * is_top)[:count]
     heights = power[tops, None]
     index = np.arange(len(power))
-    basin, _ = _between(power > heights, tops)
+    # A top's basin reaches to where the spectrum is higher, and its core to half its height.
+    basin, _ = _run_around(power > heights, tops)
     sides = basin & (index <= tops[:, None]), basin & (index >= tops[:, None])
     valleys = xp.stack([xp.where(side, power, np.inf).argmin(1) for side in sides])
     floor = power[valleys].max(0)[:, None]
-    core, is_closed = _between(power <= heights / 2, tops)
-    # Its skirts end at the first valley beyond the core, so that neighbours keep their own.
+    core, is_closed = _run_around(power <= heights / 2, tops)
+    # Its body ends at the first valley beyond the core, so that neighbours keep their own power.
     is_valley = (power <= xp.roll(power, 1)) & (power < xp.roll(power, -1))
-    body, _ = _between((is_valley & ~core) | (power <= floor), tops)
+    body, _ = _run_around((is_valley & ~core) | (power <= floor), tops)
     excess = body * steps * (1 - floor / power)
 
     # How far each top stands above each valley, in standard errors.
     shares = basis / power[:, None]
-    by_logs = diagonal(parts.mixture.changes()[1][: own.size]).sum(1).reshape(own.shape)
+    by_logs = (
+        diagonal(state.mixture.changes()[1][: spline_powers.size])
+        .sum(1)
+        .reshape(spline_powers.shape)
+    )
     slopes = ((shares[tops] - shares[valleys])[..., None] * by_logs).reshape(2, len(tops), -1)
-    errors = xp.linalg.norm(slopes @ root[:, : own.size].T, axis=-1)
+    errors = xp.linalg.norm(slopes @ root[:, : spline_powers.size].T, axis=-1)
     scores = (xp.log(power[tops] / power[valleys]) / errors).min(0)
     is_clear = is_top[tops] & is_closed & (floor[:, 0] <= heights[:, 0] / 2)
     return Resonances(

@@ -1,7 +1,14 @@
 """The search for the model with the most evidence: one loop over a table of moves.
 
-A move proposes a model. That is refitted, and kept if it has more evidence than the best so far. A
-clear gain makes every other move due again, and the search ends when none is.
+The search starts from a Matérn background under a stiff smoothing weight λ, which cannot stand in
+for a peak. The moves then take turns. In its turn a move proposes models one after another. Each is
+fitted, and kept if it has more evidence than the best so far. When a move raises the log evidence
+by more than a tie (1, or the number of peaks in a crowded model), the search tries every other move
+again. When no move is left to try, the best model is refined.
+
+The number of peaks is limited by `MAX_PEAKS`, or under a JAX trace by `TRACED_PEAKS`. Peaks are
+added in the order of their height over the background, so at the limit a large line over a high
+background may be the one that is left out.
 """
 
 import functools
@@ -32,58 +39,78 @@ from bsjax._limits import MAX_PEAKS, TRACED_PEAKS
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, cond, switch, while_loop
 
-# They take turns in this order. The last waits until no other is due.
+# The moves take turns in this order, but the last one waits until no other is pending.
 MOVES: tuple[type[Move], ...] = (Add, Family, Swap, Split, Merge, Drop, Pilot, Refine)
 
+# The fixed λ of the first model, as a fraction of the value at which a free λ starts. The
+# background can then follow a steep spectrum, but not a peak.
 _STIFF_SHARE = 1 / 3
 
 
 class SearchResult(NamedTuple):
-    """The best model, whose `steps` count those of all that were tried."""
+    """The outcome of the search over backgrounds and peaks: the best model, and facts to report."""
 
-    best: Optimum
-    ran_out: Bool[Either, ""]
-    hidden: Float[Either, "M"]  # the variance of the mean's constant, over the rival backgrounds
-    limit: Float[Either, "D"]  # the highest frequency at which a peak was wanted
+    best: Optimum  # its `steps` count the optimiser steps of all the models that were tried
+    ran_out: Bool[Either, ""]  # whether peaks were left out because the maximum number was reached
+    # The variance of the estimated constant mean, which hides the power at the lowest frequencies.
+    # It is a root mean square over the rival backgrounds, weighted by their evidence.
+    hidden: Float[Either, "M"]
+    limit: Float[Either, "D"]  # the user's `max_frequency` in the model's units, or infinity
 
 
 class _SearchState(NamedTuple):
+    """The state of the model search: the best fit so far, and which move proposes next."""
+
     best: Optimum
-    moves: tuple[Move, ...]
-    is_due: Bool[Either, "moves"]
-    turn: Int[Either, ""]  # the move's number
-    attempt: Int[Either, ""]  # within its turn
-    has_gained: Bool[Either, ""]  # in this turn
-    lacked_room: Bool[Either, ""]
+    moves: tuple[Move, ...]  # each holds what it remembers of its earlier trials
+    is_pending: Bool[Either, "moves"]  # whether each move still has to take a turn
+    turn: Int[Either, ""]  # the index of the move whose turn it is
+    attempt: Int[Either, ""]  # how many trials that move has made in this turn
+    has_gained: Bool[Either, ""]  # whether this turn has improved the model by more than a tie
+    lacked_room: Bool[Either, ""]  # whether a peak was ever wanted beyond the maximum number
 
 
-def _replaced(moves: tuple[Move, ...], number: int, move: Move) -> tuple[Move, ...]:
+def _with_move(moves: tuple[Move, ...], number: int, move: Move) -> tuple[Move, ...]:
     return (*moves[:number], move, *moves[number + 1 :])
 
 
-def _proposed(scope: Scope, state: _SearchState, number: int) -> tuple[_SearchState, Trial, Either]:
+def _ask_for_trial(
+    scope: Scope, state: _SearchState, number: int
+) -> tuple[_SearchState, Trial, Either]:
+    """Ask the move at index `number` for the next model to try.
+
+    Returns the updated state, the trial, and a mask of the peaks that the trial is about.
+    """
     xp = scope.xp
     move = state.moves[number]
     best = state.best
     move = cond(xp, state.attempt == 0, lambda: move.begin(scope, best), lambda: move)
     trial, rows = move.propose(scope, best, state.attempt)
-    return state._replace(moves=_replaced(state.moves, number, move)), trial.as_arrays(xp), rows
+    return state._replace(moves=_with_move(state.moves, number, move)), trial.as_arrays(xp), rows
 
 
-def _noted(scope: Scope, state: _SearchState, verdict: Verdict, number: int) -> _SearchState:
+def _tell_verdict(scope: Scope, state: _SearchState, verdict: Verdict, number: int) -> _SearchState:
+    """Tell the move at index `number` how its trial ended, and store what it records of that."""
     move, start = state.moves[number].noted(scope, verdict)
-    moves = _replaced(state.moves, number, move)
+    moves = _with_move(state.moves, number, move)
     return state._replace(best=state.best._replace(start=start), moves=moves)
 
 
-def _by_move(scope: Scope, function: Any, state: _SearchState, *arguments: Any) -> Any:
-    """`function`, for the move whose turn it is."""
-    own = functools.partial(function, scope, state, *arguments)
-    branches = [functools.partial(own, number) for number in range(len(state.moves))]
+def _for_current_move(scope: Scope, function: Any, state: _SearchState, *arguments: Any) -> Any:
+    """Call `function(scope, state, *arguments, number)` with the index of the current move.
+
+    The index reaches `function` as a Python integer, even when `state.turn` is traced.
+    """
+    bound = functools.partial(function, scope, state, *arguments)
+    branches = [functools.partial(bound, number) for number in range(len(state.moves))]
     return switch(scope.xp, state.turn, branches)
 
 
-def _tried(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _SearchState:
+def _run_and_judge(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _SearchState:
+    """Fit a move's trial, and make it the best model if its evidence beats the required margin.
+
+    `rows` marks the peaks that the trial is about, which count as tried if it is rejected.
+    """
     xp = scope.xp
     old = state.best._replace(start=marked(state.best.start, rows))
     fitted, lacked_room = run_trial(scope, trial, old)
@@ -91,54 +118,68 @@ def _tried(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _Se
     is_kept = gain > trial.margin
     best = choose(xp, is_kept, fitted, old)._replace(steps=fitted.steps)
     is_forced = trial.margin == -np.inf
-    is_news = is_kept & ~trial.is_final & ((gain > scope.tie(best.start)) | is_forced)
+    has_gained = is_kept & ~trial.is_final & ((gain > scope.tie(best.start)) | is_forced)
     state = state._replace(
         best=best,
-        is_due=(state.is_due | is_news) & xp.isfinite(best.evidence),
+        is_pending=(state.is_pending | has_gained) & xp.isfinite(best.evidence),
         attempt=state.attempt + 1,
-        has_gained=state.has_gained | is_news,
+        has_gained=state.has_gained | has_gained,
         lacked_room=state.lacked_room | lacked_room,
     )
     verdict = Verdict(fitted, gain, is_kept, best.start, rows=best.start.model.peaks.is_used)
-    return _by_move(scope, _noted, state, choose(xp, is_kept, verdict, verdict._replace(rows=rows)))
+    return _for_current_move(
+        scope, _tell_verdict, state, choose(xp, is_kept, verdict, verdict._replace(rows=rows))
+    )
 
 
 def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
+    """End the current move's turn, and pass to the next move that is still pending.
+
+    The current move stays pending only if its turn gained evidence and it says that another may.
+    """
     xp = scope.xp
     numbers = np.arange(len(state.moves))
     may_improve = xp.asarray([move.may_improve(scope, state.best) for move in state.moves])
-    is_due = state.is_due & ((numbers != state.turn) | (may_improve & state.has_gained))
+    is_pending = state.is_pending & ((numbers != state.turn) | (may_improve & state.has_gained))
+    # The number of turns until each move comes up. The last move always waits longest.
     wait = xp.where(numbers == numbers[-1], len(numbers), (numbers - state.turn - 1) % len(numbers))
     start = state.best.start
     start = with_priors(start, is_tried=start.model.peaks.is_tried & False)
     return state._replace(
         best=state.best._replace(start=start),
-        is_due=is_due,
-        turn=xp.where(is_due, wait, 2 * len(numbers)).argmin().astype(state.turn.dtype),
+        is_pending=is_pending,
+        turn=xp.where(is_pending, wait, 2 * len(numbers)).argmin().astype(state.turn.dtype),
         attempt=0 * state.attempt,
         has_gained=state.has_gained & False,
     )
 
 
 def _step(scope: Scope, state: _SearchState) -> _SearchState:
-    state, trial, rows = _by_move(scope, _proposed, state)
+    """Run the current move's next trial, or end its turn if it has none to offer."""
+    state, trial, rows = _for_current_move(scope, _ask_for_trial, state)
     return cond(
         scope.xp,
         trial.is_offered,
-        lambda: _tried(scope, state, trial, rows),
+        lambda: _run_and_judge(scope, state, trial, rows),
         lambda: _next_turn(scope, state),
     )
 
 
 def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: Any) -> SearchResult:
-    """The model with the most evidence, and with peaks at the `named` frequencies."""
+    """Search over backgrounds and peaks, and return the model with the most evidence.
+
+    The `named` frequencies get a peak whatever the evidence. Other peaks are sought up to the
+    frequency `limit`, if that is not None. `smoothing` fixes the smoothing weight λ, or is None to
+    let the evidence choose it. Frequencies are in the standardised data's units.
+    """
     likelihood = fitter.likelihood
     xp = likelihood.xp
     ndim = likelihood.data.ndim
-    can_grow = xp is np  # JAX needs room for every peak and B-spline from the start
-    room = len(named) + (MAX_PEAKS if can_grow else TRACED_PEAKS)[ndim > 1]
+    # NumPy arrays can grow, but JAX needs a row for every peak and B-spline from the start.
+    can_grow = xp is np
+    capacity = len(named) + (MAX_PEAKS if can_grow else TRACED_PEAKS)[ndim > 1]
     background = backgrounds.first_background(fitter)
-    peaks = no_peaks(0 if can_grow else room, ndim, background.factors[0])
+    peaks = no_peaks(0 if can_grow else capacity, ndim, background.factors[0])
     model = Model(background, peaks, likelihood.reach)
     origin = model.origin(fitter.learn_noise * likelihood.data.noise_groups)._replace(
         pilot=background.anchor
@@ -150,22 +191,24 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     last_size = Size(*backgrounds.final_size(likelihood, background))
     size = Size.of(first) if can_grow else Size(*map(max, Size.of(first), last_size))
 
-    scope = Scope(fitter, Band.of(likelihood, limit), named, room, smoothing, first)
+    scope = Scope(fitter, Band.of(likelihood, limit), named, capacity, smoothing, first)
     best = unfitted(fitter, jax.tree.map(xp.asarray, resized(first, size)))
     moves = tuple(move.unused(scope, best) for move in MOVES if move.suits(scope))
     state = _SearchState(
         best=best,
         moves=moves,
-        is_due=xp.ones(len(moves), bool),
+        is_pending=xp.ones(len(moves), bool),
         turn=xp.asarray(0),
         attempt=xp.asarray(0),
         has_gained=xp.asarray(False),
         lacked_room=xp.asarray(False),
     )
-    state = while_loop(xp, lambda old: old.is_due.any(), functools.partial(_step, scope), state)
+    state = while_loop(xp, lambda old: old.is_pending.any(), functools.partial(_step, scope), state)
     best = state.best if can_grow else without_spares(state.best, last_size)
-    # A later background can hide a peak that found no room, or replace most of those that did.
-    is_half_full = 2 * best.start.model.peaks.is_used.sum() >= room
+    # Report running out of peaks only if half of the rows are still in use, since a later
+    # background may have replaced most of the peaks. It can also hide the peak that was left out,
+    # so a shortage at any time in the search counts.
+    is_half_full = 2 * best.start.model.peaks.is_used.sum() >= capacity
     (pilot,) = (move for move in state.moves if isinstance(move, Pilot))
     return SearchResult(
         best, state.lacked_room & is_half_full, xp.sqrt(pilot.hidden_squares), scope.band.limit

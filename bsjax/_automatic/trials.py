@@ -1,6 +1,7 @@
-"""Fitting a model that a move has proposed, and the peaks that may be added to it.
+"""Fit a model that a move of the search has proposed, and add the peaks that raise its evidence.
 
-It is one loop with one call of the optimiser, so that a trace compiles that only once.
+The proposed model and each addition go through one loop with one call of the optimiser, so that JAX
+compiles the optimiser only once.
 """
 
 from typing import Any, NamedTuple
@@ -16,22 +17,31 @@ from bsjax._automatic.peaks import with_priors
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, cond, while_loop
 
-# Log-likelihoods that may be left to gain: in a trial, and in the final model.
+# A fit has converged when less than this much log-likelihood is left to gain. The first number is
+# for trials, and is a tenth of a tie in log evidence. The second is for the final model.
 _ROUGH, _FINE = 0.1, 1e-3
-# The most steps for each. Data without noise have a likelihood that rises for ever.
+# The most optimiser steps in a trial and in the final model. A limit is needed because the
+# likelihood of noise-free data has no maximum.
 _ROUGH_STEPS, _FINE_STEPS = 56, 200
+# A trial stops adding peaks once this many additions are rejected. The second best candidate is
+# accepted now and then, and the third seldom.
 _MOST_REFUSALS = 2
 
 
-class _Growing(NamedTuple):
-    best: Optimum
-    next: Addition  # at first, the trial's own model
-    refused: Float[Either, "_MOST_REFUSALS D"]  # NaN while unused
-    is_first: Bool[Either, ""]
+class _TrialState(NamedTuple):
+    """The state of the loop that fits a proposed model and then tries adding peaks to it."""
+
+    best: Optimum  # the best fit of this trial, or at first that of the search
+    next: Addition  # the model to fit next, which at first is the trial's proposal
+    refused: Float[Either, "_MOST_REFUSALS D"]  # frequencies of rejected peaks, or NaN
+    is_first: Bool[Either, ""]  # whether the trial's proposal has yet to be fitted
 
 
-def _credited(xp: Any, old: Optimum, new: Optimum) -> Optimum:
-    """With the gain as the new peaks' evidence. Several share it by their promises."""
+def _with_new_peaks_credited(xp: Any, old: Optimum, new: Optimum) -> Optimum:
+    """Return the fit `new`, with its gain in log evidence over `old` credited to the added peaks.
+
+    Peaks that were added together share the gain in proportion to their predicted gains.
+    """
     peaks = new.start.model.peaks
     is_new = peaks.is_used & (np.arange(len(peaks.costs)) >= old.start.model.peaks.is_used.sum())
     shares = is_new * xp.maximum(peaks.log_evidence, 1)
@@ -40,10 +50,16 @@ def _credited(xp: Any, old: Optimum, new: Optimum) -> Optimum:
     return new._replace(start=with_priors(new.start, log_evidence=evidence))
 
 
-def _grown(scope: Scope, trial: Trial, state: _Growing) -> _Growing:
+def _fit_next_model(scope: Scope, trial: Trial, state: _TrialState) -> _TrialState:
+    """Fit the next model of a trial, keep it if it is better, and choose the peaks to try next.
+
+    The trial's own proposal and peaks at user-named frequencies are kept whatever their evidence.
+    """
     xp = scope.xp
     old = state.best
     start = state.next.start
+    # A model with very many peaks gets a looser tolerance, and one round of steps from a single
+    # information matrix, since trying q peaks in n values takes a time in proportion to n·q².
     is_crowded = scope.is_crowded(start)
     trial_steps = xp.where(is_crowded, STEPS_PER_CURVATURE, _ROUGH_STEPS)
     rule = StoppingRule(
@@ -58,34 +74,35 @@ def _grown(scope: Scope, trial: Trial, state: _Growing) -> _Growing:
     fitter = scope.fitter._replace(floor=scope.fitter.floor + trial.noise)
     is_new = trial.is_new | ~state.is_first
     new = cond(xp, is_new, lambda: maximise(fitter, start, rule), lambda: old)
-    new = cond(xp, state.is_first, lambda: new, lambda: _credited(xp, old, new))
+    new = cond(xp, state.is_first, lambda: new, lambda: _with_new_peaks_credited(xp, old, new))
     is_kept = state.is_first | state.next.is_named | (new.evidence > old.evidence)
     best = choose(xp, is_kept, new, old)._replace(steps=new.steps)
     refused = xp.concatenate([state.next.frequency[None], state.refused[:-1]])
     refused = xp.where(is_kept, state.refused, refused)
     may_grow = (trial.addable.related | trial.addable.lines) & xp.isfinite(best.evidence)
-    more = cond(
+    next_addition = cond(
         xp,
         may_grow & xp.isnan(refused[-1, 0]),
         lambda: addition(scope, best, trial.addable, refused),
         lambda: state.next._replace(is_offered=xp.asarray(False)),
     )
-    return _Growing(best, more, refused, is_first=xp.asarray(False))
+    return _TrialState(best, next_addition, refused, is_first=xp.asarray(False))
 
 
 def run_trial(scope: Scope, trial: Trial, best: Optimum) -> tuple[Optimum, Bool[Either, ""]]:
-    """The trial's model with the peaks that pay, and whether one more lacked room.
+    """Fit a proposed model, and add peaks to it for as long as they raise its evidence.
 
-    Its steps count on from those of the `best` model.
+    Returns the fit, and whether a further peak was wanted when the maximum number was reached. The
+    fit's count of optimiser steps continues from that of `best`, the search's best model so far.
     """
     xp = scope.xp
     no = xp.asarray(False)
     refused = xp.full((_MOST_REFUSALS, len(best.start.model.reach)), np.nan)
-    own = Addition(trial.start, refused[0], is_offered=~no, is_named=no, lacked_room=no)
+    proposal = Addition(trial.start, refused[0], is_offered=~no, is_named=no, lacked_room=no)
     last = while_loop(
         xp,
         lambda state: state.next.is_offered,
-        lambda state: _grown(scope, trial, state),
-        _Growing(best, own, refused, is_first=~no),
+        lambda state: _fit_next_model(scope, trial, state),
+        _TrialState(best, proposal, refused, is_first=~no),
     )
     return last.best, last.next.lacked_room

@@ -1,12 +1,12 @@
-"""A prior that keeps the model's variance within about ten times the data's.
+"""A prior that keeps the automatic model's variance within about ten times the data's.
 
-The restricted likelihood cannot see power far below one cycle per record, and a smooth drift or a
-start-up transient is likeliest under ever more of it. The prior is flat in the logarithm of the
-variance up to a knee, and falls like a normal density beyond it.
+The restricted (REML) likelihood cannot see power far below one cycle per record, because the
+estimated mean absorbs it. A smooth drift or a start-up transient is likeliest under ever more such
+power. So the prior is flat in the log of the variance up to a knee, and falls like a normal density
+beyond it.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -14,23 +14,26 @@ from jaxtyping import Float, Inexact
 from bsjax._likelihoods.lags import Lags
 from bsjax._linalg.arrays import Either, namespace
 
-_KNEE, _SPREAD = 6.0, 0.05  # a multiple of the data's variance, and a deviation in its logarithm
+# The knee, as a multiple of the data's variance, and the standard deviation of the log variance
+# beyond it. A random walk stays below the knee, and a transient of 300 standard deviations stays
+# below ten times the data's variance.
+_KNEE, _SPREAD = 6.0, 0.05
 
 
-class VarianceExcess(NamedTuple):
-    """How far the model's variance, as the values see it, lies past the knee."""
+def variance_excess(
+    acf: Inexact[Either, "L M M"], lags: Lags
+) -> tuple[Float[Either, ""], Float[Either, "L M M"]]:
+    """Return by how many prior standard deviations the model's variance exceeds its soft limit.
 
-    deviations: Float[Either, ""]  # in the prior's standard deviations; zero below the knee
-    slope: Float[Either, "L M M"]  # of a positive excess, in the ACF at each lag
-
-
-def variance_excess(acf: Inexact[Either, "L M M"], lags: Lags) -> VarianceExcess:
-    """Read the variance off the ACF at lag zero. Each channel has unit variance in the data."""
+    The variance is the ACF at lag zero, averaged over the channels, whose data have unit variance.
+    The excess is zero below the limit. The second result is the gradient of a positive excess with
+    respect to the ACF at each lag.
+    """
     xp = namespace(acf)
     size = acf.shape[-1]
     axes = zip(lags.nodes, lags.along_axes(xp.arange(lags.size)), strict=True)
-    is_zero = xp.stack([xp.asarray(nodes)[places] == 0 for nodes, places in axes]).all(0)
+    is_zero = xp.stack([xp.asarray(nodes)[indices] == 0 for nodes, indices in axes]).all(0)
     weights = is_zero[:, None, None] * np.eye(size) / (is_zero.sum() * size)
     variance = (weights * acf.real).sum()
     deviations = xp.maximum(xp.log(variance) - math.log(_KNEE), 0) / _SPREAD
-    return VarianceExcess(deviations, weights / (variance * _SPREAD))
+    return deviations, weights / (variance * _SPREAD)

@@ -1,4 +1,8 @@
-"""Limits on the moves of the automatic model's weights λ, which keep them from oscillating."""
+"""Limits on the updates of the automatic model's smoothing weights λ.
+
+Each update comes from a quadratic model of the evidence, which without these limits can send a
+weight back and forth without end.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,29 +10,34 @@ from jaxtyping import Float, Int
 
 from bsjax._linalg.arrays import Either, namespace
 
+# The weights are frozen after this many updates in the fit of one model, so that the fit ends.
 _MOST_WEIGHT_UPDATES = 12
-_LONGEST_STRIDE = 6.0  # of log λ, upward; its first move downward is at most half of this
+# The largest increase in log λ in one update. A first update that lowers λ may go half as far.
+_LONGEST_STRIDE = 6.0
 
 
 class WeightSteps(NamedTuple):
-    """How far each log λ may move next. That halves when it turns back, as in bisection."""
+    """Limits on the next change in the log of each smoothing weight.
 
-    strides: Float[Either, "groups"]  # with the sign of the latest move
-    updates: Int[Either, ""]  # that are still allowed
+    A limit shrinks when its weight reverses direction, as the bracket does in bisection.
+    """
+
+    strides: Float[Either, "groups"]  # the limits, each signed as its weight's latest change
+    updates: Int[Either, ""]  # how many more updates are allowed
 
     @classmethod
     def first(cls, count: int, may_move: Any) -> "WeightSteps":
-        """For so many weights."""
+        """Return the initial limits for `count` weights, which stay frozen unless `may_move`."""
         xp = namespace(may_move)
         return cls(xp.full(count, _LONGEST_STRIDE), xp.where(may_move, _MOST_WEIGHT_UPDATES, 0))
 
     def toward(
         self, moves: Float[Either, "groups"]
     ) -> tuple[Float[Either, "groups"], "WeightSteps"]:
-        """The moves that are allowed of these, and the state after them."""
+        """Clip the proposed changes in the log weights, and return them with the next limits."""
         xp = namespace(self, moves)
         strides = abs(self.strides) * xp.where(moves * self.strides < 0, 0.5, 1)
         moves = xp.clip(moves, -strides, strides) * (self.updates > 0)
-        is_back = (moves * self.strides < 0) & (self.updates < _MOST_WEIGHT_UPDATES)
-        strides = xp.where(is_back, abs(moves), abs(self.strides))
+        has_reversed = (moves * self.strides < 0) & (self.updates < _MOST_WEIGHT_UPDATES)
+        strides = xp.where(has_reversed, abs(moves), abs(self.strides))
         return moves, WeightSteps(xp.copysign(strides, moves), self.updates - 1)
