@@ -191,9 +191,7 @@ def _highest_frequency(data: Observations, has_white: bool) -> Any:
     return xp.clip(xp.nan_to_num(resolved), 1, finest)
 
 
-def _interval_counts(
-    data: Observations, reach: Float[Either, "D"], has_white: bool
-) -> Int[np.ndarray, "D"]:
+def _interval_counts(data: Observations, reach: Float[Either, "D"]) -> Int[np.ndarray, "D"]:
     """Return how many knot intervals the Matérn background has on each axis, above frequency zero.
 
     The number grows with the log of the record's length, within the limit on B-splines.
@@ -201,8 +199,6 @@ def _interval_counts(
     is_grid = data.spacing is not None
     count = math.prod(data.shape) * data.copies
     sides = np.array(reach if is_grid else [data.record_shape[0] ** (1 / data.ndim)] * data.ndim)
-    if has_white and data.ndim == 1:  # the band then goes on to one cycle per shortest gap
-        sides = sides**1.5
     signed = [is_signed(data, axis) for axis in range(data.ndim)]
     wanted = _KNOTS_PER_OCTAVE * (np.arcsinh(sides / 2) + _EVEN_OCTAVES)
     if data.ndim > 1:
@@ -236,7 +232,7 @@ def first_knots(
     where the knots go on down to that range. A gridded field's knots are drawn toward its power.
     """
     xp = namespace(reach, ranges, data.values if data.ndim > 1 else None)
-    counts = _interval_counts(data, reach, has_white)
+    counts = _interval_counts(data, reach)
     upper = 0.5 if data.spacing is not None else _highest_frequency(data, has_white)
     uppers = [0.5] + [_SITE_BAND] * (data.ndim - 1) if data.stations else [upper] * data.ndim
     knots = []

@@ -146,13 +146,7 @@ class OwnPeriodogram(NamedTuple):
         count = self._independent_count(cells)
         cells = np.array(cells, float) * np.ones(frequency.shape)
         ones = np.ones(len(frequency))
-        gain = expected_gain(ratio, count * self.freedom)
-        # A peak that takes a fraction s of all the power lets the rest of the spectrum fall. It
-        # then gains −log(1 − s) ≈ s / (1 − s / 2) per complex value, and not just s.
-        whole = (
-            self.likelihood.half * self.likelihood.data.observed.sum() * self.likelihood.data.copies
-        )
-        promise = gain / (1 - namespace(gain).minimum(gain / whole, 1) / 2) - cost
+        promise = expected_gain(ratio, count * self.freedom) - cost
         candidates = Places(promise, cost * ones, frequency, cells, leeway * ones, ratio)
         return candidates.only(
             self._is_allowed(frequency, cells) & ~namespace(promise).isnan(promise)

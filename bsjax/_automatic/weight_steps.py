@@ -12,14 +12,15 @@ from bsjax._linalg.arrays import Either, namespace
 
 # The weights are frozen after this many updates in the fit of one model, so that the fit ends.
 _MOST_WEIGHT_UPDATES = 12
-# The largest increase in log λ in one update. A first update that lowers λ may go half as far.
+# The largest change in log λ in one update. The limit starts out pointing upward, so a first update
+# that lowers λ counts as a reversal, and may go only half as far.
 _LONGEST_STRIDE = 6.0
 
 
 class WeightSteps(NamedTuple):
     """Limits on the next change in the log of each smoothing weight.
 
-    A limit shrinks when its weight reverses direction, as the bracket does in bisection.
+    A limit halves when its weight reverses direction, as the bracket does in bisection.
     """
 
     strides: Float[Either, "groups"]  # the limits, each signed as its weight's latest change
@@ -38,6 +39,4 @@ class WeightSteps(NamedTuple):
         xp = namespace(self, moves)
         strides = abs(self.strides) * xp.where(moves * self.strides < 0, 0.5, 1)
         moves = xp.clip(moves, -strides, strides) * (self.updates > 0)
-        has_reversed = (moves * self.strides < 0) & (self.updates < _MOST_WEIGHT_UPDATES)
-        strides = xp.where(has_reversed, abs(moves), abs(self.strides))
         return moves, WeightSteps(xp.copysign(strides, moves), self.updates - 1)
