@@ -23,12 +23,12 @@ from jaxtyping import Bool, Float, Inexact
 
 from bsjax._automatic.knots import (
     centres_of,
-    deepened,
+    extended_toward_zero,
     first_knots,
     flat_coefficients,
+    interpolating_coefficients,
     is_signed,
     pilot_intervals,
-    sharpening,
     spectral_values,
     spline_areas,
 )
@@ -68,7 +68,8 @@ _FLICKER_WHITES, _FLICKER_WHITE_SPREAD, _FLICKER_COST = np.arange(-3.0, 6, 0.5),
 # measures each pair of sites far better than stationarity holds. A spectrum that was as free in
 # space as in time would fit each pair's quirks, and then predict badly at a new site.
 _SITE_STIFFNESS = 30.0
-# The knot spacing, in cycles per record, of a peak that is as wide as a line in a periodogram.
+# The knot spacing, in cycles per record, of a peak that is as wide as a line in a periodogram. The
+# ARMA pilot then sees a dropped peak as it would in the data's own periodogram.
 _BLUR = 0.7
 
 
@@ -121,7 +122,8 @@ def _channel_root(data: Observations, jitter: Any) -> Inexact[Either, "M M"]:
     """Return the Cholesky factor of a starting covariance between the channels.
 
     It keeps any exact linear dependence between them. On a grid, half of it comes from the
-    increments, since a trend can dominate the covariance of the values.
+    increments, since a trend can dominate the covariance of the values. Without them, three fits of
+    mixed autoregressions ended 1 to 18 lower in log-likelihood.
     """
     values, observed, _ = data.rows()
     xp = namespace(values)
@@ -251,7 +253,7 @@ def on_arma(
     xp = likelihood.xp
     knots = (pilot.knots,)
     modes, roughness = _modes(knots)
-    powers = sharpening(data, pilot.knots, pilot.power)
+    powers = interpolating_coefficients(data, pilot.knots, pilot.power)
     # The pilot was fitted to these data, so each of its parameters is charged BIC's ½ log n, less
     # what its prior already costs in Laplace's evidence.
     charge = max(math.log(math.sqrt(len(data.values) * data.copies) / _PILOT_FREEDOM), 0)
@@ -359,7 +361,9 @@ def _power_law(
         # A trend has prior odds of e⁻³. Its variance is mostly a guess, which spills into the
         # channels without a trend, so each of those costs as much again.
         cost = CLEAR * (centres > 0).any() * (1 + (centres == 0).sum())
-    new_knots = xp.where((centres > 0).any(), knots, deepened(knots, signed, likelihood.reach[0]))
+    new_knots = xp.where(
+        (centres > 0).any(), knots, extended_toward_zero(knots, signed, likelihood.reach[0])
+    )
     departures, links = (
         modes.T @ interpolate(centres_of(new_knots), centres_of(knots), part)
         for part in (logs - xp.logaddexp(law * exponents, whites), modes @ links)

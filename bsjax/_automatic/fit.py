@@ -20,10 +20,10 @@ from bsjax._automatic.log_posterior import Fitter
 from bsjax._automatic.ordering import (
     axis_order,
     channel_order,
-    in_order,
-    unordered,
     with_axes,
     with_axes_restored,
+    with_channels_permuted,
+    with_channels_restored,
     with_sites_sorted,
 )
 from bsjax._automatic.ranges import in_range_units
@@ -94,7 +94,7 @@ def fit_automatic(
         standard, site_ranks = with_sites_sorted(standard)
         sorted_channels = channel_order(standard)
         ordered, delays, method = _align_and_choose_method(
-            in_order(standard, sorted_channels), arguments
+            with_channels_permuted(standard, sorted_channels), arguments
         )
 
         # Search for the best model.
@@ -120,7 +120,7 @@ def fit_automatic(
             )
 
         # Map the result back to the user's order and units.
-        best = unordered(result.best, sorted_channels)
+        best = with_channels_restored(result.best, sorted_channels)
         result = result._replace(best=best, hidden=result.hidden[xp.argsort(sorted_channels)])
         state = best.start.model.at(best.start.parameters)
         coefficients = floored_coefficients(best, standard, jitter)

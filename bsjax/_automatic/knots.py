@@ -54,7 +54,9 @@ _FIELD_INTERVALS = 12
 # band's edge causes in the ACF is then too small to reach another site.
 _SITE_BAND = 1.5
 # A gridded field gets this many knots placed by its power for each one placed by frequency alone,
-# so that they can follow a tilted ridge.
+# so that they can follow a tilted ridge. This favours the ACF over the spectrum's tails: on four
+# simulated fields, knots placed without it gave 21% more error in the ACF, and 35% less in the log
+# spectrum.
 _POWER_PULL = 2.0
 
 
@@ -111,13 +113,15 @@ def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed
     return values if signed else (values + portable_basis_values(-omega, knots, DEGREE)) / 2
 
 
-def sharpening(
+def interpolating_coefficients(
     data: Observations, knots: Float[Either, "K"], power: Float[Either, "m M"]
 ) -> Either:
     """Return B-spline coefficients whose spline interpolates `power` at the Greville points.
 
     Each coefficient stays within a factor of three of its value in `power`, since a feature that
-    the knots cannot resolve would otherwise drive its neighbours to zero.
+    the knots cannot resolve would otherwise drive its neighbours to zero. Using `power` itself
+    raised the error of the log spectrum by 1% on simulated series of 1,000 values, and by 5% on
+    four series of 40,000.
     """
     xp = namespace(knots, power)
     flat = flat_coefficients(data, (knots,))[:, None]
@@ -324,7 +328,9 @@ def pilot_knots(
     return closed_knots(xp.concatenate([np.array([-0.5 * signed]), inner, np.array([0.5])]), signed)
 
 
-def deepened(knots: Float[Either, "K"], signed: bool, length: Any) -> Float[Either, "K"]:
+def extended_toward_zero(
+    knots: Float[Either, "K"], signed: bool, length: Any
+) -> Float[Either, "K"]:
     """Move a series' knots toward frequency zero, to resolve periods far longer than the record.
 
     A long-memory spectrum needs that. The number of knots and the ends of the band stay the same.

@@ -41,7 +41,7 @@ def channel_order(standard: Observations) -> Int[Either, "M"]:
     return xp.lexsort(((abs(values) ** 4).sum(0), -xp.asarray(observed).sum(0)))
 
 
-def in_order(standard: Observations, order: Int[Either, "M"]) -> Observations:
+def with_channels_permuted(standard: Observations, order: Int[Either, "M"]) -> Observations:
     """Permute the channels of the values, mask and noise. The units and mean keep their order."""
     if len(order) == 1:
         return standard
@@ -56,7 +56,7 @@ def in_order(standard: Observations, order: Int[Either, "M"]) -> Observations:
     )
 
 
-def unordered(best: Optimum, order: Int[Either, "M"]) -> Optimum:
+def with_channels_restored(best: Optimum, order: Int[Either, "M"]) -> Optimum:
     """Restore the user's channel order in a model that was fitted to channels permuted by `order`.
 
     The spectrum, the noise and the mean's coefficients are all permuted back.

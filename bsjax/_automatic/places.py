@@ -285,7 +285,8 @@ class OwnPeriodogram(NamedTuple):
     def beside(self, frequencies: Float[Either, "q"]) -> Places:
         """Return the best candidate line close to each of a series' lines at `frequencies`.
 
-        Modulation of a line puts sidebands there. NaN entries of `frequencies` are ignored.
+        Modulation of a line puts sidebands there. Without these cheaper candidates, close lines can
+        end up blended into one peak. NaN entries of `frequencies` are ignored.
         """
         xp = self.likelihood.xp
         steps = np.arange(-NARROW, NARROW, 1 / self.band.oversampling)
