@@ -1,4 +1,4 @@
-"""Names for the kinds of input that public functions accept."""
+"""Type aliases for the kinds of input that public functions accept."""
 
 import datetime
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ class _Sized(Protocol):
 
 # Numbers in an array, a list or a labelled container. In data, NaN marks a missing value.
 Values: TypeAlias = ArrayLike | _Sized
-# Points, as numbers or as times. One point of a series may stand alone.
+# Coordinates of points, as numbers or as times. A series also accepts a single bare point.
 Locations: TypeAlias = Values | Any
 # The size of a grid, or the order of a derivative: one whole number, or one for each axis.
 Sizes: TypeAlias = int | Sequence[int]

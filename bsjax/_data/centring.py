@@ -1,4 +1,4 @@
-"""Taking a first estimate of the mean from a fit's data, and trimming their margins."""
+"""Subtracting a first estimate of the mean from a fit's data, and trimming empty margins."""
 
 import dataclasses
 import math
@@ -18,15 +18,17 @@ from bsjax._linalg.arrays import Either, adjoint, is_concrete, median, namespace
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import setting
 
-_EXPLAINED = 1e-14  # the share of y within which its mean leaves only rounding
-# A column is collinear if the others leave less than this share of its norm, or a few roundings.
-_COLLINEAR, _ROUNDINGS = 1e-6, 16
+# Residuals below this fraction of the largest value are only float64's rounding errors.
+_NEGLIGIBLE_RESIDUAL = 1e-14
+# A column of the design matrix is collinear if the earlier columns explain all but this fraction of
+# its norm, or all but this many machine epsilons. Its coefficient would be mostly rounding.
+_COLLINEAR_FRACTION, _COLLINEAR_EPSILONS = 1e-6, 16
 
 
 def trimmed(data: Observations) -> Observations:
-    """Without a grid's wholly missing margins, if they are a real part of it.
+    """Cut off a grid's wholly missing margins, on axes where they are over a tenth of the length.
 
-    A taper belongs at the ends of the observations. Slight margins stay, so that data of one
+    A taper belongs at the ends of the observed values. Smaller margins stay, so that data of one
     shape share compiled code. The mean must be a constant.
     """
     if data.spacing is None or not is_concrete(data.observed, data.spacing):
@@ -50,30 +52,33 @@ def trimmed(data: Observations) -> Observations:
 
 
 def centred(data: Observations) -> Observations:
-    """Less the mean's level, and the ordinary least-squares estimate of its other terms.
+    """Subtract the mean's constant level, and a least-squares estimate of its other terms.
 
     Concrete data are centred in float64, so a large offset costs float32 no digits.
     """
     with setting(jnp, data.precision):
-        rest = _less_level(data)
+        residuals = _subtract_level(data)
         if data.frame.mean.varies:
-            rest = rest.subtract_mean_change(_least_squares(rest), None)
+            residuals = residuals.subtract_mean_change(_least_squares(residuals), None)
         if data.stations:
-            rest = _less_site_means(rest)
-    if data.frame.mean.varies and is_concrete(rest.values):
-        is_explained = abs(rest.values).max() < _EXPLAINED * abs(data.values).max()
-        if is_explained:
+            residuals = _subtract_site_means(residuals)
+    if data.frame.mean.varies and is_concrete(residuals.values):
+        is_exact_fit = abs(residuals.values).max() < _NEGLIGIBLE_RESIDUAL * abs(data.values).max()
+        if is_exact_fit:
             raise ValueError("trend and covariates explain y exactly, which leaves nothing to fit.")
-    check_representable(rest)
-    return rest
+    check_representable(residuals)
+    return residuals
 
 
-def _less_site_means(data: Observations) -> Observations:
-    """Less those that are known, or else a first estimate, which moves β too."""
+def _subtract_site_means(data: Observations) -> Observations:
+    """Subtract each station's known mean, or else a first estimate of it.
+
+    Estimating the stations' means also updates the coefficients of the overall mean.
+    """
     offsets = data.frame.site_means.offsets
     data = data.with_frame(site_means=SiteMeans(0 * offsets))
     if data.frame.mean.has_constant:
-        values, observed, noise = (by_site(data, own[:, 0]) for own in data.rows())
+        values, observed, noise = (by_site(data, rows[:, 0]) for rows in data.rows())
         squares = typical_square(values, low_noise_mask(values, observed, noise))
         weights = signal_shares(data, SITE_VARIANCE_SHARE * 2 * median(squares))
         terms = by_site(data, data.terms[:, 0])
@@ -82,8 +87,8 @@ def _less_site_means(data: Observations) -> Observations:
     return subtract_site_offsets(data, offsets)
 
 
-def _less_level(data: Observations) -> Observations:
-    """Less the known mean, or else the sample mean, in which noisy values count little."""
+def _subtract_level(data: Observations) -> Observations:
+    """Subtract the known mean, or else a sample mean that gives noisy values little weight."""
     values, observed, noise = data.rows()
     level = data.frame.mean.level
     if data.frame.mean.has_constant:
@@ -94,9 +99,9 @@ def _less_level(data: Observations) -> Observations:
         if not data.noise.is_uniform:
             quiet = low_noise_mask(rows, observed, noise)
             weights = observed / (2 * typical_square(rows, quiet) + noise)
-        rest = (weights * rows).sum(0) / weights.sum(0)
-        level = level + rest
-        rows = rows - rest
+        correction = (weights * rows).sum(0) / weights.sum(0)
+        level = level + correction
+        rows = rows - correction
     values = namespace(rows, observed).where(observed, rows, 0).reshape(data.values.shape)
     return data.replace(values=values).with_frame(
         mean=dataclasses.replace(data.frame.mean, level=level)
@@ -106,20 +111,21 @@ def _less_level(data: Observations) -> Observations:
 def _check_independent(
     terms: np.ndarray, observed: np.ndarray, names: tuple[str, ...], dtype: np.dtype
 ) -> None:
-    least = max(_COLLINEAR, _ROUNDINGS * float(np.finfo(dtype).eps))
+    """Raise unless the design matrix `terms` determines the mean's coefficients in each channel."""
+    tolerance = max(_COLLINEAR_FRACTION, _COLLINEAR_EPSILONS * float(np.finfo(dtype).eps))
     for channel, is_seen in enumerate(observed.T):
-        own = terms[is_seen]
+        seen_terms = terms[is_seen]
         where = f" in channel {channel}" * (observed.shape[1] > 1)
-        if len(own) < len(names) + 3:
+        if len(seen_terms) < len(names) + 3:
             raise ValueError(
-                f"The mean has {len(names)} terms, too many for the {len(own)} observed values"
-                f"{where}. Lower trend, or drop covariates."
+                f"The mean has {len(names)} terms, too many for the {len(seen_terms)} observed "
+                f"values{where}. Lower trend, or drop covariates."
             )
-        norms = np.linalg.norm(own, axis=0)
-        triangle: Any = np.linalg.qr(own / np.where(norms > 0, norms, 1), "r")
-        for column in np.flatnonzero(abs(triangle.diagonal()) < least)[:1]:
+        norms = np.linalg.norm(seen_terms, axis=0)
+        triangle: Any = np.linalg.qr(seen_terms / np.where(norms > 0, norms, 1), "r")
+        for column in np.flatnonzero(abs(triangle.diagonal()) < tolerance)[:1]:
             weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
-            others = [repr(names[i]) for i in np.flatnonzero(abs(weights) > least**0.5)]
+            others = [repr(names[i]) for i in np.flatnonzero(abs(weights) > tolerance**0.5)]
             fault = f"collinear with {', '.join(others)}" if others else "constant"
             raise ValueError(
                 f"The mean's column {names[column]!r} is {fault} where y is observed{where}, so "
@@ -128,12 +134,16 @@ def _check_independent(
 
 
 def _least_squares(data: Observations) -> Inexact[Either, "p M"]:
-    """The ordinary estimate of β. Concrete data raise if it has none."""
+    """Return the ordinary least-squares estimate of the mean's coefficients, for each channel.
+
+    It raises if concrete data do not determine them.
+    """
     values, observed, _ = data.rows()
     terms = data.term_rows()[:, 0]
     if is_concrete(terms, observed):
         _check_independent(
             terms, observed, data.frame.mean.term_names(data.frame.labels), data.precision
         )
-    own = observed.T[:, :, None] * terms
-    return (inverse(adjoint(own) @ own) @ (adjoint(own) @ values.T[..., None]))[..., 0].T
+    designs = observed.T[:, :, None] * terms
+    projections = adjoint(designs) @ values.T[..., None]
+    return (inverse(adjoint(designs) @ designs) @ projections)[..., 0].T

@@ -1,4 +1,4 @@
-"""The locations of a process, as they are known before there are any values."""
+"""`Domain`: the locations of a `GaussianProcess`, which are known before any values are."""
 
 import math
 from typing import Any
@@ -27,13 +27,13 @@ from bsjax._linalg.portable import on_device
 
 
 def _row_digest(data: Any) -> tuple[int, int] | None:
-    """Hashes of the labels on a container's rows: in their order, and as a set."""
-    rows = [own.tolist() for own in labels_of(data)[:1]]
+    """Hash a container's row labels twice, in order and as a set. Return None if it has none."""
+    rows = [labels.tolist() for labels in labels_of(data)[:1]]
     return (hash(tuple(*rows)), hash(frozenset(*rows))) if rows else None
 
 
 class Domain(eqx.Module):
-    """A grid or some points, with the number of channels at each."""
+    """The grid or the points on which a process is observed, and its number of channels."""
 
     geometry: Geometry  # on the device
     origin: Compensated
@@ -54,7 +54,7 @@ class Domain(eqx.Module):
         channels: int | None,
         dtype: np.dtype,
     ) -> "Domain":
-        """Check a user's `shape`, `spacing`, `x` and `width`, for a kernel with so many axes."""
+        """Check the user's `shape`, `spacing`, `x` and `width` for a kernel with `ndim` axes."""
         if (shape is None) == (x is None) or (x is not None and spacing is not None):
             raise ValueError(
                 "Pass shape (and spacing) for a grid, or x= for given points; one, and not both."
@@ -94,14 +94,15 @@ class Domain(eqx.Module):
         return self.values_shape if self.channels else self.shape
 
     def frame(self, mean: Mean) -> Frame:
-        """The frame of one record of values here."""
+        """Return the `Frame` of a single record on this domain, with the given mean."""
         layout = Layout(ONE, (self.shape,), self.channels is not None, ())
         starts = Compensated(np.zeros((1, self.geometry.ndim)))
         return Frame(self.origin, starts, self.labels, layout, mean=mean)
 
     def _check_rows(self, name: str, data: Any) -> None:
-        own, other = self.row_digest, self.row_digest and _row_digest(data)
-        if own and other and own[0] != other[0] and own[1] == other[1]:
+        """Raise if `data` has the same row labels as x, but in another order."""
+        of_x, of_data = self.row_digest, self.row_digest and _row_digest(data)
+        if of_x and of_data and of_x[0] != of_data[0] and of_x[1] == of_data[1]:
             raise ValueError(
                 f"{name} has x's labels in another order, and would be matched to x by position. "
                 "Reindex it like x."
@@ -110,9 +111,10 @@ class Domain(eqx.Module):
     def read_parameter(
         self, name: str, value: Any, dtype: np.dtype, allow_complex: bool = False
     ) -> Inexact[Either, "..."]:
-        """A scalar, one number for each channel, or one for each value with a channel axis.
+        """Read a process's `mean` or `noise`: a scalar, or a number per channel or per value.
 
-        A concrete one stays on the host in float64, so that a large mean keeps its digits.
+        An array with a number per value gets a last axis of channels. A concrete parameter stays on
+        the host in float64, so that a large mean keeps its digits.
         """
         self._check_rows(name, value)
         array = numeric(name, plain_values(name, value), allow_complex=allow_complex)
@@ -127,32 +129,35 @@ class Domain(eqx.Module):
         return with_precision(array, dtype) if host is None else host * np.ones((), np.float64)
 
     def read_values(self, y: Any) -> Inexact[Either, "... M"]:
-        """The numbers in y, which may have leading axes, with a last axis of channels."""
+        """Check y against this domain, and return its values with a last axis of channels.
+
+        Any leading axes of y are independent records.
+        """
         self._check_rows("y", y)
-        found = unwrap("y", y, is_placed=isinstance(self.geometry, Grid))
-        shape, event = found.values.shape, self.event_shape
+        unwrapped = unwrap("y", y, is_placed=isinstance(self.geometry, Grid))
+        shape, event = unwrapped.values.shape, self.event_shape
         if shape[-len(event) :] != event or not math.prod(shape):
-            is_turned = (
+            is_transposed = (
                 sorted(shape[-len(event) :]) == sorted(event) or shape[: len(event)] == event
             )
             remedy = "Mark missing values with NaN, and pad shorter records with it."
-            if is_turned:
+            if is_transposed:
                 remedy = "Transpose y: independent records go first, and channels last."
             raise ValueError(
                 f"y has shape {shape}, but it must end in this process's shape, {event}. {remedy}"
             )
         if isinstance(self.geometry, Grid):
-            self._check_on_grid(found, len(shape) - len(event))
-        check_values(found.values)
-        return found.values if self.channels else found.values[..., None]
+            self._check_on_grid(unwrapped, len(shape) - len(event))
+        check_values(unwrapped.values)
+        return unwrapped.values if self.channels else unwrapped.values[..., None]
 
     def _check_on_grid(self, y: Unwrapped, leading_axes: int) -> None:
-        """Raise if y's own coordinates show that it is not on a rising grid."""
+        """Raise if y's coordinate labels do not form an increasing regular grid."""
         coordinates = y.coordinates and y.coordinates[leading_axes:]
         ndim = len(self.shape)
-        place = place_on_grid(Unwrapped(y.values, coordinates=coordinates), np.ones(ndim), ndim)
-        if place.reversed_axes:
+        placement = place_on_grid(Unwrapped(y.values, coordinates=coordinates), np.ones(ndim), ndim)
+        if placement.reversed_axes:
             raise ValueError(
-                f"y's coordinates fall along axis {place.reversed_axes[0]}, but this process's "
+                f"y's coordinates fall along axis {placement.reversed_axes[0]}, but this process's "
                 "grid rises. Sort y by them."
             )

@@ -1,4 +1,4 @@
-"""What leads from observations back to the user's input. Compiled code never sees it."""
+"""`Frame`: what maps observations back to the user's input. Compiled code never sees it."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from bsjax._linalg.portable import on_device, on_host
 
 
 class Frame(eqx.Module):
-    """The origin, labels and container of the data, and all that was taken out of their values."""
+    """The origin, labels and container of the user's data, and the means subtracted from them."""
 
     origin: Compensated  # of shape (D,), in the user's coordinates
     starts: Compensated  # of shape (R, D): where each record starts, from the origin
@@ -26,43 +26,53 @@ class Frame(eqx.Module):
     layout: Layout = eqx.field(static=True)
     wrapping: Wrapping | None = None  # y's container, unless y was a bare array
     mean: Mean | MaybeNone = None  # what has been subtracted from the values
-    site_means: SiteMeans | MaybeNone = None  # what has been subtracted from each station's too
-    # If y's times lay on a lattice, the place on that grid of each row of each record; or −1.
+    site_means: SiteMeans | MaybeNone = None  # what has also been subtracted at each station
+    # If y's times were moved onto a grid: for each record, the grid index of each of y's rows, or
+    # −1 for a row without values.
     cells: tuple[Int[Either, "_n"], ...] | MaybeNone = None
-    lattice_step: Float[Either, "1"] | MaybeNone = None  # of a fit's times that stayed points
-    noise_labels: tuple[str, ...] = eqx.field(static=True, default=())  # of the `noise_groups`
-    merged_into: Int[Either, "n"] | MaybeNone = None  # each value's row, if repeats were averaged
+    # The step of the lattice on which the times lie, if a fit kept them as given points.
+    lattice_step: Float[Either, "1"] | MaybeNone = None
+    # The distinct labels of `noise_groups`.
+    noise_labels: tuple[str, ...] = eqx.field(static=True, default=())
+    # If values at repeated points were averaged, the row that holds the mean for each value.
+    merged_into: Int[Either, "n"] | MaybeNone = None
     outliers: Bool[Either, "*shape M"] | MaybeNone = None  # the values that were left out
     sharded: ShardedRecords | MaybeNone = None  # all records, if the observations are a sample
 
     def replace(self, **fields: Any) -> "Frame":
-        """A copy with other values in some fields."""
+        """Return a copy with the given fields replaced."""
         return replaced(self, **fields)
 
     def start_of(self, record: Any) -> Compensated:
-        """Where the record of this number starts. Sharded records all start together."""
+        """Return where a record starts, from the origin. Sharded records all start together."""
         return on_host(self.starts)[record if self.sharded is None else 0]
 
     def arranged_as_y(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
-        """An entry for each value of the observations, arranged as the user's y was."""
+        """Rearrange an array with an entry per observation into the shape and row order of y.
+
+        Entries of y that have no observation get `fill`.
+        """
         arranged = self.layout.restored(array, fill)
         if self.cells is None:
             return arranged
         xp = namespace(arranged, cells := on_host(self.cells))
         records = zip([arranged] if self.layout.form == ONE else arranged, cells, strict=True)
-        each = [xp.concatenate([own, xp.full_like(own[:1], fill)])[rows] for own, rows in records]
-        return self.layout.in_form(each)
+        by_row = [
+            xp.concatenate([grid, xp.full_like(grid[:1], fill)])[rows] for grid, rows in records
+        ]
+        return self.layout.in_form(by_row)
 
     def packed(self, dtype: np.dtype) -> "Frame":
-        """The frame as JAX arrays of this precision, in which a large mean keeps its digits.
+        """Return the frame as a `Fit` stores it: in JAX arrays of precision `dtype`.
 
-        That is how a result holds it. The means' arrays are of no use until it is `unpacked`.
+        The means are split into a rounded part and remainders, so that large ones keep their
+        digits. They cannot be used until the frame is `unpacked`.
         """
         mean, site_means = with_remainders((self.mean, self.site_means), dtype)
         local = self.replace(mean=mean, site_means=site_means, sharded=None)
         return on_device(local, dtype).replace(sharded=self.sharded)
 
     def unpacked(self) -> "Frame":
-        """Undo `packed`. Concrete means are then in float64 on the host."""
+        """Undo `packed`, joining the means' parts. Concrete means come back in float64."""
         mean, site_means = without_remainders((self.mean, self.site_means))
         return self.replace(mean=mean, site_means=site_means)

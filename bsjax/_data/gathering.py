@@ -1,4 +1,4 @@
-"""Fetching one record of a fit's data, or all of them, though they may be split between devices."""
+"""Fetching one record of a fit's data, or all of them, even if they are sharded between devices."""
 
 import dataclasses
 import math
@@ -13,18 +13,20 @@ from bsjax._linalg.arrays import Either, concrete, namespace
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
 
-# A shorter record keeps its padding, and so shares compiled code with the others.
+# A record of up to this many values keeps the padding that made it as long as the others, and so
+# shares their compiled code. A longer one is cut to its true length.
 _LONGEST_PADDED_RECORD = 2_048
 
 
 def record_mean(data: Observations) -> Inexact[Either, "*shape M"]:
-    """What has been taken from each sharded record. They all have the terms of the first."""
+    """Return the mean to subtract from each sharded record. All share the first record's terms."""
     mean = data.frame.mean
     with setting(jnp, data.precision):
         return mean.level + data.terms[: data.record_shape[0], ..., 0, :] @ mean.coefficients
 
 
 def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Observations:
+    """Return sharded records' raw `values`, minus their mean, as observations like `data`."""
     data = data.with_terms()
     mean = record_mean(data)
     with setting(jnp, data.precision):
@@ -35,7 +37,7 @@ def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Obser
 
 
 def one_record(data: Observations, number: Any) -> Observations:
-    """The residuals of the record of this number, with a frame in which it is the only one."""
+    """Return the residuals of record `number`, with a frame in which it is the only record."""
     frame = data.frame
     if frame.sharded is not None:
         record = _residuals(data, on_host(frame.sharded.run(np.int32(0) + number, 1)))
@@ -49,7 +51,7 @@ def one_record(data: Observations, number: Any) -> Observations:
 
 
 def gathered(data: Observations) -> Observations:
-    """With all records on this process."""
+    """Return the data with all records in one array. Data that are not sharded are unchanged."""
     if data.frame.sharded is None:
         return data
     values = concrete(data.frame.sharded.values)

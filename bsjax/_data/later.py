@@ -1,4 +1,4 @@
-"""Reading later data as a fit's own data were read, so that its kernel applies to them."""
+"""Reading new data the way a fit's data were read, so that the fitted kernel applies to them."""
 
 import dataclasses
 from typing import Any
@@ -16,18 +16,18 @@ from bsjax._linalg.portable import on_host
 
 
 def _was_placed_by_labels(earlier: Observations) -> bool:
-    """Whether the earlier data's own index, and not `spacing=`, gave them their step."""
+    """Return whether the earlier data took their coordinates from their index, not an argument."""
     frame = earlier.frame
     if frame.wrapping is None:
         return False
     # Files of format 3 do not say. A grid with a given spacing has no clock and starts at zero.
     seems_spaced = frame.labels.clock is None and not on_host(frame.origin.rounded).any()
-    told = frame.wrapping.told
-    return not (told.get("has_spacing", seems_spaced) or told["has_x"])
+    passed = frame.wrapping.told
+    return not (passed.get("has_spacing", seems_spaced) or passed["has_x"])
 
 
 def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> Any:
-    """The earlier step for a grid, unless the labels of y are to place it."""
+    """Return the earlier data's grid step, or None if `x` or y's labels give the coordinates."""
     record = y[0] if is_replicated and isinstance(y, list | tuple) else y
     is_labelled = hasattr(record, "iloc") or hasattr(record, "coords") or hasattr(record, "columns")
     if x is not None or (is_labelled and _was_placed_by_labels(earlier)):
@@ -41,7 +41,7 @@ def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> 
 
 
 def _width_for(earlier: Observations, width: Any) -> Any:
-    """The `width` that was given, or else the one that all the earlier values had."""
+    """Return `width` if it was given, or else the width that all the earlier values shared."""
     if width is not None or earlier.widths is None:
         return width
     rows = on_host(earlier.widths).reshape(-1, earlier.ndim)
@@ -51,14 +51,19 @@ def _width_for(earlier: Observations, width: Any) -> Any:
 
 
 def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None:
-    """Raise if the labels show other units of time, or the same columns in other places."""
-    for own, other in zip(earlier.units, later.units, strict=True):
-        if other and not own:
+    """Raise if the later labels have other units of time, or the columns in another order."""
+    for fit_unit, y_unit in zip(earlier.units, later.units, strict=True):
+        if y_unit and not fit_unit:
             raise ValueError("y is placed by times, but the fit's data were placed by numbers.")
-        if own and other and own.removeprefix("calendar ") != other.removeprefix("calendar "):
+        if (
+            fit_unit
+            and y_unit
+            and fit_unit.removeprefix("calendar ") != y_unit.removeprefix("calendar ")
+        ):
             raise ValueError(
-                f"y's times count in {other}, but the fit's kernel counts in {own}. Pass times "
-                f"that are spaced like the fit's, with the same freq, or numbers in {own} as x=."
+                f"y's times count in {y_unit}, but the fit's kernel counts in {fit_unit}. Pass "
+                "times that are spaced like the fit's, with the same freq, or numbers in "
+                f"{fit_unit} as x=."
             )
     for names, wanted in ((later.channels, earlier.channels), (later.axes, earlier.axes)):
         if len(names) > 1 and all(names) and all(wanted):
@@ -67,7 +72,7 @@ def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None
 
 
 def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observations:
-    """Other data with the spacing, the sites and the form of mean that the earlier data had."""
+    """Read new data y with the spacing, sites and form of mean of the `earlier` data."""
     x, covariates = given.x, given.covariates
     frame = earlier.frame
     mean = frame.mean
@@ -117,5 +122,5 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
     check_axis("covariates", np.array(names), (np.array(mean.names),), "the fit", True)
     if not earlier.stations:
         return later
-    axis_names = labels.axes[:1] + frame.labels.axes[1:]  # the sites came without theirs
+    axis_names = labels.axes[:1] + frame.labels.axes[1:]  # the sites were passed without names
     return later.with_frame(labels=dataclasses.replace(labels, axes=axis_names))

@@ -1,7 +1,7 @@
-"""Times that lie on a lattice, as a grid with gaps.
+"""Turning a series whose times lie on a regular lattice into a grid with gaps.
 
 A series is the same whether its missing values are NaN or absent rows, and in whatever order its
-rows come. So it is fitted in one form, and `Frame.cells` leads back to the user's rows.
+rows come. So it is always fitted as a grid, and `Frame.cells` maps back to the user's rows.
 """
 
 import dataclasses
@@ -19,16 +19,20 @@ from bsjax._linalg.algebra import segment_sum
 from bsjax._linalg.arrays import Either, concrete, is_concrete, is_known_true, namespace
 from bsjax._linalg.portable import on_host
 
-# Any times lie on some lattice, if only that of their last digit. One that has more cells than
-# this for each time costs more than the times themselves, and explains little about them.
+# Any times lie on some lattice, if only that of their last digit. A lattice with more cells than
+# this per time is ignored: the grid would cost more than the points, and be nearly all gaps.
 _MOST_CELLS_PER_TIME = 10
-# A few times with two readings, as when the clocks go back, get their mean. More are a design
-# that measures the noise, which only a fit at given points can use.
-_MOST_REREAD_SHARE = 0.1
-_OFF_CELL = 1e-6  # in steps
+# If up to this fraction of times have two readings, as when the clocks go back, each gets their
+# mean. More repeats are a design that measures the noise, which only a fit at points can use.
+_MOST_REPEATED_FRACTION = 0.1
+# How far a time may lie from its cell, in steps, beyond the rounding error of its float type. It
+# allows for times that were computed, and moves none noticeably.
+_CELL_TOLERANCE = 1e-6
 
 
 class _Lattice(NamedTuple):
+    """A regular lattice of times, and the cell on which each row of each record lies."""
+
     step: float
     starts: Float[np.ndarray, "R"]  # of each record
     cells: Int[np.ndarray, "R n"]  # of each row, and −1 for a row without values
@@ -38,7 +42,11 @@ class _Lattice(NamedTuple):
 def _find_lattice(
     times: Float[np.ndarray, "R n"], is_used: Bool[np.ndarray, "R n"], seconds: float | None
 ) -> _Lattice | None:
-    """The lattice whose step is the shortest gap in any record, if all used times lie on it."""
+    """Find the lattice whose step is the shortest gap. Return None if a used time lies off it.
+
+    `seconds` is the length of one unit of time. If it is given, a single record's times may also be
+    lattice times that were written with too few digits.
+    """
     ordered = np.sort(np.where(is_used, times, np.nan))
     starts = np.nan_to_num(ordered[:, 0])
     gaps = np.diff(ordered)
@@ -51,36 +59,38 @@ def _find_lattice(
     step = gaps.sum() / counts.sum()
     steps = (times - starts[:, None]) / step
     cells = np.where(is_used, np.round(steps), -1).astype(np.int32)
-    tolerance = _OFF_CELL + min(4 * float_error(times[is_used]) / step, 1 / 8)
+    tolerance = _CELL_TOLERANCE + min(4 * float_error(times[is_used]) / step, 1 / 8)
     if abs(steps - cells)[is_used].max() <= tolerance:
         return _Lattice(step, starts, cells, None)
     if len(times) > 1 or seconds is None:
         return None
     labels = np.unique(times[is_used])
-    places = np.append(0, np.cumsum(counts)).astype(np.int32)
-    if (found := rounded_grid(labels, seconds, places)) is None:
+    label_cells = np.append(0, np.cumsum(counts)).astype(np.int32)
+    if (rounded := rounded_grid(labels, seconds, label_cells)) is None:
         return None
-    cells = np.where(is_used, places[np.searchsorted(labels, times).clip(0, len(labels) - 1)], -1)
-    return _Lattice(found[0].step, np.array([found[1]]), cells, found[0])
+    rounding, start = rounded
+    label_index = np.searchsorted(labels, times).clip(0, len(labels) - 1)
+    cells = np.where(is_used, label_cells[label_index], -1)
+    return _Lattice(rounding.step, np.array([start]), cells, rounding)
 
 
 def _cell_means(
     rows: Inexact[Either, "n k"], is_seen: Bool[Either, "n #k"], cells: np.ndarray, count: int
 ) -> Inexact[Either, "count k"]:
-    """The mean of the seen entries in each cell, which is NaN if there are none."""
+    """Average the seen entries of `rows` within each of `count` cells. An empty cell gets NaN."""
     xp = namespace(rows, is_seen)
     is_seen = xp.broadcast_to(is_seen & (cells >= 0)[:, None], rows.shape)
     totals, counts = (
-        segment_sum(xp.where(is_seen, own, 0), cells.clip(0), count)
-        for own in (rows, xp.ones(rows.shape, rows.real.dtype))
+        segment_sum(xp.where(is_seen, summand, 0), cells.clip(0), count)
+        for summand in (rows, xp.ones(rows.shape, rows.real.dtype))
     )
     return xp.where(counts > 0, totals / xp.maximum(counts, 1), np.nan)
 
 
-def _reread_share(values: Inexact[Either, "n M"] | None, cells: Int[np.ndarray, "n"]) -> float:
-    """The rows that repeat a cell with other values, as a share of the cells.
+def _repeated_fraction(values: Inexact[Either, "n M"] | None, cells: Int[np.ndarray, "n"]) -> float:
+    """Count the rows that repeat a cell with different values, as a fraction of the used cells.
 
-    Rows whose values are traced, or not given, are taken to differ.
+    If `values` is traced or None, every repeat counts as different.
     """
     order = np.argsort(cells, stable=True)
     is_repeat = (np.diff(cells[order]) == 0) & (cells[order][1:] >= 0)
@@ -90,7 +100,7 @@ def _reread_share(values: Inexact[Either, "n M"] | None, cells: Int[np.ndarray, 
 
 
 def with_lattice_step(data: Observations) -> Observations:
-    """The data, with the step of any lattice on which their concrete given times lie."""
+    """Record in the frame the step of any lattice on which a series' concrete times lie."""
     if data.ndim > 1 or data.points is None or not is_concrete(data.geometry):
         return data
     times = data.places().total.reshape(data.records, -1)
@@ -99,7 +109,10 @@ def with_lattice_step(data: Observations) -> Observations:
 
 
 def on_lattice(joined: Joined, has_noise_groups: bool = False) -> Joined:
-    """Series at concrete times as a grid with gaps, if those lie on a lattice; else as they are."""
+    """Turn a series at concrete times into a grid with gaps, if the times lie on a lattice.
+
+    Any other data are returned unchanged.
+    """
     record = joined.record
     times = None if record.points is None else concrete(record.points)
     if times is None or record.ndim > 1 or joined.sharded is not None:
@@ -108,7 +121,7 @@ def on_lattice(joined: Joined, has_noise_groups: bool = False) -> Joined:
     is_seen = ~namespace(values).isnan(values)
     is_used = is_seen.any(1) if is_concrete(is_seen) else np.ones(len(times), bool)
     clock = record.labels.clock
-    times, is_used = (own.reshape(record.records, -1) for own in (times, is_used))
+    times, is_used = (array.reshape(record.records, -1) for array in (times, is_used))
     lattice = _find_lattice(times, is_used, clock.seconds if clock else 1.0)
     if lattice is None:
         return joined
@@ -118,8 +131,8 @@ def on_lattice(joined: Joined, has_noise_groups: bool = False) -> Joined:
     noise = on_host(noise_for(record, joined.noise))
     # Readings whose errors are known or grouped each have their own weight, so none is averaged.
     is_weighted = has_noise_groups or not is_known_true((noise == 0).all())
-    most = 0 if is_weighted else _MOST_REREAD_SHARE
-    if _reread_share(None if has_noise_groups else values, cells) > most:
+    most_repeated = 0 if is_weighted else _MOST_REPEATED_FRACTION
+    if _repeated_fraction(None if has_noise_groups else values, cells) > most_repeated:
         return joined
 
     def on_grid(rows: Any, is_seen: Any) -> Any:
@@ -146,8 +159,10 @@ def on_lattice(joined: Joined, has_noise_groups: bool = False) -> Joined:
         noise=noise if noise.ndim == 1 else on_grid(noise, is_seen),
         covariates=covariates,
         layout=dataclasses.replace(
-            layout, shapes=tuple((own,) for own in lengths.tolist()), reversed_axes=()
+            layout, shapes=tuple((length,) for length in lengths.tolist()), reversed_axes=()
         ),
         starts=joined.starts + (lattice.starts - lattice.starts[0])[:, None],
-        cells=tuple(np.flip(own[:count], layout.reversed_axes) for own, (count,) in rows),
+        cells=tuple(
+            np.flip(record_cells[:count], layout.reversed_axes) for record_cells, (count,) in rows
+        ),
     )

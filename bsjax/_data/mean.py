@@ -1,6 +1,7 @@
 """The mean Xβ: a constant, a polynomial in the coordinates, and covariates.
 
-Inside, X is centred and scaled, which keeps its digits. β is reported for the user's own columns.
+The design matrix X is centred and scaled internally, which keeps its digits. The coefficients β are
+reported for the user's original columns.
 """
 
 import dataclasses
@@ -20,26 +21,32 @@ from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
 
 def _rounded(values: Either) -> Either:
-    """To float32 where that can hold them, so that no precision of a fit changes them."""
+    """Round values to float32 where it can hold them, so that a fit in any precision keeps them."""
     xp = namespace(values)
     rounded = values.astype("F" if values.dtype.kind == "c" else "f").astype(values.dtype)
     return xp.where(xp.isfinite(rounded) & (rounded != 0), rounded, values)
 
 
 class Mean(eqx.Module):
-    """level + Xβ. A point's terms are powers of (point − centre) / reach, and then covariates."""
+    """The mean function level + Xβ, with design matrix X and coefficients β.
 
-    powers: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # on each axis, for each term
+    A point's row of X holds monomials of (point − centre) / reach, and then its scaled covariates.
+    """
+
+    # The exponent on each axis, for each monomial.
+    powers: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)  # of the covariates
     centre: Float[Either, "D"]  # from the data's origin
-    reach: Float[Either, "D"]
-    zero: Float[Either, "D"]  # of the coordinates in which β is reported, from the data's origin
-    offsets: Inexact[Either, "k"]  # what was taken from each covariate, and then divided it
-    scales: Float[Either, "k"]
-    covariates: Inexact[Either, "n k"]  # at the data, so scaled
+    reach: Float[Either, "D"]  # the data's greatest distance from `centre` on each axis
+    # The origin of the coordinates in which β is reported, measured from the data's origin.
+    zero: Float[Either, "D"]
+    offsets: Inexact[Either, "k"]  # subtracted from each covariate
+    scales: Float[Either, "k"]  # each covariate was then divided by these
+    covariates: Inexact[Either, "n k"]  # at the data's points, centred and scaled
     level: Inexact[Either, "M"]
     coefficients: Inexact[Either, "p M"]
-    # None for a given kernel's sample mean, whose error its predictions leave out.
+    # The covariance of β. It is None for the sample mean in a fit of a given kernel, whose
+    # predictions leave out the mean's error.
     covariance: Inexact[Either, "p*M p*M"] | MaybeNone
 
     @classmethod
@@ -54,7 +61,11 @@ class Mean(eqx.Module):
         level: Inexact[Either, "M"],
         has_constant: bool,
     ) -> "Mean":
-        """At β = 0, for points between these ends. With no constant, the trend vanishes at zero."""
+        """Set up a mean with zero coefficients, for points in the box with corners `ends`.
+
+        `degree` is the total degree of the trend. Without `has_constant`, the trend vanishes at the
+        point `zero`.
+        """
         count = len(is_used)
         ndim = len(zero)
         if math.comb(degree + ndim, ndim) > count:
@@ -96,7 +107,7 @@ class Mean(eqx.Module):
 
     @classmethod
     def known(cls, level: Inexact[Either, "M"], points: int, ndim: int) -> "Mean":
-        """A constant mean with nothing to estimate, for so many points."""
+        """Return a constant mean with nothing to estimate, for data with `points` points."""
         no_covariates = np.zeros(0)
         return cls(
             powers=(),
@@ -115,22 +126,22 @@ class Mean(eqx.Module):
     @property
     def has_constant(self) -> bool:
         """Whether the constant is estimated, and not known."""
-        return any(not any(own) for own in self.powers)
+        return any(not any(exponents) for exponents in self.powers)
 
     @property
     def degree(self) -> int:
-        """The trend's."""
+        """Total degree of the polynomial trend."""
         return max(map(sum, self.powers), default=0)
 
     @property
     def varies(self) -> bool:
-        """Whether it is more than a constant."""
+        """Whether the mean has a trend or covariates, and is not just a constant."""
         return bool(self.degree or self.names)
 
-    def _powers(
+    def _monomials(
         self, points: Float[Either, "t D"], widths: Any, exponents: Any
     ) -> list[Float[Either, "t"]]:
-        """Each monomial with these exponents, averaged over any boxes about the points."""
+        """Evaluate the monomials with these exponents at the points, averaged over any boxes."""
         relative = (points - self.centre) / self.reach
         halves = (0 if widths is None else widths) / (2 * self.reach)
 
@@ -148,34 +159,38 @@ class Mean(eqx.Module):
         scaled: Inexact[Either, "t k"],
         widths: Float[Either, "*t D"] | MaybeNone = None,
     ) -> Inexact[Either, "t p"]:
-        """The design matrix X, for scaled covariates at points from the data's origin.
+        """Return the design matrix at points measured from the data's origin.
 
-        Only a trend needs the points, and the widths of any boxes about them.
+        `scaled` holds the centred and scaled covariates. Only a trend needs `points`, and the
+        `widths` of any boxes about them.
         """
         if not self.degree:
             constant = np.ones((len(scaled), len(self.powers)))
             return namespace(scaled).concatenate([constant, scaled], 1)
-        columns = self._powers(points, widths, self.powers)
+        columns = self._monomials(points, widths, self.powers)
         return namespace(columns, scaled).column_stack([*columns, scaled])
 
     def term_derivatives(
         self, points: Float[Either, "t D"], orders: tuple[int, ...], widths: Any = None
     ) -> Float[Either, "t p"]:
-        """The derivatives of `terms` of these orders, with the covariates held fixed."""
+        """Differentiate the design matrix `orders` times on each axis, with covariates fixed."""
         powers = np.array(self.powers, int).reshape(-1, len(orders))
         factors = np.vectorize(math.perm, [float])(powers, orders) / self.reach ** np.array(orders)
-        monomials = self._powers(points, widths, np.maximum(powers - orders, 0).tolist())
+        monomials = self._monomials(points, widths, np.maximum(powers - orders, 0).tolist())
         columns = map(operator.mul, factors.prod(1), monomials)
         of_covariates = np.zeros((len(points), len(self.names)))
         return namespace(factors, monomials).column_stack([*columns, of_covariates])
 
     def moved(self, change: Inexact[Either, "p M"], covariance: Any) -> "Mean":
-        """With this added to β, which then has this covariance."""
+        """Return a copy with `change` added to the coefficients, which get this `covariance`."""
         coefficients = self.coefficients + change
         return dataclasses.replace(self, coefficients=coefficients, covariance=covariance)
 
     def term_names(self, labels: Labels) -> tuple[str, ...]:
-        """Such as "constant", "t", "t^2" and "x0*x1", with the axes' own names if they have any."""
+        """Name the design matrix's columns, as in "constant", "t", "t^2" and "x0*x1".
+
+        Axes that have names keep them. The covariates' names come last.
+        """
         count = len(labels.axes)
         axes = [name or ("t" if count == 1 else f"x{d}") for d, name in enumerate(labels.axes)]
 
@@ -186,7 +201,11 @@ class Mean(eqx.Module):
         return (*map(name, self.powers), *self.names)
 
     def reported(self, covariance: Either) -> tuple[Either, Either]:
-        """β and its standard errors for the plain covariates, and powers of points − `zero`."""
+        """Return the coefficients and their standard errors as the user sees them.
+
+        These belong to the unscaled covariates, and to plain powers of (point − `zero`).
+        `covariance` is that of the internal coefficients.
+        """
         xp = namespace(self, covariance)
         count = len(self.powers)
         size, channels = self.coefficients.shape
@@ -199,19 +218,21 @@ class Mean(eqx.Module):
         choices = np.vectorize(math.comb, [float])(powers, powers[:, None])
         shares = (choices * (self.zero - self.centre) ** lower / self.reach**powers).prod(-1)
         first = np.arange(count)[:, None] == 0  # offsets are zero unless that is the constant
-        change = xp.block(
+        to_plain = xp.block(
             [
                 [shares, -(first * self.offsets / self.scales)],
                 [np.zeros((size - count, count)), xp.diag(1 / self.scales)],
             ]
         )
-        is_constant = np.array([not any(own) for own in self.powers] + [False] * (size - count))
-        both = xp.kron(change, np.eye(channels))
-        errors = xp.sqrt(diagonal(both @ covariance @ adjoint(both))).reshape(size, channels)
-        return change @ self.coefficients + is_constant[:, None] * self.level, errors
+        is_constant = np.array([not any(row) for row in self.powers] + [False] * (size - count))
+        jacobian = xp.kron(to_plain, np.eye(channels))
+        errors = xp.sqrt(diagonal(jacobian @ covariance @ adjoint(jacobian))).reshape(
+            size, channels
+        )
+        return to_plain @ self.coefficients + is_constant[:, None] * self.level, errors
 
 
 def mean_columns(terms: Inexact[Either, "n *#M p"], channels: int) -> Inexact[Either, "n M p*M"]:
-    """X, in which each channel has its own coefficient for each term."""
+    """Expand the mean's terms into a design matrix with a column for each term and channel."""
     design = terms[..., None] * np.eye(channels, dtype=bool)[None, :, None]
     return design.reshape(len(terms), channels, terms.shape[-1] * channels)

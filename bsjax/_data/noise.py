@@ -1,4 +1,4 @@
-"""White measurement error, with a variance for each group of values or for each value."""
+"""White measurement error (the nugget), with a variance per group of values or per value."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,19 +12,20 @@ from bsjax._linalg.arrays import Either, MaybeNone, namespace
 
 
 class Noise(eqx.Module):
-    """The known variances of the errors, and the groups of values that share an estimated one.
+    """The known noise variances, and the groups of values that share an estimated variance.
 
-    Each channel is a group, unless `groups` divides it further: into stations, or by the labels
-    that a user gave. Variances by group list all channels of the first, then of the second.
+    Each channel is a group, unless `groups` divides it further: into stations, or by the user's
+    labels. A vector of variances by group has the channels varying fastest.
     """
 
     known: Float[Either, "G"] | Float[Either, "*shape M"]
     groups: Int[Either, "*shape M"] | MaybeNone = None  # the number of each value's group
-    label_count: int = eqx.field(static=True, default=0)  # if the groups are a user's labels
+    # How many distinct labels the user gave in `noise_groups`, or zero.
+    label_count: int = eqx.field(static=True, default=0)
 
     @property
     def is_by_group(self) -> bool:
-        """Whether all values in a group have one known variance."""
+        """Whether the known variances are one per group, and not one per value."""
         return self.known.ndim == 1
 
     @property
@@ -35,26 +36,26 @@ class Noise(eqx.Module):
     @property
     def variances(self) -> Float[Either, "*#shape M"]:
         """The known variances, in a shape that broadcasts against the values."""
-        return self._looked_up(self.known) if self.is_by_group else self.known
+        return self._by_value(self.known) if self.is_by_group else self.known
 
     def spread(self, variances: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
-        """Variances by group or by channel, in a shape that broadcasts against the values."""
+        """Expand variances by group or by channel to a shape that broadcasts against the values."""
         is_by_channel = self.groups is None or len(variances) == self.groups.shape[-1]
-        return variances if is_by_channel else self._looked_up(variances)
+        return variances if is_by_channel else self._by_value(variances)
 
-    def _looked_up(self, by_group: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
+    def _by_value(self, by_group: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
         if self.groups is None:
             return by_group
         channels = self.groups.shape[-1]
-        places = self.groups * channels + np.broadcast_to(np.arange(channels), self.groups.shape)
-        return namespace(by_group, self.groups).asarray(by_group)[places]
+        index = self.groups * channels + np.broadcast_to(np.arange(channels), self.groups.shape)
+        return namespace(by_group, self.groups).asarray(by_group)[index]
 
     def with_known(self, known: Float[Either, "..."]) -> "Noise":
-        """The same groups with other known variances."""
+        """Return noise with the same groups and other known variances."""
         return dataclasses.replace(self, known=known)
 
     def plus(self, by_group: Float[Either, "G"]) -> "Noise":
-        """This noise with one more variance added in each group."""
+        """Return this noise with `by_group` added to the known variances of each group."""
         added = by_group if self.is_by_group else self.spread(by_group)
         return self.with_known(self.known + namespace(added).broadcast_to(added, self.known.shape))
 

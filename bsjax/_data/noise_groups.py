@@ -1,7 +1,7 @@
-"""Labels that divide the values into groups, each with a noise variance of its own.
+"""Reading `noise_groups`: labels that divide the values into groups with separate noise variances.
 
-The labels become numbers, which are then read as `noise` is. So they take the same shapes, and
-follow the values through any joining of records and onto any lattice.
+The labels become numbers, which are then read the way `noise` is. So they accept the same shapes,
+and stay with their values when records are joined or moved onto a grid.
 """
 
 from typing import Any, NamedTuple
@@ -16,10 +16,11 @@ from bsjax._linalg.arrays import is_concrete, namespace
 
 
 class NoiseGroups(NamedTuple):
-    """A user's `noise_groups`, numbered."""
+    """The user's `noise_groups`, with each label replaced by its index among the `names`."""
 
     names: tuple[str, ...]  # of the distinct labels, in sorted order
-    numbers: Any  # of each label as a float, arranged as they came. NaN for a missing label.
+    # The index of each label as a float, in the shape that the user gave. A missing label is NaN.
+    numbers: Any
 
 
 def _is_missing(label: Any) -> bool:
@@ -27,13 +28,13 @@ def _is_missing(label: Any) -> bool:
 
 
 def _names(labels: np.ndarray) -> list[str]:
-    """As text, in which a whole number is the same whether it came as a float or not."""
+    """Convert labels to text, writing whole numbers alike whether they are floats or integers."""
     is_whole = labels.dtype.kind == "f" and not np.any(labels % 1)
     return names_in(labels.astype(int) if is_whole else labels).tolist()
 
 
 def read_noise_groups(groups: Any, y: Any, names: tuple[str, ...] = ()) -> NoiseGroups:
-    """Number the labels of y's values: by these earlier names, or else by their sorted order."""
+    """Number the group labels of y's values, by a fit's `names` or else in sorted order."""
     if not is_concrete(groups):
         raise ValueError(
             "noise_groups must be concrete, since their number is the shape of fit.noise. Close "
@@ -41,35 +42,36 @@ def read_noise_groups(groups: Any, y: Any, names: tuple[str, ...] = ()) -> Noise
         )
     is_ragged = isinstance(groups, list | tuple) and len(groups) > 0 and np.ndim(groups[0]) > 0
     is_by_record = is_ragged and isinstance(y, list | tuple)
-    for own, record in zip(groups, y, strict=False) if is_by_record else [(groups, y)]:
-        check_labels("noise_groups", own, labels_of(record))
-    parts = [np.asarray(own) for own in (groups if is_ragged else [groups])]
+    for part, record in zip(groups, y, strict=False) if is_by_record else [(groups, y)]:
+        check_labels("noise_groups", part, labels_of(record))
+    parts = [np.asarray(part) for part in (groups if is_ragged else [groups])]
     labels = np.concatenate([part.ravel().astype(object) for part in parts])
     is_present = ~np.vectorize(_is_missing, [bool])(labels)
-    distinct, places = np.unique(np.array(labels[is_present].tolist()), return_inverse=True)
+    distinct, index = np.unique(np.array(labels[is_present].tolist()), return_inverse=True)
     advice = "Join some groups, or pass known variances as noise=."
     check_size("noise_groups has {} distinct labels", len(distinct), MAX_NOISE_GROUPS, advice)
     names = names or tuple(_names(distinct))
     for unknown in sorted(set(_names(distinct)) - set(names)):
         raise ValueError(f"noise_groups has the label {unknown!r}, but the fit has only {names}.")
     numbers = np.full(len(labels), np.nan)
-    numbers[is_present] = np.array(list(map(names.index, _names(distinct))))[places]
+    numbers[is_present] = np.array(list(map(names.index, _names(distinct))))[index]
     ends = np.cumsum([part.size for part in parts])[:-1]
-    each = [
-        own.reshape(part.shape) for own, part in zip(np.split(numbers, ends), parts, strict=True)
+    shaped = [
+        flat.reshape(part.shape) for flat, part in zip(np.split(numbers, ends), parts, strict=True)
     ]
     if is_ragged:
-        return NoiseGroups(names, each)
-    return NoiseGroups(names, each[0].tolist() if isinstance(groups, list | tuple) else each[0])
+        return NoiseGroups(names, shaped)
+    return NoiseGroups(names, shaped[0].tolist() if isinstance(groups, list | tuple) else shaped[0])
 
 
 def with_noise_groups(data: Observations, names: tuple[str, ...], numbers: Any) -> Observations:
-    """The data with these groups, whose `numbers` broadcast against the values."""
-    known, groups = (
-        namespace(own).broadcast_to(own, data.values.shape) for own in (data.noise.known, numbers)
+    """Attach noise groups to the data. The group `numbers` must broadcast against the values."""
+    variances, groups = (
+        namespace(array).broadcast_to(array, data.values.shape)
+        for array in (data.noise.known, numbers)
     )
     groups = namespace(groups).nan_to_num(groups).astype(np.int32)
     return data.with_frame(noise_labels=names).replace(
-        noise=Noise(known, groups, len(names)),
+        noise=Noise(variances, groups, len(names)),
         is_alike=data.is_alike and are_alike(data.records, groups),
     )

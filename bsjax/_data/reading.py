@@ -1,4 +1,4 @@
-"""Reading a user's arguments into `Observations`. `replicates.py` joins many records for it."""
+"""Reading the user's data arguments into `Observations`."""
 
 import math
 from typing import Any, NamedTuple
@@ -39,24 +39,24 @@ from bsjax._linalg.portable import on_host, setting
 
 
 class DataArguments(NamedTuple):
-    """All that a user says of the data beside y, as it was passed."""
+    """The arguments that describe the data y, as the user passed them."""
 
     spacing: Any = None
     x: Any = None
     noise: Any = 0.0
     covariates: Any = None
-    mean: Any = None  # if it is known
-    trend: int | None = None  # None for data that have no mean at all
+    mean: Any = None  # the known mean, or None to estimate it
+    trend: int | None = None  # the trend's degree, or None for data with no mean at all
     expected: Expected = Expected()
     noise_groups: NoiseGroups | None = None
     width: Any = None
 
 
 class Joined(NamedTuple):
-    """One record, or several that lie end to end, with what was given for their values."""
+    """One record, or several joined end to end, with their noise and covariates."""
 
     record: Record
-    noise: Any  # as `noise_for` takes it
+    noise: Any  # not yet checked; `noise_for` reads it
     covariates: Covariates | None  # with a row for each point
     layout: Layout
     starts: Float[np.ndarray, "R D"]  # of the records, from the origin
@@ -65,7 +65,7 @@ class Joined(NamedTuple):
 
 
 def read_single(y: Any, arguments: DataArguments) -> Joined:
-    """One record."""
+    """Read and check a single record y, with its covariates."""
     record = read_record(unwrap("y", y), arguments.spacing, arguments.x, arguments.expected)
     check_values(record.values)
     covariates = covariate_rows(covariates_for(record, arguments.covariates), record.reversed_axes)
@@ -79,7 +79,7 @@ def read_observations(y: Any, arguments: DataArguments) -> Observations:
 
 
 def covariates_of(record: Record, covariates: Any, lead: tuple[int, ...] = ()) -> Covariates:
-    """Covariates for each of the record's points, after any leading axis for stacked records."""
+    """Read covariates for each point of the record. `lead` is the shape of any stacking axis."""
     if not record.has_sites:
         return read_covariates(covariates, lead + record.shape)
     shape = lead + record.values.shape
@@ -88,46 +88,52 @@ def covariates_of(record: Record, covariates: Any, lead: tuple[int, ...] = ()) -
 
 
 def covariates_for(record: Record, covariates: Any) -> Covariates | None:
-    """A user's covariates, checked against the record's labels."""
+    """Read the user's covariates, if any, after checking their labels against the record's."""
     if covariates is None:
         return None
-    places = record.coordinates[: len(record.shape) + record.has_sites]
-    check_labels("covariates", covariates, (*places, times_or_none(record.x)), record.dimensions)
+    coordinates = record.coordinates[: len(record.shape) + record.has_sites]
+    check_labels(
+        "covariates", covariates, (*coordinates, times_or_none(record.x)), record.dimensions
+    )
     return covariates_of(record, covariates)
 
 
-def covariate_rows(found: Covariates | None, reversed_axes: tuple[int, ...]) -> Covariates | None:
-    """With a row for each point, in the order of the data's."""
-    if found is None:
+def covariate_rows(
+    covariates: Covariates | None, reversed_axes: tuple[int, ...]
+) -> Covariates | None:
+    """Flip covariates along `reversed_axes`, as the data were, and flatten to a row per point."""
+    if covariates is None:
         return None
-    values = flip(found.values, reversed_axes)
-    return found._replace(values=values.reshape(math.prod(values.shape[:-1]), values.shape[-1]))
+    values = flip(covariates.values, reversed_axes)
+    return covariates._replace(
+        values=values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+    )
 
 
 def masked(
     values: Inexact[Either, "*shape"], dtype: np.dtype
 ) -> tuple[Inexact[Either, "*shape"], Bool[Either, "*shape"]]:
-    """The values with zeros in place of NaN, and which of them are observed."""
+    """Return the values with zeros in place of NaN, and the mask of those that are observed."""
     if is_concrete(values):
         values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
         is_missing = np.isnan(values)
         values[is_missing] = 0
         return values, ~is_missing
-    # Data that are all missing or infinite cannot raise here, so they stay or turn NaN.
+    # A trace cannot raise. So if all values are missing, or any is infinite, NaN gets through.
     values = with_precision(values, dtype)
     observed = ~jnp.isnan(values) | (count_true(~jnp.isnan(values), np.float32) == 0)
     return jnp.where(observed, jnp.where(jnp.isinf(values), jnp.nan, values), 0), observed
 
 
 def geometry_of(spacing: Any, points: Any, dtype: np.dtype) -> Geometry:
-    """Given points, or if there are none a grid of this spacing."""
+    """Return the geometry of these points, or of a grid with this spacing if `points` is None."""
     if points is not None:
         return Points(Compensated(points))
     return Grid(Compensated(spacing if is_concrete(spacing) else with_precision(spacing, dtype)))
 
 
 def as_observations(joined: Joined, arguments: DataArguments, widths: Any = None) -> Observations:
-    """Turn joined records into `Observations`, with any `Widths` and the form of any mean."""
+    """Turn joined records into `Observations`, with any box widths and the form of any mean."""
     record = joined.record
     dtype = record.dtype
     values, observed = masked(record.values, dtype)
@@ -159,7 +165,7 @@ def as_observations(joined: Joined, arguments: DataArguments, widths: Any = None
 
 
 def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
-    """The known mean of each channel, or zero."""
+    """Read the `mean` argument as a known constant for each channel. None gives zeros."""
     if mean is None:
         return np.zeros(record.channels, complex if record.is_complex else float)
     check_labels("mean", mean, record.coordinates[-1:])
@@ -170,35 +176,37 @@ def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
             f"channels, but its shape is {mean.shape}. For a mean that varies, pass trend= or "
             "covariates=."
         )
-    known = concrete(mean)
-    if known is None:
+    host = concrete(mean)
+    if host is None:
         return jnp.broadcast_to(with_precision(mean, record.dtype), (record.channels,))
-    if not np.all(np.isfinite(known)):
-        raise ValueError(f"mean must be finite, but it is {known}.")
-    return known * np.ones(record.channels)
+    if not np.all(np.isfinite(host)):
+        raise ValueError(f"mean must be finite, but it is {host}.")
+    return host * np.ones(record.channels)
 
 
 def _with_mean(
     data: Observations, record: Record, covariates: Covariates | None, arguments: DataArguments
 ) -> Observations:
-    """With the form of the mean and its columns. `centred` takes it from the values."""
+    """Attach the form of the mean and its design matrix. Nothing is subtracted from the values."""
     if arguments.trend is None:
         return data
     if covariates is not None and covariates.values.dtype.kind == "c" and not data.is_complex:
         raise TypeError("covariates are complex, but y is real.")
     level = read_level(arguments.mean, record)
-    is_dated = np.array([own is not None and not own.is_span for own in data.frame.labels.clocks])
+    is_dated = np.array(
+        [clock is not None and not clock.is_span for clock in data.frame.labels.clocks]
+    )
     is_used = np.ones(math.prod(data.shape), bool)
     if covariates is not None and data.frame.sharded is None:
         is_used = data.rows()[1].any(1)
     with setting(jnp, data.precision):
-        places = data.points
-        if places is None:  # a grid's corners are enough
-            places = np.outer([0, 1], np.array(data.record_shape) - 1) * data.spacing
+        points = data.points
+        if points is None:  # a grid's corners are enough
+            points = np.outer([0, 1], np.array(data.record_shape) - 1) * data.spacing
         starts = data.frame.starts.total
-        lowest = places.min(0) + starts.min(0)
+        lowest = points.min(0) + starts.min(0)
         mean = Mean.spanning(
-            ends=(lowest, places.max(0) + starts.max(0)),
+            ends=(lowest, points.max(0) + starts.max(0)),
             zero=namespace(lowest, record.origin).where(is_dated, lowest, -1.0 * record.origin),
             is_used=is_used,
             degree=arguments.trend,

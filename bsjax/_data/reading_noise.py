@@ -18,9 +18,10 @@ from bsjax._linalg.portable import on_host
 def read_noise(
     noise: Any, shape: tuple[int, ...], dtype: np.dtype, missing: Any = None
 ) -> Float[Either, "..."]:
-    """Noise variances for values of this shape, channels included: (M,), or the whole shape.
+    """Check `noise` for values of this shape, whose last axis is the channels.
 
-    Concrete ones are on the host in float64, and traced ones have this precision.
+    Return a variance per channel, or one per value, which is zero where `missing`. Concrete
+    variances are on the host in float64, and traced ones have precision `dtype`.
     """
     array = numeric("noise", plain_values("noise", noise))
     if array.shape == shape[:-1] and array.shape != shape[-1:]:
@@ -47,13 +48,13 @@ def read_noise(
 
 
 def spread_over_sites(noise: Any, shape: tuple[int, ...]) -> Any:
-    """Stations' noise for values of this shape, against which it must broadcast.
+    """Broadcast the stations' `noise` to the shape of their values.
 
-    One variance for all, or one for each site, stays as it is.
+    A scalar, or one variance per site, becomes a vector with one entry per site.
     """
     array = on_host(plain_values("noise", noise))
     pairs = zip(array.shape[::-1], shape[::-1], strict=False)
-    if array.ndim > len(shape) or any(own not in {1, size} for own, size in pairs):
+    if array.ndim > len(shape) or any(length not in {1, size} for length, size in pairs):
         raise ValueError(
             f"With sites, noise must be a scalar, one variance for each of the {shape[-1]} sites, "
             f"or an array that broadcasts to the shape {shape}. But its shape is {array.shape}."
@@ -63,7 +64,7 @@ def spread_over_sites(noise: Any, shape: tuple[int, ...]) -> Any:
 
 
 def noise_for(record: Record, noise: Any) -> Float[Either, "..."]:
-    """A user's noise variances, checked against the record and turned round where that was."""
+    """Read the user's `noise` for this record, and flip it along the axes that were flipped."""
     check_labels("noise", noise, record.coordinates, record.dimensions)
     if record.has_sites:
         noise = spread_over_sites(noise, record.values.shape)

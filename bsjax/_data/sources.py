@@ -26,13 +26,16 @@ from bsjax._linalg.portable import on_host
 
 
 def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Joined]) -> Widths:
-    """Read `width`. One for each value is read as covariates are, and so follows the values."""
+    """Read the `width` argument of a fit.
+
+    A width per value is read by `as_covariates`, so that it is arranged as the values are.
+    """
     if is_shared(width, record.ndim):
         return read_widths(width, (), record.labels.clocks)
     clock = record.labels.clock if record.ndim == 1 else None
     is_by_record = record.records > 1 and isinstance(width, list | tuple)
     numbers = [
-        in_coordinate_units("width", one, clock) for one in (width if is_by_record else [width])
+        in_coordinate_units("width", part, clock) for part in (width if is_by_record else [width])
     ]
     try:
         rows = as_covariates(numbers if is_by_record else numbers[0]).covariates
@@ -52,10 +55,10 @@ def read_any(
     x_may_be_grid: bool,
     may_stay_sharded: bool = False,
 ) -> Observations:
-    """Read a fit's observations, with a frame that remembers y's container.
+    """Read a fit's data into `Observations`, with a frame that remembers y's container.
 
-    A series whose index lies on a lattice becomes a grid. So does one at `x`, if `x_may_be_grid`.
-    Values whose widths differ are always taken as given points.
+    A series whose index lies on a lattice becomes a grid. So does a series at `x`, if
+    `x_may_be_grid`. Values whose widths differ always stay a list of points.
     """
     groups, width = arguments.noise_groups, arguments.width
     if sites is not None:

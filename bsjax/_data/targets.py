@@ -1,4 +1,4 @@
-"""Reading where a prediction is wanted, in the terms of the data that it is made from."""
+"""Reading the targets of a prediction, in the coordinates and scaling of the observed data."""
 
 from typing import Any
 
@@ -22,11 +22,12 @@ from bsjax._linalg.boxes import with_widths
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_host, setting
 
-_ON_THE_GRID = 1e-6  # in steps
+# A grid time within this many steps of a period's boundary is on it. That allows for rounding.
+_GRID_TOLERANCE = 1e-6
 
 
 def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndarray:
-    """If the data's labels were rounded, targets that are such labels stand for the same points."""
+    """Move targets onto the exact grid, if they were rounded the way the data's labels were."""
     start = data.frame.origin.total + data.frame.start_of(0).total
     targets = targets.copy()
     for axis, rounding in data.frame.labels.roundings:
@@ -35,7 +36,7 @@ def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndar
 
 
 def _inside_periods(data: Observations, x_new: Any, targets: np.ndarray) -> np.ndarray:
-    """Each pandas period stands for the first time of the data's grid that lies inside it."""
+    """Replace each target that is a pandas period by the first grid time that lies inside it."""
     steps = regular_steps(data)
     labels = data.frame.labels.of_axes(slice(targets.shape[1]))
     start = data.frame.origin.total + data.frame.start_of(0).total
@@ -45,15 +46,18 @@ def _inside_periods(data: Observations, x_new: Any, targets: np.ndarray) -> np.n
         if steps is not None and clock is not None and times is not None and times.are_periods:
             following: Any = as_times(np.asarray(column, object).ravel() + 1)
             ends = clock.numbers("x_new", following)
-            counts = np.ceil((targets[:, axis] - start[axis]) / steps[axis] - _ON_THE_GRID)
+            counts = np.ceil((targets[:, axis] - start[axis]) / steps[axis] - _GRID_TOLERANCE)
             inside = start[axis] + counts * steps[axis]
-            is_inside = inside < ends - _ON_THE_GRID * steps[axis]
+            is_inside = inside < ends - _GRID_TOLERANCE * steps[axis]
             targets[:, axis] = np.where(is_inside, inside, targets[:, axis])
     return targets
 
 
 def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
-    """Read new points or boxes, or new times of stations, from the origin of a record's frame."""
+    """Read `x_new` and `width` as points or boxes, measured from the origin of the data.
+
+    For stations, `x_new` holds only times.
+    """
     if data.stations and width is not None:
         raise ValueError("A fit with sites predicts no means over a width. Average its draws.")
     check_labels("width", width, labels_of(x_new)[:1], (), "x_new")
@@ -69,7 +73,7 @@ def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
 
 
 def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | None:
-    """New sites from the data's origin, or None for the stations' own."""
+    """Read new `sites`, measured from the data's origin. None, for the fitted sites, stays None."""
     if sites is None:
         return None
     if not data.stations:
@@ -77,25 +81,29 @@ def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | 
     if data.ndim > 2 and np.shape(sites) == (data.ndim - 1,):  # one site
         is_row = hasattr(sites, "iloc")
         sites = sites.to_frame().T if is_row else numeric("sites", sites)[None]
-    places = read_locations(
+    points = read_locations(
         "sites", sites, data.ndim - 1, data.frame.labels.of_axes(slice(1, None))
     )
-    return points_from_origin(on_host(data.frame.origin)[1:], places, data.precision).total
+    return points_from_origin(on_host(data.frame.origin)[1:], points, data.precision).total
 
 
 def check_site_order(data: Observations, sites: Any, covariates: Any) -> None:
-    """Raise if covariates name other sites than the targets', or those in another order."""
+    """Raise if the labels of `covariates` are not the target sites, in the same order."""
     names = data.frame.labels.channels
-    own = np.array(names) if all(names) else None
+    fitted = np.array(names) if all(names) else None
     check_labels(
-        "covariates", covariates, (own if sites is None else row_index(sites),), (), "the network"
+        "covariates",
+        covariates,
+        (fitted if sites is None else row_index(sites),),
+        (),
+        "the network",
     )
 
 
 def read_target_covariates(
     data: Observations, x_new: Any, shape: tuple[int, ...], covariates: Any
 ) -> Inexact[Either, "*shape k"]:
-    """The covariates at new points, or at new times and sites, scaled as the mean's own are."""
+    """Read the covariates at the targets, centred and scaled as the fitted covariates were."""
     mean = data.frame.mean
     if covariates is None and mean.names:
         raise ValueError(f"This fit has the covariates {list(mean.names)}. Pass theirs at x_new.")
@@ -116,7 +124,7 @@ def read_target_covariates(
 
 
 def read_replicate(data: Observations, replicate: Any) -> Any:
-    """The number of the record that `replicate` names."""
+    """Check the `replicate` argument, and return the index of the record that it selects."""
     count = len(data.frame.layout.shapes)
     if data.frame.layout.form == ONE:
         if replicate is not None:

@@ -1,4 +1,4 @@
-"""Dividing data by their own scales, so that no result depends on the user's units."""
+"""Dividing data by their typical scales, so that no result depends on the user's units."""
 
 import numpy as np
 from jaxtyping import Float
@@ -9,26 +9,28 @@ from bsjax._data.spread import low_noise_mask
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import without_derivative
 
-SAME_SITE = 1e-6  # points that are closer than this share of a typical gap are at one site
+# Points closer than this fraction of a typical gap count as one site, so that rounding errors in
+# the coordinates do not split a site in two.
+SAME_SITE = 1e-6
 
 
 def typical_gap(data: Observations) -> Float[Either, "D"]:
-    """Typical distance between neighbours on each axis, for data at given points."""
+    """Return the typical distance between neighbouring points on each axis. Not for a grid."""
     assert isinstance(data.geometry, Points)
     return data.geometry.typical_gap(data.observed.any(-1), data.records)
 
 
 def shortest_gap(data: Observations) -> Float[Either, ""]:
-    """Shortest gap between two distinct times of a standardised series, and at most one."""
+    """Return the shortest gap between distinct times of a standardised series, capped at one."""
     xp = namespace(data.points)
     gaps = xp.diff(xp.sort(data.points.reshape(data.records, -1)))
     return xp.where(gaps > SAME_SITE, gaps, 1).min(initial=1)
 
 
 def standardised(data: Observations, is_weighted: bool) -> Observations:
-    """The data in units of a typical gap, and of each channel's standard deviation.
+    """Divide the coordinates by a typical gap, and each channel by its root mean square.
 
-    If `is_weighted`, noisy values count little in that deviation.
+    If `is_weighted`, noisy values get little weight in that root mean square.
     """
     xp = namespace(data.values)
     values, observed, noise = data.rows()

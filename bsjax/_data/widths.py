@@ -13,7 +13,7 @@ from bsjax._data.times import as_times
 from bsjax._linalg.arrays import Either, concrete, is_concrete, is_known_true, namespace, nan_unless
 from bsjax._linalg.portable import on_host
 
-# One width on each axis that all values share, or a row of them for each value.
+# Either one width per axis that all values share, or a row of widths for each value.
 Widths = Float[Either, "D"] | Float[Either, "n D"]
 WIDTH_SHAPES = (
     "width must be one number, one for each axis, or one for each row of values, with a last axis "
@@ -33,7 +33,7 @@ def in_coordinate_units(name: str, lengths: Any, clock: Clock | None) -> Any:
 
 
 def is_shared(width: Any, ndim: int) -> bool:
-    """Whether a `width` argument is one number or one for each axis, and not one for each value."""
+    """Return whether `width` is one number or one per axis, and not one per value."""
     is_nested = isinstance(width, list | tuple) and any(map(np.ndim, width))
     return not is_nested and np.shape(width) in {(), (ndim,)}
 
@@ -41,9 +41,9 @@ def is_shared(width: Any, ndim: int) -> bool:
 def checked_rows(
     rows: Float[Either, "n k"], ndim: int, is_used: Bool[Either, "n"] | None = None
 ) -> Widths:
-    """Check each value's widths, and return a single row if they are known to be all alike.
+    """Check each value's row of widths, and return a single row if all are known to be equal.
 
-    A value that is not used needs no width. Traced widths that are not valid turn NaN.
+    A value that is not used needs no width. Invalid widths raise, or become NaN if traced.
     """
     if rows.shape[1] not in {1, ndim} or rows.dtype.kind == "c":
         raise ValueError(f"{WIDTH_SHAPES} It has {rows.shape[1]} columns for {ndim} axes.")
@@ -66,7 +66,7 @@ def checked_rows(
 
 
 def read_widths(width: Any, shape: tuple[int, ...], clocks: tuple[Clock | None, ...]) -> Any:
-    """Read the `Widths` of values that are arranged in this shape. None means points."""
+    """Read `width` for values of this shape. None, which means point values, stays None."""
     if width is None:
         return None
     ndim = len(clocks)

@@ -1,4 +1,4 @@
-"""Where the values of some observations lie."""
+"""`Geometry`: the base class for where observed values lie."""
 
 import abc
 import dataclasses
@@ -22,8 +22,8 @@ class Geometry(eqx.Module):
     record and the number of `records`.
     """
 
-    # With a last axis of length D; the subclass says what they are. They are `Boxes` if the values
-    # are means over boxes.
+    # A grid's steps or a list of points, with a last axis of length D. They are `Boxes` if the
+    # values are means over boxes.
     coordinates: Compensated
 
     @property
@@ -33,36 +33,36 @@ class Geometry(eqx.Module):
 
     @abc.abstractmethod
     def places(self, shape: tuple[int, ...], records: int) -> Compensated:
-        """Every point, as an (n, D) array in the order of the flattened values."""
+        """Return every point's coordinates, of shape (n, D), in the order of the flat values."""
 
     @abc.abstractmethod
     def extent(self, shape: tuple[int, ...]) -> Float[Either, "D"]:
-        """Length of a record along each axis."""
+        """Return the length of a record of this shape along each axis."""
 
     @abc.abstractmethod
     def standardised(
         self, is_used: Bool[Either, "*shape"], records: int
     ) -> tuple[Self, Float[Either, "D"]]:
-        """The geometry in units of a typical gap between the used points, and those units."""
+        """Return the geometry in units of a typical gap between used points, and those units."""
 
     def map_rows(self, function: Callable[[Any], Any]) -> Self:
         """Apply `function` to any arrays that have a row for each point."""
         return self
 
     def with_coordinates(self, coordinates: Compensated) -> Self:
-        """The same kind of geometry with other coordinates."""
+        """Return the same kind of geometry with other coordinates."""
         return dataclasses.replace(self, coordinates=coordinates)
 
     def divided_by(self, units: Float[Either, "D"]) -> Self:
-        """The geometry measured in these units."""
+        """Return the geometry with each axis's coordinates divided by its entry in `units`."""
         return self.with_coordinates(
             jax.tree.map(lambda lengths: lengths / units, self.coordinates)
         )
 
     def on_host(self, dtype: DTypeLike = np.float64) -> Self:
-        """With concrete coordinates as one NumPy array, of at least this precision."""
+        """Return a copy whose concrete coordinates are a NumPy array of at least this precision."""
         return self.with_coordinates(self.coordinates.exact())
 
     def on_device(self, dtype: np.dtype) -> Self:
-        """With the coordinates as JAX arrays of this precision, which keep their remainders."""
+        """Return a copy with JAX coordinates of this precision, plus their rounding remainders."""
         return self.with_coordinates(self.coordinates.on_device(dtype))

@@ -1,4 +1,4 @@
-"""Values on a regular grid."""
+"""The geometry of values on a regular grid."""
 
 import numpy as np
 from jaxtyping import Bool, Float

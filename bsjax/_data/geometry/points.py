@@ -1,4 +1,4 @@
-"""Values at given points."""
+"""The geometry of values at scattered points."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -12,7 +12,8 @@ from bsjax._linalg.arrays import Either, is_concrete, namespace
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.neighbours import nearest_neighbours
 
-# A gap below this share of the long ones says nothing about the useful sampling rate.
+# Gaps below this fraction of the 90th percentile gap are left out of the typical gap. They are near
+# repeats, which say nothing about the useful sampling rate.
 _SHORTEST_GAP = 1e-3
 
 
@@ -39,7 +40,10 @@ class Points(Geometry):
         return self.divided_by(units), units
 
     def typical_gap(self, is_used: Bool[Either, "n"], records: int) -> Float[Either, "D"]:
-        """Median distance to the next used point, with each axis measured by its own spread."""
+        """Return the median distance between neighbouring used points, as a length on each axis.
+
+        Distances are measured with each axis divided by its standard deviation.
+        """
         points = self.coordinates.rounded
         xp = namespace(points)
         if self.ndim > 1:  # the fullest record stands for all
