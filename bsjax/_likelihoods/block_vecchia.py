@@ -1,4 +1,4 @@
-"""Vecchia's likelihood for blocks of points, each given as many of its nearest earlier points."""
+"""Vecchia's likelihood by blocks: each block of points is conditioned on nearby earlier points."""
 
 import math
 from typing import Any, NamedTuple
@@ -22,16 +22,20 @@ from bsjax._linalg.arrays import Either, adjoint, diagonal, is_known_true
 from bsjax._linalg.neighbours import blocks_with_neighbours, blocks_with_surroundings
 from bsjax._linalg.portable import map_rows
 
-_CACHED_ENTRIES = 2**18  # of the matrices that are factorised at once
+# How many matrix entries are factorised at once, so that a batch stays in the processor's cache.
+_CACHED_ENTRIES = 2**18
 
 
 class _BlockFactors(NamedTuple):
-    white: Inexact[Either, "B N N"]  # V, with zeros in the rows of missing values
-    errors: Inexact[Either, "B N alike 1+p"]
+    """What one evaluation of the block Vecchia likelihood keeps for its other methods."""
+
+    # Each block's inverse Cholesky factor, with zeros in the rows of missing values.
+    white: Inexact[Either, "B N N"]
+    errors: Inexact[Either, "B N alike 1+p"]  # as in `Blocks.errors`
 
 
 def check_block_size(data: Observations, neighbours: int, usual: int) -> None:
-    """Refuse more than the usual number of neighbours, if they would take too much memory."""
+    """Raise if `neighbours` exceeds the `usual` number and would take too much memory."""
     points = len(used_points(data))
     rows = points * (1 if data.is_alike else data.records) * data.channels**2
     check_neighbours(
@@ -43,10 +47,14 @@ def check_block_size(data: Observations, neighbours: int, usual: int) -> None:
 
 
 class BlockVecchia(Blocks):
-    """Linear in n. It takes replicates and a mean, and is quick on NumPy."""
+    """Vecchia's approximation for blocks of points, in time linear in the number of points.
 
-    # With neighbours on all sides the blocks make no likelihood. But a value that is left out is
-    # then predicted from its own block alone, and so with exactly the variance that is stated.
+    It supports replicates and an estimated mean, and is fast on NumPy.
+    """
+
+    # Whether each block has neighbours on all sides, and not only earlier ones. The blocks then
+    # form no likelihood. But a value that is left out is predicted from its own block alone, so its
+    # error has exactly the stated variance.
     is_surrounded: bool = eqx.field(static=True)
 
     @classmethod
@@ -60,9 +68,10 @@ class BlockVecchia(Blocks):
         is_surrounded: bool = False,
         is_isotropic: bool = False,
     ) -> "BlockVecchia":
-        """With at least so many neighbours for each block, and more where the data are few.
+        """Set up blocks with at least `neighbours` neighbours each, and more if the data are few.
 
-        Given points are measured by each axis's spread, unless their units make them isotropic.
+        Distances between scattered points are measured in each axis's standard deviation, unless
+        `is_isotropic` says that the axes' units are already comparable.
         """
         records = 1 if data.is_alike else round(data.records * data.copies)
         entries = len(used_points(data)) * records * data.channels**2
@@ -98,10 +107,12 @@ class BlockVecchia(Blocks):
 
         white, errors = map_rows(xp, whiten, blocks, _CACHED_ENTRIES // size**2, in_threads=True)
         pivots = xp.where(blocks.observed, diagonal(white), 1)[:, split:]
-        own = errors[:, split:].reshape(-1, width)
-        estimate, mixing = self.regress(-2 * alike * xp.log(pivots).sum(), adjoint(own) @ own)
+        innovations = errors[:, split:].reshape(-1, width)
+        estimate, mixing = self.regress(
+            -2 * alike * xp.log(pivots).sum(), adjoint(innovations) @ innovations
+        )
         errors = (errors.reshape(-1, width) @ mixing).reshape(count, size, -1)
-        # A for the whole block is the sum of these, and A for its neighbours alone is the first.
+        # The solved columns are `early` for the neighbours alone, and `early + late` for the block.
         early = adjoint(white[:, :split]) @ errors[:, :split]
         late = adjoint(white[:, split:]) @ errors[:, split:]
 
@@ -117,47 +128,52 @@ class BlockVecchia(Blocks):
         factors = _BlockFactors(white, errors.reshape(count, size, alike, -1))
         return Evaluation(estimate, self.by_lag(slopes, white, early, late), noise_slope, factors)
 
-    def _filters(self, at: Evaluation) -> Inexact[Either, "B N own"]:
-        """V_Tᴴ. A surrounded block speaks only for its own values."""
-        filters = adjoint(at.factors.white[:, self.neighbour_rows :])
+    def _filters(self, evaluation: Evaluation) -> Inexact[Either, "B N T"]:
+        """Return each block's whitening filters, as a column for each of its non-neighbour values.
+
+        If blocks are surrounded, the filters' entries for the neighbours are set to zero.
+        """
+        filters = adjoint(evaluation.factors.white[:, self.neighbour_rows :])
         return (
             filters
             * (np.arange(filters.shape[1]) >= self.neighbour_rows * self.is_surrounded)[:, None]
         )
 
-    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
-        errors = at.factors.errors
-        own = errors[:, self.neighbour_rows :]
-        solved = self._filters(at) @ own.reshape(*own.shape[:2], -1)
+    def solved(self, evaluation: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        errors = evaluation.factors.errors
+        innovations = errors[:, self.neighbour_rows :]
+        solved = self._filters(evaluation) @ innovations.reshape(*innovations.shape[:2], -1)
         return self.by_point(solved.reshape(errors.shape))
 
-    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
-        return self.by_point((abs(self._filters(at)) ** 2).sum(-1)[..., None, None])[..., 0]
+    def precision_diagonal(self, evaluation: Evaluation) -> Float[Either, "n M"]:
+        return self.by_point((abs(self._filters(evaluation)) ** 2).sum(-1)[..., None, None])[..., 0]
 
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        own = at.factors.white[:, self.neighbour_rows :]
-        return self.alike * self.by_lag(lambda rows: adjoint(rows) @ rows, own)
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        filters = evaluation.factors.white[:, self.neighbour_rows :]
+        return self.alike * self.by_lag(lambda rows: adjoint(rows) @ rows, filters)
 
-    def errors(self, at: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
-        return at.factors.errors
+    def errors(self, evaluation: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
+        return evaluation.factors.errors
 
-    def _probes(self, at: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
-        white, errors = at.factors
+    def _probes(self, evaluation: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
+        white, errors = evaluation.factors
         shares = np.where(np.arange(white.shape[1]) < self.neighbour_rows, 1, math.sqrt(0.5))
         return (adjoint(white[blocks]) @ (shares * errors[blocks, :, records, 0])[..., None])[
             ..., 0
         ]
 
-    def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
-        return at.factors.white[blocks, self.neighbour_rows :] @ x
+    def _whitened(
+        self, evaluation: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]
+    ) -> Either:
+        return evaluation.factors.white[blocks, self.neighbour_rows :] @ x
 
     def is_largest_nearby(self, scores: Float[Either, "n M"]) -> Bool[Either, "n M"]:
-        """Whether no value that shares a block with each has a higher score."""
+        """Mark each value whose score is the highest in every block that holds it."""
         xp = self.xp
         is_member = (self.members >= 0)[..., None]
         members = xp.maximum(self.members, 0)
-        own = xp.where(is_member, scores[members], -np.inf)
-        is_beaten = (own < own.max((1, 2), keepdims=True)) & is_member
+        by_block = xp.where(is_member, scores[members], -np.inf)
+        is_beaten = (by_block < by_block.max((1, 2), keepdims=True)) & is_member
         defeats = segment_sum(
             1.0 * is_beaten.reshape(members.size, -1), members.ravel(), len(scores)
         )

@@ -1,7 +1,8 @@
-"""What the likelihoods share that hold a dense covariance matrix for each block of points.
+"""The base class for likelihoods that hold a dense covariance matrix for each block of points.
 
-A block lists its neighbours' values and then its own. Let V be the inverse Cholesky factor of its
-matrix, and V_T the rows of its own values. Then W = Σ V_TᴴV_T over the blocks.
+A block lists its neighbours' values first, and then its own. Let V be the inverse Cholesky factor
+of its covariance matrix, and V_T the rows of V for the block's own values. The precision matrix is
+then W = Σ V_TᴴV_T, summed over the blocks.
 """
 
 import abc
@@ -31,20 +32,21 @@ from bsjax._linalg.algebra import add_diagonal, real_gram, segment_sum
 from bsjax._linalg.arrays import Either, adjoint, is_known_true, namespace, take
 from bsjax._linalg.portable import map_rows, map_stacked, on_host, sum_rows
 
-# The information takes this many matrix entries.
+# A number of matrix entries that is quick to process. The information matrix comes from a sample of
+# blocks with this many in all, and small data get larger blocks up to about as many.
 QUICK_ENTRIES = 2**19
-Pairs = tuple[Lags, Int[Either, "B s s"]]  # the lags, and the place of each pair's among them
+Pairs = tuple[Lags, Int[Either, "B s s"]]  # the lags, and each pair's index among them
 
 
-def shares_points(data: Observations) -> bool:
-    """Whether all records are known to lie at the same points."""
+def _shares_points(data: Observations) -> bool:
+    """Return whether all records are known to lie at the same points."""
     return (
         data.is_alike or data.copies > 1 or are_alike(data.records, *jax.tree.leaves(data.geometry))
     )
 
 
 def host_positions(data: Observations) -> Float[Either, "R n D"]:
-    """Each record's points, on the host unless they are traced. A grid's count its steps."""
+    """Return each record's points, on the host unless traced. A grid's are its integer indices."""
     if data.spacing is None:
         return on_host(data.points).reshape(data.records, -1, data.ndim)
     index = grid_indices(data.record_shape, data.dtype)
@@ -52,34 +54,39 @@ def host_positions(data: Observations) -> Float[Either, "R n D"]:
 
 
 def used_points(data: Observations) -> Int[np.ndarray, "used"]:
-    """The places in a record that blocks must cover."""
+    """Return the indices of the points of a record that the blocks must cover.
+
+    A single record on the host leaves out the points where all channels are missing.
+    """
     # Only on the host does a shape that depends on the gaps cost no compilation.
     if namespace(data.observed) is np and not data.is_replicated:
         return np.flatnonzero(data.rows()[1].any(1))
     return np.arange(math.prod(data.record_shape))
 
 
-def _with_starts(members: Int[Either, "#R b s"], data: Observations) -> Int[Either, "R*b s"]:
-    """Each record's blocks, with their points counted from the start of the data."""
+def _offset_by_record(members: Int[Either, "#R b s"], data: Observations) -> Int[Either, "R*b s"]:
+    """Turn each record's block members into indices into all the data, keeping −1 for none."""
     starts = math.prod(data.record_shape) * np.arange(data.records)[:, None, None]
     joined = namespace(members).where(members < 0, -1, members + starts)
     return joined.reshape(-1, members.shape[-1])
 
 
-def _filled(members: Int[Either, "B s"]) -> Int[Either, "B s"]:
+def _without_blanks(members: Int[Either, "B s"]) -> Int[Either, "B s"]:
+    """Replace each −1 in a block by a point of that block, so that it adds no new lags."""
     return namespace(members).where(members < 0, members.max(1)[:, None], members)
 
 
 def partition_into_blocks(
     data: Observations, blocks_of: Callable[[Either], Either], most_exact_pairs: int
 ) -> dict[str, Any]:
-    """The fields of `Blocks`. `blocks_of` lists the members of each block of a record's points.
+    """Divide the data into blocks, and return the keyword arguments that construct a `Blocks`.
 
-    Given points with more than `most_exact_pairs` move to a lattice, on which pairs share lags.
+    `blocks_of` maps a record's points to the members of each block. Scattered points with more than
+    `most_exact_pairs` pairs are rounded to a lattice, on which pairs share their lags.
     """
     positions = host_positions(data)
     used = used_points(data)
-    is_shared = shares_points(data)
+    is_shared = _shares_points(data)
 
     def of_record(points: Either) -> Either:
         members = blocks_of(points[used])
@@ -89,18 +96,18 @@ def partition_into_blocks(
     if is_shared:
         members = of_record(positions[0])
     else:
-        members = _with_starts(map_stacked(of_record, positions), data)
+        members = _offset_by_record(map_stacked(of_record, positions), data)
     distinct = None
     # Equal lags are found on the host. On a device that would take longer than it saves.
     if namespace(data.spacing, data.points, data.widths) is np:
-        points = (positions[0] if is_shared else data.points)[_filled(members)]
+        points = (positions[0] if is_shared else data.points)[_without_blanks(members)]
         is_even = data.channels == 1 and not data.is_complex
         is_exact = members.size * members.shape[1] <= most_exact_pairs
         distinct = Lags.within(points, data.spacing is not None, is_even, is_exact)
         if data.widths is not None:
             widths = data.widths / (1 if data.spacing is None else data.spacing)
             widths = np.broadcast_to(widths, (math.prod(data.shape), data.ndim))
-            distinct = distinct[0].split_by_widths(distinct[1], widths[_filled(members)])
+            distinct = distinct[0].split_by_widths(distinct[1], widths[_without_blanks(members)])
     return {
         "data": data.without_frame(),
         "listed": members.astype(np.int32),
@@ -110,15 +117,15 @@ def partition_into_blocks(
 
 
 class BlockData(NamedTuple):
-    """The data by block. Each block has N values, in each of the records that are `alike`."""
+    """The data arranged by block. Each block has N values in each record that shares it."""
 
-    pairs: Int[Either, "B s s"]
+    pairs: Int[Either, "B s s"]  # the index of each pair's lag
     observed: Bool[Either, "B N"]
-    variances: Float[Either, "B N"]  # all the noise; one where missing
-    columns: Inexact[Either, "B N alike*C"]
+    variances: Float[Either, "B N"]  # known plus added noise; one where missing
+    columns: Inexact[Either, "B N alike*C"]  # the values, any dither and the mean's columns
 
     def matrices(self, acf: Inexact[Either, "L M M"]) -> Inexact[Either, "B N N"]:
-        """Each block's K, in which a missing value is an independent unit variable."""
+        """Return each block's covariance matrix. A missing value is independent, of variance 1."""
         count, size = self.observed.shape
         matrices = take(acf, self.pairs).swapaxes(2, 3).reshape(count, size, size)
         if not is_known_true(self.observed.all()):
@@ -127,37 +134,51 @@ class BlockData(NamedTuple):
 
 
 class Blocks(Solver):
-    """A subclass factorises the blocks, and gives `evaluate`, `solved` and the methods on W."""
+    """Base class for solvers that factorise a dense covariance matrix for each block of points.
 
-    listed: Int[Either, "b s"]  # each block's points, or −1 for none: of one record if `is_shared`
-    distinct: Pairs | None  # None gives each pair its own lag, formed when it is needed
+    A subclass writes `evaluate`, `solved`, `precision_diagonal`, `precision_by_lag`, and the
+    abstract methods here.
+    """
+
+    # The indices of each block's points, padded with −1. If `is_shared`, only one record's blocks
+    # are listed, and all records use them.
+    listed: Int[Either, "b s"]
+    # The distinct lags within blocks. None gives each pair its own lag, formed when it is needed.
+    distinct: Pairs | None
     is_shared: bool = eqx.field(static=True)
 
     @property
     @abc.abstractmethod
     def neighbour_rows(self) -> int:
-        """How many of a block's values are its neighbours'."""
+        """Number of leading rows of a block that hold the neighbours on which it is conditioned."""
 
     @abc.abstractmethod
-    def errors(self, at: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
-        """V times the residuals, and times X made orthonormal."""
+    def errors(self, evaluation: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
+        """Return each block's residuals and the mean's orthonormal columns, both whitened."""
 
     @abc.abstractmethod
-    def _probes(self, at: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
-        """Vᴴz for these blocks, where z are the errors, in which a block's own count half."""
+    def _probes(self, evaluation: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
+        """Return a vector Vᴴz for each sampled block, from which to estimate the information.
+
+        V is the block's inverse Cholesky factor. z holds the whitened residuals, multiplied by √½
+        at the values that are not neighbours.
+        """
 
     @abc.abstractmethod
-    def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
-        """V_T x for these blocks."""
+    def _whitened(
+        self, evaluation: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]
+    ) -> Either:
+        """Whiten x by these blocks' inverse Cholesky factors, and drop the neighbours' rows."""
 
     def _listed_pairs(self) -> Pairs:
+        """Return the lags, and the index among them of each pair of points in the listed blocks."""
         if self.distinct is not None:
             return self.distinct
-        members = jnp.asarray(_filled(self.listed))
+        members = jnp.asarray(_without_blanks(self.listed))
         shape = self.data.record_shape
         if self.data.spacing is not None:
-            places = lag_positions(shape)
-            pairs = places[members][:, :, None] - places[members][:, None] + places[-1]
+            positions = lag_positions(shape)
+            pairs = positions[members][:, :, None] - positions[members][:, None] + positions[-1]
             return GridLags.of(self.data, is_two_sided=True), pairs
         points = self.data.places()[members]
         lags = PointLags.between(points[:, :, None], points[:, None])
@@ -169,22 +190,22 @@ class Blocks(Solver):
 
     @property
     def alike(self) -> int:
-        """How many records each factorised block serves."""
+        """Number of records that share each block's factorisation."""
         return self.data.records if self.data.is_alike else 1
 
     @property
     def _is_repeated(self) -> bool:
-        """Whether each record has the listed blocks, but factorises its own."""
+        """Whether the records share their blocks' points, but need separate factorisations."""
         return self.is_shared and self.data.records > self.alike
 
     @property
     def members(self) -> Int[Either, "B s"]:
-        """The points of the blocks that are factorised."""
-        return _with_starts(self.listed[None], self.data) if self._is_repeated else self.listed
+        """The indices of the points in each block that is factorised, padded with −1."""
+        return _offset_by_record(self.listed[None], self.data) if self._is_repeated else self.listed
 
     @property
     def pairs(self) -> Int[Either, "B s s"]:
-        """The place among `lags` of each pair of their points."""
+        """The index into `lags` of each pair of points in each block that is factorised."""
         pairs = self.xp.asarray(self._listed_pairs()[1])
         return self.xp.tile(pairs, (self.data.records, 1, 1)) if self._is_repeated else pairs
 
@@ -193,7 +214,7 @@ class Blocks(Solver):
         return self.xp.asarray(self.data.rows()[1])[members] & (members >= 0)[..., None]
 
     def by_block(self, noise: Float[Either, "M"]) -> BlockData:
-        """With this noise on top of the data's own."""
+        """Arrange the data by block, with `noise` added to their known noise."""
         xp = self.xp
         data = self.data
         members = self.members
@@ -212,10 +233,10 @@ class Blocks(Solver):
             columns.reshape(*shape, -1),
         )
 
-    def _by_label(
+    def _by_noise_group(
         self, values: Inexact[Either, "b N"], members: Int[Either, "b s"]
     ) -> Inexact[Either, "b*s G"]:
-        """The values of some blocks with a column for each noise group, and zero in the others."""
+        """Spread blocks' values over a column for each noise group, with zeros in other groups."""
         noise = self.data.noise
         values = values.reshape(members.size, 1, -1)
         if noise.label_count:
@@ -224,25 +245,31 @@ class Blocks(Solver):
         return values.reshape(members.size, -1)
 
     def noise_slope(self, by_value: Float[Either, "B N"]) -> Float[Either, "G"]:
-        """The slope in each group's noise, from the diagonal of AAᴴ − W in each block."""
-        return self.half * self._by_label(by_value, self.members).sum(0)
+        """Return the gradient in each group's noise variance, by summing over its values.
+
+        `by_value` is the gradient in each value's variance, without the factor `half`.
+        """
+        return self.half * self._by_noise_group(by_value, self.members).sum(0)
 
     def by_lag(self, matrices: Callable[..., Either], *rows: Either) -> Inexact[Either, "L M M"]:
-        """`half` times the sum by lag of the matrices that a function makes of the `rows`."""
+        """Sum the entries of the blocks' matrices by lag, and multiply by `half`.
+
+        `matrices(*rows)` builds those matrices, and is called on a chunk of blocks at a time.
+        """
         size = self.listed.shape[1]
         channels = self.data.channels
         lags = self.lags.size
 
         def part(chunk: tuple[Either, ...]) -> Either:
-            pairs, *own = chunk
-            blocks = matrices(*own).reshape(-1, size, channels, size, channels).swapaxes(2, 3)
+            pairs, *arguments = chunk
+            blocks = matrices(*arguments).reshape(-1, size, channels, size, channels).swapaxes(2, 3)
             return segment_sum(blocks.reshape(-1, channels, channels), pairs.ravel(), lags)
 
         count = max(CHUNK_VALUES // channels**2, 2 * lags) // size**2
         return self.half * sum_rows(self.xp, part, (self.pairs, *rows), count, in_threads=True)
 
     def by_point(self, values: Inexact[Either, "B N #alike X"]) -> Inexact[Either, "n M X"]:
-        """The sum over the blocks that hold each value."""
+        """Add up the entries that each observation has in all the blocks that hold it."""
         xp = self.xp
         members = self.members
         channels = self.data.channels
@@ -257,10 +284,13 @@ class Blocks(Solver):
         counts = 1.0 * (is_used[:, :, None] & is_used[:, None])
         return segment_sum(counts.ravel(), self.pairs.ravel(), self.lags.size)
 
-    def _sample(self) -> tuple[Int[np.ndarray, "b"], Int[np.ndarray, "b"], Float[np.ndarray, "b"]]:
-        """Some blocks, one of the records that each serves, and how many each stands for.
+    def _sampled_blocks(
+        self,
+    ) -> tuple[Int[np.ndarray, "b"], Int[np.ndarray, "b"], Float[np.ndarray, "b"]]:
+        """Sample blocks for the information matrix. Return them, their records and their weights.
 
-        A record's early blocks hold the long lags, and are drawn most often.
+        A weight is the number of blocks that a sampled one stands for. A record's early blocks hold
+        the long lags, and are drawn most often.
         """
         records = self.data.records
         per_record = len(self.listed) // (1 if self.is_shared else records)
@@ -273,13 +303,13 @@ class Blocks(Solver):
             edges = np.round(steps * (total - count)).astype(int) + np.arange(count + 1)
             chosen = (edges[1:] + edges[:-1]) // 2
             weights = np.diff(edges).astype(float)
-        place, record = np.divmod(chosen, records)
-        return place + per_record * (record // self.alike), record % self.alike, weights
+        block, record = np.divmod(chosen, records)
+        return block + per_record * (record // self.alike), record % self.alike, weights
 
-    def _pushed(
+    def _perturbed(
         self, directions: Directions, blocks: np.ndarray, probes: Inexact[Either, "b N"]
     ) -> Inexact[Either, "b N J"]:
-        """dK times each block's probe, for every direction."""
+        """Multiply each block's probe vector by each of the covariance's perturbations."""
         xp = self.xp
         lags = self.lags
         size = self.listed.shape[1]
@@ -288,34 +318,37 @@ class Blocks(Solver):
 
         def convolve(chunk: tuple[Either, Either]) -> Either:
             nodes = lags.along_axes(chunk[0])
-            own = probes[chunk[1]]
+            row_probes = probes[chunk[1]]
             first, *rest = (table[index] for table, index in zip(tables, nodes, strict=True))
-            return (first.swapaxes(1, 2) @ row_products([*rest, own])).reshape(len(own), -1)
+            return (first.swapaxes(1, 2) @ row_products([*rest, row_probes])).reshape(
+                len(first), -1
+            )
 
         rows = self.pairs[blocks].reshape(-1, size), np.arange(len(blocks)).repeat(size)
         width = size * sum(table.shape[1] for table in tables)
         filtered = map_rows(xp, convolve, rows, CHUNK_VALUES // width, in_threads=True)
-        filtered = xp.concatenate([filtered, self._by_label(probes, self.members[blocks])], 1)
-        pushed = directions.applied(filtered.T.reshape(-1, self.data.channels, len(filtered)))
-        pushed = (pushed if self.data.is_complex else pushed.real).T
-        return pushed.reshape(len(blocks), -1, pushed.shape[-1])
+        filtered = xp.concatenate([filtered, self._by_noise_group(probes, self.members[blocks])], 1)
+        perturbed = directions.applied(filtered.T.reshape(-1, self.data.channels, len(filtered)))
+        perturbed = (perturbed if self.data.is_complex else perturbed.real).T
+        return perturbed.reshape(len(blocks), -1, perturbed.shape[-1])
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
-        # The mean of ‖V_T dK Vᴴz‖² is a block's information, if its own errors z count half.
-        blocks, records, weights = self._sample()
-        pushed = self._pushed(directions, blocks, self._probes(at, blocks, records))
+    def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        # A block's information along dK is the expectation of ‖V_T dK Vᴴz‖², for Vᴴz of `_probes`.
+        blocks, records, weights = self._sampled_blocks()
+        perturbed = self._perturbed(directions, blocks, self._probes(evaluation, blocks, records))
         roots = np.sqrt(weights)[:, None, None]
-        features = (roots * self._whitened(at, blocks, pushed)).reshape(-1, pushed.shape[-1])
-        if weights.max() == 1:  # the mean takes these directions
-            terms = self.errors(at)[blocks, self.neighbour_rows :, records].reshape(
-                len(features), -1
-            )[:, 1:]
+        features = (roots * self._whitened(evaluation, blocks, perturbed)).reshape(
+            -1, perturbed.shape[-1]
+        )
+        if weights.max() == 1:  # subtract the part that the estimated mean absorbs
+            errors = self.errors(evaluation)[blocks, self.neighbour_rows :, records]
+            terms = errors.reshape(len(features), -1)[:, 1:]
             features = features - terms @ (adjoint(terms) @ features)
         return 2 * self.half * real_gram(features)
 
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
+    def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
         xp = self.xp
-        errors = xp.moveaxis(self.errors(at)[:, self.neighbour_rows :, :, 0], 2, 0)
+        errors = xp.moveaxis(self.errors(evaluation)[:, self.neighbour_rows :, :, 0], 2, 0)
         errors = errors.reshape(-1, self.data.channels)
         transform = (xp.fft.fft if self.data.is_complex else xp.fft.rfft)(errors, axis=0)
         count = self.data.observed.sum()

@@ -21,9 +21,11 @@ from bsjax._linalg.portable import on_host
 from bsjax._splines.knots import windows
 from bsjax._splines.tensor import contract_grid
 
-_PROBES = 2**16
+# How many frequencies are tested for power, at most. More would find narrower holes in a spectrum,
+# but would slow the check of a large grid.
+_MOST_PROBED_FREQUENCIES = 2**16
 
-UNCOVERED = (
+_UNCOVERED = (
     "The kernel's basis leaves observed frequencies with no power, and there is no noise. "
     "Extend the knots over the whole band up to the Nyquist frequency 0.5 / spacing, or pass a "
     "positive noise."
@@ -36,7 +38,7 @@ SIGNED_AXES = (
 
 
 def expected_by(kernel: Kernel, noise: Any) -> Expected:
-    """What a kernel asks of its data. They get the widest precision among the inputs."""
+    """Return the axes, channels and least precision that this kernel and noise require of data."""
     check_kernel(kernel)
     return Expected(kernel.ndim, kernel.channels or 1, kernel._precision(noise))
 
@@ -62,7 +64,7 @@ def suited_to(kernel: Kernel, data: Observations) -> Observations:
 
 
 def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any, noise: Any) -> Observations:
-    """Zero-mean data that suit the kernel, on the device."""
+    """Read zero-mean data, check them against the kernel, and move them to the device."""
     arguments = DataArguments(spacing, x, noise, expected=expected_by(kernel, noise))
     data = suited_to(kernel, read_observations(y, arguments))
     check_squares(data)
@@ -70,63 +72,74 @@ def read_for_kernel(kernel: Kernel, y: Any, spacing: Any, x: Any, noise: Any) ->
 
 
 @quickly_compiled
-def covers(
+def _covers_band(
     kernel: Kernel, shape: tuple[int, ...], spacing: Float[Array, "D"], at_fourier: bool
 ) -> Bool[Array, "M"]:
-    """For each channel, whether the kernel has power at every frequency of this grid.
+    """Return for each channel whether the kernel has power at every frequency of this grid.
 
-    Only the plain Whittle likelihood fails on an isolated zero at a Fourier frequency. The
-    others are probed between them.
+    With `at_fourier` the Fourier frequencies are tested, since the plain Whittle likelihood fails
+    on an isolated zero at one. Otherwise the frequencies halfway between them are.
     """
     spectrum = kernel._spectrum(spacing.dtype)
     tolerance = 8 * jnp.finfo(spacing.dtype).eps
-    most = 2 * int(_PROBES ** (1 / max(len(shape), 1.5)) / 2)
+    most = 2 * int(_MOST_PROBED_FREQUENCIES ** (1 / max(len(shape), 1.5)) / 2)
 
     def probes(count: int) -> Array:
         count = count if count <= most else most - count % 2
         return (jnp.arange(count, dtype=spacing.dtype) + (0 if at_fourier else 0.5)) / count
 
-    turns = list(map(probes, shape))
+    frequencies = list(map(probes, shape))
 
-    def alive(term: Term, sign: int) -> Array:
+    def coverage(term: Term, sign: int) -> Array:
+        """Return an array that is positive at the frequencies where this term has power."""
         spline = term.spline
-        if spline is None:  # its power is about zero frequency, so the two lowest aliases tell
+        if spline is None:  # a radial term is centred on zero, so its two lowest aliases suffice
             axes = [
-                jnp.append(own - 1, own) / step for own, step in zip(turns, spacing, strict=True)
+                jnp.append(cycles - 1, cycles) / step
+                for cycles, step in zip(frequencies, spacing, strict=True)
             ]
             by_alias = diagonal(term.spline_grid(axes))
-            by_alias = by_alias.reshape(*(size for own in turns for size in (2, len(own))), -1)
-            return by_alias.sum(tuple(range(0, 2 * len(turns), 2)))
+            by_alias = by_alias.reshape(
+                *(size for cycles in frequencies for size in (2, len(cycles))), -1
+            )
+            return by_alias.sum(tuple(range(0, 2 * len(frequencies), 2)))
         matrices = []
-        for omega, step, knots, k in zip(turns, spacing, spline.knots, spline.degrees, strict=True):
-            own = windows(knots, k) * step
-            # A B-spline is alive at an end of its support only if it jumps there.
-            lower = own[:, 0] + jnp.where(own[:, 0] == own[:, k], -tolerance, tolerance)
-            upper = own[:, -1] - jnp.where(own[:, 1] == own[:, -1], -tolerance, tolerance)
+        for omega, step, knots, k in zip(
+            frequencies, spacing, spline.knots, spline.degrees, strict=True
+        ):
+            support = windows(knots, k) * step
+            # A B-spline is nonzero at an end of its support only if it jumps there.
+            lower = support[:, 0] + jnp.where(support[:, 0] == support[:, k], -tolerance, tolerance)
+            upper = support[:, -1] - jnp.where(
+                support[:, 1] == support[:, -1], -tolerance, tolerance
+            )
             omega = sign * omega[:, None]
             has_alias = jnp.ceil(lower[None] - omega) <= jnp.floor(upper[None] - omega)
-            matrices.append((has_alias & (own[:, -1] > own[:, 0])[None]).astype(step.dtype))
+            matrices.append((has_alias & (support[:, -1] > support[:, 0])[None]).astype(step.dtype))
         return contract_grid(matrices, (diagonal(spline.tensor) > 0).astype(spacing.dtype))
 
     signs = [1, -1] if kernel.real else [1]
-    counts: Any = sum(spectrum.summed(functools.partial(alive, sign=sign)) for sign in signs)
+    counts: Any = sum(spectrum.summed(functools.partial(coverage, sign=sign)) for sign in signs)
     return count_true(~(counts > 0).reshape(-1, counts.shape[-1]), np.float32, 0) == 0
 
 
 def is_explained(kernel: Kernel, data: Observations, at_fourier: bool) -> Bool[Either, ""]:
-    """Whether the kernel or the noise gives power to every frequency of gridded data."""
+    """Return whether the kernel or the noise gives power to every frequency of gridded data.
+
+    It is always true for scattered points.
+    """
     noise = on_host(data.noise.known)
     if data.spacing is None or is_known_true(noise.min() > 0):
         return np.bool_(True)
     has_noise = (noise > 0).reshape(-1, data.channels).any(0)
-    return (on_host(covers(kernel, data.shape, data.spacing, at_fourier)) | has_noise).all()
+    return (on_host(_covers_band(kernel, data.shape, data.spacing, at_fourier)) | has_noise).all()
 
 
 def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
-    """Raise if `is_explained` was concrete and false."""
+    """Raise if `verdict` is concrete and false: the kernel leaves some frequency without power."""
     host = concrete(verdict)
     if host is not None and not host:
-        raise ValueError(UNCOVERED + (SIGNED_AXES if kernel.ndim > 1 or not kernel.real else ""))
+        raise ValueError(_UNCOVERED + (SIGNED_AXES if kernel.ndim > 1 or not kernel.real else ""))
 
 
 def require_finite(

@@ -1,4 +1,4 @@
-"""The exact likelihood of any data, by Cholesky's factorisation of one block for each record."""
+"""The exact likelihood of any data, by a dense Cholesky factorisation of each record."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,18 +16,20 @@ from bsjax._linalg.cholesky import Cholesky, factorise_dense
 
 
 class _DenseFactors(NamedTuple):
+    """What one evaluation of the dense likelihood keeps for its other methods."""
+
     cholesky: Cholesky
-    precisions: Inexact[Either, "B N N"]  # W
-    solved: Inexact[Either, "B N alike 1+p"]  # A
-    residuals: Inexact[Either, "B N alike 1+p"]  # KA
+    precisions: Inexact[Either, "B N N"]  # the inverse covariance matrices
+    solved: Inexact[Either, "B N alike 1+p"]  # as in `Solver.solved`
+    residuals: Inexact[Either, "B N alike 1+p"]  # the covariance matrices times `solved`
 
 
 class Dense(Blocks):
-    """O(N³) time and O(N²) memory."""
+    """The exact likelihood by dense Cholesky, in O(N³) time and O(N²) memory for N values."""
 
     @classmethod
     def of(cls, data: Observations, most_exact_pairs: int, dither: Any = None) -> "Dense":
-        """The points are sorted, so that a series' errors are in the order of time."""
+        """Set up one block per record, sorted so that a series' innovations are in time order."""
 
         def one_block(points: Either) -> Either:
             return namespace(points).lexsort(points.T[::-1])[None]
@@ -69,23 +71,27 @@ class Dense(Blocks):
         factors = _DenseFactors(cholesky, precisions, solved, columns @ mixing)
         return Evaluation(estimate, slope, noise_slope, factors)
 
-    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
-        return self.by_point(at.factors.solved)
+    def solved(self, evaluation: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        return self.by_point(evaluation.factors.solved)
 
-    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
-        return self.by_point(diagonal(at.factors.precisions)[..., None, None])[..., 0]
+    def precision_diagonal(self, evaluation: Evaluation) -> Float[Either, "n M"]:
+        return self.by_point(diagonal(evaluation.factors.precisions)[..., None, None])[..., 0]
 
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self.alike * self.by_lag(lambda own: own, at.factors.precisions)
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        return self.alike * self.by_lag(
+            lambda precisions: precisions, evaluation.factors.precisions
+        )
 
-    def errors(self, at: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
-        residuals = at.factors.residuals
-        errors = at.factors.cholesky.whiten(residuals.reshape(*residuals.shape[:2], -1))
+    def errors(self, evaluation: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
+        residuals = evaluation.factors.residuals
+        errors = evaluation.factors.cholesky.whiten(residuals.reshape(*residuals.shape[:2], -1))
         return errors.reshape(residuals.shape)
 
-    def _probes(self, at: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
-        return math.sqrt(0.5) * at.factors.solved[blocks, :, records, 0]
+    def _probes(self, evaluation: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
+        return math.sqrt(0.5) * evaluation.factors.solved[blocks, :, records, 0]
 
-    def _whitened(self, at: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]) -> Either:
-        cholesky = jax.tree.map(lambda part: part[blocks], at.factors.cholesky)
+    def _whitened(
+        self, evaluation: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]
+    ) -> Either:
+        cholesky = jax.tree.map(lambda part: part[blocks], evaluation.factors.cholesky)
         return cholesky.whiten(x * self._observed()[blocks].reshape(len(x), -1, 1))

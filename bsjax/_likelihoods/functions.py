@@ -13,11 +13,7 @@ from bsjax._data.tapers import Taper, read_taper
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.basis_tables import StepsTable, pairs_table, steps_table
-from bsjax._likelihoods.checks import (
-    is_explained,
-    read_for_kernel,
-    require_finite,
-)
+from bsjax._likelihoods.checks import is_explained, read_for_kernel, require_finite
 from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, LIKELIHOODS, WHITTLE_METHODS, Method
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.interface import Likelihood, zero_noise
@@ -28,17 +24,19 @@ from bsjax._limits import MAX_NEIGHBOUR_ENTRIES, check_neighbours
 from bsjax._linalg.arrays import is_known_true, nan_unless
 from bsjax._linalg.compiling import compiled
 
+# The `gap_neighbours` that the docs recommend, which is never refused for its memory. With a fifth
+# of 20,000 values missing it is five times as fast as exact, and off by 0.0002.
 _USUAL_GAP_NEIGHBOURS = 128
 
 
 @compiled
 def _log_likelihood(
-    kernel: Kernel, likelihood: Likelihood, known: StepsTable | None = None
+    kernel: Kernel, likelihood: Likelihood, host_table: StepsTable | None = None
 ) -> Float[Array, ""]:
     data = likelihood.data
     spectrum = kernel._spectrum(data.dtype)
-    if known is not None and spectrum.linear is not None:
-        likelihood = likelihood.with_fixed_knots(spectrum.linear, known)
+    if host_table is not None and spectrum.linear is not None:
+        likelihood = likelihood.with_fixed_knots(spectrum.linear, host_table)
     return likelihood.log_likelihood(spectrum, zero_noise(data))
 
 
@@ -50,7 +48,7 @@ def _whittle_log_likelihood(
 
 
 def _whittle(kernel: Kernel, data: Observations, debiased: bool, taper: Taper) -> Float[Array, ""]:
-    """Whittle's likelihood, or NaN if some frequency has no power."""
+    """Return the Whittle log-likelihood, or NaN if the kernel leaves a frequency without power."""
     has_power = is_explained(kernel, data, at_fourier=not debiased)
     aliases = None if debiased else count_aliases(kernel, data)
     value = _whittle_log_likelihood(kernel, data.without_frame(), taper, aliases)
@@ -60,7 +58,10 @@ def _whittle(kernel: Kernel, data: Observations, debiased: bool, taper: Taper) -
 def log_density(
     kernel: Kernel, data: Observations, method: str, neighbours: int | None = None
 ) -> Float[Array, ""]:
-    """The named likelihood of one record of zero-mean data. NaN if their covariance is singular."""
+    """Return the log-likelihood of one zero-mean record by the named method.
+
+    It is NaN if the covariance is singular.
+    """
     if method in WHITTLE_METHODS:
         no_taper = read_taper(None, data.shape, data.dtype)
         return _whittle(kernel, data, method == "debiased_whittle", no_taper)
@@ -79,9 +80,10 @@ def log_density(
 
 
 def _read_gap_neighbours(gap_neighbours: Any, data: Observations) -> int:
-    """Each window holds twice as many gaps, and shares half of them with the next."""
+    """Check `gap_neighbours`, and refuse a number whose windows would take too much memory."""
     count = whole_number("gap_neighbours", gap_neighbours, 1)
     gaps = data.values.size if data.most_missing is None else data.most_missing
+    # With k neighbours a window holds 2k gaps, and shares half of them with the next.
     check_neighbours(
         min(count, gaps),
         lambda k: gaps * min(4 * k, gaps),
@@ -102,12 +104,12 @@ def gaussian_log_likelihood(
     noise: Values = 0.0,
     gap_neighbours: int | None = None,
 ) -> Float[Array, ""]:
-    """The exact log-likelihood of zero-mean Gaussian data, constants included.
+    """Return the exact log-likelihood of zero-mean Gaussian data, constants included.
 
-    A series on a grid takes O(n log² n) time, and its G gaps O(G³). Fields, given points and noise
-    that differs between observations take a dense matrix. Missing values at the ends of a
-    series are no gaps. A traced series is exact for up to 512 gaps, and takes any more as
-    `gap_neighbours=256` does.
+    A series on a grid takes O(n log² n) time, plus O(G³) for G missing values. Those at the ends
+    of the series do not count. Fields, scattered points and noise that differs between observations
+    need a dense matrix. A traced series is exact for up to 512 missing values, and approximates
+    any more as `gap_neighbours=256` does.
 
     Args:
         kernel: Any kernel.
@@ -117,9 +119,15 @@ def gaussian_log_likelihood(
         noise: The variance of white measurement error: a scalar, one for each channel, or one
             for each observation.
         gap_neighbours: For a gridded series with many gaps. None is exact. A number, such as 128,
-            conditions each gap on at least that many earlier ones in the gaps' own share of the
-            determinant. All else stays exact, so sharp lines and long periods are still seen. The
-            time is then linear in G.
+            approximates the gaps' part of the determinant, by conditioning each gap on at least
+            that many earlier gaps. All else stays exact, so sharp lines and long periods are
+            still seen. The time is then linear in G.
+
+    Example:
+        >>> kernel = bsjax.SplineKernel(bsjax.uniform_knots(3, 1), degree=1)
+        >>> y = np.array([0.3, -0.1, np.nan, 0.4])
+        >>> round(float(bsjax.gaussian_log_likelihood(kernel, y, noise=0.1)), 2)
+        -2.45
     """
     data = read_for_kernel(kernel, y, spacing, x, noise)
     if gap_neighbours is None:
@@ -144,9 +152,9 @@ def whittle_log_likelihood(
     spacing: Values | None = None,
     noise: Values = 0.0,
     debiased: bool = True,
-    taper: Any = None,
+    taper: str | Values | None = None,
 ) -> Float[Array, ""]:
-    """Whittle's approximation to the Gaussian log-likelihood of zero-mean data on a grid.
+    """Return Whittle's approximation to the Gaussian log-likelihood of zero-mean data on a grid.
 
     Args:
         kernel: Any kernel.
@@ -157,7 +165,14 @@ def whittle_log_likelihood(
         debiased: True compares the periodogram with its exact expectation. False compares it
             with the spectrum, folded at the Nyquist frequency. Data with gaps are always
             debiased, since the spectrum alone says nothing of their leakage.
-        taper: As for `periodogram`.
+        taper: None, "hann", "tukey", the fraction of each axis to taper, an array of the grid's
+            shape, or a tuple with a vector for each axis.
+
+    Example:
+        >>> kernel = bsjax.SplineKernel(bsjax.uniform_knots(3, 1), degree=1)
+        >>> y = np.sin(np.arange(16.0))
+        >>> round(float(bsjax.whittle_log_likelihood(kernel, y, taper="hann")), 2)
+        -18.33
     """
     debiased = flag("debiased", debiased)
     data = read_for_kernel(kernel, y, spacing, None, noise)
@@ -173,9 +188,9 @@ def whittle_log_likelihood(
 def vecchia_log_likelihood(
     kernel: Kernel, y: Values, *, x: Locations, noise: Values = 0.0, neighbours: int = 30
 ) -> Float[Array, ""]:
-    """Vecchia's approximation to the Gaussian log-likelihood, in time and memory linear in n.
+    """Return Vecchia's approximation to the Gaussian log-likelihood of zero-mean data.
 
-    With `neighbours ≥ n − 1` it is exact.
+    It takes time and memory linear in the number of points n, and is exact if `neighbours ≥ n − 1`.
 
     Args:
         kernel: Any kernel.
@@ -185,6 +200,12 @@ def vecchia_log_likelihood(
         noise: The variance of white measurement error: a scalar, one for each channel, or one
             for each observation.
         neighbours: How many earlier points each point is conditioned on, with all their channels.
+
+    Example:
+        >>> kernel = bsjax.SplineKernel(bsjax.uniform_knots(3, 1), degree=1)
+        >>> x, y = np.array([0.0, 0.7, 2.1, 3.0]), np.array([0.3, -0.1, 0.2, 0.4])
+        >>> round(float(bsjax.vecchia_log_likelihood(kernel, y, x=x, noise=0.1, neighbours=2)), 2)
+        -3.17
     """
     data = read_for_kernel(kernel, y, None, x, noise)
     value = log_density(kernel, data, "vecchia", whole_number("neighbours", neighbours, 1))

@@ -1,11 +1,13 @@
-"""The one interface of all likelihoods.
+"""The interface that all likelihoods share.
 
-With W = K⁻¹, and the mean's columns X, the restricted log-likelihood of real data is
+Let K be the covariance matrix, W = K⁻¹ the precision matrix, and X the mean's design matrix. The
+restricted (REML) log-likelihood of real data is
 
     −½ [log det K + log det XᵀWX + rᵀWr],    r = y − Xβ,    β = (XᵀWX)⁻¹XᵀWy.
 
-Let the columns of A be Wr, and WX made orthonormal. Then its derivative is ½ tr (AAᵀ − W) dK. For
-complex data each ½ is 1. Data with no mean have no X, and so get the plain log-likelihood.
+Let A hold the solved columns: first Wr, then WX rescaled so that XᵀWX is the identity. The
+derivative is then ½ tr (AAᵀ − W) dK. For complex data each ½ is 1. Data with no mean have no X, and
+so get the plain log-likelihood. A "slope" is the gradient of the log-likelihood.
 """
 
 import abc
@@ -22,16 +24,17 @@ from bsjax._data.observations import Observations, Units
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.basis_tables import StepsTable
-from bsjax._likelihoods.lags import GridLags, Lags, Tables
+from bsjax._likelihoods.lags import GridLags, Lags, Tables, has_even_acf
 from bsjax._linalg.arrays import Either, namespace, summed
 from bsjax._linalg.portable import setting
 
-# A transformed basis is kept only up to this many real numbers.
+# The B-splines' transforms are stored only up to this many real numbers (512 MiB in float64).
+# Beyond that, memory matters more than the time to compute them at each evaluation.
 LARGEST_BASIS_TABLE = 2**26
 
 
 class Estimate(NamedTuple):
-    """The mean's coefficients, and the likelihood at them."""
+    """The estimated coefficients of the mean, with the REML and plain log-likelihoods there."""
 
     restricted: Float[Either, ""]
     log_likelihood: Float[Either, ""]
@@ -39,47 +42,53 @@ class Estimate(NamedTuple):
     covariance: Inexact[Either, "p p"]
 
     def scaled(self, scale: Float[Either, "M"]) -> tuple[Either, Either]:
-        """The coefficients and their covariance, for data that are this many times as large."""
-        each = namespace(scale).tile(scale, len(self.coefficients) // len(scale))
-        return self.coefficients * each, self.covariance * each * each[:, None]
+        """Return the coefficients and their covariance for data multiplied by `scale`."""
+        scales = namespace(scale).tile(scale, len(self.coefficients) // len(scale))
+        return self.coefficients * scales, self.covariance * scales * scales[:, None]
 
 
 class Evaluation(NamedTuple):
-    """The likelihood of one covariance, whose change is Re Σ conj(slope) d acf.
+    """The log-likelihood for one ACF and noise, with its gradients in both.
 
-    The sum is over `lags` alone. So where they leave out −τ, the slope at τ counts for both.
+    A change d acf changes the value by Re Σ conj(slope) d acf. The sum is over the likelihood's
+    `lags` alone, so where they leave out −τ, the slope at τ counts for both signs.
     """
 
     estimate: Estimate
     slope: Inexact[Either, "L M M"]
-    noise_slope: Float[Either, "G"]  # for each noise group
+    noise_slope: Float[Either, "G"]  # the gradient in each noise group's variance
     factors: Any  # whatever the likelihood keeps for its other methods
 
 
 class Directions(NamedTuple):
-    """Changes to the covariance: each a function of the lag, or white noise, times a matrix."""
+    """J perturbations of the covariance, along which a likelihood gives its information matrix.
+
+    Each is a scalar function of the lag, or white noise, times a matrix over the channels.
+    """
 
     tables: Tables
-    # They count the tables' products. Next comes white noise: with stations, that of each in turn.
+    # Each perturbation's function, as an index into the products of one column from each table.
+    # Indices past those products stand for white noise: in each noise group or station in turn.
     functions: Int[np.ndarray, "J"]
     matrices: Inexact[Either, "J M M"]
 
     def applied(self, filtered: Inexact[Either, "functions M n"]) -> Inexact[Either, "J M n"]:
-        """Each change times a vector, from that vector convolved with each function."""
+        """Multiply a vector by each perturbation, given its convolution with each function."""
         chosen = filtered[self.functions]
         return self.matrices * chosen if chosen.shape[1] == 1 else self.matrices @ chosen
 
 
-# From a vector of parameters to a spectrum and noise.
+# A map from a vector of parameters to a spectrum and noise variances.
 KernelModel = Callable[[Float[Array, "P"]], tuple[Spectrum, Float[Array, "M"]]]
+# Ratios of observed to expected power, and how many independent exponentials each one averages.
 ResidualSpectrum = tuple[Float[Either, "*F"], Float[Either, "*F"]]
 
 
 class Likelihood(eqx.Module):
     """A likelihood of some `Observations`, as a function of the ACF at some lags.
 
-    Spectra, ACFs and noise are in the data's present units, and `noise` is always white noise on
-    top of the data's own.
+    Spectra, ACFs and noise are in the data's present units. A `noise` argument is always the
+    variance of white noise that is added to the data's known noise.
     """
 
     data: Observations  # without a frame
@@ -97,7 +106,7 @@ class Likelihood(eqx.Module):
 
     @property
     def half(self) -> float:
-        """The ½ of a real process, which is 1 for a complex one."""
+        """The factor before the log-likelihood: ½ for real data, and 1 for complex data."""
         return 1.0 if self.data.is_complex else 0.5
 
     @property
@@ -106,21 +115,29 @@ class Likelihood(eqx.Module):
         data = self.data
         return np.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
 
-    def with_fixed_knots(self, spectrum: SplineSpectrum, known: StepsTable | None = None) -> Self:
-        """A copy for spectra on these knots and with no delays, whose ACF is then one product."""
+    def with_fixed_knots(
+        self, spectrum: SplineSpectrum, host_table: StepsTable | None = None
+    ) -> Self:
+        """Return a copy that stores the transforms of this spectrum's B-splines at `lags`.
+
+        The ACF is then one matrix product, but only for spectra with the same knots and no delays.
+        `host_table` holds the transforms if `steps_table` has computed them. Tables that would be
+        too large are not stored.
+        """
         lags = self.lags
-        if known is not None and isinstance(lags, GridLags):
+        if host_table is not None and isinstance(lags, GridLags):
             # A negative lag has the conjugate transform.
-            table = jnp.concatenate([known[-lags.first[0] : 0 : -1].conj(), known])[: lags.size]
+            table = jnp.concatenate([host_table[-lags.first[0] : 0 : -1].conj(), host_table])[
+                : lags.size
+            ]
             return dataclasses.replace(self, tables=(table / self.lag_unit[0],))
         entries = sum(len(n) * m for n, m in zip(lags.nodes, spectrum.tensor.shape, strict=False))
-        is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
-        if entries * (1 if is_even else 2) > LARGEST_BASIS_TABLE:
+        if entries * (1 if has_even_acf(spectrum) else 2) > LARGEST_BASIS_TABLE:
             return self
         return dataclasses.replace(self, tables=lags.tables(spectrum, self.lag_unit))
 
     def acf(self, spectrum: Spectrum) -> Inexact[Either, "L M M"]:
-        """A spectrum's, at `lags`."""
+        """Evaluate the ACF of a spectrum at this likelihood's `lags`."""
         if self.tables is None or spectrum.linear is None:
             return self.lags.acf(spectrum, self.lag_unit)
         with setting(self.xp, self.data.dtype):
@@ -128,14 +145,14 @@ class Likelihood(eqx.Module):
 
     @abc.abstractmethod
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
-        """The value in JAX, which has derivatives."""
+        """Return the log-likelihood of a spectrum and noise, differentiable by JAX."""
 
 
 class RestrictedLikelihood(Likelihood):
-    """A likelihood that estimates the mean too (REML), and gives its own slope and information.
+    """A likelihood that also estimates the mean (REML), and gives its gradient and information.
 
-    The automatic model needs one. Its methods run on the array library of the data's values,
-    inside `portable.setting`.
+    The automatic model needs one. Its methods run on the array library of the data's values, inside
+    `portable.setting`.
     """
 
     # Whether `information` is the average information, and not Fisher's.
@@ -143,67 +160,89 @@ class RestrictedLikelihood(Likelihood):
 
     @abc.abstractmethod
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
-        """The restricted value and its slope, for the ACF at `lags`. NaN if K is singular."""
+        """Return the REML value and gradient for the ACF at `lags`, or NaN if it is singular."""
 
     @abc.abstractmethod
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
-        """Fisher's, or the average information ½ (dK Wr)ᵀ W (dK Wr) that estimates it."""
+    def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        """Return the information matrix for the covariance's perturbations in `directions`.
+
+        It is Fisher's, or the average information ½ (dK Wr)ᵀ W (dK Wr) that estimates it, for
+        perturbations dK, precision matrix W and residuals r.
+        """
 
     @abc.abstractmethod
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        """½ W, summed by lag: what the slope would be, negated, if the data were zero."""
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        """Sum the entries of the precision matrix over the pairs at each lag, times `half`.
+
+        That is minus the gradient of the log-determinant's part of the log-likelihood.
+        """
 
     @abc.abstractmethod
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
-        """Ratios with mean one under the model, and how many exponentials each is worth."""
+    def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
+        """Return ratios of the residuals' power to its expected value, and each ratio's weight.
+
+        Under the model each ratio has mean one. Its weight is the number of independent exponential
+        variables that it averages.
+        """
 
     @property
     def reach(self) -> Float[Either, "D"]:
-        """The length of record that it sees at once, on each axis. Peaks are resolved by it."""
+        """Length of record that the lags span on each axis, which sets the frequency resolution."""
         return self.lags.reach
 
     def pair_counts(self) -> Float[Either, "L"]:
-        """How many pairs of given points have each lag. It shows the aliases of their times."""
+        """Count the pairs of points at each lag, to reveal aliases. By default each count is 1."""
         return self.xp.ones(self.lags.size, self.data.dtype)
 
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
-        """The restricted value in JAX, whose derivatives come from `evaluate`'s slope."""
+        """Return the REML log-likelihood in JAX, which takes its derivatives from `evaluate`."""
         with setting(jnp, self.data.dtype):
             return _restricted(self, self.acf(spectrum).astype(self.data.values.dtype), noise)
 
-    def data_change(self, at: Evaluation, tangent: Observations) -> Any:
-        """How the value changes with the data. A fit never asks, so only a `Solver` says."""
+    def data_change(self, evaluation: Evaluation, tangent: Observations) -> Any:
+        """Return the derivative of the log-likelihood along a `tangent` of the data.
+
+        A fit never differentiates in the data, so this is zero unless a `Solver` overrides it.
+        """
         return 0
 
 
 def zero_noise(data: Observations) -> Float[Either, "M"]:
-    """No noise beyond the data's own."""
+    """Return a `noise` argument that adds nothing to the data's known noise."""
     return np.zeros(data.channels, data.dtype)
 
 
 def in_units(
     units: Units | None, spectrum: Spectrum, noise: Float[Either, "M"]
 ) -> tuple[Spectrum, Float[Either, "M"]]:
-    """A spectrum and noise in the user's units, for data that were divided by these."""
+    """Convert a spectrum and noise from the user's units to those of data divided by `units`."""
     if units is None:
         return spectrum, noise
     scales = namespace(units.values).tile(units.values, len(noise) // len(units.values))
     return spectrum.in_units(*units), noise / scales / scales
 
 
-def _change(likelihood: RestrictedLikelihood, at: Evaluation, tangents: tuple) -> Float[Array, ""]:
-    """The value's, from the slope. A tangent that is None is zero."""
-    own, acf, noise = tangents[:3]
-    total = jnp.zeros_like(at.estimate.restricted) + likelihood.data_change(at, own.data)
+def _directional_derivative(
+    likelihood: RestrictedLikelihood, evaluation: Evaluation, tangents: tuple
+) -> Float[Array, ""]:
+    """Return the REML value's derivative along tangents of the likelihood, ACF and noise.
+
+    A tangent that is None is zero.
+    """
+    tangent, acf, noise = tangents[:3]
+    total = jnp.zeros_like(evaluation.estimate.restricted) + likelihood.data_change(
+        evaluation, tangent.data
+    )
     if acf is not None:
-        total += summed((jnp.conj(at.slope) * acf).real)
+        total += summed((jnp.conj(evaluation.slope) * acf).real)
     if noise is not None:
-        total += (at.noise_slope * noise).sum()
+        total += (evaluation.noise_slope * noise).sum()
     return total
 
 
 @eqx.filter_custom_jvp
 def _restricted(likelihood: RestrictedLikelihood, acf: Array, noise: Array) -> Float[Array, ""]:
+    """Return the REML value, with a derivative rule that uses the gradient from `evaluate`."""
     return likelihood.evaluate(acf, noise).estimate.restricted
 
 
@@ -211,18 +250,25 @@ def _restricted(likelihood: RestrictedLikelihood, acf: Array, noise: Array) -> F
 def _restricted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     likelihood, acf, noise = primals
     with setting(jnp, likelihood.data.dtype):
-        at = likelihood.evaluate(acf, noise)
-        return _evaluated(*primals, at), _change(likelihood, at, tangents)
+        evaluation = likelihood.evaluate(acf, noise)
+        return _evaluated(*primals, evaluation), _directional_derivative(
+            likelihood, evaluation, tangents
+        )
 
 
 @eqx.filter_custom_jvp
-def _evaluated(likelihood: RestrictedLikelihood, acf: Array, noise: Array, at: Evaluation) -> Array:
-    """`_restricted` when it is known. So a higher derivative does not factorise K again."""
-    return at.estimate.restricted
+def _evaluated(
+    likelihood: RestrictedLikelihood, acf: Array, noise: Array, evaluation: Evaluation
+) -> Array:
+    """Return the REML value from an existing evaluation, with the same derivative rule.
+
+    Higher derivatives then do not factorise the covariance again.
+    """
+    return evaluation.estimate.restricted
 
 
 @_evaluated.def_jvp
 def _evaluated_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    likelihood, *_, at = primals
+    likelihood, *_, evaluation = primals
     with setting(jnp, likelihood.data.dtype):
-        return _evaluated(*primals), _change(likelihood, at, tangents)
+        return _evaluated(*primals), _directional_derivative(likelihood, evaluation, tangents)

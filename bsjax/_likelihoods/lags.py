@@ -23,24 +23,45 @@ from bsjax._splines.cardinal import cardinal
 from bsjax._splines.tensor import contract_points
 from bsjax._splines.transform import portable_basis_transform
 
+# How many numbers a sum over lags handles at once. Smaller chunks save memory, and larger ones save
+# passes of the loop.
 CHUNK_VALUES = 2**18
-# For each axis, some functions of the lag along it, at its nodes. Their products are the functions.
+# For each axis, a matrix of functions of the lag along that axis, with a row per node. A basis
+# function of the whole lag is a product of one column from each matrix.
 Tables = tuple[Inexact[Either, "_nodes _m"], ...]
-# Many pairs share their lags if the points move to a lattice with this many steps in a typical
-# gap. The covariance is then exactly that of the moved points, and so still valid.
+# Many pairs share their lags if the points are rounded to a lattice. The covariance is then exactly
+# that of the rounded points, and so still valid. The lattice has between these numbers of steps in
+# a typical gap: a finer one moves the points less, and a coarser one has fewer lags.
 _FINEST_LATTICE, _COARSEST_LATTICE = 2**12, 2**6
+# Within those bounds, the lattice has this many steps across the widest set of points.
 _MOST_NODES = 2**18
 
 
 def row_products(factors: list[Inexact[Either, "*rows _m"]]) -> Inexact[Either, "*rows m"]:
-    """Every product of one column from each factor, with the last factor's varying fastest."""
+    """Multiply one column from each factor in every combination, the last varying fastest."""
     return functools.reduce(
         lambda a, b: (a[..., None] * b[..., None, :]).reshape(*a.shape[:-1], -1), factors
     )
 
 
+def has_even_acf(spectrum: SplineSpectrum) -> bool:
+    """Return whether a spectrum is of one real series, whose ACF is real and even in the lag."""
+    return spectrum.real and spectrum.ndim == spectrum.channels == 1
+
+
+def _kronecker_times(matrices: Tables, columns: Inexact[Either, "m X"]) -> Inexact[Either, "n X"]:
+    """Multiply `columns` by the Kronecker product of the matrices, one matrix at a time."""
+    width = columns.shape[-1]
+    total = columns[None]
+    for matrix in matrices:
+        size = matrix.shape[1]
+        total = matrix @ total.reshape(-1, size, total.shape[-2] * width // size)
+        total = total.reshape(-1, total.shape[-1] // width, width)
+    return total[:, 0]
+
+
 def _distinct(keys: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct integers, and each key's place among them."""
+    """Return the sorted distinct keys and each key's index among them, faster than `np.unique`."""
     if np.ptp(keys) > 4 * keys.size:
         return np.unique(keys, return_inverse=True)
     shifted = keys - keys.min()
@@ -49,7 +70,11 @@ def _distinct(keys: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Lags(eqx.Module):
-    """Every combination of the axes' nodes, or those that are `listed`. A grid's are in steps."""
+    """A set of lags, stored as their coordinates along each axis, which are called nodes.
+
+    The lags are every combination of one node from each axis, or only those that are `listed` by
+    their node indices. On a grid the nodes count in steps.
+    """
 
     nodes: tuple[Float[Either, "_nodes"], ...]
     listed: tuple[Int[Either, "L"], ...] | None = None
@@ -60,10 +85,10 @@ class Lags(eqx.Module):
     def within(
         cls, points: Float[np.ndarray, "sets size D"], is_grid: bool, is_even: bool, is_exact: bool
     ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
-        """The lags between the points of each set, and the place of each pair's among them.
+        """Find the distinct lags within each set of points, and the index of each pair's lag.
 
-        The points are on the host, in units of a typical gap. Equal lags are listed once, and an
-        even ACF needs only one sign of each. Unless `is_exact`, given points move to a lattice.
+        The points are on the host, in units of a typical gap. If the ACF `is_even`, only one sign
+        of each lag is needed. Unless `is_exact`, scattered points are rounded to a lattice.
         """
         sets, size, ndim = points.shape
         reach = np.ptp(points, axis=1).max(0)
@@ -73,16 +98,17 @@ class Lags(eqx.Module):
             steps = np.inf
         else:
             steps = np.clip(_MOST_NODES / reach.max(), _COARSEST_LATTICE, _FINEST_LATTICE)
-        finest = 2.0 ** (60 // ndim - 2) / max(reach.max(), 1)  # at which a lag is one integer
+        # On any finer lattice, a lag could not be coded as one 64-bit integer.
+        finest = 2.0 ** (60 // ndim - 2) / max(reach.max(), 1)
         if finest < _COARSEST_LATTICE and not is_grid:
             steps = min(steps, _FINEST_LATTICE, 2.0**60 / reach.max())
             return cls._within_far_points(points, steps, is_even)
         steps = min(steps, finest)
-        places = np.round(points * steps).astype(np.int64)
-        places -= places.min(1, keepdims=True)
-        most = places.max((0, 1))
+        cells = np.round(points * steps).astype(np.int64)
+        cells -= cells.min(1, keepdims=True)
+        most = cells.max((0, 1))
         strides = np.append(np.cumprod(2 * most[:0:-1] + 1)[::-1], 1)
-        numbers = places @ strides
+        numbers = cells @ strides
         keys = numbers[:, :, None] - numbers[:, None]
         if is_grid and not (is_even and ndim == 1):
             nodes = tuple(np.arange(-count, count + 1.0) for count in most)
@@ -90,36 +116,42 @@ class Lags(eqx.Module):
         keys, pairs = _distinct((np.abs(keys) if is_even else keys).ravel())
         axes = np.unravel_index(keys + most @ strides, tuple(2 * most + 1))
         used, index = zip(*map(_distinct, axes), strict=True)
-        nodes = tuple((own - count) / steps for own, count in zip(used, most, strict=True))
+        nodes = tuple((offsets - count) / steps for offsets, count in zip(used, most, strict=True))
         return cls(nodes, None if ndim == 1 else index), pairs.reshape(sets, size, size)
 
     @classmethod
     def _within_far_points(
         cls, points: Float[np.ndarray, "sets size D"], steps: float, is_even: bool
     ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
-        """As `within`, on a lattice too large to number, so that the axes are taken in turn."""
+        """Find the distinct lags and each pair's index, for points too far apart for `within`.
+
+        The lattice has too many cells to code a lag as one integer, so the axes are taken in turn.
+        """
         sets, size, ndim = points.shape
         near = points - points.min(1, keepdims=True)
-        places = np.round(np.moveaxis(near, -1, 0) * steps).astype(np.int64)
+        cells = np.round(np.moveaxis(near, -1, 0) * steps).astype(np.int64)
         signs = np.zeros(sets * size**2, np.int8) + (not is_even)
         pairs = np.zeros(len(signs), np.int64)
         nodes = []
         listed: list[np.ndarray] = []
-        for own in places:
-            lags = (own[:, :, None] - own[:, None]).ravel()
-            signs = np.where(signs, signs, np.sign(lags))  # that of the first axis with a lag
+        for axis_cells in cells:
+            lags = (axis_cells[:, :, None] - axis_cells[:, None]).ravel()
+            signs = np.where(signs, signs, np.sign(lags))  # the sign of the first nonzero axis
             used, index = _distinct(signs * lags)
             keys, pairs = _distinct(pairs * len(used) + index)
             nodes.append(used / steps)
             listed = [*(earlier[keys // len(used)] for earlier in listed), keys % len(used)]
-        lags_found = cls(tuple(nodes), None if ndim == 1 else tuple(listed))
-        return lags_found, pairs.reshape(sets, size, size)
+        distinct = cls(tuple(nodes), None if ndim == 1 else tuple(listed))
+        return distinct, pairs.reshape(sets, size, size)
 
     def split_by_widths(
         self, pairs: Int[np.ndarray, "sets size size"], widths: Float[np.ndarray, "sets size D"]
     ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
-        """Refine what `within` returned, so that pairs which share a lag share widths too."""
-        places = np.zeros(pairs.size, np.int64)
+        """Split these lags so that the pairs which share a lag also share their boxes' widths.
+
+        Return the new lags, and each pair's index among them.
+        """
+        lag_index = np.zeros(pairs.size, np.int64)
         nodes, by_node = [], []
         listed: list[np.ndarray] = []
         axes = zip(self.nodes, self.along_axes(pairs.ravel()), widths.T, strict=True)
@@ -130,14 +162,14 @@ class Lags(eqx.Module):
             used, index = _distinct(kind_pairs.ravel() * len(old_nodes) + old_index)
             nodes.append(old_nodes[used % len(old_nodes)])
             by_node.append(distinct[np.stack(np.divmod(used // len(old_nodes), len(distinct)), 1)])
-            keys, places = _distinct(places * len(used) + index)
+            keys, lag_index = _distinct(lag_index * len(used) + index)
             listed = [*(earlier[keys // len(used)] for earlier in listed), keys % len(used)]
         lags = Lags(tuple(nodes), tuple(listed) if len(nodes) > 1 else None, widths=tuple(by_node))
-        return lags, places.reshape(pairs.shape)
+        return lags, lag_index.reshape(pairs.shape)
 
     @property
     def size(self) -> int:
-        """L, the number of lags."""
+        """Number of lags, L."""
         return math.prod(map(len, self.nodes)) if self.listed is None else len(self.listed[0])
 
     @property
@@ -158,7 +190,7 @@ class Lags(eqx.Module):
     def spline_table(
         self, axis: int, knots: Float[Either, "K"], degree: int, is_even: bool, xp: Any
     ) -> Inexact[Either, "nodes m"]:
-        """The `table` of the transforms of the B-splines on these knots."""
+        """Tabulate the transforms of the B-splines on these knots at one axis's nodes."""
 
         def transforms(nodes: Either) -> Either:
             return portable_basis_transform(xp.asarray(nodes, knots.dtype), knots, degree, is_even)
@@ -166,23 +198,22 @@ class Lags(eqx.Module):
         return self.table(axis, transforms, abs(on_host(knots)).max(), xp)
 
     def tables(self, spectrum: SplineSpectrum, unit: Float[Either, "D"]) -> Tables:
-        """The transforms of a spectrum's B-splines, for nodes that count in this unit."""
+        """Tabulate the transforms of a spectrum's B-splines, at the nodes times `unit`."""
         xp = namespace(spectrum, unit)
-        is_even = spectrum.real and spectrum.ndim == spectrum.channels == 1
         axes = enumerate(zip(spectrum.knots, spectrum.degrees, unit, strict=True))
         return tuple(
-            self.spline_table(axis, knots * step, degree, is_even, xp) / step
+            self.spline_table(axis, knots * step, degree, has_even_acf(spectrum), xp) / step
             for axis, (knots, degree, step) in axes
         )
 
     def acf_from_tables(self, tables: Tables, spectrum: SplineSpectrum) -> Inexact[Either, "L M M"]:
-        """The ACF of a spectrum that has no delays, from its `tables`."""
+        """Return the ACF at these lags from a spectrum's `tables`. It must have no delays."""
         size = spectrum.channels
         acf = self.combine(tables, spectrum.tensor.reshape(-1, size**2)).reshape(-1, size, size)
         return acf.real if spectrum.real else acf
 
     def acf(self, spectrum: Spectrum, unit: Float[Array, "D"]) -> Inexact[Array, "L M M"]:
-        """The ACF of any spectrum, in JAX, for nodes that count in this unit."""
+        """Evaluate the ACF of any spectrum in JAX, at these lags times `unit`."""
         unit = jnp.asarray(unit)
 
         def at_each_lag(term: Spectrum) -> Array:
@@ -203,48 +234,38 @@ class Lags(eqx.Module):
             return at_each_lag(spectrum)
         return functools.reduce(jnp.add, map(of_term, spectrum.terms()))
 
-    def along_axes(self, places: Int[Either, "*shape"]) -> tuple[Int[Either, "*shape"], ...]:
-        """The node on each axis of the lags at these places."""
-        xp = namespace(places)
+    def along_axes(self, index: Int[Either, "*shape"]) -> tuple[Int[Either, "*shape"], ...]:
+        """Convert indices of lags into the index of their node on each axis."""
+        xp = namespace(index)
         if self.listed is not None:
-            return tuple(xp.asarray(own)[places] for own in self.listed)
-        return xp.unravel_index(places, tuple(map(len, self.nodes)))
+            return tuple(xp.asarray(listed)[index] for listed in self.listed)
+        return xp.unravel_index(index, tuple(map(len, self.nodes)))
 
     def combine(self, tables: Tables, weights: Inexact[Either, "m X"]) -> Inexact[Either, "L X"]:
-        """Σ_i weights_i · function_i at each lag."""
+        """Return the weighted sum of the basis functions in `tables` at each lag."""
         xp = namespace(tables, weights)
         width = weights.shape[-1]
         if self.listed is None:
-            total = weights[None]
-            for table in tables:
-                total = table @ total.reshape(
-                    -1, table.shape[1], total.shape[-2] * width // table.shape[1]
-                )
-                total = total.reshape(-1, total.shape[-1] // width, width)
-            return total[:, 0]
+            return _kronecker_times(tables, weights)
         first = xp.asarray(tables[0] @ weights.reshape(tables[0].shape[1], -1))
 
-        def at(index: tuple[Either, ...]) -> Either:
+        def in_chunk(index: tuple[Either, ...]) -> Either:
             rest = row_products([xp.asarray(t)[i] for t, i in zip(tables, index, strict=True)][1:])
             return xp.einsum("lk,lkx->lx", rest, first[index[0]].reshape(len(rest), -1, width))
 
-        return map_rows(xp, at, self.listed, CHUNK_VALUES // first.shape[1], in_threads=True)
+        return map_rows(xp, in_chunk, self.listed, CHUNK_VALUES // first.shape[1], in_threads=True)
 
     def contract(self, tables: Tables, values: Inexact[Either, "L X"]) -> Inexact[Either, "m X"]:
-        """Σ over the lags of values · function_i: the transpose of `combine`."""
+        """Sum `values` times each basis function over the lags. It is `combine` transposed."""
         xp = namespace(tables, values)
         width = values.shape[-1]
         if self.listed is None:
-            total = values[None]
-            for table in tables:
-                total = table.T @ total.reshape(
-                    -1, len(table), total.shape[-2] * width // len(table)
-                )
-                total = total.reshape(-1, total.shape[-1] // width, width)
-            return total[:, 0]
+            return _kronecker_times(tuple(table.T for table in tables), values)
 
         if xp is np and len(tables) == 2:  # only SciPy has a sparse product, which is far quicker
-            sums = [sparse_times(own, self.listed, len(tables[0]), tables[1]) for own in values.T]
+            sums = [
+                sparse_times(column, self.listed, len(tables[0]), tables[1]) for column in values.T
+            ]
             return (tables[0].T @ np.stack(sums, -1).reshape(len(tables[0]), -1)).reshape(-1, width)
 
         def part(chunk: tuple[Either, tuple[Either, ...]]) -> Either:
@@ -258,31 +279,33 @@ class Lags(eqx.Module):
     def fourier_sums(
         self, values: Inexact[Either, "L X"], sizes: tuple[int, ...], steps: Any = None
     ) -> Complex[Either, "*sizes X"]:
-        """Σ values · exp(−2πiω·lag), at the frequencies of an FFT with these sizes and steps.
+        """Return Σ values · exp(−2πiω·lag) at the frequencies ω of an FFT with these `sizes`.
 
-        No `steps` stands for whole lags. Others are spread on the FFT's grid by a cubic B-spline,
-        whose transform is divided out again; the error at a share s of the FFT's band is s⁴.
+        `steps` is the spacing of the FFT's grid. Without it the lags must be whole numbers. With it
+        they are spread on the grid by a cubic B-spline, whose transform is divided out again. The
+        error at a fraction s of the FFT's band is then s⁴.
         """
         xp = namespace(self, values)
         axes = range(len(sizes))
         strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
 
         def spread(axis: int) -> list[tuple[Either, Any]]:
-            """The cells on this axis that each node is spread on, and their shares."""
+            """Return the cells of this axis onto which each node is spread, with their weights."""
             nodes = xp.asarray(self.nodes[axis]) / (1 if steps is None else steps[axis])
             cells = [
-                xp.floor(nodes).astype(int) + at for at in ([0] if steps is None else [-1, 0, 1, 2])
+                xp.floor(nodes).astype(int) + offset
+                for offset in ([0] if steps is None else [-1, 0, 1, 2])
             ]
             shares = [
-                xp.ones_like(nodes) if steps is None else cardinal(nodes - own) for own in cells
+                xp.ones_like(nodes) if steps is None else cardinal(nodes - cell) for cell in cells
             ]
             return [
-                (own % sizes[axis] * int(strides[axis]), share)
-                for own, share in zip(cells, shares, strict=True)
+                (cell % sizes[axis] * int(strides[axis]), share)
+                for cell, share in zip(cells, shares, strict=True)
             ]
 
         pairs = zip(map(spread, axes), self.along_axes(xp.arange(self.size)), strict=True)
-        by_lag = [[(cell[at], share[at]) for cell, share in own] for own, at in pairs]
+        by_lag = [[(cell[node], share[node]) for cell, share in taps] for taps, node in pairs]
         total = 0
         for corner in itertools.product(*by_lag):
             cells, shares = zip(*corner, strict=True)
@@ -296,7 +319,7 @@ class Lags(eqx.Module):
 
 
 class GridLags(Lags):
-    """All whole lags in a box."""
+    """Every whole-number lag in a box, whose lowest corner is `first`."""
 
     first: tuple[int, ...] = eqx.field(static=True, kw_only=True)
 
@@ -304,7 +327,7 @@ class GridLags(Lags):
     def of(
         cls, data: Observations, shape: tuple[int, ...] | None = None, is_two_sided: bool = False
     ) -> "GridLags":
-        """The lags of one gridded record, or of a part of it with this shape.
+        """Return the lags within one gridded record, or within a part of it with this shape.
 
         Unless `is_two_sided`, the first axis has no negative lags.
         """
@@ -326,15 +349,16 @@ class GridLags(Lags):
 
 
 class PointLags(Lags):
-    """Lags that each have their own node on every axis."""
+    """A plain list of the lags between pairs of points, in which equal lags are not merged."""
 
-    longest: float | None = eqx.field(static=True, default=None)  # as for `Spectrum.acf`
+    # An upper bound on the size of the lags, if one is known.
+    longest: float | None = eqx.field(static=True, default=None)
 
     @classmethod
     def between(
         cls, first: Compensated, second: Compensated, longest: float | None = None
     ) -> "PointLags":
-        """The lags between two arrays of points or boxes that broadcast, flattened."""
+        """Return the flattened lags between two arrays of points or boxes that broadcast."""
         lags = first - second
         rows = lags.reshape(-1, lags.shape[-1])
         listed = (namespace(lags).arange(len(rows)),) * rows.shape[1]
@@ -358,7 +382,10 @@ class PointLags(Lags):
 
 
 def lag_positions(shape: tuple[int, ...]) -> Int[Array, "n"]:
-    """Numbers for a grid's points, whose differences count from the middle of a flat `grid_acf`."""
+    """Number a grid's points so that the difference of two numbers identifies their lag.
+
+    The difference is an offset from the middle of a flattened `grid_acf`.
+    """
     lags = tuple(2 * count - 1 for count in shape)
     return jnp.ravel_multi_index(tuple(jnp.indices(shape)), lags, mode="clip").ravel()
 
@@ -366,6 +393,9 @@ def lag_positions(shape: tuple[int, ...]) -> Int[Array, "n"]:
 def grid_acf(
     spectrum: Spectrum, data: Observations, widths: PairWidths | None
 ) -> Inexact[Array, "*lags M M"]:
-    """The `box_acf` at every lag between two points of a grid, with lag zero in the middle."""
+    """Evaluate the ACF at every lag between two points of a grid, with lag zero in the middle.
+
+    With `widths`, it is the covariance between means over boxes.
+    """
     start = (1 - np.array(data.shape, data.dtype)) * on_host(data.spacing)
     return spectrum.box_acf_grid(tuple(2 * n - 1 for n in data.shape), data.spacing, start, widths)

@@ -1,7 +1,7 @@
-"""A likelihood over records that are split between devices.
+"""The likelihood of records that are sharded between devices.
 
-Each device solves for its own records, and only sums pass between them. The curvature, which need
-not be exact, comes from a sample of the records that all devices have.
+Each device solves for the records that it holds, and only sums pass between devices. The
+information matrix, which need not be exact, comes from a sample of records that all devices have.
 """
 
 import dataclasses
@@ -28,15 +28,15 @@ from bsjax._linalg.portable import on_host
 
 
 class Sharded(RestrictedLikelihood):
-    """`sample`'s likelihood, for all records."""
+    """The likelihood of all sharded records, built on a solver for a small sample of them."""
 
     sample: Solver
-    records: ShardedRecords  # as they were given
-    mean: Inexact[Either, "*shape M"]  # what was taken from each record
+    records: ShardedRecords  # the raw values, neither centred nor scaled
+    mean: Inexact[Either, "*shape M"]  # to subtract from each record
 
     @classmethod
     def of(cls, data: Observations, sample: Solver) -> "Sharded":
-        """For data that are a sample of sharded records, and the solver for that sample."""
+        """Extend the solver `sample` from `data` to all the sharded records in the data's frame."""
         return cls(sample.data, sample, data.frame.sharded, record_mean(data))
 
     @property
@@ -47,17 +47,18 @@ class Sharded(RestrictedLikelihood):
         sums = _on_every_device(self.records, self.sample, self.mean, acf, noise)
         return Evaluation(*on_host(sums), factors=(acf, noise))
 
-    def _in_sample(self, at: Evaluation) -> Evaluation:
-        return self.sample.evaluate(*at.factors)
+    def _in_sample(self, evaluation: Evaluation) -> Evaluation:
+        """Evaluate the sample's likelihood at the same ACF and noise as `evaluation`."""
+        return self.sample.evaluate(*evaluation.factors)
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
-        return self.data.copies * self.sample.information(self._in_sample(at), directions)
+    def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        return self.data.copies * self.sample.information(self._in_sample(evaluation), directions)
 
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self.data.copies * self.sample.precision_by_lag(self._in_sample(at))
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        return self.data.copies * self.sample.precision_by_lag(self._in_sample(evaluation))
 
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
-        return self.sample.residual_spectrum(self._in_sample(at))
+    def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
+        return self.sample.residual_spectrum(self._in_sample(evaluation))
 
     def pair_counts(self) -> Float[Either, "L"]:
         return self.sample.pair_counts()
@@ -67,13 +68,17 @@ class Sharded(RestrictedLikelihood):
 def _on_every_device(
     records: ShardedRecords, sample: Solver, mean: Array, acf: Array, noise: Array
 ) -> tuple[Estimate, Array, Array]:
+    """Evaluate the likelihood on each device's records. Return the joint estimate and gradients."""
+
     def evaluate(values: Array, sample: Solver, mean: Array, acf: Array, noise: Array) -> Any:
-        like = sample.data
-        values = (values.reshape(len(values), *mean.shape) - mean) / like.units.values
-        # Records that were taken to be alike, and are not, give NaN.
-        data = like.with_records(values, ~jnp.isnan(values) | like.is_alike)
-        own = dataclasses.replace(sample.with_data(data), mesh_axes=records.axes)
-        at = own.evaluate(acf, noise)
-        return at.estimate, *own.on_all_devices((at.slope, at.noise_slope))
+        template = sample.data
+        values = (values.reshape(len(values), *mean.shape) - mean) / template.units.values
+        # Records that were assumed to have no gaps, but have some, give NaN.
+        data = template.with_records(values, ~jnp.isnan(values) | template.is_alike)
+        solver = dataclasses.replace(sample.with_data(data), mesh_axes=records.axes)
+        evaluation = solver.evaluate(acf, noise)
+        return evaluation.estimate, *solver.on_all_devices(
+            (evaluation.slope, evaluation.noise_slope)
+        )
 
     return records.reduced(evaluate, sample, mean, acf, noise)

@@ -1,7 +1,7 @@
-"""The weight λ of a roughness penalty, as the evidence sets it.
+"""Choosing the weight λ of a roughness penalty by the log evidence.
 
-Under some weight λ₀, let the penalised directions have independent posteriors with the variances s
-and the modes u, both scaled by the roughness. Changing the weight by δ adds to the log-evidence
+Under a weight λ₀, let the penalised directions have independent posteriors with variances s and
+modes u, both scaled by the roughness. Changing the weight by δ adds to the log evidence
 
     ½ Σ [log (1 + δ/λ₀) − log (1 + δs) − δu² / (1 + δs)].
 """
@@ -14,17 +14,22 @@ from jaxtyping import Float
 from bsjax._linalg.algebra import eigh, inverse_factor, softmax
 from bsjax._linalg.arrays import Either, matmul, namespace
 
-# Candidate weights, from steps of about seven in the logarithm to no visible step at all.
+# The candidate values of log λ. The smallest lets neighbouring log-coefficients differ by about
+# seven, and the largest allows no visible difference.
 _LOG_WEIGHTS = np.log(np.geomspace(0.02, 1e7, 80))
-# The prior on log λ is proportional to λ to this power. Without it, data that show no departure
-# from the reference would be read as proof that there is none.
+# The prior density of log λ is proportional to λ to this power. Without it, data that show no
+# departure from the reference spectrum would be read as proof that there is none.
 _WEIGHT_POWER = -0.5
 
 
-def _likeliest(
+def _posterior_weight(
     weight: Any, variances: Float[Either, "k"], modes: Float[Either, "k c"], most: Any = np.inf
 ) -> Float[Either, ""]:
-    """The posterior mean of λ on a log scale, below `most`, for c columns that share it."""
+    """Return the geometric posterior mean of the penalty's weight, among candidates below `most`.
+
+    `variances` and `modes` describe the posteriors of k independent directions under the present
+    `weight`. The c columns of `modes` share one weight.
+    """
     xp = namespace(variances)
     logs = _LOG_WEIGHTS.astype(variances.dtype)
     candidates = np.exp(logs)[:, None]
@@ -43,12 +48,16 @@ def from_posterior(
     root: Float[Either, "P m"],
     mode: Float[Either, "m c"],
 ) -> Float[Either, ""]:
-    """For a diagonal penalty, under whose weight the mode has the covariance rootᵀroot."""
+    """Re-estimate the weight of a diagonal roughness penalty from a Gaussian posterior.
+
+    Under the present `weight`, each column of coefficients has its mode in `mode` and the
+    covariance rootᵀroot. `roughness` is the penalty's diagonal.
+    """
     xp = namespace(root)
-    scale = xp.sqrt(roughness[1:])  # the first direction is the level
+    scale = xp.sqrt(roughness[1:])  # the first direction is the unpenalised level
     variances, vectors = eigh((root[:, 1:] * scale).T @ (root[:, 1:] * scale))
     modes = vectors.T @ (scale[:, None] * mode[1:])
-    return _likeliest(weight, xp.clip(variances, 0, 1 / weight), modes)
+    return _posterior_weight(weight, xp.clip(variances, 0, 1 / weight), modes)
 
 
 def from_likelihood(
@@ -58,7 +67,11 @@ def from_likelihood(
     block: Float[Either, "m c"],
     slope: Float[Either, "m c"],
 ) -> Float[Either, ""]:
-    """For a penalty P with so many free levels, and columns with this information F and slope."""
+    """Estimate the weight of a roughness penalty from a quadratic model of the log-likelihood.
+
+    `form` is the penalty's matrix P, which leaves `levels` directions unpenalised. Each column of
+    coefficients in `block` has the information matrix F = `fisher`, and its gradient in `slope`.
+    """
     xp = namespace(fisher)
     eps = np.finfo(fisher.dtype).eps
     shift = matmul(fisher, block - block.mean(0, keepdims=True)) + slope  # the level is free
@@ -69,4 +82,4 @@ def from_likelihood(
     variances = xp.clip(shares[levels:], eps, 1) / weight
     modes = xp.sqrt(variances)[:, None] * matmul(vectors.T, matmul(whitener, shift))[levels:]
     # Past this weight the penalty's rounding error would drown the data's curvature.
-    return _likeliest(weight, variances, modes, 1e-4 * weight / eps)
+    return _posterior_weight(weight, variances, modes, 1e-4 * weight / eps)

@@ -1,4 +1,4 @@
-"""Likelihoods that solve with the covariance itself, and not only with its spectrum."""
+"""`Solver`: a likelihood that solves linear systems with the covariance matrix itself."""
 
 import abc
 import dataclasses
@@ -17,57 +17,39 @@ from bsjax._linalg.algebra import small_inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, count_true, diagonal, namespace, squared_magnitude
 
 
-def regress(
-    log_determinant: Any, products: Inexact[Either, "C C"], count: Any, half: float, known: int = 1
-) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
-    """Generalised least squares, and the matrix that turns W times the columns into A.
-
-    `products` are xᴴWx for the columns: y, its dither if there are two `known` ones, and X.
-    """
-    xp = namespace(products)
-    white = small_inverse_factor(products[known:, known:])
-    constant = log_determinant + count * math.log(math.pi / half)
-
-    def fitted(first: int) -> tuple[Either, Either]:
-        """β and the log-likelihood, for the sum of so many columns."""
-        explained = white @ products[known:, :first].sum(1)
-        squares = products[:first, :first].sum().real - squared_magnitude(explained).sum()
-        return adjoint(white) @ explained, -half * (constant + squares)
-
-    coefficients, plain = fitted(1)
-    dithered, value = (coefficients, plain) if known == 1 else fitted(known)
-    restricted = value + 2 * half * xp.log(diagonal(white)).sum()
-    residual = xp.concatenate([xp.ones(known, products.dtype), -dithered])[:, None]
-    mixing = xp.concatenate([residual, xp.pad(adjoint(white), [(known, 0), (0, 0)])], 1)
-    return Estimate(restricted, plain, coefficients, adjoint(white) @ white), mixing
-
-
 class Solver(RestrictedLikelihood):
-    """Records share β. Those that are alike share one factorisation too.
+    """A restricted likelihood that can also apply the precision matrix to the data.
 
-    It keeps nothing that depends on the values, so `with_data` costs nothing.
+    All records share the mean's coefficients, and records with the same points, gaps and noise
+    share one factorisation. Nothing stored depends on the values, so `with_data` is free.
     """
 
-    # The variance of fixed white noise that is added to y. Without any noise the likelihood of a
-    # flexible model would have no maximum.
+    # The variance of a fixed draw of white noise that is added to y. For data without any noise,
+    # the likelihood of a flexible model would otherwise have no maximum.
     dither: Float[Either, ""] | None = eqx.field(default=None, kw_only=True)
     # Inside `shard_map`, the axes of the mesh that hold the other records.
     mesh_axes: tuple[Any, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @abc.abstractmethod
-    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
-        """A, which is zero where the data are missing."""
+    def solved(self, evaluation: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        """Return the precision matrix times the residuals, then times the mean's columns.
+
+        The mean's columns are first made orthonormal under that matrix. Missing values get zero.
+        """
 
     @abc.abstractmethod
-    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
-        """The diagonal of W."""
+    def precision_diagonal(self, evaluation: Evaluation) -> Float[Either, "n M"]:
+        """Return the diagonal of the precision matrix, with an entry for each value."""
 
     def with_data(self, data: Observations) -> Self:
-        """This likelihood for other records at the same points."""
+        """Return this likelihood for other records at the same points."""
         return dataclasses.replace(self, data=data)
 
     def fixed_columns(self, records: int) -> Inexact[Either, "records n M C-1"]:
-        """The dither and X, for so many of the first records. Zero where missing."""
+        """Return any dither and the mean's design matrix as columns, for the first `records`.
+
+        They are zero where values are missing.
+        """
         data = self.data
         shape = records, math.prod(data.record_shape), data.channels
         rows = records * shape[1]
@@ -80,41 +62,67 @@ class Solver(RestrictedLikelihood):
         return xp.where(data.rows()[1][:rows].reshape(*shape, 1), columns, 0)
 
     def on_all_devices(self, sums: Any) -> Any:
-        """Sums over these records, as sums over all."""
+        """Add up `sums` over the devices that hold the other records, if there are any."""
         return jax.lax.psum(sums, self.mesh_axes) if self.mesh_axes else sums
 
     def regress(
         self, log_determinant: Any, products: Inexact[Either, "C C"]
     ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
-        """`regress`, for the columns y and then `fixed_columns`."""
+        """Estimate the mean by generalised least squares, and evaluate the likelihood there.
+
+        `products` is CᴴWC, for the precision matrix W and the columns C: the values y, any dither,
+        and the design matrix X. Also return the matrix that maps WC to the columns of `solved`.
+        """
         sums = log_determinant, products, count_true(self.data.observed, self.data.dtype)
         log_determinant, products, count = self.on_all_devices(sums)
-        return regress(log_determinant, products, count, self.half, 1 if self.dither is None else 2)
+        xp = namespace(products)
+        responses = 1 if self.dither is None else 2  # the columns before X
+        white = small_inverse_factor(products[responses:, responses:])
+        constant = log_determinant + count * math.log(math.pi / self.half)
 
-    def data_change(self, at: Evaluation, tangent: Observations) -> Any:
+        def fitted(first: int) -> tuple[Either, Either]:
+            """Return the coefficients and log-likelihood for the sum of the `first` columns."""
+            explained = white @ products[responses:, :first].sum(1)
+            squares = products[:first, :first].sum().real - squared_magnitude(explained).sum()
+            return adjoint(white) @ explained, -self.half * (constant + squares)
+
+        coefficients, plain = fitted(1)
+        dithered, value = (coefficients, plain) if responses == 1 else fitted(responses)
+        restricted = value + 2 * self.half * xp.log(diagonal(white)).sum()
+        residual = xp.concatenate([xp.ones(responses, products.dtype), -dithered])[:, None]
+        mixing = xp.concatenate([residual, xp.pad(adjoint(white), [(responses, 0), (0, 0)])], 1)
+        return Estimate(restricted, plain, coefficients, adjoint(white) @ white), mixing
+
+    def data_change(self, evaluation: Evaluation, tangent: Observations) -> Any:
         total = 0
         if tangent.values is not None:
-            slope = -2 * self.half * self.solved(at)[..., 0]
+            slope = -2 * self.half * self.solved(evaluation)[..., 0]
             total += (slope.conj() * tangent.values.reshape(slope.shape)).real.sum()
         noise = tangent.noise.known
         if noise is not None and self.data.noise.is_by_group:
-            total += (at.noise_slope * noise).sum()
+            total += (evaluation.noise_slope * noise).sum()
         elif noise is not None:
-            slope = squared_magnitude(self.solved(at)).sum(-1) - self.precision_diagonal(at)
+            slope = squared_magnitude(self.solved(evaluation)).sum(-1) - self.precision_diagonal(
+                evaluation
+            )
             total += self.half * (slope * noise.reshape(slope.shape)).sum()
         return total
 
-    def leave_one_out(self, at: Evaluation) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
-        """Each value's error when it is predicted from all others, β too, and its variance.
+    def leave_one_out(
+        self, evaluation: Evaluation
+    ) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
+        """Return each value's leave-one-out error and its variance, or NaN where it is missing.
 
-        With P = W less the mean's share, they are (Py)ᵢ / Pᵢᵢ and 1 / Pᵢᵢ. NaN where missing.
+        The mean is estimated without the value too. With P the precision matrix after projecting
+        out the mean, the error is (Py)ᵢ / Pᵢᵢ and its variance 1 / Pᵢᵢ.
         """
-        solved = self.solved(at)
-        precisions = self.precision_diagonal(at)
-        left = precisions - (abs(solved[..., 1:]) ** 2).sum(-1)
+        solved = self.solved(evaluation)
+        precisions = self.precision_diagonal(evaluation)
+        projected = precisions - (abs(solved[..., 1:]) ** 2).sum(-1)
         # A covariate that marks one value alone leaves nothing to predict it from.
-        is_known = left > self.xp.finfo(left.dtype).eps ** 0.5 * precisions
-        is_known &= self.data.rows()[1]
-        variances = 1 / self.xp.where(is_known, left, 1)  # NaN comes last, or it would spoil slopes
-        errors = self.xp.where(is_known, solved[..., 0] * variances, np.nan)
-        return errors, self.xp.where(is_known, variances, np.nan)
+        is_valid = projected > self.xp.finfo(projected.dtype).eps ** 0.5 * precisions
+        is_valid &= self.data.rows()[1]
+        # NaN is put in last, or it would spoil the gradients.
+        variances = 1 / self.xp.where(is_valid, projected, 1)
+        errors = self.xp.where(is_valid, solved[..., 0] * variances, np.nan)
+        return errors, self.xp.where(is_valid, variances, np.nan)

@@ -28,17 +28,27 @@ from bsjax._linalg.portable import map_rows, on_host, sum_rows
 from bsjax._linalg.schur import padded_length
 from bsjax._linalg.series import SeriesFactors, Stretch, most_inner_gaps, one_step_errors
 
-_MOST_BATCH_ENTRIES = 2**26  # in the matrices of known gaps; a larger batch takes them as if traced
+# Under `vmap`, exact gap matrices may have this many entries over the whole batch. To bound the
+# memory, a larger batch handles its gaps in windows, as if they were traced.
+_MOST_BATCH_ENTRIES = 2**26
+# Right-hand sides have their gaps filled in batches of this fixed size, so that one compiled
+# program serves any number of them.
 _REFILLED_AT_ONCE = 8
-_CACHED_VALUES = 2**16  # of right-hand sides that are solved at once
-_FILTERED_VALUES = 2**15  # of directions that are filtered at once, to stay in the cache
-_INFORMATION_VALUES = 2**13  # of the records that give the information
+# How many values of right-hand sides are solved at once, and how many values are filtered at once
+# for the information matrix. Both keep a batch in the processor's cache.
+_CACHED_VALUES = 2**16
+_FILTERED_VALUES = 2**15
+# The information matrix comes from as many records as hold this many values. More would make it
+# less noisy, but slower.
+_INFORMATION_VALUES = 2**13
 
 
 class _Factors(NamedTuple):
+    """What one evaluation of the Toeplitz likelihood keeps for its other methods."""
+
     series: SeriesFactors
-    lag_sums: Inexact[Either, "n M M"]  # of W
-    solved: Inexact[Either, "1+p R M n"]  # A
+    lag_sums: Inexact[Either, "n M M"]  # the precision matrix, summed by lag
+    solved: Inexact[Either, "1+p R M n"]  # as in `Solver.solved`
 
 
 @quickly_compiled
@@ -50,7 +60,7 @@ def _factorise_and_solve(
     x: Inexact[Array, "C M n"],
     gaps: GapLayout,
 ) -> tuple[SeriesFactors, Inexact[Array, "n M M"], Inexact[Array, "C M n"]]:
-    """K, its inverse summed by lag, and K⁻¹x."""
+    """Factorise the covariance K, and return its factors, K⁻¹ summed by lag, and K⁻¹x."""
     factors = SeriesFactors.of(acf, observed, stretch, gaps)
 
     def solve(rows: Array) -> Array:
@@ -66,16 +76,18 @@ _refilled = quickly_compiled(SeriesFactors.refilled)
 
 
 class Toeplitz(Solver):
-    """For records that are alike, with one noise variance in each channel.
+    """The exact likelihood of a gridded series, by factorising its block Toeplitz covariance.
 
-    Its factorisation is in JAX even for NumPy data, and is padded to one of a few sizes so that it
-    seldom compiles. It is exact without `gap_neighbours`; see `_linalg.gaps`.
+    All records must have the same gaps, and one noise variance in each channel. The factorisation
+    runs in JAX even for NumPy data, and is padded to one of a few sizes so that it seldom compiles.
+    Only `gap_neighbours` makes it approximate; see `_linalg.gaps`.
     """
 
-    stretch: Stretch  # of a record, without any padding
+    stretch: Stretch  # the time steps of a record that are not padding
     size: int = eqx.field(static=True)  # of the factorisation
     gaps: GapLayout
-    shares_terms: bool = eqx.field(static=True)  # between records
+    # Whether all records have the same design matrix for the mean.
+    shares_terms: bool = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -87,7 +99,10 @@ class Toeplitz(Solver):
         least_size: int = 0,
         dither: Any = None,
     ) -> "Toeplitz":
-        """With `room` for so many gaps in a record, or for any number if that is None."""
+        """Set up the likelihood with capacity for `room` gaps per record, or any number if None.
+
+        The factorisation is padded to at least `least_size` steps.
+        """
         (length,) = data.record_shape
         size = padded_length(max(length, least_size))
         terms = None if data.terms is None else on_host(data.terms)
@@ -103,19 +118,21 @@ class Toeplitz(Solver):
 
     @classmethod
     def of_one_record(cls, data: Observations, gap_neighbours: int | None) -> "Toeplitz":
-        """For a value, its derivatives and solves, but not for `information`.
+        """Set up the likelihood of one record, for values, derivatives and solves only.
 
-        Empty margins are no gaps. The record is padded, so that callers compile for few sizes.
+        It cannot give `information`. Missing values at the ends do not count as gaps. The data are
+        padded, so that callers compile for few sizes.
         """
         observed = on_host(data.observed)
         size = padded_length(len(observed))
-        room = data.most_missing
-        stretch = Stretch(None, np.int32(len(observed))) if room == 0 else Stretch.of(observed)
-        if room != 0 and (masks := whole_batch(observed)) is not None:
+        capacity = data.most_missing
+        stretch = Stretch(None, np.int32(len(observed))) if capacity == 0 else Stretch.of(observed)
+        if capacity != 0 and (masks := whole_batch(observed)) is not None:
             needed = round_count(most_inner_gaps(masks))
-            members = masks.size // observed.size
-            room = needed if members == 1 or members * needed**2 <= _MOST_BATCH_ENTRIES else None
-        gaps = GapLayout.of(observed, size, room, gap_neighbours)
+            batch_size = masks.size // observed.size
+            is_affordable = batch_size == 1 or batch_size * needed**2 <= _MOST_BATCH_ENTRIES
+            capacity = needed if is_affordable else None
+        gaps = GapLayout.of(observed, size, capacity, gap_neighbours)
         padded = data.without_frame().padded(size).replace(most_missing=None)
         return cls(data=padded, stretch=stretch, size=size, gaps=gaps, shares_terms=True)
 
@@ -124,65 +141,72 @@ class Toeplitz(Solver):
         return GridLags.of(self.data)
 
     @property
-    def _count(self) -> int:
+    def _length(self) -> int:
         return self.data.record_shape[0]
 
-    def _to_size(self, array: Either, axis: int = 0) -> Either:
+    def _padded(self, array: Either, axis: int = 0) -> Either:
+        """Pad an array's time axis with zeros to the size of the factorisation."""
         widths = [(0, 0)] * array.ndim
-        widths[axis] = 0, self.size - self._count
+        widths[axis] = 0, self.size - self._length
         return namespace(array).pad(array, widths)
 
     def _fourier(self, is_real: bool) -> tuple[Any, Any]:
-        """Transforms along the last axis, with room for a convolution."""
-        return convolution_transforms(self.xp, self._count, is_real)
+        """Return forward and inverse FFTs along the last axis, padded for a linear convolution."""
+        return convolution_transforms(self.xp, self._length, is_real)
 
     def _with_noise(self, acf: Either, noise: Float[Either, "M"]) -> Inexact[Either, "n M M"]:
+        """Add `noise` and the data's known noise to the ACF at lag zero."""
         white = diagonal_matrix(noise + self.data.noise.known)
         return acf + self.xp.where(self.xp.arange(len(acf))[:, None, None] == 0, white[None], 0)
 
     def factorise(self, acf: Inexact[Array, "n M M"]) -> SeriesFactors:
-        """K with the data's own noise, for a likelihood `of_one_record`."""
+        """Factorise the covariance for this ACF plus the known noise. Needs `of_one_record`."""
         acf = self._with_noise(acf, zero_noise(self.data)).astype(self.data.values.dtype)
         return SeriesFactors.of(acf, self.data.observed, self.stretch, self.gaps)
 
     def one_step_errors(
         self, acf: Inexact[Either, "n M M"]
     ) -> tuple[Inexact[Either, "R*n M"], Float[Either, "R*n M"]]:
-        """Each value's error given the earlier times, and its variance. There must be no gaps."""
+        """Return the errors and variances of one-step predictions, for data without gaps."""
         data = self.data
-        acf = self._to_size(self._with_noise(acf, zero_noise(data)).astype(data.values.dtype))
-        by_record = self.xp.moveaxis(data.values.reshape(data.records, self._count, -1), 0, 2)
-        found = _one_step_errors(acf, self.stretch.length, self._to_size(by_record))
-        errors, variances = (self.xp.asarray(part)[: self._count] for part in found)
+        acf = self._padded(self._with_noise(acf, zero_noise(data)).astype(data.values.dtype))
+        by_record = self.xp.moveaxis(data.values.reshape(data.records, self._length, -1), 0, 2)
+        padded = _one_step_errors(acf, self.stretch.length, self._padded(by_record))
+        errors, variances = (self.xp.asarray(part)[: self._length] for part in padded)
         errors = self.xp.moveaxis(errors, 2, 0).reshape(data.values.shape)
         return errors, self.xp.tile(variances, (data.records, 1))
 
     def _right_sides(self) -> tuple[Inexact[Either, "_rows M n"], int]:
-        """The columns that differ between records, for each; then the rest. And how many differ."""
+        """Stack the values, any dither and the mean's columns as right-hand sides for the solver.
+
+        Each record's columns come first, and then those that all records share, once. Also return
+        how many columns each record has to itself.
+        """
         data = self.data
-        own = data.values.reshape(data.records, self._count, data.channels, 1)
+        differing = data.values.reshape(data.records, self._length, data.channels, 1)
         fixed = self.fixed_columns(1 if self.shares_terms else data.records)
         if not self.shares_terms:
-            own = self.xp.concatenate([own, fixed], -1)
+            differing = self.xp.concatenate([differing, fixed], -1)
             fixed = fixed[..., :0]
-        rows = own.swapaxes(1, 3).reshape(-1, data.channels, self._count)
-        return self.xp.concatenate([rows, fixed[0].T]), own.shape[-1]
+        rows = differing.swapaxes(1, 3).reshape(-1, data.channels, self._length)
+        return self.xp.concatenate([rows, fixed[0].T]), differing.shape[-1]
 
     def _by_column(
-        self, rows: Inexact[Either, "_rows M n"], own: int
+        self, rows: Inexact[Either, "_rows M n"], per_record: int
     ) -> Inexact[Either, "C R*M*n"]:
+        """Rearrange rows stacked by `_right_sides` so that each column spans all records."""
         xp = self.xp
         records = self.data.records
-        differing, shared = xp.split(rows.reshape(len(rows), 1, -1), [records * own])
-        differing = differing.reshape(records, own, -1).swapaxes(0, 1)
+        differing, shared = xp.split(rows.reshape(len(rows), 1, -1), [records * per_record])
+        differing = differing.reshape(records, per_record, -1).swapaxes(0, 1)
         shared = xp.broadcast_to(shared, (len(shared), *differing.shape[1:]))
-        return xp.concatenate([differing, shared]).reshape(own + len(shared), -1)
+        return xp.concatenate([differing, shared]).reshape(per_record + len(shared), -1)
 
     def _lagged_products(self, solved: Inexact[Either, "1+p R M n"]) -> Inexact[Either, "n M M"]:
-        """AAᴴ, summed by lag."""
+        """Sum the outer products of the solved columns over the pairs of times at each lag."""
         xp = self.xp
         rows = solved.reshape(-1, *solved.shape[2:])
-        if self.shares_terms:  # every record has the same WX
+        if self.shares_terms:  # the mean's solved columns are the same in every record
             rows = xp.concatenate([solved[0], self.data.records**0.5 * solved[1:, 0]])
         forward, backward = self._fourier(not self.data.is_complex)
 
@@ -191,47 +215,47 @@ class Toeplitz(Solver):
             return (transform[:, :, None] * transform[:, None].conj()).sum(0)
 
         sums = backward(sum_rows(xp, power, rows, _CACHED_VALUES // rows[0].size))
-        return xp.moveaxis(xp.where(xp.arange(self._count) > 0, 2 * sums, sums), -1, 0)
+        return xp.moveaxis(xp.where(xp.arange(self._length) > 0, 2 * sums, sums), -1, 0)
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
         xp = self.xp
         records = self.data.records
         acf = self._with_noise(acf, noise)
-        rows, own = self._right_sides()
+        rows, per_record = self._right_sides()
         series, lag_sums, solved = _factorise_and_solve(
-            self._to_size(acf),
-            self._to_size(self.data.observed[: self._count]),
+            self._padded(acf),
+            self._padded(self.data.observed[: self._length]),
             self.stretch,
-            self._to_size(rows, 2),
+            self._padded(rows, 2),
             self.gaps,
         )
-        lag_sums = xp.asarray(lag_sums)[: self._count]
-        solved = self._by_column(xp.asarray(solved)[..., : self._count], own)
-        products = inner_products(self._by_column(rows, own), solved)
+        lag_sums = xp.asarray(lag_sums)[: self._length]
+        solved = self._by_column(xp.asarray(solved)[..., : self._length], per_record)
+        products = inner_products(self._by_column(rows, per_record), solved)
         estimate, mixing = self.regress(records * xp.asarray(series.log_determinant), products)
-        solved = (mixing.T @ solved).reshape(-1, records, self.data.channels, self._count)
+        solved = (mixing.T @ solved).reshape(-1, records, self.data.channels, self._length)
 
-        scale = xp.asarray(series.scale)  # squares of A alone could overflow
+        scale = xp.asarray(series.scale)  # unscaled, the squares could overflow
         sums = self._lagged_products(solved * scale[:, None]) / scale / scale[:, None]
         slope = self.half * (sums - records * lag_sums)
-        slope = xp.where(xp.arange(self._count)[:, None, None] < self.stretch.length, slope, 0)
+        slope = xp.where(xp.arange(self._length)[:, None, None] < self.stretch.length, slope, 0)
         return Evaluation(estimate, slope, diagonal(slope[0]), _Factors(series, lag_sums, solved))
 
-    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
-        solved = at.factors.solved
+    def solved(self, evaluation: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        solved = evaluation.factors.solved
         return solved.transpose(1, 3, 2, 0).reshape(-1, self.data.channels, len(solved))
 
-    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
-        own = _precisions(at.factors.series)
-        return self.xp.tile(self.xp.asarray(own).T[: self._count], (self.data.records, 1))
+    def precision_diagonal(self, evaluation: Evaluation) -> Float[Either, "n M"]:
+        precisions = _precisions(evaluation.factors.series)
+        return self.xp.tile(self.xp.asarray(precisions).T[: self._length], (self.data.records, 1))
 
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self.half * self.data.records * at.factors.lag_sums
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        return self.half * self.data.records * evaluation.factors.lag_sums
 
-    def _pushed(
+    def _perturbed(
         self, directions: Directions, weights: Inexact[Either, "R M n"]
     ) -> Inexact[Either, "J R M n"]:
-        """dK times each record's weights, for every direction."""
+        """Multiply each record's `weights` by each of the covariance's perturbations."""
         xp = self.xp
         records, size, count = weights.shape
         table = directions.tables[0].T
@@ -243,51 +267,57 @@ class Toeplitz(Solver):
 
         filtered = map_rows(xp, convolve, table, _FILTERED_VALUES // weights.size, in_threads=True)
         filtered = xp.concatenate([filtered, weights[None]]).swapaxes(1, 2)
-        pushed = directions.applied(filtered.reshape(len(filtered), size, -1))
-        pushed = pushed.reshape(-1, size, records, count).swapaxes(1, 2)
-        return pushed if self.data.is_complex else pushed.real
+        perturbed = directions.applied(filtered.reshape(len(filtered), size, -1))
+        perturbed = perturbed.reshape(-1, size, records, count).swapaxes(1, 2)
+        return perturbed if self.data.is_complex else perturbed.real
 
-    def _products(
+    def _precision_products(
         self, series: SeriesFactors, x: Inexact[Either, "J R M n"]
     ) -> Inexact[Either, "J J"]:
-        """xᴴWx over the records, as T⁻¹ = AᴴA − BᴴB once the gaps are filled."""
+        """Return xᴴWx for the precision matrix W, summed over the records.
+
+        Once the gaps are filled, the Gohberg–Semencul formula gives it as the difference between
+        the Gram matrices of two filtered copies of x.
+        """
         xp = self.xp
-        size = self.data.channels
+        channels = self.data.channels
         forward, backward = self._fourier(not self.data.is_complex)
-        filters = xp.asarray(series.inverse.filters)[..., : self._count]
+        filters = xp.asarray(series.inverse.filters)[..., : self._length]
         responses = forward(filters / xp.asarray(series.scale)[:, None])
 
         def refill(rows: Either) -> Either:
             whole = xp.pad(rows, [(0, -len(rows) % _REFILLED_AT_ONCE), (0, 0), (0, 0)])
-            whole = self._to_size(whole, 2).swapaxes(0, 1)
+            whole = self._padded(whole, 2).swapaxes(0, 1)
             filled = _refilled(series, whole)
-            return xp.asarray(filled).swapaxes(0, 1)[: len(rows), :, : self._count]
+            return xp.asarray(filled).swapaxes(0, 1)[: len(rows), :, : self._length]
 
         def whiten(rows: Either) -> list[Either]:
             transforms = forward(rows)
-            own = sum(responses[:, m] * transforms[:, None, m] for m in range(size))
-            return xp.split(backward(own), 2, 1)
+            filtered = sum(responses[:, m] * transforms[:, None, m] for m in range(channels))
+            return xp.split(backward(filtered), 2, 1)
 
-        rows = x.reshape(-1, size, self._count)
+        rows = x.reshape(-1, channels, self._length)
         rows = rows if series.gaps is None else map_rows(xp, refill, rows, _REFILLED_AT_ONCE)
         parts = map_rows(xp, whiten, rows, _FILTERED_VALUES // rows[0].size, in_threads=True)
         plus, minus = (part.reshape(len(x), -1) for part in parts)
         return plus.conj() @ plus.T - minus.conj() @ minus.T
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+    def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         records = self.data.records
-        sampled = min(max(_INFORMATION_VALUES // (self.data.channels * self._count), 1), records)
-        solved = at.factors.solved[:, :sampled]
-        pushed = self._pushed(directions, solved[0])
-        total = records / sampled * self._products(at.factors.series, pushed)
-        if sampled == records:  # the mean takes these directions
-            taken = pushed.reshape(len(pushed), -1).conj() @ solved.reshape(len(solved), -1)[1:].T
-            total = total - taken @ adjoint(taken)
+        sampled = min(max(_INFORMATION_VALUES // (self.data.channels * self._length), 1), records)
+        solved = evaluation.factors.solved[:, :sampled]
+        perturbed = self._perturbed(directions, solved[0])
+        total = records / sampled * self._precision_products(evaluation.factors.series, perturbed)
+        if sampled == records:  # subtract the part that the estimated mean absorbs
+            on_mean = (
+                perturbed.reshape(len(perturbed), -1).conj() @ solved.reshape(len(solved), -1)[1:].T
+            )
+            total = total - on_mean @ adjoint(on_mean)
         return self.half * total.real
 
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
+    def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
         xp = self.xp
-        _, lag_sums, solved = at.factors
+        _, lag_sums, solved = evaluation.factors
         expected = xp.fft.fft(lag_sums, axis=0)
         transforms = xp.fft.fft(solved).reshape(-1, *solved.shape[2:]).T
         errors = inverse_factor((expected + adjoint(expected)) / 2) @ transforms

@@ -1,9 +1,9 @@
-"""Stations' likelihood, with the long lags that its windows miss taken from a few anchor sites.
+"""The stations' likelihood, extended to long lags by a few anchor sites.
 
-Many sites leave room for only a few times in a window. So this is a composite likelihood: that of
-all sites in short windows, plus the exact one of the anchors in long segments of the record, plus
-that of every k-th time of the anchors over the whole of it. The anchors count more than once.
-Subtracting their short windows would mend that, but a difference of likelihoods has false maxima.
+With many sites a window can hold only a few times. So this is a composite likelihood with three
+parts: all sites in short windows; the exact likelihood of the anchors in long segments; and that of
+the anchors at every k-th time over the whole record. The anchors count more than once. Subtracting
+their short windows would correct that, but a difference of likelihoods has false maxima.
 """
 
 from collections.abc import Callable
@@ -29,12 +29,15 @@ from bsjax._likelihoods.lags import Lags
 from bsjax._likelihoods.network.base import Network
 from bsjax._linalg.arrays import Either, namespace
 
+# There is one anchor per `SITES_PER_ANCHOR` sites, up to `_MOST_ANCHORS`. More anchors would
+# measure the long lags better, but enlarge the dense matrices and count more sites twice.
 _MOST_ANCHORS, SITES_PER_ANCHOR = 3, 3
+# The most times in a segment. Longer segments see longer lags, at a cubic cost for each.
 _SEGMENT_TIMES = 128
 
 
 def _segments(data: Observations, sites: np.ndarray, stride: int) -> Observations:
-    """Every `stride`-th time of some sites, cut into records of at most the longest segment."""
+    """Take every `stride`-th time at these sites, cut into records of up to `_SEGMENT_TIMES`."""
     strided = -(-time_count(data) // stride)
     count = -(-strided // _SEGMENT_TIMES)
     length = strided // count
@@ -43,86 +46,102 @@ def _segments(data: Observations, sites: np.ndarray, stride: int) -> Observation
     def chosen(rows: Either) -> Either:
         return by_record(data, rows)[:, times][:, :, sites].reshape(-1, *rows.shape[1:])
 
-    known = data.noise.known
-    own = data.replace(terms=None).map_rows(chosen, records=data.records * count, is_alike=False)
-    groups = np.arange(len(own.values), dtype=np.int32)[:, None] % len(sites)
-    return own.replace(
-        geometry=Stations(own.geometry.coordinates, len(sites)),
-        noise=Noise(known[sites] if data.noise.is_by_group else own.noise.known, groups=groups),
+    variances = data.noise.known
+    segments = data.replace(terms=None).map_rows(
+        chosen, records=data.records * count, is_alike=False
+    )
+    groups = np.arange(len(segments.values), dtype=np.int32)[:, None] % len(sites)
+    return segments.replace(
+        geometry=Stations(segments.geometry.coordinates, len(sites)),
+        noise=Noise(
+            variances[sites] if data.noise.is_by_group else segments.noise.known, groups=groups
+        ),
     )
 
 
 class Anchored(RestrictedLikelihood):
-    """A sum of `Network`s. The first has all sites, and alone gives the mean and the value."""
+    """A composite likelihood for stations: short windows of all sites, plus long ones of a few.
+
+    The first of its `parts` has all sites. It alone gives the mean and the plain log-likelihood.
+    """
 
     parts: tuple[Network, ...]
     anchors: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, near: Network, network: Callable[[Observations, int], Network]) -> "Anchored":
-        """Add long lags to `near`. `network` sets up data with windows of so many times."""
+        """Add anchor sites to the short-window likelihood `near`.
+
+        `network(data, times)` must set up a likelihood with windows of that many times.
+        """
         data = near.data
         anchors = anchor_sites(data, min(_MOST_ANCHORS, data.stations // SITES_PER_ANCHOR))
         strides = [1] + [-(-time_count(data) // _SEGMENT_TIMES)] * (
             time_count(data) > 2 * _SEGMENT_TIMES
         )
         segments = (_segments(data, anchors, stride) for stride in strides)
-        parts = near, *(network(own, time_count(own)) for own in segments)
+        parts = near, *(network(part, time_count(part)) for part in segments)
         return cls(data=data, parts=parts, anchors=tuple(anchors.tolist()))
 
     @property
     def span(self) -> int:
-        """The number of times between which it sees lags."""
+        """Number of consecutive times among which this likelihood sees lags: a whole record."""
         return time_count(self.data)
 
-    def _each(self) -> list[tuple[Network, np.ndarray]]:
-        """Each part, and the numbers of its sites among all."""
+    def _parts_with_sites(self) -> list[tuple[Network, np.ndarray]]:
+        """Pair each part of the likelihood with the indices of its sites."""
         near, *others = self.parts
         anchors = np.array(self.anchors)
         return [(near, np.arange(self.data.stations)), *((part, anchors) for part in others)]
 
     def _node_ends(self) -> Int[np.ndarray, "parts D"]:
+        """Return where each part's nodes end among the concatenated lag nodes of each axis."""
         return np.cumsum([list(map(len, part.lags.nodes)) for part in self.parts], 0)
 
     @property
     def lags(self) -> Lags:
-        each = [part.lags for part in self.parts]
+        by_part = [part.lags for part in self.parts]
         firsts = np.pad(self._node_ends(), [(1, 0), (0, 0)])[:-1]
         listed = [
-            np.array(own.listed) + first[:, None] for own, first in zip(each, firsts, strict=True)
+            np.array(lags.listed) + first[:, None]
+            for lags, first in zip(by_part, firsts, strict=True)
         ]
-        nodes = zip(*(own.nodes for own in each), strict=True)
-        return Lags(tuple(map(namespace(each).concatenate, nodes)), tuple(np.hstack(listed)))
+        nodes = zip(*(lags.nodes for lags in by_part), strict=True)
+        return Lags(tuple(map(namespace(by_part).concatenate, nodes)), tuple(np.hstack(listed)))
 
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "#S"]) -> Evaluation:
         xp = self.xp
         noise = xp.broadcast_to(noise, (self.data.stations,))
         tables = xp.split(acf, np.cumsum([part.lags.size for part in self.parts])[:-1])
-        found = []
+        by_part = []
         noise_slope = 0
-        for (part, sites), table in zip(self._each(), tables, strict=True):
-            found.append(part.evaluate(table, noise[sites]))
-            noise_slope += found[-1].noise_slope @ np.eye(len(noise), dtype=noise.dtype)[sites]
-        estimate = found[0].estimate._replace(
-            restricted=sum(at.estimate.restricted for at in found)
+        for (part, sites), table in zip(self._parts_with_sites(), tables, strict=True):
+            by_part.append(part.evaluate(table, noise[sites]))
+            noise_slope += by_part[-1].noise_slope @ np.eye(len(noise), dtype=noise.dtype)[sites]
+        estimate = by_part[0].estimate._replace(
+            restricted=sum(part.estimate.restricted for part in by_part)
         )
-        return Evaluation(estimate, xp.concatenate([at.slope for at in found]), noise_slope, found)
+        return Evaluation(
+            estimate, xp.concatenate([part.slope for part in by_part]), noise_slope, by_part
+        )
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+    def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         pairs = zip(directions.tables, self._node_ends()[:-1].T, strict=True)
         by_part = zip(*(self.xp.split(table, ends) for table, ends in pairs), strict=True)
         first_noise = np.prod([table.shape[1] for table in directions.tables])
-        site = directions.functions - first_noise  # that of a change in the noise, or negative
+        site = directions.functions - first_noise  # whose noise is perturbed, or negative
         total: Any = 0
-        for (part, sites), own, tables in zip(self._each(), at.factors, by_part, strict=True):
-            is_at = site[:, None] == sites
-            functions = np.where(site < 0, directions.functions, first_noise + is_at.argmax(1))
-            matrices = directions.matrices * ((site < 0) | is_at.any(1))[:, None, None]
-            total += part.information(own, Directions(tables, functions, matrices))
+        for (part, sites), evaluated, tables in zip(
+            self._parts_with_sites(), evaluation.factors, by_part, strict=True
+        ):
+            is_site = site[:, None] == sites
+            functions = np.where(site < 0, directions.functions, first_noise + is_site.argmax(1))
+            matrices = directions.matrices * ((site < 0) | is_site.any(1))[:, None, None]
+            total += part.information(evaluated, Directions(tables, functions, matrices))
         return total
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """The information in the parameters of any model."""
+        """Estimate the Fisher information in the parameters `vector` of `model`, over all parts."""
 
         def of_part(part: Network, sites: np.ndarray) -> Array:
             def at_sites(vector: Array) -> tuple:
@@ -131,11 +150,11 @@ class Anchored(RestrictedLikelihood):
 
             return part.fisher(at_sites, vector)
 
-        return jnp.stack([of_part(*own) for own in self._each()]).sum(0)
+        return jnp.stack([of_part(*pair) for pair in self._parts_with_sites()]).sum(0)
 
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        near = self.parts[0].precision_by_lag(at.factors[0])
-        return self.xp.pad(near, [(0, len(at.slope) - len(near)), (0, 0), (0, 0)])
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        near = self.parts[0].precision_by_lag(evaluation.factors[0])
+        return self.xp.pad(near, [(0, len(evaluation.slope) - len(near)), (0, 0), (0, 0)])
 
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
-        return self.parts[0].residual_spectrum(at.factors[0])
+    def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
+        return self.parts[0].residual_spectrum(evaluation.factors[0])

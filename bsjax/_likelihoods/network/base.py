@@ -1,6 +1,7 @@
-"""Vecchia's likelihood for stations on a grid in time: each time, given all sites at a few before.
+"""Vecchia's likelihood for stations: each time is conditioned on all sites at a few earlier times.
 
-That is the density of each window of times, over that of the window without its last time.
+A window is a run of consecutive times, and its earlier part is all but its last time. The
+conditional density is that of the window over that of its earlier part.
 """
 
 import abc
@@ -23,65 +24,88 @@ from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.jacobians import jacobian_gram
 from bsjax._linalg.portable import setting
 
+# The information matrix is estimated with random probe vectors: enough that probes × stations
+# reaches the first number, and no more than the second. More probes are less noisy, but slower.
 _INFORMATION_FEATURES, _MOST_PROBE_VECTORS = 2**12, 2**8
 
 
 class WindowSums(NamedTuple):
-    """With W the inverse covariance of what is observed in a window, or in its earlier part."""
+    """The results of solving with the covariance of each window and of its earlier part."""
 
-    solved: tuple[Inexact[Either, "N w C"], Inexact[Either, "n w-S C"]]  # W times some columns
-    # These are sums over the windows, less those over the earlier parts.
+    # The inverse covariance times some columns: in each window, and in each earlier part.
+    solved: tuple[Inexact[Either, "N w C"], Inexact[Either, "n w-S C"]]
+    # The next two are sums over the windows, minus the sums over their earlier parts.
     log_determinant: Float[Either, ""]
-    precision: Inexact[Either, "w w"]  # W
+    precision: Inexact[Either, "w w"]  # the inverse covariances of the observed values
 
 
 class _NetworkFactors(NamedTuple):
-    covariance: Inexact[Either, "w w"]  # a window's, without the data's own noise
-    white: Inexact[Either, "w w"]  # V, the inverse Cholesky factor of that with a typical noise
-    solved: tuple[Inexact[Either, "N w 1+p"], Inexact[Either, "n w-S 1+p"]]  # A, in the windows
-    precision: Inexact[Either, "w w"]
-    residuals: Inexact[Either, "rows 1"]  # r
+    """What one evaluation of the stations' likelihood keeps for its other methods."""
+
+    covariance: Inexact[Either, "w w"]  # of one window, without the data's known noise
+    # The inverse Cholesky factor of `covariance` plus each site's typical known noise.
+    white: Inexact[Either, "w w"]
+    # The columns of `Solver.solved`: in each window, and in each earlier part.
+    solved: tuple[Inexact[Either, "N w 1+p"], Inexact[Either, "n w-S 1+p"]]
+    precision: Inexact[Either, "w w"]  # as in `WindowSums`
+    residuals: Inexact[Either, "rows 1"]  # the values minus their estimated mean
 
 
 def window_rows(data: Observations, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
-    """Rows in each window that a record holds, and in the earlier part of all but its first."""
+    """Return the data's row indices in each sliding window of `times` times.
+
+    Also return those of each window without its last time, leaving out each record's first window.
+    """
     xp = namespace(data.observed)
     count = data.stations
     length = time_count(data)
     firsts = length * xp.arange(data.records)[:, None] + xp.arange(length - times + 1)[None]
-    places = xp.arange(times * count)[None]
+    offsets = xp.arange(times * count)[None]
     return (
-        count * firsts.reshape(-1, 1) + places,
-        count * firsts[:, 1:].reshape(firsts.size - data.records, 1) + places[:, :-count],
+        count * firsts.reshape(-1, 1) + offsets,
+        count * firsts[:, 1:].reshape(firsts.size - data.records, 1) + offsets[:, :-count],
     )
 
 
 class Network(Solver):
-    """For data at `stations`. Its `noise` has a variance for each site."""
+    """Vecchia's likelihood for stations, in sliding windows of time that hold all sites.
+
+    The `noise` that its methods take has a variance for each site.
+    """
 
     times: int = eqx.field(static=True)  # in a window
 
     @abc.abstractmethod
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
-        """The data's own at each site, among the values that tell of a process of this variance."""
+        """Return a typical known noise variance for each site.
+
+        Values whose noise is large beside the process's `variance` get little weight.
+        """
 
     @abc.abstractmethod
     def _sums(
         self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
     ) -> WindowSums:
-        """From the first two `_NetworkFactors`, for columns that are zero where missing."""
+        """Solve with every window's covariance, for `columns` that are zero where missing.
+
+        `covariance` is one window's without the known noise. `white` is its inverse Cholesky factor
+        once a typical known noise is added.
+        """
 
     @abc.abstractmethod
-    def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
-        """Standardised prediction errors: in the records' first windows, and at later times."""
+    def _errors(
+        self, evaluation: Evaluation
+    ) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
+        """Return the standardised innovations in each record's first window, and at later times."""
 
     @property
     def span(self) -> int:
-        """The number of times between which it sees lags."""
+        """Number of consecutive times among which this likelihood sees lags: one window."""
         return self.times
 
     @property
     def _size(self) -> int:
+        """Number of values in a window."""
         return self.times * self.data.stations
 
     @property
@@ -94,7 +118,7 @@ class Network(Solver):
 
     @property
     def pairs(self) -> Int[np.ndarray, "w w"]:
-        """The place among `lags` of each pair of a window's values."""
+        """The index into `lags` of each pair of values in a window."""
         count = self.data.stations
         time, site = np.divmod(np.arange(self._size), count)
         return ((time[:, None] - time + self.times - 1) * count + site[:, None]) * count + site
@@ -104,13 +128,16 @@ class Network(Solver):
         return matrix + xp.diag(xp.tile(xp.broadcast_to(noise, (self.data.stations,)), self.times))
 
     def _typical_white(self, covariance: Inexact[Either, "w w"]) -> Inexact[Either, "w w"]:
+        """Return the inverse Cholesky factor of a window's covariance plus its typical noise."""
         noise = self._typical_noise(covariance[0, 0].real)
         return inverse_factor(self._with_noise(covariance, noise))
 
     def _difference(self, whole: Either, earlier: Either) -> Inexact[Either, "w w"]:
+        """Subtract a matrix for a window's earlier part from one for the whole window."""
         return whole - self.xp.pad(earlier, [(0, self.data.stations)] * 2)
 
     def _by_lag(self, matrix: Inexact[Either, "w w"]) -> Inexact[Either, "L 1 1"]:
+        """Sum a window's matrix over the pairs at each lag, and multiply by `half`."""
         sums = segment_sum(matrix.ravel(), self.pairs.ravel(), self.lags.size)
         return self.half * sums[:, None, None]
 
@@ -124,51 +151,57 @@ class Network(Solver):
         solved, log_determinant, precision = self._sums(covariance, white, columns)
         products = adjoint(columns) @ self._by_point(solved)
         estimate, mixing = self.regress(log_determinant, (products + adjoint(products)) / 2)
-        whole, earlier = (own @ mixing for own in solved)
-        by_place = (
-            own.swapaxes(0, 1).reshape(own.shape[1], len(own) * own.shape[2])
-            for own in (whole, earlier)
+        whole, earlier = (part @ mixing for part in solved)
+        by_position = (
+            part.swapaxes(0, 1).reshape(part.shape[1], len(part) * part.shape[2])
+            for part in (whole, earlier)
         )
-        slope = self._difference(*(own @ adjoint(own) for own in by_place)) - precision
+        slope = self._difference(*(part @ adjoint(part) for part in by_position)) - precision
         noise_slope = self.half * by_site(self.data, diagonal(slope)).sum(0)
         residuals = columns @ mixing[:, :1]
         factors = _NetworkFactors(covariance, white, (whole, earlier), precision, residuals)
         return Evaluation(estimate, self._by_lag(slope), noise_slope, factors)
 
     def _by_point(self, parts: Any) -> Inexact[Either, "n *rest"]:
-        """The sum over the windows, less that over their earlier parts."""
+        """Add up each value's entries in the windows, minus its entries in their earlier parts."""
         whole, earlier = (
-            segment_sum(own.reshape(rows.size, *own.shape[2:]), rows.ravel(), len(self.data.values))
-            for own, rows in zip(parts, window_rows(self.data, self.times), strict=True)
+            segment_sum(
+                part.reshape(rows.size, *part.shape[2:]), rows.ravel(), len(self.data.values)
+            )
+            for part, rows in zip(parts, window_rows(self.data, self.times), strict=True)
         )
         return whole - earlier
 
-    def solved(self, at: Evaluation) -> Inexact[Either, "n M 1+p"]:
-        return self._by_point(at.factors.solved)[:, None]
+    def solved(self, evaluation: Evaluation) -> Inexact[Either, "n M 1+p"]:
+        return self._by_point(evaluation.factors.solved)[:, None]
 
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self._by_lag(at.factors.precision)
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        return self._by_lag(evaluation.factors.precision)
 
-    def precision_by_site(self, at: Evaluation) -> Inexact[Either, "S S"]:
-        """W, summed over the times of each pair of sites."""
-        return at.factors.precision.reshape((self.times, self.data.stations) * 2).sum((0, 2))
+    def precision_by_site(self, evaluation: Evaluation) -> Inexact[Either, "S S"]:
+        """Sum the precision matrix over all pairs of times, for each pair of sites."""
+        return evaluation.factors.precision.reshape((self.times, self.data.stations) * 2).sum(
+            (0, 2)
+        )
 
     def _pair_counts(self, variance: Float[Either, ""]) -> Float[Either, "times"]:
-        """The pairs of times at each lag, with each value counted by its relative precision."""
+        """Count the pairs of times at each lag, weighting each value by its relative precision."""
         data = self.data
         xp = namespace(variance, data.observed, data.noise)
         observed, noise = (
-            by_record(data, own[:, 0]) for own in (data.observed, data.noise.variances)
+            by_record(data, array[:, 0]) for array in (data.observed, data.noise.variances)
         )
-        worth = (variance + self._typical_noise(variance)) / (variance + noise)
-        shares = (observed * worth).mean(2)
+        relative_precision = (variance + self._typical_noise(variance)) / (variance + noise)
+        shares = (observed * relative_precision).mean(2)
         powers = abs(xp.fft.rfft(shares, 2 * time_count(data))) ** 2
         return xp.maximum(xp.fft.irfft(powers.sum(0))[: self.times], 0)
 
     def _probes(self, covariance: Either, white: Inexact[Either, "w w"]) -> Inexact[Either, "w k"]:
-        """U, for which 2 · half · ‖V_T dK U‖² is the information of all times, on average.
+        """Return random probe vectors U from which to estimate the information of all times.
 
-        V_T has the last time's rows of V, and U = VᴴZ, in which that time counts half.
+        The information along a perturbation dK is on average 2 · half · ‖V_T dK U‖². V is the
+        inverse Cholesky factor `white`, and V_T its rows for the window's last time. U = VᴴZ for a
+        random Z, in which the last time has half weight.
         """
         data = self.data
         size = self._size
@@ -178,25 +211,26 @@ class Network(Solver):
         shares = shares * self._pair_counts(covariance[0, 0].real)[::-1].repeat(data.stations)
         return adjoint(white) @ (shares[:, None] ** 0.5 * mixed).astype(data.dtype)
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+    def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
         xp = self.xp
-        white = at.factors.white
-        probes = self._probes(at.factors.covariance, white)
+        white = evaluation.factors.white
+        probes = self._probes(evaluation.factors.covariance, white)
         sizes = tuple(table.shape[1] for table in directions.tables)
         count = self.data.stations
-        site = directions.functions - math.prod(sizes)  # that of a change in the noise
+        site = directions.functions - math.prod(sizes)  # whose noise is perturbed, or negative
         is_noise = site >= 0
         time, *space = np.unravel_index(directions.functions[~is_noise], sizes)
         times, of_time = np.unique(time, return_inverse=True)
         spaces, of_space = np.unique(np.stack(space), axis=1, return_inverse=True)
         in_time, *in_space = (xp.asarray(table).T for table in directions.tables)
-        by_pair = xp.stack([own[at] for own, at in zip(in_space, spaces, strict=True)]).prod(0)
+        by_pair = xp.stack([table[i] for table, i in zip(in_space, spaces, strict=True)]).prod(0)
         last = white[-count:].reshape(count, self.times, count)
         width = probes.shape[1]
         probes = probes.reshape(self.times, count, width)
 
-        # A change is A ⊗ B, for A between times and B between sites. So V_T (A ⊗ B) U is the
-        # product of V_T (A ⊗ I) and (I ⊗ B) U, each of which many changes share.
+        # A perturbation is A ⊗ B, for A between times and B between sites. With V_T and U as in
+        # `_probes`, V_T (A ⊗ B) U is the product of V_T (A ⊗ I) and (I ⊗ B) U. Many perturbations
+        # share each of those two factors.
         lags = np.subtract.outer(*[np.arange(self.times)] * 2) + self.times - 1
         left = xp.moveaxis(xp.tensordot(in_time[times][:, lags], last, (1, 1)), 1, 2)
         right = by_pair.reshape(-1, 1, count, count) @ probes
@@ -213,7 +247,7 @@ class Network(Solver):
         return 2 * self.half * gram * xp.outer(scales, scales)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """The information in the parameters of any model."""
+        """Estimate the Fisher information in the parameters `vector` of `model`."""
         with setting(jnp, self.data.dtype):
 
             def covariance(vector: Array) -> Array:
@@ -231,15 +265,15 @@ class Network(Solver):
             cost = self.lags.size * 64 + self._size**2
             return 2 * self.half * jacobian_gram(features, vector, cost)
 
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
+    def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
         data = self.data
-        first, later = self._errors(at)
+        first, later = self._errors(evaluation)
         xp = namespace(first)
         errors = xp.concatenate([first, later.reshape(len(first), later.size // len(first))], 1)
         errors = by_site(data, errors.ravel())
         fft = xp.fft.fft if data.is_complex else xp.fft.rfft
         ratios = (abs(fft(errors, axis=0)[1:]) ** 2).sum(1)
-        # With so few earlier times the errors of a true model are not quite white, which the sites
-        # together would show. So they count as one.
+        # With so few earlier times, even the true model's innovations are not quite white. A test
+        # on all sites would detect that, so together they get the weight of a single site.
         share = by_site(data, data.observed).any((1, 2)).mean(dtype=ratios.dtype)
         return ratios / ratios.mean(), xp.full(len(ratios), share)

@@ -1,6 +1,6 @@
-"""Stations whose noise is the same at all times.
+"""The likelihood of stations whose noise is the same at all times.
 
-All windows then have one covariance, so the cost is one factorisation, and a product for each time.
+All windows then have one covariance, so the cost is one factorisation, and a product per time.
 """
 
 from collections.abc import Iterator
@@ -18,25 +18,26 @@ from bsjax._linalg.windows import GapPatterns, Windows, gap_patterns
 
 
 class SteadyNetwork(Network):
-    """For data with one noise variance for each site."""
+    """The stations' likelihood with one noise variance per site, from a single factorisation."""
 
     gaps: tuple[tuple[GapPatterns, ...], ...]  # of the windows, and of their earlier parts
 
     @classmethod
     def of(cls, data: Observations, times: int, dither: Any) -> "SteadyNetwork":
-        """With windows of so many times."""
-        known = data.replace(observed=on_host(data.observed))
-        gaps = tuple(gap_patterns(known.observed[rows, 0]) for rows in window_rows(known, times))
+        """Set up windows of `times` times, and find the patterns of missing values in them."""
+        host = data.replace(observed=on_host(data.observed))
+        gaps = tuple(gap_patterns(host.observed[rows, 0]) for rows in window_rows(host, times))
         return cls(data=data, times=times, gaps=gaps, dither=dither)
 
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
         return self.data.noise.known
 
     def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
+        """Yield the data's rows and a solver: for the windows, then for their earlier parts."""
         observed = self.xp.asarray(self.data.observed)[:, 0]
         for rows, gaps in zip(window_rows(self.data, self.times), self.gaps, strict=True):
-            own = white[: rows.shape[1], : rows.shape[1]]
-            yield rows, Windows(adjoint(own) @ own, observed[rows], gaps)
+            leading = white[: rows.shape[1], : rows.shape[1]]
+            yield rows, Windows(adjoint(leading) @ leading, observed[rows], gaps)
 
     def _sums(
         self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
@@ -47,21 +48,23 @@ class SteadyNetwork(Network):
             solved, of_gaps, precision = windows.solved(columns[rows])
             return solved, of_gaps - 2 * len(rows) * logs[: rows.shape[1]].sum(), precision
 
-        parts = [of_part(*own) for own in self._windows(white)]
+        parts = [of_part(*part) for part in self._windows(white)]
         solved, (whole, earlier), precisions = zip(*parts, strict=True)
         return WindowSums(solved, whole - earlier, self._difference(*precisions))
 
-    def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
-        # Without gaps, Wr is Vᴴ times them.
+    def _errors(
+        self, evaluation: Evaluation
+    ) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
+        # Without gaps, the solved residuals are whiteᴴ times the innovations.
         count = self.data.stations
-        white = at.factors.white
-        solved = at.factors.solved[0][..., 0].reshape(self.data.records, -1, self._size)
+        white = evaluation.factors.white
+        solved = evaluation.factors.solved[0][..., 0].reshape(self.data.records, -1, self._size)
         later = solved[:, 1:, -count:].reshape(-1, count)
         return (
             solve_lower_adjoint(white, solved[:, 0].T).T,
             solve_lower_adjoint(white[-count:, -count:], later.T).T,
         )
 
-    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
-        diagonals = [windows.diagonals() for _, windows in self._windows(at.factors.white)]
+    def precision_diagonal(self, evaluation: Evaluation) -> Float[Either, "n M"]:
+        diagonals = [windows.diagonals() for _, windows in self._windows(evaluation.factors.white)]
         return self._by_point(diagonals)[:, None]

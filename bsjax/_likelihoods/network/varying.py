@@ -1,7 +1,8 @@
-"""Stations with a noise for each value, so that each window takes a factorisation of its own.
+"""The likelihood of stations with a noise variance for each value: one factorisation per window.
 
-With V the inverse Cholesky factor of a window and U its rows for the last time, the window's
-inverse exceeds that of its earlier part by UᴴU. In a record's first window, U is all of V.
+Let V be the inverse Cholesky factor of a window, and U its rows for the last time. The window's
+inverse covariance exceeds that of its earlier part by UᴴU. In a record's first window U is all of
+V.
 """
 
 import functools
@@ -19,19 +20,24 @@ from bsjax._linalg.portable import map_rows
 
 
 class _Factorised(NamedTuple):
+    """What is kept from factorising some windows, and from solving for some columns in them."""
+
     rows: Int[Either, "N w"]
-    last: Inexact[Either, "N k w"]  # U
-    logs: Float[Either, "N"]  # its part of the log-determinant
-    errors: Inexact[Either, "N k C"]  # U times the columns
-    whole: Inexact[Either, "N w C"]  # the inverse times the columns
+    last: Inexact[Either, "N k w"]  # the inverse Cholesky factor's rows for the new values
+    logs: Float[Either, "N"]  # those rows' part of the log-determinant
+    errors: Inexact[Either, "N k C"]  # `last` times the columns
+    whole: Inexact[Either, "N w C"]  # the window's inverse covariance times the columns
     earlier: Inexact[Either, "N w-k C"]  # the same for the earlier part
 
 
 class VaryingNetwork(Network):
-    """For data with any noise. Its information is that of fewer values with a typical noise."""
+    """The stations' likelihood for noise that varies in time, with a factorisation per window.
+
+    Its information matrix is approximated by that of fewer values with a typical noise.
+    """
 
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
-        # Then those fewer values have the same sum of precisions, and of their squares.
+        # With this noise, fewer values can match the data's sum of precisions and of their squares.
         data = self.data
         weights = by_site(data, signal_shares(data, variance)) ** 2
         typical = (weights * by_site(data, data.noise.variances[:, 0])).sum(0) / weights.sum(0)
@@ -40,7 +46,7 @@ class VaryingNetwork(Network):
     def _factorised(
         self, covariance: Either, columns: Inexact[Either, "rows C"]
     ) -> tuple[_Factorised, _Factorised]:
-        """The records' first windows, and all later ones."""
+        """Factorise and solve each record's first window, and separately all the later windows."""
         xp = self.xp
         data = self.data
         observed = xp.asarray(data.observed)[:, 0]
@@ -75,21 +81,25 @@ class VaryingNetwork(Network):
         records, *shape = first.whole.shape
         rest = later.whole.reshape(records, len(later.whole) // records, *shape)
         whole = self.xp.concatenate([first.whole[:, None], rest], 1).reshape(-1, *shape)
-        factors = [own.last.reshape(-1, self._size) for own in (first, later)]
+        factors = [windows.last.reshape(-1, self._size) for windows in (first, later)]
         return WindowSums(
             solved=(whole, later.earlier),
             log_determinant=first.logs.sum() + later.logs.sum(),
-            precision=sum(adjoint(own) @ own for own in factors),
+            precision=sum(adjoint(windows) @ windows for windows in factors),
         )
 
-    def _errors(self, at: Evaluation) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
-        first, later = self._factorised(at.factors.covariance, at.factors.residuals)
+    def _errors(
+        self, evaluation: Evaluation
+    ) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
+        first, later = self._factorised(evaluation.factors.covariance, evaluation.factors.residuals)
         return first.errors[..., 0], later.errors[..., 0]
 
-    def precision_diagonal(self, at: Evaluation) -> Float[Either, "n M"]:
+    def precision_diagonal(self, evaluation: Evaluation) -> Float[Either, "n M"]:
         values = self.data.values
         first, later = (
-            segment_sum(squared_magnitude(own.last).sum(1).ravel(), own.rows.ravel(), len(values))
-            for own in self._factorised(at.factors.covariance, values)
+            segment_sum(
+                squared_magnitude(windows.last).sum(1).ravel(), windows.rows.ravel(), len(values)
+            )
+            for windows in self._factorised(evaluation.factors.covariance, values)
         )
         return (first + later)[:, None]

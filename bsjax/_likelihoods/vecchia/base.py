@@ -1,4 +1,4 @@
-"""Vecchia's likelihood from each point's prediction error, however that is found."""
+"""The base class for Vecchia's likelihood, computed from each point's innovation."""
 
 import abc
 import math
@@ -24,15 +24,19 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.hermitian import congruence, multiply, whitener
 from bsjax._linalg.jacobians import jacobian_gram, real_parts
 
-# The ACF at the `lags`, or the spectrum where those are too many to hold.
+# The ACF at a likelihood's `lags`, or the spectrum itself if the lags are too many to store.
 Covariance = Inexact[Array, "L M M"] | Spectrum
+# The errors of predicting each point from its earlier neighbours, and their covariances.
 Innovations = tuple[Inexact[Array, "n M C"], Inexact[Array, "n M M"]]
 
 
 def gather_rows(
     data: Observations, x: Inexact[Array, "n M C"], members: Int[Array, "c size"]
 ) -> tuple[Inexact[Array, "c size*M C"], Bool[Array, "c size*M"], Float[Array, "c size*M"]]:
-    """x, whether it is observed, and its noise for each set of points; −1 stands for no point."""
+    """Gather x, the observed mask and the noise variances for each set of points in `members`.
+
+    An index of −1 stands for no point, and counts as missing.
+    """
     observed, noise = (array[members] for array in data.rows()[1:])
     observed = observed & (members >= 0)[..., None]
     values = jnp.where(observed[..., None], x[members], 0)
@@ -45,32 +49,35 @@ def gather_rows(
 
 
 class Vecchia(Likelihood):
-    """W = Σ wᴴw / v, over each point's prediction filter w and its error's variance v.
+    """Vecchia's approximation, which conditions each point on its nearest earlier points.
 
-    It takes one record with no mean. It is written in JAX, whose own derivatives give its slope.
+    It takes one record with no mean. It is written in JAX alone, and differentiated by autodiff.
     """
 
-    order: Int[Array, "n"]
-    count: int = eqx.field(static=True)
+    order: Int[Array, "n"]  # the points' indices, in the order of conditioning
+    count: int = eqx.field(static=True)  # of neighbours for each point
 
     @abc.abstractmethod
     def innovations(
         self, covariance: Covariance, noise: Float[Array, "M"], x: Inexact[Array, "n M C"]
     ) -> Innovations:
-        """The error in predicting x and its variance, at every place in the order."""
+        """Return the error of predicting x at each point from its neighbours, and its variance.
+
+        The results are listed in `order`.
+        """
 
     def covariance(self, spectrum: Spectrum) -> Covariance:
-        """What `innovations` takes for this spectrum."""
+        """Convert a spectrum to the form in which `innovations` takes the covariance."""
         return self.acf(spectrum)
 
     def with_noise(self, noise: Float[Array, "M"]) -> Observations:
-        """The data, with this noise on top of their own."""
+        """Return the data with `noise` added to their known noise."""
         return self.data.replace(noise=self.data.noise.plus(noise))
 
     def _whitened(
         self, covariance: Covariance, noise: Float[Array, "M"]
     ) -> tuple[Inexact[Array, "n M 1"], Float[Array, ""]]:
-        """The standardised prediction errors, and log det K."""
+        """Return the data's standardised innovations, and the covariance's log-determinant."""
         errors, variances = self.innovations(covariance, noise, self.data.column())
         white, log_determinants = whitener(variances)
         return multiply(white, errors), summed(log_determinants)
@@ -81,7 +88,10 @@ class Vecchia(Likelihood):
         return -self.half * (constant + log_determinant + summed(squared_magnitude(errors)))
 
     def error_spectrum(self, spectrum: Spectrum) -> ResidualSpectrum:
-        """The periodogram of the standardised prediction errors, which is flat for a true model."""
+        """Return the periodogram of the standardised innovations, and each frequency's weight.
+
+        It is flat if the model is true.
+        """
         data = self.data
         errors = self._whitened(self.covariance(spectrum), zero_noise(data))[0][..., 0]
         transform = (jnp.fft.fft if data.is_complex else jnp.fft.rfft)(errors, axis=0)
@@ -91,18 +101,18 @@ class Vecchia(Likelihood):
     def _features(
         self, errors: Inexact[Array, "n M 1"], variances: Inexact[Array, "n M M"]
     ) -> Float[Array, "F"]:
-        """Numbers whose Jacobian J gives the information of these innovations as JᵀJ."""
+        """Return a vector whose Jacobian J gives these innovations' Fisher information as JᵀJ."""
         white = whitener(jax.lax.stop_gradient(variances))[0]
         parts = [multiply(white, errors), congruence(white, variances) / math.sqrt(2)]
         return real_parts(jnp.concatenate(parts, -1)) * math.sqrt(2 * self.half)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Fisher's information in the parameters of any model."""
+        """Return the Fisher information in the parameters `vector` of `model`."""
 
         def features(vector: Array) -> Array:
             spectrum, noise = model(vector)
-            found = self.innovations(self.covariance(spectrum), noise, self.data.column())
-            return self._features(*found)
+            innovations = self.innovations(self.covariance(spectrum), noise, self.data.column())
+            return self._features(*innovations)
 
         cost = len(self.order) * ((self.count + 1) * self.data.channels) ** 2 // 8
         return jacobian_gram(features, vector, cost)

@@ -10,7 +10,7 @@ from bsjax._data.observations import Observations
 from bsjax._data.points import grid_indices
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.line import OnLine
-from bsjax._likelihoods.vecchia.space import OnGrid, Scattered, Sharing
+from bsjax._likelihoods.vecchia.space import AtConcretePoints, AtTracedPoints, OnGrid
 from bsjax._limits import (
     MAX_NEIGHBOUR_ENTRIES,
     MAX_NEIGHBOUR_PAIRS,
@@ -22,7 +22,7 @@ from bsjax._linalg.neighbours import earlier_neighbours, shared_pairs
 
 
 def check_vecchia_size(data: Observations, neighbours: int, usual: int) -> None:
-    """Refuse more than the usual number of neighbours, if they would take too much memory."""
+    """Raise if `neighbours` exceeds the `usual` number and would take too much memory."""
     points = math.prod(data.shape)
     count = min(neighbours, points - 1)
     channels = data.channels
@@ -36,9 +36,10 @@ def check_vecchia_size(data: Observations, neighbours: int, usual: int) -> None:
 
 
 def set_up_vecchia(data: Observations, neighbours: int, may_ignore_gaps: bool = False) -> Vecchia:
-    """Order the points and find their neighbours.
+    """Order the points, find their neighbours, and return the Vecchia likelihood that suits them.
 
-    Traced gaps need an exhaustive search. Ignoring them leaves fewer neighbours beside a gap.
+    A traced mask needs an exhaustive search. `may_ignore_gaps` avoids that by treating all points
+    as observed, which leaves fewer useful neighbours beside a gap.
     """
     count = max(min(neighbours, math.prod(data.shape) - 1), 1)
     rows = (count + 1) * data.channels
@@ -55,6 +56,8 @@ def set_up_vecchia(data: Observations, neighbours: int, may_ignore_gaps: bool = 
     if listed is None:
         return OnLine(data, order, count)
     if not is_concrete(listed):
-        return Scattered(data, order, count, jnp.asarray(listed))
+        return AtTracedPoints(data, order, count, jnp.asarray(listed))
     latest_first = -np.sort(-np.asarray(listed), 1)
-    return Sharing(data, order, count, jnp.asarray(latest_first), shared_pairs(latest_first))
+    return AtConcretePoints(
+        data, order, count, jnp.asarray(latest_first), shared_pairs(latest_first)
+    )

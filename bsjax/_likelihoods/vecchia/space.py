@@ -19,13 +19,17 @@ from bsjax._linalg.dense import SOLUTIONS, conditional, observed_covariance, pre
 from bsjax._linalg.hermitian import multiply, whitener
 from bsjax._linalg.neighbours import SharedPairs
 
+# How many matrix entries are built at once. Smaller chunks save memory, and larger ones save passes
+# of the loop.
 CHUNK_ENTRIES = 2**20
+# How many matrix entries the Fisher information handles at once. It is far fewer, since each entry
+# is differentiated in all of the kernel's parameters.
 _PULLED_BACK_PAIRS = 2**14
 _T = TypeVar("_T")
 
 
 def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array, "c N N"]:
-    """Hermitian matrices of size × size blocks, from the blocks on and above the diagonal."""
+    """Build Hermitian matrices of `size` × `size` blocks from their upper triangles of blocks."""
     rows, columns = np.triu_indices(size)
     pair = np.zeros((size, size), int)
     pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
@@ -37,31 +41,35 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
 
 
 def _pair_ends(points: _T, size: int) -> tuple[_T, _T]:
-    """The two ends of every pair within sets of `size` points, or of positions on a grid."""
+    """Return the first and the second point of each pair in the upper triangle of each set."""
     rows, columns = np.triu_indices(size)
     return points[:, rows], points[:, columns]  # type: ignore[index]
 
 
 def local_covariances(spectrum: Spectrum, points: Compensated) -> Array:
-    """The covariance matrix of each small set of points."""
+    """Return the covariance matrix of each small set of points."""
     size = points.rounded.shape[1]
     return _mirrored(spectrum.between(*_pair_ends(points, size)), size)
 
 
 class _InSpace(Vecchia):
-    """Points in several dimensions, each conditioned on its nearest earlier ones."""
+    """Vecchia's likelihood in several dimensions, with a small dense matrix for each point.
 
-    neighbours: Int[Array, "n count"]  # places in the order, or −1
+    A point's rank is its position in `order`, and its set is itself and its neighbours.
+    """
 
-    kept_for_gradient: ClassVar[str] = ""  # a checkpoint name
+    neighbours: Int[Array, "n count"]  # indices into `order`, or −1
+
+    # The `jax.checkpoint` name of any values that the gradient should store, and not recompute.
+    kept_for_gradient: ClassVar[str] = ""
 
     @abc.abstractmethod
     def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
-        """A function from places to the ACF for the upper triangles of their sets."""
+        """Return a function from points' ranks to the ACF at each pair in their neighbour sets."""
 
-    def _members(self, places: Int[Array, "c"]) -> Int[Array, "c count+1"]:
-        """Each place's point, followed by its neighbours; −1 where there are too few."""
-        members = jnp.concatenate([places[:, None], self.neighbours[places]], 1)
+    def _members(self, ranks: Int[Array, "c"]) -> Int[Array, "c count+1"]:
+        """Return the index of the point at each rank, then those of its neighbours, or −1."""
+        members = jnp.concatenate([ranks[:, None], self.neighbours[ranks]], 1)
         return jnp.where(members < 0, -1, self.order[members])
 
     def _for_each_set(
@@ -71,13 +79,13 @@ class _InSpace(Vecchia):
         noise: Float[Array, "M"],
         x: Inexact[Array, "n M C"],
     ) -> _T:
-        """`function` of each set's covariance matrix, its rows of x, and which are observed."""
+        """Apply `function` to each neighbour set's covariance, rows of x and observed mask."""
         data = self.with_noise(noise)
         pair_acf = self._pair_acf(covariance)
 
-        def in_chunk(places: Array) -> _T:
-            values, observed, variances = gather_rows(data, x, self._members(places))
-            matrices = _mirrored(pair_acf(places), self.count + 1)
+        def in_chunk(ranks: Array) -> _T:
+            values, observed, variances = gather_rows(data, x, self._members(ranks))
+            matrices = _mirrored(pair_acf(ranks), self.count + 1)
             return function(observed_covariance(matrices, variances, observed), values, observed)
 
         size = CHUNK_ENTRIES // ((self.count + 1) * data.channels) ** 2
@@ -96,7 +104,10 @@ class _InSpace(Vecchia):
     def whitener(
         self, acf: Inexact[Array, "L M M"]
     ) -> tuple[Inexact[Array, "n M size*M"], Int[Array, "n size"]]:
-        """The sparse W with K⁻¹ ≈ WᴴW: its rows, and the points that their entries belong to."""
+        """Return the sparse matrix V for which VᴴV approximates the inverse covariance.
+
+        It comes as the nonzero entries of each row, and the points to which they belong.
+        """
 
         def rows(matrices: Array, _: Array, observed: Array) -> Array:
             filters, variances = prediction_filter(matrices, self.data.channels)
@@ -107,7 +118,7 @@ class _InSpace(Vecchia):
 
 
 class OnGrid(_InSpace):
-    """A grid, which has far fewer lags than pairs."""
+    """Vecchia's likelihood on a grid, which looks up each pair's covariance in a table of lags."""
 
     @property
     def lags(self) -> Lags:
@@ -116,23 +127,27 @@ class OnGrid(_InSpace):
     def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
         positions = lag_positions(self.data.shape)
 
-        def pair_acf(places: Array) -> Array:
-            first, second = _pair_ends(positions[self._members(places)], self.count + 1)
+        def pair_acf(ranks: Array) -> Array:
+            first, second = _pair_ends(positions[self._members(ranks)], self.count + 1)
             return acf[first - second + len(acf) // 2]
 
         return pair_acf
 
 
 class _AtPoints(_InSpace):
-    """Given points, with about as many lags as pairs."""
+    """Vecchia's likelihood at scattered points, where nearly every pair has a different lag."""
 
-    def _ends_at(self, places: Int[Array, "c"]) -> tuple[Compensated, Compensated]:
-        members = self._members(places)
+    def _ends_at(self, ranks: Int[Array, "c"]) -> tuple[Compensated, Compensated]:
+        """Return the coordinates of both points of each pair, in the sets at these ranks."""
+        members = self._members(ranks)
         points = self.data.places()[jnp.where(members < 0, self.order[0], members)]
         return _pair_ends(points, self.count + 1)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Fisher information by reverse mode, as a set has fewer features than parameters."""
+        """Return the Fisher information in the parameters `vector` of `model`.
+
+        It uses reverse-mode derivatives, since a set has fewer outputs than there are parameters.
+        """
         data = self.data
         size = self.count + 1
         count = len(self.order)
@@ -147,21 +162,21 @@ class _AtPoints(_InSpace):
             )
             return self._features(*conditional(matrix, values, data.channels))
 
-        def in_chunk(places: Array) -> Array:
-            members = jnp.where(places[:, None] < count, self._members(places), -1)
+        def in_chunk(ranks: Array) -> Array:
+            members = jnp.where(ranks[:, None] < count, self._members(ranks), -1)
             by_set = jax.vmap(jax.jacrev(features), (None, 0, 0))
-            jacobian = by_set(vector, self._ends_at(places), members).reshape(-1, len(vector))
+            jacobian = by_set(vector, self._ends_at(ranks), members).reshape(-1, len(vector))
             return matmul(jacobian.T, jacobian)
 
         most = max(_PULLED_BACK_PAIRS // (size * data.channels) ** 2, 1)
         at_once = -(-count // -(-count // most))
-        places = jnp.arange(count + -count % at_once).reshape(-1, at_once)
+        ranks = jnp.arange(count + -count % at_once).reshape(-1, at_once)
         zero = jnp.zeros((len(vector),) * 2, vector.dtype)
-        return jax.lax.scan(lambda total, own: (total + in_chunk(own), None), zero, places)[0]
+        return jax.lax.scan(lambda total, chunk: (total + in_chunk(chunk), None), zero, ranks)[0]
 
 
-class Scattered(_AtPoints):
-    """Traced points, whose every pair is evaluated afresh."""
+class AtTracedPoints(_AtPoints):
+    """Vecchia's likelihood at traced points, which evaluates each set's pairs separately."""
 
     @property
     def lags(self) -> Lags:
@@ -172,17 +187,18 @@ class Scattered(_AtPoints):
 
     def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
         if isinstance(covariance, Spectrum):
-            return lambda places: covariance.between(*self._ends_at(places))
+            return lambda ranks: covariance.between(*self._ends_at(ranks))
         by_set = covariance.reshape(len(self.order), -1, *covariance.shape[1:])
-        return lambda places: by_set[places]
+        return lambda ranks: by_set[ranks]
 
 
-class Sharing(_AtPoints):
-    """Concrete points, whose distinct pairs are each evaluated once."""
+class AtConcretePoints(_AtPoints):
+    """Vecchia's likelihood at concrete points, which evaluates each distinct pair only once."""
 
     shared: SharedPairs
 
-    # They spare a second factorisation of each set, and take far less room than `shared`.
+    # Storing the solutions spares a second factorisation of each set, and takes far less memory
+    # than `shared` does.
     kept_for_gradient: ClassVar[str] = SOLUTIONS
 
     @property
@@ -191,4 +207,4 @@ class Sharing(_AtPoints):
         return PointLags.between(pairs[0], pairs[1])
 
     def _pair_acf(self, acf: Any) -> Callable[[Array], Array]:
-        return lambda places: acf[self.shared.of_set[places]]
+        return lambda ranks: acf[self.shared.of_set[ranks]]

@@ -1,4 +1,4 @@
-"""log det f + tr f⁻¹I, for a periodogram I whose expectation is f, and its derivatives."""
+"""Whittle's deviance log det f + tr f⁻¹I and its derivatives, for a periodogram I with mean f."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,10 @@ from bsjax._linalg.hermitian import congruence, multiply
 def deviance_slopes(
     expected: Inexact[Either, "*F M M"], periodogram: Inexact[Either, "*F M M"]
 ) -> tuple[Inexact[Either, "*F M M"], Inexact[Either, "*F M M"]]:
-    """In f and in I: f⁻¹ − f⁻¹ I f⁻¹, and f⁻¹."""
+    """Return the gradients of Whittle's deviance in its two arguments.
+
+    For the expected periodogram f and the observed one I, they are f⁻¹ − f⁻¹ I f⁻¹ and f⁻¹.
+    """
     if expected.shape[-1] == 1:
         precision = 1 / expected
     else:
@@ -25,7 +28,10 @@ def deviance_slopes(
 def deviances(
     expected: Inexact[Either, "*F M M"], periodogram: Inexact[Either, "*F M M"]
 ) -> Float[Either, "*F"]:
-    """At each frequency. NaN where f is singular to working precision."""
+    """Return log det f + tr f⁻¹I at each frequency, for the periodogram I and its expectation f.
+
+    It is NaN where f is singular to working precision.
+    """
     xp = namespace(expected, periodogram)
     if expected.shape[-1] == 1:
         return (xp.log(expected) + periodogram / expected)[..., 0, 0]

@@ -1,4 +1,4 @@
-"""What a kernel expects of the periodogram: its folded spectrum, or that blurred by a window.
+"""The expected periodogram of a kernel: its folded spectrum, or that blurred by a window.
 
 Frequencies are in FFT order. For a real process the last axis keeps its non-negative half.
 """
@@ -18,18 +18,20 @@ from bsjax._kernels.flat import host_breaks
 from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.spline_spectrum import SplineSpectrum
 from bsjax._likelihoods.basis_tables import StepsTable
+from bsjax._likelihoods.lags import has_even_acf
 from bsjax._limits import MAX_ALIASES, TRACED_ALIASES, check_size
 from bsjax._linalg.arrays import Either, adjoint, any_in_batch, concrete, namespace, nan_unless
 from bsjax._splines.bspline import basis_values
 from bsjax._splines.tensor import contract_axis, contract_grid
 from bsjax._splines.transform import Pieces, basis_pieces, complex_transform, real_transform
 
-# Folding takes a band of this many at a time, and skips the aliases in which it has no power.
+# Folding takes a band of this many frequencies at a time, and skips the aliases of the band that
+# lie outside the knots. Narrower bands skip more, but take more passes of the loop.
 _BAND_FREQUENCIES = 2**14
 
 
 class Axis(NamedTuple):
-    """One axis of a grid."""
+    """One axis of a grid. With `is_half`, only its non-negative frequencies are kept."""
 
     length: int
     spacing: Float[Array, ""]
@@ -40,13 +42,14 @@ class Axis(NamedTuple):
         return self.length // 2 + 1 if self.is_half else self.length
 
     def frequencies(self) -> Float[Array, "F"]:
+        """Return the Fourier frequencies of this axis, in FFT order."""
         index = jnp.arange(self.frequency_count)
         signed = jnp.where(index > self.length // 2, index - self.length, index)
         return signed.astype(self.spacing.dtype) / self.length / self.spacing
 
 
 def axes_of(shape: tuple[int, ...], spacing: Float[Array, "D"], real: bool) -> list[Axis]:
-    """The axes of a grid that holds a real or a complex process."""
+    """Describe each axis of a grid. For a real process the last keeps half its frequencies."""
     return [Axis(n, spacing[d], real and d == len(shape) - 1) for d, n in enumerate(shape)]
 
 
@@ -58,10 +61,11 @@ def fold(
     aliases: int,
     is_mirrored: bool,
 ) -> Inexact[Array, "signs F ..."]:
-    """Σ_a function(±ω + a / spacing) at the axis's frequencies, for a spline on these knots.
+    """Sum a spline `function` over the aliases of each Fourier frequency ω of the axis.
 
-    Only a mirrored spline gets the second sign. At a jump a Fourier series takes the mean of the
-    two sides, and so does this.
+    That is Σ function(ω + a / spacing) for |a| ≤ `aliases`. With `is_mirrored`, the sums at −ω
+    follow. At a jump the two sides are averaged, as in a Fourier series. The result is NaN if the
+    knots reach beyond those aliases.
     """
     omega = axis.frequencies()
     nudge = 2 * jnp.finfo(omega.dtype).eps
@@ -78,14 +82,14 @@ def fold(
 
         def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
             offset, weight = term
-            is_alive = (weight > 0) & ~(
+            has_power = (weight > 0) & ~(
                 (highest + offset < knots[0]) | (lowest + offset > knots[-1])
             )
             add_term = jax.checkpoint(lambda: total + weight * function(omega + offset))
-            return jax.lax.cond(any_in_batch(is_alive), add_term, lambda: total), None
+            return jax.lax.cond(any_in_batch(has_power), add_term, lambda: total), None
 
-        like = jax.eval_shape(function, omega)
-        zero = jnp.zeros(like.shape, like.dtype)
+        template = jax.eval_shape(function, omega)
+        zero = jnp.zeros(template.shape, template.dtype)
         return jax.lax.scan(jax.checkpoint(add), zero, (offsets, weights))[0]
 
     bands = -(-len(omega) // _BAND_FREQUENCIES)
@@ -98,8 +102,7 @@ def fold(
 
 
 def folded_spectrum(spectrum: SplineSpectrum, axis: Axis, aliases: int) -> Inexact[Array, "F M M"]:
-    """A series' `psd`, folded at the Nyquist frequency."""
-
+    """Return a series' spectrum at its Fourier frequencies, folded at the Nyquist frequency."""
     (knots,) = spectrum.knots
     (degree,) = spectrum.degrees
 
@@ -108,7 +111,10 @@ def folded_spectrum(spectrum: SplineSpectrum, axis: Axis, aliases: int) -> Inexa
 
 
 def lag_weights(windows: Float[Either, "S *shape M"]) -> Float[Either, "*lags M M"]:
-    """The windows' autocorrelation: at lags ≥ 0 on the first axis, with lag 0 counted half."""
+    """Return the windows' summed autocorrelation, which weights the ACF in a periodogram's mean.
+
+    The first axis has only the lags ≥ 0, and its lag 0 is halved.
+    """
     first, *others = windows.shape[1:-1]
     lags = [np.arange(first), *(np.arange(1 - count, count) for count in others)]
     sums = lagged_products(windows, lags)
@@ -116,14 +122,14 @@ def lag_weights(windows: Float[Either, "S *shape M"]) -> Float[Either, "*lags M 
 
 
 def folded(values: Inexact[Either, "..."], axis: int) -> Inexact[Either, "..."]:
-    """From the lags 1 − n … n − 1 on this axis to 0 … n − 1: τ and τ − n share a Fourier term."""
+    """Wrap the lags 1 − n … n − 1 on `axis` onto 0 … n − 1, as τ and τ − n share a Fourier term."""
     xp = namespace(values)
     negative, rest = xp.split(values, [values.shape[axis] // 2], axis)
-    return rest + xp.pad(negative, [(int(own == axis), 0) for own in range(values.ndim)])
+    return rest + xp.pad(negative, [(int(d == axis), 0) for d in range(values.ndim)])
 
 
 def blurred(weighted: Inexact[Either, "*lags M M"], is_real: bool) -> Inexact[Either, "*F M M"]:
-    """The expected periodogram for unit steps: the transform of the ACF times its `lag_weights`."""
+    """Return the expected periodogram for unit steps, from the ACF times its `lag_weights`."""
     fft = namespace(weighted).fft
     axes = tuple(range(weighted.ndim - 2))
     for axis in axes[1:]:
@@ -133,21 +139,25 @@ def blurred(weighted: Inexact[Either, "*lags M M"], is_real: bool) -> Inexact[Ei
 
 
 def mirror_counts(shape: tuple[int, ...], is_real: bool, xp: Any) -> Int[Either, "F_D"]:
-    """How many frequencies each one on the last axis stands for: itself, and its mirror image."""
+    """Count the frequencies that each one on the last axis stands for.
+
+    That is two if its mirror image was dropped, as for most of a real process's, and else one.
+    """
     index = xp.arange(shape[-1] // 2 + 1 if is_real else shape[-1])
     return 1 + (is_real & (index > 0) & (2 * index != shape[-1]))
 
 
 class Design(NamedTuple):
-    """The expected periodogram of each axis's B-splines: a linear map from the coefficients.
+    """The linear map from a spline's coefficients to its expected periodogram, axis by axis.
 
-    A real kernel's spectrum has two terms, S(ω) and conj S(−ω), so each axis has a matrix for
-    each; for one real series the two are already added.
+    A real kernel's spectrum has two terms, S(ω) and conj S(−ω), and each axis has a matrix for
+    both. For a real series with one channel the two are already combined.
     """
 
     matrices: tuple[Float[Array, "_F terms _m"], ...]
 
     def apply(self, tensor: Inexact[Array, "*basis M M"]) -> Inexact[Array, "*frequencies M M"]:
+        """Return the expected periodogram for this tensor of coefficients."""
         *leading, last = self.matrices
         terms = [tensor, jnp.conj(tensor)][: last.shape[1]]
         partial = [
@@ -158,14 +168,13 @@ class Design(NamedTuple):
         return contract_axis(last.reshape(len(last), -1), jnp.concatenate(partial, axis), axis)
 
 
-def _has_one_real_term(spectrum: SplineSpectrum) -> bool:
-    return spectrum.real and spectrum.ndim == 1 and spectrum.channels == 1
-
-
 def folded_basis(
     spectrum: SplineSpectrum, d: int, axis: Axis, aliases: int
 ) -> Float[Array, "F terms m"]:
-    """Axis `d`'s matrix of the `Design` for the plain Whittle likelihood."""
+    """Evaluate axis `d`'s B-splines at its Fourier frequencies, summed over their aliases.
+
+    This is that axis's matrix in the `Design` of the plain Whittle likelihood.
+    """
 
     knots = spectrum.knots[d]
     degree = spectrum.degrees[d]
@@ -173,7 +182,7 @@ def folded_basis(
         lambda w: basis_values(w, knots, degree), axis, knots, degree, aliases, spectrum.real
     )
     values = jnp.swapaxes(sides, 0, 1)
-    return values.mean(1, keepdims=True) if _has_one_real_term(spectrum) else values
+    return values.mean(1, keepdims=True) if has_even_acf(spectrum) else values
 
 
 def blurred_basis(
@@ -182,13 +191,17 @@ def blurred_basis(
     axis: Axis,
     weights: Float[Array, "n"],
     pool: Callable[[Float[Array, "F terms"]], Float[Array, "bins terms"]],
-    known: StepsTable | None,
+    host_table: StepsTable | None,
 ) -> Float[Array, "bins terms m"]:
-    """Axis `d`'s matrix of the `Design` for the debiased Whittle likelihood."""
-    is_even = _has_one_real_term(spectrum)
+    """Return the expected periodogram of each of axis `d`'s B-splines, averaged by `pool`.
+
+    This is that axis's matrix in the `Design` of the debiased Whittle likelihood. `weights` are the
+    window's lag weights, and `host_table` holds the B-splines' transforms if they are known.
+    """
+    is_even = has_even_acf(spectrum)
 
     def column(acf: Inexact[Array, "n"]) -> Array:
-        """For a unit step."""
+        """Return the pooled expected periodogram of one B-spline's ACF, for a unit step."""
         if is_even:
             terms = jnp.fft.rfft(weights * acf).real[:, None]
         else:
@@ -204,19 +217,22 @@ def blurred_basis(
         transform = real_transform if is_even else complex_transform
         return column(axis.spacing * transform(pieces, *lags)[0])
 
-    if known is not None:
-        return jax.vmap(column, 1, 2)(known[: axis.length])
+    if host_table is not None:
+        return jax.vmap(column, 1, 2)(host_table[: axis.length])
     pieces = basis_pieces(spectrum.knots[d], spectrum.degrees[d])
     return jnp.moveaxis(jax.lax.map(transformed, pieces), 0, -1)
 
 
 def count_aliases(kernel: Kernel, data: Observations) -> int:
-    """How many sampling periods to fold back: enough for concrete knots, else a fixed number."""
+    """Return how many aliases on each side the plain Whittle likelihood must fold back.
+
+    That is enough to cover concrete knots, and a fixed number if the knots or spacing are traced.
+    """
     steps = concrete(data.spacing)
     knots = host_breaks(kernel)
     if data.spacing is None or steps is None or knots is None:
         return TRACED_ALIASES
-    reach = np.nan_to_num([np.abs(each).max() for each in knots])
+    reach = np.nan_to_num([np.abs(axis_knots).max() for axis_knots in knots])
     count = math.ceil((reach * steps).max() + 1)
     advice = "Give the knots in cycles per unit of spacing, or use the debiased likelihood."
     check_size("The knots span {} sampling frequencies", count, MAX_ALIASES, advice)

@@ -1,4 +1,4 @@
-"""Whittle's Fisher information along `Directions`, as a sum over bins of frequency."""
+"""The Fisher information of the Whittle likelihood, approximated by a sum over frequency bins."""
 
 import math
 
@@ -11,13 +11,17 @@ from bsjax._likelihoods.whittle.expected import folded
 from bsjax._linalg.algebra import real_gram
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 
-# The sum has at most this many bins on an axis, and in all.
+# The sum has at most this many bins on one axis, and in all for one channel. More bins would follow
+# the spectrum more closely, at a cost in proportion.
 _MOST_BINS_ON_AXIS = 2**11
 _MOST_INFORMATION_BINS = 2**14
 
 
 def _bins(gains: Float[Either, "n m"], most: int) -> tuple[Int[Either, "b"], Int[Either, "b"]]:
-    """The middles and sizes of runs of frequencies, in each of which no gain changes much."""
+    """Group frequencies into at most `most` runs, within which `gains` vary little.
+
+    Return each run's middle index and its length.
+    """
     xp = namespace(gains)
     count = len(gains)
     if count <= most:
@@ -31,7 +35,10 @@ def _bins(gains: Float[Either, "n m"], most: int) -> tuple[Int[Either, "b"], Int
 
 
 def _bin_counts(shape: tuple[int, ...], channels: int) -> list[int]:
-    """For each axis. From the shortest on, each takes an equal share of what is left."""
+    """Choose the number of frequency bins on each axis.
+
+    From the shortest axis on, each takes an equal share of the remaining budget.
+    """
     counts = list(shape)
     left = _MOST_INFORMATION_BINS / channels**1.5
     for done, axis in enumerate(np.argsort(counts)):
@@ -42,7 +49,10 @@ def _bin_counts(shape: tuple[int, ...], channels: int) -> list[int]:
 
 
 def _gains(tables: Tables, lag_weights: Float[Either, "*lags M M"]) -> list[Float[Either, "_n _m"]]:
-    """The expected periodogram of each axis's functions, as if the window were a product."""
+    """Return the expected periodogram of each axis's basis functions.
+
+    The window is treated as a product over the axes.
+    """
     xp = namespace(tables, lag_weights)
     zero = [0, *(count // 2 for count in lag_weights.shape[1:-2])]
     gains = []
@@ -60,48 +70,51 @@ def binned_information(
     lag_weights: Float[Either, "*lags M M"],
     is_real: bool,
 ) -> Float[Either, "J J"]:
-    """Σ weights · tr (f⁻¹df)² over the frequencies of both signs, where whiteᴴ white = f⁻¹.
+    """Approximate Whittle's information Σ weights · tr (f⁻¹df)² over frequencies of both signs.
 
-    A real process has `white` and `weights` only for the last axis's non-negative half.
+    f is the expected periodogram, with whiteᴴ white = f⁻¹, and df is its change along each of the
+    `directions`. For a real process, `white` and `weights` cover only the non-negative half of the
+    last axis.
     """
     xp = namespace(white)
     size = white.shape[-1]
     gains = _gains(directions.tables, lag_weights)
     shape = tuple(map(len, gains))
     middles, sizes = zip(*map(_bins, gains, _bin_counts(shape, size)), strict=True)
-    places = xp.meshgrid(*map(xp.asarray, middles), indexing="ij")
-    is_mirrored = is_real & (2 * places[-1] > shape[-1])
-    place = tuple(
-        xp.where(is_mirrored, -own % n, own) for own, n in zip(places, shape, strict=True)
-    )
-    weights = xp.asarray(weights)[place].ravel() * row_products(list(sizes))
-    white = xp.where(is_mirrored[..., None, None], white[place].conj(), white[place])
+    grids = xp.meshgrid(*map(xp.asarray, middles), indexing="ij")
+    is_mirrored = is_real & (2 * grids[-1] > shape[-1])
+    bin_index = tuple(xp.where(is_mirrored, -k % n, k) for k, n in zip(grids, shape, strict=True))
+    weights = xp.asarray(weights)[bin_index].ravel() * row_products(list(sizes))
+    white = xp.where(is_mirrored[..., None, None], white[bin_index].conj(), white[bin_index])
     white = white.reshape(-1, size, size)
 
-    columns = tuple(own.shape[1] for own in gains)
+    columns = tuple(gain.shape[1] for gain in gains)
     is_white = directions.functions == math.prod(columns)
     index = np.unravel_index(np.where(is_white, 0, directions.functions), columns)
 
     def functions(sign: int) -> Float[Either, "J bins"]:
-        """Only those that the directions name: a few peaks have many products on three axes."""
+        """Return the expected periodogram of each direction's function, at ± each bin.
+
+        Only the functions in use are formed: on three axes a few peaks have many products.
+        """
         axes = zip(gains, middles, index, strict=True)
-        parts = [xp.asarray(own)[sign * at].T[chosen] for own, at, chosen in axes]
+        parts = [xp.asarray(gain)[sign * middle].T[chosen] for gain, middle, chosen in axes]
         return row_products([xp.where(is_white[:, None], 1, part) for part in parts])
 
     if size == 1:  # df / f, in real arithmetic
-        own = (functions(1) + functions(-1)) / 2 if is_real else functions(1)
-        ratios = own * (xp.sqrt(weights) * abs(white[:, 0, 0]) ** 2)
+        changes = (functions(1) + functions(-1)) / 2 if is_real else functions(1)
+        ratios = changes * (xp.sqrt(weights) * abs(white[:, 0, 0]) ** 2)
         scales = directions.matrices[:, 0].real
         return scales * real_gram(ratios.T) * scales.T
     # For random phases ξ, the mean of ‖white · df · whiteᴴ ξ‖² is tr (f⁻¹df)².
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(white), size, 1)))
     probes = (adjoint(white) @ phases)[..., 0].T
 
-    def pushed(sign: int, probes: Either) -> Either:
+    def perturbed(sign: int, probes: Either) -> Either:
         return functions(sign)[:, None] * (directions.matrices @ probes)
 
-    changes = pushed(1, probes)
+    changes = perturbed(1, probes)
     if is_real:
-        changes = (changes + pushed(-1, probes.conj()).conj()) / 2
+        changes = (changes + perturbed(-1, probes.conj()).conj()) / 2
     features = (xp.sqrt(weights)[:, None, None] * white) @ changes.T
     return real_gram(features.reshape(-1, len(changes)))

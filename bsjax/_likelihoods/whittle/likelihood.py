@@ -50,53 +50,27 @@ from bsjax._linalg.portable import setting
 
 
 def _plain_weights(data: Observations, shape: tuple[int, ...]) -> Float[Either, "*F"]:
-    """Each observation counts once, so that the value is comparable with the exact likelihood."""
+    """Weight the frequencies so that each observation counts once, as in the exact likelihood."""
     share = count_true(data.observed, data.dtype) / (math.prod(shape) * data.channels)
     counts = mirror_counts(shape, not data.is_complex, data.xp).astype(data.dtype)
     weights = share * counts / (1 if data.is_complex else 2)
     return data.xp.broadcast_to(weights, (*shape[:-1], len(weights)))
 
 
-def _set_up(data: Observations, taper: Taper, is_debiased: bool) -> dict[str, Any]:
-    """The fields of `Whittle` that come from the data."""
-    with setting(data.xp, data.dtype):
-        xp = data.xp
-        is_factored = len(taper) == data.ndim
-        shape = taper_shape(taper)
-        is_one_series = is_debiased and data.ndim == data.channels == 1
-        is_product = not data.most_missing and (is_factored or not is_debiased)
-        is_joint = is_one_series or not is_product or data.most_missing is None
-        periodogram, noise, joint_weights = segment_averages(data, taper, is_joint)
-        axis_weights = None
-        if is_one_series:  # even a window with gaps is a product over one axis
-            axis_weights = (joint_weights[:, 0, 0],)
-            joint_weights = None
-        elif is_product:
-            parts = taper if is_factored else [xp.ones(n, data.dtype) for n in shape]
-            units = [(part / xp.linalg.norm(part))[None, :, None] for part in parts]
-            axis_weights = tuple(lag_weights(unit)[:, 0, 0] for unit in units)
-        return {
-            "periodogram": periodogram * data.spacing.prod(),
-            "weights": _plain_weights(data, shape),
-            "known_noise": noise,
-            "axis_weights": axis_weights,
-            "joint_weights": joint_weights,
-            "shape": shape,
-        }
-
-
 class Whittle(RestrictedLikelihood):
-    """−Σ weight · (log det f + tr f⁻¹I), where f models the periodogram I of centred data.
+    """The Whittle likelihood −Σ weight · (log det f + tr f⁻¹I) of centred data on a grid.
 
-    f is linear in the spectrum. `evaluate` finds it from the ACF. `log_likelihood` may take a
-    shorter way from the spectrum, as the plain likelihood must: its f is the folded spectrum.
+    I is the periodogram, and f is its model, which is linear in the spectrum. `evaluate` finds f
+    from the ACF. `log_likelihood` may take a shorter way from the spectrum. The plain likelihood
+    must do so, since its f is the folded spectrum.
     """
 
     periodogram: Inexact[Either, "*F M M"]
     weights: Float[Either, "*F"]
     known_noise: Float[Either, "M"]
     taper: Taper
-    # The window's lag weights: if they are a product over the axes, and if they may not be.
+    # The window's autocorrelation: a vector per axis if it is a product over the axes, or else one
+    # joint array. Traced data have both, since they may turn out to have gaps.
     axis_weights: tuple[Float[Either, "_n"], ...] | MaybeNone
     joint_weights: Float[Either, "*lags M M"] | MaybeNone
     pools: tuple[Pool | None, ...]  # see `pooled`
@@ -111,17 +85,52 @@ class Whittle(RestrictedLikelihood):
     def of(
         cls, data: Observations, taper: Taper, *, aliases: int | None = None, dither: Any = None
     ) -> "Whittle":
-        """For segments of the taper's shape. Gaps, widths or no `aliases` make it debiased."""
+        """Set up the likelihood from the mean periodogram of segments with the taper's shape.
+
+        It is the plain likelihood only if `aliases` is given, and the data have no gaps or widths.
+        """
         data = data.without_frame()
         aliases = aliases if data.widths is None else None
-        fields = _set_up(data, taper, aliases is None)
+        xp = data.xp
+        shape = taper_shape(taper)
+        is_debiased = aliases is None
+        is_factored = len(taper) == data.ndim
+        is_one_series = is_debiased and data.ndim == data.channels == 1
+        is_product = not data.most_missing and (is_factored or not is_debiased)
+        is_joint = is_one_series or not is_product or data.most_missing is None
+        with setting(xp, data.dtype):
+            periodogram, noise, joint_weights = segment_averages(data, taper, is_joint)
+            periodogram = periodogram * data.spacing.prod()
+            weights = _plain_weights(data, shape)
+            axis_weights = None
+            if is_one_series:  # even a window with gaps is a product over one axis
+                axis_weights = (joint_weights[:, 0, 0],)
+                joint_weights = None
+            elif is_product:
+                parts = taper if is_factored else [xp.ones(n, data.dtype) for n in shape]
+                units = [(part / xp.linalg.norm(part))[None, :, None] for part in parts]
+                axis_weights = tuple(lag_weights(unit)[:, 0, 0] for unit in units)
         if dither is not None:
-            white = dither * data.spacing.prod() * np.eye(data.channels)
-            fields["periodogram"] = fields["periodogram"] + white
-        return cls(data=data, taper=taper, pools=(None,) * data.ndim, aliases=aliases, **fields)
+            periodogram = periodogram + dither * data.spacing.prod() * np.eye(data.channels)
+        return cls(
+            data=data,
+            periodogram=periodogram,
+            weights=weights,
+            known_noise=noise,
+            taper=taper,
+            axis_weights=axis_weights,
+            joint_weights=joint_weights,
+            pools=(None,) * data.ndim,
+            shape=shape,
+            aliases=aliases,
+        )
 
     def reweighted(self, factor: Any, has_constant: bool) -> "Whittle":
-        """To this power, and without frequency zero if a sample mean has emptied that."""
+        """Return a copy whose frequencies' weights are multiplied by `factor`.
+
+        With `has_constant`, an unsegmented grid drops frequency zero, which the sample mean
+        emptied.
+        """
         xp = self.xp
         weights = self.weights * factor
         if has_constant and self.shape == self.data.shape:
@@ -129,25 +138,31 @@ class Whittle(RestrictedLikelihood):
         return dataclasses.replace(self, weights=weights, has_constant=has_constant)
 
     def tempered(self, has_constant: bool) -> "Whittle":
-        """To fit one segment. A taper correlates frequencies, and so overstates the curvature."""
+        """Return a copy that is weighted down by the variance that the taper adds.
+
+        A taper correlates neighbouring frequencies, so full weights would overstate the curvature.
+        """
         return self.reweighted(1 / variance_inflation(self.taper, self.data.observed), has_constant)
 
     def untempered(self) -> "Whittle":
-        """With the weights that `of` gave it."""
+        """Return a copy with the original weights, under which each observation counts once."""
         return dataclasses.replace(self, weights=_plain_weights(self.data, self.shape))
 
     def pooled(self, spectrum: SplineSpectrum, bins_per_interval: int) -> "Whittle":
-        """With frequencies averaged in bins between these knots. It then takes only spectra."""
+        """Return a copy whose frequencies are averaged in bins between the spectrum's knots.
+
+        The copy supports the methods that take a spectrum, but not `evaluate`.
+        """
         axes = zip(self._axes(), spectrum.knots, strict=True)
         pools = tuple(Pool.along(axis, knots, bins_per_interval) for axis, knots in axes)
         weights = self.weights
         for axis, pool in enumerate(pools):
             weights = pooled_sum(pool, weights, axis)
-        own = dataclasses.replace(self, pools=pools, weights=weights)
-        return own.with_periodogram(self.periodogram)
+        binned = dataclasses.replace(self, pools=pools, weights=weights)
+        return binned.with_periodogram(self.periodogram)
 
     def with_periodogram(self, periodogram: Inexact[Array, "*F M M"]) -> "Whittle":
-        """This likelihood for the periodogram of other data with the same gaps."""
+        """Return this likelihood for the periodogram of other data with the same gaps."""
         return dataclasses.replace(self, periodogram=self._in_bins(periodogram))
 
     @property
@@ -163,24 +178,28 @@ class Whittle(RestrictedLikelihood):
         return values
 
     def _lag_weights(self) -> Float[Either, "*lags #M #M"]:
+        """Return the window's autocorrelation at every lag, as one array."""
         if self.joint_weights is not None:
             return self.joint_weights
         first, *others = self.axis_weights
         # Past the first axis, lags have both signs and lag zero counts in full.
-        both = [self.xp.concatenate([own[:0:-1], 2 * own[:1], own[1:]]) for own in others]
-        return whole_taper((first, *both))[..., None, None]
+        two_sided = [self.xp.concatenate([half[:0:-1], 2 * half[:1], half[1:]]) for half in others]
+        return whole_taper((first, *two_sided))[..., None, None]
 
     def _from_acf(self, acf: Inexact[Either, "L M M"]) -> Inexact[Either, "*F M M"]:
+        """Return the expected periodogram for the ACF at `lags`, without noise."""
         weights = self._lag_weights()
         weighted = weights * acf.reshape(*weights.shape[:-2], *acf.shape[1:])
         return self._in_bins(blurred(weighted, not self.data.is_complex) * self.data.spacing.prod())
 
-    def _make_design(self, spectrum: SplineSpectrum, known: StepsTable | None = None) -> Design:
+    def _make_design(
+        self, spectrum: SplineSpectrum, host_table: StepsTable | None = None
+    ) -> Design:
         parts = zip(self._axes(), self.axis_weights, self.pools, strict=True)
         return Design(
             tuple(
                 blurred_basis(
-                    spectrum, d, axis, weights, functools.partial(pooled_mean, pool), known
+                    spectrum, d, axis, weights, functools.partial(pooled_mean, pool), host_table
                 )
                 if self.aliases is None
                 else pooled_mean(pool, folded_basis(spectrum, d, axis, self.aliases))
@@ -189,17 +208,19 @@ class Whittle(RestrictedLikelihood):
         )
 
     def with_fixed_knots(
-        self, spectrum: SplineSpectrum, known: StepsTable | None = None
+        self, spectrum: SplineSpectrum, host_table: StepsTable | None = None
     ) -> "Whittle":
         entries = len(self.periodogram) * len(spectrum.tensor)
         if self.axis_weights is None or entries > LARGEST_BASIS_TABLE:
             return self
-        return dataclasses.replace(self, design=self._make_design(spectrum, known))
+        return dataclasses.replace(self, design=self._make_design(spectrum, host_table))
 
-    def _typed(self, values: Inexact[Either, "*F M M"]) -> Inexact[Either, "*F M M"]:
+    def _cast(self, values: Inexact[Either, "*F M M"]) -> Inexact[Either, "*F M M"]:
+        """Cast values to the periodogram's dtype, which is real for one channel."""
         return (values.real if values.shape[-1] == 1 else values).astype(self.periodogram.dtype)
 
     def _of_term(self, term: Term) -> Inexact[Array, "*F M M"]:
+        """Return the expected periodogram of one term of a spectrum, without forming its ACF."""
         spline = term.spline
         if spline is None:
             omega = jnp.stack(jnp.meshgrid(*map(Axis.frequencies, self._axes()), indexing="ij"), -1)
@@ -212,6 +233,7 @@ class Whittle(RestrictedLikelihood):
         return self._in_bins(folded_spectrum(spline, self._axes()[0], self.aliases))
 
     def _by_axis(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
+        """Return the expected periodogram without noise, if the window is a product over axes."""
         has_design = self.design is not None or (spectrum.ndim > 1 and spectrum.linear is not None)
         if has_design or self.aliases is not None:
             return spectrum.summed(self._of_term)
@@ -219,16 +241,16 @@ class Whittle(RestrictedLikelihood):
 
     def _with_noise(self, values: Inexact[Either, "*F M M"], noise: Float[Either, "M"]) -> Either:
         level = diagonal_matrix((self.known_noise + noise) * self.data.spacing.prod())
-        return self._typed(values) + self.xp.broadcast_to(level, values.shape)
+        return self._cast(values) + self.xp.broadcast_to(level, values.shape)
 
     def expected(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Inexact[Array, "*F M M"]:
-        """f; the identity at frequencies that have no weight."""
+        """Return the expected periodogram, with the identity at frequencies that have no weight."""
 
         def jointly() -> Array:
-            return self._typed(self._from_acf(self.acf(spectrum)))
+            return self._cast(self._from_acf(self.acf(spectrum)))
 
         def by_axis() -> Array:
-            return self._typed(self._by_axis(spectrum))
+            return self._cast(self._by_axis(spectrum))
 
         if self.joint_weights is None:
             values = by_axis()
@@ -240,6 +262,7 @@ class Whittle(RestrictedLikelihood):
         return jnp.where(self.weights[..., None, None] > 0, values, identity_like(values))
 
     def _constant(self) -> Float[Either, ""]:
+        """Return the part of the log-likelihood that does not depend on the kernel."""
         count = count_true(self.data.observed, self.data.dtype)
         return self.half * count * self.xp.log(self.data.spacing.prod() * self.half / math.pi)
 
@@ -248,10 +271,10 @@ class Whittle(RestrictedLikelihood):
         return self._constant() - summed(self.weights * terms)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """The information in the parameters of any model."""
+        """Return the Fisher information in the parameters `vector` of `model`."""
 
         def features(vector: Array) -> Array:
-            """An array whose Jacobian J gives the information as Re JᴴJ."""
+            """Return an array whose Jacobian J gives the information as Re JᴴJ."""
             expected = self.expected(*model(vector))
             white = whitener(jax.lax.stop_gradient(expected))[0]
             return jnp.sqrt(self.weights)[..., None, None] * congruence(white, expected)
@@ -260,16 +283,16 @@ class Whittle(RestrictedLikelihood):
         cost = 0 if is_by_design else 16 * math.prod(self.shape) * self.data.channels**2
         return jacobian_gram(features, vector, cost)
 
-    def _weights_of_each(self) -> Float[Either, "*F"]:
-        """The weight of a frequency without that of its mirror image."""
+    def _unmirrored_weights(self) -> Float[Either, "*F"]:
+        """Return each frequency's weight without the share that stands for its mirror image."""
         return self.weights / mirror_counts(self.shape, not self.data.is_complex, self.xp)
 
     def _by_lag(self, slopes: Inexact[Either, "*F M M"]) -> Inexact[Either, "L M M"]:
-        """The transpose of `_from_acf`, applied to the weights times these."""
+        """Convert gradients in the expected periodogram into a weighted gradient in the ACF."""
         xp = self.xp
         backward = xp.fft.ifftn if self.data.is_complex else xp.fft.irfftn
         scale = 2 * math.prod(self.shape) * self.data.spacing.prod()
-        slopes = scale * self._weights_of_each()[..., None, None] * slopes
+        slopes = scale * self._unmirrored_weights()[..., None, None] * slopes
         sums = backward(slopes, self.shape, tuple(range(len(self.shape))))
         for axis, count in list(enumerate(self.shape))[1:]:
             sums = xp.take(sums, np.arange(1 - count, count) % count, axis)
@@ -296,16 +319,16 @@ class Whittle(RestrictedLikelihood):
         factors = expected, precision
         return Evaluation(estimate, -self._by_lag(slopes), -by_noise * data.spacing.prod(), factors)
 
-    def precision_by_lag(self, at: Evaluation) -> Inexact[Either, "L M M"]:
-        return self._by_lag(at.factors[1])
+    def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
+        return self._by_lag(evaluation.factors[1])
 
-    def information(self, at: Evaluation, directions: Directions) -> Float[Either, "J J"]:
-        white = small_inverse_factor(at.factors[0] / self.data.spacing.prod())
+    def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
+        white = small_inverse_factor(evaluation.factors[0] / self.data.spacing.prod())
         is_real = not self.data.is_complex
         return binned_information(
-            directions, white, self._weights_of_each(), self._lag_weights(), is_real
+            directions, white, self._unmirrored_weights(), self._lag_weights(), is_real
         )
 
-    def residual_spectrum(self, at: Evaluation) -> ResidualSpectrum:
-        ratios = diagonal(multiply(at.factors[1], self.periodogram)).mean(-1)
-        return ratios, self.data.channels * self._weights_of_each() / self.half
+    def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
+        ratios = diagonal(multiply(evaluation.factors[1], self.periodogram)).mean(-1)
+        return ratios, self.data.channels * self._unmirrored_weights() / self.half

@@ -10,15 +10,15 @@ from bsjax._likelihoods.whittle.expected import Axis, mirror_counts
 
 
 class Pool(NamedTuple):
-    """The bins of one axis. Frequency zero always has the first to itself."""
+    """The assignment of one axis's frequencies to bins. Frequency zero is alone in the first."""
 
-    bins: Int[Array, "F"]
-    shares: Float[Array, "F"]  # of each frequency in its bin, with any mirror image
-    sizes: Float[Array, "B"]
+    bins: Int[Array, "F"]  # the bin of each frequency
+    shares: Float[Array, "F"]  # each frequency's weight in its bin's mean
+    sizes: Float[Array, "B"]  # the number of frequencies in each bin, with their mirror images
 
     @classmethod
     def along(cls, axis: Axis, knots: Float[Array, "K"], per_interval: int) -> "Pool | None":
-        """`per_interval` bins between neighbouring knots, or None if that would not save much."""
+        """Make `per_interval` bins in each knot interval, or return None if that saves little."""
         one_side = len(knots) * per_interval
         total = 1 + one_side * (1 if axis.is_half else 2)
         if 2 * total > axis.frequency_count:
@@ -26,15 +26,15 @@ class Pool(NamedTuple):
         counts = mirror_counts((axis.length,), axis.is_half, jnp).astype(knots.dtype)
         omega = axis.frequencies()
         edges = jnp.sort(jnp.abs(knots))
-        place = jnp.interp(jnp.abs(omega), edges, jnp.arange(len(knots), dtype=knots.dtype))
-        bins = 1 + (place * per_interval).astype(jnp.int32) + one_side * (omega < 0)
+        knot_position = jnp.interp(jnp.abs(omega), edges, jnp.arange(len(knots), dtype=knots.dtype))
+        bins = 1 + (knot_position * per_interval).astype(jnp.int32) + one_side * (omega < 0)
         bins = bins.at[0].set(0)
         sizes = jax.ops.segment_sum(counts, bins, total)
         return cls(bins, counts / sizes[bins], sizes)
 
 
 def pooled_sum(pool: Pool | None, values: Inexact[Array, "..."], axis: int = 0) -> Array:
-    """The sum over each bin along this axis of `values`. None leaves every frequency alone."""
+    """Sum `values` over each bin of frequencies along `axis`. Without a pool, change nothing."""
     if pool is None:
         return values
     sums = jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), pool.bins, len(pool.sizes))
@@ -42,8 +42,8 @@ def pooled_sum(pool: Pool | None, values: Inexact[Array, "..."], axis: int = 0) 
 
 
 def pooled_mean(pool: Pool | None, values: Inexact[Array, "..."], axis: int = 0) -> Array:
-    """The same for the mean, which is zero in an empty bin."""
+    """Average `values` over each bin of frequencies along `axis`. An empty bin gets zero."""
     if pool is None:
         return values
-    shares = pool.shares.reshape([-1 if own == axis else 1 for own in range(values.ndim)])
+    shares = pool.shares.reshape([-1 if d == axis else 1 for d in range(values.ndim)])
     return pooled_sum(pool, shares * values, axis)

@@ -15,27 +15,28 @@ from bsjax._likelihoods.whittle.expected import lag_weights
 from bsjax._linalg.arrays import Either, MaybeNone, namespace, summed
 from bsjax._linalg.portable import sum_rows
 
+# How many periodogram entries are computed at once. It bounds the memory of many segments.
 _SEGMENT_ENTRIES_AT_ONCE = 2**19
 
 
 class Averages(NamedTuple):
-    """Means over the segments, for unit steps."""
+    """The periodogram, noise level and lag weights, averaged over segments, for unit steps."""
 
     periodogram: Inexact[Either, "*F M M"]
-    noise: Float[Either, "M"]  # the data's own, as the periodogram shows it
+    noise: Float[Either, "M"]  # the known noise, averaged with the squared window as weights
     lag_weights: Float[Either, "*lags M M"] | MaybeNone
 
 
 def segment_taper(whole: Taper, shape: tuple[int, ...]) -> Taper:
-    """The grid's own taper along the axes that segments of this shape do not cut, else Hann's."""
+    """Return the taper for segments of this shape: Hann's on axes that are cut, else `whole`'s."""
     if len(whole) < len(shape):
         return whole
     pairs = zip(whole, shape, strict=True)
-    return tuple(own if len(own) == count else cosine_taper(count, 1.0) for own, count in pairs)
+    return tuple(part if len(part) == count else cosine_taper(count, 1.0) for part, count in pairs)
 
 
 def segment_starts(data: Observations, shape: tuple[int, ...]) -> Int[np.ndarray, "S D"]:
-    """Those of segments with this shape, which overlap by half."""
+    """Return the starting indices of half-overlapping segments of this shape, in all records."""
     along = [
         np.linspace(0, whole - part, -(-2 * whole // part) - 1).astype(int)
         for whole, part in zip(data.record_shape, shape, strict=True)
@@ -45,7 +46,7 @@ def segment_starts(data: Observations, shape: tuple[int, ...]) -> Int[np.ndarray
 
 
 def independent_share(data: Observations, taper: Taper) -> Float[Either, ""]:
-    """How much of the data's information is left in segments that have this taper."""
+    """Return the fraction of the data's information that tapered, overlapping segments keep."""
     shape = taper_shape(taper)
     inflation = variance_inflation(taper, np.ones((*shape, 1), bool))
     covered = len(segment_starts(data, shape)) * math.prod(shape) / math.prod(data.shape)
@@ -53,7 +54,7 @@ def independent_share(data: Observations, taper: Taper) -> Float[Either, ""]:
 
 
 def segment_averages(data: Observations, taper: Taper, with_lag_weights: bool) -> Averages:
-    """For segments that have the shape of the taper."""
+    """Average the periodogram over segments of the taper's shape, as Welch's method does."""
     xp = data.xp
     whole = whole_taper(taper)
     whole = (whole / namespace(whole).sqrt((whole**2).sum()))[None, ..., None]
