@@ -1,4 +1,4 @@
-"""The one form in which every likelihood, fit and prediction takes its data."""
+"""`Observations`: the one form in which every likelihood, fit and prediction takes its data."""
 
 import dataclasses
 import math
@@ -17,7 +17,6 @@ from bsjax._data.geometry.grid import Grid
 from bsjax._data.geometry.points import Points
 from bsjax._data.geometry.stations import Stations
 from bsjax._data.noise import Noise
-from bsjax._limits import TRACED_MISSING
 from bsjax._linalg.arrays import (
     Either,
     MaybeNone,
@@ -32,39 +31,44 @@ from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import in_place_of, on_device, on_host, setting, working_precision
 
-# In standard deviations. Float32 is too coarse for a search among points with a gap below this.
+# If two coordinates are closer than this many standard deviations, float32 is too coarse to sort
+# the points or to find their neighbours.
 _FINEST_ROUNDED_GAP = 1e-4
 
 
 class Units(NamedTuple):
-    """One of each channel's values and of each axis's coordinates, in the user's own units."""
+    """The scales by which each channel's values and each axis's coordinates were divided."""
 
     values: Float[Either, "M"]
     axes: Float[Either, "D"]
 
 
 class Observations(eqx.Module):
-    """Values, where they lie and how noisy they are. They always have a last axis of channels.
+    """Observed values with their locations and noise. The last axis is always the channels.
 
-    When they have just been read, concrete arrays are on the host in float64, and traced ones have
-    the `precision` of the results. Each later step returns new `Observations`.
+    Just after reading, concrete arrays are on the host in float64, and traced ones have the
+    `precision` of the results. Each later step returns new `Observations`.
     """
 
     values: Inexact[Either, "*shape M"]  # zero where missing
     observed: Bool[Either, "*shape M"]
     noise: Noise
     geometry: Geometry
-    # Zero, a round bound on the number missing, or None if a trace hid that. Rounding lets data
-    # with other gaps share compiled code. It does not say whether `observed` is concrete now.
+    # An upper bound on the number of missing values: zero if there are none, and None if the mask
+    # was traced. It is rounded up, so that data with other gaps share compiled code. It does not
+    # say whether `observed` is concrete now.
     most_missing: int | None = eqx.field(static=True)
     _: dataclasses.KW_ONLY
-    terms: Inexact[Either, "*shape #M p"] | MaybeNone = None  # the mean's columns; None for no mean
-    units: Units | MaybeNone = None  # by which values and places have been divided
+    # The design matrix X of the mean, or None for data without a mean.
+    terms: Inexact[Either, "*shape #M p"] | MaybeNone = None
+    units: Units | MaybeNone = None  # what the values and coordinates were divided by
     precision: np.dtype = eqx.field(static=True, default=np.dtype(np.float64))  # of the results
-    # Independent records of one shape lie end to end along the first axis.
+    # The number of independent records. They have one shape, and lie end to end on the first axis.
     records: int = eqx.field(static=True, default=1)
-    is_alike: bool = eqx.field(static=True, default=True)  # in their points, gaps and noise
-    # Of data that are split between devices, these are some records. All are this many times more.
+    # Whether all records are known to have the same points, gaps and noise.
+    is_alike: bool = eqx.field(static=True, default=True)
+    # If the records are sharded between devices, these observations are only a sample of them.
+    # `copies` is then the number of all records over the number in the sample.
     copies: float = eqx.field(static=True, default=1.0)
     frame: Frame | MaybeNone = None
 
@@ -100,17 +104,17 @@ class Observations(eqx.Module):
 
     @property
     def widths(self) -> Float[Either, "*n D"] | MaybeNone:
-        """Widths of the boxes that the values average: one row on a grid. None for no averaging."""
+        """Widths of the boxes that the values average (one row on a grid), or None for points."""
         return widths_of(self.geometry.coordinates)
 
     @property
     def grid_widths(self) -> PairWidths | None:
-        """Widths of the two boxes at any lag of a grid, or None for no averaging."""
+        """Widths of the two boxes in any pair of a grid's values, or None for point values."""
         return pair_widths(self.geometry.coordinates, self.geometry.coordinates)
 
     @property
     def stations(self) -> int:
-        """Number of stations, which is zero for any other geometry."""
+        """Number of stations, or zero if the geometry is not `Stations`."""
         return self.geometry.count if isinstance(self.geometry, Stations) else 0
 
     @property
@@ -125,7 +129,7 @@ class Observations(eqx.Module):
 
     @property
     def is_stationary_series(self) -> bool:
-        """Whether a record's covariance is block Toeplitz, but for its gaps."""
+        """Whether the data are a gridded series with uniform noise, as a Toeplitz solver needs."""
         return self.spacing is not None and self.ndim == 1 and self.noise.is_uniform
 
     @property
@@ -135,108 +139,117 @@ class Observations(eqx.Module):
 
     @property
     def xp(self) -> Any:
-        """The array library of the values."""
+        """The array library of the values: `numpy` or `jax.numpy`."""
         return namespace(self.values)
 
     @property
     def dtype(self) -> np.dtype:
-        """The precision that the values have now."""
+        """The real dtype of the values as they are now, which may differ from `precision`."""
         return np.finfo(self.values.dtype).dtype
 
     @property
-    def room_for_missing(self) -> int:
-        """How many missing values to keep room for."""
-        most = TRACED_MISSING if self.most_missing is None else self.most_missing
-        return min(most, self.values.size)
-
-    @property
     def mean_parameters(self) -> int:
-        """Number of real parameters in the mean."""
+        """Number of real parameters that are estimated in the mean, with the stations' offsets."""
         mean = self.frame.mean
         offsets = max(self.stations - 1, 0) * mean.has_constant
         return (mean.coefficients.size + offsets) * (1 + self.is_complex)
 
     def counts(self, batch: tuple[int, ...] = ()) -> Int[Either, "*batch M"]:
-        """How many values each channel has, on all devices. The leaves may lead with a batch."""
+        """Count the observed values of each channel, on all devices.
+
+        `batch` is the shape of any leading axes that the arrays have from `vmap`.
+        """
         sharded = self.frame.sharded
-        by_place = self.observed if sharded is None else sharded.counts
-        return on_host(by_place).reshape(*batch, -1, self.channels).sum(-2)
+        by_point = self.observed if sharded is None else sharded.counts
+        return on_host(by_point).reshape(*batch, -1, self.channels).sum(-2)
 
     def log_jacobian(self, counts: Int[Either, "M"]) -> Float[Either, ""]:
-        """What dividing so many values by their `units` has added to their log-likelihood."""
+        """Return how much the log-likelihood rose when the values were divided by `units`.
+
+        `counts` is the number of observed values in each channel.
+        """
         scale = self.units.values
         return (1 + self.is_complex) * (counts * namespace(scale).log(scale)).sum()
 
     def places(self) -> Compensated:
-        """Every point with all its digits, from the start of its record. Lags come from these."""
+        """Return each point's coordinates from the start of its record, with all their digits.
+
+        Take lags from these, since differences of rounded coordinates can lose digits.
+        """
         return self.geometry.places(self.record_shape, self.records)
 
     def locations(self) -> Float[Either, "n D"]:
-        """Every point, rounded, in the order of the flattened values."""
+        """Return each point's rounded coordinates, in the order of the flattened values."""
         return self.places().rounded
 
     def searched_locations(self) -> Float[Either, "n D"]:
-        """The points to sort and to search among: in float64 if only that tells them apart."""
-        places = self.places()
-        if len(places.parts) == 1 or not is_concrete(places):
-            return places.rounded
-        exact = places.total
+        """Return the coordinates to use for sorting the points and finding their neighbours.
+
+        They are in float64 if some concrete points are too close for float32 to tell apart.
+        """
+        coordinates = self.places()
+        if len(coordinates.parts) == 1 or not is_concrete(coordinates):
+            return coordinates.rounded
+        exact = coordinates.total
         gaps = np.diff(np.sort(exact, 0), axis=0)
         is_fine = (gaps > 0) & (gaps < _FINEST_ROUNDED_GAP * exact.std(0))
-        return exact if is_fine.any() else places.rounded
+        return exact if is_fine.any() else coordinates.rounded
 
     def extent(self) -> Float[Either, "D"]:
-        """Length of a record along each axis."""
+        """Return the length of one record along each axis."""
         return self.geometry.extent(self.record_shape)
 
     def rows(self) -> tuple[Inexact[Either, "n M"], Bool[Either, "n M"], Float[Either, "n M"]]:
-        """The values, whether each is observed, and its noise, with one row for each point."""
+        """Return the values, the observed mask and the noise variances, with a row per point."""
         variances = self.noise.variances
         noise = namespace(variances).broadcast_to(variances, self.values.shape)
         shape = math.prod(self.shape), self.channels
         return self.values.reshape(shape), self.observed.reshape(shape), noise.reshape(shape)
 
     def term_rows(self) -> Inexact[Either, "n #M p"]:
-        """The mean's terms, with one row for each point."""
+        """Return the mean's design matrix with a row per point. Without a mean it is empty."""
         count = math.prod(self.shape)
         if self.terms is None:
             return namespace(self.values).zeros((count, 1, 0), self.dtype)
         return self.terms.reshape(count, *self.terms.shape[-2:])
 
     def column(self) -> Inexact[Either, "n M 1"]:
-        """The values as a solver's right-hand side."""
+        """Return the values as a single right-hand side for a solver."""
         return self.values.reshape(-1, self.channels, 1)
 
     def average(self, values: Inexact[Array, "*#shape M"]) -> Inexact[Array, "M"]:
-        """Each channel's mean of `values` over its observed entries."""
+        """Return the mean of `values` over each channel's observed entries."""
         axes = tuple(range(len(self.shape)))
         kept = jnp.where(self.observed, jnp.broadcast_to(values, self.values.shape), 0)
         return kept.sum(axes) / jnp.maximum(self.observed.sum(axes), 1).astype(self.dtype)
 
     def replace(self, **fields: Any) -> "Observations":
-        """A copy with other values in some fields."""
+        """Return a copy with the given fields replaced."""
         return replaced(self, **fields)
 
     def with_frame(self, **fields: Any) -> "Observations":
-        """A copy with other values in some fields of the frame."""
+        """Return a copy with the given fields of the frame replaced."""
         return self.replace(frame=self.frame.replace(**fields))
 
     def without_frame(self) -> "Observations":
-        """Only what computing needs, so that data with other labels share compiled code."""
+        """Return a copy without the frame, so that data with other labels share compiled code."""
         return self.replace(frame=None)
 
     def with_exact_places(self) -> "Observations":
-        """A copy whose points or spacing are on the host in float64, if they are concrete."""
+        """Return a copy whose points or spacing, if concrete, are on the host in float64."""
         return self.replace(geometry=self.geometry.on_host())
 
     def _with_points(self, points: Float[Either, "n D"]) -> "Observations":
-        """A copy at other points, which go to the device if the values are there."""
+        """Return a copy at other points, which move to the device if the values are there."""
         geometry = Points(with_widths(Compensated(points), self.widths))
         is_moved = is_concrete(points) and is_jax(self.values)
         return self.replace(geometry=geometry.on_device(self.dtype) if is_moved else geometry)
 
     def with_widths(self, widths: Float[Either, "*n D"] | None) -> "Observations":
-        """Take the values as means over boxes. A row of widths for each value makes them points."""
+        """Return a copy whose values are means over boxes of these widths.
+
+        If each value has its own row of widths, a grid becomes a list of points.
+        """
         if widths is None:
             return self
         data = self if widths.ndim == 1 else self.as_points()
@@ -247,55 +260,62 @@ class Observations(eqx.Module):
         )
 
     def on_device(self) -> "Observations":
-        """A copy in JAX arrays at the precision of the results. The frame stays where it is."""
+        """Return a copy in JAX arrays at the results' precision. The frame is not moved."""
         geometry = self.geometry.on_device(self.precision)
         moved = on_device(self.replace(geometry=geometry, frame=None), self.precision)
         return moved.replace(frame=self.frame)
 
     def on_host(self, dtype: DTypeLike | None = None) -> "Observations":
-        """A copy whose concrete arrays are NumPy's, at this precision if one is given.
+        """Return a copy whose concrete arrays are NumPy's, cast to `dtype` if one is given.
 
-        Given points are then in float64, whatever that precision is. The frame stays where it is.
+        With any `dtype`, the coordinates of scattered points are in float64. The frame is not
+        moved.
         """
         moved = on_host(self.replace(geometry=None, frame=None), dtype)
         geometry = on_host(self.geometry) if dtype is None else self.geometry.on_host(dtype)
         return moved.replace(geometry=geometry, frame=self.frame)
 
     def packed(self) -> "Observations":
-        """The observations as a result holds them: wholly on the device, and with no `terms`."""
+        """Return the form that a `Fit` stores: all on the device, with no design matrix."""
         return self.replace(terms=None, frame=self.frame.packed(self.precision)).on_device()
 
     def unpacked(self) -> "Observations":
-        """`packed` observations, with a frame that is ready for use."""
+        """Return a copy of `packed` observations in which the frame's means can be used again."""
         return self.replace(frame=self.frame.unpacked())
 
     def in_library(self, xp: Any) -> "Observations":
-        """A copy for source that runs on `xp`. Concrete gaps and places stay on the host."""
+        """Return a copy whose values are arrays of the library `xp`, in its working precision.
+
+        The mask and the coordinates stay on the host if they are concrete.
+        """
         moved = self.on_host(working_precision(xp, self.precision))
         return moved.replace(values=xp.asarray(moved.values))
 
     def with_terms(self) -> "Observations":
-        """A copy with the mean's columns, which are in float64 if their sources are concrete."""
+        """Return a copy with the mean's design matrix, in float64 if its inputs are concrete."""
         mean = self.frame.mean
-        places = None
+        points = None
         with setting(jnp, self.precision):
             if mean.degree:
                 starts = self.frame.starts.total.repeat(math.prod(self.record_shape), 0)
-                places = self.with_exact_places().locations() + starts
-            terms = mean.terms(places, mean.covariates, on_host(self.widths))
+                points = self.with_exact_places().locations() + starts
+            terms = mean.terms(points, mean.covariates, on_host(self.widths))
         return self.replace(terms=terms.reshape(*self.shape, 1, terms.shape[-1]))
 
     def subtract_mean_change(
         self, change: Inexact[Either, "p*M"], covariance: Any
     ) -> "Observations":
-        """The residuals once the mean's coefficients have this change and this covariance."""
+        """Add `change` to the mean's coefficients, and return the data with the new residuals.
+
+        `covariance` is stored as the covariance of the new coefficients.
+        """
         mean = self.frame.mean
         change = change.reshape(mean.coefficients.shape)
         values = self.values - self.observed * (self.terms[..., 0, :] @ change)
         return self.replace(values=values).with_frame(mean=mean.moved(change, covariance))
 
     def without(self, outliers: Bool[Either, "*shape M"]) -> "Observations":
-        """A copy in which these values are missing."""
+        """Return a copy in which the values marked by `outliers` are missing."""
         observed = self.observed & ~outliers
         return self.with_frame(outliers=outliers).replace(
             values=namespace(self.values, observed).where(observed, self.values, 0),
@@ -305,9 +325,9 @@ class Observations(eqx.Module):
         )
 
     def map_rows(self, function: Callable[[Any], Any], **fields: Any) -> "Observations":
-        """Apply `function` to each array that has a row for each point.
+        """Apply `function` to each array that has a row per point, and replace any `fields`.
 
-        It works on the host where it can, so that nothing compiles and concrete arrays stay so.
+        Concrete arrays are mapped on the host, so that nothing compiles and they stay concrete.
         """
 
         def mapped(array: Any) -> Any:
@@ -323,7 +343,7 @@ class Observations(eqx.Module):
         )
 
     def padded(self, length: int) -> "Observations":
-        """One record, with missing values appended until its first axis has this length."""
+        """Append missing values to a single record until its first axis has this length."""
 
         def pad(rows: Either) -> Either:
             widths = [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1)
@@ -333,7 +353,7 @@ class Observations(eqx.Module):
         return padded.replace(most_missing=round_missing(padded.observed))
 
     def as_points(self) -> "Observations":
-        """The same data, with each point given."""
+        """Return the same data with a grid turned into a list of points."""
         if self.spacing is None:
             return self
         axes = len(self.shape)
@@ -344,7 +364,7 @@ class Observations(eqx.Module):
         return array.reshape(self.records, len(array) // self.records, *array.shape[1:])
 
     def record(self, index: Any, shape: tuple[int, ...] = ()) -> "Observations":
-        """The record of this number, without a frame, and cut to `shape` if one is given."""
+        """Return record number `index` without a frame, cut to `shape` if one is given."""
         if self.records == 1 and not shape:
             return self.without_frame().replace(copies=1.0)
 
@@ -357,9 +377,10 @@ class Observations(eqx.Module):
         return single.replace(most_missing=0 if is_complete else round_missing(single.observed))
 
     def spread_out(self) -> "Observations":
-        """All records as one, without a frame. A long gap after each keeps them nearly independent.
+        """Join all records into one without a frame, with long gaps to keep them independent.
 
-        Stations stay as they are, since all code that takes stations takes records too.
+        The independence is approximate. Stations keep their records, since all code that takes
+        stations takes records too.
         """
         if self.records == 1 or self.stations:
             return self.without_frame()
@@ -381,7 +402,10 @@ class Observations(eqx.Module):
         return single._with_points(points)
 
     def with_records(self, values: Inexact[Either, "R *shape"], observed: Any) -> "Observations":
-        """Other records, without a frame, that have the first one's points, noise and terms."""
+        """Return new records with these values, and the first one's points, noise and terms.
+
+        The result has no frame.
+        """
         count = len(values)
         length = self.record_shape[0]
 
@@ -395,18 +419,23 @@ class Observations(eqx.Module):
 
 
 def round_count(count: int) -> int:
-    """A round bound on a number of missing values, which is zero only for none."""
+    """Round a number of missing values up to one of a few sizes. Zero stays zero."""
     return fast_length(max(count, 64)) if count else 0
 
 
 def round_missing(observed: Bool[Either, "*shape M"]) -> int | None:
-    """`most_missing` for this mask."""
+    """Return a rounded upper bound on the number of missing values, or None for a traced mask."""
     host = concrete(observed)
     return None if host is None else round_count(int(host.size - host.sum()))
 
 
 def are_alike(records: int, *arrays: Any) -> bool:
-    """Whether every record is known to have the same part of each array."""
+    """Return whether each array is known to be the same in all records.
+
+    The records lie end to end along the first axis. None and vectors count as shared.
+    """
     hosts = (concrete(array) for array in arrays if array is not None and array.ndim > 1)
     rows = (None if host is None else host.reshape(records, -1) for host in hosts)
-    return records == 1 or all(own is not None and np.all(own == own[0]) for own in rows)
+    return records == 1 or all(
+        by_record is not None and np.all(by_record == by_record[0]) for by_record in rows
+    )

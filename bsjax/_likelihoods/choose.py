@@ -1,7 +1,7 @@
-"""Which likelihood serves which data. Every size at which that changes is here.
+"""Choosing the likelihood that suits some data, and setting it up.
 
-A size n counts values, and a cost n · M² counts the entries of their ACF. `_limits` has the sizes
-that are refused.
+Every size at which the choice changes is here; `_limits` has the sizes that are refused. A size
+counts values. The cost of n points with M channels is n · M², the number of entries in their ACF.
 """
 
 import math
@@ -42,59 +42,53 @@ from bsjax._limits import (
     check_neighbours,
     check_size,
 )
-from bsjax._linalg.arrays import MaybeNone, concrete, is_concrete, nan_unless
+from bsjax._linalg.arrays import concrete, is_concrete, nan_unless
 from bsjax._linalg.compiling import compiled_on_device
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import on_host
 from bsjax._linalg.schur import padded_length
 from bsjax._linalg.series import most_inner_gaps
 
+# Picking a method.
+
 WHITTLE_METHODS = ("whittle", "debiased_whittle")
 
-# What `method="auto"` fits exactly.
-_MOST_DENSE_FIT = 600  # values of any kind
+# The next five limits say what `method="auto"` fits exactly. Each trades the accuracy of the exact
+# likelihood against the time of a fit.
+# Any data of up to this many values, whose dense algebra takes cubic time.
+_MOST_DENSE_FIT = 600
+# A gridded series of up to this cost, with a given kernel.
 _TOEPLITZ_FIT_COST = 8_192
-_LONG_TOEPLITZ_FIT_COST = 32_768  # for replicates, and for the automatic model, whose peaks need it
-_SHARED_FIT_COST = 2**21  # over all records, if they are alike
-_SHORT_RECORD = 128  # values, whose dense algebra is as quick as blocks would be
-# Up to this cost, a grid whose gaps leak takes Vecchia's likelihood.
+# A gridded series of up to this cost, in the automatic model, whose sharp peaks need the exact
+# likelihood. It also limits each of several replicates that share one factorisation.
+_LONG_TOEPLITZ_FIT_COST = 32_768
+# Replicates that share one factorisation, up to this cost over all records.
+_SHARED_FIT_COST = 2**21
+# Records of up to this many values, whose dense algebra is as fast as Vecchia's blocks would be.
+_SHORT_RECORD = 128
+
+# Gaps can leak power into the weak parts of a periodogram, so that a Whittle fit's spectrum has too
+# high a tail. Up to this cost such a grid takes Vecchia's likelihood, which is slower. So do
+# replicates that cannot share a factorisation.
 _LEAKY_COST = 2**18
-_LEAKY_FIELD_COST = 2**15  # with a given kernel
+# A field with leaking gaps and a given kernel has a lower limit, since Vecchia's likelihood then
+# takes a Cholesky factorisation for each point.
+_LEAKY_FIELD_COST = 2**15
+
+# More neighbours bring Vecchia's likelihood closer to the exact one, at a quadratic cost or more.
 DEFAULT_NEIGHBOURS = 30
-_NEIGHBOUR_VALUES = 120  # in all channels, past which the automatic model takes fewer by default
-
-# The exact likelihood.
-_MOST_DENSE_TRACED = 128  # values of a traced series, for which dense algebra compiles sooner
-_MOST_DENSE_SERIES = 400  # values of a restricted fit; past them Toeplitz repays its compilation
-_MOST_UNLIKE_ENTRIES = 2**24  # in the matrices of traced records that may differ in their gaps
-_MOST_EXACT_PAIRS = 2**19  # of given points on the host; more move to a lattice
-# On the host the Toeplitz solver is all that compiles, so short series share one size and room.
-_SMALLEST_TOEPLITZ_COST = 3_072
-_SMALLEST_ROOM = 256
-# Past this room, the automatic model and traced fits take gaps in windows with these overlaps.
-_MOST_EXACT_GAPS = 512
-_SEARCH_GAP_NEIGHBOURS, _GAP_NEIGHBOURS = 24, 48
-
-_STATION_FIT_VALUES = 160  # a time of stations is given as many earlier times as hold these values
+# With over four channels, the automatic model's default is the neighbours that hold this many
+# values, so that the matrices stop growing with the channels.
+_NEIGHBOUR_VALUES = 120
+# By default, a time of stations is conditioned on as many earlier times as hold this many values,
+# which bounds the size of a window's matrix.
+_STATION_FIT_VALUES = 160
+# However many stations there are, this many earlier times are kept, to show dependence in time.
 FEWEST_EARLIER_TIMES = 3
-# A window of fewer times needs anchor sites. A given kernel has no search, and needs them later.
-_AUTOMATIC_WINDOW, _GIVEN_WINDOW = 40, 9
-
-# A restricted Whittle likelihood averages segments with at most this length and cost.
-_LONGEST_SEGMENT = 2**15
-_SEGMENT_COST = 2**19
-MOST_UNPOOLED = 2**16  # values; a larger grid's curvature comes from a pooled periodogram
-
-# Leaving one out, least squares under a fitted kernel, and prediction.
-_MOST_DENSE_CHECK = 4_096  # values
-_TOEPLITZ_CHECK_COST = 2**22
-_CHECK_NEIGHBOUR_VALUES = 40
-MOST_DENSE_SOLVED_SERIES = 2_048  # values; below this, dense algebra is quicker and more stable
-MOST_SOLVED_GAPS = 4_096
 
 
 class MethodArguments(NamedTuple):
-    """What `fit` was told about the likelihood."""
+    """The arguments of `fit` that concern the likelihood."""
 
     name: str  # may be "auto"
     taper: Any  # as it was passed
@@ -102,50 +96,61 @@ class MethodArguments(NamedTuple):
 
     @property
     def has_shaped_taper(self) -> bool:
-        """Whether the taper is tied to the data's shape, which must then stay as it is."""
+        """Whether the taper was given as arrays, so that the data's shape must not change."""
         return isinstance(self.taper, tuple) or np.ndim(self.taper) > 0
 
 
 class Method(eqx.Module):
-    """A choice of likelihood."""
+    """The likelihood that was chosen for a fit, with its settings."""
 
     name: str = eqx.field(static=True)
     taper: Taper  # empty unless it is Whittle's
-    neighbours: int | MaybeNone = eqx.field(static=True)  # None unless it takes them
+    neighbours: int = eqx.field(static=True)  # only Vecchia's likelihood uses them
     has_constant: bool = eqx.field(static=True)  # whether the mean's constant is estimated
-    # A restricted likelihood takes standardised data, with their records and their mean's terms.
-    # Any other is the public likelihood of one centred record, in the user's units.
+    # A restricted (REML) likelihood takes standardised data, with all records and the mean's design
+    # matrix. A plain one takes a single centred record in the user's units.
     is_restricted: bool = eqx.field(static=True)
-    is_automatic: bool = eqx.field(static=True)
-    aliases: int | None = eqx.field(static=True, default=None)  # in the plain Whittle likelihood
+    is_automatic: bool = eqx.field(static=True)  # whether it serves the automatic model
+    # How many aliases the plain Whittle likelihood folds back. None makes it the debiased one.
+    aliases: int | None = eqx.field(static=True, default=None)
 
     @property
     def is_whittle(self) -> bool:
-        """Whether it is either Whittle likelihood."""
+        """Whether the method is the plain or the debiased Whittle likelihood."""
         return self.name in WHITTLE_METHODS
 
 
-def _cost(data: Observations) -> int:
-    """Cost n·M² of one record, for n points and M channels."""
+def record_cost(data: Observations) -> int:
+    """Return n·M² for one record with n points and M channels: the entries of its ACF."""
     return data.values.size // data.records * data.channels
 
 
-def _name_for_one_record(data: Observations, is_automatic: bool) -> str:
+def default_earlier_times(data: Observations) -> int:
+    """Return on how many earlier times the stations' likelihood conditions by default."""
+    return max(_STATION_FIT_VALUES // data.stations, FEWEST_EARLIER_TIMES)
+
+
+def _auto_for_one_record(data: Observations, is_automatic: bool) -> str:
+    """Name the likelihood that "auto" picks for one record too large for dense algebra."""
     is_weighted_series = data.ndim == 1 and not data.noise.is_uniform
     if data.spacing is None or is_weighted_series or data.noise.label_count:
         return "vecchia"
     most = _LONG_TOEPLITZ_FIT_COST if is_automatic else _TOEPLITZ_FIT_COST
-    if data.ndim == 1 and _cost(data) <= most:
-        return "gaussian" if is_automatic or data.room_for_missing <= TRACED_MISSING else "vecchia"
+    if data.ndim == 1 and record_cost(data) <= most:
+        has_few_gaps = (data.most_missing or 0) <= TRACED_MISSING
+        return "gaussian" if is_automatic or has_few_gaps else "vecchia"
     most = _LEAKY_COST if data.ndim == 1 or is_automatic else _LEAKY_FIELD_COST
-    return "vecchia" if _cost(data) <= most and has_leaky_gaps(data) else "debiased_whittle"
+    return "vecchia" if record_cost(data) <= most and has_leaky_gaps(data) else "debiased_whittle"
 
 
-def _name_for_replicates(data: Observations) -> str:
-    """Records that are alike share one factorisation. Others have one each."""
+def _auto_for_replicates(data: Observations) -> str:
+    """Name the likelihood that "auto" picks for several records.
+
+    Records with the same points, gaps and noise share one factorisation, so more are affordable.
+    """
     size = data.values.size // data.records
     total = data.values.size * data.copies
-    is_quick_series = data.is_stationary_series and _cost(data) <= _LONG_TOEPLITZ_FIT_COST
+    is_quick_series = data.is_stationary_series and record_cost(data) <= _LONG_TOEPLITZ_FIT_COST
     is_shared = data.is_alike and (size <= _MOST_DENSE_FIT or is_quick_series)
     is_quick = total * data.channels <= (_SHARED_FIT_COST if is_shared else _LEAKY_COST)
     if not (is_quick or data.copies > 1 or data.spacing is None or not data.noise.is_uniform):
@@ -154,42 +159,97 @@ def _name_for_replicates(data: Observations) -> str:
     return "gaussian" if is_shared or is_small else "vecchia"
 
 
-def _name_for(data: Observations, is_automatic: bool) -> str:
-    """The most exact method that is quick at this size."""
+def auto_method_name(data: Observations, is_automatic: bool) -> str:
+    """Name the most exact likelihood that is fast for these data, as `method="auto"` asks."""
     if data.stations:
-        return "vecchia" if time_count(data) > earlier_times(data) + 1 else "gaussian"
+        return "vecchia" if time_count(data) > default_earlier_times(data) + 1 else "gaussian"
     if data.values.size * data.copies <= _MOST_DENSE_FIT:
         return "gaussian"
     if data.is_replicated:
-        return _name_for_replicates(data)
-    return _name_for_one_record(data, is_automatic)
+        return _auto_for_replicates(data)
+    return _auto_for_one_record(data, is_automatic)
 
 
-def check_method(name: Any) -> None:
-    """Raise unless a `method` argument names a likelihood, or is "auto"."""
-    if name not in {"auto", *LIKELIHOODS}:
-        raise ValueError(f"method must be 'auto' or one of {tuple(LIKELIHOODS)}, not {name!r}.")
+def _default_neighbours(data: Observations, arguments: MethodArguments, is_automatic: bool) -> int:
+    if data.stations:
+        return default_earlier_times(data)
+    if is_automatic and arguments.name == "auto":
+        return min(DEFAULT_NEIGHBOURS, -(-_NEIGHBOUR_VALUES // data.channels))
+    return DEFAULT_NEIGHBOURS
 
 
-def method_for_complete(
-    name: str, shape: tuple[int, ...], geometry: Geometry, noise: Noise, widths: Any
-) -> str:
-    """The likelihood for one record of this shape without gaps, when the kernel is given."""
-    check_method(name)
-    unused = np.broadcast_to(False, shape)
-    blank = Observations(unused, unused, noise, geometry, most_missing=0).with_widths(widths)
-    name = _name_for(blank, is_automatic=False) if name == "auto" else name
-    if LIKELIHOODS[name].needs_grid:
-        require_grid(blank, LIKELIHOODS[name].title)
-    return name
+def choose_method(data: Observations, arguments: MethodArguments, is_automatic: bool) -> Method:
+    """Settle a fit's likelihood, taper and neighbours, filling in what the user left to "auto"."""
+    name = auto_method_name(data, is_automatic) if arguments.name == "auto" else arguments.name
+    is_whittle = name in WHITTLE_METHODS
+    if is_auto(arguments.taper):
+        taper = default_taper(data.record(0).replace(terms=None)) if is_whittle else ()
+    else:  # read even if it is unused, so that a mistake in it raises
+        taper = read_taper(
+            arguments.taper, data.record_shape, data.dtype, data.frame.layout.reversed_axes
+        )
+    # A periodogram cannot estimate the mean's terms, so Whittle's methods subtract them first.
+    has_terms = data.frame.mean.varies and not is_whittle
+    is_plain = not (is_automatic or has_terms or data.stations) and data.frame.layout.form == ONE
+    return Method(
+        name=name,
+        taper=taper if is_whittle else (),
+        neighbours=arguments.neighbours or _default_neighbours(data, arguments, is_automatic),
+        has_constant=data.frame.mean.has_constant,
+        is_restricted=not is_plain,
+        is_automatic=is_automatic,
+    )
 
 
-def earlier_times(data: Observations) -> int:
-    """How many a time of some stations is given by default."""
-    return max(_STATION_FIT_VALUES // data.stations, FEWEST_EARLIER_TIMES)
+# Setting a likelihood up.
+
+# For a traced series of up to this many values, dense algebra compiles sooner than Toeplitz.
+_MOST_DENSE_TRACED = 128
+# In a REML fit of a series with more values than this, the Toeplitz solver repays its compilation.
+_MOST_DENSE_SERIES = 400
+# Traced records may differ in their gaps, so each gets a dense matrix, up to this many entries in
+# all. To bound the memory, larger ones are assumed to share their gaps.
+_MOST_UNLIKE_ENTRIES = 2**24
+# If blocks of concrete scattered points hold more pairs than this, the points are rounded to a fine
+# lattice. Pairs then share their lags, and the ACF is evaluated at far fewer.
+_MOST_EXACT_PAIRS = 2**19
+# For concrete data the Toeplitz solver is all that compiles. So short series are padded to this
+# cost and this capacity for gaps, and share its compiled code.
+_SMALLEST_TOEPLITZ_COST = 3_072
+_SMALLEST_GAP_CAPACITY = 256
+# The exact determinant takes cubic time in the gaps. With a larger capacity than this, the
+# automatic model and traced fits approximate it in overlapping windows of gaps.
+_MOST_EXACT_GAPS = 512
+# The overlap of those windows, in the automatic model and with a given kernel. A larger one is more
+# accurate and slower, and the automatic search evaluates the likelihood far more often.
+_SEARCH_GAP_NEIGHBOURS, _GAP_NEIGHBOURS = 24, 48
+
+# Stations whose windows hold fewer times than this get anchor sites for the long lags. The
+# automatic model's search for cycles needs longer lags than the fit of a given kernel does.
+_AUTOMATIC_WINDOW, _GIVEN_WINDOW = 40, 9
+
+# Whittle's likelihood for REML averages segments of at most this length on an axis, and this cost.
+# That bounds the time of an evaluation, but lines are resolved only to one cycle per segment.
+_LONGEST_SEGMENT = 2**15
+_SEGMENT_COST = 2**19
+# For a grid with more values, the information matrix comes from a periodogram that is pooled in
+# bins, which is cheaper but approximate.
+MOST_UNPOOLED = 2**16
+
+# Leave-one-out and least squares under a fitted kernel need one solve, and so can afford larger
+# exact problems than a fit: this many values by dense algebra, or a series of this cost.
+_MOST_DENSE_CHECK = 4_096
+_TOEPLITZ_CHECK_COST = 2**22
+# Larger data go by blocks of this many values. Larger blocks would predict better, but more slowly.
+_CHECK_NEIGHBOUR_VALUES = 40
+# For one solve with a series of up to this many values, dense algebra is faster and more stable.
+MOST_DENSE_SOLVED_SERIES = 2_048
+# One exact solve with a series allows this many gaps, since its time is cubic in them.
+MOST_SOLVED_GAPS = 4_096
 
 
 def _network(data: Observations, times: int, dither: Any) -> Network:
+    """Set up the stations' likelihood with windows of `times` times."""
     if data.noise.is_by_group:
         return SteadyNetwork.of(data.without_frame(), times, dither)
     remedy = "Pass one noise for each site, or fewer times, sites or neighbours."
@@ -200,13 +260,16 @@ def _network(data: Observations, times: int, dither: Any) -> Network:
 def network_likelihood(
     data: Observations, earlier: int | None = None, dither: Any = None
 ) -> Network:
-    """For stations, with each time given so many earlier ones, if memory allows."""
-    usual = earlier_times(data)
+    """Set up the stations' likelihood with each time conditioned on `earlier` earlier times.
+
+    None takes the default number. It raises if the windows would take too much memory.
+    """
+    usual = default_earlier_times(data)
     earlier = earlier or usual
     length = time_count(data)
 
     def entries(earlier: int) -> int:
-        """Number of entries in all the windows, and in a few matrices of one window's size."""
+        """Count the entries in all the windows, and in a few matrices of one window's size."""
         size = min(earlier + 1, length) * data.stations
         return size * (data.records * length + 8 * size)
 
@@ -215,58 +278,24 @@ def network_likelihood(
 
 
 def with_long_lags(near: Network, is_automatic: bool) -> Network | Anchored:
-    """The likelihood of stations, with anchor sites if its own windows are short."""
+    """Add anchor sites to the stations' likelihood `near`, if its windows miss the long lags."""
     enough = _AUTOMATIC_WINDOW if is_automatic else _GIVEN_WINDOW
     if near.times >= min(enough, time_count(near.data)) or near.data.stations < SITES_PER_ANCHOR:
         return near
     return Anchored.of(near, lambda data, times: _network(data, times, None))
 
 
-def _usual_neighbours(data: Observations, arguments: MethodArguments, is_automatic: bool) -> int:
-    if data.stations:
-        return earlier_times(data)
-    if is_automatic and arguments.name == "auto":
-        return min(DEFAULT_NEIGHBOURS, -(-_NEIGHBOUR_VALUES // data.channels))
-    return DEFAULT_NEIGHBOURS
-
-
-def choose_method(data: Observations, arguments: MethodArguments, is_automatic: bool) -> Method:
-    """The method and the taper that were asked for, or else those that the data need."""
-    name = _name_for(data, is_automatic) if arguments.name == "auto" else arguments.name
-    is_whittle = name in WHITTLE_METHODS
-    if is_auto(arguments.taper):
-        taper = default_taper(data.record(0).replace(terms=None)) if is_whittle else ()
-    else:  # read even if it is unused, which shows a mistake in it
-        taper = read_taper(
-            arguments.taper, data.record_shape, data.dtype, data.frame.layout.reversed_axes
-        )
-    # A periodogram cannot weigh the mean's terms, so one record's mean is taken out beforehand.
-    has_terms = data.frame.mean.varies and not is_whittle
-    neighbours = arguments.neighbours or _usual_neighbours(data, arguments, is_automatic)
-    return Method(
-        name=name,
-        taper=taper if is_whittle else (),
-        neighbours=neighbours if LIKELIHOODS[name].takes_neighbours else None,
-        has_constant=data.frame.mean.has_constant,
-        is_restricted=is_automatic
-        or has_terms
-        or data.stations > 0
-        or data.frame.layout.form != ONE,
-        is_automatic=is_automatic,
-    )
-
-
 def is_toeplitz(data: Observations, most_gaps: int = MAX_MISSING) -> bool:
-    """Whether one record's covariance is block Toeplitz but for a tolerable number of gaps."""
+    """Return whether the Toeplitz solver suits one record, given at most `most_gaps` gaps."""
     if data.most_missing is None and data.values.size <= _MOST_DENSE_TRACED:
         return False
     masks = concrete(data.observed) if data.is_stationary_series else None
-    gaps = data.room_for_missing if masks is None else most_inner_gaps(masks)
+    gaps = (data.most_missing or 0) if masks is None else most_inner_gaps(masks)
     return data.is_stationary_series and gaps <= most_gaps
 
 
-def exact_likelihood(data: Observations) -> Solver:
-    """For one record with no mean, unless it needs too large a matrix."""
+def _plain_exact(data: Observations) -> Solver:
+    """Set up the exact likelihood of one zero-mean record. Raise if it needs too large a matrix."""
     if is_toeplitz(data):
         return Toeplitz.of_one_record(data, None)
     remedy = "Use the debiased Whittle likelihood on a grid, or Vecchia's at given points."
@@ -276,24 +305,25 @@ def exact_likelihood(data: Observations) -> Solver:
     return Dense.of(data, _MOST_EXACT_PAIRS)
 
 
-def _taken_as_alike(data: Observations) -> Observations:
-    """Traced records that must share a factorisation. They turn NaN if their gaps differ."""
+def _assumed_alike(data: Observations) -> Observations:
+    """Mark traced records as sharing their gaps. Their values become NaN if the gaps differ."""
     masks = data.observed.reshape(data.records, -1)
     is_alike = masks.all() if data.copies > 1 else (masks == masks[:1]).all()
     return data.replace(values=nan_unless(is_alike, data.values), is_alike=True)
 
 
 def _restricted_toeplitz(data: Observations, dither: Any, is_automatic: bool) -> Toeplitz:
+    """Set up the Toeplitz solver for REML, taking the gaps in windows if they may be many."""
     missing = data.record(0).most_missing
-    room = missing and fast_length(max(missing, _SMALLEST_ROOM), (1,))
+    capacity = missing and fast_length(max(missing, _SMALLEST_GAP_CAPACITY), (1,))
     size = padded_length(data.record_shape[0]) * data.channels
-    has_few_gaps = (size if room is None else room) <= _MOST_EXACT_GAPS
-    is_exact = has_few_gaps or not (is_automatic or room is None)
+    has_few_gaps = (size if capacity is None else capacity) <= _MOST_EXACT_GAPS
+    is_exact = has_few_gaps or not (is_automatic or capacity is None)
     is_padded = is_concrete(data.values) and not data.is_replicated
     overlap = _SEARCH_GAP_NEIGHBOURS if is_automatic else _GAP_NEIGHBOURS
     return Toeplitz.of(
         data,
-        room=room,
+        room=capacity,
         gap_neighbours=None if is_exact else overlap,
         least_size=_SMALLEST_TOEPLITZ_COST * is_padded // data.channels**2,
         dither=dither,
@@ -303,11 +333,15 @@ def _restricted_toeplitz(data: Observations, dither: Any, is_automatic: bool) ->
 def _restricted_exact(
     data: Observations, most_dense_series: int, dither: Any = None, is_automatic: bool = False
 ) -> Solver:
+    """Set up the exact REML likelihood, by the Toeplitz solver or by dense algebra.
+
+    Toeplitz needs gridded series with the same gaps, of over `most_dense_series` values each.
+    """
     count = data.values.size // data.records
     if data.most_missing is None:
         entries = data.records * data.copies * count**2
         if data.is_replicated and data.is_stationary_series and entries > _MOST_UNLIKE_ENTRIES:
-            data = _taken_as_alike(data)
+            data = _assumed_alike(data)
     elif not data.is_replicated and is_concrete(data.observed):
         count = int(data.observed.sum())
     if data.is_stationary_series and data.is_alike and count > most_dense_series:
@@ -316,8 +350,8 @@ def _restricted_exact(
     return Dense.of(data, _MOST_EXACT_PAIRS, dither)
 
 
-def segment_shape(data: Observations) -> tuple[int, ...]:
-    """The grid's shape, with its longest axes halved until an evaluation is quick."""
+def _segment_shape(data: Observations) -> tuple[int, ...]:
+    """Return the shape of Whittle's segments: the grid's, halved until an evaluation is fast."""
     shape = list(data.record_shape)
     while max(shape) > _LONGEST_SEGMENT or math.prod(shape) * data.channels**2 > _SEGMENT_COST:
         shape[int(np.argmax(shape))] = (max(shape) + 1) // 2
@@ -325,17 +359,19 @@ def segment_shape(data: Observations) -> tuple[int, ...]:
 
 
 def _gaussian(data: Observations, method: Method, dither: Any) -> Likelihood:
+    """Set up the exact likelihood for any data."""
     if data.stations:
-        most = max(MAX_EXACT_STATION_VALUES, (earlier_times(data) + 1) * data.stations)
+        most = max(MAX_EXACT_STATION_VALUES, (default_earlier_times(data) + 1) * data.stations)
         what = "The exact likelihood of stations was given {} values in a record"
         check_size(what, data.record_shape[0], most, "Use method='vecchia'.")
         return _network(data, time_count(data), dither)
     if method.is_restricted:
         return _restricted_exact(data, _MOST_DENSE_SERIES, dither, method.is_automatic)
-    return exact_likelihood(data)
+    return _plain_exact(data)
 
 
 def _vecchia(data: Observations, method: Method, dither: Any) -> Likelihood:
+    """Set up Vecchia's likelihood: in windows for stations, by blocks for REML, else by points."""
     if data.stations:
         near = network_likelihood(data, method.neighbours, dither)
         return with_long_lags(near, method.is_automatic)
@@ -354,21 +390,22 @@ def _vecchia(data: Observations, method: Method, dither: Any) -> Likelihood:
 
 @compiled_on_device
 def _whittle(data: Observations, method: Method, dither: Any) -> Likelihood:
+    """Set up a Whittle likelihood. For REML it is debiased, and averages over segments."""
     if not method.is_restricted:
         return Whittle.of(data, method.taper, aliases=method.aliases).tempered(method.has_constant)
-    taper = segment_taper(on_host(method.taper), segment_shape(data))
+    taper = segment_taper(on_host(method.taper), _segment_shape(data))
     whittle = Whittle.of(data, taper, dither=dither)
     return whittle.reweighted(independent_share(data, taper), method.has_constant)
 
 
 class MethodEntry(NamedTuple):
-    """A likelihood that `fit` offers."""
+    """How to set up one of the likelihoods that `fit` offers, and what it supports."""
 
-    set_up: Callable[[Observations, Method, Any], Likelihood]  # as `likelihood_for`
-    title: str
+    set_up: Callable[[Observations, Method, Any], Likelihood]  # from data, method and dither
+    title: str  # its name in error messages
     needs_grid: bool = False
     takes_neighbours: bool = False
-    is_solver: bool = False  # when it is restricted; only then can records stay sharded
+    is_solver: bool = False  # whether its REML form is a `Solver`, as sharded records need
 
 
 LIKELIHOODS = {
@@ -379,15 +416,34 @@ LIKELIHOODS = {
 }
 
 
+def check_method(name: Any) -> None:
+    """Raise unless the `method` argument names a likelihood or is "auto"."""
+    if name not in {"auto", *LIKELIHOODS}:
+        raise ValueError(f"method must be 'auto' or one of {tuple(LIKELIHOODS)}, not {name!r}.")
+
+
+def method_for_complete(
+    name: str, shape: tuple[int, ...], geometry: Geometry, noise: Noise, widths: Any
+) -> str:
+    """Check the method `name` for a given kernel and one gap-free record, and resolve "auto"."""
+    check_method(name)
+    unused = np.broadcast_to(False, shape)
+    blank = Observations(unused, unused, noise, geometry, most_missing=0).with_widths(widths)
+    name = auto_method_name(blank, is_automatic=False) if name == "auto" else name
+    if LIKELIHOODS[name].needs_grid:
+        require_grid(blank, LIKELIHOODS[name].title)
+    return name
+
+
 def likelihood_for(data: Observations, method: Method, dither: Any = None) -> Any:
-    """The likelihood of a fit's centred data, which is a `RestrictedLikelihood` if the method is.
+    """Set up the chosen likelihood for a fit's centred data.
 
-    A restricted one takes the data `standardised`.
-
-    `dither` is the variance of fixed white noise that the likelihood adds to the values.
+    If `method.is_restricted`, the data must be `standardised`, and the result is a
+    `RestrictedLikelihood`. `dither` is the variance of fixed white noise that is added to the
+    values.
     """
-    own = data.without_frame() if method.is_restricted else data.without_frame().replace(terms=None)
-    likelihood = LIKELIHOODS[method.name].set_up(own, method, dither)
+    used = data if method.is_restricted else data.replace(terms=None)
+    likelihood = LIKELIHOODS[method.name].set_up(used.without_frame(), method, dither)
     if data.frame.sharded is None:
         return likelihood
     assert isinstance(likelihood, Solver), "its entry in LIKELIHOODS says that it is a solver"
@@ -395,10 +451,10 @@ def likelihood_for(data: Observations, method: Method, dither: Any = None) -> An
 
 
 def likelihood_for_growing(data: Observations) -> tuple[Any, str]:
-    """A restricted likelihood that is evaluated once, for data whose length keeps changing.
+    """Set up a REML likelihood that seldom compiles as the data grow. Return its name too.
 
-    It is the automatic model's, which seldom compiles, and comes with its name. Even a short series
-    takes the Toeplitz solver, as one program serves all of those.
+    It is the automatic model's choice, except that even a short series takes the Toeplitz solver,
+    since one compiled program serves all short series.
     """
     method = choose_method(data, MethodArguments("auto", "auto", None), is_automatic=True)
     if method.name == "gaussian" and data.is_stationary_series:
@@ -407,16 +463,19 @@ def likelihood_for_growing(data: Observations) -> tuple[Any, str]:
 
 
 def surrounded_blocks(data: Observations, neighbours: int) -> BlockVecchia:
-    """The solver that predicts each value from at least so many around it."""
+    """Set up a solver that predicts each value from at least `neighbours` points around it."""
     return BlockVecchia.of(data, neighbours, _MOST_EXACT_PAIRS, is_surrounded=True)
 
 
 def checking_solver(data: Observations, is_surrounded: bool) -> Solver:
-    """For a fitted kernel: exact where that is affordable, and else by blocks."""
+    """Set up a solver for checking a fitted kernel: exact if affordable, and else by blocks.
+
+    With `is_surrounded`, blocks have neighbours on all sides, as leave-one-out predictions need.
+    """
     if data.stations:
         return network_likelihood(data)
     size = data.values.size // data.records
-    if data.is_alike and data.is_stationary_series and _cost(data) <= _TOEPLITZ_CHECK_COST:
+    if data.is_alike and data.is_stationary_series and record_cost(data) <= _TOEPLITZ_CHECK_COST:
         is_exact = (data.most_missing or 0) <= MOST_SOLVED_GAPS * data.records
     else:
         is_exact = size**2 * (1 if data.is_alike else data.records) <= _MOST_DENSE_CHECK**2
