@@ -1,4 +1,7 @@
-"""A kernel against its data, on the host if concrete: least squares, and leaving one out."""
+"""Solves with a fitted kernel: generalised least squares, and leave-one-out errors.
+
+Concrete data are solved in NumPy on the host, and traced data in JAX.
+"""
 
 from typing import Any
 
@@ -19,7 +22,11 @@ from bsjax._linalg.compiling import compiled
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.portable import library_for, on_host, setting
 
-_LARGEST_HOST_TABLE = 2**21  # a series' basis is not tabulated on the host past this many entries
+# The most entries (lags × B-splines) in a NumPy table of a series' basis ACFs. Such a table needs
+# no compilation, but its time and memory grow with its size.
+_LARGEST_HOST_TABLE = 2**21
+# Lags are padded to a power of two, and at least to this many, so that short series of any length
+# share one compiled program.
 _FEWEST_COMPILED_LAGS = 2**12
 
 
@@ -29,24 +36,33 @@ def _compiled_acf(lags: Lags, spectrum: Spectrum, unit: Array) -> Inexact[Array,
 
 
 def for_checking(xp: Any, data: Observations) -> Observations:
-    """The records that are at hand, free of units, and in float64 on NumPy."""
-    own = data.in_library(xp).without_frame().replace(copies=1.0)
-    return standardised(own, is_weighted=not data.noise.is_uniform)
+    """Return this device's records in standardised units, as arrays of the library `xp`.
+
+    The frame is dropped, and on NumPy the values are in float64.
+    """
+    local = data.in_library(xp).without_frame().replace(copies=1.0)
+    return standardised(local, is_weighted=not data.noise.is_uniform)
 
 
 def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M"]:
-    """The ACF at a likelihood's lags and in its units. For concrete input it seldom compiles."""
+    """Return the kernel's ACF at the lags that `likelihood` needs, in its data's units.
+
+    Concrete input uses NumPy tables or a program of a shared size where it can, so it seldom
+    compiles.
+    """
     data = likelihood.data
     lags = likelihood.lags
-    is_known = is_concrete(kernel, data)
-    spectrum = kernel._host_spectrum() if is_known else compiled_spectrum(kernel, data.dtype)
+    is_untraced = is_concrete(kernel, data)
+    spectrum = kernel._host_spectrum() if is_untraced else compiled_spectrum(kernel, data.dtype)
     spectrum, _ = in_units(data.units, on_host(spectrum, data.dtype), zero_noise(data))
     linear = spectrum.linear
     if linear is not None and data.ndim > 1:
         acf = lags.acf_from_tables(lags.tables(linear, likelihood.lag_unit), linear)
-    elif linear is not None and is_known and lags.size * len(linear.tensor) <= _LARGEST_HOST_TABLE:
+    elif (
+        linear is not None and is_untraced and lags.size * len(linear.tensor) <= _LARGEST_HOST_TABLE
+    ):
         acf = lags.acf_from_tables(host_tables(lags, linear), linear)
-    elif is_known and data.ndim == 1:  # a round number of lags lets other data share the program
+    elif is_untraced and data.ndim == 1:  # a round number of lags lets other data share the program
         count = fast_length(max(lags.size, _FEWEST_COMPILED_LAGS), (1,))
         widths = lags.widths
         if widths and len(widths[0]) > 1:
@@ -62,25 +78,36 @@ def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M
 def _evaluated(
     xp: Any, kernel: Kernel, data: Observations, is_surrounded: bool
 ) -> tuple[Solver, Evaluation]:
+    """Set up a solver for the data, and evaluate its likelihood under `kernel`.
+
+    If the solver works in blocks, `is_surrounded` gives each block neighbours on all sides, as
+    leave-one-out needs, in place of only earlier ones.
+    """
     solver = checking_solver(for_checking(xp, data), is_surrounded)
     return solver, solver.evaluate(kernel_acf(kernel, solver), zero_noise(solver.data))
 
 
 def generalised_least_squares(kernel: Kernel, data: Observations) -> tuple[Either, Either]:
-    """β for these residuals and their terms, and its covariance."""
+    """Regress `data.values` on `data.terms` by generalised least squares under `kernel`.
+
+    Returns the coefficients β and their covariance, in the user's units.
+    """
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
-        solver, at = _evaluated(xp, kernel, data, is_surrounded=False)
-        return at.estimate.scaled(solver.data.units.values)
+        solver, evaluation = _evaluated(xp, kernel, data, is_surrounded=False)
+        return evaluation.estimate.scaled(solver.data.units.values)
 
 
 def leave_one_out_errors(
     kernel: Kernel, data: Observations
 ) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
-    """Each value's error when predicted from the others, and its variance. NaN where missing."""
+    """Return the error of predicting each value from all the others, and that error's variance.
+
+    Both are NaN where the value is missing.
+    """
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
-        solver, at = _evaluated(xp, kernel, data, is_surrounded=True)
-        errors, variances = solver.leave_one_out(at)
+        solver, evaluation = _evaluated(xp, kernel, data, is_surrounded=True)
+        errors, variances = solver.leave_one_out(evaluation)
         scale = solver.data.units.values
         return errors * scale, variances * scale**2

@@ -14,7 +14,6 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from bsjax._arguments import BATCH_ADVICE, whole_number
 from bsjax._data.aliases import Lengths, Locations, Orders
-from bsjax._data.gathering import one_record
 from bsjax._data.large_levels import delivered, predictions_survive_rounding
 from bsjax._data.mean import mean_columns
 from bsjax._data.observations import Observations
@@ -39,18 +38,26 @@ _T = TypeVar("_T")
 
 
 class Conditional(eqx.Module):
-    """A Gaussian process given data, as `GaussianProcess.condition` returns it.
+    """The posterior of a Gaussian process, as `GaussianProcess.condition(y)` returns it.
 
-    It is a pytree that holds the solve with the data, so its methods do not factorise again.
+    It is a pytree that holds the solve with the data's covariance matrix, so its predictions need
+    not factorise that matrix again.
 
     Attributes:
         kernel: The kernel of the process.
+
+    Example:
+        >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+        >>> isinstance(gp.condition(np.ones(20)), bsjax.Conditional)
+        True
     """
 
     kernel: Kernel
-    _data: Observations  # one record's residuals, with their frame, and any terms of their mean
-    _factor: Factor | None  # None until `_factorised`
-    _in_float64: bool = eqx.field(static=True)  # whether it solves so, on the host's CPU
+    # One record's residuals about its mean. They keep their frame, and also the mean's regression
+    # terms if its coefficients are uncertain.
+    _data: Observations
+    _factor: Factor | None  # the factorised covariance; None until `_factorised` is called
+    _in_float64: bool = eqx.field(static=True)  # whether to solve in float64 on the host's CPU
 
     @on_any_mesh
     def predict(
@@ -61,17 +68,23 @@ class Conditional(eqx.Module):
         derivative: Orders = 0,
         width: Lengths | None = None,
     ) -> Prediction:
-        """The mean and variance of the process at new points, without measurement noise.
+        """Return the posterior mean and variance of the process at new points, without noise.
 
         Args:
-            x_new: The targets, of shape (t,) or (t, D). A grid's points are `index · spacing`.
-                Data that were placed by times need times here too.
+            x_new: The target points, of shape (t,) or (t, D). A grid's points are `index ·
+                spacing`. If the data's coordinates are times, these must be times too.
             component: A part of the kernel, such as one of its `parts` or a `band`, to predict
                 alone and without the mean.
             derivative: The order of the derivative to predict; for a field, one for each axis.
             width: The size of a box about each target, whose mean is then predicted: one number or
                 time span, one for each axis, or one for each target. None predicts at the points
                 themselves, whatever widths the data have.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> mean, variance = gp.condition(np.ones(20)).predict([4.5, 20.0, 21.0])
+            >>> mean.shape, variance.shape
+            ((3,), (3,))
         """
         targets = self._read_targets(x_new, component, derivative, width)
         return self._delivered(targets, *self._predict(targets))
@@ -85,10 +98,16 @@ class Conditional(eqx.Module):
         derivative: Orders = 0,
         width: Lengths | None = None,
     ) -> Inexact[Array, "rows rows"]:
-        """The joint covariance of the errors of `predict`, with row = point · M + channel.
+        """Return the posterior covariance matrix of the process at new points, without noise.
 
-        Past 8,192 values, unless they are a series on a grid, it is given only the 4,096 values
-        nearest to the targets, and can only be too large. The arguments are as for `predict`.
+        With M channels, row = point · M + channel. Data of over 8,192 values, unless they are a
+        series on a grid, are reduced to the 4,096 values nearest to the targets, which can only
+        overstate the covariance. The arguments are as for `predict`.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> gp.condition(np.ones(20)).covariance([4.5, 20.0, 21.0]).shape
+            (3, 3)
         """
         return self._covariance(self._read_targets(x_new, component, derivative, width))
 
@@ -102,52 +121,67 @@ class Conditional(eqx.Module):
         derivative: Orders = 0,
         width: Lengths | None = None,
     ) -> Inexact[Array, "..."]:
-        """One draw of the process at new points, without noise. For several, `vmap` over keys.
+        """Draw the process once from its posterior at new points, without noise.
 
-        Concrete targets on the data's own grid, or on its continuation, may be many. Others are
-        drawn from `covariance`. The arguments are as for `predict`.
+        For several draws, `vmap` over keys. Concrete targets on the data's grid, or on its
+        continuation, need no covariance matrix, so there may be very many. Other targets are drawn
+        by factorising `covariance`. The arguments are as for `predict`.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> gp.condition(np.ones(20)).sample(jax.random.key(0), [4.5, 20.0, 21.0]).shape
+            (3,)
         """
         targets = self._read_targets(x_new, component, derivative, width)
         return self._delivered(targets, self._draw(key, targets, triangular_root)).mean
 
     @on_any_mesh
     def leave_one_out(self) -> Prediction:
-        """Each value's mean and variance given all the other values, noise included.
+        """Predict each observed value from all the others, as leave-one-out cross-validation does.
 
-        Both are arranged as y was, with NaN where y is missing.
+        The means and variances are arranged as y was, with NaN where y is missing. The variances
+        include the noise.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> gp.condition(np.ones(20)).leave_one_out().mean.shape
+            (20,)
         """
         data = self._single()
         return as_given(data, leave_one_out(self.kernel, data))
 
     @on_any_mesh
     def one_step(self) -> Prediction:
-        """Each value's mean and variance given the values at earlier times, noise included.
+        """Predict each observed value of a series from the values at earlier times.
 
-        Both are arranged as y was, with NaN where y is missing. The data must be a series.
+        The means and variances are arranged as y was, with NaN where y is missing. The variances
+        include the noise.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> variance = gp.condition(np.ones(20)).one_step().variance
+            >>> round(float(variance[0]), 2)  # the first value has nothing before it
+            1.1
         """
         data = self._single()
         return as_given(data, one_step(self.kernel, data))
 
-    @classmethod
-    def _of(cls, kernel: Kernel, data: Observations, record: Any, in_float64: bool) -> Self:
-        """The process given one record of a fit's data. Nothing is factorised yet."""
-        has_uncertain_mean = data.frame.mean.covariance is not None
-        data = one_record(data.with_terms() if has_uncertain_mean else data, record)
-        return cls(kernel, data.with_exact_places() if in_float64 else data, None, in_float64)
-
     def _single(self) -> Observations:
-        """The data, unless this is a batch."""
+        """Return the data with their frame unpacked. Raise for a batch made by `vmap`."""
         if self._data.frame.origin.rounded.ndim > 1:
             raise ValueError(BATCH_ADVICE.format("conditioned processes"))
         return self._data.unpacked()
 
     def _placed(self, *trees: Any) -> contextlib.AbstractContextManager[Any]:
-        """The kernel, the data and these pytrees, on the device that solves."""
+        """Return a context that yields the kernel, the data and `trees` on the solving device."""
         inputs = self.kernel, self._data.without_frame(), *trees
         return placed(inputs, self._data.precision, self._in_float64)
 
     def _factorised(self, neighbours: int | None, is_growing: bool = False) -> Self:
-        """A copy that holds its solve with the data. See `factor_for` for the arguments."""
+        """Return a copy that holds the factorised covariance matrix of the data.
+
+        `neighbours` and `is_growing` choose the factorisation, as `factor_for` describes.
+        """
         neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
         with self._placed() as (kernel, data):
             return dataclasses.replace(
@@ -157,6 +191,7 @@ class Conditional(eqx.Module):
     def _read_targets(
         self, x_new: Locations, component: Any, derivative: Any, width: Any = None
     ) -> Targets:
+        """Check a user's arguments to `predict`, and turn them into `Targets`."""
         points = read_targets(self._single(), x_new, width)
         quantity = Quantity.of(self.kernel, component, derivative)
         return self._targets(quantity, points, np.zeros((len(points), 0)))
@@ -168,10 +203,14 @@ class Conditional(eqx.Module):
         covariates: Inexact[Either, "t k"],
         sites: None = None,
     ) -> Targets:
-        """A quantity at points from the data's origin, where these are the scaled covariates."""
+        """Build the `Targets` for predicting `quantity` at `points`, with the prior mean there.
+
+        `points` are measured from the data's origin, and `covariates` are already scaled as the
+        data's were. Only the subclass for stations takes `sites`.
+        """
         data = self._data
         frame = data.frame.unpacked()
-        is_known = frame.mean.covariance is None
+        is_mean_known = frame.mean.covariance is None
         widths = widths_of(points)
         check_widths_for(quantity.kernel, widths)
         with setting(jnp, data.precision):
@@ -179,50 +218,60 @@ class Conditional(eqx.Module):
             return Targets(
                 quantity=quantity,
                 points=with_widths(points.measured_from(frame.start_of(0), data.precision), widths),
-                terms=mean_columns(terms[:, None, : 0 if is_known else None], data.channels),
-                uncertainty=np.zeros((0, 0)) if is_known else frame.mean.covariance,
+                terms=mean_columns(terms[:, None, : 0 if is_mean_known else None], data.channels),
+                uncertainty=np.zeros((0, 0)) if is_mean_known else frame.mean.covariance,
                 level=level,
             )
 
     def _solved(self, function: Callable[[Kernel, Observations, Any], _T], targets: Targets) -> _T:
-        """`function(kernel, data, targets)` on the device that solves, with finite results."""
-        with self._placed(dataclasses.replace(targets, level=None)) as (kernel, data, placed):
-            results = on_host(function(kernel, data, placed))
+        """Call `function(kernel, data, targets)` on the solving device, and return its results.
+
+        Concrete results are moved to the host, and raise an error if they are not finite.
+        """
+        with self._placed(dataclasses.replace(targets, level=None)) as (kernel, data, on_solver):
+            results = on_host(function(kernel, data, on_solver))
             for result in jax.tree.leaves(results):
                 require_finite(result, kernel, data)
         return results
 
     def _with_level(self, residuals: Either, targets: Targets) -> Inexact[Either, "t M"]:
-        """Residuals with the mean added back, in float64 if they are concrete."""
+        """Add the prior mean at the targets to predicted residuals, in float64 if concrete."""
         with setting(jnp, self._data.precision):
             return targets.level + on_host(residuals).reshape(targets.level.shape)
 
     def _delivered(
         self, targets: Targets, means: Inexact[Either, "t M"], variances: Any = None
     ) -> Prediction:
-        """Results as the user gets them, without a last axis unless they have columns."""
+        """Convert predicted means and variances to the shape and precision that the user gets.
+
+        The last axis is dropped unless it runs over channels or sites.
+        """
         data = self._data
         variances = np.zeros(means.shape) if variances is None else variances
-        # The data say nothing of the size of a derivative, nor does that hold their level.
-        is_held = not targets.quantity.is_process or predictions_survive_rounding(
+        # Rounding matters only for the process itself, whose mean may be large. A derivative or a
+        # component does not include that level.
+        survives_rounding = not targets.quantity.is_process or predictions_survive_rounding(
             data, means, variances
         )
-        own = np.s_[:] if self.kernel.channels or data.stations else np.s_[:, 0]
+        columns = np.s_[:] if self.kernel.channels or data.stations else np.s_[:, 0]
         return Prediction(
-            delivered(means[own], data, is_held), with_precision(variances[own], data.precision)
+            delivered(means[columns], data, survives_rounding),
+            with_precision(variances[columns], data.precision),
         )
 
     def _predict(self, targets: Targets) -> Prediction:
+        """Predict means and variances at the targets. `_factorised` must have been called."""
         factor = self._factor
         assert factor is not None
         if not targets.level.size:
             return Prediction(
                 targets.level + np.zeros((), factor.data.values.dtype), targets.level.real
             )
-        mean, variance = self._solved(lambda _, __, placed: factor.predict(placed), targets)
+        mean, variance = self._solved(lambda _, __, on_solver: factor.predict(on_solver), targets)
         return Prediction(self._with_level(mean, targets), variance)
 
     def _joint(self, kernel: Kernel, data: Observations, targets: Any) -> Joint:
+        """Return the targets' joint posterior mean, less the prior mean, and their covariance."""
         rows = len(targets.points) * data.channels
         check_dense(rows, rows, "Take fewer targets, or draw at points of the data's own grid.")
         return joint_factor(kernel, data, self._factor, targets.points).joint(targets)
@@ -233,30 +282,38 @@ class Conditional(eqx.Module):
         return on_device(matrix, self._data.precision)
 
     def _grid_draw(self, targets: Any) -> Callable[..., Array] | None:
-        """A function that draws a whole grid, if that is the better way to the targets."""
+        """Return a function that draws the targets as part of a whole grid, by Matheron's rule.
+
+        Returns None if the targets should be drawn from their joint covariance matrix instead.
+        """
         steps = grid_steps(self._data, targets.points)
         if steps is None:
             return None
 
-        def draw(key: PRNGKeyArray, kernel: Kernel, data: Observations, placed: Targets) -> Array:
+        def draw(
+            key: PRNGKeyArray, kernel: Kernel, data: Observations, on_solver: Targets
+        ) -> Array:
             factor = solving_factor(kernel, data, self._factor)
-            return factor.draw_on_grid(key, placed, steps, data.shape)
+            return factor.draw_on_grid(key, on_solver, steps, data.shape)
 
         return draw
 
     def _draw(self, key: PRNGKeyArray, targets: Targets, root_of: Root) -> Inexact[Either, "t M"]:
-        """One draw. Its random numbers have the data's precision wherever it is solved."""
+        """Draw the targets once from the posterior, with `root_of` to factorise their covariance.
+
+        The random numbers have the data's precision, even when the solve is in float64.
+        """
         if not targets.level.size:
             return targets.level + np.zeros((), self._data.values.dtype)
-        on_grid = self._grid_draw(targets) if targets.quantity.is_process else None
-        if on_grid is not None:
-            on_own_device = dataclasses.replace(self, _in_float64=False)
-            drawn = on_own_device._solved(functools.partial(on_grid, key), targets)
+        grid_draw = self._grid_draw(targets) if targets.quantity.is_process else None
+        if grid_draw is not None:
+            on_data_device = dataclasses.replace(self, _in_float64=False)
+            drawn = on_data_device._solved(functools.partial(grid_draw, key), targets)
             return self._with_level(drawn, targets)
 
-        def mean_and_root(kernel: Kernel, data: Observations, placed: Targets) -> Joint:
-            mean, covariance = self._joint(kernel, data, placed)
-            return mean, root_of(covariance, kernel, placed.quantity)
+        def mean_and_root(kernel: Kernel, data: Observations, on_solver: Targets) -> Joint:
+            mean, covariance = self._joint(kernel, data, on_solver)
+            return mean, root_of(covariance, kernel, on_solver.quantity)
 
         mean, root = on_device(self._solved(mean_and_root, targets), self._data.precision)
         white = jax.random.normal(key, mean.shape, mean.dtype)

@@ -1,4 +1,4 @@
-"""`predict` and `sample`: one call each, for users who need no process object."""
+"""The functions `predict` and `sample`, which do in one call what a `GaussianProcess` does."""
 
 import math
 
@@ -28,26 +28,34 @@ def predict(
     component: Kernel | None = None,
     derivative: Orders = 0,
 ) -> Prediction:
-    """The mean and variance of the process at new points, given zero-mean data.
+    """Return the posterior mean and variance at new points, given zero-mean data (kriging).
 
     Args:
         kernel: Any kernel.
         y: The data, with channels on a last axis. NaN is missing.
-        x_new: The targets, of shape (t,) or (t, D). A grid's points are `index · spacing`,
-            unless `y` has coordinates of its own. Data placed by times need times here too.
+        x_new: The target points, of shape (t,) or (t, D). A grid's points are `index · spacing`,
+            unless `y` has coordinates of its own. If the data's coordinates are times, these must
+            be times too.
         spacing: The grid's step, with one entry for each axis. None means 1.
         x: The data's points, if they are not on a grid.
-        noise: The variance of white measurement error in `y`: a scalar, one for each channel,
-            or one for each observation.
-        neighbours: Condition each target on only this many nearest points. None uses all the
-            data for a gridded series with uniform noise, up to 4,096 gaps and, if it has channels,
-            n·M² ≤ 131,072; and for up to 8,192 values of any kind. A larger gridded field, of up
-            to 2²¹ values, gets means from all the data, and variances from 720 values at all
-            scales, which can only be too large. Other data use the nearest 256 values; in space,
-            more than 512 targets get fewer, down to 24 points for each axis. With neighbours,
-            the variance is the exact mean squared error of the returned mean.
+        noise: The variance of white measurement error in `y` (the nugget): a scalar, one for each
+            channel, or one for each observation.
+        neighbours: Condition each target on only this many nearest points. The variance is then the
+            exact mean squared error of the returned mean. None uses all the data if there are up to
+            8,192 values. It does so too for any gridded series with uniform noise and up to 4,096
+            gaps, if n·M² ≤ 131,072 or it has one channel. A larger gridded field, of up to 2²¹
+            values, gets its means from all the data, and its variances from 720 near and far
+            values, which can only overstate them. Other data use the nearest 256 values; in space,
+            more than 512 targets get fewer, down to 24 points for each axis.
         component: A part of the kernel, such as one of its `parts` or a `band`, to predict alone.
         derivative: The order of the derivative to predict; for a field, one for each axis.
+
+    Example:
+        >>> kernel = bsjax.PeakKernel(0.1, 0.01, 1.0)
+        >>> y = np.cos(2 * np.pi * 0.1 * np.arange(20))
+        >>> mean, variance = bsjax.predict(kernel, y, [9.5, 10.0, 20.0], noise=0.1)
+        >>> round(float(mean[1]), 1)
+        1.0
     """
     data = read_for_kernel(kernel, y, spacing, x, noise)
     data = data.with_frame(
@@ -68,10 +76,10 @@ def sample(
     x: Locations | None = None,
     noise: Values = 0.0,
 ) -> Inexact[Array, "..."]:
-    """One exact draw of the zero-mean Gaussian process. For several, `vmap` over keys.
+    """Draw once, exactly, from the zero-mean Gaussian process with this kernel.
 
-    On a grid of over 256 values whose circulant embedding is indefinite, the draw's derivative
-    in the kernel is NaN.
+    For several draws, `vmap` over keys. On a grid of over 256 values whose circulant embedding is
+    indefinite, the draw's derivative with respect to the kernel is NaN.
 
     Args:
         key: A JAX random key.
@@ -84,5 +92,10 @@ def sample(
 
     Returns:
         An array of shape `shape` or (n,), with a last axis for channels if the kernel has them.
+
+    Example:
+        >>> kernel = bsjax.PeakKernel(0.1, 0.01, 1.0)
+        >>> bsjax.sample(jax.random.key(0), kernel, 20, noise=0.1).shape
+        (20,)
     """
     return GaussianProcess(kernel, shape, spacing=spacing, x=x, noise=noise).sample(key)

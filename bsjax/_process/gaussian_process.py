@@ -37,9 +37,10 @@ from bsjax._process.sampling import add_noise, draw_process
 
 
 class GaussianProcess(eqx.Module):
-    """A kernel with its locations, noise and mean: the distribution of some data.
+    """A Gaussian process at fixed locations: the distribution of data, given a kernel.
 
-    It is a pytree, and can be built under `jit`, `vmap` and `grad`.
+    It holds the kernel, the grid or points, the noise and the mean. It is a pytree, and can be
+    built under `jit`, `vmap` and `grad`.
 
     Args:
         kernel: Any kernel.
@@ -63,9 +64,15 @@ class GaussianProcess(eqx.Module):
     Attributes:
         kernel: The kernel.
         noise: The variances of the measurement error.
-        mean: The mean.
+        mean: The mean of the data.
         method: The name of the likelihood, with "auto" resolved.
-        neighbours: As it was given.
+        neighbours: The `neighbours` argument, unchanged.
+
+    Example:
+        >>> kernel = bsjax.PeakKernel(0.1, 0.01, 1.0)
+        >>> gp = bsjax.GaussianProcess(kernel, x=[0.0, 0.7, 2.5], noise=0.1)
+        >>> gp.shape, gp.method
+        ((3,), 'gaussian')
     """
 
     kernel: Kernel
@@ -103,7 +110,7 @@ class GaussianProcess(eqx.Module):
         self.neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
         if is_concrete(self.mean) and not np.all(np.isfinite(self.mean) | (self.mean.ndim > 1)):
             raise ValueError(f"mean must be finite, but it is {self.mean}.")
-        # An error bar may be unknown where a value will be missing, which only y can say.
+        # A noise variance may be NaN where a value is missing. That is checked once y is given.
         unknown = namespace(self.noise).isnan(self.noise)
         noise_alone = Noise(read_noise(self.noise, domain.values_shape, dtype, unknown))
         self.method = method_for_complete(
@@ -117,11 +124,16 @@ class GaussianProcess(eqx.Module):
 
     @on_any_mesh
     def log_prob(self, y: Values) -> Float[Array, "..."]:
-        """The log-density of data, constants included, by the likelihood that `method` names.
+        """Return the log-density of `y`, constants included, under the likelihood `method`.
 
         Args:
             y: Data of this process's `shape`, in which NaN is missing. Any leading axes hold
                 independent records, and give one value each.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> round(float(gp.log_prob(np.zeros(20))), 1)
+            -2.7
         """
         value, data = self._log_prob(y)
         require_finite(value, self.kernel, data, at_fourier=self.method == "whittle")
@@ -129,10 +141,15 @@ class GaussianProcess(eqx.Module):
 
     @on_any_mesh
     def sample(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
-        """One exact draw of data, mean and noise included. For several, `vmap` over keys.
+        """Draw one exact sample of data, mean and noise included.
 
-        On a grid of over 256 values whose circulant embedding is indefinite, the draw's derivative
-        in the kernel is NaN.
+        For several draws, `vmap` over keys. On a grid of over 256 values whose circulant embedding
+        is indefinite, the draw's derivative with respect to the kernel is NaN.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> gp.sample(jax.random.key(0)).shape
+            (20,)
         """
         draw = self._sample(key)
         if is_concrete(draw) and not np.all(np.isfinite(draw)):
@@ -144,9 +161,15 @@ class GaussianProcess(eqx.Module):
 
     @on_any_mesh
     def condition(self, y: Values) -> Conditional:
-        """The process given one record of data, in which NaN is missing.
+        """Return the posterior process given one record of data `y`, in which NaN is missing.
 
-        It is exact whatever `method` is, up to the sizes that `bsjax.predict` lists.
+        The posterior is exact whatever `method` is, up to the sizes that `bsjax.predict` lists.
+
+        Example:
+            >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
+            >>> posterior = gp.condition(np.ones(20))
+            >>> posterior.predict([20.0, 21.0]).mean.shape
+            (2,)
         """
         residuals, observed, dtype = self._read(y)
         if residuals.shape != self._domain.values_shape:
@@ -167,7 +190,10 @@ class GaussianProcess(eqx.Module):
         return Conditional(self.kernel, data, None, False)._factorised(self.neighbours)
 
     def _read(self, y: Values) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
-        """y less the mean and zero where it is missing; where it is observed; and the precision."""
+        """Check `y`, and return its residuals, its mask of observed values and its precision.
+
+        The residuals are y minus the mean, with zeros where y is missing.
+        """
         if self._domain.origin.rounded.ndim > 1:
             raise ValueError(BATCH_ADVICE.format("processes"))
         values = self._domain.read_values(y)
@@ -184,7 +210,7 @@ class GaussianProcess(eqx.Module):
     def _observations(
         self, residuals: Inexact[Either, "*shape M"], observed: Either, dtype: np.dtype
     ) -> Observations:
-        """One record of residuals at the process's locations, on the device."""
+        """Wrap one record of residuals as `Observations` at the process's points, on the device."""
         noise = Noise(read_noise(self.noise, residuals.shape, dtype, ~observed))
         geometry = self._domain.geometry
         data = Observations(
@@ -195,7 +221,10 @@ class GaussianProcess(eqx.Module):
         return data.on_device()
 
     def _log_prob(self, y: Values) -> tuple[Float[Array, "..."], Observations]:
-        """`log_prob`, which is NaN where that raises, and the first record of the data."""
+        """Compute `log_prob`, but return a result that is not finite in place of raising.
+
+        Also returns the first record's `Observations`, from which the caller can explain a failure.
+        """
         residuals, observed, dtype = self._read(y)
         shape = self._domain.values_shape
         batch = residuals.shape[: -len(shape)]
@@ -208,15 +237,17 @@ class GaussianProcess(eqx.Module):
         masks = concrete(observed)
         is_alike = masks is not None and bool((masks == masks[0]).all())
 
-        def of_record(residuals: Array, own: Array | None) -> Array:
-            data = self._observations(residuals, observed[0] if own is None else own, dtype)
+        def of_record(residuals: Array, record_mask: Array | None) -> Array:
+            data = self._observations(
+                residuals, observed[0] if record_mask is None else record_mask, dtype
+            )
             return log_density(self.kernel, data, self.method, self.neighbours)
 
         records = on_device((residuals, None if is_alike else observed), dtype)
         return jax.vmap(of_record)(*records).reshape(batch), first
 
     def _sample(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
-        """`sample`, which is NaN where that raises."""
+        """Draw as `sample` does, but without checking that the draw is finite."""
         domain = self._domain
         variances = read_noise(self.noise, domain.values_shape, domain.precision)
         noise, mean = on_device((variances, self.mean), domain.precision)
@@ -229,5 +260,5 @@ class GaussianProcess(eqx.Module):
 def _as_data(
     key: PRNGKeyArray, signal: Array, noise: Array, mean: Array, shape: tuple[int, ...]
 ) -> Inexact[Array, "..."]:
-    """A draw of the process with noise and the mean added, in the user's shape."""
+    """Add white noise and the mean to a draw of the process, and reshape it to `shape`."""
     return (add_noise(key, signal, noise) + jnp.broadcast_to(mean, signal.shape)).reshape(shape)

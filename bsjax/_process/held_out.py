@@ -1,4 +1,4 @@
-"""Each observed value predicted from other values: from all of them, or from the earlier ones."""
+"""Held-out predictions of the observed values: leave-one-out, and one step ahead."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,36 +23,44 @@ def _from_errors(
     variances: Float[Either, "n M"],
     noise: Float[Array, "..."] | None,
 ) -> Prediction:
-    """The predictions that leave these errors in the residuals, with the mean added back."""
+    """Turn held-out errors into predictions: each observed value minus its error.
+
+    `data` holds residuals, so the mean is added back. `noise` is the fit's noise variance, which is
+    needed only if repeated values at one point were merged.
+    """
     if is_concrete(variances) and np.isnan(variances).all():
         require_finite(variances, kernel, data)
     frame = data.frame
-    values, _, known = data.on_host().rows()
+    values, _, merged_noise = data.on_host().rows()
     terms = data.with_terms().term_rows()[:, 0]
     with setting(jnp, data.precision):
         means = frame.mean.level + terms @ frame.mean.coefficients + values - errors
         if data.stations:
             means = (by_site(data, means) + frame.site_means.offsets[:, None]).reshape(-1, 1)
         if frame.merged_into is not None:
-            # The values at one point are held out together, and each has all of the fit's noise.
+            # Repeated values at one point were merged, and so are held out together. Each gets the
+            # noise variance of a single value in place of that of their mean.
             rows, noise = on_host((frame.merged_into, noise))
-            means, variances = means[rows], (variances - known + noise)[rows]
+            means, variances = means[rows], (variances - merged_noise + noise)[rows]
     return Prediction(means.reshape(data.values.shape), variances.reshape(data.values.shape))
 
 
 def leave_one_out(
     kernel: Kernel, data: Observations, noise: Float[Array, "..."] | None = None
 ) -> Prediction:
-    """Each value from all the others. An uncertain mean is estimated without that value too."""
-    is_known = data.frame.mean.covariance is None
-    errors = leave_one_out_errors(kernel, data if is_known else data.with_terms())
+    """Predict each observed value from all the others, with the noise in its variance.
+
+    If the mean's coefficients are uncertain, they too are estimated without that value.
+    """
+    is_mean_known = data.frame.mean.covariance is None
+    errors = leave_one_out_errors(kernel, data if is_mean_known else data.with_terms())
     return _from_errors(kernel, data, *errors, noise)
 
 
 def one_step(
     kernel: Kernel, data: Observations, noise: Float[Array, "..."] | None = None
 ) -> Prediction:
-    """Each value from those at earlier times. The mean counts as known."""
+    """Predict each observed value from those at earlier times, treating the mean as known."""
     if data.ndim > 1 and not data.stations:
         raise ValueError(
             f"one_step needs a series, but these data have {data.ndim} axes, and so no earlier "
@@ -62,12 +70,17 @@ def one_step(
 
 
 def arranged_as_y(data: Observations, prediction: Prediction) -> Prediction:
-    """A prediction of each value, in the layout that y came in."""
+    """Rearrange a prediction of every observed value into the layout that the user's y had."""
     return Prediction._make(data.frame.arranged_as_y(part, np.nan) for part in prediction)
 
 
 def as_given(data: Observations, prediction: Prediction) -> Prediction:
-    """`arranged_as_y`, at the data's precision if that can hold the means."""
+    """Rearrange a prediction of every value into y's layout, at the data's precision.
+
+    If rounding to that precision would spoil the means, they stay in float64 as NumPy arrays.
+    """
     means, variances = arranged_as_y(data, prediction)
-    is_held = predictions_survive_rounding(data, *prediction)
-    return Prediction(delivered(means, data, is_held), on_device(variances, data.precision))
+    survives_rounding = predictions_survive_rounding(data, *prediction)
+    return Prediction(
+        delivered(means, data, survives_rounding), on_device(variances, data.precision)
+    )

@@ -1,7 +1,8 @@
-"""The errors of predicting each value of a series from the values at earlier times.
+"""One-step-ahead errors (innovations): each value of a series predicted from earlier times.
 
-With the values in order of time and K = L Lᴴ, they are y = L w for white w. A value's error is the
-part of its row of L w that belongs to its own time.
+Put the values y in order of time, and let L be the Cholesky factor of their covariance matrix, so
+that y = L w for white noise w. A value's error is the part of its row of L w that comes from the
+entries of w at the same time.
 """
 
 import jax.numpy as jnp
@@ -19,18 +20,23 @@ from bsjax._linalg.arrays import Either, namespace, run_if, squared_magnitude
 from bsjax._linalg.portable import library_for, map_rows, setting
 from bsjax._process.checking import for_checking, kernel_acf
 
-Errors = tuple[Inexact[Either, "n M"], Float[Either, "n M"]]  # and their variances
+Errors = tuple[Inexact[Either, "n M"], Float[Either, "n M"]]  # errors and their variances
 
-_SHORTEST_TOEPLITZ = 400  # values; a shorter series does not repay that solver's compilation
-# Other data are exact up to twice the first number of values. Past that, each block of the second
-# number is given the block before it, and blocks shrink to keep their entries within the third.
+# A series of up to this many values does not repay the Toeplitz solver's compilation.
+_SHORTEST_TOEPLITZ = 400
+# Without the Toeplitz solver, a record of up to 2 · _HALF_OF_EXACT values is one exact block. A
+# longer one is cut into blocks of _BLOCK_VALUES values, each conditioned on the block before it.
+# Longer blocks are more accurate but slower. They shrink so that all their matrices together hold
+# at most _BLOCK_ENTRIES entries, which bounds the memory.
 _HALF_OF_EXACT, _BLOCK_VALUES, _BLOCK_ENTRIES = 1_024, 256, 2**25
-_FEWEST_BLOCK_POINTS, _FEWEST_BLOCK_TIMES = 16, 3  # the latter for stations
-_FACTORISED_AT_ONCE = 2**20  # entries
+# Blocks never shrink below this many points, or for stations this many times, since the first value
+# in a block would then be predicted from too little of the past.
+_FEWEST_BLOCK_POINTS, _FEWEST_BLOCK_TIMES = 16, 3
+_FACTORISED_AT_ONCE = 2**20  # matrix entries in one chunk of blocks, which bounds the memory
 
 
 def _block_length(data: Observations) -> int:
-    """How many points a block has of its own, and as many earlier ones."""
+    """Choose how many points a block predicts. It is conditioned on as many earlier points."""
     records = 1 if data.is_alike else data.records
     size = data.values.size // data.records
     affordable = _BLOCK_ENTRIES // (4 * records * size)
@@ -42,7 +48,10 @@ def _block_length(data: Observations) -> int:
 
 
 def _by_blocks(kernel: Kernel, data: Observations) -> Errors:
-    """For any series or stations, from a Cholesky factor of each block of successive points."""
+    """Compute one-step errors from a Cholesky factor for each block of successive points.
+
+    This works for any series, and for stations.
+    """
     xp = data.xp
     length = _block_length(data)
 
@@ -50,9 +59,9 @@ def _by_blocks(kernel: Kernel, data: Observations) -> Errors:
         order = namespace(points).argsort(points[:, 0], stable=True)
         if len(order) <= 2 * length:
             return order[None]
-        places = np.arange(0, len(order), length)[:, None] + np.arange(-length, length)
-        is_inside = (places >= 0) & (places < len(order))
-        return namespace(order).where(is_inside, order[places * is_inside], -1)
+        ranks = np.arange(0, len(order), length)[:, None] + np.arange(-length, length)
+        is_inside = (ranks >= 0) & (ranks < len(order))
+        return namespace(order).where(is_inside, order[ranks * is_inside], -1)
 
     blocks = BlockVecchia(
         **partition_into_blocks(data, blocks_of, _BLOCK_ENTRIES), is_surrounded=False
@@ -61,29 +70,34 @@ def _by_blocks(kernel: Kernel, data: Observations) -> Errors:
     times = (
         xp.asarray(host_positions(data)[..., 0]).ravel()[blocks.members].repeat(data.channels, 1)
     )
-    is_own = np.arange(times.shape[1]) >= blocks.neighbour_rows
+    is_predicted = np.arange(times.shape[1]) >= blocks.neighbour_rows
 
     def errors_in(chunk: tuple[BlockData, Either]) -> Inexact[Either, "B N alike 2"]:
         block, times = chunk
         lower, white = factor_and_whiten(block.matrices(acf), block.columns)
-        at_own_time = lower * (times[:, :, None] == times[:, None])
-        errors = at_own_time @ white
-        variances = squared_magnitude(at_own_time).sum(-1, keepdims=True) + 0 * errors.real
-        return xp.stack([errors, variances], -1) * (is_own & block.observed)[..., None, None]
+        same_time_factor = lower * (times[:, :, None] == times[:, None])
+        errors = same_time_factor @ white
+        variances = squared_magnitude(same_time_factor).sum(-1, keepdims=True) + 0 * errors.real
+        return xp.stack([errors, variances], -1) * (is_predicted & block.observed)[..., None, None]
 
     rows = blocks.by_block(zero_noise(data)), times
-    found = blocks.by_point(map_rows(xp, errors_in, rows, _FACTORISED_AT_ONCE // len(is_own) ** 2))
-    return found[..., 0], found[..., 1].real
+    by_point = blocks.by_point(
+        map_rows(xp, errors_in, rows, _FACTORISED_AT_ONCE // len(is_predicted) ** 2)
+    )
+    return by_point[..., 0], by_point[..., 1].real
 
 
 def _by_schur(kernel: Kernel, data: Observations) -> Errors:
-    """For a series on a grid with no gaps, exactly and in O(n log² n) time."""
+    """Compute the exact one-step errors of a gridded series without gaps, in O(n log² n) time."""
     toeplitz = Toeplitz.of(data, room=0)
     return toeplitz.one_step_errors(kernel_acf(kernel, toeplitz))
 
 
 def one_step_errors(kernel: Kernel, data: Observations) -> Errors:
-    """Each residual's error when it is predicted from earlier times. NaN where it is missing."""
+    """Return the error of predicting each residual from earlier times, and its variance.
+
+    Both are NaN where the value is missing.
+    """
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
         data = for_checking(xp, data.replace(terms=None))
@@ -91,9 +105,9 @@ def one_step_errors(kernel: Kernel, data: Observations) -> Errors:
         if data.most_missing or not (data.is_stationary_series and is_long):
             errors, variances = _by_blocks(kernel, data)
         else:
-            errors, variances = found = _by_schur(kernel, data)
+            errors, variances = without_gaps = _by_schur(kernel, data)
             if data.most_missing is None:  # a trace hides whether there are gaps
                 has_gaps = jnp.asarray(~data.observed.all())
-                errors, variances = run_if(has_gaps, lambda: _by_blocks(kernel, data), found)
+                errors, variances = run_if(has_gaps, lambda: _by_blocks(kernel, data), without_gaps)
         scale = xp.where(data.rows()[1], data.units.values, np.nan)
         return errors * scale, variances * scale**2

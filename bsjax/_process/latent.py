@@ -1,10 +1,11 @@
-"""A linear map from white noise to the process.
+"""`Latent`: a linear map from white noise to the process (a non-centred parameterisation).
 
-A quadrature of the spectrum with positive weights, K(τ) ≈ Σ W_j exp(2πiω_jτ), makes the process
-a sum of waves with the amplitudes √W_j (z_j + i z′_j). `wave_rules.py` has the quadrature.
+A quadrature of the spectrum with positive weights W_j approximates the ACF as Σ W_j exp(2πiω_jτ).
+The process is then a sum of waves with the amplitudes √W_j (z_j + i z′_j), where z and z′ are white
+noise. `wave_rules.py` has the quadrature.
 
-The number of waves grows with the extent. So a few points that lie far apart take the Cholesky
-factor of their covariance instead.
+The number of waves grows with the extent of the points. So a few points that lie far apart use the
+Cholesky factor of their covariance matrix instead.
 """
 
 import math
@@ -17,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from bsjax._arguments import numeric, positive_number
+from bsjax._data.aliases import Locations, Sizes, Values
 from bsjax._data.locations import read_points_and_labels
 from bsjax._data.points import grid_indices, origin_of, read_shape
 from bsjax._data.record import read_spacing
@@ -40,30 +42,35 @@ from bsjax._linalg.nufft import WaveAxis, at_points
 from bsjax._linalg.portable import on_device, on_host
 from bsjax._process.wave_rules import SPARE_REACH, PolarRule, ProductRule
 
+# A smaller tolerance is refused, since rounding in the sum of the waves could exceed it.
 _LEAST_TOLERANCE = {"float32": 1e-5, "float64": 1e-11}
-_FEW_FREQUENCIES = 2**19  # a lattice of so many is quick, however few the points
+# A lattice of up to this many frequencies is quick, so it is used however few the points are. A
+# larger one is replaced by a Cholesky factor, if the covariance matrix has fewer entries.
+_FEW_FREQUENCIES = 2**19
 _SIZE_ADVICE = "Use a smaller extent, or a kernel with a narrower band."
 
 
 @compiled
 def _terms(kernel: Kernel, dtype: np.dtype) -> list[Any]:
-    """The `Term` of each part, and of each peak."""
+    """List the terms of the kernel's spectrum, with each peak as a separate `Term`."""
     return [
-        jax.tree.map(lambda leaf, at=at: leaf[at] if at else leaf, stack)
+        jax.tree.map(lambda leaf, index=index: leaf[index] if index else leaf, stack)
         for stack in kernel._spectrum(dtype).stacks()
-        for at in np.ndindex(stack.knots[0].shape[:-1])
+        for index in np.ndindex(stack.knots[0].shape[:-1])
     ]
 
 
 class Latent(eqx.Module):
-    """A linear map from `size` white values to the process: `f = process(kernel, z)`.
+    """A linear map from `size` white-noise values z to the process: `f = latent(kernel, z)`.
 
-    If z is standard normal, f has the covariance `kernel.gram` at the points. Use it beneath data
-    that are not Gaussian. Set it up once, outside the model. It is a pytree.
+    If z is standard normal, f has the covariance `kernel.gram` at the points. Use it as the latent
+    process of a model for data that are not Gaussian. Set it up once, outside the model. It is a
+    pytree.
 
     Args:
-        kernel: Gives the knots and the widths of any peaks. Later kernels must be built alike, and
-            may have any coefficients. Their knots and peaks may move and narrow, but hardly widen.
+        kernel: Gives the knots and the widths of any peaks. Kernels that are passed later must have
+            the same structure, and may have any coefficients. Their knots and peaks may move and
+            narrow, but hardly widen.
         shape: The grid's size on each axis.
         spacing: The grid's step, with one entry for each axis. None means 1.
         x: Concrete points of shape (n,) or (n, D), in place of a grid.
@@ -71,25 +78,31 @@ class Latent(eqx.Module):
 
     Attributes:
         size: The length of z.
+
+    Example:
+        >>> kernel = bsjax.SplineKernel(bsjax.uniform_knots(2, 1), degree=1)
+        >>> latent = bsjax.Latent(kernel, 20)
+        >>> latent(kernel, np.ones(latent.size)).shape
+        (20,)
     """
 
     _axes: tuple[WaveAxis, ...]
-    _rules: tuple[ProductRule | PolarRule, ...]  # for each term
-    _points: Compensated | None  # only if their covariance is factorised, in place of the waves
+    _rules: tuple[ProductRule | PolarRule, ...]  # a quadrature rule for each term of the spectrum
+    _points: Compensated | None  # set only if a Cholesky factor is used in place of the waves
     size: int = eqx.field(static=True)
     _shape: tuple[int, ...] = eqx.field(static=True)  # of the result, without channels
     _extents: tuple[float, ...] = eqx.field(static=True)
     _tolerance: float = eqx.field(static=True)
-    _form: Any = eqx.field(static=True)
+    _form: Any = eqx.field(static=True)  # the kernel's structure, from `_form_of`
 
     @in_required_modes
     def __init__(
         self,
         kernel: Kernel,
-        shape: int | tuple[int, ...] | None = None,
+        shape: Sizes | None = None,
         *,
-        spacing: Any = None,
-        x: Any = None,
+        spacing: Values | None = None,
+        x: Locations | None = None,
         tolerance: float = 1e-4,
     ) -> None:
         check_kernel(kernel)
@@ -101,12 +114,12 @@ class Latent(eqx.Module):
                 f"tolerance must lie between {_LEAST_TOLERANCE[dtype.name]} and 1 in {dtype}, but "
                 f"it is {tolerance}." + " A smaller one needs float64." * (dtype == np.float32)
             )
-        points, self._shape = _read_places(kernel.ndim, shape, spacing, x)
+        points, self._shape = _read_latent_points(kernel.ndim, shape, spacing, x)
         self._extents = tuple(np.ptp(points, axis=0).tolist())
         self._tolerance = tolerance
         self._form = _form_of(kernel)
         with jax.ensure_compile_time_eval():
-            terms = _terms(kernel._map_atoms(_with_known_coefficients), dtype)
+            terms = _terms(kernel._map_atoms(_with_concrete_coefficients), dtype)
             highest = [term.reach for term in terms]
         if not is_concrete(highest):
             raise ValueError(
@@ -114,13 +127,14 @@ class Latent(eqx.Module):
                 "outside jit, from a kernel like those that it will be given."
             )
         # Half of the tolerance is for the quadrature, and the rest for the sum of the waves.
-        share = tolerance / (2 * kernel.ndim)
-        width = math.ceil(2 - math.log10(share))
+        axis_tolerance = tolerance / (2 * kernel.ndim)
+        window_width = math.ceil(2 - math.log10(axis_tolerance))
         reaches = (1 + SPARE_REACH) * np.max(highest, 0)
         if not np.all(np.isfinite(reaches)):
             raise ValueError("The kernel holds NaN or infinite values, perhaps from a failed fit.")
         sizes = [
-            WaveAxis.lattice(*own, width)[1] for own in zip(self._extents, reaches, strict=True)
+            WaveAxis.lattice(extent, reach, window_width)[1]
+            for extent, reach in zip(self._extents, reaches, strict=True)
         ]
         rows = len(points) * (kernel.channels or 1)
         if math.prod(sizes) > max(_FEW_FREQUENCIES, rows**2) and rows <= MAX_DENSE_ROWS:
@@ -128,16 +142,19 @@ class Latent(eqx.Module):
             self._points = Compensated(points - origin_of(points)).on_device(dtype)
             self.size = rows if kernel.real else 2 * rows
             return
-        check_grid("The spread of the waves", max(sizes) * width, _SIZE_ADVICE)
+        check_grid("The spread of the waves", max(sizes) * window_width, _SIZE_ADVICE)
         check_grid(
             "The lattice of frequencies", math.prod(sizes) * (kernel.channels or 1), _SIZE_ADVICE
         )
         rules = tuple(
-            (PolarRule if term.spline is None else ProductRule).of(term, self._extents, share)
+            (PolarRule if term.spline is None else ProductRule).of(
+                term, self._extents, axis_tolerance
+            )
             for term in on_host(terms)
         )
         axes = tuple(
-            WaveAxis.of(*own, width) for own in zip(points.T, reaches.tolist(), strict=True)
+            WaveAxis.of(coordinates, reach, window_width)
+            for coordinates, reach in zip(points.T, reaches.tolist(), strict=True)
         )
         self._axes, self._rules = on_device((axes, rules), dtype)
         self._points = None
@@ -146,10 +163,17 @@ class Latent(eqx.Module):
 
     @on_data_device
     def __call__(self, kernel: Kernel, z: ArrayLike) -> Inexact[Array, "..."]:
-        """The process, of shape `shape` or (n,), with a last axis if the kernel has channels.
+        """Map the white noise `z` to values of the process whose covariance is `kernel`.
 
-        It is differentiable in both arguments. A traced kernel that has outgrown the set-up gives
-        NaN.
+        The result has shape `shape` or (n,), with a last axis if the kernel has channels. It is
+        differentiable in both arguments. A kernel whose knots or peaks have moved further than the
+        set-up allows raises an error, or gives NaN if it is traced.
+
+        Example:
+            >>> kernel = bsjax.SplineKernel(bsjax.uniform_knots(2, 1), degree=1)
+            >>> latent = bsjax.Latent(kernel, x=[0.0, 0.7, 2.5])
+            >>> latent(2.0 * kernel, np.ones(latent.size)).shape
+            (3,)
         """
         check_kernel(kernel)
         kernel._check_single()
@@ -167,8 +191,8 @@ class Latent(eqx.Module):
         white = with_precision(white, kernel._precision(z))
         if self._points is not None:
             return _by_factor(self, kernel, white)
-        values, has_room = _process(self, kernel, white)
-        verdict = concrete(has_room)
+        values, is_accurate = _by_waves(self, kernel, white)
+        verdict = concrete(is_accurate)
         if verdict is not None and not verdict:
             raise ValueError(
                 "kernel has a higher frequency, a wider knot interval or peak, a larger stretch or "
@@ -180,26 +204,31 @@ class Latent(eqx.Module):
 
 
 @compiled
-def _process(
+def _by_waves(
     latent: Latent, kernel: Kernel, z: Float[Array, "size"]
 ) -> tuple[Inexact[Array, "..."], Bool[Array, ""]]:
+    """Sum the waves whose random amplitudes come from `z`, by a non-uniform FFT.
+
+    Also returns whether the quadrature is still accurate for `kernel`. If not, the values are NaN.
+    """
     axes, rules = latent._axes, latent._rules
     white = jax.lax.complex(*z.reshape(2, -1, kernel.channels or 1))
     ends = np.cumsum([rule.count for rule in rules])[:-1]
     whites = jnp.split(white if kernel.real else white / math.sqrt(2), ends)
     lattice = jnp.zeros((*(len(axis.gains) for axis in axes), white.shape[1]), white.dtype)
     reaches = np.array([axis.reach for axis in axes], z.dtype)
-    has_room = jnp.asarray(True)
-    for term, rule, own in zip(_terms(kernel, z.dtype), rules, whites, strict=True):
-        has_room &= rule.has_room(term, latent._extents) & (term.reach <= reaches).all()
+    is_accurate = jnp.asarray(True)
+    for term, rule, term_white in zip(_terms(kernel, z.dtype), rules, whites, strict=True):
+        is_accurate &= rule.is_accurate_for(term, latent._extents) & (term.reach <= reaches).all()
         if rule.count:
-            lattice += rule.lattice(term, axes, own, latent._tolerance / 4)
-    values = at_points(axes, nan_unless(has_room, lattice), kernel.real)
-    return values.reshape(latent._shape + values.shape[1:] * bool(kernel.channels)), has_room
+            lattice += rule.lattice(term, axes, term_white, latent._tolerance / 4)
+    values = at_points(axes, nan_unless(is_accurate, lattice), kernel.real)
+    return values.reshape(latent._shape + values.shape[1:] * bool(kernel.channels)), is_accurate
 
 
 @compiled
 def _by_factor(latent: Latent, kernel: Kernel, z: Float[Array, "size"]) -> Inexact[Array, "..."]:
+    """Multiply `z` by the Cholesky factor of the points' covariance matrix, with a jitter."""
     covariance = gram_at(kernel, latent._points, None)
     jitter = latent._tolerance / 2 * diagonal(covariance) + jnp.finfo(z.dtype).tiny
     white = z if kernel.real else jax.lax.complex(*z.reshape(2, -1)) / math.sqrt(2)
@@ -207,19 +236,21 @@ def _by_factor(latent: Latent, kernel: Kernel, z: Float[Array, "size"]) -> Inexa
     return values.reshape(latent._shape + (-1,) * bool(kernel.channels))
 
 
-def _with_known_coefficients(atom: Any) -> Any:
+def _with_concrete_coefficients(atom: Any) -> Any:
+    """Replace an atom's coefficients by constants, so that traced ones do not stop the set-up."""
     return atom._replace(_packed=np.zeros(atom._packed.shape, atom._packed.dtype))
 
 
 def _form_of(kernel: Kernel) -> Any:
+    """Return the kernel's pytree structure and leaf shapes, which later kernels must share."""
     leaves, structure = jax.tree.flatten(kernel)
     return structure, tuple(leaf.shape for leaf in leaves)
 
 
-def _read_places(
+def _read_latent_points(
     ndim: int, shape: Any, spacing: Any, x: Any
 ) -> tuple[Float[np.ndarray, "n D"], tuple[int, ...]]:
-    """The points, and the shape that they are arranged in."""
+    """Check `Latent`'s grid or `x`, and return all its points and the shape of one draw."""
     if (shape is None) == (x is None) or (x is not None and spacing is not None):
         raise ValueError("Pass shape (and spacing) for a grid, or x for given points; not both.")
     if ndim > 2:

@@ -1,8 +1,8 @@
-"""Outliers: values whose errors, when each is left out, are too large for a Gaussian process.
+"""Finding outliers: values whose leave-one-out errors are too large for a Gaussian process.
 
-The errors are measured against their median, since outliers inflate the kernel. Outliers can also
-bend it, so that it spreads their errors over the whole record and they hide in that median. So
-suspects are first sought under a fixed, rough covariance, which keeps each error local.
+The errors are measured against their median, since outliers inflate the kernel's variance. Outliers
+can also distort the kernel, so that it spreads their errors over the whole record and raises that
+median. So suspects are first sought under a fixed, rough covariance, which keeps each error local.
 """
 
 import dataclasses
@@ -20,18 +20,26 @@ from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import library_for, setting, while_loop
 from bsjax._process.checking import for_checking, kernel_acf
 
+# Each value is predicted from at least this many points around it. More would sharpen the errors,
+# but the search solves every block again in each pass.
 _SCREENING_NEIGHBOURS = 20
-_FALSE_ALARM = 0.01  # the chance that Gaussian data have any outlier
-_MEDIAN_ERROR = 2.33  # over √n, the standard error of the logarithm of a median of squares
-_MOST_OUTLIERS = 0.25  # as a share of the values
+_FALSE_ALARM = 0.01  # the chance that a Gaussian data set is found to have any outlier
+# The logarithm of the median of n squared normal values has a standard error of this over √n.
+_MEDIAN_ERROR = 2.33
+# The search stops at this share of the values, since it relies on most values being good.
+_MOST_OUTLIERS = 0.25
+# Outliers are retested in this many interleaved groups, at one solve each. So in a run of up to
+# this many outliers, each is retested while the others stay hidden.
 _TURNS = 5
-# The rough covariance is exponential, with this range in typical gaps and this share of noise.
+# The rough covariance is exponential. These are its range, in typical gaps between points, and its
+# noise, as a share of its variance. A short range keeps an outlier's effect on its neighbours
+# local.
 _ROUGH_RANGE, _ROUGH_NOISE = 4.0, 0.01
 
 
 @dataclasses.dataclass(frozen=True)
 class _Screening:
-    """Data and a covariance, both free of units."""
+    """Computes leave-one-out errors of standardised data, and searches them for outliers."""
 
     blocks: BlockVecchia
     acf: Inexact[Either, "L M M"]
@@ -39,43 +47,55 @@ class _Screening:
 
     @classmethod
     def rough(cls, blocks: BlockVecchia) -> "_Screening":
+        """Build a screening under a fixed exponential covariance, which needs no fitted kernel."""
         xp = blocks.xp
         lags = blocks.lags
         data = blocks.data
-        places = zip(lags.nodes, lags.along_axes(xp.arange(lags.size)), strict=True)
-        distances = xp.sqrt(sum(xp.asarray(nodes)[own] ** 2 for nodes, own in places))
+        axes = zip(lags.nodes, lags.along_axes(xp.arange(lags.size)), strict=True)
+        distances = xp.sqrt(sum(xp.asarray(nodes)[indices] ** 2 for nodes, indices in axes))
         acf = xp.exp(-distances / _ROUGH_RANGE)[:, None, None] * np.eye(data.channels)
         return cls(blocks, acf.astype(data.values.dtype), _ROUGH_NOISE)
 
     def errors(
         self, hidden: Bool[Either, "*shape M"]
     ) -> tuple[Float[Either, "n M"], Float[Either, "n M"]]:
-        """Squared errors and their variances without the hidden values, at which both are NaN."""
+        """Return the squared leave-one-out errors and their variances, ignoring `hidden` values.
+
+        Both are NaN at the hidden values, which are not used to predict the others either.
+        """
         data = self.blocks.data
         blocks = self.blocks.with_data(data.replace(observed=data.observed & ~hidden))
-        at = blocks.evaluate(self.acf, blocks.xp.full(data.channels, self.noise, data.dtype))
-        errors, variances = blocks.leave_one_out(at)
+        evaluation = blocks.evaluate(
+            self.acf, blocks.xp.full(data.channels, self.noise, data.dtype)
+        )
+        errors, variances = blocks.leave_one_out(evaluation)
         return abs(errors) ** 2, variances
 
     def squares(self, hidden: Bool[Either, "*shape M"]) -> Float[Either, "n M"]:
-        """Squared leave-one-out errors over their variances, without the hidden values."""
+        """Return the squared standardised leave-one-out errors, ignoring `hidden` values."""
         errors, variances = self.errors(hidden)
         return errors / variances
 
     def limit(self, squares: Float[Either, "n M"]) -> Float[Either, "M"]:
-        """The largest square that Gaussian data with this median would show."""
+        """Return each channel's threshold, above which a squared standardised error is an outlier.
+
+        Gaussian errors with the same median as `squares` all stay below it, but for a chance of
+        `_FALSE_ALARM`. It is raised by one standard error of that median.
+        """
         xp = self.blocks.xp
         data = self.blocks.data
         chances = [_FALSE_ALARM / data.values.size, 0.5]
         rare, median = scipy.special.chdtri(2 if data.is_complex else 1, chances)
-        is_known = ~xp.isnan(squares)
-        typical = xp.nanmedian(xp.where(is_known.any(0), squares, 1), 0)
-        return float(rare / median) * typical * xp.exp(_MEDIAN_ERROR / xp.sqrt(is_known.sum(0)))
+        is_present = ~xp.isnan(squares)
+        typical = xp.nanmedian(xp.where(is_present.any(0), squares, 1), 0)
+        return float(rare / median) * typical * xp.exp(_MEDIAN_ERROR / xp.sqrt(is_present.sum(0)))
 
     def outliers(self) -> Bool[Either, "*shape M"]:
-        """An outlier spoils the prediction of its neighbours, though by less than its own.
+        """Search for outliers in repeated passes, and return their mask.
 
-        So each pass takes only the largest in each neighbourhood, and the next goes on without it.
+        An outlier inflates its neighbours' errors too, though by less than its own. So each pass
+        hides only the largest error in each neighbourhood, and the next pass goes on without those
+        values.
         """
         xp = self.blocks.xp
         observed = self.blocks.data.observed
@@ -84,44 +104,47 @@ class _Screening:
             squares = self.squares(state[0])
             is_new = squares > self.limit(squares)
             is_new &= self.blocks.is_largest_nearby(xp.nan_to_num(squares))
-            found = state[0] | is_new.reshape(observed.shape)
-            return found, is_new.any() & (found.sum() < _MOST_OUTLIERS * observed.sum())
+            flagged = state[0] | is_new.reshape(observed.shape)
+            return flagged, is_new.any() & (flagged.sum() < _MOST_OUTLIERS * observed.sum())
 
         start = xp.zeros(observed.shape, bool), xp.asarray(True)
         return self._confirmed(while_loop(xp, lambda state: state[1], one_pass, start)[0])
 
-    def _confirmed(self, found: Bool[Either, "*shape M"]) -> Bool[Either, "*shape M"]:
-        """Beside a run of outliers a good value can have the largest error, so each is retried.
+    def _confirmed(self, flagged: Bool[Either, "*shape M"]) -> Bool[Either, "*shape M"]:
+        """Test each `flagged` value again, and return the mask of those that are still outliers.
 
-        They take turns, so that a value is judged without the ones next to it.
+        A good value beside a run of outliers can have the largest error, and so be flagged. The
+        values are retested in interleaved groups, so that each is judged while its flagged
+        neighbours stay hidden.
         """
         xp = self.blocks.xp
-        turns = xp.cumsum(found.ravel()).reshape(found.shape) % _TURNS
+        turns = xp.cumsum(flagged.ravel()).reshape(flagged.shape) % _TURNS
 
         def one_turn(state: tuple[Either, Any]) -> tuple[Either, Any]:
             is_tried = state[0] & (turns == state[1])
             squares = self.squares(state[0] & ~is_tried)
-            is_good = (squares <= self.limit(squares)).reshape(found.shape)
+            is_good = (squares <= self.limit(squares)).reshape(flagged.shape)
             return state[0] & ~(is_tried & is_good), state[1] + 1
 
-        start = found, xp.asarray(0)
+        start = flagged, xp.asarray(0)
         return while_loop(xp, lambda s: s[0].any() & (s[1] < _TURNS), one_turn, start)[0]
 
 
 def _blocks(xp: Any, data: Observations) -> BlockVecchia:
+    """Set up the block solver that predicts each standardised value from the points around it."""
     unlike = data.replace(is_alike=data.records == 1)  # each record may lose other values
     return surrounded_blocks(for_checking(xp, unlike), _SCREENING_NEIGHBOURS)
 
 
 def find_suspects(data: Observations) -> Bool[Either, "*shape M"]:
-    """The outliers under the rough covariance, which needs no fit."""
+    """Return a mask of likely outliers before any fit, under a fixed exponential covariance."""
     xp = library_for(data.without_frame())
     with setting(xp, data.precision):
         return _Screening.rough(_blocks(xp, data)).outliers()
 
 
 def find_outliers(kernel: Kernel, data: Observations) -> Bool[Either, "*shape M"]:
-    """Under a kernel that was fitted without the worst of them."""
+    """Return a mask of the outliers under `kernel`, which was fitted without the worst of them."""
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
         blocks = _blocks(xp, data)
@@ -129,40 +152,50 @@ def find_outliers(kernel: Kernel, data: Observations) -> Bool[Either, "*shape M"
 
 
 class Screened(NamedTuple):
-    """Concrete data's leave-one-out errors, under a kernel that was fitted to all of them."""
+    """Leave-one-out errors of concrete data, with measures of how much outliers inflate them.
 
-    errors: Float[np.ndarray, "n M"]  # squared; NaN where missing
-    squares: Float[np.ndarray, "n M"]  # the same over their stated variances
-    unspoilt: Float[np.ndarray, "n M"]  # those squares, but with no suspect among the predictors
-    inflation: Float[np.ndarray, "M"]  # the factor by which outliers raise the mean of those
-    tails: Float[np.ndarray, "M"]  # the mean over the median of the other squares; 1 if Gaussian
+    The kernel was fitted to all the data. A suspect is a value that looks like an outlier under
+    that kernel, or under a fixed exponential covariance.
+    """
+
+    errors: Float[np.ndarray, "n M"]  # the squared errors; NaN where a value is missing
+    squares: Float[np.ndarray, "n M"]  # the squared errors divided by their variances
+    # `squares` computed again with the suspects hidden. The suspects keep their first values.
+    unspoilt: Float[np.ndarray, "n M"]
+    inflation: Float[np.ndarray, "M"]  # the factor by which outliers raise the mean of `squares`
+    # The mean over the median of `squares` without the suspects, divided by that ratio for Gaussian
+    # errors and by a margin for chance. A value well over 1 means heavy tails.
+    tails: Float[np.ndarray, "M"]
 
 
 def screen(kernel: Kernel, data: Observations) -> Screened:
-    """A refit without the outliers would divide the variance of its errors by about `inflation`.
+    """Measure how much outliers inflate the leave-one-out errors of concrete data under `kernel`.
 
-    One pass is enough for that: it hides good neighbours too, but the rest allow for their loss.
+    A refit without the outliers would divide the variance of the errors by about the result's
+    `inflation`. One pass is enough to estimate that. It hides some good neighbours of outliers too,
+    but the variances of the remaining errors allow for their loss.
     """
     with setting(np, data.dtype):
         blocks = _blocks(np, data)
         screening = _Screening(blocks, kernel_acf(kernel, blocks))
         rough = _Screening.rough(blocks)
-        nothing = np.zeros(data.values.shape, bool)
-        errors, variances = screening.errors(nothing)
+        none_hidden = np.zeros(data.values.shape, bool)
+        errors, variances = screening.errors(none_hidden)
         squares = errors / variances
-        rough_squares = rough.squares(nothing)
+        rough_squares = rough.squares(none_hidden)
         suspects = rough_squares > rough.limit(rough_squares)
         suspects |= squares > screening.limit(squares)
-        rest = screening.squares(suspects.reshape(nothing.shape)) if suspects.any() else squares
-        has_outliers = (squares > screening.limit(rest)).any(0)
-        inflation = np.where(has_outliers, _known_mean(squares) / _known_mean(rest), 1)
+        clean_squares = (
+            screening.squares(suspects.reshape(none_hidden.shape)) if suspects.any() else squares
+        )
+        has_outliers = (squares > screening.limit(clean_squares)).any(0)
+        inflation = np.where(has_outliers, np.nanmean(squares, 0) / np.nanmean(clean_squares, 0), 1)
         degrees = 2 if data.is_complex else 1
-        medians = np.array([np.median(own[np.isfinite(own)]) for own in rest.T])
-        tails = _known_mean(rest) / medians * scipy.special.chdtri(degrees, 0.5) / degrees
-        tails = tails / np.exp(2 * _MEDIAN_ERROR / np.sqrt(np.isfinite(rest).sum(0)))  # chance
-    unspoilt = np.where(suspects, squares, rest)
+        medians = np.nanmedian(clean_squares, 0)
+        tails = (
+            np.nanmean(clean_squares, 0) / medians * scipy.special.chdtri(degrees, 0.5) / degrees
+        )
+        # Two standard errors of the median are put down to chance.
+        tails = tails / np.exp(2 * _MEDIAN_ERROR / np.sqrt(np.isfinite(clean_squares).sum(0)))
+    unspoilt = np.where(suspects, squares, clean_squares)
     return Screened(errors * blocks.data.units.values**2, squares, unspoilt, inflation, tails)
-
-
-def _known_mean(squares: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "M"]:
-    return np.nansum(squares, 0) / np.isfinite(squares).sum(0)

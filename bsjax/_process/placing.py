@@ -15,7 +15,10 @@ _T = TypeVar("_T")
 
 
 def _on_device(tree: _T, dtype: np.dtype) -> _T:
-    """`on_device`, where points that are still on the host keep their remainders."""
+    """Move a pytree to the device at precision `dtype`, without losing digits of coordinates.
+
+    `Compensated` points that are still on the host are split into a rounded part and a remainder.
+    """
 
     def is_points(node: object) -> bool:
         return isinstance(node, Compensated)
@@ -28,7 +31,10 @@ def _on_device(tree: _T, dtype: np.dtype) -> _T:
 
 @contextlib.contextmanager
 def placed(tree: _T, precision: np.dtype, in_float64: bool) -> Iterator[_T]:
-    """The pytree on the device, or else in float64 on the host's CPU, for the length of a block."""
+    """Yield a pytree on the device that will solve with it, for the length of a `with` block.
+
+    That is the data's device at `precision`, or the host's CPU in float64 if `in_float64` is set.
+    """
     if in_float64:
         with setting(np, precision):
             yield _on_device(on_host(tree), np.dtype(np.float64))

@@ -1,4 +1,4 @@
-"""What a prediction is of: the process or one of its parts, or a derivative of either."""
+"""What is predicted: the process itself, one of its components, or a derivative of either."""
 
 import math
 from typing import Any
@@ -17,32 +17,38 @@ from bsjax._linalg.arrays import Either, concrete, diagonal, is_concrete
 from bsjax._linalg.compiling import compiled
 from bsjax._splines.tensor import contract_grid
 
-_HIGHEST_DERIVATIVE = 4  # its variance takes a spline of eight degrees more
-_EXCESS = 0.05  # the share of a component's variance that may lie above the kernel's spectrum
-_USABLE_RANGE = 0.7  # of the exponents, which leaves some for the variance itself
+# Each order of derivative raises the degree of the spline for its variance by two, and so its cost.
+_HIGHEST_DERIVATIVE = 4
+# A component is refused if more than this share of its variance lies above the kernel's spectrum.
+# The margin lets through one that is a part of the kernel only approximately.
+_EXCESS = 0.05
+# A derivative scales the variance by a power of the frequency. That factor may use this share of
+# the floating-point exponent's range, which leaves the rest for the variance itself.
+_USABLE_RANGE = 0.7
+# The most frequencies at which a component is compared with the kernel, to bound time and memory.
 _MOST_PROBES = 2**20
 
 
 class Quantity(eqx.Module):
-    """g = ∂ᵏf′, where f′ is the process f itself or a part that is independent of the rest."""
+    """The quantity to predict: a process or an independent component of it, or a derivative."""
 
-    kernel: Kernel  # of f′
-    orders: tuple[int, ...] = eqx.field(static=True)  # k, on each axis
+    kernel: Kernel  # of the process or the component, before any derivative is taken
+    orders: tuple[int, ...] = eqx.field(static=True)  # the derivative's order on each axis
     is_component: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, kernel: Kernel, component: Any = None, derivative: Any = 0) -> "Quantity":
-        """From a user's arguments, for the process that has this kernel."""
+        """Check a user's `component` and `derivative` against the process's `kernel`."""
         if component is not None:
             _check_component(kernel, component)
-        own = kernel if component is None else component
+        predicted_kernel = kernel if component is None else component
         orders = _read_orders(derivative, kernel.ndim)
-        _check_range(own, orders)
-        return cls(own, orders, component is not None)
+        _check_range(predicted_kernel, orders)
+        return cls(predicted_kernel, orders, component is not None)
 
     @property
     def is_process(self) -> bool:
-        """Whether g is f."""
+        """Whether the quantity is the whole process itself, and not a component or a derivative."""
         return not (self.is_component or any(self.orders))
 
     def mean_at(
@@ -52,7 +58,10 @@ class Quantity(eqx.Module):
         covariates: Inexact[Either, "t k"],
         widths: Any = None,
     ) -> tuple[Inexact[Either, "t p"], Inexact[Either, "t M"]]:
-        """The terms of g's mean at these points, and that mean. A component has none."""
+        """Return the regression terms of this quantity's prior mean at `points`, and that mean.
+
+        A derivative has the derivatives of the terms. For a component both results are zero.
+        """
         if any(self.orders):
             terms = mean.term_derivatives(points, self.orders, widths)
         else:
@@ -61,22 +70,28 @@ class Quantity(eqx.Module):
         return terms, self.is_process * mean.level + terms @ mean.coefficients
 
     def _times_power(self, dtype: np.dtype, times: int, factor: complex) -> Spectrum:
+        """Multiply the kernel's spectrum by factor · (2πω)^(times · order) on each axis."""
         spectrum = self.kernel._spectrum(dtype)
         orders = tuple(times * order for order in self.orders)
         if not any(orders):
             return spectrum
         return spectrum.mapped(lambda term: term.times_power(orders, factor))
 
-    def cross(self, dtype: np.dtype) -> Spectrum:
-        """The spectrum whose ACF at x − x′ is the covariance of f(x) with g(x′): (−2πiω)ᵏ S."""
+    def cross_spectrum(self, dtype: np.dtype) -> Spectrum:
+        """Return the cross-spectrum between the process and this quantity.
+
+        Its ACF at x − x′ is the covariance of the process at x with the quantity at x′. For a
+        derivative of order k of a part whose spectrum is S, it is (−2πiω)ᵏ S.
+        """
         return self._times_power(dtype, 1, [1, -1j, -1, 1j][sum(self.orders) % 4])
 
-    def own(self, dtype: np.dtype) -> Spectrum:
-        """The spectrum of the predicted quantity g: (2πω)²ᵏ S."""
+    def spectrum(self, dtype: np.dtype) -> Spectrum:
+        """Return the quantity's spectrum: the kernel's, times (2πω)²ᵏ for a k-th derivative."""
         return self._times_power(dtype, 2, 1)
 
 
 def _read_orders(derivative: Any, ndim: int) -> tuple[int, ...]:
+    """Check a user's `derivative`, and return its order on each axis."""
     listed = list(derivative) if np.ndim(derivative) == 1 else [derivative]
     orders = tuple(whole_number("derivative", order, 0) for order in listed)
     if orders == (0,):
@@ -94,12 +109,12 @@ def _read_orders(derivative: Any, ndim: int) -> tuple[int, ...]:
 
 
 def _check_range(kernel: Kernel, orders: tuple[int, ...]) -> None:
-    """Raise if a derivative's variance would leave the range of the precision."""
+    """Raise if the variance of a derivative of these orders could overflow or underflow."""
     breaks = flat.host_breaks(kernel) if any(orders) else None
     if breaks is None:
         return
     dtype = kernel._precision()
-    rates = np.array([2 * np.pi * abs(own).max() or 1 for own in breaks], float)
+    rates = np.array([2 * np.pi * abs(knots).max() or 1 for knots in breaks], float)
     if abs(2 * np.log(rates) @ orders) > _USABLE_RANGE * np.log(np.finfo(dtype).max):
         raise ValueError(
             f"In the unit of these coordinates, the variance of derivative={orders} is out of the "
@@ -111,14 +126,22 @@ def _check_range(kernel: Kernel, orders: tuple[int, ...]) -> None:
 def _excess(
     kernel: Kernel, component: Kernel, middles: list[Array], widths: list[Array]
 ) -> Float[Array, "M"]:
-    """The share of each channel's variance in the component that lies above the kernel's psd."""
+    """Return the share of the component's variance that lies above the kernel's spectrum.
+
+    There is one share for each channel. It is integrated by the midpoint rule, over cells with
+    these `middles` and `widths` on each axis.
+    """
     omega = jnp.stack(jnp.meshgrid(*middles, indexing="ij"), -1)
-    whole, part = (diagonal(own._spectrum(omega.dtype).psd(omega)) for own in (kernel, component))
-    rule = [own[None] for own in widths]
+    whole, part = (diagonal(one._spectrum(omega.dtype).psd(omega)) for one in (kernel, component))
+    rule = [axis_widths[None] for axis_widths in widths]
     return (contract_grid(rule, jnp.maximum(part - whole, 0)) / contract_grid(rule, part)).ravel()
 
 
 def _check_component(kernel: Kernel, component: Any) -> None:
+    """Raise unless `component` can be a part of `kernel`, with a spectrum that lies below it.
+
+    The spectra are compared only if both kernels are concrete.
+    """
     check_kernel(component, "component")
     check_alike(kernel, component, "component must be a part of the kernel, but the two")
     component._check_single()
@@ -130,9 +153,9 @@ def _check_component(kernel: Kernel, component: Any) -> None:
         np.unique(np.concatenate([*pair, *map(np.negative, pair)]).astype(dtype)) for pair in pairs
     ]
     stride = math.ceil((math.prod(map(len, edges)) / _MOST_PROBES) ** (1 / kernel.ndim))
-    middles = [(own[:-1] + np.diff(own) / 2)[::stride] for own in edges]
+    middles = [(axis_edges[:-1] + np.diff(axis_edges) / 2)[::stride] for axis_edges in edges]
     excess = concrete(
-        _excess(kernel, component, middles, [np.diff(own)[::stride] for own in edges])
+        _excess(kernel, component, middles, [np.diff(axis_edges)[::stride] for axis_edges in edges])
     )
     if excess is not None and np.any(excess > _EXCESS):
         raise ValueError(

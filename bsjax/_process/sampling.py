@@ -1,4 +1,8 @@
-"""Exact draws from a kernel's Gaussian process."""
+"""Exact draws from a kernel's Gaussian process.
+
+Given points and small grids factorise their covariance matrix. Larger grids use a circulant
+embedding if that is positive semi-definite, and otherwise a sum of random waves.
+"""
 
 import functools
 import math
@@ -26,11 +30,14 @@ from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import square_root
 from bsjax._process.quadrature import draw_by_quadrature
 
-_MOST_DENSE_DRAW = 256  # values of a grid
+# A grid of up to this many values factorises its covariance matrix, which is cheap at that size and
+# works for any spectrum. The cost grows as the cube of the size.
+_MOST_DENSE_DRAW = 256
 
 
 @compiled
 def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Compensated) -> Array:
+    """Draw the process at any points, by a Cholesky factor or, if singular, a symmetric root."""
     gram = kernel._spectrum(points.rounded.dtype).gram(points, points)
     is_definite = jnp.isfinite(checked_cholesky(gram)).all()
     factor = jax.lax.cond(is_definite, checked_cholesky, square_root, gram)
@@ -38,6 +45,7 @@ def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Compensated) -> Array:
 
 
 def _from_proper(kernel: Kernel, field: Complex[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """Turn a proper complex draw into a draw of the kernel's process, which may be real."""
     return math.sqrt(2) * field.real if kernel.real else field
 
 
@@ -45,6 +53,7 @@ def _from_proper(kernel: Kernel, field: Complex[Array, "*shape"]) -> Inexact[Arr
 def _by_embedding(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], cell: Compensated
 ) -> tuple[Inexact[Array, "*shape M"], Bool[Array, ""]]:
+    """Draw on a grid by circulant embedding, and also return whether the embedding is valid."""
     spacing = cell.rounded
     halves = [fast_length(count) for count in shape]
     start = -jnp.asarray(halves, spacing.dtype) * spacing
@@ -57,6 +66,7 @@ def _by_embedding(
 
 @jax.custom_jvp
 def _zero_with_slope(value: Array, slope: Array) -> Array:
+    """Return zero, but with the derivative `slope` with respect to `value`."""
     return jnp.zeros_like(value)
 
 
@@ -78,37 +88,45 @@ def _by_quadrature(
 def on_grid(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], cell: Compensated
 ) -> Inexact[Array, "*shape M"]:
-    """Draw the process without noise on a grid, whose `cell` holds its steps and any widths."""
+    """Draw the process on a grid, without noise or mean.
+
+    `cell` holds the grid's steps, and the widths of the boxes if the values are means over boxes.
+    """
     if math.prod(shape) * (kernel.channels or 1) <= _MOST_DENSE_DRAW:
         return _at_points(key, kernel, Grid(cell).places(shape, 1)).reshape(*shape, -1)
     field, is_valid = _by_embedding(key, kernel, shape, cell)
     verdict = concrete(is_valid)
     if verdict:
         return field
-    # A loop of unknown length has no reverse mode. NaN says so, and only where it is run.
+    # The quadrature is a loop of unknown length, which has no reverse-mode derivative. So its draws
+    # get a derivative of NaN, while draws by a valid embedding keep theirs.
     fixed_kernel, fixed_cell = jax.lax.stop_gradient((kernel, cell))
-    other = functools.partial(_by_quadrature, key, fixed_kernel, shape, fixed_cell)
-    drawn = run_if(~is_valid, other, jax.lax.stop_gradient(field)) if verdict is None else other()
+    by_quadrature = functools.partial(_by_quadrature, key, fixed_kernel, shape, fixed_cell)
+    drawn = (
+        run_if(~is_valid, by_quadrature, jax.lax.stop_gradient(field))
+        if verdict is None
+        else by_quadrature()
+    )
     total = jnp.asarray(sum(leaf.sum() for leaf in jax.tree.leaves((cell, kernel))))
-    unknown = _zero_with_slope(total, jnp.where(is_valid, 0, jnp.nan).astype(total.dtype))
-    return jnp.where(is_valid, field, drawn) + unknown.astype(field.dtype)
+    nan_slope = _zero_with_slope(total, jnp.where(is_valid, 0, jnp.nan).astype(total.dtype))
+    return jnp.where(is_valid, field, drawn) + nan_slope.astype(field.dtype)
 
 
 @compiled
 def add_noise(key: PRNGKeyArray, field: Array, noise: Float[Array, "..."]) -> Array:
-    """`field` plus white noise of these variances."""
+    """Add independent Gaussian noise with the variances `noise` to `field`."""
     deviations = jnp.broadcast_to(jnp.sqrt(noise), field.shape)
     return field + deviations * jax.random.normal(key, field.shape, field.dtype)
 
 
 def draw_process(key: PRNGKeyArray, kernel: Kernel, domain: Domain) -> Inexact[Array, "*shape M"]:
-    """A draw without noise or mean, at all the locations of a domain."""
+    """Draw the process at all the locations of `domain`, without noise or mean."""
     size = math.prod(domain.values_shape)
     widths = domain.widths
     if not isinstance(domain.geometry, Grid) or (widths is not None and widths.ndim > 1):
         check_dense(size, size, "Draw on a grid, by shape=, with one width for all values.")
-        places = with_widths(domain.geometry.places(domain.shape, 1), widths)
-        return _at_points(key, kernel, places).reshape(domain.values_shape)
+        points = with_widths(domain.geometry.places(domain.shape, 1), widths)
+        return _at_points(key, kernel, points).reshape(domain.values_shape)
     embedded = 2**kernel.ndim * size * (kernel.channels or 1)
     what = "shape needs a periodic grid of {} values"
     check_size(what, embedded, 2 * MAX_GRID_VALUES, "Draw a smaller grid.")

@@ -1,7 +1,8 @@
-"""Stations' own means as a random field: their estimate, and what it says of other sites.
+"""Each station's offset from the shared mean: estimating it, and kriging it to other sites.
 
-The offsets b have the prior covariance Σ = a R + c I, where R is the kernel's correlation between
-the sites at one time. The evidence chooses a and c.
+The offsets b are a random field with the prior covariance a R + c I, where R is the kernel's
+correlation between the sites at one time. The variances a and c, of the spatially smooth part and
+of the independent part, are estimated from the marginal likelihood (the evidence).
 """
 
 from typing import NamedTuple
@@ -20,41 +21,59 @@ from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_m
 from bsjax._linalg.portable import library_for, map_rows, on_host, setting
 from bsjax._process.checking import for_checking, kernel_acf
 
-# All pairs of these are alike a priori: a / (a + c), and a + c over the offsets' mean square.
+# The variances a and c are averaged over all pairs of the next two arrays' entries, which are
+# equally likely a priori. This one is the smooth share a / (a + c), from independent offsets to
+# nearly smooth ones. It stops short of 1, so that the prior covariance is never singular.
 _SMOOTH_SHARES = np.array([0, 0.5, 0.9, 0.99])
+# The total a + c, as a multiple of the offsets' mean square. The range is wide, to let the data
+# decide; each pair costs two Cholesky factors.
 _SPREADS = 2.0 ** np.arange(-8, 11)
-_SAME_PLACE = 1e-5  # as a share of the sites' extent; it allows for rounding to float32
+# A site this near a station, as a share of the stations' extent, is that station. The margin allows
+# for coordinates that were rounded to float32.
+_SAME_PLACE = 1e-5
 
 
 class _Offsets(NamedTuple):
-    """What the data say of b, with β integrated out: a quadratic about the present estimate."""
+    """The log-likelihood of the stations' offsets, as a quadratic about their present estimate.
+
+    The coefficients of the shared mean are integrated out.
+    """
 
     present: Inexact[Either, "S"]
     slope: Inexact[Either, "S"]
     curvature: Inexact[Either, "S S"]
-    correlation: Inexact[Either, "S S"]  # R
+    correlation: Inexact[Either, "S S"]  # the kernel's correlation between the stations
 
     def given(self, variances: Float[Either, "k 2"]) -> tuple[Either, Either, Either]:
-        """For each prior, an inverse root of b's precision, b's change, and the evidence over ½."""
+        """Compute the offsets' posterior under each prior, a row (smooth, white) of `variances`.
+
+        Returns the inverse Cholesky factor of the posterior precision, the step from the present
+        offsets to their posterior mean, and the log evidence up to a constant (twice that for real
+        data).
+        """
         xp = namespace(self, variances)
         smooth, white = variances.T[..., None, None]
         identity = np.eye(len(self.present))
-        of_prior = inverse_factor(smooth * self.correlation + white * identity)
-        precision = adjoint(of_prior) @ of_prior
+        prior_whitener = inverse_factor(smooth * self.correlation + white * identity)
+        precision = adjoint(prior_whitener) @ prior_whitener
         rounding = 16 * xp.finfo(variances.dtype).eps * diagonal(self.curvature).max()
         root = inverse_factor(self.curvature + precision + rounding * identity)
         pull = root @ (self.slope - precision @ self.present)[..., None]
-        squares = squared_magnitude(pull[..., 0]) - squared_magnitude(of_prior @ self.present)
-        evidence = (squares + 2 * xp.log(diagonal(root) * diagonal(of_prior))).sum(1)
+        squares = squared_magnitude(pull[..., 0]) - squared_magnitude(prior_whitener @ self.present)
+        evidence = (squares + 2 * xp.log(diagonal(root) * diagonal(prior_whitener))).sum(1)
         return root, (adjoint(root) @ pull)[..., 0], evidence
 
     def variances(self, half: float) -> Float[Either, "2"]:
-        """The posterior means of log (a + c) and of a's share, as a and c."""
+        """Estimate the variances of the offsets' smooth part and independent part.
+
+        Their log total and the smooth part's share are posterior means over a grid of priors.
+        `half` is the factor in the Gaussian log-density: ½ for real data, and 1 for complex data.
+        """
         xp = namespace(self)
         square = (squared_magnitude(self.present) + 1 / diagonal(self.curvature).max()).mean()
-        shares, spreads = (own.ravel() for own in np.meshgrid(_SMOOTH_SHARES, _SPREADS))
+        shares, spreads = (grid.ravel() for grid in np.meshgrid(_SMOOTH_SHARES, _SPREADS))
         priors = square * spreads[:, None] * np.column_stack([shares, 1 - shares])
-        weights = softmax(half * map_rows(xp, lambda own: self.given(own)[2], priors, 1))
+        weights = softmax(half * map_rows(xp, lambda chunk: self.given(chunk)[2], priors, 1))
         share = weights @ shares
         return square * xp.exp(weights @ np.log(spreads)) * xp.stack([share, 1 - share])
 
@@ -62,47 +81,63 @@ class _Offsets(NamedTuple):
 def with_site_means(
     kernel: Kernel, data: Observations
 ) -> tuple[Observations, tuple[Either, Either]]:
-    """The data less the offsets' posterior mean; and the change in β, with its covariance."""
+    """Estimate each station's offset under `kernel`, and subtract it from the data.
+
+    Returns the new residuals, whose frame holds the offsets, and a pair: the change in the shared
+    mean's coefficients, and their covariance.
+    """
     xp = library_for(kernel, data.without_frame(), data.frame.site_means)
     with setting(xp, data.precision):
         standard = for_checking(xp, data)
         (scale,) = standard.units.values
         network = network_likelihood(standard)
         acf = kernel_acf(kernel, network)
-        at = network.evaluate(acf, zero_noise(standard))
+        evaluation = network.evaluate(acf, zero_noise(standard))
         count = data.stations
         at_one_time = acf[network.pairs[:count, :count], 0, 0]
-        # A's columns are Wr, and WX times the adjoint of `root`.
-        sums = by_site(data, network.solved(at)[:, 0]).sum(0)
-        root = inverse_factor(inverse(at.estimate.covariance))
-        effects = -adjoint(sums[:, 1:] @ root)  # of b on β
-        curvature = network.precision_by_site(at) - sums[:, 1:] @ adjoint(sums[:, 1:])
+        # With the precision matrix W, the residuals r and the design matrix X, the solved columns
+        # are W r and then W X times the adjoint of `root`. Each is summed over the times of each
+        # site.
+        sums = by_site(data, network.solved(evaluation)[:, 0]).sum(0)
+        root = inverse_factor(inverse(evaluation.estimate.covariance))
+        effects = -adjoint(sums[:, 1:] @ root)  # how each offset moves the mean's coefficients
+        curvature = network.precision_by_site(evaluation) - sums[:, 1:] @ adjoint(sums[:, 1:])
         present = on_host(data.frame.site_means.offsets, standard.dtype) / scale
         offsets = _Offsets(present, sums[:, 0], curvature, at_one_time / at_one_time[0, 0])
-        if not data.frame.mean.has_constant:  # they are known, and only their spread is not
-            known = np.eye(count) / xp.finfo(standard.dtype).eps
-            offsets = offsets._replace(slope=0 * present, curvature=known)
+        # With a given mean the offsets are known, and only their variances are estimated.
+        if not data.frame.mean.has_constant:
+            certainty = np.eye(count) / xp.finfo(standard.dtype).eps
+            offsets = offsets._replace(slope=0 * present, curvature=certainty)
 
         variances = offsets.variances(network.half)
-        white, change, _ = (own[0] for own in offsets.given(variances[None]))
-        both = xp.concatenate([effects, np.eye(count)]) @ adjoint(white)
-        covariance = both @ adjoint(both) + xp.pad(at.estimate.covariance, (0, count))
-        size = len(effects)
-        rest = subtract_site_offsets(data.on_host(), scale * change)
-        found = SiteMeans(
-            rest.frame.site_means.offsets, scale**2 * covariance, scale**2 * variances
+        posterior_root, change, _ = (part[0] for part in offsets.given(variances[None]))
+        joint_root = xp.concatenate([effects, np.eye(count)]) @ adjoint(posterior_root)
+        covariance = joint_root @ adjoint(joint_root) + xp.pad(
+            evaluation.estimate.covariance, (0, count)
         )
-        in_terms = scale * (at.estimate.coefficients + effects @ change)
-        return rest.with_frame(site_means=found), (in_terms, found.covariance[:size, :size])
+        size = len(effects)
+        residuals = subtract_site_offsets(data.on_host(), scale * change)
+        site_means = SiteMeans(
+            residuals.frame.site_means.offsets, scale**2 * covariance, scale**2 * variances
+        )
+        coefficient_change = scale * (evaluation.estimate.coefficients + effects @ change)
+        return residuals.with_frame(site_means=site_means), (
+            coefficient_change,
+            site_means.covariance[:size, :size],
+        )
 
 
 class KrigedOffsets(NamedTuple):
-    """b at some sites is `weights` times the stations', and at a new site a part of its own."""
+    """The mean's offsets at some target sites, as `weights` times the stations' offsets.
+
+    At a new site, where there is no station, the offset also has a part that the stations do not
+    explain.
+    """
 
     weights: Inexact[Either, "s S"]
     is_new: Bool[Either, "s"]
-    cross: Inexact[Either, "s S"]  # the prior covariance with the stations'
-    variances: Float[Either, "2"]
+    cross: Inexact[Either, "s S"]  # the prior covariance of the sites' and stations' offsets
+    variances: Float[Either, "2"]  # of the offsets' smooth part and independent part
 
     @classmethod
     def of(
@@ -112,29 +147,36 @@ class KrigedOffsets(NamedTuple):
         sites: Float[Either, "s E"],
         correlation: Inexact[Either, "S+s S"],
     ) -> "KrigedOffsets":
-        """From R between the stations followed by these sites, and the stations."""
+        """Krige the stations' offsets to `sites`. A site at a station takes that station's offset.
+
+        `correlation` is the kernel's, with rows for the stations and then the sites, and columns
+        for the stations.
+        """
         xp = namespace(sites, correlation)
         smooth, white = variances
         is_same = (abs(sites[:, None] - stations) <= _SAME_PLACE * xp.ptp(stations, axis=0)).all(-1)
-        own, cross = xp.split(smooth * correlation, [len(stations)])
-        kriged = cross @ inverse(own + white * np.eye(len(stations)))
+        among_stations, cross = xp.split(smooth * correlation, [len(stations)])
+        kriged = cross @ inverse(among_stations + white * np.eye(len(stations)))
         counts = is_same.sum(1, keepdims=True)  # a place with several stations has their mean
         weights = xp.where(counts > 0, is_same / xp.maximum(counts, 1), kriged)
         return cls(weights, counts[:, 0] == 0, cross, variances)
 
     @classmethod
     def with_weights(cls, weights: Float[np.ndarray, "s S"]) -> "KrigedOffsets":
-        """Those that have no part of their own."""
+        """Build offsets that are exactly `weights` times the stations', with no kriging error."""
         return cls(weights, np.zeros(len(weights), bool), 0 * weights, np.zeros(2))
 
-    def own_variances(self) -> Float[Either, "s"]:
-        """Those of the sites' own parts."""
+    def kriging_variances(self) -> Float[Either, "s"]:
+        """Return the kriging variance of each site's offset, which is zero at a station."""
         return self.is_new * (self.variances.sum() - (self.weights * self.cross.conj()).real.sum(1))
 
-    def own_covariance(
+    def kriging_covariance(
         self, sites: Float[Either, "s E"], correlation: Inexact[Either, "s s"]
     ) -> Inexact[Either, "s s"]:
-        """The whole of it, from R between the sites."""
+        """Return the covariance matrix of the kriging errors in the sites' offsets.
+
+        `correlation` is the kernel's correlation between the `sites`.
+        """
         is_same = (sites[:, None] == sites).all(-1)
         prior = self.variances[0] * correlation + self.variances[1] * is_same
         return self.is_new[:, None] * self.is_new * (prior - self.weights @ adjoint(self.cross))

@@ -1,4 +1,4 @@
-"""Stations given their data. Results have a row for each time, and a column for each site."""
+"""The posterior of a network of stations, with a row for each time and a column for each site."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
+from bsjax._data.gathering import one_record
 from bsjax._data.geometry.stations import in_rows
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import step_and_sites, time_count
@@ -33,12 +34,19 @@ from bsjax._process.quantity import Quantity
 from bsjax._process.site_means import KrigedOffsets
 from bsjax._process.targets import Joint
 
-_ON_A_TIME = 1e-4  # of a step
-_MOST_DRAW_ENTRIES = 2**26  # in the cross-spectra of all sites, on a grid that holds the targets
+# A target within this share of a step of a grid time is on the grid. It allows for rounding.
+_ON_A_TIME = 1e-4
+# A draw of the whole grid holds the cross-spectra of all sites: times × sites² entries. This bounds
+# its memory.
+_MOST_DRAW_ENTRIES = 2**26
 
 
 def _times_around(data: Observations, targets: StationTargets) -> Int[Either, "k"]:
-    """The data's times that the targets are predicted from. Under a trace, as many as might be."""
+    """Return the indices of the data's times that lie in any target's prediction window.
+
+    Under a trace their number is unknown, so other times pad the list to the most that there could
+    be.
+    """
     length = time_count(data)
     nearest, observed = on_host((targets.nearest, data.observed))
     width = prediction_times(data, None)
@@ -50,7 +58,7 @@ def _times_around(data: Observations, targets: StationTargets) -> Int[Either, "k
 
 
 class StationConditional(Conditional):
-    """The process at any times and sites, given one record of a fit to stations."""
+    """The posterior of the process at any times and sites, given one record of stations' data."""
 
     def _targets(
         self,
@@ -59,7 +67,10 @@ class StationConditional(Conditional):
         covariates: Inexact[Either, "t s k"],
         sites: Float[Either, "s E"] | None = None,
     ) -> StationTargets:
-        """A quantity at these times and sites. No `sites` stands for the stations' own."""
+        """Build the targets for `quantity` at every pair of a time in `points` and a site.
+
+        If `sites` is None, the sites are the stations.
+        """
         data = self._data
         frame = data.frame.unpacked()
         shape = covariates.shape[:2]
@@ -72,9 +83,9 @@ class StationConditional(Conditional):
                 offsets = on_host(kriged_offsets(kernel, *inputs))
         sites = stations if sites is None else sites
         with setting(jnp, data.precision):
-            places = in_rows(points.total[:, 0], sites)
-            rows = covariates.reshape(len(places), len(frame.mean.names))
-            terms, level = quantity.mean_at(frame.mean, places, rows)
+            coordinates = in_rows(points.total[:, 0], sites)
+            rows = covariates.reshape(len(coordinates), len(frame.mean.names))
+            terms, level = quantity.mean_at(frame.mean, coordinates, rows)
             times = points.measured_from(frame.start_of(0)[:1], data.precision)
             steps = times.total[:, 0] / step
             xp = namespace(steps)
@@ -114,8 +125,8 @@ class StationConditional(Conditional):
         is_small &= length * (data.stations + len(targets.sites)) ** 2 <= _MOST_DRAW_ENTRIES
         is_on_grid = abs(steps - whole).max() < _ON_A_TIME
 
-        def draw(key: PRNGKeyArray, kernel: Kernel, data: Observations, placed: Any) -> Array:
-            return StationFactor.of(kernel, data).draw_on_grid(key, placed, start, length)
+        def draw(key: PRNGKeyArray, kernel: Kernel, data: Observations, on_solver: Any) -> Array:
+            return StationFactor.of(kernel, data).draw_on_grid(key, on_solver, start, length)
 
         return draw if is_on_grid and is_small and not is_dense else None
 
@@ -123,6 +134,11 @@ class StationConditional(Conditional):
 def conditional_on(
     kernel: Kernel, data: Observations, record: Any, in_float64: bool
 ) -> Conditional:
-    """The process given one record of a fit's data, whatever their geometry."""
+    """Return the posterior given record number `record` of a fit's data, not yet factorised.
+
+    With `in_float64` it will solve in float64 on the host's CPU.
+    """
     kind = StationConditional if data.stations else Conditional
-    return kind._of(kernel, data, record, in_float64)
+    has_uncertain_mean = data.frame.mean.covariance is not None
+    data = one_record(data.with_terms() if has_uncertain_mean else data, record)
+    return kind(kernel, data.with_exact_places() if in_float64 else data, None, in_float64)

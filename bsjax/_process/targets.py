@@ -1,7 +1,8 @@
-"""What a prediction asks for, and how the answers of a factor become that prediction.
+"""The targets of a prediction, and how a factor's results become their means and variances.
 
-Let a factor predict y and each column of the mean's X at the targets. An error in the mean's
-coefficients β then shows in as much of X as was not predicted, which is universal kriging.
+A factor predicts both the data y and each column of the mean's design matrix X at the targets. The
+part of X that it fails to predict carries the error of the mean's coefficients β into the
+prediction, as in universal kriging.
 """
 
 from typing import NamedTuple
@@ -22,18 +23,25 @@ from bsjax._process.quantity import Quantity
 
 
 class Prediction(NamedTuple):
-    """Conditional means and variances.
+    """The posterior means and variances that `predict`, `leave_one_out` and `one_step` return.
 
     Attributes:
         mean: The conditional mean. At t new points its shape is (t,), or (t, M) with channels.
         variance: The conditional variance, of the same shape. Never negative.
+
+    Example:
+        >>> kernel = bsjax.PeakKernel(0.1, 0.01, 1.0)
+        >>> prediction = bsjax.predict(kernel, np.ones(20), [20.0, 21.0], noise=0.1)
+        >>> prediction.mean.shape, prediction.variance.shape
+        ((2,), (2,))
     """
 
     mean: Inexact[Array, "..."]
     variance: Float[Array, "..."]
 
 
-# The targets' means given each column of [y, X], and the variances that the data explain.
+# The kriging means at the targets, of the data y and then of each column of the design matrix X;
+# and the part of each target's prior variance that the data explain.
 Explained = tuple[Inexact[Either, "t M 1+P"], Float[Either, "t M"]]
 # The mean and covariance of all targets, with row = target · M + channel.
 Joint = tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]
@@ -43,50 +51,63 @@ Joint = tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]
 def _prior_variances(
     quantity: Quantity, widths: PairWidths | None, dtype: np.dtype
 ) -> Float[Array, "*t M"]:
-    """The quantity's variance at a point, or that of its mean over each box."""
-    spectrum = quantity.own(dtype)
+    """Return the quantity's prior variance at a point, or that of its mean over each box."""
+    spectrum = quantity.spectrum(dtype)
     if widths is None:
         return diagonal(spectrum.variance())
     return diagonal(spectrum.box_acf(jnp.zeros(widths.shape[:-1], dtype), widths))
 
 
 class Targets(eqx.Module):
-    """A quantity at some points, and what the mean is made of there."""
+    """What to predict and at which points, with the prior mean and its regression terms there."""
 
     quantity: Quantity
-    points: Compensated  # from the start of the record; `Boxes` for means over boxes
-    terms: Inexact[Either, "t M p"]  # X, which has no columns if the mean counts as known
-    uncertainty: Inexact[Either, "P P"]  # the covariance of the error in β
-    level: Inexact[Either, "t M"] | MaybeNone  # the mean, which factors leave out
+    points: Compensated  # measured from the start of the record; `Boxes` for means over boxes
+    terms: Inexact[Either, "t M p"]  # the design matrix X; no columns if the mean is known
+    uncertainty: Inexact[Either, "P P"]  # the error covariance of the mean's coefficients β
+    level: Inexact[Either, "t M"] | MaybeNone  # the prior mean, which factors do not add
 
     def design(self) -> Inexact[Either, "t M P"]:
-        """The columns that multiply β at the targets."""
+        """Return the design matrix at the targets: a column for each uncertain mean coefficient."""
         return self.terms
 
-    def prediction(self, explained: Explained, own_variances: Either = 0) -> Prediction:
-        """Each target's mean and variance. `own_variances` are those that no data could explain.
+    def prediction(self, explained: Explained, extra_variances: Either = 0) -> Prediction:
+        """Turn a factor's kriging results into each target's posterior mean and variance.
 
-        Concrete input is taken on the host, so that a new number of targets compiles nothing here.
+        The variance is the prior's, minus what the data explain, plus the effect of the error in
+        the mean's coefficients and any `extra_variances`. The mean leaves out the prior mean,
+        `level`. Concrete input is combined in NumPy, so that a new number of targets compiles
+        nothing here.
         """
         dtype = explained[1].dtype
         prior = _prior_variances(self.quantity, pair_widths(self.points, self.points), dtype)
-        prior, (means, known), design, uncertainty = on_host(
+        prior, (means, reduction), design, uncertainty = on_host(
             (prior, explained, self.design(), self.uncertainty)
         )
         with setting(jnp, dtype):
             missed = design - means[..., 1:]
-            of_mean = (missed @ uncertainty * missed.conj()).real.sum(-1)
+            mean_error = (missed @ uncertainty * missed.conj()).real.sum(-1)
             # At a noiseless observation the difference is zero, and rounding may take it below.
-            variance = namespace(prior, known).maximum(prior - known, 0) + of_mean + own_variances
+            variance = (
+                namespace(prior, reduction).maximum(prior - reduction, 0)
+                + mean_error
+                + extra_variances
+            )
         return Prediction(means[..., 0], variance)
 
-    def joint(self, means: Inexact[Array, "t*M 1+P"], left: Inexact[Array, "t*M t*M"]) -> Joint:
-        """The joint mean and covariance, from the covariance that is `left` if β is known."""
+    def joint(
+        self, means: Inexact[Array, "t*M 1+P"], kriging_covariance: Inexact[Array, "t*M t*M"]
+    ) -> Joint:
+        """Return the targets' joint mean and covariance, allowing for the error in the prior mean.
+
+        `means` are the kriging means of the data and of each column of the design matrix.
+        `kriging_covariance` is the posterior covariance if the mean's coefficients were known.
+        """
         missed = self.design().reshape(means[:, 1:].shape) - means[:, 1:]
-        covariance = left + matmul(matmul(missed, self.uncertainty), adjoint(missed))
+        covariance = kriging_covariance + matmul(matmul(missed, self.uncertainty), adjoint(missed))
         return means[:, 0], (covariance + adjoint(covariance)) / 2
 
     def draw_error(self, key: PRNGKeyArray, dtype: np.dtype) -> Inexact[Array, "P"]:
-        """One draw of the error in β, as real or complex numbers of this type."""
+        """Draw the error in the mean's coefficients once, as real or complex numbers of `dtype`."""
         white = jax.random.normal(key, (len(self.uncertainty),), dtype)
         return matmul(square_root(self.uncertainty).astype(dtype), white) if len(white) else white

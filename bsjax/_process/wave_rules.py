@@ -1,7 +1,8 @@
 """Quadrature rules with positive weights, which turn one term of a spectrum into waves.
 
-A spline takes Gauss's nodes within each knot interval of each axis. A radial term takes them in
-the radius, and even steps in the angle. The nodes follow the term, and only their number is fixed.
+A spline uses Gauss nodes within each knot interval of each axis. A radial term uses Gauss nodes in
+the radius, and even steps in the angle. The nodes move with the term's knots or stretch, and only
+their number is fixed when a `Latent` is set up.
 """
 
 import functools
@@ -19,39 +20,43 @@ from bsjax._linalg.arrays import Either, diagonal, matmul
 from bsjax._linalg.hermitian import cholesky, identity_like, multiply
 from bsjax._linalg.nufft import WaveAxis, spread_in_plane
 
-_MOST_GAUSS_NODES = 256  # in one rule; a wider interval is cut into panels
-# Knots may move: by this share of the highest frequency, and an interval may widen by so many
-# cycles per record.
+# The most nodes in one Gauss rule, which bounds the table of capacities. A knot interval that needs
+# more is cut into panels, each with its own rule.
+_MOST_GAUSS_NODES = 256
+# Margins for kernels that change after the set-up, at the cost of a few more waves. The highest
+# frequency or the stretch may grow by this share, and a knot interval may widen by this many cycles
+# per record.
 SPARE_REACH, _SPARE_CYCLES = 0.1, 0.25
-Extents = tuple[float, ...]  # of the points, on each axis
+Extents = tuple[float, ...]  # the range of the points' coordinates on each axis
 
 
 @functools.cache
 def _capacities(degree: int, tolerance: float) -> Float[np.ndarray, "nodes"]:
-    """For 1, 2, … Gauss nodes, the largest z at which they integrate a B-spline times exp(izx).
+    """For 1, 2, … Gauss nodes, find the largest z for which they integrate B(x) exp(izx) well.
 
-    They are exact for its Chebyshev terms below the order 2n − degree. The others are 2 J_k(z), and
-    err by at most twice their sum, as a share of the B-spline's area.
+    B is a polynomial piece of a B-spline on [−1, 1], and the error may be `tolerance` times the
+    B-spline's area. With n nodes, the Chebyshev terms of exp(izx) below the order 2n − degree are
+    integrated exactly. The term of order k has size 2 J_k(z), for the Bessel function J, and the
+    error is at most twice the sum of the remaining terms. The search is by bisection.
     """
     orders = np.maximum(2 * np.arange(1, _MOST_GAUSS_NODES + 1) - degree, 0)
     lower, upper = np.zeros(len(orders)), orders.astype(float)
     for _ in range(16):
         z = (lower + upper) / 2
         last, next_one = scipy.special.jv(orders, z), scipy.special.jv(orders + 1, z)
-        is_within = 4 * last**2 <= tolerance * (
-            last - next_one
-        )  # past z the terms fall ever faster
+        # Past the order z the terms fall ever faster, so a geometric series bounds their sum.
+        is_within = 4 * last**2 <= tolerance * (last - next_one)
         lower, upper = np.where(is_within, z, lower), np.where(is_within, upper, z)
     return lower
 
 
 class _Nodes(eqx.Module):
-    """The Gauss nodes on one axis."""
+    """The Gauss nodes along one frequency axis, each placed relative to its knot interval."""
 
-    intervals: Int[Either, "J"]
-    fractions: Float[Either, "J"]  # of the way through each interval
-    weights: Float[Either, "J"]  # as shares of its width
-    room: Float[Array, "K-1"]  # the most cycles that each interval may span over the longest lag
+    intervals: Int[Either, "J"]  # the knot interval of each node
+    fractions: Float[Either, "J"]  # how far through its interval each node lies
+    weights: Float[Either, "J"]  # the quadrature weights, as shares of the interval's width
+    capacity: Float[Array, "K-1"]  # the most cycles that each interval may span at the longest lag
 
     @classmethod
     def of(
@@ -61,6 +66,10 @@ class _Nodes(eqx.Module):
         degree: int,
         tolerance: float,
     ) -> "_Nodes":
+        """Give each knot interval enough nodes for the `cycles` that it spans at the longest lag.
+
+        An interval that is not `is_open` has no width, and gets no nodes.
+        """
         capacities = _capacities(degree, tolerance) / np.pi
         cycles = cycles + _SPARE_CYCLES
         panels = np.ceil(cycles / capacities[-1]).astype(int) * is_open
@@ -77,12 +86,15 @@ class _Nodes(eqx.Module):
             intervals=np.arange(len(cycles)).repeat(counts * panels),
             fractions=np.concatenate(fractions),
             weights=np.concatenate(weights),
-            room=capacities[counts - 1] * panels,
+            capacity=capacities[counts - 1] * panels,
         )
 
 
 def _root(matrices: Inexact[Array, "*batch M M"], jitter: float) -> Inexact[Array, "*batch M M"]:
-    """L with L Lᴴ = matrices + jitter · their diagonal. Its slope is finite at zero."""
+    """Return the Cholesky factor of each matrix, after adding `jitter` times its diagonal.
+
+    A channel with zero power gets a row of zeros, and the derivative stays finite there.
+    """
     powers = diagonal(matrices)
     is_zero = powers <= 0
     deviations = jnp.sqrt(jnp.where(is_zero, 1, powers))
@@ -94,20 +106,20 @@ def _root(matrices: Inexact[Array, "*batch M M"], jitter: float) -> Inexact[Arra
 
 
 def _cycles(spline: SplineSpectrum, extents: Extents) -> list[Float[Either, "_K"]]:
-    """How many cycles each knot interval spans over the longest lag, on each axis."""
+    """Return each knot interval's width times the longest lag, delays included, on each axis."""
     delay = 0 if spline.delay_range is None else spline.delay_range
     pairs = zip(spline.knots, extents, strict=True)
     return [(knots[1:] - knots[:-1]) * (extent + delay) for knots, extent in pairs]
 
 
 class ProductRule(eqx.Module):
-    """For a tensor-product spline."""
+    """The quadrature rule for a tensor-product spline: a product of Gauss rules on its axes."""
 
     nodes: tuple[_Nodes, ...]  # on each axis
 
     @classmethod
     def of(cls, spline: SplineSpectrum, extents: Extents, tolerance: float) -> "ProductRule":
-        """For a spline on the host."""
+        """Build the rule for a spline of NumPy arrays, accurate at all lags up to `extents`."""
         axes = zip(_cycles(spline, extents), spline.knots, spline.degrees, strict=True)
         return cls(
             tuple(
@@ -119,12 +131,14 @@ class ProductRule(eqx.Module):
     @property
     def count(self) -> int:
         """The number of waves."""
-        return math.prod(len(own.intervals) for own in self.nodes)
+        return math.prod(len(axis_nodes.intervals) for axis_nodes in self.nodes)
 
-    def has_room(self, spline: SplineSpectrum, extents: Extents) -> Bool[Array, ""]:
-        """Whether the rule still integrates this spline."""
+    def is_accurate_for(self, spline: SplineSpectrum, extents: Extents) -> Bool[Array, ""]:
+        """Whether every knot interval of `spline` is still narrow enough for this rule's nodes."""
         pairs = zip(_cycles(spline, extents), self.nodes, strict=True)
-        return jnp.stack([(cycles <= own.room).all() for cycles, own in pairs]).all()
+        return jnp.stack(
+            [(cycles <= axis_nodes.capacity).all() for cycles, axis_nodes in pairs]
+        ).all()
 
     def lattice(
         self,
@@ -133,63 +147,72 @@ class ProductRule(eqx.Module):
         white: Complex[Array, "waves M"],
         jitter: float,
     ) -> Complex[Array, "*sizes M"]:
-        """The waves with these white amplitudes, spread on the lattice of frequencies."""
+        """Spread the spline's random waves onto the frequency lattice of the non-uniform FFT.
+
+        A wave's amplitude is its entry of `white`, times the square root of its weighted spectral
+        density.
+        """
         nodes = self.nodes
-        bases = [knots[own.intervals] for knots, own in zip(spline.knots, nodes, strict=True)]
+        left_knots = [
+            knots[rule.intervals] for knots, rule in zip(spline.knots, nodes, strict=True)
+        ]
         pairs = zip(spline.shape_knots, nodes, strict=True)
-        widths = [jnp.diff(knots)[own.intervals] for knots, own in pairs]
-        offsets = [width * own.fractions for width, own in zip(widths, nodes, strict=True)]
-        shares = [width * own.weights for width, own in zip(widths, nodes, strict=True)]
-        densities = spline.on_intervals([own.intervals for own in nodes], offsets)
+        widths = [jnp.diff(knots)[rule.intervals] for knots, rule in pairs]
+        offsets = [width * rule.fractions for width, rule in zip(widths, nodes, strict=True)]
+        shares = [width * rule.weights for width, rule in zip(widths, nodes, strict=True)]
+        densities = spline.on_intervals([rule.intervals for rule in nodes], offsets)
         weights = functools.reduce(jnp.multiply, jnp.ix_(*shares))[..., None, None] * densities
         waves = multiply(_root(weights, jitter), white.reshape(*weights.shape[:-1], 1))
         waves = waves[..., 0]
         for number, axis in enumerate(axes):
-            along = axis.spread(bases[number], offsets[number], jnp.moveaxis(waves, number, 0))
+            along = axis.spread(left_knots[number], offsets[number], jnp.moveaxis(waves, number, 0))
             waves = jnp.moveaxis(along, 0, number)
         return waves
 
 
 def _longest(radial: RadialSpectrum, extents: Extents) -> Float[Either, ""]:
-    """The longest stretched lag, in cycles of the last knot."""
+    """Return the longest lag within `extents` after the stretch, in cycles of the last knot."""
     corners = np.array([[1, 1], [1, -1]]) * np.array([extents])
     return ((radial.stretch[None] * corners[:, None]).sum(2) ** 2).sum(1).max() ** 0.5
 
 
 class PolarRule(eqx.Module):
-    """For a radial term in a plane. Half the plane is enough, since the process is real."""
+    """The quadrature rule for a radial spectrum in two dimensions, in polar coordinates.
+
+    It covers half the plane, which is enough since the process is real.
+    """
 
     radii: Float[Either, "J"]
     directions: Float[Either, "J 2"]
     areas: Float[Either, "J"]
-    room: Float[Either, ""]  # the most that `_longest` may be
+    capacity: Float[Either, ""]  # the longest stretched lag at which the rule is accurate
 
     @classmethod
     def of(cls, radial: RadialSpectrum, extents: Extents, tolerance: float) -> "PolarRule":
-        """For a term on the host."""
-        room = (1 + SPARE_REACH) * _longest(radial, extents)
+        """Build the rule for a radial term of NumPy arrays, accurate at lags up to `extents`."""
+        capacity = (1 + SPARE_REACH) * _longest(radial, extents)
         ends, degree = radial.profile.radii, radial.profile.degree
         widths = np.diff(ends)
-        nodes = _Nodes.of(widths * room, widths > 0, degree + 1, tolerance)
+        nodes = _Nodes.of(widths * capacity, widths > 0, degree + 1, tolerance)
         radii = ends[nodes.intervals] + widths[nodes.intervals] * nodes.fractions
         # With n steps round a circle the error is 2 J_n(z), which falls steeply once n passes z.
-        z = 2 * np.pi * radii * room
+        z = 2 * np.pi * radii * capacity
         steps = z + 1.8 * np.log10(2 / tolerance) ** (2 / 3) * np.cbrt(z) + 2
         counts = np.ceil(steps / 2).astype(int)
         ring = np.arange(len(radii)).repeat(counts)
         angles = np.pi * (np.arange(len(ring)) - (np.cumsum(counts) - counts)[ring]) / counts[ring]
         areas = 2 * np.pi * radii * widths[nodes.intervals] * nodes.weights / counts
         directions = np.column_stack([np.cos(angles), np.sin(angles)])
-        return cls(radii[ring], directions, areas[ring], np.asarray(room))
+        return cls(radii[ring], directions, areas[ring], np.asarray(capacity))
 
     @property
     def count(self) -> int:
         """The number of waves."""
         return len(self.radii)
 
-    def has_room(self, radial: RadialSpectrum, extents: Extents) -> Bool[Either, ""]:
-        """Whether the rule still integrates this term."""
-        return _longest(radial, extents) <= self.room
+    def is_accurate_for(self, radial: RadialSpectrum, extents: Extents) -> Bool[Either, ""]:
+        """Whether the stretch of `radial` still keeps every lag within this rule's capacity."""
+        return _longest(radial, extents) <= self.capacity
 
     def lattice(
         self,
@@ -198,7 +221,11 @@ class PolarRule(eqx.Module):
         white: Complex[Array, "waves 1"],
         jitter: float,
     ) -> Complex[Array, "*sizes 1"]:
-        """The waves with these white amplitudes, spread on the lattice of frequencies."""
+        """Spread the radial term's random waves onto the frequency lattice of the non-uniform FFT.
+
+        A wave's amplitude is its entry of `white`, times the square root of its weighted spectral
+        density.
+        """
         weights = self.areas * radial.density(jnp.asarray(self.radii))
         amplitudes = _root(weights[:, None, None], jitter)[:, 0, 0] * white[:, 0]
         omega = matmul(self.radii[:, None] * self.directions, radial.stretch)

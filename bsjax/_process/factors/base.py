@@ -1,4 +1,4 @@
-"""The covariance matrix K of one record, prepared so that targets can be predicted from it."""
+"""The interface of factors: one record's covariance matrix K, prepared for prediction."""
 
 import abc
 
@@ -19,28 +19,38 @@ from bsjax._process.targets import Joint, Prediction, Targets
 
 
 class Factor(eqx.Module):
-    """K, with its solve of the data and of their mean's columns. It is written in plain JAX."""
+    """The covariance matrix of one record, prepared for predicting targets from that record.
+
+    Most subclasses factorise the matrix once, and keep its solve with the data and with the columns
+    of the mean's design matrix. They are written in plain JAX.
+    """
 
     kernel: Kernel
     data: Observations  # one record's residuals, without a frame; perhaps padded with gaps
 
     @abc.abstractmethod
     def predict(self, targets: Targets) -> Prediction:
-        """Each target's mean and variance, with a last axis of channels."""
+        """Return each target's posterior mean and variance, with a last axis of channels.
+
+        The means leave out the prior mean.
+        """
 
 
 def columns_of(data: Observations) -> Inexact[Array, "n M 1+p"]:
-    """The values y and the mean's columns X, with zeros where y is missing."""
+    """Stack the data and their mean's design matrix as columns, zero where data are missing."""
     terms = mean_columns(data.term_rows(), data.channels) * data.rows()[1][..., None]
     return jnp.concatenate([data.column(), terms], -1)
 
 
 class SolvingFactor(Factor):
-    """A factor that can solve with the whole of K."""
+    """A factor that can solve a linear system with the covariance matrix of all its data."""
 
     @abc.abstractmethod
     def solve(self, values: Inexact[Array, "*shape M"]) -> Inexact[Array, "*shape M"]:
-        """K⁻¹ times values that are shaped like `data` and are zero where those are missing."""
+        """Multiply `values` by the inverse of the data's covariance matrix.
+
+        `values` must have the shape of `data.values`, and be zero where the data are missing.
+        """
 
     def draw_on_grid(
         self,
@@ -49,40 +59,44 @@ class SolvingFactor(Factor):
         steps: Int[np.ndarray, "t D"],
         shape: tuple[int, ...],
     ) -> Inexact[Array, "t M"]:
-        """A conditional draw at these steps of the data's grid, which has this shape unpadded.
+        """Draw from the posterior at targets on the data's grid, without their covariance matrix.
 
-        By Matheron's rule it is z + E[process | data − z − noise], for a free draw z that includes
-        a draw of the error in the mean. No matrix is formed for the targets.
+        By Matheron's rule the draw is z + E[process | data − z − noise], where z is a draw from the
+        prior that includes a draw of the error in the mean. `steps` are the targets' grid indices,
+        which may lie outside the data. `shape` is the shape of the data before any padding.
         """
         data = self.data.map_rows(lambda rows: rows[: shape[0]])
         start = -np.minimum(steps.min(0), 0)
-        whole = tuple((np.maximum(steps.max(0) + 1, shape) + start).tolist())
-        places = tuple((steps + start).T)
+        full_shape = tuple((np.maximum(steps.max(0) + 1, shape) + start).tolist())
+        indices = tuple((steps + start).T)
         field_key, noise_key, mean_key = jax.random.split(key, 3)
-        free = on_grid(field_key, self.kernel, whole, data.geometry.coordinates)
-        error = targets.draw_error(mean_key, free.dtype)
+        prior_draw = on_grid(field_key, self.kernel, full_shape, data.geometry.coordinates)
+        error = targets.draw_error(mean_key, prior_draw.dtype)
         at_data = add_noise(
-            noise_key, free[*map(slice, start, start + shape)], data.noise.variances
+            noise_key, prior_draw[*map(slice, start, start + shape)], data.noise.variances
         )
         at_data += einsum("nmp,p->nm", columns_of(data)[..., 1:], error).reshape(at_data.shape)
-        rest = jnp.where(data.observed, data.values - at_data, 0)
-        kriged = _kriged(self, rest, tuple(start.tolist()), whole)
-        return (free + kriged)[places] + einsum("tmp,p->tm", targets.terms, error)
+        residuals = jnp.where(data.observed, data.values - at_data, 0)
+        kriged = _kriged(self, residuals, tuple(start.tolist()), full_shape)
+        return (prior_draw + kriged)[indices] + einsum("tmp,p->tm", targets.terms, error)
 
 
 class ExactFactor(SolvingFactor):
-    """A factor that gives the joint covariance of targets, given all its data."""
+    """A factor that can also give the exact joint posterior covariance of the targets."""
 
     @abc.abstractmethod
     def joint(self, targets: Targets) -> Joint:
-        """The mean and covariance of all targets."""
+        """Return the targets' joint posterior mean, less the prior mean, and their covariance."""
 
 
 @compiled
 def _kriged(
     factor: SolvingFactor, values: Array, start: tuple[int, ...], shape: tuple[int, ...]
 ) -> Inexact[Array, "*shape M"]:
-    """The mean given `values` on a grid of this shape, in which they begin at `start`."""
+    """Return the kriging mean given `values`, at every point of a larger grid of this `shape`.
+
+    The data's first point has the index `start` in that grid.
+    """
     data = factor.data
     padding = [(0, len(data.values) - len(values))] + [(0, 0)] * data.ndim
     weights = factor.solve(jnp.pad(values, padding))[: len(values)]

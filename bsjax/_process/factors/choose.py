@@ -1,4 +1,4 @@
-"""Which factor serves which data. Every size at which prediction changes its method is here."""
+"""Choosing the factor for some data, and the sizes at which prediction changes its method."""
 
 import math
 
@@ -20,17 +20,27 @@ from bsjax._process.factors.neighbours import NeighbourFactor, nearest_part
 from bsjax._process.factors.stations import StationFactor
 from bsjax._process.factors.toeplitz import ToeplitzFactor
 
-MOST_DENSE_PREDICTION = 8_192  # values
-_BLOCK_TOEPLITZ_PREDICTION_COST = 2**17  # n·M² with channels, as each target takes a solve
-_MOST_FIELD_VALUES = 2**21  # its preconditioner takes a Cholesky factor for each point
-JOINT_NEIGHBOUR_VALUES = 4_096  # that stand for data which are too large to solve with
-MOST_JOINT_TARGETS = 1_024  # values, whose covariance is quicker than a draw of the whole grid
-LARGEST_GROWTH = 8  # of a grid, to hold its targets
-_ON_GRID = 1e-6  # of a step; float32 gets a few roundings instead
+# The most values for a dense Cholesky factor, which then takes 512 MB in float64 and cubic time.
+MOST_DENSE_PREDICTION = 8_192
+# The largest n·M² for n times and M > 1 channels that is predicted by the block Toeplitz solver.
+# Each target takes a solve with it, so larger data use nearest neighbours.
+_BLOCK_TOEPLITZ_PREDICTION_COST = 2**17
+# The most values for conjugate gradients, whose preconditioner takes a Cholesky factor per point.
+_MOST_FIELD_VALUES = 2**21
+# If the data are too large to solve with, a joint covariance is conditioned on this many values
+# near the targets. More would be more accurate, at the cubic cost of a dense Cholesky factor.
+JOINT_NEIGHBOUR_VALUES = 4_096
+# Up to this many target values, drawing from their covariance is quicker than drawing a whole grid.
+MOST_JOINT_TARGETS = 1_024
+# A grid that is extended to reach the targets may have this many times as many points as the data
+# and the targets together. For targets further off, most of its draw would be wasted.
+LARGEST_GROWTH = 8
+# A target within this share of a step of a grid point, plus a few roundings, is on the grid.
+_ON_GRID = 1e-6
 
 
 def _solving_kind(data: Observations) -> type[DenseFactor | ToeplitzFactor | FieldFactor] | None:
-    """The factor that can solve with all these data in reasonable time, if there is one."""
+    """Return the class of factor that can solve with all the data in reasonable time, or None."""
     size = data.values.size
     if size > MOST_DENSE_SOLVED_SERIES and is_toeplitz(data, MOST_SOLVED_GAPS):
         return ToeplitzFactor
@@ -41,22 +51,27 @@ def _solving_kind(data: Observations) -> type[DenseFactor | ToeplitzFactor | Fie
 
 
 def _without_many_gaps(data: Observations) -> Observations:
-    """A long series that is mostly gaps as its observed points, which are quicker to solve with."""
+    """Reduce a long gridded series that is mostly gaps to its observed points, to solve quicker.
+
+    Any other data are returned unchanged.
+    """
     observed = concrete(data.observed) if data.spacing is not None and data.ndim == 1 else None
     if observed is None or observed.size <= MOST_DENSE_SOLVED_SERIES:
         return data
     rows = np.flatnonzero(observed.any(1))
     if 2 * len(rows) > len(observed) or len(rows) * data.channels > MOST_DENSE_PREDICTION:
         return data
-    return data.as_points().map_rows(lambda own: own[rows])
+    return data.as_points().map_rows(lambda array: array[rows])
 
 
 def factor_for(
     kernel: Kernel, data: Observations, neighbours: int | None, is_growing: bool
 ) -> Factor:
-    """The factor for means and variances. `neighbours` is the user's argument.
+    """Choose and build the factor that predicts means and variances from one record.
 
-    A series that `is_growing` from call to call is padded far ahead, so that it seldom compiles.
+    `neighbours` is the user's number of nearest points for each target, or None. `is_growing` says
+    that a series may get longer from call to call. It is then padded far ahead, so that it seldom
+    compiles.
     """
     if data.stations:
         return StationFactor.of(kernel, data, neighbours)
@@ -77,31 +92,41 @@ def factor_for(
     return kind.of(kernel, data)
 
 
-def solving_factor(kernel: Kernel, data: Observations, held: Factor | None) -> SolvingFactor:
-    """The factor that solves with all the data: the `held` one, if that can."""
+def solving_factor(kernel: Kernel, data: Observations, existing: Factor | None) -> SolvingFactor:
+    """Return a factor that can solve with all the data, reusing `existing` if that can."""
     kind = _solving_kind(data)
     assert kind is not None
-    if isinstance(held, SolvingFactor) and (held.data.spacing is None) == (data.spacing is None):
-        return held
+    if isinstance(existing, SolvingFactor) and (existing.data.spacing is None) == (
+        data.spacing is None
+    ):
+        return existing
     return kind.of(kernel, data)
 
 
 def joint_factor(
-    kernel: Kernel, data: Observations, held: Factor | None, points: Compensated
+    kernel: Kernel, data: Observations, existing: Factor | None, points: Compensated
 ) -> ExactFactor:
-    """The factor for a joint covariance: of all the data if possible, and else of the nearest."""
+    """Return a factor for the joint posterior covariance of the targets at `points`.
+
+    It uses all the data if that is affordable, reusing the `existing` factor if it can. Otherwise
+    it uses only the values nearest to the targets.
+    """
     data = _without_many_gaps(data)
     entries = len(points) * data.channels * data.values.size
     is_affordable = _solving_kind(data) is ToeplitzFactor and entries <= MAX_DENSE_ROWS**2 // 4
     if is_affordable or data.values.size <= MOST_DENSE_PREDICTION:
-        factor = solving_factor(kernel, data, held)
+        factor = solving_factor(kernel, data, existing)
         assert isinstance(factor, ExactFactor)
         return factor
     return DenseFactor.of(kernel, nearest_part(data, points, JOINT_NEIGHBOUR_VALUES))
 
 
 def grid_steps(data: Observations, points: Compensated) -> Int[np.ndarray, "t D"] | None:
-    """The targets' places on the data's grid, if a draw of that grid is the better way to them."""
+    """Return the targets' indices on the data's grid, if drawing that whole grid is the best way.
+
+    Returns None if the targets are traced, off the grid, far from the data, or averaged over other
+    boxes than the data; or if they are few enough to draw from their covariance matrix.
+    """
     host = concrete(points.total)
     spacing = None if data.spacing is None else concrete(data.spacing)
     kind = _solving_kind(data)

@@ -1,4 +1,4 @@
-"""Any covariance matrix, by Cholesky's factorisation K = L Lᴴ in O(N³) time."""
+"""Prediction from the dense Cholesky factor L of any covariance matrix K, in O(N³) time."""
 
 import jax
 import jax.numpy as jnp
@@ -34,14 +34,16 @@ from bsjax._process.factors.base import ExactFactor, columns_of
 from bsjax._process.quantity import Quantity
 from bsjax._process.targets import Explained, Joint, Prediction, Targets
 
-_FEW_TARGETS = 16  # any number of concrete targets up to this shares one program
-# An eager call pads its data, so that a record which grows seldom compiles. The sizes are powers of
-# two while the factorisation takes milliseconds, and then three to an octave until it takes as long
-# as compiling would.
+# Fewer concrete targets are padded to this many, so that they all share one compiled program.
+_FEW_TARGETS = 16
+# A call outside `jit` pads its data, so that a record which grows seldom compiles anew. The sizes
+# are powers of two from the first number to the second, where the factorisation takes milliseconds.
+# Then there are three sizes per octave up to the third, where it takes as long as compiling would.
 _FEWEST_PADDED_VALUES, _MOST_DOUBLED_VALUES, _MOST_PADDED_VALUES = 256, 1_024, 2_048
 
 
 def _padded(data: Observations) -> Observations:
+    """Append missing values up to a round length, so that nearby lengths share compiled code."""
     size = data.values.size
     if is_staging() or len(data.shape) > 1 or size > _MOST_PADDED_VALUES:
         return data
@@ -51,36 +53,39 @@ def _padded(data: Observations) -> Observations:
 
 
 def _covariance(
-    spectrum: Spectrum, data: Observations, known: StepsTable | None
+    spectrum: Spectrum, data: Observations, basis_table: StepsTable | None
 ) -> Inexact[Array, "N N"]:
-    """K, with an independent unit variable for each missing value."""
+    """Build the data's covariance matrix, with an independent unit variable for each gap.
+
+    `basis_table` may hold the ACFs of the kernel's B-splines at the lags of a gridded series.
+    """
     if data.spacing is None:
         gram = spectrum.gram(data.places())
     else:
-        if known is None or spectrum.linear is None:
+        if basis_table is None or spectrum.linear is None:
             table = grid_acf(spectrum, data, data.grid_widths)
         else:
-            tables = (known[: len(data.values)] / data.spacing[0],)
-            later = GridLags.of(data).acf_from_tables(tables, spectrum.linear)
-            table = jnp.concatenate([adjoint(later[:0:-1]), later])
-        places = lag_positions(data.shape)
+            tables = (basis_table[: len(data.values)] / data.spacing[0],)
+            nonnegative_lags = GridLags.of(data).acf_from_tables(tables, spectrum.linear)
+            table = jnp.concatenate([adjoint(nonnegative_lags[:0:-1]), nonnegative_lags])
+        positions = lag_positions(data.shape)
         table = table.reshape(-1, *table.shape[-2:])
-        blocks = take(table, places[:, None] - places[None] + len(table) // 2)
+        blocks = take(table, positions[:, None] - positions[None] + len(table) // 2)
         gram = jnp.swapaxes(blocks, 1, 2).reshape(data.values.size, -1)
     _, observed, variances = data.rows()
     return observed_covariance(gram, variances.ravel(), observed.ravel())
 
 
 class DenseFactor(ExactFactor):
-    """Cholesky's factor of the whole matrix."""
+    """Exact prediction from the Cholesky factor L of the data's whole covariance matrix."""
 
-    by_column: Inexact[Array, "N*N"]  # L, in the order in which LAPACK reads it without a copy
-    is_valid: Bool[Array, ""]  # whether K is regular to working precision
-    white: Inexact[Array, "N 1+p"]  # L⁻¹ times the data's columns
+    by_column: Inexact[Array, "N*N"]  # L, column by column, as LAPACK reads it without a copy
+    is_valid: Bool[Array, ""]  # whether the matrix is positive definite to working precision
+    white: Inexact[Array, "N 1+p"]  # L⁻¹ times the data and the mean's design matrix
 
     @classmethod
     def of(cls, kernel: Kernel, data: Observations) -> "DenseFactor":
-        """Factorise the covariance of one record."""
+        """Factorise the covariance matrix of one record."""
         data = _padded(data).replace(most_missing=None)
         return cls(kernel, data, *_factorise(kernel, data, steps_table(kernel, data)))
 
@@ -89,7 +94,7 @@ class DenseFactor(ExactFactor):
         return self.by_column.reshape(len(self.white), -1).T
 
     def _gains(self, cross: Inexact[Array, "N k"]) -> Inexact[Array, "N k"]:
-        """L⁻¹ times the data's covariance with some targets."""
+        """Whiten `cross`, the data's covariance with some targets, by the Cholesky factor."""
         return solve_lower(self._lower, jnp.where(self.data.observed.reshape(-1, 1), cross, 0))
 
     def solve(self, values: Inexact[Array, "*shape M"]) -> Inexact[Array, "*shape M"]:
@@ -115,19 +120,23 @@ class DenseFactor(ExactFactor):
     def _explain(
         self, quantity: Quantity, points: Compensated, is_wanted: Bool[np.ndarray, "t"]
     ) -> Explained:
+        """Return the kriging means at `points`, and the variances that the data explain.
+
+        `is_wanted` is False for points that are only padding.
+        """
         data = self.data
-        spectrum = quantity.cross(data.dtype)
-        places = data.places()
+        spectrum = quantity.cross_spectrum(data.dtype)
+        data_points = data.places()
         size = data.values.size
 
         def with_one(row: tuple[Compensated, Array]) -> Array:
-            """The data's covariance with one target. A target that only pads takes no time."""
+            """Return the data's covariance with one target, skipping the work for padding."""
             point, is_wanted = row
             zero = varying_like(
-                jnp.zeros((size, data.channels), data.values.dtype), spectrum, places, point
+                jnp.zeros((size, data.channels), data.values.dtype), spectrum, data_points, point
             )
             return run_if(
-                is_wanted, lambda: spectrum.gram(places, point[None]).astype(zero.dtype), zero
+                is_wanted, lambda: spectrum.gram(data_points, point[None]).astype(zero.dtype), zero
             )
 
         def explain(rows: tuple[Compensated, Array]) -> Explained:
@@ -135,7 +144,7 @@ class DenseFactor(ExactFactor):
             if len(points) <= _FEW_TARGETS:
                 cross = jnp.moveaxis(jax.lax.map(with_one, rows), 0, 1).reshape(size, -1)
             else:
-                cross = spectrum.gram(places, points)
+                cross = spectrum.gram(data_points, points)
             gains = self._gains(cross).reshape(size, len(points), -1)
             means = einsum("ntm,nc->tmc", jnp.conj(gains), self.white)
             return means, nan_unless(self.is_valid, summed(squared_magnitude(gains), 0))
@@ -146,16 +155,20 @@ class DenseFactor(ExactFactor):
     @compiled
     def joint(self, targets: Targets) -> Joint:
         quantity, dtype = targets.quantity, self.data.dtype
-        gains = self._gains(quantity.cross(dtype).gram(self.data.places(), targets.points))
-        left = quantity.own(dtype).gram(targets.points) - matmul(adjoint(gains), gains)
-        return targets.joint(matmul(adjoint(gains), self.white), nan_unless(self.is_valid, left))
+        gains = self._gains(quantity.cross_spectrum(dtype).gram(self.data.places(), targets.points))
+        covariance = quantity.spectrum(dtype).gram(targets.points) - matmul(adjoint(gains), gains)
+        return targets.joint(
+            matmul(adjoint(gains), self.white), nan_unless(self.is_valid, covariance)
+        )
 
 
 @compiled
 def _factorise(
-    kernel: Kernel, data: Observations, known: StepsTable | None
+    kernel: Kernel, data: Observations, basis_table: StepsTable | None
 ) -> tuple[Array, Array, Array]:
-    """The arrays of a `DenseFactor`."""
-    lower, is_valid = cholesky_with_verdict(_covariance(kernel._spectrum(data.dtype), data, known))
+    """Compute a `DenseFactor`'s fields `by_column`, `is_valid` and `white`."""
+    lower, is_valid = cholesky_with_verdict(
+        _covariance(kernel._spectrum(data.dtype), data, basis_table)
+    )
     white = solve_lower(lower, columns_of(data).reshape(len(lower), -1))
     return lower.T.ravel(), is_valid, nan_unless(is_valid, white)

@@ -1,8 +1,8 @@
 """Prediction on a large gridded field: every mean from one solve, and variances tile by tile.
 
-The targets in a tile share one conditioning set, and so one Cholesky factor. The set holds all
-the data in and near the tile, and ever fewer of those further off. Nearest neighbours alone
-would see a single shore of a wide gap.
+The targets in a tile share one conditioning set of data, and so one Cholesky factor. The set holds
+all the data in and near the tile, and ever fewer of those further off. Nearest neighbours alone
+would all lie on one side of a wide gap.
 """
 
 import dataclasses
@@ -42,32 +42,42 @@ from bsjax._process.factors.neighbours import NeighbourFactor
 from bsjax._process.quantity import Quantity
 from bsjax._process.targets import Explained, Prediction, Targets
 
+# The values in a tile's conditioning set. More give tighter variances, but the Cholesky factor of
+# each tile costs the cube of this.
 _SET_VALUES = 720
+# With many channels a set still has this many points, so that it can surround its tile.
 _FEWEST_POINTS = 32
-# A tile has a third of a set's points, which leaves the rest for its surroundings.
+# A tile has this share of a set's points, which leaves the rest for its surroundings.
 _TILE_SHARE = 1 / 3
-# A target between grid points costs an ACF of its own, so its batches are kept short.
+# The most targets in a batch that lie between grid points. Each needs the ACF at its own lags, and
+# so does the padding of a batch, so these batches are kept short.
 _MOST_OFF_GRID = 32
+# The neighbouring values in Vecchia's preconditioner. More save conjugate-gradient steps, but each
+# point takes a Cholesky factor of this size.
 _PRECONDITIONER_VALUES = 24
-_ROUNDNESS = 0.01  # no set is over ten times as long as it is wide
+# Added to the metric's diagonal, so that no set is over ten times as long as it is wide.
+_ROUNDNESS = 0.01
 
 
 class _Batches(NamedTuple):
-    """Targets in rows of equal length, each row within one tile."""
+    """Targets grouped into batches of equal length, with each batch inside one tile."""
 
-    targets: Float[Array, "rows T D"]  # in steps of the grid
-    slots: Int[Array, "t"]  # where each target stands in those
+    targets: Float[Array, "rows T D"]  # coordinates in steps of the grid, one batch per row
+    slots: Int[Array, "t"]  # each target's index in the flattened batches
 
 
 def _set_size(data: Observations) -> int:
+    """Return the number of points in each tile's conditioning set."""
     return min(max(_SET_VALUES // data.channels, _FEWEST_POINTS), math.prod(data.shape))
 
 
 def _tile_side(data: Observations) -> int:
+    """Return the length of a tile's side, in steps of the grid."""
     return max(int((_TILE_SHARE * _set_size(data)) ** (1 / data.ndim)), 1)
 
 
 def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
+    """Group targets by their tile of this `side`, in batches of at most `most` targets."""
     _, tile, counts = np.unique(steps // side, axis=0, return_inverse=True, return_counts=True)
     order = np.argsort(tile.ravel(), kind="stable")
     width = min(int(counts.max()), most)
@@ -82,7 +92,11 @@ def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
 
 
 def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
-    """For each used point, the side of the largest dyadic cell that it stands for; else zero."""
+    """Give each used grid point a size: the side of the largest dyadic cell that it represents.
+
+    A cell is represented by the used point that comes first in a fixed shuffle, so the points of
+    large size are a sparse, even sample of the data. An unused point has size zero.
+    """
     shape = is_used.shape
     count = is_used.size
     shuffled = np.random.RandomState(0).permutation(count).astype(np.int32)
@@ -99,7 +113,10 @@ def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
 
 
 def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D"]:
-    """The quadratic form that the variogram has at single steps, so that near means correlated."""
+    """Return a quadratic form on grid steps, under which nearer points are more correlated.
+
+    It is fitted to the kernel's variogram at single steps, so it follows the kernel's anisotropy.
+    """
     steps = jnp.diag(spacing)
     lags = jnp.stack([steps[:, None] - steps[None], steps[:, None] + steps[None]])
     variances = diagonal(spectrum.variance())[None, None, None]
@@ -117,10 +134,11 @@ def _by_tiles(
     batches: _Batches,
     is_on_grid: bool,
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    """Each target's mean given its tile's set, and the variance which that explains.
+    """Krige each target from its tile's conditioning set.
 
-    `cross_acf` is the covariance of the data with the targets. The tables hold the data's own ACF,
-    and then `cross_acf`, at the lags of the grid.
+    Returns the kriging mean of each of `columns`, and the variance that the set explains.
+    `cross_acf` gives the covariance between the data and the targets at any lags. `tables` holds
+    the data's ACF and `cross_acf`, both at every lag of the grid.
     """
     spacing = data.spacing
     side = _tile_side(data)
@@ -129,7 +147,7 @@ def _by_tiles(
     index = jnp.indices(data.shape, data.dtype).reshape(data.ndim, -1)
     scales = _scales(data.observed.any(-1))
     positions = lag_positions(data.shape)
-    own_table, cross_table = (table.reshape(-1, size, size) for table in tables)
+    data_table, cross_table = (table.reshape(-1, size, size) for table in tables)
 
     def between(table: Array, first: Int[Array, "a"], second: Int[Array, "b"]) -> Array:
         return table[positions[first][:, None] - positions[second][None] + len(table) // 2]
@@ -145,17 +163,20 @@ def _by_tiles(
         pairs = itertools.product(range(data.ndim), repeat=2)
         squares = sum(metric[a, b] * outside[a] * outside[b] for a, b in pairs)
         squares = jnp.maximum(squares, _ROUNDNESS / 4)
-        # Unused points come last, and `gather_rows` masks them.
+        # The set takes the points whose size is largest for their distance from the tile. Unused
+        # points come last, and `gather_rows` masks them.
         members = jax.lax.top_k(scales**2 / jnp.float32(squares), _set_size(data))[1]
         if is_on_grid:
-            own = jnp.ravel_multi_index(tuple(targets.T.astype(jnp.int32)), data.shape, mode="clip")
-            cross = between(cross_table, members, own)
+            target_indices = jnp.ravel_multi_index(
+                tuple(targets.T.astype(jnp.int32)), data.shape, mode="clip"
+            )
+            cross = between(cross_table, members, target_indices)
         else:
             cross = cross_acf((index.T[members, None] - targets[None]) * spacing[None, None])
         rows = gather_rows(data, columns, members[None])
         values, observed, noise = (part[0] for part in rows)
         covariance = observed_covariance(
-            matrix(between(own_table, members, members)), noise, observed
+            matrix(between(data_table, members, members)), noise, observed
         )
         return krige(covariance, jnp.where(observed[:, None], matrix(cross), 0), values)
 
@@ -172,9 +193,13 @@ def _explain(
     on_grid: _Batches | None,
     off_grid: _Batches | None,
 ) -> Explained:
+    """Return a field's kriging means at the targets, and the variances that the data explain.
+
+    The targets `on_grid` come first in the results, followed by those `off_grid`.
+    """
     data = factor.data
     spacing = data.spacing
-    spectrum = quantity.cross(data.dtype)
+    spectrum = quantity.cross_spectrum(data.dtype)
     table, means = factor.table, factor.means
     if on_grid is not None and not (quantity.is_process and widths is None):
         table = grid_acf(spectrum, data, widths)
@@ -198,33 +223,34 @@ def _explain(
                 batches,
                 is_on_grid,
             )
-            at = batches.targets.reshape(-1, data.ndim)[batches.slots]
+            target_steps = batches.targets.reshape(-1, data.ndim)[batches.slots]
             if is_on_grid:
-                mean = means[tuple(at.T.astype(jnp.int32))]
+                mean = means[tuple(target_steps.T.astype(jnp.int32))]
             else:
-                mean = map_batched_off_cpu(mean_at, at)
+                mean = map_batched_off_cpu(mean_at, target_steps)
             mean = jnp.where(factor.is_solved, mean, local[..., 0])
             results.append((local.at[..., 0].set(mean), explained))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
 
 
 class FieldFactor(SolvingFactor):
-    """A solve by conjugate gradients. It gives a lower bound on the variance that the data explain.
+    """Prediction on a large gridded field, whose means come from a conjugate-gradient solve.
 
-    The mean's columns are predicted from the tiles' sets alone. So are the data, if the covariance
-    is too near singular for the solve.
+    Variances come from each tile's subset of the data, and so can only be too large. The columns of
+    the mean's design matrix are also kriged from those subsets. So are the data, if their
+    covariance matrix is too near singular for the solve to converge.
     """
 
     preconditioner: OnGrid
     table: Inexact[Array, "*lags M M"]  # the ACF at every lag of the grid
     metric: Float[Array, "D D"]
-    weights: Inexact[Array, "*shape M"]  # K⁻¹y
+    weights: Inexact[Array, "*shape M"]  # the inverse covariance matrix times the data
     means: Inexact[Array, "*shape M"]  # the conditional mean at every point of the grid
     is_solved: Bool[Array, ""]
 
     @classmethod
     def of(cls, kernel: Kernel, data: Observations) -> "FieldFactor":
-        """Solve with the covariance of one record."""
+        """Solve with the covariance matrix of one record, by conjugate gradients."""
         count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
         vecchia = set_up_vecchia(data.replace(terms=None), count, may_ignore_gaps=True)
         assert isinstance(vecchia, OnGrid)
@@ -239,29 +265,32 @@ class FieldFactor(SolvingFactor):
         data = self.data
         target_widths = on_host(widths_of(targets.points))
         if target_widths is not None and not are_alike(len(target_widths), target_widths):
-            return NeighbourFactor(self.kernel, data, None).predict(targets)  # no table serves all
+            # Boxes of different widths cannot share one table of the ACF.
+            return NeighbourFactor(self.kernel, data, None).predict(targets)
         widths = pair_widths(data.geometry.coordinates, on_host(targets.points)[0])
         points = with_precision(targets.points.total, data.dtype)
         host = concrete(points)
         spacing = concrete(data.spacing)
         if host is None or spacing is None:
-            each_alone = _Batches((points / data.spacing[None])[:, None], jnp.arange(len(points)))
-            return targets.prediction(_explain(self, targets.quantity, widths, None, each_alone))
+            one_per_batch = _Batches(
+                (points / data.spacing[None])[:, None], jnp.arange(len(points))
+            )
+            return targets.prediction(_explain(self, targets.quantity, widths, None, one_per_batch))
         steps = host / spacing
         side = _tile_side(data)
         whole = np.round(steps)
         is_whole = np.abs(steps - whole) <= 4 * np.finfo(data.dtype).eps * np.abs(whole)
-        is_on = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
-        on_grid = _batches(whole[is_on], side, side**data.ndim) if is_on.any() else None
-        off_grid = None if is_on.all() else _batches(steps[~is_on], side, _MOST_OFF_GRID)
+        is_on_grid = (is_whole & (whole >= 0) & (whole < data.shape)).all(1)
+        on_grid = _batches(whole[is_on_grid], side, side**data.ndim) if is_on_grid.any() else None
+        off_grid = None if is_on_grid.all() else _batches(steps[~is_on_grid], side, _MOST_OFF_GRID)
         means, explained = _explain(self, targets.quantity, widths, on_grid, off_grid)
-        order = np.argsort(np.argsort(~is_on, kind="stable"))
+        order = np.argsort(np.argsort(~is_on_grid, kind="stable"))
         return targets.prediction((means[order], explained[order]))
 
 
 @compiled
 def _solve_field(kernel: Kernel, vecchia: OnGrid) -> tuple[Array, ...]:
-    """The arrays of a `FieldFactor`."""
+    """Compute a `FieldFactor`'s fields `table`, `metric`, `weights`, `means` and `is_solved`."""
     spectrum = kernel._spectrum(vecchia.data.dtype)
     table = grid_acf(spectrum, vecchia.data, vecchia.data.grid_widths)
     metric = _metric(*jax.lax.stop_gradient((spectrum, vecchia.data.spacing)))

@@ -1,7 +1,8 @@
-"""K⁻¹y for a large gridded field with any gaps, by preconditioned conjugate gradients.
+"""Solving with a large gridded field's covariance matrix, by preconditioned conjugate gradients.
 
-Products with K are FFTs of a circulant that holds it. Vecchia's K⁻¹ is the preconditioner: unlike
-a circulant one, it knows where the gaps are.
+The field may have any gaps. Products with the matrix are FFTs of a circulant embedding. The
+preconditioner is Vecchia's approximate inverse: unlike a circulant one, it knows where the gaps
+are.
 """
 
 from collections.abc import Callable
@@ -17,12 +18,15 @@ from bsjax._linalg.arrays import adjoint
 from bsjax._linalg.fourier import fast_length
 from bsjax._linalg.hermitian import multiply
 
-# Residuals, relative to the data: the aim, and the most that leaves the means worth having.
+# Residuals of the solve, relative to the data. It stops at the first, and has failed above the
+# second, where its means are no longer worth having.
 _AIM, _TOLERATED = 1e-6, 1e-3
+# Bounds the time spent on a nearly singular matrix. If the solve fails, means come from tiles.
 _MOST_FIELD_STEPS = 300
 
 
 def _convolution(table: Inexact[Array, "*lags M M"], is_complex: bool) -> Callable[[Array], Array]:
+    """Return a function that computes `convolved(table, x)`, with the table's FFT done once."""
     sizes = [fast_length(count) for count in table.shape[:-2]]
     axes = range(len(sizes))
     forward, backward = (
@@ -38,14 +42,22 @@ def _convolution(table: Inexact[Array, "*lags M M"], is_complex: bool) -> Callab
 
 
 def convolved(table: Inexact[Array, "*lags M M"], x: Inexact[Array, "*shape M"]) -> Array:
-    """Σ_j table(i − j) x_j, for a table that starts at the lag from x's end to place zero."""
+    """Convolve `x` with a table of matrices by FFT: the result at i is Σ_j table(i − j) x_j.
+
+    On each axis the table's first entry is for the lag from x's last point to the result's first
+    point.
+    """
     return _convolution(table, jnp.iscomplexobj(x))(x)
 
 
 def field_weights(
     table: Inexact[Array, "*lags M M"], vecchia: OnGrid
 ) -> tuple[Inexact[Array, "*shape M"], Inexact[Array, "*shape M"], Bool[Array, ""]]:
-    """K⁻¹y, the conditional mean at every point of the grid, and whether the solve converged."""
+    """Solve K w = y for the data y in `vecchia`, whose ACF at every lag of the grid is `table`.
+
+    K is the covariance matrix, noise included. Returns the weights w, the posterior mean at every
+    point of the grid, and whether the solve converged.
+    """
     data = vecchia.data
     times_table = _convolution(table, data.is_complex)
     fixed, acf = jax.lax.stop_gradient((vecchia, table))

@@ -1,4 +1,4 @@
-"""Data that are too many to solve with, so that each target is given only its nearest points."""
+"""Prediction from each target's nearest points, for data that are too large to solve with."""
 
 import math
 
@@ -20,13 +20,16 @@ from bsjax._process.factors.base import Factor, columns_of
 from bsjax._process.quantity import Quantity
 from bsjax._process.targets import Explained, Prediction, Targets
 
+# The default number of values that each target is conditioned on. More are more accurate, but each
+# target takes a Cholesky factor of this size.
 _PREDICTION_NEIGHBOUR_VALUES = 256
-# In space each pair of neighbours takes a transform, so many targets share this number of pairs.
-_PREDICTION_PAIRS, _FEWEST_SPATIAL_NEIGHBOURS = 2**24, 24  # the latter for each axis
+# In several dimensions each pair of neighbours takes a costly evaluation of the ACF. So all targets
+# together get about this many pairs, but each keeps at least this many neighbours per axis.
+_PREDICTION_PAIRS, _FEWEST_SPATIAL_NEIGHBOURS = 2**24, 24
 
 
 def _usual_count(data: Observations, targets: int) -> int:
-    """How many points each of so many targets is given by default."""
+    """Return the default number of nearest points per target, given the number of `targets`."""
     most = max(_PREDICTION_NEIGHBOUR_VALUES // data.channels, 32)
     affordable = math.isqrt(2 * _PREDICTION_PAIRS // targets)
     affordable = max(affordable, _FEWEST_SPATIAL_NEIGHBOURS * data.ndim)
@@ -34,6 +37,7 @@ def _usual_count(data: Observations, targets: int) -> int:
 
 
 def _nearest(data: Observations, points: Compensated, count: int) -> Int[Array, "t count"]:
+    """Return the indices of the `count` observed points nearest to each target, or −1 for none."""
     with jax.ensure_compile_time_eval():  # concrete data keep their search tree under jit
         is_used = data.observed.any(-1).ravel()
         locations = data.searched_locations()
@@ -41,7 +45,10 @@ def _nearest(data: Observations, points: Compensated, count: int) -> Int[Array, 
 
 
 def nearest_part(data: Observations, points: Compensated, values: int) -> Observations:
-    """So many values: every target's nearest point, then every target's second nearest, and on."""
+    """Select about `values` values of the data, at the points nearest to the targets `points`.
+
+    Every target's nearest point is taken first, then every target's second nearest, and so on.
+    """
     size = values // data.channels
     count = min(max(16 * size // len(points), 1), size)
     with jax.ensure_compile_time_eval():
@@ -54,9 +61,12 @@ def nearest_part(data: Observations, points: Compensated, values: int) -> Observ
 
 
 class NeighbourFactor(Factor):
-    """Vecchia's prediction. Nothing is factorised until the targets are known."""
+    """Predicts each target from its nearest points alone (local kriging).
 
-    count: int | None = eqx.field(static=True)  # of points for each target; None for the usual
+    Nothing is factorised until the targets are known.
+    """
+
+    count: int | None = eqx.field(static=True)  # neighbours per target; None for the default
 
     def predict(self, targets: Targets) -> Prediction:
         data, points = self.data, targets.points
@@ -71,17 +81,23 @@ class NeighbourFactor(Factor):
     def _explain(
         self, quantity: Quantity, points: Compensated, members: Int[Array, "t k"]
     ) -> Explained:
+        """Krige each target from the points in its row of `members`.
+
+        Returns the kriging means, and the variances that those points explain.
+        """
         data = self.data
         spectrum = self.kernel._spectrum(data.dtype)
         columns = columns_of(data)
 
         def explain(chunk: tuple[Compensated, Array]) -> Explained:
             points, members = chunk
-            places = data.places()[members]
+            neighbours = data.places()[members]
             values, observed, noise = gather_rows(data, columns, members)
-            cross = quantity.cross(data.dtype).between(places, points[:, None])
+            cross = quantity.cross_spectrum(data.dtype).between(neighbours, points[:, None])
             cross = jnp.where(observed[..., None], cross.reshape(*observed.shape, -1), 0)
-            covariance = observed_covariance(local_covariances(spectrum, places), noise, observed)
+            covariance = observed_covariance(
+                local_covariances(spectrum, neighbours), noise, observed
+            )
             return krige(covariance, cross, values)
 
         at_once = CHUNK_ENTRIES // (members.shape[1] * data.channels) ** 2

@@ -1,10 +1,10 @@
-"""The process at some times and sites, each given all the stations at the times nearest its own.
+"""Prediction from a network of stations: each target uses all stations at the nearest times.
 
-Between two lists of sites a field is a series with channels. So the transforms in space are taken
-once for each pair of sites, and not for each pair of values.
+Between two lists of sites, a space-time field is a series with a channel for each site. So the
+transforms in space are taken once for each pair of sites, and not for each pair of values.
 
-Many sites leave room for few times. A target is then also given two anchor sites at ever more
-distant times, which carry the long lags.
+With many stations, a window can afford only a few times. A target is then also conditioned on two
+stations, the anchors, at ever more distant times. These carry the information at long lags.
 """
 
 import dataclasses
@@ -38,17 +38,24 @@ from bsjax._process.site_means import KrigedOffsets
 from bsjax._process.targets import Joint, Prediction, Targets
 from bsjax._splines.transform import basis_transform
 
-_PREDICTION_VALUES = 320  # a target is given as many times as hold so many values
-_ENOUGH_TIMES = 32  # a window of fewer gets the anchors too
-_PREDICTION_ANCHORS, _FAR_TIMES = 2, 48  # the latter on each side of the window
+# By default a target's window has as many times as hold this many values. More are more accurate,
+# but each target time takes a Cholesky factor of this size.
+_PREDICTION_VALUES = 320
+# A default window of fewer times sees too little of the long lags, and gets the anchors too.
+_ENOUGH_TIMES = 32
+# The number of anchor stations, and of their times on each side of the window. Together they add
+# 192 values to each Cholesky factor.
+_PREDICTION_ANCHORS, _FAR_TIMES = 2, 48
 
 
 def _between(spectrum: Spectrum, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
-    """The cross-spectrum in time, with a row for each left site and a column for each right one."""
+    """Return the cross-spectrum in time between each `left` site (rows) and `right` site."""
     return spectrum.mapped(lambda term: term.in_time(left[:, None] - right[None]))
 
 
 def _at_lags(series: Spectrum, lags: Float[Array, "*shape"]) -> Inexact[Array, "*shape a b"]:
+    """Evaluate the ACF of a cross-spectrum between sites, from `_between`, at these time lags."""
+
     def of_spline(spline: Any) -> Array:
         basis = basis_transform(lags, *spline.knots, *spline.degrees)
         values = einsum("...m,mab->...ab", basis, spline.tensor)
@@ -58,12 +65,17 @@ def _at_lags(series: Spectrum, lags: Float[Array, "*shape"]) -> Inexact[Array, "
 
 
 def _gram(series: Spectrum, lags: Float[Array, "t u"]) -> Inexact[Array, "t*a u*b"]:
+    """Build the covariance matrix between sites, for a matrix of time `lags`.
+
+    `series` is the sites' cross-spectrum in time. Rows and columns both run over times, and within
+    each time over sites.
+    """
     blocks = _at_lags(series, lags)
     return blocks.swapaxes(1, 2).reshape(len(lags) * blocks.shape[2], -1)
 
 
 def _correlation(spectrum: Spectrum, left: Float[Array, "a E"], right: Array) -> Array:
-    """R, between sites at one time."""
+    """Return the kernel's correlation between each `left` site and `right` site at one time."""
     at_one_time = _at_lags(_between(spectrum, left, right), jnp.zeros((), left.dtype))
     return at_one_time / spectrum.variance()[0, 0].real
 
@@ -72,7 +84,10 @@ def _correlation(spectrum: Spectrum, left: Float[Array, "a E"], right: Array) ->
 def kriged_offsets(
     kernel: Kernel, variances: Float[Array, "2"], stations: Float[Array, "S E"], sites: Array
 ) -> KrigedOffsets:
-    """Krige the stations' offsets to `sites`, given the variances of the offsets' two parts."""
+    """Krige the stations' offsets from the shared mean to `sites`.
+
+    `variances` are those of the offsets' spatially smooth part and independent part.
+    """
     with setting(jnp, sites.dtype):
         both = jnp.concatenate([stations, sites])
         correlation = _correlation(kernel._spectrum(sites.dtype), both, stations)
@@ -80,9 +95,14 @@ def kriged_offsets(
 
 
 class StationTargets(Targets):
-    """A quantity at some times and sites. β is followed by the stations' own offsets b."""
+    """Targets at every pair of some times and some sites, for data from stations.
 
-    # The nearest of the data's times and the rest, in steps. Their sum would lose digits.
+    The mean's uncertain coefficients are those of its shared terms, followed by the stations'
+    offsets.
+    """
+
+    # Each target time is the index of the data's nearest time, plus a remainder in steps. The two
+    # are kept apart because their sum would lose digits.
     nearest: Int[Either, "t"]
     beyond: Float[Either, "t"]
     sites: Float[Either, "s E"]
@@ -95,24 +115,32 @@ class StationTargets(Targets):
 
 
 def prediction_times(data: Observations, neighbours: int | None) -> int:
-    """How many of the stations' times a target is given."""
+    """Return the number of times in a target's window: `neighbours`, or else the default."""
     usual = max(_PREDICTION_VALUES // data.stations, 2 * FEWEST_EARLIER_TIMES - 1)
     times = min(neighbours or usual, time_count(data))
-    check_neighbours(times, lambda own: (own * data.stations) ** 2, MAX_NEIGHBOUR_ENTRIES, usual)
+    check_neighbours(
+        times, lambda count: (count * data.stations) ** 2, MAX_NEIGHBOUR_ENTRIES, usual
+    )
     return times
 
 
 class StationFactor(Factor):
-    """A window of times around each target. Nothing is factorised until the targets are known."""
+    """Predicts each target from all the stations, in a window of times around the target.
 
-    width: int = eqx.field(static=True)  # the times in a window
-    anchors: Int[Either, "K"]  # sites, of which there may be none
+    Nothing is factorised until the targets are known.
+    """
+
+    width: int = eqx.field(static=True)  # the number of times in a window
+    anchors: Int[Either, "K"]  # the stations that are also used at distant times; often none
 
     @classmethod
     def of(
         cls, kernel: Kernel, data: Observations, neighbours: int | None = None
     ) -> "StationFactor":
-        """For one record with its terms, and windows of `neighbours` times or of the usual."""
+        """Set up windows of `neighbours` times, or of the default length, for one record.
+
+        A default window that is short gets anchor stations too.
+        """
         width = prediction_times(data, neighbours)
         is_short = neighbours is None and width < min(_ENOUGH_TIMES, time_count(data))
         anchors = anchor_sites(data, _PREDICTION_ANCHORS * is_short).astype(np.int32)
@@ -126,28 +154,32 @@ class StationFactor(Factor):
     def _stations(self) -> Float[Array, "S E"]:
         return step_and_sites(self.data)[1]
 
-    def _within(self, sites: Float[Array, "a E"]) -> Spectrum:
-        return _between(self.kernel._spectrum(self.data.dtype), sites, sites)
-
-    def _of_new_offsets(self, targets: StationTargets) -> Inexact[Array, "s s"]:
-        """Covariance of the part of new sites' offsets that the stations' do not explain."""
+    def _offset_covariance(self, targets: StationTargets) -> Inexact[Array, "s s"]:
+        """Return the covariance of the kriging errors in the target sites' mean offsets."""
         sites = targets.sites
         correlation = _correlation(self.kernel._spectrum(sites.dtype), sites, sites)
-        return targets.offsets.own_covariance(sites, correlation)
+        return targets.offsets.kriging_covariance(sites, correlation)
 
     def _far_times(self, first: Int[Array, "*batch"], last: Array) -> Int[Array, "*batch F"]:
-        """The anchors' times before and after a window. Some may lie outside the record."""
-        room = time_count(self.data) - self.width
-        count = min(_FAR_TIMES, room) if len(self.anchors) else 0
+        """Return the distant times at which the anchors are used, for a window `first` … `last`.
+
+        They lie on both sides, ever further apart, and some may fall outside the record.
+        """
+        outside = time_count(self.data) - self.width
+        count = min(_FAR_TIMES, outside) if len(self.anchors) else 0
         steps = np.arange(1, count + 1)
-        offsets = (steps + (room - count) * (steps / max(count, 1)) ** 3).astype(np.int32)
+        offsets = (steps + (outside - count) * (steps / max(count, 1)) ** 3).astype(np.int32)
         offsets = offsets.reshape((1,) * first.ndim + (-1,))
         return jnp.concatenate([first[..., None] - offsets, last[..., None] + offsets], -1)
 
-    def _given(
+    def _conditioning_set(
         self, near: Int[Array, "*batch k"], far: Int[Array, "*batch F"]
     ) -> tuple[Array, ...]:
-        """The values and what multiplies β and b; which of them are observed; and their noise."""
+        """Gather the data of all stations at the `near` times, and of the anchors at the `far`.
+
+        Returns a matrix whose columns are the values, the mean's terms and an indicator for each
+        station; then the mask of observed values, and their noise variances.
+        """
         data = self.data
         count = data.stations
         rows = jnp.concatenate(
@@ -159,26 +191,36 @@ class StationFactor(Factor):
         )
         is_inside = (rows >= 0) & (rows < len(data.values))
         rows = jnp.where(is_inside, rows, 0)
-        values, observed, noise = (own[rows] for own in data.rows())
+        values, observed, noise = (array[rows] for array in data.rows())
         observed = observed & is_inside[..., None]
         indicators = jnp.eye(count, dtype=values.dtype)[rows % count]
         columns = jnp.concatenate([values, data.term_rows()[rows, 0], indicators], -1)
         return observed * columns, observed[..., 0], noise[..., 0]
 
     def _covariances(self, spectrum: Spectrum, sites: Float[Array, "s E"]) -> Callable[..., Array]:
-        """A function from the lags of the near and the far times, to the covariance with sites."""
+        """Return a function that gives the covariance between a conditioning set and `sites`.
+
+        The function takes two matrices of time lags in steps: from the stations' near times, and
+        from the anchors' far times.
+        """
         groups = [self._stations] + [self._stations[self.anchors]] * bool(len(self.anchors))
-        series = [_between(spectrum, own, sites) for own in groups]
+        series = [_between(spectrum, group, sites) for group in groups]
 
-        def at(*lags: Float[Array, "_k u"]) -> Inexact[Array, "given u*s"]:
+        def at_lags(*lags: Float[Array, "_k u"]) -> Inexact[Array, "given u*s"]:
             pairs = zip(series, lags, strict=False)
-            return jnp.concatenate([_gram(own, self._step * steps) for own, steps in pairs])
+            return jnp.concatenate(
+                [_gram(spectrum_of_group, self._step * steps) for spectrum_of_group, steps in pairs]
+            )
 
-        return at
+        return at_lags
 
-    def _own_gram(
+    def _data_covariance(
         self, near: Int[Array, "k"], far: Int[Array, "F"]
     ) -> Inexact[Array, "given given"]:
+        """Return the covariance matrix of a conditioning set, without noise.
+
+        The set holds all stations at the times `near`, and the anchors at the times `far`.
+        """
         spectrum = self.kernel._spectrum(self.data.dtype)
         groups = [(near, self._stations)] + [(far, self._stations[self.anchors])] * bool(len(far))
         columns = [
@@ -193,37 +235,39 @@ class StationFactor(Factor):
             nearest, beyond, terms = chunk
             near = window_times(self.data, nearest, self.width)
             far = self._far_times(near[:, 0], near[:, -1])
-            columns, observed, noise = self._given(near, far)
-            lags = (own - nearest[:, None] - beyond[:, None] for own in (near, far))
-            cross = observed[..., None] * jax.vmap(with_targets)(*(own[..., None] for own in lags))
+            columns, observed, noise = self._conditioning_set(near, far)
+            lags = (times - nearest[:, None] - beyond[:, None] for times in (near, far))
+            cross = observed[..., None] * jax.vmap(with_targets)(*(lag[..., None] for lag in lags))
             explained = krige(observed_covariance(gram, noise, observed), cross, columns)
             in_chunk = dataclasses.replace(targets, terms=terms)
-            return in_chunk.prediction(explained, targets.offsets.own_variances())
+            return in_chunk.prediction(explained, targets.offsets.kriging_variances())
 
         with setting(jnp, self.data.dtype):
             window = jnp.arange(self.width)
-            gram = self._own_gram(window, self._far_times(window[0], window[-1]))
-            with_targets = self._covariances(targets.quantity.cross(self.data.dtype), targets.sites)
+            gram = self._data_covariance(window, self._far_times(window[0], window[-1]))
+            with_targets = self._covariances(
+                targets.quantity.cross_spectrum(self.data.dtype), targets.sites
+            )
             size = CHUNK_ENTRIES // (len(gram) * max(len(gram), len(targets.sites)))
             return map_for_platform(predict, (targets.nearest, targets.beyond, targets.terms), size)
 
     @compiled
     def joint(self, targets: StationTargets, near: Int[Array, "k"]) -> Joint:
-        """The mean and covariance of all targets, given all sites at these times."""
+        """Return the targets' joint mean and covariance, given all stations at the times `near`."""
         dtype = self.data.dtype
         nearest, beyond, sites = targets.nearest, targets.beyond, targets.sites
         with setting(jnp, dtype):
             far = self._far_times(near.min(), near.max())
-            columns, observed, noise = self._given(near, far)
+            columns, observed, noise = self._conditioning_set(near, far)
             lower = checked_cholesky(
-                observed_covariance(self._own_gram(near, far), noise, observed)
+                observed_covariance(self._data_covariance(near, far), noise, observed)
             )
-            with_targets = self._covariances(targets.quantity.cross(dtype), sites)
-            cross = with_targets(*(own[:, None] - nearest - beyond for own in (near, far)))
+            with_targets = self._covariances(targets.quantity.cross_spectrum(dtype), sites)
+            cross = with_targets(*(times[:, None] - nearest - beyond for times in (near, far)))
             gains = solve_lower(lower, observed[:, None] * cross)
             lags = self._step * (nearest[:, None] - nearest + (beyond[:, None] - beyond))
-            prior = _gram(_between(targets.quantity.own(dtype), sites, sites), lags)
-            prior += jnp.tile(self._of_new_offsets(targets), (len(nearest), len(nearest)))
+            prior = _gram(_between(targets.quantity.spectrum(dtype), sites, sites), lags)
+            prior += jnp.tile(self._offset_covariance(targets), (len(nearest), len(nearest)))
             means = adjoint(gains) @ solve_lower(lower, columns)
             return targets.joint(means, prior - adjoint(gains) @ gains)
 
@@ -231,33 +275,39 @@ class StationFactor(Factor):
     def draw_on_grid(
         self, key: PRNGKeyArray, targets: StationTargets, start: int, length: int
     ) -> Inexact[Array, "t s"]:
-        """By Matheron's rule, z + `predict`(data − z − noise), for a free draw z of all that errs.
+        """Draw from the posterior at target times on the data's grid, by Matheron's rule.
 
-        The targets must lie on a grid of this length, on which the data begin at `start`.
+        The draw is z + `predict`(data − z − noise), where z is a prior draw of the process and of
+        the errors in the mean. The targets must lie on a grid of `length` times, on which the data
+        begin at the index `start`.
         """
         data = self.data
         count = data.stations
         field_key, mean_key, noise_key, offset_key = jax.random.split(key, 4)
         with setting(jnp, data.dtype):
-            both = self._within(jnp.concatenate([self._stations, targets.sites]))
-            free = draw_by_quadrature(field_key, both, (length,), self._step[None])
-            free = free if data.is_complex else math.sqrt(2) * free.real
-            error = targets.draw_error(mean_key, free.dtype)
-            at_data = free[start : start + time_count(data), :count] + error[-count:]
+            sites = jnp.concatenate([self._stations, targets.sites])
+            series = _between(self.kernel._spectrum(data.dtype), sites, sites)
+            prior_draw = draw_by_quadrature(field_key, series, (length,), self._step[None])
+            prior_draw = prior_draw if data.is_complex else math.sqrt(2) * prior_draw.real
+            error = targets.draw_error(mean_key, prior_draw.dtype)
+            at_data = prior_draw[start : start + time_count(data), :count] + error[-count:]
             at_data = (at_data.ravel() + data.term_rows()[:, 0] @ error[:-count])[:, None]
-            rest = data.values - add_noise(noise_key, at_data, data.noise.variances)
-            given_rest = dataclasses.replace(self, data=data.replace(values=rest))
+            residuals = data.values - add_noise(noise_key, at_data, data.noise.variances)
+            given_residuals = dataclasses.replace(self, data=data.replace(values=residuals))
             times = start + targets.nearest + jnp.round(targets.beyond).astype(jnp.int32)
-            white = jax.random.normal(offset_key, (len(targets.sites),), free.dtype)
-            at_targets = free[times, count:] + targets.design() @ error
-            at_targets += square_root(self._of_new_offsets(targets)) @ white
-            return at_targets + given_rest.predict(targets).mean
+            white = jax.random.normal(offset_key, (len(targets.sites),), prior_draw.dtype)
+            at_targets = prior_draw[times, count:] + targets.design() @ error
+            at_targets += square_root(self._offset_covariance(targets)) @ white
+            return at_targets + given_residuals.predict(targets).mean
 
 
 def window_times(
     data: Observations, nearest: Int[Either, "t"], width: int
 ) -> Int[Either, "t width"]:
-    """A record's times around each of these, without its empty margins if there are enough."""
+    """Return the indices of a window of `width` successive times around each time in `nearest`.
+
+    A window is shifted to stay between the record's first and last observed times, where it fits.
+    """
     xp = namespace(nearest, data.observed)
     is_seen = by_site(data, data.observed).any((1, 2))
     end = len(is_seen) - is_seen[::-1].argmax()

@@ -1,4 +1,4 @@
-"""A long series on a grid, whose covariance is block Toeplitz but for its gaps."""
+"""Prediction for a long gridded series, whose covariance is block Toeplitz but for its gaps."""
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +25,19 @@ from bsjax._process.targets import Explained, Joint, Prediction, Targets
 
 
 class ToeplitzFactor(ExactFactor):
-    """The factorisation that the exact likelihood uses. Each target takes a few FFTs."""
+    """Exact prediction for a gridded series, by the exact likelihood's Toeplitz solver.
+
+    Each target takes a few FFTs.
+    """
 
     series: SeriesFactors
-    weights: Inexact[Array, "M 1+p n"]  # K⁻¹ times the data's columns, in the series' inner form
+    # The inverse covariance matrix times the data and the mean's design matrix, in the layout and
+    # units of `series.standardised`.
+    weights: Inexact[Array, "M 1+p n"]
 
     @classmethod
     def of(cls, kernel: Kernel, data: Observations) -> "ToeplitzFactor":
-        """Factorise the covariance of one record."""
+        """Factorise the covariance matrix of one record."""
         likelihood = Toeplitz.of_one_record(data, None)
         return cls(kernel, likelihood.data, *_factorise(kernel, likelihood))
 
@@ -48,8 +53,9 @@ class ToeplitzFactor(ExactFactor):
 
     @compiled
     def _explain(self, quantity: Quantity, points: Compensated) -> Explained:
+        """Return the kriging means at `points`, and the variances that the data explain."""
         data = self.data
-        spectrum = quantity.cross(data.dtype)
+        spectrum = quantity.cross_spectrum(data.dtype)
 
         def with_one(point: Compensated) -> Array:
             widths = pair_widths(data.geometry.coordinates, point)
@@ -67,20 +73,20 @@ class ToeplitzFactor(ExactFactor):
     @compiled
     def joint(self, targets: Targets) -> Joint:
         data, quantity = self.data, targets.quantity
-        cross = quantity.cross(data.dtype).gram(data.places(), targets.points)
+        cross = quantity.cross_spectrum(data.dtype).gram(data.places(), targets.points)
 
         def solve(rows: Inexact[Array, "k N"]) -> Inexact[Array, "k N"]:
             columns = rows.T.reshape(*data.values.shape, len(rows))
             return self._solve_columns(columns).reshape(-1, len(rows)).T
 
         weights = jnp.conj(map_chunks(solve, cross.T, CHUNK_ENTRIES // data.values.size))
-        left = quantity.own(data.dtype).gram(targets.points) - matmul(weights, cross)
-        return targets.joint(matmul(weights, columns_of(data).reshape(len(cross), -1)), left)
+        covariance = quantity.spectrum(data.dtype).gram(targets.points) - matmul(weights, cross)
+        return targets.joint(matmul(weights, columns_of(data).reshape(len(cross), -1)), covariance)
 
 
 @quickly_compiled
 def _factorise(kernel: Kernel, likelihood: Toeplitz) -> tuple[SeriesFactors, Array]:
-    """The arrays of a `ToeplitzFactor`."""
+    """Compute a `ToeplitzFactor`'s fields `series` and `weights`."""
     data = likelihood.data
     series = likelihood.factorise(likelihood.acf(kernel._spectrum(data.dtype)))
     return series, series.solve(series.standardised(columns_of(data)))
