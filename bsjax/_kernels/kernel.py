@@ -1,4 +1,8 @@
-"""The interface that every kernel has."""
+"""`Kernel`: the interface that every kernel has, and the checks of its arguments.
+
+A kernel is an atom, which holds coefficients, or a sum, product or band of other kernels. Its
+methods check their input, and then compute with the kernel's `Spectrum`.
+"""
 
 import abc
 import math
@@ -12,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from bsjax._arguments import BATCH_ADVICE, flag, numeric, whole_number
+from bsjax._data.aliases import Sizes, Values
 from bsjax._data.points import per_axis, read_point_pair, read_shape, with_axis
 from bsjax._data.reading_noise import read_noise
 from bsjax._data.record import read_spacing
@@ -43,21 +48,29 @@ if TYPE_CHECKING:
 
 
 class AtomPlace(NamedTuple):
-    """Where an atom stands in a kernel."""
+    """The role of one atom (a kernel that holds coefficients) within a larger kernel."""
 
-    axis: int  # its first
-    has_units: bool  # whether it carries those of the variance, as one factor of a product does
+    axis: int  # the first of the larger kernel's input axes that the atom acts on
+    # Whether the atom's coefficients scale with the data's variance. In a product only one factor's
+    # do.
+    has_units: bool
 
 
 class Kernel(eqx.Module):
-    """A stationary covariance whose spectrum is made of B-splines.
+    """A stationary covariance function whose spectral density is made of B-splines.
 
-    This is the type of every kernel; build one of its subclasses. Any real values in a
-    kernel's leaves make a valid covariance. `a + b` and `2.0 * a` are kernels too.
+    This is the type of every kernel; build one of its subclasses. Any real values in a kernel's
+    leaves make a valid covariance. `a + b` and `2.0 * a` are kernels too.
 
     Attributes:
         real: Whether the process is real. If not, it is a proper complex process.
         channels: The number of channels M, or None for a kernel with scalar values.
+
+    Example:
+        >>> white = bsjax.SplineKernel([0.0, 0.5], degree=0)
+        >>> kernel = white + 2.0 * bsjax.PeakKernel(0.1, 0.01, 1.0)
+        >>> isinstance(kernel, bsjax.Kernel), round(float(kernel.variance), 2)
+        (True, 2.5)
     """
 
     real: bool = eqx.field(static=True)
@@ -72,14 +85,14 @@ class Kernel(eqx.Module):
 
     @property
     @in_required_modes
-    def knots(self) -> Any:
-        """The sorted knots of all its parts: one vector, or a tuple of them for several axes."""
+    def knots(self) -> Float[Array, "K"] | tuple[Float[Array, "_K"], ...]:
+        """The sorted knots of all the kernel's parts: a vector, or a tuple of one per axis."""
         breaks = self._spectrum().breaks
         return breaks if self.ndim > 1 else breaks[0]
 
     @property
-    def degree(self) -> Any:
-        """The highest degree of any part: an int, or a tuple of them for several axes."""
+    def degree(self) -> int | tuple[int, ...]:
+        """The highest spline degree of the kernel's parts: an int, or a tuple of one per axis."""
         degrees = self._spectrum().highest_degrees
         return degrees if self.ndim > 1 else degrees[0]
 
@@ -93,37 +106,47 @@ class Kernel(eqx.Module):
 
     @property
     def parts(self) -> tuple["Kernel", ...]:
-        """The kernels that it adds up: itself alone, unless it is a sum."""
+        """The kernels that were added to make this one; or this one alone, if it is no sum."""
         return (self,)
 
     @property
     @in_required_modes
     def variance(self) -> Inexact[Array, "..."]:
-        """`acf(0)`: a scalar, or (M, M) with channels."""
+        """The process's variance, `acf(0)`: a scalar, or an (M, M) covariance with channels."""
         return _variance(self)
 
     @in_required_modes
     def acf(self, tau: ArrayLike) -> Inexact[Array, "..."]:
-        """The autocovariance E[X_r(t + τ) conj X_s(t)].
+        """Evaluate the autocovariance function E[X_r(t + τ) conj X_s(t)] at the lags `tau`.
 
         Args:
             tau: Lags: any shape for D = 1, else (..., D).
 
         Returns:
-            One value for each lag, or a trailing (M, M) with channels.
+            One value for each lag, or with M channels a matrix (M, M) of the pairs (r, s).
+
+        Example:
+            >>> kernel = bsjax.SplineKernel([0.0, 0.25], degree=0)
+            >>> [round(float(value), 2) for value in kernel.acf(np.array([0.0, 1.0]))]
+            [0.25, 0.16]
         """
         return _acf(self, self._read("tau", tau))
 
     @in_required_modes
     def acf_grid(
-        self, shape: int | tuple[int, ...], spacing: Any = 1.0, start: Any = 0.0
+        self, shape: Sizes, spacing: Values = 1.0, start: Values = 0.0
     ) -> Inexact[Array, "..."]:
-        """The autocovariance at the lags `start + spacing · index`: the fast path.
+        """Evaluate the autocovariance at the lags `start + spacing · index`, faster than `acf`.
 
         Args:
             shape: The number of lags on each axis; static under `jit`.
             spacing: The step: a scalar, or one for each axis.
             start: The first lag: a scalar, or one for each axis.
+
+        Example:
+            >>> kernel = bsjax.SplineKernel([0.0, 0.25], degree=0)
+            >>> [round(float(value), 2) for value in kernel.acf_grid(2)]
+            [0.25, 0.16]
         """
         sizes = read_shape(shape, self.ndim)
         check_grid(
@@ -135,13 +158,18 @@ class Kernel(eqx.Module):
 
     @in_required_modes
     def psd(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Inexact[Array, "..."]:
-        """The two-sided spectral density, which integrates to `variance`.
+        """Evaluate the two-sided power spectral density, which integrates to `variance`.
 
         Args:
             omega: Frequencies in cycles per unit: any shape for D = 1, else (..., D).
             spacing: The step of a grid: a scalar, or one for each axis. The result is then the
                 spectrum of the values on that grid, which is this one folded about the Nyquist
                 frequency. Only that can be learnt from gridded data.
+
+        Example:
+            >>> kernel = bsjax.SplineKernel([0.0, 0.25], degree=0)
+            >>> [round(float(value), 2) for value in kernel.psd(np.array([-0.1, 0.1, 0.4]))]
+            [0.5, 0.5, 0.0]
         """
         omega = self._read("omega", omega)
         if spacing is None:
@@ -150,14 +178,20 @@ class Kernel(eqx.Module):
 
     @in_required_modes
     def band_variance(self, lower: ArrayLike, upper: ArrayLike) -> Inexact[Array, "..."]:
-        """The variance between two frequencies: the exact integral of `psd`.
+        """Return the variance between two frequencies: the exact integral of `psd`.
 
-        A real process counts the band's mirror image too, once, so that 0 to `inf` is all of a
-        series' variance. With channels it is the covariance, with a trailing (M, M).
+        A real process also counts the band's mirror image at negative frequencies, once, so that 0
+        to `inf` gives a series' whole variance. With channels the result is a covariance, with a
+        trailing (M, M).
 
         Args:
             lower: Frequencies: any shape for D = 1, else (..., D) for the corners of boxes.
             upper: The other ends, in a shape that broadcasts with `lower`. Either may be infinite.
+
+        Example:
+            >>> kernel = bsjax.SplineKernel([0.0, 0.5], degree=0)
+            >>> round(float(kernel.band_variance(0.1, 0.3)), 2)
+            0.2
         """
         ends = self._read("lower", lower), self._read("upper", upper)
         try:
@@ -169,13 +203,19 @@ class Kernel(eqx.Module):
 
     @in_required_modes
     def band(self, lower: ArrayLike, upper: ArrayLike) -> "Kernel":
-        """The kernel whose `psd` is this one's between two frequencies, and zero elsewhere.
+        """Return a kernel with this one's `psd` between two frequencies, and zero elsewhere.
 
-        A real process keeps the band's mirror image too. The ends are frozen, like knots.
+        A real process also keeps the band's mirror image at negative frequencies. The band's ends
+        do not train.
 
         Args:
             lower: A frequency, or for a field the corner of a box.
             upper: The other end. Either may be infinite.
+
+        Example:
+            >>> kernel = bsjax.SplineKernel([0.0, 0.5], degree=0)
+            >>> round(float(kernel.band(0.1, 0.3).variance), 2)
+            0.2
         """
         from bsjax._kernels.composite import BandKernel
 
@@ -210,9 +250,11 @@ class Kernel(eqx.Module):
                 "batch of kernels, use jax.vmap."
             )
         number = numeric("A kernel's factor", factor)
-        known = concrete(number)
+        concrete_factor = concrete(number)
         dtype = self._precision(factor)
-        if number.ndim or (known is not None and not 0 <= known <= np.finfo(dtype).max):
+        if number.ndim or (
+            concrete_factor is not None and not 0 <= concrete_factor <= np.finfo(dtype).max
+        ):
             raise ValueError(
                 "A kernel's factor must be one finite number that is not negative, since a "
                 f"variance cannot be, but it is {factor}."
@@ -223,11 +265,18 @@ class Kernel(eqx.Module):
 
     @on_data_device
     def gram(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Inexact[Array, "rows columns"]:
-        """The covariance matrix acf(x1[i] − x2[j]). With channels, row = point · M + channel.
+        """Return the covariance matrix acf(x1[i] − x2[j]) between two sets of points.
+
+        With M channels, row = point · M + channel, and likewise for columns.
 
         Args:
             x1: Points, of shape (n,) or (n, D).
             x2: Other points. None means `x1`.
+
+        Example:
+            >>> kernel = bsjax.SplineKernel([0.0, 0.25], degree=0)
+            >>> kernel.gram(np.array([0.0, 0.7, 2.5])).shape
+            (3, 3)
         """
         dtype = self._precision(x1, x2)
         rows, columns = read_point_pair(x1, x2, self.ndim, dtype)
@@ -243,17 +292,29 @@ class Kernel(eqx.Module):
     def coherence(
         self, omega: ArrayLike, spacing: ArrayLike | None = None
     ) -> Float[Array, "... M M"]:
-        """The squared coherence |f_rs|² / (f_rr f_ss), in [0, 1]; zero where there is no power.
+        """Return the squared coherence of each pair of channels, at the frequencies `omega`.
 
-        The arguments are as for `psd`.
+        It is |psd[r, s]|² / (psd[r, r] psd[s, s]), which lies in [0, 1], and is zero where a
+        channel has no power. The arguments are as for `psd`.
+
+        Example:
+            >>> kernel = bsjax.MultivariateKernel([0.0, 0.5], [[[1.0, 0.5], [0.5, 1.0]]], degree=0)
+            >>> round(float(kernel.coherence(0.1)[0, 1]), 2)
+            0.25
         """
         return coherence(self._cross_spectrum(omega, spacing))
 
     @in_required_modes
     def phase(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Float[Array, "... M M"]:
-        """The angle of `psd[r, s]` in radians: −2πωd if channel r repeats s a time d later.
+        """Return the angle of each cross-spectrum `psd(omega)[r, s]`, in radians.
 
-        The arguments are as for `psd`.
+        It is −2πωd if channel r repeats channel s a time d later. The arguments are as for `psd`.
+
+        Example:
+            >>> matrices = [[[1.0, 0.5], [0.5, 1.0]]]
+            >>> kernel = bsjax.MultivariateKernel([0.0, 0.5], matrices, degree=0, delays=[0.0, 1.0])
+            >>> round(float(kernel.phase(0.1)[1, 0]), 2)
+            -0.63
         """
         return jnp.angle(self._cross_spectrum(omega, spacing))
 
@@ -261,15 +322,21 @@ class Kernel(eqx.Module):
     def autoregression(
         self, order: int, spacing: ArrayLike = 1.0, *, noise: ArrayLike = 0.0
     ) -> Autoregression:
-        """The best linear prediction of a series from its last `order` values, and its error.
+        """Return the best linear predictor of a series from its last `order` values.
 
-        Its errors whiten the series, and with channels it gives Granger causality.
+        The result holds the predictor's coefficients and the variance of its error. The errors
+        whiten the series, and with channels the coefficients show Granger causality.
 
         Args:
             order: How many earlier values predict the next; static under `jit`.
             spacing: The step between values.
             noise: The variance of white measurement error in the values: a scalar, or one for each
                 channel.
+
+        Example:
+            >>> kernel = bsjax.SplineKernel([0.0, 0.25], degree=0)
+            >>> round(float(kernel.autoregression(1).coefficients[0]), 2)
+            0.64
         """
         if self.ndim > 1:
             raise ValueError(
@@ -280,14 +347,14 @@ class Kernel(eqx.Module):
         dtype = self._precision(spacing, noise)
         step = with_precision(read_spacing(spacing, 1), dtype)
         variances = with_precision(read_noise(noise, (size,), dtype), dtype)
-        found = _autoregression(self, count, step, variances)
-        if is_concrete(found) and not np.all(np.isfinite(found.variance)):
+        predictor = _autoregression(self, count, step, variances)
+        if is_concrete(predictor) and not np.all(np.isfinite(predictor.variance)):
             raise ValueError(
                 f"The covariance of {count} successive values is singular in {dtype}, since the "
                 "kernel has next to no power in some band or channel. Pass a positive noise, a "
                 "longer spacing or a lower order."
             )
-        return found
+        return predictor
 
     def _cross_spectrum(self, omega: ArrayLike, spacing: Any) -> Inexact[Array, "... M M"]:
         if self.channels is None:
@@ -295,12 +362,16 @@ class Kernel(eqx.Module):
         return self.psd(omega, spacing)
 
     def _folding(self, steps: Float[Either, "_D"]) -> Folding:
-        """The aliases of its spectrum, on a grid with these steps along the first axes."""
+        """Set up the aliasing of the kernel's spectrum by a grid with these `steps`.
+
+        The steps belong to the first axes. Any further axes are not folded.
+        """
         from bsjax._kernels.flat import host_breaks
 
         return Folding.of(steps, self.ndim, host_breaks(self))
 
     def _read(self, name: str, points: Any) -> Float[Array, "..."]:
+        """Check the lags or frequencies in the argument `name`, and convert them to an array."""
         array = numeric(name, points)
         if self.ndim > 1 and array.shape[-1:] != (self.ndim,):
             raise ValueError(
@@ -313,35 +384,39 @@ class Kernel(eqx.Module):
         return with_precision(array, self._precision(points))
 
     def _shaped(self, values: Inexact[Array, "*shape M M"]) -> Inexact[Array, "..."]:
+        """Drop the trailing (M, M) axes from `values` if the kernel has no channels."""
         return values.reshape(values.shape[:-2]) if self.channels is None else values
 
     @abc.abstractmethod
     def _atom_places(self) -> list[AtomPlace]:
-        """One for each of its atoms."""
+        """Describe the role of each of the kernel's atoms, in the order of `_atoms`."""
 
     @abc.abstractmethod
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
-        """The kernel's spectrum, built by taking the next of these spectra for each atom."""
+        """Build the kernel's spectrum from its atoms' spectra, taken in turn from `spectra`."""
 
     @abc.abstractmethod
-    def _scaled(self, factor: Float[Array, ""]) -> Self: ...
+    def _scaled(self, factor: Float[Array, ""]) -> Self:
+        """Return a kernel of the same class, with the covariance multiplied by `factor`."""
 
     @abc.abstractmethod
     def _in_words(self) -> str:
-        """What it is made of, for a summary."""
+        """Describe what the kernel is made of, for the printed summary of a fit."""
 
     def _is_inner(self, node: Any) -> bool:
         return isinstance(node, Kernel) and node is not self
 
     def _inner(self) -> list["Kernel"]:
-        """The kernels that it is built from directly."""
+        """List the kernels that this one is directly built from, such as the parts of a sum."""
         return list(filter(self._is_inner, jax.tree.leaves(self, self._is_inner)))
 
     def _atoms(self) -> list["Atom"]:
-        """The kernels in it that hold coefficients."""
+        """List the kernel's atoms: the kernels within it that hold coefficients."""
         return [atom for kernel in self._inner() for atom in kernel._atoms()]
 
     def _map_atoms(self, function: Callable[["Atom"], Any]) -> Self:
+        """Return a copy in which `function` has replaced each kernel that holds coefficients."""
+
         def mapped(node: Any) -> Any:
             return node._map_atoms(function) if self._is_inner(node) else node
 
@@ -349,15 +424,15 @@ class Kernel(eqx.Module):
 
     @property
     def _linear_basis(self) -> Basis | None:
-        """The kernel's basis, if the ACF is the basis's transform times the coefficients."""
+        """The kernel's B-spline basis if it is a single spline without delays, and else None."""
         return None
 
     def _precision(self, *others: Any) -> np.dtype:
-        """The widest among its own numbers and these."""
+        """Return the widest floating-point type among the kernel's coefficients and `others`."""
         return precision_of(*(atom._packed for atom in self._atoms()), *others)
 
     def _check_single(self) -> None:
-        """Raise unless this is one whole kernel."""
+        """Raise if the kernel is one half of a `partition`, or a batch made by `vmap`."""
         absent = jax.tree.leaves(self, lambda leaf: leaf is None)
         atoms = self._atoms()
         if sum(leaf is None for leaf in absent) > sum(atom._delays is None for atom in atoms):
@@ -368,21 +443,28 @@ class Kernel(eqx.Module):
             raise ValueError(BATCH_ADVICE.format("kernels"))
 
     def _split_matrices(self, matrices: Inexact[Array, "m M M"]) -> list[Inexact[Array, "..."]]:
-        """Each atom's rows of a flat list, in the size and the kind of its own coefficients."""
+        """Split a flat list of coefficient matrices among the kernel's atoms.
+
+        An atom without channels gets the mean of each diagonal, and one with real coefficients gets
+        the real parts.
+        """
         atoms = self._atoms()
         ends = np.cumsum([len(atom._packed) for atom in atoms])
 
-        def narrowed(atom: "Atom", own: Array) -> Array:
-            if atom._packed.shape[-1] < own.shape[-1]:
-                return diagonal(own).mean(-1)[:, None, None]
-            return own if atom._is_complex else own.real
+        def narrowed(atom: "Atom", rows: Array) -> Array:
+            if atom._packed.shape[-1] < rows.shape[-1]:
+                return diagonal(rows).mean(-1)[:, None, None]
+            return rows if atom._is_complex else rows.real
 
         return list(map(narrowed, atoms, jnp.split(matrices, ends[:-1])))
 
     def _spectrum(
         self, dtype: np.dtype | None = None, matrices: Inexact[Array, "m M M"] | None = None
     ) -> Spectrum:
-        """The form for computing, at this precision, and with other coefficients if given."""
+        """Convert the kernel to the `Spectrum` that does its computing, at precision `dtype`.
+
+        `matrices`, if given, is a flat list of coefficients to use in place of the kernel's.
+        """
         self._check_single()
         atoms = self._atoms()
         dtype = dtype or self._precision()
@@ -391,14 +473,17 @@ class Kernel(eqx.Module):
         else:
             by_atom = self._split_matrices(matrices)
         pairs = zip(atoms, by_atom, strict=True)
-        return self._combined((atom._own_spectrum(own, dtype) for atom, own in pairs), dtype)
+        return self._combined((atom._own_spectrum(rows, dtype) for atom, rows in pairs), dtype)
 
     def _host_spectrum(self) -> Spectrum:
-        """The spectrum of a concrete kernel. For one tensor product it seldom compiles."""
+        """Return the `Spectrum` of a concrete kernel, for use on the host.
+
+        Tensor-product spline kernels override this with a version that seldom compiles.
+        """
         return compiled_spectrum(on_host(self), np.dtype(np.float64))
 
     def _replace(self, **fields: Any) -> Self:
-        """A copy with other values in some fields, static ones too."""
+        """Return a copy of the kernel with new values in some fields, static or not."""
         return replaced(self, **fields)
 
 
@@ -415,6 +500,8 @@ def _variance(kernel: Kernel) -> Array:
 
 
 def _at_points(method: str, kernel: Kernel, points: Array) -> Array:
+    """Evaluate the spectrum's `method`, "acf" or "psd", at points that may be sharded."""
+
     def evaluate(points: Array, kernel: Kernel) -> Array:
         return kernel._shaped(getattr(kernel._spectrum(points.dtype), method)(points))
 
@@ -475,7 +562,7 @@ def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
 
 @compiled
 def gram_at(kernel: Kernel, x1: Compensated, x2: Compensated | None) -> Array:
-    """`Kernel.gram`, for points that have been read."""
+    """Compute `Kernel.gram` for points that are already checked. `x2=None` means `x1`."""
 
     def evaluate(
         rounded: Array, remainders: tuple[Array, ...], x2: Compensated | None, kernel: Kernel
@@ -487,7 +574,7 @@ def gram_at(kernel: Kernel, x1: Compensated, x2: Compensated | None) -> Array:
 
 
 def check_kernel(kernel: Any, name: str = "kernel") -> None:
-    """Raise unless `kernel` is one."""
+    """Raise a TypeError unless `kernel` is a bsjax kernel. `name` is the user's argument."""
     if not isinstance(kernel, Kernel):
         holds_one = isinstance(getattr(kernel, "kernel", None), Kernel)
         raise TypeError(
@@ -497,7 +584,10 @@ def check_kernel(kernel: Any, name: str = "kernel") -> None:
 
 
 def check_alike(first: Kernel, second: Kernel, opening: str) -> None:
-    """Raise unless they are kernels of one kind of process. The message starts with `opening`."""
+    """Raise unless two kernels agree in their axes, their channels and whether they are real.
+
+    The error's message starts with `opening`.
+    """
     for what, values in [
         ("their number of axes", (first.ndim, second.ndim)),
         ("their channels", (first.channels, second.channels)),
@@ -508,7 +598,7 @@ def check_alike(first: Kernel, second: Kernel, opening: str) -> None:
 
 
 def check_band(lower: Any, upper: Any) -> None:
-    """Raise for concrete ends that are out of order."""
+    """Raise if a band's `lower` end exceeds its `upper` end or is NaN. Traced ends pass."""
     first, last = concrete(lower), concrete(upper)
     if first is not None and last is not None and not np.all(first <= last):
         raise ValueError(
@@ -522,6 +612,12 @@ def partition(kernel: _K, learn_knots: bool = False) -> tuple[_K, _K]:
     Args:
         kernel: Any kernel. Its coefficients, delays and peaks are trainable. A band's ends are not.
         learn_knots: Whether the knots are trainable too.
+
+    Example:
+        >>> import equinox as eqx
+        >>> trainable, frozen = bsjax.partition(bsjax.SplineKernel([0.0, 0.5], degree=0))
+        >>> round(float(eqx.combine(trainable, frozen).variance), 2)
+        0.5
     """
     check_kernel(kernel)
     learn_knots = flag("learn_knots", learn_knots)

@@ -1,7 +1,8 @@
-"""Peaks whose frequencies, widths and variances all train.
+"""Spectral peaks whose frequencies, widths and variances all train.
 
-On each axis a peak is the cubic B-spline on the knots f + w · (−2 … 2), with unit area. So its
-ACF is sinc⁴(wτ) exp(2πifτ), and its standard deviation in frequency is w / √3.
+On each axis, a peak at frequency f with knot step w is the cubic B-spline on the knots f + w · (−2
+… 2), scaled to unit area. So its ACF is sinc⁴(wτ) exp(2πifτ), and its standard deviation in
+frequency is w / √3.
 """
 
 import dataclasses
@@ -36,21 +37,25 @@ from bsjax._linalg.portable import without_derivative
 from bsjax._splines.cardinal import DEGREE, UNIT_KNOTS
 from bsjax._splines.special import cos_sin, phase_in_turns, spherical_bessel
 
-STEPS_PER_DEVIATION = math.sqrt(3)
-# Between a line's knots. More keep the digits of derivatives in them, if there are any to spare.
+STEPS_PER_DEVIATION = math.sqrt(3)  # a peak's knot step over its standard deviation
+# The smallest step between a peak's knots, in units in the last place of the outer knot. A larger
+# step keeps more digits in derivatives with respect to the knots, but float32 has none to spare.
 _LEAST_ROUNDINGS = {"float32": 1, "float64": 2**14}
+# The ACF is evaluated in chunks of about this many numbers (lags × peaks × M²), to bound memory.
 _PEAK_CHUNK_VALUES = 2**18
-# In cycles for each record: about how well data place a peak, and the least width that a fit starts
-# from, since at zero its slope vanishes.
+# Two frequencies in cycles per record. The first is about how accurately data place a peak, and so
+# is a fit's unit step. The second is the least width that a fit starts from, since the likelihood's
+# slope in the width vanishes at zero.
 _PLACING, _LEAST_START = 0.3, 0.02
 
 
 def on_exact_knots(
     frequencies: Float[Either, "q D"], steps: Float[Either, "q D"], dtype: np.dtype
 ) -> tuple[Float[Either, "q D"], Float[Either, "q D"]]:
-    """Both as whole roundings of the outer knots, so that this precision holds all five exactly.
+    """Round peaks' frequencies and knot steps, so that `dtype` holds all their knots exactly.
 
-    The closed form and the spline are then one kernel. Even a pure line's knots stay apart.
+    The closed-form ACF and the spline then describe the same kernel, and even the knots of a peak
+    of zero width stay distinct. Derivatives pass through the rounding unchanged.
     """
     xp = namespace(frequencies, steps)
     kind = np.finfo(dtype)
@@ -67,10 +72,14 @@ def on_exact_knots(
 
 
 class PeakSpectrum(Spectrum):
-    """Σ C_k Π_d b((ω_d − f_kd) / w_kd) / w_kd."""
+    """The spectrum of a sum of peaks, whose ACF has a closed form.
+
+    Peak k is its matrix C_k times Π_d b((ω_d − f_kd) / w_kd) / w_kd, for the frequencies f, the
+    knot steps w, and the cubic B-spline b on the knots −2 … 2.
+    """
 
     frequencies: Float[Array, "q D"]
-    steps: Float[Array, "q D"]  # w
+    steps: Float[Array, "q D"]  # the distance between a peak's knots
     matrices: Inexact[Array, "q M M"]
     delays: Float[Array, "M"] | None
     real: bool = eqx.field(static=True)
@@ -84,7 +93,10 @@ class PeakSpectrum(Spectrum):
         return self.matrices.shape[-1]
 
     def splines(self) -> SplineSpectrum:
-        """A stack with one for each peak. Without delays it runs on NumPy too."""
+        """Return the peaks as one `SplineSpectrum`, whose arrays have a leading axis of peaks.
+
+        Without delays, this also runs on NumPy.
+        """
         count = len(self.matrices)
         offsets = np.array([UNIT_KNOTS], self.steps.dtype)
         heights = self.matrices
@@ -119,7 +131,10 @@ class PeakSpectrum(Spectrum):
     def _waves(
         self, index: Float[Either, "n D"], spacing: Float[Either, "D"], start: Float[Either, "D"]
     ) -> Inexact[Array, "n M M"]:
-        """The ACF at the lags `start + spacing · index`, which are never rounded."""
+        """Evaluate the peaks' ACF at the lags `start + spacing · index`.
+
+        The phases are computed without rounding those lags, so they stay accurate at long lags.
+        """
         shifts = 0 if self.delays is None else self.delays[None] - self.delays[:, None]
         matrices = self.matrices[..., None]
 
@@ -128,7 +143,7 @@ class PeakSpectrum(Spectrum):
             turns: Any = 0
             for axis in range(self.ndim):  # arrays are (peak, M, M, lag)
                 centre, step = (
-                    own[:, axis, None, None, None] for own in (self.frequencies, self.steps)
+                    array[:, axis, None, None, None] for array in (self.frequencies, self.steps)
                 )
                 first = jnp.atleast_2d(start[axis] + shifts)[None, ..., None]
                 along = index[None, None, None, :, axis]
@@ -168,22 +183,29 @@ _decode_widths = compiled(decode_positive)
 
 
 class PeakKernel(Atom):
-    """Peaks, each with the ACF variance · sinc⁴(√3 · width · τ) · cos 2π frequency τ.
+    """A sum of spectral peaks, for periodic or nearly periodic signals.
 
-    The arguments have the units and shapes of `fit.peaks`, with one row for each of q peaks.
+    Each peak has the ACF variance · sinc⁴(√3 · width · τ) · cos(2π · frequency · τ). The arguments
+    have the units and shapes of `fit.peaks`, with one row for each of q peaks.
 
     Args:
-        frequency: In cycles per unit: of shape (q,), or (q, D) for a field's plane waves.
-        width: The standard deviation in frequency, of the same shape or a scalar. Zero is a pure
-            line.
+        frequency: Each peak's centre, in cycles per unit: of shape (q,), or (q, D) for a field's
+            plane waves.
+        width: The standard deviation in frequency, of the same shape or a scalar. Zero gives a pure
+            sinusoid.
         variance: Of shape (q,) or a scalar; (q, M) for channels that are independent; or (q, M, M)
             for positive semi-definite covariances, whose angles are the phases between channels.
         real: False for a proper complex process, which has no mirror image of each peak.
         delays: For a series with channels, as in `MultivariateKernel`.
+
+    Example:
+        >>> kernel = bsjax.PeakKernel(frequency=[0.1, 0.25], width=0.0, variance=[2.0, 1.0])
+        >>> round(float(kernel.acf(20.0)), 2)  # both peaks repeat after 20 steps
+        3.0
     """
 
     _frequencies: Float[Array, "q D"]
-    _width_codes: Float[Array, "q D"]  # logarithms, as for coefficients
+    _width_codes: Float[Array, "q D"]  # the widths' logarithms, from `encode_positive`
     _packed: Float[Array, "q M M"]
     _delays: Float[Array, "M"] | None
 
@@ -198,7 +220,7 @@ class PeakKernel(Atom):
         delays: ArrayLike | None = None,
     ) -> None:
         dtype = precision_of(frequency, width, variance, delays)
-        frequencies, widths = _read_places(frequency, width, dtype)
+        frequencies, widths = _read_frequencies_and_widths(frequency, width, dtype)
         matrices, self.channels = _read_variances(variance, len(frequencies), dtype)
         if delays is not None and (
             frequencies.shape[1] > 1 or numeric("delays", delays).shape != (self.channels,)
@@ -232,7 +254,7 @@ class PeakKernel(Atom):
         return widths if self.ndim > 1 else widths[..., 0]
 
     @property
-    def delays(self) -> Any:
+    def delays(self) -> Float[Array, "M"] | None:
         """Each channel's delay, or None for a kernel built without them."""
         return self._delays
 
@@ -242,10 +264,11 @@ class PeakKernel(Atom):
 
     def _own_spectrum(self, matrices: Inexact[Array, "q M M"], dtype: np.dtype) -> Spectrum:
         steps = STEPS_PER_DEVIATION * decode_positive(self._width_codes)
-        # With no peaks, one of no variance spares every other function that case.
+        # A kernel with no peaks gets one of zero variance, so that no other code must handle that
+        # case.
         frequencies, steps, matrices = (
-            with_precision(own, dtype) if len(own) else jnp.zeros((1, *own.shape[1:]), dtype)
-            for own in (self._frequencies, steps, matrices)
+            with_precision(array, dtype) if len(array) else jnp.zeros((1, *array.shape[1:]), dtype)
+            for array in (self._frequencies, steps, matrices)
         )
         delays = None if self._delays is None else with_precision(self._delays, dtype)
         return PeakSpectrum(*on_exact_knots(frequencies, steps, dtype), matrices, delays, self.real)
@@ -297,8 +320,10 @@ class PeakKernel(Atom):
         return f"PeakKernel, {count} peak{'s' * (count != 1)}"
 
 
-def _read_places(frequency: Any, width: Any, dtype: np.dtype) -> tuple[Either, Either]:
-    """Both with the shape (q, D)."""
+def _read_frequencies_and_widths(
+    frequency: Any, width: Any, dtype: np.dtype
+) -> tuple[Either, Either]:
+    """Check a `PeakKernel`'s `frequency` and `width`, and return both with the shape (q, D)."""
     frequencies, widths = numeric("frequency", frequency), numeric("width", width)
     shape = frequencies.shape or (1,)
     if len(shape) > 2 or 0 in shape[1:]:
@@ -319,7 +344,10 @@ def _read_places(frequency: Any, width: Any, dtype: np.dtype) -> tuple[Either, E
 
 
 def _read_variances(variance: Any, count: int, dtype: np.dtype) -> tuple[Either, int | None]:
-    """The peaks' matrices, and the number of channels if there are any."""
+    """Check a `PeakKernel`'s `variance`, and return a matrix for each of its `count` peaks.
+
+    Also returns the number of channels, or None for scalar variances.
+    """
     array = numeric("variance", variance, allow_complex=True)
     array = array if array.ndim else namespace(array).broadcast_to(array, (count,))
     size = array.shape[-1]

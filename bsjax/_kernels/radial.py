@@ -1,4 +1,4 @@
-"""Kernels that are isotropic, or so after a stretch and a turn (geometric anisotropy)."""
+"""Kernels that are isotropic, or become so after a linear map (geometric anisotropy)."""
 
 import dataclasses
 import functools
@@ -41,18 +41,28 @@ from bsjax._splines.hankel import (
 )
 from bsjax._splines.knots import check_degree, check_knots, windows
 
-_RANGE_CORRELATION = 0.05  # at the practical range
-_FEWEST_FUSED_POINTS = 512  # a smaller matrix takes too little time to repay compiling two ways
+# The summary reports the practical range of geostatistics, at which the correlation falls to this.
+_RANGE_CORRELATION = 0.05
+# From this many points, `hermitian_gram` also compiles a version that is one fused loop. A smaller
+# matrix takes too little time to repay compiling both.
+_FEWEST_FUSED_POINTS = 512
 
 
 def _squared_norms(matrix: Float[Array, "D D"], columns: Sequence[Array]) -> Float[Array, "*shape"]:
-    """‖matrix · v‖² for vectors v given axis by axis, as arithmetic that XLA can fuse."""
+    """Return ‖matrix · v‖² for vectors v whose coordinates are the arrays in `columns`.
+
+    It uses only elementwise arithmetic, so that XLA can fuse it with what follows.
+    """
     images = (sum(row[axis] * column for axis, column in enumerate(columns)) for row in matrix)
     return jnp.asarray(sum(image**2 for image in images))
 
 
 class RadialSpectrum(Term):
-    """psd(ω) = Σ c_i B_i(‖A⁻ᵀω‖) / |det A|, scaled so that the last knot is one."""
+    """A spectrum that is a spline in the radius of the frequency, after a linear stretch A.
+
+    With B-splines B_i and coefficients c_i, psd(ω) = Σ c_i B_i(‖A⁻ᵀω‖) / |det A|. The stretch is
+    scaled so that the last knot is at radius one.
+    """
 
     profile: Profile = eqx.field(static=True)
     coefficients: Float[Array, "m"]
@@ -72,10 +82,12 @@ class RadialSpectrum(Term):
 
     @property
     def knots(self) -> tuple[Float[Array, "... K"], ...]:
-        """How far each knot's ellipse reaches along each axis, on both sides."""
+        """For each axis, how far the ellipse of each radial knot reaches, with both signs."""
         radii = self.profile.radii.astype(self.stretch.dtype)
         lengths = jnp.moveaxis(jnp.linalg.norm(self.stretch, axis=-2), -1, 0)
-        return tuple(jnp.multiply.outer(own, np.append(-radii[:0:-1], radii)) for own in lengths)
+        return tuple(
+            jnp.multiply.outer(length, np.append(-radii[:0:-1], radii)) for length in lengths
+        )
 
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> Spectrum:
         return dataclasses.replace(
@@ -98,7 +110,10 @@ class RadialSpectrum(Term):
         return self.acf(lags.reshape(*shape, self.ndim))
 
     def hermitian_gram(self, x: Compensated) -> Float[Array, "n n"]:
-        """The covariance matrix, written in one pass if the first table reaches every pair."""
+        """Return the covariance matrix of `x`, in one fused loop if all lags are short enough.
+
+        They must all lie within the precomputed table of the Hankel transform.
+        """
         general = functools.partial(Spectrum.hermitian_gram, self, x)
         if len(x) < _FEWEST_FUSED_POINTS:
             return general()
@@ -113,7 +128,7 @@ class RadialSpectrum(Term):
         return (by_spline * self.coefficients).sum().reshape(1, 1)
 
     def density(self, radii: Float[Array, "n"]) -> Float[Array, "n"]:
-        """Σ c_i B_i at these radii."""
+        """Evaluate the radial spline at these radii, without the stretch."""
         knots = jnp.asarray(self.profile.knots, radii.dtype)
         return spline_values(radii, knots, self.profile.degree, self.coefficients[:, None])[:, 0]
 
@@ -126,19 +141,26 @@ class RadialSpectrum(Term):
 
 
 class RadialKernel(Atom):
-    """A real field whose spectrum is a spline in the radius of the frequency.
+    """The kernel of a real field whose spectrum is a spline in the radius of the frequency.
 
-    With S(ρ) = Σ c_i B_i(ρ) and the stretch A, psd(ω) = S(‖A⁻ᵀω‖) / |det A|. So acf(τ) = K(‖Aτ‖),
-    where K is the Hankel transform of S. The coefficients and the stretch train.
+    It is isotropic after a linear map A of the coordinates, the stretch. With the spline S(ρ) = Σ
+    c_i B_i(ρ), psd(ω) = S(‖A⁻ᵀω‖) / |det A|. So acf(τ) = K(‖Aτ‖), where K is the Hankel transform
+    of S. The coefficients and the stretch train.
 
     Args:
         knots: A non-decreasing vector of radii, in cycles per unit of ‖Aτ‖. They must be concrete,
-            and stay fixed. What lies below zero is left out, so `offset_log_knots` suits.
+            and stay fixed. The part of the spline below zero is ignored, so `offset_log_knots` can
+            make them.
         coefficients: `len(knots) − degree − 1` non-negative numbers. None means all ones.
         degree: The spline's degree.
         ndim: The number of input dimensions D.
-        stretch: A, of shape (D, D). None is the identity. `fit` starts from it, and keeps its
-            determinant, since the knots already set the scale.
+        stretch: The matrix A, of shape (D, D). None is the identity. `fit` starts from it, and
+            keeps its determinant, since the knots already set the scale.
+
+    Example:
+        >>> kernel = bsjax.RadialKernel([0.0, 0.5], degree=0, ndim=2)
+        >>> round(float(kernel.variance), 2)  # the area of a disc of radius 0.5
+        0.79
     """
 
     _packed: Float[Array, "m 1 1"]
@@ -179,7 +201,7 @@ class RadialKernel(Atom):
 
     @property
     def knots(self) -> Float[Array, "K"]:
-        """The knots in the radius."""
+        """The spline's knots, which are radii of the frequency."""
         return with_precision(np.array(self._knots), self._packed.dtype)
 
     @property
@@ -189,7 +211,7 @@ class RadialKernel(Atom):
 
     @property
     def stretch(self) -> Float[Array, "D D"]:
-        """A, for which acf(τ) = K(‖Aτ‖). Only AᵀA matters."""
+        """The matrix A in acf(τ) = K(‖Aτ‖), which sets the anisotropy. Only AᵀA matters."""
         return self._stretch
 
     @property
@@ -203,10 +225,14 @@ class RadialKernel(Atom):
         return (len(self._knots) - self._degree - 1,)
 
     def _own_spectrum(self, matrices: Inexact[Array, "m 1 1"], dtype: np.dtype) -> Spectrum:
-        matrices, stretch = (with_precision(own.real, dtype) for own in (matrices, self._stretch))
-        top = self._knots[-1]
+        matrices, stretch = (
+            with_precision(array.real, dtype) for array in (matrices, self._stretch)
+        )
+        last_knot = self._knots[-1]
         if self.ndim > 1:
-            return RadialSpectrum(self._profile, matrices[:, 0, 0] * top**self.ndim, top * stretch)
+            return RadialSpectrum(
+                self._profile, matrices[:, 0, 0] * last_knot**self.ndim, last_knot * stretch
+            )
         # On a line it is an ordinary spline, whose two signs of frequency are mirror images.
         scale = abs(stretch[0, 0])
         knots = scale * np.array(self._knots, stretch.dtype)
@@ -249,7 +275,11 @@ class RadialKernel(Atom):
         return math.comb(self.ndim + 1, 2) - 1
 
     def _moved(self, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> "RadialKernel":
-        """With the stretch multiplied by a triangular matrix whose determinant is one."""
+        """Return a copy whose stretch is multiplied by a triangular matrix of determinant one.
+
+        The first D − 1 `moves` set that matrix's log diagonal, and the others its entries below the
+        diagonal.
+        """
         logs, shears = jnp.split(moves / 2, [self.ndim - 1])
         scales = jnp.exp(jnp.append(logs, -logs.sum()))
         change = jnp.diag(scales).at[np.tril_indices(self.ndim, -1)].set(shears)
@@ -268,12 +298,13 @@ class RadialKernel(Atom):
         ranges = ", ".join(f"{distance / scale:.4g}" for scale in scales[::-1])
         words += f", with ranges {ranges} (to a correlation of {_RANGE_CORRELATION})"
         if self.ndim > 2:
-            return f"{words} and the longest along ({', '.join(f'{own:.2f}' for own in axes[-1])})"
+            return f"{words} and the longest along ({', '.join(f'{x:.2f}' for x in axes[-1])})"
         angle = round(math.degrees(math.atan2(axes[-1, 1], axes[-1, 0]))) % 180
         return f"{words} and the longest at an angle of {angle}° from axis 0 toward axis 1"
 
 
 def _read_radii(knots: Float[Array, "K"]) -> tuple[float, ...]:
+    """Check that a radial kernel's knots are concrete and usable, and return them as a tuple."""
     radii = concrete(knots)
     if radii is None:
         raise ValueError(
@@ -287,22 +318,23 @@ def _read_radii(knots: Float[Array, "K"]) -> tuple[float, ...]:
 
 
 def _read_stretch(stretch: ArrayLike | None, ndim: int, dtype: np.dtype) -> Float[Either, "D D"]:
+    """Check that a user's `stretch` is a finite, invertible matrix. None gives the identity."""
     matrix = np.eye(ndim) if stretch is None else numeric("stretch", stretch)
     if matrix.shape != (ndim, ndim):
         raise ValueError(
             f"stretch must be a matrix of shape {(ndim, ndim)}, but its shape is {matrix.shape}. "
             "To scale each axis, pass numpy.diag(1 / lengths)."
         )
-    known = concrete(matrix)
-    if known is None:
+    host = concrete(matrix)
+    if host is None:
         return matrix
-    if not np.all(abs(known) <= np.finfo(dtype).max):
-        raise ValueError(f"stretch must be finite in {dtype}, but it is {known.tolist()}.")
+    if not np.all(abs(host) <= np.finfo(dtype).max):
+        raise ValueError(f"stretch must be finite in {dtype}, but it is {host.tolist()}.")
     # Each axis may have its own unit, so the columns are compared only by their directions.
-    lengths = np.linalg.norm(known, axis=0)
-    if not lengths.all() or np.linalg.cond(known / lengths) ** 2 * np.finfo(dtype).eps > 0.01:
+    lengths = np.linalg.norm(host, axis=0)
+    if not lengths.all() or np.linalg.cond(host / lengths) ** 2 * np.finfo(dtype).eps > 0.01:
         raise ValueError(
-            f"stretch is singular in {dtype}: it is {known.tolist()}. The field would be constant "
+            f"stretch is singular in {dtype}: it is {host.tolist()}. The field would be constant "
             "along some direction; leave that axis out."
         )
     return matrix

@@ -1,4 +1,4 @@
-"""The form that every kernel takes for computing: a sum of terms, most of them splines."""
+"""`Spectrum`: the form that every kernel takes for computing, as a sum of terms such as splines."""
 
 import abc
 import functools
@@ -27,18 +27,22 @@ TermMap = Callable[["Term"], "Spectrum"]
 
 
 class Spectrum(eqx.Module):
-    """S(ω), and the process that it defines.
+    """A spectral density S(ω), with methods for the covariances of the process that it defines.
 
-    Points always have a last axis of length D, and values end in (M, M), even when those are 1.
-    All that is linear in S follows from `mapped`. A subclass overrides what it has a shortcut for.
+    Lags and frequencies always have a last axis for the D dimensions, and values end in (M, M) for
+    the M channels, even when D or M is 1. Every operation that is linear in S is done term by term,
+    through `mapped`. A subclass overrides those for which it has a shortcut.
     """
 
     @abc.abstractmethod
     def mapped(self, function: TermMap) -> "Spectrum":
-        """The sum of `function` over its `Term`s."""
+        """Apply `function` to each `Term` of the spectrum, and return the sum of the results."""
 
     def terms(self) -> tuple["Spectrum", ...]:
-        """The spectra that it adds up."""
+        """List the spectra that this one is a plain sum of, or else just this one.
+
+        Unlike `mapped`, this leaves products and groups of peaks whole.
+        """
         return (self,)
 
     def summed(self, function: Callable[["Term"], Array]) -> Array:
@@ -46,7 +50,7 @@ class Spectrum(eqx.Module):
         return self.mapped(lambda term: term).summed(function)
 
     def stacks(self) -> list["Term"]:
-        """The spectrum's terms. Those of peaks are stacked along leading axes."""
+        """List the spectrum's `Term`s. A group of peaks is one entry, with leading batch axes."""
         return self.mapped(lambda term: term).stacks()
 
     @property
@@ -56,24 +60,28 @@ class Spectrum(eqx.Module):
 
     @property
     def linear(self) -> "SplineSpectrum | None":
-        """The spectrum itself if its ACF is its B-splines' transforms times its tensor, or None."""
+        """The spectrum itself if it is a single spline without delays, and else None.
+
+        The ACF of such a spectrum is the product of its B-splines' ACFs with its coefficient
+        tensor.
+        """
         return None
 
     @property
     @abc.abstractmethod
     def ndim(self) -> int:
-        """D."""
+        """Number of input dimensions, D."""
 
     @property
     @abc.abstractmethod
     def channels(self) -> int:
-        """M."""
+        """Number of channels, M, which is 1 for scalar values."""
 
     @property
     def breaks(self) -> tuple[Float[Array, "_K"], ...]:
-        """The rising frequencies on each axis between which S is smooth."""
+        """The sorted knots of all terms on each axis. The spectrum is smooth between them."""
         axes = zip(*(stack.knots for stack in self.stacks()), strict=True)
-        return tuple(jnp.sort(jnp.concatenate([own.ravel() for own in axis])) for axis in axes)
+        return tuple(jnp.sort(jnp.concatenate([knots.ravel() for knots in axis])) for axis in axes)
 
     @property
     def highest_degrees(self) -> tuple[int, ...]:
@@ -82,27 +90,35 @@ class Spectrum(eqx.Module):
 
     @property
     def reach(self) -> Float[Either, "D"]:
-        """The largest absolute frequency on each axis."""
-        return jnp.stack([jnp.maximum(-own[0], own[-1]) for own in self.breaks])
+        """The largest absolute frequency at which the spectrum may have power, on each axis."""
+        return jnp.stack([jnp.maximum(-knots[0], knots[-1]) for knots in self.breaks])
 
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> "Spectrum":
-        """Spectrum of the process once its values and coordinates are divided by these units."""
+        """Return the spectrum of the process after a change of units.
+
+        Each channel is divided by its entry of `values`, and each coordinate by its entry of
+        `axes`.
+        """
         return self.mapped(lambda term: term.in_units(values, axes))
 
     def acf(
         self, tau: Float[Either, "*shape D"], longest: float | None = None
     ) -> Inexact[Array, "*shape M M"]:
-        """The autocovariance at any lags. A series' may be known to lie between 0 and `longest`."""
+        """Evaluate the autocovariance at the lags `tau`.
+
+        For a series, `longest` may promise that all lags lie between 0 and that number. A look-up
+        table can then be sized even if the lags are traced.
+        """
         return self.summed(lambda term: term.acf(tau, longest))
 
     def acf_grid(
         self, shape: tuple[int, ...], spacing: Float[Either, "D"], start: Float[Either, "D"]
     ) -> Inexact[Array, "*shape M M"]:
-        """The autocovariance at the lags `start + spacing · index`."""
+        """Evaluate the autocovariance on a grid of this shape, at `start + spacing · index`."""
         return self.summed(lambda term: term.acf_grid(shape, spacing, start))
 
-    def _known_reach(self) -> Float[Either, "D"]:
-        """`reach`, which stays concrete under `jit` if the knots are."""
+    def _concrete_reach(self) -> Float[Either, "D"]:
+        """Return the highest frequency on each axis, concrete under `jit` if the knots are."""
         with jax.ensure_compile_time_eval():
             return self.reach
 
@@ -112,11 +128,14 @@ class Spectrum(eqx.Module):
         widths: PairWidths | None,
         longest: float | None = None,
     ) -> Inexact[Array, "*shape M M"]:
-        """The covariance of means over two boxes whose centres are `tau` apart; or else `acf`."""
+        """Return the covariance of the means over two boxes whose centres are `tau` apart.
+
+        `widths` holds the sides of both boxes. None means points, and gives `acf`.
+        """
         if widths is None:
             return self.acf(tau, longest)
         rows = namespace(widths).broadcast_to(widths, (*tau.shape, 2)).reshape(-1, self.ndim, 2)
-        values = box_mean(self.acf, tau.reshape(-1, self.ndim), rows, self._known_reach())
+        values = box_mean(self.acf, tau.reshape(-1, self.ndim), rows, self._concrete_reach())
         return values.reshape(tau.shape[:-1] + values.shape[1:])
 
     def box_acf_grid(
@@ -126,64 +145,82 @@ class Spectrum(eqx.Module):
         start: Float[Either, "D"],
         widths: Float[Either, "D 2"] | None,
     ) -> Inexact[Array, "*shape M M"]:
-        """`box_acf` at the lags `start + spacing · index`, which all have these two boxes."""
+        """Return the covariance of means over two boxes, at lags `start + spacing · index`.
+
+        `widths` holds the sides of both boxes, which are the same at all lags. None gives
+        `acf_grid`.
+        """
         if widths is None:
             return self.acf_grid(shape, spacing, start)
         if self.ndim > 1:
             return self.summed(lambda term: term.box_acf_field(shape, spacing, start, widths))
         from_each_start = jax.vmap(functools.partial(self.acf_grid, shape, spacing))
-        return box_mean(from_each_start, start[None], widths[None], self._known_reach())[0]
+        return box_mean(from_each_start, start[None], widths[None], self._concrete_reach())[0]
 
     def between(self, first: Compensated, second: Compensated) -> Inexact[Array, "*shape M M"]:
-        """The covariance between two arrays of points or boxes, which broadcast."""
+        """Return the covariances between two arrays of points or boxes, which broadcast."""
         return self.box_acf(first - second, pair_widths(first, second))
 
     def variance(self) -> Inexact[Array, "M M"]:
-        """The autocovariance at lag zero."""
+        """Return the covariance matrix of the channels at lag zero."""
         return self.summed(lambda term: term.variance())
 
     def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
-        """The two-sided spectral density."""
+        """Evaluate the two-sided spectral density at the frequencies `omega`."""
         return self.summed(lambda term: term.psd(omega))
 
     def spline_grid(self, axes: list[Float[Array, "_n"]]) -> Inexact[Array, "*shape M M"]:
-        """S, not yet symmetrised, on the product of these frequencies."""
+        """Evaluate the spectrum on the grid whose frequencies along each axis are `axes`.
+
+        Unlike `psd`, this need not average a real process's spline with its mirror image.
+        """
         return self.summed(lambda term: term.spline_grid(axes))
 
     def band_variance(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> Array:
-        """The integral of `psd` over a box, which a real process joins to its mirror image."""
+        """Integrate `psd` over a box of frequencies, and for a real process its mirror image."""
         return self.summed(lambda term: term.band_variance(lower, upper))
 
     def is_slow_between(self, x: Compensated) -> bool:
-        """Whether a covariance costs enough that `between_pairs` gains by evaluating only half."""
+        """Whether covariances between the points `x` cost enough to repay `between_pairs`."""
         return self.ndim > 1 or isinstance(x, Boxes)
 
     def between_pairs(self, x: Compensated) -> Inexact[Array, "n n M M"]:
-        """The ACF of all pairs, from each point's lags to the half that follow it in a circle."""
+        """Return the covariances of all pairs of the points `x`, evaluating only half of them.
+
+        With the points arranged in a circle, each is paired with the half that follow it. The other
+        pairs follow by Hermitian symmetry.
+        """
         count = len(x)
         index = jnp.arange(count, dtype=jnp.int32)
         width = count // 2 + 1
 
         def following(part: Array) -> Array:
-            """Rows that are one longer than the circle each start one place later. No gather."""
+            """For each point, list the coordinates of itself and of the points that follow it.
+
+            Tiling and reshaping to rows of `count + 1` shifts each row by one, which avoids a
+            gather.
+            """
             return jnp.tile(part, (count + 1, 1)).reshape(count, count + 1, -1)[:, :width]
 
         half = self.between(x[:, None], jax.tree.map(following, x))
         ahead = index[None] - index[:, None]
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
-        is_own = ahead < width
+        is_evaluated = ahead < width
         starts = index * width
-        places = jnp.where(is_own, starts[:, None] + ahead, starts[None] + count - ahead)
-        blocks = take(half.reshape(-1, *half.shape[2:]), places)
-        return jnp.where(is_own[..., None, None], blocks, adjoint(blocks))
+        positions = jnp.where(is_evaluated, starts[:, None] + ahead, starts[None] + count - ahead)
+        blocks = take(half.reshape(-1, *half.shape[2:]), positions)
+        return jnp.where(is_evaluated[..., None, None], blocks, adjoint(blocks))
 
     def hermitian_gram(self, x: Compensated) -> Inexact[Array, "nM nM"]:
-        """`gram` of some points with themselves, made exactly Hermitian."""
+        """Return the covariance matrix of the points `x`, made exactly Hermitian."""
         matrix = self.gram(x)
         return (matrix + adjoint(matrix)) / 2
 
     def gram(self, x1: Compensated, x2: Compensated | None = None) -> Inexact[Array, "aM bM"]:
-        """The covariance matrix, with row = point · M + channel."""
+        """Return the covariance matrix between `x1` and `x2`, with row = point · M + channel.
+
+        `x2=None` means `x1`.
+        """
         if x2 is None and self.is_slow_between(x1) and len(x1) > 1:
             blocks = self.between_pairs(x1)
         else:
@@ -194,10 +231,10 @@ class Spectrum(eqx.Module):
 
 
 class Term(Spectrum):
-    """A spectrum that is not taken apart any further.
+    """One term of a spectrum, which is not split any further.
 
-    Most are a `SplineSpectrum`. Any other gives its own ACF, psd and variance, and by default
-    refuses what only a tensor-product spline can do exactly.
+    Most terms are a `SplineSpectrum`. Any other kind defines its ACF, psd and variance. By default
+    it refuses bands, derivatives and stations, which only a tensor-product spline can do exactly.
     """
 
     if TYPE_CHECKING:  # a subclass has these for each axis, as fields or as properties
@@ -232,7 +269,10 @@ class Term(Spectrum):
         start: Float[Either, "D"],
         widths: Float[Either, "D 2"],
     ) -> Inexact[Array, "*shape M M"]:
-        """`box_acf_grid` in several dimensions."""
+        """Return the covariance of means over two boxes, on a grid of lags with several axes.
+
+        The lags are `start + spacing · index`, and `widths` holds the sides of both boxes.
+        """
         lags = start[None] + spacing[None] * grid_indices(shape, spacing.dtype, jnp)
         return self.box_acf(lags.reshape(*shape, self.ndim), widths)
 
@@ -240,18 +280,22 @@ class Term(Spectrum):
         raise ValueError(_NO_BOXES)
 
     def cut(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> "Term":
-        """The term inside a box of frequencies, and zero outside."""
+        """Return the term with its spectrum set to zero outside a box of frequencies."""
         raise ValueError(_NO_BOXES)
 
     def times_power(self, orders: tuple[int, ...], factor: complex) -> "Term":
-        """factor · Π (2πω_d)^order_d · S, whose ACF is a derivative of this one."""
+        """Multiply the spectrum by factor · Π_d (2πω_d)^orders[d], to differentiate its ACF."""
         raise ValueError(
             "A RadialKernel's process has no derivative= yet. Predict at two close points, and "
             "take the error of their difference from the joint covariance."
         )
 
     def in_time(self, lags: Float[Array, "a b E"]) -> "SplineSpectrum":
-        """The cross-spectrum along the first axis, with an entry for each lag along the others."""
+        """Return the cross-spectrum in time (the first axis) between pairs of sites.
+
+        `lags` holds the spatial lag of each pair, and each pair becomes an entry of the result's
+        matrices.
+        """
         raise ValueError(
             "With sites, time needs a kernel of its own: outer(in_time, RadialKernel(...)), where "
             "the second has an axis for each column of sites."
@@ -303,9 +347,9 @@ class SumSpectrum(Spectrum):
 
 
 class StackedSpectrum(Spectrum):
-    """The sum of many that are alike, which compiles as soon as one of them."""
+    """A sum of many spectra of one structure, stacked so that it compiles as quickly as one."""
 
-    stack: Spectrum  # each leaf has a leading axis
+    stack: Spectrum  # each leaf has a leading axis that runs over the spectra
 
     @property
     def ndim(self) -> int:
@@ -320,8 +364,8 @@ class StackedSpectrum(Spectrum):
 
     def summed(self, function: Callable[["Term"], Array]) -> Array:
         of_one = jax.jit(lambda one: one.summed(function))  # traced once for both uses
-        like = jax.eval_shape(of_one, jax.tree.map(lambda leaf: leaf[0], self.stack))
-        zero = varying_like(jnp.zeros(like.shape, like.dtype), self.stack)
+        template = jax.eval_shape(of_one, jax.tree.map(lambda leaf: leaf[0], self.stack))
+        zero = varying_like(jnp.zeros(template.shape, template.dtype), self.stack)
         return jax.lax.scan(lambda total, one: (total + of_one(one), None), zero, self.stack)[0]
 
     def stacks(self) -> list["Term"]:

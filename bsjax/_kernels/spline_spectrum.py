@@ -1,4 +1,4 @@
-"""A spectrum that is one tensor-product spline of matrices."""
+"""A spectrum that is one tensor-product spline, with a matrix for each coefficient."""
 
 import dataclasses
 import functools
@@ -52,33 +52,41 @@ from bsjax._splines.transform import (
     with_imaginary_parts,
 )
 
-# Scattered frequencies in several dimensions are taken in chunks of about this many numbers.
+# Scattered frequencies in several dimensions are evaluated in chunks of about this many numbers,
+# which bounds the memory.
 _PSD_CHUNK_VALUES = 2**20
+# `in_time` takes pairs of sites in chunks of about this many numbers, which bounds the memory.
 _PAIR_CHUNK_VALUES = 2**20
-# Concrete knots and lags give a constant matrix of at most so many entries. A larger one would take
-# longer to make than its transform takes to compile or, on a grid, to run.
+# If knots and lags are concrete, the B-splines' ACFs are computed once as a constant matrix, of at
+# most this many entries at scattered lags and on a grid. A larger one would take longer to make
+# than the transform takes to compile or, on a grid, to run.
 _LARGEST_CONSTANT, _LARGEST_GRID_CONSTANT = 2**21, 2**18
 
 
 def _on_every_axis(*masks: Bool[Array, "_m"]) -> Bool[Array, "*basis"]:
+    """Mark the tensor-product B-splines whose factor on every axis is marked in `masks`."""
     return jnp.stack(jnp.meshgrid(*masks, indexing="ij")).all(0)
 
 
 class SplineSpectrum(Term):
-    """S(ω) = Σ C_i B_i(ω)."""
+    """A spectrum S(ω) = Σ C_i B_i(ω) of tensor-product B-splines B_i, with matrices C_i.
+
+    A real process has the density ½[S(ω) + conj S(−ω)]. A series may have a delay for each channel.
+    """
 
     knots: tuple[Float[Either, "_K"], ...]
     tensor: Inexact[Array, "*basis M M"]
     delays: Float[Array, "M"] | None
     degrees: tuple[int, ...] = eqx.field(static=True)
     real: bool = eqx.field(static=True)
-    # A peak's knots again, but with no derivative in its frequency. Through its intervals' widths
-    # that would be a sum of huge terms that cancel.
+    # For a peak, a copy of the knots that has no derivative with respect to the peak's frequency.
+    # The widths of the knot intervals do not depend on that frequency, but autodiff would get their
+    # zero derivative as a sum of huge terms that cancel.
     rigid_knots: tuple[Float[Either, "_K"], ...] | None = None
 
     @property
     def shape_knots(self) -> tuple[Float[Either, "_K"], ...]:
-        """The knots, for what depends only on their differences."""
+        """The knots to use where only their differences matter: `rigid_knots`, if it is set."""
         return self.rigid_knots or self.knots
 
     @property
@@ -105,11 +113,14 @@ class SplineSpectrum(Term):
     def reach(self) -> Float[Either, "D"]:
         knots = on_host(self.knots)
         xp = namespace(knots)
-        return xp.stack([xp.maximum(-own[0], own[-1]) for own in knots])
+        return xp.stack([xp.maximum(-axis_knots[0], axis_knots[-1]) for axis_knots in knots])
 
     @property
     def is_even(self) -> bool:
-        """Whether its ACF needs only the real parts of its B-splines' transforms."""
+        """Whether this is a real series with real coefficients.
+
+        Its ACF then needs only the real parts of the B-splines' Fourier transforms.
+        """
         return self.real and self.ndim == 1 and not jnp.iscomplexobj(self.tensor)
 
     @property
@@ -126,10 +137,15 @@ class SplineSpectrum(Term):
             delays=None if self.delays is None else self.delays / axes[0],
         )
 
-    def _series(
+    def _series_acf(
         self, transform: Callable[["SplineSpectrum", Array | None], Float[Array, "C n"]]
     ) -> Inexact[Array, "n M M"]:
-        """Run `transform(spectrum without delays, shift of the lags)`, which gives `_parts`."""
+        """Assemble a series' ACF from `transform`, allowing for any delays between channels.
+
+        `transform(spectrum, shift)` takes a spectrum without delays and a shift of the lags or
+        None. It returns real rows, as `_acf_parts` does. With delays it is run once for each pair
+        of channels.
+        """
 
         def entries(tensor: Array, shift: Array | None) -> Array:
             parts = transform(dataclasses.replace(self, tensor=tensor, delays=None), shift)
@@ -144,36 +160,51 @@ class SplineSpectrum(Term):
         return values.T.reshape(-1, self.channels, self.channels)
 
     def _pieces(self) -> Pieces:
-        """A series' entries, followed by their imaginary parts unless the process is real."""
+        """Return the polynomial pieces of a series' spline, for each entry of its matrices.
+
+        A complex process gets a second set, whose real transform is the ACF's imaginary part.
+        """
         columns = self.tensor.reshape(len(self.tensor), -1)
         pieces = spline_pieces(self.knots[0], self.degrees[0], columns)
         return pieces if self.real else with_imaginary_parts(pieces)
 
     def _contracted(self, matrices: list[Array]) -> Inexact[Array, "*shape M M"]:
-        """The ACF on a grid, from the transforms of each axis's B-splines."""
+        """Return the ACF on a grid of lags, given the B-splines' ACFs along each axis."""
         if self.real and any(map(jnp.iscomplexobj, matrices)):
             return contract_grid_real(matrices, self.tensor)
         return contract_grid(matrices, self.tensor)
 
     def _most_constant_lags(self, axis: int, entries: int) -> int:
+        """Return how many lags fit in a constant matrix of B-spline ACFs of size `entries`.
+
+        That is zero if the knots are traced or there are delays, since no constant can then be
+        made.
+        """
         knots = self.knots[axis]
         return entries // len(knots) if is_concrete(knots) and self.delays is None else 0
 
-    def _constant(self, axis: int, tau: Float[Either, "n"]) -> Inexact[Array, "n m"]:
-        """Transforms of one axis's B-splines at concrete lags, as `_contracted` takes them."""
+    def _constant_basis_acf(self, axis: int, tau: Float[Either, "n"]) -> Inexact[Array, "n m"]:
+        """Compute the ACFs of one axis's B-splines at concrete lags, as a constant matrix."""
         return constant_transform(tau, self.knots[axis], self.degrees[axis], self.is_even)
 
-    def _parts(self, tau: Float[Either, "n"]) -> Float[Array, "C n"]:
-        """The real transform of the `_pieces`."""
+    def _acf_parts(self, tau: Float[Either, "n"]) -> Float[Array, "C n"]:
+        """Evaluate a series' ACF without delays, as a real row for each entry of its matrices.
+
+        For a complex process, rows of the imaginary parts follow those of the real parts.
+        """
         if not (
             is_concrete(tau) and 0 < len(tau) <= self._most_constant_lags(0, _LARGEST_CONSTANT)
         ):
             return real_transform(self._pieces(), with_precision(tau, self.knots[0].dtype))
-        values = self._contracted([self._constant(0, tau)]).reshape(len(tau), -1).T
+        values = self._contracted([self._constant_basis_acf(0, tau)]).reshape(len(tau), -1).T
         return values if self.real else jnp.concatenate([values.real, values.imag])
 
     def _field_acf(self, lags: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
-        """The ACF in several dimensions. Each entry of several channels would need a table."""
+        """Evaluate the ACF at scattered lags in several dimensions.
+
+        Many lags in a plane are read from a table. With channels they are not, since each pair of
+        channels would need its own table.
+        """
 
         def directly(lags: Array) -> Array:
             return scattered_transform(lags, self.knots, self.degrees, self.tensor, self.real)
@@ -202,12 +233,12 @@ class SplineSpectrum(Term):
             reach = self.reach[0]
             most = self._most_constant_lags(0, _LARGEST_CONSTANT)
 
-            def parts(own: SplineSpectrum, shift: Array | None) -> Array:
+            def parts(undelayed: SplineSpectrum, shift: Array | None) -> Array:
                 if shift is not None:
-                    return evaluate_band_limited(own._parts, series + shift, reach)
-                return evaluate_band_limited(own._parts, series, reach, longest, most)
+                    return evaluate_band_limited(undelayed._acf_parts, series + shift, reach)
+                return evaluate_band_limited(undelayed._acf_parts, series, reach, longest, most)
 
-            values = self._series(parts)
+            values = self._series_acf(parts)
         return values.reshape(tau.shape[:-1] + values.shape[1:])
 
     def acf_grid(
@@ -219,7 +250,9 @@ class SplineSpectrum(Term):
             most = self._most_constant_lags(axis, _LARGEST_GRID_CONSTANT)
             if not (is_concrete(spacing, start) and 0 < shape[axis] <= most):
                 return None
-            return self._constant(axis, start[axis] + spacing[axis] * np.arange(float(shape[axis])))
+            return self._constant_basis_acf(
+                axis, start[axis] + spacing[axis] * np.arange(float(shape[axis]))
+            )
 
         def computed(axis: int) -> Array:
             lags = start[axis] + spacing[axis] * jnp.arange(shape[axis], dtype=spacing.dtype)
@@ -228,12 +261,12 @@ class SplineSpectrum(Term):
         matrices = [constant(axis) for axis in range(self.ndim)]
         if self.ndim > 1 or matrices[0] is not None:
             return self._contracted(
-                [computed(axis) if own is None else own for axis, own in enumerate(matrices)]
+                [computed(axis) if basis is None else basis for axis, basis in enumerate(matrices)]
             )
         step, first = jnp.asarray(spacing[0]), jnp.asarray(start[0])
-        return self._series(
-            lambda own, shift: grid_transform(
-                own._pieces(), shape[0], step, first if shift is None else first + shift
+        return self._series_acf(
+            lambda undelayed, shift: grid_transform(
+                undelayed._pieces(), shape[0], step, first if shift is None else first + shift
             )
         )
 
@@ -253,12 +286,14 @@ class SplineSpectrum(Term):
         return self._contracted(list(map(averaged, range(self.ndim))))
 
     def _delayed(self, values: Inexact[Array, "n M M"], omega: Float[Array, "n"]) -> Array:
+        """Multiply spectral matrices at the frequencies `omega` by the phases of any delays."""
         if self.delays is None:
             return values
         shifts = self.delays[None] - self.delays[:, None]
         return values * phasor(omega[:, None, None] * shifts[None])
 
     def _spline(self, omega: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
+        """Evaluate the spline at scattered frequencies, without averaging in its mirror image."""
         if self.ndim > 1:
 
             def evaluate(chunk: Array) -> Array:
@@ -280,23 +315,32 @@ class SplineSpectrum(Term):
     def on_intervals(
         self, intervals: list[Int[Array, "_n"]], offsets: list[Float[Array, "_n"]]
     ) -> Inexact[Array, "*shape M M"]:
-        """`spline_grid` at `knots[interval] + offset`, which keeps a narrow line's digits."""
+        """Evaluate the spline on a grid of frequencies, given as `knots[interval] + offset`.
+
+        That sum is never formed for the B-splines, so a narrow peak far from zero keeps its digits.
+        """
         values = self.tensor
         for axis, (interval, offset) in enumerate(zip(intervals, offsets, strict=True)):
-            alive = values_on_interval(self.shape_knots[axis], self.degrees[axis], interval, offset)
+            nonzero_splines = values_on_interval(
+                self.shape_knots[axis], self.degrees[axis], interval, offset
+            )
             rows = pad_coefficients(jnp.moveaxis(values, axis, 0), self.degrees[axis])
-            alive = alive.reshape(alive.shape + (1,) * (rows.ndim - 1))
-            terms = (alive[:, r] * rows[interval + r] for r in range(alive.shape[1]))
+            nonzero_splines = nonzero_splines.reshape(
+                nonzero_splines.shape + (1,) * (rows.ndim - 1)
+            )
+            terms = (
+                nonzero_splines[:, r] * rows[interval + r] for r in range(nonzero_splines.shape[1])
+            )
             values = jnp.moveaxis(functools.reduce(jnp.add, terms), 0, axis)
         return self._delayed(values, self.knots[0][intervals[0]] + offsets[0])
 
     def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
-        """For a series with no delays it runs on NumPy too."""
+        """Evaluate the two-sided spectral density. A series without delays also runs on NumPy."""
         frequencies = omega.reshape(-1, self.ndim)
 
         def spline(frequencies: Array) -> Array:
             axes = zip(frequencies.T, self.knots, strict=True)
-            inside = [snap_to_end_knots(own, knots, knots.dtype) for own, knots in axes]
+            inside = [snap_to_end_knots(along, knots, knots.dtype) for along, knots in axes]
             return self._spline(namespace(inside).stack(inside, 1))
 
         values = spline(frequencies)
@@ -316,15 +360,15 @@ class SplineSpectrum(Term):
     def _integral(
         self, lower: Float[Array, "D"], upper: Float[Array, "D"]
     ) -> Inexact[Array, "M M"]:
-        """Integral of the spectrum over a box, which is empty if any side is negative."""
+        """Integrate the spline over a box of frequencies. A box with a negative side is empty."""
         axes = zip(self.knots, self.degrees, lower, jnp.maximum(lower, upper), strict=True)
         pieces = [basis_pieces(knots, degree, band) for knots, degree, *band in axes]
         if self.delays is None:
-            areas = [own.weights[:, :, 0, 0].real.sum(1)[None] for own in pieces]
+            areas = [piece.weights[:, :, 0, 0].real.sum(1)[None] for piece in pieces]
             return contract_points(areas, self.tensor)[0]
         shifts = (self.delays[None] - self.delays[:, None]).ravel()
-        turned = jax.vmap(lambda own: complex_transform(own, shifts))(pieces[0])
-        return (turned.reshape(self.tensor.shape) * self.tensor).sum(0)
+        delayed_areas = jax.vmap(lambda piece: complex_transform(piece, shifts))(pieces[0])
+        return (delayed_areas.reshape(self.tensor.shape) * self.tensor).sum(0)
 
     def band_variance(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> Array:
         if not self.real:
@@ -347,15 +391,16 @@ class SplineSpectrum(Term):
         return SplineSpectrum(self.knots[:1], tensor, None, self.degrees[:1], self.real)
 
     def mirrored(self) -> "SplineSpectrum":
-        """conj S(−ω), for a spline without delays."""
-        knots, rigid = jax.tree.map(lambda own: -own[::-1], (self.knots, self.rigid_knots))
+        """Return the mirror image conj S(−ω) of this spline S, which must have no delays."""
+        knots, rigid = jax.tree.map(lambda vector: -vector[::-1], (self.knots, self.rigid_knots))
         tensor = jnp.flip(self.tensor, tuple(range(self.ndim))).conj()
         return dataclasses.replace(self, knots=knots, tensor=tensor, rigid_knots=rigid)
 
     def cut(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> "SplineSpectrum":
-        """Zero outside a box, which a real process joins to its mirror image.
+        """Set the spectrum to zero outside a box, and for a real process its mirror image.
 
-        With the box's sides as knots of full multiplicity, each B-spline is inside or outside.
+        The box's sides are inserted as knots of full multiplicity, so that each B-spline lies
+        wholly inside or wholly outside.
         """
         boxes = jnp.stack([lower, upper])[None]
         boxes = jnp.concatenate([boxes, -boxes[:, ::-1]]) if self.real else boxes
@@ -364,10 +409,11 @@ class SplineSpectrum(Term):
             ends = jnp.clip(sides.ravel(), knots[0], knots[-1])
             fine = jnp.sort(jnp.concatenate([knots, ends.repeat(degree + 1)]))
             all_knots.append(jnp.clip(fine, ends.min(), ends.max()))
-            own = windows(all_knots[-1], degree)
-            matrices.append(insertion_matrix(windows(knots, degree), own).T)
+            supports = windows(all_knots[-1], degree)
+            matrices.append(insertion_matrix(windows(knots, degree), supports).T)
             inside.append(
-                (sides[0, :, None] <= own[None, :, 0]) & (own[None, :, -1] <= sides[1, :, None])
+                (sides[0, :, None] <= supports[None, :, 0])
+                & (supports[None, :, -1] <= sides[1, :, None])
             )
         is_kept = jax.vmap(_on_every_axis)(*inside).any(0)
         tensor = jnp.where(is_kept[..., None, None], contract_grid(matrices, self.tensor), 0)
@@ -375,7 +421,10 @@ class SplineSpectrum(Term):
         return dataclasses.replace(self, knots=tuple(all_knots), rigid_knots=None, tensor=tensor)
 
     def times_power(self, orders: tuple[int, ...], factor: complex) -> "SplineSpectrum":
-        """factor · Π (2πω_d)^order_d · S: a spline of higher degree, which may be negative."""
+        """Multiply the spectrum by factor · Π_d (2πω_d)^orders[d], to differentiate its ACF.
+
+        The product is exactly a spline of higher degree, which may be negative.
+        """
         tensor = factor * self.tensor
         all_knots = list(self.knots)
         for axis, order in enumerate(orders):

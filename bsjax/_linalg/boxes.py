@@ -28,17 +28,25 @@ from bsjax._linalg.arrays import (
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import map_rows, on_device, on_host, without_derivative
 
-_NODES = 6  # of each Gauss rule
-# In cycles of the highest frequency. One rule serves while the two widths add up to at most the
-# first number. Longer trapezoids are cut into panels, each at most as long as the second.
+# The nodes in each Gauss rule. More would cover more cycles, but a lag in D dimensions takes this
+# number to the power D evaluations of the ACF.
+_BOX_NODES = 6
+# Lengths in cycles of the highest frequency, which keep the error at about 1e-7. One Gauss rule is
+# enough while the two widths add up to at most the first. A longer trapezoid is cut into panels,
+# each at most as long as the second.
 _ONE_RULE_CYCLES, _PANEL_CYCLES = 1.01, 0.7
-_RULE_DEGREE = 20  # of the polynomials that give a trapezoid's rule, to 1e-8
-_PANELS_PER_GROUP = 32  # a traced loop has room for this many groups of this many panels
-MAX_WIDTH_CYCLES = 200  # so that all panels fit into that loop
-# Lags that are evaluated at once. Each chunk counts its own panels, which pays on the host.
+# The degree of the polynomials that give a trapezoid's nodes and weights to 1e-8, from its shape.
+_RULE_DEGREE = 20
+# A traced number of panels is summed by two nested loops of this fixed length, since reverse mode
+# needs a fixed length. Unused groups are skipped whole.
+_PANELS_PER_GROUP = 32
+# The widest box, in cycles of the highest frequency. All its panels still fit in those two loops.
+MAX_WIDTH_CYCLES = 200
+# The most evaluations at once in JAX and in NumPy, which bounds the memory. Each chunk takes only
+# as many panels as its own widths need, so small chunks save time in NumPy.
 _DEVICE_CHUNK, _HOST_CHUNK = 2**23, 2**13
 
-# The widths of the two boxes between whose centres a lag lies. A point has the width zero.
+# The widths of the two boxes whose centres are a lag apart. A point has the width zero.
 PairWidths = Float[Either, "*#shape 2"]
 _Rule = tuple[Float[Either, "K n"], Float[Either, "K n"]]  # offsets from each lag, and weights
 
@@ -60,13 +68,13 @@ class Boxes(Compensated):
 
 
 def with_widths(centres: Compensated, widths: Float[Either, "*#shape"] | None) -> Compensated:
-    """Return boxes of these widths about the centres, or the centres alone for no widths."""
+    """Return boxes of these widths about the centres, or just the centres if `widths` is None."""
     return centres if widths is None else Boxes(centres, on_host(widths))
 
 
-def widths_of(places: Any) -> Float[Either, "*shape"] | None:
+def widths_of(points: Any) -> Float[Either, "*shape"] | None:
     """Return the widths of boxes, or None for plain points."""
-    return places.widths if isinstance(places, Boxes) else None
+    return points.widths if isinstance(points, Boxes) else None
 
 
 def pair_widths(first: Any, second: Any) -> PairWidths | None:
@@ -95,12 +103,14 @@ def check_width(widths: Float[Either, "... D"] | None, reach: Float[Either, "D"]
 
 @functools.cache
 def _trapezoid_polynomials() -> Float[np.ndarray, "degree+1 K"]:
-    """Polynomials in 2ρ² − 1 for the positive nodes of a Gauss rule, and then for their weights.
+    """Fit polynomials that give the Gauss rule for a trapezoidal density from its shape.
 
-    The rule is for the density on [−1, 1] that is flat on [−ρ, ρ] and falls to zero at the ends.
+    The density lies on [−1, 1], is flat on [−ρ, ρ], and falls linearly to zero at the ends. The
+    polynomials are in 2ρ² − 1. Their columns give the positive nodes, and then those nodes'
+    weights.
     """
-    half = _NODES // 2
-    orders = np.arange(_NODES)
+    half = _BOX_NODES // 2
+    orders = np.arange(_BOX_NODES)
 
     def rule(square: float) -> np.ndarray:
         even_moments = np.cumsum(square**orders) / ((2 * orders + 1) * (orders + 1))
@@ -116,7 +126,10 @@ def _trapezoid_polynomials() -> Float[np.ndarray, "degree+1 K"]:
 
 
 def _trapezoid_rule(widths: Float[Either, "n 2"]) -> _Rule:
-    """Return one Gauss rule for the whole trapezoid of each pair of widths."""
+    """Return a single Gauss rule for the offset between random points of two intervals.
+
+    That offset has a trapezoidal density. There is a rule for each pair of `widths`.
+    """
     xp = namespace(widths)
     total = widths[:, 0] + widths[:, 1]
     flat_share = (widths[:, 0] - widths[:, 1]) / xp.where(total > 0, total, 1)
@@ -130,9 +143,13 @@ def _trapezoid_rule(widths: Float[Either, "n 2"]) -> _Rule:
 def _panel_rule(
     widths: Float[Either, "n 2"], panel: Any, ramp_panels: Any, flat_panels: Any
 ) -> _Rule:
-    """Return Legendre's rule on one panel. The ramps' panels come first, then the flat top's."""
+    """Return the Gauss–Legendre rule on panel number `panel` of a trapezoidal density.
+
+    The two sloping sides have `ramp_panels` panels each, which are numbered first and alternate
+    between the sides. The flat top has the remaining `flat_panels`.
+    """
     xp = namespace(widths, panel, ramp_panels)
-    nodes, weights = (part.astype(widths.dtype)[:, None] for part in legendre.leggauss(_NODES))
+    nodes, weights = (part.astype(widths.dtype)[:, None] for part in legendre.leggauss(_BOX_NODES))
     shorter, longer = xp.minimum(*widths.T)[None], xp.maximum(*widths.T)[None]
     ramp_share = xp.where(longer > 0, shorter / xp.where(longer > 0, longer, 1), 1)
     is_ramp = panel < 2 * ramp_panels
@@ -161,7 +178,9 @@ def _sum_of_panels(on_panel: Callable[[Any], Either], count: Any, zero: Either) 
     if is_concrete(count):
         return loop(add_panel, zero, np.arange(count, dtype=count.dtype))
     steps = np.arange(_PANELS_PER_GROUP, dtype=count.dtype)
-    return loop(lambda total, at: loop(add_panel, total, at + steps), zero, steps * len(steps))
+    return loop(
+        lambda total, first: loop(add_panel, total, first + steps), zero, steps * len(steps)
+    )
 
 
 def _mean_along_axis(
@@ -170,7 +189,10 @@ def _mean_along_axis(
     reach: Float[Either, ""],
     xp: Any,
 ) -> Inexact[Either, "n ..."]:
-    """Average a function of the offsets from each lag, along one axis."""
+    """Average `function` over the offset between random points of two intervals, for each lag.
+
+    `widths` holds the intervals' lengths, and `reach` is the function's highest frequency.
+    """
 
     def weighted(offsets: Either, weights: Either) -> Either:
         values = function(offsets)
@@ -193,8 +215,8 @@ def _mean_along_axis(
         ramp = counting.maximum(ramp, 1)
         zero: Any = np.zeros(())
         if xp is not np:
-            like = jax.eval_shape(by_one_rule)
-            zero = varying_like(jnp.zeros(like.shape, like.dtype), widths, reach)
+            template = jax.eval_shape(by_one_rule)
+            zero = varying_like(jnp.zeros(template.shape, template.dtype), widths, reach)
         total = _sum_of_panels(
             lambda panel: weighted(*_panel_rule(widths, panel, ramp, top)), 2 * ramp + top, zero
         )
@@ -208,7 +230,7 @@ def _mean_along_axis(
 def box_mean(
     function: Callable[[Float[Either, "rows D"]], Inexact[Either, "rows ..."]],
     lags: Float[Either, "n D"],
-    widths: Float[Either, "#n D 2"] | None,
+    widths: Float[Either, "#n D 2"],
     reach: Float[Either, "D"],
     xp: Any = jnp,
 ) -> Inexact[Either, "n ..."]:
@@ -216,13 +238,11 @@ def box_mean(
 
     Args:
         function: Gives a row of results for each lag, in arrays of the library `xp`.
-        lags: Between the boxes' centres.
-        widths: Of the two boxes on each axis. None stands for points.
+        lags: The lags between the boxes' centres.
+        widths: The sides of the two boxes, on each axis.
         reach: The function's highest frequency on each axis.
         xp: `numpy` or `jax.numpy`.
     """
-    if widths is None:
-        return function(lags)
     lags, widths, reach = on_host((lags, widths, reach))
     widths = widths.astype(lags.dtype)
     ndim = lags.shape[1]
@@ -234,14 +254,14 @@ def box_mean(
 
         def at_offsets(offsets: Either) -> Either:
             moved = lags[None] + offsets[..., None] * (np.arange(ndim) == axis)[None, None]
-            tiled = namespace(widths).tile(widths, (_NODES, 1, 1))
+            tiled = namespace(widths).tile(widths, (_BOX_NODES, 1, 1))
             values = from_axis(axis + 1, (moved.reshape(-1, ndim), tiled))
-            return values.reshape(_NODES, len(lags), *values.shape[1:])
+            return values.reshape(_BOX_NODES, len(lags), *values.shape[1:])
 
         return _mean_along_axis(at_offsets, widths[:, axis], reach[axis], xp)
 
     rows = lags, namespace(widths).broadcast_to(widths, (*lags.shape, 2))
-    at_once = (_HOST_CHUNK if xp is np else _DEVICE_CHUNK) // _NODES**ndim
+    at_once = (_HOST_CHUNK if xp is np else _DEVICE_CHUNK) // _BOX_NODES**ndim
     if len(lags) <= at_once:  # concrete lags stay concrete
         return from_axis(0, rows)
     return map_rows(xp, functools.partial(from_axis, 0), rows, at_once, in_threads=True)
@@ -254,7 +274,11 @@ def interval_mean(
     reach: Float[Either, ""],
     xp: Any = jnp,
 ) -> Inexact[Either, "n ..."]:
-    """`box_mean` along one axis, for lags and widths that have no axis of length D."""
+    """Average a function of a scalar lag, such as an ACF, over a pair of intervals at each lag.
+
+    This is `box_mean` for one axis. If `widths` is None, the function is just evaluated at the
+    lags.
+    """
     if widths is None:
         return function(lags)
     widths, reach = on_host((widths, reach))

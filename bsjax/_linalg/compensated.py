@@ -1,4 +1,4 @@
-"""Numbers with more digits than the device's precision, held as a sum of parts."""
+"""Numbers with more digits than the device's precision, each held as a sum of several floats."""
 
 from typing import Any, TypeVar
 
@@ -14,7 +14,10 @@ _T = TypeVar("_T")
 
 
 def _two_sum(a: Either, b: Either) -> tuple[Either, Either]:
-    """Knuth's a + b, and the error of its rounding. The barriers keep XLA from simplifying that."""
+    """Return the rounded sum a + b and its exact rounding error (Knuth's TwoSum).
+
+    The barriers keep XLA from simplifying the error to zero.
+    """
     total = jax.lax.optimization_barrier(a + b)
     from_b = jax.lax.optimization_barrier(total - a)
     from_a = jax.lax.optimization_barrier(total - from_b)
@@ -23,10 +26,10 @@ def _two_sum(a: Either, b: Either) -> tuple[Either, Either]:
 
 
 class Compensated(eqx.Module):
-    """An array as its rounded value, followed by the remainders that the rounding left.
+    """An array held as its rounded value plus the remainders that the rounding left.
 
-    It is indexed like an array. For points, one less another is an array of lags that are exact to
-    rounding, however far from the origin the points lie.
+    It is indexed like an array. Subtracting two arrays of points gives a plain array of lags, which
+    are exact to rounding however far from the origin the points lie.
     """
 
     parts: tuple[Inexact[Either, "*shape"], ...]
@@ -36,11 +39,14 @@ class Compensated(eqx.Module):
 
     @classmethod
     def split(cls, value: Either, dtype: np.dtype, count: int = 3) -> "Compensated":
-        """`value` in `count` parts of this precision. Three in float32 hold all of float64."""
+        """Split `value` into `count` parts of precision `dtype`. Three float32 hold a float64.
+
+        If `dtype` is float64, a floating-point value needs only one part.
+        """
         part_type = np.promote_types(dtype, np.complex64) if value.dtype.kind == "c" else dtype
         parts = []
-        is_held = dtype == np.float64 and value.dtype.kind in "fc"
-        for _ in range(1 if is_held else count):
+        needs_one_part = dtype == np.float64 and value.dtype.kind in "fc"
+        for _ in range(1 if needs_one_part else count):
             parts.append(value.astype(part_type))
             value = value - parts[-1].astype(value.dtype)
         return cls(*parts)
@@ -70,20 +76,26 @@ class Compensated(eqx.Module):
             return lags
         if not is_concrete(lags):  # or XLA would add each constant's two parts together again
             lags = jax.lax.optimization_barrier(lags)
-        first, second = (sum(own.parts[2:], *own.parts[1:2]) for own in (self, other))
+        first, second = (sum(points.parts[2:], *points.parts[1:2]) for points in (self, other))
         return lags + (first - second)
 
     def exact(self) -> "Compensated":
-        """The same value as one part in float64 on the host, unless it is traced."""
+        """Return the value as a single float64 part on the host. A traced value is unchanged."""
         return Compensated(self.total) if is_concrete(self) else self
 
     def on_device(self, dtype: np.dtype) -> "Compensated":
-        """The value as JAX arrays of this precision. A concrete one keeps one remainder."""
+        """Return the value as JAX arrays of precision `dtype`.
+
+        A concrete value keeps one remainder, unless `dtype` is float64.
+        """
         parts = self.split(self.total, dtype, 2) if is_concrete(self) else self
         return on_device(parts, dtype)
 
     def measured_from(self, origin: "Compensated", dtype: np.dtype) -> "Compensated":
-        """These points less an origin whose parts this precision holds."""
+        """Subtract `origin` from these points without losing digits.
+
+        Precision `dtype` must be able to hold each of the origin's parts exactly.
+        """
         if is_concrete(self, origin):
             return Compensated(self.total - origin.total)
         rounded, *remainders = self.on_device(dtype).parts
@@ -95,7 +107,7 @@ class Compensated(eqx.Module):
 
 
 def with_remainders(tree: _T, dtype: np.dtype) -> _T:
-    """The pytree with each array as a `Compensated`, which this precision holds without loss."""
+    """Replace each array in a pytree by a `Compensated`, so that `dtype` loses no digits of it."""
 
     def split(leaf: Either) -> Compensated:
         return Compensated.split(on_host(leaf), dtype) if is_concrete(leaf) else Compensated(leaf)

@@ -1,15 +1,15 @@
-"""The Fourier transform in D dimensions of a spline in the radius: its Hankel transform.
+"""The Hankel transform: the Fourier transform in D dimensions of a spline S in the radius.
 
 By the projection-slice theorem it is the one-dimensional transform of the projection
 
     g(ω) = σ ∫ S(√(ω² + ν²)) ν^(D − 2) dν,
 
-where σ is the area of the unit sphere in D − 1 dimensions. Each B-spline's g is replaced by
-polynomial pieces, which are halved until they miss next to none of its area. The area that they
-miss bounds the transform's error at every distance, however long.
+where σ is the area of the unit sphere in D − 1 dimensions. Each B-spline's projection is replaced
+by polynomial pieces, which are halved until the area of their error is negligible. That area bounds
+the transform's error at every distance, however long.
 
-All that depends only on the knots is done once, on the host. That includes a table of the
-transforms at short distances, which is all that most lags need.
+Everything that depends only on the knots is computed once, on the host. That includes a table of
+the transforms at short distances, which is all that most lags need.
 """
 
 import functools
@@ -29,17 +29,28 @@ from bsjax._splines.special import bessel_from_cos_sin
 from bsjax._splines.tabulate import CELL_CYCLES, cell_nodes, look_up, power_table
 from bsjax._splines.transform import Pieces, real_transform
 
+# The degree of the polynomial pieces. A higher one needs fewer pieces, but more Bessel functions
+# for each.
 _PIECE_DEGREE = 6
-_PIECE_ERROR = 2e-9  # the share of a B-spline's area that one piece may miss
-_PROJECTION_NODES = 32  # of each Gauss rule
+# The area of one piece's error may be this share of the B-spline's area. Less needs more pieces.
+_PIECE_ERROR = 2e-9
+# Gauss nodes per knot interval in the integral for a projection. They cost time only at set-up.
+_PROJECTION_NODES = 32
+# Chebyshev nodes in each cell of the table, which interpolate to 3e-8 (see `tabulate.py`).
 _CELL_NODES = 10
-_BLOCK_CELLS = 512  # the table on the host; a program that needs more adds blocks of this size
+# Cells in the table that is made on the host, which reaches about 240 cycles. More would lengthen
+# the set-up and every program's constants. Longer distances add blocks of this size on the device.
+_BLOCK_CELLS = 512
 NEAR_CYCLES = CELL_CYCLES * (_BLOCK_CELLS - 1)  # the distance that the table on the host reaches
-_LAGS_PER_BLOCK = 2**16  # so many lags pay for one such block
+# A table may have one block for every this many lags, which repay the cost of filling it.
+_LAGS_PER_BLOCK = 2**16
 
 
 class Profile(NamedTuple):
-    """B-splines in the radius, whose last knot is one. Their parts below zero do not count."""
+    """A basis of B-splines in the radius of the frequency, scaled so that the last knot is one.
+
+    The parts of the B-splines below radius zero are ignored.
+    """
 
     knots: tuple[float, ...]
     degree: int
@@ -47,11 +58,11 @@ class Profile(NamedTuple):
 
     @property
     def radii(self) -> Float[np.ndarray, "J+1"]:
-        """Zero, and the distinct knots above it."""
+        """The sorted, distinct knots above zero, with zero put in front."""
         return np.unique(np.maximum((0, *self.knots), 0))
 
     def basis(self, radii: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape m"]:
-        """Every B-spline at these radii."""
+        """Evaluate every B-spline at these radii."""
         padded = np.pad(self.knots, self.degree, "edge")
         count = len(self.knots) - self.degree - 1
         identity = np.eye(count + 2 * self.degree, count, -self.degree)
@@ -59,7 +70,10 @@ class Profile(NamedTuple):
 
 
 def _projections(profile: Profile, omega: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n m"]:
-    """g for every B-spline, by a Gauss rule between the knots."""
+    """Project each radial B-spline onto one axis, at the frequencies `omega` along it.
+
+    The integral over all the other axes uses a Gauss rule between each pair of knots.
+    """
     nodes, weights = legendre.leggauss(_PROJECTION_NODES)
     ends = np.sqrt(np.maximum(profile.radii**2 - omega[:, None] ** 2, 0))
     halves = np.diff(ends)[..., None] / 2
@@ -71,7 +85,11 @@ def _projections(profile: Profile, omega: Float[np.ndarray, "n"]) -> Float[np.nd
 
 @functools.lru_cache(maxsize=16)
 def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`Pieces` on the host, whose real transform is the Hankel transform of each B-spline."""
+    """Approximate each radial B-spline's projection onto one axis by polynomial pieces.
+
+    Returns the fields of `Pieces` as NumPy arrays. Their real Fourier transform is the Hankel
+    transform of each B-spline.
+    """
     nodes, weights = legendre.leggauss(2 * _PIECE_DEGREE + 4)
     orders = np.arange(_PIECE_DEGREE + 1)
     polynomials = legendre.legvander(nodes, _PIECE_DEGREE)
@@ -79,7 +97,10 @@ def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
     @functools.cache
     def fitted(lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-        """A piece's weights, with both signs of frequency, and the area that it misses."""
+        """Fit one piece, and return its weights and the area of its error.
+
+        Both count the positive and the negative frequencies.
+        """
         values = _projections(profile, lower + (upper - lower) * (nodes + 1) / 2)
         terms = to_legendre @ values
         missed = (upper - lower) * weights @ abs(values - polynomials @ terms)
@@ -96,7 +117,10 @@ def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def host_transforms(profile: Profile, cycles: Float[np.ndarray, "n"]) -> Float[np.ndarray, "m n"]:
-    """The Hankel transform of each B-spline, at distances in cycles of the last knot."""
+    """Evaluate each B-spline's Hankel transform in NumPy, at distances given in `cycles`.
+
+    The cycles are those of the last knot.
+    """
     total = np.zeros(())
     for lower, upper, weights in zip(*projected_pieces(profile), strict=True):
         x = np.pi * (upper - lower) * cycles
@@ -106,12 +130,13 @@ def host_transforms(profile: Profile, cycles: Float[np.ndarray, "n"]) -> Float[n
 
 
 def volumes(profile: Profile) -> Float[np.ndarray, "m"]:
-    """The integral of each B-spline over all D dimensions."""
+    """Return the integral of each radial B-spline over all D dimensions of frequency."""
     return projected_pieces(profile)[2][:, 0].real.sum(0)
 
 
 @functools.lru_cache(maxsize=16)
 def _first_block(profile: Profile) -> Float[np.ndarray, "p m cells"]:
+    """Tabulate each B-spline's Hankel transform at distances up to `NEAR_CYCLES`, in NumPy."""
     cycles = CELL_CYCLES * cell_nodes(_CELL_NODES, np.arange(float(_BLOCK_CELLS)))
     return power_table(host_transforms(profile, cycles), _CELL_NODES)
 
@@ -119,8 +144,12 @@ def _first_block(profile: Profile) -> Float[np.ndarray, "p m cells"]:
 def _from_table(
     table: Float[Array, "p 1 cells"], squares: Float[Array, "*shape"], read: Callable[..., Array]
 ) -> Float[Array, "*shape"]:
-    """Interpolate the transform at squared distances. `read` is `look_up`, or acts as it does."""
-    # A root has no derivative at zero. The first cell's polynomial is even, and needs no root.
+    """Interpolate a Hankel transform from its `table`, at the squared distances `squares`.
+
+    `read` evaluates the table's polynomials, as `look_up` does.
+    """
+    # A square root has no derivative at zero. The first cell's polynomial is even, so it needs
+    # none.
     positions = squares * (2 / CELL_CYCLES) ** 2
     is_first_cell = positions < 1
     even_terms = table[::2, 0, 0]
@@ -132,6 +161,7 @@ def _from_table(
 
 
 def _first_table(profile: Profile, coefficients: Float[Array, "m"]) -> Float[Array, "p 1 cells"]:
+    """Return the table of a radial spline's Hankel transform, for distances up to `NEAR_CYCLES`."""
     by_spline = _first_block(profile).astype(coefficients.dtype)
     return einsum("pmj,m->pj", by_spline, coefficients)[:, None]
 
@@ -139,7 +169,11 @@ def _first_table(profile: Profile, coefficients: Float[Array, "m"]) -> Float[Arr
 def near_hankel_transform(
     profile: Profile, coefficients: Float[Array, "m"], squares: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """`hankel_transform` for distances below `NEAR_CYCLES`, as one loop that stores nothing."""
+    """Evaluate a radial spline's Hankel transform, at distances that are all below `NEAR_CYCLES`.
+
+    `squares` are the squared distances. Unlike `hankel_transform` this has no branch for far
+    distances, so XLA fuses it into one loop that stores no intermediate arrays.
+    """
 
     def by_horner(table: Array, cell: Array, position: Array) -> Array:
         terms = (take(row[0], cell) for row in table[::-1])
@@ -151,7 +185,11 @@ def near_hankel_transform(
 def hankel_transform(
     profile: Profile, coefficients: Float[Array, "m"], squares: Float[Array, "n"]
 ) -> Float[Array, "n"]:
-    """The transform of Σ c_i B_i at squared distances, in squared cycles of the last knot."""
+    """Evaluate the Hankel transform of the radial spline with these coefficients.
+
+    `squares` are squared distances, with distance measured in cycles of the last knot. Short
+    distances are read from a table, and any beyond it are computed from the polynomial pieces.
+    """
     dtype = squares.dtype
     lower, upper, by_spline = projected_pieces(profile)
     weights = einsum(

@@ -1,8 +1,8 @@
 """Evaluating a band-limited function at many points through a table.
 
-A spline's transform has no frequency past its knots, so on a short enough cell it equals a
-polynomial to rounding. When lags far outnumber such cells, it is cheaper to evaluate at each
-cell's Chebyshev nodes and look the lags up: the cost per lag no longer depends on the knots.
+A spline's Fourier transform has no frequency past its knots, so on a short enough cell of lags it
+equals a polynomial to rounding. When lags far outnumber such cells, it is cheaper to evaluate at
+each cell's Chebyshev nodes and interpolate: the cost per lag no longer depends on the knots.
 """
 
 import functools
@@ -32,17 +32,27 @@ from bsjax._linalg.portable import without_derivative
 # The highest frequency turns by this many radians between a cell's centre and its edge.
 # Interpolation on p nodes then errs by 2 (1.5 / 2)^p / p!: 1e-15 for 16, and 3e-8 for 10.
 _HALF_CELL_RADIANS = 1.5
-CELL_CYCLES = _HALF_CELL_RADIANS / math.pi  # of the highest frequency
+CELL_CYCLES = _HALF_CELL_RADIANS / math.pi  # a cell's width in cycles of the highest frequency
+# Chebyshev nodes in each cell, which bring the error of interpolation down to rounding.
 _NODES = {"float32": 10, "float64": 16}
+# A table needs this many lags for each of its nodes, so that filling it is a small part of the
+# cost.
 _LAGS_PER_NODE = 32
+# Fewer lags are evaluated directly: they allow only a few dozen cells, and take little time anyway.
 _FEWEST_TABULATED_LAGS = 2**14
-_CHUNKS = 100  # of a gradient, so that its powers stay in the cache
-_FEW_LAGS = 2**16  # so many gain less from a loop than it costs to compile
+# A gradient takes the lags in this many chunks, so that their powers stay in the cache.
+_CHUNKS = 100
+# Up to this many lags, a loop would cost more to compile than it saves at run time.
+_FEW_LAGS = 2**16
 
 
 @functools.cache
 def _interpolation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes on [−1, 1], the map from values to Chebyshev terms, and from those to powers."""
+    """Return `count` Chebyshev nodes on [−1, 1], and two matrices for interpolating on them.
+
+    The first maps values at the nodes to Chebyshev coefficients, and the second maps those to the
+    coefficients of powers.
+    """
     nodes = chebyshev.chebpts1(count)
     to_chebyshev = chebyshev.chebvander(nodes, count - 1).T * 2 / count
     to_chebyshev[0] /= 2
@@ -53,18 +63,19 @@ def _interpolation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def cell_nodes(count: int, centres: Float[Either, "cells"]) -> Float[Either, "count*cells"]:
-    """Where a function is evaluated to fill these cells, in units of a cell's width."""
+    """Return the `count` Chebyshev nodes of each cell with these centres, in cell widths."""
     return (centres[None] + _interpolation(count)[0].astype(centres.dtype)[:, None] / 2).ravel()
 
 
 def power_table(
     values: Float[Either, "C count*cells"], count: int
 ) -> Float[Either, "count C cells"]:
-    """The table for `look_up`, from the values at the `cell_nodes`."""
-    _, to_chebyshev, to_powers = (own.astype(values.dtype) for own in _interpolation(count))
+    """Build a table of polynomial coefficients for `look_up`, from values at the `cell_nodes`."""
+    _, to_chebyshev, to_powers = (matrix.astype(values.dtype) for matrix in _interpolation(count))
     values = values.reshape(len(values), count, -1)
-    # Two products: their combined matrix has large entries that would cancel.
-    if namespace(values) is np:  # a table of constants compiles nothing
+    # The two matrices are applied in turn, since their product has large entries that would cancel.
+    # A table of constants is built in NumPy, so that it compiles nothing.
+    if namespace(values) is np:
         return (to_powers @ (to_chebyshev @ values)).swapaxes(0, 1)
     terms = einsum("tq,cqj->tcj", to_chebyshev, values)
     return einsum("pt,tcj->pcj", to_powers, jax.lax.optimization_barrier(terms))
@@ -74,7 +85,10 @@ def power_table(
 def look_up(
     table: Float[Array, "p C cells"], cell: Int[Array, "n"], position: Float[Array, "n"]
 ) -> Float[Array, "C n"]:
-    """Σ_p table[p, :, cell] · position^p."""
+    """Evaluate each point's polynomial from the table: Σ_p table[p, :, cell] · position^p.
+
+    `cell` is the index of the point's cell, and `position` runs from −1 to 1 across that cell.
+    """
     if len(cell) <= _FEW_LAGS:  # one gather compiles sooner than one for each power
         highest, *lower = take(table.T, cell).T[::-1]
         return functools.reduce(lambda total, row: total * position[None] + row, lower, highest)
@@ -94,7 +108,8 @@ def _look_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     exponents = np.arange(len(table))
 
     def by_rows(by_cell: Array, chunk: tuple[Array, Array]) -> Array:
-        # Its transpose adds a whole row of powers at a time, where Horner's would add one.
+        # In reverse mode this scatters a whole row of powers at once. Horner's rule would need a
+        # scatter for each power.
         powers = jnp.ones_like(chunk[1])[:, None]
         square = chunk[1][:, None]
         for bit in range((len(table) - 1).bit_length()):
@@ -125,16 +140,18 @@ def evaluate_band_limited(
     longest: float | None = None,
     free_nodes: int = 0,
 ) -> Float[Array, "C n"]:
-    """`function(tau)`, through a table if the lags are many and their range is short enough.
+    """Evaluate `function(tau)`, through a table if the lags are many and their range is short.
 
-    That is decided now if the frequency is concrete, and so are the lags or they are known to lie
-    between 0 and `longest`. `function` then gets concrete nodes, and takes no time for so many.
+    The choice is made while tracing if `highest_frequency` is concrete, and the lags either are
+    concrete or are promised to lie between 0 and `longest`. `function` then gets concrete nodes,
+    and up to `free_nodes` of those are taken to cost nothing at run time. Otherwise both ways are
+    compiled.
     """
     if tau.size < _FEWEST_TABULATED_LAGS:
         return function(tau)
     dtype = tau.dtype
     count = _NODES[dtype.name]
-    room = tau.size // (_LAGS_PER_NODE * count)
+    most_cells = tau.size // (_LAGS_PER_NODE * count)
     width = _HALF_CELL_RADIANS / (math.pi * without_derivative(highest_frequency))
 
     def through_table(first: Either, cells: int) -> Array:
@@ -146,23 +163,23 @@ def evaluate_band_limited(
         return look_up(table, cell, 2 * (steps - nearest))
 
     def cells_for(lags: Either) -> tuple[Either, Either]:
-        """The first cell, and how many."""
+        """Return the first cell that the lags need, and how many cells they span."""
         xp = namespace(lags, width)
         first = xp.round(lags.min() / width)
         return first, xp.round(lags.max() / width) - first + 1
 
-    known = concrete(tau) if longest is None else np.array([0, longest], dtype)
-    if known is not None and is_concrete(width):
+    host_lags = concrete(tau) if longest is None else np.array([0, longest], dtype)
+    if host_lags is not None and is_concrete(width):
         with np.errstate(all="ignore"):  # lags that are not finite need too many cells
-            first, needed = cells_for(known)
-        if needed <= max(room, min(free_nodes, tau.size) // count - 2):
+            first, needed = cells_for(host_lags)
+        if needed <= max(most_cells, min(free_nodes, tau.size) // count - 2):
             # The device may round a lag at a cell's edge the other way.
             return through_table(np.float64(first) - 1, int(needed) + 2)
         if longest is None:
             return function(tau)
     first, needed = cells_for(without_derivative(tau))
     return jax.lax.cond(
-        any_in_batch(~(needed <= room)),
+        any_in_batch(~(needed <= most_cells)),
         lambda: function(tau),
-        jax.checkpoint(lambda: through_table(first, room)),
+        jax.checkpoint(lambda: through_table(first, most_cells)),
     )
