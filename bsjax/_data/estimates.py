@@ -98,6 +98,11 @@ def periodogram(
     Returns:
         `(omega, power)` at the Fourier frequencies of both signs, in increasing order. `omega`
         has shape (n,), or (n_1, …, n_D, D) for a field; `power` is shaped as `psd(omega)`.
+
+    Example:
+        >>> omega, power = bsjax.periodogram(np.cos(2 * np.pi * 0.25 * np.arange(16)))
+        >>> round(abs(float(omega[np.argmax(power)])), 2)
+        0.25
     """
     data = read_observations(y, DataArguments(spacing=spacing))
     check_squares(data)
@@ -137,6 +142,11 @@ def empirical_acf(y: Values, max_lag: int | tuple[int, ...]) -> Inexact[Array, "
     Returns:
         The lags 0 … max_lag of a series, or −max_lag … max_lag on each axis of a field; with a
         trailing (M, M) for channels.
+
+    Example:
+        >>> acf = bsjax.empirical_acf(np.array([1.0, -1.0, 1.0, -1.0]), 2)
+        >>> [round(float(value), 2) for value in acf]
+        [1.0, -1.0, 1.0]
     """
     given: Any = max_lag if np.ndim(max_lag) else [max_lag]
     max_lags = tuple(whole_number("max_lag", lag, 0) for lag in given)

@@ -28,6 +28,11 @@ class Variogram(NamedTuple):
         distance: The mean distance of the bin's pairs. NaN if it has none.
         semivariance: Half the mean squared difference between the two values of those pairs.
         pairs: The number of pairs in the bin.
+
+    Example:
+        >>> distance, semivariance, pairs = bsjax.variogram(np.arange(10.0), bins=[0.5, 1.5, 2.5])
+        >>> [int(count) for count in pairs]
+        [9, 8]
     """
 
     distance: Float[np.ndarray, "bins"]
@@ -153,6 +158,11 @@ def variogram(
             third of the way across the data.
         direction: A vector. Only the pairs that lie along it count. None takes all.
         tolerance: By how many degrees a pair may miss that direction.
+
+    Example:
+        >>> result = bsjax.variogram(np.arange(10.0), bins=[0.5, 1.5, 2.5])
+        >>> [round(float(value), 2) for value in result.semivariance]
+        [0.5, 2.0]
     """
     if not is_concrete(y, spacing, x):
         raise ValueError("variogram needs concrete data, so call it outside jit and vmap.")

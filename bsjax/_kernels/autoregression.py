@@ -21,6 +21,11 @@ class Autoregression(NamedTuple):
             weight of channel s, k steps earlier, in the prediction of channel r.
         variance: The variance of the prediction error (the innovation): a scalar, or an (M, M)
             covariance with channels.
+
+    Example:
+        >>> coefficients, variance = bsjax.SplineKernel([0.0, 0.25], degree=0).autoregression(1)
+        >>> coefficients.shape, round(float(variance), 2)
+        ((1,), 0.15)
     """
 
     coefficients: Inexact[Array, "order ..."]

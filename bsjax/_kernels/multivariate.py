@@ -52,6 +52,11 @@ class MultivariateKernel(OneAxisKernel):
         delays: One trainable delay for each channel: X_r(t) becomes X_r(t − delays[r]).
         lead_lag: False keeps the coefficients real, in training too. Then only `delays` can
             make one real series lead another.
+
+    Example:
+        >>> kernel = bsjax.MultivariateKernel(bsjax.uniform_knots(2, 1), degree=1, channels=2)
+        >>> kernel.acf(np.arange(3.0)).shape
+        (3, 2, 2)
     """
 
     @in_required_modes
@@ -110,6 +115,12 @@ class MultivariateKernel(OneAxisKernel):
                 Knots must be concrete.
             degree: The degree of all the splines.
             real: True for a real process, and False for a proper complex one.
+
+        Example:
+            >>> pairs = {(0, 0): ([0.0, 0.5], [1.0]), (1, 1): ([0.0, 0.2, 0.5], [2.0, 1.0])}
+            >>> pairs[0, 1] = ([0.0, 0.2], [0.5])
+            >>> bsjax.MultivariateKernel.from_pairs(pairs, degree=0).coefficients.shape
+            (2, 2, 2)
         """
         degree = check_degree(degree)
         size = _count_pair_channels(pairs)

@@ -181,5 +181,11 @@ def outer(first: Kernel, second: Kernel) -> Kernel:
         first: The kernel of the first axes, such as time.
         second: The kernel of the remaining axes, such as space. If both kernels have channels,
             their matrices multiply entry by entry.
+
+    Example:
+        >>> in_time = bsjax.PeakKernel(0.1, 0.01, 2.0)
+        >>> kernel = bsjax.outer(in_time, bsjax.SplineKernel([0.0, 0.5], degree=0))
+        >>> kernel.ndim, round(float(kernel.variance), 2)
+        (2, 1.0)
     """
     return OuterKernel(first, second)

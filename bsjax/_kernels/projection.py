@@ -263,6 +263,12 @@ def project(
         tolerance: Without a kernel, the largest error in the ACF at any lag, as a share of the
             variance. None means 1e-4.
         real: Without a kernel, False for a proper complex process.
+
+    Example:
+        >>> basis = bsjax.SplineKernel(bsjax.uniform_knots(8, 2), degree=2)
+        >>> kernel = bsjax.project(lambda omega: jnp.exp(-50 * omega**2), basis)
+        >>> round(float(kernel.variance), 2)
+        0.25
     """
     if not callable(psd_function):
         raise TypeError("psd_function must be a function of frequency; pass it before the kernel.")

@@ -75,6 +75,13 @@ class RefinedKernel(FieldKernel):
         Args:
             lower: The box's lowest frequency on each axis.
             upper: The box's highest frequency on each axis.
+
+        Example:
+            >>> knots = bsjax.uniform_knots(3, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
+            >>> coarse = bsjax.HierarchicalKernel(bsjax.TensorProductKernel(knots, degree=1))
+            >>> fine = coarse.refine([0.05, 0.05], [0.2, 0.2])
+            >>> len(fine.coefficients) > len(coarse.coefficients)
+            True
         """
         low = _corner("lower", lower, self.ndim)
         high = _corner("upper", upper, self.ndim)
@@ -173,6 +180,12 @@ class HierarchicalKernel(RefinedKernel):
 
     Args:
         tensor_kernel: The coarsest level. The new kernel has the same spectrum.
+
+    Example:
+        >>> knots = bsjax.uniform_knots(3, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
+        >>> kernel = bsjax.HierarchicalKernel(bsjax.TensorProductKernel(knots, degree=1))
+        >>> kernel.coefficients.shape
+        (15,)
     """
 
     @in_required_modes
@@ -187,6 +200,12 @@ class TMeshKernel(RefinedKernel):
 
     Args:
         tensor_kernel: The unrefined mesh. The new kernel has the same spectrum.
+
+    Example:
+        >>> knots = bsjax.uniform_knots(3, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
+        >>> kernel = bsjax.TMeshKernel(bsjax.TensorProductKernel(knots, degree=1))
+        >>> kernel.coefficients.shape
+        (15,)
     """
 
     @in_required_modes

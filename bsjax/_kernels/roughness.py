@@ -74,6 +74,11 @@ def roughness(kernel: Kernel) -> Float[Array, ""]:
 
     Args:
         kernel: Any kernel.
+
+    Example:
+        >>> kernel = bsjax.SplineKernel([0.0, 0.25, 0.5], [1.0, np.exp(2.0)], degree=0)
+        >>> round(float(bsjax.roughness(kernel)), 2)
+        4.0
     """
     check_kernel(kernel)
     kernel._check_single()

@@ -32,6 +32,11 @@ class SplineKernel(OneAxisKernel):
         degree: The spline's degree.
         real: True for a real process, with psd(ω) = ½[S(ω) + S(−ω)]. False for a proper
             complex process, with psd = S.
+
+    Example:
+        >>> kernel = bsjax.SplineKernel([0.0, 0.1, 0.2, 0.3], [3.0, 1.0], degree=1)
+        >>> round(float(kernel.variance), 2)
+        0.4
     """
 
     @in_required_modes

@@ -40,6 +40,12 @@ class FieldKernel(BasisKernel):
         That ACF is Π_d acf(τ_d e_d) / variance^(D − 1), for the unit vectors e_d of the D axes. It
         agrees with this kernel on the axes, but has no travelling waves or rotation between them.
         Only a kernel without channels has one.
+
+        Example:
+            >>> knots = bsjax.uniform_knots(3, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
+            >>> kernel = bsjax.TensorProductKernel(knots, degree=1)
+            >>> bool(np.isclose(kernel.separable().variance, kernel.variance))
+            True
         """
         if self.channels is not None:
             raise ValueError("A separable surrogate needs a kernel without channels.")
@@ -50,6 +56,11 @@ class FieldKernel(BasisKernel):
         """Measure how far the kernel is from separable, at the lags `tau`.
 
         The result is (acf − separable().acf) / variance, which is zero for a separable kernel.
+
+        Example:
+            >>> wave = bsjax.TensorProductKernel(([0.2, 0.3], [0.2, 0.3]), degree=0)
+            >>> round(float(wave.separable_difference(np.array([1.0, 1.0]))), 2)
+            -0.97
         """
         return (self.acf(tau) - self.separable().acf(tau)) / self.variance
 
@@ -100,6 +111,12 @@ class TensorProductKernel(FieldKernel):
         channels: The number of channels M, for a field that has several.
         real: True for a real process, with psd(ω) = ½[S(ω) + conj S(−ω)]. False for a proper
             complex process, with psd = S.
+
+    Example:
+        >>> knots = bsjax.uniform_knots(3, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
+        >>> kernel = bsjax.TensorProductKernel(knots, degree=1)
+        >>> kernel.ndim, kernel.coefficients.shape
+        (2, (5, 3))
     """
 
     @in_required_modes

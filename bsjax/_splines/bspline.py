@@ -149,6 +149,11 @@ def bspline_basis(omega: ArrayLike, knots: ArrayLike, degree: int) -> Float[Arra
         omega: Frequencies, of any shape.
         knots: A non-decreasing vector. Knots may repeat.
         degree: The polynomial degree; static under `jit`.
+
+    Example:
+        >>> values = bsjax.bspline_basis(0.125, [0.0, 0.1, 0.2, 0.3], 1)
+        >>> [round(float(value), 2) for value in values]
+        [0.75, 0.25]
     """
     degree = check_degree(degree)
     dtype = precision_of(omega, knots)

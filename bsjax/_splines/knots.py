@@ -116,6 +116,10 @@ def uniform_knots(
             the B-splines sum to one over the whole range.
         lower: The lowest frequency, in cycles per unit.
         upper: The highest frequency.
+
+    Example:
+        >>> [round(float(knot), 2) for knot in bsjax.uniform_knots(1, 1)]
+        [-0.25, 0.0, 0.25, 0.5, 0.75]
     """
     degree = check_degree(degree)
     dtype = precision_of(lower, upper)
@@ -136,6 +140,10 @@ def offset_log_knots(
         degree: The spline's degree. This many knots are mirrored past each end.
         upper: The highest frequency, in cycles per unit.
         offset: Smaller values crowd the knots toward zero. None means `upper / 5`.
+
+    Example:
+        >>> [round(float(knot), 2) for knot in bsjax.offset_log_knots(2, 0)]
+        [0.0, 0.08, 0.23, 0.5]
     """
     degree = check_degree(degree)
     dtype = precision_of(upper, offset)

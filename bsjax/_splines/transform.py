@@ -255,6 +255,10 @@ def acf_basis(tau: ArrayLike, knots: ArrayLike, degree: int) -> Complex[Array, "
         tau: Lags, of any shape.
         knots: A non-decreasing vector. Knots may repeat.
         degree: The polynomial degree; static under `jit`.
+
+    Example:
+        >>> bsjax.acf_basis(np.arange(5.0), [0.0, 0.1, 0.2, 0.3], 1).shape
+        (5, 2)
     """
     degree = check_degree(degree)
     dtype = precision_of(tau, knots)
