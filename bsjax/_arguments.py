@@ -16,7 +16,7 @@ BATCH_ADVICE = (
 
 
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
-    """`value` as a NumPy or JAX array of numbers, or a TypeError that names the argument."""
+    """Return `value` as a NumPy or JAX array of numbers, or raise an error that cites `name`."""
     if isinstance(value, jax.Array):  # it stays on its device
         array: Any = value
     elif any(map(is_traced, jax.tree.leaves(value))):
@@ -33,14 +33,14 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     if array.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} must be real, but it is complex.")
     if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4:
-        return array.astype(np.float32)  # a half float overflows at 65,504, and LAPACK has none
+        return array.astype(np.float32)  # float16 overflows at 65,504, and LAPACK lacks it
     if array.dtype.char in "gG":  # JAX has no long double
         return array.astype(complex if array.dtype.kind == "c" else float)
     return array
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:
-    """`value` as a Python int of at least `minimum`."""
+    """Return the argument `name` as a Python int. It must be a whole number, `minimum` or more."""
     try:
         number = operator.index(value)
     except TypeError as error:
@@ -53,16 +53,16 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """`value` as a Python bool. The whole numbers 0 and 1 count as False and True."""
+    """Return the argument `name` as a Python bool. The integers 0 and 1 count as False and True."""
     is_scalar = isinstance(value, int) or getattr(value, "shape", None) == ()
-    known = concrete(value) if is_scalar else None
-    if known is None or known.dtype.kind not in "biu" or int(known) not in {0, 1}:
+    scalar = concrete(value) if is_scalar else None
+    if scalar is None or scalar.dtype.kind not in "biu" or int(scalar) not in {0, 1}:
         raise TypeError(f"{name} must be True or False, static under jit, but it is {value!r}.")
-    return bool(known)
+    return bool(scalar)
 
 
 def positive_number(name: str, value: Any) -> float:
-    """`value` as a finite Python float above zero."""
+    """Return the argument `name` as a Python float, or raise unless it is finite and positive."""
     array = numeric(name, value)
     if is_traced(array) or array.ndim or not 0 < array < np.inf:
         raise ValueError(f"{name} must be one positive number, static under jit, not {value!r}.")
@@ -70,5 +70,5 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def is_auto(value: Any) -> bool:
-    """Whether an argument that may also be an array is the word "auto"."""
+    """Return whether `value` is the string "auto". It is safe to pass an array."""
     return isinstance(value, str) and value == "auto"

@@ -1,7 +1,8 @@
-"""Where a public call runs, and where its results land.
+"""Choosing the device on which a public call runs, and on which its results are left.
 
-On one device, that is the device of the data. On a mesh whose axes are explicit the compiler
-chooses shardings inside bsjax, as every gather, scatter and loop would else have to name its own.
+A call runs on the device that holds its data. If its arguments are sharded over a mesh with
+explicit axes, it runs with those axes made automatic. Otherwise every gather, scatter and loop in
+bsjax would have to name its own sharding.
 """
 
 import functools
@@ -26,7 +27,10 @@ def _is_on_one_device(leaf: Any) -> bool:
 
 
 def _data_device(arguments: dict[str, Any]) -> Any:
-    """That to which `y` is committed, or else any argument. None if some are traced or sharded."""
+    """Return the device that `y` is committed to, or failing that `x` or any other argument.
+
+    Returns None if no argument is committed to a device, or if any is traced or sharded.
+    """
     leaves = jax.tree.leaves([arguments.get("y"), arguments.get("x"), *arguments.values()])
     arrays = [leaf for leaf in leaves if is_jax(leaf)]
     if not all(map(_is_on_one_device, arrays)):
@@ -35,7 +39,10 @@ def _data_device(arguments: dict[str, Any]) -> Any:
 
 
 def _moved(tree: _T, move: Callable[[jax.Array], jax.Array]) -> _T:
-    """Containers that hold no array on a device stay the objects that they are."""
+    """Apply `move` to each array in `tree` that lies on a single device.
+
+    A container with no such array is returned as it is, unless it is a dict.
+    """
     if isinstance(tree, dict):  # a data frame's columns keep their order
         return type(tree)((key, _moved(value, move)) for key, value in tree.items())
     if not any(map(_is_on_one_device, jax.tree.leaves(tree))):
@@ -44,7 +51,7 @@ def _moved(tree: _T, move: Callable[[jax.Array], jax.Array]) -> _T:
 
 
 def _on_default_device(results: _T) -> _T:
-    """Those that were made on the host's CPU, too."""
+    """Move every single-device array in `results` to JAX's default device, if it is elsewhere."""
     default = jax.device_put(0).device
     if all(leaf.device == default for leaf in jax.tree.leaves(results) if _is_on_one_device(leaf)):
         return results
@@ -54,10 +61,10 @@ def _on_default_device(results: _T) -> _T:
 
 
 def on_data_device(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Run `function` in `required_modes` on the device that holds the data, and leave its results
-    there.
+    """Wrap `function` so that it runs, and leaves its results, on the device that holds the data.
 
-    Reading data passes them through the host, after which JAX no longer knows where they were.
+    Reading data passes them through the host, after which JAX no longer knows where they were. The
+    wrapper also sets the JAX options that bsjax needs, through `required_modes`.
     """
     names = list(inspect.signature(function).parameters)
 
@@ -72,7 +79,7 @@ def on_data_device(function: Callable[_P, _T]) -> Callable[_P, _T]:
             move = functools.partial(jax.device_put, device=device)
             with jax.default_device(device):
                 return _moved(
-                    function(*(_moved(own, move) for own in args), **_moved(kwargs, move)), move
+                    function(*(_moved(arg, move) for arg in args), **_moved(kwargs, move)), move
                 )
 
     return wrapped
@@ -84,16 +91,21 @@ def _explicit_axes(mesh: Any) -> tuple[Any, ...]:
 
 
 def _is_explicit(leaf: Any) -> bool:
+    """Return whether `leaf` is a JAX array on a device mesh that has explicit sharding axes."""
     return is_jax(leaf) and bool(_explicit_axes(jax.typeof(leaf).sharding.mesh))
 
 
 def _needs_auto_axes(arguments: Any) -> bool:
+    """Return whether any traced array among `arguments` lies on a mesh with explicit axes."""
     leaves = jax.tree.leaves(arguments)
     return any(is_traced(leaf) and _is_explicit(leaf) for leaf in leaves)
 
 
 def _with_auto_axes(function: Callable[..., _T], args: Any, kwargs: Any, spec: Any) -> _T:
-    """Call `function`, and shard the leading axes of its results by `spec`."""
+    """Call `function` with the mesh's explicit axes made automatic, so that XLA picks shardings.
+
+    The leading axes of the results are sharded as `spec` says.
+    """
     on_mesh, rest = eqx.partition((args, kwargs), _is_explicit)
     mesh = jax.typeof(jax.tree.leaves(on_mesh)[0]).sharding.mesh
 
@@ -106,7 +118,10 @@ def _with_auto_axes(function: Callable[..., _T], args: Any, kwargs: Any, spec: A
 
 
 def pointwise(function: Callable[..., _T], points: jax.Array, *others: Any, axes: int) -> _T:
-    """`function(points, *others)` under `jit`, sharded like the first `axes` axes of `points`."""
+    """Return `function(points, *others)`, sharded like the first `axes` axes of `points`.
+
+    The sharding is set only for traced arguments on a mesh with explicit axes.
+    """
     if not _needs_auto_axes((points, others)):
         return function(points, *others)
     spec = tuple(jax.typeof(points).sharding.spec)[:axes]
@@ -114,9 +129,9 @@ def pointwise(function: Callable[..., _T], points: jax.Array, *others: Any, axes
 
 
 def on_any_mesh(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """`on_data_device`, for a `function` that may also take traced arrays with explicit shardings.
+    """Wrap `function` to run on the data's device, and to accept explicitly sharded traced arrays.
 
-    Its results are replicated, but for an axis that `vmap` maps over.
+    The results for such arrays are replicated over the mesh, except along an axis that `vmap` maps.
     """
 
     @on_data_device

@@ -1,4 +1,4 @@
-"""Sizes past which bsjax refuses at once, rather than run out of digits or memory."""
+"""The sizes past which bsjax raises at once, rather than run out of precision or memory."""
 
 import bisect
 from collections.abc import Callable
@@ -6,54 +6,63 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-MAX_DEGREE = 20
-MAX_TREND = 32  # float64 cannot tell higher powers from sums of lower ones
-MAX_KNOTS = 2**24  # float32 holds no more between two ends
-MAX_NOISE_GROUPS = 100
-# The time to tabulate a radial kernel grows with the cube of its knots.
+MAX_DEGREE = 20  # of a spline; the work and the rounding error of its recursions grow with it
+MAX_TREND = 32  # in float64, higher powers cannot be told from sums of lower ones
+MAX_KNOTS = 2**24  # float32 has no more evenly spaced values between two ends
+MAX_NOISE_GROUPS = 100  # each group adds a fitted variance for every channel
+# The time to tabulate a radial kernel grows with the cube of its number of knots, and its stretch
+# matrix has an entry for each pair of axes.
 MAX_RADIAL_KNOTS, MAX_RADIAL_AXES = 64, 16
-# One float64 matrix of this size takes 2 GiB, and a likelihood gradient holds several.
+# One square float64 matrix of this size takes 2 GiB, and a likelihood's gradient holds several.
 MAX_DENSE_ROWS = 16_384
-# Indices are 32-bit, and the transforms of a grid are up to eight times its size.
+# Indices are 32-bit, and a grid's padded FFTs have up to eight times as many values as the grid.
 MAX_GRID_VALUES = 2**28
 # The exact likelihood on a grid factorises a matrix with one row for each missing value.
 MAX_MISSING = 8_192
-# It is exact for so many when `y` is traced, and they cannot be counted.
+# The missing values of a traced `y` cannot be counted, so that matrix then has this fixed size.
+# More gaps than this are handled approximately.
 TRACED_MISSING = 512
-# A fit holds an M × M matrix for every frequency, several times over.
+# A fit holds several M × M matrices for every frequency, where M is the number of channels.
 MAX_FITTED_CHANNELS = 64
-# Stations are solved all at once, at several times.
+# The likelihood of stations factorises a matrix with a row for every station at several times.
 MAX_STATIONS = 400
-MAX_EXACT_STATION_VALUES = 2_048  # in a record; each B-spline takes a matrix of that size
-# A fit holds square matrices with a row for each B-spline, and the automatic model one for each
-# channel too. On four axes that model needs 3,645, and at points minutes, however few they are.
+# Values in one record of stations. Their exact likelihood holds a square matrix of this size for
+# each B-spline.
+MAX_EXACT_STATION_VALUES = 2_048
+# A fit holds square matrices with a row for each B-spline, or in the automatic model for each
+# B-spline and channel.
 MAX_FITTED_SPLINES = 8_192
-MAX_AUTOMATIC_AXES = 4, 3  # of a grid, and of given points
-MAX_PERIODS = 2_048  # each is a peak, with a table over all lags
-MAX_MESH_CELLS = 2**21  # they are listed one by one, at a few kB each
-MAX_LATENT_POINTS = 2**24  # each has a row of weights for each axis
-MAX_ALIASES = 2**20  # sampling periods that the plain Whittle likelihood folds back one by one
-# What neighbours may add up to: the entries of dense blocks, which take about 80 bytes each; and
-# pairs in a band or a list, which take about 20.
+# Dimensions of the automatic model, on a grid and at given points. In four it needs 3,645
+# B-splines, which at given points take minutes however few the points are.
+MAX_AUTOMATIC_AXES = 4, 3
+MAX_PERIODS = 2_048  # each named period becomes a peak, with a table over all lags
+MAX_MESH_CELLS = 2**21  # a refined mesh lists its cells one by one, at a few kB each
+MAX_LATENT_POINTS = 2**24  # a `Latent` holds a row of weights for each point and axis
+MAX_ALIASES = 2**20  # a spectrum is folded onto a grid's band one alias at a time
+# Memory that `neighbours` may ask for. An entry of a dense block takes about 80 bytes, and a pair
+# of points in a banded matrix or a list takes about 20.
 MAX_NEIGHBOUR_ENTRIES = 2**27
 MAX_NEIGHBOUR_PAIRS = 2**28
-# The peaks that the automatic model may find in a series and in a field, and under a trace.
+# The most peaks that the automatic model may find, in a series and in a field. The search's time
+# grows with their square. Under a trace even unused peaks are computed, so fewer are allowed.
 MAX_PEAKS, TRACED_PEAKS = (64, 8), (12, 2)
-# Sampling periods that a traced spectrum may reach past zero and still be folded back.
+# Traced knots hide how far a spectrum reaches, so this many aliases are always folded in on each
+# side. A spectrum that reaches further gives NaN.
 TRACED_ALIASES = 16
 
-# Between these logarithms a coefficient's pivot is stored as its logarithm. Outside, the map
-# goes on as a straight line, so that zero has a finite code and a derivative, and none overflows.
+# A coefficient is stored through the pivots of its LDL factorisation, and a pivot as its logarithm
+# while that lies in this range. Outside it the encoding is linear, so that zero has a finite code
+# and a derivative, and no pivot overflows.
 LOG_RANGE = {"float32": (-64.0, 64.0), "float64": (-500.0, 500.0)}
 
 
 def smallest_pivot(dtype: np.dtype) -> float:
-    """The smallest pivot that is stored as its logarithm, with full relative accuracy."""
+    """Return the smallest coefficient (LDL pivot) that `dtype` stores to full relative accuracy."""
     return float(np.exp(LOG_RANGE[jnp.finfo(dtype).dtype.name][0]))
 
 
 def check_dense(rows: int, columns: int, alternative: str) -> None:
-    """Refuse a dense matrix with more entries than the limit allows."""
+    """Raise if a dense matrix of this shape is too large, and advise `alternative` in the error."""
     if rows * columns > MAX_DENSE_ROWS**2:
         raise ValueError(
             f"This needs a dense {rows:,} × {columns:,} matrix, past the limit of "
@@ -62,7 +71,7 @@ def check_dense(rows: int, columns: int, alternative: str) -> None:
 
 
 def check_grid(name: str, values: int, alternative: str) -> None:
-    """Refuse a grid with more values than the limit allows."""
+    """Raise if the grid `name` has too many values, and advise `alternative` in the error."""
     if values > MAX_GRID_VALUES:
         raise ValueError(
             f"{name} has {values:,} values, past the grid limit of {MAX_GRID_VALUES:,}. "
@@ -71,7 +80,10 @@ def check_grid(name: str, values: int, alternative: str) -> None:
 
 
 def check_size(what: str, size: int, limit: int, alternative: str) -> None:
-    """Refuse more than `limit` of something. `what` has a place, {}, for the size."""
+    """Raise if `size` exceeds `limit`, and advise `alternative` in the error.
+
+    `what` opens the message, with {} where the size goes, as in "The mesh has {} cells".
+    """
     if size > limit:
         raise ValueError(f"{what.format(f'{size:,}')}, past the limit of {limit:,}. {alternative}")
 
@@ -79,9 +91,10 @@ def check_size(what: str, size: int, limit: int, alternative: str) -> None:
 def check_neighbours(
     count: int, entries: Callable[[int], int], limit: int, usual: int, name: str = "neighbours"
 ) -> None:
-    """Refuse so many if their `entries`, which rise with them, pass the limit.
+    """Raise if `count` neighbours need over `limit` array entries, and say how many would fit.
 
-    The `usual` number always passes, so that memory in proportion to the data is never refused.
+    `entries` gives the number of entries for any count, and must rise with it. A count up to
+    `usual` always passes, so that memory in proportion to the data is never refused.
     """
     if count > usual and entries(count) > limit:
         most = max(bisect.bisect_right(range(count), limit, key=entries) - 1, usual)
@@ -92,7 +105,7 @@ def check_neighbours(
 
 
 def rescaling(dtype: np.dtype) -> str:
-    """The remedy for values that this precision cannot hold."""
+    """Return the advice that ends an error about values too large or too small for `dtype`."""
     wider = ", or use float64: turn on jax_enable_x64, and pass float64 data" * (
         dtype == np.float32
     )

@@ -11,6 +11,7 @@ __all__ = ["SUNSPOTS"]
 
 
 def _read_path(arguments: Sequence[str] | None) -> pathlib.Path:
+    """Parse the command line, and return the path at which to save the figure."""
     parser = argparse.ArgumentParser(
         prog="python -m bsjax.demo", description="Fit the yearly sunspot numbers."
     )

@@ -16,26 +16,32 @@ from bsjax._kernels.kernel import Kernel
 
 __all__: list[str] = []
 
+# The test kernel: a linear spline whose power falls across the whole band of a unit grid.
 _KNOTS = np.linspace(-0.02, 0.52, 28, dtype=np.float32)
 _POWERS = np.geomspace(10, 0.3, 26, dtype=np.float32)
-_LATER_CALLS = 3
-# As shares of a result's largest entry, in float32. A fit ends anywhere within its own tolerance.
+_LATER_CALLS = 3  # timed after the first; the fewest whose median ignores one slow call
+# How far two devices may differ in float32, as a fraction of a result's largest entry. A fit may
+# differ more, since it can stop anywhere within its own tolerance of the optimum.
 _ROUNDING_GAP, _OPTIMUM_GAP = 1e-3, 3e-2
 
 
 class _Call(NamedTuple):
-    function: Callable[[Kernel, Any], Any]  # of a kernel and a series
+    """One call to check, and how far its results may differ between the CPU and the GPU."""
+
+    function: Callable[[Kernel, Any], Any]  # takes a kernel and a series
     tolerance: float = _ROUNDING_GAP
 
 
 class _Run(NamedTuple):
+    """The results and the timings of one call on one device."""
+
     results: list[np.ndarray]
-    first: float  # seconds, with compilation
-    later: float
+    first: float  # seconds for the first call, which compiles
+    later: float  # median seconds for the later calls
 
 
-def _with_slope(likelihood: Callable[[Kernel, Any], Any]) -> _Call:
-    """The value, and its gradient in a factor on each coefficient."""
+def _with_gradient(likelihood: Callable[[Kernel, Any], Any]) -> _Call:
+    """Return a call that gives a likelihood and its gradient in the kernel's log-coefficients."""
 
     def value(factors: Any, kernel: Kernel, y: Any) -> Any:
         return likelihood(bsjax.SplineKernel(_KNOTS, factors * kernel.coefficients, degree=1), y)
@@ -44,15 +50,16 @@ def _with_slope(likelihood: Callable[[Kernel, Any], Any]) -> _Call:
 
 
 def _calls(length: int) -> dict[str, _Call]:
+    """Return the calls to check, by name, for a series of `length` values."""
     times = np.sort(np.random.default_rng(0).uniform(0, length, length)).astype(np.float32)
     targets = np.linspace(0, length, 64, dtype=np.float32)
     vecchia = functools.partial(bsjax.vecchia_log_likelihood, x=times, noise=0.1)
     return {
         "acf": _Call(lambda kernel, y: kernel.acf(np.arange(1.0, 51)[:, None] * y[None])),
         "acf_grid": _Call(lambda kernel, y: kernel.acf_grid(50 * length)),
-        "exact likelihood": _with_slope(bsjax.gaussian_log_likelihood),
-        "Whittle likelihood": _with_slope(bsjax.whittle_log_likelihood),
-        "Vecchia likelihood": _with_slope(vecchia),
+        "exact likelihood": _with_gradient(bsjax.gaussian_log_likelihood),
+        "Whittle likelihood": _with_gradient(bsjax.whittle_log_likelihood),
+        "Vecchia likelihood": _with_gradient(vecchia),
         "predict": _Call(lambda kernel, y: bsjax.predict(kernel, y, targets, noise=0.1)),
         "sample": _Call(lambda kernel, y: bsjax.sample(jax.random.key(0), kernel, length)),
         "fit": _Call(lambda kernel, y: bsjax.fit(y, kernel).kernel.acf_grid(50), _OPTIMUM_GAP),
@@ -60,6 +67,7 @@ def _calls(length: int) -> dict[str, _Call]:
 
 
 def _run(call: _Call, y: np.ndarray, device: Any) -> _Run:
+    """Compile `call` for `device`, and time it there on the series `y`."""
     with jax.default_device(device):
         arguments = jax.device_put((bsjax.SplineKernel(_KNOTS, _POWERS, degree=1), y), device)
         function = jax.jit(call.function)
@@ -72,10 +80,17 @@ def _run(call: _Call, y: np.ndarray, device: Any) -> _Run:
     return _Run(on_host, seconds[0], statistics.median(seconds[1:]))
 
 
-def _difference(found: _Run, expected: _Run) -> float:
-    """The largest in any result, as a share of that result's size. NaN if either has one."""
-    pairs = zip(found.results, expected.results, strict=True)
-    return float(np.max([abs(own - other).max() / abs(other).max() for own, other in pairs]))
+def _difference(actual: _Run, expected: _Run) -> float:
+    """Return the largest difference between two runs' results, relative to each result's size.
+
+    It is NaN if either run holds a NaN.
+    """
+    pairs = zip(actual.results, expected.results, strict=True)
+    return float(
+        np.max(
+            [abs(result - reference).max() / abs(reference).max() for result, reference in pairs]
+        )
+    )
 
 
 def _print_row(name: str, cells: Sequence[str]) -> None:
@@ -83,7 +98,7 @@ def _print_row(name: str, cells: Sequence[str]) -> None:
 
 
 def _failures(length: int, cpu: Any, gpu: Any | None) -> list[str]:
-    """Print a row for each call, and name those whose results differ or are not finite."""
+    """Run and print each call, and return the names of those that differ or are not finite."""
     noise = np.random.default_rng(1).normal(size=length)
     y = scipy.signal.lfilter([1], [1, -0.7], noise).astype(np.float32)
     on_gpu = ["GPU first", "GPU later", "difference"] if gpu else []
@@ -112,7 +127,11 @@ def _main(arguments: Sequence[str] | None = None) -> None:
         description="Check the main calls on a GPU against the CPU in float32, and time both.",
     )
     parser.add_argument(
-        "-n", "--length", type=int, default=20_000, help="of the series (default: %(default)s)"
+        "-n",
+        "--length",
+        type=int,
+        default=20_000,
+        help="values in the series (default: %(default)s)",
     )
     length = parser.parse_args(arguments).length
     if length < 200:
