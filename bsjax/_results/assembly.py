@@ -1,4 +1,4 @@
-"""Putting a `Fit` together, with its mean and noise in the layout that the data came in."""
+"""Putting a `Fit` together, with its mean and noise arranged as the user's data were."""
 
 from typing import Any
 
@@ -26,24 +26,26 @@ def assemble(
     noise: Noise,
     **scalars: Any,
 ) -> dict[str, Any]:
-    """The fields of a `Fit`, whose data are the residuals of the final mean.
+    """Give the mean its final estimate, and return the fields of a `Fit` as a dictionary.
+
+    The `Fit` stores its data as the residuals from that mean.
 
     Args:
-        data: Centred, with their terms, and with the noise that was learnt added to their own.
+        data: The centred data, with the mean's columns. Their noise includes any that was fitted.
         posterior: What the optimiser found.
-        mean_change: What the likelihood adds to β, and the covariance of that. None keeps the
-            sample mean.
+        mean_change: The likelihood's correction to the mean's coefficients, and its covariance.
+            None keeps the sample mean.
         kernel: The fitted kernel.
         noise: The noise that the fit reports.
         scalars: The fit's other public fields.
     """
     dtype = data.precision
     if posterior.method in WHITTLE_METHODS and data.frame.mean.varies:
-        # A periodogram cannot weigh the mean's terms, so they are estimated under its kernel.
+        # Whittle's likelihood cannot estimate the mean's terms, so use GLS under the fitted kernel.
         mean_change = generalised_least_squares(kernel, data)
     if data.stations:
         data, mean_change = with_site_means(kernel, data)
-    own = np.s_[:] if kernel.channels else 0
+    channel_index = np.s_[:] if kernel.channels else 0  # 0 drops the channel axis
     with setting(jnp, dtype):
         constant = data.frame.mean.level
         if mean_change is not None:
@@ -51,15 +53,17 @@ def assemble(
             if data.frame.mean.has_constant:
                 constant = data.frame.mean.reported(data.frame.mean.covariance)[0][0]
             constant = constant + 0j if data.is_complex else constant
-        constant = constant + data.frame.site_means.offsets if data.stations else constant[own]
-        reported = on_host(noise.known)
+        constant = (
+            constant + data.frame.site_means.offsets if data.stations else constant[channel_index]
+        )
+        reported_noise = on_host(noise.known)
         if not noise.is_by_group:
-            reported = data.frame.arranged_as_y(reported, 0)
+            reported_noise = data.frame.arranged_as_y(reported_noise, 0)
         elif data.frame.noise_labels:
-            reported = reported.reshape(-1, data.channels)[:, own]
+            reported_noise = reported_noise.reshape(-1, data.channels)[:, channel_index]
         elif not data.stations:
-            reported = reported[own]
+            reported_noise = reported_noise[channel_index]
         mean = Compensated.split(on_host(constant), dtype)
-        fields = on_device({"_mean": mean, "noise": reported} | scalars, dtype)
-        kept = with_lattice_step(data).packed()
-    return fields | {"kernel": kernel, "_posterior": posterior, "_data": kept}
+        fields = on_device({"_mean": mean, "noise": reported_noise} | scalars, dtype)
+        stored_data = with_lattice_step(data).packed()
+    return fields | {"kernel": kernel, "_posterior": posterior, "_data": stored_data}

@@ -1,4 +1,4 @@
-"""Carrying a fit's kernel and noise to other data."""
+"""`Fit.condition`: applying a fit's kernel and noise to new data, without refitting them."""
 
 import dataclasses
 from typing import Any
@@ -24,9 +24,12 @@ from bsjax._results.assembly import assemble
 from bsjax._results.diagnostics import flatness
 
 
-def _with_noise(fit: Any, y: Any, given: DataArguments, groups: Any) -> DataArguments:
-    """The arguments with the fit's noise where none was given, and their groups numbered."""
-    noise = given.noise
+def _with_noise(fit: Any, y: Any, arguments: DataArguments, groups: Any) -> DataArguments:
+    """Complete the arguments that describe the new data `y` with their noise and noise groups.
+
+    The fit's noise stands in if none was passed. Group labels become indices into the fit's groups.
+    """
+    noise = arguments.noise
     if names := fit._data.frame.noise_labels:
         if groups is None and len(names) > 1:
             raise ValueError(f"The fit has the noise groups {names}, so pass y's as noise_groups=.")
@@ -37,12 +40,14 @@ def _with_noise(fit: Any, y: Any, given: DataArguments, groups: Any) -> DataArgu
     if noise is None and jnp.shape(fit.mean) != getattr(fit.noise, "shape", None):
         raise ValueError("The fit had a noise variance for each value, so pass y's as noise=.")
     noise = fit.noise if noise is None else noise
-    return given._replace(noise=noise, noise_groups=groups, expected=expected_by(fit.kernel, noise))
+    return arguments._replace(
+        noise=noise, noise_groups=groups, expected=expected_by(fit.kernel, noise)
+    )
 
 
-def _read(fit: Any, y: Any, given: DataArguments) -> Observations:
-    """The new data with the fit's noise, checked as a fit's data are."""
-    data = read_like(fit._single(), y, given)
+def _read(fit: Any, y: Any, arguments: DataArguments) -> Observations:
+    """Read the new data `y` as the fit's data were read, and apply the same checks."""
+    data = read_like(fit._single(), y, arguments)
     try:
         check_informative(data)
     except ValueError as error:
@@ -53,35 +58,39 @@ def _read(fit: Any, y: Any, given: DataArguments) -> Observations:
     return suited_to(fit.kernel, data)
 
 
-def carried(fit: Any, y: Any, given: DataArguments, groups: Any) -> dict[str, Any]:
-    """The fields of `fit` that change when it is given other data. See `Fit.condition`."""
-    earlier = fit._single()
+def fields_for_new_data(fit: Any, y: Any, arguments: DataArguments, groups: Any) -> dict[str, Any]:
+    """Return the fields of `fit` that change when `Fit.condition` gives it the new data `y`."""
+    old_data = fit._single()
     kernel = fit.kernel
-    data = _read(fit, y, _with_noise(fit, y, given, groups))
+    data = _read(fit, y, _with_noise(fit, y, arguments, groups))
     reported_noise = data.noise
     if data.noise.label_count:
         reported_noise = Noise(on_host(fit.noise).ravel())
         data = data.replace(noise=data.noise.plus(reported_noise.known))
     xp = library_for(kernel, data.without_frame())
-    if fit._is_automatic and earlier.spacing is None:  # as when it was fitted
+    if fit._is_automatic and old_data.spacing is None:  # add the jitter that the fit had
         with setting(xp, data.precision):
             variances = diagonal(on_host(kernel.variance).reshape(data.channels, -1))
             data = data.replace(noise=data.noise.plus(relative_jitter(data) * variances))
-    if earlier.frame.outliers is not None:
+    if old_data.frame.outliers is not None:
         data = data.without(find_outliers(kernel, centred(data)))
     data = centred(data)
 
-    is_sample_mean = earlier.frame.mean.covariance is None
+    is_sample_mean = old_data.frame.mean.covariance is None
     with setting(xp, data.precision):
-        standard = for_checking(xp, data).replace(frame=data.frame)
-        standard = standard.replace(terms=None) if is_sample_mean else standard
-        likelihood, method = likelihood_for_growing(standard)
-        at = likelihood.evaluate(kernel_acf(kernel, likelihood), zero_noise(standard))
-        value = at.estimate.log_likelihood - standard.log_jacobian(data.counts())
-        require_finite(value, kernel, data)
-        ratios, weights = likelihood.residual_spectrum(at)
+        standardised = for_checking(xp, data).replace(frame=data.frame)
+        standardised = standardised.replace(terms=None) if is_sample_mean else standardised
+        likelihood, method = likelihood_for_growing(standardised)
+        evaluation = likelihood.evaluate(kernel_acf(kernel, likelihood), zero_noise(standardised))
+        log_likelihood = evaluation.estimate.log_likelihood - standardised.log_jacobian(
+            data.counts()
+        )
+        require_finite(log_likelihood, kernel, data)
+        ratios, weights = likelihood.residual_spectrum(evaluation)
         whiteness = flatness(ratios, weights, fitted=0)
-        mean_change = None if is_sample_mean else at.estimate.scaled(standard.units.values)
+        mean_change = (
+            None if is_sample_mean else evaluation.estimate.scaled(standardised.units.values)
+        )
 
     posterior = fit._posterior
     posterior = dataclasses.replace(
@@ -89,8 +98,13 @@ def carried(fit: Any, y: Any, given: DataArguments, groups: Any) -> dict[str, An
         method=method,
         is_carried=True,
         whiteness=on_device(whiteness, data.precision),
-        fitted_data=posterior.data_for_roots(earlier) if callable(posterior.roots) else None,
+        fitted_data=posterior.data_for_roots(old_data) if callable(posterior.roots) else None,
     )
     return assemble(
-        data, posterior, mean_change, kernel=kernel, noise=reported_noise, log_likelihood=value
+        data,
+        posterior,
+        mean_change,
+        kernel=kernel,
+        noise=reported_noise,
+        log_likelihood=log_likelihood,
     )

@@ -1,7 +1,8 @@
-"""A fit against its data, by statistics that do not depend on the model. It only reports.
+"""Checks of a fit against its data, by statistics that do not depend on the model.
 
-Each statistic is a sum of squares, and so about its expected value times χ²/ν. A mismatch must be
-both unlikely under that law and material, since with enough data any model is found to be wrong.
+Each statistic is a sum of squares, and so is distributed about as its expected value times χ²/ν,
+for ν degrees of freedom. A mismatch is reported only if it is both unlikely under that distribution
+and large enough to matter ("material"), since enough data reject any model.
 """
 
 import functools
@@ -28,47 +29,67 @@ from bsjax._process.checking import for_checking
 from bsjax._process.outliers import Screened
 from bsjax._results.semivariograms import PairedValues, RowPairs, thinned
 
-_FALSE_MISMATCH = 0.01  # the chance that a true model fails a kind of check, at most
-MATERIAL_RATIO = 1.3  # of two variances; it changes the width of an interval by a seventh
+# The chance that the true model fails one kind of check. A fit follows its own data, so its real
+# rate of false alarms is lower.
+_FALSE_MISMATCH = 0.01
+# With enough data any error is significant, so a mismatch must also be this large. Two variances in
+# this ratio give intervals whose widths differ by a seventh.
+MATERIAL_RATIO = 1.3
 _MATERIAL_CORRELATION = 0.1
-_SHORT_LAGS = (1, 4)  # in places; the second sees a range that is wrong behind a right first step
-_WELCH_SEGMENT = 256  # over D², on each axis; it bounds the lags that a periodogram needs
-# In cycles per step: octaves, and above them bands of one width. A series' lowest has two bins.
+# Correlations are checked between values this many positions apart. The second lag catches a wrong
+# range when the first lag is right.
+_SHORT_LAGS = (1, 4)
+# Welch's segments have this many values on each axis, divided by D² in D dimensions. That bounds
+# the number of lags at which the model's ACF is needed.
+_WELCH_SEGMENT = 256
+# The edges of the frequency bands, in cycles per grid step: octaves, and then eighths. The lowest
+# band of a series holds two frequencies of a segment.
 _BAND_EDGES = np.array([1, 2, 4, 8, 16, 32, 48, 64]) / 128
-# Neighbours' leave-one-out errors are correlated, by up to −0.8 for a smooth process.
+# This many leave-one-out errors count as one degree of freedom, since those of neighbours are
+# correlated, by up to −0.8 for a smooth process.
 _ERRORS_PER_FREEDOM = 4
-# These bound the cost of the lines' least squares.
+# These two bound the cost of the least-squares fit of sinusoids that checks the lines.
 _MOST_CHECKED_LINES = 16
 _MOST_FITTED_VALUES = 2**15
-_WIDEST_SINUSOID = 0.1  # in Fourier steps; one sinusoid holds all but 3% of so sharp a peak
-_WEAKEST_LINE = 0.1  # of its channel's variance; leakage from the rest can swamp a weaker one
+# A peak is checked as a line only if it is narrower than this, in cycles per record. One sinusoid
+# then holds all but 3% of its variance.
+_WIDEST_SINUSOID = 0.1
+# A line is checked only if it has this fraction of its channel's variance. Leakage from the rest of
+# the spectrum can swamp a weaker one.
+_WEAKEST_LINE = 0.1
 
 
 class Comparison(NamedTuple):
-    """A statistic of the data beside the model's."""
+    """One statistic, as measured in the data and as the fitted model expects it."""
 
-    words: str  # with both numbers
+    words: str  # a sentence that states both values
     ratio: float  # the data's sum of squares over the model's
-    freedom: float
-    is_material: bool
+    freedom: float  # the degrees of freedom of that sum
+    is_material: bool  # whether the difference is large enough to matter
 
     @property
     def chance(self) -> float:
-        """The probability of a ratio so far out, on either side."""
+        """The two-sided p-value of `ratio`, if the model is right."""
         square = self.ratio * self.freedom
         tails = scipy.special.chdtr, scipy.special.chdtrc
         return 2 * min(tail(self.freedom, square) for tail in tails)
 
 
 def worst_mismatch(comparisons: Iterable[Comparison]) -> Comparison | None:
-    """The least likely of the material ones, if that is beyond chance for so many."""
+    """Return the least likely comparison that is material and significant, or None.
+
+    The level of significance has Bonferroni's correction for the number of comparisons.
+    """
     listed = list(comparisons)
     level = _FALSE_MISMATCH / max(len(listed), 1)
-    failed = [own for own in listed if own.is_material and own.chance < level]
-    return min(failed, key=lambda own: own.chance, default=None)
+    failed = [
+        comparison for comparison in listed if comparison.is_material and comparison.chance < level
+    ]
+    return min(failed, key=lambda comparison: comparison.chance, default=None)
 
 
-def _of_variances(name: str, measured: float, expected: float, freedom: float) -> Comparison:
+def _compare_variances(name: str, measured: float, expected: float, freedom: float) -> Comparison:
+    """Return the `Comparison` of a measured variance, called `name`, with the expected one."""
     ratio = measured / expected
     words = f"{name} is {measured:.3g} in the data and {expected:.3g} in the fit"
     return Comparison(words, ratio, freedom, max(ratio, 1 / ratio) > MATERIAL_RATIO)
@@ -77,15 +98,21 @@ def _of_variances(name: str, measured: float, expected: float, freedom: float) -
 def noise_weights(
     values: Inexact[np.ndarray, "n"], noise: Float[np.ndarray, "n"]
 ) -> Float[np.ndarray, "n"]:
-    """The reciprocals of centred values' rough variances, which are finite if most are zero."""
-    is_uniform = np.all(noise == noise[:1])  # then all are quiet, which takes no medians to find
+    """Return a weight for each centred value: one over a robust estimate of its variance.
+
+    That variance is the process's plus the value's `noise`. The weights stay finite even if most
+    values are zero.
+    """
+    # Then no value is noisier than the rest, so skip the mask.
+    is_uniform = np.all(noise == noise[:1])
     quiet = (
         values if is_uniform else values[low_noise_mask(values, np.ones_like(noise, bool), noise)]
     )
     return 1 / (np.median(abs(quiet)) ** 2 + noise + 1e-9 * quiet.var())
 
 
-def _channel(data: Observations, channel: int) -> str:
+def _channel_name(data: Observations, channel: int) -> str:
+    """Return a channel's name for a message, or "channel k" if it has none."""
     name = (
         data.frame.labels.channels[channel] if channel < len(data.frame.labels.channels) else None
     )
@@ -93,87 +120,108 @@ def _channel(data: Observations, channel: int) -> str:
 
 
 def of_channel(data: Observations, channel: int) -> str:
-    """The words that say which channel is meant, if there are several."""
-    return f" of {_channel(data, channel)}" if data.channels > 1 else ""
+    """Return " of <channel's name>" to insert in a message, or "" if there is only one channel."""
+    return f" of {_channel_name(data, channel)}" if data.channels > 1 else ""
 
 
 def _along_axis(data: Observations, axis: int) -> str:
+    """Return " along axis k" to insert in a message, or "" for a series."""
     return f" along axis {axis}" if data.ndim > 1 else ""
 
 
 def _point_acf(fit: Any, lags: Float[np.ndarray, "L D"]) -> Inexact[np.ndarray, "L M M"]:
-    """A spline is transformed on the host, once for each distinct lag on each axis."""
+    """Return the fitted ACF at `lags` as a NumPy array.
+
+    A tensor-product spline is transformed in NumPy, once for each distinct lag on each axis. Other
+    kernels are evaluated in JAX.
+    """
     with setting(np, np.dtype(np.float64)):
         linear = on_host(fit.kernel._host_spectrum(), np.float64).linear
     if linear is None:
-        # A round number of lags lets the calls share their compiled code.
+        # Padding the lags to a power of two lets the calls share their compiled code.
         padded = np.resize(lags, (2 ** len(lags).bit_length(), lags.shape[1]))
         values = fit._curve("tau", padded[:, 0] if lags.shape[1] == 1 else padded)
         size = fit.kernel.channels or 1
         return np.asarray(values).reshape(-1, size, size)[: len(lags)]
-    nodes, places = zip(*(np.unique(own, return_inverse=True) for own in lags.T), strict=True)
+    nodes, indices = zip(
+        *(np.unique(axis_lags, return_inverse=True) for axis_lags in lags.T), strict=True
+    )
     is_series = len(nodes) == 1
-    distinct = Lags(nodes, None if is_series else places)
+    distinct = Lags(nodes, None if is_series else indices)
     with setting(np, np.dtype(np.float64)):
         values = distinct.acf_from_tables(distinct.tables(linear, np.ones(len(nodes))), linear)
-    return values[places[0]] if is_series else values
+    return values[indices[0]] if is_series else values
 
 
 def _acf(
     fit: Any, lags: Float[np.ndarray, "L D"], widths: PairWidths | None
 ) -> Inexact[np.ndarray, "L M M"]:
-    """The fitted covariance on the host, between points or between boxes of these widths."""
+    """Return the fitted covariance at `lags`: between points, or between averages over `widths`."""
     if widths is None:
         return _point_acf(fit, lags)
-    # Equal pairs are taken once. Sorting also puts together the wide ones, which cost the most.
+    # Evaluate equal pairs only once. Sorting also groups the widest boxes, which cost the most.
     pairs = np.dstack([np.broadcast_to(np.sort(widths), (*lags.shape, 2)), lags])
-    pairs, places = np.unique(pairs, axis=0, return_inverse=True)
+    pairs, indices = np.unique(pairs, axis=0, return_inverse=True)
     reach = np.array([abs(knots).max(initial=0) for knots in concrete_breaks(fit.kernel)])
     acf = box_mean(functools.partial(_point_acf, fit), pairs[..., 2], pairs[..., :2], reach, np)
-    return acf[places.ravel()]
+    return acf[indices.ravel()]
 
 
 def variances(fit: Any, data: Observations) -> Iterator[Comparison]:
-    """Compare each channel's variance, about its own mean and with its noise, with the fit's."""
+    """Compare each channel's variance, noise included, with the fit's.
+
+    It is measured from the differences of random pairs of values, so that the mean drops out.
+    """
     paired = PairedValues.of(data, functools.partial(_acf, fit))
     for channel in np.flatnonzero(paired.observed.sum(0) > 1).tolist():
-        found = paired.semivariogram(paired.at_random(channel), (channel, channel), is_random=True)
+        semivariogram = paired.semivariogram(
+            paired.at_random(channel), (channel, channel), is_random=True
+        )
         name = f"the variance{of_channel(data, channel)}"
-        yield _of_variances(name, found.value[0], found.value[1], found.freedom)
+        yield _compare_variances(
+            name, semivariogram.value[0], semivariogram.value[1], semivariogram.freedom
+        )
 
 
 def _near_pairs(
     paired: PairedValues, data: Observations
 ) -> Iterator[tuple[str, RowPairs, tuple[int, int]]]:
-    """Words for each list of pairs, its rows, and its two channels."""
+    """Yield the sets of pairs of values whose correlation is checked.
+
+    Each comes as a description for the message, the rows of its pairs, and the two channels.
+    """
     is_grid = data.spacing is not None
     for channel in np.flatnonzero(paired.observed.sum(0) > 1).tolist():
-        own = of_channel(data, channel)
+        channel_words = of_channel(data, channel)
         for axis, steps in itertools.product(range(data.ndim), _SHORT_LAGS):
-            which = "successive values" if steps == 1 else f"values {steps} places apart"
+            which = "successive values" if steps == 1 else f"values {steps} positions apart"
             order = _along_axis(data, axis)
             order = order if is_grid else order.replace("along", "sorted by")
             pairs = paired.along(channel, axis, steps, is_grid)
-            yield f"between {which}{own}{order}", pairs, (channel, channel)
+            yield f"between {which}{channel_words}{order}", pairs, (channel, channel)
         if not is_grid and data.ndim > 1:
-            yield f"between nearest values{own}", paired.nearest(channel), (channel, channel)
+            yield (
+                f"between nearest values{channel_words}",
+                paired.nearest(channel),
+                (channel, channel),
+            )
     for first, second in itertools.combinations(range(data.channels), 2):
-        words = f"between {_channel(data, first)} and {_channel(data, second)}"
+        words = f"between {_channel_name(data, first)} and {_channel_name(data, second)}"
         yield words, paired.together((first, second)), (first, second)
 
 
 def correlations(fit: Any, data: Observations) -> Iterator[Comparison]:
-    """At short lags along each axis, and between channels at one point."""
+    """Compare the data's correlations with the fit's, at short lags and between channels."""
     paired = PairedValues.of(data, functools.partial(_acf, fit))
     for which, pairs, channels in _near_pairs(paired, data):
         if len(pairs) > 1:
-            found = paired.semivariogram(pairs, channels)
-            measured, expected = found.correlation
+            semivariogram = paired.semivariogram(pairs, channels)
+            measured, expected = semivariogram.correlation
             yield Comparison(
                 f"the correlation {which} is {measured:.2f} in the data "
                 f"and {expected:.2f} in the fit",
-                found.value[0] / found.value[1],
-                found.freedom,
+                semivariogram.value[0] / semivariogram.value[1],
+                semivariogram.freedom,
                 abs(measured - expected) > _MATERIAL_CORRELATION,
             )
 
@@ -181,14 +229,17 @@ def correlations(fit: Any, data: Observations) -> Iterator[Comparison]:
 def _bands(
     data: Observations, shape: tuple[int, ...], axis: int
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Words for each band along an axis, and which of a segment's bins are in it."""
+    """Yield a description of each frequency band on `axis`, and a mask of the FFT bins in it.
+
+    `shape` is that of one of Welch's segments.
+    """
     length = shape[axis]
     is_halved = axis == data.ndim - 1 and not data.is_complex
     frequencies = np.fft.rfftfreq(length) if is_halved else np.fft.fftfreq(length)
     frequencies = frequencies if data.is_complex else abs(frequencies)
     signs = (1, -1)[: 1 + data.is_complex]
     for sign, (lower, upper) in itertools.product(signs, itertools.pairwise(_BAND_EDGES)):
-        # Under Hann's taper the mean reaches the first bin.
+        # Skip the first bin, into which Hann's taper leaks the mean.
         is_inside = (max(lower, 1.5 / length) < sign * frequencies) & (sign * frequencies <= upper)
         ends = np.sort([sign * lower, sign * upper]) / data.spacing[axis]
         if is_inside.any():
@@ -196,20 +247,23 @@ def _bands(
 
 
 def band_powers(fit: Any, data: Observations) -> Iterator[Comparison]:
-    """On a grid, from Welch's periodogram. The model's is blurred by the same taper and gaps."""
+    """Compare the power in each frequency band with the fit's, for data on a grid.
+
+    Welch's periodogram is compared with its expected value under the same taper and gaps.
+    """
     if data.spacing is None:
         return
     shape = tuple(min(length, _WELCH_SEGMENT // data.ndim**2) for length in data.record_shape)
     taper = tuple(cosine_taper(length, 1.0) for length in shape)
     with setting(np, data.dtype):
-        standard = for_checking(np, data)
-        whittle = Whittle.of(standard, taper)
+        standardised = for_checking(np, data)
+        whittle = Whittle.of(standardised, taper)
         steps = np.stack(np.meshgrid(*whittle.lags.nodes, indexing="ij"), -1)
-        scale = standard.units.values
+        scale = standardised.units.values
         acf = _acf(fit, steps.reshape(-1, data.ndim) * data.spacing, data.grid_widths)
         acf = acf / scale / scale[:, None]
-        model = whittle.evaluate(acf, zero_noise(standard)).factors[0]
-        independent = independent_share(standard, taper)
+        model = whittle.evaluate(acf, zero_noise(standardised)).factors[0]
+        independent = independent_share(standardised, taper)
     counts = data.rows()[1].sum(0)
     shares = whittle.weights / whittle.weights.sum()
     for channel, axis in itertools.product(range(data.channels), range(data.ndim)):
@@ -217,31 +271,35 @@ def band_powers(fit: Any, data: Observations) -> Iterator[Comparison]:
         spectra = spectra * scale[channel] ** 2
         freedom = independent * counts[channel] * (1 + data.is_complex)
         for which, is_inside in _bands(data, shape, axis):
-            own = spectra.compress(is_inside, 1 + axis).reshape(2, -1)
+            band_spectra = spectra.compress(is_inside, 1 + axis).reshape(2, -1)
             weights = shares.compress(is_inside, axis).ravel()
-            measured, expected = own @ weights
+            measured, expected = band_spectra @ weights
             name = f"the power{of_channel(data, channel)} {which}{_along_axis(data, axis)}"
-            evenness = 1 / (weights @ (own[1] / expected) ** 2)
-            yield _of_variances(name, measured, expected, freedom * evenness)
+            evenness = 1 / (weights @ (band_spectra[1] / expected) ** 2)
+            yield _compare_variances(name, measured, expected, freedom * evenness)
 
 
 def _sinusoid_variances(
     data: Observations, channel: int, frequencies: Float[np.ndarray, "q D"]
 ) -> tuple[Float[np.ndarray, "q"], float]:
-    """Mean squares of sinusoids fitted with a constant, and of the channel. NaN if too few."""
-    values, observed, noise = (own[:, channel] for own in data.rows())
+    """Fit sinusoids at `frequencies` and a constant to one channel, by weighted least squares.
+
+    Returns the mean square of each sinusoid and that of the channel, or NaN if it has too few
+    values.
+    """
+    values, observed, noise = (rows[:, channel] for rows in data.rows())
     rows = thinned(np.flatnonzero(observed), _MOST_FITTED_VALUES)
     waves = np.exp(2j * np.pi * data.locations()[rows] @ frequencies.T)
     waves = waves[..., None] if data.is_complex else np.stack([waves.real, waves.imag], -1)
     if not 0 < 2 * waves[:1].size < len(rows):
         return np.full(len(frequencies), np.nan), np.nan
     widths = widths_of(data.places())
-    seen = (
+    averaged_waves = (
         waves
         if widths is None
         else waves * np.sinc(widths[rows, None] * frequencies).prod(-1, keepdims=True)
     )
-    columns = np.column_stack([seen.reshape(len(rows), -1), np.ones(len(rows))])
+    columns = np.column_stack([averaged_waves.reshape(len(rows), -1), np.ones(len(rows))])
     roots = np.sqrt(noise_weights(values[rows], noise[rows]))
     amplitudes = np.linalg.lstsq(columns * roots[:, None], values[rows] * roots)[0]
     sinusoids = (waves * amplitudes[:-1].reshape(len(frequencies), -1)).sum(-1)
@@ -250,17 +308,19 @@ def _sinusoid_variances(
 
 
 def line_variances(fit: Any, data: Observations) -> Iterator[Comparison]:
-    """Compare strong lines' variances with a joint least-squares fit of sinusoids to one record.
+    """Compare the variances of strong, sharp peaks with a least-squares fit of sinusoids.
 
-    An amplitude of z standard errors has a log-evidence of at most z²/2, and its square has the
-    spread of χ² with z²/2 degrees of freedom.
+    A peak's log evidence serves as its degrees of freedom: an amplitude of z standard errors has a
+    log evidence of at most z²/2, and its square has the spread of χ² with z²/2 degrees of freedom.
+    Replicates are not checked.
     """
     count = min(fit.peaks.count, _MOST_CHECKED_LINES)
     if not count or data.is_replicated:
         return
     peaks = on_host(fit.peaks, np.float64)
     frequencies, widths, fitted = (
-        own[:count].reshape(count, -1) for own in (peaks.frequency, peaks.width, peaks.variance)
+        column[:count].reshape(count, -1)
+        for column in (peaks.frequency, peaks.width, peaks.variance)
     )
     # The record cannot tell peaks within a Fourier step apart, so the largest stands for them all.
     is_near = (abs(frequencies[:, None] - frequencies) * data.extent() < 1).all(-1)
@@ -271,17 +331,21 @@ def line_variances(fit: Any, data: Observations) -> Iterator[Comparison]:
         expected = is_near[lines] @ fitted[:, channel]
         for index in np.flatnonzero(np.maximum(measured, expected) > _WEAKEST_LINE * total):
             line = lines[index]
-            place = ", ".join(f"{frequency:.5g}" for frequency in frequencies[line])
-            name = f"the variance{of_channel(data, channel)} in the line at frequency {place}"
-            yield _of_variances(name, measured[index], expected[index], peaks.log_evidence[line])
+            frequency_text = ", ".join(f"{frequency:.5g}" for frequency in frequencies[line])
+            name = (
+                f"the variance{of_channel(data, channel)} in the line at frequency {frequency_text}"
+            )
+            yield _compare_variances(
+                name, measured[index], expected[index], peaks.log_evidence[line]
+            )
 
 
 def error_sizes(screened: Screened, data: Observations) -> Iterator[Comparison]:
-    """Each channel's squared leave-one-out errors, in units of the variances that are stated."""
+    """Compare each channel's squared leave-one-out errors with their predicted variances."""
     for channel, squares in enumerate(screened.squares.T):
         count = np.isfinite(squares).sum()
         if count:
             typical = np.nanmean(screened.errors[:, channel])
             name = f"the mean squared leave-one-out error{of_channel(data, channel)}"
             freedom = count * (1 + data.is_complex) / _ERRORS_PER_FREEDOM
-            yield _of_variances(name, typical, typical / np.nanmean(squares), freedom)
+            yield _compare_variances(name, typical, typical / np.nanmean(squares), freedom)

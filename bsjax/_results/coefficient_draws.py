@@ -1,4 +1,8 @@
-"""Valid coefficients from a normal change Σ z_r changes_r, which could leave them negative."""
+"""Posterior draws of a given kernel's coefficients that stay positive semidefinite.
+
+The normal approximation changes the coefficients by Σ z_r changes_r, for standard normal z, which
+could make them negative. Each function here follows that change in a way that cannot.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +16,21 @@ from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, einsum, mat
 from bsjax._linalg.hermitian import congruence, ldl, multiply, nearest_semidefinite
 from bsjax._linalg.lapack import cholesky, cholesky_solve
 
-# The weight of a coefficient's squared distance from the valid ones, in its standard errors.
+# The penalty weight of ADMM (the alternating direction method of multipliers), on a coefficient's
+# squared distance from the valid ones in standard errors. It sets only the speed of convergence.
 _VALIDITY_WEIGHT = 3.0
-_VALIDITY_ROUNDS = 200
-_CELLS_PER_DEVIATION = 2 * np.pi**0.5  # a normal peak is worth a box that is so many times as wide
+_VALIDITY_ROUNDS = 200  # ADMM steps; more come closer to the nearest point, and any number is valid
+# A Gaussian peak spans as many independent frequencies as a box this many standard deviations wide.
+_CELLS_PER_DEVIATION = 2 * np.pi**0.5
 
 
 def _on_log_scale(
     matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
-    """With log-pivots and links moved, so as to make that change to first order.
+    """Change coefficient matrices by `normal · changes` to first order, keeping them semidefinite.
 
-    For C = U D Uᴴ and the change U Y Uᴴ, the root is U (√D exp(diag Y / 2D) + tril(Y) / √D).
+    The pivots D of each matrix U D Uᴴ move on a log scale. For the change U Y Uᴴ, the new matrix
+    has the root U (√D exp(diag Y / 2D) + tril(Y) / √D).
     """
     unit, unmixing, pivots = ldl(matrices)
     inner = congruence(unmixing, einsum("r,rmab->mab", normal, changes))
@@ -34,12 +41,16 @@ def _on_log_scale(
 
 
 def _standard_errors(changes: Inexact[Array, "R m M M"]) -> Float[Array, "m M"]:
-    """Standard errors of each channel's power. None is zero, and no square overflows."""
+    """Return the standard error of each coefficient's diagonal, given its independent `changes`.
+
+    The errors are never zero, and are scaled on the way so that no square overflows.
+    """
     largest = abs(diagonal(changes)).max(0) + smallest_pivot(changes.dtype)
     return largest * jnp.sqrt(1e-6 + ((diagonal(changes) / largest[None]) ** 2).sum(0))
 
 
 def _pair_scales(variances: Float[Array, "m M"]) -> Float[Array, "m M M"]:
+    """Return √(v_r v_s) for each pair of channels r and s, given their variances v."""
     return jnp.sqrt(variances)[:, None] * jnp.sqrt(variances)[..., None]
 
 
@@ -49,10 +60,10 @@ def _on_shifted_log_scale(
     normal: Float[Array, "R"],
     cells: Float[Array, "m"],
 ) -> Inexact[Array, "m M M"]:
-    """For peaks, whose likelihood is about normal in the log of their variance plus the noise's.
+    """Draw the variances of peaks on the scale of log(variance + noise).
 
-    Over so many independent frequencies, the standard error is that sum over √cells. So what the
-    sum has beyond the variance is the noise.
+    A peak's likelihood is nearly normal on that scale. If it spans `cells` independent frequencies,
+    its standard error is (variance + noise) / √cells, from which the noise is recovered.
     """
     errors = _standard_errors(changes)
     totals = errors * jnp.sqrt(cells)[:, None]
@@ -65,10 +76,10 @@ def _on_shifted_log_scale(
 def _on_linear_scale(
     matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
-    """The valid ones that are nearest in the posterior's own metric. Some may be zero.
+    """Add `normal · changes` to coefficient matrices, and return the nearest semidefinite ones.
 
-    Neighbours are often uncertain while their sum is not. Cutting one off at zero would add power,
-    so z is moved instead, by the alternating direction method of multipliers.
+    Neighbouring coefficients are often uncertain while their sum is not, so clipping one at zero
+    would add power. ADMM instead finds the nearest valid point in the posterior's own metric.
     """
     scales = _pair_scales(_standard_errors(changes))
     centre = matrices / scales
@@ -101,7 +112,19 @@ def drawn_coefficients(
     is_penalised: Bool[Array, ""],
     resolution: Float[Array, "D"],
 ) -> Inexact[Array, "m M M"]:
-    """B-splines move on the scale on which they were fitted, and peaks on their own."""
+    """Return valid coefficients for one posterior draw of a given kernel.
+
+    B-splines move on the scale on which they were fitted: logarithmic under a smoothing penalty,
+    and otherwise linear. Peaks move on the scale of log(variance + noise).
+
+    Args:
+        kernel: The fitted kernel.
+        changes: The change in the coefficients for one standard deviation along each of R
+            independent directions.
+        normal: A standard normal value for each direction.
+        is_penalised: Whether the fit had a smoothing penalty.
+        resolution: The step between the data's independent frequencies on each axis.
+    """
     matrices = flat.decoded_coefficients(kernel)
     drawn = jax.lax.cond(is_penalised, _on_log_scale, _on_linear_scale, matrices, changes, normal)
     (peaks,) = np.nonzero(flat.has_no_neighbours(kernel))

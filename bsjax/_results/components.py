@@ -1,4 +1,4 @@
-"""A fitted kernel as its background and its peaks."""
+"""The split of a fitted kernel into its background and its peaks."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,19 @@ from bsjax._kernels.kernel import Kernel
 
 
 class Components(NamedTuple):
-    """Two kernels whose sum is a fit's. Either can be the `component` of a prediction.
+    """The background and the peaks of a fit, as two kernels that add up to `fit.kernel`.
+
+    Pass either as the `component` of a prediction, to predict that part alone.
 
     Attributes:
-        background: All that is not a peak.
-        peaks: A `PeakKernel`, which may hold none; or their sum, if a given kernel had several.
+        background: Everything that is not a peak.
+        peaks: A `PeakKernel`, which may hold no peaks. If a given kernel had several, their sum.
+
+    Example:
+        >>> y = np.sin(np.arange(100.0)) + np.random.default_rng(0).normal(0, 0.3, 100)
+        >>> background, peaks = bsjax.fit(y).components
+        >>> round(float(peaks.variance), 1)
+        0.5
     """
 
     background: Kernel

@@ -1,4 +1,4 @@
-"""Handing over results that were found in float64, with the labels of y."""
+"""Returning predictions as plain arrays, or for `labelled=True` in y's own container."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from bsjax._process.targets import Prediction
 
 
 def check_labelled(labelled: Any, *inputs: Any) -> None:
-    """Raise unless this is a flag, and one that these inputs allow."""
+    """Raise unless `labelled` is a bool, and also if it is True under a JAX transformation."""
     if flag("labelled", labelled) and (is_staging() or not is_concrete(inputs)):
         raise ValueError(
             "labelled=True gives results on the host, so it cannot run under jit, vmap or grad. "
@@ -24,12 +24,12 @@ def check_labelled(labelled: Any, *inputs: Any) -> None:
 
 
 def in_float64(values: Any) -> Any:
-    """Concrete arrays, or a list of them, as NumPy arrays of their own."""
+    """Copy the concrete arrays of a pytree into new NumPy arrays in double precision."""
     return jax.tree.map(np.array, on_host(values, np.float64))
 
 
 def deliver_held_out(data: Observations, held_out: Prediction, labelled: bool) -> Prediction:
-    """A prediction of each value, arranged as y was: with its labels, or as plain arrays."""
+    """Arrange a prediction of each observation as y was, in y's container if `labelled`."""
     if not labelled:
         return as_given(data, held_out)
     exact = in_float64(arranged_as_y(data, held_out))

@@ -1,4 +1,4 @@
-"""A fitted kernel beside its data: whether the residuals are white, and what their mean hides."""
+"""The test that a fit's residuals are white, and the variance of the sample mean."""
 
 import math
 from typing import Any
@@ -21,18 +21,26 @@ from bsjax._process.checking import for_checking, kernel_acf
 from bsjax._results.kernel_map import KernelMap
 from bsjax._results.posterior import Curve
 
-_WHITENESS_NEIGHBOURS = 30
+_WHITENESS_NEIGHBOURS = 30  # as in a default Vecchia fit; more would be closer to exact, but slower
 
 
 def excess_deviance(weighted_ratios: Any, weights: Any) -> Any:
-    """Twice the log-likelihood that a band would gain from a level of its own."""
+    """Return twice the log-likelihood that each frequency band would gain if its level were free.
+
+    For each band, `weights` sums its frequencies' weights in Whittle's likelihood, and
+    `weighted_ratios` sums those weights times the ratio of the periodogram to the model.
+    """
     xp = namespace(weighted_ratios, weights)
     ratio = xp.where(weights > 0, weighted_ratios / xp.where(weights > 0, weights, 1), 1)
     return 2 * weights * (ratio - 1 - xp.log(ratio))
 
 
 def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: Any) -> Any:
-    """The p-value of a χ² test that the ratios have mean one in each of about 2√n bands."""
+    """Return the p-value of a χ² test that a residual spectrum is flat.
+
+    The n `ratios` of the periodogram to the model are pooled into about 2√n bands, each of which
+    should have mean one. `fitted` is the number of parameters that were fitted to them.
+    """
     xp = namespace(ratios, weights, fitted)
     per_axis = max(int(min(2 * math.sqrt(ratios.size), ratios.size / 4) ** (1 / ratios.ndim)), 1)
     sums = xp.stack([weights * ratios, weights], -1)
@@ -43,38 +51,45 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
     # Bartlett's correction, for bands that hold few frequencies.
     correction = 1 + 1 / (6 * xp.maximum(sums[..., 1], 0.5))
     deviances = excess_deviance(sums[..., 0], sums[..., 1]) / correction
-    # Parameters within one band use up no more than that band, hence the saturation.
+    # Parameters that share a band can use up only its one degree of freedom, so the loss saturates.
     freedom = deviances.size * xp.exp(-fitted / deviances.size)
     return special_functions(xp).gammaincc(freedom / 2, deviances.sum() / 2)
 
 
 def periodogram_ratios(kernel: Kernel, data: Observations, has_constant: bool) -> ResidualSpectrum:
-    """The residual spectrum of a tapered periodogram, weighted as in Whittle's likelihood."""
+    """Return the ratios of a tapered periodogram to the kernel's, and their Whittle weights."""
     xp = library_for(kernel, data)
     taper = default_taper(data)
     with setting(xp, data.precision):
         data = for_checking(xp, data)
         whittle = Whittle.of(data, on_host(taper, data.dtype)).tempered(has_constant)
-        at = whittle.evaluate(kernel_acf(kernel, whittle), zero_noise(data))
-        return whittle.residual_spectrum(at)[0], data.channels * whittle.weights
+        evaluation = whittle.evaluate(kernel_acf(kernel, whittle), zero_noise(data))
+        return whittle.residual_spectrum(evaluation)[0], data.channels * whittle.weights
 
 
 @quickly_compiled
 def _innovation_ratios(kernel: Kernel, data: Observations) -> ResidualSpectrum:
-    """The residual spectrum of the standardised prediction errors."""
+    """Return the periodogram of Vecchia's standardised innovations, with its weights."""
     return set_up_vecchia(data, _WHITENESS_NEIGHBOURS).error_spectrum(kernel._spectrum(data.dtype))
 
 
 def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Observations) -> Float[Array, ""]:
-    """`flatness`, for a given kernel with these degrees of freedom."""
+    """Return the p-value that a given kernel's residuals are white.
+
+    `freedom` is the fit's effective number of parameters.
+    """
     residuals, freedom = on_host((residuals, freedom))
     with setting(jnp, data.dtype):
         return with_precision(flatness(*residuals, freedom / data.channels**2), data.dtype)
 
 
 def kernel_residuals(kernel: Kernel, data: Observations, method: str) -> ResidualSpectrum:
-    """For one record with all its noise, when the likelihood that was maximised gave none."""
-    # Gaps correlate a periodogram's frequencies, and leave prediction errors independent.
+    """Return the residual spectrum of one record under `kernel`, for the test of whiteness.
+
+    It comes from the periodogram on a grid. At given points, or for a Vecchia fit of a series with
+    gaps, it comes from the innovations. The data's noise must include any that was fitted.
+    """
+    # Gaps correlate a periodogram's frequencies, but the innovations stay independent.
     has_gaps = data.ndim == 1 and data.most_missing != 0 and method == "vecchia"
     if data.spacing is None or has_gaps:
         return _innovation_ratios(kernel, data.without_frame())
@@ -82,7 +97,10 @@ def kernel_residuals(kernel: Kernel, data: Observations, method: str) -> Residua
 
 
 def sample_mean_variance(kernel: Kernel, data: Observations) -> Float[Either, "M"]:
-    """psd(0) over the data's extent, or the variance of one value if that is less."""
+    """Return the approximate variance of each channel's sample mean under `kernel`.
+
+    For one record it is psd(0) over the record's extent, but at most the variance of one value.
+    """
     zero = np.zeros((1, data.ndim), data.dtype)
     power, variance = (
         diagonal(KernelMap().values(kernel, Curve(zero, of_psd))[0]) for of_psd in (True, False)

@@ -14,19 +14,22 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import concrete, in_required_modes, namespace
 from bsjax._linalg.portable import on_host, special_functions
 
+# A quantile is noisy unless several draws lie beyond it, so a higher level takes more draws. The
+# fewest give a 95% interval this many in each tail, and the most bound the time and the memory.
+_KERNELS_IN_TAIL = 25
 _FEWEST_KERNELS, _MOST_KERNELS = 1_000, 100_000
-_KERNELS_IN_TAIL = 25  # on each side
 # What JAX raises for a function that needs concrete values.
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class _Draw(SumKernel):
-    """A drawn kernel whose phase is on the branch nearest the fitted one, so that none wraps.
+    """A posterior draw of a kernel, whose `phase` stays within π of the fitted kernel's.
 
-    So are those of its parts, bands and multiples.
+    Quantiles of the phase would be wrong if some draws wrapped around at ±π. The draw's parts,
+    bands and multiples unwrap their phases in the same way.
     """
 
-    _fitted: tuple[Any, ...]  # its leaves
+    _fitted: tuple[Any, ...]  # the fitted kernel's leaves
 
     def __init__(self, drawn: Kernel, fitted: Kernel) -> None:
         self._parts = (drawn,)
@@ -34,7 +37,8 @@ class _Draw(SumKernel):
         self.real = drawn.real
         self.channels = drawn.channels
 
-    def _both(self) -> tuple[Kernel, Kernel]:
+    def _drawn_and_fitted(self) -> tuple[Kernel, Kernel]:
+        """Return the drawn kernel and the fitted kernel."""
         (drawn,) = self._parts
         return drawn, jax.tree.unflatten(jax.tree.structure(drawn), self._fitted)
 
@@ -49,34 +53,45 @@ class _Draw(SumKernel):
 
     @property
     def parts(self) -> tuple[Kernel, ...]:
-        return tuple(map(_Draw, *(own.parts for own in self._both())))
+        return tuple(map(_Draw, *(kernel.parts for kernel in self._drawn_and_fitted())))
 
     def band(self, lower: ArrayLike, upper: ArrayLike) -> Kernel:
-        return _Draw(*(own.band(lower, upper) for own in self._both()))
+        return _Draw(*(kernel.band(lower, upper) for kernel in self._drawn_and_fitted()))
 
     @in_required_modes
     def phase(self, omega: ArrayLike, spacing: ArrayLike | None = None) -> Float[Array, "... M M"]:
-        drawn, fitted = (own.phase(omega, spacing) for own in self._both())
+        drawn, fitted = (kernel.phase(omega, spacing) for kernel in self._drawn_and_fitted())
         return fitted + (drawn - fitted + np.pi) % (2 * np.pi) - np.pi
 
 
 def _draw_count(level: Any) -> int:
-    known = concrete(level)
-    count = 0 if known is None else math.ceil(2 * _KERNELS_IN_TAIL / (1 - float(known)) - 0.5)
+    """Return the number of posterior draws that an interval at this level needs."""
+    concrete_level = concrete(level)
+    count = (
+        0
+        if concrete_level is None
+        else math.ceil(2 * _KERNELS_IN_TAIL / (1 - float(concrete_level)) - 0.5)
+    )
     if count > _MOST_KERNELS:
         highest = 1 - 2 * _KERNELS_IN_TAIL / _MOST_KERNELS
-        raise ValueError(f"level must be at most {highest}, which {_MOST_KERNELS:,} draws resolve.")
+        raise ValueError(
+            f"level must be at most {highest}: more would need over {_MOST_KERNELS:,} draws."
+        )
     return max(count, _FEWEST_KERNELS)
 
 
 @eqx.filter_jit
 def _drawn_kernels(draw: Any, count: int) -> Kernel:
-    """As a batch, in which what the draws share is found once."""
+    """Return a batch of `count` kernels from `draw(key)`, always with the same keys."""
     return jax.vmap(draw)(jax.random.split(jax.random.key(0), count))
 
 
 def _in_one_program(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
-    """Apply the function to all draws. It is traced afresh, as what it reads may have changed."""
+    """Apply `function` to a batch of drawn kernels in one compiled loop.
+
+    The loop is traced anew on every call, since values that `function` closes over may have
+    changed.
+    """
 
     def of_all(kernels: Kernel, fitted: Kernel) -> Any:
         return jax.lax.map(lambda drawn: function(_Draw(drawn, fitted)), kernels)
@@ -85,17 +100,23 @@ def _in_one_program(function: Callable[[Kernel], Any], kernels: Kernel, fitted: 
 
 
 def _one_by_one(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
+    """Apply an untraceable `function` to each drawn kernel in turn, and stack the results."""
     leaves, structure = jax.tree.flatten(on_host(kernels))
-    each = (jax.tree.unflatten(structure, jax.device_put(own)) for own in zip(*leaves, strict=True))
-    results = [function(_Draw(drawn, fitted)) for drawn in each]
+    draws = (
+        jax.tree.unflatten(structure, jax.device_put(draw_leaves))
+        for draw_leaves in zip(*leaves, strict=True)
+    )
+    results = [function(_Draw(drawn, fitted)) for drawn in draws]
     return jax.tree.map(lambda *values: np.stack(values), *results)
 
 
 def _toward_zero(lower: Any, values: Any, level: Any) -> Any:
-    """The lower bound on a quantity, less the bias that it has if it cannot be negative.
+    """Lower the bound `lower` on a quantity whose drawn `values` are never negative.
 
-    A coherence or a variance is a square. Its draws exceed it by the variance of its root, and so
-    would never reach zero. The lower tail shows that variance, which is small far from zero.
+    A coherence or a variance is a square. Its draws are biased upward by the variance of its square
+    root, and so would never reach zero. That variance is estimated from the lower tail and
+    subtracted, which matters only near zero. The correction does not suit a magnitude, for which a
+    user should bound the square.
     """
     xp = namespace(values, level)
     roots = xp.sqrt(abs(xp.median(1.0 * values, 0))), xp.sqrt(abs(lower))
@@ -106,7 +127,10 @@ def _toward_zero(lower: Any, values: Any, level: Any) -> Any:
 def quantile_interval(
     function: Callable[[Kernel], Any], draw: Any, fitted: Kernel, level: Any
 ) -> tuple[Any, Any]:
-    """Equal-tailed bounds on `function`'s results. `draw` is a pytree that takes a key."""
+    """Return equal-tailed `(lower, upper)` bounds on `function(kernel)`, from posterior draws.
+
+    `draw` maps a random key to a kernel, and must be a pytree. `fitted` is the fitted kernel.
+    """
     kernels = _drawn_kernels(draw, _draw_count(level))
     try:
         results = _in_one_program(function, kernels, fitted)

@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from bsjax._arguments import BATCH_ADVICE
 from bsjax._data.aliases import Lengths, Locations, Orders, Values
@@ -49,7 +49,7 @@ from bsjax._process.quantity import Quantity
 from bsjax._process.roots import symmetric_root
 from bsjax._process.stations import conditional_on
 from bsjax._process.targets import Prediction, Targets
-from bsjax._results.carrying import carried
+from bsjax._results.carrying import fields_for_new_data
 from bsjax._results.cautions import cautions
 from bsjax._results.components import Components
 from bsjax._results.delivery import check_labelled, deliver_held_out, in_float64
@@ -61,36 +61,50 @@ from bsjax._results.peaks import Peaks, peaks_in
 from bsjax._results.posterior import Curve, Posterior
 from bsjax._results.regression import Regression
 from bsjax._results.summary import summarise
-from bsjax.plot._empirical import shown
+from bsjax.plot._empirical import record_to_show
 from bsjax.plot._fit import plot_fit
 from bsjax.plot._model import FitView
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _Bounds = tuple[Inexact[Array, "..."], Inexact[Array, "..."]]
 
 
 def _read_level(level: Any, dtype: np.dtype) -> Float[Array, ""]:
-    known = concrete(level)
-    if known is not None and (known.ndim or not 0 < known < 1):
+    """Check a confidence `level`, and return it as an array. A traced one ≤ 0 becomes NaN."""
+    concrete_level = concrete(level)
+    if concrete_level is not None and (concrete_level.ndim or not 0 < concrete_level < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level}.")
     level = with_precision(level, dtype)
-    return nan_unless(level > 0, level) if known is None else level
+    return nan_unless(level > 0, level) if concrete_level is None else level
 
 
 class Fit(eqx.Module):
-    """What `bsjax.fit` returns: a pytree. Printing it gives a summary. Only `fit` builds one.
+    """The result of `bsjax.fit`: a kernel, a mean and noise, with the data that they describe.
+
+    It is a pytree, and printing it gives a summary. Only `fit`, `condition` and `load` build one.
 
     Attributes:
         kernel: The fitted kernel.
-        noise: The variance of the measurement error, given or estimated. With `noise_groups`, the
-            variance that each label adds to the given one, in the labels' sorted order.
-        log_likelihood: That of `method` at the optimum, without the penalty.
+        noise: The variance of the measurement error (the nugget), given or estimated. With
+            `noise_groups`, the variance that each label adds to the given one, in the labels'
+            sorted order.
+        log_likelihood: The log-likelihood of `method` at the optimum, without the penalty.
         converged: Whether the optimum was reached.
         steps: The number of optimiser steps.
-        smoothing: The penalty's weight. With channels, a pair: for powers, and for cross terms.
+        smoothing: The weight of the smoothing penalty. With channels it is a pair: one weight for
+            the powers, and one for the cross terms.
         degrees_of_freedom: The effective number of parameters, mean and noise included.
+
+    Example:
+        >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+        >>> fit.method, bool(fit.converged)
+        ('gaussian', True)
     """
 
-    __slots__ = ("_last_solve",)  # kept by `predict`; a slot is no part of the pytree
+    __slots__ = ("_last_solve",)  # `predict` caches its solve here, outside the pytree
 
     kernel: Kernel
     noise: Float[Array, "..."]
@@ -101,14 +115,15 @@ class Fit(eqx.Module):
     degrees_of_freedom: Float[Array, ""]
     _mean: Compensated
     _posterior: Posterior
-    _data: Observations  # less their mean, and with all their noise
+    _data: Observations  # the residuals from the mean; their noise includes any that was fitted
 
     @property
     @on_data_device
     def mean(self) -> Inexact[Array, "..."]:
-        """The mean's constant: one for each channel or station. See `regression` too.
+        """The constant term of the mean, for each channel or station. `regression` has the rest.
 
-        It is a NumPy array in float64 if float32 could not hold it to a tenth of its error.
+        It is a NumPy array in float64 if float32 would round it by over a tenth of its standard
+        error.
         """
         data = self._data
         if self.converged.ndim or data.precision == np.float64 or not is_concrete(self):
@@ -119,20 +134,20 @@ class Fit(eqx.Module):
 
     @property
     def method(self) -> str:
-        """The likelihood that was maximised."""
+        """The name of the likelihood that was maximised, such as "gaussian" or "vecchia"."""
         return self._posterior.method
 
     @property
     @on_data_device
     def aic(self) -> Float[Array, ""]:
-        """Akaike's criterion, with the effective degrees of freedom. Lower is better."""
+        """Akaike's criterion (AIC), from the effective degrees of freedom. Lower is better."""
         freedom, value = on_host((self.degrees_of_freedom, self.log_likelihood))
         return with_precision(2 * (freedom - value), self.log_likelihood.dtype)
 
     @property
     @on_data_device
     def bic(self) -> Float[Array, ""]:
-        """Schwarz's criterion, with the effective degrees of freedom. Lower is better."""
+        """Schwarz's criterion (BIC), from the effective degrees of freedom. Lower is better."""
         data = self._data
         freedom, value = on_host((self.degrees_of_freedom, self.log_likelihood))
         count = data.counts(value.shape).sum(-1).astype(value.dtype)
@@ -142,7 +157,12 @@ class Fit(eqx.Module):
     @property
     @on_data_device
     def whiteness(self) -> Float[Array, ""]:
-        """The p-value of a test that the residual spectrum is flat. Small means a poor fit."""
+        """The p-value of a test that the residual spectrum is flat. A small one means a poor fit.
+
+        It tests each channel's power, not the cross-spectra. Where it has to use innovations, as at
+        given points, it says little in more than one dimension. Gaps make a periodogram's p-value
+        too small.
+        """
         data = self._single()
         if self._posterior.whiteness is not None:
             return self._posterior.whiteness
@@ -152,7 +172,10 @@ class Fit(eqx.Module):
     @property
     @in_required_modes
     def cautions(self) -> tuple[str, ...]:
-        """The summary's cautions: where the fit and its data disagree. Not under a trace."""
+        """The summary's cautions, which say where the fit and its data disagree.
+
+        They are not available under a trace.
+        """
         self._single()
         is_finite = np.isfinite(np.asarray(self.log_likelihood))
         return tuple(cautions(self, float(self.whiteness))) if is_finite else ()
@@ -160,7 +183,7 @@ class Fit(eqx.Module):
     @property
     @on_data_device
     def peaks(self) -> Peaks:
-        """The automatic model's peaks or a given `PeakKernel`'s, the largest variance first."""
+        """The peaks that the automatic model found, or a given `PeakKernel`'s, largest first."""
         if self._posterior.peaks is not None:
             return self._posterior.peaks
         return (
@@ -170,14 +193,14 @@ class Fit(eqx.Module):
     @property
     @on_data_device
     def components(self) -> Components:
-        """The `background` and the `peaks`: kernels whose sum is `kernel`."""
+        """The fitted kernel split into two that add up to it: its `background` and its `peaks`."""
         self._single()
         return self._posterior.parameter_map.components(self.kernel)
 
     @property
     @on_data_device
     def regression(self) -> Regression:
-        """The mean's estimated terms, with standard errors."""
+        """The mean's estimated terms (constant, trend and covariates), with standard errors."""
         data = self._single()
         mean = data.frame.mean
         covariance = mean.covariance
@@ -186,166 +209,223 @@ class Fit(eqx.Module):
                 on_host(sample_mean_variance(self.kernel, data.without_frame()))
             )
         with setting(jnp, data.precision):
-            parts = mean.reported(covariance)
-        parts = parts if self.kernel.channels else (parts[0][:, 0], parts[1][:, 0])
+            estimates = mean.reported(covariance)
+        estimates = estimates if self.kernel.channels else (estimates[0][:, 0], estimates[1][:, 0])
         coefficients = delivered(
-            parts[0], data, survives_rounding(parts[0], parts[1], data.precision)
+            estimates[0], data, survives_rounding(estimates[0], estimates[1], data.precision)
         )
-        errors = on_device(parts[1], data.precision)
+        errors = on_device(estimates[1], data.precision)
         return Regression(mean.term_names(data.frame.labels), coefficients, errors)
 
     @property
     @on_data_device
-    def outliers(self) -> Any:
+    def outliers(self) -> Bool[Array, "..."] | list[Bool[Array, "..."]]:
         """A mask, arranged as y was, of the values that `robust=True` left out."""
         data = self._data
-        found: Any = data.frame.outliers
+        mask: Any = data.frame.outliers
         if self.converged.ndim:
             return jax.vmap(lambda fit: fit.outliers)(self)
-        if found is None:
-            found = np.zeros((round(len(data.values) * data.copies), *data.values.shape[1:]), bool)
-        return on_device(data.frame.arranged_as_y(found, False), data.precision)
+        if mask is None:
+            mask = np.zeros((round(len(data.values) * data.copies), *data.values.shape[1:]), bool)
+        return on_device(data.frame.arranged_as_y(mask, False), data.precision)
 
     def acf_interval(self, tau: ArrayLike, level: float = 0.95) -> _Bounds:
-        """Pointwise `(lower, upper)` bounds on `kernel.acf(tau)`.
+        """Return pointwise `(lower, upper)` bounds on `kernel.acf(tau)`, at the confidence `level`.
 
         Complex bounds hold for the real and the imaginary part separately.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> lower, upper = fit.acf_interval(np.arange(3.0))
+            >>> lower.shape, bool(lower[0] < 1 < upper[0])
+            ((3,), True)
         """
         return self._interval("tau", tau, level)
 
     @on_any_mesh
     def psd(self, omega: ArrayLike) -> Inexact[Array, "..."]:
-        """The spectrum that the data see, without their measurement noise.
+        """Return the power spectrum of the sampled process at frequencies `omega`, without noise.
 
         On a grid that is `kernel.psd(omega, spacing)`, which is folded about the Nyquist frequency.
-        So it is for given times on a lattice, and for stations in time alone. At any other points
-        it is `kernel.psd(omega)`. With a `width`, it is the spectrum before averaging.
+        It is folded too for given times on a lattice, and along the time axis of stations. At any
+        other points it is `kernel.psd(omega)`. With a `width`, it is the spectrum before averaging.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> fit.psd(np.linspace(0, 0.5, 6)).shape
+            (6,)
         """
         return self._curve("omega", omega)
 
     def psd_interval(self, omega: ArrayLike, level: float = 0.95) -> _Bounds:
-        """Pointwise `(lower, upper)` bounds on `psd(omega)`.
+        """Return pointwise `(lower, upper)` bounds on `psd(omega)`, at the confidence `level`.
 
-        Those on a power are symmetric on a log scale, and so positive. Those on a cross-spectrum
-        hold for the real and the imaginary part separately.
+        Bounds on a power are symmetric on a log scale, and so are positive. Bounds on a
+        cross-spectrum hold for the real and the imaginary part separately.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> lower, upper = fit.psd_interval(0.2)
+            >>> bool(0 < lower < fit.psd(0.2) < upper)
+            True
         """
         return self._interval("omega", omega, level)
 
     @on_any_mesh
     def sample_kernel(self, key: PRNGKeyArray) -> Kernel:
-        """A draw from the kernel's posterior, built like `kernel`. For more, `vmap` over keys."""
+        """Draw one kernel from the posterior, of the same form as `kernel`.
+
+        For several draws, `vmap` over keys.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> drawn = fit.sample_kernel(jax.random.key(0))
+            >>> drawn.coefficients.shape == fit.kernel.coefficients.shape
+            True
+        """
         return self._kernel_draws()(key)
 
     @on_any_mesh
-    def interval(self, function: Callable[[Kernel], Any], level: float = 0.95) -> tuple[Any, Any]:
-        """`(lower, upper)` bounds on any function of the kernel, from fixed draws of its posterior.
+    def interval(
+        self, function: Callable[[Kernel], PyTree], level: float = 0.95
+    ) -> tuple[PyTree, PyTree]:
+        """Return `(lower, upper)` bounds on `function(kernel)`, at the confidence `level`.
 
-        The function may return an array or a pytree, and gets pointwise bounds. Inside it, `phase`
-        stays on the branch nearest the fitted phase, so bounds on one near ±π may pass that.
+        They are quantiles over at least 1,000 posterior draws, which are the same on every call.
+        The function may return an array or a pytree, and the bounds are pointwise. Inside it,
+        `phase` stays on the branch nearest the fitted phase, so bounds on a phase may pass ±π.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> lower, upper = fit.interval(lambda kernel: kernel.variance)
+            >>> bool(lower < fit.kernel.variance < upper)
+            True
         """
         if not callable(function):
             raise TypeError("function must take a kernel, as in lambda kernel: kernel.variance.")
-        share = _read_level(level, self._data.precision)
-        bounds = quantile_interval(function, self._kernel_draws(), self.kernel, share)
+        probability = _read_level(level, self._data.precision)
+        bounds = quantile_interval(function, self._kernel_draws(), self.kernel, probability)
         return on_device(bounds, self._data.precision)
 
     @on_any_mesh
     def predict(
         self,
-        x_new: Any,
+        x_new: Locations,
         *,
-        sites: Any = None,
+        sites: Values | None = None,
         neighbours: int | None = None,
-        covariates: Any = None,
-        replicate: Any = None,
+        covariates: Values | None = None,
+        replicate: int | Int[Array, ""] | None = None,
         component: Kernel | None = None,
         derivative: Orders = 0,
         width: Lengths | None = None,
         labelled: bool = False,
     ) -> Prediction:
-        """`bsjax.predict` from the fitted data, kernel and noise, with the mean added back.
+        """Predict the process at new points (kriging), with the fitted mean added back.
 
-        The variance allows for the error in the mean, unless that is a given kernel's sample mean.
-        The solve with the data is kept for the next call, as long as the fit lives.
+        Returns a mean and a variance, without measurement noise. The variance allows for the error
+        in the estimated mean (universal kriging), unless that is the sample mean, as in the plain
+        fit of a given kernel. The solve with the data is cached for later calls.
 
         Args:
-            x_new: Points in the data's own coordinates; times, if the data came with times.
-            sites: For a fit of stations, `x_new` holds only times, and these are the places: by
-                default the stations' own. The results then have the shape (times, sites).
-            neighbours: As for `bsjax.predict`. For stations, the times that each target is given.
-            covariates: Their values at `x_new`, if the fit has any.
-            replicate: The number of the record to predict, if the fit has replicates.
+            x_new: Points in the data's own coordinates, or times if the data came with times.
+            sites: For a fit of stations, the locations to predict at, while `x_new` holds only
+                times. The default is the stations themselves. The results have the shape (times,
+                sites).
+            neighbours: The number of nearest observations to condition each target on, as in
+                `bsjax.predict`. For stations, the number of nearest times.
+            covariates: The covariates' values at `x_new`, if the fit has any.
+            replicate: The index of the record to predict, if the fit has replicates.
             component: A part of the kernel to predict alone, without the mean: one of `components`,
-                or of the kernel's `parts`, or a `band` of it.
-            derivative: The order of the derivative to predict; for a field, one for each axis. It
-                includes the trend's, and holds covariates fixed. For times it is per the unit that
-                the summary states. Neither this nor a component needs `covariates`.
-            width: The size of a box about each target, whose mean is then predicted, in any form
-                that `fit` takes. None predicts at the points, whatever widths the data have.
-            labelled: Whether to return the kind of container that y came in, in float64, with the
-                targets as its index and with y's names and zone. A bare array gives NumPy's. Not
-                under a trace.
+                one of the kernel's `parts`, or a `band` of it.
+            derivative: The order of the derivative to predict, or for a field one for each axis. It
+                includes the trend's derivative, and holds covariates fixed. For times it is per the
+                unit that the summary states. A derivative or a component needs no `covariates`.
+            width: The size of a box around each target, over which the mean is predicted, in any
+                form that `fit` takes. None predicts at the points, whatever widths the data have.
+            labelled: Whether to return the kind of container that y came in, in float64, indexed by
+                the targets and with y's names and time zone. If y was a bare array, the results are
+                NumPy arrays. Not available under a trace.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> mean, variance = fit.predict([50, 51, 52])
+            >>> mean.shape, variance.shape
+            ((3,), (3,))
         """
         check_labelled(labelled, self, x_new, sites, covariates, replicate, component, width)
-        given, targets = self._request(
+        conditional, targets = self._read_request(
             x_new, sites, covariates, replicate, component, derivative, width
         )
-        result = self._factorised(given, replicate, neighbours)._predict(targets)
+        result = self._factorised(conditional, replicate, neighbours)._predict(targets)
         if labelled:
             return Prediction(*(self._labelled(part, x_new, sites, replicate) for part in result))
-        return given._delivered(targets, *result)
+        return conditional._delivered(targets, *result)
 
     @on_any_mesh
     def predict_covariance(
         self,
-        x_new: Any,
+        x_new: Locations,
         *,
-        sites: Any = None,
-        covariates: Any = None,
-        replicate: Any = None,
+        sites: Values | None = None,
+        covariates: Values | None = None,
+        replicate: int | Int[Array, ""] | None = None,
         component: Kernel | None = None,
         derivative: Orders = 0,
         width: Lengths | None = None,
     ) -> Inexact[Array, "rows rows"]:
-        """The covariance of the process at new points, given the data. Rows are as in `gram`.
+        """Return the joint covariance of the process at new points, given the data.
 
-        Its diagonal is `predict`'s variance. Past 8,192 values, unless they are a gridded series,
-        it is given only the 4,096 nearest to the targets, and can only be too large. For stations,
-        row = time · sites + site, and all targets share their nearest times, so it may be smaller.
+        The arguments are as for `predict`, whose variance is this matrix's diagonal. Rows are
+        ordered as in `Kernel.gram`. With over 8,192 values that are not a gridded series, it
+        conditions only on the 4,096 nearest to the targets, and so can only be too large. For
+        stations, row = time · sites + site, and each target is conditioned on the times nearest to
+        any target, so the diagonal may be below `predict`'s variance.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> fit.predict_covariance([50, 51, 52]).shape
+            (3, 3)
         """
-        given, targets = self._request(
+        conditional, targets = self._read_request(
             x_new, sites, covariates, replicate, component, derivative, width
         )
-        return given._covariance(targets)
+        return conditional._covariance(targets)
 
     @on_any_mesh
     def sample(
         self,
         key: PRNGKeyArray,
-        x_new: Any,
+        x_new: Locations,
         *,
-        sites: Any = None,
-        covariates: Any = None,
-        replicate: Any = None,
+        sites: Values | None = None,
+        covariates: Values | None = None,
+        replicate: int | Int[Array, ""] | None = None,
         component: Kernel | None = None,
         derivative: Orders = 0,
         width: Lengths | None = None,
         labelled: bool = False,
     ) -> Inexact[Array, "..."]:
-        """One draw of the process at new points, given the data. For several, `vmap` over keys.
+        """Draw the process once at new points, given the data. For several, `vmap` over keys.
 
-        It has `predict`'s mean and shape, and no measurement noise. Targets on the data's own grid,
-        or its continuation, may be many. Others, components and derivatives are drawn
-        from `predict_covariance`. The arguments are as for `predict`.
+        The arguments are as for `predict`. The draw has `predict`'s mean and shape, and no
+        measurement noise. Many targets are cheap if they lie on the data's grid or its
+        continuation. Other targets, components and derivatives need the matrix of
+        `predict_covariance`.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> fit.sample(jax.random.key(0), [50, 51, 52]).shape
+            (3,)
         """
         check_labelled(labelled, self, key, x_new, sites, covariates, replicate, component, width)
-        given, targets = self._request(
+        conditional, targets = self._read_request(
             x_new, sites, covariates, replicate, component, derivative, width
         )
-        draw = given._draw(key, targets, symmetric_root)
+        draw = conditional._draw(key, targets, symmetric_root)
         if labelled:
             return self._labelled(draw, x_new, sites, replicate)
-        return given._delivered(targets, draw).mean
+        return conditional._delivered(targets, draw).mean
 
     @on_any_mesh
     def condition(
@@ -358,34 +438,48 @@ class Fit(eqx.Module):
         noise_groups: Values | None = None,
         width: Lengths | None = None,
     ) -> "Fit":
-        """A fit with this kernel and this noise, on other or longer data. Nothing is optimised.
+        """Return a `Fit` with this kernel and noise, on other or longer data, without refitting.
 
-        The mean keeps its form, and its coefficients are estimated from the new data as they were
-        from the old. `log_likelihood`, `method` and the checks are those of the new data. Peaks
-        and intervals on the kernel stay as they are. A robust fit leaves out y's outliers too.
+        The mean keeps its form, and its coefficients are estimated from the new data in the same
+        way as before. `log_likelihood`, `method`, `whiteness` and `cautions` describe the new data.
+        The peaks and the intervals on the kernel stay as they are. A robust fit leaves out y's
+        outliers too.
 
         Args:
-            y: All the data to predict from, laid out like the fit's; or a stack or a list of such
+            y: All the data to predict from, laid out like the fit's, or a stack or a list of such
                 records. Without an index or `x`, they lie on a grid of the fit's spacing.
             x: The points of y, if they are not on a grid.
-            covariates: Their values at y, if the fit has any.
-            noise: Known variances in place of the fit's. They are needed if it had one for each
-                value.
-            noise_groups: The labels of y's values, if the fit has several groups. Each adds its
-                fitted variance to `noise`.
-            width: The widths of y's values, as for `fit`. None keeps the fit's, if they are equal.
+            covariates: The covariates' values at y's points, if the fit has any.
+            noise: Known noise variances in place of the fit's. They are required if the fit had one
+                for each value.
+            noise_groups: The group label of each of y's values, if the fit has several groups. Each
+                group adds its fitted variance to `noise`.
+            width: The averaging widths of y's values, as for `fit`. None keeps the fit's, if those
+                are all equal.
+
+        Example:
+            >>> y = np.random.default_rng(0).normal(size=80)
+            >>> later = bsjax.fit(y[:50]).condition(y)
+            >>> later.leave_one_out().mean.shape
+            (80,)
         """
-        given = DataArguments(x=x, noise=noise, covariates=covariates, width=width)
-        return dataclasses.replace(self, **carried(self, y, given, noise_groups))
+        arguments = DataArguments(x=x, noise=noise, covariates=covariates, width=width)
+        return dataclasses.replace(self, **fields_for_new_data(self, y, arguments, noise_groups))
 
     @on_data_device
     def leave_one_out(self, *, labelled: bool = False) -> Prediction:
-        """Each observation's mean and variance given all the others, noise included.
+        """Predict each observation from all the others, for cross-validation.
 
-        Both are arranged as y was, with NaN where it is missing. The kernel stays as fitted.
+        Returns a mean and a variance that includes the noise. Both are arranged as y was, with NaN
+        where y is missing. The kernel is not refitted.
 
         Args:
             labelled: Whether to return them in y's own container, with all its labels, in float64.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> fit.leave_one_out().variance.shape
+            (50,)
         """
         check_labelled(labelled, self)
         data = gathered(self._single())
@@ -398,13 +492,19 @@ class Fit(eqx.Module):
 
     @on_data_device
     def one_step(self, *, labelled: bool = False) -> Prediction:
-        """Each observation's mean and variance given those at earlier times, noise included.
+        """Predict each observation of a series or of stations from those at earlier times.
 
-        This is a one-step backtest of a series or of stations, with the kernel and the mean as they
-        were fitted. Both are arranged as y was, with NaN where it is missing or was left out.
+        This is a one-step backtest, with the kernel and the mean as they were fitted. Returns a
+        mean and a variance that includes the noise. Both are arranged as y was, with NaN where y is
+        missing or was left out as an outlier.
 
         Args:
             labelled: Whether to return them in y's own container, with all its labels, in float64.
+
+        Example:
+            >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
+            >>> fit.one_step().mean.shape
+            (50,)
         """
         check_labelled(labelled, self)
         data = gathered(self._single())
@@ -412,23 +512,33 @@ class Fit(eqx.Module):
         return deliver_held_out(data, result, labelled)
 
     @in_required_modes
-    def plot(self, axes: Any = None, log_frequency: bool | None = None, unit: Any = None) -> Any:
-        """A matplotlib figure of the fit against the data. Needs the extra `plot`.
+    def plot(
+        self,
+        axes: "Axes | Sequence[Axes | None] | Mapping[str, Axes] | np.ndarray | None" = None,
+        log_frequency: bool | None = None,
+        unit: str | Sequence[str | None] | None = None,
+    ) -> "Figure":
+        """Return a matplotlib figure of the fit against the data. Needs the extra `plot`.
 
         A series gets its spectrum and autocovariance. Channels add coherence, phase and
-        cross-covariance: of every pair for up to three, and of each with the first for more. Up
-        to four channels have pointwise 95% bands. A field gets maps of its spectrum, its
-        autocovariance and the difference from the separable surrogate: for the first four
-        channels, and past two dimensions on slices through the origin. Stations first get their
-        sample covariances beside the fit's.
+        cross-covariance: of every pair for up to three channels, and of each with the first for
+        more. Up to four channels have pointwise 95% bands. A field gets maps of its spectrum, of
+        its autocovariance, and of how that differs from a separable one. The maps cover the first
+        four channels, and in over two dimensions are slices through the origin. Points in space add
+        variograms, and stations start with their sample covariances beside the fit's.
 
         Args:
-            axes: Matplotlib axes to draw in, for the panels in that order; the figure is then
-                theirs. With fewer, later panels are left out. So is one whose entry is None.
-            log_frequency: Whether frequency has a logarithmic axis. None gives one to a real series
-                that has half its variance in the lowest fiftieth of the band.
-            unit: For times, that of lags and of frequencies, such as "hours" or "years". For plain
-                numbers it only names their unit. A field may have one for each axis.
+            axes: Matplotlib axes to draw the panels in, in that order. Their figure is returned. A
+                panel is left out if its entry is None, or if there are too few entries.
+            log_frequency: Whether frequency has a logarithmic axis. None chooses one for a real
+                series that has half its variance in the lowest fiftieth of the band.
+            unit: For data with times, the unit of lags and frequencies, such as "hours" or "years".
+                For plain numbers it is only a label. A field may have one for each axis.
+
+        Example:
+            >>> figure = bsjax.fit(np.random.default_rng(0).normal(size=50)).plot()
+            >>> [ax.get_title() for ax in figure.axes]
+            ['Spectrum', 'Autocovariance']
         """
         data = self._single()
         if not np.isfinite(np.asarray(self.log_likelihood)):
@@ -437,7 +547,7 @@ class Fit(eqx.Module):
             )
         view = FitView(
             kernel=self.kernel,
-            data=shown(data.with_exact_places()),
+            data=record_to_show(data.with_exact_places()),
             labels=data.frame.labels,
             units=data.frame.labels.units,
             scales=np.ones(data.ndim),
@@ -459,23 +569,23 @@ class Fit(eqx.Module):
 
     @property
     def _is_automatic(self) -> bool:
-        """Then concrete data are solved in float64, as they were fitted."""
+        """Whether this is the automatic model, which solves concrete data in float64."""
         return self._posterior.is_automatic
 
     def _kernel_draws(self) -> Partial:
-        """A function from a key to a kernel."""
+        """Return a pytree function that maps a random key to a posterior draw of the kernel."""
         posterior = self._posterior
         data = self._single()
         roots = posterior.roots_for(self.kernel, data, of_psd=True)
         extent = posterior.data_for_roots(data).on_host().extent()
         resolution = with_precision(1 / extent, data.precision)
         is_penalised = on_host(self.smoothing).max() > 0
-        parameters = posterior.parameter_map
+        parameter_map = posterior.parameter_map
         return Partial(
-            type(parameters).draw, parameters, self.kernel, roots, is_penalised, resolution
+            type(parameter_map).draw, parameter_map, self.kernel, roots, is_penalised, resolution
         )
 
-    def _request(
+    def _read_request(
         self,
         x_new: Any,
         sites: Any,
@@ -485,44 +595,53 @@ class Fit(eqx.Module):
         derivative: Any,
         width: Any,
     ) -> tuple[Conditional, Targets]:
-        """The process given the chosen record, and what the user's arguments ask of it."""
+        """Read the arguments of a prediction, and return its `Conditional` and its `Targets`.
+
+        The `Conditional` is of the record that `replicate` chooses, and is not yet factorised.
+        """
         data = self._single()
         quantity = Quantity.of(self.kernel, component, derivative)
-        is_known = is_concrete(self, x_new, sites, covariates, replicate, component, width)
+        is_all_concrete = is_concrete(self, x_new, sites, covariates, replicate, component, width)
         record = read_replicate(data, replicate)
-        given = conditional_on(self.kernel, data, record, self._is_automatic and is_known)
-        points = read_targets(given._data, x_new, width)
-        places = read_target_sites(data, sites)
+        conditional = conditional_on(
+            self.kernel, data, record, self._is_automatic and is_all_concrete
+        )
+        points = read_targets(conditional._data, x_new, width)
+        target_sites = read_target_sites(data, sites)
         shape: tuple[int, ...] = (len(points),)
         if data.stations:
             check_site_order(data, sites, covariates)
-            shape += (data.stations if places is None else len(places),)
+            shape += (data.stations if target_sites is None else len(target_sites),)
         if covariates is None and not quantity.is_process:
             covariates = np.zeros((*shape, len(data.frame.mean.names)))
         else:
             covariates = read_target_covariates(data, x_new, shape, covariates)
-        return given, given._targets(quantity, points, covariates, places)
+        return conditional, conditional._targets(quantity, points, covariates, target_sites)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle or a deep copy has the fields, and leaves `_last_solve` behind."""
+        """Return the fields for a pickle or a deep copy, without the cached `_last_solve`."""
         return vars(self)
 
-    def _factorised(self, given: Conditional, replicate: Any, neighbours: Any) -> Conditional:
-        """`given` with its solve, which is that of the last prediction if that had the same."""
+    def _factorised(self, conditional: Conditional, replicate: Any, neighbours: Any) -> Conditional:
+        """Return `conditional` with its covariance factorised and solved against the data.
+
+        The last solve is cached, and reused for the same record while all inputs are concrete.
+        """
         record = read_replicate(self._data, replicate)
-        is_frozen = all(map(is_jax, jax.tree.leaves(self)))  # NumPy's arrays can change
+        is_frozen = all(map(is_jax, jax.tree.leaves(self)))  # a NumPy leaf could be mutated
         if neighbours is not None or is_staging() or not (is_frozen and is_concrete(self, record)):
-            return given._factorised(neighbours)
-        key = record, given._in_float64
-        last_key, solved = getattr(self, "_last_solve", (None, given))
+            return conditional._factorised(neighbours)
+        key = record, conditional._in_float64
+        last_key, solved = getattr(self, "_last_solve", (None, conditional))
         if last_key != key:
-            solved = given._factorised(None, self._posterior.is_carried)
+            solved = conditional._factorised(None, self._posterior.is_carried)
             object.__setattr__(self, "_last_solve", (key, solved))
         return solved
 
     def _labelled(
         self, values: Inexact[Either, "t M"], x_new: Any, sites: Any, replicate: Any
     ) -> Any:
+        """Put values at the targets `x_new` into y's kind of container, in float64."""
         data = self._data
         if data.frame.wrapping is None:
             return in_float64(values if self.kernel.channels or data.stations else values[:, 0])
@@ -531,16 +650,17 @@ class Fit(eqx.Module):
         return labelled_at(in_float64(values), x_new, columns, data.frame.wrapping, record)
 
     def _single(self) -> Observations:
-        """The data, unless this is a batch of fits."""
+        """Return the fit's data, unpacked. Raise if this is a batch of fits from `vmap`."""
         if self.converged.ndim:
             raise ValueError(BATCH_ADVICE.format("fits"))
         data = self._data.unpacked()
         observed = concrete(data.observed) if data.most_missing is None else None
-        # A fit made under a trace could not know that its data have no gaps.
+        # A fit made under a trace could not see that its data have no gaps, so note that now.
         return data if observed is None or not observed.all() else data.replace(most_missing=0)
 
     @on_any_mesh
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
+        """Return pointwise bounds on the ACF if `name` is "tau", or on `psd` if it is "omega"."""
         data = self._single()
         level = _read_level(level, data.precision)
         curve, shape = self._read_curve(name, points)
@@ -548,16 +668,22 @@ class Fit(eqx.Module):
         return self._shaped(lower, shape), self._shaped(upper, shape)
 
     def _curve(self, name: str, points: Any) -> Inexact[Array, "..."]:
-        """The ACF at lags "tau", or `psd` at "omega". The automatic model's need no compilation."""
+        """Evaluate the fitted ACF at `points` if `name` is "tau", or `psd` if it is "omega".
+
+        Unlike the kernel's own methods, this compiles nothing for the automatic model.
+        """
         curve, shape = self._read_curve(name, points)
         return self._shaped(self._posterior.parameter_map.values(self.kernel, curve), shape)
 
     def _read_curve(self, name: str, points: Any) -> tuple[Curve, tuple[int, ...]]:
-        """The ACF at lags "tau" or the spectrum at "omega", and the shape of one value for each."""
+        """Check lags (`name` is "tau") or frequencies ("omega"), and return a `Curve` at them.
+
+        Also returns the shape that holds one value for each point.
+        """
         data = self._single()
-        at = on_host(with_precision(self.kernel._read(name, points), data.precision))
-        shape = at.shape if self.kernel.ndim == 1 else at.shape[:-1]
-        rows = at.reshape(math.prod(shape), self.kernel.ndim)
+        checked = on_host(with_precision(self.kernel._read(name, points), data.precision))
+        shape = checked.shape if self.kernel.ndim == 1 else checked.shape[:-1]
+        rows = checked.reshape(math.prod(shape), self.kernel.ndim)
         if name == "tau":
             return Curve(rows, is_psd=False), shape
         steps = regular_steps(data)
@@ -568,5 +694,6 @@ class Fit(eqx.Module):
         return Curve(folding.in_band(rows, data.precision), True, folding), shape
 
     def _shaped(self, values: Any, shape: tuple[int, ...]) -> Inexact[Array, "..."]:
+        """Reshape an M × M matrix for each point to `shape`, as the kernel's methods return it."""
         values = self.kernel._shaped(values.reshape(shape + values.shape[1:]))
         return with_precision(values, self._data.precision)

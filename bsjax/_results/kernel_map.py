@@ -1,4 +1,4 @@
-"""A given kernel's map from parameters to a kernel. They are the kernel's own numbers."""
+"""The `ParameterMap` of a given kernel, whose parameters are the kernel's own numbers."""
 
 import functools
 import operator
@@ -26,24 +26,29 @@ from bsjax._linalg.jacobians import by_direction
 from bsjax._linalg.portable import on_host, setting
 from bsjax._results.coefficient_draws import drawn_coefficients
 from bsjax._results.components import Components
-from bsjax._results.posterior import Curve, ParameterMap, Roots, with_hidden
+from bsjax._results.posterior import Curve, ParameterMap, Roots, with_mean_uncertainty
 
 
-def _parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Any]:
+def _vector_parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Any]:
+    """Return the arrays that `natural_vector` flattens, in its order."""
     imaginary = matrices.imag if flat.has_complex_coefficients(kernel) else None
     return [matrices.real, imaginary, flat.positions(kernel), flat.bases(kernel) * has_knots]
 
 
 def natural_vector(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> Array:
-    """The coefficients' real parts and any imaginary parts, the positions, and perhaps knots."""
-    return ravel_pytree(_parts(kernel, matrices, has_knots))[0]
+    """Flatten a kernel's parameters into one vector, with `matrices` as its coefficients.
+
+    The order is: the coefficients' real parts, any imaginary parts, the positions (such as delays
+    and the peaks' frequencies and widths), and the knots if `has_knots`.
+    """
+    return ravel_pytree(_vector_parts(kernel, matrices, has_knots))[0]
 
 
 def _at_vector(
     kernel: Kernel, vector: Float[Array, "N"], has_knots: bool
 ) -> tuple[Kernel, Inexact[Array, "m M M"]]:
-    """Undo `natural_vector`: a kernel with the positions and knots, and the coefficients."""
-    _, unravel = ravel_pytree(_parts(kernel, flat.decoded_coefficients(kernel), has_knots))
+    """Invert `natural_vector`: return the kernel with moved positions, and its coefficients."""
+    _, unravel = ravel_pytree(_vector_parts(kernel, flat.decoded_coefficients(kernel), has_knots))
     real, imaginary, positions, bases = unravel(vector)
     kernel = flat.at_positions(kernel, positions)
     kernel = flat.with_bases(kernel, bases) if has_knots else kernel
@@ -51,28 +56,20 @@ def _at_vector(
 
 
 def _optimum(kernel: Kernel, roots: Roots) -> tuple[Float[Array, "N"], bool]:
-    """The `natural_vector` that the roots are for, and whether it has the knots."""
+    """Return the fitted kernel's parameter vector, and whether `roots` cover its knots too."""
     matrices = flat.decoded_coefficients(kernel)
     has_knots = roots.main.shape[1] > natural_vector(kernel, matrices, False).size
     return natural_vector(kernel, matrices, has_knots), has_knots
 
 
-@compiled
-def _drawn(
-    kernel: Kernel, roots: Roots, is_penalised: Array, resolution: Array, key: PRNGKeyArray
-) -> Kernel:
-    vector, has_knots = _optimum(kernel, roots)
-    changes = jax.vmap(lambda row: _at_vector(kernel, row, has_knots)[1])(roots.main)
-    normal = jax.random.normal(key, roots.main.shape[:1], vector.dtype)
-    coefficients = drawn_coefficients(kernel, changes, normal, is_penalised, resolution)
-    moved = _at_vector(kernel, vector + matmul(normal, roots.main), has_knots)[0]
-    return flat.with_matrices(moved, coefficients)
-
-
 def _standard_errors(
     function: Callable[[Array], Inexact[Array, "n M M"]], vector: Array, root: Float[Array, "R N"]
 ) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
-    """The values, and the standard errors of their real and imaginary parts as one number."""
+    """Return `function(vector)` and its standard errors by the delta method.
+
+    `vector` has the covariance rootᵀ root. For complex values, the real and imaginary parts of an
+    error are the errors of the real and imaginary parts.
+    """
     values, push = jax.linearize(function, vector)
     scale = jnp.abs(values).max() + jnp.finfo(vector.dtype).tiny  # squares could overflow
     changes = by_direction(push, root, 16 * values.size) / scale
@@ -83,6 +80,7 @@ def _standard_errors(
 
 
 def _curve_of(spectrum: Spectrum, curve: Curve) -> Inexact[Array, "n M M"]:
+    """Evaluate the ACF or the (perhaps folded) power spectrum, whichever `curve` asks for."""
     if curve.folding is not None:
         return curve.folding.psd(spectrum, curve.points)
     return spectrum.psd(curve.points) if curve.is_psd else spectrum.acf(curve.points)
@@ -93,30 +91,13 @@ def _kernel_values(kernel: Kernel, curve: Curve) -> Inexact[Array, "n M M"]:
     return _curve_of(kernel._spectrum(curve.points.dtype), curve)
 
 
-@quickly_compiled
-def _kernel_errors(
-    kernel: Kernel, roots: Roots, curve: Curve
-) -> tuple[Inexact[Array, "n M M"], Inexact[Array, "n M M"]]:
-    vector, has_knots = _optimum(kernel, roots)
-
-    def in_chunk(chunk: Array) -> tuple[Array, Array]:
-        def function(vector: Array) -> Array:
-            own, matrices = _at_vector(kernel, vector, has_knots)
-            return _curve_of(own._spectrum(vector.dtype, matrices), curve.at(chunk))
-
-        values, errors = _standard_errors(function, vector, roots.main)
-        return values, with_hidden(errors, roots, curve.is_psd)
-
-    size = 2**23 // (len(roots.main) * len(roots.hidden) ** 2)
-    return map_chunks(in_chunk, curve.points, min(size, 8192))
-
-
 class KernelMap(ParameterMap):
-    """The parameters are the kernel's `natural_vector`, and JAX finds the derivatives in them."""
+    """The map from a given kernel's `natural_vector` to its spectrum, differentiated by JAX."""
 
     def values(self, kernel: Kernel, curve: Curve) -> Either:
         points, folding = on_host((curve.points, curve.folding))
-        if is_concrete(kernel, curve) and kernel._linear_basis:  # a summary compiles nothing
+        # A summary needs only a series' spectrum and the variance. NumPy gives them uncompiled.
+        if is_concrete(kernel, curve) and kernel._linear_basis:
             with setting(np, points.dtype):
                 if curve.is_psd and kernel.ndim == 1:
                     shifts = (
@@ -127,21 +108,37 @@ class KernelMap(ParameterMap):
                     return on_host(kernel._host_spectrum()).variance()[None].repeat(len(points), 0)
         return on_host(_kernel_values(kernel, curve))
 
+    @quickly_compiled
     def standard_errors(
         self, kernel: Kernel, roots: Roots, curve: Curve
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-        return _kernel_errors(kernel, roots, curve)
+        vector, has_knots = _optimum(kernel, roots)
+
+        def in_chunk(chunk: Array) -> tuple[Array, Array]:
+            def function(vector: Array) -> Array:
+                moved, matrices = _at_vector(kernel, vector, has_knots)
+                return _curve_of(moved._spectrum(vector.dtype, matrices), curve.with_points(chunk))
+
+            values, errors = _standard_errors(function, vector, roots.main)
+            return values, with_mean_uncertainty(errors, roots, curve.is_psd)
+
+        # Each point has an M × M derivative along every row of the root, so bound their memory.
+        chunk_size = 2**23 // (len(roots.main) * len(roots.hidden) ** 2)
+        return map_chunks(in_chunk, curve.points, min(chunk_size, 8192))
 
     def components(self, kernel: Kernel) -> Components:
         channels = (kernel.channels,) if kernel.channels else ()
-        places = np.zeros((0, kernel.ndim), kernel._precision())
-        none = PeakKernel(places, 0, np.zeros((0, *channels), places.dtype), real=kernel.real)
+        frequencies = np.zeros((0, kernel.ndim), kernel._precision())
+        empty = PeakKernel(
+            frequencies, 0, np.zeros((0, *channels), frequencies.dtype), real=kernel.real
+        )
         peaks = [part for part in kernel.parts if isinstance(part, PeakKernel)]
         others = [part for part in kernel.parts if not isinstance(part, PeakKernel)]
         return Components(
-            *(functools.reduce(operator.add, own or [none]) for own in (others, peaks))
+            *(functools.reduce(operator.add, parts or [empty]) for parts in (others, peaks))
         )
 
+    @compiled
     def draw(
         self,
         kernel: Kernel,
@@ -150,4 +147,9 @@ class KernelMap(ParameterMap):
         resolution: Float[Array, "D"],
         key: PRNGKeyArray,
     ) -> Kernel:
-        return _drawn(kernel, roots, is_penalised, resolution, key)
+        vector, has_knots = _optimum(kernel, roots)
+        changes = jax.vmap(lambda row: _at_vector(kernel, row, has_knots)[1])(roots.main)
+        normal = jax.random.normal(key, roots.main.shape[:1], vector.dtype)
+        coefficients = drawn_coefficients(kernel, changes, normal, is_penalised, resolution)
+        moved = _at_vector(kernel, vector + matmul(normal, roots.main), has_knots)[0]
+        return flat.with_matrices(moved, coefficients)

@@ -1,4 +1,4 @@
-"""Results at new points, in the kind of container that y came in."""
+"""Putting predictions at new points into the kind of container that y came in."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,15 +13,15 @@ from bsjax._data.matching import labels_of
 from bsjax._data.times import UTC, Times, as_times
 from bsjax._data.wrapping import Wrapping, as_frame, restore_coordinate
 
-_POINT = "point"  # the dimension along which targets of several axes lie
+_POINT = "point"  # the xarray dimension that lists the targets of a field
 
 
 class _Container(NamedTuple):
-    """What held one record of y."""
+    """The stored description of the pandas, xarray or other container that held one record of y."""
 
-    whole: Description  # of all records
-    told: Description
-    bits: Bits
+    dataset: Description  # of y as a whole, with all its records
+    description: Description  # of this record's own container
+    bits: Bits  # the numbers and times among the labels
     record: int
 
 
@@ -32,30 +32,32 @@ def labelled_at(
     wrapping: Wrapping,
     record: int = 0,
 ) -> Any:
-    """The values in y's kind of container, with a row for each target. They stay bare if y was.
+    """Put `values` in y's kind of container, with a row for each target.
+
+    If y was a bare array, so is the result.
 
     Args:
-        values: On the host.
-        targets: As the user passed them, and already checked.
-        columns: Their names. None means y's own, and no axis for them if y had none.
-        wrapping: What held y.
+        values: A NumPy array with a column for each channel or site.
+        targets: The points as the user passed them, already checked.
+        columns: The columns' names. None takes y's own, or drops that axis if y had none.
+        wrapping: The description of y's container.
         record: The replicate whose labels the result takes.
     """
-    whole = wrapping.told
-    told = whole["containers"][0 if whole["is_stack"] else record]
-    has_columns = whole["has_channels"] or columns is not None
-    if told is None:
+    dataset = wrapping.told
+    description = dataset["containers"][0 if dataset["is_stack"] else record]
+    has_columns = dataset["has_channels"] or columns is not None
+    if description is None:
         return values if has_columns else values[:, 0]
-    container = _Container(whole, told, np.asarray(wrapping.bits), record)
-    if told["library"] == "pandas":
+    container = _Container(dataset, description, np.asarray(wrapping.bits), record)
+    if description["library"] == "pandas":
         return _in_pandas(values, targets, columns, container)
-    if told["library"] == "xarray":
+    if description["library"] == "xarray":
         return _in_xarray(values if has_columns else values[:, 0], targets, columns, container)
     return _in_frame(values, targets, columns, container)
 
 
 def row_labels(table: Any, count: int) -> Any:
-    """The index of a pandas or xarray object with so many rows, or else the `range` of them."""
+    """Return the index of a pandas or xarray `table` of `count` rows, or else `range(count)`."""
     for labels in labels_of(table)[:1]:
         if len(labels) == count and list(labels) != list(range(count)):
             return labels
@@ -63,14 +65,14 @@ def row_labels(table: Any, count: int) -> Any:
 
 
 def _index(column: Any, name: Any, zone: str | None) -> Any:
-    """One coordinate of the targets as a pandas index, with times in the data's zone."""
+    """Return one coordinate of the targets as a pandas index, with times in the data's zone."""
     import pandas
 
     times = as_times(column)
     if times is None:
         return pandas.Index(np.ravel(plain_values("x_new", column)), name=name)
-    given = np.ravel(np.asarray(column, object))[:1] if times.zone is None else ()
-    if any(isinstance(item, pandas.Period) for item in given):
+    first_items = np.ravel(np.asarray(column, object))[:1] if times.zone is None else ()
+    if any(isinstance(item, pandas.Period) for item in first_items):
         return pandas.PeriodIndex(np.ravel(np.asarray(column, object)), name=name)
     index = pandas.Index(times.values.ravel(), name=name)
     if zone is not None and times.zone is None:
@@ -82,93 +84,107 @@ def _index(column: Any, name: Any, zone: str | None) -> Any:
     return index
 
 
-def _indexes(targets: Any, whole: Description) -> list[Any]:
-    """An index for each axis, named as the data's axis or else as the targets'."""
-    found = target_columns(targets, tuple(whole["axes"]))
+def _indexes(targets: Any, dataset: Description) -> list[Any]:
+    """Return a pandas index for each axis of the targets, named after the data's axis."""
+    columns = target_columns(targets, tuple(dataset["axes"]))
     return [
         _index(column, name or getattr(column, "name", None), zone)
-        for column, name, zone in zip(found, whole["axes"], whole["zones"], strict=True)
+        for column, name, zone in zip(columns, dataset["axes"], dataset["zones"], strict=True)
     ]
 
 
 def _in_pandas(
     values: Inexact[np.ndarray, "t columns"], targets: Any, columns: Any, container: _Container
 ) -> Any:
+    """Return `values` as a Series or a DataFrame that is indexed by the targets."""
     import pandas
 
-    whole, told, bits, record = container
-    if whole["has_x"] and hasattr(targets, "iloc"):  # y's index named rows, and so does theirs
+    dataset, description, bits, record = container
+    # When x gave the points, y's index only named its rows, so keep the targets' row names too.
+    if dataset["has_x"] and hasattr(targets, "iloc"):
         index = targets.index
     else:
-        indexes = _indexes(targets, whole)
+        indexes = _indexes(targets, dataset)
         index = indexes[0] if len(indexes) == 1 else pandas.MultiIndex.from_arrays(indexes)
-    if columns is None and whole["has_channels"]:
-        columns = restore_index(told["indexes"][-1], bits)
+    if columns is None and dataset["has_channels"]:
+        columns = restore_index(description["indexes"][-1], bits)
     if columns is not None:
         return pandas.DataFrame(values, index, columns)
-    name = label_from_json(told["name"])
-    if whole["is_stack"]:
-        name = restore_index(told["indexes"][0], bits)[record]
+    name = label_from_json(description["name"])
+    if dataset["is_stack"]:
+        name = restore_index(description["indexes"][0], bits)[record]
     return pandas.Series(values[:, 0], index, name=name)
 
 
 def _in_xarray(
     values: Inexact[np.ndarray, "t ..."], targets: Any, columns: Any, container: _Container
 ) -> Any:
+    """Return `values` as a DataArray, with the targets and y's other labels as coordinates."""
     import xarray
 
-    whole, told, bits, record = container
-    names = told["dimensions"]
-    of_records = names[: whole["is_stack"]]
-    of_columns = (names[-1:] if whole["has_channels"] else ["column"])[: values.ndim - 1]
-    of_places = [name for name in names if name not in of_records + of_columns]
-    rows = of_places[0] if len(of_places) == 1 else _POINT
+    dataset, description, bits, record = container
+    names = description["dimensions"]
+    record_dims = names[: dataset["is_stack"]]
+    column_dims = (names[-1:] if dataset["has_channels"] else ["column"])[: values.ndim - 1]
+    space_dims = [name for name in names if name not in record_dims + column_dims]
+    row_dim = space_dims[0] if len(space_dims) == 1 else _POINT
 
     coordinates = {}
-    kept = {*of_records, *(of_columns if columns is None else ())}
-    for own in told["coordinates"]:
-        if kept.issuperset(own["dimensions"]):
-            chosen = dict.fromkeys(of_records, record)
-            coordinates[own["name"]] = restore_coordinate(own, bits).isel(chosen, "ignore")
-    if not isinstance(columns, range | None):  # row numbers could pass for places
-        coordinates[of_columns[0]] = xarray.Variable(of_columns, np.asarray(columns))
-    for axis, index in enumerate(_indexes(targets, whole)):
+    kept_dims = {*record_dims, *(column_dims if columns is None else ())}
+    for coordinate in description["coordinates"]:
+        if kept_dims.issuperset(coordinate["dimensions"]):
+            chosen = dict.fromkeys(record_dims, record)
+            coordinates[coordinate["name"]] = restore_coordinate(coordinate, bits).isel(
+                chosen, "ignore"
+            )
+    if not isinstance(columns, range | None):  # row numbers could be taken for locations
+        coordinates[column_dims[0]] = xarray.Variable(column_dims, np.asarray(columns))
+    for axis, index in enumerate(_indexes(targets, dataset)):
         name = index.name or f"x{axis}"
-        if not whole["has_x"]:
-            name = told["placed_by"][len(of_records) + axis] or name
-        coordinates[name] = xarray.Variable(rows, index)
-    array = xarray.DataArray(values, coordinates, [rows, *of_columns])
-    array.name = label_from_json(told["name"])
-    stacked = {name: own for name, own in told["stacked"].items() if name in kept - {*of_records}}
+        if not dataset["has_x"]:
+            name = description["placed_by"][len(record_dims) + axis] or name
+        coordinates[name] = xarray.Variable(row_dim, index)
+    array = xarray.DataArray(values, coordinates, [row_dim, *column_dims])
+    array.name = label_from_json(description["name"])
+    stacked = {
+        name: levels
+        for name, levels in description["stacked"].items()
+        if name in kept_dims - {*record_dims}
+    }
     return array.set_index(stacked) if stacked else array
 
 
 def _in_frame(
     values: Inexact[np.ndarray, "t columns"], targets: Any, columns: Any, container: _Container
 ) -> Any:
-    told = container.told
-    if container.whole["is_stack"]:  # y's columns were places
-        return as_frame(told | {"type": "Series", "columns": [""]}, values, None)
-    own = told["times"]
+    """Return `values` as a polars or Arrow table or column, with a time column if y had one."""
+    description = container.description
+    if container.dataset["is_stack"]:  # y's columns were points, so the result is one column
+        return as_frame(description | {"type": "Series", "columns": [""]}, values, None)
+    time_column = description["times"]
     if columns is not None:
-        names = [own["name"]] if own else []
-        told = told | {"type": "table", "columns": [*names, *map(str, columns)]}
-    times = as_times(targets) if own else None
+        names = [time_column["name"]] if time_column else []
+        description = description | {"type": "table", "columns": [*names, *map(str, columns)]}
+    times = as_times(targets) if time_column else None
     if times is None:
-        others = [name for name in told["columns"] if not own or name != own["name"]]
-        return as_frame(told | {"columns": others, "times": None}, values, None)
-    return as_frame(told, values, _like_column(times, own))
+        others = [
+            name
+            for name in description["columns"]
+            if not time_column or name != time_column["name"]
+        ]
+        return as_frame(description | {"columns": others, "times": None}, values, None)
+    return as_frame(description, values, _as_in_time_column(times, time_column))
 
 
-def _like_column(times: Times, told: Description) -> Times:
-    """In the zone of y's column of times, and in its unit if that holds them."""
+def _as_in_time_column(times: Times, description: Description) -> Times:
+    """Convert `times` to the zone of y's time column, and to its unit if that loses nothing."""
     values = times.values.ravel()
-    zone = told["zone"]
+    zone = description["zone"]
     if zone is not None and times.zone is None:  # dates, which stand for their local midnight
         readings = values
         for _ in range(2):
             values = values + (readings - Times(values, UTC).as_local_time(zone).values)
-    cast = values.astype(told["values"]["dtype"])
+    cast = values.astype(description["values"]["dtype"])
     if np.any(cast.astype(values.dtype) != values):
         is_fine = np.datetime_data(values.dtype)[0] == "ns"
         cast = values if is_fine else values.astype(f"{values.dtype.kind}8[us]")

@@ -14,12 +14,13 @@ from bsjax._process.targets import Prediction
 def with_outliers_predicted(
     kernel: Kernel, data: Observations, held_out: Prediction, noise: np.ndarray, in_float64: bool
 ) -> Prediction:
-    """`held_out`, in which each outlier is predicted from the fitted values and has this noise.
+    """Fill in the leave-one-out predictions `held_out` at the outliers that a robust fit dropped.
 
-    All input must be concrete.
+    Each outlier is predicted from the values that were kept, and `noise` is added to its variance.
+    All arguments must be concrete.
     """
     frame = data.frame
-    sites = data.stations or 1  # stations are predicted a time at a time
+    sites = data.stations or 1  # all stations at one time are predicted together
     is_outlier = np.asarray(frame.outliers).reshape(data.records, -1, sites * data.channels)
     shape = *is_outlier.shape[:2], sites
     points = data.with_exact_places().locations().reshape(*shape, data.ndim)[:, :, 0]
@@ -31,13 +32,13 @@ def with_outliers_predicted(
     variances = np.zeros(is_outlier.shape)
     for record in np.flatnonzero(is_outlier.any((1, 2))).tolist():
         rows = record, is_outlier[record].any(1)
-        given = conditional_on(kernel, data, record, in_float64)._factorised(None)
-        places = with_widths(
+        conditional = conditional_on(kernel, data, record, in_float64)._factorised(None)
+        locations = with_widths(
             Compensated(points[rows]),
             None if widths is None else widths.reshape(points.shape)[rows],
         )
-        targets = given._targets(Quantity.of(kernel), places, covariates[rows])
-        means[rows], variances[rows] = given._predict(targets)
+        targets = conditional._targets(Quantity.of(kernel), locations, covariates[rows])
+        means[rows], variances[rows] = conditional._predict(targets)
     predicted = means.reshape(data.values.shape), variances.reshape(data.values.shape) + noise
     pairs = zip(predicted, held_out, strict=True)
     return Prediction._make(np.where(frame.outliers, *pair) for pair in pairs)

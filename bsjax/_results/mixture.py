@@ -1,4 +1,9 @@
-"""A spectrum of cubic B-splines and peaks, and its derivatives. It knows nothing of priors."""
+"""The automatic model's spectrum of cubic B-splines and peaks, with its derivatives.
+
+Each B-spline and each peak is a product of one factor for each axis. So each axis has a table, with
+a column for every B-spline, every peak, and every peak's derivatives in frequency and in log width.
+A function's "flat index" counts it among all products of one column from each table.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,21 +14,24 @@ from jaxtyping import Float, Inexact
 from bsjax._linalg.arrays import Either, adjoint, namespace
 from bsjax._linalg.portable import map_rows
 
-_CACHED_WAVES = 2**15  # values of the peaks' tables that are found at once
+_CACHED_WAVES = 2**15  # lags × peaks computed at once: few enough to stay in the CPU's cache
 
 
 def lower_triangles(
     links: Float[Either, "*batch M*(M-1)"], size: int
 ) -> Inexact[Either, "*batch M M"]:
-    """Strictly lower triangular matrices from their real and their imaginary parts, over √2."""
+    """Build strictly lower triangular `size` × `size` matrices from their entries, divided by √2.
+
+    The last axis of `links` holds the entries' real parts, and then their imaginary parts.
+    """
     xp = namespace(links)
     count = links.shape[-1] // 2
     if not count:
         return xp.zeros((*links.shape[:-1], 1, 1))
-    places = np.full((size, size), count)
-    places[np.tril_indices(size, -1)] = np.arange(count)
+    indices = np.full((size, size), count)
+    indices[np.tril_indices(size, -1)] = np.arange(count)
     entries = (links[..., :count] + 1j * links[..., count:]) / math.sqrt(2)
-    return xp.concatenate([entries, 0 * entries[..., :1]], -1)[..., places]
+    return xp.concatenate([entries, 0 * entries[..., :1]], -1)[..., indices]
 
 
 def peak_table(
@@ -32,7 +40,11 @@ def peak_table(
     is_even: bool,
     lags: Float[Either, "n"],
 ) -> Inexact[Either, "n 3*q"]:
-    """Each peak's ACF sinc⁴(wτ) exp(2πifτ) along one axis, and its derivatives in f and log w."""
+    """Tabulate each peak's ACF sinc⁴(wτ) exp(2πifτ) at the lags τ of one axis.
+
+    The columns hold the q peaks, their derivatives in the frequency f, and their derivatives in the
+    log of the width w. `is_even` keeps only the real part.
+    """
     xp = namespace(lags, frequencies)
 
     def table(tau: Either) -> Either:
@@ -42,20 +54,24 @@ def peak_table(
         cos = xp.cos(radians * frequencies)
         sin = xp.sin(radians * frequencies)
         cube = sinc * sinc * sinc
-        waves, turned = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
+        waves, wave_slopes = (cos, -sin) if is_even else (cos + 1j * sin, 1j * cos - sin)
         envelope = cube * sinc
-        # For a line the difference would be all rounding, and its series takes over.
+        # For a narrow peak cos x − sinc x is lost to rounding, so use its Taylor series.
         is_tiny = abs(x) < xp.finfo(x.dtype).eps ** 0.25
         by_width = 4 * cube * xp.where(is_tiny, -x * x / 3, xp.cos(x) - sinc)
-        return xp.concatenate([envelope * waves, envelope * radians * turned, by_width * waves], 1)
+        return xp.concatenate(
+            [envelope * waves, envelope * radians * wave_slopes, by_width * waves], 1
+        )
 
     return map_rows(xp, table, lags, _CACHED_WAVES // max(len(frequencies), 1), in_threads=True)
 
 
 def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarray:
-    """The peaks, their derivatives in each frequency, and in each width: 1 + 2D rows of places.
+    """Return the flat indices of `count` peaks and their derivatives, as a (1 + 2D, count) array.
 
-    The places count the products of tables with these sizes, whose peaks start at `firsts`.
+    The rows are the peaks, their derivatives in each axis's frequency, and those in each axis's log
+    width. An index counts products of one column from each axis's table. The tables have `sizes`
+    columns, of which the peaks' start at `firsts`.
     """
     ndim = len(sizes)
     kinds = np.concatenate(
@@ -66,46 +82,52 @@ def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarra
 
 
 class Mixture(NamedTuple):
-    """m B-splines and then q peaks, each with the coefficient T Tᴴ for T = scaled · mixing."""
+    """A spectrum that is a sum of m cubic B-splines and then q peaks.
+
+    Each has the M × M coefficient T Tᴴ, with T = `scaled @ mixing`, and so is always semidefinite.
+    """
 
     knots: tuple[Float[Either, "_K"], ...]
-    scaled: Inexact[Either, "m+q M M"]  # F · diag exp(logs / 2)
-    mixing: Inexact[Either, "m+q M M"]  # I + links / √2
+    scaled: Inexact[Either, "m+q M M"]  # the pilot's root times diag exp(log powers / 2)
+    mixing: Inexact[Either, "m+q M M"]  # unit lower triangular: I + links / √2
     frequencies: Float[Either, "q D"]
     widths: Float[Either, "q D"]  # a peak's knots are this far apart
 
     @property
     def coefficients(self) -> Inexact[Either, "m+q M M"]:
-        """T Tᴴ. A peak's is its covariance."""
+        """The coefficient matrix of each B-spline and peak. A peak's is its covariance at lag 0."""
         roots = self.scaled @ self.mixing
         return roots @ adjoint(roots)
 
     def sizes(self) -> list[int]:
-        """The columns of each axis's table: its B-splines, the peaks, and their two derivatives."""
+        """Return the number of columns in each axis's table: the B-splines, and three per peak."""
         return [len(knots) - 4 + 3 * len(self.widths) for knots in self.knots]
 
     def places(self) -> np.ndarray:
-        """Each coefficient's function, as `changes` counts them."""
+        """Return the flat index of each B-spline and peak among products of the axes' tables."""
         size = self.scaled.shape[-1]
         return self.changes()[0][: len(self.scaled) * size : size]
 
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
-        """For the logs, the frequencies and the log-widths: a function, and what multiplies it.
+        """Return the spectrum's derivative in each log power, peak frequency and peak log width.
 
-        The functions are counted among the products of the axes' tables.
+        Each derivative is one function times one matrix. The result holds the functions' flat
+        indices among the products of the axes' tables, and then the matrices.
         """
         xp = namespace(self)
         size = self.scaled.shape[-1]
         q, ndim = self.widths.shape
-        own = [len(knots) - 4 for knots in self.knots]
+        spline_counts = [len(knots) - 4 for knots in self.knots]
         sizes = self.sizes()
-        splines = np.ravel_multi_index(tuple(np.indices(own).reshape(ndim, -1)), sizes)
-        peaks, by_frequency, by_width = np.split(peak_functions(q, sizes, own), [1, 1 + ndim])
+        splines = np.ravel_multi_index(tuple(np.indices(spline_counts).reshape(ndim, -1)), sizes)
+        peaks, by_frequency, by_width = np.split(
+            peak_functions(q, sizes, spline_counts), [1, 1 + ndim]
+        )
         functions = [np.append(splines, peaks).repeat(size), by_frequency.T, by_width.T]
 
         rows = self.mixing @ adjoint(self.scaled @ self.mixing)
         halves = self.scaled.swapaxes(1, 2)[..., None] * rows[:, :, None]
-        heights = self.coefficients[math.prod(own) :].repeat(ndim, 0)
+        heights = self.coefficients[math.prod(spline_counts) :].repeat(ndim, 0)
         by_logs = (halves + adjoint(halves)).reshape(-1, size, size) / 2
         return (
             np.concatenate([part.ravel() for part in functions]),
@@ -113,7 +135,11 @@ class Mixture(NamedTuple):
         )
 
     def moved(self, step: Float[Either, "J"], links: Float[Either, "m+q M*(M-1)"]) -> "Mixture":
-        """By this step along the `changes`, and by these in the links."""
+        """Return the mixture with its parameters moved.
+
+        `step` is added to the log powers, peak frequencies and peak log widths, in that order.
+        `links` are added to the entries that couple the channels.
+        """
         xp = namespace(self, step)
         count, size, _ = self.scaled.shape
         shifts, stretches = step[count * size :].reshape(2, *self.widths.shape)
@@ -125,7 +151,7 @@ class Mixture(NamedTuple):
         )
 
     def link_changes(self, links: Float[np.ndarray, "M*(M-1)"]) -> Inexact[Either, "m+q M M"]:
-        """The change in each coefficient when its links change by these."""
+        """Return each coefficient's derivative along the direction `links` in its channel links."""
         moved = self.scaled @ lower_triangles(links, self.scaled.shape[-1])
         halves = moved @ adjoint(self.scaled @ self.mixing)
         return halves + adjoint(halves)

@@ -1,4 +1,4 @@
-"""The automatic model's map from parameters to a kernel, with its derivatives written out."""
+"""The `ParameterMap` of the automatic model, whose derivatives are written out by hand."""
 
 import dataclasses
 import functools
@@ -29,89 +29,98 @@ from bsjax._linalg.portable import (
 )
 from bsjax._results.components import Components
 from bsjax._results.mixture import Mixture, peak_table
-from bsjax._results.posterior import Curve, ParameterMap, Roots, with_hidden
+from bsjax._results.posterior import Curve, ParameterMap, Roots, with_mean_uncertainty
 from bsjax._splines.bspline import portable_basis_values, snap_to_end_knots
 from bsjax._splines.cardinal import DEGREE, cardinal, cardinal_slope
 from bsjax._splines.transform import portable_basis_transform
 
 
 def _functions(
-    parts: Mixture, curve: Curve, points: Float[Either, "n D"], units: Units, dtype: np.dtype
+    mixture: Mixture, curve: Curve, points: Float[Either, "n D"], units: Units, dtype: np.dtype
 ) -> Either:
-    """The products of the background's and the peaks' tables, at points in the model's units."""
-    xp = namespace(parts, points)
+    """Tabulate the mixture's B-splines, peaks and peak derivatives, with a row for each point.
+
+    The points are lags or frequencies, as `curve` says, in the model's standardised units. The
+    columns are all products of one function from each axis.
+    """
+    xp = namespace(mixture, points)
     if not curve.is_psd:
-        axes = zip(parts.frequencies.T, parts.widths.T, points.T, strict=True)
+        axes = zip(mixture.frequencies.T, mixture.widths.T, points.T, strict=True)
         peaks = [peak_table(centres, widths, False, lags) for centres, widths, lags in axes]
-        splines = map(portable_basis_transform, points.T, parts.knots, [DEGREE] * len(peaks))
+        splines = map(portable_basis_transform, points.T, mixture.knots, [DEGREE] * len(peaks))
         return row_products([xp.concatenate(pair, 1) for pair in zip(splines, peaks, strict=True)])
 
     def table(axis: int) -> Either:
-        omega, knots, widths = points[:, axis], parts.knots[axis], parts.widths[:, axis]
+        omega, knots, widths = points[:, axis], mixture.knots[axis], mixture.widths[:, axis]
         omega = omega[None]
         if curve.folding is not None and (count := curve.folding.counts[axis]):
             rate = units.axes[axis] / on_host(curve.folding.steps)[axis]
             omega = omega + rate * np.arange(-count, count + 1.0)[:, None]
-        x = (omega[..., None] - parts.frequencies[:, axis]) / widths
+        x = (omega[..., None] - mixture.frequencies[:, axis]) / widths
         values, slopes = cardinal(x), cardinal_slope(x)
         peaks = values / widths, -slopes / widths**2, -(values + x * slopes) / widths
         splines = portable_basis_values(snap_to_end_knots(omega, knots, dtype), knots, DEGREE)
-        return xp.concatenate([own.sum(0) for own in (splines, *peaks)], 1)
+        return xp.concatenate([columns.sum(0) for columns in (splines, *peaks)], 1)
 
     return row_products(list(map(table, range(points.shape[1]))))
 
 
 class MixtureMap(ParameterMap):
-    """A mixture that is free of units. The kernel's merged knots would hide how its peaks move.
+    """The automatic model's fitted spectrum: a `Mixture` in standardised units, and those units.
 
-    Concrete input is taken on NumPy, and compiles nothing.
+    It is kept beside the fitted kernel, whose merged knots hide how the peaks can move. Concrete
+    input is evaluated in NumPy, so nothing is compiled.
     """
 
     units: Units
     mixture: Mixture
-    coefficients: Inexact[Array, "m+q M M"]  # the mixture's, with the white floor
+    coefficients: Inexact[Array, "m+q M M"]  # the mixture's, plus the jitter
     delays: Float[Array, "M"] | None
 
     def _spectra(self, real: bool, dtype: np.dtype) -> tuple[SplineSpectrum, PeakSpectrum]:
-        """The background and the peaks in the data's units, on knots that this precision holds."""
-        values, axes = self.units
+        """Return the background and the peaks in the data's units, with knots exact in `dtype`."""
+        value_units, axis_units = self.units
         mixture = self.mixture
-        matrices = self.coefficients * values * values[:, None]
+        matrices = self.coefficients * value_units * value_units[:, None]
         count = len(matrices) - len(mixture.widths)
-        pairs = zip(mixture.knots, axes, strict=True)
-        knots = tuple((own / unit).astype(dtype).astype(own.dtype) for own, unit in pairs)
-        shape = tuple(len(own) - DEGREE - 1 for own in knots)
-        delays = None if self.delays is None else self.delays * axes[0]
+        pairs = zip(mixture.knots, axis_units, strict=True)
+        knots = tuple(
+            (axis_knots / unit).astype(dtype).astype(axis_knots.dtype) for axis_knots, unit in pairs
+        )
+        shape = tuple(len(axis_knots) - DEGREE - 1 for axis_knots in knots)
+        delays = None if self.delays is None else self.delays * axis_units[0]
         background = SplineSpectrum(
             knots=knots,
-            tensor=axes.prod() * matrices[:count].reshape(shape + matrices.shape[1:]),
+            tensor=axis_units.prod() * matrices[:count].reshape(shape + matrices.shape[1:]),
             delays=delays,
             degrees=(DEGREE,) * len(knots),
             real=real,
         )
-        places = on_exact_knots(mixture.frequencies / axes, mixture.widths / axes, dtype)
-        return background, PeakSpectrum(*places, matrices[count:], delays, real)
+        centres_and_steps = on_exact_knots(
+            mixture.frequencies / axis_units, mixture.widths / axis_units, dtype
+        )
+        return background, PeakSpectrum(*centres_and_steps, matrices[count:], delays, real)
 
     def _with_spectra(self, function: Callable[..., Any], real: bool) -> Any:
-        """`function(background, peaks, precision)`, on NumPy if this is concrete."""
+        """Return `function(background, peaks, dtype)`, computed in NumPy if the map is concrete."""
         dtype = self.coefficients.real.dtype
         xp = library_for(self)
         with setting(xp, dtype):
-            own = jax.tree.map(xp.asarray, on_host(self, working_precision(xp, dtype)))
-            return function(*own._spectra(real, dtype), dtype)
+            model = jax.tree.map(xp.asarray, on_host(self, working_precision(xp, dtype)))
+            return function(*model._spectra(real, dtype), dtype)
 
     def kernel(self, real: bool, has_channels: bool) -> Kernel:
-        """One spline, with the peaks' knots among the background's."""
+        """Return the model as one spline kernel, with the peaks' knots among the background's."""
 
-        def one(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Kernel:
+        def merge(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Kernel:
             return spline_kernel(merged(background, peaks, dtype), has_channels, dtype)
 
-        return self._with_spectra(one, real)
+        return self._with_spectra(merge, real)
 
     def components(self, kernel: Kernel) -> Components:
         has_channels = kernel.channels is not None
 
-        def both(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Components:
+        def split(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Components:
             xp = namespace(peaks)
             shares = diagonal(peaks.matrices) / xp.asarray(self.units.values) ** 2
             order = xp.argsort(-shares.sum(1))  # as in `fit.peaks`
@@ -126,7 +135,7 @@ class MixtureMap(ParameterMap):
                 peak_kernel(peaks, has_channels, dtype),
             )
 
-        return self._with_spectra(both, kernel.real)
+        return self._with_spectra(split, kernel.real)
 
     @compiled
     def draw(
@@ -145,94 +154,105 @@ class MixtureMap(ParameterMap):
             normals = jax.random.normal(link_key, (len(roots.links), size * (size - 1)), dtype)
             links = roots.links.T @ normals if size > 1 else np.zeros((len(self.coefficients), 0))
             mixture = self.mixture.moved(step, links)
-            floor = jnp.maximum(diagonal(self.coefficients - self.mixture.coefficients), 0)
-            coefficients = mixture.coefficients + diagonal_matrix(floor)
+            jitter = jnp.maximum(diagonal(self.coefficients - self.mixture.coefficients), 0)
+            coefficients = mixture.coefficients + diagonal_matrix(jitter)
         drawn = dataclasses.replace(self, mixture=mixture, coefficients=coefficients)
         return drawn.kernel(kernel.real, kernel.channels is not None)
 
     def _scale(self, of_psd: bool) -> Float[Either, "M M"]:
-        """From the model's units to the data's."""
+        """Return the M × M factors that take the spectrum, or else the ACF, to the data's units."""
         values, axes = self.units
         return values * values[:, None] * (axes.prod() if of_psd else 1)
 
     def _terms(self, curve: Curve, kernel: Kernel) -> Any:
-        """A function from J places among the functions, and J matrices, to each term's values."""
+        """Return a function that evaluates single terms of the spectrum or ACF at `curve.points`.
+
+        It takes the flat indices of J basis functions and their J coefficient matrices, and returns
+        values of shape (J, n, M, M). The channels' delays are applied, and so is the mirror image
+        that a real process has.
+        """
         points, of_psd = curve.points, curve.is_psd
         xp = namespace(points)
-        parts = self.mixture
+        mixture = self.mixture
         dtype = kernel._precision()
-        turns = 1
+        delay_phases = 1
         shifts = np.zeros((1, 1)) if self.delays is None else self.delays - self.delays[:, None]
         if of_psd:
             points = points * self.units.axes
             if self.delays is not None:
-                turns = xp.exp(2j * np.pi * points[..., None] * shifts)
+                delay_phases = xp.exp(2j * np.pi * points[..., None] * shifts)
             sides = [
-                _functions(parts, curve, sign * points, self.units, dtype).T[..., None, None]
+                _functions(mixture, curve, sign * points, self.units, dtype).T[..., None, None]
                 for sign in (1, -1)
             ]
         else:
             points = (points / self.units.axes)[:, None, None] + shifts[..., None]
             table = _functions(
-                parts, curve, points.reshape(-1, points.shape[-1]), self.units, dtype
+                mixture, curve, points.reshape(-1, points.shape[-1]), self.units, dtype
             )
             sides = [table.T.reshape(len(table.T), *points.shape[:-1])]
             sides.append(sides[0].conj())
         is_complex = kernel.channels is not None if of_psd else not kernel.real
 
-        def terms(places: np.ndarray, matrices: Either) -> Inexact[Either, "J n M M"]:
-            values = sides[0][places] * matrices[:, None]
+        def terms(indices: np.ndarray, matrices: Either) -> Inexact[Either, "J n M M"]:
+            values = sides[0][indices] * matrices[:, None]
             if kernel.real:
-                values = (values + sides[1][places] * matrices[:, None].conj()) / 2
-            return turns * values + 0j if is_complex else values.real
+                values = (values + sides[1][indices] * matrices[:, None].conj()) / 2
+            return delay_phases * values + 0j if is_complex else values.real
 
         return terms
 
     def _in_chunks(self, function: Callable[..., Any], points: Either, *others: Any) -> Any:
-        """`function(self, chunk of points, *others)`, all in the library that suits them."""
+        """Return `function(self, points, *others)`, computed in chunks of points to bound memory.
+
+        It runs in NumPy if all the input is concrete, and otherwise in JAX.
+        """
         dtype = self.coefficients.real.dtype
         inputs = self, points, others
         xp = library_for(inputs)
-        own, points, others = on_host(inputs, working_precision(xp, dtype))
+        model, points, others = on_host(inputs, working_precision(xp, dtype))
         width = math.prod(self.mixture.sizes()) * self.coefficients.shape[-1] ** 3
         with setting(xp, dtype):
-            own, points, others = jax.tree.map(xp.asarray, (own, points, others))
+            model, points, others = jax.tree.map(xp.asarray, (model, points, others))
             padded = points if len(points) else xp.zeros((1, points.shape[1]))
             size = 4 * CHUNK_VALUES // width
-            results = map_rows(xp, lambda chunk: function(own, chunk, *others), padded, size)
+            results = map_rows(xp, lambda chunk: function(model, chunk, *others), padded, size)
             return jax.tree.map(lambda values: values[: len(points)], results)
 
     def values(self, kernel: Kernel, curve: Curve) -> Either:
-        def values(own: MixtureMap, chunk: Either) -> Either:
-            terms = own._terms(curve.at(chunk), kernel)
-            return own._scale(curve.is_psd) * terms(own.mixture.places(), own.coefficients).sum(0)
+        def values(model: MixtureMap, chunk: Either) -> Either:
+            terms = model._terms(curve.with_points(chunk), kernel)
+            return model._scale(curve.is_psd) * terms(
+                model.mixture.places(), model.coefficients
+            ).sum(0)
 
         return self._in_chunks(values, curve.points)
 
     def _standard_errors(
         self, points: Float[Either, "n D"], roots: Roots, kernel: Kernel, curve: Curve
     ) -> tuple[Either, Either]:
+        """Return the curve and its standard errors by the delta method, for one chunk of points."""
         xp = namespace(points)
-        parts = self.mixture
-        terms = self._terms(curve.at(points), kernel)
-        places = parts.places()
+        mixture = self.mixture
+        terms = self._terms(curve.with_points(points), kernel)
+        indices = mixture.places()
 
         def squares(root: Either, slopes: Either) -> Either:
             errors = xp.tensordot(root, slopes, 1)
             return xp.stack([(errors.real**2).sum(0), (errors.imag**2).sum(0)])
 
         def by_links(links: Either) -> Either:
-            return squares(roots.links, terms(places, parts.link_changes(links[0])))
+            return squares(roots.links, terms(indices, mixture.link_changes(links[0])))
 
-        total = squares(roots.main, terms(*parts.changes()))
+        total = squares(roots.main, terms(*mixture.changes()))
         size = len(roots.hidden)
         if size > 1:
             total = total + sum_rows(xp, by_links, xp.eye(size * (size - 1)), 1)
-        values = terms(places, self.coefficients).sum(0)
+        values = terms(indices, self.coefficients).sum(0)
         real, imaginary = xp.sqrt(total)
         errors = real + 1j * imaginary if values.dtype.kind == "c" else real
         scale = self._scale(curve.is_psd)
-        return scale * values, scale * with_hidden(errors, roots, curve.is_psd)
+        return scale * values, scale * with_mean_uncertainty(errors, roots, curve.is_psd)
 
     def standard_errors(
         self, kernel: Kernel, roots: Roots, curve: Curve

@@ -12,22 +12,28 @@ from bsjax._linalg.portable import on_device, on_host
 
 
 class Peaks(NamedTuple):
-    """The lines and clear resonances of a spectrum, the largest variance first.
+    """The sharp lines and clear resonances of a fitted spectrum, the largest variance first.
 
-    A fit under `jit` or `vmap` has a fixed number of rows. Those that it did not need come last,
-    and hold zeros.
+    A fit under `jit` or `vmap` has a fixed number of rows. Unused rows come last, and hold zeros.
 
     Attributes:
-        frequency: In cycles per unit: of shape (q,), or (q, D) for a field's plane waves.
+        frequency: In cycles per unit, of shape (q,), or (q, D) for a field's plane waves.
         width: Each peak's standard deviation in frequency, of the same shape.
-        variance: What each adds to the variance: of shape (q,), or (q, M) with channels.
-        log_evidence: The log Bayes factor against the model without each, after paying for the
-            search. For a peak that is not in doubt, it is as found when that peak was added.
-            Peaks that were added together share their gain. NaN for a given kernel.
-        ran_out: Whether there was no room for a further peak that the data asked for.
-        probability: That each frequency is right, against its rivals and against no peak at all.
-            NaN for a given kernel, or if the fit was saved without it.
-        rival: The likeliest other frequency, which the times confuse with this one. NaN if none.
+        variance: The variance that each peak adds, of shape (q,), or (q, M) with channels.
+        log_evidence: The log Bayes factor for each peak against the model without it, allowing for
+            the number of frequencies searched. A clear peak keeps the value from when it was added,
+            and peaks that were added together share their gain. NaN for a given kernel.
+        ran_out: Whether the search reached its maximum number of peaks while the data showed more.
+        probability: The probability that each frequency is right, against its rivals and against no
+            peak at all. NaN for a given kernel, or if the fit was saved without it.
+        rival: The likeliest other frequency that the sampling times could confuse with each peak's,
+            or NaN if there is none.
+
+    Example:
+        >>> noise = np.random.default_rng(0).normal(0, 0.3, 100)
+        >>> peaks = bsjax.fit(np.sin(2 * np.pi * np.arange(100) / 8) + noise).peaks
+        >>> peaks.count, round(float(1 / peaks.frequency[0]))
+        (1, 8)
     """
 
     frequency: Float[Array, "q ..."]
@@ -40,7 +46,7 @@ class Peaks(NamedTuple):
 
     @property
     def count(self) -> Any:  # type: ignore[override]
-        """The number of rows in use, or for a batch of fits one for each. Not under a trace."""
+        """The number of peaks, or an array of them for a batch of fits. Not under a trace."""
         variance = np.asarray(self.variance)
         rows = np.ndim(self.log_evidence)
         counts = (variance > 0).any(tuple(range(rows, variance.ndim))).sum(-1)
@@ -48,7 +54,7 @@ class Peaks(NamedTuple):
 
 
 def peaks_in(kernel: Kernel) -> Peaks:
-    """The peaks of those parts of a given kernel that are a `PeakKernel`."""
+    """Return a `Peaks` that lists the peaks of every `PeakKernel` among a given kernel's parts."""
     axes = (kernel.ndim,) * (kernel.ndim > 1)
     channels = (kernel.channels,) if kernel.channels else ()
     rows: list[Any] = [(np.zeros((0, *axes)), np.zeros((0, *axes)), np.zeros((0, *channels)))]
@@ -58,7 +64,7 @@ def peaks_in(kernel: Kernel) -> Peaks:
             frequency = abs(frequency) if kernel.real and not axes else frequency
             rows.append((frequency, width, diagonal(matrices) if channels else matrices))
     xp = namespace(rows)
-    frequency, width, variance = (xp.concatenate(own) for own in zip(*rows, strict=True))
+    frequency, width, variance = (xp.concatenate(column) for column in zip(*rows, strict=True))
     order = xp.argsort(-(variance.sum(1) if channels else variance))
     unknown = np.full(len(order), np.nan)
     columns = frequency[order], width[order], variance[order]

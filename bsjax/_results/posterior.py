@@ -26,52 +26,60 @@ from bsjax._results.missed_links import with_missed_links
 from bsjax._results.peaks import Peaks
 
 # The ACF at long lags is made of fine detail in the spectrum, which smoothing removes whether or
-# not it is there. So its intervals come from a penalty that is this many times weaker.
+# not it is there. So a given kernel's intervals on the ACF use a penalty this many times weaker.
 ACF_SLACK = 10.0
-_WIDEST_LOG_FACTOR = 30  # past this the bounds say "anything" already, and would soon overflow
+# A bound on a power is at most e to this power times the estimate. A wider one would say no more,
+# and could overflow.
+_WIDEST_LOG_FACTOR = 30
 
 
 class Roots(NamedTuple):
-    """Matrices R for which RᵀR is the covariance of a map's parameters, and of the mean's share."""
+    """Square roots R of the posterior covariance RᵀR of a fit's parameters."""
 
     main: Float[Array, "R P"]
-    links: Float[Array, "_K _K"] | MaybeNone  # that of any one of a mixture's cross terms
-    # The variance of an estimated constant. The data cannot tell this much power from their mean,
-    # so it is uncertain at every lag.
+    # The automatic model's root for any one link between channels. All links share it.
+    links: Float[Array, "_K _K"] | MaybeNone
+    # The variance of the estimated mean. The data cannot tell this much power at frequency zero
+    # from their mean, so the ACF is uncertain by this much at every lag.
     hidden: Float[Array, "M"]
 
 
 class Curve(eqx.Module):
-    """The ACF at some lags, or the spectrum at some frequencies."""
+    """A request for the ACF at the lags `points`, or for the spectrum at those frequencies."""
 
     points: Float[Either, "n D"]
     is_psd: bool = eqx.field(static=True)
-    folding: Folding | None = None  # of the spectrum on a grid; the points are then in its band
+    # Adds a grid's aliases to the spectrum; the points then lie in its band.
+    folding: Folding | None = None
 
-    def at(self, points: Float[Either, "k D"]) -> "Curve":
-        """The same curve at other points."""
+    def with_points(self, points: Float[Either, "k D"]) -> "Curve":
+        """Return a request for the same function at other points."""
         return dataclasses.replace(self, points=points)
 
 
 class ParameterMap(eqx.Module):
-    """The spectrum as a function of parameters, at their optimum.
+    """The fitted spectrum as a function of the fit's parameters, for intervals and draws.
 
-    Its methods take the fitted kernel and a `Curve`. Values end in (M, M).
+    `KernelMap` serves a given kernel, and `MixtureMap` the automatic model. Every method takes the
+    fitted kernel. Values always end in the two channel axes (M, M).
     """
 
     @abc.abstractmethod
     def values(self, kernel: Kernel, curve: Curve) -> Either:
-        """The spectrum or the ACF."""
+        """Return the fitted spectrum or ACF at the points of `curve`."""
 
     @abc.abstractmethod
     def standard_errors(
         self, kernel: Kernel, roots: Roots, curve: Curve
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-        """The curve, and the errors of its real and imaginary parts as one number."""
+        """Return the fitted spectrum or ACF at the points of `curve`, and its standard errors.
+
+        A complex error holds the errors of the real and of the imaginary part.
+        """
 
     @abc.abstractmethod
     def components(self, kernel: Kernel) -> Components:
-        """The background and the peaks."""
+        """Split the fitted kernel into its background and its peaks."""
 
     @abc.abstractmethod
     def draw(
@@ -82,42 +90,44 @@ class ParameterMap(eqx.Module):
         resolution: Float[Array, "D"],
         key: PRNGKeyArray,
     ) -> Kernel:
-        """A valid kernel, at parameters from the normal distribution that has these roots.
+        """Draw a valid kernel from the normal posterior whose covariance has these `roots`.
 
-        `resolution` is the step between the data's independent frequencies on each axis.
+        `is_penalised` says whether the fit had a smoothing penalty. `resolution` is the step
+        between the data's independent frequencies on each axis.
         """
 
 
 class Estimated(NamedTuple):
-    """Whether the fit estimated each of these, or was given it."""
+    """Whether a fit estimated its noise and its smoothing weight, or was given them."""
 
     noise: bool
     smoothing: bool
 
 
 class Posterior(eqx.Module):
-    """What is behind every `Fit`: automatic or of a given kernel, fresh or loaded."""
+    """The normal approximation to a fit's posterior, with the fit's other private results."""
 
     parameter_map: ParameterMap
-    # For the ACF and for the spectrum. Those of a given kernel can cost more than its fit, so a
-    # function with the arguments of `roots_for` may stand for them. None if a file had no room.
+    # The roots for intervals on the ACF and on the spectrum. A given kernel's can cost more than
+    # its fit, so this may be a function that computes them from the arguments of `roots_for`. It is
+    # None if they were too large to save.
     roots: tuple[Roots, Roots] | Partial | MaybeNone
     peaks: Peaks | MaybeNone
-    whiteness: Float[Array, ""] | None  # None unless the likelihood or a file gave it
+    whiteness: Float[Array, ""] | None  # the p-value; None if `Fit` must compute it on demand
     size: int = eqx.field(static=True)  # the number of parameters
     method: str = eqx.field(static=True)
     estimated: Estimated = eqx.field(static=True)
     is_automatic: bool = eqx.field(static=True)
-    # The data that the kernel was fitted to, if the roots still need them and the fit has others.
+    # After `Fit.condition`, the data that the kernel was fitted to, if the roots still need them.
     fitted_data: Observations | None = None
-    is_carried: bool = eqx.field(static=True, default=False)  # to other data, by `Fit.condition`
+    is_carried: bool = eqx.field(static=True, default=False)  # made by `Fit.condition`
 
     def data_for_roots(self, data: Observations) -> Observations:
-        """The data that the kernel was fitted to, for a fit that now holds `data`."""
+        """Return the data that the kernel was fitted to: `data`, unless `condition` was used."""
         return data.without_frame() if self.fitted_data is None else self.fitted_data
 
     def roots_for(self, kernel: Kernel, data: Observations, of_psd: bool) -> Roots:
-        """Roots of the parameters' covariance, for intervals on the spectrum or on the ACF."""
+        """Return roots of the parameters' covariance, for intervals on the spectrum or the ACF."""
         check_dense(self.size, self.size, "Intervals need fewer coefficients or channels.")
         if callable(self.roots):
             return self.roots(kernel, self.data_for_roots(data), of_psd)
@@ -130,36 +140,39 @@ class Posterior(eqx.Module):
         curve: Curve,
         level: Any,
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-        """Pointwise bounds on the spectrum or the ACF."""
-        # The automatic model's errors in the ACF are taken at the variance's upper bound, since
-        # they grow with the variance. That needs lag zero.
+        """Return pointwise `(lower, upper)` bounds on the spectrum or ACF, by the delta method."""
+        # The ACF's errors grow with the variance, so the automatic model takes them at the
+        # variance's upper bound. That needs lag zero, which is put first and dropped at the end.
         points, of_psd = curve.points, curve.is_psd
         is_widened = self.is_automatic and not of_psd
         if is_widened:
             points = namespace(points).pad(points, [(1, 0), (0, 0)])
         roots = self.roots_for(kernel, data, of_psd)
-        found = self.parameter_map.standard_errors(kernel, roots, curve.at(points))
-        xp = library_for(found, level)
+        estimates = self.parameter_map.standard_errors(kernel, roots, curve.with_points(points))
+        xp = library_for(estimates, level)
         dtype = working_precision(xp, data.precision)
-        (values, errors), level = on_host((found, level), dtype)
+        (values, errors), level = on_host((estimates, level), dtype)
         with setting(xp, data.precision):
-            reach = special_functions(xp).ndtri((1 + level) / 2)
+            quantile = special_functions(xp).ndtri((1 + level) / 2)
             if not is_widened:
-                return _bounds(values, reach * errors, of_psd)
+                return _bounds(values, quantile * errors, of_psd)
             fitted_data = data.without_frame().on_host(dtype)
             errors = (
                 errors
                 if self.is_carried
                 else with_missed_links(errors, values, points, fitted_data)
             )
-            growth = xp.sqrt(1 + reach * diagonal(errors[0]) / diagonal(values[0]))
-            lower, upper = _bounds(values, reach * growth * growth[:, None] * errors, of_psd)
+            growth = xp.sqrt(1 + quantile * diagonal(errors[0]) / diagonal(values[0]))
+            lower, upper = _bounds(values, quantile * growth * growth[:, None] * errors, of_psd)
             is_variance = (points == 0).all(1)[:, None, None] & np.eye(len(growth), dtype=bool)
             return xp.where(is_variance & (lower.real < 0), 0, lower)[1:], upper[1:]
 
 
-def with_hidden(errors: Inexact[Either, "n M M"], roots: Roots, of_psd: bool) -> Either:
-    """Standard errors of the ACF that allow for the power which the mean hides."""
+def with_mean_uncertainty(errors: Inexact[Either, "n M M"], roots: Roots, of_psd: bool) -> Either:
+    """Add to the ACF's standard errors the uncertainty that an estimated mean leaves at every lag.
+
+    Errors of the spectrum (`of_psd`) are returned unchanged.
+    """
     if of_psd:
         return errors
     xp = namespace(errors, roots)
@@ -171,7 +184,7 @@ def with_hidden(errors: Inexact[Either, "n M M"], roots: Roots, of_psd: bool) ->
 def _bounds(
     values: Inexact[Either, "n M M"], margins: Inexact[Either, "n M M"], of_psd: bool
 ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-    """values ∓ margins, but for a spectrum's powers, which take theirs on a log scale."""
+    """Return `values ∓ margins`. A spectrum's powers move on a log scale, to stay positive."""
     lower = values - margins
     upper = values + margins
     if not of_psd:

@@ -1,8 +1,8 @@
-"""Mean squared differences over lists of pairs of values, beside what a model expects of them.
+"""Mean squared differences over chosen pairs of values, in the data and under a model.
 
-Random pairs measure a variance, from which the mean drops out. Near pairs measure a correlation.
-Each statistic is Σ|dᵢ|² for Gaussian differences with covariance C, and so about a multiple of χ²
-with Satterthwaite's (tr C)² / Σ|Cᵢⱼ|² degrees of freedom.
+Random pairs measure the variance, with the mean dropping out. Near pairs measure a correlation.
+Each statistic is Σ|dᵢ|² for Gaussian differences dᵢ with covariance matrix C. So it is about a
+multiple of χ², with Satterthwaite's (tr C)² / Σ|Cᵢⱼ|² degrees of freedom.
 """
 
 from collections.abc import Callable
@@ -16,32 +16,38 @@ from bsjax._data.observations import Observations
 from bsjax._linalg.boxes import PairWidths, pair_widths
 from bsjax._linalg.compensated import Compensated
 
-_MOST_DIFFERENCES = 2000  # they measure a variance to 3%, far below what is material
-_SAMPLED_COVARIANCES = 256  # of C's entries off the diagonal
+_MOST_DIFFERENCES = 2000  # this many pairs measure a variance to 3%, well within what matters
+# This many of the off-diagonal covariances between differences are sampled. They give the degrees
+# of freedom to within 30%.
+_SAMPLED_COVARIANCES = 256
 
 Acf = Callable[[Float[np.ndarray, "L D"], PairWidths | None], Inexact[np.ndarray, "L M M"]]
 RowPairs = Int[np.ndarray, "P 2"]
 
 
 class Semivariogram(NamedTuple):
-    """The first two fields hold the data's number and then the model's."""
+    """Statistics of a set of pairs. `value` and `correlation` hold the data's, then the model's."""
 
     value: Float[np.ndarray, "2"]  # half the mean squared difference
     correlation: Inexact[np.ndarray, "2"]
-    freedom: float
+    freedom: float  # the degrees of freedom of `value`
 
 
 def thinned(rows: Shaped[np.ndarray, "n ..."], most: int = _MOST_DIFFERENCES) -> np.ndarray:
-    """A fixed random choice of them, in their order. A regular one could alias a cycle."""
+    """Return at most `most` of `rows`, in order, chosen at random with a fixed seed.
+
+    Taking every k-th row instead could alias a cycle in the data.
+    """
     if len(rows) <= most:
         return rows
     return rows[np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False))]
 
 
 def _offset_sample(count: int) -> tuple[RowPairs, Float[np.ndarray, "Q"]]:
-    """Some entries above a matrix's diagonal, and how many each stands for.
+    """Sample entries above the diagonal of a `count` × `count` covariance matrix.
 
-    Near differences are the most correlated, so an offset's chance is its reciprocal.
+    Returns their (row, column) indices, and their weights in an estimate of the sum over all such
+    entries. Entries near the diagonal are the largest, so offset k is sampled in proportion to 1/k.
     """
     offsets = np.arange(1, count)
     chances = 1 / offsets / (1 / offsets).sum()
@@ -54,7 +60,7 @@ def _offset_sample(count: int) -> tuple[RowPairs, Float[np.ndarray, "Q"]]:
 
 
 class PairedValues(NamedTuple):
-    """Centred data by row, with the model's ACF."""
+    """Centred data with a row for each point, and a model's ACF, for comparing pairs of values."""
 
     places: Compensated
     records: Int[np.ndarray, "n"]
@@ -65,18 +71,18 @@ class PairedValues(NamedTuple):
 
     @classmethod
     def of(cls, data: Observations, acf: Acf) -> "PairedValues":
-        """For data on the host."""
+        """Build from `data`, which must hold NumPy arrays, and the model's `acf`."""
         places = data.places()
         records = np.arange(len(places)) * data.records // len(places)
         return cls(places, records, *data.rows(), acf)
 
     @property
     def points(self) -> Float[np.ndarray, "n D"]:
-        """The point of each row."""
+        """The coordinates of each row."""
         return self.places.rounded
 
     def at_random(self, channel: int) -> RowPairs:
-        """Each of a channel's values about equally often, with any other."""
+        """Return random pairs of a channel's observed rows, using each row about equally often."""
         rng = np.random.default_rng(0)
         rows = np.flatnonzero(self.observed[:, channel])
         count = len(rows)
@@ -85,63 +91,71 @@ class PairedValues(NamedTuple):
         return rows[np.column_stack([first, second])]
 
     def along(self, channel: int, axis: int, steps: int, is_grid: bool) -> RowPairs:
-        """Values so many places apart: in a grid's lines, or in the order of one coordinate.
+        """Return pairs of a channel's observed rows that are `steps` positions apart on `axis`.
 
-        That order puts together the points that share the coordinate, such as stations at one time.
+        On a grid, both lie on one line of the grid. Other points are sorted by that coordinate,
+        which pairs those that share it, such as stations at one time.
         """
         rows = np.flatnonzero(self.observed[:, channel])
-        places = self.points[:, axis]
+        coordinate = self.points[:, axis]
         others = np.delete(self.points[rows], axis, 1)
-        keys = (places[rows], *others.T) if is_grid else (*others.T, places[rows])
+        keys = (coordinate[rows], *others.T) if is_grid else (*others.T, coordinate[rows])
         rows = rows[np.lexsort((*keys, self.records[rows]))]
         later = rows[steps:]
         earlier = rows[:-steps]
-        is_in_line = places[later] >= places[earlier]
+        is_in_line = coordinate[later] >= coordinate[earlier]
         is_in_line &= self.records[later] == self.records[earlier]
         return thinned(np.column_stack([later, earlier])[is_in_line])
 
     def nearest(self, channel: int) -> RowPairs:
-        """Values with their nearest neighbours, each axis being measured by its own spread."""
+        """Return pairs of a channel's observed rows that are nearest neighbours.
+
+        Each axis is first divided by its standard deviation.
+        """
         rows = np.flatnonzero(self.observed[:, channel])
         spread = self.points.std(0)
         scaled = self.points[rows] / np.where(spread > 0, spread, 1)
-        # A further axis keeps the records apart.
+        # An extra coordinate keeps different records from being neighbours.
         apart = 2 * np.ptp(scaled, axis=0).sum() * self.records[rows]
         scaled = np.column_stack([scaled, apart])
-        found: Any = KDTree(scaled).query(thinned(scaled), 2)[1]
-        return np.unique(np.sort(rows[found]), axis=0)
+        neighbours: Any = KDTree(scaled).query(thinned(scaled), 2)[1]
+        return np.unique(np.sort(rows[neighbours]), axis=0)
 
     def together(self, channels: tuple[int, int]) -> RowPairs:
-        """The points that have both channels, each paired with itself."""
+        """Return the rows at which both channels are observed, each paired with itself."""
         rows = np.flatnonzero(self.observed[:, channels].all(1))
         return thinned(np.column_stack([rows, rows]))
 
     def _covariances(
         self, left: RowPairs, right: RowPairs, channels: tuple[int, int]
     ) -> Inexact[np.ndarray, "P 2 2"]:
-        """Between the two values of each left pair and the two of the right one."""
-        own = np.array(channels)
+        """Return the 2 × 2 model covariance, with noise, of each `left` pair and its `right`."""
+        channel_pair = np.array(channels)
         left = left[:, :, None]
         right = right[:, None]
         lags = self.points[left] - self.points[right]
         widths = pair_widths(self.places[left], self.places[right])
         rows = lags.reshape(-1, lags.shape[-1])
         matrices = self.acf(rows, None if widths is None else widths.reshape(*rows.shape, 2))
-        places = np.arange(len(matrices)).reshape(-1, 2, 2)
-        signal = matrices[places, own[:, None], own] * (self.records[left] == self.records[right])
-        is_same = (left == right) & (own[:, None] == own)
-        return signal + is_same * self.noise[right, own]
+        indices = np.arange(len(matrices)).reshape(-1, 2, 2)
+        signal = matrices[indices, channel_pair[:, None], channel_pair] * (
+            self.records[left] == self.records[right]
+        )
+        is_same = (left == right) & (channel_pair[:, None] == channel_pair)
+        return signal + is_same * self.noise[right, channel_pair]
 
     def semivariogram(
         self, pairs: RowPairs, channels: tuple[int, int], is_random: bool = False
     ) -> Semivariogram:
-        """For two or more pairs, whose first and second values are of these channels.
+        """Return the semivariance and the correlation of two or more `pairs` of rows.
 
-        Two channels are brought to one size and phase first. Noisy values count little.
+        `channels` gives the channel of each pair's first and second value. Different channels are
+        first brought to the same scale and phase. Noisy values get less weight. `is_random` says
+        that the pairs came from `at_random`.
         """
         values = self.values[pairs, channels]
         entries, multiples = _offset_sample(len(pairs))
-        left, right = (np.concatenate([pairs, pairs[own]]) for own in entries.T)
+        left, right = (np.concatenate([pairs, pairs[indices]]) for indices in entries.T)
         covariances = self._covariances(left, right, channels)
         within, between = np.split(covariances, [len(pairs)])
         variances = np.einsum("pii->pi", within).real
@@ -160,8 +174,9 @@ class PairedValues(NamedTuple):
         diagonal = weights * of_differences(within).real
         squares = abs(of_differences(between)) ** 2
         if is_random:
-            # Only the first values are in order, so the sample misses the others' near neighbours.
-            # About their mean, all four covariances between two pairs have the same mean square.
+            # Random pairs are sorted only by their first values, so only those have their near
+            # neighbours in the sample. All four covariances between two pairs vary equally about
+            # their mean, so the first one stands for all.
             squares = 4 * abs(between[:, 0, 0] - moments[1, 0, 1]) ** 2
         off_diagonal = weights[entries].prod(1) * squares
         freedom = diagonal.sum() ** 2 / (diagonal @ diagonal + 2 * multiples @ off_diagonal)

@@ -1,6 +1,6 @@
-"""Where a series is not stationary: a stretch whose level or whose errors are unlike the rest.
+"""Finding a stretch of a series whose level or whose error variance is unlike the rest.
 
-Both checks use medians and ranks in bins, so that isolated outliers do not trip them.
+Both checks use medians and ranks within bins, so that isolated outliers do not set them off.
 """
 
 import numpy as np
@@ -11,20 +11,26 @@ from jaxtyping import Float, Int
 from bsjax._data.durations import place_in_words
 from bsjax._data.observations import Observations
 
-_BIN_VALUES, _COARSE_BINS, _FEWEST_ERRORS = 20, 8, 64
+# The errors' sizes are compared between short bins of this many values, which show a burst, and
+# between a few long bins, which show a step.
+_BIN_VALUES, _COARSE_BINS = 20, 8
+_FEWEST_ERRORS = 64  # fewer would leave too few in each bin for the test's χ² approximation
+# Levels are compared between this many bins. More bins find a shorter stretch but have noisier
+# medians, and too few give no spread to judge by.
 _LEVEL_BINS, _FEWEST_LEVEL_BINS = 32, 12
-_LEVEL_BIN_VALUES = 8  # so that three spikes in a row leave a median alone
-# In robust deviations of the bins' levels. A random walk's stay below this 99 times in 100.
+_LEVEL_BIN_VALUES = 8  # the fewest in a bin, so that three spikes in a row do not move its median
+# A bin's level is odd if it is this many robust standard deviations from the median level. A random
+# walk stays within that 99 times in 100.
 _ODD_LEVEL = 10.0
-_FALSE_CHANGE = 1e-3  # the chance that errors of one size are said to change
-_MATERIAL_CHANGE = 2.0  # of a variance
-# The leave-one-out errors of a true model are correlated at the first lags. A change of variance
-# correlates their sizes at the others too.
+_FALSE_CHANGE = 1e-3  # the chance of a false alarm in each test for a change of variance
+_MATERIAL_CHANGE = 2.0  # the variance must at least double, as long records show any small change
+# Even the true model's leave-one-out errors are correlated at the first lags, which the test must
+# allow for. A change of variance correlates their sizes at the later lags too, and is subtracted.
 _TIED_LAGS, _UNTIED_LAGS = range(1, 4), range(8, 16)
 
 
 def _stretch_in_words(data: Observations, rows: Int[np.ndarray, "n"], run: slice) -> str:
-    """Where a run among these rows of the data starts and ends."""
+    """Describe where the data's rows `rows[run]` start and end, as in "from 250 to the end"."""
 
     def place(row: int) -> str:
         record = row // data.record_shape[0]
@@ -37,21 +43,24 @@ def _stretch_in_words(data: Observations, rows: Int[np.ndarray, "n"], run: slice
 
 
 def _heaviest_run(scores: Float[np.ndarray, "n"]) -> slice:
-    """The run of successive scores that has the largest sum."""
+    """Return the slice of consecutive `scores` that has the largest sum."""
     sums = np.append(0, np.cumsum(scores))
     stop = int((sums - np.minimum.accumulate(sums)).argmax())
     return slice(int(sums[: stop + 1].argmin()), stop)
 
 
 def _in_order(data: Observations, column: Float[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the entries of a column that are not NaN, by record and then by time."""
+    """Return the rows and values of a column's non-NaN entries, sorted by record and time."""
     rows = np.flatnonzero(~np.isnan(column))
     rows = rows[np.lexsort([data.locations()[rows, 0], rows // data.record_shape[0]])]
     return rows, column[rows]
 
 
 def odd_level(data: Observations, channel: int) -> str | None:
-    """Words for a stretch whose level is far from all the rest, as after a start-up or a step."""
+    """Describe a stretch of a channel whose level is far from the rest, or return None.
+
+    Such a stretch comes from a start-up transient or a step.
+    """
     values, observed, _ = data.rows()
     rows, values = _in_order(data, np.where(observed, values.real, np.nan)[:, channel])
     count = min(_LEVEL_BINS, len(values) // _LEVEL_BIN_VALUES)
@@ -74,7 +83,11 @@ def odd_level(data: Observations, channel: int) -> str | None:
 
 
 def changing_errors(data: Observations, squares: Float[np.ndarray, "n"]) -> str | None:
-    """Words for the stretch with the largest of these squared errors, if their size changes."""
+    """Describe the stretch where the leave-one-out errors are largest, if their variance changes.
+
+    `squares` holds one channel's squared standardised errors. The test compares their mean ranks
+    between bins. Returns None if it finds no change that matters.
+    """
     rows, squares = _in_order(data, squares)
     if len(squares) < _FEWEST_ERRORS:
         return None
@@ -83,10 +96,13 @@ def changing_errors(data: Observations, squares: Float[np.ndarray, "n"]) -> str 
         np.array([ranks[k:] @ ranks[:-k] / len(ranks) for k in lags])
         for lags in (_TIED_LAGS, _UNTIED_LAGS)
     )
-    tied = 1 + 2 * np.maximum(near - max(far.mean(), 0), 0).sum()
+    inflation = 1 + 2 * np.maximum(near - max(far.mean(), 0), 0).sum()
     chances = []
     for count in {len(ranks) // _BIN_VALUES, _COARSE_BINS}:  # for bursts, and for a step
-        statistic = sum(own.sum() ** 2 / len(own) for own in np.array_split(ranks, count)) / tied
+        statistic = (
+            sum(bin_ranks.sum() ** 2 / len(bin_ranks) for bin_ranks in np.array_split(ranks, count))
+            / inflation
+        )
         chances.append(scipy.special.chdtrc(count - 1, statistic))
     if not min(chances) < _FALSE_CHANGE:
         return None
@@ -95,4 +111,7 @@ def changing_errors(data: Observations, squares: Float[np.ndarray, "n"]) -> str 
     if not ratio > _MATERIAL_CHANGE:
         return None
     stretch = _stretch_in_words(data, rows, run)
-    return f"the errors' variance changes, and {stretch} is {ratio:.2g} times that of the rest"
+    return (
+        f"the prediction errors' variance changes, and {stretch} it is {ratio:.2g} times that of "
+        "the rest"
+    )

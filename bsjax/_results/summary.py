@@ -1,4 +1,4 @@
-"""A fit in words."""
+"""The summary that `print(fit)` shows."""
 
 import math
 from typing import Any
@@ -13,10 +13,11 @@ from bsjax._kernels import flat
 from bsjax._linalg.portable import on_host
 from bsjax._results.cautions import NOT_WHITE, cautions
 
+# Longer lists are cut short, so that a summary fits on a screen.
 _MOST_LISTED_PEAKS = 8
 _MOST_LISTED_SITES = 12
-_CERTAIN = 0.99
-_NEXT_LINE = "\n" + " " * 18
+_CERTAIN = 0.99  # a peak's probability is shown only below this, as two decimals say no more
+_NEXT_LINE = "\n" + " " * 18  # continues a row under its text, past the column of labels
 
 
 def _numbers(values: Any) -> str:
@@ -24,7 +25,7 @@ def _numbers(values: Any) -> str:
 
 
 def _by_column(fit: Any, values: Any) -> str:
-    """One number for each channel; or for each station, unless those are too many."""
+    """List one number for each channel or station. Many stations get their range and median."""
     values = np.asarray(values)
     if fit._data.stations <= _MOST_LISTED_SITES:
         return _numbers(values)
@@ -33,14 +34,16 @@ def _by_column(fit: Any, values: Any) -> str:
 
 
 def _noise(fit: Any) -> str:
+    """Describe the noise variance of each group, channel or station, or "per observation"."""
     if names := fit._data.frame.noise_labels:
         pairs = zip(names, np.asarray(fit.noise), strict=True)
-        return "; ".join(f"{printable(name)}: {_numbers(own)}" for name, own in pairs)
+        return "; ".join(f"{printable(name)}: {_numbers(variance)}" for name, variance in pairs)
     is_uniform = getattr(fit.noise, "shape", None) == fit.mean.shape
     return _by_column(fit, fit.noise) if is_uniform else "per observation"
 
 
 def _period(fit: Any, frequency: Any) -> str:
+    """Describe a peak's position: by its period and frequency, or in a field by its frequencies."""
     frequency = frequency[0] if fit._data.stations else frequency
     if np.ndim(frequency):
         return f"frequencies ({_numbers(frequency)})"
@@ -50,7 +53,10 @@ def _period(fit: Any, frequency: Any) -> str:
 
 
 def _units(labels: Labels) -> str:
-    """The units of the fit's own numbers, which its steps and periods need not be stated in."""
+    """Name the units of the kernel's lags and frequencies, or return "" if the data had no times.
+
+    The summary may state a spacing or a period in another unit that reads better.
+    """
     if not any(labels.units):
         return ""
     where = " on axis {}" * (len(labels.units) > 1)
@@ -59,13 +65,17 @@ def _units(labels: Labels) -> str:
 
 
 def _delays(delays: Any, labels: Labels) -> str:
+    """List the channels' delays, with a unit if the data came with times."""
     if labels.clock is None:
         return _numbers(delays)
-    return ", ".join(duration_in_words(own, labels.clock) for own in np.ravel(delays))
+    return ", ".join(duration_in_words(delay, labels.clock) for delay in np.ravel(delays))
 
 
-def _highest(fit: Any, variances: np.ndarray) -> str:
-    """Where a series' spectrum is highest."""
+def _highest_frequency(fit: Any, variances: np.ndarray) -> str:
+    """Describe the frequency at which a series' spectrum is highest.
+
+    Channels are summed, each relative to its entry in `variances`.
+    """
     kernel = fit.kernel
     knots = np.sort(flat.concrete_breaks(kernel)[0])
     omega = np.linspace(knots[:-1], knots[1:], 33, dtype=knots.dtype).ravel()
@@ -82,7 +92,7 @@ def _highest(fit: Any, variances: np.ndarray) -> str:
 
 
 def _doubt(fit: Any, peaks: Any, row: int) -> str:
-    """A peak's probability and its rival, unless it is all but certain."""
+    """Describe the probability and the rival of peak number `row`, or return "" if certain."""
     if not peaks.probability[row] < _CERTAIN:
         return ""
     rival = peaks.rival[row]
@@ -91,7 +101,7 @@ def _doubt(fit: Any, peaks: Any, row: int) -> str:
 
 
 def _peaks(fit: Any, variances: np.ndarray) -> str:
-    """A line for each of the largest."""
+    """Describe the largest peaks, one to a line. `variances` holds each channel's variance."""
     peaks = on_host(fit.peaks)
     count = fit.peaks.count
     shares = 100 * (peaks.variance.reshape(len(peaks.frequency), -1) / variances).mean(1)
@@ -107,9 +117,11 @@ def _peaks(fit: Any, variances: np.ndarray) -> str:
 
 
 def _data(fit: Any) -> str:
+    """Describe the fitted data: their size, spacing and channels, and how many are missing."""
     data = fit._data
-    labels = fit._data.frame.labels
-    layout = fit._data.frame.layout
+    frame = data.frame
+    labels = frame.labels
+    layout = frame.layout
     shapes = [data.shape] if layout.form == ONE else sorted(layout.shapes, key=math.prod)
     shown = [shape[:1] for shape in sorted(layout.shapes)] if data.stations else shapes
     ends = (" × ".join(f"{size:,}" for size in shape) for shape in (shown[0], shown[-1]))
@@ -123,8 +135,8 @@ def _data(fit: Any) -> str:
     elif data.spacing is None:
         text += f" values at given points in {data.ndim}-D"
     else:
-        steps = zip(np.asarray(data.spacing), labels.clocks, strict=True)
-        text += " values, spacing " + ", ".join(duration_in_words(*own) for own in steps)
+        steps = map(duration_in_words, np.asarray(data.spacing), labels.clocks)
+        text += " values, spacing " + ", ".join(steps)
     if data.widths is not None:
         by_axis = zip(np.asarray(data.widths).reshape(-1, data.ndim).T, labels.clocks, strict=True)
         ranges = (
@@ -135,29 +147,26 @@ def _data(fit: Any) -> str:
         )
         text += ", means over " + " × ".join(ranges)
     text += f", {data.channels} channels" if fit.kernel.channels else ""
-    outliers = (
-        0 if fit._data.frame.outliers is None else int(np.sum(np.asarray(fit._data.frame.outliers)))
-    )
+    outliers = 0 if frame.outliers is None else int(np.sum(np.asarray(frame.outliers)))
     missing = sum(map(math.prod, shapes)) * data.channels - outliers
     missing -= int(np.sum(data.counts()))
-    kind = "missing" if fit._data.frame.merged_into is None else "missing or repeated"
+    kind = "missing" if frame.merged_into is None else "missing or repeated"
     text += f", {missing:,} {kind}" if missing else ""
-    return text + (
-        "" if fit._data.frame.outliers is None else f", {outliers:,} left out by robust=True"
-    )
+    return text + ("" if frame.outliers is None else f", {outliers:,} left out by robust=True")
 
 
-def _terms(fit: Any) -> str:
-    """A line for each of a varying mean's."""
-    found = on_host(fit.regression)
-    rows = zip(found.names, found.coefficients, found.standard_errors, strict=True)
+def _mean_terms(fit: Any) -> str:
+    """Describe each term of the mean by its coefficient and standard error, one to a line."""
+    regression = on_host(fit.regression)
+    rows = zip(regression.names, regression.coefficients, regression.standard_errors, strict=True)
     return _NEXT_LINE.join(
-        f"{printable(name)}: {_numbers(own)} ± {_numbers(error)}" for name, own, error in rows
+        f"{printable(name)}: {_numbers(coefficient)} ± {_numbers(error)}"
+        for name, coefficient, error in rows
     )
 
 
 def summarise(fit: Any) -> str:
-    """The text that printing a fit shows."""
+    """Return the text that `print(fit)` shows. Rows with nothing to say are left out."""
     kernel = fit.kernel
     labels = fit._data.frame.labels
     is_finite = bool(np.isfinite(np.asarray(fit.log_likelihood)))
@@ -184,14 +193,14 @@ def summarise(fit: Any) -> str:
         "log-likelihood": f"{float(fit.log_likelihood):.2f}",
         "AIC, BIC": f"{float(fit.aic):.1f}, {float(fit.bic):.1f} "
         f"({float(fit.degrees_of_freedom):.1f} effective degrees of freedom)",
-        "mean": _terms(fit) if fit._data.frame.mean.varies else _by_column(fit, fit.mean),
+        "mean": _mean_terms(fit) if fit._data.frame.mean.varies else _by_column(fit, fit.mean),
         "site means": _by_column(fit, fit.mean)
         if has_stations and fit._data.frame.mean.varies
         else "",
         "variance": _numbers(variances),
         "noise": _noise(fit),
-        "delays": "; ".join(_delays(own, labels) for own in delays),
-        "peak": _highest(fit, variances)
+        "delays": "; ".join(_delays(atom_delays, labels) for atom_delays in delays),
+        "peak": _highest_frequency(fit, variances)
         if kernel.ndim == 1 and is_finite and not has_peaks
         else "",
         "peaks": _peaks(fit, variances) if has_peaks else "",
@@ -200,12 +209,10 @@ def summarise(fit: Any) -> str:
     if is_finite:
         p_value = float(fit.whiteness)
         warnings = list(cautions(fit, p_value))
-        verdict = (
-            "residuals look white" if not warnings else "no structure found, but mind the caution"
-        )
+        verdict = "residuals look white" + (", but see below" if warnings else "")
         verdict = verdict if p_value >= NOT_WHITE else "structure is left in the residuals"
         lines += [
             ("whiteness", f"p = {p_value:.2g}: {verdict}"),
-            *(("caution", w) for w in warnings),
+            *(("caution", warning) for warning in warnings),
         ]
     return "\n".join(["bsjax fit", *(f"  {key:<15} {text}" for key, text in lines if text)])

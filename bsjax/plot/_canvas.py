@@ -1,4 +1,4 @@
-"""Matplotlib on demand, and the text on the axes."""
+"""Importing matplotlib on demand, and the labels, titles and legends of a figure."""
 
 import math
 from typing import Any
@@ -7,11 +7,11 @@ from bsjax._data.containers import Labels, printable
 from bsjax._data.durations import singular
 from bsjax.plot._model import FitView
 
-_LONGEST_NAME = 40
+_LONGEST_NAME = 40  # characters; a longer name would crowd a panel, so its middle is cut
 
 
 def pyplot() -> Any:
-    """`matplotlib.pyplot`, or an error that says how to get it."""
+    """Import and return `matplotlib.pyplot`, or raise an error that says how to install it."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -24,13 +24,14 @@ def pyplot() -> Any:
 
 
 def _short(name: str) -> str:
+    """Return `name` as printable text, with its middle cut out if it is too long for a label."""
     text = printable(name)
     half = _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[-half:]}"
 
 
 def channel_name(labels: Labels, channel: int) -> str:
-    """A channel's name, or else its number if there are several."""
+    """Return a channel's name for a label. An unnamed one is "channel k", or "" if it is alone."""
     unnamed = f"channel {channel}" if len(labels.channels) > 1 else ""
     return _short(labels.channels[channel] or unnamed)
 
@@ -42,18 +43,21 @@ def _axis_label(fit: FitView, axis: int, quantity: str, unit: str) -> str:
 
 
 def frequency_label(fit: FitView, axis: int = 0) -> str:
-    """Such as "time frequency (cycles per day)"."""
+    """Return the label of a frequency axis, such as "time frequency (cycles per day)"."""
     unit = singular(_short(fit.units[axis] or "unit"))
     return _axis_label(fit, axis, "frequency", f"cycles per {unit}")
 
 
 def lag_label(fit: FitView, axis: int = 0) -> str:
-    """Such as "time lag (days)"."""
+    """Return the label of a lag axis, such as "time lag (days)"."""
     return _axis_label(fit, axis, "lag", _short(fit.units[axis] or "units"))
 
 
 def set_log_scale(set_scale: Any, lowest: float, is_signed: bool) -> None:
-    """Through an Axes' `set_xscale` or `set_yscale`. With two signs it is linear near zero."""
+    """Make an axis logarithmic by calling `set_scale`, an Axes' `set_xscale` or `set_yscale`.
+
+    If `is_signed`, the axis shows both signs, and is linear within about `lowest` of zero.
+    """
     if is_signed:
         set_scale("symlog", linthresh=10 ** math.ceil(math.log10(lowest)))
     else:
@@ -61,10 +65,10 @@ def set_log_scale(set_scale: Any, lowest: float, is_signed: bool) -> None:
 
 
 def add_legend(owner: Any, entries: list[tuple[Any, str]], **options: Any) -> Any:
-    """A legend of (artist, text) pairs on an Axes or a Figure."""
+    """Add a legend of (artist, text) pairs to `owner`, an Axes or a Figure, and return it."""
     handles = [handle for handle, _ in entries]
     legend = owner.legend(handles, ["-"] * len(entries), fontsize="small", **options)
-    # Set afterwards, since matplotlib gives a leading underscore a meaning.
+    # Set the texts afterwards, since matplotlib drops a label that starts with an underscore.
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, parse_math=False, usetex=False)
     return legend
@@ -78,5 +82,5 @@ def keep_text_plain(axes: list[Any]) -> None:
 
 
 def set_title(ax: Any, text: str) -> None:
-    """A title in the centre, where `keep_text_plain` finds it."""
+    """Give `ax` a centred title, which is the one that `keep_text_plain` protects."""
     ax.set_title(text, loc="center", fontsize="medium")

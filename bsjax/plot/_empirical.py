@@ -1,4 +1,4 @@
-"""What the data say without a model. In NumPy, so that a figure compiles little."""
+"""Periodograms and sample covariances for figures. They use NumPy, so nothing is compiled."""
 
 import dataclasses
 import functools
@@ -11,47 +11,52 @@ from scipy import fft
 from bsjax._data.observations import Observations
 from bsjax._data.tapers import cosine_taper
 
-_POINTS_AT_ONCE = 4096
+_POINTS_AT_ONCE = 4096  # bounds the memory of the table of waves, with a column for each point
 
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """Centred data on a grid or at points, with less weight on those that have large errors."""
+    """Centred data on a grid or at points, in NumPy, with lower weights on noisy values."""
 
     values: Inexact[np.ndarray, "*shape M"]
     weights: Float[np.ndarray, "*shape M"]  # zero where missing; squares add up to one
     noise: Float[np.ndarray, "M"]  # averaged with the squared weights
-    spacing: Float[np.ndarray, "D"] | None
+    spacing: Float[np.ndarray, "D"] | None  # None at given points
     points: Float[np.ndarray, "n D"]  # empty on a grid
-    span: Float[np.ndarray, "D"]
+    span: Float[np.ndarray, "D"]  # the data's extent on each axis
 
 
 def _normalised(weights: Float[np.ndarray, "*shape M"]) -> Float[np.ndarray, "*shape M"]:
+    """Scale each channel's weights so that their squares add up to one."""
     energy = (weights**2).sum(tuple(range(weights.ndim - 1)))
     return weights / np.sqrt(np.where(energy > 0, energy, 1))
 
 
-def shown(data: Observations) -> Observations:
-    """Replicates `spread_out`; but of those at given points, the fullest alone."""
+def record_to_show(data: Observations) -> Observations:
+    """Return the data as the one record that a figure shows.
+
+    Gridded replicates are laid end to end, with long gaps. Of replicates at given points, only the
+    one with the most values is kept. Stations keep all their records.
+    """
     if data.spacing is not None or data.records == 1 or data.stations:
         return data.spread_out()
     return data.record(int(np.asarray(data.observed).reshape(data.records, -1).sum(1).argmax()))
 
 
 def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
-    """Copy a fit's data to the host, in double precision."""
+    """Copy a fit's data to NumPy in float64, and weight each value by 1 / (variance + noise)."""
     values = np.asarray(data.values, complex if data.is_complex else float)
     noise = np.asarray(data.noise.variances, float)
     total = variance + noise
     weights = _normalised(np.asarray(data.observed) / np.where(total > 0, total, 1))
-    average = (weights**2 * noise).reshape(-1, data.channels).sum(0)
+    mean_noise = (weights**2 * noise).reshape(-1, data.channels).sum(0)
     if data.spacing is None:
         points = np.asarray(data.points, float)
         span = np.ptp(points, axis=0)
         return Sample(
             values=values,
             weights=weights,
-            noise=average,
+            noise=mean_noise,
             spacing=None,
             points=points,
             span=np.where(span > 0, span, 1),
@@ -60,7 +65,7 @@ def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
     return Sample(
         values=values,
         weights=weights,
-        noise=average,
+        noise=mean_noise,
         spacing=spacing,
         points=np.empty((0, data.ndim)),
         span=spacing * data.shape,
@@ -70,7 +75,10 @@ def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
 def grid_transform(
     sample: Sample,
 ) -> tuple[list[Float[np.ndarray, "_F"]], Complex[np.ndarray, "*F M"]]:
-    """Each axis's rising frequencies, and the tapered transform whose square estimates the psd."""
+    """Return each axis's frequencies in rising order, and the tapered FFT of gridded data.
+
+    The FFT is scaled so that its squared magnitude estimates the power spectral density.
+    """
     assert sample.spacing is not None
     shape = sample.values.shape[:-1]
     axes = tuple(range(len(shape)))
@@ -81,7 +89,10 @@ def grid_transform(
 
 
 def volume_per_point(sample: Sample) -> Float[np.ndarray, "M"]:
-    """What turns a variance of white noise into its level in the periodogram."""
+    """Return the length (or area, or volume) of the domain per observation, for each channel.
+
+    White noise has its variance times this as its level in the periodogram.
+    """
     channels = sample.values.shape[-1]
     if sample.spacing is not None:
         return np.full(channels, sample.spacing.prod())
@@ -91,7 +102,10 @@ def volume_per_point(sample: Sample) -> Float[np.ndarray, "M"]:
 def uneven_sums(
     turns: Float[np.ndarray, "n"], values: Inexact[np.ndarray, "n"], most: int
 ) -> Complex[np.ndarray, "F"]:
-    """Σ values exp(−2πi j turns) for |j| ≤ most, to about 1%, by gridding and an FFT."""
+    """Return the non-uniform Fourier sums Σ values exp(−2πi j turns), for integers |j| ≤ most.
+
+    They are computed to about 1%, by spreading the values onto a fine grid and taking its FFT.
+    """
     size = fft.next_fast_len(16 * most)
     below, share = np.divmod(turns % 1 * size, 1)
     grid = np.zeros(size, complex)
@@ -104,7 +118,7 @@ def uneven_sums(
 def plane_periodogram(
     sample: Sample, omega: list[Float[np.ndarray, "_F"]]
 ) -> Float[np.ndarray, "F0 F1"]:
-    """The first channel's periodogram at given points in a plane, on a product of frequencies."""
+    """Return the first channel's periodogram for points in a plane, on the grid `omega`."""
     weighted = (sample.weights * sample.values)[:, 0]
     sums = np.zeros((len(omega[0]), len(omega[1])), complex)
     for start in range(0, len(weighted), _POINTS_AT_ONCE):
@@ -117,7 +131,7 @@ def plane_periodogram(
 
 
 def pool(values: np.ndarray, most: int, axis: int = 0) -> np.ndarray:
-    """The means of at most `most` runs of neighbours, of nearly equal length."""
+    """Average neighbouring values along `axis`, in at most `most` runs of nearly equal length."""
     count = values.shape[axis]
     runs = math.ceil(count / math.ceil(count / most))
     edges = np.arange(runs + 1) * count // runs
@@ -128,14 +142,18 @@ def pool(values: np.ndarray, most: int, axis: int = 0) -> np.ndarray:
 def pool_by_frequency(
     values: np.ndarray, omega: Float[np.ndarray, "F"], most: int, is_log: bool, fewest: int = 1
 ) -> np.ndarray:
-    """`pool` for rising frequencies. On a log axis runs grow with them, from `fewest` values."""
+    """Average the values at neighbouring frequencies `omega`, leaving about `most` or fewer.
+
+    `omega` must rise. If `is_log`, the runs start with `fewest` values near zero and grow
+    geometrically, so that they are evenly spaced on a log axis.
+    """
     if not is_log:
         return pool(values, most)
 
     def ends(count: int) -> np.ndarray:
         runs = max(count // fewest, 1)
-        own = np.geomspace(1, runs, max(most // 2, 2)).round().astype(int)
-        return np.append(0, own * count // runs)
+        bounds = np.geomspace(1, runs, max(most // 2, 2)).round().astype(int)
+        return np.append(0, bounds * count // runs)
 
     negative = int((omega < 0).sum())
     edges = np.unique(np.append(negative - ends(negative), negative + ends(len(omega) - negative)))
@@ -143,7 +161,7 @@ def pool_by_frequency(
 
 
 def _grid_products(first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]) -> np.ndarray:
-    """Σ_t first[t + τ] conj second[t]."""
+    """Return Σ_t first[t + τ] conj second[t] for two gridded arrays, at each lag τ in `lags`."""
     sizes = [fft.next_fast_len(n + int(k.max())) for n, k in zip(first.shape, lags, strict=True)]
     return fft.ifftn(fft.fftn(first, sizes) * fft.fftn(second, sizes).conj())[np.ix_(*lags)]
 
@@ -151,7 +169,10 @@ def _grid_products(first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]
 def _cell_products(
     cells: Int[np.ndarray, "n D"], first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]
 ) -> np.ndarray:
-    """The same sum for columns of values in numbered cells. Only occupied cells take memory."""
+    """Return Σ_t first[t + τ] conj second[t] for scattered values that are binned into `cells`.
+
+    The lags τ count cells. Each column is summed separately, and only occupied cells take memory.
+    """
     sizes = cells.max(0) + 1 + [k.max() for k in lags]
     strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
     keys, owner = np.unique(cells @ strides, return_inverse=True)
@@ -170,10 +191,11 @@ def _cell_products(
 def lag_means(
     sample: Sample, r: int, s: int, reach: Float[np.ndarray, "D"], most: int
 ) -> tuple[list[Float[np.ndarray, "_L"]], Complex[np.ndarray, "*L"]]:
-    """Each axis's lags, and the mean of y_r(t + τ) conj y_s(t) there; NaN for too few pairs.
+    """Return each axis's lags τ, and the sample covariance of y_r(t + τ) with y_s(t) at them.
 
-    There are at most `most` lags on each side, out to `reach`. Given points are put in cells,
-    and their products with themselves, which hold the noise, are left out.
+    There are at most `most` lags on each side, out to `reach`. A lag with too few pairs gets NaN.
+    Given points are binned into cells, and each value's product with itself is left out, since it
+    holds the noise.
     """
     weights = sample.weights[..., [r, s]]
     both = np.stack([weights * sample.values[..., [r, s]], weights], -1)
@@ -185,18 +207,20 @@ def lag_means(
         cells = np.round((sample.points - sample.points.min(0)) / steps).astype(np.int64)
         sums, pairs = _cell_products(cells, first, second, lags)
         if r == s:
-            own = (np.abs(first) ** 2).sum(0)
+            self_products = (np.abs(first) ** 2).sum(0)
             zero = (most,) * len(reach)
-            sums[zero], pairs[zero] = sums[zero] - own[0], pairs[zero] - own[1]
-        fewest = 7.5
+            sums[zero], pairs[zero] = sums[zero] - self_products[0], pairs[zero] - self_products[1]
+        fewest_pairs = 7.5
     else:
         steps = sample.spacing
-        fewest = 0.01
+        fewest_pairs = 0.01
         ends = np.minimum(reach / steps + 1e-3, np.array(weights.shape[:-1]) - 1).astype(int)
         strides = np.maximum(-(-ends // most), 1)
         lags = [k * np.arange(-(n // k), n // k + 1) for n, k in zip(ends, strides, strict=True)]
         sums, pairs = (_grid_products(first[..., i], second[..., i], lags) for i in range(2))
     one_pair = math.prod(w.sum() / max(np.count_nonzero(w), 1) for w in np.moveaxis(weights, -1, 0))
-    is_known = pairs.real > fewest * one_pair
-    means = np.where(is_known, sums / np.where(is_known, pairs.real, 1), complex(np.nan, np.nan))
+    has_enough_pairs = pairs.real > fewest_pairs * one_pair
+    means = np.where(
+        has_enough_pairs, sums / np.where(has_enough_pairs, pairs.real, 1), complex(np.nan, np.nan)
+    )
     return [k * step for k, step in zip(lags, steps, strict=True)], means

@@ -1,4 +1,4 @@
-"""Maps for a field."""
+"""The figure of a field: maps of its spectrum and its autocovariance."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from bsjax._linalg.arrays import diagonal
 from bsjax.plot._canvas import (
     add_legend,
     channel_name,
@@ -30,7 +31,6 @@ from bsjax.plot._model import (
     has_bands,
     lag_reach,
     lowest_frequency,
-    powers,
     ratio,
     variances,
     with_low_frequencies,
@@ -40,24 +40,26 @@ from bsjax.plot._series import draw_covariances
 from bsjax.plot._stations import draw_stations
 from bsjax.plot._variograms import draw_variograms
 
+# Each channel on each plane of two axes takes a row of the figure, so these bound its height.
 _MOST_CHANNELS = 4
 _MOST_PLANES = 6
-_HALF = 40  # lags on each side of zero
-_DECADES = 6
+_HALF = 40  # lags on each side of zero in a map; more would be smoother, but slower to evaluate
+_DECADES = 6  # of power in the colour scale; with more, the strong parts would all look alike
 
 
 class _Slice(NamedTuple):
-    """A kernel on the plane of two axes, with zero frequency and lag on the others."""
+    """A kernel's spectrum and ACF on the plane of two axes, at zero on all other axes."""
 
     plane: tuple[int, int]
     omega: list[Float[np.ndarray, "_F"]]
-    lowest: list[float]  # for logarithmic axes
+    lowest: list[float]  # the frequency at which each axis starts, if it is logarithmic
     psd: Inexact[np.ndarray, "F0 F1 M M"]
     tau: list[Float[np.ndarray, "L"]]
     acf: Inexact[np.ndarray, "L L M M"]
 
 
 def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.ndarray:
+    """Return the grid of `ndim`-dimensional points that `along` spans on the axes of `plane`."""
     points = np.zeros((len(along[0]), len(along[1]), ndim))
     points[..., plane[0]] = along[0][:, None]
     points[..., plane[1]] = along[1][None]
@@ -65,44 +67,50 @@ def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.
 
 
 def _slice(fit: FitView, sample: Sample, plane: tuple[int, int]) -> _Slice:
+    """Evaluate the fit's spectrum and ACF on a plane, at frequencies and lags that suit it."""
     kernel = fit.kernel
     omega = [frequencies(fit, sample, axis, True, 160) for axis in plane]
-    lowest = [lowest_frequency(sample, *each) for each in zip(plane, omega, strict=True)]
+    lowest = [lowest_frequency(sample, *per_axis) for per_axis in zip(plane, omega, strict=True)]
     if fit.log_frequency:
-        omega = [with_low_frequencies(*each, 30) for each in zip(omega, lowest, strict=True)]
+        omega = [
+            with_low_frequencies(*per_axis, 30) for per_axis in zip(omega, lowest, strict=True)
+        ]
     psd = evaluate(fit, fit.psd, _on_plane(kernel.ndim, plane, omega))
-    total = ratio(powers(psd), variances(fit)).sum(-1)
+    total = ratio(diagonal(psd), variances(fit)).sum(-1)
     marginals = total @ np.gradient(omega[1]), np.gradient(omega[0]) @ total
     tau = [
-        lag_reach(sample, *each) * np.arange(-_HALF, _HALF + 1) / _HALF
-        for each in zip(plane, omega, marginals, strict=True)
+        lag_reach(sample, *per_axis) * np.arange(-_HALF, _HALF + 1) / _HALF
+        for per_axis in zip(plane, omega, marginals, strict=True)
     ]
     acf = evaluate(fit, fit.acf, _on_plane(kernel.ndim, plane, tau))
     return _Slice(plane=plane, omega=omega, lowest=lowest, psd=psd, tau=tau, acf=acf)
 
 
-def _map(
+def _draw_map(
     ax: Any, along: list[np.ndarray], values: np.ndarray, title: str, unit: str, **colours: Any
 ) -> Any:
+    """Draw `values` on the grid `along` as a colour map with a colour bar, and return the mesh."""
     mesh = ax.pcolormesh(*along, values.T, shading="nearest", rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=unit)
     set_title(ax, title)
     return mesh
 
 
-def _logarithmic(power: np.ndarray) -> dict[str, Any]:
+def _log_colours(power: np.ndarray) -> dict[str, Any]:
+    """Return the `pcolormesh` options of a logarithmic colour scale for `power`."""
     high = power.max() if power.max() > 0 else 1.0
     low = np.clip(power.min(), high / 10**_DECADES, high / 10)
     return {"norm": "log", "vmin": low, "vmax": high, "cmap": "viridis"}
 
 
-def _diverging(values: np.ndarray, least: float = 0.0) -> dict[str, Any]:
+def _diverging_colours(values: np.ndarray, least: float = 0.0) -> dict[str, Any]:
+    """Return the `pcolormesh` options of a colour scale centred on zero, out to `least` or more."""
     most = max(np.abs(values).max(), least) or 1.0
     return {"vmin": -most, "vmax": most, "cmap": "RdBu_r"}
 
 
 def _label(row: Any, fit: FitView, cut: _Slice, spectral: int) -> None:
-    """Label a row whose first `spectral` maps are over frequency, and the rest over lag."""
+    """Label a row of maps, whose first `spectral` are over frequency and the rest over lag."""
     for column, ax in enumerate(row):
         label = frequency_label if column < spectral else lag_label
         ax.set(xlabel=label(fit, cut.plane[0]), ylabel=label(fit, cut.plane[1]))
@@ -112,23 +120,36 @@ def _label(row: Any, fit: FitView, cut: _Slice, spectral: int) -> None:
 
 
 def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
+    """Draw one channel's spectrum, its ACF, and the ACF's difference from a separable one."""
     power = cut.psd[..., channel, channel].real
     acf = cut.acf[..., channel, channel]
     name = "" if fit.data.stations else channel_name(fit.labels, channel)
     variance = acf[_HALF, _HALF].real
-    of = (f" of {name}" if name else "") + (", slice through 0" if fit.kernel.ndim > 2 else "")
+    suffix = (f" of {name}" if name else "") + (", slice through 0" if fit.kernel.ndim > 2 else "")
     part = "" if fit.kernel.real else "real part of "
-    scale = _logarithmic(power)
+    scale = _log_colours(power)
     power = np.maximum(power, scale["vmin"])
-    _map(row[0], cut.omega, power, f"Spectrum{of}", "power spectral density", **scale)
-    _map(
-        row[1], cut.tau, acf.real, f"Autocovariance{of}", f"{part}autocovariance", **_diverging(acf)
+    _draw_map(row[0], cut.omega, power, f"Spectrum{suffix}", "power spectral density", **scale)
+    _draw_map(
+        row[1],
+        cut.tau,
+        acf.real,
+        f"Autocovariance{suffix}",
+        f"{part}autocovariance",
+        **_diverging_colours(acf),
     )
-    # The surrogate is the product of the profiles along the axes, for a channel as for a field.
-    unit = ratio(acf, variance)
-    excess = (unit - np.outer(unit[:, _HALF], unit[_HALF])).real
+    # The separable surrogate is the product of the ACF's profiles along the two axes.
+    correlation = ratio(acf, variance)
+    excess = (correlation - np.outer(correlation[:, _HALF], correlation[_HALF])).real
     title = "Difference from the separable surrogate"
-    _map(row[2], cut.tau, excess, title, f"{part}difference / variance", **_diverging(excess, 0.01))
+    _draw_map(
+        row[2],
+        cut.tau,
+        excess,
+        title,
+        f"{part}difference / variance",
+        **_diverging_colours(excess, 0.01),
+    )
     if len(fit.peaks) and fit.kernel.ndim == 2:
         peaks = np.concatenate([fit.peaks, -fit.peaks]) if fit.kernel.real else fit.peaks
         row[0].plot(*peaks.T, "o", color="tab:red", fillstyle="none", markersize=9)
@@ -136,45 +157,48 @@ def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
 
 
 def _draw_pair(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
-    """A channel against the first."""
+    """Draw maps of the coherence, phase and cross-covariance of `channel` with the first one."""
     cross = cut.psd[..., channel, 0]
-    power = powers(cut.psd)
+    power = diagonal(cut.psd)
     names = f"{channel_name(fit.labels, channel)}, {channel_name(fit.labels, 0)}"
     coherence = ratio(np.abs(cross) ** 2, power[..., channel] * power[..., 0])
     scale = {"vmin": 0, "vmax": 1, "cmap": "magma"}
-    _map(row[0], cut.omega, coherence, f"Coherence: {names}", "squared coherence", **scale)
+    _draw_map(row[0], cut.omega, coherence, f"Coherence: {names}", "squared coherence", **scale)
     scale = {"vmin": -np.pi, "vmax": np.pi, "cmap": "twilight_shifted"}
-    _map(row[1], cut.omega, np.angle(cross), f"Phase: {names}", "phase (radians)", **scale)
+    _draw_map(row[1], cut.omega, np.angle(cross), f"Phase: {names}", "phase (radians)", **scale)
     acf = cut.acf[..., channel, 0].real
     unit = "cross-covariance" if fit.kernel.real else "real part of cross-covariance"
-    _map(row[2], cut.tau, acf, f"Cross-covariance: {names}", unit, **_diverging(acf))
+    _draw_map(row[2], cut.tau, acf, f"Cross-covariance: {names}", unit, **_diverging_colours(acf))
     _label(row, fit, cut, 2)
 
 
 def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
-    """The estimates for a plane, in the colours of the fit's maps, and one profile with a band."""
+    """Draw a 2-D field's periodogram and sample ACF, in the colours of the fit's maps.
+
+    The third panel compares the fitted and the sample ACF along the first axis.
+    """
     if sample.spacing is None:
-        omega = [np.linspace(each[0], each[-1], 192) for each in cut.omega]
+        omega = [np.linspace(axis[0], axis[-1], 192) for axis in cut.omega]
         power = plane_periodogram(sample, omega)
         most = int(np.sqrt(len(sample.points)))
     else:
         omega, transform = grid_transform(sample)
         power = np.abs(transform[..., 0]) ** 2
         most = _HALF
-    scale = _logarithmic(cut.psd.real)
+    scale = _log_colours(cut.psd.real)
     pooled = np.maximum(pool(pool(power, 96), 96, 1), scale["vmin"])
-    omega = [pool(each, 96) for each in omega]
-    mesh = _map(row[0], omega, pooled, "Periodogram", "power spectral density", **scale)
-    floor = sample.noise[0] * volume_per_point(sample)[0]
-    if scale["vmin"] < floor < scale["vmax"]:
-        mesh.colorbar.ax.axhline(floor, color="tab:red")
+    omega = [pool(axis, 96) for axis in omega]
+    mesh = _draw_map(row[0], omega, pooled, "Periodogram", "power spectral density", **scale)
+    noise_level = sample.noise[0] * volume_per_point(sample)[0]
+    if scale["vmin"] < noise_level < scale["vmax"]:
+        mesh.colorbar.ax.axhline(noise_level, color="tab:red")
         mesh.colorbar.set_label("power spectral density (red: noise)")
 
-    reach = np.array([each[-1] for each in cut.tau])
+    reach = np.array([axis[-1] for axis in cut.tau])
     acf = cut.acf[..., 0, 0]
     lags, means = lag_means(sample, 0, 0, reach, int(np.clip(most, 3, _HALF)))
     unit = "autocovariance" if fit.kernel.real else "real part of autocovariance"
-    _map(row[1], lags, means.real, "Empirical autocovariance", unit, **_diverging(acf))
+    _draw_map(row[1], lags, means.real, "Empirical autocovariance", unit, **_diverging_colours(acf))
     _label(row[:2], fit, cut, 1)
 
     tau = cut.tau[0][_HALF:]
@@ -187,7 +211,10 @@ def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
 
 
 def draw_field(panels: Panels, fit: FitView) -> None:
-    """Rows of three maps: for each plane and channel, then for pairs of channels or the data."""
+    """Draw the figure of a field or of stations, as rows of three panels.
+
+    Each plane and channel gets a row of maps. Further rows show pairs of channels, or the data.
+    """
     data = fit.data
     sample = read_sample(data, variances(fit))
     channels = range(min(data.channels, _MOST_CHANNELS))
@@ -195,11 +222,11 @@ def draw_field(panels: Panels, fit: FitView) -> None:
     has_data = data.ndim == 2 and data.channels == 1 and not data.stations
     count = len(planes) * len(channels) + len(channels) - 1 + has_data + (data.spacing is None)
 
-    def own_axes(figure: Any) -> list[Any]:
+    def add_axes(figure: Any) -> list[Any]:
         figure.set_size_inches(13, 3.4 * count)
         return list(figure.subplots(count, 3, gridspec_kw={"wspace": 0.06, "hspace": 0.06}).flat)
 
-    axes = panels.laid_out(own_axes)
+    axes = panels.laid_out(add_axes)
     rows = (axes[start : start + 3] for start in range(0, len(axes), 3))
     if data.stations:
         draw_stations(next(rows), fit)

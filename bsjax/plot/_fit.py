@@ -1,4 +1,4 @@
-"""The choice of a figure to suit a fit."""
+"""Choosing and drawing the figure that suits a fit."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def plot_fit(fit: FitView, axes: Any, log_frequency: bool | None, unit: Any) -> "Figure":
-    """The figure that `fit.plot()` returns."""
+    """Draw the figure of a series, of channels or of a field, and return it for `Fit.plot`."""
     if log_frequency is not None:
         log_frequency = flag("log_frequency", log_frequency)
     fit = in_unit(fit, unit)._replace(log_frequency=log_frequency)

@@ -1,4 +1,4 @@
-"""The mesh of a locally refined kernel."""
+"""Drawing the mesh of a locally refined kernel."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 
 def plot_mesh(kernel: HierarchicalKernel | TMeshKernel, ax: "Axes | None" = None) -> "Axes":
-    """Outline `kernel.cells`. Past two dimensions, they are projected on the first two axes.
+    """Draw the outlines of a refined kernel's cells in the frequency plane.
+
+    In over two dimensions, the cells are projected on the first two axes.
 
     Args:
         kernel: A hierarchical or T-mesh kernel.
@@ -20,6 +22,12 @@ def plot_mesh(kernel: HierarchicalKernel | TMeshKernel, ax: "Axes | None" = None
 
     Returns:
         The Axes, with the first axis's frequency across and the second's up.
+
+    Example:
+        >>> knots = bsjax.uniform_knots(1, 1)
+        >>> kernel = bsjax.HierarchicalKernel(bsjax.TensorProductKernel((knots, knots), degree=1))
+        >>> bsjax.plot.plot_mesh(kernel).get_xlabel()
+        'axis 0 frequency (cycles per unit)'
     """
     if not isinstance(kernel, HierarchicalKernel | TMeshKernel):
         raise TypeError(

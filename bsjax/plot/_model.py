@@ -1,63 +1,65 @@
-"""The fitted kernel on the host, and the frequencies and lags at which to draw it."""
+"""Evaluating a fit for a figure, and choosing the frequencies and lags at which to draw it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
 from bsjax._data.containers import Labels
 from bsjax._data.observations import Observations
 from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
+from bsjax._linalg.arrays import diagonal
 from bsjax.plot._empirical import Sample
 
-# Intervals factorise a matrix with a row for each parameter, and there are M² for a B-spline.
+# Larger fits are drawn without confidence bands. Those factorise a matrix with a row for each
+# parameter, and with M channels each B-spline has M² parameters.
 _MOST_CHANNELS_WITH_BANDS, _MOST_PARAMETERS_WITH_BANDS = 4, 4096
-_LOW_BAND = 0.02  # as a share of all frequencies
-_LOW_FREQUENCIES = 200
+# Frequency gets a log axis if half of the variance lies in this lowest fraction of the band, which
+# a linear axis would squeeze into a sliver.
+_LOW_BAND = 0.02
+_LOW_FREQUENCIES = 200  # added on a log axis, so that the curve looks smooth at its low end too
 
 
 class FitView(NamedTuple):
-    """What a figure needs of a fit."""
+    """The parts of a fit that a figure needs, in the units in which it is drawn."""
 
     kernel: Kernel
     data: Observations
     labels: Labels
-    units: tuple[str | None, ...]  # of each axis, as it is drawn
-    scales: Float[np.ndarray, "D"]  # the length of each of those in the kernel's own unit
+    units: tuple[str | None, ...]  # the name of the unit in which each axis is drawn
+    scales: Float[np.ndarray, "D"]  # the length of each drawn unit, in the kernel's unit
     acf: Callable[[Any], Any]
     psd: Callable[[Any], Any]
     acf_interval: Callable[[Any], Any]
     psd_interval: Callable[[Any], Any]
-    peaks: Float[np.ndarray, "q ..."]  # their frequencies
-    parameters: int
-    log_frequency: bool | None = False  # None leaves it to the spectrum
+    peaks: Float[np.ndarray, "q ..."]  # the peaks' frequencies
+    parameters: int  # the number of fitted parameters
+    log_frequency: bool | None = False  # None chooses from the spectrum's shape
 
     def knots(self, axis: int) -> Float[np.ndarray, "K"]:
-        """Every knot on this axis, in any order."""
+        """Return all of the kernel's knots on `axis`, unsorted and in the drawn units."""
         return flat.concrete_breaks(self.kernel)[axis].astype(float) * self.scales[axis]
 
 
 def evaluate(fit: FitView, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
-    """One of a fit's functions, with a trailing (M, M) always. Intervals lead with (2,)."""
+    """Call one of a fit's curves or intervals at `points`, and return a float64 NumPy array.
+
+    The result ends in (M, M), even for one channel. An interval's two bounds are its first axis.
+    """
     values = np.asarray(function(points.astype(fit.data.dtype)))
     values = values.astype(np.promote_types(values.dtype, float))
     return values if fit.kernel.channels else values[..., None, None]
 
 
-def powers(matrices: Inexact[np.ndarray, "*shape M M"]) -> Float[np.ndarray, "*shape M"]:
-    """The real diagonals."""
-    return np.diagonal(matrices, axis1=-2, axis2=-1).real
-
-
 def variances(fit: FitView) -> Float[np.ndarray, "M"]:
-    """Each channel's variance."""
-    return powers(evaluate(fit, fit.acf, np.zeros(() if fit.data.ndim == 1 else fit.data.ndim)))
+    """Return the fitted variance of each channel."""
+    return diagonal(evaluate(fit, fit.acf, np.zeros(() if fit.data.ndim == 1 else fit.data.ndim)))
 
 
 def has_bands(fit: FitView) -> bool:
-    """Whether intervals are quick enough to draw."""
+    """Return whether the fit is small enough for its confidence bands to be quick to compute."""
     return (
         fit.data.channels <= _MOST_CHANNELS_WITH_BANDS
         and fit.parameters <= _MOST_PARAMETERS_WITH_BANDS
@@ -65,36 +67,43 @@ def has_bands(fit: FitView) -> bool:
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, or zero where `bottom` is."""
+    """Return `top / bottom`, or zero where `bottom` is not positive."""
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
 def highest_knot(fit: FitView, axis: int) -> float:
-    """The frequency past which the spectrum is zero."""
+    """Return the frequency on `axis` beyond which the fitted spectrum is zero."""
     return float(np.abs(fit.knots(axis)).max())
 
 
 def frequencies(
     fit: FitView, sample: Sample, axis: int, is_signed: bool, count: int
 ) -> Float[np.ndarray, "F"]:
-    """About `count` rising frequencies, with several in every knot interval, however narrow."""
+    """Return about `count` rising frequencies at which to draw the spectrum along `axis`.
+
+    Every knot interval gets several, however narrow it is. `is_signed` includes negative ones.
+    """
     knots = fit.knots(axis)
     upper = highest_knot(fit, axis) if sample.spacing is None else 0.5 / sample.spacing[axis]
     lower = -upper * is_signed
     knots = np.concatenate([knots, -knots]) if fit.kernel.real else knots
     edges = np.unique(np.clip([lower, *knots, upper], lower, upper))
-    each = 2 * max(count // (4 * len(edges)), 2)
-    between = np.linspace(edges[:-1], edges[1:], each, endpoint=False).ravel()
+    per_interval = 2 * max(count // (4 * len(edges)), 2)
+    between = np.linspace(edges[:-1], edges[1:], per_interval, endpoint=False).ravel()
     omega = np.concatenate([between, np.linspace(lower, upper, count // 2)])
-    # A spectrum may jump at either end.
-    inside = np.clip(omega, lower + 1e-3 * (edges[1] - lower) / each, upper * (1 - 1e-6))
+    # Stay just inside the band, since a spectrum may jump at either end.
+    inside = np.clip(omega, lower + 1e-3 * (edges[1] - lower) / per_interval, upper * (1 - 1e-6))
     return np.unique(inside)
 
 
 def is_logarithmic(
     fit: FitView, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
 ) -> bool:
-    """Whether a series' frequencies are drawn so: as asked, or if its power would be a sliver."""
+    """Return whether to draw a series' frequency on a log axis.
+
+    Unless the user chose, it is for a real series with most of its variance at very low
+    frequencies.
+    """
     if fit.log_frequency is not None:
         return fit.log_frequency
     mass = power * np.gradient(omega)[:, None]
@@ -105,7 +114,10 @@ def is_logarithmic(
 def with_low_frequencies(
     omega: Float[np.ndarray, "F"], lowest: float, count: int = _LOW_FREQUENCIES
 ) -> Float[np.ndarray, "G"]:
-    """Enough of them for a logarithmic axis that begins at `lowest`, and may have two signs."""
+    """Add `count` log-spaced frequencies from `lowest` upward to `omega`, for a log axis.
+
+    If `omega` has both signs, so do the new ones. Otherwise any below `lowest` are dropped.
+    """
     added = np.geomspace(lowest, omega[-1], count)
     if omega[0] < 0:
         return np.unique(np.concatenate([omega, added, -added]))
@@ -113,14 +125,17 @@ def with_low_frequencies(
 
 
 def lowest_frequency(sample: Sample, axis: int, omega: Float[np.ndarray, "F"]) -> float:
-    """Where a logarithmic axis begins: a little below one cycle in the record."""
+    """Return the frequency at which a log axis starts: a little below one cycle per record."""
     return min(0.8 / sample.span[axis], omega[-1] / 10)
 
 
 def lag_reach(
     sample: Sample, axis: int, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F"]
 ) -> float:
-    """A lag that shows this spectrum's ACF dying out, or else a readable number of its cycles."""
+    """Return the longest lag to draw along `axis`, given the spectrum `power` at `omega`.
+
+    It is long enough to show the ACF dying out, but at most about eight cycles or half the record.
+    """
     mass = power * np.gradient(omega)
     step = 0.5 / np.abs(omega).max()
     if not mass.sum() > 0:

@@ -9,9 +9,10 @@ from bsjax.plot._canvas import pyplot
 
 
 def _read_axes(axes: Any) -> list[Any]:
+    """Return the user's `axes` as a flat list of Axes and None, or raise if it is anything else."""
     listed = np.ravel(np.array(list(axes.values()) if isinstance(axes, dict) else axes, object))
-    given = [own for own in listed if own is not None]
-    if not given or not all(isinstance(own, pyplot().Axes) for own in given):
+    given = [ax for ax in listed if ax is not None]
+    if not given or not all(isinstance(ax, pyplot().Axes) for ax in given):
         raise TypeError(
             "axes must be a matplotlib Axes, or several as plt.subplots returns them, with None "
             f"for a panel to leave out; not {type(axes).__name__}."
@@ -20,26 +21,33 @@ def _read_axes(axes: Any) -> list[Any]:
 
 
 class Panels:
-    """A context. If drawing fails, it closes its own figure, of which pyplot would show half."""
+    """A context manager that holds the figure and axes to draw in: new ones, or the user's.
+
+    If drawing fails, it closes a figure that it made, which pyplot would otherwise show half drawn.
+    """
 
     def __init__(self, axes: Any) -> None:
-        self.is_own = axes is None
-        self.axes = [] if self.is_own else _read_axes(axes)
-        if self.is_own:
+        self.is_new_figure = axes is None
+        self.axes = [] if self.is_new_figure else _read_axes(axes)
+        if self.is_new_figure:
             self.figure = pyplot().figure(layout="constrained")
-        else:  # a subfigure's own `figure` is the whole one
-            self.figure = next(own for own in self.axes if own is not None).figure.figure
+        else:  # the second `.figure` leads from a subfigure to the whole figure
+            self.figure = next(ax for ax in self.axes if ax is not None).figure.figure
 
     def __enter__(self) -> "Panels":
         return self
 
     def __exit__(self, kind: type | None, *_: Any) -> None:
-        if kind is not None and self.is_own:
+        if kind is not None and self.is_new_figure:
             pyplot().close(self.figure)
 
     def laid_out(self, lay_out: Callable[[Any], list[Any]]) -> list[Any]:
-        """One Axes for each that `lay_out` adds to a figure. Those left out are never shown."""
-        if self.is_own:
+        """Return one Axes for each panel that `lay_out(figure)` adds to a figure.
+
+        The user's axes come first. A panel for which there is none is drawn in a figure never
+        shown.
+        """
+        if self.is_new_figure:
             self.axes = lay_out(self.figure)
             return self.axes
         spare = lay_out(pyplot().Figure())
@@ -49,5 +57,5 @@ class Panels:
                 "at most as many."
             )
         given = self.axes + [None] * (len(spare) - len(self.axes))
-        self.axes = [own or other for own, other in zip(given, spare, strict=True)]
+        self.axes = [ax or hidden for ax, hidden in zip(given, spare, strict=True)]
         return self.axes

@@ -1,4 +1,4 @@
-"""A series' periodogram, and what the fit expects of it."""
+"""The periodogram of a series, and its expected value under the fit."""
 
 import math
 from typing import NamedTuple
@@ -11,29 +11,29 @@ from scipy.integrate import cumulative_trapezoid
 from bsjax.plot._empirical import Sample, grid_transform, uneven_sums, volume_per_point
 from bsjax.plot._model import FitView, highest_knot
 
-_MOST_FREQUENCIES = 2**16
+_MOST_FREQUENCIES = 2**16  # bounds the time and memory of the periodogram at uneven times
 
 
 class Periodogram(NamedTuple):
-    """The data's transform, whose outer products are scaled as the psd is."""
+    """The data's Fourier transform, scaled so that its outer products estimate the psd."""
 
     omega: Float[np.ndarray, "F"]
     transform: Complex[np.ndarray, "F M"]
 
     def entry(self, r: int, s: int) -> Complex[np.ndarray, "F"]:
-        """The raw estimate of `psd[r, s]`."""
+        """Return the raw periodogram of channels r and s, which estimates `psd[r, s]`."""
         return self.transform[:, r] * self.transform[:, s].conj()
 
 
 def _uneven_grid(fit: FitView, sample: Sample) -> tuple[float, int]:
-    """The step between frequencies at given points, and how many are positive."""
+    """Return the frequency step for a periodogram at uneven times, and the count above zero."""
     upper = highest_knot(fit, 0)
     most = int(np.clip(math.ceil(upper * sample.span[0]), 8, _MOST_FREQUENCIES))
     return upper / most, most
 
 
 def periodogram(fit: FitView, sample: Sample) -> Periodogram:
-    """At positive frequencies for real data, and at both signs for complex data."""
+    """Return a series' periodogram: at positive frequencies if it is real, else at both signs."""
     if sample.spacing is None:
         step, most = _uneven_grid(fit, sample)
         omega = step * np.arange(-most, most + 1)
@@ -50,9 +50,10 @@ def periodogram(fit: FitView, sample: Sample) -> Periodogram:
 def expected(
     fit: FitView, sample: Sample, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
 ) -> tuple[Float[np.ndarray, "G"], Float[np.ndarray, "G M"]]:
-    """Frequencies, and the fitted `power` at `omega` as the periodogram would show it.
+    """Return frequencies, and the periodogram that the fitted spectrum `power` would give there.
 
-    That is after any averaging over widths, and with the noise and any leakage added.
+    That is the spectrum after any averaging over widths, plus the noise, plus the leakage that
+    uneven times cause. `power` is given at the frequencies `omega`.
     """
     if fit.data.widths is not None:
         widths = np.quantile(np.asarray(fit.data.widths), np.linspace(0, 1, 65))
@@ -67,8 +68,10 @@ def expected(
     edges = np.append(grid - step / 2, grid[-1] + step / 2)
     size = fft.next_fast_len(6 * most + 1)
     columns = []
-    for weights, own in zip(sample.weights.T, power.T, strict=True):
-        mass = np.diff(np.interp(edges, omega, cumulative_trapezoid(own, omega, initial=0)))
+    for weights, channel_power in zip(sample.weights.T, power.T, strict=True):
+        mass = np.diff(
+            np.interp(edges, omega, cumulative_trapezoid(channel_power, omega, initial=0))
+        )
         mass = mass + mass[::-1] if fit.kernel.real else mass
         window = np.abs(uneven_sums(step * sample.points[:, 0], weights, 2 * most)) ** 2
         window[2 * most] *= min(1 / (step * sample.span[0]), 1)  # its peak is only 1 / span wide

@@ -1,4 +1,4 @@
-"""Stations' sample covariances beside the fit's."""
+"""Panels that compare the sample covariances of stations with the fitted ones."""
 
 from typing import Any
 
@@ -17,12 +17,15 @@ from bsjax.plot._canvas import add_legend, lag_label, set_title
 from bsjax.plot._model import FitView, evaluate, has_bands
 from bsjax.plot._series import draw_covariances
 
-_SHOWN_STEPS = 30
-_SHOWN_SITES = 60
+_SHOWN_STEPS = 30  # the longest lag drawn, in time steps; each lag costs a pass over the data
+_SHOWN_SITES = 60  # each pair of sites is a dot, so more sites would fill the panel
 
 
 def _sample_covariances(fit: FitView, data: Observations, steps: int) -> Inexact[np.ndarray, "S S"]:
-    """Between each site so many steps later and each site now, without the noise."""
+    """Return the sample covariance of each site, `steps` time steps later, with each site now.
+
+    The noise variance is subtracted at lag zero. Only the first 60 sites are included.
+    """
     weights = signal_shares(data, float(fit.kernel.variance.real))
     weighted = weights * data.values[:, 0]
     totals = lagged_products(data, weights, weights, steps)
@@ -32,10 +35,13 @@ def _sample_covariances(fit: FitView, data: Observations, steps: int) -> Inexact
 
 
 def _draw_in_time(ax: Any, fit: FitView, data: Observations) -> None:
+    """Draw the fitted ACF in time, and the sample ACF averaged over the sites."""
     step, _ = step_and_sites(data)
-    most = min(_SHOWN_STEPS, time_count(data) // 2)
-    means = [np.nanmean(_sample_covariances(fit, data, own).diagonal()) for own in range(most + 1)]
-    tau = step * np.linspace(0, most, 4 * most + 1)
+    max_lag = min(_SHOWN_STEPS, time_count(data) // 2)
+    means = [
+        np.nanmean(_sample_covariances(fit, data, lag).diagonal()) for lag in range(max_lag + 1)
+    ]
+    tau = step * np.linspace(0, max_lag, 4 * max_lag + 1)
     points = np.outer(tau, np.arange(data.ndim) == 0)
     curve = evaluate(fit, fit.acf, points)[:, 0, 0]
     bounds = evaluate(fit, fit.acf_interval, points)[..., 0, 0] if has_bands(fit) else None
@@ -45,6 +51,7 @@ def _draw_in_time(ax: Any, fit: FitView, data: Observations) -> None:
 
 
 def _draw_pairs(ax: Any, along: Float[np.ndarray, "P"], empirical: Any, fitted: Any) -> None:
+    """Plot the sample and the fitted value for each pair of sites, at the positions `along`."""
     entries = [
         (ax.plot(along, empirical.real, ".", color="0.45", alpha=0.65)[0], "empirical"),
         (ax.plot(along, fitted.real, "+", color="tab:blue")[0], "fit"),
@@ -54,14 +61,17 @@ def _draw_pairs(ax: Any, along: Float[np.ndarray, "P"], empirical: Any, fitted: 
 
 
 def draw_stations(row: Any, fit: FitView) -> None:
-    """In time; between pairs of sites; and which site of a pair leads."""
+    """Draw three panels for stations: the ACF in time, the covariance in space, and travel.
+
+    The last shows which site of each pair leads the other, along the axis where that is clearest.
+    """
     data = fit.data.on_host(np.float64)
     _draw_in_time(row[0], fit, data)
     step, sites = step_and_sites(data)
     pairs = np.triu_indices(min(len(sites), _SHOWN_SITES), 1)
     lags = sites[pairs[0]] - sites[pairs[1]]
     now, later, earlier = (
-        evaluate(fit, fit.acf, np.insert(lags, 0, own * step, 1))[:, 0, 0] for own in (0, 1, -1)
+        evaluate(fit, fit.acf, np.insert(lags, 0, lag * step, 1))[:, 0, 0] for lag in (0, 1, -1)
     )
     _draw_pairs(row[1], np.linalg.norm(lags, axis=1), _sample_covariances(fit, data, 0)[pairs], now)
     row[1].set(xlabel="distance", ylabel="covariance")

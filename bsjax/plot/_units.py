@@ -1,4 +1,4 @@
-"""A fit as it is drawn in another unit of time."""
+"""Converting a fit to the unit of time in which it is drawn."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +10,15 @@ from bsjax.plot._model import FitView
 
 
 def _for_each_axis(fit: FitView, unit: Any) -> list[str | None]:
-    """One name is for the axes that hold times, or for all if none does."""
+    """Return `plot`'s argument `unit` as a name or None for each axis.
+
+    A single name applies to the axes that hold times, or to all axes if none does.
+    """
     clocks = fit.labels.clocks
     if isinstance(unit, str):
         return [unit if clock or not any(clocks) else None for clock in clocks]
     is_listed = isinstance(unit, list | tuple) and len(unit) == len(clocks)
-    if not (is_listed and all(isinstance(own, str | None) for own in unit)):
+    if not (is_listed and all(isinstance(name, str | None) for name in unit)):
         raise TypeError(
             f"unit must be a name such as 'hours', or have one or None for each of the "
             f"{len(clocks)} axes, but it is {unit!r}."
@@ -24,7 +27,10 @@ def _for_each_axis(fit: FitView, unit: Any) -> list[str | None]:
 
 
 def in_unit(fit: FitView, unit: Any) -> FitView:
-    """With times converted, and the unit of plain numbers only named."""
+    """Return the view of a fit with its time axes converted to `unit`.
+
+    Axes of plain numbers are not converted, and only take `unit` as their label.
+    """
     if unit is None:
         return fit
     units = list(fit.units)
@@ -35,15 +41,15 @@ def in_unit(fit: FitView, unit: Any) -> FitView:
             continue
         units[axis] = time_unit(name) if clock else name
         if clock is not None:
-            scales[axis] = length_in(_known(name), clock)
+            scales[axis] = length_in(_read_time_unit(name), clock)
 
     def of_lag(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return lambda tau: function((tau * scales.squeeze()).astype(tau.dtype))
 
     def of_frequency(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def density(omega: np.ndarray) -> np.ndarray:
-            own = function((omega / scales.squeeze()).astype(omega.dtype))
-            return np.asarray(own) / scales.prod()
+            values = function((omega / scales.squeeze()).astype(omega.dtype))
+            return np.asarray(values) / scales.prod()
 
         return density
 
@@ -60,11 +66,12 @@ def in_unit(fit: FitView, unit: Any) -> FitView:
     )
 
 
-def _known(name: str) -> str:
-    found = time_unit(name)
-    if found is None:
+def _read_time_unit(name: str) -> str:
+    """Return the full name of a unit of time, such as "hours" for "h", or raise if unknown."""
+    full_name = time_unit(name)
+    if full_name is None:
         raise ValueError(
             f"The data were placed by times, so unit must be one of {', '.join(TIME_UNITS)}; not "
             f"{name!r}."
         )
-    return found
+    return full_name
