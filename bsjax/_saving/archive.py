@@ -1,4 +1,4 @@
-"""The arrays of a saved file: each is inflated only when it is asked for, and checked."""
+"""Reading the arrays of a saved file, each decompressed only on demand, and checking them."""
 
 import io
 import zipfile
@@ -9,20 +9,22 @@ import numpy as np
 
 from bsjax._linalg.arrays import concrete
 
-# `save` does not compress, but other tools may. No array of real use shrinks by more than this.
+# `save` does not compress, but a file may have been repacked. A real array shrinks by less than
+# this factor, so a larger declared size means damage, and could exhaust the memory. Arrays up to
+# the second number of bytes are harmless, and are always read.
 _MOST_SHRINKAGE, _FREELY_INFLATED = 100, 2**24
 Arrays = Mapping[str, Any]
 
 
 class Archive(Mapping[str, np.ndarray]):
-    """An `.npz` file. Every fault in its bytes is a ValueError."""
+    """An `.npz` file as a lazy mapping from names to arrays. Any damage raises a ValueError."""
 
     def __init__(self, file: IO[bytes]) -> None:
         try:
             self._zip = zipfile.ZipFile(file)
         except Exception as error:  # zipfile and NumPy raise a dozen types for bad bytes
             raise ValueError(str(error)) from error
-        self._members = {own.filename.removesuffix(".npy"): own for own in self._zip.infolist()}
+        self._members = {info.filename.removesuffix(".npy"): info for info in self._zip.infolist()}
         self._length = file.seek(0, io.SEEK_END)
 
     def __iter__(self) -> Iterator[str]:
@@ -39,9 +41,10 @@ class Archive(Mapping[str, np.ndarray]):
         # zipfile inflates these two kinds step by step, but any other all at once.
         is_bounded = member.compress_type in {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
         require(is_bounded, f"its array {name!r} is compressed by another method than deflate")
-        most = _FREELY_INFLATED + _MOST_SHRINKAGE * min(member.compress_size, self._length)
+        most_bytes = _FREELY_INFLATED + _MOST_SHRINKAGE * min(member.compress_size, self._length)
         require(
-            member.file_size <= most, f"{name} declares an implausible {member.file_size:,} bytes"
+            member.file_size <= most_bytes,
+            f"{name} declares an implausible {member.file_size:,} bytes",
         )
         try:
             with self._zip.open(member) as file:
@@ -53,7 +56,7 @@ class Archive(Mapping[str, np.ndarray]):
 
 
 def require(condition: Any, fault: str) -> None:
-    """Raise a ValueError that says what is inconsistent."""
+    """Raise a ValueError with the message `fault`, unless `condition` holds."""
     if not condition:
         raise ValueError(fault)
 
@@ -61,7 +64,11 @@ def require(condition: Any, fault: str) -> None:
 def take(
     arrays: Arrays, name: str, kinds: str, *shape: int | None, may_be_nan: bool = False
 ) -> Any:
-    """The array of this name, checked for its kind of dtype and shape. None is any length."""
+    """Return the array `name`, or raise a ValueError if it is missing or is not as expected.
+
+    `kinds` lists the NumPy dtype kinds that are allowed, as in "fc". None in `shape` allows any
+    length. Floats must be float32 or float64, and finite unless `may_be_nan`.
+    """
     require(name in arrays, f"{name} is missing")
     array = np.asarray(arrays[name])
     require(
@@ -76,8 +83,8 @@ def take(
     return array.astype(array.dtype.newbyteorder("="))
 
 
-def held(name: str, leaf: Any) -> np.ndarray:
-    """An array to be saved, on the host."""
+def to_numpy(name: str, leaf: Any) -> np.ndarray:
+    """Return an array that is to be saved as a NumPy array, or raise if it cannot be read here."""
     values = concrete(leaf)
     if values is None:
         raise ValueError(

@@ -1,4 +1,8 @@
-"""Any kernel as named NumPy arrays: peaks, radial ones, and a tree of sums, products and bands."""
+"""Converting any kernel to named NumPy arrays, and back.
+
+Peaks, radial kernels, and trees of sums, products and bands are handled here. Single splines are
+passed on to `kernels.py`.
+"""
 
 from typing import Any
 
@@ -20,15 +24,16 @@ _COMPOSITE_KINDS: dict[type[Kernel], str] = {
     PeakKernel: "peaks",
     RadialKernel: "radial",
 }
-_DEEPEST_TREE = 64
+_DEEPEST_TREE = 64  # far deeper than a real kernel, but well within Python's recursion limit
 
 
 def is_one_spline(kernel: Kernel) -> bool:
-    """Whether the first two format versions can hold it."""
+    """Return whether `kernel` is a single spline, as format versions 1 and 2 require."""
     return type(kernel) not in _COMPOSITE_KINDS
 
 
 def _arrays(kernel: Any) -> dict[str, Any]:
+    """Return a kernel's arrays by name. Those of its k-th inner kernel get the prefix "k."."""
     if is_one_spline(kernel):
         return kernels.to_arrays(kernel)
     kind = _COMPOSITE_KINDS[type(kernel)]
@@ -49,13 +54,13 @@ def _arrays(kernel: Any) -> dict[str, Any]:
     if kind == "band":
         arrays["ends"] = kernels.finite(kernel._ends)
     inner = kernel._inner()
-    for number, own in enumerate(inner):
-        arrays |= {f"{number}.{name}": array for name, array in _arrays(own).items()}
+    for number, part in enumerate(inner):
+        arrays |= {f"{number}.{name}": array for name, array in _arrays(part).items()}
     return arrays | {"count": np.int64(len(inner))}
 
 
 def to_arrays(kernel: Kernel) -> dict[str, Any]:
-    """The arrays that stand for one concrete kernel."""
+    """Return the named arrays that store one concrete kernel, after checking that they load."""
     check_kernel(kernel)
     kernel._check_single()
     arrays = _arrays(kernel)
@@ -92,12 +97,12 @@ def _read_radial(arrays: Arrays) -> Kernel:
 
 
 def has_radial_part(kernel: Kernel) -> bool:
-    """Whether the first three format versions cannot hold it."""
+    """Return whether any part of `kernel` is a `RadialKernel`, which needs format version 4."""
     return any(isinstance(atom, RadialKernel) for atom in kernel._atoms())
 
 
 def from_arrays(arrays: Arrays, depth: int = 0) -> Kernel:
-    """The kernel, with NumPy leaves. A ValueError says what is inconsistent."""
+    """Rebuild a kernel, with NumPy leaves, from saved arrays. Bad ones raise a ValueError."""
     kind = str(take(arrays, "kind", "U"))
     if kind not in _COMPOSITE_KINDS.values():
         return kernels.from_arrays(arrays)
@@ -109,13 +114,13 @@ def from_arrays(arrays: Arrays, depth: int = 0) -> Kernel:
     is_counted = {"sum": count > 1, "outer": count == 2, "band": count == 1}[kind]
     require(is_counted and depth < _DEEPEST_TREE, f"a {kind} has a wrong count, or lies too deep")
 
-    def numbered(prefix: str) -> Kernel:
-        own = {
+    def read_inner(prefix: str) -> Kernel:
+        inner_arrays = {
             name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)
         }
-        return from_arrays(own, depth + 1)
+        return from_arrays(inner_arrays, depth + 1)
 
-    inner = [numbered(f"{number}.") for number in range(count)]
+    inner = [read_inner(f"{number}.") for number in range(count)]
     if kind != "band":
         return SumKernel(inner) if kind == "sum" else OuterKernel(*inner)
     (whole,) = inner

@@ -21,12 +21,14 @@ from bsjax._saving import composites, fits
 from bsjax._saving.archive import Archive, require, take
 from bsjax._saving.rounding import to_float32
 
-# A fit has this mark too, so that the first release tells its user to upgrade.
+# A fit's file has this mark too, so that the first release asks its user to upgrade.
 _FORMAT = "bsjax.kernel"
-_KERNEL_VERSION = 1
-_FIT_VERSION = 2
-_COMPOSITE_VERSION = 3  # more than one spline; or a fit of that, of stations, or with resonances
-_LATEST_VERSION = 4  # a radial kernel; a fit on a lattice, in business days or with noise groups
+# A file gets the lowest version that can hold it, so that as many releases as possible can read it.
+_KERNEL_VERSION = 1  # a single spline
+_FIT_VERSION = 2  # a fit of a single spline
+_COMPOSITE_VERSION = 3  # peaks, sums, products and bands; a fit of stations or with resonances
+# A radial kernel; a fit on a lattice, in business days, or with noise groups or widths.
+_LATEST_VERSION = 4
 
 
 @in_required_modes
@@ -37,16 +39,24 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
         path: The file's name, to which no suffix is added, or an open binary file. A named
             file is replaced atomically: a failure leaves the old one as it was.
         kernel: One concrete kernel; or a fit, whose file holds its data too.
+
+    Example:
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> bsjax.save(file, bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1))
+        >>> int(np.load(io.BytesIO(file.getvalue()))["version"])
+        1
     """
     _check_path(path, "write")
     if isinstance(kernel, Fit):
-        arrays, version, own = fits.to_arrays(kernel), _FIT_VERSION, kernel.kernel
+        arrays, version = fits.to_arrays(kernel), _FIT_VERSION
     else:
-        arrays, version, own = composites.to_arrays(kernel), _KERNEL_VERSION, kernel
+        arrays, version = composites.to_arrays(kernel), _KERNEL_VERSION
+    saved_kernel = kernel.kernel if isinstance(kernel, Fit) else kernel
     has_resonances = len(arrays.get("peak_width", ())) != len(arrays.get("model_widths", ()))
-    if has_resonances or "site_offsets" in arrays or not composites.is_one_spline(own):
+    if has_resonances or "site_offsets" in arrays or not composites.is_one_spline(saved_kernel):
         version = _COMPOSITE_VERSION
-    if composites.has_radial_part(own) or (
+    if composites.has_radial_part(saved_kernel) or (
         isinstance(kernel, Fit) and fits.is_of_version_4(kernel)
     ):
         version = _LATEST_VERSION
@@ -57,15 +67,15 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
     if isinstance(path, str | os.PathLike):
         if os.fspath(path).endswith(("/", os.sep)):
             raise OSError(f"path must name a regular file, but {os.fspath(path)!r} is a folder.")
-        _replace(pathlib.Path(os.path.realpath(path)), contents.getvalue())
+        _write_atomically(pathlib.Path(os.path.realpath(path)), contents.getvalue())
     else:
         path.write(contents.getvalue())
 
 
-def load(path: str | os.PathLike[str] | IO[bytes]) -> Any:
+def load(path: str | os.PathLike[str] | IO[bytes]) -> Kernel | Fit:
     """Read the `Kernel` or the `Fit` that `save` wrote, in this release or an earlier one.
 
-    While `jax_enable_x64` is off, one in float64 is rounded to float32 with a warning, or refused
+    While `jax_enable_x64` is off, a float64 file is rounded to float32 with a warning, or refused
     if float32 cannot hold it.
 
     Args:
@@ -73,6 +83,13 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> Any:
 
     Raises:
         ValueError: If the file is damaged, was not written by `save`, or has a newer format.
+
+    Example:
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> bsjax.save(file, bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1))
+        >>> bsjax.load(io.BytesIO(file.getvalue())).coefficients.shape
+        (3,)
     """
     _check_path(path, "read")
     if not isinstance(path, str | os.PathLike):
@@ -82,6 +99,7 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> Any:
 
 
 def _check_path(path: Any, method: str) -> None:
+    """Raise unless `path` is a file name, or a binary file with `method` ("read" or "write")."""
     is_binary_file = hasattr(path, method) and not isinstance(path, io.TextIOBase)
     if not (is_binary_file or isinstance(path, str | os.PathLike)):
         raise TypeError(
@@ -90,7 +108,8 @@ def _check_path(path: Any, method: str) -> None:
         )
 
 
-def _replace(target: pathlib.Path, contents: bytes) -> None:
+def _write_atomically(target: pathlib.Path, contents: bytes) -> None:
+    """Write `contents` to the file `target` atomically, keeping an older file's permissions."""
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path's folder {str(target.parent)!r} does not exist. Create it.")
     if target.exists() and not target.is_file():
@@ -110,7 +129,8 @@ def _replace(target: pathlib.Path, contents: bytes) -> None:
 
 
 @contextlib.contextmanager
-def _as_damage(name: str) -> Iterator[None]:
+def _reported_as_damage(name: str) -> Iterator[None]:
+    """Re-raise any ValueError in this `with` block as "the file `name` is damaged"."""
     try:
         yield
     except ValueError as error:
@@ -119,14 +139,14 @@ def _as_damage(name: str) -> Iterator[None]:
 
 
 def _open(file: IO[bytes], name: str) -> tuple[Archive, int]:
-    """A file whose format this release knows, and its version."""
+    """Return a file's arrays and its format version, or raise unless this release can read it."""
     foreign = ValueError(f"{name} is not a bsjax kernel or fit. Pass a file that bsjax.save wrote.")
     start = file.read(4)
     if not start:
         raise ValueError(f"{name} is empty, so it is damaged or, if open, needs seek(0) first.")
     if not b"PK\x03\x04".startswith(start):
         raise foreign
-    with _as_damage(name):
+    with _reported_as_damage(name):
         archive = Archive(file)
         is_ours = str(archive.get("format")) == _FORMAT
         version = np.asarray(archive.get("version"))
@@ -143,8 +163,9 @@ def _open(file: IO[bytes], name: str) -> tuple[Archive, int]:
 
 
 def _read(file: IO[bytes], name: str) -> Kernel | Fit:
+    """Read the kernel or fit in an open file, which error messages call `name`."""
     archive, version = _open(file, name)
-    with _as_damage(name):
+    with _reported_as_damage(name):
         kernel = composites.from_arrays(archive)
         is_fit = take(archive, "is_fit", "b") if version > _FIT_VERSION else version == _FIT_VERSION
     dtypes = {leaf.dtype for leaf in jax.tree.leaves(kernel)}
@@ -157,5 +178,5 @@ def _read(file: IO[bytes], name: str) -> Kernel | Fit:
                 stacklevel=3,
             )
         kernel = jax.tree.map(jnp.asarray, kernel)
-        with _as_damage(name):
+        with _reported_as_damage(name):
             return fits.from_arrays(archive, kernel) if is_fit else kernel

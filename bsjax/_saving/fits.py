@@ -1,4 +1,7 @@
-"""A fit as named NumPy arrays. Every later release must read these: see docs/saving.md."""
+"""Converting a fit to named NumPy arrays and a JSON description, and back.
+
+Every later release must be able to read these: see docs/saving.md.
+"""
 
 import json
 import math
@@ -33,15 +36,18 @@ from bsjax._results.mixture_map import MixtureMap
 from bsjax._results.peaks import Peaks
 from bsjax._results.posterior import Estimated, Posterior, Roots
 from bsjax._saving import composites
-from bsjax._saving.archive import Arrays, held, require, take
+from bsjax._saving.archive import Arrays, require, take, to_numpy
 from bsjax._splines.cardinal import DEGREE
 
 _CURVES = "acf", "psd"
+# The JSON keys of a `Clock`'s fields, in their order.
 _CLOCK = "unit", "month_anchor", "spans", "zone", "calendar", "at_midnight", "epoch", "workdays"
+# The scalar fields of a `Fit`, with the kinds of their NumPy dtypes.
 _SCALARS = {"log_likelihood": "f", "converged": "b", "steps": "i", "degrees_of_freedom": "f"}
 
 
 def _description(posterior: Posterior, data: Observations) -> dict[str, Any]:
+    """Return everything about a fit that is not an array, as a dictionary for JSON."""
     labels = data.frame.labels
     layout = data.frame.layout
     estimated = posterior.estimated
@@ -60,8 +66,8 @@ def _description(posterior: Posterior, data: Observations) -> dict[str, Any]:
             "axes": labels.axes,
             "covariates": data.frame.mean.names,
         },
-        "clocks": [own and dict(zip(_CLOCK, own, strict=True)) for own in labels.clocks],
-        "roundings": [{"axis": axis, **own._asdict()} for axis, own in labels.roundings],
+        "clocks": [clock and dict(zip(_CLOCK, clock, strict=True)) for clock in labels.clocks],
+        "roundings": [{"axis": axis, **rounding._asdict()} for axis, rounding in labels.roundings],
         "form": layout.form,
         "shapes": layout.shapes,
         "reversed_axes": layout.reversed_axes,
@@ -76,6 +82,7 @@ def _description(posterior: Posterior, data: Observations) -> dict[str, Any]:
 
 
 def _mixture_arrays(parameters: MixtureMap, peaks: Peaks) -> dict[str, Any]:
+    """Return the named arrays that store the automatic model's parameters and peaks."""
     mixture = parameters.mixture
     arrays = {
         "model_value_units": parameters.units.values,
@@ -98,6 +105,10 @@ def _mixture_arrays(parameters: MixtureMap, peaks: Peaks) -> dict[str, Any]:
 
 
 def _posterior_arrays(fit: Fit) -> dict[str, Any]:
+    """Return the named arrays that a loaded fit needs for intervals and kernel draws.
+
+    The roots of the posterior covariance are left out for a given kernel with too many parameters.
+    """
     posterior = fit._posterior
     data = fit._single()
     arrays = {}
@@ -112,21 +123,21 @@ def _posterior_arrays(fit: Fit) -> dict[str, Any]:
 
 
 def to_arrays(fit: Fit) -> dict[str, Any]:
-    """The arrays that stand for one concrete fit."""
+    """Return the named arrays that store one concrete fit, with its kernel and its data."""
     data = fit._single()
     arrays = composites.to_arrays(fit.kernel)
     data = gathered(data)
     mean = data.frame.mean
     exact = data.with_exact_places()
     noise = fit.noise
-    own = {name: getattr(fit, name) for name in _SCALARS} | {
-        "smoothing": np.atleast_1d(held("fit", fit.smoothing)),
+    fit_arrays = {name: getattr(fit, name) for name in _SCALARS} | {
+        "smoothing": np.atleast_1d(to_numpy("fit", fit.smoothing)),
         "whiteness": fit.whiteness,
         "constant": fit.mean,
         "noise": np.concatenate(
             [np.ravel(n) for n in (noise if isinstance(noise, list) else [noise])]
         ),
-        "residuals": np.where(held("fit", data.observed), held("fit", data.values), np.nan),
+        "residuals": np.where(to_numpy("fit", data.observed), to_numpy("fit", data.values), np.nan),
         "residual_noise": on_host(data.noise).variances,
         "spacing": exact.spacing,
         "points": exact.points,
@@ -146,26 +157,37 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         "covariate_offsets": mean.offsets,
         "covariate_scales": mean.scales,
     }
-    own |= _posterior_arrays(fit)
+    fit_arrays |= _posterior_arrays(fit)
     if (cells := data.frame.cells) is not None:
-        own |= {"cells": np.concatenate(cells), "record_rows": np.array(list(map(len, cells)))}
+        fit_arrays |= {
+            "cells": np.concatenate(cells),
+            "record_rows": np.array(list(map(len, cells))),
+        }
     if data.stations:
         offsets, covariance, variances = data.frame.site_means
-        own |= {"site_offsets": offsets, "site_covariance": covariance, "site_variances": variances}
-    arrays |= {name: held("fit", array) for name, array in own.items() if array is not None}
+        fit_arrays |= {
+            "site_offsets": offsets,
+            "site_covariance": covariance,
+            "site_variances": variances,
+        }
+    arrays |= {
+        name: to_numpy("fit", array) for name, array in fit_arrays.items() if array is not None
+    }
     return arrays | {
         "fit": json.dumps(_description(fit._posterior, data) | {"arrays": list(arrays)})
     }
 
 
 def _optional(arrays: Arrays, name: str, *kinds_and_shape: Any) -> Any:
+    """Return the checked array `name`, as `take` does, or None if the file has none."""
     return take(arrays, name, *kinds_and_shape) if name in arrays else None
 
 
-def _read_mean(arrays: Arrays, told: dict[str, Any], kernel: Kernel, count: int) -> Mean:
+def _read_mean(arrays: Arrays, description: dict[str, Any], kernel: Kernel, count: int) -> Mean:
+    """Read the fitted mean, with its covariates at the data's `count` points."""
     size = kernel.channels or 1
-    powers = tuple(map(tuple, told["powers"]))
-    names = tuple(told["names"]["covariates"])
+    powers = tuple(map(tuple, description["powers"]))
+    names = tuple(description["names"]["covariates"])
     terms = len(powers) + len(names)
     mean = Mean(
         powers=powers,
@@ -180,48 +202,54 @@ def _read_mean(arrays: Arrays, told: dict[str, Any], kernel: Kernel, count: int)
         coefficients=take(arrays, "mean_coefficients", "fc", terms, size),
         covariance=_optional(arrays, "mean_covariance", "fc", terms * size, terms * size),
     )
-    require(mean.has_constant == told["estimated"]["mean"], "the mean's terms are misstated")
+    require(mean.has_constant == description["estimated"]["mean"], "the mean's terms are misstated")
     return mean
 
 
-def _read_clock(told: dict[str, Any]) -> Clock:
-    workdays = told.get("workdays") and Workdays(*map(tuple, told["workdays"]))
-    return Clock._make([*(told[key] for key in _CLOCK[:-1]), workdays])
+def _read_clock(description: dict[str, Any]) -> Clock:
+    workdays = description.get("workdays") and Workdays(*map(tuple, description["workdays"]))
+    return Clock._make([*(description[key] for key in _CLOCK[:-1]), workdays])
 
 
 def _read_cells(arrays: Arrays, layout: Layout) -> tuple[np.ndarray, ...] | None:
+    """Read the lattice cell of each of y's rows, record by record. None if y was on no lattice."""
     if "cells" not in arrays:
         return None
     counts = take(arrays, "record_rows", "i", len(layout.shapes))
     cells = tuple(np.split(take(arrays, "cells", "i", counts.sum()), np.cumsum(counts)[:-1]))
     pairs = zip(cells, layout.shapes, strict=True)
     require(
-        all(np.all((own >= -1) & (own < shape[0])) for own, shape in pairs),
+        all(
+            np.all((record_cells >= -1) & (record_cells < shape[0]))
+            for record_cells, shape in pairs
+        ),
         "cells are off the grid",
     )
     return cells
 
 
-def _read_labels(told: dict[str, Any], ndim: int) -> Labels:
-    names = told["names"]
-    clocks = tuple(own and _read_clock(own) for own in told["clocks"])
+def _read_labels(description: dict[str, Any], ndim: int) -> Labels:
+    names = description["names"]
+    clocks = tuple(clock and _read_clock(clock) for clock in description["clocks"])
     require(len(clocks) == len(names["axes"]) == ndim, "the clocks and names do not fit the axes")
     roundings = tuple(
-        (own["axis"], Rounding(*(float(own[key]) for key in Rounding._fields)))
-        for own in told.get("roundings", ())
+        (rounding["axis"], Rounding(*(float(rounding[key]) for key in Rounding._fields)))
+        for rounding in description.get("roundings", ())
     )
-    is_sound = all(axis in range(ndim) and all(own) for axis, own in roundings)
+    is_sound = all(axis in range(ndim) and all(rounding) for axis, rounding in roundings)
     require(is_sound, "the roundings do not fit the axes")
     return Labels(tuple(names["channels"]), tuple(names["axes"]), clocks, roundings)
 
 
-def _read_wrapping(arrays: Arrays, told: dict[str, Any]) -> Wrapping | None:
-    if told.get("container") is None:
+def _read_wrapping(arrays: Arrays, description: dict[str, Any]) -> Wrapping | None:
+    """Read the description of y's container, or return None if y was a bare array."""
+    if description.get("container") is None:
         return None
-    return Wrapping(json.dumps(told["container"]), take(arrays, "container_bits", "u", None))
+    return Wrapping(json.dumps(description["container"]), take(arrays, "container_bits", "u", None))
 
 
 def _with_stations(arrays: Arrays, count: int, data: Observations) -> Observations:
+    """Turn loaded `data` at points into those of `count` stations, with their saved means."""
     shapes = data.frame.layout.shapes
     is_sound = data.spacing is None and max(shapes) == (data.record_shape[0] / count, count)
     is_sound &= all(shape[1:] == (count,) for shape in shapes)
@@ -232,12 +260,13 @@ def _with_stations(arrays: Arrays, count: int, data: Observations) -> Observatio
         covariance=take(arrays, "site_covariance", "fc", size, size),
         variances=take(arrays, "site_variances", "f", 2),
     )
-    known = data.noise.known
-    known = known[:count, 0] if np.size(arrays["noise"]) == count else known
-    return as_stations(data, count, known).with_frame(site_means=site_means)
+    known_noise = data.noise.known
+    known_noise = known_noise[:count, 0] if np.size(arrays["noise"]) == count else known_noise
+    return as_stations(data, count, known_noise).with_frame(site_means=site_means)
 
 
-def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observations:
+def _read_data(arrays: Arrays, description: dict[str, Any], kernel: Kernel) -> Observations:
+    """Read the fit's residuals, with their points, noise, mean and labels."""
     size = kernel.channels or 1
     ndim = kernel.ndim
     dtype = kernel._precision()
@@ -245,29 +274,29 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observat
     axes = [None] * (1 if spacing is None else ndim)
     values = take(arrays, "residuals", "f" if kernel.real else "c", *axes, size, may_be_nan=True)
     count = values.size // size
-    records = len(told["shapes"])
+    records = len(description["shapes"])
     require(records and len(values) % records == 0, "residuals do not divide into the records")
     is_uniform = np.ndim(arrays["residual_noise"]) == 1
     layout = Layout(
-        form=told["form"],
-        shapes=tuple(map(tuple, told["shapes"])),
-        has_channels=told["has_channel_axis"],
-        reversed_axes=tuple(told["reversed_axes"]),
-        trimmed=tuple(told["trimmed"]),
+        form=description["form"],
+        shapes=tuple(map(tuple, description["shapes"])),
+        has_channels=description["has_channel_axis"],
+        reversed_axes=tuple(description["reversed_axes"]),
+        trimmed=tuple(description["trimmed"]),
     )
     noise = take(arrays, "residual_noise", "f", *((size,) if is_uniform else values.shape))
     points = take(arrays, "points", "f", len(values), ndim) if spacing is None else None
     frame = Frame(
-        mean=_read_mean(arrays, told, kernel, count),
+        mean=_read_mean(arrays, description, kernel, count),
         origin=Compensated.split(take(arrays, "origin", "f", ndim), dtype),
         starts=Compensated.split(take(arrays, "record_starts", "f", records, ndim), dtype),
         cells=_read_cells(arrays, layout),
         merged_into=_optional(arrays, "sites", "i", count),
         outliers=_optional(arrays, "outliers", "b", *values.shape),
-        wrapping=_read_wrapping(arrays, told),
-        labels=_read_labels(told, ndim),
+        wrapping=_read_wrapping(arrays, description),
+        labels=_read_labels(description, ndim),
         layout=layout,
-        noise_labels=tuple(map(str, told.get("noise_groups", ()))),
+        noise_labels=tuple(map(str, description.get("noise_groups", ()))),
     )
     widths = _optional(arrays, "widths", "f", *(spacing if points is None else points).shape)
     require(widths is None or np.all(widths >= 0), "widths are negative")
@@ -276,20 +305,21 @@ def _read_data(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Observat
         observed=~np.isnan(values),
         noise=Noise(noise),
         geometry=geometry_of(spacing, points, dtype),
-        most_missing=told["most_missing"],
+        most_missing=description["most_missing"],
         records=records,
-        is_alike=bool(told["records_alike"]),
+        is_alike=bool(description["records_alike"]),
         precision=dtype,
         frame=frame,
     ).with_widths(widths)
 
 
 def _read_mixture(arrays: Arrays, kernel: Kernel) -> MixtureMap:
+    """Read the automatic model's parameters."""
     ndim = kernel.ndim
     size = kernel.channels or 1
     knots = tuple(take(arrays, f"model_knots_{d}", "f", None) for d in range(ndim))
     frequencies = take(arrays, "model_frequencies", "f", None, ndim)
-    count = math.prod(len(own) - DEGREE - 1 for own in knots) + len(frequencies)
+    count = math.prod(len(axis_knots) - DEGREE - 1 for axis_knots in knots) + len(frequencies)
     scaled, mixing, coefficients = (
         take(arrays, f"model_{name}", "fc", count, size, size)
         for name in ("scales", "mixing", "coefficients")
@@ -309,6 +339,7 @@ def _read_mixture(arrays: Arrays, kernel: Kernel) -> MixtureMap:
 
 
 def _read_peaks(arrays: Arrays, kernel: Kernel) -> Peaks:
+    """Read the automatic model's peaks. Older files lack their probabilities and rivals."""
     count = len(take(arrays, "peak_log_evidence", "f", None, may_be_nan=True))
     axes = (kernel.ndim,) * (kernel.ndim > 1)
     channels = (kernel.channels,) * bool(kernel.channels)
@@ -330,6 +361,7 @@ def _read_peaks(arrays: Arrays, kernel: Kernel) -> Peaks:
 
 
 def _read_roots(arrays: Arrays, size: int, mixture: Mixture | None) -> tuple[Roots, Roots] | None:
+    """Read the posterior covariance's roots for the ACF and the spectrum, if they were saved."""
     hidden = take(arrays, "acf_hidden", "f", size)
     if mixture is None and "acf_root" not in arrays:
         return None
@@ -351,9 +383,9 @@ def _read_roots(arrays: Arrays, size: int, mixture: Mixture | None) -> tuple[Roo
     return of_curve("acf"), of_curve("psd")
 
 
-def _read_posterior(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Posterior:
+def _read_posterior(arrays: Arrays, description: dict[str, Any], kernel: Kernel) -> Posterior:
     size = kernel.channels or 1
-    is_automatic = bool(told["automatic"])
+    is_automatic = bool(description["automatic"])
     parameters = _read_mixture(arrays, kernel) if is_automatic else KernelMap()
     mixture = parameters.mixture if isinstance(parameters, MixtureMap) else None
     return Posterior(
@@ -361,14 +393,20 @@ def _read_posterior(arrays: Arrays, told: dict[str, Any], kernel: Kernel) -> Pos
         roots=_read_roots(arrays, size, mixture),
         peaks=None if mixture is None else _read_peaks(arrays, kernel),
         whiteness=take(arrays, "whiteness", "f", may_be_nan=True),
-        size=int(told["parameters"]),
-        method=told["method"],
-        estimated=Estimated(told["estimated"]["noise"], told["estimated"]["smoothing"]),
+        size=int(description["parameters"]),
+        method=description["method"],
+        estimated=Estimated(
+            description["estimated"]["noise"], description["estimated"]["smoothing"]
+        ),
         is_automatic=is_automatic,
     )
 
 
 def _read_noise(arrays: Arrays, frame: Frame, columns: int | None) -> Any:
+    """Read `fit.noise`, which was saved flat, and give it back its shape.
+
+    `columns` is the number of channels or stations, or None if there are neither.
+    """
     layout = frame.layout
     size = columns or 1
     noise = take(arrays, "noise", "f", None)
@@ -379,20 +417,20 @@ def _read_noise(arrays: Arrays, frame: Frame, columns: int | None) -> Any:
         return noise if columns else noise[0]
     shapes = layout.shapes
     if frame.cells is not None:
-        shapes = tuple((len(own), *shapes[0][1:]) for own in frame.cells)
+        shapes = tuple((len(cells), *shapes[0][1:]) for cells in frame.cells)
     ends = np.cumsum([math.prod(shape + last) for shape in shapes])
     parts = zip(np.split(noise, ends[:-1]), shapes, strict=True)
-    return layout.in_form([own.reshape(shape + last) for own, shape in parts])
+    return layout.in_form([record_noise.reshape(shape + last) for record_noise, shape in parts])
 
 
 def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
-    told = json.loads(str(take(arrays, "fit", "U")))
+    description = json.loads(str(take(arrays, "fit", "U")))
     dtype = kernel._precision()
-    for name in told["arrays"]:  # or one that is optional could be lost in silence
+    for name in description["arrays"]:  # otherwise a lost optional array would go unnoticed
         require(name in arrays, f"{name} is missing")
-    data = _read_data(arrays, told, kernel)
-    if told.get("stations"):
-        data = _with_stations(arrays, int(told["stations"]), data)
+    data = _read_data(arrays, description, kernel)
+    if description.get("stations"):
+        data = _with_stations(arrays, int(description["stations"]), data)
     columns = data.stations or kernel.channels
     smoothing = take(arrays, "smoothing", "f", None)
     fields: dict[str, Any] = {
@@ -403,21 +441,26 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
         ),
         "noise": _read_noise(arrays, data.frame, columns),
         "smoothing": smoothing[0] if len(smoothing) == 1 else smoothing,
-        "_posterior": _read_posterior(arrays, told, kernel),
+        "_posterior": _read_posterior(arrays, description, kernel),
     }
     return Fit(kernel, **on_device(fields, dtype), _data=with_lattice_step(data).packed())
 
 
 def is_of_version_4(fit: Fit) -> bool:
-    """Whether it has rows on a lattice, business days or months, noise groups or widths."""
+    """Return whether a fit needs format version 4 for its data.
+
+    It does if it has rows on a lattice, business days or months, noise groups or widths.
+    """
     frame = fit._data.frame
-    is_business = ("business" in own.unit + own.anchor for own in frame.labels.clocks if own)
+    is_business = (
+        "business" in clock.unit + clock.anchor for clock in frame.labels.clocks if clock
+    )
     has_arrays = frame.cells is not None or fit._data.widths is not None
     return has_arrays or any(is_business) or bool(frame.noise_labels)
 
 
 def from_arrays(arrays: Arrays, kernel: Kernel) -> Fit:
-    """The fit of this kernel, at its precision. A ValueError says what is inconsistent."""
+    """Rebuild a fit from saved arrays and its loaded `kernel`. Bad arrays raise a ValueError."""
     try:
         return _read_fit(arrays, kernel)
     except (KeyError, TypeError) as error:

@@ -1,4 +1,7 @@
-"""A spline as named NumPy arrays. Every later release must read these: see docs/saving.md."""
+"""Converting a single spline kernel to named NumPy arrays, and back.
+
+Every later release must be able to read these arrays: see docs/saving.md.
+"""
 
 from typing import Any
 
@@ -11,7 +14,7 @@ from bsjax._kernels.refined import MOST_HALVINGS, HierarchicalKernel, RefinedKer
 from bsjax._kernels.spline import SplineKernel
 from bsjax._kernels.tensor_product import TensorProductKernel
 from bsjax._limits import MAX_DEGREE
-from bsjax._saving.archive import Arrays, held, require, take
+from bsjax._saving.archive import Arrays, require, take, to_numpy
 from bsjax._splines.basis import Basis
 from bsjax._splines.hierarchy import Hierarchy
 from bsjax._splines.mesh import Mesh
@@ -29,7 +32,7 @@ _MESHES: dict[str, type[Mesh]] = {"hierarchical": Hierarchy, "t_mesh": TMesh}
 
 
 def coefficient_arrays(atom: Atom) -> dict[str, Any]:
-    """Those that a spline and peaks both have."""
+    """Return the named arrays that store a kernel's coefficients, channels and delays."""
     codes = finite(atom._packed)
     return {
         "real": atom.real,
@@ -41,7 +44,7 @@ def coefficient_arrays(atom: Atom) -> dict[str, Any]:
 
 
 def to_arrays(kernel: BasisKernel) -> dict[str, Any]:
-    """The arrays that stand for one concrete spline."""
+    """Return the named arrays that store one concrete spline kernel."""
     if type(kernel) not in _KINDS:
         raise TypeError(
             f"kernel is a {type(kernel).__name__}, which load could not rebuild. For a subclass "
@@ -61,27 +64,31 @@ def to_arrays(kernel: BasisKernel) -> dict[str, Any]:
 
 
 def finite(leaf: Any) -> np.ndarray:
-    """A kernel's leaf on the host."""
-    values = held("kernel", leaf)
+    """Return a kernel's leaf as a NumPy array, or raise if it is traced, NaN or infinite."""
+    values = to_numpy("kernel", leaf)
     if not np.all(np.isfinite(values)):
         raise ValueError("kernel holds NaN or infinite values, perhaps from a failed fit.")
     return values
 
 
 def _positions(basis: Basis) -> list[np.ndarray]:
+    """Return each refined basis function's knots, per axis, as positions among the base knots."""
     assert basis.local is not None
     pairs = zip(basis.local.positions, basis.knot_indices(), strict=True)
     return [np.array(positions, np.float64)[indices] for positions, indices in pairs]
 
 
 def read_coefficients(arrays: Arrays, count: int) -> dict[str, Any]:
-    """The fields that `coefficient_arrays` stored, for so many functions."""
+    """Read back what `coefficient_arrays` stored, as the fields of a kernel.
+
+    `count` is the kernel's number of basis functions.
+    """
     channels = int(take(arrays, "channels", "i"))
     is_complex = bool(take(arrays, "complex_coefficients", "b"))
     delays = take(arrays, "delays", "f", None)
     is_valid = channels >= is_complex and len(delays) in {0, channels}
     require(is_valid, "the channels or delays do not suit the kernel")
-    # The constructors take natural values, and encoding those again would change the last bits.
+    # Keep the stored codes. A constructor would encode them anew, and change their last bits.
     return {
         "_packed": take(arrays, "codes", "f", count, channels or 1, channels or 1),
         "_delays": delays if len(delays) else None,
@@ -92,7 +99,7 @@ def read_coefficients(arrays: Arrays, count: int) -> dict[str, Any]:
 
 
 def from_arrays(arrays: Arrays) -> Kernel:
-    """The kernel, with NumPy leaves. A ValueError says what is inconsistent."""
+    """Rebuild a spline, with NumPy leaves, from saved arrays. Bad ones raise a ValueError."""
     kind = str(take(arrays, "kind", "U"))
     require(kind in _CLASSES, f"the kind {kind!r} is unknown")
     degrees = tuple(take(arrays, "degrees", "i", None).tolist())
@@ -117,14 +124,17 @@ def from_arrays(arrays: Arrays) -> Kernel:
 
 
 def _read_mesh(arrays: Arrays, kind: type[Mesh], base: Basis) -> tuple[Mesh, Basis]:
+    """Rebuild a refined kernel's mesh and basis, by splitting the saved cells level by level."""
     axes = list(enumerate(base.raw_knots))
     is_open = tuple(tuple(take(arrays, f"open_{d}", "b", len(t) - 1).tolist()) for d, t in axes)
     rows = take(arrays, "split", "i", None, 1 + len(axes))
     mesh = kind(base.degrees, is_open)
-    for level, found in enumerate(np.unique(rows[:, 0])):
-        cells = set(map(tuple, rows[rows[:, 0] == found, 1:].tolist()))
+    for level, stored_level in enumerate(np.unique(rows[:, 0])):
+        cells = set(map(tuple, rows[rows[:, 0] == stored_level, 1:].tolist()))
         require(max(mesh.halvings(level + 1)) <= MOST_HALVINGS, "split has too many levels")
-        require(found == level and cells <= mesh.cells(level), "split has cells outside the mesh")
+        require(
+            stored_level == level and cells <= mesh.cells(level), "split has cells outside the mesh"
+        )
         mesh = mesh.with_split({level: cells})
     basis = Basis(base.raw_knots, base.degrees, mesh.local_functions())
     for d, _ in axes:

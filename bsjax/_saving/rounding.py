@@ -1,4 +1,4 @@
-"""A float64 kernel in float32, or the reason why it cannot be."""
+"""Rounding a saved float64 kernel to float32, for loading while `jax_enable_x64` is off."""
 
 from typing import Any
 
@@ -10,12 +10,14 @@ from bsjax._kernels.atom import Atom, coded
 from bsjax._kernels.kernel import Kernel
 from bsjax._limits import smallest_pivot
 
-# Rounding to float32 may change the width of a knot interval by this fraction.
+# Rounding may change the width of a knot interval by at most this fraction. The variance under a
+# B-spline changes with its width, so a larger change would give another kernel.
 _WIDTH_TOLERANCE = 0.01
 _SINGLE = np.finfo(np.float32)
 
 
 def _refuse_unless(condition: Any, what: str) -> None:
+    """Raise an error that float32 cannot hold the kernel's `what`, unless `condition` holds."""
     if not condition:
         raise ValueError(
             f"The saved kernel is in float64, and float32 cannot hold its {what}. Call "
@@ -24,11 +26,16 @@ def _refuse_unless(condition: Any, what: str) -> None:
 
 
 def _cast(tree: Any) -> Any:
+    """Cast every leaf to NumPy's float32. Values that overflow become infinite."""
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda leaf: np.asarray(leaf).astype(np.float32), tree)
 
 
 def _rounded(atom: Atom) -> Atom:
+    """Round one spline, radial or peak kernel to float32, or raise if that would change it.
+
+    Coefficients that are too small for float32 become zero, if they are negligible.
+    """
     with jax.enable_x64(True):
         matrices = np.asarray(flat.decoded_coefficients(atom))
         positions = _cast(atom._positions())
@@ -37,7 +44,7 @@ def _rounded(atom: Atom) -> Atom:
     is_negligible = variances <= float(_SINGLE.eps) * variances.max(0, initial=0)
     is_held = (is_kept | is_negligible) & (variances < _SINGLE.max / 4)
     _refuse_unless(is_held.all(), "coefficients")
-    _refuse_unless(all(np.isfinite(own).all() for own in positions), "delays or peaks")
+    _refuse_unless(all(np.isfinite(position).all() for position in positions), "delays or peaks")
     for knots in jax.tree.leaves(flat.bases(atom)):
         widths = np.diff(np.sort(knots))
         with np.errstate(invalid="ignore"):
@@ -48,5 +55,8 @@ def _rounded(atom: Atom) -> Atom:
 
 
 def to_float32(kernel: Kernel) -> Kernel:
-    """A kernel with NumPy leaves, rounded to float32. Its codes cannot simply be cast."""
+    """Return `kernel` rounded to float32, with NumPy leaves, or raise if it does not fit.
+
+    Coefficients are decoded and encoded again, since their encoding depends on the precision.
+    """
     return jax.tree.map(np.nan_to_num, _cast(kernel._map_atoms(_rounded)))

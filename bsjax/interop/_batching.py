@@ -1,7 +1,8 @@
-"""A function of one lag that takes all its lags in one call when `vmap` maps it over them.
+"""A JAX primitive that turns `vmap` over single lags into one call on all the lags.
 
-tinygp evaluates sums and products of kernels one pair of points at a time, under `vmap`. The lags
-could then not share a table of the ACF. A primitive is needed as `custom_vmap` has no reverse mode.
+tinygp evaluates sums and products of kernels one pair of points at a time, under `vmap`. Without
+this, the lags could not share a table of the ACF. It has to be a primitive, since `custom_vmap` has
+no reverse mode.
 """
 
 import functools
@@ -18,7 +19,10 @@ _lags_at_once = Primitive("bsjax_lags_at_once")
 
 
 def at_once(function: Callable[[Any, Array], Array], parameters: Any, lags: Array) -> Array:
-    """`function(parameters, lags)`, for a function that takes any leading axes of lags."""
+    """Return `function(parameters, lags)`, such that `vmap` over the lags calls it only once.
+
+    `function` must accept lags with any leading axes.
+    """
     leaves, structure = jax.tree.flatten(parameters)
     return _lags_at_once.bind(lags, *leaves, function=function, structure=structure)
 
@@ -28,24 +32,29 @@ def _call(lags: Array, *leaves: Array, function: Any, structure: Any) -> Float[A
 
 
 def _abstract_call(*shapes: Any, **static: Any) -> Any:
+    """Return the shape and dtype of the primitive's result, for tracing."""
     result = jax.eval_shape(functools.partial(_call, **static), *shapes)
     return shapes[0].update(shape=result.shape, dtype=result.dtype, weak_type=False)
 
 
 def _batched(arrays: Any, axes: Any, **static: Any) -> tuple[Array, int]:
+    """Apply `vmap` to the primitive. If only the lags are mapped, they get a leading axis."""
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(functools.partial(_call, **static), tuple(axes))(*arrays), 0
     return _lags_at_once.bind(jnp.moveaxis(arrays[0], axes[0], 0), *arrays[1:], **static), 0
 
 
 def _jvp(primals: Any, tangents: Any, **static: Any) -> tuple[Array, Array]:
-    moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    """Differentiate the primitive in forward mode, in those inputs whose tangents are not zero."""
+    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Array) -> Array:
         changed = dict(zip(moving, values, strict=True))
-        return _call(*(changed.get(at, fixed) for at, fixed in enumerate(primals)), **static)
+        return _call(*(changed.get(index, fixed) for index, fixed in enumerate(primals)), **static)
 
-    return jax.jvp(of_moving, [primals[at] for at in moving], [tangents[at] for at in moving])
+    return jax.jvp(
+        of_moving, [primals[index] for index in moving], [tangents[index] for index in moving]
+    )
 
 
 _lags_at_once.def_impl(_call)

@@ -1,4 +1,4 @@
-"""A kernel as other libraries want it: scalar-valued, with only trainable leaves."""
+"""A bsjax kernel in the form that other libraries want: scalar-valued, with trainable leaves."""
 
 from typing import Any
 
@@ -24,18 +24,19 @@ from bsjax._linalg.compensated import Compensated
 from bsjax.interop._batching import at_once
 from bsjax.interop._digest import Digest
 
-_FEATURE_VALUES = 2**23
+_FEATURE_VALUES = 2**23  # entries of the all-channel Gram matrix built at once, to bound memory
 
 
 class Embedded(eqx.Module):
-    """The covariance between rows of inputs, whose last column is the channel if there are any.
+    """A kernel as a scalar covariance of input rows, whose last column is the channel if needed.
 
     Frozen knots and a band's ends are kept out of the leaves, since weight decay moves a leaf even
-    when its gradient is zero. Traced ones cannot be static, so only their gradient is stopped.
+    when its gradient is zero. If they are traced they cannot be static, so their gradient is
+    stopped instead.
     """
 
     parameters: Kernel
-    # The leaves of the kernel's frozen part, and that part's structure with their shapes.
+    # The dtype and values of each frozen leaf; then the frozen part's tree structure and shapes.
     fixed_knots: tuple[tuple[str, tuple[float, ...]], ...] | None = eqx.field(static=True)
     fixed_form: Any = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
@@ -43,7 +44,7 @@ class Embedded(eqx.Module):
 
     @property
     def kernel(self) -> Kernel:
-        """The whole kernel, with its present parameters."""
+        """The whole bsjax kernel, with the current values of its parameters."""
         if self.fixed_knots is None:
             trainable, frozen = partition(self.parameters, self.learn_knots)
             return eqx.combine(trainable, jax.lax.stop_gradient(frozen))
@@ -51,18 +52,19 @@ class Embedded(eqx.Module):
         pairs = zip(self.fixed_knots, shapes, strict=True)
         with jax.ensure_compile_time_eval():
             leaves = [
-                jnp.asarray(np.array(own, name).reshape(shape)) for (name, own), shape in pairs
+                jnp.asarray(np.array(values, dtype).reshape(shape))
+                for (dtype, values), shape in pairs
             ]
         return eqx.combine(self.parameters, jax.tree.unflatten(structure, leaves))
 
     @property
     def columns(self) -> int:
-        """The length of one input."""
+        """The number of columns in an input: one for each axis, and one for any channel."""
         return self.parameters.ndim + (self.parameters.channels is not None)
 
     @in_required_modes
     def matrix(self, x1: Any, x2: Any) -> Float[Array, "a b"]:
-        """The covariance of each row of `x1` with each row of `x2`."""
+        """Return the covariance of each row of `x1` with each row of `x2`."""
         points1, channels1 = self._read(x1)
         points2, channels2 = self._read(x2)
         kernel = self.kernel
@@ -75,17 +77,18 @@ class Embedded(eqx.Module):
         s, s_is_valid = self._index(channels2)
         check_dense(len(r), len(s), "Use bsjax's own Whittle or Vecchia likelihood.")
 
-        def pick(chunk: tuple[Compensated, Array]) -> Array:  # one of each pair's M² covariances
+        # Each pair's own entry of its M × M block.
+        def pick(chunk: tuple[Compensated, Array]) -> Array:
             blocks = gram_at(kernel, chunk[0], columns).reshape(len(chunk[0]), size, len(s), size)
-            own = jnp.take_along_axis(blocks, chunk[1][:, None, None, None], 1)[:, 0]
-            return jnp.take_along_axis(own, s[None, :, None], 2)[..., 0]
+            row_blocks = jnp.take_along_axis(blocks, chunk[1][:, None, None, None], 1)[:, 0]
+            return jnp.take_along_axis(row_blocks, s[None, :, None], 2)[..., 0]
 
         picked = map_chunks(pick, (rows, r), _FEATURE_VALUES // max(len(s) * size**2, 1))
         return nan_unless(r_is_valid[:, None] & s_is_valid[None], picked)
 
     @in_required_modes
     def variances(self, x: Any) -> Float[Array, "n"]:
-        """The diagonal of `matrix(x, x)`."""
+        """Return the variance at each row of `x`, which is the diagonal of `matrix(x, x)`."""
         points, channels = self._read(x)
         variance = self.kernel.variance
         if channels is None:
@@ -95,7 +98,7 @@ class Embedded(eqx.Module):
 
     @in_required_modes
     def pair(self, x1: Any, x2: Any) -> Float[Array, ""]:
-        """The covariance of two single inputs. Under `vmap`, all their lags share a table."""
+        """Return the covariance of two single inputs. Under `vmap`, all lags share one ACF call."""
         rows = jax.tree.map(lambda x: numeric("X", x)[None], (x1, x2))
         (points1, channel1), (points2, channel2) = map(self._read, rows)
         kernel = self.parameters
@@ -113,7 +116,7 @@ class Embedded(eqx.Module):
         return self.kernel._spectrum(lags.dtype).acf(lags)
 
     def _read(self, x: Any) -> tuple[Any, Any]:
-        """The points, and their channels or None."""
+        """Check the inputs `x`, and split them into points and channels (or None)."""
         has_channels = self.parameters.channels is not None
         if has_channels and isinstance(x, tuple) and len(x) == 2:
             points = numeric("X[0]", x[0])
@@ -135,7 +138,10 @@ class Embedded(eqx.Module):
         return (rows[:, :-1], rows[:, -1]) if has_channels else (rows, None)
 
     def _index(self, channels: Any) -> tuple[Int[Array, "n"], Array]:
-        """Channels as indices, and which are valid: JAX would clamp the others silently."""
+        """Return `channels` as integer indices, and a mask of the valid ones.
+
+        JAX would silently clamp an invalid index. Concrete invalid channels raise an error.
+        """
         size = self.parameters.channels or 1
         host = concrete(channels)
         if host is not None and not np.isin(host, np.arange(size)).all():
@@ -148,7 +154,7 @@ class Embedded(eqx.Module):
 
 
 def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
-    """Check that a library of real Gaussian processes can use this kernel, and wrap it."""
+    """Wrap `kernel` as an `Embedded`, after checking that it is one kernel of a real process."""
     check_kernel(kernel)
     if not kernel.real:
         raise ValueError(

@@ -12,7 +12,7 @@ from bsjax.interop._embedding import Embedded
 
 
 class _WholeMatrix(AbstractKernelComputation):
-    """All lags in one call, so that they share a table."""
+    """A GPJax compute engine that builds a covariance matrix in one call, not pair by pair."""
 
     def _cross_covariance(self, kernel: Any, x: Any, y: Any) -> Float[Array, "a b"]:
         return paramax.unwrap(kernel._embedded).matrix(kernel.slice_input(x), kernel.slice_input(y))
@@ -23,7 +23,11 @@ _ENGINE = _WholeMatrix()
 
 
 class GPJaxKernel(AbstractKernel):
-    """A bsjax kernel in GPJax. Channels are a column, as its multi-output engine has no lags."""
+    """A bsjax kernel as a GPJax kernel.
+
+    The channel is a column of the input, since GPJax's multi-output engine cannot represent lags
+    between channels.
+    """
 
     _embedded: Embedded
 
@@ -33,9 +37,9 @@ class GPJaxKernel(AbstractKernel):
 
     @property
     def kernel(self) -> Kernel:
-        """The bsjax kernel, with the present parameters."""
+        """The bsjax kernel, with the current values of its parameters."""
         return paramax.unwrap(self._embedded).kernel
 
     def __call__(self, x: Any, y: Any) -> Float[Array, ""]:
-        """The covariance of two single inputs."""
+        """Return the covariance of two single inputs."""
         return paramax.unwrap(self._embedded).pair(self.slice_input(x), self.slice_input(y))

@@ -15,13 +15,14 @@ from bsjax._process.gaussian_process import GaussianProcess
 
 @on_any_mesh
 def _log_prob(process: GaussianProcess, y: Array) -> Float[Array, "..."]:
-    # A sampler rejects −inf. An error would end its search for a starting point.
+    """Return the log-density of `y`, or −inf where the covariance is singular."""
+    # A sampler rejects a draw at −inf, while an error would end its search for a starting point.
     value = process._log_prob(y)[0]
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
 class ProcessDistribution(Distribution):
-    """A `GaussianProcess` in NumPyro. A batch of them, as `vmap` builds, gives its batch shape."""
+    """A `GaussianProcess` as a NumPyro distribution. A batch from `vmap` sets its batch shape."""
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("process",)
@@ -37,7 +38,10 @@ class ProcessDistribution(Distribution):
         return constraints.independent(constraints.real, len(self.event_shape))
 
     def _for_each_process(self, function: Callable[..., Array], leading_axes: int) -> Any:
-        """`function(process, array)` over the batch, which follows so many axes of the array."""
+        """Map `function(process, array)` over the batch of processes.
+
+        In the array, the batch axes come after the first `leading_axes` axes.
+        """
         for _ in self.batch_shape:
             function = jax.vmap(function, (0, leading_axes), leading_axes)
         return function
@@ -45,14 +49,14 @@ class ProcessDistribution(Distribution):
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Inexact[Array, "..."]:
-        """Draws of data, mean and noise included."""
+        """Draw data from the process, with its mean and noise included."""
         keys = jax.random.split(key, (math.prod(sample_shape), *self.batch_shape))
         draw = jax.vmap(on_any_mesh(GaussianProcess._sample), (None, 0))
         draws = self._for_each_process(draw, 1)(self.process, keys)
         return draws.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "..."]:
-        """As `GaussianProcess.log_prob`, but −inf where the covariance is singular."""
+        """Return the log-density of the data `value`, or −inf where the covariance is singular."""
         leading_axes = jnp.ndim(value) - len(self.shape())
         if self.batch_shape and leading_axes < 0:  # all processes are given the same data
             value, leading_axes = jnp.broadcast_to(value, self.shape()), 0

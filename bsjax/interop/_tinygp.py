@@ -10,20 +10,23 @@ from bsjax.interop._embedding import Embedded
 
 
 class TinyGPKernel(tinygp.kernels.Kernel):
-    """A bsjax kernel in tinygp. Not a `Stationary`, whose distances drop the sign of a lag."""
+    """A bsjax kernel as a tinygp kernel.
+
+    It is not a `Stationary` kernel, since those see only distances, and lose the sign of a lag.
+    """
 
     _embedded: Embedded
 
     @property
     def kernel(self) -> Kernel:
-        """The bsjax kernel, with the present parameters."""
+        """The bsjax kernel, with the current values of its parameters."""
         return self._embedded.kernel
 
     def evaluate(self, X1: Any, X2: Any) -> Float[Array, ""]:
-        """The covariance of two single inputs, as sums and products of kernels ask for it."""
+        """Return the covariance of two single inputs. tinygp's sums and products call this."""
         return self._embedded.pair(X1, X2)
 
     def __call__(self, X1: Any, X2: Any = None) -> Float[Array, "..."]:
-        """The covariance matrix, or without `X2` its diagonal."""
-        # All lags in one call, so that they share a table.
+        """Return the covariance matrix of `X1` with `X2`, or without `X2` the variances at `X1`."""
+        # Evaluate all lags in one call, so that they share a table of the ACF.
         return self._embedded.variances(X1) if X2 is None else self._embedded.matrix(X1, X2)
