@@ -1,4 +1,15 @@
-"""Theorems 2 and 3: how fast the nearest spline's ACF converges as its knots close up."""
+"""Theorems 2 and 3: how fast the nearest spline's ACF converges as its knots close up.
+
+`project` finds the nearest valid spline of degree k on uniform knots of spacing h, and its ACF is
+compared with a closed form. Nothing is random. An order is the power of h between the finest
+spacings.
+
+The table of other measures checks the paper's corollaries. The ACF's largest error stays below the
+spectrum's L¹ error, as the first corollary says, and the second corollary rests on that uniform
+convergence. The error is largest near the lag 1/h. At fixed lags its order is 2k + 2, because the
+spectrum's error is orthogonal to the splines. At long lags it falls as |τ|^−(k+1), which is one
+power faster than the third corollary's bound.
+"""
 
 import functools
 import itertools

@@ -1,4 +1,18 @@
-"""Section 6: a 35 × 20 linear basis, fitted to a simulated ocean and to real air pressure."""
+"""Section 6: a 35 × 20 linear basis, fitted to a simulated ocean and to real air pressure.
+
+Both fits use the plain Whittle likelihood, with no taper or smoothing. The wavenumber's knots have
+both signs, without which a real field cannot tell east from west. `ocean.py` defines the ocean.
+
+The pressure is that at sea level along 45°N, from 70°W to 10°E in steps of 2.5°, for each day of
+2001 to 2010. It is from the NCEP/NCAR Reanalysis, as distributed in the R package
+climate4R.indices. The file `pressure_45n.npz` must hold it in hPa, as the array `slp_hpa` of shape
+(3652, 33).
+
+In the tables, "East" and "West" are correlations at a later time on either side. "Non-separable" is
+the ACF's largest difference from its separable surrogate. "Error" is the mean absolute difference
+over the plotted lags from the true ACF, or for the pressure from the empirical ACF. The last two
+are fractions of the variance.
+"""
 
 import functools
 import os

@@ -1,4 +1,18 @@
-"""Table 1: the error in the ACF of a Matérn-3/2 series, by degree and number of knots."""
+"""Table 1: the error in the ACF of a Matérn-3/2 series, by degree and number of knots.
+
+All estimators see the same seeded draws, which have unit variance. The splines are fitted by the
+exact Gaussian likelihood with the mean known. A knot count is that of the interior knots, which are
+evenly spaced in log(ω + offset) on [0, 0.5]. A spline of degree k has k more knots mirrored past
+each end.
+
+The score is 100 times the mean absolute error of the ACF over the whole lags from 0 to 10ℓ. The
+paper defines its score as an integral, but its tables hold the mean: it says that a zero estimate
+scores 12, and the mean over 10ℓ gives 11.5. Scores near 10 are therefore bias, from knots too
+coarse for the spectrum's peak at zero. With many knots the score rises toward the empirical ACF's.
+
+The autoregression is Burg's, of the order up to 40 that AIC picks. It and `fit(y)` estimate the
+mean. The parametric fit knows the Matérn family, and estimates the variance and the length scale ℓ.
+"""
 
 import functools
 import itertools

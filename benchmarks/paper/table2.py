@@ -1,4 +1,17 @@
-"""Table 2: the error in the ACF and the cross-covariance of a bivariate Matérn series."""
+"""Table 2: the error in the ACF and the cross-covariance of a bivariate Matérn series.
+
+The two channels have the smoothness ν = 2 and 1, and their cross-covariance has ν = 1.5. They have
+unit variances and the correlation λ, and the model is valid for |λ| ≤ 0.96. The score is 100 times
+the mean absolute error over the lags 0 to 20.
+
+The paper does not state how the Matérn's argument is scaled. By default it is τ/ℓ with ℓ = 2.
+`--length 1` gives the first channel the other usual argument, √(2ν) τ/ℓ = 2τ/ℓ.
+
+The splines have 3 interior knots and complex coefficients, so they are free to find a lead or a
+lag. They are fitted by the exact likelihood. The parametric fit knows the smoothness, and estimates
+two variances, λ and one ℓ. At λ = 0 its estimate of λ has a standard deviation near 1/√n, which
+with τ/ℓ predicts a cross-covariance error near 0.38. The paper prints 0.11.
+"""
 
 import functools
 import itertools
