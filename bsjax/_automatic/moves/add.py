@@ -17,8 +17,6 @@ from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, cond, kept_or_nan
 
 _MOST_AT_ONCE = 12
-# While the background holds the power of peaks not yet found, each gains more than it promises.
-_LEAST_GAIN = 0.8  # of its cost, that a place must promise to gain
 
 
 class Add(Move):
@@ -66,9 +64,7 @@ def _offered(
         lambda: periodogram.wide(len(WIDTHS)),
         lambda: periodogram.nowhere(len(WIDTHS)),
     )
-    # What a sure line could leak is no sign of a wide peak.
-    leaks = xp.where(places.promise > CLEAR, places.ratio, 0).max() * scope.band.sidelobe
-    places = places.joined(wide.only((wide.ratio > leaks) | (len(start.model.reach) > 1)))
+    places = places.joined(wide)
     is_series = len(start.model.reach) == 1
     if is_series:
         places = places.joined(periodogram.slow().only(addable.lines))
@@ -77,7 +73,6 @@ def _offered(
         lines = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow & start.model.peaks.is_line)
         places = places.joined(periodogram.related(known).only(addable.related))
         places = places.joined(periodogram.beside(lines).only(addable.lines))
-    refused = xp.concatenate([refused, addable.barred + 0 * start.model.reach[None]])
     apart = abs(places.frequency - refused[:, None]) * start.model.reach
     places = places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
     # Of lines that the band cannot tell apart, the one that costs least stands for all.
@@ -132,7 +127,7 @@ def addition(
     is_used &= xp.arange(len(places.cost)) < 1 + count * _MOST_AT_ONCE
     order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
     promise = places.promise[0]
-    is_promising = promise > xp.where(is_crowded, CLEAR, (_LEAST_GAIN - 1) * places.cost[0])
+    is_promising = promise > xp.where(is_crowded, CLEAR, 0)
     is_promising &= places.cells[0].max() <= addable.widest
     is_promising &= (places.cells[0].max() <= 1) | (places.ratio[0] >= addable.least_wide_ratio)
     places, is_used = places.take(order), is_used[order]

@@ -64,7 +64,6 @@ class Addable(NamedTuple):
     lines: Any = False
     widest: Any = 1  # in cells of the search. None is added once a wider place promises most.
     least_wide_ratio: Any = 0.0  # of the periodogram to the model, that a wide place must show
-    barred: Any = np.nan  # a series' frequency at which none may be
 
 
 class Trial(NamedTuple):

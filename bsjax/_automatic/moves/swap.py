@@ -97,7 +97,7 @@ class Swap(Move):
         trial = Trial(
             start=with_peaks(without_peaks(start, is_dropped), rival, scope.room),
             is_offered=is_under_way | (may_open & (scope.band.sidelobe > ALIASED)),
-            addable=Addable(related=is_under_way, lines=is_under_way, barred=self.frequency),
+            addable=Addable(related=is_under_way, lines=is_under_way),
             margin=margin,
             least=xp.where(is_under_way, -np.inf, np.inf),
             noise=xp.where(is_dropped & ~is_under_way, shapes.power, 0).sum() / channels,
