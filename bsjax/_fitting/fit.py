@@ -1,4 +1,4 @@
-"""`fit`: the one entry point."""
+"""The public function `fit`, which reads the data and options and runs the right kind of fit."""
 
 import dataclasses
 import warnings
@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from bsjax._arguments import flag, is_auto, whole_number
 from bsjax._automatic.fit import fit_automatic
+from bsjax._data.aliases import Lengths, Locations, Values
 from bsjax._data.centring import centred, trimmed
 from bsjax._data.checks import check_informative, require_grid
 from bsjax._data.noise_groups import read_noise_groups
@@ -42,45 +44,46 @@ from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for
 from bsjax._results.fit import Fit
 
-# From `fit`, past its decorator's two frames, to the user's line.
+# The `stacklevel` that points a warning at the user's line, past the two frames of `fit`'s
+# decorator.
 _CALLER = 4
 
 
 @on_any_mesh
 def fit(
-    y: Any,
+    y: Values,
     kernel: Kernel | None = None,
     *,
-    spacing: Any = None,
-    x: Any = None,
-    width: Any = None,
+    spacing: Values | None = None,
+    x: Locations | None = None,
+    width: Lengths | None = None,
     method: str = "auto",
-    mean: Any = None,
-    noise: Any = None,
-    noise_groups: Any = None,
-    smoothing: Any = None,
+    mean: Values | None = None,
+    noise: Values | str | None = None,
+    noise_groups: Values | str | None = None,
+    smoothing: ArrayLike | str | None = None,
     learn_knots: bool = False,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 5000,
     progress: bool | None = None,
-    taper: Any = "auto",
+    taper: Values | str | None = "auto",
     neighbours: int | None = None,
     warm_start: bool = False,
     refine: int = 0,
-    periods: Any = (),
-    max_frequency: Any = None,
+    periods: Lengths = (),
+    max_frequency: Values | None = None,
     trend: int = 0,
-    covariates: Any = None,
+    covariates: Values | None = None,
     replicates: bool = False,
     robust: bool = False,
-    sites: Any = None,
+    sites: Locations | None = None,
 ) -> Fit:
     """Learn a covariance from data. Works under `jit` and `vmap`.
 
     Args:
         y: The data, with channels on a last axis. NaN is missing.
-        kernel: Gives the basis to fit. None fits the automatic model: a smooth background,
-            and the peaks that the evidence supports.
+        kernel: A kernel whose coefficients are to be fitted, on its knots. None fits the
+            automatic model: a smooth background spectrum, and the peaks that the evidence supports.
         spacing: The grid's step, with one entry for each axis of a field. None means 1, or what
             the index of a pandas or xarray object says.
         x: The points, of shape (n,) or (n, D), for data that are not on a grid. Without a kernel,
@@ -92,11 +95,11 @@ def fit(
             for up to 600 values, and for a gridded series with n·M² ≤ 32,768; with a kernel, for
             n·M² ≤ 8,192 and at most 512 gaps. Given points, series with noise for each observation
             and moderate grids whose gaps would swamp the periodogram take Vecchia's likelihood,
-            and other grids the debiased Whittle one.
+            and other grids the debiased Whittle one. Here n counts values and M channels.
         mean: The known mean, a scalar or one for each channel. None estimates a constant.
-        noise: The known variance of white measurement error: a scalar, one for each channel or
-            one for each observation; or "estimate". None means 0 on a grid, where white noise
-            is part of the spectrum, and "estimate" at given points.
+        noise: The known variance of white measurement error (the nugget): a scalar, one for each
+            channel or one for each observation; or "estimate". None means 0 on a grid, where
+            white noise is part of the spectrum, and "estimate" at given points.
         noise_groups: A label for each row or value of y, such as its instrument; or one for all.
             Each label gets an estimated variance (jitter) on top of any known `noise`.
         smoothing: The weight λ of the penalty (λ / 2) Σ (log c_i − log c_j)² on neighbouring
@@ -108,13 +111,15 @@ def fit(
             It sees coordinates in which the Hessian is near the identity, so learning rates of 0.01
             to 1 suit. Each new one compiles the fit anew, so make it once. The automatic model
             always takes its own steps, whose curvature it needs for the evidence.
-        max_steps: The most optimiser steps.
+        max_steps: The maximum number of optimiser steps, over all models that are tried.
         progress: Whether to show progress on standard error. None shows it once a fit has run
             for five seconds.
         taper: For the Whittle methods, as in `periodogram`. "auto" is no taper when both the
             kernel and the method are given, and otherwise as much as the data need.
-        neighbours: For Vecchia's likelihood. None means 30, or fewer for many channels or stations.
-        warm_start: Start from the kernel's coefficients and delays, not from the data's.
+        neighbours: How many earlier points Vecchia's likelihood conditions on. None means 30, or
+            fewer for many channels or stations.
+        warm_start: Whether to start from the kernel's coefficients and delays. By default the
+            starting values are estimated from the data.
         refine: For a gridded field, the most rounds of local refinement. Each splits the cells
             that the fit misses, and is kept if it lowers the BIC. Not under `jit`.
         periods: Without a kernel, periods that are known to be there, in the unit of the
@@ -125,17 +130,25 @@ def fit(
         trend: The degree of a polynomial mean in the coordinates.
         covariates: Further terms of the mean: y's shape without channels, with one more axis for
             several; or a data frame. With these or a trend, the mean is estimated by generalised
-            least squares, and the kernel by the restricted likelihood.
+            least squares, and the kernel by the restricted likelihood (REML).
         replicates: Whether y's first axis, or a list, holds independent records of one process.
             `x`, `noise` and `covariates` are then either shared, or given for each record.
         robust: Whether to find outliers, and fit without them.
-        sites: The places of y's columns, of shape (S,) or (S, E), if those are stations. The
+        sites: The locations of y's columns, of shape (S,) or (S, E), if those are stations. The
             kernel's axes are then time and space, each site has its own mean and noise, `periods`
             are in time, and `neighbours` counts earlier times. Replicates share the sites.
 
     Returns:
-        The fit. If it did not converge, `converged` is False and, outside `jit`, it warns. It also
-        warns of an argument that had no effect.
+        A `Fit`, with the fitted kernel, mean and noise. If the optimiser did not converge, its
+        `converged` is False and, outside `jit`, there is a warning. An argument that had no effect
+        gives a warning too.
+
+    Example:
+        >>> t = np.arange(200)
+        >>> y = np.sin(2 * np.pi * t / 10) + 0.3 * np.random.default_rng(0).normal(size=200)
+        >>> fit = bsjax.fit(y)
+        >>> round(1 / float(fit.peaks.frequency[0]), 1)
+        10.0
     """
     check_choices(method, noise, taper)
     learn_knots = flag("learn_knots", learn_knots)
@@ -148,7 +161,7 @@ def fit(
     if optimizer is not None:
         check_optimiser(optimizer)
     if kernel is not None:
-        if np.size(periods) or max_frequency is not None:
+        if np.size(periods) or max_frequency is not None:  # type: ignore[arg-type]
             raise ValueError(
                 "periods and max_frequency are for the automatic model, since a kernel's knots "
                 "say where its power may lie. Leave out the kernel, or give it knots there."
@@ -157,7 +170,7 @@ def fit(
         raise ValueError("warm_start needs a kernel to start from.")
 
     known_noise = 0.0 if noise is None or isinstance(noise, str) else noise
-    about_data = DataArguments(
+    data_arguments = DataArguments(
         spacing=spacing,
         x=x,
         width=width,
@@ -168,15 +181,15 @@ def fit(
         expected=Expected() if kernel is None else expected_by(kernel, known_noise),
         noise_groups=None if noise_groups is None else read_noise_groups(noise_groups, y),
     )
-    named = LIKELIHOODS.get(method)  # None for "auto", which always suits the data
+    named_method = LIKELIHOODS.get(method)  # None for "auto", which always suits the data
     if sites is not None:
         check_for_stations(kernel, method, refine)
     if noise_groups is not None:
         check_for_noise_groups(method, sites, refine)
-    may_stay_sharded = not robust and (named is None or named.is_solver)
+    may_stay_sharded = not robust and (named_method is None or named_method.is_solver)
     data = read_any(
         y,
-        about_data,
+        data_arguments,
         sites=sites,
         replicates=replicates,
         x_may_be_grid=kernel is None,
@@ -188,15 +201,15 @@ def fit(
         warn_if_aliased(kernel, data.spacing, _CALLER)
     else:
         advice = "Pass a kernel with few knots on each axis, or move some axes to covariates."
-        most = MAX_AUTOMATIC_AXES[data.spacing is None]
-        check_size("The automatic model was given {} dimensions", data.ndim, most, advice)
-    if named is not None and named.needs_grid:
-        require_grid(data, named.title)
+        most_axes = MAX_AUTOMATIC_AXES[data.spacing is None]
+        check_size("The automatic model was given {} dimensions", data.ndim, most_axes, advice)
+    if named_method is not None and named_method.needs_grid:
+        require_grid(data, named_method.title)
 
-    # One who names both the kernel and the method gets just that likelihood.
+    # A user who names both the kernel and the method gets exactly that likelihood, with no taper.
     is_untapered = kernel is not None and method != "auto" and is_auto(taper)
     neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
-    about_method = MethodArguments(method, None if is_untapered else taper, neighbours)
+    method_arguments = MethodArguments(method, None if is_untapered else taper, neighbours)
     weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
     is_noise_estimated = isinstance(noise, str) or noise_groups is not None
     options = KernelOptions(
@@ -210,23 +223,23 @@ def fit(
     )
     frequencies = read_periods(periods, data)
     limit = read_limit(max_frequency, data)
-    rounds = whole_number("refine", refine, 0)
+    refine_rounds = whole_number("refine", refine, 0)
     inputs = data.without_frame(), data.frame.mean, kernel, taper, options, frequencies, limit
     is_eager = is_concrete(inputs)
 
     check_every_site(data)
     check_informative(data)
     is_plain = not (data.frame.mean.varies or replicates or robust)
-    if is_plain and data.noise.is_uniform and not about_method.has_shaped_taper:
+    if is_plain and data.noise.is_uniform and not method_arguments.has_shaped_taper:
         data = trimmed(data)
 
     def fit_centred(data: Observations, kernel: Kernel | None, is_warm: bool = False) -> Fit:
         if kernel is not None:
-            own = dataclasses.replace(options, warm_start=options.warm_start or is_warm)
-            return fit_given(data, kernel, about_method, own, report)
+            kernel_options = dataclasses.replace(options, warm_start=options.warm_start or is_warm)
+            return fit_given(data, kernel, method_arguments, kernel_options, report)
         return fit_automatic(
             data,
-            about_method,
+            method_arguments,
             learn_noise=options.learn_noise,
             smoothing=weight,
             frequencies=frequencies,
@@ -236,25 +249,28 @@ def fit(
         )
 
     def fit_once(data: Observations) -> Fit:
-        if rounds:
-            return fit_refining(centred(data), kernel, rounds, fit_centred)
+        if refine_rounds:
+            return fit_refining(centred(data), kernel, refine_rounds, fit_centred)
         return fit_centred(centred(data), kernel)
 
     with progress_line(progress if is_eager else False) as report:
         result = fit_robust(data, fit_once, library_for(inputs)) if robust else fit_once(data)
     unused = unused_arguments(
-        result, about_method, options, has_kernel=kernel is not None or rounds > 0
+        result, method_arguments, options, has_kernel=kernel is not None or refine_rounds > 0
     )
     if progress and not is_eager:
         unused.append("progress has no effect under jit or vmap. Call fit outside them to see it.")
     for message in unused:
         warnings.warn(message, stacklevel=_CALLER)
-    _report(result, max_steps)
+    _check_convergence(result, max_steps)
     return result
 
 
-def _report(result: Fit, max_steps: Any) -> None:
-    """Outside a trace, raise for a fit that found nothing, and warn of one that stopped short."""
+def _check_convergence(result: Fit, max_steps: Any) -> None:
+    """Raise if a fit's likelihood is not finite, and warn if the fit did not converge.
+
+    Under `jit` the outcome is not known yet, so nothing is checked.
+    """
     converged = concrete(result.converged)
     if converged is None or converged:
         return

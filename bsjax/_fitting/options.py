@@ -1,4 +1,4 @@
-"""Checking a fit's options."""
+"""Reading and checking the options of `fit`."""
 
 from typing import Any
 
@@ -20,19 +20,19 @@ from bsjax._linalg.portable import on_host
 
 
 class KernelOptions(eqx.Module):
-    """How to fit a given kernel. The static fields shape the compiled program."""
+    """Options for fitting a given kernel. Changing a static field compiles the fit anew."""
 
     learn_noise: bool = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
     warm_start: bool = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
     is_penalised: bool = eqx.field(static=True)
-    smoothing: Float[Either, ""] | None  # None if the evidence chooses it
+    smoothing: Float[Either, ""] | None  # the penalty's weight λ; None if the evidence chooses it
     max_steps: Int[Either, ""]
 
 
 def check_choices(method: Any, noise: Any, taper: Any) -> None:
-    """Raise for a word that names no choice, or a taper that the method cannot use."""
+    """Raise for an unknown `method` or `noise` string, or a `taper` that the method cannot use."""
     check_method(method)
     if isinstance(noise, str) and noise != "estimate":
         raise ValueError(f"noise must be None, 'estimate' or variances, not {noise!r}.")
@@ -41,23 +41,25 @@ def check_choices(method: Any, noise: Any, taper: Any) -> None:
 
 
 def check_for_stations(kernel: Any, method: str, refine: Any) -> None:
-    """Raise for arguments that cannot go with `sites`."""
+    """Raise if the kernel, `method` or `refine` cannot be used for station data (`sites`)."""
     if method in WHITTLE_METHODS:
         raise ValueError(
             f"method={method!r} needs a grid in space. With sites, use 'auto', 'vecchia' or "
             "'gaussian'."
         )
     if kernel is not None and kernel.channels:
-        raise ValueError("With sites, y's columns are places, so the kernel must have no channels.")
+        raise ValueError("With sites, y's columns are sites, so the kernel must have no channels.")
     if kernel is not None and kernel.ndim > 1:  # a term that has no spectrum in time raises
         lags = jnp.zeros((1, 1, kernel.ndim - 1), kernel._precision())
-        jax.eval_shape(lambda own: own._spectrum().mapped(lambda term: term.in_time(lags)), kernel)
+        jax.eval_shape(
+            lambda traced: traced._spectrum().mapped(lambda term: term.in_time(lags)), kernel
+        )
     if refine:
         raise ValueError("refine needs a grid in space, so it cannot be combined with sites.")
 
 
 def check_for_noise_groups(method: str, sites: Any, refine: Any) -> None:
-    """Raise for arguments that cannot go with `noise_groups`."""
+    """Raise if `method`, `sites` or `refine` cannot be combined with `noise_groups`."""
     if sites is not None:
         raise ValueError(
             "With sites, each site has its own noise, so noise_groups has no place. Give each "
@@ -71,20 +73,23 @@ def check_for_noise_groups(method: str, sites: Any, refine: Any) -> None:
 
 
 def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:
-    """The weight, or None if the evidence chooses it; and whether there is a penalty."""
+    """Read `fit`'s `smoothing` argument. Return a weight, and whether there is a penalty.
+
+    The weight is None if the evidence is to choose it. The flag is False only for a known zero.
+    """
     if smoothing is None:
         smoothing = "auto" if is_automatic else 0.0
     if is_auto(smoothing):
         return None, True
     weight = None if isinstance(smoothing, str) else numeric("smoothing", smoothing)
-    known = None if weight is None else concrete(weight)
-    if weight is None or weight.ndim or (known is not None and not 0 <= known < np.inf):
+    host_weight = None if weight is None else concrete(weight)
+    if weight is None or weight.ndim or (host_weight is not None and not 0 <= host_weight < np.inf):
         raise ValueError(f"smoothing must be 'auto' or a non-negative number, not {smoothing!r}.")
-    return 1.0 * weight, known is None or bool(known > 0)
+    return 1.0 * weight, host_weight is None or bool(host_weight > 0)
 
 
-def _cycle_frequencies(periods: Any, data: Observations) -> Float[Either, "k D"]:
-    """Stations' periods are in time alone."""
+def _station_frequencies(periods: Any, data: Observations) -> Float[Either, "k D"]:
+    """Check the `periods` of station data, and return frequencies that are zero in space."""
     shortest = 2 * step_and_sites(data)[0]
     is_known = is_concrete(periods, shortest)
     if periods.ndim > 1 or (
@@ -98,13 +103,13 @@ def _cycle_frequencies(periods: Any, data: Observations) -> Float[Either, "k D"]
 
 
 def read_periods(periods: Any, data: Observations) -> Any:
-    """The frequencies of the periods that the user names, of shape (k, D)."""
+    """Check `fit`'s `periods` argument, and return their frequencies, of shape (k, D)."""
     array = numeric("periods", in_coordinate_units("periods", periods, data.frame.labels.clock))
     advice = "Name fewer, or pass their sines and cosines as covariates."
     count = array.size // (1 if data.stations else data.ndim)
     check_size("periods has {} entries", count, MAX_PERIODS, advice)
     if data.stations:
-        return _cycle_frequencies(array, data)
+        return _station_frequencies(array, data)
     if array.size and (
         array.ndim > 2
         or array.shape[data.ndim == 1 :][-1:] not in {(), (data.ndim,)}
@@ -116,8 +121,10 @@ def read_periods(periods: Any, data: Observations) -> Any:
         )
     with np.errstate(divide="ignore"):
         frequencies = 1 / (1.0 * on_host(array)).reshape(-1, data.ndim)
-    known = concrete(frequencies)
-    if known is not None and not np.all(np.isfinite(known).all(1) & known.any(1)):
+    host_frequencies = concrete(frequencies)
+    if host_frequencies is not None and not np.all(
+        np.isfinite(host_frequencies).all(1) & host_frequencies.any(1)
+    ):
         raise ValueError(f"periods must be finite and not zero, but they are {array}.")
     is_checked = data.spacing is not None and is_concrete(frequencies, data.spacing)
     if is_checked and np.any(abs(frequencies) * data.spacing > 0.5 + 1e-9):
@@ -129,13 +136,13 @@ def read_periods(periods: Any, data: Observations) -> Any:
 
 
 def read_limit(max_frequency: Any, data: Observations) -> Any:
-    """The highest frequency to search on each axis, or None."""
+    """Check `fit`'s `max_frequency`, and return one limit for each axis, or None for no limit."""
     if max_frequency is None:
         return None
     limit = on_host(numeric("max_frequency", max_frequency))
-    known = concrete(limit)
+    host_limit = concrete(limit)
     if limit.shape not in {(), (data.ndim,)} or (
-        known is not None and not np.all((known >= 0) & np.isfinite(known))
+        host_limit is not None and not np.all((host_limit >= 0) & np.isfinite(host_limit))
     ):
         raise ValueError(
             "max_frequency must be a non-negative number, or one for each axis, but it is "

@@ -1,4 +1,4 @@
-"""What a long fit is doing, on standard error."""
+"""The progress line that a long fit shows on standard error."""
 
 import contextlib
 import sys
@@ -7,11 +7,11 @@ from typing import Any
 
 from tqdm import tqdm
 
-_QUIET_SECONDS = 5.0
+_QUIET_SECONDS = 5.0  # the default wait before showing progress, so that quick fits print nothing
 
 
 class _StandardError:
-    """Standard error, which may be absent, closed or a broken pipe. That is not worth a fit."""
+    """A writer to standard error that never fails, even if the stream is absent or broken."""
 
     def write(self, text: str) -> None:
         with contextlib.suppress(AttributeError, ValueError, OSError):
@@ -21,7 +21,10 @@ class _StandardError:
 
 @contextlib.contextmanager
 def progress_line(is_wanted: bool | None) -> Iterator[Callable[[Any, Any], None]]:
-    """A function that shows the latest step and its objective. None waits for a long fit."""
+    """Yield a function `report(steps, objective)` that updates a progress line.
+
+    True shows the line at once, False never, and None after the fit has run for five seconds.
+    """
     with tqdm(
         desc="preparing and compiling",
         bar_format="bsjax: {desc} ({elapsed})",

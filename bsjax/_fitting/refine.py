@@ -1,4 +1,4 @@
-"""Refining a field's basis where the data ask for it."""
+"""The loop behind `fit(refine=...)`, which splits a field's B-splines where the fit is poor."""
 
 import itertools
 import math
@@ -22,9 +22,10 @@ from bsjax._results.fit import Fit
 def fit_refining(
     data: Observations, kernel: Kernel | None, rounds: int, fit: Callable[..., Fit]
 ) -> Fit:
-    """The fit with the lowest BIC over at most this many rounds of refinement.
+    """Refine a field's kernel for at most `rounds` rounds, and return the fit of lowest BIC.
 
-    `fit(data, kernel, is_warm)` makes one fit, which `is_warm` starts from the kernel's values.
+    Each round splits the frequency cells whose residual spectrum is far from flat, and refits.
+    `fit(data, kernel, is_warm)` makes one fit, from the kernel's coefficients if `is_warm`.
     """
     require_grid(data, "Refinement")
     if data.frame.layout.form != ONE:
@@ -47,9 +48,9 @@ def fit_refining(
 
 
 def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
-    """The fit's kernel with its misfitting cells split, or None if there are none.
+    """Return the fit's kernel with its badly fitted frequency cells split, or None if none are.
 
-    A cell misfits when giving each of its 2^D parts a level of its own would pay BIC's price.
+    A cell is split if a separate level for each of its 2^D sub-cells would lower the BIC.
     """
     kernel = fit.kernel
     data = fit._data
@@ -68,14 +69,15 @@ def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
         table = np.cumsum(np.insert(table, 0, 0, axis), axis)
 
     def totals(boxes: np.ndarray) -> np.ndarray:
+        """Sum the weighted periodogram ratios, and the weights, inside each box of frequencies."""
         ends = [
-            np.searchsorted(o[i], boxes[:, d])
-            for d, (o, i) in enumerate(zip(axes, orders, strict=True))
+            np.searchsorted(omega[order], boxes[:, axis])
+            for axis, (omega, order) in enumerate(zip(axes, orders, strict=True))
         ]
         return np.sum(
             [
                 (-1) ** (data.ndim - sum(corner))
-                * table[tuple(e[:, c] for e, c in zip(ends, corner, strict=True))]
+                * table[tuple(end[:, side] for end, side in zip(ends, corner, strict=True))]
                 for corner in itertools.product((0, 1), repeat=data.ndim)
             ],
             0,
@@ -87,7 +89,8 @@ def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
         sums = totals(boxes) + (totals(-boxes[..., ::-1]) if kernel.real else 0)
         sums[sums[:, 1] < 1] = 0  # too few frequencies to tell
         gain += np.asarray(excess_deviance(sums[:, 0], sums[:, 1]))
-    # Misfit spills into the cells around it, so the worst go first.
+    # A misfit spills into the cells around it, so a round splits only cells within a factor of ten
+    # of the worst.
     is_marked = gain > max(2**data.ndim * math.log(data.values.size), gain.max() / 10)
     if not is_marked.any():
         return None

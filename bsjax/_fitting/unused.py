@@ -1,4 +1,4 @@
-"""Arguments of `fit` that had no effect, and what would make each count."""
+"""Warnings about arguments of `fit` that had no effect."""
 
 from bsjax._arguments import is_auto
 from bsjax._fitting.given.parameters import movable_gaps
@@ -20,7 +20,10 @@ _NEEDS_KERNEL = (
 def unused_arguments(
     result: Fit, arguments: MethodArguments, options: KernelOptions, has_kernel: bool
 ) -> list[str]:
-    """A message for each. A fit `has_kernel` if it was given one, or refined its own."""
+    """Return a message, with a remedy, for each argument of `fit` that had no effect.
+
+    `has_kernel` is True if the user gave a kernel, or if `refine` fitted the automatic model's.
+    """
     messages = []
     chosen = f"the method is {result.method!r}"
     if options.optimizer is not None and not has_kernel:

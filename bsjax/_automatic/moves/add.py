@@ -1,4 +1,9 @@
-"""Add: peaks at the best places of the likelihood's periodogram, for as long as they pay."""
+"""The search move that adds peaks, and the choice of the peaks that any trial adds.
+
+Candidates come from the ratio R of the residuals' periodogram to the model, which is near one where
+the model is right. A candidate's promise is the gain in log evidence that R predicts, less the
+prior cost of its frequency. `trials.py` fits the candidates until two have been refused.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.cycles import cycle_at, strongest_cycle, with_sample_heights
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, no_rows
+from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, empty_peak_mask
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.odds import CLEAR, CONTRAST
 from bsjax._automatic.peaks import PeakShapes, with_peaks
@@ -16,46 +21,51 @@ from bsjax._automatic.residuals import SCALLOP, WIDTHS
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import choose, cond, kept_or_nan
 
+# The most peaks that are added in one step. One refit then serves them all.
 _MOST_AT_ONCE = 12
+# A field gets a wide peak on its first background only where R reaches this ratio. Below it the
+# background has most of the power, and will follow the rest once its smoothing weight is free.
+_FIRST_FIELD_RATIO = 2.0
 
 
 class Add(Move):
-    """Propose the best model unchanged, so that its trial adds the peaks that pay."""
+    """Propose the best model unchanged, and let its trial add peaks that raise the evidence."""
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
         is_first = best.evidence == -np.inf
-        # On the first, stiff background the widest places only show that it needs another pilot.
+        # The first background is stiff. A candidate of the greatest width then only shows that the
+        # background needs another shape, and fitting it would waste steps.
         widest = scope.xp.where(is_first, WIDTHS[-2], WIDTHS[-1])
-        # In a field so do all wide places in which the background still has most of the power.
         is_field = len(best.start.model.reach) > 1
-        least_ratio = scope.xp.where(is_first & is_field, 2.0, 0.0)
+        least_ratio = scope.xp.where(is_first & is_field, _FIRST_FIELD_RATIO, 0.0)
         addable = Addable(related=True, lines=True, widest=widest, least_wide_ratio=least_ratio)
-        return Trial(best.start, attempt == 0, addable, is_new=is_first), no_rows(best)
+        return Trial(best.start, attempt == 0, addable, is_new=is_first), empty_peak_mask(best)
 
 
 class Addition(NamedTuple):
-    """A model with more peaks."""
+    """A model with newly added peaks that is yet to be fitted."""
 
     start: Start
-    frequency: Float[Either, "D"]  # of the most promising
-    is_offered: Bool[Either, ""]
-    is_named: Bool[Either, ""]
-    lacked_room: Bool[Either, ""]
+    frequency: Float[Either, "D"]  # of the most promising new peak
+    is_offered: Bool[Either, ""]  # whether the model is worth fitting
+    is_named: Bool[Either, ""]  # whether the new peak is at one of the user's `periods`
+    lacked_room: Bool[Either, ""]  # whether a clear candidate was left out for lack of capacity
 
 
-def _offered(
+def _candidates(
     scope: Scope, periodogram: OwnPeriodogram, start: Start, addable: Addable, refused: Either
 ) -> Places:
-    """The most promising places of the kinds that may grow, none of them near a refused one.
+    """List candidate peaks of the kinds that `addable` allows, the most promising first.
 
-    Many are the same place, reached by different relations.
+    Candidates near a `refused` frequency are ruled out. A frequency can appear several times, as
+    when it is both a harmonic of one peak and the sum of two others.
     """
     xp = scope.xp
     shapes = PeakShapes.of(start)
     count = 2 * _MOST_AT_ONCE
-    places = cond(
+    pool = cond(
         xp, addable.lines, lambda: periodogram.lines(count), lambda: periodogram.nowhere(count)
     )
     wide = cond(
@@ -64,41 +74,47 @@ def _offered(
         lambda: periodogram.wide(len(WIDTHS)),
         lambda: periodogram.nowhere(len(WIDTHS)),
     )
-    places = places.joined(wide)
+    pool = pool.joined(wide)
     is_series = len(start.model.reach) == 1
-    if is_series:
-        places = places.joined(periodogram.slow().only(addable.lines))
+    if is_series:  # the strongest slow wave is tried even if the background has absorbed it
+        pool = pool.joined(periodogram.slow().only(addable.lines))
     if is_series and len(shapes.frequencies):
-        known = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow)
+        narrow = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow)
         lines = kept_or_nan(shapes.frequencies[:, 0], shapes.is_narrow & start.model.peaks.is_line)
-        places = places.joined(periodogram.related(known).only(addable.related))
-        places = places.joined(periodogram.beside(lines).only(addable.lines))
-    apart = abs(places.frequency - refused[:, None]) * start.model.reach
-    places = places.only(~(apart <= places.cells + 1).all(-1).any(0)).best(8 * count)
-    # Of lines that the band cannot tell apart, the one that costs least stands for all.
-    is_same = (_cycles_between(scope, places) < 0.5) & (places.cells.prod(1) == 1)
-    is_same &= (places.ratio > SCALLOP * places.ratio[:, None]) & (places.promise > -np.inf)
-    return places.only(~(is_same & (places.cost < places.cost[:, None])).any(1)).best(8 * count)
+        pool = pool.joined(periodogram.related(narrow).only(addable.related))
+        pool = pool.joined(periodogram.beside(lines).only(addable.lines))
+    distances = abs(pool.frequency - refused[:, None]) * start.model.reach
+    pool = pool.only(~(distances <= pool.cells + 1).all(-1).any(0)).best(8 * count)
+    # Of candidate lines that the frequency grid cannot tell apart, keep the cheapest, such as a
+    # harmonic. Forecasts of tides are worse without this.
+    is_same = (_cycles_between(scope, pool) < 0.5) & (pool.cells.prod(1) == 1)
+    is_same &= (pool.ratio > SCALLOP * pool.ratio[:, None]) & (pool.promise > -np.inf)
+    return pool.only(~(is_same & (pool.cost < pool.cost[:, None])).any(1)).best(8 * count)
 
 
-def _cycles_between(scope: Scope, places: Places) -> Float[Either, "k k"]:
-    differences = abs(places.frequency - places.frequency[:, None])
+def _cycles_between(scope: Scope, candidates: Places) -> Float[Either, "k k"]:
+    """Return the distance between each pair of candidate frequencies, in cycles per record."""
+    differences = abs(candidates.frequency - candidates.frequency[:, None])
     return (differences * scope.fitter.likelihood.reach).max(-1)
 
 
-def _together(scope: Scope, places: Places, is_crowded: Any) -> Bool[Either, "k"]:
-    """The first place, and the clear places after it that no stronger place could explain.
+def _added_together(scope: Scope, candidates: Places, is_crowded: Any) -> Bool[Either, "k"]:
+    """Mark the candidate peaks that can be added in one step. They come sorted by promise.
 
-    They are lines, and end where one must wait, or a weaker line might take its room. A crowded
-    model cannot afford a refit for each, so it takes wide places too, and passes those that wait.
+    The first is always marked. So are the clear lines after it that no earlier candidate could have
+    caused by leakage. The run ends at the first other candidate, or weaker lines could use up the
+    capacity before it. A crowded model cannot afford so many refits, so it also takes wide
+    candidates, and skips doubtful ones without stopping.
     """
     xp = scope.xp
-    cycles = _cycles_between(scope, places)
+    cycles = _cycles_between(scope, candidates)
     is_earlier = np.tri(len(cycles), k=-1, dtype=bool)
-    leaks = xp.maximum(xp.minimum((np.pi * cycles) ** -2, 1), scope.band.sidelobe) * places.ratio
-    is_alone = places.ratio > CONTRAST * xp.where(is_earlier, leaks, 0).max(1)
-    is_clear = is_alone & (places.promise > CLEAR)
-    widths = places.cells.max(1)
+    leaks = (
+        xp.maximum(xp.minimum((np.pi * cycles) ** -2, 1), scope.band.sidelobe) * candidates.ratio
+    )
+    is_alone = candidates.ratio > CONTRAST * xp.where(is_earlier, leaks, 0).max(1)
+    is_clear = is_alone & (candidates.promise > CLEAR)
+    widths = candidates.cells.max(1)
     is_apart = ~(is_earlier & (2 * cycles < widths + widths[:, None])).any(1)
     is_repeat = (is_earlier & (cycles < 1)).any(1)
     is_sure = is_clear & (widths == 1)
@@ -110,40 +126,45 @@ def _together(scope: Scope, places: Places, is_crowded: Any) -> Bool[Either, "k"
 def addition(
     scope: Scope, fitted: Optimum, addable: Addable, refused: Float[Either, "r D"]
 ) -> Addition:
-    """With the next named line, or else with the most promising peaks."""
+    """Return the fitted model with more peaks: the next named period, or the best candidates.
+
+    `addable` says which kinds of peak are allowed, and `refused` holds frequencies to avoid.
+    """
     xp = scope.xp
     start = fitted.start.recentred()
     peaks = start.model.peaks
-    count = peaks.is_used.sum()
+    peak_count = peaks.is_used.sum()
     periodogram = scope.periodogram(fitted)
     has_stations = scope.fitter.likelihood.data.stations > 0
     if has_stations:
-        places = strongest_cycle(scope.fitter.likelihood, scope.band, start, refused)
+        candidates = strongest_cycle(scope.fitter.likelihood, scope.band, start, refused)
     else:
-        places = _offered(scope, periodogram, start, addable, refused)
-    # The first line comes alone, so that its harmonics can be known for what they are.
+        candidates = _candidates(scope, periodogram, start, addable, refused)
     is_crowded = scope.is_crowded(start)
-    is_used = _together(scope, places, is_crowded)
-    is_used &= xp.arange(len(places.cost)) < 1 + count * _MOST_AT_ONCE
+    is_used = _added_together(scope, candidates, is_crowded)
+    # The first line is added alone, so that its harmonics then get the lower cost of harmonics.
+    is_used &= xp.arange(len(candidates.cost)) < 1 + peak_count * _MOST_AT_ONCE
     order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
-    promise = places.promise[0]
+    promise = candidates.promise[0]
     is_promising = promise > xp.where(is_crowded, CLEAR, 0)
-    is_promising &= places.cells[0].max() <= addable.widest
-    is_promising &= (places.cells[0].max() <= 1) | (places.ratio[0] >= addable.least_wide_ratio)
-    places, is_used = places.take(order), is_used[order]
-    is_named = count < len(scope.named)
+    is_promising &= candidates.cells[0].max() <= addable.widest
+    is_promising &= (candidates.cells[0].max() <= 1) | (
+        candidates.ratio[0] >= addable.least_wide_ratio
+    )
+    candidates, is_used = candidates.take(order), is_used[order]
+    is_named = peak_count < len(scope.named)
     if len(scope.named):
-        frequency = xp.asarray(scope.named)[xp.minimum(count, len(scope.named) - 1)]
+        frequency = xp.asarray(scope.named)[xp.minimum(peak_count, len(scope.named) - 1)]
         named = (cycle_at if has_stations else periodogram.named)(frequency[None])
         named = named.take(np.zeros(len(order), int))
-        places = choose(xp, is_named, named, places)
+        candidates = choose(xp, is_named, named, candidates)
         is_used &= ~is_named | (np.arange(len(order)) == 0)
-    new = periodogram.peaks(places, is_used)
-    new = with_sample_heights(new, scope.fitter.likelihood.data) if has_stations else new
+    added = periodogram.peaks(candidates, is_used)
+    added = with_sample_heights(added, scope.fitter.likelihood.data) if has_stations else added
     return Addition(
-        start=with_peaks(start, new, scope.room),
-        frequency=places.frequency[0],
-        is_offered=is_named | (is_promising & (count < scope.room)),
+        start=with_peaks(start, added, scope.capacity),
+        frequency=candidates.frequency[0],
+        is_offered=is_named | (is_promising & (peak_count < scope.capacity)),
         is_named=is_named,
-        lacked_room=(promise > CLEAR) & (count >= scope.room),
+        lacked_room=(promise > CLEAR) & (peak_count >= scope.capacity),
     )

@@ -1,4 +1,7 @@
-"""Drop: the model without a peak, which later ones or another background may have made needless."""
+"""The search move that removes a peak.
+
+Later peaks, or another background, may have made an earlier peak needless.
+"""
 
 from typing import Self
 
@@ -15,21 +18,27 @@ from bsjax._linalg.arrays import Either, diagonal, namespace
 
 
 def _line_evidence(best: Optimum) -> Float[Either, "q"]:
-    """What each peak would have as a line, from how well its frequency is known.
+    """Estimate each peak's log evidence as a spectral line, from the precision of its frequency.
 
-    A line of height R has the information (2π)² R / 6 in its cycles for each record.
+    A line that stands R times above the background has the Fisher information (2π)² R / 6 in its
+    frequency, measured in cycles per record. Solving for R gives the line's expected gain.
     """
-    like = best.start.parameters
+    parameters = best.start.parameters
     model = best.start.model
-    information = namespace(best).pad(diagonal(best.information.main), (0, like.links.size))
-    by_cycles = like.like(information).shifts / (model.peaks.leeway * model.reach) ** 2
-    return expected_gain(by_cycles.mean(1) * 6 / (2 * np.pi) ** 2, 1) - model.peaks.costs
+    information = namespace(best).pad(diagonal(best.information.main), (0, parameters.links.size))
+    frequency_information = (
+        parameters.like(information).shifts / (model.peaks.leeway * model.reach) ** 2
+    )
+    return (
+        expected_gain(frequency_information.mean(1) * 6 / (2 * np.pi) ** 2, 1) - model.peaks.costs
+    )
 
 
 class Drop(Move):
-    """Try the model without each peak that is not plainly needed, the weakest first.
+    """Try the model without each peak that is weak or touches another, the weakest first.
 
-    A crowded model is tried once, without all its weak peaks.
+    A model that is too crowded for that is tried once, without all its weak peaks. A refused trial
+    of a single peak measures that peak's log evidence, which is recorded.
     """
 
     def propose(
@@ -40,15 +49,16 @@ class Drop(Move):
         peaks = start.model.peaks
         evidence = xp.minimum(peaks.log_evidence, _line_evidence(best))
         is_touching = start.model.at(start.parameters).touches().any(1)
-        is_open = peaks.is_used & ~peaks.is_named & ~peaks.is_tried
-        weakest = largest(-evidence, is_open & (is_touching | (evidence < TIE)))
-        is_weak = is_open & (xp.where(peaks.is_line, evidence, peaks.log_evidence) < TIE)
-        rows = xp.where(scope.is_crowded(start), is_weak, weakest)
-        # A refit seldom wins back more than this, of what is lost when a clear peak goes.
+        is_eligible = peaks.is_used & ~peaks.is_named & ~peaks.is_tried
+        weakest = largest(-evidence, is_eligible & (is_touching | (evidence < TIE)))
+        is_weak = is_eligible & (xp.where(peaks.is_line, evidence, peaks.log_evidence) < TIE)
+        is_dropped = xp.where(scope.is_crowded(start), is_weak, weakest)
+        # A refit seldom wins back more than this slack of what is lost when a clear peak goes. A
+        # trial that starts lower still is refused without a refit, which saves time.
         slack = peaks.costs + 2 * CLEAR * best.slope.shape[-1]
-        slack = xp.where(rows, xp.where(peaks.log_evidence > CLEAR, slack, np.inf), 0).sum()
-        without = without_peaks(start.recentred(), rows)
-        return Trial(without, rows.any(), least=best.log_posterior - slack), rows
+        slack = xp.where(is_dropped, xp.where(peaks.log_evidence > CLEAR, slack, np.inf), 0).sum()
+        reduced = without_peaks(start.recentred(), is_dropped)
+        return Trial(reduced, is_dropped.any(), least=best.log_posterior - slack), is_dropped
 
     def noted(self, scope: Scope, verdict: Verdict) -> tuple[Self, Start]:
         xp = scope.xp

@@ -1,8 +1,9 @@
-"""Family: a periodic signal at sparse times, proposed whole with its harmonics.
+"""The search move that proposes a periodic signal at sparse times, with all its harmonics.
 
-Such times confuse a line with many aliases, and one line at a time cannot tell them apart: the
-harmonics that it leaves out are as loud as the differences. So the highest peaks of a weighted
-periodogram are compared as whole families, by the evidence of a linear model in white noise.
+Sparse times give a line many aliases. Fitting one line at a time cannot tell them apart, because
+the harmonics that are left out are as strong as the differences between the aliases. So this move
+compares the highest peaks of a weighted periodogram as whole harmonic families, by the evidence of
+a Bayesian linear model in white noise.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, Verdict, no_rows
+from bsjax._automatic.moves.move import Addable, Move, Scope, Trial, Verdict, empty_peak_mask
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.peaks import PeakShapes, with_peaks, without_peaks
 from bsjax._automatic.residuals import ALIASED
@@ -22,43 +23,54 @@ from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import cond
 
-_HARMONICS = np.arange(1.0, 5)
-# Their prior variances, as shares of the data's. They fall as those of a sawtooth or a pulse do.
+_HARMONICS = np.arange(1.0, 5)  # the first four hold nearly all the power of a sawtooth
+# The harmonics' prior variances, as shares of the data's variance. They fall fourfold from each to
+# the next, roughly as those of a sawtooth or a pulse do.
 _SHARES = 0.75 * 4.0 ** (1 - _HARMONICS)
-_WHITE_SHARES = np.geomspace(1, 1e-3, 7)  # that are tried for all else in the data
-_CANDIDATES = 64
-_OFFSETS = np.linspace(-0.2, 0.2, 5)  # in cycles per record; a harmonic multiplies their error
-_MOST_SCANNED = 256  # values; with more, single lines are told from their aliases anyway
+# The white noise variances that are tried for the rest of the data, as shares of their variance.
+_WHITE_SHARES = np.geomspace(1, 1e-3, 7)
+_CANDIDATES = 64  # periodogram peaks that are compared; more would reach weaker ones, but cost time
+# Each candidate is tried at these offsets, in cycles per record, because a harmonic multiplies any
+# error in the fundamental frequency.
+_OFFSETS = np.linspace(-0.2, 0.2, 5)
+_MOST_VALUES = 256  # in a longer series, single lines can be told from their aliases
 
 
 class _Pattern(NamedTuple):
-    """The likeliest periodic signal."""
+    """A periodic signal: its fundamental frequency, and the strength of each harmonic."""
 
     frequency: Float[Either, ""]
     variances: Float[Either, "harmonics"]
-    ratios: Float[Either, "harmonics"]  # of each one's periodogram to the white level
+    ratios: Float[Either, "harmonics"]  # of each harmonic's periodogram to the white noise's
 
 
 def _likeliest_pattern(data: Observations, candidates: Float[Either, "k"]) -> _Pattern:
-    values, observed, noise = (own[:, 0] for own in data.rows())
+    """Return the periodic signal with the most evidence, among these fundamental frequencies.
+
+    Each is scored by a Bayesian linear regression on a constant and its harmonics, at several
+    levels of white noise.
+    """
+    values, observed, noise = (array[:, 0] for array in data.rows())
     xp = namespace(values, candidates)
     angles = 2 * np.pi * candidates[:, None, None] * data.points * _HARMONICS
     waves = xp.concatenate([xp.cos(angles), xp.sin(angles)], -1) * np.tile(_SHARES, 2) ** 0.5
     columns = xp.concatenate([waves, xp.ones_like(waves[..., :1])], -1)
     weights = observed / (noise + _WHITE_SHARES[:, None])
     weighted = (weights[:, None, :, None] * columns).swapaxes(-1, -2)
-    white = inverse_factor(weighted @ columns + np.eye(columns.shape[-1]))
-    explained = white @ (weighted @ values[:, None])
-    of_noise = xp.log(xp.where(observed, weights, 1)).sum(1) - weights @ values**2
-    evidence = of_noise[:, None] + (explained[..., 0] ** 2 + 2 * xp.log(diagonal(white))).sum(-1)
+    whitener = inverse_factor(weighted @ columns + np.eye(columns.shape[-1]))
+    explained = whitener @ (weighted @ values[:, None])
+    noise_evidence = xp.log(xp.where(observed, weights, 1)).sum(1) - weights @ values**2
+    evidence = noise_evidence[:, None] + (
+        explained[..., 0] ** 2 + 2 * xp.log(diagonal(whitener))
+    ).sum(-1)
     best = xp.unravel_index(xp.nan_to_num(evidence, nan=-np.inf).argmax(), evidence.shape)
-    amplitudes = (white[best].T @ explained[best])[:-1, 0].reshape(2, -1)
+    amplitudes = (whitener[best].T @ explained[best])[:-1, 0].reshape(2, -1)
     variances = _SHARES * (amplitudes**2).sum(0) / 2
     return _Pattern(candidates[best[1]], variances, variances * weights[best[0]].sum() / 2)
 
 
-def _scanned(scope: Scope) -> _Pattern:
-    """The likeliest pattern among the highest peaks of the data's own weighted periodogram."""
+def _scan_periodogram(scope: Scope) -> _Pattern:
+    """Return the likeliest periodic signal among the highest peaks of the data's periodogram."""
     likelihood, band, xp = scope.fitter.likelihood, scope.band, scope.xp
     data = likelihood.data
     values, observed, noise = data.rows()
@@ -72,7 +84,11 @@ def _scanned(scope: Scope) -> _Pattern:
 
 
 class Family(Move):
-    """Try the likeliest pattern once, in place of all narrow peaks that were not named."""
+    """Try the likeliest periodic signal, with its harmonics, in place of all narrow peaks.
+
+    Peaks that the user named stay. The move runs once, for a short series at uneven times that have
+    aliases.
+    """
 
     is_done: Bool[Either, ""]
 
@@ -80,27 +96,27 @@ class Family(Move):
     def suits(cls, scope: Scope) -> bool:
         data = scope.fitter.likelihood.data
         is_one_real_series = data.ndim == data.channels == 1 and not data.is_complex
-        is_sparse = data.spacing is None and len(data.values) <= _MOST_SCANNED
+        is_sparse = data.spacing is None and len(data.values) <= _MOST_VALUES
         return is_one_real_series and is_sparse and not data.is_replicated
 
     @classmethod
-    def unused(cls, scope: Scope, like: Optimum) -> Self:
+    def unused(cls, scope: Scope, template: Optimum) -> Self:
         return cls(scope.xp.asarray(scope.band.sidelobe <= ALIASED))
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
         def with_pattern() -> Trial:
-            pattern = _scanned(scope)
+            pattern = _scan_periodogram(scope)
             start = best.start.recentred()
             is_replaced = PeakShapes.of(start).is_narrow & ~start.model.peaks.is_named
             family = scope.periodogram(best).family(*pattern)
-            start = with_peaks(without_peaks(start, is_replaced), family, scope.room)
-            is_open = family.priors.log_evidence[0] > 0
-            return Trial(start, is_open, Addable(related=True, lines=True)).as_arrays(scope.xp)
+            start = with_peaks(without_peaks(start, is_replaced), family, scope.capacity)
+            is_promising = family.priors.log_evidence[0] > 0
+            return Trial(start, is_promising, Addable(related=True, lines=True)).as_arrays(scope.xp)
 
-        none = Trial(best.start, False).as_arrays(scope.xp)
-        return cond(scope.xp, self.is_done, lambda: none, with_pattern), no_rows(best)
+        no_trial = Trial(best.start, False).as_arrays(scope.xp)
+        return cond(scope.xp, self.is_done, lambda: no_trial, with_pattern), empty_peak_mask(best)
 
     def noted(self, scope: Scope, verdict: Verdict) -> tuple[Self, Start]:
         return dataclasses.replace(self, is_done=self.is_done | True), verdict.winner

@@ -1,4 +1,4 @@
-"""Merge: a line, with any that lie close to it, as one peak whose width is free."""
+"""The search move that turns a line, or a cluster of lines, into one peak with a free width."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -18,32 +18,44 @@ from bsjax._automatic.peaks import (
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import cond
 
-# In cycles per record: about the least width that changes a forecast, and the prior's median. A
-# peak of the second width also has an optimum as a line at its highest ordinate, so a line starts
-# from that width if its outer flanks have more power than expected, and more than its inner ones.
+# The widths that a widened line starts from, in cycles per record. The first is about the least
+# that changes a forecast, and the second is the prior's median. A peak that wide has a second
+# optimum as a line, which a narrow start never leaves. So a line starts from the wider one if its
+# outer flanks have more power than the model expects, and more than its inner flanks.
 _FIRST_WIDTH, _WIDER = 0.3, 1.0
+# The log evidence that a merger must gain for each line that it removes. A forecast fades if lines
+# are mistaken for one peak, and loses little by the opposite mistake.
+_MERGER_MARGIN = 2 * CLEAR
 
 
-def _flanks(scope: Scope, best: Optimum) -> Float[Either, "2 D q"]:
-    """R beside each peak on each axis: in the first cycle per record, and in the second."""
+def _flank_ratios(scope: Scope, best: Optimum) -> Float[Either, "2 D q"]:
+    """Return the ratio of the periodogram to the model beside each peak, along each axis.
+
+    Row 0 is the inner flanks, 0.5 cycles per record away, and row 1 is the outer flanks, at 1.5.
+    Each is the mean of both sides.
+    """
     shapes = PeakShapes.of(best.start)
     ndim = shapes.frequencies.shape[1]
     offsets = np.array([[-0.5, 0.5], [-1.5, 1.5]])[..., None, None] * np.eye(ndim)
-    places = shapes.frequencies + offsets[..., None, :] / best.start.model.reach
-    return scope.periodogram(best).at(places).mean(1)
+    frequencies = shapes.frequencies + offsets[..., None, :] / best.start.model.reach
+    return scope.periodogram(best).at(frequencies).mean(1)
 
 
-def _widened(start: Start, rows: Bool[Either, "q"], cycles: Float[Either, "#q D"]) -> Start:
-    """Turn the lines in `rows` into peaks whose knots lie `cycles` per record apart."""
-    widths = namespace(start, rows).where(
-        rows[:, None], width_parameters(cycles), start.parameters.widths
+def _widened(start: Start, line_mask: Bool[Either, "q"], cycles: Float[Either, "#q D"]) -> Start:
+    """Turn the masked lines into peaks of free width, starting at `cycles` cycles per record."""
+    widths = namespace(start, line_mask).where(
+        line_mask[:, None], width_parameters(cycles), start.parameters.widths
     )
-    start = with_priors(marked(start, rows), is_line=start.model.peaks.is_line & ~rows)
+    start = with_priors(marked(start, line_mask), is_line=start.model.peaks.is_line & ~line_mask)
     return start._replace(parameters=start.parameters._replace(widths=widths))
 
 
 def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"]) -> Start:
-    """The leader, with the members' power, centre and spread; and without the other members."""
+    """Replace the peaks in the mask `members` by one peak of the same power, centre and spread.
+
+    The new peak takes the row that `leader` marks. A leader that the user named keeps its
+    frequency.
+    """
     xp = namespace(start, leader)
     peaks = start.model.peaks
     shapes = PeakShapes.of(start)
@@ -53,16 +65,16 @@ def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"])
     centre = shares @ shapes.frequencies
     # A peak's variance in frequency is a third of its squared knot spacing.
     spread = xp.sqrt(3 * shares @ ((shapes.frequencies - centre) * reach) ** 2)
-    moves = (leader & ~peaks.is_named)[:, None]
+    is_moved = (leader & ~peaks.is_named)[:, None]
     start = with_priors(
         start,
-        centres=xp.where(moves, centre, peaks.centres),
-        leeway=xp.where(moves, xp.maximum(peaks.leeway, spread / reach), peaks.leeway),
+        centres=xp.where(is_moved, centre, peaks.centres),
+        leeway=xp.where(is_moved, xp.maximum(peaks.leeway, spread / reach), peaks.leeway),
         factors=peaks.factors / xp.sqrt(xp.where(leader, shares, 1))[:, None, None],
         costs=xp.where(leader, peaks.costs @ shares, peaks.costs),
         log_evidence=xp.where(leader, (members * peaks.log_evidence).sum(), peaks.log_evidence),
     )
-    shifts = xp.where(moves, 0, start.parameters.shifts)
+    shifts = xp.where(is_moved, 0, start.parameters.shifts)
     start = start._replace(parameters=start.parameters._replace(shifts=shifts))
     return without_peaks(
         _widened(start, leader, xp.maximum(spread, _FIRST_WIDTH)), members & ~leader
@@ -70,10 +82,11 @@ def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"])
 
 
 class Merge(Move):
-    """Try each line and its neighbours as one peak, then widen lines with power on their flanks.
+    """Try each line and its neighbours as one peak, then widen lines that look too narrow.
 
-    The weakest go first, so that those around a strong line can become its pedestal. A crowded
-    model gets only the second kind of trial.
+    A line looks too narrow if the residuals have power on its flanks. The weakest lines go first,
+    so that those around a strong line can become its pedestal. A model that is too crowded to try
+    peaks one by one gets only the widening.
     """
 
     def propose(
@@ -84,25 +97,28 @@ class Merge(Move):
         peaks = start.model.peaks
         shapes = PeakShapes.of(start)
         is_line = peaks.is_used & peaks.is_line
-        is_open = is_line & ~peaks.is_tried
+        is_untried = is_line & ~peaks.is_tried
         cycles = abs(shapes.frequencies - shapes.frequencies[:, None]) * start.model.reach
         is_near = (cycles < NARROW).all(-1) & (shapes.power < CONTRAST * shapes.power[:, None])
         is_near &= is_line & ~peaks.is_named & ~np.eye(len(is_line), dtype=bool)
-        leader = largest(-shapes.power, is_open & is_near.any(1) & ~scope.is_crowded(start))
+        leader = largest(-shapes.power, is_untried & is_near.any(1) & ~scope.is_crowded(start))
 
-        def together() -> tuple[Trial, Either]:
+        def merger() -> tuple[Trial, Either]:
             members = leader | (is_near & leader[:, None]).any(0)
-            # A forecast fades if lines are taken for one peak, and loses little the other way.
-            margin = 2 * CLEAR * (members.sum() - 1)
+            margin = _MERGER_MARGIN * (members.sum() - 1)
             return Trial(_merged(start, leader, members), True, margin=margin).as_arrays(xp), leader
 
-        def apart() -> tuple[Trial, Either]:
-            none = xp.zeros((2, *shapes.frequencies.T.shape), shapes.frequencies.dtype)
-            inner, outer = cond(xp, is_open.any(), lambda: _flanks(scope, best), lambda: none)
-            rows = is_open & ((inner > 1) | (inner + outer > 2)).any(0)
+        def widening() -> tuple[Trial, Either]:
+            zeros = xp.zeros((2, *shapes.frequencies.T.shape), shapes.frequencies.dtype)
+            inner, outer = cond(
+                xp, is_untried.any(), lambda: _flank_ratios(scope, best), lambda: zeros
+            )
+            is_too_narrow = is_untried & ((inner > 1) | (inner + outer > 2)).any(0)
             cycles = xp.where(outer > xp.maximum(inner, 1), _WIDER, _FIRST_WIDTH)
-            widened = _widened(start, rows, cycles.T)
-            margin = (rows * width_costs(start)).sum()
-            return Trial(marked(widened, is_open), rows.any(), margin=margin).as_arrays(xp), is_open
+            widened = _widened(start, is_too_narrow, cycles.T)
+            margin = (is_too_narrow * width_costs(start)).sum()
+            return Trial(marked(widened, is_untried), is_too_narrow.any(), margin=margin).as_arrays(
+                xp
+            ), is_untried
 
-        return cond(xp, leader.any(), together, apart)
+        return cond(xp, leader.any(), merger, widening)

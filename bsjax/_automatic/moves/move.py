@@ -1,4 +1,9 @@
-"""What every move of the search has in common."""
+"""The interface between the model search and its moves.
+
+A move proposes a `Trial`: a changed copy of the best model so far. The search fits the trial, keeps
+it if its log evidence rises by more than the trial's margin, and tells the move the `Verdict`. A
+move's turn lasts until it has no more trials to offer.
+"""
 
 import abc
 import math
@@ -18,129 +23,145 @@ from bsjax._automatic.residuals import Band
 from bsjax._limits import MAX_PEAKS
 from bsjax._linalg.arrays import Either, namespace
 
-# A round of moves that each try one peak takes a time in proportion to values · peaks². A model
-# past this work is crowded, unless it has no more peaks than a field may have.
+# Trying q peaks of n values one by one takes a time in proportion to n·q². Past this limit a round
+# of trials takes more than a few seconds, and the model counts as crowded. That is from 9 peaks in
+# a year of half-hours, and from 33 peaks in 1,000 values.
 _MOST_CAREFUL_WORK = 2**20
 
 
 class Scope(NamedTuple):
-    """What stays the same throughout a search."""
+    """The data and settings that stay fixed throughout one model search."""
 
     fitter: Fitter
-    band: Band
+    band: Band  # the frequencies that are searched for peaks
     named: Float[Either, "k D"]  # frequencies that get a peak whatever the evidence
-    room: int  # for peaks
-    smoothing: Float[Either, ""] | None  # None if the evidence chooses it
+    capacity: int  # the maximum number of peaks
+    smoothing: Float[Either, ""] | None  # the smoothing weight λ; None if the evidence chooses it
     first: Start  # the model that the search starts from
 
     @property
     def xp(self) -> Any:
-        """The array library."""
+        """The array library that the search runs on: NumPy or `jax.numpy`."""
         return self.fitter.likelihood.xp
 
     def is_crowded(self, start: Start) -> Bool[Either, ""]:
-        """Whether this model has too many peaks, for the size of the data, to try them one by one.
+        """Return whether a model has too many peaks, for the data's size, to try them one by one.
 
-        The moves then change many peaks in one trial, and skip those that could gain little.
+        In a crowded model the moves change many peaks in one trial, and skip trials that could gain
+        little. A model with no more peaks than a field may have is never crowded.
         """
         likelihood = self.fitter.likelihood
         size = min(likelihood.data.values.size, likelihood.lags.size)
-        most = max(math.isqrt(_MOST_CAREFUL_WORK // size), MAX_PEAKS[1])
-        return start.model.peaks.is_used.sum() > most
+        most_peaks = max(math.isqrt(_MOST_CAREFUL_WORK // size), MAX_PEAKS[1])
+        return start.model.peaks.is_used.sum() > most_peaks
 
     def tie(self, start: Start) -> Float[Either, ""]:
-        """The log-evidence that the search does not resolve: one for each peak, in a crowd."""
+        """Return the gain in log evidence below which the search treats two models as tied.
+
+        The gain is `TIE`, times the number of peaks if the model is crowded.
+        """
         return TIE * self.xp.where(self.is_crowded(start), start.model.peaks.is_used.sum(), 1)
 
     def periodogram(self, fitted: Optimum) -> OwnPeriodogram:
-        """Periodogram of a fitted model's residuals."""
+        """Return the periodogram of a fitted model's residuals, relative to that model."""
         return OwnPeriodogram.of(self.fitter.likelihood, self.band, fitted)
 
 
 class Addable(NamedTuple):
-    """The kinds of peak that may be added to a model before it is judged."""
+    """The kinds of peak that the search may add to a trial model before judging it."""
 
-    related: Any = False
-    lines: Any = False
-    widest: Any = 1  # in cells of the search. None is added once a wider place promises most.
-    least_wide_ratio: Any = 0.0  # of the periodogram to the model, that a wide place must show
+    related: Any = False  # lines at multiples, fractions, sums and differences of narrow peaks
+    lines: Any = False  # lines at any frequency
+    # The greatest width of a new peak, in cycles per record. Adding stops as soon as the most
+    # promising candidate is wider.
+    widest: Any = 1
+    least_wide_ratio: Any = 0.0  # a wide peak needs the periodogram to be this many times the model
 
 
 class Trial(NamedTuple):
-    """A model that a move proposes."""
+    """A model that a move proposes, with the rules for fitting and judging it."""
 
-    start: Start
-    is_offered: Any  # if not, the move's turn is over
+    start: Start  # the model, and the parameters that its fit starts from
+    is_offered: Any  # False if the move has nothing to propose, which ends its turn
     addable: Addable = Addable()
-    margin: Any = 0.0  # the gain in log-evidence that it needs
-    least: Any = -np.inf  # if it starts below this log posterior, it is only evaluated
-    noise: Any = 0.0  # white noise that is added to it
-    is_new: Any = True  # if not, it is the best model, and fitted already
-    may_smooth: Any = False  # otherwise λ stays as it is, so that a gain is the peaks' alone
-    is_final: Any = False  # whether it is fitted to the finer tolerance
+    margin: Any = 0.0  # the trial is kept if it gains more log evidence than this
+    least: Any = -np.inf  # a trial that starts below this log posterior is evaluated, not fitted
+    noise: Any = 0.0  # the variance of extra white noise in the trial's model
+    is_new: Any = True  # False if `start` is the best model, which needs no refit
+    # Whether the smoothing weight λ may change. If it stays, a gain is due to the peaks alone.
+    may_smooth: Any = False
+    is_final: Any = False  # whether to fit to the fine tolerance of the final model
 
     def as_arrays(self, xp: Any) -> "Trial":
-        """So that all moves give a trace the same types."""
+        """Convert the fields to arrays, so that all moves' trials have the same types in JAX."""
         _, *rest = self._replace(margin=1.0 * self.margin)
         return Trial(self.start, *jax.tree.map(xp.asarray, rest))
 
 
 class Move(eqx.Module):
-    """A way to change the best model. Its fields are what it remembers."""
+    """A way to change the search's best model. The fields are its memory between trials."""
 
     @classmethod
     def suits(cls, scope: Scope) -> bool:
-        """Whether the move is of any use for data of this kind."""
+        """Return whether the search should use this move for the data in `scope`."""
         return True
 
     @classmethod
-    def unused(cls, scope: Scope, like: Optimum) -> Self:
-        """Before its first turn, in a search whose fits are like this one."""
+    def unused(cls, scope: Scope, template: Optimum) -> Self:
+        """Create the move before its first turn. `template` has the shapes of the search's fits."""
         return cls()
 
     def may_improve(self, scope: Scope, best: Optimum) -> Any:
-        """Whether a turn that gained is worth another."""
+        """Return whether the move should get another turn after one that raised the evidence."""
         return False
 
     def begin(self, scope: Scope, best: Optimum) -> Self:
-        """At the start of its turn, when no peak `is_tried`."""
+        """Return the move, prepared for a new turn. No peak is marked as tried at that point."""
         return self
 
     @abc.abstractmethod
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
-        """The next trial, and the best model's peaks that count as tried if it is refused."""
+        """Return the next trial model, and a mask of the peaks of `best` that the trial tests.
+
+        `attempt` counts the earlier trials of this turn. If the trial is refused, the masked peaks
+        are marked as tried.
+        """
 
     def noted(self, scope: Scope, verdict: "Verdict") -> tuple[Self, Start]:
-        """What it remembers of a trial, and the winner with any notes on its peaks."""
+        """Learn from a trial's outcome. Return the updated move and the winning model.
+
+        A move may record what it measured, such as a peak's log evidence, in the winning model.
+        """
         return self, verdict.winner
 
 
 class Verdict(NamedTuple):
-    """A trial that has been judged."""
+    """The outcome of comparing a fitted trial model with the best model so far."""
 
-    fitted: Optimum
-    gain: Float[Either, ""]  # in log-evidence
+    fitted: Optimum  # the trial's model after fitting
+    gain: Float[Either, ""]  # the trial's log evidence minus that of the previous best model
     is_kept: Bool[Either, ""]
-    winner: Start
-    rows: Bool[Either, "q"]  # those that the trial was about if it was refused, and else all
+    winner: Start  # the trial's model if it is kept, and else the previous best
+    rows: Bool[Either, "q"]  # the peaks that a refused trial tested; all peaks after a kept one
 
 
-def marked(start: Start, rows: Bool[Either, "q"]) -> Start:
-    """With these peaks counted as tried."""
-    return with_priors(start, is_tried=start.model.peaks.is_tried | rows)
+def marked(start: Start, peak_mask: Bool[Either, "q"]) -> Start:
+    """Return the model with the masked peaks marked as tried in the current move's turn."""
+    return with_priors(start, is_tried=start.model.peaks.is_tried | peak_mask)
 
 
-def no_rows(best: Optimum) -> Bool[Either, "q"]:
-    """For a trial that is about none of the peaks."""
+def empty_peak_mask(best: Optimum) -> Bool[Either, "q"]:
+    """Return a mask that selects none of the model's peaks."""
     return best.start.model.peaks.is_used & False
 
 
 def width_costs(start: Start) -> Float[Either, "q"]:
-    """Minus the prior log-odds that each peak has a width.
+    """Return the log evidence that each line must gain to become a peak with a free width.
 
-    A line with harmonics is a pattern that repeats, and most of those drift. One alone is a tone.
+    The cost is negative for a line with harmonics, because most seasonal patterns drift. It is
+    positive for a lone line, which is more likely a pure tone.
     """
-    relatives = families(start, PeakShapes.of(start).frequencies).sum(1)
-    return namespace(start).where(relatives > 1, -TIE, TIE)
+    family_sizes = families(start, PeakShapes.of(start).frequencies).sum(1)
+    return namespace(start).where(family_sizes > 1, -TIE, TIE)

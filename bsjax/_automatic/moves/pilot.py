@@ -1,7 +1,8 @@
-"""Pilot: another background, with the same peaks or without those that it may explain.
+"""The search move that tries other backgrounds under the peaks.
 
-The search starts on a stiff Matérn, which cannot stand in for a peak. That is only scaffolding, so
-the first other background takes its place whatever the evidence.
+A background is a parametric spectrum, the pilot, times smooth departures from it. The search starts
+on a heavily smoothed Matérn, which cannot stand in for a peak. That model only serves to find the
+peaks, so the first other background replaces it whatever the evidence.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from bsjax._automatic import backgrounds
 from bsjax._automatic.log_posterior import Start
-from bsjax._automatic.moves.move import Move, Scope, Trial, Verdict, no_rows
+from bsjax._automatic.moves.move import Move, Scope, Trial, Verdict, empty_peak_mask
 from bsjax._automatic.newton import Optimum
 from bsjax._automatic.odds import CLEAR, CONTRAST
 from bsjax._automatic.padding import Size, resized
@@ -25,19 +26,24 @@ from bsjax._linalg.portable import choose, map_listed, switch
 
 
 def _is_doubtful(scope: Scope, start: Start) -> Bool[Either, "q"]:
-    """The peaks that are weak, or wider than the record resolves. None in a crowded model."""
+    """Mask the peaks that another background might explain: those that are weak or wide.
+
+    A wide peak spans over one cycle per record. Peaks that the user named are never doubtful, and
+    nor are any in a model that is too crowded to try peaks one by one.
+    """
     peaks = start.model.peaks
     is_wide = PeakShapes.of(start).cycles.max(1) > 1
-    if peaks.centres.shape[1] > 1:  # there it is a row of peaks that may be a tilted ridge
-        # A far weaker neighbour only mends a peak's skirts.
-        is_equal = CONTRAST * peaks.log_evidence > peaks.log_evidence[:, None]
-        is_wide &= (start.model.at(start.parameters).touches() & is_equal).any(1)
-    is_open = peaks.is_used & ~peaks.is_named & ~scope.is_crowded(start)
-    return is_open & (is_wide | (peaks.log_evidence < 2 * CLEAR))
+    if peaks.centres.shape[1] > 1:
+        # In a field a wide peak is doubtful only if it touches one of similar evidence, since a row
+        # of such peaks may be a tilted ridge. A far weaker neighbour only mends its skirts.
+        is_comparable = CONTRAST * peaks.log_evidence > peaks.log_evidence[:, None]
+        is_wide &= (start.model.at(start.parameters).touches() & is_comparable).any(1)
+    is_eligible = peaks.is_used & ~peaks.is_named & ~scope.is_crowded(start)
+    return is_eligible & (is_wide | (peaks.log_evidence < 2 * CLEAR))
 
 
-def _on(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
-    """A model with the peaks of `start` over the rival's background."""
+def _with_background(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
+    """Return a model with the peaks of `start` and the background of `rival`."""
     old = start.parameters
     links = scope.xp.concatenate([rival.links, old.links[len(old.departures) :]])
     parameters = old._replace(departures=rival.departures, pilot=rival.pilot, links=links)
@@ -45,15 +51,19 @@ def _on(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
     return Start.of(model, parameters, rival.weight or scope.smoothing)
 
 
-def _for_gridded_series(scope: Scope, best: Optimum, is_first: Any) -> list[Start]:
-    """Two models for each pilot: with the doubtful peaks, and without. The ARMA ones lead."""
+def _gridded_series_rivals(scope: Scope, best: Optimum, is_first: Any) -> list[Start]:
+    """List a gridded series' rival models: each background, with and without doubtful peaks.
+
+    The ARMA background comes first. A Matérn, a power law and flicker noise follow, unless the user
+    fixed the smoothing or the move is known to be past its first turn.
+    """
     likelihood = scope.fitter.likelihood
     start = best.start.recentred()
     parts = start.model.at(start.parameters)
     residuals = scope.periodogram(best).residuals
     has_others = scope.smoothing is None and not is_known_true(~is_first)
 
-    def without(is_dropped: Bool[Either, "q"]) -> list[Start]:
+    def rivals_without(is_dropped: Bool[Either, "q"]) -> list[Start]:
         power = backgrounds.background_periodogram(likelihood.data, parts, residuals, is_dropped)
         pilot = fit_pilot(likelihood.data, power, int(likelihood.reach[0]))
         rivals = [backgrounds.on_arma(likelihood, pilot, start.model.background.anchor)]
@@ -62,18 +72,22 @@ def _for_gridded_series(scope: Scope, best: Optimum, is_first: Any) -> list[Star
             rivals += backgrounds.smooth_rivals(
                 likelihood, rivals[0], stiff.model, stiff.parameters
             )
-        return [_on(scope, without_peaks(start, is_dropped), rival) for rival in rivals]
+        return [
+            _with_background(scope, without_peaks(start, is_dropped), rival) for rival in rivals
+        ]
 
     is_doubtful = _is_doubtful(scope, start)
     choices = [is_doubtful & False] + ([] if is_known_true(~is_doubtful.any()) else [is_doubtful])
-    by_pilot = zip(*map_listed(scope.xp, without, choices), strict=True)
-    return [own for starts in by_pilot for own in starts]
+    by_pilot = zip(*map_listed(scope.xp, rivals_without, choices), strict=True)
+    return [model for models in by_pilot for model in models]
 
 
-def _for_other_data(scope: Scope, best: Optimum) -> list[Start]:
-    """The Matérn with a free λ: as it is, and from the start again without the doubtful peaks.
+def _matern_rivals(scope: Scope, best: Optimum) -> list[Start]:
+    """List the rival models for fields and uneven times, whose only pilot spectrum is a Matérn.
 
-    A field with peaks gets only the second, since its first pilot was fitted to their power too.
+    One is the best model with its first, stiff smoothing released. The other restarts the Matérn
+    without the doubtful peaks. A field with peaks gets only the restart, because its first Matérn
+    was fitted to the peaks' power too.
     """
     start = best.start.recentred()
     same = Start.of(start.model, start.parameters, scope.smoothing)
@@ -83,23 +97,27 @@ def _for_other_data(scope: Scope, best: Optimum) -> list[Start]:
     first = scope.first.parameters
     links = first.links[: len(first.departures)]
     rival = backgrounds.Rival(scope.first.model.background, first.pilot, first.departures, links)
-    fresh = _on(scope, without_peaks(start, _is_doubtful(scope, start)), rival)
-    fresh = choose(scope.xp, has_peaks, fresh, same)  # a trace could not return above
+    fresh = _with_background(scope, without_peaks(start, _is_doubtful(scope, start)), rival)
+    fresh = choose(scope.xp, has_peaks, fresh, same)  # a trace cannot return early
     return [fresh] if first.shifts.shape[1] > 1 else [same, fresh]
 
 
 def _hidden_power(fitted: Optimum) -> Float[Either, "M"]:
-    """The variance of the mean's constant, if the lowest power is one standard error too low."""
+    """Return a cautious variance of the estimated constant mean, for each channel.
+
+    That variance is the power that estimating the mean hides. It is raised by one standard error of
+    the log spectrum at the lowest frequency, since a short record cannot rule out long memory.
+    """
     xp = namespace(fitted)
     model, parameters, weights, _ = fitted.start
     parts = model.at(parameters)
-    size = parameters.departures.shape[1]
+    channels = parameters.departures.shape[1]
     lowest = abs(model.background.omega).sum(1).argmin()
     count = len(parts.spreads()) + len(parts.noise)
-    logs = 1.0 * (np.arange(count)[:, None] == size * lowest + np.arange(size))
-    white = fitted.information.whitened(model.precisions(parameters, weights))
-    errors = xp.linalg.norm(white.main @ parts.pulled(logs), axis=0)
-    return xp.pad(diagonal(fitted.estimate.covariance), (0, size))[:size] * xp.exp(errors)
+    selector = 1.0 * (np.arange(count)[:, None] == channels * lowest + np.arange(channels))
+    whitener = fitted.information.whitened(model.precisions(parameters, weights))
+    errors = xp.linalg.norm(whitener.main @ parts.pulled(selector), axis=0)
+    return xp.pad(diagonal(fitted.estimate.covariance), (0, channels))[:channels] * xp.exp(errors)
 
 
 def _is_gridded_series(scope: Scope) -> bool:
@@ -108,47 +126,54 @@ def _is_gridded_series(scope: Scope) -> bool:
 
 
 class Pilot(Move):
-    """Later turns try only a gridded series' ARMA pilot, which depends on the peaks."""
+    """Try each other background under the current peaks, and again without the doubtful peaks.
 
-    rivals: list[Start]
-    count: Int[Either, ""]  # of those to try in this turn
-    is_first: Bool[Either, ""]  # whether the scaffolding still stands
-    # The rivals disagree most on the power that the mean hides. These are the log of
-    # their summed evidence, and the mean square of that power under their posterior.
-    total: Float[Either, ""]
+    After the first turn only a gridded series' ARMA background is tried again, because it is
+    fitted to what the peaks leave.
+    """
+
+    rivals: list[Start]  # the models to try, padded to a fixed length
+    count: Int[Either, ""]  # how many of the rivals to try in this turn
+    is_first: Bool[Either, ""]  # whether the search's first, stiff background is still in use
+    # The rivals disagree most about `_hidden_power`, so intervals use an average over them. These
+    # are the log of their summed evidence, and that power's mean square, weighted by evidence.
+    total_evidence: Float[Either, ""]
     hidden_squares: Float[Either, "M"]
 
     @classmethod
-    def unused(cls, scope: Scope, like: Optimum) -> Self:
-        most = 8 if _is_gridded_series(scope) else 2
+    def unused(cls, scope: Scope, template: Optimum) -> Self:
+        most_rivals = 8 if _is_gridded_series(scope) else 2  # two for each kind of background
         xp = scope.xp
         return cls(
-            rivals=[like.start] * most,
+            rivals=[template.start] * most_rivals,
             count=xp.asarray(0),
             is_first=xp.asarray(True),
-            total=xp.full((), -np.inf),
+            total_evidence=xp.full((), -np.inf),
             hidden_squares=xp.zeros(scope.fitter.likelihood.data.channels),
         )
 
     def may_improve(self, scope: Scope, best: Optimum) -> Any:
-        # Knots that were too few for the channels' coherence hid some of it from the pilot.
-        usual = backgrounds.final_size(scope.fitter.likelihood, scope.first.model.background)[0]
-        return _is_gridded_series(scope) and len(best.start.model.background.modes) > usual
+        # Coherent channels get extra knots. The previous knots were then too few, and hid some of
+        # the coherence from the pilot, so a second pilot can do better.
+        usual_size = backgrounds.final_size(scope.fitter.likelihood, scope.first.model.background)[
+            0
+        ]
+        return _is_gridded_series(scope) and len(best.start.model.background.modes) > usual_size
 
     def begin(self, scope: Scope, best: Optimum) -> Self:
         xp = scope.xp
         if _is_gridded_series(scope):
-            rivals = _for_gridded_series(scope, best, self.is_first)
-            later = 1 + _is_doubtful(scope, best.start).any()
+            rivals = _gridded_series_rivals(scope, best, self.is_first)
+            later_count = 1 + _is_doubtful(scope, best.start).any()
         else:
-            rivals = _for_other_data(scope, best)
-            later = 0
+            rivals = _matern_rivals(scope, best)
+            later_count = 0
         if not is_concrete(best.evidence):
-            rivals = [resized(own, Size.of(best.start)) for own in rivals]
+            rivals = [resized(rival, Size.of(best.start)) for rival in rivals]
         return dataclasses.replace(
             self,
             rivals=jax.tree.map(xp.asarray, rivals + self.rivals[len(rivals) :]),
-            count=xp.where(self.is_first, len(rivals), later).astype(self.count.dtype),
+            count=xp.where(self.is_first, len(rivals), later_count).astype(self.count.dtype),
         )
 
     def propose(
@@ -156,22 +181,26 @@ class Pilot(Move):
     ) -> tuple[Trial, Bool[Either, "q"]]:
         xp = scope.xp
         margin = xp.where(self.is_first, -np.inf, 0)
-        start = switch(xp, attempt, [functools.partial(Start._make, own) for own in self.rivals])
+        start = switch(
+            xp, attempt, [functools.partial(Start._make, rival) for rival in self.rivals]
+        )
         trial = Trial(start, attempt < self.count, margin=margin, may_smooth=True)
-        return trial, no_rows(best)
+        return trial, empty_peak_mask(best)
 
     def noted(self, scope: Scope, verdict: Verdict) -> tuple[Self, Start]:
         xp = scope.xp
         fitted = verdict.fitted
-        total = xp.logaddexp(self.total, fitted.evidence)
-        share = xp.nan_to_num(xp.exp(fitted.evidence - total))
+        total_evidence = xp.logaddexp(self.total_evidence, fitted.evidence)
+        share = xp.nan_to_num(xp.exp(fitted.evidence - total_evidence))
         squares = self.hidden_squares
         squares = squares + share * (xp.nan_to_num(_hidden_power(fitted), posinf=0) ** 2 - squares)
         is_first = self.is_first & ~verdict.is_kept
-        noted = dataclasses.replace(self, is_first=is_first, total=total, hidden_squares=squares)
-        if _is_gridded_series(scope):  # its rivals may hold a dropped peak as a resonance
+        noted = dataclasses.replace(
+            self, is_first=is_first, total_evidence=total_evidence, hidden_squares=squares
+        )
+        if _is_gridded_series(scope):  # an ARMA rival may hold a dropped peak as a resonance
             return noted, verdict.winner
-        # The doubtful peaks have no more evidence than the model without them lost by.
+        # If the model without the doubtful peaks lost, its deficit bounds their log evidence.
         peaks = verdict.winner.model.peaks
         has_fewer = fitted.start.model.peaks.is_used.sum() < peaks.is_used.sum()
         is_bounded = has_fewer & _is_doubtful(scope, verdict.winner)

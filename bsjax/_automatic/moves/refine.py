@@ -1,9 +1,9 @@
-"""Refine: the best model again, to a finer tolerance. It is the search's last move."""
+"""The last move of the model search, which refits the best model to a finer tolerance."""
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from bsjax._automatic.moves.move import Move, Scope, Trial, no_rows
+from bsjax._automatic.moves.move import Move, Scope, Trial, empty_peak_mask
 from bsjax._automatic.newton import Optimum
 from bsjax._linalg.arrays import Either
 
@@ -14,7 +14,8 @@ class Refine(Move):
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
-        # A rival that competed with a fixed λ may now depart from its pilot too.
+        # A background that competed with a fixed smoothing weight λ, as flicker noise does, now
+        # lets the evidence choose λ, unless the user fixed it.
         start = best.start.recentred()._replace(is_free=scope.xp.asarray(scope.smoothing is None))
         trial = Trial(start, attempt == 0, margin=-np.inf, may_smooth=True, is_final=True)
-        return trial, no_rows(best)
+        return trial, empty_peak_mask(best)

@@ -1,4 +1,4 @@
-"""Split: a narrow peak as a line, with any others that then pay."""
+"""The search move that replaces a narrow peak by one or more spectral lines."""
 
 from jaxtyping import Bool, Int
 
@@ -9,15 +9,18 @@ from bsjax._linalg.arrays import Either
 
 
 class Split(Move):
-    """Try each narrow peak as a line, the narrowest first, unless the model is crowded."""
+    """Try each narrow peak as a spectral line, with any further lines that raise the evidence.
+
+    The narrowest peak goes first. A model that is too crowded to try peaks one by one is skipped.
+    """
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
         peaks = best.start.model.peaks
         shapes = PeakShapes.of(best.start)
-        is_open = shapes.is_narrow & ~peaks.is_line & ~scope.is_crowded(best.start)
-        rows = largest(-shapes.cycles.max(1), is_open & ~peaks.is_tried)
-        start = with_priors(marked(best.start, rows), is_line=peaks.is_line | rows).recentred()
-        margin = -(rows * width_costs(best.start)).sum()
-        return Trial(start, rows.any(), Addable(lines=True), margin=margin), rows
+        is_eligible = shapes.is_narrow & ~peaks.is_line & ~scope.is_crowded(best.start)
+        chosen = largest(-shapes.cycles.max(1), is_eligible & ~peaks.is_tried)
+        start = with_priors(marked(best.start, chosen), is_line=peaks.is_line | chosen).recentred()
+        margin = -(chosen * width_costs(best.start)).sum()
+        return Trial(start, chosen.any(), Addable(lines=True), margin=margin), chosen

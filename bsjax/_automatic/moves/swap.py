@@ -1,7 +1,9 @@
-"""Swap: a line and its harmonics at a rival frequency, which a series' times confuse with its own.
+"""The search move that tries a spectral line at its aliases.
 
-The rivals are the highest places of R when the line's power is spread as white noise, and all else
-stays as it is. Those that lose give the odds against the frequency that wins.
+Gaps or uneven times let one frequency pass for another. Each line gets a contest. The first trial
+spreads the line's power as white noise and fits nothing, and the highest peaks of that model's
+residual periodogram become the rivals. Each rival is then fitted in the line's place. Those that
+lose give the odds against the winner, which `fit.peaks` reports as `probability` and `rival`.
 """
 
 import dataclasses
@@ -29,30 +31,37 @@ from bsjax._automatic.residuals import ALIASED, SCALLOP
 from bsjax._linalg.arrays import Either, namespace
 from bsjax._linalg.portable import choose, cond
 
-_RIVALS = 6
+_RIVALS = 6  # the most for each line: enough for daily and yearly aliases on both sides
 
 
 def _family(start: Start, frequency: Float[Either, ""]) -> Bool[Either, "q"]:
+    """Mask the narrow peaks at `frequency` and its multiples and fractions, except named ones."""
     return families(start, frequency[None, None])[0] & ~start.model.peaks.is_named
 
 
 def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
-    """The strongest that has had no contest in this turn, nor won one by far; and its frequency."""
+    """Pick the strongest line whose aliases are still untested. Return its mask and frequency.
+
+    A line that won an earlier contest by a wide margin is skipped, which saves many steps at sparse
+    times. So is a line that the user named.
+    """
     peaks = start.model.peaks
     shapes = PeakShapes.of(start)
     is_settled = (peaks.rival_odds > 0) & (peaks.rival_odds < np.exp(-2 * CLEAR))
-    rows = largest(shapes.power, shapes.is_narrow & ~(peaks.is_named | peaks.is_tried | is_settled))
-    return rows, namespace(rows).where(rows, shapes.frequencies[:, 0], 0).sum()
+    chosen = largest(
+        shapes.power, shapes.is_narrow & ~(peaks.is_named | peaks.is_tried | is_settled)
+    )
+    return chosen, namespace(chosen).where(chosen, shapes.frequencies[:, 0], 0).sum()
 
 
 class Swap(Move):
-    """Try a line at its aliases. The first trial only evaluates the model without that line."""
+    """Try each line of a series at its aliases. The fields track the current line's contest."""
 
-    frequency: Float[Either, ""]  # of the line that leads
-    rivals: NewPeaks  # those that are yet to be tried come first
-    runner_up: Float[Either, ""]
-    deficit: Float[Either, ""]  # the runner-up's, in log-evidence
-    odds: Float[Either, ""]  # of all that lost, against the leader
+    frequency: Float[Either, ""]  # of the leader, which is the best line of the contest so far
+    rivals: NewPeaks  # the aliases; those that are yet to be tried come first
+    runner_up: Float[Either, ""]  # the frequency of the best loser
+    deficit: Float[Either, ""]  # the log evidence by which the runner-up trails the leader
+    odds: Float[Either, ""]  # of all losers together, against the leader
     log_evidence: Float[Either, ""]  # of the leader, against no line at all
 
     @classmethod
@@ -60,7 +69,7 @@ class Swap(Move):
         return scope.fitter.likelihood.data.ndim == 1
 
     @classmethod
-    def unused(cls, scope: Scope, like: Optimum) -> Self:
+    def unused(cls, scope: Scope, template: Optimum) -> Self:
         peaks = scope.first.model.peaks
         ndim = peaks.centres.shape[1]
         blank = no_peaks(_RIVALS, ndim, scope.first.model.background.factors[0])
@@ -73,6 +82,7 @@ class Swap(Move):
 
     @property
     def _is_under_way(self) -> Bool[Either, ""]:
+        """Whether the current line still has aliases to be tried."""
         return self.rivals.priors.is_used[0]
 
     def propose(
@@ -83,38 +93,41 @@ class Swap(Move):
         line, frequency = _next_line(start)
         channels = scope.fitter.likelihood.data.channels
         is_under_way = self._is_under_way
-        rows = _family(start, xp.where(is_under_way, self.frequency, frequency))
+        in_family = _family(start, xp.where(is_under_way, self.frequency, frequency))
         shapes = PeakShapes.of(start)
-        # Weaker lines were chosen to mend this one's errors, so a rival gets to choose its own.
-        is_weaker = shapes.power <= xp.where(rows, shapes.power, 0).max(initial=0)
-        is_dropped = rows | (is_weaker & shapes.is_narrow & ~start.model.peaks.is_named)
+        # Weaker lines were chosen to mend this line's errors, so they go too, and the rival
+        # frequency may add others.
+        is_weaker = shapes.power <= xp.where(in_family, shapes.power, 0).max(initial=0)
+        is_dropped = in_family | (is_weaker & shapes.is_narrow & ~start.model.peaks.is_named)
         rival = jax.tree.map(lambda column: column[:1], self.rivals)
-        # On a grid aliases can be exact, and then the lowest must win whatever the rounding.
+        # On a grid aliases can be exact, and then the lowest frequency must win whatever the
+        # rounding. So a lower rival may lose by a tie, and a higher one must win by a tie.
         is_lower = abs(rival.priors.centres[0, 0]) < abs(self.frequency)
         margin = xp.where(is_lower, -TIE, TIE) * (scope.band.steps is None)
         # A crowded model has a contest only for its strongest line.
         may_open = line.any() & ((attempt == 0) | ~scope.is_crowded(start))
         trial = Trial(
-            start=with_peaks(without_peaks(start, is_dropped), rival, scope.room),
+            start=with_peaks(without_peaks(start, is_dropped), rival, scope.capacity),
             is_offered=is_under_way | (may_open & (scope.band.sidelobe > ALIASED)),
             addable=Addable(related=is_under_way, lines=is_under_way),
             margin=margin,
             least=xp.where(is_under_way, -np.inf, np.inf),
             noise=xp.where(is_dropped & ~is_under_way, shapes.power, 0).sum() / channels,
         )
-        return trial, rows & is_under_way
+        return trial, in_family & is_under_way
 
-    def _opened(self, scope: Scope, verdict: Verdict) -> Self:
+    def _new_contest(self, scope: Scope, verdict: Verdict) -> Self:
+        """Start a line's contest: find its aliases in the residuals of the model without it."""
         xp = scope.xp
         line, frequency = _next_line(verdict.winner)
         periodogram = scope.periodogram(verdict.fitted)
-        places = periodogram.lines(_RIVALS + 1)
-        is_other = abs(places.frequency[:, 0] - frequency) * verdict.winner.model.reach > 0.5
-        is_high = places.ratio > SCALLOP * periodogram.at(frequency[None]) - CLEAR
-        places = places.only(is_other & is_high).best(_RIVALS)
+        candidates = periodogram.lines(_RIVALS + 1)
+        is_other = abs(candidates.frequency[:, 0] - frequency) * verdict.winner.model.reach > 0.5
+        is_high = candidates.ratio > SCALLOP * periodogram.at(frequency[None]) - CLEAR
+        candidates = candidates.only(is_other & is_high).best(_RIVALS)
         return type(self)(
             frequency=frequency,
-            rivals=periodogram.peaks(places, xp.isfinite(places.promise)),
+            rivals=periodogram.peaks(candidates, xp.isfinite(candidates.promise)),
             runner_up=np.nan * frequency,
             deficit=np.inf + frequency,
             odds=0 * frequency,
@@ -122,17 +135,18 @@ class Swap(Move):
         )
 
     def _after_rival(self, scope: Scope, verdict: Verdict) -> Self:
+        """Return the contest between a line's aliases, updated with one alias's win or loss."""
         xp = scope.xp
         peaks = self.rivals.priors
-        found = PeakShapes.of(verdict.fitted.start).frequencies[:, 0]
-        distances = xp.where(verdict.fitted.start.model.peaks.is_used, found, np.inf)
-        rival = found[abs(distances - peaks.centres[0, 0]).argmin()]
+        frequencies = PeakShapes.of(verdict.fitted.start).frequencies[:, 0]
+        used_frequencies = xp.where(verdict.fitted.start.model.peaks.is_used, frequencies, np.inf)
+        rival = frequencies[abs(used_frequencies - peaks.centres[0, 0]).argmin()]
         is_left = peaks.is_used & (np.arange(len(peaks.is_used)) > 0)
-        rest = self.rivals._replace(priors=peaks._replace(is_used=is_left))
-        rest = jax.tree.map(lambda column: xp.roll(column, -1, 0), rest)
+        remaining = self.rivals._replace(priors=peaks._replace(is_used=is_left))
+        remaining = jax.tree.map(lambda column: xp.roll(column, -1, 0), remaining)
         won = type(self)(
             frequency=rival,
-            rivals=rest,
+            rivals=remaining,
             runner_up=self.frequency,
             deficit=verdict.gain,
             odds=(self.odds + 1) * xp.exp(-verdict.gain),
@@ -140,7 +154,7 @@ class Swap(Move):
         )
         lost = dataclasses.replace(
             self,
-            rivals=rest,
+            rivals=remaining,
             runner_up=xp.where(-verdict.gain < self.deficit, rival, self.runner_up),
             deficit=xp.minimum(-verdict.gain, self.deficit),
             odds=self.odds + xp.exp(verdict.gain),
@@ -153,16 +167,16 @@ class Swap(Move):
             xp,
             self._is_under_way,
             lambda: self._after_rival(scope, verdict),
-            lambda: self._opened(scope, verdict),
+            lambda: self._new_contest(scope, verdict),
         )
         winner = verdict.winner
         peaks = winner.model.peaks
-        rows = _family(winner, contest.frequency)
+        in_family = _family(winner, contest.frequency)
         harmonics = PeakShapes.of(winner).frequencies / contest.frequency
-        is_leader = rows & (abs(harmonics[:, 0] - 1) < 1e-6)
+        is_leader = in_family & (abs(harmonics[:, 0] - 1) < 1e-6)
         return contest, with_priors(
-            marked(winner, rows),
-            rival=xp.where(rows[:, None], harmonics * contest.runner_up, peaks.rival),
-            rival_odds=xp.where(rows, contest.odds, peaks.rival_odds),
+            marked(winner, in_family),
+            rival=xp.where(in_family[:, None], harmonics * contest.runner_up, peaks.rival),
+            rival_odds=xp.where(in_family, contest.odds, peaks.rival_odds),
             log_evidence=xp.where(is_leader, contest.log_evidence, peaks.log_evidence),
         )

@@ -1,7 +1,8 @@
-"""Autoregressive moving-average spectra of several orders, fitted to a pooled periodogram.
+"""Autoregressive moving-average (ARMA) spectra of several orders, fitted to a periodogram.
 
-A sum of a few simple processes and white noise has such a spectrum, of low order. An
-autoregression needs many more parameters for it, and pays for them in variance.
+A sum of a few simple processes and white noise has an ARMA spectrum of low order. A pure
+autoregression needs many more parameters for it, and so has more variance. Below, A is the
+autoregressive polynomial and C the moving-average one, so the spectrum is |C|² / |A|².
 """
 
 from typing import Any, NamedTuple
@@ -14,79 +15,86 @@ from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._linalg.portable import repeat
 
-# (autoregressive, moving-average) orders. Sums of processes need the two to be about equal.
+# The (autoregressive, moving-average) orders that are fitted. Sums of a few simple processes need
+# the two to be about equal, and no higher than these.
 _ORDERS = np.array(
     [(0, 1), (0, 2), (0, 4), (0, 8), (1, 1), (2, 1), (2, 2), (3, 2), (3, 3), (4, 3), (4, 4)]
     + [(5, 5), (6, 6), (8, 8)]
 )
-_STEPS = 11
+_STEPS = 11  # Levenberg–Marquardt steps; few, as they start from a long autoregression
 
 
-class Pooled(NamedTuple):
+class BinnedPeriodogram(NamedTuple):
     """A periodogram averaged over bins. Frequencies are in cycles per sample."""
 
-    turns: Float[Either, "B"]
+    omega: Float[Either, "B"]
     widths: Float[Either, "B"]
     power: Float[Either, "B"]
     weights: Float[Either, "B"]  # how many independent exponential values each bin is worth
 
     def at_best_level(self, shapes: Float[Either, "*k B"]) -> tuple[Either, Float[Either, "*k"]]:
-        """The log of the likeliest multiple of each spectrum, and its Whittle deviance."""
+        """Scale each spectrum in `shapes` to fit this periodogram best.
+
+        Returns the logarithms of the scaled spectra, and their Whittle deviances.
+        """
         levels = (self.power / shapes) @ self.weights / self.weights.sum()
         logs = namespace(shapes).log(shapes * levels[..., None])
         return logs, 2 * logs @ self.weights
 
 
-class ArmaFits(NamedTuple):
-    """One fitted spectrum for each pair of orders."""
+class _ArmaFits(NamedTuple):
+    """The current ARMA fit for each pair of orders."""
 
-    logs: Float[Either, "orders B"]
+    logs: Float[Either, "orders B"]  # the log spectrum
     deviances: Float[Either, "orders"]
-    parameters: Float[Either, "orders p"]
-    slopes: Float[Either, "orders p B"]  # of the logs
+    parameters: Float[Either, "orders p"]  # the coefficients of A, and then those of C
+    slopes: Float[Either, "orders p B"]  # of the log spectrum in each coefficient
 
 
 def _whitener(gram: Float[Either, "orders p p"], damping: Any) -> Float[Either, "orders p p"]:
+    """Return the inverse Cholesky factor of each Gram matrix, with `damping` on its diagonal."""
     rounding = 256 * np.finfo(gram.dtype).eps * diagonal(gram)
     return inverse_factor(gram + np.eye(gram.shape[-1]) * (rounding + damping)[:, None])
 
 
 def _solve(gram: Float[Either, "orders p p"], damping: Any, target: Either) -> Either:
-    white = _whitener(gram, damping)
-    return (adjoint(white) @ (white @ target[..., None]))[..., 0]
+    """Solve the damped normal equations (gram + damping · I) x = target, for a batch."""
+    whitener = _whitener(gram, damping)
+    return (adjoint(whitener) @ (whitener @ target[..., None]))[..., 0]
 
 
 def fit_arma(
-    pooled: Pooled, long_filter: Complex[Either, "B"], is_complex: bool
+    binned: BinnedPeriodogram, long_filter: Complex[Either, "B"], is_complex: bool
 ) -> tuple[Float[Either, "orders B"], Float[Either, "orders"], np.ndarray, Either]:
-    """Whittle fits by Levenberg–Marquardt, started from a long autoregression's filter.
+    """Fit ARMA spectra of several orders to a binned periodogram, by Whittle's likelihood.
 
-    For each pair of orders: the log-spectrum, its deviance, the number of parameters, and the
-    directions of sampling error, one standard error long.
+    The Levenberg–Marquardt steps start from `long_filter`, the frequency response of a long
+    autoregression. Returns, for each pair of orders: the log spectrum, its deviance, the number of
+    parameters, and the log spectrum's directions of sampling error, one standard error long.
     """
-    xp = namespace(pooled)
-    weights = pooled.weights
+    xp = namespace(binned)
+    weights = binned.weights
     lags = np.tile(np.arange(1, _ORDERS.max() + 1), 2 if is_complex else 1)
     units = np.where(np.arange(len(lags)) < _ORDERS.max(), 1, 1j)
-    waves = xp.exp(-2j * np.pi * lags[:, None] * pooled.turns) * units[:, None]
+    waves = xp.exp(-2j * np.pi * lags[:, None] * binned.omega) * units[:, None]
     # |A|² + |ε A′|² in place of |A|² keeps a peak from hiding its mass between two bins.
-    blurs = waves * lags[:, None] * np.pi * pooled.widths / 2
+    blurs = waves * lags[:, None] * np.pi * binned.widths / 2
     terms = xp.stack([waves.real, waves.imag, blurs.real, blurs.imag])
     is_used = (lags <= _ORDERS[:, :, None]).reshape(len(_ORDERS), -1).astype(float)
     signs = np.array([-2, 2])[:, None]
 
-    def evaluate(parameters: Either) -> ArmaFits:
+    def evaluate(parameters: Either) -> _ArmaFits:
         parts = parameters.reshape(-1, len(lags)) @ terms + np.array([1, 0, 0, 0])[:, None, None]
         powers = (parts**2).sum(0).reshape(len(_ORDERS), 2, -1)
         shares = parts * (signs / powers).reshape(parts.shape[1:])
         slopes = xp.einsum("kob,klb->olb", shares, terms).reshape(*is_used.shape, -1)
         slopes = (slopes - (slopes @ weights / weights.sum())[..., None]) * is_used[..., None]
-        return ArmaFits(*pooled.at_best_level(powers[:, 1] / powers[:, 0]), parameters, slopes)
+        return _ArmaFits(*binned.at_best_level(powers[:, 1] / powers[:, 0]), parameters, slopes)
 
-    def step(state: tuple[ArmaFits, Either]) -> tuple[ArmaFits, Either]:
+    def step(state: tuple[_ArmaFits, Either]) -> tuple[_ArmaFits, Either]:
         best, damping = state
         scaled = best.slopes * weights
-        target = (scaled @ (pooled.power * xp.exp(-best.logs) - 1)[..., None])[..., 0]
+        target = (scaled @ (binned.power * xp.exp(-best.logs) - 1)[..., None])[..., 0]
         move = _solve(scaled @ adjoint(best.slopes), damping[:, None] * weights.sum(), target)
         trial = evaluate(best.parameters + move)
         is_better = trial.deviances < best.deviances
@@ -95,7 +103,7 @@ def fit_arma(
 
     # The start minimises the weighted error in A = C · long filter, which is linear in A and C.
     design = xp.concatenate([waves, -waves * long_filter])
-    weighted = design.conj() * weights * pooled.power
+    weighted = design.conj() * weights * binned.power
     gram = (weighted @ design.T).real * is_used[:, None] * is_used[..., None]
     start = _solve(gram, 1 - is_used, (weighted @ (long_filter - 1)).real * is_used)
     best, _ = repeat(xp, _STEPS, step, (evaluate(start), xp.full(len(_ORDERS), 1e-3)))

@@ -1,7 +1,10 @@
-"""The Matérn pilot: log S(ω) = −α log(κ² + ‖Aω‖²), where A stretches and tilts.
+"""The Matérn spectrum that the automatic model's background starts from (its pilot).
 
-It may have a white part too. Frequencies are in
-cycles per typical gap. Each parameter is in units of its normal prior.
+    log S(ω) = −α log(κ² + ‖Aω‖²) + constant
+
+The exponent α sets the smoothness, κ is the corner frequency, and the matrix A stretches and tilts
+a field. The spectrum may have a white part too. Frequencies are in cycles per typical gap between
+points. Each parameter is scaled to have a standard normal prior.
 """
 
 import math
@@ -12,32 +15,46 @@ from jaxtyping import Float
 from bsjax._automatic.odds import SCALE_SPREAD
 from bsjax._linalg.arrays import Either, namespace
 
-# The spectrum keeps its level at this frequency, which the data fix whatever its shape.
+# The spectrum is scaled to one at this frequency, because the data fix the level there whatever the
+# shape.
 _PIVOT = 0.15
-# The prior medians and logarithmic deviations of α, for a series and in space. A series may have
-# long memory, at α < ½. A survey has too few points to tell, so α stays near smoothness ½ to 3/2.
-_SERIES_POWER, _SERIES_POWER_SPREAD = 1.0, 0.7
+# In a series, the prior median of α and the standard deviation of log α. The median is a
+# first-order autoregression, and the spread allows long memory, at α < ½.
+_SERIES_EXPONENT, _SERIES_SPREAD = 1.0, 0.7
+# In space, the prior median of the smoothness α − D/2 and the standard deviation of log α. A survey
+# has too few points to tell the smoothness, so the prior keeps it near ½ to 3/2.
 _SMOOTHNESS = 0.8
-_POWER_SPREAD = 0.3
-_STRETCH_SPREAD = 0.42  # of the diagonal of log A
+_SPATIAL_SPREAD = 0.3
+# The prior standard deviation of log A's diagonal. It keeps ranges within a factor of about three.
+_STRETCH_SPREAD = 0.42
+# A = exp X is computed as (I + X / 2ᵏ) squared k times. More squarings are closer, but cost more.
 _SQUARINGS = 6
-_MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0  # its logarithm, against the level at the pivot
+# The prior median and standard deviation of the white part's logarithm, relative to the level at
+# the pivot. The prior is wide because the white part may be absent, or be all there is.
+_MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0
 
 
 def _shape_count(ndim: int) -> int:
-    """κ, α, and in space the lower triangle of log A."""
+    """Count the Matérn's parameters: its corner, its exponent and, in space, its anisotropy."""
     return 2 + (ndim > 1) * ndim * (ndim + 1) // 2
 
 
 def start(ndim: int, has_white: bool) -> Float[np.ndarray, "p"]:
-    """Starting parameters: a flattish spectrum, as Newton's steps are slow to raise a power."""
+    """Return the parameters that the fit of a Matérn spectrum starts from.
+
+    They are the prior medians, except that a series gets a higher corner frequency. That makes its
+    spectrum flatter, which helps because Newton's method is slow to raise power that is too low.
+    """
     return 1.0 * (np.arange(_shape_count(ndim) + has_white) == 0) * (ndim == 1)
 
 
 def _stretch(
     parameters: Float[Either, "k"], ndim: int
 ) -> tuple[Float[Either, "D D"], Float[Either, "k D D"]]:
-    """A and its derivatives. log A is symmetric, with a prior that favours no axis or direction."""
+    """Return the Matérn's anisotropy matrix A, and its derivative in each parameter.
+
+    A is the exponential of a symmetric matrix, whose prior favours no axis or direction.
+    """
     rows, columns = np.concatenate([np.diag_indices(ndim), np.tril_indices(ndim, -1)], 1)
     units = np.eye(ndim)[rows, :, None] * np.eye(ndim)[columns, None]
     units = units + units.swapaxes(1, 2)
@@ -52,34 +69,43 @@ def _stretch(
 def log_spectrum(
     parameters: Float[Either, "p"], omega: Float[Either, "m D"], extent: Float[Either, ""]
 ) -> tuple[Float[Either, "m"], Float[Either, "m p"]]:
-    """The Matérn's log-spectrum and its derivatives, for a record of this extent."""
+    """Return the Matérn log spectrum at `omega`, and its derivative in each parameter.
+
+    `extent` is the record's length in typical gaps between points, and centres the prior of the
+    range. One parameter more than `_shape_count` adds a white part.
+    """
     xp = namespace(parameters, omega)
     ndim = omega.shape[1]
     # A priori the range 1 / 2πκ lies midway, on a log scale, between the gap and the extent.
-    corner = xp.exp(2 * SCALE_SPREAD * parameters[0]) / (4 * math.pi**2 * extent)
+    corner_squared = xp.exp(2 * SCALE_SPREAD * parameters[0]) / (4 * math.pi**2 * extent)
     median, spread = (
-        (_SERIES_POWER, _SERIES_POWER_SPREAD)
+        (_SERIES_EXPONENT, _SERIES_SPREAD)
         if ndim == 1
-        else (_SMOOTHNESS + ndim / 2, _POWER_SPREAD)
+        else (_SMOOTHNESS + ndim / 2, _SPATIAL_SPREAD)
     )
-    power = median * xp.exp(spread * parameters[1])
-    radii, changes = (omega**2).sum(1, keepdims=True), omega[:, :0]
+    exponent = median * xp.exp(spread * parameters[1])
+    squared_radii, radius_slopes = (omega**2).sum(1, keepdims=True), omega[:, :0]
     if ndim > 1:
         stretch, stretch_slopes = _stretch(parameters[2 : _shape_count(ndim)], ndim)
-        images = omega @ stretch
-        radii = (images**2).sum(1, keepdims=True)
-        changes = 2 * (omega @ stretch_slopes * images).sum(2).T
-    # Under a white part the data fix the level further down: midway, on a log scale, to the lowest.
+        stretched = omega @ stretch
+        squared_radii = (stretched**2).sum(1, keepdims=True)
+        radius_slopes = 2 * (omega @ stretch_slopes * stretched).sum(2).T
+    # With a white part, the data fix the Matérn's level at a lower frequency: about midway, on a
+    # log scale, between the usual pivot and the record's lowest frequency.
     has_white = len(parameters) > _shape_count(ndim)
     pivot = xp.sqrt(2 * _PIVOT / extent) if has_white else _PIVOT
-    total = corner + radii
-    at_pivot = corner + pivot**2
-    logs = -power * xp.log(total / at_pivot)
-    by_corner = -2 * SCALE_SPREAD * power * corner * (1 / total - 1 / at_pivot)
-    slopes = xp.concatenate([by_corner, spread * logs, -power * changes / total], 1)
+    total = corner_squared + squared_radii
+    at_pivot = corner_squared + pivot**2
+    logs = -exponent * xp.log(total / at_pivot)
+    by_corner = -2 * SCALE_SPREAD * exponent * corner_squared * (1 / total - 1 / at_pivot)
+    slopes = xp.concatenate([by_corner, spread * logs, -exponent * radius_slopes / total], 1)
     if not has_white:
         return logs[:, 0], slopes
     bandwidth = xp.maximum(2 * abs(omega).max(), 1)
-    both = xp.logaddexp(logs, _MEDIAN_WHITE + _WHITE_SPREAD * parameters[-1] - xp.log(bandwidth))
-    share = xp.exp(logs - both)
-    return both[:, 0], xp.concatenate([share * slopes, (1 - share) * _WHITE_SPREAD], 1)
+    with_white = xp.logaddexp(
+        logs, _MEDIAN_WHITE + _WHITE_SPREAD * parameters[-1] - xp.log(bandwidth)
+    )
+    matern_share = xp.exp(logs - with_white)
+    return with_white[:, 0], xp.concatenate(
+        [matern_share * slopes, (1 - matern_share) * _WHITE_SPREAD], 1
+    )

@@ -1,4 +1,8 @@
-"""The posterior covariance of a given kernel, which is worked out when an interval needs it."""
+"""The posterior covariance of a given kernel's parameters, computed on demand for intervals.
+
+It is the inverse of the prior's precision plus the Fisher information, which is Whittle's on a grid
+and Vecchia's at given points. Whittle fits of data with gaps use a sandwich estimate.
+"""
 
 from typing import NamedTuple
 
@@ -33,23 +37,28 @@ from bsjax._results.diagnostics import sample_mean_variance
 from bsjax._results.kernel_map import natural_vector
 from bsjax._results.posterior import ACF_SLACK, Roots
 
+# The sandwich estimate simulates about this many values in all, within these limits on the number
+# of data sets. More draws would lower its Monte Carlo error, and take longer.
 _SIMULATED_VALUES = 2**24
 _FEWEST_DRAWS = 32
 _MOST_DRAWS = 400
 
 
 class KernelOptimum(NamedTuple):
-    """All that is needed, beside the data, to find the curvature at the optimum."""
+    """The optimum of a given kernel's fit: all but the data that its covariance needs."""
 
     coordinates: Parameterisation
     vector: Float[Array, "P"]
-    weights: Float[Array, "groups"]  # λ
+    weights: Float[Array, "groups"]  # the smoothing weights λ
     method: Method
-    part: Vecchia | Network | Anchored | None  # the proxy, at given points
+    point_proxy: Vecchia | Network | Anchored | None  # from `proxy_at_points`; None on a grid
 
 
 def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, "draws P"]:
-    """Whittle's gradient for data drawn from the fit with the same gaps, over √draws."""
+    """Return Whittle scores (gradients) of data simulated from the fit, with the same gaps.
+
+    The rows G are divided by √draws, so that GᵀG estimates the score's covariance.
+    """
     data = whittle.data
     model = optimum.coordinates.model
     kernel, noise = optimum.coordinates.result(optimum.vector)
@@ -67,10 +76,16 @@ def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, 
 
 
 def _vector_root(
-    optimum: KernelOptimum, data: Observations, slack: Float[Array, ""], known: StepsTable | None
+    optimum: KernelOptimum,
+    data: Observations,
+    penalty_divisor: Float[Array, ""],
+    basis_table: StepsTable | None,
 ) -> Float[Array, "R P"]:
-    """R with RᵀR the vector's covariance, under a penalty divided by `slack`."""
-    coordinates, vector, weights, method, part = optimum
+    """Return R such that RᵀR is the posterior covariance of the optimiser's parameter vector.
+
+    The smoothing weights are first divided by `penalty_divisor`, which widens the intervals.
+    """
+    coordinates, vector, weights, method, point_proxy = optimum
     spectrum, learnt = coordinates.model(vector)
     if coordinates.learn_noise:  # the model adds it again
         data = data.replace(noise=data.noise.plus(-learnt))
@@ -78,16 +93,21 @@ def _vector_root(
     if is_whittle:
         whittle = pooled_whittle(data, method.taper, method.aliases, spectrum)
         whittle = whittle.tempered(method.has_constant)
-        whittle = with_knots_if_fixed(whittle, spectrum, coordinates.learn_knots, known)
+        whittle = with_knots_if_fixed(whittle, spectrum, coordinates.learn_knots, basis_table)
         proxy = Proxy(whittle)
     else:
         # A grid's proxy spreads gaps evenly over the channels, which they seldom are.
-        if part is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
-            part = proxy_at_points(data.as_points())
+        if point_proxy is None and data.ndim == 1 and data.channels > 1 and data.most_missing != 0:
+            point_proxy = proxy_at_points(data.as_points())
         proxy = make_proxy(
-            spectrum, data, method, part=part, learn_knots=coordinates.learn_knots, known=known
+            spectrum,
+            data,
+            method,
+            point_proxy=point_proxy,
+            learn_knots=coordinates.learn_knots,
+            basis_table=basis_table,
         )
-    prior = prior_precision(coordinates, vector, weights / slack)
+    prior = prior_precision(coordinates, vector, weights / penalty_divisor)
     root = inverse_root(proxy.fisher(coordinates.model, vector) + prior)
     if not is_whittle or data.most_missing == 0:
         return root
@@ -98,25 +118,33 @@ def _vector_root(
 
 
 @quickly_compiled
-def _natural_root(
-    optimum: KernelOptimum, data: Observations, slack: Float[Array, ""], known: StepsTable | None
+def _kernel_parameter_root(
+    optimum: KernelOptimum,
+    data: Observations,
+    penalty_divisor: Float[Array, ""],
+    basis_table: StepsTable | None,
 ) -> Float[Array, "R N"]:
+    """Return a root of the covariance of the kernel's own parameters, by the delta method."""
     coordinates = optimum.coordinates
 
-    def natural(vector: Array) -> Array:
+    def kernel_parameters(vector: Array) -> Array:
         return natural_vector(*coordinates.parts(vector)[:2], coordinates.learn_knots)
 
-    root = _vector_root(optimum, data, slack, known)
-    return jax.vmap(jax.linearize(natural, optimum.vector)[1])(root)
+    root = _vector_root(optimum, data, penalty_divisor, basis_table)
+    return jax.vmap(jax.linearize(kernel_parameters, optimum.vector)[1])(root)
 
 
 def covariance_roots(
     optimum: KernelOptimum, kernel: Kernel, data: Observations, of_psd: bool
 ) -> Roots:
-    """Roots of the covariance of `KernelMap`'s parameters, for the spectrum or for the ACF."""
+    """Return square roots of the posterior covariance of a fitted kernel's parameters.
+
+    They are for intervals on the spectrum if `of_psd`, and else on the ACF, whose intervals use a
+    weaker penalty. The result includes the variance that an estimated mean hides.
+    """
     one_record = data.spread_out()
-    known = None if optimum.coordinates.learn_knots else steps_table(kernel, one_record)
-    slack = with_precision(1.0 if of_psd else ACF_SLACK, data.dtype)
+    basis_table = None if optimum.coordinates.learn_knots else steps_table(kernel, one_record)
+    penalty_divisor = with_precision(1.0 if of_psd else ACF_SLACK, data.dtype)
     hidden = sample_mean_variance(kernel, data) * optimum.method.has_constant
-    main = _natural_root(optimum, one_record, slack, known)
+    main = _kernel_parameter_root(optimum, one_record, penalty_divisor, basis_table)
     return Roots(main, None, with_precision(hidden, data.dtype))

@@ -1,4 +1,4 @@
-"""The fit of a given kernel: in JAX, by automatic derivatives and Optax, on the device."""
+"""The fit of a given kernel, in JAX with automatic derivatives and Optax, on the data's device."""
 
 import dataclasses
 import functools
@@ -56,10 +56,11 @@ def _begin(
     options: KernelOptions,
     method: Method,
     data: Observations,
-    part: Vecchia | Network | Anchored | None,
-    known: StepsTable | None,
+    point_proxy: Vecchia | Network | Anchored | None,
+    basis_table: StepsTable | None,
 ) -> tuple[Problem, steps.State]:
-    problem, start = set_up(kernel, likelihood, options, method, data, part, known)
+    """Set up a given kernel's optimisation problem, and the loop's first state."""
+    problem, start = set_up(kernel, likelihood, options, method, data, point_proxy, basis_table)
     smoothing = 1.0 if options.smoothing is None else options.smoothing
     return problem, steps.begin(problem, options.optimizer, start, smoothing)
 
@@ -70,7 +71,10 @@ _advance = quickly_compiled(steps.advance)
 def _optimise(
     problem: Problem, state: steps.State, options: KernelOptions, report: Callable[[Any, Any], None]
 ) -> steps.State:
-    """Outside a trace the loop is Python's, so that it can report and be interrupted."""
+    """Run the optimisation loop until it is done, and return its last state.
+
+    Outside a trace the loop runs in Python, so that it can report progress and be interrupted.
+    """
     advance = functools.partial(_advance, problem, options.optimizer, options.max_steps)
     if not is_concrete(problem, state, options.max_steps):
         return jax.lax.while_loop(lambda state: ~state.is_done, advance, state)
@@ -81,8 +85,8 @@ def _optimise(
 
 
 @quickly_compiled
-def _untempered(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]:
-    """A Whittle likelihood's value, as it is reported."""
+def _plain_whittle_value(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]:
+    """Return the Whittle log-likelihood to report, without the weights used during the fit."""
     assert isinstance(problem.likelihood, Whittle)
     return problem.likelihood.untempered().log_likelihood(*problem.model(vector))
 
@@ -91,26 +95,30 @@ def _untempered(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]
 def _restricted_results(
     problem: Problem, vector: Float[Array, "P"], counts: Array
 ) -> tuple[Float[Array, ""], tuple[Array, Array], ResidualSpectrum]:
-    """The plain log-likelihood, β's change with its covariance, and the residual spectrum."""
+    """Evaluate a restricted (REML) likelihood at the optimum, for the results of the fit.
+
+    Returns the plain log-likelihood, the change in the mean's coefficients with its covariance, and
+    the residual spectrum. `counts` is the number of observed values in each channel.
+    """
     likelihood = problem.likelihood
     assert isinstance(likelihood, RestrictedLikelihood)
     scale = likelihood.data.units.values
     spectrum, noise = problem.model(vector)
     with setting(jnp, vector.dtype):
         acf = likelihood.acf(spectrum).astype(likelihood.data.values.dtype)
-        at = likelihood.evaluate(acf, noise)
-        value = at.estimate.log_likelihood - likelihood.data.log_jacobian(counts)
-        return value, at.estimate.scaled(scale), likelihood.residual_spectrum(at)
+        evaluation = likelihood.evaluate(acf, noise)
+        value = evaluation.estimate.log_likelihood - likelihood.data.log_jacobian(counts)
+        return value, evaluation.estimate.scaled(scale), likelihood.residual_spectrum(evaluation)
 
 
 @quickly_compiled
 def _finish(
     coordinates: Parameterisation, state: steps.State, log_likelihood: Array, mean_parameters: int
 ) -> tuple[Kernel, Float[Array, "M"], dict[str, Array]]:
-    """The kernel, the noise that was learnt, and the scalar results of a `Fit`."""
+    """Return the fitted kernel, the estimated noise, and the scalar fields of a `Fit`."""
     point = state.search.point
     smoothing = state.preconditioner.weights
-    # Under a trace, bad data could not raise. They must not look like a result.
+    # Under a trace bad data cannot raise an error, so their results are made NaN.
     is_valid = jnp.isfinite(point.log_likelihood) & jnp.all(smoothing >= 0)
     freedom = state.preconditioner.degrees_of_freedom
     if coordinates.roughness is None:
@@ -129,7 +137,10 @@ def _finish(
 def _with_method(
     data: Observations, kernel: Kernel, arguments: MethodArguments, learn_noise: bool
 ) -> tuple[Observations, Method]:
-    """For data on the device. It raises if the kernel cannot fit them, or makes traced ones NaN."""
+    """Choose the likelihood for a given kernel. Return the prepared data and the method.
+
+    Raises if the kernel cannot fit the data. Under a trace the data become NaN instead.
+    """
     method = choose_method(data, arguments, is_automatic=False)
     if method.name == "whittle" and not method.is_restricted:
         method = dataclasses.replace(method, aliases=count_aliases(kernel, data))
@@ -144,8 +155,11 @@ def _with_method(
     return nan_unless_informative(data, has_power), method
 
 
-def _likelihood(data: Observations, method: Method) -> Likelihood:
-    """On the device. A restricted one is first set up on the host, as far as the data are known."""
+def _likelihood_on_device(data: Observations, method: Method) -> Likelihood:
+    """Set up the likelihood that `method` names, with its arrays on the device.
+
+    A restricted (REML) likelihood is first set up on the host, as far as the data are concrete.
+    """
     if not method.is_restricted:
         return likelihood_for(data, method)
     with setting(jnp, data.precision):
@@ -162,7 +176,10 @@ def fit_given(
     options: KernelOptions,
     report: Callable[[Any, Any], None],
 ) -> Fit:
-    """Fit the coefficients of the kernel's basis to centred data."""
+    """Fit a given kernel's coefficients to centred data, and return the `Fit`.
+
+    `report(steps, log_likelihood)` is called as the optimiser goes on, except under a trace.
+    """
     dtype = data.precision
     kernel = jax.tree.map(lambda leaf: with_precision(leaf, dtype), kernel)
     options = dataclasses.replace(
@@ -172,11 +189,13 @@ def fit_given(
     data = suited_to(kernel, data).on_device()
     data, method = _with_method(data, kernel, arguments, options.learn_noise)
 
-    likelihood = _likelihood(data, method)
-    one_record = data.replace(terms=None).spread_out()  # for the proxy
-    part = proxy_at_points(one_record) if data.spacing is None else None
-    known = None if options.learn_knots else steps_table(kernel, one_record)
-    problem, state = _begin(kernel, likelihood, options, method, one_record, part, known)
+    likelihood = _likelihood_on_device(data, method)
+    one_record = data.replace(terms=None).spread_out()  # for the start and the curvature
+    point_proxy = proxy_at_points(one_record) if data.spacing is None else None
+    basis_table = None if options.learn_knots else steps_table(kernel, one_record)
+    problem, state = _begin(
+        kernel, likelihood, options, method, one_record, point_proxy, basis_table
+    )
     state = _optimise(problem, state, options, report)
 
     vector = state.search.point.vector
@@ -186,7 +205,7 @@ def fit_given(
         counts = with_precision(data.counts(), dtype)
         value, mean_change, residuals = _restricted_results(problem, vector, counts)
     elif method.is_whittle:
-        value = _untempered(problem, vector)
+        value = _plain_whittle_value(problem, vector)
     fitted, noise, scalars = _finish(problem.coordinates, state, value, data.mean_parameters)
 
     optimum = KernelOptimum(
@@ -194,7 +213,7 @@ def fit_given(
         vector=vector,
         weights=state.preconditioner.weights,
         method=method,
-        part=part,
+        point_proxy=point_proxy,
     )
     freedom = scalars["degrees_of_freedom"]
     posterior = Posterior(

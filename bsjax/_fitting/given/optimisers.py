@@ -1,4 +1,4 @@
-"""A user's Optax optimiser, in the coordinates of a fit."""
+"""Support for Optax optimisers in the fit of a given kernel."""
 
 import warnings
 from collections.abc import Callable
@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+# Optimisers that cannot work here, by the name of their state's class.
 _REFUSED = {
     "LookaheadState": "lookahead, which needs two copies of the parameters",
     "SAMState": "sam, whose uphill steps keep it from the optimum",
     "SophiaState": "sophia, which needs second derivatives",
 }
-# Steps that end this near their start, as a share of their length, have gone round in circles.
+# If a run of 40 steps ends within a tenth of its path's length from its start, the optimiser is
+# circling the optimum, and later steps shrink by the last factor. A shorter run or a larger share
+# would settle sooner, but could slow an optimiser that is still making progress.
 _CIRCLING_STEPS, _CIRCLING_SHARE, _SLOWING = 40, 0.1, 0.3
 
 
 def check_optimiser(optimizer: Any) -> None:
-    """Raise unless a fit can use it."""
+    """Raise a TypeError unless `optimizer` is an Optax optimiser that `fit` can use."""
     if not (hasattr(optimizer, "update") and hasattr(optimizer, "init")):
         raise TypeError("optimizer must be an Optax optimiser, such as optax.adam(0.05).")
     with warnings.catch_warnings(action="ignore"):
@@ -33,27 +36,30 @@ def check_optimiser(optimizer: Any) -> None:
 
 
 class Pace(NamedTuple):
-    """A factor on the steps. Those of a fixed length, as rmsprop's are, would never settle."""
+    """A factor that shrinks an optimiser's steps when they go round in circles.
+
+    Without it, steps of a fixed length, as rmsprop's are, would never settle at the optimum.
+    """
 
     factor: Float[Array, ""]
     mark: Float[Array, "P"]  # where the latest run of steps began
-    travelled: Float[Array, ""]
+    travelled: Float[Array, ""]  # the length of the path since then
 
     def after(
         self, position: Float[Array, "P"], step: Float[Array, "P"], count: Int[Array, ""]
     ) -> "Pace":
-        """Once the step of this number has led to `position`."""
+        """Update the step-size factor after step number `count`, which led to `position`."""
         travelled = self.travelled + jnp.linalg.norm(step)
-        is_due = count % _CIRCLING_STEPS == 0
+        ends_run = count % _CIRCLING_STEPS == 0
         is_circling = jnp.linalg.norm(position - self.mark) < _CIRCLING_SHARE * travelled
         return Pace(
-            jnp.where(is_due & is_circling, _SLOWING * self.factor, self.factor),
-            jnp.where(is_due, position, self.mark),
-            jnp.where(is_due, 0, travelled),
+            jnp.where(ends_run & is_circling, _SLOWING * self.factor, self.factor),
+            jnp.where(ends_run, position, self.mark),
+            jnp.where(ends_run, 0, travelled),
         )
 
 
-def proposed(
+def propose_step(
     optimizer: Any,
     state: Any,
     position: Float[Array, "P"],
@@ -61,18 +67,19 @@ def proposed(
     gradient: Float[Array, "P"],
     loss_at: Callable[[Array], Array],
 ) -> tuple[Float[Array, "P"], Any]:
-    """The optimiser's next step and state.
+    """Return an Optax optimiser's next step and its new state.
 
-    It is told the loss above its expected minimum, ½‖gradient‖² where the Hessian is the identity.
-    That has no units, and is what Polyak's step assumes.
+    The `value` that the optimiser sees is the loss above its expected minimum, which is
+    ½‖gradient‖² where the Hessian is the identity. That has no units, and is what Polyak's step
+    size assumes.
     """
     excess = (gradient**2).sum() / 2
-    step, new = optax.with_extra_args_support(optimizer).update(
+    step, new_state = optax.with_extra_args_support(optimizer).update(
         gradient,
         state,
         position,
         value=excess,
         grad=gradient,
-        value_fn=lambda at: loss_at(at) - loss + excess,
+        value_fn=lambda point: loss_at(point) - loss + excess,
     )
-    return step.astype(position.dtype), optax.tree.cast_like(new, state)
+    return step.astype(position.dtype), optax.tree.cast_like(new_state, state)

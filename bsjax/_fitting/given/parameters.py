@@ -1,7 +1,9 @@
-"""The coordinates in which a fit moves: one flat vector, free of units, zero at a reference.
+"""The parameter vector of a given kernel's fit: flat, free of units, and zero at a reference.
 
-Coefficient i is F_i G(z_i) F_iᴴ for a fixed factor F_i. After the z_i come the noise, the
-delays and the peaks' places, and the knots, where those are fitted.
+The M × M coefficient of basis function i is F_i G(z_i) F_iᴴ. The fixed factor F_i holds the
+reference value, and G maps M² real parameters z_i to a positive semi-definite matrix, with G(0) =
+I. After all the z_i come the extra parameters, where they are fitted: the noise, then the delays
+and the peaks' frequencies and widths, and last the knots.
 """
 
 import math
@@ -20,38 +22,47 @@ from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, squared_mag
 from bsjax._linalg.hermitian import congruence, identity_like, inverse, ldl, multiply
 from bsjax._splines.basis import Basis
 
-_PEAK_RANGE = 100.0  # times its starting variance
+# Intervals let a peak that has all but vanished grow to about this many times its starting
+# variance, so that the data, and not the vague prior, set its upper bound.
+_PEAK_RANGE = 100.0
 
 
 class Parameterisation(eqx.Module):
-    """A map from a vector to a kernel and its noise."""
+    """The map from the optimiser's flat parameter vector to a kernel and its noise variances."""
 
-    kernel: Kernel  # gives the knots, the delays and the peaks' places at zero
-    factors: Inexact[Array, "m M M"]
-    noise: Float[Array, "noise_groups"]  # on top of the data's own; zero unless it is learnt
-    resolution: Float[Array, "D"]  # one cycle for each record
-    roughness: Float[Array, "m m"] | None  # the penalty's P; None for plain maximum likelihood
+    kernel: Kernel  # has the knots, delays and peak frequencies that the zero vector stands for
+    factors: Inexact[Array, "m M M"]  # Cholesky factors of the reference coefficients
+    noise: Float[Array, "noise_groups"]  # added to the known noise; zero unless it is estimated
+    resolution: Float[Array, "D"]  # the frequency of one cycle per record
+    roughness: Float[Array, "m m"] | None  # the penalty's matrix; None if there is no penalty
     learn_noise: bool = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)
 
     @property
     def is_logarithmic(self) -> bool:
-        """A penalty acts on logarithms. Without one a coefficient may be zero, as a square can."""
+        """Whether the parameters are the coefficients' logarithms, and not their square roots.
+
+        A roughness penalty needs logarithms. Square roots let unpenalised coefficients reach zero.
+        """
         return self.roughness is not None
 
     @property
     def block_shape(self) -> tuple[int, int]:
-        """The z_i as rows: the number of basis functions, and M²."""
+        """The shape of the coefficients' parameters: (basis functions, channels squared)."""
         return len(self.factors), self.factors.shape[-1] ** 2
 
     @property
     def groups(self) -> list[np.ndarray]:
-        """The columns of z that set each channel's power, and those that link channels."""
+        """Indices into one coefficient's parameters: the channels' powers, then any cross terms.
+
+        Each group has its own smoothing weight and curvature matrix.
+        """
         rows, columns = np.indices(self.factors.shape[1:]).reshape(2, -1)
         is_link = rows != columns if flat.has_complex_coefficients(self.kernel) else rows > columns
         return [np.flatnonzero(chosen) for chosen in (rows == columns, is_link) if chosen.any()]
 
     def _extra_sizes(self) -> list[int]:
+        """Count the parameters for the noise, for delays and peaks, and for each knot vector."""
         return [
             len(self.noise) * self.learn_noise,
             flat.move_count(self.kernel),
@@ -60,21 +71,24 @@ class Parameterisation(eqx.Module):
 
     @property
     def extra_size(self) -> int:
-        """The number of coordinates after the z_i."""
+        """The number of parameters that are not coefficients: noise, delays, peaks and knots."""
         return sum(self._extra_sizes())
 
     @property
     def knot_size(self) -> int:
-        """The number of coordinates, at the very end, that move knots."""
+        """The number of parameters that move knots. They come last in the vector."""
         return sum(self._extra_sizes()[2:])
 
     def split(self, vector: Float[Array, "P"]) -> tuple[Float[Array, "m MM"], Float[Array, "E"]]:
-        """The z_i, and the rest."""
+        """Split the vector into the coefficients' parameters, a row for each, and all others."""
         size = math.prod(self.block_shape)
         return vector[:size].reshape(self.block_shape), vector[size:]
 
     def _root(self, block: Float[Array, "m MM"]) -> Inexact[Array, "m M M"]:
-        """T with G = T Tᴴ, scaled so that every coordinate has the same information at zero."""
+        """Return each coefficient's triangular root T, relative to its reference value.
+
+        T is scaled so that every parameter has the same Fisher information at zero.
+        """
         packed = block.reshape(self.factors.shape)
         links = strict_lower(packed, flat.has_complex_coefficients(self.kernel)) / math.sqrt(2)
         halves = diagonal(packed) / 2
@@ -83,7 +97,7 @@ class Parameterisation(eqx.Module):
         return links + diagonal_matrix(1 + halves)
 
     def locate(self, matrices: Inexact[Array, "m M M"]) -> Float[Array, "P"]:
-        """The vector at which a logarithmic parameterisation has these coefficients."""
+        """Return the parameter vector that gives these coefficients. Needs `is_logarithmic`."""
         factor_inverse = multiply(
             adjoint(self.factors), inverse(multiply(self.factors, adjoint(self.factors)))
         )
@@ -91,20 +105,23 @@ class Parameterisation(eqx.Module):
         return jnp.pad(pack(jnp.log(pivots), unit * math.sqrt(2)).ravel(), (0, self.extra_size))
 
     def gains(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
-        """How fast each coefficient's logarithm moves with its coordinates."""
+        """Return how fast each coefficient's logarithm changes with its parameters."""
         if self.is_logarithmic:
             return jnp.ones(len(self.factors), vector.dtype)
         return (self._relative_sizes(vector) + jnp.finfo(vector.dtype).eps ** 2) ** -0.5
 
     def _relative_sizes(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
-        """Each coefficient over its reference."""
+        """Return each coefficient's size divided by that of its reference value."""
         squares = squared_magnitude(self._root(self.split(vector)[0])).sum((1, 2))
         return squares / self.factors.shape[-1]
 
     def spans(self, vector: Float[Array, "P"]) -> Float[Array, "P"]:
-        """How far each coordinate must move to change its power by a large factor; at least one."""
+        """Return how far each parameter must move to change its power by a large factor.
+
+        The spans are at least one, and set the scale of the vague prior behind intervals.
+        """
         block, extras = self.split(vector)
-        size = self.factors.shape[-1]
+        channels = self.factors.shape[-1]
         rows = jnp.sqrt(squared_magnitude(self._root(block)).sum(-1))
         rows = jnp.ones_like(rows) if self.is_logarithmic else rows
         # A peak that has all but vanished has far to go before the data would object.
@@ -116,19 +133,24 @@ class Parameterisation(eqx.Module):
             jnp.maximum(rows, _PEAK_RANGE / slopes[:, None]),
             rows,
         )
-        own_row = np.maximum(*np.indices((size, size))).ravel()
+        row_of_parameter = np.maximum(*np.indices((channels, channels))).ravel()
         is_noise = np.arange(len(extras)) < self._extra_sizes()[0]
-        return jnp.maximum(jnp.append(rows[:, own_row], is_noise * jnp.abs(1 + extras / 2)), 1)
+        return jnp.maximum(
+            jnp.append(rows[:, row_of_parameter], is_noise * jnp.abs(1 + extras / 2)), 1
+        )
 
     def parts(self, vector: Float[Array, "P"]) -> tuple[Kernel, Inexact[Array, "m M M"], Array]:
-        """A kernel with the knots and positions, the coefficients, and the noise."""
+        """Decode the parameter vector into a kernel, its coefficient matrices, and the noise.
+
+        The kernel has the new knots, delays and peak frequencies, but not the new coefficients.
+        """
         block, extras = self.split(vector)
         noise_root, shifts, *stretches = jnp.split(extras, np.cumsum(self._extra_sizes())[:-1])
         kernel = flat.moved(self.kernel, shifts, self.resolution)
         if self.learn_knots:
             by_axis = iter(stretches)
             kernel = flat.with_bases(
-                kernel, (_stretched(own, by_axis) for own in flat.bases(kernel))
+                kernel, (_stretched(basis, by_axis) for basis in flat.bases(kernel))
             )
         root = multiply(self.factors, self._root(block))
         noise = self.noise * (1 + noise_root / 2) ** 2 if self.learn_noise else self.noise
@@ -137,28 +159,36 @@ class Parameterisation(eqx.Module):
     def model(
         self, vector: Float[Array, "P"], scales: Float[Array, "m"] | None = None
     ) -> tuple[Spectrum, Float[Array, "..."]]:
-        """The spectrum, with its coefficients times `scales` if given, and the noise."""
+        """Return the spectrum and the noise variances at a parameter vector.
+
+        `scales`, if given, multiplies each coefficient.
+        """
         kernel, matrices, noise = self.parts(vector)
         matrices = matrices if scales is None else matrices * scales[:, None, None]
         return kernel._spectrum(vector.dtype, matrices), noise
 
     def result(self, vector: Float[Array, "P"]) -> tuple[Kernel, Float[Array, "..."]]:
-        """The kernel and the noise."""
+        """Return the kernel and the noise variances at a parameter vector."""
         kernel, matrices, noise = self.parts(vector)
         return flat.with_matrices(kernel, matrices), noise
 
 
 def movable_gaps(kernel: Kernel) -> list[int]:
-    """On each axis of each spline, how many gaps between inner knots can stretch. One cannot."""
+    """Count the knot gaps that `learn_knots` can stretch, for each axis of each spline.
+
+    An axis with a single gap counts zero, because the outer knots stay fixed.
+    """
     axes = [
-        axis for own in flat.bases(kernel) for axis in zip(own.raw_knots, own.degrees, strict=True)
+        axis
+        for basis in flat.bases(kernel)
+        for axis in zip(basis.raw_knots, basis.degrees, strict=True)
     ]
     gaps = [knots.shape[-1] - 2 * degree - 1 for knots, degree in axes]
     return [count if count > 1 else 0 for count in gaps]
 
 
 def _move_knots(knots: Float[Array, "K"], degree: int, stretches: Float[Array, "gaps"]) -> Array:
-    """Stretch the inner gaps. The outer knots stay, so the basis covers the same band."""
+    """Scale the gaps between knots by exp(stretches), renormalised so the outer knots stay."""
     if not len(stretches):
         return knots
     inner = knots[degree : len(knots) - degree]
@@ -168,7 +198,7 @@ def _move_knots(knots: Float[Array, "K"], degree: int, stretches: Float[Array, "
 
 
 def _stretched(basis: Basis, stretches: Iterator[Float[Array, "_gaps"]]) -> Basis:
-    """With the next of these on each axis."""
+    """Return the basis with moved knots, taking the next item of `stretches` for each axis."""
     axes = zip(basis.base_knots, basis.degrees, strict=True)
-    knots = tuple(_move_knots(own, degree, next(stretches)) for own, degree in axes)
+    knots = tuple(_move_knots(axis_knots, degree, next(stretches)) for axis_knots, degree in axes)
     return Basis(knots, basis.degrees, basis.local)

@@ -1,4 +1,4 @@
-"""Coordinates in which a fit's loss has about the identity for its Hessian."""
+"""Whitened coordinates, in which a given kernel's loss has a Hessian near the identity."""
 
 import math
 from typing import NamedTuple
@@ -12,38 +12,43 @@ from bsjax._linalg.lapack import inverse_factor
 
 
 class Preconditioner(NamedTuple):
-    """The coordinates of one round of the loop, and the penalty that holds during it."""
+    """The whitened coordinates and smoothing weights for one round of optimiser steps."""
 
-    origin: Float[Array, "P"]
-    roots: tuple[Float[Array, "_n _n"], ...]  # H^(−½) for each group; extras follow the first
-    weights: Float[Array, "groups"]  # λ
-    unit: Float[Array, ""]  # the typical curvature: the loss is counted in this unit
-    degrees_of_freedom: Float[Array, ""]
+    origin: Float[Array, "P"]  # the parameter vector where the whitened position is zero
+    # A square root of the inverse Hessian for the channels' powers, and one for any cross terms.
+    # The first also covers the extra parameters: noise, delays, peaks and knots.
+    roots: tuple[Float[Array, "_n _n"], ...]
+    weights: Float[Array, "groups"]  # the smoothing weights λ
+    unit: Float[Array, ""]  # the typical curvature, by which the loss is divided
+    degrees_of_freedom: Float[Array, ""]  # the effective number of coefficients
 
 
 def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower triangular R with RᵀR = matrix⁻¹, which rounding cannot make singular."""
+    """Return the lower triangular R with RᵀR = matrix⁻¹, after adding jitter against rounding."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return inverse_factor(matrix * (1 + 16 * jnp.finfo(matrix.dtype).eps * identity))
 
 
-def whitened(
+def make_preconditioner(
     coordinates: Parameterisation,
     origin: Float[Array, "P"],
     fishers: list[Array],
     weights: Float[Array, "groups"],
 ) -> Preconditioner:
-    """The preconditioner for each group's information and penalty."""
+    """Build whitened coordinates about `origin`, from the Fisher information plus the penalty.
+
+    `fishers` and `weights` have one entry for the channels' powers, and one for any cross terms.
+    """
     size = len(coordinates.factors)
-    form = coordinates.roughness
+    roughness = coordinates.roughness
     unit = jnp.diagonal(fishers[0])[:size].mean() + 1
     roots = []
     freedom = jnp.zeros_like(unit)
-    for g, (fisher, group) in enumerate(zip(fishers, coordinates.groups, strict=True)):
-        extras = len(fisher) - size
-        # This keeps directions that the data say nothing about from taking huge steps.
-        damping = jnp.pad(jnp.full(size, 1e-4, fisher.dtype), (0, extras), constant_values=1)
-        prior = 0 if form is None else jnp.pad(weights[g] * form, (0, extras))
+    for index, (fisher, group) in enumerate(zip(fishers, coordinates.groups, strict=True)):
+        extra_count = len(fisher) - size
+        # Damping keeps the steps small in directions that the data say nothing about.
+        damping = jnp.pad(jnp.full(size, 1e-4, fisher.dtype), (0, extra_count), constant_values=1)
+        prior = 0 if roughness is None else jnp.pad(weights[index] * roughness, (0, extra_count))
         root = inverse_root(fisher + prior + jnp.diag(damping)).T
         freedom += len(group) * (matmul(fisher, root) * root)[:size].sum()
         roots.append(root * jnp.sqrt(unit))
@@ -55,7 +60,7 @@ def whitened(
 def displacement(
     coordinates: Parameterisation, preconditioner: Preconditioner, position: Float[Array, "P"]
 ) -> Float[Array, "P"]:
-    """How far the vector lies from the preconditioner's origin at this position."""
+    """Convert a position in whitened coordinates to a change in the parameter vector."""
     block, extras = coordinates.split(position)
     size = len(block)
     powers = coordinates.groups[0]

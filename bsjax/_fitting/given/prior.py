@@ -1,7 +1,8 @@
-"""The prior of a given kernel's coordinates.
+"""The prior on the parameters of a given kernel.
 
-The penalty is (λ / 2) zᵀPz, where z are the log-coefficients and P sums squared differences between
-neighbours. Each group of columns has its own λ.
+The roughness penalty is (λ / 2) zᵀPz, where z are the log-coefficients and the matrix P sums
+squared differences between neighbours. The channels' powers share one weight λ, and the cross terms
+between channels share another.
 """
 
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ _VAGUE_PRECISION = 0.1
 def penalty(
     coordinates: Parameterisation, vector: Float[Array, "P"], weights: Float[Array, "groups"]
 ) -> Float[Array, ""]:
-    """The negative log prior."""
+    """Return the negative log prior of a kernel's parameter vector, for these smoothing weights."""
     block, extras = coordinates.split(vector)
     total = _KNOT_PRECISION * (extras[len(extras) - coordinates.knot_size :] ** 2).sum() / 2
     if coordinates.roughness is None:
@@ -31,8 +32,10 @@ def penalty(
         # A flexible spectrum can stand in for the noise. A prior density proportional to its
         # standard deviation keeps it off zero, and moves it by under one standard error.
         total -= jnp.log(jnp.abs(1 + extras[: len(coordinates.noise)] / 2)).sum()
-    # Centring spares the product a cancellation.
-    offsets = [block[:, own] - block[:, own].mean(0, keepdims=True) for own in coordinates.groups]
+    # The penalty ignores the level of z. Removing it first avoids cancellation in the product.
+    offsets = [
+        block[:, group] - block[:, group].mean(0, keepdims=True) for group in coordinates.groups
+    ]
     pairs = zip(weights, offsets, strict=True)
     return total + sum((z * matmul(w * coordinates.roughness, z)).sum() / 2 for w, z in pairs)
 
@@ -40,7 +43,10 @@ def penalty(
 def prior_precision(
     coordinates: Parameterisation, vector: Float[Array, "P"], weights: Float[Array, "groups"]
 ) -> Float[Array, "P P"]:
-    """The prior's, as intervals take it."""
+    """Return the prior precision matrix of a kernel's parameters, for confidence intervals.
+
+    It includes a vague prior on every parameter, which the fit itself does not use.
+    """
     is_knot = np.arange(len(vector)) >= len(vector) - coordinates.knot_size
     vague = _VAGUE_PRECISION / coordinates.spans(vector) ** 2
     total = jnp.diag(vague + _KNOT_PRECISION * is_knot.astype(vector.dtype))

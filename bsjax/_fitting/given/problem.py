@@ -1,4 +1,4 @@
-"""A given kernel's likelihood and curvature, as functions of the parameterisation's vector."""
+"""A given kernel's likelihood and curvature, as functions of one flat parameter vector."""
 
 import math
 
@@ -27,7 +27,8 @@ from bsjax._linalg.algebra import segment_sum
 from bsjax._linalg.hermitian import cholesky
 
 
-def _proxy_or_own(proxy: Proxy | None, likelihood: Likelihood) -> Proxy:
+def _proxy_or_likelihood(proxy: Proxy | None, likelihood: Likelihood) -> Proxy:
+    """Return the cheap proxy likelihood, or the Whittle likelihood itself if it needs none."""
     if proxy is not None:
         return proxy
     assert isinstance(likelihood, Whittle)
@@ -35,30 +36,31 @@ def _proxy_or_own(proxy: Proxy | None, likelihood: Likelihood) -> Proxy:
 
 
 class Problem(eqx.Module):
-    """What the loop optimises."""
+    """The optimisation problem for a given kernel: its parameterisation and its likelihood."""
 
     coordinates: Parameterisation
     likelihood: Likelihood
-    proxy: Proxy | None  # None when the likelihood is Whittle's, and serves as its own
+    proxy: Proxy | None  # gives the curvature; None if a Whittle likelihood is cheap enough
     learn_smoothing: bool = eqx.field(static=True)
     size: int = eqx.field(static=True)  # the number of values in the data
 
     def log_likelihood(self, vector: Float[Array, "P"]) -> Float[Array, ""]:
-        """Without the penalty."""
+        """Return the log-likelihood at a parameter vector, without the roughness penalty."""
         return self.likelihood.log_likelihood(*self.model(vector))
 
     def model(self, vector: Float[Array, "P"]) -> tuple[Spectrum, Float[Array, "M"]]:
-        """The spectrum and the noise, in the likelihood's units."""
+        """Return the spectrum and noise at a parameter vector, in the likelihood's units."""
         return in_units(self.likelihood.data.units, *self.coordinates.model(vector))
 
     def curvatures(self, vector: Float[Array, "P"]) -> list[Float[Array, "_n _n"]]:
-        """For each group, the information between basis functions that all its columns share.
+        """Return Fisher information matrices between basis functions, to precondition the fit.
 
-        Each coefficient is whitened, so its M² coordinates are nearly independent and
-        alike. The first matrix covers the extra coordinates as well.
+        The first is for the channels' powers, and also covers the noise, delays, peaks and knots. A
+        second is for any cross terms between channels. Two matrices are enough because each
+        coefficient is whitened, so that its M² parameters are nearly independent and alike.
         """
         coordinates = self.coordinates
-        proxy = _proxy_or_own(self.proxy, self.likelihood)
+        proxy = _proxy_or_likelihood(self.proxy, self.likelihood)
         size, columns = coordinates.block_shape
         channels = coordinates.factors.shape[-1]
 
@@ -83,8 +85,8 @@ class Problem(eqx.Module):
         return [fisher, fisher[:size, :size]][: len(coordinates.groups)]
 
 
-def _is_own_proxy(likelihood: Likelihood, method: Method) -> bool:
-    """Whether it is a Whittle likelihood whose information is cheap as it stands."""
+def _needs_no_proxy(likelihood: Likelihood, method: Method) -> bool:
+    """Return whether this is a Whittle likelihood whose Fisher information is already cheap."""
     if not method.is_whittle or method.is_restricted:
         return False
     data = likelihood.data
@@ -98,36 +100,44 @@ def set_up(
     options: KernelOptions,
     method: Method,
     data: Observations,
-    part: Vecchia | Network | Anchored | None,
-    known: StepsTable | None,
+    point_proxy: Vecchia | Network | Anchored | None,
+    basis_table: StepsTable | None,
 ) -> tuple[Problem, Float[Array, "P"]]:
-    """The problem and its starting vector. `data` and their `part` are those for the proxy."""
+    """Build the optimisation problem for a given kernel. Return it and its starting vector.
+
+    `data`, as one record, and `point_proxy` serve only the starting values and the curvature.
+    """
     kernel = kernel if options.warm_start else delays_from_data(kernel, data)
     spectrum = kernel._spectrum(None, identities(kernel))
-    in_own_units, _ = in_units(likelihood.data.units, spectrum, zero_noise(data))
-    likelihood = with_knots_if_fixed(likelihood, in_own_units, options.learn_knots, known)
+    scaled_spectrum, _ = in_units(likelihood.data.units, spectrum, zero_noise(data))
+    likelihood = with_knots_if_fixed(likelihood, scaled_spectrum, options.learn_knots, basis_table)
     proxy = None
-    if not _is_own_proxy(likelihood, method):
+    if not _needs_no_proxy(likelihood, method):
         proxy = make_proxy(
-            spectrum, data, method, part=part, learn_knots=options.learn_knots, known=known
+            spectrum,
+            data,
+            method,
+            point_proxy=point_proxy,
+            learn_knots=options.learn_knots,
+            basis_table=basis_table,
         )
     matrices, noise = starting_values(
-        kernel, data, _proxy_or_own(proxy, likelihood).likelihood, options
+        kernel, data, _proxy_or_likelihood(proxy, likelihood).likelihood, options
     )
 
     reference = matrices
-    form = None
-    if options.is_penalised:  # toward a flat spectrum
+    roughness = None
+    if options.is_penalised:  # the reference is flat, so the penalty pulls toward a flat spectrum
         groups = flat.level_groups(kernel)
         shares = (1 / np.bincount(groups)).astype(data.dtype)[:, None, None]
         reference = (shares * segment_sum(matrices, groups, len(shares)))[groups]
-        form = jnp.asarray(roughness_form(kernel), data.dtype)
+        roughness = jnp.asarray(roughness_form(kernel), data.dtype)
     coordinates = Parameterisation(
         kernel=kernel,
         factors=cholesky(reference),
         noise=noise,
         resolution=1 / data.extent(),
-        roughness=form,
+        roughness=roughness,
         learn_noise=options.learn_noise,
         learn_knots=options.learn_knots,
     )

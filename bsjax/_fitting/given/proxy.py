@@ -1,6 +1,7 @@
-"""A cheaper likelihood that stands in for a given kernel's own, for its start and its curvature.
+"""The proxy: a cheap likelihood that gives a given kernel's starting values and curvature.
 
-Only the fit's own likelihood decides the optimum.
+It is a binned Whittle likelihood on a grid, and Vecchia's likelihood of a subset at given points.
+Only the fit's real likelihood decides the optimum.
 """
 
 import math
@@ -26,7 +27,9 @@ from bsjax._linalg.portable import on_host
 
 _L = TypeVar("_L", bound=Likelihood)
 
-# At given points the proxy sees at most this many runs of this many points.
+# At given points the proxy sees at most 16 runs of 128 points, each conditioned on 30 neighbours in
+# a series or 20 in space. Larger numbers would give a closer curvature, but the fit recomputes it
+# in every round.
 _PROXY_RUNS = 16
 _PROXY_RUN_LENGTH = 128
 _PROXY_NEIGHBOURS = 30
@@ -34,30 +37,37 @@ _PROXY_NEIGHBOURS_IN_SPACE = 20
 
 
 class Proxy(NamedTuple):
-    """A likelihood whose Fisher information is cheap."""
+    """A cheap likelihood whose Fisher information stands in for that of the real likelihood."""
 
     likelihood: Whittle | Vecchia | Network | Anchored
-    weight: Float[Array, ""] | None = None  # how many times its own data it stands for
+    weight: Float[Array, ""] | None = None  # the size of all the data over that of its subset
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """The information of all the data."""
-        own = self.likelihood.fisher(model, vector)
-        return own if self.weight is None else self.weight * own
+        """Return the Fisher information in the parameter vector, scaled up to all the data."""
+        information = self.likelihood.fisher(model, vector)
+        return information if self.weight is None else self.weight * information
 
 
 def with_knots_if_fixed(
-    likelihood: _L, spectrum: Spectrum, learn_knots: bool, known: StepsTable | None
+    likelihood: _L, spectrum: Spectrum, learn_knots: bool, basis_table: StepsTable | None
 ) -> _L:
-    """With the basis transformed once, if the ACF is linear in all that the fit moves."""
+    """Return the likelihood with the B-splines' Fourier transforms precomputed, if possible.
+
+    That needs knots that stay fixed, and an ACF that is linear in everything that the fit changes.
+    `basis_table` holds the transforms if they are already known.
+    """
     if learn_knots or spectrum.linear is None:
         return likelihood
-    return likelihood.with_fixed_knots(spectrum.linear, known)
+    return likelihood.with_fixed_knots(spectrum.linear, basis_table)
 
 
 def pooled_whittle(
     data: Observations, taper: Taper, aliases: int | None, spectrum: Spectrum
 ) -> Whittle:
-    """With a few bins for each knot interval of a single spline. Peaks would move out of theirs."""
+    """Set up a Whittle likelihood whose frequencies are averaged in a few bins per knot interval.
+
+    Only a single spline is binned in this way, because peaks would move out of their bins.
+    """
     whittle = Whittle.of(data, taper, aliases=aliases)
     if spectrum.spline is None:
         return whittle
@@ -65,7 +75,10 @@ def pooled_whittle(
 
 
 def _grid_proxy(spectrum: Spectrum, data: Observations, method: Method) -> Whittle:
-    """The pooled Whittle likelihood of a complete grid, with the information of the real one."""
+    """Return a binned Whittle likelihood with about the information of the gridded data.
+
+    It treats the grid as complete, and is weighted down for gaps and up for replicates.
+    """
     complete = data.replace(
         values=data.values / jnp.sqrt(data.observed.mean(dtype=data.dtype)),
         observed=jnp.ones_like(data.observed),
@@ -81,14 +94,19 @@ def _grid_proxy(spectrum: Spectrum, data: Observations, method: Method) -> Whitt
         whittle = pooled_whittle(complete, method.taper, method.aliases, spectrum)
     share: Any = 1.0
     if data.most_missing != 0 and len(data.values) > 1:
-        # An observation tells of the spectrum's shape through its observed neighbours.
+        # An observation informs the spectrum's shape through its observed neighbours, so count
+        # pairs.
         pairs = (data.observed[1:] & data.observed[:-1]).mean(dtype=data.dtype)
         share = jnp.maximum(pairs, data.observed.mean(dtype=data.dtype) / 4)
     return whittle.reweighted(share * data.copies, method.has_constant)
 
 
-def _dense_part(data: Observations) -> Observations:
-    """Observed points that lie as densely as the whole, still concrete if they were."""
+def _dense_subset(data: Observations) -> Observations:
+    """Return a subset of the observed points that is as closely spaced as the whole set.
+
+    The subset is evenly spread runs in a series, and the points nearest the middle in space.
+    Concrete data stay concrete.
+    """
     count = len(data.points)
     kept = _PROXY_RUNS * _PROXY_RUN_LENGTH
     if count <= kept:
@@ -99,8 +117,8 @@ def _dense_part(data: Observations) -> Observations:
     if data.ndim == 1:
         last = xp.maximum(is_used.sum(), kept) - _PROXY_RUN_LENGTH
         starts = (last * np.arange(_PROXY_RUNS, dtype=np.int32)) // (_PROXY_RUNS - 1)
-        places = (starts[:, None] + np.arange(_PROXY_RUN_LENGTH, dtype=np.int32)[None]).ravel()
-        chosen = xp.where(is_used, points[:, 0], np.inf).argsort()[places]
+        ranks = (starts[:, None] + np.arange(_PROXY_RUN_LENGTH, dtype=np.int32)[None]).ravel()
+        chosen = xp.where(is_used, points[:, 0], np.inf).argsort()[ranks]
     else:
         middle = points[points.argsort(0)[count // 2], np.arange(data.ndim)]
         distances = (((points - middle[None]) / points.std(0, keepdims=True)) ** 2).sum(1)
@@ -111,11 +129,14 @@ def _dense_part(data: Observations) -> Observations:
 
 
 def proxy_at_points(data: Observations) -> Vecchia | Network | Anchored:
-    """Vecchia's likelihood of a part of the data. Set up outside `jit`, it is much cheaper."""
+    """Set up a cheap Vecchia likelihood for scattered points, from a subset, or for stations.
+
+    Call this outside `jit` where possible, since it is much cheaper there.
+    """
     if data.stations:
         return with_long_lags(network_likelihood(data), is_automatic=False)
-    most = _PROXY_NEIGHBOURS if data.ndim == 1 else _PROXY_NEIGHBOURS_IN_SPACE
-    return set_up_vecchia(_dense_part(data), math.ceil(most / math.sqrt(data.channels)))
+    neighbours = _PROXY_NEIGHBOURS if data.ndim == 1 else _PROXY_NEIGHBOURS_IN_SPACE
+    return set_up_vecchia(_dense_subset(data), math.ceil(neighbours / math.sqrt(data.channels)))
 
 
 def make_proxy(
@@ -123,13 +144,18 @@ def make_proxy(
     data: Observations,
     method: Method,
     *,
-    part: Vecchia | Network | Anchored | None,
+    point_proxy: Vecchia | Network | Anchored | None,
     learn_knots: bool,
-    known: StepsTable | None,
+    basis_table: StepsTable | None,
 ) -> Proxy:
-    """Vecchia's likelihood of a `part` of the data if there is one, and else Whittle's."""
-    if part is None:
+    """Return the cheap likelihood that supplies a fit's curvature and starting values.
+
+    It is `point_proxy`, from `proxy_at_points`, if that is given, and else a Whittle likelihood.
+    """
+    if point_proxy is None:
         whittle = _grid_proxy(spectrum, data, method)
-        return Proxy(with_knots_if_fixed(whittle, spectrum, learn_knots, known))
-    weight = data.observed.sum(dtype=data.dtype) / part.data.observed.sum(dtype=data.dtype)
-    return Proxy(with_knots_if_fixed(part, spectrum, learn_knots, None), weight * data.copies)
+        return Proxy(with_knots_if_fixed(whittle, spectrum, learn_knots, basis_table))
+    weight = data.observed.sum(dtype=data.dtype) / point_proxy.data.observed.sum(dtype=data.dtype)
+    return Proxy(
+        with_knots_if_fixed(point_proxy, spectrum, learn_knots, None), weight * data.copies
+    )

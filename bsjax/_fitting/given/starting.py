@@ -20,13 +20,15 @@ from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.arrays import adjoint, diagonal, diagonal_matrix, median, squared_magnitude
 from bsjax._linalg.hermitian import congruence, inverse
 
+# The number of EM updates of the starting values. More would start nearer the Whittle optimum, and
+# take longer.
 _MULTIPLICATIVE_STEPS = 16
 # No coefficient starts with less than this share of the power around it, or it could not grow.
 _LEAST_SHARE = 0.01
 
 
 def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
-    """Identity coefficients, complex where the kernel's may be."""
+    """Return an identity matrix for each of the kernel's coefficients, complex if they may be."""
     size = kernel.channels or 1
     dtype = kernel._precision()
     if size > 1 and flat.has_complex_coefficients(kernel):
@@ -37,7 +39,11 @@ def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
 def _from_periodogram(
     kernel: Kernel, units: Float[Array, "m 1 1"], proxy: Whittle, noise: Array, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
-    """Local averages of the periodogram and the noise, sharpened by multiplicative (EM) updates."""
+    """Estimate starting coefficients and noise for gridded data, from the periodogram.
+
+    Each coefficient starts as a local average of the periodogram, and multiplicative (EM) updates
+    then sharpen the averages. `units` are the coefficients of a spectrum that is about one.
+    """
     ones = identities(kernel)
     weights = proxy.weights[..., None, None]
     has_units = flat.carries_variance_units(kernel)[:, None, None]
@@ -45,14 +51,17 @@ def _from_periodogram(
     stride = 1 if has_units.all() else 1 / kernel.ndim
 
     def linearised(
-        at: Array, noise: Array
+        coefficients: Array, noise: Array
     ) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
-        """The expected periodogram, its derivative, and the weighted transpose of that."""
+        """Return the expected periodogram, and its Jacobian in the coefficients as two functions.
+
+        The first applies the Jacobian. The second applies its weighted adjoint to a batch.
+        """
         values, push = jax.linearize(
-            lambda c: proxy.expected(kernel._spectrum(None, units * c), noise), at
+            lambda c: proxy.expected(kernel._spectrum(None, units * c), noise), coefficients
         )
-        pull = jax.linear_transpose(push, at)
-        return values, push, jax.vmap(lambda own: jnp.conj(pull(jnp.conj(weights * own))[0]))
+        pull = jax.linear_transpose(push, coefficients)
+        return values, push, jax.vmap(lambda array: jnp.conj(pull(jnp.conj(weights * array))[0]))
 
     def traces(left: Array, right: Array) -> Array:
         return (jnp.conj(left) * right).real.sum((1, 2), keepdims=True)
@@ -60,7 +69,8 @@ def _from_periodogram(
     _, push, pull = linearised(ones, 0 * noise)
     sums, counts = pull(jnp.stack([proxy.periodogram, push(has_units * ones)]))
     counts = diagonal(counts).mean(-1)[:, None, None]
-    # A function that sees no data starts at the overall level. The others get a trace of it.
+    # A basis function that sees no data starts at the overall level. A trace of that level is mixed
+    # into all the others.
     trace = 16 * jnp.finfo(counts.dtype).eps * counts.mean()
     averages = (sums + trace * sums.sum(0, keepdims=True) / counts.sum()) / (counts + trace)
     averages = (averages + adjoint(averages)) / 2
@@ -75,11 +85,11 @@ def _from_periodogram(
         if learn_noise:
             totals = diagonal(weights[None] * both).reshape(2, -1, len(noise)).sum(1)
             noise = noise * totals[0] / totals[1]
-        seen, expected = pull(both)
-        seen = traces(seen, matrices)
+        observed, expected = pull(both)
+        observed = traces(observed, matrices)
         expected = traces(expected, matrices)
         least = _LEAST_SHARE * jnp.minimum(counts / counts.mean(), 1) * weights.sum() / len(ones)
-        ratio = (jnp.maximum(seen, jnp.minimum(least, _LEAST_SHARE)) / expected) ** stride
+        ratio = (jnp.maximum(observed, jnp.minimum(least, _LEAST_SHARE)) / expected) ** stride
         return matrices * jnp.where(jnp.isfinite(ratio) & (counts > 1e3 * trace), ratio, 1), noise
 
     start = jnp.where(has_units, averages, ones), noise
@@ -88,7 +98,7 @@ def _from_periodogram(
 
 
 def _robust_variance(data: Observations) -> Float[Array, "M"]:
-    """Each channel's variance less the known noise, with noisy observations counting little."""
+    """Estimate each channel's variance less the known noise, giving noisy values little weight."""
     squares = squared_magnitude(data.values)
     noise = jnp.broadcast_to(data.noise.variances, squares.shape)
     is_quiet = data.rows()[1] if data.noise.is_uniform else low_noise_mask(*data.rows())
@@ -108,7 +118,11 @@ def _from_candidates(
     data: Observations,
     learn_noise: bool,
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
-    """The likeliest of a few Matérn-like spectra and noise levels."""
+    """Choose starting coefficients and noise at given points, by a small grid search.
+
+    The candidates are Matérn-like spectra with the data's variance. They differ in their corner
+    frequency, smoothness and share of noise, and the likelihood `proxy` picks one.
+    """
     reach = kernel._spectrum().reach
     radius = jnp.sqrt(((flat.centres(kernel) / reach[None]) ** 2).sum(1))
     ones = identities(kernel)
@@ -138,12 +152,13 @@ def _from_candidates(
     return candidate(jnp.asarray(choices)[jnp.argmax(jnp.nan_to_num(scores, nan=-jnp.inf))])
 
 
-def _usable(
+def _away_from_singular(
     given: Inexact[Array, "m M M"], fallback: Inexact[Array, "m M M"]
 ) -> Inexact[Array, "m M M"]:
-    """A user's coefficients, with the nearly singular ones moved inside.
+    """Return the `given` coefficients, with a little of `fallback` added to nearly singular ones.
 
-    The slope in a coefficient's root vanishes at zero, so a fit would take that for an optimum.
+    The slope in a coefficient's square root vanishes at zero, which a fit would take for an
+    optimum.
     """
     eps = jnp.finfo(given.dtype).eps
     precision = diagonal(inverse(given))
@@ -155,7 +170,7 @@ def _usable(
 def starting_values(
     kernel: Kernel, data: Observations, proxy: Likelihood, options: KernelOptions
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
-    """The coefficients, and the noise that the fit adds to the data's own."""
+    """Return a given kernel's starting coefficients, and the noise to add to the known noise."""
     units = flat.unit_coefficients(kernel, 1 / data.extent())[:, None, None]
     if not isinstance(proxy, Whittle):
         matrices, noise = _from_candidates(kernel, units, proxy, data, options.learn_noise)
@@ -165,12 +180,20 @@ def starting_values(
         )
         matrices, noise = _from_periodogram(kernel, units, proxy, noise, options.learn_noise)
     if options.warm_start:
-        matrices = _usable(flat.decoded_coefficients(kernel).astype(matrices.dtype), matrices)
+        matrices = _away_from_singular(
+            flat.decoded_coefficients(kernel).astype(matrices.dtype), matrices
+        )
     return matrices, noise
 
 
-def _on_grid(kernel: Kernel, data: Observations) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
-    """A series and its step. Given points are summed in bins that resolve the kernel's band."""
+def _binned_series(
+    kernel: Kernel, data: Observations
+) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
+    """Return a series' values on a regular grid, and that grid's step.
+
+    Values at uneven times are summed in bins, as fine as the kernel's highest frequency needs, but
+    at most four bins for each value.
+    """
     if data.spacing is not None:
         return data.values, data.spacing[0]
     times = data.locations()[:, 0]
@@ -181,17 +204,20 @@ def _on_grid(kernel: Kernel, data: Observations) -> tuple[Inexact[Array, "n M"],
 
 
 def delays_from_data(kernel: Kernel, data: Observations) -> Kernel:
-    """The kernel with each delay at the peak of that channel's correlation with the first."""
+    """Return the kernel with starting values for its channels' delays, if it has delays.
+
+    Each is the lag at which that channel correlates most strongly with the first channel.
+    """
     if all(atom._delays is None for atom in kernel._atoms()):
         return kernel
-    values, step = _on_grid(kernel, data)
+    values, step = _binned_series(kernel, data)
     lags = np.arange(-(len(values) // 4), len(values) // 4 + 1)
     strength = jnp.abs(lagged_products(values[None], [lags])[:, :, 0])
-    peaks = jnp.asarray(lags, data.dtype)[jnp.argmax(strength, 0)] * step
+    best_lags = jnp.asarray(lags, data.dtype)[jnp.argmax(strength, 0)] * step
 
-    def started(atom: Any) -> Any:
+    def with_delays(atom: Any) -> Any:
         if atom._delays is None:
             return atom
-        return atom._replace(_delays=atom._delays[0] + peaks.at[0].set(0))
+        return atom._replace(_delays=atom._delays[0] + best_lags.at[0].set(0))
 
-    return kernel._map_atoms(started)
+    return kernel._map_atoms(with_delays)

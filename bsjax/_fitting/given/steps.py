@@ -1,9 +1,10 @@
 """The optimisation loop for a given kernel.
 
-It runs in rounds. Each round whitens the coordinates with the current curvature, updates the
-smoothing, and lets an Optax optimiser take steps. The fit has converged when a fresh round
-finds nothing to gain: the Newton decrement gᵀH⁻¹g, twice the log-likelihood still within
-reach, is negligible. The likelihood is called in one place only, to keep compilation short.
+It runs in rounds. Each round whitens the coordinates with the current curvature H, updates the
+smoothing weights, and lets an Optax optimiser take steps. The fit has converged when a fresh round
+finds nothing to gain: the Newton decrement gᵀH⁻¹g for the gradient g, which is twice the
+log-likelihood still within reach, is negligible. It has also converged when a whole round gains
+next to nothing. The likelihood is called in one place only, to keep compilation short.
 """
 
 from typing import Any, NamedTuple
@@ -13,63 +14,69 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from bsjax._fitting.given.optimisers import Pace, proposed
-from bsjax._fitting.given.preconditioner import Preconditioner, displacement, whitened
+from bsjax._fitting.given.optimisers import Pace, propose_step
+from bsjax._fitting.given.preconditioner import Preconditioner, displacement, make_preconditioner
 from bsjax._fitting.given.prior import penalty
 from bsjax._fitting.given.problem import Problem
 from bsjax._kernels import flat
 from bsjax._likelihoods.smoothing import from_likelihood
 
-# The default optimiser. Its steps are shortened in this file, because Optax's line searches call
-# the
+# The default optimiser. This file does its line search, because Optax's searches call the
 # likelihood in more places. Their zoom search made a first fit half as long again and a later one
 # twice as long, and their backtracking did not converge in float32.
 _LBFGS = optax.lbfgs(memory_size=12, linesearch=None)
 
+# L-BFGS gets a fresh curvature after this many steps. A curvature is costly, and holds only nearby.
+# With it, L-BFGS usually needs just a handful of steps.
 _STEPS_PER_ROUND = 20
+# A user's optimiser returns to Python after this many evaluations, so that the fit can show its
+# progress and be interrupted.
 _EVALUATIONS_PER_CHUNK = 50
+# Each backtrack quarters the step, so this many shrink it to about float32's rounding error.
 _MOST_BACKTRACKS = 12
+# The smoothing weight λ is settled once log λ changes too little to matter, or after this many
+# rounds in case it oscillates.
 _MOST_SMOOTHING_UPDATES = 8
-_SETTLED_WEIGHT = 0.15  # a change in log λ that no longer matters
-# Decrements for each parameter. The looser one leaves a parameter about a tenth of its standard
-# error from the optimum, and is accepted only when rounding allows no further progress.
+_SETTLED_WEIGHT = 0.15
+# Tolerances on the Newton decrement per parameter. Its square root is the typical distance from the
+# optimum in standard errors. A tighter tolerance costs steps, and must stay above rounding.
 _TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 _PENALISED_TOLERANCE = 1e-6
-_STALLED_TOLERANCE = 1e-2
-_ROUGH_TOLERANCE = 1e-3  # while the smoothing still moves
-# A whole round has nothing left to find if it gains less log-likelihood for each parameter than
-# the first of these times their number, and than the second.
+_STALLED_TOLERANCE = 1e-2  # a tenth of a standard error; accepted only if rounding allows no step
+_ROUGH_TOLERANCE = 1e-3  # while λ still changes, and so moves the optimum
+# With P parameters, a whole round that gains less log-likelihood than both 10⁻⁸ P² and 10⁻⁵ P has
+# nothing left to find. See `_is_crawling`.
 _CRAWL, _FASTEST_CRAWL = 1e-8, 1e-5
-# Relative changes in the loss that may be rounding, so that only its slope can be trusted.
+# A relative change in the loss below this may be rounding error, so only the slope is trusted.
 _ROUNDING = {"float32": 1e-5, "float64": 1e-10}
 
 
 class Point(NamedTuple):
-    """The likelihood at a vector, and the loss at its position in the round's coordinates."""
+    """One evaluation of the fit's objective, in the parameters and in whitened coordinates."""
 
-    vector: Float[Array, "P"]
+    vector: Float[Array, "P"]  # the parameters
     log_likelihood: Float[Array, ""]
-    slope: Float[Array, "P"]
-    position: Float[Array, "P"]
-    loss: Float[Array, ""]
-    gradient: Float[Array, "P"]
+    slope: Float[Array, "P"]  # of the log-likelihood in `vector`
+    position: Float[Array, "P"]  # the same point in the round's whitened coordinates
+    loss: Float[Array, ""]  # the penalty minus the log-likelihood, in the preconditioner's unit
+    gradient: Float[Array, "P"]  # of the loss in `position`
 
 
 class LineSearch(NamedTuple):
-    """The last accepted point of a round, and the step being tried from it."""
+    """The state of a line search: the last accepted point, and the step being tried from it."""
 
     point: Point
     direction: Float[Array, "P"]
-    fraction: Float[Array, ""]
+    fraction: Float[Array, ""]  # the step being tried is this multiple of `direction`
     optimizer_state: Any
     steps: Int[Array, ""]  # −1 until the round's first point is evaluated
     backtracks: Int[Array, ""]
-    first_loss: Float[Array, ""]
-    pace: Pace  # of a user's optimiser
+    first_loss: Float[Array, ""]  # at the start of the round
+    pace: Pace  # shrinks the steps of a user's optimiser
 
 
 class State(NamedTuple):
-    """Everything that passes from one chunk of the loop to the next."""
+    """The optimisation loop's state, which each call of `advance` passes to the next."""
 
     preconditioner: Preconditioner
     search: LineSearch
@@ -81,16 +88,17 @@ class State(NamedTuple):
     converged: Bool[Array, ""]
 
     def decrement(self, point: Point) -> Float[Array, ""]:
-        """Newton's, for each parameter."""
+        """Return the Newton decrement per parameter: twice the gain that is predicted to remain."""
         return (point.gradient**2).sum() * self.preconditioner.unit / len(point.vector)
 
 
 def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: Array) -> LineSearch:
+    """Return a line search at `vector` with a fresh optimiser state, to start a round."""
     zero = jnp.zeros_like(vector)
     scalar = jnp.zeros((), vector.dtype)
 
     def typed(leaf: Any) -> Array:
-        """Optax starts some leaves in the default precision, and insists on float32 for others."""
+        """Cast Optax's float64 state to the fit's precision. Its float32 state must stay so."""
         dtype = jnp.result_type(leaf)
         return jnp.asarray(leaf, vector.dtype if dtype == jnp.float64 else dtype)
 
@@ -118,25 +126,29 @@ def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: A
 
 
 def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing: Any) -> State:
-    """The state before the first round."""
+    """Return the optimisation loop's first state, at these parameters and smoothing weight."""
     coordinates = problem.coordinates
     zero = jnp.zeros((), vector.dtype)
     size = len(coordinates.factors)
-    count = len(coordinates.groups)
+    group_count = len(coordinates.groups)
     roots = tuple(jnp.zeros((n, n), vector.dtype) for n in [size + coordinates.extra_size, size])
-    weights = jnp.full(count, smoothing, vector.dtype)
+    weights = jnp.full(group_count, smoothing, vector.dtype)
     preconditioner = Preconditioner(
-        origin=vector, roots=roots[:count], weights=weights, unit=zero, degrees_of_freedom=zero
+        origin=vector,
+        roots=roots[:group_count],
+        weights=weights,
+        unit=zero,
+        degrees_of_freedom=zero,
     )
     search = _begin_search(optimizer, vector, zero, jnp.zeros_like(vector))
     no = jnp.bool_(False)
-    none = jnp.int32(0)
+    zero_count = jnp.int32(0)
     is_settled = jnp.bool_(not problem.learn_smoothing)
     return State(
         preconditioner=preconditioner,
         search=search,
-        steps=none,
-        rounds=none,
+        steps=zero_count,
+        rounds=zero_count,
         is_settled=is_settled,
         needs_curvature=~no,
         is_done=no,
@@ -145,31 +157,34 @@ def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing
 
 
 def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
+    """Start a round of steps: recompute the curvature, update the smoothing, and whiten anew."""
     coordinates = problem.coordinates
     point = state.search.point
-    old = state.preconditioner.weights
+    old_weights = state.preconditioner.weights
     fishers = problem.curvatures(point.vector)
-    weights = old
+    weights = old_weights
     is_settled = state.is_settled
     if coordinates.roughness is not None and problem.learn_smoothing:
         block = coordinates.split(point.vector)[0]
         slope = coordinates.split(point.slope)[0]
         size = len(block)
-        form = coordinates.roughness
+        roughness = coordinates.roughness
         levels = int(flat.level_groups(coordinates.kernel).max()) + 1
         pairs = zip(fishers, coordinates.groups, strict=True)
-        new = jnp.stack(
+        new_weights = jnp.stack(
             [
-                from_likelihood(form, levels, f[:size, :size], block[:, g], slope[:, g])
-                for f, g in pairs
+                from_likelihood(
+                    roughness, levels, fisher[:size, :size], block[:, group], slope[:, group]
+                )
+                for fisher, group in pairs
             ]
         )
         can_update = (state.rounds > 0) & ~is_settled
-        weights = jnp.where(can_update & jnp.isfinite(new), new, old)
-        is_close = can_update & jnp.all(abs(jnp.log(weights / old)) < _SETTLED_WEIGHT)
+        weights = jnp.where(can_update & jnp.isfinite(new_weights), new_weights, old_weights)
+        is_close = can_update & jnp.all(abs(jnp.log(weights / old_weights)) < _SETTLED_WEIGHT)
         is_settled |= is_close | (state.rounds >= _MOST_SMOOTHING_UPDATES)
     return state._replace(
-        preconditioner=whitened(coordinates, point.vector, fishers, weights),
+        preconditioner=make_preconditioner(coordinates, point.vector, fishers, weights),
         search=_begin_search(optimizer, point.vector, point.log_likelihood, point.slope),
         rounds=state.rounds + 1,
         is_settled=is_settled,
@@ -177,17 +192,24 @@ def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
     )
 
 
-def _point_at(problem: Problem, whitening: Preconditioner, position: Float[Array, "P"]) -> Point:
+def _point_at(
+    problem: Problem, preconditioner: Preconditioner, position: Float[Array, "P"]
+) -> Point:
+    """Evaluate the likelihood, the loss and their gradients at a whitened position."""
     coordinates = problem.coordinates
 
-    def total(vector: Array, log_likelihood: Array) -> Array:
-        return (penalty(coordinates, vector, whitening.weights) - log_likelihood) / whitening.unit
+    def loss_of(vector: Array, log_likelihood: Array) -> Array:
+        return (
+            penalty(coordinates, vector, preconditioner.weights) - log_likelihood
+        ) / preconditioner.unit
 
-    shift, pull = jax.vjp(lambda at: displacement(coordinates, whitening, at), position)
-    vector = whitening.origin + shift
+    shift, pull = jax.vjp(
+        lambda whitened: displacement(coordinates, preconditioner, whitened), position
+    )
+    vector = preconditioner.origin + shift
     log_likelihood, slope = jax.value_and_grad(problem.log_likelihood)(vector)
-    loss, prior_slope = jax.value_and_grad(total)(vector, log_likelihood)
-    (gradient,) = pull(prior_slope - slope / whitening.unit)
+    loss, prior_slope = jax.value_and_grad(loss_of)(vector, log_likelihood)
+    (gradient,) = pull(prior_slope - slope / preconditioner.unit)
     return Point(
         vector=vector,
         log_likelihood=log_likelihood,
@@ -199,7 +221,12 @@ def _point_at(problem: Problem, whitening: Preconditioner, position: Float[Array
 
 
 def _is_progress(search: LineSearch, new: Point, size: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether a line search may end here, for a loss that sums terms of about this size."""
+    """Return whether the line search may accept the point `new`.
+
+    It may if the loss falls by Armijo's rule, if the slope has flattened while the loss is level
+    within rounding, or if the loss has fallen and is still falling. `size` is the magnitude of the
+    terms that the loss sums, which sets its rounding error.
+    """
     old = search.point
     rounding = _ROUNDING[new.loss.dtype.name] * (jnp.abs(new.loss) + size)
     before, after = ((point.gradient * search.direction).sum() for point in (old, new))
@@ -210,22 +237,24 @@ def _is_progress(search: LineSearch, new: Point, size: Float[Array, ""]) -> Bool
 
 
 def _with_direction(problem: Problem, optimizer: Any, state: State, new: Point) -> LineSearch:
-    """The optimiser's next step, from a point that is accepted."""
+    """Return a line search from the accepted point `new`, along the optimiser's next step."""
     coordinates = problem.coordinates
-    whitening = state.preconditioner
+    preconditioner = state.preconditioner
     old = state.search
 
     def loss_at(position: Array) -> Array:
-        vector = whitening.origin + displacement(coordinates, whitening, position)
-        prior = penalty(coordinates, vector, whitening.weights)
-        return (prior - problem.log_likelihood(vector)) / whitening.unit
+        vector = preconditioner.origin + displacement(coordinates, preconditioner, position)
+        prior = penalty(coordinates, vector, preconditioner.weights)
+        return (prior - problem.log_likelihood(vector)) / preconditioner.unit
 
-    direction, memory = proposed(
+    direction, memory = propose_step(
         optimizer or _LBFGS, old.optimizer_state, new.position, new.loss, new.gradient, loss_at
     )
     pace = old.pace.after(new.position, new.position - old.point.position, old.steps + 1)
     # The quadratic model is not trusted beyond a factor of about e³ in any coefficient.
-    moves = jnp.abs(displacement(coordinates, whitening, direction)) / (3 + jnp.abs(new.vector))
+    moves = jnp.abs(displacement(coordinates, preconditioner, direction)) / (
+        3 + jnp.abs(new.vector)
+    )
     fraction = 1 / jnp.maximum(moves.max(), 1) if optimizer is None else pace.factor
     first_loss = jnp.where(old.steps < 0, new.loss, old.first_loss)
     return LineSearch(
@@ -241,7 +270,11 @@ def _with_direction(problem: Problem, optimizer: Any, state: State, new: Point) 
 
 
 def _is_crawling(state: State) -> Bool[Array, ""]:
-    """Hundreds of coefficients near zero can creep for thousands of steps, to no purpose."""
+    """Return whether a whole round gained next to nothing, and little more is predicted.
+
+    The fit then stops, because hundreds of coefficients near zero can creep for thousands of steps
+    to no purpose.
+    """
     point = state.search.point
     count = len(state.search.direction)
     crawl = min(_CRAWL * count, _FASTEST_CRAWL)
@@ -249,8 +282,13 @@ def _is_crawling(state: State) -> Bool[Array, ""]:
     return (gain < crawl) & (state.decrement(point) < 10 * crawl)
 
 
-def _accepted(problem: Problem, optimizer: Any, most: Array, state: State, new: Point) -> State:
-    """Go on from the new point, unless it is level or L-BFGS needs fresh curvature."""
+def _after_acceptance(
+    problem: Problem, optimizer: Any, max_steps: Array, state: State, new: Point
+) -> State:
+    """Return the loop's state after a step to the point `new` is accepted.
+
+    The round ends if the loss is flat there, or if L-BFGS needs a fresh curvature.
+    """
     search = _with_direction(problem, optimizer, state, new)
     is_first = search.steps == 0
     tolerance = _TOLERANCE[new.loss.dtype.name]
@@ -259,19 +297,23 @@ def _accepted(problem: Problem, optimizer: Any, most: Array, state: State, new: 
         tolerance = max(tolerance, _PENALISED_TOLERANCE)
     # A round aims below the tolerance, so that the next, with slightly different curvature, agrees.
     threshold = jnp.where(is_first, tolerance, tolerance / 4)
-    is_level = state.decrement(new) < jnp.where(state.is_settled, threshold, _ROUGH_TOLERANCE)
+    is_flat = state.decrement(new) < jnp.where(state.is_settled, threshold, _ROUGH_TOLERANCE)
     is_long = (optimizer is None) & (search.steps >= _STEPS_PER_ROUND)
     is_uphill = (optimizer is None) & ~((search.direction * new.gradient).sum() < 0)
-    converged = state.is_settled & ((is_level & is_first) | (is_long & _is_crawling(state)))
+    converged = state.is_settled & ((is_flat & is_first) | (is_long & _is_crawling(state)))
     return state._replace(
-        needs_curvature=is_level | is_long | (is_uphill & ~is_first),
-        is_done=converged | ((state.steps >= most) & ~is_level),
+        needs_curvature=is_flat | is_long | (is_uphill & ~is_first),
+        is_done=converged | ((state.steps >= max_steps) & ~is_flat),
         converged=converged,
     )
 
 
-def _refused(most: Array, state: State) -> State:
-    """Try a shorter step, and then a fresh round. If that cannot move either, the fit ends."""
+def _after_refusal(max_steps: Array, state: State) -> State:
+    """Return the loop's state after a step is refused.
+
+    A shorter step comes next, or after too many a fresh round. If that cannot move either, the fit
+    ends.
+    """
     old = state.search
     point = state.search.point
     is_first = old.steps < 0
@@ -282,35 +324,45 @@ def _refused(most: Array, state: State) -> State:
     return state._replace(
         search=old._replace(point=point, fraction=old.fraction / 4, backtracks=old.backtracks + 1),
         needs_curvature=is_stuck,
-        is_done=is_stalled | (state.steps >= most),
+        is_done=is_stalled | (state.steps >= max_steps),
         converged=is_stalled & ~is_first & (state.decrement(point) < _STALLED_TOLERANCE),
     )
 
 
-def _step(problem: Problem, optimizer: Any, most: Array, state: State) -> State:
-    """Evaluate the step being tried; then propose the next one, or a shorter one."""
-    whitening = state.preconditioner
+def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> State:
+    """Evaluate the line search's step, and prepare the next step or else a shorter one."""
+    preconditioner = state.preconditioner
     search = state.search
-    new = _point_at(problem, whitening, search.point.position + search.fraction * search.direction)
+    new = _point_at(
+        problem, preconditioner, search.point.position + search.fraction * search.direction
+    )
     is_good = jnp.isfinite(new.loss + state.decrement(new))
     if optimizer is None:
-        is_good &= (search.steps < 0) | _is_progress(search, new, problem.size / whitening.unit)
-    outcomes = _accepted(problem, optimizer, most, state, new), _refused(most, state)
+        is_good &= (search.steps < 0) | _is_progress(
+            search, new, problem.size / preconditioner.unit
+        )
+    outcomes = (
+        _after_acceptance(problem, optimizer, max_steps, state, new),
+        _after_refusal(max_steps, state),
+    )
     return jax.tree.map(lambda *both: jnp.where(is_good, *both), *outcomes)
 
 
 def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: State) -> State:
-    """One chunk: until the round ends, or for a bounded number of evaluations."""
-    if optimizer is None:  # its rounds are short, so a chunk is a whole one
+    """Run the optimiser to the end of the current round, and return the loop's new state.
+
+    A user's optimiser, whose rounds can be long, also stops after a fixed number of evaluations.
+    """
+    if optimizer is None:  # the rounds of L-BFGS are short, so each call runs a whole one
         state = _begin_round(problem, optimizer, state)
-        most = jnp.inf
+        most_evaluations = jnp.inf
     else:
         state = jax.lax.cond(
             state.needs_curvature, lambda: _begin_round(problem, optimizer, state), lambda: state
         )
-        most = _EVALUATIONS_PER_CHUNK
+        most_evaluations = _EVALUATIONS_PER_CHUNK
     _, state = jax.lax.while_loop(
-        lambda carry: (carry[0] < most) & ~carry[1].needs_curvature & ~carry[1].is_done,
+        lambda carry: (carry[0] < most_evaluations) & ~carry[1].needs_curvature & ~carry[1].is_done,
         lambda carry: (carry[0] + 1, _step(problem, optimizer, max_steps, carry[1])),
         (0, state),
     )
