@@ -34,7 +34,8 @@ from bsjax._data.checks import nan_unless_informative
 from bsjax._data.floor import DITHER, relative_jitter
 from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
-from bsjax._likelihoods.choose import Method, MethodArguments, choose_method, likelihood_for
+from bsjax._likelihoods.choose import Method, MethodArguments, choose_method
+from bsjax._likelihoods.set_up import likelihood_for
 from bsjax._linalg.arrays import Either, is_concrete, is_known_true
 from bsjax._linalg.portable import library_for, on_device, on_host, setting
 from bsjax._linalg.turns import one_by_one

@@ -38,7 +38,8 @@ from bsjax._fitting.robust import fit_robust
 from bsjax._fitting.unused import unused_arguments
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.checks import check_realness, expected_by
-from bsjax._likelihoods.choose import LIKELIHOODS, MethodArguments
+from bsjax._likelihoods.choose import MethodArguments
+from bsjax._likelihoods.set_up import LIKELIHOODS
 from bsjax._limits import MAX_AUTOMATIC_AXES, check_size
 from bsjax._linalg.arrays import concrete, is_concrete
 from bsjax._linalg.portable import library_for

@@ -13,7 +13,8 @@ from bsjax._arguments import is_auto, numeric
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import step_and_sites
 from bsjax._data.widths import in_coordinate_units
-from bsjax._likelihoods.choose import WHITTLE_METHODS, check_method
+from bsjax._likelihoods.choose import WHITTLE_METHODS
+from bsjax._likelihoods.set_up import check_method
 from bsjax._limits import MAX_PERIODS, check_size
 from bsjax._linalg.arrays import Either, concrete, is_concrete
 from bsjax._linalg.portable import on_host

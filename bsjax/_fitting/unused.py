@@ -3,12 +3,8 @@
 from bsjax._arguments import is_auto
 from bsjax._fitting.given.parameters import movable_gaps
 from bsjax._fitting.options import KernelOptions
-from bsjax._likelihoods.choose import (
-    DEFAULT_NEIGHBOURS,
-    LIKELIHOODS,
-    WHITTLE_METHODS,
-    MethodArguments,
-)
+from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, WHITTLE_METHODS, MethodArguments
+from bsjax._likelihoods.set_up import LIKELIHOODS
 from bsjax._results.fit import Fit
 
 _NEEDS_KERNEL = (

@@ -14,9 +14,10 @@ from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.basis_tables import StepsTable, pairs_table, steps_table
 from bsjax._likelihoods.checks import is_explained, read_for_kernel, require_finite
-from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, LIKELIHOODS, WHITTLE_METHODS, Method
+from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, WHITTLE_METHODS, Method
 from bsjax._likelihoods.dense import Dense
 from bsjax._likelihoods.interface import Likelihood, zero_noise
+from bsjax._likelihoods.set_up import LIKELIHOODS
 from bsjax._likelihoods.toeplitz import Toeplitz
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle

@@ -13,9 +13,9 @@ from bsjax._data.units import standardised
 from bsjax._kernels.kernel import Kernel, compiled_spectrum
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.basis_tables import host_tables
-from bsjax._likelihoods.choose import checking_solver
 from bsjax._likelihoods.interface import Evaluation, Likelihood, in_units, zero_noise
 from bsjax._likelihoods.lags import Lags
+from bsjax._likelihoods.set_up import checking_solver
 from bsjax._likelihoods.solver import Solver
 from bsjax._linalg.arrays import Either, is_concrete, replaced
 from bsjax._linalg.compiling import compiled

@@ -20,8 +20,8 @@ from bsjax._data.reading_noise import read_noise
 from bsjax._devices import on_any_mesh
 from bsjax._kernels.kernel import Kernel, check_kernel
 from bsjax._likelihoods.checks import check_widths_for, require_finite, suited_to
-from bsjax._likelihoods.choose import method_for_complete
 from bsjax._likelihoods.functions import log_density
+from bsjax._likelihoods.set_up import method_for_complete
 from bsjax._linalg.arrays import (
     Either,
     concrete,

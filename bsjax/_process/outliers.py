@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Inexact
 from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.block_vecchia import BlockVecchia
-from bsjax._likelihoods.choose import surrounded_blocks
+from bsjax._likelihoods.set_up import surrounded_blocks
 from bsjax._linalg.arrays import Either
 from bsjax._linalg.portable import library_for, setting, while_loop
 from bsjax._process.checking import for_checking, kernel_acf

@@ -14,8 +14,8 @@ from bsjax._data.observations import Observations
 from bsjax._data.site_means import SiteMeans
 from bsjax._data.station_rows import by_site, subtract_site_offsets
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.choose import network_likelihood
 from bsjax._likelihoods.interface import zero_noise
+from bsjax._likelihoods.set_up import network_likelihood
 from bsjax._linalg.algebra import inverse, inverse_factor, softmax
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace, squared_magnitude
 from bsjax._linalg.portable import library_for, map_rows, on_host, setting

@@ -14,8 +14,8 @@ from bsjax._data.noise_groups import read_noise_groups
 from bsjax._data.observations import Observations
 from bsjax._data.reading import DataArguments
 from bsjax._likelihoods.checks import expected_by, require_finite, suited_to
-from bsjax._likelihoods.choose import likelihood_for_growing
 from bsjax._likelihoods.interface import zero_noise
+from bsjax._likelihoods.set_up import likelihood_for_growing
 from bsjax._linalg.arrays import diagonal
 from bsjax._linalg.portable import library_for, on_device, on_host, setting
 from bsjax._process.checking import for_checking, kernel_acf

@@ -16,6 +16,7 @@ from statsmodels.datasets import co2, sunspots
 
 import bsjax
 from benchmarks import processes
+from bsjax._linalg.compensated import Compensated
 from bsjax._results import checks
 from bsjax._results.semivariograms import PairedValues
 
@@ -110,12 +111,12 @@ def test_right_fits_of_the_suite_are_seldom_cautioned(length, rng):
 
 @pytest.mark.parametrize("steps", [None, 1, 4])
 def test_a_semivariogram_has_the_mean_and_spread_that_it_states(steps, rng):
-    def acf(lags):
+    def acf(lags, widths):
         return 0.8 ** abs(lags)[..., None] / (1 - 0.8**2)
 
     shape = 400, 1
     paired = PairedValues(
-        points=np.arange(400.0)[:, None],
+        places=Compensated(np.arange(400.0)[:, None]),
         records=np.zeros(400, int),
         values=np.zeros(shape),
         observed=np.ones(shape, bool),

@@ -99,7 +99,7 @@ def test_a_long_series_is_left_out_and_predicted_jointly_as_by_dense_algebra():
 
 
 def test_many_points_are_left_out_and_predicted_nearly_as_by_dense_algebra(monkeypatch):
-    monkeypatch.setattr("bsjax._likelihoods.choose._MOST_DENSE_CHECK", 100)
+    monkeypatch.setattr("bsjax._likelihoods.set_up._MOST_DENSE_CHECK", 100)
     monkeypatch.setattr("bsjax._process.factors.choose.MOST_DENSE_PREDICTION", 100)
     monkeypatch.setattr("bsjax._process.factors.choose.JOINT_NEIGHBOUR_VALUES", 200)
     t, x = (

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import bsjax
-from bsjax._likelihoods import choose
+from bsjax._likelihoods import set_up
 from bsjax._likelihoods.interface import Directions
 from bsjax._likelihoods.solver import Solver
 from bsjax._linalg.arrays import namespace
@@ -274,9 +274,9 @@ def test_float32_has_second_derivatives_beside_float64(x):
 
 def test_one_entry_in_the_table_adds_a_method_to_both_fits(monkeypatch):
     def always_dense(data, method, dither):
-        return choose.Dense.of(data, EXACT_PAIRS, dither)
+        return set_up.Dense.of(data, EXACT_PAIRS, dither)
 
-    monkeypatch.setitem(choose.LIKELIHOODS, "dense", choose.MethodEntry(always_dense, "Dense"))
+    monkeypatch.setitem(set_up.LIKELIHOODS, "dense", choose.MethodEntry(always_dense, "Dense"))
     y = np.convolve(white(82), [1, 1, 1], "valid")
     for kernel in (None, bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1)):
         added, known = (bsjax.fit(y, kernel, method=name) for name in ("dense", "gaussian"))

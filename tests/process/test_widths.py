@@ -99,7 +99,7 @@ def test_gradients_in_the_kernel_and_the_widths_under_jit():
 
 @pytest.mark.parametrize("width", [0.5, 4.0])
 def test_equal_widths_keep_the_toeplitz_solver(width, monkeypatch):
-    monkeypatch.setattr("bsjax._likelihoods.choose.Dense", None)
+    monkeypatch.setattr("bsjax._likelihoods.set_up.Dense", None)
     monkeypatch.setattr("bsjax._process.factors.choose.DenseFactor.of", None)
     x = 0.5 * np.arange(2100)
     acf = covariance(SERIES, x, width, x[:1], width, cells=1500)[:, 0]

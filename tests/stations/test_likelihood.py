@@ -6,8 +6,8 @@ import pytest
 
 from bsjax._data.reading import DataArguments
 from bsjax._data.stations import read_stations
-from bsjax._likelihoods.choose import network_likelihood
 from bsjax._likelihoods.interface import Directions
+from bsjax._likelihoods.set_up import network_likelihood
 from bsjax._linalg.portable import setting
 from tests.stations import network
 

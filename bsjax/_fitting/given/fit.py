@@ -25,16 +25,11 @@ from bsjax._kernels import flat
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.basis_tables import StepsTable, steps_table
 from bsjax._likelihoods.checks import suited_to
-from bsjax._likelihoods.choose import (
-    LIKELIHOODS,
-    Method,
-    MethodArguments,
-    choose_method,
-    likelihood_for,
-)
+from bsjax._likelihoods.choose import Method, MethodArguments, choose_method
 from bsjax._likelihoods.interface import Likelihood, ResidualSpectrum, RestrictedLikelihood
 from bsjax._likelihoods.network.anchored import Anchored
 from bsjax._likelihoods.network.base import Network
+from bsjax._likelihoods.set_up import LIKELIHOODS, likelihood_for
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.expected import count_aliases
 from bsjax._likelihoods.whittle.likelihood import Whittle

@@ -17,10 +17,11 @@ from bsjax._kernels.kernel import Kernel
 from bsjax._kernels.roughness import roughness_form
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.basis_tables import StepsTable
-from bsjax._likelihoods.choose import MOST_UNPOOLED, Method
+from bsjax._likelihoods.choose import Method
 from bsjax._likelihoods.interface import Likelihood, in_units, zero_noise
 from bsjax._likelihoods.network.anchored import Anchored
 from bsjax._likelihoods.network.base import Network
+from bsjax._likelihoods.set_up import MOST_UNPOOLED
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle
 from bsjax._linalg.algebra import segment_sum

@@ -15,10 +15,11 @@ from bsjax._data.observations import Observations
 from bsjax._data.tapers import Taper, read_taper
 from bsjax._kernels.spectrum import Spectrum
 from bsjax._likelihoods.basis_tables import StepsTable
-from bsjax._likelihoods.choose import Method, network_likelihood, with_long_lags
+from bsjax._likelihoods.choose import Method
 from bsjax._likelihoods.interface import KernelModel, Likelihood
 from bsjax._likelihoods.network.anchored import Anchored
 from bsjax._likelihoods.network.base import Network
+from bsjax._likelihoods.set_up import network_likelihood, with_long_lags
 from bsjax._likelihoods.vecchia.base import Vecchia
 from bsjax._likelihoods.vecchia.likelihood import set_up_vecchia
 from bsjax._likelihoods.whittle.likelihood import Whittle

@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from bsjax._data.observations import Observations
 from bsjax._kernels.kernel import Kernel
-from bsjax._likelihoods.choose import MOST_DENSE_SOLVED_SERIES, MOST_SOLVED_GAPS, is_toeplitz
+from bsjax._likelihoods.set_up import MOST_DENSE_SOLVED_SERIES, MOST_SOLVED_GAPS, is_toeplitz
 from bsjax._limits import MAX_DENSE_ROWS, check_dense
 from bsjax._linalg.arrays import concrete, is_known_true
 from bsjax._linalg.boxes import pair_widths
