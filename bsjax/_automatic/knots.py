@@ -19,6 +19,7 @@ from bsjax._data.units import shortest_gap
 from bsjax._limits import MAX_FITTED_SPLINES, check_size
 from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, adjoint, is_concrete, namespace
+from bsjax._linalg.boxes import MAX_WIDTH_CYCLES
 from bsjax._linalg.portable import repeat
 from bsjax._splines.bspline import portable_basis_values
 from bsjax._splines.cardinal import DEGREE
@@ -182,7 +183,7 @@ def _highest_frequency(data: Observations, has_white: bool) -> Any:
     part (`has_white`), it goes on to one cycle per shortest gap, so that error bars that are too
     small do no harm. If the values are averages over intervals, it stops at the Nyquist frequency
     of the narrowest, since they hide what lies beyond. Such averages extend it even without a white
-    part, by as much as the narrowest are narrower than most.
+    part, by as much as the narrowest are narrower than most. The widest averages limit it.
     """
     if data.ndim > 1 or (data.widths is None and not has_white):
         return 1.0
@@ -192,7 +193,8 @@ def _highest_frequency(data: Observations, has_white: bool) -> Any:
     xp = namespace(data.widths, finest)
     narrowest = data.widths.min()
     resolved = (1 if has_white else xp.minimum(xp.median(data.widths), 1)) / (2 * narrowest)
-    return xp.clip(xp.nan_to_num(resolved), 1, finest)
+    allowed = MAX_WIDTH_CYCLES / (2 * data.widths.max())  # the outer knots reach further
+    return xp.minimum(xp.clip(xp.nan_to_num(resolved), 1, finest), allowed)
 
 
 def _interval_counts(data: Observations, reach: Float[Either, "D"]) -> Int[np.ndarray, "D"]:

@@ -33,8 +33,9 @@ _DEPENDENT_EPSILONS = 64
 def require_grid(data: Observations, what: str) -> None:
     """Raise if the data are not on a regular grid. `what` names the method that needs one."""
     if data.spacing is None:
+        cause = "lie at uneven points" + " or differ in width" * (data.widths is not None)
         raise ValueError(
-            f"{what} needs a regular grid, but the data lie at uneven points. Reindex y to a grid "
+            f"{what} needs a regular grid, but the data {cause}. Reindex y to a grid "
             "with NaN in the gaps, or use the Gaussian or Vecchia likelihood."
         )
 

@@ -44,8 +44,8 @@ def read_noise_groups(groups: Any, y: Any, names: tuple[str, ...] = ()) -> Noise
     is_by_record = is_ragged and isinstance(y, list | tuple)
     for part, record in zip(groups, y, strict=False) if is_by_record else [(groups, y)]:
         check_labels("noise_groups", part, labels_of(record))
-    parts = [np.asarray(part) for part in (groups if is_ragged else [groups])]
-    labels = np.concatenate([part.ravel().astype(object) for part in parts])
+    parts = [np.asarray(part, object) for part in (groups if is_ragged else [groups])]
+    labels = np.concatenate([part.ravel() for part in parts])
     is_present = ~np.vectorize(_is_missing, [bool])(labels)
     distinct, index = np.unique(np.array(labels[is_present].tolist()), return_inverse=True)
     advice = "Join some groups, or pass known variances as noise=."

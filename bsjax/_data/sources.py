@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from bsjax._data.lattice import on_lattice
+from bsjax._data.matching import check_labels
 from bsjax._data.mistakes import check_no_counter
 from bsjax._data.noise_groups import with_noise_groups
 from bsjax._data.observations import Observations
@@ -25,6 +28,17 @@ from bsjax._linalg.arrays import namespace
 from bsjax._linalg.portable import on_host
 
 
+def _check_periods_alike(record: Record) -> None:
+    """Raise if the values lie at pandas periods of several lengths, which count as their starts."""
+    for times in (record.x, *record.coordinates[:1]):
+        items = np.ravel(times) if str(getattr(times, "dtype", "object")) == "object" else ()
+        if len({getattr(item, "freqstr", None) for item in items} - {None}) > 1:
+            raise ValueError(
+                "With width, each value must lie at the middle of its interval, but a period "
+                "counts as its start. Pass the periods' midpoints as the times."
+            )
+
+
 def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Joined]) -> Widths:
     """Read the `width` argument of a fit.
 
@@ -32,8 +46,11 @@ def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Join
     """
     if is_shared(width, record.ndim):
         return read_widths(width, (), record.labels.clocks)
+    _check_periods_alike(record)
     clock = record.labels.clock if record.ndim == 1 else None
     is_by_record = record.records > 1 and isinstance(width, list | tuple)
+    if not is_by_record:  # time spans lose their labels when they become numbers
+        check_labels("width", width, record.coordinates[: len(record.shape)], record.dimensions)
     numbers = [
         in_coordinate_units("width", part, clock) for part in (width if is_by_record else [width])
     ]

@@ -35,21 +35,28 @@ def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndar
     return targets
 
 
-def _inside_periods(data: Observations, x_new: Any, targets: np.ndarray) -> np.ndarray:
-    """Replace each target that is a pandas period by the first grid time that lies inside it."""
+def _inside_periods(
+    data: Observations, x_new: Any, targets: np.ndarray, are_means: bool
+) -> np.ndarray:
+    """Replace each target that is a pandas period by the first grid time that lies inside it.
+
+    A mean is centred among all the grid times inside its period, or else on the period itself.
+    """
     steps = regular_steps(data)
     labels = data.frame.labels.of_axes(slice(targets.shape[1]))
     start = data.frame.origin.total + data.frame.start_of(0).total
     targets = targets.copy()
     for axis, column in enumerate(target_columns(x_new, labels.axes)):
         times, clock = as_times(column), labels.clocks[axis]
-        if steps is not None and clock is not None and times is not None and times.are_periods:
-            following: Any = as_times(np.asarray(column, object).ravel() + 1)
-            ends = clock.numbers("x_new", following)
-            counts = np.ceil((targets[:, axis] - start[axis]) / steps[axis] - _GRID_TOLERANCE)
+        if clock is None or times is None or not times.are_periods:
+            continue
+        following: Any = as_times(np.asarray(column, object).ravel() + 1)
+        first, last = bounds = np.stack([targets[:, axis], clock.numbers("x_new", following)])
+        if steps is not None:
+            counts = np.ceil((bounds - start[axis]) / steps[axis] - _GRID_TOLERANCE) - [[0], [1]]
             inside = start[axis] + counts * steps[axis]
-            is_inside = inside < ends - _GRID_TOLERANCE * steps[axis]
-            targets[:, axis] = np.where(is_inside, inside, targets[:, axis])
+            first, last = np.where(counts[0] <= counts[1], inside, bounds)
+        targets[:, axis] = (first + last) / 2 if are_means else first
     return targets
 
 
@@ -65,9 +72,8 @@ def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
     targets = read_locations("x_new", x_new, ndim, data.frame.labels.of_axes(slice(ndim)))
     if is_concrete(targets, data.geometry, data.frame.origin, data.frame.starts):
         targets = _unrounded(data, targets)
-        targets = (
-            _inside_periods(data, x_new, targets) if any(data.frame.labels.clocks) else targets
-        )
+        if any(data.frame.labels.clocks):
+            targets = _inside_periods(data, x_new, targets, are_means=width is not None)
     centres = points_from_origin(on_host(data.frame.origin)[:ndim], targets, data.precision)
     return with_widths(centres, read_widths(width, (len(centres),), data.frame.labels.clocks))
 

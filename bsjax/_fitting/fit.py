@@ -41,13 +41,14 @@ from bsjax._likelihoods.checks import check_realness, expected_by
 from bsjax._likelihoods.choose import MethodArguments
 from bsjax._likelihoods.set_up import LIKELIHOODS
 from bsjax._limits import MAX_AUTOMATIC_AXES, check_size
-from bsjax._linalg.arrays import concrete, is_concrete
-from bsjax._linalg.portable import library_for
+from bsjax._linalg.arrays import concrete, is_concrete, is_known_true
+from bsjax._linalg.portable import library_for, on_host
 from bsjax._results.fit import Fit
 
 # The `stacklevel` that points a warning at the user's line, past the two frames of `fit`'s
 # decorator.
 _CALLER = 4
+_ONE_STEP = 1.05  # a width of up to this many steps counts as one, such as 31 days for a month
 
 
 @on_any_mesh
@@ -99,8 +100,8 @@ def fit(
             and other grids the debiased Whittle one. Here n counts values and M channels.
         mean: The known mean, a scalar or one for each channel. None estimates a constant.
         noise: The known variance of white measurement error (the nugget): a scalar, one for each
-            channel or one for each observation; or "estimate". None means 0 on a grid, where
-            white noise is part of the spectrum, and "estimate" at given points.
+            channel or one for each observation; or "estimate". None means "estimate",
+            except on a grid whose values do not overlap, where white noise is part of the spectrum.
         noise_groups: A label for each row or value of y, such as its instrument; or one for all.
             Each label gets an estimated variance (jitter) on top of any known `noise`.
         smoothing: The weight λ of the penalty (λ / 2) Σ (log c_i − log c_j)² on neighbouring
@@ -214,7 +215,7 @@ def fit(
     weight, is_penalised = read_smoothing(smoothing, is_automatic=kernel is None)
     is_noise_estimated = isinstance(noise, str) or noise_groups is not None
     options = KernelOptions(
-        learn_noise=is_noise_estimated or (noise is None and data.spacing is None),
+        learn_noise=is_noise_estimated or (noise is None and _needs_noise(data)),
         learn_knots=learn_knots,
         warm_start=warm_start,
         optimizer=optimizer,
@@ -265,6 +266,16 @@ def fit(
         warnings.warn(message, stacklevel=_CALLER)
     _check_convergence(result, max_steps)
     return result
+
+
+def _needs_noise(data: Observations) -> bool:
+    """Return whether a kernel cannot stand in for white noise in these data, as it can on a grid.
+
+    Means over boxes that are longer than the grid's step have no power at some frequencies.
+    """
+    if data.spacing is None or data.widths is None:
+        return data.spacing is None
+    return not is_known_true((on_host(data.widths) <= _ONE_STEP * on_host(data.spacing)).all())
 
 
 def _check_convergence(result: Fit, max_steps: Any) -> None:

@@ -31,7 +31,10 @@ def fit_refining(
     if data.frame.layout.form != ONE:
         raise ValueError("refine reads the periodogram of one field, so it cannot take replicates.")
     if not isinstance(kernel, TensorProductKernel | RefinedKernel | None) or data.ndim < 2:
-        raise ValueError("refine is for fields. For a series, fit(y) places the knots itself.")
+        raise ValueError(
+            "refine is for fields, and splits the cells of a TensorProductKernel. For a series, "
+            "fit(y) places the knots itself."
+        )
     if not is_concrete(data.values):
         raise ValueError("refine changes the kernel's shape, so it cannot run under jit or vmap.")
     automatic = fit(data, None) if kernel is None else None

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
@@ -16,12 +17,37 @@ from bsjax._data.reading import DataArguments
 from bsjax._likelihoods.checks import expected_by, require_finite, suited_to
 from bsjax._likelihoods.interface import zero_noise
 from bsjax._likelihoods.set_up import likelihood_for_growing
-from bsjax._linalg.arrays import diagonal
+from bsjax._linalg.arrays import diagonal, is_concrete, namespace, nan_unless
 from bsjax._linalg.portable import library_for, on_device, on_host, setting
 from bsjax._process.checking import for_checking, kernel_acf
 from bsjax._process.outliers import find_outliers
 from bsjax._results.assembly import assemble
 from bsjax._results.diagnostics import flatness
+
+_NOISE_BY_VALUE = "The fit had a noise variance for each value, so pass y's as noise=."
+
+
+def _jitter(fit: Any, data: Observations) -> Any:
+    """Return the jitter's variance in each channel, which only an automatic fit at points has."""
+    if not fit._is_automatic or fit._data.spacing is not None:
+        return np.zeros(data.channels, data.precision)
+    return relative_jitter(data) * diagonal(on_host(fit.kernel.variance).reshape(data.channels, -1))
+
+
+def _noise_beneath_groups(fit: Any) -> Any:
+    """Return the known noise variance of each channel, to which a fit added those of its groups."""
+    data = fit._single().on_host()
+    with setting(jnp, data.precision):
+        added = data.noise.spread(on_host(fit.noise).ravel())
+        _, observed, total = data.rows()
+        known = total - added.reshape(-1, data.channels) - _jitter(fit, data)[None]
+        xp = namespace(known, observed)
+        rounding = 8 * np.finfo(data.precision).eps * total
+        lowest = xp.where(observed, known - rounding, -np.inf).max(0)
+        is_uniform = (lowest <= xp.where(observed, known + rounding, np.inf).min(0)).all()
+        if is_concrete(is_uniform) and not is_uniform:
+            raise ValueError(_NOISE_BY_VALUE)
+        return nan_unless(is_uniform, xp.maximum(lowest, 0)).reshape(jnp.shape(fit.mean))
 
 
 def _with_noise(fit: Any, y: Any, arguments: DataArguments, groups: Any) -> DataArguments:
@@ -34,11 +60,11 @@ def _with_noise(fit: Any, y: Any, arguments: DataArguments, groups: Any) -> Data
         if groups is None and len(names) > 1:
             raise ValueError(f"The fit has the noise groups {names}, so pass y's as noise_groups=.")
         groups = read_noise_groups(names[0] if groups is None else groups, y, names)
-        noise = 0.0 if noise is None else noise
+        noise = _noise_beneath_groups(fit) if noise is None else noise
     elif groups is not None:
         raise ValueError("noise_groups were given, but the fit has none.")
     if noise is None and jnp.shape(fit.mean) != getattr(fit.noise, "shape", None):
-        raise ValueError("The fit had a noise variance for each value, so pass y's as noise=.")
+        raise ValueError(_NOISE_BY_VALUE)
     noise = fit.noise if noise is None else noise
     return arguments._replace(
         noise=noise, noise_groups=groups, expected=expected_by(fit.kernel, noise)
@@ -68,10 +94,8 @@ def fields_for_new_data(fit: Any, y: Any, arguments: DataArguments, groups: Any)
         reported_noise = Noise(on_host(fit.noise).ravel())
         data = data.replace(noise=data.noise.plus(reported_noise.known))
     xp = library_for(kernel, data.without_frame())
-    if fit._is_automatic and old_data.spacing is None:  # add the jitter that the fit had
-        with setting(xp, data.precision):
-            variances = diagonal(on_host(kernel.variance).reshape(data.channels, -1))
-            data = data.replace(noise=data.noise.plus(relative_jitter(data) * variances))
+    with setting(xp, data.precision):
+        data = data.replace(noise=data.noise.plus(_jitter(fit, data)))
     if old_data.frame.outliers is not None:
         data = data.without(find_outliers(kernel, centred(data)))
     data = centred(data)

@@ -62,13 +62,15 @@ def test_later_data_take_the_variance_of_their_labels(automatic):
     again = automatic.condition(Y, X, noise=KNOWN, noise_groups=LABELS)
     assert_allclose(again.predict(X[:5]), automatic.predict(X[:5]), atol=1e-4)
     rows = LABELS == "precise"
-    part = automatic.condition(Y[rows], X[rows], noise_groups=LABELS[rows])
+    part = automatic.condition(Y[rows], X[rows], noise=KNOWN[rows], noise_groups=LABELS[rows])
     assert_allclose(part.noise, automatic.noise)
     assert np.median(part.predict(X[rows]).variance) < automatic.noise[1]
     with pytest.raises(ValueError, match="pass y's as noise_groups"):
         automatic.condition(Y, X)
     with pytest.raises(ValueError, match="label 'new'"):
         automatic.condition(Y, X, noise_groups=["new"] * N)
+    with pytest.raises(ValueError, match="pass y's as noise="):
+        automatic.condition(Y, X, noise_groups=LABELS)
 
 
 def test_channels_records_and_lattices_keep_each_values_label():
@@ -90,6 +92,7 @@ def test_channels_records_and_lattices_keep_each_values_label():
 def test_one_label_is_plain_jitter():
     fit = bsjax.fit(Y, x=X, noise=0.1, noise_groups="all")
     assert_allclose(fit.noise + 0.1, [ERRORS.var()], rtol=0.25)
+    assert_allclose(fit.condition(Y, X).leave_one_out(), fit.leave_one_out(), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +100,7 @@ def test_one_label_is_plain_jitter():
     [
         ({"noise_groups": LABELS[1:]}, "noise_groups must be one label.*another length"),
         ({"noise_groups": [None, *LABELS[1:]]}, "lacks a label"),
+        ({"noise_groups": [np.nan, *LABELS[1:]]}, "lacks a label"),
         ({"noise_groups": np.arange(N)}, "160 distinct labels"),
         ({"noise_groups": pd.Series(LABELS)[::-1]}, "noise_groups has y's labels in another order"),
         ({"noise_groups": LABELS, "method": "whittle"}, "cannot tell noise_groups apart"),

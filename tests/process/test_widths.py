@@ -216,3 +216,42 @@ def test_a_negative_traced_width_gives_nan():
     log_prob = jax.jit(lambda w: bsjax.GaussianProcess(SERIES, x=X, width=w, noise=1).log_prob(Y))
     assert np.isnan(log_prob(-1.0))
     assert np.isnan(log_prob(1e4))
+
+
+def test_running_means_get_noise_by_default():
+    rng = np.random.default_rng(0)
+    daily = np.convolve(rng.normal(size=445), 0.8 ** np.arange(40), "valid")
+    weekly = np.convolve(daily, np.ones(7) / 7, "valid") + 0.2 * rng.normal(size=400)
+    fit = bsjax.fit(weekly, width=7)
+    assert fit.noise == pytest.approx(0.04, rel=0.3)
+    assert fit.kernel.variance == pytest.approx(daily.var(), rel=0.4)
+    assert bsjax.fit(weekly, width=1).noise < 1e-6
+
+
+def test_a_mean_over_a_period_is_centred_on_it():
+    days = pd.date_range("2021-01-01", periods=120)
+    rising = pd.Series(np.arange(120) + 0.01 * np.random.default_rng(0).normal(size=120), days)
+    april = pd.PeriodIndex(["2021-04"], freq="M")
+    fit = bsjax.fit(rising, trend=1)
+    assert_allclose(fit.predict(april, width=30).mean, [rising["2021-04"].mean()], atol=0.02)
+    assert_allclose(fit.predict(april).mean, [rising["2021-04-01"]], atol=0.02)
+
+
+def test_widths_that_would_be_misplaced_are_refused():
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(X, "D")
+    spans = pd.Series(pd.to_timedelta(WIDTHS["short"], "D"), days)
+    with pytest.raises(ValueError, match="width has y's labels in another order"):
+        bsjax.fit(pd.Series(Y, days), width=spans[::-1])
+    months = pd.Series(Y[:20], pd.period_range("2018-01", periods=20, freq="M"))
+    later_days = pd.Series(Y[20:], pd.period_range("2019-09-01", periods=20, freq="D"))
+    with pytest.raises(ValueError, match="midpoints"):
+        bsjax.fit(pd.concat([months, later_days]), width=np.repeat([30.0, 1.0], 20))
+
+
+@pytest.mark.slow
+def test_the_automatic_model_takes_yearly_and_daily_means_together():
+    daily = np.convolve(np.random.default_rng(0).normal(size=3900), 0.9 ** np.arange(101), "valid")
+    means = np.append(daily[:3650].reshape(10, 365).mean(1), daily[3650:])
+    width = np.repeat([365.0, 1.0], [10, 150])
+    fit = bsjax.fit(means, x=width.cumsum() - width / 2, width=width)
+    assert fit.kernel.variance == pytest.approx(daily.var(), rel=0.4)
