@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from tests.test_devices import CASES, KERNELS, PATHS, arguments
+from tests.devices.test_lowering import CASES, KERNELS, PATHS, arguments
 
 KNOTS = bsjax.uniform_knots(3, 1)
 

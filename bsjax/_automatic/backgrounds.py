@@ -163,7 +163,7 @@ def first_background(fitter: Fitter) -> Background:
         extent = xp.minimum(extent, math.prod(data.record_shape))
     shape = flat * xp.exp(matern.log_spectrum(start, omega, extent)[0])
     areas = spline_areas(knots)
-    root = _channel_root(data, fitter.floor) if data.channels > 1 else np.ones((1, 1))
+    root = _channel_root(data, fitter.jitter) if data.channels > 1 else np.ones((1, 1))
     factors = xp.sqrt(flat / (shape @ areas))[:, None, None] * root
     freedom = np.zeros((len(flat), data.channels, 0))
     tables = _tables(likelihood, knots)

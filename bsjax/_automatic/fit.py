@@ -31,7 +31,7 @@ from bsjax._automatic.repeats import without_repeats
 from bsjax._automatic.reporting import floored_coefficients, posterior_of, scalar_results
 from bsjax._automatic.search import search
 from bsjax._data.checks import nan_unless_informative
-from bsjax._data.floor import DITHER, relative_jitter
+from bsjax._data.jitter import DITHER, relative_jitter
 from bsjax._data.observations import Observations
 from bsjax._data.units import standardised
 from bsjax._likelihoods.choose import Method, MethodArguments, choose_method
@@ -103,7 +103,7 @@ def fit_automatic(
         likelihood = likelihood_for(ordered, method, DITHER * jitter)
         fitter = Fitter(
             likelihood=likelihood,
-            floor=jitter,
+            jitter=jitter,
             ranges=ranges,
             learn_noise=learn_noise,
             max_steps=max_steps,

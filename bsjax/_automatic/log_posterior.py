@@ -39,7 +39,7 @@ class Fitter(NamedTuple):
     """The likelihood and the settings that are shared by the fits of all models in one search."""
 
     likelihood: RestrictedLikelihood
-    floor: Any  # the jitter: white noise that is always added, as a fraction of the variance
+    jitter: Any  # white noise that is always added, as a fraction of the variance
     ranges: Float[Either, "D"]  # rough correlation ranges, from `in_range_units`
     learn_noise: bool  # whether noise variances are estimated
     max_steps: Any  # the limit on optimiser steps, summed over all models
@@ -132,7 +132,7 @@ def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iter
     state = start.model.at(start.parameters.like(vector))
     peaks = state.peak_tables(likelihood.lags)
     acf = state.acf(likelihood.lags, peaks)
-    noise = fitter.floor + (state.noise if fitter.learn_noise else np.zeros(acf.shape[-1]))
+    noise = fitter.jitter + (state.noise if fitter.learn_noise else np.zeros(acf.shape[-1]))
     evaluation = likelihood.evaluate(acf if likelihood.data.is_complex else acf.real, noise)
     gradient = state.gradient(likelihood.lags, peaks, evaluation)
     excess, excess_slope = variance_excess(acf, likelihood.lags)

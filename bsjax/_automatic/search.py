@@ -67,7 +67,7 @@ class _SearchState(NamedTuple):
     turn: Int[Either, ""]  # the index of the move whose turn it is
     attempt: Int[Either, ""]  # how many trials that move has made in this turn
     has_gained: Bool[Either, ""]  # whether this turn has improved the model by more than a tie
-    lacked_room: Bool[Either, ""]  # whether a peak was ever wanted beyond the maximum number
+    lacked_capacity: Bool[Either, ""]  # whether a peak was ever wanted beyond the maximum number
 
 
 def _with_move(moves: tuple[Move, ...], number: int, move: Move) -> tuple[Move, ...]:
@@ -113,7 +113,7 @@ def _run_and_judge(scope: Scope, state: _SearchState, trial: Trial, rows: Either
     """
     xp = scope.xp
     old = state.best._replace(start=marked(state.best.start, rows))
-    fitted, lacked_room = run_trial(scope, trial, old)
+    fitted, lacked_capacity = run_trial(scope, trial, old)
     gain = xp.where(fitted.evidence == -np.inf, -np.inf, fitted.evidence - old.evidence)
     is_kept = gain > trial.margin
     best = choose(xp, is_kept, fitted, old)._replace(steps=fitted.steps)
@@ -124,7 +124,7 @@ def _run_and_judge(scope: Scope, state: _SearchState, trial: Trial, rows: Either
         is_pending=(state.is_pending | has_gained) & xp.isfinite(best.evidence),
         attempt=state.attempt + 1,
         has_gained=state.has_gained | has_gained,
-        lacked_room=state.lacked_room | lacked_room,
+        lacked_capacity=state.lacked_capacity | lacked_capacity,
     )
     verdict = Verdict(fitted, gain, is_kept, best.start, rows=best.start.model.peaks.is_used)
     return _for_current_move(
@@ -201,7 +201,7 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
         turn=xp.asarray(0),
         attempt=xp.asarray(0),
         has_gained=xp.asarray(False),
-        lacked_room=xp.asarray(False),
+        lacked_capacity=xp.asarray(False),
     )
     state = while_loop(xp, lambda old: old.is_pending.any(), functools.partial(_step, scope), state)
     best = state.best if can_grow else without_spares(state.best, last_size)
@@ -211,5 +211,5 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     is_half_full = 2 * best.start.model.peaks.is_used.sum() >= capacity
     (pilot,) = (move for move in state.moves if isinstance(move, Pilot))
     return SearchResult(
-        best, state.lacked_room & is_half_full, xp.sqrt(pilot.hidden_squares), scope.band.limit
+        best, state.lacked_capacity & is_half_full, xp.sqrt(pilot.hidden_squares), scope.band.limit
     )

@@ -71,7 +71,7 @@ def _fit_next_model(scope: Scope, trial: Trial, state: _TrialState) -> _TrialSta
         steps=old.steps,
         most_steps=xp.where(trial.is_final, _FINE_STEPS, trial_steps),
     )
-    fitter = scope.fitter._replace(floor=scope.fitter.floor + trial.noise)
+    fitter = scope.fitter._replace(jitter=scope.fitter.jitter + trial.noise)
     is_new = trial.is_new | ~state.is_first
     new = cond(xp, is_new, lambda: maximise(fitter, start, rule), lambda: old)
     new = cond(xp, state.is_first, lambda: new, lambda: _with_new_peaks_credited(xp, old, new))
@@ -98,11 +98,11 @@ def run_trial(scope: Scope, trial: Trial, best: Optimum) -> tuple[Optimum, Bool[
     xp = scope.xp
     no = xp.asarray(False)
     refused = xp.full((_MOST_REFUSALS, len(best.start.model.reach)), np.nan)
-    proposal = Addition(trial.start, refused[0], is_offered=~no, is_named=no, lacked_room=no)
+    proposal = Addition(trial.start, refused[0], is_offered=~no, is_named=no, lacked_capacity=no)
     last = while_loop(
         xp,
         lambda state: state.next.is_offered,
         lambda state: _fit_next_model(scope, trial, state),
         _TrialState(best, proposal, refused, is_first=~no),
     )
-    return last.best, last.next.lacked_room
+    return last.best, last.next.lacked_capacity

@@ -171,7 +171,7 @@ def _restricted_toeplitz(data: Observations, dither: Any, is_automatic: bool) ->
     overlap = _SEARCH_GAP_NEIGHBOURS if is_automatic else _GAP_NEIGHBOURS
     return Toeplitz.of(
         data,
-        room=capacity,
+        gap_capacity=capacity,
         gap_neighbours=None if is_exact else overlap,
         least_size=_SMALLEST_TOEPLITZ_COST * is_padded // data.channels**2,
         dither=dither,

@@ -94,12 +94,12 @@ class Toeplitz(Solver):
         cls,
         data: Observations,
         *,
-        room: int | None,
+        gap_capacity: int | None,
         gap_neighbours: int | None = None,
         least_size: int = 0,
         dither: Any = None,
     ) -> "Toeplitz":
-        """Set up the likelihood with capacity for `room` gaps per record, or any number if None.
+        """Set up the likelihood for up to `gap_capacity` gaps per record, or any number if None.
 
         The factorisation is padded to at least `least_size` steps.
         """
@@ -111,7 +111,7 @@ class Toeplitz(Solver):
             data=data.without_frame(),
             stretch=Stretch(None, np.asarray(length, np.int32)),
             size=size,
-            gaps=GapLayout.of(on_host(data.observed)[:length], size, room, gap_neighbours),
+            gaps=GapLayout.of(on_host(data.observed)[:length], size, gap_capacity, gap_neighbours),
             shares_terms=is_shared,
             dither=dither,
         )

@@ -89,7 +89,7 @@ def _by_blocks(kernel: Kernel, data: Observations) -> Errors:
 
 def _by_schur(kernel: Kernel, data: Observations) -> Errors:
     """Compute the exact one-step errors of a gridded series without gaps, in O(n log² n) time."""
-    toeplitz = Toeplitz.of(data, room=0)
+    toeplitz = Toeplitz.of(data, gap_capacity=0)
     return toeplitz.one_step_errors(kernel_acf(kernel, toeplitz))
 
 

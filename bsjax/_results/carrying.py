@@ -8,7 +8,7 @@ import numpy as np
 
 from bsjax._data.centring import centred
 from bsjax._data.checks import check_informative
-from bsjax._data.floor import relative_jitter
+from bsjax._data.jitter import relative_jitter
 from bsjax._data.later import read_like
 from bsjax._data.noise import Noise
 from bsjax._data.noise_groups import read_noise_groups

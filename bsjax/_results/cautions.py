@@ -10,7 +10,7 @@ import scipy.special
 from jaxtyping import Float
 
 from bsjax._data.durations import duration_in_words
-from bsjax._data.floor import relative_jitter
+from bsjax._data.jitter import relative_jitter
 from bsjax._data.leakage import has_leaky_gaps
 from bsjax._data.observations import Observations
 from bsjax._data.units import typical_gap
@@ -257,7 +257,7 @@ def cautions(fit: Any, p_value: float) -> Iterator[str]:
         )
     if fit.peaks.ran_out:
         yield (
-            "the data have more peaks than the search has room for; name known ones with periods=, "
+            "the data have more peaks than the search can hold; name known ones with periods=, "
             "or fit outside jit and vmap, which allow fewer"
         )
     with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bsjax
 from tests.composition.cases import KNOTS, linear, matrices
-from tests.fitting.second_release import red, scattered
+from tests.fitting.examples import red, scattered
 
 
 def with_peak(frequency=0.2, width=0.004, unit=1.0):

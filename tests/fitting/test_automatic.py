@@ -11,7 +11,7 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import bsjax
-from benchmarks import processes, real
+from benchmarks import processes, real_data
 from tests.inference.oracles import white
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
@@ -182,9 +182,9 @@ def test_intervals_allow_for_long_memory():
 def test_a_weekly_pattern_shows_through_gaps():
     backgrounds = []
     for missing in (0, 0.02, 0.2):
-        result = bsjax.fit(real.weekly_pattern(3024, missing), max_frequency=0.09)
+        result = bsjax.fit(real_data.weekly_pattern(3024, missing), max_frequency=0.09)
         for period in (336, 168):
-            assert np.abs(real.periods(result) / period - 1).min() < 0.02
+            assert np.abs(real_data.periods(result) / period - 1).min() < 0.02
         backgrounds.append(result.kernel.psd(np.array([3.5, 33.5, 134.5]) / 336))
     assert_allclose(backgrounds[1:], [backgrounds[0]] * 2, rtol=0.3)
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bsjax
-from benchmarks import processes, real
+from benchmarks import processes, real_data
 from benchmarks.paper import ocean
 from tests.inference.oracles import white
 
@@ -62,7 +62,7 @@ def test_uneven_times_show_a_period_below_their_gaps():
     x = np.random.default_rng(0).uniform(0, 300, 120)
     y = np.sin(2 * np.pi * x / 0.31) + 0.3 * white(120)
     result = bsjax.fit(y, x=x)
-    assert_allclose(real.periods(result), [0.31], rtol=1e-4)
+    assert_allclose(real_data.periods(result), [0.31], rtol=1e-4)
     public = bsjax.gaussian_log_likelihood(result.kernel, y - result.mean, x=x, noise=result.noise)
     assert_allclose(result.log_likelihood, public, rtol=1e-6)
 
@@ -82,7 +82,7 @@ def test_the_axes_units_do_not_matter_in_a_plane():
 
 @pytest.mark.slow
 def test_the_ocean_shows_both_tides_as_plane_waves(float32):
-    found = real.transect((720, 80))
+    found = real_data.transect((720, 80))
     for tide in ocean.COMPONENTS[1:]:
         misses = np.abs(found["frequencies"] - [[tide.frequency, tide.wavenumber]])
         assert np.any((misses[:, 0] < 0.02) & (misses[:, 1] < 0.002))
@@ -91,7 +91,7 @@ def test_the_ocean_shows_both_tides_as_plane_waves(float32):
 @pytest.mark.slow
 def test_the_oceans_tilted_ridge_beats_the_empirical_acf(float32):
     # In this draw a tide has a second peak on its skirt, and the pilot's steps level off early.
-    ours, empirical = real.transect(seed=3)["errors"]
+    ours, empirical = real_data.transect(seed=3)["errors"]
     assert ours < empirical
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bsjax
-from benchmarks import extensions
+from benchmarks import trends_and_outliers
 from bsjax._linalg.compensated import Compensated
 from bsjax._process.factors.dense import DenseFactor
 from bsjax._process.factors.field import FieldFactor
@@ -136,7 +136,7 @@ def test_a_repeated_site_is_left_out_whole():
 
 
 def test_ten_spikes_are_found_and_leave_the_spectrum_as_it_was():
-    found = extensions.spikes(draws=1)
+    found = trends_and_outliers.spikes(draws=1)
     assert found["worst dB from the clean fit, plain and robust"][0] > 10
     assert found["worst dB from the clean fit, plain and robust"][1] < 1
     assert found["spikes missed"] == 0 and found["share of clean values flagged"] < 0.005
@@ -168,7 +168,10 @@ def test_a_trend_is_named_until_it_is_fitted():
 
 @pytest.mark.slow
 def test_clean_data_seldom_get_a_caution():
-    assert extensions.cautions(lengths=(200,), draws=2)["share with a caution, n = 200"][0] <= 0.05
+    assert (
+        trends_and_outliers.cautions(lengths=(200,), draws=2)["share with a caution, n = 200"][0]
+        <= 0.05
+    )
 
 
 @pytest.mark.parametrize(("run", "size"), [(2, -999), (3, 1000), (2, 25)])

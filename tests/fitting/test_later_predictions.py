@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
 from bsjax._process.factors.dense import DenseFactor
-from tests.fitting.second_release import red, scattered
+from tests.fitting.examples import red, scattered
 
 TIMES = np.sort(scattered(150))
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bsjax
-from benchmarks import extensions
+from benchmarks import trends_and_outliers
 from tests.fitting.dense import Dense, gram
 from tests.inference.oracles import white
 
@@ -142,7 +142,7 @@ def test_a_useless_covariate_is_named(column, message):
 
 @pytest.mark.slow
 def test_carbon_dioxide_is_forecast_with_its_trend(float32):
-    found = extensions.carbon_dioxide()
+    found = trends_and_outliers.carbon_dioxide()
     assert found["RMSE and coverage"][0] < 1.55 and found["RMSE and coverage"][1] >= 0.8
     assert "try trend=1" in found["summary without a trend"]
 
@@ -179,7 +179,7 @@ def test_replicates_equal_dense_algebra(layout):
 
 
 def test_twenty_short_trials_beat_their_pooled_sample_acf():
-    ours, pooled = extensions.trials(draws=8)["ACF errors, ours and pooled"]
+    ours, pooled = trends_and_outliers.trials(draws=8)["ACF errors, ours and pooled"]
     assert ours < 0.8 * pooled
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bsjax
-from benchmarks import real, search
+from benchmarks import peak_search, real_data
 from bsjax._sunspots import SUNSPOTS
 from tests.inference.oracles import white
 
@@ -37,7 +37,7 @@ def test_a_period_is_told_from_its_nightly_aliases(noise):
 
 
 def test_of_exact_aliases_the_lowest_wins_and_another_is_its_rival():
-    for result in map(search.every_third, range(3)):
+    for result in map(peak_search.every_third, range(3)):
         peaks = result.peaks
         assert_allclose(1 / peaks.frequency[0], 24, rtol=2e-3)
         assert 0.2 < peaks.probability[0] < 0.9
@@ -63,31 +63,33 @@ def test_a_line_on_a_full_grid_is_certain_and_has_no_rival(tmp_path):
 def test_a_slow_wave_is_taken_back_from_the_background():
     t = np.sort(np.random.default_rng(0).uniform(0, 1000, 150))
     y = 3 * np.sin(2 * np.pi * t / 190) + white(150)
-    assert_allclose(real.periods(bsjax.fit(y, x=t, max_frequency=0.1))[0], 190, rtol=0.02)
+    assert_allclose(real_data.periods(bsjax.fit(y, x=t, max_frequency=0.1))[0], 190, rtol=0.02)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("has_errors", [False, True])
 def test_variable_stars_show_their_periods(data_folder, has_errors):
-    found = search.rr_lyrae(has_errors)
+    found = peak_search.rr_lyrae(has_errors)
     assert found["right"] >= 19 and not found["wrong"]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("has_errors", [False, True])
 def test_radial_velocities_show_their_planets_and_no_other(data_folder, has_errors):
-    misses = np.abs(search.radial_velocities(has_errors)[:, None] / [[1200, 75.8, 41.8, 12.46]] - 1)
+    misses = np.abs(
+        peak_search.radial_velocities(has_errors)[:, None] / [[1200, 75.8, 41.8, 12.46]] - 1
+    )
     assert np.all(misses.min(0)[:2] < 0.01) and np.all(misses.min(1) < 0.01)
 
 
 def test_the_sunspots_list_their_cycle_and_need_no_caution():
     result = bsjax.fit(SUNSPOTS)
-    assert 10 < real.periods(result)[0] < 11.5 and not result.cautions
+    assert 10 < real_data.periods(result)[0] < 11.5 and not result.cautions
     assert 0.4 < result.peaks.variance[0] / np.var(SUNSPOTS) < 0.9
 
 
 def test_resonances_are_listed_with_their_widths_and_variances():
-    found = search.resonances()
+    found = peak_search.resonances()
     assert_allclose(found["frequencies"], [0.05, 0.14, 0.27], atol=1e-3)
     assert_allclose([found["widths"], found["variances"]], 1, atol=0.25)
 
@@ -101,24 +103,24 @@ def test_a_complex_resonance_keeps_its_sign():
 
 @pytest.mark.slow
 def test_a_line_keeps_the_variance_that_the_data_show():
-    assert_allclose(search.lines(40)["over least squares"], 1, atol=0.15)
+    assert_allclose(peak_search.lines(40)["over least squares"], 1, atol=0.15)
 
 
 @pytest.mark.slow
 def test_intervals_allow_for_long_memory_in_a_short_record():
-    assert search.long_memory()["coverage"] >= 0.85
+    assert peak_search.long_memory()["coverage"] >= 0.85
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 3))])
 def test_a_filters_input_and_output_keep_their_variances(seed):
-    found = search.filtered_pair(seed)
+    found = peak_search.filtered_pair(seed)
     assert_allclose(found["variances"], 1, atol=0.1)
     assert found["response"] < 0.05
 
 
 @pytest.mark.parametrize("layout", ["grid", "points"])
 def test_the_order_of_channels_changes_nothing(layout):
-    y = search.three_channels()[:100] * np.array([[1, 30, 0.1]]) + np.array([[5, 0, -2]])
+    y = peak_search.three_channels()[:100] * np.array([[1, 30, 0.1]]) + np.array([[5, 0, -2]])
     y[1:, 1] += 3 * y[:-1, 0]
     options = {"x": np.arange(100.0) ** 1.1, "trend": 1} if layout == "points" else {}
     order, omega = np.array([2, 0, 1]), np.linspace(0, 0.4, 9)
@@ -134,24 +136,26 @@ def test_the_order_of_channels_changes_nothing(layout):
 @pytest.mark.parametrize("noise", [1e-6, pytest.param(1e-3, marks=pytest.mark.slow)])
 def test_channels_that_sum_to_zero_fit_with_the_noise_that_is_advised(noise):
     with pytest.raises(ValueError, match="pass a positive noise"):
-        search.average_reference(0.0)
-    assert_allclose(search.average_reference(noise)["variances"], 1, atol=0.15)
+        peak_search.average_reference(0.0)
+    assert_allclose(peak_search.average_reference(noise)["variances"], 1, atol=0.15)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("reach", [np.inf, 2e5])
 def test_stations_passed_as_points_keep_their_correlation(reach):
-    fitted, observed = search.shared_series(reach=reach)
+    fitted, observed = peak_search.shared_series(reach=reach)
     assert abs(fitted - observed) < 0.05
 
 
 @pytest.mark.slow
 def test_seismometers_have_welchs_gain_and_phase(data_folder):
-    found = search.seismometers()
+    found = peak_search.seismometers()
     assert found["gain, median and worst"][0] < 0.02 and found["phase, median and worst"][0] < 0.02
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "most"), [(search.eeg, 0.19), (search.currencies, 0.038)])
+@pytest.mark.parametrize(
+    ("case", "most"), [(peak_search.eeg, 0.19), (peak_search.currencies, 0.038)]
+)
 def test_hidden_channels_are_filled_from_the_others(data_folder, case, most):
     assert case()["score"] <= most

@@ -11,7 +11,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import bsjax
-from benchmarks import surveys
+from benchmarks import radial_and_noise_groups
 
 N = 160
 RNG = np.random.default_rng(0)
@@ -115,4 +115,8 @@ def test_bad_input_is_named(arguments, message):
 
 @pytest.mark.slow
 def test_bands_cover_the_years_that_were_read_by_hand():
-    assert 0.9 <= np.mean([surveys.well(seed, has_groups=True) for seed in range(3)]) <= 0.98
+    assert (
+        0.9
+        <= np.mean([radial_and_noise_groups.well(seed, has_groups=True) for seed in range(3)])
+        <= 0.98
+    )

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from tests.fitting.second_release import lagged_pair, pair, red, scattered, spline, wave, with_gaps
+from tests.fitting.examples import lagged_pair, pair, red, scattered, spline, wave, with_gaps
 
 SPIKED = red(150) + 25 * (np.arange(150) == 40)
 SURVEY = scattered(120, 2)

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import bsjax
-from tests.fitting.second_release import red, spline
+from tests.fitting.examples import red, spline
 
 Y = red(80)
 NO_INNER_KNOT = bsjax.SplineKernel(bsjax.uniform_knots(0, 1), degree=1)

@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 import bsjax
-from benchmarks import weak
+from benchmarks import weak_features
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -83,10 +83,10 @@ def test_a_given_kernels_peaks_are_listed_and_an_absent_one_may_be_zero():
 @pytest.mark.parametrize(
     ("case", "key", "draws", "least"),
     [
-        (weak.velocity, "error over the right one", 12, 0.75),
-        (weak.bump, "found", 12, 0.55),
-        (weak.echo, "either", 12, 0.75),
-        (weak.ice_core, "listed", 3, 0.5),
+        (weak_features.velocity, "error over the right one", 12, 0.75),
+        (weak_features.bump, "found", 12, 0.55),
+        (weak_features.echo, "either", 12, 0.75),
+        (weak_features.ice_core, "listed", 3, 0.5),
     ],
 )
 def test_rates_over_a_few_draws(case, key, draws, least):
@@ -96,7 +96,7 @@ def test_rates_over_a_few_draws(case, key, draws, least):
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [7, 27])
 def test_a_star_is_not_taken_for_its_lower_alias(number, data_folder):
-    assert weak.star(number)["right"]
+    assert weak_features.star(number)["right"]
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ def dataset(shape, channels=1, real=True, ndim=None, records=1, is_alike=True, g
 
 
 def toeplitz(data):
-    return Toeplitz.of(data, room=data.most_missing)
+    return Toeplitz.of(data, gap_capacity=data.most_missing)
 
 
 def dense(data):

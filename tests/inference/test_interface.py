@@ -276,7 +276,7 @@ def test_one_entry_in_the_table_adds_a_method_to_both_fits(monkeypatch):
     def always_dense(data, method, dither):
         return set_up.Dense.of(data, EXACT_PAIRS, dither)
 
-    monkeypatch.setitem(set_up.LIKELIHOODS, "dense", choose.MethodEntry(always_dense, "Dense"))
+    monkeypatch.setitem(set_up.LIKELIHOODS, "dense", set_up.MethodEntry(always_dense, "Dense"))
     y = np.convolve(white(82), [1, 1, 1], "valid")
     for kernel in (None, bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1)):
         added, known = (bsjax.fit(y, kernel, method=name) for name in ("dense", "gaussian"))

@@ -236,8 +236,8 @@ def test_no_leaf_is_empty(host):
         assert all(leaf.size for leaf in jax.tree.leaves(host.convert(kernel)))
 
 
-def test_a_checkpoint_of_the_second_release_loads_among_other_leaves(host):
-    path = pathlib.Path(__file__).parents[1] / "fixtures" / "second_release_adapter.eqx"
+def test_a_released_checkpoint_loads_among_other_leaves(host):
+    path = pathlib.Path(__file__).parents[1] / "fixtures" / "adapter_e704452.eqx"
     same, other = (host.convert(bsjax.SplineKernel(s * KNOTS, degree=1)) for s in (1, 2))
     loaded, after = eqx.tree_deserialise_leaves(path, (same, jnp.zeros(2)))
     np.testing.assert_allclose(loaded.kernel.coefficients, [3.0, 1.0, 0.2])
@@ -266,9 +266,9 @@ def test_importing_bsjax_imports_neither():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_a_checkpoint_of_the_first_releases_adapter_loads_into_a_kernel():
+def test_a_released_adapters_checkpoint_loads_into_a_kernel():
     template = bsjax.SplineKernel(bsjax.uniform_knots(4, 1).clip(max=0.5), degree=1)
     trainable, frozen = bsjax.partition(template)
-    path = pathlib.Path(__file__).parents[1] / "fixtures" / "first_release_adapter.eqx"
+    path = pathlib.Path(__file__).parents[1] / "fixtures" / "adapter_a646817.eqx"
     kernel = eqx.combine(eqx.tree_deserialise_leaves(path, trainable), frozen)
     np.testing.assert_allclose(kernel.coefficients, np.arange(1.0, 7))

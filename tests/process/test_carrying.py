@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
 from tests.fitting.dense import Dense
-from tests.fitting.second_release import red, scattered
+from tests.fitting.examples import red, scattered
 from tests.inference.oracles import white
 from tests.process.dense import from_earlier_times
 

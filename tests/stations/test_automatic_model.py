@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import bsjax
-from benchmarks import stations
+from benchmarks import station_accuracy
 from tests.stations import network
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -125,7 +125,7 @@ def test_a_trace_fits_the_same_model():
 @pytest.mark.slow
 @pytest.mark.usefixtures("data_folder")
 def test_wind_is_forecast_as_well_as_by_gneitings_general_model():
-    found = stations.day_ahead()
+    found = station_accuracy.day_ahead()
     assert found["RMSE"] <= 0.485
     east, west = found["correlation a day later, 200 km east and west"]
     assert east > west + 0.02

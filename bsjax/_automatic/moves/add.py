@@ -51,7 +51,7 @@ class Addition(NamedTuple):
     frequency: Float[Either, "D"]  # of the most promising new peak
     is_offered: Bool[Either, ""]  # whether the model is worth fitting
     is_named: Bool[Either, ""]  # whether the new peak is at one of the user's `periods`
-    lacked_room: Bool[Either, ""]  # whether a clear candidate was left out for lack of capacity
+    lacked_capacity: Bool[Either, ""]  # whether a clear candidate was left out for lack of capacity
 
 
 def _candidates(
@@ -166,5 +166,5 @@ def addition(
         frequency=candidates.frequency[0],
         is_offered=is_named | (is_promising & (peak_count < scope.capacity)),
         is_named=is_named,
-        lacked_room=(promise > CLEAR) & (peak_count >= scope.capacity),
+        lacked_capacity=(promise > CLEAR) & (peak_count >= scope.capacity),
     )

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.signal
 
 import bsjax
-from benchmarks import processes, real
+from benchmarks import processes, real_data
 from benchmarks.harness import run_cases
 
 
@@ -22,7 +22,7 @@ def autoregression(rng: np.random.Generator, n: int, *taps: float) -> np.ndarray
 
 def rr_lyrae(has_errors: bool) -> dict[str, Any]:
     """How many of twenty stars' periods are right to 0.1%, and how many others are in doubt."""
-    table = pd.read_csv(real.path("rr_lyrae.csv")).query("band == 'g'")
+    table = pd.read_csv(real_data.path("rr_lyrae.csv")).query("band == 'g'")
     right, doubted, wrong = [], [], []
     for number, star in table.groupby("star"):
         noise = star["magerr"].to_numpy() ** 2 if has_errors else None
@@ -41,11 +41,11 @@ def stars() -> dict[str, Any]:
 
 def radial_velocities(has_errors: bool) -> np.ndarray:
     """The periods in days, with an offset for each instrument."""
-    table = pd.read_csv(real.path("radial_velocities.csv"))
+    table = pd.read_csv(real_data.path("radial_velocities.csv"))
     offsets = pd.get_dummies(table["tel"], drop_first=True).to_numpy(float)
     noise = table["errvel"].to_numpy() ** 2 if has_errors else None
     y, x = table["mnvel"].to_numpy(), table["time"].to_numpy()
-    return real.periods(_fit(y, x=x, covariates=offsets, noise=noise))
+    return real_data.periods(_fit(y, x=x, covariates=offsets, noise=noise))
 
 
 def planets() -> dict[str, Any]:
@@ -62,7 +62,7 @@ def every_third(seed: int) -> bsjax.Fit:
 
 def aliases() -> dict[str, Any]:
     """The period in each of ten draws."""
-    return {"periods": np.array([real.periods(every_third(seed))[0] for seed in range(10)])}
+    return {"periods": np.array([real_data.periods(every_third(seed))[0] for seed in range(10)])}
 
 
 def filtered_pair(seed: int) -> dict[str, Any]:
@@ -161,7 +161,7 @@ def average_reference(noise: float = 1e-6) -> dict[str, Any]:
 
 def seismometers() -> dict[str, Any]:
     """The largest differences from Welch's gain, as a share, and phase, from 0.5 to 60 Hz."""
-    with np.load(real.path("seismometers.npz")) as file:
+    with np.load(real_data.path("seismometers.npz")) as file:
         y = file["counts"].astype(float)
     fit = _fit(y, spacing=1 / 200)
     omega, cross = scipy.signal.csd(y[:, 0], y[:, 1], 200, nperseg=512)
@@ -178,7 +178,7 @@ def seismometers() -> dict[str, Any]:
 
 def _imputed(name: str) -> tuple[bsjax.Fit, list[tuple[np.ndarray, np.ndarray, float]]]:
     """The fit, and for each channel with hidden values: those, their predictions, and its mean."""
-    with np.load(real.path(f"{name}.npz")) as file:
+    with np.load(real_data.path(f"{name}.npz")) as file:
         y, is_hidden = file["y"], file["test"]
     seen = np.where(is_hidden, np.nan, y)
     fit = _fit(seen)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bsjax
 from tests.composition.cases import CASES, KNOTS, Case, added, linear, lines, product
-from tests.fitting.second_release import lagged_pair, red, scattered, spline, wave
+from tests.fitting.examples import lagged_pair, red, scattered, spline, wave
 
 
 def dense(whole, part, orders, x, y, targets):

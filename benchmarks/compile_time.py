@@ -147,7 +147,7 @@ def _run_here(name: str, library: str) -> None:
 
 def _measured(name: str, library: str) -> list[float]:
     """The seconds of the first call, and of a later one."""
-    command = [sys.executable, "-m", "benchmarks.compilation", name, "--here", library]
+    command = [sys.executable, "-m", "benchmarks.compile_time", name, "--here", library]
     return list(map(float, subprocess.check_output(command).split()))
 
 

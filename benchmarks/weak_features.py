@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.signal
 
 import bsjax
-from benchmarks import real
+from benchmarks import real_data
 
 
 def _fit(*data: Any, **options: Any) -> bsjax.Fit:
@@ -136,7 +136,7 @@ def ice_core(seed: int, n: int = 2000) -> dict[str, Any]:
 
 def star(number: int) -> dict[str, Any]:
     """One of 120 RR Lyrae stars, with its error bars. The search was designed on the first 60."""
-    table = pd.read_csv(real.path("rr_lyrae_more.csv"))
+    table = pd.read_csv(real_data.path("rr_lyrae_more.csv"))
     own = table[table["star"] == table["star"].unique()[number]]
     peaks = _fit(own["mag"].to_numpy(), x=own["time"].to_numpy(), noise=own["magerr"] ** 2).peaks
     errors = abs(np.asarray(peaks.frequency) * own["period"].iloc[0] - 1)

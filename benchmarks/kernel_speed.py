@@ -152,6 +152,6 @@ def refinement() -> None:
 
 if __name__ == "__main__":
     main(
-        "benchmarks.evaluation",
+        "benchmarks.kernel_speed",
         [series, series_memory, first_call, field, gram, field_memory, refinement],
     )

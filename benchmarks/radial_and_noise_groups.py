@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.signal
 
 import bsjax
-from benchmarks import real
+from benchmarks import real_data
 from benchmarks.baselines import spectral_mixture_gram
 from benchmarks.harness import compiled, race, run_cases
 
@@ -48,14 +48,14 @@ def cold_fit() -> dict[str, Any]:
 
 def small_surveys() -> dict[str, Any]:
     """The RMSE and the coverage at held-out stations."""
-    return real.surveys(fit=radial_fit)
+    return real_data.surveys(fit=radial_fit)
 
 
 def large_survey() -> dict[str, Any]:
     """The same at 10,000 points of a simulated field, given 90,000 others and 10 neighbours."""
-    with np.load(real.path("kaust_noisy.npz")) as file:
+    with np.load(real_data.path("kaust_noisy.npz")) as file:
         fit = radial_fit(file["y_train"], file["x_train"], neighbours=10)
-        return {"scores": real.scores(fit, file["x_test"], file["y_test"])}
+        return {"scores": real_data.scores(fit, file["x_test"], file["y_test"])}
 
 
 def well(seed: int, has_groups: bool) -> float:
@@ -81,7 +81,7 @@ def groundwater() -> dict[str, Any]:
 
 def radial_velocities() -> dict[str, Any]:
     """Each instrument's jitter in m/s; and by instrument, the mean squared standardised error."""
-    table = pd.read_csv(real.path("radial_velocities.csv"))
+    table = pd.read_csv(real_data.path("radial_velocities.csv"))
     offsets = pd.get_dummies(table["tel"], drop_first=True)
     about = {"x": table["time"], "noise": table["errvel"] ** 2, "covariates": offsets}
     results = {}
@@ -89,7 +89,7 @@ def radial_velocities() -> dict[str, Any]:
         fit = bsjax.fit(table["mnvel"], noise_groups=groups, progress=False, **about)
         mean, variance = map(np.asarray, fit.leave_one_out())
         errors = ((table["mnvel"] - mean) ** 2 / variance).groupby(table["tel"]).mean()
-        results |= {f"errors {name}": errors.to_numpy(), f"periods {name}": real.periods(fit)}
+        results |= {f"errors {name}": errors.to_numpy(), f"periods {name}": real_data.periods(fit)}
         if groups is not None:
             results["jitter"] = np.sqrt(fit.noise)
     return results

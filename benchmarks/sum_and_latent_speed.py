@@ -81,4 +81,4 @@ def long_latent() -> None:
 
 
 if __name__ == "__main__":
-    main("benchmarks.blocks", [sums, latent, long_latent])
+    main("benchmarks.sum_and_latent_speed", [sums, latent, long_latent])

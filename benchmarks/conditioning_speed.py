@@ -247,4 +247,4 @@ def sum_in_tinygp() -> None:
 
 if __name__ == "__main__":
     cases = [condition_once, panel, padding, traced_gaps, light_curve, forecasts, backtest]
-    main("benchmarks.conditioning", [*cases, first_call, sum_in_tinygp])
+    main("benchmarks.conditioning_speed", [*cases, first_call, sum_in_tinygp])

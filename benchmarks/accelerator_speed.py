@@ -192,7 +192,9 @@ CASES = {
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.accelerator_speed", description=__doc__
+    )
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the size of the work")
     options = parser.parse_args(arguments)

@@ -170,4 +170,4 @@ if __name__ == "__main__":
     fits = [first_fit, whittle_field]
     fits += [vecchia_fit]
     large = [large_whittle, large_plain_whittle, large_toeplitz, large_dense, large_vecchia]
-    main("benchmarks.inference", [exact, bivariate, *fits, *large])
+    main("benchmarks.likelihood_speed", [exact, bivariate, *fits, *large])

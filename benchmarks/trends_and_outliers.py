@@ -9,7 +9,7 @@ import scipy.signal
 import statsmodels.datasets.co2
 
 import bsjax
-from benchmarks import processes, real
+from benchmarks import processes, real_data
 from benchmarks.harness import once, peak_gigabytes, race, run_cases
 from bsjax._likelihoods.toeplitz import Toeplitz
 from bsjax._linalg.portable import setting
@@ -34,9 +34,9 @@ def carbon_dioxide() -> dict[str, Any]:
     missed = terms[1000:] @ np.linalg.lstsq(terms[is_past], y[is_past])[0] - y[1000:]
     plain, line, curve = (_fit(y[:1000], trend=degree) for degree in range(3))
     return {
-        "RMSE and coverage": real.scores(line, weeks[1000:], y[1000:]),
-        "the same with trend=2": real.scores(curve, weeks[1000:], y[1000:]),
-        "the same without a trend": real.scores(plain, weeks[1000:], y[1000:]),
+        "RMSE and coverage": real_data.scores(line, weeks[1000:], y[1000:]),
+        "the same with trend=2": real_data.scores(curve, weeks[1000:], y[1000:]),
+        "the same without a trend": real_data.scores(plain, weeks[1000:], y[1000:]),
         "RMSE of a quadratic and two harmonics": np.sqrt(np.mean(missed**2)),
         "summary without a trend": repr(plain),
     }
@@ -84,7 +84,9 @@ def trial_evaluation() -> dict[str, Any]:
     y, acf = _red(np.random.default_rng(0), 1000, 1000), 0.7 ** np.arange(1000.0)[:, None, None]
     data = _fit(y, replicates=True)._single().with_terms().on_host(np.float64)
     with setting(np, data.dtype):
-        likelihoods = [Toeplitz.of(own, room=0, dither=1e-9) for own in (data, data.record(0))]
+        likelihoods = [
+            Toeplitz.of(own, gap_capacity=0, dither=1e-9) for own in (data, data.record(0))
+        ]
         calls = [functools.partial(own.evaluate, acf, np.zeros(1)) for own in likelihoods]
         seconds = race(*calls, lambda: np.fft.rfft(y, 2048))
     return dict(zip(["all", "one", "an FFT of all"], seconds, strict=True))
@@ -152,7 +154,7 @@ def cautions(lengths: tuple[int, ...] = (60, 200, 1000), draws: int = 10) -> dic
 
 def satellite_draws() -> dict[str, Any]:
     """Seconds for draws of the whole image, and their errors under the clouds."""
-    with np.load(real.path("satellite_temperature.npz")) as file:
+    with np.load(real_data.path("satellite_temperature.npz")) as file:
         y, truth = file["train"], file["truth"]
     fit, cells, draws = _fit(y, spacing=(1, 1)), np.indices(y.shape).reshape(2, -1).T, []
     times = [

@@ -115,4 +115,4 @@ def whole_image_error() -> None:
 
 
 if __name__ == "__main__":
-    main("benchmarks.prediction", [satellite, satellite_error, whole_image_error])
+    main("benchmarks.gap_filling", [satellite, satellite_error, whole_image_error])

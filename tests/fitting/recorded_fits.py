@@ -1,7 +1,7 @@
 """Fits of each kind, and what is asked of them.
 
-`fixtures/second_release` holds them as commit e704452 saved them, with its answers. To make such
-files, check out a release and run `python -m tests.fitting.second_release FOLDER`.
+`fixtures/v2_recorded_fits` holds them as commit e704452 saved them, with its answers. To make such
+files, install a release and run `python -m tests.fitting.recorded_fits FOLDER`.
 """
 
 import pathlib
@@ -10,44 +10,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.signal import lfilter
 
 import bsjax
-
-
-def red(*shape, seed=0):
-    return lfilter([1], [1, -0.6], np.random.default_rng(seed).normal(size=shape), axis=0)
-
-
-def with_gaps(y, share=0.1):
-    return np.where(np.random.default_rng(1).random(y.shape) < share, np.nan, y)
-
-
-def scattered(*shape):
-    return np.random.default_rng(2).uniform(0, shape[0] ** (1 / np.prod(shape[1:])), shape)
-
-
-def spline(real=True):
-    knots = bsjax.uniform_knots(2, 1, lower=0.0 if real else -0.5)
-    return bsjax.SplineKernel(knots, degree=1, real=real)
-
-
-def pair(**options):
-    return bsjax.MultivariateKernel(bsjax.uniform_knots(1, 1), degree=1, channels=2, **options)
-
-
-def plane():
-    knots = bsjax.uniform_knots(1, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
-    return bsjax.TensorProductKernel(knots, degree=1)
-
-
-def lagged_pair(count):
-    first = red(count + 9)
-    return np.stack([first[9:], first[:-9] + 0.5 * red(count, seed=1)], 1)
-
-
-def wave(count):
-    return red(count) + 3 * np.sin(np.arange(count) * np.pi / 6)
+from tests.fitting.examples import lagged_pair, pair, plane, red, scattered, spline, wave, with_gaps
 
 
 class Case(NamedTuple):

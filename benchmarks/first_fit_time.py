@@ -134,7 +134,7 @@ def main() -> None:
     print("| Work | Seconds |" + " The release |" * options.released)
     print("|---|" + "---:|" * (1 + options.released))
     for name in options.cases or CASES:
-        command = [sys.executable, "-m", "benchmarks.first_calls", name, "--here"]
+        command = [sys.executable, "-m", "benchmarks.first_fit_time", name, "--here"]
         times = [
             f"{float(subprocess.check_output([*command, which])):.3g}"
             for which in ("this", "released")[: 1 + options.released]

@@ -1,4 +1,4 @@
-"""Fits that the second release saved answer as they did, and a given kernel keeps its optimum."""
+"""Fits that release e704452 saved answer as they did, and a given kernel keeps its optimum."""
 
 import dataclasses
 
@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bsjax
-from tests.fitting.second_release import CASES, answers
+from tests.fitting.recorded_fits import CASES, answers
 from tests.kernels.test_saving import FIXTURES
 
-FOLDER = FIXTURES / "second_release"
+FOLDER = FIXTURES / "v2_recorded_fits"
 
 
 @pytest.fixture(autouse=True)

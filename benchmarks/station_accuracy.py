@@ -11,13 +11,13 @@ import scipy.optimize
 import scipy.signal
 
 import bsjax
-from benchmarks import real
+from benchmarks import real_data
 from benchmarks.harness import peak_gigabytes, run_cases
 
 
 def wind() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values to fit and to test, and the stations' places in km."""
-    with np.load(real.path("wind_stations.npz")) as file:
+    with np.load(real_data.path("wind_stations.npz")) as file:
         return file["train"], file["test"], file["km"]
 
 

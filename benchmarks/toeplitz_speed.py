@@ -167,4 +167,4 @@ def long_gaps() -> None:
 
 if __name__ == "__main__":
     lengths = [short, medium, long, release]
-    main("benchmarks.solvers", [*lengths, channels, batch, scattered_gaps, long_gaps])
+    main("benchmarks.toeplitz_speed", [*lengths, channels, batch, scattered_gaps, long_gaps])
