@@ -5,8 +5,8 @@ import importlib.metadata
 import os
 import pathlib
 
-# Most of the suite's time is compilation. These flags cut it to a third; later releases of
-# jaxlib abort on the second.
+# Most of the suite's time is compilation. These flags cut it to a third; releases of
+# jaxlib after 0.10 abort on the fusion flag.
 _FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
@@ -47,7 +47,7 @@ def data_folder():
 
 @pytest.fixture(autouse=True)
 def _release_compiled_code():
-    """Each compiled program holds memory maps, of which Linux allows a process 65,530."""
+    """Clear JAX's caches before compiled programs use up Linux's 65,530 memory maps."""
     yield
     if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()

@@ -36,12 +36,15 @@ def areas(knots, degree):
 
 
 @functools.cache
-def _polynomial(own, lower):
+def _polynomial(spline_knots, lower):
     """The B-spline with these knots just right of `lower`, in powers of ω − lower."""
-    if len(own) == 2:
-        return (Fraction(own[0] <= lower < own[1]),)
-    total = [Fraction(0)] * (len(own) - 1)
-    for part, root, peak in [(own[:-1], own[0], own[-2]), (own[1:], own[-1], own[1])]:
+    if len(spline_knots) == 2:
+        return (Fraction(spline_knots[0] <= lower < spline_knots[1]),)
+    total = [Fraction(0)] * (len(spline_knots) - 1)
+    for part, root, peak in [
+        (spline_knots[:-1], spline_knots[0], spline_knots[-2]),
+        (spline_knots[1:], spline_knots[-1], spline_knots[1]),
+    ]:
         if peak != root and part[0] <= lower < part[-1]:
             for power, value in enumerate(_polynomial(part, lower)):
                 total[power] += value * (lower - root) / (peak - root)
@@ -54,11 +57,11 @@ def _real(fraction):
 
 
 @functools.cache
-def _jumps(own):
+def _jumps(spline_knots):
     """(knot, p, the jump of the B-spline's p-th derivative there), where that is not zero."""
     jumps = collections.defaultdict(Fraction)
-    for lower, upper in itertools.pairwise(sorted(set(own))):
-        piece = _polynomial(own, lower)
+    for lower, upper in itertools.pairwise(sorted(set(spline_knots))):
+        piece = _polynomial(spline_knots, lower)
         for p in range(len(piece)):
             jumps[lower, p] += math.factorial(p) * piece[p]
             jumps[upper, p] -= sum(
@@ -72,12 +75,15 @@ def _transforms(tau, knots, degree):
     """Each B-spline's transform at one rational lag, by integrating by parts."""
     windows = [tuple(knots[i : i + degree + 2]) for i in range(len(knots) - degree - 1)]
     if tau == 0:
-        return np.array([_real((own[-1] - own[0]) / (degree + 1)) for own in windows])
+        return np.array([_real((window[-1] - window[0]) / (degree + 1)) for window in windows])
     waves = {knot: mpmath.expjpi(_real(2 * knot * tau % 2)) for knot in set(knots)}
     inverse = 1j / (2 * mpmath.pi * _real(tau))
     power = functools.cache(lambda p: inverse ** (p + 1))
     return np.array(
-        [sum(jump * waves[knot] * power(p) for knot, p, jump in _jumps(own)) for own in windows]
+        [
+            sum(jump * waves[knot] * power(p) for knot, p, jump in _jumps(window))
+            for window in windows
+        ]
     )
 
 
@@ -97,17 +103,17 @@ def exact_derivatives(tau, knots, degree):
     point, step = np.array(_rationals([tau, *knots])), Fraction(1, 2**100)
     units = np.eye(len(point), dtype=int).astype(object)
 
-    def at(steps):
+    def transforms_at(steps):
         lag, *moved = point + step * steps
         return _transforms(lag, moved, degree)
 
     with mpmath.workdps(_DIGITS):
-        centre, size = at(0 * units[0]), _real(step)
-        ahead = [at(unit) for unit in units]
+        centre, size = transforms_at(0 * units[0]), _real(step)
+        ahead = [transforms_at(unit) for unit in units]
         first = np.array([(values - centre) / size for values in ahead], complex)
         second = np.zeros((len(point), *first.shape), complex)
         for i, j in itertools.combinations_with_replacement(range(len(point)), 2):
-            difference = at(units[i] + units[j]) - ahead[i] - ahead[j] + centre
+            difference = transforms_at(units[i] + units[j]) - ahead[i] - ahead[j] + centre
             second[i, j] = second[j, i] = (difference / size**2).astype(complex)
     return first.T, second.transpose(2, 0, 1)
 
@@ -115,9 +121,9 @@ def exact_derivatives(tau, knots, degree):
 def theorem_one(tau, knots, degree):
     """The paper's closed form, for distinct knots and lags that are not small."""
     columns = []
-    for own in np.lib.stride_tricks.sliding_window_view(knots, degree + 2):
-        gaps = own[:, None] - own + np.eye(degree + 2)
-        columns.append(np.exp(2j * np.pi * np.outer(tau, own)) @ (np.ptp(own) / gaps.prod(1)))
+    for window in np.lib.stride_tricks.sliding_window_view(knots, degree + 2):
+        gaps = window[:, None] - window + np.eye(degree + 2)
+        columns.append(np.exp(2j * np.pi * np.outer(tau, window)) @ (np.ptp(window) / gaps.prod(1)))
     return (
         math.factorial(degree) * np.stack(columns, -1) / (2j * np.pi * tau[:, None]) ** (degree + 1)
     )
@@ -138,7 +144,7 @@ def local_basis(omega, local_knots):
     values = 1.0
     for points, rows in zip(np.transpose(omega), local_knots, strict=True):
         distinct, which = np.unique(np.asarray(rows), axis=0, return_inverse=True)
-        factors = [scipy_basis(points, own, len(own) - 2)[:, 0] for own in distinct]
+        factors = [scipy_basis(points, window, len(window) - 2)[:, 0] for window in distinct]
         values = values * np.stack(factors, -1)[:, which.ravel()]
     return values
 
@@ -178,10 +184,14 @@ def t_junction_extensions(boxes, degrees):
         along, across = boxes[:, axis], boxes[:, 1 - axis]
         straddles = (across[:, 0] < level) & (level < across[:, 1])
         lines = np.unique(along[(across[:, 0] <= level) & (level <= across[:, 1])])
-        at, face, edge = np.searchsorted(lines, here), (degrees[axis] + 1) // 2, degrees[axis] // 2
+        line_index, face, edge = (
+            np.searchsorted(lines, here),
+            (degrees[axis] + 1) // 2,
+            degrees[axis] // 2,
+        )
         for side, (back, forth) in enumerate([(edge, face), (face, edge)]):
             if np.any(straddles & (along[:, side] == here)):
-                ends = lines[np.clip([at - back, at + forth], 0, len(lines) - 1)]
+                ends = lines[np.clip([line_index - back, line_index + forth], 0, len(lines) - 1)]
                 found[axis].append((*ends, level))
     return [np.reshape(segments, (-1, 3)) for segments in found]
 

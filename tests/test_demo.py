@@ -23,7 +23,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_numbers_are_those_of_statsmodels():
+def test_the_bundled_sunspot_numbers_are_those_of_statsmodels():
     np.testing.assert_array_equal(SUNSPOTS, sunspots.load_pandas().data["SUNACTIVITY"])
 
 

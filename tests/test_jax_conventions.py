@@ -1,4 +1,4 @@
-"""What users of JAX expect of any library: strict modes, no leaks, and gradients."""
+"""bsjax follows JAX's conventions: strict modes, no tracer leaks, and gradients."""
 
 import gc
 import weakref
@@ -23,7 +23,7 @@ def spline(scale=1.0):
 def test_the_core_runs_under_strict_promotion_and_a_transfer_guard(name, path):
     kernel, *shapes = arguments(name)
     rng = np.random.default_rng(0)
-    data = jax.device_put([rng.normal(size=own.shape).astype(own.dtype) for own in shapes])
+    data = jax.device_put([rng.normal(size=spec.shape).astype(spec.dtype) for spec in shapes])
     function = jax.jit(PATHS[path])
     with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
         found = function(kernel, *data)
@@ -52,7 +52,7 @@ def test_eager_calls_give_the_same_under_strict_promotion():
 
 @pytest.fixture
 def small_heap():
-    """The leak checker collects garbage at every trace, which need not visit earlier objects."""
+    """Freeze existing objects, so that the leak checker's garbage collections skip them."""
     gc.freeze()
     yield
     gc.unfreeze()
@@ -65,7 +65,12 @@ def test_a_changed_kernel_is_freed_and_leaks_no_tracer(name, small_heap):
     gc.collect()
     assert reference() is None
     with jax.checking_leaks():
-        jax.eval_shape(lambda own: own._replace(_packed=2 * own._packed).variance, kernel)
+        jax.eval_shape(
+            lambda traced_kernel: (
+                traced_kernel._replace(_packed=2 * traced_kernel._packed).variance
+            ),
+            kernel,
+        )
 
 
 def test_a_traced_fit_leaks_no_tracer(small_heap):

@@ -1,4 +1,4 @@
-"""The package's layers and names."""
+"""The package's import layers, and the uniqueness of its class and constant names."""
 
 import ast
 import collections
@@ -42,7 +42,7 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_point_down():
+def test_no_module_imports_a_higher_layer():
     upward = {
         (path.relative_to(PACKAGE).as_posix(), name)
         for path in MODULES
@@ -70,7 +70,11 @@ def definitions():
             if isinstance(node, ast.ClassDef):
                 yield node.name.lstrip("_"), path
             elif isinstance(node, ast.Assign):
-                names = (own.id for own in ast.walk(node.targets[0]) if isinstance(own, ast.Name))
+                names = (
+                    target.id
+                    for target in ast.walk(node.targets[0])
+                    if isinstance(target, ast.Name)
+                )
                 for name in filter(str.isupper, names):
                     yield name.lstrip("_"), ast.unparse(node.value)
 
@@ -79,17 +83,19 @@ def test_no_class_or_constant_has_two_meanings():
     meanings = collections.defaultdict(set)
     for name, meaning in definitions():
         meanings[name].add(meaning)
-    assert {name for name, own in meanings.items() if len(own) > 1} == set()
+    assert {name for name, distinct in meanings.items() if len(distinct) > 1} == set()
 
 
 def test_few_places_outside_linalg_ask_which_array_library_they_have():
     asks = re.compile(r"isinstance\(.*(np\.ndarray|jax\.Array)|\bis (not )?j?np\b")
-    places = []
+    branches = []
     for path in (path for path in MODULES if "_linalg" not in path.parts):
         lines = path.read_text().splitlines()
-        places += [lines[i - 1] + line for i, line in enumerate(lines) if asks.search(line)]
-    assert 0 < len(places) <= 12
-    assert [place for place in places if "# " not in place] == []  # each has its reason
+        branches += [lines[i - 1] + line for i, line in enumerate(lines) if asks.search(line)]
+    assert 0 < len(branches) <= 12
+    assert [
+        branch for branch in branches if "# " not in branch
+    ] == []  # each branch needs a comment
 
 
 @pytest.mark.parametrize("library", ["jax", "equinox", "optax"])

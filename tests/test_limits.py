@@ -108,5 +108,5 @@ def test_more_neighbours_than_points_are_all_of_them():
     np.testing.assert_allclose(found, exact)
 
 
-def test_any_number_of_steps_may_be_allowed():
+def test_max_steps_may_be_arbitrarily_large():
     assert bsjax.fit(Y[:64], max_steps=10**30).converged

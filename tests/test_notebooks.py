@@ -1,4 +1,4 @@
-"""The notebooks run from top to bottom, and are saved fit to be read without running."""
+"""The notebooks run from top to bottom, and are saved with clean outputs."""
 
 import json
 import pathlib
@@ -48,7 +48,7 @@ def kernel_name(tmp_path, monkeypatch):
 
 @each_notebook
 @pytest.mark.slow
-def test_it_runs_without_warnings(path, kernel_name, tmp_path):
+def test_a_notebook_runs_without_warnings(path, kernel_name, tmp_path):
     saved = nbformat.read(path, as_version=4)
     fresh = nbclient.execute(
         nbformat.read(path, as_version=4), cwd=str(tmp_path), kernel_name=kernel_name, timeout=600
@@ -59,7 +59,7 @@ def test_it_runs_without_warnings(path, kernel_name, tmp_path):
 
 
 @each_notebook
-def test_it_is_saved_executed_and_clean(path):
+def test_a_notebook_is_saved_executed_and_clean(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     counts = [cell.execution_count for cell in code_cells(notebook)]

@@ -44,9 +44,9 @@ def panel(figure, title):
 
 
 def lines(ax, style):
-    """The (x, y) of each line in this style, but for the rules across the axes."""
-    own = [line for line in ax.lines if line.get_transform() is ax.transData]
-    return [line.get_xydata().T for line in own if line.get_linestyle() == style]
+    """The (x, y) of each line in this style, except reference lines that span the axes."""
+    data_lines = [line for line in ax.lines if line.get_transform() is ax.transData]
+    return [line.get_xydata().T for line in data_lines if line.get_linestyle() == style]
 
 
 def dots(ax):
@@ -64,7 +64,7 @@ def plain_texts(figure):
     return [text.get_text() for text in figure.findobj(Text) if not text.get_parse_math()]
 
 
-def stand_in(y, kernel, spacing=None, x=None, noise=0.0):
+def stub_fit(y, kernel, spacing=None, x=None, noise=0.0):
     """A fit that holds this kernel and these data, and costs no compilation. It has no bands."""
     values = y if kernel.channels else y[..., None]
     count, ndim = values.shape[-1], kernel.ndim
@@ -119,7 +119,7 @@ def test_names_are_plain_and_pyplot_is_left_alone(series, monkeypatch):
 def test_long_series_is_pooled_and_keeps_a_sharp_line():
     knots = [0, 0, 0.2, 0.2 + 1e-7, 0.2 + 2e-7, 0.5, 0.5]
     kernel = bsjax.SplineKernel(knots, [2, 2, 2e6, 2, 2], degree=1)
-    spectrum, covariance = stand_in(normal(200_000), kernel, [1.0]).plot().axes
+    spectrum, covariance = stub_fit(normal(200_000), kernel, [1.0]).plot().axes
     assert lines(spectrum, "-")[0][1].max() == pytest.approx(1e6)
     assert len(dots(spectrum)[0][0]) <= 1500 and len(dots(covariance)[0][0]) <= 201
     assert dots(spectrum)[0][1].mean() == pytest.approx(1, rel=0.02)
@@ -127,7 +127,7 @@ def test_long_series_is_pooled_and_keeps_a_sharp_line():
 
 def test_power_past_nyquist_is_folded_back():
     kernel = bsjax.SplineKernel([0, 1.5], [2.0], degree=0)
-    spectrum, _ = stand_in(normal(32), kernel, [1.0]).plot().axes
+    spectrum, _ = stub_fit(normal(32), kernel, [1.0]).plot().axes
     np.testing.assert_allclose(lines(spectrum, "-")[0][1], 3)
 
 
@@ -135,7 +135,7 @@ def test_complex_data_at_given_points():
     x = np.random.default_rng(1).uniform(0, 100, 100)
     y = np.exp(-2j * np.pi * 0.3 * x) + 0.3 * normal(100, 2) @ [1, 1j]
     kernel = bsjax.SplineKernel([-0.5, -0.31, -0.29, 0.5], [0.1, 50, 0.1], degree=0, real=False)
-    spectrum, covariance = stand_in(y - y.mean(), kernel, x=x[:, None], noise=0.1).plot().axes
+    spectrum, covariance = stub_fit(y - y.mean(), kernel, x=x[:, None], noise=0.1).plot().axes
     omega, power = dots(spectrum)[0]
     sums = np.exp(-2j * np.pi * np.outer(omega, x)) @ (y - y.mean())
     np.testing.assert_allclose(power, np.abs(sums) ** 2 * np.ptp(x) / 100**2, rtol=0.1, atol=0.01)
@@ -165,7 +165,7 @@ def test_channels_show_who_leads():
 
 def test_twelve_channels_are_each_paired_with_the_first():
     kernel = bsjax.MultivariateKernel([0, 0.5], (np.eye(12) + 1)[None], degree=0)
-    figure = stand_in(normal(32, 12), kernel, [1.0]).plot()
+    figure = stub_fit(normal(32, 12), kernel, [1.0]).plot()
     coherences = [curve for _, curve in lines(panel(figure, "Coherence"), "-")]
     assert len(coherences) == 11
     np.testing.assert_allclose(coherences, 0.25)
@@ -174,12 +174,12 @@ def test_twelve_channels_are_each_paired_with_the_first():
 
 
 @pytest.mark.parametrize("is_gridded", [True, False])
-def test_field_maps(is_gridded):
+def test_maps_of_a_field_show_its_acf_and_spectrum(is_gridded):
     kernel = bsjax.TensorProductKernel(([-0.5, 0, 0.5], [0, 0.5]), [[3.0], [1.0]], degree=0)
-    fit = stand_in(normal(12, 10), kernel, [1.0, 1.0])
+    fit = stub_fit(normal(12, 10), kernel, [1.0, 1.0])
     if not is_gridded:
         x = np.random.default_rng(1).uniform(0, 10, (120, 2))
-        fit = stand_in(normal(120), kernel, x=x, noise=0.5)
+        fit = stub_fit(normal(120), kernel, x=x, noise=0.5)
     figure = fit.plot()
     tau, acf = read_map(panel(figure, "Autocovariance"))
     np.testing.assert_allclose(acf, kernel.acf(tau), atol=1e-12)
@@ -195,7 +195,7 @@ def test_three_dimensions_with_channels_are_sliced():
     coefficients = np.array([[2.0, 1.0], [1.0, 1.0]]).reshape(1, 1, 1, 2, 2)
     knots = [-0.5, 0.5], [-0.25, 0.25], [-0.1, 0.1]
     kernel = bsjax.TensorProductKernel(knots, coefficients, degree=0)
-    figure = stand_in(normal(6, 6, 6, 2), kernel, [1.0, 2.0, 5.0]).plot()
+    figure = stub_fit(normal(6, 6, 6, 2), kernel, [1.0, 2.0, 5.0]).plot()
     maps = [ax for ax in figure.axes if ax.get_title().startswith("Autocovariance of _x")]
     assert [(ax.get_xlabel()[5], ax.get_ylabel()[5]) for ax in maps] == [
         ("0", "1"),
@@ -223,8 +223,10 @@ def test_binned_products_equal_sums_over_pairs(pair):
     r, s = pair
     for index in np.ndindex(5, 5):
         chosen = np.all(x[:, None] - x == np.array(index) - 2, -1) & ~(np.eye(150) * (r == s) > 0)
-        each = chosen * np.outer(weights[:, r], weights[:, s])
-        assert means[index] == pytest.approx(y[:, r] @ each @ y[:, s].conj() / each.sum())
+        pair_weights = chosen * np.outer(weights[:, r], weights[:, s])
+        assert means[index] == pytest.approx(
+            y[:, r] @ pair_weights @ y[:, s].conj() / pair_weights.sum()
+        )
 
 
 def test_binned_products_take_memory_for_points_not_for_their_span():
@@ -256,7 +258,7 @@ def test_mesh_in_other_dimensions(ndim):
     assert len(plot_mesh(kernel).collections[0].get_paths()) == 2 ** min(ndim, 2)
 
 
-def test_bad_input(series):
+def test_bad_input_is_refused_and_opens_no_figure(series):
     fit = series[1]
     with pytest.raises(TypeError, match="HierarchicalKernel or a TMeshKernel"):
         plot_mesh(fit.kernel)
@@ -286,7 +288,7 @@ def test_another_unit_rescales_lags_frequencies_and_densities(series):
     np.testing.assert_allclose(dots(spectrum)[0], dots(usual[0])[0] * [[1 / 24], [24]])
     with pytest.raises(ValueError, match="unit must be one of years"):
         fit.plot(unit="metres")
-    plain = stand_in(normal(50), bsjax.SplineKernel(HALF, degree=1), [1.0])
+    plain = stub_fit(normal(50), bsjax.SplineKernel(HALF, degree=1), [1.0])
     assert {"lag ($s$)", "frequency (cycles per $s$)"} <= set(plain_texts(plain.plot(unit="$s$")))
 
 
@@ -304,13 +306,13 @@ def test_a_fit_goes_into_the_users_own_axes(series):
         series[1].plot(axes=figure)
 
     ax = plt.subplots()[1]
-    stand_in(normal(50, 2), bsjax.MultivariateKernel(HALF, degree=1, channels=2), [1.0]).plot(ax)
+    stub_fit(normal(50, 2), bsjax.MultivariateKernel(HALF, degree=1, channels=2), [1.0]).plot(ax)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == NAMES[:2]
 
 
 def test_a_log_axis_shows_the_lowest_frequencies():
     kernel = bsjax.SplineKernel([0, 0, 1e-3, 0.5, 0.5], [1e5, 1, 1], degree=1)
-    fit = stand_in(normal(50_000), kernel, [1.0])
+    fit = stub_fit(normal(50_000), kernel, [1.0])
     spectrum = fit.plot().axes[0]
     assert spectrum.get_xscale() == "log"
     assert dots(spectrum)[0][0][0] == pytest.approx(1 / 50_000)

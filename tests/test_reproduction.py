@@ -1,4 +1,4 @@
-"""The reproduction's bookkeeping, and its simulators and baselines against theory."""
+"""The scripts that reproduce the paper: resuming runs, simulators and baselines."""
 
 import numpy as np
 import pytest
@@ -41,7 +41,7 @@ def test_a_damaged_file_is_named_and_left_alone(tmp_path):
     assert path.read_text() == "not a result\nat all"
 
 
-def test_summaries(tmp_path, capsys):
+def test_summaries_give_the_mean_its_error_and_the_unconverged_count(tmp_path, capsys):
     assert cells.mean_and_error(np.array([1.0, 3.0])) == "2.00 ± 1.00"
     cells.show_convergence([cells.run(tmp_path / "cell.jsonl", 3, _score), {}])
     assert "1 of 3 fits" in capsys.readouterr().out

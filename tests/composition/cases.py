@@ -1,4 +1,4 @@
-"""Sums, peaks, products and bands, each beside its spectrum and ACF from SciPy and quadrature."""
+"""Composite kernels, each paired with a reference spectrum and ACF from SciPy and quadrature."""
 
 import functools
 from collections.abc import Callable
@@ -25,6 +25,8 @@ class Density(NamedTuple):
         return Density(lambda w: self.psd(w) + other.psd(w), np.r_[self.breaks, other.breaks])
 
     def times(self, function, breaks=()):
+        """This spectrum multiplied by `function`, which may jump at `breaks`."""
+
         def psd(omega):
             return function(omega)[:, None, None] * self.psd(omega)
 
@@ -32,13 +34,13 @@ class Density(NamedTuple):
 
     def band(self, lower, upper, real=True):
         def is_inside(omega):
-            own = abs(omega) if real else omega
-            return (own > lower) & (own < upper)
+            frequency = abs(omega) if real else omega
+            return (frequency > lower) & (frequency < upper)
 
         return self.times(is_inside, np.clip([lower, upper], -1, 1))
 
     def acf(self, tau, order=0):
-        """That derivative, with a trailing (M, M)."""
+        """The ACF's derivative of this order, by quadrature, with a trailing (M, M)."""
         distinct, index = np.unique(np.round(tau, 12), return_inverse=True)
         even = np.linspace(-1, 1, int(abs(distinct).max()) + 2)
         edges = np.unique(np.r_[self.breaks, -self.breaks, even])
@@ -49,6 +51,7 @@ class Density(NamedTuple):
 
 
 def density(functions, coefficients, breaks, real, delays=None):
+    """The `Density` of a weighted sum of basis functions, mirrored if the process is real."""
     matrices = np.asarray(coefficients)
     matrices = matrices if matrices.ndim == 3 else matrices[:, None, None]
 
@@ -67,6 +70,7 @@ def density(functions, coefficients, breaks, real, delays=None):
 
 
 def spline(knots, coefficients, degree, real=True):
+    """A spline kernel and its reference `Density`."""
     kind = bsjax.MultivariateKernel if np.ndim(coefficients) == 3 else bsjax.SplineKernel
     functions = functools.partial(basis, knots=knots, degree=degree)
     return kind(knots, coefficients, degree=degree, real=real), density(
@@ -75,11 +79,14 @@ def spline(knots, coefficients, degree, real=True):
 
 
 def peaks(frequency, width, variance, real=True, delays=None):
+    """A `PeakKernel` and its reference `Density`."""
     steps = 3**0.5 * np.array(width)
     knots = np.array(frequency)[:, None] + np.outer(steps, np.arange(-2, 3))
 
     def functions(omega):
-        values = [BSpline.basis_element(own, extrapolate=False)(omega) for own in knots]
+        values = [
+            BSpline.basis_element(peak_knots, extrapolate=False)(omega) for peak_knots in knots
+        ]
         return np.nan_to_num(np.stack(values, 1)) / steps
 
     kernel = bsjax.PeakKernel(frequency, width, variance, real=real, delays=delays)
@@ -87,6 +94,7 @@ def peaks(frequency, width, variance, real=True, delays=None):
 
 
 def matrices(count, seed=0):
+    """`count` random Hermitian positive definite 2 × 2 matrices."""
     roots = white((count, 2, 3), seed=seed) + 1j * white((count, 2, 3), seed=seed + 1)
     return roots @ roots.conj().swapaxes(1, 2) / 3
 
@@ -114,12 +122,14 @@ class Case(NamedTuple):
         return zip(self.densities, columns, strict=True)
 
     def psd(self, omega):
-        return self._product([own.psd(at) for own, at in self._by_axis(omega)])
+        return self._product(
+            [factor.psd(frequencies) for factor, frequencies in self._by_axis(omega)]
+        )
 
     def acf(self, tau, orders=0):
         orders = np.broadcast_to(orders, len(self.densities))
         pairs = zip(self._by_axis(tau), orders, strict=True)
-        values = self._product([own.acf(at, order) for (own, at), order in pairs])
+        values = self._product([factor.acf(lags, order) for (factor, lags), order in pairs])
         return values.real if self.kernel.real else values
 
     def gram(self, x1, x2, orders=0):
@@ -135,38 +145,41 @@ class Case(NamedTuple):
         return white(shape) if self.kernel.real else white(shape) + 1j * white(shape, seed=1)
 
 
-def added(*pairs):
+def sum_case(*pairs):
+    """The `Case` for a sum of (kernel, density) pairs."""
     kernels, densities = zip(*pairs, strict=True)
     return Case(sum(kernels), [sum(densities[1:], densities[0])])
 
 
 def scaled_sum():
-    case = added(linear(), spline(CUBIC, [1.0, 0.0, 2.0, 1.0], 3), lines())
+    case = sum_case(linear(), spline(CUBIC, [1.0, 0.0, 2.0, 1.0], 3), lines())
     return Case(2.5 * case.kernel, [case.densities[0].times(lambda w: np.full_like(w, 2.5))])
 
 
 def banded(real):
-    kernel, (whole,) = added(linear(real), lines(real))
+    kernel, (whole,) = sum_case(linear(real), lines(real))
     return Case(kernel.band(0.05, 0.3), [whole.band(0.05, 0.3, real)])
 
 
-def product(first, second):
+def outer_case(first, second):
     return Case(bsjax.outer(first.kernel, second.kernel), first.densities + second.densities)
 
 
 def with_channels(delays=None):
-    return added(
+    return sum_case(
         spline(KNOTS, matrices(4), 1), peaks([0.2], [0.002], matrices(1, 2), delays=delays)
     )
 
 
 CASES = {
-    "peaks": lambda: added(lines()),
+    "peaks": lambda: sum_case(lines()),
     "sum": scaled_sum,
     "channels": lambda: with_channels(np.array([0.0, 1.5])),
-    "complex": lambda: added(linear(False), lines(False)),
+    "complex": lambda: sum_case(linear(False), lines(False)),
     "band": lambda: banded(True),
     "complex band": lambda: banded(False),
-    "outer": lambda: product(added(linear(), lines()), added(linear())),
-    "outer with channels": lambda: product(added(linear()), added(spline(KNOTS, matrices(4), 1))),
+    "outer": lambda: outer_case(sum_case(linear(), lines()), sum_case(linear())),
+    "outer with channels": lambda: outer_case(
+        sum_case(linear()), sum_case(spline(KNOTS, matrices(4), 1))
+    ),
 }

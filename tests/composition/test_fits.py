@@ -1,4 +1,4 @@
-"""Fitting sums, peaks, products and bands."""
+"""Fits of composite kernels: sums, peaks, products and bands."""
 
 import io
 
@@ -43,7 +43,7 @@ TRUTHS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TRUTHS)
-def test_a_fit_reaches_a_maximum_and_is_a_whole_fit(name):
+def test_a_fit_reaches_a_maximum_and_saves_plots_and_gives_intervals(name):
     make, shape, options = TRUTHS[name]
     truth = make()
     y = bsjax.sample(jax.random.key(0), truth, shape, **options)
@@ -93,13 +93,13 @@ def test_fits_of_a_sum_run_under_vmap_with_a_trend_and_moving_knots():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [0.0, 1.0])
-def test_a_lines_interval_excludes_zero_if_it_is_there_and_gives_a_limit_if_not(smoothing, float32):
+def test_a_lines_variance_interval_excludes_zero_only_if_the_line_exists(smoothing, float32):
     noise, line = red(200), 2 * np.sin(2 * np.pi * 0.2 * np.arange(200))
-    there, absent = (
+    present, absent = (
         bsjax.fit(y, with_peak(0.2, 0.0), smoothing=smoothing).interval(
             lambda k: k.parts[1].variance
         )
         for y in (noise + line, noise)
     )
-    assert 0.1 < there[0] < 2 < there[1] < 40
+    assert 0.1 < present[0] < 2 < present[1] < 40
     assert absent[0] < 1e-3 and 0.03 < absent[1] < 1

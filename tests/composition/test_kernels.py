@@ -1,4 +1,4 @@
-"""Sums, peaks, products and bands are full kernels."""
+"""Composite kernels (sums, peaks, products and bands) support the whole kernel interface."""
 
 import io
 import pathlib
@@ -55,10 +55,10 @@ def test_every_method_equals_quadrature(name):
 @each_case
 def test_likelihoods_equal_dense_algebra(name):
     case = CASES[name]()
-    shape, places = grid(case.kernel)
+    shape, grid_points = grid(case.kernel)
     y, x = case.data(*shape), case.points(12)
     found = bsjax.gaussian_log_likelihood(case.kernel, y, noise=0.1)
-    assert_allclose(found, dense_log_likelihood(case, places, y, 0.1), rtol=1e-9)
+    assert_allclose(found, dense_log_likelihood(case, grid_points, y, 0.1), rtol=1e-9)
     found = bsjax.vecchia_log_likelihood(case.kernel, case.data(12), x=x, noise=0.1)
     assert_allclose(found, dense_log_likelihood(case, x, case.data(12), 0.1), rtol=1e-9)
 
@@ -66,15 +66,22 @@ def test_likelihoods_equal_dense_algebra(name):
 @pytest.mark.parametrize("name", ["sum", "band", "outer"])
 def test_whittles_likelihoods_equal_their_sums(name):
     case = CASES[name]()
-    shape, places = grid(case.kernel)
+    shape, grid_points = grid(case.kernel)
     y = case.data(*shape)
-    waves = np.exp(-2j * np.pi * np.atleast_2d(places.T).T / shape @ np.atleast_2d(places.T))
+    waves = np.exp(
+        -2j * np.pi * np.atleast_2d(grid_points.T).T / shape @ np.atleast_2d(grid_points.T)
+    )
     power = abs(waves @ y.ravel()) ** 2 / y.size
-    blurred = np.einsum("fi,ij,fj->f", waves, case.gram(places, places), waves.conj()).real / y.size
+    expected_periodogram = (
+        np.einsum("fi,ij,fj->f", waves, case.gram(grid_points, grid_points), waves.conj()).real
+        / y.size
+    )
     aliases = np.indices((3,) * len(shape)).reshape(len(shape), -1).T - 1
-    omega = [places / np.squeeze(shape) + alias.squeeze() for alias in aliases]
-    folded = np.mean([sum(case.psd(own + side) for own in omega) for side in (-1e-12, 1e-12)], 0)
-    for is_debiased, expected in [(True, blurred + 0.1), (False, folded + 0.1)]:
+    omega = [grid_points / np.squeeze(shape) + alias.squeeze() for alias in aliases]
+    folded = np.mean(
+        [sum(case.psd(frequency + side) for frequency in omega) for side in (-1e-12, 1e-12)], 0
+    )
+    for is_debiased, expected in [(True, expected_periodogram + 0.1), (False, folded + 0.1)]:
         found = bsjax.whittle_log_likelihood(case.kernel, y, noise=0.1, debiased=is_debiased)
         assert_allclose(
             found, -(np.log(2 * np.pi * expected) + power / expected).sum() / 2, rtol=1e-7
@@ -107,8 +114,8 @@ def test_draws_have_the_covariance(name, shape, count):
     case = CASES[name]()
     keys = jax.random.split(jax.random.key(0), count)
     draws = np.asarray(jax.vmap(lambda key: bsjax.sample(key, case.kernel, shape, noise=0.1))(keys))
-    places = np.indices(shape, float).reshape(len(shape), -1).T.squeeze()
-    factor = np.linalg.cholesky(case.gram(places, places) + 0.1 * np.eye(draws[0].size))
+    grid_points = np.indices(shape, float).reshape(len(shape), -1).T.squeeze()
+    factor = np.linalg.cholesky(case.gram(grid_points, grid_points) + 0.1 * np.eye(draws[0].size))
     errors = np.linalg.solve(factor, draws.reshape(len(keys), -1).T)
     assert scipy.stats.kstest(errors.ravel(), "norm").pvalue > 1e-3
     assert_allclose(errors.var(), 1, atol=3 * (2 / errors.size) ** 0.5)
@@ -134,7 +141,7 @@ def test_a_file_of_the_third_format_opens():
 
 @pytest.mark.parametrize("library", ["tinygp", "gpjax"])
 @pytest.mark.parametrize("name", ["sum", "band", "outer"])
-def test_both_adapters_take_them_and_hold_only_what_trains(library, name):
+def test_adapters_take_composite_kernels_and_expose_only_trainable_leaves(library, name):
     pytest.importorskip(library)
     case = CASES[name]()
     adapter, x = getattr(bsjax.interop, f"to_{library}")(case.kernel), case.points(6)
@@ -168,31 +175,34 @@ def test_a_sum_lists_its_parts_and_a_multiple_keeps_its_class():
     assert_allclose((total.parts[1].frequency, total.parts[1].width), [[0.08, 0.31], [1e-4, 0.01]])
     assert total.degree == 3 and total.knots.shape == (22,) and total.coefficients.shape == (10,)
     assert (0 * first).variance == 0 and (2 * first).parts[0].degree == 1
-    for at in (0.0, 2.0):
-        assert_allclose(jax.grad(lambda factor: (factor * second).variance)(at), 2.5)
+    for scale in (0.0, 2.0):
+        assert_allclose(jax.grad(lambda factor: (factor * second).variance)(scale), 2.5)
     assert np.isnan(jax.jit(lambda factor: (factor * first).variance)(-1.0))
 
 
-def test_a_pure_line_lasts_in_float32_and_no_peaks_are_nothing(float32):
+def test_a_pure_line_keeps_its_phase_in_float32_and_empty_peaks_are_zero(float32):
     tau = np.arange(0, 20_000, 7.0)
     line = bsjax.PeakKernel(0.0805, 0, 2.0)
     expected = 2 * np.cos(2 * np.pi * float(line.frequency[0]) * tau)
     assert_allclose(line.acf(tau), expected, atol=1e-5)
     assert_allclose(line.band(0.05, 0.1).acf(tau), expected, atol=1e-3)
-    for none in (bsjax.PeakKernel([], [], []), bsjax.PeakKernel([0.0], [0.0], [0.0])):
-        assert_array_equal(none.acf(tau), 0)
-        assert none.band_variance(0, 1) == 0 and none.psd(0.0) == 0
+    for empty in (bsjax.PeakKernel([], [], []), bsjax.PeakKernel([0.0], [0.0], [0.0])):
+        assert_array_equal(empty.acf(tau), 0)
+        assert empty.band_variance(0, 1) == 0 and empty.psd(0.0) == 0
     assert_allclose(bsjax.PeakKernel(0.0, 0, 2.0).band_variance(0, 1), 2, rtol=1e-5)
 
 
-def test_a_fields_band_and_plane_waves():
+def test_plane_waves_and_bands_of_a_field_match_their_formulas():
     wave = bsjax.PeakKernel([[0.1, -0.2]], [[0.01, 0.02]], [3.0])
     tau = white((9, 2)) * 4
     envelope = np.prod(np.sinc(3**0.5 * tau * [0.01, 0.02]) ** 4, 1)
     assert_allclose(wave.acf(tau), 3 * envelope * np.cos(2 * np.pi * tau @ [0.1, -0.2]), atol=1e-12)
     field = wave + bsjax.TensorProductKernel((KNOTS, KNOTS - 0.25), degree=1)
     omega = white((200, 2)) / 4
-    is_inside = [((own > [0.02, -0.22]) & (own < [0.4, 0.1])).all(1) for own in (omega, -omega)]
+    is_inside = [
+        ((frequency > [0.02, -0.22]) & (frequency < [0.4, 0.1])).all(1)
+        for frequency in (omega, -omega)
+    ]
     expected = np.any(is_inside, 0) * field.psd(omega)
     assert_allclose(field.band([0.02, -0.22], [0.4, 0.1]).psd(omega), expected, atol=1e-9)
     assert_allclose(field.band(-np.inf, np.inf).acf(tau), field.acf(tau), atol=1e-12)

@@ -24,7 +24,7 @@ def matern_acf(tau, length=10.0):
 
 @pytest.mark.parametrize(("upper", "tolerance"), [(0.5, 1e-4), (50.0, 1e-8)])
 @pytest.mark.parametrize("unit", [1.0, 1e5])
-def test_a_matern(upper, tolerance, unit):
+def test_a_matern_is_projected_within_tolerance_on_few_knots(upper, tolerance, unit):
     kernel = bsjax.project(lambda w: matern(w, 10 * unit), upper=upper / unit, tolerance=tolerance)
     assert_allclose(kernel.acf(TAU * unit), matern_acf(TAU), atol=tolerance, rtol=0)
     assert_allclose(kernel.psd(0.0), matern(0.0, 10 * unit), rtol=1e-3)
@@ -51,13 +51,13 @@ def gaussian_acf(tau, width=0.03):
     return np.exp(-2 * (np.pi * width * tau) ** 2)
 
 
-def test_a_narrow_line_of_a_complex_process():
+def test_a_narrow_line_of_a_complex_process_is_kept():
     kernel = bsjax.project(lambda w: gaussian(w, -0.2, 2e-4), upper=0.5, real=False)
     expected = gaussian_acf(30 * TAU, 2e-4) * np.exp(-0.4j * np.pi * 30 * TAU)
     assert_allclose(kernel.acf(30 * TAU), expected, atol=1e-4)
 
 
-def test_channels_in_their_own_units():
+def test_channels_of_different_scales_each_meet_the_tolerance():
     def psd(omega):
         gains = np.stack([np.ones(len(omega)), 1e3 * np.exp(-6j * np.pi * omega)], 1)
         return (gaussian(np.asarray(omega)) * (gains[:, :, None] * gains[:, None].conj()).T).T
@@ -67,7 +67,7 @@ def test_channels_in_their_own_units():
     assert_allclose(acf[:, 0, 0], gaussian_acf(TAU), atol=1e-4)
 
 
-def test_a_tilted_field():
+def test_a_tilted_field_meets_the_tolerance():
     def psd(omega):
         first, second = np.asarray(omega).T
         return gaussian(first + second / 2, width=0.05) * gaussian(second, width=0.1)
@@ -79,7 +79,7 @@ def test_a_tilted_field():
     )
 
 
-def test_it_says_when_the_tolerance_is_not_met(float32):
+def test_project_warns_when_the_tolerance_is_not_met(float32):
     with pytest.warns(RuntimeWarning, match="goes on past upper.*leaves out 0.0") as caught:
         bsjax.project(lambda w: matern(w, 1.0), upper=0.5)
     assert caught[0].filename == __file__

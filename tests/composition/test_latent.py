@@ -1,4 +1,4 @@
-"""The latent map has the kernel's covariance."""
+"""`Latent` maps white noise to values that have the kernel's covariance."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from tests.inference.oracles import white
 
 
 def covariance(process, kernel):
-    """Of the map, from its matrix."""
+    """Covariance of the latent map's output, from the map's Jacobian."""
 
     def parts(z):
         values = process(kernel, z).ravel()
@@ -26,6 +26,7 @@ def covariance(process, kernel):
 
 
 def error(found, expected):
+    """Largest error of a covariance matrix, on the scale of correlations."""
     deviations = np.sqrt(np.diag(expected).real)
     return abs((found - expected) / deviations / deviations[:, None]).max()
 
@@ -52,7 +53,7 @@ def test_a_sharp_line_far_from_the_origin_in_float32(float32):
     assert error(covariance(bsjax.Latent(kernel, x=x), kernel), np.asarray(kernel.gram(x))) < 1e-4
 
 
-def test_a_grid_has_its_shape():
+def test_values_on_a_grid_have_the_grids_shape_and_covariance():
     kernel = bsjax.TensorProductKernel(
         (KNOTS, KNOTS - 0.25), matrices(16).reshape(4, 4, 2, 2), degree=1
     )
@@ -84,32 +85,37 @@ def test_gradients_equal_finite_differences_as_a_peak_moves():
 @pytest.mark.parametrize(
     "coefficients", [np.array([0, 0, 1.0, 0]), np.multiply.outer([0, 1.0, 1, 0], np.ones((2, 2)))]
 )
-def test_it_is_finite_where_the_spectrum_is_zero_or_singular(coefficients, float32):
+def test_value_and_gradient_are_finite_for_a_zero_or_singular_spectrum(coefficients, float32):
     kind = bsjax.SplineKernel if coefficients.ndim == 1 else bsjax.MultivariateKernel
 
-    def total(coefficients):  # the knots are concrete, so it can be set up under a trace too
+    def total(coefficients):  # concrete knots let a Latent be built under a trace
         kernel = kind(KNOTS, coefficients, degree=1)
         process = bsjax.Latent(kernel, 20)
         return process(kernel, white(process.size)).sum()
 
-    assert all(np.isfinite(own).all() for own in jax.jit(jax.value_and_grad(total))(coefficients))
+    assert all(
+        np.isfinite(result).all() for result in jax.jit(jax.value_and_grad(total))(coefficients)
+    )
 
 
-def test_what_it_was_not_set_up_for_is_refused():
+def test_mismatched_kernels_and_bad_arguments_are_refused():
     kernel = bsjax.PeakKernel(0.1, 0.001, 1.0)
     process = bsjax.Latent(kernel, 500)
     z = white(process.size)
     for other in (bsjax.PeakKernel(0.1, 0.02, 1.0), bsjax.PeakKernel(0.45, 0.001, 1.0)):
         with pytest.raises(ValueError, match="than this Latent was set up for"):
             process(other, z)
-        assert np.isnan(jax.jit(lambda own: process(own, z))(other)).all()
+        assert np.isnan(jax.jit(lambda traced_kernel: process(traced_kernel, z))(other)).all()
     for call, message in [
         (lambda: process(linear()[0], z), "not built like"),
         (lambda: process(kernel, z[1:]), "z must have shape"),
         (lambda: bsjax.Latent(kernel), "Pass shape"),
         (lambda: bsjax.Latent(kernel, 5, tolerance=1e-14), "tolerance must lie"),
         (lambda: bsjax.Latent(kernel, x=np.linspace(0, 1e12, 20_000)), "smaller extent"),
-        (lambda: jax.jit(lambda own: bsjax.Latent(own, 5).size)(kernel), "concrete knots"),
+        (
+            lambda: jax.jit(lambda traced_kernel: bsjax.Latent(traced_kernel, 5).size)(kernel),
+            "concrete knots",
+        ),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -1,4 +1,4 @@
-"""Input that is easily misread gives what its plainest form gives."""
+"""Easily misread input (far dates, encoded columns, float16) reads like its plainest form."""
 
 import netCDF4
 import numpy as np
@@ -18,11 +18,11 @@ DAYS = np.linspace(0, 116_900, 60).astype(int)
 DATES = np.datetime64("1700-01-01") + DAYS
 
 
-@pytest.mark.parametrize("own", ["D", "s", "ns"])
+@pytest.mark.parametrize("data_unit", ["D", "s", "ns"])
 @pytest.mark.parametrize("unit", ["D", "h", "s", "us", "ns"])
 @pytest.mark.parametrize("container", [np.asarray, list, xr.DataArray])
-def test_dates_centuries_apart_are_the_same_in_any_unit(own, unit, container):
-    points, labels = read_points_and_labels(DATES.astype(f"M8[{own}]"), 1)
+def test_dates_centuries_apart_are_the_same_in_any_unit(data_unit, unit, container):
+    points, labels = read_points_and_labels(DATES.astype(f"M8[{data_unit}]"), 1)
     assert_array_equal(points[:, 0], DAYS)
     for row in (0, -1):
         target = container(DATES[[row]].astype(f"M8[{unit}]"))
@@ -30,11 +30,11 @@ def test_dates_centuries_apart_are_the_same_in_any_unit(own, unit, container):
 
 
 @pytest.mark.parametrize("unit", ["10ms", "6h"])
-def test_a_multiple_of_a_unit_is_counted_in_full(unit):
+def test_datetime_units_with_a_multiplier_are_read_correctly(unit):
     assert_array_equal(read_points_and_labels(DATES.astype(f"M8[{unit}]"), 1)[0][:, 0], DAYS)
 
 
-def test_dates_that_nanoseconds_cannot_hold_mix_with_those_that_they_do():
+def test_dates_outside_the_nanosecond_range_mix_with_nanosecond_dates():
     early = np.datetime64("1500-01-01")
     labels = read_points_and_labels(early + DAYS, 1)[1]
     found = read_locations("x_new", [early, DATES[-1].astype("M8[ns]")], 1, labels)
@@ -47,7 +47,7 @@ def test_a_trend_is_predicted_at_a_distant_nanosecond(float32):
 
 
 @pytest.mark.parametrize("name", ["calendar", "start_time", "tz", "levels"])
-def test_metadata_do_not_make_numbers_times(name, tmp_path):
+def test_time_like_attributes_do_not_turn_numbers_into_dates(name, tmp_path):
     time = xr.DataArray(Y, {"time": ("time", DAYS, {name: "noleap"})}).time
     with netCDF4.Dataset(tmp_path / "record.nc", "w") as file:
         file.createDimension("time", len(DAYS))
@@ -72,7 +72,7 @@ def test_encoded_arrow_columns_are_their_values():
 
 
 @pytest.mark.parametrize(
-    "column", [pa.array, pl.Series, pd.Series, lambda own: pa.array(own).dictionary_encode()]
+    "column", [pa.array, pl.Series, pd.Series, lambda values: pa.array(values).dictionary_encode()]
 )
 def test_an_error_gives_no_name_to_a_column_without_one(column):
     with pytest.raises(TypeError, match="y must hold numbers, but it has dtype"):
@@ -85,5 +85,5 @@ def test_half_floats_are_their_values_in_float32(float32):
     assert bsjax.fit(y).log_likelihood == bsjax.fit(y.astype(np.float32)).log_likelihood
     kernel = bsjax.SplineKernel(np.float16([0, 0.25, 0.5]), np.float16([6e4, 6e4]), degree=0)
     assert_allclose(kernel.variance, 3e4, rtol=1e-5)
-    same = (bsjax.gaussian_log_likelihood(kernel, own) for own in (y, y.astype(np.float32)))
+    same = (bsjax.gaussian_log_likelihood(kernel, values) for values in (y, y.astype(np.float32)))
     assert_array_equal(*same)

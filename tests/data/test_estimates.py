@@ -70,7 +70,11 @@ def test_empirical_acf_is_the_mean_over_observed_pairs(shape, max_lag, channels,
     y = with_gaps(white(shape + channels, real), gaps)
     rows, index = y.reshape(np.prod(shape), -1), grid(shape)
     products = np.ma.masked_invalid(rows[:, None, :, None] * rows[None, :, None].conj())
-    size = (max_lag + 1,) if len(shape) == 1 else tuple(2 * most + 1 for most in max_lag)
+    size = (
+        (max_lag + 1,)
+        if len(shape) == 1
+        else tuple(2 * axis_max_lag + 1 for axis_max_lag in max_lag)
+    )
     lags = grid(size) - (0 if len(shape) == 1 else np.array(max_lag))
     means = [products[(index[:, None] - index == lag).all(-1)].mean(0) for lag in lags]
     found = empirical_acf(y, max_lag)
@@ -78,21 +82,23 @@ def test_empirical_acf_is_the_mean_over_observed_pairs(shape, max_lag, channels,
     assert_allclose(found, np.ma.stack(means).filled(np.nan).reshape(found.shape), atol=1e-13)
 
 
-def test_a_channel_that_repeats_another_three_steps_later():
+def test_a_channel_delayed_by_three_steps_peaks_at_lag_three():
     source = white(203)
     acf = np.asarray(empirical_acf(np.stack([source[:-3], source[3:]], 1), 6))
     assert np.argmax(acf[:, 0, 1]) == 3
     assert np.abs(acf[:, 1, 0]).max() < acf[3, 0, 1] / 3
 
 
-def test_traced_float32_data():
-    def both(y):
+def test_traced_float32_data_match_eager_results_or_give_nan():
+    def both_estimates(y):
         return periodogram(y)[1], empirical_acf(y, 19)
 
     ys = np.stack([white(20), with_gaps(white(20)), np.full(20, np.nan), np.full(20, np.inf)])
-    for which, found in enumerate(jax.jit(jax.vmap(both))(ys.astype(np.float32))):
+    for which, found in enumerate(jax.jit(jax.vmap(both_estimates))(ys.astype(np.float32))):
         assert found.dtype == np.float32
-        assert_allclose(np.asarray(found)[:2], [both(y)[which] for y in ys[:2]], atol=1e-5)
+        assert_allclose(
+            np.asarray(found)[:2], [both_estimates(y)[which] for y in ys[:2]], atol=1e-5
+        )
         assert np.isnan(np.asarray(found)[2:]).all()
 
 
@@ -109,13 +115,13 @@ def test_traced_float32_data():
         (pd.Series([1.0, 2.0, 4.0], [0, 1, 5]), "regular grid"),
     ],
 )
-def test_bad_data(function, y, message):
+def test_bad_data_are_refused(function, y, message):
     with pytest.raises(ValueError, match=message):
         function(y)
 
 
 @pytest.mark.parametrize("taper", ["box", 0.0, 1.5, np.ones(19), np.zeros(20), np.full(20, np.nan)])
-def test_bad_taper(taper):
+def test_a_bad_taper_is_refused(taper):
     with pytest.raises(ValueError, match="taper must"):
         periodogram(white(20), taper=taper)
 
@@ -123,6 +129,6 @@ def test_bad_taper(taper):
 @pytest.mark.parametrize(
     ("max_lag", "error"), [(20, ValueError), (-1, ValueError), (1.5, TypeError)]
 )
-def test_bad_max_lag(max_lag, error):
+def test_a_bad_max_lag_is_refused(max_lag, error):
     with pytest.raises(error, match="max_lag must"):
         empirical_acf(white(20), max_lag)

@@ -1,4 +1,4 @@
-"""Labels that contradict position are followed or refused, and times keep their digits."""
+"""Labels that contradict the order of rows are followed or refused; times keep precision."""
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ SQUARE = xr.DataArray(white((9, 9)), {"lat": np.arange(9.0), "lon": 20.0 + np.ar
         (SQUARE, SQUARE.T, False),
     ],
 )
-def test_values_for_y_in_another_order_are_refused(name, y, other, replicates):
+def test_noise_or_covariates_ordered_unlike_y_are_refused(name, y, other, replicates):
     with pytest.raises(ValueError, match=f"{name} has y's .* in another order"):
         bsjax.fit(y, replicates=replicates, **{name: other**2})
 
@@ -84,8 +84,8 @@ def test_daily_records_need_not_all_span_a_change_of_the_clocks():
     y = pd.Series(white(90).cumsum(), DAYS.tz_localize("America/New_York"))
     fit = bsjax.fit([y[30:60], y[:30], y[60:]], replicates=True)
     assert "calendar days" in str(fit)
-    for replicate, own in enumerate([y[30:60], y[:30], y[60:]]):
-        assert_allclose(fit.predict(own.index, replicate=replicate).mean, own, atol=1e-5)
+    for replicate, record in enumerate([y[30:60], y[:30], y[60:]]):
+        assert_allclose(fit.predict(record.index, replicate=replicate).mean, record, atol=1e-5)
     with pytest.raises(ValueError, match="record 1 differs from the first in its time zone"):
         bsjax.fit([y[30:60], y[60:].tz_convert("UTC")], replicates=True)
 
@@ -94,8 +94,8 @@ def test_daily_records_need_not_all_span_a_change_of_the_clocks():
 def test_records_far_apart_keep_their_fine_steps(jitter, float32):
     rng = np.random.default_rng(0)
     seconds = [start + np.arange(40) + jitter * rng.random(40) for start in (0, 3e7 + 0.7)]
-    records = [pd.Series(np.cumsum(rng.normal(size=40)), own) for own in seconds]
+    records = [pd.Series(np.cumsum(rng.normal(size=40)), times) for times in seconds]
     fit, targets = bsjax.fit(records, replicates=True), seconds[1][:5] + 0.25
-    own = records[1] - float(fit.mean)
-    expected = bsjax.predict(fit.kernel, own, targets, noise=fit.noise).mean + fit.mean
+    centred = records[1] - float(fit.mean)
+    expected = bsjax.predict(fit.kernel, centred, targets, noise=fit.noise).mean + fit.mean
     assert_allclose(fit.predict(targets, replicate=1).mean, expected, atol=0.02)

@@ -1,4 +1,4 @@
-"""Data as people hold it."""
+"""Reading values, gaps and coordinates from lists, NumPy, pandas and xarray."""
 
 import datetime
 import subprocess
@@ -52,7 +52,7 @@ def test_single_precision_is_kept(y):
     assert read(y).dtype == np.float32
 
 
-def test_a_frame_of_mixed_columns():
+def test_a_frame_of_mixed_dtypes_is_read_as_channels():
     flags = pd.array([True, None, False] * 2, "boolean")
     data = read(pd.DataFrame({"$a$": pd.Series(Y).astype("Int64"), 2: Y, "c": flags}))
     assert_array_equal(data.values, np.stack([Y, Y, [1, np.nan, 0] * 2], 1))
@@ -103,14 +103,14 @@ def test_a_regular_index_gives_the_spacing(index, step, unit):
 @pytest.mark.parametrize("days", [[0, 1, 2, 5, 6, 7], [4, 0, 1, 2, 3, 5], [0, 1, 1, 2, 3, 5]])
 def test_an_irregular_index_gives_the_points(days):
     times = pd.Timestamp("1970-01-01") + pd.to_timedelta(days, "D")
-    beside = xr.DataArray(Y, dims="row", coords={"time": ("row", times)})
+    with_time_coordinate = xr.DataArray(Y, dims="row", coords={"time": ("row", times)})
     for y in (
         pd.Series(Y, days).rename_axis("t"),
         pd.Series(Y, times),
         xr.DataArray(Y, {"t": times}),
-        beside,
-        beside.assign_coords(row=np.arange(6)),
-        beside.assign_coords(time=("row", np.array(days, float))),
+        with_time_coordinate,
+        with_time_coordinate.assign_coords(row=np.arange(6)),
+        with_time_coordinate.assign_coords(time=("row", np.array(days, float))),
     ):
         data = read(y)
         assert data.spacing is None
@@ -135,7 +135,7 @@ def test_rows_and_times_keep_their_masks():
 
 @pytest.mark.parametrize("day", [1, 28, None], ids=["first", "28th", "last"])
 @pytest.mark.parametrize("year", [2020, 2021])
-def test_a_monthly_date_is_the_same_place_as_index_and_as_target(day, year):
+def test_a_monthly_date_has_one_coordinate_as_index_and_as_target(day, year):
     index = dates("MS" if day else "ME", f"{year}-01-01") + pd.Timedelta(days=(day or 1) - 1)
     data = read(pd.Series(Y, index))
     targets = read_locations("x_new", index, 1, data.labels)
@@ -158,7 +158,7 @@ def test_labels_in_another_order_are_refused():
     assert_array_equal(noise_for(data, by_channel.sort_index()), [1, 2, 3])
 
 
-def test_times_as_x():
+def test_dates_passed_as_x_are_read_in_days():
     times = pd.to_datetime([0, 1, 2, 5, 6, 9], unit="D", utc=True).tz_convert("Asia/Tokyo")
     naive = [datetime.datetime(1970, 1, 1 + day) for day in (0, 1, 2, 5, 6, 9)]
     for x in (times, pd.Series(times), list(times), naive, np.array(naive, "M8[D]")):
@@ -196,7 +196,7 @@ def test_an_xarray_field_with_a_falling_axis_and_named_channels():
         (xr.DataArray(Y, {"age": ("row", Y)}, "row"), ValueError, "'age'.*no index"),
     ],
 )
-def test_containers_that_cannot_be_read(y, error, message):
+def test_unreadable_containers_are_refused(y, error, message):
     with pytest.raises(error, match=message):
         read(y)
 

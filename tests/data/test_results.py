@@ -30,6 +30,7 @@ KERNEL = bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1)
 
 
 def reloaded(y, **options):
+    """Fit y, then save and load the fit, so that labels must survive a file too."""
     return from_bytes(as_bytes(bsjax.fit(y, **options)))
 
 
@@ -71,12 +72,12 @@ def test_a_series_keeps_its_index(index):
     ],
     ids=lambda index: str(index.dtype),
 )
-def test_an_index_that_places_nothing_keeps_its_type(index):
+def test_an_index_not_used_as_coordinates_keeps_its_type(index):
     found = reloaded(pd.Series(Y, index), x=UNEVEN).leave_one_out(labelled=True).mean
     pd.testing.assert_index_equal(found.index, index)
 
 
-def test_times_beside_a_dimension_keep_their_name():
+def test_a_non_index_time_coordinate_keeps_its_name():
     y = xr.DataArray(Y, {"time": ("row", HOURS)}, "row")
     xr.testing.assert_allclose(reloaded(y).predict(HOURS[:2], labelled=True).mean, y[:2], atol=1e-4)
 
@@ -95,7 +96,7 @@ def test_a_frame_keeps_its_columns_and_its_zone():
     assert list(stations.columns) == ["new"] and stations.index.equals(later)
 
 
-def test_rows_that_x_places_keep_their_names():
+def test_rows_located_by_x_keep_their_names():
     table = pd.DataFrame(white((N, 2), seed=1), [f"well {i}" for i in range(N)], ["east", "north"])
     fit = reloaded(pd.Series(Y, table.index), x=table)
     assert fit.leave_one_out(labelled=True).mean.index.equals(table.index)
@@ -138,7 +139,7 @@ def test_a_table_keeps_its_column_of_times(library, times):
     left_out = fit.leave_one_out(labelled=True).mean
     found = fit.predict(y["when"][2:4], labelled=True).mean
     assert type(left_out) is type(found) is type(y)
-    left_out, found, y = (pl.DataFrame(own) for own in (left_out, found, y))
+    left_out, found, y = (pl.DataFrame(result) for result in (left_out, found, y))
     assert left_out.schema == found.schema == y.schema
     assert left_out["when"].equals(y["when"]) and found["when"].equals(y["when"][2:4])
     assert left_out["a"].null_count() == 1
@@ -147,7 +148,7 @@ def test_a_table_keeps_its_column_of_times(library, times):
 
 
 @pytest.mark.parametrize("y", [Y, jax.numpy.asarray(Y), pl.Series("a", Y), pa.array(Y)], ids=type)
-def test_a_column_stays_one(y):
+def test_a_single_column_comes_back_as_a_single_column(y):
     fit = reloaded(y)
     for found in (fit.leave_one_out(labelled=True).mean, fit.sample(KEY, [1, 2], labelled=True)):
         assert type(found) is (np.ndarray if isinstance(y, jax.Array) else type(y))
@@ -157,8 +158,8 @@ def test_a_column_stays_one(y):
 def test_replicates_keep_their_own_labels():
     records = [pd.Series(Y[:25], HOURS[:25], name="first"), pd.Series(Y[25:], HOURS[25:])]
     fit = reloaded(records, replicates=True)
-    for found, own in zip(fit.leave_one_out(labelled=True).mean, records, strict=True):
-        assert found.index.equals(own.index) and found.name == own.name
+    for found, record in zip(fit.leave_one_out(labelled=True).mean, records, strict=True):
+        assert found.index.equals(record.index) and found.name == record.name
     assert fit.predict(HOURS[:2], replicate=-2, labelled=True).mean.name == "first"
 
     stack = xr.DataArray(PAIR.T, {"trial": ["p", "q"], "time": HOURS}, ("trial", "time"))
@@ -172,7 +173,7 @@ def test_replicates_keep_their_own_labels():
     pd.testing.assert_series_equal(found.mean, stack.to_pandas().iloc[1, :4], atol=1e-4)
 
 
-def test_fits_at_other_places_share_a_structure_and_keep_their_own_labels():
+def test_fits_at_shifted_points_share_a_pytree_structure_but_not_labels():
     fits = [bsjax.fit(pd.Series(Y, start + UNEVEN)) for start in (0, 64)]
     assert jax.tree.structure(fits[0]._data) == jax.tree.structure(fits[1]._data)
     passed = jax.jit(lambda fit: fit)(fits[1])
@@ -204,26 +205,26 @@ def test_labels_are_refused_under_a_trace():
     ("kernel", "level", "slope"),
     [(None, 1e7 + 0.3, 0), (KERNEL, 1e7 + 0.3, 0), (None, 0.3, 1e5 / 3)],
 )
-def test_a_high_level_is_added_in_float64(kernel, level, slope, float32):
+def test_a_large_mean_is_added_to_results_in_float64(kernel, level, slope, float32):
     options = {"kernel": kernel, "trend": int(slope > 0), "spacing": 0.7}
     times = 0.7 * np.arange(N)
     low = bsjax.fit(0.01 * Y, **options)
     high = reloaded(level + slope * times + 0.01 * Y, **options)
-    for call, at in [
-        (lambda fit, **own: fit.predict(times[-2:], **own).mean, times[-2:]),
-        (lambda fit, **own: fit.sample(KEY, [30.0, 31.0], **own), np.array([30.0, 31.0])),
-        (lambda fit, **own: fit.leave_one_out(**own).mean, times),
+    for call, target_times in [
+        (lambda fit, **keywords: fit.predict(times[-2:], **keywords).mean, times[-2:]),
+        (lambda fit, **keywords: fit.sample(KEY, [30.0, 31.0], **keywords), np.array([30.0, 31.0])),
+        (lambda fit, **keywords: fit.leave_one_out(**keywords).mean, times),
     ]:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             found = call(high, labelled=True)
             expected = call(low)
         assert found.dtype == np.float64
-        assert_allclose(found - level - slope * at, expected, atol=1e-5)
-        assert_allclose(call(high) - level - slope * at, expected, atol=1e-5)
+        assert_allclose(found - level - slope * target_times, expected, atol=1e-5)
+        assert_allclose(call(high) - level - slope * target_times, expected, atol=1e-5)
 
 
-def test_a_batch_of_draws_warns_of_its_level(float32):
+def test_vmapped_draws_warn_that_float32_rounds_a_large_mean(float32):
     fit = bsjax.fit(1e7 + 0.3 + 0.01 * Y)
     with pytest.warns(RuntimeWarning, match="outside them to get float64"):
         jax.vmap(lambda key: fit.sample(key, [1.0]))(KEY[None])
@@ -254,7 +255,7 @@ def test_lengths_of_time_read_as_a_person_would_say_them(length, unit, words):
     assert duration_in_words(length, Clock(unit)) == words
 
 
-def test_the_summary_says_its_steps_and_periods_in_such_units():
+def test_the_summary_gives_spacing_and_periods_in_natural_time_units():
     y = pd.Series(Y + 9 * np.sin(np.arange(N) * np.pi / 3), HOURS)
     text = str(bsjax.fit(y, periods=[pd.Timedelta("6h")]))
     assert "spacing 1 hour\n" in text and "period 6 hours (frequency 4 per day)" in text

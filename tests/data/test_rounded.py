@@ -73,7 +73,7 @@ def test_any_rate_and_start_are_found_to_within_the_rounding(rate, start, count)
         pd.Timestamp("2020-01-06") + pd.to_timedelta(np.cumsum(np.tile([3, 4], 50)), "D"),
     ],
 )
-def test_jitter_gaps_and_breaks_stay_points(index):
+def test_uneven_times_gaps_and_breaks_are_read_as_points(index):
     assert read(index).spacing is None
 
 
@@ -90,7 +90,7 @@ def test_the_spectrum_is_that_of_the_process(float32):
     assert abs(10 * np.log10(found / truth)).mean() < 0.2
 
 
-def test_a_fit_says_so_and_takes_its_own_labels_also_when_loaded(float32, tmp_path):
+def test_a_fresh_or_loaded_fit_reports_rounding_and_predicts_at_rounded_labels(float32, tmp_path):
     exact, fresh = (bsjax.fit(pd.Series(Y[:100], index[:100])) for index in (TIMES, WRITTEN))
     bsjax.save(tmp_path / "fit", fresh)
     between = np.arange(100, 200) / 1000
@@ -102,7 +102,7 @@ def test_a_fit_says_so_and_takes_its_own_labels_also_when_loaded(float32, tmp_pa
         assert_allclose(fit.predict(between).mean, exact.predict(between).mean, atol=1e-5)
 
 
-def test_each_record_takes_its_own_labels():
+def test_each_record_is_predicted_at_its_rounded_labels():
     records = [pd.Series(Y[:100], (start + TIMES[:100]).round(3)) for start in (0, 7.002)]
     fit = bsjax.fit(records, replicates=True)
     assert_allclose(fit.predict(records[1].index, replicate=1).mean, Y[:100], atol=1e-4)

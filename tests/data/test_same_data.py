@@ -1,4 +1,4 @@
-"""The same data give the same fit, however they are held; and what is ambiguous is refused."""
+"""The same data give the same fit in any container or order, and ambiguous input is refused."""
 
 import datetime
 import decimal
@@ -33,8 +33,8 @@ TABLE = pd.DataFrame(RNG.normal(size=(N, 4)), HOURS, ["101", "103", "104", "105"
 
 
 def read(y, sites=None, replicates=False, **arguments):
-    about = DataArguments(trend=0, **arguments)
-    return read_any(y, about, sites=sites, replicates=replicates, x_may_be_grid=True)
+    data_arguments = DataArguments(trend=0, **arguments)
+    return read_any(y, data_arguments, sites=sites, replicates=replicates, x_may_be_grid=True)
 
 
 def on_grid(data):
@@ -95,7 +95,7 @@ def test_rounded_labels_with_an_absent_row_are_a_grid():
     assert_allclose(on_grid(data), np.where(np.arange(N) == 30, np.nan, Y))
 
 
-def test_a_rare_second_reading_is_averaged_and_many_stay_points():
+def test_a_rare_repeated_time_is_averaged_but_many_are_read_as_points():
     times = np.r_[np.arange(N - 1), 5]
     assert on_grid(read(Y, x=times))[5] == pytest.approx((Y[5] + Y[-1]) / 2)
     assert read(Y, x=np.arange(N) // 2).spacing is None
@@ -129,10 +129,10 @@ def test_records_and_stations_with_absent_rows_are_grids():
 
 def test_a_fit_of_shuffled_rows_is_that_of_the_grid_and_answers_by_row():
     noise = pd.Series(RNG.uniform(0.01, 0.1, N), HOURS)
-    cause = pd.DataFrame({"cause": RNG.normal(size=N)}, HOURS)
-    grid = bsjax.fit(WHOLE, noise=noise, covariates=cause)
+    covariate = pd.DataFrame({"cause": RNG.normal(size=N)}, HOURS)
+    grid = bsjax.fit(WHOLE, noise=noise, covariates=covariate)
     rows = SHUFFLED.index
-    fit = reloaded(bsjax.fit(SHUFFLED, noise=noise[rows], covariates=cause.loc[rows]))
+    fit = reloaded(bsjax.fit(SHUFFLED, noise=noise[rows], covariates=covariate.loc[rows]))
     assert_allclose(fit.log_likelihood, grid.log_likelihood, rtol=1e-7)
     assert_allclose(fit.noise, noise[rows])
     expected = grid.leave_one_out(labelled=True).mean[rows]
@@ -168,7 +168,7 @@ def test_business_days_and_month_ends_are_steps(step, unit):
 
 
 @pytest.mark.parametrize(("step", "period"), [("ME", "M"), ("QE", "Q"), ("YE", "Y"), ("W", "W")])
-def test_a_period_stands_for_the_time_of_the_data_inside_it(step, period):
+def test_a_pandas_period_as_target_means_the_observed_time_inside_it(step, period):
     index = pd.date_range("2000", periods=N, freq=step)
     fit = bsjax.fit(pd.Series(Y, index))
     assert_allclose(fit.predict(index.to_period(period)).mean, Y, atol=1e-6)
@@ -205,22 +205,22 @@ def test_a_column_of_row_numbers_is_refused():
 def test_labels_match_whatever_their_type_and_are_refused_otherwise():
     pivoted = pd.concat({"level": TABLE}, axis=1)
     named = TABLE.set_axis(["Cork", "Birr", "Dublin", "Malin"], axis=1)
-    places = SITES.set_axis(["cork ", "BIRR", "Dublin", "Malin"])
+    named_sites = SITES.set_axis(["cork ", "BIRR", "Dublin", "Malin"])
     unindexed = xr.DataArray(named.values, {"name": ("site", named.columns)}, ("time", "site"))
     prefixed = TABLE.add_prefix("station_")
     pairs = (
         (TABLE, SITES),
         (pivoted, SITES),
         (prefixed, SITES),
-        (named, places),
-        (unindexed, places),
+        (named, named_sites),
+        (unindexed, named_sites),
     )
     for y, sites in pairs:
         assert_array_equal(read(y, sites).points[:4, 1], SITES["east"] - 3)
         with pytest.raises(ValueError, match="sites has y's labels in another order"):
             read(y, sites[::-1])
     with pytest.raises(ValueError, match="'Dubln' in place of 'Dublin'"):
-        read(named, places.rename({"Dublin": "Dubln"}))
+        read(named, named_sites.rename({"Dublin": "Dubln"}))
     assert read(named, SITES.reset_index(drop=True)).stations == 4
     assert read(named, noise=abs(named).add_suffix("_err")).channels == 4
 
@@ -234,10 +234,10 @@ def test_labels_match_whatever_their_type_and_are_refused_otherwise():
     ],
 )
 def test_covariates_indexed_by_the_text_of_dates_are_checked(index):
-    cause = pd.DataFrame({"cause": np.cos(np.arange(N))}, index)
-    assert read(WHOLE, covariates=cause).frame.mean.names == ("cause",)
+    covariate = pd.DataFrame({"cause": np.cos(np.arange(N))}, index)
+    assert read(WHOLE, covariates=covariate).frame.mean.names == ("cause",)
     with pytest.raises(ValueError, match="covariates has y's labels in another order"):
-        read(WHOLE, covariates=cause[::-1])
+        read(WHOLE, covariates=covariate[::-1])
 
 
 def test_the_order_of_the_axes_of_points_does_not_matter():

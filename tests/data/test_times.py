@@ -34,13 +34,13 @@ def read(y, spacing=None, x=None):
     return read_record(unwrap("y", y), spacing, x, Expected())
 
 
-def rows(y, targets):
+def grid_positions(y, targets):
     """Where the targets fall on y's grid."""
     data = read(y)
     return (read_locations("x_new", targets, 1, data.labels) - data.origin)[:, 0] / data.spacing
 
 
-def forms(index):
+def equal_instants(index):
     """The same instants, as each library holds them."""
     utc = index.tz_convert("UTC")
     return [
@@ -59,11 +59,11 @@ def forms(index):
 
 
 @pytest.mark.parametrize("index", [HOURLY, DAILY], ids=["hourly", "daily"])
-def test_equal_instants_are_equal_places(index):
+def test_equal_instants_have_equal_coordinates(index):
     series = pd.Series(Y, index.rename("time"))
     for y in (series, xr.DataArray(series), pl.DataFrame({"time": pl.Series(index), "y": Y})):
-        for targets in forms(index):
-            assert_allclose(rows(y, targets), np.arange(N), atol=1e-8)
+        for targets in equal_instants(index):
+            assert_allclose(grid_positions(y, targets), np.arange(N), atol=1e-8)
 
 
 @pytest.mark.parametrize("index", [HOURLY, DAILY], ids=["hourly", "daily"])
@@ -82,14 +82,14 @@ def test_local_midnights_are_a_grid_in_any_zone(zone, start):
     days = pd.date_range(pd.Timestamp("2000-01-01 12:00") + pd.Timedelta(days=start), periods=400)
     index = days.tz_localize(zone)
     assert_allclose(
-        rows(pd.Series(0.0 + np.arange(400), index), index.tz_convert("UTC")),
+        grid_positions(pd.Series(0.0 + np.arange(400), index), index.tz_convert("UTC")),
         np.arange(400),
         atol=1e-8,
     )
 
 
 def test_plain_dates_name_the_days_of_a_zone():
-    assert_allclose(rows(pd.Series(Y, DAILY), NAIVE), np.arange(N), atol=1e-8)
+    assert_allclose(grid_positions(pd.Series(Y, DAILY), NAIVE), np.arange(N), atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_times_of_mixed_kinds_are_refused():
 
 
 @pytest.mark.parametrize("frame", [pl.DataFrame, pa.table])
-def test_a_date_column_places_the_rows_of_a_frame(frame):
+def test_a_date_column_gives_the_coordinates_of_a_frames_rows(frame):
     days = NAIVE.to_numpy().astype("M8[D]")
     data = read(frame({"day": days, "flow": [None, *Y[1:]]}))
     assert_array_equal(data.values[:, 0], [np.nan, *Y[1:]])
@@ -127,7 +127,7 @@ def test_a_date_column_places_the_rows_of_a_frame(frame):
         read(frame({"day": days, "again": days, "flow": Y}))
 
 
-@pytest.mark.parametrize("column", [pl.Series, pa.array, lambda own: pa.chunked_array([own])])
+@pytest.mark.parametrize("column", [pl.Series, pa.array, lambda values: pa.chunked_array([values])])
 @pytest.mark.parametrize("unit", ["D", "ms", "ns"])
 def test_columns_of_dates_are_points(column, unit):
     days = np.array([0, 1, 5, 9], "M8[D]").astype(f"M8[{unit}]")
@@ -139,11 +139,11 @@ def test_columns_of_dates_are_points(column, unit):
     [
         (np.array(["2001-01", "2001-02", "2001-05"], "M8[M]"), "months", [1, 3]),
         (np.array(["1850", "1851", "1854"], "M8[Y]"), "years", [1, 3]),
-        ([pd.Period(own) for own in ("2001-01", "2001-02", "2001-05")], "months", [1, 3]),
-        ([pd.Period(own) for own in ("2001-01-01", "2001-01-02", "2001-01-05")], "days", [1, 3]),
+        ([pd.Period(text) for text in ("2001-01", "2001-02", "2001-05")], "months", [1, 3]),
+        ([pd.Period(text) for text in ("2001-01-01", "2001-01-02", "2001-01-05")], "days", [1, 3]),
     ],
 )
-def test_months_years_and_periods(x, unit, steps):
+def test_months_years_and_periods_are_counted_in_their_unit(x, unit, steps):
     data = read(Y[:3], x=x)
     assert data.labels.units == (unit,)
     assert_allclose(np.diff(data.points[:, 0]), steps)
@@ -152,21 +152,21 @@ def test_months_years_and_periods(x, unit, steps):
 
 @pytest.mark.parametrize("calendar", ["noleap", "360_day", "julian"])
 @pytest.mark.parametrize(("frequency", "unit"), [("D", "days"), ("MS", "months")])
-def test_climate_calendars(calendar, frequency, unit):
+def test_cftime_calendars_are_read_as_grids(calendar, frequency, unit):
     index = xr.date_range(
         "0800-02-01", periods=N, freq=frequency, calendar=calendar, use_cftime=True
     )
     y = xr.DataArray(Y, {"time": index})
     assert read(y).labels.units == (unit,)
     for targets in (index, y.time, list(index)):
-        assert_allclose(rows(y, targets), np.arange(N), atol=1e-8)
+        assert_allclose(grid_positions(y, targets), np.arange(N), atol=1e-8)
     assert_array_equal(read(y, spacing=2.0).spacing, [2])
 
 
 def test_three_centuries_of_nanoseconds_are_a_grid():
     index = pd.date_range("1700-01-01", "2008-12-31", unit="ns")
     y = pd.Series(np.arange(len(index)) % 7, index)
-    assert_allclose(rows(y, index[[0, -1]]), [0, len(index) - 1])
+    assert_allclose(grid_positions(y, index[[0, -1]]), [0, len(index) - 1])
 
 
 def test_other_containers_keep_their_gaps(tmp_path):
@@ -175,8 +175,12 @@ def test_other_containers_keep_their_gaps(tmp_path):
         file.createDimension("t", N)
         variable = file.createVariable("y", "f8", "t", fill_value=-999)
         variable[:] = np.ma.masked_invalid(y)
-        for own in (variable, xr.Variable("t", y), pd.Series(y).astype(pd.SparseDtype(float))):
-            assert_array_equal(read(own).values[:, 0], y)
+        for container in (
+            variable,
+            xr.Variable("t", y),
+            pd.Series(y).astype(pd.SparseDtype(float)),
+        ):
+            assert_array_equal(read(container).values[:, 0], y)
 
 
 @pytest.mark.slow
@@ -200,7 +204,7 @@ def test_wholly_missing_rows_warn_of_nothing(shape, rows):
 
 
 @pytest.mark.parametrize("scales", [1e-19, np.array([[1e3, 1e-19]])], ids=["tiny", "mixed"])
-def test_values_beyond_float32_name_float64(float32, scales):
+def test_values_too_small_for_float32_are_refused_with_a_remedy(float32, scales):
     y = np.column_stack([Y, Y[::-1]]) * scales
     with pytest.raises(ValueError, match="[Rr]escale.*float64|float64.*[Rr]escale"):
         bsjax.fit(y)

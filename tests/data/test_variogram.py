@@ -16,20 +16,27 @@ EDGES = np.array([0, 0.4, 1.0, 2.2, 3.7])
 @pytest.mark.parametrize("direction", [None, (1, 0), (-1, 2)])
 def test_grids_and_points_give_the_mean_over_pairs(direction):
     first, second = np.triu_indices(FIELD.size, 1)
-    lags, halves = POINTS[first] - POINTS[second], (FIELD.flat[first] - FIELD.flat[second]) ** 2 / 2
+    lags, half_squares = (
+        POINTS[first] - POINTS[second],
+        (FIELD.flat[first] - FIELD.flat[second]) ** 2 / 2,
+    )
     distances = np.hypot(*lags.T)
-    is_used = ~np.isnan(halves)
+    is_used = ~np.isnan(half_squares)
     if direction:
-        turns = np.arctan2(*lags.T[::-1]) - np.arctan2(*direction[::-1])
-        is_used &= abs(np.sin(turns)) < np.sin(np.pi / 8)
+        angles = np.arctan2(*lags.T[::-1]) - np.arctan2(*direction[::-1])
+        is_used &= abs(np.sin(angles)) < np.sin(np.pi / 8)
     bins = [
         is_used & (distances > a) & (distances <= b) for a, b in zip(EDGES, EDGES[1:], strict=False)
     ]
-    for y, place in [(FIELD, {"spacing": (1.0, 0.5)}), (FIELD.ravel(), {"x": POINTS})]:
-        distance, semivariance, pairs = bsjax.variogram(y, bins=EDGES, direction=direction, **place)
-        assert_array_equal(pairs, [own.sum() for own in bins])
-        for found, by_pair in [(distance, distances), (semivariance, halves)]:
-            assert_allclose(found, [by_pair[own].mean() if own.any() else np.nan for own in bins])
+    for y, layout in [(FIELD, {"spacing": (1.0, 0.5)}), (FIELD.ravel(), {"x": POINTS})]:
+        distance, semivariance, pairs = bsjax.variogram(
+            y, bins=EDGES, direction=direction, **layout
+        )
+        assert_array_equal(pairs, [in_bin.sum() for in_bin in bins])
+        for found, by_pair in [(distance, distances), (semivariance, half_squares)]:
+            assert_allclose(
+                found, [by_pair[in_bin].mean() if in_bin.any() else np.nan for in_bin in bins]
+            )
 
 
 def test_many_points_are_sampled():

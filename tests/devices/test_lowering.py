@@ -1,4 +1,4 @@
-"""What can be shown about accelerators without one."""
+"""Programs lower for CUDA in float32 with no host callback. These tests need no GPU."""
 
 import re
 
@@ -18,9 +18,9 @@ KERNELS = {
     "field": lambda: bsjax.HierarchicalKernel(bsjax.TensorProductKernel((KNOTS, KNOTS), degree=1)),
 }
 KEY = jax.random.key(0)
-# Each takes a kernel, gridded data y, and points x with their data z.
+# Each function takes a kernel k, gridded data y, and points x with their data z.
 PATHS = {
-    "acf": lambda k, y, x, z: k.acf(jnp.repeat(x, 512, 0)),  # enough lags for the table
+    "acf": lambda k, y, x, z: k.acf(jnp.repeat(x, 512, 0)),  # enough lags to use the ACF table
     "acf_grid": lambda k, y, x, z: k.acf_grid((2048,) * k.ndim),
     "psd": lambda k, y, x, z: k.psd(x),
     "gram": lambda k, y, x, z: k.gram(x),
@@ -46,6 +46,7 @@ FITS = {
 
 
 def arguments(name):
+    """The named kernel, and the shapes of y, x and z for the functions in `PATHS`."""
     kernel = KERNELS[name]()
     channels = (kernel.channels,) if kernel.channels else ()
     grid, points = ((600,), (64,)) if kernel.ndim == 1 else ((8, 8), (64, 2))
@@ -58,10 +59,10 @@ def arguments(name):
     )
 
 
-def assert_fit_for_cuda(function, *args):
-    """It lowers with no call to the host and, though x64 is on, no array in double precision.
+def assert_lowers_for_cuda(function, *args):
+    """Assert that `function` lowers with no host call and no float64 array, though x64 is on.
 
-    Every product asks for its precision, as a GPU would else keep only three digits.
+    Every matrix product must ask for the highest precision, or a GPU keeps only three digits.
     """
     leaves, tree = jax.tree.flatten(args)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
@@ -85,17 +86,17 @@ def test_value_and_gradient_lower_for_cuda_in_float32(kernel, path):
         value, pull_back = jax.vjp(lambda kernel: PATHS[path](kernel, *data), kernel)
         return value, pull_back(value)
 
-    assert_fit_for_cuda(with_gradient, *arguments(kernel))
+    assert_lowers_for_cuda(with_gradient, *arguments(kernel))
 
 
 def test_prediction_on_a_large_field_lowers_for_cuda_in_float32():
     kernel, _, x, _ = arguments("field")
     y = jax.ShapeDtypeStruct((100, 90), np.float32)
-    assert_fit_for_cuda(lambda k, y, x: bsjax.predict(k, y, x, noise=0.1), kernel, y, x)
+    assert_lowers_for_cuda(lambda k, y, x: bsjax.predict(k, y, x, noise=0.1), kernel, y, x)
 
 
 @pytest.mark.parametrize("name", ["series", "field"])
-def test_neighbours_are_found_in_float32_among_points_that_it_cannot_tell_apart(name):
+def test_neighbour_search_lowers_in_float32_for_points_beyond_its_precision(name):
     kernel, _, x, z = arguments(name)
     points = np.random.default_rng(0).integers(0, 10**9, x.shape)
     points[1] = points[0] + 1
@@ -107,25 +108,25 @@ def test_neighbours_are_found_in_float32_among_points_that_it_cannot_tell_apart(
             bsjax.predict(kernel, z, points[:5] + 2, **options),
         )
 
-    assert_fit_for_cuda(calls, kernel, z)
+    assert_lowers_for_cuda(calls, kernel, z)
 
 
 @pytest.mark.parametrize("path", ["sample", "sample_points"])
 @pytest.mark.parametrize("name", ["series", "field"])
-def test_a_draw_adds_nothing_in_an_order_that_a_gpu_chooses(name, path):
-    def adds_at_repeated_places(function, *args):
-        text = assert_fit_for_cuda(function, *args)
+def test_sampling_has_no_nondeterministic_scatter_add(name, path):
+    def adds_at_repeated_indices(function, *args):
+        text = assert_lowers_for_cuda(function, *args)
         scatters = re.findall(r'"stablehlo\.scatter".*?stablehlo\.return', text, re.DOTALL)
         # Integers add up to the same in any order.
-        sums = [own for own in scatters if re.search(r"stablehlo\.add.*f32", own)]
-        return any("unique_indices = true" not in own for own in sums)
+        sums = [scatter for scatter in scatters if re.search(r"stablehlo\.add.*f32", scatter)]
+        return any("unique_indices = true" not in scatter for scatter in sums)
 
-    assert adds_at_repeated_places(lambda x: x.at[np.int32([0, 0])].add(x), np.ones(2, np.float32))
-    assert not adds_at_repeated_places(PATHS[path], *arguments(name))
+    assert adds_at_repeated_indices(lambda x: x.at[np.int32([0, 0])].add(x), np.ones(2, np.float32))
+    assert not adds_at_repeated_indices(PATHS[path], *arguments(name))
 
 
-def test_the_platform_decides_whether_searches_take_turns():
-    """Tracing must not, since a program can be exported for another machine."""
+def test_one_by_one_loops_over_a_batch_on_cpu_but_not_on_cuda():
+    """The choice waits until lowering, since a program can be exported for another machine."""
 
     def doubled(x):
         return one_by_one(jnp, x.dtype, lambda member: 2 * member, x)
@@ -156,7 +157,7 @@ def test_a_batch_of_any_size_can_be_exported():
 
 @pytest.mark.parametrize("name", FITS)
 def test_fit_lowers_for_cuda_in_float32(name):
-    assert_fit_for_cuda(FITS[name], *arguments("series"))
+    assert_lowers_for_cuda(FITS[name], *arguments("series"))
 
 
 @pytest.mark.parametrize(
@@ -168,12 +169,12 @@ def test_fit_lowers_for_cuda_in_float32(name):
     ],
     ids=["callback", "float64", "rounded product"],
 )
-def test_the_check_catches_faults(function):
+def test_the_lowering_check_catches_callbacks_float64_and_low_precision(function):
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
-        assert_fit_for_cuda(function, np.ones(2, np.float32))
+        assert_lowers_for_cuda(function, np.ones(2, np.float32))
 
 
-def test_traced_fits_of_both_precisions_live_side_by_side():
+def test_one_jitted_fit_lowers_in_both_precisions():
     fit = jax.jit(lambda y: bsjax.fit(y).log_likelihood)
     for dtype in (np.float64, np.float32):
         assert fit.lower(np.zeros(40, dtype)).out_info.dtype == dtype

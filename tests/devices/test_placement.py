@@ -28,7 +28,7 @@ def kernel():
     return bsjax.SplineKernel(KNOTS, [3.0, 2.0, 1.0], degree=1)
 
 
-def reading(fit):
+def fit_results(fit):
     repr(fit)
     targets = [450.0, 451.0]
     return {
@@ -48,14 +48,14 @@ CALLS = {
     "vecchia": lambda y: bsjax.vecchia_log_likelihood(kernel(), y, x=TIMES, noise=0.1),
     "estimates": lambda y: (bsjax.periodogram(y), bsjax.empirical_acf(y, 3)),
     "predict": lambda y: bsjax.predict(kernel(), y, [0.5], noise=0.1),
-    "given kernel": lambda y: reading(bsjax.fit(y, kernel())),
-    "automatic": lambda y: reading(bsjax.fit(y)),
-    "automatic at points": lambda y: reading(bsjax.fit(y, x=TIMES)),
+    "given kernel": lambda y: fit_results(bsjax.fit(y, kernel())),
+    "automatic": lambda y: fit_results(bsjax.fit(y)),
+    "automatic at points": lambda y: fit_results(bsjax.fit(y, x=TIMES)),
 }
 
 
 class DoubleCompilations(logging.Handler):
-    """The default device whenever a program with an argument in float64 is compiled."""
+    """Records the default device whenever a program with a float64 argument compiles."""
 
     def __init__(self):
         super().__init__()
@@ -77,20 +77,21 @@ def report():
     jax.config.update("jax_default_device", default)
     doubles = DoubleCompilations()
     logging.getLogger("jax").addHandler(doubles)
-    found = {}
+    placements = {}
     with jax.log_compiles():
         for name, call in CALLS.items():
             on_host, committed = call(SERIES), call(jax.device_put(SERIES, other))
-            found[name] = devices_of(on_host), devices_of(committed)
-    found["float64"] = sorted(doubles.devices)
+            placements[name] = devices_of(on_host), devices_of(committed)
+    placements["float64"] = sorted(doubles.devices)
     gpu_check._accelerator = lambda: other
     with contextlib.redirect_stdout(io.StringIO()) as text:
         gpu_check._main(["--length", "300"])
-    return found | {"check": text.getvalue()}
+    return placements | {"check": text.getvalue()}
 
 
 @pytest.fixture(scope="module")
-def found():
+def placements():
+    """Run this file as a script on three CPU devices, and parse its report."""
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
     environment = os.environ | {"XLA_FLAGS": flags}
     run = subprocess.run(
@@ -102,22 +103,24 @@ def found():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
-def test_results_land_on_the_device_of_the_data_or_else_on_the_default(found, name):
-    assert found[name] == [[1], [2]]
+def test_results_land_on_the_device_of_the_data_or_else_on_the_default(placements, name):
+    assert placements[name] == [[1], [2]]
 
 
 @pytest.mark.slow
-def test_float64_programs_go_to_the_host_alone(found):
-    assert found["float64"] == [0]
+def test_float64_programs_go_to_the_host_alone(placements):
+    assert placements["float64"] == [0]
 
 
 @pytest.mark.slow
-def test_the_check_compares_two_devices(found):
-    assert "GPU later" in found["check"] and found["check"].endswith("All results agree.\n")
-    assert all(name in found["check"] for name in gpu_check._calls(300))
+def test_gpu_check_compares_two_devices(placements):
+    assert "GPU later" in placements["check"] and placements["check"].endswith(
+        "All results agree.\n"
+    )
+    assert all(name in placements["check"] for name in gpu_check._calls(300))
 
 
-def test_the_check_says_that_there_is_no_gpu_and_fails_on_a_wrong_result(monkeypatch, capsys):
+def test_gpu_check_reports_a_missing_gpu_and_fails_on_a_wrong_result(monkeypatch, capsys):
     calls = {"right": lambda kernel, y: y, "wrong": lambda kernel, y: y * np.nan}
     calls = {name: gpu_check._Call(function) for name, function in calls.items()}
     monkeypatch.setattr(gpu_check, "_calls", lambda length: calls)

@@ -39,11 +39,11 @@ def uniform(*shape):
 
 
 def fit_each(kernel, ys):
-    def one(y):
+    def fit_one(y):
         fit = bsjax.fit(y, kernel, method="whittle")
         return fit.kernel.psd(KNOTS[3:6]) * fit.converged
 
-    return jax.vmap(one)(ys)
+    return jax.vmap(fit_one)(ys)
 
 
 def fit_by_shard(kernel, ys):
@@ -58,13 +58,13 @@ def predict_each(kernel, scales):
     """Each member of the batch has a matrix of its own to factorise."""
     x = uniform(40)
 
-    def one(scale):
+    def predict_one(scale):
         return bsjax.predict(scale[0] ** 2 * kernel, np.sin(x), [0.5], x=x, noise=0.1).mean
 
-    return jax.vmap(one)(scales)
+    return jax.vmap(predict_one)(scales)
 
 
-def slope(kernel, tau):
+def acf_gradient(kernel, tau):
     gradient = jax.grad(lambda kernel: kernel.acf(tau).sum())(kernel)
     return jax.tree.leaves(gradient)[-1].ravel()[:DEVICES]
 
@@ -72,7 +72,7 @@ def slope(kernel, tau):
 # name: the function, its kernel, and the shape of its sharded argument if it has one.
 CASES = {
     "acf": (lambda k, tau: k.acf(tau), series, (LAGS,)),
-    "acf_gradient": (slope, series, (LAGS,)),
+    "acf_gradient": (acf_gradient, series, (LAGS,)),
     "acf_2d": (lambda k, tau: k.acf(tau), field, (LAGS, 2)),
     "psd": (lambda k, omega: k.psd(omega / 20), series, (LAGS,)),
     "acf_grid": (lambda k: k.acf_grid(LAGS), series, None),
@@ -88,7 +88,7 @@ ONE_PROCESS += [
 ]
 TWO_PROCESSES = [("acf", "Explicit"), ("acf_grid", "Auto"), ("fits_by_shard", "Explicit")]
 REPLICATES = [("Explicit", True), ("Auto", False)]
-# Each takes a kernel and one series.
+# Each function takes a kernel and one series.
 INFERENCE = {
     "gaussian": bsjax.gaussian_log_likelihood,
     "whittle": bsjax.whittle_log_likelihood,
@@ -111,7 +111,7 @@ def compile_case(name, sharding):
 
 
 def on_one_device(name, folder):
-    """The result and the memory that it takes. The first script leaves them for the others."""
+    """A case's result and memory on one device, cached in `folder` for later runs."""
     name = name.removesuffix("_by_shard")
     path = os.path.join(folder, f"{name}.npz")
     if not os.path.exists(path):
@@ -145,7 +145,7 @@ def measure(name, axis_type, folder):
 
 
 def fit_replicates(axis_type, is_automatic):
-    """One fit of trials that are split between the devices, beside the same on one device."""
+    """Compare a fit of trials that are split between devices with the same fit on one device."""
     ys = np.cumsum(uniform(2400, 60), 1)[:, 20:] + np.arange(40.0)
     split = jax.make_array_from_callback(ys.shape, split_rows(axis_type), ys.__getitem__)
     kernel = None if is_automatic else series()
@@ -167,8 +167,8 @@ def fit_replicates(axis_type, is_automatic):
     else:
         program = jax.jit(run).lower(split).compile()
         fit, text = program(split), program.as_text()
-        shapes = [json.loads(own) for own in re.findall(r"[fc]\d+(\[[\d,]+\])", text)]
-        report["whole arrays"] = [own for own in shapes if {len(ys), ys.size} & set(own)]
+        shapes = [json.loads(dimensions) for dimensions in re.findall(r"[fc]\d+(\[[\d,]+\])", text)]
+        report["whole arrays"] = [shape for shape in shapes if {len(ys), ys.size} & set(shape)]
     held = [leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(fit)]
     error = np.abs(answers(fit) / answers(run(ys)) - 1).max().item()
     return report | {"error": error, "largest held": max(held) / ys.size}
@@ -286,7 +286,7 @@ def test_devices_share_the_work(one_process, name, axis_type):
 
 
 def test_a_compiled_fit_moves_nothing_to_the_host(one_process):
-    """It ran under a transfer guard, which on a CPU would miss a callback."""
+    """The fit ran under a transfer guard. On a CPU that misses callbacks, so look for them."""
     found = one_process["fits Auto"]
     assert_equal_and_sharded(found)
     assert not found["host_calls"]

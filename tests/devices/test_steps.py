@@ -16,27 +16,30 @@ KNOTS = np.linspace(-0.02, 0.52, 28)
 POWERS = np.geomspace(10, 0.3, 26)
 
 
-def trips(jaxpr, platform):
-    """The most trips of all loops, on the longest path through the branches of this platform."""
+def loop_iterations(jaxpr, platform):
+    """Total loop iterations on the longest path through this platform's branches."""
     total = 0
     for equation in jaxpr.eqns:
         assert equation.primitive.name != "while", "its trips cannot be counted"
-        inner = [trips(own, platform) for own in jax.extend.core.jaxprs_in_params(equation.params)]
+        inner = [
+            loop_iterations(nested, platform)
+            for nested in jax.extend.core.jaxprs_in_params(equation.params)
+        ]
         if equation.primitive.name == "scan":
             length = equation.params["length"]
             total += math.ceil(length / (equation.params["unroll"] or length)) + length * sum(inner)
         elif platforms := equation.params.get("branches_platforms"):
             total += next(
                 count
-                for count, own in zip(inner, platforms, strict=True)
-                if own is None or platform in own
+                for count, branch_platforms in zip(inner, platforms, strict=True)
+                if branch_platforms is None or platform in branch_platforms
             )
         else:
             total += max(inner, default=0)
     return total
 
 
-def with_slope(likelihood, **options):
+def with_gradient(likelihood, **options):
     def value(coefficients, y):
         return likelihood(bsjax.SplineKernel(KNOTS, coefficients, degree=1), y, **options)
 
@@ -56,8 +59,8 @@ def calls(length, targets):
         )
 
     return {
-        "exact": with_slope(bsjax.gaussian_log_likelihood),
-        "vecchia": with_slope(bsjax.vecchia_log_likelihood, x=times, noise=0.1),
+        "exact": with_gradient(bsjax.gaussian_log_likelihood),
+        "vecchia": with_gradient(bsjax.vecchia_log_likelihood, x=times, noise=0.1),
         "predict on a grid": predict(),
         "predict at points": predict(x=times),
     }
@@ -65,14 +68,16 @@ def calls(length, targets):
 
 @pytest.mark.parametrize("name", calls(1, 1))
 def test_a_long_series_takes_few_steps_on_cuda(name, monkeypatch):
-    # This leaves out the plain recursion, which runs only for a nearly singular covariance.
+    # Leave out the plain recursion, which runs only for a nearly singular covariance.
     monkeypatch.setattr("bsjax._linalg.toeplitz.is_one_leaf", lambda acf: True)
-    # And it leaves out the later windows of gaps, which run only if there are over 512.
+    # Also leave out the later windows of gaps, which run only if there are over 512 gaps.
     monkeypatch.setattr(GapLayout, "of", lambda _, size, *__: GapLayout(512, None, size))
     jax.clear_caches()
     program = jax.make_jaxpr(calls(100_000, 10_000)[name])(POWERS, np.zeros(100_000))
     jax.clear_caches()
-    assert trips(program.jaxpr, "cuda") < min(3_000, trips(program.jaxpr, "cpu") / 4)
+    assert loop_iterations(program.jaxpr, "cuda") < min(
+        3_000, loop_iterations(program.jaxpr, "cpu") / 4
+    )
 
 
 def channels(y):
@@ -94,16 +99,18 @@ def large_field(y):
     return bsjax.predict(kernel, y.reshape(100, 90), targets, noise=0.1)
 
 
-BOTH = {name: (lambda y, call=call: call(POWERS, y)) for name, call in calls(9_000, 1_100).items()}
-BOTH |= {"channels": channels, "complex": complex_series, "field": large_field}
+CALLS_OF_Y = {
+    name: (lambda y, call=call: call(POWERS, y)) for name, call in calls(9_000, 1_100).items()
+}
+CALLS_OF_Y |= {"channels": channels, "complex": complex_series, "field": large_field}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BOTH)
+@pytest.mark.parametrize("name", CALLS_OF_Y)
 def test_the_accelerators_branch_gives_the_cpus_results(name, monkeypatch):
     y = white(9_000)
     y[::150] = np.nan
-    expected = BOTH[name](y)
+    expected = CALLS_OF_Y[name](y)
     taken = []
 
     def as_accelerator(*arguments, cpu, default):
@@ -112,8 +119,8 @@ def test_the_accelerators_branch_gives_the_cpus_results(name, monkeypatch):
 
     monkeypatch.setattr(jax.lax, "platform_dependent", as_accelerator)
     jax.clear_caches()
-    found = BOTH[name](y)
+    found = CALLS_OF_Y[name](y)
     jax.clear_caches()
     assert taken
-    for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert_allclose(own, other, rtol=1e-8, atol=1e-8 * np.abs(other).max())
+    for leaf, expected_leaf in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(leaf, expected_leaf, rtol=1e-8, atol=1e-8 * np.abs(expected_leaf).max())

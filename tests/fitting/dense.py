@@ -1,4 +1,4 @@
-"""Universal kriging and the restricted likelihood, by dense algebra on a fitted kernel."""
+"""Universal kriging and the restricted likelihood (REML), by dense algebra on a fitted kernel."""
 
 import numpy as np
 import scipy.interpolate
@@ -6,7 +6,7 @@ import scipy.linalg
 
 
 def gram(kernel, a, b):
-    """By Gauss–Legendre quadrature of a series' spline, without the library's transforms."""
+    """Gram matrix of a 1-D spline kernel by Gauss–Legendre quadrature, without bsjax's ACF."""
     knots, size = np.sort(np.asarray(kernel.knots, float)), kernel.channels or 1
     lags, index = np.unique(np.subtract.outer(a, b), return_inverse=True)
     turns = np.ptp(knots) * (np.abs(lags).max() + 50 * (size > 1))
@@ -58,8 +58,8 @@ class Dense:
 
     def predict(self, x, X, record=0):
         cross = [
-            self.gram(self.kernel, x, own) * (i == record)
-            for i, (own, *_) in enumerate(self.records)
+            self.gram(self.kernel, x, record_x) * (i == record)
+            for i, (record_x, *_) in enumerate(self.records)
         ]
         cross, X = np.hstack(cross)[:, self.is_seen], np.kron(X, np.eye(self.size))
         missed = X - cross @ self.W @ self.X
@@ -77,7 +77,7 @@ class Dense:
         return weights[: len(K)] @ self.y[rest], (self.K[row, row] - weights @ right.conj()).real
 
     def check(self, fit, tolerance=1e-5):
-        """The fit's regression, likelihood and leaving one out."""
+        """Assert that the fit's regression, likelihood and leave-one-out match dense algebra."""
         found, errors = fit.regression, np.sqrt(np.diag(self.covariance).real)
         np.testing.assert_allclose(np.ravel(found.standard_errors), errors, rtol=tolerance)
         np.testing.assert_allclose(
@@ -86,14 +86,18 @@ class Dense:
         if fit.method == "gaussian":
             np.testing.assert_allclose(fit.log_likelihood, self.log_likelihood(), rtol=tolerance)
         mean, variance = (
-            np.concatenate([np.ravel(own) for own in (p if isinstance(p, list) else [p])])
+            np.concatenate([np.ravel(part) for part in (p if isinstance(p, list) else [p])])
             for p in fit.leave_one_out()
         )
         assert np.array_equal(np.isfinite(mean), self.is_seen)
         for row in (0, 7, len(self.y) // 2, len(self.y) - 1):
-            own, spread = self.left_out(row)
-            np.testing.assert_allclose(mean[self.is_seen][row], own, atol=tolerance * spread**0.5)
-            np.testing.assert_allclose(variance[self.is_seen][row], spread, rtol=tolerance)
+            expected_mean, expected_variance = self.left_out(row)
+            np.testing.assert_allclose(
+                mean[self.is_seen][row], expected_mean, atol=tolerance * expected_variance**0.5
+            )
+            np.testing.assert_allclose(
+                variance[self.is_seen][row], expected_variance, rtol=tolerance
+            )
 
     def check_prediction(self, fit, x, X, tolerance=1e-5, is_joint=False, **options):
         mean, covariance = self.predict(x, X, options.get("replicate", 0))

@@ -7,6 +7,7 @@ import bsjax
 
 
 def red(*shape, seed=0):
+    """Red noise: an AR(1) process along the first axis."""
     return lfilter([1], [1, -0.6], np.random.default_rng(seed).normal(size=shape), axis=0)
 
 
@@ -15,6 +16,7 @@ def with_gaps(y, share=0.1):
 
 
 def scattered(*shape):
+    """Uniform random points, about one per unit of length or area."""
     return np.random.default_rng(2).uniform(0, shape[0] ** (1 / np.prod(shape[1:])), shape)
 
 
@@ -33,9 +35,11 @@ def plane():
 
 
 def lagged_pair(count):
+    """Two channels, of which the second repeats the first nine steps later, with noise."""
     first = red(count + 9)
     return np.stack([first[9:], first[:-9] + 0.5 * red(count, seed=1)], 1)
 
 
 def wave(count):
+    """Red noise plus a sinusoid of period 12."""
     return red(count) + 3 * np.sin(np.arange(count) * np.pi / 6)

@@ -12,7 +12,7 @@ def unit_grams(model, x):
     return np.stack([model.but(coefficients=unit).gram(x) for unit in units])
 
 
-def _with_slope(weights, grams, y, noise):
+def _value_and_gradient(weights, grams, y, noise):
     kept = ~np.isnan(y)
     covariance = np.tensordot(weights, grams, 1) + np.diag(np.resize(noise, len(y)))
     inverse = np.linalg.inv(covariance[np.ix_(kept, kept)])
@@ -35,7 +35,9 @@ def _maximise(function, start, bounds=None):
 def dense_optimum(grams, y, noise=0.0):
     """The likeliest non-negative weights of these matrices, and their log-likelihood."""
     start, bounds = np.ones(len(grams)), [(1e-10, None)] * len(grams)
-    return _maximise(lambda weights: _with_slope(weights, grams, y.ravel(), noise), start, bounds)
+    return _maximise(
+        lambda weights: _value_and_gradient(weights, grams, y.ravel(), noise), start, bounds
+    )
 
 
 def penalised_optimum(grams, y, smoothing):
@@ -43,7 +45,7 @@ def penalised_optimum(grams, y, smoothing):
     differences = np.diff(np.eye(len(grams)), axis=0)
 
     def function(logs):
-        value, slope = _with_slope(np.exp(logs), grams, y, 0.0)
+        value, slope = _value_and_gradient(np.exp(logs), grams, y, 0.0)
         pull = smoothing * differences.T @ differences @ logs
         return value - logs @ pull / 2, slope * np.exp(logs) - pull
 
@@ -66,7 +68,9 @@ def matrix_optimum(model, x, y, lead_lag=True):
 
     def function(vector):
         root = matrices_of(vector)
-        value, slope = _with_slope(flat(root @ root.conj().swapaxes(-1, -2)), grams, y.ravel(), 0.0)
+        value, slope = _value_and_gradient(
+            flat(root @ root.conj().swapaxes(-1, -2)), grams, y.ravel(), 0.0
+        )
         return value, flat(2 * matrices_of(slope) @ root)
 
     return _maximise(function, flat(np.broadcast_to(np.eye(shape[-1]), shape)))[1]

@@ -1,7 +1,7 @@
-"""Fits of each kind, and what is asked of them.
+"""Example fits of each kind, and the results that are recorded for them.
 
-`fixtures/v2_recorded_fits` holds them as commit e704452 saved them, with its answers. To make such
-files, install a release and run `python -m tests.fitting.recorded_fits FOLDER`.
+`fixtures/v2_recorded_fits` holds these fits and their results as commit e704452 saved them. To
+make such files, install a release and run `python -m tests.fitting.recorded_fits FOLDER`.
 """
 
 import pathlib
@@ -17,7 +17,7 @@ from tests.fitting.examples import lagged_pair, pair, plane, red, scattered, spl
 
 class Case(NamedTuple):
     y: object
-    kernel: object = None  # a function that makes it
+    kernel: object = None  # a function that builds the kernel
     options: dict = {}
     target_options: dict = {}
 
@@ -57,7 +57,7 @@ CASES = {
 
 
 def answers(fit, case):
-    """Arrays by name."""
+    """The fit's predictions, intervals and summaries, as flat arrays by name."""
     points = np.array([[0.1, 0.3], [2.5, 1.0], [7.0, 4.0]])[:, : fit.kernel.ndim].squeeze()
     found = {
         "log_likelihood": fit.log_likelihood,

@@ -190,7 +190,7 @@ def test_a_weekly_pattern_shows_through_gaps():
 
 
 def close_lines(seed, n):
-    """Three lines, 1.2 to 2.5 cycles in n apart, and the same in noise, at 1.5 n times."""
+    """1.5 n samples of three lines 1.2 / n to 2.5 / n apart, without and with noise."""
     rng, t = np.random.default_rng(seed), np.arange(3 * n // 2)
     frequencies = rng.uniform(0.1, 0.4) + np.cumsum(rng.uniform(1.2, 2.5, 3)) / n
     lines = np.cos(2 * np.pi * (t[:, None] * frequencies + rng.random(3))) @ rng.uniform(1, 3, 3)
@@ -218,7 +218,7 @@ def test_close_lines_are_told_apart_in_any_layout(kind):
     assert_allclose(np.sort(peaks.frequency[is_clear]), frequencies, atol=0.1 / 200)
 
 
-def test_a_trace_fits_the_same_model_and_says_what_went_wrong(monkeypatch):
+def test_traced_fits_match_eager_ones_and_flag_bad_data_and_too_many_peaks(monkeypatch):
     monkeypatch.setattr("bsjax._automatic.search.TRACED_PEAKS", (3, 2))
     t, two = np.arange(150), with_tones()[:150]
     close = close_lines(0, 150)[1][:150]

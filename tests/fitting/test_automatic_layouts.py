@@ -90,13 +90,13 @@ def test_the_ocean_shows_both_tides_as_plane_waves(float32):
 
 @pytest.mark.slow
 def test_the_oceans_tilted_ridge_beats_the_empirical_acf(float32):
-    # In this draw a tide has a second peak on its skirt, and the pilot's steps level off early.
+    # In this draw a tide has a second peak on its flank, and the pilot fit stalls early.
     ours, empirical = real_data.transect(seed=3)["errors"]
     assert ours < empirical
 
 
 @pytest.mark.parametrize("kind", ["missing", "stray", "clusters"])
-def test_far_times_leave_the_near_ones_their_signal(kind):
+def test_distant_times_do_not_turn_the_signal_into_noise(kind):
     x = np.sort(np.random.default_rng(1).uniform(0, 100, 100))
     y = np.sin(x / 3) + 0.1 * white(100)
     if kind == "clusters":
@@ -128,7 +128,7 @@ def test_a_field_of_one_row_is_its_series():
     assert_allclose(field.kernel.acf([1.0, 0.0]), series.kernel.acf(1.0), rtol=0.3)
 
 
-def test_an_unused_taper_leaves_the_delays():
+def test_an_unused_taper_does_not_change_the_delays():
     source = white(110)
     y = np.column_stack([source[10:], source[:-10]]) + 0.3 * white((100, 2), seed=1)
     with pytest.warns(UserWarning, match="taper has no effect"):

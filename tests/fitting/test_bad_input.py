@@ -1,4 +1,4 @@
-"""What `fit` refuses before it starts."""
+"""Bad input that `fit` refuses before it starts to optimise."""
 
 import jax
 import numpy as np
@@ -94,14 +94,14 @@ def test_degenerate_channels_are_flagged_where_they_cannot_raise(second, noise, 
     assert is_informative(data) == expected
 
 
-def test_a_trace_refuses_what_shapes_reveal():
+def test_errors_that_need_no_values_are_raised_under_jit():
     with pytest.raises(ValueError, match="too short"):
         jax.jit(bsjax.fit)(Y[:3])
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda y: bsjax.fit(y, FIELD.kernel(), refine=1))(PLANE)
 
 
-def test_channels_are_dependent_to_their_own_rounding_whatever_the_kernels():
+def test_dependent_float32_channels_are_refused_with_a_float64_kernel():
     y = np.float32(np.random.default_rng(0).normal(size=(100, 1)) * np.array([[1, 3]]) + 1000)
     kernel = bsjax.MultivariateKernel(bsjax.uniform_knots(1, 1), degree=1, channels=2)
     with pytest.raises(ValueError, match="linearly dependent"):

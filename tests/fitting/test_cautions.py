@@ -1,6 +1,6 @@
-"""The check of a fit against its data: silent on right fits, and specific about wrong ones.
+"""`Fit.cautions` is empty for a good fit, and names the mismatch of a bad one.
 
-A wrong fit is a right one that is given other data, so no test relies on a flaw in the search.
+A bad fit here is a good one whose data were replaced, so no test relies on a flaw in the search.
 """
 
 import re
@@ -36,22 +36,27 @@ def matern(rng, x, length):
 
 
 def with_values(fit, y):
-    """The same kernel and noise, as if they had been fitted to y."""
+    """A copy of the fit with its data replaced by y, and the same kernel and noise."""
     old = fit._data.values
     y = np.reshape(y, old.shape)
     centred = np.nan_to_num(y - np.nanmean(y, tuple(range(y.ndim - 1))))
-    return eqx.tree_at(lambda own: own._data.values, fit, jnp.asarray(centred, old.dtype))
+    return eqx.tree_at(lambda tree: tree._data.values, fit, jnp.asarray(centred, old.dtype))
 
 
-def numbers(fit, words):
-    """The data's and the fit's, from the one caution that has these words."""
-    (caution,) = (own for own in fit.cautions if words in own)
+def quoted_numbers(fit, words):
+    """The data's and the fit's values, as quoted by the one caution with these words."""
+    (caution,) = (text for text in fit.cautions if words in text)
     found = re.search(r"is (\S+) in the data and (\S+) in the fit", caution)
-    return tuple(np.real_if_close(complex(own)).item() for own in found.groups())
+    return tuple(np.real_if_close(complex(group)).item() for group in found.groups())
 
 
 def mismatches(fit):
-    return [own for own in fit.cautions if "not white" not in own and "a trend" not in own]
+    """The fit's cautions, except those about whiteness or a trend."""
+    return [
+        caution
+        for caution in fit.cautions
+        if "not white" not in caution and "a trend" not in caution
+    ]
 
 
 def uneven_noise(rng):
@@ -71,7 +76,7 @@ def field(rng):
     return bsjax.fit(matern(rng, cells, 2).reshape(20, 24), spacing=(1, 0.1))
 
 
-RIGHT_FITS = {
+GOOD_FITS = {
     "series": lambda rng: bsjax.fit(red(rng, 0.95, 300), spacing=0.01),
     "gaps": lambda rng: bsjax.fit(np.where(rng.random(400) < 0.3, np.nan, red(rng, 0.9, 400))),
     "line": lambda rng: bsjax.fit(
@@ -86,26 +91,26 @@ RIGHT_FITS = {
 }
 
 
-@pytest.mark.parametrize("layout", RIGHT_FITS)
-def test_a_right_fit_passes_and_fails_on_data_of_thrice_the_size(layout, rng):
-    fit = RIGHT_FITS[layout](rng)
+@pytest.mark.parametrize("layout", GOOD_FITS)
+def test_a_good_fit_is_cautioned_only_after_its_data_are_tripled(layout, rng):
+    fit = GOOD_FITS[layout](rng)
     assert mismatches(fit) == []
-    wrong = eqx.tree_at(lambda own: own._data.values, fit, 3 * fit._data.values)
-    measured, expected = numbers(wrong, "leave-one-out")
+    wrong = eqx.tree_at(lambda tree: tree._data.values, fit, 3 * fit._data.values)
+    measured, expected = quoted_numbers(wrong, "leave-one-out")
     assert measured / expected == pytest.approx(9, rel=0.3)
 
 
 @pytest.mark.slow
-def test_right_fits_of_every_layout_are_seldom_cautioned(rng):
-    fits = [make(rng) for make in RIGHT_FITS.values() for _ in range(7)]
+def test_good_fits_of_every_layout_are_seldom_cautioned(rng):
+    fits = [make(rng) for make in GOOD_FITS.values() for _ in range(7)]
     assert np.mean([bool(mismatches(fit)) for fit in fits]) <= 0.05
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("length", [60, 1000])
-def test_right_fits_of_the_suite_are_seldom_cautioned(length, rng):
+def test_good_fits_of_the_benchmark_processes_are_seldom_cautioned(length, rng):
     suite = [*processes.DESIGN_SUITE.values(), *processes.HELD_OUT_SUITE.values()]
-    draws = [y for own in suite for y in processes.draw(own.acf, length, 2, rng)]
+    draws = [y for process in suite for y in processes.draw(process.acf, length, 2, rng)]
     assert np.mean([bool(bsjax.fit(y).cautions) for y in draws]) <= 0.05
 
 
@@ -148,7 +153,9 @@ def pair():
 def test_a_variance_that_is_two_fifths_low_is_named(pair):
     y, fit = pair
     assert fit.cautions == ()
-    measured, expected = numbers(with_values(fit, y / np.sqrt([[1, 0.6]])), "the variance of v")
+    measured, expected = quoted_numbers(
+        with_values(fit, y / np.sqrt([[1, 0.6]])), "the variance of v"
+    )
     assert measured == pytest.approx(y[:, 1].var() / 0.6, rel=0.1)
     assert expected == pytest.approx(float(fit.kernel.variance[1, 1]), rel=0.05)
 
@@ -156,8 +163,8 @@ def test_a_variance_that_is_two_fifths_low_is_named(pair):
 def test_a_wrong_correlation_between_channels_is_named(pair):
     y, fit = pair
     wrong = with_values(fit, y * np.array([[1, -1]]))
-    assert numbers(wrong, "between u and v") == pytest.approx((-0.8, 0.8), abs=0.07)
-    assert all(f"caution         {own}" in repr(wrong) for own in wrong.cautions)
+    assert quoted_numbers(wrong, "between u and v") == pytest.approx((-0.8, 0.8), abs=0.07)
+    assert all(f"caution         {caution}" in repr(wrong) for caution in wrong.cautions)
 
 
 def test_a_loaded_fit_is_checked_alike(pair, tmp_path):
@@ -173,7 +180,7 @@ def test_stations_that_are_fitted_as_independent_are_named(time_axis, rng):
     x = np.insert(np.tile(sites, (30, 1)), time_axis, np.arange(30).repeat(10), 1)
     independent = bsjax.fit(red(rng, 0.5, 30, 10).ravel(), x=x)
     fit = with_values(independent, red(rng, 0.5, 30)[:, None] + 0.35 * rng.normal(size=(30, 10)))
-    measured, expected = numbers(fit, f"successive values sorted by axis {time_axis}")
+    measured, expected = quoted_numbers(fit, f"successive values sorted by axis {time_axis}")
     assert measured > 0.7 and abs(expected) < 0.1
 
 
@@ -184,13 +191,15 @@ def test_a_given_kernel_is_cautioned_only_if_it_cannot_fit(has_peak, rng):
         kernel = kernel + bsjax.PeakKernel([0.05], [0.01], [0.1])
     noise = rng.normal(size=400)
     assert mismatches(bsjax.fit(0.5 * noise, kernel, noise=0.25)) == []
-    measured, expected = numbers(bsjax.fit(noise, kernel, noise=0.25), "the power from")
+    measured, expected = quoted_numbers(bsjax.fit(noise, kernel, noise=0.25), "the power from")
     assert measured / expected == pytest.approx(4, rel=0.3)
 
 
 def test_a_wrong_direction_of_rotation_shows_in_the_bands(rng):
     y = red(rng, 0.8j, 300) + 1j * red(rng, 0.8j, 300)
-    measured, expected = numbers(with_values(bsjax.fit(y), y.conj()), "the power from frequency -")
+    measured, expected = quoted_numbers(
+        with_values(bsjax.fit(y), y.conj()), "the power from frequency -"
+    )
     assert measured > 5 * expected
 
 
@@ -198,7 +207,9 @@ def test_a_line_with_half_of_its_variance_is_named(rng):
     wave = np.sin(0.9 * np.arange(2000))
     background = red(rng, 0.5, 2000)
     fit = bsjax.fit(2 * 0.55**0.5 * wave + background)
-    found = numbers(with_values(fit, 2 * wave + background), "in the line at frequency 0.143")
+    found = quoted_numbers(
+        with_values(fit, 2 * wave + background), "in the line at frequency 0.143"
+    )
     assert found == pytest.approx((2, 1.1), rel=0.15)
 
 
@@ -206,7 +217,9 @@ def test_errors_far_below_their_stated_size_are_named(rng):
     y = red(rng, 0.7, 300, 3)
     y -= y.mean(1, keepdims=True)
     fit = bsjax.fit(y + 0.3 * rng.normal(size=y.shape))
-    measured, expected = numbers(with_values(fit, y + 0.07 * rng.normal(size=y.shape)), "leave-one")
+    measured, expected = quoted_numbers(
+        with_values(fit, y + 0.07 * rng.normal(size=y.shape)), "leave-one"
+    )
     assert expected > 4 * measured
 
 
@@ -215,18 +228,18 @@ def test_a_line_at_an_alias_is_named(rng):
     y = np.where(t % 3 == 0, np.sin(2 * np.pi * t / 24) + 0.2 * rng.normal(size=900), np.nan)
     fit = bsjax.fit(y)
 
-    def at(frequency):
+    def with_peak_at(frequency):
         frequencies = jnp.full_like(fit.peaks.frequency, frequency)
-        return eqx.tree_at(lambda own: own._posterior.peaks.frequency, fit, frequencies)
+        return eqx.tree_at(lambda tree: tree._posterior.peaks.frequency, fit, frequencies)
 
-    assert "period 2.66667 from its alias 24" in repr(at(1 / 3 + 1 / 24))
-    assert "alias" not in repr(at(1 / 24))
+    assert "period 2.66667 from its alias 24" in repr(with_peak_at(1 / 3 + 1 / 24))
+    assert "alias" not in repr(with_peak_at(1 / 24))
 
 
-def test_a_smooth_field_is_told_of_the_floor_until_it_has_float64(rng):
+def test_a_smooth_field_gets_a_jitter_caution_only_in_float32(rng):
     x = rng.uniform(size=(300, 2))
     waves = x @ rng.normal(0, 3, (2, 50)) + rng.uniform(0, 2 * np.pi, (1, 50))
-    # The noise's variance lies between the two precisions' floors, 2e-8 and 3e-6.
+    # The noise's variance lies between the jitter of float64, 2e-8, and of float32, 3e-6.
     y = np.cos(waves).sum(1) / 5 + 5e-4 * rng.normal(size=300)
     with jax.enable_x64(False):
         (caution,) = mismatches(bsjax.fit(y, x=x))
@@ -235,7 +248,7 @@ def test_a_smooth_field_is_told_of_the_floor_until_it_has_float64(rng):
 
 
 @pytest.mark.slow
-def test_the_smooth_kaust_field_is_told_of_the_floor(data_folder, float32):
+def test_the_smooth_kaust_field_gets_a_jitter_caution(data_folder, float32):
     with np.load(data_folder / "kaust_smooth.npz") as file:
         x, y = file["x_train"], file["y_train"]
     corner = np.argsort(x.max(1))[:5000]
@@ -271,5 +284,5 @@ def test_the_radial_velocities_have_no_outliers(data_folder, float32):
 def test_two_distant_runs_have_no_outliers(distance, rng, float32):
     x = np.r_[np.arange(100), distance + np.arange(100)]
     cautions = bsjax.fit(red(rng, 0.8, 200), x=x).cautions
-    # At the greater distance float32 cannot hold the points, and that alone may be said.
-    assert [own for own in cautions if "float32" not in own or distance < 2**24] == []
+    # At the greater distance float32 cannot hold the points, so that caution is allowed.
+    assert [caution for caution in cautions if "float32" not in caution or distance < 2**24] == []

@@ -44,7 +44,7 @@ def test_draws_have_the_predicted_distribution_and_pass_through_the_data():
 
 
 @pytest.mark.parametrize("layout", ["complex channels", "large field"])
-def test_draws_of_a_whole_grid_have_that_distribution(layout):
+def test_draws_on_a_whole_grid_have_the_conditional_distribution(layout):
     if layout == "large field":
         knots = bsjax.uniform_knots(1, 1, lower=-0.5)
         kernel = bsjax.TensorProductKernel(
@@ -120,9 +120,9 @@ def test_many_points_are_left_out_and_predicted_nearly_as_by_dense_algebra(monke
 
 def test_leaving_one_out_follows_the_layout_of_y():
     y = np.r_[np.full(20, np.nan), red(60)]
-    plain, turned = bsjax.fit(y), bsjax.fit(pd.Series(y[::-1], np.arange(80.0)[::-1]))
+    plain, reversed_fit = bsjax.fit(y), bsjax.fit(pd.Series(y[::-1], np.arange(80.0)[::-1]))
     assert np.array_equal(np.isnan(plain.leave_one_out().mean), np.isnan(y))
-    assert_allclose(turned.leave_one_out().mean[::-1], plain.leave_one_out().mean)
+    assert_allclose(reversed_fit.leave_one_out().mean[::-1], plain.leave_one_out().mean)
     assert plain.outliers.shape == y.shape and not plain.outliers.any()
 
 
@@ -175,7 +175,7 @@ def test_clean_data_seldom_get_a_caution():
 
 
 @pytest.mark.parametrize(("run", "size"), [(2, -999), (3, 1000), (2, 25)])
-def test_adjacent_spikes_do_not_hide_behind_the_kernel_that_they_bend(run, size):
+def test_adjacent_spikes_are_found_though_they_distort_the_kernel(run, size):
     y = red(100)
     y[30 : 30 + run] += size
     assert "robust=True" in str(bsjax.fit(y))

@@ -13,7 +13,7 @@ from tests.inference.oracles import CHANNELS, COMPLEX, FIELD, FIELD_CHANNELS, gr
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
 
 
-def test_complex_series_with_a_complex_mean():
+def test_a_complex_series_with_a_complex_mean_reaches_the_optimum():
     x = grid(80)
     y = COMPLEX.draw(x) + 3 - 2j
     result = bsjax.fit(y, COMPLEX.kernel())
@@ -70,10 +70,10 @@ def test_a_field_with_channels_beats_the_truth():
     assert_allclose(result.log_likelihood, fitted)
 
 
-def test_refinement_goes_to_a_peak():
+def test_refinement_splits_the_cells_at_a_peak():
     omega = np.stack(np.meshgrid(*[np.fft.fftfreq(48)] * 2, indexing="ij"), -1)
     peak = np.array([0.125, 0.375])
-    gain = 1 + 8 * sum(np.exp(-((omega - at) ** 2).sum(-1) / 0.004) for at in (peak, -peak))
+    gain = 1 + 8 * sum(np.exp(-((omega - centre) ** 2).sum(-1) / 0.004) for centre in (peak, -peak))
     y = np.fft.ifft2(np.fft.fft2(white((48, 48))) * gain).real
     knots = bsjax.uniform_knots(3, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
     coarse = bsjax.TensorProductKernel(knots, degree=1)

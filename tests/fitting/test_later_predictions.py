@@ -1,4 +1,4 @@
-"""A fit solves with its data once, for all its predictions, and is no heavier for it."""
+"""A fit caches one solve for all its predictions, outside its pytree, files and pickles."""
 
 import gc
 import io
@@ -19,6 +19,7 @@ TIMES = np.sort(scattered(150))
 
 @pytest.fixture
 def solves(monkeypatch):
+    """A list that grows by one entry for each dense factorisation."""
     calls, solve = [], DenseFactor.of
 
     def counted(*arguments):
@@ -57,7 +58,7 @@ def test_each_record_and_each_changed_fit_has_its_own_solve(solves):
     assert len(solves) == 3
 
 
-def test_the_solve_goes_with_its_fit_and_stays_out_of_a_pickle():
+def test_the_cached_solve_is_freed_with_its_fit_and_is_not_pickled():
     fit = bsjax.fit(red(150), x=TIMES)
     size = len(pickle.dumps(fit))
     fit.predict([1.0])

@@ -1,4 +1,4 @@
-"""Automatic fits of steep spectra, which a grid's ends and gaps would swamp."""
+"""Fits of steep spectra, where leakage from a grid's ends and gaps could swamp the tail."""
 
 import numpy as np
 import pytest

@@ -15,7 +15,7 @@ from tests.inference.oracles import white
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
 KNOTS = bsjax.uniform_knots(1, 1)
-NEW = np.array([3.0, 20.5, 61.0, 64.0])
+TARGETS = np.array([3.0, 20.5, 61.0, 64.0])
 
 
 def red(shape, seed=0, real=True):
@@ -54,8 +54,8 @@ def test_a_varying_mean_equals_generalised_least_squares(layout):
     dense = Dense(centred.kernel, [(t, y, np.hstack([powers(t, 2), z - 1e6]))], centred.noise)
     dense.check(centred, 1e-4)
     if layout in {"grid", "complex channels"}:
-        X = np.hstack([powers(NEW, 2), z_new - 1e6])
-        dense.check_prediction(fit, NEW, X, 1e-3, is_joint=True, covariates=z_new)
+        X = np.hstack([powers(TARGETS, 2), z_new - 1e6])
+        dense.check_prediction(fit, TARGETS, X, 1e-3, is_joint=True, covariates=z_new)
 
 
 @pytest.mark.parametrize("form", ["trend", "list"])
@@ -68,7 +68,9 @@ def test_a_given_kernel_maximises_the_restricted_likelihood(form):
     fit = bsjax.fit(y, bsjax.SplineKernel(KNOTS, degree=1), trend=1, replicates=form == "list")
     dense = Dense(fit.kernel, records)
     dense.check(fit)
-    dense.check_prediction(fit, NEW, powers(NEW, 1), **({"replicate": 1} if form == "list" else {}))
+    dense.check_prediction(
+        fit, TARGETS, powers(TARGETS, 1), **({"replicate": 1} if form == "list" else {})
+    )
 
     def loss(logs):
         return -Dense(bsjax.SplineKernel(KNOTS, np.exp(logs), degree=1), records).log_likelihood(
@@ -81,9 +83,9 @@ def test_a_given_kernel_maximises_the_restricted_likelihood(form):
 
     # The interval's width, against the inverse of the exact information.
     parts = [Dense(bsjax.SplineKernel(KNOTS, unit, degree=1), records, 1.0) for unit in np.eye(3)]
-    slopes = [own.K - np.eye(len(own.K)) for own in parts]
+    slopes = [part.K - np.eye(len(part.K)) for part in parts]
     information = [[np.trace(dense.W @ a @ dense.W @ b) / 2 for a in slopes] for b in slopes]
-    gains = np.array([own[0, 0] for own in slopes])
+    gains = np.array([derivative[0, 0] for derivative in slopes])
     lower, upper = fit.acf_interval(0.0)
     error = np.sqrt(gains @ np.linalg.solve(information, gains))
     assert_allclose((upper - lower) / 2, 1.96 * error, rtol=0.25)
@@ -98,7 +100,7 @@ def test_whittle_fits_of_a_field_get_their_trend_by_least_squares_too():
     Dense(fit.kernel, records, gram=lambda kernel, a, b: np.asarray(kernel.gram(a, b))).check(fit)
 
 
-def test_a_known_constant_leaves_the_trend_to_pass_through_it():
+def test_a_known_mean_fixes_the_intercept_of_the_trend():
     t = 100 + np.arange(60.0)
     y = pd.Series(red(60) + 5 + 0.1 * t, pd.Index(t, name="year"))
     fit = bsjax.fit(y, mean=5.0, trend=1)
@@ -111,8 +113,8 @@ def test_covariates_are_matched_by_name():
     table = pd.DataFrame({"heat": white(60, seed=1), "rain": white(60, seed=2)})
     fit = bsjax.fit(red(60) + 3 * table["rain"], covariates=table)
     assert "rain: " in repr(fit) and abs(fit.regression.coefficients[2] - 3) < 0.3
-    same = fit.predict(NEW, covariates=table[:4].to_numpy())
-    assert_allclose(fit.predict(NEW, covariates=table[["rain", "heat"]][:4]), same)
+    same = fit.predict(TARGETS, covariates=table[:4].to_numpy())
+    assert_allclose(fit.predict(TARGETS, covariates=table[["rain", "heat"]][:4]), same)
     for covariates, message in [
         (None, "has the covariates"),
         (table[["heat"]][:4], "Add 'rain'"),
@@ -120,7 +122,7 @@ def test_covariates_are_matched_by_name():
         (table[:3], r"shape \(4,\)"),
     ]:
         with pytest.raises(ValueError, match=message):
-            fit.predict(NEW, covariates=covariates)
+            fit.predict(TARGETS, covariates=covariates)
 
 
 @pytest.mark.parametrize(
@@ -161,17 +163,19 @@ def test_replicates_equal_dense_algebra(layout):
     )
     if layout == "own points":
         xs = [t[: n - 5 * r] * (1 + r / 4) for r in range(count)]
-        y, zs = ([own[: len(x)] for own, x in zip(part, xs, strict=True)] for part in (ys, zs))
+        y, zs = (
+            [record[: len(x)] for record, x in zip(part, xs, strict=True)] for part in (ys, zs)
+        )
         ys, options = y, {"x": xs}
     if layout == "own dates":
         xs = [t + 100 * r for r in range(count)]
-        y = [pd.Series(own, x) for own, x in zip(ys, xs, strict=True)]
+        y = [pd.Series(record, x) for record, x in zip(ys, xs, strict=True)]
     fit = bsjax.fit(y, replicates=True, trend=1, covariates=zs, **options)
     records = [(x, y, np.hstack([powers(x, 1), z])) for x, y, z in zip(xs, ys, zs, strict=True)]
     dense = Dense(fit.kernel, records, fit.noise)
     dense.check(fit, 1e-4)
     if layout in {"own gaps", "own dates"}:
-        x, z = xs[2][0] + NEW / 2, white((4, 1), seed=9)
+        x, z = xs[2][0] + TARGETS / 2, white((4, 1), seed=9)
         dense.check_prediction(
             fit, x, np.hstack([powers(x, 1), z]), 1e-4, covariates=z, replicate=2
         )
@@ -187,9 +191,11 @@ def test_unequal_fields_and_whittles_likelihood_pool_their_records():
     fields = [red((rows, 12), rows) for rows in (40, 55, 48)]
     fit = bsjax.fit(fields, spacing=(1, 1), replicates=True, method="debiased_whittle")
     acf = fit.kernel.acf(np.array([[0.0, 0], [1, 0], [0, 1]]))
-    products = [(own * own, own[1:] * own[:-1], own[:, 1:] * own[:, :-1]) for own in fields]
-    assert_allclose(acf, np.mean([list(map(np.mean, own)) for own in products], 0), atol=0.25)
-    assert [own.shape for own in fit.outliers] == [own.shape for own in fields]
+    products = [
+        (field * field, field[1:] * field[:-1], field[:, 1:] * field[:, :-1]) for field in fields
+    ]
+    assert_allclose(acf, np.mean([list(map(np.mean, by_lag)) for by_lag in products], 0), atol=0.25)
+    assert [mask.shape for mask in fit.outliers] == [field.shape for field in fields]
 
 
 @pytest.mark.parametrize(
@@ -213,16 +219,16 @@ def test_mistaken_records_are_explained(y, options, message):
         bsjax.fit(y, **options)
 
 
-def test_a_record_must_be_named():
+def test_predicting_replicates_needs_a_valid_record_number():
     fit = bsjax.fit(red((30, 3)).T, replicates=True)
     for replicate, message in [(None, "Say which one"), (3, "below 3")]:
         with pytest.raises(ValueError, match=message):
-            fit.predict(NEW, replicate=replicate)
+            fit.predict(TARGETS, replicate=replicate)
     with pytest.raises(ValueError, match="had one record"):
-        bsjax.fit(red(30)).predict(NEW, replicate=0)
+        bsjax.fit(red(30)).predict(TARGETS, replicate=0)
 
 
-def test_all_of_it_runs_under_jit():
+def test_replicates_trend_covariates_and_robust_run_together_under_jit():
     ys, z, t = with_gaps(red((30, 3)).T), white((3, 30, 1), seed=1), np.arange(30.0)
     ys[1, 7] = 40
 
@@ -230,13 +236,15 @@ def test_all_of_it_runs_under_jit():
     def run(ys, z, replicate):
         kernel = bsjax.SplineKernel(KNOTS, degree=1)
         fit = bsjax.fit(ys, kernel, replicates=True, trend=1, covariates=z, robust=True)
-        return fit, fit.predict(NEW, covariates=z[0, :4], replicate=replicate).mean
+        return fit, fit.predict(TARGETS, covariates=z[0, :4], replicate=replicate).mean
 
     fit, mean = run(ys, z, 1)
     assert np.argwhere(np.asarray(fit.outliers)).tolist() == [[1, 7]] and fit.converged
     ys[1, 7] = np.nan
-    records = [(t, y, np.hstack([powers(t, 1), own])) for y, own in zip(ys, z, strict=True)]
+    records = [
+        (t, y, np.hstack([powers(t, 1), covariate])) for y, covariate in zip(ys, z, strict=True)
+    ]
     expected = Dense(fit.kernel, records, gram=gram).predict(
-        NEW, np.hstack([powers(NEW, 1), z[0, :4]]), 1
+        TARGETS, np.hstack([powers(TARGETS, 1), z[0, :4]]), 1
     )
     assert_allclose(mean, expected[0], atol=1e-7)

@@ -31,7 +31,7 @@ def _on_numpy():
 
 
 def observations(*shape_and_channels, **options):
-    """With a constant for its mean, and no noise of its own."""
+    """A data set with a constant mean and no known noise."""
     data = dataset(*shape_and_channels, **options)
     return data.replace(
         terms=data.terms[..., :1], noise=data.noise.with_known(0 * data.noise.known)
@@ -52,9 +52,9 @@ def problem(likelihood):
         factors=peaks.factors + 0.4 * np.eye(size),
     )
     model = Model(background, peaks, likelihood.reach)
-    like = model.origin(likelihood.data.noise_groups)
-    start = Start(model, like, np.ones(size + (size > 1)), False)
-    return fitter, start, 0.2 * rng.normal(size=len(like.flat()))
+    template = model.origin(likelihood.data.noise_groups)
+    start = Start(model, template, np.ones(size + (size > 1)), False)
+    return fitter, start, 0.2 * rng.normal(size=len(template.flat()))
 
 
 @pytest.mark.parametrize(
@@ -86,20 +86,22 @@ def test_restricted_likelihood_and_its_periodogram_equal_dense_algebra(make):
         np.flatnonzero(likelihood.data.observed),
         likelihood.data.values[likelihood.data.observed],
     )
-    at = likelihood.evaluate(0.8 ** likelihood.lags.nodes[0][:, None, None], np.array([0.1]))
+    evaluation = likelihood.evaluate(
+        0.8 ** likelihood.lags.nodes[0][:, None, None], np.array([0.1])
+    )
     matrix = 0.8 ** np.abs(seen[:, None] - seen) + 0.1 * np.eye(len(seen))
     # The likelihood of the differences, which the mean does not touch, up to a constant.
     contrasts = np.diff(np.eye(len(seen)), axis=0)
     expected = multivariate_normal(cov=contrasts @ matrix @ contrasts.T).logpdf(contrasts @ y)
-    assert_allclose(at.estimate.restricted, expected - np.log(2 * np.pi) / 2)
+    assert_allclose(evaluation.estimate.restricted, expected - np.log(2 * np.pi) / 2)
 
     band, precision = Band.of(likelihood, None), np.linalg.inv(matrix)
     waves, weights = np.exp(-2j * np.pi * np.outer(band.frequencies()[0], seen)), precision.sum(1)
     residual = precision @ (y - weights @ y / weights.sum())
     power = np.abs(waves @ residual) ** 2 + np.abs(waves @ weights) ** 2 / weights.sum()
-    found = Residuals.of(likelihood, band, at.slope, likelihood.precision_by_lag(at)).ratios[
-        :, 0, 0
-    ]
+    found = Residuals.of(
+        likelihood, band, evaluation.slope, likelihood.precision_by_lag(evaluation)
+    ).ratios[:, 0, 0]
     assert_allclose(found, power / ((waves @ precision) * waves.conj()).sum(1).real, rtol=1e-6)
 
 

@@ -1,4 +1,4 @@
-"""Answers that a search must go back on, and channels that are hard to fit. All in float32."""
+"""Peak searches that must undo a wrong choice, and hard multichannel fits, in float32."""
 
 import pickle
 
@@ -45,7 +45,7 @@ def test_of_exact_aliases_the_lowest_wins_and_another_is_its_rival():
     assert "or else period" in repr(result) and "may be" in result.cautions[0]
 
 
-def test_the_same_holds_at_given_points():
+def test_the_lowest_of_exact_aliases_wins_at_given_points():
     t = 3.0 * np.sort(np.random.default_rng(0).choice(300, 80, replace=False))
     peaks = bsjax.fit(np.sin(2 * np.pi * t / 24) + 0.2 * white(80), x=t, max_frequency=1).peaks
     assert_allclose(1 / peaks.frequency[0], 24, rtol=2e-3)
@@ -60,7 +60,7 @@ def test_a_line_on_a_full_grid_is_certain_and_has_no_rival(tmp_path):
         assert np.isnan(peaks.rival).all()
 
 
-def test_a_slow_wave_is_taken_back_from_the_background():
+def test_a_slow_wave_becomes_a_peak_and_not_background():
     t = np.sort(np.random.default_rng(0).uniform(0, 1000, 150))
     y = 3 * np.sin(2 * np.pi * t / 190) + white(150)
     assert_allclose(real_data.periods(bsjax.fit(y, x=t, max_frequency=0.1))[0], 190, rtol=0.02)
@@ -124,12 +124,14 @@ def test_the_order_of_channels_changes_nothing(layout):
     y[1:, 1] += 3 * y[:-1, 0]
     options = {"x": np.arange(100.0) ** 1.1, "trend": 1} if layout == "points" else {}
     order, omega = np.array([2, 0, 1]), np.linspace(0, 0.4, 9)
-    plain, turned = bsjax.fit(y, **options), bsjax.fit(y[:, order], **options)
+    plain, permuted = bsjax.fit(y, **options), bsjax.fit(y[:, order], **options)
     for of_fit in (lambda fit: fit.kernel.psd(omega), lambda fit: fit.psd_interval(omega)[1]):
-        assert_allclose(of_fit(turned), of_fit(plain)[:, order][:, :, order], rtol=1e-3, atol=1e-4)
-    assert_allclose(turned.noise, plain.noise[order], rtol=1e-3)
+        assert_allclose(
+            of_fit(permuted), of_fit(plain)[:, order][:, :, order], rtol=1e-3, atol=1e-4
+        )
+    assert_allclose(permuted.noise, plain.noise[order], rtol=1e-3)
     expected = plain.regression.coefficients[:, order]
-    assert_allclose(turned.regression.coefficients, expected, rtol=1e-3)
+    assert_allclose(permuted.regression.coefficients, expected, rtol=1e-3)
     assert np.all(np.abs(plain.mean - y.mean(0)) < y.std(0))
 
 
@@ -155,7 +157,7 @@ def test_seismometers_have_welchs_gain_and_phase(data_folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "most"), [(peak_search.eeg, 0.19), (peak_search.currencies, 0.038)]
+    ("case", "max_score"), [(peak_search.eeg, 0.19), (peak_search.currencies, 0.038)]
 )
-def test_hidden_channels_are_filled_from_the_others(data_folder, case, most):
-    assert case()["score"] <= most
+def test_hidden_channels_are_filled_from_the_others(data_folder, case, max_score):
+    assert case()["score"] <= max_score

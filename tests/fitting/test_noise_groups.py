@@ -1,4 +1,4 @@
-"""A noise variance for each label, against dense algebra."""
+"""`noise_groups` estimates one noise variance per label; checked against dense algebra."""
 
 import io
 
@@ -45,7 +45,7 @@ def test_a_given_kernel_reaches_the_dense_maximum():
     assert lower < fit.kernel.variance < upper
 
 
-def test_the_automatic_model_finds_both_and_holds_out_with_them(automatic):
+def test_the_automatic_model_finds_both_variances_and_uses_them_in_leave_one_out(automatic):
     assert_allclose(automatic.noise, [0.5, 0.02], rtol=0.4)
     assert "coarse: 0." in str(automatic)
     file = io.BytesIO()
@@ -83,13 +83,13 @@ def test_channels_records_and_lattices_keep_each_values_label():
     fit = bsjax.fit(pd.DataFrame(y, pd.Index(times, name="t")), noise_groups=LABELS)
     # On a grid, white noise that all groups share could as well be part of the spectrum.
     assert_allclose(fit.noise[0] - fit.noise[1], [0.5 - 0.02, 0.09 - 9], rtol=0.3)
-    parts = (np.split(own, [70]) for own in (Y, X, LABELS))
+    parts = (np.split(array, [70]) for array in (Y, X, LABELS))
     values, x, labels = parts
     fit = bsjax.fit(values, x=x, noise_groups=labels, replicates=True)
     assert_allclose(fit.noise, [0.5, 0.02], rtol=0.5)
 
 
-def test_one_label_is_plain_jitter():
+def test_one_label_adds_one_estimated_variance_to_the_known_noise():
     fit = bsjax.fit(Y, x=X, noise=0.1, noise_groups="all")
     assert_allclose(fit.noise + 0.1, [ERRORS.var()], rtol=0.25)
     assert_allclose(fit.condition(Y, X).leave_one_out(), fit.leave_one_out(), rtol=1e-6)

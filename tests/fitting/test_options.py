@@ -1,4 +1,4 @@
-"""Flags, optimisers and surroundings that a call must either take or refuse by name."""
+"""Boolean flags, unusual optimisers and broken streams are handled, or refused by name."""
 
 import inspect
 import io
@@ -15,7 +15,7 @@ import bsjax
 Y = np.random.default_rng(0).normal(size=64)
 KNOTS = np.array([0, 0.25, 0.5])
 KERNEL = bsjax.SplineKernel(KNOTS, degree=0)
-# The other arguments of everything that has a flag.
+# Every public callable that has a boolean flag, with its required arguments.
 CALLS = {
     bsjax.fit: {"y": Y, "kernel": KERNEL},
     bsjax.SplineKernel: {"knots": KNOTS, "degree": 0},
@@ -33,17 +33,17 @@ CALLS = {
 
 def flags_of(function):
     parameters = inspect.signature(function).parameters.values()
-    optional = (own for own in parameters if own.default is not own.empty)
-    return [own.name for own in optional if own.annotation in (bool, bool | None)]
+    optional = (parameter for parameter in parameters if parameter.default is not parameter.empty)
+    return [parameter.name for parameter in optional if parameter.annotation in (bool, bool | None)]
 
 
 def test_every_function_with_a_flag_is_listed():
-    public = [getattr(own, name) for own in (bsjax, bsjax.interop) for name in own.__all__]
-    assert {own for own in public if callable(own) and flags_of(own)} <= set(CALLS)
+    public = [getattr(module, name) for module in (bsjax, bsjax.interop) for name in module.__all__]
+    assert {member for member in public if callable(member) and flags_of(member)} <= set(CALLS)
 
 
 @pytest.mark.parametrize(
-    ("function", "name"), [(own, name) for own in CALLS for name in flags_of(own)]
+    ("function", "name"), [(function, name) for function in CALLS for name in flags_of(function)]
 )
 def test_a_flag_that_is_no_boolean_is_refused(function, name):
     if function.__name__.startswith("to_"):
@@ -59,7 +59,7 @@ def test_booleans_of_any_library_and_zero_and_one_are_flags(kind):
         assert bsjax.SplineKernel(KNOTS, degree=0, real=kind(value)).real is value
 
 
-def test_sam_is_refused_by_name():
+def test_the_sam_optimiser_is_refused_by_name():
     sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))
     for optimizer in (sam, optax.chain(optax.clip(1.0), sam)):
         with pytest.raises(TypeError, match="cannot be Optax's sam"):
@@ -72,7 +72,7 @@ class BrokenPipe(io.StringIO):
 
 
 @pytest.mark.parametrize("progress", [None, True, False])
-def test_a_fit_needs_no_standard_error(progress, monkeypatch):
+def test_a_fit_works_with_a_closed_or_missing_stderr(progress, monkeypatch):
     closed = io.StringIO()
     closed.close()
     for stream in (closed, BrokenPipe(), None):
@@ -84,7 +84,7 @@ def test_a_fit_needs_no_standard_error(progress, monkeypatch):
 @pytest.mark.parametrize(
     "y", [Y[:50, None], list(Y[:50, None]), np.where(np.eye(8), Y[:8], np.nan), Y[:3, None]]
 )
-def test_records_of_one_value_hold_no_lag(y, kernel):
+def test_records_of_one_value_are_refused(y, kernel):
     with pytest.raises(ValueError, match="records of one value hold no lag"):
         bsjax.fit(y, kernel, replicates=True)
 

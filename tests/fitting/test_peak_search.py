@@ -1,4 +1,4 @@
-"""Which lines the search takes together, and what it says when it has no room."""
+"""Which lines the peak search adds together, and what it reports at its maximum of peaks."""
 
 import numpy as np
 import pytest
@@ -19,6 +19,7 @@ def lines(frequencies, t, amplitudes=2):
 
 
 def one_at_a_time(monkeypatch, y, **options):
+    """Fit y with a search that adds only one line per move."""
     with monkeypatch.context() as patch:
         patch.setattr(add, "CONTRAST", np.inf)
         return bsjax.fit(y, **options)
@@ -33,19 +34,19 @@ def test_lone_lines_take_fewer_steps_to_the_same_model(monkeypatch):
     assert together.steps < 0.8 * apart.steps
 
 
-def test_harmonics_pay_less_for_their_places():
+def test_harmonics_pay_a_smaller_penalty_than_unrelated_frequencies():
     amplitudes, t = np.array([[4, 0.7, 0.7]]), np.arange(N)
     related, unrelated = (
         bsjax.fit(lines(0.0871 * multiples, t, amplitudes)).peaks.log_evidence[1:]
         for multiples in (np.array([1, 2, 3]), np.array([1, 2.31, 3.77]))
     )
-    # An unrelated place costs log (N / 2) + 2, and a multiple about 1.
+    # An unrelated frequency costs log(N / 2) + 2 in log evidence, and a harmonic about 1.
     assert len(related) == len(unrelated) == 2 and related.mean() > unrelated.mean() + 3
 
 
 @pytest.mark.parametrize("is_foreseen", [True, False])
 def test_an_alias_does_not_stay_as_a_second_line(is_foreseen, monkeypatch):
-    """The window shows it coming. If it did not, the trial without that line would drop it."""
+    """The spectral window predicts the alias. Failing that, a refit without it drops it."""
     if not is_foreseen:
         monkeypatch.setattr(residuals, "_sidelobe", lambda *_: 0.0)
     t = np.arange(300) + 0.08 * np.random.default_rng(0).normal(size=300)
@@ -53,7 +54,7 @@ def test_an_alias_does_not_stay_as_a_second_line(is_foreseen, monkeypatch):
     assert_allclose(found.frequency[found.log_evidence > 3], [0.4], atol=0.1 / 300)
 
 
-def test_weak_lines_do_not_take_the_room_of_strong_harmonics(monkeypatch):
+def test_weak_lines_do_not_displace_strong_harmonics_at_capacity(monkeypatch):
     monkeypatch.setattr("bsjax._automatic.search.MAX_PEAKS", (5, 8))
     strong, weak = 0.0931 * np.arange(1, 4), [0.0713, 0.3331, 0.3112, 0.4723]
     y = lines(np.r_[strong, weak], np.arange(N), np.repeat([3, 1.2], [3, 4]))
@@ -62,7 +63,7 @@ def test_weak_lines_do_not_take_the_room_of_strong_harmonics(monkeypatch):
     assert found.ran_out
 
 
-def test_says_when_the_lines_of_a_blend_had_no_room(monkeypatch):
+def test_a_fit_reports_when_close_lines_exceed_the_maximum_number_of_peaks(monkeypatch):
     y = lines(0.2 + np.array([0, 1.2, 2.5, 3.7]) / N, np.arange(N))
     assert not bsjax.fit(y).peaks.ran_out
     monkeypatch.setattr("bsjax._automatic.search.MAX_PEAKS", (2, 8))

@@ -1,4 +1,4 @@
-"""Fits at given points."""
+"""Fits of a given kernel at irregular points."""
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ def test_noise_is_estimated_at_unsorted_and_repeated_points():
         assert result.degrees_of_freedom == 7
 
 
-def test_vecchia_with_known_errors_ignores_a_wild_point_with_a_huge_one():
+def test_vecchia_ignores_a_wild_value_with_a_huge_error_bar():
     y, noise = Y.copy(), np.linspace(0.1, 0.3, N)
     y[5], noise[5] = 1e4, 1e8
     result = bsjax.fit(y, SMOOTH.kernel(), x=X, noise=noise, method="vecchia", neighbours=N)

@@ -51,7 +51,7 @@ def test_pressure_travels_east(data_folder):
     assert (east - west) / variance == pytest.approx(0.77 - 0.56, abs=0.07)
 
 
-def test_lead_leads_sales_by_three_steps(data_folder):
+def test_the_indicator_leads_sales_by_three_steps(data_folder):
     result = bsjax.fit(pd.read_csv(data_folder / "sales_lead.csv").diff().dropna())
     acf = np.asarray(result.kernel.acf(np.arange(-10.0, 11)))
     correlation = acf[:, 1, 0] / np.sqrt(np.diag(acf[10]).prod())

@@ -1,4 +1,4 @@
-"""Fits that release e704452 saved answer as they did, and a given kernel keeps its optimum."""
+"""Fits saved by release e704452 give the same results, and refits reach the same optimum."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ FOLDER = FIXTURES / "v2_recorded_fits"
 
 @pytest.fixture(autouse=True)
 def _unfolded(monkeypatch):
-    """That release bounded the kernel's own spectrum, without a grid's aliases."""
+    """Turn folding off: release e704452 gave intervals on the spectrum without aliases."""
     read = bsjax.Fit._read_curve
 
     def without_folding(fit, name, points):
@@ -30,9 +30,11 @@ def check(fit, name, tolerance):
         for key, found in answers(fit, CASES[name]).items():
             expected = recorded[f"{name}/{key}"]
             scale = np.nanmax(abs(expected))
-            # One target is an observation, where a draw's deviation is the root of a rounding.
-            own = max(tolerance, 1e-6) if key == "sample" else tolerance
-            assert_allclose(found, expected, rtol=own, atol=own * scale, err_msg=key)
+            # One target is an observation, where a draw varies by the root of rounding error.
+            key_tolerance = max(tolerance, 1e-6) if key == "sample" else tolerance
+            assert_allclose(
+                found, expected, rtol=key_tolerance, atol=key_tolerance * scale, err_msg=key
+            )
 
 
 @pytest.mark.parametrize("name", CASES)

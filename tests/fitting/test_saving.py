@@ -1,4 +1,4 @@
-"""A saved fit answers as the fit did."""
+"""A saved and loaded fit gives the same results as the original."""
 
 import io
 import json
@@ -26,19 +26,19 @@ def red(shape, seed=0, real=True):
     return lfilter([1], [1, -0.7], white(shape, seed=seed, real=real), axis=0)
 
 
-def dated():
+def dated_fit():
     y = red((96, 2)) + (3 * np.sin(np.arange(96) * np.pi / 6) + HEAT["heat"].to_numpy())[:, None]
     y[[9, 40], [0, 1]] = np.nan, 30
     frame = pd.DataFrame(y, HOURS, ["load", "price in $"])
     return bsjax.fit(frame, trend=1, covariates=HEAT, robust=True)
 
 
-def trials():
+def trials_fit():
     return bsjax.fit([red(n, n) for n in (30, 20, 25)], KERNEL, replicates=True, noise=0.1)
 
 
 LATER = HOURS[[9, 95]] + pd.Timedelta("30min")
-# What the fixtures answered when they were saved.
+# Results that the fits in `fixtures/` gave when they were saved.
 PREDICTED = [
     [[-2.10604104, 0.37337719], [-5.49479087, -4.25247524]],
     [[0.2129976, 0.00365408], [0.28201163, 0.24908569]],
@@ -46,8 +46,8 @@ PREDICTED = [
 INTERVAL = [0.5167101, 1.80522815]
 # name: how to fit, and the arguments of a prediction.
 FITS = {
-    "dated": (dated, LATER, {"covariates": HEAT[:2].set_axis(LATER)}),
-    "trials": (trials, [30.0, 31], {"replicate": 1}),
+    "dated": (dated_fit, LATER, {"covariates": HEAT[:2].set_axis(LATER)}),
+    "trials": (trials_fit, [30.0, 31], {"replicate": 1}),
     "kernel": (lambda: bsjax.fit(red(60), KERNEL, learn_knots=True), [60.0, 61], {}),
     "complex points": (
         lambda: bsjax.fit(red(50, real=False), x=1e9 + np.arange(50) // 2 * 1.5),
@@ -74,19 +74,22 @@ def answers(fit, x, options):
     )
 
 
-def drawn(fit):
+def plotted_lines(fit):
     return [line.get_xydata() for axes in fit.plot().axes for line in axes.lines]
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_loaded_fit_answers_and_plots_as_before(name):
-    make, *question = FITS[name]
+    make, *prediction_arguments = FITS[name]
     fit = make()
     loaded = from_bytes(as_bytes(fit))
     assert repr(loaded) == repr(fit)
-    pairs = [answers(own, *question) for own in (loaded, fit)]
+    pairs = [answers(version, *prediction_arguments) for version in (loaded, fit)]
     if name in {"dated", "kernel"}:
-        pairs = [found + drawn(own) for found, own in zip(pairs, (loaded, fit), strict=True)]
+        pairs = [
+            found + plotted_lines(version)
+            for found, version in zip(pairs, (loaded, fit), strict=True)
+        ]
     for found, expected in zip(*pairs, strict=True):
         assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
     with (
@@ -97,22 +100,22 @@ def test_a_loaded_fit_answers_and_plots_as_before(name):
 
 
 def test_another_process_gets_the_same_numbers(float32, tmp_path):
-    fit = dated()
+    fit = dated_fit()
     bsjax.save(tmp_path / "fit.npz", fit)
     program = (
         "import sys, bsjax, pandas; fit = bsjax.load(sys.argv[1]); "
         "x = pandas.to_datetime(['2021-03-16 12:00Z']); print(fit); "
-        "print([own.tolist() for own in fit.predict(x, covariates=[[0.5]])])"
+        "print([part.tolist() for part in fit.predict(x, covariates=[[0.5]])])"
     )
     printed = subprocess.check_output(
         [sys.executable, "-X", "utf8", "-c", program, tmp_path / "fit.npz"], encoding="utf-8"
     )
     local = pd.Timestamp("2021-03-16 08:00", tz="America/New_York")
-    expected = [own.tolist() for own in fit.predict([local], covariates=[[0.5]])]
+    expected = [part.tolist() for part in fit.predict([local], covariates=[[0.5]])]
     assert printed == f"{fit}\n{expected}\n"
 
 
-def test_version_2_automatic_fit():
+def test_a_version_2_file_of_an_automatic_fit_opens():
     fit = bsjax.load(FIXTURES / "v2_automatic_fit.npz")
     assert fit.regression.names == ("constant", "time", "heat") and "price in $" in repr(fit)
     assert np.argwhere(np.asarray(fit.outliers)).tolist() == [[40, 1]]
@@ -125,7 +128,7 @@ def test_version_2_automatic_fit():
         fit.predict(LATER.tz_localize(None), covariates=HEAT[:2].set_axis(LATER))
 
 
-def test_version_2_fit_of_a_kernel():
+def test_a_version_2_file_of_a_given_kernels_fit_opens():
     fit = bsjax.load(FIXTURES / "v2_kernel_fit.npz")
     records = [(np.arange(float(n)), red(n, n), np.ones((n, 1))) for n in (30, 20, 25)]
     dense = Dense(fit.kernel, records, 0.1)
@@ -140,14 +143,16 @@ def test_a_float64_fit_is_rounded_when_x64_is_off(float32):
     assert_allclose(fit.predict(LATER, covariates=HEAT[:2].set_axis(LATER)), PREDICTED, rtol=1e-3)
 
 
-def test_no_missing_or_misshapen_array_gives_another_fit():
+def test_any_missing_or_misshapen_array_is_reported_as_damage():
     with np.load(FIXTURES / "v2_automatic_fit.npz") as file:
         arrays = dict(file)
-    told = json.loads(str(arrays["fit"]))
+    metadata = json.loads(str(arrays["fit"]))
     changes = [{name: np.zeros((7, 7, 7, 7))} for name in arrays.keys() - {"format"}]
     changes += [{name: None} for name in arrays.keys() - {"format"}]
-    del told["parameters"]  # only a given kernel needs it
-    changes += [{"fit": json.dumps({k: v for k, v in told.items() if k != key})} for key in told]
+    del metadata["parameters"]  # only a given kernel needs it
+    changes += [
+        {"fit": json.dumps({k: v for k, v in metadata.items() if k != key})} for key in metadata
+    ]
     for change in changes:
         contents = io.BytesIO()
         np.savez(contents, **{k: v for k, v in (arrays | change).items() if v is not None})

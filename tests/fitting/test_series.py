@@ -33,6 +33,7 @@ def fit(y, kernel=KERNEL, **options):
 
 @pytest.fixture(scope="module")
 def plain():
+    """The fit of Y with default options, which other fits are compared with."""
     return fit(Y)
 
 
@@ -101,7 +102,7 @@ def test_jit_and_vmap_equal_eager_and_flag_bad_data():
         batch.acf_interval(0.0)
 
 
-def test_a_fit_without_values_can_be_shown(plain):
+def test_a_fit_of_abstract_shapes_has_a_repr(plain):
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), plain)
     assert "gaussian" in repr(shapes)
 
@@ -222,7 +223,7 @@ def test_whittle_optimum_equals_scipys(method, taper):
     assert_allclose([result.log_likelihood, public], best, rtol=0, atol=1e-6)
 
 
-def test_whittle_with_gaps_has_the_sandwichs_intervals():
+def test_whittle_with_gaps_has_the_intervals_of_the_sandwich_estimator():
     y = np.where(np.random.default_rng(0).random(N) < 0.3, np.nan, Y)
     result = fit(y, method="debiased_whittle")
     design, periodogram = whittle_problem(y, 1.0)
@@ -257,11 +258,11 @@ def test_optax_optimisers_reach_the_optimum_in_any_units(name):
         assert result.steps < 1000
 
 
-def test_fits_that_differ_only_in_spelling_stack():
+def test_equivalent_arguments_give_identical_pytrees():
     plain = fit(Y, smoothing=2.0**32)
     with pytest.warns(UserWarning, match="neighbours has no effect"):
-        spelt = fit(Y, smoothing=2**32, method="gaussian", neighbours=10)
-    jax.tree.map(assert_array_equal, plain, spelt)
+        respelt = fit(Y, smoothing=2**32, method="gaussian", neighbours=10)
+    jax.tree.map(assert_array_equal, plain, respelt)
 
 
 def test_optimisers_that_cannot_work_are_refused_by_name():

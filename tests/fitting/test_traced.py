@@ -12,7 +12,7 @@ SPIKED = red(150) + 25 * (np.arange(150) == 40)
 SURVEY = scattered(120, 2)
 HILLS = np.sin(SURVEY[:, 0] / 2) + np.cos(SURVEY[:, 1] / 3) + 0.3 * red(120)
 TIMES = np.sort(scattered(700))
-# y, the other arguments that are traced, and those that are not.
+# name: y, the other traced arguments, and the static arguments.
 LAYOUTS = {
     "short series": (with_gaps(wave(120)), {}, {}),
     "long series": (with_gaps(wave(450)), {"spacing": 0.5}, {}),

@@ -1,4 +1,4 @@
-"""An argument that has no effect says so, and names what would make it count."""
+"""`fit` warns of an argument that has no effect, and says how to make it take effect."""
 
 import warnings
 
@@ -26,7 +26,9 @@ NO_INNER_KNOT = bsjax.SplineKernel(bsjax.uniform_knots(0, 1), degree=1)
         (NO_INNER_KNOT, "learn_knots", True, "interior knots"),
     ],
 )
-def test_it_warns_at_the_callers_line_and_fits_as_without(kernel, name, value, remedy):
+def test_an_unused_argument_warns_at_the_callers_line_and_changes_nothing(
+    kernel, name, value, remedy
+):
     with pytest.warns(UserWarning, match=f"{name} has no effect.*{remedy}") as caught:
         found = bsjax.fit(Y, kernel, **{name: value})
     assert [warning.filename for warning in caught] == [__file__]
@@ -49,6 +51,6 @@ def test_progress_under_a_trace_warns():
         {"kernel": spline(), "learn_knots": True, "optimizer": optax.adam(0.1)},
     ],
 )
-def test_an_argument_that_counts_is_taken_in_silence(options):
+def test_an_argument_that_has_an_effect_gives_no_warning(options):
     with warnings.catch_warnings(action="error"):
         assert bsjax.fit(Y, **options).converged

@@ -1,4 +1,4 @@
-"""Weak or late features are found, or else the intervals allow for them."""
+"""Weak peaks, long delays and non-stationarity are found, or the intervals allow for them."""
 
 import numpy as np
 import pytest
@@ -60,7 +60,7 @@ def test_a_short_series_and_one_record_of_several_are_found_not_stationary():
     assert "in record 2 to" in bsjax.fit(trials, replicates=True).cautions[0]
 
 
-def test_bounds_on_a_square_reach_zero_only_if_the_data_allow_it():
+def test_a_coherence_interval_reaches_zero_only_if_the_data_allow_it():
     y = np.random.default_rng(0).normal(size=(150, 3))
     y[:, 2] += y[:, 1]
     lower, upper = bsjax.fit(y).interval(lambda kernel: kernel.coherence(0.2)[[0, 1], [1, 2]])
@@ -89,7 +89,7 @@ def test_a_given_kernels_peaks_are_listed_and_an_absent_one_may_be_zero():
         (weak_features.ice_core, "listed", 3, 0.5),
     ],
 )
-def test_rates_over_a_few_draws(case, key, draws, least):
+def test_weak_features_meet_their_benchmark_scores_over_a_few_draws(case, key, draws, least):
     assert mean_of(case, key, draws) >= least
 
 

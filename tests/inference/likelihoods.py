@@ -20,13 +20,13 @@ EXACT_PAIRS = 2**30
 
 
 def plain_observations(values, observed, noise, spacing, points, most_missing, **fields):
-    """On a grid of this spacing, or at these points."""
+    """`Observations` on a grid of this spacing, or at these points."""
     geometry = Grid(Compensated(spacing)) if points is None else Points(Compensated(points))
     return Observations(values, observed, Noise(noise), geometry, most_missing, **fields)
 
 
 def dataset(shape, channels=1, real=True, ndim=None, records=1, is_alike=True, gaps=0.1):
-    """With a constant and a covariate. It lies at given points if it has an `ndim`."""
+    """Random data whose mean has a constant and a covariate; scattered if `ndim` is set."""
     rng = np.random.default_rng(1)
 
     def for_each_record(draw):

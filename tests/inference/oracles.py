@@ -14,7 +14,9 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 def basis(omega, knots, degree):
     elements = (knots[i : i + degree + 2] for i in range(len(knots) - degree - 1))
-    values = [BSpline.basis_element(own, extrapolate=False)(omega) for own in elements]
+    values = [
+        BSpline.basis_element(element_knots, extrapolate=False)(omega) for element_knots in elements
+    ]
     return np.nan_to_num(np.stack(values, -1))
 
 
@@ -53,6 +55,8 @@ def transform(lags, knots, degree):
 
 @dataclasses.dataclass(frozen=True)
 class Model:
+    """NumPy reference for a spline kernel. `kernel()` builds its bsjax counterpart."""
+
     knots: tuple
     coefficients: np.ndarray
     degree: int
@@ -73,6 +77,7 @@ class Model:
         return (*self.trailing, 1)[0]
 
     def but(self, **changes):
+        """A copy of this model with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     def kernel(self):
@@ -109,7 +114,7 @@ class Model:
         return np.tensordot(values, matrices, 1)
 
     def acf(self, lags):
-        """(n, M, M), at lags of shape (n,) or (n, D)."""
+        """The ACF, of shape (n, M, M), at lags of shape (n,) or (n, D)."""
         lags = np.reshape(lags, (-1, self.ndim))
         values = self._combine(transform, lags)
         if self.delays is not None:
@@ -137,7 +142,7 @@ class Model:
         return blocks.swapaxes(1, 2).reshape(len(x1) * self.channels, -1)
 
     def covariance(self, x, noise):
-        """Of the flattened data. `noise` is a scalar, or has a value for each channel or datum."""
+        """Covariance of the flattened data. `noise` is a scalar, per channel or per value."""
         gram = self.gram(x)
         return gram + np.diag(np.resize(noise, len(gram)))
 
@@ -158,6 +163,7 @@ class Model:
 
 
 def white(shape, real=True, seed=0):
+    """White Gaussian noise of unit variance."""
     rng = np.random.default_rng(seed)
     values = rng.normal(size=shape)
     return values if real else (values + 1j * rng.normal(size=shape)) / np.sqrt(2)

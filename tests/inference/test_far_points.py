@@ -36,13 +36,15 @@ def test_the_public_functions_see_two_independent_runs(ndim, apart):
     kernel = series_kernel() if ndim == 1 else plane_kernel()
     run = RUN if ndim == 1 else np.random.default_rng(1).uniform(0, 9, (40, 2))
     x = two_runs(apart, run)
-    one = np.asarray(kernel.acf(run[:, None] - run[None]), float)
-    gram = np.kron(np.eye(2), one)
+    run_gram = np.asarray(kernel.acf(run[:, None] - run[None]), float)
+    gram = np.kron(np.eye(2), run_gram)
     assert_allclose(kernel.gram(x), gram, atol=2e-3)
     noisy = gram + 0.5 * np.eye(80)
     expected = scipy.stats.multivariate_normal(cov=noisy).logpdf(Y)
     options = {"x": x, "noise": 0.5}
-    exact = jax.jit(lambda own: bsjax.gaussian_log_likelihood(own, Y, **options))(kernel)
+    exact = jax.jit(
+        lambda traced_kernel: bsjax.gaussian_log_likelihood(traced_kernel, Y, **options)
+    )(kernel)
     assert_allclose(exact, expected, atol=0.05)
     assert_allclose(
         bsjax.vecchia_log_likelihood(kernel, Y, neighbours=79, **options), expected, atol=0.05
@@ -54,7 +56,7 @@ def test_the_public_functions_see_two_independent_runs(ndim, apart):
 
 
 def test_draws_at_far_points_are_those_at_near_ones():
-    near, far = (bsjax.sample(KEY, series_kernel(), x=2 * two_runs(own)) for own in (1e4, 1e8))
+    near, far = (bsjax.sample(KEY, series_kernel(), x=2 * two_runs(apart)) for apart in (1e4, 1e8))
     assert_allclose(far, near, atol=1e-3)
 
 
@@ -63,7 +65,7 @@ def test_draws_at_far_points_are_those_at_near_ones():
 )
 def test_a_kernel_is_fitted_as_when_the_runs_are_near(options):
     kernel = bsjax.SplineKernel(bsjax.offset_log_knots(1, 2), degree=2)
-    near, far = (bsjax.fit(Y, kernel, x=two_runs(own), **options) for own in (1e4, 1e8))
+    near, far = (bsjax.fit(Y, kernel, x=two_runs(apart), **options) for apart in (1e4, 1e8))
     assert_allclose(far.log_likelihood, near.log_likelihood, atol=0.01)
     assert_allclose(far.leave_one_out(), near.leave_one_out(), atol=0.01)
 
@@ -81,19 +83,22 @@ def test_an_automatic_fit_answers_as_in_float64():
     assert_allclose(fit.leave_one_out(), left_out, atol=0.01)
     assert_allclose(fit.predict(targets), predicted, atol=0.01)
     assert_allclose(fit.predict_covariance(targets), covariance, atol=0.01)
-    # As arguments of jit the points come in two parts, and a float32 target is taken as exact.
-    assert_allclose(jax.jit(lambda own: own.leave_one_out())(fit), left_out, atol=0.01)
+    # As arguments of jit the points keep their float32 remainders; a float32 target has none.
+    assert_allclose(
+        jax.jit(lambda traced_fit: traced_fit.leave_one_out())(fit), left_out, atol=0.01
+    )
     for traced in (jax.jit(lambda t: fit.predict(t)), lambda t: jax.jit(type(fit).predict)(fit, t)):
         assert_allclose(traced(np.float32([7.25])), predicted[:, :1], atol=0.01)
 
 
 @pytest.mark.parametrize("is_even", [False, True])
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_the_host_lists_the_lags_of_far_points_in_space(ndim, is_even):
+def test_lags_listed_in_numpy_stay_accurate_for_far_points_in_space(ndim, is_even):
     points = two_runs(1e8, white((10, ndim)))
     lags, pairs = Lags.within(points[None], False, is_even, True)
     found = np.stack(
-        [own[at] for own, at in zip(lags.nodes, lags.along_axes(pairs[0]), strict=True)], -1
+        [nodes[index] for nodes, index in zip(lags.nodes, lags.along_axes(pairs[0]), strict=True)],
+        -1,
     )
     expected = points[:, None] - points[None]
     signs = np.sign((found * expected).sum(-1, keepdims=True)) if is_even else 1

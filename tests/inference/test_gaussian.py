@@ -34,16 +34,18 @@ from tests.inference.oracles import (
 LONG = grid(300)
 
 
-def at(knots, coefficients, delays, y, noise, place, degree, real):
+def likelihood_of_arrays(knots, coefficients, delays, y, noise, layout, degree, real):
     kernel = oracles.Model(knots, coefficients, degree, real, delays).kernel()
-    return gaussian_log_likelihood(kernel, y, noise=noise, **place)
+    return gaussian_log_likelihood(kernel, y, noise=noise, **layout)
 
 
-differentiate = jax.jit(jax.value_and_grad(at, (1, 2, 3, 4)), static_argnums=(6, 7))
+differentiate = jax.jit(
+    jax.value_and_grad(likelihood_of_arrays, (1, 2, 3, 4)), static_argnums=(6, 7)
+)
 
 
-def check_gradient(model, y, x, noise, place, tolerance=1e-9):
-    arguments = model.knots, model.coefficients, model.delays, y, noise, place
+def check_gradient(model, y, x, noise, layout, tolerance=1e-9):
+    arguments = model.knots, model.coefficients, model.delays, y, noise, layout
     value, gradients = differentiate(*arguments, model.degree, model.real)
     in_coefficients, in_delays, in_y, in_noise = jax.tree.map(np.asarray, gradients)
     assert_allclose(value, model.log_likelihood(y, x, noise), rtol=tolerance)
@@ -53,17 +55,17 @@ def check_gradient(model, y, x, noise, place, tolerance=1e-9):
     solved = inverse @ y.ravel()[kept]
     in_covariance = half * (np.outer(solved, solved.conj()) - inverse)
 
-    def along(change):
+    def derivative_along(change):
         return (in_covariance.conj() * change[np.ix_(kept, kept)]).sum().real
 
     tolerance *= 100
     for seed in range(3):
         change = white(model.coefficients.shape, not model.trailing, seed)
         change = change + change.conj().swapaxes(-1, -2) if model.trailing else change
-        expected = along(model.but(coefficients=change).gram(x))
+        expected = derivative_along(model.but(coefficients=change).gram(x))
         assert_allclose((in_coefficients * change).sum().real, expected, rtol=tolerance)
         change = white(np.shape(noise), seed=seed)
-        expected = along(np.diag(np.resize(change, y.size)))
+        expected = derivative_along(np.diag(np.resize(change, y.size)))
         # The derivative is a small difference of two terms, each of the size of tr K⁻¹.
         terms = np.trace(inverse).real * np.abs(change).max()
         assert_allclose((in_noise * change).sum(), expected, rtol=0, atol=tolerance * terms / 10)
@@ -72,7 +74,7 @@ def check_gradient(model, y, x, noise, place, tolerance=1e-9):
     assert not in_y[~kept].any()
     if model.delays is not None:
         change = oracles.slope(lambda h: model.but(delays=model.delays + [0, h]).gram(x))
-        assert_allclose(in_delays, np.array([-1, 1]) * along(change), rtol=1e-6)
+        assert_allclose(in_delays, np.array([-1, 1]) * derivative_along(change), rtol=1e-6)
 
 
 @pytest.mark.parametrize("gaps", [0.0, 0.15], ids=["whole", "gaps"])
@@ -88,24 +90,26 @@ def check_gradient(model, y, x, noise, place, tolerance=1e-9):
         pytest.param(DELAYS, 70, np.array([0.1, 0.3]), 1e-11, id="delays"),
     ],
 )
-def test_traced_series(model, count, noise, tolerance, gaps):
+def test_value_and_gradient_of_a_traced_series_equal_dense_algebra(
+    model, count, noise, tolerance, gaps
+):
     y = with_gaps(model.draw(grid(count), noise), gaps)
     check_gradient(model, y, grid(count), noise, {}, tolerance)
 
 
-def test_given_points_with_channels_at_different_times_and_error_bars():
+def test_gradient_at_points_with_gappy_channels_and_error_bars():
     x, noise = scatter(14), np.linspace(0.1, 0.5, 28).reshape(14, 2)
     x[3], x[5] = x[9], x[11] + 1e-9
     check_gradient(CHANNELS, with_gaps(CHANNELS.draw(x, noise), 0.3), x, noise, {"x": x})
 
 
-def test_complex_field():
+def test_value_and_gradient_of_a_complex_field_equal_dense_algebra():
     x, spacing = grid((5, 4), (0.8, 1.1)), np.array([0.8, 1.1])
     y = with_gaps(COMPLEX_FIELD.draw(x, 0.1)).reshape(5, 4)
     check_gradient(COMPLEX_FIELD, y, x, 0.1, {"spacing": spacing})
 
 
-def test_field_with_channels():
+def test_a_field_with_channels_equals_dense_algebra():
     x = grid((4, 5), (0.8, 1.1))
     y = with_gaps(FIELD_CHANNELS.draw(x, [0.1, 0.2])).reshape(4, 5, 2)
     kernel = FIELD_CHANNELS.kernel()
@@ -114,7 +118,7 @@ def test_field_with_channels():
 
 
 @pytest.mark.parametrize("kind", [bsjax.HierarchicalKernel, bsjax.TMeshKernel])
-def test_local_kernels(kind):
+def test_refining_a_kernel_keeps_its_likelihood(kind):
     kernel = kind(FIELD.kernel()).refine((0.0, 0.0), (0.1, 0.2))
     y = white((5, 4))
     expected = FIELD.log_likelihood(y, grid((5, 4)))
@@ -122,7 +126,7 @@ def test_local_kernels(kind):
 
 
 @pytest.mark.parametrize(
-    ("outer", "gaps", "place"),
+    ("outer", "gaps", "layout"),
     [
         pytest.param(jax.jacfwd, 0.15, {}, id="forward"),
         pytest.param(jax.jacrev, 0.15, {}, id="reverse"),
@@ -130,12 +134,12 @@ def test_local_kernels(kind):
         pytest.param(jax.jacrev, 0.15, {"x": LONG}, id="reverse, dense"),
     ],
 )
-def test_hessian(outer, gaps, place):
+def test_the_hessian_equals_dense_algebra(outer, gaps, layout):
     y = with_gaps(SMOOTH.draw(LONG, 0.1), gaps)
     kept = ~np.isnan(y)
 
     def log_likelihood(values, y):
-        return at(SMOOTH.knots, values[:5], None, y, values[5], place, 1, True)
+        return likelihood_of_arrays(SMOOTH.knots, values[:5], None, y, values[5], layout, 1, True)
 
     hessian = jax.jit(outer(jax.grad(log_likelihood)))(np.append(SMOOTH.coefficients, 0.1), y)
     changes = [SMOOTH.but(coefficients=unit).gram(LONG) for unit in np.eye(5)] + [np.eye(300)]
@@ -172,14 +176,14 @@ def test_vmap_mixes_routes_gaps_and_failures():
 
 
 @given(st.integers(0, 999), st.sampled_from([SMOOTH, LINE, BAND]), st.floats(-4, 0))
-def test_any_coefficients(seed, model, log_noise):
+def test_the_value_equals_dense_algebra_for_any_coefficients(seed, model, log_noise):
     model = model.but(coefficients=model.coefficients * np.exp(2 * white(5, seed=seed)))
     y = model.draw(LONG, 10**log_noise, seed)
     value = gaussian_log_likelihood(model.kernel(), y, noise=10**log_noise)
     assert_allclose(value, model.log_likelihood(y, LONG, 10**log_noise), rtol=1e-8, atol=1e-6)
 
 
-def test_a_pure_tone_and_a_constant():
+def test_a_pure_tone_and_a_constant_equal_dense_algebra():
     for y in (np.cos(0.4 * np.pi * LONG[:, 0]), np.ones(300), np.zeros(300)):
         value = gaussian_log_likelihood(LINE.kernel(), y)
         assert_allclose(value, LINE.log_likelihood(y, LONG), rtol=1e-10)
@@ -196,13 +200,13 @@ def test_padding_changes_nothing():
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_very_short_series(count):
+def test_series_of_one_or_two_values_equal_dense_algebra(count):
     y = white(count)
     value = gaussian_log_likelihood(SMOOTH.kernel(), y)
     assert_allclose(value, SMOOTH.log_likelihood(y, grid(count)), rtol=1e-13)
 
 
-def test_error_bars_on_a_grid_need_none_for_missing_values():
+def test_missing_values_on_a_grid_need_no_error_bars():
     y, noise = with_gaps(white(20)), np.linspace(0.1, 1, 20)
     value = gaussian_log_likelihood(SMOOTH.kernel(), y, noise=noise + 0 * y)
     assert_allclose(value, SMOOTH.log_likelihood(y, grid(20), noise), rtol=1e-13)
@@ -286,8 +290,8 @@ def test_float32_keeps_the_likelihood_of_a_spectrum_that_falls_by_five_decades()
     coefficients = np.array([1] * 5 + [1e-4] + [1e-5] * 3)
 
     def error(seed):
-        own = np.float32(coefficients * np.exp(0.01 * white(9, seed=seed)))
-        kernel = bsjax.SplineKernel(knots, own, degree=1)
+        perturbed = np.float32(coefficients * np.exp(0.01 * white(9, seed=seed)))
+        kernel = bsjax.SplineKernel(knots, perturbed, degree=1)
         acf = np.asarray(kernel.acf(np.arange(1500.0)))
         factor = scipy.linalg.cholesky(scipy.linalg.toeplitz(acf), lower=True)
         y = np.float32(factor @ white(1500, seed=seed))
@@ -295,5 +299,5 @@ def test_float32_keeps_the_likelihood_of_a_spectrum_that_falls_by_five_decades()
         expected = -(errors @ errors + np.log(2 * np.pi * factor.diagonal() ** 2).sum()) / 2
         return gaussian_log_likelihood(kernel, y) - expected
 
-    # The error is rounding, and so random. Its standard deviation is about 0.2, of 3,500.
+    # Rounding error is random, with a deviation of about 0.2 in a log-likelihood of 3,500.
     assert np.median(np.abs([error(seed) for seed in range(15)])) < 0.2

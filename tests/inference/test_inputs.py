@@ -23,11 +23,11 @@ def predict(kernel, y, **options):
     return bsjax.predict(kernel, y, TARGETS, **options).mean
 
 
-def each(*functions):
+def for_functions(*functions):
     return pytest.mark.parametrize("function", functions, ids=lambda f: f.__name__)
 
 
-@each(gaussian, whittle, vecchia, predict)
+@for_functions(gaussian, whittle, vecchia, predict)
 def test_containers_give_the_result_of_the_clean_array(function):
     kernel, whole = SMOOTH.kernel(), np.round(10 * Y).astype(int)
     clean = np.where(np.arange(20) == 4, np.nan, whole)
@@ -59,7 +59,7 @@ def test_error_bars_follow_a_descending_index():
 
 
 @pytest.mark.parametrize("precision", [np.float64, np.float32])
-def test_precision_and_units(precision):
+def test_results_keep_their_precision_and_rescale_with_the_units(precision):
     long = with_gaps(SMOOTH.draw(grid(300), 0.1))
 
     def results(a, b):
@@ -89,7 +89,7 @@ def test_precision_and_units(precision):
         assert_allclose(scaled[1], prediction, atol=tolerance)
 
 
-def test_epoch_seconds_in_float32(float32):
+def test_epoch_seconds_lose_nothing_in_float32(float32):
     kernel, x, start = SMOOTH.kernel(), np.round(3 * X).astype(int), 1_700_000_037
     expected, targets = SMOOTH.log_likelihood(Y, x, 0.1), TARGETS.astype(int)
     mean = SMOOTH.predict(Y, x, targets, 0.1)[0]
@@ -108,7 +108,7 @@ def test_epoch_seconds_in_float32(float32):
     assert_allclose(*draws)
 
 
-@each(gaussian, whittle, vecchia, predict)
+@for_functions(gaussian, whittle, vecchia, predict)
 @pytest.mark.parametrize(
     ("model", "y", "options", "error", "message"),
     [
@@ -126,13 +126,13 @@ def test_epoch_seconds_in_float32(float32):
         (SMOOTH, Y, {"noise": [0.1, 0.2]}, ValueError, "noise must be a scalar"),
     ],
 )
-def test_bad_data(function, model, y, options, error, message):
+def test_bad_data_are_refused(function, model, y, options, error, message):
     with pytest.raises(error, match=message):
         function(model.kernel(), y, **options)
 
 
-@each(gaussian, vecchia, predict)
-def test_bad_points(function):
+@for_functions(gaussian, vecchia, predict)
+def test_bad_points_are_refused(function):
     for x, message in [
         (X[1:], "x has 19 points, but y has 20"),
         (np.append(X[1:], np.nan), "x must be finite"),
@@ -143,8 +143,8 @@ def test_bad_points(function):
             function(SMOOTH.kernel(), Y, x=x)
 
 
-@each(gaussian, whittle, predict)
-def test_bad_grids(function):
+@for_functions(gaussian, whittle, predict)
+def test_bad_grids_are_refused(function):
     for spacing in (0.0, -1.0, np.nan, np.inf, (1.0, 1.0)):
         with pytest.raises(ValueError, match="spacing must"):
             function(SMOOTH.kernel(), Y, spacing=spacing)
@@ -152,20 +152,20 @@ def test_bad_grids(function):
         function(BAND.kernel(), Y)
 
 
-@each(gaussian, whittle, vecchia, predict)
-def test_bad_kernels(function):
+@for_functions(gaussian, whittle, vecchia, predict)
+def test_bad_kernels_are_refused(function):
     with pytest.raises(TypeError, match="kernel must be a bsjax kernel"):
         function(Y, SMOOTH.kernel())
     with pytest.raises(ValueError, match="kernel holds NaN"):
         function(jax.tree.map(lambda leaf: np.nan * leaf, SMOOTH.kernel()), Y, noise=0.1)
 
 
-@each(gaussian, whittle, vecchia, predict)
+@for_functions(gaussian, whittle, vecchia, predict)
 def test_bad_input_under_a_trace_gives_nan(function):
     @jax.jit
     def run(kernel, y, noise, step):
-        place = {"x": step * np.arange(20)} if function is vecchia else {"spacing": step}
-        return function(kernel, y, noise=noise, **place)
+        layout = {"x": step * np.arange(20)} if function is vecchia else {"spacing": step}
+        return function(kernel, y, noise=noise, **layout)
 
     kernel = SMOOTH.kernel()
     assert np.isfinite(run(kernel, Y, 0.0, 1.0)).all()
@@ -182,7 +182,7 @@ def test_bad_input_under_a_trace_gives_nan(function):
     assert [name for name, case in cases.items() if not np.isnan(run(*case)).all()] == []
 
 
-def test_bad_input_for_sample():
+def test_sample_refuses_bad_input_or_gives_nan_under_a_trace():
     kernel = SMOOTH.kernel()
     for options, error, message in [
         ({}, ValueError, "Pass shape"),
@@ -202,7 +202,7 @@ def test_bad_input_for_sample():
     assert np.isnan([traced(-1.0, 0.1), traced(1.0, -0.1)]).all()
 
 
-def test_other_bad_arguments():
+def test_bad_neighbours_targets_and_conflicting_arguments_are_refused():
     kernel = SMOOTH.kernel()
     for function in (vecchia, predict):
         with pytest.raises(ValueError, match="neighbours must be at least 1"):

@@ -1,4 +1,4 @@
-"""What every `Likelihood` offers, on NumPy and in JAX, against dense algebra and differences."""
+"""The `Likelihood` interface, on NumPy and in JAX, against dense algebra and differences."""
 
 import functools
 
@@ -47,7 +47,7 @@ def cases(table):
 
 
 def acf_at(lags, data, rate=0.4):
-    """An exponential ACF, whose channels are correlated. A complex one turns."""
+    """An exponential ACF with correlated channels. For complex data its phase rotates."""
     xp = namespace(lags)
     values = xp.exp(-rate * abs(lags).sum(-1))
     values = values * xp.exp(0.7j * lags[..., 0]) if data.is_complex else values
@@ -57,8 +57,8 @@ def acf_at(lags, data, rate=0.4):
 def lags_of(likelihood):
     lags = likelihood.lags
     xp = likelihood.xp
-    places = lags.along_axes(xp.arange(lags.size))
-    return xp.stack([xp.asarray(n)[p] for n, p in zip(lags.nodes, places, strict=True)], 1)
+    indices = lags.along_axes(xp.arange(lags.size))
+    return xp.stack([xp.asarray(n)[p] for n, p in zip(lags.nodes, indices, strict=True)], 1)
 
 
 def evaluate(likelihood, rate=0.4, noise=0.1):
@@ -68,7 +68,7 @@ def evaluate(likelihood, rate=0.4, noise=0.1):
 
 
 def matrix(data, rate=0.4):
-    """Between the observed values, without noise."""
+    """Covariance matrix of the observed values, without noise."""
     points = data.locations().reshape(data.records, -1, data.ndim)
     blocks = acf_at(points[:, :, None] - points[:, None], data, rate).swapaxes(2, 3)
     size = data.values.size // data.records
@@ -77,7 +77,7 @@ def matrix(data, rate=0.4):
 
 
 def rounding(data, library):
-    """To find equal lags, the host keeps 28 bits of each coordinate of points in a plane."""
+    """Tolerance. To find equal lags, NumPy code keeps 28 bits of each coordinate in a plane."""
     return 3e-8 if library == "numpy" and data.spacing is None and data.ndim > 1 else 1e-10
 
 
@@ -102,38 +102,42 @@ class Reference:
 @libraries
 @cases(EXACT)
 def test_an_exact_likelihood_equals_dense_algebra(make, data, library):
-    def answers(own):
-        likelihood = make(own)
-        at = evaluate(likelihood)
+    def answers(run_data):
+        likelihood = make(run_data)
+        evaluation = evaluate(likelihood)
         change = acf_at(lags_of(likelihood), data, rate=0.9)
         by_lag = [
             (part.conj() * change).real.sum()
-            for part in (at.slope, likelihood.precision_by_lag(at))
+            for part in (evaluation.slope, likelihood.precision_by_lag(evaluation))
         ]
-        left_out = likelihood.leave_one_out(at) if isinstance(likelihood, Solver) else None
-        return at.estimate, by_lag, at.noise_slope.sum(), left_out
+        left_out = likelihood.leave_one_out(evaluation) if isinstance(likelihood, Solver) else None
+        return evaluation.estimate, by_lag, evaluation.noise_slope.sum(), left_out
 
     estimate, (slope, trace), noise_slope, left_out = run(library, answers, data)
-    true = Reference(data)
+    reference = Reference(data)
     tolerance = rounding(data, library)
-    assert_allclose(estimate.restricted, true.restricted, rtol=tolerance)
-    assert_allclose(estimate.log_likelihood, true.plain, rtol=tolerance)
-    assert_allclose(estimate.coefficients, true.coefficients, atol=tolerance)
-    assert_allclose(estimate.covariance, true.covariance, atol=tolerance)
+    assert_allclose(estimate.restricted, reference.restricted, rtol=tolerance)
+    assert_allclose(estimate.log_likelihood, reference.plain, rtol=tolerance)
+    assert_allclose(estimate.coefficients, reference.coefficients, atol=tolerance)
+    assert_allclose(estimate.covariance, reference.covariance, atol=tolerance)
 
     change = matrix(data, rate=0.9)
-    outer = true.half * (np.outer(true.weights, true.weights.conj()) - true.projection)
+    outer = reference.half * (
+        np.outer(reference.weights, reference.weights.conj()) - reference.projection
+    )
     assert_allclose(slope, np.trace(outer @ change).real, rtol=tolerance)
     assert_allclose(noise_slope, np.trace(outer).real, rtol=tolerance)
-    assert_allclose(trace, true.half * np.trace(true.precision @ change).real, rtol=tolerance)
+    assert_allclose(
+        trace, reference.half * np.trace(reference.precision @ change).real, rtol=tolerance
+    )
     if left_out is not None:
         errors, variances = (part.ravel()[data.observed.ravel()] for part in left_out)
-        assert_allclose(variances, 1 / true.projection.diagonal().real, rtol=tolerance)
-        assert_allclose(errors, true.weights * variances, atol=tolerance)
+        assert_allclose(variances, 1 / reference.projection.diagonal().real, rtol=tolerance)
+        assert_allclose(errors, reference.weights * variances, atol=tolerance)
 
 
 def directions(likelihood):
-    """Another exponential ACF, and white noise."""
+    """Two changes of the covariance: another exponential ACF, and white noise."""
     data = likelihood.data
     xp = likelihood.xp
     tables = [xp.exp(-0.9 * abs(nodes))[:, None] + 0j for nodes in likelihood.lags.nodes]
@@ -151,9 +155,9 @@ def information(make, data):
 @libraries
 @cases(EXACT)
 def test_the_average_information_equals_dense_algebra(make, data, library):
-    true = Reference(data)
-    pushed = np.stack([matrix(data, rate=0.9) @ true.weights, true.weights], 1)
-    expected = true.half * (pushed.conj().T @ true.projection @ pushed).real
+    reference = Reference(data)
+    pushed = np.stack([matrix(data, rate=0.9) @ reference.weights, reference.weights], 1)
+    expected = reference.half * (pushed.conj().T @ reference.projection @ pushed).real
     assert_allclose(
         run(library, functools.partial(information, make), data),
         expected,
@@ -169,7 +173,9 @@ def test_an_approximate_information_is_near_fishers(make, library):
     data = dataset((600,), gaps=0)
     covariance = matrix(data) + 0.15 * np.eye(600)
     data = data.replace(values=np.linalg.cholesky(covariance) @ white((600, 1)))
-    ratios = [np.linalg.solve(covariance, own) for own in (matrix(data, rate=0.9), np.eye(600))]
+    ratios = [
+        np.linalg.solve(covariance, change) for change in (matrix(data, rate=0.9), np.eye(600))
+    ]
     expected = [[np.trace(a @ b) / 2 for a in ratios] for b in ratios]
     assert_allclose(run(library, functools.partial(information, make), data), expected, rtol=0.15)
 
@@ -179,17 +185,17 @@ def test_an_approximate_information_is_near_fishers(make, library):
 def test_an_approximate_slope_equals_differences(make, data, library):
     step = 1e-5
 
-    def answers(own):
-        likelihood = make(own)
+    def answers(run_data):
+        likelihood = make(run_data)
         lags = lags_of(likelihood)
         rates = 0.4 + step * likelihood.xp.asarray([0, 1, -1, 0, 0])
         noises = 0.1 + step * likelihood.xp.asarray([0, 0, 0, 1, -1])
 
         def value_and_slopes(pair):
-            at = evaluate(likelihood, *pair)
+            evaluation = evaluate(likelihood, *pair)
             by_rate = -abs(lags).sum(-1)[:, None, None] * acf_at(lags, data)
-            parts = at.estimate.restricted, (at.slope.conj() * by_rate).real.sum()
-            return likelihood.xp.stack([*parts, at.noise_slope.sum()])
+            parts = evaluation.estimate.restricted, (evaluation.slope.conj() * by_rate).real.sum()
+            return likelihood.xp.stack([*parts, evaluation.noise_slope.sum()])
 
         pairs = likelihood.xp.stack([rates, noises], 1)
         if library == "jax":
@@ -201,12 +207,17 @@ def test_an_approximate_slope_equals_differences(make, data, library):
 
 
 @cases(EXACT | APPROXIMATE)
-def test_both_libraries_give_the_same(make, data):
+def test_numpy_and_jax_give_the_same_results(make, data):
     def answers(values):
         likelihood = make(data.replace(values=values))
-        at = evaluate(likelihood)
-        own = likelihood.information(at, directions(likelihood))
-        return at[:3], likelihood.precision_by_lag(at), likelihood.residual_spectrum(at), own
+        evaluation = evaluate(likelihood)
+        average_information = likelihood.information(evaluation, directions(likelihood))
+        return (
+            evaluation[:3],
+            likelihood.precision_by_lag(evaluation),
+            likelihood.residual_spectrum(evaluation),
+            average_information,
+        )
 
     results = (jax.tree.leaves(run(library, answers, data.values)) for library in ("numpy", "jax"))
     for on_numpy, on_jax in zip(*results, strict=True):
@@ -221,14 +232,14 @@ def test_whittle_is_the_same_from_the_acf_and_from_the_spectrum(model, shape):
         likelihood = whittle(data)
         spectrum = model.kernel()._spectrum()
         noise = np.full(model.channels, 0.1)
-        at = likelihood.evaluate(likelihood.acf(spectrum), noise)
-        return at.estimate.restricted, likelihood.log_likelihood(spectrum, noise)
+        evaluation = likelihood.evaluate(likelihood.acf(spectrum), noise)
+        return evaluation.estimate.restricted, likelihood.log_likelihood(spectrum, noise)
 
     assert_allclose(*run("jax", both, data), rtol=1e-12)
 
 
 @pytest.mark.parametrize("on_grid", [True, False])
-def test_the_derivative_rule_serves_every_argument_to_second_order(on_grid):
+def test_first_and_second_derivatives_in_every_argument_equal_differences(on_grid):
     x = scatter(150).ravel()
     y = with_gaps(white((150, 2)))
     noise = np.array([0.2, 0.3]) if on_grid else np.random.default_rng(0).uniform(0.2, 0.4, y.shape)
@@ -243,28 +254,28 @@ def test_the_derivative_rule_serves_every_argument_to_second_order(on_grid):
             kernel, y + steps[1] * moves[0], noise=variances, **place
         )
 
-    def squared(steps):  # its derivative needs that of the value which comes with the gradient
+    def squared(steps):  # differentiates both outputs of value_and_grad
         found, slope = jax.value_and_grad(value)(steps)
         return found * slope.sum(), (found, slope)
 
     run_at = jax.jit(jax.value_and_grad(squared, has_aux=True))
     (_, (_, slope)), second = run_at(np.zeros(4))
-    for step, own_slope, own_second in zip(1e-5 * np.eye(4), slope, second, strict=True):
+    for step, expected_slope, expected_second in zip(1e-5 * np.eye(4), slope, second, strict=True):
         (up, (above, _)), (down, (below, _)) = run_at(step)[0], run_at(-step)[0]
-        assert_allclose(own_slope, (above - below) / 2e-5, rtol=1e-5)
-        assert_allclose(own_second, (up - down) / 2e-5, rtol=1e-5)
+        assert_allclose(expected_slope, (above - below) / 2e-5, rtol=1e-5)
+        assert_allclose(expected_second, (up - down) / 2e-5, rtol=1e-5)
 
 
 @pytest.mark.parametrize("x", [None, np.float32(scatter(150).ravel())], ids=["grid", "points"])
-def test_float32_has_second_derivatives_beside_float64(x):
+def test_float32_second_derivatives_match_float64_with_x64_on(x):
     kernel = SMOOTH.kernel()
     y = with_gaps(white(150))
 
     def curvature(dtype):
-        own = jax.tree.map(lambda leaf: leaf.astype(dtype), kernel)
+        cast_kernel = jax.tree.map(lambda leaf: leaf.astype(dtype), kernel)
 
         def value(noise):
-            return bsjax.gaussian_log_likelihood(own, y.astype(dtype), x=x, noise=noise)
+            return bsjax.gaussian_log_likelihood(cast_kernel, y.astype(dtype), x=x, noise=noise)
 
         return jax.grad(jax.grad(value))(dtype(0.3))
 

@@ -31,7 +31,7 @@ def check(result, expected, atol=1e-10):
 
 
 @pytest.mark.parametrize("model", [COMPLEX, DELAYS])
-def test_given_points(model):
+def test_prediction_at_given_points_equals_dense_algebra(model):
     x, targets = scatter(14), scatter(5, width=12.0, seed=8)
     x[3] = x[9]
     noise = np.exp(white((14, *model.trailing))) / 5
@@ -40,7 +40,7 @@ def test_given_points(model):
     check(result, model.predict(y, x, targets, noise))
 
 
-def test_a_field_with_gaps():
+def test_a_field_with_gaps_equals_dense_algebra():
     y, targets = with_gaps(white((5, 4))), scatter(5, 2, 4.0)
     result = predict(FIELD.kernel(), y, targets, spacing=(0.8, 1.1))
     check(result, FIELD.predict(y, grid((5, 4), (0.8, 1.1)), targets, 0.0))
@@ -50,7 +50,7 @@ def test_a_field_with_gaps():
     ("model", "count", "noise", "gaps"),
     [(COMPLEX, 2050, 0.1, 0.0), (DELAYS, 1030, [0.1, 0.0], 0.05)],
 )
-def test_a_long_series(model, count, noise, gaps):
+def test_a_long_series_equals_dense_algebra(model, count, noise, gaps):
     y = with_gaps(white((count, *model.trailing), model.real), gaps)
     targets = np.array([-2, 0, 77.5, np.argwhere(np.isnan(y)).sum() % count, count, count + 3.0])
     result = predict(model.kernel(), y, targets, noise=noise)
@@ -75,7 +75,7 @@ def test_gradient_for_a_long_traced_series_with_gaps():
 
 
 @pytest.mark.parametrize(("model", "is_traced"), [(COMPLEX, True), (FIELD_CHANNELS, False)])
-def test_nearest_neighbours(model, is_traced):
+def test_neighbours_condition_each_target_on_its_nearest_points(model, is_traced):
     x, targets = scatter(30, model.ndim).reshape(30, -1), scatter(4, model.ndim, seed=8)
     y = with_gaps(model.draw(x, 0.1), 0.3)
 
@@ -182,7 +182,7 @@ def test_one_observation_and_no_targets():
 
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 @pytest.mark.parametrize("frequency", ["D", "MS", "ME", "YS"])
-def test_targets_as_times(frequency, zone):
+def test_date_targets_match_numeric_ones_and_mixtures_are_refused(frequency, zone):
     index = pd.date_range("2021-03-20", periods=23, freq=frequency, tz=zone)
     y, chosen = white(20), [2, 15, 22]
     series = pd.Series(y, index[:20])
@@ -218,7 +218,7 @@ def test_many_targets_in_space_take_fewer_neighbours_and_few_keep_all(monkeypatc
         assert_allclose(found, expected, rtol=1e-12)
 
 
-def test_a_few_targets_make_no_nan_for_jax_to_trip_on():
+def test_predicting_a_few_targets_passes_debug_nans():
     x, y = scatter(20), white(20)
     expected = bsjax.predict(SMOOTH.kernel(), y, np.linspace(0, 1, 101), x=x, noise=0.1)
     with jax.debug_nans():

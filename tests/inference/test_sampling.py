@@ -33,7 +33,7 @@ def draws(model, count, *shape, **options):
 
 
 def check_zero_mean(replicates):
-    """That every column has mean zero, by Bonferroni's bound on their t statistics."""
+    """Assert that every column has mean zero, by Bonferroni's bound on t statistics."""
     parts = [replicates.real, replicates.imag] if np.iscomplexobj(replicates) else [replicates]
     columns = np.concatenate([part.reshape(len(part), -1) for part in parts], 1)
     bound = stats.t.isf(RISK / 2 / columns.shape[1], len(columns) - 1)
@@ -41,13 +41,14 @@ def check_zero_mean(replicates):
 
 
 def check_draws(values, covariance):
+    """Assert that the draws are Gaussian with this covariance."""
     values = values.reshape(len(values), -1)
     assert np.iscomplexobj(values) == np.iscomplexobj(covariance)
     eigenvalues, vectors = np.linalg.eigh(covariance)
-    scores, is_alive = values @ vectors.conj(), eigenvalues > 1e-10 * eigenvalues[-1]
+    scores, has_power = values @ vectors.conj(), eigenvalues > 1e-10 * eigenvalues[-1]
     # A singular covariance allows no power at all in the other directions.
-    assert np.all(np.abs(scores[:, ~is_alive]) ** 2 < 40e-10 * eigenvalues[-1])
-    scores = scores[:, is_alive] / np.sqrt(eigenvalues[is_alive])
+    assert np.all(np.abs(scores[:, ~has_power]) ** 2 < 40e-10 * eigenvalues[-1])
+    scores = scores[:, has_power] / np.sqrt(eigenvalues[has_power])
     if np.iscomplexobj(scores):  # proper: the two parts are independent and equally strong
         scores = np.sqrt(2) * np.concatenate([scores.real, scores.imag], 1)
     count, size = scores.shape
@@ -82,7 +83,7 @@ def test_repeated_points_repeat_their_value():
     check_draws(draws(COMPLEX, 5_000, x=x), COMPLEX.gram(x))
 
 
-def test_a_small_field():
+def test_draws_of_a_small_field_have_the_covariance():
     values = draws(FIELD, 5_000, (5, 4), spacing=(0.8, 1.1))
     assert values.shape == (5_000, 5, 4)
     check_draws(values, FIELD.gram(grid((5, 4), (0.8, 1.1))))
@@ -103,7 +104,9 @@ def test_a_small_field():
         pytest.param(FIELD, (17, 16), (0.3, 0.4), True, id="field band"),
     ],
 )
-def test_long_grids(model, shape, spacing, is_indefinite, quadrature_calls):
+def test_long_grids_have_the_covariance_by_embedding_or_quadrature(
+    model, shape, spacing, is_indefinite, quadrature_calls
+):
     # Quadrature takes a dozen transforms on each axis.
     values = draws(model, 300 // (3**model.ndim if is_indefinite else 1), shape, spacing=spacing)
     assert bool(quadrature_calls) == is_indefinite
@@ -140,7 +143,7 @@ def test_identical_channels_stay_identical():
     assert_allclose(values[..., 0], values[..., 1], atol=1e-6)
 
 
-def test_float32_by_quadrature(float32):
+def test_float32_draws_by_quadrature_have_the_covariance(float32):
     values = draws(BAND, 100, 300, noise=1e-6)
     assert values.dtype == np.float32
     check_draws(values.astype(float), BAND.covariance(grid(300), 1e-6))

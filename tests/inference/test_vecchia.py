@@ -49,7 +49,7 @@ def test_full_neighbourhoods_are_exact(model):
 
 
 @given(st.integers(0, 999))
-def test_on_a_line_each_point_follows_the_observed_ones_before_it(seed):
+def test_on_a_line_each_point_is_conditioned_on_the_observed_ones_before_it(seed):
     x, y = scatter(30, seed=seed), white(30, seed=seed)
     y[::7] = np.nan
     order = [i for i in np.argsort(x) if not np.isnan(y[i])]
@@ -64,8 +64,8 @@ def test_the_tree_finds_the_nearest_earlier_points(size, count, ndim):
     order, listed = map(np.asarray, earlier_neighbours(x, np.ones(size, bool), count, x.dtype))
     assert_array_equal(np.sort(order), np.arange(size))
     scaled = (x / x.std(0))[order]
-    for place, found in enumerate(listed):
-        distances = np.linalg.norm(scaled[:place] - scaled[place], axis=1)
+    for position, found in enumerate(listed):
+        distances = np.linalg.norm(scaled[:position] - scaled[position], axis=1)
         assert_allclose(distances[found[found >= 0]], np.sort(distances)[:count], atol=1e-8)
 
 
@@ -113,16 +113,16 @@ def test_gradient_with_traced_points():
     assert_allclose(jax.jit(jax.grad(value))(np.zeros(4)), expected, rtol=1e-7)
 
 
-def test_a_series_of_several_chunks():
+def test_a_series_of_several_chunks_equals_its_conditionals():
     x, y = scatter(1101, width=1100.0), white(1101)
     order, kernel = np.argsort(x), SMOOTH.kernel()
     lags = x[order][:, None] - x[order][np.maximum(np.arange(1101)[:, None] - np.arange(31), 0)]
     band, expected = SMOOTH.acf(lags.ravel()).reshape(lags.shape), 0.0
-    for place in range(1101):
-        steps = np.arange(min(place, 30) + 1)
+    for position in range(1101):
+        steps = np.arange(min(position, 30) + 1)
         near, far = np.minimum.outer(steps, steps), np.maximum.outer(steps, steps)
-        covariance = band[place - near, far - near] + 0.1 * np.eye(len(steps))
-        values = y[order[place - steps]]
+        covariance = band[position - near, far - near] + 0.1 * np.eye(len(steps))
+        values = y[order[position - steps]]
         expected += log_density(covariance, values) - log_density(covariance[1:, 1:], values[1:])
     assert_allclose(vecchia_log_likelihood(kernel, y, x=x, noise=0.1), expected, rtol=1e-10)
 
@@ -166,15 +166,17 @@ def test_a_grid_with_gaps_and_full_neighbourhoods_is_exact(model, shape):
 
 
 @pytest.mark.parametrize(("model", "count"), [(FIELD, 151), (FIELD_CHANNELS, 40)])
-def test_information_pulled_back_by_sets_is_that_pushed_forward_by_parameters(model, count):
+def test_fisher_information_is_the_same_in_reverse_and_forward_mode(model, count):
     x = scatter(count, model.ndim)
     y = with_gaps(model.draw(x, 0.2), 0.2)
     spectrum = model.kernel()._spectrum()
     likelihood = set_up_vecchia(read_for_kernel(model.kernel(), y, None, x, 0.1), 12)
 
     def stretched(logs):
-        own = spectrum.in_units(jnp.exp(logs[0]) * np.ones(spectrum.channels), jnp.exp(logs[1:3]))
-        return own, jnp.exp(logs[3]) * np.linspace(0.1, 0.2, spectrum.channels)
+        rescaled = spectrum.in_units(
+            jnp.exp(logs[0]) * np.ones(spectrum.channels), jnp.exp(logs[1:3])
+        )
+        return rescaled, jnp.exp(logs[3]) * np.linspace(0.1, 0.2, spectrum.channels)
 
     pulled, pushed = (
         jax.jit(lambda logs, kind=kind: kind.fisher(likelihood, stretched, logs))(np.zeros(4))
@@ -183,6 +185,6 @@ def test_information_pulled_back_by_sets_is_that_pushed_forward_by_parameters(mo
     assert_allclose(pulled, pushed, rtol=1e-9)
 
 
-def test_one_point():
+def test_one_point_has_its_exact_likelihood():
     value = vecchia_log_likelihood(SMOOTH.kernel(), [0.7], x=[3.0])
     assert_allclose(value, SMOOTH.log_likelihood(np.array([0.7]), [3.0]), rtol=1e-13)

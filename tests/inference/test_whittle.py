@@ -45,7 +45,7 @@ def dense_whittle(model, y, spacing=1.0, noise=0.0, taper=1.0, debiased=True):
         aliases = itertools.product(range(-4, 4), repeat=model.ndim)
         # Each alias is the mean of the spectrum just below and just above it.
         turns = [index / shape + alias + side for alias in aliases for side in (-1e-13, 1e-13)]
-        expected = sum(model.psd(each / steps) for each in turns) / 2 / cell
+        expected = sum(model.psd(frequency / steps) for frequency in turns) / 2 / cell
         expected = expected + np.diag(np.resize(noise, size))
     values = transform @ np.nan_to_num(y).ravel()
     quadratic = (values.conj() * np.linalg.solve(expected, values[..., None])[..., 0]).real.sum()
@@ -75,7 +75,7 @@ CASES = [
 
 @pytest.mark.parametrize("debiased", [True, False], ids=["debiased", "plain"])
 @pytest.mark.parametrize(("model", "shape"), CASES)
-def test_against_the_dense_sum(model, shape, debiased):
+def test_the_value_equals_the_dense_sum(model, shape, debiased):
     y = data(model, shape)
     check(model, y, debiased=debiased)
     # At the wider spacing most of the spectrum lies past the Nyquist frequency.
@@ -151,7 +151,7 @@ def test_gradient_and_banded_hessian_are_those_of_the_paper():
     )
     omega, power = np.fft.fftfreq(64), np.abs(np.fft.fft(y)) ** 2 / 64
     folded = (sign * omega + alias for sign in (1, -1) for alias in (-1, 0, 1))
-    basis = sum(oracles.basis(each, knots, 2) for each in folded) / 2
+    basis = sum(oracles.basis(frequency, knots, 2) for frequency in folded) / 2
     f = basis @ coefficients + 0.1
     assert_allclose(gradient, (1 / f - power / f**2) @ basis, rtol=1e-9)
     assert_allclose(hessian, basis.T * (2 * power / f**3 - 1 / f**2) @ basis, atol=1e-9)
@@ -182,14 +182,14 @@ def test_debiased_gradient_with_channels_and_traced_gaps():
     assert_allclose(jax.jit(jax.grad(log_likelihood))(np.zeros(5), y), expected, rtol=1e-7)
 
 
-def test_a_local_kernel():
+def test_refining_a_kernel_keeps_its_likelihood():
     kernel = bsjax.HierarchicalKernel(FIELD.kernel()).refine((0.0, 0.0), (0.1, 0.2))
     y = white((5, 4))
     assert_allclose(whittle_log_likelihood(kernel, y), dense_whittle(FIELD, y), rtol=1e-11)
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_very_short_series(count):
+def test_series_of_one_or_two_values_equal_the_dense_sum(count):
     check(SMOOTH, white(count))
 
 
@@ -201,7 +201,7 @@ def test_identical_channels_need_noise():
         whittle_log_likelihood(model.kernel(), y)
 
 
-def test_a_basis_that_leaves_half_the_plane_uncovered():
+def test_a_basis_that_leaves_half_the_plane_uncovered_is_refused():
     model = FIELD.but(knots=(np.linspace(-0.1, 0.6, 6), np.linspace(-0.1, 0.6, 5)))
     with pytest.raises(ValueError, match="no power.*half the plane"):
         whittle_log_likelihood(model.kernel(), white((5, 4)))

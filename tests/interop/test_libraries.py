@@ -96,11 +96,12 @@ class GPJax:
 
 @pytest.fixture(params=[TinyGP, GPJax])
 def host(request):
+    """Each GP library that hosts a bsjax kernel, behind one small interface."""
     return request.param()
 
 
 def case(kernel):
-    """Points and values for bsjax, and the same as rows in random order."""
+    """Points and values for bsjax, and the same data as the host library's rows."""
     rng = np.random.default_rng(1)
     x = rng.uniform(0, 6, (12, kernel.ndim))
     if kernel.channels is None:
@@ -173,7 +174,7 @@ def test_the_kernel_comes_back_and_equal_conversions_share_compiled_code(host):
     assert eqx.tree_equal(host.convert(single).kernel, single)
 
 
-def test_refusals(host):
+def test_bad_kernels_and_channel_columns_are_refused(host):
     with pytest.raises(ValueError, match="complex.*only real data"):
         host.convert(bsjax.SplineKernel(KNOTS, degree=1, real=False))
     with pytest.raises(TypeError, match="bsjax kernel"):
@@ -211,16 +212,16 @@ def test_a_sum_in_tinygp_shares_one_table_of_the_acf():
         program = gradient.lower(kernel, np.linspace(0, 50, 500)).compile()
         return program.memory_analysis().temp_size_in_bytes
 
-    assert memory(lambda own: tinygp.kernels.Exp(3.0) + own) < 2 * memory(lambda own: own)
+    assert memory(lambda term: tinygp.kernels.Exp(3.0) + term) < 2 * memory(lambda term: term)
 
 
-def test_gpjax_multiplies_it_by_a_kernel_on_another_column():
+def test_gpjax_multiplies_a_bsjax_kernel_by_a_kernel_on_another_column():
     gpx, x = GPJax().library, np.column_stack([TIMES[::-1], TIMES])
     product = to_gpjax(series(), active_dims=[1]) * gpx.kernels.RBF(active_dims=[0])
     expected = series().gram(x[:, 1]) * np.exp(-((x[:, :1] - x[:, :1].T) ** 2) / 2)
     np.testing.assert_allclose(product.gram(x).as_matrix(), expected, atol=1e-12)
-    own = to_gpjax(series(), active_dims=[1])
-    np.testing.assert_allclose(own.gram(x).as_matrix(), series().gram(x[:, 1]), atol=1e-12)
+    alone = to_gpjax(series(), active_dims=[1])
+    np.testing.assert_allclose(alone.gram(x).as_matrix(), series().gram(x[:, 1]), atol=1e-12)
 
 
 def test_a_checkpoint_loads_only_onto_its_own_knots(host, tmp_path):
@@ -261,7 +262,7 @@ def test_a_missing_library_names_its_extra(convert, name, monkeypatch):
         convert(series())
 
 
-def test_importing_bsjax_imports_neither():
+def test_importing_bsjax_imports_neither_tinygp_nor_gpjax():
     code = "import sys, bsjax; bsjax.interop.to_gpjax; print({'tinygp', 'gpjax'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

@@ -41,7 +41,7 @@ def test_a_bad_concrete_draw_is_rejected():
     assert singular.log_prob(white(40)) == -np.inf
 
 
-def test_a_batch_of_processes_is_a_panel():
+def test_a_batch_of_processes_is_a_batched_distribution():
     x = np.stack([scatter(20, seed=seed) for seed in range(3)])
     y, scales = with_gaps(white((2, 3, 20))), jnp.array([1.0, 2.0, 3.0])
     panel = to_numpyro(
@@ -52,10 +52,10 @@ def test_a_batch_of_processes_is_a_panel():
     assert (panel.batch_shape, panel.event_shape) == ((3,), (20,))
     expected = [
         [
-            SMOOTH.rescaled(y=scales[i].item() ** 0.5).log_likelihood(own[i], x[i], 0.1)
+            SMOOTH.rescaled(y=scales[i].item() ** 0.5).log_likelihood(records[i], x[i], 0.1)
             for i in range(3)
         ]
-        for own in y
+        for records in y
     ]
     assert_allclose(jax.jit(lambda panel: panel.log_prob(y))(panel), expected)
     draws = jax.jit(lambda key: panel.sample(key, (500,)))(jax.random.key(0))
@@ -67,7 +67,7 @@ def test_a_kernel_is_refused_with_the_remedy():
         to_numpyro(SMOOTH.kernel())
 
 
-def test_a_draw_that_outgrows_a_latent_is_rejected():
+def test_a_draw_with_a_peak_too_wide_for_its_latent_is_rejected():
     latent = bsjax.Latent(bsjax.PeakKernel([0.2], [0.01], [1.0]), 30)
 
     def counts():

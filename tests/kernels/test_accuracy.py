@@ -11,7 +11,7 @@ _COEFFICIENTS = np.array([0.0, 2.0, 0.01, 30.0, 1.0, 0.0, 5.0, 0.5])
 # degree, real, dtype, bound
 _CASES = [(degree, degree % 2 == 0, np.float64, 1e-12) for degree in [0, 1, 2, 3, 4, 5, 8]]
 _CASES += [(3, False, np.float32, 2e-5)]
-# The table needs 2**14 lags in a short range. The last range is too long for it.
+# `acf` interpolates a table for 2**14 lags in a short range. The last range is too long.
 _RANGES = [(-12, 12), (0, 1e-6), (1e5 - 20, 1e5), (-320, -300), (-1e5, 1e5)]
 # (spacing, start), all with lags that float32 holds exactly. Only the last two are far enough
 # out for the far field of clustered knots, and the tiny spacing leaves no far field at all.
@@ -37,7 +37,7 @@ def _error(kernel, knots, tau, values):
 
 
 @pytest.mark.parametrize(("degree", "real", "dtype", "bound"), _CASES)
-def test_acf(degree, real, dtype, bound, record_property):
+def test_acf_is_within_its_error_bound(degree, real, dtype, bound, record_property):
     rng, errors = np.random.default_rng(0), []
     with jax.enable_x64(dtype == np.float64):
         for kernel, knots in _kernels(degree, real, dtype):
@@ -51,7 +51,7 @@ def test_acf(degree, real, dtype, bound, record_property):
 
 
 @pytest.mark.parametrize(("degree", "real", "dtype", "bound"), _CASES)
-def test_acf_grid(degree, real, dtype, bound, record_property):
+def test_acf_grid_is_within_its_error_bound(degree, real, dtype, bound, record_property):
     count, errors = 1031, []  # a prime, so that the last row of the far field is ragged
     with jax.enable_x64(dtype == np.float64):
         for kernel, knots in _kernels(degree, real, dtype):
@@ -81,7 +81,7 @@ def test_a_line_keeps_its_phase_for_thousands_of_cycles_in_float32(spacing, floa
 
 
 @pytest.mark.parametrize(("degree", "real", "dtype", "bound"), _CASES[:4] + _CASES[-2:])
-def test_scattered_lags_in_a_plane(degree, real, dtype, bound):
+def test_scattered_lags_in_a_plane_are_within_the_error_bound(degree, real, dtype, bound):
     # One flat B-spline of unit area on the first axis leaves the second's transform.
     tau = np.r_[0, 1e-9, -np.geomspace(1e-2, 1e5, 12)].astype(dtype)
     with jax.enable_x64(dtype == np.float64):
@@ -100,6 +100,6 @@ def test_a_batch_of_long_grids_with_and_without_a_line_and_their_gradients():
         return bsjax.SplineKernel(knots, coefficients, degree=2).acf_grid(50_000)[index]
 
     slopes = jax.jit(jax.vmap(jax.jacrev(some_lags), (None, 0)))(1 + _COEFFICIENTS, knots)
-    for found, own in zip(slopes, knots, strict=True):
-        expected = oracles.exact_acf_basis(index.astype(float), own, 2).real
+    for found, member_knots in zip(slopes, knots, strict=True):
+        expected = oracles.exact_acf_basis(index.astype(float), member_knots, 2).real
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14)

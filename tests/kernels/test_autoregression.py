@@ -34,14 +34,14 @@ def test_one_channel_solves_the_toeplitz_system(real):
     assert_allclose(kernel.autoregression(0).variance, kernel.variance)
 
 
-def test_it_has_a_gradient_under_jit():
+def test_autoregression_has_a_gradient_under_jit():
     def error(coefficients):
         kernel = bsjax.SplineKernel([0, 0.2, 0.5], coefficients, degree=0)
         return kernel.autoregression(3).variance
 
-    at = np.array([3.0, 1.0])
-    value, slope = jax.jit(jax.value_and_grad(error))(at)
-    assert_allclose(slope @ at, value)  # the error is proportional to the kernel
+    coefficients = np.array([3.0, 1.0])
+    value, slope = jax.jit(jax.value_and_grad(error))(coefficients)
+    assert_allclose(slope @ coefficients, value)  # the error is proportional to the kernel
 
 
 def test_bad_input_is_named():
@@ -56,7 +56,7 @@ def test_bad_input_is_named():
 
 def test_the_indicator_causes_the_sales_three_steps_later(data_folder):
     changes = pd.read_csv(data_folder / "sales_lead.csv").diff()[1:]
-    lower, upper = bsjax.fit(changes).interval(lambda own: own.autoregression(5).coefficients)
+    lower, upper = bsjax.fit(changes).interval(lambda kernel: kernel.autoregression(5).coefficients)
     assert 4 < lower[2, 1, 0] < upper[2, 1, 0] < 5.5  # least squares gives 4.6
     assert np.all((lower[:2, 1, 0] < 1) & (upper[:2, 1, 0] > -1))
     assert abs(np.array([lower, upper])[:, :, 0, 1]).max() < 0.5

@@ -1,4 +1,4 @@
-"""At the Nyquist frequency a spectrum has its limit from inside, however that was rounded."""
+"""At the Nyquist frequency a spectrum takes its limit from below, despite rounding."""
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ def test_flat_kernels_are_flat_to_their_ends_and_zero_beyond(has_x64):
 
 
 @pytest.mark.parametrize("has_line", [False, True])
-def test_a_fit_does_not_depend_on_its_spacing_there(has_line, float32):
+def test_a_fitted_spectrum_at_nyquist_does_not_depend_on_the_spacing(has_line, float32):
     y = scipy.signal.lfilter([1], [1, -0.9], NOISE)
 
     def at_nyquist(spacing):
@@ -42,4 +42,4 @@ def test_a_fit_does_not_depend_on_its_spacing_there(has_line, float32):
         return background / spacing
 
     inside = bsjax.fit(y, periods=[2] * has_line).components.background.psd(0.49999)
-    assert_allclose([at_nyquist(own) for own in SPACINGS[:8].tolist()], inside, rtol=1e-2)
+    assert_allclose([at_nyquist(spacing) for spacing in SPACINGS[:8].tolist()], inside, rtol=1e-2)

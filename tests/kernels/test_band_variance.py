@@ -28,7 +28,7 @@ KERNELS = {
 
 
 def by_quadrature(kernel, lower, upper):
-    """All knots and ends are multiples of 1/80 or 1/32, so each cell holds one polynomial."""
+    """Band variance by Gauss's rule, on cells whose edges include all knots and ends."""
     nodes, weights = np.polynomial.legendre.leggauss(5)
     axis = ((np.arange(-80, 80)[:, None] + (1 + nodes) / 2) / 160).ravel()
     omega = np.array(list(itertools.product(axis, repeat=kernel.ndim)))
@@ -51,7 +51,7 @@ def test_bands_equal_quadrature_and_add_up_to_the_variance(name):
 
 
 @given(st.lists(st.floats(0, 2), min_size=3, max_size=3).map(sorted))
-def test_bands_add(ends):
+def test_variances_of_adjacent_bands_add(ends):
     kernel = jostled(spline())
     left, right, both = kernel.band_variance(np.take(ends, [0, 1, 0]), np.take(ends, [1, 2, 2]))
     assert left >= 0 and right >= 0

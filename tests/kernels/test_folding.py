@@ -19,7 +19,7 @@ def fourier_series(kernel, omega, step):
 @pytest.mark.parametrize(
     "kernel", [WIDE, bsjax.PeakKernel([0.49], [0.02], np.ones((1, 2, 2)), delays=[0.0, 0.4])]
 )
-def test_it_is_the_transform_of_the_acf_at_the_grids_lags(kernel):
+def test_the_folded_spectrum_is_the_transform_of_the_acf_at_the_grids_lags(kernel):
     assert_allclose(kernel.psd(OMEGA, 1.0), fourier_series(kernel, OMEGA, 1.0), atol=1e-7)
 
 

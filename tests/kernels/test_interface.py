@@ -1,4 +1,4 @@
-"""What holds for every kernel: its spectrum, its ACF, and the three rules."""
+"""The interface of every kernel: spectrum, ACF, validity, units and JAX transformations."""
 
 import functools
 import pathlib
@@ -156,7 +156,7 @@ def test_any_leaves_make_a_valid_covariance(name):
 
 
 @pytest.mark.parametrize("name", ["delayed", "hierarchy", "T-mesh"])
-def test_it_is_built_and_differentiated_under_jit(name):
+def test_a_kernel_is_built_and_differentiated_under_jit(name):
     arguments, rng = _arguments(name), np.random.default_rng(4)
     tau = np.r_[np.zeros((1, len(arguments[0]))), _points(_kernel(name), 2)]
     weights = rng.normal(size=(3, *_trailing(_kernel(name))))

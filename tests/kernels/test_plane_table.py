@@ -1,4 +1,4 @@
-"""Many lags in a plane go through a table, and get the values that few lags get without it."""
+"""The interpolation table for many lags in a plane gives the values of the direct sum."""
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ def test_float32_keeps_its_digits():
     assert_allclose(found[CHECKED], exact(lags[CHECKED]), rtol=0, atol=2e-6 * kernel().variance)
 
 
-def test_the_table_serves_these_lags_and_no_wider_ones(monkeypatch):
+def test_the_table_is_used_for_close_lags_and_not_for_wider_ones(monkeypatch):
     def direct_sum_as_nan(lags, *_):
         return np.nan * lags[:, :1, None]
 

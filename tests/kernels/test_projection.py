@@ -19,7 +19,7 @@ def _peaked(omega):
 
 
 @pytest.mark.parametrize(("real", "box"), [(True, {}), (False, {"lower": 0.03, "upper": 0.31})])
-def test_it_is_the_non_negative_least_squares_fit(real, box):
+def test_project_is_the_non_negative_least_squares_fit(real, box):
     breaks = np.clip(np.r_[_KNOTS, -_KNOTS], box.get("lower", -1), box.get("upper", 1))
     omega, weights = oracles.gauss_rule([breaks], 30)
     design = oracles.scipy_basis(omega[:, 0], _KNOTS, 2)
@@ -34,7 +34,7 @@ def test_it_is_the_non_negative_least_squares_fit(real, box):
         assert_allclose(found.coefficients, scale * expected, rtol=0, atol=1e-9 * scale)
 
 
-def test_it_recovers_matrices_of_low_rank_behind_delays():
+def test_project_recovers_low_rank_matrices_with_delays():
     matrices = oracles.random_semidefinite(np.random.default_rng(0), (6,), 2, rank=1)
     truth = bsjax.MultivariateKernel(_KNOTS, matrices, degree=2, delays=[2.0, -1.0])
     blank = bsjax.MultivariateKernel(_KNOTS, degree=2, delays=[2.0, -1.0])
@@ -48,7 +48,7 @@ def test_an_indefinite_spectrum_loses_its_negative_eigenvalue():
     assert_allclose(found.coefficients, [[1.5 * np.array([[1, 1j], [-1j, 1]])]] * 2, atol=1e-12)
 
 
-def test_it_works_under_jit_in_float32(float32):
+def test_project_works_under_jit_in_float32(float32):
     kernel = bsjax.SplineKernel([0, 0, 0.2, 0.5, 0.5], degree=1)
     line = jax.jit(lambda slope: bsjax.project(lambda omega: slope * abs(omega), kernel))
     assert_allclose(line(3.0).coefficients, [0, 1.2, 3], atol=1e-4)
@@ -74,7 +74,7 @@ def test_a_quarter_of_the_coefficients_match_a_uniform_basis_on_a_peak(kind):
     kernel = kind(bsjax.TensorProductKernel([bsjax.uniform_knots(7, 1)] * 2, degree=1, real=False))
     for reach in [5, 4, 3.5]:
         kernel = kernel.refine(centre - reach * width, centre + reach * width)
-    first, second = (oracles.local_basis(line, [own]) for own in kernel.local_knots)
+    first, second = (oracles.local_basis(line, [axis_knots]) for axis_knots in kernel.local_knots)
     fitted = (first * np.asarray(bsjax.project(peak, kernel).coefficients)) @ second.T
     residual = fitted - peak(oracles.product_grid([line[:, 0]] * 2))
     assert kernel.coefficients.size <= 65**2 / 4

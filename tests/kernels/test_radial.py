@@ -28,7 +28,7 @@ POINTS = np.random.default_rng(0).uniform(0, 6, (40, 2))
 
 def profile(radii, knots=KNOTS, coefficients=COEFFICIENTS, degree=2):
     windows = np.lib.stride_tricks.sliding_window_view(knots, degree + 2)
-    splines = [BSpline.basis_element(own, extrapolate=False)(radii) for own in windows]
+    splines = [BSpline.basis_element(window, extrapolate=False)(radii) for window in windows]
     return np.tensordot(coefficients, np.nan_to_num(splines), 1)
 
 
@@ -74,7 +74,7 @@ def test_many_far_lags_and_float32_agree():
         assert_allclose(single.acf(lags[::4099]), expected, atol=3e-6 * expected[0], rtol=0)
 
 
-def test_the_spectrum_grids_sums_and_products():
+def test_psd_acf_grid_sums_and_products_match_quadrature():
     omega = np.random.default_rng(0).uniform(-1, 1, (30, 2))
     radii = np.linalg.norm(omega @ np.linalg.inv(STRETCH), axis=1)
     assert_allclose(PLANE.psd(omega), profile(radii) / 2, atol=1e-12)
@@ -92,7 +92,7 @@ def test_any_leaves_make_a_covariance(values):
     leaves, structure = jax.tree.flatten(PLANE)
     parts = np.split(np.array(values), [leaves[0].size])
     pairs = zip(parts, leaves, strict=True)
-    kernel = jax.tree.unflatten(structure, [own.reshape(leaf.shape) for own, leaf in pairs])
+    kernel = jax.tree.unflatten(structure, [part.reshape(leaf.shape) for part, leaf in pairs])
     assert np.linalg.eigvalsh(kernel.gram(POINTS)).min() >= -1e-7 * kernel.variance
 
 
@@ -103,18 +103,18 @@ def test_the_likelihood_and_its_gradient_in_the_stretch():
         kernel = bsjax.RadialKernel(KNOTS, COEFFICIENTS, degree=2, ndim=2, stretch=stretch)
         return bsjax.GaussianProcess(kernel, x=POINTS, noise=0.1).log_prob(y)
 
-    both = jax.jit(jax.value_and_grad(log_prob))
-    value, slope = both(STRETCH)
+    value_and_gradient = jax.jit(jax.value_and_grad(log_prob))
+    value, slope = value_and_gradient(STRETCH)
     expected = scipy.stats.multivariate_normal.logpdf(
         y, cov=gram(POINTS, POINTS) + 0.1 * np.eye(40)
     )
     assert_allclose(value, expected, rtol=1e-7)
     step = 1e-5 * np.array([[1, -2], [3, 0.5]])
-    change = both(STRETCH + step)[0] - both(STRETCH - step)[0]
+    change = value_and_gradient(STRETCH + step)[0] - value_and_gradient(STRETCH - step)[0]
     assert_allclose(2 * (slope * step).sum(), change, rtol=1e-5)
 
 
-def test_tinygp_and_gpjax_take_it():
+def test_tinygp_and_gpjax_take_a_radial_kernel():
     matrix = bsjax.interop.to_gpjax(PLANE).cross_covariance(POINTS, POINTS[:3])
     assert_allclose(matrix, gram(POINTS, POINTS[:3]), atol=1e-7)
     converted = bsjax.interop.to_tinygp(PLANE)
@@ -146,7 +146,7 @@ def test_bad_input_is_named(arguments, message):
         bsjax.RadialKernel(**({"knots": KNOTS, "degree": 2, "ndim": 2} | arguments))
 
 
-def test_what_needs_a_box_or_concrete_knots_is_refused():
+def test_band_variance_and_traced_knots_are_refused():
     with pytest.raises(ValueError, match="no band"):
         PLANE.band_variance([0, 0], [1, 1])
     with pytest.raises(ValueError, match="knots must be concrete"):

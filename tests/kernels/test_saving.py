@@ -1,3 +1,5 @@
+"""Saving and loading kernels: round trips, old file versions and damaged files."""
+
 import io
 import os
 import pathlib
@@ -31,7 +33,7 @@ def tensor(**options):
 
 
 def jostled(kernel):
-    """As after training: arbitrary codes, and knots out of order."""
+    """The kernel with random leaves, as after training: any codes, and unsorted knots."""
     rng = np.random.default_rng(0)
     return jax.tree.map(lambda leaf: jnp.asarray(rng.normal(size=leaf.shape)), kernel)
 
@@ -79,6 +81,7 @@ def assert_identical(found, expected):
 
 
 def altered(name, **changes):
+    """The bytes of a version 1 fixture, with arrays replaced or, for None, removed."""
     with np.load(FIXTURES / f"v1_{name}.npz") as file:
         arrays = {key: value for key, value in {**file, **changes}.items() if value is not None}
     contents = io.BytesIO()
@@ -110,7 +113,7 @@ def test_a_loaded_mesh_refines(kind):
     assert_identical(from_bytes(as_bytes(finer)), finer)
 
 
-def test_version_1_series():
+def test_version_1_files_of_series_open():
     kernel = bsjax.load(FIXTURES / "v1_spline.npz")
     assert (type(kernel), kernel.degree, kernel.real) == (bsjax.SplineKernel, 1, True)
     assert kernel.knots.tolist() == [0, 0.125, 0.25, 0.375, 0.5]
@@ -135,8 +138,8 @@ def test_version_1_series():
         ("t_mesh", bsjax.TMeshKernel, 10),
     ],
 )
-def test_version_1_fields(name, kind, size):
-    """Each is the spline with coefficients [[1, 2], [3, 4], [5, 6]] on AXES."""
+def test_version_1_files_of_fields_open(name, kind, size):
+    """Each file holds the spline with coefficients [[1, 2], [3, 4], [5, 6]] on AXES."""
     kernel = bsjax.load(FIXTURES / f"v1_{name}.npz")
     assert (type(kernel), kernel.degree, kernel.coefficients.size) == (kind, (1, 0), size)
     omega = [[-0.25, 0.1], [0.125, 0.1], [0.0, 0.45], [0.3125, 0.3], [0.375, 0.4], [0.25, -0.3]]
@@ -144,7 +147,7 @@ def test_version_1_fields(name, kind, size):
 
 
 def documented_coefficients(file):
-    """The formulas of docs/saving.md."""
+    """Decode a file's coefficients by the formulas of docs/saving.md."""
     codes = file["codes"].astype(float)
     limit = {"float32": 64, "float64": 500}[file["codes"].dtype.name]
     z = np.einsum("imm->im", codes)
@@ -170,8 +173,10 @@ def test_a_mesh_can_be_read_without_bsjax():
         terms = documented_coefficients(file).ravel()
         for d, omega in enumerate([0.3125, 0.3]):
             base = np.sort(file[f"knots_{d}"])
-            own = np.interp(file[f"positions_{d}"], np.arange(len(base)), base)
-            terms = terms * [np.nan_to_num(BSpline.basis_element(t, False)(omega)) for t in own]
+            local_knots = np.interp(file[f"positions_{d}"], np.arange(len(base)), base)
+            terms = terms * [
+                np.nan_to_num(BSpline.basis_element(t, False)(omega)) for t in local_knots
+            ]
     assert terms.sum() == pytest.approx(4.5)
 
 
@@ -215,11 +220,13 @@ def test_what_float32_cannot_hold_is_refused(coefficients, knots):
 def test_damage_never_gives_another_kernel():
     contents = (FIXTURES / "v1_multivariate.npz").read_bytes()
     kernel = from_bytes(contents)
-    for at in range(0, len(contents), 3):
+    for offset in range(0, len(contents), 3):
         with pytest.raises(ValueError, match="damaged"):
-            from_bytes(contents[:at])
+            from_bytes(contents[:offset])
         try:
-            found = from_bytes(contents[:at] + bytes([contents[at] ^ 0x41]) + contents[at + 1 :])
+            found = from_bytes(
+                contents[:offset] + bytes([contents[offset] ^ 0x41]) + contents[offset + 1 :]
+            )
         except ValueError as error:
             assert "damaged" in str(error) or "not a bsjax kernel" in str(error)
         else:  # the byte was one that zip files do not use, such as a date
@@ -248,12 +255,12 @@ def test_damage_never_gives_another_kernel():
         ("t_mesh", {"split": np.zeros((0, 3), int)}),
     ],
 )
-def test_inconsistent_files(name, changes):
+def test_inconsistent_files_are_reported_as_damaged(name, changes):
     with pytest.raises(ValueError, match="damaged"):
         from_bytes(altered(name, **changes))
 
 
-def test_foreign_newer_and_missing_files(tmp_path):
+def test_foreign_newer_and_missing_files_are_refused(tmp_path):
     np.savez(tmp_path / "other.npz", data=np.array([{}], object))
     np.save(tmp_path / "array.npy", KNOTS)
     (tmp_path / "pickle").write_bytes(pickle.dumps([1]))
@@ -286,7 +293,7 @@ def test_a_small_file_takes_little_memory(member):
         tracemalloc.stop()
 
 
-def test_what_cannot_be_saved(tmp_path):
+def test_save_refuses_bad_kernels_and_paths(tmp_path):
     class Mine(bsjax.SplineKernel):
         pass
 

@@ -1,4 +1,4 @@
-"""Travelling waves, and the separable surrogate."""
+"""Tensor-product kernels: travelling waves, and the separable approximation."""
 
 import numpy as np
 import pytest
@@ -28,7 +28,7 @@ def test_a_wave_travelling_toward_positive_x():
 
 
 @pytest.mark.parametrize("real", [True, False])
-def test_the_surrogate_is_the_product_of_the_profiles(real):
+def test_the_separable_approximation_is_the_product_of_the_axis_acfs(real):
     rng = np.random.default_rng(0)
     coefficients, tau = rng.exponential(size=(4, 3)), rng.normal(size=(5, 2)) * 2
     kernel = bsjax.TensorProductKernel(_KNOTS, coefficients, degree=(1, 0), real=real)

@@ -91,7 +91,9 @@ def with_two_derivatives(routine):
 def test_batches_and_their_derivatives_match_jax_one_matrix_at_a_time(name, real, axes):
     stacks = covariances(real), white((3, 2, 5, 4), real, seed=1)
     arguments = [stack if axis == 0 else stack[0] for stack, axis in zip(stacks, axes, strict=True)]
-    ours, theirs = (jax.jit(jax.vmap(with_two_derivatives(own), axes)) for own in ROUTINES[name])
+    ours, theirs = (
+        jax.jit(jax.vmap(with_two_derivatives(routine), axes)) for routine in ROUTINES[name]
+    )
     results = (jax.tree.leaves(function(*arguments)) for function in (ours, theirs))
     for found, expected in zip(*results, strict=True):
         assert_allclose(found, expected, rtol=1e-8, atol=1e-9)

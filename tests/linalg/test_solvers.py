@@ -31,7 +31,7 @@ inverted = jax.jit(invert)
 
 @jax.jit
 def nested(acf, length):
-    """The nested recursion's predictors, and whether they would be found again."""
+    """The nested Schur recursion's predictors, and whether it lost too many digits."""
     steps = schur(acf, length, is_nested=True)
     return predictors(acf, steps, length), _has_lost_digits(acf, steps, length)
 
@@ -57,7 +57,7 @@ def block_toeplitz(acf):
 
 
 @given(st.integers(1, 10**6))
-def test_fast_length_is_the_smallest_of_its_kind(minimum):
+def test_fast_length_is_the_next_power_of_two_times_1_3_or_5(minimum):
     lengths = (odd * 2**power for odd in (1, 3, 5) for power in range(22))
     assert fast_length(minimum) == min(n for n in lengths if n >= minimum)
 
@@ -73,7 +73,7 @@ def test_padding_is_at_most_a_third(length):
 
 
 @pytest.mark.parametrize(
-    ("room", "size", "real", "counts"),
+    ("capacity", "size", "real", "counts"),
     [
         pytest.param(16, 1, True, [1, 2, 16], id="one leaf"),
         pytest.param(2048, 1, True, [257, 2048], id="two levels"),
@@ -82,15 +82,15 @@ def test_padding_is_at_most_a_third(length):
         pytest.param(48, 5, False, [9, 48], id="large complex blocks"),
     ],
 )
-def test_one_toeplitz_program_for_any_length_with_and_without_gaps(room, size, real, counts):
-    acf = moving_average_acf(room, size, real)
-    acf = acf + np.cos(np.arange(room))[:, None, None] * np.ones((size, size)) / 5
+def test_one_toeplitz_program_for_any_length_with_and_without_gaps(capacity, size, real, counts):
+    acf = moving_average_acf(capacity, size, real)
+    acf = acf + np.cos(np.arange(capacity))[:, None, None] * np.ones((size, size)) / 5
 
     @jax.jit
     def run(acf, x, missing, length):
         rows, log_determinant = invert(acf, length)
         solver = ToeplitzInverse.of(acf, rows, length)
-        gaps = Gaps.factorise(solver, missing, GapLayout(96, None, room))
+        gaps = Gaps.factorise(solver, missing, GapLayout(96, None, capacity))
         around = gaps.solve(solver, x * ~missing[:, None])
         arrays = toeplitz_product(acf, x), solver.solve(x), solver.diagonal_sums(), around
         return arrays, toeplitz_form(acf, x), log_determinant, gaps.log_determinant
@@ -98,8 +98,10 @@ def test_one_toeplitz_program_for_any_length_with_and_without_gaps(room, size, r
     for count in counts:
         x = white((count, size, 2), real)
         kept = np.arange(count * size) % max(3, count * size // 80) != 1
-        missing = time_last(~kept.reshape(count, size, 1), room)[:, 0]
-        arrays, form, whole, extra = run(time_last(acf, room), time_last(x, room), missing, count)
+        missing = time_last(~kept.reshape(count, size, 1), capacity)[:, 0]
+        arrays, form, whole, extra = run(
+            time_last(acf, capacity), time_last(x, capacity), missing, count
+        )
         product, solved, sums, around = (
             np.moveaxis(a, -1, 0)[:count] for a in map(np.array, arrays)
         )
@@ -206,7 +208,7 @@ def test_cholesky_refuses_singular_matrices_at_any_scale():
 
 
 @pytest.mark.parametrize("size", [1, 3, 5])
-def test_small_hermitian_matrices(size):
+def test_small_hermitian_routines_match_numpy_at_any_scale(size):
     factors = white((6, size, size), real=False) * np.logspace(-6, 6, size)[:, None]
     matrices, singular = factors @ adjoint(factors), factors[..., :1] @ adjoint(factors[..., :1])
     scale = np.abs(factors).max(-1)
@@ -239,7 +241,7 @@ def test_threads_keep_the_order_of_rows_and_numpys_handling_of_errors(cores, mon
     monkeypatch.setattr("bsjax._linalg.threads.cores", lambda: cores)
     rows = np.arange(203.0)
     with np.errstate(divide="ignore"), warnings.catch_warnings(action="error"):
-        mapped = portable.map_rows(np, lambda own: 1 / (own % 50), rows, 4, in_threads=True)
+        mapped = portable.map_rows(np, lambda chunk: 1 / (chunk % 50), rows, 4, in_threads=True)
         np.testing.assert_array_equal(mapped, 1 / (rows % 50))
     assert portable.sum_rows(np, np.sum, rows, 4, in_threads=True) == 203 * 101
 

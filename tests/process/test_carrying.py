@@ -1,4 +1,4 @@
-"""A fit that is carried to other data by `condition`, and its one-step backtest."""
+"""`Fit.condition` applies a fitted kernel to other data, and `Fit.one_step` backtests it."""
 
 import io
 import logging
@@ -13,7 +13,7 @@ import bsjax
 from tests.fitting.dense import Dense
 from tests.fitting.examples import red, scattered
 from tests.inference.oracles import white
-from tests.process.dense import from_earlier_times
+from tests.process.dense import dense_one_step
 
 KERNEL = bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1)
 T = np.arange(150.0)
@@ -37,8 +37,8 @@ def test_longer_data_keep_the_kernel_and_estimate_the_mean_again(fit):
     assert_array_equal(later.psd_interval(0.1), fit.psd_interval(0.1))
     dense, new = Dense(fit.kernel, [(T, Y, np.vander(T, 2, True))]), np.array([150.0, 170.0])
     dense.check(later)
-    for own in (later, reloaded(later)):
-        dense.check_prediction(own, new, np.vander(new, 2, True))
+    for version in (later, reloaded(later)):
+        dense.check_prediction(version, new, np.vander(new, 2, True))
     assert "150 values" in repr(later)
     assert_allclose(fit.condition(Y[:100]).log_likelihood, fit.log_likelihood, atol=1e-3)
 
@@ -62,7 +62,7 @@ def test_a_given_kernel_keeps_the_intervals_of_its_own_data():
     assert_allclose(traced(Y + 10), expected)
 
 
-def test_labels_place_later_data_as_they_placed_the_first():
+def test_new_data_get_coordinates_from_their_labels_as_the_fitted_data_did():
     hours = pd.date_range("2030", periods=150, freq="h")
     table = pd.DataFrame({"a": Y, "b": Y + white(150, seed=3)}, hours)
     by_index, by_spacing = (bsjax.fit(table[:100], spacing=step) for step in (None, 0.5))
@@ -104,37 +104,35 @@ def test_a_fit_of_trials_takes_one_new_trial_or_several():
     assert_allclose(fit.condition(trials[4]).predict([7.0]).mean, trials[4, 7], atol=1e-3)
     several = fit.condition([trials[4], trials[5, :30]])
     assert_allclose(several.predict([7.0], replicate=1).mean, trials[5, 7], atol=1e-3)
-    assert [len(own) for own in several.one_step().mean] == [40, 30]
+    assert [len(means) for means in several.one_step().mean] == [40, 30]
 
 
 def test_one_step_predicts_from_earlier_values_under_the_fitted_mean(fit):
     level = np.vander(T[:100], 2, increasing=True) @ np.asarray(fit.regression.coefficients)
-    mean, variance = from_earlier_times(
-        np.asarray(fit.kernel.gram(T[:100])), Y[:100] - level, T[:100]
-    )
+    mean, variance = dense_one_step(np.asarray(fit.kernel.gram(T[:100])), Y[:100] - level, T[:100])
     assert_allclose(fit.one_step(), (mean + level, variance), atol=1e-6)
 
 
-def test_stations_are_carried_and_predicted_a_time_at_a_time():
+def test_stations_take_new_data_and_are_predicted_one_step_ahead():
     sites = np.array([0.0, 1.0, 2.5])
     y = red(60)[:, None] + 0.5 * white((60, 3), seed=2) + [0, 5, 9]
     y[7, 1] = np.nan
     later = bsjax.fit(y[:40], sites=sites).condition(y)
     points = np.stack([np.arange(60.0).repeat(3), np.tile(sites, 60)], 1)
     covariance = np.asarray(later.kernel.gram(points)) + np.diag(np.tile(later.noise, 60))
-    mean, variance = from_earlier_times(covariance, y - np.asarray(later.mean), np.arange(60))
+    mean, variance = dense_one_step(covariance, y - np.asarray(later.mean), np.arange(60))
     assert_allclose(later.one_step(), (mean + np.asarray(later.mean), variance), atol=1e-4)
     assert_allclose(later.mean, np.nanmean(y, 0), atol=0.5)
 
 
-def test_other_covariates_or_another_kind_of_place_are_refused():
+def test_mismatched_covariates_coordinates_or_axes_are_refused():
     rng = np.random.default_rng(0)
-    y, causes = rng.normal(size=40), pd.DataFrame(rng.normal(size=(40, 2)), columns=["u", "v"])
-    fit = bsjax.fit(y, covariates=causes)
+    y, covariates = rng.normal(size=40), pd.DataFrame(rng.normal(size=(40, 2)), columns=["u", "v"])
+    fit = bsjax.fit(y, covariates=covariates)
     for columns, message in [(["v"], "the fit's columns"), (["v", "u"], "another order")]:
         with pytest.raises(ValueError, match=message):
-            fit.condition(y, covariates=causes[columns])
+            fit.condition(y, covariates=covariates[columns])
     with pytest.raises(ValueError, match="placed by times"):
-        fit.condition(y, pd.date_range("2024", periods=40, freq="h"), causes)
+        fit.condition(y, pd.date_range("2024", periods=40, freq="h"), covariates)
     with pytest.raises(ValueError, match="one more axis"):
-        fit.condition(np.c_[y, y], covariates=causes)
+        fit.condition(np.c_[y, y], covariates=covariates)

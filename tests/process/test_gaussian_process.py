@@ -25,7 +25,7 @@ from tests.inference.oracles import (
     white,
     with_gaps,
 )
-from tests.process.dense import from_earlier_times, from_the_others, given_data
+from tests.process.dense import dense_leave_one_out, dense_one_step, posterior_at
 
 NOISE, MEAN = 0.1, 1.5
 LAYOUTS = {
@@ -34,48 +34,48 @@ LAYOUTS = {
     "complex": (COMPLEX, {"shape": 40}, grid(40)),
     "field": (FIELD, {"shape": (6, 5)}, grid((6, 5))),
 }
-layouts = pytest.mark.parametrize(("model", "where", "x"), LAYOUTS.values(), ids=LAYOUTS)
+layouts = pytest.mark.parametrize(("model", "geometry", "x"), LAYOUTS.values(), ids=LAYOUTS)
 
 
-def process_and_data(model, where, x):
-    process = GaussianProcess(model.kernel(), **where, noise=NOISE, mean=MEAN)
+def process_and_data(model, geometry, x):
+    process = GaussianProcess(model.kernel(), **geometry, noise=NOISE, mean=MEAN)
     return process, with_gaps(model.draw(x, NOISE)).reshape(process.shape)
 
 
 @layouts
-def test_the_density_and_the_conditional_equal_dense_algebra(model, where, x):
-    process, y = process_and_data(model, where, x)
+def test_the_density_and_the_conditional_equal_dense_algebra(model, geometry, x):
+    process, y = process_and_data(model, geometry, x)
     assert process.method == "gaussian"
     assert_allclose(process.log_prob(y + MEAN), model.log_likelihood(y, x, NOISE), rtol=1e-10)
 
-    given = process.condition(y + MEAN)
+    conditional = process.condition(y + MEAN)
     new = scatter(5, model.ndim, seed=4)
-    mean, covariance = given_data(model, y, x, new, NOISE)
-    found = given.predict(new)
+    mean, covariance = posterior_at(model, y, x, new, NOISE)
+    found = conditional.predict(new)
     assert_allclose(found.mean.ravel(), mean + MEAN, atol=1e-9)
     assert_allclose(found.variance.ravel(), covariance.diagonal().real, atol=1e-9)
-    assert_allclose(given.covariance(new), covariance, atol=1e-9)
+    assert_allclose(conditional.covariance(new), covariance, atol=1e-9)
 
-    mean, variance = from_the_others(model.covariance(x, NOISE), y)
-    assert_allclose(given.leave_one_out(), (mean + MEAN, variance), atol=1e-6)
+    mean, variance = dense_leave_one_out(model.covariance(x, NOISE), y)
+    assert_allclose(conditional.leave_one_out(), (mean + MEAN, variance), atol=1e-6)
     if model.ndim == 1:
-        mean, variance = from_earlier_times(model.covariance(x, NOISE), y, x)
-        assert_allclose(given.one_step(), (mean + MEAN, variance), atol=1e-6)
+        mean, variance = dense_one_step(model.covariance(x, NOISE), y, x)
+        assert_allclose(conditional.one_step(), (mean + MEAN, variance), atol=1e-6)
     else:
         with pytest.raises(ValueError, match="one_step needs a series"):
-            given.one_step()
+            conditional.one_step()
 
 
 @pytest.mark.parametrize("layout", ["series", "complex"])
 def test_draws_have_the_prior_and_the_conditional_distribution(layout):
-    model, where, x = LAYOUTS[layout]
-    process, y = process_and_data(model, where, x)
+    model, geometry, x = LAYOUTS[layout]
+    process, y = process_and_data(model, geometry, x)
     keys = jax.random.split(jax.random.key(0), 4000)
     new = np.array([3.3, 3.3001, 50.0])
-    given = process.condition(y + MEAN)
+    conditional = process.condition(y + MEAN)
     for draw, mean, covariance in [
         (process.sample, 0, model.covariance(x, NOISE)),
-        (lambda key: given.sample(key, new), *given_data(model, y, x, new, NOISE)),
+        (lambda key: conditional.sample(key, new), *posterior_at(model, y, x, new, NOISE)),
     ]:
         errors = np.asarray(jax.vmap(draw)(keys)) - MEAN - mean
         deviations = np.sqrt(covariance.diagonal().real)
@@ -99,9 +99,11 @@ def test_a_conditional_crosses_jit_and_factorises_the_data_once():
     process, y = process_and_data(*LAYOUTS["series"])
     new = scatter(17)
 
-    def use(given):
-        draws = jax.vmap(lambda key: given.sample(key, new))(jax.random.split(jax.random.key(0), 3))
-        return given.predict(new), given.covariance(new), draws
+    def use(conditional):
+        draws = jax.vmap(lambda key: conditional.sample(key, new))(
+            jax.random.split(jax.random.key(0), 3)
+        )
+        return conditional.predict(new), conditional.covariance(new), draws
 
     both = jax.jit(lambda process, y: use(process.condition(y)))
     program = str(jax.make_jaxpr(both)(process, y))
@@ -179,10 +181,10 @@ def test_a_long_series_with_empty_margins_is_predicted_and_left_out_exactly():
     x, new = grid(2100), np.array([5.0, 1000.5, 2090.0])
     y = SMOOTH.draw(x, NOISE)
     y[:40] = y[1000:1003] = y[2050:] = np.nan
-    given = GaussianProcess(SMOOTH.kernel(), 2100, noise=NOISE).condition(y)
-    mean, covariance = given_data(SMOOTH, y, x, new, NOISE)
-    assert_allclose(given.predict(new), (mean, covariance.diagonal()), atol=1e-9)
-    assert_allclose(given.covariance(new), covariance, atol=1e-9)
+    conditional = GaussianProcess(SMOOTH.kernel(), 2100, noise=NOISE).condition(y)
+    mean, covariance = posterior_at(SMOOTH, y, x, new, NOISE)
+    assert_allclose(conditional.predict(new), (mean, covariance.diagonal()), atol=1e-9)
+    assert_allclose(conditional.covariance(new), covariance, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -193,14 +195,14 @@ def test_one_step_of_a_complete_series_is_exact(model, count):
     x = grid(count)
     y = model.draw(x, 0.01)
     found = GaussianProcess(model.kernel(), count, noise=0.01).condition(y).one_step()
-    assert_allclose(found, from_earlier_times(model.covariance(x, 0.01), y, x), atol=1e-7)
+    assert_allclose(found, dense_one_step(model.covariance(x, 0.01), y, x), atol=1e-7)
 
 
 def test_one_step_of_a_long_series_with_gaps_is_nearly_exact():
     x = grid(2200)
     y = with_gaps(SMOOTH.draw(x, NOISE), 0.02)
     found = GaussianProcess(SMOOTH.kernel(), 2200, noise=NOISE).condition(y).one_step()
-    assert_allclose(found, from_earlier_times(SMOOTH.covariance(x, NOISE), y, x), atol=2e-3)
+    assert_allclose(found, dense_one_step(SMOOTH.covariance(x, NOISE), y, x), atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -217,8 +219,8 @@ def test_held_out_predictions_have_derivatives(method, count):
     y[9] = np.nan if method == "leave_one_out" else y[9]
 
     def loss(noise):
-        given = GaussianProcess(SMOOTH.kernel(), count, noise=noise).condition(y)
-        mean, variance = getattr(given, method)()
+        conditional = GaussianProcess(SMOOTH.kernel(), count, noise=noise).condition(y)
+        mean, variance = getattr(conditional, method)()
         is_seen = ~np.isnan(y)
         return ((y[is_seen] - mean[is_seen]) ** 2 + variance[is_seen]).sum()
 
@@ -238,7 +240,7 @@ def test_auto_is_the_method_of_a_fit_and_names_the_likelihood():
     assert_array_equal(long.log_prob(y), bsjax.whittle_log_likelihood(kernel, y))
 
 
-def test_a_mean_for_each_value_serves_the_density_but_not_new_points():
+def test_a_mean_for_each_value_works_in_log_prob_but_not_in_condition():
     process, y = process_and_data(*LAYOUTS["series"])
     trend = np.arange(40.0)
     sloping = GaussianProcess(process.kernel, 40, spacing=0.7, noise=NOISE, mean=trend)
@@ -297,16 +299,16 @@ def test_bad_input_names_its_cause(call, message):
         call(SMOOTH.kernel())
 
 
-@pytest.mark.parametrize("where", ["grid", "points", "vecchia"])
-def test_a_batch_runs_inside_a_default_shard_map(where):
+@pytest.mark.parametrize("layout", ["grid", "points", "vecchia"])
+def test_a_batch_runs_inside_a_default_shard_map(layout):
     mesh, rows = jax.make_mesh((1,), ("devices",)), jax.sharding.PartitionSpec("devices")
-    x = grid(300)[:, 0] if where == "grid" else scatter(30)
-    places = {"shape": 300} if where == "grid" else {"x": x}
-    method = "vecchia" if where == "vecchia" else "gaussian"
+    x = grid(300)[:, 0] if layout == "grid" else scatter(30)
+    geometry = {"shape": 300} if layout == "grid" else {"x": x}
+    method = "vecchia" if layout == "vecchia" else "gaussian"
     y = with_gaps(white((2, len(x))))
 
     def one(y, scale):
-        process = GaussianProcess(scale * SMOOTH.kernel(), **places, noise=NOISE, method=method)
+        process = GaussianProcess(scale * SMOOTH.kernel(), **geometry, noise=NOISE, method=method)
         return process.log_prob(y), process.condition(y).predict(x[:2]).mean
 
     def shared_kernel(y):
@@ -338,9 +340,9 @@ def test_a_long_series_that_is_mostly_gaps_is_solved_at_its_points():
     rows = np.sort(np.random.default_rng(0).choice(9000, 200, replace=False))
     y = np.full(9000, np.nan)
     y[rows] = np.sin(rows / 30)
-    given = bsjax.GaussianProcess(kernel, 9000, noise=0.1).condition(y)
+    conditional = bsjax.GaussianProcess(kernel, 9000, noise=0.1).condition(y)
     new = rows[:5] + 0.5
     cross = np.asarray(kernel.gram(new, rows))
     weights = np.linalg.solve(np.asarray(kernel.gram(rows)) + 0.1 * np.eye(200), cross.T).T
-    assert_allclose(given.predict(new).mean, weights @ y[rows], atol=1e-10)
-    assert_allclose(given.covariance(new), kernel.gram(new) - weights @ cross.T, atol=1e-10)
+    assert_allclose(conditional.predict(new).mean, weights @ y[rows], atol=1e-10)
+    assert_allclose(conditional.covariance(new), kernel.gram(new) - weights @ cross.T, atol=1e-10)

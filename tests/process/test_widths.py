@@ -1,4 +1,4 @@
-"""Values that are means over boxes, against quadrature of the spectrum."""
+"""Observations that are averages over boxes (`width=`), against quadrature of the spectrum."""
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ WIDTHS = {
 
 @pytest.mark.parametrize("method", ["gaussian", "vecchia"])
 @pytest.mark.parametrize("name", WIDTHS)
-def test_likelihood_at_points(name, method):
+def test_averages_at_points_have_the_likelihood_of_quadrature(name, method):
     width = WIDTHS[name]
     gp = bsjax.GaussianProcess(SERIES, x=X, width=width, noise=0.3, method=method, neighbours=39)
     assert_allclose(gp.log_prob(Y), log_density(covariance(SERIES, X, width), Y, 0.3), rtol=1e-6)
@@ -71,12 +71,12 @@ def test_prediction_of_boxes_and_points(name):
     cross = covariance(SERIES, targets, target_widths, X, width)
     gains = np.linalg.solve(covariance(SERIES, X, width) + 0.3 * np.eye(40), cross.T).T
     left = covariance(SERIES, targets, target_widths) - gains @ cross.T
-    given = bsjax.GaussianProcess(SERIES, x=X, width=width, noise=0.3).condition(Y)
-    predicted = given.predict(targets, width=target_widths)
+    conditional = bsjax.GaussianProcess(SERIES, x=X, width=width, noise=0.3).condition(Y)
+    predicted = conditional.predict(targets, width=target_widths)
     assert_allclose(predicted.mean, gains @ Y, atol=1e-6)
     assert_allclose(predicted.variance, np.diag(left), atol=1e-6)
-    assert_allclose(given.covariance(targets, width=target_widths), left, atol=1e-6)
-    assert_allclose(given.predict(targets[:1]).mean, gains[:1] @ Y, atol=1e-6)
+    assert_allclose(conditional.covariance(targets, width=target_widths), left, atol=1e-6)
+    assert_allclose(conditional.predict(targets[:1]).mean, gains[:1] @ Y, atol=1e-6)
 
 
 def test_gradients_in_the_kernel_and_the_widths_under_jit():
@@ -117,11 +117,11 @@ def test_equal_widths_keep_the_toeplitz_solver(width, monkeypatch):
 
 
 @pytest.mark.parametrize("kernel", [PLANE, RADIAL], ids=["tensor product", "radial"])
-def test_fields(kernel):
+def test_averages_over_a_field_have_the_likelihood_of_quadrature(kernel):
     x = np.indices((4, 3)).reshape(2, -1).T * np.array([[1.0, 0.5]])
     y = Y[:12].reshape(4, 3)
-    each = np.random.default_rng(1).uniform(0, 2, (4, 3, 2))
-    for width in (1.0, 2.5), each:
+    width_per_value = np.random.default_rng(1).uniform(0, 2, (4, 3, 2))
+    for width in (1.0, 2.5), width_per_value:
         gp = bsjax.GaussianProcess(kernel, (4, 3), spacing=(1, 0.5), width=width, noise=0.1)
         exact = log_density(covariance(kernel, x, width, cells=40), y, 0.1)
         assert_allclose(gp.log_prob(y), exact, rtol=1e-6)
@@ -134,10 +134,10 @@ def test_a_large_field_predicts_boxes_as_dense_algebra_does(monkeypatch):
     forms = None, (2, 0.5), np.array([[1, 1], [2, 3.0]])
     dense = [gp.condition(y).predict(targets, width=width) for width in forms]
     monkeypatch.setattr("bsjax._process.factors.choose.MOST_DENSE_PREDICTION", 10)
-    given = gp.condition(y)
-    assert type(given._factor).__name__ == "FieldFactor"
+    conditional = gp.condition(y)
+    assert type(conditional._factor).__name__ == "FieldFactor"
     for width, expected in zip(forms, dense, strict=True):
-        assert_allclose(given.predict(targets, width=width), expected, atol=1e-4)
+        assert_allclose(conditional.predict(targets, width=width), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("length", [50, 300])

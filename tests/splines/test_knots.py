@@ -11,7 +11,7 @@ import bsjax
 from tests.oracles import scipy_basis
 
 
-def test_uniform_knots_are_those_of_the_first_figure():
+def test_uniform_knots_are_those_of_the_papers_first_figure():
     assert_allclose(bsjax.uniform_knots(2, 1, upper=0.375), np.arange(-1, 5) / 8, atol=1e-16)
 
 

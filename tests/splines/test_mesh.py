@@ -28,9 +28,9 @@ def _local_knots(mesh, base):
     return [frequencies(knots, np.array(positions)) for knots, positions in axes]
 
 
-def _gram(own):
-    nodes, weights = oracles.gauss_rule([own], own.shape[1] - 1)
-    values = np.sqrt(weights)[:, None] * oracles.local_basis(nodes, [own])
+def _gram(axis_knots):
+    nodes, weights = oracles.gauss_rule([axis_knots], axis_knots.shape[1] - 1)
+    values = np.sqrt(weights)[:, None] * oracles.local_basis(nodes, [axis_knots])
     values = values / np.linalg.norm(values, axis=0)
     return values.T @ values
 

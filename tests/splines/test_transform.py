@@ -36,14 +36,14 @@ def _worst_error(knots, degree, dtype):
 
 
 @pytest.mark.parametrize("degree", [0, 1, 2, 3, 4, 5, 10])
-def test_accuracy(degree, record_property):
+def test_the_transform_is_accurate_in_float64(degree, record_property):
     errors = [_worst_error(k, degree, np.float64) for k in oracles.knot_families(degree).values()]
     record_property("error", float(np.max(errors)))
     assert np.max(errors) <= 1e-13
 
 
 @pytest.mark.parametrize("degree", [0, 5])
-def test_accuracy_in_float32(float32, degree, record_property):
+def test_the_transform_is_accurate_in_float32(float32, degree, record_property):
     errors = [_worst_error(k, degree, np.float32) for k in oracles.knot_families(degree).values()]
     record_property("error", float(np.max(errors)))
     assert np.max(errors) <= 2e-5
@@ -56,7 +56,7 @@ def test_accuracy_for_any_mixture_of_gaps(gaps):
 
 
 @pytest.mark.parametrize("degree", range(6))
-def test_theorem_one_where_it_is_well_conditioned(degree):
+def test_the_papers_closed_form_agrees_where_it_is_well_conditioned(degree):
     knots, tau = oracles.knot_families(degree)["log"], np.linspace(100, 500, _LAGS)
     expected = oracles.theorem_one(tau, knots, degree)
     assert_allclose(bsjax.acf_basis(tau, knots, degree), expected, rtol=0, atol=1e-14)

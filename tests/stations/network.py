@@ -1,4 +1,4 @@
-"""A small network with a known covariance, and dense algebra for it."""
+"""A small network of stations with a known covariance, and dense algebra for it."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ STEP = 0.5
 
 
 def covariance(lags):
-    """A field that drifts toward higher x as it decays."""
+    """Covariance of a field that drifts toward higher x as it decays."""
     t, x, y = np.moveaxis(lags, -1, 0)
     return np.exp(-abs(t) / 1.5 - np.hypot(x - 12 * t, y) ** 2 / 70**2)
 
@@ -16,7 +16,7 @@ def points(times, sites):
 
 
 def draw(rng, length, sites):
-    """By circulant embedding in time."""
+    """Draw the field at these sites, by circulant embedding in time."""
     steps = np.fft.fftfreq(4 * length) * 4 * length
     lags = np.zeros((len(steps), len(sites), len(sites), 3))
     lags[..., 0] = STEP * steps[:, None, None]
@@ -28,7 +28,7 @@ def draw(rng, length, sites):
 
 
 def with_gaps(rng, y):
-    """Scattered ones, a site that starts late, and times with no values at all."""
+    """y with scattered gaps, a site that starts late, and times with no values at all."""
     y = np.where(rng.random(y.shape) < 0.1, np.nan, y)
     y[: len(y) // 3, 1] = np.nan
     y[len(y) // 2 : len(y) // 2 + 2] = np.nan
@@ -44,23 +44,28 @@ def log_density(matrix, y):
 
 
 def conditioned(fit, y, sites, targets, terms=None, records=0):
-    """The mean and covariance at targets, with a wide prior on β and the fit's prior on b.
+    """Universal kriging at targets, with the fit's prior on the sites' means.
 
-    `records` has the number of each row of y, which keeps its place in time. Targets are in 0.
+    `records` has the record number of each row of y. Rows keep their times across records, and
+    the targets belong to record 0.
     """
     both = np.r_[points(STEP * np.arange(len(y)), sites), targets]
     numbers = np.pad(np.broadcast_to(records, len(y)).repeat(len(sites)), (0, len(targets)))
-    places = np.pad(both[:, 1:], [(0, 0), (1, 0)])
+    site_points = np.pad(both[:, 1:], [(0, 0), (1, 0)])
     smooth, white = np.asarray(fit._single().frame.site_means.variances)
     matrix = np.asarray(fit.kernel.gram(both)) * (numbers[:, None] == numbers)
-    matrix = matrix + np.asarray(smooth * fit.kernel.gram(places) / fit.kernel.variance)
-    matrix = matrix + white * (places[:, None] == places).all(-1)
+    matrix = matrix + np.asarray(smooth * fit.kernel.gram(site_points) / fit.kernel.variance)
+    matrix = matrix + white * (site_points[:, None] == site_points).all(-1)
     seen = np.flatnonzero(~np.isnan(y.ravel()))
     noise = np.concatenate(fit.noise) if isinstance(fit.noise, list) else fit.noise
-    own = matrix[np.ix_(seen, seen)] + np.diag(np.broadcast_to(noise, y.shape).ravel()[seen])
+    data_covariance = matrix[np.ix_(seen, seen)] + np.diag(
+        np.broadcast_to(noise, y.shape).ravel()[seen]
+    )
     cross = matrix[seen, y.size :]
     terms = np.ones((len(both), 1)) if terms is None else terms
-    bordered = np.block([[own, terms[seen]], [terms[seen].T, np.zeros(2 * terms.shape[1:])]])
+    bordered = np.block(
+        [[data_covariance, terms[seen]], [terms[seen].T, np.zeros(2 * terms.shape[1:])]]
+    )
     right = np.r_[cross, terms[y.size :].T]
     weights = np.linalg.solve(bordered, right)
     mean = weights[: len(seen)].conj().T @ y.ravel()[seen]

@@ -13,13 +13,13 @@ from tests.stations import network
 pytestmark = pytest.mark.usefixtures("float32")
 
 RNG = np.random.default_rng(0)
-PLACES = np.c_[RNG.uniform(0, 100, (9, 1)), np.zeros(9)]  # a transect keeps the kernel small
-FIELD = network.draw(RNG, 600, PLACES)
-MEANS = 1e6 + 0.2 * PLACES[:, 0]
+COORDINATES = np.c_[RNG.uniform(0, 100, (9, 1)), np.zeros(9)]  # a transect keeps the kernel small
+FIELD = network.draw(RNG, 600, COORDINATES)
+MEANS = 1e6 + 0.2 * COORDINATES[:, 0]
 NOISE = np.array([0.05, 0.05, 0.6, 0.05, 0.2, 0.05, 0.05, 0.05])
 Y = network.with_gaps(RNG, (FIELD + MEANS)[:, :8] + NOISE**0.5 * RNG.normal(size=(600, 8)))
 TIMES = pd.date_range("2021-03-01", periods=600, freq="12h", tz="Asia/Tokyo", name="time")
-SITES = pd.DataFrame({"east": PLACES[:, 0]}, list("ABCDEFGHI"))
+SITES = pd.DataFrame({"east": COORDINATES[:, 0]}, list("ABCDEFGHI"))
 FRAME = pd.DataFrame(Y, TIMES, SITES.index[:8])
 
 
@@ -29,12 +29,12 @@ def fit():
         return bsjax.fit(FRAME, sites=SITES[:8])
 
 
-def test_it_finds_the_drift_and_each_sites_noise_and_mean(fit):
+def test_the_fit_finds_the_drift_and_each_sites_noise_and_mean(fit):
     assert fit.converged
     assert fit.cautions == ()
     lags = np.array([[0, 0, 0], [0, 40, 0], [1, 30, 0], [1, -30, 0], [2, 0, 0]])
     np.testing.assert_allclose(fit.kernel.acf(lags[:, :2]), network.covariance(lags), atol=0.12)
-    # A noise is a part of the site's error given the others, and as uncertain as that.
+    # A site's noise is part of its leave-one-out variance, and is as uncertain as that variance.
     errors = np.nanmean(fit.leave_one_out(labelled=True).variance, 0)
     assert np.all(abs(fit.noise - NOISE) < 4 * errors * np.sqrt(2 / FRAME.count().to_numpy()))
     np.testing.assert_allclose(fit.mean, MEANS[:8], atol=0.25, rtol=0)
@@ -69,7 +69,9 @@ def test_the_summary_the_plot_and_the_intervals(fit):
 
 def test_no_result_depends_on_units_order_or_container(fit):
     coordinates = {"when": -np.arange(600.0), "station": list("HGFEDCBA")}
-    other = bsjax.fit(xr.DataArray(3 * Y[::-1, ::-1], coordinates), sites=1e3 * PLACES[7::-1, 0])
+    other = bsjax.fit(
+        xr.DataArray(3 * Y[::-1, ::-1], coordinates), sites=1e3 * COORDINATES[7::-1, 0]
+    )
     np.testing.assert_allclose(other.noise[::-1], 9 * fit.noise, rtol=1e-4)
     found = other.predict([1.0, 2], labelled=True).mean
     assert found.dims == ("when", "station")
@@ -81,8 +83,12 @@ def test_no_result_depends_on_units_order_or_container(fit):
 
 @pytest.mark.parametrize(("periods", "length"), [((), 300), ((), 590), ([24], 300)])
 def test_a_cycle_in_time_becomes_a_peak(periods, length):
-    cycle = 2 * np.sin(2 * np.pi * np.arange(length + 24) / 24)[:, None] * (1 + PLACES[:8, 0] / 200)
-    fit = bsjax.fit(Y[:length] - 1e6 + cycle[:length], sites=PLACES[:8, 0], periods=periods)
+    cycle = (
+        2
+        * np.sin(2 * np.pi * np.arange(length + 24) / 24)[:, None]
+        * (1 + COORDINATES[:8, 0] / 200)
+    )
+    fit = bsjax.fit(Y[:length] - 1e6 + cycle[:length], sites=COORDINATES[:8, 0], periods=periods)
     assert 1 / abs(fit.peaks.frequency[0, 0]) == pytest.approx(24, rel=0.02)
     ahead = np.asarray(fit.predict(length + np.arange(24)).mean) - (MEANS[:8] - 1e6)
     assert np.mean((ahead - cycle[length:]) ** 2) < 0.4 * np.mean(cycle**2)
@@ -107,7 +113,7 @@ def test_covariates_are_told_apart_and_matched_by_their_labels():
 def test_robust_leaves_out_spikes(fit):
     spikes = np.zeros(Y.shape, bool)
     spikes[[30, 250, 251, 500], [0, 4, 4, 7]] = True
-    found = bsjax.fit(np.where(spikes, 1e6 - 9999, Y), sites=PLACES[:8, 0], robust=True)
+    found = bsjax.fit(np.where(spikes, 1e6 - 9999, Y), sites=COORDINATES[:8, 0], robust=True)
     np.testing.assert_array_equal(found.outliers, spikes)
     np.testing.assert_allclose(found.noise, fit.noise, rtol=0.1)
     left_out = found.leave_one_out(labelled=True).mean
@@ -116,7 +122,7 @@ def test_robust_leaves_out_spikes(fit):
 
 @pytest.mark.slow
 def test_a_trace_fits_the_same_model():
-    y, sites = (Y - 1e6)[150:300, :4], PLACES[:4, 0]
+    y, sites = (Y - 1e6)[150:300, :4], COORDINATES[:4, 0]
     traced, eager = jax.jit(lambda y: bsjax.fit(y, sites=sites))(y), bsjax.fit(y, sites=sites)
     assert traced.converged
     np.testing.assert_allclose(traced.predict([150.0]), eager.predict([150.0]), atol=0.05)

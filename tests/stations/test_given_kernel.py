@@ -20,7 +20,7 @@ NEW_SITES = np.array([[50.0, 50], [120, 10], SITES[2]])
 NEW_HEIGHTS = np.array([2.0, 9, 1])
 
 
-def a_kernel():
+def starting_kernel():
     edges = np.linspace(-1, 1, 5)
     return bsjax.TensorProductKernel([edges, edges / 70, edges / 70], degree=1)
 
@@ -28,24 +28,26 @@ def a_kernel():
 @pytest.fixture(scope="module")
 def fit():
     arguments = {"spacing": network.STEP, "covariates": COVARIATES, "smoothing": 1.0}
-    return bsjax.fit(Y, a_kernel(), sites=SITES, **arguments)
+    return bsjax.fit(Y, starting_kernel(), sites=SITES, **arguments)
 
 
 def new_covariates(times):
     return np.stack(np.broadcast_arrays(np.cos(times)[:, None], NEW_HEIGHTS), -1)
 
 
-def dense(fit, times):
+def dense_prediction(fit, times):
     columns = np.r_[COVARIATES.reshape(-1, 2), new_covariates(times).reshape(-1, 2)]
     terms = np.insert(columns, 0, 1, 1)
     return network.conditioned(fit, Y, SITES, network.points(times, NEW_SITES), terms)
 
 
 def test_the_order_of_sites_does_not_change_their_noise():
-    # Without noise in the data, only its prior keeps each estimate off zero.
+    # Without noise in the data, only the prior keeps each noise estimate off zero.
     y = network.draw(np.random.default_rng(1), 40, SITES[:3])
     forward, backward = (
-        bsjax.fit(y[:, order], a_kernel(), sites=SITES[order], spacing=network.STEP, smoothing=1.0)
+        bsjax.fit(
+            y[:, order], starting_kernel(), sites=SITES[order], spacing=network.STEP, smoothing=1.0
+        )
         for order in ([0, 1, 2], [2, 1, 0])
     )
     np.testing.assert_allclose(forward.noise, backward.noise[::-1], rtol=0.01)
@@ -63,7 +65,7 @@ def test_each_site_has_a_mean_and_a_noise(fit):
 def test_predictions_are_universal_kriging(fit):
     times = np.array([-1.0, 3.2, 10, 19.5, 21, 500])
     targets = {"sites": NEW_SITES, "covariates": new_covariates(times)}
-    mean, covariance = dense(fit, times)
+    mean, covariance = dense_prediction(fit, times)
     found = fit.predict(times, **targets)
     np.testing.assert_allclose(found.mean, mean.reshape(6, 3), atol=1e-3)
     np.testing.assert_allclose(found.variance.ravel(), covariance.diagonal(), rtol=1e-3)
@@ -74,10 +76,12 @@ def test_predictions_are_universal_kriging(fit):
 
 def test_the_default_sites_are_the_stations(fit):
     times = network.STEP * np.arange(40)
-    own = fit.predict(times, covariates=COVARIATES)
-    np.testing.assert_allclose(own, fit.predict(times, sites=SITES, covariates=COVARIATES), 1e-9)
+    at_stations = fit.predict(times, covariates=COVARIATES)
+    np.testing.assert_allclose(
+        at_stations, fit.predict(times, sites=SITES, covariates=COVARIATES), 1e-9
+    )
     one = fit.predict(times, sites=list(SITES[1]), covariates=COVARIATES[:, 1:2])
-    np.testing.assert_allclose(one.mean[:, 0], own.mean[:, 1])
+    np.testing.assert_allclose(one.mean[:, 0], at_stations.mean[:, 1])
     assert fit.predict(times[:0], covariates=COVARIATES[:0]).mean.shape == (0, 4)
 
 
@@ -89,20 +93,20 @@ def test_draws_have_the_predictions_mean_and_covariance(fit, is_on_grid, monkeyp
     targets = {"sites": NEW_SITES, "covariates": new_covariates(times)}
     keys = jax.random.split(jax.random.key(0), 2000)
     draws = np.asarray(jax.vmap(lambda key: fit.sample(key, times, **targets))(keys))
-    mean, covariance = dense(fit, times)
+    mean, covariance = dense_prediction(fit, times)
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws.reshape(2000, -1) - mean).T)
     assert abs(white.mean(1)).max() < 0.1
     np.testing.assert_allclose(np.cov(white), np.eye(12), atol=0.13)
 
 
-def test_derivatives_and_components(fit):
-    def at(time, **more):
+def test_derivatives_match_differences_and_components_leave_out_the_mean(fit):
+    def mean_at(time, **options):
         covariates = new_covariates(np.zeros(1))
-        return fit.predict([time], sites=NEW_SITES, covariates=covariates, **more).mean
+        return fit.predict([time], sites=NEW_SITES, covariates=covariates, **options).mean
 
-    slope = (at(7.1001) - at(7.0999)) / 2e-4
-    np.testing.assert_allclose(at(7.1, derivative=(1, 0, 0)), slope, rtol=1e-5)
-    rest = at(7.1) - at(7.1, component=fit.kernel)
+    slope = (mean_at(7.1001) - mean_at(7.0999)) / 2e-4
+    np.testing.assert_allclose(mean_at(7.1, derivative=(1, 0, 0)), slope, rtol=1e-5)
+    rest = mean_at(7.1) - mean_at(7.1, component=fit.kernel)
     np.testing.assert_allclose(rest[0, 2], fit.mean[2] + fit.regression.coefficients[1:].sum())
 
 

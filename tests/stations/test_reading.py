@@ -13,7 +13,7 @@ RNG = np.random.default_rng(0)
 SITES = np.array([0.0, 20, 45, 90])
 NAMES = list("ABCD")
 DATES = pd.date_range("2020-01-01", periods=4)
-# No size tells the axes apart.
+# All axes have the same size, so only their names tell them apart.
 CUBE = xr.DataArray(RNG.normal(size=(4, 4, 4)), {"member": range(4), "time": DATES, "site": NAMES})
 
 
@@ -24,7 +24,7 @@ def read(y, replicates=True, **arguments):
 @pytest.mark.parametrize(
     "dimensions", [["member"], ["time"], ["site"], ["member", "site"], ["site", "time"]]
 )
-def test_the_names_of_dimensions_place_them(dimensions):
+def test_noise_and_covariates_are_aligned_by_dimension_name(dimensions):
     value = xr.DataArray(RNG.uniform(1, 2, (4,) * len(dimensions)), dims=dimensions)
     value = value if "member" in dimensions else value.assign_coords(member=0)  # left by isel
     data = read(CUBE, noise=value, covariates=value)
@@ -36,7 +36,7 @@ def test_the_names_of_dimensions_place_them(dimensions):
 
 @pytest.mark.parametrize("shape", [(4,), (4, 1), (4, 4), (1, 4, 4), (4, 1, 1), (4, 1, 4)])
 @pytest.mark.parametrize("arrange", [np.asarray, list])
-def test_bare_noise_broadcasts_against_a_stack_or_a_list(shape, arrange):
+def test_unlabelled_noise_broadcasts_against_a_stack_or_a_list(shape, arrange):
     y = CUBE.values.copy()
     noise = RNG.uniform(1, 2, shape)
     if shape == (4, 4):
@@ -48,7 +48,7 @@ def test_bare_noise_broadcasts_against_a_stack_or_a_list(shape, arrange):
 def test_a_stacks_covariates_are_read_alike_beside_a_list_of_noises():
     covariates = RNG.normal(size=(3, 1, 4, 2))
     listed, plain = (
-        read(CUBE.values[:3], covariates=covariates, noise=own) for own in ([1.0, 2, 3], 1.0)
+        read(CUBE.values[:3], covariates=covariates, noise=noise) for noise in ([1.0, 2, 3], 1.0)
     )
     np.testing.assert_array_equal(listed.frame.mean.covariates, plain.frame.mean.covariates)
     np.testing.assert_array_equal(listed.noise.known[:, 0], np.repeat([1, 2, 3], 16))

@@ -11,7 +11,7 @@ from tests.stations import network
 
 RNG = np.random.default_rng(0)
 SITES = RNG.uniform(0, 100, (5, 1))
-PLACES = np.pad(SITES, [(0, 0), (0, 1)])
+COORDINATES = np.pad(SITES, [(0, 0), (0, 1)])
 NAMES = list("ABCDE")
 MEANS = np.array([5.0, 7, 4, 6, 5])
 NEW_SITES = np.array([[50.0], SITES[2]])
@@ -19,14 +19,14 @@ NEW_SITES = np.array([[50.0], SITES[2]])
 # Three records of a few days, which follow each other without a pause.
 LENGTHS = [24, 9, 15]
 ENDS = np.cumsum(LENGTHS)[:-1]
-NUMBERS = np.repeat(range(3), LENGTHS)
+RECORD_NUMBERS = np.repeat(range(3), LENGTHS)
 DATES = pd.date_range("2020-06-01", periods=48, freq="12h", name="time")
 FORCING = RNG.normal(size=48)
 ERROR_BARS = RNG.lognormal(-2, 1, (48, 5))
-Y = np.concatenate([network.draw(RNG, length, PLACES) for length in LENGTHS])
+Y = np.concatenate([network.draw(RNG, length, COORDINATES) for length in LENGTHS])
 Y += MEANS + ERROR_BARS**0.5 * RNG.normal(size=Y.shape) + 0.5 * FORCING[:, None]
 Y = network.with_gaps(RNG, Y + 0.1 * np.arange(48)[:, None])
-FRAMES = [pd.DataFrame(Y, DATES, NAMES)[number == NUMBERS] for number in range(3)]
+FRAMES = [pd.DataFrame(Y, DATES, NAMES)[number == RECORD_NUMBERS] for number in range(3)]
 
 
 @pytest.fixture(scope="module")
@@ -41,12 +41,12 @@ def fit():
     )
 
 
-def dense(fit, record, steps):
-    """At the new sites, so many steps after the first record's start, with a forcing of one."""
+def dense_prediction(fit, record, steps):
+    """Predict the new sites at `steps` after the first date, with a forcing of one."""
     targets = network.points(network.STEP * steps, NEW_SITES)
     both = np.r_[network.points(network.STEP * np.arange(48), SITES), targets]
     terms = np.c_[np.ones(len(both)), both, np.r_[FORCING.repeat(5), np.ones(len(targets))]]
-    return network.conditioned(fit, Y, SITES, targets, terms, NUMBERS - record)
+    return network.conditioned(fit, Y, SITES, targets, terms, RECORD_NUMBERS - record)
 
 
 @pytest.mark.parametrize("record", [0, 1, 2])
@@ -54,7 +54,7 @@ def test_each_record_is_predicted_from_its_own_values_and_the_mean_of_all(fit, r
     steps = np.array([3, 23.5, 25, 33, 49])
     times = DATES[0] + pd.to_timedelta(12 * steps, "h")
     targets = {"sites": NEW_SITES, "covariates": np.ones(5), "replicate": record}
-    mean, covariance = dense(fit, record, steps)
+    mean, covariance = dense_prediction(fit, record, steps)
     found = fit.predict(times, **targets, labelled=True)
     assert found.mean.index.equals(times)
     np.testing.assert_allclose(found.mean, mean.reshape(5, 2), atol=1e-3)
@@ -76,7 +76,7 @@ def test_results_are_arranged_as_the_records_were(fit):
     assert f", {np.isnan(Y).sum()} missing" in repr(fit)
     np.testing.assert_array_equal(np.concatenate(fit.noise), np.where(np.isnan(Y), 0, ERROR_BARS))
     means, variances = fit.leave_one_out(labelled=True)
-    assert all(own.index.equals(y.index) for own, y in zip(means, FRAMES, strict=True))
+    assert all(mean.index.equals(y.index) for mean, y in zip(means, FRAMES, strict=True))
     squares = (pd.concat(means) - Y) ** 2 / pd.concat(variances)
     assert np.nanmean(squares) == pytest.approx(1, abs=0.25)
     assert fit.plot().axes[0].get_title() == "At one site"
@@ -87,8 +87,12 @@ def test_a_saved_fit_keeps_its_records_and_their_noise(fit, tmp_path):
     loaded = bsjax.load(tmp_path / "fit.npz")
     assert repr(loaded) == repr(fit)
     results = [
-        (own.noise, own.leave_one_out(), own.predict(DATES, covariates=FORCING, replicate=1))
-        for own in (loaded, fit)
+        (
+            version.noise,
+            version.leave_one_out(),
+            version.predict(DATES, covariates=FORCING, replicate=1),
+        )
+        for version in (loaded, fit)
     ]
     jax.tree.map(np.testing.assert_allclose, *results)
 
@@ -96,7 +100,7 @@ def test_a_saved_fit_keeps_its_records_and_their_noise(fit, tmp_path):
 def test_a_long_record_does_not_move_a_short_ones_forecast_from_its_data():
     rng = np.random.default_rng(1)
     cycle = 3 * np.sin(2 * np.pi * np.arange(400) / 12)[:, None]
-    y = cycle + network.draw(rng, 400, PLACES) + 0.3 * rng.normal(size=(400, 5))
+    y = cycle + network.draw(rng, 400, COORDINATES) + 0.3 * rng.normal(size=(400, 5))
     fit = bsjax.fit([y[:300], y[300:340]], sites=SITES, replicates=True)
     assert 1 / abs(fit.peaks.frequency[0, 0]) == pytest.approx(12, rel=0.02)
     assert fit.plot().axes[0].get_xlabel() == "time lag (units)"
@@ -107,7 +111,7 @@ def test_a_long_record_does_not_move_a_short_ones_forecast_from_its_data():
 @pytest.mark.usefixtures("float32")
 def test_an_ensemble_of_short_runs_gives_the_kernel_and_each_sites_covariate():
     rng = np.random.default_rng(2)
-    runs = network.draw(rng, 6000, PLACES).reshape(200, 30, 5)[:, :6]
+    runs = network.draw(rng, 6000, COORDINATES).reshape(200, 30, 5)[:, :6]
     forcing = rng.normal(size=(200, 1, 5, 1))
     y = runs + MEANS + 2 * forcing[..., 0] + 0.3 * rng.normal(size=runs.shape)
     coordinates = {"member": np.arange(200), "lead": network.STEP * np.arange(6), "site": NAMES}
@@ -127,7 +131,7 @@ def test_an_ensemble_of_short_runs_gives_the_kernel_and_each_sites_covariate():
 @pytest.mark.parametrize("are_most", [False, True])
 def test_values_with_huge_error_bars_count_as_missing(are_most):
     rng = np.random.default_rng(3)
-    y = network.draw(rng, 200, PLACES) + MEANS + 0.3 * rng.normal(size=(200, 5))
+    y = network.draw(rng, 200, COORDINATES) + MEANS + 0.3 * rng.normal(size=(200, 5))
     is_bad = rng.random(y.shape) < 0.1
     is_bad[:120] |= are_most
     arguments = {"sites": SITES, "spacing": network.STEP, "neighbours": 8}
@@ -135,7 +139,7 @@ def test_values_with_huge_error_bars_count_as_missing(are_most):
     wild = y + 1e6 * is_bad * rng.normal(size=y.shape)
     noisy = bsjax.fit(wild, noise=np.where(is_bad, 1e12, 0.09), **arguments)
     assert noisy.cautions == ()
-    intervals = [own.acf_interval([0.5, 10]) for own in (noisy, gappy)]
+    intervals = [result.acf_interval([0.5, 10]) for result in (noisy, gappy)]
     np.testing.assert_allclose(*intervals, atol=0.01)
     np.testing.assert_allclose(noisy.mean, gappy.mean, atol=1e-3)
     np.testing.assert_allclose(noisy.predict([70.0, 100]), gappy.predict([70.0, 100]), atol=1e-3)
