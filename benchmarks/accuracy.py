@@ -1,4 +1,7 @@
-"""How well `bsjax.fit(y)` recovers known covariances, and how often its intervals hold them."""
+"""Error and interval coverage of `bsjax.fit(y)` on series with known covariances.
+
+A column such as "Ratio to Burg" is bsjax's error divided by that estimator's error.
+"""
 
 import argparse
 import sys
@@ -13,27 +16,28 @@ from benchmarks import processes
 _OMEGA = (np.arange(250) + 0.5) / 500
 _LAGS = np.arange(201.0)
 _COLUMNS = (
-    "ACF error × 100 | Over Burg | Log-spectrum error | Over Burg | Over Welch | Over multitaper"
-    " | ACF coverage | PSD coverage | Any peak | False peak"
+    "ACF error × 100 | Ratio to Burg | Log-spectrum error | Ratio to Burg | Ratio to Welch"
+    " | Ratio to multitaper | ACF coverage | PSD coverage | Any peak | False peak"
 )
 
 
 def has_false_peak(fit: bsjax.Fit, spectrum: np.ndarray, n: int) -> bool:
-    """Whether a peak is sharper than the record resolves, or lies on no resonance of the truth.
+    """Whether a fitted peak is sharper than n values can resolve, or is on no true resonance.
 
-    None of the processes has a line. A resonance is at least half as high as its surroundings' top.
+    None of the test processes has a spectral line. A peak is on a resonance if the true spectrum
+    there reaches half of its maximum over a wider band, and varies more than twofold in that band.
     """
     for frequency, width in zip(*map(np.asarray, fit.peaks[:2]), strict=True):
         distances = np.abs(_OMEGA - frequency)
-        own, around = (spectrum[distances <= k * width + 0.004] for k in (1, 6))
-        is_resonance = 2 * own.max() > around.max() > 2 * around.min()
+        near_peak, wider_band = (spectrum[distances <= k * width + 0.004] for k in (1, 6))
+        is_resonance = 2 * near_peak.max() > wider_band.max() > 2 * wider_band.min()
         if width * n < 0.3 or not is_resonance:
             return True
     return False
 
 
 def score(name: str, process: processes.Process, n: int, replicates: int) -> np.ndarray:
-    """One row of the table. Welch and multitaper get the setting that is best in hindsight."""
+    """Score one process. The Welch and multitaper estimates get their best setting in hindsight."""
     scored = slice(process.last_lag + 1)
     acf, spectrum = process.acf(_LAGS)[scored], processes.true_spectrum(process.acf, _OMEGA)
 
@@ -47,7 +51,7 @@ def score(name: str, process: processes.Process, n: int, replicates: int) -> np.
         fit = bsjax.fit(y, progress=False)
         acf_low, acf_high = (np.asarray(bound)[scored] for bound in fit.acf_interval(_LAGS))
         psd_low, psd_high = map(np.asarray, fit.psd_interval(_OMEGA))
-        # `_curve` has the kernel's values, and needs no compilation for each new shape.
+        # `_curve` evaluates the fitted kernel without compiling for each new shape.
         rows.append(
             [
                 np.abs(np.asarray(fit._curve("tau", _LAGS))[scored] - acf).mean(),
@@ -62,9 +66,19 @@ def score(name: str, process: processes.Process, n: int, replicates: int) -> np.
         )
         welch.append(log_error(processes.welch_spectra(y, _OMEGA)))
         multitaper.append(log_error(processes.multitaper_spectra(y, _OMEGA)))
-    error, burg_error, log, burg_log, *coverage = np.mean(rows, 0)
-    rivals = np.array([burg_log, np.mean(welch, 0).min(), np.mean(multitaper, 0).min()])
-    return np.array([100 * error, error / burg_error, log, *(log / rivals), *coverage])
+    acf_error, burg_acf_error, psd_error, burg_psd_error, *coverage = np.mean(rows, 0)
+    baseline_errors = np.array(
+        [burg_psd_error, np.mean(welch, 0).min(), np.mean(multitaper, 0).min()]
+    )
+    return np.array(
+        [
+            100 * acf_error,
+            acf_error / burg_acf_error,
+            psd_error,
+            *(psd_error / baseline_errors),
+            *coverage,
+        ]
+    )
 
 
 def _show(name: str, row: np.ndarray) -> None:
@@ -81,14 +95,14 @@ def main() -> None:
     jax.config.update("jax_enable_x64", not options.float32)
     print(f"| Process | {_COLUMNS} |\n|---|" + "---:|" * 10)
     suites = {"Design suite": processes.DESIGN_SUITE, "Held-out suite": processes.HELD_OUT_SUITE}
-    everything = []
+    all_rows = []
     for title, suite in [*suites.items(), ("All", {})]:
         rows = []
         for name, process in suite.items():
             rows.append(score(name, process, options.n, options.replicates))
             _show(name, rows[-1])
-        everything += rows
-        table = np.array(rows or everything)
+        all_rows += rows
+        table = np.array(rows or all_rows)
         # Geometric means of the errors and ratios, and plain means of the coverages.
         _show(
             f"**{title}**", np.append(np.exp(np.log(table[:, :-4]).mean(0)), table[:, -4:].mean(0))

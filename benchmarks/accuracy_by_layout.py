@@ -1,7 +1,7 @@
-"""`bsjax.fit(y)` on data that are not one complete series: its error, and its intervals' coverage.
+"""Error and interval coverage of `bsjax.fit(y)` with gaps, uneven points, channels and fields.
 
-Each process is white noise through a known filter on a periodic lattice much larger than the
-data, so its spectrum and ACF are known exactly. Given points are drawn from a fine lattice.
+Each process is white noise passed through a known filter on a periodic lattice much larger than the
+data, so its spectrum and ACF are known exactly. Uneven points are drawn from a fine lattice.
 """
 
 import argparse
@@ -15,26 +15,26 @@ import numpy as np
 
 import bsjax
 
-# From frequencies (..., D) to gains (..., M, sources).
+# A frequency response: maps frequencies (..., D) to gains (..., channels, noise sources).
 Filter = Callable[[np.ndarray], np.ndarray]
 
 
 class Case(NamedTuple):
-    """A process, the part of it that is seen, and the lags that are scored."""
+    """A process, how it is sampled, and the lags at which its ACF is scored."""
 
     gains: Filter
     shape: tuple[int, ...]
-    reach: int  # the longest scored lag, in lattice steps
+    max_lag: int  # the longest scored lag, in lattice steps
     missing: float = 0.0
     gap_length: int = 1
-    points: int = 0  # how many given points, or zero for a grid
+    points: int = 0  # number of uneven points, or zero for a grid
     step: float = 1.0
-    noise: float = 0.0  # left out of the truth
+    noise: float = 0.0  # variance of added white noise, which the true ACF and PSD exclude
     is_complex: bool = False
 
 
 def _matern(omega: np.ndarray, length: float) -> np.ndarray:
-    """The root of a Matérn-3/2 spectrum with height one."""
+    """Square root of a Matérn-3/2 spectrum that is one at zero frequency."""
     return (1 + (2 * np.pi * length) ** 2 / 3 * (omega**2).sum(-1)) ** -(0.75 + omega.shape[-1] / 4)
 
 
@@ -50,14 +50,20 @@ def _peaked(omega: np.ndarray) -> np.ndarray:
     return np.sqrt(_peak_power(omega) + 0.003)[..., None, None]
 
 
-def _peaked_without_floor(omega: np.ndarray) -> np.ndarray:
+def _peaked_without_noise(omega: np.ndarray) -> np.ndarray:
     return np.sqrt(_peak_power(omega))[..., None, None]
 
 
 def _lagged_pair(omega: np.ndarray) -> np.ndarray:
-    common, own = _matern(omega, 4), _matern(omega, 1.5) / 2
-    later = common * np.exp(-6j * np.pi * omega[..., 0])
-    return np.stack([np.stack([common, own, 0 * own], -1), np.stack([later, 0 * own, own], -1)], -2)
+    common, independent = _matern(omega, 4), _matern(omega, 1.5) / 2
+    delayed = common * np.exp(-6j * np.pi * omega[..., 0])
+    return np.stack(
+        [
+            np.stack([common, independent, 0 * independent], -1),
+            np.stack([delayed, 0 * independent, independent], -1),
+        ],
+        -2,
+    )
 
 
 def _rotary(omega: np.ndarray) -> np.ndarray:
@@ -78,6 +84,8 @@ def _tilted(omega: np.ndarray) -> np.ndarray:
     return _matern(omega @ np.array([[1.2, 0], [0.5, 0.8]]), 2)[..., None, None]
 
 
+# "Given" times or points are unevenly spaced, and are passed as `x`. Each name seeds its case's
+# draws, so renaming a case changes its results.
 CASES = {
     "Peak, n = 2,000, 10% missing": Case(_peaked, (2000,), 80, missing=0.1),
     "Peak, n = 2,000, 50% missing": Case(_peaked, (2000,), 80, missing=0.5),
@@ -86,7 +94,7 @@ CASES = {
     "Matérn, n = 10,000, 30% missing": Case(_smooth, (10_000,), 50, missing=0.3),
     "Matérn, 1,500 given times": Case(_smooth, (24_000,), 800, points=1500, step=1 / 16, noise=0.1),
     "Peak, 1,500 given times": Case(
-        _peaked_without_floor, (24_000,), 1280, points=1500, step=1 / 16, noise=0.1
+        _peaked_without_noise, (24_000,), 1280, points=1500, step=1 / 16, noise=0.1
     ),
     "Two channels 3 steps apart, n = 2,000": Case(_lagged_pair, (2000,), 30),
     "Complex, n = 2,000": Case(_rotary, (2000,), 60, is_complex=True),
@@ -107,28 +115,29 @@ class _Truth(NamedTuple):
     psd: np.ndarray
 
 
-def _product(axes: list[np.ndarray]) -> np.ndarray:
+def _mesh(axes: list[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1)
 
 
 def _truth(case: Case) -> _Truth:
-    """The filter for unit variance, and the ACF and the powers where they are scored."""
+    """Scale the filter to unit variance, and compute the true ACF and PSD where they are scored."""
     ndim = len(case.shape)
-    gains = case.gains(_product([np.fft.fftfreq(3 * n, case.step) for n in case.shape]))
+    gains = case.gains(_mesh([np.fft.fftfreq(3 * n, case.step) for n in case.shape]))
     scale = np.sqrt(np.mean(np.abs(gains) ** 2) * gains.shape[-1])
     gains = gains / scale
     acf = np.fft.ifftn(gains @ np.conj(gains).swapaxes(-1, -2), axes=range(ndim))
-    steps = np.arange(-case.reach, case.reach + 1, round(1 / case.step))
-    lags = _product([steps] * ndim).reshape(-1, ndim)
-    # Given points say little of frequencies past their mean Nyquist rate, so both stop at ½.
+    steps = np.arange(-case.max_lag, case.max_lag + 1, round(1 / case.step))
+    lags = _mesh([steps] * ndim).reshape(-1, ndim)
+    # Uneven points say little about frequencies above their mean Nyquist rate, so the PSD is
+    # scored up to ½ for grids and uneven points alike.
     count = 250 if ndim == 1 else 24
-    omega = _product([(np.arange(count) + 0.5) / count - 0.5] * ndim).reshape(-1, ndim)
+    omega = _mesh([(np.arange(count) + 0.5) / count - 0.5] * ndim).reshape(-1, ndim)
     psd = (np.abs(case.gains(omega) / scale) ** 2).sum(-1) * case.step**ndim
     return _Truth(gains, lags, acf[tuple(lags.T)], omega, psd)
 
 
 def _draw(case: Case, gains: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Any]:
-    """The data, with channels last, and the arguments that place them."""
+    """Draw data with channels last. Also returns the `x` or `spacing` argument of `fit`."""
     axes, shape = range(len(case.shape)), (*gains.shape[:-2], gains.shape[-1], 1)
     white = rng.normal(size=shape) + 1j * rng.normal(size=shape)
     y = np.fft.ifftn((gains @ white)[..., 0], axes=axes, norm="ortho")
@@ -144,8 +153,8 @@ def _draw(case: Case, gains: np.ndarray, rng: np.random.Generator) -> tuple[np.n
     return y, {"spacing": (1.0,) * len(case.shape)}
 
 
-def _empirical(y: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """The mean product over the observed pairs at each lag."""
+def _empirical_acf(y: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Empirical ACF: the mean product over the observed pairs at each lag."""
     axes = tuple(range(y.ndim - 1))
 
     def sums(values: np.ndarray) -> np.ndarray:
@@ -157,7 +166,7 @@ def _empirical(y: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 
 def score(name: str, replicates: int) -> str:
-    """One row of the table."""
+    """Fit replicates of one case, and format the mean scores as a table row."""
     case, rng, rows = CASES[name], np.random.default_rng(zlib.crc32(name.encode())), []
     truth = _truth(case)
     lags, omega = np.squeeze(truth.lags * case.step), np.squeeze(truth.omega)
@@ -167,28 +176,30 @@ def score(name: str, replicates: int) -> str:
 
     for index in range(replicates):
         print(f"\r{name}: {index + 1}/{replicates}".ljust(60), end="\r", file=sys.stderr)
-        y, place = _draw(case, truth.gains, rng)
-        fit = bsjax.fit(y if y.shape[-1] > 1 else y[..., 0], progress=False, **place)
+        y, sampling = _draw(case, truth.gains, rng)
+        fit = bsjax.fit(y if y.shape[-1] > 1 else y[..., 0], progress=False, **sampling)
         acf, low, high = (
             np.reshape(values, truth.acf.shape)
             for values in (fit.kernel.acf(lags), *fit.acf_interval(lags))
         )
         psd, psd_low, psd_high = map(powers, (fit.kernel.psd(omega), *fit.psd_interval(omega)))
-        rival = np.nan if case.points else np.abs(_empirical(y, truth.lags) - truth.acf).mean()
+        empirical_error = (
+            np.nan if case.points else np.abs(_empirical_acf(y, truth.lags) - truth.acf).mean()
+        )
         rows.append(
             [
                 np.abs(acf - truth.acf).mean(),
-                rival,
+                empirical_error,
                 np.sqrt(np.mean(np.log(psd / truth.psd) ** 2)),
                 np.mean((low.real <= truth.acf.real) & (truth.acf.real <= high.real)),
                 np.mean((psd_low <= truth.psd) & (truth.psd <= psd_high)),
                 fit.converged,
             ]
         )
-    error, rival, log_error, *shares = np.mean(rows, 0)
+    error, empirical_error, log_error, *shares = np.mean(rows, 0)
     cells = [
         f"{100 * error:.2f}",
-        "" if case.points else f"{error / rival:.2f}",
+        "" if case.points else f"{error / empirical_error:.2f}",
         f"{log_error:.2f}",
     ]
     return f"| {' | '.join([name, fit.method, *cells, *(f'{share:.0%}' for share in shares)])} |"
@@ -201,7 +212,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(
-        "| Data | Method | ACF error × 100 | Over the empirical ACF | Log-spectrum error"
+        "| Data | Method | ACF error × 100 | Ratio to empirical ACF | Log-spectrum error"
         " | ACF coverage | PSD coverage | Converged |\n|---|---|" + "---:|" * 6
     )
     for name in CASES:

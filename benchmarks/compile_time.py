@@ -1,6 +1,7 @@
-"""The first and the later calls of the JAX path, beside tinygp's.
+"""Time of the first call, which compiles, and of later calls, for bsjax and for tinygp.
 
-Each is timed in a process of its own, in float64 and with no compilation cache.
+Each case is timed in a new process, in float64 and with no compilation cache. A case's docstring is
+its label in the printed table.
 """
 
 import argparse
@@ -25,11 +26,11 @@ _LENGTH = 2_000
 _COEFFICIENTS = np.geomspace(10, 0.3, 32)
 
 
-def _red(*shape: int) -> np.ndarray:
+def _red_noise(*shape: int) -> np.ndarray:
     return scipy.signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=shape))
 
 
-def _times(count: int) -> np.ndarray:
+def _uneven_times(count: int) -> np.ndarray:
     return np.sort(np.random.default_rng(1).uniform(0, count, count))
 
 
@@ -37,49 +38,49 @@ def _knots(bsjax: ModuleType) -> jax.Array:
     return bsjax.offset_log_knots(29, 2, offset=0.01)
 
 
-def _slope(bsjax: ModuleType, likelihood: Callable[..., jax.Array]) -> Call:
-    """The value and its gradient in the coefficients, with y an argument."""
+def _gradient_call(bsjax: ModuleType, likelihood: Callable[..., jax.Array]) -> Call:
+    """Return a call of the likelihood and its gradient in the coefficients, with y traced."""
     knots = _knots(bsjax)
 
     def value(coefficients: jax.Array, y: jax.Array) -> jax.Array:
         return likelihood(bsjax.SplineKernel(knots, coefficients, degree=2), y)
 
-    arguments = jax.device_put((_COEFFICIENTS, _red(_LENGTH)))
+    arguments = jax.device_put((_COEFFICIENTS, _red_noise(_LENGTH)))
     return functools.partial(jax.jit(jax.value_and_grad(value)), *arguments)
 
 
 def exact(bsjax: ModuleType) -> Call:
     """The exact likelihood"""
-    return _slope(bsjax, bsjax.gaussian_log_likelihood)
+    return _gradient_call(bsjax, bsjax.gaussian_log_likelihood)
 
 
 def exact_with_knots(bsjax: ModuleType) -> Call:
-    """The same with the whole kernel an argument, and so with a gradient in its knots too"""
+    """The exact likelihood, with a gradient in the kernel's knots as well as its coefficients"""
     kernel = bsjax.SplineKernel(_knots(bsjax), _COEFFICIENTS, degree=2)
-    slope = jax.jit(jax.value_and_grad(bsjax.gaussian_log_likelihood))
-    return functools.partial(slope, kernel, jax.device_put(_red(_LENGTH)))
+    value_and_gradient = jax.jit(jax.value_and_grad(bsjax.gaussian_log_likelihood))
+    return functools.partial(value_and_gradient, kernel, jax.device_put(_red_noise(_LENGTH)))
 
 
 def whittle(bsjax: ModuleType) -> Call:
     """The debiased Whittle likelihood"""
-    return _slope(bsjax, bsjax.whittle_log_likelihood)
+    return _gradient_call(bsjax, bsjax.whittle_log_likelihood)
 
 
 def vecchia(bsjax: ModuleType) -> Call:
     """Vecchia's likelihood at uneven times"""
-    return _slope(
-        bsjax, functools.partial(bsjax.vecchia_log_likelihood, x=_times(_LENGTH), noise=0.1)
+    return _gradient_call(
+        bsjax, functools.partial(bsjax.vecchia_log_likelihood, x=_uneven_times(_LENGTH), noise=0.1)
     )
 
 
 def acf_grid(bsjax: ModuleType) -> Call:
     """`acf_grid`"""
-    return _slope(bsjax, lambda kernel, y: kernel.acf_grid(_LENGTH) @ y)
+    return _gradient_call(bsjax, lambda kernel, y: kernel.acf_grid(_LENGTH) @ y)
 
 
 def given_fit(bsjax: ModuleType) -> Call:
     """`fit(y, kernel)` without `jit`, then its summary, an interval and a prediction"""
-    y = _red(_LENGTH)
+    y = _red_noise(_LENGTH)
 
     def call() -> Any:
         fit = bsjax.fit(y, bsjax.SplineKernel(_knots(bsjax), degree=2), progress=False)
@@ -91,18 +92,18 @@ def given_fit(bsjax: ModuleType) -> Call:
 
 def automatic_fit(bsjax: ModuleType) -> Call:
     """`jit(fit)` with no kernel, n = 500"""
-    return functools.partial(jax.jit(bsjax.fit), jax.device_put(_red(500)))
+    return functools.partial(jax.jit(bsjax.fit), jax.device_put(_red_noise(500)))
 
 
 def automatic_fits(bsjax: ModuleType) -> Call:
-    """The same under `vmap`, for four series"""
-    return functools.partial(jax.jit(jax.vmap(bsjax.fit)), jax.device_put(_red(4, 500)))
+    """`jit(vmap(fit))` with no kernel, for four series of n = 500"""
+    return functools.partial(jax.jit(jax.vmap(bsjax.fit)), jax.device_put(_red_noise(4, 500)))
 
 
 def prediction(bsjax: ModuleType) -> Call:
-    """`fit.predict` at five points, after 3,000 uneven times"""
-    times = _times(3_000)
-    fit = bsjax.fit(np.sin(times / 3) + _red(len(times)), x=times, progress=False)
+    """`fit.predict` at five points, given values at 3,000 uneven times"""
+    times = _uneven_times(3_000)
+    fit = bsjax.fit(np.sin(times / 3) + _red_noise(len(times)), x=times, progress=False)
     rng = np.random.default_rng(2)
     return lambda: fit.predict(rng.uniform(0, len(times), 5))
 
@@ -123,35 +124,35 @@ CASES = {
 }
 
 
-def _tinygp(is_dense: bool) -> Call:
-    """The value and gradient for a Matérn-3/2 kernel."""
+def _tinygp_call(is_dense: bool) -> Call:
+    """Return a call of tinygp's log-likelihood and its gradient, for a Matérn-3/2 kernel."""
     tinygp = importlib.import_module("tinygp")
     kernels = tinygp.kernels if is_dense else tinygp.kernels.quasisep
 
-    def value(logs: jax.Array, y: jax.Array) -> jax.Array:
-        kernel = jnp.exp(logs[0]) * kernels.Matern32(jnp.exp(logs[1]))
+    def value(log_parameters: jax.Array, y: jax.Array) -> jax.Array:
+        kernel = jnp.exp(log_parameters[0]) * kernels.Matern32(jnp.exp(log_parameters[1]))
         return tinygp.GaussianProcess(kernel, np.arange(_LENGTH * 1.0), diag=0.1).log_probability(y)
 
-    arguments = jax.device_put((np.ones(2), _red(_LENGTH)))
+    arguments = jax.device_put((np.ones(2), _red_noise(_LENGTH)))
     return functools.partial(jax.jit(jax.value_and_grad(value)), *arguments)
 
 
 def _run_here(name: str, library: str) -> None:
     jax.config.update("jax_enable_x64", True)
     if library == "tinygp":
-        call = _tinygp(is_dense=name == "dense")
+        call = _tinygp_call(is_dense=name == "dense")
     else:
         call = CASES[name](importlib.import_module(library) if library else released.load())
     print(once(call), *race(call, rounds=3))
 
 
-def _measured(name: str, library: str) -> list[float]:
-    """The seconds of the first call, and of a later one."""
+def _time_in_new_process(name: str, library: str) -> list[float]:
+    """Return the seconds of the first and a later call. An empty `library` means the release."""
     command = [sys.executable, "-m", "benchmarks.compile_time", name, "--here", library]
     return list(map(float, subprocess.check_output(command).split()))
 
 
-def _row(*cells: str) -> None:
+def _print_row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
@@ -165,13 +166,17 @@ def main() -> None:
         _run_here(options.cases[0], options.here)
         return
     titles = ["First call", "Later", *["The release's first call", "Later"] * options.released]
-    _row("Work", *titles)
-    _row("---", *["---:"] * len(titles))
+    _print_row("Work", *titles)
+    _print_row("---", *["---:"] * len(titles))
     for name in options.cases or CASES:
-        times = _measured(name, "bsjax") + (_measured(name, "") if options.released else [])
-        _row(CASES[name].__doc__, *map(duration, times))
+        times = _time_in_new_process(name, "bsjax") + (
+            _time_in_new_process(name, "") if options.released else []
+        )
+        _print_row(CASES[name].__doc__, *map(duration, times))
     for solver in [] if options.cases else ["dense", "quasiseparable"]:
-        _row(f"tinygp's {solver} solver", *map(duration, _measured(solver, "tinygp")))
+        _print_row(
+            f"tinygp's {solver} solver", *map(duration, _time_in_new_process(solver, "tinygp"))
+        )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""What a new user waits for: automatic fits in a new process.
+"""Time that a new user waits for automatic fits, each measured in a new process.
 
-JAX is in its default mode, and has no compilation cache.
+JAX is in its default mode, and has no compilation cache. A case's docstring is its label in the
+printed table.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import scipy.signal
 from benchmarks import released
 
 
-def _red(rng: np.random.Generator, n: int) -> np.ndarray:
+def _red_noise(rng: np.random.Generator, n: int) -> np.ndarray:
     return scipy.signal.lfilter([1], [1, -0.8], rng.normal(size=n))
 
 
@@ -41,34 +42,38 @@ def ten_series(bsjax: ModuleType) -> float:
     """Ten series of 100 to 3,000 values, five with a season and four with gaps, each printed"""
     rng, start = np.random.default_rng(0), time.perf_counter()
     for number, n in enumerate([100, 150, 240, 365, 500, 730, 1000, 1500, 2200, 3000]):
-        y = _red(rng, n) + number % 2 * 2 * np.exp(np.sin(2 * np.pi * np.arange(n) / 12))
+        y = _red_noise(rng, n) + number % 2 * 2 * np.exp(np.sin(2 * np.pi * np.arange(n) / 12))
         is_missing = (rng.random(n) < 0.05) & (number % 3 == 0)
         repr(bsjax.fit(np.where(is_missing, np.nan, y), progress=False))
     return start
 
 
-def _later(bsjax: ModuleType, lines: int) -> float:
+def _second_fit(bsjax: ModuleType, lines: int) -> float:
+    """Fit two series with this many spectral lines, and return when the second fit started."""
     rng, t = np.random.default_rng(0), np.arange(2000)
     for _ in range(2):
         turns = np.outer(t, rng.uniform(0.02, 0.48, lines)) + rng.random(lines)
-        y, start = _red(rng, len(t)) + 2 * np.cos(2 * np.pi * turns).sum(1), time.perf_counter()
+        y, start = (
+            _red_noise(rng, len(t)) + 2 * np.cos(2 * np.pi * turns).sum(1),
+            time.perf_counter(),
+        )
         bsjax.fit(y, progress=False).log_likelihood.block_until_ready()
     return start
 
 
 def later(bsjax: ModuleType) -> float:
     """A later fit, n = 2,000"""
-    return _later(bsjax, 0)
+    return _second_fit(bsjax, 0)
 
 
 def later_with_peaks(bsjax: ModuleType) -> float:
-    """The same with ten lines"""
-    return _later(bsjax, 10)
+    """A later fit, n = 2,000, with ten spectral lines"""
+    return _second_fit(bsjax, 10)
 
 
 def long(bsjax: ModuleType) -> float:
     """A series of 1e6 values"""
-    y, start = _red(np.random.default_rng(0), 10**6), time.perf_counter()
+    y, start = _red_noise(np.random.default_rng(0), 10**6), time.perf_counter()
     bsjax.fit(y, progress=False).log_likelihood.block_until_ready()
     return start
 
@@ -89,7 +94,7 @@ def plane(bsjax: ModuleType) -> float:
 
 
 def plane_with_kernel(bsjax: ModuleType) -> float:
-    """The same with a given kernel of 16 × 16 cubic B-splines"""
+    """3,000 points in a plane, with a given kernel of 16 × 16 cubic B-splines"""
     x, y = _survey()
     start = time.perf_counter()
     knots = bsjax.uniform_knots(12, 3, lower=-0.5), bsjax.uniform_knots(12, 3)
@@ -109,16 +114,16 @@ def uneven(bsjax: ModuleType) -> float:
     return start
 
 
-# Each returns the moment from which it counts; the import counts too if that is earlier.
+# Each case returns the clock time at which its timing starts, or −inf to include the import.
 _SERIES = sunspots, readme, ten_series, later, later_with_peaks, long
 CASES = {case.__name__: case for case in (*_SERIES, plane, plane_with_kernel, uneven)}
 
 
 def _run_here(name: str, is_released: bool) -> None:
     package = released.unpack() if is_released else "bsjax"
-    imported = time.perf_counter()
+    before_import = time.perf_counter()
     importlib.import_module(f"{package}.demo")
-    start = max(CASES[name](sys.modules[package]), imported)
+    start = max(CASES[name](sys.modules[package]), before_import)
     print(time.perf_counter() - start)
 
 

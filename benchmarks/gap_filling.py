@@ -1,4 +1,7 @@
-"""Filling the gaps of a satellite image, in float64. BSJAX_TEST_DATA names the data's folder."""
+"""Speed and error of filling the gaps of a satellite image, in float64.
+
+BSJAX_TEST_DATA names the folder that holds the image.
+"""
 
 import os
 import pathlib
@@ -19,27 +22,31 @@ def matern_kernel() -> bsjax.Kernel:
     half = np.sinh(np.linspace(0, np.arcsinh(0.5 / 0.005), 13)) * 0.005
     signed = np.pad(np.r_[-half[:0:-1], half], 3, mode="edge")
     knots = signed, np.r_[-half[2:0:-1], half, [0.5] * 3]
-    first, second = (np.convolve(own[1:-1], np.ones(3) / 3, "valid") for own in knots)
+    first, second = (np.convolve(axis_knots[1:-1], np.ones(3) / 3, "valid") for axis_knots in knots)
     shape = (1 + (2 * np.pi * 30) ** 2 * (first[:, None] ** 2 + second**2)) ** -1.5
-    shape[:, 0] /= 2  # that B-spline is its own mirror image
-    kind = bsjax.TensorProductKernel
-    return kind(knots, 10 * shape / kind(knots, shape, degree=3).variance, degree=3)
+    shape[:, 0] /= 2  # the B-spline centred on zero frequency is its own mirror image
+    kernel_class = bsjax.TensorProductKernel
+    return kernel_class(knots, 10 * shape / kernel_class(knots, shape, degree=3).variance, degree=3)
 
 
 def dense_prediction(
     kernel: bsjax.Kernel, y: np.ndarray, noise: float, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means and variances at cells of an image, by SciPy."""
+    """Predictive means and variances at the target cells of an image, by SciPy's dense Cholesky."""
     rows, columns = y.shape
-    table = np.asarray(kernel.acf_grid((2 * rows, 2 * columns), 1.0, (-rows, -columns))).ravel()
-    seen, wanted = (cells @ [2 * columns, 1] for cells in (np.argwhere(~np.isnan(y)), targets))
-    zero = rows * 2 * columns + columns
-    covariance = table[np.subtract.outer(seen + zero, seen)]
-    covariance[np.diag_indices(len(seen))] += noise
+    acf_table = np.asarray(kernel.acf_grid((2 * rows, 2 * columns), 1.0, (-rows, -columns))).ravel()
+    observed_index, target_index = (
+        cells @ [2 * columns, 1] for cells in (np.argwhere(~np.isnan(y)), targets)
+    )
+    zero_lag = rows * 2 * columns + columns
+    covariance = acf_table[np.subtract.outer(observed_index + zero_lag, observed_index)]
+    covariance[np.diag_indices(len(observed_index))] += noise
     factor = scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True)
-    right = np.column_stack([y[~np.isnan(y)], table[np.subtract.outer(seen + zero, wanted)]])
-    white = scipy.linalg.solve_triangular(factor, right, lower=True)
-    return white[:, 0] @ white[:, 1:], table[zero] - (white[:, 1:] ** 2).sum(0)
+    right_sides = np.column_stack(
+        [y[~np.isnan(y)], acf_table[np.subtract.outer(observed_index + zero_lag, target_index)]]
+    )
+    white = scipy.linalg.solve_triangular(factor, right_sides, lower=True)
+    return white[:, 0] @ white[:, 1:], acf_table[zero_lag] - (white[:, 1:] ** 2).sum(0)
 
 
 def _satellite() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,7 +74,7 @@ def satellite() -> None:
 
 
 def satellite_error() -> None:
-    y, kernel = _satellite()[0][:120, 200:380], matern_kernel()  # it holds the largest cloud
+    y, kernel = _satellite()[0][:120, 200:380], matern_kernel()  # around the largest cloud
     targets = np.argwhere(np.isnan(y))[::5]
     mean, variance = bsjax.predict(kernel, y, targets, spacing=(1, 1), noise=_NOISE)
     true_mean, true_variance = dense_prediction(kernel, y, _NOISE, targets)
@@ -80,37 +87,39 @@ def satellite_error() -> None:
 
 
 def whole_image_error() -> None:
-    """The image is too large for a dense matrix, so SciPy solves it to rounding by iteration."""
+    """Check the whole image against conjugate gradients, since a dense matrix is too large."""
     (y, targets, _), kernel = _satellite(), matern_kernel()
     predicted = bsjax.predict(kernel, y, targets, spacing=(1, 1), noise=_NOISE)
     mean, variance = map(np.asarray, predicted)
-    table = np.asarray(kernel.acf_grid((600, 1000), 1.0, (-300, -500)))
-    gain, is_seen = scipy.fft.rfft2(np.fft.ifftshift(table)).real, ~np.isnan(y)
+    acf_table = np.asarray(kernel.acf_grid((600, 1000), 1.0, (-300, -500)))
+    gain, is_observed = scipy.fft.rfft2(np.fft.ifftshift(acf_table)).real, ~np.isnan(y)
 
-    def filtered(seen: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        image = np.zeros(table.shape)
-        image[:300, :500][is_seen] = seen
+    def filtered(values: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        image = np.zeros(acf_table.shape)
+        image[:300, :500][is_observed] = values
         return scipy.fft.irfft2(gain * scipy.fft.rfft2(image))[:300, :500]
 
     def operator(gain: np.ndarray) -> scipy.sparse.linalg.LinearOperator:
-        shape = (is_seen.sum(),) * 2
-        return scipy.sparse.linalg.LinearOperator(shape, lambda x: filtered(x, gain)[is_seen])
+        shape = (is_observed.sum(),) * 2
+        return scipy.sparse.linalg.LinearOperator(shape, lambda x: filtered(x, gain)[is_observed])
 
-    def solved(right: np.ndarray, tolerance: float) -> np.ndarray:
-        matrix, guess = operator(gain + _NOISE), operator(1 / (abs(gain) + _NOISE))
-        solution, failure = scipy.sparse.linalg.cg(matrix, right, rtol=tolerance, M=guess)
+    def solve(right_side: np.ndarray, tolerance: float) -> np.ndarray:
+        matrix, preconditioner = operator(gain + _NOISE), operator(1 / (abs(gain) + _NOISE))
+        solution, failure = scipy.sparse.linalg.cg(
+            matrix, right_side, rtol=tolerance, M=preconditioner
+        )
         assert not failure
         return solution
 
-    error = mean - filtered(solved(y[is_seen], 1e-8), gain)[tuple(targets.T)]
+    error = mean - filtered(solve(y[is_observed], 1e-8), gain)[tuple(targets.T)]
     chosen, excess = np.argsort(variance)[np.linspace(0, len(targets) - 1, 6).astype(int)], []
-    for (row, column), own in zip(targets[chosen], variance[chosen], strict=True):
-        cross = table[300 - row : 600 - row, 500 - column : 1000 - column][is_seen]
-        excess.append(own / (table[300, 500] - cross @ solved(cross, 1e-4)) - 1)
+    for (row, column), predicted_variance in zip(targets[chosen], variance[chosen], strict=True):
+        cross = acf_table[300 - row : 600 - row, 500 - column : 1000 - column][is_observed]
+        excess.append(predicted_variance / (acf_table[300, 500] - cross @ solve(cross, 1e-4)) - 1)
     report(
         f"All {len(targets):,} cells, against SciPy's conjugate gradients",
         f"means within {np.max(abs(error) / variance**0.5):.1e} deviations",
-        f"variances up to {max(excess):.1%} too large, at six cells from the least to the largest",
+        f"variances up to {max(excess):.1%} too large, at six cells that span their range",
     )
 
 

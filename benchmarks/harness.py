@@ -1,4 +1,4 @@
-"""Timing and memory tools, and a command line that runs each case in a process of its own."""
+"""Timing and memory tools, and the command lines that the benchmarks share."""
 
 import argparse
 import resource
@@ -14,33 +14,36 @@ import numpy as np
 
 
 def once(call: Callable[[], Any]) -> float:
-    """The seconds that one call takes, compilation included if it is the first."""
+    """Time one call in seconds. A first call includes compilation."""
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
 
 
 def race(*calls: Callable[[], Any], rounds: int = 7) -> list[float]:
-    """Each call's median seconds. They take turns, so that drift in the machine hits all alike."""
+    """Return the median seconds of each call, after a warm-up.
+
+    The calls take turns, so that a drift in the machine's speed affects all of them equally.
+    """
     for call in calls:
         once(call)
     times: list[list[float]] = [[] for _ in calls]
     for _ in range(rounds):
-        for call, own in zip(calls, times, strict=True):
-            own.append(once(call))
+        for call, call_times in zip(calls, times, strict=True):
+            call_times.append(once(call))
             # A quick call that follows a slow one starts with cold caches and sleeping threads.
-            own.extend(once(call) for _ in range(8 if own[-1] < 0.05 else 0))
-    return [statistics.median(own) for own in times]
+            call_times.extend(once(call) for _ in range(8 if call_times[-1] < 0.05 else 0))
+    return [statistics.median(call_times) for call_times in times]
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    """A call of `function` under `jit`, with all its arguments traced and on the device."""
+    """Return a call of `function` under `jit`, with its arguments traced and on the device."""
     jitted, on_device = jax.jit(function), jax.device_put(arguments)
     return lambda: jitted(*on_device)
 
 
 def peak_gigabytes() -> float:
-    """The most memory used so far: the device's if it reports that, else the process's."""
+    """Peak memory so far, of the device if it reports one, and otherwise of this process."""
     stats = jax.devices()[0].memory_stats()
     if stats and "peak_bytes_in_use" in stats:
         return stats["peak_bytes_in_use"] / 1e9
@@ -49,7 +52,7 @@ def peak_gigabytes() -> float:
 
 
 def duration(seconds: float) -> str:
-    """A time with three digits, in a unit that suits it."""
+    """Format a time to three digits, in seconds or milliseconds."""
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 
 
@@ -59,7 +62,11 @@ def report(work: str, measured: str, comparison: str = "") -> None:
 
 
 def main(module: str, cases: list[Callable[[], None]]) -> None:
-    """Run the named cases, or all. Fresh processes keep peaks and first calls apart."""
+    """Run the cases named on the command line, or all cases, and print a Markdown table.
+
+    Each case runs in a new process, so that its peak memory and compilation time do not depend on
+    the cases before it.
+    """
     by_name = {case.__name__: case for case in cases}
     parser = argparse.ArgumentParser(prog=f"python -m {module}")
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(by_name)}; default all")
@@ -78,7 +85,7 @@ def main(module: str, cases: list[Callable[[], None]]) -> None:
 
 
 def run_cases(cases: list[Callable[[], dict[str, Any]]], description: str | None) -> None:
-    """Print the results of those that the command line names, or of all."""
+    """Run the cases named on the command line, or all, in this process and print the results."""
     by_name = {case.__name__: case for case in cases}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(by_name)}; default all")

@@ -31,7 +31,15 @@ def series() -> None:
     coefficients, knots, tau = _series(32, 10**6)
     kernel = bsjax.SplineKernel(knots, coefficients, degree=2)
     gradient = jax.grad(lambda c, knots, tau: _acf(c, knots, tau) @ tau)
-    ours, slope, grid, wide, wide_slope, mixture, theorem = race(
+    (
+        acf_time,
+        gradient_time,
+        grid_time,
+        wide_time,
+        wide_gradient_time,
+        mixture_time,
+        theorem_time,
+    ) = race(
         compiled(_acf, coefficients, knots, tau),
         compiled(gradient, coefficients, knots, tau),
         compiled(lambda kernel, step: kernel.acf_grid(10**6, step), kernel, 1.0),
@@ -43,22 +51,26 @@ def series() -> None:
     )
     report(
         "`acf`, 1e6 lags in [0, 1000], 32 quadratic B-splines",
-        duration(ours),
-        f"{mixture / ours:.1f}× as fast as a spectral mixture ({duration(mixture)}), "
-        f"{theorem / ours:.0f}× as fast as Theorem 1 ({duration(theorem)})",
+        duration(acf_time),
+        f"{mixture_time / acf_time:.1f}× as fast as a spectral mixture ({duration(mixture_time)}), "
+        f"{theorem_time / acf_time:.0f}× as fast as Theorem 1 ({duration(theorem_time)})",
     )
     report(
-        "Its gradient in the coefficients",
-        duration(slope),
-        f"{slope / ours:.1f}× the time of the value",
+        "Gradient of `acf` in the coefficients",
+        duration(gradient_time),
+        f"{gradient_time / acf_time:.1f}× the time of the value",
     )
     report(
-        "`acf`, lags in [0, 1e5], too wide for the table",
-        duration(wide),
-        f"{mixture / wide:.1f}× as fast as the mixture; "
-        f"gradient {wide_slope / wide:.1f}× the time of the value",
+        "`acf`, lags in [0, 1e5], too wide a range to tabulate",
+        duration(wide_time),
+        f"{mixture_time / wide_time:.1f}× as fast as the mixture; "
+        f"gradient {wide_gradient_time / wide_time:.1f}× the time of the value",
     )
-    report("`acf_grid`, 1e6 lags", duration(grid), f"{mixture / grid:.0f}× as fast as the mixture")
+    report(
+        "`acf_grid`, 1e6 lags",
+        duration(grid_time),
+        f"{mixture_time / grid_time:.0f}× as fast as the mixture",
+    )
 
 
 def series_memory() -> None:
@@ -80,14 +92,15 @@ def first_call() -> None:
 
 def field() -> None:
     left = np.random.default_rng(0).normal(size=(2048, 40))
-    ours, product = race(
+    grid_time, product_time = race(
         compiled(lambda kernel, step: kernel.acf_grid((2048, 2048), step), _field((35, 20)), 1.0),
         compiled(jnp.matmul, left, left.T.copy()),
     )
     report(
         "`acf_grid`, 2048 × 2048, 35 × 20 linear B-splines",
-        duration(ours),
-        f"{ours / product:.1f}× the time of a (2048 × 40)(40 × 2048) product ({duration(product)})",
+        duration(grid_time),
+        f"{grid_time / product_time:.1f}× the time of a (2048 × 40)(40 × 2048) product "
+        f"({duration(product_time)})",
     )
 
 
@@ -98,7 +111,10 @@ def gram() -> None:
     x, components = rng.uniform(0, 100, (2000, 2)), rng.uniform(0, 0.5, (2, 32, 2))
     call = compiled(lambda kernel, x: kernel.gram(x), kernel, x)
     first = once(call)
-    ours, mixture = race(
+    # Taking turns with the mixture slows `gram` down. The mixture frees about 2 GB after each
+    # call, so `gram` then waits on page faults while the operating system supplies new memory.
+    # That is nearly half of the time reported here; `gram` is faster when called on its own.
+    gram_time, mixture_time = race(
         call,
         compiled(
             baselines.spectral_mixture_gram, np.ones(32), components[0], components[1] / 15, x
@@ -106,8 +122,8 @@ def gram() -> None:
     )
     report(
         "`gram`, 2,000 points in a plane, 16 × 16 cubic B-splines",
-        f"{duration(ours)}; first call {duration(first)}",
-        f"{mixture / ours:.1f}× as fast as a spectral mixture ({duration(mixture)})",
+        f"{duration(gram_time)}; first call {duration(first)}",
+        f"{mixture_time / gram_time:.1f}× as fast as a spectral mixture ({duration(mixture_time)})",
     )
 
 
@@ -138,12 +154,12 @@ def refinement() -> None:
 
     reference = uniform(64)
     reference_error = error(reference)
-    for kind in (bsjax.HierarchicalKernel, bsjax.TMeshKernel):
-        kernel = kind(uniform(4))
+    for kernel_class in (bsjax.HierarchicalKernel, bsjax.TMeshKernel):
+        kernel = kernel_class(uniform(4))
         for radius in (0.05, 0.04, 0.03, 0.02, 0.005):
             kernel = kernel.refine(peak - radius, peak + radius)
         report(
-            f"`project` of one sharp 2-D peak, `{kind.__name__}`",
+            f"`project` of one sharp 2-D peak, `{kernel_class.__name__}`",
             f"{kernel.coefficients.size} coefficients",
             f"{error(kernel) / reference_error:.2f}× the error of a uniform tensor product with "
             f"{reference.coefficients.size:,}",

@@ -23,10 +23,10 @@ def _smooth_spectrum(count: int) -> tuple[jax.Array, jax.Array]:
     return 20 / (1 + ((knots[1:-2] + knots[2:-1]) / 2 / 0.055) ** 2) ** 2, knots
 
 
-def _slope(
+def _gradient_call(
     likelihood: Callable[..., Any], count: int, y: np.ndarray, **data: Any
 ) -> Callable[[], Any]:
-    """A compiled value and gradient in the coefficients."""
+    """Return a compiled call of the likelihood and its gradient in `count` coefficients."""
 
     def value(coefficients: jax.Array, knots: jax.Array, y: jax.Array, data: dict) -> jax.Array:
         return likelihood(bsjax.SplineKernel(knots, coefficients, degree=2), y, **data)
@@ -37,9 +37,9 @@ def _slope(
 def exact() -> None:
     y = _matern_series(2000)
     kernel = bsjax.SplineKernel(bsjax.offset_log_knots(3, 2), degree=2)
-    few, many, fit, dense = race(
-        _slope(bsjax.gaussian_log_likelihood, 6, y),
-        _slope(bsjax.gaussian_log_likelihood, 32, y),
+    time_for_6, time_for_32, fit_time, dense_time = race(
+        _gradient_call(bsjax.gaussian_log_likelihood, 6, y),
+        _gradient_call(bsjax.gaussian_log_likelihood, 32, y),
         compiled(functools.partial(bsjax.fit, method="gaussian"), y, kernel),
         compiled(
             jax.value_and_grad(baselines.tinygp_log_likelihood),
@@ -50,10 +50,15 @@ def exact() -> None:
     )
     report(
         "Exact likelihood and gradient, n = 2,000; 6 and 32 B-splines",
-        f"{duration(few)} and {duration(many)}",
-        f"{dense / few:.0f}× and {dense / many:.0f}× tinygp's dense solver ({duration(dense)})",
+        f"{duration(time_for_6)} and {duration(time_for_32)}",
+        f"{dense_time / time_for_6:.0f}× and {dense_time / time_for_32:.0f}× "
+        f"tinygp's dense solver ({duration(dense_time)})",
     )
-    report("A whole exact fit, 6 B-splines", duration(fit), f"1/{dense / fit:.0f} of that solver")
+    report(
+        "A whole exact fit, 6 B-splines",
+        duration(fit_time),
+        f"1/{dense_time / fit_time:.0f} of the time of tinygp's dense solver",
+    )
 
 
 def bivariate() -> None:
@@ -65,7 +70,7 @@ def bivariate() -> None:
     def value(matrices: jax.Array, knots: jax.Array, y: jax.Array) -> jax.Array:
         return bsjax.gaussian_log_likelihood(bsjax.MultivariateKernel(knots, matrices, degree=2), y)
 
-    ours, dense = race(
+    bsjax_time, dense_time = race(
         compiled(jax.value_and_grad(value), matrices, knots, y),
         compiled(
             jax.value_and_grad(baselines.dense_log_likelihood),
@@ -76,8 +81,8 @@ def bivariate() -> None:
     )
     report(
         "Exact bivariate likelihood and gradient, n = 2,000",
-        duration(ours),
-        f"{dense / ours:.0f}× dense Cholesky ({duration(dense)})",
+        duration(bsjax_time),
+        f"{dense_time / bsjax_time:.0f}× dense Cholesky ({duration(dense_time)})",
     )
 
 
@@ -139,31 +144,36 @@ def _report_large(work: str, call: Callable[[], Any]) -> None:
 
 def large_whittle() -> None:
     _report_large(
-        "Debiased Whittle, n = 1e7", _slope(bsjax.whittle_log_likelihood, 32, _long_series(10**7))
+        "Debiased Whittle, n = 1e7",
+        _gradient_call(bsjax.whittle_log_likelihood, 32, _long_series(10**7)),
     )
 
 
 def large_plain_whittle() -> None:
     plain = functools.partial(bsjax.whittle_log_likelihood, debiased=False)
-    _report_large("Plain Whittle, n = 1e7", _slope(plain, 32, _long_series(10**7)))
+    _report_large("Plain Whittle, n = 1e7", _gradient_call(plain, 32, _long_series(10**7)))
 
 
 def large_toeplitz() -> None:
     _report_large(
-        "Exact, on a grid, n = 1e6", _slope(bsjax.gaussian_log_likelihood, 32, _long_series(10**6))
+        "Exact, on a grid, n = 1e6",
+        _gradient_call(bsjax.gaussian_log_likelihood, 32, _long_series(10**6)),
     )
 
 
 def large_dense() -> None:
     x, y = _uneven(6000)
     _report_large(
-        "Exact, 6,000 given points", _slope(bsjax.gaussian_log_likelihood, 32, y, x=x, noise=0.1)
+        "Exact, 6,000 uneven points",
+        _gradient_call(bsjax.gaussian_log_likelihood, 32, y, x=x, noise=0.1),
     )
 
 
 def large_vecchia() -> None:
     x, y = _uneven(10**5)
-    _report_large("Vecchia, n = 1e5", _slope(bsjax.vecchia_log_likelihood, 32, y, x=x, noise=0.1))
+    _report_large(
+        "Vecchia, n = 1e5", _gradient_call(bsjax.vecchia_log_likelihood, 32, y, x=x, noise=0.1)
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""`bsjax.fit(y)` where a greedy search goes wrong. BSJAX_TEST_DATA names the real data's folder."""
+"""Accuracy of `bsjax.fit(y)` on data that mislead a greedy search for spectral peaks.
+
+BSJAX_TEST_DATA names the folder that holds the real data.
+"""
 
 from typing import Any
 
@@ -16,31 +19,37 @@ def _fit(y: Any, **options: Any) -> bsjax.Fit:
 
 
 def autoregression(rng: np.random.Generator, n: int, *taps: float) -> np.ndarray:
-    """With unit innovations."""
+    """Draw n values of an autoregression with these coefficients and unit-variance innovations."""
     return scipy.signal.lfilter([1], [1, *np.negative(taps)], rng.normal(size=n + 1000))[1000:]
 
 
 def rr_lyrae(has_errors: bool) -> dict[str, Any]:
-    """How many of twenty stars' periods are right to 0.1%, and how many others are in doubt."""
+    """Fit twenty RR Lyrae stars, and count the periods that are right to 0.1%.
+
+    The other stars are listed as "in doubt" if the fit names the true frequency as the peak's rival
+    or gives the peak a probability of at most 0.9, and otherwise as "wrong".
+    """
     table = pd.read_csv(real_data.path("rr_lyrae.csv")).query("band == 'g'")
     right, doubted, wrong = [], [], []
     for number, star in table.groupby("star"):
         noise = star["magerr"].to_numpy() ** 2 if has_errors else None
         peaks = _fit(star["mag"].to_numpy(), x=star["time"].to_numpy(), noise=noise).peaks
-        first = [np.append(own, np.nan)[0] for own in (peaks.frequency, peaks.rival)]
-        is_right, is_rival = np.abs(np.array(first) * star["period"].iloc[0] - 1) < 1e-3
+        strongest = [
+            np.append(frequencies, np.nan)[0] for frequencies in (peaks.frequency, peaks.rival)
+        ]
+        is_right, is_rival = np.abs(np.array(strongest) * star["period"].iloc[0] - 1) < 1e-3
         is_doubted = is_rival or not np.any(peaks.probability[:1] > 0.9)
         (right if is_right else doubted if is_doubted else wrong).append(number)
     return {"right": len(right), "in doubt": doubted, "wrong": wrong}
 
 
 def stars() -> dict[str, Any]:
-    """Without the error bars, and with them."""
+    """Periods of the RR Lyrae stars, fitted without and with their error bars."""
     return {"without errors": rr_lyrae(False), "with errors": rr_lyrae(True)}
 
 
 def radial_velocities(has_errors: bool) -> np.ndarray:
-    """The periods in days, with an offset for each instrument."""
+    """Periods in days in a star's radial velocities, fitted with an offset per instrument."""
     table = pd.read_csv(real_data.path("radial_velocities.csv"))
     offsets = pd.get_dummies(table["tel"], drop_first=True).to_numpy(float)
     noise = table["errvel"].to_numpy() ** 2 if has_errors else None
@@ -49,24 +58,28 @@ def radial_velocities(has_errors: bool) -> np.ndarray:
 
 
 def planets() -> dict[str, Any]:
-    """Without the error bars, and with them."""
+    """Periods in the radial velocities, fitted without and with their error bars."""
     return {"without errors": radial_velocities(False), "with errors": radial_velocities(True)}
 
 
 def every_third(seed: int) -> bsjax.Fit:
-    """A period of 24 steps, of which only every third is kept."""
+    """Fit a sinusoid with a period of 24 steps, observed only at every third step."""
     t = np.arange(900)
     y = np.sin(2 * np.pi * t / 24) + 0.2 * np.random.default_rng(seed).normal(size=len(t))
     return _fit(np.where(t % 3 == 0, y, np.nan))
 
 
 def aliases() -> dict[str, Any]:
-    """The period in each of ten draws."""
+    """The strongest period that `every_third` finds in each of ten draws. The truth is 24."""
     return {"periods": np.array([real_data.periods(every_third(seed))[0] for seed in range(10)])}
 
 
 def filtered_pair(seed: int) -> dict[str, Any]:
-    """A filter's input and output with little noise: the variances and the response, over truth."""
+    """Fit a filter's input and output, observed with little noise.
+
+    Returns the fitted variances divided by the sample variances, and the largest relative error in
+    the frequency response.
+    """
     rng = np.random.default_rng(seed)
     u = autoregression(rng, 1100, 0.8)
     y = np.c_[u, scipy.signal.lfilter([0.5], [1, -0.5], u)][100:]
@@ -82,12 +95,15 @@ def filtered_pair(seed: int) -> dict[str, Any]:
 
 
 def filters() -> dict[str, Any]:
-    """Four draws."""
+    """Results of `filtered_pair` for four draws."""
     return {f"seed {seed}": filtered_pair(seed) for seed in range(4)}
 
 
 def shared_series(seed: int = 0, reach: float = np.inf) -> np.ndarray:
-    """The mean correlation between ten stations that are passed as points: fitted, and observed."""
+    """Fitted and observed mean correlation between ten stations, passed as space-time points.
+
+    `reach` is the range in metres of the exponential correlation between stations.
+    """
     rng = np.random.default_rng(seed)
     sites = rng.uniform(0, 1e5, (10, 2))
     variances, vectors = np.linalg.eigh(np.exp(-np.hypot(*(sites - sites[:, None]).T) / reach))
@@ -101,14 +117,19 @@ def shared_series(seed: int = 0, reach: float = np.inf) -> np.ndarray:
 
 
 def stations() -> dict[str, Any]:
-    """With one series for all, and with a correlation that falls with distance."""
+    """Results of `shared_series` for one series at all stations, and for a range of 200 km."""
     return {"shared": shared_series(), "range 200 km": shared_series(1, 2e5)}
 
 
 def resonances(seed: int = 0) -> dict[str, Any]:
-    """Three of radius 0.98: the frequencies, and the widths and variances over their own."""
-    rng, places = np.random.default_rng(seed), [0.05, 0.14, 0.27]
-    parts = [autoregression(rng, 5000, 1.96 * np.cos(2 * np.pi * f), -(0.98**2)) for f in places]
+    """Fit the sum of three AR(2) resonances with a pole radius of 0.98.
+
+    Returns the peaks' frequencies, and their widths and variances as ratios to the true ones.
+    """
+    rng, frequencies = np.random.default_rng(seed), [0.05, 0.14, 0.27]
+    parts = [
+        autoregression(rng, 5000, 1.96 * np.cos(2 * np.pi * f), -(0.98**2)) for f in frequencies
+    ]
     peaks = _fit(sum(parts)).peaks
     order = np.argsort(peaks.frequency)
     return {
@@ -119,7 +140,10 @@ def resonances(seed: int = 0) -> dict[str, Any]:
 
 
 def lines(draws: int = 60) -> dict[str, Any]:
-    """The extremes of the variance of 2 sin ωt over red noise: over 2, and over least squares'."""
+    """Range over draws of the fitted variance of a line, 2 sin ωt, in red noise.
+
+    The variance is divided by its true value of 2, and by the least-squares estimate at the true ω.
+    """
     rows = []
     for rng in map(np.random.default_rng, range(draws)):
         angles = 2 * np.pi * rng.uniform(0.02, 0.48) * np.arange(2000)
@@ -131,14 +155,14 @@ def lines(draws: int = 60) -> dict[str, Any]:
 
 
 def three_channels(seed: int = 0) -> np.ndarray:
-    """400 values each of three mixtures of autoregressions."""
+    """Draw 400 values of three channels, each a mixture of three autoregressions."""
     rng = np.random.default_rng(seed)
     sources = [autoregression(rng, 400, *taps) for taps in ([0.8], [-0.3], [1.0, -0.6])]
     return np.transpose(sources) @ (np.eye(3) + 0.5 * rng.normal(size=(3, 3)))
 
 
 def long_memory(draws: int = 60) -> dict[str, Any]:
-    """How often the intervals hold the ACF of 200 values of fractional noise, with H = 0.8."""
+    """Coverage of the ACF intervals for 200 values of fractional noise with H = 0.8."""
 
     def acf(tau: np.ndarray) -> np.ndarray:
         return ((tau + 1) ** 1.6 - 2 * tau**1.6 + np.abs(tau - 1) ** 1.6) / 2
@@ -150,7 +174,7 @@ def long_memory(draws: int = 60) -> dict[str, Any]:
 
 
 def average_reference(noise: float = 1e-6) -> dict[str, Any]:
-    """Four channels that sum to zero: the variances over the data's."""
+    """Fit four channels that sum to zero, and divide the fitted variances by the sample ones."""
     rng = np.random.default_rng(0)
     y = np.stack([autoregression(rng, 500, tap) for tap in (0.9, 0.7, 0.5, 0.2)], 1)
     y = y - y.mean(1, keepdims=True)
@@ -160,7 +184,10 @@ def average_reference(noise: float = 1e-6) -> dict[str, Any]:
 
 
 def seismometers() -> dict[str, Any]:
-    """The largest differences from Welch's gain, as a share, and phase, from 0.5 to 60 Hz."""
+    """Compare the fitted response between two seismometers with Welch's, from 0.5 to 60 Hz.
+
+    Differences in gain are relative, and differences in phase are in radians.
+    """
     with np.load(real_data.path("seismometers.npz")) as file:
         y = file["counts"].astype(float)
     fit = _fit(y, spacing=1 / 200)
@@ -177,27 +204,38 @@ def seismometers() -> dict[str, Any]:
 
 
 def _imputed(name: str) -> tuple[bsjax.Fit, list[tuple[np.ndarray, np.ndarray, float]]]:
-    """The fit, and for each channel with hidden values: those, their predictions, and its mean."""
+    """Fit a data set with its test values hidden, and predict them.
+
+    Returns the fit, and (hidden values, predictions, training mean) for each channel that has
+    hidden values.
+    """
     with np.load(real_data.path(f"{name}.npz")) as file:
         y, is_hidden = file["y"], file["test"]
-    seen = np.where(is_hidden, np.nan, y)
-    fit = _fit(seen)
+    train = np.where(is_hidden, np.nan, y)
+    fit = _fit(train)
     predicted = np.asarray(fit.predict(np.arange(len(y))).mean)
-    columns = zip(y.T, predicted.T, is_hidden.T & ~np.isnan(y.T), np.nanmean(seen, 0), strict=True)
-    return fit, [(own[rows], guess[rows], mean) for own, guess, rows, mean in columns if rows.any()]
+    columns = zip(y.T, predicted.T, is_hidden.T & ~np.isnan(y.T), np.nanmean(train, 0), strict=True)
+    return fit, [
+        (truth[rows], prediction[rows], mean)
+        for truth, prediction, rows, mean in columns
+        if rows.any()
+    ]
 
 
 def eeg() -> dict[str, Any]:
-    """The mean squared error over the hidden values' variance."""
+    """Mean squared error at the hidden EEG values, divided by their variance."""
     fit, channels = _imputed("eeg")
-    scores = [np.mean((own - guess) ** 2) / own.var() for own, guess, _ in channels]
+    scores = [np.mean((truth - prediction) ** 2) / truth.var() for truth, prediction, _ in channels]
     return {"converged": bool(fit.converged), "score": np.mean(scores)}
 
 
 def currencies() -> dict[str, Any]:
-    """The mean squared error over that of the training mean."""
+    """Mean squared error at the hidden exchange rates, divided by that of the training mean."""
     fit, channels = _imputed("currencies")
-    scores = [np.mean((own - guess) ** 2) / np.mean((own - m) ** 2) for own, guess, m in channels]
+    scores = [
+        np.mean((truth - prediction) ** 2) / np.mean((truth - train_mean) ** 2)
+        for truth, prediction, train_mean in channels
+    ]
     return {"converged": bool(fit.converged), "score": np.mean(scores)}
 
 

@@ -43,7 +43,7 @@ def _fractional_noise(tau: np.ndarray) -> np.ndarray:
     return ((tau + 1) ** 1.5 - 2 * tau**1.5 + np.abs(tau - 1) ** 1.5) / 2
 
 
-# The automatic model was designed with these in view.
+# Processes that were used to design the automatic model.
 DESIGN_SUITE = {
     **{f"Matérn-3/2, ℓ = {n}": Process(matern32(n), 10 * n) for n in (2, 5, 10, 20)},
     "AR(4), two sharp peaks": Process(arma([2.7607, -3.8106, 2.6535, -0.9238], []), 150),
@@ -62,7 +62,7 @@ DESIGN_SUITE = {
     "Two exponentials": Process(lambda t: (np.exp(-t / 2) + np.exp(-t / 30)) / 2, 120),
     "Seasonal AR(13)": Process(arma([0.5, *[0] * 10, 0.6, -0.3], []), 60),
 }
-# These were written afterwards. docs/accuracy.md says what they have influenced.
+# Processes added after that design. docs/accuracy.md says what they have influenced since.
 HELD_OUT_SUITE = {
     "Spherical, range 25": Process(
         lambda t: np.where(t < 25, 1 - 1.5 * t / 25 + 0.5 * (t / 25) ** 3, 0), 60
@@ -79,8 +79,8 @@ HELD_OUT_SUITE = {
 }
 
 
-def _draw_in_turn(acf: np.ndarray, white: np.ndarray) -> np.ndarray:
-    """Each value given those before it, by the Durbin–Levinson recursion."""
+def _draw_sequentially(acf: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """Draw each value given the values before it, by the Durbin–Levinson recursion."""
     y, taps, variance = white.T * acf[0] ** 0.5, np.zeros(0), acf[0]
     y = np.ascontiguousarray(y)
     for t in range(1, len(acf)):  # taps[j] weighs y[j]
@@ -92,12 +92,12 @@ def _draw_in_turn(acf: np.ndarray, white: np.ndarray) -> np.ndarray:
 
 
 def draw(acf: Acf, n: int, replicates: int, rng: np.random.Generator) -> np.ndarray:
-    """Exact draws: by a circulant embedding, or value by value where that is indefinite."""
+    """Draw exactly, by circulant embedding, or value by value if the embedding is indefinite."""
     size = 8 * max(n, 4096)
     index = np.arange(size, dtype=float)
     eigenvalues = np.fft.fft(acf(np.minimum(index, size - index))).real
     if eigenvalues.min() < -1e-12 * eigenvalues.max():
-        return _draw_in_turn(acf(index[:n]), rng.normal(size=(replicates, n)))
+        return _draw_sequentially(acf(index[:n]), rng.normal(size=(replicates, n)))
     scale = np.sqrt(np.maximum(eigenvalues, 0) / size)
     whites = (rng.normal(size=size) + 1j * rng.normal(size=size) for _ in range(replicates))
     return np.stack([np.fft.fft(scale * white).real[:n] for white in whites])
@@ -111,11 +111,11 @@ def true_spectrum(acf: Acf, omega: np.ndarray) -> np.ndarray:
     return np.interp(omega, np.fft.rfftfreq(_FINE_GRID), spectrum)
 
 
-def burg(y: np.ndarray, highest: int) -> tuple[np.ndarray, float]:
-    """Burg's prediction-error filter and its variance, of the order that AIC picks."""
+def burg(y: np.ndarray, max_order: int) -> tuple[np.ndarray, float]:
+    """Burg's prediction-error filter and innovation variance, at the order that AIC picks."""
     forward, backward, taps, variance = y[1:], y[:-1], np.ones(1), y @ y / len(y)
     models = [(len(y) * np.log(variance), taps, variance)]
-    for order in range(1, highest + 1):
+    for order in range(1, max_order + 1):
         reflection = -2 * (forward @ backward) / (forward @ forward + backward @ backward)
         taps = np.append(taps, 0) + reflection * np.append(0, taps[::-1])
         variance *= 1 - reflection**2
@@ -134,12 +134,12 @@ def _burg_on_fine_grid(y: np.ndarray) -> np.ndarray:
 
 
 def burg_acf(y: np.ndarray, max_lag: int) -> np.ndarray:
-    """That autoregression's ACF at lags 0 … max_lag."""
+    """ACF of Burg's autoregression of y, at lags 0 … max_lag."""
     return np.fft.irfft(_burg_on_fine_grid(y))[: max_lag + 1]
 
 
 def burg_spectrum(y: np.ndarray, omega: np.ndarray) -> np.ndarray:
-    """That autoregression's spectrum."""
+    """Spectrum of Burg's autoregression of y, at the frequencies `omega`."""
     return np.interp(omega, np.fft.rfftfreq(2**16), _burg_on_fine_grid(y))
 
 

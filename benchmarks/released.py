@@ -21,7 +21,7 @@ _NAME = "bsjax_released"
 
 @functools.cache
 def unpack() -> str:
-    """Make the package as it was at `COMMIT` importable, and return the name that it then has."""
+    """Make the package as it was at `COMMIT` importable, and return its import name."""
 
     def git(*arguments: str) -> str:
         clone = pathlib.Path(__file__).parent.parent
@@ -39,5 +39,5 @@ def unpack() -> str:
 
 
 def load() -> ModuleType:
-    """That package."""
+    """Import the package as it was at `COMMIT`."""
     return importlib.import_module(unpack())

@@ -1,4 +1,4 @@
-"""`bsjax.fit(y, sites=)` on Irish wind and on a large simulated network, in float32.
+"""Accuracy of `bsjax.fit(y, sites=)` on Irish wind and a simulated network, in float32.
 
 BSJAX_TEST_DATA names the real data's folder.
 """
@@ -16,7 +16,7 @@ from benchmarks.harness import peak_gigabytes, run_cases
 
 
 def wind() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The values to fit and to test, and the stations' places in km."""
+    """Load the training values, the test values, and the stations' coordinates in km."""
     with np.load(real_data.path("wind_stations.npz")) as file:
         return file["train"], file["test"], file["km"]
 
@@ -30,7 +30,7 @@ def _root_mean_square(errors: Any) -> float:
 
 
 def forecast_error(covariance: np.ndarray, y: np.ndarray) -> float:
-    """The RMSE of each time given the three before, from the covariance of four times."""
+    """RMSE of predicting each time from the three before, given the covariance of four times."""
     count = y.shape[1]
     windows = np.lib.stride_tricks.sliding_window_view(y, (4, count)).reshape(-1, 4 * count)
     weights = np.linalg.solve(covariance[:-count, :-count], covariance[:-count, -count:])
@@ -38,13 +38,16 @@ def forecast_error(covariance: np.ndarray, y: np.ndarray) -> float:
 
 
 def fitted_covariance(fit: bsjax.Fit, sites: np.ndarray) -> np.ndarray:
-    """That of the stations at four times, with their noise."""
+    """Fitted covariance matrix of the stations at four successive times, with their noise."""
     points = np.c_[np.arange(4).repeat(len(sites)), np.tile(sites, (4, 1))]
     return np.asarray(fit.kernel.gram(points), float) + np.diag(np.tile(fit.noise, 4))
 
 
 def day_ahead() -> dict[str, Any]:
-    """One day ahead in the later years, beside the sample covariance; and the wind's travel."""
+    """RMSE of day-ahead forecasts in the test years, by the fit and by the sample covariance.
+
+    The correlations to the east and west show whether the fit has learnt which way weather moves.
+    """
     train, test, sites = wind()
     start, fit = time.perf_counter(), _fit(train, sites)
     seconds = time.perf_counter() - start
@@ -53,28 +56,40 @@ def day_ahead() -> dict[str, Any]:
     return {
         "seconds to fit": seconds,
         "RMSE": forecast_error(fitted_covariance(fit, sites), test - np.asarray(fit.mean)),
-        "by the sample covariance": forecast_error(sample, test),
+        "RMSE by the sample covariance": forecast_error(sample, test),
         "correlation a day later, 200 km east and west": np.array([east, west]),
         "cautions": fit.cautions,
     }
 
 
 def _same_time_kriging(y: np.ndarray, sites: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """With an exponential and a nugget, fitted to the sample correlations by least squares."""
+    """Krige the targets from values at the same time only.
 
-    def correlation(distances: np.ndarray, share: float, reach: float) -> np.ndarray:
-        return share * np.exp(-distances / reach)
+    The model is an exponential correlation with a nugget, fitted to the sample correlations by
+    least squares.
+    """
 
-    own, cross = (np.linalg.norm(sites[:, None] - other, axis=-1) for other in (sites, targets))
+    def correlation(distances: np.ndarray, share: float, length_scale: float) -> np.ndarray:
+        return share * np.exp(-distances / length_scale)
+
+    site_distances, target_distances = (
+        np.linalg.norm(sites[:, None] - other, axis=-1) for other in (sites, targets)
+    )
     pairs = np.triu_indices(len(sites), 1)
     sample = np.corrcoef(y.T)[pairs]
-    found = scipy.optimize.curve_fit(correlation, own[pairs], sample, [0.9, own.max()])[0]
-    matrix = np.where(own > 0, correlation(own, *found), 1)
-    return y @ np.linalg.solve(matrix, correlation(cross, *found))
+    parameters = scipy.optimize.curve_fit(
+        correlation, site_distances[pairs], sample, [0.9, site_distances.max()]
+    )[0]
+    matrix = np.where(site_distances > 0, correlation(site_distances, *parameters), 1)
+    return y @ np.linalg.solve(matrix, correlation(target_distances, *parameters))
 
 
 def held_out(station: int) -> np.ndarray:
-    """The mean squared errors of a fit without it and of kriging, and two coverages."""
+    """Predict one station from the others.
+
+    Returns the mean squared errors of the fit and of same-day kriging, then the fit's coverage with
+    and without the mean noise variance.
+    """
     y, _, sites = wind()
     others, target = (np.delete(y, station, 1), np.delete(sites, station, 0)), sites[[station]]
     fit = _fit(*others)
@@ -85,37 +100,39 @@ def held_out(station: int) -> np.ndarray:
 
 
 def new_sites() -> dict[str, Any]:
-    """Each station from a fit to the other ten."""
+    """Predict each of the eleven stations from a fit to the other ten."""
     rows = np.array([held_out(station) for station in range(11)])
     return {
         "mean RMSE, and that of same-day kriging": np.sqrt(rows[:, :2]).mean(0),
         "coverage, with the mean noise and without": rows[:, 2:].mean(0),
-        "the same, pooled": rows[:, :2].mean(0) ** 0.5,
+        "pooled RMSE, and that of same-day kriging": rows[:, :2].mean(0) ** 0.5,
         "RMSE by station": rows[:, :2].T ** 0.5,
     }
 
 
 def winters() -> dict[str, Any]:
-    """The first 90 days of each year as replicates, beside the same days joined end to end."""
+    """Fit the first 90 days of each year as replicates, and as one series joined end to end."""
     train, test, sites = wind()
-    records, later = (y[: len(y) // 365 * 365].reshape(-1, 365, 11)[:, :90] for y in (train, test))
+    records, test_records = (
+        y[: len(y) // 365 * 365].reshape(-1, 365, 11)[:, :90] for y in (train, test)
+    )
     start, fit = time.perf_counter(), bsjax.fit(records, sites=sites, replicates=True)
     seconds = time.perf_counter() - start
 
     def error(fit: bsjax.Fit) -> float:
         covariance = fitted_covariance(fit, sites)
-        return _root_mean_square([forecast_error(covariance, y - fit.mean) for y in later])
+        return _root_mean_square([forecast_error(covariance, y - fit.mean) for y in test_records])
 
     return {
         "seconds to fit": seconds,
         "RMSE a day ahead in later winters": error(fit),
-        "if joined": error(_fit(records.reshape(-1, 11), sites)),
+        "RMSE if the winters are joined": error(_fit(records.reshape(-1, 11), sites)),
         "cautions": fit.cautions,
     }
 
 
 def error_bars() -> dict[str, Any]:
-    """Wind with added noise of a known size for each value, beside a fit that is not told it."""
+    """Fit wind plus noise of a known variance per value, with and without passing the variances."""
     y, _, sites = wind()
     rng = np.random.default_rng(0)
     variances = rng.lognormal(-2, 1.5, y.shape)
@@ -123,21 +140,21 @@ def error_bars() -> dict[str, Any]:
     start, fit = time.perf_counter(), bsjax.fit(noisy, sites=sites, noise=variances, progress=False)
     seconds = time.perf_counter() - start
     mean, variance = map(np.asarray, fit.predict(np.arange(len(y))))
-    untold = _fit(noisy, sites).predict(np.arange(len(y))).mean
+    mean_without_bars = _fit(noisy, sites).predict(np.arange(len(y))).mean
     return {
         "seconds to fit": seconds,
-        "RMSE against the wind itself, and as stated": np.sqrt(
+        "RMSE against the noise-free wind, actual and predicted": np.sqrt(
             [np.mean((mean - y) ** 2), variance.mean()]
         ),
         "coverage of 95% intervals": np.mean((mean - y) ** 2 < 1.96**2 * variance),
-        "RMSE without the error bars": _root_mean_square(untold - y),
+        "RMSE without the error bars": _root_mean_square(mean_without_bars - y),
         "cautions": fit.cautions,
         "peak GB": peak_gigabytes(),
     }
 
 
 def large(missing: float = 0.0) -> dict[str, Any]:
-    """100 sites × 2,000 times of an autoregression with a Matérn covariance in space."""
+    """Fit 100 sites × 2,000 times of an autoregression with a Matérn covariance in space."""
     rng = np.random.default_rng(0)
     sites = rng.uniform(0, 10, (120, 2))
     distances = np.linalg.norm(sites[:, None] - sites, axis=-1) / 1.5
@@ -152,17 +169,19 @@ def large(missing: float = 0.0) -> dict[str, Any]:
     return {
         "converged": bool(fit.converged),
         "seconds to fit and to predict": np.diff([start, middle, time.perf_counter()]),
-        "RMSE at 20 new sites, and as stated": np.sqrt(
+        "RMSE at 20 new sites, actual and predicted": np.sqrt(
             [np.mean((mean - field[:, 100:]) ** 2), variance.mean()]
         ),
-        "noise, which is 0.09": np.quantile(fit.noise, [0, 0.5, 1]),
+        "least, median and largest noise variance (truly 0.09)": np.quantile(
+            fit.noise, [0, 0.5, 1]
+        ),
         "cautions": fit.cautions,
         "peak GB": peak_gigabytes(),
     }
 
 
 def large_with_gaps() -> dict[str, Any]:
-    """The same with a tenth missing at random."""
+    """Results of `large` with a tenth of the values missing at random."""
     return large(0.1)
 
 

@@ -1,4 +1,4 @@
-"""The exact likelihood of a series, beside tinygp's for a Matérn kernel, in float64."""
+"""Speed of the exact likelihood of a series, against tinygp with a Matérn kernel, in float64."""
 
 import functools
 from collections.abc import Callable
@@ -17,9 +17,13 @@ Model = tuple[np.ndarray, np.ndarray, float]
 
 
 def spectrum(kind: str, n: int) -> Model:
-    """32 quadratic B-splines: like a Matérn-3/2, that with a line, or that in a band alone."""
+    """Build a model of 32 quadratic B-splines for a series of n values.
+
+    `kind` is "smooth" for a spectrum like a Matérn-3/2, "line" for that spectrum plus a sharp line,
+    or "band" for a band-limited spectrum.
+    """
     knots = np.array(bsjax.offset_log_knots(29, 2, offset=0.01))
-    if kind == "line":  # as sharp as the record resolves, with the variance of all the rest
+    if kind == "line":  # as sharp as n values resolve, with as much variance as the background
         knots[20:24] = knots[21] + np.linspace(-1, 1, 4) / n
     if kind == "band":
         knots = np.linspace(0.05, 0.2, 35)
@@ -30,8 +34,8 @@ def spectrum(kind: str, n: int) -> Model:
 
 
 def _kernel(coefficients: Any, knots: Any) -> bsjax.Kernel:
-    kind = bsjax.SplineKernel if coefficients.ndim == 1 else bsjax.MultivariateKernel
-    return kind(knots, coefficients, degree=2)
+    kernel_class = bsjax.SplineKernel if coefficients.ndim == 1 else bsjax.MultivariateKernel
+    return kernel_class(knots, coefficients, degree=2)
 
 
 def _draw(model: Model, n: int) -> np.ndarray:
@@ -39,8 +43,8 @@ def _draw(model: Model, n: int) -> np.ndarray:
     return np.asarray(bsjax.sample(jax.random.key(0), kernel, n, noise=model[2]))
 
 
-def _slope(**options: Any) -> Callable[..., Any]:
-    """The value and its gradient in the coefficients."""
+def _likelihood_and_gradient(**options: Any) -> Callable[..., Any]:
+    """Return a function for the exact log-likelihood and its gradient in the coefficients."""
 
     def value(coefficients: jax.Array, knots: jax.Array, noise: jax.Array, y: Any) -> jax.Array:
         kernel = _kernel(coefficients, knots)
@@ -54,36 +58,39 @@ def _quasiseparable(logs: jax.Array, y: jax.Array) -> jax.Array:
     return tinygp.GaussianProcess(kernel, np.arange(len(y) * 1.0), diag=0.1).log_probability(y)
 
 
-def _spectra(n: int) -> None:
+def _report_spectra(n: int) -> None:
     models = [spectrum(kind, n) for kind in ("smooth", "line", "band")]
-    ours, theirs = jax.jit(_slope()), jax.jit(jax.value_and_grad(_quasiseparable))
+    in_bsjax, in_tinygp = (
+        jax.jit(_likelihood_and_gradient()),
+        jax.jit(jax.value_and_grad(_quasiseparable)),
+    )
     inputs = [jax.device_put((*model, _draw(model, n))) for model in models]
-    calls = [functools.partial(ours, *each) for each in inputs]
-    calls.append(functools.partial(theirs, jax.device_put(np.ones(2)), inputs[0][-1]))
-    first, first_peer = once(calls[0]), once(calls[-1])
+    calls = [functools.partial(in_bsjax, *arguments) for arguments in inputs]
+    calls.append(functools.partial(in_tinygp, jax.device_put(np.ones(2)), inputs[0][-1]))
+    first, first_tinygp = once(calls[0]), once(calls[-1])
     *times, baseline = race(*calls)
     report(
         f"n = {n:,}: smooth, line, band-limited",
         f"{', '.join(map(duration, times))}; first call {duration(first)}",
-        f"{', '.join(f'{baseline / own:.2f}×' for own in times)} as fast as tinygp's "
-        f"Matérn ({duration(baseline)}; first call {duration(first_peer)})",
+        f"{', '.join(f'{baseline / seconds:.2f}×' for seconds in times)} as fast as tinygp's "
+        f"Matérn ({duration(baseline)}; first call {duration(first_tinygp)})",
     )
 
 
 def short() -> None:
-    _spectra(2_000)
+    _report_spectra(2_000)
 
 
 def medium() -> None:
-    _spectra(20_000)
+    _report_spectra(20_000)
 
 
 def long() -> None:
-    _spectra(200_000)
+    _report_spectra(200_000)
 
 
 def release() -> None:
-    """A smooth spectrum on constant knots, beside the latest release."""
+    """Time a smooth spectrum on constant knots, against the latest release."""
 
     def call(package: Any, n: int) -> Callable[[], Any]:
         coefficients, knots, _ = spectrum("smooth", n)
@@ -95,8 +102,12 @@ def release() -> None:
         return compiled(jax.value_and_grad(value), coefficients, _draw((coefficients, knots, 0), n))
 
     for n in (2_000, 20_000, 200_000):
-        ours, theirs = race(call(bsjax, n), call(released.load(), n), rounds=15)
-        report(f"n = {n:,}", duration(ours), f"{ours / theirs:.2f}× the time of {released.COMMIT}")
+        current_time, release_time = race(call(bsjax, n), call(released.load(), n), rounds=15)
+        report(
+            f"n = {n:,}",
+            duration(current_time),
+            f"{current_time / release_time:.2f}× the time of {released.COMMIT}",
+        )
 
 
 def _with_channels(size: int, n: int) -> Callable[[], Any]:
@@ -106,7 +117,7 @@ def _with_channels(size: int, n: int) -> Callable[[], Any]:
     matrices = powers[:, None, None] * roots @ roots.conj().swapaxes(1, 2)
     y = rng.normal(size=(n, size))
     model = (matrices, knots, noise, y) if size > 1 else (powers, knots, noise, y[:, 0])
-    return compiled(_slope(), *model)
+    return compiled(_likelihood_and_gradient(), *model)
 
 
 def channels() -> None:
@@ -126,43 +137,53 @@ def batch() -> None:
     for n in (2_000, 20_000):
         coefficients, knots, noise = spectrum("line", n)
         y = _draw((coefficients, knots, noise), n)
-        many = coefficients * np.random.default_rng(0).uniform(0.5, 2, (16, 32))
-        one = compiled(_slope(), coefficients, knots, noise, y)
-        together = compiled(jax.vmap(_slope(), (0, None, None, None)), many, knots, noise, y)
-        first = once(together)
-        batched, apart = race(together, lambda one=one: [one() for _ in range(16)], rounds=5)
+        batch_coefficients = coefficients * np.random.default_rng(0).uniform(0.5, 2, (16, 32))
+        single_call = compiled(_likelihood_and_gradient(), coefficients, knots, noise, y)
+        batched_call = compiled(
+            jax.vmap(_likelihood_and_gradient(), (0, None, None, None)),
+            batch_coefficients,
+            knots,
+            noise,
+            y,
+        )
+        first = once(batched_call)
+        batched_time, loop_time = race(
+            batched_call,
+            lambda single_call=single_call: [single_call() for _ in range(16)],
+            rounds=5,
+        )
         report(
             f"`vmap` over 16 kernels, n = {n:,}",
-            f"{duration(batched)}; first call {duration(first)}",
-            f"{batched / apart:.2f}× the time of 16 calls",
+            f"{duration(batched_time)}; first call {duration(first)}",
+            f"{batched_time / loop_time:.2f}× the time of 16 calls",
         )
 
 
-def _gaps(name: str, is_missing: np.ndarray) -> None:
+def _report_gaps(name: str, is_missing: np.ndarray) -> None:
     model = spectrum("line", len(is_missing))
     y = np.where(is_missing, np.nan, _draw(model, len(is_missing)))
     calls = [
-        compiled(functools.partial(_slope(gap_neighbours=count), y=y), *model)
+        compiled(functools.partial(_likelihood_and_gradient(gap_neighbours=count), y=y), *model)
         for count in (128, None)
     ]
     first = once(calls[0])
-    quick, exact = race(*calls, rounds=2)
-    (value, slope), (true_value, true_slope) = (call() for call in calls)
+    approximate_time, exact_time = race(*calls, rounds=2)
+    (value, gradient), (true_value, true_gradient) = (call() for call in calls)
     report(
         f"n = 20,000 with a line, {name}, `gap_neighbours=128`",
-        f"{duration(quick)}; first call {duration(first)}",
-        f"exact: {duration(exact)}, peak {peak_gigabytes():.1f} GB. The value is off by "
-        f"{abs(value - true_value):.2g}, and its slope in a log-coefficient by at most "
-        f"{np.abs(model[0] * (slope - true_slope)).max():.2g}",
+        f"{duration(approximate_time)}; first call {duration(first)}",
+        f"exact: {duration(exact_time)}, peak {peak_gigabytes():.1f} GB. The value is off by "
+        f"{abs(value - true_value):.2g}, and its gradient in a log-coefficient by at most "
+        f"{np.abs(model[0] * (gradient - true_gradient)).max():.2g}",
     )
 
 
 def scattered_gaps() -> None:
-    _gaps("20% missing at random", np.random.default_rng(0).permutation(20_000) < 4_000)
+    _report_gaps("20% missing at random", np.random.default_rng(0).permutation(20_000) < 4_000)
 
 
 def long_gaps() -> None:
-    _gaps("four gaps of 1,000", np.arange(20_000) % 5_000 // 1_000 == 2)
+    _report_gaps("four gaps of 1,000", np.arange(20_000) % 5_000 // 1_000 == 2)
 
 
 if __name__ == "__main__":

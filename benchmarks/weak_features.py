@@ -1,6 +1,6 @@
-"""Whether `fit(y)` finds weak features, and whether its intervals allow for them, in float32.
+"""How often `fit(y)` finds weak features, and how often its intervals cover them, in float32.
 
-Every rate is over seeded draws, and stands beside that of the plain method where there is one.
+Each result is a mean over seeded draws. Where a classical method exists, its rate is printed too.
 """
 
 import argparse
@@ -21,14 +21,17 @@ def _fit(*data: Any, **options: Any) -> bsjax.Fit:
 
 
 def _with_spectrum(rng: np.random.Generator, n: int, psd: Callable[..., Any]) -> np.ndarray:
-    """The start of a periodic draw that is sixteen times as long, for a two-sided density."""
+    """Draw n values with this two-sided PSD, as the start of a periodic series 16 times as long."""
     omega = np.fft.rfftfreq(16 * n)[1:]
     white = np.fft.rfft(rng.normal(size=16 * n))
     return np.fft.irfft(white * np.append(0, psd(omega)) ** 0.5)[:n]
 
 
 def velocity(seed: int, n: int = 1500) -> dict[str, Any]:
-    """A trend under flicker and white noise, beside least squares under the true covariance."""
+    """Fit a linear trend in flicker and white noise, and check the slope's standard error.
+
+    The reference is the standard error of generalised least squares with the true covariance.
+    """
 
     def psd(omega: np.ndarray) -> np.ndarray:
         return 1 + 0.1 / omega
@@ -37,32 +40,39 @@ def velocity(seed: int, n: int = 1500) -> dict[str, Any]:
     y = 0.01 * t + _with_spectrum(np.random.default_rng(seed), n, psd)
     acf = np.fft.irfft(np.append(0, psd(np.fft.rfftfreq(16 * n)[1:])))[:n]
     design = np.c_[np.ones(n), t]
-    right = np.linalg.inv(design.T @ scipy.linalg.solve_toeplitz(acf, design))[1, 1] ** 0.5
-    found = _fit(y, trend=1).regression
-    slope, error = float(found.coefficients[1]), float(found.standard_errors[1])
-    return {"covered": abs(slope - 0.01) < 1.96 * error, "error over the right one": error / right}
+    true_error = np.linalg.inv(design.T @ scipy.linalg.solve_toeplitz(acf, design))[1, 1] ** 0.5
+    regression = _fit(y, trend=1).regression
+    slope, error = float(regression.coefficients[1]), float(regression.standard_errors[1])
+    return {
+        "covered": abs(slope - 0.01) < 1.96 * error,
+        "error over the right one": error / true_error,
+    }
 
 
 def echo(seed: int, n: int = 1500, is_uneven: bool = False) -> dict[str, Any]:
-    """A red series and its late, smoothed echo, with a correlation from 0.15 to 0.3."""
+    """Fit a red series and its delayed, smoothed echo, with a correlation from 0.15 to 0.3.
+
+    "found" says that the fitted cross-covariance peaks within 8 steps of the true lag, and
+    "covered" that the interval at the true lag holds the true correlation.
+    """
     rng = np.random.default_rng(seed)
     delay, correlation = rng.integers(20, 100), rng.uniform(0.15, 0.3)
-    first, own = scipy.signal.lfilter([0.6], [1, -0.8], rng.normal(size=(2, n + 500)))
+    first, independent = scipy.signal.lfilter([0.6], [1, -0.8], rng.normal(size=(2, n + 500)))
     response = 0.6 * 0.8 ** np.arange(200)
     smoothed = scipy.signal.lfilter([0.3], [1, -0.7], response)
     by_lag = scipy.signal.correlate(smoothed, response)[199:]
     gain = correlation / by_lag.max()
-    late = np.roll(gain * scipy.signal.lfilter([0.3], [1, -0.7], first), delay)
-    y = np.c_[first, late + own * (1 - gain**2 * smoothed @ smoothed) ** 0.5][500:]
+    delayed = np.roll(gain * scipy.signal.lfilter([0.3], [1, -0.7], first), delay)
+    y = np.c_[first, delayed + independent * (1 - gain**2 * smoothed @ smoothed) ** 0.5][500:]
     lag, lags = delay + by_lag.argmax(), np.arange(-(n // 4), n // 4 + 1)
     centred = y - y.mean(0)
-    plain = scipy.signal.correlate(centred[:, 1], centred[:, 0])[n - 1 + lags]
+    empirical = scipy.signal.correlate(centred[:, 1], centred[:, 0])[n - 1 + lags]
     fit = _fit(y)
-    lower, upper = (np.asarray(own)[:, 1, 0] for own in fit.acf_interval(1.0 * lags))
+    lower, upper = (np.asarray(bound)[:, 1, 0] for bound in fit.acf_interval(1.0 * lags))
     is_found = abs(lags[abs(lower + upper).argmax()] - lag) <= 8
     is_covered = lower[lags == lag].item() <= correlation <= upper[lags == lag].item()
     return {
-        "plain maximum": abs(lags[abs(plain).argmax()] - lag) <= 8,
+        "found by the empirical cross-covariance": abs(lags[abs(empirical).argmax()] - lag) <= 8,
         "found": is_found,
         "covered": is_covered,
         "either": is_found or is_covered,
@@ -70,10 +80,12 @@ def echo(seed: int, n: int = 1500, is_uneven: bool = False) -> dict[str, Any]:
 
 
 def no_echo(seed: int, n: int = 1500) -> dict[str, Any]:
-    """Two independent red series: whether the band on their cross-covariance ever leaves zero."""
+    """Whether the cross-covariance interval of two independent red series ever excludes zero."""
     y = scipy.signal.lfilter([0.6], [1, -0.8], np.random.default_rng(seed).normal(size=(2, n)))
     fit = _fit(y.T)
-    lower, upper = (np.asarray(own)[:, 1, 0] for own in fit.acf_interval(np.arange(-400.0, 400)))
+    lower, upper = (
+        np.asarray(bound)[:, 1, 0] for bound in fit.acf_interval(np.arange(-400.0, 400))
+    )
     return {
         "false link": np.any((lower > 0) | (upper < 0)),
         "half width": np.median(upper - lower) / 2,
@@ -81,7 +93,10 @@ def no_echo(seed: int, n: int = 1500) -> dict[str, Any]:
 
 
 def bump(seed: int, height: float = 5.0) -> dict[str, Any]:
-    """4 s of 1/f noise at 250 Hz with a fifth masked, and a bump at 10 Hz of 1 Hz deviation."""
+    """Look for a spectral bump at 10 Hz, with a standard deviation of 1 Hz, in 1/f noise.
+
+    The series is 4 s long at 250 Hz, and a fifth of it is missing.
+    """
     rng = np.random.default_rng(seed)
 
     def excess(hertz: np.ndarray) -> np.ndarray:
@@ -107,13 +122,17 @@ def bump(seed: int, height: float = 5.0) -> dict[str, Any]:
 
 
 def no_bump(seed: int) -> dict[str, Any]:
-    """The same without the bump."""
-    found = bump(seed, 0.0)
-    return {"false peak": found["found"] or found["others"], "Welch": found["Welch"]}
+    """Whether the fit, or Welch's estimate, finds a peak in the noise of `bump` alone."""
+    result = bump(seed, 0.0)
+    return {"false peak": result["found"] or result["others"], "Welch": result["Welch"]}
 
 
 def ice_core(seed: int, n: int = 2000) -> dict[str, Any]:
-    """Broad cycles of 100, 41 and 23 over red noise, at steps that grow from 0.05 to 5."""
+    """Look for broad cycles of periods 100, 41 and 23 in red noise, sampled unevenly.
+
+    The sampling step grows from 0.05 to 5. "listed" is the share of the cycles among the fit's
+    peaks, and "binned" is that share after averaging the data in even bins.
+    """
     rng = np.random.default_rng(seed)
     times, periods, step = np.cumsum(np.geomspace(0.05, 5, n)), np.array([100, 41, 23]), 0.025
 
@@ -135,11 +154,18 @@ def ice_core(seed: int, n: int = 2000) -> dict[str, Any]:
 
 
 def star(number: int) -> dict[str, Any]:
-    """One of 120 RR Lyrae stars, with its error bars. The search was designed on the first 60."""
+    """Whether the fit finds the period of one of 120 RR Lyrae stars, given its error bars.
+
+    The peak search was designed on the first 60 stars.
+    """
     table = pd.read_csv(real_data.path("rr_lyrae_more.csv"))
-    own = table[table["star"] == table["star"].unique()[number]]
-    peaks = _fit(own["mag"].to_numpy(), x=own["time"].to_numpy(), noise=own["magerr"] ** 2).peaks
-    errors = abs(np.asarray(peaks.frequency) * own["period"].iloc[0] - 1)
+    light_curve = table[table["star"] == table["star"].unique()[number]]
+    peaks = _fit(
+        light_curve["mag"].to_numpy(),
+        x=light_curve["time"].to_numpy(),
+        noise=light_curve["magerr"] ** 2,
+    ).peaks
+    errors = abs(np.asarray(peaks.frequency) * light_curve["period"].iloc[0] - 1)
     return {"right": bool(np.any(errors[:1] < 1e-3))}
 
 

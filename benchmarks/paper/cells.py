@@ -1,4 +1,8 @@
-"""Command-line options, and results that are kept on disk so that a run can resume."""
+"""Shared options and tables of the paper's experiments, with results cached on disk.
+
+A cell is one entry of a table, and holds each score for every replicate. A run that was interrupted
+resumes from the cells' files.
+"""
 
 import argparse
 import json
@@ -16,40 +20,40 @@ Cell = dict[str, np.ndarray]
 
 def parser(name: str, description: str | None) -> argparse.ArgumentParser:
     """The options that all the scripts share."""
-    found = argparse.ArgumentParser(f"python -m benchmarks.paper.{name}", description=description)
-    found.add_argument("--quick", action="store_true", help="a small part, to see that it works")
-    found.add_argument(
+    shared = argparse.ArgumentParser(f"python -m benchmarks.paper.{name}", description=description)
+    shared.add_argument("--quick", action="store_true", help="a small part, to see that it works")
+    shared.add_argument(
         "--results",
         type=pathlib.Path,
         default=RESULTS,
         help="the folder of results; delete a file there to compute it again",
     )
-    return found
+    return shared
 
 
 def replicate_count(text: str) -> int:
-    """A `--replicates` value."""
+    """Parse the value of `--replicates`."""
     if int(text) < 2:
         raise argparse.ArgumentTypeError("a standard error needs at least 2 replicates")
     return int(text)
 
 
 def _read(path: pathlib.Path) -> list[Scores]:
-    """The whole lines of the file. One that an interruption cut short is removed."""
+    """Read one set of scores per line. Remove a last line that an interruption cut short."""
     content = path.read_bytes() if path.exists() else b""
-    whole = content[: content.rfind(b"\n") + 1]
+    complete_lines = content[: content.rfind(b"\n") + 1]
     try:
-        rows = [json.loads(line) for line in whole.splitlines()]
+        rows = [json.loads(line) for line in complete_lines.splitlines()]
     except ValueError as error:
         raise ValueError(f"{path} is damaged. Delete it to compute it again.") from error
-    if whole != content:
+    if complete_lines != content:
         with path.open("r+b") as file:
-            file.truncate(len(whole))
+            file.truncate(len(complete_lines))
     return rows
 
 
 def run(path: pathlib.Path, replicates: int, score: Callable[[int], Scores]) -> Cell:
-    """Each score over replicates 0 … replicates − 1, computing only those not yet in the file.
+    """Return the scores of replicates 0 … replicates − 1, computing those not yet in the file.
 
     `score` must depend on the replicate's index alone, so that resuming changes nothing.
     """
@@ -68,7 +72,7 @@ def run(path: pathlib.Path, replicates: int, score: Callable[[int], Scores]) -> 
 
 
 def mean_and_error(values: np.ndarray) -> str:
-    """The mean, with its standard error."""
+    """Format the mean with its standard error."""
     return f"{values.mean():.2f} ± {values.std(ddof=1) / np.sqrt(len(values)):.2f}"
 
 
@@ -81,6 +85,6 @@ def show_table(title: str, header: Iterable[str], rows: Iterable[Iterable[object
 
 
 def show_convergence(cells: Iterable[Cell]) -> None:
-    """Print how many fits stopped short. They stay in the means."""
+    """Print how many fits did not converge. The tables' means include those fits."""
     flags = np.concatenate([[], *(cell.get("converged", []) for cell in cells)])
     print(f"\n{np.count_nonzero(flags == 0)} of {len(flags)} fits did not converge.")

@@ -1,4 +1,4 @@
-"""Theorems 2 and 3: how fast the nearest spline's ACF converges as its knots close up.
+"""Theorems 2 and 3: how fast the nearest spline's ACF converges as the knot spacing shrinks.
 
 `project` finds the nearest valid spline of degree k on uniform knots of spacing h, and its ACF is
 compared with a closed form. Nothing is random. An order is the power of h between the finest
@@ -27,8 +27,8 @@ SPACINGS = 1 / np.array([32, 64, 128, 256])
 # Every basis has this many intervals, so that all spacings share one compilation. The coarser
 # ones reach past 0.5, where these spectra have no power.
 _INTERVALS = 128
-_STEP, _REACH = 0.25, 8192
-_TAU = _STEP * np.arange(-_REACH / _STEP, _REACH / _STEP + 1)
+_STEP, _MAX_LAG = 0.25, 8192
+_TAU = _STEP * np.arange(-_MAX_LAG / _STEP, _MAX_LAG / _STEP + 1)
 _OMEGA = (np.arange(2**15) + 0.5) / 2**15 - 0.5
 _OCTAVES = 2 ** np.arange(7, 12)
 _Function = Callable[[np.ndarray], np.ndarray]
@@ -59,18 +59,20 @@ _PEAKS = ((0.05, 0.8, 3.0), (0.15, -0.6, -1.5))
 def _matrix_psd(omega: np.ndarray) -> np.ndarray:
     total = np.zeros((2, 2, len(omega)), complex)
     for centre, correlation, delay in _PEAKS:
-        own = _peak_psd(omega, centre) / 2
-        cross = correlation * own * np.exp(-2j * np.pi * omega * delay)
-        total += [[own, cross], [cross.conj(), own]]
+        auto = _peak_psd(omega, centre) / 2
+        cross = correlation * auto * np.exp(-2j * np.pi * omega * delay)
+        total += [[auto, cross], [cross.conj(), auto]]
     return np.moveaxis(total, -1, 0)
 
 
 def _matrix_acf(tau: np.ndarray) -> np.ndarray:
     total = np.zeros((2, 2, len(tau)))
     for centre, correlation, delay in _PEAKS:
-        own = _peak_acf(tau, centre) / 2
-        late, early = (correlation * _peak_acf(tau + by, centre) / 2 for by in (-delay, delay))
-        total += [[own, late], [early, own]]
+        auto = _peak_acf(tau, centre) / 2
+        late, early = (
+            correlation * _peak_acf(tau + shift, centre) / 2 for shift in (-delay, delay)
+        )
+        total += [[auto, late], [early, auto]]
     return np.moveaxis(total, -1, 0)
 
 
@@ -100,25 +102,27 @@ def measure(target: str, degree: int, index: int) -> cells.Scores:
         "l2": np.sqrt(_STEP * error @ error),
         "l1": _STEP * error.sum(),
         "psd_l1": np.abs(np.asarray(kernel.psd(_OMEGA)) - psd(_OMEGA)).mean(0).sum(),
-        **{f"tail_{at}": error[(at <= distance) & (distance < 2 * at)].max() for at in _OCTAVES},
-        **{f"l1_to_{at}": _STEP * error[distance <= at].sum() for at in _OCTAVES},
+        **{
+            f"tail_{lag}": error[(lag <= distance) & (distance < 2 * lag)].max() for lag in _OCTAVES
+        },
+        **{f"l1_to_{lag}": _STEP * error[distance <= lag].sum() for lag in _OCTAVES},
     }
 
 
 def _order(errors: np.ndarray, halvings: int = 1) -> str:
-    """The power of the spacing, over its last halvings."""
+    """Format the order of convergence in the knot spacing, measured over its last halvings."""
     return f"{np.log2(errors[-1 - halvings] / errors[-1]) / halvings:.2f}"
 
 
 def _tail(cell: cells.Cell) -> str:
-    """The power of the lag at the coarsest spacing, by least squares over the octaves."""
-    peaks = [cell[f"tail_{at}"][0] for at in _OCTAVES]
+    """Format the power of the lag at which the error decays, at the coarsest knot spacing."""
+    peaks = [cell[f"tail_{lag}"][0] for lag in _OCTAVES]
     return f"{np.polyfit(np.log(_OCTAVES), np.log(peaks), 1)[0]:.2f}"
 
 
 def _report(folder: pathlib.Path, degrees: tuple[int, ...]) -> None:
     keys = [*itertools.product(["smooth", "rough", "matrix"], degrees), ("matrix_without_phase", 1)]
-    found = {
+    results = {
         (target, k): cells.run(
             folder / f"{target}_degree{k}.jsonl",
             len(SPACINGS),
@@ -131,12 +135,12 @@ def _report(folder: pathlib.Path, degrees: tuple[int, ...]) -> None:
     for title, prefix, norm, halvings in [
         ("Smooth spectrum: the largest error in the ACF", "smooth", "largest", 1),
         ("Semicircle: the largest error in the ACF", "rough", "largest", 2),
-        (f"Matrix spectrum: the entrywise L¹ error up to lag {_REACH}", "matrix", "l1", 1),
+        (f"Matrix spectrum: the entrywise L¹ error up to lag {_MAX_LAG}", "matrix", "l1", 1),
     ]:
         rows = (
             [f"{k}{target.removeprefix(prefix).replace('_', ' ')}"]
             + [*(f"{error:.1e}" for error in cell[norm]), _order(cell[norm], halvings)]
-            for (target, k), cell in found.items()
+            for (target, k), cell in results.items()
             if target.startswith(prefix)
         )
         cells.show_table(title, ["k", *spacings, "Order"], rows)
@@ -147,14 +151,17 @@ def _report(folder: pathlib.Path, degrees: tuple[int, ...]) -> None:
         (
             [k, *(_order(cell[norm]) for norm in ("l2", "psd_l1", "near"))]
             + [f"{np.max(cell['largest'] / cell['psd_l1']):.2f}", _tail(cell)]
-            for (target, k), cell in found.items()
+            for (target, k), cell in results.items()
             if target == "smooth"
         ),
     )
     cells.show_table(
         f"Matrix spectrum, {spacings[0]}: the L¹ error by the last lag counted",
         ["k", *map(str, _OCTAVES)],
-        ([k, *(f"{found['matrix', k][f'l1_to_{at}'][0]:.3g}" for at in _OCTAVES)] for k in degrees),
+        (
+            [k, *(f"{results['matrix', k][f'l1_to_{lag}'][0]:.3g}" for lag in _OCTAVES)]
+            for k in degrees
+        ),
     )
 
 

@@ -10,8 +10,8 @@ climate4R.indices. The file `pressure_45n.npz` must hold it in hPa, as the array
 
 In the tables, "East" and "West" are correlations at a later time on either side. "Non-separable" is
 the ACF's largest difference from its separable surrogate. "Error" is the mean absolute difference
-over the plotted lags from the true ACF, or for the pressure from the empirical ACF. The last two
-are fractions of the variance.
+over the plotted lags from the true ACF, or for the pressure from the empirical ACF. "Non-separable"
+and "Error" are fractions of the variance.
 """
 
 import functools
@@ -29,18 +29,18 @@ from benchmarks.paper import cells, ocean
 
 
 class Study(NamedTuple):
-    """A grid in days and `unit`s east, and the lags, in steps, at which fits to it are judged."""
+    """A space-time grid, in days and in `unit`s east, and the lags at which fits are scored."""
 
     title: str
     unit: str
     spacing: tuple[float, float]
-    reach: tuple[int, int]
-    probe: tuple[int, int]
+    max_lags: tuple[int, int]  # in grid steps
+    probe: tuple[int, int]  # the lag of the "East" and "West" columns, in grid steps
 
     @property
     def axes(self) -> list[np.ndarray]:
-        pairs = zip(self.spacing, self.reach, strict=True)
-        return [step * np.arange(-most, most + 1) for step, most in pairs]
+        pairs = zip(self.spacing, self.max_lags, strict=True)
+        return [step * np.arange(-max_lag, max_lag + 1) for step, max_lag in pairs]
 
     @property
     def lags(self) -> np.ndarray:
@@ -72,19 +72,19 @@ def read_pressure(folder: pathlib.Path) -> np.ndarray:
 
 
 def _describe(study: Study, acf: np.ndarray, reference: np.ndarray) -> cells.Scores:
-    (t, x), (later, away) = study.reach, study.probe
+    (t, x), (time_lag, space_lag) = study.max_lags, study.probe
     separable = np.outer(acf[:, x], acf[t]) / acf[t, x]
     return {
         "Variance": acf[t, x],
-        "East": acf[t + later, x + away] / acf[t, x],
-        "West": acf[t + later, x - away] / acf[t, x],
+        "East": acf[t + time_lag, x + space_lag] / acf[t, x],
+        "West": acf[t + time_lag, x - space_lag] / acf[t, x],
         "Non-separable": np.abs(acf - separable).max() / acf[t, x],
         "Error × 100": 100 * np.abs(acf - reference).mean() / reference[t, x],
     }
 
 
 def _basis(study: Study, band: Band) -> bsjax.TensorProductKernel:
-    """35 × 20 linear B-splines. Where the band ends early, one wide cell reaches to Nyquist."""
+    """35 × 20 linear B-splines. One wide knot interval spans any gap from the band to Nyquist."""
     knots = []
     for axis, (count, top) in enumerate(zip((35, 20), band, strict=True)):
         nyquist = 0.5 / study.spacing[axis]
@@ -98,18 +98,18 @@ def _basis(study: Study, band: Band) -> bsjax.TensorProductKernel:
 
 
 def _fit(
-    study: Study, band: Band, y: np.ndarray, reference: np.ndarray, keep: pathlib.Path | None
+    study: Study, band: Band, y: np.ndarray, reference: np.ndarray, save_path: pathlib.Path | None
 ) -> cells.Scores:
     basis = _basis(study, band)
     fit = bsjax.fit(y, basis, spacing=study.spacing, method="whittle", mean=0.0)
-    if keep is not None:
-        bsjax.save(keep, fit.kernel)
+    if save_path is not None:
+        bsjax.save(save_path, fit.kernel)
     acf = np.asarray(fit.kernel.acf_grid(reference.shape, study.spacing, study.lags[0, 0]))
     return _describe(study, acf, reference) | {"converged": fit.converged}
 
 
-def _plot(study: Study, band: Band, kept: pathlib.Path, path: pathlib.Path) -> None:
-    kernel = bsjax.load(kept)
+def _plot(study: Study, band: Band, kernel_path: pathlib.Path, path: pathlib.Path) -> None:
+    kernel = bsjax.load(kernel_path)
     figure = matplotlib.figure.Figure((11, 3.5), layout="constrained")
     figure.suptitle(study.title)
     left, middle, right = figure.subplots(1, 3)
@@ -136,15 +136,15 @@ def _plot(study: Study, band: Band, kept: pathlib.Path, path: pathlib.Path) -> N
     print(f"\nSaved {path}")
 
 
-def _show(study: Study, found: dict[str, cells.Cell]) -> None:
+def _show(study: Study, results: dict[str, cells.Cell]) -> None:
     def entry(values: np.ndarray) -> str:
         spread = f" ± {values.std(ddof=1) / len(values) ** 0.5:.3f}" if len(values) > 1 else ""
         return f"{values.mean():.3f}{spread}"
 
-    columns = list(found["empirical"])
-    rows = ([name, *(entry(cell[each]) for each in columns)] for name, cell in found.items())
+    columns = list(results["empirical"])
+    rows = ([name, *(entry(cell[column]) for column in columns)] for name, cell in results.items())
     cells.show_table(study.title, ["ACF", *columns], rows)
-    cells.show_convergence(found.values())
+    cells.show_convergence(results.values())
 
 
 def _ocean(folder: pathlib.Path, figures: pathlib.Path, hours: int, replicates: int) -> None:
@@ -153,45 +153,49 @@ def _ocean(folder: pathlib.Path, figures: pathlib.Path, hours: int, replicates: 
     def score(name: str, index: int) -> cells.Scores:
         y = ocean.draw((hours, ocean.SHAPE[1]), np.random.default_rng([6, index]))
         if name == "empirical":
-            return _describe(OCEAN, np.asarray(bsjax.empirical_acf(y, OCEAN.reach)), truth)
-        keep = None if index else folder / f"ocean{hours}_{name}.npz"
-        return _fit(OCEAN, OCEAN_BANDS[name], y, truth, keep)
+            return _describe(OCEAN, np.asarray(bsjax.empirical_acf(y, OCEAN.max_lags)), truth)
+        save_path = None if index else folder / f"ocean{hours}_{name}.npz"
+        return _fit(OCEAN, OCEAN_BANDS[name], y, truth, save_path)
 
-    found = {"true": {key: np.array([v]) for key, v in _describe(OCEAN, truth, truth).items()}}
+    results = {"true": {key: np.array([v]) for key, v in _describe(OCEAN, truth, truth).items()}}
     for name in ["empirical", *OCEAN_BANDS]:
         path = folder / f"ocean{hours}_{name}.jsonl"
-        found[name] = cells.run(path, replicates, functools.partial(score, name))
-    _show(OCEAN, found)
-    kept = folder / f"ocean{hours}_signal_band.npz"
-    _plot(OCEAN, OCEAN_BANDS["signal_band"], kept, figures / "simulated_ocean.png")
+        results[name] = cells.run(path, replicates, functools.partial(score, name))
+    _show(OCEAN, results)
+    kernel_path = folder / f"ocean{hours}_signal_band.npz"
+    _plot(OCEAN, OCEAN_BANDS["signal_band"], kernel_path, figures / "simulated_ocean.png")
 
 
 def _pressure(folder: pathlib.Path, figures: pathlib.Path, y: np.ndarray) -> None:
-    empirical = np.asarray(bsjax.empirical_acf(y, PRESSURE.reach))
+    empirical = np.asarray(bsjax.empirical_acf(y, PRESSURE.max_lags))
 
     def score(name: str, _: int) -> cells.Scores:
         if name == "empirical":
             return _describe(PRESSURE, empirical, empirical)
         return _fit(PRESSURE, PRESSURE_BAND, y, empirical, folder / f"pressure_{name}.npz")
 
-    found = {
+    results = {
         name: cells.run(folder / f"pressure_{name}.jsonl", 1, functools.partial(score, name))
         for name in ["empirical", "whittle"]
     }
-    _show(PRESSURE, found)
-    kept = folder / "pressure_whittle.npz"
-    _plot(PRESSURE, PRESSURE_BAND, kept, figures / "pressure.png")
+    _show(PRESSURE, results)
+    kernel_path = folder / "pressure_whittle.npz"
+    _plot(PRESSURE, PRESSURE_BAND, kernel_path, figures / "pressure.png")
 
 
 def main() -> None:
     parser = cells.parser("fields", __doc__)
-    parser.add_argument("--replicates", type=cells.replicate_count, help="simulated fields; 20")
-    parser.add_argument("--figures", type=pathlib.Path, help="their folder; that of the results")
+    parser.add_argument(
+        "--replicates", type=cells.replicate_count, help="number of simulated fields; default 20"
+    )
+    parser.add_argument(
+        "--figures", type=pathlib.Path, help="folder for figures; default with the results"
+    )
     parser.add_argument(
         "--data",
         type=pathlib.Path,
         default=os.environ.get("BSJAX_TEST_DATA") or None,
-        help="the folder that holds pressure_45n.npz; BSJAX_TEST_DATA",
+        help="the folder that holds pressure_45n.npz; default BSJAX_TEST_DATA",
     )
     options = parser.parse_args()
     if options.data and not (options.data / "pressure_45n.npz").is_file():

@@ -12,7 +12,7 @@ from benchmarks.processes import matern32
 SMOOTHNESS = np.array([[2.0, 1.5], [1.5, 1.0]])
 # The coherence is the same at all frequencies, and reaches one at this correlation.
 MAX_CORRELATION = np.pi * np.sqrt(3 / 32)
-_MEMORY = 64
+_MEMORY = 64  # number of earlier values that the likelihood conditions each value on
 
 
 def matern(argument: np.ndarray, smoothness: float | np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def draw_bivariate(
     factors = np.linalg.cholesky(spectrum.real / size)
     whites = (rng.normal(size=(size, 2, 2)) @ [1, 1j] for _ in range(replicates))
     coloured = (np.einsum("frs,fs->fr", factors, white) for white in whites)
-    return np.stack([np.fft.fft(each, axis=0).real[:n] for each in coloured])
+    return np.stack([np.fft.fft(amplitudes, axis=0).real[:n] for amplitudes in coloured])
 
 
 def log_likelihood(acf: np.ndarray, y: np.ndarray) -> float:
@@ -55,7 +55,7 @@ def log_likelihood(acf: np.ndarray, y: np.ndarray) -> float:
     first = scipy.linalg.solve_triangular(factor, y[:span].ravel(), lower=True)
     last_rows = np.eye(len(factor))[:, -channels:]
     taps = scipy.linalg.solve_triangular(factor, last_rows, lower=True, trans="T")
-    rest = [np.correlate(y[1:].ravel(), each)[::channels] for each in taps.T]
+    rest = [np.correlate(y[1:].ravel(), channel_taps)[::channels] for channel_taps in taps.T]
     logs = np.log(np.diag(factor))
     half_log_det = logs.sum() + (len(y) - span) * logs[-channels:].sum()
     return -half_log_det - (first @ first + np.square(rest).sum() + y.size * np.log(2 * np.pi)) / 2
@@ -82,7 +82,7 @@ def _maximise(
 
 
 def fit_univariate(y: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The Matérn-3/2 ACF of the most likely variance and length, and whether it converged."""
+    """Fit a Matérn-3/2 by maximum likelihood. Returns its ACF and whether it converged."""
 
     def model(point: np.ndarray, lags: np.ndarray) -> np.ndarray:
         return np.exp(point[0]) * matern32(np.exp(point[1]))(lags)[:, None, None]
@@ -94,7 +94,10 @@ def fit_univariate(y: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def fit_bivariate(y: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The same for two variances, the correlation and one length, with the smoothness known."""
+    """Fit the bivariate Matérn by maximum likelihood. Returns its ACF and whether it converged.
+
+    The smoothness is known. Two variances, the correlation and one length scale are estimated.
+    """
 
     def model(point: np.ndarray, lags: np.ndarray) -> np.ndarray:
         scales, correlation = np.exp(point[:2]), MAX_CORRELATION * np.tanh(point[2])

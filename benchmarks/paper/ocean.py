@@ -55,8 +55,8 @@ def psd(frequency: np.ndarray, wavenumber: np.ndarray) -> np.ndarray:
 
 
 def draw(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
-    """One Gaussian field."""
-    sizes = [scipy.fft.next_fast_len(n + more) for n, more in zip(shape, _MARGIN, strict=True)]
+    """Draw one Gaussian field of shape (hours, positions)."""
+    sizes = [scipy.fft.next_fast_len(n + margin) for n, margin in zip(shape, _MARGIN, strict=True)]
     frequency = np.fft.fftfreq(sizes[0], SPACING[0])[:, None]
     gain = np.sqrt(psd(frequency, np.fft.rfftfreq(sizes[1], SPACING[1])) / np.prod(SPACING))
     field = scipy.fft.irfft2(gain * scipy.fft.rfft2(rng.normal(size=sizes)), sizes)

@@ -28,7 +28,7 @@ from benchmarks.paper import cells, matern, printed
 
 N = 2000
 LENGTHS, DEGREES, KNOT_COUNTS, OFFSETS = (2, 5, 10, 20), (0, 1, 2), (2, 4, 8, 16), (0.01, 0.1)
-RIVALS = {
+BASELINES = {
     "empirical": "Empirical",
     "burg": "Autoregression by AIC",
     "parametric": "Parametric ML",
@@ -63,7 +63,7 @@ def _score_fit(fit: bsjax.Fit, length: int) -> cells.Scores:
     }
 
 
-def _score_rival(name: str, y: np.ndarray, length: int) -> cells.Scores:
+def _score_baseline(name: str, y: np.ndarray, length: int) -> cells.Scores:
     if name == "automatic":
         return _score_fit(bsjax.fit(y, progress=False), length)
     if name == "parametric":
@@ -76,7 +76,7 @@ def _score_rival(name: str, y: np.ndarray, length: int) -> cells.Scores:
 def spline_cell(
     folder: pathlib.Path, replicates: int, degree: int, count: int, offset: float, length: int
 ) -> cells.Cell:
-    """Exact maximum likelihood, with the mean known, on `count` interior knots."""
+    """Score splines on `count` interior knots, by exact maximum likelihood with the mean known."""
 
     def score(index: int) -> cells.Scores:
         y = series(length, replicates)[index]
@@ -88,99 +88,109 @@ def spline_cell(
     return cells.run(folder / name, replicates, score)
 
 
-def rival_cell(folder: pathlib.Path, replicates: int, name: str, length: int) -> cells.Cell:
-    """One of `RIVALS`."""
+def baseline_cell(folder: pathlib.Path, replicates: int, name: str, length: int) -> cells.Cell:
+    """Score the estimator in `BASELINES` that has this name."""
     return cells.run(
         folder / f"{name}_length{length}.jsonl",
         replicates,
-        lambda index: _score_rival(name, series(length, replicates)[index], length),
+        lambda index: _score_baseline(name, series(length, replicates)[index], length),
     )
 
 
-def _paper(degree: int, count: int, length: int) -> float:
+def _printed_error(degree: int, count: int, length: int) -> float:
     return printed.TABLE_1[length, degree][KNOT_COUNTS.index(count)]
 
 
-def _agreement(found: dict[tuple[int, int, int], cells.Cell]) -> list[str]:
+def _agreement(results: dict[tuple[int, int, int], cells.Cell]) -> list[str]:
     """The median and the largest factor between measured and printed values."""
-    ratios = np.array([cell["error"].mean() / _paper(*key) for key, cell in found.items()])
+    ratios = np.array(
+        [cell["error"].mean() / _printed_error(*key) for key, cell in results.items()]
+    )
     factors = np.maximum(ratios, 1 / ratios)
     close = f"{np.count_nonzero(factors < 1.15)} of {len(factors)}"
     return [f"{np.median(factors):.2f}", f"{factors.max():.2f}", close]
 
 
-def _splines(
+def _show_splines(
     folder: pathlib.Path, replicates: int, counts: tuple[int, ...], degrees: tuple[int, ...]
 ) -> None:
     keys = itertools.product(degrees[::-1], counts, OFFSETS, LENGTHS)
-    found = {key: spline_cell(folder, replicates, *key) for key in keys}
+    results = {key: spline_cell(folder, replicates, *key) for key in keys}
     agreement = []
     for offset in OFFSETS:
         rows = []
         for length, k in itertools.product(LENGTHS, degrees):
-            means = [cells.mean_and_error(found[k, n, offset, length]["error"]) for n in counts]
+            means = [cells.mean_and_error(results[k, n, offset, length]["error"]) for n in counts]
             pairs = zip(means, counts, strict=True)
-            rows.append([length, k, *(f"{mean} [{_paper(k, n, length)}]" for mean, n in pairs)])
+            rows.append(
+                [length, k, *(f"{mean} [{_printed_error(k, n, length)}]" for mean, n in pairs)]
+            )
         title = f"Offset {offset}: mean ± standard error [printed]"
         cells.show_table(title, ["ℓ", "k", *(f"{n} knots" for n in counts)], rows)
         for k in degrees:
-            part = {(k, n, ell): found[k, n, offset, ell] for n in counts for ell in LENGTHS}
+            part = {(k, n, ell): results[k, n, offset, ell] for n in counts for ell in LENGTHS}
             agreement.append([offset, k, *_agreement(part)])
     header = ["Offset", "k", "Median factor", "Largest factor", "Within a factor of 1.15"]
     cells.show_table("Measured against printed", header, agreement)
-    ratios = [cell["integral"].mean() / cell["error"].mean() for cell in found.values()]
+    ratios = [cell["integral"].mean() / cell["error"].mean() for cell in results.values()]
     print(f"\nThe integral over 10ℓ is {min(ratios):.2f} to {max(ratios):.2f} times these means.")
-    cells.show_convergence(found.values())
+    cells.show_convergence(results.values())
 
 
-def _fewer(folder: pathlib.Path, replicates: int, counts: tuple[int, ...]) -> None:
+def _show_one_knot_fewer(folder: pathlib.Path, replicates: int, counts: tuple[int, ...]) -> None:
     keys = itertools.product([0], counts, LENGTHS)
-    found = {(k, n, ell): spline_cell(folder, replicates, k, n - 1, 0.1, ell) for k, n, ell in keys}
+    results = {
+        (k, n, ell): spline_cell(folder, replicates, k, n - 1, 0.1, ell) for k, n, ell in keys
+    }
     entries = {
-        key: f"{cells.mean_and_error(cell['error'])} [{_paper(*key)}]"
-        for key, cell in found.items()
+        key: f"{cells.mean_and_error(cell['error'])} [{_printed_error(*key)}]"
+        for key, cell in results.items()
     }
     cells.show_table(
         "k = 0 and offset 0.1, with one interior knot fewer",
         ["ℓ", *(f"{n} intervals" for n in counts)],
         ([ell, *(entries[0, n, ell] for n in counts)] for ell in LENGTHS),
     )
-    print("\nMedian factor {}, largest {}; {} within 1.15.".format(*_agreement(found)))
-    cells.show_convergence(found.values())
+    print("\nMedian factor {}, largest {}; {} within 1.15.".format(*_agreement(results)))
+    cells.show_convergence(results.values())
 
 
-def _rivals(folder: pathlib.Path, replicates: int, names: list[str]) -> None:
+def _show_baselines(folder: pathlib.Path, replicates: int, names: list[str]) -> None:
     keys = itertools.product(names, LENGTHS)
-    found = {key: rival_cell(folder, replicates, *key) for key in keys}
-    entries = {key: cells.mean_and_error(cell["error"]) for key, cell in found.items()}
+    results = {key: baseline_cell(folder, replicates, *key) for key in keys}
+    entries = {key: cells.mean_and_error(cell["error"]) for key, cell in results.items()}
     for length in LENGTHS if "empirical" in names else ():
         entries["empirical", length] += f" [{printed.TABLE_1_EMPIRICAL[length]}]"
     cells.show_table(
         "Estimators with no knots to choose",
         ["Estimator", *(f"ℓ = {length}" for length in LENGTHS)],
-        ([RIVALS[name], *(entries[name, length] for length in LENGTHS)] for name in names),
+        ([BASELINES[name], *(entries[name, length] for length in LENGTHS)] for name in names),
     )
-    cells.show_convergence(found.values())
+    cells.show_convergence(results.values())
 
 
 def main() -> None:
-    parts = ["splines", "fewer", *RIVALS]
+    parts = ["splines", "fewer", *BASELINES]
     parser = cells.parser("table1", __doc__)
-    parser.add_argument("--replicates", type=cells.replicate_count, help="100; the paper has 1000")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="these rows alone")
+    parser.add_argument(
+        "--replicates", type=cells.replicate_count, help="default 100; the paper has 1000"
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=parts, help="run only these rows"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "The fit did not converge")  # they are counted instead
+    warnings.filterwarnings("ignore", "The fit did not converge")  # `show_convergence` counts them
     folder, replicates = options.results / "table1", options.replicates
     replicates = replicates or (3 if options.quick else 100)
     counts, degrees = ((4,), (1,)) if options.quick else (KNOT_COUNTS, DEGREES)
     print(f"Table 1: n = {N}, {replicates} replicates")
     if "splines" in options.only:
-        _splines(folder, replicates, counts, degrees)
+        _show_splines(folder, replicates, counts, degrees)
     if "fewer" in options.only:
-        _fewer(folder, replicates, counts)
-    if names := [name for name in RIVALS if name in options.only]:
-        _rivals(folder, replicates, names)
+        _show_one_knot_fewer(folder, replicates, counts)
+    if names := [name for name in BASELINES if name in options.only]:
+        _show_baselines(folder, replicates, names)
 
 
 if __name__ == "__main__":

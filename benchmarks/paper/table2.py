@@ -27,7 +27,7 @@ from benchmarks.paper import cells, matern, printed
 from benchmarks.paper.table1 import DEGREES, OFFSETS, N
 
 CORRELATIONS = (-0.9, -0.5, 0.0, 0.5, 0.9)
-RIVALS = {"empirical": "Empirical", "parametric": "Parametric ML", "automatic": "`fit(y)`"}
+BASELINES = {"empirical": "Empirical", "parametric": "Parametric ML", "automatic": "`fit(y)`"}
 _LAGS = np.arange(21.0)
 _Row = list[cells.Cell]
 
@@ -47,9 +47,9 @@ def _errors(acf: np.ndarray, correlation: float, length: float) -> cells.Scores:
 
 
 def _score(
-    estimator: str | bsjax.Kernel, correlation: float, length: float, count: int, at: int
+    estimator: str | bsjax.Kernel, correlation: float, length: float, replicates: int, index: int
 ) -> cells.Scores:
-    y = series(correlation, length, count)[at]
+    y = series(correlation, length, replicates)[index]
     if isinstance(estimator, bsjax.Kernel):
         fit = bsjax.fit(y, estimator, method="gaussian", mean=0.0, progress=False)
     elif estimator == "automatic":
@@ -96,15 +96,23 @@ def _show_scalings() -> None:
 
 
 def main() -> None:
-    parts = ["splines", *RIVALS]
+    parts = ["splines", *BASELINES]
     parser = cells.parser("table2", __doc__)
-    parser.add_argument("--replicates", type=cells.replicate_count, help="50; the paper has 1000")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="these rows alone")
-    parser.add_argument("--offsets", nargs="+", type=float, help="of the knots; 0.01 and 0.1")
-    parser.add_argument("--length", type=float, default=2.0, help="ℓ in the argument τ/ℓ; 2")
+    parser.add_argument(
+        "--replicates", type=cells.replicate_count, help="default 50; the paper has 1000"
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=parts, help="run only these rows"
+    )
+    parser.add_argument(
+        "--offsets", nargs="+", type=float, help="knot offsets; default 0.01 and 0.1"
+    )
+    parser.add_argument(
+        "--length", type=float, default=2.0, help="ℓ in the argument τ/ℓ; default 2"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "The fit did not converge")  # they are counted instead
+    warnings.filterwarnings("ignore", "The fit did not converge")  # `show_convergence` counts them
     folder, replicates = options.results / f"table2_length{options.length:g}", options.replicates
     replicates = replicates or (2 if options.quick else 50)
     degrees, offsets = ((1,), (0.1,)) if options.quick else (DEGREES, OFFSETS)
@@ -115,8 +123,8 @@ def main() -> None:
             kernel = bsjax.MultivariateKernel(knots, degree=k, channels=2)
             row = _row(folder, options.length, replicates, f"degree{k}_offset{offset}", kernel)
             rows[f"k = {k}, offset {offset}", k] = row
-    for name in (name for name in RIVALS if name in options.only):
-        rows[RIVALS[name], name] = _row(folder, options.length, replicates, name, name)
+    for name in (name for name in BASELINES if name in options.only):
+        rows[BASELINES[name], name] = _row(folder, options.length, replicates, name, name)
     print(f"Table 2: n = {N}, {replicates} replicates")
     for entry in ("11", "12", "22"):
         cells.show_table(
