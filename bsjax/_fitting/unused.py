@@ -4,7 +4,6 @@ from bsjax._arguments import is_auto
 from bsjax._fitting.given.parameters import movable_gaps
 from bsjax._fitting.options import KernelOptions
 from bsjax._likelihoods.choose import DEFAULT_NEIGHBOURS, WHITTLE_METHODS, MethodArguments
-from bsjax._likelihoods.set_up import LIKELIHOODS
 from bsjax._results.fit import Fit
 
 _NEEDS_KERNEL = (
@@ -37,9 +36,6 @@ def unused_arguments(
             f"taper has no effect, as {chosen} for these data. To use it, pass "
             "method='debiased_whittle', which needs a grid."
         )
-    if (
-        arguments.neighbours not in {None, DEFAULT_NEIGHBOURS}
-        and not LIKELIHOODS[result.method].takes_neighbours
-    ):
+    if arguments.neighbours not in {None, DEFAULT_NEIGHBOURS} and result.method != "vecchia":
         messages.append(f"neighbours has no effect, as {chosen}. To use it, pass method='vecchia'.")
     return messages

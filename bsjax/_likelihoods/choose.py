@@ -73,7 +73,7 @@ class Method(eqx.Module):
 
     name: str = eqx.field(static=True)
     taper: Taper  # empty unless it is Whittle's
-    neighbours: int = eqx.field(static=True)  # only Vecchia's likelihood uses them
+    neighbours: int = eqx.field(static=True)  # zero unless it is Vecchia's
     has_constant: bool = eqx.field(static=True)  # whether the mean's constant is estimated
     # A restricted (REML) likelihood takes standardised data, with all records and the mean's design
     # matrix. A plain one takes a single centred record in the user's units.
@@ -159,10 +159,11 @@ def choose_method(data: Observations, arguments: MethodArguments, is_automatic: 
     # A periodogram cannot estimate the mean's terms, so Whittle's methods subtract them first.
     has_terms = data.frame.mean.varies and not is_whittle
     is_plain = not (is_automatic or has_terms or data.stations) and data.frame.layout.form == ONE
+    neighbours = arguments.neighbours or _default_neighbours(data, arguments, is_automatic)
     return Method(
         name=name,
         taper=taper if is_whittle else (),
-        neighbours=arguments.neighbours or _default_neighbours(data, arguments, is_automatic),
+        neighbours=neighbours if name == "vecchia" else 0,
         has_constant=data.frame.mean.has_constant,
         is_restricted=not is_plain,
         is_automatic=is_automatic,

@@ -252,7 +252,6 @@ class MethodEntry(NamedTuple):
     set_up: Callable[[Observations, Method, Any], Likelihood]  # from data, method and dither
     title: str  # its name in error messages
     needs_grid: bool = False
-    takes_neighbours: bool = False
     is_solver: bool = False  # whether its REML form is a `Solver`, as sharded records need
 
 
@@ -260,7 +259,7 @@ LIKELIHOODS = {
     "gaussian": MethodEntry(_gaussian, "The exact likelihood", is_solver=True),
     "whittle": MethodEntry(_whittle, "The Whittle likelihood", needs_grid=True),
     "debiased_whittle": MethodEntry(_whittle, "The Whittle likelihood", needs_grid=True),
-    "vecchia": MethodEntry(_vecchia, "Vecchia's likelihood", takes_neighbours=True, is_solver=True),
+    "vecchia": MethodEntry(_vecchia, "Vecchia's likelihood", is_solver=True),
 }
 
 

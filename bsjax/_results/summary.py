@@ -209,7 +209,7 @@ def summarise(fit: Any) -> str:
     if is_finite:
         p_value = float(fit.whiteness)
         warnings = list(cautions(fit, p_value))
-        verdict = "residuals look white" + (", but see below" if warnings else "")
+        verdict = "no structure found, but see below" if warnings else "residuals look white"
         verdict = verdict if p_value >= NOT_WHITE else "structure is left in the residuals"
         lines += [
             ("whiteness", f"p = {p_value:.2g}: {verdict}"),

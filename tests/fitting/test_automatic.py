@@ -228,7 +228,7 @@ def test_traced_fits_match_eager_ones_and_flag_bad_data_and_too_many_peaks(monke
     assert batch.peaks.ran_out.tolist() == [False, True, False, False]
     assert np.isnan(batch.log_likelihood[2]) and np.isnan(batch.kernel.coefficients[2]).all()
     first, crowded = (jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(2))
-    assert first.peaks.count == eager.peaks.count == 2 and "room" in repr(crowded)
+    assert first.peaks.count == eager.peaks.count == 2 and "can hold" in repr(crowded)
     assert_allclose(batch.peaks.frequency[3], bsjax.fit(close).peaks.frequency, atol=1e-4)
     assert_allclose(first.kernel.acf(LAGS), eager.kernel.acf(LAGS), atol=0.01)
     assert_allclose(first.acf_interval(LAGS), eager.acf_interval(LAGS), atol=0.05)

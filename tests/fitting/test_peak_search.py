@@ -68,4 +68,4 @@ def test_a_fit_reports_when_close_lines_exceed_the_maximum_number_of_peaks(monke
     assert not bsjax.fit(y).peaks.ran_out
     monkeypatch.setattr("bsjax._automatic.search.MAX_PEAKS", (2, 8))
     crowded = bsjax.fit(y)
-    assert crowded.peaks.count == 1 and crowded.peaks.ran_out and "room" in repr(crowded)
+    assert crowded.peaks.count == 1 and crowded.peaks.ran_out and "can hold" in repr(crowded)
