@@ -4,6 +4,7 @@ import gc
 import importlib.metadata
 import os
 import pathlib
+import time
 
 # Most of the suite's time is compilation. These flags cut it to a third; releases of
 # jaxlib after 0.10 abort on the fusion flag.
@@ -47,7 +48,12 @@ def data_folder():
 
 @pytest.fixture(autouse=True)
 def _release_compiled_code():
-    """Clear JAX's caches before compiled programs use up Linux's 65,530 memory maps."""
+    """Each compiled program holds memory maps, of which Linux allows a process 65,530.
+
+    Counting them takes longer than a quick test, so only a test that took time is followed by it.
+    """
+    start = time.monotonic()
     yield
-    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 30_000:
+    may_have_compiled = time.monotonic() - start > 0.5
+    if may_have_compiled and _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
