@@ -34,13 +34,13 @@ _LARGEST_CONSTANT_BASIS = 2**21
 
 @functools.lru_cache(maxsize=4)
 def _transforms(knots: tuple[float, ...], count: int, degree: int, is_even: bool) -> np.ndarray:
-    """Return the B-splines' transforms at the lags 0 … `count` − 1, cached for later calls."""
+    """Return each B-spline's Fourier transform at the lags 0 … `count` − 1. It is cached."""
     with np.errstate(all="ignore"):  # a failure is NaN, as in JAX
         return portable_basis_transform(np.arange(float(count)), np.array(knots), degree, is_even)
 
 
 def host_tables(lags: Lags, spline: SplineSpectrum) -> Tables:
-    """Tabulate the transforms of a concrete series spline at `lags`, for a unit step.
+    """Tabulate the Fourier transforms of a concrete 1-D spline's B-splines at `lags`, in steps.
 
     The table for a plain grid is cached for later calls.
     """
@@ -52,9 +52,10 @@ def host_tables(lags: Lags, spline: SplineSpectrum) -> Tables:
 
 
 def _host_knots(kernel: Kernel, data: Observations) -> np.ndarray | None:
-    """Return the kernel's sorted knots if a table can be computed on the host, or else None.
+    """Return the kernel's sorted knots if its B-splines' ACFs can be tabulated in NumPy.
 
-    That needs a single spline with concrete knots, and a series of point values.
+    That needs a single spline with concrete knots, and 1-D data whose values are not averages over
+    intervals. Otherwise return None.
     """
     basis = kernel._linear_basis
     is_plain_series = data.ndim == 1 and data.widths is None
@@ -70,7 +71,7 @@ def _degree_and_evenness(kernel: Kernel) -> tuple[int, bool]:
 
 
 def steps_table(kernel: Kernel, data: Observations) -> StepsTable | None:
-    """Tabulate the kernel's B-spline transforms at the lags of a short gridded series.
+    """Tabulate the ACF of each of the kernel's B-splines at the lags of a short gridded series.
 
     The table covers the series' padded length. Return None if the knots or the spacing are traced,
     or if the kernel or the size does not allow a table. A program takes the table as an argument,
@@ -89,10 +90,11 @@ def steps_table(kernel: Kernel, data: Observations) -> StepsTable | None:
 
 
 def pairs_table(kernel: Kernel, data: Observations) -> Inexact[Array, "n*n m"] | None:
-    """Tabulate the kernel's B-spline transforms for each pair of a short series' sorted points.
+    """Tabulate the ACF of each of the kernel's B-splines at every pair of a short series' times.
 
-    The table is computed while tracing a program in which the points are constants, under `vmap`
-    too. In any other case, or if it would be too large, return None.
+    The times are sorted first. The table is computed in NumPy while tracing a program in which the
+    times are constants, under `vmap` too. In any other case, or if it would be too large, return
+    None.
     """
     knots = _host_knots(kernel, data)
     if knots is None or data.points is None or not is_staging():

@@ -129,9 +129,11 @@ class BlockVecchia(Blocks):
         return Evaluation(estimate, self.by_lag(slopes, white, early, late), noise_slope, factors)
 
     def _filters(self, evaluation: Evaluation) -> Inexact[Either, "B N T"]:
-        """Return each block's whitening filters, as a column for each of its non-neighbour values.
+        """Return the vectors f for which the inverse covariance is Σ f fᴴ, as each block's columns.
 
-        If blocks are surrounded, the filters' entries for the neighbours are set to zero.
+        They are the adjoint rows of a block's inverse Cholesky factor, one for each value that the
+        block predicts. If `is_surrounded`, their entries for the block's neighbours are set to
+        zero.
         """
         filters = adjoint(evaluation.factors.white[:, self.neighbour_rows :])
         return (

@@ -65,14 +65,17 @@ def used_points(data: Observations) -> Int[np.ndarray, "used"]:
 
 
 def _offset_by_record(members: Int[Either, "#R b s"], data: Observations) -> Int[Either, "R*b s"]:
-    """Turn each record's block members into indices into all the data, keeping −1 for none."""
+    """Convert blocks' point indices within each record into indices over all the records.
+
+    The padding index −1 stays −1.
+    """
     starts = math.prod(data.record_shape) * np.arange(data.records)[:, None, None]
     joined = namespace(members).where(members < 0, -1, members + starts)
     return joined.reshape(-1, members.shape[-1])
 
 
 def _without_blanks(members: Int[Either, "B s"]) -> Int[Either, "B s"]:
-    """Replace each −1 in a block by a point of that block, so that it adds no new lags."""
+    """Replace the padding index −1 in each block by one of its points, which adds no new lags."""
     return namespace(members).where(members < 0, members.max(1)[:, None], members)
 
 
@@ -117,7 +120,10 @@ def partition_into_blocks(
 
 
 class BlockData(NamedTuple):
-    """The data arranged by block. Each block has N values in each record that shares it."""
+    """The data arranged into blocks of points, each of which gets a dense covariance matrix.
+
+    A block has N values in each of the records that share its matrix.
+    """
 
     pairs: Int[Either, "B s s"]  # the index of each pair's lag
     observed: Bool[Either, "B N"]
@@ -154,14 +160,18 @@ class Blocks(Solver):
 
     @abc.abstractmethod
     def errors(self, evaluation: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
-        """Return each block's residuals and the mean's orthonormal columns, both whitened."""
+        """Return each block's residuals and design matrix, times its inverse Cholesky factor.
+
+        The columns of the mean's design matrix are first made orthonormal under the inverse
+        covariance.
+        """
 
     @abc.abstractmethod
     def _probes(self, evaluation: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
-        """Return a vector Vᴴz for each sampled block, from which to estimate the information.
+        """Return a probe vector Vᴴz for each sampled block, to estimate the information matrix.
 
         V is the block's inverse Cholesky factor. z holds the whitened residuals, multiplied by √½
-        at the values that are not neighbours.
+        at the values that the block predicts, but not at the neighbours that it is conditioned on.
         """
 
     @abc.abstractmethod
@@ -171,7 +181,7 @@ class Blocks(Solver):
         """Whiten x by these blocks' inverse Cholesky factors, and drop the neighbours' rows."""
 
     def _listed_pairs(self) -> Pairs:
-        """Return the lags, and the index among them of each pair of points in the listed blocks."""
+        """Return the lags within the stored blocks, and the index among them of each pair's lag."""
         if self.distinct is not None:
             return self.distinct
         members = jnp.asarray(_without_blanks(self.listed))
@@ -214,7 +224,7 @@ class Blocks(Solver):
         return self.xp.asarray(self.data.rows()[1])[members] & (members >= 0)[..., None]
 
     def by_block(self, noise: Float[Either, "M"]) -> BlockData:
-        """Arrange the data by block, with `noise` added to their known noise."""
+        """Arrange the data into blocks, with the variances `noise` added to their known noise."""
         xp = self.xp
         data = self.data
         members = self.members
@@ -236,7 +246,10 @@ class Blocks(Solver):
     def _by_noise_group(
         self, values: Inexact[Either, "b N"], members: Int[Either, "b s"]
     ) -> Inexact[Either, "b*s G"]:
-        """Spread blocks' values over a column for each noise group, with zeros in other groups."""
+        """Spread blocks' values over one column for each group that shares a noise variance.
+
+        A value appears in its own group's column, and is zero in the others.
+        """
         noise = self.data.noise
         values = values.reshape(members.size, 1, -1)
         if noise.label_count:
@@ -245,16 +258,19 @@ class Blocks(Solver):
         return values.reshape(members.size, -1)
 
     def noise_slope(self, by_value: Float[Either, "B N"]) -> Float[Either, "G"]:
-        """Return the gradient in each group's noise variance, by summing over its values.
+        """Return the log-likelihood's gradient in the noise variance of each group of values.
 
-        `by_value` is the gradient in each value's variance, without the factor `half`.
+        `by_value` is the gradient in each single value's variance, without the factor `half` (½ for
+        real data, 1 for complex).
         """
         return self.half * self._by_noise_group(by_value, self.members).sum(0)
 
     def by_lag(self, matrices: Callable[..., Either], *rows: Either) -> Inexact[Either, "L M M"]:
-        """Sum the entries of the blocks' matrices by lag, and multiply by `half`.
+        """Sum the entries of one matrix per block over all the pairs of points at each lag.
 
-        `matrices(*rows)` builds those matrices, and is called on a chunk of blocks at a time.
+        This turns a gradient in the blocks' covariance matrices into one in the ACF. The sums are
+        multiplied by `half` (½ for real data, 1 for complex). `matrices(*rows)` builds the
+        matrices, and is called on a chunk of blocks at a time.
         """
         size = self.listed.shape[1]
         channels = self.data.channels
@@ -287,10 +303,10 @@ class Blocks(Solver):
     def _sampled_blocks(
         self,
     ) -> tuple[Int[np.ndarray, "b"], Int[np.ndarray, "b"], Float[np.ndarray, "b"]]:
-        """Sample blocks for the information matrix. Return them, their records and their weights.
+        """Choose a subset of the blocks from which to estimate the information matrix.
 
-        A weight is the number of blocks that a sampled one stands for. A record's early blocks hold
-        the long lags, and are drawn most often.
+        Return the blocks' indices, their records, and as weights the number of blocks that each
+        stands for. A record's early blocks hold the long lags, and are chosen most often.
         """
         records = self.data.records
         per_record = len(self.listed) // (1 if self.is_shared else records)
@@ -309,7 +325,7 @@ class Blocks(Solver):
     def _perturbed(
         self, directions: Directions, blocks: np.ndarray, probes: Inexact[Either, "b N"]
     ) -> Inexact[Either, "b N J"]:
-        """Multiply each block's probe vector by each of the covariance's perturbations."""
+        """Return dK times each block's probe, for each covariance change dK in `directions`."""
         xp = self.xp
         lags = self.lags
         size = self.listed.shape[1]

@@ -38,7 +38,10 @@ SIGNED_AXES = (
 
 
 def expected_by(kernel: Kernel, noise: Any) -> Expected:
-    """Return the axes, channels and least precision that this kernel and noise require of data."""
+    """Return the number of axes and channels, and the narrowest float type, that data must have.
+
+    The kernel and the noise determine them.
+    """
     check_kernel(kernel)
     return Expected(kernel.ndim, kernel.channels or 1, kernel._precision(noise))
 
@@ -50,7 +53,10 @@ def check_realness(kernel: Kernel, data: Observations) -> None:
 
 
 def check_widths_for(kernel: Kernel, widths: Float[Either, "... D"] | None) -> None:
-    """Refuse boxes that are too wide for the kernel's highest frequency, if both are concrete."""
+    """Raise if values are averaged over `widths` too wide for the kernel's highest frequency.
+
+    Nothing is checked if either is traced.
+    """
     breaks = None if widths is None else host_breaks(kernel)
     if breaks is not None:
         check_width(widths, np.array([abs(knots).max(initial=0) for knots in breaks]))
@@ -91,7 +97,7 @@ def _covers_band(
     frequencies = list(map(probes, shape))
 
     def coverage(term: Term, sign: int) -> Array:
-        """Return an array that is positive at the frequencies where this term has power."""
+        """Return an array that is positive where this summand of the spectrum has power."""
         spline = term.spline
         if spline is None:  # a radial term is centred on zero, so its two lowest aliases suffice
             axes = [
@@ -136,7 +142,10 @@ def is_explained(kernel: Kernel, data: Observations, at_fourier: bool) -> Bool[E
 
 
 def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
-    """Raise if `verdict` is concrete and false: the kernel leaves some frequency without power."""
+    """Raise that the kernel leaves some frequency without power, if `verdict` is known false.
+
+    `verdict` is the result of `is_explained`.
+    """
     host = concrete(verdict)
     if host is not None and not host:
         raise ValueError(_UNCOVERED + (SIGNED_AXES if kernel.ndim > 1 or not kernel.real else ""))

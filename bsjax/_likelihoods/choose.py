@@ -89,12 +89,15 @@ class Method(eqx.Module):
 
 
 def record_cost(data: Observations) -> int:
-    """Return n·M² for one record with n points and M channels: the entries of its ACF."""
+    """Return n·M², the measure of a record's cost by which a likelihood is chosen.
+
+    It is the number of entries in the ACF of n points with M channels.
+    """
     return data.values.size // data.records * data.channels
 
 
 def default_earlier_times(data: Observations) -> int:
-    """Return on how many earlier times the stations' likelihood conditions by default."""
+    """Return how many earlier times Vecchia's likelihood for stations conditions on by default."""
     return max(_STATION_FIT_VALUES // data.stations, FEWEST_EARLIER_TIMES)
 
 

@@ -81,7 +81,10 @@ def log_density(
 
 
 def _read_gap_neighbours(gap_neighbours: Any, data: Observations) -> int:
-    """Check `gap_neighbours`, and refuse a number whose windows would take too much memory."""
+    """Check and return `gap_neighbours`, the number of earlier gaps each gap is conditioned on.
+
+    Raise if so many would take too much memory.
+    """
     count = whole_number("gap_neighbours", gap_neighbours, 1)
     gaps = data.values.size if data.most_missing is None else data.most_missing
     # With k neighbours a window holds 2k gaps, and shares half of them with the next.

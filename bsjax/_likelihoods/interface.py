@@ -50,8 +50,9 @@ class Estimate(NamedTuple):
 class Evaluation(NamedTuple):
     """The log-likelihood for one ACF and noise, with its gradients in both.
 
-    A change d acf changes the value by Re Σ conj(slope) d acf. The sum is over the likelihood's
-    `lags` alone, so where they leave out −τ, the slope at τ counts for both signs.
+    `slope` is the gradient in the ACF: a change d acf changes the value by Re Σ conj(slope) d acf.
+    The sum is over the likelihood's `lags` alone, so where they leave out −τ, the gradient at τ
+    counts for both signs.
     """
 
     estimate: Estimate
@@ -73,7 +74,11 @@ class Directions(NamedTuple):
     matrices: Inexact[Either, "J M M"]
 
     def applied(self, filtered: Inexact[Either, "functions M n"]) -> Inexact[Either, "J M n"]:
-        """Multiply a vector by each perturbation, given its convolution with each function."""
+        """Return dK x for each of these changes dK to the covariance matrix, and one vector x.
+
+        `filtered` holds x convolved with each scalar function of the lag. This picks each change's
+        function, and applies its matrix over the channels.
+        """
         chosen = filtered[self.functions]
         return self.matrices * chosen if chosen.shape[1] == 1 else self.matrices @ chosen
 
@@ -85,10 +90,10 @@ ResidualSpectrum = tuple[Float[Either, "*F"], Float[Either, "*F"]]
 
 
 class Likelihood(eqx.Module):
-    """A likelihood of some `Observations`, as a function of the ACF at some lags.
+    """The log-likelihood of some `Observations`, as a function of the ACF at some lags.
 
-    Spectra, ACFs and noise are in the data's present units. A `noise` argument is always the
-    variance of white noise that is added to the data's known noise.
+    Spectra, ACFs and noise are in the units of `data`, which may have been standardised. A `noise`
+    argument is always the variance of white noise that is added to the data's known noise.
     """
 
     data: Observations  # without a frame
@@ -101,24 +106,24 @@ class Likelihood(eqx.Module):
 
     @property
     def xp(self) -> Any:
-        """The array library of the data."""
+        """The array library that holds the data: `numpy` or `jax.numpy`."""
         return self.data.xp
 
     @property
     def half(self) -> float:
-        """The factor before the log-likelihood: ½ for real data, and 1 for complex data."""
+        """The factor c in the log-likelihood −c (log det K + yᴴK⁻¹y): ½ if real, 1 if complex."""
         return 1.0 if self.data.is_complex else 0.5
 
     @property
     def lag_unit(self) -> Float[Either, "D"]:
-        """The unit in which `lags` count: a grid's step, or one at given points."""
+        """The unit of `lags` on each axis: a grid's spacing, or 1 for data at scattered points."""
         data = self.data
         return np.ones(data.ndim, data.dtype) if data.spacing is None else data.spacing
 
     def with_fixed_knots(
         self, spectrum: SplineSpectrum, host_table: StepsTable | None = None
     ) -> Self:
-        """Return a copy that stores the transforms of this spectrum's B-splines at `lags`.
+        """Return a copy that stores the Fourier transforms of this spectrum's B-splines at `lags`.
 
         The ACF is then one matrix product, but only for spectra with the same knots and no delays.
         `host_table` holds the transforms if `steps_table` has computed them. Tables that would be
@@ -151,8 +156,8 @@ class Likelihood(eqx.Module):
 class RestrictedLikelihood(Likelihood):
     """A likelihood that also estimates the mean (REML), and gives its gradient and information.
 
-    The automatic model needs one. Its methods run on the array library of the data's values, inside
-    `portable.setting`.
+    The automatic model, which `fit` builds when given no kernel, needs one. Its methods run in
+    NumPy or JAX, whichever holds the data's values, inside the context `portable.setting`.
     """
 
     # Whether `information` is the average information, and not Fisher's.
@@ -172,9 +177,10 @@ class RestrictedLikelihood(Likelihood):
 
     @abc.abstractmethod
     def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
-        """Sum the entries of the precision matrix over the pairs at each lag, times `half`.
+        """Sum the inverse covariance matrix over the pairs of points at each lag, times `half`.
 
-        That is minus the gradient of the log-determinant's part of the log-likelihood.
+        That is the gradient of `half` · log det K in the ACF, where `half` is ½ for real data and 1
+        for complex data.
         """
 
     @abc.abstractmethod
@@ -191,7 +197,10 @@ class RestrictedLikelihood(Likelihood):
         return self.lags.reach
 
     def pair_counts(self) -> Float[Either, "L"]:
-        """Count the pairs of points at each lag, to reveal aliases. By default each count is 1."""
+        """Count the pairs of observed points at each of `lags`. By default each count is 1.
+
+        The counts' Fourier transform is the spectral window, which shows the sampling's aliases.
+        """
         return self.xp.ones(self.lags.size, self.data.dtype)
 
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
@@ -260,7 +269,7 @@ def _restricted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _evaluated(
     likelihood: RestrictedLikelihood, acf: Array, noise: Array, evaluation: Evaluation
 ) -> Array:
-    """Return the REML value from an existing evaluation, with the same derivative rule.
+    """Return the REML value in `evaluation`, with a derivative rule that uses its stored gradient.
 
     Higher derivatives then do not factorise the covariance again.
     """

@@ -38,7 +38,10 @@ _MOST_NODES = 2**18
 
 
 def row_products(factors: list[Inexact[Either, "*rows _m"]]) -> Inexact[Either, "*rows m"]:
-    """Multiply one column from each factor in every combination, the last varying fastest."""
+    """Return the row-wise Kronecker product of the matrices `factors`.
+
+    It has a column for each choice of one column from every factor, the last varying fastest.
+    """
     return functools.reduce(
         lambda a, b: (a[..., None] * b[..., None, :]).reshape(*a.shape[:-1], -1), factors
     )
@@ -87,8 +90,9 @@ class Lags(eqx.Module):
     ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
         """Find the distinct lags within each set of points, and the index of each pair's lag.
 
-        The points are on the host, in units of a typical gap. If the ACF `is_even`, only one sign
-        of each lag is needed. Unless `is_exact`, scattered points are rounded to a lattice.
+        The points are NumPy arrays, in units of their typical spacing. If the ACF `is_even`, only
+        one sign of each lag is needed. Unless `is_exact`, scattered points are rounded to a
+        lattice.
         """
         sets, size, ndim = points.shape
         reach = np.ptp(points, axis=1).max(0)
@@ -147,9 +151,10 @@ class Lags(eqx.Module):
     def split_by_widths(
         self, pairs: Int[np.ndarray, "sets size size"], widths: Float[np.ndarray, "sets size D"]
     ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
-        """Split these lags so that the pairs which share a lag also share their boxes' widths.
+        """Split these lags so that pairs which share a lag also share their averaging widths.
 
-        Return the new lags, and each pair's index among them.
+        Each value is a mean over a box of `widths`, so a pair's covariance depends on both boxes as
+        well as on the lag. Return the new lags, and each pair's index among them.
         """
         lag_index = np.zeros(pairs.size, np.int64)
         nodes, by_node = [], []
@@ -174,15 +179,16 @@ class Lags(eqx.Module):
 
     @property
     def reach(self) -> Float[Either, "D"]:
-        """The length of record that the lags span, on each axis."""
+        """The longest lag on each axis plus one: the length of record that the lags span."""
         return namespace(self.nodes).stack([abs(nodes).max() + 1 for nodes in self.nodes])
 
     def table(
         self, axis: int, functions: Callable[[Either], Either], reach: Float[Either, ""], xp: Any
     ) -> Inexact[Either, "nodes m"]:
-        """Evaluate functions of the lag at one axis's nodes, averaged over any boxes.
+        """Evaluate `functions` of the lag at these lags' coordinates on one axis, a row for each.
 
-        The functions have no frequency past `reach`, and return arrays of the library `xp`.
+        If the data are means over intervals, the functions are averaged over each pair of
+        intervals. They have no frequency above `reach`, and return arrays of the library `xp`.
         """
         widths = None if self.widths is None else self.widths[axis]
         return interval_mean(functions, self.nodes[axis], widths, reach, xp)
@@ -190,7 +196,7 @@ class Lags(eqx.Module):
     def spline_table(
         self, axis: int, knots: Float[Either, "K"], degree: int, is_even: bool, xp: Any
     ) -> Inexact[Either, "nodes m"]:
-        """Tabulate the transforms of the B-splines on these knots at one axis's nodes."""
+        """Tabulate each B-spline's Fourier transform at these lags' coordinates on one axis."""
 
         def transforms(nodes: Either) -> Either:
             return portable_basis_transform(xp.asarray(nodes, knots.dtype), knots, degree, is_even)
@@ -198,7 +204,10 @@ class Lags(eqx.Module):
         return self.table(axis, transforms, abs(on_host(knots)).max(), xp)
 
     def tables(self, spectrum: SplineSpectrum, unit: Float[Either, "D"]) -> Tables:
-        """Tabulate the transforms of a spectrum's B-splines, at the nodes times `unit`."""
+        """Tabulate the Fourier transforms of a spectrum's B-splines at these lags times `unit`.
+
+        There is one table for each axis, with a row per lag coordinate and a column per B-spline.
+        """
         xp = namespace(spectrum, unit)
         axes = enumerate(zip(spectrum.knots, spectrum.degrees, unit, strict=True))
         return tuple(
@@ -207,7 +216,10 @@ class Lags(eqx.Module):
         )
 
     def acf_from_tables(self, tables: Tables, spectrum: SplineSpectrum) -> Inexact[Either, "L M M"]:
-        """Return the ACF at these lags from a spectrum's `tables`. It must have no delays."""
+        """Return a spline spectrum's ACF at these lags, from its B-splines' tabulated transforms.
+
+        The spectrum must have no delays between channels.
+        """
         size = spectrum.channels
         acf = self.combine(tables, spectrum.tensor.reshape(-1, size**2)).reshape(-1, size, size)
         return acf.real if spectrum.real else acf
@@ -235,14 +247,17 @@ class Lags(eqx.Module):
         return functools.reduce(jnp.add, map(of_term, spectrum.terms()))
 
     def along_axes(self, index: Int[Either, "*shape"]) -> tuple[Int[Either, "*shape"], ...]:
-        """Convert indices of lags into the index of their node on each axis."""
+        """Convert indices of lags into indices into `nodes`, the lags' coordinates on each axis."""
         xp = namespace(index)
         if self.listed is not None:
             return tuple(xp.asarray(listed)[index] for listed in self.listed)
         return xp.unravel_index(index, tuple(map(len, self.nodes)))
 
     def combine(self, tables: Tables, weights: Inexact[Either, "m X"]) -> Inexact[Either, "L X"]:
-        """Return the weighted sum of the basis functions in `tables` at each lag."""
+        """Evaluate a weighted sum of tensor-product basis functions at each of these lags.
+
+        `tables` has a matrix per axis, and a basis function is a product of one column from each.
+        """
         xp = namespace(tables, weights)
         width = weights.shape[-1]
         if self.listed is None:
@@ -256,7 +271,11 @@ class Lags(eqx.Module):
         return map_rows(xp, in_chunk, self.listed, CHUNK_VALUES // first.shape[1], in_threads=True)
 
     def contract(self, tables: Tables, values: Inexact[Either, "L X"]) -> Inexact[Either, "m X"]:
-        """Sum `values` times each basis function over the lags. It is `combine` transposed."""
+        """Sum `values` times each tensor-product basis function over these lags.
+
+        `tables` has a matrix per axis, and a basis function is a product of one column from each.
+        This is the transpose of `combine`.
+        """
         xp = namespace(tables, values)
         width = values.shape[-1]
         if self.listed is None:
@@ -290,7 +309,7 @@ class Lags(eqx.Module):
         strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
 
         def spread(axis: int) -> list[tuple[Either, Any]]:
-            """Return the cells of this axis onto which each node is spread, with their weights."""
+            """Return the FFT grid points that each lag spreads to on this axis, with weights."""
             nodes = xp.asarray(self.nodes[axis]) / (1 if steps is None else steps[axis])
             cells = [
                 xp.floor(nodes).astype(int) + offset
@@ -319,7 +338,10 @@ class Lags(eqx.Module):
 
 
 class GridLags(Lags):
-    """Every whole-number lag in a box, whose lowest corner is `first`."""
+    """The lags of gridded data: all whole numbers of steps in a range on each axis.
+
+    `first` is the lowest lag on each axis.
+    """
 
     first: tuple[int, ...] = eqx.field(static=True, kw_only=True)
 
@@ -358,7 +380,11 @@ class PointLags(Lags):
     def between(
         cls, first: Compensated, second: Compensated, longest: float | None = None
     ) -> "PointLags":
-        """Return the flattened lags between two arrays of points or boxes that broadcast."""
+        """Return the lags `first` − `second` between two arrays of points, flattened.
+
+        The arrays must broadcast. The points may carry the widths over which their values are
+        averaged. `longest` is a known upper bound on the lags.
+        """
         lags = first - second
         rows = lags.reshape(-1, lags.shape[-1])
         listed = (namespace(lags).arange(len(rows)),) * rows.shape[1]
@@ -395,7 +421,7 @@ def grid_acf(
 ) -> Inexact[Array, "*lags M M"]:
     """Evaluate the ACF at every lag between two points of a grid, with lag zero in the middle.
 
-    With `widths`, it is the covariance between means over boxes.
+    With `widths`, it is the covariance between the process's averages over cells of those widths.
     """
     start = (1 - np.array(data.shape, data.dtype)) * on_host(data.spacing)
     return spectrum.box_acf_grid(tuple(2 * n - 1 for n in data.shape), data.spacing, start, widths)

@@ -97,7 +97,7 @@ MOST_SOLVED_GAPS = 4_096
 
 
 def _network(data: Observations, times: int, dither: Any) -> Network:
-    """Set up the stations' likelihood with windows of `times` times."""
+    """Set up the stations' likelihood in sliding windows of `times` consecutive times."""
     if data.noise.is_by_group:
         return SteadyNetwork.of(data.without_frame(), times, dither)
     remedy = "Pass one noise for each site, or fewer times, sites or neighbours."
@@ -108,16 +108,16 @@ def _network(data: Observations, times: int, dither: Any) -> Network:
 def network_likelihood(
     data: Observations, earlier: int | None = None, dither: Any = None
 ) -> Network:
-    """Set up the stations' likelihood with each time conditioned on `earlier` earlier times.
+    """Set up Vecchia's likelihood for stations, conditioning each time on `earlier` earlier times.
 
-    None takes the default number. It raises if the windows would take too much memory.
+    None takes the default number. It raises if so many would take too much memory.
     """
     usual = default_earlier_times(data)
     earlier = earlier or usual
     length = time_count(data)
 
     def entries(earlier: int) -> int:
-        """Count the entries in all the windows, and in a few matrices of one window's size."""
+        """Estimate the memory, in array entries, of conditioning on `earlier` earlier times."""
         size = min(earlier + 1, length) * data.stations
         return size * (data.records * length + 8 * size)
 
@@ -126,7 +126,10 @@ def network_likelihood(
 
 
 def with_long_lags(near: Network, is_automatic: bool) -> Network | Anchored:
-    """Add anchor sites to the stations' likelihood `near`, if its windows miss the long lags."""
+    """Extend the stations' likelihood `near` to long time lags, if it conditions on few times.
+
+    It does so by adding the exact likelihood of a few sites, the anchors, over long segments.
+    """
     enough = _AUTOMATIC_WINDOW if is_automatic else _GIVEN_WINDOW
     if near.times >= min(enough, time_count(near.data)) or near.data.stations < SITES_PER_ANCHOR:
         return near
@@ -161,7 +164,11 @@ def _assumed_alike(data: Observations) -> Observations:
 
 
 def _restricted_toeplitz(data: Observations, dither: Any, is_automatic: bool) -> Toeplitz:
-    """Set up the Toeplitz solver for REML, taking the gaps in windows if they may be many."""
+    """Set up the Toeplitz solver for the REML likelihood of a gridded series.
+
+    If there may be many missing values, and the data are traced or the model is the automatic one,
+    their part of the determinant is approximated by conditioning each on a few earlier ones.
+    """
     missing = data.record(0).most_missing
     capacity = missing and fast_length(max(missing, _SMALLEST_GAP_CAPACITY), (1,))
     size = padded_length(data.record_shape[0]) * data.channels
@@ -199,7 +206,10 @@ def _restricted_exact(
 
 
 def _segment_shape(data: Observations) -> tuple[int, ...]:
-    """Return the shape of Whittle's segments: the grid's, halved until an evaluation is fast."""
+    """Return the shape of the segments whose periodograms the Whittle likelihood averages.
+
+    It is the grid's shape, with the longest axis halved until an evaluation is fast.
+    """
     shape = list(data.record_shape)
     while max(shape) > _LONGEST_SEGMENT or math.prod(shape) * data.channels**2 > _SEGMENT_COST:
         shape[int(np.argmax(shape))] = (max(shape) + 1) // 2
@@ -219,7 +229,11 @@ def _gaussian(data: Observations, method: Method, dither: Any) -> Likelihood:
 
 
 def _vecchia(data: Observations, method: Method, dither: Any) -> Likelihood:
-    """Set up Vecchia's likelihood: in windows for stations, by blocks for REML, else by points."""
+    """Set up the variant of Vecchia's likelihood that suits the data and the method.
+
+    Stations condition each time on earlier times. Other REML fits condition blocks of points on
+    earlier points, and the rest condition single points.
+    """
     if data.stations:
         near = network_likelihood(data, method.neighbours, dither)
         return with_long_lags(near, method.is_automatic)

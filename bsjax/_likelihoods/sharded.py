@@ -28,7 +28,10 @@ from bsjax._linalg.portable import on_host
 
 
 class Sharded(RestrictedLikelihood):
-    """The likelihood of all sharded records, built on a solver for a small sample of them."""
+    """The likelihood of records that are sharded between devices.
+
+    Its value and gradient use all the records, and its information matrix a small sample of them.
+    """
 
     sample: Solver
     records: ShardedRecords  # the raw values, neither centred nor scaled
@@ -36,7 +39,10 @@ class Sharded(RestrictedLikelihood):
 
     @classmethod
     def of(cls, data: Observations, sample: Solver) -> "Sharded":
-        """Extend the solver `sample` from `data` to all the sharded records in the data's frame."""
+        """Build the likelihood of all sharded records from `sample`, a solver for a few of them.
+
+        `data` holds those few, and refers to all the records in `data.frame.sharded`.
+        """
         return cls(sample.data, sample, data.frame.sharded, record_mean(data))
 
     @property
@@ -48,7 +54,7 @@ class Sharded(RestrictedLikelihood):
         return Evaluation(*on_host(sums), factors=(acf, noise))
 
     def _in_sample(self, evaluation: Evaluation) -> Evaluation:
-        """Evaluate the sample's likelihood at the same ACF and noise as `evaluation`."""
+        """Evaluate the likelihood of the sample of records at `evaluation`'s ACF and noise."""
         return self.sample.evaluate(*evaluation.factors)
 
     def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:

@@ -25,10 +25,11 @@ _WEIGHT_POWER = -0.5
 def _posterior_weight(
     weight: Any, variances: Float[Either, "k"], modes: Float[Either, "k c"], most: Any = np.inf
 ) -> Float[Either, ""]:
-    """Return the geometric posterior mean of the penalty's weight, among candidates below `most`.
+    """Estimate a roughness penalty's weight λ as exp E[log λ], over candidates below `most`.
 
-    `variances` and `modes` describe the posteriors of k independent directions under the present
-    `weight`. The c columns of `modes` share one weight.
+    Each candidate's log evidence follows from the coefficients' posterior under the present
+    `weight`, given as the `variances` and `modes` of k independent directions. The c columns of
+    `modes` share one weight.
     """
     xp = namespace(variances)
     logs = _LOG_WEIGHTS.astype(variances.dtype)

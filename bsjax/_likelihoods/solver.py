@@ -18,7 +18,7 @@ from bsjax._linalg.arrays import Either, adjoint, count_true, diagonal, namespac
 
 
 class Solver(RestrictedLikelihood):
-    """A restricted likelihood that can also apply the precision matrix to the data.
+    """A REML likelihood that can also apply the inverse covariance matrix to the data.
 
     All records share the mean's coefficients, and records with the same points, gaps and noise
     share one factorisation. Nothing stored depends on the values, so `with_data` is free.
@@ -32,23 +32,24 @@ class Solver(RestrictedLikelihood):
 
     @abc.abstractmethod
     def solved(self, evaluation: Evaluation) -> Inexact[Either, "n M 1+p"]:
-        """Return the precision matrix times the residuals, then times the mean's columns.
+        """Return K⁻¹r and K⁻¹X as columns, for the covariance K, residuals r and design matrix X.
 
-        The mean's columns are first made orthonormal under that matrix. Missing values get zero.
+        X is first transformed so that XᴴK⁻¹X is the identity. Missing values get zero.
         """
 
     @abc.abstractmethod
     def precision_diagonal(self, evaluation: Evaluation) -> Float[Either, "n M"]:
-        """Return the diagonal of the precision matrix, with an entry for each value."""
+        """Return the diagonal of the inverse covariance matrix, with an entry for each value."""
 
     def with_data(self, data: Observations) -> Self:
         """Return this likelihood for other records at the same points."""
         return dataclasses.replace(self, data=data)
 
     def fixed_columns(self, records: int) -> Inexact[Either, "records n M C-1"]:
-        """Return any dither and the mean's design matrix as columns, for the first `records`.
+        """Return the right-hand sides that do not depend on y, for the first `records` records.
 
-        They are zero where values are missing.
+        They are the dither, a fixed draw of white noise that is added to y, if there is one; and
+        then the mean's design matrix. They are zero where values are missing.
         """
         data = self.data
         shape = records, math.prod(data.record_shape), data.channels
@@ -70,8 +71,9 @@ class Solver(RestrictedLikelihood):
     ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
         """Estimate the mean by generalised least squares, and evaluate the likelihood there.
 
-        `products` is CᴴWC, for the precision matrix W and the columns C: the values y, any dither,
-        and the design matrix X. Also return the matrix that maps WC to the columns of `solved`.
+        `products` is CᴴWC, for the inverse covariance W and the columns C: the values y, any dither
+        (fixed white noise that is added to y), and the design matrix X. Also return the matrix that
+        maps WC to the columns of `solved`.
         """
         sums = log_determinant, products, count_true(self.data.observed, self.data.dtype)
         log_determinant, products, count = self.on_all_devices(sums)
@@ -81,7 +83,7 @@ class Solver(RestrictedLikelihood):
         constant = log_determinant + count * math.log(math.pi / self.half)
 
         def fitted(first: int) -> tuple[Either, Either]:
-            """Return the coefficients and log-likelihood for the sum of the `first` columns."""
+            """Regress y (`first` = 1) or y + dither (2) on X. Return β and the log-likelihood."""
             explained = white @ products[responses:, :first].sum(1)
             squares = products[:first, :first].sum().real - squared_magnitude(explained).sum()
             return adjoint(white) @ explained, -self.half * (constant + squares)

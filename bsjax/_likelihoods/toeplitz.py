@@ -60,7 +60,10 @@ def _factorise_and_solve(
     x: Inexact[Array, "C M n"],
     gaps: GapLayout,
 ) -> tuple[SeriesFactors, Inexact[Array, "n M M"], Inexact[Array, "C M n"]]:
-    """Factorise the covariance K, and return its factors, K⁻¹ summed by lag, and K⁻¹x."""
+    """Factorise a series' covariance K. Return its factors, the lag sums of K⁻¹, and K⁻¹x.
+
+    A lag sum adds the entries of K⁻¹ over all the pairs of times at one lag.
+    """
     factors = SeriesFactors.of(acf, observed, stretch, gaps)
 
     def solve(rows: Array) -> Array:
@@ -118,7 +121,7 @@ class Toeplitz(Solver):
 
     @classmethod
     def of_one_record(cls, data: Observations, gap_neighbours: int | None) -> "Toeplitz":
-        """Set up the likelihood of one record, for values, derivatives and solves only.
+        """Set up the likelihood of one record, for its value, derivatives and linear solves only.
 
         It cannot give `information`. Missing values at the ends do not count as gaps. The data are
         padded, so that callers compile for few sizes.
@@ -160,7 +163,10 @@ class Toeplitz(Solver):
         return acf + self.xp.where(self.xp.arange(len(acf))[:, None, None] == 0, white[None], 0)
 
     def factorise(self, acf: Inexact[Array, "n M M"]) -> SeriesFactors:
-        """Factorise the covariance for this ACF plus the known noise. Needs `of_one_record`."""
+        """Factorise the covariance for this ACF plus the known noise.
+
+        The likelihood must have been set up by `of_one_record`.
+        """
         acf = self._with_noise(acf, zero_noise(self.data)).astype(self.data.values.dtype)
         return SeriesFactors.of(acf, self.data.observed, self.stretch, self.gaps)
 
@@ -177,10 +183,11 @@ class Toeplitz(Solver):
         return errors, self.xp.tile(variances, (data.records, 1))
 
     def _right_sides(self) -> tuple[Inexact[Either, "_rows M n"], int]:
-        """Stack the values, any dither and the mean's columns as right-hand sides for the solver.
+        """Stack the right-hand sides of the Toeplitz solve: y, any dither and the design matrix.
 
-        Each record's columns come first, and then those that all records share, once. Also return
-        how many columns each record has to itself.
+        The dither is a fixed draw of white noise that is added to y. Each record's columns come
+        first, and then those that all records share, once. Also return how many columns each record
+        has to itself.
         """
         data = self.data
         differing = data.values.reshape(data.records, self._length, data.channels, 1)
@@ -194,7 +201,10 @@ class Toeplitz(Solver):
     def _by_column(
         self, rows: Inexact[Either, "_rows M n"], per_record: int
     ) -> Inexact[Either, "C R*M*n"]:
-        """Rearrange rows stacked by `_right_sides` so that each column spans all records."""
+        """Regroup the solver's right-hand sides or solutions so that each one spans all records.
+
+        `rows` has `per_record` of them for each record, and then those that all records share.
+        """
         xp = self.xp
         records = self.data.records
         differing, shared = xp.split(rows.reshape(len(rows), 1, -1), [records * per_record])
@@ -203,7 +213,11 @@ class Toeplitz(Solver):
         return xp.concatenate([differing, shared]).reshape(per_record + len(shared), -1)
 
     def _lagged_products(self, solved: Inexact[Either, "1+p R M n"]) -> Inexact[Either, "n M M"]:
-        """Sum the outer products of the solved columns over the pairs of times at each lag."""
+        """Sum a aᴴ over the pairs of times at each lag, for the likelihood's gradient in the ACF.
+
+        The vectors a in `solved` are the inverse covariance times the residuals and the design
+        matrix.
+        """
         xp = self.xp
         rows = solved.reshape(-1, *solved.shape[2:])
         if self.shares_terms:  # the mean's solved columns are the same in every record
@@ -255,7 +269,7 @@ class Toeplitz(Solver):
     def _perturbed(
         self, directions: Directions, weights: Inexact[Either, "R M n"]
     ) -> Inexact[Either, "J R M n"]:
-        """Multiply each record's `weights` by each of the covariance's perturbations."""
+        """Return dK times each record's `weights`, for each change dK to the covariance."""
         xp = self.xp
         records, size, count = weights.shape
         table = directions.tables[0].T
@@ -274,7 +288,7 @@ class Toeplitz(Solver):
     def _precision_products(
         self, series: SeriesFactors, x: Inexact[Either, "J R M n"]
     ) -> Inexact[Either, "J J"]:
-        """Return xᴴWx for the precision matrix W, summed over the records.
+        """Return xᴴWx for the inverse covariance matrix W, summed over the records.
 
         Once the gaps are filled, the Gohberg–Semencul formula gives it as the difference between
         the Gram matrices of two filtered copies of x.

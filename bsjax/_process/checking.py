@@ -36,9 +36,10 @@ def _compiled_acf(lags: Lags, spectrum: Spectrum, unit: Array) -> Inexact[Array,
 
 
 def for_checking(xp: Any, data: Observations) -> Observations:
-    """Return this device's records in standardised units, as arrays of the library `xp`.
+    """Standardise the data for a solve with a fitted kernel, as arrays of the library `xp`.
 
-    The frame is dropped, and on NumPy the values are in float64.
+    Sharded records on other devices do not count, and the `Frame`, which leads back to the user's
+    labels and mean, is dropped. On NumPy the values are in float64.
     """
     local = data.in_library(xp).without_frame().replace(copies=1.0)
     return standardised(local, is_weighted=not data.noise.is_uniform)

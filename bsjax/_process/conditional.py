@@ -167,13 +167,16 @@ class Conditional(eqx.Module):
         return as_given(data, one_step(self.kernel, data))
 
     def _single(self) -> Observations:
-        """Return the data with their frame unpacked. Raise for a batch made by `vmap`."""
+        """Return the data with their stored mean ready for use. Raise for a `vmap` batch."""
         if self._data.frame.origin.rounded.ndim > 1:
             raise ValueError(BATCH_ADVICE.format("conditioned processes"))
         return self._data.unpacked()
 
     def _placed(self, *trees: Any) -> contextlib.AbstractContextManager[Any]:
-        """Return a context that yields the kernel, the data and `trees` on the solving device."""
+        """Return a context that yields the kernel, the data and `trees`, moved to where solves run.
+
+        That is the data's device, or the host's CPU if this posterior solves in float64.
+        """
         inputs = self.kernel, self._data.without_frame(), *trees
         return placed(inputs, self._data.precision, self._in_float64)
 
@@ -203,10 +206,11 @@ class Conditional(eqx.Module):
         covariates: Inexact[Either, "t k"],
         sites: None = None,
     ) -> Targets:
-        """Build the `Targets` for predicting `quantity` at `points`, with the prior mean there.
+        """Describe what to predict at `points`, with the prior mean and its design matrix there.
 
-        `points` are measured from the data's origin, and `covariates` are already scaled as the
-        data's were. Only the subclass for stations takes `sites`.
+        `quantity` is the process, a component or a derivative. `points` are measured from the
+        data's origin, and `covariates` are already scaled as the data's were. Only the subclass for
+        stations takes `sites`.
         """
         data = self._data
         frame = data.frame.unpacked()
@@ -224,9 +228,10 @@ class Conditional(eqx.Module):
             )
 
     def _solved(self, function: Callable[[Kernel, Observations, Any], _T], targets: Targets) -> _T:
-        """Call `function(kernel, data, targets)` on the solving device, and return its results.
+        """Call `function(kernel, data, targets)` on the device where solves run.
 
-        Concrete results are moved to the host, and raise an error if they are not finite.
+        Its results are returned. Concrete ones are moved to the host, and raise an error if they
+        are not finite.
         """
         with self._placed(dataclasses.replace(targets, level=None)) as (kernel, data, on_solver):
             results = on_host(function(kernel, data, on_solver))
@@ -242,7 +247,7 @@ class Conditional(eqx.Module):
     def _delivered(
         self, targets: Targets, means: Inexact[Either, "t M"], variances: Any = None
     ) -> Prediction:
-        """Convert predicted means and variances to the shape and precision that the user gets.
+        """Convert predicted means and variances to the shape and float type that the user gets.
 
         The last axis is dropped unless it runs over channels or sites.
         """
@@ -299,9 +304,11 @@ class Conditional(eqx.Module):
         return draw
 
     def _draw(self, key: PRNGKeyArray, targets: Targets, root_of: Root) -> Inexact[Either, "t M"]:
-        """Draw the targets once from the posterior, with `root_of` to factorise their covariance.
+        """Draw once from the posterior at the targets.
 
-        The random numbers have the data's precision, even when the solve is in float64.
+        `root_of` takes a matrix square root of their covariance, unless they are drawn as part of a
+        whole grid. The random numbers have the data's float type, even when the solve is in
+        float64.
         """
         if not targets.level.size:
             return targets.level + np.zeros((), self._data.values.dtype)

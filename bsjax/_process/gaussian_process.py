@@ -190,7 +190,7 @@ class GaussianProcess(eqx.Module):
         return Conditional(self.kernel, data, None, False)._factorised(self.neighbours)
 
     def _read(self, y: Values) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
-        """Check `y`, and return its residuals, its mask of observed values and its precision.
+        """Check `y`, and return its residuals, its mask of observed values and its float type.
 
         The residuals are y minus the mean, with zeros where y is missing.
         """

@@ -70,14 +70,14 @@ def one_step(
 
 
 def arranged_as_y(data: Observations, prediction: Prediction) -> Prediction:
-    """Rearrange a prediction of every observed value into the layout that the user's y had."""
+    """Rearrange a prediction of every observed value into the shape and order of the user's y."""
     return Prediction._make(data.frame.arranged_as_y(part, np.nan) for part in prediction)
 
 
 def as_given(data: Observations, prediction: Prediction) -> Prediction:
-    """Rearrange a prediction of every value into y's layout, at the data's precision.
+    """Convert a prediction of every value to the shape, order and float type of the user's y.
 
-    If rounding to that precision would spoil the means, they stay in float64 as NumPy arrays.
+    If rounding to that type would spoil the means, they stay in float64 as NumPy arrays.
     """
     means, variances = arranged_as_y(data, prediction)
     survives_rounding = predictions_survive_rounding(data, *prediction)

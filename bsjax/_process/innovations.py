@@ -36,7 +36,10 @@ _FACTORISED_AT_ONCE = 2**20  # matrix entries in one chunk of blocks, which boun
 
 
 def _block_length(data: Observations) -> int:
-    """Choose how many points a block predicts. It is conditioned on as many earlier points."""
+    """Choose how many successive points get their one-step errors from one Cholesky factor.
+
+    Each such block is conditioned on as many earlier points.
+    """
     records = 1 if data.is_alike else data.records
     size = data.values.size // data.records
     affordable = _BLOCK_ENTRIES // (4 * records * size)

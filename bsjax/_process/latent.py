@@ -52,7 +52,7 @@ _SIZE_ADVICE = "Use a smaller extent, or a kernel with a narrower band."
 
 @compiled
 def _terms(kernel: Kernel, dtype: np.dtype) -> list[Any]:
-    """List the terms of the kernel's spectrum, with each peak as a separate `Term`."""
+    """List the summands of the kernel's spectrum, with each peak as a separate `Term`."""
     return [
         jax.tree.map(lambda leaf, index=index: leaf[index] if index else leaf, stack)
         for stack in kernel._spectrum(dtype).stacks()
@@ -207,9 +207,10 @@ class Latent(eqx.Module):
 def _by_waves(
     latent: Latent, kernel: Kernel, z: Float[Array, "size"]
 ) -> tuple[Inexact[Array, "..."], Bool[Array, ""]]:
-    """Sum the waves whose random amplitudes come from `z`, by a non-uniform FFT.
+    """Map the white noise `z` to the process, as a sum of sinusoids done by a non-uniform FFT.
 
-    Also returns whether the quadrature is still accurate for `kernel`. If not, the values are NaN.
+    The sinusoids lie at the nodes of a quadrature of the spectrum, and `z` gives their amplitudes.
+    Also returns whether that quadrature is still accurate for `kernel`. If not, the values are NaN.
     """
     axes, rules = latent._axes, latent._rules
     white = jax.lax.complex(*z.reshape(2, -1, kernel.channels or 1))
@@ -237,12 +238,15 @@ def _by_factor(latent: Latent, kernel: Kernel, z: Float[Array, "size"]) -> Inexa
 
 
 def _with_concrete_coefficients(atom: Any) -> Any:
-    """Replace an atom's coefficients by constants, so that traced ones do not stop the set-up."""
+    """Set the stored coefficients of one summand of a kernel (an `atom`) to concrete zeros.
+
+    Setting up a `Latent` does not need their values, and traced ones would stop it.
+    """
     return atom._replace(_packed=np.zeros(atom._packed.shape, atom._packed.dtype))
 
 
 def _form_of(kernel: Kernel) -> Any:
-    """Return the kernel's pytree structure and leaf shapes, which later kernels must share."""
+    """Return the kernel's pytree structure and leaf shapes, to check that later kernels match."""
     leaves, structure = jax.tree.flatten(kernel)
     return structure, tuple(leaf.shape for leaf in leaves)
 

@@ -47,7 +47,7 @@ class _Screening:
 
     @classmethod
     def rough(cls, blocks: BlockVecchia) -> "_Screening":
-        """Build a screening under a fixed exponential covariance, which needs no fitted kernel."""
+        """Set up an outlier search under a fixed exponential covariance, which needs no fit."""
         xp = blocks.xp
         lags = blocks.lags
         data = blocks.data
@@ -152,10 +152,10 @@ def find_outliers(kernel: Kernel, data: Observations) -> Bool[Either, "*shape M"
 
 
 class Screened(NamedTuple):
-    """Leave-one-out errors of concrete data, with measures of how much outliers inflate them.
+    """Leave-one-out errors under a kernel fitted to all the data, and how outliers inflate them.
 
-    The kernel was fitted to all the data. A suspect is a value that looks like an outlier under
-    that kernel, or under a fixed exponential covariance.
+    The fields call a value a suspect if it looks like an outlier under that kernel, or under a
+    fixed exponential covariance.
     """
 
     errors: Float[np.ndarray, "n M"]  # the squared errors; NaN where a value is missing

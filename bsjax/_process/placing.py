@@ -15,7 +15,7 @@ _T = TypeVar("_T")
 
 
 def _on_device(tree: _T, dtype: np.dtype) -> _T:
-    """Move a pytree to the device at precision `dtype`, without losing digits of coordinates.
+    """Move a pytree to the device in the float type `dtype`, without losing digits of coordinates.
 
     `Compensated` points that are still on the host are split into a rounded part and a remainder.
     """
@@ -31,9 +31,10 @@ def _on_device(tree: _T, dtype: np.dtype) -> _T:
 
 @contextlib.contextmanager
 def placed(tree: _T, precision: np.dtype, in_float64: bool) -> Iterator[_T]:
-    """Yield a pytree on the device that will solve with it, for the length of a `with` block.
+    """Move a pytree to where a prediction's solves will run, and yield it to a `with` block.
 
-    That is the data's device at `precision`, or the host's CPU in float64 if `in_float64` is set.
+    That is the data's device in the float type `precision`, or the host's CPU in float64 if
+    `in_float64` is set.
     """
     if in_float64:
         with setting(np, precision):

@@ -30,9 +30,10 @@ _DRAWN_DELAY_STEPS = 2**14
 
 
 class _CellRule(NamedTuple):
-    """The Gauss quadrature rule along one frequency axis, with frequencies counted in cells.
+    """A composite Gauss rule along one frequency axis, for drawing a field as a sum of waves.
 
-    A band is `cells` successive cells, which span the sampling frequency 1 / spacing.
+    The axis is cut into equal intervals, the cells, which are also the unit of frequency here. A
+    band is `cells` successive cells, which span the sampling frequency 1 / spacing.
     """
 
     length: int  # the number of grid points on this axis
@@ -42,15 +43,16 @@ class _CellRule(NamedTuple):
 
     @property
     def bands(self) -> Int[Array, ""]:
-        """The number of bands that it takes to cover all the knots."""
+        """The number of frequency bands of width 1 / spacing needed to cover all the knots."""
         return ((self.knots[-1] - jnp.floor(self.knots[0])) // self.cells + 1).astype(jnp.int32)
 
     def nodes(self, band: Array, index: Array) -> tuple[Array, Array, Array]:
         """Return the frequencies and weights of Gauss node number `index` in each cell of `band`.
 
-        The whole cells come first, with zero weight where a knot cuts them. The pieces of all cut
-        cells follow, and have weight only in band 0. The third result is the node's offset within a
-        cell.
+        A band is a frequency range of width 1 / spacing, and its cells are the equal intervals that
+        each get a Gauss rule. The whole cells come first, with zero weight where a knot cuts them.
+        The pieces of all cut cells follow, and have weight only in band 0. The third result is the
+        node's offset within a cell.
         """
         offsets, weights = np.polynomial.legendre.leggauss(self.order)
         offset = jnp.asarray((offsets + 1) / 2, self.knots.dtype)[index]
@@ -94,10 +96,11 @@ def draw_by_quadrature(
     spacing: Float[Array, "D"],
     box: Float[Array, "D"] | None = None,
 ) -> Complex[Array, "*shape M"]:
-    """Draw a proper complex Gaussian field with this spectrum, on a grid of this shape.
+    """Draw a proper complex Gaussian field with this spectrum on a grid, as a sum of random waves.
 
-    If `box` is given, each value is the mean over a box with those sides. The draw is NaN if a
-    delay between channels is longer than the rule allows for.
+    The waves lie at the nodes of a quadrature rule. If `box` is given, each value is the field's
+    average over a box with those sides. The draw is NaN if a delay between channels is longer than
+    the rule allows for.
     """
     delays = [stack.delay_range for stack in spectrum.stacks() if stack.delay_range is not None]
     degrees = spectrum.highest_degrees

@@ -38,7 +38,7 @@ class Quantity(eqx.Module):
 
     @classmethod
     def of(cls, kernel: Kernel, component: Any = None, derivative: Any = 0) -> "Quantity":
-        """Check a user's `component` and `derivative` against the process's `kernel`."""
+        """Check a user's `component` and `derivative`, and build the quantity to predict."""
         if component is not None:
             _check_component(kernel, component)
         predicted_kernel = kernel if component is None else component
@@ -58,9 +58,10 @@ class Quantity(eqx.Module):
         covariates: Inexact[Either, "t k"],
         widths: Any = None,
     ) -> tuple[Inexact[Either, "t p"], Inexact[Either, "t M"]]:
-        """Return the regression terms of this quantity's prior mean at `points`, and that mean.
+        """Return the design matrix of this quantity's prior mean at `points`, and that mean.
 
-        A derivative has the derivatives of the terms. For a component both results are zero.
+        For a derivative the regressors are differentiated. For a component of the kernel both
+        results are zero.
         """
         if any(self.orders):
             terms = mean.term_derivatives(points, self.orders, widths)

@@ -66,7 +66,10 @@ def _by_embedding(
 
 @jax.custom_jvp
 def _zero_with_slope(value: Array, slope: Array) -> Array:
-    """Return zero, but with the derivative `slope` with respect to `value`."""
+    """Return zero, but with the derivative `slope` with respect to `value`.
+
+    Adding it with a NaN `slope` marks a draw as not differentiable, without changing its value.
+    """
     return jnp.zeros_like(value)
 
 
@@ -90,7 +93,7 @@ def on_grid(
 ) -> Inexact[Array, "*shape M"]:
     """Draw the process on a grid, without noise or mean.
 
-    `cell` holds the grid's steps, and the widths of the boxes if the values are means over boxes.
+    `cell` holds the grid's spacing, and any widths over which each value is averaged.
     """
     if math.prod(shape) * (kernel.channels or 1) <= _MOST_DENSE_DRAW:
         return _at_points(key, kernel, Grid(cell).places(shape, 1)).reshape(*shape, -1)

@@ -34,9 +34,10 @@ _SAME_PLACE = 1e-5
 
 
 class _Offsets(NamedTuple):
-    """The log-likelihood of the stations' offsets, as a quadratic about their present estimate.
+    """The log-likelihood of each station's constant offset from the mean that all sites share.
 
-    The coefficients of the shared mean are integrated out.
+    It is a quadratic about the offsets' present estimate. The coefficients of the shared mean are
+    integrated out.
     """
 
     present: Inexact[Either, "S"]
@@ -45,11 +46,12 @@ class _Offsets(NamedTuple):
     correlation: Inexact[Either, "S S"]  # the kernel's correlation between the stations
 
     def given(self, variances: Float[Either, "k 2"]) -> tuple[Either, Either, Either]:
-        """Compute the offsets' posterior under each prior, a row (smooth, white) of `variances`.
+        """Compute the posterior of the stations' mean offsets under each of several priors.
 
-        Returns the inverse Cholesky factor of the posterior precision, the step from the present
-        offsets to their posterior mean, and the log evidence up to a constant (twice that for real
-        data).
+        A prior is a row of `variances`: those of the offsets' spatially smooth and independent
+        parts. Returns the inverse Cholesky factor of the posterior's inverse covariance, the step
+        from the present offsets to their posterior mean, and the log evidence up to a constant
+        (twice that for real data).
         """
         xp = namespace(self, variances)
         smooth, white = variances.T[..., None, None]
@@ -64,7 +66,7 @@ class _Offsets(NamedTuple):
         return root, (adjoint(root) @ pull)[..., 0], evidence
 
     def variances(self, half: float) -> Float[Either, "2"]:
-        """Estimate the variances of the offsets' smooth part and independent part.
+        """Estimate the variances of the spatially smooth and independent parts of stations' means.
 
         Their log total and the smooth part's share are posterior means over a grid of priors.
         `half` is the factor in the Gaussian log-density: ½ for real data, and 1 for complex data.
@@ -81,10 +83,11 @@ class _Offsets(NamedTuple):
 def with_site_means(
     kernel: Kernel, data: Observations
 ) -> tuple[Observations, tuple[Either, Either]]:
-    """Estimate each station's offset under `kernel`, and subtract it from the data.
+    """Estimate each station's constant offset from the shared mean, and subtract it from the data.
 
-    Returns the new residuals, whose frame holds the offsets, and a pair: the change in the shared
-    mean's coefficients, and their covariance.
+    Returns the new residuals, which record the offsets in `frame.site_means`, and a pair: the
+    change in the shared mean's coefficients, and their covariance. Both are estimated under
+    `kernel`.
     """
     xp = library_for(kernel, data.without_frame(), data.frame.site_means)
     with setting(xp, data.precision):
@@ -128,10 +131,10 @@ def with_site_means(
 
 
 class KrigedOffsets(NamedTuple):
-    """The mean's offsets at some target sites, as `weights` times the stations' offsets.
+    """Each target site's constant offset from the shared mean, kriged from the stations' offsets.
 
-    At a new site, where there is no station, the offset also has a part that the stations do not
-    explain.
+    It is `weights` times the stations' offsets. At a new site, where there is no station, the
+    offset also has a part that the stations do not explain.
     """
 
     weights: Inexact[Either, "s S"]
@@ -147,7 +150,7 @@ class KrigedOffsets(NamedTuple):
         sites: Float[Either, "s E"],
         correlation: Inexact[Either, "S+s S"],
     ) -> "KrigedOffsets":
-        """Krige the stations' offsets to `sites`. A site at a station takes that station's offset.
+        """Krige the stations' mean offsets to `sites`. A site at a station takes that one's offset.
 
         `correlation` is the kernel's, with rows for the stations and then the sites, and columns
         for the stations.
@@ -163,17 +166,17 @@ class KrigedOffsets(NamedTuple):
 
     @classmethod
     def with_weights(cls, weights: Float[np.ndarray, "s S"]) -> "KrigedOffsets":
-        """Build offsets that are exactly `weights` times the stations', with no kriging error."""
+        """Give sites mean offsets of `weights` times the stations', with no kriging error."""
         return cls(weights, np.zeros(len(weights), bool), 0 * weights, np.zeros(2))
 
     def kriging_variances(self) -> Float[Either, "s"]:
-        """Return the kriging variance of each site's offset, which is zero at a station."""
+        """Return the kriging variance of each site's mean offset, which is zero at a station."""
         return self.is_new * (self.variances.sum() - (self.weights * self.cross.conj()).real.sum(1))
 
     def kriging_covariance(
         self, sites: Float[Either, "s E"], correlation: Inexact[Either, "s s"]
     ) -> Inexact[Either, "s s"]:
-        """Return the covariance matrix of the kriging errors in the sites' offsets.
+        """Return the covariance matrix of the kriging errors in the sites' mean offsets.
 
         `correlation` is the kernel's correlation between the `sites`.
         """

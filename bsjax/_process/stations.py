@@ -42,7 +42,7 @@ _MOST_DRAW_ENTRIES = 2**26
 
 
 def _times_around(data: Observations, targets: StationTargets) -> Int[Either, "k"]:
-    """Return the indices of the data's times that lie in any target's prediction window.
+    """Return the indices of the data's times that are near enough to a target to predict it.
 
     Under a trace their number is unknown, so other times pad the list to the most that there could
     be.

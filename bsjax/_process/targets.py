@@ -51,7 +51,7 @@ Joint = tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]
 def _prior_variances(
     quantity: Quantity, widths: PairWidths | None, dtype: np.dtype
 ) -> Float[Array, "*t M"]:
-    """Return the quantity's prior variance at a point, or that of its mean over each box."""
+    """Return the prior variance of the predicted quantity, at a point or averaged over `widths`."""
     spectrum = quantity.spectrum(dtype)
     if widths is None:
         return diagonal(spectrum.variance())
@@ -72,12 +72,13 @@ class Targets(eqx.Module):
         return self.terms
 
     def prediction(self, explained: Explained, extra_variances: Either = 0) -> Prediction:
-        """Turn a factor's kriging results into each target's posterior mean and variance.
+        """Turn kriging results into each target's posterior mean and variance (universal kriging).
 
-        The variance is the prior's, minus what the data explain, plus the effect of the error in
-        the mean's coefficients and any `extra_variances`. The mean leaves out the prior mean,
-        `level`. Concrete input is combined in NumPy, so that a new number of targets compiles
-        nothing here.
+        `explained` holds the kriging means of the data and of the design matrix, and the variance
+        that the data explain. The result's variance is the prior's, minus that, plus the effect of
+        the error in the mean's coefficients and any `extra_variances`. Its mean leaves out the
+        prior mean, `level`. Concrete input is combined in NumPy, so that a new number of targets
+        compiles nothing here.
         """
         dtype = explained[1].dtype
         prior = _prior_variances(self.quantity, pair_widths(self.points, self.points), dtype)

@@ -66,9 +66,10 @@ class _Nodes(eqx.Module):
         degree: int,
         tolerance: float,
     ) -> "_Nodes":
-        """Give each knot interval enough nodes for the `cycles` that it spans at the longest lag.
+        """Place enough Gauss nodes in each knot interval to integrate the ACF to `tolerance`.
 
-        An interval that is not `is_open` has no width, and gets no nodes.
+        `cycles` is each interval's width times the longest lag. An interval that is not `is_open`
+        has no width, and gets no nodes.
         """
         capacities = _capacities(degree, tolerance) / np.pi
         cycles = cycles + _SPARE_CYCLES
@@ -106,7 +107,11 @@ def _root(matrices: Inexact[Array, "*batch M M"], jitter: float) -> Inexact[Arra
 
 
 def _cycles(spline: SplineSpectrum, extents: Extents) -> list[Float[Either, "_K"]]:
-    """Return each knot interval's width times the longest lag, delays included, on each axis."""
+    """Return how many cycles exp(2πiωτ) turns across each knot interval, at the longest lag τ.
+
+    That sets how many quadrature nodes the interval needs. There is an array for each axis. The
+    longest lag is the points' extent plus any delays between channels.
+    """
     delay = 0 if spline.delay_range is None else spline.delay_range
     pairs = zip(spline.knots, extents, strict=True)
     return [(knots[1:] - knots[:-1]) * (extent + delay) for knots, extent in pairs]
@@ -130,7 +135,7 @@ class ProductRule(eqx.Module):
 
     @property
     def count(self) -> int:
-        """The number of waves."""
+        """The number of quadrature nodes, each of which is one random sinusoid in a draw."""
         return math.prod(len(axis_nodes.intervals) for axis_nodes in self.nodes)
 
     def is_accurate_for(self, spline: SplineSpectrum, extents: Extents) -> Bool[Array, ""]:
@@ -147,10 +152,10 @@ class ProductRule(eqx.Module):
         white: Complex[Array, "waves M"],
         jitter: float,
     ) -> Complex[Array, "*sizes M"]:
-        """Spread the spline's random waves onto the frequency lattice of the non-uniform FFT.
+        """Spread a random sinusoid per quadrature node onto the non-uniform FFT's frequency grid.
 
-        A wave's amplitude is its entry of `white`, times the square root of its weighted spectral
-        density.
+        A sinusoid's amplitude is its entry of the white noise `white`, times the square root of the
+        node's weight times the spline's spectral density there.
         """
         nodes = self.nodes
         left_knots = [
@@ -171,7 +176,11 @@ class ProductRule(eqx.Module):
 
 
 def _longest(radial: RadialSpectrum, extents: Extents) -> Float[Either, ""]:
-    """Return the longest lag within `extents` after the stretch, in cycles of the last knot."""
+    """Return the length of the longest lag within `extents`, after the spectrum's `stretch` matrix.
+
+    That matrix makes the spectrum isotropic, so the length is in cycles of its last knot's
+    frequency.
+    """
     corners = np.array([[1, 1], [1, -1]]) * np.array([extents])
     return ((radial.stretch[None] * corners[:, None]).sum(2) ** 2).sum(1).max() ** 0.5
 
@@ -189,7 +198,7 @@ class PolarRule(eqx.Module):
 
     @classmethod
     def of(cls, radial: RadialSpectrum, extents: Extents, tolerance: float) -> "PolarRule":
-        """Build the rule for a radial term of NumPy arrays, accurate at lags up to `extents`."""
+        """Build the rule for a concrete radial spectrum, accurate at lags up to `extents`."""
         capacity = (1 + SPARE_REACH) * _longest(radial, extents)
         ends, degree = radial.profile.radii, radial.profile.degree
         widths = np.diff(ends)
@@ -207,11 +216,11 @@ class PolarRule(eqx.Module):
 
     @property
     def count(self) -> int:
-        """The number of waves."""
+        """The number of quadrature nodes, each of which is one random sinusoid in a draw."""
         return len(self.radii)
 
     def is_accurate_for(self, radial: RadialSpectrum, extents: Extents) -> Bool[Either, ""]:
-        """Whether the stretch of `radial` still keeps every lag within this rule's capacity."""
+        """Whether this rule is accurate at lags up to `extents`, under `radial`'s anisotropy."""
         return _longest(radial, extents) <= self.capacity
 
     def lattice(
@@ -221,10 +230,10 @@ class PolarRule(eqx.Module):
         white: Complex[Array, "waves 1"],
         jitter: float,
     ) -> Complex[Array, "*sizes 1"]:
-        """Spread the radial term's random waves onto the frequency lattice of the non-uniform FFT.
+        """Spread a random sinusoid per quadrature node onto the non-uniform FFT's frequency grid.
 
-        A wave's amplitude is its entry of `white`, times the square root of its weighted spectral
-        density.
+        A sinusoid's amplitude is its entry of the white noise `white`, times the square root of the
+        node's weight times the radial spectral density there.
         """
         weights = self.areas * radial.density(jnp.asarray(self.radii))
         amplitudes = _root(weights[:, None, None], jitter)[:, 0, 0] * white[:, 0]

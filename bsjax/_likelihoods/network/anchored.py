@@ -37,7 +37,10 @@ _SEGMENT_TIMES = 128
 
 
 def _segments(data: Observations, sites: np.ndarray, stride: int) -> Observations:
-    """Take every `stride`-th time at these sites, cut into records of up to `_SEGMENT_TIMES`."""
+    """Return the data of a few `sites` at every `stride`-th time, cut into shorter records.
+
+    Each has at most `_SEGMENT_TIMES` times, so that its exact likelihood is affordable.
+    """
     strided = -(-time_count(data) // stride)
     count = -(-strided // _SEGMENT_TIMES)
     length = strided // count
@@ -60,9 +63,11 @@ def _segments(data: Observations, sites: np.ndarray, stride: int) -> Observation
 
 
 class Anchored(RestrictedLikelihood):
-    """A composite likelihood for stations: short windows of all sites, plus long ones of a few.
+    """A composite likelihood for stations, which sees long time lags through a few anchor sites.
 
-    The first of its `parts` has all sites. It alone gives the mean and the plain log-likelihood.
+    It adds Vecchia's likelihood of all sites over a few consecutive times to the exact likelihood
+    of the anchors over long segments. The first of its `parts` has all sites. It alone gives the
+    mean and the plain log-likelihood.
     """
 
     parts: tuple[Network, ...]
@@ -70,9 +75,10 @@ class Anchored(RestrictedLikelihood):
 
     @classmethod
     def of(cls, near: Network, network: Callable[[Observations, int], Network]) -> "Anchored":
-        """Add anchor sites to the short-window likelihood `near`.
+        """Extend `near`, a likelihood of all sites at short time lags, by a few sites at long lags.
 
-        `network(data, times)` must set up a likelihood with windows of that many times.
+        `network(data, times)` must set up a stations' likelihood that sees that many consecutive
+        times at once.
         """
         data = near.data
         anchors = anchor_sites(data, min(_MOST_ANCHORS, data.stations // SITES_PER_ANCHOR))
@@ -89,13 +95,13 @@ class Anchored(RestrictedLikelihood):
         return time_count(self.data)
 
     def _parts_with_sites(self) -> list[tuple[Network, np.ndarray]]:
-        """Pair each part of the likelihood with the indices of its sites."""
+        """Pair each summand of this composite likelihood with the indices of the sites it uses."""
         near, *others = self.parts
         anchors = np.array(self.anchors)
         return [(near, np.arange(self.data.stations)), *((part, anchors) for part in others)]
 
     def _node_ends(self) -> Int[np.ndarray, "parts D"]:
-        """Return where each part's nodes end among the concatenated lag nodes of each axis."""
+        """Return where each summand's lag coordinates end in the joined `lags`, on each axis."""
         return np.cumsum([list(map(len, part.lags.nodes)) for part in self.parts], 0)
 
     @property

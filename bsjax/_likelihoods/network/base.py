@@ -30,7 +30,11 @@ _INFORMATION_FEATURES, _MOST_PROBE_VECTORS = 2**12, 2**8
 
 
 class WindowSums(NamedTuple):
-    """The results of solving with the covariance of each window and of its earlier part."""
+    """The solves, log-determinant and inverse covariance of Vecchia's likelihood for stations.
+
+    Each time's conditional density is that of a window of consecutive times at all sites, over that
+    of the window's earlier part, which lacks the last time. So there are results for both.
+    """
 
     # The inverse covariance times some columns: in each window, and in each earlier part.
     solved: tuple[Inexact[Either, "N w C"], Inexact[Either, "n w-S C"]]
@@ -52,7 +56,7 @@ class _NetworkFactors(NamedTuple):
 
 
 def window_rows(data: Observations, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
-    """Return the data's row indices in each sliding window of `times` times.
+    """Return the data's row indices in each sliding window of `times` consecutive times.
 
     Also return those of each window without its last time, leaving out each record's first window.
     """
@@ -73,39 +77,46 @@ class Network(Solver):
     The `noise` that its methods take has a variance for each site.
     """
 
+    # A known limit of station fits: a pattern that travels with no change at all is a thinner ridge
+    # in the spectrum than the knots can follow, so its variance comes out about a fifth too low.
+
     times: int = eqx.field(static=True)  # in a window
 
     @abc.abstractmethod
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
-        """Return a typical known noise variance for each site.
+        """Return one known noise variance per site, to stand in for noise that may vary in time.
 
-        Values whose noise is large beside the process's `variance` get little weight.
+        In that average, values whose noise is large beside the process's `variance` get little
+        weight.
         """
 
     @abc.abstractmethod
     def _sums(
         self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
     ) -> WindowSums:
-        """Solve with every window's covariance, for `columns` that are zero where missing.
+        """Solve for `columns` with the covariance of every sliding window of times, and sum up.
 
-        `covariance` is one window's without the known noise. `white` is its inverse Cholesky factor
-        once a typical known noise is added.
+        `columns` are zero where missing. `covariance` is one window's without the known noise.
+        `white` is its inverse Cholesky factor once each site's typical known noise is added.
         """
 
     @abc.abstractmethod
     def _errors(
         self, evaluation: Evaluation
     ) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
-        """Return the standardised innovations in each record's first window, and at later times."""
+        """Return the standardised one-step prediction errors of the stations' values.
+
+        The first array has each record's first `times` times, and the second has each later time.
+        """
 
     @property
     def span(self) -> int:
-        """Number of consecutive times among which this likelihood sees lags: one window."""
+        """Number of consecutive times among which this likelihood sees lags, which is `times`."""
         return self.times
 
     @property
     def _size(self) -> int:
-        """Number of values in a window."""
+        """Number of values in one sliding window: its times × the stations."""
         return self.times * self.data.stations
 
     @property
@@ -118,7 +129,7 @@ class Network(Solver):
 
     @property
     def pairs(self) -> Int[np.ndarray, "w w"]:
-        """The index into `lags` of each pair of values in a window."""
+        """The index into `lags` of each pair of values in one sliding window of times."""
         count = self.data.stations
         time, site = np.divmod(np.arange(self._size), count)
         return ((time[:, None] - time + self.times - 1) * count + site[:, None]) * count + site
@@ -128,16 +139,26 @@ class Network(Solver):
         return matrix + xp.diag(xp.tile(xp.broadcast_to(noise, (self.data.stations,)), self.times))
 
     def _typical_white(self, covariance: Inexact[Either, "w w"]) -> Inexact[Either, "w w"]:
-        """Return the inverse Cholesky factor of a window's covariance plus its typical noise."""
+        """Return the inverse Cholesky factor of `covariance` plus each site's typical known noise.
+
+        `covariance` is that of all sites in one sliding window of times.
+        """
         noise = self._typical_noise(covariance[0, 0].real)
         return inverse_factor(self._with_noise(covariance, noise))
 
     def _difference(self, whole: Either, earlier: Either) -> Inexact[Either, "w w"]:
-        """Subtract a matrix for a window's earlier part from one for the whole window."""
+        """Subtract `earlier`, padded with zeros, from `whole`, as a conditional density requires.
+
+        `whole` is a matrix over all the values in a sliding window of times, and `earlier` one over
+        those before the window's last time.
+        """
         return whole - self.xp.pad(earlier, [(0, self.data.stations)] * 2)
 
     def _by_lag(self, matrix: Inexact[Either, "w w"]) -> Inexact[Either, "L 1 1"]:
-        """Sum a window's matrix over the pairs at each lag, and multiply by `half`."""
+        """Sum a matrix over the pairs of values at each lag, times `half` (½, or 1 if complex).
+
+        The matrix has a row and a column for each value in one sliding window of times.
+        """
         sums = segment_sum(matrix.ravel(), self.pairs.ravel(), self.lags.size)
         return self.half * sums[:, None, None]
 
@@ -163,7 +184,11 @@ class Network(Solver):
         return Evaluation(estimate, self._by_lag(slope), noise_slope, factors)
 
     def _by_point(self, parts: Any) -> Inexact[Either, "n *rest"]:
-        """Add up each value's entries in the windows, minus its entries in their earlier parts."""
+        """Combine results for the sliding windows of times into one result for each observed value.
+
+        `parts` has entries for the whole windows, which are added, and for the windows without
+        their last time, which are subtracted.
+        """
         whole, earlier = (
             segment_sum(
                 part.reshape(rows.size, *part.shape[2:]), rows.ravel(), len(self.data.values)
@@ -179,13 +204,17 @@ class Network(Solver):
         return self._by_lag(evaluation.factors.precision)
 
     def precision_by_site(self, evaluation: Evaluation) -> Inexact[Either, "S S"]:
-        """Sum the precision matrix over all pairs of times, for each pair of sites."""
+        """Sum the inverse covariance matrix over all pairs of times, for each pair of sites."""
         return evaluation.factors.precision.reshape((self.times, self.data.stations) * 2).sum(
             (0, 2)
         )
 
     def _pair_counts(self, variance: Float[Either, ""]) -> Float[Either, "times"]:
-        """Count the pairs of times at each lag, weighting each value by its relative precision."""
+        """Return the effective number of pairs of times at each lag, for the information matrix.
+
+        A missing value counts as zero. Any other is weighted by its inverse variance relative to
+        that of a value with its site's typical noise. `variance` is the process's.
+        """
         data = self.data
         xp = namespace(variance, data.observed, data.noise)
         observed, noise = (
@@ -197,12 +226,14 @@ class Network(Solver):
         return xp.maximum(xp.fft.irfft(powers.sum(0))[: self.times], 0)
 
     def _probes(self, covariance: Either, white: Inexact[Either, "w w"]) -> Inexact[Either, "w k"]:
-        """Return random probe vectors U from which to estimate the information of all times.
+        """Return random probe vectors U from which to estimate the Fisher information of all times.
 
-        The information along a perturbation dK is on average 2 · half · ‖V_T dK U‖². V is the
-        inverse Cholesky factor `white`, and V_T its rows for the window's last time. U = VᴴZ for a
-        random Z, in which the last time has half weight.
+        The information along a change dK to the covariance of one sliding window of times is on
+        average 2 · half · ‖V_T dK U‖². V is the inverse Cholesky factor `white`, and V_T its rows
+        for the window's last time. U = VᴴZ for a random Z, in which the last time has half weight.
         """
+        # This takes every time to have a whole window before it, and each site a typical noise. So
+        # in records of only four times, the information is up to a quarter too high.
         data = self.data
         size = self._size
         count = min(size, _MOST_PROBE_VECTORS, -(-_INFORMATION_FEATURES // data.stations))

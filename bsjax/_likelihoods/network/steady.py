@@ -24,7 +24,10 @@ class SteadyNetwork(Network):
 
     @classmethod
     def of(cls, data: Observations, times: int, dither: Any) -> "SteadyNetwork":
-        """Set up windows of `times` times, and find the patterns of missing values in them."""
+        """Set up the stations' likelihood in sliding windows of `times` consecutive times.
+
+        The patterns of missing values in the windows are found here, once.
+        """
         host = data.replace(observed=on_host(data.observed))
         gaps = tuple(gap_patterns(host.observed[rows, 0]) for rows in window_rows(host, times))
         return cls(data=data, times=times, gaps=gaps, dither=dither)
@@ -33,7 +36,11 @@ class SteadyNetwork(Network):
         return self.data.noise.known
 
     def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
-        """Yield the data's rows and a solver: for the windows, then for their earlier parts."""
+        """Yield the data's row indices and a solver for the sliding windows of times.
+
+        A second pair follows for the same windows without their last time. `white` is the inverse
+        Cholesky factor of one window's covariance.
+        """
         observed = self.xp.asarray(self.data.observed)[:, 0]
         for rows, gaps in zip(window_rows(self.data, self.times), self.gaps, strict=True):
             leading = white[: rows.shape[1], : rows.shape[1]]

@@ -20,7 +20,7 @@ from bsjax._linalg.portable import map_rows
 
 
 class _Factorised(NamedTuple):
-    """What is kept from factorising some windows, and from solving for some columns in them."""
+    """The Cholesky results for a batch of sliding windows of times, and solves for some columns."""
 
     rows: Int[Either, "N w"]
     last: Inexact[Either, "N k w"]  # the inverse Cholesky factor's rows for the new values
@@ -31,9 +31,10 @@ class _Factorised(NamedTuple):
 
 
 class VaryingNetwork(Network):
-    """The stations' likelihood for noise that varies in time, with a factorisation per window.
+    """Vecchia's likelihood for stations whose noise varies in time.
 
-    Its information matrix is approximated by that of fewer values with a typical noise.
+    Each sliding window of times needs its own factorisation. The information matrix is approximated
+    by that of fewer values with one typical noise variance per site.
     """
 
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
@@ -46,7 +47,10 @@ class VaryingNetwork(Network):
     def _factorised(
         self, covariance: Either, columns: Inexact[Either, "rows C"]
     ) -> tuple[_Factorised, _Factorised]:
-        """Factorise and solve each record's first window, and separately all the later windows."""
+        """Factorise the covariance of every sliding window of times, and solve for `columns` in it.
+
+        Return one result for the records' first windows, and one for all the later windows.
+        """
         xp = self.xp
         data = self.data
         observed = xp.asarray(data.observed)[:, 0]

@@ -67,7 +67,10 @@ class Vecchia(Likelihood):
         """
 
     def covariance(self, spectrum: Spectrum) -> Covariance:
-        """Convert a spectrum to the form in which `innovations` takes the covariance."""
+        """Return the covariance as `innovations` takes it: here the spectrum's ACF at `lags`.
+
+        A subclass with too many lags to store returns the spectrum itself.
+        """
         return self.acf(spectrum)
 
     def with_noise(self, noise: Float[Array, "M"]) -> Observations:

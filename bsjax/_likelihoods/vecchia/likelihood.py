@@ -38,8 +38,9 @@ def check_vecchia_size(data: Observations, neighbours: int, usual: int) -> None:
 def set_up_vecchia(data: Observations, neighbours: int, may_ignore_gaps: bool = False) -> Vecchia:
     """Order the points, find their neighbours, and return the Vecchia likelihood that suits them.
 
-    A traced mask needs an exhaustive search. `may_ignore_gaps` avoids that by treating all points
-    as observed, which leaves fewer useful neighbours beside a gap.
+    A traced mask of missing values needs an exhaustive search for neighbours. `may_ignore_gaps`
+    avoids that by treating all points as observed, which leaves fewer useful neighbours beside a
+    gap.
     """
     count = max(min(neighbours, math.prod(data.shape) - 1), 1)
     rows = (count + 1) * data.channels

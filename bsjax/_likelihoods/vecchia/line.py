@@ -22,9 +22,9 @@ class OnLine(Vecchia):
     """Vecchia's likelihood for a series: each point is conditioned on those just before it."""
 
     def _runs(self) -> tuple[Int[Array, "runs T"], int]:
-        """Split the sorted points' indices into overlapping runs, and return the overlap too.
+        """Split the sorted points' indices into overlapping runs that fit in the processor's cache.
 
-        Indices may lie past either end of the series.
+        Return the indices and the overlap's length. Indices may lie past either end of the series.
         """
         total = len(self.order)
         runs = -(-total // max(_RUN_LENGTH // self.data.channels, 4 * self.count))
@@ -71,9 +71,10 @@ class OnLine(Vecchia):
         return acf.reshape(runs, self.count + 1, length, *acf.shape[1:])
 
     def _in_one_run(self, runs: tuple[Array, Array, Array, Array]) -> Innovations:
-        """Compute the innovations of several runs at once, by laying them end to end.
+        """Compute the one-step errors of several stretches of the series, in one banded solve.
 
-        No pair of points spans two runs, so the runs stay independent.
+        The stretches (`runs`) are laid end to end. No covariance links two of them, so they stay
+        independent.
         """
         bands, values, observed, variances = runs
         is_seen = jnp.moveaxis(observed, 0, 1)

@@ -41,7 +41,7 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
 
 
 def _pair_ends(points: _T, size: int) -> tuple[_T, _T]:
-    """Return the first and the second point of each pair in the upper triangle of each set."""
+    """List every pair i ≤ j within each set of `size` points, as its first and its second point."""
     rows, columns = np.triu_indices(size)
     return points[:, rows], points[:, columns]  # type: ignore[index]
 
@@ -65,10 +65,16 @@ class _InSpace(Vecchia):
 
     @abc.abstractmethod
     def _pair_acf(self, covariance: Covariance) -> Callable[[Array], Array]:
-        """Return a function from points' ranks to the ACF at each pair in their neighbour sets."""
+        """Return a function that gives the ACF at each pair among a point and its neighbours.
+
+        The function takes the points' ranks, which are their positions in `order`.
+        """
 
     def _members(self, ranks: Int[Array, "c"]) -> Int[Array, "c count+1"]:
-        """Return the index of the point at each rank, then those of its neighbours, or −1."""
+        """Return the data index of each point, followed by its neighbours' indices (−1 for none).
+
+        `ranks` are the points' positions in the order of conditioning.
+        """
         members = jnp.concatenate([ranks[:, None], self.neighbours[ranks]], 1)
         return jnp.where(members < 0, -1, self.order[members])
 
@@ -79,7 +85,11 @@ class _InSpace(Vecchia):
         noise: Float[Array, "M"],
         x: Inexact[Array, "n M C"],
     ) -> _T:
-        """Apply `function` to each neighbour set's covariance, rows of x and observed mask."""
+        """Map `function` over the points, passing what each point and its neighbours have together.
+
+        Its arguments are their covariance matrix, their rows of x and their mask of observed
+        values.
+        """
         data = self.with_noise(noise)
         pair_acf = self._pair_acf(covariance)
 
@@ -138,7 +148,10 @@ class _AtPoints(_InSpace):
     """Vecchia's likelihood at scattered points, where nearly every pair has a different lag."""
 
     def _ends_at(self, ranks: Int[Array, "c"]) -> tuple[Compensated, Compensated]:
-        """Return the coordinates of both points of each pair, in the sets at these ranks."""
+        """Return the coordinates of both ends of every pair among a point and its neighbours.
+
+        `ranks` selects the points, by their positions in the order of conditioning.
+        """
         members = self._members(ranks)
         points = self.data.places()[jnp.where(members < 0, self.order[0], members)]
         return _pair_ends(points, self.count + 1)
@@ -146,7 +159,8 @@ class _AtPoints(_InSpace):
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
         """Return the Fisher information in the parameters `vector` of `model`.
 
-        It uses reverse-mode derivatives, since a set has fewer outputs than there are parameters.
+        It uses reverse-mode derivatives, since one point's conditional mean and variance are fewer
+        numbers than the parameters.
         """
         data = self.data
         size = self.count + 1
@@ -176,7 +190,10 @@ class _AtPoints(_InSpace):
 
 
 class AtTracedPoints(_AtPoints):
-    """Vecchia's likelihood at traced points, which evaluates each set's pairs separately."""
+    """Vecchia's likelihood at traced scattered points.
+
+    The ACF is evaluated anew for each point's neighbours, even at pairs that other points share.
+    """
 
     @property
     def lags(self) -> Lags:
@@ -193,7 +210,7 @@ class AtTracedPoints(_AtPoints):
 
 
 class AtConcretePoints(_AtPoints):
-    """Vecchia's likelihood at concrete points, which evaluates each distinct pair only once."""
+    """Vecchia's likelihood at concrete scattered points, with one ACF value per distinct pair."""
 
     shared: SharedPairs
 

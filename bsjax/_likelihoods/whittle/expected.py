@@ -111,9 +111,10 @@ def folded_spectrum(spectrum: SplineSpectrum, axis: Axis, aliases: int) -> Inexa
 
 
 def lag_weights(windows: Float[Either, "S *shape M"]) -> Float[Either, "*lags M M"]:
-    """Return the windows' summed autocorrelation, which weights the ACF in a periodogram's mean.
+    """Return the weight of the ACF at each lag in the expected periodogram.
 
-    The first axis has only the lags ≥ 0, and its lag 0 is halved.
+    It is the autocorrelation of the `windows` (tapers that are zero at missing values), summed over
+    them. The first axis has only the lags ≥ 0, and its lag 0 is halved.
     """
     first, *others = windows.shape[1:-1]
     lags = [np.arange(first), *(np.arange(1 - count, count) for count in others)]
@@ -129,7 +130,10 @@ def folded(values: Inexact[Either, "..."], axis: int) -> Inexact[Either, "..."]:
 
 
 def blurred(weighted: Inexact[Either, "*lags M M"], is_real: bool) -> Inexact[Either, "*F M M"]:
-    """Return the expected periodogram for unit steps, from the ACF times its `lag_weights`."""
+    """Return the expected periodogram at unit spacing, by an FFT of the `weighted` ACF.
+
+    The ACF must already be multiplied by the taper's autocorrelation, from `lag_weights`.
+    """
     fft = namespace(weighted).fft
     axes = tuple(range(weighted.ndim - 2))
     for axis in axes[1:]:
@@ -139,9 +143,10 @@ def blurred(weighted: Inexact[Either, "*lags M M"], is_real: bool) -> Inexact[Ei
 
 
 def mirror_counts(shape: tuple[int, ...], is_real: bool, xp: Any) -> Int[Either, "F_D"]:
-    """Count the frequencies that each one on the last axis stands for.
+    """Return how many Fourier frequencies each stored one on the last axis stands for.
 
-    That is two if its mirror image was dropped, as for most of a real process's, and else one.
+    A real FFT drops the negative frequencies, so that is two for most of a real process's, and else
+    one.
     """
     index = xp.arange(shape[-1] // 2 + 1 if is_real else shape[-1])
     return 1 + (is_real & (index > 0) & (2 * index != shape[-1]))
@@ -157,7 +162,7 @@ class Design(NamedTuple):
     matrices: tuple[Float[Array, "_F terms _m"], ...]
 
     def apply(self, tensor: Inexact[Array, "*basis M M"]) -> Inexact[Array, "*frequencies M M"]:
-        """Return the expected periodogram for this tensor of coefficients."""
+        """Return the expected periodogram of the spline with this tensor of coefficients."""
         *leading, last = self.matrices
         terms = [tensor, jnp.conj(tensor)][: last.shape[1]]
         partial = [
@@ -173,7 +178,8 @@ def folded_basis(
 ) -> Float[Array, "F terms m"]:
     """Evaluate axis `d`'s B-splines at its Fourier frequencies, summed over their aliases.
 
-    This is that axis's matrix in the `Design` of the plain Whittle likelihood.
+    The plain Whittle likelihood maps coefficients to its model of the periodogram by one such
+    matrix per axis.
     """
 
     knots = spectrum.knots[d]
@@ -193,15 +199,16 @@ def blurred_basis(
     pool: Callable[[Float[Array, "F terms"]], Float[Array, "bins terms"]],
     host_table: StepsTable | None,
 ) -> Float[Array, "bins terms m"]:
-    """Return the expected periodogram of each of axis `d`'s B-splines, averaged by `pool`.
+    """Return the expected periodogram of each B-spline on axis `d`, averaged in frequency bins.
 
-    This is that axis's matrix in the `Design` of the debiased Whittle likelihood. `weights` are the
-    window's lag weights, and `host_table` holds the B-splines' transforms if they are known.
+    The debiased Whittle likelihood maps coefficients to its model of the periodogram by one such
+    matrix per axis. `weights` is the taper's autocorrelation, `pool` averages over the bins, and
+    `host_table` holds the B-splines' Fourier transforms if they are known.
     """
     is_even = has_even_acf(spectrum)
 
     def column(acf: Inexact[Array, "n"]) -> Array:
-        """Return the pooled expected periodogram of one B-spline's ACF, for a unit step."""
+        """Return the expected periodogram of one B-spline at unit spacing, averaged in bins."""
         if is_even:
             terms = jnp.fft.rfft(weights * acf).real[:, None]
         else:

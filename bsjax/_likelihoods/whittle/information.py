@@ -18,9 +18,10 @@ _MOST_INFORMATION_BINS = 2**14
 
 
 def _bins(gains: Float[Either, "n m"], most: int) -> tuple[Int[Either, "b"], Int[Either, "b"]]:
-    """Group frequencies into at most `most` runs, within which `gains` vary little.
+    """Group consecutive frequencies into at most `most` bins, to shorten a sum over frequencies.
 
-    Return each run's middle index and its length.
+    `gains` holds each basis function's expected periodogram, and bins are narrow where those change
+    fast. Return each bin's middle index and its length.
     """
     xp = namespace(gains)
     count = len(gains)
@@ -35,9 +36,9 @@ def _bins(gains: Float[Either, "n m"], most: int) -> tuple[Int[Either, "b"], Int
 
 
 def _bin_counts(shape: tuple[int, ...], channels: int) -> list[int]:
-    """Choose the number of frequency bins on each axis.
+    """Choose how many frequency bins on each axis the sum for Whittle's information uses.
 
-    From the shortest axis on, each takes an equal share of the remaining budget.
+    Their product is limited. From the shortest axis on, each takes an equal factor of what is left.
     """
     counts = list(shape)
     left = _MOST_INFORMATION_BINS / channels**1.5
@@ -49,9 +50,9 @@ def _bin_counts(shape: tuple[int, ...], channels: int) -> list[int]:
 
 
 def _gains(tables: Tables, lag_weights: Float[Either, "*lags M M"]) -> list[Float[Either, "_n _m"]]:
-    """Return the expected periodogram of each axis's basis functions.
+    """Return the expected periodogram of each basis function of the lag in `tables`, axis by axis.
 
-    The window is treated as a product over the axes.
+    The taper's autocorrelation, `lag_weights`, is treated as a product over the axes.
     """
     xp = namespace(tables, lag_weights)
     zero = [0, *(count // 2 for count in lag_weights.shape[1:-2])]
@@ -93,9 +94,10 @@ def binned_information(
     index = np.unravel_index(np.where(is_white, 0, directions.functions), columns)
 
     def functions(sign: int) -> Float[Either, "J bins"]:
-        """Return the expected periodogram of each direction's function, at ± each bin.
+        """Return each covariance change's expected periodogram, at `sign` × each bin's frequency.
 
-        Only the functions in use are formed: on three axes a few peaks have many products.
+        It leaves out the change's matrix over the channels. Only the products of basis functions
+        that are in use are formed: on three axes a few peaks have many products.
         """
         axes = zip(gains, middles, index, strict=True)
         parts = [xp.asarray(gain)[sign * middle].T[chosen] for gain, middle, chosen in axes]

@@ -87,7 +87,8 @@ class Whittle(RestrictedLikelihood):
     ) -> "Whittle":
         """Set up the likelihood from the mean periodogram of segments with the taper's shape.
 
-        It is the plain likelihood only if `aliases` is given, and the data have no gaps or widths.
+        It is the debiased likelihood, unless the number of `aliases` to fold is given and the data
+        are point values without gaps.
         """
         data = data.without_frame()
         aliases = aliases if data.widths is None else None
@@ -126,10 +127,10 @@ class Whittle(RestrictedLikelihood):
         )
 
     def reweighted(self, factor: Any, has_constant: bool) -> "Whittle":
-        """Return a copy whose frequencies' weights are multiplied by `factor`.
+        """Return a copy with every frequency's weight in the likelihood multiplied by `factor`.
 
-        With `has_constant`, an unsegmented grid drops frequency zero, which the sample mean
-        emptied.
+        `has_constant` says that the sample mean was subtracted. That empties frequency zero, which
+        then gets no weight, unless the periodogram is an average over segments.
         """
         xp = self.xp
         weights = self.weights * factor
@@ -138,14 +139,15 @@ class Whittle(RestrictedLikelihood):
         return dataclasses.replace(self, weights=weights, has_constant=has_constant)
 
     def tempered(self, has_constant: bool) -> "Whittle":
-        """Return a copy that is weighted down by the variance that the taper adds.
+        """Return a copy whose log-likelihood is divided by the taper's variance inflation factor.
 
-        A taper correlates neighbouring frequencies, so full weights would overstate the curvature.
+        A taper correlates neighbouring frequencies, so full weights would overstate the
+        information.
         """
         return self.reweighted(1 / variance_inflation(self.taper, self.data.observed), has_constant)
 
     def untempered(self) -> "Whittle":
-        """Return a copy with the original weights, under which each observation counts once."""
+        """Return a copy without the taper's down-weighting, so each observation counts once."""
         return dataclasses.replace(self, weights=_plain_weights(self.data, self.shape))
 
     def pooled(self, spectrum: SplineSpectrum, bins_per_interval: int) -> "Whittle":
@@ -178,7 +180,7 @@ class Whittle(RestrictedLikelihood):
         return values
 
     def _lag_weights(self) -> Float[Either, "*lags #M #M"]:
-        """Return the window's autocorrelation at every lag, as one array."""
+        """Return the autocorrelation of the taper (zero at gaps) at every lag, as one array."""
         if self.joint_weights is not None:
             return self.joint_weights
         first, *others = self.axis_weights
@@ -220,7 +222,7 @@ class Whittle(RestrictedLikelihood):
         return (values.real if values.shape[-1] == 1 else values).astype(self.periodogram.dtype)
 
     def _of_term(self, term: Term) -> Inexact[Array, "*F M M"]:
-        """Return the expected periodogram of one term of a spectrum, without forming its ACF."""
+        """Return the expected periodogram of one summand of a spectrum, without forming its ACF."""
         spline = term.spline
         if spline is None:
             omega = jnp.stack(jnp.meshgrid(*map(Axis.frequencies, self._axes()), indexing="ij"), -1)
@@ -233,7 +235,7 @@ class Whittle(RestrictedLikelihood):
         return self._in_bins(folded_spectrum(spline, self._axes()[0], self.aliases))
 
     def _by_axis(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
-        """Return the expected periodogram without noise, if the window is a product over axes."""
+        """Return the expected periodogram without noise, if the taper is a product over axes."""
         has_design = self.design is not None or (spectrum.ndim > 1 and spectrum.linear is not None)
         if has_design or self.aliases is not None:
             return spectrum.summed(self._of_term)
@@ -284,11 +286,14 @@ class Whittle(RestrictedLikelihood):
         return jacobian_gram(features, vector, cost)
 
     def _unmirrored_weights(self) -> Float[Either, "*F"]:
-        """Return each frequency's weight without the share that stands for its mirror image."""
+        """Return each frequency's weight in the likelihood, less the part that stands for −ω."""
         return self.weights / mirror_counts(self.shape, not self.data.is_complex, self.xp)
 
     def _by_lag(self, slopes: Inexact[Either, "*F M M"]) -> Inexact[Either, "L M M"]:
-        """Convert gradients in the expected periodogram into a weighted gradient in the ACF."""
+        """Convert the deviance's gradient in the expected periodogram into its gradient in the ACF.
+
+        `slopes` has the gradient at each frequency, and is multiplied by that frequency's weight.
+        """
         xp = self.xp
         backward = xp.fft.ifftn if self.data.is_complex else xp.fft.irfftn
         scale = 2 * math.prod(self.shape) * self.data.spacing.prod()

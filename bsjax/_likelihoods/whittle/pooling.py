@@ -34,7 +34,7 @@ class Pool(NamedTuple):
 
 
 def pooled_sum(pool: Pool | None, values: Inexact[Array, "..."], axis: int = 0) -> Array:
-    """Sum `values` over each bin of frequencies along `axis`. Without a pool, change nothing."""
+    """Sum `values` over each of `pool`'s frequency bins along `axis`. None changes nothing."""
     if pool is None:
         return values
     sums = jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), pool.bins, len(pool.sizes))

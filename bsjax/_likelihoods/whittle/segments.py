@@ -20,7 +20,10 @@ _SEGMENT_ENTRIES_AT_ONCE = 2**19
 
 
 class Averages(NamedTuple):
-    """The periodogram, noise level and lag weights, averaged over segments, for unit steps."""
+    """The periodogram, known noise variance and taper autocorrelation, averaged over segments.
+
+    All are for a grid of unit spacing.
+    """
 
     periodogram: Inexact[Either, "*F M M"]
     noise: Float[Either, "M"]  # the known noise, averaged with the squared window as weights
@@ -28,7 +31,10 @@ class Averages(NamedTuple):
 
 
 def segment_taper(whole: Taper, shape: tuple[int, ...]) -> Taper:
-    """Return the taper for segments of this shape: Hann's on axes that are cut, else `whole`'s."""
+    """Return the taper for segments of this `shape`, given the taper of the `whole` grid.
+
+    It is Hann's on the axes that are cut into segments, and unchanged on the others.
+    """
     if len(whole) < len(shape):
         return whole
     pairs = zip(whole, shape, strict=True)

@@ -43,7 +43,7 @@ def columns_of(data: Observations) -> Inexact[Array, "n M 1+p"]:
 
 
 class SolvingFactor(Factor):
-    """A factor that can solve a linear system with the covariance matrix of all its data."""
+    """A predictor that can also solve linear systems with the covariance matrix of all its data."""
 
     @abc.abstractmethod
     def solve(self, values: Inexact[Array, "*shape M"]) -> Inexact[Array, "*shape M"]:
@@ -82,7 +82,7 @@ class SolvingFactor(Factor):
 
 
 class ExactFactor(SolvingFactor):
-    """A factor that can also give the exact joint posterior covariance of the targets."""
+    """A predictor that can also give the exact joint posterior covariance of the target points."""
 
     @abc.abstractmethod
     def joint(self, targets: Targets) -> Joint:

@@ -40,7 +40,10 @@ _ON_GRID = 1e-6
 
 
 def _solving_kind(data: Observations) -> type[DenseFactor | ToeplitzFactor | FieldFactor] | None:
-    """Return the class of factor that can solve with all the data in reasonable time, or None."""
+    """Choose a dense, Toeplitz or conjugate-gradient solver for the covariance of all the data.
+
+    Return its `Factor` class, or None if all would take too long.
+    """
     size = data.values.size
     if size > MOST_DENSE_SOLVED_SERIES and is_toeplitz(data, MOST_SOLVED_GAPS):
         return ToeplitzFactor
@@ -67,7 +70,7 @@ def _without_many_gaps(data: Observations) -> Observations:
 def factor_for(
     kernel: Kernel, data: Observations, neighbours: int | None, is_growing: bool
 ) -> Factor:
-    """Choose and build the factor that predicts means and variances from one record.
+    """Choose and build the `Factor`: one record's covariance matrix, prepared for prediction.
 
     `neighbours` is the user's number of nearest points for each target, or None. `is_growing` says
     that a series may get longer from call to call. It is then padded far ahead, so that it seldom
@@ -93,7 +96,7 @@ def factor_for(
 
 
 def solving_factor(kernel: Kernel, data: Observations, existing: Factor | None) -> SolvingFactor:
-    """Return a factor that can solve with all the data, reusing `existing` if that can."""
+    """Return a factorisation or solver for the covariance of all the data, or reuse `existing`."""
     kind = _solving_kind(data)
     assert kind is not None
     if isinstance(existing, SolvingFactor) and (existing.data.spacing is None) == (
@@ -106,10 +109,10 @@ def solving_factor(kernel: Kernel, data: Observations, existing: Factor | None) 
 def joint_factor(
     kernel: Kernel, data: Observations, existing: Factor | None, points: Compensated
 ) -> ExactFactor:
-    """Return a factor for the joint posterior covariance of the targets at `points`.
+    """Return a factorised data covariance that gives the joint posterior at the target `points`.
 
-    It uses all the data if that is affordable, reusing the `existing` factor if it can. Otherwise
-    it uses only the values nearest to the targets.
+    It covers all the data if that is affordable, reusing the `existing` factorisation if it can.
+    Otherwise it covers only the values nearest to the targets.
     """
     data = _without_many_gaps(data)
     entries = len(points) * data.channels * data.values.size
@@ -122,10 +125,11 @@ def joint_factor(
 
 
 def grid_steps(data: Observations, points: Compensated) -> Int[np.ndarray, "t D"] | None:
-    """Return the targets' indices on the data's grid, if drawing that whole grid is the best way.
+    """Return the target `points`' indices on the data's grid, if a posterior draw should use it.
 
-    Returns None if the targets are traced, off the grid, far from the data, or averaged over other
-    boxes than the data; or if they are few enough to draw from their covariance matrix.
+    Such a draw samples the whole grid, and needs no covariance matrix. Returns None if the targets
+    are traced, off the grid, far from the data, or averaged over other widths than the data; or if
+    they are few enough to draw from their covariance matrix.
     """
     host = concrete(points.total)
     spacing = None if data.spacing is None else concrete(data.spacing)

@@ -166,7 +166,11 @@ class DenseFactor(ExactFactor):
 def _factorise(
     kernel: Kernel, data: Observations, basis_table: StepsTable | None
 ) -> tuple[Array, Array, Array]:
-    """Compute a `DenseFactor`'s fields `by_column`, `is_valid` and `white`."""
+    """Factorise the data's covariance matrix as L Lᴴ, for a `DenseFactor`.
+
+    Returns L flattened column by column, whether the matrix is positive definite, and L⁻¹ times the
+    data and the mean's design matrix.
+    """
     lower, is_valid = cholesky_with_verdict(
         _covariance(kernel._spectrum(data.dtype), data, basis_table)
     )

@@ -60,24 +60,30 @@ _ROUNDNESS = 0.01
 
 
 class _Batches(NamedTuple):
-    """Targets grouped into batches of equal length, with each batch inside one tile."""
+    """Prediction targets in batches of equal length, each inside one square tile of the grid.
+
+    The targets of a batch are kriged from the same data, with one Cholesky factor.
+    """
 
     targets: Float[Array, "rows T D"]  # coordinates in steps of the grid, one batch per row
     slots: Int[Array, "t"]  # each target's index in the flattened batches
 
 
 def _set_size(data: Observations) -> int:
-    """Return the number of points in each tile's conditioning set."""
+    """Return the number of data points from which the targets in one grid tile are kriged."""
     return min(max(_SET_VALUES // data.channels, _FEWEST_POINTS), math.prod(data.shape))
 
 
 def _tile_side(data: Observations) -> int:
-    """Return the length of a tile's side, in steps of the grid."""
+    """Return the side, in grid steps, of the square tiles whose targets are kriged together."""
     return max(int((_TILE_SHARE * _set_size(data)) ** (1 / data.ndim)), 1)
 
 
 def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
-    """Group targets by their tile of this `side`, in batches of at most `most` targets."""
+    """Group the targets at grid coordinates `steps` into batches that can be kriged together.
+
+    A batch has at most `most` targets, all in one square tile of the grid with this `side`.
+    """
     _, tile, counts = np.unique(steps // side, axis=0, return_inverse=True, return_counts=True)
     order = np.argsort(tile.ravel(), kind="stable")
     width = min(int(counts.max()), most)
@@ -92,10 +98,11 @@ def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
 
 
 def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
-    """Give each used grid point a size: the side of the largest dyadic cell that it represents.
+    """Rank a grid's observed points from coarse to fine, so that distant data can be thinned.
 
-    A cell is represented by the used point that comes first in a fixed shuffle, so the points of
-    large size are a sparse, even sample of the data. An unused point has size zero.
+    Each point that `is_used` gets the side of the largest dyadic cell that it represents, and any
+    other gets zero. A cell is represented by the used point that comes first in a fixed shuffle, so
+    the points with large results are a sparse, even sample of the data.
     """
     shape = is_used.shape
     count = is_used.size
@@ -113,9 +120,10 @@ def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
 
 
 def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D"]:
-    """Return a quadratic form on grid steps, under which nearer points are more correlated.
+    """Return the matrix of a squared distance in grid steps, by which to choose nearby data.
 
-    It is fitted to the kernel's variogram at single steps, so it follows the kernel's anisotropy.
+    It is fitted to the kernel's variogram at single steps, so it follows the kernel's anisotropy,
+    and nearer points are more correlated.
     """
     steps = jnp.diag(spacing)
     lags = jnp.stack([steps[:, None] - steps[None], steps[:, None] + steps[None]])
@@ -134,7 +142,7 @@ def _by_tiles(
     batches: _Batches,
     is_on_grid: bool,
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    """Krige each target from its tile's conditioning set.
+    """Krige the targets in each square tile of the grid from one set of data in and around it.
 
     Returns the kriging mean of each of `columns`, and the variance that the set explains.
     `cross_acf` gives the covariance between the data and the targets at any lags. `tables` holds
@@ -236,9 +244,10 @@ def _explain(
 class FieldFactor(SolvingFactor):
     """Prediction on a large gridded field, whose means come from a conjugate-gradient solve.
 
-    Variances come from each tile's subset of the data, and so can only be too large. The columns of
-    the mean's design matrix are also kriged from those subsets. So are the data, if their
-    covariance matrix is too near singular for the solve to converge.
+    For variances the grid is cut into square tiles, and each tile's targets are kriged from a
+    subset of the data, so the variances can only be too large. The columns of the mean's design
+    matrix are also kriged from those subsets. So are the data, if their covariance matrix is too
+    near singular for the solve to converge.
     """
 
     preconditioner: OnGrid
@@ -290,7 +299,11 @@ class FieldFactor(SolvingFactor):
 
 @compiled
 def _solve_field(kernel: Kernel, vecchia: OnGrid) -> tuple[Array, ...]:
-    """Compute a `FieldFactor`'s fields `table`, `metric`, `weights`, `means` and `is_solved`."""
+    """Solve with a gridded field's covariance matrix K by conjugate gradients, for `FieldFactor`.
+
+    `vecchia` holds the data y and the preconditioner. Returns the ACF at every lag, the metric for
+    choosing nearby data, K⁻¹y, the posterior mean on the grid, and whether the solve converged.
+    """
     spectrum = kernel._spectrum(vecchia.data.dtype)
     table = grid_acf(spectrum, vecchia.data, vecchia.data.grid_widths)
     metric = _metric(*jax.lax.stop_gradient((spectrum, vecchia.data.spacing)))

@@ -26,7 +26,10 @@ _MOST_FIELD_STEPS = 300
 
 
 def _convolution(table: Inexact[Array, "*lags M M"], is_complex: bool) -> Callable[[Array], Array]:
-    """Return a function that computes `convolved(table, x)`, with the table's FFT done once."""
+    """Return a function that convolves an array with `table`, a matrix per lag, by FFT.
+
+    The table's own FFT is done only once.
+    """
     sizes = [fast_length(count) for count in table.shape[:-2]]
     axes = range(len(sizes))
     forward, backward = (

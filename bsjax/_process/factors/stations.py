@@ -84,9 +84,10 @@ def _correlation(spectrum: Spectrum, left: Float[Array, "a E"], right: Array) ->
 def kriged_offsets(
     kernel: Kernel, variances: Float[Array, "2"], stations: Float[Array, "S E"], sites: Array
 ) -> KrigedOffsets:
-    """Krige the stations' offsets from the shared mean to `sites`.
+    """Krige each station's constant offset from the shared mean to the target `sites`.
 
-    `variances` are those of the offsets' spatially smooth part and independent part.
+    The offsets are the sum of a spatially smooth part and an independent part, with these two
+    `variances`.
     """
     with setting(jnp, sites.dtype):
         both = jnp.concatenate([stations, sites])
@@ -95,10 +96,10 @@ def kriged_offsets(
 
 
 class StationTargets(Targets):
-    """Targets at every pair of some times and some sites, for data from stations.
+    """What to predict from stations' data: every combination of some times and some sites.
 
-    The mean's uncertain coefficients are those of its shared terms, followed by the stations'
-    offsets.
+    The mean's uncertain coefficients are the regression coefficients that all sites share, followed
+    by each station's constant offset.
     """
 
     # Each target time is the index of the data's nearest time, plus a remainder in steps. The two
@@ -115,7 +116,10 @@ class StationTargets(Targets):
 
 
 def prediction_times(data: Observations, neighbours: int | None) -> int:
-    """Return the number of times in a target's window: `neighbours`, or else the default."""
+    """Return from how many consecutive times of stations' data each target is predicted.
+
+    That is `neighbours` or else the default, and at most the record's length.
+    """
     usual = max(_PREDICTION_VALUES // data.stations, 2 * FEWEST_EARLIER_TIMES - 1)
     times = min(neighbours or usual, time_count(data))
     check_neighbours(
@@ -137,9 +141,10 @@ class StationFactor(Factor):
     def of(
         cls, kernel: Kernel, data: Observations, neighbours: int | None = None
     ) -> "StationFactor":
-        """Set up windows of `neighbours` times, or of the default length, for one record.
+        """Prepare to predict each target from all stations at the `neighbours` times nearest to it.
 
-        A default window that is short gets anchor stations too.
+        None takes the default number. If that is small, a few stations, the anchors, are also used
+        at distant times.
         """
         width = prediction_times(data, neighbours)
         is_short = neighbours is None and width < min(_ENOUGH_TIMES, time_count(data))
@@ -161,9 +166,10 @@ class StationFactor(Factor):
         return targets.offsets.kriging_covariance(sites, correlation)
 
     def _far_times(self, first: Int[Array, "*batch"], last: Array) -> Int[Array, "*batch F"]:
-        """Return the distant times at which the anchors are used, for a window `first` … `last`.
+        """Return the distant times at which a few anchor stations add to a prediction's data.
 
-        They lie on both sides, ever further apart, and some may fall outside the record.
+        All stations are used at the times `first` … `last`. The distant times lie on both sides of
+        those, ever further apart, and some may fall outside the record.
         """
         outside = time_count(self.data) - self.width
         count = min(_FAR_TIMES, outside) if len(self.anchors) else 0
@@ -175,10 +181,10 @@ class StationFactor(Factor):
     def _conditioning_set(
         self, near: Int[Array, "*batch k"], far: Int[Array, "*batch F"]
     ) -> tuple[Array, ...]:
-        """Gather the data of all stations at the `near` times, and of the anchors at the `far`.
+        """Gather the data for a prediction: all stations at `near` times, and a few at `far` times.
 
-        Returns a matrix whose columns are the values, the mean's terms and an indicator for each
-        station; then the mask of observed values, and their noise variances.
+        Returns a matrix whose columns are the values, the mean's regressors and an indicator for
+        each station; then the mask of observed values, and their noise variances.
         """
         data = self.data
         count = data.stations
@@ -198,10 +204,10 @@ class StationFactor(Factor):
         return observed * columns, observed[..., 0], noise[..., 0]
 
     def _covariances(self, spectrum: Spectrum, sites: Float[Array, "s E"]) -> Callable[..., Array]:
-        """Return a function that gives the covariance between a conditioning set and `sites`.
+        """Return a function that gives the covariance between a prediction's data and `sites`.
 
-        The function takes two matrices of time lags in steps: from the stations' near times, and
-        from the anchors' far times.
+        Those data are all stations at near times, and a few anchor stations at far times. The
+        function takes a matrix of time lags, in steps, for each of the two groups.
         """
         groups = [self._stations] + [self._stations[self.anchors]] * bool(len(self.anchors))
         series = [_between(spectrum, group, sites) for group in groups]
@@ -217,9 +223,9 @@ class StationFactor(Factor):
     def _data_covariance(
         self, near: Int[Array, "k"], far: Int[Array, "F"]
     ) -> Inexact[Array, "given given"]:
-        """Return the covariance matrix of a conditioning set, without noise.
+        """Return the covariance matrix, without noise, of the data that a prediction uses.
 
-        The set holds all stations at the times `near`, and the anchors at the times `far`.
+        They are all stations at the times `near`, and a few anchor stations at the times `far`.
         """
         spectrum = self.kernel._spectrum(self.data.dtype)
         groups = [(near, self._stations)] + [(far, self._stations[self.anchors])] * bool(len(far))

@@ -86,7 +86,11 @@ class ToeplitzFactor(ExactFactor):
 
 @quickly_compiled
 def _factorise(kernel: Kernel, likelihood: Toeplitz) -> tuple[SeriesFactors, Array]:
-    """Compute a `ToeplitzFactor`'s fields `series` and `weights`."""
+    """Factorise a gridded series' Toeplitz covariance matrix K, for a `ToeplitzFactor`.
+
+    Returns the factors, and K⁻¹ times the data and the mean's design matrix in the factors'
+    standardised units.
+    """
     data = likelihood.data
     series = likelihood.factorise(likelihood.acf(kernel._spectrum(data.dtype)))
     return series, series.solve(series.standardised(columns_of(data)))
