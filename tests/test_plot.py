@@ -87,6 +87,7 @@ def test_public_names():
     assert bsjax.plot.__all__ == ["plot_mesh"]
 
 
+@pytest.mark.slow
 def test_series_shows_the_fit_its_bands_and_the_data(series):
     y, fit = series
     spectrum, covariance = fit.plot().axes
@@ -146,6 +147,7 @@ def test_complex_data_at_given_points():
     assert lines(covariance, "--")[0][1][1] < 0  # the fit's imaginary part turns the same way
 
 
+@pytest.mark.slow
 def test_channels_show_who_leads():
     source = normal(67, 2)
     y = np.stack([source[3:, 0], source[:-3, 0] + 0.3 * source[3:, 1]], -1)
@@ -173,6 +175,7 @@ def test_twelve_channels_are_each_paired_with_the_first():
     assert set(NAMES) <= set(plain_texts(figure))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_gridded", [True, False])
 def test_maps_of_a_field_show_its_acf_and_spectrum(is_gridded):
     kernel = bsjax.TensorProductKernel(([-0.5, 0, 0.5], [0, 0.5]), [[3.0], [1.0]], degree=0)

@@ -22,6 +22,7 @@ def dense_posterior(whole, part, orders, x, y, targets):
     return gains @ y.ravel(), prior - gains @ cross
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "orders", "neighbours"),
     [("sum", 2, None), ("channels", 1, None), ("complex band", 1, 19), ("outer", (1, 0), None)],
@@ -39,6 +40,7 @@ def test_derivatives_equal_dense_algebra(name, orders, neighbours):
     assert_allclose(found.variance.ravel(), covariance.diagonal().real, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_components_slope_in_a_long_series_equals_dense_algebra():
     whole, part = sum_case(linear(), lines()), sum_case(lines())
     x, y, targets = np.arange(2100.0), whole.data(2100), np.array([7.0, 2101.0])
@@ -78,6 +80,7 @@ def trend_fit():
     return bsjax.fit(wave(200) + 0.001 * np.arange(200) ** 2 + heat, trend=2, covariates=heat)
 
 
+@pytest.mark.slow
 def test_the_parts_and_the_regression_add_up_to_the_whole(trend_fit):
     fit, targets, heat = trend_fit, np.array([3.5, 100.0, 210.0]), np.array([1.0, -2.0, 0.5])
     background, peaks = fit.components
@@ -100,6 +103,7 @@ def test_a_slope_is_the_limit_of_differences_with_the_trend_and_its_error(trend_
     assert_allclose(variance, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_draws_of_a_component_have_its_mean_and_covariance(trend_fit):
     options, targets = (
         {"component": trend_fit.components.peaks, "derivative": 1},
@@ -114,6 +118,7 @@ def test_draws_of_a_component_have_its_mean_and_covariance(trend_fit):
     assert_allclose(np.cov(draws.T), covariance, atol=0.08 * variance.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["delays", "points", "field", "given"])
 def test_components_add_up_in_float32(layout, float32):
     x = scattered(200)
@@ -166,6 +171,7 @@ def antiphase_pair(count, seed):
     return np.stack([first, second - first], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_automatic", [True, False])
 def test_draws_and_intervals_of_a_fresh_and_a_loaded_fit(is_automatic):
     kernel = bsjax.MultivariateKernel(bsjax.uniform_knots(1, 1), degree=1, channels=2)

@@ -68,6 +68,7 @@ def test_a_fit_reaches_a_maximum_and_saves_plots_and_gives_intervals(name):
     assert lower < truth.variance.ravel()[0].real < upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "scale"), [(1.0, 1.0), (3600.0, 1e-3)])
 def test_a_peak_moves_to_a_line_in_any_units(unit, scale, float32):
     t = np.arange(500)

@@ -163,6 +163,7 @@ def test_any_leaves_make_a_valid_covariance(seed):
     assert values.min() >= -1e-10 * values.max()
 
 
+@pytest.mark.slow
 def test_a_sum_lists_its_parts_and_a_multiple_keeps_its_class():
     first, second = linear()[0], lines()[0]
     total = np.float64(2) * (first + second) + first * jnp.asarray(3.0)
@@ -192,6 +193,7 @@ def test_a_pure_line_keeps_its_phase_in_float32_and_empty_peaks_are_zero(float32
     assert_allclose(bsjax.PeakKernel(0.0, 0, 2.0).band_variance(0, 1), 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_plane_waves_and_bands_of_a_field_match_their_formulas():
     wave = bsjax.PeakKernel([[0.1, -0.2]], [[0.01, 0.02]], [3.0])
     tau = white((9, 2)) * 4

@@ -49,6 +49,7 @@ def test_covariates_follow_their_dates_and_numbered_columns():
             fit.predict(targets, covariates=later[::-1])
 
 
+@pytest.mark.slow
 def test_named_coordinates_are_read_by_name_and_may_hold_times():
     hours = np.random.default_rng(0).uniform(0, 240, 40)
     x = pd.DataFrame({"when": DAYS[0] + pd.to_timedelta(hours, "h"), "east": white(40)})

@@ -207,6 +207,7 @@ def test_a_time_span_is_not_a_spacing(span):
         read(Y, spacing=span)
 
 
+@pytest.mark.slow
 def test_neither_pandas_nor_xarray_is_imported():
     program = "import sys, bsjax; print(sorted({'pandas', 'xarray'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"

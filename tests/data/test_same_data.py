@@ -108,6 +108,7 @@ def test_second_readings_with_error_bars_keep_their_weights():
     assert fit.predict([5.0]).mean == pytest.approx(Y[5], abs=0.2)
 
 
+@pytest.mark.slow
 def test_points_on_a_lattice_have_the_folded_spectrum():
     kernel = bsjax.SplineKernel(bsjax.uniform_knots(3, 2), degree=2)
     kept = np.delete(np.arange(N), 7)
@@ -240,6 +241,7 @@ def test_covariates_indexed_by_the_text_of_dates_are_checked(index):
         read(WHOLE, covariates=covariate[::-1])
 
 
+@pytest.mark.slow
 def test_the_order_of_the_axes_of_points_does_not_matter():
     x, new = RNG.uniform(size=(2, 50, 2)) * [1, 30]
     y = np.sin(5 * x[:, 0] + x[:, 1] / 9) + 0.1 * RNG.normal(size=50)

@@ -155,6 +155,7 @@ def test_a_batch_of_any_size_can_be_exported():
     np.testing.assert_allclose(exported.call(scales), list(map(predict, scales)), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_fit_lowers_for_cuda_in_float32(name):
     assert_lowers_for_cuda(FITS[name], *arguments("series"))
@@ -174,6 +175,7 @@ def test_the_lowering_check_catches_callbacks_float64_and_low_precision(function
         assert_lowers_for_cuda(function, np.ones(2, np.float32))
 
 
+@pytest.mark.slow
 def test_one_jitted_fit_lowers_in_both_precisions():
     fit = jax.jit(lambda y: bsjax.fit(y).log_likelihood)
     for dtype in (np.float64, np.float32):

@@ -54,6 +54,7 @@ def test_rescaling_rescales_the_answer(y, x):
     assert_allclose(scaled.kernel.acf(x * LAGS) / y**2, plain.kernel.acf(LAGS), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", [0.1, 0.1234])
 def test_a_pure_tone_shows_its_line(frequency):
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -86,6 +87,7 @@ def test_a_seasonal_pattern_is_forecast_to_its_noise(period):
     assert_allclose(result.kernel.acf(60.0), pattern.var(), rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1e-4, 1e-2])
 def test_float32_fits_a_tone_that_it_cannot_tell_from_noiseless(noise, float32):
     tone = np.cos(0.7753 * np.arange(N + 20))
@@ -119,6 +121,7 @@ def test_intervals_are_centred_on_the_kernel():
     assert_allclose(np.prod(result.psd_interval(omega), 0) ** 0.5, result.kernel.psd(omega), 1e-6)
 
 
+@pytest.mark.slow
 def test_predictions_are_universal_kriging():
     y = with_tones() + 5
     y[50:60] = np.nan
@@ -197,6 +200,7 @@ def close_lines(seed, n):
     return lines, lines + 0.3 * rng.normal(size=len(t))
 
 
+@pytest.mark.slow
 def test_close_lines_do_not_blend_into_one_peak():
     errors = []
     for lines, y in (close_lines(seed, 200) for seed in range(6)):
@@ -218,6 +222,7 @@ def test_close_lines_are_told_apart_in_any_layout(kind):
     assert_allclose(np.sort(peaks.frequency[is_clear]), frequencies, atol=0.1 / 200)
 
 
+@pytest.mark.slow
 def test_traced_fits_match_eager_ones_and_flag_bad_data_and_too_many_peaks(monkeypatch):
     monkeypatch.setattr("bsjax._automatic.search.TRACED_PEAKS", (3, 2))
     t, two = np.arange(150), with_tones()[:150]

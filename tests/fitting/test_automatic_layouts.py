@@ -13,6 +13,7 @@ from tests.inference.oracles import white
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
 
 
+@pytest.mark.slow
 def test_a_long_lag_keeps_its_coherence():
     source = lfilter([1], [1, -0.7], white(440))
     y = np.column_stack([source[40:], source[:-40]]) + 0.5 * white((400, 2), seed=1)
@@ -30,6 +31,7 @@ def test_a_long_lag_keeps_its_coherence():
     assert_allclose(middle[:, 1, 0], result.kernel.psd(omega, 2.0)[:, 1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_rough_channel_does_not_spoil_a_smooth_one():
     rng, acf, lags = np.random.default_rng(1), processes.matern32(5), np.arange(50.0)
     errors = []
@@ -73,6 +75,7 @@ def test_repeated_measurements_give_their_noise():
     assert_allclose(result.noise, 0.09, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_the_axes_units_do_not_matter_in_a_plane():
     x = np.random.default_rng(0).uniform(0, 6, (80, 2))
     y, scale = np.cos(x).prod(1) + 0.2 * white(80), np.array([[1e-4, 1e5]])

@@ -236,6 +236,7 @@ def test_a_line_at_an_alias_is_named(rng):
     assert "alias" not in repr(with_peak_at(1 / 24))
 
 
+@pytest.mark.slow
 def test_a_smooth_field_gets_a_jitter_caution_only_in_float32(rng):
     x = rng.uniform(size=(300, 2))
     waves = x @ rng.normal(0, 3, (2, 50)) + rng.uniform(0, 2 * np.pi, (1, 50))

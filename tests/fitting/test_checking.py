@@ -43,6 +43,7 @@ def test_draws_have_the_predicted_distribution_and_pass_through_the_data():
     assert_allclose(fit.sample(keys[3], x), draws[3], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["complex channels", "large field"])
 def test_draws_on_a_whole_grid_have_the_conditional_distribution(layout):
     if layout == "large field":
@@ -98,6 +99,7 @@ def test_a_long_series_is_left_out_and_predicted_jointly_as_by_dense_algebra():
     assert_allclose(np.where(np.isnan(y), np.nan, draws[:2100]), y, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_points_are_left_out_and_predicted_nearly_as_by_dense_algebra(monkeypatch):
     monkeypatch.setattr("bsjax._likelihoods.set_up._MOST_DENSE_CHECK", 100)
     monkeypatch.setattr("bsjax._process.factors.choose.MOST_DENSE_PREDICTION", 100)
@@ -135,6 +137,7 @@ def test_a_repeated_site_is_left_out_whole():
     assert np.all(variance > fit.noise) and 0.6 < np.mean((y - mean) ** 2 / variance) < 1.5
 
 
+@pytest.mark.slow
 def test_ten_spikes_are_found_and_leave_the_spectrum_as_it_was():
     found = trends_and_outliers.spikes(draws=1)
     assert found["worst dB from the clean fit, plain and robust"][0] > 10
@@ -182,6 +185,7 @@ def test_adjacent_spikes_are_found_though_they_distort_the_kernel(run, size):
     assert np.flatnonzero(bsjax.fit(y, robust=True).outliers).tolist() == [30, 31, 32][:run]
 
 
+@pytest.mark.slow
 def test_mostly_zeros_are_not_quietly_taken_for_outliers():
     rng = np.random.default_rng(0)
     sizes, chances = rng.exponential(size=200), rng.random(200)

@@ -23,6 +23,7 @@ def test_a_complex_series_with_a_complex_mean_reaches_the_optimum():
     assert_allclose(result.log_likelihood, best, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_channels_reach_the_optimum_in_any_units_and_predict_each_other():
     x, scales = grid(60), np.array([1e-6, 1e6])
     y = CHANNELS.draw(x) + np.array([10, -5])
@@ -37,6 +38,7 @@ def test_channels_reach_the_optimum_in_any_units_and_predict_each_other():
     assert_allclose(np.asarray(rescaled) / np.outer(scales, scales), model.coefficients, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_delay_between_samples_is_found_with_real_coefficients():
     coefficients = np.multiply.outer([4, 3, 2, 1, 1], [[1, 0.9], [0.9, 1]])
     model = CHANNELS.but(coefficients=coefficients, delays=np.array([0, 7.4]))
@@ -60,6 +62,7 @@ def test_a_named_field_reaches_the_optimum():
     assert "height" in repr(result) and "time, east" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_field_with_channels_beats_the_truth():
     y, truth = FIELD_CHANNELS.draw(grid((20, 16))).reshape(20, 16, 2), FIELD_CHANNELS.kernel()
     result = bsjax.fit(y, truth, mean=0.0)
@@ -70,6 +73,7 @@ def test_a_field_with_channels_beats_the_truth():
     assert_allclose(result.log_likelihood, fitted)
 
 
+@pytest.mark.slow
 def test_refinement_splits_the_cells_at_a_peak():
     omega = np.stack(np.meshgrid(*[np.fft.fftfreq(48)] * 2, indexing="ij"), -1)
     peak = np.array([0.125, 0.375])

@@ -48,6 +48,7 @@ def test_a_field_keeps_its_variance_and_its_tail():
     assert_allclose(kernel.psd(omega), gain(omega[:, 1], STEEP), rtol=0.5)
 
 
+@pytest.mark.slow
 def test_a_plane_wave_is_a_peak_that_lasts():
     y = 10 * np.cos(np.add.outer(0.7 * np.arange(200), 0.9 * np.arange(24))) + white((200, 24))
     result = bsjax.fit(y, spacing=(1, 1))

@@ -58,6 +58,7 @@ def test_a_varying_mean_equals_generalised_least_squares(layout):
         dense.check_prediction(fit, TARGETS, X, 1e-3, is_joint=True, covariates=z_new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["trend", "list"])
 def test_a_given_kernel_maximises_the_restricted_likelihood(form):
     lengths = [60] if form == "trend" else [30, 45, 12]
@@ -182,6 +183,7 @@ def test_replicates_equal_dense_algebra(layout):
     assert f"{count} records of" in repr(fit)
 
 
+@pytest.mark.slow
 def test_twenty_short_trials_beat_their_pooled_sample_acf():
     ours, pooled = trends_and_outliers.trials(draws=8)["ACF errors, ours and pooled"]
     assert ours < 0.8 * pooled
@@ -228,6 +230,7 @@ def test_predicting_replicates_needs_a_valid_record_number():
         bsjax.fit(red(30)).predict(TARGETS, replicate=0)
 
 
+@pytest.mark.slow
 def test_replicates_trend_covariates_and_robust_run_together_under_jit():
     ys, z, t = with_gaps(red((30, 3)).T), white((3, 30, 1), seed=1), np.arange(30.0)
     ys[1, 7] = 40

@@ -36,6 +36,7 @@ def test_a_period_is_told_from_its_nightly_aliases(noise):
     assert peaks.probability[0] > 0.9 and peaks.width[0] < 1e-4
 
 
+@pytest.mark.slow
 def test_of_exact_aliases_the_lowest_wins_and_another_is_its_rival():
     for result in map(peak_search.every_third, range(3)):
         peaks = result.peaks
@@ -88,6 +89,7 @@ def test_the_sunspots_list_their_cycle_and_need_no_caution():
     assert 0.4 < result.peaks.variance[0] / np.var(SUNSPOTS) < 0.9
 
 
+@pytest.mark.slow
 def test_resonances_are_listed_with_their_widths_and_variances():
     found = peak_search.resonances()
     assert_allclose(found["frequencies"], [0.05, 0.14, 0.27], atol=1e-3)
@@ -111,6 +113,7 @@ def test_intervals_allow_for_long_memory_in_a_short_record():
     assert peak_search.long_memory()["coverage"] >= 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 3))])
 def test_a_filters_input_and_output_keep_their_variances(seed):
     found = peak_search.filtered_pair(seed)
@@ -118,6 +121,7 @@ def test_a_filters_input_and_output_keep_their_variances(seed):
     assert found["response"] < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["grid", "points"])
 def test_the_order_of_channels_changes_nothing(layout):
     y = peak_search.three_channels()[:100] * np.array([[1, 30, 0.1]]) + np.array([[5, 0, -2]])
@@ -135,6 +139,7 @@ def test_the_order_of_channels_changes_nothing(layout):
     assert np.all(np.abs(plain.mean - y.mean(0)) < y.std(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1e-6, pytest.param(1e-3, marks=pytest.mark.slow)])
 def test_channels_that_sum_to_zero_fit_with_the_noise_that_is_advised(noise):
     with pytest.raises(ValueError, match="pass a positive noise"):

@@ -28,6 +28,7 @@ def automatic():
     return bsjax.fit(Y, x=X, noise=KNOWN, noise_groups=LABELS)
 
 
+@pytest.mark.slow
 def test_a_given_kernel_reaches_the_dense_maximum():
     fit = bsjax.fit(Y, KERNEL, x=X, mean=0.0, noise=KNOWN, noise_groups=LABELS)
     lags = X[:, None] - X

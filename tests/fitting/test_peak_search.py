@@ -25,6 +25,7 @@ def one_at_a_time(monkeypatch, y, **options):
         return bsjax.fit(y, **options)
 
 
+@pytest.mark.slow
 def test_lone_lines_take_fewer_steps_to_the_same_model(monkeypatch):
     y = lines(UNRELATED, np.arange(N))
     together, apart = bsjax.fit(y), one_at_a_time(monkeypatch, y)
@@ -44,6 +45,7 @@ def test_harmonics_pay_a_smaller_penalty_than_unrelated_frequencies():
     assert len(related) == len(unrelated) == 2 and related.mean() > unrelated.mean() + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_foreseen", [True, False])
 def test_an_alias_does_not_stay_as_a_second_line(is_foreseen, monkeypatch):
     """The spectral window predicts the alias. Failing that, a refit without it drops it."""
@@ -63,6 +65,7 @@ def test_weak_lines_do_not_displace_strong_harmonics_at_capacity(monkeypatch):
     assert found.ran_out
 
 
+@pytest.mark.slow
 def test_a_fit_reports_when_close_lines_exceed_the_maximum_number_of_peaks(monkeypatch):
     y = lines(0.2 + np.array([0, 1.2, 2.5, 3.7]) / N, np.arange(N))
     assert not bsjax.fit(y).peaks.ran_out

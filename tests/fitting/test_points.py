@@ -47,6 +47,7 @@ def test_delays_start_near_the_truth():
     assert_allclose(started.delays, [0, -3.4], atol=0.6)
 
 
+@pytest.mark.slow
 def test_epoch_seconds_lose_nothing_in_float32(float32):
     kernel, start = SMOOTH.rescaled(x=64.0).in_float32().kernel(), 1_700_000_001
     result = bsjax.fit(Y, kernel, x=start + 64 * X, mean=0.0, noise=0.2)

@@ -37,6 +37,7 @@ def test_the_variable_star_shows_its_period(data_folder):
     assert 1 / result.peaks.frequency[0] == pytest.approx(0.49726, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_co2_shows_its_annual_and_half_annual_lines():
     weekly = co2.load_pandas().data["co2"].to_numpy()
     result = bsjax.fit(without_seasons(weekly, 1, degree=2, harmonics=0), spacing=7 / 365.25)
@@ -51,6 +52,7 @@ def test_pressure_travels_east(data_folder):
     assert (east - west) / variance == pytest.approx(0.77 - 0.56, abs=0.07)
 
 
+@pytest.mark.slow
 def test_the_indicator_leads_sales_by_three_steps(data_folder):
     result = bsjax.fit(pd.read_csv(data_folder / "sales_lead.csv").diff().dropna())
     acf = np.asarray(result.kernel.acf(np.arange(-10.0, 11)))

@@ -12,6 +12,7 @@ pytestmark = [
 ]
 
 
+@pytest.mark.slow
 def test_forecasts_beat_burgs_autoregression():
     ratios, gains, _ = np.transpose(
         [forecast_accuracy.compare(series) for series in forecast_accuracy.DESIGN]
@@ -33,6 +34,7 @@ def test_a_year_of_demand_with_a_crowd_of_lines_keeps_the_main_ones(data_folder)
     assert found["variance"] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_tide_is_forecast_for_weeks(data_folder):
     assert real_data.tide()["RMSE"] <= 90
 
@@ -47,6 +49,7 @@ def test_nightly_bursts_give_the_period_and_no_alias(data_folder):
     assert real_data.star()["periods"][0] == pytest.approx(2.58014, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_ice_ages_show_their_cycles_and_no_alias(data_folder):
     found = real_data.benthic()
     assert all(np.abs(found["periods"] - period).min() < 1 for period in (41, 23))

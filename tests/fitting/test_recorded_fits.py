@@ -37,11 +37,13 @@ def check(fit, name, tolerance):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_saved_fit_answers_as_it_did(name):
     check(bsjax.load(FOLDER / f"{name}.npz"), name, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.kernel])
 def test_a_given_kernel_keeps_its_optimum(name):
     check(CASES[name].fit(), name, 1e-4)

@@ -78,6 +78,7 @@ def plotted_lines(fit):
     return [line.get_xydata() for axes in fit.plot().axes for line in axes.lines]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_a_loaded_fit_answers_and_plots_as_before(name):
     make, *prediction_arguments = FITS[name]
@@ -99,6 +100,7 @@ def test_a_loaded_fit_answers_and_plots_as_before(name):
         assert set(first) == set(second)
 
 
+@pytest.mark.slow
 def test_another_process_gets_the_same_numbers(float32, tmp_path):
     fit = dated_fit()
     bsjax.save(tmp_path / "fit.npz", fit)

@@ -37,6 +37,7 @@ def plain():
     return fit(Y)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.lists(st.floats(-3, 3), min_size=5, max_size=5))
 def test_optimum_equals_scipys(seed, logs):
     y = SMOOTH.but(coefficients=np.exp(logs)).draw(X, seed=seed)
@@ -83,6 +84,7 @@ def test_rescaling_rescales_the_answer(plain, y, x):
     assert_allclose(np.array(result.acf_interval(lags * x)) / y**2, plain.acf_interval(lags), 1e-6)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_equal_eager_and_flag_bad_data():
     good = np.stack([Y, NARROW, white(N)])
     few = np.where(np.arange(N) < 2, Y, np.nan)

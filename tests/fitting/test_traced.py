@@ -74,6 +74,7 @@ def test_traced_channels_agree_with_eager_ones(traced_channels):
     assert_agree(traced_channels, bsjax.fit(lagged_pair(100)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapped", ["mean", "covariates"])
 def test_fits_of_one_concrete_series_leave_one_out_as_a_batch(mapped):
     y = with_gaps(red(40))

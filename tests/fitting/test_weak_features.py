@@ -19,6 +19,7 @@ def correlation(fit, lag):
     return at_lag[1, 0] / np.sqrt(zero[0, 0] * zero[1, 1])
 
 
+@pytest.mark.slow
 def test_a_long_delay_is_found_at_uneven_times_and_in_replicates():
     rng = np.random.default_rng(2)
     source = scipy.signal.lfilter([1], [1, -0.6], rng.normal(size=170))
@@ -31,6 +32,7 @@ def test_a_long_delay_is_found_at_uneven_times_and_in_replicates():
     assert correlation(bsjax.fit(trials, replicates=True), 12) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "height", "decay"), [(4000, 300, 20), (1000, 10, 50)])
 def test_a_transient_keeps_the_variance_in_bounds_and_is_located(n, height, decay):
     y = np.random.default_rng(0).normal(size=n) + height * np.exp(-np.arange(n) / decay)
@@ -60,6 +62,7 @@ def test_a_short_series_and_one_record_of_several_are_found_not_stationary():
     assert "in record 2 to" in bsjax.fit(trials, replicates=True).cautions[0]
 
 
+@pytest.mark.slow
 def test_a_coherence_interval_reaches_zero_only_if_the_data_allow_it():
     y = np.random.default_rng(0).normal(size=(150, 3))
     y[:, 2] += y[:, 1]
@@ -68,6 +71,7 @@ def test_a_coherence_interval_reaches_zero_only_if_the_data_allow_it():
     assert 0.1 < lower[1] < 0.5 < upper[1]
 
 
+@pytest.mark.slow
 def test_a_given_kernels_peaks_are_listed_and_an_absent_one_may_be_zero():
     y = np.random.default_rng(0).normal(size=400) + 2 * np.sin(0.2 * np.pi * np.arange(400))
     white = bsjax.SplineKernel([0.0, 0.5], degree=0)

@@ -70,6 +70,7 @@ def test_a_kernel_is_fitted_as_when_the_runs_are_near(options):
     assert_allclose(far.leave_one_out(), near.leave_one_out(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_an_automatic_fit_answers_as_in_float64():
     x = two_runs(1e8)
     targets = np.array([7.25, 1e8 + 7.25])

@@ -189,6 +189,7 @@ def test_a_pure_tone_and_a_constant_equal_dense_algebra():
         assert_allclose(value, LINE.log_likelihood(y, LONG), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing():
     y, kernel = SMOOTH.draw(LONG), SMOOTH.kernel()
     padded = np.pad(y, (200, 312), constant_values=np.nan)
@@ -236,6 +237,7 @@ def test_nearby_lengths_share_one_program(caplog):
     assert_allclose(values, [LINE.log_likelihood(y[:n], grid(n)) for n in (321, 379)], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "count"),
     [

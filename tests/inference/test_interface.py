@@ -238,6 +238,7 @@ def test_whittle_is_the_same_from_the_acf_and_from_the_spectrum(model, shape):
     assert_allclose(*run("jax", both, data), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_grid", [True, False])
 def test_first_and_second_derivatives_in_every_argument_equal_differences(on_grid):
     x = scatter(150).ravel()
@@ -266,6 +267,7 @@ def test_first_and_second_derivatives_in_every_argument_equal_differences(on_gri
         assert_allclose(expected_second, (up - down) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [None, np.float32(scatter(150).ravel())], ids=["grid", "points"])
 def test_float32_second_derivatives_match_float64_with_x64_on(x):
     kernel = SMOOTH.kernel()

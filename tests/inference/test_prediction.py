@@ -46,6 +46,7 @@ def test_a_field_with_gaps_equals_dense_algebra():
     check(result, FIELD.predict(y, grid((5, 4), (0.8, 1.1)), targets, 0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "count", "noise", "gaps"),
     [(COMPLEX, 2050, 0.1, 0.0), (DELAYS, 1030, [0.1, 0.0], 0.05)],
@@ -127,6 +128,7 @@ _SLOPES = 1 + (40 * _GRADED[1:-1, None]) ** 2 + (90 * _GRADED[1:-1] + 20 * _GRAD
 LONG_RANGE = Model((_GRADED, _GRADED), 3000 * _SLOPES**-1.5, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape", "is_traced"),
     [
@@ -203,6 +205,7 @@ def test_targets_follow_a_numeric_index():
     check(result, SMOOTH.predict(y, grid(20, 0.5), targets, 0.1))
 
 
+@pytest.mark.slow
 def test_many_targets_in_space_take_fewer_neighbours_and_few_keep_all(monkeypatch):
     monkeypatch.setattr("bsjax._process.factors.neighbours._PREDICTION_PAIRS", 2**15)
     rng = np.random.default_rng(0)

@@ -114,6 +114,7 @@ def test_long_grids_have_the_covariance_by_embedding_or_quadrature(
     check_draws(values, model.gram(grid(shape, spacing)))
 
 
+@pytest.mark.slow
 def test_band_limited_channels_with_delays(quadrature_calls):
     values = np.asarray(sample(KEY, DELAYS.kernel(), 16_384, spacing=0.4))
     assert quadrature_calls

@@ -165,6 +165,7 @@ def test_a_grid_with_gaps_and_full_neighbourhoods_is_exact(model, shape):
     assert_allclose(value, model.log_likelihood(y, x, 0.2), rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "count"), [(FIELD, 151), (FIELD_CHANNELS, 40)])
 def test_fisher_information_is_the_same_in_reverse_and_forward_mode(model, count):
     x = scatter(count, model.ndim)

@@ -262,6 +262,7 @@ def test_a_missing_library_names_its_extra(convert, name, monkeypatch):
         convert(series())
 
 
+@pytest.mark.slow
 def test_importing_bsjax_imports_neither_tinygp_nor_gpjax():
     code = "import sys, bsjax; bsjax.interop.to_gpjax; print({'tinygp', 'gpjax'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -67,6 +67,7 @@ def test_a_kernel_is_refused_with_the_remedy():
         to_numpyro(SMOOTH.kernel())
 
 
+@pytest.mark.slow
 def test_a_draw_with_a_peak_too_wide_for_its_latent_is_rejected():
     latent = bsjax.Latent(bsjax.PeakKernel([0.2], [0.01], [1.0]), 30)
 

@@ -58,6 +58,7 @@ def test_one_far_or_missing_lag_spoils_no_other(odd_one):
     assert_allclose(found, exact(LAGS[CHECKED]), rtol=0, atol=1e-13 * kernel().variance)
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_direct_sum():
     weights = np.random.default_rng(2).normal(size=len(CHECKED))
 

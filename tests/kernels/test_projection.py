@@ -55,6 +55,7 @@ def test_project_works_under_jit_in_float32(float32):
     assert np.isnan(line(np.nan).coefficients).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [bsjax.HierarchicalKernel, bsjax.TMeshKernel])
 def test_a_quarter_of_the_coefficients_match_a_uniform_basis_on_a_peak(kind):
     centre, width = np.array([0.21, 0.3]), 0.015

@@ -153,6 +153,7 @@ def test_band_variance_and_traced_knots_are_refused():
         jax.jit(lambda knots: bsjax.RadialKernel(knots, degree=2, ndim=2))(jnp.asarray(KNOTS))
 
 
+@pytest.mark.slow
 def test_a_file_of_version_4_opens():
     fit = bsjax.load(pathlib.Path(__file__).parents[1] / "fixtures" / "v4_radial_groups.npz")
     kernel = fit.kernel

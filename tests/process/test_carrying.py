@@ -31,6 +31,7 @@ def reloaded(fit):
     return bsjax.load(io.BytesIO(file.getvalue()))
 
 
+@pytest.mark.slow
 def test_longer_data_keep_the_kernel_and_estimate_the_mean_again(fit):
     later = fit.condition(Y)
     assert_array_equal(later.kernel.coefficients, fit.kernel.coefficients)
@@ -51,6 +52,7 @@ def test_a_forecast_after_each_new_value_compiles_nothing(fit, caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_given_kernel_keeps_the_intervals_of_its_own_data():
     fit = bsjax.fit(Y[:60], KERNEL, noise=0.1, method="gaussian")
     later = fit.condition(Y[:140]).condition(Y + 10)
@@ -62,6 +64,7 @@ def test_a_given_kernel_keeps_the_intervals_of_its_own_data():
     assert_allclose(traced(Y + 10), expected)
 
 
+@pytest.mark.slow
 def test_new_data_get_coordinates_from_their_labels_as_the_fitted_data_did():
     hours = pd.date_range("2030", periods=150, freq="h")
     table = pd.DataFrame({"a": Y, "b": Y + white(150, seed=3)}, hours)

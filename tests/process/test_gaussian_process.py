@@ -122,6 +122,7 @@ def test_leading_axes_are_independent_records():
         assert_allclose(process.log_prob(y.reshape(2, 2, 150)), np.reshape(expected, (2, 2)))
 
 
+@pytest.mark.slow
 def test_padding_is_no_gap_and_any_number_of_traced_gaps_has_a_value():
     x = grid(1200)
     y = np.tile(LINE.draw(x, 0.01), (5, 1))
@@ -143,6 +144,7 @@ def test_padding_is_no_gap_and_any_number_of_traced_gaps_has_a_value():
     assert_allclose(values[3], in_windows, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_constant_points_under_vmap_give_the_same_values_and_derivatives():
     x = np.stack([scatter(20, seed=seed) for seed in range(3)])
     y = with_gaps(white((3, 20, 2)))
@@ -177,6 +179,7 @@ def test_a_known_mask_leaves_out_the_code_for_gaps_that_are_not_there():
     assert has_gap_code(y)
 
 
+@pytest.mark.slow
 def test_a_long_series_with_empty_margins_is_predicted_and_left_out_exactly():
     x, new = grid(2100), np.array([5.0, 1000.5, 2090.0])
     y = SMOOTH.draw(x, NOISE)
@@ -322,6 +325,7 @@ def test_a_batch_runs_inside_a_default_shard_map(layout):
         assert_allclose(means[1], SMOOTH.predict(y[1], x, x[:2], NOISE)[0])
 
 
+@pytest.mark.slow
 def test_leaving_out_has_a_slope_beside_a_gap_and_names_a_singular_covariance():
     kernel = bsjax.SplineKernel(bsjax.uniform_knots(2, 1), [3.0, 2, 1, 1], degree=1)
     y = np.where(np.arange(12) == 5, np.nan, np.sin(np.arange(12)))

@@ -79,6 +79,7 @@ def test_prediction_of_boxes_and_points(name):
     assert_allclose(conditional.predict(targets[:1]).mean, gains[:1] @ Y, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_kernel_and_the_widths_under_jit():
     def value(kernel, width):
         return bsjax.GaussianProcess(kernel, x=X, width=width, noise=0.3).log_prob(Y)
@@ -97,6 +98,7 @@ def test_gradients_in_the_kernel_and_the_widths_under_jit():
     assert_allclose(*(jax.tree.leaves(one)[0] for one in (traced_knots, fixed_knots)), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.5, 4.0])
 def test_equal_widths_keep_the_toeplitz_solver(width, monkeypatch):
     monkeypatch.setattr("bsjax._likelihoods.set_up.Dense", None)
@@ -116,6 +118,7 @@ def test_equal_widths_keep_the_toeplitz_solver(width, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [PLANE, RADIAL], ids=["tensor product", "radial"])
 def test_averages_over_a_field_have_the_likelihood_of_quadrature(kernel):
     x = np.indices((4, 3)).reshape(2, -1).T * np.array([[1.0, 0.5]])
@@ -127,6 +130,7 @@ def test_averages_over_a_field_have_the_likelihood_of_quadrature(kernel):
         assert_allclose(gp.log_prob(y), exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_field_predicts_boxes_as_dense_algebra_does(monkeypatch):
     y = np.random.default_rng(1).normal(size=(12, 10))
     gp = bsjax.GaussianProcess(PLANE, (12, 10), width=(1, 2), noise=0.1)
@@ -140,6 +144,7 @@ def test_a_large_field_predicts_boxes_as_dense_algebra_does(monkeypatch):
         assert_allclose(conditional.predict(targets, width=width), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [50, 300])
 def test_draws_have_the_covariance_of_means(length):
     line = bsjax.PeakKernel([0.2], [1e-4], [1.0])  # its circulant embedding is indefinite
@@ -152,6 +157,7 @@ def test_draws_have_the_covariance_of_means(length):
     assert_allclose(measured, exact, atol=0.025)
 
 
+@pytest.mark.slow
 def test_a_fitted_trend_is_that_of_the_process_before_averaging(tmp_path):
     width = WIDTHS["mixed"]
     y = 0.1 * (X**2 + width**2 / 12) + 0.01 * Y
@@ -167,6 +173,7 @@ def test_a_fitted_trend_is_that_of_the_process_before_averaging(tmp_path):
     assert_allclose(fit.condition(y, X, width=width).log_likelihood, fit.log_likelihood, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_automatic_model_reports_the_likelihood_of_its_kernel():
     width = np.random.default_rng(1).choice([1.0, 3.0], 120)
     x = np.sort(np.random.default_rng(2).uniform(0, 200, 120))

@@ -79,6 +79,7 @@ def test_a_b_spline_on_one_point_is_zero():
     assert_allclose(values, oracles.exact_acf_basis(tau, knots, 1), rtol=0, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_lag_and_the_knots():
     knots, degree = np.array([-0.05, 0.02, 0.5]), 1
 

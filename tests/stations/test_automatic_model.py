@@ -29,6 +29,7 @@ def fit():
         return bsjax.fit(FRAME, sites=SITES[:8])
 
 
+@pytest.mark.slow
 def test_the_fit_finds_the_drift_and_each_sites_noise_and_mean(fit):
     assert fit.converged
     assert fit.cautions == ()
@@ -40,6 +41,7 @@ def test_the_fit_finds_the_drift_and_each_sites_noise_and_mean(fit):
     np.testing.assert_allclose(fit.mean, MEANS[:8], atol=0.25, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_new_site_is_predicted_with_its_mean_and_its_label(fit):
     mean, variance = fit.predict(TIMES, sites=SITES[8:], labelled=True)
     assert list(mean.columns) == ["I"]
@@ -49,6 +51,7 @@ def test_a_new_site_is_predicted_with_its_mean_and_its_label(fit):
     assert np.mean(errors**2 < 1.96**2 * variance["I"]) > 0.9
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_and_values_left_out_with_honest_variances(fit):
     mean, variance = fit.predict(TIMES, labelled=True)
     assert mean.columns.equals(FRAME.columns)
@@ -67,6 +70,7 @@ def test_the_summary_the_plot_and_the_intervals(fit):
     assert lower < network.covariance(np.array([1.0, 30, 0])) < upper
 
 
+@pytest.mark.slow
 def test_no_result_depends_on_units_order_or_container(fit):
     coordinates = {"when": -np.arange(600.0), "station": list("HGFEDCBA")}
     other = bsjax.fit(
@@ -81,6 +85,7 @@ def test_no_result_depends_on_units_order_or_container(fit):
     np.testing.assert_allclose(found.sel(station=list(FRAME)), expected, atol=0.05, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("periods", "length"), [((), 300), ((), 590), ([24], 300)])
 def test_a_cycle_in_time_becomes_a_peak(periods, length):
     cycle = (

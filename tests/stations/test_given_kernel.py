@@ -41,6 +41,7 @@ def dense_prediction(fit, times):
     return network.conditioned(fit, Y, SITES, network.points(times, NEW_SITES), terms)
 
 
+@pytest.mark.slow
 def test_the_order_of_sites_does_not_change_their_noise():
     # Without noise in the data, only the prior keeps each noise estimate off zero.
     y = network.draw(np.random.default_rng(1), 40, SITES[:3])
@@ -54,6 +55,7 @@ def test_the_order_of_sites_does_not_change_their_noise():
     assert forward.noise.min() > 1e-4
 
 
+@pytest.mark.slow
 def test_each_site_has_a_mean_and_a_noise(fit):
     assert fit.converged
     assert fit.mean.shape == fit.noise.shape == (4,)
@@ -62,6 +64,7 @@ def test_each_site_has_a_mean_and_a_noise(fit):
     assert fit.regression.standard_errors[2] > 0.1
 
 
+@pytest.mark.slow
 def test_predictions_are_universal_kriging(fit):
     times = np.array([-1.0, 3.2, 10, 19.5, 21, 500])
     targets = {"sites": NEW_SITES, "covariates": new_covariates(times)}
@@ -85,6 +88,7 @@ def test_the_default_sites_are_the_stations(fit):
     assert fit.predict(times[:0], covariates=COVARIATES[:0]).mean.shape == (0, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_on_grid", [False, True])
 def test_draws_have_the_predictions_mean_and_covariance(fit, is_on_grid, monkeypatch):
     if is_on_grid:
@@ -99,6 +103,7 @@ def test_draws_have_the_predictions_mean_and_covariance(fit, is_on_grid, monkeyp
     np.testing.assert_allclose(np.cov(white), np.eye(12), atol=0.13)
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences_and_components_leave_out_the_mean(fit):
     def mean_at(time, **options):
         covariates = new_covariates(np.zeros(1))

@@ -62,6 +62,7 @@ def test_each_record_is_predicted_from_its_own_values_and_the_mean_of_all(fit, r
     np.testing.assert_allclose(fit.predict_covariance(times, **targets), covariance, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_traced_number_picks_the_record(fit):
     def predicted(record):
         return fit.predict(DATES[22:26], covariates=np.ones(4), replicate=record).mean
@@ -97,6 +98,7 @@ def test_a_saved_fit_keeps_its_records_and_their_noise(fit, tmp_path):
     jax.tree.map(np.testing.assert_allclose, *results)
 
 
+@pytest.mark.slow
 def test_a_long_record_does_not_move_a_short_ones_forecast_from_its_data():
     rng = np.random.default_rng(1)
     cycle = 3 * np.sin(2 * np.pi * np.arange(400) / 12)[:, None]
@@ -127,6 +129,7 @@ def test_an_ensemble_of_short_runs_gives_the_kernel_and_each_sites_covariate():
     np.testing.assert_allclose(found[0], y[7, 2], atol=1.2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("are_most", [False, True])
 def test_values_with_huge_error_bars_count_as_missing(are_most):
