@@ -64,7 +64,7 @@ class Atom(Kernel):
 
     @abc.abstractmethod
     def _own_spectrum(self, matrices: Inexact[Array, "m M M"], dtype: np.dtype) -> Spectrum:
-        """Build this kernel's spectrum at precision `dtype`, with `matrices` as coefficients."""
+        """Build this kernel's `Spectrum` in the float type `dtype`, from coefficient `matrices`."""
 
     @abc.abstractmethod
     def _host_breaks(self) -> list[Float[np.ndarray, "_K"]] | None:
@@ -76,11 +76,11 @@ class Atom(Kernel):
 
     @abc.abstractmethod
     def _reach(self) -> Float[Array, ""]:
-        """Return roughly the highest frequency at which the kernel of a series has power."""
+        """Return roughly the highest frequency at which a kernel of one axis has power."""
 
     @abc.abstractmethod
     def _unit_coefficients(self, resolution: Float[Array, "D"]) -> Float[Array, "m"]:
-        """Return coefficients that make the spectrum about one, as data would show it.
+        """Return coefficients that give a spectral density of about one, as data would show it.
 
         `resolution` is the data's frequency resolution on each axis, which blurs narrower peaks.
         """
@@ -91,26 +91,38 @@ class Atom(Kernel):
 
     @abc.abstractmethod
     def _level_groups(self) -> Int[np.ndarray, "m"]:
-        """Give each basis function a group number, shared by those that smoothing links."""
+        """Label the basis functions by group, for the roughness penalty.
+
+        The penalty compares coefficients only within a group. All the B-splines of a spline form
+        one group, while each peak is a group of its own.
+        """
 
     def _positions(self) -> list[Float[Array, "..."]]:
         """List the trained parameters other than coefficients and knots: by default, any delays."""
         return [] if self._delays is None else [self._delays]
 
     def _at_positions(self, positions: list[Float[Array, "..."]]) -> Self:
-        """Return a copy with new delays or other `positions`, listed as `_positions` lists them."""
+        """Return a copy with new values of the trained parameters other than coefficients.
+
+        Those are the delays, the frequencies and widths of peaks, or a radial kernel's anisotropy
+        matrix. `positions` lists them in the order of `_positions`.
+        """
         return self._replace(_delays=positions[0]) if positions else self
 
     @property
     def _move_count(self) -> int:
-        """Number of free parameters that `_moved` takes: by default, all delays but the first."""
+        """Number of free parameters in delays, peak frequencies and widths, or anisotropy.
+
+        This is the length of the vector that `_moved` takes. By default it counts all the delays
+        but the first.
+        """
         return 0 if self._delays is None else len(self._delays) - 1
 
     def _moved(self, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> Self:
-        """Return a copy whose delays or other positions are shifted by the unitless steps `moves`.
+        """Return a copy with its delays shifted by `moves`, a vector of unitless parameters.
 
-        `resolution` is the data's frequency resolution on each axis, which helps to scale the
-        steps.
+        A subclass also shifts its peaks' frequencies and widths, or its anisotropy. `resolution` is
+        the data's frequency resolution on each axis, which helps to scale the shifts.
         """
         if self._delays is None:
             return self

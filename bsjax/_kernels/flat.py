@@ -79,7 +79,7 @@ def with_matrices(kernel: _K, matrices: Inexact[Array, "m M M"]) -> _K:
 
 
 def _atoms_with_axes(kernel: Kernel) -> Iterable[tuple[Any, slice]]:
-    """Yield each atom of `kernel`, with the slice of the kernel's input axes that it acts on."""
+    """Yield each part of `kernel` that holds coefficients, with the slice of its input axes."""
     for atom, placement in zip(kernel._atoms(), kernel._atom_places(), strict=True):
         yield atom, slice(placement.axis, placement.axis + atom.ndim)
 
@@ -107,7 +107,7 @@ def centres(kernel: Kernel) -> Float[Array, "m D"]:
 
 
 def unit_coefficients(kernel: Kernel, resolution: Float[Array, "D"]) -> Float[Array, "m"]:
-    """Return coefficients that make the spectrum of each part of `kernel` about one.
+    """Return coefficients that give each part of `kernel` a spectral density of about one.
 
     `resolution` is the data's frequency resolution on each axis, which blurs narrower peaks.
     """
@@ -117,9 +117,10 @@ def unit_coefficients(kernel: Kernel, resolution: Float[Array, "D"]) -> Float[Ar
 
 
 def level_groups(kernel: Kernel) -> Int[np.ndarray, "m"]:
-    """Label the basis functions 0, 1, … by group. Those linked by the roughness penalty share one.
+    """Label the kernel's basis functions 0, 1, … by group, for the roughness penalty.
 
-    The penalty leaves each group's overall level free. A spline is one group, and so is each peak.
+    The penalty compares coefficients only within a group, and so leaves each group's overall power
+    free. A spline is one group, and so is each peak.
     """
     groups: list[int] = []
     for atom in kernel._atoms():
@@ -128,7 +129,7 @@ def level_groups(kernel: Kernel) -> Int[np.ndarray, "m"]:
 
 
 def has_no_neighbours(kernel: Kernel) -> Bool[np.ndarray, "m"]:
-    """Mark the basis functions that the roughness penalty links to no other, such as peaks."""
+    """Mark the basis functions whose coefficient the roughness penalty ignores, such as peaks."""
     groups = level_groups(kernel)
     return np.bincount(groups)[groups] == 1
 
@@ -136,15 +137,17 @@ def has_no_neighbours(kernel: Kernel) -> Bool[np.ndarray, "m"]:
 def move_count(kernel: Kernel) -> int:
     """Count the free parameters in the kernel's delays, and its peaks' frequencies and widths.
 
-    A radial kernel's stretch counts too. This is the length of the vector that `moved` takes.
+    A radial kernel's anisotropy matrix counts too. This is the length of the vector that `moved`
+    takes.
     """
     return sum(atom._move_count for atom in kernel._atoms())
 
 
 def moved(kernel: _K, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> _K:
-    """Return `kernel` with its delays, peaks and stretch shifted by the unitless steps `moves`.
+    """Return `kernel` with its delays, peak frequencies and widths, and anisotropy shifted.
 
-    `resolution` is the data's frequency resolution on each axis, which helps to scale the steps.
+    `moves` holds a unitless shift for each of those parameters that is free. `resolution` is the
+    data's frequency resolution on each axis, which helps to scale the shifts.
     """
     ends = np.cumsum([atom._move_count for atom in kernel._atoms()])
     parts = zip(_atoms_with_axes(kernel), jnp.split(moves, ends[:-1]), strict=True)
@@ -156,15 +159,17 @@ def moved(kernel: _K, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -
 def positions(kernel: Kernel) -> list[list[Float[Array, "..."]]]:
     """List the trained parameters other than coefficients and knots, for each part of `kernel`.
 
-    They are the delays, the frequencies and widths of peaks, and a radial kernel's stretch.
+    They are the delays, the frequencies and widths of peaks, and a radial kernel's anisotropy
+    matrix (its `stretch`).
     """
     return [atom._positions() for atom in kernel._atoms()]
 
 
 def at_positions(kernel: _K, new_positions: list[list[Float[Array, "..."]]]) -> _K:
-    """Return `kernel` with new delays, peak frequencies, widths and stretch.
+    """Return `kernel` with new delays, peak frequencies and widths, and anisotropy matrices.
 
-    `new_positions` has the layout that `positions` returns.
+    `new_positions` holds a list of those arrays for each part of the kernel, as `positions` returns
+    them.
     """
     pairs = zip(kernel._atoms(), new_positions, strict=True)
     return _with_atoms(kernel, (atom._at_positions(arrays) for atom, arrays in pairs))

@@ -20,7 +20,10 @@ _MARGIN = 16
 
 
 class Folding(eqx.Module):
-    """The aliasing of a spectrum on a grid: the grid's steps, and how many aliases to add up."""
+    """The settings for folding (aliasing) a spectrum into the Nyquist band of a sampling grid.
+
+    They are the grid's spacing on each axis, and how many aliases to add up.
+    """
 
     steps: Float[Either, "D"]
     # The number of aliases on each side of the Nyquist band, for each axis. None for an axis that
@@ -47,7 +50,7 @@ class Folding(eqx.Module):
 
     @property
     def _is_folded(self) -> np.ndarray:
-        """Whether each axis is a grid, along which the spectrum is aliased."""
+        """Whether each axis is sampled on a regular grid, so that the spectrum aliases on it."""
         return np.array([count is not None for count in self.counts])
 
     def shifts(self) -> np.ndarray:
@@ -71,8 +74,8 @@ class Folding(eqx.Module):
     def psd(self, spectrum: Spectrum, omega: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
         """Return the density of `spectrum` summed over all the aliases of each frequency.
 
-        `omega` must come from `in_band`. The result is NaN if the spectrum reaches past the aliases
-        that were counted.
+        `omega` must lie in the Nyquist band, as `in_band` returns it. The result is NaN if the
+        spectrum has power past the aliases that were counted.
         """
         steps = jnp.asarray(self.steps, omega.dtype)
         needed = jax.lax.stop_gradient(jnp.floor(spectrum.reach * steps + 0.5))

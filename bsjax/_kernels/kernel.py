@@ -48,7 +48,11 @@ if TYPE_CHECKING:
 
 
 class AtomPlace(NamedTuple):
-    """The role of one atom (a kernel that holds coefficients) within a larger kernel."""
+    """How one component (an `Atom`, which holds coefficients) sits within a sum or product.
+
+    It gives the component's first input axis, and whether its coefficients carry the units of the
+    data's variance.
+    """
 
     axis: int  # the first of the larger kernel's input axes that the atom acts on
     # Whether the atom's coefficients scale with the data's variance. In a product only one factor's
@@ -362,9 +366,9 @@ class Kernel(eqx.Module):
         return self.psd(omega, spacing)
 
     def _folding(self, steps: Float[Either, "_D"]) -> Folding:
-        """Set up the aliasing of the kernel's spectrum by a grid with these `steps`.
+        """Set up the aliasing of the kernel's spectrum by a sampling grid with spacings `steps`.
 
-        The steps belong to the first axes. Any further axes are not folded.
+        The spacings belong to the first axes. The spectrum is not aliased along any further axes.
         """
         from bsjax._kernels.flat import host_breaks
 
@@ -389,11 +393,19 @@ class Kernel(eqx.Module):
 
     @abc.abstractmethod
     def _atom_places(self) -> list[AtomPlace]:
-        """Describe the role of each of the kernel's atoms, in the order of `_atoms`."""
+        """Return an `AtomPlace` for each component that holds coefficients, in `_atoms` order.
+
+        Each gives the component's first input axis, and whether its coefficients carry the units of
+        the data's variance.
+        """
 
     @abc.abstractmethod
     def _combined(self, spectra: Iterator[Spectrum], dtype: np.dtype) -> Spectrum:
-        """Build the kernel's spectrum from its atoms' spectra, taken in turn from `spectra`."""
+        """Build the kernel's spectrum from those of its components, by sum, product or band.
+
+        `spectra` yields one spectrum for each component that holds coefficients, in the order of
+        `_atoms`.
+        """
 
     @abc.abstractmethod
     def _scaled(self, factor: Float[Array, ""]) -> Self:
@@ -432,7 +444,11 @@ class Kernel(eqx.Module):
         return precision_of(*(atom._packed for atom in self._atoms()), *others)
 
     def _check_single(self) -> None:
-        """Raise if the kernel is one half of a `partition`, or a batch made by `vmap`."""
+        """Raise unless this is one complete kernel that can be evaluated.
+
+        A batch of kernels made by `vmap` is refused, and so is the trainable or the frozen half
+        that `partition` returns.
+        """
         absent = jax.tree.leaves(self, lambda leaf: leaf is None)
         atoms = self._atoms()
         if sum(leaf is None for leaf in absent) > sum(atom._delays is None for atom in atoms):
@@ -443,10 +459,10 @@ class Kernel(eqx.Module):
             raise ValueError(BATCH_ADVICE.format("kernels"))
 
     def _split_matrices(self, matrices: Inexact[Array, "m M M"]) -> list[Inexact[Array, "..."]]:
-        """Split a flat list of coefficient matrices among the kernel's atoms.
+        """Split a flat list of coefficient matrices among the components that hold coefficients.
 
-        An atom without channels gets the mean of each diagonal, and one with real coefficients gets
-        the real parts.
+        A component without channels gets the mean of each diagonal, and one with real coefficients
+        gets the real parts.
         """
         atoms = self._atoms()
         ends = np.cumsum([len(atom._packed) for atom in atoms])
@@ -461,7 +477,7 @@ class Kernel(eqx.Module):
     def _spectrum(
         self, dtype: np.dtype | None = None, matrices: Inexact[Array, "m M M"] | None = None
     ) -> Spectrum:
-        """Convert the kernel to the `Spectrum` that does its computing, at precision `dtype`.
+        """Convert the kernel to the `Spectrum` that computes its ACF and psd, in floats `dtype`.
 
         `matrices`, if given, is a flat list of coefficients to use in place of the kernel's.
         """

@@ -24,10 +24,11 @@ from bsjax._splines.knots import windows
 def _widened_if_passed(
     knots: Float[Either, "K"], peak_knots: Float[Either, "q 5"], dtype: np.dtype
 ) -> Float[Either, "K"]:
-    """Move each end of a background's `knots` slightly outward if a peak's knots go past it.
+    """Move each end knot of a background spline slightly outward if a peak's knots go past it.
 
-    The background's jump to zero then lies between the merged knots, where `psd` no longer snaps
-    nearby frequencies to it. Widening keeps the end frequency itself inside the background.
+    This prepares to merge the two into one spline. `psd` absorbs the rounding of a frequency only
+    at a spline's end knots, and the background's jump to zero would no longer be at one. Widening
+    keeps the background's end frequency on the non-zero side of that jump.
     """
     xp = namespace(knots, peak_knots)
     lowest, highest = (end.astype(dtype).astype(knots.dtype) for end in widened_ends(knots, dtype))
@@ -36,9 +37,10 @@ def _widened_if_passed(
 
 
 def merged(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> SplineSpectrum:
-    """Return the sum of a cubic `background` and `peaks` as one spline, on the knots of both.
+    """Return the sum of two spectra, a cubic spline `background` and `peaks`, as one spline.
 
-    The result has the background's delays. This runs on NumPy arrays too.
+    The result has the knots of both, and the background's channel delays. This runs on NumPy arrays
+    too.
     """
     xp = namespace(background, peaks)
     peak_splines = dataclasses.replace(peaks, delays=None).splines()
@@ -70,7 +72,7 @@ def _coefficients(matrices: Any, has_channels: bool, dtype: np.dtype) -> Any:
 
 
 def spline_kernel(spline: SplineSpectrum, has_channels: bool, dtype: np.dtype) -> Kernel:
-    """Build the kernel whose spectrum is `spline`, at the precision `dtype`."""
+    """Build the public kernel whose spectrum is `spline`, in the float type `dtype`."""
     coefficients = _coefficients(spline.tensor, has_channels, dtype)
     knots = [axis_knots.astype(dtype) for axis_knots in spline.knots]
     if spline.ndim > 1:
@@ -83,7 +85,7 @@ def spline_kernel(spline: SplineSpectrum, has_channels: bool, dtype: np.dtype) -
 
 
 def peak_kernel(peaks: PeakSpectrum, has_channels: bool, dtype: np.dtype) -> PeakKernel:
-    """Build the `PeakKernel` whose spectrum is `peaks`, at the precision `dtype`."""
+    """Build the `PeakKernel` whose spectrum is `peaks`, in the float type `dtype`."""
     return PeakKernel(
         peaks.frequencies.astype(dtype),
         (peaks.steps / STEPS_PER_DEVIATION).astype(dtype),

@@ -14,7 +14,10 @@ from bsjax._linalg.arrays import Either, replaced
 
 
 def _outer(first: Inexact[Array, "*a #M #M"], second: Inexact[Array, "*b #M #M"]) -> Array:
-    """Return the outer product over the leading axes, multiplying the matrices entry by entry."""
+    """Multiply every M × M matrix of `first` by every one of `second`, entry by entry.
+
+    The result has the leading axes of `first` and then those of `second`, as an outer product does.
+    """
     first_shape = first.shape[:-2] + (1,) * (second.ndim - 2) + first.shape[-2:]
     return first.reshape(first_shape) * second[(None,) * (first.ndim - 2)]
 

@@ -52,10 +52,11 @@ _PLACING, _LEAST_START = 0.3, 0.02
 def on_exact_knots(
     frequencies: Float[Either, "q D"], steps: Float[Either, "q D"], dtype: np.dtype
 ) -> tuple[Float[Either, "q D"], Float[Either, "q D"]]:
-    """Round peaks' frequencies and knot steps, so that `dtype` holds all their knots exactly.
+    """Round peaks' frequencies and knot spacings, so that `dtype` holds all their knots exactly.
 
-    The closed-form ACF and the spline then describe the same kernel, and even the knots of a peak
-    of zero width stay distinct. Derivatives pass through the rounding unchanged.
+    Each peak is a cubic B-spline with evenly spaced knots. After the rounding, its closed-form ACF
+    and that B-spline describe the same kernel, and even the knots of a peak of zero width stay
+    distinct. Derivatives pass through the rounding unchanged.
     """
     xp = namespace(frequencies, steps)
     kind = np.finfo(dtype)

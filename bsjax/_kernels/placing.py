@@ -45,7 +45,10 @@ _CALLER_OF_PROJECT = 4  # the `stacklevel` at which a warning points to the user
 
 
 class _AxisRule(NamedTuple):
-    """The distinct knots of one axis, and a quadrature rule that is finer than they are."""
+    """The distinct knots of one frequency axis, with a quadrature rule for fitting a spline.
+
+    The rule has several nodes in each knot interval, so it also measures the spline's error there.
+    """
 
     breaks: Float[np.ndarray, "B"]
     nodes: Float[np.ndarray, "q"]
@@ -54,7 +57,10 @@ class _AxisRule(NamedTuple):
 
     @classmethod
     def of(cls, breaks: Float[np.ndarray, "B"], probes: Float[np.ndarray, "P"]) -> "_AxisRule":
-        """Build a Gauss rule on the cells cut by the knots, their midpoints and `probes`."""
+        """Build a Gauss quadrature rule for the distinct knots `breaks` of one frequency axis.
+
+        Its panels end at the knots, at their midpoints and at the further frequencies `probes`.
+        """
         edges = np.unique(np.concatenate([breaks, probes, (breaks[1:] + breaks[:-1]) / 2]))
         offsets, shares = np.polynomial.legendre.leggauss(_NODES_IN_CELL)
         halves = np.diff(edges)[:, None] / 2
@@ -69,10 +75,11 @@ class _AxisRule(NamedTuple):
         return scipy.sparse.linalg.splu(gram).solve(weighted @ values)
 
     def halved(self, errors: Float[np.ndarray, "q"], is_symmetric: bool, eps: float) -> np.ndarray:
-        """Return the knots with midpoints added to the intervals that have the most error.
+        """Return the knots with midpoints added to the intervals where the spline fits worst.
 
-        `errors` are given at the quadrature nodes. With `is_symmetric`, mirror-image intervals are
-        halved together. Intervals too narrow for the rounding error `eps` are left whole.
+        `errors` are the spline's absolute errors at the quadrature nodes. With `is_symmetric`,
+        mirror-image intervals are halved together. Intervals too narrow for the rounding error
+        `eps` are left whole.
         """
         intervals = np.searchsorted(self.breaks, self.nodes) - 1
         totals = np.bincount(intervals, errors * self.weights, len(self.breaks) - 1)
@@ -104,10 +111,10 @@ def _nearest_valid(matrices: Inexact[np.ndarray, "... M M"]) -> Inexact[np.ndarr
 def _spline_through(
     values: Inexact[np.ndarray, "*nodes M M"], rules: dict[int, _AxisRule]
 ) -> tuple[np.ndarray, Float[np.ndarray, "*nodes M M"]]:
-    """Fit a spline to `values` by least squares, along the axes that are keys of `rules`.
+    """Fit a spline by least squares to a spectrum's `values` at quadrature nodes.
 
-    Returns its coefficients, made positive semi-definite, and its absolute errors at the quadrature
-    nodes.
+    `rules` maps each axis to fit along to its knots and quadrature rule. Returns the spline's
+    coefficients, made positive semi-definite, and its absolute errors at the nodes.
     """
     tensor = values
     for axis, rule in rules.items():
@@ -129,7 +136,7 @@ def _channel_powers(values: Inexact[np.ndarray, "n ..."]) -> Float[np.ndarray, "
 
 
 class TargetSpectrum(NamedTuple):
-    """A user's spectral density function, and the box of frequencies in which to approximate it."""
+    """A user's spectral density function, and the frequency range in which to approximate it."""
 
     function: Callable[[Any], Any]
     lower: Float[np.ndarray, "D"]
@@ -165,8 +172,8 @@ class TargetSpectrum(NamedTuple):
     def sampled(self, rules: list[_AxisRule]) -> Inexact[np.ndarray, "..."]:
         """Evaluate the user's spectrum on the grid of the quadrature nodes of `rules`.
 
-        Nodes outside the box get zero, or for a real process the conjugate value at their mirror
-        image.
+        Nodes outside the frequency range from `lower` to `upper` get zero, or for a real process
+        the conjugate of the value at their mirror image −ω.
         """
         omega = np.stack(np.meshgrid(*(rule.nodes for rule in rules), indexing="ij"), -1)
         is_inside = ((omega >= self.lower) & (omega <= self.upper)).all(-1)
@@ -184,10 +191,11 @@ class TargetSpectrum(NamedTuple):
         return values
 
     def tail(self, variances: Float[np.ndarray, "M"]) -> float:
-        """Return a series' variance outside the box, relative to its `variances` inside the box.
+        """Return the variance that a one-axis spectrum has outside `lower` … `upper`, as a ratio.
 
-        The channel with the largest ratio counts. The result is zero if the spectrum does not die
-        out, as happens with the periodic spectrum of a sampled series.
+        The ratio is to `variances`, each channel's variance inside that frequency range, and the
+        largest channel's ratio is returned. The result is zero if the spectrum does not die out, as
+        happens with the periodic spectrum of a sampled series.
         """
         offsets, weights = np.polynomial.legendre.leggauss(16)
         starts = np.ptp([self.lower, self.upper, [0]]) * 2.0 ** np.arange(_TAIL_OCTAVES)[:, None]
@@ -205,10 +213,10 @@ class TargetSpectrum(NamedTuple):
 
 
 def _one_sided(tensor: np.ndarray, knots: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Drop the negative half of the last axis of a real process's mirror-symmetric spline.
+    """Rewrite a real process's mirror-symmetric spline on the positive half of its last axis.
 
-    Returns the coefficients and knots of the same process: each B-spline that loses its mirror
-    image is doubled.
+    Returns the coefficients and knots of the same process, with about half as many B-splines. Each
+    B-spline that loses its mirror image has its coefficient doubled.
     """
     last = len(knots) - 1
     middle = tensor.shape[last] // 2
@@ -226,9 +234,10 @@ def _first_breaks(target: TargetSpectrum) -> list[np.ndarray]:
 
 
 def _probes(breaks: np.ndarray, count: int) -> np.ndarray:
-    """Return edges for the quadrature cells between the first and the last of `breaks`.
+    """Return the edges of quadrature panels on a frequency axis that the knots `breaks` span.
 
-    They make `count` even cells, and further cells that shrink geometrically toward zero.
+    They make `count` even panels, and further ones that shrink geometrically toward frequency zero.
+    So the quadrature sees features of a spectrum that the knots do not yet resolve.
     """
     near = abs(breaks).max() * np.geomspace(1e-9, 1, count // 8)
     half = np.ptp(breaks) / 2
@@ -239,9 +248,9 @@ def _probes(breaks: np.ndarray, count: int) -> np.ndarray:
 
 
 def _probes_at_lines(target: TargetSpectrum) -> Float[np.ndarray, "P"]:
-    """Scan a series' spectrum for narrow lines, and return quadrature cell edges around each.
+    """Scan a one-axis spectrum for narrow lines, and return quadrature panel edges around each.
 
-    The evenly spaced cells could step over such a line.
+    The quadrature that measures the spline's error could otherwise step over such a line.
     """
     edges = np.linspace(target.lower[0], target.upper[0], _SCANNED + 1)
     omega = (edges[1:] + edges[:-1]) / 2
@@ -267,8 +276,9 @@ def _probes_at_lines(target: TargetSpectrum) -> Float[np.ndarray, "P"]:
 def place_knots(target: TargetSpectrum, tolerance: float) -> Kernel:
     """Return a cubic spline kernel that approximates `target`, with knots placed adaptively.
 
-    `tolerance` bounds the ACF's error as a share of the variance. A warning says if it is missed,
-    or if a series has more than that share of its variance outside the box.
+    `target` is a user's spectral density with a frequency range. `tolerance` bounds the ACF's error
+    as a share of the variance. A warning says if it is missed, or if a spectrum of one axis has
+    more than that share of its variance outside the range.
     """
     ndim = len(target.upper)
     if ndim not in _PROBE_CELLS:
@@ -337,7 +347,10 @@ def place_knots(target: TargetSpectrum, tolerance: float) -> Kernel:
 def _refined(
     rules: list[_AxisRule], probes: list[np.ndarray], values: np.ndarray, is_real: bool, eps: float
 ) -> list[_AxisRule]:
-    """Return the quadrature rules with more knots on the axes that cause the most error."""
+    """Add knots where a spline fits a spectrum's `values` worst, on the axes with the most error.
+
+    Returns each axis's knots and quadrature rule, for the next round of knot placement.
+    """
     marginals = []
     for axis, rule in enumerate(rules):
         errors = _spline_through(values, {axis: rule})[1].max((-2, -1))

@@ -214,9 +214,10 @@ def _evaluate(
 def _read_target(
     function: Callable[[Array], Any], lower: Any, upper: Any, real: bool
 ) -> TargetSpectrum:
-    """Check the box of frequencies that `project` needs when it places the knots itself.
+    """Check the frequency range that `project` needs when it places the knots itself.
 
-    Returns the user's spectrum together with that box, whose `lower` corner gets its default.
+    Returns the user's spectral density together with that range. A `lower` of None gets its
+    default.
     """
     if upper is None or not is_concrete(lower, upper):
         raise ValueError(

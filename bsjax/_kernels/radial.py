@@ -82,7 +82,10 @@ class RadialSpectrum(Term):
 
     @property
     def knots(self) -> tuple[Float[Array, "... K"], ...]:
-        """For each axis, how far the ellipse of each radial knot reaches, with both signs."""
+        """The radial knots as frequencies on each axis, with both signs.
+
+        Each radial knot is an ellipse of frequencies, and gives its extent along the axis.
+        """
         radii = self.profile.radii.astype(self.stretch.dtype)
         lengths = jnp.moveaxis(jnp.linalg.norm(self.stretch, axis=-2), -1, 0)
         return tuple(
@@ -110,9 +113,10 @@ class RadialSpectrum(Term):
         return self.acf(lags.reshape(*shape, self.ndim))
 
     def hermitian_gram(self, x: Compensated) -> Float[Array, "n n"]:
-        """Return the covariance matrix of `x`, in one fused loop if all lags are short enough.
+        """Return the covariance matrix of the points `x`.
 
-        They must all lie within the precomputed table of the Hankel transform.
+        It takes one fused loop if all the lags lie within the precomputed table of the ACF, which
+        is the spline's Hankel transform.
         """
         general = functools.partial(Spectrum.hermitian_gram, self, x)
         if len(x) < _FEWEST_FUSED_POINTS:
@@ -128,7 +132,7 @@ class RadialSpectrum(Term):
         return (by_spline * self.coefficients).sum().reshape(1, 1)
 
     def density(self, radii: Float[Array, "n"]) -> Float[Array, "n"]:
-        """Evaluate the radial spline at these radii, without the stretch."""
+        """Evaluate the spline Σ c_i B_i(ρ) at the frequency radii ρ, ignoring any anisotropy."""
         knots = jnp.asarray(self.profile.knots, radii.dtype)
         return spline_values(radii, knots, self.profile.degree, self.coefficients[:, None])[:, 0]
 
@@ -275,10 +279,10 @@ class RadialKernel(Atom):
         return math.comb(self.ndim + 1, 2) - 1
 
     def _moved(self, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> "RadialKernel":
-        """Return a copy whose stretch is multiplied by a triangular matrix of determinant one.
+        """Return a copy with its anisotropy changed by `moves`, a vector of unitless parameters.
 
-        The first D − 1 `moves` set that matrix's log diagonal, and the others its entries below the
-        diagonal.
+        The matrix `stretch` is multiplied by a triangular matrix of determinant one. The first
+        D − 1 `moves` set that matrix's log diagonal, and the others its entries below the diagonal.
         """
         logs, shears = jnp.split(moves / 2, [self.ndim - 1])
         scales = jnp.exp(jnp.append(logs, -logs.sum()))

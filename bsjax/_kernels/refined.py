@@ -67,10 +67,11 @@ class RefinedKernel(FieldKernel):
 
     @in_required_modes
     def refine(self, lower: ArrayLike, upper: ArrayLike) -> Self:
-        """Return a kernel with the same spectrum, whose cells that meet a box are half as wide.
+        """Return a kernel with the same spectrum, and finer knots in a box of frequencies.
 
-        Call it again for further levels. The box and the knots must be concrete, because
-        they set the number of coefficients. A real kernel's mirror image is refined with it.
+        Every mesh cell that meets the box becomes half as wide. Call it again for further levels.
+        The box and the knots must be concrete, because they set the number of coefficients. A real
+        kernel's mirror image is refined with it.
 
         Args:
             lower: The box's lowest frequency on each axis.
@@ -104,7 +105,7 @@ class RefinedKernel(FieldKernel):
         return self._split(leaf for leaf, hit in zip(mesh.leaves(), meets, strict=True) if hit)
 
     def _concrete_mesh(self) -> tuple[Mesh, list[np.ndarray]]:
-        """Return the mesh and each axis's sorted base knots, or raise if the knots are traced.
+        """Return the mesh and each axis's sorted unrefined knots. Raise if they are traced.
 
         A mesh that has not been split yet first learns which knot intervals are empty, so that they
         are never halved.
@@ -119,7 +120,10 @@ class RefinedKernel(FieldKernel):
         return type(self._mesh)(self._mesh.degrees, is_open), base
 
     def _split(self, leaves: Iterable[tuple[int, Cell]]) -> Self:
-        """Return a kernel with the same spectrum, and the given (level, cell) pairs halved."""
+        """Return a kernel with the same spectrum, on a mesh in which some cells are halved.
+
+        `leaves` names those cells, as pairs of a refinement level and a cell index.
+        """
         mesh, base = self._concrete_mesh()
         finer = mesh.refine(leaves)
         if max(finer.halvings(len(finer.split))) > MOST_HALVINGS:
@@ -159,7 +163,7 @@ def _transferred(
 
 
 def _corner(name: str, value: Any, ndim: int) -> np.ndarray:
-    """Check the corner `name` of the box to refine, and return it with one frequency per axis."""
+    """Check `refine`'s argument `name`, "lower" or "upper". Return one frequency per axis."""
     corner = concrete(numeric(name, value))
     if corner is None:
         raise ValueError(

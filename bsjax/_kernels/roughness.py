@@ -17,7 +17,10 @@ from bsjax._linalg.hermitian import identity_like, ldl, multiply
 
 
 def _laplacian(atom: Atom) -> Float[np.ndarray, "m m"]:
-    """Return the weighted graph Laplacian of the links between neighbouring coefficients."""
+    """Return the roughness penalty's matrix for one spline or set of peaks.
+
+    It is the weighted Laplacian of the graph that joins neighbouring coefficients.
+    """
     first, second, weights = atom._neighbours()
     links = np.zeros((len(atom._packed),) * 2)
     links[first, second] = links[second, first] = weights
@@ -33,7 +36,7 @@ def roughness_form(kernel: Kernel) -> Float[np.ndarray, "m m"]:
 
 
 def _logarithms(atom: Atom) -> Float[Array, "m M M"]:
-    """Return an atom's coefficients in the logarithmic coordinates in which roughness is measured.
+    """Return a spline's log-coefficients, whose differences the roughness penalty squares.
 
     A scalar gives its logarithm. A matrix U diag(d) Uᴴ gives log d on the diagonal, and elsewhere
     the entries of U, whitened by the mean coefficient so that the channels' units drop out.

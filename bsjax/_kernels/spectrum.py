@@ -36,21 +36,27 @@ class Spectrum(eqx.Module):
 
     @abc.abstractmethod
     def mapped(self, function: TermMap) -> "Spectrum":
-        """Apply `function` to each `Term` of the spectrum, and return the sum of the results."""
+        """Replace each additive `Term` of the spectrum, such as one spline, by `function(term)`.
+
+        The result is the spectrum that is the sum of the replacements.
+        """
 
     def terms(self) -> tuple["Spectrum", ...]:
-        """List the spectra that this one is a plain sum of, or else just this one.
+        """List the summands of this spectrum if it is a sum of kernels, or else just itself.
 
-        Unlike `mapped`, this leaves products and groups of peaks whole.
+        Unlike `mapped`, this does not expand a product of kernels or a set of peaks into splines.
         """
         return (self,)
 
     def summed(self, function: Callable[["Term"], Array]) -> Array:
-        """Add up the arrays that `function` gives for each of the spectrum's terms."""
+        """Add up `function(term)` over the spectrum's additive terms, such as its splines."""
         return self.mapped(lambda term: term).summed(function)
 
     def stacks(self) -> list["Term"]:
-        """List the spectrum's `Term`s. A group of peaks is one entry, with leading batch axes."""
+        """List the spectrum's additive `Term`s, such as its splines.
+
+        A set of peaks is one entry, whose arrays have a leading axis that runs over the peaks.
+        """
         return self.mapped(lambda term: term).stacks()
 
     @property
@@ -106,8 +112,8 @@ class Spectrum(eqx.Module):
     ) -> Inexact[Array, "*shape M M"]:
         """Evaluate the autocovariance at the lags `tau`.
 
-        For a series, `longest` may promise that all lags lie between 0 and that number. A look-up
-        table can then be sized even if the lags are traced.
+        With one input axis, `longest` may promise that all lags lie between 0 and that number. A
+        look-up table of the ACF can then be sized even if the lags are traced.
         """
         return self.summed(lambda term: term.acf(tau, longest))
 
@@ -128,9 +134,11 @@ class Spectrum(eqx.Module):
         widths: PairWidths | None,
         longest: float | None = None,
     ) -> Inexact[Array, "*shape M M"]:
-        """Return the covariance of the means over two boxes whose centres are `tau` apart.
+        """Return the covariance of the process's averages over two boxes, `tau` apart.
 
-        `widths` holds the sides of both boxes. None means points, and gives `acf`.
+        A box is an interval on each input axis, such as an exposure or a pixel, and `tau` is the
+        lag between the centres. `widths` holds the sides of both boxes. None means points, and
+        gives `acf`.
         """
         if widths is None:
             return self.acf(tau, longest)
@@ -145,10 +153,11 @@ class Spectrum(eqx.Module):
         start: Float[Either, "D"],
         widths: Float[Either, "D 2"] | None,
     ) -> Inexact[Array, "*shape M M"]:
-        """Return the covariance of means over two boxes, at lags `start + spacing · index`.
+        """Return the covariance of the process's averages over two boxes, on a grid of lags.
 
-        `widths` holds the sides of both boxes, which are the same at all lags. None gives
-        `acf_grid`.
+        A box is an interval on each input axis, such as an exposure or a pixel. The centres are
+        `start + spacing · index` apart. `widths` holds the sides of both boxes, which are the same
+        at all lags. None gives `acf_grid`.
         """
         if widths is None:
             return self.acf_grid(shape, spacing, start)
@@ -158,7 +167,10 @@ class Spectrum(eqx.Module):
         return box_mean(from_each_start, start[None], widths[None], self._concrete_reach())[0]
 
     def between(self, first: Compensated, second: Compensated) -> Inexact[Array, "*shape M M"]:
-        """Return the covariances between two arrays of points or boxes, which broadcast."""
+        """Return the covariances between two arrays of locations, which broadcast.
+
+        A location is a point, or a box (such as an exposure) over which the process is averaged.
+        """
         return self.box_acf(first - second, pair_widths(first, second))
 
     def variance(self) -> Inexact[Array, "M M"]:
@@ -172,7 +184,8 @@ class Spectrum(eqx.Module):
     def spline_grid(self, axes: list[Float[Array, "_n"]]) -> Inexact[Array, "*shape M M"]:
         """Evaluate the spectrum on the grid whose frequencies along each axis are `axes`.
 
-        Unlike `psd`, this need not average a real process's spline with its mirror image.
+        For a real process a spline S is evaluated as it is stored, whereas `psd` gives
+        ½[S(ω) + conj S(−ω)].
         """
         return self.summed(lambda term: term.spline_grid(axes))
 
@@ -181,7 +194,11 @@ class Spectrum(eqx.Module):
         return self.summed(lambda term: term.band_variance(lower, upper))
 
     def is_slow_between(self, x: Compensated) -> bool:
-        """Whether covariances between the points `x` cost enough to repay `between_pairs`."""
+        """Whether covariances at the points `x` cost enough to evaluate only half of the pairs.
+
+        They do in several dimensions, and for averages over boxes. `between_pairs` then fills in
+        the other half by symmetry.
+        """
         return self.ndim > 1 or isinstance(x, Boxes)
 
     def between_pairs(self, x: Compensated) -> Inexact[Array, "n n M M"]:
@@ -231,10 +248,11 @@ class Spectrum(eqx.Module):
 
 
 class Term(Spectrum):
-    """One term of a spectrum, which is not split any further.
+    """One summand of a spectrum that is not split any further, such as a single spline.
 
     Most terms are a `SplineSpectrum`. Any other kind defines its ACF, psd and variance. By default
-    it refuses bands, derivatives and stations, which only a tensor-product spline can do exactly.
+    it refuses frequency bands, derivatives and cross-spectra between sites, which only a
+    tensor-product spline can do exactly.
     """
 
     if TYPE_CHECKING:  # a subclass has these for each axis, as fields or as properties
@@ -269,9 +287,10 @@ class Term(Spectrum):
         start: Float[Either, "D"],
         widths: Float[Either, "D 2"],
     ) -> Inexact[Array, "*shape M M"]:
-        """Return the covariance of means over two boxes, on a grid of lags with several axes.
+        """Return the covariance of a field's averages over two boxes, on a grid of lags.
 
-        The lags are `start + spacing · index`, and `widths` holds the sides of both boxes.
+        A box is an interval on each input axis, such as a pixel. The centres are
+        `start + spacing · index` apart, and `widths` holds the sides of both boxes.
         """
         lags = start[None] + spacing[None] * grid_indices(shape, spacing.dtype, jnp)
         return self.box_acf(lags.reshape(*shape, self.ndim), widths)
@@ -280,7 +299,7 @@ class Term(Spectrum):
         raise ValueError(_NO_BOXES)
 
     def cut(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> "Term":
-        """Return the term with its spectrum set to zero outside a box of frequencies."""
+        """Return this spectrum set to zero outside the frequencies from `lower` to `upper`."""
         raise ValueError(_NO_BOXES)
 
     def times_power(self, orders: tuple[int, ...], factor: complex) -> "Term":

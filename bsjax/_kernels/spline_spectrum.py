@@ -86,7 +86,11 @@ class SplineSpectrum(Term):
 
     @property
     def shape_knots(self) -> tuple[Float[Either, "_K"], ...]:
-        """The knots to use where only their differences matter: `rigid_knots`, if it is set."""
+        """The knots for formulas that use only their differences, such as a B-spline's shape.
+
+        They equal `knots`. For a peak they are a copy with no derivative in the peak's frequency,
+        which spares autodiff from cancelling huge terms.
+        """
         return self.rigid_knots or self.knots
 
     @property
@@ -117,7 +121,7 @@ class SplineSpectrum(Term):
 
     @property
     def is_even(self) -> bool:
-        """Whether this is a real series with real coefficients.
+        """Whether this is the spectrum of a real process on one axis, with real coefficients.
 
         Its ACF then needs only the real parts of the B-splines' Fourier transforms.
         """
@@ -140,11 +144,11 @@ class SplineSpectrum(Term):
     def _series_acf(
         self, transform: Callable[["SplineSpectrum", Array | None], Float[Array, "C n"]]
     ) -> Inexact[Array, "n M M"]:
-        """Assemble a series' ACF from `transform`, allowing for any delays between channels.
+        """Return the M × M ACF of a one-axis spline, allowing for delays between channels.
 
-        `transform(spectrum, shift)` takes a spectrum without delays and a shift of the lags or
-        None. It returns real rows, as `_acf_parts` does. With delays it is run once for each pair
-        of channels.
+        `transform(spectrum, shift)` evaluates the ACF of a spectrum without delays, at the caller's
+        lags plus `shift`, which may be None. It returns a real row for each matrix entry, as
+        `_acf_parts` does. With delays it is run once for each pair of channels.
         """
 
         def entries(tensor: Array, shift: Array | None) -> Array:
@@ -160,9 +164,10 @@ class SplineSpectrum(Term):
         return values.T.reshape(-1, self.channels, self.channels)
 
     def _pieces(self) -> Pieces:
-        """Return the polynomial pieces of a series' spline, for each entry of its matrices.
+        """Return a one-axis spline's polynomial pieces, ready for the Fourier transform.
 
-        A complex process gets a second set, whose real transform is the ACF's imaginary part.
+        There is a set of pieces for each entry of the M × M matrices. A complex process gets a
+        second set, the real part of whose transform is the ACF's imaginary part.
         """
         columns = self.tensor.reshape(len(self.tensor), -1)
         pieces = spline_pieces(self.knots[0], self.degrees[0], columns)
@@ -175,10 +180,10 @@ class SplineSpectrum(Term):
         return contract_grid(matrices, self.tensor)
 
     def _most_constant_lags(self, axis: int, entries: int) -> int:
-        """Return how many lags fit in a constant matrix of B-spline ACFs of size `entries`.
+        """Return the most lags at which to precompute the ACFs of one axis's B-splines.
 
-        That is zero if the knots are traced or there are delays, since no constant can then be
-        made.
+        They form a constant matrix, which may hold at most `entries` numbers. The result is zero if
+        the knots are traced or there are delays, since nothing can then be precomputed.
         """
         knots = self.knots[axis]
         return entries // len(knots) if is_concrete(knots) and self.delays is None else 0
@@ -188,9 +193,10 @@ class SplineSpectrum(Term):
         return constant_transform(tau, self.knots[axis], self.degrees[axis], self.is_even)
 
     def _acf_parts(self, tau: Float[Either, "n"]) -> Float[Array, "C n"]:
-        """Evaluate a series' ACF without delays, as a real row for each entry of its matrices.
+        """Evaluate a one-axis ACF at `tau`, as a real row for each entry of its M × M matrices.
 
-        For a complex process, rows of the imaginary parts follow those of the real parts.
+        Delays are ignored. For a complex process, rows of the imaginary parts follow those of the
+        real parts.
         """
         if not (
             is_concrete(tau) and 0 < len(tau) <= self._most_constant_lags(0, _LARGEST_CONSTANT)
@@ -202,8 +208,8 @@ class SplineSpectrum(Term):
     def _field_acf(self, lags: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
         """Evaluate the ACF at scattered lags in several dimensions.
 
-        Many lags in a plane are read from a table. With channels they are not, since each pair of
-        channels would need its own table.
+        Many lags in two dimensions are interpolated from a table of the ACF on a grid. With
+        channels they are not, since each pair of channels would need its own table.
         """
 
         def directly(lags: Array) -> Array:
@@ -293,7 +299,7 @@ class SplineSpectrum(Term):
         return values * phasor(omega[:, None, None] * shifts[None])
 
     def _spline(self, omega: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
-        """Evaluate the spline at scattered frequencies, without averaging in its mirror image."""
+        """Evaluate the spline S(ω) at scattered frequencies, not symmetrised with conj S(−ω)."""
         if self.ndim > 1:
 
             def evaluate(chunk: Array) -> Array:
@@ -335,7 +341,10 @@ class SplineSpectrum(Term):
         return self._delayed(values, self.knots[0][intervals[0]] + offsets[0])
 
     def psd(self, omega: Float[Array, "*shape D"]) -> Inexact[Array, "*shape M M"]:
-        """Evaluate the two-sided spectral density. A series without delays also runs on NumPy."""
+        """Evaluate the two-sided spectral density at the frequencies `omega`.
+
+        With one axis and no delays, this also runs on NumPy.
+        """
         frequencies = omega.reshape(-1, self.ndim)
 
         def spline(frequencies: Array) -> Array:
@@ -360,7 +369,10 @@ class SplineSpectrum(Term):
     def _integral(
         self, lower: Float[Array, "D"], upper: Float[Array, "D"]
     ) -> Inexact[Array, "M M"]:
-        """Integrate the spline over a box of frequencies. A box with a negative side is empty."""
+        """Integrate the spline from the frequencies `lower` to `upper`, on every axis.
+
+        The result is zero if `upper` is below `lower` on any axis.
+        """
         axes = zip(self.knots, self.degrees, lower, jnp.maximum(lower, upper), strict=True)
         pieces = [basis_pieces(knots, degree, band) for knots, degree, *band in axes]
         if self.delays is None:
@@ -397,10 +409,10 @@ class SplineSpectrum(Term):
         return dataclasses.replace(self, knots=knots, tensor=tensor, rigid_knots=rigid)
 
     def cut(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> "SplineSpectrum":
-        """Set the spectrum to zero outside a box, and for a real process its mirror image.
+        """Return this spectrum set to zero outside the frequencies from `lower` to `upper`.
 
-        The box's sides are inserted as knots of full multiplicity, so that each B-spline lies
-        wholly inside or wholly outside.
+        A real process also keeps that band's mirror image at −ω. The band's ends are inserted as
+        knots of full multiplicity, so that each B-spline lies wholly inside or wholly outside.
         """
         boxes = jnp.stack([lower, upper])[None]
         boxes = jnp.concatenate([boxes, -boxes[:, ::-1]]) if self.real else boxes
@@ -423,7 +435,7 @@ class SplineSpectrum(Term):
     def times_power(self, orders: tuple[int, ...], factor: complex) -> "SplineSpectrum":
         """Multiply the spectrum by factor · Π_d (2πω_d)^orders[d], to differentiate its ACF.
 
-        The product is exactly a spline of higher degree, which may be negative.
+        The product is exactly a spline of higher degree, whose values may be negative.
         """
         tensor = factor * self.tensor
         all_knots = list(self.knots)

@@ -129,7 +129,7 @@ def precision_of(*values: Any) -> np.dtype:
 
 
 def with_precision(value: Any, dtype: np.dtype) -> Inexact[Array, "..."]:
-    """Return `value` as a JAX array with the precision of the real type `dtype`.
+    """Return `value` as a JAX array whose floats are as wide as the real type `dtype`.
 
     Complex values stay complex. A Python or NumPy value stays concrete, even inside `jit`.
     """

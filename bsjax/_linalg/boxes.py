@@ -52,7 +52,10 @@ _Rule = tuple[Float[Either, "K n"], Float[Either, "K n"]]  # offsets from each l
 
 
 class Boxes(Compensated):
-    """The centres of boxes, with the width of each box along each axis."""
+    """Locations of values that are averages over a box, such as an exposure or a pixel.
+
+    It holds each box's centre, and its width along each input axis.
+    """
 
     widths: Float[Either, "*shape"]
 
@@ -68,17 +71,23 @@ class Boxes(Compensated):
 
 
 def with_widths(centres: Compensated, widths: Float[Either, "*#shape"] | None) -> Compensated:
-    """Return boxes of these widths about the centres, or just the centres if `widths` is None."""
+    """Return the locations of values averaged over boxes of these widths about `centres`.
+
+    If `widths` is None the values are at points, and `centres` is returned as it is.
+    """
     return centres if widths is None else Boxes(centres, on_host(widths))
 
 
 def widths_of(points: Any) -> Float[Either, "*shape"] | None:
-    """Return the widths of boxes, or None for plain points."""
+    """Return the widths over which the values at `points` are averaged, or None if they are not."""
     return points.widths if isinstance(points, Boxes) else None
 
 
 def pair_widths(first: Any, second: Any) -> PairWidths | None:
-    """Stack the widths of two arrays of boxes or points. Return None if both hold points."""
+    """Stack the averaging widths of two arrays of locations, on a new last axis of length 2.
+
+    A plain point has the width zero. Return None if both arrays hold only plain points.
+    """
     widths = on_host([widths_of(first), widths_of(second)])
     if widths[0] is None and widths[1] is None:
         return None
@@ -89,7 +98,11 @@ def pair_widths(first: Any, second: Any) -> PairWidths | None:
 
 
 def check_width(widths: Float[Either, "... D"] | None, reach: Float[Either, "D"]) -> None:
-    """Refuse concrete boxes that span too many cycles of a kernel's highest frequency."""
+    """Raise if values are averaged over too many cycles of a kernel's highest frequency.
+
+    `widths` holds the lengths of the averaging intervals, and `reach` that frequency on each axis.
+    Traced values are not checked.
+    """
     if widths is None or not is_concrete(widths, reach):
         return
     cycles = (np.asarray(widths) * np.asarray(reach)).max(initial=0)
@@ -126,9 +139,10 @@ def _trapezoid_polynomials() -> Float[np.ndarray, "degree+1 K"]:
 
 
 def _trapezoid_rule(widths: Float[Either, "n 2"]) -> _Rule:
-    """Return a single Gauss rule for the offset between random points of two intervals.
+    """Return one Gauss rule for averaging over u − v, with u and v uniform on two intervals.
 
-    That offset has a trapezoidal density. There is a rule for each pair of `widths`.
+    That difference has a trapezoidal density. There is a rule for each pair of interval lengths in
+    `widths`.
     """
     xp = namespace(widths)
     total = widths[:, 0] + widths[:, 1]
@@ -143,10 +157,11 @@ def _trapezoid_rule(widths: Float[Either, "n 2"]) -> _Rule:
 def _panel_rule(
     widths: Float[Either, "n 2"], panel: Any, ramp_panels: Any, flat_panels: Any
 ) -> _Rule:
-    """Return the Gauss–Legendre rule on panel number `panel` of a trapezoidal density.
+    """Return Gauss–Legendre nodes and weights on one panel of a composite quadrature rule.
 
-    The two sloping sides have `ramp_panels` panels each, which are numbered first and alternate
-    between the sides. The flat top has the remaining `flat_panels`.
+    The rule averages over u − v, with u and v uniform on two intervals of lengths `widths`, which
+    has a trapezoidal density. Its two sloping sides have `ramp_panels` panels each, which are
+    numbered first and alternate between the sides. The flat top has the remaining `flat_panels`.
     """
     xp = namespace(widths, panel, ramp_panels)
     nodes, weights = (part.astype(widths.dtype)[:, None] for part in legendre.leggauss(_BOX_NODES))
@@ -189,9 +204,10 @@ def _mean_along_axis(
     reach: Float[Either, ""],
     xp: Any,
 ) -> Inexact[Either, "n ..."]:
-    """Average `function` over the offset between random points of two intervals, for each lag.
+    """Average `function(u − v)` over u and v uniform on two centred intervals of one axis.
 
-    `widths` holds the intervals' lengths, and `reach` is the function's highest frequency.
+    `widths` holds the two intervals' lengths for each lag, and `reach` is the function's highest
+    frequency.
     """
 
     def weighted(offsets: Either, weights: Either) -> Either:
@@ -234,7 +250,10 @@ def box_mean(
     reach: Float[Either, "D"],
     xp: Any = jnp,
 ) -> Inexact[Either, "n ..."]:
-    """Average a function of the lag, such as an ACF, over the pair of boxes at each lag.
+    """Average a function of the lag, such as an ACF, over all pairs of points in two boxes.
+
+    A box is an interval on each input axis, such as an exposure or a pixel. For an ACF the result
+    is the covariance of the process's averages over the two boxes.
 
     Args:
         function: Gives a row of results for each lag, in arrays of the library `xp`.

@@ -39,9 +39,10 @@ class Compensated(eqx.Module):
 
     @classmethod
     def split(cls, value: Either, dtype: np.dtype, count: int = 3) -> "Compensated":
-        """Split `value` into `count` parts of precision `dtype`. Three float32 hold a float64.
+        """Split `value` into a sum of `count` parts of the float type `dtype`.
 
-        If `dtype` is float64, a floating-point value needs only one part.
+        Three float32 parts hold a float64. If `dtype` is float64, a floating-point value needs only
+        one part.
         """
         part_type = np.promote_types(dtype, np.complex64) if value.dtype.kind == "c" else dtype
         parts = []
@@ -53,7 +54,7 @@ class Compensated(eqx.Module):
 
     @property
     def rounded(self) -> Inexact[Either, "*shape"]:
-        """The value without its remainders."""
+        """The value rounded to a single float: the leading part, without the small corrections."""
         return self.parts[0]
 
     @property
@@ -80,13 +81,17 @@ class Compensated(eqx.Module):
         return lags + (first - second)
 
     def exact(self) -> "Compensated":
-        """Return the value as a single float64 part on the host. A traced value is unchanged."""
+        """Return the value with its parts added up into one float64 NumPy array.
+
+        A traced value is returned unchanged.
+        """
         return Compensated(self.total) if is_concrete(self) else self
 
     def on_device(self, dtype: np.dtype) -> "Compensated":
-        """Return the value as JAX arrays of precision `dtype`.
+        """Return the value as a sum of JAX arrays of the float type `dtype`.
 
-        A concrete value keeps one remainder, unless `dtype` is float64.
+        A concrete value gets two parts, its rounded value and the rounding error, unless `dtype` is
+        float64.
         """
         parts = self.split(self.total, dtype, 2) if is_concrete(self) else self
         return on_device(parts, dtype)
@@ -94,7 +99,7 @@ class Compensated(eqx.Module):
     def measured_from(self, origin: "Compensated", dtype: np.dtype) -> "Compensated":
         """Subtract `origin` from these points without losing digits.
 
-        Precision `dtype` must be able to hold each of the origin's parts exactly.
+        The float type `dtype` must be able to hold each of the origin's parts exactly.
         """
         if is_concrete(self, origin):
             return Compensated(self.total - origin.total)
@@ -107,7 +112,10 @@ class Compensated(eqx.Module):
 
 
 def with_remainders(tree: _T, dtype: np.dtype) -> _T:
-    """Replace each array in a pytree by a `Compensated`, so that `dtype` loses no digits of it."""
+    """Split each array of a pytree into a sum of `dtype` floats, so that it loses no digits.
+
+    Each array becomes a `Compensated`. A traced array keeps a single part.
+    """
 
     def split(leaf: Either) -> Compensated:
         return Compensated.split(on_host(leaf), dtype) if is_concrete(leaf) else Compensated(leaf)
@@ -116,7 +124,10 @@ def with_remainders(tree: _T, dtype: np.dtype) -> _T:
 
 
 def without_remainders(tree: _T) -> _T:
-    """Undo `with_remainders`. Concrete arrays are then in float64 on the host."""
+    """Add up the parts of each `Compensated` in a pytree, which undoes `with_remainders`.
+
+    Concrete arrays are then in float64 on the host.
+    """
 
     def joined(node: Any) -> Any:
         return node.total if isinstance(node, Compensated) else node

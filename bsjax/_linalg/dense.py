@@ -33,11 +33,11 @@ def is_resolved(conditional: Float[Either, "*batch n"], prior: Float[Either, "*b
 def is_filter_resolved(
     magnitudes: Float[Array, "*batch M"], variances: Float[Array, "*batch M"]
 ) -> Bool[Array, "*batch"]:
-    """Return whether the variances of some weighted sums of values exceed their rounding error.
+    """Return whether some prediction errors' variances exceed the rounding in computing them.
 
-    A sum's magnitude is Σ |weight| · standard deviation, over its values. Large weights of both
-    signs magnify the error, so a matrix can be numerically singular although its pivots are not
-    small.
+    Each error is a weighted sum of values, and its entry of `magnitudes` is Σ |weight| · standard
+    deviation over those values. Large weights of both signs magnify the rounding, so a covariance
+    matrix can be numerically singular although its pivots are not small.
     """
     return jnp.all(variances > 2 * jnp.finfo(variances.dtype).eps * magnitudes**2, axis=-1)
 

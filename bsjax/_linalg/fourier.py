@@ -25,7 +25,11 @@ def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
 
 @functools.lru_cache(maxsize=32)
 def _twiddles(fourier: "Fourier", dtype: np.dtype) -> Complex[np.ndarray, "1 J block"]:
-    """Return the twiddle factors c^(k / block), for each root c and each index k within a block."""
+    """Return the twiddle factors that multiply each block of a blocked FFT before its short FFT.
+
+    They are c^(k / block), for each of the transform's roots of unity c and each index k within a
+    block.
+    """
     radians = np.outer(fourier.angles, np.arange(fourier.block) / fourier.block)
     return np.exp(1j * radians).astype(np.promote_types(dtype, np.complex64))[None]
 
@@ -74,7 +78,7 @@ class Fourier(NamedTuple):
 
     @property
     def block(self) -> int:
-        """Number of coefficients in a block."""
+        """Length of each of the short FFTs into which the transform is split."""
         return self.length // self.blocks
 
     @property
@@ -85,22 +89,28 @@ class Fourier(NamedTuple):
 
     @property
     def _root_weights(self) -> Float[np.ndarray, "J"]:
-        """Each root's weight in the inverse transform, doubled if its conjugate is left out."""
+        """The weight of each short FFT (each root of unity) in the inverse transform.
+
+        It is doubled where a real input lets the transform leave out the conjugate root.
+        """
         is_paired = self.is_real & (abs(np.sin(self.angles)) > 1e-9)
         return (1 + is_paired) / self.blocks
 
     @property
     def size(self) -> int:
-        """Number of values in a transform."""
+        """Number of complex values that `forward` returns along the last axis."""
         return len(self.angles) * self.block
 
     def _powers(self, dtype: np.dtype) -> Complex[np.ndarray, "J blocks"]:
-        """Return the powers c^b, for each root of unity c and each block number b."""
+        """Return the small DFT matrix that combines the input's blocks before the short FFTs.
+
+        Entry [j, b] is c_j^b, for the root of unity c_j and the block number b.
+        """
         powers = np.exp(1j * np.outer(self.angles, np.arange(self.blocks)))
         return powers.astype(np.promote_types(dtype, np.complex64))
 
     def forward(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
-        """Return the transform along the last axis, which is zero-padded to `length`."""
+        """Return the blocked FFT of the last axis, which is first zero-padded to `length`."""
         *rows, count = array.shape
         used = -(-count // self.block)
         blocks = array.reshape(math.prod(rows), count)
@@ -133,7 +143,10 @@ class Fourier(NamedTuple):
         return jax.lax.optimization_barrier(blocks) if wanted > 2 else blocks
 
     def delay(self, steps: int, dtype: np.dtype) -> Complex[Array, "F"]:
-        """Return the transform of the delay z^steps, where `steps` is a whole number of blocks."""
+        """Return the FFT of z^steps, which delays a sequence by `steps` when multiplied in.
+
+        `steps` must be a multiple of the block size.
+        """
         return jnp.repeat(
             np.exp(1j * (steps // self.block) * self.angles).astype(dtype), self.block
         )

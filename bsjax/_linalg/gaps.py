@@ -74,10 +74,11 @@ class GapLayout:
     def of(
         cls, observed: Bool[Either, "_n M"], size: int, capacity: int | None, overlap: int | None
     ) -> "GapLayout":
-        """Choose the layout for a series with this mask, which will be padded to `size` steps.
+        """Choose the gap solver's static sizes, for a series that is padded to `size` steps.
 
-        A `capacity` of None allows any number of gaps. An `overlap` of None asks for one exact
-        window, unless the capacity is None too.
+        `observed` is false at the gaps (missing values). `capacity` is the most gaps to allow, or
+        None for any number. The gaps are factorised in windows of 2 · `overlap` consecutive gaps.
+        An `overlap` of None asks for one exact window, unless the capacity is None too.
         """
         channels = observed.shape[1]
         is_sequential = capacity is None and overlap is None
@@ -95,18 +96,25 @@ class GapLayout:
 
     @property
     def width(self) -> int:
-        """Number of gaps in a window."""
+        """Number of consecutive gaps (missing values) that are factorised together: a window."""
         return self.capacity if self.overlap is None else 2 * self.overlap
 
     def window_starts(self) -> Int[np.ndarray, "groups W"]:
-        """Return the index of each window's first gap, with one row for each group of windows."""
+        """Return where each window of consecutive gaps starts in the list of missing values.
+
+        Each row holds a group of windows that are factorised as one batch.
+        """
         step = self.overlap or self.capacity
         starts = np.arange(0, self.capacity - (self.overlap or 0), step, dtype=np.int32)
         return starts[:, None] if self.is_sequential else starts[None]
 
 
 class _WindowGroup(NamedTuple):
-    """Windows of gaps that overlap by half, with the Cholesky factor of each one's gap matrix."""
+    """A batch of windows of consecutive gaps (missing values), with a Cholesky factor for each.
+
+    The factor is that of the inverse Toeplitz matrix's block at the window's gaps. Successive
+    windows overlap by half.
+    """
 
     rows: Int[Array, "W w"]  # time · M + channel; past the end where unused
     is_new: Bool[Array, "W w"]  # the gaps that a window does not share with the one before
@@ -120,7 +128,11 @@ class _WindowGroup(NamedTuple):
     def factorise(
         cls, inverse: ToeplitzInverse, gap_rows: Int[Array, "_G"], starts: Array, layout: GapLayout
     ) -> "_WindowGroup":
-        """Factorise the gap matrix in the windows that begin at `gap_rows[starts]`."""
+        """Cholesky-factorise the inverse Toeplitz matrix's block at each window of gaps.
+
+        `gap_rows` lists the rows of the missing values. A window is `layout.width` consecutive
+        entries of that list, from one of the indices `starts`.
+        """
         offsets = np.arange(layout.width, dtype=np.int32)[None]
         rows = take(gap_rows, starts[:, None] + offsets)
         is_new = (starts[:, None] == 0) | (2 * offsets >= layout.width)
@@ -131,13 +143,17 @@ class _WindowGroup(NamedTuple):
         return cls(rows, is_new, factors, whiteners, layout)
 
     def log_determinant(self) -> Float[Array, ""]:
-        """Return this group's term of the gap matrix's log-determinant."""
+        """Return these windows' share of log det Z, for Z the inverse Toeplitz matrix at the gaps.
+
+        A gap that two windows share is counted only in the earlier one.
+        """
         return 2 * summed(jnp.log(jnp.where(self.is_new, diagonal(self.factors), 1)))
 
     def slope(self, inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
-        """Return the gradient of these windows' log-determinant, with respect to `inverse.filters`.
+        """Return the gradient of `log_determinant` in the Gohberg–Semencul filters of `inverse`.
 
-        `inverse` must come from `ToeplitzInverse.differentiable`.
+        That is these windows' share of log det Z, where Z is the block of the inverse Toeplitz
+        matrix at the missing values. `inverse` must come from `ToeplitzInverse.differentiable`.
         """
         matrices = _gap_matrices(inverse, self)
         weights = cholesky_inverse(matrices, self.factors)
@@ -153,9 +169,10 @@ class _WindowGroup(NamedTuple):
         return Entries.of(inverse, self.rows, self.layout.span).slope(weights)
 
     def divide(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """Solve these windows' gap matrices against the values of x in their gaps.
+        """Return these windows' share of Z⁻¹x, for Z the inverse Toeplitz matrix at the gaps.
 
-        The result is this group's term of the windowed solve for all gaps, and is zero elsewhere.
+        Only the entries of x at these windows' gaps (missing values) are read, and the result is
+        zero elsewhere. The shares of all groups add up to Vecchia's approximation of Z⁻¹x.
         """
         flat = jnp.moveaxis(x, -1, 0).reshape(-1, x.shape[1])
         parts = flat.at[self.rows].get(mode="fill", fill_value=0)
@@ -170,9 +187,10 @@ class _WindowGroup(NamedTuple):
 
 @jax.custom_jvp
 def _gap_matrices(inverse: ToeplitzInverse, windows: _WindowGroup) -> Inexact[Array, "W w w"]:
-    """Return each window's gap matrix, as a differentiable function of the Toeplitz inverse.
+    """Return the inverse Toeplitz matrix's block at each window of gaps (missing values).
 
-    The value comes from the stored factors. Only a derivative recomputes the entries.
+    The result is differentiable in `inverse`. Its value comes from the windows' stored Cholesky
+    factors, and only a derivative recomputes the entries.
     """
     return matmul(windows.factors, adjoint(windows.factors))
 
@@ -192,7 +210,10 @@ def _gap_matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _gap_factors(inverse: ToeplitzInverse, windows: _WindowGroup) -> Inexact[Array, "W w w"]:
-    """Return the windows' stored Cholesky factors, made differentiable in the Toeplitz inverse."""
+    """Return the Cholesky factor of the inverse Toeplitz matrix's block at each window of gaps.
+
+    These are the factors that `windows` stores, made differentiable in `inverse`.
+    """
     return windows.factors
 
 
@@ -215,7 +236,11 @@ class Gaps(NamedTuple):
     def factorise(
         cls, inverse: ToeplitzInverse, missing: Bool[Array, "M n"], layout: GapLayout
     ) -> "Gaps":
-        """List the gaps that `missing` marks, and factorise the gap matrix in each window."""
+        """List the gaps that `missing` marks, and factorise the inverse Toeplitz matrix at them.
+
+        That block of the inverse is factorised whole, or in overlapping windows of consecutive
+        gaps, as `layout` says.
+        """
         window_starts = layout.window_starts()
         count = count_true(missing, np.float32)
         length = window_starts.max() + layout.width
@@ -248,9 +273,10 @@ class Gaps(NamedTuple):
     def _accumulator(
         self, inverse: ToeplitzInverse, term: Callable[[_WindowGroup], Array]
     ) -> Callable[[Array, Array], Array]:
-        """Return a function `add(total, starts)` that adds `term(group)` for one group of windows.
+        """Return a loop body `add(total, starts)` that sums `term(group)` over groups of gaps.
 
-        Only the first group is stored, so later groups are factorised again.
+        A group is a batch of factorised windows of consecutive gaps (missing values), which begin
+        at `starts`. Only the first group is stored, so later groups are factorised again.
         """
         layout = self.first_group.layout
 
@@ -270,16 +296,18 @@ class Gaps(NamedTuple):
         return add
 
     def lag_sums(self, inverse: ToeplitzInverse) -> Inexact[Array, "M M n"]:
-        """Return the gradient of the gap matrix's log-determinant in the ACF, as sums by lag.
+        """Return the gradient in the ACF of what the gaps add to the covariance's log-determinant.
 
-        The sums run along the diagonals of the matrix D with d log det Z = tr(D dT), for the gap
-        matrix Z and the Toeplitz matrix T. `inverse` must come from
-        `ToeplitzInverse.differentiable`.
+        They add log det Z, where Z is the block of T⁻¹ at the missing values and T is the Toeplitz
+        matrix. With d log det Z = tr(D dT), the result is the sum along each diagonal of D, one for
+        each lag. `inverse` must come from `ToeplitzInverse.differentiable`.
         """
         layout = self.first_group.layout
         add = self._accumulator(inverse, lambda group: group.slope(inverse))
 
         # This is a scan, and not `_fold_groups`, so that a second derivative can run backward.
+        # So it also visits the empty windows. With a traced mask that is one idle trip for every
+        # `_HIDDEN_GAPS_OVERLAP` values, and each trip costs an accelerator a kernel launch.
         @jax.checkpoint
         def add_group(total: Array, starts: Array) -> tuple[Array, None]:
             is_needed = _has_new_gap(starts, self.gap_count, layout)
@@ -298,15 +326,20 @@ class Gaps(NamedTuple):
         return run_if(self.gap_count > 0, sums, varying_like(jnp.zeros_like(inverse.acf), self))
 
     def _divide(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
-        """Solve the windowed gap matrix against the values of x in the gaps; zero elsewhere."""
+        """Return Z⁻¹ times the entries of x in the gaps, and zero at the observed values.
+
+        Z is the block of the inverse Toeplitz matrix at the gaps (missing values). With several
+        windows of gaps, this is Vecchia's approximation of that solve.
+        """
         add = self._accumulator(inverse, lambda group: group.divide(x))
         return _fold_groups(add, jnp.zeros_like(x), self.gap_count, self.first_group.layout)
 
     def explained(self, inverse: ToeplitzInverse) -> Float[Array, "M n"]:
-        """Return how much the gaps lower the diagonal of the inverse covariance matrix.
+        """Return how much the missing values lower the diagonal of the inverse covariance matrix.
 
-        That is the diagonal of T⁻¹ E Z⁻¹ Eᴴ T⁻¹, and takes one solve for each gap. All the windows
-        must be in one group.
+        That is the diagonal of T⁻¹ E Z⁻¹ Eᴴ T⁻¹, where T is the Toeplitz covariance, E selects the
+        missing values and Z = Eᴴ T⁻¹ E. It takes one solve for each missing value. The layout must
+        not be sequential, so that all the factors of Z are stored.
         """
         size, count = self.missing.shape
         rows, is_new, *_ = self.first_group
@@ -337,7 +370,8 @@ class Gaps(NamedTuple):
     def refill(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
         """Replace the values of x in the gaps by their conditional mean given the other values.
 
-        The mean is exact if the gaps fit into one window, and otherwise approximate.
+        The mean is exact if all the gaps are factorised together, and approximate if they are taken
+        in overlapping windows.
         """
         return run_if(self.gap_count > 0, lambda: x - self._divide(inverse, inverse.solve(x)), x)
 
@@ -394,9 +428,10 @@ class Gaps(NamedTuple):
 
 
 def _has_new_gap(starts: Array, count: Float[Array, ""], layout: GapLayout) -> Bool[Array, ""]:
-    """Return whether the group of windows at `starts` has a gap that no earlier group has.
+    """Return whether a group of windows covers any missing value that earlier groups do not.
 
-    `count` is the number of gaps in the series. The first group always counts as having one.
+    A window is a run of consecutive gaps (missing values), and this group's begin at gap numbers
+    `starts`. `count` is the number of gaps in the series. The first group always gives true.
     """
     return (starts[0] == 0) | (count > starts[0] + layout.width // 2)
 
@@ -404,10 +439,11 @@ def _has_new_gap(starts: Array, count: Float[Array, ""], layout: GapLayout) -> B
 def _fold_groups(
     add: Callable[[_T, Array], _T], state: _T, count: Float[Array, ""], layout: GapLayout
 ) -> _T:
-    """Update `state` by `add(state, starts)` for each group of windows in use, last group first.
+    """Loop `state = add(state, starts)` over the windows that cover a series' `count` gaps.
 
-    Under `vmap`, all members run as many groups as the member with the most gaps. A window without
-    gaps adds nothing.
+    A window is a run of consecutive gaps (missing values), and each call gets the first gap numbers
+    of one group of windows, last group first. Under `vmap`, all members run as many groups as the
+    member with the most gaps. A window without gaps adds nothing.
     """
     groups = layout.window_starts()
     if len(groups) == 1:

@@ -101,7 +101,10 @@ def inverse(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M 
 
 
 def square_root(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M M"]:
-    """Return a root R with R Rᴴ = matrix, for each positive semi-definite matrix of any rank."""
+    """Return a matrix square root R, with R Rᴴ = matrix, of each positive semi-definite matrix.
+
+    The matrices may have any rank.
+    """
     scale = jnp.sqrt(jnp.abs(diagonal(matrices)))
     if matrices.shape[-1] == 1:
         return scale[..., None].astype(matrices.dtype)

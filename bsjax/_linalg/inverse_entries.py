@@ -32,7 +32,10 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 class Entries(NamedTuple):
-    """The entries of an inverse Toeplitz matrix between all pairs of rows in each of W windows."""
+    """Selected square blocks of an inverse Toeplitz matrix, computed without forming all of it.
+
+    Each of the W blocks lies at one window: a set of w rows, such as a run of missing values.
+    """
 
     inverse: ToeplitzInverse
     is_pair: Bool[Array, "W w w"]
@@ -43,10 +46,11 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, inverse: ToeplitzInverse, rows: Int[Array, "W w"], span: int) -> "Entries":
-        """Select the entries between these `rows`, and choose the table's stride for least cost.
+        """Select the blocks `T⁻¹[r][:, r]` of the inverse Toeplitz matrix, for each r in `rows`.
 
-        Each window's rows ascend, and are numbered time · M + channel for M channels. An unused row
-        lies past the end.
+        Each r ascends, and is numbered time · M + channel for M channels. An unused row lies past
+        the end. `span` exceeds the time lag between any two rows of a block. The entries come from
+        a table of T⁻¹ at every stride-th time, and this chooses the stride of least cost.
         """
         _, size, count = inverse.filters.shape
         is_used = rows < size * count
@@ -65,13 +69,14 @@ class Entries(NamedTuple):
 
     @property
     def _starts(self) -> Int[np.ndarray, "strides"]:
-        """The tabulated times, one for each stride, counted back from the end of the series."""
+        """The times at which rows of the inverse are tabulated, counted back from the last time."""
         return np.arange(0, self.inverse.filters.shape[-1], self.stride, dtype=np.int32)
 
     def _table_indices(self, min_lag: int) -> Int[Array, "W w w"]:
-        """Return each pair's flat index in a table of shape (strides, M, M, lags).
+        """Return where each selected entry is looked up in the table of the inverse's rows.
 
-        The table's lags begin at `min_lag`.
+        The index is into the flattened table, whose shape is (tabulated times, M, M, lags) and
+        whose lags begin at `min_lag`.
         """
         size = len(self.inverse.acf)
         row = jax.lax.div(self.from_end, np.int32(self.stride)) * size + self.channel
@@ -90,9 +95,10 @@ class Entries(NamedTuple):
     def _for_each_stride(
         self, function: Callable[..., Array], min_lag: int, *rows: Array
     ) -> Inexact[Array, "strides ..."]:
-        """Stack `function(taps, *rows)` over the strides, with one row of each array per stride.
+        """Stack `function(taps, *rows)` over the runs of `stride` times that make up the series.
 
-        `taps` is the slice of the filters that the stride's times reach at the table's lags.
+        Each array in `rows` has one row per run. `taps` is the slice of the inverse's
+        Gohberg–Semencul filters that covers the run's times, at all lags from `min_lag` to `span`.
         """
         beyond = self.stride + self.span - 1
         padded = jnp.pad(self.inverse.filters, [(0, 0), (0, 0), (-min_lag, beyond)])
@@ -105,17 +111,21 @@ class Entries(NamedTuple):
 
     @property
     def _is_earlier(self) -> Float[np.ndarray, "strides strides"]:
-        """The strictly lower triangular matrix of ones, which sums over all earlier strides."""
+        """The strictly lower triangular matrix of ones, with a row for each tabulated time.
+
+        A product with it is a cumulative sum over the runs of `stride` times before that one.
+        """
         return np.tri(len(self._starts), k=-1, dtype=self.inverse.signs.dtype)
 
     def _add_untabulated(
         self, total: Array, add: Callable[[Array, Array, Either, Array], Array]
     ) -> Array:
-        """Accumulate the terms that the table leaves out, in chunks of time steps.
+        """Add to `total` the terms of each selected entry that follow its last tabulated time.
 
-        Each chunk calls `add(total, taps, indices, is_untabulated)`. The taps are the filters'
-        coefficients some steps before each row's time, and `indices` locate them in the flattened
-        filters.
+        An entry of the inverse is a sum over time of products of Gohberg–Semencul filter taps, and
+        a table holds that sum only at every `stride`-th time. Each chunk of the remaining times
+        calls `add(total, taps, indices, is_untabulated)`. The taps are those some steps before each
+        row's time, and `indices` locate them in the flattened filters.
         """
         filters = self.inverse.filters
         starts = np.arange(0, filters.size, filters[0].size, dtype=np.int32)[None, None, :, None]
@@ -137,10 +147,10 @@ class Entries(NamedTuple):
         return jax.lax.scan(jax.checkpoint(chunk), total, steps)[0]
 
     def lower_triangles(self) -> Inexact[Array, "W w w"]:
-        """Return each window's block of the inverse, valid only on and below the diagonal.
+        """Return the selected blocks of the inverse Toeplitz matrix, valid in the lower triangle.
 
-        The table has no negative lags, which the upper triangle would need. Unused rows are those
-        of the identity.
+        The diagonal is valid too. The upper triangle would need negative lags, which are not
+        tabulated. Unused rows are those of the identity.
         """
         signs = self.inverse.signs
 
@@ -156,10 +166,10 @@ class Entries(NamedTuple):
         return jnp.where(self.is_pair, total, jnp.eye(total.shape[-1], dtype=bool)[None])
 
     def slope(self, weights: Inexact[Array, "W w w"]) -> Inexact[Array, "2*M M n"]:
-        """Return the gradient, in the inverse's filters, of a weighted sum of these entries.
+        """Return the gradient of a weighted sum of the selected entries of the Toeplitz inverse.
 
-        For Hermitian `weights`, the result h satisfies
-        Σ conj(weights) · d(entries) = 2 Re Σ conj(h) · d(filters).
+        The gradient is in the inverse's Gohberg–Semencul filters. For Hermitian `weights`, the
+        result h satisfies Σ conj(weights) · d(entries) = 2 Re Σ conj(h) · d(filters).
         """
         filters = self.inverse.filters
         _, size, count = filters.shape

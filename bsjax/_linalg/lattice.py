@@ -90,7 +90,10 @@ def _raise_order(order: Array, old: _LatticeState) -> _LatticeState:
 
 
 def _predictors(band: Inexact[Array, "lags T M M"], y: Inexact[Array, "T M C"]) -> _LatticeState:
-    """Run Schur's recursion up to the highest order that the band of covariances allows."""
+    """Return the linear predictors of each y[t] from the values before it, by Schur's recursion.
+
+    `band[j, t]` is the covariance of y[t] with y[t − j], so the order is `len(band) − 1`.
+    """
     count = len(band) - 1
     prior = band[0]
     forward = jnp.where(jnp.arange(count + 1)[:, None, None, None] == 0, identity_like(band), band)
@@ -115,10 +118,11 @@ def _window_forms(
     filters: Inexact[Array, "lags T M M"],
     solved: Inexact[Array, "lags T M C"],
 ) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
-    """Return A K s and A K Aᴴ at each time, where K is the covariance of that time's window.
+    """Return the products A K s and A K Aᴴ at each time t, for the prediction errors' derivatives.
 
-    A is the prediction-error filter, and s is `solved`. A and s are shifted to line up with the
-    `band` that holds K, so that the reverse-mode derivative needs no scatter.
+    K is the covariance matrix of y[t] and the few values before it, which `band` holds. A is the
+    prediction-error filter, and s is `solved`. A and s are shifted to line up with `band`, so that
+    the reverse-mode derivative needs no scatter.
     """
     size = len(band)
     halved = band * np.where(np.arange(size) == 0, 0.5, 1).astype(band.dtype)[:, None, None, None]

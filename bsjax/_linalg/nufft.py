@@ -23,16 +23,20 @@ _GATHERED_AT_ONCE = 2**18  # lattice values in one chunk of points, to stay in a
 
 
 def _window(offsets: Float[Either, "*shape"], width: int) -> Float[Either, "*shape"]:
-    """Evaluate the exponential-of-semicircle window, `width` cells wide, at `offsets` in cells."""
+    """Evaluate the non-uniform FFT's spreading kernel, the exponential of a semicircle.
+
+    Its `width` and the `offsets` from its centre are both in steps of the FFT's grid.
+    """
     xp = namespace(offsets)
     inside = xp.maximum(1 - (2 * offsets / width) ** 2, 1e-4)  # the root's slope stays finite
     return xp.exp(_SHARPNESS * width * (xp.sqrt(inside) - 1))
 
 
 def _window_transform(frequencies: Float[np.ndarray, "n"], width: int) -> Float[np.ndarray, "n"]:
-    """Return the spreading window's Fourier transform at `frequencies`, in cycles per cell.
+    """Return the Fourier transform of the non-uniform FFT's spreading kernel.
 
-    A Chebyshev fit in the squared frequency, valid up to 0.3, saves a quadrature for each.
+    `frequencies` are in cycles per grid step. A Chebyshev fit in the squared frequency, valid up to
+    0.3, saves a quadrature for each.
     """
     nodes, weights = np.polynomial.legendre.leggauss(_WINDOW_NODES)
     cells = nodes * width / 2
@@ -47,9 +51,10 @@ def _window_transform(frequencies: Float[np.ndarray, "n"], width: int) -> Float[
 def _stencil(
     whole: Float[Either, "n"], offset: Float[Either, "n"], width: int
 ) -> tuple[Int[Either, "n"], Float[Either, "n width"]]:
-    """Return the first of the `width` cells round each position, and the window at all of them.
+    """Return the first of the `width` grid points round each position, and all their weights.
 
-    A position is the integer `whole` plus `offset`, which are kept apart to avoid rounding.
+    The weights are the non-uniform FFT's spreading kernel. A position, in grid steps, is the
+    integer `whole` plus `offset`, which are kept apart to avoid rounding.
     """
     first = namespace(offset).ceil(offset - width / 2)
     offsets = (first - offset)[:, None] + np.arange(width, dtype=offset.dtype)[None]
@@ -67,15 +72,20 @@ class WaveAxis(eqx.Module):
 
     @staticmethod
     def lattice(extent: float, reach: float, width: int) -> tuple[float, int]:
-        """Return the FFT's period and size, given the points' extent and the top frequency."""
+        """Return the period and the size of the uniform FFT inside the non-uniform one.
+
+        `extent` is the range of the points, `reach` the highest frequency, and `width` the number
+        of grid steps that the spreading kernel covers.
+        """
         period = 2.0 ** math.ceil(math.log2(2 * extent or 1 / (reach or 1)))
         return period, fast_length(math.ceil(4 * (reach * period + width)))
 
     @classmethod
     def of(cls, points: Float[np.ndarray, "n"], reach: float, width: int) -> "WaveAxis":
-        """Build the axis for these points and for frequencies up to `reach`, in NumPy's float64.
+        """Plan one axis of a non-uniform FFT, for these points and frequencies up to `reach`.
 
-        `width` is the number of lattice cells that the window covers.
+        `width` is the number of grid steps that the spreading kernel covers. This runs in NumPy's
+        float64.
         """
         period, size = cls.lattice(np.ptp(points), reach, width)
         positions = (points - (points.min() + points.max()) / 2) / period
@@ -93,13 +103,16 @@ class WaveAxis(eqx.Module):
 
     @property
     def width(self) -> int:
-        """Number of lattice cells that the window covers."""
+        """Number of grid steps that the non-uniform FFT's spreading kernel covers."""
         return self.weights.shape[1]
 
     def cells_near(
         self, bases: Float[Array, "J"], offsets: Float[Array, "J"] | float
     ) -> tuple[Int[Array, "J width"], Float[Array, "J width"]]:
-        """Return the lattice cells round each frequency `bases + offsets`, and the window there."""
+        """Return the FFT grid's indices round each frequency `bases + offsets`, with weights.
+
+        The weights are the values of the non-uniform FFT's spreading kernel there.
+        """
         cells = bases * self.period
         whole = jnp.round(cells)
         first, window = _stencil(whole, cells - whole + offsets * self.period, self.width)
@@ -112,9 +125,10 @@ class WaveAxis(eqx.Module):
         offsets: Float[Array, "J"],
         amplitudes: Inexact[Array, "J ..."],
     ) -> Inexact[Array, "size ..."]:
-        """Spread waves with these amplitudes onto the lattice of frequencies.
+        """Spread complex sinusoids onto the FFT's regular frequency grid (the gridding step).
 
-        Their frequencies are `bases + offsets`. That sum is never formed, so it is not rounded.
+        They have these `amplitudes`, and the frequencies `bases + offsets`. That sum is never
+        formed, so it is not rounded.
         """
         indices, window = self.cells_near(bases, offsets)
         terms = window[..., None] * amplitudes.reshape(len(bases), 1, -1)
@@ -125,7 +139,10 @@ class WaveAxis(eqx.Module):
 def spread_in_plane(
     axes: tuple[WaveAxis, ...], omega: Float[Array, "J 2"], amplitudes: Complex[Array, "J"]
 ) -> Complex[Array, "rows columns"]:
-    """Spread waves with scattered two-dimensional frequencies `omega` onto the FFT's lattice."""
+    """Spread plane waves of scattered 2-D frequencies `omega` onto the FFT's regular grid.
+
+    This is the gridding step of a non-uniform FFT, which `at_points` completes.
+    """
     (rows, row_window), (columns, column_window) = map(
         WaveAxis.cells_near, axes, omega.T, (0.0, 0.0)
     )
@@ -138,9 +155,10 @@ def spread_in_plane(
 def at_points(
     axes: tuple[WaveAxis, ...], lattice: Complex[Array, "*sizes M"], is_real: bool
 ) -> Inexact[Array, "n M"]:
-    """Evaluate a sum of waves at the points of `axes`, given the waves spread onto a `lattice`.
+    """Finish a non-uniform FFT: evaluate a sum of complex sinusoids at the points of `axes`.
 
-    If `is_real`, return only the real part.
+    `lattice` holds their amplitudes, already spread onto the FFT's regular frequency grid. If
+    `is_real`, return only the real part.
     """
     field = jnp.fft.ifftn(lattice, axes=range(len(axes)))
     field = (field.real if is_real else field).reshape(-1, lattice.shape[-1])

@@ -33,7 +33,7 @@ _T = TypeVar("_T")
 
 
 def on_host(tree: _T, dtype: DTypeLike | None = None) -> _T:
-    """Convert a pytree's concrete arrays to NumPy, at the precision of `dtype` if that is given.
+    """Convert a pytree's concrete arrays to NumPy, with floats as wide as `dtype` if it is given.
 
     Traced arrays are left as they are, and integer and boolean arrays keep their type.
     """
@@ -51,7 +51,7 @@ def on_host(tree: _T, dtype: DTypeLike | None = None) -> _T:
 
 
 def on_device(tree: _T, dtype: np.dtype) -> _T:
-    """Convert a pytree's leaves to JAX arrays, with floats at the precision of `dtype`.
+    """Convert a pytree's leaves to JAX arrays, with floats as wide as `dtype`.
 
     Signed integers become int32.
     """
@@ -106,10 +106,10 @@ def _host_device() -> Any:
 
 @contextlib.contextmanager
 def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
-    """Set up this thread for code shared by both libraries: NumPy in float64, JAX in `dtype`.
+    """Set JAX's options, in a `with` block, for code that runs on either NumPy or JAX as `xp`.
 
-    When `xp` is NumPy, any JAX program that the code calls runs on the CPU too, as float64 is slow
-    elsewhere.
+    NumPy then computes in float64, and JAX in `dtype`. When `xp` is NumPy, any JAX program that the
+    code calls runs on the CPU too, as float64 is slow elsewhere.
     """
     is_staged = xp is np and is_staging()  # concrete data inside `jit`
     with (

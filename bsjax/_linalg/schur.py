@@ -14,6 +14,9 @@ another, and applies their Θ by FFT. On an accelerator, where each step would b
 Step 0 makes (1; z) out of (1; 0), by K̃ = −1. Folding it into the first Θ keeps the polynomials of
 the second kind, which are large at a sharp line and would cancel, out of every product. Steps
 past the true length have K = 0, so one compiled size serves all shorter data.
+
+The nested recursion is about as accurate as Levinson's, and less so than the plain Schur recursion.
+So `toeplitz.py` checks its predictor, and near a singular matrix falls back on the plain recursion.
 """
 
 import functools
@@ -66,7 +69,10 @@ def padded_length(length: int) -> int:
 
 
 def _window_counts(size: int, channels: int) -> tuple[int, ...]:
-    """Return the number of windows at each level of the nested Schur recursion, from the top."""
+    """Return how many parts each level of the nested Schur recursion splits its steps into.
+
+    The levels are listed from the top. The result is empty if `size` steps need no splitting.
+    """
     longest = _LEAF_STEPS["scalar" if channels == 1 else "block"]
     total = next(q for q in range(-(-size // longest), size + 1) if size % q == 0)
     counts = []
@@ -79,14 +85,15 @@ def _window_counts(size: int, channels: int) -> tuple[int, ...]:
 
 
 def is_one_leaf(acf: Inexact[Array, "M M n"]) -> bool:
-    """Return whether the ACF is so short that the nested Schur recursion has only one window."""
+    """Return whether the ACF is so short that Schur's recursion takes it whole, without nesting."""
     return not _window_counts(acf.shape[-1], len(acf))
 
 
 def _initial_theta(window: Inexact[Array, "2*M M s"]) -> np.ndarray:
-    """Return the identity, which is the transfer matrix Θ before any Schur step.
+    """Return the identity, which is the transfer matrix Θ before any step of Schur's recursion.
 
-    For one channel only its first column is kept, as that determines the second.
+    Θ is the matrix of polynomials that maps the forward and backward prediction filters to those
+    some steps later. For one channel only its first column is kept, as that determines the second.
     """
     return np.eye(len(window), 1 if len(window) == 2 else len(window), dtype=window.dtype)
 
@@ -94,7 +101,7 @@ def _initial_theta(window: Inexact[Array, "2*M M s"]) -> np.ndarray:
 def _transform_theta(
     theta: Inexact[Array, "2*M c s+1"], fourier: Fourier
 ) -> Complex[Array, "2*M 2*M F"]:
-    """Return the Fourier transform of the transfer matrix Θ of some Schur steps.
+    """Return the FFT of Θ, the polynomial matrix that applies a run of Schur recursion steps.
 
     For one channel Θ is given by its first column. The second is the first one conjugated and
     reversed in time, with its rows swapped.
@@ -107,10 +114,14 @@ def _transform_theta(
 
 
 def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -> Steps:
-    """Take one window of Schur steps for a single channel, one by one from step number `first`.
+    """Take s steps of Schur's recursion one by one, from step number `first`, for one channel.
 
-    The array moves with the generator V, so that the pivots stay at index zero. The transfer matrix
-    Θ grows from the right, into the entries that the generators no longer need.
+    `window` holds the next s coefficients of the recursion's two generators U and V. Steps from
+    `length` on do nothing. Returns the polynomial matrix Θ that applies all s steps, None for the
+    error variance, and the reflection coefficients.
+
+    One array holds all the work. It moves with V, so that the pivots stay at index zero, and Θ
+    grows from the right into the entries that the generators no longer need.
     """
     count = window.shape[-1]
     countdown = np.arange(count, -1, -1, dtype=first.dtype)
@@ -146,11 +157,15 @@ def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"])
 def _block_leaf(
     window: Inexact[Array, "2*M M s"], variance: Array, first: Array, length: Array
 ) -> Steps:
-    """Take one window of Schur steps for M channels, one by one from step number `first`.
+    """Take s steps of Schur's recursion one by one, from step number `first`, for M channels.
 
-    The polynomials of each row are laid end to end in one array. Each step records its new pivot.
-    If the window has C more columns of data, each step instead records the variance of the forward
-    error, followed by the data's prediction errors at that time.
+    `window` holds the next s coefficients of the recursion's two generators, and `variance` is the
+    covariance of the forward prediction error. Steps from `length` on do nothing. Returns the
+    polynomial matrix Θ that applies all s steps, the new `variance`, and each step's pivot, which
+    is the covariance of the backward error.
+
+    If `window` has C more columns of data, each step records the forward error's covariance and
+    then the data's prediction errors at that time, in place of its pivot.
     """
     _, columns, count = window.shape
     size = len(variance)
@@ -178,6 +193,7 @@ def _block_leaf(
             return state, jnp.concatenate([state[1], errors], 1)
         return state, pivot - times(gains[1], mismatch)
 
+    # One array holds the generators and Θ, with the polynomials of each matrix row end to end.
     rows = jnp.concatenate([window.reshape(2, size, -1), start.reshape(2, size, -1)], -1)
     indices = first + jnp.arange(count, dtype=first.dtype)
     (rows, variance), pivots = jax.lax.scan(step, (rows, variance), indices)
@@ -194,10 +210,12 @@ def _level(
     columns: int | None = None,
     is_stepwise: bool = False,
 ) -> Steps:
-    """Take one window of Schur steps, by splitting it recursively into `counts[0]` shorter ones.
+    """Take s steps of Schur's recursion, by splitting them recursively into `counts[0]` runs.
 
-    Only the first `columns` columns of the transfer matrix Θ are returned. Unless `is_stepwise`, an
-    accelerator takes a short window by one Cholesky factorisation.
+    `window` holds the next s coefficients of the recursion's two generators. Returns the first
+    `columns` columns of the polynomial matrix Θ that applies all s steps, the forward error's
+    variance, and a record of each step. Unless `is_stepwise`, an accelerator takes a short run by
+    one Cholesky factorisation.
     """
 
     def cut(steps: Steps) -> Steps:
@@ -268,11 +286,14 @@ def schur(
     *,
     is_nested: bool,
 ) -> Steps:
-    """Run Schur's recursion on the first `length` lags of an ACF.
+    """Run Schur's recursion on the first `length` lags of an ACF, to find its linear predictors.
 
-    The upper rows of the returned transfer matrix Θ are the forward predictor. The plain recursion
-    takes O(n²) time, and is backward stable. The nested one is faster, and needs an n from
-    `padded_length`. With `data`, the steps record prediction errors, as `_block_leaf` describes.
+    Returns a polynomial matrix Θ whose upper rows are the forward prediction-error filter, that
+    error's variance (None for one channel without `data`), and a record of each step. With `data`,
+    the records hold its one-step prediction errors, as `_block_leaf` describes.
+
+    The plain recursion takes O(n²) time, and is backward stable. The nested one (`is_nested`) is
+    faster, and needs an n from `padded_length`.
     """
     size, _, count = acf.shape
     window = acf if data is None else jnp.concatenate([acf, data], 1)

@@ -32,7 +32,11 @@ Steps = tuple[Inexact[Array, "2*M c s+1"], Inexact[Array, "M M"] | None, Inexact
 
 
 def _stacked_toeplitz(window: Inexact[Array, "2*M M s"]) -> Inexact[Array, "2*s*M s*M"]:
-    """Stack the upper triangular block Toeplitz matrices of a window's upper and lower halves."""
+    """Return the upper triangular block Toeplitz matrices of Schur's generators, U above V.
+
+    `window` holds s coefficients of U in its upper half, and of V in its lower half. They become
+    the first block row of each matrix.
+    """
     _, size, count = window.shape
     lags = jnp.arange(count)[None] - jnp.arange(count)[:, None]
     padded = jnp.pad(window, [(0, 0), (0, 0), (count, 0)])
@@ -46,9 +50,12 @@ def steps_at_once(
     first: Int[Array, ""],
     length: Int[Array, ""],
 ) -> Steps:
-    """Take one window of Schur steps, from step number `first`, by one Cholesky factorisation.
+    """Take s steps of Schur's recursion, from step number `first`, by one Cholesky factorisation.
 
-    For a single channel, only the magnitudes of the reflection coefficients are recorded.
+    `window` holds the next s coefficients of the recursion's two generators. Returns the polynomial
+    matrix Θ that applies all s steps, the forward error's new `variance`, and each step's pivot.
+    For a single channel the variance is None, and the magnitudes of the reflection coefficients
+    replace the pivots.
     """
     _, size, count = window.shape
     is_opening = first == 0

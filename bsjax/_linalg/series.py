@@ -21,7 +21,7 @@ from bsjax._linalg.toeplitz import (
 
 
 def _hermitian_at_zero(by_lag: Inexact[Array, "n M M"]) -> Inexact[Array, "n M M"]:
-    """Return matrices by lag, with the one at lag zero replaced by its Hermitian part."""
+    """Given a matrix for each lag, as in an ACF, replace that of lag zero by its Hermitian part."""
     is_zero = jnp.arange(len(by_lag))[:, None, None] == 0
     return jnp.where(is_zero, (by_lag + adjoint(by_lag)) / 2, by_lag)
 
@@ -37,7 +37,10 @@ def _unit_variance(acf: Inexact[Array, "n M M"]) -> tuple[Inexact[Array, "M M n"
 
 
 class Stretch(NamedTuple):
-    """The range of time steps in use in a padded series. Missing values outside it are not gaps."""
+    """The range of time steps from a padded series' first observed value to its last.
+
+    The Toeplitz solver works only on this range, so missing values outside it need no correction.
+    """
 
     start: Int[Either, ""] | None  # None if it is known to be zero, which saves the shifts
     length: Int[Either, ""]
@@ -78,7 +81,7 @@ class SeriesFactors(NamedTuple):
     """The covariance matrix K of a regularly sampled series with any gaps, factorised for solves.
 
     Its methods work on standardised arrays: each channel is scaled to unit variance, and time is
-    the last axis and starts at the beginning of `stretch`.
+    the last axis and starts at the first observed value.
     """
 
     scale: Float[Array, "M"]  # each channel's standard deviation
@@ -98,8 +101,8 @@ class SeriesFactors(NamedTuple):
     ) -> "SeriesFactors":
         """Factorise the covariance matrix of the observed values, from an ACF that includes noise.
 
-        The size n must come from `padded_length`. The factors are exact if the gaps fit into one
-        window.
+        The size n must come from `padded_length`. `stretch` is the range of times in use. The
+        factors are exact, unless `layout` splits the missing values into overlapping windows.
         """
         acf, scale = _unit_variance(acf)
         rows, log_determinant = invert(acf, stretch.length)
@@ -122,7 +125,10 @@ class SeriesFactors(NamedTuple):
         return self._masked(x / self.scale[:, None, None])
 
     def restored(self, solved: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """Return a result of `solve` in the data's units and at their times, with time last."""
+        """Convert a result of `solve`, K⁻¹x, back to the data's units and time origin.
+
+        Time stays the last axis.
+        """
         return self.stretch.moved(solved / self.scale[:, None, None], 1)
 
     def solve(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
@@ -159,9 +165,10 @@ class SeriesFactors(NamedTuple):
         return self.stretch.moved(jnp.where(self.observed, total, 0) / self.scale[:, None] ** 2, 1)
 
     def lag_sums(self) -> Inexact[Array, "n M M"]:
-        """Return the entries of the inverse covariance matrix summed by lag, in the data's units.
+        """Return the inverse covariance matrix summed over the pairs of times at each lag.
 
-        The sums P are the gradient of the log-determinant: d log det K = Re Σ conj(P) d acf.
+        The sums P are in the data's units, and are the gradient of the log-determinant in the ACF:
+        d log det K = Re Σ conj(P) d acf.
         """
         inverse = self.inverse.differentiable()
         sums = inverse.diagonal_sums()

@@ -87,7 +87,10 @@ class ToeplitzInverse(NamedTuple):
     def of(
         cls, acf: Inexact[Array, "M M n"], rows: Inexact[Array, "2*M M n"], length: Int[Array, ""]
     ) -> "ToeplitzInverse":
-        """Build the inverse from the predictors, `rows`, that `invert` returns for this ACF."""
+        """Build the inverse of this ACF's Toeplitz matrix, from its prediction-error filters.
+
+        `rows` holds the scaled forward and backward filters, as `invert` returns them.
+        """
         forward, backward = jnp.split(rows, 2)
         filters = _cut(jnp.concatenate([forward, shifted(backward, 1)]), rows.shape[-1], length)
         return cls(
@@ -104,7 +107,7 @@ class ToeplitzInverse(NamedTuple):
 
     @property
     def signs(self) -> Float[np.ndarray, "2*M"]:
-        """The sign of each row of `filters`: +1 for the forward predictor, −1 for the backward."""
+        """The sign of each row of `filters` in T⁻¹ = AᴴA − BᴴB: +1 for A, and −1 for B."""
         return np.repeat([1, -1], len(self.acf)).astype(jnp.finfo(self.acf.dtype).dtype)
 
     def _adjoint_times(self, values: Inexact[Array, "2*M C n"]) -> Inexact[Array, "M C n"]:
@@ -132,7 +135,10 @@ class ToeplitzInverse(NamedTuple):
         return self._adjoint_times(ramp.astype(self.signs.dtype)[None, None] * self.filters)
 
     def _reversed_adjoint(self, array: Inexact[Array, "r c n"]) -> Inexact[Array, "c r n"]:
-        """Reverse time and take adjoints, which turns predictors into block columns, and back."""
+        """Reverse a matrix filter in time, and take the conjugate transpose of each tap.
+
+        This turns a prediction-error filter into a scaled block column of T⁻¹, and back.
+        """
         return conjugate_transpose(_time_reversed(array, self.length))
 
     def _times(self, acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
@@ -140,10 +146,11 @@ class ToeplitzInverse(NamedTuple):
         return _cut(toeplitz_product(acf, x), x.shape[-1], self.length)
 
     def _sensitivity(self, x: Inexact[Array, "M 2*M n"]) -> Inexact[Array, "M 2*M n"]:
-        """Return (½ ccᴴ − T⁻¹) x, for each predictor's block column c and its own half of x.
+        """Return how the two predictors change with the Toeplitz matrix T, given x = dT c.
 
-        If the Toeplitz matrix T changes by dT and x = dT c, the result is the change in c, apart
-        from a rotation on which T⁻¹ does not depend.
+        Here c is the forward or the backward predictor written as a block column, and each has its
+        own half of x. The change in c is (½ ccᴴ − T⁻¹) x, apart from a rotation on which T⁻¹ does
+        not depend.
         """
         columns = self._reversed_adjoint(self.rows)
         inner = summed(product(conjugate_transpose(columns), x), 2)
@@ -152,10 +159,11 @@ class ToeplitzInverse(NamedTuple):
         return product(columns, inner[..., None]) - solved
 
     def pulled_back(self, slope: Inexact[Array, "2*M M n"]) -> Inexact[Array, "M M n"]:
-        """Convert a gradient in the filters, `slope`, into a gradient in the ACF, as sums by lag.
+        """Apply the chain rule from the Gohberg–Semencul `filters` back to the ACF.
 
-        The sums run along the diagonals of the matrix D with tr(D dT) = 2 Re Σ conj(slope) d
-        filters, for any change dT in the Toeplitz matrix.
+        `slope` is some scalar's gradient in the filters, and the result is its gradient in the ACF.
+        That is the sum along each diagonal (one per lag) of the matrix D for which tr(D dT) equals
+        2 Re Σ conj(slope) · d(filters), for any change dT in the Toeplitz matrix.
         """
         fourier = _fourier(slope)
         forward, backward = jnp.split(_cut(slope, slope.shape[-1], self.length), 2)
@@ -272,9 +280,10 @@ def _zero_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
 @_invert_each_length.def_vmap
 def _invert_batch(size: int, is_mapped: list[bool], acf: Array, lengths: Array) -> tuple[Any, Any]:
-    """Invert a `vmap` batch. Series that share one ACF are taken one after another.
+    """Invert a batch of Toeplitz matrices, as the `vmap` rule of `invert`.
 
-    A series with the same length as the one before it reuses that result.
+    Series that share one ACF are taken one after another, and one with the same length as the
+    series before it reuses that result.
     """
     invert_one = _invert_each_length.fun
     if is_mapped[0]:

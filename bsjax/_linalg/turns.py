@@ -26,7 +26,7 @@ _FlatFunction = Callable[..., Sequence[Array]]
 
 
 def _looped(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> Sequence[Array]:
-    """Run the jaxpr `member` on each of `size` members in a loop. `axes` are as for `vmap`."""
+    """Map the jaxpr `member` over a batch of `size` by a loop. `axes` are as `vmap`'s `in_axes`."""
 
     def of_member(index: Array) -> Sequence[Array]:
         pairs = zip(arrays, axes, strict=True)
@@ -42,7 +42,7 @@ def _vectorised(*arrays: Array, member: ClosedJaxpr, axes: tuple, size: int) -> 
 
 
 def _eagerly(*arrays: Array, **params: Any) -> Sequence[Array]:
-    """Evaluate the batching primitive outside `jit`, in the form that suits the default backend."""
+    """Map a jaxpr over a batch outside `jit`: by a loop on a CPU, and by `vmap` elsewhere."""
     form = _looped if jax.default_backend() == "cpu" else _vectorised
     return form(*map(jnp.asarray, arrays), **params)
 

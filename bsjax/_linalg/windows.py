@@ -21,7 +21,11 @@ _SHARING = 32
 
 
 class GapPatterns(NamedTuple):
-    """U patterns of at most g missing values, each with up to k windows that have that pattern."""
+    """The patterns of missing values in equal-length segments (windows) of the data.
+
+    There are U patterns of at most g missing values. Each lists up to k windows that have that
+    pattern, and so can share one factorisation.
+    """
 
     indices: Int[Either, "U g"]  # of the missing values, padded with those of observed ones
     is_gap: Bool[Either, "U g"]
@@ -30,9 +34,9 @@ class GapPatterns(NamedTuple):
 
     @classmethod
     def of(cls, observed: Bool[Either, "U w"], windows: Either, capacity: int) -> "GapPatterns":
-        """Build patterns of at most `capacity` gaps, from one mask of observed values for each.
+        """Build patterns of at most `capacity` missing values, from a mask `observed` for each.
 
-        `windows` lists the numbers of the windows that have each pattern, padded with −1.
+        `windows` lists the numbers of the data segments that have each pattern, padded with −1.
         """
         xp = namespace(observed)
         indices = xp.argsort(observed, axis=1, stable=True)[:, :capacity]
@@ -40,10 +44,11 @@ class GapPatterns(NamedTuple):
 
 
 def gap_patterns(observed: Bool[Either, "N w"]) -> tuple[GapPatterns, ...]:
-    """Find the windows' distinct patterns of missing values, grouped by their number of gaps.
+    """Find the distinct patterns of missing values among N data segments (windows) of w values.
 
-    The grouping keeps a few windows with many gaps from slowing the others. If the mask is traced,
-    each window gets its own pattern, with capacity for all of its values.
+    The patterns are grouped by their number of missing values, which keeps a few windows with many
+    from slowing the others. If the mask is traced, each window gets its own pattern, with capacity
+    for all of its values.
     """
     host_mask = concrete(observed)
     count, size = observed.shape
@@ -71,14 +76,17 @@ def gap_patterns(observed: Bool[Either, "N w"]) -> tuple[GapPatterns, ...]:
 
 
 class Windows(NamedTuple):
-    """N windows of w values each, with one shared precision matrix and different missing values."""
+    """Solves for N data segments (windows) that share one covariance but miss different values.
+
+    Each window has w values, and `precision` is the inverse of the shared w × w covariance matrix.
+    """
 
     precision: Inexact[Either, "w w"]  # Q, the inverse covariance of a window without gaps
     observed: Bool[Either, "N w"]
     gaps: tuple[GapPatterns, ...]
 
     def _gap_factors(self, gaps: GapPatterns) -> tuple[Inexact[Either, "U g g"], Either]:
-        """Factorise the block of the precision matrix at each pattern's gaps.
+        """Factorise the inverse covariance matrix's block at each pattern of missing values.
 
         Return the inverse Cholesky factors, padded with zeros, and the blocks' log-determinants.
         """
@@ -89,10 +97,11 @@ class Windows(NamedTuple):
         return whiteners * is_pair, -2 * xp.log(diagonal(whiteners)).sum(1)
 
     def _gap_corrections(self, solved: Inexact[Either, "N w C"]) -> tuple[Either, Either, Either]:
-        """Solve with the block Q_GG of the precision matrix at each window's gaps G.
+        """Return the terms that correct each data segment's solve for its missing values G.
 
-        Return Q_GG⁻¹ times the entries of `solved` in the gaps, the sum of log det Q_GG over the
-        windows, and the sum of the inverses Q_GG⁻¹ placed in a w × w matrix.
+        Let Q be the inverse covariance of a full segment, so that `solved` is Q times the data. The
+        terms are Q_GG⁻¹ times the entries of `solved` at G, the sum of log det Q_GG over the
+        segments, and the sum of the inverses Q_GG⁻¹ placed in a w × w matrix.
         """
         xp = namespace(self, solved)
         count, size, width = solved.shape
@@ -126,10 +135,10 @@ class Windows(NamedTuple):
     def solved(
         self, columns: Inexact[Either, "N w C"]
     ) -> tuple[Inexact[Either, "N w C"], Float[Either, ""], Inexact[Either, "w w"]]:
-        """Solve each window's covariance matrix against `columns`, which are zero where missing.
+        """Return K⁻¹ · columns in each data segment, for the covariance K of its observed values.
 
-        Return the solutions, the total that the gaps add to the windows' log-determinants, and the
-        sum of the windows' inverse covariance matrices.
+        `columns` must be zero where values are missing. Also return the total that the missing
+        values add to the segments' log-determinants, and the sum of the segments' K⁻¹.
         """
         xp = namespace(self, columns)
         count, size, width = columns.shape
@@ -150,7 +159,7 @@ class Windows(NamedTuple):
         return cond(xp, self.observed.all(), lambda: gapless, with_gaps) if self.gaps else gapless
 
     def diagonals(self) -> Float[Either, "N w"]:
-        """Return the diagonal of each window's inverse covariance matrix, zero in the gaps."""
+        """Return the diagonal of each data segment's inverse covariance, zero at missing values."""
         xp = namespace(self)
         count, size = self.observed.shape
 

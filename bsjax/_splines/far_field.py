@@ -44,10 +44,11 @@ def _hankel_terms(degree: int) -> np.ndarray:
 def _knot_weights(
     pieces: Pieces, is_wide: Bool[Array, "J"], threshold: Float[Array, ""]
 ) -> Complex[Array, "degree+2 C K"]:
-    """Return the weights W of a spline's far-field transform, for each power, column and knot.
+    """Return the weights W that give a spline's Fourier transform at long lags (the far field).
 
     At lag τ the transform is Re Σ_p (threshold / τ)^p Σ_j W[p, :, j] exp(2πiκ_jτ), over the knots
-    κ_j. Only empty intervals and those marked `is_wide` contribute.
+    κ_j. The middle axis runs over the splines. Only empty knot intervals and those marked `is_wide`
+    contribute.
     """
     lower, upper, weights = pieces
     degree = weights.shape[1] - 1
@@ -65,11 +66,12 @@ def _knot_weights(
 
 
 class _FoldedGrid(NamedTuple):
-    """A regular grid of lags folded into blocks of rows and columns, with each knot's phases.
+    """A regular grid of lags τ, reshaped so that a sum of exp(2πiκτ) is a matrix product.
 
-    A lag is middle ± away, where `middle` runs along the middle row of its block. For a knot κ with
-    the weight W, let a = 2πκ·middle and b = 2πκ·away. Then Re(W e^(ia) e^(±ib)) = cos b Re(W
-    e^(ia)) ∓ sin b Im(W e^(ia)), so the two halves of a block share their matrix products.
+    The sum runs over a spline's knots κ, and the lags form blocks of rows and columns. A lag is
+    middle ± away, where `middle` runs along the middle row of its block. For a knot with the weight
+    W, let a = 2πκ·middle and b = 2πκ·away. Then Re(W e^(ia) e^(±ib)) = cos b Re(W e^(ia)) ∓ sin b
+    Im(W e^(ia)), so the two halves of a block share their matrix products.
     """
 
     blocks: Complex[Array, "blocks K"]  # e^(ia) in the first column of each block
@@ -82,7 +84,10 @@ class _FoldedGrid(NamedTuple):
     def of(
         cls, knots: Float[Array, "K"], count: int, start: Array, spacing: Array
     ) -> "_FoldedGrid":
-        """Fold the `count` lags `start + spacing · index`, and tabulate the phases of `knots`."""
+        """Reshape the `count` lags `start + spacing · index` into blocks of rows and columns.
+
+        For each of the `knots` κ, this tabulates the factors of exp(2πiκτ) along those three axes.
+        """
         block_count = min(jax.device_count(), count // _SMALLEST_PATCH)  # one per device
         square_side = math.isqrt(count // block_count)
         half_blocks = 2 * block_count
@@ -95,7 +100,7 @@ class _FoldedGrid(NamedTuple):
         index = np.r_[(np.arange(half) + 0.5) * columns, :columns]
 
         def turns(index: Any) -> Array:
-            """Return the phase of each knot after `index` grid steps, in turns.
+            """Return the phase κτ in cycles, for each knot κ and each lag τ = spacing · index.
 
             Short lags are differences of long ones here, so the phases must be exact.
             """
@@ -162,10 +167,11 @@ def grid_transform(
 
     @jax.checkpoint
     def remaining_terms() -> Array:
-        """Return the lower powers of 1 / τ, plus the direct transform of the narrow intervals.
+        """Return the terms of the transform other than its highest power of 1 / τ.
 
-        The lower powers come from jumps in the spline's lower derivatives. Those occur only at
-        repeated knots, and next to a narrow interval, which the far-field sum leaves out.
+        They are the lower powers, and the direct transform of the narrow knot intervals. The lower
+        powers come from jumps in the spline's lower derivatives. Those occur only at repeated
+        knots, and next to a narrow interval, which the series in 1 / τ leaves out.
         """
 
         @jax.checkpoint

@@ -70,9 +70,10 @@ class Profile(NamedTuple):
 
 
 def _projections(profile: Profile, omega: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n m"]:
-    """Project each radial B-spline onto one axis, at the frequencies `omega` along it.
+    """Return each radial B-spline's marginal on one frequency axis, at the frequencies `omega`.
 
-    The integral over all the other axes uses a Gauss rule between each pair of knots.
+    The marginal is the integral over all the other axes, by a Gauss rule between each pair of
+    knots.
     """
     nodes, weights = legendre.leggauss(_PROJECTION_NODES)
     ends = np.sqrt(np.maximum(profile.radii**2 - omega[:, None] ** 2, 0))
@@ -85,10 +86,10 @@ def _projections(profile: Profile, omega: Float[np.ndarray, "n"]) -> Float[np.nd
 
 @functools.lru_cache(maxsize=16)
 def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Approximate each radial B-spline's projection onto one axis by polynomial pieces.
+    """Approximate each radial B-spline's marginal on one frequency axis by polynomial pieces.
 
-    Returns the fields of `Pieces` as NumPy arrays. Their real Fourier transform is the Hankel
-    transform of each B-spline.
+    Returns the fields of `Pieces` as NumPy arrays. The real part of their Fourier transform is the
+    Hankel transform of each B-spline, by the projection-slice theorem.
     """
     nodes, weights = legendre.leggauss(2 * _PIECE_DEGREE + 4)
     orders = np.arange(_PIECE_DEGREE + 1)
@@ -97,9 +98,10 @@ def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
     @functools.cache
     def fitted(lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-        """Fit one piece, and return its weights and the area of its error.
+        """Fit a polynomial to each radial B-spline's marginal, from `lower` to `upper`.
 
-        Both count the positive and the negative frequencies.
+        Returns its weights for `Pieces`, and the integral of its absolute error. Both count the
+        positive and the negative frequencies.
         """
         values = _projections(profile, lower + (upper - lower) * (nodes + 1) / 2)
         terms = to_legendre @ values
@@ -117,9 +119,9 @@ def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def host_transforms(profile: Profile, cycles: Float[np.ndarray, "n"]) -> Float[np.ndarray, "m n"]:
-    """Evaluate each B-spline's Hankel transform in NumPy, at distances given in `cycles`.
+    """Evaluate each radial B-spline's Hankel transform (its ACF) in NumPy, at some distances.
 
-    The cycles are those of the last knot.
+    `cycles` holds each distance times the frequency of the last knot.
     """
     total = np.zeros(())
     for lower, upper, weights in zip(*projected_pieces(profile), strict=True):
@@ -146,7 +148,8 @@ def _from_table(
 ) -> Float[Array, "*shape"]:
     """Interpolate a Hankel transform from its `table`, at the squared distances `squares`.
 
-    `read` evaluates the table's polynomials, as `look_up` does.
+    `read(table, cell, position)` evaluates the table's polynomial for each interval of distance, as
+    `look_up` does.
     """
     # A square root has no derivative at zero. The first cell's polynomial is even, so it needs
     # none.

@@ -49,7 +49,7 @@ class Mesh(abc.ABC):
 
     @abc.abstractmethod
     def halvings(self, level: int) -> tuple[int, ...]:
-        """Return how many times the cells of `level` have been halved along each axis."""
+        """Return how many times the cells of a refinement `level` have been halved on each axis."""
 
     @abc.abstractmethod
     def refine(self, cells: Iterable[tuple[int, Cell]]) -> Self:
@@ -57,9 +57,10 @@ class Mesh(abc.ABC):
 
     @abc.abstractmethod
     def functions(self) -> list[Function]:
-        """List the basis functions of this mesh, each as its knot positions on every axis.
+        """List the basis functions of this mesh, each as its knots on every axis.
 
-        Saved files rely on the order of the list, which must never change.
+        The knots are fractional indices into the unrefined knots. Saved files rely on the order of
+        the list, which must never change.
         """
 
     @abc.abstractmethod
@@ -71,7 +72,10 @@ class Mesh(abc.ABC):
         """
 
     def lines(self, level: int) -> list[np.ndarray]:
-        """Return each axis's knot positions in the full grid of `level`."""
+        """Return each axis's knots at a refinement `level`, as if the whole mesh were that fine.
+
+        They are given as fractional indices into the unrefined knots.
+        """
         return [_halved(*pair) for pair in zip(self.is_open, self.halvings(level), strict=True)]
 
     def split_at(self, level: int) -> frozenset[Cell]:
@@ -118,7 +122,10 @@ class Mesh(abc.ABC):
         return [(n, cell) for n in levels for cell in sorted(self.cells(n) - self.split_at(n))]
 
     def boxes(self) -> np.ndarray:
-        """Return the knot positions of each unsplit cell's two ends, in shape (cells, D, 2)."""
+        """Return the lower and upper end of each unsplit cell on each axis, in shape (cells, D, 2).
+
+        The ends are fractional indices into the unrefined knots.
+        """
         return np.array(
             [
                 [lines[i : i + 2] for i, lines in zip(cell, self.lines(level), strict=True)]
@@ -133,7 +140,7 @@ class Mesh(abc.ABC):
         return dataclasses.replace(self, split=split)
 
     def local_functions(self) -> LocalFunctions:
-        """Return the mesh's basis functions in the static form that a `Basis` holds."""
+        """Return each basis function's knots, as the hashable `LocalFunctions` of a `Basis`."""
         axes = [np.array(axis) for axis in zip(*self.functions(), strict=True)]
         positions = [np.unique(axis) for axis in axes]
         indices = [np.searchsorted(p, axis) for p, axis in zip(positions, axes, strict=True)]

@@ -33,7 +33,10 @@ _LAGS_AT_ONCE = 2**13  # lags in a chunk, so that its arrays stay in a CPU's cac
 
 
 class _Window(NamedTuple):
-    """A Kaiser–Bessel interpolation window for one axis, and the filter that undoes its blur."""
+    """A Kaiser–Bessel kernel that interpolates a tabulated ACF along one axis of lags.
+
+    It comes with a sharpening filter, which is applied to the table to undo the kernel's blur.
+    """
 
     powers: Float[np.ndarray, "terms w"]  # each weight, as a polynomial in an offset in [−1, 1]
     sharpening: Float[np.ndarray, "taps"]  # the filter's taps
@@ -41,7 +44,10 @@ class _Window(NamedTuple):
     @staticmethod
     @functools.cache
     def of(dtype: np.dtype) -> "_Window":
-        """Design the interpolation window and its sharpening filter for the precision `dtype`."""
+        """Design the Kaiser–Bessel interpolation kernel and its sharpening filter for `dtype`.
+
+        The kernel is wider in float64 than in float32, for more digits.
+        """
         width, terms = _WIDTH_AND_TERMS[dtype.name]
         shape = np.pi * width * (1 - 1 / _STEPS_PER_CYCLE)
         nodes = chebyshev.chebpts1(terms)
@@ -71,7 +77,7 @@ class _Window(NamedTuple):
 
 
 class _TableAxis(NamedTuple):
-    """The regular grid of lags along one axis of the table: (first + index) · step."""
+    """One axis of the grid on which a 2-D ACF is tabulated: the lags (first + index) · step."""
 
     step: Float[Array, ""]
     first: Float[Array, ""]  # the first lag, in steps
@@ -118,7 +124,7 @@ def _blocks(table: Array, corners: Int[Array, "n D"], shape: tuple[int, ...]) ->
 
 
 def _interpolated(table: Inexact[Array, "a a"], axes: _Axes, tau: _Lags) -> Inexact[Array, "n"]:
-    """Interpolate the two-dimensional `table` at the lags `tau`.
+    """Interpolate a two-dimensional ACF at the lags `tau`, from its `table` on the grid `axes`.
 
     The sum runs row by row, so that XLA reads the table in place and copies no block of it.
     """
@@ -143,7 +149,7 @@ _interpolate = jax.custom_jvp(_interpolated)
 @functools.partial(_interpolate.defjvp, symbolic_zeros=True)
 @in_required_modes
 def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Differentiate the table's interpolation with respect to the table and to the lags."""
+    """Differentiate the interpolation of a tabulated 2-D ACF, in the table and in the lags."""
     table, axes, tau = primals
     table_change, _, lag_changes = tangents
 
@@ -164,7 +170,11 @@ def _interpolate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _covering_axis(tau: Float[Array, "n"], knots: Float[Array, "K"]) -> tuple[_TableAxis, Array]:
-    """Return a grid of lags fine enough for `knots`, and how many points it needs to span `tau`."""
+    """Choose one axis of the grid of lags on which to tabulate a spline's ACF.
+
+    Returns a grid that resolves the highest frequency among `knots`, and how many of its points are
+    needed to span the lags `tau`.
+    """
     tau, knots = jax.lax.stop_gradient((tau, knots))
     half_width = _Window.of(tau.dtype).width // 2
     # A step with few digits has exact multiples, so an offset keeps all the digits of its lag.
@@ -183,12 +193,12 @@ def evaluate_in_plane(
     degrees: Sequence[int],
     is_even: bool,
 ) -> Inexact[Array, "n"]:
-    """Evaluate a two-dimensional spline's transform at the lags `tau`, by a table if one fits.
+    """Evaluate a 2-D spline's Fourier transform at many lags `tau`, by interpolation if it can.
 
-    The table has about as many cells as there are lags. If that is too few to span them, the result
-    is `directly(tau)`. `contracted` takes the transforms of each axis's B-splines, and returns the
-    spline's transform on their grid. With `is_even`, τ and −τ have the same value, so the table
-    covers only half the plane.
+    The transform is tabulated on a grid with about as many points as there are lags. If that is too
+    few to span them, the result is `directly(tau)`. `contracted` takes the transforms of each
+    axis's B-splines, and returns the spline's transform on their grid. With `is_even`, τ and −τ
+    have the same value, so the table covers only half the plane.
     """
     # An odd side keeps the table's rows from competing for the same cache lines.
     side = math.isqrt(min(len(tau), _MOST_CELLS)) | 1

@@ -31,7 +31,7 @@ def _times(left: _Parts, right: _Parts) -> _Parts:
 def _axis_transforms(
     tau: Float[Array, "n"], knots: Float[Array, "K"], weights: Float[Array, "m degree+1 degree+1"]
 ) -> _Parts:
-    """Return the real and imaginary parts of each B-spline's transform, in shape (m, n).
+    """Return the real and imaginary parts of each B-spline's Fourier transform, in shape (m, n).
 
     `weights[i, r, l]` multiplies the spherical Bessel function j_l on interval r of B-spline i. The
     weights of odd orders l are imaginary, and are given without the factor √−1.
@@ -54,7 +54,7 @@ def _axis_transforms(
         before = x * bessel[-1]
 
     def interval(r: int) -> _Parts:
-        """Return the part of each B-spline's transform that comes from its interval number `r`."""
+        """Return the term of each B-spline's Fourier transform from its knot interval `r`."""
         rows = slice(r, r + count)
         terms = [w[:, None] * j[rows] for w, j in zip(weights[:, r].T, bessel, strict=True)]
         zero = jnp.zeros_like(terms[0])

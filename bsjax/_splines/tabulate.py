@@ -63,14 +63,21 @@ def _interpolation(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def cell_nodes(count: int, centres: Float[Either, "cells"]) -> Float[Either, "count*cells"]:
-    """Return the `count` Chebyshev nodes of each cell with these centres, in cell widths."""
+    """Return `count` Chebyshev nodes in each interval of unit width around these `centres`.
+
+    A function is sampled at these nodes to tabulate it as one polynomial for each interval.
+    """
     return (centres[None] + _interpolation(count)[0].astype(centres.dtype)[:, None] / 2).ravel()
 
 
 def power_table(
     values: Float[Either, "C count*cells"], count: int
 ) -> Float[Either, "count C cells"]:
-    """Build a table of polynomial coefficients for `look_up`, from values at the `cell_nodes`."""
+    """Tabulate functions as one polynomial per interval, from values at its Chebyshev nodes.
+
+    The nodes are those of `cell_nodes`. The result holds the coefficient of each power, as
+    `look_up` takes them.
+    """
     _, to_chebyshev, to_powers = (matrix.astype(values.dtype) for matrix in _interpolation(count))
     values = values.reshape(len(values), count, -1)
     # The two matrices are applied in turn, since their product has large entries that would cancel.
@@ -85,9 +92,9 @@ def power_table(
 def look_up(
     table: Float[Array, "p C cells"], cell: Int[Array, "n"], position: Float[Array, "n"]
 ) -> Float[Array, "C n"]:
-    """Evaluate each point's polynomial from the table: Σ_p table[p, :, cell] · position^p.
+    """Evaluate a tabulated piecewise polynomial: Σ_p table[p, :, cell] · position^p.
 
-    `cell` is the index of the point's cell, and `position` runs from −1 to 1 across that cell.
+    `cell` is the index of each point's interval, and `position` runs from −1 to 1 across it.
     """
     if len(cell) <= _FEW_LAGS:  # one gather compiles sooner than one for each power
         highest, *lower = take(table.T, cell).T[::-1]
@@ -140,9 +147,10 @@ def evaluate_band_limited(
     longest: float | None = None,
     free_nodes: int = 0,
 ) -> Float[Array, "C n"]:
-    """Evaluate `function(tau)`, through a table if the lags are many and their range is short.
+    """Evaluate a band-limited `function` at the lags `tau`, by interpolation where that is faster.
 
-    The choice is made while tracing if `highest_frequency` is concrete, and the lags either are
+    If the lags are many and their range is short, the function is tabulated at Chebyshev nodes. The
+    choice is made while tracing if `highest_frequency` is concrete, and the lags either are
     concrete or are promised to lie between 0 and `longest`. `function` then gets concrete nodes,
     and up to `free_nodes` of those are taken to cost nothing at run time. Otherwise both ways are
     compiled.
@@ -163,7 +171,7 @@ def evaluate_band_limited(
         return look_up(table, cell, 2 * (steps - nearest))
 
     def cells_for(lags: Either) -> tuple[Either, Either]:
-        """Return the first cell that the lags need, and how many cells they span."""
+        """Return the first interpolation interval that the lags need, and how many they span."""
         xp = namespace(lags, width)
         first = xp.round(lags.min() / width)
         return first, xp.round(lags.max() / width) - first + 1

@@ -101,7 +101,10 @@ def basis_pieces(knots: Float[Array, "K"], degree: int, band: Any = None) -> Pie
 
 
 def with_imaginary_parts(pieces: Pieces) -> Pieces:
-    """Append −i times each spline, so that a real transform also gives the imaginary parts."""
+    """Append −i times each spline, so that `real_transform` also gives the imaginary parts.
+
+    The real part of the Fourier transform of −iS is the imaginary part of that of S.
+    """
     return pieces._replace(weights=jnp.concatenate([pieces.weights, -1j * pieces.weights], -1))
 
 
@@ -164,9 +167,10 @@ def add_transform(
     is_chosen: Bool[Array, "J"],
     grid: tuple[Array, Array],
 ) -> Float[Array, "C n"]:
-    """Add the real transform of the intervals marked `is_chosen` to `total`, on a grid of lags.
+    """Add the real part of some knot intervals' Fourier transform to `total`, on a grid of lags.
 
-    `grid` is (start, step). The time grows with the number of chosen intervals, not of all.
+    `is_chosen` marks those intervals of `pieces`, and `grid` is (start, step). The time grows with
+    the number of chosen intervals, not of all.
     """
     group_size = pieces.weights.shape[1]  # as many intervals as one B-spline has
     (chosen,) = jnp.nonzero(
