@@ -76,10 +76,10 @@ _BLUR = 0.7
 def _modes(
     knots: tuple[Either, ...], stiffness: float = 1.0
 ) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, "m"]]:
-    """Return the eigenvectors and eigenvalues of a first-difference penalty on the coefficients.
+    """Diagonalise the penalty on squared differences between neighbouring B-spline coefficients.
 
-    The eigenvectors are products of cosines. Differences along every axis but the first are
-    weighted by `stiffness`.
+    Returns its eigenvectors, which are products of cosines, and its eigenvalues. Differences along
+    every axis but the first are weighted by `stiffness`.
     """
     vectors: list[np.ndarray] = []
     values: list[np.ndarray] = []
@@ -106,10 +106,10 @@ def _tables(likelihood: RestrictedLikelihood, knots: tuple[Either, ...]) -> Tabl
 
 
 def _pilot_frequencies(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
-    """Return the frequency at which each B-spline's coefficient samples a parametric spectrum.
+    """Return the frequency at which to evaluate a parametric spectrum for each B-spline.
 
-    These are the Greville points ω. On a grid they become sin(πω) / π, which makes a Matérn
-    spectrum with the exponent 1 exactly that of an autoregression.
+    These are the Greville points ω (knot averages). On a grid they become sin(πω) / π, which makes
+    a Matérn spectrum with the exponent 1 exactly that of an autoregression.
     """
     xp = namespace(knots)
     omega = xp.stack(xp.meshgrid(*map(centres_of, knots), indexing="ij"), -1).reshape(
@@ -121,9 +121,9 @@ def _pilot_frequencies(data: Observations, knots: tuple[Either, ...]) -> Float[E
 def _channel_root(data: Observations, jitter: Any) -> Inexact[Either, "M M"]:
     """Return the Cholesky factor of a starting covariance between the channels.
 
-    It keeps any exact linear dependence between them. On a grid, half of it comes from the
-    increments, since a trend can dominate the covariance of the values. Without them, three fits of
-    mixed autoregressions ended 1 to 18 lower in log-likelihood.
+    The covariance keeps any exact linear dependence between channels. On a grid, half of it comes
+    from first differences, since a trend can dominate the covariance of the values. Without the
+    differences, three fits of mixed autoregressions ended 1 to 18 lower in log-likelihood.
     """
     values, observed, _ = data.rows()
     xp = namespace(values)
@@ -139,7 +139,7 @@ def _channel_root(data: Observations, jitter: Any) -> Inexact[Either, "M M"]:
 
 
 def first_background(fitter: Fitter) -> Background:
-    """Return the search's first background: a Matérn spectrum with the data's variance.
+    """Build the smooth spectrum that the model search starts from: a Matérn with the data's power.
 
     The Matérn gets an added white part for gridded fields, for stations, and for unevenly sampled
     series whose noise is not estimated.
@@ -189,9 +189,9 @@ def background_periodogram(
 ) -> Inexact[Either, "F M M"]:
     """Estimate a gridded series' periodogram as it would be without gaps, leakage or the peaks.
 
-    This is the fitted background times the residual periodogram, and the ARMA pilot is fitted to
-    it. The peaks that `is_joined` marks are kept in it, at least as wide as a periodogram shows a
-    line.
+    This is the fitted smooth spectrum times the periodogram of the whitened residuals. The ARMA
+    estimate of the next smooth spectrum is fitted to it. The peaks that `is_joined` marks are kept
+    in it, each at least as wide as a spectral line appears in a periodogram.
     """
     xp = namespace(state)
     (knots,) = state.model.background.knots
@@ -229,10 +229,11 @@ class Rival(NamedTuple):
 
 
 def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int, int]:
-    """Return the numbers of B-splines and of pilot parameters in the search's later backgrounds.
+    """Return how many B-splines and parametric terms the smooth spectrum has by the search's end.
 
-    Only a gridded series changes these from those of the `first` background. The Matérn's own
-    parameters are not counted.
+    Array shapes under a JAX trace must allow for these. Only a gridded series outgrows `first`, the
+    starting Matérn background, since it adds an ARMA estimate. The second number counts that
+    estimate's adjustable parameters, and leaves out the Matérn's.
     """
     data = likelihood.data
     if data.spacing is None or data.ndim > 1:
@@ -244,10 +245,10 @@ def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int
 def on_arma(
     likelihood: RestrictedLikelihood, pilot: ArmaPilot, anchor: Float[Either, "_p M"]
 ) -> Rival:
-    """Build a background that follows a fitted ARMA spectrum, on the knots chosen for it.
+    """Build a candidate background spectrum that follows the ARMA estimate `pilot`, on its knots.
 
-    Departures from it are a first-order random walk. `anchor` fills the slot of the Matérn's
-    parameters, which have no effect here.
+    The log B-spline coefficients may depart from that estimate, under a first-order random-walk
+    prior. `anchor` holds Matérn parameters, which keep the array shapes and have no effect here.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -322,13 +323,14 @@ def _power_law(
     links: Either,
     is_flicker: bool,
 ) -> Rival:
-    """Build a power-law background, started from a least-squares fit to the log spectrum `logs`.
+    """Build a candidate power-law background, started from a least-squares fit to a log spectrum.
 
-    The law is long memory or a trend, or if `is_flicker` about 1/f plus white noise, as instruments
-    have. The result is a copy of `smooth` with its Matérn replaced.
+    That spectrum is `logs`. The law models long memory or a trend, or if `is_flicker` about 1/f
+    plus white noise, as instruments have. The result is a copy of the background `smooth` with its
+    Matérn replaced. `links` holds the starting parameters of the coupling between channels.
 
-    For long memory the knots are moved to reach below one cycle per record, where the mean hides
-    the power. The power of the steeper laws would grow without bound there, so they keep the knots.
+    For long memory the knots are moved to reach below one cycle per record, where the estimated
+    mean absorbs the power. Steeper laws would grow without bound there, so they keep the knots.
     """
     data = likelihood.data
     xp = likelihood.xp

@@ -29,16 +29,17 @@ _NEAREST = 2.0
 
 
 def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
-    """Return a candidate peak for station data at exactly `frequency`, with no search cost.
+    """Return a candidate spectral peak for station data, at exactly `frequency`.
 
-    The peak is narrow in time, and its amplitude and phase may vary smoothly between the sites.
+    Its evidence is charged nothing for a search over frequencies. The peak is narrow in temporal
+    frequency, and its amplitude and phase may vary smoothly between the sites.
     """
     cells = np.where(np.arange(frequency.shape[1]), _START_WIDTH_IN_SPACE, _START_WIDTH)[None]
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
 
 
 def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
-    """Set each new peak's starting variance to that of its sinusoid at a typical station."""
+    """Set each new peak's starting variance from the stations' amplitude at its frequency."""
     weights = by_record(data, signal_shares(data, 1.0))
     values = weights * by_record(data, data.values[:, 0])
     xp = namespace(values, peaks)
@@ -49,9 +50,10 @@ def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
 
 
 def _contrasts(data: Observations) -> Float[Either, "F"]:
-    """Return the stations' mean periodogram, divided by its running geometric mean.
+    """Return how far the stations' mean periodogram stands above its local level, to reveal cycles.
 
-    The frequencies are those of an FFT twice as long as the record.
+    The result is the ratio to a running geometric mean, at the frequencies of an FFT twice as long
+    as the record.
     """
     values = by_record(data, signal_shares(data, 1.0) * data.values[:, 0]).swapaxes(1, 2)
     xp = namespace(values)

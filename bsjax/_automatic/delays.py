@@ -57,10 +57,10 @@ def _whitened(
 def _channel_delays(
     values: Inexact[Either, "R n M"], observed: Bool[Either, "R n M"]
 ) -> Int[Either, "M"]:
-    """Estimate by how many steps each channel of some gridded records lags the earliest channel.
+    """Estimate by how many time steps each channel of a gridded series lags the earliest channel.
 
-    Each channel is compared with those before it, and is tied to the one that gives the most
-    evidence for a delay.
+    Each channel is cross-correlated with those before it, and takes its delay relative to the one
+    that gives the most evidence for a correlation.
     """
     xp = namespace(values)
     records, length, channels = values.shape
@@ -89,11 +89,11 @@ def _channel_delays(
 
 
 def _aligned_grid(data: Observations) -> tuple[Observations, Int[Either, "M"] | None]:
-    """Shift the channels of a gridded series into step, and return the data and the delays.
+    """Shift a gridded series' channels to undo the delays between them. Return data and delays.
 
     The record grows by the longest delay, with missing values at the ends. A traced delay cannot
-    set a shape, so the record then grows by the longest possible one. The knots follow that length,
-    so the estimate differs a little from an eager one.
+    set an array's shape, so under `jit` it grows by the longest possible one. The knots depend on
+    that length, so the fitted spectrum then differs a little from an eager fit's.
     """
     xp = data.xp
     (length,) = data.record_shape
@@ -122,7 +122,7 @@ def _aligned_grid(data: Observations) -> tuple[Observations, Int[Either, "M"] | 
 
 
 def _aligned_points(data: Observations) -> tuple[Observations, Float[np.ndarray, "M"] | None]:
-    """Shift the channels of an unevenly sampled series into step, and return it with the delays.
+    """Shift an uneven series' channels to undo the delays between them. Return data and delays.
 
     The delays are estimated from means in regular bins. Each row is then copied once per distinct
     delay, and each copy holds the channels with that delay, at the shifted time.

@@ -47,9 +47,10 @@ class Ascent(NamedTuple):
 
 
 def _direction(xp: Any, state: Climb, slope: Float[Either, "P"], white: Information) -> Either:
-    """Return the L-BFGS search direction for the gradient `slope`, by the two-loop recursion.
+    """Return the L-BFGS search direction from the log posterior's gradient `slope`.
 
-    The initial inverse Hessian is the inverse posterior precision, whose factors are in `white`.
+    It uses the two-loop recursion. The initial inverse Hessian is the Laplace posterior covariance,
+    given by `white`, the inverse Cholesky factors of the posterior precision matrix.
     """
     moves, falls = state.moves, state.falls
     curvatures = (moves * falls).sum(1)

@@ -27,10 +27,11 @@ _LEAST_WEIGHT = 1e-4
 
 
 def first_weights(channels: int) -> Float[np.ndarray, "groups"]:
-    """Return the initial smoothing weights: one per channel, then one for any cross-channel links.
+    """Return the initial weights of the roughness penalty, one for each channel's log spectrum.
 
-    The links' weight is larger by the squared number of channels, since the links are many and
-    would fit the noise under a weak penalty.
+    With several channels, a last weight covers all the parameters that couple them. It is larger by
+    the squared number of channels, since those are many and would fit the noise under a weak
+    penalty.
     """
     return _FIRST_WEIGHT * np.append(np.ones(channels), [channels**2] * (channels > 1))
 
@@ -56,7 +57,10 @@ class Start(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, parameters: Parameters, weight: Any) -> "Start":
-        """Build a start with all smoothing weights fixed at `weight`, or free if that is None."""
+        """Bundle a model and its parameters with smoothing weights, as the starting point of a fit.
+
+        The weights are all fixed at `weight`. If that is None, the evidence will choose them.
+        """
         xp = namespace(model, parameters, weight)
         size = parameters.departures.shape[1]
         if weight is None:
@@ -65,15 +69,16 @@ class Start(NamedTuple):
         return cls(model, parameters, weights, xp.asarray(False))
 
     def recentred(self) -> "Start":
-        """Return this start with the prior of each peak's height centred on its current height."""
+        """Return a copy with the prior of each peak's height centred on its current height."""
         return Start(*self.model.recentred(self.parameters), self.weights, self.is_free)
 
 
 class Information(NamedTuple):
-    """The likelihood's information matrix, in block-diagonal form.
+    """The likelihood's information matrix in the model's parameters, in block-diagonal form.
 
-    `main` covers all parameters except the cross-channel links. `links` is one block that every
-    column of the link parameters shares, and is empty for a single channel.
+    `main` covers all parameters except those that couple the channels. Each coupling (the real or
+    imaginary part for one pair of channels) has a parameter per B-spline and peak. All couplings
+    share the one block `links`, which is empty for a single channel.
     """
 
     main: Float[Either, "P P"]
@@ -127,7 +132,7 @@ class Iterate(NamedTuple):
 
 
 def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iterate:
-    """Evaluate the likelihood and its gradient of `start.model` at flat parameters `vector`."""
+    """Evaluate the likelihood of `start.model` and its gradient, at flat parameters `vector`."""
     likelihood = fitter.likelihood
     state = start.model.at(start.parameters.like(vector))
     peaks = state.peak_tables(likelihood.lags)
@@ -149,10 +154,10 @@ def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iter
 
 
 def information_at(fitter: Fitter, start: Start, iterate: Iterate) -> Information:
-    """Return the information matrix of the model's parameters at `iterate`.
+    """Return the information matrix of the model's parameters at the optimiser's point `iterate`.
 
-    It is the likelihood's information, plus curvature that this misses at sharp peaks, plus that of
-    the prior on the total variance.
+    It approximates minus the Hessian. It is the likelihood's Fisher or average information, plus
+    the curvature that this misses at sharp peaks, plus that of the prior on the total variance.
     """
     likelihood = fitter.likelihood
     template = start.parameters

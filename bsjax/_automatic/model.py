@@ -59,10 +59,10 @@ def line_widths(ratios: Float[Either, "q"]) -> Float[Either, "q"]:
 
 
 class Background(NamedTuple):
-    """The smooth part of the spectrum: cubic B-splines whose coefficients follow a pilot estimate.
+    """The smooth part of the spectrum: cubic B-splines around a parametric estimate, the pilot.
 
-    It holds what stays fixed during a fit: the knots, the pilot, and the prior on departures of the
-    log coefficients from that pilot.
+    It holds what stays fixed during a fit: the knots, the pilot (such as a Matérn or ARMA
+    spectrum), and the smoothness prior on departures of the log coefficients from the pilot.
     """
 
     knots: tuple[Float[Either, "_K"], ...]
@@ -158,9 +158,10 @@ class Model(NamedTuple):
         return sum(part.size for part in template) - spare
 
     def anchored(self, parameters: Parameters, should_anchor: Any) -> "Model":
-        """Return the model with its Matérn pilot linearised about `parameters`, if `should_anchor`.
+        """Linearise the model's Matérn log spectrum about `parameters`, if `should_anchor`.
 
-        A pilot that is already linearised stays as it is.
+        That removes a curved valley in the log posterior, where the Matérn's parameters trade off
+        against the spline's departures from it. A Matérn that is already linearised stays as it is.
         """
         xp = namespace(self, parameters, should_anchor)
         old = self.background
@@ -189,10 +190,10 @@ class Model(NamedTuple):
         return self._replace(peaks=peaks), parameters._replace(heights=0 * gains, widths=widths)
 
     def precisions(self, template: Parameters, weights: Float[Either, "groups"]) -> Parameters:
-        """Return the prior precision of every parameter, in the shapes of `template`.
+        """Return the prior precision (1 / variance) of every parameter, shaped like `template`.
 
         `weights` holds the smoothing weight λ of each channel's log spectrum, and then with several
-        channels one for all the cross-channel links.
+        channels one for all the parameters that couple them.
         """
         xp = namespace(self, weights)
         m, size = template.departures.shape
@@ -214,10 +215,10 @@ class Model(NamedTuple):
     def pilot_logs(
         self, pilot: Float[Either, "p M"]
     ) -> tuple[Float[Either, "m M"], Float[Either, "m M p"]]:
-        """Return the pilot spectrum's contribution to the background's log coefficients.
+        """Return the part of the B-splines' log coefficients that a parametric spectrum sets.
 
-        `pilot` holds the pilot's parameters. The second result is the Jacobian with respect to
-        them.
+        `pilot` holds the parameters of that spectrum (Matérn, ARMA or power law). The second result
+        is the Jacobian with respect to them.
         """
         xp = namespace(self, pilot)
         background = self.background
@@ -302,7 +303,8 @@ class ModelState(NamedTuple):
     def peak_tables(self, lags: Lags) -> Tables:
         """Tabulate each peak's ACF at `lags`, with its derivatives in frequency and log width.
 
-        There is one table per axis, laid out as the tables of the background's B-splines are.
+        A peak's ACF is a product over the axes, so there is one table per axis. Its columns hold
+        the peaks' factors, and then their derivatives.
         """
         is_even = self.model.background.tables[0].dtype.kind == "f"
         highest = (abs(self.frequencies) + 2 * self.widths).max(0, initial=0)
@@ -336,9 +338,10 @@ class ModelState(NamedTuple):
         return total.reshape(-1, size, size)
 
     def spreads(self) -> Float[Either, "J"]:
-        """Return the scale factors from the parameters to log powers, frequencies and log widths.
+        """Return the change in log power, frequency or log width per unit of each parameter.
 
-        There is one for each entry of `Mixture.changes`, in the same order.
+        A peak's parameters are in prior standard deviations, which are its factors, and a
+        B-spline's factor is 1. The order is that of the derivatives in `Mixture.changes`.
         """
         m, size, _ = self.pilot_slopes.shape
         q, ndim = self.widths.shape
@@ -349,10 +352,11 @@ class ModelState(NamedTuple):
         )
 
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
-        """Return the covariance's derivatives in each log power, frequency, log width and noise.
+        """Return the ACF's derivatives in each log power, peak frequency, log width and log noise.
 
-        Each derivative is a tabulated function of the lag times an M × M matrix, and the results
-        are the functions' indices and the matrices. They are scaled to the units of the parameters.
+        Each derivative is a scalar function of the lag times an M × M matrix. The results are the
+        functions' indices in the tables of B-spline and peak ACFs, and the matrices. They are per
+        unit of the optimiser's parameters.
         """
         mixture = self.mixture
         size = self.scaled.shape[-1]
@@ -367,10 +371,12 @@ class ModelState(NamedTuple):
         )
 
     def directions(self, peaks: Tables) -> Directions:
-        """Return the covariance's derivatives along which the information matrix is computed.
+        """Return the ACF's derivatives from which the likelihood computes its information matrix.
 
-        They are those of `changes`. With several channels each coefficient gets one more, in which
-        all its cross-channel links move with random signs, as a probe of their mean curvature.
+        They are those in each log power, frequency, log width and noise, from `changes`. With
+        several channels each B-spline and peak gets one more, in which all its couplings between
+        channels move with random signs, to estimate their mean curvature. `peaks` comes from
+        `peak_tables`.
         """
         xp = namespace(self)
         size = self.scaled.shape[-1]
@@ -386,9 +392,10 @@ class ModelState(NamedTuple):
         return Directions(tables, functions, matrices)
 
     def pulled(self, slopes: Float[Either, "J *rest"]) -> Float[Either, "P *rest"]:
-        """Apply the chain rule, from derivatives along `changes` to derivatives in the parameters.
+        """Convert derivatives to the optimiser's parameters by the chain rule (a pullback).
 
-        The result has a row for every flat parameter except the cross-channel links.
+        `slopes` holds derivatives in each log power, frequency, log width and noise, ordered as in
+        `changes`. The result has a row for every parameter except those that couple the channels.
         """
         xp = namespace(self, slopes)
         m, size, _ = self.pilot_slopes.shape
@@ -412,14 +419,15 @@ class ModelState(NamedTuple):
         return xp.concatenate([part.reshape(-1, count) for part in parts]).reshape(-1, *rest)
 
     def pushed(self, step: Parameters) -> Float[Either, "m M"]:
-        """Return the first-order change in the background's log coefficients under `step`."""
+        """Return the first-order change in the log B-spline coefficients for a parameter `step`."""
         by_pilot = (self.pilot_slopes * step.pilot.T).sum(-1)
         return self.model.background.modes @ step.departures + by_pilot
 
     def links_by_mode(self, slopes: Float[Either, "m+q *rest"]) -> Float[Either, "m+q *rest"]:
-        """Apply the chain rule, from each coefficient's cross-channel links to the link parameters.
+        """Convert derivatives in the couplings between channels to the optimiser's parameters.
 
-        The background's rows are projected on its cosine modes, and the peaks' rows stay the same.
+        `slopes` has a row for each B-spline and then each peak. The B-splines' couplings are
+        parameterised in a cosine basis, so their rows are projected on it. The peaks' rows stay.
         """
         xp = namespace(self, slopes)
         modes = self.model.background.modes
@@ -428,7 +436,8 @@ class ModelState(NamedTuple):
     def gradient(self, lags: Lags, peaks: Tables, evaluation: Evaluation) -> Float[Either, "P"]:
         """Return the log-likelihood's gradient in the flat parameters, by the chain rule.
 
-        `evaluation` holds the gradient in the ACF at `lags`, and `peaks` comes from `peak_tables`.
+        `evaluation` holds its gradient with respect to the ACF at `lags`. `peaks` holds the peaks'
+        ACFs and their derivatives, from `peak_tables`.
         """
         xp = namespace(self, evaluation.slope)
         size = self.scaled.shape[-1]

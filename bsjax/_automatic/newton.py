@@ -94,7 +94,7 @@ class _Round(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """The plan for one round of optimisation, and the convergence tests that led to it."""
+    """The settings for the next run of L-BFGS steps, and the convergence tests behind them."""
 
     ascent: Ascent
     information: Information
@@ -109,10 +109,10 @@ class _Plan(NamedTuple):
 def _likeliest_weights(
     start: Start, white: Information, mode: Parameters
 ) -> Float[Either, "groups"]:
-    """Return the smoothing weights that the evidence favours, under a quadratic model at `mode`.
+    """Return the smoothing weights that the evidence favours, by Laplace's method at `mode`.
 
-    There is one for each channel's log spectrum, and then one for any cross-channel links. `white`
-    holds the inverse Cholesky factors of the posterior precision.
+    There is one for each channel's log spectrum, and then one for any parameters that couple the
+    channels. `white` holds the inverse Cholesky factors of the posterior precision matrix.
     """
     m, size = mode.departures.shape
     roughness = start.model.background.roughness
@@ -124,7 +124,7 @@ def _likeliest_weights(
 
 
 def _plan_first_evaluation(xp: Any, state: _Round) -> _Plan:
-    """Plan a round that only evaluates the likelihood at the starting point, and takes no step."""
+    """Return L-BFGS settings that only evaluate the likelihood at the start, and take no step."""
     no = xp.asarray(False)
     ascent = Ascent(
         start=state.start,
@@ -163,7 +163,7 @@ def _evidence(start: Start, iterate: Iterate, white: Information) -> Float[Eithe
 
 
 def _plan_round(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Round) -> _Plan:
-    """Compute the information, test for convergence, and plan the next run of L-BFGS steps.
+    """Compute the information matrix, test for convergence, and set up the next L-BFGS steps.
 
     The plan includes any update of the smoothing weights. It allows no steps if the fit is over.
     """

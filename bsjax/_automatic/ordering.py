@@ -42,7 +42,10 @@ def channel_order(standard: Observations) -> Int[Either, "M"]:
 
 
 def with_channels_permuted(standard: Observations, order: Int[Either, "M"]) -> Observations:
-    """Permute the channels of the values, mask and noise. The units and mean keep their order."""
+    """Permute the channels of the data's values, mask and noise by `order`.
+
+    The stored scale factors and mean, which lead back to the user's units, keep the user's order.
+    """
     if len(order) == 1:
         return standard
 
@@ -121,7 +124,7 @@ def axis_order(standard: Observations) -> Int[np.ndarray, "D"]:
 
 
 def with_axes(standard: Observations, order: Int[np.ndarray, "D"]) -> Observations:
-    """Permute the coordinate axes of scattered points, and their units. A grid is left as it is."""
+    """Permute the coordinate axes of scattered points, and their scales. A grid is unchanged."""
     if standard.spacing is not None:
         return standard
     geometry = standard.geometry.with_coordinates(standard.geometry.coordinates[:, order])
@@ -131,7 +134,10 @@ def with_axes(standard: Observations, order: Int[np.ndarray, "D"]) -> Observatio
 
 
 def _with_axes_permuted(posterior: Any, back: Int[np.ndarray, "D"], is_real: bool) -> Posterior:
-    """Permute the axes of a posterior by `back`: its spectrum, covariance roots and peaks."""
+    """Permute the coordinate axes of a fit's posterior by `back`.
+
+    That reorders its spectrum, its peaks, and the square roots of its parameters' covariance.
+    """
     old = posterior.parameter_map
     mixture = old.mixture
     count, size, _ = mixture.scaled.shape

@@ -14,7 +14,7 @@ from bsjax._linalg.arrays import Either, namespace
 
 
 class Size(NamedTuple):
-    """The numbers of B-splines and of pilot parameters in a background spectrum."""
+    """The array sizes of a background spectrum: its B-splines, and its ARMA or power-law terms."""
 
     splines: int
     freedom: int  # the pilot's parameters, apart from the Matérn's
@@ -34,7 +34,10 @@ def _pad_or_cut(array: Either, change: int, axis: int = 0, **options: Any) -> Ei
 
 
 def resized(start: Start, size: Size) -> Start:
-    """Return `start` with its background padded up to `size`, or with its padding cut off."""
+    """Pad the model's background spectrum to `size` with inert entries, or cut such padding off.
+
+    A JAX trace needs all the models that the search compares to have the same array shapes.
+    """
     splines, freedom = np.subtract(size, Size.of(start)).tolist()
     if not (splines or freedom):
         return start

@@ -67,9 +67,10 @@ def families(start: Start, frequencies: Float[Either, "k D"]) -> Bool[Either, "k
 
 
 def width_parameters(cycles: Float[Either, "k D"]) -> Float[Either, "k D"]:
-    """Convert peaks' knot spacings, in cycles per record, to values of `Parameters.widths`.
+    """Convert peak widths, in cycles per record, to the optimiser's `Parameters.widths`.
 
-    This holds for peaks of free width whose height parameters are zero, as after `recentred`.
+    A peak is a cubic B-spline, and its width is its knot spacing. The conversion holds for peaks of
+    free width whose height parameters are zero, as they are after `Model.recentred`.
     """
     return namespace(cycles).log(cycles) / SCALE_SPREAD
 
@@ -132,7 +133,10 @@ def without_peaks(start: Start, is_dropped: Bool[Either, "q"]) -> Start:
 
 
 def no_peaks(capacity: int, ndim: int, template: Inexact[Either, "M M"]) -> PeakPriors:
-    """Return `capacity` rows of unused peaks, with factors of the shape and type of `template`."""
+    """Return `PeakPriors` with `capacity` empty rows, as placeholders for peaks to be added.
+
+    `template` gives the shape and dtype of each peak's M × M covariance factor.
+    """
     centres = np.full((capacity, ndim), 0.25)
     zero = np.zeros(capacity)
     no = np.zeros(capacity, bool)

@@ -59,17 +59,17 @@ class Places(NamedTuple):
     ratio: Float[Either, "k"]  # the residual periodogram's level there
 
     def take(self, rows: Any) -> "Places":
-        """Return the candidates at the indices `rows`."""
+        """Return the candidate spectral peaks at the indices `rows`."""
         xp = namespace(self, rows)
         return jax.tree.map(lambda column: xp.asarray(column)[rows], self)
 
     def joined(self, other: "Places") -> "Places":
-        """One list of candidate peaks: these first, and then the others."""
+        """Concatenate two lists of candidate spectral peaks: these first, and then `other`."""
         xp = namespace(self, other)
         return jax.tree.map(lambda *columns: xp.concatenate(columns), self, other)
 
     def best(self, count: int) -> "Places":
-        """Return the `count` candidates with the highest predicted gain, the best first."""
+        """Return the `count` candidate peaks that should gain most evidence, the best first."""
         return self.take(namespace(self).argsort(-self.promise, stable=True)[:count])
 
     def only(self, is_open: Bool[Either, "#k"]) -> "Places":
@@ -139,9 +139,11 @@ class OwnPeriodogram(NamedTuple):
     def _candidates(
         self, frequency: Any, ratio: Any, cost: Any, leeway: float, cells: Any
     ) -> Places:
-        """Build candidate peaks, predicting their gains from the periodogram's level `ratio`.
+        """Build candidate peaks, predicting their gain in evidence from the residual periodogram.
 
-        Those that are too near zero or past the user's limit are ruled out.
+        `ratio` is its level at `frequency`, and `cost` is minus that frequency's log prior. `cells`
+        is the peaks' width in cycles per record, and `leeway` the frequency's prior standard
+        deviation in widths. Peaks too near zero or past the user's `max_frequency` are ruled out.
         """
         count = self._independent_count(cells)
         cells = np.array(cells, float) * np.ones(frequency.shape)
@@ -153,9 +155,10 @@ class OwnPeriodogram(NamedTuple):
         )
 
     def _at_maxima(self, ratios: Float[Either, "*F"], cells: Any, count: int) -> Places:
-        """Return candidates of width `cells` at the `count` highest local maxima of `ratios`.
+        """Return candidate spectral peaks at the `count` highest local maxima of `ratios`.
 
-        `ratios` is the residual periodogram, smoothed to that width.
+        `ratios` is the residual periodogram, smoothed to the peaks' width. `cells` holds that width
+        on each axis, in cycles per record.
         """
         xp = self.likelihood.xp
         axes = [xp.asarray(omega) for omega in self.band.frequencies()]
@@ -191,7 +194,7 @@ class OwnPeriodogram(NamedTuple):
         )
 
     def nowhere(self, count: int) -> Places:
-        """Return `count` ruled-out candidates, to stand in for a search that is skipped."""
+        """Return `count` dummy candidate peaks, with a gain of −∞, in place of a skipped search."""
         xp = self.likelihood.xp
         zeros = xp.zeros((count, self.ratios.ndim))
         return jax.tree.map(xp.asarray, self._candidates(zeros, zeros[:, 0], 0.0, LEEWAY, (1,)))
@@ -261,11 +264,12 @@ class OwnPeriodogram(NamedTuple):
         return self._candidates(omega, self.at(omega), cost, _RELATED_LEEWAY, (1,)).only(is_open)
 
     def slow(self) -> Places:
-        """Return a candidate line at a series' strongest wave of under nine cycles per record.
+        """Return a candidate spectral line at a series' strongest low frequency.
 
-        The background can absorb so slow a wave, and the residual periodogram then hardly shows it.
-        But if the wave has a fraction s of the power up to k cycles, a line lets the background
-        there fall, which adds −k log(1 − s) to the predicted gain.
+        It lies under nine cycles per record. The smooth background can absorb so slow a sinusoid,
+        and the residual periodogram then hardly shows it. But if it has a fraction s of the power
+        up to k cycles, a line lets the background there fall, which adds −k log(1 − s) to the
+        predicted gain in log evidence.
         """
         xp = self.likelihood.xp
         top = WIDTHS[0]
@@ -283,10 +287,11 @@ class OwnPeriodogram(NamedTuple):
         return candidate._replace(promise=candidate.promise + xp.nan_to_num(gain))
 
     def beside(self, frequencies: Float[Either, "q"]) -> Places:
-        """Return the best candidate line close to each of a series' lines at `frequencies`.
+        """Return the best candidate spectral line close to each existing line at `frequencies`.
 
-        Modulation of a line puts sidebands there. Without these cheaper candidates, close lines can
-        end up blended into one peak. NaN entries of `frequencies` are ignored.
+        Modulation of a line puts sidebands there, so these candidates are charged less evidence
+        than lines elsewhere. Without them, close lines can end up blended into one peak. The data
+        must be a series. NaN entries of `frequencies` are ignored.
         """
         xp = self.likelihood.xp
         steps = np.arange(-NARROW, NARROW, 1 / self.band.oversampling)
@@ -298,7 +303,10 @@ class OwnPeriodogram(NamedTuple):
         return candidates.only(is_open & xp.isfinite(frequencies))
 
     def named(self, frequency: Float[Either, "1 D"]) -> Places:
-        """Return a candidate line for a user-named period: fixed at `frequency`, at no cost."""
+        """Return a candidate spectral line fixed at `frequency`, for one of the user's `periods`.
+
+        Its evidence is charged nothing for a search over frequencies.
+        """
         return self._candidates(frequency, self.at(frequency), 0.0, 0.0, (1,))
 
     def family(
@@ -307,10 +315,10 @@ class OwnPeriodogram(NamedTuple):
         variances: Float[Either, "h"],
         ratios: Float[Either, "h"],
     ) -> NewPeaks:
-        """Build new lines at a fundamental `frequency` and at its first harmonics.
+        """Build new spectral lines at a fundamental `frequency` and at its first harmonics.
 
         `variances` holds their starting variances, and `ratios` their heights over the background.
-        Each harmonic costs log 2, which is even odds that it is there.
+        Each harmonic is charged log 2 of log evidence, for even prior odds that it is there.
         """
         xp = self.likelihood.xp
         multiples = np.arange(1.0, len(variances) + 1)
@@ -323,11 +331,12 @@ class OwnPeriodogram(NamedTuple):
     def _covariances(
         self, candidates: Places
     ) -> tuple[Inexact[Either, "k M M"], Float[Either, "k"]]:
-        """Return each candidate peak's starting covariance, and a charge in log evidence for it.
+        """Return each candidate peak's starting covariance between channels, and a charge for it.
 
-        A line has one amplitude in each channel, so its covariance, which is read from the
-        periodogram, has nearly rank one. The charge is what that gains over a covariance that is
-        equal in all directions. Wide peaks start from the latter, and are not charged.
+        A spectral line has one amplitude in each channel, so its covariance, which is read from the
+        periodogram, has nearly rank one. The charge, in log evidence, cancels what choosing it from
+        the data gains over an isotropic covariance. Wide peaks start isotropic, and are not
+        charged.
         """
         xp = self.likelihood.xp
         index = self.band.nearest(candidates.frequency)

@@ -76,7 +76,10 @@ class _Slabs(NamedTuple):
 
 
 def _likeliest_ranges(slabs: _Slabs) -> tuple[Float[Either, "D"], Float[Either, ""]]:
-    """Fit an exponential covariance by compass search, and return its ranges and log posterior."""
+    """Estimate each axis's correlation range from `slabs`, a few thin subsets of the points.
+
+    It fits an exponential covariance by compass search, and also returns its log posterior.
+    """
     xp = namespace(slabs)
     ndim = len(slabs.values)
     # Each step stays put, or changes one parameter or all the ranges together, up or down.
@@ -94,10 +97,10 @@ def _likeliest_ranges(slabs: _Slabs) -> tuple[Float[Either, "D"], Float[Either, 
 
 
 def _voids_below(points: Float[Either, "n D"]) -> Float[Either, "n D"]:
-    """Return, for each coordinate of each point, the total length of the voids below it.
+    """Return how far to shift each coordinate down to close the voids between clusters of points.
 
     A void is a gap between sorted coordinates that is longer than the whole axis would be if every
-    gap had the median length. Subtracting the result from the points closes the voids.
+    gap had the median length. The shift is the total length of the voids below the coordinate.
     """
     xp = namespace(points)
     order = xp.argsort(points, 0)
@@ -132,10 +135,11 @@ def _station_ranges(standard: Observations) -> Float[Either, "D"]:
 
 
 def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, "D"]]:
-    """Shrink the axes of scattered points along which the correlation reaches much further.
+    """Rescale scattered points so that the correlation range is similar along every axis.
 
-    Returns the rescaled data, and the correlation range on each axis that was shrunk, with zero on
-    the others. Grids and series are unchanged. So are stations, but they get a range on every axis.
+    Only an axis with a much longer range than another is shrunk. Returns the rescaled data, and the
+    range on each axis that was shrunk, with zero on the others. Grids and series are unchanged. So
+    are station data, but they get a range on every axis.
     """
     if standard.stations:
         return standard, _station_ranges(standard)
@@ -147,7 +151,7 @@ def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, 
     xp = namespace(points, values)
 
     def fit_ranges(coordinates: Float[Either, "n D"]) -> tuple[Either, Either, Either]:
-        """Return each axis's spread, the ranges in units of it, and their log posterior."""
+        """Return each axis's spread, the correlation ranges in spreads, and their log posterior."""
         spread = coordinates.std(0)
         return spread, *_likeliest_ranges(_Slabs.of(points / spread, values, observed.all(1)))
 

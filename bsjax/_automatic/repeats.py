@@ -13,13 +13,13 @@ from bsjax._linalg.arrays import Either, is_concrete, is_known_true, namespace
 def _merge_repeats(
     data: Observations, covariates: Inexact[Either, "n k"]
 ) -> tuple[Observations, Float[Either, "M"]]:
-    """Average the values that share a site, and return the data with the variance within sites.
+    """Average repeated measurements at one site. Return the data and the variance within sites.
 
-    Rows share a site if they have the same record, point, widths and covariates. The site's mean
-    goes in its first row, and its other rows become missing, so no shape changes.
+    Rows share a site if they have the same record, point, averaging widths and covariates. The
+    site's mean goes in its first row, and its other rows become missing, so no shape changes.
 
-    The known noise of a mean is the within-site variance over the number of values. The fit later
-    adds an estimated part that a site's values share, which is the only noise of a duplicated row.
+    Each mean gets a known noise: the within-site variance over its number of values. The fit later
+    adds an estimated noise that a site's values share, which is all that exact duplicates have.
     """
     points = data.locations()
     values, observed, _ = data.rows()

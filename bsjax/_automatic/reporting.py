@@ -51,10 +51,11 @@ def _model_peaks(state: ModelState) -> dict[str, Either]:
 def _background_peaks(
     state: ModelState, data: Observations, roots: Roots, count: int, limit: Any
 ) -> dict[str, Either]:
-    """Return the columns of `fit.peaks` for resonances of the background, in standardised units.
+    """Return the columns of `fit.peaks` for broad maxima of the smooth background spectrum.
 
-    Of the `count` highest maxima, those with clear evidence and a frequency within `limit` are
-    used.
+    They are in standardised units. Of the `count` highest maxima, those with clear evidence and a
+    frequency within `limit` are marked as used. `roots` holds square roots of the posterior
+    covariance, which that evidence needs.
     """
     xp = namespace(state)
     maxima = resonances(state, is_signed(data, 0), roots.main, count)
@@ -99,7 +100,7 @@ def _peaks(state: ModelState, data: Observations, roots: Roots, result: SearchRe
 def _degrees_of_freedom(
     best: Optimum, white: Information
 ) -> tuple[Float[Either, ""], Float[Either, ""]]:
-    """Return the effective degrees of freedom in all, and those of the background per channel.
+    """Return the fit's effective degrees of freedom: in all, and per channel of the background.
 
     They are tr (H + Λ)⁻¹H, for the information H and the prior precision Λ. `white` holds the
     inverse Cholesky factors of H + Λ.
@@ -116,8 +117,8 @@ def _degrees_of_freedom(
 def _roots(state: ModelState, white: Information, hidden: Float[Either, "M"]) -> Roots:
     """Return square roots of the posterior covariance of log powers, frequencies and log widths.
 
-    `white` holds the inverse Cholesky factors of the parameters' posterior precision. `hidden` is
-    the variance that the estimated mean hides, and is passed on unchanged.
+    `white` holds the inverse Cholesky factors of the parameters' posterior precision matrix.
+    `hidden` is the variance of the estimated mean, which is stored with the result unchanged.
     """
     xp = namespace(state)
     spreads = state.spreads()
@@ -134,7 +135,7 @@ def scalar_results(result: SearchResult, data: Observations, freedom: Any) -> di
     """Return a `Fit`'s log-likelihood, convergence flag, steps, smoothing and degrees of freedom.
 
     With several channels, `smoothing` holds the geometric mean of the channels' smoothing weights,
-    and then the weight of the cross-channel links.
+    and then the weight for the parameters that couple the channels.
     """
     best = result.best
     xp = namespace(best)

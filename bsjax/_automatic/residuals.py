@@ -40,19 +40,20 @@ WIDTHS = 9, 27, 81, 243
 
 
 def _sidelobe(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, ""]:
-    """Return the height of a spectral window's worst sidelobe, as a fraction of its main lobe.
+    """Measure aliasing: the sampling pattern's worst spectral sidelobe, relative to its main lobe.
 
-    Only the excess over the envelope of a complete grid's window counts. `cycles` holds the
-    window's frequencies, in cycles per record.
+    `window` is the spectral window (the power spectrum of the sampling times) at the frequencies
+    `cycles`, in cycles per record. Only its excess over the envelope for a complete grid counts.
     """
     return (window / window[0] - (np.pi * cycles) ** -2.0).max()
 
 
 def _masses(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, "widths"]:
-    """Return the area of a spectral window within each of the bandwidths `WIDTHS`.
+    """Return the bandwidth per independent periodogram value, under a peak of each of `WIDTHS`.
 
-    The window is scaled to a height of one, so its area is the bandwidth, in cycles per record,
-    that holds one independent periodogram value. That is about 1 for a complete grid.
+    That is the area, within the peak's width, of the sampling times' spectral window scaled to a
+    height of one. It is about 1 for a complete grid. `cycles` holds the frequencies of `window`.
+    These and the results are in cycles per record.
     """
     is_near = abs(cycles) < np.array(WIDTHS)[:, None] / 2
     return is_near @ (window / window[0]) * cycles[1]
@@ -131,9 +132,11 @@ class Band(NamedTuple):
         return band if data.ndim > 1 else band._with_window(likelihood)
 
     def _with_window(self, likelihood: RestrictedLikelihood) -> "Band":
-        """Fill in the aliases, sidelobe and window areas of an unevenly sampled series.
+        """Return this frequency grid with the aliasing that a series' uneven times cause filled in.
 
-        The aliases and the sidelobe come from the pairs of times that the likelihood uses.
+        The spectral window of the pairs of times that the likelihood uses gives the aliases of zero
+        and the worst sidelobe. That of all the times gives the bandwidth per independent
+        periodogram value.
         """
         xp = likelihood.xp
         # The window is needed on the whole FFT, since two searched frequencies can be that far
@@ -189,9 +192,9 @@ class Band(NamedTuple):
     def transform(
         self, likelihood: RestrictedLikelihood, by_lag: Inexact[Either, "L M M"]
     ) -> Either:
-        """Fourier transform matrices given at the likelihood's lags, and return the Hermitian part.
+        """Fourier transform `by_lag`, an M × M matrix at each of the likelihood's lags.
 
-        The result has one M × M matrix for each searched frequency.
+        Returns the Hermitian part of the transform, at each frequency that is searched for peaks.
         """
         sums = likelihood.lags.fourier_sums(by_lag.reshape(len(by_lag), -1), self.sizes, self.steps)
         sums = sums if self.steps is None else sums[np.ix_(*self._kept())]
@@ -210,7 +213,12 @@ class Residuals(NamedTuple):
     def of(
         cls, likelihood: RestrictedLikelihood, band: Band, slope: Either, precision: Either
     ) -> "Residuals":
-        """Compute the residual periodogram on `band`, from the gradient and precision by lag."""
+        """Compute the periodogram of a model's whitened residuals, at the frequencies of `band`.
+
+        `slope` is the log-likelihood's gradient with respect to the ACF at each lag. `precision` is
+        half the inverse covariance matrix, summed over the pairs of points at each lag. The
+        periodogram is one plus the ratio of their Fourier transforms.
+        """
         slope, precision = (band.transform(likelihood, part) for part in (slope, precision))
         white = inverse_factor(precision)
         size = slope.shape[-1]

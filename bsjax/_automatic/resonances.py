@@ -33,9 +33,10 @@ class Resonances(NamedTuple):
 
 
 def _run_around(is_stop: Bool[Either, "k F"], tops: Either) -> tuple[Bool[Either, "k F"], Either]:
-    """Mark, in each row, the run of indices around `tops` that extends to the nearest stops.
+    """Mask, in each row, the indices around a spectral maximum, up to where `is_stop` is true.
 
-    The second result says whether there is a stop on both sides, and not an end of the array.
+    `tops` holds each row's index of the maximum. The second result says whether `is_stop` ended the
+    run on both sides, and not an end of the array.
     """
     xp = namespace(is_stop, tops)
     index = np.arange(is_stop.shape[1])
@@ -47,11 +48,12 @@ def _run_around(is_stop: Bool[Either, "k F"], tops: Either) -> tuple[Bool[Either
 def resonances(
     state: ModelState, signed: bool, root: Float[Either, "P J"], count: int
 ) -> Resonances:
-    """Measure the `count` highest local maxima of a series' background spectrum as resonances.
+    """Measure the frequency, width, variance and evidence of the smooth spectrum's broad maxima.
 
-    A maximum that does not fall to half its height on both sides gets a log evidence of −∞.
-    `signed` says whether the spectrum has negative frequencies. rootᵀroot is the posterior
-    covariance of the log coefficients, with the background's first.
+    It takes the `count` highest local maxima of a series' background. One that does not fall to
+    half its height on both sides gets a log evidence of −∞. `signed` says whether the spectrum has
+    negative frequencies. rootᵀroot is the posterior covariance of the log coefficients, with the
+    background's first.
     """
     xp = namespace(state)
     (knots,) = state.model.background.knots

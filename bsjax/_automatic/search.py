@@ -77,9 +77,9 @@ def _with_move(moves: tuple[Move, ...], number: int, move: Move) -> tuple[Move, 
 def _ask_for_trial(
     scope: Scope, state: _SearchState, number: int
 ) -> tuple[_SearchState, Trial, Either]:
-    """Ask the move at index `number` for the next model to try.
+    """Ask the search move (such as adding a peak) at index `number` for the next model to try.
 
-    Returns the updated state, the trial, and a mask of the peaks that the trial is about.
+    Returns the updated state, the proposed model, and a mask of the peaks that the proposal tests.
     """
     xp = scope.xp
     move = state.moves[number]
@@ -90,7 +90,10 @@ def _ask_for_trial(
 
 
 def _tell_verdict(scope: Scope, state: _SearchState, verdict: Verdict, number: int) -> _SearchState:
-    """Tell the move at index `number` how its trial ended, and store what it records of that."""
+    """Tell the search move at index `number` whether its proposed model was kept.
+
+    Returns the search's state, with whatever the move records in itself and in the best model.
+    """
     move, start = state.moves[number].noted(scope, verdict)
     moves = _with_move(state.moves, number, move)
     return state._replace(best=state.best._replace(start=start), moves=moves)
@@ -107,9 +110,9 @@ def _for_current_move(scope: Scope, function: Any, state: _SearchState, *argumen
 
 
 def _run_and_judge(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _SearchState:
-    """Fit a move's trial, and make it the best model if its evidence beats the required margin.
+    """Fit a proposed model, and make it the best so far if it gains more evidence than its margin.
 
-    `rows` marks the peaks that the trial is about, which count as tried if it is rejected.
+    `rows` masks the peaks that the proposal tests, which are marked as tried if it is rejected.
     """
     xp = scope.xp
     old = state.best._replace(start=marked(state.best.start, rows))
@@ -133,9 +136,10 @@ def _run_and_judge(scope: Scope, state: _SearchState, trial: Trial, rows: Either
 
 
 def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
-    """End the current move's turn, and pass to the next move that is still pending.
+    """Pass the model search on to the next move (kind of change) that still has to be tried.
 
-    The current move stays pending only if its turn gained evidence and it says that another may.
+    The current move will be tried again only if it has just raised the evidence, and its
+    `may_improve` says that it could do so again.
     """
     xp = scope.xp
     numbers = np.arange(len(state.moves))
@@ -155,7 +159,7 @@ def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
 
 
 def _step(scope: Scope, state: _SearchState) -> _SearchState:
-    """Run the current move's next trial, or end its turn if it has none to offer."""
+    """Take one step of the model search: fit the next proposed model, or go on to the next move."""
     state, trial, rows = _for_current_move(scope, _ask_for_trial, state)
     return cond(
         scope.xp,

@@ -51,9 +51,9 @@ def _with_new_peaks_credited(xp: Any, old: Optimum, new: Optimum) -> Optimum:
 
 
 def _fit_next_model(scope: Scope, trial: Trial, state: _TrialState) -> _TrialState:
-    """Fit the next model of a trial, keep it if it is better, and choose the peaks to try next.
+    """Fit a proposed model or its next added peaks, keep any gain, and choose more peaks to try.
 
-    The trial's own proposal and peaks at user-named frequencies are kept whatever their evidence.
+    The proposed model itself, and peaks at the user's `periods`, are kept whatever their evidence.
     """
     xp = scope.xp
     old = state.best

@@ -28,14 +28,14 @@ class WeightSteps(NamedTuple):
 
     @classmethod
     def first(cls, count: int, may_move: Any) -> "WeightSteps":
-        """Return the initial limits for `count` weights, which stay frozen unless `may_move`."""
+        """Return the first step limits for `count` smoothing weights, frozen unless `may_move`."""
         xp = namespace(may_move)
         return cls(xp.full(count, _LONGEST_STRIDE), xp.where(may_move, _MOST_WEIGHT_UPDATES, 0))
 
     def toward(
         self, moves: Float[Either, "groups"]
     ) -> tuple[Float[Either, "groups"], "WeightSteps"]:
-        """Clip the proposed changes in the log weights, and return them with the next limits."""
+        """Clip proposed changes in the log smoothing weights. Return them and the next limits."""
         xp = namespace(self, moves)
         strides = abs(self.strides) * xp.where(moves * self.strides < 0, 0.5, 1)
         moves = xp.clip(moves, -strides, strides) * (self.updates > 0)

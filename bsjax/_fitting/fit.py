@@ -106,7 +106,9 @@ def fit(
             Each label gets an estimated variance (jitter) on top of any known `noise`.
         smoothing: The weight λ of the penalty (λ / 2) Σ (log c_i − log c_j)² on neighbouring
             coefficients, or "auto" to choose it by the evidence. None means 0 with a kernel,
-            which is plain maximum likelihood, and "auto" without.
+            which is plain maximum likelihood, and "auto" without. The automatic model penalises
+            departures from a parametric estimate (ARMA for a gridded series, else Matérn), so a
+            large λ gives that estimate.
         learn_knots: Whether to move a kernel's inner knots too. They stay in order. The automatic
             model places its own knots either way.
         optimizer: An Optax optimiser, in place of L-BFGS; not `lookahead`, `sam` or `sophia`.
@@ -269,9 +271,10 @@ def fit(
 
 
 def _needs_noise(data: Observations) -> bool:
-    """Return whether a kernel cannot stand in for white noise in these data, as it can on a grid.
+    """Return whether the fit should estimate a white-noise variance (nugget) by default.
 
-    Means over boxes that are longer than the grid's step have no power at some frequencies.
+    It should at scattered points. On a grid the kernel's spectrum can include white noise, unless
+    each value is an average over more than one step, which removes all power at some frequencies.
     """
     if data.spacing is None or data.widths is None:
         return data.spacing is None

@@ -24,8 +24,9 @@ def fit_refining(
 ) -> Fit:
     """Refine a field's kernel for at most `rounds` rounds, and return the fit of lowest BIC.
 
-    Each round splits the frequency cells whose residual spectrum is far from flat, and refits.
-    `fit(data, kernel, is_warm)` makes one fit, from the kernel's coefficients if `is_warm`.
+    Each round splits the cells of the knot mesh in which the periodogram departs most from the
+    fitted spectrum, and refits. `fit(data, kernel, is_warm)` makes one fit, from the kernel's
+    coefficients if `is_warm`.
     """
     require_grid(data, "Refinement")
     if data.frame.layout.form != ONE:
@@ -51,9 +52,10 @@ def fit_refining(
 
 
 def _refine_where_needed(fit: Fit) -> RefinedKernel | None:
-    """Return the fit's kernel with its badly fitted frequency cells split, or None if none are.
+    """Return the fit's kernel with finer knots where it fits badly, or None if it fits well.
 
-    A cell is split if a separate level for each of its 2^D sub-cells would lower the BIC.
+    A cell of the knot mesh is split if a separate spectral level for each of its 2^D sub-cells
+    would lower the BIC, and by at least about a tenth as much as for the worst cell.
     """
     kernel = fit.kernel
     data = fit._data

@@ -52,8 +52,8 @@ def _outliers_under(fit: Fit, all_data: Observations, xp: Any) -> Bool[Either, "
 def fit_robust(data: Observations, fit_once: Callable[[Observations], Fit], xp: Any) -> Fit:
     """Fit the data without their outliers, refitting until the set of outliers stops changing.
 
-    Every search starts from all values, so one that was left out by mistake can return. `fit_once`
-    makes one fit, and `xp` is the array library that runs the loop.
+    Each search for outliers tests all values, so one that was left out by mistake can return.
+    `fit_once` makes one fit, and `xp` is the array library that runs the loop.
     """
     all_data = centred(data)
 

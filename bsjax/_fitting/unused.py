@@ -17,7 +17,8 @@ def unused_arguments(
 ) -> list[str]:
     """Return a message, with a remedy, for each argument of `fit` that had no effect.
 
-    `has_kernel` is True if the user gave a kernel, or if `refine` fitted the automatic model's.
+    `has_kernel` is True if the user gave a kernel, or asked for `refine`, which refits the
+    automatic model's kernel as if the user had given it.
     """
     messages = []
     chosen = f"the method is {result.method!r}"

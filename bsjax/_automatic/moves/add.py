@@ -29,7 +29,11 @@ _FIRST_FIELD_RATIO = 2.0
 
 
 class Add(Move):
-    """Propose the best model unchanged, and let its trial add peaks that raise the evidence."""
+    """The search move that adds spectral peaks to the best model while they raise the evidence.
+
+    It proposes that model unchanged and allows new peaks of every kind. `run_trial` then chooses
+    and fits them, as it does for any proposed model.
+    """
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
@@ -99,12 +103,13 @@ def _cycles_between(scope: Scope, candidates: Places) -> Float[Either, "k k"]:
 
 
 def _added_together(scope: Scope, candidates: Places, is_crowded: Any) -> Bool[Either, "k"]:
-    """Mark the candidate peaks that can be added in one step. They come sorted by promise.
+    """Mark the candidate peaks to add before a single refit. They come sorted by predicted gain.
 
-    The first is always marked. So are the clear lines after it that no earlier candidate could have
-    caused by leakage. The run ends at the first other candidate, or weaker lines could use up the
-    capacity before it. A crowded model cannot afford so many refits, so it also takes wide
-    candidates, and skips doubtful ones without stopping.
+    The first is always marked. So are the strong spectral lines after it that leakage from an
+    earlier candidate cannot explain. Marking stops at the first candidate that is not such a line,
+    or weaker lines could use up the maximum number of peaks ahead of it. A model with too many
+    peaks to refit often (`is_crowded`) also takes wide candidates, and skips doubtful ones without
+    stopping.
     """
     xp = scope.xp
     cycles = _cycles_between(scope, candidates)
@@ -126,9 +131,11 @@ def _added_together(scope: Scope, candidates: Places, is_crowded: Any) -> Bool[E
 def addition(
     scope: Scope, fitted: Optimum, addable: Addable, refused: Float[Either, "r D"]
 ) -> Addition:
-    """Return the fitted model with more peaks: the next named period, or the best candidates.
+    """Propose the fitted model with more spectral peaks, ready to be refitted.
 
-    `addable` says which kinds of peak are allowed, and `refused` holds frequencies to avoid.
+    The new peak is at the next of the user's `periods`, if one is left. Otherwise the best
+    candidates are added, of the kinds that `addable` allows and away from the `refused`
+    frequencies.
     """
     xp = scope.xp
     start = fitted.start.recentred()

@@ -18,10 +18,11 @@ from bsjax._linalg.arrays import Either, diagonal, namespace
 
 
 def _line_evidence(best: Optimum) -> Float[Either, "q"]:
-    """Estimate each peak's log evidence as a spectral line, from the precision of its frequency.
+    """Estimate each peak's log evidence as a spectral line, without refitting the model.
 
     A line that stands R times above the background has the Fisher information (2π)² R / 6 in its
-    frequency, measured in cycles per record. Solving for R gives the line's expected gain.
+    frequency, measured in cycles per record. Solving for R gives the line's expected gain in
+    log-likelihood, from which the charge for having searched for it is subtracted.
     """
     parameters = best.start.parameters
     model = best.start.model
@@ -35,10 +36,10 @@ def _line_evidence(best: Optimum) -> Float[Either, "q"]:
 
 
 class Drop(Move):
-    """Try the model without each peak that is weak or touches another, the weakest first.
+    """The search move that tries removing each weak or overlapping peak, the weakest first.
 
-    A model that is too crowded for that is tried once, without all its weak peaks. A refused trial
-    of a single peak measures that peak's log evidence, which is recorded.
+    A model with too many peaks to try one by one is tried once, without all its weak peaks. When
+    the removal of a single peak is rejected, the loss is recorded as that peak's log evidence.
     """
 
     def propose(

@@ -84,10 +84,10 @@ def _scan_periodogram(scope: Scope) -> _Pattern:
 
 
 class Family(Move):
-    """Try the likeliest periodic signal, with its harmonics, in place of all narrow peaks.
+    """The search move that replaces all narrow peaks by one periodic signal and its harmonics.
 
-    Peaks that the user named stay. The move runs once, for a short series at uneven times that have
-    aliases.
+    Scoring the harmonics together tells the true period from its aliases. Peaks at the user's
+    `periods` stay. The move runs once, for a short series whose uneven times cause aliasing.
     """
 
     is_done: Bool[Either, ""]

@@ -42,7 +42,10 @@ def _flank_ratios(scope: Scope, best: Optimum) -> Float[Either, "2 D q"]:
 
 
 def _widened(start: Start, line_mask: Bool[Either, "q"], cycles: Float[Either, "#q D"]) -> Start:
-    """Turn the masked lines into peaks of free width, starting at `cycles` cycles per record."""
+    """Turn the masked spectral lines into peaks whose width is fitted.
+
+    `cycles` holds their starting widths, in cycles per record.
+    """
     widths = namespace(start, line_mask).where(
         line_mask[:, None], width_parameters(cycles), start.parameters.widths
     )
@@ -53,8 +56,8 @@ def _widened(start: Start, line_mask: Bool[Either, "q"], cycles: Float[Either, "
 def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"]) -> Start:
     """Replace the peaks in the mask `members` by one peak of the same power, centre and spread.
 
-    The new peak takes the row that `leader` marks. A leader that the user named keeps its
-    frequency.
+    `leader` masks the member whose row the merged peak takes. If that one is at one of the user's
+    `periods`, the merged peak keeps its frequency.
     """
     xp = namespace(start, leader)
     peaks = start.model.peaks
@@ -82,11 +85,11 @@ def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"])
 
 
 class Merge(Move):
-    """Try each line and its neighbours as one peak, then widen lines that look too narrow.
+    """The search move that merges close spectral lines into one peak, or widens a single line.
 
-    A line looks too narrow if the residuals have power on its flanks. The weakest lines go first,
-    so that those around a strong line can become its pedestal. A model that is too crowded to try
-    peaks one by one gets only the widening.
+    A line is widened if the residuals have power on its flanks. The weakest lines are merged first,
+    so that those around a strong line can become one broad peak beneath it. A model with too many
+    peaks to try one by one gets only the widening.
     """
 
     def propose(

@@ -47,8 +47,8 @@ class Scope(NamedTuple):
     def is_crowded(self, start: Start) -> Bool[Either, ""]:
         """Return whether a model has too many peaks, for the data's size, to try them one by one.
 
-        In a crowded model the moves change many peaks in one trial, and skip trials that could gain
-        little. A model with no more peaks than a field may have is never crowded.
+        The search then changes many peaks per refit, and skips proposals that could gain little. Up
+        to `MAX_PEAKS[1]` peaks, the limit for multidimensional data, are never too many.
         """
         likelihood = self.fitter.likelihood
         size = min(likelihood.data.values.size, likelihood.lags.size)
@@ -58,7 +58,7 @@ class Scope(NamedTuple):
     def tie(self, start: Start) -> Float[Either, ""]:
         """Return the gain in log evidence below which the search treats two models as tied.
 
-        The gain is `TIE`, times the number of peaks if the model is crowded.
+        It is the constant `TIE`, times the number of peaks if those are too many to try one by one.
         """
         return TIE * self.xp.where(self.is_crowded(start), start.model.peaks.is_used.sum(), 1)
 
@@ -68,7 +68,7 @@ class Scope(NamedTuple):
 
 
 class Addable(NamedTuple):
-    """The kinds of peak that the search may add to a trial model before judging it."""
+    """The kinds of spectral peak that the search may add to a proposed model before judging it."""
 
     related: Any = False  # lines at multiples, fractions, sums and differences of narrow peaks
     lines: Any = False  # lines at any frequency
@@ -79,7 +79,7 @@ class Addable(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A model that a move proposes, with the rules for fitting and judging it."""
+    """A model that a step of the model search proposes, with the rules to fit and judge it."""
 
     start: Start  # the model, and the parameters that its fit starts from
     is_offered: Any  # False if the move has nothing to propose, which ends its turn
@@ -93,44 +93,56 @@ class Trial(NamedTuple):
     is_final: Any = False  # whether to fit to the fine tolerance of the final model
 
     def as_arrays(self, xp: Any) -> "Trial":
-        """Convert the fields to arrays, so that all moves' trials have the same types in JAX."""
+        """Convert this proposal's fields to arrays, so that all JAX branches return one type."""
         _, *rest = self._replace(margin=1.0 * self.margin)
         return Trial(self.start, *jax.tree.map(xp.asarray, rest))
 
 
 class Move(eqx.Module):
-    """A way to change the search's best model. The fields are its memory between trials."""
+    """Base class for one kind of change that the model search tries, such as adding a peak.
+
+    The moves take turns, in which each proposes changed copies of the best model so far. A
+    subclass's fields hold what it remembers between proposals.
+    """
 
     @classmethod
     def suits(cls, scope: Scope) -> bool:
-        """Return whether the search should use this move for the data in `scope`."""
+        """Return whether the model search should try this kind of change on `scope`'s data."""
         return True
 
     @classmethod
     def unused(cls, scope: Scope, template: Optimum) -> Self:
-        """Create the move before its first turn. `template` has the shapes of the search's fits."""
+        """Create this search move in its initial state, before it has proposed any model.
+
+        `template` is a stand-in for a fitted model, and gives the shapes of any arrays to be
+        stored.
+        """
         return cls()
 
     def may_improve(self, scope: Scope, best: Optimum) -> Any:
-        """Return whether the move should get another turn after one that raised the evidence."""
+        """Return whether the search should run this move again after it has raised the evidence."""
         return False
 
     def begin(self, scope: Scope, best: Optimum) -> Self:
-        """Return the move, prepared for a new turn. No peak is marked as tried at that point."""
+        """Return this search move, prepared to propose a new run of changes to the model `best`.
+
+        The search calls this at the start of each of the move's turns, with no peak marked as
+        tried.
+        """
         return self
 
     @abc.abstractmethod
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
-        """Return the next trial model, and a mask of the peaks of `best` that the trial tests.
+        """Return the next model for the search to try, and a mask of the peaks of `best` it tests.
 
-        `attempt` counts the earlier trials of this turn. If the trial is refused, the masked peaks
-        are marked as tried.
+        `best` is the best fit so far, and `attempt` counts this move's earlier proposals in its
+        current turn. If the proposal is rejected, the masked peaks are marked as tried.
         """
 
     def noted(self, scope: Scope, verdict: "Verdict") -> tuple[Self, Start]:
-        """Learn from a trial's outcome. Return the updated move and the winning model.
+        """Learn whether a proposed model was kept. Return the updated move and the winning model.
 
         A move may record what it measured, such as a peak's log evidence, in the winning model.
         """
@@ -138,7 +150,7 @@ class Move(eqx.Module):
 
 
 class Verdict(NamedTuple):
-    """The outcome of comparing a fitted trial model with the best model so far."""
+    """The outcome of comparing a proposed model, once fitted, with the best model so far."""
 
     fitted: Optimum  # the trial's model after fitting
     gain: Float[Either, ""]  # the trial's log evidence minus that of the previous best model
@@ -148,7 +160,10 @@ class Verdict(NamedTuple):
 
 
 def marked(start: Start, peak_mask: Bool[Either, "q"]) -> Start:
-    """Return the model with the masked peaks marked as tried in the current move's turn."""
+    """Return the model with the masked peaks flagged as tried, so the current move skips them.
+
+    The search clears the flags when it passes on to its next move (kind of change to the model).
+    """
     return with_priors(start, is_tried=start.model.peaks.is_tried | peak_mask)
 
 

@@ -26,10 +26,10 @@ from bsjax._linalg.portable import choose, map_listed, switch
 
 
 def _is_doubtful(scope: Scope, start: Start) -> Bool[Either, "q"]:
-    """Mask the peaks that another background might explain: those that are weak or wide.
+    """Mask the weak or wide peaks, which a different smooth background spectrum might explain.
 
-    A wide peak spans over one cycle per record. Peaks that the user named are never doubtful, and
-    nor are any in a model that is too crowded to try peaks one by one.
+    A wide peak spans over one cycle per record. Peaks at the user's `periods` are never masked, and
+    nor are any in a model with too many peaks to try one by one.
     """
     peaks = start.model.peaks
     is_wide = PeakShapes.of(start).cycles.max(1) > 1
@@ -43,7 +43,7 @@ def _is_doubtful(scope: Scope, start: Start) -> Bool[Either, "q"]:
 
 
 def _with_background(scope: Scope, start: Start, rival: backgrounds.Rival) -> Start:
-    """Return a model with the peaks of `start` and the background of `rival`."""
+    """Return a model with the peaks of `start` on the alternative smooth spectrum `rival`."""
     old = start.parameters
     links = scope.xp.concatenate([rival.links, old.links[len(old.departures) :]])
     parameters = old._replace(departures=rival.departures, pilot=rival.pilot, links=links)
@@ -52,15 +52,18 @@ def _with_background(scope: Scope, start: Start, rival: backgrounds.Rival) -> St
 
 
 def _gridded_series_rivals(scope: Scope, best: Optimum, is_first: Any) -> list[Start]:
-    """List a gridded series' rival models: each background, with and without doubtful peaks.
+    """List the models to try for a gridded series, each with another smooth background spectrum.
 
     The ARMA background comes first. A Matérn, a power law and flicker noise follow, unless the user
-    fixed the smoothing or the move is known to be past its first turn.
+    fixed the smoothing or `is_first` is known to be false, which means that they were tried before.
+    Each is listed with all the peaks of `best`, and again without the weak or wide ones.
     """
     likelihood = scope.fitter.likelihood
     start = best.start.recentred()
     parts = start.model.at(start.parameters)
     residuals = scope.periodogram(best).residuals
+    # A numeric `smoothing` leaves only the ARMA background. Its penalty is on departures from the
+    # ARMA estimate, so a large weight gives that estimate, and not a flat spectrum.
     has_others = scope.smoothing is None and not is_known_true(~is_first)
 
     def rivals_without(is_dropped: Bool[Either, "q"]) -> list[Start]:
@@ -83,11 +86,11 @@ def _gridded_series_rivals(scope: Scope, best: Optimum, is_first: Any) -> list[S
 
 
 def _matern_rivals(scope: Scope, best: Optimum) -> list[Start]:
-    """List the rival models for fields and uneven times, whose only pilot spectrum is a Matérn.
+    """List the models to try for fields and uneven times, whose background is based on a Matérn.
 
-    One is the best model with its first, stiff smoothing released. The other restarts the Matérn
-    without the doubtful peaks. A field with peaks gets only the restart, because its first Matérn
-    was fitted to the peaks' power too.
+    One is the best model so far, with its smoothing weight no longer held at the search's starting
+    value. The other restarts the Matérn without the weak or wide peaks. A field with peaks gets
+    only the restart, because its first Matérn was fitted to the peaks' power too.
     """
     start = best.start.recentred()
     same = Start.of(start.model, start.parameters, scope.smoothing)
@@ -103,10 +106,11 @@ def _matern_rivals(scope: Scope, best: Optimum) -> list[Start]:
 
 
 def _hidden_power(fitted: Optimum) -> Float[Either, "M"]:
-    """Return a cautious variance of the estimated constant mean, for each channel.
+    """Return a cautious variance of each channel's estimated mean, for the ACF's intervals.
 
-    That variance is the power that estimating the mean hides. It is raised by one standard error of
-    the log spectrum at the lowest frequency, since a short record cannot rule out long memory.
+    Subtracting the mean hides that much power near frequency zero. The variance is scaled up by one
+    standard error of the log spectrum at the lowest frequency, since a short record cannot rule out
+    long memory.
     """
     xp = namespace(fitted)
     model, parameters, weights, _ = fitted.start
@@ -126,10 +130,11 @@ def _is_gridded_series(scope: Scope) -> bool:
 
 
 class Pilot(Move):
-    """Try each other background under the current peaks, and again without the doubtful peaks.
+    """The search move that tries other smooth background spectra, such as ARMA or a power law.
 
-    After the first turn only a gridded series' ARMA background is tried again, because it is
-    fitted to what the peaks leave.
+    Each is tried with the current peaks, and again without the weak or wide ones. When the move
+    runs again, only a gridded series' ARMA background is retried, because it is fitted to the power
+    that the peaks leave.
     """
 
     rivals: list[Start]  # the models to try, padded to a fixed length

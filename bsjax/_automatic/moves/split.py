@@ -9,9 +9,9 @@ from bsjax._linalg.arrays import Either
 
 
 class Split(Move):
-    """Try each narrow peak as a spectral line, with any further lines that raise the evidence.
+    """The search move that tries replacing each narrow peak by one or more spectral lines.
 
-    The narrowest peak goes first. A model that is too crowded to try peaks one by one is skipped.
+    The narrowest peak goes first. A model with too many peaks to try one by one is skipped.
     """
 
     def propose(

@@ -35,15 +35,18 @@ _RIVALS = 6  # the most for each line: enough for daily and yearly aliases on bo
 
 
 def _family(start: Start, frequency: Float[Either, ""]) -> Bool[Either, "q"]:
-    """Mask the narrow peaks at `frequency` and its multiples and fractions, except named ones."""
+    """Mask the narrow peaks at `frequency` and at its harmonics and subharmonics.
+
+    Peaks at the user's `periods` are left out.
+    """
     return families(start, frequency[None, None])[0] & ~start.model.peaks.is_named
 
 
 def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
     """Pick the strongest line whose aliases are still untested. Return its mask and frequency.
 
-    A line that won an earlier contest by a wide margin is skipped, which saves many steps at sparse
-    times. So is a line that the user named.
+    A spectral line that has already beaten its aliases by a wide margin is skipped, which saves
+    many steps at sparse times. So is a line at one of the user's `periods`.
     """
     peaks = start.model.peaks
     shapes = PeakShapes.of(start)
@@ -55,7 +58,10 @@ def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
 
 
 class Swap(Move):
-    """Try each line of a series at its aliases. The fields track the current line's contest."""
+    """The search move that refits each spectral line of a series at its alias frequencies.
+
+    The frequency with the most evidence is kept. The fields track that comparison for one line.
+    """
 
     frequency: Float[Either, ""]  # of the leader, which is the best line of the contest so far
     rivals: NewPeaks  # the aliases; those that are yet to be tried come first
@@ -117,7 +123,11 @@ class Swap(Move):
         return trial, in_family & is_under_way
 
     def _new_contest(self, scope: Scope, verdict: Verdict) -> Self:
-        """Start a line's contest: find its aliases in the residuals of the model without it."""
+        """Begin comparing the next spectral line with its aliases, by listing those to try.
+
+        They are the highest maxima of the residual periodogram of `verdict.fitted`, which is the
+        model without that line.
+        """
         xp = scope.xp
         line, frequency = _next_line(verdict.winner)
         periodogram = scope.periodogram(verdict.fitted)
@@ -135,7 +145,10 @@ class Swap(Move):
         )
 
     def _after_rival(self, scope: Scope, verdict: Verdict) -> Self:
-        """Return the contest between a line's aliases, updated with one alias's win or loss."""
+        """Update the best frequency of a spectral line, and its odds, after fitting one alias.
+
+        `verdict` says whether that alias beat the best frequency so far, and by how much evidence.
+        """
         xp = scope.xp
         peaks = self.rivals.priors
         frequencies = PeakShapes.of(verdict.fitted.start).frequencies[:, 0]

@@ -70,7 +70,7 @@ def fit_arma(
 
     The Levenberg–Marquardt steps start from `long_filter`, the frequency response of a long
     autoregression. Returns, for each pair of orders: the log spectrum, its deviance, the number of
-    parameters, and the log spectrum's directions of sampling error, one standard error long.
+    parameters, and a square root of the log spectrum's sampling covariance.
     """
     xp = namespace(binned)
     weights = binned.weights

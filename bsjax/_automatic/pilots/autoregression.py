@@ -85,8 +85,8 @@ class Autoregressions(NamedTuple):
     ) -> tuple[Complex[Either, "B M M"], Complex[Either, "B orders"], Float[Either, ""]]:
         """Average the autoregressions over their orders, weighted by BIC for `count` observations.
 
-        Returns the spectrum at `omega` cycles per sample, the directions of sampling error in the
-        first channel's log spectrum, and the mean number of parameters.
+        Returns the spectrum at `omega` cycles per sample, a square root of the sampling covariance
+        of the first channel's log spectrum, and the mean number of parameters.
         """
         xp = namespace(self)
         orders, channels = self.filters.shape[:2]

@@ -24,7 +24,10 @@ MOST_DIRECTIONS = 24
 
 
 class ArmaPilot(NamedTuple):
-    """A series' averaged ARMA spectrum: knots that suit it, and its value at each B-spline."""
+    """A first estimate of a series' spectrum, averaged over ARMA models, for the spline to follow.
+
+    It holds knots that suit the estimate, and the estimate's value at each B-spline's centre.
+    """
 
     knots: Float[Either, "K"]
     power: Float[Either, "m M"]  # at the B-splines' Greville points, as are the next two
@@ -34,7 +37,7 @@ class ArmaPilot(NamedTuple):
 
 
 class _ChannelPilot(NamedTuple):
-    """One channel's averaged ARMA log spectrum, with its errors and its number of parameters."""
+    """One channel's log spectrum averaged over ARMA models, with sampling errors and model size."""
 
     omega: Float[Either, "*M B"]
     logs: Float[Either, "*M B"]
@@ -97,7 +100,10 @@ def _fit_channel(power: Float[Either, "F"], length: int, count: Any, signed: boo
 def _coherence(
     models: Autoregressions, omega: Float[Either, "B"], count: Any
 ) -> tuple[Either, Any]:
-    """Return the whitened channels' spectral matrix at `omega`, and its number of parameters.
+    """Return the spectral matrix at `omega` of channels that were whitened one by one.
+
+    It describes their coherence, and comes from averaging the vector autoregressions `models`. The
+    second result is their mean number of parameters.
 
     The matrix is scaled so that its diagonal has a geometric mean of one. That keeps the ratios of
     the channels' powers, which coherent channels fix far better together than one at a time.

@@ -71,8 +71,9 @@ def log_spectrum(
 ) -> tuple[Float[Either, "m"], Float[Either, "m p"]]:
     """Return the Matérn log spectrum at `omega`, and its derivative in each parameter.
 
-    `extent` is the record's length in typical gaps between points, and centres the prior of the
-    range. One parameter more than `_shape_count` adds a white part.
+    `extent` is the record's length in typical gaps between points. Its square root is the prior
+    median of the correlation range. If there is one parameter more than the Matérn needs
+    (`_shape_count`), the last sets the level of an added white spectrum.
     """
     xp = namespace(parameters, omega)
     ndim = omega.shape[1]

@@ -14,9 +14,9 @@ from bsjax._splines.basis import Basis
 
 
 def check_basis(kernel: Kernel, data: Observations, at_fourier: bool) -> Any:
-    """Raise if neither the kernel's basis nor the noise covers some frequencies of a grid.
+    """Raise if neither the kernel's B-splines nor the noise can give power to all of a grid's band.
 
-    Under a trace nothing can be raised, so the outcome is also returned: True if all is well.
+    Under a JAX trace nothing can be raised, so the outcome is also returned: True if all is well.
     `at_fourier` asks for power at the Fourier frequencies themselves, as the plain Whittle
     likelihood needs.
     """
@@ -44,7 +44,7 @@ def warn_if_aliased(kernel: Kernel, spacing: Any, stacklevel: int) -> None:
 
 
 def _is_one_sided(basis: Basis, real: bool) -> bool:
-    """Return whether a field's basis covers only one sign of frequency on too many axes.
+    """Return whether a field's B-splines cover only one sign of frequency on too many axes.
 
     A real process may do so on one axis, by symmetry, and a complex process on none.
     """
@@ -60,7 +60,7 @@ def _is_one_sided(basis: Basis, real: bool) -> bool:
 
 
 def warn_if_one_sided(kernel: Kernel, stacklevel: int) -> None:
-    """Warn if a field's basis cannot tell a direction from its mirror image."""
+    """Warn if a field's knots lack the negative frequencies needed to model tilted anisotropy."""
     if any(_is_one_sided(basis, kernel.real) for basis in flat.bases(kernel)):
         message = "The basis covers only one sign of frequency on too many axes."
         warnings.warn(message + SIGNED_AXES, stacklevel=stacklevel + 1)

@@ -45,7 +45,7 @@ _MOST_DRAWS = 400
 
 
 class KernelOptimum(NamedTuple):
-    """The optimum of a given kernel's fit: all but the data that its covariance needs."""
+    """What the fit of a user's kernel keeps, to compute its parameters' covariance on demand."""
 
     coordinates: Parameterisation
     vector: Float[Array, "P"]
@@ -124,7 +124,11 @@ def _kernel_parameter_root(
     penalty_divisor: Float[Array, ""],
     basis_table: StepsTable | None,
 ) -> Float[Array, "R N"]:
-    """Return a root of the covariance of the kernel's own parameters, by the delta method."""
+    """Return R such that RᵀR is the posterior covariance of the kernel's own parameters.
+
+    Those are its coefficients, delays, peak shapes and any learnt knots. The delta method maps the
+    covariance to them from the optimiser's parameter vector.
+    """
     coordinates = optimum.coordinates
 
     def kernel_parameters(vector: Array) -> Array:
@@ -140,7 +144,8 @@ def covariance_roots(
     """Return square roots of the posterior covariance of a fitted kernel's parameters.
 
     They are for intervals on the spectrum if `of_psd`, and else on the ACF, whose intervals use a
-    weaker penalty. The result includes the variance that an estimated mean hides.
+    weaker smoothing penalty. The result also holds the variance of an estimated mean, by which the
+    ACF is uncertain at every lag.
     """
     one_record = data.spread_out()
     basis_table = None if optimum.coordinates.learn_knots else steps_table(kernel, one_record)

@@ -81,7 +81,10 @@ def _optimise(
 
 @quickly_compiled
 def _plain_whittle_value(problem: Problem, vector: Float[Array, "P"]) -> Float[Array, ""]:
-    """Return the Whittle log-likelihood to report, without the weights used during the fit."""
+    """Return the Whittle log-likelihood to report, in which each observation counts once.
+
+    The fit itself weights the likelihood down, for the variance that a taper adds.
+    """
     assert isinstance(problem.likelihood, Whittle)
     return problem.likelihood.untempered().log_likelihood(*problem.model(vector))
 
@@ -132,9 +135,9 @@ def _finish(
 def _with_method(
     data: Observations, kernel: Kernel, arguments: MethodArguments, learn_noise: bool
 ) -> tuple[Observations, Method]:
-    """Choose the likelihood for a given kernel. Return the prepared data and the method.
+    """Choose the likelihood for fitting a user's kernel. Return the prepared data and the method.
 
-    Raises if the kernel cannot fit the data. Under a trace the data become NaN instead.
+    Raises if the kernel cannot fit the data. Under a JAX trace the data become NaN instead.
     """
     method = choose_method(data, arguments, is_automatic=False)
     if method.name == "whittle" and not method.is_restricted:

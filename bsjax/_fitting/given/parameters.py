@@ -53,8 +53,9 @@ class Parameterisation(eqx.Module):
 
     @property
     def groups(self) -> list[np.ndarray]:
-        """Indices into one coefficient's parameters: the channels' powers, then any cross terms.
+        """Indices that split a coefficient matrix's parameters into diagonal and off-diagonal.
 
+        The first group is the channels' powers, and the second is any cross terms between channels.
         Each group has its own smoothing weight and curvature matrix.
         """
         rows, columns = np.indices(self.factors.shape[1:]).reshape(2, -1)
@@ -85,9 +86,11 @@ class Parameterisation(eqx.Module):
         return vector[:size].reshape(self.block_shape), vector[size:]
 
     def _root(self, block: Float[Array, "m MM"]) -> Inexact[Array, "m M M"]:
-        """Return each coefficient's triangular root T, relative to its reference value.
+        """Decode the parameters `block` into a lower triangular factor T for each coefficient.
 
-        T is scaled so that every parameter has the same Fisher information at zero.
+        The coefficient matrix is F T Tᴴ Fᴴ, where F is its fixed factor in `factors`. T is the
+        identity at zero, and is scaled so that every parameter has the same Fisher information
+        there.
         """
         packed = block.reshape(self.factors.shape)
         links = strict_lower(packed, flat.has_complex_coefficients(self.kernel)) / math.sqrt(2)
@@ -105,20 +108,25 @@ class Parameterisation(eqx.Module):
         return jnp.pad(pack(jnp.log(pivots), unit * math.sqrt(2)).ravel(), (0, self.extra_size))
 
     def gains(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
-        """Return how fast each coefficient's logarithm changes with its parameters."""
+        """Return the derivative of each coefficient's log size with respect to its parameters.
+
+        It is 1 if the parameters are logarithms, and grows as a coefficient shrinks if they are
+        square roots.
+        """
         if self.is_logarithmic:
             return jnp.ones(len(self.factors), vector.dtype)
         return (self._relative_sizes(vector) + jnp.finfo(vector.dtype).eps ** 2) ** -0.5
 
     def _relative_sizes(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
-        """Return each coefficient's size divided by that of its reference value."""
+        """Return each coefficient's size at `vector`, relative to its size at the zero vector."""
         squares = squared_magnitude(self._root(self.split(vector)[0])).sum((1, 2))
         return squares / self.factors.shape[-1]
 
     def spans(self, vector: Float[Array, "P"]) -> Float[Array, "P"]:
-        """Return how far each parameter must move to change its power by a large factor.
+        """Return a scale for each parameter's vague prior, which keeps confidence intervals finite.
 
-        The spans are at least one, and set the scale of the vague prior behind intervals.
+        It is how far the parameter must move to change the power that it controls by a large
+        factor, and at least one.
         """
         block, extras = self.split(vector)
         channels = self.factors.shape[-1]

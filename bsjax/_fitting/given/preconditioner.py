@@ -12,7 +12,10 @@ from bsjax._linalg.lapack import inverse_factor
 
 
 class Preconditioner(NamedTuple):
-    """The whitened coordinates and smoothing weights for one round of optimiser steps."""
+    """A linear change of variables that makes the loss's Hessian near the identity.
+
+    It holds for one run of optimiser steps, as do the smoothing weights that are stored with it.
+    """
 
     origin: Float[Array, "P"]  # the parameter vector where the whitened position is zero
     # A square root of the inverse Hessian for the channels' powers, and one for any cross terms.
@@ -35,9 +38,10 @@ def make_preconditioner(
     fishers: list[Array],
     weights: Float[Array, "groups"],
 ) -> Preconditioner:
-    """Build whitened coordinates about `origin`, from the Fisher information plus the penalty.
+    """Build coordinates about `origin` in which the loss's Hessian is near the identity.
 
-    `fishers` and `weights` have one entry for the channels' powers, and one for any cross terms.
+    The Hessian is taken as the Fisher information `fishers`, plus the roughness penalty times
+    `weights`. Both have one entry for the channels' powers, and one for any cross terms.
     """
     size = len(coordinates.factors)
     roughness = coordinates.roughness
@@ -60,7 +64,7 @@ def make_preconditioner(
 def displacement(
     coordinates: Parameterisation, preconditioner: Preconditioner, position: Float[Array, "P"]
 ) -> Float[Array, "P"]:
-    """Convert a position in whitened coordinates to a change in the parameter vector."""
+    """Convert the optimiser's preconditioned `position` to a change in the parameter vector."""
     block, extras = coordinates.split(position)
     size = len(block)
     powers = coordinates.groups[0]

@@ -29,7 +29,10 @@ from bsjax._linalg.hermitian import cholesky
 
 
 def _proxy_or_likelihood(proxy: Proxy | None, likelihood: Likelihood) -> Proxy:
-    """Return the cheap proxy likelihood, or the Whittle likelihood itself if it needs none."""
+    """Return the cheap likelihood that supplies the fit's curvature and starting values.
+
+    That is `proxy`, or if it is None the fit's own Whittle likelihood, which is cheap enough.
+    """
     if proxy is not None:
         return proxy
     assert isinstance(likelihood, Whittle)
@@ -50,7 +53,7 @@ class Problem(eqx.Module):
         return self.likelihood.log_likelihood(*self.model(vector))
 
     def model(self, vector: Float[Array, "P"]) -> tuple[Spectrum, Float[Array, "M"]]:
-        """Return the spectrum and noise at a parameter vector, in the likelihood's units."""
+        """Return the spectrum and noise at `vector`, in the units of the likelihood's data."""
         return in_units(self.likelihood.data.units, *self.coordinates.model(vector))
 
     def curvatures(self, vector: Float[Array, "P"]) -> list[Float[Array, "_n _n"]]:
@@ -104,9 +107,10 @@ def set_up(
     point_proxy: Vecchia | Network | Anchored | None,
     basis_table: StepsTable | None,
 ) -> tuple[Problem, Float[Array, "P"]]:
-    """Build the optimisation problem for a given kernel. Return it and its starting vector.
+    """Build the problem of fitting a user's kernel. Return it and its starting parameter vector.
 
-    `data`, as one record, and `point_proxy` serve only the starting values and the curvature.
+    `data` (with any replicates joined into one record) and `point_proxy` (a cheap likelihood for
+    scattered points) serve only to estimate the starting values and the curvature.
     """
     kernel = kernel if options.warm_start else delays_from_data(kernel, data)
     spectrum = kernel._spectrum(None, identities(kernel))

@@ -76,7 +76,7 @@ def pooled_whittle(
 
 
 def _grid_proxy(spectrum: Spectrum, data: Observations, method: Method) -> Whittle:
-    """Return a binned Whittle likelihood with about the information of the gridded data.
+    """Return a cheap, binned Whittle likelihood with about the gridded data's Fisher information.
 
     It treats the grid as complete, and is weighted down for gaps and up for replicates.
     """
@@ -103,10 +103,10 @@ def _grid_proxy(spectrum: Spectrum, data: Observations, method: Method) -> Whitt
 
 
 def _dense_subset(data: Observations) -> Observations:
-    """Return a subset of the observed points that is as closely spaced as the whole set.
+    """Return a subset of the points that is as closely spaced as all, for a cheap likelihood.
 
-    The subset is evenly spread runs in a series, and the points nearest the middle in space.
-    Concrete data stay concrete.
+    In a series it is evenly spread runs of consecutive observed points. In space it is the points
+    nearest the middle. Data that are not traced by JAX stay untraced.
     """
     count = len(data.points)
     kept = _PROXY_RUNS * _PROXY_RUN_LENGTH
@@ -130,8 +130,9 @@ def _dense_subset(data: Observations) -> Observations:
 
 
 def proxy_at_points(data: Observations) -> Vecchia | Network | Anchored:
-    """Set up a cheap Vecchia likelihood for scattered points, from a subset, or for stations.
+    """Set up a cheap likelihood for off-grid data, to give a fit's curvature and starting values.
 
+    It is Vecchia's likelihood of a subset of scattered points, or the stations' own likelihood.
     Call this outside `jit` where possible, since it is much cheaper there.
     """
     if data.stations:

@@ -28,7 +28,10 @@ _LEAST_SHARE = 0.01
 
 
 def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
-    """Return an identity matrix for each of the kernel's coefficients, complex if they may be."""
+    """Return an identity matrix for each of the kernel's coefficient matrices.
+
+    They are complex if the kernel's coefficients can be.
+    """
     size = kernel.channels or 1
     dtype = kernel._precision()
     if size > 1 and flat.has_complex_coefficients(kernel):
@@ -155,10 +158,10 @@ def _from_candidates(
 def _away_from_singular(
     given: Inexact[Array, "m M M"], fallback: Inexact[Array, "m M M"]
 ) -> Inexact[Array, "m M M"]:
-    """Return the `given` coefficients, with a little of `fallback` added to nearly singular ones.
+    """Return warm-start coefficients `given`, adding a little of `fallback` to near-singular ones.
 
-    The slope in a coefficient's square root vanishes at zero, which a fit would take for an
-    optimum.
+    The likelihood's gradient in a coefficient's square root vanishes at zero, which the optimiser
+    would take for an optimum.
     """
     eps = jnp.finfo(given.dtype).eps
     precision = diagonal(inverse(given))
@@ -189,7 +192,7 @@ def starting_values(
 def _binned_series(
     kernel: Kernel, data: Observations
 ) -> tuple[Inexact[Array, "n M"], Float[Array, ""]]:
-    """Return a series' values on a regular grid, and that grid's step.
+    """Return a series' values on a regular grid, and its step, for cross-correlating channels.
 
     Values at uneven times are summed in bins, as fine as the kernel's highest frequency needs, but
     at most four bins for each value.

@@ -52,7 +52,7 @@ _ROUNDING = {"float32": 1e-5, "float64": 1e-10}
 
 
 class Point(NamedTuple):
-    """One evaluation of the fit's objective, in the parameters and in whitened coordinates."""
+    """One evaluation of the loss and its gradient, in plain and in preconditioned coordinates."""
 
     vector: Float[Array, "P"]  # the parameters
     log_likelihood: Float[Array, ""]
@@ -88,17 +88,23 @@ class State(NamedTuple):
     converged: Bool[Array, ""]
 
     def decrement(self, point: Point) -> Float[Array, ""]:
-        """Return the Newton decrement per parameter: twice the gain that is predicted to remain."""
+        """Return the Newton decrement per parameter at `point`, which is the test of convergence.
+
+        The decrement is twice the gain in penalised log-likelihood that Newton's step predicts.
+        """
         return (point.gradient**2).sum() * self.preconditioner.unit / len(point.vector)
 
 
 def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: Array) -> LineSearch:
-    """Return a line search at `vector` with a fresh optimiser state, to start a round."""
+    """Return a line search at `vector` with a fresh Optax state, for a new preconditioner.
+
+    `slope` is the log-likelihood's gradient at `vector`.
+    """
     zero = jnp.zeros_like(vector)
     scalar = jnp.zeros((), vector.dtype)
 
     def typed(leaf: Any) -> Array:
-        """Cast Optax's float64 state to the fit's precision. Its float32 state must stay so."""
+        """Cast a float64 leaf of Optax's state to the fit's dtype. A float32 leaf must stay so."""
         dtype = jnp.result_type(leaf)
         return jnp.asarray(leaf, vector.dtype if dtype == jnp.float64 else dtype)
 
@@ -157,7 +163,7 @@ def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing
 
 
 def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
-    """Start a round of steps: recompute the curvature, update the smoothing, and whiten anew."""
+    """Recompute the curvature, smoothing weights and preconditioner, for the next run of steps."""
     coordinates = problem.coordinates
     point = state.search.point
     old_weights = state.preconditioner.weights
@@ -195,7 +201,7 @@ def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
 def _point_at(
     problem: Problem, preconditioner: Preconditioner, position: Float[Array, "P"]
 ) -> Point:
-    """Evaluate the likelihood, the loss and their gradients at a whitened position."""
+    """Evaluate the likelihood, the loss and their gradients at a preconditioned `position`."""
     coordinates = problem.coordinates
 
     def loss_of(vector: Array, log_likelihood: Array) -> Array:
@@ -270,10 +276,10 @@ def _with_direction(problem: Problem, optimizer: Any, state: State, new: Point) 
 
 
 def _is_crawling(state: State) -> Bool[Array, ""]:
-    """Return whether a whole round gained next to nothing, and little more is predicted.
+    """Return whether the steps since the last curvature update gained next to nothing.
 
-    The fit then stops, because hundreds of coefficients near zero can creep for thousands of steps
-    to no purpose.
+    The predicted gain must be tiny too. The fit then stops, because hundreds of coefficients near
+    zero can creep for thousands of steps to no purpose.
     """
     point = state.search.point
     count = len(state.search.direction)
@@ -285,9 +291,10 @@ def _is_crawling(state: State) -> Bool[Array, ""]:
 def _after_acceptance(
     problem: Problem, optimizer: Any, max_steps: Array, state: State, new: Point
 ) -> State:
-    """Return the loop's state after a step to the point `new` is accepted.
+    """Return the optimisation loop's state after a step to the point `new` is accepted.
 
-    The round ends if the loss is flat there, or if L-BFGS needs a fresh curvature.
+    It asks for a fresh curvature if the loss is flat there, or if L-BFGS has used the old one for
+    too many steps or no longer points downhill.
     """
     search = _with_direction(problem, optimizer, state, new)
     is_first = search.steps == 0
@@ -309,10 +316,10 @@ def _after_acceptance(
 
 
 def _after_refusal(max_steps: Array, state: State) -> State:
-    """Return the loop's state after a step is refused.
+    """Return the optimisation loop's state after the line search rejects a step.
 
-    A shorter step comes next, or after too many a fresh round. If that cannot move either, the fit
-    ends.
+    A shorter step comes next, or after too many a restart with a fresh curvature. If that cannot
+    move either, the fit ends.
     """
     old = state.search
     point = state.search.point
@@ -349,9 +356,10 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
 
 
 def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: State) -> State:
-    """Run the optimiser to the end of the current round, and return the loop's new state.
+    """Take optimiser steps until the curvature needs recomputing, and return the loop's new state.
 
-    A user's optimiser, whose rounds can be long, also stops after a fixed number of evaluations.
+    A user's optimiser can go long without that, so it also stops after a fixed number of
+    evaluations, which lets the caller show progress.
     """
     if optimizer is None:  # the rounds of L-BFGS are short, so each call runs a whole one
         state = _begin_round(problem, optimizer, state)
