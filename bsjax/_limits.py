@@ -57,7 +57,10 @@ LOG_RANGE = {"float32": (-64.0, 64.0), "float64": (-500.0, 500.0)}
 
 
 def smallest_pivot(dtype: np.dtype) -> float:
-    """Return the smallest coefficient (LDL pivot) that `dtype` stores to full relative accuracy."""
+    """Return the smallest spline coefficient that a kernel stores to full accuracy in `dtype`.
+
+    With channels, it bounds the pivots of each coefficient matrix's LDL factorisation.
+    """
     return float(np.exp(LOG_RANGE[jnp.finfo(dtype).dtype.name][0]))
 
 
@@ -91,10 +94,11 @@ def check_size(what: str, size: int, limit: int, alternative: str) -> None:
 def check_neighbours(
     count: int, entries: Callable[[int], int], limit: int, usual: int, name: str = "neighbours"
 ) -> None:
-    """Raise if `count` neighbours need over `limit` array entries, and say how many would fit.
+    """Raise if conditioning on `count` nearest neighbours needs over `limit` array entries.
 
-    `entries` gives the number of entries for any count, and must rise with it. A count up to
-    `usual` always passes, so that memory in proportion to the data is never refused.
+    The error says how many would fit. `entries` gives the number of entries for any count, and must
+    rise with it. A count up to `usual` always passes, so that memory in proportion to the data is
+    never refused.
     """
     if count > usual and entries(count) > limit:
         most = max(bisect.bisect_right(range(count), limit, key=entries) - 1, usual)

@@ -50,7 +50,7 @@ def _with_gradient(likelihood: Callable[[Kernel, Any], Any]) -> _Call:
 
 
 def _calls(length: int) -> dict[str, _Call]:
-    """Return the calls to check, by name, for a series of `length` values."""
+    """Return the bsjax calls to compare on the CPU and the GPU, by name, for `length` values."""
     times = np.sort(np.random.default_rng(0).uniform(0, length, length)).astype(np.float32)
     targets = np.linspace(0, length, 64, dtype=np.float32)
     vecchia = functools.partial(bsjax.vecchia_log_likelihood, x=times, noise=0.1)
@@ -98,7 +98,10 @@ def _print_row(name: str, cells: Sequence[str]) -> None:
 
 
 def _failures(length: int, cpu: Any, gpu: Any | None) -> list[str]:
-    """Run and print each call, and return the names of those that differ or are not finite."""
+    """Run each bsjax call on the CPU and on any GPU, and print its timings.
+
+    Returns the names of the calls whose results differ between the two, or are not finite.
+    """
     noise = np.random.default_rng(1).normal(size=length)
     y = scipy.signal.lfilter([1], [1, -0.7], noise).astype(np.float32)
     on_gpu = ["GPU first", "GPU later", "difference"] if gpu else []

@@ -21,9 +21,10 @@ def record_points(record: Record) -> Any:
 
 
 def _time_shift(record: Record, clock: Clock) -> float | None:
-    """Return the constant that converts a record's numeric times to those of `clock`.
+    """Return the offset to add to a record's numeric times so that they count as `clock` does.
 
-    Returns None if the record has no times, or if no constant does that.
+    A `Clock` converts dates to numbers, with a unit and a zero. Returns None if the record has no
+    times, or if no constant offset converts them.
     """
     record_clock = record.labels.clock
     if record_clock is None:
@@ -44,7 +45,7 @@ def _time_shift(record: Record, clock: Clock) -> float | None:
 
 
 def on_common_clock(records: list[Record]) -> list[Record]:
-    """Convert the records' numeric times to one shared `Clock`, so that they can be compared.
+    """Shift the records' numeric times to one shared unit and zero, so that they can be compared.
 
     A record whose times cannot be converted is returned unchanged, for `check_alike` to refuse.
     """

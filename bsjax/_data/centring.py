@@ -71,9 +71,9 @@ def centred(data: Observations) -> Observations:
 
 
 def _subtract_site_means(data: Observations) -> Observations:
-    """Subtract each station's known mean, or else a first estimate of it.
+    """Subtract each station's known mean from its values, or else a rough estimate of that mean.
 
-    Estimating the stations' means also updates the coefficients of the overall mean.
+    Estimating the stations' means also updates the coefficients of the mean that they share.
     """
     offsets = data.frame.site_means.offsets
     data = data.with_frame(site_means=SiteMeans(0 * offsets))

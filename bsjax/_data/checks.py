@@ -47,7 +47,7 @@ def require_every_channel(data: Observations) -> None:
 
 
 def check_squares(data: Observations) -> None:
-    """Raise if squaring the concrete values would overflow the precision of the results."""
+    """Raise if squaring the concrete values would overflow the float dtype of the results."""
     dtype = data.precision
     if is_concrete(data.values) and abs(data.values).max() > math.sqrt(np.finfo(dtype).max):
         raise ValueError(f"y is too large to square in {dtype}. {rescaling(dtype)}")
@@ -155,7 +155,11 @@ def check_representable(centred: Observations) -> None:
 
 @compiled
 def is_informative(data: Observations) -> Bool[Array, ""]:
-    """Return whether a covariance can be learnt from the data: `check_informative` under `jit`."""
+    """Return a JAX boolean that says whether a covariance can be learnt from the data.
+
+    It is false for data that are too short or constant, or whose noise-free channels are linearly
+    dependent. It serves traced data, for which `check_informative` cannot raise.
+    """
     values, observed, noise = data.rows()
     first_values = jnp.take_along_axis(values, observed.argmax(0, keepdims=True), 0)
     is_usable = jnp.all(
@@ -178,9 +182,10 @@ def is_informative(data: Observations) -> Bool[Array, ""]:
 
 
 def nan_unless_informative(data: Observations, is_sound: Any = True) -> Observations:
-    """Replace the values by NaN if traced data cannot be fitted, or if `is_sound` is false.
+    """Replace the values by NaN if traced data are too short or degenerate to fit.
 
-    Traced data cannot raise an error, and NaN keeps them from giving a plausible result.
+    Traced data cannot raise an error, and NaN keeps them from giving a plausible result. `is_sound`
+    is the outcome of the caller's own checks, and gives NaN too if it is false.
     """
     if not is_concrete(data.without_frame()):
         is_sound &= is_informative(data.without_frame().replace(terms=None))

@@ -40,12 +40,15 @@ class Clock(NamedTuple):
 
     @property
     def seconds(self) -> float | None:
-        """Number of seconds in the clock's unit, or None if that unit has no fixed length."""
+        """Number of seconds in the unit that times are counted in, or None if its length varies."""
         return 86_400.0 if self.unit == "days" else None
 
     @property
     def kind(self) -> tuple[Any, ...]:
-        """The fields that two clocks must share for their numbers to differ only by a constant."""
+        """The settings for converting times to numbers (unit, zone, calendar), without the zero.
+
+        Two clocks of the same kind give numbers that differ only by a constant.
+        """
         return self.unit, self.anchor, self.is_span, self.zone, self.calendar, self.workdays
 
     def _check(self, name: str, times: Times) -> None:
@@ -95,7 +98,11 @@ class Clock(NamedTuple):
 
 
 def _from_anchor(times: Times, anchor: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return each time's month, counted from 1970, and its days after that month's anchor."""
+    """Return each time's month, counted from 1970, and its days past a reference day of the month.
+
+    `anchor` names that day, such as the month's "start" or "end". Monthly data all lie the same
+    number of days past it.
+    """
     month, passed, length = times.in_months()
     weekday = (np.round(times.days() - passed) + 3) % 7  # 1970 began on a Thursday
     return month, passed - _ANCHORS[anchor](length, weekday)
@@ -110,7 +117,7 @@ def _are_whole_days_apart(times: Times) -> bool:
 
 
 def clock_for(times: Times) -> Clock:
-    """Choose the `Clock` that converts these times to numbers.
+    """Choose the unit and the zero for converting these times to numbers, as a `Clock`.
 
     The unit is years, months, business days or local calendar days if the times step by one of
     those. Otherwise it is days of 24 hours.

@@ -18,7 +18,10 @@ _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """The names of the data's channels and axes, and each axis's `Clock`. None means absent."""
+    """The names of the data's channels and axes, and how each axis's dates convert to numbers.
+
+    None stands for a missing name, or for the `Clock` of an axis that holds no times.
+    """
 
     channels: tuple[str | None, ...]
     axes: tuple[str | None, ...]
@@ -26,12 +29,15 @@ class Labels:
     roundings: tuple[tuple[int, Rounding], ...] = ()  # (axis, rounding), for rounded labels
 
     def of_axes(self, axes: slice) -> "Labels":
-        """Return labels with the names and clocks of these axes only, and no roundings."""
+        """Return the labels for a slice of the axes: their names and their conversions of times.
+
+        The channels' names are kept. The notes on rounded coordinates (`roundings`) are dropped.
+        """
         return Labels(self.channels, self.axes[axes], self.clocks[axes])
 
     @property
     def clock(self) -> Clock | None:
-        """The `Clock` of the first axis, or None if that axis holds no times."""
+        """The rule that converts the first axis's times to numbers, or None if it has no times."""
         return self.clocks[0]
 
     @property
@@ -40,7 +46,10 @@ class Labels:
         return tuple(clock and clock.unit for clock in self.clocks)
 
     def roundings_in_words(self) -> str:
-        """Return a summary's note on the axes whose rounded labels were read as even, or ""."""
+        """Return the note for a fit's summary that rounded coordinates were read as an even grid.
+
+        An example is "read as even, from an index rounded to 0.01". It is "" if no axis was.
+        """
         digits = [
             f"{rounding.digit:g}"
             + " s" * (self.clocks[axis] is not None)
@@ -169,9 +178,10 @@ def placing_coordinate(data: Any, dimension: Any) -> Any:
 
 
 def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
-    """Split a narwhals series or table into its numbers, names and coordinates.
+    """Split a polars or Arrow column or table into its numbers, names and coordinates.
 
-    Such a table has no index. If `is_placed`, a single column of times serves as one.
+    `frame` is its narwhals wrapper. Such a table has no index, so if `is_placed`, its one column of
+    times becomes the coordinate of the rows.
     """
     if len(frame.shape) == 1:
         return Unwrapped(tables.numbers(name, frame), frame.name or None)

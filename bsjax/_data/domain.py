@@ -80,7 +80,7 @@ class Domain(eqx.Module):
 
     @property
     def precision(self) -> np.dtype:
-        """The precision of the coordinates."""
+        """The float dtype of the coordinates."""
         return self.origin.rounded.dtype
 
     @property
@@ -94,7 +94,10 @@ class Domain(eqx.Module):
         return self.values_shape if self.channels else self.shape
 
     def frame(self, mean: Mean) -> Frame:
-        """Return the `Frame` of a single record on this domain, with the given mean."""
+        """Return the `Frame` that leads from one record on this domain back to the user's input.
+
+        It holds the origin of the coordinates, the labels, the record's shape and the given `mean`.
+        """
         layout = Layout(ONE, (self.shape,), self.channels is not None, ())
         starts = Compensated(np.zeros((1, self.geometry.ndim)))
         return Frame(self.origin, starts, self.labels, layout, mean=mean)

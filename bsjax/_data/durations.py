@@ -45,9 +45,9 @@ def time_unit(name: str) -> str | None:
 
 
 def length_in(unit: str, clock: Clock) -> float:
-    """Return the length of one `unit`, such as "hours", measured in the clock's unit.
+    """Return the length of one `unit`, such as "hours", in the unit that `clock` counts times in.
 
-    For a clock of business days, a week or longer counts only its open weekdays.
+    If `clock` counts business days, a week or longer counts only its open weekdays.
     """
     open_share = sum(clock.workdays.weekmask) / 7 if clock.workdays and _LENGTHS[unit] > 1 else 1
     return open_share * _LENGTHS[unit] / _LENGTHS[clock.unit.split()[-1]]
@@ -63,7 +63,7 @@ def _is_whole(count: float) -> bool:
 
 
 def _natural_unit(length: float, clock: Clock) -> str:
-    """Choose the unit of time in which to print a duration that is given in the clock's unit.
+    """Choose the unit of time in which to print a duration, given as a `length` in `clock.unit`.
 
     It is the longest unit that fits in the duration, or the next shorter one if only that gives a
     round count: 100 minutes, and not 1.66667 hours.
@@ -82,9 +82,9 @@ def _natural_unit(length: float, clock: Clock) -> str:
 
 
 def duration_in_words(length: float, clock: Clock | None) -> str:
-    """Format a duration in the clock's unit, such as "1 hour" for 1/24 day.
+    """Format a `length` of time in `clock.unit` for a message, such as "1 hour" for 1/24 day.
 
-    Without a clock, it is formatted as a plain number.
+    If `clock` is None the data have no times, and the length is formatted as a plain number.
     """
     length = float(length)
     if clock is None or length == 0 or not math.isfinite(length):
@@ -96,7 +96,11 @@ def duration_in_words(length: float, clock: Clock | None) -> str:
 
 
 def place_in_words(coordinate: float, clock: Clock | None) -> str:
-    """Format a coordinate as a date if `clock` counts Gregorian dates, and else as a duration."""
+    """Format a numeric coordinate for a message, as the date or the duration that it stands for.
+
+    `clock` is the rule that converted the data's times to numbers. Only Gregorian dates are shown
+    as dates, and a `clock` of None gives a plain number.
+    """
     if clock is None or clock.is_span or clock.calendar:
         return duration_in_words(coordinate, clock)
     if clock.workdays is not None:

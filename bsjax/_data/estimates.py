@@ -22,16 +22,20 @@ from bsjax._linalg.fourier import fast_length
 
 
 def _summed_outer(transforms: Inexact[Either, "S *shape M"]) -> Inexact[Either, "*shape M M"]:
-    """Sum the outer products J Jᴴ of the channel vectors J over the first axis, of segments."""
+    """Return the cross-periodogram matrix J Jᴴ at each frequency, summed over the data's segments.
+
+    J is the vector of the channels' Fourier transforms. The segments are on the first axis.
+    """
     if transforms.shape[-1] == 1:
         return squared_magnitude(transforms).sum(0)[..., None]
     return (transforms[..., :, None] * transforms[..., None, :].conj()).sum(0)
 
 
 def summed_power(segments: Inexact[Either, "S *shape M"], half: bool) -> Inexact[Either, "*F M M"]:
-    """Sum the outer products J Jᴴ of the segments' FFTs J, giving a matrix at each frequency.
+    """Return the unscaled periodogram matrix at each frequency, summed over the data's segments.
 
-    If `half`, the segments are real and only the last axis's non-negative frequencies are kept.
+    It is Σ J Jᴴ, where J holds the channels' FFTs of one segment. If `half`, the segments are real
+    and only the last axis's non-negative frequencies are kept.
     """
     fft = namespace(segments).fft
     axes = tuple(range(1, segments.ndim - 1))

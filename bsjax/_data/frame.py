@@ -18,7 +18,11 @@ from bsjax._linalg.portable import on_device, on_host
 
 
 class Frame(eqx.Module):
-    """The origin, labels and container of the user's data, and the means subtracted from them."""
+    """What is needed to report results in the user's own coordinates, labels and container.
+
+    It holds the origin of the user's coordinates, the labels, shape and container of their data y,
+    and the means that were subtracted from y.
+    """
 
     origin: Compensated  # of shape (D,), in the user's coordinates
     starts: Compensated  # of shape (R, D): where each record starts, from the origin
@@ -44,7 +48,10 @@ class Frame(eqx.Module):
         return replaced(self, **fields)
 
     def start_of(self, record: Any) -> Compensated:
-        """Return where a record starts, from the origin. Sharded records all start together."""
+        """Return the coordinates at which record number `record` starts, from the data's origin.
+
+        Records that are sharded between devices all start at the same point.
+        """
         return on_host(self.starts)[record if self.sharded is None else 0]
 
     def arranged_as_y(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
@@ -63,16 +70,19 @@ class Frame(eqx.Module):
         return self.layout.in_form(by_row)
 
     def packed(self, dtype: np.dtype) -> "Frame":
-        """Return the frame as a `Fit` stores it: in JAX arrays of precision `dtype`.
+        """Return a copy for a `Fit` to store, in JAX arrays of the float type `dtype`.
 
-        The means are split into a rounded part and remainders, so that large ones keep their
-        digits. They cannot be used until the frame is `unpacked`.
+        The data's means are split into a rounded part and remainders, so that large ones keep their
+        digits. They cannot be used until `unpacked` joins the parts.
         """
         mean, site_means = with_remainders((self.mean, self.site_means), dtype)
         local = self.replace(mean=mean, site_means=site_means, sharded=None)
         return on_device(local, dtype).replace(sharded=self.sharded)
 
     def unpacked(self) -> "Frame":
-        """Undo `packed`, joining the means' parts. Concrete means come back in float64."""
+        """Undo `packed`: add the rounding remainders back to the data's stored means.
+
+        Concrete means come back in float64.
+        """
         mean, site_means = without_remainders((self.mean, self.site_means))
         return self.replace(mean=mean, site_means=site_means)

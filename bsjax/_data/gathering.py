@@ -19,14 +19,20 @@ _LONGEST_PADDED_RECORD = 2_048
 
 
 def record_mean(data: Observations) -> Inexact[Either, "*shape M"]:
-    """Return the mean to subtract from each sharded record. All share the first record's terms."""
+    """Return the mean function's values over one record, to subtract from each sharded record.
+
+    Records that are sharded between devices all share the first record's design matrix.
+    """
     mean = data.frame.mean
     with setting(jnp, data.precision):
         return mean.level + data.terms[: data.record_shape[0], ..., 0, :] @ mean.coefficients
 
 
 def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Observations:
-    """Return sharded records' raw `values`, minus their mean, as observations like `data`."""
+    """Subtract the mean from raw records that were fetched from their devices.
+
+    Returns them as `Observations` with the points and the noise of the first record of `data`.
+    """
     data = data.with_terms()
     mean = record_mean(data)
     with setting(jnp, data.precision):
@@ -37,7 +43,11 @@ def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Obser
 
 
 def one_record(data: Observations, number: Any) -> Observations:
-    """Return the residuals of record `number`, with a frame in which it is the only record."""
+    """Return record `number` of a fit's residuals as `Observations` of their own.
+
+    They keep the fit's labels and mean, and that record's starting point. A record that is sharded
+    to another device is fetched.
+    """
     frame = data.frame
     if frame.sharded is not None:
         record = _residuals(data, on_host(frame.sharded.run(np.int32(0) + number, 1)))

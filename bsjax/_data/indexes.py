@@ -20,7 +20,10 @@ Bits = UInt32[np.ndarray, "W"]
 
 
 class Store:
-    """A buffer that packs arrays of any dtype into uint32 words, which JAX never converts."""
+    """A buffer that packs the arrays among y's labels into uint32 words, for a `Fit` to hold.
+
+    JAX would round int64 or float64 arrays to 32 bits, but it never converts uint32.
+    """
 
     def __init__(self) -> None:
         self._contents = bytearray()
@@ -38,7 +41,10 @@ class Store:
 
 
 def stored(description: Description, bits: Bits) -> np.ndarray:
-    """Read from `bits` the flattened array for which `Store.add` returned this description."""
+    """Read one array back, flattened, from the uint32 buffer `bits` that a `Store` packed.
+
+    `description` is what `Store.add` returned for it: its dtype, its start and its size.
+    """
     words = bits[description["start"] :].astype("<u4", copy=False)
     return np.frombuffer(words, description["dtype"], description["count"]).copy()
 

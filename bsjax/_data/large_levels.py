@@ -58,10 +58,10 @@ def _warn_if_level_is_lost(data: Observations) -> None:
 def predictions_survive_rounding(
     data: Observations, means: Inexact[Either, "... M"], variances: Float[Either, "... M"]
 ) -> bool:
-    """Return whether the data's precision rounds these predicted means by a negligible amount.
+    """Return whether rounding predicted `means` to the results' float dtype loses nothing of note.
 
-    Rounding is compared with the predictions' standard errors. Traced predictions give True, with a
-    warning if the data's mean is too large.
+    The rounding is compared with the predictions' standard errors. Traced predictions give True,
+    with a warning if the data's mean is too large.
     """
     if data.precision == np.float64 or not is_concrete(data.values, data.frame.mean):
         return True
@@ -73,8 +73,8 @@ def predictions_survive_rounding(
 
 
 def delivered(values: _T, data: Observations, is_held: bool) -> _T:
-    """Return results as JAX arrays at the data's precision if `is_held`, else as NumPy arrays.
+    """Return results for the user: JAX arrays in the data's float dtype, or unrounded NumPy ones.
 
-    `is_held` says that rounding to that precision is harmless. The NumPy arrays are not rounded.
+    They are JAX arrays if `is_held`, which says that rounding to that dtype is harmless.
     """
     return on_device(values, data.precision) if is_held else jax.tree.map(np.array, values)

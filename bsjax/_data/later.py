@@ -27,7 +27,10 @@ def _was_placed_by_labels(earlier: Observations) -> bool:
 
 
 def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> Any:
-    """Return the earlier data's grid step, or None if `x` or y's labels give the coordinates."""
+    """Return the `spacing` with which to read new data y: the grid step of the `earlier` data.
+
+    Returns None if `x` or y's own index gives the coordinates.
+    """
     record = y[0] if is_replicated and isinstance(y, list | tuple) else y
     is_labelled = hasattr(record, "iloc") or hasattr(record, "coords") or hasattr(record, "columns")
     if x is not None or (is_labelled and _was_placed_by_labels(earlier)):
@@ -41,7 +44,10 @@ def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> 
 
 
 def _width_for(earlier: Observations, width: Any) -> Any:
-    """Return `width` if it was given, or else the width that all the earlier values shared."""
+    """Return the averaging width for new data: `width` if given, or else the `earlier` data's.
+
+    Raises if it is not given and the earlier values had different widths.
+    """
     if width is not None or earlier.widths is None:
         return width
     rows = on_host(earlier.widths).reshape(-1, earlier.ndim)
@@ -51,7 +57,10 @@ def _width_for(earlier: Observations, width: Any) -> Any:
 
 
 def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None:
-    """Raise if the later labels have other units of time, or the columns in another order."""
+    """Raise if new data count time in another unit than a fit's, or order their columns otherwise.
+
+    `earlier` holds the labels of the fit's data, and `later` those of the new data.
+    """
     for fit_unit, y_unit in zip(earlier.units, later.units, strict=True):
         if y_unit and not fit_unit:
             raise ValueError("y is placed by times, but the fit's data were placed by numbers.")
@@ -72,7 +81,10 @@ def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None
 
 
 def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observations:
-    """Read new data y with the spacing, sites and form of mean of the `earlier` data."""
+    """Read new data y the way a fit's `earlier` data were read, so that its kernel applies.
+
+    They get the same spacing and sites, and a mean with the same trend degree and covariate names.
+    """
     x, covariates = given.x, given.covariates
     frame = earlier.frame
     mean = frame.mean

@@ -31,7 +31,7 @@ _CELL_TOLERANCE = 1e-6
 
 
 class _Lattice(NamedTuple):
-    """A regular lattice of times, and the cell on which each row of each record lies."""
+    """An evenly spaced grid that holds a series' times, with the grid index of each data row."""
 
     step: float
     starts: Float[np.ndarray, "R"]  # of each record
@@ -42,10 +42,11 @@ class _Lattice(NamedTuple):
 def _find_lattice(
     times: Float[np.ndarray, "R n"], is_used: Bool[np.ndarray, "R n"], seconds: float | None
 ) -> _Lattice | None:
-    """Find the lattice whose step is the shortest gap. Return None if a used time lies off it.
+    """Find an evenly spaced grid that holds all the used `times`, or return None if there is none.
 
-    `seconds` is the length of one unit of time. If it is given, a single record's times may also be
-    lattice times that were written with too few digits.
+    The grid's step is the shortest gap between times. `seconds` is the length of one unit of time.
+    If it is given, a single record's times may also be grid times that were written with too few
+    digits.
     """
     ordered = np.sort(np.where(is_used, times, np.nan))
     starts = np.nan_to_num(ordered[:, 0])
@@ -77,7 +78,10 @@ def _find_lattice(
 def _cell_means(
     rows: Inexact[Either, "n k"], is_seen: Bool[Either, "n #k"], cells: np.ndarray, count: int
 ) -> Inexact[Either, "count k"]:
-    """Average the seen entries of `rows` within each of `count` cells. An empty cell gets NaN."""
+    """Put `rows` on a grid of `count` points, averaging the observed entries that share a point.
+
+    `cells` holds each row's grid index, or −1 to skip the row. A grid point with no entry gets NaN.
+    """
     xp = namespace(rows, is_seen)
     is_seen = xp.broadcast_to(is_seen & (cells >= 0)[:, None], rows.shape)
     totals, counts = (
@@ -88,9 +92,10 @@ def _cell_means(
 
 
 def _repeated_fraction(values: Inexact[Either, "n M"] | None, cells: Int[np.ndarray, "n"]) -> float:
-    """Count the rows that repeat a cell with different values, as a fraction of the used cells.
+    """Return how often a time is repeated with different values, as a fraction of distinct times.
 
-    If `values` is traced or None, every repeat counts as different.
+    `cells` holds each row's index on the grid of times. If `values` is traced or None, every repeat
+    counts as different.
     """
     order = np.argsort(cells, stable=True)
     is_repeat = (np.diff(cells[order]) == 0) & (cells[order][1:] >= 0)
@@ -100,7 +105,11 @@ def _repeated_fraction(values: Inexact[Either, "n M"] | None, cells: Int[np.ndar
 
 
 def with_lattice_step(data: Observations) -> Observations:
-    """Record in the frame the step of any lattice on which a series' concrete times lie."""
+    """Note the time step in the data's metadata, if a series' given times lie on a regular grid.
+
+    The step is stored as `frame.lattice_step`, so that `Fit.psd` can fold the spectrum about its
+    Nyquist frequency. Grids, fields and traced times are returned unchanged.
+    """
     if data.ndim > 1 or data.points is None or not is_concrete(data.geometry):
         return data
     times = data.places().total.reshape(data.records, -1)

@@ -21,9 +21,9 @@ _TOLERATED_ROUGHENING = 1.5
 
 
 def _axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
-    """Choose the lightest cosine taper along this axis that leaks about as little as the best.
+    """Choose the lightest Tukey taper for one axis whose spectral leakage is near the least.
 
-    Leakage fills the periodogram's valleys, so it shows as a rise in the mean logarithm.
+    Leakage fills the periodogram's valleys, so it is measured by the mean log periodogram.
     """
     length = data.shape[axis]
     tapers = jnp.asarray(np.stack([cosine_taper(length, f) for f in _FRACTIONS]), data.dtype)

@@ -32,17 +32,18 @@ def _labelled_columns(x: Any) -> list[tuple[Any, Any]]:
 
 
 def clock_for_axis(clock: Clock | None, axis: int) -> Clock | None:
-    """Return the clock to use on this axis: on all but the first, its epoch is reset to 1970.
+    """Return the rule for converting this axis's times to numbers, given the data's `clock`.
 
-    Plain numbers may stand for times on those axes, so their zero must not depend on the data.
+    On all axes but the first, its zero is reset to 1970. Plain numbers may stand for times on those
+    axes, so their zero must not depend on the data.
     """
     return clock and (clock._replace(epoch=0) if axis else clock)
 
 
 def _numeric_coordinates(name: str, x: Any, clock: Clock | None, needs_times: bool = True) -> Any:
-    """Convert coordinates to numbers, by `clock` if they are times.
+    """Convert coordinates to numbers. Times follow `clock`, the rule that the data's times did.
 
-    Raises for times without a clock and, if `needs_times`, for plain numbers with one.
+    Raises for times if `clock` is None and, if `needs_times`, for plain numbers if it is not.
     """
     times = as_times(x)
     if times is None:
@@ -95,8 +96,9 @@ def target_columns(x: Any, axes: tuple[str | None, ...]) -> list[Any]:
 def read_locations(
     name: str, x: Any, ndim: int | None, labels: Labels, is_empty: np.ndarray | None = None
 ) -> Any:
-    """Read points as an (n, D) array, using the axis names and clocks in the data's `labels`.
+    """Read new points as an (n, D) array of numbers, in the same coordinates as the data.
 
+    The data's `labels` give the axes' names and the rules for converting times to numbers.
     `is_empty` marks the rows that have no values, whose points may be missing.
     """
     columns = _labelled_columns(x)
@@ -117,8 +119,9 @@ def read_locations(
 def read_points_and_labels(
     x: Any, ndim: int | None, name: str = "x", is_empty: np.ndarray | None = None
 ) -> tuple[Any, Labels]:
-    """Read the data's points as an (n, D) array, and return it with its axes' names and clocks.
+    """Read the data's points as an (n, D) array of numbers, and return it with their `Labels`.
 
+    These hold the axes' names, and the rules by which any times were converted to numbers.
     `is_empty` marks the rows that have no values, whose points may be missing.
     """
     columns = _labelled_columns(x) or [(None, x)]

@@ -41,7 +41,10 @@ def text_coordinates(data: Any, axis: int) -> tuple[Any, ...]:
 
 
 def times_or_none(points: Any) -> Any:
-    """Return `points` if they are times, which may also label an argument's rows; else None."""
+    """Return `points` if they are dates or durations, and otherwise None.
+
+    Only such points are compared with the row labels of another argument, such as `covariates`.
+    """
     return points if as_times(points) else None
 
 
@@ -107,7 +110,10 @@ def _mismatch_in_times(labels: Any, reference: Any) -> str | None:
 
 
 def _are_same(first: np.ndarray, second: np.ndarray) -> bool:
-    """Return whether two arrays from `_keys` are equal. Numbers may be a quarter of a step off."""
+    """Return whether two arrays of normalised labels are equal, entry by entry.
+
+    Numeric labels may differ by a quarter of the smallest gap between those of `first`.
+    """
     if first.dtype.kind != "f" or second.dtype.kind != "f":
         return first.tolist() == second.tolist()
     gaps = np.diff(np.unique(first[np.isfinite(first)]))
@@ -146,10 +152,11 @@ def _mismatch(labels: Any, reference: Any, are_columns: bool) -> str | None:
 def check_axis(
     name: str, labels: Any, candidates: tuple[Any, ...], whose: str, are_columns: bool = False
 ) -> None:
-    """Raise if one axis's labels contradict one of the `candidates` and agree with none.
+    """Raise if an argument's labels on one axis show that it is misaligned with another argument.
 
-    Each candidate holds the labels of an axis of the argument `whose`. Only those of the same
-    length are compared.
+    `labels` belong to the argument `name`, and `candidates` holds the labels of each axis of the
+    argument `whose`. It raises if they contradict a candidate of the same length and agree with
+    none.
     """
     references = [
         other for other in candidates if np.ndim(other) == 1 and len(other) == len(labels)

@@ -21,16 +21,21 @@ from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
 
 def _rounded(values: Either) -> Either:
-    """Round values to float32 where it can hold them, so that a fit in any precision keeps them."""
+    """Round the design matrix's centres or scales to values that float32 holds exactly.
+
+    They are then the same in a float32 and a float64 fit. The dtype is kept, and so is any value
+    that would overflow or underflow.
+    """
     xp = namespace(values)
     rounded = values.astype("F" if values.dtype.kind == "c" else "f").astype(values.dtype)
     return xp.where(xp.isfinite(rounded) & (rounded != 0), rounded, values)
 
 
 class Mean(eqx.Module):
-    """The mean function level + Xβ, with design matrix X and coefficients β.
+    """The mean function, a constant `level` plus Xβ, with design matrix X and coefficients β.
 
-    A point's row of X holds monomials of (point − centre) / reach, and then its scaled covariates.
+    A point's row of X holds the monomials of a polynomial trend, and then its covariates. The
+    coordinates and the covariates are first centred and scaled to about ±1.
     """
 
     # The exponent on each axis, for each monomial.
@@ -61,10 +66,10 @@ class Mean(eqx.Module):
         level: Inexact[Either, "M"],
         has_constant: bool,
     ) -> "Mean":
-        """Set up a mean with zero coefficients, for points in the box with corners `ends`.
+        """Set up a mean with zero coefficients, whose design matrix is scaled to the data's range.
 
-        `degree` is the total degree of the trend. Without `has_constant`, the trend vanishes at the
-        point `zero`.
+        `ends` holds the data's lowest and highest coordinate on each axis, and `degree` is the
+        total degree of the trend. Without `has_constant`, the trend vanishes at the point `zero`.
         """
         count = len(is_used)
         ndim = len(zero)
@@ -141,7 +146,10 @@ class Mean(eqx.Module):
     def _monomials(
         self, points: Float[Either, "t D"], widths: Any, exponents: Any
     ) -> list[Float[Either, "t"]]:
-        """Evaluate the monomials with these exponents at the points, averaged over any boxes."""
+        """Evaluate the trend's monomials with these exponents at the centred and scaled points.
+
+        If `widths` is given, each is averaged over an interval of that width about the point.
+        """
         relative = (points - self.centre) / self.reach
         halves = (0 if widths is None else widths) / (2 * self.reach)
 
@@ -159,10 +167,10 @@ class Mean(eqx.Module):
         scaled: Inexact[Either, "t k"],
         widths: Float[Either, "*t D"] | MaybeNone = None,
     ) -> Inexact[Either, "t p"]:
-        """Return the design matrix at points measured from the data's origin.
+        """Return the mean's design matrix at points measured from the data's origin.
 
-        `scaled` holds the centred and scaled covariates. Only a trend needs `points`, and the
-        `widths` of any boxes about them.
+        `scaled` holds the centred and scaled covariates. Only a trend needs `points`, and `widths`
+        if each value is an average over an interval of that width about its point.
         """
         if not self.degree:
             constant = np.ones((len(scaled), len(self.powers)))
@@ -173,7 +181,10 @@ class Mean(eqx.Module):
     def term_derivatives(
         self, points: Float[Either, "t D"], orders: tuple[int, ...], widths: Any = None
     ) -> Float[Either, "t p"]:
-        """Differentiate the design matrix `orders` times on each axis, with covariates fixed."""
+        """Return the derivative of the mean's design matrix in the coordinates, at `points`.
+
+        `orders` gives the order of the derivative on each axis. The covariates are held fixed.
+        """
         powers = np.array(self.powers, int).reshape(-1, len(orders))
         factors = np.vectorize(math.perm, [float])(powers, orders) / self.reach ** np.array(orders)
         monomials = self._monomials(points, widths, np.maximum(powers - orders, 0).tolist())
@@ -233,6 +244,9 @@ class Mean(eqx.Module):
 
 
 def mean_columns(terms: Inexact[Either, "n *#M p"], channels: int) -> Inexact[Either, "n M p*M"]:
-    """Expand the mean's terms into a design matrix with a column for each term and channel."""
+    """Expand the mean's design matrix `terms` so that each channel has coefficients of its own.
+
+    The result has a column for each regressor and channel, which is zero in the other channels.
+    """
     design = terms[..., None] * np.eye(channels, dtype=bool)[None, :, None]
     return design.reshape(len(terms), channels, terms.shape[-1] * channels)

@@ -60,7 +60,7 @@ class Noise(eqx.Module):
         return self.with_known(self.known + namespace(added).broadcast_to(added, self.known.shape))
 
     def map_rows(self, function: Callable[[Any], Any]) -> "Noise":
-        """Apply `function` to the arrays that have a row for each point."""
+        """Return a copy with `function` applied to any per-value variances and group numbers."""
         return Noise(
             known=self.known if self.is_by_group else function(self.known),
             groups=None if self.groups is None else function(self.groups),

@@ -34,7 +34,10 @@ def _names(labels: np.ndarray) -> list[str]:
 
 
 def read_noise_groups(groups: Any, y: Any, names: tuple[str, ...] = ()) -> NoiseGroups:
-    """Number the group labels of y's values, by a fit's `names` or else in sorted order."""
+    """Read the `noise_groups` argument, replacing each value's group label by an index.
+
+    The index is into `names`, an earlier fit's groups, or else into the sorted distinct labels.
+    """
     if not is_concrete(groups):
         raise ValueError(
             "noise_groups must be concrete, since their number is the shape of fit.noise. Close "

@@ -46,8 +46,8 @@ class Units(NamedTuple):
 class Observations(eqx.Module):
     """Observed values with their locations and noise. The last axis is always the channels.
 
-    Just after reading, concrete arrays are on the host in float64, and traced ones have the
-    `precision` of the results. Each later step returns new `Observations`.
+    Just after reading, concrete arrays are on the host in float64, and traced ones are in the
+    results' float dtype, `precision`. Each later step returns new `Observations`.
     """
 
     values: Inexact[Either, "*shape M"]  # zero where missing
@@ -104,12 +104,18 @@ class Observations(eqx.Module):
 
     @property
     def widths(self) -> Float[Either, "*n D"] | MaybeNone:
-        """Widths of the boxes that the values average (one row on a grid), or None for points."""
+        """Width on each axis of the region that each value averages, or None for point values.
+
+        A grid has one row of widths, which all its values share.
+        """
         return widths_of(self.geometry.coordinates)
 
     @property
     def grid_widths(self) -> PairWidths | None:
-        """Widths of the two boxes in any pair of a grid's values, or None for point values."""
+        """The averaging widths of both values in a pair, for the covariance of a grid of averages.
+
+        All pairs on a grid share them. It is None if the values are point values and not averages.
+        """
         return pair_widths(self.geometry.coordinates, self.geometry.coordinates)
 
     @property
@@ -144,7 +150,7 @@ class Observations(eqx.Module):
 
     @property
     def dtype(self) -> np.dtype:
-        """The real dtype of the values as they are now, which may differ from `precision`."""
+        """The real dtype of the values now, which may differ from the results' (`precision`)."""
         return np.finfo(self.values.dtype).dtype
 
     @property
@@ -228,11 +234,14 @@ class Observations(eqx.Module):
         return replaced(self, **fields)
 
     def with_frame(self, **fields: Any) -> "Observations":
-        """Return a copy with the given fields of the frame replaced."""
+        """Return a copy with fields of its `Frame` (origin, labels, subtracted mean) replaced."""
         return self.replace(frame=self.frame.replace(**fields))
 
     def without_frame(self) -> "Observations":
-        """Return a copy without the frame, so that data with other labels share compiled code."""
+        """Return a copy without its `Frame`, the metadata such as origin, labels and mean.
+
+        Data that differ only in that metadata can then share compiled code.
+        """
         return self.replace(frame=None)
 
     def with_exact_places(self) -> "Observations":
@@ -246,9 +255,10 @@ class Observations(eqx.Module):
         return self.replace(geometry=geometry.on_device(self.dtype) if is_moved else geometry)
 
     def with_widths(self, widths: Float[Either, "*n D"] | None) -> "Observations":
-        """Return a copy whose values are means over boxes of these widths.
+        """Return a copy in which each value is the process's average over a region of `widths`.
 
-        If each value has its own row of widths, a grid becomes a list of points.
+        The region is a rectangle centred on the value's point. If each value has its own row of
+        widths, a grid becomes a list of points.
         """
         if widths is None:
             return self
@@ -260,7 +270,10 @@ class Observations(eqx.Module):
         )
 
     def on_device(self) -> "Observations":
-        """Return a copy in JAX arrays at the results' precision. The frame is not moved."""
+        """Return a copy in JAX arrays of the results' float dtype.
+
+        The metadata in `frame` (origin, labels and mean) stay as they are.
+        """
         geometry = self.geometry.on_device(self.precision)
         moved = on_device(self.replace(geometry=geometry, frame=None), self.precision)
         return moved.replace(frame=self.frame)
@@ -268,23 +281,26 @@ class Observations(eqx.Module):
     def on_host(self, dtype: DTypeLike | None = None) -> "Observations":
         """Return a copy whose concrete arrays are NumPy's, cast to `dtype` if one is given.
 
-        With any `dtype`, the coordinates of scattered points are in float64. The frame is not
-        moved.
+        With any `dtype`, the coordinates of scattered points are in float64. The metadata in
+        `frame` (origin, labels and mean) stay as they are.
         """
         moved = on_host(self.replace(geometry=None, frame=None), dtype)
         geometry = on_host(self.geometry) if dtype is None else self.geometry.on_host(dtype)
         return moved.replace(geometry=geometry, frame=self.frame)
 
     def packed(self) -> "Observations":
-        """Return the form that a `Fit` stores: all on the device, with no design matrix."""
+        """Return a copy for a `Fit` to store: all in JAX arrays, without the design matrix."""
         return self.replace(terms=None, frame=self.frame.packed(self.precision)).on_device()
 
     def unpacked(self) -> "Observations":
-        """Return a copy of `packed` observations in which the frame's means can be used again."""
+        """Make the observations that a `Fit` stores usable again, after `packed`.
+
+        That split the subtracted means into rounded parts and remainders, which this adds up again.
+        """
         return self.replace(frame=self.frame.unpacked())
 
     def in_library(self, xp: Any) -> "Observations":
-        """Return a copy whose values are arrays of the library `xp`, in its working precision.
+        """Return a copy whose values are arrays of `xp` (NumPy or JAX), in the dtype it works in.
 
         The mask and the coordinates stay on the host if they are concrete.
         """
@@ -364,7 +380,10 @@ class Observations(eqx.Module):
         return array.reshape(self.records, len(array) // self.records, *array.shape[1:])
 
     def record(self, index: Any, shape: tuple[int, ...] = ()) -> "Observations":
-        """Return record number `index` without a frame, cut to `shape` if one is given."""
+        """Return replicate number `index` alone, cut to `shape` if one is given.
+
+        The result has no `frame`, the metadata such as origin, labels and mean.
+        """
         if self.records == 1 and not shape:
             return self.without_frame().replace(copies=1.0)
 
@@ -377,10 +396,10 @@ class Observations(eqx.Module):
         return single.replace(most_missing=0 if is_complete else round_missing(single.observed))
 
     def spread_out(self) -> "Observations":
-        """Join all records into one without a frame, with long gaps to keep them independent.
+        """Join all replicates into one long record, with long gaps to keep them independent.
 
         The independence is approximate. Stations keep their records, since all code that takes
-        stations takes records too.
+        stations takes records too. The result has no `frame` (origin, labels and mean).
         """
         if self.records == 1 or self.stations:
             return self.without_frame()
@@ -402,9 +421,10 @@ class Observations(eqx.Module):
         return single._with_points(points)
 
     def with_records(self, values: Inexact[Either, "R *shape"], observed: Any) -> "Observations":
-        """Return new records with these values, and the first one's points, noise and terms.
+        """Return other replicates with these `values`, at the same points as the first record.
 
-        The result has no frame.
+        Each gets that record's noise and design matrix too, but its own mask from `observed`. The
+        result has no `frame` (origin, labels and mean).
         """
         count = len(values)
         length = self.record_shape[0]
@@ -419,7 +439,10 @@ class Observations(eqx.Module):
 
 
 def round_count(count: int) -> int:
-    """Round a number of missing values up to one of a few sizes. Zero stays zero."""
+    """Round a number of missing values up to one of a few sizes, so that data share compiled code.
+
+    Zero stays zero.
+    """
     return fast_length(max(count, 64)) if count else 0
 
 

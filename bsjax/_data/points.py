@@ -121,7 +121,10 @@ def differences(points: Any, origin: Any, dtype: np.dtype) -> Float[Either, "n D
 
 
 def points_from_origin(origin: Compensated, points: Any, dtype: np.dtype) -> Compensated:
-    """Return `points − origin` as a `Compensated`, on the host if both are concrete."""
+    """Return `points − origin` as a `Compensated`: rounded values plus their rounding remainders.
+
+    The result is on the host if both are concrete.
+    """
     if is_concrete(points):
         return Compensated(points).measured_from(origin, dtype)
     parts = _split(points, dtype) if points.dtype.kind in "iu" else [with_precision(points, dtype)]

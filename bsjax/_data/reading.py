@@ -74,12 +74,15 @@ def read_single(y: Any, arguments: DataArguments) -> Joined:
 
 
 def read_observations(y: Any, arguments: DataArguments) -> Observations:
-    """Read a single record into `Observations`."""
+    """Read and check the user's data y, a single record with no replicates, as `Observations`."""
     return as_observations(read_single(y, arguments), arguments)
 
 
 def covariates_of(record: Record, covariates: Any, lead: tuple[int, ...] = ()) -> Covariates:
-    """Read covariates for each point of the record. `lead` is the shape of any stacking axis."""
+    """Read the user's `covariates` as an array with a value for each point of the record.
+
+    `lead` is (number of records,) if they cover a stack of such records, and otherwise ().
+    """
     if not record.has_sites:
         return read_covariates(covariates, lead + record.shape)
     shape = lead + record.values.shape
@@ -133,7 +136,11 @@ def geometry_of(spacing: Any, points: Any, dtype: np.dtype) -> Geometry:
 
 
 def as_observations(joined: Joined, arguments: DataArguments, widths: Any = None) -> Observations:
-    """Turn joined records into `Observations`, with any box widths and the form of any mean."""
+    """Turn the records that were read, joined end to end, into `Observations`.
+
+    `widths` are those of the regions that the values average, if any. The mean's design matrix is
+    set up as `arguments` ask, but nothing is subtracted from the values.
+    """
     record = joined.record
     dtype = record.dtype
     values, observed = masked(record.values, dtype)
@@ -187,7 +194,10 @@ def read_level(mean: Any, record: Record) -> Inexact[Either, "M"]:
 def _with_mean(
     data: Observations, record: Record, covariates: Covariates | None, arguments: DataArguments
 ) -> Observations:
-    """Attach the form of the mean and its design matrix. Nothing is subtracted from the values."""
+    """Attach the mean model (constant, trend and covariates) and its design matrix to the data.
+
+    Its coefficients start at zero, and nothing is subtracted from the values.
+    """
     if arguments.trend is None:
         return data
     if covariates is not None and covariates.values.dtype.kind == "c" and not data.is_complex:

@@ -64,7 +64,11 @@ def spread_over_sites(noise: Any, shape: tuple[int, ...]) -> Any:
 
 
 def noise_for(record: Record, noise: Any) -> Float[Either, "..."]:
-    """Read the user's `noise` for this record, and flip it along the axes that were flipped."""
+    """Read the user's `noise` as variances for this record, aligned with its values.
+
+    Variances per value are flipped along the axes on which the values were, to make coordinates
+    rise.
+    """
     check_labels("noise", noise, record.coordinates, record.dimensions)
     if record.has_sites:
         noise = spread_over_sites(noise, record.values.shape)

@@ -24,7 +24,10 @@ _SHORTEST_NUMBERED_AXIS = 8
 
 
 class Expected(NamedTuple):
-    """What a kernel or an earlier fit requires of the data. None leaves a property free."""
+    """What a kernel or an earlier fit requires of the data, such as their axes and channels.
+
+    A field that is None requires nothing.
+    """
 
     ndim: int | None = None
     channels: int | None = None
@@ -84,7 +87,11 @@ class Record:
         return self.values.dtype.kind == "c"
 
     def layout(self, form: str, shapes: tuple[tuple[int, ...], ...]) -> Layout:
-        """Return the `Layout` of a y whose records resemble this one, with this form and shapes."""
+        """Return a `Layout`, the note of how the user arranged y, so that results can match it.
+
+        `form` says whether y was one record, a stack or a list, and `shapes` holds each record's
+        shape. Whether y has a channel axis, and which axes were flipped, is taken from this record.
+        """
         return Layout(form, shapes, self.has_channels, self.reversed_axes, rounding=self.rounding)
 
 

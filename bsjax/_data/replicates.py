@@ -29,10 +29,11 @@ _PER_RECORD = "x", "noise", "covariates"  # given either once for all records, o
 
 
 def _is_per_record(value: Any, lengths: list[int], most_columns: int = 0) -> bool:
-    """Return whether an argument has a separate entry for each record, of these `lengths`.
+    """Return whether an argument such as x was given separately for each of y's records.
 
-    The alternative is one array that all records share, with a row for each point. A square array
-    with up to `most_columns` columns could be either, and counts as shared.
+    `lengths` holds the records' lengths. The alternative is one array that all records share, with
+    a row for each point. A square array with up to `most_columns` columns could be either, and
+    counts as shared.
     """
     if isinstance(value, list | tuple):
         if value and all(np.ndim(entry) and not isinstance(entry, list | tuple) for entry in value):
@@ -53,10 +54,10 @@ def _is_per_record(value: Any, lengths: list[int], most_columns: int = 0) -> boo
 
 
 def _is_noise_per_record(noise: Any, lengths: list[int], channels: int) -> bool:
-    """Return whether `noise` has a separate entry for each record, of these `lengths`.
+    """Return whether `noise` was given separately for each of y's records, which have `lengths`.
 
-    A list with one number per record does, unless its length could also be that of the channels or
-    of a record's points.
+    A list with one number per record counts as that, unless its length is also the number of
+    channels or of a record's points.
     """
     is_listed = isinstance(noise, list | tuple) and len(noise) == len(lengths) != channels
     is_numbers = is_listed and all(np.ndim(entry) == 0 for entry in noise)
@@ -259,7 +260,10 @@ def _read_sharded(sharded: ShardedRecords, arguments: DataArguments) -> Joined:
 
 
 def _check_trials(shape: tuple[int, ...], channels: int | None) -> None:
-    """Raise for a stack of series whose channels come before their times."""
+    """Raise if a stack of series looks transposed, as (records, channels, times).
+
+    The right order is (records, times, channels).
+    """
     _, rows, columns = shape
     if rows < columns if channels is None else rows == channels != columns:
         raise ValueError(

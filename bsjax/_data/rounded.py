@@ -25,16 +25,19 @@ _SLOPE_HALVINGS = 50  # bisection steps, which reach about the precision of floa
 
 
 class Rounding(NamedTuple):
-    """The even grid behind an axis's rounded labels: its true step, and how they were rounded."""
+    """An evenly spaced axis whose coordinates were rounded, as when written to a text file.
+
+    It holds the true step, and the digit to which the coordinates were rounded.
+    """
 
     step: float  # in the unit of the coordinates; negative if they fall
     digit: float  # the place value of the labels' last digit, such as 0.01, in their written unit
     scale: float  # written units per unit of the coordinates: 86,400 for days written in seconds
 
     def restored(self, labels: Float[np.ndarray, "t"], start: float) -> Float[np.ndarray, "t"]:
-        """Snap rounded labels to the exact points of the grid that passes through `start`.
+        """Snap rounded coordinates `labels` to the exact points of the grid through `start`.
 
-        The labels are returned unchanged unless all of them look like rounded points of that grid.
+        They are returned unchanged unless all of them look like rounded points of that grid.
         """
         points = start + self.step * np.round((labels - start) / self.step)
         written = self.scale * labels
@@ -47,7 +50,11 @@ class Rounding(NamedTuple):
 
 
 def float_error(labels: Float[np.ndarray, "n"]) -> float:
-    """Bound the labels' floating-point error. Fractions that float32 holds get float32's error."""
+    """Return a bound on the floating-point rounding error in the coordinates `labels`.
+
+    If they have fractional parts and float32 holds them exactly, they are taken to have come from
+    float32, and get its larger error.
+    """
     with np.errstate(over="ignore"):
         is_single = np.array_equal(labels, labels.astype(np.float32)) and np.any(labels % 1)
     return float(np.finfo(np.float32 if is_single else np.float64).eps * abs(labels).max(initial=0))
@@ -56,9 +63,10 @@ def float_error(labels: Float[np.ndarray, "n"]) -> float:
 def _coarsest_digits(
     labels: Float[np.ndarray, "n"], digits: Float[np.ndarray, "#n"], noise: float
 ) -> Float[np.ndarray, "#n"] | None:
-    """Divide the place values `digits` by 10 until each label is a multiple of its place value.
+    """Find the decimal place, such as 0.01, to which the coordinates `labels` were rounded.
 
-    Returns None if they first sink to the level of the floating-point error `noise`.
+    The search starts from the place values `digits`, and divides them by 10 until each coordinate
+    is a multiple of its own. Returns None if they first sink to the floating-point error `noise`.
     """
     while digits.max() > 4 * noise:
         errors = abs(labels - digits * np.round(labels / digits))
@@ -69,9 +77,11 @@ def _coarsest_digits(
 
 
 def _last_digits(labels: Float[np.ndarray, "n"], noise: float) -> Float[np.ndarray, "n"] | None:
-    """Return the place value of each label's last written digit, at most 1, or None if unrounded.
+    """Return the place value, such as 0.01, of the last written digit of each coordinate.
 
-    The labels may have a fixed number of decimals or a fixed number of significant digits.
+    The coordinates `labels` may have a fixed number of decimals or of significant digits. The place
+    value is at most 1. Returns None if they show no rounding above the floating-point error
+    `noise`.
     """
     decimals = _coarsest_digits(labels, np.ones(1), noise)
     finest = 0.0 if decimals is None else decimals[0]
@@ -96,10 +106,10 @@ def _intercept_range(
 def _line_between(
     lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"], cells: Int[np.ndarray, "n"]
 ) -> tuple[float, float, float] | None:
-    """Find a line over `cells` that passes between `lower` and `upper`, or return None.
+    """Find an even grid a + b·i that stays between the bounds `lower` and `upper`, or return None.
 
-    Returns its slope and its least and greatest intercept. A slope that is a round step or a round
-    rate, such as 256 Hz, is preferred.
+    `cells` holds the grid index i of each bound. Returns the step b, and the least and greatest
+    start a. A round step, or a round rate such as 256 Hz, is preferred.
     """
     low_slope = (lower[-1] - upper[0]) / cells[-1]
     high_slope = (upper[-1] - lower[0]) / cells[-1]
@@ -119,7 +129,10 @@ def _line_between(
 
 
 def _shows_rounding(steps: Float[np.ndarray, "n"], digit: float) -> bool:
-    """Return whether rounding labels to `digit` explains their uneven steps better than gaps do."""
+    """Return whether the uneven `steps` between coordinates look like rounding, and not like gaps.
+
+    `digit` is the place value of the coordinates' last written digit, such as 0.01.
+    """
     if np.ptp(steps) > _WIDEST_SPREAD * digit:
         return False
     step_in_digits = abs(steps.mean()) / digit
@@ -134,7 +147,7 @@ def _shows_rounding(steps: Float[np.ndarray, "n"], digit: float) -> bool:
 def rounded_grid(
     values: np.ndarray, scale: float = 1.0, cells: Int[np.ndarray, "n"] | None = None
 ) -> tuple[Rounding, float] | None:
-    """Find the even grid whose rounded labels are the uneven `values`, or return None.
+    """Find the even grid that would give the uneven coordinates `values` if rounded, or None.
 
     Returns the grid's `Rounding` and its lowest point. `scale` converts the values to the unit that
     they were written in. If some points are absent, `cells` gives each value's index on the grid,

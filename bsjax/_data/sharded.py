@@ -18,7 +18,10 @@ _SAMPLED_VALUES = 2**15
 
 
 class ShardedRecords(eqx.Module):
-    """A stack of records whose first axis is split over some axes of a mesh. NaN is missing."""
+    """A stack of replicate records that is sharded between devices along its first axis.
+
+    NaN marks a missing value.
+    """
 
     values: Inexact[Array, "R *shape"]
     mesh: Any = eqx.field(static=True)
@@ -27,7 +30,10 @@ class ShardedRecords(eqx.Module):
 
     @classmethod
     def of(cls, y: Any) -> "ShardedRecords | None":
-        """Wrap y if its first axis is sharded, or if it is traced and can be; else return None."""
+        """Wrap the stack of records y if it is sharded along its first axis, or else return None.
+
+        A traced y is wrapped if its device mesh has automatic axes that divide the records evenly.
+        """
         if not isinstance(y, jax.Array) or y.ndim < 2:  # only JAX arrays have a sharding
             return None
         if is_traced(y):
@@ -75,7 +81,7 @@ class ShardedRecords(eqx.Module):
 
     @jax.jit
     def count_values(self) -> tuple[Int[Array, "*shape"], Int[Array, ""]]:
-        """Count the records that have a value at each point, and the infinite values in all."""
+        """Return how many records are observed at each point, and the total count of infinities."""
 
         def on_each_device(records: Array) -> tuple[Array, Array]:
             sums = (~jnp.isnan(records)).sum(0), jnp.isinf(records).sum()

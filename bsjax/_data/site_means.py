@@ -14,7 +14,10 @@ SITE_VARIANCE_SHARE = 0.1
 
 
 class SiteMeans(NamedTuple):
-    """The stations' offsets from their shared mean, and once a kernel is fitted their variances."""
+    """Each station's constant offset from the mean that all stations share.
+
+    Once a kernel is fitted, it also holds the offsets' error covariance and their prior variances.
+    """
 
     offsets: Inexact[Either, "S"]
     # The joint error covariance of the shared mean's p coefficients and the S offsets.
@@ -27,12 +30,12 @@ class SiteMeans(NamedTuple):
 def rough_site_means(
     values: Inexact[Either, "T S"], weights: Float[Either, "T S"], terms: Inexact[Either, "T S p"]
 ) -> tuple[Inexact[Either, "p"], Inexact[Either, "S"]]:
-    """Estimate the coefficients of the mean's `terms` and each site's offset, before any fit.
+    """Estimate the shared mean's coefficients and each station's offset from it, before any fit.
 
-    This is generalised least squares, as if all sites shared one white series of unit variance and
-    each value had independent noise of variance `SITE_VARIANCE_SHARE / weights`. Plain sample
-    means would be
-    biased where sites miss different times.
+    `terms` is the shared mean's design matrix. This is generalised least squares, as if all sites
+    shared one white series of unit variance and each value had independent noise of variance
+    `SITE_VARIANCE_SHARE / weights`. Plain sample means would be biased where sites miss different
+    times.
     """
     xp = namespace(values, weights, terms)
     term_count = terms.shape[-1]

@@ -29,7 +29,10 @@ from bsjax._linalg.portable import on_host
 
 
 def _check_periods_alike(record: Record) -> None:
-    """Raise if the values lie at pandas periods of several lengths, which count as their starts."""
+    """Raise if values with a `width` are indexed by pandas periods of different lengths.
+
+    A period is read as its start, but an averaged value must lie at the middle of its interval.
+    """
     for times in (record.x, *record.coordinates[:1]):
         items = np.ravel(times) if str(getattr(times, "dtype", "object")) == "object" else ()
         if len({getattr(item, "freqstr", None) for item in items} - {None}) > 1:
@@ -40,9 +43,10 @@ def _check_periods_alike(record: Record) -> None:
 
 
 def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Joined]) -> Widths:
-    """Read the `width` argument of a fit.
+    """Read a fit's `width` argument: the size of the region over which each value is an average.
 
-    A width per value is read by `as_covariates`, so that it is arranged as the values are.
+    A width per value is read by the function `as_covariates`, which reads it as if it were a
+    covariate, so that it is arranged as the values are.
     """
     if is_shared(width, record.ndim):
         return read_widths(width, (), record.labels.clocks)
@@ -72,10 +76,11 @@ def read_any(
     x_may_be_grid: bool,
     may_stay_sharded: bool = False,
 ) -> Observations:
-    """Read a fit's data into `Observations`, with a frame that remembers y's container.
+    """Read a fit's data into `Observations`, whether they are one record, replicates or stations.
 
-    A series whose index lies on a lattice becomes a grid. So does a series at `x`, if
-    `x_may_be_grid`. Values whose widths differ always stay a list of points.
+    The result remembers y's container and labels. A series whose index is evenly spaced but for
+    gaps becomes a grid. So does such a series at `x`, if `x_may_be_grid`. Values whose averaging
+    widths differ always stay a list of points.
     """
     groups, width = arguments.noise_groups, arguments.width
     if sites is not None:

@@ -70,14 +70,21 @@ def anchor_sites(data: Observations, count: int) -> Int[np.ndarray, "count"]:
 def lagged_products(
     data: Observations, later: Inexact[Either, "n"], now: Inexact[Either, "n"], steps: int
 ) -> Inexact[Either, "S S"]:
-    """Sum later(t + steps) · conj now(t) over the times t of every record, for each site pair."""
+    """Return the sums for a sample covariance between all pairs of sites, at a lag of `steps`.
+
+    Entry (i, j) is Σ later_i(t + steps) · conj now_j(t), over the times t of every record. `later`
+    and `now` have an entry for each of the stations' values.
+    """
     later = by_record(data, later)[:, steps:].reshape(-1, data.stations)
     now = by_record(data, now)[:, : time_count(data) - steps].reshape(-1, data.stations)
     return later.T @ now.conj()
 
 
 def signal_shares(data: Observations, variance: Float[Either, ""] | float) -> Float[Either, "n"]:
-    """Return each value's weight variance / (variance + noise), which is zero if it is missing."""
+    """Return a weight for each of the stations' values: the signal's share of its total variance.
+
+    That is `variance` / (`variance` + the value's noise variance), or zero if the value is missing.
+    """
     return data.observed[:, 0] * variance / (variance + data.noise.variances[:, 0])
 
 

@@ -64,7 +64,7 @@ def taper_shape(taper: Taper) -> tuple[int, ...]:
 
 
 def whole_taper(taper: Taper) -> Float[Either, "*shape"]:
-    """Return a taper as one array of the grid's shape: the outer product of its parts."""
+    """Return a taper as one array of the grid's shape: the outer product of its axes' tapers."""
     return functools.reduce(lambda a, b: a[..., None] * b.reshape((1,) * a.ndim + (-1,)), taper)
 
 

@@ -27,7 +27,11 @@ _GRID_TOLERANCE = 1e-6
 
 
 def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndarray:
-    """Move targets onto the exact grid, if they were rounded the way the data's labels were."""
+    """Snap prediction points to the data's exact grid, if they look like its rounded coordinates.
+
+    This affects only axes whose coordinates were written with too few digits, and were read as
+    even.
+    """
     start = data.frame.origin.total + data.frame.start_of(0).total
     targets = targets.copy()
     for axis, rounding in data.frame.labels.roundings:
@@ -38,9 +42,11 @@ def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndar
 def _inside_periods(
     data: Observations, x_new: Any, targets: np.ndarray, are_means: bool
 ) -> np.ndarray:
-    """Replace each target that is a pandas period by the first grid time that lies inside it.
+    """Choose the time at which to predict, for each target that was given as a pandas period.
 
-    A mean is centred among all the grid times inside its period, or else on the period itself.
+    It is the first time of the data's grid inside the period. If `are_means`, the targets are
+    averages, and it is the centre of all the grid times inside. Without such grid times, it is the
+    period's own start or centre.
     """
     steps = regular_steps(data)
     labels = data.frame.labels.of_axes(slice(targets.shape[1]))
@@ -61,9 +67,10 @@ def _inside_periods(
 
 
 def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
-    """Read `x_new` and `width` as points or boxes, measured from the origin of the data.
+    """Read the prediction points `x_new` as coordinates measured from the origin of the data.
 
-    For stations, `x_new` holds only times.
+    With a `width`, each carries the size of the region to average over. For stations, `x_new` holds
+    only times.
     """
     if data.stations and width is not None:
         raise ValueError("A fit with sites predicts no means over a width. Average its draws.")

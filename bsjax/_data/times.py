@@ -36,7 +36,7 @@ class Workdays(NamedTuple):
 
 
 class Times(NamedTuple):
-    """An array of dates or durations in one form, whichever library they came from.
+    """An array of dates or durations in one representation, whichever library they came from.
 
     The values are datetime64, in UTC if there is a zone; timedelta64; or cftime dates.
     """

@@ -41,7 +41,10 @@ class Variogram(NamedTuple):
 
 
 class PairsByLag(NamedTuple):
-    """Squared differences between pairs of values, by lag. Each pair in a record counts once."""
+    """Half the squared differences between pairs of values, summed over the pairs at each lag.
+
+    A variogram is binned from these sums and their counts. Each pair in a record counts once.
+    """
 
     lags: Float[np.ndarray, "L D"]
     halved_squares: Float[np.ndarray, "L"]  # summed over the pairs that have each lag
@@ -70,9 +73,10 @@ class PairsByLag(NamedTuple):
 
 
 def _pairs_on_grid(data: Observations, reach: float) -> PairsByLag:
-    """Sum the squared differences of a grid's pairs at each lag up to `reach` on every axis.
+    """Sum half the squared differences over all pairs of a grid's values, at each lag.
 
-    The sums are taken by FFT, from |a − b|² = |a|² + |b|² − 2 Re(a conj b).
+    The lags go up to the distance `reach` on every axis. The sums are taken by FFT, from |a − b|² =
+    |a|² + |b|² − 2 Re(a conj b).
     """
     observed = data.observed
     values = observed * (data.values - data.values[observed].mean())
@@ -88,9 +92,10 @@ def _pairs_on_grid(data: Observations, reach: float) -> PairsByLag:
 def pairs_at_points(
     data: Observations, reach: float, most: int = _MOST_VARIOGRAM_PAIRS
 ) -> PairsByLag:
-    """Find the pairs of the first channel's values that lie within the distance `reach`.
+    """Return the lag and half the squared difference of each pair of points within `reach`.
 
-    If there would be more than about `most` pairs, a fixed random subset of the points is used.
+    They are of the first channel, for its variogram. If there would be more than about `most`
+    pairs, a fixed random subset of the points is used.
     """
     values, observed, _ = (array[:, 0] for array in data.rows())
     points = data.with_exact_places().locations()

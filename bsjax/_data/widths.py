@@ -33,7 +33,7 @@ def in_coordinate_units(name: str, lengths: Any, clock: Clock | None) -> Any:
 
 
 def is_shared(width: Any, ndim: int) -> bool:
-    """Return whether `width` is one number or one per axis, and not one per value."""
+    """Return whether all values share the averaging `width`: it is one number, or one per axis."""
     is_nested = isinstance(width, list | tuple) and any(map(np.ndim, width))
     return not is_nested and np.shape(width) in {(), (ndim,)}
 
@@ -41,9 +41,10 @@ def is_shared(width: Any, ndim: int) -> bool:
 def checked_rows(
     rows: Float[Either, "n k"], ndim: int, is_used: Bool[Either, "n"] | None = None
 ) -> Widths:
-    """Check each value's row of widths, and return a single row if all are known to be equal.
+    """Check the averaging widths of the values, which have a row each, and return them.
 
-    A value that is not used needs no width. Invalid widths raise, or become NaN if traced.
+    A single row is returned if all are known to be equal. A value that is not used needs no width.
+    Invalid widths raise, or become NaN if traced.
     """
     if rows.shape[1] not in {1, ndim} or rows.dtype.kind == "c":
         raise ValueError(f"{WIDTH_SHAPES} It has {rows.shape[1]} columns for {ndim} axes.")
@@ -66,7 +67,11 @@ def checked_rows(
 
 
 def read_widths(width: Any, shape: tuple[int, ...], clocks: tuple[Clock | None, ...]) -> Any:
-    """Read `width` for values of this shape. None, which means point values, stays None."""
+    """Read `width`, the size of the region that each value averages, for values of this shape.
+
+    None means point values, and stays None. `clocks` has an entry for each axis, and converts a
+    width that is given as a time span.
+    """
     if width is None:
         return None
     ndim = len(clocks)

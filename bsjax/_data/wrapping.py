@@ -26,9 +26,10 @@ from bsjax._linalg.arrays import Either
 
 
 class Wrapping(eqx.Module):
-    """A description of y's container and labels, without its values.
+    """A description of y's container (pandas, xarray, polars or Arrow) and labels, without values.
 
-    It holds no pandas, xarray or polars object, so it can be saved with a fit.
+    Results are put back into such a container from it. It holds none of those libraries' objects,
+    so it can be saved with a fit.
     """
 
     description: str = eqx.field(static=True)  # JSON
@@ -128,7 +129,10 @@ def _describe_xarray(data: Any, store: Store) -> Description:
 
 
 def _describe_frame(data: Any, frame: Any, store: Store, is_stack: bool) -> Description:
-    """Return a JSON-ready description of a polars or Arrow container, which `frame` wraps."""
+    """Return a JSON-ready description of the polars or Arrow column or table `data`.
+
+    `frame` is its narwhals wrapper. The values of any column of times go in `store`.
+    """
     names = [column.name for column in tables.columns(frame)]
     unwrapped = unwrap("y", data, is_placed=not is_stack)
     time_name = unwrapped.dimensions[0] if unwrapped.dimensions else None

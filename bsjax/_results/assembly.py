@@ -31,8 +31,8 @@ def assemble(
     The `Fit` stores its data as the residuals from that mean.
 
     Args:
-        data: The centred data, with the mean's columns. Their noise includes any that was fitted.
-        posterior: What the optimiser found.
+        data: The centred data, with the mean's design matrix. Their noise includes any fitted part.
+        posterior: The normal approximation to the posterior of the fitted parameters.
         mean_change: The likelihood's correction to the mean's coefficients, and its covariance.
             None keeps the sample mean.
         kernel: The fitted kernel.

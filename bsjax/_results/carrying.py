@@ -28,14 +28,21 @@ _NOISE_BY_VALUE = "The fit had a noise variance for each value, so pass y's as n
 
 
 def _jitter(fit: Any, data: Observations) -> Any:
-    """Return the jitter's variance in each channel, which only an automatic fit at points has."""
+    """Return the variance of the jitter (stabilising white noise) to add to each channel.
+
+    It is zero unless the fit is of the automatic model, at given points and not on a grid.
+    """
     if not fit._is_automatic or fit._data.spacing is not None:
         return np.zeros(data.channels, data.precision)
     return relative_jitter(data) * diagonal(on_host(fit.kernel.variance).reshape(data.channels, -1))
 
 
 def _noise_beneath_groups(fit: Any) -> Any:
-    """Return the known noise variance of each channel, to which a fit added those of its groups."""
+    """Recover each channel's known noise variance, as the user gave it to a fit with noise groups.
+
+    The fit's data hold only the total, so each group's estimated variance and any jitter are
+    subtracted. Raises if the known variance differed between values.
+    """
     data = fit._single().on_host()
     with setting(jnp, data.precision):
         added = data.noise.spread(on_host(fit.noise).ravel())

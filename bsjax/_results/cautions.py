@@ -79,7 +79,10 @@ def _trend_evidence(
 
 
 def has_trend(data: Observations, degree: int) -> bool:
-    """Return whether the residuals of a trend of this degree drift, on any axis or channel."""
+    """Return whether the residuals show that a polynomial trend of this `degree` is too low.
+
+    Each axis and channel is tested by a Bayes factor for one more degree.
+    """
     values, observed, noise = data.rows()
     evidence = []
     # Stations' means absorb a drift in space.
@@ -115,7 +118,11 @@ def _first_part(data: Observations) -> Observations:
 
 
 def _is_at_jitter(screened: Screened, data: Observations) -> bool:
-    """Return whether some channel's leave-one-out errors and noise are both near the jitter."""
+    """Return whether some channel is predicted about as closely as the numerical jitter allows.
+
+    The jitter is the white noise added for stability. The channel's mean squared leave-one-out
+    error and its noise variance must both be near the jitter's variance, or below it.
+    """
     values, observed, noise = data.rows()
     counts = observed.sum(0)
     jitter = relative_jitter(data) * (abs(values) ** 2).sum(0) / counts
@@ -125,7 +132,11 @@ def _is_at_jitter(screened: Screened, data: Observations) -> bool:
 
 
 def _jitter_caution(data: Observations, errors: checks.Comparison) -> str:
-    """Return the caution for data that are too smooth for the precision of the fit."""
+    """Return the warning text for data so smooth that the fit's numerical jitter limits it.
+
+    The jitter is the white noise that the float dtype needs. `errors` compares the leave-one-out
+    errors with their predicted size.
+    """
     remedy = "nothing finer can be resolved, so the prediction intervals are too wide"
     if data.precision == np.float32:
         remedy = (
@@ -181,7 +192,8 @@ def _rival_caution(fit: Any) -> Iterator[str]:
 def _irregularities(data: Observations, screened: Screened) -> Iterator[str]:
     """Yield at most one caution: that a series is not stationary, or has outliers or heavy tails.
 
-    The last two are checked for any data, and only if no stretch is unlike the rest.
+    Outliers and heavy tails are checked for fields too, but only if no non-stationarity is found.
+    `screened` holds the leave-one-out errors.
     """
     for channel in range(data.channels * (data.ndim == 1 and data.copies == 1)):
         change = stationarity.odd_level(data, channel)
@@ -205,9 +217,11 @@ def _irregularities(data: Observations, screened: Screened) -> Iterator[str]:
 
 
 def _mismatches(fit: Any, data: Observations) -> Iterator[str]:
-    """Yield a caution for the worst mismatch of each kind between the fit and its data.
+    """Yield a caution for each kind of statistic on which the fit and its data clearly disagree.
 
-    Non-stationarity, outliers and the jitter come first, since they may be the cause of the others.
+    The kinds are variances, correlations, the variances of spectral lines, band powers and
+    leave-one-out errors, and only the worst of each is reported. Cautions on non-stationarity,
+    outliers and the numerical jitter come first, since those may be the cause of the others.
     """
     kinds = checks.variances, checks.correlations, checks.line_variances, checks.band_powers
     *worst, band = (checks.worst_mismatch(kind(fit, data)) for kind in kinds)

@@ -69,16 +69,17 @@ class Comparison(NamedTuple):
 
     @property
     def chance(self) -> float:
-        """The two-sided p-value of `ratio`, if the model is right."""
+        """The two-sided χ² p-value of the measured statistic, if the fitted model is right."""
         square = self.ratio * self.freedom
         tails = scipy.special.chdtr, scipy.special.chdtrc
         return 2 * min(tail(self.freedom, square) for tail in tails)
 
 
 def worst_mismatch(comparisons: Iterable[Comparison]) -> Comparison | None:
-    """Return the least likely comparison that is material and significant, or None.
+    """Return the comparison of data and model with the smallest p-value, among those that fail.
 
-    The level of significance has Bonferroni's correction for the number of comparisons.
+    One fails if its difference is both large enough to matter and significant, with Bonferroni's
+    correction for the number of comparisons. Returns None if none fails.
     """
     listed = list(comparisons)
     level = _FALSE_MISMATCH / max(len(listed), 1)

@@ -27,10 +27,11 @@ _CELLS_PER_DEVIATION = 2 * np.pi**0.5
 def _on_log_scale(
     matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
-    """Change coefficient matrices by `normal · changes` to first order, keeping them semidefinite.
+    """Perturb a kernel's coefficient matrices for a posterior draw, keeping them semidefinite.
 
-    The pivots D of each matrix U D Uᴴ move on a log scale. For the change U Y Uᴴ, the new matrix
-    has the root U (√D exp(diag Y / 2D) + tril(Y) / √D).
+    To first order, the change is Σ_r normal[r] changes[r]. Each matrix is factorised as U D Uᴴ, and
+    its pivots D move on a log scale. For the change U Y Uᴴ, the new matrix has the square root U
+    (√D exp(diag Y / 2D) + tril(Y) / √D).
     """
     unit, unmixing, pivots = ldl(matrices)
     inner = congruence(unmixing, einsum("r,rmab->mab", normal, changes))
@@ -41,9 +42,10 @@ def _on_log_scale(
 
 
 def _standard_errors(changes: Inexact[Array, "R m M M"]) -> Float[Array, "m M"]:
-    """Return the standard error of each coefficient's diagonal, given its independent `changes`.
+    """Return the posterior standard error of each diagonal entry of the coefficient matrices.
 
-    The errors are never zero, and are scaled on the way so that no square overflows.
+    `changes` holds the matrices' change for one standard deviation along each independent
+    direction. The errors are never zero, and are scaled on the way so that no square overflows.
     """
     largest = abs(diagonal(changes)).max(0) + smallest_pivot(changes.dtype)
     return largest * jnp.sqrt(1e-6 + ((diagonal(changes) / largest[None]) ** 2).sum(0))
@@ -60,10 +62,11 @@ def _on_shifted_log_scale(
     normal: Float[Array, "R"],
     cells: Float[Array, "m"],
 ) -> Inexact[Array, "m M M"]:
-    """Draw the variances of peaks on the scale of log(variance + noise).
+    """Perturb the peaks' variances for a posterior draw, on the scale of log(variance + noise).
 
-    A peak's likelihood is nearly normal on that scale. If it spans `cells` independent frequencies,
-    its standard error is (variance + noise) / √cells, from which the noise is recovered.
+    To first order, the change is Σ_r normal[r] changes[r]. A peak's likelihood is nearly normal on
+    that scale. If it spans `cells` independent frequencies, its standard error is (variance +
+    noise) / √cells, from which the noise beneath it is recovered.
     """
     errors = _standard_errors(changes)
     totals = errors * jnp.sqrt(cells)[:, None]
@@ -76,10 +79,11 @@ def _on_shifted_log_scale(
 def _on_linear_scale(
     matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
-    """Add `normal · changes` to coefficient matrices, and return the nearest semidefinite ones.
+    """Perturb a kernel's coefficient matrices linearly for a posterior draw, then make them valid.
 
-    Neighbouring coefficients are often uncertain while their sum is not, so clipping one at zero
-    would add power. ADMM instead finds the nearest valid point in the posterior's own metric.
+    The change is Σ_r normal[r] changes[r]. Neighbouring coefficients are often uncertain while
+    their sum is not, so clipping one at zero would add power. ADMM instead finds the nearest
+    semidefinite matrices in the posterior's own metric.
     """
     scales = _pair_scales(_standard_errors(changes))
     centre = matrices / scales

@@ -29,7 +29,10 @@ def in_float64(values: Any) -> Any:
 
 
 def deliver_held_out(data: Observations, held_out: Prediction, labelled: bool) -> Prediction:
-    """Arrange a prediction of each observation as y was, in y's container if `labelled`."""
+    """Arrange the leave-one-out or one-step predictions in the shape and row order of y.
+
+    If `labelled`, they come in float64, and in y's own container, such as a pandas Series.
+    """
     if not labelled:
         return as_given(data, held_out)
     exact = in_float64(arranged_as_y(data, held_out))

@@ -57,7 +57,10 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
 
 
 def periodogram_ratios(kernel: Kernel, data: Observations, has_constant: bool) -> ResidualSpectrum:
-    """Return the ratios of a tapered periodogram to the kernel's, and their Whittle weights."""
+    """Return the data's tapered periodogram divided by its expected value under `kernel`.
+
+    Also returns each frequency's weight in Whittle's likelihood. Both serve the test of whiteness.
+    """
     xp = library_for(kernel, data)
     taper = default_taper(data)
     with setting(xp, data.precision):

@@ -111,12 +111,12 @@ def _one_by_one(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kern
 
 
 def _toward_zero(lower: Any, values: Any, level: Any) -> Any:
-    """Lower the bound `lower` on a quantity whose drawn `values` are never negative.
+    """Correct the `lower` end of a posterior interval, so that it can reach zero for a square.
 
-    A coherence or a variance is a square. Its draws are biased upward by the variance of its square
-    root, and so would never reach zero. That variance is estimated from the lower tail and
-    subtracted, which matters only near zero. The correction does not suit a magnitude, for which a
-    user should bound the square.
+    It changes only where the drawn `values` are never negative. A coherence or a variance is a
+    square. Its draws are biased upward by the variance of its square root, and so would never reach
+    zero. That variance is estimated from the lower tail and subtracted, which matters only near
+    zero. The correction does not suit a magnitude, for which a user should bound the square.
     """
     xp = namespace(values, level)
     roots = xp.sqrt(abs(xp.median(1.0 * values, 0))), xp.sqrt(abs(lower))

@@ -569,7 +569,10 @@ class Fit(eqx.Module):
 
     @property
     def _is_automatic(self) -> bool:
-        """Whether this is the automatic model, which solves concrete data in float64."""
+        """Whether the fit chose its own kernel (the automatic model), and was not given one.
+
+        Such a fit predicts from concrete data in float64.
+        """
         return self._posterior.is_automatic
 
     def _kernel_draws(self) -> Partial:
@@ -595,9 +598,10 @@ class Fit(eqx.Module):
         derivative: Any,
         width: Any,
     ) -> tuple[Conditional, Targets]:
-        """Read the arguments of a prediction, and return its `Conditional` and its `Targets`.
+        """Check a prediction's arguments. Return the conditioned process and what to predict.
 
-        The `Conditional` is of the record that `replicate` chooses, and is not yet factorised.
+        The process is a `Conditional` on the record that `replicate` chooses, and its covariance is
+        not yet factorised. The `Targets` hold the points and the quantity to predict there.
         """
         data = self._single()
         quantity = Quantity.of(self.kernel, component, derivative)
@@ -650,7 +654,7 @@ class Fit(eqx.Module):
         return labelled_at(in_float64(values), x_new, columns, data.frame.wrapping, record)
 
     def _single(self) -> Observations:
-        """Return the fit's data, unpacked. Raise if this is a batch of fits from `vmap`."""
+        """Return the fit's stored data, ready for use. Raise for a batch of fits from `vmap`."""
         if self.converged.ndim:
             raise ValueError(BATCH_ADVICE.format("fits"))
         data = self._data.unpacked()
@@ -676,9 +680,10 @@ class Fit(eqx.Module):
         return self._shaped(self._posterior.parameter_map.values(self.kernel, curve), shape)
 
     def _read_curve(self, name: str, points: Any) -> tuple[Curve, tuple[int, ...]]:
-        """Check lags (`name` is "tau") or frequencies ("omega"), and return a `Curve` at them.
+        """Check `points`, and return a `Curve`: a request to evaluate the ACF or spectrum there.
 
-        Also returns the shape that holds one value for each point.
+        They are lags if `name` is "tau", and frequencies if it is "omega". Also returns the shape
+        that holds one value for each point.
         """
         data = self._single()
         checked = on_host(with_precision(self.kernel._read(name, points), data.precision))

@@ -30,7 +30,7 @@ from bsjax._results.posterior import Curve, ParameterMap, Roots, with_mean_uncer
 
 
 def _vector_parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> list[Any]:
-    """Return the arrays that `natural_vector` flattens, in its order."""
+    """List a kernel's parameter arrays, in the order in which `natural_vector` flattens them."""
     imaginary = matrices.imag if flat.has_complex_coefficients(kernel) else None
     return [matrices.real, imaginary, flat.positions(kernel), flat.bases(kernel) * has_knots]
 
@@ -47,7 +47,11 @@ def natural_vector(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots:
 def _at_vector(
     kernel: Kernel, vector: Float[Array, "N"], has_knots: bool
 ) -> tuple[Kernel, Inexact[Array, "m M M"]]:
-    """Invert `natural_vector`: return the kernel with moved positions, and its coefficients."""
+    """Unflatten a parameter vector of `natural_vector` into a kernel and its coefficient matrices.
+
+    The kernel takes the vector's other parameters, such as delays, peak frequencies and any knots.
+    It keeps its old coefficients, since the new ones may not be semidefinite.
+    """
     _, unravel = ravel_pytree(_vector_parts(kernel, flat.decoded_coefficients(kernel), has_knots))
     real, imaginary, positions, bases = unravel(vector)
     kernel = flat.at_positions(kernel, positions)
@@ -56,7 +60,11 @@ def _at_vector(
 
 
 def _optimum(kernel: Kernel, roots: Roots) -> tuple[Float[Array, "N"], bool]:
-    """Return the fitted kernel's parameter vector, and whether `roots` cover its knots too."""
+    """Return the fitted kernel's parameters as one vector, and whether that includes its knots.
+
+    It does if the knots were fitted, which shows in the size of `roots`, the square root of the
+    parameters' posterior covariance.
+    """
     matrices = flat.decoded_coefficients(kernel)
     has_knots = roots.main.shape[1] > natural_vector(kernel, matrices, False).size
     return natural_vector(kernel, matrices, has_knots), has_knots
@@ -92,7 +100,10 @@ def _kernel_values(kernel: Kernel, curve: Curve) -> Inexact[Array, "n M M"]:
 
 
 class KernelMap(ParameterMap):
-    """The map from a given kernel's `natural_vector` to its spectrum, differentiated by JAX."""
+    """The spectrum of a user-given kernel as a function of its parameters, for intervals and draws.
+
+    The parameters are flattened by `natural_vector`, and JAX takes the derivatives in them.
+    """
 
     def values(self, kernel: Kernel, curve: Curve) -> Either:
         points, folding = on_host((curve.points, curve.folding))

@@ -24,9 +24,11 @@ def with_missed_links(
     lags: Float[Either, "t D"],
     data: Observations,
 ) -> Inexact[Either, "t M M"]:
-    """Widen the standard errors of the `fitted` cross-covariances where the sample ones disagree.
+    """Widen the standard `errors` of the `fitted` cross-covariances where the data disagree.
 
-    The first of `lags` must be zero. Only a gridded series with several channels is affected.
+    They grow at the lags where the sample cross-covariance differs by more than chance, as when the
+    fit missed a weak or delayed dependence between channels. The first of `lags` must be zero. Only
+    a gridded series with several channels is affected.
     """
     if data.channels == 1 or data.ndim > 1 or data.spacing is None:
         return errors

@@ -20,9 +20,10 @@ _CACHED_WAVES = 2**15  # lags × peaks computed at once: few enough to stay in t
 def lower_triangles(
     links: Float[Either, "*batch M*(M-1)"], size: int
 ) -> Inexact[Either, "*batch M M"]:
-    """Build strictly lower triangular `size` × `size` matrices from their entries, divided by √2.
+    """Arrange the parameters that couple the channels as strictly lower triangular matrices.
 
-    The last axis of `links` holds the entries' real parts, and then their imaginary parts.
+    The last axis of `links` holds the entries' real parts, and then their imaginary parts. The
+    matrices are `size` × `size`, and their entries are divided by √2.
     """
     xp = namespace(links)
     count = links.shape[-1] // 2
@@ -67,11 +68,11 @@ def peak_table(
 
 
 def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarray:
-    """Return the flat indices of `count` peaks and their derivatives, as a (1 + 2D, count) array.
+    """Return the indices of `count` peaks and their derivatives in the tensor-product basis.
 
-    The rows are the peaks, their derivatives in each axis's frequency, and those in each axis's log
-    width. An index counts products of one column from each axis's table. The tables have `sizes`
-    columns, of which the peaks' start at `firsts`.
+    Each axis has `sizes[axis]` functions, of which the peaks' start at `firsts[axis]`, and an index
+    counts the products of one function per axis in C order. The result has shape (1 + 2D, count).
+    Its rows are the peaks, their derivatives in each axis's frequency, and those in each log width.
     """
     ndim = len(sizes)
     kinds = np.concatenate(
@@ -82,13 +83,13 @@ def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarra
 
 
 class Mixture(NamedTuple):
-    """A spectrum that is a sum of m cubic B-splines and then q peaks.
+    """The automatic model's spectrum: a weighted sum of m cubic B-splines and then q peaks.
 
-    Each has the M × M coefficient T Tᴴ, with T = `scaled @ mixing`, and so is always semidefinite.
+    Each weight is an M × M matrix T Tᴴ, with T = `scaled @ mixing`, and so is always semidefinite.
     """
 
     knots: tuple[Float[Either, "_K"], ...]
-    scaled: Inexact[Either, "m+q M M"]  # the pilot's root times diag exp(log powers / 2)
+    scaled: Inexact[Either, "m+q M M"]  # a fixed factor times diag exp(log powers / 2)
     mixing: Inexact[Either, "m+q M M"]  # unit lower triangular: I + links / √2
     frequencies: Float[Either, "q D"]
     widths: Float[Either, "q D"]  # a peak's knots are this far apart
@@ -100,19 +101,25 @@ class Mixture(NamedTuple):
         return roots @ adjoint(roots)
 
     def sizes(self) -> list[int]:
-        """Return the number of columns in each axis's table: the B-splines, and three per peak."""
+        """Return the number of basis functions on each axis: the B-splines, and three per peak.
+
+        A peak's three are its shape and that shape's derivatives in frequency and in log width.
+        """
         return [len(knots) - 4 + 3 * len(self.widths) for knots in self.knots]
 
     def places(self) -> np.ndarray:
-        """Return the flat index of each B-spline and peak among products of the axes' tables."""
+        """Return the index of each B-spline and each peak in the flattened tensor-product basis.
+
+        That basis holds every product of one function per axis, the peaks' derivatives included.
+        """
         size = self.scaled.shape[-1]
         return self.changes()[0][: len(self.scaled) * size : size]
 
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
         """Return the spectrum's derivative in each log power, peak frequency and peak log width.
 
-        Each derivative is one function times one matrix. The result holds the functions' flat
-        indices among the products of the axes' tables, and then the matrices.
+        Each derivative is one basis function times one M × M matrix. The result holds those
+        functions' indices in the flattened tensor-product basis, and then the matrices.
         """
         xp = namespace(self)
         size = self.scaled.shape[-1]
@@ -151,7 +158,11 @@ class Mixture(NamedTuple):
         )
 
     def link_changes(self, links: Float[np.ndarray, "M*(M-1)"]) -> Inexact[Either, "m+q M M"]:
-        """Return each coefficient's derivative along the direction `links` in its channel links."""
+        """Return each coefficient matrix's derivative in the parameters that couple the channels.
+
+        Those are the entries of `mixing` below the diagonal, and `links` is the direction in which
+        they move.
+        """
         moved = self.scaled @ lower_triangles(links, self.scaled.shape[-1])
         halves = moved @ adjoint(self.scaled @ self.mixing)
         return halves + adjoint(halves)

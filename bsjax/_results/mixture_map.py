@@ -66,10 +66,11 @@ def _functions(
 
 
 class MixtureMap(ParameterMap):
-    """The automatic model's fitted spectrum: a `Mixture` in standardised units, and those units.
+    """The automatic model's spectrum as a function of its parameters, for intervals and draws.
 
-    It is kept beside the fitted kernel, whose merged knots hide how the peaks can move. Concrete
-    input is evaluated in NumPy, so nothing is compiled.
+    It holds the B-splines and peaks (a `Mixture`) in standardised units, and those units. It is
+    kept beside the fitted kernel, whose merged knots hide how the peaks can move. Concrete input is
+    evaluated in NumPy, so nothing is compiled.
     """
 
     units: Units
@@ -78,7 +79,10 @@ class MixtureMap(ParameterMap):
     delays: Float[Array, "M"] | None
 
     def _spectra(self, real: bool, dtype: np.dtype) -> tuple[SplineSpectrum, PeakSpectrum]:
-        """Return the background and the peaks in the data's units, with knots exact in `dtype`."""
+        """Return the smooth background's spectrum and the peaks' spectrum, in the data's units.
+
+        Their knots are rounded to values that `dtype` holds exactly.
+        """
         value_units, axis_units = self.units
         mixture = self.mixture
         matrices = self.coefficients * value_units * value_units[:, None]
@@ -102,7 +106,10 @@ class MixtureMap(ParameterMap):
         return background, PeakSpectrum(*centres_and_steps, matrices[count:], delays, real)
 
     def _with_spectra(self, function: Callable[..., Any], real: bool) -> Any:
-        """Return `function(background, peaks, dtype)`, computed in NumPy if the map is concrete."""
+        """Return `function(background, peaks, dtype)`, for the two parts of the fitted spectrum.
+
+        Both are in the data's units. It runs in NumPy if the parameters are concrete.
+        """
         dtype = self.coefficients.real.dtype
         xp = library_for(self)
         with setting(xp, dtype):
@@ -165,11 +172,11 @@ class MixtureMap(ParameterMap):
         return values * values[:, None] * (axes.prod() if of_psd else 1)
 
     def _terms(self, curve: Curve, kernel: Kernel) -> Any:
-        """Return a function that evaluates single terms of the spectrum or ACF at `curve.points`.
+        """Return a function that evaluates basis functions' contributions to the spectrum or ACF.
 
         It takes the flat indices of J basis functions and their J coefficient matrices, and returns
-        values of shape (J, n, M, M). The channels' delays are applied, and so is the mirror image
-        that a real process has.
+        values of shape (J, n, M, M) at the n `curve.points`. The channels' delays are applied, and
+        so is the mirror image at negative frequencies that a real process has.
         """
         points, of_psd = curve.points, curve.is_psd
         xp = namespace(points)
@@ -231,7 +238,11 @@ class MixtureMap(ParameterMap):
     def _standard_errors(
         self, points: Float[Either, "n D"], roots: Roots, kernel: Kernel, curve: Curve
     ) -> tuple[Either, Either]:
-        """Return the curve and its standard errors by the delta method, for one chunk of points."""
+        """Return the fitted spectrum or ACF at one chunk of points, and its standard errors.
+
+        They come from the delta method, with `roots` the square roots of the parameters' posterior
+        covariance. `curve` says which of the two functions is wanted.
+        """
         xp = namespace(points)
         mixture = self.mixture
         terms = self._terms(curve.with_points(points), kernel)

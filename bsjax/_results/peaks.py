@@ -24,8 +24,8 @@ class Peaks(NamedTuple):
             the number of frequencies searched. A clear peak keeps the value from when it was added,
             and peaks that were added together share their gain. NaN for a given kernel.
         ran_out: Whether the search reached its maximum number of peaks while the data showed more.
-        probability: The probability that each frequency is right, against its rivals and against no
-            peak at all. NaN for a given kernel, or if the fit was saved without it.
+        probability: The probability that each frequency is right, against its aliases and against
+            no peak at all. NaN for a given kernel, or if the fit was saved without it.
         rival: The likeliest other frequency that the sampling times could confuse with each peak's,
             or NaN if there is none.
 

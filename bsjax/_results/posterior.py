@@ -34,7 +34,10 @@ _WIDEST_LOG_FACTOR = 30
 
 
 class Roots(NamedTuple):
-    """Square roots R of the posterior covariance RᵀR of a fit's parameters."""
+    """Matrix square roots R of the posterior covariance RᵀR of a fit's parameters.
+
+    It also holds the variance of the estimated mean, which adds to the ACF's uncertainty.
+    """
 
     main: Float[Array, "R P"]
     # The automatic model's root for any one link between channels. All links share it.
@@ -53,7 +56,7 @@ class Curve(eqx.Module):
     folding: Folding | None = None
 
     def with_points(self, points: Float[Either, "k D"]) -> "Curve":
-        """Return a request for the same function at other points."""
+        """Return the same request, for the ACF or the spectrum, at other lags or frequencies."""
         return dataclasses.replace(self, points=points)
 
 
@@ -66,15 +69,16 @@ class ParameterMap(eqx.Module):
 
     @abc.abstractmethod
     def values(self, kernel: Kernel, curve: Curve) -> Either:
-        """Return the fitted spectrum or ACF at the points of `curve`."""
+        """Return the fitted spectrum or ACF, whichever `curve` asks for, at `curve.points`."""
 
     @abc.abstractmethod
     def standard_errors(
         self, kernel: Kernel, roots: Roots, curve: Curve
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-        """Return the fitted spectrum or ACF at the points of `curve`, and its standard errors.
+        """Return the fitted spectrum or ACF at `curve.points`, and its standard errors.
 
-        A complex error holds the errors of the real and of the imaginary part.
+        `roots` are the matrix square roots of the parameters' posterior covariance. A complex error
+        holds the errors of the real and of the imaginary part.
         """
 
     @abc.abstractmethod
@@ -90,10 +94,11 @@ class ParameterMap(eqx.Module):
         resolution: Float[Array, "D"],
         key: PRNGKeyArray,
     ) -> Kernel:
-        """Draw a valid kernel from the normal posterior whose covariance has these `roots`.
+        """Draw a valid kernel from the normal approximation to the posterior of its parameters.
 
-        `is_penalised` says whether the fit had a smoothing penalty. `resolution` is the step
-        between the data's independent frequencies on each axis.
+        `roots` are the matrix square roots of that posterior's covariance. `is_penalised` says
+        whether the fit had a smoothing penalty. `resolution` is the step between the data's
+        independent frequencies on each axis.
         """
 
 
@@ -105,7 +110,10 @@ class Estimated(NamedTuple):
 
 
 class Posterior(eqx.Module):
-    """The normal approximation to a fit's posterior, with the fit's other private results."""
+    """The normal (Laplace) approximation to the posterior of a fit's parameters.
+
+    It also holds what else `Fit` keeps from fitting, such as the peaks and the likelihood's name.
+    """
 
     parameter_map: ParameterMap
     # The roots for intervals on the ACF and on the spectrum. A given kernel's can cost more than
@@ -123,11 +131,18 @@ class Posterior(eqx.Module):
     is_carried: bool = eqx.field(static=True, default=False)  # made by `Fit.condition`
 
     def data_for_roots(self, data: Observations) -> Observations:
-        """Return the data that the kernel was fitted to: `data`, unless `condition` was used."""
+        """Return the data that the kernel was fitted to, which its posterior covariance needs.
+
+        They are the fit's current `data`, unless `Fit.condition` has replaced those.
+        """
         return data.without_frame() if self.fitted_data is None else self.fitted_data
 
     def roots_for(self, kernel: Kernel, data: Observations, of_psd: bool) -> Roots:
-        """Return roots of the parameters' covariance, for intervals on the spectrum or the ACF."""
+        """Return matrix square roots of the parameters' posterior covariance, for intervals.
+
+        They are for the spectrum if `of_psd`, and otherwise for the ACF, which may assume less
+        smoothing.
+        """
         check_dense(self.size, self.size, "Intervals need fewer coefficients or channels.")
         if callable(self.roots):
             return self.roots(kernel, self.data_for_roots(data), of_psd)
@@ -184,7 +199,10 @@ def with_mean_uncertainty(errors: Inexact[Either, "n M M"], roots: Roots, of_psd
 def _bounds(
     values: Inexact[Either, "n M M"], margins: Inexact[Either, "n M M"], of_psd: bool
 ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-    """Return `values ∓ margins`. A spectrum's powers move on a log scale, to stay positive."""
+    """Return the `(lower, upper)` ends of an interval, `values ∓ margins`.
+
+    If `of_psd`, each channel's power gets its margin on a log scale, to stay positive.
+    """
     lower = values - margins
     upper = values + margins
     if not of_psd:

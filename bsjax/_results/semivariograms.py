@@ -26,7 +26,10 @@ RowPairs = Int[np.ndarray, "P 2"]
 
 
 class Semivariogram(NamedTuple):
-    """Statistics of a set of pairs. `value` and `correlation` hold the data's, then the model's."""
+    """The semivariance and the correlation over a set of pairs of values, for checking a fit.
+
+    `value` and `correlation` each hold two numbers: the one measured in the data, then the model's.
+    """
 
     value: Float[np.ndarray, "2"]  # half the mean squared difference
     correlation: Inexact[np.ndarray, "2"]
@@ -122,14 +125,18 @@ class PairedValues(NamedTuple):
         return np.unique(np.sort(rows[neighbours]), axis=0)
 
     def together(self, channels: tuple[int, int]) -> RowPairs:
-        """Return the rows at which both channels are observed, each paired with itself."""
+        """Return row pairs (i, i) for comparing two channels at the points where both are seen."""
         rows = np.flatnonzero(self.observed[:, channels].all(1))
         return thinned(np.column_stack([rows, rows]))
 
     def _covariances(
         self, left: RowPairs, right: RowPairs, channels: tuple[int, int]
     ) -> Inexact[np.ndarray, "P 2 2"]:
-        """Return the 2 × 2 model covariance, with noise, of each `left` pair and its `right`."""
+        """Return the model's 2 × 2 cross-covariance, noise included, between two pairs of values.
+
+        There is one matrix for each pair of rows in `left` and the matching pair in `right`.
+        `channels` gives the channel of a pair's first and second value.
+        """
         channel_pair = np.array(channels)
         left = left[:, :, None]
         right = right[:, None]

@@ -92,7 +92,10 @@ def _highest_frequency(fit: Any, variances: np.ndarray) -> str:
 
 
 def _doubt(fit: Any, peaks: Any, row: int) -> str:
-    """Describe the probability and the rival of peak number `row`, or return "" if certain."""
+    """Describe the probability that peak `row` has the right frequency, and its likeliest alias.
+
+    The text is for the fit's summary, and is "" if the peak is all but certain.
+    """
     if not peaks.probability[row] < _CERTAIN:
         return ""
     rival = peaks.rival[row]

@@ -107,7 +107,8 @@ def _mixture_arrays(parameters: MixtureMap, peaks: Peaks) -> dict[str, Any]:
 def _posterior_arrays(fit: Fit) -> dict[str, Any]:
     """Return the named arrays that a loaded fit needs for intervals and kernel draws.
 
-    The roots of the posterior covariance are left out for a given kernel with too many parameters.
+    The square roots of the posterior covariance are left out for a given kernel with too many
+    parameters.
     """
     posterior = fit._posterior
     data = fit._single()
@@ -212,7 +213,10 @@ def _read_clock(description: dict[str, Any]) -> Clock:
 
 
 def _read_cells(arrays: Arrays, layout: Layout) -> tuple[np.ndarray, ...] | None:
-    """Read the lattice cell of each of y's rows, record by record. None if y was on no lattice."""
+    """Read the grid index of each of y's rows, record by record, from a saved fit.
+
+    Returns None unless y's times were moved onto a regular grid with gaps.
+    """
     if "cells" not in arrays:
         return None
     counts = take(arrays, "record_rows", "i", len(layout.shapes))
@@ -339,7 +343,10 @@ def _read_mixture(arrays: Arrays, kernel: Kernel) -> MixtureMap:
 
 
 def _read_peaks(arrays: Arrays, kernel: Kernel) -> Peaks:
-    """Read the automatic model's peaks. Older files lack their probabilities and rivals."""
+    """Read the automatic model's peaks from a saved fit.
+
+    Older files lack each peak's probability and its likeliest alias (`rival`), which become NaN.
+    """
     count = len(take(arrays, "peak_log_evidence", "f", None, may_be_nan=True))
     axes = (kernel.ndim,) * (kernel.ndim > 1)
     channels = (kernel.channels,) * bool(kernel.channels)
@@ -361,7 +368,11 @@ def _read_peaks(arrays: Arrays, kernel: Kernel) -> Peaks:
 
 
 def _read_roots(arrays: Arrays, size: int, mixture: Mixture | None) -> tuple[Roots, Roots] | None:
-    """Read the posterior covariance's roots for the ACF and the spectrum, if they were saved."""
+    """Read the matrix square roots of the parameters' posterior covariance from a saved fit.
+
+    Returns those for intervals on the ACF and on the spectrum, or None if they were not saved.
+    `size` is the number of channels.
+    """
     hidden = take(arrays, "acf_hidden", "f", size)
     if mixture is None and "acf_root" not in arrays:
         return None
@@ -447,9 +458,10 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
 
 
 def is_of_version_4(fit: Fit) -> bool:
-    """Return whether a fit needs format version 4 for its data.
+    """Return whether saving a fit's data needs version 4 of the file format.
 
-    It does if it has rows on a lattice, business days or months, noise groups or widths.
+    It does if y's rows were moved onto a grid, if times count in business days or months, or if the
+    values have noise groups or averaging widths.
     """
     frame = fit._data.frame
     is_business = (

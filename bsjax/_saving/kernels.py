@@ -72,7 +72,10 @@ def finite(leaf: Any) -> np.ndarray:
 
 
 def _positions(basis: Basis) -> list[np.ndarray]:
-    """Return each refined basis function's knots, per axis, as positions among the base knots."""
+    """Return the knots of each basis function of a locally refined spline, one array per axis.
+
+    Each knot is given as a position among the unrefined knots, and not as a frequency.
+    """
     assert basis.local is not None
     pairs = zip(basis.local.positions, basis.knot_indices(), strict=True)
     return [np.array(positions, np.float64)[indices] for positions, indices in pairs]

@@ -55,8 +55,8 @@ def _rounded(atom: Atom) -> Atom:
 
 
 def to_float32(kernel: Kernel) -> Kernel:
-    """Return `kernel` rounded to float32, with NumPy leaves, or raise if it does not fit.
+    """Return `kernel` rounded to float32, with NumPy leaves, or raise if float32 cannot hold it.
 
-    Coefficients are decoded and encoded again, since their encoding depends on the precision.
+    Coefficients are decoded and encoded again, since their stored encoding depends on the dtype.
     """
     return jax.tree.map(np.nan_to_num, _cast(kernel._map_atoms(_rounded)))

@@ -32,20 +32,26 @@ def _call(lags: Array, *leaves: Array, function: Any, structure: Any) -> Float[A
 
 
 def _abstract_call(*shapes: Any, **static: Any) -> Any:
-    """Return the shape and dtype of the primitive's result, for tracing."""
+    """Return the shape and dtype of the result of `at_once`: its JAX primitive's abstract rule."""
     result = jax.eval_shape(functools.partial(_call, **static), *shapes)
     return shapes[0].update(shape=result.shape, dtype=result.dtype, weak_type=False)
 
 
 def _batched(arrays: Any, axes: Any, **static: Any) -> tuple[Array, int]:
-    """Apply `vmap` to the primitive. If only the lags are mapped, they get a leading axis."""
+    """Apply `vmap` to the JAX primitive behind `at_once`, as its batching rule.
+
+    If only the lags are mapped, the function is still called once, on lags with a leading axis.
+    """
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(functools.partial(_call, **static), tuple(axes))(*arrays), 0
     return _lags_at_once.bind(jnp.moveaxis(arrays[0], axes[0], 0), *arrays[1:], **static), 0
 
 
 def _jvp(primals: Any, tangents: Any, **static: Any) -> tuple[Array, Array]:
-    """Differentiate the primitive in forward mode, in those inputs whose tangents are not zero."""
+    """Differentiate the JAX primitive behind `at_once` in forward mode, as its JVP rule.
+
+    Inputs whose tangents are symbolic zeros are held fixed.
+    """
     moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Array) -> Array:

@@ -22,20 +22,24 @@ _DIGEST_BYTES = 5  # older checkpoints hold this many bytes of the hash in their
 
 @jax.tree_util.register_pytree_with_keys_class
 class Digest:
-    """A pytree with one leaf of zeros, whose shape is a hash. Orbax refuses an empty leaf."""
+    """A hash of a kernel's fixed knots, held in the shape of a pytree's one leaf of zeros.
+
+    Checkpoint loaders compare the leaves' shapes, so they refuse a kernel with other knots. The
+    leaf is never empty, since Orbax refuses that.
+    """
 
     def __init__(self, leaf: Any) -> None:
         self.leaf = leaf
 
     @classmethod
     def of(cls, text: str, dtype: np.dtype) -> Self:
-        """Return the digest of `text`, which describes a kernel's knots."""
+        """Hash `text`, which describes a kernel's knots, into the shape of a leaf of zeros."""
         hashed = hashlib.sha256(text.encode()).digest()[:_DIGEST_BYTES]
         return cls._of_numbers([1 + byte % 64 for byte in hashed], dtype)
 
     @classmethod
     def _of_numbers(cls, numbers: Sequence[int], dtype: np.dtype) -> Self:
-        """Return the digest whose shape encodes the first three of these bytes of a hash."""
+        """Return a `Digest` whose leaf's shape encodes the first three of a hash's `numbers`."""
         shape = [1] * _DIGEST_AXES
         for factor, number in zip(_DIGEST_FACTORS, numbers, strict=False):
             shape[number % _DIGEST_AXES] *= factor

@@ -28,7 +28,9 @@ _FEATURE_VALUES = 2**23  # entries of the all-channel Gram matrix built at once,
 
 
 class Embedded(eqx.Module):
-    """A kernel as a scalar covariance of input rows, whose last column is the channel if needed.
+    """A bsjax kernel as the scalar function k(x1, x2) that tinygp and GPJax expect.
+
+    With several channels, an input's last column says which channel it belongs to.
 
     Frozen knots and a band's ends are kept out of the leaves, since weight decay moves a leaf even
     when its gradient is zero. If they are traced they cannot be static, so their gradient is
@@ -154,7 +156,10 @@ class Embedded(eqx.Module):
 
 
 def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
-    """Wrap `kernel` as an `Embedded`, after checking that it is one kernel of a real process."""
+    """Wrap `kernel` as the scalar covariance function that tinygp and GPJax expect.
+
+    Raises unless it is one kernel of a real process. `library` is named in the error.
+    """
     check_kernel(kernel)
     if not kernel.real:
         raise ValueError(

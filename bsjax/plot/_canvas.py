@@ -82,5 +82,8 @@ def keep_text_plain(axes: list[Any]) -> None:
 
 
 def set_title(ax: Any, text: str) -> None:
-    """Give `ax` a centred title, which is the one that `keep_text_plain` protects."""
+    """Give `ax` a centred title, whatever position matplotlib's style sets for titles.
+
+    `keep_text_plain` stops only the centred title from being read as TeX.
+    """
     ax.set_title(text, loc="center", fontsize="medium")

@@ -16,7 +16,10 @@ _POINTS_AT_ONCE = 4096  # bounds the memory of the table of waves, with a column
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """Centred data on a grid or at points, in NumPy, with lower weights on noisy values."""
+    """A fit's centred data in NumPy, from which a figure's periodogram and sample ACF are computed.
+
+    They lie on a grid or at points, and noisy values have lower weights.
+    """
 
     values: Inexact[np.ndarray, "*shape M"]
     weights: Float[np.ndarray, "*shape M"]  # zero where missing; squares add up to one
@@ -169,9 +172,10 @@ def _grid_products(first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]
 def _cell_products(
     cells: Int[np.ndarray, "n D"], first: np.ndarray, second: np.ndarray, lags: list[np.ndarray]
 ) -> np.ndarray:
-    """Return Σ_t first[t + τ] conj second[t] for scattered values that are binned into `cells`.
+    """Return the lagged sums Σ_t first[t + τ] conj second[t], for a sample ACF of scattered points.
 
-    The lags τ count cells. Each column is summed separately, and only occupied cells take memory.
+    The points are binned on a grid: `cells` holds each one's integer grid index, and the lags τ
+    count grid steps. Each column is summed separately, and only occupied bins take memory.
     """
     sizes = cells.max(0) + 1 + [k.max() for k in lags]
     strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)

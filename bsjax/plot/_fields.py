@@ -59,7 +59,10 @@ class _Slice(NamedTuple):
 
 
 def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.ndarray:
-    """Return the grid of `ndim`-dimensional points that `along` spans on the axes of `plane`."""
+    """Return a 2-D grid of points in `ndim` dimensions, for a slice through the origin.
+
+    The two axes in `plane` take the two vectors of coordinates in `along`. All others are zero.
+    """
     points = np.zeros((len(along[0]), len(along[1]), ndim))
     points[..., plane[0]] = along[0][:, None]
     points[..., plane[1]] = along[1][None]
@@ -110,7 +113,10 @@ def _diverging_colours(values: np.ndarray, least: float = 0.0) -> dict[str, Any]
 
 
 def _label(row: Any, fit: FitView, cut: _Slice, spectral: int) -> None:
-    """Label a row of maps, whose first `spectral` are over frequency and the rest over lag."""
+    """Label the axes of a row of colour maps, by frequency or by lag.
+
+    The first `spectral` maps are over frequency, and get log axes if the figure uses them.
+    """
     for column, ax in enumerate(row):
         label = frequency_label if column < spectral else lag_label
         ax.set(xlabel=label(fit, cut.plane[0]), ylabel=label(fit, cut.plane[1]))

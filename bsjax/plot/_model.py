@@ -44,9 +44,10 @@ class FitView(NamedTuple):
 
 
 def evaluate(fit: FitView, function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
-    """Call one of a fit's curves or intervals at `points`, and return a float64 NumPy array.
+    """Evaluate `function`, a fit's ACF or spectrum or their bounds, as a float64 NumPy array.
 
-    The result ends in (M, M), even for one channel. An interval's two bounds are its first axis.
+    `points` are lags or frequencies. The result ends in (M, M), even for one channel. An interval's
+    two bounds are its first axis.
     """
     values = np.asarray(function(points.astype(fit.data.dtype)))
     values = values.astype(np.promote_types(values.dtype, float))

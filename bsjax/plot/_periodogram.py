@@ -26,7 +26,10 @@ class Periodogram(NamedTuple):
 
 
 def _uneven_grid(fit: FitView, sample: Sample) -> tuple[float, int]:
-    """Return the frequency step for a periodogram at uneven times, and the count above zero."""
+    """Choose the frequencies for a periodogram of unevenly spaced times.
+
+    Returns their step, and how many positive ones it takes to reach the kernel's highest knot.
+    """
     upper = highest_knot(fit, 0)
     most = int(np.clip(math.ceil(upper * sample.span[0]), 8, _MOST_FREQUENCIES))
     return upper / most, most

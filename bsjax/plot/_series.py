@@ -67,7 +67,8 @@ def _frequencies(
 ) -> tuple[FitView, np.ndarray, np.ndarray]:
     """Choose about `count` frequencies at which to draw a series' spectrum.
 
-    Returns the view with `log_frequency` decided, the frequencies, and the fitted spectrum at them.
+    Returns `fit` with its `log_frequency` decided, the frequencies, and the fitted spectrum at
+    them.
     """
     omega = frequencies(fit, sample, 0, not fit.kernel.real, count)
     psd = evaluate(fit, fit.psd, omega)
@@ -252,7 +253,10 @@ def _colours(count: int) -> list[Any]:
 
 
 def _delay(omega: Float[np.ndarray, "F"], cross: Complex[np.ndarray, "F"]) -> float:
-    """Return the absolute delay between two channels, from the mean slope of their phase."""
+    """Estimate the absolute time delay between two channels, from their cross-spectrum `cross`.
+
+    It is the weighted mean slope of the phase against the frequency `omega`, over 2π.
+    """
     turns = cross[1:] * cross[:-1].conj()
     slope = ratio(np.abs(turns) @ np.angle(turns), np.abs(turns) @ np.diff(omega))
     return float(abs(slope) / (2 * np.pi))

@@ -61,9 +61,10 @@ def _draw_pairs(ax: Any, along: Float[np.ndarray, "P"], empirical: Any, fitted: 
 
 
 def draw_stations(row: Any, fit: FitView) -> None:
-    """Draw three panels for stations: the ACF in time, the covariance in space, and travel.
+    """Draw three panels for stations: the ACF in time, the covariance in space, and its asymmetry.
 
-    The last shows which site of each pair leads the other, along the axis where that is clearest.
+    The last shows which site of each pair leads the other in time, as when a pattern travels across
+    the network. It uses the space axis on which that is clearest.
     """
     data = fit.data.on_host(np.float64)
     _draw_in_time(row[0], fit, data)

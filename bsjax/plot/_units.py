@@ -27,7 +27,7 @@ def _for_each_axis(fit: FitView, unit: Any) -> list[str | None]:
 
 
 def in_unit(fit: FitView, unit: Any) -> FitView:
-    """Return the view of a fit with its time axes converted to `unit`.
+    """Return a copy of the plotted `fit` whose data, ACF and spectrum count time in `unit`.
 
     Axes of plain numbers are not converted, and only take `unit` as their label.
     """

@@ -46,7 +46,7 @@ class Geometry(eqx.Module):
         """Return the geometry in units of a typical gap between used points, and those units."""
 
     def map_rows(self, function: Callable[[Any], Any]) -> Self:
-        """Apply `function` to any arrays that have a row for each point."""
+        """Return a copy with `function` applied to the points' coordinates. A grid is unchanged."""
         return self
 
     def with_coordinates(self, coordinates: Compensated) -> Self:
@@ -64,5 +64,8 @@ class Geometry(eqx.Module):
         return self.with_coordinates(self.coordinates.exact())
 
     def on_device(self, dtype: np.dtype) -> Self:
-        """Return a copy with JAX coordinates of this precision, plus their rounding remainders."""
+        """Return a copy whose coordinates are JAX arrays of the float type `dtype`.
+
+        What the rounding to `dtype` loses is kept beside them, so that lags stay accurate.
+        """
         return self.with_coordinates(self.coordinates.on_device(dtype))
