@@ -54,6 +54,9 @@ _FIELD_INTERVALS = 12
 # The highest spatial frequency of stations, in cycles per gap between them. The ripple that the
 # band's edge causes in the ACF is then too small to reach another site.
 _SITE_BAND = 1.5
+# Very wide averages may lower the background's highest frequency to this many cycles per gap. A
+# lower one would pass real structure off as noise, so still wider averages are refused.
+_LEAST_BAND = 0.25
 # A gridded field gets this many knots placed by its power for each one placed by frequency alone,
 # so that they can follow a tilted ridge. This favours the ACF over the spectrum's tails: on four
 # simulated fields, knots placed without it gave 21% more error in the ACF, and 35% less in the log
@@ -80,7 +83,10 @@ def closed_knots(breakpoints: Float[Either, "B"], signed: bool) -> Float[Either,
 
 
 def centres_of(knots: Float[Either, "K"]) -> Float[Either, "m"]:
-    """Return the Greville points of cubic B-splines, where a spline is near its coefficients."""
+    """Return each cubic B-spline's Greville point: the mean of its three inner knots.
+
+    A spline's value there is close to that B-spline's coefficient.
+    """
     return (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
 
 
@@ -117,12 +123,12 @@ def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed
 def interpolating_coefficients(
     data: Observations, knots: Float[Either, "K"], power: Float[Either, "m M"]
 ) -> Either:
-    """Return B-spline coefficients whose spline interpolates `power` at the Greville points.
+    """Return B-spline coefficients whose spectrum passes through the values `power`.
 
-    Each coefficient stays within a factor of three of its value in `power`, since a feature that
-    the knots cannot resolve would otherwise drive its neighbours to zero. Using `power` itself
-    raised the error of the log spectrum by 1% on simulated series of 1,000 values, and by 5% on
-    four series of 40,000.
+    `power` has one value per B-spline, at its Greville point (knot average). Each coefficient stays
+    within a factor of three of that value, since a feature that the knots cannot resolve would
+    otherwise drive its neighbours to zero. Using `power` itself raised the error of the log
+    spectrum by 1% on simulated series of 1,000 values, and by 5% on four series of 40,000.
     """
     xp = namespace(knots, power)
     flat = flat_coefficients(data, (knots,))[:, None]
@@ -145,9 +151,10 @@ def _most_functions(data: Observations) -> int:
 def _capped_measure(
     steps: Float[Either, "n"], most_shares: Float[Either, "n"]
 ) -> Float[Either, "n+1"]:
-    """Return the cumulative sum of `steps`, scaled to run from 0 to 1, with large steps capped.
+    """Return a cumulative knot density from 0 to 1, capped so that knots do not crowd together.
 
-    Each step is held to roughly the fraction `most_shares` of the total.
+    It is the normalised cumulative sum of `steps`, after each step is held to roughly the fraction
+    `most_shares` of the total.
     """
     xp = namespace(steps, most_shares)
     for _ in range(3):
@@ -156,11 +163,13 @@ def _capped_measure(
 
 
 def _power_measure(data: Observations, axis: int, omega: Float[Either, "n"]) -> Float[Either, "n"]:
-    """Return a curve from 0 to 1 over `omega` that is steep where a gridded field has high power.
+    """Return a cumulative knot density over `omega`, to draw a field's knots toward its power.
 
-    The power is the periodogram along `axis`. Only its fall away from zero counts, since a peak
-    gets knots of its own. It counts by its log ratio to the median level, because a ridge must be
-    followed as far as it stands above that level, however little power it has left there.
+    The curve runs from 0 to 1. Its slope is proportional to √log(P / 2m) where P > 2m, and about
+    zero elsewhere. Here m is the median of the gridded field's periodogram along `axis`. P is that
+    periodogram's running minimum from frequency zero upward, which ignores peaks, since they get
+    knots of their own. The log is used because a spectral ridge must be followed as far as it
+    stands above the median, however little power it has left there.
     """
     xp = namespace(data.values)
     length = data.record_shape[axis]
@@ -179,11 +188,16 @@ def _power_measure(data: Observations, axis: int, omega: Float[Either, "n"]) -> 
 def _highest_frequency(data: Observations, has_white: bool) -> Any:
     """Return the frequency at which the background spectrum ends, for data at scattered points.
 
-    That is one cycle per typical gap, except in two kinds of series. If the background has a white
-    part (`has_white`), it goes on to one cycle per shortest gap, so that error bars that are too
-    small do no harm. If the values are averages over intervals, it stops at the Nyquist frequency
-    of the narrowest, since they hide what lies beyond. Such averages extend it even without a white
-    part, by as much as the narrowest are narrower than most. The widest averages limit it.
+    That is one cycle per typical gap between points, except in two kinds of series.
+
+    If the background has a flat part (`has_white`), it ends at one cycle per shortest gap. That
+    part is then nearly uncorrelated even between the closest points, so it can supply the noise
+    that is missing when the user's error bars are too small.
+
+    If the values are averages over intervals, it ends no higher than the Nyquist frequency of the
+    narrowest interval, or one cycle per typical gap if that is more, since averaging hides what
+    lies beyond. Without a flat part, that Nyquist frequency is first scaled down by the median
+    interval in gaps, if under one. The widest interval sets a further limit.
     """
     if data.ndim > 1 or (data.widths is None and not has_white):
         return 1.0
@@ -193,7 +207,8 @@ def _highest_frequency(data: Observations, has_white: bool) -> Any:
     xp = namespace(data.widths, finest)
     narrowest = data.widths.min()
     resolved = (1 if has_white else xp.minimum(xp.median(data.widths), 1)) / (2 * narrowest)
-    allowed = MAX_WIDTH_CYCLES / (2 * data.widths.max())  # the outer knots reach further
+    # Half of the limit, since the outer knots reach further.
+    allowed = xp.maximum(MAX_WIDTH_CYCLES / (2 * data.widths.max()), _LEAST_BAND)
     return xp.minimum(xp.clip(xp.nan_to_num(resolved), 1, finest), allowed)
 
 
@@ -230,12 +245,13 @@ def _interval_counts(data: Observations, reach: Float[Either, "D"]) -> Int[np.nd
 def first_knots(
     data: Observations, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
 ) -> tuple[Float[Either, "_K"], ...]:
-    """Return knots on each axis that suit any Matérn spectrum, evenly spaced in log frequency.
+    """Return the starting model's knots on each axis, evenly spaced in log frequency for a Matérn.
 
     They run from one cycle per record (of length `reach`) up to a grid's Nyquist frequency, or else
-    to `_highest_frequency`. Most axes also get a share of evenly spaced knots. The exceptions are
+    to `_highest_frequency`. Most axes also get a share of linearly spaced knots. The exceptions are
     stations' spatial axes, and any axis whose correlation range in `ranges` is long for the record,
-    where the knots go on down to that range. A gridded field's knots are drawn toward its power.
+    where the knots go on down to that range's frequency. A gridded field's knots are denser where
+    its periodogram is high.
     """
     xp = namespace(reach, ranges, data.values if data.ndim > 1 else None)
     counts = _interval_counts(data, reach)
@@ -265,10 +281,10 @@ def first_knots(
 
 
 def spacing_measure(omega: Float[Either, "B"], logs: Float[Either, "B M"], length: Any) -> Either:
-    """Return a curve from 0 to 1 over `omega` that is steep where any channel's log spectrum is.
+    """Return a cumulative density over `omega`, from 0 to 1, for placing knots or frequency bins.
 
-    Knots or bins that are evenly spaced in this curve are dense where the spectra `logs` change
-    fast. `length` is the number of steps in the record.
+    Points at equal steps of this curve are dense where any channel's log spectrum in `logs` changes
+    fast. `length` is the number of time steps in the record.
     """
     xp = namespace(logs)
     variation = xp.cumsum(abs(xp.diff(logs, axis=0, prepend=logs[:1])).max(1))
@@ -290,12 +306,12 @@ def pilot_intervals(data: Observations, length: int) -> int:
 
 
 def turning(spectra: Inexact[Either, "B M M"]) -> Float[Either, "B-1"]:
-    """Measure how much the channels' relation changes from each spectral matrix to the next.
+    """Measure how fast the cross-spectra change between adjacent frequencies, to place knots.
 
-    The measure is the largest off-diagonal change, after whitening by the mean of the two matrices.
-    A spline mixes coefficient matrices that point in different directions, which puts a floor under
-    1 − coherence. Between knots that are t apart by this measure, it adds a spurious t² / 3 of the
-    power in one channel that the others do not explain.
+    The measure is the largest off-diagonal entry of the difference of two successive spectral
+    matrices, after whitening by their mean. It matters because interpolating between unlike
+    matrices lowers the coherence. Between knots that are t apart by this measure, a spurious t² / 3
+    of one channel's power is left unexplained by the other channels.
     """
     white = inverse_factor((spectra[1:] + spectra[:-1]) / 2)
     changes = white @ (spectra[1:] - spectra[:-1]) @ adjoint(white)
@@ -309,11 +325,11 @@ def pilot_knots(
     turned: Float[Either, "B-1"],
     length: int,
 ) -> Either:
-    """Return knots for a gridded series, densest where its pilot spectrum changes fastest.
+    """Return knots for a gridded series, densest where an ARMA spectral estimate changes fastest.
 
-    `logs` holds each channel's log spectrum at the frequencies `omega`, and `turned` the change in
-    the cross-spectra between them, from `turning`. Nearly coherent channels get more knots than
-    usual. Under a JAX trace they cannot, and their variances can then come out too low.
+    `logs` holds each channel's estimated log spectrum at the frequencies `omega`, and `turned` the
+    change in the cross-spectra between them, from `turning`. Nearly coherent channels get extra
+    knots. Under a JAX trace they cannot, and their fitted variances can then come out too low.
     """
     xp = namespace(logs)
     signed = is_signed(data, 0)
