@@ -182,6 +182,13 @@ def test_intervals_allow_for_long_memory():
 
 
 @pytest.mark.slow
+def test_a_short_records_interval_on_its_variance_stays_near_the_variance():
+    acf = {**processes.DESIGN_SUITE, **processes.HELD_OUT_SUITE}["Spherical, range 25"].acf
+    fits = [bsjax.fit(y) for y in processes.draw(acf, 200, 40, np.random.default_rng(0))]
+    assert max(fit.acf_interval(0.0)[1] / fit.kernel.acf(0.0) for fit in fits) < 20
+
+
+@pytest.mark.slow
 def test_a_weekly_pattern_shows_through_gaps():
     backgrounds = []
     for missing in (0, 0.02, 0.2):

@@ -108,9 +108,10 @@ def _matern_rivals(scope: Scope, best: Optimum) -> list[Start]:
 def _hidden_power(fitted: Optimum) -> Float[Either, "M"]:
     """Return a cautious variance of each channel's estimated mean, for the ACF's intervals.
 
-    Subtracting the mean hides that much power near frequency zero. The variance is scaled up by one
-    standard error of the log spectrum at the lowest frequency, since a short record cannot rule out
-    long memory.
+    Subtracting the mean hides that much power near frequency zero. The variance is raised by one
+    standard error of the spectrum at the lowest frequency, since a short record cannot rule out
+    long memory. That error is added, and not applied on a log scale, because the data barely
+    constrain it: the linearised log error can be ten or more.
     """
     xp = namespace(fitted)
     model, parameters, weights, _ = fitted.start
@@ -121,7 +122,7 @@ def _hidden_power(fitted: Optimum) -> Float[Either, "M"]:
     selector = 1.0 * (np.arange(count)[:, None] == channels * lowest + np.arange(channels))
     whitener = fitted.information.whitened(model.precisions(parameters, weights))
     errors = xp.linalg.norm(whitener.main @ parts.pulled(selector), axis=0)
-    return xp.pad(diagonal(fitted.estimate.covariance), (0, channels))[:channels] * xp.exp(errors)
+    return xp.pad(diagonal(fitted.estimate.covariance), (0, channels))[:channels] * (1 + errors)
 
 
 def _is_gridded_series(scope: Scope) -> bool:
