@@ -27,8 +27,9 @@ def _is_on_one_device(leaf: Any) -> bool:
 
 
 def _data_device(arguments: dict[str, Any]) -> Any:
-    """Return the device that `y` is committed to, or failing that `x` or any other argument.
+    """Choose the device for a call, given its `arguments` by name.
 
+    It is the device that the argument "y" is committed to, or failing that "x" or any other.
     Returns None if no argument is committed to a device, or if any is traced or sharded.
     """
     leaves = jax.tree.leaves([arguments.get("y"), arguments.get("x"), *arguments.values()])
@@ -39,9 +40,10 @@ def _data_device(arguments: dict[str, Any]) -> Any:
 
 
 def _moved(tree: _T, move: Callable[[jax.Array], jax.Array]) -> _T:
-    """Apply `move` to each array in `tree` that lies on a single device.
+    """Apply `move` to each concrete JAX array in the pytree `tree` that lies on a single device.
 
-    A container with no such array is returned as it is, unless it is a dict.
+    A dict is rebuilt with its keys in their order. Any other tree with no such array is returned as
+    the same object.
     """
     if isinstance(tree, dict):  # a data frame's columns keep their order
         return type(tree)((key, _moved(value, move)) for key, value in tree.items())
@@ -61,10 +63,11 @@ def _on_default_device(results: _T) -> _T:
 
 
 def on_data_device(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Wrap `function` so that it runs, and leaves its results, on the device that holds the data.
+    """Wrap `function` so that it runs, and leaves its results, on the device that holds its data.
 
-    Reading data passes them through the host, after which JAX no longer knows where they were. The
-    wrapper also sets the JAX options that bsjax needs, through `required_modes`.
+    The data are its argument `y`, or else `x` or any other array. bsjax copies them to the host to
+    read them, after which JAX no longer knows their device. The wrapper also sets the JAX
+    configuration options that bsjax needs (`required_modes`).
     """
     names = list(inspect.signature(function).parameters)
 
@@ -118,9 +121,10 @@ def _with_auto_axes(function: Callable[..., _T], args: Any, kwargs: Any, spec: A
 
 
 def pointwise(function: Callable[..., _T], points: jax.Array, *others: Any, axes: int) -> _T:
-    """Return `function(points, *others)`, sharded like the first `axes` axes of `points`.
+    """Evaluate `function(points, *others)`, keeping the result on the same devices as its points.
 
-    The sharding is set only for traced arguments on a mesh with explicit axes.
+    The first `axes` axes of the result are sharded like those of `points`. This is enforced only
+    for traced arguments on a device mesh with explicit axes; otherwise it is a plain call.
     """
     if not _needs_auto_axes((points, others)):
         return function(points, *others)
@@ -129,9 +133,11 @@ def pointwise(function: Callable[..., _T], points: jax.Array, *others: Any, axes
 
 
 def on_any_mesh(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Wrap `function` to run on the data's device, and to accept explicitly sharded traced arrays.
+    """Wrap `function` to run on its data's device, and to accept arrays in JAX's explicit sharding.
 
-    The results for such arrays are replicated over the mesh, except along an axis that `vmap` maps.
+    If a traced argument lies on a device mesh with explicit axes, XLA chooses the shardings inside
+    the call. Every device then holds a full copy of the results, except along an axis that `vmap`
+    maps.
     """
 
     @on_data_device

@@ -59,7 +59,8 @@ LOG_RANGE = {"float32": (-64.0, 64.0), "float64": (-500.0, 500.0)}
 def smallest_pivot(dtype: np.dtype) -> float:
     """Return the smallest spline coefficient that a kernel stores to full accuracy in `dtype`.
 
-    With channels, it bounds the pivots of each coefficient matrix's LDL factorisation.
+    Coefficients are stored as logarithms only down to this size. With several channels a
+    coefficient is a matrix, and the limit applies to each pivot of its LDL factorisation.
     """
     return float(np.exp(LOG_RANGE[jnp.finfo(dtype).dtype.name][0]))
 
@@ -74,7 +75,10 @@ def check_dense(rows: int, columns: int, alternative: str) -> None:
 
 
 def check_grid(name: str, values: int, alternative: str) -> None:
-    """Raise if the grid `name` has too many values, and advise `alternative` in the error."""
+    """Raise if an array of `values` entries is over the size limit for a grid, `MAX_GRID_VALUES`.
+
+    The error calls the array `name`, and ends with the advice `alternative`.
+    """
     if values > MAX_GRID_VALUES:
         raise ValueError(
             f"{name} has {values:,} values, past the grid limit of {MAX_GRID_VALUES:,}. "
@@ -94,11 +98,11 @@ def check_size(what: str, size: int, limit: int, alternative: str) -> None:
 def check_neighbours(
     count: int, entries: Callable[[int], int], limit: int, usual: int, name: str = "neighbours"
 ) -> None:
-    """Raise if conditioning on `count` nearest neighbours needs over `limit` array entries.
+    """Raise if conditioning each point on its `count` nearest neighbours takes too much memory.
 
-    The error says how many would fit. `entries` gives the number of entries for any count, and must
-    rise with it. A count up to `usual` always passes, so that memory in proportion to the data is
-    never refused.
+    `entries` maps a number of neighbours to the array entries needed, which must rise with it and
+    may not exceed `limit`. A `count` up to `usual` always passes, however large the data. The error
+    calls the neighbours `name`, and says how many would fit.
     """
     if count > usual and entries(count) > limit:
         most = max(bisect.bisect_right(range(count), limit, key=entries) - 1, usual)

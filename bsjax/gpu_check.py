@@ -41,7 +41,10 @@ class _Run(NamedTuple):
 
 
 def _with_gradient(likelihood: Callable[[Kernel, Any], Any]) -> _Call:
-    """Return a call that gives a likelihood and its gradient in the kernel's log-coefficients."""
+    """Wrap `likelihood(kernel, y)` as a call for the GPU check that also returns its gradient.
+
+    The gradient is with respect to the logarithms of the kernel's spline coefficients.
+    """
 
     def value(factors: Any, kernel: Kernel, y: Any) -> Any:
         return likelihood(bsjax.SplineKernel(_KNOTS, factors * kernel.coefficients, degree=1), y)
@@ -50,7 +53,10 @@ def _with_gradient(likelihood: Callable[[Kernel, Any], Any]) -> _Call:
 
 
 def _calls(length: int) -> dict[str, _Call]:
-    """Return the bsjax calls to compare on the CPU and the GPU, by name, for `length` values."""
+    """Return the bsjax calls to compare on the CPU and the GPU, for a series of this `length`.
+
+    The dictionary's keys are the names to print.
+    """
     times = np.sort(np.random.default_rng(0).uniform(0, length, length)).astype(np.float32)
     targets = np.linspace(0, length, 64, dtype=np.float32)
     vecchia = functools.partial(bsjax.vecchia_log_likelihood, x=times, noise=0.1)
@@ -98,9 +104,10 @@ def _print_row(name: str, cells: Sequence[str]) -> None:
 
 
 def _failures(length: int, cpu: Any, gpu: Any | None) -> list[str]:
-    """Run each bsjax call on the CPU and on any GPU, and print its timings.
+    """Run each bsjax call on a test series of this `length`, on the CPU and on any GPU.
 
-    Returns the names of the calls whose results differ between the two, or are not finite.
+    Prints the timings. Returns the names of the calls whose results differ between the two devices
+    by more than their tolerance, or are not finite.
     """
     noise = np.random.default_rng(1).normal(size=length)
     y = scipy.signal.lfilter([1], [1, -0.7], noise).astype(np.float32)

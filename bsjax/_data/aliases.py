@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 
 class _Sized(Protocol):
-    """An array, column, table or index of NumPy, JAX, pandas, polars, Arrow or xarray."""
+    """Type hint for any container with a length, such as an array, a column or a data frame."""
 
     def __len__(self) -> int: ...
 

@@ -14,17 +14,18 @@ _SAME_SHIFT = 1e-6  # in days: above rounding, and far below the hour of dayligh
 
 
 def record_points(record: Record) -> Any:
-    """Return a record's points as an (n, D) array, whether it is a grid or has given points."""
+    """Return a record's points as an (n, D) array, whether they are on a grid or scattered."""
     if record.points is not None:
         return record.points
     return record.origin + grid_indices(record.shape, int) * record.spacing
 
 
 def _time_shift(record: Record, clock: Clock) -> float | None:
-    """Return the offset to add to a record's numeric times so that they count as `clock` does.
+    """Return the offset that makes a record's times, as numbers, count from the zero of `clock`.
 
-    A `Clock` converts dates to numbers, with a unit and a zero. Returns None if the record has no
-    times, or if no constant offset converts them.
+    A `Clock` is a rule for converting dates to numbers, and each record starts with its own.
+    Returns None if the record has no times, or if its rule and `clock` differ by more than a
+    constant.
     """
     record_clock = record.labels.clock
     if record_clock is None:
@@ -72,7 +73,10 @@ def on_common_clock(records: list[Record]) -> list[Record]:
 
 
 def _traits(record: Record) -> dict[str, Any]:
-    """Return the properties that all replicates must share, keyed by their wording in an error."""
+    """Return the properties that all replicates must share, such as their number of channels.
+
+    Each key is the phrase that names the property in an error message.
+    """
     clocks = record.labels.clocks
     return {
         "number of channels": (record.channels, record.has_channels),

@@ -28,8 +28,8 @@ _COLLINEAR_FRACTION, _COLLINEAR_EPSILONS = 1e-6, 16
 def trimmed(data: Observations) -> Observations:
     """Cut off a grid's wholly missing margins, on axes where they are over a tenth of the length.
 
-    A taper belongs at the ends of the observed values. Smaller margins stay, so that data of one
-    shape share compiled code. The mean must be a constant.
+    A taper then falls off at the ends of the observed values. Smaller margins stay, so that data of
+    one shape share compiled code. The data's mean must have no trend or covariates.
     """
     if data.spacing is None or not is_concrete(data.observed, data.spacing):
         return data
@@ -52,9 +52,12 @@ def trimmed(data: Observations) -> Observations:
 
 
 def centred(data: Observations) -> Observations:
-    """Subtract the mean's constant level, and a least-squares estimate of its other terms.
+    """Subtract a first estimate of the mean from the data, and store it in the result's metadata.
 
-    Concrete data are centred in float64, so a large offset costs float32 no digits.
+    The constant is the known mean, or else a sample mean. Any trend and covariates are fitted by
+    least squares, and each station gets its own offset. Concrete data are centred in float64, so
+    that a large mean loses no digits. Raises if the residuals are zero, or too large or small to
+    fit.
     """
     with setting(jnp, data.precision):
         residuals = _subtract_level(data)
@@ -88,7 +91,10 @@ def _subtract_site_means(data: Observations) -> Observations:
 
 
 def _subtract_level(data: Observations) -> Observations:
-    """Subtract the known mean, or else a sample mean that gives noisy values little weight."""
+    """Subtract a constant from each channel: its known mean, or else its sample mean.
+
+    If the known noise variance differs between values, the sample mean weights noisy ones less.
+    """
     values, observed, noise = data.rows()
     level = data.frame.mean.level
     if data.frame.mean.has_constant:
@@ -111,7 +117,11 @@ def _subtract_level(data: Observations) -> Observations:
 def _check_independent(
     terms: np.ndarray, observed: np.ndarray, names: tuple[str, ...], dtype: np.dtype
 ) -> None:
-    """Raise unless the design matrix `terms` determines the mean's coefficients in each channel."""
+    """Raise unless the mean's design matrix `terms` has enough rows and no collinear columns.
+
+    Each channel is checked on the rows where it is `observed`, to a tolerance set by `dtype`.
+    `names` names the columns in the error.
+    """
     tolerance = max(_COLLINEAR_FRACTION, _COLLINEAR_EPSILONS * float(np.finfo(dtype).eps))
     for channel, is_seen in enumerate(observed.T):
         seen_terms = terms[is_seen]

@@ -77,10 +77,10 @@ def _check_lags_in_records(data: Observations) -> None:
 
 
 def check_informative(data: Observations) -> None:
-    """Raise if no covariance can be learnt from the data, as when they are short or constant.
+    """Raise if no covariance can be learnt from the data, as when they are too short or constant.
 
-    Linearly dependent channels without noise are refused too. Of traced data, only the shape is
-    checked.
+    It also refuses too many channels, linearly dependent channels without noise, and points that do
+    not vary along an axis. Of traced data, only the shape is checked.
     """
     if data.channels > MAX_FITTED_CHANNELS:
         raise ValueError(
@@ -127,7 +127,11 @@ def check_informative(data: Observations) -> None:
 
 
 def check_representable(centred: Observations) -> None:
-    """Raise if the spectrum of concrete, centred data would overflow or underflow their dtype."""
+    """Raise if centred data are too large or too small to fit in the results' float dtype.
+
+    They are too large if their squares overflow, and too small if a rough estimate of their
+    spectrum at high frequencies is near underflow. Traced data are not checked.
+    """
     check_squares(centred)
     dtype = centred.precision
     coordinates = centred.points if centred.spacing is None else centred.spacing
@@ -182,10 +186,10 @@ def is_informative(data: Observations) -> Bool[Array, ""]:
 
 
 def nan_unless_informative(data: Observations, is_sound: Any = True) -> Observations:
-    """Replace the values by NaN if traced data are too short or degenerate to fit.
+    """Replace the values by NaN if traced data cannot be fitted, as when too short or constant.
 
-    Traced data cannot raise an error, and NaN keeps them from giving a plausible result. `is_sound`
-    is the outcome of the caller's own checks, and gives NaN too if it is false.
+    Traced data cannot raise an error, and NaN keeps them from giving a plausible result. The values
+    also become NaN if `is_sound`, a boolean from the caller's own checks, is false.
     """
     if not is_concrete(data.without_frame()):
         is_sound &= is_informative(data.without_frame().replace(terms=None))

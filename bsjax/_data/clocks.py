@@ -40,7 +40,7 @@ class Clock(NamedTuple):
 
     @property
     def seconds(self) -> float | None:
-        """Number of seconds in the unit that times are counted in, or None if its length varies."""
+        """Seconds in the unit of time: 86,400 for days, or None for uneven units like months."""
         return 86_400.0 if self.unit == "days" else None
 
     @property
@@ -119,8 +119,9 @@ def _are_whole_days_apart(times: Times) -> bool:
 def clock_for(times: Times) -> Clock:
     """Choose the unit and the zero for converting these times to numbers, as a `Clock`.
 
-    The unit is years, months, business days or local calendar days if the times step by one of
-    those. Otherwise it is days of 24 hours.
+    The unit is years or months if the times all fall at the same point of different months. It is
+    business days if their pandas index has that frequency, and local calendar days if they are
+    whole days apart across a change of daylight saving time. Otherwise it is days of 24 hours.
     """
     flat = times.values.ravel()
     times = times._replace(values=np.unique(flat[flat == flat]))  # this drops NaT
@@ -150,7 +151,7 @@ def clock_for(times: Times) -> Clock:
 
 
 def clock_of(x: Any) -> Clock | None:
-    """Return the `Clock` that converts `x` to numbers, or None if `x` holds no times."""
+    """Choose a `Clock`, the rule for converting the times in `x` to numbers, if it has any."""
     times = as_times(x)
     return times and clock_for(times)
 
@@ -158,7 +159,8 @@ def clock_of(x: Any) -> Clock | None:
 def coordinate_step(coordinate: Any, values: np.ndarray, clock: Clock | None) -> float | None:
     """Return the step of an evenly spaced coordinate, negative if it falls, or None if uneven.
 
-    `values` is the coordinate as numbers, and `clock` converted it if it holds times.
+    `values` is the coordinate as numbers. If it holds times, `clock` is the rule that converted
+    them. A coordinate with a single value gets a step of 1.
     """
     times = as_times(coordinate) if clock and clock.unit == "days" and not clock.calendar else None
     if times is not None:  # differences of datetime64 values are exact, unlike those of floats

@@ -29,9 +29,10 @@ class Labels:
     roundings: tuple[tuple[int, Rounding], ...] = ()  # (axis, rounding), for rounded labels
 
     def of_axes(self, axes: slice) -> "Labels":
-        """Return the labels for a slice of the axes: their names and their conversions of times.
+        """Return the `Labels` of only the data's axes in the slice `axes`.
 
-        The channels' names are kept. The notes on rounded coordinates (`roundings`) are dropped.
+        The channels' names are kept. `roundings`, which notes the axes whose coordinates were
+        rounded and then read as an even grid, is emptied.
         """
         return Labels(self.channels, self.axes[axes], self.clocks[axes])
 
@@ -46,9 +47,9 @@ class Labels:
         return tuple(clock and clock.unit for clock in self.clocks)
 
     def roundings_in_words(self) -> str:
-        """Return the note for a fit's summary that rounded coordinates were read as an even grid.
+        """Return a note for a fit's summary, if rounded coordinates were read as an even grid.
 
-        An example is "read as even, from an index rounded to 0.01". It is "" if no axis was.
+        An example is "read as even, from an index rounded to 0.01". Without such an axis it is "".
         """
         digits = [
             f"{rounding.digit:g}"
@@ -61,7 +62,10 @@ class Labels:
 
 @dataclasses.dataclass(frozen=True)
 class Unindexed:
-    """Stands in for the missing index of an xarray dimension, and names its numeric coordinates."""
+    """Marks an xarray dimension that has no index, but has other numeric coordinates along it.
+
+    It holds their names, so that an error can ask the user which one gives the positions.
+    """
 
     names: tuple[str, ...]
 
@@ -102,7 +106,10 @@ def plain_values(name: str, data: Any) -> Any:
 
 
 def numbers_among_objects(array: np.ndarray) -> np.ndarray:
-    """Convert an object array of numbers, None and NA to floats. Other arrays are unchanged."""
+    """Convert an object array of numbers to a numeric one, with NaN for None and pandas' NA.
+
+    Any other array is returned unchanged.
+    """
     kinds = set(map(type, array.flat)) if array.dtype.kind == "O" else set()
     present = {kind for kind in kinds if kind.__name__ not in {"NoneType", "NAType"}}
     if not present or not all(issubclass(kind, numbers.Number | np.bool_) for kind in present):
@@ -158,11 +165,12 @@ def _with_nan(name: str, item: Any) -> Any:
 
 
 def placing_coordinate(data: Any, dimension: Any) -> Any:
-    """Return the coordinate that gives the positions along an xarray dimension, as an index.
+    """Return the coordinate that gives the positions along an xarray dimension, as a pandas index.
 
-    That is usually the dimension's index. But whole numbers and text may only name the rows, so
-    another coordinate that holds times takes precedence over them. A dimension without an index or
-    times gives `Unindexed` if it has numeric coordinates, and otherwise None.
+    That is usually the dimension's index. But an index of whole numbers or text may only name the
+    rows, so another coordinate that holds times takes precedence over it. With neither an index nor
+    times, the result is an `Unindexed` marker that lists the dimension's numeric coordinates, or
+    None if it has none.
     """
     along = {str(name): array for name, array in data.coords.items() if array.dims == (dimension,)}
     index: Any = along.pop(str(dimension)).to_index() if str(dimension) in along else None
@@ -180,8 +188,8 @@ def placing_coordinate(data: Any, dimension: Any) -> Any:
 def _unwrap_frame(name: str, frame: Any, is_placed: bool) -> Unwrapped:
     """Split a polars or Arrow column or table into its numbers, names and coordinates.
 
-    `frame` is its narwhals wrapper. Such a table has no index, so if `is_placed`, its one column of
-    times becomes the coordinate of the rows.
+    `frame` is its narwhals wrapper, and `name` is for error messages. Such a table has no index, so
+    if `is_placed` and exactly one column holds times, that column becomes the rows' coordinate.
     """
     if len(frame.shape) == 1:
         return Unwrapped(tables.numbers(name, frame), frame.name or None)

@@ -38,9 +38,10 @@ def _column_names(labels: Any) -> tuple[str, ...]:
 
 
 def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:
-    """Read the `covariates` argument for points of this shape, adding a last axis of columns.
+    """Read the user's `covariates` as an array of shape (*shape, covariates), with their names.
 
-    Concrete values are returned on the host, in float64.
+    `shape` is that of the points at which they are given. Concrete values are returned on the host,
+    in double precision.
     """
     unwrapped = unwrap("covariates", covariates, is_placed=False)
     values = unwrapped.values
@@ -64,7 +65,10 @@ def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:
 
 
 def require_finite_covariates(values: Any, names: tuple[str, ...], where: str) -> None:
-    """Raise if concrete covariates have a NaN or infinite value. `where` goes into the message."""
+    """Raise if concrete covariate `values` include a NaN or an infinity.
+
+    The error takes the column's name from `names`, and its place from `where`, as in "at x_new".
+    """
     if is_concrete(values) and not np.isfinite(values).all():
         counts = (~np.isfinite(values)).sum(0)
         column = int(np.argmax(counts > 0))

@@ -54,7 +54,11 @@ class Domain(eqx.Module):
         channels: int | None,
         dtype: np.dtype,
     ) -> "Domain":
-        """Check the user's `shape`, `spacing`, `x` and `width` for a kernel with `ndim` axes."""
+        """Build and check the grid or the points of a Gaussian process, from the user's arguments.
+
+        Either `shape` and `spacing` give a grid, or `x` gives points. `width` is the size of the
+        region that each value averages, or None. `ndim`, `channels` and `dtype` are the kernel's.
+        """
         if (shape is None) == (x is None) or (x is not None and spacing is not None):
             raise ValueError(
                 "Pass shape (and spacing) for a grid, or x= for given points; one, and not both."
@@ -85,25 +89,26 @@ class Domain(eqx.Module):
 
     @property
     def values_shape(self) -> tuple[int, ...]:
-        """Shape of one record, always with a last axis of channels."""
+        """Shape of one realisation of the process, always with a last axis of channels."""
         return *self.shape, self.channels or 1
 
     @property
     def event_shape(self) -> tuple[int, ...]:
-        """Shape of one record as the user sees it."""
+        """Shape of one realisation of the process, with a channel axis if the kernel has one."""
         return self.values_shape if self.channels else self.shape
 
     def frame(self, mean: Mean) -> Frame:
-        """Return the `Frame` that leads from one record on this domain back to the user's input.
+        """Return the metadata (a `Frame`) for values that are observed on this domain.
 
-        It holds the origin of the coordinates, the labels, the record's shape and the given `mean`.
+        It holds the origin of the coordinates, their labels, the values' shape and the process's
+        `mean`, which are needed to report results in the user's own coordinates.
         """
         layout = Layout(ONE, (self.shape,), self.channels is not None, ())
         starts = Compensated(np.zeros((1, self.geometry.ndim)))
         return Frame(self.origin, starts, self.labels, layout, mean=mean)
 
     def _check_rows(self, name: str, data: Any) -> None:
-        """Raise if `data` has the same row labels as x, but in another order."""
+        """Raise if `data` has the row labels of this domain's points, but in another order."""
         of_x, of_data = self.row_digest, self.row_digest and _row_digest(data)
         if of_x and of_data and of_x[0] != of_data[0] and of_x[1] == of_data[1]:
             raise ValueError(

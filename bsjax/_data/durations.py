@@ -45,9 +45,9 @@ def time_unit(name: str) -> str | None:
 
 
 def length_in(unit: str, clock: Clock) -> float:
-    """Return the length of one `unit`, such as "hours", in the unit that `clock` counts times in.
+    """Return the length of one `unit`, such as "hours", in the data's unit of time, `clock.unit`.
 
-    If `clock` counts business days, a week or longer counts only its open weekdays.
+    If the data count business days, weeks, months and years include only the working weekdays.
     """
     open_share = sum(clock.workdays.weekmask) / 7 if clock.workdays and _LENGTHS[unit] > 1 else 1
     return open_share * _LENGTHS[unit] / _LENGTHS[clock.unit.split()[-1]]
@@ -65,8 +65,9 @@ def _is_whole(count: float) -> bool:
 def _natural_unit(length: float, clock: Clock) -> str:
     """Choose the unit of time in which to print a duration, given as a `length` in `clock.unit`.
 
-    It is the longest unit that fits in the duration, or the next shorter one if only that gives a
-    round count: 100 minutes, and not 1.66667 hours.
+    It is usually the longest unit that fits in the duration, or the next shorter one if only that
+    gives a round count: 100 minutes, and not 1.66667 hours. Weeks are never chosen, and months only
+    for data that count in months or years.
     """
     if clock.unit in {"months", "years"}:
         units = ["years", "months"]
@@ -98,8 +99,8 @@ def duration_in_words(length: float, clock: Clock | None) -> str:
 def place_in_words(coordinate: float, clock: Clock | None) -> str:
     """Format a numeric coordinate for a message, as the date or the duration that it stands for.
 
-    `clock` is the rule that converted the data's times to numbers. Only Gregorian dates are shown
-    as dates, and a `clock` of None gives a plain number.
+    `clock` is the rule that converted the data's times to numbers, and None gives a plain number. A
+    date in a cftime calendar is shown as a duration.
     """
     if clock is None or clock.is_span or clock.calendar:
         return duration_in_words(coordinate, clock)

@@ -43,7 +43,10 @@ def summed_power(segments: Inexact[Either, "S *shape M"], half: bool) -> Inexact
 
 
 def power(data: Observations, taper: Taper, half: bool) -> Inexact[Array, "*F M M"]:
-    """Return the tapered periodogram in FFT order; if `half`, only at `rfftn`'s frequencies."""
+    """Return the tapered periodogram of gridded data in FFT order, as a channel × channel matrix.
+
+    It is scaled as a spectral density. If `half`, it is given only at `rfftn`'s frequencies.
+    """
     tapered = window(taper, data.observed) * data.values
     return summed_power(tapered[None], half) * data.spacing.prod()
 
@@ -70,7 +73,7 @@ def lagged_products(
 
 
 def _check_cross_products(data: Observations) -> None:
-    """Raise if an M × M matrix at every grid point would exceed the limit on an array's size."""
+    """Raise if a channel × channel matrix at every grid point would be too large an array."""
     size = data.values.size * data.channels
     check_grid("The table of y's cross-spectra", size, "Take fewer channels at a time.")
 
@@ -95,7 +98,8 @@ def periodogram(
 
     Args:
         y: The data. NaN is missing. No mean is removed.
-        spacing: The grid's step, with one entry for each axis of a field. None means 1.
+        spacing: The grid's step, with one entry for each axis of a field. None takes it from y's
+            index, or else means 1.
         taper: None, "hann", "tukey", the fraction of each axis to taper with a cosine, an
             array of the grid's shape, or a tuple with a vector for each axis.
 
@@ -144,8 +148,8 @@ def empirical_acf(y: Values, max_lag: int | tuple[int, ...]) -> Inexact[Array, "
         max_lag: The last lag, in steps. For a field, a tuple with one for each axis.
 
     Returns:
-        The lags 0 … max_lag of a series, or −max_lag … max_lag on each axis of a field; with a
-        trailing (M, M) for channels.
+        The autocovariance at the lags 0 … max_lag of a series, or −max_lag … max_lag on each axis
+        of a field. For M channels it has two more axes, of shape (M, M).
 
     Example:
         >>> acf = bsjax.empirical_acf(np.array([1.0, -1.0, 1.0, -1.0]), 2)

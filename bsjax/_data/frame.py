@@ -18,7 +18,7 @@ from bsjax._linalg.portable import on_device, on_host
 
 
 class Frame(eqx.Module):
-    """What is needed to report results in the user's own coordinates, labels and container.
+    """The metadata needed to report results in the user's own coordinates, labels and container.
 
     It holds the origin of the user's coordinates, the labels, shape and container of their data y,
     and the means that were subtracted from y.
@@ -48,14 +48,14 @@ class Frame(eqx.Module):
         return replaced(self, **fields)
 
     def start_of(self, record: Any) -> Compensated:
-        """Return the coordinates at which record number `record` starts, from the data's origin.
+        """Return the coordinates at which replicate number `record` starts, relative to `origin`.
 
-        Records that are sharded between devices all start at the same point.
+        Replicates that are sharded between devices all start at the same point.
         """
         return on_host(self.starts)[record if self.sharded is None else 0]
 
     def arranged_as_y(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
-        """Rearrange an array with an entry per observation into the shape and row order of y.
+        """Rearrange an internal per-observation array into the shape and row order of the user's y.
 
         Entries of y that have no observation get `fill`.
         """
@@ -70,18 +70,20 @@ class Frame(eqx.Module):
         return self.layout.in_form(by_row)
 
     def packed(self, dtype: np.dtype) -> "Frame":
-        """Return a copy for a `Fit` to store, in JAX arrays of the float type `dtype`.
+        """Convert this metadata to JAX arrays of the float type `dtype`, for a `Fit` to store.
 
-        The data's means are split into a rounded part and remainders, so that large ones keep their
-        digits. They cannot be used until `unpacked` joins the parts.
+        Each mean that was subtracted from the data is stored as its value rounded to `dtype` and
+        the rounding error, so that a large mean keeps its digits. Call `unpacked` before using the
+        means.
         """
         mean, site_means = with_remainders((self.mean, self.site_means), dtype)
         local = self.replace(mean=mean, site_means=site_means, sharded=None)
         return on_device(local, dtype).replace(sharded=self.sharded)
 
     def unpacked(self) -> "Frame":
-        """Undo `packed`: add the rounding remainders back to the data's stored means.
+        """Return the metadata stored in a `Fit`, with the data's means at full precision again.
 
+        `packed` stored each mean as a rounded value and its rounding error, and this adds the two.
         Concrete means come back in float64.
         """
         mean, site_means = without_remainders((self.mean, self.site_means))

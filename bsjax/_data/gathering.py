@@ -19,9 +19,10 @@ _LONGEST_PADDED_RECORD = 2_048
 
 
 def record_mean(data: Observations) -> Inexact[Either, "*shape M"]:
-    """Return the mean function's values over one record, to subtract from each sharded record.
+    """Evaluate the mean function (constant, trend and covariates) at the first record's points.
 
-    Records that are sharded between devices all share the first record's design matrix.
+    Records that are sharded between devices share their points and covariates, so this is the mean
+    of each of them.
     """
     mean = data.frame.mean
     with setting(jnp, data.precision):
@@ -29,9 +30,10 @@ def record_mean(data: Observations) -> Inexact[Either, "*shape M"]:
 
 
 def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Observations:
-    """Subtract the mean from raw records that were fetched from their devices.
+    """Subtract the mean function of `data` from `values`, a stack of raw records with NaN in gaps.
 
-    Returns them as `Observations` with the points and the noise of the first record of `data`.
+    Returns the residuals as `Observations`, with the points and the noise of the first record of
+    `data`.
     """
     data = data.with_terms()
     mean = record_mean(data)
@@ -43,10 +45,10 @@ def _residuals(data: Observations, values: Inexact[Either, "R *shape"]) -> Obser
 
 
 def one_record(data: Observations, number: Any) -> Observations:
-    """Return record `number` of a fit's residuals as `Observations` of their own.
+    """Extract replicate `number` from a fit's mean-subtracted data, as separate `Observations`.
 
-    They keep the fit's labels and mean, and that record's starting point. A record that is sharded
-    to another device is fetched.
+    The result keeps the fit's labels and mean, and that replicate's starting point. A replicate
+    that is sharded to another device is fetched.
     """
     frame = data.frame
     if frame.sharded is not None:

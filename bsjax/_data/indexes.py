@@ -20,9 +20,10 @@ Bits = UInt32[np.ndarray, "W"]
 
 
 class Store:
-    """A buffer that packs the arrays among y's labels into uint32 words, for a `Fit` to hold.
+    """A buffer that packs the arrays in the data's index, such as its dates, into uint32 words.
 
-    JAX would round int64 or float64 arrays to 32 bits, but it never converts uint32.
+    A `Fit` holds them in this form, because JAX may round int64 or float64 arrays to 32 bits but
+    never converts uint32.
     """
 
     def __init__(self) -> None:
@@ -69,14 +70,20 @@ def label_from_json(label: Any) -> Any:
 
 
 def zone_argument(zone: str | None) -> str | None:
-    """Spell a `Times.zone` as pandas and Arrow expect it, such as "+05:30" for "+0530"."""
+    """Spell a time zone as pandas and Arrow expect it, such as "+05:30" for "+0530".
+
+    A zone whose name could not be found (`UNNAMED`) becomes UTC.
+    """
     if zone and zone[0] in "+-" and ":" not in zone:
         return f"{zone[:3]}:{zone[3:5]}"
     return UTC if zone == UNNAMED else zone
 
 
 def _describe_objects(values: np.ndarray, store: Store) -> Description:
-    """Describe the values of an index of Python objects: dates, times or arbitrary labels."""
+    """Return a JSON-ready description of a pandas index's `values` that are Python objects.
+
+    Dates and times are appended to the binary buffer `store`. Other labels go in the description.
+    """
     if len(values) and all(type(item) is datetime.date for item in values):
         return {"kind": "dates", "values": store.add(values.astype("M8[D]"))}
     times = None
@@ -96,7 +103,10 @@ def _describe_objects(values: np.ndarray, store: Store) -> Description:
 
 
 def describe_index(index: Any, store: Store) -> Description:
-    """Return a JSON-ready description of any pandas index. Its numbers and times go in `store`."""
+    """Return a JSON-ready description of any pandas index, from which `restore_index` rebuilds it.
+
+    Its arrays of numbers or times are appended to the binary buffer `store`.
+    """
     import pandas
 
     description = {"name": label_as_json(index.name), "step": getattr(index, "freqstr", None)}
@@ -125,7 +135,10 @@ def describe_index(index: Any, store: Store) -> Description:
 
 
 def _unnamed_index(description: Description, bits: Bits) -> Any:
-    """Rebuild a single-level pandas index, still without its name or its extension dtype."""
+    """Rebuild a single-level pandas index, still without its name or its extension dtype.
+
+    `description` comes from `describe_index`, and the buffer `bits` holds the index's arrays.
+    """
     import pandas
 
     if description["kind"] == "labels":
@@ -158,7 +171,10 @@ def _unnamed_index(description: Description, bits: Bits) -> Any:
 
 
 def restore_index(description: Description, bits: Bits) -> Any:
-    """Rebuild the pandas index for which `describe_index` gave this description and these bits."""
+    """Rebuild a pandas index from the `description` that `describe_index` returned for it.
+
+    `bits` is the uint32 buffer into which the index's arrays of numbers or times were packed.
+    """
     import pandas
 
     if description["kind"] == "levels":

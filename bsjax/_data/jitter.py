@@ -17,11 +17,13 @@ _BLOCK = 64  # given points are solved in blocks of about this size, which bound
 
 
 def relative_jitter(data: Observations) -> Any:
-    """Return the jitter's variance for centred data, as a fraction of each channel's variance.
+    """Return how much white noise (jitter) keeps the covariance positive definite despite rounding.
 
-    Rounding the covariance at every lag moves an eigenvalue by about eps times the norm of the
-    autocorrelation. On a grid the periodogram estimates that norm. At n given points it is at most
-    √n.
+    The result is a fraction of each channel's variance, and `data` must be centred. Rounding the
+    covariance at every lag moves an eigenvalue by about machine epsilon times the 2-norm of the
+    autocorrelation. On a grid the periodogram estimates that norm, and at n scattered points it is
+    at most √n. In float64 a fixed floor, which keeps gradients accurate, takes the place of
+    epsilon.
     """
     xp = namespace(data.values)
     eps = float(np.finfo(data.precision).eps)

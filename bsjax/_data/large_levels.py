@@ -31,9 +31,9 @@ def deviations(data: Observations) -> Float[np.ndarray, "M"]:
 
 
 def survives_rounding(values: Inexact[Either, "..."], errors: Any, dtype: np.dtype) -> bool:
-    """Return whether rounding to `dtype` moves no value by over a tenth of its standard error.
+    """Return whether rounding to `dtype` moves each of `values` by at most a tenth of its error.
 
-    Traced values cannot be checked, and give True.
+    `errors` holds their standard errors. Traced values cannot be checked, and give True.
     """
     if dtype == np.float64 or not is_concrete(values, errors):
         return True
@@ -42,7 +42,10 @@ def survives_rounding(values: Inexact[Either, "..."], errors: Any, dtype: np.dty
 
 
 def _warn_if_level_is_lost(data: Observations) -> None:
-    """Warn if the data's mean is too large for traced predictions, which cannot use float64."""
+    """Warn if the data's mean is so far above their variation that rounding spoils predictions.
+
+    It is for predictions under `jit` or `vmap`, which cannot fall back on NumPy's float64.
+    """
     rounding = np.spacing(abs(data.frame.unpacked().mean.level).astype(data.precision)) / 2
     tolerated = _TOLERATED_SHARE * _LEAST_ERROR * deviations(data)
     if np.any((rounding > tolerated) & (tolerated > 0)):
@@ -58,10 +61,11 @@ def _warn_if_level_is_lost(data: Observations) -> None:
 def predictions_survive_rounding(
     data: Observations, means: Inexact[Either, "... M"], variances: Float[Either, "... M"]
 ) -> bool:
-    """Return whether rounding predicted `means` to the results' float dtype loses nothing of note.
+    """Return whether predicted `means` can be rounded to the results' float dtype without harm.
 
-    The rounding is compared with the predictions' standard errors. Traced predictions give True,
-    with a warning if the data's mean is too large.
+    Each may move by a tenth of its standard error, which is the root of `variances` but at least 1%
+    of the data's standard deviation. Traced predictions give True, with a warning if the data's
+    mean is so large that rounding may exceed this.
     """
     if data.precision == np.float64 or not is_concrete(data.values, data.frame.mean):
         return True
@@ -73,8 +77,9 @@ def predictions_survive_rounding(
 
 
 def delivered(values: _T, data: Observations, is_held: bool) -> _T:
-    """Return results for the user: JAX arrays in the data's float dtype, or unrounded NumPy ones.
+    """Convert the result arrays `values` to the form in which the user receives them.
 
-    They are JAX arrays if `is_held`, which says that rounding to that dtype is harmless.
+    `is_held` says that the data's float dtype holds them accurately enough. They then become JAX
+    arrays of that dtype, and otherwise NumPy arrays that keep all their digits.
     """
     return on_device(values, data.precision) if is_held else jax.tree.map(np.array, values)

@@ -16,7 +16,10 @@ from bsjax._linalg.portable import on_host
 
 
 def _was_placed_by_labels(earlier: Observations) -> bool:
-    """Return whether the earlier data took their coordinates from their index, not an argument."""
+    """Return whether a fit's data, `earlier`, took their coordinates from their own index.
+
+    It is False for a bare array, and if the user passed `spacing` or `x`.
+    """
     frame = earlier.frame
     if frame.wrapping is None:
         return False
@@ -27,9 +30,10 @@ def _was_placed_by_labels(earlier: Observations) -> bool:
 
 
 def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> Any:
-    """Return the `spacing` with which to read new data y: the grid step of the `earlier` data.
+    """Return the `spacing` with which to read new data y: the step of a fit's data, `earlier`.
 
-    Returns None if `x` or y's own index gives the coordinates.
+    Returns None if `x` or y's own index gives the coordinates. Failing those, it raises if the
+    fit's data were not given as a grid or as stations.
     """
     record = y[0] if is_replicated and isinstance(y, list | tuple) else y
     is_labelled = hasattr(record, "iloc") or hasattr(record, "coords") or hasattr(record, "columns")
@@ -44,9 +48,10 @@ def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> 
 
 
 def _width_for(earlier: Observations, width: Any) -> Any:
-    """Return the averaging width for new data: `width` if given, or else the `earlier` data's.
+    """Return the width of the region that each new value averages, or None for point values.
 
-    Raises if it is not given and the earlier values had different widths.
+    It is `width` if given, and otherwise the width in a fit's data, `earlier`. Raises if it is not
+    given and those data had several widths.
     """
     if width is not None or earlier.widths is None:
         return width
@@ -81,9 +86,10 @@ def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None
 
 
 def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observations:
-    """Read new data y the way a fit's `earlier` data were read, so that its kernel applies.
+    """Read new data y the way a fit's data, `earlier`, were read, so that its kernel applies.
 
-    They get the same spacing and sites, and a mean with the same trend degree and covariate names.
+    `given` holds the arguments that the user passed with y. The new data get the fit's sites, trend
+    degree and covariate names, and its spacing unless they have coordinates of their own.
     """
     x, covariates = given.x, given.covariates
     frame = earlier.frame

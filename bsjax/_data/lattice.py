@@ -42,11 +42,12 @@ class _Lattice(NamedTuple):
 def _find_lattice(
     times: Float[np.ndarray, "R n"], is_used: Bool[np.ndarray, "R n"], seconds: float | None
 ) -> _Lattice | None:
-    """Find an evenly spaced grid that holds all the used `times`, or return None if there is none.
+    """Find an evenly spaced grid that holds the `times` marked by `is_used`, or return None.
 
-    The grid's step is the shortest gap between times. `seconds` is the length of one unit of time.
-    If it is given, a single record's times may also be grid times that were written with too few
-    digits.
+    `times` has a row for each record. The grid's step is the shortest gap between times, and a grid
+    with over ten points per time is rejected. `seconds` is the number of seconds in one unit of
+    time. If it is given, a single record's times may also be grid times that were written with too
+    few digits.
     """
     ordered = np.sort(np.where(is_used, times, np.nan))
     starts = np.nan_to_num(ordered[:, 0])
@@ -78,9 +79,10 @@ def _find_lattice(
 def _cell_means(
     rows: Inexact[Either, "n k"], is_seen: Bool[Either, "n #k"], cells: np.ndarray, count: int
 ) -> Inexact[Either, "count k"]:
-    """Put `rows` on a grid of `count` points, averaging the observed entries that share a point.
+    """Put `rows` on a grid of `count` points, averaging the entries that share a point.
 
-    `cells` holds each row's grid index, or −1 to skip the row. A grid point with no entry gets NaN.
+    `cells` holds each row's grid index, or −1 to skip the row. Only the entries that `is_seen`
+    marks are used, and a grid point with none gets NaN.
     """
     xp = namespace(rows, is_seen)
     is_seen = xp.broadcast_to(is_seen & (cells >= 0)[:, None], rows.shape)
@@ -118,9 +120,11 @@ def with_lattice_step(data: Observations) -> Observations:
 
 
 def on_lattice(joined: Joined, has_noise_groups: bool = False) -> Joined:
-    """Turn a series at concrete times into a grid with gaps, if the times lie on a lattice.
+    """Turn a series whose times are evenly spaced but for gaps into a grid with NaN in the gaps.
 
-    Any other data are returned unchanged.
+    Values at a repeated time are averaged. The data are returned unchanged if over a tenth of the
+    times have conflicting repeats, or if any does and the noise is known or divided into groups. So
+    are fields, sharded records, and times that are traced, irregular or very sparse on their grid.
     """
     record = joined.record
     times = None if record.points is None else concrete(record.points)

@@ -15,7 +15,10 @@ LIST = "list"
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How the user arranged y: as one record, a stack of records or a list, and in what shapes."""
+    """How the user arranged the data y: as one record, a stack of records or a list of them.
+
+    A record is one independent series or field. The layout also holds the records' shapes.
+    """
 
     form: str  # ONE, STACK or LIST
     shapes: tuple[tuple[int, ...], ...]  # of each record, without channels
@@ -31,9 +34,9 @@ class Layout:
         return records[0] if self.form == ONE else namespace(records).stack(records)
 
     def restored(self, array: Shaped[Either, "*shape M"], fill: Any) -> Any:
-        """Rearrange an array that has an entry for each observation into the shape of y.
+        """Rearrange an internal per-observation array into the shape in which the user gave y.
 
-        The empty margins that were trimmed from y are put back, and hold `fill`.
+        Any wholly missing margins that were trimmed from y's grid are put back, and hold `fill`.
         """
         array = on_host(array)
         xp = namespace(array)

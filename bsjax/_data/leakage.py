@@ -21,9 +21,11 @@ _TOLERATED_ROUGHENING = 1.5
 
 
 def _axis_taper(data: Observations, axis: int) -> Float[Array, "n"]:
-    """Choose the lightest Tukey taper for one axis whose spectral leakage is near the least.
+    """Choose a Tukey taper for one axis of a grid: the mildest whose leakage is near the lowest.
 
-    Leakage fills the periodogram's valleys, so it is measured by the mean log periodogram.
+    The candidates taper 20%, 50% or all of the axis. Spectral leakage fills the periodogram's
+    valleys, so it is measured by the mean log periodogram. An axis of over 512 points always gets
+    20%.
     """
     length = data.shape[axis]
     tapers = jnp.asarray(np.stack([cosine_taper(length, f) for f in _FRACTIONS]), data.dtype)
@@ -46,7 +48,11 @@ def _field_taper(data: Observations) -> Taper:
 
 
 def default_taper(data: Observations) -> Taper:
-    """Choose a taper: a light Tukey taper for a series, and for a field what each axis needs."""
+    """Choose the taper for gridded data when the user gives none.
+
+    A series gets a Tukey taper over 20% of its length. Each axis of a field gets one over 20%, 50%
+    or all of its length, according to how much spectral leakage the data show.
+    """
     return read_taper("tukey", data.shape, data.dtype) if data.ndim == 1 else _field_taper(data)
 
 

@@ -32,18 +32,20 @@ def _labelled_columns(x: Any) -> list[tuple[Any, Any]]:
 
 
 def clock_for_axis(clock: Clock | None, axis: int) -> Clock | None:
-    """Return the rule for converting this axis's times to numbers, given the data's `clock`.
+    """Adapt `clock`, a rule for converting times to numbers, to the data's axis number `axis`.
 
-    On all axes but the first, its zero is reset to 1970. Plain numbers may stand for times on those
-    axes, so their zero must not depend on the data.
+    The first axis keeps the rule, whose zero lies near the data. On the other axes the zero is
+    reset to 1970, because the user may give their times as plain numbers.
     """
     return clock and (clock._replace(epoch=0) if axis else clock)
 
 
 def _numeric_coordinates(name: str, x: Any, clock: Clock | None, needs_times: bool = True) -> Any:
-    """Convert coordinates to numbers. Times follow `clock`, the rule that the data's times did.
+    """Convert the coordinates `x` to numbers. `name` is the argument's name, for error messages.
 
-    Raises for times if `clock` is None and, if `needs_times`, for plain numbers if it is not.
+    `clock` is the rule that converted the data's times to numbers, or None if the data had no
+    times. Raises if `x` holds times and the data did not. If `needs_times`, it also raises in the
+    opposite case.
     """
     times = as_times(x)
     if times is None:
@@ -84,9 +86,10 @@ def _in_axis_order(
 
 
 def target_columns(x: Any, axes: tuple[str | None, ...]) -> list[Any]:
-    """Split prediction points that `read_locations` accepted into one column for each axis.
+    """Split the prediction points `x`, already checked, into one column for each axis.
 
-    The columns are in the order of the data's `axes`. Times are not converted to numbers.
+    `axes` holds the names of the data's axes, and sets the columns' order. Times are not converted
+    to numbers.
     """
     if columns := _labelled_columns(x):
         return [column for _, column in _in_axis_order(columns, axes)]

@@ -16,7 +16,10 @@ _OTHER_TIMES = "is indexed by other times than {}'s"
 
 
 def labels_of(data: Any) -> tuple[Any, ...]:
-    """Return the indexes of a pandas or xarray object, as a tuple. An index gives just itself."""
+    """Return the indexes of a pandas or xarray object, as a tuple.
+
+    A pandas index gives a tuple of just itself, and an object without labels gives ().
+    """
     if hasattr(data, "iloc"):
         return tuple(data.axes)
     if hasattr(data, "indexes"):
@@ -43,7 +46,8 @@ def text_coordinates(data: Any, axis: int) -> tuple[Any, ...]:
 def times_or_none(points: Any) -> Any:
     """Return `points` if they are dates or durations, and otherwise None.
 
-    Only such points are compared with the row labels of another argument, such as `covariates`.
+    It picks out the points that can be checked against the row labels of an argument such as
+    `covariates`. Plain numbers are not checked, since numeric labels may be just row numbers.
     """
     return points if as_times(points) else None
 
@@ -101,7 +105,10 @@ def _as_dates(labels: Any) -> list[Times]:
 
 
 def _mismatch_in_times(labels: Any, reference: Any) -> str | None:
-    """Say in words how two sets of time labels differ: "" if they agree, None if not both times."""
+    """Return a phrase for an error, saying how the times `labels` differ from `reference`.
+
+    It is "" if they agree, and None if either cannot be read as times.
+    """
     pairs = list(itertools.product(_as_dates(labels), _as_dates(reference)))
     if not pairs or any(itertools.starmap(Times.same_as, pairs)):
         return "" if pairs else None
@@ -126,10 +133,11 @@ def _may_be_row_numbers(labels: Any) -> bool:
 
 
 def _mismatch(labels: Any, reference: Any, are_columns: bool) -> str | None:
-    """Say in words how `labels` differ from `reference`: "" if they agree, None if unrelated.
+    """Return a phrase for an error message that says how `labels` differ from `reference`.
 
-    Row numbers are unrelated to other labels. So are a table's columns if they share no name with
-    the reference, as with error bars "a_err" and "b_err" for the channels "a" and "b".
+    It is "" if they agree, and None if they are too unrelated to compare, as row numbers are to
+    other labels. If `are_columns`, the labels are a table's column names, and are unrelated if they
+    share no name with `reference`: error bars "a_err" and "b_err" for channels "a" and "b".
     """
     if as_times(labels) or as_times(reference):
         return _mismatch_in_times(labels, reference)
@@ -156,7 +164,7 @@ def check_axis(
 
     `labels` belong to the argument `name`, and `candidates` holds the labels of each axis of the
     argument `whose`. It raises if they contradict a candidate of the same length and agree with
-    none.
+    none. If `are_columns`, the labels are column names, and entirely different names are accepted.
     """
     references = [
         other for other in candidates if np.ndim(other) == 1 and len(other) == len(labels)
@@ -177,9 +185,9 @@ def check_labels(
     Args:
         name: The argument's name.
         data: The argument, in any container.
-        coordinates: The labels along each axis that it may be paired with.
+        coordinates: The labels along each axis of the data that the argument is paired with.
         dimensions: The names of those axes.
-        whose: The argument that has those axes.
+        whose: What the error calls those data, such as "y".
     """
     shared = [dim for dim in map(str, getattr(data, "dims", ())) if dim in (dimensions or ())]
     if shared != sorted(shared, key=list(dimensions or ()).index):

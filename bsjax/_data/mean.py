@@ -21,10 +21,10 @@ from bsjax._linalg.arrays import Either, MaybeNone, adjoint, diagonal, namespace
 
 
 def _rounded(values: Either) -> Either:
-    """Round the design matrix's centres or scales to values that float32 holds exactly.
+    """Round `values` to numbers that float32 holds exactly, while keeping their dtype.
 
-    They are then the same in a float32 and a float64 fit. The dtype is kept, and so is any value
-    that would overflow or underflow.
+    It is applied to the offsets and scales that standardise the mean's design matrix, so that a
+    float32 and a float64 fit use the same ones. A value that would overflow or underflow is kept.
     """
     xp = namespace(values)
     rounded = values.astype("F" if values.dtype.kind == "c" else "f").astype(values.dtype)
@@ -69,7 +69,9 @@ class Mean(eqx.Module):
         """Set up a mean with zero coefficients, whose design matrix is scaled to the data's range.
 
         `ends` holds the data's lowest and highest coordinate on each axis, and `degree` is the
-        total degree of the trend. Without `has_constant`, the trend vanishes at the point `zero`.
+        total degree of the polynomial trend. The covariates are scaled over the points that
+        `is_used` marks. If `has_constant`, the intercept is to be estimated. Otherwise it is the
+        known `level`, and the trend vanishes at the point `zero`.
         """
         count = len(is_used)
         ndim = len(zero)
@@ -130,7 +132,7 @@ class Mean(eqx.Module):
 
     @property
     def has_constant(self) -> bool:
-        """Whether the constant is estimated, and not known."""
+        """Whether the mean's intercept is estimated from the data, and not given by the user."""
         return any(not any(exponents) for exponents in self.powers)
 
     @property
@@ -167,10 +169,11 @@ class Mean(eqx.Module):
         scaled: Inexact[Either, "t k"],
         widths: Float[Either, "*t D"] | MaybeNone = None,
     ) -> Inexact[Either, "t p"]:
-        """Return the mean's design matrix at points measured from the data's origin.
+        """Return the mean's design matrix at `points`, which are measured from the data's origin.
 
-        `scaled` holds the centred and scaled covariates. Only a trend needs `points`, and `widths`
-        if each value is an average over an interval of that width about its point.
+        `scaled` holds the centred and scaled covariates at those points. `points` may be None if
+        there is no trend. If `widths` is given, the trend is averaged over a region of that size
+        about each point.
         """
         if not self.degree:
             constant = np.ones((len(scaled), len(self.powers)))
@@ -183,7 +186,9 @@ class Mean(eqx.Module):
     ) -> Float[Either, "t p"]:
         """Return the derivative of the mean's design matrix in the coordinates, at `points`.
 
-        `orders` gives the order of the derivative on each axis. The covariates are held fixed.
+        `orders` gives the order of the derivative on each axis, and the covariates are held fixed.
+        If `widths` is given, the derivative is averaged over a region of that size about each
+        point.
         """
         powers = np.array(self.powers, int).reshape(-1, len(orders))
         factors = np.vectorize(math.perm, [float])(powers, orders) / self.reach ** np.array(orders)
@@ -193,7 +198,7 @@ class Mean(eqx.Module):
         return namespace(factors, monomials).column_stack([*columns, of_covariates])
 
     def moved(self, change: Inexact[Either, "p M"], covariance: Any) -> "Mean":
-        """Return a copy with `change` added to the coefficients, which get this `covariance`."""
+        """Return a copy with `change` added to the coefficients, and their `covariance` set."""
         coefficients = self.coefficients + change
         return dataclasses.replace(self, coefficients=coefficients, covariance=covariance)
 
@@ -212,10 +217,12 @@ class Mean(eqx.Module):
         return (*map(name, self.powers), *self.names)
 
     def reported(self, covariance: Either) -> tuple[Either, Either]:
-        """Return the coefficients and their standard errors as the user sees them.
+        """Return the mean's regression coefficients and their standard errors, in the user's units.
 
-        These belong to the unscaled covariates, and to plain powers of (point − `zero`).
-        `covariance` is that of the internal coefficients.
+        The stored coefficients, whose covariance is `covariance`, multiply centred and scaled
+        regressors. The returned ones multiply the original covariates, and powers of the
+        coordinates measured from the point `self.zero`. An estimated intercept includes
+        `self.level`.
         """
         xp = namespace(self, covariance)
         count = len(self.powers)

@@ -15,7 +15,10 @@ _COUNTER_NAME = re.compile(r"|index|level_0|Unnamed: \d+")  # as pandas and R wr
 
 
 def check_index(index: Any) -> None:
-    """Raise if y's pandas index gives no positions: a MultiIndex, or shuffled row numbers."""
+    """Raise if the data's pandas index cannot serve as coordinates.
+
+    That is so for a MultiIndex, and for unnamed row numbers that are out of order.
+    """
     if getattr(index, "nlevels", 1) > 1:
         raise ValueError("y has a MultiIndex. Unstack it, or pass its points as x=.")
     is_numbered = getattr(index, "inferred_type", None) == "integer" and index.name is None

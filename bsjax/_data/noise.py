@@ -12,10 +12,11 @@ from bsjax._linalg.arrays import Either, MaybeNone, namespace
 
 
 class Noise(eqx.Module):
-    """The known noise variances, and the groups of values that share an estimated variance.
+    """The white measurement noise: its known variances, and which values share an unknown one.
 
-    Each channel is a group, unless `groups` divides it further: into stations, or by the user's
-    labels. A vector of variances by group has the channels varying fastest.
+    Values that share a variance form a group. Each channel is a group, unless `groups` divides it
+    further: into stations, or by the user's labels. In a vector with a variance for each group, the
+    channels vary fastest.
     """
 
     known: Float[Either, "G"] | Float[Either, "*shape M"]
@@ -25,7 +26,7 @@ class Noise(eqx.Module):
 
     @property
     def is_by_group(self) -> bool:
-        """Whether the known variances are one per group, and not one per value."""
+        """Whether `known` holds one noise variance per channel, station or label, not per value."""
         return self.known.ndim == 1
 
     @property
@@ -39,7 +40,10 @@ class Noise(eqx.Module):
         return self._by_value(self.known) if self.is_by_group else self.known
 
     def spread(self, variances: Float[Either, "G"]) -> Float[Either, "*#shape M"]:
-        """Expand variances by group or by channel to a shape that broadcasts against the values."""
+        """Expand noise `variances` to a shape that broadcasts against the data's values.
+
+        There is one for each channel, or one for each group of values, such as a station's.
+        """
         is_by_channel = self.groups is None or len(variances) == self.groups.shape[-1]
         return variances if is_by_channel else self._by_value(variances)
 
@@ -55,7 +59,11 @@ class Noise(eqx.Module):
         return dataclasses.replace(self, known=known)
 
     def plus(self, by_group: Float[Either, "G"]) -> "Noise":
-        """Return this noise with `by_group` added to the known variances of each group."""
+        """Return a copy with `by_group` added to the known noise variances.
+
+        It has an entry for each group of values that share a variance, such as a channel or
+        station.
+        """
         added = by_group if self.is_by_group else self.spread(by_group)
         return self.with_known(self.known + namespace(added).broadcast_to(added, self.known.shape))
 

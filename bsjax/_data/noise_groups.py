@@ -16,7 +16,10 @@ from bsjax._linalg.arrays import is_concrete, namespace
 
 
 class NoiseGroups(NamedTuple):
-    """The user's `noise_groups`, with each label replaced by its index among the `names`."""
+    """The `noise_groups` argument, whose labels say which values share an unknown noise variance.
+
+    `names` holds the distinct labels, and `numbers` each given label's index among them.
+    """
 
     names: tuple[str, ...]  # of the distinct labels, in sorted order
     # The index of each label as a float, in the shape that the user gave. A missing label is NaN.
@@ -34,9 +37,10 @@ def _names(labels: np.ndarray) -> list[str]:
 
 
 def read_noise_groups(groups: Any, y: Any, names: tuple[str, ...] = ()) -> NoiseGroups:
-    """Read the `noise_groups` argument, replacing each value's group label by an index.
+    """Read the `noise_groups` argument, whose labels say which values of y share a noise variance.
 
-    The index is into `names`, an earlier fit's groups, or else into the sorted distinct labels.
+    Each label is replaced by its index in `names`, the labels of an earlier fit. Without `names`,
+    the index is into the sorted distinct labels.
     """
     if not is_concrete(groups):
         raise ValueError(
@@ -68,7 +72,11 @@ def read_noise_groups(groups: Any, y: Any, names: tuple[str, ...] = ()) -> Noise
 
 
 def with_noise_groups(data: Observations, names: tuple[str, ...], numbers: Any) -> Observations:
-    """Attach noise groups to the data. The group `numbers` must broadcast against the values."""
+    """Divide the data's values into groups, each of which gets its own estimated noise variance.
+
+    `names` holds the groups' labels. `numbers` holds each value's index in `names`, and must
+    broadcast against the values.
+    """
     variances, groups = (
         namespace(array).broadcast_to(array, data.values.shape)
         for array in (data.noise.known, numbers)

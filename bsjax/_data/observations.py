@@ -46,8 +46,9 @@ class Units(NamedTuple):
 class Observations(eqx.Module):
     """Observed values with their locations and noise. The last axis is always the channels.
 
-    Just after reading, concrete arrays are on the host in float64, and traced ones are in the
-    results' float dtype, `precision`. Each later step returns new `Observations`.
+    Replicates (independent records of the process) lie end to end along the first axis. When first
+    read from the user's input, concrete arrays are NumPy's, in float64, and traced ones are in the
+    results' float dtype, `precision`.
     """
 
     values: Inexact[Either, "*shape M"]  # zero where missing
@@ -94,12 +95,12 @@ class Observations(eqx.Module):
 
     @property
     def spacing(self) -> Float[Either, "D"] | MaybeNone:
-        """Step of the grid on each axis, or None at given points."""
+        """Step of the grid on each axis, or None if the data are scattered points or stations."""
         return self.geometry.coordinates.rounded if isinstance(self.geometry, Grid) else None
 
     @property
     def points(self) -> Float[Either, "n D"] | MaybeNone:
-        """The given points, or None on a grid."""
+        """Coordinates of scattered points or of stations' values, or None on a grid."""
         return self.geometry.coordinates.rounded if isinstance(self.geometry, Points) else None
 
     @property
@@ -112,20 +113,21 @@ class Observations(eqx.Module):
 
     @property
     def grid_widths(self) -> PairWidths | None:
-        """The averaging widths of both values in a pair, for the covariance of a grid of averages.
+        """Widths of the two regions that a pair of grid values average, if values are averages.
 
-        All pairs on a grid share them. It is None if the values are point values and not averages.
+        The covariance of two averages needs both widths, and on a grid they are the same for every
+        pair. It is None if the values are point values.
         """
         return pair_widths(self.geometry.coordinates, self.geometry.coordinates)
 
     @property
     def stations(self) -> int:
-        """Number of stations, or zero if the geometry is not `Stations`."""
+        """Number of stations (fixed sites with shared, even times), or zero for other data."""
         return self.geometry.count if isinstance(self.geometry, Stations) else 0
 
     @property
     def noise_groups(self) -> int:
-        """Number of noise variances that a fit estimates."""
+        """Number of noise variances to fit: one per station, or per channel and group label."""
         return self.stations or self.channels * max(self.noise.label_count, 1)
 
     @property
@@ -155,7 +157,10 @@ class Observations(eqx.Module):
 
     @property
     def mean_parameters(self) -> int:
-        """Number of real parameters that are estimated in the mean, with the stations' offsets."""
+        """Number of real parameters that are estimated in the mean function.
+
+        They are the regression coefficients, and any stations' offsets from their shared mean.
+        """
         mean = self.frame.mean
         offsets = max(self.stations - 1, 0) * mean.has_constant
         return (mean.coefficients.size + offsets) * (1 + self.is_complex)
@@ -170,22 +175,27 @@ class Observations(eqx.Module):
         return on_host(by_point).reshape(*batch, -1, self.channels).sum(-2)
 
     def log_jacobian(self, counts: Int[Either, "M"]) -> Float[Either, ""]:
-        """Return how much the log-likelihood rose when the values were divided by `units`.
+        """Return how much the log-likelihood rose when the values were standardised.
 
-        `counts` is the number of observed values in each channel.
+        Each channel was divided by its scale in `units.values`, and has `counts` observed values.
         """
         scale = self.units.values
         return (1 + self.is_complex) * (counts * namespace(scale).log(scale)).sum()
 
     def places(self) -> Compensated:
-        """Return each point's coordinates from the start of its record, with all their digits.
+        """Return each point's coordinates, measured from the start of its record.
 
-        Take lags from these, since differences of rounded coordinates can lose digits.
+        The result, a `Compensated`, holds rounded coordinates and any rounding errors. Lags taken
+        from it keep digits that differences of rounded coordinates would lose.
         """
         return self.geometry.places(self.record_shape, self.records)
 
     def locations(self) -> Float[Either, "n D"]:
-        """Return each point's rounded coordinates, in the order of the flattened values."""
+        """Return each point's coordinates from the start of its record, as a plain (n, D) array.
+
+        The rows are in the order of the flattened values. Unlike `places`, it omits the corrections
+        for floating-point rounding.
+        """
         return self.places().rounded
 
     def searched_locations(self) -> Float[Either, "n D"]:
@@ -220,7 +230,7 @@ class Observations(eqx.Module):
         return self.terms.reshape(count, *self.terms.shape[-2:])
 
     def column(self) -> Inexact[Either, "n M 1"]:
-        """Return the values as a single right-hand side for a solver."""
+        """Return the values as one right-hand side for a linear solve: (points, channels, 1)."""
         return self.values.reshape(-1, self.channels, 1)
 
     def average(self, values: Inexact[Array, "*#shape M"]) -> Inexact[Array, "M"]:
@@ -289,26 +299,34 @@ class Observations(eqx.Module):
         return moved.replace(geometry=geometry, frame=self.frame)
 
     def packed(self) -> "Observations":
-        """Return a copy for a `Fit` to store: all in JAX arrays, without the design matrix."""
+        """Return a copy for a `Fit` to store: all in JAX arrays, without the mean's design matrix.
+
+        Each subtracted mean becomes a rounded value and its rounding error. Call `unpacked` before
+        using the means.
+        """
         return self.replace(terms=None, frame=self.frame.packed(self.precision)).on_device()
 
     def unpacked(self) -> "Observations":
-        """Make the observations that a `Fit` stores usable again, after `packed`.
+        """Return the observations stored in a `Fit`, with their subtracted means at full precision.
 
-        That split the subtracted means into rounded parts and remainders, which this adds up again.
+        `packed` stored each mean as a rounded value and its rounding error, and this adds the two.
         """
         return self.replace(frame=self.frame.unpacked())
 
     def in_library(self, xp: Any) -> "Observations":
-        """Return a copy whose values are arrays of `xp` (NumPy or JAX), in the dtype it works in.
+        """Return a copy whose values are arrays of the library `xp`, which is NumPy or `jax.numpy`.
 
-        The mask and the coordinates stay on the host if they are concrete.
+        NumPy's are in float64, and JAX's in the results' dtype. The mask and the coordinates stay
+        on the host if they are concrete.
         """
         moved = self.on_host(working_precision(xp, self.precision))
         return moved.replace(values=xp.asarray(moved.values))
 
     def with_terms(self) -> "Observations":
-        """Return a copy with the mean's design matrix, in float64 if its inputs are concrete."""
+        """Return a copy whose `terms` field holds the mean's design matrix at the data's points.
+
+        The matrix is in float64 if the points and covariates are concrete.
+        """
         mean = self.frame.mean
         points = None
         with setting(jnp, self.precision):
@@ -341,9 +359,11 @@ class Observations(eqx.Module):
         )
 
     def map_rows(self, function: Callable[[Any], Any], **fields: Any) -> "Observations":
-        """Apply `function` to each array that has a row per point, and replace any `fields`.
+        """Return a copy with `function` applied to each array that has an entry per point.
 
-        Concrete arrays are mapped on the host, so that nothing compiles and they stay concrete.
+        Those are the values, mask, noise, scattered coordinates and design matrix. The keywords
+        `fields` replace other fields. Concrete arrays are mapped on the host, so that nothing
+        compiles and they stay concrete.
         """
 
         def mapped(array: Any) -> Any:
@@ -396,10 +416,11 @@ class Observations(eqx.Module):
         return single.replace(most_missing=0 if is_complete else round_missing(single.observed))
 
     def spread_out(self) -> "Observations":
-        """Join all replicates into one long record, with long gaps to keep them independent.
+        """Join all replicates into one long record, with gaps at least as long as a replicate.
 
-        The independence is approximate. Stations keep their records, since all code that takes
-        stations takes records too. The result has no `frame` (origin, labels and mean).
+        They are then roughly independent. Data from stations (fixed sites with shared times) are
+        not joined, since their solvers handle replicates. The result has no `frame`, the metadata
+        such as origin, labels and mean.
         """
         if self.records == 1 or self.stations:
             return self.without_frame()
@@ -421,10 +442,10 @@ class Observations(eqx.Module):
         return single._with_points(points)
 
     def with_records(self, values: Inexact[Either, "R *shape"], observed: Any) -> "Observations":
-        """Return other replicates with these `values`, at the same points as the first record.
+        """Build `Observations` from a new stack of replicates' `values` and mask `observed`.
 
-        Each gets that record's noise and design matrix too, but its own mask from `observed`. The
-        result has no `frame` (origin, labels and mean).
+        Each replicate gets the points, the noise and the mean's design matrix of the first one
+        here. The result has no `frame`, the metadata such as origin, labels and mean.
         """
         count = len(values)
         length = self.record_shape[0]
@@ -447,15 +468,20 @@ def round_count(count: int) -> int:
 
 
 def round_missing(observed: Bool[Either, "*shape M"]) -> int | None:
-    """Return a rounded upper bound on the number of missing values, or None for a traced mask."""
+    """Count the values that the mask `observed` marks as missing, or return None if it is traced.
+
+    The count is rounded up to one of a few sizes, so that data with different gaps share compiled
+    code.
+    """
     host = concrete(observed)
     return None if host is None else round_count(int(host.size - host.sum()))
 
 
 def are_alike(records: int, *arrays: Any) -> bool:
-    """Return whether each array is known to be the same in all records.
+    """Return whether, in each of `arrays`, all the replicates have identical entries.
 
-    The records lie end to end along the first axis. None and vectors count as shared.
+    An array holds `records` replicates end to end along its first axis. None and one-dimensional
+    arrays count as identical. A traced array cannot be compared, and counts as differing.
     """
     hosts = (concrete(array) for array in arrays if array is not None and array.ndim > 1)
     rows = (None if host is None else host.reshape(records, -1) for host in hosts)

@@ -57,10 +57,10 @@ def flip(array: Any, axes: tuple[int, ...]) -> Any:
 def read_points(
     name: str, x: Any, ndim: int | None = None, is_empty: Bool[np.ndarray, "n"] | None = None
 ) -> Any:
-    """Read numeric points as an (n, D) array, in float64 on the host if they are concrete.
+    """Read the numeric points `x` as an (n, D) array, in float64 on the host if they are concrete.
 
-    `is_empty` marks the rows that have no values. If such a row's point is missing too, it borrows
-    another row's point.
+    `is_empty` marks the rows at which the data are all missing. Such a row may have NaN
+    coordinates, which are replaced by those of another row.
     """
     array = numeric(name, x)
     if array.ndim == 0 or (array.ndim == 1 and ndim in {None, 1}):
@@ -88,7 +88,9 @@ def read_points(
 def origin_of(points: Any) -> Any:
     """Choose an origin to subtract from the points before they are rounded to lower precision.
 
-    Covariances depend only on differences, and float32 cannot hold seconds since 1970.
+    Covariances depend only on differences, which float32 holds better than large coordinates such
+    as seconds since 1970. The origin is the median on each axis of concrete points, near the middle
+    point of traced 32- or 64-bit integers, and otherwise zero.
     """
     if len(points) and is_concrete(points):
         return np.sort(points, axis=0)[len(points) // 2]

@@ -53,7 +53,10 @@ class DataArguments(NamedTuple):
 
 
 class Joined(NamedTuple):
-    """One record, or several joined end to end, with their noise and covariates."""
+    """Data partway through reading: one record, or replicates joined end to end as one.
+
+    It also holds their noise argument, their covariates and how the user arranged them.
+    """
 
     record: Record
     noise: Any  # not yet checked; `noise_for` reads it
@@ -116,7 +119,11 @@ def covariate_rows(
 def masked(
     values: Inexact[Either, "*shape"], dtype: np.dtype
 ) -> tuple[Inexact[Either, "*shape"], Bool[Either, "*shape"]]:
-    """Return the values with zeros in place of NaN, and the mask of those that are observed."""
+    """Return the values with zeros in place of NaN, and the mask of those that are observed.
+
+    Traced values are cast to the precision `dtype`. They cannot raise an error, so NaN is left in
+    them if all are missing, and in place of any infinity.
+    """
     if is_concrete(values):
         values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
         is_missing = np.isnan(values)

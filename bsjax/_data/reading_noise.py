@@ -18,10 +18,10 @@ from bsjax._linalg.portable import on_host
 def read_noise(
     noise: Any, shape: tuple[int, ...], dtype: np.dtype, missing: Any = None
 ) -> Float[Either, "..."]:
-    """Check `noise` for values of this shape, whose last axis is the channels.
+    """Check the user's noise variances for values of this `shape`, whose last axis is the channels.
 
-    Return a variance per channel, or one per value, which is zero where `missing`. Concrete
-    variances are on the host in float64, and traced ones have precision `dtype`.
+    Returns a variance per channel, or else one per value with zeros where the mask `missing` is
+    true. Concrete variances are on the host in float64, and traced ones have precision `dtype`.
     """
     array = numeric("noise", plain_values("noise", noise))
     if array.shape == shape[:-1] and array.shape != shape[-1:]:
@@ -48,9 +48,9 @@ def read_noise(
 
 
 def spread_over_sites(noise: Any, shape: tuple[int, ...]) -> Any:
-    """Broadcast the stations' `noise` to the shape of their values.
+    """Broadcast the noise variances of station data to the values' `shape`, which ends in sites.
 
-    A scalar, or one variance per site, becomes a vector with one entry per site.
+    A scalar, or one variance per site, instead becomes a vector with one entry per site.
     """
     array = on_host(plain_values("noise", noise))
     pairs = zip(array.shape[::-1], shape[::-1], strict=False)
@@ -64,10 +64,10 @@ def spread_over_sites(noise: Any, shape: tuple[int, ...]) -> Any:
 
 
 def noise_for(record: Record, noise: Any) -> Float[Either, "..."]:
-    """Read the user's `noise` as variances for this record, aligned with its values.
+    """Read the user's `noise` as a variance per channel, or per value, for this record.
 
-    Variances per value are flipped along the axes on which the values were, to make coordinates
-    rise.
+    If the record's values were reversed along an axis to make its coordinates rise, variances per
+    value are reversed too.
     """
     check_labels("noise", noise, record.coordinates, record.dimensions)
     if record.has_sites:

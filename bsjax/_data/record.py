@@ -37,7 +37,7 @@ class Expected(NamedTuple):
 
 
 class _Placement(NamedTuple):
-    """The coordinates of a record: an origin, with either a grid's spacing or given points."""
+    """Where a record's values lie: an origin, with either a grid's spacing or scattered points."""
 
     origin: Any
     clocks: tuple[Clock | None, ...]
@@ -49,7 +49,11 @@ class _Placement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """Checked values with their coordinates and labels, before they become `Observations`."""
+    """One series or field as read from the user's input: its values, coordinates and labels.
+
+    It is the checked form from which `Observations` are built. It can also hold several replicates,
+    joined end to end along the first axis.
+    """
 
     values: Any  # (*grid, M) or (n, M), with NaN where missing
     spacing: Any  # (D,), or None at given points
@@ -121,9 +125,10 @@ def read_spacing(spacing: Any, ndim: int | None) -> Any:
 def _coordinate_values(
     coordinate: Any, workdays: Workdays | None = None
 ) -> tuple[np.ndarray | None, Clock | None]:
-    """Return a coordinate as numbers, and the `Clock` that converted it if it holds times.
+    """Return an index as numbers and, if it holds times, the `Clock` (rule) that converted them.
 
-    Both are None for a coordinate of text or categories.
+    Both are None for an index of text or categories. `workdays` is an earlier fit's business
+    calendar, in which to count dates.
     """
     if (times := as_times(coordinate)) is not None:
         clock = clock_for(times._replace(workdays=workdays or times.workdays))
@@ -140,7 +145,11 @@ def _empty_rows(y: Unwrapped) -> np.ndarray | None:
 
 
 def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
-    """Return how many of y's dimensions are axes of the grid. One more may hold channels."""
+    """Return how many of y's dimensions are axes of the grid. One more may hold channels.
+
+    The count is `ndim` if given, or else the length of `spacing`, or else it is inferred from y's
+    labels. A bare array is a series.
+    """
     if ndim is not None:
         return ndim
     if spacing is not None:
@@ -163,7 +172,8 @@ def place_on_grid(
 ) -> _Placement:
     """Find the origin and steps of y's grid, from `spacing` or else from y's own coordinates.
 
-    A series with an uneven index and no `spacing` gets points in place of a grid.
+    A series with an uneven index and no `spacing` gets scattered points in place of a grid.
+    `workdays` is an earlier fit's business calendar, in which to count dates.
     """
     steps = read_spacing(spacing, ndim)
     origin = np.zeros(ndim)
@@ -225,7 +235,11 @@ def place_on_grid(
 def _check_layout(
     shape: tuple[int, ...], axes: int, channels: int | None, points: int | None
 ) -> None:
-    """Raise if y's shape does not fit the number of axes, the kernel's channels or x's points."""
+    """Raise if the data's `shape` does not fit the expected numbers of axes, channels and points.
+
+    `channels` and `points` may be None, for any number. A shape that looks transposed is refused
+    too.
+    """
     if len(shape) not in {axes, axes + 1}:
         raise ValueError(
             f"y has shape {shape}, but the data have {axes} "
@@ -278,9 +292,10 @@ def check_values(values: Any) -> None:
 
 
 def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Record:
-    """Build a `Record` from y and its `spacing` or `x`, checking the shape and the coordinates.
+    """Read one series or field y as a `Record`, on a grid of this `spacing` or at points `x`.
 
-    The values themselves are left for `check_values`.
+    It checks the coordinates, and the shape against what a kernel or an earlier fit requires
+    (`expected`). Infinite or missing values are left for `check_values`.
     """
     ndim, channels, least_dtype, has_sites, workdays = expected
     if spacing is not None and x is not None:

@@ -29,11 +29,11 @@ _PER_RECORD = "x", "noise", "covariates"  # given either once for all records, o
 
 
 def _is_per_record(value: Any, lengths: list[int], most_columns: int = 0) -> bool:
-    """Return whether an argument such as x was given separately for each of y's records.
+    """Return whether the argument `value`, such as x, has a separate entry for each replicate.
 
-    `lengths` holds the records' lengths. The alternative is one array that all records share, with
-    a row for each point. A square array with up to `most_columns` columns could be either, and
-    counts as shared.
+    The alternative is one array that all replicates share, with a row for each point. `lengths`
+    holds the replicates' lengths. A square array could be either, and counts as shared if it has at
+    most `most_columns` columns.
     """
     if isinstance(value, list | tuple):
         if value and all(np.ndim(entry) and not isinstance(entry, list | tuple) for entry in value):
@@ -54,10 +54,10 @@ def _is_per_record(value: Any, lengths: list[int], most_columns: int = 0) -> boo
 
 
 def _is_noise_per_record(noise: Any, lengths: list[int], channels: int) -> bool:
-    """Return whether `noise` was given separately for each of y's records, which have `lengths`.
+    """Return whether `noise` has a separate entry for each replicate, given their `lengths`.
 
-    A list with one number per record counts as that, unless its length is also the number of
-    channels or of a record's points.
+    A list with one number per replicate does, unless its length also equals the number of
+    `channels` or a replicate's length, which makes it ambiguous.
     """
     is_listed = isinstance(noise, list | tuple) and len(noise) == len(lengths) != channels
     is_numbers = is_listed and all(np.ndim(entry) == 0 for entry in noise)
@@ -141,9 +141,11 @@ def _read_records(y: Any, arguments: DataArguments) -> tuple[list[Record], Any, 
 def _join_records(
     records: list[Record], shape: tuple[int, ...], has_spacing: bool
 ) -> tuple[Record, Float[np.ndarray, "R D"]]:
-    """Pad records to `shape` and join them into one `Record`, returned with each one's start.
+    """Pad replicates to `shape`, and join them end to end as one `Record`.
 
-    The result is a grid only if all the records are grids with the same spacing.
+    Also returns the coordinates at which each starts, relative to the first. The result is a grid
+    only if all are grids with the same spacing, which is certain if the user passed one
+    (`has_spacing`).
     """
     first = records[0]
     is_grid = all(record.spacing is not None for record in records) and (
@@ -179,7 +181,10 @@ def _join_records(
 
 
 def _read_list(y: Any, arguments: DataArguments, form: str) -> Joined:
-    """Read and join records one at a time, so that they may differ in length and coordinates."""
+    """Read the replicates in y one at a time and join them, so their lengths and points may differ.
+
+    `form` notes whether the user gave y as a list or as a stacked array, for results to match.
+    """
     records, noise, tables = _read_records(y, arguments)
     first = records[0]
     shapes = tuple(record.shape for record in records)
@@ -202,7 +207,10 @@ def _read_list(y: Any, arguments: DataArguments, form: str) -> Joined:
 def _read_stack(
     y: Unwrapped, arguments: DataArguments, sharded: ShardedRecords | None = None
 ) -> Joined:
-    """Read and join a stack of records that share their coordinates, with no loop over them."""
+    """Read a stacked array of replicates that share their coordinates, and join them end to end.
+
+    If y is only a sample of replicates that are split between devices, `sharded` holds them all.
+    """
     values = on_host(y.values)
     count = len(values)
     labels = (part and part[1:] for part in (y.dimensions, y.coordinates))

@@ -35,7 +35,7 @@ class Rounding(NamedTuple):
     scale: float  # written units per unit of the coordinates: 86,400 for days written in seconds
 
     def restored(self, labels: Float[np.ndarray, "t"], start: float) -> Float[np.ndarray, "t"]:
-        """Snap rounded coordinates `labels` to the exact points of the grid through `start`.
+        """Snap rounded coordinates `labels` to the exact grid of step `self.step` from `start`.
 
         They are returned unchanged unless all of them look like rounded points of that grid.
         """
@@ -65,8 +65,9 @@ def _coarsest_digits(
 ) -> Float[np.ndarray, "#n"] | None:
     """Find the decimal place, such as 0.01, to which the coordinates `labels` were rounded.
 
-    The search starts from the place values `digits`, and divides them by 10 until each coordinate
-    is a multiple of its own. Returns None if they first sink to the floating-point error `noise`.
+    `digits` is the first guess, shared or per coordinate. It is divided by 10 until every
+    coordinate is a whole multiple of its guess. Returns None if the guesses first fall to about
+    `noise`, the coordinates' floating-point error.
     """
     while digits.max() > 4 * noise:
         errors = abs(labels - digits * np.round(labels / digits))
@@ -95,9 +96,10 @@ def _last_digits(labels: Float[np.ndarray, "n"], noise: float) -> Float[np.ndarr
 def _intercept_range(
     lower: Float[np.ndarray, "n"], upper: Float[np.ndarray, "n"], line: Float[np.ndarray, "n"]
 ) -> tuple[float, float, bool]:
-    """Find the range of constants that, added to `line`, keep it between `lower` and `upper`.
+    """Find the range of intercepts a for which `lower` ≤ a + `line` ≤ `upper` at every entry.
 
-    Returns the least, the greatest, and whether a steeper line would have a wider range.
+    Returns the least a, the greatest a, and whether a steeper line would have a wider range. The
+    least exceeds the greatest if no intercept fits.
     """
     floor, ceiling = np.argmax(lower - line), np.argmin(upper - line)
     return lower[floor] - line[floor], upper[ceiling] - line[ceiling], bool(floor > ceiling)

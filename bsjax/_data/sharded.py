@@ -66,9 +66,10 @@ class ShardedRecords(eqx.Module):
     def run(
         self, first: Int[Array, ""], count: int | None = None
     ) -> Inexact[Array, "count *shape"]:
-        """Fetch `count` consecutive records from number `first` on, which must lie on one device.
+        """Fetch `count` consecutive records, starting at number `first`, onto every device.
 
-        Without a `count`, it fetches enough records for a sample of `_SAMPLED_VALUES` values.
+        They must all be stored on one device. Without a `count`, it fetches a sample of about
+        `_SAMPLED_VALUES` values, but at least one record and at most one device's share.
         """
 
         def on_each_device(records: Array, first: Array) -> Array:

@@ -43,10 +43,10 @@ def read_site_covariates(covariates: Any, shape: tuple[int, ...], may_be_one: bo
 
 
 def may_be_one_covariate(covariates: Any, shape: tuple[int, ...], sites: tuple[Any, ...]) -> bool:
-    """Return whether a table may be a single covariate with a column for each site.
+    """Return whether the table `covariates` may be a single covariate with a column for each site.
 
-    It may not if it has this (times, sites) `shape` but its columns have other names than `sites`.
-    Raises if its columns have names and the sites have none to compare.
+    It may not if it has the data's (times, sites) `shape` but its column names differ from the
+    sites' names, `sites`. Raises if such a table has named columns and the sites have no names.
     """
     table = unwrap("covariates", covariates, is_placed=False)
     names = table.coordinates[-1] if table.coordinates else None

@@ -30,12 +30,12 @@ class SiteMeans(NamedTuple):
 def rough_site_means(
     values: Inexact[Either, "T S"], weights: Float[Either, "T S"], terms: Inexact[Either, "T S p"]
 ) -> tuple[Inexact[Either, "p"], Inexact[Either, "S"]]:
-    """Estimate the shared mean's coefficients and each station's offset from it, before any fit.
+    """Estimate the regression mean that stations share, and each one's offset, without a kernel.
 
-    `terms` is the shared mean's design matrix. This is generalised least squares, as if all sites
-    shared one white series of unit variance and each value had independent noise of variance
-    `SITE_VARIANCE_SHARE / weights`. Plain sample means would be biased where sites miss different
-    times.
+    Returns the coefficients of the design matrix `terms`, and the offsets. `values` and `weights`
+    have shape (times, sites). This is generalised least squares, as if all sites shared one white
+    series of unit variance and each value had independent noise of variance `SITE_VARIANCE_SHARE /
+    weights`. Plain sample means would be biased where sites miss different times.
     """
     xp = namespace(values, weights, terms)
     term_count = terms.shape[-1]

@@ -29,9 +29,10 @@ from bsjax._linalg.portable import on_host
 
 
 def _check_periods_alike(record: Record) -> None:
-    """Raise if values with a `width` are indexed by pandas periods of different lengths.
+    """Raise if the record's times are pandas periods of mixed frequencies, such as days and months.
 
-    A period is read as its start, but an averaged value must lie at the middle of its interval.
+    It is for values that are averages over intervals, which must be dated at the intervals'
+    midpoints. A period is read as its start, and mixed periods would be shifted by unequal amounts.
     """
     for times in (record.x, *record.coordinates[:1]):
         items = np.ravel(times) if str(getattr(times, "dtype", "object")) == "object" else ()
@@ -45,8 +46,8 @@ def _check_periods_alike(record: Record) -> None:
 def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Joined]) -> Widths:
     """Read a fit's `width` argument: the size of the region over which each value is an average.
 
-    A width per value is read by the function `as_covariates`, which reads it as if it were a
-    covariate, so that it is arranged as the values are.
+    A width per value must be flipped, padded and joined as the values were. The callback
+    `as_covariates` does that, by reading the data again with the widths passed as covariates.
     """
     if is_shared(width, record.ndim):
         return read_widths(width, (), record.labels.clocks)
@@ -76,11 +77,12 @@ def read_any(
     x_may_be_grid: bool,
     may_stay_sharded: bool = False,
 ) -> Observations:
-    """Read a fit's data into `Observations`, whether they are one record, replicates or stations.
+    """Read a fit's data into `Observations`: one record, replicates, or series at fixed `sites`.
 
     The result remembers y's container and labels. A series whose index is evenly spaced but for
-    gaps becomes a grid. So does such a series at `x`, if `x_may_be_grid`. Values whose averaging
-    widths differ always stay a list of points.
+    gaps becomes a grid. So does such a series at `arguments.x`, if `x_may_be_grid`. Values that
+    average regions of different widths stay a list of points. If `may_stay_sharded`, replicates
+    that are split between devices can stay there.
     """
     groups, width = arguments.noise_groups, arguments.width
     if sites is not None:

@@ -26,10 +26,11 @@ def typical_square(
 def low_noise_mask(
     rows: Inexact[Either, "n M"], observed: Bool[Either, "n M"], noise: Float[Either, "n M"]
 ) -> Bool[Either, "n M"]:
-    """Return a mask of the values whose noise variance is small beside the data's spread.
+    """Return a mask of the observed values whose `noise` variance is at most the data's spread.
 
-    Only those values show the size of the process, even if they are a minority. The spread is
-    measured twice, the second time among the values kept. The 16 least noisy are always kept.
+    Only those values show the size of the process. The spread is the median squared deviation of
+    each channel of `rows`, measured once over all observed values and again over those that passed.
+    The 16 least noisy values of a channel always pass.
     """
     xp = namespace(rows, observed, noise)
     least_threshold = xp.sort(xp.where(observed, noise, np.inf), 0)[:_FEWEST_QUIET][-1]

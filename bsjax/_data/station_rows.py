@@ -33,7 +33,7 @@ def step_and_sites(data: Observations) -> tuple[Float[Either, ""], Float[Either,
 
 
 def regular_steps(data: Observations) -> Float[Either, "_D"] | None:
-    """Return a grid's step on each axis, the time step of stations, or None at given points."""
+    """Return a grid's step on each axis, stations' time step, or None for scattered points."""
     exact = data.with_exact_places()
     return step_and_sites(exact)[0][None] if data.stations else exact.spacing
 
@@ -41,8 +41,9 @@ def regular_steps(data: Observations) -> Float[Either, "_D"] | None:
 def anchor_sites(data: Observations, count: int) -> Int[np.ndarray, "count"]:
     """Choose `count` stations to represent the network: well observed and far apart.
 
-    Returns their indices. The choice does not depend on the order of the stations. Gaps that are
-    traced are ignored, and if the sites are traced, the first stations are taken.
+    Returns their indices. The choice does not depend on the order of the stations. If the mask of
+    missing values is traced, all count as equally well observed. If the sites' coordinates are
+    traced, the first stations are taken.
     """
     sites = concrete(step_and_sites(data.on_host())[1])
     if sites is None:
@@ -83,7 +84,8 @@ def lagged_products(
 def signal_shares(data: Observations, variance: Float[Either, ""] | float) -> Float[Either, "n"]:
     """Return a weight for each of the stations' values: the signal's share of its total variance.
 
-    That is `variance` / (`variance` + the value's noise variance), or zero if the value is missing.
+    `variance` is the signal's variance. The weight is `variance` / (`variance` + the value's noise
+    variance), or zero if the value is missing.
     """
     return data.observed[:, 0] * variance / (variance + data.noise.variances[:, 0])
 

@@ -33,7 +33,10 @@ _AS_POINTS = "Pass one row of x for each value, with its time and its place, and
 
 
 def _check_series(series: Record) -> None:
-    """Raise unless the stations' times are a grid, with enough times and an allowed site count."""
+    """Raise unless station data, read as a series with a channel for each site, can be fitted.
+
+    The times must be evenly spaced and not too few, and there must be 2 to `MAX_STATIONS` sites.
+    """
     if series.spacing is None:
         raise ValueError(
             "With sites, y's times must be evenly spaced but for gaps, with one row for each. "
@@ -62,7 +65,10 @@ def check_every_site(data: Observations) -> None:
 
 
 def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], Labels]:
-    """Read the `sites` argument as an (S, E) array of coordinates, with the labels of its axes."""
+    """Read the `sites` argument as a (sites, space axes) array, with the labels of those axes.
+
+    Raises unless any kernel, described by `expected`, has these axes and one more for time.
+    """
     coordinates, labels = read_points_and_labels(sites, None, "sites")
     ndim = coordinates.shape[1]
     if expected.ndim not in {None, 1 + ndim}:
@@ -81,9 +87,10 @@ def _read_sites(sites: Any, expected: Expected) -> tuple[Float[Either, "S E"], L
 
 
 def _with_dimensions_of(value: Any, y: Any) -> Any:
-    """Give an xarray argument all of y's dimensions, in y's order, so that it is paired by name.
+    """Broadcast and transpose the xarray `value` to y's dimensions, matching them by name.
 
-    Any other argument is returned unchanged.
+    Lists of replicates are matched entry by entry. A `value` that shares no dimension with y is
+    returned unchanged.
     """
     if isinstance(y, list | tuple):
         is_paired = isinstance(value, list | tuple) and len(value) == len(y)
@@ -102,7 +109,8 @@ def _sites_as_points(
 ) -> Joined:
     """Turn a series with a channel per site into one channel at points in time and space.
 
-    The noise is reset to zero, for `as_stations` to set.
+    `coordinates` has a row for each site, and `site_labels` describes its columns. The noise is
+    reset to zero, for the caller to set.
     """
     series = joined.record
     labels = series.labels
@@ -166,9 +174,10 @@ def read_stations(y: Any, sites: Any, arguments: DataArguments, replicates: bool
 
 
 def as_stations(data: Observations, count: int, noise: Float[Either, "..."]) -> Observations:
-    """Mark observations whose rows cycle through `count` sites as stations, with this known noise.
+    """Mark scattered observations as stations: `count` fixed sites that share evenly spaced times.
 
-    Each site becomes a noise group, which can have an estimated variance of its own.
+    The rows must run through all the sites at each time. `noise` holds the known variances, per
+    site or per value. Each site can also have an estimated noise variance of its own.
     """
     sites = np.arange(len(data.values), dtype=np.int32)[:, None] % count
     geometry = Stations(data.geometry.coordinates, count)

@@ -30,7 +30,11 @@ def cosine_taper(count: int, fraction: float) -> np.ndarray:
 def read_taper(
     taper: Any, shape: tuple[int, ...], dtype: np.dtype, reversed_axes: tuple[int, ...] = ()
 ) -> Taper:
-    """Read the `taper` argument for a grid of this shape, flipping it along `reversed_axes`."""
+    """Convert the user's `taper` (None, a name, a fraction or weights) to weights for this grid.
+
+    Returns a tuple: a vector for each axis, or one array of the grid's `shape`. Weights that the
+    user gave are flipped along `reversed_axes`, as the data were.
+    """
     if taper is None:
         return tuple(with_precision(np.ones(count), dtype) for count in shape)
     if isinstance(taper, str | int | float | np.number):

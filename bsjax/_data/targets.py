@@ -27,10 +27,10 @@ _GRID_TOLERANCE = 1e-6
 
 
 def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndarray:
-    """Snap prediction points to the data's exact grid, if they look like its rounded coordinates.
+    """Snap prediction points to the data's exact grid, if they look like rounded points of it.
 
-    This affects only axes whose coordinates were written with too few digits, and were read as
-    even.
+    This affects only axes on which the data's own coordinates had been rounded, as in a text file,
+    and were recognised as an evenly spaced grid.
     """
     start = data.frame.origin.total + data.frame.start_of(0).total
     targets = targets.copy()
@@ -42,11 +42,12 @@ def _unrounded(data: Observations, targets: Float[np.ndarray, "t D"]) -> np.ndar
 def _inside_periods(
     data: Observations, x_new: Any, targets: np.ndarray, are_means: bool
 ) -> np.ndarray:
-    """Choose the time at which to predict, for each target that was given as a pandas period.
+    """Choose the time at which to predict, for each entry of `x_new` that is a pandas period.
 
-    It is the first time of the data's grid inside the period. If `are_means`, the targets are
-    averages, and it is the centre of all the grid times inside. Without such grid times, it is the
-    period's own start or centre.
+    `targets` is `x_new` as numbers, with each period at its start, and an adjusted copy is
+    returned. The time is the first of the data's grid times inside the period. If `are_means`,
+    averages are being predicted, and it is the centre of all the grid times inside. Without such
+    grid times, it is the period's own start or centre.
     """
     steps = regular_steps(data)
     labels = data.frame.labels.of_axes(slice(targets.shape[1]))
@@ -69,8 +70,8 @@ def _inside_periods(
 def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
     """Read the prediction points `x_new` as coordinates measured from the origin of the data.
 
-    With a `width`, each carries the size of the region to average over. For stations, `x_new` holds
-    only times.
+    If `width` is given, averages over regions of that size are to be predicted, and the result
+    holds those widths too. For data from stations (fixed sites), `x_new` holds only times.
     """
     if data.stations and width is not None:
         raise ValueError("A fit with sites predicts no means over a width. Average its draws.")
@@ -86,7 +87,10 @@ def read_targets(data: Observations, x_new: Any, width: Any) -> Compensated:
 
 
 def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | None:
-    """Read new `sites`, measured from the data's origin. None, for the fitted sites, stays None."""
+    """Read the `sites` at which to predict, as coordinates measured from the data's origin.
+
+    None stands for the stations that were fitted, and is returned unchanged.
+    """
     if sites is None:
         return None
     if not data.stations:
@@ -101,7 +105,10 @@ def read_target_sites(data: Observations, sites: Any) -> Float[Either, "s E"] | 
 
 
 def check_site_order(data: Observations, sites: Any, covariates: Any) -> None:
-    """Raise if the labels of `covariates` are not the target sites, in the same order."""
+    """Raise if the labels of `covariates` contradict the names or order of the sites to predict at.
+
+    Those are `sites`, or the fitted stations if it is None.
+    """
     names = data.frame.labels.channels
     fitted = np.array(names) if all(names) else None
     check_labels(
@@ -116,7 +123,10 @@ def check_site_order(data: Observations, sites: Any, covariates: Any) -> None:
 def read_target_covariates(
     data: Observations, x_new: Any, shape: tuple[int, ...], covariates: Any
 ) -> Inexact[Either, "*shape k"]:
-    """Read the covariates at the targets, centred and scaled as the fitted covariates were."""
+    """Read the covariates at the prediction points `x_new`, centred and scaled as in the fit.
+
+    `shape` is that of the predictions without channels: (points,), or (times, sites) for stations.
+    """
     mean = data.frame.mean
     if covariates is None and mean.names:
         raise ValueError(f"This fit has the covariates {list(mean.names)}. Pass theirs at x_new.")

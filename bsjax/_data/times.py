@@ -26,7 +26,10 @@ class Workdays(NamedTuple):
     holidays: tuple[int, ...]  # in days since 1970
 
     def business_days(self, days: np.ndarray) -> np.ndarray:
-        """Convert days since 1970 to business days. Closed days fall between the open ones."""
+        """Convert days since 1970 to a count of business days since 1970.
+
+        A weekend or holiday gets a fractional count, between those of the business days around it.
+        """
         calendar = np.busdaycalendar(self.weekmask, np.array(self.holidays, "M8[D]"))
         dates = np.floor(np.nan_to_num(days)).astype(np.int64).astype("M8[D]")
         opened = np.busday_offset(dates, 0, "backward", busdaycal=calendar)
@@ -61,7 +64,7 @@ class Times(NamedTuple):
         return bool(np.all(first.values.ravel() == second.values.ravel()))
 
     def as_local_time(self, zone: str | None) -> "Times":
-        """Convert to the local time of `zone`, and drop the zone. Times without one are kept."""
+        """Convert to wall-clock times in `zone`, and drop the zone. Naive times are unchanged."""
         if self.zone is None or zone in {None, UTC, UNNAMED}:
             return self._replace(zone=None)
         assert zone is not None

@@ -15,13 +15,16 @@ SAME_SITE = 1e-6
 
 
 def typical_gap(data: Observations) -> Float[Either, "D"]:
-    """Return the typical distance between neighbouring points on each axis. Not for a grid."""
+    """Return the typical distance between neighbouring scattered points, on each axis."""
     assert isinstance(data.geometry, Points)
     return data.geometry.typical_gap(data.observed.any(-1), data.records)
 
 
 def shortest_gap(data: Observations) -> Float[Either, ""]:
-    """Return the shortest gap between distinct times of a standardised series, capped at one."""
+    """Return the shortest gap between distinct times of an irregular series, but at most 1.
+
+    The times must be in units of their typical gap, as `standardised` leaves them.
+    """
     xp = namespace(data.points)
     gaps = xp.diff(xp.sort(data.points.reshape(data.records, -1)))
     return xp.where(gaps > SAME_SITE, gaps, 1).min(initial=1)

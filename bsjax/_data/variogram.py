@@ -51,7 +51,7 @@ class PairsByLag(NamedTuple):
     counts: Float[np.ndarray, "L"]  # how many pairs have each lag
 
     def chosen(self, rows: Any) -> "PairsByLag":
-        """Keep only the lags that `rows` selects, which is a mask or a slice."""
+        """Return the variogram's sums at only the lags that `rows`, a mask or a slice, selects."""
         return PairsByLag._make(field[rows] for field in self)
 
     def along(self, direction: Float[np.ndarray, "D"], tolerance: float) -> "PairsByLag":
@@ -115,7 +115,10 @@ def pairs_at_points(
 
 
 def even_edges(data: Observations, count: int) -> Float[np.ndarray, "bins+1"]:
-    """Return the edges of `count` equal distance bins, up to a third of the data's extent."""
+    """Return the edges of `count` equal distance bins for a variogram.
+
+    They run from zero to a third of the diagonal of the data's bounding box.
+    """
     diagonal = np.linalg.norm(np.ptp(data.with_exact_places().locations(), axis=0))
     return np.linspace(0, _DEFAULT_REACH * diagonal, count + 1)
 
@@ -152,15 +155,15 @@ def variogram(
     """The empirical variogram: half the mean squared difference of two values, by their distance.
 
     It estimates `acf(0) − acf(τ)` plus the noise (the nugget). A grid uses all its pairs, and so
-    do given points up to about eight million pairs; past that, a fixed random choice of points is
-    used. It runs on the host, and not under `jit`.
+    do scattered points up to about eight million pairs; past that, a fixed random subset of the
+    points is used. It runs on the host, and not under `jit`.
 
     Args:
         y: The data, of one channel. NaN is missing.
         spacing: The grid's step, with one entry for each axis of a field.
         x: The points, of shape (n,) or (n, D), for data that are not on a grid.
         bins: The edges of the distance bins, or a number of equal bins that together reach a
-            third of the way across the data.
+            third of the diagonal of the data's bounding box.
         direction: A vector. Only the pairs that lie along it count. None takes all.
         tolerance: By how many degrees a pair may miss that direction.
 

@@ -22,7 +22,11 @@ WIDTH_SHAPES = (
 
 
 def in_coordinate_units(name: str, lengths: Any, clock: Clock | None) -> Any:
-    """Convert time spans to the unit in which the data's times count. Numbers stay as they are."""
+    """Convert `lengths` from time spans to the data's unit of time. Plain numbers are unchanged.
+
+    `clock` is the rule that converted the data's times to numbers. Time spans are refused unless it
+    counts in days.
+    """
     spans = as_times(lengths)
     if spans is None:
         return lengths
@@ -41,10 +45,11 @@ def is_shared(width: Any, ndim: int) -> bool:
 def checked_rows(
     rows: Float[Either, "n k"], ndim: int, is_used: Bool[Either, "n"] | None = None
 ) -> Widths:
-    """Check the averaging widths of the values, which have a row each, and return them.
+    """Check the widths of the regions that the values average, given as a row for each value.
 
-    A single row is returned if all are known to be equal. A value that is not used needs no width.
-    Invalid widths raise, or become NaN if traced.
+    Returns them with a column for each of `ndim` axes, or as one vector if all rows are known to be
+    equal. A row that `is_used` marks false may be NaN. Other negative or non-finite widths raise,
+    or become NaN if traced.
     """
     if rows.shape[1] not in {1, ndim} or rows.dtype.kind == "c":
         raise ValueError(f"{WIDTH_SHAPES} It has {rows.shape[1]} columns for {ndim} axes.")

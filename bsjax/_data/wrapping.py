@@ -26,10 +26,10 @@ from bsjax._linalg.arrays import Either
 
 
 class Wrapping(eqx.Module):
-    """A description of y's container (pandas, xarray, polars or Arrow) and labels, without values.
+    """A description of the pandas, xarray, polars or Arrow container that the user's data came in.
 
-    Results are put back into such a container from it. It holds none of those libraries' objects,
-    so it can be saved with a fit.
+    It holds the container's labels but not its values, and serves to return results in the same
+    kind of container. It holds none of those libraries' objects, so it can be saved with a fit.
     """
 
     description: str = eqx.field(static=True)  # JSON
@@ -37,7 +37,11 @@ class Wrapping(eqx.Module):
 
     @classmethod
     def of(cls, y: Any, labels: Labels, layout: Layout, spacing: Any, x: Any) -> "Wrapping | None":
-        """Describe the container of y, read with this `spacing` and `x`. None for bare arrays."""
+        """Describe the container of the data y, or return None if y is a bare array.
+
+        It also notes the axes' names and time zones from `labels`, y's arrangement from `layout`,
+        and whether the user passed `spacing` or `x`.
+        """
         store = Store()
         is_listed = isinstance(y, list | tuple) and layout.form == LIST
         is_stack = layout.form == STACK
@@ -57,7 +61,7 @@ class Wrapping(eqx.Module):
 
     @property
     def told(self) -> Description:
-        """The JSON description of y's container, parsed into a dictionary."""
+        """The stored JSON description of the data's container and labels, as a dictionary."""
         return json.loads(self.description)
 
     def wrap_like_y(self, values: Any) -> Any:
@@ -71,7 +75,11 @@ class Wrapping(eqx.Module):
 
 
 def _describe(data: Any, store: Store, is_stack: bool) -> Description | None:
-    """Return a JSON-ready description of a container and its labels, or None for a bare array."""
+    """Return a JSON-ready description of a container and its labels, or None for a bare array.
+
+    Labels that are numbers or times are appended to the binary buffer `store`. `is_stack` says that
+    the container's rows are replicates.
+    """
     if (frame := tables.wrapped(data)) is not None:
         return _describe_frame(data, frame, store, is_stack)
     if hasattr(data, "iloc"):
@@ -91,7 +99,10 @@ def _placed_by(data: Any, dimension: Any) -> str | None:
 
 
 def _describe_xarray(data: Any, store: Store) -> Description:
-    """Return a JSON-ready description of a DataArray's name, dimensions and coordinates."""
+    """Return a JSON-ready description of a DataArray's name, dimensions and coordinates.
+
+    Coordinates that are numbers or times are appended to the binary buffer `store`.
+    """
     import pandas
 
     coordinates = []
@@ -131,7 +142,8 @@ def _describe_xarray(data: Any, store: Store) -> Description:
 def _describe_frame(data: Any, frame: Any, store: Store, is_stack: bool) -> Description:
     """Return a JSON-ready description of the polars or Arrow column or table `data`.
 
-    `frame` is its narwhals wrapper. The values of any column of times go in `store`.
+    `frame` is its narwhals wrapper. A column of times that dates the rows is appended to the binary
+    buffer `store`. If `is_stack`, the rows are replicates, and no column dates them.
     """
     names = [column.name for column in tables.columns(frame)]
     unwrapped = unwrap("y", data, is_placed=not is_stack)
@@ -152,7 +164,11 @@ def _describe_frame(data: Any, frame: Any, store: Store, is_stack: bool) -> Desc
 
 
 def _wrap(description: Description | None, bits: Bits, values: Inexact[np.ndarray, "..."]) -> Any:
-    """Rebuild the container that has this description, with these values in it."""
+    """Put `values` in the pandas, xarray, polars or Arrow container that `description` describes.
+
+    `bits` is the uint32 buffer that holds its numeric and time labels. A `description` of None
+    leaves the values as they are.
+    """
     if description is None:
         return values
     if description["library"] == "pandas":
@@ -177,7 +193,10 @@ def _wrap(description: Description | None, bits: Bits, values: Inexact[np.ndarra
 
 
 def restore_coordinate(description: Description, bits: Bits) -> Any:
-    """Rebuild one coordinate of an xarray object from its description, as an `xarray.Variable`."""
+    """Rebuild one coordinate of an xarray object from its description, as an `xarray.Variable`.
+
+    `bits` is the uint32 buffer into which the coordinate's numbers or times were packed.
+    """
     import xarray
 
     index = restore_index(description["values"], bits)
@@ -190,9 +209,10 @@ def restore_coordinate(description: Description, bits: Bits) -> Any:
 def as_frame(
     description: Description, values: Inexact[np.ndarray, "n M"], times: Times | None
 ) -> Any:
-    """Build the polars or Arrow column or table that has this description. NaN becomes null.
+    """Put `values` in a polars or Arrow column or table like the user's. NaN becomes null.
 
-    `times`, if given, fills the table's column of times.
+    `description` gives the library and the columns' names. `times`, if given, fills the table's
+    column of times.
     """
     import narwhals.stable.v2 as nw
 

@@ -16,10 +16,11 @@ from bsjax._linalg.compensated import Compensated
 
 
 class Geometry(eqx.Module):
-    """The locations of values, measured from the start of their record.
+    """Base class for where the data's values lie: on a grid, at scattered points or at stations.
 
-    A geometry does not know how many values there are, so its methods take the `shape` of one
-    record and the number of `records`.
+    Coordinates are measured from the start of each record (independent realisation). A geometry
+    does not store the number of values, so its methods take one record's `shape` and the number of
+    `records`.
     """
 
     # A grid's steps or a list of points, with a last axis of length D. They are `Boxes` if the
@@ -43,7 +44,11 @@ class Geometry(eqx.Module):
     def standardised(
         self, is_used: Bool[Either, "*shape"], records: int
     ) -> tuple[Self, Float[Either, "D"]]:
-        """Return the geometry in units of a typical gap between used points, and those units."""
+        """Return the geometry divided by the typical gap between its points, and that gap.
+
+        There is a gap for each axis, and on a grid it is the step. Only the points that `is_used`
+        marks count towards it.
+        """
 
     def map_rows(self, function: Callable[[Any], Any]) -> Self:
         """Return a copy with `function` applied to the points' coordinates. A grid is unchanged."""
@@ -66,6 +71,6 @@ class Geometry(eqx.Module):
     def on_device(self, dtype: np.dtype) -> Self:
         """Return a copy whose coordinates are JAX arrays of the float type `dtype`.
 
-        What the rounding to `dtype` loses is kept beside them, so that lags stay accurate.
+        Their rounding errors are stored too, so that lags between points stay accurate.
         """
         return self.with_coordinates(self.coordinates.on_device(dtype))

@@ -40,9 +40,11 @@ class Points(Geometry):
         return self.divided_by(units), units
 
     def typical_gap(self, is_used: Bool[Either, "n"], records: int) -> Float[Either, "D"]:
-        """Return the median distance between neighbouring used points, as a length on each axis.
+        """Return the median distance between neighbouring points, as a length on each axis.
 
-        Distances are measured with each axis divided by its standard deviation.
+        Only the points that `is_used` marks count, and near repeats are left out. Distances are
+        measured with each axis divided by its standard deviation, and the median is scaled back by
+        the same.
         """
         points = self.coordinates.rounded
         xp = namespace(points)

@@ -25,7 +25,11 @@ class Stations(Points):
         return (points[-1, 0, 0] - points[0, 0, 0]) / (len(points) - 1), points[0, :, 1:]
 
     def typical_gap(self, is_used: Bool[Either, "n"], records: int) -> Float[Either, "D"]:
-        """Return the time step, then the median distance to the nearest site on each space axis."""
+        """Return the typical gap on each axis: the time step, then the sites' spacing.
+
+        The spacing is the median distance to the nearest other site. It is measured with each space
+        axis divided by its standard deviation, and scaled back by the same.
+        """
         step, sites = self.step_and_sites(records)
         xp = namespace(sites)
         spread = sites.std(0)
