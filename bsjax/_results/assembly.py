@@ -26,9 +26,10 @@ def assemble(
     noise: Noise,
     **scalars: Any,
 ) -> dict[str, Any]:
-    """Give the mean its final estimate, and return the fields of a `Fit` as a dictionary.
+    """Finalise the estimate of the mean, and return the fields of a `Fit` as a dictionary.
 
-    The `Fit` stores its data as the residuals from that mean.
+    The `Fit` stores its data as the residuals from that mean. `mean_change` is replaced by a new
+    estimate for stations, and for a trend or covariates fitted with Whittle's likelihood.
 
     Args:
         data: The centred data, with the mean's design matrix. Their noise includes any fitted part.

@@ -28,9 +28,9 @@ _NOISE_BY_VALUE = "The fit had a noise variance for each value, so pass y's as n
 
 
 def _jitter(fit: Any, data: Observations) -> Any:
-    """Return the variance of the jitter (stabilising white noise) to add to each channel.
+    """Return the variance of the jitter (stabilising white noise) for each channel of `data`.
 
-    It is zero unless the fit is of the automatic model, at given points and not on a grid.
+    It is zero unless `fit` chose its own kernel, and its own data were not on a regular grid.
     """
     if not fit._is_automatic or fit._data.spacing is not None:
         return np.zeros(data.channels, data.precision)
@@ -38,10 +38,11 @@ def _jitter(fit: Any, data: Observations) -> Any:
 
 
 def _noise_beneath_groups(fit: Any) -> Any:
-    """Recover each channel's known noise variance, as the user gave it to a fit with noise groups.
+    """Recover each channel's known noise variance, as passed with `noise_groups` to `bsjax.fit`.
 
-    The fit's data hold only the total, so each group's estimated variance and any jitter are
-    subtracted. Raises if the known variance differed between values.
+    Such a fit adds an estimated variance for each group of values to the known one, and stores only
+    the total. So those variances and any numerical jitter are subtracted. Raises if the known
+    variance differed between a channel's values.
     """
     data = fit._single().on_host()
     with setting(jnp, data.precision):
@@ -58,9 +59,10 @@ def _noise_beneath_groups(fit: Any) -> Any:
 
 
 def _with_noise(fit: Any, y: Any, arguments: DataArguments, groups: Any) -> DataArguments:
-    """Complete the arguments that describe the new data `y` with their noise and noise groups.
+    """Return `Fit.condition`'s `arguments` with the noise of the new data `y` filled in.
 
-    The fit's noise stands in if none was passed. Group labels become indices into the fit's groups.
+    The fit's noise is used if none was passed. `groups` labels each value of `y` with one of the
+    fit's noise groups (sets of values that share a noise variance), or is None.
     """
     noise = arguments.noise
     if names := fit._data.frame.noise_labels:
@@ -79,7 +81,10 @@ def _with_noise(fit: Any, y: Any, arguments: DataArguments, groups: Any) -> Data
 
 
 def _read(fit: Any, y: Any, arguments: DataArguments) -> Observations:
-    """Read the new data `y` as the fit's data were read, and apply the same checks."""
+    """Parse and check new data `y` for `Fit.condition`, in the same way as the fit's own data.
+
+    `arguments` holds the user's points, noise, covariates and averaging widths for `y`.
+    """
     data = read_like(fit._single(), y, arguments)
     try:
         check_informative(data)
@@ -92,7 +97,11 @@ def _read(fit: Any, y: Any, arguments: DataArguments) -> Observations:
 
 
 def fields_for_new_data(fit: Any, y: Any, arguments: DataArguments, groups: Any) -> dict[str, Any]:
-    """Return the fields of `fit` that change when `Fit.condition` gives it the new data `y`."""
+    """Return the fields of `fit` that change when `Fit.condition` gives it the new data `y`.
+
+    The mean, the log-likelihood and the whiteness test are computed anew, under the same kernel.
+    `arguments` holds y's points, noise, covariates and widths, and `groups` its `noise_groups`.
+    """
     old_data = fit._single()
     kernel = fit.kernel
     data = _read(fit, y, _with_noise(fit, y, arguments, groups))

@@ -50,9 +50,9 @@ def _trend_evidence(
 ) -> float:
     """Return the log Bayes factor for raising a polynomial trend's `degree` by one.
 
-    The data are the `means` of bins at `centres`. The evidence is averaged over a fixed family of
-    stationary processes. The fitted kernel cannot judge this, since it has absorbed any trend as
-    long memory.
+    The data are the `means` of bins at `centres`. The errors about the trend are modelled by a
+    fixed mixture of Matérn processes. The fitted kernel is not used, since it has absorbed any
+    missing trend as long memory.
     """
     centres = (centres - centres.min()) / np.ptp(centres)
     lags = abs(centres[:, None] - centres)
@@ -79,9 +79,10 @@ def _trend_evidence(
 
 
 def has_trend(data: Observations, degree: int) -> bool:
-    """Return whether the residuals show that a polynomial trend of this `degree` is too low.
+    """Return whether a fit's residuals `data` call for a polynomial trend above this `degree`.
 
-    Each axis and channel is tested by a Bayes factor for one more degree.
+    Each channel is tested along each axis (for stations, only time), by a Bayes factor for one more
+    degree.
     """
     values, observed, noise = data.rows()
     evidence = []
@@ -108,7 +109,10 @@ def has_trend(data: Observations, degree: int) -> bool:
 
 
 def _first_part(data: Observations) -> Observations:
-    """Return the first records of the data, or the start of one, with about 2¹⁷ values at most."""
+    """Cut the data down to about 2¹⁷ values at most, to bound the cost of leave-one-out checks.
+
+    It keeps the first few replicates, or only the start of the first if that alone is too long.
+    """
     rows = max(_MOST_SCREENED * len(data.values) // data.values.size, 2)
     length = data.record_shape[0]
     if rows < length:
@@ -120,8 +124,9 @@ def _first_part(data: Observations) -> Observations:
 def _is_at_jitter(screened: Screened, data: Observations) -> bool:
     """Return whether some channel is predicted about as closely as the numerical jitter allows.
 
-    The jitter is the white noise added for stability. The channel's mean squared leave-one-out
-    error and its noise variance must both be near the jitter's variance, or below it.
+    The jitter is the white noise added for stability. The channel's noise variance and its mean
+    squared leave-one-out error (from `screened`) must both be under ten times the jitter's
+    variance.
     """
     values, observed, noise = data.rows()
     counts = observed.sum(0)
@@ -155,8 +160,9 @@ def _period_in_words(frequency: Any, data: Observations) -> str:
 
 
 def _alias_caution(fit: Any, data: Observations) -> Iterator[str]:
-    """Yield a caution if a series on a lattice has a peak above its Nyquist frequency.
+    """Yield a warning text if a fitted peak lies above the Nyquist frequency of a series.
 
+    It applies only to a single series whose gaps between times are all multiples of the smallest.
     Only the largest such peak is named, with the alias that fits the data equally well.
     """
     if data.ndim > 1 or data.is_replicated or not fit.peaks.count:
@@ -178,7 +184,10 @@ def _alias_caution(fit: Any, data: Observations) -> Iterator[str]:
 
 
 def _rival_caution(fit: Any) -> Iterator[str]:
-    """Yield a caution if the largest peak's period is in doubt, and another may be right."""
+    """Yield a warning text if the largest peak's period may be an alias of the true period.
+
+    That is when the peak's `probability` is under 0.9, and the fit found an alternative frequency.
+    """
     peaks = on_host(fit.peaks)
     if peaks.count and peaks.probability[0] < _LIKELY and np.all(np.isfinite(peaks.rival[0])):
         yield (
@@ -243,7 +252,11 @@ def _mismatches(fit: Any, data: Observations) -> Iterator[str]:
 
 
 def _has_rounded_points(data: Observations) -> bool:
-    """Return whether `x` came in float32, and that rounded its largest values too coarsely."""
+    """Return whether the points `x` seem to have been rounded to float32 too coarsely.
+
+    That is when all coordinates on some axis are exact float32 numbers, and float32's resolution at
+    the largest of them exceeds a quarter of the typical gap between points.
+    """
     if data.spacing is not None:
         return False
     starts = data.frame.starts.total.repeat(data.record_shape[0], 0)
@@ -257,10 +270,11 @@ def _has_rounded_points(data: Observations) -> bool:
 
 
 def cautions(fit: Any, p_value: float) -> Iterator[str]:
-    """Yield the text of each caution about a fit, whose log-likelihood must be finite.
+    """Yield the warning texts of a fit's summary, one for each sign that the model is inadequate.
 
-    `p_value` is the fit's `whiteness`. The checks only report, and never change the fit. They
-    cannot tell a wrong period at uneven times from the right one: only a peak's `probability` can.
+    They cover spectral leakage, too many peaks, a missed trend, non-stationarity, outliers,
+    statistics on which the fit and the data disagree, a period that may be an alias, and residuals
+    that are not white. `p_value` is the fit's `whiteness`. The fit's log-likelihood must be finite.
     """
     data = fit._single().on_host(np.float64)
     degree = data.frame.mean.degree

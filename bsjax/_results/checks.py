@@ -90,7 +90,11 @@ def worst_mismatch(comparisons: Iterable[Comparison]) -> Comparison | None:
 
 
 def _compare_variances(name: str, measured: float, expected: float, freedom: float) -> Comparison:
-    """Return the `Comparison` of a measured variance, called `name`, with the expected one."""
+    """Return the `Comparison` of a `measured` variance with the one `expected` under the fit.
+
+    `name` describes the variance in a message. `freedom` is the measurement's χ² degrees of
+    freedom.
+    """
     ratio = measured / expected
     words = f"{name} is {measured:.3g} in the data and {expected:.3g} in the fit"
     return Comparison(words, ratio, freedom, max(ratio, 1 / ratio) > MATERIAL_RATIO)
@@ -99,10 +103,10 @@ def _compare_variances(name: str, measured: float, expected: float, freedom: flo
 def noise_weights(
     values: Inexact[np.ndarray, "n"], noise: Float[np.ndarray, "n"]
 ) -> Float[np.ndarray, "n"]:
-    """Return a weight for each centred value: one over a robust estimate of its variance.
+    """Return a robust inverse-variance weight for each centred value, given its `noise` variance.
 
-    That variance is the process's plus the value's `noise`. The weights stay finite even if most
-    values are zero.
+    The weight is 1 / (s² + noise), where s is the median magnitude of the less noisy values. A tiny
+    floor keeps it finite even if most values are zero.
     """
     # Then no value is noisier than the rest, so skip the mask.
     is_uniform = np.all(noise == noise[:1])
@@ -157,7 +161,10 @@ def _point_acf(fit: Any, lags: Float[np.ndarray, "L D"]) -> Inexact[np.ndarray, 
 def _acf(
     fit: Any, lags: Float[np.ndarray, "L D"], widths: PairWidths | None
 ) -> Inexact[np.ndarray, "L M M"]:
-    """Return the fitted covariance at `lags`: between points, or between averages over `widths`."""
+    """Return the fitted covariance at `lags`, between point values or between box averages.
+
+    `widths` holds the widths of the two averaging boxes of each pair, or is None for point values.
+    """
     if widths is None:
         return _point_acf(fit, lags)
     # Evaluate equal pairs only once. Sorting also groups the widest boxes, which cost the most.
@@ -187,9 +194,10 @@ def variances(fit: Any, data: Observations) -> Iterator[Comparison]:
 def _near_pairs(
     paired: PairedValues, data: Observations
 ) -> Iterator[tuple[str, RowPairs, tuple[int, int]]]:
-    """Yield the sets of pairs of values whose correlation is checked.
+    """Yield the sets of pairs of values on which the data's correlation is compared with the fit's.
 
-    Each comes as a description for the message, the rows of its pairs, and the two channels.
+    The sets are near neighbours within a channel, and two channels at the same point. Each comes as
+    a description for a warning, the row indices of its pairs, and its two channels.
     """
     is_grid = data.spacing is not None
     for channel in np.flatnonzero(paired.observed.sum(0) > 1).tolist():
@@ -230,9 +238,10 @@ def correlations(fit: Any, data: Observations) -> Iterator[Comparison]:
 def _bands(
     data: Observations, shape: tuple[int, ...], axis: int
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield a description of each frequency band on `axis`, and a mask of the FFT bins in it.
+    """Yield the frequency bands on `axis` in which the data's power is compared with the fit's.
 
-    `shape` is that of one of Welch's segments.
+    Each comes as a description for a warning, and a mask of the FFT bins in it. `shape` is the
+    shape of one segment of Welch's periodogram.
     """
     length = shape[axis]
     is_halved = axis == data.ndim - 1 and not data.is_complex
@@ -285,8 +294,8 @@ def _sinusoid_variances(
 ) -> tuple[Float[np.ndarray, "q"], float]:
     """Fit sinusoids at `frequencies` and a constant to one channel, by weighted least squares.
 
-    Returns the mean square of each sinusoid and that of the channel, or NaN if it has too few
-    values.
+    Returns the mean square of each fitted sinusoid, and the weighted mean square of the channel's
+    values. Both are NaN if there are no frequencies, or too few values.
     """
     values, observed, noise = (rows[:, channel] for rows in data.rows())
     rows = thinned(np.flatnonzero(observed), _MOST_FITTED_VALUES)
@@ -309,11 +318,11 @@ def _sinusoid_variances(
 
 
 def line_variances(fit: Any, data: Observations) -> Iterator[Comparison]:
-    """Compare the variances of strong, sharp peaks with a least-squares fit of sinusoids.
+    """Compare the fitted variances of strong, sharp peaks with least-squares fits of sinusoids.
 
-    A peak's log evidence serves as its degrees of freedom: an amplitude of z standard errors has a
-    log evidence of at most z²/2, and its square has the spread of χ² with z²/2 degrees of freedom.
-    Replicates are not checked.
+    Each comparison is a χ² test, whose degrees of freedom are taken to be the peak's log Bayes
+    factor. An amplitude of z standard errors has a log Bayes factor of at most z²/2, and its square
+    has the relative spread of χ² with z²/2 degrees of freedom. Replicated data are not checked.
     """
     count = min(fit.peaks.count, _MOST_CHECKED_LINES)
     if not count or data.is_replicated:
@@ -342,7 +351,10 @@ def line_variances(fit: Any, data: Observations) -> Iterator[Comparison]:
 
 
 def error_sizes(screened: Screened, data: Observations) -> Iterator[Comparison]:
-    """Compare each channel's squared leave-one-out errors with their predicted variances."""
+    """Compare each channel's squared leave-one-out errors with their predicted variances.
+
+    `screened` holds those errors, both raw and standardised.
+    """
     for channel, squares in enumerate(screened.squares.T):
         count = np.isfinite(squares).sum()
         if count:

@@ -27,11 +27,13 @@ _CELLS_PER_DEVIATION = 2 * np.pi**0.5
 def _on_log_scale(
     matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
-    """Perturb a kernel's coefficient matrices for a posterior draw, keeping them semidefinite.
+    """Perturb a kernel's coefficient `matrices` for a posterior draw, keeping them semidefinite.
 
-    To first order, the change is Σ_r normal[r] changes[r]. Each matrix is factorised as U D Uᴴ, and
-    its pivots D move on a log scale. For the change U Y Uᴴ, the new matrix has the square root U
-    (√D exp(diag Y / 2D) + tril(Y) / √D).
+    `changes[r]` is one posterior standard deviation along direction r, and `normal[r]` is a
+    standard normal value. To first order, the matrices change by Σ_r normal[r] changes[r]. Write a
+    matrix as U D Uᴴ, with U unit lower triangular and D diagonal, and its change as U Y Uᴴ. The new
+    matrix has the square root U (√D exp(diag Y / 2D) + tril(Y, −1) / √D), so D moves on a log
+    scale.
     """
     unit, unmixing, pivots = ldl(matrices)
     inner = congruence(unmixing, einsum("r,rmab->mab", normal, changes))
@@ -62,11 +64,12 @@ def _on_shifted_log_scale(
     normal: Float[Array, "R"],
     cells: Float[Array, "m"],
 ) -> Inexact[Array, "m M M"]:
-    """Perturb the peaks' variances for a posterior draw, on the scale of log(variance + noise).
+    """Perturb the peaks' variance `matrices` for a posterior draw, in log(variance + noise).
 
-    To first order, the change is Σ_r normal[r] changes[r]. A peak's likelihood is nearly normal on
-    that scale. If it spans `cells` independent frequencies, its standard error is (variance +
-    noise) / √cells, from which the noise beneath it is recovered.
+    A peak's likelihood is nearly normal on that scale. To first order, the matrices change by Σ_r
+    normal[r] changes[r], for standard normal values `normal`. `cells` counts the independent
+    Fourier frequencies that each peak spans. The noise power under a peak is solved from standard
+    error = (variance + noise) / √cells.
     """
     errors = _standard_errors(changes)
     totals = errors * jnp.sqrt(cells)[:, None]
@@ -79,11 +82,12 @@ def _on_shifted_log_scale(
 def _on_linear_scale(
     matrices: Inexact[Array, "m M M"], changes: Inexact[Array, "R m M M"], normal: Float[Array, "R"]
 ) -> Inexact[Array, "m M M"]:
-    """Perturb a kernel's coefficient matrices linearly for a posterior draw, then make them valid.
+    """Perturb a kernel's coefficient `matrices` linearly for a posterior draw, then project them.
 
-    The change is Σ_r normal[r] changes[r]. Neighbouring coefficients are often uncertain while
-    their sum is not, so clipping one at zero would add power. ADMM instead finds the nearest
-    semidefinite matrices in the posterior's own metric.
+    They change by Σ_r normal[r] changes[r], for standard normal values `normal`. ADMM then finds
+    the nearest positive semidefinite matrices, in the Mahalanobis distance of the posterior.
+    Clipping each at zero would add power, since neighbouring coefficients are often uncertain while
+    their sum is not.
     """
     scales = _pair_scales(_standard_errors(changes))
     centre = matrices / scales
@@ -116,10 +120,11 @@ def drawn_coefficients(
     is_penalised: Bool[Array, ""],
     resolution: Float[Array, "D"],
 ) -> Inexact[Array, "m M M"]:
-    """Return valid coefficients for one posterior draw of a given kernel.
+    """Return semidefinite coefficient matrices for one posterior draw of a user-supplied kernel.
 
-    B-splines move on the scale on which they were fitted: logarithmic under a smoothing penalty,
-    and otherwise linear. Peaks move on the scale of log(variance + noise).
+    The B-splines' coefficients are perturbed on the scale on which they were fitted: logarithmic
+    under a smoothing penalty, and otherwise linear. The peaks' variances are perturbed on the scale
+    of log(variance + noise).
 
     Args:
         kernel: The fitted kernel.

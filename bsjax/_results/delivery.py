@@ -15,7 +15,10 @@ from bsjax._process.targets import Prediction
 
 
 def check_labelled(labelled: Any, *inputs: Any) -> None:
-    """Raise unless `labelled` is a bool, and also if it is True under a JAX transformation."""
+    """Check the `labelled` option, which asks for predictions in a container such as pandas'.
+
+    Raises unless it is a bool. Also raises if it is True under `jit`, or with any traced `inputs`.
+    """
     if flag("labelled", labelled) and (is_staging() or not is_concrete(inputs)):
         raise ValueError(
             "labelled=True gives results on the host, so it cannot run under jit, vmap or grad. "

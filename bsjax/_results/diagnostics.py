@@ -39,7 +39,8 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
     """Return the p-value of a χ² test that a residual spectrum is flat.
 
     The n `ratios` of the periodogram to the model are pooled into about 2√n bands, each of which
-    should have mean one. `fitted` is the number of parameters that were fitted to them.
+    should have mean one. `weights` are the frequencies' weights in Whittle's likelihood. `fitted`
+    is the number of parameters that were fitted to the ratios.
     """
     xp = namespace(ratios, weights, fitted)
     per_axis = max(int(min(2 * math.sqrt(ratios.size), ratios.size / 4) ** (1 / ratios.ndim)), 1)
@@ -59,7 +60,8 @@ def flatness(ratios: Float[Either, "*F"], weights: Float[Either, "*F"], fitted: 
 def periodogram_ratios(kernel: Kernel, data: Observations, has_constant: bool) -> ResidualSpectrum:
     """Return the data's tapered periodogram divided by its expected value under `kernel`.
 
-    Also returns each frequency's weight in Whittle's likelihood. Both serve the test of whiteness.
+    Also returns each frequency's weight in Whittle's likelihood, summed over the channels. Both
+    serve the test of whiteness. `has_constant` says that a constant mean was estimated and removed.
     """
     xp = library_for(kernel, data)
     taper = default_taper(data)
@@ -77,9 +79,10 @@ def _innovation_ratios(kernel: Kernel, data: Observations) -> ResidualSpectrum:
 
 
 def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Observations) -> Float[Array, ""]:
-    """Return the p-value that a given kernel's residuals are white.
+    """Return the p-value of a test that a fit of a user-supplied kernel left white residuals.
 
-    `freedom` is the fit's effective number of parameters.
+    `residuals` holds the ratios of the periodogram to the model, and their weights. `freedom` is
+    the fit's effective number of parameters.
     """
     residuals, freedom = on_host((residuals, freedom))
     with setting(jnp, data.dtype):
@@ -87,10 +90,11 @@ def whiteness(residuals: ResidualSpectrum, freedom: Any, data: Observations) -> 
 
 
 def kernel_residuals(kernel: Kernel, data: Observations, method: str) -> ResidualSpectrum:
-    """Return the residual spectrum of one record under `kernel`, for the test of whiteness.
+    """Return the residual spectrum of `data` under `kernel`, and its weights, to test whiteness.
 
-    It comes from the periodogram on a grid. At given points, or for a Vecchia fit of a series with
-    gaps, it comes from the innovations. The data's noise must include any that was fitted.
+    On a grid it is the periodogram divided by its expected value. Off a grid, or for a series with
+    gaps whose fitting `method` was "vecchia", it is the periodogram of the standardised
+    innovations. The data's noise must include any that was fitted.
     """
     # Gaps correlate a periodogram's frequencies, but the innovations stay independent.
     has_gaps = data.ndim == 1 and data.most_missing != 0 and method == "vecchia"
@@ -100,9 +104,10 @@ def kernel_residuals(kernel: Kernel, data: Observations, method: str) -> Residua
 
 
 def sample_mean_variance(kernel: Kernel, data: Observations) -> Float[Either, "M"]:
-    """Return the approximate variance of each channel's sample mean under `kernel`.
+    """Return the approximate variance of each channel's sample mean under `kernel`, without noise.
 
-    For one record it is psd(0) over the record's extent, but at most the variance of one value.
+    It is psd(0) divided by the length (or volume) of one replicate, capped at the process's
+    variance, and then divided by the number of replicates.
     """
     zero = np.zeros((1, data.ndim), data.dtype)
     power, variance = (

@@ -23,10 +23,10 @@ _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class _Draw(SumKernel):
-    """A posterior draw of a kernel, whose `phase` stays within π of the fitted kernel's.
+    """A posterior draw of a kernel, whose cross-spectral `phase` stays within π of the fit's.
 
-    Quantiles of the phase would be wrong if some draws wrapped around at ±π. The draw's parts,
-    bands and multiples unwrap their phases in the same way.
+    Quantiles of the phase would be wrong if some draws wrapped around at ±π. Kernels derived from
+    the draw (its `parts`, a `band`, or a scalar multiple) unwrap their phases in the same way.
     """
 
     _fitted: tuple[Any, ...]  # the fitted kernel's leaves
@@ -38,7 +38,7 @@ class _Draw(SumKernel):
         self.channels = drawn.channels
 
     def _drawn_and_fitted(self) -> tuple[Kernel, Kernel]:
-        """Return the drawn kernel and the fitted kernel."""
+        """Return the wrapped posterior draw, and the fitted kernel that anchors its phase."""
         (drawn,) = self._parts
         return drawn, jax.tree.unflatten(jax.tree.structure(drawn), self._fitted)
 
@@ -87,10 +87,10 @@ def _drawn_kernels(draw: Any, count: int) -> Kernel:
 
 
 def _in_one_program(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
-    """Apply `function` to a batch of drawn kernels in one compiled loop.
+    """Apply `function` to each posterior draw in the batch `kernels`, in one compiled loop.
 
-    The loop is traced anew on every call, since values that `function` closes over may have
-    changed.
+    Each draw's phase is unwrapped around the `fitted` kernel's. The loop is traced anew on every
+    call, since values that `function` closes over may have changed.
     """
 
     def of_all(kernels: Kernel, fitted: Kernel) -> Any:
@@ -100,7 +100,10 @@ def _in_one_program(function: Callable[[Kernel], Any], kernels: Kernel, fitted: 
 
 
 def _one_by_one(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kernel) -> Any:
-    """Apply an untraceable `function` to each drawn kernel in turn, and stack the results."""
+    """Apply an untraceable `function` to each posterior draw in `kernels`, and stack the results.
+
+    Each draw's phase is unwrapped around the `fitted` kernel's.
+    """
     leaves, structure = jax.tree.flatten(on_host(kernels))
     draws = (
         jax.tree.unflatten(structure, jax.device_put(draw_leaves))
@@ -111,12 +114,13 @@ def _one_by_one(function: Callable[[Kernel], Any], kernels: Kernel, fitted: Kern
 
 
 def _toward_zero(lower: Any, values: Any, level: Any) -> Any:
-    """Correct the `lower` end of a posterior interval, so that it can reach zero for a square.
+    """Lower the `lower` end of a posterior interval on a squared quantity, so it can reach zero.
 
-    It changes only where the drawn `values` are never negative. A coherence or a variance is a
-    square. Its draws are biased upward by the variance of its square root, and so would never reach
-    zero. That variance is estimated from the lower tail and subtracted, which matters only near
-    zero. The correction does not suit a magnitude, for which a user should bound the square.
+    Draws of a square, such as a variance or a coherence, are biased upward by the posterior
+    variance of its square root. That variance is estimated from the median of the drawn `values`,
+    `lower` and the confidence `level`, and is subtracted. Any quantity whose draws are all
+    non-negative is taken for a square. That does not suit a magnitude, so a user should ask for
+    bounds on its square.
     """
     xp = namespace(values, level)
     roots = xp.sqrt(abs(xp.median(1.0 * values, 0))), xp.sqrt(abs(lower))
@@ -129,7 +133,9 @@ def quantile_interval(
 ) -> tuple[Any, Any]:
     """Return equal-tailed `(lower, upper)` bounds on `function(kernel)`, from posterior draws.
 
-    `draw` maps a random key to a kernel, and must be a pytree. `fitted` is the fitted kernel.
+    Where no draw's value is negative, the lower quantile is moved toward zero, to remove the upward
+    bias of a square. `draw` maps a random key to a kernel, and must be a pytree. `fitted` is the
+    fitted kernel, around whose phase the draws' phases are unwrapped.
     """
     kernels = _drawn_kernels(draw, _draw_count(level))
     try:

@@ -91,11 +91,12 @@ class Fit(eqx.Module):
         noise: The variance of the measurement error (the nugget), given or estimated. With
             `noise_groups`, the variance that each label adds to the given one, in the labels'
             sorted order.
-        log_likelihood: The log-likelihood of `method` at the optimum, without the penalty.
+        log_likelihood: The log-likelihood of `method` at the optimum, without the smoothing
+            penalty.
         converged: Whether the optimum was reached.
         steps: The number of optimiser steps.
         smoothing: The weight of the smoothing penalty. With channels it is a pair: one weight for
-            the powers, and one for the cross terms.
+            the channels' own spectra, and one for the cross terms that couple them.
         degrees_of_freedom: The effective number of parameters, mean and noise included.
 
     Example:
@@ -159,8 +160,9 @@ class Fit(eqx.Module):
     def whiteness(self) -> Float[Array, ""]:
         """The p-value of a test that the residual spectrum is flat. A small one means a poor fit.
 
-        It tests each channel's power, not the cross-spectra. Where it has to use innovations, as at
-        given points, it says little in more than one dimension. Gaps make a periodogram's p-value
+        It tests each channel's power, not the cross-spectra. Where it uses the innovations (errors
+        in predicting each value from earlier ones), as it does off a grid, it has little power in
+        more than one dimension. Where it uses the periodogram, gaps in the data make the p-value
         too small.
         """
         data = self._single()
@@ -172,9 +174,10 @@ class Fit(eqx.Module):
     @property
     @in_required_modes
     def cautions(self) -> tuple[str, ...]:
-        """The summary's cautions, which say where the fit and its data disagree.
+        """The warning texts in the printed summary, which say where the fit and its data disagree.
 
-        They are not available under a trace.
+        There are none if the log-likelihood is not finite. Not available under `jit`, `vmap` or
+        `grad`.
         """
         self._single()
         is_finite = np.isfinite(np.asarray(self.log_likelihood))
@@ -183,7 +186,7 @@ class Fit(eqx.Module):
     @property
     @on_data_device
     def peaks(self) -> Peaks:
-        """The peaks that the automatic model found, or a given `PeakKernel`'s, largest first."""
+        """The spectral peaks that `fit` found, or a supplied `PeakKernel`'s, largest first."""
         if self._posterior.peaks is not None:
             return self._posterior.peaks
         return (
@@ -193,7 +196,7 @@ class Fit(eqx.Module):
     @property
     @on_data_device
     def components(self) -> Components:
-        """The fitted kernel split into two that add up to it: its `background` and its `peaks`."""
+        """The fitted kernel as two that add up to it: its spectral `peaks` and the `background`."""
         self._single()
         return self._posterior.parameter_map.components(self.kernel)
 
@@ -246,9 +249,10 @@ class Fit(eqx.Module):
     def psd(self, omega: ArrayLike) -> Inexact[Array, "..."]:
         """Return the power spectrum of the sampled process at frequencies `omega`, without noise.
 
-        On a grid that is `kernel.psd(omega, spacing)`, which is folded about the Nyquist frequency.
-        It is folded too for given times on a lattice, and along the time axis of stations. At any
-        other points it is `kernel.psd(omega)`. With a `width`, it is the spectrum before averaging.
+        On a grid that is `kernel.psd(omega, spacing)`, with the aliases folded in about the Nyquist
+        frequency. It is folded too if the times `x` lie on a regular grid with gaps, and along the
+        time axis of stations. At any other points it is `kernel.psd(omega)`. If the data are
+        averages over a `width`, it is the spectrum of the process before averaging.
 
         Example:
             >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
@@ -291,9 +295,11 @@ class Fit(eqx.Module):
     ) -> tuple[PyTree, PyTree]:
         """Return `(lower, upper)` bounds on `function(kernel)`, at the confidence `level`.
 
-        They are quantiles over at least 1,000 posterior draws, which are the same on every call.
-        The function may return an array or a pytree, and the bounds are pointwise. Inside it,
-        `phase` stays on the branch nearest the fitted phase, so bounds on a phase may pass ±π.
+        They are quantiles over at least 1,000 posterior draws, which are the same on every call. A
+        value that is never negative is taken for a square, such as a coherence, and its lower bound
+        is corrected for bias so that it can reach zero. The function may return an array or a
+        pytree, and the bounds are pointwise. Inside it, `phase` stays on the branch nearest the
+        fitted phase, so bounds on a phase may pass ±π.
 
         Example:
             >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
@@ -324,8 +330,9 @@ class Fit(eqx.Module):
         """Predict the process at new points (kriging), with the fitted mean added back.
 
         Returns a mean and a variance, without measurement noise. The variance allows for the error
-        in the estimated mean (universal kriging), unless that is the sample mean, as in the plain
-        fit of a given kernel. The solve with the data is cached for later calls.
+        in the estimated mean (universal kriging), unless the fit just subtracted the sample mean,
+        as it does for a user-supplied kernel, one replicate and a constant mean. The solve with the
+        data is cached for later calls.
 
         Args:
             x_new: Points in the data's own coordinates, or times if the data came with times.
@@ -335,13 +342,13 @@ class Fit(eqx.Module):
             neighbours: The number of nearest observations to condition each target on, as in
                 `bsjax.predict`. For stations, the number of nearest times.
             covariates: The covariates' values at `x_new`, if the fit has any.
-            replicate: The index of the record to predict, if the fit has replicates.
+            replicate: The index of the replicate to predict, if the fit has several.
             component: A part of the kernel to predict alone, without the mean: one of `components`,
                 one of the kernel's `parts`, or a `band` of it.
             derivative: The order of the derivative to predict, or for a field one for each axis. It
                 includes the trend's derivative, and holds covariates fixed. For times it is per the
                 unit that the summary states. A derivative or a component needs no `covariates`.
-            width: The size of a box around each target, over which the mean is predicted, in any
+            width: The size of a box around each target, over which the process is averaged, in any
                 form that `fit` takes. None predicts at the points, whatever widths the data have.
             labelled: Whether to return the kind of container that y came in, in float64, indexed by
                 the targets and with y's names and time zone. If y was a bare array, the results are
@@ -377,10 +384,11 @@ class Fit(eqx.Module):
         """Return the joint covariance of the process at new points, given the data.
 
         The arguments are as for `predict`, whose variance is this matrix's diagonal. Rows are
-        ordered as in `Kernel.gram`. With over 8,192 values that are not a gridded series, it
-        conditions only on the 4,096 nearest to the targets, and so can only be too large. For
-        stations, row = time · sites + site, and each target is conditioned on the times nearest to
-        any target, so the diagonal may be below `predict`'s variance.
+        ordered as in `Kernel.gram`. With over 8,192 observations that are not a gridded series, it
+        conditions only on the 4,096 nearest to the targets, which can only overstate the
+        uncertainty. For stations, the site varies fastest along the rows, and each target is
+        conditioned on the times nearest to any target, so the diagonal may be below `predict`'s
+        variance.
 
         Example:
             >>> fit = bsjax.fit(np.random.default_rng(0).normal(size=50))
@@ -442,8 +450,9 @@ class Fit(eqx.Module):
 
         The mean keeps its form, and its coefficients are estimated from the new data in the same
         way as before. `log_likelihood`, `method`, `whiteness` and `cautions` describe the new data.
-        The peaks and the intervals on the kernel stay as they are. A robust fit leaves out y's
-        outliers too.
+        The peaks and the kernel's posterior stay as they are, but `acf_interval` no longer widens
+        where the sample cross-covariance disagrees with the fit. A fit made with `robust=True`
+        leaves out y's outliers too.
 
         Args:
             y: All the data to predict from, laid out like the fit's, or a stack or a list of such
@@ -470,8 +479,9 @@ class Fit(eqx.Module):
     def leave_one_out(self, *, labelled: bool = False) -> Prediction:
         """Predict each observation from all the others, for cross-validation.
 
-        Returns a mean and a variance that includes the noise. Both are arranged as y was, with NaN
-        where y is missing. The kernel is not refitted.
+        Returns a mean and a variance that includes the noise. Both are arranged as the fitted data
+        y were, with NaN where y is missing. The kernel is not refitted. Outliers that `robust=True`
+        left out are predicted from the values that were kept, except under a JAX transformation.
 
         Args:
             labelled: Whether to return them in y's own container, with all its labels, in float64.
@@ -522,10 +532,11 @@ class Fit(eqx.Module):
 
         A series gets its spectrum and autocovariance. Channels add coherence, phase and
         cross-covariance: of every pair for up to three channels, and of each with the first for
-        more. Up to four channels have pointwise 95% bands. A field gets maps of its spectrum, of
-        its autocovariance, and of how that differs from a separable one. The maps cover the first
-        four channels, and in over two dimensions are slices through the origin. Points in space add
-        variograms, and stations start with their sample covariances beside the fit's.
+        more. Fits with at most four channels and 4,096 parameters have pointwise 95% bands. A field
+        gets maps of its spectrum, of its autocovariance, and of how that differs from a separable
+        one. The maps cover the first four channels, and in over two dimensions are slices through
+        the origin. Scattered points add variograms, and stations start with their sample
+        covariances beside the fit's.
 
         Args:
             axes: Matplotlib axes to draw the panels in, in that order. Their figure is returned. A
@@ -571,7 +582,7 @@ class Fit(eqx.Module):
     def _is_automatic(self) -> bool:
         """Whether the fit chose its own kernel (the automatic model), and was not given one.
 
-        Such a fit predicts from concrete data in float64.
+        Such a fit computes its predictions in float64, unless some input is traced.
         """
         return self._posterior.is_automatic
 
@@ -627,9 +638,10 @@ class Fit(eqx.Module):
         return vars(self)
 
     def _factorised(self, conditional: Conditional, replicate: Any, neighbours: Any) -> Conditional:
-        """Return `conditional` with its covariance factorised and solved against the data.
+        """Return the GP `conditional` with its covariance factorised and solved against the data.
 
-        The last solve is cached, and reused for the same record while all inputs are concrete.
+        `neighbours` is as for `predict`. If it is None and nothing is traced, the result is cached,
+        and reused by the next call for the same `replicate`.
         """
         record = read_replicate(self._data, replicate)
         is_frozen = all(map(is_jax, jax.tree.leaves(self)))  # a NumPy leaf could be mutated
@@ -645,7 +657,10 @@ class Fit(eqx.Module):
     def _labelled(
         self, values: Inexact[Either, "t M"], x_new: Any, sites: Any, replicate: Any
     ) -> Any:
-        """Put values at the targets `x_new` into y's kind of container, in float64."""
+        """Return predicted `values` in float64, in the same kind of container as the fit's data.
+
+        The rows are labelled by the targets `x_new`. `sites` and `replicate` are as for `predict`.
+        """
         data = self._data
         if data.frame.wrapping is None:
             return in_float64(values if self.kernel.channels or data.stations else values[:, 0])
@@ -682,8 +697,9 @@ class Fit(eqx.Module):
     def _read_curve(self, name: str, points: Any) -> tuple[Curve, tuple[int, ...]]:
         """Check `points`, and return a `Curve`: a request to evaluate the ACF or spectrum there.
 
-        They are lags if `name` is "tau", and frequencies if it is "omega". Also returns the shape
-        that holds one value for each point.
+        They are lags if `name` is "tau", and frequencies if it is "omega". The spectrum of
+        regularly sampled data will include its aliases. Also returns the shape of `points`, without
+        any axis of coordinates.
         """
         data = self._single()
         checked = on_host(with_precision(self.kernel._read(name, points), data.precision))
@@ -699,6 +715,10 @@ class Fit(eqx.Module):
         return Curve(folding.in_band(rows, data.precision), True, folding), shape
 
     def _shaped(self, values: Any, shape: tuple[int, ...]) -> Inexact[Array, "..."]:
-        """Reshape an M × M matrix for each point to `shape`, as the kernel's methods return it."""
+        """Reshape ACF or spectrum `values`, one channel-by-channel matrix a point, for the user.
+
+        The points' axis takes `shape`, and the matrix axes are dropped for a kernel without
+        channels.
+        """
         values = self.kernel._shaped(values.reshape(shape + values.shape[1:]))
         return with_precision(values, self._data.precision)

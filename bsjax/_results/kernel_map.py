@@ -36,10 +36,10 @@ def _vector_parts(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: 
 
 
 def natural_vector(kernel: Kernel, matrices: Inexact[Array, "m M M"], has_knots: bool) -> Array:
-    """Flatten a kernel's parameters into one vector, with `matrices` as its coefficients.
+    """Flatten a kernel's parameters into one vector, with `matrices` as its coefficient matrices.
 
-    The order is: the coefficients' real parts, any imaginary parts, the positions (such as delays
-    and the peaks' frequencies and widths), and the knots if `has_knots`.
+    The order is: the matrices' real parts, any imaginary parts, the other parameters (such as the
+    channels' delays and the peaks' frequencies and widths), and the knots if `has_knots`.
     """
     return ravel_pytree(_vector_parts(kernel, matrices, has_knots))[0]
 
@@ -62,8 +62,8 @@ def _at_vector(
 def _optimum(kernel: Kernel, roots: Roots) -> tuple[Float[Array, "N"], bool]:
     """Return the fitted kernel's parameters as one vector, and whether that includes its knots.
 
-    It does if the knots were fitted, which shows in the size of `roots`, the square root of the
-    parameters' posterior covariance.
+    The knots are included if they were fitted. That is inferred from the number of columns in
+    `roots.main`, a matrix square root of the parameters' posterior covariance.
     """
     matrices = flat.decoded_coefficients(kernel)
     has_knots = roots.main.shape[1] > natural_vector(kernel, matrices, False).size

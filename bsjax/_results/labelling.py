@@ -32,9 +32,10 @@ def labelled_at(
     wrapping: Wrapping,
     record: int = 0,
 ) -> Any:
-    """Put `values` in y's kind of container, with a row for each target.
+    """Put predicted `values` in the kind of container that the fitted data y came in.
 
-    If y was a bare array, so is the result.
+    That may be a pandas, xarray, polars or Arrow object, with a row for each prediction target. If
+    y was a bare array, so is the result.
 
     Args:
         values: A NumPy array with a column for each channel or site.
@@ -65,7 +66,7 @@ def row_labels(table: Any, count: int) -> Any:
 
 
 def _index(column: Any, name: Any, zone: str | None) -> Any:
-    """Return one coordinate of the targets as a pandas index, with times in the data's zone."""
+    """Return one coordinate of the prediction points as a pandas index, with times in `zone`."""
     import pandas
 
     times = as_times(column)
@@ -85,7 +86,10 @@ def _index(column: Any, name: Any, zone: str | None) -> Any:
 
 
 def _indexes(targets: Any, dataset: Description) -> list[Any]:
-    """Return a pandas index for each axis of the targets, named after the data's axis."""
+    """Return a pandas index for each coordinate of the prediction points `targets`.
+
+    `dataset` describes the fitted data, and gives each index its name and time zone.
+    """
     columns = target_columns(targets, tuple(dataset["axes"]))
     return [
         _index(column, name or getattr(column, "name", None), zone)
@@ -96,7 +100,11 @@ def _indexes(targets: Any, dataset: Description) -> list[Any]:
 def _in_pandas(
     values: Inexact[np.ndarray, "t columns"], targets: Any, columns: Any, container: _Container
 ) -> Any:
-    """Return `values` as a Series or a DataFrame that is indexed by the targets."""
+    """Return predicted `values` as a Series or a DataFrame, indexed by the points `targets`.
+
+    `container` describes the fitted data's pandas object, whose column names are used unless
+    `columns` gives others.
+    """
     import pandas
 
     dataset, description, bits, record = container
@@ -119,7 +127,11 @@ def _in_pandas(
 def _in_xarray(
     values: Inexact[np.ndarray, "t ..."], targets: Any, columns: Any, container: _Container
 ) -> Any:
-    """Return `values` as a DataArray, with the targets and y's other labels as coordinates."""
+    """Return predicted `values` as a DataArray, with the points `targets` as coordinates.
+
+    `container` describes the fitted data's DataArray, whose replicate and channel labels are kept.
+    `columns`, unless None, replaces the channel labels.
+    """
     import xarray
 
     dataset, description, bits, record = container
@@ -157,7 +169,11 @@ def _in_xarray(
 def _in_frame(
     values: Inexact[np.ndarray, "t columns"], targets: Any, columns: Any, container: _Container
 ) -> Any:
-    """Return `values` as a polars or Arrow table or column, with a time column if y had one."""
+    """Return predicted `values` as a polars or Arrow table or column, like the fitted data's.
+
+    `container` describes those data. If they had a time column, it is filled from `targets`.
+    `columns`, unless None, replaces their column names.
+    """
     description = container.description
     if container.dataset["is_stack"]:  # y's columns were points, so the result is one column
         return as_frame(description | {"type": "Series", "columns": [""]}, values, None)
@@ -177,7 +193,10 @@ def _in_frame(
 
 
 def _as_in_time_column(times: Times, description: Description) -> Times:
-    """Convert `times` to the zone of y's time column, and to its unit if that loses nothing."""
+    """Convert `times` to the zone of a table's time column, and to its unit if that loses nothing.
+
+    `description` is the stored description of that column in the fitted data.
+    """
     values = times.values.ravel()
     zone = description["zone"]
     if zone is not None and times.zone is None:  # dates, which stand for their local midnight

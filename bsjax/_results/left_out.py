@@ -17,7 +17,7 @@ def with_outliers_predicted(
     """Fill in the leave-one-out predictions `held_out` at the outliers that a robust fit dropped.
 
     Each outlier is predicted from the values that were kept, and `noise` is added to its variance.
-    All arguments must be concrete.
+    `in_float64` solves in double precision on the CPU. No argument may be traced.
     """
     frame = data.frame
     sites = data.stations or 1  # all stations at one time are predicted together

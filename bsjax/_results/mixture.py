@@ -20,10 +20,10 @@ _CACHED_WAVES = 2**15  # lags × peaks computed at once: few enough to stay in t
 def lower_triangles(
     links: Float[Either, "*batch M*(M-1)"], size: int
 ) -> Inexact[Either, "*batch M M"]:
-    """Arrange the parameters that couple the channels as strictly lower triangular matrices.
+    """Unpack real parameters `links` into strictly lower triangular `size` × `size` matrices.
 
-    The last axis of `links` holds the entries' real parts, and then their imaginary parts. The
-    matrices are `size` × `size`, and their entries are divided by √2.
+    These matrices set the coherence and phase between channels. The last axis of `links` holds the
+    entries' real parts, and then their imaginary parts. Every entry is divided by √2.
     """
     xp = namespace(links)
     count = links.shape[-1] // 2
@@ -41,10 +41,11 @@ def peak_table(
     is_even: bool,
     lags: Float[Either, "n"],
 ) -> Inexact[Either, "n 3*q"]:
-    """Tabulate each peak's ACF sinc⁴(wτ) exp(2πifτ) at the lags τ of one axis.
+    """Tabulate the ACF sinc⁴(wτ) exp(2πifτ) of each spectral peak at the `lags` τ of one axis.
 
-    The columns hold the q peaks, their derivatives in the frequency f, and their derivatives in the
-    log of the width w. `is_even` keeps only the real part.
+    Here f is one of `frequencies`, and w is one of `widths`. There are three blocks of columns: the
+    ACFs, their derivatives in f, and their derivatives in log w. `is_even` keeps only the real
+    part.
     """
     xp = namespace(lags, frequencies)
 
@@ -68,11 +69,12 @@ def peak_table(
 
 
 def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarray:
-    """Return the indices of `count` peaks and their derivatives in the tensor-product basis.
+    """Return the flat indices of `count` peaks and their derivatives in a tensor-product basis.
 
-    Each axis has `sizes[axis]` functions, of which the peaks' start at `firsts[axis]`, and an index
-    counts the products of one function per axis in C order. The result has shape (1 + 2D, count).
-    Its rows are the peaks, their derivatives in each axis's frequency, and those in each log width.
+    Each axis has `sizes[axis]` functions, of which the peaks' start at `firsts[axis]`. A flat index
+    counts the products of one function per axis in C order. The result has a column for each peak.
+    Its rows are the peak itself, its derivative in frequency on each axis, and its derivative in
+    log width on each axis.
     """
     ndim = len(sizes)
     kinds = np.concatenate(
@@ -83,14 +85,16 @@ def peak_functions(count: int, sizes: list[int], firsts: list[int]) -> np.ndarra
 
 
 class Mixture(NamedTuple):
-    """The automatic model's spectrum: a weighted sum of m cubic B-splines and then q peaks.
+    """The spectrum of an automatically chosen kernel: a weighted sum of cubic B-splines and peaks.
 
-    Each weight is an M × M matrix T Tᴴ, with T = `scaled @ mixing`, and so is always semidefinite.
+    Each weight is a positive semidefinite channel-by-channel matrix T Tᴴ, with T = `scaled @
+    mixing`. `scaled` sets the channels' powers, and the unit lower triangular `mixing` couples the
+    channels. The m B-splines come before the q peaks.
     """
 
     knots: tuple[Float[Either, "_K"], ...]
     scaled: Inexact[Either, "m+q M M"]  # a fixed factor times diag exp(log powers / 2)
-    mixing: Inexact[Either, "m+q M M"]  # unit lower triangular: I + links / √2
+    mixing: Inexact[Either, "m+q M M"]  # unit lower triangular; it couples the channels
     frequencies: Float[Either, "q D"]
     widths: Float[Either, "q D"]  # a peak's knots are this far apart
 
@@ -108,18 +112,21 @@ class Mixture(NamedTuple):
         return [len(knots) - 4 + 3 * len(self.widths) for knots in self.knots]
 
     def places(self) -> np.ndarray:
-        """Return the index of each B-spline and each peak in the flattened tensor-product basis.
+        """Return the flat index of each B-spline and each peak in the tensor-product basis.
 
         That basis holds every product of one function per axis, the peaks' derivatives included.
+        The indices are in the order of `coefficients`.
         """
         size = self.scaled.shape[-1]
         return self.changes()[0][: len(self.scaled) * size : size]
 
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
-        """Return the spectrum's derivative in each log power, peak frequency and peak log width.
+        """Return the spectrum's derivatives in all parameters but those that couple channels.
 
-        Each derivative is one basis function times one M × M matrix. The result holds those
-        functions' indices in the flattened tensor-product basis, and then the matrices.
+        The parameters are each B-spline's and peak's log power in each channel, then the peaks'
+        frequencies, then their log widths. Each derivative is one basis function times one
+        channel-by-channel matrix. Returns those functions' flat indices in the tensor-product
+        basis, and the matrices.
         """
         xp = namespace(self)
         size = self.scaled.shape[-1]
@@ -142,10 +149,11 @@ class Mixture(NamedTuple):
         )
 
     def moved(self, step: Float[Either, "J"], links: Float[Either, "m+q M*(M-1)"]) -> "Mixture":
-        """Return the mixture with its parameters moved.
+        """Return this spectrum with its parameters perturbed, for a posterior draw.
 
         `step` is added to the log powers, peak frequencies and peak log widths, in that order.
-        `links` are added to the entries that couple the channels.
+        `links` holds the real and imaginary parts, times √2, of what is added below the diagonal of
+        `mixing`, the triangular factor that couples the channels.
         """
         xp = namespace(self, step)
         count, size, _ = self.scaled.shape
@@ -158,10 +166,10 @@ class Mixture(NamedTuple):
         )
 
     def link_changes(self, links: Float[np.ndarray, "M*(M-1)"]) -> Inexact[Either, "m+q M M"]:
-        """Return each coefficient matrix's derivative in the parameters that couple the channels.
+        """Return each coefficient matrix's directional derivative in the coupling between channels.
 
-        Those are the entries of `mixing` below the diagonal, and `links` is the direction in which
-        they move.
+        The coupling is set by the entries below the diagonal of the triangular factor `mixing`.
+        `links` is the direction in which they move: real parts and then imaginary parts, times √2.
         """
         moved = self.scaled @ lower_triangles(links, self.scaled.shape[-1])
         halves = moved @ adjoint(self.scaled @ self.mixing)

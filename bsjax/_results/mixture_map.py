@@ -38,10 +38,12 @@ from bsjax._splines.transform import portable_basis_transform
 def _functions(
     mixture: Mixture, curve: Curve, points: Float[Either, "n D"], units: Units, dtype: np.dtype
 ) -> Either:
-    """Tabulate the mixture's B-splines, peaks and peak derivatives, with a row for each point.
+    """Tabulate the B-splines, peaks and peak derivatives of `mixture`, with a row for each point.
 
-    The points are lags or frequencies, as `curve` says, in the model's standardised units. The
-    columns are all products of one function from each axis.
+    If `curve` asks for the ACF, `points` are lags and the functions are Fourier transformed.
+    Otherwise they are frequencies, and any aliases that `curve` asks for are added. The points have
+    already been standardised by `units`. The columns are all products of one function from each
+    axis.
     """
     xp = namespace(mixture, points)
     if not curve.is_psd:
@@ -66,11 +68,12 @@ def _functions(
 
 
 class MixtureMap(ParameterMap):
-    """The automatic model's spectrum as a function of its parameters, for intervals and draws.
+    """An automatically chosen spectrum as a function of its parameters, for intervals and draws.
 
-    It holds the B-splines and peaks (a `Mixture`) in standardised units, and those units. It is
-    kept beside the fitted kernel, whose merged knots hide how the peaks can move. Concrete input is
-    evaluated in NumPy, so nothing is compiled.
+    It holds the B-splines and peaks (a `Mixture`) in standardised units, and the scales back to the
+    data's units. The fitted kernel cannot serve for this, since it merges the peaks into one
+    spline, and so has no peak frequencies or widths to vary. Untraced input is evaluated in NumPy,
+    so nothing is compiled.
     """
 
     units: Units
@@ -81,7 +84,8 @@ class MixtureMap(ParameterMap):
     def _spectra(self, real: bool, dtype: np.dtype) -> tuple[SplineSpectrum, PeakSpectrum]:
         """Return the smooth background's spectrum and the peaks' spectrum, in the data's units.
 
-        Their knots are rounded to values that `dtype` holds exactly.
+        Their knots are rounded to values that `dtype` holds exactly. `real` says whether the
+        process is real-valued.
         """
         value_units, axis_units = self.units
         mixture = self.mixture
@@ -108,7 +112,8 @@ class MixtureMap(ParameterMap):
     def _with_spectra(self, function: Callable[..., Any], real: bool) -> Any:
         """Return `function(background, peaks, dtype)`, for the two parts of the fitted spectrum.
 
-        Both are in the data's units. It runs in NumPy if the parameters are concrete.
+        Both parts are in the data's units, and `dtype` is the fit's precision. `real` says whether
+        the process is real-valued. The call runs in NumPy unless the parameters are traced.
         """
         dtype = self.coefficients.real.dtype
         xp = library_for(self)
@@ -117,7 +122,11 @@ class MixtureMap(ParameterMap):
             return function(*model._spectra(real, dtype), dtype)
 
     def kernel(self, real: bool, has_channels: bool) -> Kernel:
-        """Return the model as one spline kernel, with the peaks' knots among the background's."""
+        """Return the smooth background and the peaks as one spline kernel, by merging their knots.
+
+        `real` says whether the process is real-valued, and `has_channels` whether its data have a
+        channel axis.
+        """
 
         def merge(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> Kernel:
             return spline_kernel(merged(background, peaks, dtype), has_channels, dtype)
@@ -167,16 +176,20 @@ class MixtureMap(ParameterMap):
         return drawn.kernel(kernel.real, kernel.channels is not None)
 
     def _scale(self, of_psd: bool) -> Float[Either, "M M"]:
-        """Return the M × M factors that take the spectrum, or else the ACF, to the data's units."""
+        """Return the factor from standardised units to the data's units, for each pair of channels.
+
+        It is for the spectrum if `of_psd`, and otherwise for the ACF.
+        """
         values, axes = self.units
         return values * values[:, None] * (axes.prod() if of_psd else 1)
 
     def _terms(self, curve: Curve, kernel: Kernel) -> Any:
         """Return a function that evaluates basis functions' contributions to the spectrum or ACF.
 
-        It takes the flat indices of J basis functions and their J coefficient matrices, and returns
-        values of shape (J, n, M, M) at the n `curve.points`. The channels' delays are applied, and
-        so is the mirror image at negative frequencies that a real process has.
+        It takes the flat indices of some basis functions and their coefficient matrices. It returns
+        values in standardised units at `curve.points`, with axes (function, point, channel,
+        channel). The channels' delays are applied, and for a real `kernel` each function is
+        averaged with its mirror image at negative frequencies.
         """
         points, of_psd = curve.points, curve.is_psd
         xp = namespace(points)

@@ -21,11 +21,12 @@ class Peaks(NamedTuple):
         width: Each peak's standard deviation in frequency, of the same shape.
         variance: The variance that each peak adds, of shape (q,), or (q, M) with channels.
         log_evidence: The log Bayes factor for each peak against the model without it, allowing for
-            the number of frequencies searched. A clear peak keeps the value from when it was added,
-            and peaks that were added together share their gain. NaN for a given kernel.
+            the number of frequencies searched. A clear peak keeps the value from when the search
+            added it, and peaks that were added together share their joint value. NaN for a
+            user-supplied kernel.
         ran_out: Whether the search reached its maximum number of peaks while the data showed more.
         probability: The probability that each frequency is right, against its aliases and against
-            no peak at all. NaN for a given kernel, or if the fit was saved without it.
+            no peak at all. NaN for a user-supplied kernel, or if the fit was saved without it.
         rival: The likeliest other frequency that the sampling times could confuse with each peak's,
             or NaN if there is none.
 
@@ -46,7 +47,7 @@ class Peaks(NamedTuple):
 
     @property
     def count(self) -> Any:  # type: ignore[override]
-        """The number of peaks, or an array of them for a batch of fits. Not under a trace."""
+        """The number of peaks, or an array of them for a batch of fits. Raises if traced."""
         variance = np.asarray(self.variance)
         rows = np.ndim(self.log_evidence)
         counts = (variance > 0).any(tuple(range(rows, variance.ndim))).sum(-1)

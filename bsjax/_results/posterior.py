@@ -40,7 +40,8 @@ class Roots(NamedTuple):
     """
 
     main: Float[Array, "R P"]
-    # The automatic model's root for any one link between channels. All links share it.
+    # For the automatic model, the root for one parameter that couples two channels, across all
+    # B-splines and peaks. All such parameters share it.
     links: Float[Array, "_K _K"] | MaybeNone
     # The variance of the estimated mean. The data cannot tell this much power at frequency zero
     # from their mean, so the ACF is uncertain by this much at every lag.
@@ -63,8 +64,8 @@ class Curve(eqx.Module):
 class ParameterMap(eqx.Module):
     """The fitted spectrum as a function of the fit's parameters, for intervals and draws.
 
-    `KernelMap` serves a given kernel, and `MixtureMap` the automatic model. Every method takes the
-    fitted kernel. Values always end in the two channel axes (M, M).
+    `KernelMap` implements it for a user-supplied kernel, and `MixtureMap` for one that `fit` chose
+    itself. Every method takes the fitted kernel. Values always end in two channel axes.
     """
 
     @abc.abstractmethod
@@ -131,17 +132,18 @@ class Posterior(eqx.Module):
     is_carried: bool = eqx.field(static=True, default=False)  # made by `Fit.condition`
 
     def data_for_roots(self, data: Observations) -> Observations:
-        """Return the data that the kernel was fitted to, which its posterior covariance needs.
+        """Return the data from which to compute the parameters' posterior covariance.
 
-        They are the fit's current `data`, unless `Fit.condition` has replaced those.
+        They are the fit's current `data`, unless `Fit.condition` replaced those while the
+        covariance was still to be computed. Then they are the data that the kernel was fitted to.
         """
         return data.without_frame() if self.fitted_data is None else self.fitted_data
 
     def roots_for(self, kernel: Kernel, data: Observations, of_psd: bool) -> Roots:
         """Return matrix square roots of the parameters' posterior covariance, for intervals.
 
-        They are for the spectrum if `of_psd`, and otherwise for the ACF, which may assume less
-        smoothing.
+        They are for intervals on the spectrum if `of_psd`, and otherwise on the ACF. The ACF's may
+        use a weaker smoothing penalty, since smoothing hides the uncertainty at long lags.
         """
         check_dense(self.size, self.size, "Intervals need fewer coefficients or channels.")
         if callable(self.roots):
@@ -155,7 +157,13 @@ class Posterior(eqx.Module):
         curve: Curve,
         level: Any,
     ) -> tuple[Inexact[Either, "n M M"], Inexact[Either, "n M M"]]:
-        """Return pointwise `(lower, upper)` bounds on the spectrum or ACF, by the delta method."""
+        """Return pointwise `(lower, upper)` bounds on the spectrum or ACF, by the delta method.
+
+        `curve` says which of the two, and where. A channel's spectrum is bounded on a log scale. If
+        `fit` chose the kernel itself, bounds on the ACF are widened: for the uncertainty in the
+        variance, and where the sample cross-covariance of `data` disagrees with the fit. Its lower
+        bound on a variance is clipped at zero.
+        """
         # The ACF's errors grow with the variance, so the automatic model takes them at the
         # variance's upper bound. That needs lag zero, which is put first and dropped at the end.
         points, of_psd = curve.points, curve.is_psd
@@ -184,9 +192,10 @@ class Posterior(eqx.Module):
 
 
 def with_mean_uncertainty(errors: Inexact[Either, "n M M"], roots: Roots, of_psd: bool) -> Either:
-    """Add to the ACF's standard errors the uncertainty that an estimated mean leaves at every lag.
+    """Widen the ACF's standard `errors` at every lag, to allow for an estimated mean.
 
-    Errors of the spectrum (`of_psd`) are returned unchanged.
+    The variance of that mean, from `roots`, is added in quadrature to the errors' real part. If
+    `of_psd`, the errors are the spectrum's, and are returned unchanged.
     """
     if of_psd:
         return errors

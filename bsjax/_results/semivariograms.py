@@ -96,8 +96,10 @@ class PairedValues(NamedTuple):
     def along(self, channel: int, axis: int, steps: int, is_grid: bool) -> RowPairs:
         """Return pairs of a channel's observed rows that are `steps` positions apart on `axis`.
 
-        On a grid, both lie on one line of the grid. Other points are sorted by that coordinate,
-        which pairs those that share it, such as stations at one time.
+        Missing values are skipped in counting positions. If `is_grid`, the pairs lie along the
+        lines of the grid. Otherwise all points are sorted by their coordinate on `axis`, so that
+        points which share it, such as stations at one time, are paired. At most 2,000 pairs are
+        kept.
         """
         rows = np.flatnonzero(self.observed[:, channel])
         coordinate = self.points[:, axis]
@@ -132,10 +134,11 @@ class PairedValues(NamedTuple):
     def _covariances(
         self, left: RowPairs, right: RowPairs, channels: tuple[int, int]
     ) -> Inexact[np.ndarray, "P 2 2"]:
-        """Return the model's 2 × 2 cross-covariance, noise included, between two pairs of values.
+        """Return the model's covariances, noise included, between pairs of data values.
 
-        There is one matrix for each pair of rows in `left` and the matching pair in `right`.
-        `channels` gives the channel of a pair's first and second value.
+        `left[p]` and `right[p]` each hold two row indices, and pick two values from the two
+        `channels`. Entry [p, i, j] is the covariance of value i of `left[p]` with value j of
+        `right[p]`.
         """
         channel_pair = np.array(channels)
         left = left[:, :, None]
@@ -154,11 +157,13 @@ class PairedValues(NamedTuple):
     def semivariogram(
         self, pairs: RowPairs, channels: tuple[int, int], is_random: bool = False
     ) -> Semivariogram:
-        """Return the semivariance and the correlation of two or more `pairs` of rows.
+        """Return the sample and the model's semivariance and correlation over `pairs` of rows.
 
-        `channels` gives the channel of each pair's first and second value. Different channels are
-        first brought to the same scale and phase. Noisy values get less weight. `is_random` says
-        that the pairs came from `at_random`.
+        There must be two or more pairs. `channels` gives the channel of each pair's first and
+        second value. Two different channels are standardised, and one is multiplied by the sign or
+        phase of their sample correlation, before they are subtracted. Noisy values get less weight.
+        `is_random` says that the pairs came from `at_random`, which affects only the degrees of
+        freedom.
         """
         values = self.values[pairs, channels]
         entries, multiples = _offset_sample(len(pairs))

@@ -57,9 +57,10 @@ def _in_order(data: Observations, column: Float[np.ndarray, "n"]) -> tuple[np.nd
 
 
 def odd_level(data: Observations, channel: int) -> str | None:
-    """Describe a stretch of a channel whose level is far from the rest, or return None.
+    """Describe a stretch of a series whose median is far from that of the rest, or return None.
 
-    Such a stretch comes from a start-up transient or a step.
+    Such a stretch comes from a start-up transient or a step. The text is for a warning. Only the
+    real part of `channel` is tested.
     """
     values, observed, _ = data.rows()
     rows, values = _in_order(data, np.where(observed, values.real, np.nan)[:, channel])

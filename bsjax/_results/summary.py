@@ -25,7 +25,7 @@ def _numbers(values: Any) -> str:
 
 
 def _by_column(fit: Any, values: Any) -> str:
-    """List one number for each channel or station. Many stations get their range and median."""
+    """Format `values`, one per channel or station. Over 12 stations get a range and a median."""
     values = np.asarray(values)
     if fit._data.stations <= _MOST_LISTED_SITES:
         return _numbers(values)
@@ -34,7 +34,10 @@ def _by_column(fit: Any, values: Any) -> str:
 
 
 def _noise(fit: Any) -> str:
-    """Describe the noise variance of each group, channel or station, or "per observation"."""
+    """Describe the noise variance of each noise group, channel or station, for the fit's summary.
+
+    If each observation has its own variance, the text is just "per observation".
+    """
     if names := fit._data.frame.noise_labels:
         pairs = zip(names, np.asarray(fit.noise), strict=True)
         return "; ".join(f"{printable(name)}: {_numbers(variance)}" for name, variance in pairs)
@@ -72,9 +75,10 @@ def _delays(delays: Any, labels: Labels) -> str:
 
 
 def _highest_frequency(fit: Any, variances: np.ndarray) -> str:
-    """Describe the frequency at which a series' spectrum is highest.
+    """Describe the frequency at which a series' fitted spectrum is highest, for the fit's summary.
 
-    Channels are summed, each relative to its entry in `variances`.
+    With several channels, each spectrum is divided by its entry in `variances`, and they are
+    summed.
     """
     kernel = fit.kernel
     knots = np.sort(flat.concrete_breaks(kernel)[0])

@@ -84,7 +84,10 @@ def take(
 
 
 def to_numpy(name: str, leaf: Any) -> np.ndarray:
-    """Return an array that is to be saved as a NumPy array, or raise if it cannot be read here."""
+    """Convert `leaf` to NumPy for saving, or raise if it is traced or held by another process.
+
+    The error calls it `name`.
+    """
     values = concrete(leaf)
     if values is None:
         raise ValueError(

@@ -28,7 +28,10 @@ _DEEPEST_TREE = 64  # far deeper than a real kernel, but well within Python's re
 
 
 def is_one_spline(kernel: Kernel) -> bool:
-    """Return whether `kernel` is a single spline, as format versions 1 and 2 require."""
+    """Return whether `kernel` is a single spline, the only kind that file formats 1 and 2 hold.
+
+    Sums, products, bands, peak kernels and radial kernels are not.
+    """
     return type(kernel) not in _COMPOSITE_KINDS
 
 
@@ -102,7 +105,10 @@ def has_radial_part(kernel: Kernel) -> bool:
 
 
 def from_arrays(arrays: Arrays, depth: int = 0) -> Kernel:
-    """Rebuild a kernel, with NumPy leaves, from saved arrays. Bad ones raise a ValueError."""
+    """Rebuild a kernel, with NumPy leaves, from saved arrays. Bad ones raise a ValueError.
+
+    `depth` counts the sums, products and bands that enclose this kernel, to bound the recursion.
+    """
     kind = str(take(arrays, "kind", "U"))
     if kind not in _COMPOSITE_KINDS.values():
         return kernels.from_arrays(arrays)

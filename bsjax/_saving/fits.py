@@ -82,7 +82,7 @@ def _description(posterior: Posterior, data: Observations) -> dict[str, Any]:
 
 
 def _mixture_arrays(parameters: MixtureMap, peaks: Peaks) -> dict[str, Any]:
-    """Return the named arrays that store the automatic model's parameters and peaks."""
+    """Return the named arrays that store the parameters and peaks of a spectrum `fit` chose."""
     mixture = parameters.mixture
     arrays = {
         "model_value_units": parameters.units.values,
@@ -107,8 +107,8 @@ def _mixture_arrays(parameters: MixtureMap, peaks: Peaks) -> dict[str, Any]:
 def _posterior_arrays(fit: Fit) -> dict[str, Any]:
     """Return the named arrays that a loaded fit needs for intervals and kernel draws.
 
-    The square roots of the posterior covariance are left out for a given kernel with too many
-    parameters.
+    They are mainly square roots of the parameters' posterior covariance. Those are left out for a
+    user-supplied kernel with too many parameters for a dense matrix.
     """
     posterior = fit._posterior
     data = fit._single()
@@ -213,7 +213,7 @@ def _read_clock(description: dict[str, Any]) -> Clock:
 
 
 def _read_cells(arrays: Arrays, layout: Layout) -> tuple[np.ndarray, ...] | None:
-    """Read the grid index of each of y's rows, record by record, from a saved fit.
+    """Read from a saved fit the grid index of each row of the data y, as one array per replicate.
 
     Returns None unless y's times were moved onto a regular grid with gaps.
     """
@@ -246,14 +246,20 @@ def _read_labels(description: dict[str, Any], ndim: int) -> Labels:
 
 
 def _read_wrapping(arrays: Arrays, description: dict[str, Any]) -> Wrapping | None:
-    """Read the description of y's container, or return None if y was a bare array."""
+    """Read the description of the container, such as a DataFrame, that the fitted data came in.
+
+    Returns None if they were a bare array.
+    """
     if description.get("container") is None:
         return None
     return Wrapping(json.dumps(description["container"]), take(arrays, "container_bits", "u", None))
 
 
 def _with_stations(arrays: Arrays, count: int, data: Observations) -> Observations:
-    """Turn loaded `data` at points into those of `count` stations, with their saved means."""
+    """Regroup loaded `data`, saved as scattered points, into the series of `count` fixed stations.
+
+    Each station's fitted mean is restored from the saved `arrays`.
+    """
     shapes = data.frame.layout.shapes
     is_sound = data.spacing is None and max(shapes) == (data.record_shape[0] / count, count)
     is_sound &= all(shape[1:] == (count,) for shape in shapes)
@@ -318,7 +324,10 @@ def _read_data(arrays: Arrays, description: dict[str, Any], kernel: Kernel) -> O
 
 
 def _read_mixture(arrays: Arrays, kernel: Kernel) -> MixtureMap:
-    """Read the automatic model's parameters."""
+    """Read from a saved fit the B-splines and peaks of a spectrum that `fit` chose automatically.
+
+    `kernel` is the loaded kernel, which gives the numbers of axes and channels to expect.
+    """
     ndim = kernel.ndim
     size = kernel.channels or 1
     knots = tuple(take(arrays, f"model_knots_{d}", "f", None) for d in range(ndim))
@@ -343,7 +352,7 @@ def _read_mixture(arrays: Arrays, kernel: Kernel) -> MixtureMap:
 
 
 def _read_peaks(arrays: Arrays, kernel: Kernel) -> Peaks:
-    """Read the automatic model's peaks from a saved fit.
+    """Read from a saved fit the table of spectral peaks that `fit` found.
 
     Older files lack each peak's probability and its likeliest alias (`rival`), which become NaN.
     """
@@ -371,7 +380,8 @@ def _read_roots(arrays: Arrays, size: int, mixture: Mixture | None) -> tuple[Roo
     """Read the matrix square roots of the parameters' posterior covariance from a saved fit.
 
     Returns those for intervals on the ACF and on the spectrum, or None if they were not saved.
-    `size` is the number of channels.
+    `size` is the number of channels. `mixture` is the spectrum that `fit` chose automatically, or
+    None for a user-supplied kernel.
     """
     hidden = take(arrays, "acf_hidden", "f", size)
     if mixture is None and "acf_root" not in arrays:
@@ -416,7 +426,8 @@ def _read_posterior(arrays: Arrays, description: dict[str, Any], kernel: Kernel)
 def _read_noise(arrays: Arrays, frame: Frame, columns: int | None) -> Any:
     """Read `fit.noise`, which was saved flat, and give it back its shape.
 
-    `columns` is the number of channels or stations, or None if there are neither.
+    `frame` records the layout of the user's data and any noise groups. `columns` is the number of
+    channels or stations, or None if there are neither.
     """
     layout = frame.layout
     size = columns or 1
@@ -460,8 +471,8 @@ def _read_fit(arrays: Arrays, kernel: Kernel) -> Fit:
 def is_of_version_4(fit: Fit) -> bool:
     """Return whether saving a fit's data needs version 4 of the file format.
 
-    It does if y's rows were moved onto a grid, if times count in business days or months, or if the
-    values have noise groups or averaging widths.
+    It does if the data's rows were moved onto a grid with gaps, if their times follow a business
+    calendar, or if the values have noise groups or averaging widths.
     """
     frame = fit._data.frame
     is_business = (

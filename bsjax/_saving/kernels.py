@@ -74,7 +74,7 @@ def finite(leaf: Any) -> np.ndarray:
 def _positions(basis: Basis) -> list[np.ndarray]:
     """Return the knots of each basis function of a locally refined spline, one array per axis.
 
-    Each knot is given as a position among the unrefined knots, and not as a frequency.
+    Each knot is given as a fractional index into the unrefined knots, and not as a frequency.
     """
     assert basis.local is not None
     pairs = zip(basis.local.positions, basis.knot_indices(), strict=True)
@@ -82,7 +82,7 @@ def _positions(basis: Basis) -> list[np.ndarray]:
 
 
 def read_coefficients(arrays: Arrays, count: int) -> dict[str, Any]:
-    """Read back what `coefficient_arrays` stored, as the fields of a kernel.
+    """Read a kernel's saved coefficients, channels and delays, as a dictionary of its fields.
 
     `count` is the kernel's number of basis functions.
     """
@@ -127,7 +127,10 @@ def from_arrays(arrays: Arrays) -> Kernel:
 
 
 def _read_mesh(arrays: Arrays, kind: type[Mesh], base: Basis) -> tuple[Mesh, Basis]:
-    """Rebuild a refined kernel's mesh and basis, by splitting the saved cells level by level."""
+    """Rebuild a locally refined kernel's mesh, of class `kind`, and its basis from saved arrays.
+
+    It starts from the unrefined basis `base`, and splits the saved cells level by level.
+    """
     axes = list(enumerate(base.raw_knots))
     is_open = tuple(tuple(take(arrays, f"open_{d}", "b", len(t) - 1).tolist()) for d, t in axes)
     rows = take(arrays, "split", "i", None, 1 + len(axes))

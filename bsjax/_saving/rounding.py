@@ -32,9 +32,10 @@ def _cast(tree: Any) -> Any:
 
 
 def _rounded(atom: Atom) -> Atom:
-    """Round one spline, radial or peak kernel to float32, or raise if that would change it.
+    """Round one spline, radial or peak kernel to float32, or raise if float32 cannot hold it.
 
-    Coefficients that are too small for float32 become zero, if they are negligible.
+    It cannot if a value overflows, a coefficient that matters underflows, or a knot interval's
+    width changes by over 1%. Negligible coefficients that underflow become zero.
     """
     with jax.enable_x64(True):
         matrices = np.asarray(flat.decoded_coefficients(atom))
@@ -57,6 +58,7 @@ def _rounded(atom: Atom) -> Atom:
 def to_float32(kernel: Kernel) -> Kernel:
     """Return `kernel` rounded to float32, with NumPy leaves, or raise if float32 cannot hold it.
 
-    Coefficients are decoded and encoded again, since their stored encoding depends on the dtype.
+    A kernel stores its semidefinite coefficient matrices as unconstrained reals, by a map that
+    depends on the dtype. So those reals are recomputed from the matrices, and not just cast.
     """
     return jax.tree.map(np.nan_to_num, _cast(kernel._map_atoms(_rounded)))

@@ -32,15 +32,16 @@ def _call(lags: Array, *leaves: Array, function: Any, structure: Any) -> Float[A
 
 
 def _abstract_call(*shapes: Any, **static: Any) -> Any:
-    """Return the shape and dtype of the result of `at_once`: its JAX primitive's abstract rule."""
+    """Return the shape and dtype of `at_once`'s result, for JAX's abstract evaluation."""
     result = jax.eval_shape(functools.partial(_call, **static), *shapes)
     return shapes[0].update(shape=result.shape, dtype=result.dtype, weak_type=False)
 
 
 def _batched(arrays: Any, axes: Any, **static: Any) -> tuple[Array, int]:
-    """Apply `vmap` to the JAX primitive behind `at_once`, as its batching rule.
+    """Apply `vmap` over `axes` of `arrays`, as the batching rule of `at_once`'s JAX primitive.
 
-    If only the lags are mapped, the function is still called once, on lags with a leading axis.
+    `arrays` holds the lags and then the kernel's parameters. If only the lags are mapped, the ACF
+    is still called once, on lags with a leading axis.
     """
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(functools.partial(_call, **static), tuple(axes))(*arrays), 0

@@ -22,10 +22,11 @@ _DIGEST_BYTES = 5  # older checkpoints hold this many bytes of the hash in their
 
 @jax.tree_util.register_pytree_with_keys_class
 class Digest:
-    """A hash of a kernel's fixed knots, held in the shape of a pytree's one leaf of zeros.
+    """A hash of a kernel's fixed knots, stored as the shape of a pytree leaf of zeros.
 
-    Checkpoint loaders compare the leaves' shapes, so they refuse a kernel with other knots. The
-    leaf is never empty, since Orbax refuses that.
+    Checkpoint loaders compare the leaves' shapes, so they refuse a kernel with other knots, unless
+    it happens on the same one of the 4,096 shapes. The leaf is never empty, since Orbax refuses
+    that.
     """
 
     def __init__(self, leaf: Any) -> None:
@@ -39,7 +40,11 @@ class Digest:
 
     @classmethod
     def _of_numbers(cls, numbers: Sequence[int], dtype: np.dtype) -> Self:
-        """Return a `Digest` whose leaf's shape encodes the first three of a hash's `numbers`."""
+        """Return a `Digest` whose leaf of zeros has a shape that encodes the hash values `numbers`.
+
+        The first three, modulo 16, choose which of 16 axes take the factors 2, 3 and 5 in their
+        length.
+        """
         shape = [1] * _DIGEST_AXES
         for factor, number in zip(_DIGEST_FACTORS, numbers, strict=False):
             shape[number % _DIGEST_AXES] *= factor

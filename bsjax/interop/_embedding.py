@@ -32,9 +32,9 @@ class Embedded(eqx.Module):
 
     With several channels, an input's last column says which channel it belongs to.
 
-    Frozen knots and a band's ends are kept out of the leaves, since weight decay moves a leaf even
-    when its gradient is zero. If they are traced they cannot be static, so their gradient is
-    stopped instead.
+    Values that must not be trained (fixed knots, and the frequency limits of a `band`) are static
+    fields and not leaves, since weight decay moves a leaf even when its gradient is zero. If they
+    are traced they cannot be static, so their gradient is stopped instead.
     """
 
     parameters: Kernel
@@ -61,7 +61,7 @@ class Embedded(eqx.Module):
 
     @property
     def columns(self) -> int:
-        """The number of columns in an input: one for each axis, and one for any channel."""
+        """The number of columns in an input: one per axis, plus one if there are channels."""
         return self.parameters.ndim + (self.parameters.channels is not None)
 
     @in_required_modes
@@ -158,7 +158,8 @@ class Embedded(eqx.Module):
 def embed(kernel: Kernel, learn_knots: bool, library: str) -> Embedded:
     """Wrap `kernel` as the scalar covariance function that tinygp and GPJax expect.
 
-    Raises unless it is one kernel of a real process. `library` is named in the error.
+    Its knots are trainable only if `learn_knots`. Raises for a batch of kernels, and for a complex
+    process with an error that names `library`.
     """
     check_kernel(kernel)
     if not kernel.real:

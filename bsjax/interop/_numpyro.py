@@ -38,9 +38,9 @@ class ProcessDistribution(Distribution):
         return constraints.independent(constraints.real, len(self.event_shape))
 
     def _for_each_process(self, function: Callable[..., Array], leading_axes: int) -> Any:
-        """Map `function(process, array)` over the batch of processes.
+        """Return `function(process, array)` vectorised over this distribution's batch axes.
 
-        In the array, the batch axes come after the first `leading_axes` axes.
+        In `array` and in the result, the batch axes come after the first `leading_axes` axes.
         """
         for _ in self.batch_shape:
             function = jax.vmap(function, (0, leading_axes), leading_axes)

@@ -84,6 +84,6 @@ def keep_text_plain(axes: list[Any]) -> None:
 def set_title(ax: Any, text: str) -> None:
     """Give `ax` a centred title, whatever position matplotlib's style sets for titles.
 
-    `keep_text_plain` stops only the centred title from being read as TeX.
+    It must be centred, since `keep_text_plain` turns off TeX parsing only for that position.
     """
     ax.set_title(text, loc="center", fontsize="medium")

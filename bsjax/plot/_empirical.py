@@ -36,10 +36,10 @@ def _normalised(weights: Float[np.ndarray, "*shape M"]) -> Float[np.ndarray, "*s
 
 
 def record_to_show(data: Observations) -> Observations:
-    """Return the data as the one record that a figure shows.
+    """Reduce replicated data to the single series or field that a figure compares with the fit.
 
-    Gridded replicates are laid end to end, with long gaps. Of replicates at given points, only the
-    one with the most values is kept. Stations keep all their records.
+    Gridded replicates are laid end to end, with long gaps. Of replicates at scattered points, only
+    the one with the most values is kept. Data from fixed stations keep all their replicates.
     """
     if data.spacing is not None or data.records == 1 or data.stations:
         return data.spread_out()
@@ -47,7 +47,11 @@ def record_to_show(data: Observations) -> Observations:
 
 
 def read_sample(data: Observations, variance: Float[np.ndarray, "M"]) -> Sample:
-    """Copy a fit's data to NumPy in float64, and weight each value by 1 / (variance + noise)."""
+    """Copy a fit's data to NumPy in float64, with a weight for each value, for plotting.
+
+    The weights are proportional to 1 / (`variance` + noise), where `variance` is each channel's
+    fitted variance. They are zero at missing values, and each channel's squares add up to one.
+    """
     values = np.asarray(data.values, complex if data.is_complex else float)
     noise = np.asarray(data.noise.variances, float)
     total = variance + noise
@@ -94,7 +98,8 @@ def grid_transform(
 def volume_per_point(sample: Sample) -> Float[np.ndarray, "M"]:
     """Return the length (or area, or volume) of the domain per observation, for each channel.
 
-    White noise has its variance times this as its level in the periodogram.
+    On a grid it is one cell's. Otherwise the observations are counted by their effective number
+    under the weights. White noise has its variance times this as its level in the periodogram.
     """
     channels = sample.values.shape[-1]
     if sample.spacing is not None:
@@ -105,9 +110,10 @@ def volume_per_point(sample: Sample) -> Float[np.ndarray, "M"]:
 def uneven_sums(
     turns: Float[np.ndarray, "n"], values: Inexact[np.ndarray, "n"], most: int
 ) -> Complex[np.ndarray, "F"]:
-    """Return the non-uniform Fourier sums Σ values exp(−2πi j turns), for integers |j| ≤ most.
+    """Return the non-uniform Fourier sums Σₙ values[n] exp(−2πi j turns[n]), for j = −most … most.
 
-    They are computed to about 1%, by spreading the values onto a fine grid and taking its FFT.
+    `turns` holds each point's phase in cycles at j = 1. The sums are computed to about 1%, by
+    spreading the values onto a fine grid and taking its FFT.
     """
     size = fft.next_fast_len(16 * most)
     below, share = np.divmod(turns % 1 * size, 1)
@@ -145,10 +151,11 @@ def pool(values: np.ndarray, most: int, axis: int = 0) -> np.ndarray:
 def pool_by_frequency(
     values: np.ndarray, omega: Float[np.ndarray, "F"], most: int, is_log: bool, fewest: int = 1
 ) -> np.ndarray:
-    """Average the values at neighbouring frequencies `omega`, leaving about `most` or fewer.
+    """Average `values` in bins of neighbouring frequencies `omega`, to thin them for a plot.
 
-    `omega` must rise. If `is_log`, the runs start with `fewest` values near zero and grow
-    geometrically, so that they are evenly spaced on a log axis.
+    `omega` must rise. The bins are equal in size, and there are at most `most`. If `is_log`, there
+    are at most about `most` / 2 on each side of zero, which start with `fewest` values and grow
+    geometrically, to be evenly spaced on a log axis.
     """
     if not is_log:
         return pool(values, most)
@@ -195,11 +202,11 @@ def _cell_products(
 def lag_means(
     sample: Sample, r: int, s: int, reach: Float[np.ndarray, "D"], most: int
 ) -> tuple[list[Float[np.ndarray, "_L"]], Complex[np.ndarray, "*L"]]:
-    """Return each axis's lags τ, and the sample covariance of y_r(t + τ) with y_s(t) at them.
+    """Return each axis's lags τ, and the sample covariance of channel r at t + τ with s at t.
 
-    There are at most `most` lags on each side, out to `reach`. A lag with too few pairs gets NaN.
-    Given points are binned into cells, and each value's product with itself is left out, since it
-    holds the noise.
+    There are at most `most` lags on each side of zero, out to `reach`. A lag with too few pairs
+    gets NaN. On a grid, lag zero includes the noise. Scattered points are binned into cells, and
+    each value's product with itself is left out, which removes the noise.
     """
     weights = sample.weights[..., [r, s]]
     both = np.stack([weights * sample.values[..., [r, s]], weights], -1)

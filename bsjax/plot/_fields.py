@@ -70,7 +70,10 @@ def _on_plane(ndim: int, plane: tuple[int, int], along: list[np.ndarray]) -> np.
 
 
 def _slice(fit: FitView, sample: Sample, plane: tuple[int, int]) -> _Slice:
-    """Evaluate the fit's spectrum and ACF on a plane, at frequencies and lags that suit it."""
+    """Evaluate the fit's spectrum and ACF on 2-D grids over the two axes in `plane`, for plotting.
+
+    All other coordinates are zero. The data `sample` limits the range of frequencies and lags.
+    """
     kernel = fit.kernel
     omega = [frequencies(fit, sample, axis, True, 160) for axis in plane]
     lowest = [lowest_frequency(sample, *per_axis) for per_axis in zip(plane, omega, strict=True)]
@@ -92,7 +95,10 @@ def _slice(fit: FitView, sample: Sample, plane: tuple[int, int]) -> _Slice:
 def _draw_map(
     ax: Any, along: list[np.ndarray], values: np.ndarray, title: str, unit: str, **colours: Any
 ) -> Any:
-    """Draw `values` on the grid `along` as a colour map with a colour bar, and return the mesh."""
+    """Draw `values` as a colour map, with a colour bar labelled `unit`, and return the `QuadMesh`.
+
+    `along` holds the coordinates of the grid's two axes.
+    """
     mesh = ax.pcolormesh(*along, values.T, shading="nearest", rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=unit)
     set_title(ax, title)
@@ -113,9 +119,10 @@ def _diverging_colours(values: np.ndarray, least: float = 0.0) -> dict[str, Any]
 
 
 def _label(row: Any, fit: FitView, cut: _Slice, spectral: int) -> None:
-    """Label the axes of a row of colour maps, by frequency or by lag.
+    """Label the axes of a `row` of colour maps of the 2-D slice `cut`, by frequency or by lag.
 
-    The first `spectral` maps are over frequency, and get log axes if the figure uses them.
+    `spectral` is the number of maps at the start of the row that are over frequency. Those get log
+    axes if the figure uses them.
     """
     for column, ax in enumerate(row):
         label = frequency_label if column < spectral else lag_label
@@ -126,7 +133,11 @@ def _label(row: Any, fit: FitView, cut: _Slice, spectral: int) -> None:
 
 
 def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
-    """Draw one channel's spectrum, its ACF, and the ACF's difference from a separable one."""
+    """Draw maps of one channel's fitted spectrum, ACF and non-separability in a `row` of axes.
+
+    `cut` holds the spectrum and ACF on a 2-D slice. The third map is the autocorrelation minus the
+    product of its profiles along the two axes.
+    """
     power = cut.psd[..., channel, channel].real
     acf = cut.acf[..., channel, channel]
     name = "" if fit.data.stations else channel_name(fit.labels, channel)
@@ -163,7 +174,10 @@ def _draw_channel(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
 
 
 def _draw_pair(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
-    """Draw maps of the coherence, phase and cross-covariance of `channel` with the first one."""
+    """Draw maps of the squared coherence, phase and cross-covariance of `channel` with channel 0.
+
+    They go in a `row` of three axes. `cut` holds the fitted spectrum and ACF on a 2-D slice.
+    """
     cross = cut.psd[..., channel, 0]
     power = diagonal(cut.psd)
     names = f"{channel_name(fit.labels, channel)}, {channel_name(fit.labels, 0)}"
@@ -179,9 +193,10 @@ def _draw_pair(row: Any, fit: FitView, cut: _Slice, channel: int) -> None:
 
 
 def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
-    """Draw a 2-D field's periodogram and sample ACF, in the colours of the fit's maps.
+    """Draw a 2-D field's periodogram and sample ACF in the first two of a `row` of three axes.
 
-    The third panel compares the fitted and the sample ACF along the first axis.
+    They use the colour scales of the fitted spectrum and ACF in `cut`. The third panel compares the
+    fitted and the sample ACF along the field's first axis.
     """
     if sample.spacing is None:
         omega = [np.linspace(axis[0], axis[-1], 192) for axis in cut.omega]
@@ -217,9 +232,10 @@ def _draw_data(row: Any, fit: FitView, sample: Sample, cut: _Slice) -> None:
 
 
 def draw_field(panels: Panels, fit: FitView) -> None:
-    """Draw the figure of a field or of stations, as rows of three panels.
+    """Draw the figure of a fit in two or more dimensions, as rows of three panels.
 
-    Each plane and channel gets a row of maps. Further rows show pairs of channels, or the data.
+    Each channel gets a row of maps for each pair of axes, up to four channels and six rows. Further
+    rows show pairs of channels, or compare the fit with the data.
     """
     data = fit.data
     sample = read_sample(data, variances(fit))

@@ -100,10 +100,10 @@ def frequencies(
 def is_logarithmic(
     fit: FitView, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
 ) -> bool:
-    """Return whether to draw a series' frequency on a log axis.
+    """Return whether to draw a series' spectrum, `power` at `omega`, on a log frequency axis.
 
-    Unless the user chose, it is for a real series with most of its variance at very low
-    frequencies.
+    Unless the user chose, it is true for a real series with over half of its variance in the lowest
+    fiftieth of the frequency range. With several channels, their shares are averaged.
     """
     if fit.log_frequency is not None:
         return fit.log_frequency
@@ -126,7 +126,10 @@ def with_low_frequencies(
 
 
 def lowest_frequency(sample: Sample, axis: int, omega: Float[np.ndarray, "F"]) -> float:
-    """Return the frequency at which a log axis starts: a little below one cycle per record."""
+    """Return where a log frequency axis starts: 0.8 cycles over the data's extent on `axis`.
+
+    It is lowered if need be to a tenth of the highest frequency in `omega`.
+    """
     return min(0.8 / sample.span[axis], omega[-1] / 10)
 
 
@@ -135,7 +138,9 @@ def lag_reach(
 ) -> float:
     """Return the longest lag to draw along `axis`, given the spectrum `power` at `omega`.
 
-    It is long enough to show the ACF dying out, but at most about eight cycles or half the record.
+    It is six correlation times, to show the ACF dying out, but at most eight cycles of the
+    spectrum's median frequency. That is raised to at least five cycles of the highest frequency,
+    and capped at half the data's extent.
     """
     mass = power * np.gradient(omega)
     step = 0.5 / np.abs(omega).max()

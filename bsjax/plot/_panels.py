@@ -42,10 +42,10 @@ class Panels:
             pyplot().close(self.figure)
 
     def laid_out(self, lay_out: Callable[[Any], list[Any]]) -> list[Any]:
-        """Return one Axes for each panel that `lay_out(figure)` adds to a figure.
+        """Return an Axes for each panel. `lay_out(figure)` must create and list all the panels.
 
-        The user's axes come first. A panel for which there is none is drawn in a figure never
-        shown.
+        If the user passed axes, those are used in order instead. A panel that gets none of them is
+        drawn in a spare figure that is never shown.
         """
         if self.is_new_figure:
             self.axes = lay_out(self.figure)

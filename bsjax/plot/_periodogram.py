@@ -26,9 +26,9 @@ class Periodogram(NamedTuple):
 
 
 def _uneven_grid(fit: FitView, sample: Sample) -> tuple[float, int]:
-    """Choose the frequencies for a periodogram of unevenly spaced times.
+    """Choose evenly spaced frequencies for a periodogram of unevenly spaced times.
 
-    Returns their step, and how many positive ones it takes to reach the kernel's highest knot.
+    Returns their step, and the number of steps from zero to the fitted spectrum's upper limit.
     """
     upper = highest_knot(fit, 0)
     most = int(np.clip(math.ceil(upper * sample.span[0]), 8, _MOST_FREQUENCIES))
@@ -53,10 +53,10 @@ def periodogram(fit: FitView, sample: Sample) -> Periodogram:
 def expected(
     fit: FitView, sample: Sample, omega: Float[np.ndarray, "F"], power: Float[np.ndarray, "F M"]
 ) -> tuple[Float[np.ndarray, "G"], Float[np.ndarray, "G M"]]:
-    """Return frequencies, and the periodogram that the fitted spectrum `power` would give there.
+    """Return frequencies, and the expected periodogram there under the fitted spectrum `power`.
 
-    That is the spectrum after any averaging over widths, plus the noise, plus the leakage that
-    uneven times cause. `power` is given at the frequencies `omega`.
+    `power` is given at `omega`. It is attenuated if the data are averages over intervals, and
+    convolved with the sampling window if their times are uneven. Then the noise level is added.
     """
     if fit.data.widths is not None:
         widths = np.quantile(np.asarray(fit.data.widths), np.linspace(0, 1, 65))

@@ -95,9 +95,10 @@ def _draw_spectra(
     power: Float[np.ndarray, "F M"],
     colours: list[Any],
 ) -> _Entries:
-    """Draw each channel's fitted spectrum over its periodogram, and return the legend's entries.
+    """Draw each channel's fitted spectrum, `power` at `omega`, over its periodogram from `raw`.
 
-    The entries use the artists of the last channel.
+    It adds 95% bands, noise levels, the expected periodogram and marks at the peaks, where those
+    apply. Returns the legend's (artist, text) pairs, which use the last channel's artists.
     """
     is_alone = len(colours) == 1
     is_log = bool(fit.log_frequency)
@@ -165,9 +166,10 @@ def draw_covariances(
     dots: tuple[np.ndarray, np.ndarray] | None,
     colour: Any = None,
 ) -> _Entries:
-    """Draw a fitted covariance `curve`, its band and its sample estimates `dots`.
+    """Draw a fitted covariance `curve` at the lags `tau`, and return the legend's entries.
 
-    Returns the legend's entries. Without a `colour` it uses those of a figure with one series.
+    `bounds` is its 95% band, and `dots` is the pair (lags, sample covariances). Either may be None.
+    Without a `colour`, the curve and the dots take the default colours for a single series.
     """
     parts: list[Any] = [(np.real, "-", colour or _FIT, "fit")]
     if np.iscomplexobj(curve):
@@ -200,9 +202,10 @@ def _sample_covariance(
 
 
 def _add_key(ax: Any, entries: _Entries, panels: Panels, is_grey: bool = False) -> None:
-    """Add a legend to `ax`, with grey symbols if they stand for every channel's colour.
+    """Add a legend of (artist, text) `entries` to `ax`, with all its symbols grey if `is_grey`.
 
-    In a new figure it goes below the axes, where it hides no peak. In the user's it goes inside.
+    If `panels` made a new figure, the legend goes below the axes, where it hides no peak. In axes
+    that the user passed, it goes inside.
     """
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "frameon": False}
     place = (
@@ -271,9 +274,10 @@ def _draw_pair(
     pair: tuple[int, int],
     colour: Any,
 ) -> Any:
-    """Draw the coherence and phase of one pair of channels, and return the line for a legend.
+    """Draw the squared coherence and the phase of a `pair` of channels, from the fitted `psd`.
 
-    Estimates from the periodogram `raw` are added as dots, unless it is None.
+    Estimates from the periodogram `raw` are added as dots, unless it is None. They are averaged in
+    bins that suit a log frequency axis if `is_log`. Returns the coherence's line, for a legend.
     """
     r, s = pair
     coherence = ratio(np.abs(psd[:, r, s]) ** 2, (psd[:, r, r] * psd[:, s, s]).real)
@@ -300,10 +304,10 @@ def _channel_axes(figure: Any) -> list[Any]:
 
 
 def draw_channels(panels: Panels, fit: FitView) -> None:
-    """Draw the figure of several channels.
+    """Draw the figure of a series with several channels.
 
-    The top row has spectra and autocovariances, and the bottom row has coherence, phase and
-    cross-covariance.
+    The top row has spectra and autocorrelations, and the bottom row has squared coherence, phase
+    and cross-correlation.
     """
     axes = dict(zip(_CHANNEL_PANELS, panels.laid_out(_channel_axes), strict=True))
     variance = variances(fit)

@@ -51,7 +51,10 @@ def _draw_in_time(ax: Any, fit: FitView, data: Observations) -> None:
 
 
 def _draw_pairs(ax: Any, along: Float[np.ndarray, "P"], empirical: Any, fitted: Any) -> None:
-    """Plot the sample and the fitted value for each pair of sites, at the positions `along`."""
+    """Plot an `empirical` and a `fitted` statistic for each pair of sites, against `along`.
+
+    `along` holds each pair's separation. Only the real parts are drawn.
+    """
     entries = [
         (ax.plot(along, empirical.real, ".", color="0.45", alpha=0.65)[0], "empirical"),
         (ax.plot(along, fitted.real, "+", color="tab:blue")[0], "fit"),

@@ -39,10 +39,11 @@ def _extreme_directions(fit: FitView, step: float) -> Float[np.ndarray, "2 D"]:
 
 
 def draw_variograms(row: Any, fit: FitView) -> None:
-    """Draw three variograms of the first channel, each beside the fit's.
+    """Draw three empirical variograms of the first channel, with the fit's, in a `row` of axes.
 
-    They are over all directions, and along those of the longest and the shortest fitted range. The
-    fit's variogram is averaged over the same pairs of points as the data's.
+    One is over all directions, and two are along the directions in which the fitted ACF falls most
+    slowly and most quickly. The fit's variogram includes the noise, and is averaged over the same
+    pairs of points as the data's.
     """
     data = fit.data.on_host(np.float64)
     edges = even_edges(data, _BINS)
