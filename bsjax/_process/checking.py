@@ -36,20 +36,21 @@ def _compiled_acf(lags: Lags, spectrum: Spectrum, unit: Array) -> Inexact[Array,
 
 
 def for_checking(xp: Any, data: Observations) -> Observations:
-    """Standardise the data for a solve with a fitted kernel, as arrays of the library `xp`.
+    """Standardise the data for a solve with a fitted kernel, as `xp` (NumPy or JAX) arrays.
 
-    Sharded records on other devices do not count, and the `Frame`, which leads back to the user's
-    labels and mean, is dropped. On NumPy the values are in float64.
+    Each channel is divided by its root mean square, and the coordinates by their typical gap. The
+    result drops the metadata (labels, origin, subtracted mean). If the data are a sample of a
+    larger sharded set, the result stands for that sample alone. NumPy values are in float64.
     """
     local = data.in_library(xp).without_frame().replace(copies=1.0)
     return standardised(local, is_weighted=not data.noise.is_uniform)
 
 
 def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M"]:
-    """Return the kernel's ACF at the lags that `likelihood` needs, in its data's units.
+    """Return the kernel's ACF at the lags that `likelihood` needs, in the units of its data.
 
-    Concrete input uses NumPy tables or a program of a shared size where it can, so it seldom
-    compiles.
+    Those data may have been standardised, and the ACF is rescaled to match. To avoid compiling,
+    concrete input is evaluated in NumPy where possible, or else padded to a round number of lags.
     """
     data = likelihood.data
     lags = likelihood.lags
@@ -79,19 +80,21 @@ def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M
 def _evaluated(
     xp: Any, kernel: Kernel, data: Observations, is_surrounded: bool
 ) -> tuple[Solver, Evaluation]:
-    """Set up a solver for the data, and evaluate its likelihood under `kernel`.
+    """Set up a solver for the standardised data, and evaluate their likelihood under `kernel`.
 
-    If the solver works in blocks, `is_surrounded` gives each block neighbours on all sides, as
-    leave-one-out needs, in place of only earlier ones.
+    `xp` is NumPy or JAX. Large data take a block Vecchia approximation. `is_surrounded` then
+    conditions each block on neighbours on all sides, as leave-one-out needs, and not only on
+    earlier ones.
     """
     solver = checking_solver(for_checking(xp, data), is_surrounded)
     return solver, solver.evaluate(kernel_acf(kernel, solver), zero_noise(solver.data))
 
 
 def generalised_least_squares(kernel: Kernel, data: Observations) -> tuple[Either, Either]:
-    """Regress `data.values` on `data.terms` by generalised least squares under `kernel`.
+    """Regress the data on their mean's design matrix by generalised least squares under `kernel`.
 
-    Returns the coefficients β and their covariance, in the user's units.
+    Returns the coefficients and their covariance, in the user's units. Large data and station
+    networks use Vecchia's approximation to the covariance matrix.
     """
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
@@ -104,7 +107,8 @@ def leave_one_out_errors(
 ) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
     """Return the error of predicting each value from all the others, and that error's variance.
 
-    Both are NaN where the value is missing.
+    Both are NaN where the value is missing. Large data and station networks use an approximation
+    that reads only nearby values.
     """
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):

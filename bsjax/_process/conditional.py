@@ -71,10 +71,10 @@ class Conditional(eqx.Module):
         """Return the posterior mean and variance of the process at new points, without noise.
 
         Args:
-            x_new: The target points, of shape (t,) or (t, D). A grid's points are `index ·
-                spacing`. If the data's coordinates are times, these must be times too.
-            component: A part of the kernel, such as one of its `parts` or a `band`, to predict
-                alone and without the mean.
+            x_new: The target points, of shape (t,) or (t, D) in D dimensions. A grid's points are
+                `index · spacing`. If the data's coordinates are times, these must be times too.
+            component: A summand of the kernel, such as one of `kernel.parts` or a frequency
+                `kernel.band`. Only that part of the process is predicted, without the mean.
             derivative: The order of the derivative to predict; for a field, one for each axis.
             width: The size of a box about each target, whose mean is then predicted: one number or
                 time span, one for each axis, or one for each target. None predicts at the points
@@ -100,9 +100,10 @@ class Conditional(eqx.Module):
     ) -> Inexact[Array, "rows rows"]:
         """Return the posterior covariance matrix of the process at new points, without noise.
 
-        With M channels, row = point · M + channel. Data of over 8,192 values, unless they are a
-        series on a grid, are reduced to the 4,096 values nearest to the targets, which can only
-        overstate the covariance. The arguments are as for `predict`.
+        With M channels, row = point · M + channel. Data of over 8,192 values are reduced to the
+        4,096 values nearest to the targets, which can only overstate the covariance. But a gridded
+        series with uniform noise and up to 4,096 gaps is used whole, if its number of values times
+        the matrix's rows is at most 2²⁶. The arguments are as for `predict`.
 
         Example:
             >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
@@ -124,8 +125,9 @@ class Conditional(eqx.Module):
         """Draw the process once from its posterior at new points, without noise.
 
         For several draws, `vmap` over keys. Concrete targets on the data's grid, or on its
-        continuation, need no covariance matrix, so there may be very many. Other targets are drawn
-        by factorising `covariance`. The arguments are as for `predict`.
+        continuation, need no covariance matrix, so there may be very many. Other targets, and any
+        component or derivative, are drawn by factorising their posterior covariance matrix. The
+        arguments are as for `predict`.
 
         Example:
             >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
@@ -139,8 +141,9 @@ class Conditional(eqx.Module):
     def leave_one_out(self) -> Prediction:
         """Predict each observed value from all the others, as leave-one-out cross-validation does.
 
-        The means and variances are arranged as y was, with NaN where y is missing. The variances
-        include the noise.
+        The means and variances have the shape and order of the data, with NaN where those are
+        missing. The variances include the noise. If the data are too large for an exact solve, each
+        value is predicted from its neighbours only.
 
         Example:
             >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
@@ -154,8 +157,9 @@ class Conditional(eqx.Module):
     def one_step(self) -> Prediction:
         """Predict each observed value of a series from the values at earlier times.
 
-        The means and variances are arranged as y was, with NaN where y is missing. The variances
-        include the noise.
+        The means and variances have the shape and order of the data, with NaN where those are
+        missing. The variances include the noise. A series of over 2,048 values uses only a window
+        of recent values, unless it is on a grid, with uniform noise and no gaps.
 
         Example:
             >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
@@ -167,7 +171,10 @@ class Conditional(eqx.Module):
         return as_given(data, one_step(self.kernel, data))
 
     def _single(self) -> Observations:
-        """Return the data with their stored mean ready for use. Raise for a `vmap` batch."""
+        """Return the conditioning data, with their subtracted mean restored to full precision.
+
+        Raises if this object is a batch of posteriors, as `vmap` returns, and not a single one.
+        """
         if self._data.frame.origin.rounded.ndim > 1:
             raise ValueError(BATCH_ADVICE.format("conditioned processes"))
         return self._data.unpacked()
@@ -181,9 +188,11 @@ class Conditional(eqx.Module):
         return placed(inputs, self._data.precision, self._in_float64)
 
     def _factorised(self, neighbours: int | None, is_growing: bool = False) -> Self:
-        """Return a copy that holds the factorised covariance matrix of the data.
+        """Return a copy in which the data's covariance matrix is prepared for prediction.
 
-        `neighbours` and `is_growing` choose the factorisation, as `factor_for` describes.
+        If `neighbours` is given, each target will be predicted from only that many nearest points.
+        `is_growing` says that later calls may bring a longer series, so it is padded to avoid
+        recompiling.
         """
         neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
         with self._placed() as (kernel, data):
@@ -194,7 +203,7 @@ class Conditional(eqx.Module):
     def _read_targets(
         self, x_new: Locations, component: Any, derivative: Any, width: Any = None
     ) -> Targets:
-        """Check a user's arguments to `predict`, and turn them into `Targets`."""
+        """Check a user's arguments to `predict`, and return what to predict and at which points."""
         points = read_targets(self._single(), x_new, width)
         quantity = Quantity.of(self.kernel, component, derivative)
         return self._targets(quantity, points, np.zeros((len(points), 0)))
@@ -209,8 +218,8 @@ class Conditional(eqx.Module):
         """Describe what to predict at `points`, with the prior mean and its design matrix there.
 
         `quantity` is the process, a component or a derivative. `points` are measured from the
-        data's origin, and `covariates` are already scaled as the data's were. Only the subclass for
-        stations takes `sites`.
+        data's origin. `covariates` are the mean's regressors at `points`, already scaled like those
+        of the data. `sites` is unused here; the subclass for station networks takes it.
         """
         data = self._data
         frame = data.frame.unpacked()
@@ -228,10 +237,10 @@ class Conditional(eqx.Module):
             )
 
     def _solved(self, function: Callable[[Kernel, Observations, Any], _T], targets: Targets) -> _T:
-        """Call `function(kernel, data, targets)` on the device where solves run.
+        """Return `function(kernel, data, targets)`, computed where this posterior's solves run.
 
-        Its results are returned. Concrete ones are moved to the host, and raise an error if they
-        are not finite.
+        That is the data's device, or the CPU if it solves in float64. Concrete results are moved to
+        the host, and raise an error if they are not finite.
         """
         with self._placed(dataclasses.replace(targets, level=None)) as (kernel, data, on_solver):
             results = on_host(function(kernel, data, on_solver))
@@ -249,7 +258,8 @@ class Conditional(eqx.Module):
     ) -> Prediction:
         """Convert predicted means and variances to the shape and float type that the user gets.
 
-        The last axis is dropped unless it runs over channels or sites.
+        The last axis is dropped unless it runs over channels or spatial sites. Means that rounding
+        to the data's float type would spoil stay in float64, as NumPy arrays.
         """
         data = self._data
         variances = np.zeros(means.shape) if variances is None else variances
@@ -265,7 +275,10 @@ class Conditional(eqx.Module):
         )
 
     def _predict(self, targets: Targets) -> Prediction:
-        """Predict means and variances at the targets. `_factorised` must have been called."""
+        """Return the posterior mean and variance at each target, with the prior mean included.
+
+        The data's covariance matrix must already have been prepared, by `_factorised`.
+        """
         factor = self._factor
         assert factor is not None
         if not targets.level.size:
@@ -287,9 +300,10 @@ class Conditional(eqx.Module):
         return on_device(matrix, self._data.precision)
 
     def _grid_draw(self, targets: Any) -> Callable[..., Array] | None:
-        """Return a function that draws the targets as part of a whole grid, by Matheron's rule.
+        """Return a function that draws the targets' posterior by simulating their whole grid.
 
-        Returns None if the targets should be drawn from their joint covariance matrix instead.
+        It uses Matheron's rule, and so needs no covariance matrix of the targets. Returns None if
+        the targets are off the data's grid, or are otherwise better drawn from that matrix.
         """
         steps = grid_steps(self._data, targets.points)
         if steps is None:
@@ -306,9 +320,9 @@ class Conditional(eqx.Module):
     def _draw(self, key: PRNGKeyArray, targets: Targets, root_of: Root) -> Inexact[Either, "t M"]:
         """Draw once from the posterior at the targets.
 
-        `root_of` takes a matrix square root of their covariance, unless they are drawn as part of a
-        whole grid. The random numbers have the data's float type, even when the solve is in
-        float64.
+        `root_of` is the function that computes a square root of the targets' covariance matrix. It
+        is not used if they are drawn by simulating their whole grid. The random numbers have the
+        data's float type, even when the solve is in float64.
         """
         if not targets.level.size:
             return targets.level + np.zeros((), self._data.values.dtype)

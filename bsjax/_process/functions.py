@@ -43,11 +43,12 @@ def predict(
         neighbours: Condition each target on only this many nearest points. The variance is then the
             exact mean squared error of the returned mean. None uses all the data if there are up to
             8,192 values. It does so too for any gridded series with uniform noise and up to 4,096
-            gaps, if n·M² ≤ 131,072 or it has one channel. A larger gridded field, of up to 2²¹
-            values, gets its means from all the data, and its variances from 720 near and far
-            values, which can only overstate them. Other data use the nearest 256 values; in space,
-            more than 512 targets get fewer, down to 24 points for each axis.
-        component: A part of the kernel, such as one of its `parts` or a `band`, to predict alone.
+            gaps, if it has one channel or length × channels² ≤ 131,072. A larger gridded field, of
+            up to 2²¹ values, gets its means from all the data, and its variances from 720 near and
+            far values, which can only overstate them. Other data use the nearest 256 values. In
+            several dimensions, over 512 targets get fewer, down to 24 points per dimension.
+        component: A summand of the kernel, such as one of `kernel.parts` or a frequency
+            `kernel.band`. Only that part of the process is predicted.
         derivative: The order of the derivative to predict; for a field, one for each axis.
 
     Example:

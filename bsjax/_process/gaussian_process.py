@@ -54,9 +54,9 @@ class GaussianProcess(eqx.Module):
             each channel, or one for each value.
         mean: A scalar, one for each channel, or one for each value.
         method: The likelihood of `log_prob`: "gaussian", which is exact, "vecchia", "whittle" or
-            "debiased_whittle". "auto" takes the one that `fit` takes for this kernel and for data
-            without gaps. That is exact for up to 600 values, and for a series on a grid with
-            uniform noise and n·M² ≤ 8,192.
+            "debiased_whittle". "auto" chooses as `fit` does for a given kernel and data without
+            gaps: exact for up to 600 values, and for a series on a grid with uniform noise and
+            length × channels² ≤ 8,192; otherwise an approximation.
         neighbours: In Vecchia's likelihood, the number of earlier points on which each point is
             conditioned; None means 30. If it is set, `condition(y).predict` too uses only that many
             nearest points for each target. The other methods of a `Conditional` ignore it.
@@ -128,7 +128,7 @@ class GaussianProcess(eqx.Module):
 
         Args:
             y: Data of this process's `shape`, in which NaN is missing. Any leading axes hold
-                independent records, and give one value each.
+                independent realisations, and give one value each.
 
         Example:
             >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
@@ -161,9 +161,10 @@ class GaussianProcess(eqx.Module):
 
     @on_any_mesh
     def condition(self, y: Values) -> Conditional:
-        """Return the posterior process given one record of data `y`, in which NaN is missing.
+        """Return the posterior process given one realisation `y`, in which NaN is missing.
 
-        The posterior is exact whatever `method` is, up to the sizes that `bsjax.predict` lists.
+        The likelihood `method` has no effect on it. Its predictions are exact, unless the process's
+        `neighbours` is set or the data exceed the sizes that `bsjax.predict` lists.
 
         Example:
             >>> gp = bsjax.GaussianProcess(bsjax.PeakKernel(0.1, 0.01, 1.0), 20, noise=0.1)
@@ -210,7 +211,11 @@ class GaussianProcess(eqx.Module):
     def _observations(
         self, residuals: Inexact[Either, "*shape M"], observed: Either, dtype: np.dtype
     ) -> Observations:
-        """Wrap one record of residuals as `Observations` at the process's points, on the device."""
+        """Bundle one realisation's residuals (y − mean) with the process's points and noise.
+
+        `observed` is False where y is missing. The result is checked, and is placed on the device
+        in the float type `dtype`.
+        """
         noise = Noise(read_noise(self.noise, residuals.shape, dtype, ~observed))
         geometry = self._domain.geometry
         data = Observations(
@@ -221,9 +226,10 @@ class GaussianProcess(eqx.Module):
         return data.on_device()
 
     def _log_prob(self, y: Values) -> tuple[Float[Array, "..."], Observations]:
-        """Compute `log_prob`, but return a result that is not finite in place of raising.
+        """Return the log-density of `y` as `log_prob` does, but do not raise if it is not finite.
 
-        Also returns the first record's `Observations`, from which the caller can explain a failure.
+        Also returns the data (the first realisation, if `y` has several), from which the caller can
+        diagnose a non-finite value.
         """
         residuals, observed, dtype = self._read(y)
         shape = self._domain.values_shape

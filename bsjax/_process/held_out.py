@@ -25,8 +25,9 @@ def _from_errors(
 ) -> Prediction:
     """Turn held-out errors into predictions: each observed value minus its error.
 
-    `data` holds residuals, so the mean is added back. `noise` is the fit's noise variance, which is
-    needed only if repeated values at one point were merged.
+    `data` holds residuals, so the mean is added back. `noise` is the noise variance of a single
+    value. It is needed only if repeated values at one point were averaged into one, and then
+    replaces the smaller noise of that average in `variances`.
     """
     if is_concrete(variances) and np.isnan(variances).all():
         require_finite(variances, kernel, data)
@@ -50,7 +51,9 @@ def leave_one_out(
 ) -> Prediction:
     """Predict each observed value from all the others, with the noise in its variance.
 
-    If the mean's coefficients are uncertain, they too are estimated without that value.
+    If the mean's coefficients are uncertain, they too are estimated without that value. Large data
+    use only nearby values. `noise`, the noise variance of a single value, is needed only if
+    repeated values at one point were averaged into one.
     """
     is_mean_known = data.frame.mean.covariance is None
     errors = leave_one_out_errors(kernel, data if is_mean_known else data.with_terms())
@@ -60,7 +63,11 @@ def leave_one_out(
 def one_step(
     kernel: Kernel, data: Observations, noise: Float[Array, "..."] | None = None
 ) -> Prediction:
-    """Predict each observed value from those at earlier times, treating the mean as known."""
+    """Predict each observed value from those at earlier times, treating the mean as known.
+
+    The variances include the noise. `noise`, the noise variance of a single value, is needed only
+    if repeated values at one point were averaged into one.
+    """
     if data.ndim > 1 and not data.stations:
         raise ValueError(
             f"one_step needs a series, but these data have {data.ndim} axes, and so no earlier "
@@ -70,12 +77,12 @@ def one_step(
 
 
 def arranged_as_y(data: Observations, prediction: Prediction) -> Prediction:
-    """Rearrange a prediction of every observed value into the shape and order of the user's y."""
+    """Rearrange a prediction of each observation into the shape and order of the user's data y."""
     return Prediction._make(data.frame.arranged_as_y(part, np.nan) for part in prediction)
 
 
 def as_given(data: Observations, prediction: Prediction) -> Prediction:
-    """Convert a prediction of every value to the shape, order and float type of the user's y.
+    """Give a prediction of each observation the shape, order and float type of the user's data y.
 
     If rounding to that type would spoil the means, they stay in float64 as NumPy arrays.
     """

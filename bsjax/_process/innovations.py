@@ -36,9 +36,10 @@ _FACTORISED_AT_ONCE = 2**20  # matrix entries in one chunk of blocks, which boun
 
 
 def _block_length(data: Observations) -> int:
-    """Choose how many successive points get their one-step errors from one Cholesky factor.
+    """Choose how many successive points get their one-step-ahead errors from one Cholesky factor.
 
-    Each such block is conditioned on as many earlier points.
+    Each such block is conditioned on the same number of points just before it, and on no earlier
+    ones.
     """
     records = 1 if data.is_alike else data.records
     size = data.values.size // data.records
@@ -51,9 +52,10 @@ def _block_length(data: Observations) -> int:
 
 
 def _by_blocks(kernel: Kernel, data: Observations) -> Errors:
-    """Compute one-step errors from a Cholesky factor for each block of successive points.
+    """Compute one-step-ahead errors and their variances, by a Cholesky factor per block of times.
 
-    This works for any series, and for stations.
+    Each block is conditioned only on the block before it, so the result is approximate if there are
+    more than two. The data may be any series, or a network of stations.
     """
     xp = data.xp
     length = _block_length(data)
@@ -91,15 +93,20 @@ def _by_blocks(kernel: Kernel, data: Observations) -> Errors:
 
 
 def _by_schur(kernel: Kernel, data: Observations) -> Errors:
-    """Compute the exact one-step errors of a gridded series without gaps, in O(n log² n) time."""
+    """Compute exact one-step-ahead errors and their variances, for a gridded series without gaps.
+
+    The Schur algorithm for Toeplitz matrices takes O(n log² n) time for n points.
+    """
     toeplitz = Toeplitz.of(data, gap_capacity=0)
     return toeplitz.one_step_errors(kernel_acf(kernel, toeplitz))
 
 
 def one_step_errors(kernel: Kernel, data: Observations) -> Errors:
-    """Return the error of predicting each residual from earlier times, and its variance.
+    """Return the error of predicting each value from earlier times, and that error's variance.
 
-    Both are NaN where the value is missing.
+    The data's mean is taken as known and already subtracted. Both results are NaN where the value
+    is missing. Long data use only a window of recent values, unless they are a series on a grid
+    with uniform noise and no gaps.
     """
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):

@@ -52,7 +52,7 @@ _SIZE_ADVICE = "Use a smaller extent, or a kernel with a narrower band."
 
 @compiled
 def _terms(kernel: Kernel, dtype: np.dtype) -> list[Any]:
-    """List the summands of the kernel's spectrum, with each peak as a separate `Term`."""
+    """List the summands of the kernel's spectrum, with each spectral peak as a separate summand."""
     return [
         jax.tree.map(lambda leaf, index=index: leaf[index] if index else leaf, stack)
         for stack in kernel._spectrum(dtype).stacks()
@@ -69,8 +69,8 @@ class Latent(eqx.Module):
 
     Args:
         kernel: Gives the knots and the widths of any peaks. Kernels that are passed later must have
-            the same structure, and may have any coefficients. Their knots and peaks may move and
-            narrow, but hardly widen.
+            the same structure, and may have any coefficients. Their highest frequency may be up to
+            10% higher. Their knot intervals and peaks may move and narrow, but widen only slightly.
         shape: The grid's size on each axis.
         spacing: The grid's step, with one entry for each axis. None means 1.
         x: Concrete points of shape (n,) or (n, D), in place of a grid.
@@ -165,9 +165,10 @@ class Latent(eqx.Module):
     def __call__(self, kernel: Kernel, z: ArrayLike) -> Inexact[Array, "..."]:
         """Map the white noise `z` to values of the process whose covariance is `kernel`.
 
-        The result has shape `shape` or (n,), with a last axis if the kernel has channels. It is
-        differentiable in both arguments. A kernel whose knots or peaks have moved further than the
-        set-up allows raises an error, or gives NaN if it is traced.
+        The result has the grid's shape, or (n,) for n given points, with a last axis if the kernel
+        has channels. It is differentiable in both arguments. If `kernel` reaches much higher
+        frequencies, or has wider knot intervals or peaks, than the kernel that this `Latent` was
+        built with, the call may raise an error, or give NaN if it is traced.
 
         Example:
             >>> kernel = bsjax.SplineKernel(bsjax.uniform_knots(2, 1), degree=1)
@@ -229,7 +230,10 @@ def _by_waves(
 
 @compiled
 def _by_factor(latent: Latent, kernel: Kernel, z: Float[Array, "size"]) -> Inexact[Array, "..."]:
-    """Multiply `z` by the Cholesky factor of the points' covariance matrix, with a jitter."""
+    """Map the white noise `z` to the process, by the Cholesky factor of its covariance matrix.
+
+    Each variance is first raised by half of `latent`'s relative tolerance, as a jitter.
+    """
     covariance = gram_at(kernel, latent._points, None)
     jitter = latent._tolerance / 2 * diagonal(covariance) + jnp.finfo(z.dtype).tiny
     white = z if kernel.real else jax.lax.complex(*z.reshape(2, -1)) / math.sqrt(2)

@@ -47,7 +47,10 @@ class _Screening:
 
     @classmethod
     def rough(cls, blocks: BlockVecchia) -> "_Screening":
-        """Set up an outlier search under a fixed exponential covariance, which needs no fit."""
+        """Set up an outlier search under a fixed exponential covariance, which needs no fit.
+
+        `blocks` holds the data, and predicts each value from the points around it.
+        """
         xp = blocks.xp
         lags = blocks.lags
         data = blocks.data
@@ -79,8 +82,9 @@ class _Screening:
     def limit(self, squares: Float[Either, "n M"]) -> Float[Either, "M"]:
         """Return each channel's threshold, above which a squared standardised error is an outlier.
 
-        Gaussian errors with the same median as `squares` all stay below it, but for a chance of
-        `_FALSE_ALARM`. It is raised by one standard error of that median.
+        The errors' scale is estimated from the median of `squares`, plus one standard error of that
+        median. Gaussian errors of that scale have a 1% chance that any value in the data set
+        exceeds the threshold.
         """
         xp = self.blocks.xp
         data = self.blocks.data
@@ -91,11 +95,11 @@ class _Screening:
         return float(rare / median) * typical * xp.exp(_MEDIAN_ERROR / xp.sqrt(is_present.sum(0)))
 
     def outliers(self) -> Bool[Either, "*shape M"]:
-        """Search for outliers in repeated passes, and return their mask.
+        """Search for outliers by their leave-one-out errors, and return their mask.
 
         An outlier inflates its neighbours' errors too, though by less than its own. So each pass
-        hides only the largest error in each neighbourhood, and the next pass goes on without those
-        values.
+        flags only the largest error in each neighbourhood, and the next pass treats the flagged
+        values as missing. At the end each flagged value is tested again.
         """
         xp = self.blocks.xp
         observed = self.blocks.data.observed
@@ -111,11 +115,11 @@ class _Screening:
         return self._confirmed(while_loop(xp, lambda state: state[1], one_pass, start)[0])
 
     def _confirmed(self, flagged: Bool[Either, "*shape M"]) -> Bool[Either, "*shape M"]:
-        """Test each `flagged` value again, and return the mask of those that are still outliers.
+        """Retest each value `flagged` as an outlier, and return the mask of those that still are.
 
-        A good value beside a run of outliers can have the largest error, and so be flagged. The
-        values are retested in interleaved groups, so that each is judged while its flagged
-        neighbours stay hidden.
+        A good value beside a run of outliers can have the largest leave-one-out error, and so be
+        flagged. The values are retested in interleaved groups, so that each is predicted without
+        its flagged neighbours.
         """
         xp = self.blocks.xp
         turns = xp.cumsum(flagged.ravel()).reshape(flagged.shape) % _TURNS
@@ -131,7 +135,10 @@ class _Screening:
 
 
 def _blocks(xp: Any, data: Observations) -> BlockVecchia:
-    """Set up the block solver that predicts each standardised value from the points around it."""
+    """Standardise the data, and set up a solver that predicts each value from its neighbours.
+
+    The solver is a block Vecchia approximation, and runs on `xp` (NumPy or JAX).
+    """
     unlike = data.replace(is_alike=data.records == 1)  # each record may lose other values
     return surrounded_blocks(for_checking(xp, unlike), _SCREENING_NEIGHBOURS)
 
@@ -144,7 +151,10 @@ def find_suspects(data: Observations) -> Bool[Either, "*shape M"]:
 
 
 def find_outliers(kernel: Kernel, data: Observations) -> Bool[Either, "*shape M"]:
-    """Return a mask of the outliers under `kernel`, which was fitted without the worst of them."""
+    """Return a mask of the values whose leave-one-out errors under `kernel` mark them as outliers.
+
+    `kernel` should have been fitted without the worst outliers, which would distort it.
+    """
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
         blocks = _blocks(xp, data)
@@ -152,15 +162,12 @@ def find_outliers(kernel: Kernel, data: Observations) -> Bool[Either, "*shape M"
 
 
 class Screened(NamedTuple):
-    """Leave-one-out errors under a kernel fitted to all the data, and how outliers inflate them.
-
-    The fields call a value a suspect if it looks like an outlier under that kernel, or under a
-    fixed exponential covariance.
-    """
+    """Leave-one-out errors under a kernel fitted to all the data, and how outliers inflate them."""
 
     errors: Float[np.ndarray, "n M"]  # the squared errors; NaN where a value is missing
     squares: Float[np.ndarray, "n M"]  # the squared errors divided by their variances
-    # `squares` computed again with the suspects hidden. The suspects keep their first values.
+    # `squares` computed again without the suspects: values that look like outliers under the kernel
+    # or under a fixed exponential covariance. The suspects keep their first values.
     unspoilt: Float[np.ndarray, "n M"]
     inflation: Float[np.ndarray, "M"]  # the factor by which outliers raise the mean of `squares`
     # The mean over the median of `squares` without the suspects, divided by that ratio for Gaussian
@@ -171,9 +178,10 @@ class Screened(NamedTuple):
 def screen(kernel: Kernel, data: Observations) -> Screened:
     """Measure how much outliers inflate the leave-one-out errors of concrete data under `kernel`.
 
-    A refit without the outliers would divide the variance of the errors by about the result's
-    `inflation`. One pass is enough to estimate that. It hides some good neighbours of outliers too,
-    but the variances of the remaining errors allow for their loss.
+    Likely outliers are flagged in a single pass, and the errors are computed again without them.
+    The result's `inflation` is the mean squared standardised error before, divided by that after,
+    or 1 for a channel with no outlier. A refit without the outliers would shrink the errors'
+    variance by about that factor.
     """
     with setting(np, data.dtype):
         blocks = _blocks(np, data)

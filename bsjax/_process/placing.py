@@ -17,7 +17,8 @@ _T = TypeVar("_T")
 def _on_device(tree: _T, dtype: np.dtype) -> _T:
     """Move a pytree to the device in the float type `dtype`, without losing digits of coordinates.
 
-    `Compensated` points that are still on the host are split into a rounded part and a remainder.
+    Coordinates (`Compensated` leaves) that are still on the host are split into a value rounded to
+    `dtype` and the remainder of that rounding.
     """
 
     def is_points(node: object) -> bool:
@@ -33,8 +34,8 @@ def _on_device(tree: _T, dtype: np.dtype) -> _T:
 def placed(tree: _T, precision: np.dtype, in_float64: bool) -> Iterator[_T]:
     """Move a pytree to where a prediction's solves will run, and yield it to a `with` block.
 
-    That is the data's device in the float type `precision`, or the host's CPU in float64 if
-    `in_float64` is set.
+    With `in_float64` it goes to the host's CPU in float64, and the block runs there too. Otherwise
+    it goes to the JAX device, in the float type `precision`.
     """
     if in_float64:
         with setting(np, precision):

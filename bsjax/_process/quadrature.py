@@ -30,10 +30,10 @@ _DRAWN_DELAY_STEPS = 2**14
 
 
 class _CellRule(NamedTuple):
-    """A composite Gauss rule along one frequency axis, for drawing a field as a sum of waves.
+    """A composite Gauss rule along one frequency axis, for drawing a gridded field from sinusoids.
 
-    The axis is cut into equal intervals, the cells, which are also the unit of frequency here. A
-    band is `cells` successive cells, which span the sampling frequency 1 / spacing.
+    The axis is cut into equal intervals, called cells, and frequencies are measured in cell widths.
+    A band is a run of `cells` cells, as wide as the grid's sampling frequency.
     """
 
     length: int  # the number of grid points on this axis
@@ -43,16 +43,17 @@ class _CellRule(NamedTuple):
 
     @property
     def bands(self) -> Int[Array, ""]:
-        """The number of frequency bands of width 1 / spacing needed to cover all the knots."""
+        """The number of bands, each as wide as the sampling frequency, that cover all the knots."""
         return ((self.knots[-1] - jnp.floor(self.knots[0])) // self.cells + 1).astype(jnp.int32)
 
     def nodes(self, band: Array, index: Array) -> tuple[Array, Array, Array]:
-        """Return the frequencies and weights of Gauss node number `index` in each cell of `band`.
+        """Return the frequency and weight of Gauss node number `index` in each interval of a band.
 
-        A band is a frequency range of width 1 / spacing, and its cells are the equal intervals that
-        each get a Gauss rule. The whole cells come first, with zero weight where a knot cuts them.
-        The pieces of all cut cells follow, and have weight only in band 0. The third result is the
-        node's offset within a cell.
+        The frequency axis is cut into bands as wide as the sampling frequency, and each band into
+        equal intervals (cells), whose width is the unit here. The results first list the cells of
+        band number `band`, with zero weight for any that contains a knot. They then list the pieces
+        into which the knots cut such cells, in all bands; these have weight only when `band` is 0.
+        A third result is the node's position within its interval, from 0 to 1.
         """
         offsets, weights = np.polynomial.legendre.leggauss(self.order)
         offset = jnp.asarray((offsets + 1) / 2, self.knots.dtype)[index]
@@ -71,9 +72,11 @@ class _CellRule(NamedTuple):
         return nodes, weight * jnp.append(~is_cut, widths * (band == 0)), offset
 
     def synthesise(self, amplitudes: Array, nodes: Array, offset: Array) -> Array:
-        """Sum the waves at the frequencies `nodes` onto the grid, along the first axis.
+        """Sum complex sinusoids at the frequencies `nodes` onto the grid, along the first axis.
 
-        The value at step t is Σ_q amplitudes[q] exp(2πi t nodes[q] / cells).
+        The value at step t is Σ_q amplitudes[q] exp(2πi t nodes[q] / N), where N = `self.cells` is
+        the FFT's length. The first N nodes must be successive integers plus `offset`, and are
+        summed by one FFT. The rest may lie anywhere.
         """
         whole, cut = jnp.split(amplitudes.reshape(len(nodes), -1), [self.cells])
         steps = jnp.arange(self.length, dtype=nodes.dtype)

@@ -30,7 +30,7 @@ _MOST_PROBES = 2**20
 
 
 class Quantity(eqx.Module):
-    """The quantity to predict: a process or an independent component of it, or a derivative."""
+    """What to predict: a process, an independent summand of it, or a derivative of either."""
 
     kernel: Kernel  # of the process or the component, before any derivative is taken
     orders: tuple[int, ...] = eqx.field(static=True)  # the derivative's order on each axis
@@ -38,7 +38,11 @@ class Quantity(eqx.Module):
 
     @classmethod
     def of(cls, kernel: Kernel, component: Any = None, derivative: Any = 0) -> "Quantity":
-        """Check a user's `component` and `derivative`, and build the quantity to predict."""
+        """Check a user's arguments, and describe what to predict from `kernel`'s process.
+
+        `component` is the kernel of one summand of the process, or None for all of it. `derivative`
+        is the order of differentiation on each axis.
+        """
         if component is not None:
             _check_component(kernel, component)
         predicted_kernel = kernel if component is None else component
@@ -60,7 +64,9 @@ class Quantity(eqx.Module):
     ) -> tuple[Inexact[Either, "t p"], Inexact[Either, "t M"]]:
         """Return the design matrix of this quantity's prior mean at `points`, and that mean.
 
-        For a derivative the regressors are differentiated. For a component of the kernel both
+        `mean` is the process's regression mean, and `covariates` are its regressors at `points`.
+        With `widths`, results are averages over boxes of those sizes. For a derivative the
+        regressors are differentiated. A component (one summand of the process) has no mean, so both
         results are zero.
         """
         if any(self.orders):
@@ -71,7 +77,11 @@ class Quantity(eqx.Module):
         return terms, self.is_process * mean.level + terms @ mean.coefficients
 
     def _times_power(self, dtype: np.dtype, times: int, factor: complex) -> Spectrum:
-        """Multiply the kernel's spectrum by factor · (2πω)^(times · order) on each axis."""
+        """Return the kernel's spectrum times factor · Π_d (2πω_d)^(times · k_d).
+
+        Here k_d is the order of the predicted derivative on axis d. With no derivative the spectrum
+        is returned unchanged.
+        """
         spectrum = self.kernel._spectrum(dtype)
         orders = tuple(times * order for order in self.orders)
         if not any(orders):
@@ -79,10 +89,11 @@ class Quantity(eqx.Module):
         return spectrum.mapped(lambda term: term.times_power(orders, factor))
 
     def cross_spectrum(self, dtype: np.dtype) -> Spectrum:
-        """Return the cross-spectrum between the process and this quantity.
+        """Return the cross-spectrum between the process and the quantity to be predicted.
 
-        Its ACF at x − x′ is the covariance of the process at x with the quantity at x′. For a
-        derivative of order k of a part whose spectrum is S, it is (−2πiω)ᵏ S.
+        Its Fourier transform at x − x′ is the covariance of the process at x with the quantity at
+        x′. If the quantity is the k-th derivative of a process or summand with the spectrum S, the
+        cross-spectrum is (−2πiω)ᵏ S.
         """
         return self._times_power(dtype, 1, [1, -1j, -1, 1j][sum(self.orders) % 4])
 
@@ -139,9 +150,10 @@ def _excess(
 
 
 def _check_component(kernel: Kernel, component: Any) -> None:
-    """Raise unless `component` can be a part of `kernel`, with a spectrum that lies below it.
+    """Raise unless `component` could be the kernel of one summand of the process with `kernel`.
 
-    The spectra are compared only if both kernels are concrete.
+    The two must have the same axes and channels, and at most 5% of the component's variance may lie
+    above the kernel's spectrum. The spectra are compared only if both kernels are concrete.
     """
     check_kernel(component, "component")
     check_alike(kernel, component, "component must be a part of the kernel, but the two")

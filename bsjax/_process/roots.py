@@ -23,16 +23,20 @@ _JITTER_ROUNDINGS = 64
 
 
 def _variances_by_row(spectrum: Spectrum, rows: int) -> Float[Array, "rows"]:
-    """Return the prior variance for each row of a matrix whose row = point · M + channel."""
+    """Return the prior variance for each row of a covariance matrix with this many `rows`.
+
+    The rows run over points, and within each point over the spectrum's channels.
+    """
     return jnp.tile(diagonal(spectrum.variance()), rows // spectrum.channels)
 
 
 @compiled
 def symmetric_root(matrix: Matrix, kernel: Kernel, quantity: Quantity) -> Matrix:
-    """Return a square root of a covariance matrix by eigendecomposition. It may be singular.
+    """Return a square root of a posterior covariance `matrix`, which may be singular, by `eigh`.
 
-    Rows are first divided by their channel's prior standard deviation, so that a channel in small
-    units is not lost in the rounding of the others.
+    Rows and columns are first divided by their channel's standard deviation under `kernel`, so that
+    a channel in small units is not lost in the rounding of the others. `quantity` is unused, and
+    only makes the signature match that of `triangular_root`.
     """
     scale = jnp.sqrt(_variances_by_row(kernel._spectrum(matrix.real.dtype), len(matrix)))
     scale = jnp.where(scale > 0, scale, 1)
@@ -44,10 +48,11 @@ def symmetric_root(matrix: Matrix, kernel: Kernel, quantity: Quantity) -> Matrix
 
 @compiled
 def triangular_root(matrix: Matrix, kernel: Kernel, quantity: Quantity) -> Matrix:
-    """Return the Cholesky factor of a covariance matrix, or `symmetric_root` if that fails.
+    """Return a square root of a posterior covariance `matrix`: its Cholesky factor, if that exists.
 
-    The Cholesky factor is far quicker, and has a derivative. A jitter at the level of rounding lets
-    it take targets that are close together.
+    The diagonal gets a jitter of a few rounding errors in the prior variance of `quantity`, the
+    thing being drawn, so that points may lie close together. If the factorisation still fails, the
+    root comes from a far slower eigendecomposition, scaled by `kernel`'s variances.
     """
     prior = jax.lax.stop_gradient(
         _variances_by_row(quantity.spectrum(matrix.real.dtype), len(matrix))

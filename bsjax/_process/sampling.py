@@ -37,7 +37,10 @@ _MOST_DENSE_DRAW = 256
 
 @compiled
 def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Compensated) -> Array:
-    """Draw the process at any points, by a Cholesky factor or, if singular, a symmetric root."""
+    """Draw the zero-mean process at any points, from a square root of their covariance matrix.
+
+    The root is the Cholesky factor, or the symmetric root if the matrix is singular.
+    """
     gram = kernel._spectrum(points.rounded.dtype).gram(points, points)
     is_definite = jnp.isfinite(checked_cholesky(gram)).all()
     factor = jax.lax.cond(is_definite, checked_cholesky, square_root, gram)
@@ -45,7 +48,10 @@ def _at_points(key: PRNGKeyArray, kernel: Kernel, points: Compensated) -> Array:
 
 
 def _from_proper(kernel: Kernel, field: Complex[Array, "*shape"]) -> Inexact[Array, "*shape"]:
-    """Turn a proper complex draw into a draw of the kernel's process, which may be real."""
+    """Turn a circularly symmetric complex draw into a draw of the kernel's process.
+
+    A real kernel takes √2 times the real part. For a complex kernel the draw is unchanged.
+    """
     return math.sqrt(2) * field.real if kernel.real else field
 
 
@@ -53,7 +59,11 @@ def _from_proper(kernel: Kernel, field: Complex[Array, "*shape"]) -> Inexact[Arr
 def _by_embedding(
     key: PRNGKeyArray, kernel: Kernel, shape: tuple[int, ...], cell: Compensated
 ) -> tuple[Inexact[Array, "*shape M"], Bool[Array, ""]]:
-    """Draw on a grid by circulant embedding, and also return whether the embedding is valid."""
+    """Draw the process on a grid by circulant embedding, and say whether the draw is valid.
+
+    It is valid if the embedding is positive semi-definite. `cell` holds the grid's spacing, and any
+    widths over which each value is averaged.
+    """
     spacing = cell.rounded
     halves = [fast_length(count) for count in shape]
     start = -jnp.asarray(halves, spacing.dtype) * spacing

@@ -34,10 +34,10 @@ _SAME_PLACE = 1e-5
 
 
 class _Offsets(NamedTuple):
-    """The log-likelihood of each station's constant offset from the mean that all sites share.
+    """The log-likelihood of the constants by which stations' means differ from their shared mean.
 
-    It is a quadratic about the offsets' present estimate. The coefficients of the shared mean are
-    integrated out.
+    It is a quadratic in those offsets, stored as its slope and curvature at their current estimate.
+    The coefficients of the shared mean are integrated out.
     """
 
     present: Inexact[Either, "S"]
@@ -46,12 +46,13 @@ class _Offsets(NamedTuple):
     correlation: Inexact[Either, "S S"]  # the kernel's correlation between the stations
 
     def given(self, variances: Float[Either, "k 2"]) -> tuple[Either, Either, Either]:
-        """Compute the posterior of the stations' mean offsets under each of several priors.
+        """Compute the posterior of stations' offsets from their shared mean, for several priors.
 
-        A prior is a row of `variances`: those of the offsets' spatially smooth and independent
-        parts. Returns the inverse Cholesky factor of the posterior's inverse covariance, the step
-        from the present offsets to their posterior mean, and the log evidence up to a constant
-        (twice that for real data).
+        Each row (a, c) of `variances` gives the prior covariance a R + c I, where R is the kernel's
+        correlation between the stations. For each prior this returns the inverse Cholesky factor of
+        the posterior precision matrix, the posterior mean minus the offsets' current estimate, and
+        the log marginal likelihood up to a constant. For real data that last result must still be
+        halved.
         """
         xp = namespace(self, variances)
         smooth, white = variances.T[..., None, None]
@@ -66,10 +67,12 @@ class _Offsets(NamedTuple):
         return root, (adjoint(root) @ pull)[..., 0], evidence
 
     def variances(self, half: float) -> Float[Either, "2"]:
-        """Estimate the variances of the spatially smooth and independent parts of stations' means.
+        """Estimate the prior variances (a, c) of the stations' offsets from their shared mean.
 
-        Their log total and the smooth part's share are posterior means over a grid of priors.
-        `half` is the factor in the Gaussian log-density: ½ for real data, and 1 for complex data.
+        The offsets have the covariance a R + c I, where R is the kernel's correlation between the
+        stations. The estimates of log(a + c) and a / (a + c) are posterior means over a grid of
+        values. `half` is the factor in the Gaussian log-density: ½ for real data, and 1 for complex
+        data.
         """
         xp = namespace(self)
         square = (squared_magnitude(self.present) + 1 / diagonal(self.curvature).max()).mean()
@@ -83,11 +86,11 @@ class _Offsets(NamedTuple):
 def with_site_means(
     kernel: Kernel, data: Observations
 ) -> tuple[Observations, tuple[Either, Either]]:
-    """Estimate each station's constant offset from the shared mean, and subtract it from the data.
+    """Estimate how far each station's mean lies from the mean that all share, and subtract that.
 
-    Returns the new residuals, which record the offsets in `frame.site_means`, and a pair: the
-    change in the shared mean's coefficients, and their covariance. Both are estimated under
-    `kernel`.
+    These offsets are random effects, estimated under `kernel`. Returns the data less the offsets,
+    which are kept in the data's `frame.site_means`. Also returns a pair: the correction to the
+    shared mean's regression coefficients, and those coefficients' covariance.
     """
     xp = library_for(kernel, data.without_frame(), data.frame.site_means)
     with setting(xp, data.precision):
@@ -131,10 +134,11 @@ def with_site_means(
 
 
 class KrigedOffsets(NamedTuple):
-    """Each target site's constant offset from the shared mean, kriged from the stations' offsets.
+    """Kriging weights that give the offset of the mean at target sites from those at the stations.
 
-    It is `weights` times the stations' offsets. At a new site, where there is no station, the
-    offset also has a part that the stations do not explain.
+    A site's offset is the constant by which its mean differs from the mean that all sites share. It
+    is estimated as `weights` times the stations' offsets. At a site with no station, that estimate
+    has a kriging error.
     """
 
     weights: Inexact[Either, "s S"]
@@ -150,10 +154,11 @@ class KrigedOffsets(NamedTuple):
         sites: Float[Either, "s E"],
         correlation: Inexact[Either, "S+s S"],
     ) -> "KrigedOffsets":
-        """Krige the stations' mean offsets to `sites`. A site at a station takes that one's offset.
+        """Compute the weights that krige the stations' offsets from their shared mean to `sites`.
 
-        `correlation` is the kernel's, with rows for the stations and then the sites, and columns
-        for the stations.
+        The offsets' prior covariance is a R + c I, where (a, c) are the `variances`. R is
+        `correlation`, with rows for the stations and then the sites, and columns for the stations.
+        A site that coincides with a station takes that station's offset.
         """
         xp = namespace(sites, correlation)
         smooth, white = variances
@@ -166,19 +171,22 @@ class KrigedOffsets(NamedTuple):
 
     @classmethod
     def with_weights(cls, weights: Float[np.ndarray, "s S"]) -> "KrigedOffsets":
-        """Give sites mean offsets of `weights` times the stations', with no kriging error."""
+        """Set the sites' offsets from the shared mean to exactly `weights` times the stations'."""
         return cls(weights, np.zeros(len(weights), bool), 0 * weights, np.zeros(2))
 
     def kriging_variances(self) -> Float[Either, "s"]:
-        """Return the kriging variance of each site's mean offset, which is zero at a station."""
+        """Return the kriging variance of each target site's constant offset from the shared mean.
+
+        It is zero for a site that coincides with a station.
+        """
         return self.is_new * (self.variances.sum() - (self.weights * self.cross.conj()).real.sum(1))
 
     def kriging_covariance(
         self, sites: Float[Either, "s E"], correlation: Inexact[Either, "s s"]
     ) -> Inexact[Either, "s s"]:
-        """Return the covariance matrix of the kriging errors in the sites' mean offsets.
+        """Return the covariance of the kriging errors in the `sites`' offsets from the shared mean.
 
-        `correlation` is the kernel's correlation between the `sites`.
+        `correlation` is the kernel's correlation between the `sites` at equal times.
         """
         is_same = (sites[:, None] == sites).all(-1)
         prior = self.variances[0] * correlation + self.variances[1] * is_same

@@ -42,10 +42,11 @@ _MOST_DRAW_ENTRIES = 2**26
 
 
 def _times_around(data: Observations, targets: StationTargets) -> Int[Either, "k"]:
-    """Return the indices of the data's times that are near enough to a target to predict it.
+    """Return the indices of the data's times that lie in the conditioning window of any target.
 
-    Under a trace their number is unknown, so other times pad the list to the most that there could
-    be.
+    Each target is predicted from all stations in a window of times around it. If the targets are
+    traced, the count of these times is unknown, so other times pad the list to its greatest
+    possible length.
     """
     length = time_count(data)
     nearest, observed = on_host((targets.nearest, data.observed))
@@ -58,7 +59,10 @@ def _times_around(data: Observations, targets: StationTargets) -> Int[Either, "k
 
 
 class StationConditional(Conditional):
-    """The posterior of the process at any times and sites, given one record of stations' data."""
+    """The posterior of a space–time process, given time series from stations at fixed sites.
+
+    It predicts at any times, and at the stations or at new sites.
+    """
 
     def _targets(
         self,
@@ -67,9 +71,10 @@ class StationConditional(Conditional):
         covariates: Inexact[Either, "t s k"],
         sites: Float[Either, "s E"] | None = None,
     ) -> StationTargets:
-        """Build the targets for `quantity` at every pair of a time in `points` and a site.
+        """Describe what to predict at every pair of a time in `points` and a site in `sites`.
 
-        If `sites` is None, the sites are the stations.
+        `quantity` is the process, a component or a derivative, and `covariates` are the mean's
+        regressors at each pair. If `sites` is None, the stations' own sites are used.
         """
         data = self._data
         frame = data.frame.unpacked()
@@ -134,9 +139,10 @@ class StationConditional(Conditional):
 def conditional_on(
     kernel: Kernel, data: Observations, record: Any, in_float64: bool
 ) -> Conditional:
-    """Return the posterior given record number `record` of a fit's data, not yet factorised.
+    """Return the posterior given one of the independent realisations in `data`, number `record`.
 
-    With `in_float64` it will solve in float64 on the host's CPU.
+    Its covariance matrix is not yet factorised. With `in_float64` it will solve in float64 on the
+    host's CPU.
     """
     kind = StationConditional if data.stations else Conditional
     has_uncertain_mean = data.frame.mean.covariance is not None

@@ -26,7 +26,7 @@ class Prediction(NamedTuple):
     """The posterior means and variances that `predict`, `leave_one_out` and `one_step` return.
 
     Attributes:
-        mean: The conditional mean. At t new points its shape is (t,), or (t, M) with channels.
+        mean: The conditional mean. At t new points its shape is (t,), or (t, M) with M channels.
         variance: The conditional variance, of the same shape. Never negative.
 
     Example:
@@ -51,7 +51,7 @@ Joint = tuple[Inexact[Array, "t*M"], Inexact[Array, "t*M t*M"]]
 def _prior_variances(
     quantity: Quantity, widths: PairWidths | None, dtype: np.dtype
 ) -> Float[Array, "*t M"]:
-    """Return the prior variance of the predicted quantity, at a point or averaged over `widths`."""
+    """Return the prior variance of `quantity` at a point, or of its mean over boxes of `widths`."""
     spectrum = quantity.spectrum(dtype)
     if widths is None:
         return diagonal(spectrum.variance())
@@ -74,11 +74,10 @@ class Targets(eqx.Module):
     def prediction(self, explained: Explained, extra_variances: Either = 0) -> Prediction:
         """Turn kriging results into each target's posterior mean and variance (universal kriging).
 
-        `explained` holds the kriging means of the data and of the design matrix, and the variance
-        that the data explain. The result's variance is the prior's, minus that, plus the effect of
-        the error in the mean's coefficients and any `extra_variances`. Its mean leaves out the
-        prior mean, `level`. Concrete input is combined in NumPy, so that a new number of targets
-        compiles nothing here.
+        `explained` holds the kriging means of the data and of each column of the mean's design
+        matrix, and the reduction in variance due to the data. The returned variance is the prior
+        variance minus that reduction, plus the variance due to the mean's uncertain coefficients,
+        plus `extra_variances`. The returned mean does not include the prior mean.
         """
         dtype = explained[1].dtype
         prior = _prior_variances(self.quantity, pair_widths(self.points, self.points), dtype)
@@ -99,16 +98,21 @@ class Targets(eqx.Module):
     def joint(
         self, means: Inexact[Array, "t*M 1+P"], kriging_covariance: Inexact[Array, "t*M t*M"]
     ) -> Joint:
-        """Return the targets' joint mean and covariance, allowing for the error in the prior mean.
+        """Return the targets' joint posterior mean and covariance, as in universal kriging.
 
-        `means` are the kriging means of the data and of each column of the design matrix.
-        `kriging_covariance` is the posterior covariance if the mean's coefficients were known.
+        `means` are the kriging means of the data and of each column of the prior mean's design
+        matrix. `kriging_covariance` is the posterior covariance if the mean's coefficients were
+        known; this adds the effect of their uncertainty. The returned mean does not include the
+        prior mean.
         """
         missed = self.design().reshape(means[:, 1:].shape) - means[:, 1:]
         covariance = kriging_covariance + matmul(matmul(missed, self.uncertainty), adjoint(missed))
         return means[:, 0], (covariance + adjoint(covariance)) / 2
 
     def draw_error(self, key: PRNGKeyArray, dtype: np.dtype) -> Inexact[Array, "P"]:
-        """Draw the error in the mean's coefficients once, as real or complex numbers of `dtype`."""
+        """Draw the estimation error of the mean's regression coefficients, from its covariance.
+
+        The draw is real or complex as `dtype` is, and is empty if the mean is known.
+        """
         white = jax.random.normal(key, (len(self.uncertainty),), dtype)
         return matmul(square_root(self.uncertainty).astype(dtype), white) if len(white) else white

@@ -66,10 +66,11 @@ class _Nodes(eqx.Module):
         degree: int,
         tolerance: float,
     ) -> "_Nodes":
-        """Place enough Gauss nodes in each knot interval to integrate the ACF to `tolerance`.
+        """Place enough Gauss nodes in each knot interval to integrate a spectrum into its ACF.
 
-        `cycles` is each interval's width times the longest lag. An interval that is not `is_open`
-        has no width, and gets no nodes.
+        The spectrum is a spline of this `degree`, and the error may be `tolerance` times the
+        variance. `cycles` is each interval's width in frequency times the longest lag. `is_open` is
+        False for intervals of zero width, which get no nodes.
         """
         capacities = _capacities(degree, tolerance) / np.pi
         cycles = cycles + _SPARE_CYCLES
@@ -109,8 +110,9 @@ def _root(matrices: Inexact[Array, "*batch M M"], jitter: float) -> Inexact[Arra
 def _cycles(spline: SplineSpectrum, extents: Extents) -> list[Float[Either, "_K"]]:
     """Return how many cycles exp(2πiωτ) turns across each knot interval, at the longest lag τ.
 
-    That sets how many quadrature nodes the interval needs. There is an array for each axis. The
-    longest lag is the points' extent plus any delays between channels.
+    That sets how many quadrature nodes the interval needs. There is an array for each axis. An
+    axis's longest lag is its entry of `extents`, the range of the points' coordinates, plus any
+    delays between channels.
     """
     delay = 0 if spline.delay_range is None else spline.delay_range
     pairs = zip(spline.knots, extents, strict=True)
@@ -118,13 +120,17 @@ def _cycles(spline: SplineSpectrum, extents: Extents) -> list[Float[Either, "_K"
 
 
 class ProductRule(eqx.Module):
-    """The quadrature rule for a tensor-product spline: a product of Gauss rules on its axes."""
+    """A quadrature rule over frequency for a tensor-product spline spectrum: Gauss on each axis."""
 
     nodes: tuple[_Nodes, ...]  # on each axis
 
     @classmethod
     def of(cls, spline: SplineSpectrum, extents: Extents, tolerance: float) -> "ProductRule":
-        """Build the rule for a spline of NumPy arrays, accurate at all lags up to `extents`."""
+        """Build a quadrature over frequency that gives the ACF of `spline`, held in NumPy arrays.
+
+        It covers lags up to `extents` on each axis. Each axis may add an error of `tolerance` times
+        the variance.
+        """
         axes = zip(_cycles(spline, extents), spline.knots, spline.degrees, strict=True)
         return cls(
             tuple(
@@ -139,7 +145,10 @@ class ProductRule(eqx.Module):
         return math.prod(len(axis_nodes.intervals) for axis_nodes in self.nodes)
 
     def is_accurate_for(self, spline: SplineSpectrum, extents: Extents) -> Bool[Array, ""]:
-        """Whether every knot interval of `spline` is still narrow enough for this rule's nodes."""
+        """Whether this quadrature still gives `spline`'s ACF accurately, at lags up to `extents`.
+
+        It does unless a knot interval has become too wide for its fixed number of nodes.
+        """
         pairs = zip(_cycles(spline, extents), self.nodes, strict=True)
         return jnp.stack(
             [(cycles <= axis_nodes.capacity).all() for cycles, axis_nodes in pairs]
@@ -152,10 +161,11 @@ class ProductRule(eqx.Module):
         white: Complex[Array, "waves M"],
         jitter: float,
     ) -> Complex[Array, "*sizes M"]:
-        """Spread a random sinusoid per quadrature node onto the non-uniform FFT's frequency grid.
+        """Spread a random sinusoid per quadrature node onto a non-uniform FFT's grid, `axes`.
 
         A sinusoid's amplitude is its entry of the white noise `white`, times the square root of the
-        node's weight times the spline's spectral density there.
+        node's weight times `spline`'s spectral density there. With several channels that root is a
+        Cholesky factor, taken after adding `jitter` times the diagonal.
         """
         nodes = self.nodes
         left_knots = [
@@ -176,17 +186,17 @@ class ProductRule(eqx.Module):
 
 
 def _longest(radial: RadialSpectrum, extents: Extents) -> Float[Either, ""]:
-    """Return the length of the longest lag within `extents`, after the spectrum's `stretch` matrix.
+    """Return the longest lag within ±`extents`, in cycles of a radial spectrum's highest frequency.
 
-    That matrix makes the spectrum isotropic, so the length is in cycles of its last knot's
-    frequency.
+    If the spectrum is anisotropic, each lag is first mapped by the matrix `radial.stretch` to the
+    coordinates in which it is isotropic.
     """
     corners = np.array([[1, 1], [1, -1]]) * np.array([extents])
     return ((radial.stretch[None] * corners[:, None]).sum(2) ** 2).sum(1).max() ** 0.5
 
 
 class PolarRule(eqx.Module):
-    """The quadrature rule for a radial spectrum in two dimensions, in polar coordinates.
+    """A quadrature rule over frequency, in polar coordinates, for a 2-D radial spectrum.
 
     It covers half the plane, which is enough since the process is real.
     """
@@ -198,7 +208,11 @@ class PolarRule(eqx.Module):
 
     @classmethod
     def of(cls, radial: RadialSpectrum, extents: Extents, tolerance: float) -> "PolarRule":
-        """Build the rule for a concrete radial spectrum, accurate at lags up to `extents`."""
+        """Build a quadrature over frequency that gives the ACF of a concrete radial spectrum.
+
+        It covers lags up to `extents` on each axis, with an error of about `tolerance` times the
+        variance.
+        """
         capacity = (1 + SPARE_REACH) * _longest(radial, extents)
         ends, degree = radial.profile.radii, radial.profile.degree
         widths = np.diff(ends)
@@ -220,7 +234,10 @@ class PolarRule(eqx.Module):
         return len(self.radii)
 
     def is_accurate_for(self, radial: RadialSpectrum, extents: Extents) -> Bool[Either, ""]:
-        """Whether this rule is accurate at lags up to `extents`, under `radial`'s anisotropy."""
+        """Whether this quadrature still gives `radial`'s ACF accurately, at lags up to `extents`.
+
+        It does unless the spectrum has been stretched to higher frequencies than it was built for.
+        """
         return _longest(radial, extents) <= self.capacity
 
     def lattice(
@@ -230,10 +247,11 @@ class PolarRule(eqx.Module):
         white: Complex[Array, "waves 1"],
         jitter: float,
     ) -> Complex[Array, "*sizes 1"]:
-        """Spread a random sinusoid per quadrature node onto the non-uniform FFT's frequency grid.
+        """Spread a random sinusoid per quadrature node onto a non-uniform FFT's grid, `axes`.
 
         A sinusoid's amplitude is its entry of the white noise `white`, times the square root of the
-        node's weight times the radial spectral density there.
+        node's weight times `radial`'s spectral density there. `jitter` has no effect, since there
+        is only one channel.
         """
         weights = self.areas * radial.density(jnp.asarray(self.radii))
         amplitudes = _root(weights[:, None, None], jitter)[:, 0, 0] * white[:, 0]

@@ -17,8 +17,9 @@ from bsjax._splines.knots import windows
 class LocalFunctions(NamedTuple):
     """The basis functions of a locally refined mesh, each with its own knots on every axis.
 
-    A knot is named by its position among the base (unrefined) knots: 2.25 lies a quarter of the way
-    from knot 2 to knot 3. So the list is static, and stays valid when the base knots move.
+    A knot is stored as a fractional index into the unrefined knots: 2.25 lies a quarter of the way
+    from knot 2 to knot 3. So this object can be static under `jit`, and stays valid when the
+    unrefined knots move.
     """
 
     positions: tuple[tuple[float, ...], ...]  # for each axis, every knot in use, in order
@@ -70,13 +71,13 @@ class Basis(eqx.Module):
     def host_knots(self, axis: int) -> Float[np.ndarray, "K"]:
         """Return all the knots of one axis as a NumPy array, which may be unsorted.
 
-        Unless the basis is locally refined, this compiles nothing.
+        Unlike `knots`, this runs no JAX operation, unless the basis is locally refined.
         """
         return np.asarray((self.raw_knots if self.local is None else self.knots)[axis])
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of an array with one entry for each basis function."""
+        """The number of B-splines on each axis, or just (functions,) if locally refined."""
         if self.local is not None:
             return (len(self.local.indices[0]),)
         pairs = zip(self.raw_knots, self.degrees, strict=True)
@@ -88,9 +89,9 @@ class Basis(eqx.Module):
         return math.prod(self.shape)
 
     def knot_indices(self) -> list[np.ndarray]:
-        """Return each basis function's knots, as indices into `knots`.
+        """Return each basis function's knots, as indices into each axis's sorted `self.knots`.
 
-        The result has one array of shape (size, degree + 2) for each axis.
+        The result has one array of shape (functions, degree + 2) for each axis.
         """
         if self.local is not None:
             return [np.array(indices) for indices in self.local.indices]
@@ -98,7 +99,7 @@ class Basis(eqx.Module):
         return [i[:, None] + np.arange(k + 2) for i, k in zip(firsts, self.degrees, strict=True)]
 
     def local_knots(self) -> list[Float[Array, "size _k"]]:
-        """Return each basis function's knots: one (size, degree + 2) array for each axis."""
+        """Return each basis function's knots: one (functions, degree + 2) array for each axis."""
         return [knots[i] for knots, i in zip(self.knots, self.knot_indices(), strict=True)]
 
     def centres(self) -> Float[Array, "size D"]:
@@ -112,7 +113,9 @@ class Basis(eqx.Module):
     def to_tensor(self, coefficients: Inexact[Array, "size M M"]) -> Inexact[Array, "... M M"]:
         """Convert a flat list of this basis's coefficients to a tensor with an axis per dimension.
 
-        The result gives the same spline in the full tensor product of the B-splines on `knots`.
+        The result gives the same spline in the full tensor product of the B-splines on
+        `self.knots`. For a locally refined basis that takes knot insertion, and otherwise only a
+        reshape.
         """
         matrix_shape = coefficients.shape[1:]
         if self.local is None:

@@ -44,11 +44,12 @@ def _hankel_terms(degree: int) -> np.ndarray:
 def _knot_weights(
     pieces: Pieces, is_wide: Bool[Array, "J"], threshold: Float[Array, ""]
 ) -> Complex[Array, "degree+2 C K"]:
-    """Return the weights W that give a spline's Fourier transform at long lags (the far field).
+    """Return weights W that write splines' Fourier transforms at long lags as sums over the knots.
 
-    At lag τ the transform is Re Σ_p (threshold / τ)^p Σ_j W[p, :, j] exp(2πiκ_jτ), over the knots
-    κ_j. The middle axis runs over the splines. Only empty knot intervals and those marked `is_wide`
-    contribute.
+    At lag τ, spline c has the transform Σ_p (threshold / τ)^p Σ_j W[p, c, j] exp(2πiκ_jτ), where
+    κ_j are the knots. `threshold` is the shortest lag at which this series is used. It covers only
+    the knot intervals marked `is_wide`, for which it is numerically stable, and those of zero
+    width, which matter only for derivatives.
     """
     lower, upper, weights = pieces
     degree = weights.shape[1] - 1
@@ -66,12 +67,12 @@ def _knot_weights(
 
 
 class _FoldedGrid(NamedTuple):
-    """A regular grid of lags τ, reshaped so that a sum of exp(2πiκτ) is a matrix product.
+    """A regular grid of lags τ, reshaped so that Σ_j W_j exp(2πiκ_jτ) is a matrix product.
 
-    The sum runs over a spline's knots κ, and the lags form blocks of rows and columns. A lag is
-    middle ± away, where `middle` runs along the middle row of its block. For a knot with the weight
-    W, let a = 2πκ·middle and b = 2πκ·away. Then Re(W e^(ia) e^(±ib)) = cos b Re(W e^(ia)) ∓ sin b
-    Im(W e^(ia)), so the two halves of a block share their matrix products.
+    The κ_j are a spline's knots, and the W_j are any weights. The lags are laid out in blocks of
+    rows and columns, and each is written u ± v, where u lies on the middle row of its block and v
+    is the distance from that row. With a = 2πκu and b = 2πκv, Re(W e^(ia) e^(±ib)) = cos b Re(W
+    e^(ia)) ∓ sin b Im(W e^(ia)). So the two halves of a block share their matrix products.
     """
 
     blocks: Complex[Array, "blocks K"]  # e^(ia) in the first column of each block
@@ -84,9 +85,10 @@ class _FoldedGrid(NamedTuple):
     def of(
         cls, knots: Float[Array, "K"], count: int, start: Array, spacing: Array
     ) -> "_FoldedGrid":
-        """Reshape the `count` lags `start + spacing · index` into blocks of rows and columns.
+        """Lay out the `count` lags τ = `start + spacing · index` in blocks of rows and columns.
 
-        For each of the `knots` κ, this tabulates the factors of exp(2πiκτ) along those three axes.
+        For each of the `knots` κ, exp(2πiκτ) is then a product of a block's, a row's and a column's
+        factor, and these are tabulated.
         """
         block_count = min(jax.device_count(), count // _SMALLEST_PATCH)  # one per device
         square_side = math.isqrt(count // block_count)
@@ -102,7 +104,8 @@ class _FoldedGrid(NamedTuple):
         def turns(index: Any) -> Array:
             """Return the phase κτ in cycles, for each knot κ and each lag τ = spacing · index.
 
-            Short lags are differences of long ones here, so the phases must be exact.
+            Whole cycles are removed exactly, because the phase at a short lag is later formed as a
+            difference of phases at long ones.
             """
             return exact_turns(knots[None], index.astype(spacing.dtype)[:, None], spacing)
 
@@ -126,9 +129,10 @@ class _FoldedGrid(NamedTuple):
         return even[:, :, rows] + signs[None, None, :, None] * odd[:, :, rows]
 
     def ratios(self, threshold: Float[Array, ""]) -> Float[Array, "1 blocks rows columns"]:
-        """Return threshold / τ at every lag τ, or 1 at lags shorter than half the threshold.
+        """Return threshold / τ at each lag τ, for the long-lag series of a spline's transform.
 
-        Those short lags are later overwritten, so their value only needs to be finite.
+        `threshold` is the shortest lag at which that series is used. Lags under half of it get 1,
+        only to keep the result finite.
         """
         rows = 2 * self.away.shape[1]
         columns = self.across.shape[2]
@@ -142,9 +146,10 @@ class _FoldedGrid(NamedTuple):
 def grid_transform(
     pieces: Pieces, count: int, spacing: Float[Array, ""], start: Float[Array, ""]
 ) -> Float[Array, "C count"]:
-    """Return the real part of splines' Fourier transforms at the lags `start + spacing · index`.
+    """Return the real part of splines' Fourier transforms at `count` lags, start + spacing · index.
 
-    The result equals that of `real_transform`, but a long grid takes a faster matrix product.
+    A short grid is summed one knot interval at a time. A long one gets the same result faster, by
+    writing the transform at lags far from zero as a series in 1 / lag, summed by matrix products.
     """
     grid = (start, spacing)
     patch = max(_SMALLEST_PATCH, count // _LAGS_PER_PATCH_LAG)
@@ -167,11 +172,11 @@ def grid_transform(
 
     @jax.checkpoint
     def remaining_terms() -> Array:
-        """Return the terms of the transform other than its highest power of 1 / τ.
+        """Return a spline's Fourier transform at long lags τ, less its term in τ^−(degree + 1).
 
-        They are the lower powers, and the direct transform of the narrow knot intervals. The lower
-        powers come from jumps in the spline's lower derivatives. Those occur only at repeated
-        knots, and next to a narrow interval, which the series in 1 / τ leaves out.
+        That is the direct transform of the knot intervals that are too narrow for a series in 1 /
+        τ, plus the series' lower powers. These come from jumps in the spline's lower derivatives,
+        which occur only at repeated knots and at the edges of the omitted narrow intervals.
         """
 
         @jax.checkpoint

@@ -47,9 +47,10 @@ _LAGS_PER_BLOCK = 2**16
 
 
 class Profile(NamedTuple):
-    """A basis of B-splines in the radius of the frequency, scaled so that the last knot is one.
+    """A B-spline basis for isotropic spectra, as functions of the radius |ω| in `ndim` dimensions.
 
-    The parts of the B-splines below radius zero are ignored.
+    The radius is scaled so that the last knot is one. The parts of the B-splines below radius zero
+    are ignored.
     """
 
     knots: tuple[float, ...]
@@ -88,8 +89,9 @@ def _projections(profile: Profile, omega: Float[np.ndarray, "n"]) -> Float[np.nd
 def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Approximate each radial B-spline's marginal on one frequency axis by polynomial pieces.
 
-    Returns the fields of `Pieces` as NumPy arrays. The real part of their Fourier transform is the
-    Hankel transform of each B-spline, by the projection-slice theorem.
+    Returns, in NumPy, the pieces' lower ends, their upper ends, and the weights of the spherical
+    Bessel functions in each piece's Fourier transform. By the projection-slice theorem, the real
+    part of the summed transforms is the B-spline's Hankel transform.
     """
     nodes, weights = legendre.leggauss(2 * _PIECE_DEGREE + 4)
     orders = np.arange(_PIECE_DEGREE + 1)
@@ -98,10 +100,11 @@ def projected_pieces(profile: Profile) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
     @functools.cache
     def fitted(lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-        """Fit a polynomial to each radial B-spline's marginal, from `lower` to `upper`.
+        """Fit a polynomial to each radial B-spline's marginal on one axis, from `lower` to `upper`.
 
-        Returns its weights for `Pieces`, and the integral of its absolute error. Both count the
-        positive and the negative frequencies.
+        Returns the weights of the spherical Bessel functions in the polynomial's Fourier transform,
+        and the integral of the fit's absolute error. Both are doubled, to count the mirror image at
+        negative frequencies.
         """
         values = _projections(profile, lower + (upper - lower) * (nodes + 1) / 2)
         terms = to_legendre @ values
@@ -132,13 +135,17 @@ def host_transforms(profile: Profile, cycles: Float[np.ndarray, "n"]) -> Float[n
 
 
 def volumes(profile: Profile) -> Float[np.ndarray, "m"]:
-    """Return the integral of each radial B-spline over all D dimensions of frequency."""
+    """Return the integral of each radial B-spline over the whole space of frequencies."""
     return projected_pieces(profile)[2][:, 0].real.sum(0)
 
 
 @functools.lru_cache(maxsize=16)
 def _first_block(profile: Profile) -> Float[np.ndarray, "p m cells"]:
-    """Tabulate each B-spline's Hankel transform at distances up to `NEAR_CYCLES`, in NumPy."""
+    """Tabulate each radial B-spline's Hankel transform at short distances, in NumPy.
+
+    The table has a polynomial for each interval of distance, and reaches about 240 cycles of the
+    highest frequency (`NEAR_CYCLES`).
+    """
     cycles = CELL_CYCLES * cell_nodes(_CELL_NODES, np.arange(float(_BLOCK_CELLS)))
     return power_table(host_transforms(profile, cycles), _CELL_NODES)
 
@@ -148,8 +155,9 @@ def _from_table(
 ) -> Float[Array, "*shape"]:
     """Interpolate a Hankel transform from its `table`, at the squared distances `squares`.
 
-    `read(table, cell, position)` evaluates the table's polynomial for each interval of distance, as
-    `look_up` does.
+    Distances are in cycles of the highest frequency, and the table has a polynomial for each
+    interval of distance. `read(table, cell, position)` must evaluate the polynomial of interval
+    number `cell`, at a `position` from −1 to 1 across it.
     """
     # A square root has no derivative at zero. The first cell's polynomial is even, so it needs
     # none.
@@ -164,7 +172,11 @@ def _from_table(
 
 
 def _first_table(profile: Profile, coefficients: Float[Array, "m"]) -> Float[Array, "p 1 cells"]:
-    """Return the table of a radial spline's Hankel transform, for distances up to `NEAR_CYCLES`."""
+    """Tabulate the Hankel transform of the radial spline with these coefficients, at short range.
+
+    The table has a polynomial for each interval of distance, and reaches about 240 cycles of the
+    highest frequency (`NEAR_CYCLES`).
+    """
     by_spline = _first_block(profile).astype(coefficients.dtype)
     return einsum("pmj,m->pj", by_spline, coefficients)[:, None]
 
@@ -172,10 +184,11 @@ def _first_table(profile: Profile, coefficients: Float[Array, "m"]) -> Float[Arr
 def near_hankel_transform(
     profile: Profile, coefficients: Float[Array, "m"], squares: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """Evaluate a radial spline's Hankel transform, at distances that are all below `NEAR_CYCLES`.
+    """Evaluate the Hankel transform of a radial spline, at short distances only.
 
-    `squares` are the squared distances. Unlike `hankel_transform` this has no branch for far
-    distances, so XLA fuses it into one loop that stores no intermediate arrays.
+    `squares` are the squares of distance times the last knot's frequency. That product must be
+    below `NEAR_CYCLES`, about 240. With no branch for longer distances, XLA fuses this into one
+    loop that stores no intermediate arrays.
     """
 
     def by_horner(table: Array, cell: Array, position: Array) -> Array:
@@ -190,8 +203,9 @@ def hankel_transform(
 ) -> Float[Array, "n"]:
     """Evaluate the Hankel transform of the radial spline with these coefficients.
 
-    `squares` are squared distances, with distance measured in cycles of the last knot. Short
-    distances are read from a table, and any beyond it are computed from the polynomial pieces.
+    `squares` are the squares of distance times the last knot's frequency. Short distances are
+    interpolated in a table. Longer ones take the Fourier transform of the spline's marginal on one
+    axis.
     """
     dtype = squares.dtype
     lower, upper, by_spline = projected_pieces(profile)

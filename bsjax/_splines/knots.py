@@ -31,8 +31,9 @@ def check_degree(degree: Any) -> int:
 def check_knots(knots: Any, degree: int, dtype: np.dtype, name: str = "knots") -> Float[Array, "K"]:
     """Return `knots` as an array of `dtype`, after checking that they suit this degree.
 
-    Concrete knots that are unsorted, not finite or all equal raise an error. Traced knots that are
-    unsorted become NaN.
+    They must be a vector of at least degree + 2 numbers. Concrete knots that are unsorted, not
+    finite or all equal raise an error, which calls them `name`. Traced knots that are unsorted
+    become NaN.
     """
     knots = numeric(name, knots)
     if knots.ndim != 1:
@@ -89,7 +90,10 @@ def _scalar(name: str, value: Any) -> Any:
 
 
 def _require_above(name: str, value: Any, bound_name: str, bound: Any) -> Any:
-    """Return `value` if it exceeds `bound`. Otherwise raise, or give NaN if either is traced."""
+    """Return `value` if it exceeds `bound`. Otherwise raise, or give NaN if either is traced.
+
+    The error message calls the two `name` and `bound_name`.
+    """
     if not (isinstance(value, float) and isinstance(bound, float)):
         return nan_unless(value > bound, value)
     if value <= bound:
@@ -158,5 +162,5 @@ def offset_log_knots(
 
 
 def windows(knots: Float[Array | np.ndarray, "K"], degree: int) -> Any:
-    """Return the knots of each B-spline, as the rows of an (m, degree + 2) NumPy or JAX array."""
+    """Return a NumPy or JAX array with a row for each B-spline, holding its degree + 2 knots."""
     return knots[np.arange(len(knots) - degree - 1)[:, None] + np.arange(degree + 2)]

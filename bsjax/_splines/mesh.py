@@ -21,9 +21,10 @@ Function = tuple[tuple[float, ...], ...]
 
 @functools.lru_cache(maxsize=256)
 def _halved(is_open: tuple[bool, ...], times: int) -> np.ndarray:
-    """Return one axis's knot positions after halving each non-empty interval `times` times.
+    """Return one axis's knots after halving each non-empty knot interval `times` times.
 
-    A position is a fractional index into the base knots. `is_open` marks the non-empty intervals.
+    The knots are given as fractional indices into the unrefined knots. `is_open` marks the
+    unrefined intervals that have a non-zero width.
     """
     runs = [i + np.arange(2**times if o else 1) / 2**times for i, o in enumerate(is_open)]
     return np.concatenate([*runs, [len(is_open)]])
@@ -36,11 +37,11 @@ def frequencies(base: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Mesh(abc.ABC):
-    """A tensor grid of knot intervals, some of whose cells are split into finer ones.
+    """A tensor grid of knot intervals, some of whose cells are recursively split into finer ones.
 
-    Level 0 is the tensor grid, and `split[level]` holds the cells of that level that are split. A
-    leaf is a cell that is not split. Knots are named by their positions, which are fractional
-    indices into the base knots.
+    Level 0 is the unrefined grid, and `split[level]` holds the cells of that level that are split.
+    Knots are given as fractional indices into the unrefined knots, so a mesh does not depend on
+    their values.
     """
 
     degrees: tuple[int, ...]
@@ -53,7 +54,10 @@ class Mesh(abc.ABC):
 
     @abc.abstractmethod
     def refine(self, cells: Iterable[tuple[int, Cell]]) -> Self:
-        """Return a finer mesh, in which the given (level, cell) pairs are halved on every axis."""
+        """Return a finer mesh, in which the given (level, cell) pairs are halved on every axis.
+
+        Cells around them are split too, as far as the mesh's kind of spline basis requires.
+        """
 
     @abc.abstractmethod
     def functions(self) -> list[Function]:
@@ -94,7 +98,11 @@ class Mesh(abc.ABC):
         return tuple(int(np.searchsorted(coarse, fine[i], "right")) - 1 for i, fine, coarse in axes)
 
     def around(self, level: int, cell: Cell) -> Iterator[Cell]:
-        """Iterate over the cells of `level` within half a B-spline's width of `cell`."""
+        """Iterate over the cells of a refinement `level` within half a B-spline's width of `cell`.
+
+        They include `cell` itself, and cells that the mesh would have only if it were refined
+        there.
+        """
         axes = zip(cell, self.degrees, self.lines(level), strict=True)
         return itertools.product(
             *(
@@ -104,7 +112,7 @@ class Mesh(abc.ABC):
         )
 
     def cells(self, level: int) -> set[Cell]:
-        """Return all the cells that the mesh has at `level`, whether or not they are split."""
+        """Return the cells that exist at a refinement `level`, whether split further or not."""
         if level == 0:
             return set(itertools.product(*(range(len(axis)) for axis in self.is_open)))
         return {c for cell in self.split_at(level - 1) for c in self.children(level - 1, cell)}
@@ -122,7 +130,7 @@ class Mesh(abc.ABC):
         return [(n, cell) for n in levels for cell in sorted(self.cells(n) - self.split_at(n))]
 
     def boxes(self) -> np.ndarray:
-        """Return the lower and upper end of each unsplit cell on each axis, in shape (cells, D, 2).
+        """Return the lower and upper ends of each unsplit cell, in the shape (cells, axes, 2).
 
         The ends are fractional indices into the unrefined knots.
         """
@@ -140,7 +148,7 @@ class Mesh(abc.ABC):
         return dataclasses.replace(self, split=split)
 
     def local_functions(self) -> LocalFunctions:
-        """Return each basis function's knots, as the hashable `LocalFunctions` of a `Basis`."""
+        """Return the knots of each of this mesh's basis functions, in a compact, hashable form."""
         axes = [np.array(axis) for axis in zip(*self.functions(), strict=True)]
         positions = [np.unique(axis) for axis in axes]
         indices = [np.searchsorted(p, axis) for p, axis in zip(positions, axes, strict=True)]

@@ -68,9 +68,9 @@ class _Window(NamedTuple):
         return self.powers.shape[1]
 
     def weights(self, offsets: Float[Array, "n"]) -> Float[Array, "n w"]:
-        """Return the interpolation weights of the w grid values around each lag.
+        """Return the interpolation weights of the `self.width` grid values around each lag.
 
-        `offsets` gives each lag's position within its grid cell, from −1 to 1.
+        `offsets` gives each lag's position between its two nearest grid points, from −1 to 1.
         """
         highest, *lower = self.powers[::-1, None]
         return functools.reduce(lambda total, row: total * offsets[:, None] + row, lower, highest)
@@ -85,9 +85,10 @@ class _TableAxis(NamedTuple):
     def sharpened_basis(
         self, count: int, knots: Float[Array, "K"], degree: int
     ) -> Complex[Array, "count m"]:
-        """Return the B-splines' Fourier transforms at the first `count` lags of this grid.
+        """Return the B-splines' prefiltered Fourier transforms at this grid's first `count` lags.
 
-        They are filtered to undo the blur that the interpolation window will add.
+        The filter is a deconvolution: it cancels the smoothing of the Kaiser–Bessel kernel that
+        will interpolate between these lags.
         """
         sharpening = _Window.of(self.step.dtype).sharpening
         reach = len(sharpening) // 2
@@ -104,7 +105,11 @@ class _TableAxis(NamedTuple):
     def stencils(
         self, tau: Float[Array, "n"], count: int
     ) -> tuple[Int[Array, "n 1"], Float[Array, "n w"]]:
-        """Return each lag's interpolation stencil: its first grid index, and its w weights."""
+        """Return the first grid index and the weights by which to interpolate at each lag in `tau`.
+
+        The weights apply to successive grid points from that index. `count` is the number of grid
+        points on this axis.
+        """
         window = _Window.of(tau.dtype)
         cells = jnp.floor(tau / self.step)
         starts = (cells - self.first).astype(np.int32) - (window.width // 2 - 1)
@@ -193,12 +198,13 @@ def evaluate_in_plane(
     degrees: Sequence[int],
     is_even: bool,
 ) -> Inexact[Array, "n"]:
-    """Evaluate a 2-D spline's Fourier transform at many lags `tau`, by interpolation if it can.
+    """Evaluate a 2-D spline's Fourier transform at many lags `tau`, by interpolation if possible.
 
-    The transform is tabulated on a grid with about as many points as there are lags. If that is too
-    few to span them, the result is `directly(tau)`. `contracted` takes the transforms of each
-    axis's B-splines, and returns the spline's transform on their grid. With `is_even`, τ and −τ
-    have the same value, so the table covers only half the plane.
+    The transform is tabulated on a grid fine enough for its highest frequency, with about as many
+    points as there are lags. If that grid does not span the lags, the result is `directly(tau)`.
+    `contracted` takes the transforms of each axis's B-splines, and combines them with the spline's
+    coefficients into its transform on the grid. With `is_even`, τ and −τ have the same value, so
+    the table covers only half the plane.
     """
     # An odd side keeps the table's rows from competing for the same cache lines.
     side = math.isqrt(min(len(tau), _MOST_CELLS)) | 1

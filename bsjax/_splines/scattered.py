@@ -31,10 +31,11 @@ def _times(left: _Parts, right: _Parts) -> _Parts:
 def _axis_transforms(
     tau: Float[Array, "n"], knots: Float[Array, "K"], weights: Float[Array, "m degree+1 degree+1"]
 ) -> _Parts:
-    """Return the real and imaginary parts of each B-spline's Fourier transform, in shape (m, n).
+    """Return the real and imaginary parts of each B-spline's Fourier transform at the lags `tau`.
 
-    `weights[i, r, l]` multiplies the spherical Bessel function j_l on interval r of B-spline i. The
-    weights of odd orders l are imaginary, and are given without the factor √−1.
+    Each has a row per B-spline. A transform is a sum of spherical Bessel functions j_l over the
+    B-spline's knot intervals, and `weights[i, r, l]` multiplies j_l on interval r of B-spline i.
+    The weights of odd orders l are imaginary, and are given without the factor √−1.
     """
     count, orders = weights.shape[:2]
     cos, sin = cos_sin(phase_in_turns(knots[:, None] / 2, tau[None]))

@@ -23,7 +23,10 @@ _TAYLOR_TERMS = 32
 
 
 def _economise(taylor: Sequence[float], reach: float, eps: float) -> tuple[float, ...]:
-    """Shorten a power series on [0, reach] by dropping its negligible Chebyshev terms."""
+    """Shorten the power series with the coefficients `taylor`, by Chebyshev economisation.
+
+    The result differs from the full series by at most about `eps` on [0, reach].
+    """
     # u = reach · t² for t in [−1, 1] makes it an even series in t.
     scale = reach ** np.arange(len(taylor))
     in_t = np.kron(np.array(taylor) * scale, [1, 0])[:-1]
@@ -81,9 +84,10 @@ def _split_product(a: Array, b: Array) -> tuple[Array, Array]:
 def exact_turns(
     frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
 ) -> Float[Array, "*shape"]:
-    """Return the phase frequency · time · unit in turns, with most whole turns removed exactly.
+    """Return the phase frequency · time in turns (cycles), with most whole turns removed exactly.
 
-    The plain product would lose the fractional part, which is all that matters, to rounding.
+    If `unit` is given, `time` counts steps of that length. The plain product would lose the
+    fractional part, which is all that matters, to rounding.
     """
     if unit is not None:
         most, rest = _split_product(frequency, unit)
@@ -95,10 +99,11 @@ def exact_turns(
 def phase_in_turns(
     frequency: Float[Array, "*#shape"], time: Float[Array, "*#shape"], unit: Array | None = None
 ) -> Float[Array, "*shape"]:
-    """Return the phase frequency · time · unit in turns, up to a whole number of turns.
+    """Return the phase frequency · time in turns (cycles), up to a whole number of turns.
 
-    Float64 takes the plain product. Float32 takes `exact_turns`, because a spectral line lasts
-    thousands of cycles, and rounding errors in its phase would make its ACF indefinite.
+    If `unit` is given, `time` counts steps of that length. Float64 takes the plain product. Float32
+    removes whole turns exactly, because a narrow spectral peak stays coherent for thousands of
+    cycles, and rounding errors in its phase would make its ACF indefinite.
     """
     if jnp.result_type(frequency, time) == np.float32:
         return exact_turns(frequency, time, unit)
@@ -137,16 +142,18 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 def bessel_series_limit(degree: int) -> float:
     """Return the |x| below which the spherical Bessel functions j_0 … j_degree use power series.
 
-    To cancellation, the closed form of j_l(x) loses a factor (2l − 1)!! / x^(l+1) in accuracy, and
-    the series loses sinh(x) / x. This switch balances the two for the Legendre terms of a B-spline.
+    Above it they use their closed forms in sin x and cos x. Cancellation magnifies rounding errors
+    by (2l − 1)!! / x^(l+1) in the closed form of j_l, and by sinh(x) / x in the series. The limit
+    balances the two in the Fourier transform of a B-spline of this degree.
     """
     return max(1.0, degree / 2.5)
 
 
 def bessel_series(order: int, degree: int, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Evaluate the spherical Bessel function j_order(x) by its power series.
+    """Evaluate the spherical Bessel function j_order(x) by its power series, for small x.
 
-    The result is accurate for |x| up to `bessel_series_limit(degree)`.
+    `degree`, the highest order that the caller needs, sets the range: the result is accurate for
+    |x| up to `bessel_series_limit(degree)`.
     """
     series = _bessel_series(order, bessel_series_limit(degree), float(jnp.finfo(x.dtype).eps))
     return x**order * _horner(series, x * x)

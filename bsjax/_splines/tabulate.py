@@ -73,10 +73,11 @@ def cell_nodes(count: int, centres: Float[Either, "cells"]) -> Float[Either, "co
 def power_table(
     values: Float[Either, "C count*cells"], count: int
 ) -> Float[Either, "count C cells"]:
-    """Tabulate functions as one polynomial per interval, from values at its Chebyshev nodes.
+    """Tabulate functions as one polynomial per interval, from values at `count` Chebyshev nodes.
 
-    The nodes are those of `cell_nodes`. The result holds the coefficient of each power, as
-    `look_up` takes them.
+    `values` has a row for each function, sampled at the points that `cell_nodes` returns. Entry [p,
+    c, j] of the result is function c's coefficient of xᵖ on interval j, across which x runs from −1
+    to 1.
     """
     _, to_chebyshev, to_powers = (matrix.astype(values.dtype) for matrix in _interpolation(count))
     values = values.reshape(len(values), count, -1)
@@ -149,11 +150,11 @@ def evaluate_band_limited(
 ) -> Float[Array, "C n"]:
     """Evaluate a band-limited `function` at the lags `tau`, by interpolation where that is faster.
 
-    If the lags are many and their range is short, the function is tabulated at Chebyshev nodes. The
-    choice is made while tracing if `highest_frequency` is concrete, and the lags either are
-    concrete or are promised to lie between 0 and `longest`. `function` then gets concrete nodes,
-    and up to `free_nodes` of those are taken to cost nothing at run time. Otherwise both ways are
-    compiled.
+    If the lags are many and span few cycles of the function's `highest_frequency`, it is tabulated
+    at Chebyshev nodes. `longest` is an optional promise that all lags lie between 0 and it. If the
+    lags' range and `highest_frequency` are known while tracing, the choice is made then, where it
+    can be; otherwise both ways are compiled. Nodes chosen while tracing are concrete, and
+    `free_nodes` says how many of those `function` can evaluate at no run-time cost.
     """
     if tau.size < _FEWEST_TABULATED_LAGS:
         return function(tau)
@@ -171,7 +172,7 @@ def evaluate_band_limited(
         return look_up(table, cell, 2 * (steps - nearest))
 
     def cells_for(lags: Either) -> tuple[Either, Either]:
-        """Return the first interpolation interval that the lags need, and how many they span."""
+        """Return the first interpolation interval that `lags` need, and how many they span."""
         xp = namespace(lags, width)
         first = xp.round(lags.min() / width)
         return first, xp.round(lags.max() / width) - first + 1

@@ -37,9 +37,10 @@ _MOST_LAGS_AT_ONCE, _MOST_TERMS_AT_ONCE = 512, 2**15
 
 
 class Pieces(NamedTuple):
-    """The polynomial pieces of C splines on J shared intervals, ready for the Fourier transform.
+    """The polynomial pieces of several splines on shared intervals, ready to Fourier transform.
 
-    Interval j runs from `lower[j]` to `upper[j]`. In its transform, `weights[j, l]` multiplies the
+    Interval j runs from `lower[j]` to `upper[j]`, with the centre m and the half-width h. At lag τ
+    it adds exp(2πimτ) Σ_l weights[j, l, c] j_l(2πhτ) to the transform of spline c, where j_l is the
     spherical Bessel function of order l.
     """
 
@@ -61,10 +62,11 @@ def _ends(knots: Float[Array, "K"], band: Any) -> tuple[Float[Array, "J"], Float
 def _basis_weights(
     knots: Float[Array, "K"], degree: int, band: Any = None
 ) -> Complex[Array, "J degree+1 degree+1"]:
-    """Return the weights of the spherical Bessel functions in each B-spline's transform.
+    """Return the weights that write B-splines' Fourier transforms in spherical Bessel functions.
 
-    Entry [j, r, l] is the weight of order l on knot interval j, for B-spline j − degree + r. With a
-    `band` (lower, upper), only the part of each interval inside it counts.
+    A transform has one such sum for each knot interval. Entry [j, r, l] is the weight of the Bessel
+    function of order l on interval j, for B-spline j − degree + r. With a `band` of frequencies
+    (lower, upper), only the part of each interval inside it counts.
     """
     nodes, quadrature = legendre.leggauss(degree + 1)
     orders = np.arange(degree + 1)
@@ -109,17 +111,17 @@ def with_imaginary_parts(pieces: Pieces) -> Pieces:
 
 
 def join_parts(parts: Float[Array, "2*C n"]) -> Complex[Array, "C n"]:
-    """Build a complex array from real parts in the first half of the rows, and imaginary after.
-
-    This undoes `with_imaginary_parts` on the result of `real_transform`.
-    """
+    """Build a complex array from rows that hold first its real and then its imaginary parts."""
     return jax.lax.complex(*jnp.split(parts, 2))
 
 
 def _transform_at_once(
     pieces: Pieces, tau: Float[Array, "n"], grid: tuple[Array, Array] | None
 ) -> Float[Array, "C n"]:
-    """Return the real part of the pieces' Fourier transform, with no loop over their intervals."""
+    """Return the real part of splines' Fourier transforms, with no loop over their knot intervals.
+
+    The lags are `tau`, or start + step · tau if `grid` is a pair (start, step).
+    """
     lower, upper, weights = pieces
     centres = (lower + upper)[:, None] / 2
     tau = tau[None]
@@ -167,10 +169,10 @@ def add_transform(
     is_chosen: Bool[Array, "J"],
     grid: tuple[Array, Array],
 ) -> Float[Array, "C n"]:
-    """Add the real part of some knot intervals' Fourier transform to `total`, on a grid of lags.
+    """Add to `total` the real part of the Fourier transform of the splines' chosen knot intervals.
 
-    `is_chosen` marks those intervals of `pieces`, and `grid` is (start, step). The time grows with
-    the number of chosen intervals, not of all.
+    `is_chosen` marks those intervals of `pieces`. Column k of `total` is for the lag start + step ·
+    k, where `grid` is (start, step). The time grows only with the number of chosen intervals.
     """
     group_size = pieces.weights.shape[1]  # as many intervals as one B-spline has
     (chosen,) = jnp.nonzero(

@@ -19,10 +19,10 @@ from bsjax._process.targets import Joint, Prediction, Targets
 
 
 class Factor(eqx.Module):
-    """The covariance matrix of one record, prepared for predicting targets from that record.
+    """A predictor (kriging solver) for one realisation of data, built on their covariance matrix.
 
-    Most subclasses factorise the matrix once, and keep its solve with the data and with the columns
-    of the mean's design matrix. They are written in plain JAX.
+    Some subclasses factorise the whole matrix once, and keep its solves with the data and with the
+    mean's design matrix. Others factorise only a part of it near each target.
     """
 
     kernel: Kernel
@@ -61,9 +61,10 @@ class SolvingFactor(Factor):
     ) -> Inexact[Array, "t M"]:
         """Draw from the posterior at targets on the data's grid, without their covariance matrix.
 
-        By Matheron's rule the draw is z + E[process | data − z − noise], where z is a draw from the
-        prior that includes a draw of the error in the mean. `steps` are the targets' grid indices,
-        which may lie outside the data. `shape` is the shape of the data before any padding.
+        By Matheron's rule the draw is z + E[process | data − z − simulated noise]. Here z is a draw
+        from the prior, plus the effect of a random error in the mean's coefficients. The prior mean
+        itself is not added. `steps` are the targets' grid indices, which may lie outside the data.
+        `shape` is the shape of the data before any padding.
         """
         data = self.data.map_rows(lambda rows: rows[: shape[0]])
         start = -np.minimum(steps.min(0), 0)
@@ -93,9 +94,10 @@ class ExactFactor(SolvingFactor):
 def _kriged(
     factor: SolvingFactor, values: Array, start: tuple[int, ...], shape: tuple[int, ...]
 ) -> Inexact[Array, "*shape M"]:
-    """Return the kriging mean given `values`, at every point of a larger grid of this `shape`.
+    """Krige from `values` at the data's points to every point of a larger grid of this `shape`.
 
-    The data's first point has the index `start` in that grid.
+    `factor` holds the data's grid, and solves with their covariance matrix. The data's first point
+    has the index `start` in the larger grid. Only the kriging mean is returned.
     """
     data = factor.data
     padding = [(0, len(data.values) - len(values))] + [(0, 0)] * data.ndim

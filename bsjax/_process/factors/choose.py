@@ -42,7 +42,7 @@ _ON_GRID = 1e-6
 def _solving_kind(data: Observations) -> type[DenseFactor | ToeplitzFactor | FieldFactor] | None:
     """Choose a dense, Toeplitz or conjugate-gradient solver for the covariance of all the data.
 
-    Return its `Factor` class, or None if all would take too long.
+    Returns the solver's class, or None if the data are too large for all three.
     """
     size = data.values.size
     if size > MOST_DENSE_SOLVED_SERIES and is_toeplitz(data, MOST_SOLVED_GAPS):
@@ -54,9 +54,10 @@ def _solving_kind(data: Observations) -> type[DenseFactor | ToeplitzFactor | Fie
 
 
 def _without_many_gaps(data: Observations) -> Observations:
-    """Reduce a long gridded series that is mostly gaps to its observed points, to solve quicker.
+    """Turn a long gridded series that is mostly gaps into scattered data at its observed points.
 
-    Any other data are returned unchanged.
+    That is done only if those points are few enough for a dense Cholesky factor, which is then
+    quicker. Any other data are returned unchanged.
     """
     observed = concrete(data.observed) if data.spacing is not None and data.ndim == 1 else None
     if observed is None or observed.size <= MOST_DENSE_SOLVED_SERIES:
@@ -70,11 +71,12 @@ def _without_many_gaps(data: Observations) -> Observations:
 def factor_for(
     kernel: Kernel, data: Observations, neighbours: int | None, is_growing: bool
 ) -> Factor:
-    """Choose and build the `Factor`: one record's covariance matrix, prepared for prediction.
+    """Choose a kriging solver that suits the size and layout of the data, and set it up.
 
-    `neighbours` is the user's number of nearest points for each target, or None. `is_growing` says
-    that a series may get longer from call to call. It is then padded far ahead, so that it seldom
-    compiles.
+    If `neighbours` is given, each target uses only that many nearest points, or nearest times for a
+    network of stations. `is_growing` says that later calls may bring a longer series. A short
+    gridded series is then padded with gaps to a round length, to avoid recompiling, and
+    `neighbours` is ignored.
     """
     if data.stations:
         return StationFactor.of(kernel, data, neighbours)
@@ -96,7 +98,7 @@ def factor_for(
 
 
 def solving_factor(kernel: Kernel, data: Observations, existing: Factor | None) -> SolvingFactor:
-    """Return a factorisation or solver for the covariance of all the data, or reuse `existing`."""
+    """Return a solver for the covariance matrix of all the data, reusing `existing` if it can."""
     kind = _solving_kind(data)
     assert kind is not None
     if isinstance(existing, SolvingFactor) and (existing.data.spacing is None) == (
@@ -125,11 +127,12 @@ def joint_factor(
 
 
 def grid_steps(data: Observations, points: Compensated) -> Int[np.ndarray, "t D"] | None:
-    """Return the target `points`' indices on the data's grid, if a posterior draw should use it.
+    """Return the grid indices of the targets `points`, if they are best drawn with the whole grid.
 
-    Such a draw samples the whole grid, and needs no covariance matrix. Returns None if the targets
-    are traced, off the grid, far from the data, or averaged over other widths than the data; or if
-    they are few enough to draw from their covariance matrix.
+    Such a posterior draw simulates the data's grid, extended to the targets, and needs no
+    covariance matrix. Returns None if the targets are traced, off the grid, far from the data, or
+    averages over boxes of another size than the data's. It also does if the targets are few enough
+    to draw from their covariance matrix, or the data too many to solve with.
     """
     host = concrete(points.total)
     spacing = None if data.spacing is None else concrete(data.spacing)

@@ -43,7 +43,10 @@ _FEWEST_PADDED_VALUES, _MOST_DOUBLED_VALUES, _MOST_PADDED_VALUES = 256, 1_024, 2
 
 
 def _padded(data: Observations) -> Observations:
-    """Append missing values up to a round length, so that nearby lengths share compiled code."""
+    """Append missing values up to a round length, so that nearby lengths share compiled code.
+
+    Large data, grids of several dimensions and calls under `jit` are left unpadded.
+    """
     size = data.values.size
     if is_staging() or len(data.shape) > 1 or size > _MOST_PADDED_VALUES:
         return data
@@ -55,9 +58,10 @@ def _padded(data: Observations) -> Observations:
 def _covariance(
     spectrum: Spectrum, data: Observations, basis_table: StepsTable | None
 ) -> Inexact[Array, "N N"]:
-    """Build the data's covariance matrix, with an independent unit variable for each gap.
+    """Build the data's covariance matrix, noise included.
 
-    `basis_table` may hold the ACFs of the kernel's B-splines at the lags of a gridded series.
+    A missing value gets the row and column of the identity matrix. To save work, `basis_table` may
+    hold the precomputed ACFs of the kernel's B-splines at the lags of a gridded series.
     """
     if data.spacing is None:
         gram = spectrum.gram(data.places())
@@ -85,7 +89,7 @@ class DenseFactor(ExactFactor):
 
     @classmethod
     def of(cls, kernel: Kernel, data: Observations) -> "DenseFactor":
-        """Factorise the covariance matrix of one record."""
+        """Prepare to predict from `data`, by the Cholesky factor of their covariance matrix."""
         data = _padded(data).replace(most_missing=None)
         return cls(kernel, data, *_factorise(kernel, data, steps_table(kernel, data)))
 
@@ -94,7 +98,11 @@ class DenseFactor(ExactFactor):
         return self.by_column.reshape(len(self.white), -1).T
 
     def _gains(self, cross: Inexact[Array, "N k"]) -> Inexact[Array, "N k"]:
-        """Whiten `cross`, the data's covariance with some targets, by the Cholesky factor."""
+        """Return L⁻¹ `cross`, where L is the Cholesky factor of the data's covariance matrix.
+
+        `cross` is the covariance of the data with some targets. Its rows for missing data are
+        zeroed first.
+        """
         return solve_lower(self._lower, jnp.where(self.data.observed.reshape(-1, 1), cross, 0))
 
     def solve(self, values: Inexact[Array, "*shape M"]) -> Inexact[Array, "*shape M"]:
@@ -120,8 +128,9 @@ class DenseFactor(ExactFactor):
     def _explain(
         self, quantity: Quantity, points: Compensated, is_wanted: Bool[np.ndarray, "t"]
     ) -> Explained:
-        """Return the kriging means at `points`, and the variances that the data explain.
+        """Krige `quantity` at `points`, and return the means and the reductions in its variance.
 
+        There is a mean for the data and for each column of the prior mean's design matrix.
         `is_wanted` is False for points that are only padding.
         """
         data = self.data
@@ -130,7 +139,7 @@ class DenseFactor(ExactFactor):
         size = data.values.size
 
         def with_one(row: tuple[Compensated, Array]) -> Array:
-            """Return the data's covariance with one target, skipping the work for padding."""
+            """Return the data's covariance with one target, or zeros if it is only padding."""
             point, is_wanted = row
             zero = varying_like(
                 jnp.zeros((size, data.channels), data.values.dtype), spectrum, data_points, point
@@ -166,10 +175,11 @@ class DenseFactor(ExactFactor):
 def _factorise(
     kernel: Kernel, data: Observations, basis_table: StepsTable | None
 ) -> tuple[Array, Array, Array]:
-    """Factorise the data's covariance matrix as L Lᴴ, for a `DenseFactor`.
+    """Factorise the data's covariance matrix as L Lᴴ, for exact prediction.
 
     Returns L flattened column by column, whether the matrix is positive definite, and L⁻¹ times the
-    data and the mean's design matrix.
+    data and the mean's design matrix. `basis_table` may hold the precomputed ACFs of the kernel's
+    B-splines at the lags of a gridded series.
     """
     lower, is_valid = cholesky_with_verdict(
         _covariance(kernel._spectrum(data.dtype), data, basis_table)

@@ -70,7 +70,7 @@ class _Batches(NamedTuple):
 
 
 def _set_size(data: Observations) -> int:
-    """Return the number of data points from which the targets in one grid tile are kriged."""
+    """Return how many data points are used to krige the targets in one square tile of a grid."""
     return min(max(_SET_VALUES // data.channels, _FEWEST_POINTS), math.prod(data.shape))
 
 
@@ -98,11 +98,11 @@ def _batches(steps: Float[np.ndarray, "t D"], side: int, most: int) -> _Batches:
 
 
 def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
-    """Rank a grid's observed points from coarse to fine, so that distant data can be thinned.
+    """Give each used point of a grid a size, so that keeping only large ones thins the data evenly.
 
-    Each point that `is_used` gets the side of the largest dyadic cell that it represents, and any
-    other gets zero. A cell is represented by the used point that comes first in a fixed shuffle, so
-    the points with large results are a sparse, even sample of the data.
+    The grid is divided into cells of side 1, 2, 4, …, and in each cell one point that `is_used` is
+    picked by a fixed random order. A point's size is the side of the largest cell in which it is
+    picked. Unused points get zero.
     """
     shape = is_used.shape
     count = is_used.size
@@ -120,10 +120,10 @@ def _scales(is_used: Bool[Array, "*shape"]) -> Float[Array, "n"]:
 
 
 def _metric(spectrum: Spectrum, spacing: Float[Array, "D"]) -> Float[Array, "D D"]:
-    """Return the matrix of a squared distance in grid steps, by which to choose nearby data.
+    """Return a matrix A such that hᵀ A h is a squared distance for a lag of h grid steps.
 
-    It is fitted to the kernel's variogram at single steps, so it follows the kernel's anisotropy,
-    and nearer points are more correlated.
+    A is estimated from the kernel's correlations at lags of a step or two, so it follows the
+    kernel's anisotropy. It is used to choose the data that are most correlated with a target.
     """
     steps = jnp.diag(spacing)
     lags = jnp.stack([steps[:, None] - steps[None], steps[:, None] + steps[None]])
@@ -142,11 +142,13 @@ def _by_tiles(
     batches: _Batches,
     is_on_grid: bool,
 ) -> tuple[Inexact[Array, "t M C"], Float[Array, "t M"]]:
-    """Krige the targets in each square tile of the grid from one set of data in and around it.
+    """Krige the targets in each square tile of the grid from one subset of data in and around it.
 
-    Returns the kriging mean of each of `columns`, and the variance that the set explains.
-    `cross_acf` gives the covariance between the data and the targets at any lags. `tables` holds
-    the data's ACF and `cross_acf`, both at every lag of the grid.
+    `batches` groups the targets by tile, and `metric` is the quadratic form for distance by which
+    subsets are chosen. Returns the kriging mean of each of `columns` (the data and their
+    regressors), and the reduction in each target's variance. `cross_acf` gives the covariance of
+    data and targets at any lags. `tables` holds the data's ACF and `cross_acf` at every lag of the
+    grid; the second is read if the targets are grid points (`is_on_grid`).
     """
     spacing = data.spacing
     side = _tile_side(data)
@@ -201,9 +203,12 @@ def _explain(
     on_grid: _Batches | None,
     off_grid: _Batches | None,
 ) -> Explained:
-    """Return a field's kriging means at the targets, and the variances that the data explain.
+    """Krige `quantity` on a large gridded field, and return its means and reductions in variance.
 
-    The targets `on_grid` come first in the results, followed by those `off_grid`.
+    The targets at grid points, `on_grid`, come first in the results, followed by the others,
+    `off_grid`. The data's kriging means use all the data if `factor`'s solve converged. The
+    variances, and the kriging means of the regressors, use a subset of the data for each tile of
+    the grid. `widths` are the sizes of any boxes over which data and targets are averaged.
     """
     data = factor.data
     spacing = data.spacing
@@ -246,8 +251,8 @@ class FieldFactor(SolvingFactor):
 
     For variances the grid is cut into square tiles, and each tile's targets are kriged from a
     subset of the data, so the variances can only be too large. The columns of the mean's design
-    matrix are also kriged from those subsets. So are the data, if their covariance matrix is too
-    near singular for the solve to converge.
+    matrix are kriged from the same subsets. If the solve does not converge, the posterior means
+    fall back on those subsets too.
     """
 
     preconditioner: OnGrid
@@ -259,7 +264,10 @@ class FieldFactor(SolvingFactor):
 
     @classmethod
     def of(cls, kernel: Kernel, data: Observations) -> "FieldFactor":
-        """Solve with the covariance matrix of one record, by conjugate gradients."""
+        """Prepare to predict from a gridded field y, by solving K w = y by conjugate gradients.
+
+        K is the data's covariance matrix. Vecchia's approximation to it is the preconditioner.
+        """
         count = max(_PRECONDITIONER_VALUES // data.channels, 2 * data.ndim)
         vecchia = set_up_vecchia(data.replace(terms=None), count, may_ignore_gaps=True)
         assert isinstance(vecchia, OnGrid)
@@ -299,10 +307,11 @@ class FieldFactor(SolvingFactor):
 
 @compiled
 def _solve_field(kernel: Kernel, vecchia: OnGrid) -> tuple[Array, ...]:
-    """Solve with a gridded field's covariance matrix K by conjugate gradients, for `FieldFactor`.
+    """Solve K w = y by conjugate gradients, for a gridded field y with the covariance matrix K.
 
-    `vecchia` holds the data y and the preconditioner. Returns the ACF at every lag, the metric for
-    choosing nearby data, K⁻¹y, the posterior mean on the grid, and whether the solve converged.
+    `vecchia` holds y and the Vecchia preconditioner. Returns the ACF at every lag of the grid, a
+    quadratic form for distance that follows the kernel's anisotropy, w, the posterior mean on the
+    grid, and whether the solve converged.
     """
     spectrum = kernel._spectrum(vecchia.data.dtype)
     table = grid_acf(spectrum, vecchia.data, vecchia.data.grid_widths)

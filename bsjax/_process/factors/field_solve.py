@@ -56,10 +56,11 @@ def convolved(table: Inexact[Array, "*lags M M"], x: Inexact[Array, "*shape M"])
 def field_weights(
     table: Inexact[Array, "*lags M M"], vecchia: OnGrid
 ) -> tuple[Inexact[Array, "*shape M"], Inexact[Array, "*shape M"], Bool[Array, ""]]:
-    """Solve K w = y for the data y in `vecchia`, whose ACF at every lag of the grid is `table`.
+    """Solve K w = y for a gridded field y, by preconditioned conjugate gradients.
 
-    K is the covariance matrix, noise included. Returns the weights w, the posterior mean at every
-    point of the grid, and whether the solve converged.
+    K is the covariance matrix: the ACF in `table`, at every lag of the grid, plus the noise.
+    `vecchia` holds y and the Vecchia preconditioner. Returns the weights w, the posterior mean at
+    every point of the grid, and whether the solve converged.
     """
     data = vecchia.data
     times_table = _convolution(table, data.is_complex)

@@ -37,7 +37,11 @@ def _usual_count(data: Observations, targets: int) -> int:
 
 
 def _nearest(data: Observations, points: Compensated, count: int) -> Int[Array, "t count"]:
-    """Return the indices of the `count` observed points nearest to each target, or −1 for none."""
+    """Return the indices of the `count` observed points nearest to each of the target `points`.
+
+    Each axis is first scaled by its standard deviation. If there are too few observed points, −1
+    fills the remaining places.
+    """
     with jax.ensure_compile_time_eval():  # concrete data keep their search tree under jit
         is_used = data.observed.any(-1).ravel()
         locations = data.searched_locations()
@@ -45,7 +49,7 @@ def _nearest(data: Observations, points: Compensated, count: int) -> Int[Array, 
 
 
 def nearest_part(data: Observations, points: Compensated, values: int) -> Observations:
-    """Select about `values` values of the data, at the points nearest to the targets `points`.
+    """Return the subset of the data nearest to the target `points`, with about `values` entries.
 
     Every target's nearest point is taken first, then every target's second nearest, and so on.
     """
@@ -81,9 +85,10 @@ class NeighbourFactor(Factor):
     def _explain(
         self, quantity: Quantity, points: Compensated, members: Int[Array, "t k"]
     ) -> Explained:
-        """Krige each target from the points in its row of `members`.
+        """Krige `quantity` at each of `points`, from the data indexed by its row of `members`.
 
-        Returns the kriging means, and the variances that those points explain.
+        Returns the kriging means of the data and of the prior mean's regressors, and the reduction
+        in each target's variance.
         """
         data = self.data
         spectrum = self.kernel._spectrum(data.dtype)

@@ -49,12 +49,15 @@ _PREDICTION_ANCHORS, _FAR_TIMES = 2, 48
 
 
 def _between(spectrum: Spectrum, left: Float[Array, "a E"], right: Float[Array, "b E"]) -> Spectrum:
-    """Return the cross-spectrum in time between each `left` site (rows) and `right` site."""
+    """Turn a space–time spectrum into the cross-spectra of the time series at pairs of sites.
+
+    The result has a row for each site in `left`, and a column for each site in `right`.
+    """
     return spectrum.mapped(lambda term: term.in_time(left[:, None] - right[None]))
 
 
 def _at_lags(series: Spectrum, lags: Float[Array, "*shape"]) -> Inexact[Array, "*shape a b"]:
-    """Evaluate the ACF of a cross-spectrum between sites, from `_between`, at these time lags."""
+    """Return cross-covariances between sites at time `lags`, from the cross-spectra `series`."""
 
     def of_spline(spline: Any) -> Array:
         basis = basis_transform(lags, *spline.knots, *spline.degrees)
@@ -75,7 +78,7 @@ def _gram(series: Spectrum, lags: Float[Array, "t u"]) -> Inexact[Array, "t*a u*
 
 
 def _correlation(spectrum: Spectrum, left: Float[Array, "a E"], right: Array) -> Array:
-    """Return the kernel's correlation between each `left` site and `right` site at one time."""
+    """Return the spatial correlation at time lag zero between each `left` and each `right` site."""
     at_one_time = _at_lags(_between(spectrum, left, right), jnp.zeros((), left.dtype))
     return at_one_time / spectrum.variance()[0, 0].real
 
@@ -84,10 +87,11 @@ def _correlation(spectrum: Spectrum, left: Float[Array, "a E"], right: Array) ->
 def kriged_offsets(
     kernel: Kernel, variances: Float[Array, "2"], stations: Float[Array, "S E"], sites: Array
 ) -> KrigedOffsets:
-    """Krige each station's constant offset from the shared mean to the target `sites`.
+    """Return the weights that krige the stations' offsets from their shared mean to target `sites`.
 
-    The offsets are the sum of a spatially smooth part and an independent part, with these two
-    `variances`.
+    An offset is the constant by which a site's mean differs from the shared one. The offsets have
+    the prior covariance a R + c I, where (a, c) are the `variances` and R is `kernel`'s spatial
+    correlation at time lag zero.
     """
     with setting(jnp, sites.dtype):
         both = jnp.concatenate([stations, sites])
@@ -96,10 +100,10 @@ def kriged_offsets(
 
 
 class StationTargets(Targets):
-    """What to predict from stations' data: every combination of some times and some sites.
+    """What to predict from a network of stations: every combination of some times and some sites.
 
-    The mean's uncertain coefficients are the regression coefficients that all sites share, followed
-    by each station's constant offset.
+    Its design matrix has a column for each regression coefficient of the mean that all sites share,
+    and then one for each station's constant offset from that mean.
     """
 
     # Each target time is the index of the data's nearest time, plus a remainder in steps. The two
@@ -116,9 +120,10 @@ class StationTargets(Targets):
 
 
 def prediction_times(data: Observations, neighbours: int | None) -> int:
-    """Return from how many consecutive times of stations' data each target is predicted.
+    """Return the number of consecutive times in the window of station data that predicts a target.
 
-    That is `neighbours` or else the default, and at most the record's length.
+    That is `neighbours`, or a default that falls as the stations grow in number, and at most the
+    data's number of times. Raises if the window would take too much memory.
     """
     usual = max(_PREDICTION_VALUES // data.stations, 2 * FEWEST_EARLIER_TIMES - 1)
     times = min(neighbours or usual, time_count(data))
@@ -143,8 +148,9 @@ class StationFactor(Factor):
     ) -> "StationFactor":
         """Prepare to predict each target from all stations at the `neighbours` times nearest to it.
 
-        None takes the default number. If that is small, a few stations, the anchors, are also used
-        at distant times.
+        If `neighbours` is None, a default is used, which is smaller the more stations there are. If
+        that default is short, two of the stations are also used at distant times, to cover long
+        lags.
         """
         width = prediction_times(data, neighbours)
         is_short = neighbours is None and width < min(_ENOUGH_TIMES, time_count(data))
@@ -160,16 +166,20 @@ class StationFactor(Factor):
         return step_and_sites(self.data)[1]
 
     def _offset_covariance(self, targets: StationTargets) -> Inexact[Array, "s s"]:
-        """Return the covariance of the kriging errors in the target sites' mean offsets."""
+        """Return the covariance of the kriging errors in the target sites' constant offsets.
+
+        A site's offset is the difference between its own mean and the mean that all sites share.
+        """
         sites = targets.sites
         correlation = _correlation(self.kernel._spectrum(sites.dtype), sites, sites)
         return targets.offsets.kriging_covariance(sites, correlation)
 
     def _far_times(self, first: Int[Array, "*batch"], last: Array) -> Int[Array, "*batch F"]:
-        """Return the distant times at which a few anchor stations add to a prediction's data.
+        """Return the time indices outside a prediction's window at which a few stations are used.
 
-        All stations are used at the times `first` … `last`. The distant times lie on both sides of
-        those, ever further apart, and some may fall outside the record.
+        The window, in which all stations are used, is `first` … `last`. The returned times cover
+        long lags: they lie on both sides, ever further apart, and some may fall outside the data.
+        There are none if no stations were chosen for this (`self.anchors` is empty).
         """
         outside = time_count(self.data) - self.width
         count = min(_FAR_TIMES, outside) if len(self.anchors) else 0
@@ -183,8 +193,9 @@ class StationFactor(Factor):
     ) -> tuple[Array, ...]:
         """Gather the data for a prediction: all stations at `near` times, and a few at `far` times.
 
-        Returns a matrix whose columns are the values, the mean's regressors and an indicator for
-        each station; then the mask of observed values, and their noise variances.
+        The times are indices. Returns a matrix whose columns are the values, the mean's regressors
+        and an indicator for each station; then the mask of observed values, and their noise
+        variances.
         """
         data = self.data
         count = data.stations
@@ -204,10 +215,11 @@ class StationFactor(Factor):
         return observed * columns, observed[..., 0], noise[..., 0]
 
     def _covariances(self, spectrum: Spectrum, sites: Float[Array, "s E"]) -> Callable[..., Array]:
-        """Return a function that gives the covariance between a prediction's data and `sites`.
+        """Return a function from time lags to the covariance of a prediction's data with `sites`.
 
-        Those data are all stations at near times, and a few anchor stations at far times. The
-        function takes a matrix of time lags, in steps, for each of the two groups.
+        Those data form two groups: all stations at times near the target, and a few chosen stations
+        (`self.anchors`) at distant times. For each group the function takes a matrix of lags in
+        time steps, with a row for each of the group's times and a column for each time at `sites`.
         """
         groups = [self._stations] + [self._stations[self.anchors]] * bool(len(self.anchors))
         series = [_between(spectrum, group, sites) for group in groups]
@@ -225,7 +237,8 @@ class StationFactor(Factor):
     ) -> Inexact[Array, "given given"]:
         """Return the covariance matrix, without noise, of the data that a prediction uses.
 
-        They are all stations at the times `near`, and a few anchor stations at the times `far`.
+        Those data are all stations at the time indices `near`, followed by a few chosen stations
+        (`self.anchors`) at the time indices `far`.
         """
         spectrum = self.kernel._spectrum(self.data.dtype)
         groups = [(near, self._stations)] + [(far, self._stations[self.anchors])] * bool(len(far))
@@ -259,7 +272,11 @@ class StationFactor(Factor):
 
     @compiled
     def joint(self, targets: StationTargets, near: Int[Array, "k"]) -> Joint:
-        """Return the targets' joint mean and covariance, given all stations at the times `near`."""
+        """Return the targets' joint posterior mean, less the prior mean, and their covariance.
+
+        They are conditioned on all stations at the time indices `near`, and perhaps on a few
+        stations at more distant times.
+        """
         dtype = self.data.dtype
         nearest, beyond, sites = targets.nearest, targets.beyond, targets.sites
         with setting(jnp, dtype):
@@ -283,9 +300,10 @@ class StationFactor(Factor):
     ) -> Inexact[Array, "t s"]:
         """Draw from the posterior at target times on the data's grid, by Matheron's rule.
 
-        The draw is z + `predict`(data − z − noise), where z is a prior draw of the process and of
-        the errors in the mean. The targets must lie on a grid of `length` times, on which the data
-        begin at the index `start`.
+        The draw is z plus the kriging mean of (data − z − simulated noise). Here z is a draw from
+        the prior, plus random errors in the estimated means. The prior mean itself is not added.
+        The targets must lie on a grid of `length` times, on which the data begin at the index
+        `start`.
         """
         data = self.data
         count = data.stations
@@ -310,9 +328,9 @@ class StationFactor(Factor):
 def window_times(
     data: Observations, nearest: Int[Either, "t"], width: int
 ) -> Int[Either, "t width"]:
-    """Return the indices of a window of `width` successive times around each time in `nearest`.
+    """Return the indices of a window of `width` successive times around each index in `nearest`.
 
-    A window is shifted to stay between the record's first and last observed times, where it fits.
+    A window is shifted to stay between the data's first and last observed times, if it fits there.
     """
     xp = namespace(nearest, data.observed)
     is_seen = by_site(data, data.observed).any((1, 2))

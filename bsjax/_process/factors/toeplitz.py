@@ -25,9 +25,9 @@ from bsjax._process.targets import Explained, Joint, Prediction, Targets
 
 
 class ToeplitzFactor(ExactFactor):
-    """Exact prediction for a gridded series, by the exact likelihood's Toeplitz solver.
+    """Exact prediction for a gridded series, by a fast solver for its Toeplitz covariance matrix.
 
-    Each target takes a few FFTs.
+    The series may have gaps and several channels. Each target takes a few FFTs.
     """
 
     series: SeriesFactors
@@ -37,7 +37,7 @@ class ToeplitzFactor(ExactFactor):
 
     @classmethod
     def of(cls, kernel: Kernel, data: Observations) -> "ToeplitzFactor":
-        """Factorise the covariance matrix of one record."""
+        """Prepare to predict from a gridded series, by factorising its Toeplitz covariance."""
         likelihood = Toeplitz.of_one_record(data, None)
         return cls(kernel, likelihood.data, *_factorise(kernel, likelihood))
 
@@ -53,7 +53,10 @@ class ToeplitzFactor(ExactFactor):
 
     @compiled
     def _explain(self, quantity: Quantity, points: Compensated) -> Explained:
-        """Return the kriging means at `points`, and the variances that the data explain."""
+        """Krige `quantity` at `points`, and return the means and the reductions in its variance.
+
+        There is a mean for the data and for each column of the prior mean's design matrix.
+        """
         data = self.data
         spectrum = quantity.cross_spectrum(data.dtype)
 
@@ -86,10 +89,10 @@ class ToeplitzFactor(ExactFactor):
 
 @quickly_compiled
 def _factorise(kernel: Kernel, likelihood: Toeplitz) -> tuple[SeriesFactors, Array]:
-    """Factorise a gridded series' Toeplitz covariance matrix K, for a `ToeplitzFactor`.
+    """Factorise the Toeplitz covariance matrix K of the gridded series that `likelihood` holds.
 
-    Returns the factors, and K⁻¹ times the data and the mean's design matrix in the factors'
-    standardised units.
+    Returns the factorisation, and K⁻¹ times the data and the mean's design matrix. That product is
+    left as the solver works with it: each channel rescaled, and time on the last axis.
     """
     data = likelihood.data
     series = likelihood.factorise(likelihood.acf(kernel._spectrum(data.dtype)))
