@@ -97,7 +97,7 @@ def fit(
             for up to 600 values, and for a gridded series with n·M² ≤ 32,768; with a kernel, for
             n·M² ≤ 8,192 and at most 512 gaps. Given points, series with noise for each observation
             and moderate grids whose gaps would swamp the periodogram take Vecchia's likelihood,
-            and other grids the debiased Whittle one. Here n counts values and M channels.
+            and other grids the debiased Whittle one. Here n counts times and M channels.
         mean: The known mean, a scalar or one for each channel. None estimates a constant.
         noise: The known variance of white measurement error (the nugget): a scalar, one for each
             channel or one for each observation; or "estimate". None means "estimate",
@@ -115,13 +115,14 @@ def fit(
             It sees coordinates in which the Hessian is near the identity, so learning rates of 0.01
             to 1 suit. Each new one compiles the fit anew, so make it once. The automatic model
             always takes its own steps, whose curvature it needs for the evidence.
-        max_steps: The maximum number of optimiser steps, over all models that are tried.
+        max_steps: The maximum number of optimiser steps, over all models that are tried. Each
+            refit that `robust` or `refine` makes has its own allowance.
         progress: Whether to show progress on standard error. None shows it once a fit has run
             for five seconds.
         taper: For the Whittle methods, as in `periodogram`. "auto" is no taper when both the
             kernel and the method are given, and otherwise as much as the data need.
         neighbours: How many earlier points Vecchia's likelihood conditions on. None means 30, or
-            fewer for many channels or stations.
+            fewer for many channels. For S stations it is 160 // S earlier times, and at least 3.
         warm_start: Whether to start from the kernel's coefficients and delays. By default the
             starting values are estimated from the data.
         refine: For a gridded field, the most rounds of local refinement. Each splits the cells
@@ -134,7 +135,8 @@ def fit(
         trend: The degree of a polynomial mean in the coordinates.
         covariates: Further terms of the mean: y's shape without channels, with one more axis for
             several; or a data frame. With these or a trend, the mean is estimated by generalised
-            least squares, and the kernel by the restricted likelihood (REML).
+            least squares, and the kernel by the restricted likelihood (REML). The Whittle methods
+            subtract a least-squares estimate of the mean instead.
         replicates: Whether y's first axis, or a list, holds independent records of one process.
             `x`, `noise` and `covariates` are then either shared, or given for each record.
         robust: Whether to find outliers, and fit without them.

@@ -74,9 +74,11 @@ def check_for_noise_groups(method: str, sites: Any, refine: Any) -> None:
 
 
 def read_smoothing(smoothing: Any, is_automatic: bool) -> tuple[Any, bool]:
-    """Read `fit`'s `smoothing` argument. Return a weight, and whether there is a penalty.
+    """Read `fit`'s `smoothing` argument. Return the roughness penalty's weight, and a flag.
 
-    The weight is None if the evidence is to choose it. The flag is False only for a known zero.
+    The weight is None if the evidence is to choose it, which is the default for a fit without a
+    kernel (`is_automatic`). The flag says whether there is a penalty, and is False only for a
+    weight that is known to be zero.
     """
     if smoothing is None:
         smoothing = "auto" if is_automatic else 0.0
@@ -104,7 +106,7 @@ def _station_frequencies(periods: Any, data: Observations) -> Float[Either, "k D
 
 
 def read_periods(periods: Any, data: Observations) -> Any:
-    """Check `fit`'s `periods` argument, and return their frequencies, of shape (k, D)."""
+    """Check `fit`'s `periods`, and return their frequencies: a row each, with a column per axis."""
     array = numeric("periods", in_coordinate_units("periods", periods, data.frame.labels.clock))
     advice = "Name fewer, or pass their sines and cosines as covariates."
     count = array.size // (1 if data.stations else data.ndim)

@@ -23,7 +23,7 @@ class _StandardError:
 def progress_line(is_wanted: bool | None) -> Iterator[Callable[[Any, Any], None]]:
     """Yield a function `report(steps, objective)` that updates a progress line.
 
-    True shows the line at once, False never, and None after the fit has run for five seconds.
+    The line shows at once if `is_wanted` is True, never if False, and after five seconds if None.
     """
     with tqdm(
         desc="preparing and compiling",

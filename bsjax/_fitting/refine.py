@@ -25,8 +25,9 @@ def fit_refining(
     """Refine a field's kernel for at most `rounds` rounds, and return the fit of lowest BIC.
 
     Each round splits the cells of the knot mesh in which the periodogram departs most from the
-    fitted spectrum, and refits. `fit(data, kernel, is_warm)` makes one fit, from the kernel's
-    coefficients if `is_warm`.
+    fitted spectrum, and refits. It stops when the BIC no longer falls. `fit(data, kernel, is_warm)`
+    makes one fit, from the kernel's coefficients if `is_warm`. If `kernel` is None, a first fit
+    chooses one.
     """
     require_grid(data, "Refinement")
     if data.frame.layout.form != ONE:

@@ -36,7 +36,7 @@ class _LoopState(NamedTuple):
 
 
 def _outliers_under(fit: Fit, all_data: Observations, xp: Any) -> Bool[Either, "*shape M"]:
-    """Mask the outliers among all the data, judged by the kernel and noise of `fit`."""
+    """Return a mask that is True at the outliers in `all_data`, under `fit`'s kernel and noise."""
     with setting(xp, all_data.precision):
         is_learnt = fit._posterior.estimated.noise
         noise = all_data.noise.plus(on_host(fit.noise).reshape(-1)) if is_learnt else all_data.noise
@@ -52,8 +52,9 @@ def _outliers_under(fit: Fit, all_data: Observations, xp: Any) -> Bool[Either, "
 def fit_robust(data: Observations, fit_once: Callable[[Observations], Fit], xp: Any) -> Fit:
     """Fit the data without their outliers, refitting until the set of outliers stops changing.
 
-    Each search for outliers tests all values, so one that was left out by mistake can return.
-    `fit_once` makes one fit, and `xp` is the array library that runs the loop.
+    It makes at most six fits. Each search for outliers tests all values, so one that was left out
+    by mistake can return. `fit_once` makes one fit, and `xp` is the array library that runs the
+    loop.
     """
     all_data = centred(data)
 

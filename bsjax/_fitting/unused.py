@@ -17,8 +17,8 @@ def unused_arguments(
 ) -> list[str]:
     """Return a message, with a remedy, for each argument of `fit` that had no effect.
 
-    `has_kernel` is True if the user gave a kernel, or asked for `refine`, which refits the
-    automatic model's kernel as if the user had given it.
+    `has_kernel` is True if the user gave a kernel or asked for `refine`, since both run the
+    optimiser that `optimizer` and `learn_knots` apply to.
     """
     messages = []
     chosen = f"the method is {result.method!r}"

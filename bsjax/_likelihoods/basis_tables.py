@@ -40,9 +40,10 @@ def _transforms(knots: tuple[float, ...], count: int, degree: int, is_even: bool
 
 
 def host_tables(lags: Lags, spline: SplineSpectrum) -> Tables:
-    """Tabulate the Fourier transforms of a concrete 1-D spline's B-splines at `lags`, in steps.
+    """Tabulate in NumPy the ACF of each of a 1-D spline's B-splines at `lags`.
 
-    The table for a plain grid is cached for later calls.
+    The knots must be concrete, and in cycles per unit of `lags`. The table for the lags 0, 1, 2, …
+    of a grid is cached for later calls.
     """
     if not isinstance(lags, GridLags) or lags.first != (0,) or lags.widths:
         return lags.tables(spline, np.ones(1))
@@ -71,11 +72,12 @@ def _degree_and_evenness(kernel: Kernel) -> tuple[int, bool]:
 
 
 def steps_table(kernel: Kernel, data: Observations) -> StepsTable | None:
-    """Tabulate the ACF of each of the kernel's B-splines at the lags of a short gridded series.
+    """Tabulate in NumPy the ACF of each of the kernel's B-splines at a gridded series' lags.
 
-    The table covers the series' padded length. Return None if the knots or the spacing are traced,
-    or if the kernel or the size does not allow a table. A program takes the table as an argument,
-    and not as a constant, so that other knots share its code.
+    The table is for a unit step, and covers the series' length after padding. Return None unless
+    the kernel is a single spline, its knots and the spacing are concrete, the data are a series of
+    point values, and the table is small. Pass the table to a jitted function as an argument, so
+    that other knots reuse the compiled code.
     """
     knots = _host_knots(kernel, data)
     if knots is None or data.spacing is None or not is_concrete(data.spacing):
@@ -92,9 +94,9 @@ def steps_table(kernel: Kernel, data: Observations) -> StepsTable | None:
 def pairs_table(kernel: Kernel, data: Observations) -> Inexact[Array, "n*n m"] | None:
     """Tabulate the ACF of each of the kernel's B-splines at every pair of a short series' times.
 
-    The times are sorted first. The table is computed in NumPy while tracing a program in which the
-    times are constants, under `vmap` too. In any other case, or if it would be too large, return
-    None.
+    This spares a compiled program the code for the B-splines' Fourier transforms. The times are
+    sorted first. Return None unless JAX is tracing a program in which the times are constants
+    (under `vmap` too), the kernel is a single spline with concrete knots, and the table is small.
     """
     knots = _host_knots(kernel, data)
     if knots is None or data.points is None or not is_staging():

@@ -70,8 +70,11 @@ class BlockVecchia(Blocks):
     ) -> "BlockVecchia":
         """Set up blocks with at least `neighbours` neighbours each, and more if the data are few.
 
-        Distances between scattered points are measured in each axis's standard deviation, unless
-        `is_isotropic` says that the axes' units are already comparable.
+        If scattered points form over `most_exact_pairs` pairs within the blocks, they are rounded
+        to a fine lattice, so that pairs share lags. Neighbours are found with each axis scaled by
+        its standard deviation, unless `is_isotropic` or on a grid. They are earlier points, or with
+        `is_surrounded` points on all sides. `dither` is the variance of a fixed draw of white noise
+        that is added to the values.
         """
         records = 1 if data.is_alike else round(data.records * data.copies)
         entries = len(used_points(data)) * records * data.channels**2
@@ -129,11 +132,11 @@ class BlockVecchia(Blocks):
         return Evaluation(estimate, self.by_lag(slopes, white, early, late), noise_slope, factors)
 
     def _filters(self, evaluation: Evaluation) -> Inexact[Either, "B N T"]:
-        """Return the vectors f for which the inverse covariance is Σ f fᴴ, as each block's columns.
+        """Return each block's matrix F, for which the inverse covariance is Σ F Fᴴ over the blocks.
 
-        They are the adjoint rows of a block's inverse Cholesky factor, one for each value that the
-        block predicts. If `is_surrounded`, their entries for the block's neighbours are set to
-        zero.
+        Fᴴ is the rows of the block's inverse Cholesky factor for the values that the block predicts
+        from its neighbours. For blocks with neighbours on all sides (`is_surrounded`), the
+        neighbours' entries are zeroed, so that each value's result comes from its own block alone.
         """
         filters = adjoint(evaluation.factors.white[:, self.neighbour_rows :])
         return (

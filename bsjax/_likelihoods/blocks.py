@@ -46,7 +46,7 @@ def _shares_points(data: Observations) -> bool:
 
 
 def host_positions(data: Observations) -> Float[Either, "R n D"]:
-    """Return each record's points, on the host unless traced. A grid's are its integer indices."""
+    """Return each record's coordinates, in NumPy unless traced. On a grid they are indices."""
     if data.spacing is None:
         return on_host(data.points).reshape(data.records, -1, data.ndim)
     index = grid_indices(data.record_shape, data.dtype)
@@ -54,9 +54,10 @@ def host_positions(data: Observations) -> Float[Either, "R n D"]:
 
 
 def used_points(data: Observations) -> Int[np.ndarray, "used"]:
-    """Return the indices of the points of a record that the blocks must cover.
+    """Return the indices of the points in a record that a likelihood's blocks must cover.
 
-    A single record on the host leaves out the points where all channels are missing.
+    That is all of them, except that a single record held in NumPy leaves out the points where every
+    channel is missing.
     """
     # Only on the host does a shape that depends on the gaps cost no compilation.
     if namespace(data.observed) is np and not data.is_replicated:
@@ -84,8 +85,9 @@ def partition_into_blocks(
 ) -> dict[str, Any]:
     """Divide the data into blocks, and return the keyword arguments that construct a `Blocks`.
 
-    `blocks_of` maps a record's points to the members of each block. Scattered points with more than
-    `most_exact_pairs` pairs are rounded to a lattice, on which pairs share their lags.
+    `blocks_of` maps a record's coordinates to the indices of each block's points. If scattered
+    points form over `most_exact_pairs` pairs within the blocks, they are rounded to a fine lattice,
+    so that pairs share their lags and the ACF is evaluated at fewer.
     """
     positions = host_positions(data)
     used = used_points(data)
@@ -122,7 +124,7 @@ def partition_into_blocks(
 class BlockData(NamedTuple):
     """The data arranged into blocks of points, each of which gets a dense covariance matrix.
 
-    A block has N values in each of the records that share its matrix.
+    Records with the same points, gaps and noise share that matrix, as several right-hand sides.
     """
 
     pairs: Int[Either, "B s s"]  # the index of each pair's lag
@@ -160,28 +162,35 @@ class Blocks(Solver):
 
     @abc.abstractmethod
     def errors(self, evaluation: Evaluation) -> Inexact[Either, "B N alike 1+p"]:
-        """Return each block's residuals and design matrix, times its inverse Cholesky factor.
+        """Return each block's whitened residuals, and the whitened design matrix of the mean.
 
-        The columns of the mean's design matrix are first made orthonormal under the inverse
-        covariance.
+        Whitening multiplies by the block's inverse Cholesky factor. The design matrix's columns are
+        first made orthonormal under the inverse covariance.
         """
 
     @abc.abstractmethod
     def _probes(self, evaluation: Evaluation, blocks: np.ndarray, records: np.ndarray) -> Either:
-        """Return a probe vector Vᴴz for each sampled block, to estimate the information matrix.
+        """Return a vector Vᴴz for each of these `blocks`, to estimate the information matrix from.
 
-        V is the block's inverse Cholesky factor. z holds the whitened residuals, multiplied by √½
-        at the values that the block predicts, but not at the neighbours that it is conditioned on.
+        V is the block's inverse Cholesky factor, and z its whitened residuals in the matching entry
+        of `records`. z is multiplied by √½ at the values that the block predicts, but not at the
+        neighbours that it is conditioned on.
         """
 
     @abc.abstractmethod
     def _whitened(
         self, evaluation: Evaluation, blocks: np.ndarray, x: Inexact[Either, "b N J"]
     ) -> Either:
-        """Whiten x by these blocks' inverse Cholesky factors, and drop the neighbours' rows."""
+        """Multiply x by these blocks' inverse Cholesky factors, to whiten it.
+
+        The rows of the neighbours on which a block is conditioned are dropped.
+        """
 
     def _listed_pairs(self) -> Pairs:
-        """Return the lags within the stored blocks, and the index among them of each pair's lag."""
+        """Return the lags between points of the same block, and each pair's index into those lags.
+
+        If the records share their points, the pairs are those of one record's blocks.
+        """
         if self.distinct is not None:
             return self.distinct
         members = jnp.asarray(_without_blanks(self.listed))
@@ -200,22 +209,31 @@ class Blocks(Solver):
 
     @property
     def alike(self) -> int:
-        """Number of records that share each block's factorisation."""
+        """Number of records that share each block's Cholesky factor: all of them, or else one.
+
+        They all do if they have the same points, gaps and noise.
+        """
         return self.data.records if self.data.is_alike else 1
 
     @property
     def _is_repeated(self) -> bool:
-        """Whether the records share their blocks' points, but need separate factorisations."""
+        """Whether the records have the same points but may differ in gaps or noise.
+
+        One record's blocks then serve all, but each record needs its own Cholesky factors.
+        """
         return self.is_shared and self.data.records > self.alike
 
     @property
     def members(self) -> Int[Either, "B s"]:
-        """The indices of the points in each block that is factorised, padded with −1."""
+        """The indices of the points in each block, padded with −1.
+
+        Records that share their covariance matrices have their blocks listed only once.
+        """
         return _offset_by_record(self.listed[None], self.data) if self._is_repeated else self.listed
 
     @property
     def pairs(self) -> Int[Either, "B s s"]:
-        """The index into `lags` of each pair of points in each block that is factorised."""
+        """The index into `lags` of each pair of points in each block."""
         pairs = self.xp.asarray(self._listed_pairs()[1])
         return self.xp.tile(pairs, (self.data.records, 1, 1)) if self._is_repeated else pairs
 
@@ -260,8 +278,8 @@ class Blocks(Solver):
     def noise_slope(self, by_value: Float[Either, "B N"]) -> Float[Either, "G"]:
         """Return the log-likelihood's gradient in the noise variance of each group of values.
 
-        `by_value` is the gradient in each single value's variance, without the factor `half` (½ for
-        real data, 1 for complex).
+        `by_value` holds the gradient in the variance of each value of each block, doubled if the
+        data are real. It is summed over each group: a channel, or a label in `noise_groups`.
         """
         return self.half * self._by_noise_group(by_value, self.members).sum(0)
 
@@ -269,8 +287,8 @@ class Blocks(Solver):
         """Sum the entries of one matrix per block over all the pairs of points at each lag.
 
         This turns a gradient in the blocks' covariance matrices into one in the ACF. The sums are
-        multiplied by `half` (½ for real data, 1 for complex). `matrices(*rows)` builds the
-        matrices, and is called on a chunk of blocks at a time.
+        halved for real data. `rows` are arrays with a row per block, and `matrices(*rows)` builds
+        the matrices from them, for a chunk of blocks at a time.
         """
         size = self.listed.shape[1]
         channels = self.data.channels
@@ -306,7 +324,8 @@ class Blocks(Solver):
         """Choose a subset of the blocks from which to estimate the information matrix.
 
         Return the blocks' indices, their records, and as weights the number of blocks that each
-        stands for. A record's early blocks hold the long lags, and are chosen most often.
+        stands for. Blocks early in Vecchia's ordering are sampled most densely, since their
+        neighbours are far apart and so show the long lags.
         """
         records = self.data.records
         per_record = len(self.listed) // (1 if self.is_shared else records)
@@ -325,7 +344,10 @@ class Blocks(Solver):
     def _perturbed(
         self, directions: Directions, blocks: np.ndarray, probes: Inexact[Either, "b N"]
     ) -> Inexact[Either, "b N J"]:
-        """Return dK times each block's probe, for each covariance change dK in `directions`."""
+        """Return dK x within each of these `blocks`, for each covariance change dK in `directions`.
+
+        `probes` holds each block's vector x.
+        """
         xp = self.xp
         lags = self.lags
         size = self.listed.shape[1]

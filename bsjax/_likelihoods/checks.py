@@ -38,9 +38,9 @@ SIGNED_AXES = (
 
 
 def expected_by(kernel: Kernel, noise: Any) -> Expected:
-    """Return the number of axes and channels, and the narrowest float type, that data must have.
+    """Return the number of axes and channels that data for this kernel must have, and a dtype.
 
-    The kernel and the noise determine them.
+    The dtype is the narrowest float type to compute in, given those of the kernel and `noise`.
     """
     check_kernel(kernel)
     return Expected(kernel.ndim, kernel.channels or 1, kernel._precision(noise))
@@ -83,8 +83,9 @@ def _covers_band(
 ) -> Bool[Array, "M"]:
     """Return for each channel whether the kernel has power at every frequency of this grid.
 
-    With `at_fourier` the Fourier frequencies are tested, since the plain Whittle likelihood fails
-    on an isolated zero at one. Otherwise the frequencies halfway between them are.
+    Power at an alias counts, and a large grid is tested at fewer frequencies than it has. With
+    `at_fourier` the Fourier frequencies are tested, since the plain Whittle likelihood fails on an
+    isolated zero at one. Otherwise the frequencies halfway between them are.
     """
     spectrum = kernel._spectrum(spacing.dtype)
     tolerance = 8 * jnp.finfo(spacing.dtype).eps
@@ -97,7 +98,10 @@ def _covers_band(
     frequencies = list(map(probes, shape))
 
     def coverage(term: Term, sign: int) -> Array:
-        """Return an array that is positive where this summand of the spectrum has power."""
+        """Return an array that is positive where this summand of the spectrum has power.
+
+        It has an entry for each tested frequency ω, and looks at `sign` × ω and its aliases.
+        """
         spline = term.spline
         if spline is None:  # a radial term is centred on zero, so its two lowest aliases suffice
             axes = [
@@ -132,7 +136,8 @@ def _covers_band(
 def is_explained(kernel: Kernel, data: Observations, at_fourier: bool) -> Bool[Either, ""]:
     """Return whether the kernel or the noise gives power to every frequency of gridded data.
 
-    It is always true for scattered points.
+    It is always true for scattered points. `at_fourier` tests the Fourier frequencies, as the plain
+    Whittle likelihood needs, and otherwise those halfway between them are tested.
     """
     noise = on_host(data.noise.known)
     if data.spacing is None or is_known_true(noise.min() > 0):
@@ -142,9 +147,9 @@ def is_explained(kernel: Kernel, data: Observations, at_fourier: bool) -> Bool[E
 
 
 def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
-    """Raise that the kernel leaves some frequency without power, if `verdict` is known false.
+    """Raise a ValueError if the kernel and noise leave some of a grid's frequencies without power.
 
-    `verdict` is the result of `is_explained`.
+    `verdict`, from `is_explained`, is False in that case. Nothing is raised if it is traced.
     """
     host = concrete(verdict)
     if host is not None and not host:
@@ -154,7 +159,11 @@ def require_explained(kernel: Kernel, verdict: Bool[Array, ""]) -> None:
 def require_finite(
     result: Any, kernel: Kernel, data: Observations, at_fourier: bool = False
 ) -> None:
-    """Raise, with the likely cause, if a concrete result is not finite."""
+    """Raise, with the likely cause, if a concrete result from this kernel and data is not finite.
+
+    `at_fourier` says that the result needed power at the exact Fourier frequencies, as the plain
+    Whittle likelihood does.
+    """
     host = concrete(result)
     if host is None or np.all(np.isfinite(host)):
         return

@@ -64,7 +64,7 @@ class MethodArguments(NamedTuple):
 
     @property
     def has_shaped_taper(self) -> bool:
-        """Whether the taper was given as arrays, so that the data's shape must not change."""
+        """Whether the taper was given as arrays of weights, so the data must not be trimmed."""
         return isinstance(self.taper, tuple) or np.ndim(self.taper) > 0
 
 
@@ -89,9 +89,9 @@ class Method(eqx.Module):
 
 
 def record_cost(data: Observations) -> int:
-    """Return n·M², the measure of a record's cost by which a likelihood is chosen.
+    """Return n·M², the number of entries in the ACF of a record of n points and M channels.
 
-    It is the number of entries in the ACF of n points with M channels.
+    `method="auto"` compares this measure of computing time with limits, to choose a likelihood.
     """
     return data.values.size // data.records * data.channels
 
@@ -102,7 +102,10 @@ def default_earlier_times(data: Observations) -> int:
 
 
 def _auto_for_one_record(data: Observations, is_automatic: bool) -> str:
-    """Name the likelihood that "auto" picks for one record too large for dense algebra."""
+    """Name the likelihood that "auto" picks for one record too large for dense algebra.
+
+    `is_automatic` means that `fit` was given no kernel, which keeps the exact likelihood longer.
+    """
     is_weighted_series = data.ndim == 1 and not data.noise.is_uniform
     if data.spacing is None or is_weighted_series or data.noise.label_count:
         return "vecchia"
@@ -131,7 +134,10 @@ def _auto_for_replicates(data: Observations) -> str:
 
 
 def auto_method_name(data: Observations, is_automatic: bool) -> str:
-    """Name the most exact likelihood that is fast for these data, as `method="auto"` asks."""
+    """Name the most exact likelihood that is fast for these data, as `method="auto"` asks.
+
+    `is_automatic` means that `fit` was given no kernel, and searches for a model itself.
+    """
     if data.stations:
         return "vecchia" if time_count(data) > default_earlier_times(data) + 1 else "gaussian"
     if data.values.size * data.copies <= _MOST_DENSE_FIT:
@@ -150,7 +156,10 @@ def _default_neighbours(data: Observations, arguments: MethodArguments, is_autom
 
 
 def choose_method(data: Observations, arguments: MethodArguments, is_automatic: bool) -> Method:
-    """Settle a fit's likelihood, taper and neighbours, filling in what the user left to "auto"."""
+    """Settle a fit's likelihood, taper and neighbours, filling in what the user left to "auto".
+
+    `is_automatic` means that `fit` was given no kernel, and searches for a model itself.
+    """
     name = auto_method_name(data, is_automatic) if arguments.name == "auto" else arguments.name
     is_whittle = name in WHITTLE_METHODS
     if is_auto(arguments.taper):

@@ -29,7 +29,12 @@ class Dense(Blocks):
 
     @classmethod
     def of(cls, data: Observations, most_exact_pairs: int, dither: Any = None) -> "Dense":
-        """Set up one block per record, sorted so that a series' innovations are in time order."""
+        """Set up the dense likelihood, with each record as one block of points in sorted order.
+
+        Scattered points that form over `most_exact_pairs` pairs are rounded to a fine lattice, so
+        that pairs share lags. `dither` is the variance of a fixed draw of white noise that is added
+        to the values.
+        """
 
         def one_block(points: Either) -> Either:
             return namespace(points).lexsort(points.T[::-1])[None]

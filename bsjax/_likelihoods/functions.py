@@ -49,7 +49,7 @@ def _whittle_log_likelihood(
 
 
 def _whittle(kernel: Kernel, data: Observations, debiased: bool, taper: Taper) -> Float[Array, ""]:
-    """Return the Whittle log-likelihood, or NaN if the kernel leaves a frequency without power."""
+    """Return the Whittle log-likelihood, or NaN if some frequency has no power and no noise."""
     has_power = is_explained(kernel, data, at_fourier=not debiased)
     aliases = None if debiased else count_aliases(kernel, data)
     value = _whittle_log_likelihood(kernel, data.without_frame(), taper, aliases)
@@ -81,9 +81,10 @@ def log_density(
 
 
 def _read_gap_neighbours(gap_neighbours: Any, data: Observations) -> int:
-    """Check and return `gap_neighbours`, the number of earlier gaps each gap is conditioned on.
+    """Check `gap_neighbours` and return it as an int. Raise if it would take too much memory.
 
-    Raise if so many would take too much memory.
+    The missing values' part of a Toeplitz log-determinant is approximated by conditioning each on
+    that many earlier ones.
     """
     count = whole_number("gap_neighbours", gap_neighbours, 1)
     gaps = data.values.size if data.most_missing is None else data.most_missing

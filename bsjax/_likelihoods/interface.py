@@ -34,7 +34,10 @@ LARGEST_BASIS_TABLE = 2**26
 
 
 class Estimate(NamedTuple):
-    """The estimated coefficients of the mean, with the REML and plain log-likelihoods there."""
+    """The mean's estimated coefficients and their covariance, with the log-likelihoods there.
+
+    `restricted` is the REML log-likelihood, and `log_likelihood` the ordinary one.
+    """
 
     restricted: Float[Either, ""]
     log_likelihood: Float[Either, ""]
@@ -42,7 +45,7 @@ class Estimate(NamedTuple):
     covariance: Inexact[Either, "p p"]
 
     def scaled(self, scale: Float[Either, "M"]) -> tuple[Either, Either]:
-        """Return the coefficients and their covariance for data multiplied by `scale`."""
+        """Return the mean's coefficients and their covariance, for data multiplied by `scale`."""
         scales = namespace(scale).tile(scale, len(self.coefficients) // len(scale))
         return self.coefficients * scales, self.covariance * scales * scales[:, None]
 
@@ -62,7 +65,7 @@ class Evaluation(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """J perturbations of the covariance, along which a likelihood gives its information matrix.
+    """A list of changes dK to the covariance matrix, for which an information matrix is wanted.
 
     Each is a scalar function of the lag, or white noise, times a matrix over the channels.
     """
@@ -76,8 +79,8 @@ class Directions(NamedTuple):
     def applied(self, filtered: Inexact[Either, "functions M n"]) -> Inexact[Either, "J M n"]:
         """Return dK x for each of these changes dK to the covariance matrix, and one vector x.
 
-        `filtered` holds x convolved with each scalar function of the lag. This picks each change's
-        function, and applies its matrix over the channels.
+        Each dK is a scalar function of the lag times a matrix over the channels. The caller passes
+        x convolved with every such function as `filtered`, so only the matrices are applied here.
         """
         chosen = filtered[self.functions]
         return self.matrices * chosen if chosen.shape[1] == 1 else self.matrices @ chosen
@@ -123,11 +126,11 @@ class Likelihood(eqx.Module):
     def with_fixed_knots(
         self, spectrum: SplineSpectrum, host_table: StepsTable | None = None
     ) -> Self:
-        """Return a copy that stores the Fourier transforms of this spectrum's B-splines at `lags`.
+        """Return a copy that precomputes the ACF of each of this spectrum's B-splines at `lags`.
 
-        The ACF is then one matrix product, but only for spectra with the same knots and no delays.
-        `host_table` holds the transforms if `steps_table` has computed them. Tables that would be
-        too large are not stored.
+        The copy's ACF is one matrix product, and is valid only for spectra with the same knots and
+        no delays between channels. `host_table` holds the B-splines' ACFs if NumPy has already
+        computed them. If they would take too much memory, the likelihood is returned unchanged.
         """
         lags = self.lags
         if host_table is not None and isinstance(lags, GridLags):
@@ -156,8 +159,9 @@ class Likelihood(eqx.Module):
 class RestrictedLikelihood(Likelihood):
     """A likelihood that also estimates the mean (REML), and gives its gradient and information.
 
-    The automatic model, which `fit` builds when given no kernel, needs one. Its methods run in
-    NumPy or JAX, whichever holds the data's values, inside the context `portable.setting`.
+    `fit` uses one if it is given no kernel, and for replicates, stations and most means with a
+    trend or covariates. Its methods run in NumPy or JAX, whichever holds the data's values. Call
+    them inside `portable.setting`, which sets JAX's precision and device to suit.
     """
 
     # Whether `information` is the average information, and not Fisher's.
@@ -165,27 +169,29 @@ class RestrictedLikelihood(Likelihood):
 
     @abc.abstractmethod
     def evaluate(self, acf: Inexact[Either, "L M M"], noise: Float[Either, "M"]) -> Evaluation:
-        """Return the REML value and gradient for the ACF at `lags`, or NaN if it is singular."""
+        """Return the REML log-likelihood and its gradients, for the ACF at `lags` and `noise`.
+
+        The value is NaN if the covariance matrix is singular.
+        """
 
     @abc.abstractmethod
     def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:
-        """Return the information matrix for the covariance's perturbations in `directions`.
+        """Return the information matrix for the changes dK to the covariance in `directions`.
 
-        It is Fisher's, or the average information ½ (dK Wr)ᵀ W (dK Wr) that estimates it, for
-        perturbations dK, precision matrix W and residuals r.
+        It is Fisher's, or the average information that estimates it. For real data that is ½ (dK
+        Wr)ᵀ W (dK Wr), with the inverse covariance matrix W and the residuals r.
         """
 
     @abc.abstractmethod
     def precision_by_lag(self, evaluation: Evaluation) -> Inexact[Either, "L M M"]:
-        """Sum the inverse covariance matrix over the pairs of points at each lag, times `half`.
+        """Return the gradient of ½ log det K in the ACF at `lags`, for the covariance matrix K.
 
-        That is the gradient of `half` · log det K in the ACF, where `half` is ½ for real data and 1
-        for complex data.
+        That is ½ K⁻¹, summed over the pairs of points at each lag. For complex data the ½ is 1.
         """
 
     @abc.abstractmethod
     def residual_spectrum(self, evaluation: Evaluation) -> ResidualSpectrum:
-        """Return ratios of the residuals' power to its expected value, and each ratio's weight.
+        """Return the residuals' periodogram over its expected value, and a weight per frequency.
 
         Under the model each ratio has mean one. Its weight is the number of independent exponential
         variables that it averages.
@@ -197,21 +203,26 @@ class RestrictedLikelihood(Likelihood):
         return self.lags.reach
 
     def pair_counts(self) -> Float[Either, "L"]:
-        """Count the pairs of observed points at each of `lags`. By default each count is 1.
+        """Count the pairs of observed points at each of `lags`, to find the sampling's aliases.
 
-        The counts' Fourier transform is the spectral window, which shows the sampling's aliases.
+        The counts' Fourier transform is the spectral window. This base version does not count, and
+        returns 1 at every lag.
         """
         return self.xp.ones(self.lags.size, self.data.dtype)
 
     def log_likelihood(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Float[Array, ""]:
-        """Return the REML log-likelihood in JAX, which takes its derivatives from `evaluate`."""
+        """Return the REML log-likelihood of a spectrum and noise, differentiable by JAX.
+
+        The derivative rule uses the analytic gradient from `evaluate`.
+        """
         with setting(jnp, self.data.dtype):
             return _restricted(self, self.acf(spectrum).astype(self.data.values.dtype), noise)
 
     def data_change(self, evaluation: Evaluation, tangent: Observations) -> Any:
-        """Return the derivative of the log-likelihood along a `tangent` of the data.
+        """Return the log-likelihood's derivative along a `tangent` of the values and known noise.
 
-        A fit never differentiates in the data, so this is zero unless a `Solver` overrides it.
+        This base version returns zero, since a fit never differentiates in the data. `Solver`
+        overrides it with the true derivative.
         """
         return 0
 
@@ -224,7 +235,10 @@ def zero_noise(data: Observations) -> Float[Either, "M"]:
 def in_units(
     units: Units | None, spectrum: Spectrum, noise: Float[Either, "M"]
 ) -> tuple[Spectrum, Float[Either, "M"]]:
-    """Convert a spectrum and noise from the user's units to those of data divided by `units`."""
+    """Rescale a spectrum and noise from the user's units to those of the standardised data.
+
+    `units` holds the scales that the values and coordinates were divided by, or is None.
+    """
     if units is None:
         return spectrum, noise
     scales = namespace(units.values).tile(units.values, len(noise) // len(units.values))
@@ -234,9 +248,10 @@ def in_units(
 def _directional_derivative(
     likelihood: RestrictedLikelihood, evaluation: Evaluation, tangents: tuple
 ) -> Float[Array, ""]:
-    """Return the REML value's derivative along tangents of the likelihood, ACF and noise.
+    """Return the REML log-likelihood's directional derivative, from the gradients in `evaluation`.
 
-    A tangent that is None is zero.
+    `tangents` are those of the `likelihood` (through its data), the ACF and the noise, in that
+    order. A tangent that is None is zero.
     """
     tangent, acf, noise = tangents[:3]
     total = jnp.zeros_like(evaluation.estimate.restricted) + likelihood.data_change(
@@ -251,7 +266,7 @@ def _directional_derivative(
 
 @eqx.filter_custom_jvp
 def _restricted(likelihood: RestrictedLikelihood, acf: Array, noise: Array) -> Float[Array, ""]:
-    """Return the REML value, with a derivative rule that uses the gradient from `evaluate`."""
+    """Return the REML log-likelihood, with a JVP rule that uses the gradient from `evaluate`."""
     return likelihood.evaluate(acf, noise).estimate.restricted
 
 
@@ -269,9 +284,10 @@ def _restricted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _evaluated(
     likelihood: RestrictedLikelihood, acf: Array, noise: Array, evaluation: Evaluation
 ) -> Array:
-    """Return the REML value in `evaluation`, with a derivative rule that uses its stored gradient.
+    """Return the REML log-likelihood stored in `evaluation`, with a JVP from its stored gradient.
 
-    Higher derivatives then do not factorise the covariance again.
+    The other arguments are there to carry tangents. Higher derivatives of the likelihood then do
+    not factorise the covariance again.
     """
     return evaluation.estimate.restricted
 

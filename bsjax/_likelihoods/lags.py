@@ -75,8 +75,8 @@ def _distinct(keys: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
 class Lags(eqx.Module):
     """A set of lags, stored as their coordinates along each axis, which are called nodes.
 
-    The lags are every combination of one node from each axis, or only those that are `listed` by
-    their node indices. On a grid the nodes count in steps.
+    The set is every combination of one node from each axis, unless `listed` gives each lag's node
+    index on each axis. On a grid the nodes are in units of the grid's step.
     """
 
     nodes: tuple[Float[Either, "_nodes"], ...]
@@ -90,9 +90,9 @@ class Lags(eqx.Module):
     ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
         """Find the distinct lags within each set of points, and the index of each pair's lag.
 
-        The points are NumPy arrays, in units of their typical spacing. If the ACF `is_even`, only
-        one sign of each lag is needed. Unless `is_exact`, scattered points are rounded to a
-        lattice.
+        The points are NumPy arrays in units of their typical spacing, and whole numbers if
+        `is_grid`. If the ACF `is_even`, a lag and its negative may be merged. Unless `is_exact`,
+        scattered points are rounded to a fine lattice, so that more pairs share a lag.
         """
         sets, size, ndim = points.shape
         reach = np.ptp(points, axis=1).max(0)
@@ -127,9 +127,11 @@ class Lags(eqx.Module):
     def _within_far_points(
         cls, points: Float[np.ndarray, "sets size D"], steps: float, is_even: bool
     ) -> tuple["Lags", Int[np.ndarray, "sets size size"]]:
-        """Find the distinct lags and each pair's index, for points too far apart for `within`.
+        """Find the distinct lags within each set of widely spread points, and each pair's index.
 
-        The lattice has too many cells to code a lag as one integer, so the axes are taken in turn.
+        The points are rounded to a lattice with `steps` cells per unit. It has too many cells to
+        code a lag as one 64-bit integer, so the axes are taken in turn. If the ACF `is_even`, a lag
+        and its negative are merged.
         """
         sets, size, ndim = points.shape
         near = points - points.min(1, keepdims=True)
@@ -154,7 +156,8 @@ class Lags(eqx.Module):
         """Split these lags so that pairs which share a lag also share their averaging widths.
 
         Each value is a mean over a box of `widths`, so a pair's covariance depends on both boxes as
-        well as on the lag. Return the new lags, and each pair's index among them.
+        well as on the lag. `pairs` has each pair's index into these lags. Return the new lags, and
+        each pair's index among those.
         """
         lag_index = np.zeros(pairs.size, np.int64)
         nodes, by_node = [], []
@@ -179,7 +182,7 @@ class Lags(eqx.Module):
 
     @property
     def reach(self) -> Float[Either, "D"]:
-        """The longest lag on each axis plus one: the length of record that the lags span."""
+        """The largest absolute lag on each axis plus one, which on a grid is a record's length."""
         return namespace(self.nodes).stack([abs(nodes).max() + 1 for nodes in self.nodes])
 
     def table(
@@ -188,7 +191,8 @@ class Lags(eqx.Module):
         """Evaluate `functions` of the lag at these lags' coordinates on one axis, a row for each.
 
         If the data are means over intervals, the functions are averaged over each pair of
-        intervals. They have no frequency above `reach`, and return arrays of the library `xp`.
+        intervals. `reach` must bound the frequencies in the functions for that average, and `xp` is
+        the array library that they use.
         """
         widths = None if self.widths is None else self.widths[axis]
         return interval_mean(functions, self.nodes[axis], widths, reach, xp)
@@ -196,7 +200,10 @@ class Lags(eqx.Module):
     def spline_table(
         self, axis: int, knots: Float[Either, "K"], degree: int, is_even: bool, xp: Any
     ) -> Inexact[Either, "nodes m"]:
-        """Tabulate each B-spline's Fourier transform at these lags' coordinates on one axis."""
+        """Tabulate each B-spline's Fourier transform at these lags' coordinates on one axis.
+
+        With `is_even` only the real part is computed. `xp` is the array library to use.
+        """
 
         def transforms(nodes: Either) -> Either:
             return portable_basis_transform(xp.asarray(nodes, knots.dtype), knots, degree, is_even)
@@ -301,15 +308,18 @@ class Lags(eqx.Module):
         """Return Σ values · exp(−2πiω·lag) at the frequencies ω of an FFT with these `sizes`.
 
         `steps` is the spacing of the FFT's grid. Without it the lags must be whole numbers. With it
-        they are spread on the grid by a cubic B-spline, whose transform is divided out again. The
-        error at a fraction s of the FFT's band is then s⁴.
+        this is a non-uniform FFT, which spreads each value on the grid by a cubic B-spline and
+        divides out that B-spline's transform. The relative error is then about (ω · step)⁴.
         """
         xp = namespace(self, values)
         axes = range(len(sizes))
         strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
 
         def spread(axis: int) -> list[tuple[Either, Any]]:
-            """Return the FFT grid points that each lag spreads to on this axis, with weights."""
+            """Return the FFT grid points over which each lag's value is spread on this axis.
+
+            Each item is a pair: the points' offsets in the flattened grid, and their weights.
+            """
             nodes = xp.asarray(self.nodes[axis]) / (1 if steps is None else steps[axis])
             cells = [
                 xp.floor(nodes).astype(int) + offset
@@ -382,8 +392,8 @@ class PointLags(Lags):
     ) -> "PointLags":
         """Return the lags `first` − `second` between two arrays of points, flattened.
 
-        The arrays must broadcast. The points may carry the widths over which their values are
-        averaged. `longest` is a known upper bound on the lags.
+        The arrays must broadcast. If the data are means over boxes, the points also hold the boxes'
+        widths, which the lags keep. `longest` is a known upper bound on the lags.
         """
         lags = first - second
         rows = lags.reshape(-1, lags.shape[-1])
@@ -410,7 +420,8 @@ class PointLags(Lags):
 def lag_positions(shape: tuple[int, ...]) -> Int[Array, "n"]:
     """Number a grid's points so that the difference of two numbers identifies their lag.
 
-    The difference is an offset from the middle of a flattened `grid_acf`.
+    The difference is an offset from lag zero, in the flattened array of all the grid's lags of both
+    signs.
     """
     lags = tuple(2 * count - 1 for count in shape)
     return jnp.ravel_multi_index(tuple(jnp.indices(shape)), lags, mode="clip").ravel()

@@ -97,7 +97,10 @@ MOST_SOLVED_GAPS = 4_096
 
 
 def _network(data: Observations, times: int, dither: Any) -> Network:
-    """Set up the stations' likelihood in sliding windows of `times` consecutive times."""
+    """Set up Vecchia's likelihood for stations, in sliding windows of `times` consecutive times.
+
+    `dither` is the variance of a fixed draw of white noise that is added to the values, or None.
+    """
     if data.noise.is_by_group:
         return SteadyNetwork.of(data.without_frame(), times, dither)
     remedy = "Pass one noise for each site, or fewer times, sites or neighbours."
@@ -110,7 +113,8 @@ def network_likelihood(
 ) -> Network:
     """Set up Vecchia's likelihood for stations, conditioning each time on `earlier` earlier times.
 
-    None takes the default number. It raises if so many would take too much memory.
+    None takes the default number, and too many for the memory raise an error. `dither` is the
+    variance of a fixed draw of white noise that is added to the values.
     """
     usual = default_earlier_times(data)
     earlier = earlier or usual
@@ -126,9 +130,11 @@ def network_likelihood(
 
 
 def with_long_lags(near: Network, is_automatic: bool) -> Network | Anchored:
-    """Extend the stations' likelihood `near` to long time lags, if it conditions on few times.
+    """Extend `near`, Vecchia's likelihood for stations, to time lags beyond its sliding windows.
 
-    It does so by adding the exact likelihood of a few sites, the anchors, over long segments.
+    It adds the exact likelihood of a few sites over long segments. `near` is returned as it is if
+    its windows are long enough, or the sites too few. A fit without a kernel (`is_automatic`)
+    searches for cycles, and so needs longer windows.
     """
     enough = _AUTOMATIC_WINDOW if is_automatic else _GIVEN_WINDOW
     if near.times >= min(enough, time_count(near.data)) or near.data.stations < SITES_PER_ANCHOR:
@@ -137,7 +143,12 @@ def with_long_lags(near: Network, is_automatic: bool) -> Network | Anchored:
 
 
 def is_toeplitz(data: Observations, most_gaps: int = MAX_MISSING) -> bool:
-    """Return whether the Toeplitz solver suits one record, given at most `most_gaps` gaps."""
+    """Return whether one record should take the Toeplitz solver, and not dense algebra.
+
+    It must be a gridded series with uniform noise, and at most `most_gaps` missing values between
+    its first and last observed ones. A short traced series takes dense algebra, which compiles
+    sooner.
+    """
     if data.most_missing is None and data.values.size <= _MOST_DENSE_TRACED:
         return False
     masks = concrete(data.observed) if data.is_stationary_series else None
@@ -157,7 +168,10 @@ def _plain_exact(data: Observations) -> Solver:
 
 
 def _assumed_alike(data: Observations) -> Observations:
-    """Mark traced records as sharing their gaps. Their values become NaN if the gaps differ."""
+    """Assume that traced records have the same gaps, so that they can share one factorisation.
+
+    The values become NaN if the gaps turn out to differ, or if sharded records have any.
+    """
     masks = data.observed.reshape(data.records, -1)
     is_alike = masks.all() if data.copies > 1 else (masks == masks[:1]).all()
     return data.replace(values=nan_unless(is_alike, data.values), is_alike=True)
@@ -166,8 +180,9 @@ def _assumed_alike(data: Observations) -> Observations:
 def _restricted_toeplitz(data: Observations, dither: Any, is_automatic: bool) -> Toeplitz:
     """Set up the Toeplitz solver for the REML likelihood of a gridded series.
 
-    If there may be many missing values, and the data are traced or the model is the automatic one,
-    their part of the determinant is approximated by conditioning each on a few earlier ones.
+    Many missing values make the exact log-determinant slow. So if the gaps are traced, or `fit` was
+    given no kernel (`is_automatic`), Vecchia's method approximates their part of it. `dither` is
+    the variance of a fixed draw of white noise that is added to the values.
     """
     missing = data.record(0).most_missing
     capacity = missing and fast_length(max(missing, _SMALLEST_GAP_CAPACITY), (1,))
@@ -190,7 +205,10 @@ def _restricted_exact(
 ) -> Solver:
     """Set up the exact REML likelihood, by the Toeplitz solver or by dense algebra.
 
-    Toeplitz needs gridded series with the same gaps, of over `most_dense_series` values each.
+    Toeplitz serves gridded series with uniform noise and the same gaps, of over `most_dense_series`
+    values each. It approximates the log-determinant for many gaps if they are traced, or if `fit`
+    was given no kernel (`is_automatic`). `dither` is the variance of a fixed draw of white noise
+    that is added to the values.
     """
     count = data.values.size // data.records
     if data.most_missing is None:
@@ -217,7 +235,10 @@ def _segment_shape(data: Observations) -> tuple[int, ...]:
 
 
 def _gaussian(data: Observations, method: Method, dither: Any) -> Likelihood:
-    """Set up the exact likelihood for any data."""
+    """Set up the exact likelihood for any data. Raise if it would need too large a matrix.
+
+    `dither` is the variance of a fixed draw of white noise that a REML fit adds to the values.
+    """
     if data.stations:
         most = max(MAX_EXACT_STATION_VALUES, (default_earlier_times(data) + 1) * data.stations)
         what = "The exact likelihood of stations was given {} values in a record"
@@ -231,8 +252,9 @@ def _gaussian(data: Observations, method: Method, dither: Any) -> Likelihood:
 def _vecchia(data: Observations, method: Method, dither: Any) -> Likelihood:
     """Set up the variant of Vecchia's likelihood that suits the data and the method.
 
-    Stations condition each time on earlier times. Other REML fits condition blocks of points on
-    earlier points, and the rest condition single points.
+    For stations, each time is conditioned on earlier times. For other data, a REML fit conditions
+    blocks of points on earlier points, and a plain fit conditions single points. `dither` is the
+    variance of a fixed draw of white noise that a REML fit adds to the values.
     """
     if data.stations:
         near = network_likelihood(data, method.neighbours, dither)
@@ -252,7 +274,11 @@ def _vecchia(data: Observations, method: Method, dither: Any) -> Likelihood:
 
 @compiled_on_device
 def _whittle(data: Observations, method: Method, dither: Any) -> Likelihood:
-    """Set up a Whittle likelihood. For REML it is debiased, and averages over segments."""
+    """Set up a Whittle likelihood, weighted down for the information that its taper loses.
+
+    If `method.is_restricted` it is always debiased, and averages the periodograms of all records
+    and of segments of long ones. `dither` is then a white-noise variance to add to that average.
+    """
     if not method.is_restricted:
         return Whittle.of(data, method.taper, aliases=method.aliases).tempered(method.has_constant)
     taper = segment_taper(on_host(method.taper), _segment_shape(data))
@@ -286,7 +312,11 @@ def check_method(name: Any) -> None:
 def method_for_complete(
     name: str, shape: tuple[int, ...], geometry: Geometry, noise: Noise, widths: Any
 ) -> str:
-    """Check the method `name` for a given kernel and one gap-free record, and resolve "auto"."""
+    """Return the name of the likelihood for one gap-free record of this shape, with a known kernel.
+
+    That is `name`, unless it is "auto". Raise if it is unknown, or needs a grid that `geometry` is
+    not. `widths` are the sizes of the boxes over which the values are averaged, or None.
+    """
     check_method(name)
     unused = np.broadcast_to(False, shape)
     blank = Observations(unused, unused, noise, geometry, most_missing=0).with_widths(widths)
@@ -297,11 +327,11 @@ def method_for_complete(
 
 
 def likelihood_for(data: Observations, method: Method, dither: Any = None) -> Any:
-    """Set up the chosen likelihood for a fit's centred data.
+    """Set up the likelihood that `method` names, for data whose mean has been subtracted.
 
-    If `method.is_restricted`, the data must be `standardised`, and the result is a
-    `RestrictedLikelihood`. `dither` is the variance of fixed white noise that is added to the
-    values.
+    If `method.is_restricted` (REML), the data must also have been rescaled by `standardised`, and
+    the result is a `RestrictedLikelihood`. `dither` is the variance of a fixed draw of white noise
+    that is added to the values.
     """
     used = data if method.is_restricted else data.replace(terms=None)
     likelihood = LIKELIHOODS[method.name].set_up(used.without_frame(), method, dither)
@@ -312,10 +342,11 @@ def likelihood_for(data: Observations, method: Method, dither: Any = None) -> An
 
 
 def likelihood_for_growing(data: Observations) -> tuple[Any, str]:
-    """Set up a REML likelihood that seldom compiles as the data grow. Return its name too.
+    """Set up a REML likelihood that seldom recompiles as new observations are appended.
 
-    It is the automatic model's choice, except that even a short series takes the Toeplitz solver,
-    since one compiled program serves all short series.
+    It is the one that `fit` would choose without a kernel, except that even a short gridded series
+    takes the Toeplitz solver, whose padding lets one compiled program serve many lengths. Return it
+    and its method's name.
     """
     method = choose_method(data, MethodArguments("auto", "auto", None), is_automatic=True)
     if method.name == "gaussian" and data.is_stationary_series:
@@ -329,9 +360,10 @@ def surrounded_blocks(data: Observations, neighbours: int) -> BlockVecchia:
 
 
 def checking_solver(data: Observations, is_surrounded: bool) -> Solver:
-    """Set up a solver for checking a fitted kernel: exact if affordable, and else by blocks.
+    """Set up a solver for a fitted kernel's diagnostics: exact if affordable, and else Vecchia's.
 
-    With `is_surrounded`, blocks have neighbours on all sides, as leave-one-out predictions need.
+    Stations always get Vecchia's. For other large data, `is_surrounded` conditions each block of
+    points on neighbours on all sides, as leave-one-out predictions need.
     """
     if data.stations:
         return network_likelihood(data)

@@ -54,7 +54,10 @@ class Sharded(RestrictedLikelihood):
         return Evaluation(*on_host(sums), factors=(acf, noise))
 
     def _in_sample(self, evaluation: Evaluation) -> Evaluation:
-        """Evaluate the likelihood of the sample of records at `evaluation`'s ACF and noise."""
+        """Evaluate the likelihood of only the few records that every device holds.
+
+        The ACF and noise are those at which `evaluation` was made.
+        """
         return self.sample.evaluate(*evaluation.factors)
 
     def information(self, evaluation: Evaluation, directions: Directions) -> Float[Either, "J J"]:

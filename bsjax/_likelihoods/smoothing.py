@@ -25,11 +25,12 @@ _WEIGHT_POWER = -0.5
 def _posterior_weight(
     weight: Any, variances: Float[Either, "k"], modes: Float[Either, "k c"], most: Any = np.inf
 ) -> Float[Either, ""]:
-    """Estimate a roughness penalty's weight λ as exp E[log λ], over candidates below `most`.
+    """Estimate a roughness penalty's weight λ as exp E[log λ], over a grid of values below `most`.
 
-    Each candidate's log evidence follows from the coefficients' posterior under the present
-    `weight`, given as the `variances` and `modes` of k independent directions. The c columns of
-    `modes` share one weight.
+    The mean is over λ's posterior: its evidence times a prior that favours small λ. The evidence
+    follows from the coefficients' Gaussian posterior under the present `weight`, given as its
+    `variances` and `modes` in a basis where it is diagonal and the penalty's matrix is the
+    identity. Each column of `modes` is a set of coefficients, and all share λ.
     """
     xp = namespace(variances)
     logs = _LOG_WEIGHTS.astype(variances.dtype)
@@ -52,7 +53,8 @@ def from_posterior(
     """Re-estimate the weight of a diagonal roughness penalty from a Gaussian posterior.
 
     Under the present `weight`, each column of coefficients has its mode in `mode` and the
-    covariance rootᵀroot. `roughness` is the penalty's diagonal.
+    covariance rootᵀroot. `roughness` is the penalty's diagonal. The first coefficient is the
+    overall level, and is left out as unpenalised.
     """
     xp = namespace(root)
     scale = xp.sqrt(roughness[1:])  # the first direction is the unpenalised level
@@ -68,10 +70,11 @@ def from_likelihood(
     block: Float[Either, "m c"],
     slope: Float[Either, "m c"],
 ) -> Float[Either, ""]:
-    """Estimate the weight of a roughness penalty from a quadratic model of the log-likelihood.
+    """Estimate the weight of a roughness penalty by the evidence, in Laplace's approximation.
 
-    `form` is the penalty's matrix P, which leaves `levels` directions unpenalised. Each column of
-    coefficients in `block` has the information matrix F = `fisher`, and its gradient in `slope`.
+    `form` is the penalty's matrix, whose null space has the dimension `levels`. Each column of
+    `block` is a set of coefficients, at which the log-likelihood has the information matrix
+    `fisher` and the gradient in that column of `slope`. All columns share the weight.
     """
     xp = namespace(fisher)
     eps = np.finfo(fisher.dtype).eps

@@ -21,7 +21,8 @@ class Solver(RestrictedLikelihood):
     """A REML likelihood that can also apply the inverse covariance matrix to the data.
 
     All records share the mean's coefficients, and records with the same points, gaps and noise
-    share one factorisation. Nothing stored depends on the values, so `with_data` is free.
+    share one factorisation. The set-up does not depend on the observed values, so `with_data` can
+    swap them without repeating it.
     """
 
     # The variance of a fixed draw of white noise that is added to y. For data without any noise,
@@ -46,10 +47,10 @@ class Solver(RestrictedLikelihood):
         return dataclasses.replace(self, data=data)
 
     def fixed_columns(self, records: int) -> Inexact[Either, "records n M C-1"]:
-        """Return the right-hand sides that do not depend on y, for the first `records` records.
+        """Return the columns to be solved for beside the values y, in the first `records` records.
 
-        They are the dither, a fixed draw of white noise that is added to y, if there is one; and
-        then the mean's design matrix. They are zero where values are missing.
+        The first is the dither, a fixed draw of white noise that is added to y, if there is one.
+        The rest are the mean's design matrix. All are zero where values are missing.
         """
         data = self.data
         shape = records, math.prod(data.record_shape), data.channels
@@ -63,7 +64,7 @@ class Solver(RestrictedLikelihood):
         return xp.where(data.rows()[1][:rows].reshape(*shape, 1), columns, 0)
 
     def on_all_devices(self, sums: Any) -> Any:
-        """Add up `sums` over the devices that hold the other records, if there are any."""
+        """Add up `sums` across devices if the records are sharded, or else return them as is."""
         return jax.lax.psum(sums, self.mesh_axes) if self.mesh_axes else sums
 
     def regress(
@@ -71,9 +72,10 @@ class Solver(RestrictedLikelihood):
     ) -> tuple[Estimate, Inexact[Either, "C 1+p"]]:
         """Estimate the mean by generalised least squares, and evaluate the likelihood there.
 
-        `products` is CᴴWC, for the inverse covariance W and the columns C: the values y, any dither
-        (fixed white noise that is added to y), and the design matrix X. Also return the matrix that
-        maps WC to the columns of `solved`.
+        `log_determinant` is that of the covariance K. `products` is CᴴK⁻¹C, whose columns C are the
+        values y, any dither (fixed white noise that is added to y), and the design matrix X. Return
+        the estimate, and the matrix that combines C into the residuals and a copy of X that is
+        orthonormal under K⁻¹.
         """
         sums = log_determinant, products, count_true(self.data.observed, self.data.dtype)
         log_determinant, products, count = self.on_all_devices(sums)
@@ -83,7 +85,11 @@ class Solver(RestrictedLikelihood):
         constant = log_determinant + count * math.log(math.pi / self.half)
 
         def fitted(first: int) -> tuple[Either, Either]:
-            """Regress y (`first` = 1) or y + dither (2) on X. Return β and the log-likelihood."""
+            """Regress the sum of the `first` columns on the mean's design matrix.
+
+            That sum is y (1), or y plus a fixed draw of white noise (2). Return the coefficients
+            and the log-likelihood.
+            """
             explained = white @ products[responses:, :first].sum(1)
             squares = products[:first, :first].sum().real - squared_magnitude(explained).sum()
             return adjoint(white) @ explained, -self.half * (constant + squares)
@@ -113,10 +119,11 @@ class Solver(RestrictedLikelihood):
     def leave_one_out(
         self, evaluation: Evaluation
     ) -> tuple[Inexact[Either, "n M"], Float[Either, "n M"]]:
-        """Return each value's leave-one-out error and its variance, or NaN where it is missing.
+        """Return each value's leave-one-out error and its variance.
 
         The mean is estimated without the value too. With P the precision matrix after projecting
-        out the mean, the error is (Py)ᵢ / Pᵢᵢ and its variance 1 / Pᵢᵢ.
+        out the mean, the error is (Py)ᵢ / Pᵢᵢ and its variance 1 / Pᵢᵢ. Both are NaN where the
+        value is missing, or where it alone determines a coefficient of the mean.
         """
         solved = self.solved(evaluation)
         precisions = self.precision_diagonal(evaluation)

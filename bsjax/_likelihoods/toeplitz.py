@@ -60,9 +60,10 @@ def _factorise_and_solve(
     x: Inexact[Array, "C M n"],
     gaps: GapLayout,
 ) -> tuple[SeriesFactors, Inexact[Array, "n M M"], Inexact[Array, "C M n"]]:
-    """Factorise a series' covariance K. Return its factors, the lag sums of K⁻¹, and K⁻¹x.
+    """Factorise a series' covariance K. Return the factors, K⁻¹ summed by lag, and K⁻¹x.
 
-    A lag sum adds the entries of K⁻¹ over all the pairs of times at one lag.
+    The sums are over all pairs of times at a lag of either sign. `stretch` marks the time steps
+    that are not padding, and `gaps` says where values are missing among them.
     """
     factors = SeriesFactors.of(acf, observed, stretch, gaps)
 
@@ -83,7 +84,7 @@ class Toeplitz(Solver):
 
     All records must have the same gaps, and one noise variance in each channel. The factorisation
     runs in JAX even for NumPy data, and is padded to one of a few sizes so that it seldom compiles.
-    Only `gap_neighbours` makes it approximate; see `_linalg.gaps`.
+    With many gaps, their part of the log-determinant may be approximated; see `_linalg.gaps`.
     """
 
     stretch: Stretch  # the time steps of a record that are not padding
@@ -104,7 +105,9 @@ class Toeplitz(Solver):
     ) -> "Toeplitz":
         """Set up the likelihood for up to `gap_capacity` gaps per record, or any number if None.
 
-        The factorisation is padded to at least `least_size` steps.
+        `gap_neighbours` approximates the gaps' part of the log-determinant, by conditioning each on
+        that many earlier gaps. The factorisation is padded to at least `least_size` steps. `dither`
+        is the variance of a fixed draw of white noise that is added to the values.
         """
         (length,) = data.record_shape
         size = padded_length(max(length, least_size))
@@ -123,8 +126,9 @@ class Toeplitz(Solver):
     def of_one_record(cls, data: Observations, gap_neighbours: int | None) -> "Toeplitz":
         """Set up the likelihood of one record, for its value, derivatives and linear solves only.
 
-        It cannot give `information`. Missing values at the ends do not count as gaps. The data are
-        padded, so that callers compile for few sizes.
+        It cannot give an information matrix. Missing values at the ends do not count as gaps, and
+        the data are padded so that callers compile for few sizes. `gap_neighbours` approximates the
+        gaps' part of the log-determinant, by conditioning each on that many earlier gaps.
         """
         observed = on_host(data.observed)
         size = padded_length(len(observed))
@@ -201,9 +205,10 @@ class Toeplitz(Solver):
     def _by_column(
         self, rows: Inexact[Either, "_rows M n"], per_record: int
     ) -> Inexact[Either, "C R*M*n"]:
-        """Regroup the solver's right-hand sides or solutions so that each one spans all records.
+        """Regroup right-hand sides or their solutions, so that each vector spans all the records.
 
-        `rows` has `per_record` of them for each record, and then those that all records share.
+        `rows` has `per_record` vectors for each record in turn, and then vectors that all records
+        share. The shared ones are repeated for every record.
         """
         xp = self.xp
         records = self.data.records
@@ -215,8 +220,8 @@ class Toeplitz(Solver):
     def _lagged_products(self, solved: Inexact[Either, "1+p R M n"]) -> Inexact[Either, "n M M"]:
         """Sum a aᴴ over the pairs of times at each lag, for the likelihood's gradient in the ACF.
 
-        The vectors a in `solved` are the inverse covariance times the residuals and the design
-        matrix.
+        The vectors a in `solved` are the inverse covariance times the residuals and the mean's
+        design matrix. A nonzero lag counts twice, once for each sign.
         """
         xp = self.xp
         rows = solved.reshape(-1, *solved.shape[2:])
@@ -269,7 +274,10 @@ class Toeplitz(Solver):
     def _perturbed(
         self, directions: Directions, weights: Inexact[Either, "R M n"]
     ) -> Inexact[Either, "J R M n"]:
-        """Return dK times each record's `weights`, for each change dK to the covariance."""
+        """Return dK x for each covariance change dK in `directions`, and each record's vector x.
+
+        `weights` holds the vectors x.
+        """
         xp = self.xp
         records, size, count = weights.shape
         table = directions.tables[0].T
@@ -288,10 +296,11 @@ class Toeplitz(Solver):
     def _precision_products(
         self, series: SeriesFactors, x: Inexact[Either, "J R M n"]
     ) -> Inexact[Either, "J J"]:
-        """Return xᴴWx for the inverse covariance matrix W, summed over the records.
+        """Return the matrix of xᵢᴴK⁻¹xⱼ between the vectors in x, summed over the records.
 
-        Once the gaps are filled, the Gohberg–Semencul formula gives it as the difference between
-        the Gram matrices of two filtered copies of x.
+        `series` is the factorised covariance K. Once x is filled in at the gaps, the
+        Gohberg–Semencul formula gives this as the difference between the Gram matrices of two
+        filtered copies of x.
         """
         xp = self.xp
         channels = self.data.channels

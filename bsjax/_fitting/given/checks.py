@@ -14,11 +14,11 @@ from bsjax._splines.basis import Basis
 
 
 def check_basis(kernel: Kernel, data: Observations, at_fourier: bool) -> Any:
-    """Raise if neither the kernel's B-splines nor the noise can give power to all of a grid's band.
+    """Raise if some frequency of a grid has no noise and lies under none of the kernel's B-splines.
 
-    Under a JAX trace nothing can be raised, so the outcome is also returned: True if all is well.
-    `at_fourier` asks for power at the Fourier frequencies themselves, as the plain Whittle
-    likelihood needs.
+    No coefficients could then fit the data. Under a JAX trace nothing can be raised, so the outcome
+    is also returned: True if all is well. `at_fourier` asks for power at the Fourier frequencies
+    themselves, as the plain Whittle likelihood needs.
     """
     unit_kernel = kernel._map_atoms(
         lambda atom: atom._replace(_packed=with_precision(np.zeros(atom._packed.shape), data.dtype))

@@ -57,7 +57,7 @@ class KernelOptimum(NamedTuple):
 def _simulated_scores(optimum: KernelOptimum, whittle: Whittle) -> Float[Array, "draws P"]:
     """Return Whittle scores (gradients) of data simulated from the fit, with the same gaps.
 
-    The rows G are divided by √draws, so that GᵀG estimates the score's covariance.
+    The result G has a row per simulation, scaled so that GᵀG estimates the score's covariance.
     """
     data = whittle.data
     model = optimum.coordinates.model
@@ -83,7 +83,9 @@ def _vector_root(
 ) -> Float[Array, "R P"]:
     """Return R such that RᵀR is the posterior covariance of the optimiser's parameter vector.
 
-    The smoothing weights are first divided by `penalty_divisor`, which widens the intervals.
+    That is the inverse of the Fisher information plus the prior precision, or a sandwich estimate
+    for a Whittle fit with gaps. The roughness penalty is first divided by `penalty_divisor`, which
+    widens the intervals. `basis_table` has the B-splines' ACFs, if precomputed.
     """
     coordinates, vector, weights, method, point_proxy = optimum
     spectrum, learnt = coordinates.model(vector)
@@ -127,7 +129,8 @@ def _kernel_parameter_root(
     """Return R such that RᵀR is the posterior covariance of the kernel's own parameters.
 
     Those are its coefficients, delays, peak shapes and any learnt knots. The delta method maps the
-    covariance to them from the optimiser's parameter vector.
+    covariance to them from the optimiser's parameter vector. The roughness penalty is first divided
+    by `penalty_divisor`. `basis_table` has the B-splines' ACFs, if precomputed.
     """
     coordinates = optimum.coordinates
 

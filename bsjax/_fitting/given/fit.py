@@ -54,7 +54,11 @@ def _begin(
     point_proxy: Vecchia | Network | Anchored | None,
     basis_table: StepsTable | None,
 ) -> tuple[Problem, steps.State]:
-    """Set up a given kernel's optimisation problem, and the loop's first state."""
+    """Set up the problem of fitting a user's kernel, and the optimisation loop's first state.
+
+    `data` and `point_proxy` (a cheap likelihood for off-grid data) serve only for the starting
+    values and the Hessian's estimate. `basis_table` has the B-splines' ACFs, if precomputed.
+    """
     problem, start = set_up(kernel, likelihood, options, method, data, point_proxy, basis_table)
     smoothing = 1.0 if options.smoothing is None else options.smoothing
     return problem, steps.begin(problem, options.optimizer, start, smoothing)
@@ -95,8 +99,9 @@ def _restricted_results(
 ) -> tuple[Float[Array, ""], tuple[Array, Array], ResidualSpectrum]:
     """Evaluate a restricted (REML) likelihood at the optimum, for the results of the fit.
 
-    Returns the plain log-likelihood, the change in the mean's coefficients with its covariance, and
-    the residual spectrum. `counts` is the number of observed values in each channel.
+    Return the ordinary log-likelihood in the user's units; the correction to the mean that was
+    subtracted beforehand, as coefficients with their covariance; and the residuals' periodogram
+    over its expectation. `counts` is the number of observed values in each channel.
     """
     likelihood = problem.likelihood
     assert isinstance(likelihood, RestrictedLikelihood)
@@ -113,7 +118,11 @@ def _restricted_results(
 def _finish(
     coordinates: Parameterisation, state: steps.State, log_likelihood: Array, mean_parameters: int
 ) -> tuple[Kernel, Float[Array, "M"], dict[str, Array]]:
-    """Return the fitted kernel, the estimated noise, and the scalar fields of a `Fit`."""
+    """Return the fitted kernel, the estimated noise, and the scalar fields of a `Fit`.
+
+    The kernel, noise and log-likelihood are NaN if the fit failed. `mean_parameters` is the number
+    of the mean's estimated coefficients, which count among the degrees of freedom.
+    """
     point = state.search.point
     smoothing = state.preconditioner.weights
     # Under a trace bad data cannot raise an error, so their results are made NaN.
@@ -137,7 +146,9 @@ def _with_method(
 ) -> tuple[Observations, Method]:
     """Choose the likelihood for fitting a user's kernel. Return the prepared data and the method.
 
-    Raises if the kernel cannot fit the data. Under a JAX trace the data become NaN instead.
+    Raise if the kernel has no or too many basis functions, or leaves a grid's frequency without
+    power when there is no noise. Under a JAX trace the last makes the data NaN instead. A grid
+    whose noise varies may be returned as scattered points.
     """
     method = choose_method(data, arguments, is_automatic=False)
     if method.name == "whittle" and not method.is_restricted:

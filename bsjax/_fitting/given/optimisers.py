@@ -48,7 +48,11 @@ class Pace(NamedTuple):
     def after(
         self, position: Float[Array, "P"], step: Float[Array, "P"], count: Int[Array, ""]
     ) -> "Pace":
-        """Update the step-size factor after step number `count`, which led to `position`."""
+        """Update the step-size factor after step number `count`, which led to `position`.
+
+        At fixed intervals it shrinks if the net displacement is small beside the distance
+        travelled.
+        """
         travelled = self.travelled + jnp.linalg.norm(step)
         ends_run = count % _CIRCLING_STEPS == 0
         is_circling = jnp.linalg.norm(position - self.mark) < _CIRCLING_SHARE * travelled
@@ -69,9 +73,9 @@ def propose_step(
 ) -> tuple[Float[Array, "P"], Any]:
     """Return an Optax optimiser's next step and its new state.
 
-    The `value` that the optimiser sees is the loss above its expected minimum, which is
-    ½‖gradient‖² where the Hessian is the identity. That has no units, and is what Polyak's step
-    size assumes.
+    The loss that the optimiser sees, as `value` and through `loss_at`, is shifted to equal
+    ½‖gradient‖² at `position`. With a Hessian near the identity its minimum is then about zero, as
+    Polyak's step size assumes.
     """
     excess = (gradient**2).sum() / 2
     step, new_state = optax.with_extra_args_support(optimizer).update(

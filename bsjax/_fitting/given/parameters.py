@@ -48,7 +48,10 @@ class Parameterisation(eqx.Module):
 
     @property
     def block_shape(self) -> tuple[int, int]:
-        """The shape of the coefficients' parameters: (basis functions, channels squared)."""
+        """Shape of the parameters of the kernel's coefficients: (basis functions, channels²).
+
+        Each basis function's coefficient is a matrix over the channels.
+        """
         return len(self.factors), self.factors.shape[-1] ** 2
 
     @property
@@ -56,7 +59,7 @@ class Parameterisation(eqx.Module):
         """Indices that split a coefficient matrix's parameters into diagonal and off-diagonal.
 
         The first group is the channels' powers, and the second is any cross terms between channels.
-        Each group has its own smoothing weight and curvature matrix.
+        Each group has its own roughness penalty weight and its own block of the preconditioner.
         """
         rows, columns = np.indices(self.factors.shape[1:]).reshape(2, -1)
         is_link = rows != columns if flat.has_complex_coefficients(self.kernel) else rows > columns
@@ -86,11 +89,11 @@ class Parameterisation(eqx.Module):
         return vector[:size].reshape(self.block_shape), vector[size:]
 
     def _root(self, block: Float[Array, "m MM"]) -> Inexact[Array, "m M M"]:
-        """Decode the parameters `block` into a lower triangular factor T for each coefficient.
+        """Decode each coefficient's parameters, a row of `block`, into a lower triangular T.
 
-        The coefficient matrix is F T Tᴴ Fᴴ, where F is its fixed factor in `factors`. T is the
-        identity at zero, and is scaled so that every parameter has the same Fisher information
-        there.
+        The coefficient matrix is F T Tᴴ Fᴴ, where F is the Cholesky factor of its fixed reference
+        value. T is the identity if the parameters are zero, and they are scaled to have equal
+        Fisher information there.
         """
         packed = block.reshape(self.factors.shape)
         links = strict_lower(packed, flat.has_complex_coefficients(self.kernel)) / math.sqrt(2)
@@ -100,7 +103,11 @@ class Parameterisation(eqx.Module):
         return links + diagonal_matrix(1 + halves)
 
     def locate(self, matrices: Inexact[Array, "m M M"]) -> Float[Array, "P"]:
-        """Return the parameter vector that gives these coefficients. Needs `is_logarithmic`."""
+        """Return the parameter vector at which the kernel's coefficients are these `matrices`.
+
+        The parameters for noise, delays, peaks and knots are zero. It is valid only if the
+        coefficients are parameterised by their logarithms (`is_logarithmic`).
+        """
         factor_inverse = multiply(
             adjoint(self.factors), inverse(multiply(self.factors, adjoint(self.factors)))
         )
@@ -108,25 +115,28 @@ class Parameterisation(eqx.Module):
         return jnp.pad(pack(jnp.log(pivots), unit * math.sqrt(2)).ravel(), (0, self.extra_size))
 
     def gains(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
-        """Return the derivative of each coefficient's log size with respect to its parameters.
+        """Return the derivative of each coefficient's logarithm in its parameter, at `vector`.
 
-        It is 1 if the parameters are logarithms, and grows as a coefficient shrinks if they are
-        square roots.
+        It is 1 if the parameters are logarithms. If they are square roots it is (coefficient /
+        reference value)^(−½), with that ratio averaged over the channels.
         """
         if self.is_logarithmic:
             return jnp.ones(len(self.factors), vector.dtype)
         return (self._relative_sizes(vector) + jnp.finfo(vector.dtype).eps ** 2) ** -0.5
 
     def _relative_sizes(self, vector: Float[Array, "P"]) -> Float[Array, "m"]:
-        """Return each coefficient's size at `vector`, relative to its size at the zero vector."""
+        """Return each coefficient at `vector` over its value at the zero vector.
+
+        For matrices C and C₀ that is tr (C₀⁻¹C) divided by the number of channels.
+        """
         squares = squared_magnitude(self._root(self.split(vector)[0])).sum((1, 2))
         return squares / self.factors.shape[-1]
 
     def spans(self, vector: Float[Array, "P"]) -> Float[Array, "P"]:
         """Return a scale for each parameter's vague prior, which keeps confidence intervals finite.
 
-        It is how far the parameter must move to change the power that it controls by a large
-        factor, and at least one.
+        For a coefficient or the noise, it is about how far the parameter must move from `vector` to
+        change that power by a large factor. It is at least one, and one for the other parameters.
         """
         block, extras = self.split(vector)
         channels = self.factors.shape[-1]
@@ -150,7 +160,7 @@ class Parameterisation(eqx.Module):
     def parts(self, vector: Float[Array, "P"]) -> tuple[Kernel, Inexact[Array, "m M M"], Array]:
         """Decode the parameter vector into a kernel, its coefficient matrices, and the noise.
 
-        The kernel has the new knots, delays and peak frequencies, but not the new coefficients.
+        The kernel has `vector`'s knots, delays and peak shapes, but keeps its old coefficients.
         """
         block, extras = self.split(vector)
         noise_root, shifts, *stretches = jnp.split(extras, np.cumsum(self._extra_sizes())[:-1])
@@ -182,9 +192,9 @@ class Parameterisation(eqx.Module):
 
 
 def movable_gaps(kernel: Kernel) -> list[int]:
-    """Count the knot gaps that `learn_knots` can stretch, for each axis of each spline.
+    """Count the knot intervals that `learn_knots` can stretch, for each axis of each spline.
 
-    An axis with a single gap counts zero, because the outer knots stay fixed.
+    An axis with a single interval counts zero, because the outer knots stay fixed.
     """
     axes = [
         axis
@@ -206,7 +216,10 @@ def _move_knots(knots: Float[Array, "K"], degree: int, stretches: Float[Array, "
 
 
 def _stretched(basis: Basis, stretches: Iterator[Float[Array, "_gaps"]]) -> Basis:
-    """Return the basis with moved knots, taking the next item of `stretches` for each axis."""
+    """Return the B-spline basis with the gaps between its knots rescaled, and its ends fixed.
+
+    `stretches` yields for each axis the logarithms of the gaps' relative scale factors.
+    """
     axes = zip(basis.base_knots, basis.degrees, strict=True)
     knots = tuple(_move_knots(axis_knots, degree, next(stretches)) for axis_knots, degree in axes)
     return Basis(knots, basis.degrees, basis.local)

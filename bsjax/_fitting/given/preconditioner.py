@@ -14,7 +14,8 @@ from bsjax._linalg.lapack import inverse_factor
 class Preconditioner(NamedTuple):
     """A linear change of variables that makes the loss's Hessian near the identity.
 
-    It holds for one run of optimiser steps, as do the smoothing weights that are stored with it.
+    It is recomputed from time to time during a fit. It also stores the roughness penalty's weights,
+    which stay fixed until then.
     """
 
     origin: Float[Array, "P"]  # the parameter vector where the whitened position is zero

@@ -23,7 +23,11 @@ _VAGUE_PRECISION = 0.1
 def penalty(
     coordinates: Parameterisation, vector: Float[Array, "P"], weights: Float[Array, "groups"]
 ) -> Float[Array, ""]:
-    """Return the negative log prior of a kernel's parameter vector, for these smoothing weights."""
+    """Return the negative log prior of a kernel's parameter vector, up to a constant.
+
+    It is a normal prior on the moves of learnt knots. A smoothed fit adds the roughness penalty
+    times `weights`, and a weak prior that keeps an estimated noise off zero.
+    """
     block, extras = coordinates.split(vector)
     total = _KNOT_PRECISION * (extras[len(extras) - coordinates.knot_size :] ** 2).sum() / 2
     if coordinates.roughness is None:
@@ -45,7 +49,8 @@ def prior_precision(
 ) -> Float[Array, "P P"]:
     """Return the prior precision matrix of a kernel's parameters, for confidence intervals.
 
-    It includes a vague prior on every parameter, which the fit itself does not use.
+    It sums the roughness penalty times `weights`, the prior on learnt knots, and a vague prior on
+    every parameter. The fit itself does not use that vague prior.
     """
     is_knot = np.arange(len(vector)) >= len(vector) - coordinates.knot_size
     vague = _VAGUE_PRECISION / coordinates.spans(vector) ** 2

@@ -29,7 +29,7 @@ from bsjax._linalg.hermitian import cholesky
 
 
 def _proxy_or_likelihood(proxy: Proxy | None, likelihood: Likelihood) -> Proxy:
-    """Return the cheap likelihood that supplies the fit's curvature and starting values.
+    """Return the cheap likelihood that gives a fit's Fisher information and starting values.
 
     That is `proxy`, or if it is None the fit's own Whittle likelihood, which is cheap enough.
     """
@@ -57,11 +57,13 @@ class Problem(eqx.Module):
         return in_units(self.likelihood.data.units, *self.coordinates.model(vector))
 
     def curvatures(self, vector: Float[Array, "P"]) -> list[Float[Array, "_n _n"]]:
-        """Return Fisher information matrices between basis functions, to precondition the fit.
+        """Approximate the negative log-likelihood's Hessian by Fisher information, to precondition.
 
-        The first is for the channels' powers, and also covers the noise, delays, peaks and knots. A
-        second is for any cross terms between channels. Two matrices are enough because each
-        coefficient is whitened, so that its M² parameters are nearly independent and alike.
+        Return one or two matrices with a row per basis function. The first serves every diagonal
+        entry of the coefficient matrices, and has further rows for the noise, delays, peaks and
+        knots. The second serves every off-diagonal entry, if there are several channels. If the
+        parameters are square roots, a diagonal term keeps the Hessian positive at zero
+        coefficients.
         """
         coordinates = self.coordinates
         proxy = _proxy_or_likelihood(self.proxy, self.likelihood)
@@ -110,7 +112,8 @@ def set_up(
     """Build the problem of fitting a user's kernel. Return it and its starting parameter vector.
 
     `data` (with any replicates joined into one record) and `point_proxy` (a cheap likelihood for
-    scattered points) serve only to estimate the starting values and the curvature.
+    off-grid data) serve only to estimate the starting values and the Hessian. `basis_table` has the
+    B-splines' ACFs at a grid's lags, if they are precomputed.
     """
     kernel = kernel if options.warm_start else delays_from_data(kernel, data)
     spectrum = kernel._spectrum(None, identities(kernel))

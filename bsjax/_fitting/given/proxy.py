@@ -44,7 +44,10 @@ class Proxy(NamedTuple):
     weight: Float[Array, ""] | None = None  # the size of all the data over that of its subset
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Return the Fisher information in the parameter vector, scaled up to all the data."""
+        """Return the Fisher information in `vector`, which `model` maps to a spectrum and noise.
+
+        If this likelihood covers only a subset of the data, the result is scaled up to all of them.
+        """
         information = self.likelihood.fisher(model, vector)
         return information if self.weight is None else self.weight * information
 
@@ -52,10 +55,10 @@ class Proxy(NamedTuple):
 def with_knots_if_fixed(
     likelihood: _L, spectrum: Spectrum, learn_knots: bool, basis_table: StepsTable | None
 ) -> _L:
-    """Return the likelihood with the B-splines' Fourier transforms precomputed, if possible.
+    """Return the likelihood with its B-splines' ACFs precomputed, if the fit cannot change them.
 
-    That needs knots that stay fixed, and an ACF that is linear in everything that the fit changes.
-    `basis_table` holds the transforms if they are already known.
+    That needs a spectrum that is one spline without delays, and knots that are not learnt.
+    `basis_table` holds the ACFs at a grid's lags if they are already computed.
     """
     if learn_knots or spectrum.linear is None:
         return likelihood
@@ -67,7 +70,8 @@ def pooled_whittle(
 ) -> Whittle:
     """Set up a Whittle likelihood whose frequencies are averaged in a few bins per knot interval.
 
-    Only a single spline is binned in this way, because peaks would move out of their bins.
+    Only a `spectrum` that is a single spline is binned, because a fitted peak would move out of its
+    bins. `aliases` is how many the plain likelihood folds back, or None for the debiased one.
     """
     whittle = Whittle.of(data, taper, aliases=aliases)
     if spectrum.spline is None:
@@ -103,10 +107,10 @@ def _grid_proxy(spectrum: Spectrum, data: Observations, method: Method) -> Whitt
 
 
 def _dense_subset(data: Observations) -> Observations:
-    """Return a subset of the points that is as closely spaced as all, for a cheap likelihood.
+    """Return a subset of the points with the same local density, for a cheap likelihood.
 
     In a series it is evenly spread runs of consecutive observed points. In space it is the points
-    nearest the middle. Data that are not traced by JAX stay untraced.
+    nearest the middle. Small data are returned whole, and concrete data stay concrete.
     """
     count = len(data.points)
     kept = _PROXY_RUNS * _PROXY_RUN_LENGTH
@@ -130,10 +134,10 @@ def _dense_subset(data: Observations) -> Observations:
 
 
 def proxy_at_points(data: Observations) -> Vecchia | Network | Anchored:
-    """Set up a cheap likelihood for off-grid data, to give a fit's curvature and starting values.
+    """Set up a cheap likelihood for off-grid data, for a fit's preconditioner and starting values.
 
-    It is Vecchia's likelihood of a subset of scattered points, or the stations' own likelihood.
-    Call this outside `jit` where possible, since it is much cheaper there.
+    It is Vecchia's likelihood, of a subset of scattered points or of all the data from stations.
+    Call this outside `jit` where possible, since concrete points are much cheaper to set up.
     """
     if data.stations:
         return with_long_lags(network_likelihood(data), is_automatic=False)
@@ -150,9 +154,10 @@ def make_proxy(
     learn_knots: bool,
     basis_table: StepsTable | None,
 ) -> Proxy:
-    """Return the cheap likelihood that supplies a fit's curvature and starting values.
+    """Return the cheap likelihood that gives a fit's Fisher information and starting values.
 
-    It is `point_proxy`, from `proxy_at_points`, if that is given, and else a Whittle likelihood.
+    Off a grid it is `point_proxy`, weighted up from its subset to all the data. If that is None it
+    is a binned Whittle likelihood. `basis_table` has the B-splines' ACFs, if precomputed.
     """
     if point_proxy is None:
         whittle = _grid_proxy(spectrum, data, method)

@@ -42,10 +42,11 @@ def identities(kernel: Kernel) -> Inexact[Array, "m M M"]:
 def _from_periodogram(
     kernel: Kernel, units: Float[Array, "m 1 1"], proxy: Whittle, noise: Array, learn_noise: bool
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
-    """Estimate starting coefficients and noise for gridded data, from the periodogram.
+    """Estimate starting coefficients and noise for gridded data, from `proxy`'s periodogram.
 
     Each coefficient starts as a local average of the periodogram, and multiplicative (EM) updates
-    then sharpen the averages. `units` are the coefficients of a spectrum that is about one.
+    then sharpen the averages. They update `noise` too if `learn_noise`. `units` are the
+    coefficients at which the kernel's spectral density is about one.
     """
     ones = identities(kernel)
     weights = proxy.weights[..., None, None]
@@ -58,7 +59,8 @@ def _from_periodogram(
     ) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
         """Return the expected periodogram, and its Jacobian in the coefficients as two functions.
 
-        The first applies the Jacobian. The second applies its weighted adjoint to a batch.
+        The first applies the Jacobian. The second multiplies a batch of arrays by the frequencies'
+        weights in the Whittle likelihood, and applies the Jacobian's adjoint.
         """
         values, push = jax.linearize(
             lambda c: proxy.expected(kernel._spectrum(None, units * c), noise), coefficients
@@ -101,7 +103,10 @@ def _from_periodogram(
 
 
 def _robust_variance(data: Observations) -> Float[Array, "M"]:
-    """Estimate each channel's variance less the known noise, giving noisy values little weight."""
+    """Estimate each channel's variance less the known noise, giving noisy values little weight.
+
+    It is at least a twentieth of the variance with the noise, so that it stays positive.
+    """
     squares = squared_magnitude(data.values)
     noise = jnp.broadcast_to(data.noise.variances, squares.shape)
     is_quiet = data.rows()[1] if data.noise.is_uniform else low_noise_mask(*data.rows())
@@ -121,10 +126,11 @@ def _from_candidates(
     data: Observations,
     learn_noise: bool,
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
-    """Choose starting coefficients and noise at given points, by a small grid search.
+    """Choose starting coefficients and noise for off-grid data, by a small grid search.
 
     The candidates are Matérn-like spectra with the data's variance. They differ in their corner
-    frequency, smoothness and share of noise, and the likelihood `proxy` picks one.
+    frequency, smoothness and share of noise, and the cheap likelihood `proxy` picks one. `units`
+    are the coefficients at which the kernel's spectral density is about one.
     """
     reach = kernel._spectrum().reach
     radius = jnp.sqrt(((flat.centres(kernel) / reach[None]) ** 2).sum(1))
@@ -173,7 +179,11 @@ def _away_from_singular(
 def starting_values(
     kernel: Kernel, data: Observations, proxy: Likelihood, options: KernelOptions
 ) -> tuple[Inexact[Array, "m M M"], Float[Array, "..."]]:
-    """Return a given kernel's starting coefficients, and the noise to add to the known noise."""
+    """Return starting coefficients for a user's kernel, and the noise to add to the known noise.
+
+    They are estimated with the cheap likelihood `proxy`. A warm start takes the kernel's own
+    coefficients instead, moved away from singular ones.
+    """
     units = flat.unit_coefficients(kernel, 1 / data.extent())[:, None, None]
     if not isinstance(proxy, Whittle):
         matrices, noise = _from_candidates(kernel, units, proxy, data, options.learn_noise)
@@ -209,7 +219,8 @@ def _binned_series(
 def delays_from_data(kernel: Kernel, data: Observations) -> Kernel:
     """Return the kernel with starting values for its channels' delays, if it has delays.
 
-    Each is the lag at which that channel correlates most strongly with the first channel.
+    Each is the lag, within a quarter of the record, at which that channel's cross-correlation with
+    the first channel has the largest magnitude.
     """
     if all(atom._delays is None for atom in kernel._atoms()):
         return kernel

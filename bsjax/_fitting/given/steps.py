@@ -52,7 +52,10 @@ _ROUNDING = {"float32": 1e-5, "float64": 1e-10}
 
 
 class Point(NamedTuple):
-    """One evaluation of the loss and its gradient, in plain and in preconditioned coordinates."""
+    """The penalised negative log-likelihood (the loss) and its gradient at one parameter vector.
+
+    The point is held both as that vector and in the optimiser's preconditioned coordinates.
+    """
 
     vector: Float[Array, "P"]  # the parameters
     log_likelihood: Float[Array, ""]
@@ -96,7 +99,7 @@ class State(NamedTuple):
 
 
 def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: Array) -> LineSearch:
-    """Return a line search at `vector` with a fresh Optax state, for a new preconditioner.
+    """Return a line search at `vector` with a fresh Optax state, as a new preconditioner needs.
 
     `slope` is the log-likelihood's gradient at `vector`.
     """
@@ -104,7 +107,7 @@ def _begin_search(optimizer: Any, vector: Array, log_likelihood: Array, slope: A
     scalar = jnp.zeros((), vector.dtype)
 
     def typed(leaf: Any) -> Array:
-        """Cast a float64 leaf of Optax's state to the fit's dtype. A float32 leaf must stay so."""
+        """Make a leaf of Optax's state an array, with float64 cast to the fit's dtype."""
         dtype = jnp.result_type(leaf)
         return jnp.asarray(leaf, vector.dtype if dtype == jnp.float64 else dtype)
 
@@ -163,7 +166,11 @@ def begin(problem: Problem, optimizer: Any, vector: Float[Array, "P"], smoothing
 
 
 def _begin_round(problem: Problem, optimizer: Any, state: State) -> State:
-    """Recompute the curvature, smoothing weights and preconditioner, for the next run of steps."""
+    """Restart the optimiser at its present point, with a preconditioner from a fresh Hessian.
+
+    The Hessian is estimated by the Fisher information. If the evidence is to choose the roughness
+    penalty's weights, they are updated too, until they settle.
+    """
     coordinates = problem.coordinates
     point = state.search.point
     old_weights = state.preconditioner.weights
@@ -243,7 +250,11 @@ def _is_progress(search: LineSearch, new: Point, size: Float[Array, ""]) -> Bool
 
 
 def _with_direction(problem: Problem, optimizer: Any, state: State, new: Point) -> LineSearch:
-    """Return a line search from the accepted point `new`, along the optimiser's next step."""
+    """Ask the optimiser for its next step from the accepted point `new`, and start a line search.
+
+    The first trial step is shortened if it would change a parameter too much (for L-BFGS), or if a
+    user's optimiser has been going round in circles.
+    """
     coordinates = problem.coordinates
     preconditioner = state.preconditioner
     old = state.search
@@ -276,10 +287,10 @@ def _with_direction(problem: Problem, optimizer: Any, state: State, new: Point) 
 
 
 def _is_crawling(state: State) -> Bool[Array, ""]:
-    """Return whether the steps since the last curvature update gained next to nothing.
+    """Return whether the steps since the preconditioner's last update barely lowered the loss.
 
-    The predicted gain must be tiny too. The fit then stops, because hundreds of coefficients near
-    zero can creep for thousands of steps to no purpose.
+    The gain that Newton's step predicts must be tiny too. The fit then stops, because hundreds of
+    coefficients near zero can creep for thousands of steps to no purpose.
     """
     point = state.search.point
     count = len(state.search.direction)
@@ -293,8 +304,9 @@ def _after_acceptance(
 ) -> State:
     """Return the optimisation loop's state after a step to the point `new` is accepted.
 
-    It asks for a fresh curvature if the loss is flat there, or if L-BFGS has used the old one for
-    too many steps or no longer points downhill.
+    It asks for a new preconditioner if the loss is flat there, or if L-BFGS has used the old one
+    for too many steps or no longer points downhill. The fit converges if the loss is still flat
+    under a new preconditioner, or has all but stopped falling. It also ends after `max_steps`.
     """
     search = _with_direction(problem, optimizer, state, new)
     is_first = search.steps == 0
@@ -318,8 +330,8 @@ def _after_acceptance(
 def _after_refusal(max_steps: Array, state: State) -> State:
     """Return the optimisation loop's state after the line search rejects a step.
 
-    A shorter step comes next, or after too many a restart with a fresh curvature. If that cannot
-    move either, the fit ends.
+    A shorter step is tried next. After too many rejections the optimiser restarts with a new
+    preconditioner, and if no step is accepted under that either, the fit ends.
     """
     old = state.search
     point = state.search.point
@@ -337,7 +349,10 @@ def _after_refusal(max_steps: Array, state: State) -> State:
 
 
 def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> State:
-    """Evaluate the line search's step, and prepare the next step or else a shorter one."""
+    """Try the line search's present step, and return the optimisation loop's next state.
+
+    If the step is accepted, the optimiser proposes the next one. If not, it is shortened.
+    """
     preconditioner = state.preconditioner
     search = state.search
     new = _point_at(
@@ -356,10 +371,11 @@ def _step(problem: Problem, optimizer: Any, max_steps: Array, state: State) -> S
 
 
 def advance(problem: Problem, optimizer: Any, max_steps: Int[Array, ""], state: State) -> State:
-    """Take optimiser steps until the curvature needs recomputing, and return the loop's new state.
+    """Take optimiser steps under one preconditioner, and return the optimisation loop's new state.
 
-    A user's optimiser can go long without that, so it also stops after a fixed number of
-    evaluations, which lets the caller show progress.
+    It stops when the fit is done, or the preconditioner needs recomputing, which the next call does
+    first. A user's optimiser also stops after a fixed number of evaluations, so that the caller can
+    show progress.
     """
     if optimizer is None:  # the rounds of L-BFGS are short, so each call runs a whole one
         state = _begin_round(problem, optimizer, state)

@@ -39,7 +39,8 @@ _SEGMENT_TIMES = 128
 def _segments(data: Observations, sites: np.ndarray, stride: int) -> Observations:
     """Return the data of a few `sites` at every `stride`-th time, cut into shorter records.
 
-    Each has at most `_SEGMENT_TIMES` times, so that its exact likelihood is affordable.
+    The records have equal lengths, short enough for their exact likelihood to be affordable. Times
+    that are left over at the end are dropped.
     """
     strided = -(-time_count(data) // stride)
     count = -(-strided // _SEGMENT_TIMES)
@@ -66,8 +67,9 @@ class Anchored(RestrictedLikelihood):
     """A composite likelihood for stations, which sees long time lags through a few anchor sites.
 
     It adds Vecchia's likelihood of all sites over a few consecutive times to the exact likelihood
-    of the anchors over long segments. The first of its `parts` has all sites. It alone gives the
-    mean and the plain log-likelihood.
+    of the anchors over long segments, and for a long record to that of the anchors at thinned
+    times. The first of these `parts` alone gives the estimated mean and the non-REML
+    log-likelihood.
     """
 
     parts: tuple[Network, ...]
@@ -77,8 +79,8 @@ class Anchored(RestrictedLikelihood):
     def of(cls, near: Network, network: Callable[[Observations, int], Network]) -> "Anchored":
         """Extend `near`, a likelihood of all sites at short time lags, by a few sites at long lags.
 
-        `network(data, times)` must set up a stations' likelihood that sees that many consecutive
-        times at once.
+        `network(data, times)` must set up Vecchia's likelihood for stations, in sliding windows of
+        that many times.
         """
         data = near.data
         anchors = anchor_sites(data, min(_MOST_ANCHORS, data.stations // SITES_PER_ANCHOR))
@@ -91,7 +93,7 @@ class Anchored(RestrictedLikelihood):
 
     @property
     def span(self) -> int:
-        """Number of consecutive times among which this likelihood sees lags: a whole record."""
+        """Number of times in a whole record, which bounds the time lags that are seen."""
         return time_count(self.data)
 
     def _parts_with_sites(self) -> list[tuple[Network, np.ndarray]]:
@@ -101,7 +103,10 @@ class Anchored(RestrictedLikelihood):
         return [(near, np.arange(self.data.stations)), *((part, anchors) for part in others)]
 
     def _node_ends(self) -> Int[np.ndarray, "parts D"]:
-        """Return where each summand's lag coordinates end in the joined `lags`, on each axis."""
+        """Return the cumulative number of lag coordinates over the summands, on each axis.
+
+        This composite likelihood's `lags` concatenate those of its summands, and split at these.
+        """
         return np.cumsum([list(map(len, part.lags.nodes)) for part in self.parts], 0)
 
     @property
@@ -147,7 +152,10 @@ class Anchored(RestrictedLikelihood):
         return total
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Estimate the Fisher information in the parameters `vector` of `model`, over all parts."""
+        """Estimate the Fisher information in `vector`, which `model` maps to a spectrum and noise.
+
+        It is summed over the summands of this composite likelihood.
+        """
 
         def of_part(part: Network, sites: np.ndarray) -> Array:
             def at_sites(vector: Array) -> tuple:

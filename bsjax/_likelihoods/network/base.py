@@ -32,8 +32,8 @@ _INFORMATION_FEATURES, _MOST_PROBE_VECTORS = 2**12, 2**8
 class WindowSums(NamedTuple):
     """The solves, log-determinant and inverse covariance of Vecchia's likelihood for stations.
 
-    Each time's conditional density is that of a window of consecutive times at all sites, over that
-    of the window's earlier part, which lacks the last time. So there are results for both.
+    A window is a run of consecutive times at all sites. The conditional density of its last time is
+    the window's density divided by that of its earlier times, so the results cover both sets.
     """
 
     # The inverse covariance times some columns: in each window, and in each earlier part.
@@ -44,7 +44,7 @@ class WindowSums(NamedTuple):
 
 
 class _NetworkFactors(NamedTuple):
-    """What one evaluation of the stations' likelihood keeps for its other methods."""
+    """What one evaluation of Vecchia's likelihood for stations keeps for its other methods."""
 
     covariance: Inexact[Either, "w w"]  # of one window, without the data's known noise
     # The inverse Cholesky factor of `covariance` plus each site's typical known noise.
@@ -86,18 +86,19 @@ class Network(Solver):
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:
         """Return one known noise variance per site, to stand in for noise that may vary in time.
 
-        In that average, values whose noise is large beside the process's `variance` get little
-        weight.
+        It is a mean over the site's times, in which values whose noise is large beside the
+        process's `variance` get little weight.
         """
 
     @abc.abstractmethod
     def _sums(
         self, covariance: Either, white: Either, columns: Inexact[Either, "rows C"]
     ) -> WindowSums:
-        """Solve for `columns` with the covariance of every sliding window of times, and sum up.
+        """Compute the solves, log-determinant and precision over all sliding windows of times.
 
-        `columns` are zero where missing. `covariance` is one window's without the known noise.
-        `white` is its inverse Cholesky factor once each site's typical known noise is added.
+        The right-hand sides are `columns`, which are zero at missing values. `covariance` is that
+        of all sites in one window, without the data's known noise. `white` is its inverse Cholesky
+        factor after adding each site's time-averaged known noise.
         """
 
     @abc.abstractmethod
@@ -106,12 +107,13 @@ class Network(Solver):
     ) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
         """Return the standardised one-step prediction errors of the stations' values.
 
-        The first array has each record's first `times` times, and the second has each later time.
+        The first array covers each record's first sliding window of times. The second has a row for
+        each later time.
         """
 
     @property
     def span(self) -> int:
-        """Number of consecutive times among which this likelihood sees lags, which is `times`."""
+        """Number of consecutive times in a sliding window, which bounds the time lags seen."""
         return self.times
 
     @property
@@ -139,9 +141,10 @@ class Network(Solver):
         return matrix + xp.diag(xp.tile(xp.broadcast_to(noise, (self.data.stations,)), self.times))
 
     def _typical_white(self, covariance: Inexact[Either, "w w"]) -> Inexact[Either, "w w"]:
-        """Return the inverse Cholesky factor of `covariance` plus each site's typical known noise.
+        """Return the inverse Cholesky factor of `covariance` plus each site's known noise.
 
-        `covariance` is that of all sites in one sliding window of times.
+        `covariance` is that of all sites in one sliding window of times. Noise that varies in time
+        is replaced by a weighted mean over the site's times.
         """
         noise = self._typical_noise(covariance[0, 0].real)
         return inverse_factor(self._with_noise(covariance, noise))
@@ -155,9 +158,10 @@ class Network(Solver):
         return whole - self.xp.pad(earlier, [(0, self.data.stations)] * 2)
 
     def _by_lag(self, matrix: Inexact[Either, "w w"]) -> Inexact[Either, "L 1 1"]:
-        """Sum a matrix over the pairs of values at each lag, times `half` (½, or 1 if complex).
+        """Sum a matrix over the pairs of values at each lag, and halve the sums for real data.
 
-        The matrix has a row and a column for each value in one sliding window of times.
+        This turns a gradient in the covariance matrix of one sliding window of times into a
+        gradient in the ACF.
         """
         sums = segment_sum(matrix.ravel(), self.pairs.ravel(), self.lags.size)
         return self.half * sums[:, None, None]
@@ -186,8 +190,8 @@ class Network(Solver):
     def _by_point(self, parts: Any) -> Inexact[Either, "n *rest"]:
         """Combine results for the sliding windows of times into one result for each observed value.
 
-        `parts` has entries for the whole windows, which are added, and for the windows without
-        their last time, which are subtracted.
+        `parts` is a pair of arrays. The first, for the whole windows, is added. The second, for the
+        windows without their last time, is subtracted, as in Vecchia's conditional densities.
         """
         whole, earlier = (
             segment_sum(
@@ -212,8 +216,9 @@ class Network(Solver):
     def _pair_counts(self, variance: Float[Either, ""]) -> Float[Either, "times"]:
         """Return the effective number of pairs of times at each lag, for the information matrix.
 
-        A missing value counts as zero. Any other is weighted by its inverse variance relative to
-        that of a value with its site's typical noise. `variance` is the process's.
+        Each time is weighted by a mean over its sites: zero for a missing value, and else
+        (`variance` + the site's average noise) / (`variance` + the value's noise), where `variance`
+        is that of the process.
         """
         data = self.data
         xp = namespace(variance, data.observed, data.noise)
@@ -226,11 +231,11 @@ class Network(Solver):
         return xp.maximum(xp.fft.irfft(powers.sum(0))[: self.times], 0)
 
     def _probes(self, covariance: Either, white: Inexact[Either, "w w"]) -> Inexact[Either, "w k"]:
-        """Return random probe vectors U from which to estimate the Fisher information of all times.
+        """Return random vectors U from which to estimate the Fisher information of all the data.
 
-        The information along a change dK to the covariance of one sliding window of times is on
-        average 2 · half · ‖V_T dK U‖². V is the inverse Cholesky factor `white`, and V_T its rows
-        for the window's last time. U = VᴴZ for a random Z, in which the last time has half weight.
+        `white` is the inverse Cholesky factor of the noisy `covariance` in one sliding window of
+        times. Let V be its rows for the last time. U is scaled so that ‖V dK U‖² estimates the
+        information along a change dK to that covariance, or half of it for complex data.
         """
         # This takes every time to have a whole window before it, and each site a typical noise. So
         # in records of only four times, the information is up to a quarter too high.
@@ -278,7 +283,10 @@ class Network(Solver):
         return 2 * self.half * gram * xp.outer(scales, scales)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Estimate the Fisher information in the parameters `vector` of `model`."""
+        """Estimate the Fisher information in the parameter `vector`, from random probes.
+
+        `model` maps that vector to a spectrum and noise variances.
+        """
         with setting(jnp, self.data.dtype):
 
             def covariance(vector: Array) -> Array:

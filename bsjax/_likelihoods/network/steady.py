@@ -18,15 +18,19 @@ from bsjax._linalg.windows import GapPatterns, Windows, gap_patterns
 
 
 class SteadyNetwork(Network):
-    """The stations' likelihood with one noise variance per site, from a single factorisation."""
+    """Vecchia's likelihood for stations whose noise is constant in time at each site.
+
+    All sliding windows of times then share one Cholesky factorisation.
+    """
 
     gaps: tuple[tuple[GapPatterns, ...], ...]  # of the windows, and of their earlier parts
 
     @classmethod
     def of(cls, data: Observations, times: int, dither: Any) -> "SteadyNetwork":
-        """Set up the stations' likelihood in sliding windows of `times` consecutive times.
+        """Set up Vecchia's likelihood for stations, in sliding windows that are `times` long.
 
-        The patterns of missing values in the windows are found here, once.
+        The windows' patterns of missing values are found here, once. `dither` is the variance of a
+        fixed draw of white noise that is added to the values, or None.
         """
         host = data.replace(observed=on_host(data.observed))
         gaps = tuple(gap_patterns(host.observed[rows, 0]) for rows in window_rows(host, times))
@@ -36,10 +40,10 @@ class SteadyNetwork(Network):
         return self.data.noise.known
 
     def _windows(self, white: Inexact[Either, "w w"]) -> Iterator[tuple[Either, Windows]]:
-        """Yield the data's row indices and a solver for the sliding windows of times.
+        """Yield (data row indices, solver) for the sliding windows of times, and for their pasts.
 
-        A second pair follows for the same windows without their last time. `white` is the inverse
-        Cholesky factor of one window's covariance.
+        A window's past is the window without its last time. `white` is the inverse Cholesky factor
+        of one window's covariance.
         """
         observed = self.xp.asarray(self.data.observed)[:, 0]
         for rows, gaps in zip(window_rows(self.data, self.times), self.gaps, strict=True):

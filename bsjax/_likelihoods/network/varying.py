@@ -20,7 +20,11 @@ from bsjax._linalg.portable import map_rows
 
 
 class _Factorised(NamedTuple):
-    """The Cholesky results for a batch of sliding windows of times, and solves for some columns."""
+    """What Cholesky factorisation gives for a batch of sliding windows of times, at all stations.
+
+    It holds the whitening rows and log-determinant of the values that each window predicts, and the
+    solutions for some right-hand sides.
+    """
 
     rows: Int[Either, "N w"]
     last: Inexact[Either, "N k w"]  # the inverse Cholesky factor's rows for the new values
@@ -33,8 +37,9 @@ class _Factorised(NamedTuple):
 class VaryingNetwork(Network):
     """Vecchia's likelihood for stations whose noise varies in time.
 
-    Each sliding window of times needs its own factorisation. The information matrix is approximated
-    by that of fewer values with one typical noise variance per site.
+    Each sliding window of times needs its own factorisation. The information matrix is approximate:
+    it gives each site one average noise variance, and counts noisier values as fractions of a
+    value.
     """
 
     def _typical_noise(self, variance: Float[Either, ""]) -> Float[Either, "S"]:

@@ -63,7 +63,8 @@ class Vecchia(Likelihood):
     ) -> Innovations:
         """Return the error of predicting x at each point from its neighbours, and its variance.
 
-        The results are listed in `order`.
+        `covariance` is the ACF at `lags` or a spectrum, and `noise` is added to the known noise.
+        The results are in the order of conditioning, not that of the data.
         """
 
     def covariance(self, spectrum: Spectrum) -> Covariance:
@@ -93,7 +94,8 @@ class Vecchia(Likelihood):
     def error_spectrum(self, spectrum: Spectrum) -> ResidualSpectrum:
         """Return the periodogram of the standardised innovations, and each frequency's weight.
 
-        It is flat if the model is true.
+        Its expectation is one if the model is true. A weight is the number of independent
+        exponential variables that the frequency's value averages.
         """
         data = self.data
         errors = self._whitened(self.covariance(spectrum), zero_noise(data))[0][..., 0]
@@ -110,7 +112,11 @@ class Vecchia(Likelihood):
         return real_parts(jnp.concatenate(parts, -1)) * math.sqrt(2 * self.half)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Return the Fisher information in the parameters `vector` of `model`."""
+        """Estimate the Fisher information in `vector`, which `model` maps to a spectrum and noise.
+
+        It is summed over the points' conditional densities, given their neighbours' observed
+        values.
+        """
 
         def features(vector: Array) -> Array:
             spectrum, noise = model(vector)

@@ -35,9 +35,10 @@ class OnLine(Vecchia):
         return starts + jnp.arange(-overlap, length, dtype=np.int32)[None], overlap
 
     def _with_predecessors(self, positions: Any) -> Any:
-        """Gather the position of each sorted point and of the `count` points before it.
+        """Gather `positions` at each point in time order, and at its `count` preceding neighbours.
 
-        The shape is (runs, count + 1, run length). An index past an end counts as that end.
+        The series is cut into overlapping runs, and the shape is (runs, count + 1, run length). An
+        index past an end of the series counts as that end.
         """
         index = self._runs()[0][:, None] - jnp.arange(self.count + 1, dtype=np.int32)[None, :, None]
         index = jnp.clip(index, 0, len(self.order) - 1)
@@ -71,10 +72,10 @@ class OnLine(Vecchia):
         return acf.reshape(runs, self.count + 1, length, *acf.shape[1:])
 
     def _in_one_run(self, runs: tuple[Array, Array, Array, Array]) -> Innovations:
-        """Compute the one-step errors of several stretches of the series, in one banded solve.
+        """Compute the one-step errors and variances of stretches of a series, in one banded solve.
 
-        The stretches (`runs`) are laid end to end. No covariance links two of them, so they stay
-        independent.
+        `runs` holds the stretches' covariance bands, values, observed masks and noise variances.
+        They are laid end to end with no covariance between them, so they stay independent.
         """
         bands, values, observed, variances = runs
         is_seen = jnp.moveaxis(observed, 0, 1)

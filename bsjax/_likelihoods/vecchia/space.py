@@ -29,7 +29,10 @@ _T = TypeVar("_T")
 
 
 def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array, "c N N"]:
-    """Build Hermitian matrices of `size` × `size` blocks from their upper triangles of blocks."""
+    """Build Hermitian covariance matrices of `size` points from their upper triangles.
+
+    `upper` has a block over the channels for each pair of points i ≤ j.
+    """
     rows, columns = np.triu_indices(size)
     pair = np.zeros((size, size), int)
     pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
@@ -41,7 +44,7 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
 
 
 def _pair_ends(points: _T, size: int) -> tuple[_T, _T]:
-    """List every pair i ≤ j within each set of `size` points, as its first and its second point."""
+    """Return the points i and the points j of all pairs i ≤ j, in each row of `size` points."""
     rows, columns = np.triu_indices(size)
     return points[:, rows], points[:, columns]  # type: ignore[index]
 
@@ -85,10 +88,10 @@ class _InSpace(Vecchia):
         noise: Float[Array, "M"],
         x: Inexact[Array, "n M C"],
     ) -> _T:
-        """Map `function` over the points, passing what each point and its neighbours have together.
+        """Apply `function` to each point together with its neighbours, and stack the results.
 
-        Its arguments are their covariance matrix, their rows of x and their mask of observed
-        values.
+        It is called on a batch of such sets, with their covariance matrices including the noise,
+        their rows of x, and their masks of observed values.
         """
         data = self.with_noise(noise)
         pair_acf = self._pair_acf(covariance)
@@ -157,7 +160,7 @@ class _AtPoints(_InSpace):
         return _pair_ends(points, self.count + 1)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Return the Fisher information in the parameters `vector` of `model`.
+        """Estimate the Fisher information in `vector`, which `model` maps to a spectrum and noise.
 
         It uses reverse-mode derivatives, since one point's conditional mean and variance are fewer
         numbers than the parameters.

@@ -63,9 +63,9 @@ def fold(
 ) -> Inexact[Array, "signs F ..."]:
     """Sum a spline `function` over the aliases of each Fourier frequency ω of the axis.
 
-    That is Σ function(ω + a / spacing) for |a| ≤ `aliases`. With `is_mirrored`, the sums at −ω
-    follow. At a jump the two sides are averaged, as in a Fourier series. The result is NaN if the
-    knots reach beyond those aliases.
+    That is Σ function(ω + a / spacing) for |a| ≤ `aliases`. The result's first axis holds these
+    sums, and with `is_mirrored` those at −ω too. At a jump the two sides are averaged, as in a
+    Fourier series. The result is NaN if the spline's `knots` reach beyond those aliases.
     """
     omega = axis.frequencies()
     nudge = 2 * jnp.finfo(omega.dtype).eps
@@ -102,7 +102,7 @@ def fold(
 
 
 def folded_spectrum(spectrum: SplineSpectrum, axis: Axis, aliases: int) -> Inexact[Array, "F M M"]:
-    """Return a series' spectrum at its Fourier frequencies, folded at the Nyquist frequency."""
+    """Return a series' spectrum at its Fourier frequencies, summed over `aliases` on each side."""
     (knots,) = spectrum.knots
     (degree,) = spectrum.degrees
 
@@ -145,18 +145,18 @@ def blurred(weighted: Inexact[Either, "*lags M M"], is_real: bool) -> Inexact[Ei
 def mirror_counts(shape: tuple[int, ...], is_real: bool, xp: Any) -> Int[Either, "F_D"]:
     """Return how many Fourier frequencies each stored one on the last axis stands for.
 
-    A real FFT drops the negative frequencies, so that is two for most of a real process's, and else
-    one.
+    A real FFT drops the negative frequencies, so the count is two except at zero and the Nyquist
+    frequency. For a complex process it is always one.
     """
     index = xp.arange(shape[-1] // 2 + 1 if is_real else shape[-1])
     return 1 + (is_real & (index > 0) & (2 * index != shape[-1]))
 
 
 class Design(NamedTuple):
-    """The linear map from a spline's coefficients to its expected periodogram, axis by axis.
+    """The linear map from a spline's coefficients to its expected periodogram, one matrix per axis.
 
-    A real kernel's spectrum has two terms, S(ω) and conj S(−ω), and each axis has a matrix for
-    both. For a real series with one channel the two are already combined.
+    A real kernel's spectrum is the mean of the spline S(ω) and conj S(−ω), so each matrix has a
+    slice for either term. For a real series with one channel the two are already combined.
     """
 
     matrices: tuple[Float[Array, "_F terms _m"], ...]
@@ -203,7 +203,7 @@ def blurred_basis(
 
     The debiased Whittle likelihood maps coefficients to its model of the periodogram by one such
     matrix per axis. `weights` is the taper's autocorrelation, `pool` averages over the bins, and
-    `host_table` holds the B-splines' Fourier transforms if they are known.
+    `host_table` holds the B-splines' ACFs at the grid's lags if they are already computed.
     """
     is_even = has_even_acf(spectrum)
 
@@ -234,6 +234,7 @@ def count_aliases(kernel: Kernel, data: Observations) -> int:
     """Return how many aliases on each side the plain Whittle likelihood must fold back.
 
     That is enough to cover concrete knots, and a fixed number if the knots or spacing are traced.
+    Raise if the knots would need too many.
     """
     steps = concrete(data.spacing)
     knots = host_breaks(kernel)

@@ -36,9 +36,10 @@ def _bins(gains: Float[Either, "n m"], most: int) -> tuple[Int[Either, "b"], Int
 
 
 def _bin_counts(shape: tuple[int, ...], channels: int) -> list[int]:
-    """Choose how many frequency bins on each axis the sum for Whittle's information uses.
+    """Choose how many frequency bins each axis gets, in the sum for Whittle's information matrix.
 
-    Their product is limited. From the shortest axis on, each takes an equal factor of what is left.
+    The total number of bins is capped, and lower for more channels. It is shared evenly between the
+    axes, and what a short axis cannot use goes to the longer ones.
     """
     counts = list(shape)
     left = _MOST_INFORMATION_BINS / channels**1.5
@@ -50,9 +51,10 @@ def _bin_counts(shape: tuple[int, ...], channels: int) -> list[int]:
 
 
 def _gains(tables: Tables, lag_weights: Float[Either, "*lags M M"]) -> list[Float[Either, "_n _m"]]:
-    """Return the expected periodogram of each basis function of the lag in `tables`, axis by axis.
+    """Return for each axis the expected periodogram of each column of that axis's table.
 
-    The taper's autocorrelation, `lag_weights`, is treated as a product over the axes.
+    A column of `tables` is an ACF along one axis. The taper's autocorrelation, `lag_weights`, is
+    treated as a product over the axes.
     """
     xp = namespace(tables, lag_weights)
     zero = [0, *(count // 2 for count in lag_weights.shape[1:-2])]
@@ -71,10 +73,11 @@ def binned_information(
     lag_weights: Float[Either, "*lags M M"],
     is_real: bool,
 ) -> Float[Either, "J J"]:
-    """Approximate Whittle's information Σ weights · tr (f⁻¹df)² over frequencies of both signs.
+    """Approximate Whittle's information matrix Σ weights · tr (f⁻¹ dfᵢ f⁻¹ dfⱼ) by frequency bins.
 
-    f is the expected periodogram, with whiteᴴ white = f⁻¹, and df is its change along each of the
-    `directions`. For a real process, `white` and `weights` cover only the non-negative half of the
+    f is the expected periodogram, with whiteᴴ white = f⁻¹, and dfᵢ is its change along the i-th of
+    the `directions`. `lag_weights` is the taper's autocorrelation. The sum is over frequencies of
+    both signs, but for a real process `white` and `weights` cover only the non-negative half of the
     last axis.
     """
     xp = namespace(white)
@@ -96,8 +99,9 @@ def binned_information(
     def functions(sign: int) -> Float[Either, "J bins"]:
         """Return each covariance change's expected periodogram, at `sign` × each bin's frequency.
 
-        It leaves out the change's matrix over the channels. Only the products of basis functions
-        that are in use are formed: on three axes a few peaks have many products.
+        A change is a scalar function of the lag times a matrix over the channels, and only the
+        scalar function is taken here. It is a product over the axes, and only the products in use
+        are formed, since all combinations would be far more.
         """
         axes = zip(gains, middles, index, strict=True)
         parts = [xp.asarray(gain)[sign * middle].T[chosen] for gain, middle, chosen in axes]

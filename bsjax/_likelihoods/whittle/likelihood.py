@@ -58,11 +58,11 @@ def _plain_weights(data: Observations, shape: tuple[int, ...]) -> Float[Either, 
 
 
 class Whittle(RestrictedLikelihood):
-    """The Whittle likelihood −Σ weight · (log det f + tr f⁻¹I) of centred data on a grid.
+    """The Whittle likelihood, a constant − Σ weight · (log det f + tr f⁻¹I), of data on a grid.
 
-    I is the periodogram, and f is its model, which is linear in the spectrum. `evaluate` finds f
-    from the ACF. `log_likelihood` may take a shorter way from the spectrum. The plain likelihood
-    must do so, since its f is the folded spectrum.
+    I is the periodogram of the centred data. In the debiased likelihood f is I's exact expectation,
+    and in the plain one it is the spectrum folded at the Nyquist frequency. `log_likelihood` serves
+    both. `evaluate` starts from the ACF, and so is always debiased.
     """
 
     periodogram: Inexact[Either, "*F M M"]
@@ -87,8 +87,9 @@ class Whittle(RestrictedLikelihood):
     ) -> "Whittle":
         """Set up the likelihood from the mean periodogram of segments with the taper's shape.
 
-        It is the debiased likelihood, unless the number of `aliases` to fold is given and the data
-        are point values without gaps.
+        It is the plain likelihood, which folds `aliases` aliases on each side into the spectrum, if
+        that number is given and the data are point values without gaps. Otherwise it is the
+        debiased one. `dither` is a white-noise variance whose power is added to the periodogram.
         """
         data = data.without_frame()
         aliases = aliases if data.widths is None else None
@@ -139,21 +140,26 @@ class Whittle(RestrictedLikelihood):
         return dataclasses.replace(self, weights=weights, has_constant=has_constant)
 
     def tempered(self, has_constant: bool) -> "Whittle":
-        """Return a copy whose log-likelihood is divided by the taper's variance inflation factor.
+        """Return a copy whose frequencies' weights are divided by the taper's variance inflation.
 
         A taper correlates neighbouring frequencies, so full weights would overstate the
-        information.
+        information. `has_constant` says that the sample mean was subtracted, so that frequency zero
+        of a single periodogram gets no weight.
         """
         return self.reweighted(1 / variance_inflation(self.taper, self.data.observed), has_constant)
 
     def untempered(self) -> "Whittle":
-        """Return a copy without the taper's down-weighting, so each observation counts once."""
+        """Return a copy whose frequencies have full weight, so that each observation counts once.
+
+        That undoes any down-weighting for the taper, and restores frequency zero.
+        """
         return dataclasses.replace(self, weights=_plain_weights(self.data, self.shape))
 
     def pooled(self, spectrum: SplineSpectrum, bins_per_interval: int) -> "Whittle":
-        """Return a copy whose frequencies are averaged in bins between the spectrum's knots.
+        """Return a cheaper copy that averages the periodogram and its model in frequency bins.
 
-        The copy supports the methods that take a spectrum, but not `evaluate`.
+        There are `bins_per_interval` between each two of the spectrum's knots. The copy supports
+        the methods that take a spectrum, but not `evaluate`.
         """
         axes = zip(self._axes(), spectrum.knots, strict=True)
         pools = tuple(Pool.along(axis, knots, bins_per_interval) for axis, knots in axes)
@@ -180,7 +186,10 @@ class Whittle(RestrictedLikelihood):
         return values
 
     def _lag_weights(self) -> Float[Either, "*lags #M #M"]:
-        """Return the autocorrelation of the taper (zero at gaps) at every lag, as one array."""
+        """Return the autocorrelation of the taper (zero at gaps) at `lags`, as one array.
+
+        The first axis has only the lags ≥ 0, and its lag 0 is halved.
+        """
         if self.joint_weights is not None:
             return self.joint_weights
         first, *others = self.axis_weights
@@ -235,7 +244,10 @@ class Whittle(RestrictedLikelihood):
         return self._in_bins(folded_spectrum(spline, self._axes()[0], self.aliases))
 
     def _by_axis(self, spectrum: Spectrum) -> Inexact[Array, "*F M M"]:
-        """Return the expected periodogram without noise, if the taper is a product over axes."""
+        """Return the expected periodogram without noise, using the taper's factor on each axis.
+
+        It is valid only if the taper, with any gaps, is a product over the axes.
+        """
         has_design = self.design is not None or (spectrum.ndim > 1 and spectrum.linear is not None)
         if has_design or self.aliases is not None:
             return spectrum.summed(self._of_term)
@@ -246,7 +258,11 @@ class Whittle(RestrictedLikelihood):
         return self._cast(values) + self.xp.broadcast_to(level, values.shape)
 
     def expected(self, spectrum: Spectrum, noise: Float[Array, "M"]) -> Inexact[Array, "*F M M"]:
-        """Return the expected periodogram, with the identity at frequencies that have no weight."""
+        """Return the expected periodogram of a spectrum plus `noise` and the known noise.
+
+        For the plain likelihood it is the folded spectrum. At frequencies that have no weight in
+        the likelihood it is the identity, which keeps their terms finite.
+        """
 
         def jointly() -> Array:
             return self._cast(self._from_acf(self.acf(spectrum)))
@@ -273,7 +289,7 @@ class Whittle(RestrictedLikelihood):
         return self._constant() - summed(self.weights * terms)
 
     def fisher(self, model: KernelModel, vector: Float[Array, "P"]) -> Float[Array, "P P"]:
-        """Return the Fisher information in the parameters `vector` of `model`."""
+        """Return the Fisher information in `vector`, which `model` maps to a spectrum and noise."""
 
         def features(vector: Array) -> Array:
             """Return an array whose Jacobian J gives the information as Re JᴴJ."""
@@ -286,13 +302,17 @@ class Whittle(RestrictedLikelihood):
         return jacobian_gram(features, vector, cost)
 
     def _unmirrored_weights(self) -> Float[Either, "*F"]:
-        """Return each frequency's weight in the likelihood, less the part that stands for −ω."""
+        """Return each frequency's weight in the likelihood, halved where it also stands for −ω.
+
+        A real process stores only one of each pair ±ω, with the weight of both.
+        """
         return self.weights / mirror_counts(self.shape, not self.data.is_complex, self.xp)
 
     def _by_lag(self, slopes: Inexact[Either, "*F M M"]) -> Inexact[Either, "L M M"]:
-        """Convert the deviance's gradient in the expected periodogram into its gradient in the ACF.
+        """Convert a gradient in the expected periodogram into a gradient in the ACF at `lags`.
 
-        `slopes` has the gradient at each frequency, and is multiplied by that frequency's weight.
+        `slopes` has the gradient of each frequency's own term. The result is that of the terms'
+        sum, with the likelihood's weights.
         """
         xp = self.xp
         backward = xp.fft.ifftn if self.data.is_complex else xp.fft.irfftn

@@ -18,7 +18,10 @@ class Pool(NamedTuple):
 
     @classmethod
     def along(cls, axis: Axis, knots: Float[Array, "K"], per_interval: int) -> "Pool | None":
-        """Make `per_interval` bins in each knot interval, or return None if that saves little."""
+        """Group an axis's frequencies into `per_interval` bins between each two knots.
+
+        Return None if that would not halve the number of frequencies.
+        """
         one_side = len(knots) * per_interval
         total = 1 + one_side * (1 if axis.is_half else 2)
         if 2 * total > axis.frequency_count:
@@ -34,7 +37,7 @@ class Pool(NamedTuple):
 
 
 def pooled_sum(pool: Pool | None, values: Inexact[Array, "..."], axis: int = 0) -> Array:
-    """Sum `values` over each of `pool`'s frequency bins along `axis`. None changes nothing."""
+    """Sum `values` over each frequency bin along `axis`, or return them as is if `pool` is None."""
     if pool is None:
         return values
     sums = jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), pool.bins, len(pool.sizes))

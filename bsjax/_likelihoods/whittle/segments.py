@@ -33,7 +33,8 @@ class Averages(NamedTuple):
 def segment_taper(whole: Taper, shape: tuple[int, ...]) -> Taper:
     """Return the taper for segments of this `shape`, given the taper of the `whole` grid.
 
-    It is Hann's on the axes that are cut into segments, and unchanged on the others.
+    It is Hann's on the axes that are cut into segments, and unchanged on the others. A taper that
+    is one array over several axes is returned as it is.
     """
     if len(whole) < len(shape):
         return whole
@@ -60,7 +61,11 @@ def independent_share(data: Observations, taper: Taper) -> Float[Either, ""]:
 
 
 def segment_averages(data: Observations, taper: Taper, with_lag_weights: bool) -> Averages:
-    """Average the periodogram over segments of the taper's shape, as Welch's method does."""
+    """Average the periodogram over segments of the taper's shape, as Welch's method does.
+
+    The known noise is averaged too, and if `with_lag_weights` so is the autocorrelation of the
+    taper, zeroed at gaps.
+    """
     xp = data.xp
     whole = whole_taper(taper)
     whole = (whole / namespace(whole).sqrt((whole**2).sum()))[None, ..., None]
