@@ -64,9 +64,10 @@ _FLICKER_SPREAD, _FLICKER_WEIGHT = 0.2, 1e6
 # 1/f, and the prior standard deviation about the best one. The last number is the cost in log
 # evidence per channel, which covers that choice and the prior odds of flicker noise.
 _FLICKER_WHITES, _FLICKER_WHITE_SPREAD, _FLICKER_COST = np.arange(-3.0, 6, 0.5), 1.0, 1.0
-# For stations, roughness in space is penalised this many times as much as in time. A long record
-# measures each pair of sites far better than stationarity holds. A spectrum that was as free in
-# space as in time would fit each pair's quirks, and then predict badly at a new site.
+# For stations, differences in space weigh this many times as much in P as those in time, and the
+# penalty is P². A long record measures each pair of sites far better than stationarity holds. A
+# spectrum that was as free in space as in time would fit each pair's quirks, and then predict badly
+# at a new site.
 _SITE_STIFFNESS = 30.0
 # The knot spacing, in cycles per record, of a peak that is as wide as a line in a periodogram. The
 # ARMA pilot then sees a dropped peak as it would in the data's own periodogram.
@@ -108,8 +109,8 @@ def _tables(likelihood: RestrictedLikelihood, knots: tuple[Either, ...]) -> Tabl
 def _pilot_frequencies(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
     """Return the frequency at which to evaluate a parametric spectrum for each B-spline.
 
-    These are the Greville points ω (knot averages). On a grid they become sin(πω) / π, which makes
-    a Matérn spectrum with the exponent 1 exactly that of an autoregression.
+    These are the Greville points ω (knot averages). On a grid they become sin(πω) / π, so that the
+    Matérn spectrum 1 / (κ² + ω²), with corner frequency κ, turns into exactly an AR(1) spectrum.
     """
     xp = namespace(knots)
     omega = xp.stack(xp.meshgrid(*map(centres_of, knots), indexing="ij"), -1).reshape(
@@ -121,9 +122,10 @@ def _pilot_frequencies(data: Observations, knots: tuple[Either, ...]) -> Float[E
 def _channel_root(data: Observations, jitter: Any) -> Inexact[Either, "M M"]:
     """Return the Cholesky factor of a starting covariance between the channels.
 
-    The covariance keeps any exact linear dependence between channels. On a grid, half of it comes
-    from first differences, since a trend can dominate the covariance of the values. Without the
-    differences, three fits of mixed autoregressions ended 1 to 18 lower in log-likelihood.
+    It is the sample covariance of the fully observed rows, scaled to a mean variance of one, plus
+    `jitter` on the diagonal. On a grid it is averaged with that of the first differences, since a
+    trend can dominate the values. Without the differences, three fits of mixed autoregressions
+    ended 1 to 18 lower in log-likelihood.
     """
     values, observed, _ = data.rows()
     xp = namespace(values)
@@ -189,9 +191,9 @@ def background_periodogram(
 ) -> Inexact[Either, "F M M"]:
     """Estimate a gridded series' periodogram as it would be without gaps, leakage or the peaks.
 
-    This is the fitted smooth spectrum times the periodogram of the whitened residuals. The ARMA
-    estimate of the next smooth spectrum is fitted to it. The peaks that `is_joined` marks are kept
-    in it, each at least as wide as a spectral line appears in a periodogram.
+    It is the model's smooth background spectrum times the periodogram of the whitened residuals,
+    and is what a new ARMA background is fitted to. The peaks that `is_joined` marks are added to
+    that spectrum first, each widened to at least the periodogram's resolution.
     """
     xp = namespace(state)
     (knots,) = state.model.background.knots
@@ -229,11 +231,11 @@ class Rival(NamedTuple):
 
 
 def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int, int]:
-    """Return how many B-splines and parametric terms the smooth spectrum has by the search's end.
+    """Return the array sizes that the model search must reserve for the background spectrum.
 
-    Array shapes under a JAX trace must allow for these. Only a gridded series outgrows `first`, the
-    starting Matérn background, since it adds an ARMA estimate. The second number counts that
-    estimate's adjustable parameters, and leaves out the Matérn's.
+    They are its numbers of B-splines and of adjustable ARMA parameters, which a JAX trace must know
+    in advance. For a gridded series they are those of the usual ARMA-based background. Other data
+    keep the B-splines of `first`, the starting Matérn background, and have no ARMA parameters.
     """
     data = likelihood.data
     if data.spacing is None or data.ndim > 1:
@@ -248,7 +250,8 @@ def on_arma(
     """Build a candidate background spectrum that follows the ARMA estimate `pilot`, on its knots.
 
     The log B-spline coefficients may depart from that estimate, under a first-order random-walk
-    prior. `anchor` holds Matérn parameters, which keep the array shapes and have no effect here.
+    prior. The candidate's log evidence gets a BIC-like penalty for the ARMA parameters. `anchor`
+    holds Matérn parameters, which are unused here but give all backgrounds the same array shapes.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -284,10 +287,10 @@ def on_arma(
 def smooth_rivals(
     likelihood: RestrictedLikelihood, arma: Rival, first: Model, old: Parameters
 ) -> list[Rival]:
-    """Build three alternatives to the ARMA background: a Matérn, a power law, and flicker noise.
+    """Build three alternatives to the ARMA background `arma`: Matérn, power law and flicker noise.
 
-    All have as many B-splines as `arma`. They start near the spectrum of the search's first model,
-    `first` at the parameters `old`.
+    All have as many B-splines as `arma`. They start near the spectrum of `first`, the Matérn-based
+    model that the search began with, at its fitted parameters `old`.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -323,14 +326,16 @@ def _power_law(
     links: Either,
     is_flicker: bool,
 ) -> Rival:
-    """Build a candidate power-law background, started from a least-squares fit to a log spectrum.
+    """Build a candidate power-law background spectrum, started from a least-squares fit to `logs`.
 
-    That spectrum is `logs`. The law models long memory or a trend, or if `is_flicker` about 1/f
-    plus white noise, as instruments have. The result is a copy of the background `smooth` with its
-    Matérn replaced. `links` holds the starting parameters of the coupling between channels.
+    `logs` is a log spectrum at each B-spline of the background `smooth`. The result is a copy of
+    `smooth` with a power law in place of its Matérn. The law models long memory or a trend, or, if
+    `is_flicker`, roughly 1/f noise plus white noise. `links` holds the starting values of the
+    parameters that couple the channels.
 
-    For long memory the knots are moved to reach below one cycle per record, where the estimated
-    mean absorbs the power. Steeper laws would grow without bound there, so they keep the knots.
+    For long memory (a spectrum no steeper than 1/f), some knots are moved below one cycle per
+    record, where the estimated mean absorbs the power. A trend's or flicker noise's variance would
+    grow without bound there, so they keep the knots of `smooth`.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -339,7 +344,10 @@ def _power_law(
     modes = smooth.modes
 
     def law_on(knots: Float[Either, "K"]) -> Float[Either, "m 1"]:
-        """Return log 1/f at each B-spline, less its mean over the band."""
+        """Return log 1/f at each B-spline's centre frequency f, less its mean over the band.
+
+        It levels off below the lowest positive knot, so that it is finite at zero.
+        """
         lowest = _LOWEST_SHARE * xp.sort(abs(knots))[3 if signed else 1]
         law = -xp.log(_pilot_frequencies(data, (knots,)) ** 2 + lowest**2) / 2
         areas = spline_areas((knots,))

@@ -29,17 +29,20 @@ _NEAREST = 2.0
 
 
 def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
-    """Return a candidate spectral peak for station data, at exactly `frequency`.
+    """Return a candidate spectral peak at exactly `frequency`, for time series at fixed stations.
 
-    Its evidence is charged nothing for a search over frequencies. The peak is narrow in temporal
-    frequency, and its amplitude and phase may vary smoothly between the sites.
+    The peak is narrow in temporal frequency, and its amplitude and phase may vary smoothly between
+    the sites. Its evidence gets no look-elsewhere penalty for a search over frequencies.
     """
     cells = np.where(np.arange(frequency.shape[1]), _START_WIDTH_IN_SPACE, _START_WIDTH)[None]
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
 
 
 def with_sample_heights(peaks: NewPeaks, data: Observations) -> NewPeaks:
-    """Set each new peak's starting variance from the stations' amplitude at its frequency."""
+    """Set each new peak's starting variance from the data, which are time series at fixed stations.
+
+    It is the variance of the sinusoid at the peak's temporal frequency, averaged over the stations.
+    """
     weights = by_record(data, signal_shares(data, 1.0))
     values = weights * by_record(data, data.values[:, 0])
     xp = namespace(values, peaks)
@@ -70,9 +73,11 @@ def _contrasts(data: Observations) -> Float[Either, "F"]:
 def strongest_cycle(
     likelihood: RestrictedLikelihood, band: Band, start: Start, refused: Float[Either, "r D"]
 ) -> Places:
-    """Return a candidate peak at the frequency that stands out most in the stations' periodogram.
+    """Return a candidate peak at the temporal frequency that stands out most in station data.
 
-    Frequencies near zero, near the peaks of `start`, or near those in `refused` are left out.
+    It is found in the stations' mean periodogram, relative to that periodogram's local level.
+    Frequencies near zero, near the peaks of the model `start`, near the rejected frequencies
+    `refused`, or past `band.limit` are left out.
     """
     data = likelihood.data
     ratios = _contrasts(data)

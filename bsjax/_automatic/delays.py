@@ -42,7 +42,11 @@ _MOST_BINS_PER_TIME = 4
 def _whitened(
     values: Inexact[Either, "R n"], observed: Bool[Either, "R n"], size: int
 ) -> Inexact[Either, "R size"]:
-    """Whiten one channel's records by an autoregression, and return their FFTs of length `size`."""
+    """Whiten one channel's records by an autoregression, and return their FFTs of length `size`.
+
+    Before the FFT, the whitened values are clipped at four times their median magnitude, and set to
+    zero where they were not `observed`.
+    """
     xp = namespace(values)
     length, is_complex = values.shape[1], values.dtype.kind == "c"
     transform = xp.fft.fft(values, size)
@@ -59,8 +63,9 @@ def _channel_delays(
 ) -> Int[Either, "M"]:
     """Estimate by how many time steps each channel of a gridded series lags the earliest channel.
 
-    Each channel is cross-correlated with those before it, and takes its delay relative to the one
-    that gives the most evidence for a correlation.
+    Each channel is whitened and cross-correlated with those before it, and is aligned at the
+    strongest correlation. It is left level with the first channel unless a Bayes factor favours a
+    delay. No delay exceeds a quarter of the record.
     """
     xp = namespace(values)
     records, length, channels = values.shape
@@ -155,10 +160,10 @@ def _aligned_points(data: Observations) -> tuple[Observations, Float[np.ndarray,
 
 
 def aligned(data: Observations) -> tuple[Observations, Float[Either, "M"] | None]:
-    """Remove long delays between the channels of a series, and return the data and the delays.
+    """Remove time delays between the channels of a series, and return the data and the delays.
 
-    The delays are None if nothing was shifted. Fields, records that are split between devices, and
-    uneven times under a JAX trace are never shifted.
+    The delays are estimated by cross-correlation, and are None if nothing was shifted. Fields,
+    records that are split between devices, and uneven times under a JAX trace are never shifted.
     """
     if data.ndim > 1 or data.channels == 1 or data.copies > 1:
         return data, None

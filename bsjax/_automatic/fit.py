@@ -48,9 +48,11 @@ from bsjax._results.posterior import Estimated
 def _align_and_choose_method(
     data: Observations, arguments: MethodArguments
 ) -> tuple[Observations, Int[Either, "M"] | None, Method]:
-    """Shift the channels to remove long delays between them, and choose the likelihood method.
+    """Shift the channels to remove time delays between them, and choose the likelihood method.
 
     Returns the shifted data, each channel's delay (None if nothing was shifted), and the method.
+    Nothing is shifted for Whittle's likelihood with a taper given as an array, which must match the
+    record's length.
     """
     if arguments.has_shaped_taper:  # shifting changes the length, which such a taper must match
         method = choose_method(data, arguments, is_automatic=True)

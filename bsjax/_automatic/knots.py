@@ -123,12 +123,13 @@ def spectral_values(omega: Float[Either, "n"], knots: Float[Either, "K"], signed
 def interpolating_coefficients(
     data: Observations, knots: Float[Either, "K"], power: Float[Either, "m M"]
 ) -> Either:
-    """Return B-spline coefficients whose spectrum passes through the values `power`.
+    """Return B-spline coefficients whose spectrum passes close to the values `power`.
 
-    `power` has one value per B-spline, at its Greville point (knot average). Each coefficient stays
-    within a factor of three of that value, since a feature that the knots cannot resolve would
-    otherwise drive its neighbours to zero. Using `power` itself raised the error of the log
-    spectrum by 1% on simulated series of 1,000 values, and by 5% on four series of 40,000.
+    `power` has one value per B-spline, at its Greville point (knot average). Each coefficient
+    starts as that of a flat spectrum of that height, and is then corrected by at most a factor of
+    three. Without that limit, a feature that the knots cannot resolve would drive its neighbours to
+    zero. Skipping the correction raised the error of the log spectrum by 1% on simulated series of
+    1,000 values, and by 5% on four series of 40,000.
     """
     xp = namespace(knots, power)
     flat = flat_coefficients(data, (knots,))[:, None]
@@ -153,8 +154,8 @@ def _capped_measure(
 ) -> Float[Either, "n+1"]:
     """Return a cumulative knot density from 0 to 1, capped so that knots do not crowd together.
 
-    It is the normalised cumulative sum of `steps`, after each step is held to roughly the fraction
-    `most_shares` of the total.
+    `steps` holds the density's mass in each interval of a frequency grid. Each is first capped at
+    roughly the fraction `most_shares` of the total, and they are then summed and normalised.
     """
     xp = namespace(steps, most_shares)
     for _ in range(3):
@@ -167,9 +168,9 @@ def _power_measure(data: Observations, axis: int, omega: Float[Either, "n"]) -> 
 
     The curve runs from 0 to 1. Its slope is proportional to √log(P / 2m) where P > 2m, and about
     zero elsewhere. Here m is the median of the gridded field's periodogram along `axis`. P is that
-    periodogram's running minimum from frequency zero upward, which ignores peaks, since they get
-    knots of their own. The log is used because a spectral ridge must be followed as far as it
-    stands above the median, however little power it has left there.
+    periodogram's running minimum from frequency zero upward, which ignores peaks, since they are
+    modelled separately. The log keeps knots wherever the power is well above the median, even where
+    it is a tiny part of the total.
     """
     xp = namespace(data.values)
     length = data.record_shape[axis]
@@ -194,10 +195,10 @@ def _highest_frequency(data: Observations, has_white: bool) -> Any:
     part is then nearly uncorrelated even between the closest points, so it can supply the noise
     that is missing when the user's error bars are too small.
 
-    If the values are averages over intervals, it ends no higher than the Nyquist frequency of the
-    narrowest interval, or one cycle per typical gap if that is more, since averaging hides what
-    lies beyond. Without a flat part, that Nyquist frequency is first scaled down by the median
-    interval in gaps, if under one. The widest interval sets a further limit.
+    If the values are averages over intervals, which hide high frequencies, it ends at 1 / 2w for
+    the narrowest interval w. Without a flat part, that is multiplied by the median interval in
+    typical gaps, if under one. The result is clipped to between one cycle per typical gap and one
+    per shortest gap. Very wide intervals then lower it, to no less than ¼ cycle per typical gap.
     """
     if data.ndim > 1 or (data.widths is None and not has_white):
         return 1.0
@@ -245,13 +246,17 @@ def _interval_counts(data: Observations, reach: Float[Either, "D"]) -> Int[np.nd
 def first_knots(
     data: Observations, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
 ) -> tuple[Float[Either, "_K"], ...]:
-    """Return the starting model's knots on each axis, evenly spaced in log frequency for a Matérn.
+    """Return the knots on each axis of the Matérn background that the model search starts from.
 
-    They run from one cycle per record (of length `reach`) up to a grid's Nyquist frequency, or else
-    to `_highest_frequency`. Most axes also get a share of linearly spaced knots. The exceptions are
-    stations' spatial axes, and any axis whose correlation range in `ranges` is long for the record,
-    where the knots go on down to that range's frequency. A gridded field's knots are denser where
-    its periodogram is high.
+    They are about evenly spaced in log frequency above one cycle per record (of length `reach`),
+    with some linearly spaced knots mixed in. An axis whose correlation range in `ranges` is long
+    for the record gets only the log spacing, down to that range's frequency. The spatial axes of
+    station data also get only the log spacing. A gridded field's knots are denser where its
+    periodogram is high.
+
+    The knots end at the Nyquist frequency on a grid or in the stations' time, at 1.5 cycles per gap
+    between stations in space, and otherwise at `_highest_frequency`. That depends on `has_white`,
+    which says whether the spectrum has an added flat part.
     """
     xp = namespace(reach, ranges, data.values if data.ndim > 1 else None)
     counts = _interval_counts(data, reach)
@@ -308,10 +313,10 @@ def pilot_intervals(data: Observations, length: int) -> int:
 def turning(spectra: Inexact[Either, "B M M"]) -> Float[Either, "B-1"]:
     """Measure how fast the cross-spectra change between adjacent frequencies, to place knots.
 
-    The measure is the largest off-diagonal entry of the difference of two successive spectral
-    matrices, after whitening by their mean. It matters because interpolating between unlike
-    matrices lowers the coherence. Between knots that are t apart by this measure, a spurious t² / 3
-    of one channel's power is left unexplained by the other channels.
+    The measure is the largest magnitude off the diagonal in the difference of two successive
+    spectral matrices, after whitening by their mean. Interpolating between unlike matrices lowers
+    the coherence: if this measure sums to t between two knots, about t² / 3 of one channel's power
+    wrongly appears to be independent of the other channels.
     """
     white = inverse_factor((spectra[1:] + spectra[:-1]) / 2)
     changes = white @ (spectra[1:] - spectra[:-1]) @ adjoint(white)
@@ -327,9 +332,10 @@ def pilot_knots(
 ) -> Either:
     """Return knots for a gridded series, densest where an ARMA spectral estimate changes fastest.
 
-    `logs` holds each channel's estimated log spectrum at the frequencies `omega`, and `turned` the
-    change in the cross-spectra between them, from `turning`. Nearly coherent channels get extra
-    knots. Under a JAX trace they cannot, and their fitted variances can then come out too low.
+    `logs` holds each channel's estimated log spectrum at the frequencies `omega`. `turned` holds
+    the change in the cross-spectra from each frequency to the next, from `turning`, and `length` is
+    the record's number of steps. Nearly coherent channels get extra knots. Under a JAX trace the
+    number of knots is fixed, so such channels' fitted variances can come out too low.
     """
     xp = namespace(logs)
     signed = is_signed(data, 0)
@@ -349,9 +355,10 @@ def pilot_knots(
 def extended_toward_zero(
     knots: Float[Either, "K"], signed: bool, length: Any
 ) -> Float[Either, "K"]:
-    """Move a series' knots toward frequency zero, to resolve periods far longer than the record.
+    """Move a series' knots toward frequency zero, to resolve periods far longer than its `length`.
 
     A long-memory spectrum needs that. The number of knots and the ends of the band stay the same.
+    `signed` says whether the knots cover negative frequencies too.
     """
     xp = namespace(knots)
     edges = knots[DEGREE if signed else DEGREE - 1 : -DEGREE]

@@ -78,7 +78,8 @@ def _direction(xp: Any, state: Climb, slope: Float[Either, "P"], white: Informat
 def climb(fitter: Fitter, ascent: Ascent, iterate: Iterate) -> Climb:
     """Take L-BFGS steps up the log posterior from `iterate`, with a backtracking line search.
 
-    It stops at the step limit or the tolerance in `ascent`, or when the line search fails.
+    It stops at the step limit or the tolerance in `ascent`, or when the line search fails. If
+    `ascent.is_opening`, it only evaluates the likelihood at `iterate`.
     """
     xp = fitter.likelihood.xp
     start = ascent.start

@@ -59,7 +59,8 @@ class Start(NamedTuple):
     def of(cls, model: Model, parameters: Parameters, weight: Any) -> "Start":
         """Bundle a model and its parameters with smoothing weights, as the starting point of a fit.
 
-        The weights are all fixed at `weight`. If that is None, the evidence will choose them.
+        The weights are all fixed at `weight`, or at 1e-4 if that is larger. If `weight` is None,
+        they get default starting values, and the fit chooses them by the evidence.
         """
         xp = namespace(model, parameters, weight)
         size = parameters.departures.shape[1]
@@ -69,7 +70,7 @@ class Start(NamedTuple):
         return cls(model, parameters, weights, xp.asarray(False))
 
     def recentred(self) -> "Start":
-        """Return a copy with the prior of each peak's height centred on its current height."""
+        """Return a copy with each spectral peak's height prior centred on its current height."""
         return Start(*self.model.recentred(self.parameters), self.weights, self.is_free)
 
 
@@ -120,19 +121,27 @@ class Iterate(NamedTuple):
     excess_gradient: Float[Either, "P"]
 
     def log_posterior(self, prior: Float[Either, "P"]) -> Float[Either, ""]:
-        """Return the log posterior up to a constant, given the flat prior precisions `prior`."""
+        """Return the REML log-likelihood plus the log priors at this point, up to a constant.
+
+        `prior` holds the precision of each parameter's zero-mean normal prior. A further prior
+        penalises a total variance far above the data's.
+        """
         return (
             self.evaluation.estimate.restricted
             - ((prior * self.vector**2).sum() + self.excess**2) / 2
         )
 
     def slope(self, prior: Float[Either, "P"]) -> Float[Either, "P"]:
-        """Return the log posterior's gradient, given the flat prior precisions `prior`."""
+        """Return the log posterior's gradient. `prior` holds each parameter's prior precision."""
         return self.gradient - prior * self.vector
 
 
 def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iterate:
-    """Evaluate the likelihood of `start.model` and its gradient, at flat parameters `vector`."""
+    """Evaluate the REML log-likelihood of `start.model` and its gradient, at parameters `vector`.
+
+    The gradient includes the penalty on a total variance far above the data's, but not the
+    parameters' normal priors.
+    """
     likelihood = fitter.likelihood
     state = start.model.at(start.parameters.like(vector))
     peaks = state.peak_tables(likelihood.lags)
@@ -156,8 +165,9 @@ def iterate_at(fitter: Fitter, start: Start, vector: Float[Either, "P"]) -> Iter
 def information_at(fitter: Fitter, start: Start, iterate: Iterate) -> Information:
     """Return the information matrix of the model's parameters at the optimiser's point `iterate`.
 
-    It approximates minus the Hessian. It is the likelihood's Fisher or average information, plus
-    the curvature that this misses at sharp peaks, plus that of the prior on the total variance.
+    It approximates minus the Hessian of the log-likelihood. It is the Fisher information (or the
+    "average information" of REML), with two additions: the curvature that this misses in the
+    frequency and width of sharp peaks, and that of the penalty on a very large total variance.
     """
     likelihood = fitter.likelihood
     template = start.parameters

@@ -53,7 +53,8 @@ _PEAK_LINK_SPREAD = 1.4
 def line_widths(ratios: Float[Either, "q"]) -> Float[Either, "q"]:
     """Return the fixed widths of spectral lines that are `ratios` times as high as the background.
 
-    The widths are in cycles per record. A higher line is narrower.
+    A line (a sinusoid) is modelled as a peak far narrower than the record can resolve, and a higher
+    line is made narrower still. The widths are knot spacings, in cycles per record.
     """
     return _LINE_WIDTH * namespace(ratios).maximum(ratios, 1) ** -0.25
 
@@ -158,10 +159,11 @@ class Model(NamedTuple):
         return sum(part.size for part in template) - spare
 
     def anchored(self, parameters: Parameters, should_anchor: Any) -> "Model":
-        """Linearise the model's Matérn log spectrum about `parameters`, if `should_anchor`.
+        """Linearise the background's Matérn log spectrum about `parameters`, if `should_anchor`.
 
-        That removes a curved valley in the log posterior, where the Matérn's parameters trade off
-        against the spline's departures from it. A Matérn that is already linearised stays as it is.
+        The background is a Matérn plus a spline correction. Their parameters trade off along a
+        curved valley in the log posterior, which linearising straightens. Until then the correction
+        is held to a constant. A Matérn that is already linearised stays as it is.
         """
         xp = namespace(self, parameters, should_anchor)
         old = self.background
@@ -171,11 +173,11 @@ class Model(NamedTuple):
         )
 
     def recentred(self, parameters: Parameters) -> tuple["Model", Parameters]:
-        """Move the prior of each peak's height to that peak's current height.
+        """Centre the prior of each spectral peak's height on the height that `parameters` give it.
 
         A height has no natural scale, so the prior's first centre is a guess that must not bias the
-        estimate. Returns the new model and parameters. They give the same spectrum, except that
-        each line's tiny width is reset to suit its height.
+        estimate. Returns the new model and parameters. They give the same spectrum, except that the
+        tiny fixed width of each spectral line (a sinusoid) is reset to suit its height.
         """
         xp = namespace(self, parameters)
         gains = xp.exp(SCALE_SPREAD * parameters.heights)
@@ -235,7 +237,7 @@ class Model(NamedTuple):
         return logs + (slopes * offsets.T).sum(-1), slopes
 
     def at(self, parameters: Parameters) -> "ModelState":
-        """Evaluate the model at `parameters`, giving its coefficients, peak shapes and noise."""
+        """Evaluate the model at `parameters`, giving its B-spline coefficients, peaks and noise."""
         xp = namespace(self, parameters)
         background = self.background
         peaks = self.peaks
@@ -291,11 +293,14 @@ class ModelState(NamedTuple):
 
     @property
     def coefficients(self) -> Inexact[Either, "m+q M M"]:
-        """The M × M coefficient matrix of each B-spline, and then the covariance of each peak."""
+        """The between-channel matrix that weights each B-spline, then each peak's covariance."""
         return self.mixture.coefficients
 
     def touches(self) -> Bool[Either, "q q"]:
-        """Mark the pairs of peaks whose supports come within one cycle per record of each other."""
+        """Mark the pairs of distinct spectral peaks that overlap, or nearly so.
+
+        The gap between their supports is under one cycle per record on every axis.
+        """
         apart = abs(self.frequencies[:, None] - self.frequencies)
         apart = (apart - 2 * (self.widths[:, None] + self.widths)) * self.model.reach
         return (apart < 1).all(-1) & self.model.peaks.is_used & ~np.eye(len(apart), dtype=bool)
@@ -303,8 +308,9 @@ class ModelState(NamedTuple):
     def peak_tables(self, lags: Lags) -> Tables:
         """Tabulate each peak's ACF at `lags`, with its derivatives in frequency and log width.
 
-        A peak's ACF is a product over the axes, so there is one table per axis. Its columns hold
-        the peaks' factors, and then their derivatives.
+        A peak's ACF is a product of one function of the lag per axis, so there is one table per
+        axis. Its columns hold that function for every peak, then the derivatives in frequency, and
+        then those in log width.
         """
         is_even = self.model.background.tables[0].dtype.kind == "f"
         highest = (abs(self.frequencies) + 2 * self.widths).max(0, initial=0)
@@ -338,10 +344,11 @@ class ModelState(NamedTuple):
         return total.reshape(-1, size, size)
 
     def spreads(self) -> Float[Either, "J"]:
-        """Return the change in log power, frequency or log width per unit of each parameter.
+        """Return the scales from the optimiser's units to log power, frequency and log width.
 
-        A peak's parameters are in prior standard deviations, which are its factors, and a
-        B-spline's factor is 1. The order is that of the derivatives in `Mixture.changes`.
+        The optimiser measures a peak's parameters in prior standard deviations, so those are the
+        scales. A B-spline's log power has the scale 1. The order is the B-splines' log powers, and
+        then the peaks' log powers, frequencies and log widths.
         """
         m, size, _ = self.pilot_slopes.shape
         q, ndim = self.widths.shape
@@ -354,9 +361,9 @@ class ModelState(NamedTuple):
     def changes(self) -> tuple[np.ndarray, Inexact[Either, "J M M"]]:
         """Return the ACF's derivatives in each log power, peak frequency, log width and log noise.
 
-        Each derivative is a scalar function of the lag times an M × M matrix. The results are the
-        functions' indices in the tables of B-spline and peak ACFs, and the matrices. They are per
-        unit of the optimiser's parameters.
+        Each derivative is a scalar function of the lag times a matrix over the channels. The
+        results are the functions' indices in the tables of B-spline and peak ACFs, and the
+        matrices. Those for peaks and noise are per prior standard deviation of the parameter.
         """
         mixture = self.mixture
         size = self.scaled.shape[-1]
@@ -373,10 +380,10 @@ class ModelState(NamedTuple):
     def directions(self, peaks: Tables) -> Directions:
         """Return the ACF's derivatives from which the likelihood computes its information matrix.
 
-        They are those in each log power, frequency, log width and noise, from `changes`. With
-        several channels each B-spline and peak gets one more, in which all its couplings between
-        channels move with random signs, to estimate their mean curvature. `peaks` comes from
-        `peak_tables`.
+        There is one for each log power, peak frequency, log width and log noise. With several
+        channels, each B-spline and peak gets one more, along a random ± combination of its
+        cross-channel parameters, to estimate their mean curvature. `peaks` holds the peaks'
+        tabulated ACFs, from `peak_tables`.
         """
         xp = namespace(self)
         size = self.scaled.shape[-1]
@@ -392,10 +399,11 @@ class ModelState(NamedTuple):
         return Directions(tables, functions, matrices)
 
     def pulled(self, slopes: Float[Either, "J *rest"]) -> Float[Either, "P *rest"]:
-        """Convert derivatives to the optimiser's parameters by the chain rule (a pullback).
+        """Convert derivatives in the spectrum's own quantities to the optimiser's parameters.
 
-        `slopes` holds derivatives in each log power, frequency, log width and noise, ordered as in
-        `changes`. The result has a row for every parameter except those that couple the channels.
+        This is the chain rule. `slopes` has a row for each log power, peak frequency, log width and
+        log noise, ordered and scaled as in `changes`. The result has a row for every parameter
+        except those that couple the channels.
         """
         xp = namespace(self, slopes)
         m, size, _ = self.pilot_slopes.shape
@@ -424,10 +432,11 @@ class ModelState(NamedTuple):
         return self.model.background.modes @ step.departures + by_pilot
 
     def links_by_mode(self, slopes: Float[Either, "m+q *rest"]) -> Float[Either, "m+q *rest"]:
-        """Convert derivatives in the couplings between channels to the optimiser's parameters.
+        """Convert derivatives in a cross-channel entry of the spectrum to the optimiser's basis.
 
-        `slopes` has a row for each B-spline and then each peak. The B-splines' couplings are
-        parameterised in a cosine basis, so their rows are projected on it. The peaks' rows stay.
+        `slopes` has a row for each B-spline and then each peak. The optimiser expands the
+        B-splines' cross-channel entries in a cosine basis, so their rows are projected on that
+        basis. The peaks' rows are unchanged.
         """
         xp = namespace(self, slopes)
         modes = self.model.background.modes

@@ -65,7 +65,10 @@ class StoppingRule(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """A fitted model, with its evidence and what the search needs to propose changes to it."""
+    """A fitted model, with its log evidence, information matrix and residual statistics.
+
+    The model search compares models by the first, and uses the others to propose changes.
+    """
 
     start: Start  # the model, with its fitted parameters and smoothing weights
     estimate: Estimate  # the mean's coefficients, and the likelihood
@@ -109,10 +112,11 @@ class _Plan(NamedTuple):
 def _likeliest_weights(
     start: Start, white: Information, mode: Parameters
 ) -> Float[Either, "groups"]:
-    """Return the smoothing weights that the evidence favours, by Laplace's method at `mode`.
+    """Return updated smoothing weights, from the Laplace posterior about the parameters `mode`.
 
-    There is one for each channel's log spectrum, and then one for any parameters that couple the
-    channels. `white` holds the inverse Cholesky factors of the posterior precision matrix.
+    The update aims at the posterior mean of each log weight. There is one weight for each channel's
+    log spectrum, and then one for any parameters that couple the channels. `white` holds the
+    inverse Cholesky factors of the posterior precision matrix.
     """
     m, size = mode.departures.shape
     roughness = start.model.background.roughness
@@ -146,9 +150,12 @@ def _plan_first_evaluation(xp: Any, state: _Round) -> _Plan:
 
 
 def _evidence(start: Start, iterate: Iterate, white: Information) -> Float[Either, ""]:
-    """Return Laplace's approximation to the log evidence, taking `iterate` as the posterior mode.
+    """Return the score by which models are compared: Laplace's log evidence, less penalties.
 
-    `white` holds the inverse Cholesky factors of the posterior precision there.
+    The penalties are for what was chosen by looking at the data: the background's parametric
+    spectrum, and the peaks' frequencies. The priors of the peaks' heights count as centred on their
+    fitted values. `iterate` is taken as the posterior mode, and `white` holds the inverse Cholesky
+    factors of the posterior precision there.
     """
     xp = namespace(iterate.vector, white)
     model = start.model
@@ -165,7 +172,9 @@ def _evidence(start: Start, iterate: Iterate, white: Information) -> Float[Eithe
 def _plan_round(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Round) -> _Plan:
     """Compute the information matrix, test for convergence, and set up the next L-BFGS steps.
 
-    The plan includes any update of the smoothing weights. It allows no steps if the fit is over.
+    The result includes any update of the smoothing weights. It allows no steps if less than
+    `tolerance` of log posterior is left to gain with the weights settled, if the steps are used up,
+    or if the model cannot reach `rule.rival_evidence`.
     """
     xp = fitter.likelihood.xp
     start = state.start
@@ -227,7 +236,10 @@ def _plan_round(fitter: Fitter, rule: StoppingRule, tolerance: Any, state: _Roun
 
 
 def _run_round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
-    """Run one round of a fit: update the curvature and smoothing weights, then run L-BFGS."""
+    """Run one outer iteration of a fit: update the curvature and smoothing weights, then L-BFGS.
+
+    The first iteration only evaluates the likelihood. The returned state says whether to stop.
+    """
     xp = fitter.likelihood.xp
     start = state.start
     template = start.parameters
@@ -290,7 +302,11 @@ def _run_round(fitter: Fitter, rule: StoppingRule, state: _Round) -> _Round:
 
 
 def _initial_state(fitter: Fitter, start: Start, may_move: Any, steps: Any) -> _Round:
-    """Return the optimiser's state before its first round, with no likelihood evaluated yet."""
+    """Return the optimiser's state at the start of a fit, with no likelihood evaluated yet.
+
+    `may_move` says whether free smoothing weights may be updated. `steps` counts the optimiser
+    steps that earlier fits in the model search have taken.
+    """
     xp = fitter.likelihood.xp
     template = start.parameters
     vector = xp.asarray(template.flat())

@@ -42,9 +42,9 @@ def channel_order(standard: Observations) -> Int[Either, "M"]:
 
 
 def with_channels_permuted(standard: Observations, order: Int[Either, "M"]) -> Observations:
-    """Permute the channels of the data's values, mask and noise by `order`.
+    """Permute the channels of the standardised data's values, mask and noise by `order`.
 
-    The stored scale factors and mean, which lead back to the user's units, keep the user's order.
+    The stored scales and mean, which convert back to the user's units, are not permuted.
     """
     if len(order) == 1:
         return standard
@@ -60,7 +60,7 @@ def with_channels_permuted(standard: Observations, order: Int[Either, "M"]) -> O
 
 
 def with_channels_restored(best: Optimum, order: Int[Either, "M"]) -> Optimum:
-    """Restore the user's channel order in a model that was fitted to channels permuted by `order`.
+    """Restore the user's channel order in `best`, a model fitted to channels permuted by `order`.
 
     The spectrum, the noise and the mean's coefficients are all permuted back.
     """
@@ -84,9 +84,10 @@ def with_channels_restored(best: Optimum, order: Int[Either, "M"]) -> Optimum:
 
 
 def with_sites_sorted(standard: Observations) -> tuple[Observations, Int[Either, "noise_groups"]]:
-    """Sort the stations by their coordinates, and return the data with each station's new index.
+    """Sort the stations by their coordinates, so that the fit does not depend on their order.
 
-    Data without stations come back unchanged, with the indices of their noise groups in order.
+    Returns the data and each station's new index. Data without stations come back unchanged, with
+    the indices 0, 1, … for their noise variances.
     """
     if not standard.stations:
         return standard, np.arange(standard.noise_groups)
@@ -108,10 +109,11 @@ def with_sites_sorted(standard: Observations) -> tuple[Observations, Int[Either,
 
 
 def axis_order(standard: Observations) -> Int[np.ndarray, "D"]:
-    """Return the order in which to fit the axes of scattered points: by kurtosis of coordinates.
+    """Return an order for the axes of scattered points that does not depend on the user's order.
 
-    Sites on a square lattice tie, and the values then decide, unless they are traced. Stations keep
-    time as their first axis. Grids and traced points keep the order that they came in.
+    The axes are sorted by the kurtosis of their coordinates. Ties, as on a square lattice, are
+    broken by a moment of the values, unless those are traced. Station data keep time as their first
+    axis. Grids and traced points keep the order that they came in.
     """
     points = concrete(standard.points) if standard.points is not None else None
     if points is None or standard.ndim == 1:
@@ -136,7 +138,8 @@ def with_axes(standard: Observations, order: Int[np.ndarray, "D"]) -> Observatio
 def _with_axes_permuted(posterior: Any, back: Int[np.ndarray, "D"], is_real: bool) -> Posterior:
     """Permute the coordinate axes of a fit's posterior by `back`.
 
-    That reorders its spectrum, its peaks, and the square roots of its parameters' covariance.
+    That reorders its spectrum, its peaks, and the square roots of its parameters' covariance. If
+    `is_real`, each listed peak frequency is given the sign that makes its last entry non-negative.
     """
     old = posterior.parameter_map
     mixture = old.mixture

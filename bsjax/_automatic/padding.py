@@ -14,7 +14,10 @@ from bsjax._linalg.arrays import Either, namespace
 
 
 class Size(NamedTuple):
-    """The array sizes of a background spectrum: its B-splines, and its ARMA or power-law terms."""
+    """The array sizes of a background spectrum: how many B-splines and parametric terms it has.
+
+    The terms are the adjustable parameters of its ARMA or power-law part, and not the Matérn's.
+    """
 
     splines: int
     freedom: int  # the pilot's parameters, apart from the Matérn's

@@ -54,10 +54,10 @@ class PeakShapes(NamedTuple):
 
 
 def families(start: Start, frequencies: Float[Either, "k D"]) -> Bool[Either, "k q"]:
-    """Mark, for each of `frequencies`, the model's narrow peaks in its harmonic family.
+    """Mark the model's narrow peaks that are harmonically related to each of `frequencies`.
 
-    A peak is related if it lies within one cycle per record of the frequency times or divided by a
-    whole number, from 1 to `HIGHEST_MULTIPLE`.
+    Such a peak lies within one cycle per record of the frequency times or divided by a whole number
+    from 1 to 6. A narrow peak is under three cycles per record wide.
     """
     shapes = PeakShapes.of(start)
     multiples = np.arange(1.0, HIGHEST_MULTIPLE + 1)
@@ -67,10 +67,10 @@ def families(start: Start, frequencies: Float[Either, "k D"]) -> Bool[Either, "k
 
 
 def width_parameters(cycles: Float[Either, "k D"]) -> Float[Either, "k D"]:
-    """Convert peak widths, in cycles per record, to the optimiser's `Parameters.widths`.
+    """Convert peak widths, in cycles per record, to the scaled logs that the optimiser works with.
 
-    A peak is a cubic B-spline, and its width is its knot spacing. The conversion holds for peaks of
-    free width whose height parameters are zero, as they are after `Model.recentred`.
+    A peak is a cubic B-spline, and its width is its knot spacing. The conversion holds for a peak
+    whose width is fitted and whose height is at its prior's centre, as after `Model.recentred`.
     """
     return namespace(cycles).log(cycles) / SCALE_SPREAD
 
@@ -83,12 +83,12 @@ def largest(scores: Float[Either, "q"], is_allowed: Bool[Either, "q"]) -> Bool[E
 
 
 def with_priors(start: Start, **fields: Any) -> Start:
-    """Return `start` with the given fields of its model's `PeakPriors` replaced."""
+    """Return the model `start` with the given `fields` of its peaks' `PeakPriors` replaced."""
     return start._replace(model=start.model._replace(peaks=start.model.peaks._replace(**fields)))
 
 
 def with_peaks(start: Start, new: NewPeaks, capacity: int) -> Start:
-    """Return `start` with the `new` peaks appended, up to a total of `capacity`."""
+    """Return the model `start` with the `new` spectral peaks appended, up to `capacity` in all."""
     peaks = start.model.peaks
     old = start.parameters
     count = peaks.is_used.sum()
@@ -109,7 +109,7 @@ def with_peaks(start: Start, new: NewPeaks, capacity: int) -> Start:
 
 
 def without_peaks(start: Start, is_dropped: Bool[Either, "q"]) -> Start:
-    """Return `start` without the peaks that `is_dropped` marks.
+    """Return the model `start` without the spectral peaks that `is_dropped` marks.
 
     Under a JAX trace their rows cannot be removed, so they are marked unused and moved to the end.
     """
@@ -135,7 +135,8 @@ def without_peaks(start: Start, is_dropped: Bool[Either, "q"]) -> Start:
 def no_peaks(capacity: int, ndim: int, template: Inexact[Either, "M M"]) -> PeakPriors:
     """Return `PeakPriors` with `capacity` empty rows, as placeholders for peaks to be added.
 
-    `template` gives the shape and dtype of each peak's M × M covariance factor.
+    `template` is a square matrix over the channels. It gives the shape and dtype of the square root
+    of each peak's covariance.
     """
     centres = np.full((capacity, ndim), 0.25)
     zero = np.zeros(capacity)

@@ -48,7 +48,7 @@ PRIOR_COST = 1.0
 class Places(NamedTuple):
     """A list of candidate peaks, each with a frequency, a width and a predicted gain in evidence.
 
-    A candidate that is ruled out keeps its row, with a `promise` of −∞.
+    A candidate that is ruled out keeps its row, with a predicted gain (`promise`) of −∞.
     """
 
     promise: Float[Either, "k"]  # the predicted gain in log-likelihood, less the cost
@@ -98,13 +98,13 @@ class OwnPeriodogram(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: RestrictedLikelihood, band: Band, fitted: Any) -> "OwnPeriodogram":
-        """Compute the residual periodogram of a fitted `Optimum`, at the frequencies of `band`."""
+        """Compute the periodogram of a fitted model's whitened residuals, on the grid `band`."""
         residuals = Residuals.of(likelihood, band, fitted.slope, fitted.precision)
         return cls(likelihood, band, residuals, diagonal(residuals.ratios).mean(-1))
 
     @property
     def freedom(self) -> Any:
-        """The number of independent exponential variables that each periodogram value averages."""
+        """How many independent periodograms are averaged in this one: records times channels."""
         return self.band.records * self.likelihood.data.channels
 
     def at(self, frequencies: Float[Either, "... D"]) -> Float[Either, "..."]:
@@ -112,14 +112,19 @@ class OwnPeriodogram(NamedTuple):
         return self.ratios[self.band.nearest(frequencies)]
 
     def _is_allowed(self, frequency: Float[Either, "... D"], cells: Any = 1) -> Bool[Either, "..."]:
-        """Mark the frequencies far enough from zero for a peak, and within the user's limit."""
+        """Mark the frequencies at which a peak that is `cells` cycles per record wide may be put.
+
+        They lie at least two such widths from zero, and within the user's `max_frequency`.
+        """
         is_far = (abs(frequency) * self.likelihood.reach >= _FEWEST_CYCLES * cells).any(-1)
         return is_far & (abs(frequency) <= self.band.limit).all(-1)
 
     def _costs(self, frequency: Float[Either, "k D"]) -> Float[Either, "k"]:
-        """Return minus the log prior probability of a new spectral line at each frequency.
+        """Return the log-evidence penalty for adding a spectral line at each frequency.
 
-        The prior is flat up to the mean Nyquist frequency, and flat in log frequency beyond it.
+        It is minus the log prior probability of the frequency's resolution cell, plus a constant
+        for the prior odds against one more peak. The prior is flat up to the Nyquist frequency of
+        the mean sampling rate, and flat in log frequency beyond it.
         """
         xp = self.likelihood.xp
         band = self.band
@@ -139,11 +144,12 @@ class OwnPeriodogram(NamedTuple):
     def _candidates(
         self, frequency: Any, ratio: Any, cost: Any, leeway: float, cells: Any
     ) -> Places:
-        """Build candidate peaks, predicting their gain in evidence from the residual periodogram.
+        """Build candidate peaks, each with its predicted gain in log-likelihood less a penalty.
 
-        `ratio` is its level at `frequency`, and `cost` is minus that frequency's log prior. `cells`
-        is the peaks' width in cycles per record, and `leeway` the frequency's prior standard
-        deviation in widths. Peaks too near zero or past the user's `max_frequency` are ruled out.
+        `ratio` is the residual periodogram at `frequency`, and the penalty `cost` is minus the log
+        prior probability of that frequency. `cells` is the peaks' width in cycles per record, and
+        `leeway` is the frequency's prior standard deviation as a multiple of that width. Peaks too
+        near zero or past the user's `max_frequency` get a gain of −∞.
         """
         count = self._independent_count(cells)
         cells = np.array(cells, float) * np.ones(frequency.shape)
@@ -158,7 +164,8 @@ class OwnPeriodogram(NamedTuple):
         """Return candidate spectral peaks at the `count` highest local maxima of `ratios`.
 
         `ratios` is the residual periodogram, smoothed to the peaks' width. `cells` holds that width
-        on each axis, in cycles per record.
+        on each axis, in cycles per record. Maxima near zero or its aliases, or past the user's
+        `max_frequency`, are skipped.
         """
         xp = self.likelihood.xp
         axes = [xp.asarray(omega) for omega in self.band.frequencies()]
@@ -200,14 +207,17 @@ class OwnPeriodogram(NamedTuple):
         return jax.tree.map(xp.asarray, self._candidates(zeros, zeros[:, 0], 0.0, LEEWAY, (1,)))
 
     def lines(self, count: int) -> Places:
-        """Return candidate lines at the `count` highest maxima of the residual periodogram."""
+        """Return candidate spectral lines at the residual periodogram's `count` highest maxima.
+
+        Maxima near zero or its aliases, or past the user's `max_frequency`, are skipped.
+        """
         return self._at_maxima(self.ratios, (1,) * self.ratios.ndim, count)
 
     def wide(self, count: int) -> Places:
-        """Return the `count` best candidates for wide peaks, at most one of each width.
+        """Return the `count` best candidates for wide spectral peaks, at most one of each width.
 
-        The periodogram is smoothed by averaging its square root, which a line and its leakage raise
-        only a little.
+        For each width the residual periodogram is smoothed, and its highest maximum is taken. The
+        smoothing averages square roots, so that a sharp line and its leakage count for little.
         """
         xp = self.likelihood.xp
         log_gamma = special_functions(xp).gammaln
@@ -230,9 +240,10 @@ class OwnPeriodogram(NamedTuple):
         return functools.reduce(Places.joined, tops, self.nowhere(count)).best(count)
 
     def related(self, frequencies: Float[Either, "q"]) -> Places:
-        """Return candidate lines at harmonics, fractions, sums and differences of `frequencies`.
+        """Return candidate spectral lines at simple combinations of existing peaks' `frequencies`.
 
-        The data must be a series. NaN entries of `frequencies` are ignored.
+        These are harmonics, subharmonics, sums, differences and, for complex data, negatives. The
+        data must be a series. NaN entries of `frequencies` are ignored.
         """
         xp = self.likelihood.xp
         reach = self.likelihood.reach[0]
@@ -266,10 +277,10 @@ class OwnPeriodogram(NamedTuple):
     def slow(self) -> Places:
         """Return a candidate spectral line at a series' strongest low frequency.
 
-        It lies under nine cycles per record. The smooth background can absorb so slow a sinusoid,
-        and the residual periodogram then hardly shows it. But if it has a fraction s of the power
-        up to k cycles, a line lets the background there fall, which adds −k log(1 − s) to the
-        predicted gain in log evidence.
+        It lies between two and nine cycles per record. The smooth background can absorb so slow a
+        sinusoid, and the residual periodogram then hardly shows it. Adding a line would let the
+        background fall. So the predicted gain in log evidence is raised by −k log(1 − s), where s
+        is the sinusoid's share of the power in the k resolution cells below nine cycles.
         """
         xp = self.likelihood.xp
         top = WIDTHS[0]
@@ -289,9 +300,10 @@ class OwnPeriodogram(NamedTuple):
     def beside(self, frequencies: Float[Either, "q"]) -> Places:
         """Return the best candidate spectral line close to each existing line at `frequencies`.
 
-        Modulation of a line puts sidebands there, so these candidates are charged less evidence
-        than lines elsewhere. Without them, close lines can end up blended into one peak. The data
-        must be a series. NaN entries of `frequencies` are ignored.
+        It lies within three cycles per record, where modulation of a line puts sidebands. So its
+        evidence is penalised less for the search over frequencies than that of a line elsewhere.
+        Without these candidates, close lines can end up blended into one peak. The data must be a
+        series. NaN entries of `frequencies` are ignored.
         """
         xp = self.likelihood.xp
         steps = np.arange(-NARROW, NARROW, 1 / self.band.oversampling)
@@ -305,7 +317,7 @@ class OwnPeriodogram(NamedTuple):
     def named(self, frequency: Float[Either, "1 D"]) -> Places:
         """Return a candidate spectral line fixed at `frequency`, for one of the user's `periods`.
 
-        Its evidence is charged nothing for a search over frequencies.
+        The frequency was not searched for, so the line's evidence gets no look-elsewhere penalty.
         """
         return self._candidates(frequency, self.at(frequency), 0.0, 0.0, (1,))
 
@@ -318,7 +330,8 @@ class OwnPeriodogram(NamedTuple):
         """Build new spectral lines at a fundamental `frequency` and at its first harmonics.
 
         `variances` holds their starting variances, and `ratios` their heights over the background.
-        Each harmonic is charged log 2 of log evidence, for even prior odds that it is there.
+        The fundamental gets the usual log-evidence penalty for a search over frequencies. Each
+        higher harmonic gets a penalty of only log 2, for even prior odds that it is there.
         """
         xp = self.likelihood.xp
         multiples = np.arange(1.0, len(variances) + 1)
@@ -331,12 +344,12 @@ class OwnPeriodogram(NamedTuple):
     def _covariances(
         self, candidates: Places
     ) -> tuple[Inexact[Either, "k M M"], Float[Either, "k"]]:
-        """Return each candidate peak's starting covariance between channels, and a charge for it.
+        """Return each candidate peak's starting covariance between channels, and a penalty for it.
 
         A spectral line has one amplitude in each channel, so its covariance, which is read from the
-        periodogram, has nearly rank one. The charge, in log evidence, cancels what choosing it from
-        the data gains over an isotropic covariance. Wide peaks start isotropic, and are not
-        charged.
+        periodogram, has nearly rank one. The penalty is subtracted from the log evidence, to cancel
+        the advantage of having chosen that matrix from the data. A wide peak starts proportional to
+        the model's current spectral matrix, and has no penalty.
         """
         xp = self.likelihood.xp
         index = self.band.nearest(candidates.frequency)
@@ -387,9 +400,10 @@ class OwnPeriodogram(NamedTuple):
 def _running_means(
     values: Float[Either, "*F"], axis: int, oversampling: int, widest: float
 ) -> list[tuple[int, Either]]:
-    """Return (width, running mean) pairs of a periodogram along `axis`, with wrap-around.
+    """Return (width, running mean) pairs of the periodogram `values` along `axis`, wrapping around.
 
-    The widths, in cycles per record, are 1 (no smoothing) and each of `WIDTHS` up to `widest`.
+    The widths are in cycles per record, each of which spans `oversampling` entries. They are 1,
+    which stands for no smoothing, and those of 9, 27, 81 and 243 that do not exceed `widest`.
     """
     xp = namespace(values)
     means = [(1, values)]

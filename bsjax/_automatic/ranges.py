@@ -47,7 +47,7 @@ class _Slabs(NamedTuple):
 
     @classmethod
     def of(cls, points: Float[Either, "n D"], values: Either, is_used: Either) -> "_Slabs":
-        """Take the middle `_SLAB` points along each axis, out of those that `is_used` marks."""
+        """Take the 96 points nearest in rank to each axis's median, of those marked `is_used`."""
         xp = namespace(points, values, is_used)
         points, values, is_used = map(xp.asarray, (points, values, is_used))
         size = min(_SLAB, len(points))
@@ -112,8 +112,8 @@ def _voids_below(points: Float[Either, "n D"]) -> Float[Either, "n D"]:
 def _station_ranges(standard: Observations) -> Float[Either, "D"]:
     """Estimate the correlation range of station data in time, and one range for all spatial axes.
 
-    Each is the range of an exponential that matches sample correlations: at one time step, and
-    between the sites at equal times.
+    Each is the range of an exponential decay that matches the magnitudes of sample correlations,
+    clipped to [0.1, 0.999]. They are taken at one time step, and between sites at equal times.
     """
     values = standard.values[:, 0]
     weights = signal_shares(standard, 1.0) ** 2  # so that very noisy values count for little
@@ -121,7 +121,10 @@ def _station_ranges(standard: Observations) -> Float[Either, "D"]:
     xp = namespace(values, sites)
 
     def decays(steps: int) -> Float[Either, "S S"]:
-        """Return minus the log sample correlation of each pair of sites, at a lag of `steps`."""
+        """Return −log |sample correlation| for each pair of sites, at a time lag of `steps`.
+
+        Noisy values are down-weighted, and the magnitude is clipped to [0.1, 0.999].
+        """
         products = functools.partial(lagged_products, standard, steps=steps)
         powers = weights * abs(values) ** 2
         scales = xp.sqrt(products(powers, weights) * products(weights, powers))
@@ -137,9 +140,12 @@ def _station_ranges(standard: Observations) -> Float[Either, "D"]:
 def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, "D"]]:
     """Rescale scattered points so that the correlation range is similar along every axis.
 
-    Only an axis with a much longer range than another is shrunk. Returns the rescaled data, and the
-    range on each axis that was shrunk, with zero on the others. Grids and series are unchanged. So
-    are station data, but they get a range on every axis.
+    An axis is shrunk until its range, relative to its spread, is at most four times the shortest.
+    If the points form distant clusters, the axes may first be rescaled to the typical gap within
+    clusters. Returns the rescaled data, and the range on each shrunk axis, with zero on the others.
+
+    Grids, series and station data are not rescaled. The ranges are zero for the first two, and are
+    estimated on every axis for station data.
     """
     if standard.stations:
         return standard, _station_ranges(standard)
@@ -151,7 +157,11 @@ def in_range_units(standard: Observations) -> tuple[Observations, Float[Either, 
     xp = namespace(points, values)
 
     def fit_ranges(coordinates: Float[Either, "n D"]) -> tuple[Either, Either, Either]:
-        """Return each axis's spread, the correlation ranges in spreads, and their log posterior."""
+        """Estimate the correlation ranges, in units of each axis's standard deviation.
+
+        Returns the standard deviations of `coordinates`, the ranges, and the fit's log posterior.
+        The ranges are always fitted at the original points, so `coordinates` only set the units.
+        """
         spread = coordinates.std(0)
         return spread, *_likeliest_ranges(_Slabs.of(points / spread, values, observed.all(1)))
 

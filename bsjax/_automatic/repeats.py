@@ -18,8 +18,9 @@ def _merge_repeats(
     Rows share a site if they have the same record, point, averaging widths and covariates. The
     site's mean goes in its first row, and its other rows become missing, so no shape changes.
 
-    Each mean gets a known noise: the within-site variance over its number of values. The fit later
-    adds an estimated noise that a site's values share, which is all that exact duplicates have.
+    Each mean gets a known noise variance: the pooled within-site variance over its number of
+    values. That is zero for exact duplicates, which then have only the nugget that the fit
+    estimates.
     """
     points = data.locations()
     values, observed, _ = data.rows()
@@ -56,10 +57,12 @@ def _merge_repeats(
 
 
 def without_repeats(data: Observations, learn_noise: bool) -> tuple[Observations, Noise]:
-    """Average repeated measurements at scattered points, if the noise is to be estimated.
+    """Average repeated measurements at scattered points, if the noise is estimated (`learn_noise`).
 
-    Returns the data, and the known noise variance of a single measurement. The fit's log-likelihood
-    is then that of the averages. Grids, stations and data with noise groups are left as they are.
+    Returns the data, and the known noise variance of a single measurement, which after averaging is
+    the variance among repeats. Grids, station data, data with labelled noise groups and records
+    split between devices are not averaged. It raises a ValueError if all points have the same mean,
+    or if repeats differ although the noise is given as zero.
     """
     if data.noise.label_count:  # the values at one point may belong to different noise groups
         return data, Noise(np.zeros(data.noise_groups))

@@ -31,8 +31,9 @@ _SLACK = 15.0
 def _model_peaks(state: ModelState) -> dict[str, Either]:
     """Return the columns of `fit.peaks` for the model's explicit peaks, in standardised units.
 
-    A peak's probability is 1 / (1 + odds), with the odds of no peak at all and of every alias that
-    the search tried. It cannot count a frequency that was never tried.
+    A peak's probability is 1 / (1 + odds). The odds, relative to that peak, are summed over no peak
+    at all and each alias frequency that the search tried. A peak at one of the user's `periods` has
+    probability 1.
     """
     xp = namespace(state)
     priors = state.model.peaks
@@ -53,9 +54,9 @@ def _background_peaks(
 ) -> dict[str, Either]:
     """Return the columns of `fit.peaks` for broad maxima of the smooth background spectrum.
 
-    They are in standardised units. Of the `count` highest maxima, those with clear evidence and a
-    frequency within `limit` are marked as used. `roots` holds square roots of the posterior
-    covariance, which that evidence needs.
+    They are in standardised units. Of the `count` highest maxima, those with a log evidence over 3
+    and a frequency of at most `limit` are marked `is_used`. That evidence comes from a Wald test,
+    with standard errors from `roots`, the square roots of the posterior covariance.
     """
     xp = namespace(state)
     maxima = resonances(state, is_signed(data, 0), roots.main, count)
@@ -100,10 +101,11 @@ def _peaks(state: ModelState, data: Observations, roots: Roots, result: SearchRe
 def _degrees_of_freedom(
     best: Optimum, white: Information
 ) -> tuple[Float[Either, ""], Float[Either, ""]]:
-    """Return the fit's effective degrees of freedom: in all, and per channel of the background.
+    """Return the fitted model `best`'s effective degrees of freedom: in all, and in its background.
 
-    They are tr (H + Λ)⁻¹H, for the information H and the prior precision Λ. `white` holds the
-    inverse Cholesky factors of H + Λ.
+    The second is the smooth background spectrum's part, averaged over the channels. The total is tr
+    (H + Λ)⁻¹H, for the information H and the prior precision Λ. `white` holds the inverse Cholesky
+    factors of H + Λ.
     """
     template = best.start.parameters
     main, links = ((w @ h * w).sum(0) for w, h in zip(white, best.information, strict=True))
@@ -117,8 +119,9 @@ def _degrees_of_freedom(
 def _roots(state: ModelState, white: Information, hidden: Float[Either, "M"]) -> Roots:
     """Return square roots of the posterior covariance of log powers, frequencies and log widths.
 
-    `white` holds the inverse Cholesky factors of the parameters' posterior precision matrix.
-    `hidden` is the variance of the estimated mean, which is stored with the result unchanged.
+    There is also one for the parameters that couple the channels. `white` holds the inverse
+    Cholesky factors of the optimiser's posterior precision matrix. `hidden` is the variance of each
+    channel's estimated mean, which is stored unchanged, to widen the ACF's intervals.
     """
     xp = namespace(state)
     spreads = state.spreads()
@@ -134,8 +137,9 @@ def _roots(state: ModelState, white: Information, hidden: Float[Either, "M"]) ->
 def scalar_results(result: SearchResult, data: Observations, freedom: Any) -> dict[str, Any]:
     """Return a `Fit`'s log-likelihood, convergence flag, steps, smoothing and degrees of freedom.
 
-    With several channels, `smoothing` holds the geometric mean of the channels' smoothing weights,
-    and then the weight for the parameters that couple the channels.
+    The log-likelihood is in the user's units. The degrees of freedom are `freedom`, those of the
+    covariance, plus the mean's parameters. With several channels, `smoothing` holds the geometric
+    mean of their smoothing weights, and then the weight for the parameters that couple them.
     """
     best = result.best
     xp = namespace(best)
@@ -157,9 +161,9 @@ def scalar_results(result: SearchResult, data: Observations, freedom: Any) -> di
 def floored_coefficients(
     best: Optimum, data: Observations, jitter: Any
 ) -> Inexact[Either, "m+q M M"]:
-    """Return the fitted B-spline and peak coefficients, or NaN if the fit failed.
+    """Return the B-spline and peak coefficients of the fitted model `best`, or NaN if it failed.
 
-    On a grid the jitter is added to them, as a flat spectrum.
+    For gridded data, a flat spectrum of variance `jitter` is added to the B-splines' coefficients.
     """
     xp = namespace(best)
     model = best.start.model
@@ -176,7 +180,12 @@ def posterior_of(
     method: str,
     estimated: Estimated,
 ) -> tuple[Posterior, Float[Either, ""]]:
-    """Return the Laplace posterior about the best model, and its effective degrees of freedom."""
+    """Return the Laplace posterior about the search's best model, and its degrees of freedom.
+
+    The covariance for intervals is widened: it takes the smoothing weights to be 15 times weaker
+    than fitted, since they were tuned on the same data. The degrees of freedom and the table of
+    peaks use the fitted weights. `parameters`, `method` and `estimated` are stored as they are.
+    """
     best = result.best
     model, optimum, weights, _ = best.start
     state = model.at(optimum)

@@ -49,11 +49,12 @@ def _sidelobe(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[E
 
 
 def _masses(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Either, "widths"]:
-    """Return the bandwidth per independent periodogram value, under a peak of each of `WIDTHS`.
+    """Return the bandwidth per independent periodogram value, for each peak width in `WIDTHS`.
 
-    That is the area, within the peak's width, of the sampling times' spectral window scaled to a
-    height of one. It is about 1 for a complete grid. `cycles` holds the frequencies of `window`.
-    These and the results are in cycles per record.
+    Gaps make neighbouring periodogram values dependent. The bandwidth is the area of the sampling
+    times' spectral window `window`, scaled to a height of one, over a band of that width around
+    zero. It is about 1 for a complete grid. `cycles` holds the window's frequencies. These, the
+    widths and the results are in cycles per record.
     """
     is_near = abs(cycles) < np.array(WIDTHS)[:, None] / 2
     return is_near @ (window / window[0]) * cycles[1]
@@ -132,11 +133,12 @@ class Band(NamedTuple):
         return band if data.ndim > 1 else band._with_window(likelihood)
 
     def _with_window(self, likelihood: RestrictedLikelihood) -> "Band":
-        """Return this frequency grid with the aliasing that a series' uneven times cause filled in.
+        """Return this frequency grid with measures of the aliasing due to a series' uneven times.
 
-        The spectral window of the pairs of times that the likelihood uses gives the aliases of zero
-        and the worst sidelobe. That of all the times gives the bandwidth per independent
-        periodogram value.
+        They come from the spectral window, which is the power spectrum of the sampling times. They
+        are the frequencies that are aliases of zero, the worst sidelobe, and the bandwidth per
+        independent periodogram value. The first two count only the pairs of times that the
+        likelihood uses.
         """
         xp = likelihood.xp
         # The window is needed on the whole FFT, since two searched frequencies can be that far
@@ -163,7 +165,7 @@ class Band(NamedTuple):
         )
 
     def _counts(self) -> list[int]:
-        """Return the number of searched frequencies on each axis."""
+        """Return how many frequencies the grid for the peak search has on each axis."""
         return [size if self.steps is None else size // 2 for size in self.sizes]
 
     def _kept(self) -> list[np.ndarray]:
@@ -181,7 +183,10 @@ class Band(NamedTuple):
 
     @property
     def top(self) -> Float[Either, "D"]:
-        """The highest frequency of the search grid on each axis, whatever the user's limit."""
+        """The highest frequency of the grid for the peak search, on each axis.
+
+        It can exceed the user's `max_frequency`.
+        """
         return np.array(self._counts()) // 2 * self.resolution
 
     def nearest(self, frequencies: Float[Either, "... D"]) -> tuple[Either, ...]:
@@ -192,7 +197,7 @@ class Band(NamedTuple):
     def transform(
         self, likelihood: RestrictedLikelihood, by_lag: Inexact[Either, "L M M"]
     ) -> Either:
-        """Fourier transform `by_lag`, an M × M matrix at each of the likelihood's lags.
+        """Fourier transform `by_lag`, a matrix over the channels at each of the likelihood's lags.
 
         Returns the Hermitian part of the transform, at each frequency that is searched for peaks.
         """

@@ -50,10 +50,11 @@ def resonances(
 ) -> Resonances:
     """Measure the frequency, width, variance and evidence of the smooth spectrum's broad maxima.
 
-    It takes the `count` highest local maxima of a series' background. One that does not fall to
-    half its height on both sides gets a log evidence of −∞. `signed` says whether the spectrum has
-    negative frequencies. rootᵀroot is the posterior covariance of the log coefficients, with the
-    background's first.
+    It takes the `count` highest local maxima of a series' background spectrum. The log evidence
+    comes from a Wald test of a maximum's height over the valleys beside it, and is −∞ unless the
+    spectrum falls to half that height on both sides. `signed` says whether the spectrum has
+    negative frequencies. rootᵀroot is a posterior covariance whose leading block is that of the
+    B-splines' log coefficients.
     """
     xp = namespace(state)
     (knots,) = state.model.background.knots

@@ -59,7 +59,7 @@ class SearchResult(NamedTuple):
 
 
 class _SearchState(NamedTuple):
-    """The state of the model search: the best fit so far, and which move proposes next."""
+    """The model search's state: the best fit so far, and which kind of change it tries next."""
 
     best: Optimum
     moves: tuple[Move, ...]  # each holds what it remembers of its earlier trials
@@ -90,9 +90,9 @@ def _ask_for_trial(
 
 
 def _tell_verdict(scope: Scope, state: _SearchState, verdict: Verdict, number: int) -> _SearchState:
-    """Tell the search move at index `number` whether its proposed model was kept.
+    """Tell the search move (such as adding a peak) at index `number` how its proposal fared.
 
-    Returns the search's state, with whatever the move records in itself and in the best model.
+    Returns the search's state, updated with what the move records, such as a peak's log evidence.
     """
     move, start = state.moves[number].noted(scope, verdict)
     moves = _with_move(state.moves, number, move)
@@ -100,9 +100,10 @@ def _tell_verdict(scope: Scope, state: _SearchState, verdict: Verdict, number: i
 
 
 def _for_current_move(scope: Scope, function: Any, state: _SearchState, *arguments: Any) -> Any:
-    """Call `function(scope, state, *arguments, number)` with the index of the current move.
+    """Call `function(scope, state, *arguments, number)` for the search move whose turn it is.
 
-    The index reaches `function` as a Python integer, even when `state.turn` is traced.
+    A move is one kind of change to the model, and `number` is its index in `state.moves`. It
+    reaches `function` as a Python integer, even when `state.turn` is traced.
     """
     bound = functools.partial(function, scope, state, *arguments)
     branches = [functools.partial(bound, number) for number in range(len(state.moves))]
@@ -110,9 +111,10 @@ def _for_current_move(scope: Scope, function: Any, state: _SearchState, *argumen
 
 
 def _run_and_judge(scope: Scope, state: _SearchState, trial: Trial, rows: Either) -> _SearchState:
-    """Fit a proposed model, and make it the best so far if it gains more evidence than its margin.
+    """Fit the proposed model `trial`, and keep it if the log evidence rises by over `trial.margin`.
 
-    `rows` masks the peaks that the proposal tests, which are marked as tried if it is rejected.
+    `rows` masks the peaks that the proposal changes. If it is rejected, they are marked as tried.
+    If it wins clearly, every other kind of change to the model is scheduled to be tried again.
     """
     xp = scope.xp
     old = state.best._replace(start=marked(state.best.start, rows))
@@ -138,8 +140,8 @@ def _run_and_judge(scope: Scope, state: _SearchState, trial: Trial, rows: Either
 def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
     """Pass the model search on to the next move (kind of change) that still has to be tried.
 
-    The current move will be tried again only if it has just raised the evidence, and its
-    `may_improve` says that it could do so again.
+    The current move stays on that list only if it has just raised the evidence clearly, and its
+    `may_improve` says that it could do so again. All peaks are marked as untried.
     """
     xp = scope.xp
     numbers = np.arange(len(state.moves))
@@ -159,7 +161,10 @@ def _next_turn(scope: Scope, state: _SearchState) -> _SearchState:
 
 
 def _step(scope: Scope, state: _SearchState) -> _SearchState:
-    """Take one step of the model search: fit the next proposed model, or go on to the next move."""
+    """Take one step of the model search: fit and judge the next proposed model.
+
+    If the current move (kind of change, such as adding a peak) has none left, go to the next move.
+    """
     state, trial, rows = _for_current_move(scope, _ask_for_trial, state)
     return cond(
         scope.xp,
@@ -170,7 +175,7 @@ def _step(scope: Scope, state: _SearchState) -> _SearchState:
 
 
 def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: Any) -> SearchResult:
-    """Search over backgrounds and peaks, and return the model with the most evidence.
+    """Search greedily over background spectra and peaks, for the model with the most evidence.
 
     The `named` frequencies get a peak whatever the evidence. Other peaks are sought up to the
     frequency `limit`, if that is not None. `smoothing` fixes the smoothing weight λ, or is None to

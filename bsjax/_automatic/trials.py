@@ -51,9 +51,11 @@ def _with_new_peaks_credited(xp: Any, old: Optimum, new: Optimum) -> Optimum:
 
 
 def _fit_next_model(scope: Scope, trial: Trial, state: _TrialState) -> _TrialState:
-    """Fit a proposed model or its next added peaks, keep any gain, and choose more peaks to try.
+    """Do one step of fitting a proposed model and then adding spectral peaks to it.
 
-    The proposed model itself, and peaks at the user's `periods`, are kept whatever their evidence.
+    The first step fits the proposal itself. Each later step fits it with more peaks, and keeps them
+    if the evidence rises or they are at the user's `periods`. Every step ends by choosing the peaks
+    to try next.
     """
     xp = scope.xp
     old = state.best
@@ -90,10 +92,11 @@ def _fit_next_model(scope: Scope, trial: Trial, state: _TrialState) -> _TrialSta
 
 
 def run_trial(scope: Scope, trial: Trial, best: Optimum) -> tuple[Optimum, Bool[Either, ""]]:
-    """Fit a proposed model, and add peaks to it for as long as they raise its evidence.
+    """Fit a proposed model, and add the kinds of peak that it allows while they raise the evidence.
 
-    Returns the fit, and whether a further peak was wanted when the maximum number was reached. The
-    fit's count of optimiser steps continues from that of `best`, the search's best model so far.
+    Adding stops after two rejections, or when no candidate is promising. Returns the fit, and
+    whether a further peak was wanted when the maximum number was reached. The fit's count of
+    optimiser steps continues from that of `best`, the search's best model so far.
     """
     xp = scope.xp
     no = xp.asarray(False)

@@ -23,11 +23,11 @@ _KNEE, _SPREAD = 6.0, 0.05
 def variance_excess(
     acf: Inexact[Either, "L M M"], lags: Lags
 ) -> tuple[Float[Either, ""], Float[Either, "L M M"]]:
-    """Return by how many prior standard deviations the model's variance exceeds its soft limit.
+    """Return by how many prior standard deviations the model's log variance exceeds a soft limit.
 
-    The variance is the ACF at lag zero, averaged over the channels, whose data have unit variance.
-    The excess is zero below the limit. The second result is the gradient of a positive excess with
-    respect to the ACF at each lag.
+    The variance is the ACF at lag zero, averaged over the channels, and the limit is six times the
+    data's unit variance. The excess is zero below the limit. The second result is the gradient of a
+    positive excess with respect to the ACF at each lag.
     """
     xp = namespace(acf)
     size = acf.shape[-1]

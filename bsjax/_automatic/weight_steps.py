@@ -28,14 +28,21 @@ class WeightSteps(NamedTuple):
 
     @classmethod
     def first(cls, count: int, may_move: Any) -> "WeightSteps":
-        """Return the first step limits for `count` smoothing weights, frozen unless `may_move`."""
+        """Return the initial limits on the updates of `count` smoothing weights.
+
+        If `may_move` is false, no update is allowed, so the weights stay fixed.
+        """
         xp = namespace(may_move)
         return cls(xp.full(count, _LONGEST_STRIDE), xp.where(may_move, _MOST_WEIGHT_UPDATES, 0))
 
     def toward(
         self, moves: Float[Either, "groups"]
     ) -> tuple[Float[Either, "groups"], "WeightSteps"]:
-        """Clip proposed changes in the log smoothing weights. Return them and the next limits."""
+        """Clip `moves`, the proposed changes in the log smoothing weights, to their limits.
+
+        Returns the clipped changes and the next limits. The changes are zero once the allowed
+        number of updates is used up.
+        """
         xp = namespace(self, moves)
         strides = abs(self.strides) * xp.where(moves * self.strides < 0, 0.5, 1)
         moves = xp.clip(moves, -strides, strides) * (self.updates > 0)

@@ -61,10 +61,12 @@ class Addition(NamedTuple):
 def _candidates(
     scope: Scope, periodogram: OwnPeriodogram, start: Start, addable: Addable, refused: Either
 ) -> Places:
-    """List candidate peaks of the kinds that `addable` allows, the most promising first.
+    """List the peaks that might be added to the model `start`, by falling predicted gain.
 
-    Candidates near a `refused` frequency are ruled out. A frequency can appear several times, as
-    when it is both a harmonic of one peak and the sum of two others.
+    They come from its residual periodogram, and are of the kinds that `addable` allows. Those near
+    `refused`, the frequencies of rejected peaks, get a gain of −∞. So does a line that nearly
+    coincides with one of higher prior probability, such as a harmonic of an existing peak.
+    Candidates with equal priors can still repeat a frequency.
     """
     xp = scope.xp
     shapes = PeakShapes.of(start)
@@ -97,19 +99,22 @@ def _candidates(
 
 
 def _cycles_between(scope: Scope, candidates: Places) -> Float[Either, "k k"]:
-    """Return the distance between each pair of candidate frequencies, in cycles per record."""
+    """Return the distance between each pair of candidate frequencies, in cycles per record.
+
+    With several axes it is the largest distance along any one.
+    """
     differences = abs(candidates.frequency - candidates.frequency[:, None])
     return (differences * scope.fitter.likelihood.reach).max(-1)
 
 
 def _added_together(scope: Scope, candidates: Places, is_crowded: Any) -> Bool[Either, "k"]:
-    """Mark the candidate peaks to add before a single refit. They come sorted by predicted gain.
+    """Mark which of `candidates`, peaks sorted by predicted gain, to add before a single refit.
 
     The first is always marked. So are the strong spectral lines after it that leakage from an
-    earlier candidate cannot explain. Marking stops at the first candidate that is not such a line,
-    or weaker lines could use up the maximum number of peaks ahead of it. A model with too many
-    peaks to refit often (`is_crowded`) also takes wide candidates, and skips doubtful ones without
-    stopping.
+    earlier candidate cannot explain. Marking stops at the first candidate that is neither such a
+    line nor a repeat, so that weaker lines cannot use up the limit on peaks ahead of it. If the
+    model has too many peaks to refit often (`is_crowded`), marking does not stop, and takes every
+    strong candidate, wide or not, that no earlier one overlaps or leaks into.
     """
     xp = scope.xp
     cycles = _cycles_between(scope, candidates)
@@ -134,8 +139,9 @@ def addition(
     """Propose the fitted model with more spectral peaks, ready to be refitted.
 
     The new peak is at the next of the user's `periods`, if one is left. Otherwise the best
-    candidates are added, of the kinds that `addable` allows and away from the `refused`
-    frequencies.
+    candidates in the residual periodogram are added, of the kinds that `addable` allows and away
+    from `refused`, the frequencies of rejected peaks. Station data instead get their strongest
+    cycle in time. The result's `is_offered` says whether a refit is worthwhile.
     """
     xp = scope.xp
     start = fitted.start.recentred()

@@ -18,11 +18,11 @@ from bsjax._linalg.arrays import Either, diagonal, namespace
 
 
 def _line_evidence(best: Optimum) -> Float[Either, "q"]:
-    """Estimate each peak's log evidence as a spectral line, without refitting the model.
+    """Estimate the log evidence for each peak of the fit `best` as a spectral line, with no refit.
 
     A line that stands R times above the background has the Fisher information (2π)² R / 6 in its
     frequency, measured in cycles per record. Solving for R gives the line's expected gain in
-    log-likelihood, from which the charge for having searched for it is subtracted.
+    log-likelihood. The look-elsewhere penalty for the search over frequencies is then subtracted.
     """
     parameters = best.start.parameters
     model = best.start.model
@@ -38,8 +38,9 @@ def _line_evidence(best: Optimum) -> Float[Either, "q"]:
 class Drop(Move):
     """The search move that tries removing each weak or overlapping peak, the weakest first.
 
-    A model with too many peaks to try one by one is tried once, without all its weak peaks. When
-    the removal of a single peak is rejected, the loss is recorded as that peak's log evidence.
+    A weak peak has a log evidence under 1. Peaks at the user's `periods` stay. If there are too
+    many peaks to refit one by one, all the weak ones are removed at once. When the removal of a
+    single peak is rejected, the loss in log evidence is recorded as that peak's log evidence.
     """
 
     def propose(

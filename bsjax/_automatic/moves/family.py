@@ -45,10 +45,10 @@ class _Pattern(NamedTuple):
 
 
 def _likeliest_pattern(data: Observations, candidates: Float[Either, "k"]) -> _Pattern:
-    """Return the periodic signal with the most evidence, among these fundamental frequencies.
+    """Return the periodic signal with the most evidence, among the fundamentals `candidates`.
 
-    Each is scored by a Bayesian linear regression on a constant and its harmonics, at several
-    levels of white noise.
+    Each frequency is scored by a Bayesian linear regression of the data on a constant and the first
+    four harmonics, at several levels of white noise.
     """
     values, observed, noise = (array[:, 0] for array in data.rows())
     xp = namespace(values, candidates)
@@ -84,10 +84,11 @@ def _scan_periodogram(scope: Scope) -> _Pattern:
 
 
 class Family(Move):
-    """The search move that replaces all narrow peaks by one periodic signal and its harmonics.
+    """The search move that tries replacing all narrow peaks by one periodic signal with harmonics.
 
     Scoring the harmonics together tells the true period from its aliases. Peaks at the user's
-    `periods` stay. The move runs once, for a short series whose uneven times cause aliasing.
+    `periods` stay. The move runs once, and only for a single real series of at most 256 values
+    whose uneven times cause aliasing.
     """
 
     is_done: Bool[Either, ""]

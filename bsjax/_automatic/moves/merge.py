@@ -29,10 +29,10 @@ _MERGER_MARGIN = 2 * CLEAR
 
 
 def _flank_ratios(scope: Scope, best: Optimum) -> Float[Either, "2 D q"]:
-    """Return the ratio of the periodogram to the model beside each peak, along each axis.
+    """Return the ratio of the data's periodogram to the model `best` beside each peak, per axis.
 
-    Row 0 is the inner flanks, 0.5 cycles per record away, and row 1 is the outer flanks, at 1.5.
-    Each is the mean of both sides.
+    Row 0 is at 0.5 cycles per record from the peak's centre, and row 1 at 1.5. Each is the mean of
+    both sides.
     """
     shapes = PeakShapes.of(best.start)
     ndim = shapes.frequencies.shape[1]
@@ -54,10 +54,11 @@ def _widened(start: Start, line_mask: Bool[Either, "q"], cycles: Float[Either, "
 
 
 def _merged(start: Start, leader: Bool[Either, "q"], members: Bool[Either, "q"]) -> Start:
-    """Replace the peaks in the mask `members` by one peak of the same power, centre and spread.
+    """Replace the spectral lines in the mask `members` by one peak with their total variance.
 
-    `leader` masks the member whose row the merged peak takes. If that one is at one of the user's
-    `periods`, the merged peak keeps its frequency.
+    Its centre and width match the power-weighted mean and spread of their frequencies, with a least
+    width of 0.3 cycles per record. `leader` masks the member whose row the merged peak takes. If
+    that member is at one of the user's `periods`, the merged peak keeps its frequency.
     """
     xp = namespace(start, leader)
     peaks = start.model.peaks

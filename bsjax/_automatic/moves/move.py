@@ -47,8 +47,8 @@ class Scope(NamedTuple):
     def is_crowded(self, start: Start) -> Bool[Either, ""]:
         """Return whether a model has too many peaks, for the data's size, to try them one by one.
 
-        The search then changes many peaks per refit, and skips proposals that could gain little. Up
-        to `MAX_PEAKS[1]` peaks, the limit for multidimensional data, are never too many.
+        The search then changes many peaks per refit, and skips proposals that could gain little.
+        Eight peaks or fewer are never too many.
         """
         likelihood = self.fitter.likelihood
         size = min(likelihood.data.values.size, likelihood.lags.size)
@@ -58,7 +58,7 @@ class Scope(NamedTuple):
     def tie(self, start: Start) -> Float[Either, ""]:
         """Return the gain in log evidence below which the search treats two models as tied.
 
-        It is the constant `TIE`, times the number of peaks if those are too many to try one by one.
+        It is 1, or the number of peaks in the model `start` if it has too many to refit one by one.
         """
         return TIE * self.xp.where(self.is_crowded(start), start.model.peaks.is_used.sum(), 1)
 
@@ -112,7 +112,7 @@ class Move(eqx.Module):
 
     @classmethod
     def unused(cls, scope: Scope, template: Optimum) -> Self:
-        """Create this search move in its initial state, before it has proposed any model.
+        """Create this search move (a kind of change to the model) before it has proposed anything.
 
         `template` is a stand-in for a fitted model, and gives the shapes of any arrays to be
         stored.
@@ -120,14 +120,14 @@ class Move(eqx.Module):
         return cls()
 
     def may_improve(self, scope: Scope, best: Optimum) -> Any:
-        """Return whether the search should run this move again after it has raised the evidence."""
+        """Return whether this kind of change is worth repeating after it has improved the model."""
         return False
 
     def begin(self, scope: Scope, best: Optimum) -> Self:
-        """Return this search move, prepared to propose a new run of changes to the model `best`.
+        """Return this search move, prepared to propose changes to `best`, the best model so far.
 
-        The search calls this at the start of each of the move's turns, with no peak marked as
-        tried.
+        The search lets its moves (kinds of change, such as adding a peak) take turns, and calls
+        this at the start of each turn.
         """
         return self
 
@@ -135,16 +135,18 @@ class Move(eqx.Module):
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]
     ) -> tuple[Trial, Bool[Either, "q"]]:
-        """Return the next model for the search to try, and a mask of the peaks of `best` it tests.
+        """Return the next model for the search to try, and a mask of the peaks that it changes.
 
-        `best` is the best fit so far, and `attempt` counts this move's earlier proposals in its
-        current turn. If the proposal is rejected, the masked peaks are marked as tried.
+        `best` is the best fit so far, and the mask is over its peaks. If the proposal is rejected,
+        those are marked as tried, so that it is not repeated. `attempt` counts this move's
+        proposals since the search last switched to it.
         """
 
     def noted(self, scope: Scope, verdict: "Verdict") -> tuple[Self, Start]:
-        """Learn whether a proposed model was kept. Return the updated move and the winning model.
+        """Record how this move's proposed model fared against the best model so far.
 
-        A move may record what it measured, such as a peak's log evidence, in the winning model.
+        Returns the updated move, and the winner of the two models. A move may store what the
+        comparison measured, such as a peak's log evidence, in that winner.
         """
         return self, verdict.winner
 
@@ -173,10 +175,10 @@ def empty_peak_mask(best: Optimum) -> Bool[Either, "q"]:
 
 
 def width_costs(start: Start) -> Float[Either, "q"]:
-    """Return the log evidence that each line must gain to become a peak with a free width.
+    """Return, per peak, the gain in log evidence needed to prefer a fitted width to a pure line.
 
-    The cost is negative for a line with harmonics, because most seasonal patterns drift. It is
-    positive for a lone line, which is more likely a pure tone.
+    It is −1 if another narrow peak is harmonically related to it, because most seasonal patterns
+    drift. It is +1 otherwise, because a lone line is more likely a pure tone.
     """
     family_sizes = families(start, PeakShapes.of(start).frequencies).sum(1)
     return namespace(start).where(family_sizes > 1, -TIE, TIE)

@@ -28,8 +28,9 @@ from bsjax._linalg.portable import choose, map_listed, switch
 def _is_doubtful(scope: Scope, start: Start) -> Bool[Either, "q"]:
     """Mask the weak or wide peaks, which a different smooth background spectrum might explain.
 
-    A wide peak spans over one cycle per record. Peaks at the user's `periods` are never masked, and
-    nor are any in a model with too many peaks to try one by one.
+    A weak peak has a log evidence under 6. A wide one spans over one cycle per record, and in a
+    field must also touch another peak of at least a tenth of its log evidence. Peaks at the user's
+    `periods` are never masked, and nor are any in a model with too many to refit one by one.
     """
     peaks = start.model.peaks
     is_wide = PeakShapes.of(start).cycles.max(1) > 1
@@ -55,8 +56,9 @@ def _gridded_series_rivals(scope: Scope, best: Optimum, is_first: Any) -> list[S
     """List the models to try for a gridded series, each with another smooth background spectrum.
 
     The ARMA background comes first. A Matérn, a power law and flicker noise follow, unless the user
-    fixed the smoothing or `is_first` is known to be false, which means that they were tried before.
-    Each is listed with all the peaks of `best`, and again without the weak or wide ones.
+    fixed the smoothing, or they were tried before (`is_first` is false and not traced). Each is
+    listed with all the peaks of `best`, the best model so far, and again without any weak or wide
+    peaks that it has.
     """
     likelihood = scope.fitter.likelihood
     start = best.start.recentred()
@@ -86,11 +88,13 @@ def _gridded_series_rivals(scope: Scope, best: Optimum, is_first: Any) -> list[S
 
 
 def _matern_rivals(scope: Scope, best: Optimum) -> list[Start]:
-    """List the models to try for fields and uneven times, whose background is based on a Matérn.
+    """List the models with a Matérn-based background to try for fields and unevenly sampled series.
 
-    One is the best model so far, with its smoothing weight no longer held at the search's starting
-    value. The other restarts the Matérn without the weak or wide peaks. A field with peaks gets
-    only the restart, because its first Matérn was fitted to the peaks' power too.
+    The search finds peaks under a fixed, heavy smoothing weight. The first model here is the best
+    so far with that weight freed, or set to the user's. The second also drops the weak or wide
+    peaks, and resets the background to its initial values. Without peaks beyond the user's
+    `periods`, only the first is tried. A field with such peaks gets only the second, because its
+    Matérn was fitted to the peaks' power too.
     """
     start = best.start.recentred()
     same = Start.of(start.model, start.parameters, scope.smoothing)
@@ -108,10 +112,9 @@ def _matern_rivals(scope: Scope, best: Optimum) -> list[Start]:
 def _hidden_power(fitted: Optimum) -> Float[Either, "M"]:
     """Return a cautious variance of each channel's estimated mean, for the ACF's intervals.
 
-    Subtracting the mean hides that much power near frequency zero. The variance is raised by one
-    standard error of the spectrum at the lowest frequency, since a short record cannot rule out
-    long memory. That error is added, and not applied on a log scale, because the data barely
-    constrain it: the linearised log error can be ten or more.
+    Subtracting the mean hides that much power near frequency zero. Since a short record cannot rule
+    out long memory, the variance is multiplied by 1 + s, where s is the standard error of the log
+    spectrum at the lowest frequency. It is not multiplied by exp s, because s can be ten or more.
     """
     xp = namespace(fitted)
     model, parameters, weights, _ = fitted.start
@@ -133,9 +136,9 @@ def _is_gridded_series(scope: Scope) -> bool:
 class Pilot(Move):
     """The search move that tries other smooth background spectra, such as ARMA or a power law.
 
-    Each is tried with the current peaks, and again without the weak or wide ones. When the move
-    runs again, only a gridded series' ARMA background is retried, because it is fitted to the power
-    that the peaks leave.
+    Each is tried with the current peaks, and again without the weak or wide ones. Data other than a
+    gridded series only get their Matérn background refitted. When the move runs again, only a
+    gridded series' ARMA background is retried, as it is fitted to the power that the peaks leave.
     """
 
     rivals: list[Start]  # the models to try, padded to a fixed length

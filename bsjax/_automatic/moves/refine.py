@@ -9,7 +9,10 @@ from bsjax._linalg.arrays import Either
 
 
 class Refine(Move):
-    """Refit the best model to a finer tolerance, and keep the result whatever its evidence."""
+    """The model search's last move, which refits the best model to a finer tolerance.
+
+    The result is kept even if its evidence is lower, unless the fit fails.
+    """
 
     def propose(
         self, scope: Scope, best: Optimum, attempt: Int[Either, ""]

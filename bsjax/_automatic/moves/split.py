@@ -11,7 +11,8 @@ from bsjax._linalg.arrays import Either
 class Split(Move):
     """The search move that tries replacing each narrow peak by one or more spectral lines.
 
-    The narrowest peak goes first. A model with too many peaks to try one by one is skipped.
+    A narrow peak is under three cycles per record wide, and the narrowest goes first. A model with
+    too many peaks to refit one by one is skipped.
     """
 
     def propose(

@@ -43,10 +43,10 @@ def _family(start: Start, frequency: Float[Either, ""]) -> Bool[Either, "q"]:
 
 
 def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
-    """Pick the strongest line whose aliases are still untested. Return its mask and frequency.
+    """Pick the strongest narrow peak whose aliases are untested. Return its mask and frequency.
 
-    A spectral line that has already beaten its aliases by a wide margin is skipped, which saves
-    many steps at sparse times. So is a line at one of the user's `periods`.
+    A peak that has already beaten its aliases by a wide margin is skipped, which saves many steps
+    at sparse times. So is a peak at one of the user's `periods`.
     """
     peaks = start.model.peaks
     shapes = PeakShapes.of(start)
@@ -60,7 +60,9 @@ def _next_line(start: Start) -> tuple[Bool[Either, "q"], Float[Either, ""]]:
 class Swap(Move):
     """The search move that refits each spectral line of a series at its alias frequencies.
 
-    The frequency with the most evidence is kept. The fields track that comparison for one line.
+    It runs only if gaps or uneven times cause strong aliasing. The frequency with the most evidence
+    is kept, or on a grid the lower one in a near tie. The fields track that comparison for one
+    line.
     """
 
     frequency: Float[Either, ""]  # of the leader, which is the best line of the contest so far
@@ -88,7 +90,7 @@ class Swap(Move):
 
     @property
     def _is_under_way(self) -> Bool[Either, ""]:
-        """Whether the current line still has aliases to be tried."""
+        """Whether the spectral line under test still has alias frequencies to be tried."""
         return self.rivals.priors.is_used[0]
 
     def propose(
@@ -125,8 +127,8 @@ class Swap(Move):
     def _new_contest(self, scope: Scope, verdict: Verdict) -> Self:
         """Begin comparing the next spectral line with its aliases, by listing those to try.
 
-        They are the highest maxima of the residual periodogram of `verdict.fitted`, which is the
-        model without that line.
+        They are the highest maxima of the residual periodogram of `verdict.fitted`, a model in
+        which white noise replaces that line, its harmonics and all weaker lines.
         """
         xp = scope.xp
         line, frequency = _next_line(verdict.winner)

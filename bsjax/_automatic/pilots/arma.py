@@ -33,9 +33,9 @@ class BinnedPeriodogram(NamedTuple):
     weights: Float[Either, "B"]  # how many independent exponential values each bin is worth
 
     def at_best_level(self, shapes: Float[Either, "*k B"]) -> tuple[Either, Float[Either, "*k"]]:
-        """Scale each spectrum in `shapes` to fit this periodogram best.
+        """Scale each spectrum in `shapes` to maximise Whittle's likelihood of this periodogram.
 
-        Returns the logarithms of the scaled spectra, and their Whittle deviances.
+        Returns the logs of the scaled spectra, and their −2 log-likelihoods up to a constant.
         """
         levels = (self.power / shapes) @ self.weights / self.weights.sum()
         logs = namespace(shapes).log(shapes * levels[..., None])
@@ -43,7 +43,7 @@ class BinnedPeriodogram(NamedTuple):
 
 
 class _ArmaFits(NamedTuple):
-    """The current ARMA fit for each pair of orders."""
+    """The state of a batch of ARMA spectrum fits, one per pair of AR and MA orders."""
 
     logs: Float[Either, "orders B"]  # the log spectrum
     deviances: Float[Either, "orders"]
@@ -52,7 +52,7 @@ class _ArmaFits(NamedTuple):
 
 
 def _whitener(gram: Float[Either, "orders p p"], damping: Any) -> Float[Either, "orders p p"]:
-    """Return the inverse Cholesky factor of each Gram matrix, with `damping` on its diagonal."""
+    """Return the inverse Cholesky factor of gram + damping · I, for a batch of Gram matrices."""
     rounding = 256 * np.finfo(gram.dtype).eps * diagonal(gram)
     return inverse_factor(gram + np.eye(gram.shape[-1]) * (rounding + damping)[:, None])
 

@@ -27,9 +27,10 @@ class Autoregressions(NamedTuple):
     def fit(
         cls, power: Inexact[Either, "F M M"], length: int, count: Any, is_complex: bool
     ) -> "Autoregressions":
-        """Fit autoregressions of all orders to the periodogram `power`, given in FFT order.
+        """Fit Yule–Walker autoregressions of every order up to a limit, to the periodogram `power`.
 
-        The record is `length` steps long, and `count` of its values were observed.
+        `power` is in FFT order. The record is `length` steps long, which sets the limit along with
+        the number of channels, and `count` of its values were observed.
         """
         xp = namespace(power)
         channels = power.shape[-1]

@@ -37,7 +37,10 @@ class ArmaPilot(NamedTuple):
 
 
 class _ChannelPilot(NamedTuple):
-    """One channel's log spectrum averaged over ARMA models, with sampling errors and model size."""
+    """One channel's log spectrum, averaged over ARMA models by their BIC.
+
+    It comes with a square root of its sampling covariance, and the mean number of parameters.
+    """
 
     omega: Float[Either, "*M B"]
     logs: Float[Either, "*M B"]
@@ -54,8 +57,9 @@ def _by_rising_frequency(values: Either, signed: bool) -> Either:
 def _fit_channel(power: Float[Either, "F"], length: int, count: Any, signed: bool) -> _ChannelPilot:
     """Fit autoregressive and ARMA spectra to one channel's periodogram, and average them by BIC.
 
-    The periodogram is first averaged in bins, which are narrow where the spectrum is steep. The
-    record is `length` steps long, and `count` of its values were observed.
+    The periodogram `power` is first averaged in bins, which are narrow where the spectrum is steep.
+    The record is `length` steps long, and `count` of its values were observed. `signed` says that
+    the data are complex, so that negative frequencies are fitted too.
     """
     xp = namespace(power)
     size = len(power)
@@ -100,13 +104,13 @@ def _fit_channel(power: Float[Either, "F"], length: int, count: Any, signed: boo
 def _coherence(
     models: Autoregressions, omega: Float[Either, "B"], count: Any
 ) -> tuple[Either, Any]:
-    """Return the spectral matrix at `omega` of channels that were whitened one by one.
+    """Return the spectral matrix at `omega` of prewhitened channels, which gives their coherence.
 
-    It describes their coherence, and comes from averaging the vector autoregressions `models`. The
-    second result is their mean number of parameters.
+    It is the BIC-weighted average of the vector autoregressions `models`, for `count` observations.
+    The second result is their mean number of parameters.
 
-    The matrix is scaled so that its diagonal has a geometric mean of one. That keeps the ratios of
-    the channels' powers, which coherent channels fix far better together than one at a time.
+    At each frequency the diagonal is scaled to a geometric mean of one, and not to all ones. The
+    ratios of coherent channels' powers are thus kept, as a joint fit estimates them far better.
     """
     spectrum, _, parameters = models.average(omega, count)
     xp = namespace(spectrum)

@@ -69,11 +69,12 @@ def _stretch(
 def log_spectrum(
     parameters: Float[Either, "p"], omega: Float[Either, "m D"], extent: Float[Either, ""]
 ) -> tuple[Float[Either, "m"], Float[Either, "m p"]]:
-    """Return the Matérn log spectrum at `omega`, and its derivative in each parameter.
+    """Return the Matérn log spectrum at `omega`, up to a constant, and its parameter derivatives.
 
-    `extent` is the record's length in typical gaps between points. Its square root is the prior
-    median of the correlation range. If there is one parameter more than the Matérn needs
-    (`_shape_count`), the last sets the level of an added white spectrum.
+    `parameters` set the corner frequency, the exponent and any anisotropy, in prior standard
+    deviations. If there is one more, it sets the level of an added white spectrum. `extent` is the
+    record's length in typical gaps between points. Its square root is the prior median of the
+    correlation range.
     """
     xp = namespace(parameters, omega)
     ndim = omega.shape[1]
