@@ -50,8 +50,8 @@ class Atom(Kernel):
     def coefficients(self) -> Inexact[Array, "..."]:
         """The kernel's coefficients, in the shape that its constructor takes.
 
-        A locally refined kernel has one flat list of them, and a `PeakKernel` has the variances of
-        its peaks.
+        A hierarchical or T-mesh kernel has them along one axis, and a `PeakKernel` has the
+        variances of its peaks.
         """
         matrices = _decode(self._packed, self._is_complex)
         trailing = () if self.channels is None else matrices.shape[-2:]
@@ -80,14 +80,19 @@ class Atom(Kernel):
 
     @abc.abstractmethod
     def _unit_coefficients(self, resolution: Float[Array, "D"]) -> Float[Array, "m"]:
-        """Return coefficients that give a spectral density of about one, as data would show it.
+        """Return a coefficient for each basis function that makes its spectral density about one.
 
-        `resolution` is the data's frequency resolution on each axis, which blurs narrower peaks.
+        A B-spline gets one. A peak gets a variance equal to its width, or to the data's frequency
+        `resolution` if that is larger (multiplied over the axes).
         """
 
     @abc.abstractmethod
     def _neighbours(self) -> Neighbours:
-        """Return the pairs of coefficients that the roughness penalty compares, with weights."""
+        """List the pairs of neighbouring basis functions, for the spectrum's roughness penalty.
+
+        Returns the first indices, the second indices and a weight for each pair. The penalty is the
+        weighted sum of the squared differences between the pairs' log-coefficients.
+        """
 
     @abc.abstractmethod
     def _level_groups(self) -> Int[np.ndarray, "m"]:
@@ -98,31 +103,35 @@ class Atom(Kernel):
         """
 
     def _positions(self) -> list[Float[Array, "..."]]:
-        """List the trained parameters other than coefficients and knots: by default, any delays."""
+        """List the trained parameters other than coefficients and knots.
+
+        By default those are the channels' time delays, if there are any.
+        """
         return [] if self._delays is None else [self._delays]
 
     def _at_positions(self, positions: list[Float[Array, "..."]]) -> Self:
-        """Return a copy with new values of the trained parameters other than coefficients.
+        """Return a copy with new values of the trained parameters besides coefficients and knots.
 
-        Those are the delays, the frequencies and widths of peaks, or a radial kernel's anisotropy
-        matrix. `positions` lists them in the order of `_positions`.
+        Those are the channels' time delays, the frequencies and widths of peaks, or a radial
+        kernel's anisotropy matrix. `positions` lists them in the order of `_positions`.
         """
         return self._replace(_delays=positions[0]) if positions else self
 
     @property
     def _move_count(self) -> int:
-        """Number of free parameters in delays, peak frequencies and widths, or anisotropy.
+        """Number of free parameters in channel delays, peak frequencies and widths, or anisotropy.
 
-        This is the length of the vector that `_moved` takes. By default it counts all the delays
-        but the first.
+        This is the length of the optimiser's vector that `_moved` takes. By default it counts every
+        channel's delay but the first, since only differences of delays matter.
         """
         return 0 if self._delays is None else len(self._delays) - 1
 
     def _moved(self, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> Self:
-        """Return a copy with its delays shifted by `moves`, a vector of unitless parameters.
+        """Return a copy with the channels' time delays shifted by an optimiser's vector `moves`.
 
-        A subclass also shifts its peaks' frequencies and widths, or its anisotropy. `resolution` is
-        the data's frequency resolution on each axis, which helps to scale the shifts.
+        The first channel's delay stays fixed. Each other moves by its entry of `moves` over π times
+        the kernel's highest frequency, or the data's frequency `resolution` if that is larger. A
+        subclass also shifts its peaks' frequencies and widths, or its anisotropy.
         """
         if self._delays is None:
             return self
@@ -237,7 +246,7 @@ class BasisKernel(Atom):
 
 
 def coded(matrices: Inexact[Either, "m M M"], dtype: np.dtype) -> Float[Array, "m M M"]:
-    """Encode valid coefficient matrices as the unconstrained real numbers that a kernel stores."""
+    """Convert positive semi-definite matrices to the unconstrained reals that a kernel stores."""
     if not len(matrices):
         return with_precision(np.zeros(matrices.shape), dtype)
     if namespace(matrices) is jnp:  # padding would move them from their devices to the host
@@ -249,9 +258,10 @@ def coded(matrices: Inexact[Either, "m M M"], dtype: np.dtype) -> Float[Array, "
 def read_coefficients(
     coefficients: Any, basis: Basis, channels: int | None, is_complex: bool
 ) -> Float[Array, "size M M"]:
-    """Check a constructor's `coefficients` against `basis`, and encode them for storage.
+    """Check a constructor's `coefficients` against `basis`, and convert them to the stored form.
 
-    None gives ones, or identity matrices for a kernel with channels.
+    A kernel stores each positive semi-definite coefficient as unconstrained real numbers. None
+    gives ones, or identity matrices for a kernel with channels.
     """
     dtype = basis.raw_knots[0].dtype
     size = channels or 1

@@ -76,10 +76,11 @@ def strict_lower(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexac
 def _factorise(
     matrices: Inexact[Array, "*batch M M"], is_silent: Bool[Array, "*batch M"]
 ) -> tuple[Inexact[Array, "*batch M M"], Float[Array, "*batch M"]]:
-    """Factorise Hermitian matrices as U diag(d) Uᴴ. Return the strict lower triangle of U, and d.
+    """Factorise Hermitian matrices as U diag(d) Uᴴ, where U is unit lower triangular (LDL).
 
-    `is_silent` marks the channels of zero variance, whose columns are zero. Such a column is copied
-    instead of being divided by its zero pivot, so that it keeps its derivative.
+    Returns the strict lower triangle of U, and d. `is_silent` marks the channels of zero variance,
+    whose columns are zero. Such a column is copied instead of being divided by its zero pivot, so
+    that it keeps its derivative.
     """
     size = matrices.shape[-1]
     rows = jnp.arange(size).reshape((1,) * (matrices.ndim - 2) + (size, 1))
@@ -104,7 +105,9 @@ def _factorise(
 def encode(matrices: Inexact[Array, "*batch M M"]) -> Float[Array, "*batch M M"]:
     """Encode positive semi-definite matrices as the unconstrained real ones that a kernel stores.
 
-    A matrix that is not positive semi-definite gives NaN. `decode` is the inverse.
+    For a matrix U diag(d) Uᴴ with U unit lower triangular, the result holds log d (continued
+    linearly at extreme values) and the entries of U. A matrix that is not positive semi-definite
+    gives NaN. `decode` is the inverse.
     """
     size = matrices.shape[-1]
     variances = diagonal(matrices)
@@ -146,7 +149,11 @@ def decode(packed: Float[Array, "*batch M M"], is_complex: bool) -> Inexact[Arra
 
 
 def scaled_codes(packed: Float[Array, "*batch M M"], factor: Float[Array, ""]) -> Array:
-    """Multiply encoded coefficients by `factor`, and return them encoded. NaN if it is negative."""
+    """Multiply a kernel's coefficients by `factor`, in the form in which they are stored.
+
+    `packed` and the result hold positive semi-definite matrices as unconstrained real numbers. A
+    negative `factor` gives NaN.
+    """
     packed = packed.astype(jnp.result_type(packed, factor))
     pivots = nan_unless(factor >= 0, factor * decode_positive(diagonal(packed)))
     is_pivot = np.broadcast_to(np.eye(packed.shape[-1], dtype=bool), packed.shape)
@@ -156,10 +163,10 @@ def scaled_codes(packed: Float[Array, "*batch M M"], factor: Float[Array, ""]) -
 def call_padded(
     function: Callable[[Either], Array], matrices: Inexact[np.ndarray, "m M M"]
 ) -> Inexact[Either, "m M M"]:
-    """Apply a compiled `function` of each matrix to `matrices`, padded to one of a few lengths.
+    """Apply a jitted `function` to a stack of `matrices`, padded to one of a few stack lengths.
 
-    Each fit has a basis of a different size, which would otherwise compile the function again. The
-    padding is dropped from the result.
+    `function` must treat each matrix separately. Every fit has a different number of coefficient
+    matrices, which would otherwise compile it again. The padding is dropped from the result.
     """
     count = len(matrices)
     size = max(_FEWEST_ENTRIES // matrices[0].size, 1 << (count - 1).bit_length())
@@ -173,7 +180,8 @@ def check_coefficients(
 ) -> None:
     """Raise unless the coefficient matrices are finite, Hermitian and positive semi-definite.
 
-    Traced matrices are not checked.
+    A channel whose power is non-zero but too small for `dtype` raises too. `name` is the user's
+    argument, for the message. Traced matrices are not checked.
     """
     values = concrete(matrices)
     if values is None:

@@ -27,7 +27,7 @@ class SumKernel(Kernel):
 
     @property
     def parts(self) -> tuple[Kernel, ...]:
-        """The kernels that were added, in order. None is itself a sum."""
+        """The kernels that were added, in order, with any nested sums flattened."""
         return self._parts
 
     @property

@@ -61,10 +61,10 @@ def has_complex_coefficients(kernel: Kernel) -> bool:
 
 @compiled
 def decoded_coefficients(kernel: Kernel) -> Inexact[Array, "m M M"]:
-    """Return the coefficients of all parts of `kernel`, decoded, as one stack of M × M matrices.
+    """Return the spline coefficients and peak variances of `kernel`, as one stack of matrices.
 
-    In a product with channels, the coefficients of a factor without channels become multiples of
-    the identity.
+    Each matrix is positive semi-definite, with a row for each channel. In a product of a kernel
+    with channels and one without, the latter's coefficients become multiples of the identity.
     """
     size = kernel.channels or 1
     by_atom = (decode(atom._packed, atom._is_complex) for atom in kernel._atoms())
@@ -87,7 +87,8 @@ def _atoms_with_axes(kernel: Kernel) -> Iterable[tuple[Any, slice]]:
 def carries_variance_units(kernel: Kernel) -> Bool[np.ndarray, "m"]:
     """Mark the coefficients that scale with the variance of the data.
 
-    All do, except that in a product of kernels only the coefficients of one factor do.
+    All do, except in a product of two kernels. There only the first kernel's do, or the second's if
+    it alone has channels.
     """
     counts = [len(atom._packed) for atom in kernel._atoms()]
     return np.repeat([placement.has_units for placement in kernel._atom_places()], counts)
@@ -96,7 +97,7 @@ def carries_variance_units(kernel: Kernel) -> Bool[np.ndarray, "m"]:
 def centres(kernel: Kernel) -> Float[Array, "m D"]:
     """Return the frequency around which each basis function of `kernel` has its power.
 
-    In a product of kernels, the frequency is zero on the axes of the other factors.
+    In a product of kernels over separate axes, the frequency is zero on the other kernel's axes.
     """
     return jnp.concatenate(
         [
@@ -107,9 +108,10 @@ def centres(kernel: Kernel) -> Float[Array, "m D"]:
 
 
 def unit_coefficients(kernel: Kernel, resolution: Float[Array, "D"]) -> Float[Array, "m"]:
-    """Return coefficients that give each part of `kernel` a spectral density of about one.
+    """Return a coefficient for each basis function that makes its spectral density about one.
 
-    `resolution` is the data's frequency resolution on each axis, which blurs narrower peaks.
+    A B-spline gets one. A peak gets a variance equal to its width, or to the data's frequency
+    `resolution` if that is larger (multiplied over the axes).
     """
     return jnp.concatenate(
         [atom._unit_coefficients(resolution[axes]) for atom, axes in _atoms_with_axes(kernel)]
@@ -129,13 +131,16 @@ def level_groups(kernel: Kernel) -> Int[np.ndarray, "m"]:
 
 
 def has_no_neighbours(kernel: Kernel) -> Bool[np.ndarray, "m"]:
-    """Mark the basis functions whose coefficient the roughness penalty ignores, such as peaks."""
+    """Mark the basis functions that have no neighbour to be smoothed toward, such as peaks.
+
+    The roughness penalty compares neighbouring coefficients, and so ignores theirs.
+    """
     groups = level_groups(kernel)
     return np.bincount(groups)[groups] == 1
 
 
 def move_count(kernel: Kernel) -> int:
-    """Count the free parameters in the kernel's delays, and its peaks' frequencies and widths.
+    """Count the free parameters in the kernel's channel delays and peak frequencies and widths.
 
     A radial kernel's anisotropy matrix counts too. This is the length of the vector that `moved`
     takes.
@@ -144,10 +149,11 @@ def move_count(kernel: Kernel) -> int:
 
 
 def moved(kernel: _K, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> _K:
-    """Return `kernel` with its delays, peak frequencies and widths, and anisotropy shifted.
+    """Return `kernel` with its channel delays, peak frequencies and widths, and anisotropy shifted.
 
-    `moves` holds a unitless shift for each of those parameters that is free. `resolution` is the
-    data's frequency resolution on each axis, which helps to scale the shifts.
+    `moves` is an optimiser's vector, with a unitless shift for each of those parameters that is
+    free. `resolution`, the data's frequency resolution on each axis, helps to scale the shifts. A
+    peak far narrower than `resolution` is first widened a little, even if `moves` is zero.
     """
     ends = np.cumsum([atom._move_count for atom in kernel._atoms()])
     parts = zip(_atoms_with_axes(kernel), jnp.split(moves, ends[:-1]), strict=True)
@@ -159,14 +165,14 @@ def moved(kernel: _K, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -
 def positions(kernel: Kernel) -> list[list[Float[Array, "..."]]]:
     """List the trained parameters other than coefficients and knots, for each part of `kernel`.
 
-    They are the delays, the frequencies and widths of peaks, and a radial kernel's anisotropy
-    matrix (its `stretch`).
+    They are the channels' time delays, the frequencies and widths of peaks, and a radial kernel's
+    anisotropy matrix (its `stretch`).
     """
     return [atom._positions() for atom in kernel._atoms()]
 
 
 def at_positions(kernel: _K, new_positions: list[list[Float[Array, "..."]]]) -> _K:
-    """Return `kernel` with new delays, peak frequencies and widths, and anisotropy matrices.
+    """Return `kernel` with new channel delays, peak frequencies and widths, and anisotropy.
 
     `new_positions` holds a list of those arrays for each part of the kernel, as `positions` returns
     them.

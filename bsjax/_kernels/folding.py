@@ -32,10 +32,11 @@ class Folding(eqx.Module):
 
     @classmethod
     def of(cls, steps: Float[Either, "_D"], ndim: int, breaks: Any) -> "Folding":
-        """Count the aliases that a kernel needs on a grid with `steps` along its first axes.
+        """Set up the aliasing of a kernel's spectrum by a grid with spacings `steps`.
 
-        `breaks` holds the kernel's knots on each of its `ndim` axes, or is None if they are traced.
-        With traced knots or steps, a fixed number of aliases is used.
+        The grid covers the first of the kernel's `ndim` axes. `breaks` holds the kernel's knots on
+        each axis, which decide how many aliases to add up, or is None if they are traced. With
+        traced knots or steps, a fixed number of aliases is used.
         """
         host_steps = concrete(steps)
         counts = [TRACED_ALIASES] * len(steps)
@@ -75,7 +76,7 @@ class Folding(eqx.Module):
         """Return the density of `spectrum` summed over all the aliases of each frequency.
 
         `omega` must lie in the Nyquist band, as `in_band` returns it. The result is NaN if the
-        spectrum has power past the aliases that were counted.
+        spectrum reaches past the number of aliases that this object was set up to add.
         """
         steps = jnp.asarray(self.steps, omega.dtype)
         needed = jax.lax.stop_gradient(jnp.floor(spectrum.reach * steps + 0.5))

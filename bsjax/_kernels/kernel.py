@@ -48,10 +48,10 @@ if TYPE_CHECKING:
 
 
 class AtomPlace(NamedTuple):
-    """How one component (an `Atom`, which holds coefficients) sits within a sum or product.
+    """How one component (a spline or a set of peaks) sits within a sum or product of kernels.
 
-    It gives the component's first input axis, and whether its coefficients carry the units of the
-    data's variance.
+    It gives the component's first input axis, and whether its coefficients scale with the data's
+    variance. In a product, only one of the two kernels' coefficients do.
     """
 
     axis: int  # the first of the larger kernel's input axes that the atom acts on
@@ -63,8 +63,9 @@ class AtomPlace(NamedTuple):
 class Kernel(eqx.Module):
     """A stationary covariance function whose spectral density is made of B-splines.
 
-    This is the type of every kernel; build one of its subclasses. Any real values in a kernel's
-    leaves make a valid covariance. `a + b` and `2.0 * a` are kernels too.
+    This is the type of every kernel; build one of its subclasses. A kernel is a pytree of
+    unconstrained parameters, so it stays a valid covariance after any optimiser's update. `a + b`
+    and `2.0 * a` are kernels too.
 
     Attributes:
         real: Whether the process is real. If not, it is a proper complex process.
@@ -103,7 +104,7 @@ class Kernel(eqx.Module):
     @property
     @in_required_modes
     def coefficients(self) -> Inexact[Array, "..."]:
-        """The coefficients of all the kernel's parts, as one list."""
+        """The spline coefficients and peak variances of all the kernel's parts, in one array."""
         from bsjax._kernels.flat import decoded_coefficients
 
         return self._shaped(decoded_coefficients(self))
@@ -168,7 +169,7 @@ class Kernel(eqx.Module):
             omega: Frequencies in cycles per unit: any shape for D = 1, else (..., D).
             spacing: The step of a grid: a scalar, or one for each axis. The result is then the
                 spectrum of the values on that grid, which is this one folded about the Nyquist
-                frequency. Only that can be learnt from gridded data.
+                frequency. Gridded data determine only the folded spectrum.
 
         Example:
             >>> kernel = bsjax.SplineKernel([0.0, 0.25], degree=0)
@@ -184,9 +185,9 @@ class Kernel(eqx.Module):
     def band_variance(self, lower: ArrayLike, upper: ArrayLike) -> Inexact[Array, "..."]:
         """Return the variance between two frequencies: the exact integral of `psd`.
 
-        A real process also counts the band's mirror image at negative frequencies, once, so that 0
-        to `inf` gives a series' whole variance. With channels the result is a covariance, with a
-        trailing (M, M).
+        A real process also counts the band's mirror image at negative frequencies, so that 0 to
+        `inf` gives a series' whole variance. Frequencies in both the band and its mirror image
+        count once. With M channels the result is a covariance, with a trailing (M, M).
 
         Args:
             lower: Frequencies: any shape for D = 1, else (..., D) for the corners of boxes.
@@ -375,7 +376,10 @@ class Kernel(eqx.Module):
         return Folding.of(steps, self.ndim, host_breaks(self))
 
     def _read(self, name: str, points: Any) -> Float[Array, "..."]:
-        """Check the lags or frequencies in the argument `name`, and convert them to an array."""
+        """Check the user's lags or frequencies `points`, and convert them to a JAX array.
+
+        `name` is the argument's name, for error messages.
+        """
         array = numeric(name, points)
         if self.ndim > 1 and array.shape[-1:] != (self.ndim,):
             raise ValueError(
@@ -388,15 +392,15 @@ class Kernel(eqx.Module):
         return with_precision(array, self._precision(points))
 
     def _shaped(self, values: Inexact[Array, "*shape M M"]) -> Inexact[Array, "..."]:
-        """Drop the trailing (M, M) axes from `values` if the kernel has no channels."""
+        """Drop the two trailing channel axes from `values` if the kernel has no channels."""
         return values.reshape(values.shape[:-2]) if self.channels is None else values
 
     @abc.abstractmethod
     def _atom_places(self) -> list[AtomPlace]:
-        """Return an `AtomPlace` for each component that holds coefficients, in `_atoms` order.
+        """Say how each component (a spline or a set of peaks) sits within this kernel.
 
-        Each gives the component's first input axis, and whether its coefficients carry the units of
-        the data's variance.
+        Each entry gives the component's first input axis, and whether its coefficients scale with
+        the data's variance. The order is that of `_atoms`.
         """
 
     @abc.abstractmethod
@@ -427,7 +431,7 @@ class Kernel(eqx.Module):
         return [atom for kernel in self._inner() for atom in kernel._atoms()]
 
     def _map_atoms(self, function: Callable[["Atom"], Any]) -> Self:
-        """Return a copy in which `function` has replaced each kernel that holds coefficients."""
+        """Return a copy with each spline or set of peaks inside replaced by `function` of it."""
 
         def mapped(node: Any) -> Any:
             return node._map_atoms(function) if self._is_inner(node) else node
@@ -459,10 +463,10 @@ class Kernel(eqx.Module):
             raise ValueError(BATCH_ADVICE.format("kernels"))
 
     def _split_matrices(self, matrices: Inexact[Array, "m M M"]) -> list[Inexact[Array, "..."]]:
-        """Split a flat list of coefficient matrices among the components that hold coefficients.
+        """Split one stack of coefficient matrices among the kernel's splines and sets of peaks.
 
-        A component without channels gets the mean of each diagonal, and one with real coefficients
-        gets the real parts.
+        A component without channels gets the mean of each matrix's diagonal, and one with real
+        coefficients gets the real parts.
         """
         atoms = self._atoms()
         ends = np.cumsum([len(atom._packed) for atom in atoms])
@@ -492,9 +496,9 @@ class Kernel(eqx.Module):
         return self._combined((atom._own_spectrum(rows, dtype) for atom, rows in pairs), dtype)
 
     def _host_spectrum(self) -> Spectrum:
-        """Return the `Spectrum` of a concrete kernel, for use on the host.
+        """Return the `Spectrum` of an untraced kernel, for code that runs in NumPy outside `jit`.
 
-        Tensor-product spline kernels override this with a version that seldom compiles.
+        Tensor-product spline kernels override this with a version that needs less XLA compilation.
         """
         return compiled_spectrum(on_host(self), np.dtype(np.float64))
 
@@ -578,7 +582,7 @@ def _band_variance(kernel: Kernel, lower: Array, upper: Array) -> Array:
 
 @compiled
 def gram_at(kernel: Kernel, x1: Compensated, x2: Compensated | None) -> Array:
-    """Compute `Kernel.gram` for points that are already checked. `x2=None` means `x1`."""
+    """Return the covariance matrix between validated points `x1` and `x2`. None means `x1`."""
 
     def evaluate(
         rounded: Array, remainders: tuple[Array, ...], x2: Compensated | None, kernel: Kernel
@@ -626,8 +630,9 @@ def partition(kernel: _K, learn_knots: bool = False) -> tuple[_K, _K]:
     """Split a kernel into `(trainable, frozen)`, which `equinox.combine` joins again.
 
     Args:
-        kernel: Any kernel. Its coefficients, delays and peaks are trainable. A band's ends are not.
-        learn_knots: Whether the knots are trainable too.
+        kernel: Any kernel. Its coefficients, channel delays, peaks and anisotropy are trainable.
+            The ends of a frequency band are not.
+        learn_knots: Whether the knots are trainable too. A `RadialKernel`'s never are.
 
     Example:
         >>> import equinox as eqx

@@ -24,11 +24,12 @@ from bsjax._splines.knots import windows
 def _widened_if_passed(
     knots: Float[Either, "K"], peak_knots: Float[Either, "q 5"], dtype: np.dtype
 ) -> Float[Either, "K"]:
-    """Move each end knot of a background spline slightly outward if a peak's knots go past it.
+    """Move each end knot of a broadband spline slightly outward if a peak's knots go past it.
 
-    This prepares to merge the two into one spline. `psd` absorbs the rounding of a frequency only
-    at a spline's end knots, and the background's jump to zero would no longer be at one. Widening
-    keeps the background's end frequency on the non-zero side of that jump.
+    This prepares to merge the spline and the peaks into one spline. The broadband spline may jump
+    to zero at its end knot, which then becomes an interior knot, where `psd` does not forgive the
+    rounding of a frequency. Moving it by a few rounding errors of `dtype` keeps the old end
+    frequency on the non-zero side of the jump.
     """
     xp = namespace(knots, peak_knots)
     lowest, highest = (end.astype(dtype).astype(knots.dtype) for end in widened_ends(knots, dtype))
@@ -39,8 +40,8 @@ def _widened_if_passed(
 def merged(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> SplineSpectrum:
     """Return the sum of two spectra, a cubic spline `background` and `peaks`, as one spline.
 
-    The result has the knots of both, and the background's channel delays. This runs on NumPy arrays
-    too.
+    The result has the knots of both, and the background's channel delays. `dtype` is the float type
+    in which a kernel will store it. This runs on NumPy arrays too.
     """
     xp = namespace(background, peaks)
     peak_splines = dataclasses.replace(peaks, delays=None).splines()
@@ -61,7 +62,7 @@ def merged(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> 
 
 
 def _coefficients(matrices: Any, has_channels: bool, dtype: np.dtype) -> Any:
-    """Cast coefficients to `dtype`, as scalars unless `has_channels`. Raise if they overflow."""
+    """Cast coefficient matrices to `dtype`, as scalars unless `has_channels`. Raise on overflow."""
     values = matrices if has_channels else matrices[..., 0, 0].real
     values = values.astype(np.promote_types(dtype, "F" if values.dtype.kind == "c" else "f"))
     if is_known_true(~namespace(values).isfinite(values).all()):

@@ -21,10 +21,10 @@ from bsjax._splines.knots import check_degree, check_knots, windows
 
 
 def count_channels(channels: int | None, coefficients: Any, basis_ndim: int) -> int | None:
-    """Return the number of channels: `channels` if given, else the size of the coefficients.
+    """Return the number of channels: `channels` if given, else the coefficient matrices' size.
 
-    The result is None unless the coefficients have two matrix axes after the `basis_ndim` axes of
-    the basis.
+    Without `channels`, the result is None unless `coefficients` has two matrix axes after its first
+    `basis_ndim` axes, which index the B-splines.
     """
     if channels is not None:
         return whole_number("channels", channels, 1)

@@ -52,7 +52,7 @@ class OuterSpectrum(Spectrum):
         return max(self.first.channels, self.second.channels)
 
     def _split(self, values: Any) -> tuple[Any, Any]:
-        """Split the last axis of `values` into the first factor's axes and the second factor's."""
+        """Split lags or frequencies along their last axis, into those of `first` and `second`."""
         return values[..., : self.first.ndim], values[..., self.first.ndim :]
 
     def mapped(self, function: TermMap) -> Spectrum:

@@ -75,8 +75,9 @@ def on_exact_knots(
 class PeakSpectrum(Spectrum):
     """The spectrum of a sum of peaks, whose ACF has a closed form.
 
-    Peak k is its matrix C_k times Π_d b((ω_d − f_kd) / w_kd) / w_kd, for the frequencies f, the
-    knot steps w, and the cubic B-spline b on the knots −2 … 2.
+    Each peak is a covariance matrix of the channels times, on each axis, a cubic B-spline of unit
+    area. That B-spline is centred on the peak's frequency, and its knots are `steps` apart. A real
+    process puts half of each peak at the opposite frequency.
     """
 
     frequencies: Float[Array, "q D"]
@@ -186,8 +187,10 @@ _decode_widths = compiled(decode_positive)
 class PeakKernel(Atom):
     """A sum of spectral peaks, for periodic or nearly periodic signals.
 
-    Each peak has the ACF variance · sinc⁴(√3 · width · τ) · cos(2π · frequency · τ). The arguments
-    have the units and shapes of `fit.peaks`, with one row for each of q peaks.
+    In a real series, each peak has the ACF
+    variance · sinc⁴(√3 · width · τ) · cos(2π · frequency · τ), where sinc(x) = sin(πx) / (πx). The
+    arguments have the units and shapes of a fit's table of `peaks`, with one row for each of q
+    peaks.
 
     Args:
         frequency: Each peak's centre, in cycles per unit: of shape (q,), or (q, D) for a field's
@@ -324,7 +327,7 @@ class PeakKernel(Atom):
 def _read_frequencies_and_widths(
     frequency: Any, width: Any, dtype: np.dtype
 ) -> tuple[Either, Either]:
-    """Check a `PeakKernel`'s `frequency` and `width`, and return both with the shape (q, D)."""
+    """Check a `PeakKernel`'s `frequency` and `width`, and return both shaped (peaks, axes)."""
     frequencies, widths = numeric("frequency", frequency), numeric("width", width)
     shape = frequencies.shape or (1,)
     if len(shape) > 2 or 0 in shape[1:]:

@@ -147,8 +147,8 @@ class TargetSpectrum(NamedTuple):
     def evaluate(self, omega: Float[np.ndarray, "n D"]) -> Inexact[np.ndarray, "n ..."]:
         """Evaluate the user's spectrum at the frequencies `omega`, and check the result's shape.
 
-        The frequencies are padded to a power of four, because a function written in JAX compiles
-        its operations again for each new shape.
+        The number of frequencies is padded to a power of four, because a function written in JAX
+        compiles its operations again for each new shape.
         """
         padded = np.pad(
             omega, [(0, 4 ** math.ceil(math.log(len(omega), 4)) - len(omega)), (0, 0)], "edge"
@@ -170,10 +170,11 @@ class TargetSpectrum(NamedTuple):
         return values[: len(omega)].astype(np.promote_types(values.dtype, float))
 
     def sampled(self, rules: list[_AxisRule]) -> Inexact[np.ndarray, "..."]:
-        """Evaluate the user's spectrum on the grid of the quadrature nodes of `rules`.
+        """Evaluate the user's spectrum on a grid of quadrature nodes, with `rules` for each axis.
 
         Nodes outside the frequency range from `lower` to `upper` get zero, or for a real process
-        the conjugate of the value at their mirror image −ω.
+        the conjugate of the value at their mirror image −ω. Raises if the spectrum is negative, not
+        finite, or zero throughout.
         """
         omega = np.stack(np.meshgrid(*(rule.nodes for rule in rules), indexing="ij"), -1)
         is_inside = ((omega >= self.lower) & (omega <= self.upper)).all(-1)
@@ -191,11 +192,12 @@ class TargetSpectrum(NamedTuple):
         return values
 
     def tail(self, variances: Float[np.ndarray, "M"]) -> float:
-        """Return the variance that a one-axis spectrum has outside `lower` … `upper`, as a ratio.
+        """Return the variance of a one-axis spectrum above `upper`, relative to `variances`.
 
-        The ratio is to `variances`, each channel's variance inside that frequency range, and the
-        largest channel's ratio is returned. The result is zero if the spectrum does not die out, as
-        happens with the periodic spectrum of a sampled series.
+        `variances` holds each channel's variance between `lower` and `upper`, and the largest of
+        the channels' ratios is returned. A real process also counts the mirror image below
+        −`upper`, and a complex one the frequencies below `lower`. The result is zero if the
+        spectrum does not die out, as happens with the periodic spectrum of a sampled series.
         """
         offsets, weights = np.polynomial.legendre.leggauss(16)
         starts = np.ptp([self.lower, self.upper, [0]]) * 2.0 ** np.arange(_TAIL_OCTAVES)[:, None]
@@ -226,7 +228,10 @@ def _one_sided(tensor: np.ndarray, knots: list[np.ndarray]) -> tuple[np.ndarray,
 
 
 def _first_breaks(target: TargetSpectrum) -> list[np.ndarray]:
-    """Return each axis's few starting knots, which are symmetric about zero for a real process."""
+    """Return the few distinct knots on each axis from which adaptive knot placement starts.
+
+    They span the frequency range of `target`, and are symmetric about zero for a real process.
+    """
     ends = np.stack([target.lower, target.upper], 1)
     if not target.real:
         return [np.linspace(lower, upper, 5) for lower, upper in ends]
@@ -234,10 +239,10 @@ def _first_breaks(target: TargetSpectrum) -> list[np.ndarray]:
 
 
 def _probes(breaks: np.ndarray, count: int) -> np.ndarray:
-    """Return the edges of quadrature panels on a frequency axis that the knots `breaks` span.
+    """Return the edges of quadrature panels, between the first and last of the knots `breaks`.
 
-    They make `count` even panels, and further ones that shrink geometrically toward frequency zero.
-    So the quadrature sees features of a spectrum that the knots do not yet resolve.
+    They make `count` equal panels, and further ones that shrink geometrically toward frequency
+    zero. So the quadrature sees features of a spectrum that the knots do not yet resolve.
     """
     near = abs(breaks).max() * np.geomspace(1e-9, 1, count // 8)
     half = np.ptp(breaks) / 2
@@ -250,7 +255,7 @@ def _probes(breaks: np.ndarray, count: int) -> np.ndarray:
 def _probes_at_lines(target: TargetSpectrum) -> Float[np.ndarray, "P"]:
     """Scan a one-axis spectrum for narrow lines, and return quadrature panel edges around each.
 
-    The quadrature that measures the spline's error could otherwise step over such a line.
+    The quadrature that measures how well a spline fits the spectrum could otherwise miss a line.
     """
     edges = np.linspace(target.lower[0], target.upper[0], _SCANNED + 1)
     omega = (edges[1:] + edges[:-1]) / 2
@@ -277,8 +282,8 @@ def place_knots(target: TargetSpectrum, tolerance: float) -> Kernel:
     """Return a cubic spline kernel that approximates `target`, with knots placed adaptively.
 
     `target` is a user's spectral density with a frequency range. `tolerance` bounds the ACF's error
-    as a share of the variance. A warning says if it is missed, or if a spectrum of one axis has
-    more than that share of its variance outside the range.
+    as a share of the variance. This warns if the tolerance is not met, or if a spectrum of one axis
+    has more than that share of its variance in its tails beyond the range.
     """
     ndim = len(target.upper)
     if ndim not in _PROBE_CELLS:
@@ -349,7 +354,9 @@ def _refined(
 ) -> list[_AxisRule]:
     """Add knots where a spline fits a spectrum's `values` worst, on the axes with the most error.
 
-    Returns each axis's knots and quadrature rule, for the next round of knot placement.
+    `rules` holds each axis's current knots and quadrature rule, at whose nodes `values` lie, and
+    the result is the next such list. `probes` holds each axis's extra quadrature panel edges. Knot
+    intervals too narrow for the rounding error `eps` are not split.
     """
     marginals = []
     for axis, rule in enumerate(rules):

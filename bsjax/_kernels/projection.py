@@ -45,9 +45,11 @@ _MOST_STEPS = 100_000  # ends the solvers' loops on a basis that is nearly linea
 
 @jax.jit
 def _rules(kernel: BasisKernel, lower: Array | None, upper: Array | None) -> list[_Rule]:
-    """Return Gauss quadrature nodes and weights for each axis, between `lower` and `upper`.
+    """Return Gauss quadrature nodes and weights on each frequency axis of a spline kernel.
 
-    Each knot interval gets its own nodes. A real kernel's knots include their mirror images.
+    They cover the knots' range, cut to `lower` … `upper` where those are given, and each axis's
+    weights sum to one. Each knot interval gets its own nodes. A real kernel's knots include their
+    mirror images.
     """
     rules = []
     for d, (knots, degree) in enumerate(
@@ -69,10 +71,11 @@ def _rules(kernel: BasisKernel, lower: Array | None, upper: Array | None) -> lis
 def _minimise(
     gram: Callable[[Array], Array], target: Inexact[Array, "m M M"], ones: Inexact[Array, "m M M"]
 ) -> tuple[Inexact[Array, "m M M"], Bool[Array, ""]]:
-    """Minimise ½ cᴴGc − Re cᴴb over positive semi-definite c, by accelerated projected gradients.
+    """Minimise ½ cᴴGc − Re cᴴb over a spline's positive semi-definite coefficient matrices c.
 
-    `gram` multiplies by the basis's Gram matrix G, `target` is b, and `ones` holds an identity
-    matrix for each coefficient. Returns the coefficients c, and whether they converged.
+    The method is accelerated projected gradient descent. `gram` multiplies by the B-splines' Gram
+    matrix G, `target` is b, and `ones` holds an identity matrix for each coefficient. Returns c,
+    and whether it converged.
     """
     # G has no negative entry, so its row sums bound it and make a safe step.
     bound = diagonal(gram(ones))[:, :1, None]
@@ -101,12 +104,15 @@ def _minimise(
 def _with_derivative(
     gram: Callable[[Array], Array], target: Array, optimum: Inexact[Array, "m M M"], ones: Array
 ) -> Inexact[Array, "m M M"]:
-    """Return the constrained least-squares `optimum`, with its implicit derivative attached.
+    """Attach implicit derivatives to `optimum`, the solution of a constrained least-squares fit.
 
-    The optimum c is a fixed point c = Π(c + s(b − Gc)), for the Gram matrix G that `gram` applies,
-    the `target` b, a step size s and the projection Π onto positive semi-definite matrices. In the
-    eigenvectors of its argument, the derivative of Π multiplies each entry by a share Γ. With
-    dc = √Γ u, that leaves the symmetric system ((1 − Γ) / s + √Γ G √Γ) u = √Γ d(b − Gc).
+    The optimum c minimises ½ cᴴGc − Re cᴴb over positive semi-definite matrices, where `gram`
+    multiplies by G and `target` is b. `ones` holds an identity for each matrix of c.
+
+    So c = Π(c + s(b − Gc)), for a step size s and the projection Π onto such matrices. In the
+    eigenvector basis of Π's argument, the derivative of Π multiplies each entry by a number Γ
+    between 0 and 1. With dc = √Γ u, conjugate gradients solve the symmetric system
+    `((1 − Γ) / s + √Γ G √Γ) u = √Γ (db − dG c)`.
     """
     fixed = jax.lax.stop_gradient
     residual = target - gram(optimum)
@@ -138,8 +144,8 @@ def _solve(
 ) -> tuple[Float[Array, "m M M"], Bool[Array, ""]]:
     """Fit the kernel's coefficients to a spectrum's `values` at the quadrature nodes of `rules`.
 
-    Returns the positive semi-definite least-squares coefficients, encoded, and whether they
-    converged.
+    Returns the positive semi-definite least-squares coefficients, as the unconstrained real numbers
+    that a kernel stores, and whether the solver converged.
     """
     basis = kernel._basis
     size = kernel.channels or 1
@@ -186,7 +192,11 @@ def _solve(
 def _evaluate(
     psd_function: Callable[[Array], Any], kernel: BasisKernel, rules: list[_Rule]
 ) -> Array:
-    """Evaluate `psd_function` on the grid of quadrature nodes, and check what it returns."""
+    """Evaluate `psd_function` on a grid of quadrature nodes, and check what it returns.
+
+    `rules` holds each axis's nodes and weights. The values must be finite, and shaped as
+    `kernel.psd` would return them.
+    """
     shape = tuple(len(nodes) for nodes, _ in rules)
     size = kernel.channels or 1
     advice = "Project on fewer knots or axes."
@@ -216,8 +226,8 @@ def _read_target(
 ) -> TargetSpectrum:
     """Check the frequency range that `project` needs when it places the knots itself.
 
-    Returns the user's spectral density together with that range. A `lower` of None gets its
-    default.
+    Returns the user's spectral density `function` together with that range. A `lower` of None means
+    −`upper`, or zero on a real process's last axis.
     """
     if upper is None or not is_concrete(lower, upper):
         raise ValueError(
@@ -255,10 +265,10 @@ def project(
         psd_function: A two-sided density. It takes frequencies of shape (n,) or (n, D), and
             returns shape (n,), or (n, M, M) for channels. With a kernel it is called once.
         kernel: One spline, which gives the basis and any delays. Its coefficients are ignored.
-        lower: The lowest frequency of a box outside which the error does not count. With a
+        lower: The lowest frequency of the box in which to approximate the spectrum. With a
             kernel, give a box when the spectrum does not die out before the last knots. Without a
-            kernel, the result has no power outside the box, and None means −upper, or zero on a
-            real process's last axis.
+            kernel, the spectrum is taken as zero outside the box (and, for a real process, its
+            mirror image), and None means −upper, or zero on a real process's last axis.
         upper: The box's highest frequency: a scalar, or one for each axis. Without a kernel it is
             needed, and gives the number of axes.
         tolerance: Without a kernel, the largest error in the ACF at any lag, as a share of the

@@ -58,10 +58,10 @@ def _squared_norms(matrix: Float[Array, "D D"], columns: Sequence[Array]) -> Flo
 
 
 class RadialSpectrum(Term):
-    """A spectrum that is a spline in the radius of the frequency, after a linear stretch A.
+    """A spectrum that is a spline in the radius of the frequency, with geometric anisotropy.
 
-    With B-splines B_i and coefficients c_i, psd(ω) = Σ c_i B_i(‖A⁻ᵀω‖) / |det A|. The stretch is
-    scaled so that the last knot is at radius one.
+    With B-splines B_i, coefficients c_i and the anisotropy matrix A (`stretch`), the density is
+    `psd(ω) = Σ c_i B_i(‖A⁻ᵀω‖) / |det A|`. A is scaled so that the last knot is at radius one.
     """
 
     profile: Profile = eqx.field(static=True)
@@ -115,8 +115,8 @@ class RadialSpectrum(Term):
     def hermitian_gram(self, x: Compensated) -> Float[Array, "n n"]:
         """Return the covariance matrix of the points `x`.
 
-        It takes one fused loop if all the lags lie within the precomputed table of the ACF, which
-        is the spline's Hankel transform.
+        For many points it is computed in one fused loop, provided that all the lags lie within the
+        ACF's precomputed table. Otherwise the general method is used.
         """
         general = functools.partial(Spectrum.hermitian_gram, self, x)
         if len(x) < _FEWEST_FUSED_POINTS:
@@ -147,9 +147,9 @@ class RadialSpectrum(Term):
 class RadialKernel(Atom):
     """The kernel of a real field whose spectrum is a spline in the radius of the frequency.
 
-    It is isotropic after a linear map A of the coordinates, the stretch. With the spline S(ρ) = Σ
-    c_i B_i(ρ), psd(ω) = S(‖A⁻ᵀω‖) / |det A|. So acf(τ) = K(‖Aτ‖), where K is the Hankel transform
-    of S. The coefficients and the stretch train.
+    It is isotropic after a linear map A of the coordinates, the `stretch`. For the spline S of the
+    radius, `psd(ω) = S(‖A⁻ᵀω‖) / |det A|`. So acf(τ) = K(‖Aτ‖), where K is the Hankel transform of
+    S. A fit trains the spline's coefficients and the stretch.
 
     Args:
         knots: A non-decreasing vector of radii, in cycles per unit of ‖Aτ‖. They must be concrete,
@@ -215,7 +215,7 @@ class RadialKernel(Atom):
 
     @property
     def stretch(self) -> Float[Array, "D D"]:
-        """The matrix A in acf(τ) = K(‖Aτ‖), which sets the anisotropy. Only AᵀA matters."""
+        """The anisotropy matrix A: the ACF depends on the lag τ only through ‖Aτ‖."""
         return self._stretch
 
     @property
@@ -279,10 +279,11 @@ class RadialKernel(Atom):
         return math.comb(self.ndim + 1, 2) - 1
 
     def _moved(self, moves: Float[Array, "k"], resolution: Float[Array, "D"]) -> "RadialKernel":
-        """Return a copy with its anisotropy changed by `moves`, a vector of unitless parameters.
+        """Return a copy with its anisotropy changed by an optimiser's unitless vector `moves`.
 
-        The matrix `stretch` is multiplied by a triangular matrix of determinant one. The first
-        D − 1 `moves` set that matrix's log diagonal, and the others its entries below the diagonal.
+        The matrix `stretch` is multiplied on the left by a lower triangular matrix of determinant
+        one. Half of `moves` gives that matrix: first the logarithms of its diagonal entries but the
+        last, and then the entries below the diagonal. `resolution` is not used.
         """
         logs, shears = jnp.split(moves / 2, [self.ndim - 1])
         scales = jnp.exp(jnp.append(logs, -logs.sum()))
@@ -322,7 +323,7 @@ def _read_radii(knots: Float[Array, "K"]) -> tuple[float, ...]:
 
 
 def _read_stretch(stretch: ArrayLike | None, ndim: int, dtype: np.dtype) -> Float[Either, "D D"]:
-    """Check that a user's `stretch` is a finite, invertible matrix. None gives the identity."""
+    """Check that the anisotropy matrix `stretch` is finite and invertible. None gives identity."""
     matrix = np.eye(ndim) if stretch is None else numeric("stretch", stretch)
     if matrix.shape != (ndim, ndim):
         raise ValueError(

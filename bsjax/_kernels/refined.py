@@ -56,7 +56,7 @@ class RefinedKernel(FieldKernel):
     @property
     @in_required_modes
     def local_knots(self) -> tuple[Float[Array, "size _k"], ...]:
-        """Each basis function's knots, as one (size, degree + 2) array for each axis."""
+        """Each basis function's knots: for each axis, an array (basis functions, degree + 2)."""
         return tuple(_local_knots(self._basis))
 
     @property
@@ -69,9 +69,9 @@ class RefinedKernel(FieldKernel):
     def refine(self, lower: ArrayLike, upper: ArrayLike) -> Self:
         """Return a kernel with the same spectrum, and finer knots in a box of frequencies.
 
-        Every mesh cell that meets the box becomes half as wide. Call it again for further levels.
-        The box and the knots must be concrete, because they set the number of coefficients. A real
-        kernel's mirror image is refined with it.
+        Every mesh cell that meets the box is halved on each axis, and some cells around it are
+        split too. Call it again for further levels. The box and the knots must be concrete, because
+        they set the number of coefficients. A real kernel's mirror image is refined with it.
 
         Args:
             lower: The box's lowest frequency on each axis.
@@ -107,8 +107,8 @@ class RefinedKernel(FieldKernel):
     def _concrete_mesh(self) -> tuple[Mesh, list[np.ndarray]]:
         """Return the mesh and each axis's sorted unrefined knots. Raise if they are traced.
 
-        A mesh that has not been split yet first learns which knot intervals are empty, so that they
-        are never halved.
+        If no cell has been split yet, the returned mesh also marks the knot intervals of zero
+        length (repeated knots), so that they are never halved.
         """
         raw = [concrete(knots) for knots in self._basis.raw_knots]
         base = [np.sort(knots).astype(float) for knots in raw if knots is not None]
@@ -158,12 +158,19 @@ def _cells(basis: Basis, mesh: Mesh) -> Float[Array, "cells D 2"]:
 def _transferred(
     transfer: Float[Array, "new old"], packed: Float[Array, "old M M"], is_complex: bool
 ) -> Float[Array, "new M M"]:
-    """Convert encoded coefficients to a finer mesh's basis, by the knot-insertion `transfer`."""
+    """Convert a spline's coefficients to a finer mesh, by the knot-insertion matrix `transfer`.
+
+    `packed` and the result hold positive semi-definite matrices as the unconstrained real numbers
+    that a kernel stores.
+    """
     return encode(einsum("ba,ars->brs", transfer, decode(packed, is_complex)))
 
 
 def _corner(name: str, value: Any, ndim: int) -> np.ndarray:
-    """Check `refine`'s argument `name`, "lower" or "upper". Return one frequency per axis."""
+    """Check one corner of the box of frequencies to refine, and return a frequency per axis.
+
+    `name` is the user's argument, "lower" or "upper".
+    """
     corner = concrete(numeric(name, value))
     if corner is None:
         raise ValueError(

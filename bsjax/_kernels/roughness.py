@@ -38,8 +38,9 @@ def roughness_form(kernel: Kernel) -> Float[np.ndarray, "m m"]:
 def _logarithms(atom: Atom) -> Float[Array, "m M M"]:
     """Return a spline's log-coefficients, whose differences the roughness penalty squares.
 
-    A scalar gives its logarithm. A matrix U diag(d) Uᴴ gives log d on the diagonal, and elsewhere
-    the entries of U, whitened by the mean coefficient so that the channels' units drop out.
+    A scalar coefficient gives its logarithm. A matrix U diag(d) Uᴴ, with U unit lower triangular,
+    gives log d on the diagonal. Off the diagonal it gives √2 times the real and imaginary parts of
+    U, after whitening by the spline's mean coefficient so that the channels' units drop out.
     """
     packed = atom._packed
     if packed.shape[-1] == 1:
@@ -70,10 +71,11 @@ def _roughness(kernel: Kernel) -> Float[Array, ""]:
 def roughness(kernel: Kernel) -> Float[Array, ""]:
     """Return the roughness Σ (log c_i − log c_j)² of the coefficients c of neighbouring B-splines.
 
-    `fit(smoothing=λ)` subtracts λ/2 times this from the log-likelihood. With channels, the sum
-    covers each channel's power and the cross terms. The roughness of a sum or a product of kernels
-    is the total of its parts', and peaks add nothing. A zero coefficient counts as the smallest
-    that can be stored.
+    `fit(smoothing=λ)` subtracts λ/2 times this from the log-likelihood. With channels, c is a pivot
+    of a coefficient matrix's LDL factorisation, and differences in the triangular factor count too.
+    On a hierarchical mesh or a T-mesh the pairs are weighted. The roughness of a sum or a product
+    of kernels is the total of its parts', and peaks add nothing. A zero coefficient counts as a
+    tiny positive one.
 
     Args:
         kernel: Any kernel.

@@ -85,7 +85,10 @@ class Spectrum(eqx.Module):
 
     @property
     def breaks(self) -> tuple[Float[Array, "_K"], ...]:
-        """The sorted knots of all terms on each axis. The spectrum is smooth between them."""
+        """The sorted knots of all the spectrum's splines and peaks, on each axis.
+
+        A real process's spline is mirrored to −ω, and the mirror image's knots may be left out.
+        """
         axes = zip(*(stack.knots for stack in self.stacks()), strict=True)
         return tuple(jnp.sort(jnp.concatenate([knots.ravel() for knots in axis])) for axis in axes)
 
@@ -102,8 +105,8 @@ class Spectrum(eqx.Module):
     def in_units(self, values: Float[Either, "M"], axes: Float[Either, "D"]) -> "Spectrum":
         """Return the spectrum of the process after a change of units.
 
-        Each channel is divided by its entry of `values`, and each coordinate by its entry of
-        `axes`.
+        Each channel of the process is divided by its entry of `values`, and each input coordinate
+        by its entry of `axes`.
         """
         return self.mapped(lambda term: term.in_units(values, axes))
 
@@ -182,10 +185,10 @@ class Spectrum(eqx.Module):
         return self.summed(lambda term: term.psd(omega))
 
     def spline_grid(self, axes: list[Float[Array, "_n"]]) -> Inexact[Array, "*shape M M"]:
-        """Evaluate the spectrum on the grid whose frequencies along each axis are `axes`.
+        """Evaluate the spectrum on a grid of frequencies, without symmetrising its splines.
 
-        For a real process a spline S is evaluated as it is stored, whereas `psd` gives
-        ½[S(ω) + conj S(−ω)].
+        `axes` holds the frequencies along each axis. A spline S gives S(ω) even for a real process,
+        whose `psd` is ½[S(ω) + conj S(−ω)].
         """
         return self.summed(lambda term: term.spline_grid(axes))
 
@@ -194,10 +197,10 @@ class Spectrum(eqx.Module):
         return self.summed(lambda term: term.band_variance(lower, upper))
 
     def is_slow_between(self, x: Compensated) -> bool:
-        """Whether covariances at the points `x` cost enough to evaluate only half of the pairs.
+        """Whether the covariances of `x` are slow enough to be worth computing for half the pairs.
 
-        They do in several dimensions, and for averages over boxes. `between_pairs` then fills in
-        the other half by symmetry.
+        They are in several dimensions, and for values that average over an exposure or a pixel.
+        `between_pairs` then fills in the other half by symmetry.
         """
         return self.ndim > 1 or isinstance(x, Boxes)
 
@@ -250,9 +253,9 @@ class Spectrum(eqx.Module):
 class Term(Spectrum):
     """One summand of a spectrum that is not split any further, such as a single spline.
 
-    Most terms are a `SplineSpectrum`. Any other kind defines its ACF, psd and variance. By default
-    it refuses frequency bands, derivatives and cross-spectra between sites, which only a
-    tensor-product spline can do exactly.
+    Most terms are a `SplineSpectrum`. Any other kind defines its own ACF, psd and variance. Only a
+    tensor-product spline can be cut to a frequency band, differentiated or reduced to a
+    cross-spectrum between sites exactly, so by default those methods raise.
     """
 
     if TYPE_CHECKING:  # a subclass has these for each axis, as fields or as properties
@@ -265,7 +268,7 @@ class Term(Spectrum):
 
     @property
     def delay_range(self) -> Float[Array, "..."] | None:
-        """The longest delay between two channels, or None without delays."""
+        """The largest difference between two channels' time delays, or None without delays."""
         return None
 
     def mapped(self, function: TermMap) -> Spectrum:
@@ -299,21 +302,27 @@ class Term(Spectrum):
         raise ValueError(_NO_BOXES)
 
     def cut(self, lower: Float[Array, "D"], upper: Float[Array, "D"]) -> "Term":
-        """Return this spectrum set to zero outside the frequencies from `lower` to `upper`."""
+        """Return this spectrum set to zero outside the frequencies from `lower` to `upper`.
+
+        This default raises, since only a tensor-product spline can be cut exactly.
+        """
         raise ValueError(_NO_BOXES)
 
     def times_power(self, orders: tuple[int, ...], factor: complex) -> "Term":
-        """Multiply the spectrum by factor · Π_d (2πω_d)^orders[d], to differentiate its ACF."""
+        """Multiply the spectrum by factor · Π_d (2πω_d)^orders[d], to differentiate its ACF.
+
+        This default raises, since only a tensor-product spline gives that product exactly.
+        """
         raise ValueError(
             "A RadialKernel's process has no derivative= yet. Predict at two close points, and "
             "take the error of their difference from the joint covariance."
         )
 
     def in_time(self, lags: Float[Array, "a b E"]) -> "SplineSpectrum":
-        """Return the cross-spectrum in time (the first axis) between pairs of sites.
+        """Reduce a space–time spectrum to the cross-spectrum in time between pairs of sites.
 
-        `lags` holds the spatial lag of each pair, and each pair becomes an entry of the result's
-        matrices.
+        Time is the first axis. `lags[a, b]` is the spatial lag between sites a and b, which become
+        row a and column b of the result's matrices. This default raises, since it needs a spline.
         """
         raise ValueError(
             "With sites, time needs a kernel of its own: outer(in_time, RadialKernel(...)), where "
@@ -366,7 +375,10 @@ class SumSpectrum(Spectrum):
 
 
 class StackedSpectrum(Spectrum):
-    """A sum of many spectra of one structure, stacked so that it compiles as quickly as one."""
+    """A sum of many spectra of the same pytree structure, such as peaks, held in stacked arrays.
+
+    Each array has a leading axis over the spectra, so the sum compiles as quickly as one of them.
+    """
 
     stack: Spectrum  # each leaf has a leading axis that runs over the spectra
 

@@ -64,7 +64,10 @@ _LARGEST_CONSTANT, _LARGEST_GRID_CONSTANT = 2**21, 2**18
 
 
 def _on_every_axis(*masks: Bool[Array, "_m"]) -> Bool[Array, "*basis"]:
-    """Mark the tensor-product B-splines whose factor on every axis is marked in `masks`."""
+    """Combine a mask of the B-splines on each axis into a mask of their tensor products.
+
+    A product is marked if its B-spline on every axis is marked.
+    """
     return jnp.stack(jnp.meshgrid(*masks, indexing="ij")).all(0)
 
 
@@ -86,10 +89,11 @@ class SplineSpectrum(Term):
 
     @property
     def shape_knots(self) -> tuple[Float[Either, "_K"], ...]:
-        """The knots for formulas that use only their differences, such as a B-spline's shape.
+        """The knots, for formulas that use only their differences, such as a B-spline's shape.
 
-        They equal `knots`. For a peak they are a copy with no derivative in the peak's frequency,
-        which spares autodiff from cancelling huge terms.
+        They equal `knots` in value. If the spline is a spectral peak, the gradient in the peak's
+        frequency is stopped: the differences do not depend on it, but autodiff would reach that
+        zero by cancelling huge terms.
         """
         return self.rigid_knots or self.knots
 
@@ -144,11 +148,12 @@ class SplineSpectrum(Term):
     def _series_acf(
         self, transform: Callable[["SplineSpectrum", Array | None], Float[Array, "C n"]]
     ) -> Inexact[Array, "n M M"]:
-        """Return the M × M ACF of a one-axis spline, allowing for delays between channels.
+        """Return a one-axis spline's ACF matrix at each lag, allowing for delays between channels.
 
-        `transform(spectrum, shift)` evaluates the ACF of a spectrum without delays, at the caller's
-        lags plus `shift`, which may be None. It returns a real row for each matrix entry, as
-        `_acf_parts` does. With delays it is run once for each pair of channels.
+        `transform(spectrum, shift)` evaluates the ACF of a spectrum without delays, at the wanted
+        lags plus `shift` (None for no shift). It returns a row for each matrix entry: the real
+        parts, and then for a complex process the imaginary parts. With delays it is run once for
+        each pair of channels.
         """
 
         def entries(tensor: Array, shift: Array | None) -> Array:
@@ -164,39 +169,46 @@ class SplineSpectrum(Term):
         return values.T.reshape(-1, self.channels, self.channels)
 
     def _pieces(self) -> Pieces:
-        """Return a one-axis spline's polynomial pieces, ready for the Fourier transform.
+        """Return a one-axis spline's polynomial pieces, whose Fourier transform is the ACF.
 
-        There is a set of pieces for each entry of the M × M matrices. A complex process gets a
-        second set, the real part of whose transform is the ACF's imaginary part.
+        There is a set of pieces for each pair of channels. Only the real part of the transform gets
+        computed, so a complex process has a second set, which yields the ACF's imaginary part.
         """
         columns = self.tensor.reshape(len(self.tensor), -1)
         pieces = spline_pieces(self.knots[0], self.degrees[0], columns)
         return pieces if self.real else with_imaginary_parts(pieces)
 
     def _contracted(self, matrices: list[Array]) -> Inexact[Array, "*shape M M"]:
-        """Return the ACF on a grid of lags, given the B-splines' ACFs along each axis."""
+        """Return the ACF on a grid of lags, by weighting the B-splines' ACFs by the coefficients.
+
+        `matrices` holds, for each axis, the ACF of each B-spline (column) at each lag (row).
+        """
         if self.real and any(map(jnp.iscomplexobj, matrices)):
             return contract_grid_real(matrices, self.tensor)
         return contract_grid(matrices, self.tensor)
 
     def _most_constant_lags(self, axis: int, entries: int) -> int:
-        """Return the most lags at which to precompute the ACFs of one axis's B-splines.
+        """Return the largest number of lags for which to precompute one axis's B-spline ACFs.
 
-        They form a constant matrix, which may hold at most `entries` numbers. The result is zero if
-        the knots are traced or there are delays, since nothing can then be precomputed.
+        Those ACFs form a matrix of lags by B-splines, computed at trace time, which may hold at
+        most `entries` numbers. The result is zero if the knots are traced or the channels have
+        delays, since nothing can then be precomputed.
         """
         knots = self.knots[axis]
         return entries // len(knots) if is_concrete(knots) and self.delays is None else 0
 
     def _constant_basis_acf(self, axis: int, tau: Float[Either, "n"]) -> Inexact[Array, "n m"]:
-        """Compute the ACFs of one axis's B-splines at concrete lags, as a constant matrix."""
+        """Compute the ACF (Fourier transform) of each B-spline of one axis, at trace time.
+
+        The knots and the lags `tau` must be concrete. If `is_even`, only real parts are returned.
+        """
         return constant_transform(tau, self.knots[axis], self.degrees[axis], self.is_even)
 
     def _acf_parts(self, tau: Float[Either, "n"]) -> Float[Array, "C n"]:
-        """Evaluate a one-axis ACF at `tau`, as a real row for each entry of its M × M matrices.
+        """Evaluate a one-axis ACF at the lags `tau`, as a real row for each pair of channels.
 
-        Delays are ignored. For a complex process, rows of the imaginary parts follow those of the
-        real parts.
+        The channels' delays are ignored. For a complex process, rows of the imaginary parts follow
+        those of the real parts.
         """
         if not (
             is_concrete(tau) and 0 < len(tau) <= self._most_constant_lags(0, _LARGEST_CONSTANT)
@@ -208,8 +220,8 @@ class SplineSpectrum(Term):
     def _field_acf(self, lags: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
         """Evaluate the ACF at scattered lags in several dimensions.
 
-        Many lags in two dimensions are interpolated from a table of the ACF on a grid. With
-        channels they are not, since each pair of channels would need its own table.
+        In two dimensions with one channel and many lags, it is interpolated from a table on a grid.
+        Otherwise it is computed directly at each lag.
         """
 
         def directly(lags: Array) -> Array:
@@ -292,14 +304,17 @@ class SplineSpectrum(Term):
         return self._contracted(list(map(averaged, range(self.ndim))))
 
     def _delayed(self, values: Inexact[Array, "n M M"], omega: Float[Array, "n"]) -> Array:
-        """Multiply spectral matrices at the frequencies `omega` by the phases of any delays."""
+        """Multiply cross-spectral matrices at `omega` by the phase shifts of any channel delays."""
         if self.delays is None:
             return values
         shifts = self.delays[None] - self.delays[:, None]
         return values * phasor(omega[:, None, None] * shifts[None])
 
     def _spline(self, omega: Float[Array, "n D"]) -> Inexact[Array, "n M M"]:
-        """Evaluate the spline S(ω) at scattered frequencies, not symmetrised with conj S(−ω)."""
+        """Evaluate the spline S(ω) at scattered frequencies, not symmetrised with conj S(−ω).
+
+        The result includes the phase shifts of any channel delays.
+        """
         if self.ndim > 1:
 
             def evaluate(chunk: Array) -> Array:
@@ -323,7 +338,9 @@ class SplineSpectrum(Term):
     ) -> Inexact[Array, "*shape M M"]:
         """Evaluate the spline on a grid of frequencies, given as `knots[interval] + offset`.
 
-        That sum is never formed for the B-splines, so a narrow peak far from zero keeps its digits.
+        `intervals` and `offsets` hold an array for each axis. The B-splines are evaluated from the
+        offsets without forming that sum, so a narrow peak far from zero keeps its digits. The
+        result includes the phases of any channel delays, but not a real process's mirror image.
         """
         values = self.tensor
         for axis, (interval, offset) in enumerate(zip(intervals, offsets, strict=True)):
@@ -369,9 +386,10 @@ class SplineSpectrum(Term):
     def _integral(
         self, lower: Float[Array, "D"], upper: Float[Array, "D"]
     ) -> Inexact[Array, "M M"]:
-        """Integrate the spline from the frequencies `lower` to `upper`, on every axis.
+        """Integrate the spline over the box of frequencies from `lower` to `upper`.
 
-        The result is zero if `upper` is below `lower` on any axis.
+        The phases of any channel delays are included, but a real process's mirror image is not. The
+        result is zero if `upper` is below `lower` on any axis.
         """
         axes = zip(self.knots, self.degrees, lower, jnp.maximum(lower, upper), strict=True)
         pieces = [basis_pieces(knots, degree, band) for knots, degree, *band in axes]

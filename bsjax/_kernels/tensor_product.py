@@ -38,8 +38,8 @@ class FieldKernel(BasisKernel):
         """Return the separable kernel whose ACF is the product of this one's along the axes.
 
         That ACF is Π_d acf(τ_d e_d) / variance^(D − 1), for the unit vectors e_d of the D axes. It
-        agrees with this kernel on the axes, but has no travelling waves or rotation between them.
-        Only a kernel without channels has one.
+        agrees with this kernel at lags along one axis, but cannot show travelling waves or oblique
+        anisotropy. A kernel with channels raises an error.
 
         Example:
             >>> knots = bsjax.uniform_knots(3, 1, lower=-0.5), bsjax.uniform_knots(1, 1)
@@ -99,8 +99,9 @@ def _symmetrised(knots: Array, degree: int, coefficients: Array) -> tuple[Array,
 class TensorProductKernel(FieldKernel):
     """The kernel of a field in D dimensions, whose spectrum is a tensor product of B-splines.
 
-    The spectrum is S(ω) = Σ c_i Π_d B_{i_d}(ω_d). For a real field it is mirrored only through the
-    origin. So every axis but one needs knots at both signs of frequency, as from
+    The spectrum is S(ω) = Σ c_i Π_d B_{i_d}(ω_d), for coefficients c and B-splines B. A real
+    field's spectrum is made symmetric under ω → −ω, but not under a change of sign on one axis
+    alone. So every axis but one needs knots at both signs of frequency, as from
     `uniform_knots(n, degree, lower=-0.5)`.
 
     Args:

@@ -245,8 +245,9 @@ def _any_in_batch_vmap(axis_size: int, in_batched: Any, conditions: Array) -> tu
 def varying_like(state: _T, *others: Any) -> _T:
     """Inside `shard_map`, mark all of `state` as varying between devices if any argument varies.
 
-    The values do not change. JAX requires this of a loop's initial state if the final state will
-    vary. Outside `shard_map`, `state` is returned as it is.
+    The arguments that count are `state` itself and `others`. The values do not change. JAX requires
+    this of a loop's initial state if the final state will vary. Outside `shard_map`, `state` is
+    returned as it is.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state

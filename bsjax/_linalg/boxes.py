@@ -79,7 +79,10 @@ def with_widths(centres: Compensated, widths: Float[Either, "*#shape"] | None) -
 
 
 def widths_of(points: Any) -> Float[Either, "*shape"] | None:
-    """Return the widths over which the values at `points` are averaged, or None if they are not."""
+    """Return the widths of the boxes (exposures or pixels) over which the data are averaged.
+
+    `points` holds the data's locations. Plain points, with no averaging, give None.
+    """
     return points.widths if isinstance(points, Boxes) else None
 
 
@@ -98,10 +101,10 @@ def pair_widths(first: Any, second: Any) -> PairWidths | None:
 
 
 def check_width(widths: Float[Either, "... D"] | None, reach: Float[Either, "D"]) -> None:
-    """Raise if values are averaged over too many cycles of a kernel's highest frequency.
+    """Raise if the data's averaging intervals span too many cycles for quadrature to handle.
 
-    `widths` holds the lengths of the averaging intervals, and `reach` that frequency on each axis.
-    Traced values are not checked.
+    `widths` holds the intervals' lengths, such as exposure times. The cycles are those of `reach`,
+    the kernel's highest frequency on each axis. Traced values are not checked.
     """
     if widths is None or not is_concrete(widths, reach):
         return
@@ -116,11 +119,11 @@ def check_width(widths: Float[Either, "... D"] | None, reach: Float[Either, "D"]
 
 @functools.cache
 def _trapezoid_polynomials() -> Float[np.ndarray, "degree+1 K"]:
-    """Fit polynomials that give the Gauss rule for a trapezoidal density from its shape.
+    """Fit polynomials that give the Gauss quadrature rule for a trapezoidal density of any shape.
 
-    The density lies on [−1, 1], is flat on [−ρ, ρ], and falls linearly to zero at the ends. The
-    polynomials are in 2ρ² − 1. Their columns give the positive nodes, and then those nodes'
-    weights.
+    The density lies on [−1, 1], is flat on [−ρ, ρ], and falls linearly to zero at the ends. Each
+    column holds the coefficients of a polynomial in 2ρ² − 1, lowest power first. The columns give
+    the rule's positive nodes, and then those nodes' weights.
     """
     half = _BOX_NODES // 2
     orders = np.arange(_BOX_NODES)
@@ -157,11 +160,11 @@ def _trapezoid_rule(widths: Float[Either, "n 2"]) -> _Rule:
 def _panel_rule(
     widths: Float[Either, "n 2"], panel: Any, ramp_panels: Any, flat_panels: Any
 ) -> _Rule:
-    """Return Gauss–Legendre nodes and weights on one panel of a composite quadrature rule.
+    """Return Gauss–Legendre nodes and weights on panel number `panel` of a composite quadrature.
 
-    The rule averages over u − v, with u and v uniform on two intervals of lengths `widths`, which
-    has a trapezoidal density. Its two sloping sides have `ramp_panels` panels each, which are
-    numbered first and alternate between the sides. The flat top has the remaining `flat_panels`.
+    The quadrature averages over u − v, with u and v uniform on two intervals of lengths `widths`.
+    That difference has a trapezoidal density. Its two sloping sides have `ramp_panels` panels each,
+    which are numbered first and alternate between the sides. The flat top has `flat_panels` more.
     """
     xp = namespace(widths, panel, ramp_panels)
     nodes, weights = (part.astype(widths.dtype)[:, None] for part in legendre.leggauss(_BOX_NODES))
@@ -176,7 +179,11 @@ def _panel_rule(
 
 
 def _sum_of_panels(on_panel: Callable[[Any], Either], count: Any, zero: Either) -> Either:
-    """Add up `on_panel` of 0, …, count − 1, in a loop that reverse mode can differentiate."""
+    """Return the sum of `on_panel(i)` over the quadrature panels i = 0, …, `count` − 1.
+
+    The sum starts from the array `zero`. Reverse mode can differentiate it even if `count` is
+    traced.
+    """
     if isinstance(zero, np.ndarray):
         return sum(map(on_panel, np.arange(count, dtype=count.dtype)), zero)
 
@@ -206,8 +213,9 @@ def _mean_along_axis(
 ) -> Inexact[Either, "n ..."]:
     """Average `function(u − v)` over u and v uniform on two centred intervals of one axis.
 
-    `widths` holds the two intervals' lengths for each lag, and `reach` is the function's highest
-    frequency.
+    `widths` holds the two intervals' lengths for each lag. `reach`, the function's highest
+    frequency, sets the number of quadrature nodes. The result is NaN if an interval spans more than
+    about `MAX_WIDTH_CYCLES` cycles of it.
     """
 
     def weighted(offsets: Either, weights: Either) -> Either:
@@ -253,7 +261,8 @@ def box_mean(
     """Average a function of the lag, such as an ACF, over all pairs of points in two boxes.
 
     A box is an interval on each input axis, such as an exposure or a pixel. For an ACF the result
-    is the covariance of the process's averages over the two boxes.
+    is the covariance of the process's averages over the two boxes. A box wider than about
+    `MAX_WIDTH_CYCLES` cycles of `reach` gives NaN.
 
     Args:
         function: Gives a row of results for each lag, in arrays of the library `xp`.
@@ -295,8 +304,8 @@ def interval_mean(
 ) -> Inexact[Either, "n ..."]:
     """Average a function of a scalar lag, such as an ACF, over a pair of intervals at each lag.
 
-    This is `box_mean` for one axis. If `widths` is None, the function is just evaluated at the
-    lags.
+    The intervals' centres are `lags` apart, and `widths` holds both lengths. `reach` is the
+    function's highest frequency. If `widths` is None, the function is just evaluated at the lags.
     """
     if widths is None:
         return function(lags)

@@ -59,7 +59,7 @@ class Compensated(eqx.Module):
 
     @property
     def total(self) -> Inexact[Either, "*shape"]:
-        """The sum of the parts: in float64 on the host if they are concrete, and else rounded."""
+        """The sum of the parts: in NumPy's float64 if concrete, and in their own type if traced."""
         first, *remainders = (
             on_host(self.parts, np.float64) if is_concrete(self.parts) else self.parts
         )
@@ -81,7 +81,7 @@ class Compensated(eqx.Module):
         return lags + (first - second)
 
     def exact(self) -> "Compensated":
-        """Return the value with its parts added up into one float64 NumPy array.
+        """Return a `Compensated` whose one part is the whole value, as a float64 NumPy array.
 
         A traced value is returned unchanged.
         """
@@ -99,7 +99,8 @@ class Compensated(eqx.Module):
     def measured_from(self, origin: "Compensated", dtype: np.dtype) -> "Compensated":
         """Subtract `origin` from these points without losing digits.
 
-        The float type `dtype` must be able to hold each of the origin's parts exactly.
+        Traced points are subtracted by compensated sums in the float type `dtype`, which must be
+        able to hold each of the origin's parts exactly. Concrete ones use float64.
         """
         if is_concrete(self, origin):
             return Compensated(self.total - origin.total)

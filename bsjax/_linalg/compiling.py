@@ -42,9 +42,9 @@ def _quick_options() -> dict[str, Any] | None:
 def compiled(function: Callable[..., _T], *, is_quick: bool = False) -> Callable[..., _T]:
     """Wrap `function` in `equinox.filter_jit`, but call it directly when already inside a `jit`.
 
-    A nested `jit` would trace all its arguments, and so could not leave out the code that concrete
-    knots, lags or gaps make needless. `is_quick` asks for faster compilation when the arguments are
-    small.
+    A nested `jit` would trace all its arguments, so the function could no longer specialise on
+    concrete ones, such as fixed knots or lags. `is_quick` asks XLA for faster compilation when the
+    arguments are concrete and small.
     """
 
     @functools.cache
@@ -69,15 +69,16 @@ def _is_small(*trees: Any) -> bool:
 
 
 def quickly_compiled(function: Callable[..., _T]) -> Callable[..., _T]:
-    """Wrap `function` as `compiled` does, with XLA options that halve compile time on a CPU.
+    """Jit `function` (unless inside a `jit`), with XLA options that halve compile time on a CPU.
 
-    This suits a long program that makes no array much larger than its arguments.
+    The options apply only when the arguments are concrete and small. They suit a long program that
+    makes no array much larger than its arguments.
     """
     return compiled(function, is_quick=True)
 
 
 def compiled_on_device(function: Callable[..., _T]) -> Callable[..., _T]:
-    """Wrap a function so that it is compiled, unless its arguments hold a NumPy array."""
+    """Wrap a function so that it is jitted, but called directly if it is given any NumPy array."""
     on_device = compiled(function)
 
     @functools.wraps(function)

@@ -34,11 +34,11 @@ def on_constant_batch(
     array: Either,
     member_shape: jax.ShapeDtypeStruct,
 ) -> Either | None:
-    """Apply a NumPy `function` to an array that is constant, even if `vmap` maps over it.
+    """Apply a NumPy `function` to an array whose values are known at trace time, even under `vmap`.
 
     The function gets the whole batch, with the axes of `vmap` in front. `member_shape` is the shape
-    and type of its result for one member. Return None if the array is not constant, or if the
-    function returns None.
+    and type of its result for one member. Return None if the values are not known, if JAX is
+    differentiating in the array, or if the function returns None.
     """
     if not is_traced(array):
         return function(np.asarray(array)) if is_concrete(array) else None
@@ -64,9 +64,10 @@ def on_constant_batch(
 
 
 def whole_batch(array: Either) -> np.ndarray | None:
-    """Return a constant array in NumPy, with the axes of any enclosing `vmap` in front.
+    """Read an array's values into NumPy at trace time, even if `vmap` maps over it.
 
-    Return None if the array's values are not known at trace time.
+    The axes of any enclosing `vmap` come first. Return None if the values are not known at trace
+    time, or if JAX is differentiating in the array.
     """
     batches: list[np.ndarray] = []
     on_constant_batch(batches.append, array, jax.ShapeDtypeStruct((), bool))

@@ -33,7 +33,7 @@ def is_resolved(conditional: Float[Either, "*batch n"], prior: Float[Either, "*b
 def is_filter_resolved(
     magnitudes: Float[Array, "*batch M"], variances: Float[Array, "*batch M"]
 ) -> Bool[Array, "*batch"]:
-    """Return whether some prediction errors' variances exceed the rounding in computing them.
+    """Return whether every prediction error's variance exceeds the rounding error in computing it.
 
     Each error is a weighted sum of values, and its entry of `magnitudes` is Σ |weight| · standard
     deviation over those values. Large weights of both signs magnify the rounding, so a covariance
@@ -136,10 +136,10 @@ def _solve(matrices: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _conditional(covariance: Array, y: Array, size: int) -> tuple[Array, Array, Array, Array]:
-    """Predict the first `size` entries of `y` from the others, whose covariance matrix is K.
+    """Predict the first `size` entries of `y` from the others, given the `covariance` of them all.
 
     Return the prediction error, its covariance (NaN if lost in rounding), the kriging weights, and
-    K⁻¹ times the other entries.
+    K⁻¹ times the other entries, where K is the covariance matrix of those others.
     """
     given = covariance[..., size:, size:]
     cross = covariance[..., size:, :size]

@@ -25,20 +25,20 @@ def fast_length(minimum: int, odd_factors: tuple[int, ...] = (1, 3, 5)) -> int:
 
 @functools.lru_cache(maxsize=32)
 def _twiddles(fourier: "Fourier", dtype: np.dtype) -> Complex[np.ndarray, "1 J block"]:
-    """Return the twiddle factors that multiply each block of a blocked FFT before its short FFT.
+    """Return the twiddle factors of `fourier`, an FFT that is split into several short FFTs.
 
-    They are c^(k / block), for each of the transform's roots of unity c and each index k within a
-    block.
+    Each short FFT belongs to a root of unity c. Entry k of its input is first multiplied by
+    c^(k / block), where `block` is its length.
     """
     radians = np.outer(fourier.angles, np.arange(fourier.block) / fourier.block)
     return np.exp(1j * radians).astype(np.promote_types(dtype, np.complex64))[None]
 
 
 def _sum_of_products(left: Either, right: Array, left_axis: int, right_axis: int) -> Array:
-    """Return Σ_k left[k] · right[k], where k runs along the given axis of each array.
+    """Return Σ_k left[k] · right[k], where k runs along `left_axis` and `right_axis`.
 
-    Both axes are kept with length one, and the terms broadcast. XLA fuses the unrolled sum with the
-    arithmetic around it, and `lax` functions trace much faster than operators.
+    Each slice keeps that axis with length one, and the two slices broadcast. The sum is unrolled so
+    that XLA fuses it with the arithmetic around it.
     """
     dtype = jnp.result_type(left, right)
     lefts, rights = (
@@ -60,9 +60,9 @@ class Fourier(NamedTuple):
     cost nothing, and a real polynomial needs only one c_j of each conjugate pair. The values come
     in a permuted order, which does not matter to a pointwise product.
 
-    If `is_cyclic`, the roots are those of +1, and terms keep their sign as they wrap round. A real
-    polynomial then takes one FFT more. But most powers of the c_j are then exact. Otherwise their
-    rounding scales whole blocks alike, and so blurs a sharp spectral line.
+    If `is_cyclic`, the roots are those of z^length = +1, and the convolution is cyclic. A real
+    polynomial then takes one more short FFT. But most powers of the c_j are then exact, whereas
+    rounding the negacyclic ones scales whole blocks alike, and so blurs a sharp spectral line.
     """
 
     length: int
@@ -83,15 +83,19 @@ class Fourier(NamedTuple):
 
     @property
     def angles(self) -> Float[np.ndarray, "J"]:
-        """Angles of the roots of unity c_j, one for each short FFT that the transform takes."""
+        """The angle of each root of unity c_j at which the transform is split into short FFTs.
+
+        Short FFT number j takes the input polynomial's remainder modulo z^block − c_j.
+        """
         count = self.blocks // 2 + self.is_cyclic if self.is_real else self.blocks
         return -np.pi * (2 * np.arange(count) + (not self.is_cyclic)) / self.blocks
 
     @property
     def _root_weights(self) -> Float[np.ndarray, "J"]:
-        """The weight of each short FFT (each root of unity) in the inverse transform.
+        """The weight of each of the transform's short FFTs, when the inverse adds them up.
 
-        It is doubled where a real input lets the transform leave out the conjugate root.
+        It is 1 / `blocks`, doubled where a real input lets the transform leave out the short FFT at
+        the conjugate root of unity.
         """
         is_paired = self.is_real & (abs(np.sin(self.angles)) > 1e-9)
         return (1 + is_paired) / self.blocks
@@ -104,13 +108,17 @@ class Fourier(NamedTuple):
     def _powers(self, dtype: np.dtype) -> Complex[np.ndarray, "J blocks"]:
         """Return the small DFT matrix that combines the input's blocks before the short FFTs.
 
-        Entry [j, b] is c_j^b, for the root of unity c_j and the block number b.
+        The input is cut into equal blocks, and short FFT j gets their sum with the weights in row
+        j. Entry [j, b] is c_j^b, where c_j is that FFT's root of unity and b the block's number.
         """
         powers = np.exp(1j * np.outer(self.angles, np.arange(self.blocks)))
         return powers.astype(np.promote_types(dtype, np.complex64))
 
     def forward(self, array: Inexact[Array, "*rows n"]) -> Complex[Array, "*rows F"]:
-        """Return the blocked FFT of the last axis, which is first zero-padded to `length`."""
+        """Return the FFT of the last axis, zero-padded to `length`, for use in a convolution.
+
+        The frequencies come in a permuted order. Unless `is_cyclic`, they are offset by half a bin.
+        """
         *rows, count = array.shape
         used = -(-count // self.block)
         blocks = array.reshape(math.prod(rows), count)
@@ -126,7 +134,7 @@ class Fourier(NamedTuple):
     ) -> Inexact[Array, "*rows count"]:
         """Invert the transform, and return `count` coefficients from index `start`, or from 0.
 
-        `start` must be a multiple of the block size.
+        `start` must be a multiple of `block`, the length of the short FFTs that make up this one.
         """
         rows = array.shape[:-1]
         wanted = -(-count // self.block)
@@ -143,9 +151,9 @@ class Fourier(NamedTuple):
         return jax.lax.optimization_barrier(blocks) if wanted > 2 else blocks
 
     def delay(self, steps: int, dtype: np.dtype) -> Complex[Array, "F"]:
-        """Return the FFT of z^steps, which delays a sequence by `steps` when multiplied in.
+        """Return the transform of an impulse at index `steps`. Multiplying by it delays a sequence.
 
-        `steps` must be a multiple of the block size.
+        `steps` must be a multiple of `block`, the length of the short FFTs that make up this one.
         """
         return jnp.repeat(
             np.exp(1j * (steps // self.block) * self.angles).astype(dtype), self.block

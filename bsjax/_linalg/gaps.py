@@ -61,7 +61,11 @@ _HIDDEN_GAPS_OVERLAP = 256
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class GapLayout:
-    """The static sizes for which the solver for a series with missing values is compiled."""
+    """The static array sizes with which a Toeplitz solver corrects for a series' missing values.
+
+    They give the most gaps (missing values) allowed, and how the gaps are split into overlapping
+    windows that are factorised separately.
+    """
 
     capacity: int  # the maximum number of gaps
     overlap: int | None  # gaps that a window shares with the next; None for a single window
@@ -74,11 +78,12 @@ class GapLayout:
     def of(
         cls, observed: Bool[Either, "_n M"], size: int, capacity: int | None, overlap: int | None
     ) -> "GapLayout":
-        """Choose the gap solver's static sizes, for a series that is padded to `size` steps.
+        """Choose the static sizes for solving a series with missing values, padded to `size` steps.
 
         `observed` is false at the gaps (missing values). `capacity` is the most gaps to allow, or
-        None for any number. The gaps are factorised in windows of 2 · `overlap` consecutive gaps.
-        An `overlap` of None asks for one exact window, unless the capacity is None too.
+        None for any number. The gaps are factorised in half-overlapping windows of 2 · `overlap`
+        consecutive gaps. An `overlap` of None puts them all in one window, which is exact. If both
+        are None, windows of a default size are factorised one after another.
         """
         channels = observed.shape[1]
         is_sequential = capacity is None and overlap is None
@@ -130,8 +135,8 @@ class _WindowGroup(NamedTuple):
     ) -> "_WindowGroup":
         """Cholesky-factorise the inverse Toeplitz matrix's block at each window of gaps.
 
-        `gap_rows` lists the rows of the missing values. A window is `layout.width` consecutive
-        entries of that list, from one of the indices `starts`.
+        `gap_rows` lists the matrix rows of the gaps (missing values). A window is `layout.width`
+        consecutive entries of that list, from one of the indices `starts`.
         """
         offsets = np.arange(layout.width, dtype=np.int32)[None]
         rows = take(gap_rows, starts[:, None] + offsets)
@@ -143,17 +148,20 @@ class _WindowGroup(NamedTuple):
         return cls(rows, is_new, factors, whiteners, layout)
 
     def log_determinant(self) -> Float[Array, ""]:
-        """Return these windows' share of log det Z, for Z the inverse Toeplitz matrix at the gaps.
+        """Return this group's share of what missing values add to the covariance's log-determinant.
 
-        A gap that two windows share is counted only in the earlier one.
+        They add log det Z, where Z is the block of the inverse Toeplitz matrix at the missing
+        values. Z is factorised in overlapping windows, and a value that two windows share is
+        counted only in the earlier one.
         """
         return 2 * summed(jnp.log(jnp.where(self.is_new, diagonal(self.factors), 1)))
 
     def slope(self, inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
         """Return the gradient of `log_determinant` in the Gohberg–Semencul filters of `inverse`.
 
-        That is these windows' share of log det Z, where Z is the block of the inverse Toeplitz
-        matrix at the missing values. `inverse` must come from `ToeplitzInverse.differentiable`.
+        `log_determinant` is this group's share of log det Z, where Z is the block of the inverse
+        Toeplitz matrix at the missing values. It changes by `2 Re Σ conj(result) · d(filters)`.
+        `inverse` must come from `ToeplitzInverse.differentiable`.
         """
         matrices = _gap_matrices(inverse, self)
         weights = cholesky_inverse(matrices, self.factors)
@@ -169,10 +177,11 @@ class _WindowGroup(NamedTuple):
         return Entries.of(inverse, self.rows, self.layout.span).slope(weights)
 
     def divide(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """Return these windows' share of Z⁻¹x, for Z the inverse Toeplitz matrix at the gaps.
+        """Return this group's share of Z⁻¹x, for Z the inverse Toeplitz matrix at missing values.
 
-        Only the entries of x at these windows' gaps (missing values) are read, and the result is
-        zero elsewhere. The shares of all groups add up to Vecchia's approximation of Z⁻¹x.
+        Z is factorised in overlapping windows of missing values, and the shares of all groups of
+        windows add up to Vecchia's approximation of Z⁻¹x. Only the entries of x in this group's
+        windows are read, and the result is zero elsewhere.
         """
         flat = jnp.moveaxis(x, -1, 0).reshape(-1, x.shape[1])
         parts = flat.at[self.rows].get(mode="fill", fill_value=0)
@@ -212,7 +221,8 @@ def _gap_matrices_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _gap_factors(inverse: ToeplitzInverse, windows: _WindowGroup) -> Inexact[Array, "W w w"]:
     """Return the Cholesky factor of the inverse Toeplitz matrix's block at each window of gaps.
 
-    These are the factors that `windows` stores, made differentiable in `inverse`.
+    A window is a run of consecutive gaps (missing values). The factors are those that `windows`
+    stores, made differentiable in `inverse`.
     """
     return windows.factors
 
@@ -224,7 +234,10 @@ def _gap_factors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 class Gaps(NamedTuple):
-    """The missing values of a series, with the factors that correct a Toeplitz solve for them."""
+    """A series' missing values (gaps), with the Cholesky factors that correct a solve for them.
+
+    The factors are those of the inverse Toeplitz covariance matrix's block at the gaps.
+    """
 
     missing: Bool[Array, "M n"]
     gap_count: Float[Array, ""]  # the number of gaps, which may be traced
@@ -236,10 +249,10 @@ class Gaps(NamedTuple):
     def factorise(
         cls, inverse: ToeplitzInverse, missing: Bool[Array, "M n"], layout: GapLayout
     ) -> "Gaps":
-        """List the gaps that `missing` marks, and factorise the inverse Toeplitz matrix at them.
+        """List the `missing` values, and Cholesky-factorise the Toeplitz `inverse`'s block at them.
 
-        That block of the inverse is factorised whole, or in overlapping windows of consecutive
-        gaps, as `layout` says.
+        The block is factorised whole, or approximately in overlapping windows of consecutive
+        missing values, as `layout` says.
         """
         window_starts = layout.window_starts()
         count = count_true(missing, np.float32)
@@ -273,10 +286,11 @@ class Gaps(NamedTuple):
     def _accumulator(
         self, inverse: ToeplitzInverse, term: Callable[[_WindowGroup], Array]
     ) -> Callable[[Array, Array], Array]:
-        """Return a loop body `add(total, starts)` that sums `term(group)` over groups of gaps.
+        """Return a loop body `add(total, starts)` that adds `term(group)` to `total`.
 
-        A group is a batch of factorised windows of consecutive gaps (missing values), which begin
-        at `starts`. Only the first group is stored, so later groups are factorised again.
+        A group is a batch of windows of consecutive missing values, with the Cholesky factor of
+        `inverse` at each window. `starts` says where its windows begin in the list of missing
+        values. Only the first group is stored, so later groups are factorised again.
         """
         layout = self.first_group.layout
 
@@ -296,11 +310,12 @@ class Gaps(NamedTuple):
         return add
 
     def lag_sums(self, inverse: ToeplitzInverse) -> Inexact[Array, "M M n"]:
-        """Return the gradient in the ACF of what the gaps add to the covariance's log-determinant.
+        """Return the derivative, by lag, of what missing values add to the log-determinant.
 
         They add log det Z, where Z is the block of T⁻¹ at the missing values and T is the Toeplitz
-        matrix. With d log det Z = tr(D dT), the result is the sum along each diagonal of D, one for
-        each lag. `inverse` must come from `ToeplitzInverse.differentiable`.
+        covariance. With d log det Z = tr(D dT), the result is the sum along the diagonal of D at
+        each lag ≥ 0. Doubling it at the positive lags gives the gradient in the ACF. `inverse` must
+        come from `ToeplitzInverse.differentiable`.
         """
         layout = self.first_group.layout
         add = self._accumulator(inverse, lambda group: group.slope(inverse))
@@ -338,8 +353,9 @@ class Gaps(NamedTuple):
         """Return how much the missing values lower the diagonal of the inverse covariance matrix.
 
         That is the diagonal of T⁻¹ E Z⁻¹ Eᴴ T⁻¹, where T is the Toeplitz covariance, E selects the
-        missing values and Z = Eᴴ T⁻¹ E. It takes one solve for each missing value. The layout must
-        not be sequential, so that all the factors of Z are stored.
+        missing values and Z = Eᴴ T⁻¹ E. It takes one solve for each missing value, and is
+        approximate if Z was factorised in overlapping windows. All those windows' factors must be
+        stored, which they are unless `GapLayout.is_sequential`.
         """
         size, count = self.missing.shape
         rows, is_new, *_ = self.first_group
@@ -368,19 +384,20 @@ class Gaps(NamedTuple):
         return jax.lax.scan(jax.checkpoint(add), blank, positions)[0]
 
     def refill(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
-        """Replace the values of x in the gaps by their conditional mean given the other values.
+        """Fill the missing entries of x with their conditional mean given the observed ones.
 
-        The mean is exact if all the gaps are factorised together, and approximate if they are taken
-        in overlapping windows.
+        `inverse` is the inverse covariance of the complete series. The mean is exact if all the
+        missing values were factorised together, and approximate if in overlapping windows.
         """
         return run_if(self.gap_count > 0, lambda: x - self._divide(inverse, inverse.solve(x)), x)
 
     def solve(self, inverse: ToeplitzInverse, x: Inexact[Array, "M C n"]) -> Array:
-        """Return K⁻¹x for the covariance K of the observed values. x must be zero in the gaps.
+        """Return K⁻¹x for the covariance K of the observed values. x must be zero where missing.
 
-        The solution is the full Toeplitz inverse times x, once x has those values in the gaps that
-        make the product vanish there. Conjugate gradients find those values, for all columns at
-        once.
+        The missing entries of x are filled in so that `inverse`, the complete series' inverse
+        covariance, times x vanishes there, and that product is the solution. If the missing values
+        were factorised in overlapping windows, conjugate gradients find the fill, and give NaN if
+        they do not converge.
         """
         layout = self.first_group.layout
         if layout.overlap is None:
@@ -430,8 +447,9 @@ class Gaps(NamedTuple):
 def _has_new_gap(starts: Array, count: Float[Array, ""], layout: GapLayout) -> Bool[Array, ""]:
     """Return whether a group of windows covers any missing value that earlier groups do not.
 
-    A window is a run of consecutive gaps (missing values), and this group's begin at gap numbers
-    `starts`. `count` is the number of gaps in the series. The first group always gives true.
+    A window is a run of consecutive missing values, and `starts` says where this group's windows
+    begin in the list of them. The series has `count` missing values. The first group always gives
+    true.
     """
     return (starts[0] == 0) | (count > starts[0] + layout.width // 2)
 
@@ -439,11 +457,11 @@ def _has_new_gap(starts: Array, count: Float[Array, ""], layout: GapLayout) -> B
 def _fold_groups(
     add: Callable[[_T, Array], _T], state: _T, count: Float[Array, ""], layout: GapLayout
 ) -> _T:
-    """Loop `state = add(state, starts)` over the windows that cover a series' `count` gaps.
+    """Loop `state = add(state, starts)` over the windows that cover `count` missing values.
 
-    A window is a run of consecutive gaps (missing values), and each call gets the first gap numbers
-    of one group of windows, last group first. Under `vmap`, all members run as many groups as the
-    member with the most gaps. A window without gaps adds nothing.
+    A window is a run of consecutive missing values. Each call gets the indices at which one batch
+    of windows begins in the list of missing values, last batch first. Under `vmap`, all series run
+    as many batches as the one with the most missing values, so an empty window must add nothing.
     """
     groups = layout.window_starts()
     if len(groups) == 1:

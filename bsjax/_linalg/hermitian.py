@@ -78,7 +78,7 @@ def ldl(
 
 
 def cholesky(matrices: Inexact[Array, "*batch M M"]) -> Inexact[Array, "*batch M M"]:
-    """Return each matrix's lower Cholesky factor, or NaN if it is not positive definite."""
+    """Return each matrix's lower Cholesky factor. It holds NaN if the matrix is indefinite."""
     unit, _, pivots = ldl(matrices)
     return unit * jnp.sqrt(pivots)[..., None, :]
 
@@ -88,7 +88,7 @@ def whitener(
 ) -> tuple[Inexact[Array, "*batch M M"], Float[Array, "*batch"]]:
     """Return the inverse of each matrix's Cholesky factor, and the matrix's log-determinant.
 
-    Both hold NaN unless the matrix is positive definite.
+    Neither is finite unless the matrix is positive definite.
     """
     _, inverse, pivots = ldl(matrices)
     return inverse / jnp.sqrt(pivots)[..., None], jnp.log(pivots).sum(-1)

@@ -34,7 +34,8 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 class Entries(NamedTuple):
     """Selected square blocks of an inverse Toeplitz matrix, computed without forming all of it.
 
-    Each of the W blocks lies at one window: a set of w rows, such as a run of missing values.
+    Each block lies at one set of rows and the same columns, such as a run of missing values. The
+    inverse is tabulated at every `stride`-th time, and the entries are completed from that table.
     """
 
     inverse: ToeplitzInverse
@@ -48,9 +49,10 @@ class Entries(NamedTuple):
     def of(cls, inverse: ToeplitzInverse, rows: Int[Array, "W w"], span: int) -> "Entries":
         """Select the blocks `T⁻¹[r][:, r]` of the inverse Toeplitz matrix, for each r in `rows`.
 
-        Each r ascends, and is numbered time · M + channel for M channels. An unused row lies past
-        the end. `span` exceeds the time lag between any two rows of a block. The entries come from
-        a table of T⁻¹ at every stride-th time, and this chooses the stride of least cost.
+        Each r is an ascending vector of row indices, time · channels + channel, padded with indices
+        past the end of the matrix. `span` exceeds the time lag between any two rows of a block. The
+        entries will come from a table of T⁻¹ at evenly spaced times, and this chooses the fastest
+        spacing (`stride`) that fits in memory.
         """
         _, size, count = inverse.filters.shape
         is_used = rows < size * count
@@ -69,14 +71,14 @@ class Entries(NamedTuple):
 
     @property
     def _starts(self) -> Int[np.ndarray, "strides"]:
-        """The times at which rows of the inverse are tabulated, counted back from the last time."""
+        """The times at which the Toeplitz inverse's rows are tabulated, counted from the end."""
         return np.arange(0, self.inverse.filters.shape[-1], self.stride, dtype=np.int32)
 
     def _table_indices(self, min_lag: int) -> Int[Array, "W w w"]:
-        """Return where each selected entry is looked up in the table of the inverse's rows.
+        """Return where each selected entry of the Toeplitz inverse is looked up in a table.
 
-        The index is into the flattened table, whose shape is (tabulated times, M, M, lags) and
-        whose lags begin at `min_lag`.
+        The table holds the inverse's rows at every `stride`-th time. It has the shape (tabulated
+        times, channels, channels, lags), with lags from `min_lag`, and is indexed flattened.
         """
         size = len(self.inverse.acf)
         row = jax.lax.div(self.from_end, np.int32(self.stride)) * size + self.channel
@@ -95,10 +97,11 @@ class Entries(NamedTuple):
     def _for_each_stride(
         self, function: Callable[..., Array], min_lag: int, *rows: Array
     ) -> Inexact[Array, "strides ..."]:
-        """Stack `function(taps, *rows)` over the runs of `stride` times that make up the series.
+        """Cut the time axis into runs of `stride` steps, and stack `function(taps, *rows)` of each.
 
-        Each array in `rows` has one row per run. `taps` is the slice of the inverse's
-        Gohberg–Semencul filters that covers the run's times, at all lags from `min_lag` to `span`.
+        `taps` is the slice of the Toeplitz inverse's Gohberg–Semencul filters that covers the run,
+        extended by −`min_lag` steps before it and `span` − 1 after. Each array in `rows` has one
+        row per run.
         """
         beyond = self.stride + self.span - 1
         padded = jnp.pad(self.inverse.filters, [(0, 0), (0, 0), (-min_lag, beyond)])
@@ -111,21 +114,22 @@ class Entries(NamedTuple):
 
     @property
     def _is_earlier(self) -> Float[np.ndarray, "strides strides"]:
-        """The strictly lower triangular matrix of ones, with a row for each tabulated time.
+        """The strictly lower triangular matrix of ones, with a row for each run of `stride` times.
 
-        A product with it is a cumulative sum over the runs of `stride` times before that one.
+        Multiplying by it gives each run the sum over all earlier runs: an exclusive cumulative sum.
         """
         return np.tri(len(self._starts), k=-1, dtype=self.inverse.signs.dtype)
 
     def _add_untabulated(
         self, total: Array, add: Callable[[Array, Array, Either, Array], Array]
     ) -> Array:
-        """Add to `total` the terms of each selected entry that follow its last tabulated time.
+        """Add to `total` the terms of the Toeplitz inverse's selected entries that no table holds.
 
-        An entry of the inverse is a sum over time of products of Gohberg–Semencul filter taps, and
-        a table holds that sum only at every `stride`-th time. Each chunk of the remaining times
-        calls `add(total, taps, indices, is_untabulated)`. The taps are those some steps before each
-        row's time, and `indices` locate them in the flattened filters.
+        An entry is a running sum over time of products of Gohberg–Semencul filter taps, and is
+        tabulated only at every `stride`-th time. For each chunk of the remaining terms, this calls
+        `add(total, taps, indices, is_untabulated)`. `taps` are the filter taps that lead up to each
+        selected row's time, `indices` locate them in the flattened filters, and `is_untabulated`
+        marks those since the last tabulated time.
         """
         filters = self.inverse.filters
         starts = np.arange(0, filters.size, filters[0].size, dtype=np.int32)[None, None, :, None]

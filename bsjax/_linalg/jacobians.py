@@ -39,7 +39,8 @@ def jacobian_gram(
 ) -> Float[Array, "P P"]:
     """Return JᵀJ, where J is the Jacobian of the function `features` at `parameters`.
 
-    `cost` is about how many numbers `features` holds in memory as it runs.
+    Complex outputs count as their real and imaginary parts. `cost` is about how many numbers
+    `features` holds in memory as it runs.
     """
     values, jvp = jax.linearize(lambda vector: real_parts(features(vector)), parameters)
     directions = jnp.eye(len(parameters), dtype=parameters.dtype)

@@ -44,10 +44,10 @@ def per_matrix(function: Callable[..., Any], matrices: Matrices, *others: Array)
 
 
 def _spread_over_devices(array: Array) -> tuple[Array, list[int]]:
-    """Return a batch of matrices, and the number of devices that share each of its batch axes.
+    """Return a batch of matrices, and the number of devices that each batch axis is split over.
 
-    On a mesh of automatic axes the compiler has not chosen a sharding yet, so the array is sharded
-    here along its first axis, if that divides evenly.
+    If all the mesh's axes are `AxisType.Auto`, the compiler has not chosen a sharding yet. The
+    array is then returned sharded along its first axis, if that divides evenly.
     """
     sharding = jax.typeof(array).sharding
     mesh, spec = sharding.mesh, sharding.spec
@@ -88,7 +88,8 @@ def _never_batched(
 ) -> Callable[..., Any]:
     """Wrap a LAPACK routine so that on a CPU it gets one matrix at a time, even under `vmap`.
 
-    The routine takes matrices, and perhaps right-hand sides. The wrapper has no derivative.
+    The routine takes matrices, and perhaps right-hand sides. `loop(routine, *arrays)` applies it to
+    a batch. The wrapper has no derivative.
     """
 
     @jax.custom_batching.custom_vmap

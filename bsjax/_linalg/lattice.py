@@ -50,9 +50,10 @@ def _shifted_by_one(values: Array, axes: int) -> Array:
 class _LatticeState(NamedTuple):
     """The forward and backward linear predictors of order k, at every time t of a sequence y.
 
-    Rows j ≤ k of `forward` are the prediction-error filter, and later rows are the covariances of
-    its error with y[t − j]. In `backward` the covariances start at row k, where the filter's
-    coefficient is the identity.
+    The first axis of `forward` and `backward` is the lag j. For j ≤ k, `forward` holds the
+    prediction-error filter, and beyond that the covariances of its error with y[t − j]. `backward`
+    holds the same for the backward predictor, except that its covariances start at j = k, in place
+    of a filter coefficient that is always the identity.
     """
 
     forward: Inexact[Array, "lags T M M"]
@@ -120,9 +121,9 @@ def _window_forms(
 ) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
     """Return the products A K s and A K Aᴴ at each time t, for the prediction errors' derivatives.
 
-    K is the covariance matrix of y[t] and the few values before it, which `band` holds. A is the
-    prediction-error filter, and s is `solved`. A and s are shifted to line up with `band`, so that
-    the reverse-mode derivative needs no scatter.
+    K is the covariance matrix of y[t] and the few values before it, where `band[j, t]` is the
+    covariance of y[t] with y[t − j]. A is the prediction-error filter, `filters`. The vector s,
+    `solved`, holds those earlier values times the inverse of their covariance matrix.
     """
     size = len(band)
     halved = band * np.where(np.arange(size) == 0, 0.5, 1).astype(band.dtype)[:, None, None, None]
@@ -153,8 +154,8 @@ def banded_innovations(
 ) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
     """Return each value's error when predicted from the few before it, and the error's variance.
 
-    `band[j, t]` is the covariance of y[t] with y[t − j], and must be zero for j > t. A variance
-    that is lost in rounding is NaN.
+    `band[j, t]` is the covariance of y[t] with y[t − j], and must be zero for j > t. Each
+    prediction uses `len(band) − 1` earlier values. A variance that is lost in rounding is NaN.
     """
     predictors = _predictors(band, y)
     return predictors.forward_error, predictors.variance

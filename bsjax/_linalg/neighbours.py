@@ -39,7 +39,10 @@ def _axis_scales(points: Any, is_used: Any, is_isotropic: bool = False) -> Any:
 
 
 def _break_ties(scaled: Any) -> Any:
-    """Shift the points by tiny fixed amounts, so that rounding does not decide equal distances."""
+    """Add tiny fixed offsets to standardised points, to break ties between equal distances.
+
+    Rounding would otherwise decide which of two equally distant neighbours is chosen.
+    """
     size = _TIE_BREAK[scaled.dtype.name]
     if namespace(scaled) is np and scaled.dtype == np.float64:  # clusters may be far apart
         gaps = abs(np.diff(scaled[np.lexsort(scaled.T)], axis=0)).max(1, initial=0)
@@ -55,9 +58,10 @@ def _shuffle(count: int) -> np.ndarray:
 
 
 def _order(points: Any, is_used: Any, xp: Any) -> Any:
-    """Return an ordering of the points that does not depend on their given order.
+    """Return an ordering of the points for Vecchia's approximation, whatever their given order.
 
-    Points on a line are sorted, and others are shuffled. Unused points come last.
+    Points on a line are sorted, and others get a fixed pseudo-random order. Points that `is_used`
+    does not mark come last.
     """
     order = xp.asarray(namespace(points).lexsort(points.T[::-1]), np.int32)
     order = order[xp.argsort(~is_used[order], stable=True)]
@@ -123,10 +127,10 @@ def earlier_neighbours(
 ) -> tuple[Int[Array, "n"], Int[Array | np.ndarray, "n count"] | None]:
     """Order the points for Vecchia's approximation, and find each one's nearest earlier points.
 
-    Return the order, and the neighbours as positions in that order, padded with −1. In one
-    dimension the neighbours are the previous `count` points, and None is returned for them. Each
-    axis is scaled by its standard deviation, unless `is_isotropic`. A search on the device runs in
-    `dtype`.
+    Return the order, and `count` neighbours of each point as positions in that order, padded with
+    −1. Points that `is_used` does not mark come last. In one dimension the neighbours are the
+    previous `count` points, and None is returned for them. Each axis is scaled by its standard
+    deviation, unless `is_isotropic`. Traced points are searched in the float type `dtype`.
     """
     host = concrete(points)
     host_used = concrete(is_used)
@@ -163,11 +167,12 @@ def _tile_order(points: Any, count: int, xp: Any) -> Any:
 
 
 def blocks_with_neighbours(points: Any, count: int, is_isotropic: bool) -> Any:
-    """Split the points into blocks of `count`, and find each block's nearest earlier points.
+    """Split the points into ordered blocks of `count`, for a block Vecchia approximation.
 
-    Each row holds the indices of the `count` neighbours nearest to the block's centre, and then
-    those of the block, padded with −1. If there are at most 2 · `count` points, one row holds them
-    all. The first blocks are spread thinly over the whole domain, and so carry the long lags.
+    Each row holds the indices of the `count` points of earlier blocks that are nearest to a block's
+    centre, and then those of the block, padded with −1. If there are at most 2 · `count` points,
+    one row holds them all. The first blocks are spread thinly over the whole domain, to capture
+    long-range correlation. Each axis is scaled by its standard deviation, unless `is_isotropic`.
     """
     xp = namespace(points)
     total = len(points)
@@ -199,7 +204,7 @@ def blocks_with_surroundings(points: Any, count: int, is_isotropic: bool) -> Any
 
     Each row holds the indices of the 2 · `count` other points nearest to the block's centre, and
     then those of the block, padded with −1. If there are at most 3 · `count` points, one row holds
-    them all.
+    them all. Each axis is scaled by its standard deviation, unless `is_isotropic`.
     """
     xp = namespace(points)
     total = len(points)
@@ -225,8 +230,8 @@ def blocks_with_surroundings(points: Any, count: int, is_isotropic: bool) -> Any
 class SharedPairs(NamedTuple):
     """The distinct pairs of points in all the neighbour sets of Vecchia's approximation.
 
-    Nearby sets share six in seven of their pairs, so the kernel is evaluated once for each distinct
-    pair.
+    Most pairs occur in several sets, so evaluating the kernel once for each distinct pair saves
+    most of the work.
     """
 
     places: Int[Array, "2 distinct"]  # each pair's later and earlier position in the ordering
@@ -234,9 +239,10 @@ class SharedPairs(NamedTuple):
 
 
 def shared_pairs(neighbours: Int[np.ndarray, "n count"]) -> SharedPairs:
-    """Find the distinct pairs within the sets that each point forms with its `neighbours`.
+    """Find the distinct pairs of points whose covariances Vecchia's approximation needs.
 
-    Each point's neighbours must be listed latest first.
+    They are the pairs within each set of a point and its `neighbours`. Each row of `neighbours`
+    holds positions in the points' ordering, and must be descending.
     """
     total = len(neighbours)
     members = np.maximum(np.column_stack([np.arange(total, dtype=np.int32), neighbours]), 0)
@@ -265,9 +271,10 @@ def nearest_neighbours(
     count: int,
     dtype: np.dtype,
 ) -> Int[Array, "t count"]:
-    """Return the indices of the `count` used points nearest to each target, padded with −1.
+    """Return the indices of the `count` points nearest to each target, padded with −1.
 
-    Each axis is scaled by its standard deviation. A search on the device runs in `dtype`.
+    Only points that `is_used` marks are candidates. Each axis is scaled by its standard deviation.
+    Traced points are searched in the float type `dtype`.
     """
     hosts = [concrete(array) for array in (targets, points, is_used)]
     if all(host is not None for host in hosts):

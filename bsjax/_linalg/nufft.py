@@ -35,8 +35,8 @@ def _window(offsets: Float[Either, "*shape"], width: int) -> Float[Either, "*sha
 def _window_transform(frequencies: Float[np.ndarray, "n"], width: int) -> Float[np.ndarray, "n"]:
     """Return the Fourier transform of the non-uniform FFT's spreading kernel.
 
-    `frequencies` are in cycles per grid step. A Chebyshev fit in the squared frequency, valid up to
-    0.3, saves a quadrature for each.
+    `frequencies` are in cycles per grid step, and must be at most 0.3 in magnitude, since the
+    transform is interpolated by a Chebyshev polynomial. The kernel covers `width` grid steps.
     """
     nodes, weights = np.polynomial.legendre.leggauss(_WINDOW_NODES)
     cells = nodes * width / 2
@@ -109,9 +109,10 @@ class WaveAxis(eqx.Module):
     def cells_near(
         self, bases: Float[Array, "J"], offsets: Float[Array, "J"] | float
     ) -> tuple[Int[Array, "J width"], Float[Array, "J width"]]:
-        """Return the FFT grid's indices round each frequency `bases + offsets`, with weights.
+        """Return the non-uniform FFT's grid indices round each frequency `bases + offsets`.
 
-        The weights are the values of the non-uniform FFT's spreading kernel there.
+        Also return the spreading kernel's weight at each index. The two parts of a frequency are
+        kept apart to avoid rounding.
         """
         cells = bases * self.period
         whole = jnp.round(cells)
@@ -127,8 +128,9 @@ class WaveAxis(eqx.Module):
     ) -> Inexact[Array, "size ..."]:
         """Spread complex sinusoids onto the FFT's regular frequency grid (the gridding step).
 
-        They have these `amplitudes`, and the frequencies `bases + offsets`. That sum is never
-        formed, so it is not rounded.
+        They have these `amplitudes`, and the frequencies `bases + offsets`, whose two parts are
+        kept apart to avoid rounding. The result is also divided by the spreading kernel's Fourier
+        transform, ready for `at_points`.
         """
         indices, window = self.cells_near(bases, offsets)
         terms = window[..., None] * amplitudes.reshape(len(bases), 1, -1)
@@ -141,7 +143,8 @@ def spread_in_plane(
 ) -> Complex[Array, "rows columns"]:
     """Spread plane waves of scattered 2-D frequencies `omega` onto the FFT's regular grid.
 
-    This is the gridding step of a non-uniform FFT, which `at_points` completes.
+    This is the gridding step of a non-uniform FFT planned by `axes`, which `at_points` completes.
+    The result is also divided by the spreading kernel's Fourier transform.
     """
     (rows, row_window), (columns, column_window) = map(
         WaveAxis.cells_near, axes, omega.T, (0.0, 0.0)

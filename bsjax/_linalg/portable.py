@@ -106,10 +106,12 @@ def _host_device() -> Any:
 
 @contextlib.contextmanager
 def setting(xp: Any, dtype: np.dtype) -> Iterator[None]:
-    """Set JAX's options, in a `with` block, for code that runs on either NumPy or JAX as `xp`.
+    """Set JAX's options, in a `with` block, for code whose array library `xp` is NumPy or JAX.
 
-    NumPy then computes in float64, and JAX in `dtype`. When `xp` is NumPy, any JAX program that the
-    code calls runs on the CPU too, as float64 is slow elsewhere.
+    With JAX, float64 is enabled only if `dtype` is float64. With NumPy it is always enabled, and
+    any JAX calls on concrete arrays run at once on the CPU, even inside `jit`. In both cases
+    `required_modes` applies, rank promotion is allowed and NumPy's floating-point warnings are
+    silenced.
     """
     is_staged = xp is np and is_staging()  # concrete data inside `jit`
     with (
@@ -179,7 +181,7 @@ def placeholder(xp: Any, compute: Callable[[], _T]) -> _T:
 
 
 def used_first(is_used: Bool[Either, "n"]) -> Int[Either, "_n"]:
-    """Return the indices of the used rows. JAX cannot drop the others, and so lists them last."""
+    """Return the indices at which `is_used` is true, followed in JAX by all the other indices."""
     if namespace(is_used) is np:
         return np.flatnonzero(is_used)
     return jnp.argsort(~is_used, stable=True)
@@ -188,8 +190,8 @@ def used_first(is_used: Bool[Either, "n"]) -> Int[Either, "_n"]:
 def top_rows(values: Float[Either, "n"], count: int) -> Int[Either, "count"]:
     """Return the indices of the `count` largest positive values, largest first.
 
-    If fewer are positive, the result is filled up with indices of values that are not positive, or
-    of the smallest value.
+    If fewer than `count` values are positive, the remaining indices are padding: they point to
+    values that are not positive, or else to the smallest value.
     """
     xp = namespace(values)
     if xp is jnp:
@@ -203,10 +205,10 @@ def top_rows(values: Float[Either, "n"], count: int) -> Int[Either, "count"]:
 def append_rows(
     rows: Either, count: Int[Either, ""], new: Either, is_added: Bool[Either, "k"]
 ) -> Either:
-    """Append the `new` rows that `is_added` marks, after the first `count` of `rows`.
+    """Append the `new` rows that `is_added` marks to a table whose first `count` rows are in use.
 
-    The marked rows must lead `new`. A NumPy array grows, while a JAX array keeps its size and drops
-    the rows that exceed its capacity.
+    The marked rows must come first in `new`. In NumPy, `rows` must have exactly `count` rows, and
+    grows. In JAX it keeps its size, and new rows that do not fit are dropped.
     """
     if namespace(rows, count, new, is_added) is np:
         return np.concatenate([rows, new[is_added]])
@@ -215,7 +217,7 @@ def append_rows(
 
 
 def kept_or_nan(values: Float[Either, "n"], is_kept: Bool[Either, "n"]) -> Float[Either, "_n"]:
-    """Return `values[is_kept]`. JAX cannot drop the other values, and so makes them NaN."""
+    """Return `values[is_kept]` in NumPy. In JAX, keep the shape and set the other values to NaN."""
     if namespace(values, is_kept) is np:
         return values[is_kept]
     return jnp.where(is_kept, values, np.nan)

@@ -48,8 +48,9 @@ _MOST_VALUES_AT_ONCE = 512
 class Predictors(NamedTuple):
     """The forward and backward prediction-error filters of a series, and their errors' variances.
 
-    The filters have order length − 1, and are padded with zeros. `log_determinant` is that of the
-    series' Toeplitz covariance matrix.
+    The forward filter predicts the series' last value from all the others, and the backward filter
+    its first. Both are padded with zeros. `log_determinant` is that of the series' Toeplitz
+    covariance matrix.
     """
 
     forward: Inexact[Array, "M M n"]  # the filter a
@@ -69,9 +70,10 @@ def padded_length(length: int) -> int:
 
 
 def _window_counts(size: int, channels: int) -> tuple[int, ...]:
-    """Return how many parts each level of the nested Schur recursion splits its steps into.
+    """Plan the divide-and-conquer Schur recursion of `size` steps, for this many `channels`.
 
-    The levels are listed from the top. The result is empty if `size` steps need no splitting.
+    Returns the number of runs into which each level splits its steps, outermost level first. The
+    result is empty if the steps are too few to need splitting.
     """
     longest = _LEAF_STEPS["scalar" if channels == 1 else "block"]
     total = next(q for q in range(-(-size // longest), size + 1) if size % q == 0)
@@ -85,7 +87,7 @@ def _window_counts(size: int, channels: int) -> tuple[int, ...]:
 
 
 def is_one_leaf(acf: Inexact[Array, "M M n"]) -> bool:
-    """Return whether the ACF is so short that Schur's recursion takes it whole, without nesting."""
+    """Return whether the ACF is short enough for Schur's recursion to skip divide and conquer."""
     return not _window_counts(acf.shape[-1], len(acf))
 
 
@@ -94,6 +96,7 @@ def _initial_theta(window: Inexact[Array, "2*M M s"]) -> np.ndarray:
 
     Θ is the matrix of polynomials that maps the forward and backward prediction filters to those
     some steps later. For one channel only its first column is kept, as that determines the second.
+    `window` gives only the type and the size, which is twice the number of channels.
     """
     return np.eye(len(window), 1 if len(window) == 2 else len(window), dtype=window.dtype)
 
@@ -114,14 +117,15 @@ def _transform_theta(
 
 
 def _scalar_leaf(window: Inexact[Array, "2 1 s"], first: Array, length: Array) -> Steps:
-    """Take s steps of Schur's recursion one by one, from step number `first`, for one channel.
+    """Take a run of Schur recursion steps one by one, from step number `first`, for one channel.
 
-    `window` holds the next s coefficients of the recursion's two generators U and V. Steps from
-    `length` on do nothing. Returns the polynomial matrix Θ that applies all s steps, None for the
-    error variance, and the reflection coefficients.
+    `window` holds a coefficient of each of the recursion's two generators for every step. Steps
+    from `length` on do nothing. Returns the first column of the polynomial matrix Θ that applies
+    all the steps to the prediction filters, None in place of the error variance that `_block_leaf`
+    returns, and the reflection coefficients.
 
-    One array holds all the work. It moves with V, so that the pivots stay at index zero, and Θ
-    grows from the right into the entries that the generators no longer need.
+    One array holds both the generators and Θ. The generators shift left so that each step's pivot
+    is at index zero, and Θ grows from the right into the entries that they free.
     """
     count = window.shape[-1]
     countdown = np.arange(count, -1, -1, dtype=first.dtype)
@@ -157,15 +161,15 @@ def _right_divide(left: Inexact[Array, "2 M M"], right: Inexact[Array, "2 M M"])
 def _block_leaf(
     window: Inexact[Array, "2*M M s"], variance: Array, first: Array, length: Array
 ) -> Steps:
-    """Take s steps of Schur's recursion one by one, from step number `first`, for M channels.
+    """Take a run of block Schur recursion steps one by one, from step number `first`.
 
-    `window` holds the next s coefficients of the recursion's two generators, and `variance` is the
-    covariance of the forward prediction error. Steps from `length` on do nothing. Returns the
-    polynomial matrix Θ that applies all s steps, the new `variance`, and each step's pivot, which
-    is the covariance of the backward error.
+    `window` holds a coefficient of each of the recursion's two generators for every step, and
+    `variance` is the covariance of the forward prediction error. Steps from `length` on do nothing.
+    Returns the polynomial matrix Θ that applies all the steps to the prediction filters, the new
+    `variance`, and the covariance of the backward prediction error after each step.
 
-    If `window` has C more columns of data, each step records the forward error's covariance and
-    then the data's prediction errors at that time, in place of its pivot.
+    Any columns of `window` beyond one per channel hold data. The third result is then, for each
+    step, the forward error's covariance followed by the data's prediction errors at that time.
     """
     _, columns, count = window.shape
     size = len(variance)
@@ -210,12 +214,16 @@ def _level(
     columns: int | None = None,
     is_stepwise: bool = False,
 ) -> Steps:
-    """Take s steps of Schur's recursion, by splitting them recursively into `counts[0]` runs.
+    """Take a run of Schur recursion steps from step number `first`, by divide and conquer.
 
-    `window` holds the next s coefficients of the recursion's two generators. Returns the first
-    `columns` columns of the polynomial matrix Θ that applies all s steps, the forward error's
-    variance, and a record of each step. Unless `is_stepwise`, an accelerator takes a short run by
-    one Cholesky factorisation.
+    The steps are split into `counts[0]` shorter runs, each of those into `counts[1]`, and so on.
+    `window` holds a coefficient of each of the recursion's two generators for every step. Steps
+    from `length` on do nothing. Unless `is_stepwise`, an accelerator takes a short run by one
+    Cholesky factorisation.
+
+    Returns the first `columns` columns of the polynomial matrix Θ that applies all the steps to the
+    prediction filters, the forward prediction error's new `variance`, and each step's reflection
+    coefficient (one channel) or error covariance (several).
     """
 
     def cut(steps: Steps) -> Steps:
@@ -288,12 +296,13 @@ def schur(
 ) -> Steps:
     """Run Schur's recursion on the first `length` lags of an ACF, to find its linear predictors.
 
-    Returns a polynomial matrix Θ whose upper rows are the forward prediction-error filter, that
-    error's variance (None for one channel without `data`), and a record of each step. With `data`,
-    the records hold its one-step prediction errors, as `_block_leaf` describes.
+    Returns a polynomial matrix that stacks the forward prediction-error filter on the backward one,
+    the forward error's variance, and the backward error's covariance after each step. For one
+    channel without `data`, the last two are None and the reflection coefficients. With `data`, each
+    step gives the forward error's covariance and then the data's one-step prediction errors.
 
-    The plain recursion takes O(n²) time, and is backward stable. The nested one (`is_nested`) is
-    faster, and needs an n from `padded_length`.
+    The plain recursion takes quadratic time, and is backward stable. The divide-and-conquer one
+    (`is_nested`) is faster, and needs `acf` padded to a size from `padded_length`.
     """
     size, _, count = acf.shape
     window = acf if data is None else jnp.concatenate([acf, data], 1)
@@ -309,9 +318,10 @@ def schur(
 
 
 def predictors(acf: Inexact[Array, "M M n"], steps: Steps, length: Int[Array, ""]) -> Predictors:
-    """Extract the prediction-error filters and the log-determinant from the result of `schur`.
+    """Extract the prediction-error filters and the log-determinant from Schur's recursion.
 
-    The log-determinant is NaN unless the first `length` lags are positive definite.
+    `steps` is what `schur` returned for the first `length` lags of `acf`. The log-determinant is
+    that of their Toeplitz matrix, and is not finite unless that is positive definite.
     """
     count = acf.shape[-1]
     theta, variance, records = steps

@@ -32,10 +32,10 @@ Steps = tuple[Inexact[Array, "2*M c s+1"], Inexact[Array, "M M"] | None, Inexact
 
 
 def _stacked_toeplitz(window: Inexact[Array, "2*M M s"]) -> Inexact[Array, "2*s*M s*M"]:
-    """Return the upper triangular block Toeplitz matrices of Schur's generators, U above V.
+    """Build the upper triangular block Toeplitz matrices of the Schur recursion's two generators.
 
-    `window` holds s coefficients of U in its upper half, and of V in its lower half. They become
-    the first block row of each matrix.
+    The upper and lower halves of `window` hold the two generators' coefficients, which become the
+    first block row of each matrix. The two matrices are stacked in that order.
     """
     _, size, count = window.shape
     lags = jnp.arange(count)[None] - jnp.arange(count)[:, None]
@@ -50,12 +50,13 @@ def steps_at_once(
     first: Int[Array, ""],
     length: Int[Array, ""],
 ) -> Steps:
-    """Take s steps of Schur's recursion, from step number `first`, by one Cholesky factorisation.
+    """Take a run of Schur recursion steps, from step number `first`, by one Cholesky factorisation.
 
-    `window` holds the next s coefficients of the recursion's two generators. Returns the polynomial
-    matrix Θ that applies all s steps, the forward error's new `variance`, and each step's pivot.
-    For a single channel the variance is None, and the magnitudes of the reflection coefficients
-    replace the pivots.
+    `window` holds a coefficient of each of the recursion's two generators for every step. Steps
+    from `length` on do nothing. Returns the polynomial matrix Θ that applies all the steps to the
+    prediction filters, the forward prediction error's new `variance`, and the backward error's
+    covariance after each step. For one channel `variance` is None, and the results are Θ's first
+    column, None, and the magnitudes of the reflection coefficients.
     """
     _, size, count = window.shape
     is_opening = first == 0

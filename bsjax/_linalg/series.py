@@ -62,7 +62,10 @@ class Stretch(NamedTuple):
 
 
 def most_inner_gaps(observed: Bool[np.ndarray, "*batch n M"]) -> int:
-    """Return the largest number of missing values in any series, not counting its empty ends."""
+    """Return the largest number of missing values that any series in a batch has.
+
+    Times before a series' first observed value and after its last are not counted.
+    """
     is_seen = np.asarray(observed.any(-1))
     margins = is_seen.argmax(-1) + is_seen[..., ::-1].argmax(-1)
     return int(np.max((~observed).sum((-2, -1)) - margins * observed.shape[-1]))
@@ -71,17 +74,21 @@ def most_inner_gaps(observed: Bool[np.ndarray, "*batch n M"]) -> int:
 def one_step_errors(
     acf: Inexact[Array, "n M M"], length: Int[Array, ""], x: Inexact[Array, "n M C"]
 ) -> tuple[Inexact[Array, "n M C"], Float[Array, "n M"]]:
-    """Return the one-step prediction errors of a series without gaps, and their variances."""
+    """Return the one-step prediction errors of a series without gaps, and their variances.
+
+    Each column of `x` is a series of `length` values, and each value is predicted from all earlier
+    times. `acf` includes any noise, and both arrays are padded to a size from `padded_length`.
+    """
     acf, scale = _unit_variance(acf)
     errors, variances = prediction_errors(acf, length, jnp.moveaxis(x / scale[None, :, None], 0, 2))
     return errors * scale[None, :, None], variances * scale[None] ** 2
 
 
 class SeriesFactors(NamedTuple):
-    """The covariance matrix K of a regularly sampled series with any gaps, factorised for solves.
+    """The covariance matrix of a regularly sampled series with any missing values, factorised.
 
-    Its methods work on standardised arrays: each channel is scaled to unit variance, and time is
-    the last axis and starts at the first observed value.
+    `solve` and `squares` take arrays from `standardised`: each channel is scaled to unit variance,
+    and time is the last axis and starts at the first observed value.
     """
 
     scale: Float[Array, "M"]  # each channel's standard deviation
@@ -101,8 +108,9 @@ class SeriesFactors(NamedTuple):
     ) -> "SeriesFactors":
         """Factorise the covariance matrix of the observed values, from an ACF that includes noise.
 
-        The size n must come from `padded_length`. `stretch` is the range of times in use. The
-        factors are exact, unless `layout` splits the missing values into overlapping windows.
+        `acf` must be padded to a size from `padded_length`, and `stretch` is the range of times to
+        use, which leaves out the padding. If `layout` splits the missing values into overlapping
+        windows, the log-determinant is approximate, but solves stay exact.
         """
         acf, scale = _unit_variance(acf)
         rows, log_determinant = invert(acf, stretch.length)
@@ -120,7 +128,11 @@ class SeriesFactors(NamedTuple):
         return jnp.where(self.observed[:, None], x, 0)
 
     def standardised(self, x: Inexact[Array, "n M C"]) -> Inexact[Array, "M C n"]:
-        """Prepare a right-hand side for `solve`: scale it, move time last and zero the gaps."""
+        """Prepare a right-hand side for `solve`: divide each channel by its standard deviation.
+
+        Time also becomes the last axis and starts at the first observed value, and missing values
+        become zero.
+        """
         x = self.stretch.moved(jnp.moveaxis(x, 0, -1), -1)
         return self._masked(x / self.scale[:, None, None])
 
@@ -132,7 +144,10 @@ class SeriesFactors(NamedTuple):
         return self.stretch.moved(solved / self.scale[:, None, None], 1)
 
     def solve(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """Return K⁻¹x for the series' covariance matrix K, where x comes from `standardised`."""
+        """Return K⁻¹x for the covariance K of the observed values, and zero at the missing ones.
+
+        K is scaled to unit variance in each channel, and x must come from `standardised`.
+        """
 
         def solve(x: Array) -> Array:
             x = self._masked(x)
@@ -146,18 +161,21 @@ class SeriesFactors(NamedTuple):
         )
 
     def refilled(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """Fill the gaps of x, given in the data's units, with their approximate conditional mean.
+        """Fill the missing values of x with their conditional mean given the observed ones.
 
-        No iteration is needed. The quadratic form of the filled series, under the covariance
-        without gaps, equals that of the observed values or slightly exceeds it.
+        x is in the data's units, with time last and counted from `stretch.start`. The mean is
+        approximate if the missing values were factorised in overlapping windows. The filled series'
+        quadratic form in the complete inverse covariance then slightly exceeds that of the observed
+        values, which it otherwise equals.
         """
         scale = self.scale[:, None, None]
         return x if self.gaps is None else scale * self.gaps.refill(self.inverse, x / scale)
 
     def precisions(self) -> Float[Array, "M n"]:
-        """Return the diagonal of the inverse covariance matrix, in the data's units.
+        """Return the diagonal of the observed values' inverse covariance, in the data's units.
 
-        Each gap costs one solve.
+        It is zero at missing values. Each of those takes one solve, and the result is approximate
+        if they were factorised in overlapping windows.
         """
         inverse = self.inverse.differentiable()
         total = inverse.diagonal()
@@ -167,8 +185,9 @@ class SeriesFactors(NamedTuple):
     def lag_sums(self) -> Inexact[Array, "n M M"]:
         """Return the inverse covariance matrix summed over the pairs of times at each lag.
 
-        The sums P are in the data's units, and are the gradient of the log-determinant in the ACF:
-        d log det K = Re Σ conj(P) d acf.
+        Each positive lag counts its pairs in both orders. The sums P are in the data's units, and
+        are the gradient of the covariance's log-determinant in the ACF: its change is
+        `Re Σ conj(P) · d(acf)`.
         """
         inverse = self.inverse.differentiable()
         sums = inverse.diagonal_sums()
@@ -180,10 +199,10 @@ class SeriesFactors(NamedTuple):
         return _hermitian_at_zero(sums)
 
     def squares(self, x: Inexact[Array, "M C n"]) -> Float[Array, "C"]:
-        """Return the quadratic form xᴴK⁻¹x of each standardised column x, for the covariance K.
+        """Return the quadratic form xᴴK⁻¹x of each column x, for the observed values' covariance K.
 
-        It is computed as 2 Re sᴴx − sᴴKs with s = K⁻¹x, so that its error is of second order in the
-        error of the solve.
+        x must come from `standardised`. The form is computed as 2 Re sᴴx − sᴴKs with s = K⁻¹x, so
+        that its error is of second order in the error of the solve.
         """
         solved = self.solve(x)
         return 2 * (jnp.conj(solved) * x).real.sum((0, 2)) - diagonal(

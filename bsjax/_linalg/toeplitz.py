@@ -89,7 +89,8 @@ class ToeplitzInverse(NamedTuple):
     ) -> "ToeplitzInverse":
         """Build the inverse of this ACF's Toeplitz matrix, from its prediction-error filters.
 
-        `rows` holds the scaled forward and backward filters, as `invert` returns them.
+        `rows` stacks the forward and backward filters, scaled to unit error variance, as `invert`
+        returns them. The matrix covers `length` time steps, and the rest of each array is padding.
         """
         forward, backward = jnp.split(rows, 2)
         filters = _cut(jnp.concatenate([forward, shifted(backward, 1)]), rows.shape[-1], length)
@@ -107,11 +108,15 @@ class ToeplitzInverse(NamedTuple):
 
     @property
     def signs(self) -> Float[np.ndarray, "2*M"]:
-        """The sign of each row of `filters` in T⁻¹ = AᴴA − BᴴB: +1 for A, and −1 for B."""
+        """The sign of each row of `filters` in the Gohberg–Semencul formula T⁻¹ = AᴴA − BᴴB.
+
+        It is +1 for the rows of A (the forward predictor), and −1 for those of B (the backward
+        one).
+        """
         return np.repeat([1, -1], len(self.acf)).astype(jnp.finfo(self.acf.dtype).dtype)
 
     def _adjoint_times(self, values: Inexact[Array, "2*M C n"]) -> Inexact[Array, "M C n"]:
-        """Return Aᴴu − Bᴴv for the Gohberg–Semencul factors A and B, with `values` = (u; v)."""
+        """Return Aᴴu − Bᴴv, where `values` stacks u on v and the Toeplitz inverse is AᴴA − BᴴB."""
         fourier = _fourier(self.filters)
         signed = conjugate_transpose(self.responses * self.signs[:, None, None])
         total = fourier.backward(product(signed, fourier.forward(values)), values.shape[-1])
@@ -119,7 +124,7 @@ class ToeplitzInverse(NamedTuple):
 
     @jax.jit  # traced once for all its callers
     def solve(self, x: Inexact[Array, "M C n"]) -> Inexact[Array, "M C n"]:
-        """Multiply x by the inverse Toeplitz matrix. x must be zero from index `length` on."""
+        """Multiply x by the inverse Toeplitz matrix. x must be zero past the series' `length`."""
         fourier = _fourier(self.filters)
         filtered = fourier.backward(product(self.responses, fourier.forward(x)), x.shape[-1])
         return self._adjoint_times(_cut(filtered, x.shape[-1], self.length))
@@ -142,15 +147,15 @@ class ToeplitzInverse(NamedTuple):
         return conjugate_transpose(_time_reversed(array, self.length))
 
     def _times(self, acf: Inexact[Array, "M M n"], x: Inexact[Array, "M C n"]) -> Array:
-        """Multiply x by the Toeplitz matrix of `acf`, and zero the result from `length` on."""
+        """Multiply x by the Toeplitz matrix of `acf`, and zero the padding past `self.length`."""
         return _cut(toeplitz_product(acf, x), x.shape[-1], self.length)
 
     def _sensitivity(self, x: Inexact[Array, "M 2*M n"]) -> Inexact[Array, "M 2*M n"]:
-        """Return how the two predictors change with the Toeplitz matrix T, given x = dT c.
+        """Return the change in the forward and backward predictors for a change dT in the matrix T.
 
-        Here c is the forward or the backward predictor written as a block column, and each has its
-        own half of x. The change in c is (½ ccᴴ − T⁻¹) x, apart from a rotation on which T⁻¹ does
-        not depend.
+        Let c be either predictor, written as a scaled block column of T⁻¹. `x` holds dT c for the
+        two side by side, and the result holds their changes (½ ccᴴ − T⁻¹) dT c. That leaves out a
+        unitary mixing of c's columns, on which T⁻¹ does not depend.
         """
         columns = self._reversed_adjoint(self.rows)
         inner = summed(product(conjugate_transpose(columns), x), 2)
@@ -161,9 +166,9 @@ class ToeplitzInverse(NamedTuple):
     def pulled_back(self, slope: Inexact[Array, "2*M M n"]) -> Inexact[Array, "M M n"]:
         """Apply the chain rule from the Gohberg–Semencul `filters` back to the ACF.
 
-        `slope` is some scalar's gradient in the filters, and the result is its gradient in the ACF.
-        That is the sum along each diagonal (one per lag) of the matrix D for which tr(D dT) equals
-        2 Re Σ conj(slope) · d(filters), for any change dT in the Toeplitz matrix.
+        Let a scalar change by `2 Re Σ conj(slope) · d(filters)`, which equals tr(D dT) for a change
+        dT in the Toeplitz matrix. The result is the sum along the diagonal of D at each lag ≥ 0.
+        Doubling it at the positive lags gives the scalar's gradient in the ACF.
         """
         fourier = _fourier(slope)
         forward, backward = jnp.split(_cut(slope, slope.shape[-1], self.length), 2)
@@ -177,7 +182,7 @@ class ToeplitzInverse(NamedTuple):
 
 @jax.custom_jvp
 def _differentiable_rows(inverse: ToeplitzInverse) -> Inexact[Array, "2*M M n"]:
-    """Return the inverse's stored predictors, made differentiable in its ACF."""
+    """Return a Toeplitz inverse's prediction-error filters, made differentiable in its ACF."""
     return inverse.rows
 
 
@@ -192,11 +197,11 @@ def _differentiable_rows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Ar
 def _has_lost_digits(
     acf: Inexact[Array, "M M n"], steps: Steps, length: Int[Array, ""]
 ) -> Bool[Array, ""]:
-    """Return whether rounding has spoilt the forward predictor that these Schur steps give.
+    """Return whether rounding has spoilt the forward predictor in `steps`, from Schur's recursion.
 
-    An exact predictor's error is uncorrelated with the past. The plain recursion leaves a
-    correlation of about √n / 4 roundings of ‖acf‖ · ‖predictor‖. A larger one is tolerated while it
-    costs the predictor under two thirds of its digits.
+    An exact predictor's error is uncorrelated with the past, so this measures that covariance. The
+    predictor is spoilt if the covariance exceeds both what the stable recursion leaves, about
+    `eps · √n / 4 · ‖acf‖ · ‖predictor‖` for n lags, and eps^(1/3) times the error's variance.
     """
     size, _, count = acf.shape
     fourier = _fourier(acf)
@@ -214,7 +219,11 @@ def _has_lost_digits(
 def _accurate_steps(
     acf: Inexact[Array, "M M n"], length: Int[Array, ""], data: Array | None = None
 ) -> Steps:
-    """Run the nested Schur recursion, and fall back on the plain one if it has lost digits."""
+    """Run Schur's recursion on the first `length` lags of an ACF, and return what `schur` does.
+
+    The fast divide-and-conquer form runs first. If rounding has spoilt its predictor, the stable
+    quadratic form is run instead. With `data`, the result also holds their prediction errors.
+    """
     steps = schur(acf, length, data, is_nested=True)
     if is_one_leaf(acf):
         return steps
@@ -227,8 +236,9 @@ def prediction_errors(
 ) -> tuple[Inexact[Array, "n M C"], Float[Array, "n M"]]:
     """Return each value's error when predicted from all earlier times, and the error's variance.
 
-    Each channel's variance must be near one, and n must come from `schur.padded_length`. The
-    variances are NaN if the covariance matrix is singular.
+    `data` holds series of `length` values, padded like `acf` to a size from `schur.padded_length`.
+    Each channel's variance must be near one. The variances are NaN if the covariance matrix is
+    singular.
     """
     covariances, errors = jnp.split(_accurate_steps(acf, length, data)[2], [len(acf)], 2)
     variances = diagonal(covariances)
@@ -236,7 +246,11 @@ def prediction_errors(
 
 
 def _inverted(acf: Inexact[Array, "M M n"], length: Int[Array, ""]) -> tuple[Array, Array]:
-    """Return the scaled predictors and the log-determinant of one block Toeplitz matrix."""
+    """Return the prediction-error filters and the log-determinant of one block Toeplitz matrix.
+
+    The matrix is that of the first `length` lags of `acf`. The forward and backward filters are
+    stacked, and scaled to unit error variance. Both results are NaN if the matrix is singular.
+    """
     size = len(acf)
     acf = varying_like(acf, length)
     steps = _accurate_steps(acf, length)
@@ -260,9 +274,10 @@ def invert(
 ) -> tuple[Inexact[Array, "2*M M n"], Float[Array, ""]]:
     """Return the predictors that define a block Toeplitz matrix's inverse, and its log-determinant.
 
-    The forward and backward predictors are stacked, and scaled so that their errors have unit
-    variance. Both results are NaN if the matrix is singular, and count as constants in derivatives.
-    Each channel's variance must be near one, and n must come from `schur.padded_length`.
+    The matrix is that of the first `length` lags of `acf`, which must be padded to a size from
+    `schur.padded_length` and have variances near one. The forward and backward prediction-error
+    filters are stacked, and scaled so that their errors have unit variance. Both results are NaN if
+    the matrix is singular, and count as constants in derivatives.
     """
     return _invert_as_constant(*jax.lax.stop_gradient((acf, length)))
 
@@ -282,8 +297,8 @@ def _zero_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 def _invert_batch(size: int, is_mapped: list[bool], acf: Array, lengths: Array) -> tuple[Any, Any]:
     """Invert a batch of Toeplitz matrices, as the `vmap` rule of `invert`.
 
-    Series that share one ACF are taken one after another, and one with the same length as the
-    series before it reuses that result.
+    If the series share one ACF and differ only in their `lengths`, they are taken one after
+    another, and a series as long as the one before reuses its result.
     """
     invert_one = _invert_each_length.fun
     if is_mapped[0]:

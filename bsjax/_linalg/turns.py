@@ -80,8 +80,8 @@ def _batched_by_platform(function: _FlatFunction) -> _FlatFunction:
 def one_by_one(xp: Any, dtype: np.dtype, function: Callable[..., _T], *arguments: Any) -> _T:
     """Call `function(*arguments)` so that, on a CPU, an enclosing `vmap` loops over its batch.
 
-    The function must not close over traced values. With NumPy or several devices, it is called
-    directly.
+    The function is traced with JAX's options set for the float type `dtype`, and must not close
+    over traced values. If `xp` is NumPy or there are several devices, it is called directly.
     """
     if xp is np or jax.device_count() > 1:  # a loop would gather a sharded batch on one device
         return function(*arguments)

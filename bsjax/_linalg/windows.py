@@ -23,8 +23,8 @@ _SHARING = 32
 class GapPatterns(NamedTuple):
     """The patterns of missing values in equal-length segments (windows) of the data.
 
-    There are U patterns of at most g missing values. Each lists up to k windows that have that
-    pattern, and so can share one factorisation.
+    Each pattern lists the indices of its missing values, and some windows that miss exactly those
+    and so can share one factorisation. Both lists are padded to fixed lengths.
     """
 
     indices: Int[Either, "U g"]  # of the missing values, padded with those of observed ones
@@ -34,9 +34,10 @@ class GapPatterns(NamedTuple):
 
     @classmethod
     def of(cls, observed: Bool[Either, "U w"], windows: Either, capacity: int) -> "GapPatterns":
-        """Build patterns of at most `capacity` missing values, from a mask `observed` for each.
+        """Build patterns of missing values from `observed`, which has one row of mask for each.
 
-        `windows` lists the numbers of the data segments that have each pattern, padded with −1.
+        A pattern may miss at most `capacity` values. `windows` lists the indices of the data
+        segments that have each pattern, padded with −1.
         """
         xp = namespace(observed)
         indices = xp.argsort(observed, axis=1, stable=True)[:, :capacity]
@@ -44,11 +45,12 @@ class GapPatterns(NamedTuple):
 
 
 def gap_patterns(observed: Bool[Either, "N w"]) -> tuple[GapPatterns, ...]:
-    """Find the distinct patterns of missing values among N data segments (windows) of w values.
+    """Find the patterns of missing values in data segments (windows), the rows of `observed`.
 
-    The patterns are grouped by their number of missing values, which keeps a few windows with many
-    from slowing the others. If the mask is traced, each window gets its own pattern, with capacity
-    for all of its values.
+    Complete windows are left out, and windows with a frequent pattern share an entry. The entries
+    are grouped by roughly how many values they miss, so that a few windows that miss many do not
+    slow the others. If the mask is traced, every window gets its own entry, with room to miss all
+    of its values.
     """
     host_mask = concrete(observed)
     count, size = observed.shape
@@ -76,9 +78,9 @@ def gap_patterns(observed: Bool[Either, "N w"]) -> tuple[GapPatterns, ...]:
 
 
 class Windows(NamedTuple):
-    """Solves for N data segments (windows) that share one covariance but miss different values.
+    """A solver for equal-length data segments (windows) that miss different values.
 
-    Each window has w values, and `precision` is the inverse of the shared w × w covariance matrix.
+    All segments have the same covariance matrix when complete, and `precision` is its inverse.
     """
 
     precision: Inexact[Either, "w w"]  # Q, the inverse covariance of a window without gaps
@@ -97,11 +99,12 @@ class Windows(NamedTuple):
         return whiteners * is_pair, -2 * xp.log(diagonal(whiteners)).sum(1)
 
     def _gap_corrections(self, solved: Inexact[Either, "N w C"]) -> tuple[Either, Either, Either]:
-        """Return the terms that correct each data segment's solve for its missing values G.
+        """Return the terms that correct each data segment's solve for its missing values.
 
-        Let Q be the inverse covariance of a full segment, so that `solved` is Q times the data. The
-        terms are Q_GG⁻¹ times the entries of `solved` at G, the sum of log det Q_GG over the
-        segments, and the sum of the inverses Q_GG⁻¹ placed in a w × w matrix.
+        Let Q be the inverse covariance of a complete segment, so that `solved` is Q times the data,
+        and Q_GG its block at a segment's missing indices G. The terms are Q_GG⁻¹ times the entries
+        of `solved` at G, the sum of log det Q_GG over the segments, and the sum of the inverses
+        Q_GG⁻¹, each placed at G in a matrix of Q's size.
         """
         xp = namespace(self, solved)
         count, size, width = solved.shape
@@ -137,8 +140,9 @@ class Windows(NamedTuple):
     ) -> tuple[Inexact[Either, "N w C"], Float[Either, ""], Inexact[Either, "w w"]]:
         """Return K⁻¹ · columns in each data segment, for the covariance K of its observed values.
 
-        `columns` must be zero where values are missing. Also return the total that the missing
-        values add to the segments' log-determinants, and the sum of the segments' K⁻¹.
+        `columns` must be zero where values are missing. Also return the sum over the segments of
+        log det K minus its value for a complete segment, and the sum of the segments' K⁻¹, with
+        zeros at the missing rows and columns.
         """
         xp = namespace(self, columns)
         count, size, width = columns.shape
