@@ -323,3 +323,16 @@ def test_a_log_axis_shows_the_lowest_frequencies():
     assert fit.plot(log_frequency=False).axes[0].get_xscale() == "linear"
     with pytest.raises(TypeError, match="log_frequency must be"):
         fit.plot(log_frequency="no")
+
+
+@pytest.mark.slow
+def test_a_fitted_variogram_follows_the_data_in_another_unit_of_time():
+    rng = np.random.default_rng(0)
+    days, places = rng.uniform(0, 20, (2, 200))
+    covariance = np.exp(-abs(days - days[:, None]) / 3 - abs(places - places[:, None]) / 10)
+    y = np.linalg.cholesky(covariance) @ rng.normal(size=200)
+    x = pd.DataFrame({"t": pd.Timestamp("2020") + pd.to_timedelta(days, "D"), "km": places})
+    axes = bsjax.fit(y, x=x).plot(unit="hours").axes
+    empirical, fitted = next(ax for ax in axes if ax.get_title() == "Variogram").lines[:2]
+    assert fitted.get_ydata()[0] == pytest.approx(empirical.get_ydata()[0], rel=0.3)
+    assert fitted.get_ydata()[0] < 0.75 * fitted.get_ydata()[5]

@@ -136,7 +136,7 @@ def fit(
         covariates: Further terms of the mean: y's shape without channels, with one more axis for
             several; or a data frame. With these or a trend, the mean is estimated by generalised
             least squares, and the kernel by the restricted likelihood (REML). The Whittle methods
-            subtract a least-squares estimate of the mean instead.
+            fit the kernel to the residuals of ordinary least squares instead.
         replicates: Whether y's first axis, or a list, holds independent records of one process.
             `x`, `noise` and `covariates` are then either shared, or given for each record.
         robust: Whether to find outliers, and fit without them.

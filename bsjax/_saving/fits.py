@@ -53,6 +53,7 @@ def _description(posterior: Posterior, data: Observations) -> dict[str, Any]:
     estimated = posterior.estimated
     return {
         "automatic": posterior.is_automatic,
+        "conditioned": posterior.is_carried,
         "method": posterior.method,
         "parameters": posterior.size,
         "has_channel_axis": layout.has_channels,
@@ -140,6 +141,7 @@ def to_arrays(fit: Fit) -> dict[str, Any]:
         ),
         "residuals": np.where(to_numpy("fit", data.observed), to_numpy("fit", data.values), np.nan),
         "residual_noise": on_host(data.noise).variances,
+        "residual_groups": data.noise.groups if data.frame.noise_labels else None,
         "spacing": exact.spacing,
         "points": exact.points,
         "widths": exact.widths,
@@ -308,12 +310,15 @@ def _read_data(arrays: Arrays, description: dict[str, Any], kernel: Kernel) -> O
         layout=layout,
         noise_labels=tuple(map(str, description.get("noise_groups", ()))),
     )
+    labels = len(frame.noise_labels)
+    groups = take(arrays, "residual_groups", "i", *values.shape) if labels else None
+    require(groups is None or np.isin(groups, range(labels)).all(), "a noise group has no label")
     widths = _optional(arrays, "widths", "f", *(spacing if points is None else points).shape)
     require(widths is None or np.all(widths >= 0), "widths are negative")
     return Observations(
         values=np.nan_to_num(values),
         observed=~np.isnan(values),
-        noise=Noise(noise),
+        noise=Noise(noise, groups, labels),
         geometry=geometry_of(spacing, points, dtype),
         most_missing=description["most_missing"],
         records=records,
@@ -420,6 +425,7 @@ def _read_posterior(arrays: Arrays, description: dict[str, Any], kernel: Kernel)
             description["estimated"]["noise"], description["estimated"]["smoothing"]
         ),
         is_automatic=is_automatic,
+        is_carried=bool(description.get("conditioned")),
     )
 
 

@@ -32,8 +32,7 @@ def _extreme_directions(fit: FitView, step: float) -> Float[np.ndarray, "2 D"]:
     """
     steps = step * np.eye(fit.data.ndim)
     sums, differences = (
-        evaluate(fit, fit.kernel.acf, steps[:, None] + sign * steps)[..., 0, 0].real
-        for sign in (1, -1)
+        evaluate(fit, fit.acf, steps[:, None] + sign * steps)[..., 0, 0].real for sign in (1, -1)
     )
     return np.linalg.eigh(differences - sums)[1].T[[0, -1]]
 
@@ -48,7 +47,7 @@ def draw_variograms(row: Any, fit: FitView) -> None:
     data = fit.data.on_host(np.float64)
     edges = even_edges(data, _BINS)
     empirical = pairs_at_points(data, edges[-1], _SHOWN_PAIRS)
-    acf = evaluate(fit, fit.kernel.acf, np.insert(empirical.lags, 0, 0, 0))[:, 0, 0].real
+    acf = evaluate(fit, fit.acf, np.insert(empirical.lags, 0, 0, 0))[:, 0, 0].real
     _, observed, noise = data.rows()
     expected = empirical._replace(halved_squares=acf[0] - acf[1:] + noise[observed[:, 0], 0].mean())
     _draw(row[0], empirical, expected, edges, "Variogram")

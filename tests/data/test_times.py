@@ -208,3 +208,11 @@ def test_values_too_small_for_float32_are_refused_with_a_remedy(float32, scales)
     y = np.column_stack([Y, Y[::-1]]) * scales
     with pytest.raises(ValueError, match="[Rr]escale.*float64|float64.*[Rr]escale"):
         bsjax.fit(y)
+
+
+def test_replicates_at_dates_in_x_may_differ_in_crossing_a_change_of_the_clocks():
+    x = [pd.date_range(start, periods=40, tz="Europe/Paris") for start in ("2021-01", "2021-03")]
+    y = np.random.default_rng(0).normal(size=(2, 40))
+    by_index = bsjax.fit(list(map(pd.Series, y, x)), replicates=True)
+    by_x = bsjax.fit(list(y), x=x, replicates=True)
+    assert by_x.log_likelihood == pytest.approx(by_index.log_likelihood)

@@ -96,6 +96,13 @@ def test_one_label_adds_one_estimated_variance_to_the_known_noise():
     assert_allclose(fit.condition(Y, X).leave_one_out(), fit.leave_one_out(), rtol=1e-6)
 
 
+def test_a_loaded_fit_keeps_the_known_noise_beneath_its_groups(tmp_path):
+    fit = bsjax.fit(Y, x=X, noise=0.01, noise_groups=LABELS)
+    bsjax.save(tmp_path / "fit.npz", fit)
+    again = bsjax.load(tmp_path / "fit.npz").condition(Y, X, noise_groups=LABELS)
+    assert_allclose(again.leave_one_out(), fit.leave_one_out(), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

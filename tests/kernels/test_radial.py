@@ -161,6 +161,7 @@ def test_a_file_of_version_4_opens():
     assert_allclose(kernel.acf([1.0, 0.0]), expected, atol=1e-7)
     assert fit.noise[0] > fit.noise[1]
     assert "coarse: " in str(fit)
+    assert "means over 0.1" in str(fit)
 
 
 @pytest.mark.slow

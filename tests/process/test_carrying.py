@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
 from tests.fitting.dense import Dense
-from tests.fitting.examples import red, scattered
+from tests.fitting.examples import lagged_pair, red, scattered
 from tests.inference.oracles import white
 from tests.process.dense import dense_one_step
 
@@ -139,3 +139,11 @@ def test_mismatched_covariates_coordinates_or_axes_are_refused():
         fit.condition(y, pd.date_range("2024", periods=40, freq="h"), covariates)
     with pytest.raises(ValueError, match="one more axis"):
         fit.condition(np.c_[y, y], covariates=covariates)
+
+
+@pytest.mark.slow
+def test_a_conditioned_fit_keeps_its_intervals_when_it_is_saved(tmp_path):
+    later = bsjax.fit(red(100, 2)).condition(lagged_pair(100))
+    bsjax.save(tmp_path / "fit.npz", later)
+    lags = np.arange(-12.0, 13)
+    assert_allclose(bsjax.load(tmp_path / "fit.npz").acf_interval(lags), later.acf_interval(lags))
