@@ -33,7 +33,11 @@ class _Call(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The results and the timings of one call on one device."""
+    """The results and the timings of one call on one device.
+
+    The timings are in seconds: that of the first call, which compiles, and the median of the later
+    calls.
+    """
 
     results: list[np.ndarray]
     first: float  # seconds for the first call, which compiles

@@ -1,11 +1,13 @@
-"""The background spectra that the automatic fit compares, each a pilot plus departures from it.
+"""The backgrounds (smooth parts of the spectrum, without peaks) that the automatic fit compares.
+
+Each is a spline made of a pilot and departures from it:
 
     log coefficients = log pilot + Jθ + z,        θ ~ N(0, I),        −2 log p(z) = λ zᵀPᵈz
 
-The *pilot* is a parametric spectrum, and J is its Jacobian in its own parameters θ, which lets
-those move. P sums squared differences between neighbouring B-splines, so the departure z is a
-random walk of order d, under the smoothing weight λ. Little data give the pilot, and much data give
-whatever is there. The pilots are:
+The *pilot* is the parametric spectrum that the spline is shrunk toward, and J is its Jacobian in
+its own parameters θ, which lets those move. P sums squared differences between neighbouring
+B-splines, so the departure z is a random walk of order d, under the smoothing weight λ. Little data
+give the pilot, and much data give whatever is there. The pilots are:
 
 - A Matérn, for all data, with d = 2.
 - An average of ARMA models, for a gridded series, with d = 1. When the user fixes λ it is the only
@@ -107,10 +109,11 @@ def _tables(likelihood: RestrictedLikelihood, knots: tuple[Either, ...]) -> Tabl
 
 
 def _pilot_frequencies(data: Observations, knots: tuple[Either, ...]) -> Float[Either, "m D"]:
-    """Return the frequency at which to evaluate a parametric spectrum for each B-spline.
+    """Return the frequency at which each B-spline evaluates the pilot.
 
-    These are the Greville points ω (knot averages). On a grid they become sin(πω) / π, so that the
-    Matérn spectrum 1 / (κ² + ω²), with corner frequency κ, turns into exactly an AR(1) spectrum.
+    The pilot is the parametric spectrum that the smooth spline is shrunk toward. The frequencies
+    are the Greville points ω (knot averages). On a grid they become sin(πω) / π, so that the Matérn
+    spectrum 1 / (κ² + ω²), with corner frequency κ, turns into exactly an AR(1) spectrum.
     """
     xp = namespace(knots)
     omega = xp.stack(xp.meshgrid(*map(centres_of, knots), indexing="ij"), -1).reshape(
@@ -144,7 +147,8 @@ def first_background(fitter: Fitter) -> Background:
     """Build the smooth spectrum that the model search starts from: a Matérn with the data's power.
 
     The Matérn gets an added white part for gridded fields, for stations, and for unevenly sampled
-    series whose noise is not estimated.
+    series whose noise is not estimated. The Matérn is the pilot: the parametric spectrum that the
+    spline is shrunk toward.
     """
     likelihood = fitter.likelihood
     data = likelihood.data
@@ -192,8 +196,9 @@ def background_periodogram(
     """Estimate a gridded series' periodogram as it would be without gaps, leakage or the peaks.
 
     It is the model's smooth background spectrum times the periodogram of the whitened residuals,
-    and is what a new ARMA background is fitted to. The peaks that `is_joined` marks are added to
-    that spectrum first, each widened to at least the periodogram's resolution.
+    and is what a new ARMA pilot (the parametric spectrum that the background is shrunk toward) is
+    fitted to. The peaks that `is_joined` marks are added to the background first, each widened to
+    at least the periodogram's resolution.
     """
     xp = namespace(state)
     (knots,) = state.model.background.knots
@@ -221,7 +226,12 @@ def background_periodogram(
 
 
 class Rival(NamedTuple):
-    """An alternative background spectrum for the search to try, with its starting parameters."""
+    """An alternative background (the spectrum's smooth part) for the model search to try.
+
+    It also holds the starting values of three groups of parameters: those of the `pilot` (the
+    parametric spectrum that the background is shrunk toward), the `departures` from the pilot, and
+    the `links` that couple the channels. `weight` may fix the smoothing weight.
+    """
 
     background: Background
     pilot: Float[Either, "p M"]
@@ -231,11 +241,12 @@ class Rival(NamedTuple):
 
 
 def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int, int]:
-    """Return the array sizes that the model search must reserve for the background spectrum.
+    """Return the array sizes that the model search must reserve for the spectrum's smooth part.
 
-    They are its numbers of B-splines and of adjustable ARMA parameters, which a JAX trace must know
-    in advance. For a gridded series they are those of the usual ARMA-based background. Other data
-    keep the B-splines of `first`, the starting Matérn background, and have no ARMA parameters.
+    That part is called the background. The sizes are its numbers of B-splines and of adjustable
+    ARMA parameters, which a JAX trace must know in advance. For a gridded series they are those of
+    the usual ARMA-based background. Other data keep the B-splines of `first`, the starting Matérn
+    background, and have no ARMA parameters.
     """
     data = likelihood.data
     if data.spacing is None or data.ndim > 1:
@@ -247,11 +258,12 @@ def final_size(likelihood: RestrictedLikelihood, first: Background) -> tuple[int
 def on_arma(
     likelihood: RestrictedLikelihood, pilot: ArmaPilot, anchor: Float[Either, "_p M"]
 ) -> Rival:
-    """Build a candidate background spectrum that follows the ARMA estimate `pilot`, on its knots.
+    """Build a candidate background (the spectrum's smooth part) on the knots of an ARMA `pilot`.
 
-    The log B-spline coefficients may depart from that estimate, under a first-order random-walk
-    prior. The candidate's log evidence gets a BIC-like penalty for the ARMA parameters. `anchor`
-    holds Matérn parameters, which are unused here but give all backgrounds the same array shapes.
+    The pilot is the parametric spectrum that the background is shrunk toward. The log B-spline
+    coefficients may depart from it, under a first-order random-walk prior. The candidate's log
+    evidence gets a BIC-like penalty for the ARMA parameters. `anchor` holds Matérn parameters,
+    which are unused here but give all backgrounds the same array shapes.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -287,10 +299,11 @@ def on_arma(
 def smooth_rivals(
     likelihood: RestrictedLikelihood, arma: Rival, first: Model, old: Parameters
 ) -> list[Rival]:
-    """Build three alternatives to the ARMA background `arma`: Matérn, power law and flicker noise.
+    """Build three alternatives to the ARMA-based background (the spectrum's smooth part) `arma`.
 
-    All have as many B-splines as `arma`. They start near the spectrum of `first`, the Matérn-based
-    model that the search began with, at its fitted parameters `old`.
+    They are based on a Matérn, a power law and flicker noise, in that order. All have as many
+    B-splines as `arma`. They start near the spectrum of `first`, the Matérn-based model that the
+    search began with, at its fitted parameters `old`.
     """
     data = likelihood.data
     xp = likelihood.xp
@@ -326,12 +339,12 @@ def _power_law(
     links: Either,
     is_flicker: bool,
 ) -> Rival:
-    """Build a candidate power-law background spectrum, started from a least-squares fit to `logs`.
+    """Build a candidate background (the spectrum's smooth part) that is based on a power law.
 
-    `logs` is a log spectrum at each B-spline of the background `smooth`. The result is a copy of
-    `smooth` with a power law in place of its Matérn. The law models long memory or a trend, or, if
-    `is_flicker`, roughly 1/f noise plus white noise. `links` holds the starting values of the
-    parameters that couple the channels.
+    The law starts from a least-squares fit to `logs`, a log spectrum at each B-spline of the
+    background `smooth`. The result is a copy of `smooth` with a power law in place of its Matérn.
+    The law models long memory or a trend, or, if `is_flicker`, roughly 1/f noise plus white noise.
+    `links` holds the starting values of the parameters that couple the channels.
 
     For long memory (a spectrum no steeper than 1/f), some knots are moved below one cycle per
     record, where the estimated mean absorbs the power. A trend's or flicker noise's variance would

@@ -1,8 +1,9 @@
 """Candidate peaks for station data: cycles in time that stand out in the sites' mean periodogram.
 
 Other data get their candidates from the residual periodogram. But the stations' likelihood sees so
-few sites at long lags that the background can follow all that this shows, and a peak placed there
-would only fit the quirks of each pair of sites. The plain periodogram resolves the whole record.
+few sites at long lags that the background (the spectrum's smooth part) can follow all that this
+shows, and a peak placed there would only fit the quirks of each pair of sites. The plain
+periodogram resolves the whole record.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The automatic fit, from centred data to a `Fit` with a mean, a background spectrum and peaks.
+"""The automatic fit, from centred data to a `Fit` with a mean, a smooth spectrum and peaks.
 
 The values are divided by their standard deviation and the coordinates by a typical gap, and the
 channels, stations and axes are sorted. So no result depends on units or on order. The search runs

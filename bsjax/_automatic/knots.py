@@ -1,9 +1,10 @@
-"""Place the knots of the automatic model's background spectrum, in cycles per typical gap.
+"""Place the knots of the automatic model's background: its spectrum's smooth part, without peaks.
 
-The first background is a Matérn, whose knots are evenly spaced in log frequency (`first_knots`). A
-gridded series then gets knots that follow an ARMA pilot estimate of its spectrum (`pilot_knots`).
-In both cases the knots are evenly spaced in a *measure*: an increasing function of frequency that
-is steep where knots should be dense.
+Knots are in cycles per typical gap between points. The first background is a Matérn, whose knots
+are evenly spaced in log frequency (`first_knots`). A gridded series then gets knots that follow an
+ARMA pilot, the parametric spectrum that its background is shrunk toward (`pilot_knots`). In both
+cases the knots are evenly spaced in a *measure*: an increasing function of frequency that is steep
+where knots should be dense.
 """
 
 import functools
@@ -142,7 +143,7 @@ def interpolating_coefficients(
 
 
 def _most_functions(data: Observations) -> int:
-    """Return the most B-splines that the background spectrum may have for data of this kind."""
+    """Return the most B-splines that the spectrum's smooth part may have for data of this kind."""
     if data.stations:
         return _MOST_FUNCTIONS["stations"]
     most = _MOST_FUNCTIONS["series" if data.ndim == 1 else "field"]
@@ -187,13 +188,13 @@ def _power_measure(data: Observations, axis: int, omega: Float[Either, "n"]) -> 
 
 
 def _highest_frequency(data: Observations, has_white: bool) -> Any:
-    """Return the frequency at which the background spectrum ends, for data at scattered points.
+    """Return the frequency at which the spectrum's smooth part ends, for data at scattered points.
 
     That is one cycle per typical gap between points, except in two kinds of series.
 
-    If the background has a flat part (`has_white`), it ends at one cycle per shortest gap. That
-    part is then nearly uncorrelated even between the closest points, so it can supply the noise
-    that is missing when the user's error bars are too small.
+    If the smooth spectrum has a flat part (`has_white`), it ends at one cycle per shortest gap.
+    That part is then nearly uncorrelated even between the closest points, so it can supply the
+    noise that is missing when the user's error bars are too small.
 
     If the values are averages over intervals, which hide high frequencies, it ends at 1 / 2w for
     the narrowest interval w. Without a flat part, that is multiplied by the median interval in
@@ -214,9 +215,10 @@ def _highest_frequency(data: Observations, has_white: bool) -> Any:
 
 
 def _interval_counts(data: Observations, reach: Float[Either, "D"]) -> Int[np.ndarray, "D"]:
-    """Return how many knot intervals the Matérn background has on each axis, above frequency zero.
+    """Return each axis's number of knot intervals above frequency zero, for the first spline.
 
-    The number grows with the log of the record's length, within the limit on B-splines.
+    That spline is the smooth Matérn spectrum that the model search starts from. The number grows
+    with the log of the record's length, within the limit on B-splines.
     """
     is_grid = data.spacing is not None
     count = math.prod(data.shape) * data.copies
@@ -246,7 +248,7 @@ def _interval_counts(data: Observations, reach: Float[Either, "D"]) -> Int[np.nd
 def first_knots(
     data: Observations, reach: Float[Either, "D"], ranges: Float[Either, "D"], has_white: bool
 ) -> tuple[Float[Either, "_K"], ...]:
-    """Return the knots on each axis of the Matérn background that the model search starts from.
+    """Return each axis's knots for the smooth Matérn spectrum that the model search starts from.
 
     They are about evenly spaced in log frequency above one cycle per record (of length `reach`),
     with some linearly spaced knots mixed in. An axis whose correlation range in `ranges` is long

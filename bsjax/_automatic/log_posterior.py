@@ -37,7 +37,11 @@ def first_weights(channels: int) -> Float[np.ndarray, "groups"]:
 
 
 class Fitter(NamedTuple):
-    """The likelihood and the settings that are shared by the fits of all models in one search."""
+    """The likelihood and the settings that are shared by the fits of all models in one search.
+
+    The settings are the jitter, rough correlation ranges, whether noise is estimated, the limit on
+    optimiser steps, and a callback that reports progress.
+    """
 
     likelihood: RestrictedLikelihood
     jitter: Any  # white noise that is always added, as a fraction of the variance
@@ -112,7 +116,11 @@ class Information(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """One point of the optimisation: flat parameters, with the likelihood and gradient there."""
+    """One point of the optimisation: flat parameters, with the likelihood and gradient there.
+
+    It also holds the excess of the model's log variance over a soft upper limit, which a prior
+    penalises, and that excess's gradient.
+    """
 
     vector: Float[Either, "P"]
     evaluation: Evaluation

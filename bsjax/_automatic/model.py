@@ -1,4 +1,4 @@
-"""The automatic model's spectrum, a background plus peaks, as a function of its parameters.
+"""The automatic model's spectrum, a smooth background plus peaks, as a function of its parameters.
 
     S(ω) = Σ_i c_i B_i(ω) + Σ_k h_k b((ω − f_k) / w_k) / w_k
 
@@ -12,10 +12,10 @@ With M channels each coefficient c_i or h_k is the matrix T Tᴴ, where
     T = F · diag exp(logs / 2) · (I + links / √2)
 
 F is a fixed factor, and the *links* are strictly lower triangular and couple the channels. The
-background's logs are those of a *pilot*, a parametric estimate of the spectrum, plus smooth
-*departures* from it, which a smoothing weight λ penalises (see `backgrounds`). Each channel has its
-own pilot and λ, and all links share one more λ. Every parameter has an independent normal prior of
-mean zero.
+background's logs are those of a *pilot* (the parametric spectrum that the background is shrunk
+toward), plus smooth *departures* from it, which a smoothing weight λ penalises (see `backgrounds`).
+Each channel has its own pilot and λ, and all links share one more λ. Every parameter has an
+independent normal prior of mean zero.
 
 In shapes, m counts the B-splines, q the peaks, D the axes, L the lags and P the parameters.
 Frequencies are in cycles per typical gap, unless they are said to be in cycles per record.
@@ -51,7 +51,7 @@ _PEAK_LINK_SPREAD = 1.4
 
 
 def line_widths(ratios: Float[Either, "q"]) -> Float[Either, "q"]:
-    """Return the fixed widths of spectral lines that are `ratios` times as high as the background.
+    """Return the fixed widths of spectral lines `ratios` times as high as the smooth spectrum.
 
     A line (a sinusoid) is modelled as a peak far narrower than the record can resolve, and a higher
     line is made narrower still. The widths are knot spacings, in cycles per record.
@@ -60,10 +60,11 @@ def line_widths(ratios: Float[Either, "q"]) -> Float[Either, "q"]:
 
 
 class Background(NamedTuple):
-    """The smooth part of the spectrum: cubic B-splines around a parametric estimate, the pilot.
+    """The smooth part of the automatic model's spectrum, without its peaks: a cubic spline.
 
-    It holds what stays fixed during a fit: the knots, the pilot (such as a Matérn or ARMA
-    spectrum), and the smoothness prior on departures of the log coefficients from the pilot.
+    It holds what stays fixed during a fit: the knots, the pilot (the parametric spectrum, such as a
+    Matérn or ARMA one, that the spline is shrunk toward), and the smoothness prior on departures of
+    the log coefficients from the pilot.
     """
 
     knots: tuple[Float[Either, "_K"], ...]
@@ -88,9 +89,11 @@ class Background(NamedTuple):
 
 
 class PeakPriors(NamedTuple):
-    """Each peak's prior, and what the search has learnt about that peak, with one row per peak.
+    """The priors of a model's spectral peaks and the search's findings on them, a row per peak.
 
-    Under a JAX trace the number of rows is fixed, and some are unused.
+    The priors are on each peak's frequency, width and covariance between channels. The findings are
+    its log evidence, and how its alias frequencies compared with it. Under a JAX trace the number
+    of rows is fixed, and some are unused.
     """
 
     is_used: Bool[Either, "q"]
@@ -109,7 +112,13 @@ class PeakPriors(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """The automatic model's free parameters, each with a normal prior of mean zero."""
+    """The automatic model's free parameters, each with a normal prior of mean zero.
+
+    The spectrum's smooth part is a spline that is shrunk toward a parametric spectrum, the pilot.
+    `pilot` holds that spectrum's parameters, and `departures` the spline's from it. The peaks have
+    log `heights`, frequency `shifts` and log `widths`. `noise` holds the log noise variances, and
+    `links` couples the channels.
+    """
 
     # Order matters: the fields before `pilot` line up with `ModelState.changes`.
     departures: Float[Either, "m M"]  # of the background's logs from the pilot's, by mode
@@ -133,7 +142,11 @@ class Parameters(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The structure and priors of one candidate spectrum: a background plus a set of peaks."""
+    """The structure and priors of one candidate spectrum: a smooth background plus a set of peaks.
+
+    It also holds the record's length, `reach`. The values of the parameters are kept apart, in
+    `Parameters`.
+    """
 
     background: Background
     peaks: PeakPriors
@@ -159,11 +172,11 @@ class Model(NamedTuple):
         return sum(part.size for part in template) - spare
 
     def anchored(self, parameters: Parameters, should_anchor: Any) -> "Model":
-        """Linearise the background's Matérn log spectrum about `parameters`, if `should_anchor`.
+        """Linearise the smooth spectrum's log Matérn about `parameters`, if `should_anchor`.
 
-        The background is a Matérn plus a spline correction. Their parameters trade off along a
-        curved valley in the log posterior, which linearising straightens. Until then the correction
-        is held to a constant. A Matérn that is already linearised stays as it is.
+        The spectrum's smooth part is a Matérn plus a spline correction. Their parameters trade off
+        along a curved valley in the log posterior, which linearising straightens. Until then the
+        correction is held to a constant. A Matérn that is already linearised stays as it is.
         """
         xp = namespace(self, parameters, should_anchor)
         old = self.background
@@ -217,10 +230,11 @@ class Model(NamedTuple):
     def pilot_logs(
         self, pilot: Float[Either, "p M"]
     ) -> tuple[Float[Either, "m M"], Float[Either, "m M p"]]:
-        """Return the part of the B-splines' log coefficients that a parametric spectrum sets.
+        """Return the pilot's part of the B-splines' log coefficients, and its Jacobian in `pilot`.
 
-        `pilot` holds the parameters of that spectrum (Matérn, ARMA or power law). The second result
-        is the Jacobian with respect to them.
+        The pilot is the parametric spectrum (Matérn, ARMA, power law or flicker noise) that the
+        smooth spline is shrunk toward, and `pilot` holds its parameters. The results have the
+        shapes (B-splines, channels) and (B-splines, channels, parameters).
         """
         xp = namespace(self, pilot)
         background = self.background
@@ -267,7 +281,9 @@ class Model(NamedTuple):
 class ModelState(NamedTuple):
     """A model evaluated at given parameters, from which its ACF and gradient are computed.
 
-    Arrays of coefficients have a row for each of the m B-splines, and then for each of the q peaks.
+    It holds the model, two matrix factors (`scaled` and `mixing`) of each coefficient, the log
+    coefficients' Jacobian, the peaks' frequencies and widths, and the noise variances. Arrays of
+    coefficients have a row for each of the m B-splines, and then for each of the q peaks.
     """
 
     model: Model

@@ -2,8 +2,9 @@
 
 The fit goes in rounds. Each computes the information H afresh, updates each λ, and takes L-BFGS
 steps that start from the curvature H + Λ, where Λ is the priors' precision. The update aims at the
-posterior mean of log λ, under a prior proportional to λ^−½. A Matérn pilot is fitted alone in the
-first rounds, and then linearised ("anchored").
+posterior mean of log λ, under a prior proportional to λ^−½. The pilot is the parametric spectrum
+that the smooth spline is shrunk toward. A Matérn pilot is fitted alone in the first rounds, and
+then linearised ("anchored").
 
 Models are compared by Laplace's approximation at the mode:
 
@@ -67,7 +68,10 @@ class StoppingRule(NamedTuple):
 class Optimum(NamedTuple):
     """A fitted model, with its log evidence, information matrix and residual statistics.
 
-    The model search compares models by the first, and uses the others to propose changes.
+    The model search compares models by the log evidence. To propose changes it uses the information
+    matrix, and the likelihood's gradient and the inverse covariance by lag. It also holds the
+    estimated mean, the residuals' periodogram, whether the fit converged, and the optimiser steps
+    so far.
     """
 
     start: Start  # the model, with its fitted parameters and smoothing weights
@@ -83,7 +87,11 @@ class Optimum(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """The optimiser's state between rounds, each of which is one run of L-BFGS steps."""
+    """The optimiser's state between rounds, each of which is one run of L-BFGS steps.
+
+    It holds the model with its smoothing weights, the current point, the information matrix, the
+    limits on the weights' next update, the step count, and flags for starting and stopping.
+    """
 
     start: Start
     iterate: Iterate
@@ -97,7 +105,12 @@ class _Round(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """The settings for the next run of L-BFGS steps, and the convergence tests behind them."""
+    """The settings for the next run of L-BFGS steps, and the convergence tests behind them.
+
+    It holds the run's settings (`ascent`), the information matrix, the limits on the smoothing
+    weights' updates, and the predicted gain in log posterior. Flags say whether the weights should
+    and do change, and whether the fit has converged or cannot beat the best model.
+    """
 
     ascent: Ascent
     information: Information
@@ -152,10 +165,10 @@ def _plan_first_evaluation(xp: Any, state: _Round) -> _Plan:
 def _evidence(start: Start, iterate: Iterate, white: Information) -> Float[Either, ""]:
     """Return the score by which models are compared: Laplace's log evidence, less penalties.
 
-    The penalties are for what was chosen by looking at the data: the background's parametric
-    spectrum, and the peaks' frequencies. The priors of the peaks' heights count as centred on their
-    fitted values. `iterate` is taken as the posterior mode, and `white` holds the inverse Cholesky
-    factors of the posterior precision there.
+    The penalties are for what was chosen by looking at the data: the pilot (the parametric spectrum
+    that the smooth spline is shrunk toward), and the peaks' frequencies. The priors of the peaks'
+    heights count as centred on their fitted values. `iterate` is taken as the posterior mode, and
+    `white` holds the inverse Cholesky factors of the posterior precision there.
     """
     xp = namespace(iterate.vector, white)
     model = start.model

@@ -1,7 +1,8 @@
-"""Padding that gives all the backgrounds of a series the same array shapes.
+"""Padding that gives all of a series' backgrounds (its spectrum's smooth part) the same shapes.
 
-A JAX trace can then fit them all with one compiled copy of the search. The spare B-splines and
-spare pilot parameters have no effect on the spectrum.
+A JAX trace can then fit them all with one compiled copy of the search. The spare B-splines and the
+spare parameters of the pilot (the parametric spectrum that a background is shrunk toward) have no
+effect on the spectrum.
 """
 
 from typing import Any, NamedTuple
@@ -14,9 +15,10 @@ from bsjax._linalg.arrays import Either, namespace
 
 
 class Size(NamedTuple):
-    """The array sizes of a background spectrum: how many B-splines and parametric terms it has.
+    """The array sizes of the spectrum's smooth spline: its B-splines and its pilot's parameters.
 
-    The terms are the adjustable parameters of its ARMA or power-law part, and not the Matérn's.
+    The pilot is the parametric spectrum that the spline is shrunk toward. `freedom` counts the
+    parameters of an ARMA or power-law pilot, and not those of a Matérn.
     """
 
     splines: int
@@ -37,7 +39,7 @@ def _pad_or_cut(array: Either, change: int, axis: int = 0, **options: Any) -> Ei
 
 
 def resized(start: Start, size: Size) -> Start:
-    """Pad the model's background spectrum to `size` with inert entries, or cut such padding off.
+    """Pad the smooth part of the model's spectrum to `size` with inert entries, or cut them off.
 
     A JAX trace needs all the models that the search compares to have the same array shapes.
     """

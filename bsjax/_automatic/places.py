@@ -329,9 +329,10 @@ class OwnPeriodogram(NamedTuple):
     ) -> NewPeaks:
         """Build new spectral lines at a fundamental `frequency` and at its first harmonics.
 
-        `variances` holds their starting variances, and `ratios` their heights over the background.
-        The fundamental gets the usual log-evidence penalty for a search over frequencies. Each
-        higher harmonic gets a penalty of only log 2, for even prior odds that it is there.
+        `variances` holds their starting variances, and `ratios` their heights over the spectrum's
+        smooth part. The fundamental gets the usual log-evidence penalty for a search over
+        frequencies. Each higher harmonic gets a penalty of only log 2, for even prior odds that it
+        is there.
         """
         xp = self.likelihood.xp
         multiples = np.arange(1.0, len(variances) + 1)

@@ -78,7 +78,8 @@ class _Slabs(NamedTuple):
 def _likeliest_ranges(slabs: _Slabs) -> tuple[Float[Either, "D"], Float[Either, ""]]:
     """Estimate each axis's correlation range from `slabs`, a few thin subsets of the points.
 
-    It fits an exponential covariance by compass search, and also returns its log posterior.
+    It fits an exponential covariance by compass search, and returns the vector of ranges and that
+    fit's log posterior.
     """
     xp = namespace(slabs)
     ndim = len(slabs.values)

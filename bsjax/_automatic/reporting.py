@@ -74,8 +74,8 @@ def _background_peaks(
 def _peaks(state: ModelState, data: Observations, roots: Roots, result: SearchResult) -> Peaks:
     """Build `fit.peaks` in the user's units, with the largest variance first.
 
-    It lists the model's peaks, and for a series also the clear resonances of the background. Under
-    a JAX trace the table has a fixed number of rows, and the unused ones are zero.
+    It lists the model's peaks, and for a series also the clear resonances of the spectrum's smooth
+    part. Under a JAX trace the table has a fixed number of rows, and the unused ones are zero.
     """
     xp = namespace(state)
     columns = _model_peaks(state)
@@ -101,11 +101,11 @@ def _peaks(state: ModelState, data: Observations, roots: Roots, result: SearchRe
 def _degrees_of_freedom(
     best: Optimum, white: Information
 ) -> tuple[Float[Either, ""], Float[Either, ""]]:
-    """Return the fitted model `best`'s effective degrees of freedom: in all, and in its background.
+    """Return the effective degrees of freedom of the fit `best`: in all, and in its smooth part.
 
-    The second is the smooth background spectrum's part, averaged over the channels. The total is tr
-    (H + Λ)⁻¹H, for the information H and the prior precision Λ. `white` holds the inverse Cholesky
-    factors of H + Λ.
+    The second is for the smooth spectrum beneath the peaks, and is averaged over the channels. The
+    total is tr (H + Λ)⁻¹H, for the information H and the prior precision Λ. `white` holds the
+    inverse Cholesky factors of H + Λ.
     """
     template = best.start.parameters
     main, links = ((w @ h * w).sum(0) for w, h in zip(white, best.information, strict=True))

@@ -61,7 +61,11 @@ def _masses(window: Float[Either, "F"], cycles: Float[Either, "F"]) -> Float[Eit
 
 
 def _grid_window(data: Observations) -> tuple[Float[Either, "F"], Float[np.ndarray, "F"]]:
-    """Return a gridded series' spectral window, and its frequencies in cycles per record."""
+    """Return a gridded series' spectral window, and its frequencies in cycles per record.
+
+    The window is the squared magnitude of the FFT of the mask of observed values, summed over the
+    channels and records. Both results are vectors in FFT order.
+    """
     (length,) = data.record_shape
     masks = data.observed.reshape(-1, length, data.channels)
     size = fast_length(2 * length)
@@ -71,10 +75,14 @@ def _grid_window(data: Observations) -> tuple[Float[Either, "F"], Float[np.ndarr
 
 
 class Band(NamedTuple):
-    """The grid of frequencies at which peaks are sought, with facts about the spectral window.
+    """The grid of frequencies at which peaks are sought, with measures of the sampling's aliasing.
 
-    For gridded data these are all the frequencies of an FFT. For scattered points they are the half
+    For gridded data the frequencies are all those of an FFT. For scattered points they are the half
     of an FFT's frequencies that lie nearest to zero.
+
+    It holds that FFT's sizes and steps, and the Nyquist and maximum frequencies. The measures come
+    from the spectral window (the power spectrum of the sampling times): the aliases of frequency
+    zero, the worst sidelobe, and the bandwidth per independent periodogram value (`masses`).
     """
 
     sizes: tuple[int, ...]  # the FFT's length on each axis
@@ -208,7 +216,11 @@ class Band(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """The periodogram of a fitted model's whitened residuals, which is near one where it fits."""
+    """The periodogram of a fitted model's whitened residuals, which is near one where it fits.
+
+    `ratios` is that periodogram, a matrix over the channels at each frequency. `precision` is the
+    Fourier transform of the inverse covariance by lag, on the same frequencies.
+    """
 
     ratios: Inexact[Either, "*F M M"]  # the periodogram R, whitened between the channels
     # The transform of the precision by lag. A wave stands out once its variance exceeds 1 / this.

@@ -1,9 +1,9 @@
-"""Find the resonances in a series' background spectrum, to list them beside the model's peaks.
+"""Find the resonances in the smooth part of a series' spectrum, to list them beside its peaks.
 
 A resonance is a maximum from which the spectrum falls to half on both sides, before it rises above
 that maximum again. Its variance is the power above the higher of the valleys on its two sides. With
 z its log height over a valley in standard errors, for the side on which that is less, its log
-evidence is z²/2 less the log of the number of maxima. It stays part of the background.
+evidence is z²/2 less the log of the number of maxima. It stays in the spectrum's smooth part.
 """
 
 import math
@@ -24,7 +24,11 @@ _HALF_WIDTH = math.sqrt(2 * math.log(2))
 
 
 class Resonances(NamedTuple):
-    """Broad peaks of the background spectrum, one per row, in the standardised data's units."""
+    """Broad maxima of the spectrum's smooth part, one per row, in the standardised data's units.
+
+    Each has a frequency, a width (as a standard deviation), a variance in each channel, and a log
+    evidence.
+    """
 
     frequencies: Float[Either, "k"]
     deviations: Float[Either, "k"]  # of a normal density that is as wide at half its height
@@ -50,10 +54,10 @@ def resonances(
 ) -> Resonances:
     """Measure the frequency, width, variance and evidence of the smooth spectrum's broad maxima.
 
-    It takes the `count` highest local maxima of a series' background spectrum. The log evidence
-    comes from a Wald test of a maximum's height over the valleys beside it, and is −∞ unless the
-    spectrum falls to half that height on both sides. `signed` says whether the spectrum has
-    negative frequencies. rootᵀroot is a posterior covariance whose leading block is that of the
+    It takes the `count` highest local maxima of a series' spectrum without its peaks. The log
+    evidence comes from a Wald test of a maximum's height over the valleys beside it, and is −∞
+    unless the spectrum falls to half that height on both sides. `signed` says whether the spectrum
+    has negative frequencies. rootᵀroot is a posterior covariance whose leading block is that of the
     B-splines' log coefficients.
     """
     xp = namespace(state)

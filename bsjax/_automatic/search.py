@@ -1,10 +1,11 @@
 """The search for the model with the most evidence: one loop over a table of moves.
 
-The search starts from a Matérn background under a stiff smoothing weight λ, which cannot stand in
-for a peak. The moves then take turns. In its turn a move proposes models one after another. Each is
-fitted, and kept if it has more evidence than the best so far. When a move raises the log evidence
-by more than a tie (1, or the number of peaks in a crowded model), the search tries every other move
-again. When no move is left to try, the best model is refined.
+The search starts from a Matérn background (the spectrum's smooth part) under a stiff smoothing
+weight λ, which cannot stand in for a peak. The moves then take turns. In its turn a move proposes
+models one after another. Each is fitted, and kept if it has more evidence than the best so far.
+When a move raises the log evidence by more than a tie (1, or the number of peaks in a crowded
+model), the search tries every other move again. When no move is left to try, the best model is
+refined.
 
 The number of peaks is limited by `MAX_PEAKS`, or under a JAX trace by `TRACED_PEAKS`. Peaks are
 added in the order of their height over the background, so at the limit a large line over a high
@@ -48,7 +49,12 @@ _STIFF_SHARE = 1 / 3
 
 
 class SearchResult(NamedTuple):
-    """The outcome of the search over backgrounds and peaks: the best model, and facts to report."""
+    """The outcome of the automatic fit's search over smooth spectra and peaks.
+
+    `best` is the fitted model with the most evidence, and `ran_out` says whether peaks were left
+    out because their maximum number was reached. `hidden` is the variance of each channel's
+    estimated mean, and `limit` the user's `max_frequency`.
+    """
 
     best: Optimum  # its `steps` count the optimiser steps of all the models that were tried
     ran_out: Bool[Either, ""]  # whether peaks were left out because the maximum number was reached
@@ -175,7 +181,7 @@ def _step(scope: Scope, state: _SearchState) -> _SearchState:
 
 
 def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: Any) -> SearchResult:
-    """Search greedily over background spectra and peaks, for the model with the most evidence.
+    """Search greedily over smooth spectra and peaks, for the model with the most evidence.
 
     The `named` frequencies get a peak whatever the evidence. Other peaks are sought up to the
     frequency `limit`, if that is not None. `smoothing` fixes the smoothing weight λ, or is None to

@@ -33,7 +33,11 @@ def _row_digest(data: Any) -> tuple[int, int] | None:
 
 
 class Domain(eqx.Module):
-    """The grid or the points on which a process is observed, and its number of channels."""
+    """The grid or the points on which a process is observed, and its number of channels.
+
+    It also holds the coordinates' origin, the widths of any boxes that the values average over, and
+    the labels of the axes and channels. It holds no values.
+    """
 
     geometry: Geometry  # on the device
     origin: Compensated

@@ -222,7 +222,7 @@ class Mean(eqx.Module):
         The stored coefficients, whose covariance is `covariance`, multiply centred and scaled
         regressors. The returned ones multiply the original covariates, and powers of the
         coordinates measured from the point `self.zero`. An estimated intercept includes
-        `self.level`.
+        `self.level`. Both results have the shape (terms, channels).
         """
         xp = namespace(self, covariance)
         count = len(self.powers)

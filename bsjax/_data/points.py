@@ -136,7 +136,10 @@ def points_from_origin(origin: Compensated, points: Any, dtype: np.dtype) -> Com
 def read_point_pair(
     x1: Any, x2: Any, ndim: int, dtype: np.dtype
 ) -> tuple[Compensated, Compensated | None]:
-    """Read `x1` and `x2` as points on the device, measured from one origin. `x2` may be None."""
+    """Read `x1` and `x2` as points on the device, both measured from one origin.
+
+    Returns the two arrays of points, without that origin. The second is None if `x2` is None.
+    """
     points = read_points("x1", x1, ndim)
     origin = Compensated.split(origin_of(points), dtype)
     first = points_from_origin(origin, points, dtype).on_device(dtype)

@@ -39,7 +39,11 @@ from bsjax._linalg.portable import on_host, setting
 
 
 class DataArguments(NamedTuple):
-    """The arguments that describe the data y, as the user passed them."""
+    """The arguments that describe the data y, as the user passed them.
+
+    They give its grid spacing or points, averaging widths, noise and mean (with any trend and
+    covariates). `expected` adds what a kernel or an earlier fit requires of the data.
+    """
 
     spacing: Any = None
     x: Any = None

@@ -102,7 +102,8 @@ def _pad_and_join(arrays: list[Any], shape: tuple[int, ...], **padding: Any) -> 
 def _read_records(y: Any, arguments: DataArguments) -> tuple[list[Record], Any, list[Any]]:
     """Read each record of y separately. Returns the records, their noise and their covariates.
 
-    The noise is one array of channel variances if all records share that, and otherwise a list.
+    The records and the covariates are lists, with an entry for each record. The noise is one array
+    of channel variances if all records share that, and otherwise such a list.
     """
     unwrapped = [unwrap(f"y's record {number}", record) for number, record in enumerate(y)]
     if not unwrapped or not all(record.values.ndim for record in unwrapped):

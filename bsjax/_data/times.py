@@ -103,7 +103,10 @@ class Times(NamedTuple):
         return ((self.values - start) / datetime.timedelta(1)).astype(float) - epoch
 
     def in_months(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each time's month since 1970, its days into that month, and the month's length."""
+        """Return each time's month since 1970, its days into that month, and the month's length.
+
+        The results are three arrays, each shaped like `values`. The length is in days.
+        """
         if self.calendar is not None:
 
             def parts(t: Any) -> tuple[float, float, float]:

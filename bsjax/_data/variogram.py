@@ -22,7 +22,7 @@ _MOST_VARIOGRAM_PAIRS = (
 
 
 class Variogram(NamedTuple):
-    """What `variogram` returns, as NumPy arrays with an entry for each bin.
+    """The empirical variogram that `variogram` returns: NumPy arrays with an entry for each bin.
 
     Attributes:
         distance: The mean distance of the bin's pairs. NaN if it has none.

@@ -107,8 +107,8 @@ def fit(
         smoothing: The weight λ of the penalty (λ / 2) Σ (log c_i − log c_j)² on neighbouring
             coefficients, or "auto" to choose it by the evidence. None means 0 with a kernel,
             which is plain maximum likelihood, and "auto" without. The automatic model penalises
-            departures from a parametric estimate (ARMA for a gridded series, else Matérn), so a
-            large λ gives that estimate.
+            departures from a pilot, the parametric spectrum that its smooth spline is shrunk toward
+            (ARMA for a gridded series, else Matérn). So a large λ gives the pilot.
         learn_knots: Whether to move a kernel's inner knots too. They stay in order. The automatic
             model places its own knots either way.
         optimizer: An Optax optimiser, in place of L-BFGS; not `lookahead`, `sam` or `sophia`.

@@ -21,7 +21,12 @@ from bsjax._linalg.portable import on_host
 
 
 class KernelOptions(eqx.Module):
-    """Options for fitting a given kernel. Changing a static field compiles the fit anew."""
+    """Options for fitting a given kernel. Changing a static field compiles the fit anew.
+
+    They say whether the noise and the knots are fitted, and whether to start from the kernel's own
+    coefficients. They also give the optimiser, its maximum number of steps, and the roughness
+    penalty's weight.
+    """
 
     learn_noise: bool = eqx.field(static=True)
     learn_knots: bool = eqx.field(static=True)

@@ -1,4 +1,4 @@
-"""Writing a cubic background and peaks as one spline, by knot insertion."""
+"""Writing a spectrum's smooth cubic spline and its peaks as one spline, by knot insertion."""
 
 import dataclasses
 import functools
@@ -38,7 +38,7 @@ def _widened_if_passed(
 
 
 def merged(background: SplineSpectrum, peaks: PeakSpectrum, dtype: np.dtype) -> SplineSpectrum:
-    """Return the sum of two spectra, a cubic spline `background` and `peaks`, as one spline.
+    """Return the sum of the smooth cubic spline `background` and the `peaks`, as one spline.
 
     The result has the knots of both, and the background's channel delays. `dtype` is the float type
     in which a kernel will store it. This runs on NumPy arrays too.

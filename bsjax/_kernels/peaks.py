@@ -54,9 +54,10 @@ def on_exact_knots(
 ) -> tuple[Float[Either, "q D"], Float[Either, "q D"]]:
     """Round peaks' frequencies and knot spacings, so that `dtype` holds all their knots exactly.
 
-    Each peak is a cubic B-spline with evenly spaced knots. After the rounding, its closed-form ACF
-    and that B-spline describe the same kernel, and even the knots of a peak of zero width stay
-    distinct. Derivatives pass through the rounding unchanged.
+    Returns the rounded `frequencies` and `steps`. Each peak is a cubic B-spline with evenly spaced
+    knots. After the rounding, its closed-form ACF and that B-spline describe the same kernel, and
+    even the knots of a peak of zero width stay distinct. Derivatives pass through the rounding
+    unchanged.
     """
     xp = namespace(frequencies, steps)
     kind = np.finfo(dtype)

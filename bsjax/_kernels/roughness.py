@@ -71,11 +71,14 @@ def _roughness(kernel: Kernel) -> Float[Array, ""]:
 def roughness(kernel: Kernel) -> Float[Array, ""]:
     """Return the roughness Σ (log c_i − log c_j)² of the coefficients c of neighbouring B-splines.
 
-    `fit(smoothing=λ)` subtracts λ/2 times this from the log-likelihood. With channels, c is a pivot
-    of a coefficient matrix's LDL factorisation, and differences in the triangular factor count too.
-    On a hierarchical mesh or a T-mesh the pairs are weighted. The roughness of a sum or a product
-    of kernels is the total of its parts', and peaks add nothing. A zero coefficient counts as a
-    tiny positive one.
+    Given a kernel, `fit(y, kernel, smoothing=λ)` subtracts λ/2 times this from the log-likelihood.
+    Without one, `fit` instead penalises departures from a pilot (the parametric spectrum that its
+    smooth spline is shrunk toward).
+
+    With channels, c is a pivot of a coefficient matrix's LDL factorisation, and differences in the
+    triangular factor count too. On a hierarchical mesh or a T-mesh the pairs are weighted. The
+    roughness of a sum or a product of kernels is the total of its parts', and peaks add nothing. A
+    zero coefficient counts as a tiny positive one.
 
     Args:
         kernel: Any kernel.

@@ -42,8 +42,9 @@ def _transforms(knots: tuple[float, ...], count: int, degree: int, is_even: bool
 def host_tables(lags: Lags, spline: SplineSpectrum) -> Tables:
     """Tabulate in NumPy the ACF of each of a 1-D spline's B-splines at `lags`.
 
-    The knots must be concrete, and in cycles per unit of `lags`. The table for the lags 0, 1, 2, …
-    of a grid is cached for later calls.
+    Returns a tuple of one table, with a row per lag and a column per B-spline. The knots must be
+    concrete, and in cycles per unit of `lags`. The table for the lags 0, 1, 2, … of a grid is
+    cached for later calls.
     """
     if not isinstance(lags, GridLags) or lags.first != (0,) or lags.widths:
         return lags.tables(spline, np.ones(1))

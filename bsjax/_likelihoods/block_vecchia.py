@@ -27,7 +27,10 @@ _CACHED_ENTRIES = 2**18
 
 
 class _BlockFactors(NamedTuple):
-    """What one evaluation of the block Vecchia likelihood keeps for its other methods."""
+    """Each block's inverse Cholesky factor and whitened errors, from a block Vecchia likelihood.
+
+    One evaluation of the likelihood keeps them for its other methods.
+    """
 
     # Each block's inverse Cholesky factor, with zeros in the rows of missing values.
     white: Inexact[Either, "B N N"]

@@ -124,7 +124,9 @@ def partition_into_blocks(
 class BlockData(NamedTuple):
     """The data arranged into blocks of points, each of which gets a dense covariance matrix.
 
-    Records with the same points, gaps and noise share that matrix, as several right-hand sides.
+    For each block it holds the index of each pair's lag, the mask of observed values, the noise
+    variances, and the right-hand sides (the values and the mean's design matrix). Records with the
+    same points, gaps and noise share that matrix, as several right-hand sides.
     """
 
     pairs: Int[Either, "B s s"]  # the index of each pair's lag
@@ -189,7 +191,8 @@ class Blocks(Solver):
     def _listed_pairs(self) -> Pairs:
         """Return the lags between points of the same block, and each pair's index into those lags.
 
-        If the records share their points, the pairs are those of one record's blocks.
+        The indices have the shape (blocks, points, points). If the records share their points, the
+        pairs are those of one record's blocks.
         """
         if self.distinct is not None:
             return self.distinct

@@ -56,7 +56,7 @@ FEWEST_EARLIER_TIMES = 3
 
 
 class MethodArguments(NamedTuple):
-    """The arguments of `fit` that concern the likelihood."""
+    """The `method`, `taper` and `neighbours` arguments of `fit`, which select the likelihood."""
 
     name: str  # may be "auto"
     taper: Any  # as it was passed
@@ -69,7 +69,12 @@ class MethodArguments(NamedTuple):
 
 
 class Method(eqx.Module):
-    """The likelihood that was chosen for a fit, with its settings."""
+    """The likelihood that was chosen for a fit, with its settings.
+
+    It holds the likelihood's name, Whittle's taper and aliases, and Vecchia's number of neighbours.
+    Flags say whether a constant mean is estimated, whether the likelihood is the restricted (REML)
+    one, and whether it serves the automatic model.
+    """
 
     name: str = eqx.field(static=True)
     taper: Taper  # empty unless it is Whittle's

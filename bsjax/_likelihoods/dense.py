@@ -16,7 +16,11 @@ from bsjax._linalg.cholesky import Cholesky, factorise_dense
 
 
 class _DenseFactors(NamedTuple):
-    """What one evaluation of the dense likelihood keeps for its other methods."""
+    """The factorisation and solves that one evaluation of the dense likelihood keeps for reuse.
+
+    They are the covariance matrices' Cholesky factors and inverses, and the residuals and the
+    mean's regressors, both with and without multiplication by those inverses.
+    """
 
     cholesky: Cholesky
     precisions: Inexact[Either, "B N N"]  # the inverse covariance matrices

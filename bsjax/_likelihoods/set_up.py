@@ -287,7 +287,11 @@ def _whittle(data: Observations, method: Method, dither: Any) -> Likelihood:
 
 
 class MethodEntry(NamedTuple):
-    """How to set up one of the likelihoods that `fit` offers, and what it supports."""
+    """How to set up one of the likelihoods that `fit` offers, and what it supports.
+
+    It holds the function that builds the likelihood, and its name for error messages. Flags say
+    whether it needs gridded data, and whether its REML form is a `Solver`.
+    """
 
     set_up: Callable[[Observations, Method, Any], Likelihood]  # from data, method and dither
     title: str  # its name in error messages

@@ -77,7 +77,11 @@ class Sharded(RestrictedLikelihood):
 def _on_every_device(
     records: ShardedRecords, sample: Solver, mean: Array, acf: Array, noise: Array
 ) -> tuple[Estimate, Array, Array]:
-    """Evaluate the likelihood on each device's records. Return the joint estimate and gradients."""
+    """Evaluate the likelihood on each device's records, and combine the results of all devices.
+
+    Return the `Estimate` (the mean's coefficients and the log-likelihood), the gradient in `acf`,
+    and the gradient in `noise`.
+    """
 
     def evaluate(values: Array, sample: Solver, mean: Array, acf: Array, noise: Array) -> Any:
         template = sample.data

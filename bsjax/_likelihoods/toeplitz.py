@@ -44,7 +44,11 @@ _INFORMATION_VALUES = 2**13
 
 
 class _Factors(NamedTuple):
-    """What one evaluation of the Toeplitz likelihood keeps for its other methods."""
+    """The factorisation and solves that one evaluation of the Toeplitz likelihood keeps for reuse.
+
+    They are the factorised covariance matrix, its inverse summed by lag, and that inverse times the
+    residuals and the mean's regressors.
+    """
 
     series: SeriesFactors
     lag_sums: Inexact[Either, "n M M"]  # the precision matrix, summed by lag
@@ -158,7 +162,10 @@ class Toeplitz(Solver):
         return namespace(array).pad(array, widths)
 
     def _fourier(self, is_real: bool) -> tuple[Any, Any]:
-        """Return forward and inverse FFTs along the last axis, padded for a linear convolution."""
+        """Return two functions, an FFT along the last axis and its inverse, padded for convolution.
+
+        The padding makes the convolution linear, so that it does not wrap round.
+        """
         return convolution_transforms(self.xp, self._length, is_real)
 
     def _with_noise(self, acf: Either, noise: Float[Either, "M"]) -> Inexact[Either, "n M M"]:

@@ -144,8 +144,8 @@ def _trapezoid_polynomials() -> Float[np.ndarray, "degree+1 K"]:
 def _trapezoid_rule(widths: Float[Either, "n 2"]) -> _Rule:
     """Return one Gauss rule for averaging over u − v, with u and v uniform on two intervals.
 
-    That difference has a trapezoidal density. There is a rule for each pair of interval lengths in
-    `widths`.
+    That difference has a trapezoidal density. Returns the nodes and the weights, each with a column
+    for each pair of interval lengths in `widths`.
     """
     xp = namespace(widths)
     total = widths[:, 0] + widths[:, 1]

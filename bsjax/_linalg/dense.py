@@ -88,6 +88,8 @@ def krige(
     """Return the kriging means at the targets given each column of `y`, and the variance explained.
 
     `covariance` is the data's covariance matrix, and `cross` the covariance of data and targets.
+    The means have a row per target and a column per column of `y`. The second result is the amount
+    by which the data reduce each target's variance.
     """
     right = jnp.concatenate([cross, y], -1)
     solved = solve_lower(checked_cholesky(covariance), right)

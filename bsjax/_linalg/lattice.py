@@ -154,8 +154,9 @@ def banded_innovations(
 ) -> tuple[Inexact[Array, "T M C"], Inexact[Array, "T M M"]]:
     """Return each value's error when predicted from the few before it, and the error's variance.
 
-    `band[j, t]` is the covariance of y[t] with y[t − j], and must be zero for j > t. Each
-    prediction uses `len(band) − 1` earlier values. A variance that is lost in rounding is NaN.
+    With several channels, each variance is a covariance matrix over them. `band[j, t]` is the
+    covariance of y[t] with y[t − j], and must be zero for j > t. Each prediction uses
+    `len(band) − 1` earlier values. A variance that is lost in rounding is NaN.
     """
     predictors = _predictors(band, y)
     return predictors.forward_error, predictors.variance

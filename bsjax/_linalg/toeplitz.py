@@ -298,7 +298,8 @@ def _invert_batch(size: int, is_mapped: list[bool], acf: Array, lengths: Array) 
     """Invert a batch of Toeplitz matrices, as the `vmap` rule of `invert`.
 
     If the series share one ACF and differ only in their `lengths`, they are taken one after
-    another, and a series as long as the one before reuses its result.
+    another, and a series as long as the one before reuses its result. Returns the batched results
+    of `invert`, and a flag for each that says it is batched.
     """
     invert_one = _invert_each_length.fun
     if is_mapped[0]:

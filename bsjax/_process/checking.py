@@ -82,9 +82,9 @@ def _evaluated(
 ) -> tuple[Solver, Evaluation]:
     """Set up a solver for the standardised data, and evaluate their likelihood under `kernel`.
 
-    `xp` is NumPy or JAX. Large data take a block Vecchia approximation. `is_surrounded` then
-    conditions each block on neighbours on all sides, as leave-one-out needs, and not only on
-    earlier ones.
+    Returns the solver and its `Evaluation`. `xp` is NumPy or JAX. Large data take a block Vecchia
+    approximation. `is_surrounded` then conditions each block on neighbours on all sides, as
+    leave-one-out needs, and not only on earlier ones.
     """
     solver = checking_solver(for_checking(xp, data), is_surrounded)
     return solver, solver.evaluate(kernel_acf(kernel, solver), zero_noise(solver.data))

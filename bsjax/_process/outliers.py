@@ -162,7 +162,12 @@ def find_outliers(kernel: Kernel, data: Observations) -> Bool[Either, "*shape M"
 
 
 class Screened(NamedTuple):
-    """Leave-one-out errors under a kernel fitted to all the data, and how outliers inflate them."""
+    """Leave-one-out errors under a kernel fitted to all the data, and how outliers inflate them.
+
+    For each value it holds the squared error, that square over its variance, and the same ratio
+    computed without the suspected outliers. For each channel it holds the factor by which outliers
+    raise the ratios' mean, and a measure of heavy tails.
+    """
 
     errors: Float[np.ndarray, "n M"]  # the squared errors; NaN where a value is missing
     squares: Float[np.ndarray, "n M"]  # the squared errors divided by their variances

@@ -60,7 +60,11 @@ _WEAKEST_LINE = 0.1
 
 
 class Comparison(NamedTuple):
-    """One statistic, as measured in the data and as the fitted model expects it."""
+    """One statistic, as measured in the data and as the fitted model expects it.
+
+    It holds a sentence that states both values, their ratio, its degrees of freedom, and whether
+    the difference is large enough to matter.
+    """
 
     words: str  # a sentence that states both values
     ratio: float  # the data's sum of squares over the model's

@@ -1,4 +1,4 @@
-"""The split of a fitted kernel into its background and its peaks."""
+"""The split of a fitted kernel into its spectral peaks and its smooth background."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from bsjax._kernels.kernel import Kernel
 
 
 class Components(NamedTuple):
-    """The background and the peaks of a fit, as two kernels that add up to `fit.kernel`.
+    """A fit's smooth background and its spectral peaks, as two kernels that sum to `fit.kernel`.
 
     Pass either as the `component` of a prediction, to predict that part alone.
 

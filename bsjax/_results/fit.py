@@ -196,7 +196,7 @@ class Fit(eqx.Module):
     @property
     @on_data_device
     def components(self) -> Components:
-        """The fitted kernel as two that add up to it: its spectral `peaks` and the `background`."""
+        """The fitted kernel as two summands: its smooth `background` and its spectral `peaks`."""
         self._single()
         return self._posterior.parameter_map.components(self.kernel)
 
@@ -679,7 +679,10 @@ class Fit(eqx.Module):
 
     @on_any_mesh
     def _interval(self, name: str, points: Any, level: Any) -> _Bounds:
-        """Return pointwise bounds on the ACF if `name` is "tau", or on `psd` if it is "omega"."""
+        """Return `(lower, upper)` bounds on the ACF if `name` is "tau", or on `psd` if "omega".
+
+        The bounds are pointwise, at the lags or frequencies `points`.
+        """
         data = self._single()
         level = _read_level(level, data.precision)
         curve, shape = self._read_curve(name, points)

@@ -110,7 +110,7 @@ class MixtureMap(ParameterMap):
         return background, PeakSpectrum(*centres_and_steps, matrices[count:], delays, real)
 
     def _with_spectra(self, function: Callable[..., Any], real: bool) -> Any:
-        """Return `function(background, peaks, dtype)`, for the two parts of the fitted spectrum.
+        """Return `function(background, peaks, dtype)`, for the spectrum's smooth part and peaks.
 
         Both parts are in the data's units, and `dtype` is the fit's precision. `real` says whether
         the process is real-valued. The call runs in NumPy unless the parameters are traced.

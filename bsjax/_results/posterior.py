@@ -34,9 +34,12 @@ _WIDEST_LOG_FACTOR = 30
 
 
 class Roots(NamedTuple):
-    """Matrix square roots R of the posterior covariance RᵀR of a fit's parameters.
+    """Two matrix square roots, `main` and `links`, of the posterior covariance of a fit.
 
-    It also holds the variance of the estimated mean, which adds to the ACF's uncertainty.
+    Each root R stands for the covariance RᵀR of some parameters. For a user's kernel `main` covers
+    them all, and `links` is None. For the automatic model `main` leaves out the parameters that
+    couple the channels, and every such coupling shares the root `links`. `hidden` is the variance
+    of each channel's estimated mean, which adds to the ACF's uncertainty.
     """
 
     main: Float[Array, "R P"]
@@ -84,7 +87,7 @@ class ParameterMap(eqx.Module):
 
     @abc.abstractmethod
     def components(self, kernel: Kernel) -> Components:
-        """Split the fitted kernel into its background and its peaks."""
+        """Split the fitted kernel into its smooth background and its spectral peaks."""
 
     @abc.abstractmethod
     def draw(
@@ -113,7 +116,10 @@ class Estimated(NamedTuple):
 class Posterior(eqx.Module):
     """The normal (Laplace) approximation to the posterior of a fit's parameters.
 
-    It also holds what else `Fit` keeps from fitting, such as the peaks and the likelihood's name.
+    It holds the map from the parameters to the spectrum, and square roots of their covariance. It
+    also keeps the table of peaks, the p-value of the residuals' whiteness test, the number of
+    parameters, the likelihood's name, and whether the noise, the smoothing and the kernel were
+    chosen by the fit.
     """
 
     parameter_map: ParameterMap

@@ -63,7 +63,11 @@ def _offset_sample(count: int) -> tuple[RowPairs, Float[np.ndarray, "Q"]]:
 
 
 class PairedValues(NamedTuple):
-    """Centred data with a row for each point, and a model's ACF, for comparing pairs of values."""
+    """Centred data with a row for each point, and a model's ACF, for comparing pairs of values.
+
+    Each row has a location, a record number, and for each channel a value, whether it is observed,
+    and its noise variance.
+    """
 
     places: Compensated
     records: Int[np.ndarray, "n"]

@@ -50,7 +50,7 @@ def _heaviest_run(scores: Float[np.ndarray, "n"]) -> slice:
 
 
 def _in_order(data: Observations, column: Float[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows and values of a column's non-NaN entries, sorted by record and time."""
+    """Return the row indices and values of `column`'s non-NaN entries, by record and then time."""
     rows = np.flatnonzero(~np.isnan(column))
     rows = rows[np.lexsort([data.locations()[rows, 0], rows // data.record_shape[0]])]
     return rows, column[rows]

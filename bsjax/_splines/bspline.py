@@ -65,7 +65,10 @@ def pad_coefficients(
 def _nonzero_values(
     omega: Float[Array, "*shape"], knots: Float[Array, "K"], degree: int
 ) -> tuple[Int[Array, "*shape"], Float[Array, "*shape degree+1"]]:
-    """Return each frequency's knot interval, and the values of the B-splines non-zero on it."""
+    """Return each frequency's knot interval, and the values of the B-splines non-zero on it.
+
+    The interval is given by its index. The values have an added last axis of length `degree` + 1.
+    """
     # Intervals are closed on the left, and the last one on the right too, as in SciPy.
     xp = namespace(omega, knots)
     last = xp.sum(knots < knots[-1]) - 1

@@ -172,7 +172,10 @@ def evaluate_band_limited(
         return look_up(table, cell, 2 * (steps - nearest))
 
     def cells_for(lags: Either) -> tuple[Either, Either]:
-        """Return the first interpolation interval that `lags` need, and how many they span."""
+        """Return the first interpolation interval that `lags` need, and how many they span.
+
+        Both are scalars: an interval's index, and a number of intervals.
+        """
         xp = namespace(lags, width)
         first = xp.round(lags.min() / width)
         return first, xp.round(lags.max() / width) - first + 1

@@ -41,7 +41,8 @@ def _batched(arrays: Any, axes: Any, **static: Any) -> tuple[Array, int]:
     """Apply `vmap` over `axes` of `arrays`, as the batching rule of `at_once`'s JAX primitive.
 
     `arrays` holds the lags and then the kernel's parameters. If only the lags are mapped, the ACF
-    is still called once, on lags with a leading axis.
+    is still called once, on lags with a leading axis. Returns the result and its batch axis, which
+    is 0.
     """
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(functools.partial(_call, **static), tuple(axes))(*arrays), 0
@@ -51,7 +52,7 @@ def _batched(arrays: Any, axes: Any, **static: Any) -> tuple[Array, int]:
 def _jvp(primals: Any, tangents: Any, **static: Any) -> tuple[Array, Array]:
     """Differentiate the JAX primitive behind `at_once` in forward mode, as its JVP rule.
 
-    Inputs whose tangents are symbolic zeros are held fixed.
+    Returns the value and its tangent. Inputs whose tangents are symbolic zeros are held fixed.
     """
     moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 

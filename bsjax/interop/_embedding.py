@@ -118,7 +118,10 @@ class Embedded(eqx.Module):
         return self.kernel._spectrum(lags.dtype).acf(lags)
 
     def _read(self, x: Any) -> tuple[Any, Any]:
-        """Check the inputs `x`, and split them into points and channels (or None)."""
+        """Check the inputs `x`, and split them into the points and each point's channel.
+
+        The channels are None for a kernel without channels.
+        """
         has_channels = self.parameters.channels is not None
         if has_channels and isinstance(x, tuple) and len(x) == 2:
             points = numeric("X[0]", x[0])

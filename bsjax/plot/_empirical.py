@@ -18,7 +18,8 @@ _POINTS_AT_ONCE = 4096  # bounds the memory of the table of waves, with a column
 class Sample:
     """A fit's centred data in NumPy, from which a figure's periodogram and sample ACF are computed.
 
-    They lie on a grid or at points, and noisy values have lower weights.
+    It holds the values, their weights (lower for noisy values, and zero for missing ones), each
+    channel's mean noise variance, the grid's spacing or else the points, and the data's extent.
     """
 
     values: Inexact[np.ndarray, "*shape M"]
@@ -84,7 +85,9 @@ def grid_transform(
 ) -> tuple[list[Float[np.ndarray, "_F"]], Complex[np.ndarray, "*F M"]]:
     """Return each axis's frequencies in rising order, and the tapered FFT of gridded data.
 
-    The FFT is scaled so that its squared magnitude estimates the power spectral density.
+    The frequencies are a list with a vector for each axis. The FFT is one array over all their
+    combinations, with a last axis for the channels. It is scaled so that its squared magnitude
+    estimates the power spectral density.
     """
     assert sample.spacing is not None
     shape = sample.values.shape[:-1]
@@ -204,9 +207,11 @@ def lag_means(
 ) -> tuple[list[Float[np.ndarray, "_L"]], Complex[np.ndarray, "*L"]]:
     """Return each axis's lags τ, and the sample covariance of channel r at t + τ with s at t.
 
-    There are at most `most` lags on each side of zero, out to `reach`. A lag with too few pairs
-    gets NaN. On a grid, lag zero includes the noise. Scattered points are binned into cells, and
-    each value's product with itself is left out, which removes the noise.
+    The lags are a list with a vector for each of the D axes. The covariance is one D-dimensional
+    array, over all combinations of those lags. There are at most `most` lags on each side of zero,
+    out to `reach`. A lag with too few pairs gets NaN. On a grid, lag zero includes the noise.
+    Scattered points are binned into cells, and each value's product with itself is left out, which
+    removes the noise.
     """
     weights = sample.weights[..., [r, s]]
     both = np.stack([weights * sample.values[..., [r, s]], weights], -1)

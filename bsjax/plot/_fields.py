@@ -48,7 +48,11 @@ _DECADES = 6  # of power in the colour scale; with more, the strong parts would 
 
 
 class _Slice(NamedTuple):
-    """A kernel's spectrum and ACF on the plane of two axes, at zero on all other axes."""
+    """A kernel's spectrum and ACF on the plane of two axes, at zero on all other axes.
+
+    `plane` holds the two axes' indices, and `omega` and `tau` a vector of frequencies and of lags
+    for each. `psd` and `acf` hold a matrix over the channels at every combination of those.
+    """
 
     plane: tuple[int, int]
     omega: list[Float[np.ndarray, "_F"]]

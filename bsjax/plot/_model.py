@@ -23,7 +23,12 @@ _LOW_FREQUENCIES = 200  # added on a log axis, so that the curve looks smooth at
 
 
 class FitView(NamedTuple):
-    """The parts of a fit that a figure needs, in the units in which it is drawn."""
+    """The parts of a fit that a figure needs, in the units in which it is drawn.
+
+    They are the kernel, the data and their labels, each axis's unit, the peaks' frequencies, the
+    number of parameters, and functions for the ACF, the spectrum and their intervals.
+    `log_frequency` says whether the frequency axis is logarithmic.
+    """
 
     kernel: Kernel
     data: Observations

@@ -15,7 +15,10 @@ _MOST_FREQUENCIES = 2**16  # bounds the time and memory of the periodogram at un
 
 
 class Periodogram(NamedTuple):
-    """The data's Fourier transform, scaled so that its outer products estimate the psd."""
+    """The data's Fourier transform, scaled so that its outer products estimate the psd.
+
+    `transform` has a row for each frequency in `omega`, and a column for each channel.
+    """
 
     omega: Float[np.ndarray, "F"]
     transform: Complex[np.ndarray, "F M"]
@@ -56,7 +59,8 @@ def expected(
     """Return frequencies, and the expected periodogram there under the fitted spectrum `power`.
 
     `power` is given at `omega`. It is attenuated if the data are averages over intervals, and
-    convolved with the sampling window if their times are uneven. Then the noise level is added.
+    convolved with the sampling window if their times are uneven. Then the noise level is added. The
+    frequencies are `omega` for gridded data, and otherwise a new, evenly spaced set.
     """
     if fit.data.widths is not None:
         widths = np.quantile(np.asarray(fit.data.widths), np.linspace(0, 1, 65))

@@ -49,7 +49,12 @@ class Add(Move):
 
 
 class Addition(NamedTuple):
-    """A model with newly added peaks that is yet to be fitted."""
+    """A model with newly added peaks that is yet to be fitted.
+
+    Besides that model (`start`), it holds the frequency of the most promising new peak. Flags say
+    whether the model is worth fitting, whether the user asked for that peak, and whether a clear
+    candidate was left out because the maximum number of peaks was reached.
+    """
 
     start: Start
     frequency: Float[Either, "D"]  # of the most promising new peak

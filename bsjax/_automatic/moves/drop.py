@@ -1,6 +1,7 @@
 """The search move that removes a peak.
 
-Later peaks, or another background, may have made an earlier peak needless.
+Later peaks, or another background (the spectrum's smooth part), may have made an earlier peak
+needless.
 """
 
 from typing import Self
@@ -20,9 +21,10 @@ from bsjax._linalg.arrays import Either, diagonal, namespace
 def _line_evidence(best: Optimum) -> Float[Either, "q"]:
     """Estimate the log evidence for each peak of the fit `best` as a spectral line, with no refit.
 
-    A line that stands R times above the background has the Fisher information (2π)² R / 6 in its
-    frequency, measured in cycles per record. Solving for R gives the line's expected gain in
-    log-likelihood. The look-elsewhere penalty for the search over frequencies is then subtracted.
+    A line that stands R times above the spectrum's smooth part has the Fisher information (2π)² R /
+    6 in its frequency, measured in cycles per record. Solving for R gives the line's expected gain
+    in log-likelihood. The look-elsewhere penalty for the search over frequencies is then
+    subtracted.
     """
     parameters = best.start.parameters
     model = best.start.model

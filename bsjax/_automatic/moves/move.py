@@ -30,7 +30,12 @@ _MOST_CAREFUL_WORK = 2**20
 
 
 class Scope(NamedTuple):
-    """The data and settings that stay fixed throughout one model search."""
+    """The data and settings that stay fixed throughout one model search.
+
+    They are the likelihood with its fitting settings, the frequency band to search for peaks, the
+    frequencies that the user asked for, the maximum number of peaks, any fixed smoothing weight,
+    and the model that the search starts from.
+    """
 
     fitter: Fitter
     band: Band  # the frequencies that are searched for peaks
@@ -79,7 +84,11 @@ class Addable(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A model that a step of the model search proposes, with the rules to fit and judge it."""
+    """A model that a step of the model search proposes, with the rules to fit and judge it.
+
+    The rules say which peaks may be added to it, how much log evidence it must gain to be kept,
+    whether its smoothing weight may change, and whether and how finely it is fitted.
+    """
 
     start: Start  # the model, and the parameters that its fit starts from
     is_offered: Any  # False if the move has nothing to propose, which ends its turn
@@ -152,7 +161,11 @@ class Move(eqx.Module):
 
 
 class Verdict(NamedTuple):
-    """The outcome of comparing a proposed model, once fitted, with the best model so far."""
+    """The outcome of comparing a proposed model, once fitted, with the best model so far.
+
+    It holds the fitted proposal, its gain in log evidence, whether it is kept, the winner of the
+    two models, and a mask (`rows`) of the peaks concerned.
+    """
 
     fitted: Optimum  # the trial's model after fitting
     gain: Float[Either, ""]  # the trial's log evidence minus that of the previous best model

@@ -1,8 +1,9 @@
-"""The search move that tries other backgrounds under the peaks.
+"""The search move that tries other backgrounds (the spectrum's smooth part) under the peaks.
 
-A background is a parametric spectrum, the pilot, times smooth departures from it. The search starts
-on a heavily smoothed Matérn, which cannot stand in for a peak. That model only serves to find the
-peaks, so the first other background replaces it whatever the evidence.
+A background is a pilot (the parametric spectrum that it is shrunk toward) times smooth departures
+from that pilot. The search starts on a heavily smoothed Matérn, which cannot stand in for a peak.
+That model only serves to find the peaks, so the first other background replaces it whatever the
+evidence.
 """
 
 import dataclasses
@@ -88,7 +89,7 @@ def _gridded_series_rivals(scope: Scope, best: Optimum, is_first: Any) -> list[S
 
 
 def _matern_rivals(scope: Scope, best: Optimum) -> list[Start]:
-    """List the models with a Matérn-based background to try for fields and unevenly sampled series.
+    """List the models with a smooth Matérn-based background to try for fields and uneven series.
 
     The search finds peaks under a fixed, heavy smoothing weight. The first model here is the best
     so far with that weight freed, or set to the user's. The second also drops the weak or wide

@@ -25,7 +25,11 @@ _STEPS = 11  # Levenberg–Marquardt steps; few, as they start from a long autor
 
 
 class BinnedPeriodogram(NamedTuple):
-    """A periodogram averaged over bins. Frequencies are in cycles per sample."""
+    """A periodogram averaged over bins. Frequencies are in cycles per sample.
+
+    For each bin it holds the frequency, the width, the mean power, and as a weight the number of
+    independent periodogram values that the bin is worth.
+    """
 
     omega: Float[Either, "B"]
     widths: Float[Either, "B"]
@@ -43,7 +47,11 @@ class BinnedPeriodogram(NamedTuple):
 
 
 class _ArmaFits(NamedTuple):
-    """The state of a batch of ARMA spectrum fits, one per pair of AR and MA orders."""
+    """The state of a batch of ARMA spectrum fits, one per pair of AR and MA orders.
+
+    Each fit has its log spectrum in every frequency bin, its deviance, its AR and MA coefficients,
+    and the log spectrum's derivatives in those coefficients.
+    """
 
     logs: Float[Either, "orders B"]  # the log spectrum
     deviances: Float[Either, "orders"]
@@ -69,8 +77,9 @@ def fit_arma(
     """Fit ARMA spectra of several orders to a binned periodogram, by Whittle's likelihood.
 
     The Levenberg–Marquardt steps start from `long_filter`, the frequency response of a long
-    autoregression. Returns, for each pair of orders: the log spectrum, its deviance, the number of
-    parameters, and a square root of the log spectrum's sampling covariance.
+    autoregression. Returns four arrays, whose first axis runs over the pairs of AR and MA orders:
+    the log spectrum, its deviance, the number of parameters, and a square root of the log
+    spectrum's sampling covariance, of shape (pairs, bins, parameters).
     """
     xp = namespace(binned)
     weights = binned.weights

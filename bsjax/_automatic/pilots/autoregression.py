@@ -16,7 +16,8 @@ _MOST_ROWS = 384
 class Autoregressions(NamedTuple):
     """Vector autoregressions of orders 0, 1, 2, …, fitted to one series.
 
-    `filters[p]` turns p + 1 successive values into a white innovation of unit variance.
+    `filters[p]` turns p + 1 successive values into a white innovation of unit variance. Each order
+    also has its deviance and its number of parameters.
     """
 
     filters: Inexact[Either, "orders M orders M"]

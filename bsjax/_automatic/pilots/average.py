@@ -1,6 +1,6 @@
 """A gridded series' pilot spectrum: autoregressive and ARMA models, averaged by their BIC.
 
-The pilot is the parametric estimate that the automatic model's background departs from. Each
+The pilot is the parametric spectrum that the automatic model's smooth spline is shrunk toward. Each
 channel gets one. A vector autoregression of the whitened channels gives their coherence.
 """
 
@@ -24,9 +24,11 @@ MOST_DIRECTIONS = 24
 
 
 class ArmaPilot(NamedTuple):
-    """A first estimate of a series' spectrum, averaged over ARMA models, for the spline to follow.
+    """A series' pilot: the averaged ARMA spectrum that the model's smooth spline is shrunk toward.
 
-    It holds knots that suit the estimate, and the estimate's value at each B-spline's centre.
+    It holds knots that suit the pilot, and the mean number of fitted parameters. At each B-spline's
+    centre it holds each channel's power, the whitened channels' spectral matrix, and a square root
+    of the log power's sampling covariance.
     """
 
     knots: Float[Either, "K"]
@@ -120,7 +122,8 @@ def _coherence(
 def fit_pilot(data: Observations, power: Inexact[Either, "F M M"], length: int) -> ArmaPilot:
     """Fit an averaged ARMA spectrum to a gridded series' periodogram, and choose knots for it.
 
-    `power` is the periodogram in FFT order, and resolves a record of `length` steps.
+    That spectrum is the pilot, which the model's smooth spline is shrunk toward. `power` is the
+    periodogram in FFT order, and resolves a record of `length` steps.
     """
     xp = namespace(power)
     signed = is_signed(data, 0)

@@ -1,4 +1,4 @@
-"""The Matérn spectrum that the automatic model's background starts from (its pilot).
+"""The Matérn pilot: a parametric spectrum that the model's smooth spline is shrunk toward.
 
     log S(ω) = −α log(κ² + ‖Aω‖²) + constant
 

@@ -20,7 +20,7 @@ class Stations(Points):
     count: int = eqx.field(static=True)  # of sites
 
     def step_and_sites(self, records: int) -> tuple[Float[Either, ""], Float[Either, "S E"]]:
-        """Return the time step and the coordinates of the sites."""
+        """Return the time step, and the sites' coordinates with a row for each site."""
         points = self.coordinates.rounded.reshape(records, -1, self.count, self.ndim)[0]
         return (points[-1, 0, 0] - points[0, 0, 0]) / (len(points) - 1), points[0, :, 1:]
 

@@ -45,7 +45,12 @@ _MOST_DRAWS = 400
 
 
 class KernelOptimum(NamedTuple):
-    """What the fit of a user's kernel keeps, to compute its parameters' covariance on demand."""
+    """What the fit of a user's kernel keeps, to compute its parameters' covariance on demand.
+
+    It holds the optimal parameter vector, the map from that vector to a kernel (`coordinates`), the
+    smoothing weights, the likelihood's method, and for off-grid data a cheap likelihood that
+    supplies the Fisher information.
+    """
 
     coordinates: Parameterisation
     vector: Float[Array, "P"]

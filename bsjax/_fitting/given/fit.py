@@ -120,8 +120,10 @@ def _finish(
 ) -> tuple[Kernel, Float[Array, "M"], dict[str, Array]]:
     """Return the fitted kernel, the estimated noise, and the scalar fields of a `Fit`.
 
-    The kernel, noise and log-likelihood are NaN if the fit failed. `mean_parameters` is the number
-    of the mean's estimated coefficients, which count among the degrees of freedom.
+    The fields come as a dict of `log_likelihood`, `converged`, `steps`, `smoothing` and
+    `degrees_of_freedom`. The kernel, noise and log-likelihood are NaN if the fit failed.
+    `mean_parameters` is the number of the mean's estimated coefficients, which count among the
+    degrees of freedom.
     """
     point = state.search.point
     smoothing = state.preconditioner.weights

@@ -79,7 +79,12 @@ class LineSearch(NamedTuple):
 
 
 class State(NamedTuple):
-    """The optimisation loop's state, which each call of `advance` passes to the next."""
+    """The state of the loop that fits a user's kernel, passed from one `advance` to the next.
+
+    It holds the preconditioner, the line search with the current point, and the counts of steps and
+    rounds. Flags say whether the smoothing weights have settled, whether the preconditioner must be
+    recomputed, and whether the loop is done and has converged.
+    """
 
     preconditioner: Preconditioner
     search: LineSearch

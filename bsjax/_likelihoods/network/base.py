@@ -44,7 +44,12 @@ class WindowSums(NamedTuple):
 
 
 class _NetworkFactors(NamedTuple):
-    """What one evaluation of Vecchia's likelihood for stations keeps for its other methods."""
+    """The matrices and solves that one evaluation of Vecchia's likelihood for stations keeps.
+
+    A window is a run of consecutive times at all sites. It holds one window's covariance matrix and
+    inverse Cholesky factor, the solves in every window, the summed inverse covariances, and the
+    data's residuals from their estimated mean.
+    """
 
     covariance: Inexact[Either, "w w"]  # of one window, without the data's known noise
     # The inverse Cholesky factor of `covariance` plus each site's typical known noise.
@@ -58,7 +63,8 @@ class _NetworkFactors(NamedTuple):
 def window_rows(data: Observations, times: int) -> tuple[Int[Either, "N w"], Int[Either, "n w-S"]]:
     """Return the data's row indices in each sliding window of `times` consecutive times.
 
-    Also return those of each window without its last time, leaving out each record's first window.
+    The first result has a row for each window, which lists all its sites at all its times. The
+    second lists the same without the window's last time, and leaves out each record's first window.
     """
     xp = namespace(data.observed)
     count = data.stations
@@ -107,8 +113,8 @@ class Network(Solver):
     ) -> tuple[Inexact[Either, "R w"], Inexact[Either, "n S"]]:
         """Return the standardised one-step prediction errors of the stations' values.
 
-        The first array covers each record's first sliding window of times. The second has a row for
-        each later time.
+        The first array has a row for each record, which covers all sites at the times of its first
+        sliding window. The second has a row for each later time, and a column for each site.
         """
 
     @property

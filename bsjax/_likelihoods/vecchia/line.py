@@ -24,7 +24,8 @@ class OnLine(Vecchia):
     def _runs(self) -> tuple[Int[Array, "runs T"], int]:
         """Split the sorted points' indices into overlapping runs that fit in the processor's cache.
 
-        Return the indices and the overlap's length. Indices may lie past either end of the series.
+        Return the indices, with a row for each run, and the overlap's length. Indices may lie past
+        either end of the series.
         """
         total = len(self.order)
         runs = -(-total // max(_RUN_LENGTH // self.data.channels, 4 * self.count))

@@ -44,7 +44,10 @@ def _mirrored(upper: Inexact[Array, "c pairs M M"], size: int) -> Inexact[Array,
 
 
 def _pair_ends(points: _T, size: int) -> tuple[_T, _T]:
-    """Return the points i and the points j of all pairs i ≤ j, in each row of `size` points."""
+    """Return the points i and the points j of all pairs i ≤ j, in each row of `size` points.
+
+    Each of the two results keeps the rows of `points`, and has a column for each pair.
+    """
     rows, columns = np.triu_indices(size)
     return points[:, rows], points[:, columns]  # type: ignore[index]
 
@@ -119,7 +122,9 @@ class _InSpace(Vecchia):
     ) -> tuple[Inexact[Array, "n M size*M"], Int[Array, "n size"]]:
         """Return the sparse matrix V for which VᴴV approximates the inverse covariance.
 
-        It comes as the nonzero entries of each row, and the points to which they belong.
+        It comes as two arrays. The first has the nonzero entries of each point's rows of V. The
+        second has the indices of the points that those entries multiply: that point and its
+        neighbours.
         """
 
         def rows(matrices: Array, _: Array, observed: Array) -> Array:

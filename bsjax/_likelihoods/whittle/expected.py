@@ -31,7 +31,10 @@ _BAND_FREQUENCIES = 2**14
 
 
 class Axis(NamedTuple):
-    """One axis of a grid. With `is_half`, only its non-negative frequencies are kept."""
+    """One axis of a grid: its number of points and their spacing.
+
+    With `is_half`, only its non-negative frequencies are kept.
+    """
 
     length: int
     spacing: Float[Array, ""]
