@@ -78,7 +78,7 @@ class PairedValues(NamedTuple):
 
     @classmethod
     def of(cls, data: Observations, acf: Acf) -> "PairedValues":
-        """Build from `data`, which must hold NumPy arrays, and the model's `acf`."""
+        """Lay `data` (NumPy arrays) out with a row per point, and keep the model's `acf`."""
         places = data.places()
         records = np.arange(len(places)) * data.records // len(places)
         return cls(places, records, *data.rows(), acf)
