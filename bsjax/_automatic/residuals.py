@@ -122,6 +122,9 @@ class Band(NamedTuple):
         cycles = np.full(data.ndim, side)
         if data.ndim == 1:
             cycles = np.clip(cycles, min(_CYCLES_PER_VALUE * side, _QUICK_CYCLES), _MOST_CYCLES)
+        if data.widths is not None and is_concrete(data.widths, reach) and data.widths.all():
+            # Averaging leaves at most 5% of the power of a wave that is shorter than the width.
+            cycles = np.clip(reach / data.widths.min(0), 16, np.maximum(cycles, 16))
         if data.stations:  # their likelihood may see only short windows of time, but many of them
             times = likelihood.span  # type: ignore[attr-defined]
             records *= time_count(data) / times

@@ -32,8 +32,8 @@ def _is_missing(label: Any) -> bool:
 
 def _names(labels: np.ndarray) -> list[str]:
     """Convert labels to text, writing whole numbers alike whether they are floats or integers."""
-    is_whole = labels.dtype.kind == "f" and not np.any(labels % 1)
-    return names_in(labels.astype(int) if is_whole else labels).tolist()
+    names = names_in(labels).tolist()
+    return [name.removesuffix(".0") for name in names] if labels.dtype.kind == "f" else names
 
 
 def read_noise_groups(groups: Any, y: Any, names: tuple[str, ...] = ()) -> NoiseGroups:

@@ -25,6 +25,7 @@ from bsjax._data.reading_noise import noise_for
 from bsjax._data.record import Expected, Record, check_values, read_record
 from bsjax._data.sharded import ShardedRecords
 from bsjax._data.site_covariates import may_be_one_covariate, read_site_covariates
+from bsjax._data.widths import centred_on_periods
 from bsjax._linalg.arrays import (
     Either,
     concrete,
@@ -74,6 +75,7 @@ class Joined(NamedTuple):
 def read_single(y: Any, arguments: DataArguments) -> Joined:
     """Read and check a single record y, with its covariates."""
     record = read_record(unwrap("y", y), arguments.spacing, arguments.x, arguments.expected)
+    record = centred_on_periods(record, arguments.width)
     check_values(record.values)
     covariates = covariate_rows(covariates_for(record, arguments.covariates), record.reversed_axes)
     layout = record.layout(ONE, (record.shape,))

@@ -20,6 +20,7 @@ from bsjax._data.reading import DataArguments, Joined, covariate_rows, covariate
 from bsjax._data.reading_noise import noise_for, spread_over_sites
 from bsjax._data.record import Record, check_values, read_record
 from bsjax._data.sharded import ShardedRecords
+from bsjax._data.widths import centred_on_periods
 from bsjax._limits import check_grid
 from bsjax._linalg.arrays import is_concrete, is_known_true, is_traced, namespace
 from bsjax._linalg.portable import on_host
@@ -128,7 +129,8 @@ def _read_records(y: Any, arguments: DataArguments) -> tuple[list[Record], Any, 
     tables = []
     for number, (record, x, noise, covariates) in enumerate(zip(unwrapped, *entries, strict=True)):
         try:
-            records.append(read_record(record, arguments.spacing, x, arguments.expected))
+            read = read_record(record, arguments.spacing, x, arguments.expected)
+            records.append(centred_on_periods(read, arguments.width))
             noises.append(noise_for(records[-1], noise))
             tables.append(covariates_for(records[-1], covariates))
         except (TypeError, ValueError) as error:
@@ -217,6 +219,7 @@ def _read_stack(
     labels = (part and part[1:] for part in (y.dimensions, y.coordinates))
     first_y = Unwrapped(values[0], y.name, *labels)
     first = read_record(first_y, arguments.spacing, arguments.x, arguments.expected)
+    first = centred_on_periods(first, arguments.width)
     flipped_axes = tuple(axis + 1 for axis in first.reversed_axes)
 
     def end_to_end(array: Any, has_record_axis: bool) -> Any:

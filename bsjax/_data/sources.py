@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from bsjax._data.lattice import on_lattice
 from bsjax._data.matching import check_labels
 from bsjax._data.mistakes import check_no_counter
@@ -28,21 +26,6 @@ from bsjax._linalg.arrays import namespace
 from bsjax._linalg.portable import on_host
 
 
-def _check_periods_alike(record: Record) -> None:
-    """Raise if the record's times are pandas periods of mixed frequencies, such as days and months.
-
-    It is for values that are averages over intervals, which must be dated at the intervals'
-    midpoints. A period is read as its start, and mixed periods would be shifted by unequal amounts.
-    """
-    for times in (record.x, *record.coordinates[:1]):
-        items = np.ravel(times) if str(getattr(times, "dtype", "object")) == "object" else ()
-        if len({getattr(item, "freqstr", None) for item in items} - {None}) > 1:
-            raise ValueError(
-                "With width, each value must lie at the middle of its interval, but a period "
-                "counts as its start. Pass the periods' midpoints as the times."
-            )
-
-
 def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Joined]) -> Widths:
     """Read a fit's `width` argument: the size of the region over which each value is an average.
 
@@ -51,7 +34,6 @@ def _read_widths(width: Any, record: Record, as_covariates: Callable[[Any], Join
     """
     if is_shared(width, record.ndim):
         return read_widths(width, (), record.labels.clocks)
-    _check_periods_alike(record)
     clock = record.labels.clock if record.ndim == 1 else None
     is_by_record = record.records > 1 and isinstance(width, list | tuple)
     if not is_by_record:  # time spans lose their labels when they become numbers

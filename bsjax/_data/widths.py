@@ -1,5 +1,6 @@
 """Reading `width`: the size of the box over which each value is a mean."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float
 from bsjax._arguments import numeric
 from bsjax._data.clocks import Clock
 from bsjax._data.containers import plain_values
+from bsjax._data.record import Record
 from bsjax._data.times import as_times
 from bsjax._linalg.arrays import Either, concrete, is_concrete, is_known_true, namespace, nan_unless
 from bsjax._linalg.portable import on_host
@@ -87,3 +89,19 @@ def read_widths(width: Any, shape: tuple[int, ...], clocks: tuple[Clock | None, 
     if array.shape not in {shape, (*shape, ndim)}:
         raise ValueError(f"{WIDTH_SHAPES} Its shape is {array.shape}, and the values' is {shape}.")
     return checked_rows(array.reshape(math.prod(shape), ndim if array.shape != shape else 1), ndim)
+
+
+def centred_on_periods(record: Record, width: Any) -> Record:
+    """Move a series of averages from the starts of its pandas periods to their middles.
+
+    Without a `width`, or at other times than periods, the record is returned as it is.
+    """
+    periods = next(iter(record.coordinates), None) if record.x is None else record.x
+    clock = record.labels.clock
+    starts = None if width is None or clock is None or record.ndim > 1 else as_times(periods)
+    if clock is None or starts is None or not starts.are_periods:
+        return record
+    ends: Any = as_times(np.asarray(periods, object).ravel() + 1)
+    halves = (clock.numbers("x", ends) - clock.numbers("x", starts).ravel())[:, None] / 2
+    points = None if record.points is None else record.points + halves
+    return dataclasses.replace(record, origin=record.origin + np.nanmean(halves), points=points)

@@ -119,5 +119,9 @@ def one_step_errors(kernel: Kernel, data: Observations) -> Errors:
             if data.most_missing is None:  # a trace hides whether there are gaps
                 has_gaps = jnp.asarray(~data.observed.all())
                 errors, variances = run_if(has_gaps, lambda: _by_blocks(kernel, data), without_gaps)
-        scale = xp.where(data.rows()[1], data.units.values, np.nan)
-        return errors * scale, variances * scale**2
+        observed, scale = data.rows()[1], data.units.values[None]
+        # NaN is selected and not multiplied in, since that would make every gradient NaN.
+        return (
+            xp.where(observed, errors * scale, np.nan),
+            xp.where(observed, variances * scale**2, np.nan),
+        )

@@ -128,3 +128,10 @@ def test_bands_cover_the_years_that_were_read_by_hand():
         <= np.mean([radial_and_noise_groups.well(seed, has_groups=True) for seed in range(3)])
         <= 0.98
     )
+
+
+def test_later_data_may_hold_only_the_whole_numbers_among_the_labels():
+    labels = np.where(LABELS == "coarse", 1.0, 1.5)
+    fit = bsjax.fit(Y, x=X, noise_groups=labels)
+    rows = labels == 1
+    assert_allclose(fit.condition(Y[rows], X[rows], noise_groups=labels[rows]).noise, fit.noise)

@@ -350,3 +350,15 @@ def test_a_long_series_that_is_mostly_gaps_is_solved_at_its_points():
     weights = np.linalg.solve(np.asarray(kernel.gram(rows)) + 0.1 * np.eye(200), cross.T).T
     assert_allclose(conditional.predict(new).mean, weights @ y[rows], atol=1e-10)
     assert_allclose(conditional.covariance(new), kernel.gram(new) - weights @ cross.T, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_one_step_has_a_gradient_when_a_traced_series_has_a_gap():
+    y = np.where(np.arange(40) == 5, np.nan, np.random.default_rng(0).normal(size=40))
+
+    def forecast(coefficients, y):
+        kernel = bsjax.SplineKernel(bsjax.uniform_knots(4, 2), coefficients, degree=2)
+        return bsjax.GaussianProcess(kernel, 40, noise=0.1).condition(y).one_step().mean[-1]
+
+    gradient = jax.grad(forecast)
+    assert_allclose(jax.jit(gradient)(np.ones(7), y), gradient(np.ones(7), y), rtol=1e-7)

@@ -249,10 +249,29 @@ def test_widths_that_would_be_misplaced_are_refused():
     spans = pd.Series(pd.to_timedelta(WIDTHS["short"], "D"), days)
     with pytest.raises(ValueError, match="width has y's labels in another order"):
         bsjax.fit(pd.Series(Y, days), width=spans[::-1])
+
+
+def test_averages_over_periods_of_any_lengths_lie_at_their_middles():
     months = pd.Series(Y[:20], pd.period_range("2018-01", periods=20, freq="M"))
-    later_days = pd.Series(Y[20:], pd.period_range("2019-09-01", periods=20, freq="D"))
-    with pytest.raises(ValueError, match="midpoints"):
-        bsjax.fit(pd.concat([months, later_days]), width=np.repeat([30.0, 1.0], 20))
+    days = pd.Series(Y[20:], pd.period_range("2019-09-01", periods=20, freq="D"))
+    width = np.append(months.index.days_in_month, np.ones(20))
+    dated = bsjax.fit(pd.concat([months, days]), width=width, noise=0.01)
+    plain = bsjax.fit(Y, x=width.cumsum() - width / 2, width=width, noise=0.01)
+    assert_allclose(dated.log_likelihood, plain.log_likelihood, atol=1e-3)
+    assert_allclose(
+        dated.predict(days.index, width=1).mean,
+        plain.predict((width.cumsum() - 0.5)[20:], width=1).mean,
+        atol=1e-3,
+    )
+
+
+def test_daily_predictions_average_to_their_weeks_value():
+    weeks = pd.period_range("2021-01-04", periods=40, freq="W")
+    y = np.sin(np.arange(40) / 1.5) + 0.05 * Y
+    fit = bsjax.fit(pd.Series(y, weeks), width=pd.Timedelta("7D"))
+    days = fit.predict(pd.period_range("2021-01-04", periods=280, freq="D"), width=1)
+    assert_allclose(days.mean.reshape(40, 7).mean(1), y, atol=1e-3)
+    assert_allclose(fit.predict(weeks, width=7).mean, y, atol=1e-3)
 
 
 @pytest.mark.slow
