@@ -39,7 +39,7 @@ def _time_shift(record: Record, clock: Clock) -> float | None:
         return None
     # Elapsed days and local calendar days differ by a constant, unless daylight saving time began
     # or ended during the record.
-    times = as_times(record.coordinates[0] if record.x is None else record.x)
+    times = as_times(record.times)
     if times is None:  # the times are one column of a table
         return None
     shifts = clock.numbers("y's index", times) - record_clock.numbers("y's index", times)

@@ -71,6 +71,11 @@ class Record:
     records: int = 1  # how many records of one shape lie end to end along the first axis
 
     @property
+    def times(self) -> Any:
+        """What placed the rows, as the user gave it: `x`, or else y's index. None if neither."""
+        return next(iter(self.coordinates), None) if self.x is None else self.x
+
+    @property
     def ndim(self) -> int:
         """Number of input dimensions, D."""
         return len(self.origin)

@@ -15,7 +15,7 @@ from bsjax._data.observations import Observations
 from bsjax._data.points import points_from_origin
 from bsjax._data.site_covariates import read_site_covariates
 from bsjax._data.station_rows import regular_steps
-from bsjax._data.times import as_times
+from bsjax._data.times import as_times, period_ends
 from bsjax._data.widths import read_widths
 from bsjax._linalg.arrays import Either, is_concrete
 from bsjax._linalg.boxes import with_widths
@@ -57,8 +57,8 @@ def _inside_periods(
         times, clock = as_times(column), labels.clocks[axis]
         if clock is None or times is None or not times.are_periods:
             continue
-        following: Any = as_times(np.asarray(column, object).ravel() + 1)
-        first, last = bounds = np.stack([targets[:, axis], clock.numbers("x_new", following)])
+        ends = clock.numbers("x_new", period_ends(column))
+        first, last = bounds = np.stack([targets[:, axis], ends])
         if steps is not None:
             counts = np.ceil((bounds - start[axis]) / steps[axis] - _GRID_TOLERANCE) - [[0], [1]]
             inside = start[axis] + counts * steps[axis]

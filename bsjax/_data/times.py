@@ -262,3 +262,10 @@ def as_times(data: Any) -> Times | None:
     return times and times._replace(
         zone=zone or times.zone, are_periods=are_periods or times.are_periods, workdays=workdays
     )
+
+
+def period_ends(periods: Any) -> Times:
+    """Return the time at which each pandas period ends, which is the start of the next one."""
+    ends = as_times(np.asarray(periods, object).ravel() + 1)
+    assert ends is not None
+    return ends

@@ -11,7 +11,7 @@ from bsjax._arguments import numeric
 from bsjax._data.clocks import Clock
 from bsjax._data.containers import plain_values
 from bsjax._data.record import Record
-from bsjax._data.times import as_times
+from bsjax._data.times import as_times, period_ends
 from bsjax._linalg.arrays import Either, concrete, is_concrete, is_known_true, namespace, nan_unless
 from bsjax._linalg.portable import on_host
 
@@ -96,12 +96,13 @@ def centred_on_periods(record: Record, width: Any) -> Record:
 
     Without a `width`, or at other times than periods, the record is returned as it is.
     """
-    periods = next(iter(record.coordinates), None) if record.x is None else record.x
     clock = record.labels.clock
-    starts = None if width is None or clock is None or record.ndim > 1 else as_times(periods)
-    if clock is None or starts is None or not starts.are_periods:
+    if width is None or clock is None or record.ndim > 1:
         return record
-    ends: Any = as_times(np.asarray(periods, object).ravel() + 1)
+    starts = as_times(record.times)
+    if starts is None or not starts.are_periods:
+        return record
+    ends = period_ends(record.times)
     halves = (clock.numbers("x", ends) - clock.numbers("x", starts).ravel())[:, None] / 2
     points = None if record.points is None else record.points + halves
     return dataclasses.replace(record, origin=record.origin + np.nanmean(halves), points=points)
