@@ -20,6 +20,11 @@ def test_forecasts_beat_burgs_autoregression():
     assert np.exp(np.log(ratios).mean()) <= 0.82 and ratios.max() <= 1.3 and gains.mean() >= 0.13
 
 
+def test_a_short_seasonal_series_keeps_its_weak_harmonics():
+    series = next(one for one in forecast_accuracy.HELD_OUT if one.name == "USAccDeaths")
+    assert forecast_accuracy.compare(series)[0] < 1.3
+
+
 @pytest.mark.slow
 def test_electricity_demand_shows_its_days_and_weeks_through_gaps():
     found = real_data.demand()

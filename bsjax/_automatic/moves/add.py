@@ -23,6 +23,10 @@ from bsjax._linalg.portable import choose, cond, kept_or_nan
 
 # The most peaks that are added in one step. One refit then serves them all.
 _MOST_AT_ONCE = 12
+# A candidate is tried if its predicted gain is this fraction of the penalty for a peak. While the
+# background holds the power of peaks not yet found, each gains more than predicted. With 1 here,
+# the forecast of one short seasonal series had 2.4 times the error.
+_LEAST_GAIN = 0.8
 # A field gets a wide peak on its first background only where R reaches this ratio. Below it the
 # background has most of the power, and will follow the rest once its smoothing weight is free.
 _FIRST_FIELD_RATIO = 2.0
@@ -164,7 +168,7 @@ def addition(
     is_used &= xp.arange(len(candidates.cost)) < 1 + peak_count * _MOST_AT_ONCE
     order = xp.argsort(~is_used, stable=True)[:_MOST_AT_ONCE]
     promise = candidates.promise[0]
-    is_promising = promise > xp.where(is_crowded, CLEAR, 0)
+    is_promising = promise > xp.where(is_crowded, CLEAR, (_LEAST_GAIN - 1) * candidates.cost[0])
     is_promising &= candidates.cells[0].max() <= addable.widest
     is_promising &= (candidates.cells[0].max() <= 1) | (
         candidates.ratio[0] >= addable.least_wide_ratio
