@@ -17,7 +17,7 @@ import numpy as np
 from bsjax._kernels.kernel import Kernel
 from bsjax._linalg.arrays import in_required_modes
 from bsjax._results.fit import Fit
-from bsjax._saving import composites, fits
+from bsjax._saving import composites, fit_reading, fit_writing
 from bsjax._saving.archive import Archive, require, take
 from bsjax._saving.rounding import to_float32
 
@@ -49,7 +49,7 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
     """
     _check_path(path, "write")
     if isinstance(kernel, Fit):
-        arrays, version = fits.to_arrays(kernel), _FIT_VERSION
+        arrays, version = fit_writing.to_arrays(kernel), _FIT_VERSION
     else:
         arrays, version = composites.to_arrays(kernel), _KERNEL_VERSION
     saved_kernel = kernel.kernel if isinstance(kernel, Fit) else kernel
@@ -57,7 +57,7 @@ def save(path: str | os.PathLike[str] | IO[bytes], kernel: Kernel | Fit) -> None
     if has_resonances or "site_offsets" in arrays or not composites.is_one_spline(saved_kernel):
         version = _COMPOSITE_VERSION
     if composites.has_radial_part(saved_kernel) or (
-        isinstance(kernel, Fit) and fits.is_of_version_4(kernel)
+        isinstance(kernel, Fit) and fit_writing.is_of_version_4(kernel)
     ):
         version = _LATEST_VERSION
     if version > _FIT_VERSION:
@@ -179,4 +179,4 @@ def _read(file: IO[bytes], name: str) -> Kernel | Fit:
             )
         kernel = jax.tree.map(jnp.asarray, kernel)
         with _reported_as_damage(name):
-            return fits.from_arrays(archive, kernel) if is_fit else kernel
+            return fit_reading.from_arrays(archive, kernel) if is_fit else kernel
