@@ -97,3 +97,11 @@ def test_a_projection_is_differentiable():
 
     expected = (lagged(0.1 + 1e-5) - lagged(0.1 - 1e-5)) / 2e-5
     assert_allclose(jax.grad(lagged)(0.1), expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_traced_values_at_concrete_points_ask_for_no_float64(float32):
+    x = np.sort(np.random.default_rng(0).uniform(0, 300, 300))
+    kernel = bsjax.SplineKernel(np.linspace(0, 0.5, 10), np.ones(6), degree=3)
+    prediction = jax.eval_shape(lambda y: bsjax.fit(y, kernel, x=x).one_step(), jnp.zeros(300))
+    assert prediction.mean.dtype == np.float32

@@ -57,6 +57,7 @@ def kernel_acf(kernel: Kernel, likelihood: Likelihood) -> Inexact[Either, "L M M
     is_untraced = is_concrete(kernel, data)
     spectrum = kernel._host_spectrum() if is_untraced else compiled_spectrum(kernel, data.dtype)
     spectrum, _ = in_units(data.units, on_host(spectrum, data.dtype), zero_noise(data))
+    spectrum = on_host(spectrum, data.dtype)  # the units of concrete points are always float64
     linear = spectrum.linear
     if linear is not None and data.ndim > 1:
         acf = lags.acf_from_tables(lags.tables(linear, likelihood.lag_unit), linear)
