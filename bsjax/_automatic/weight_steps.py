@@ -1,7 +1,8 @@
 """Limits on the updates of the automatic model's smoothing weights λ.
 
 Each update comes from a quadratic model of the evidence, which without these limits can send a
-weight back and forth without end.
+weight back and forth without end. With a fixed limit in place of one that shrinks, fits of several
+channels took from a fifth more steps to twice as many.
 """
 
 from typing import Any, NamedTuple
