@@ -29,9 +29,9 @@ _SPATIAL_SPREAD = 0.3
 _STRETCH_SPREAD = 0.42
 # A = exp X is computed as (I + X / 2ᵏ) squared k times. More squarings are closer, but cost more.
 _SQUARINGS = 6
-# The prior median of the white part's logarithm, relative to the level at the pivot. It is low
-# because the white part is often absent.
-_MEDIAN_WHITE = -5.0
+# The prior median and standard deviation of the white part's logarithm, relative to the level at
+# the pivot. The prior is wide because the white part may be absent, or be all there is.
+_MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0
 
 
 def _shape_count(ndim: int) -> int:
@@ -93,8 +93,7 @@ def log_spectrum(
         squared_radii = (stretched**2).sum(1, keepdims=True)
         radius_slopes = 2 * (omega @ stretch_slopes * stretched).sum(2).T
     # With a white part, the data fix the Matérn's level at a lower frequency: about midway, on a
-    # log scale, between the usual pivot and the record's lowest frequency. With the usual pivot,
-    # forecasts of wind and the periods of stars were a little worse.
+    # log scale, between the usual pivot and the record's lowest frequency.
     has_white = len(parameters) > _shape_count(ndim)
     pivot = xp.sqrt(2 * _PIVOT / extent) if has_white else _PIVOT
     total = corner_squared + squared_radii
@@ -106,9 +105,9 @@ def log_spectrum(
         return logs[:, 0], slopes
     bandwidth = xp.maximum(2 * abs(omega).max(), 1)
     with_white = xp.logaddexp(
-        logs, _MEDIAN_WHITE + SCALE_SPREAD * parameters[-1] - xp.log(bandwidth)
+        logs, _MEDIAN_WHITE + _WHITE_SPREAD * parameters[-1] - xp.log(bandwidth)
     )
     matern_share = xp.exp(logs - with_white)
     return with_white[:, 0], xp.concatenate(
-        [matern_share * slopes, (1 - matern_share) * SCALE_SPREAD], 1
+        [matern_share * slopes, (1 - matern_share) * _WHITE_SPREAD], 1
     )
