@@ -62,18 +62,14 @@ _EXPONENT_SPREAD, _STEEPEST_MEMORY, _TREND_EXPONENT = 0.35, 1.0, 2.0
 # The prior standard deviation of flicker noise's exponent about 1, and a λ that allows no
 # departures. With more freedom, flicker noise would pass for any red spectrum.
 _FLICKER_SPREAD, _FLICKER_WEIGHT = 0.2, 1e6
-# The white part of flicker noise: the log levels that are tried, against the band's mean log of
-# 1/f, and the prior standard deviation about the best one. The last number is the cost in log
-# evidence per channel, which covers that choice and the prior odds of flicker noise.
-_FLICKER_WHITES, _FLICKER_WHITE_SPREAD, _FLICKER_COST = np.arange(-3.0, 6, 0.5), 1.0, 1.0
+# The log levels that are tried for the white part of flicker noise, against the band's mean log of
+# 1/f. The best one is the centre of a prior with unit standard deviation.
+_FLICKER_WHITES = np.arange(-3.0, 6, 0.5)
 # For stations, differences in space weigh this many times as much in P as those in time, and the
 # penalty is P². A long record measures each pair of sites far better than stationarity holds. A
 # spectrum that was as free in space as in time would fit each pair's quirks, and then predict badly
 # at a new site.
 _SITE_STIFFNESS = 30.0
-# The knot spacing, in cycles per record, of a peak that is as wide as a line in a periodogram. The
-# ARMA pilot then sees a dropped peak as it would in the data's own periodogram.
-_BLUR = 0.7
 
 
 def _modes(
@@ -204,8 +200,7 @@ def background_periodogram(
     (knots,) = state.model.background.knots
     size = data.channels
     weights = state.coefficients.reshape(-1, size**2)
-    widths = state.widths[:, 0]
-    widths = xp.maximum(widths, _BLUR / state.model.reach[0])
+    widths = xp.maximum(state.widths[:, 0], 1 / state.model.reach[0])
 
     def spectrum(omega: Float[Either, "F"]) -> Either:
         offsets = (omega[:, None] - state.frequencies[:, 0] + 0.5) % 1 - 0.5
@@ -376,7 +371,7 @@ def _power_law(
         misfits = logs - xp.logaddexp(law, tried[:, None, None])
         misfits = misfits - (shares @ misfits)[:, None]
         whites = tried[(shares @ misfits**2).argmin(0)]
-        cost = _FLICKER_COST * logs.shape[1]
+        cost = 0.0
     else:
         exponents = shares @ (law * logs) / (shares @ law**2)
         centres = xp.where(exponents > _STEEPEST_MEMORY, _TREND_EXPONENT, 0)
@@ -396,7 +391,7 @@ def _power_law(
     shape = xp.logaddexp(law * centres, whites)
     white_shares = xp.exp(whites - shape)
     spread = _FLICKER_SPREAD if is_flicker else _EXPONENT_SPREAD
-    slopes = spread * law * (1 - white_shares), _FLICKER_WHITE_SPREAD * white_shares
+    slopes = spread * law * (1 - white_shares), white_shares
     directions = np.eye(2, smooth.freedom.shape[-1])
     background = smooth._replace(
         knots=(new_knots,),

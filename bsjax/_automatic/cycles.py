@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from bsjax._automatic.log_posterior import Start
 from bsjax._automatic.peaks import NewPeaks, PeakShapes
-from bsjax._automatic.places import LEEWAY, PRIOR_COST, Places, expected_gain
+from bsjax._automatic.places import FEWEST_CYCLES, LEEWAY, PRIOR_COST, Places, expected_gain
 from bsjax._automatic.residuals import WIDTHS, Band
 from bsjax._data.observations import Observations
 from bsjax._data.station_rows import by_record, signal_shares, time_count
@@ -20,13 +20,9 @@ from bsjax._data.tapers import cosine_taper
 from bsjax._likelihoods.interface import RestrictedLikelihood
 from bsjax._linalg.arrays import Either, namespace
 
-# A new cycle starts narrower than the background can follow. Its width in time is in cycles over
-# the lags that the likelihood sees, and its width in space is in cycles across the network.
+# A new cycle starts this wide, which is narrower than the background can follow. The unit is cycles
+# over the lags that the likelihood sees in time, and cycles across the network in space.
 _START_WIDTH = 0.1
-_START_WIDTH_IN_SPACE = 0.3
-# A new cycle must lie this many cycles per record from zero and from other cycles. A closer one
-# would be within the main lobe of the periodogram's taper.
-_NEAREST = 2.0
 
 
 def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
@@ -35,7 +31,7 @@ def cycle_at(frequency: Float[Either, "1 D"]) -> Places:
     The peak is narrow in temporal frequency, and its amplitude and phase may vary smoothly between
     the sites. Its evidence gets no look-elsewhere penalty for a search over frequencies.
     """
-    cells = np.where(np.arange(frequency.shape[1]), _START_WIDTH_IN_SPACE, _START_WIDTH)[None]
+    cells = np.full(frequency.shape, _START_WIDTH)
     return Places(np.zeros(1), np.zeros(1), frequency, cells, np.zeros(1), np.ones(1))
 
 
@@ -87,7 +83,7 @@ def strongest_cycle(
     omega = omega if data.is_complex else abs(omega)
     taken = xp.where(start.model.peaks.is_used, PeakShapes.of(start).frequencies[:, 0], np.nan)
     taken = xp.concatenate([np.zeros(1), taken, refused[:, 0]])
-    nearest = xp.maximum(_START_WIDTH / likelihood.reach[0], _NEAREST / time_count(data))
+    nearest = xp.maximum(_START_WIDTH / likelihood.reach[0], FEWEST_CYCLES / time_count(data))
     is_near = abs(omega - taken[:, None]) < nearest
     is_open = ~is_near.any(0) & (abs(omega) <= band.limit[0])
     gains = xp.where(is_open, xp.nan_to_num(expected_gain(ratios, data.records)), -np.inf)

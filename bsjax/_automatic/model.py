@@ -36,17 +36,19 @@ from bsjax._linalg.algebra import softmax
 from bsjax._linalg.arrays import Either, adjoint, diagonal, namespace
 from bsjax._results.mixture import Mixture, lower_triangles, peak_functions, peak_table
 
-# The log-normal prior of estimated noise: its median as a fraction of the data's variance, and the
-# standard deviation of its log. It spans clean and noisy surveys.
-_MEDIAN_NOISE, _NOISE_SPREAD = 0.1, 2.5
+# The prior median of estimated noise, as a fraction of the data's variance. It lies between the
+# noise of clean and of noisy surveys.
+_MEDIAN_NOISE = 0.1
 # A line that is R times as high as its background has a width of this times R^−¼, in cycles per
 # record. The width then changes its estimated variance by about the square of this, or 0.1%.
 _LINE_WIDTH = 0.03
 # A prior precision that holds a parameter at zero, and that float32 can still solve with.
 _RIGID = 1e6
-# The prior standard deviation of the background's mean log power. This prior is all but flat.
+# The prior standard deviation of the background's mean log power. This prior is all but flat,
+# because the data's variance says little of that mean when peaks or a trend hold most of it.
 _LEVEL_SPREAD = 10.0
 # The prior standard deviation of a peak's links, which is wide enough to let a line be coherent.
+# With 1 here, gaps in an EEG were filled with a sixth more squared error.
 _PEAK_LINK_SPREAD = 1.4
 
 
@@ -274,7 +276,7 @@ class Model(NamedTuple):
             frequencies=peaks.centres + peaks.leeway * parameters.shifts,
             widths=medians[:, None] * xp.exp(log_widths) / self.reach,
             shares=softmax(logs[1]),
-            noise=_MEDIAN_NOISE * xp.exp(_NOISE_SPREAD * parameters.noise),
+            noise=_MEDIAN_NOISE * xp.exp(SCALE_SPREAD * parameters.noise),
         )
 
 
@@ -387,7 +389,7 @@ class ModelState(NamedTuple):
         units = np.eye(size)[channels]
         functions, matrices = mixture.changes()
         white = math.prod(mixture.sizes())
-        by_noise = _NOISE_SPREAD * self.noise[:, None, None] * units[:, None] * units[..., None]
+        by_noise = SCALE_SPREAD * self.noise[:, None, None] * units[:, None] * units[..., None]
         return (
             np.append(functions, white + sites),
             namespace(self).concatenate([self.spreads()[:, None, None] * matrices, by_noise]),

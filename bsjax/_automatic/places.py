@@ -36,7 +36,7 @@ from bsjax._linalg.portable import special_functions, top_rows
 _WIDEST_SHARE = 1 / 12
 # A candidate must lie this many of its widths from zero, which for a line is in cycles per record.
 # A slower wave cannot be told from the background's rise toward frequency zero.
-_FEWEST_CYCLES = 2.0
+FEWEST_CYCLES = 2.0
 # The prior standard deviation of a peak's frequency, in cells. The first makes the normal density
 # at its centre that of a uniform prior on one cell. The second is for a harmonic or combination of
 # known frequencies, which is located more precisely. With the first for both, the fit missed the
@@ -118,7 +118,7 @@ class OwnPeriodogram(NamedTuple):
 
         They lie at least two such widths from zero, and within the user's `max_frequency`.
         """
-        is_far = (abs(frequency) * self.likelihood.reach >= _FEWEST_CYCLES * cells).any(-1)
+        is_far = (abs(frequency) * self.likelihood.reach >= FEWEST_CYCLES * cells).any(-1)
         return is_far & (abs(frequency) <= self.band.limit).all(-1)
 
     def _costs(self, frequency: Float[Either, "k D"]) -> Float[Either, "k"]:
@@ -178,7 +178,7 @@ class OwnPeriodogram(NamedTuple):
         spans = zip(grid, self.likelihood.reach, cells, self.band.limit, strict=True)
         is_far = False
         for omega, reach, width, limit in spans:
-            is_far = is_far | (abs(omega) * reach >= _FEWEST_CYCLES * width)
+            is_far = is_far | (abs(omega) * reach >= FEWEST_CYCLES * width)
             is_top = is_top & (abs(omega) <= limit)
         if ratios.ndim == 1 and cells[0] > 1 and self.band.steps is not None:
             # Past the mean Nyquist frequency, the periodogram of uneven times rests on the few
@@ -197,7 +197,7 @@ class OwnPeriodogram(NamedTuple):
             # Most resonances are broad, so the prior of the k-th interval from zero falls as 1 /
             # k².
             number = 1 + abs(frequency[:, 0]) * self.likelihood.reach[0] / cells[0]
-            cost = xp.log(number**2 / (1 + _FEWEST_CYCLES))
+            cost = xp.log(number**2 / (1 + FEWEST_CYCLES))
         return self._candidates(frequency, heights[rows], cost, LEEWAY, cells).only(
             heights[rows] > 0
         )
@@ -290,7 +290,7 @@ class OwnPeriodogram(NamedTuple):
         omega = cycles[:, None] / self.likelihood.reach
         precision = diagonal(self.residuals.precision[self.band.nearest(omega)]).mean(-1)
         power = xp.where(abs(omega[:, 0]) < self.band.top, self.at(omega) / precision, 0)
-        best = xp.where(abs(cycles) >= _FEWEST_CYCLES, power, 0).argmax()
+        best = xp.where(abs(cycles) >= FEWEST_CYCLES, power, 0).argmax()
         share = power[best] * self.band.oversampling * self.band.masses[0] / power.sum()
         frequency = xp.asarray(omega)[best][None]
         candidate = self._candidates(
