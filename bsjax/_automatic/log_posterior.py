@@ -19,9 +19,9 @@ from bsjax._linalg.algebra import inverse_factor
 from bsjax._linalg.arrays import Either, diagonal, namespace
 from bsjax._linalg.portable import cond
 
-# The value at which each channel's λ starts. A larger one keeps the first steps closer to the
-# pilot.
-_FIRST_WEIGHT = 30.0
+# The fixed λ of the search's first model, and the value at which a free λ starts. The background
+# can then follow a steep spectrum, but not a peak.
+_FIRST_WEIGHT = 10.0
 # The least λ that a user can fix. At zero, a B-spline that the data do not see has no optimum.
 _LEAST_WEIGHT = 1e-4
 

@@ -43,10 +43,6 @@ from bsjax._linalg.portable import choose, cond, switch, while_loop
 # The moves take turns in this order, but the last one waits until no other is pending.
 MOVES: tuple[type[Move], ...] = (Add, Family, Swap, Split, Merge, Drop, Pilot, Refine)
 
-# The fixed λ of the first model, as a fraction of the value at which a free λ starts. The
-# background can then follow a steep spectrum, but not a peak.
-_STIFF_SHARE = 1 / 3
-
 
 class SearchResult(NamedTuple):
     """The outcome of the automatic fit's search over smooth spectra and peaks.
@@ -201,7 +197,7 @@ def search(fitter: Fitter, named: Float[Either, "k D"], limit: Any, smoothing: A
     )
     first = jax.tree.map(
         xp.asarray,
-        Start(model, origin, _STIFF_SHARE * first_weights(likelihood.data.channels), np.False_),
+        Start(model, origin, first_weights(likelihood.data.channels), np.False_),
     )
     last_size = Size(*backgrounds.final_size(likelihood, background))
     size = Size.of(first) if can_grow else Size(*map(max, Size.of(first), last_size))

@@ -30,7 +30,8 @@ _STRETCH_SPREAD = 0.42
 # A = exp X is computed as (I + X / 2ᵏ) squared k times. More squarings are closer, but cost more.
 _SQUARINGS = 6
 # The prior median and standard deviation of the white part's logarithm, relative to the level at
-# the pivot. The prior is wide because the white part may be absent, or be all there is.
+# the pivot. The prior is wide because the white part may be absent, or be all there is. With a
+# standard deviation of 2, the ACF's error doubled for one of four simulated oceans.
 _MEDIAN_WHITE, _WHITE_SPREAD = -5.0, 4.0
 
 
