@@ -66,10 +66,6 @@ def test_traced_channels_agree_with_eager_ones_that_are_padded_alike(traced_chan
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    raises=AssertionError,
-    reason="a trace pads the record for the longest lag, and the knots follow its length",
-)
 def test_traced_channels_agree_with_eager_ones(traced_channels):
     assert_agree(traced_channels, bsjax.fit(lagged_pair(100)))
 
