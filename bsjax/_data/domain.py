@@ -46,6 +46,7 @@ class Domain(eqx.Module):
     channels: int | None = eqx.field(static=True)  # None for values without a channel axis
     labels: Labels = eqx.field(static=True)
     row_digest: tuple[int, int] | None = eqx.field(static=True)  # of x, if it has labels
+    has_default_spacing: bool = eqx.field(static=True)  # whether the user left `spacing` out
 
     @classmethod
     def read(
@@ -82,8 +83,9 @@ class Domain(eqx.Module):
             geometry = geometry_of(None, differences(points, origin, dtype), dtype)
         parts = on_device(Compensated.split(origin, dtype), dtype)
         widths = on_device(read_widths(width, shape, labels.clocks), dtype)
+        geometry = geometry.on_device(dtype)
         return cls(
-            geometry.on_device(dtype), parts, widths, shape, channels, labels, _row_digest(x)
+            geometry, parts, widths, shape, channels, labels, _row_digest(x), spacing is None
         )
 
     @property
@@ -140,10 +142,11 @@ class Domain(eqx.Module):
         host = concrete(array)
         return with_precision(array, dtype) if host is None else host * np.ones((), np.float64)
 
-    def read_values(self, y: Any) -> Inexact[Either, "... M"]:
+    def read_values(self, y: Any, is_for_prediction: bool) -> Inexact[Either, "... M"]:
         """Check y against this domain, and return its values with a last axis of channels.
 
-        Any leading axes of y are independent records.
+        Any leading axes of y are independent records. Where y's coordinates start matters only
+        `is_for_prediction`, since a stationary process's density does not depend on it.
         """
         self._check_rows("y", y)
         unwrapped = unwrap("y", y, is_placed=isinstance(self.geometry, Grid))
@@ -159,17 +162,38 @@ class Domain(eqx.Module):
                 f"y has shape {shape}, but it must end in this process's shape, {event}. {remedy}"
             )
         if isinstance(self.geometry, Grid):
-            self._check_on_grid(unwrapped, len(shape) - len(event))
+            self._check_on_grid(unwrapped, len(shape) - len(event), is_for_prediction)
         check_values(unwrapped.values)
         return unwrapped.values if self.channels else unwrapped.values[..., None]
 
-    def _check_on_grid(self, y: Unwrapped, leading_axes: int) -> None:
-        """Raise if y's coordinate labels do not form an increasing regular grid."""
+    def _check_on_grid(self, y: Unwrapped, leading_axes: int, is_for_prediction: bool) -> None:
+        """Raise unless y's coordinate labels form an increasing regular grid that suits this one.
+
+        A `spacing` from the user overrides the labels, as it does in `fit`. The default spacing
+        must not silently do so.
+        """
         coordinates = y.coordinates and y.coordinates[leading_axes:]
         ndim = len(self.shape)
-        placement = place_on_grid(Unwrapped(y.values, coordinates=coordinates), np.ones(ndim), ndim)
+        record = Unwrapped(y.values, coordinates=coordinates)
+        placement = place_on_grid(record, np.ones(ndim), ndim)
         if placement.reversed_axes:
             raise ValueError(
                 f"y's coordinates fall along axis {placement.reversed_axes[0]}, but this process's "
                 "grid rises. Sort y by them."
+            )
+        if not self.has_default_spacing:
+            return
+        origin, clocks, steps, *_ = place_on_grid(record, None, ndim)
+        if not np.allclose(steps, 1):
+            unit = f" {clocks[0].unit}" if ndim == 1 and clocks[0] else ""
+            raise ValueError(
+                f"y's coordinates have the step {steps}{unit}, but this process's grid has the "
+                "default spacing of 1. Build the process with that step as spacing=, or with "
+                "spacing=1 if the kernel counts in rows, or with y's coordinates as x=."
+            )
+        if is_for_prediction and origin[[clock is None for clock in clocks]].any():
+            raise ValueError(
+                f"y's coordinates start at {origin}, but this process's grid starts at 0. Build "
+                "the process with y's coordinates as x=, or pass plain values (to_numpy) and count "
+                "the prediction points from 0."
             )

@@ -45,7 +45,8 @@ class GaussianProcess(eqx.Module):
     Args:
         kernel: Any kernel.
         shape: The grid's size on each axis, without channels.
-        spacing: The grid's step, with one entry for each axis. None means 1.
+        spacing: The grid's step, with one entry for each axis. The grid starts at 0. None means 1,
+            and data whose index has another step are then refused.
         x: Points of shape (n,) or (n, D), or times, in place of a grid.
         width: If each value is a mean over a box centred on its point, the size of that box: one
             number or time span, one for each axis, or one for each point. Noise is added after
@@ -172,7 +173,7 @@ class GaussianProcess(eqx.Module):
             >>> posterior.predict([20.0, 21.0]).mean.shape
             (2,)
         """
-        residuals, observed, dtype = self._read(y)
+        residuals, observed, dtype = self._read(y, is_for_prediction=True)
         if residuals.shape != self._domain.values_shape:
             raise ValueError(
                 f"condition takes one record of shape {self.shape}, but y has leading axes "
@@ -190,14 +191,16 @@ class GaussianProcess(eqx.Module):
         data = data.replace(frame=self._domain.frame(mean)).packed()
         return Conditional(self.kernel, data, None, False)._factorised(self.neighbours)
 
-    def _read(self, y: Values) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
+    def _read(
+        self, y: Values, is_for_prediction: bool = False
+    ) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
         """Check `y`, and return its residuals, its mask of observed values and its float type.
 
         The residuals are y minus the mean, with zeros where y is missing.
         """
         if self._domain.origin.rounded.ndim > 1:
             raise ValueError(BATCH_ADVICE.format("processes"))
-        values = self._domain.read_values(y)
+        values = self._domain.read_values(y, is_for_prediction)
         dtype = np.promote_types(precision_of(values), self._domain.precision)
         values, observed = masked(values, dtype)
         mean = on_host(self.mean)

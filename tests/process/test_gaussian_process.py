@@ -28,6 +28,7 @@ from tests.inference.oracles import (
 from tests.process.dense import dense_leave_one_out, dense_one_step, posterior_at
 
 NOISE, MEAN = 0.1, 1.5
+HOURS = pd.date_range("2030", periods=9, freq="h")
 LAYOUTS = {
     "series": (SMOOTH, {"shape": 40, "spacing": 0.7}, grid(40, 0.7)),
     "channels at points": (DELAYS, {"x": scatter(30, width=20)}, scatter(30, width=20)),
@@ -262,6 +263,14 @@ def test_a_large_mean_and_times_keep_their_digits_in_float32(float32):
         process.log_prob(pd.Series(y, times)[::-1])
 
 
+def test_an_index_that_suits_the_grid_or_a_given_spacing_leaves_the_density_alone():
+    y = white(9)
+    for spacing, index in [(None, 1990 + np.arange(9)), (1.0, HOURS), (1 / 24, HOURS)]:
+        process = GaussianProcess(SMOOTH.kernel(), 9, spacing=spacing, noise=NOISE)
+        expected = SMOOTH.log_likelihood(y, grid(9, spacing or 1), NOISE)
+        assert_allclose(process.log_prob(pd.Series(y, index)), expected)
+
+
 def test_a_singular_covariance_raises_unless_it_is_traced():
     process = GaussianProcess(BAND.kernel(), 40, spacing=0.7)
     with pytest.raises(ValueError, match="no power, and there is no noise"):
@@ -284,6 +293,14 @@ def test_a_singular_covariance_raises_unless_it_is_traced():
         (
             lambda k: GaussianProcess(k, 3).log_prob(pd.Series(np.ones(3), [0, 1, 5])),
             "not evenly spaced",
+        ),
+        (
+            lambda k: GaussianProcess(k, 9).log_prob(pd.Series(np.ones(9), HOURS)),
+            "step .0.0416.* days.*default spacing",
+        ),
+        (
+            lambda k: GaussianProcess(k, 3).condition(pd.Series(np.ones(3), [1990, 1991, 1992])),
+            "start at .1990",
         ),
         (
             lambda _: GaussianProcess(CHANNELS.kernel(), 9).log_prob(np.ones((5, 2, 9))),
