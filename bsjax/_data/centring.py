@@ -76,18 +76,21 @@ def centred(data: Observations) -> Observations:
 def _subtract_site_means(data: Observations) -> Observations:
     """Subtract each station's known mean from its values, or else a rough estimate of that mean.
 
-    Estimating the stations' means also updates the coefficients of the mean that they share.
+    An estimate starts from the offsets in the data's metadata, which a station without values
+    keeps. It also updates the coefficients of the mean that the stations share.
     """
     offsets = data.frame.site_means.offsets
-    data = data.with_frame(site_means=SiteMeans(0 * offsets))
-    if data.frame.mean.has_constant:
-        values, observed, noise = (by_site(data, rows[:, 0]) for rows in data.rows())
-        squares = typical_square(values, low_noise_mask(values, observed, noise))
-        weights = signal_shares(data, SITE_VARIANCE_SHARE * 2 * median(squares))
-        terms = by_site(data, data.terms[:, 0])
-        change, offsets = rough_site_means(values, by_site(data, weights), terms)
-        data = data.subtract_mean_change(change, None)
-    return subtract_site_offsets(data, offsets)
+    data = subtract_site_offsets(data.with_frame(site_means=SiteMeans(0 * offsets)), offsets)
+    if not data.frame.mean.has_constant:
+        return data
+    values, observed, noise = (by_site(data, rows[:, 0]) for rows in data.rows())
+    is_down = ~observed.any(0)
+    counted = observed | is_down[None]  # the median of no values would warn
+    squares = typical_square(values, low_noise_mask(values, counted, noise))
+    typical = median(namespace(squares, is_down).where(is_down, np.nan, squares))
+    weights = by_site(data, signal_shares(data, SITE_VARIANCE_SHARE * 2 * typical))
+    change, offsets = rough_site_means(values, weights, by_site(data, data.terms[:, 0]))
+    return subtract_site_offsets(data.subtract_mean_change(change, None), offsets)
 
 
 def _subtract_level(data: Observations) -> Observations:

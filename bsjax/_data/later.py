@@ -11,7 +11,8 @@ from bsjax._data.matching import check_axis
 from bsjax._data.observations import Observations, are_alike
 from bsjax._data.reading import DataArguments
 from bsjax._data.sources import read_any
-from bsjax._data.station_rows import step_and_sites
+from bsjax._data.station_rows import regular_steps, step_and_sites
+from bsjax._linalg.arrays import is_known_true
 from bsjax._linalg.portable import on_host
 
 
@@ -45,6 +46,41 @@ def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> 
     if earlier.spacing is None or earlier.frame.cells is not None:
         raise ValueError("The fit's data lay at given points, so pass those of y as x=.")
     return exact.spacing
+
+
+def _origin_for(earlier: Observations) -> Any:
+    """Return where new data without coordinates start: where a fit's data, `earlier`, did.
+
+    An axis of times starts at zero instead, since such data are predicted at plain numbers.
+    """
+    frame = earlier.frame
+    origin = frame.origin.total
+    if frame.layout.trimmed:
+        cut = np.array(frame.layout.trimmed, origin.dtype)
+        origin = origin - cut * earlier.with_exact_places().spacing
+    return origin * np.array([clock is None for clock in frame.labels.clocks], origin.dtype)
+
+
+def _check_index_has_meaning(earlier: Observations, later: Observations) -> None:
+    """Raise if new data, `later`, were placed by an index that cannot be in a fit's coordinates.
+
+    Such an index holds numbers where the fit's data, `earlier`, had times. Or it holds the row
+    numbers 0, 1, 2, … where the fit's coordinates were not whole numbers.
+    """
+    clock = earlier.frame.labels.clock
+    if later.frame.labels.clock:
+        return
+    steps = regular_steps(later)
+    is_row_numbers = steps is not None and is_known_true(
+        (steps[0] == 1) & (later.frame.origin.total[0] == 0)
+    )
+    has_fractions = is_known_true((earlier.geometry.coordinates.total[..., 0] % 1 > 0).any())
+    if clock or (is_row_numbers and has_fractions):
+        raise ValueError(
+            f"y's rows are labelled by {'numbers' if clock else 'row numbers'}, but the fit's data "
+            f"were placed by {'times' if clock else 'other coordinates'}. Index y like the fit's "
+            "data, or pass its coordinates as x=, or plain values (to_numpy) for the fit's spacing."
+        )
 
 
 def _width_for(earlier: Observations, width: Any) -> Any:
@@ -89,7 +125,7 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
     """Read new data y the way a fit's data, `earlier`, were read, so that its kernel applies.
 
     `given` holds the arguments that the user passed with y. The new data get the fit's sites, trend
-    degree and covariate names, and its spacing unless they have coordinates of their own.
+    degree and covariate names, and its grid unless they have coordinates of their own.
     """
     x, covariates = given.x, given.covariates
     frame = earlier.frame
@@ -116,13 +152,15 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
     if earlier.stations:
         sites = step_and_sites(earlier.with_exact_places())[1] + frame.origin.total[1:]
         level = level + frame.site_means.offsets
+    spacing = _spacing_for(earlier, y, x, is_replicated)
     arguments = given._replace(
-        spacing=_spacing_for(earlier, y, x, is_replicated),
+        spacing=spacing,
         width=_width_for(earlier, given.width),
         mean=None if mean.has_constant else level,
         trend=mean.degree,
         expected=given.expected._replace(
-            workdays=frame.labels.clock and frame.labels.clock.workdays
+            workdays=frame.labels.clock and frame.labels.clock.workdays,
+            origin=None if spacing is None else _origin_for(earlier),
         ),
     )
     later = read_any(
@@ -134,6 +172,8 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
     )
     labels = later.frame.labels
     _check_same_meaning(frame.labels, labels, earlier.stations > 0)
+    if spacing is None and x is None:
+        _check_index_has_meaning(earlier, later)
     names = later.frame.mean.names
     if len(names) != len(mean.names):
         raise ValueError(f"covariates must have the fit's columns, {list(mean.names)}.")

@@ -34,6 +34,7 @@ class Expected(NamedTuple):
     dtype: np.dtype | None = None  # the lowest precision that the results may have
     has_sites: bool = False  # whether the channels stand for stations
     workdays: Workdays | None = None  # the business days of an earlier fit, to count dates in
+    origin: Any = None  # where an earlier fit's grid starts, for data with no coordinates
 
 
 class _Placement(NamedTuple):
@@ -259,8 +260,8 @@ def _check_layout(
     if len(shape) > axes and (is_wide or (points is not None and shape[0] != points == y_channels)):
         raise ValueError(
             f"y has shape {shape} and looks transposed: channels go on the last axis. Pass "
-            "replicates=True if its rows are trials, y.T if they are channels, or one spacing for "
-            "each axis if it is a field. Trials with channels go as (trials, times, channels)."
+            "y.T if its rows are channels, or one spacing for each axis if it is a field. For "
+            "trials, use fit(replicates=True); with channels they go as (trials, times, channels)."
         )
     if points is not None and shape[0] != points:
         raise ValueError(f"x has {points} points, but y has {shape[0]} rows; they must match.")
@@ -302,7 +303,7 @@ def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Recor
     It checks the coordinates, and the shape against what a kernel or an earlier fit requires
     (`expected`). Infinite or missing values are left for `check_values`.
     """
-    ndim, channels, least_dtype, has_sites, workdays = expected
+    ndim, channels, least_dtype, has_sites, workdays, origin = expected
     if spacing is not None and x is not None:
         raise ValueError("Pass spacing for a grid or x for given points, not both.")
     values = y.values
@@ -315,6 +316,7 @@ def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Recor
         axes = _count_axes(y, spacing, ndim)
         _check_layout(values.shape, axes, channels, None)
         placement = place_on_grid(y, spacing, axes, workdays)
+        placement = placement if origin is None else placement._replace(origin=origin[:axes])
         axis_names = (y.dimensions or (None,) * axes)[:axes]
     else:
         check_labels("x", x, (y.coordinates or ())[:1])

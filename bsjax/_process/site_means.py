@@ -3,6 +3,9 @@
 The offsets b are a random field with the prior covariance a R + c I, where R is the kernel's
 correlation between the sites at one time. The variances a and c, of the spatially smooth part and
 of the independent part, are estimated from the marginal likelihood (the evidence).
+
+New data with a station that is down say nothing of that station's offset. The field is then the
+change from an earlier fit's offsets, whose error covariance is added to the prior's.
 """
 
 from typing import NamedTuple
@@ -40,10 +43,11 @@ class _Offsets(NamedTuple):
     The coefficients of the shared mean are integrated out.
     """
 
-    present: Inexact[Either, "S"]
+    present: Inexact[Either, "S"]  # the current estimate, less the prior mean
     slope: Inexact[Either, "S"]
     curvature: Inexact[Either, "S S"]
     correlation: Inexact[Either, "S S"]  # the kernel's correlation between the stations
+    carried_covariance: Inexact[Either, "S S"]  # of an earlier fit's offsets, or zero
 
     def given(self, variances: Float[Either, "k 2"]) -> tuple[Either, Either, Either]:
         """Compute the posterior of stations' offsets from their shared mean, for several priors.
@@ -57,7 +61,8 @@ class _Offsets(NamedTuple):
         xp = namespace(self, variances)
         smooth, white = variances.T[..., None, None]
         identity = np.eye(len(self.present))
-        prior_whitener = inverse_factor(smooth * self.correlation + white * identity)
+        prior = smooth * self.correlation + white * identity + self.carried_covariance
+        prior_whitener = inverse_factor(prior)
         precision = adjoint(prior_whitener) @ prior_whitener
         rounding = 16 * xp.finfo(variances.dtype).eps * diagonal(self.curvature).max()
         root = inverse_factor(self.curvature + precision + rounding * identity)
@@ -83,23 +88,35 @@ class _Offsets(NamedTuple):
         return square * xp.exp(weights @ np.log(spreads)) * xp.stack([share, 1 - share])
 
 
+def carried_site_means(earlier: Observations, data: Observations) -> SiteMeans:
+    """Return what a fit of the stations `earlier` passes on about their offsets to new `data`.
+
+    It is the fit's estimate if a station has no values in `data`. Otherwise it is all zeros, and
+    the new data alone decide the offsets.
+    """
+    is_any_down = ~by_site(data, data.observed[:, 0]).any(0).all()
+    return SiteMeans._make(is_any_down * part for part in on_host(earlier.frame.site_means))
+
+
 def with_site_means(
-    kernel: Kernel, data: Observations
+    kernel: Kernel, data: Observations, carried: SiteMeans | None = None
 ) -> tuple[Observations, tuple[Either, Either]]:
     """Estimate how far each station's mean lies from the mean that all share, and subtract that.
 
     These offsets are random effects, estimated under `kernel`. Returns the data less the offsets,
     which are kept in the data's `frame.site_means`. Also returns a pair: the correction to the
-    shared mean's regression coefficients, and those coefficients' covariance.
+    shared mean's regression coefficients, and those coefficients' covariance. `carried` holds an
+    earlier fit's offsets, to serve as their prior.
     """
-    xp = library_for(kernel, data.without_frame(), data.frame.site_means)
+    count = data.stations
+    carried = carried or SiteMeans(np.zeros(count), np.zeros((count, count)), np.zeros(2))
+    xp = library_for(kernel, data.without_frame(), data.frame.site_means, carried)
     with setting(xp, data.precision):
         standard = for_checking(xp, data)
         (scale,) = standard.units.values
         network = network_likelihood(standard)
         acf = kernel_acf(kernel, network)
         evaluation = network.evaluate(acf, zero_noise(standard))
-        count = data.stations
         at_one_time = acf[network.pairs[:count, :count], 0, 0]
         # With the precision matrix W, the residuals r and the design matrix X, the solved columns
         # are W r and then W X times the adjoint of `root`. Each is summed over the times of each
@@ -108,8 +125,15 @@ def with_site_means(
         root = inverse_factor(inverse(evaluation.estimate.covariance))
         effects = -adjoint(sums[:, 1:] @ root)  # how each offset moves the mean's coefficients
         curvature = network.precision_by_site(evaluation) - sums[:, 1:] @ adjoint(sums[:, 1:])
-        present = on_host(data.frame.site_means.offsets, standard.dtype) / scale
-        offsets = _Offsets(present, sums[:, 0], curvature, at_one_time / at_one_time[0, 0])
+        carried = on_host(carried, standard.dtype)
+        present = (on_host(data.frame.site_means.offsets, standard.dtype) - carried.offsets) / scale
+        offsets = _Offsets(
+            present=present,
+            slope=sums[:, 0],
+            curvature=curvature,
+            correlation=at_one_time / at_one_time[0, 0],
+            carried_covariance=carried.covariance[-count:, -count:] / scale**2,
+        )
         # With a given mean the offsets are known, and only their variances are estimated.
         if not data.frame.mean.has_constant:
             certainty = np.eye(count) / xp.finfo(standard.dtype).eps
@@ -124,7 +148,9 @@ def with_site_means(
         size = len(effects)
         residuals = subtract_site_offsets(data.on_host(), scale * change)
         site_means = SiteMeans(
-            residuals.frame.site_means.offsets, scale**2 * covariance, scale**2 * variances
+            offsets=residuals.frame.site_means.offsets,
+            covariance=scale**2 * covariance,
+            variances=scale**2 * variances + carried.variances,
         )
         coefficient_change = scale * (evaluation.estimate.coefficients + effects @ change)
         return residuals.with_frame(site_means=site_means), (

@@ -8,6 +8,7 @@ import numpy as np
 from bsjax._data.lattice import with_lattice_step
 from bsjax._data.noise import Noise
 from bsjax._data.observations import Observations
+from bsjax._data.site_means import SiteMeans
 from bsjax._kernels.kernel import Kernel
 from bsjax._likelihoods.choose import WHITTLE_METHODS
 from bsjax._linalg.compensated import Compensated
@@ -24,6 +25,7 @@ def assemble(
     *,
     kernel: Kernel,
     noise: Noise,
+    carried: SiteMeans | None = None,
     **scalars: Any,
 ) -> dict[str, Any]:
     """Finalise the estimate of the mean, and return the fields of a `Fit` as a dictionary.
@@ -38,6 +40,7 @@ def assemble(
             None keeps the sample mean.
         kernel: The fitted kernel.
         noise: The noise that the fit reports.
+        carried: For stations, an earlier fit's offsets from the shared mean, to serve as a prior.
         scalars: The fit's other public fields.
     """
     dtype = data.precision
@@ -45,7 +48,7 @@ def assemble(
         # Whittle's likelihood cannot estimate the mean's terms, so use GLS under the fitted kernel.
         mean_change = generalised_least_squares(kernel, data)
     if data.stations:
-        data, mean_change = with_site_means(kernel, data)
+        data, mean_change = with_site_means(kernel, data, carried)
     channel_index = np.s_[:] if kernel.channels else 0  # 0 drops the channel axis
     with setting(jnp, dtype):
         constant = data.frame.mean.level

@@ -21,6 +21,7 @@ from bsjax._linalg.arrays import diagonal, is_concrete, namespace, nan_unless
 from bsjax._linalg.portable import library_for, on_device, on_host, setting
 from bsjax._process.checking import for_checking, kernel_acf
 from bsjax._process.outliers import find_outliers
+from bsjax._process.site_means import carried_site_means
 from bsjax._results.assembly import assemble
 from bsjax._results.diagnostics import flatness
 
@@ -112,6 +113,10 @@ def fields_for_new_data(fit: Any, y: Any, arguments: DataArguments, groups: Any)
     xp = library_for(kernel, data.without_frame())
     with setting(xp, data.precision):
         data = data.replace(noise=data.noise.plus(_jitter(fit, data)))
+        carried = None
+        if data.stations and data.frame.mean.has_constant:
+            carried = carried_site_means(old_data, data)
+            data = data.with_frame(site_means=carried)
     if old_data.frame.outliers is not None:
         data = data.without(find_outliers(kernel, centred(data)))
     data = centred(data)
@@ -146,5 +151,6 @@ def fields_for_new_data(fit: Any, y: Any, arguments: DataArguments, groups: Any)
         mean_change,
         kernel=kernel,
         noise=reported_noise,
+        carried=carried,
         log_likelihood=log_likelihood,
     )

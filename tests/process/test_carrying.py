@@ -79,6 +79,31 @@ def test_new_data_get_coordinates_from_their_labels_as_the_fitted_data_did():
         by_index.condition(table.set_axis(pd.date_range("2030", periods=150, freq="MS")))
 
 
+@pytest.mark.parametrize("absent", [0, 30])
+@pytest.mark.parametrize("trend", [0, 1])
+def test_plain_values_start_where_the_fitted_index_did(trend, absent):
+    years = pd.Series(np.where(absent > T, np.nan, Y), 1800 + T)
+    fit = bsjax.fit(years.iloc[:100], trend=trend)
+    by_index = fit.condition(years)
+    for later in (fit.condition(years.to_numpy()), fit.condition(Y).condition(years.to_numpy())):
+        assert_allclose(later.predict([1950.0]), by_index.predict([1950.0]))
+        assert_allclose(later.regression.coefficients, by_index.regression.coefficients)
+
+
+@pytest.mark.parametrize("index", [pd.date_range("2030", periods=100, freq="h"), T[:100] / 10])
+def test_row_numbers_are_not_taken_for_the_fitted_coordinates(index):
+    fit = bsjax.fit(pd.Series(Y[:100], index))
+    with pytest.raises(ValueError, match="labelled by .*numbers.*to_numpy"):
+        fit.condition(pd.Series(Y))
+    assert_allclose(fit.condition(Y[:100]).one_step(), fit.one_step(), atol=1e-4)
+
+
+def test_row_numbers_place_new_data_if_they_placed_the_fitted_ones():
+    series = pd.Series(Y)
+    later = bsjax.fit(series[50:]).condition(series)
+    assert_allclose(later.predict([7.0]).mean, Y[7], atol=1e-3)
+
+
 def test_points_error_bars_and_covariates_must_come_with_the_new_data():
     x, z, bars = (
         np.unique(np.round(4 * scattered(400)))[:150] / 4,
@@ -126,6 +151,19 @@ def test_stations_take_new_data_and_are_predicted_one_step_ahead():
     mean, variance = dense_one_step(covariance, y - np.asarray(later.mean), np.arange(60))
     assert_allclose(later.one_step(), (mean + np.asarray(later.mean), variance), atol=1e-4)
     assert_allclose(later.mean, np.nanmean(y, 0), atol=0.5)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_station_that_is_down_keeps_its_level_against_the_others():
+    truth = red(60)[:, None] + [0, 1, 200, 3]
+    y = truth + 0.3 * white((60, 4), seed=2)
+    fit = bsjax.fit(y[:40], sites=[0.0, 1.0, 3.0, 4.0])
+    y[:, 2] = np.nan
+    mean, variance = fit.condition(y + 5).predict(T[:60])
+    assert_allclose(mean[:, 2], truth[:, 2] + 5, atol=1)
+    assert variance[:, 2].max() < 0.5
+    # If the others' levels have drifted apart, the level of this one is less certain too.
+    assert fit.condition(y + np.array([2, -2, 0, 4])).predict([50.0]).variance[0, 2] > 2
 
 
 def test_mismatched_covariates_coordinates_or_axes_are_refused():

@@ -117,7 +117,7 @@ def _restricted_results(
 @quickly_compiled
 def _finish(
     coordinates: Parameterisation, state: steps.State, log_likelihood: Array, mean_parameters: int
-) -> tuple[Kernel, Float[Array, "M"], dict[str, Array]]:
+) -> tuple[Kernel, Float[Array, "M"], dict[str, Any]]:
     """Return the fitted kernel, the estimated noise, and the scalar fields of a `Fit`.
 
     The fields come as a dict of `log_likelihood`, `converged`, `steps`, `smoothing` and
