@@ -22,8 +22,7 @@ class Covariates(NamedTuple):
         """
         if self.is_named and set(names) <= set(self.names):
             return self.values[..., np.array([self.names.index(name) for name in names])]
-        was_named = names != _column_names(range(len(names)))
-        if len(names) != len(self.names) or (self.is_named and was_named):
+        if len(names) != len(self.names) or (self.is_named and are_named(names)):
             missing = [name for name in names if name not in self.names] or list(names)
             raise ValueError(
                 f"covariates must have the fit's {len(names)} columns, but they have "
@@ -35,6 +34,11 @@ class Covariates(NamedTuple):
 def _column_names(labels: Any) -> tuple[str, ...]:
     """Return a name for each column label. A non-text label such as 0 becomes "covariate 0"."""
     return tuple(str(label) if isinstance(label, str) else f"covariate {label}" for label in labels)
+
+
+def are_named(names: tuple[str, ...]) -> bool:
+    """Return whether covariates' `names` are the user's, and not the default numbered ones."""
+    return names != _column_names(range(len(names)))
 
 
 def read_covariates(covariates: Any, shape: tuple[int, ...]) -> Covariates:

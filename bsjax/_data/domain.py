@@ -1,7 +1,8 @@
 """`Domain`: the locations of a `GaussianProcess`, which are known before any values are."""
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -18,18 +19,30 @@ from bsjax._data.matching import labels_of
 from bsjax._data.mean import Mean
 from bsjax._data.points import differences, origin_of, read_shape
 from bsjax._data.reading import geometry_of
-from bsjax._data.record import check_values, place_on_grid, read_spacing
-from bsjax._data.widths import read_widths
+from bsjax._data.record import check_starts_at_zero, check_values, place_on_grid, read_spacing
+from bsjax._data.widths import half_periods, read_widths
 from bsjax._limits import check_grid
 from bsjax._linalg.arrays import Either, MaybeNone, concrete, with_precision
 from bsjax._linalg.compensated import Compensated
 from bsjax._linalg.portable import on_device
 
 
-def _row_digest(data: Any) -> tuple[int, int] | None:
-    """Hash a container's row labels twice, in order and as a set. Return None if it has none."""
-    rows = [labels.tolist() for labels in labels_of(data)[:1]]
-    return (hash(tuple(*rows)), hash(frozenset(*rows))) if rows else None
+class _LabelDigest(NamedTuple):
+    """A summary of the labels along one axis of an argument, or of its dimensions' names."""
+
+    argument: str
+    # Axes with the same identity are taken to be the same axis. They have the same set of labels,
+    # or else the same number of dates.
+    identity: int
+    in_order: int  # a hash of the labels
+
+    @classmethod
+    def of(cls, argument: str, labels: Any) -> "_LabelDigest":
+        """Summarise a pandas index, or a tuple of names."""
+        items = tuple(labels)
+        are_dates = hasattr(type(labels), "day_of_year")
+        identity = (type(labels), len(items)) if are_dates else frozenset(items)
+        return cls(argument, hash(identity), hash(items))
 
 
 class Domain(eqx.Module):
@@ -45,8 +58,8 @@ class Domain(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)  # without channels
     channels: int | None = eqx.field(static=True)  # None for values without a channel axis
     labels: Labels = eqx.field(static=True)
-    row_digest: tuple[int, int] | None = eqx.field(static=True)  # of x, if it has labels
     has_default_spacing: bool = eqx.field(static=True)  # whether the user left `spacing` out
+    digests: tuple[_LabelDigest, ...] = eqx.field(static=True, default=())  # of labelled arguments
 
     @classmethod
     def read(
@@ -79,14 +92,15 @@ class Domain(eqx.Module):
             points, labels = read_points_and_labels(x, ndim)
             if not len(points):
                 raise ValueError("x is empty; there is nowhere to place the process.")
+            if (halves := half_periods(x, labels, width)) is not None:
+                points = points + halves
             shape, origin = (len(points),), origin_of(points)
             geometry = geometry_of(None, differences(points, origin, dtype), dtype)
         parts = on_device(Compensated.split(origin, dtype), dtype)
         widths = on_device(read_widths(width, shape, labels.clocks), dtype)
         geometry = geometry.on_device(dtype)
-        return cls(
-            geometry, parts, widths, shape, channels, labels, _row_digest(x), spacing is None
-        )
+        domain = cls(geometry, parts, widths, shape, channels, labels, spacing is None)
+        return domain.matched_with("x", x).matched_with("width", width)
 
     @property
     def precision(self) -> np.dtype:
@@ -103,24 +117,39 @@ class Domain(eqx.Module):
         """Shape of one realisation of the process, with a channel axis if the kernel has one."""
         return self.values_shape if self.channels else self.shape
 
-    def frame(self, mean: Mean) -> Frame:
-        """Return the metadata (a `Frame`) for values that are observed on this domain.
+    def frame(self, y: Any, mean: Mean) -> Frame:
+        """Return the metadata (a `Frame`) for the values y that are observed on this domain.
 
         It holds the origin of the coordinates, their labels, the values' shape and the process's
-        `mean`, which are needed to report results in the user's own coordinates.
+        `mean`, which are needed to report results in the user's own coordinates. A grid's axes
+        take their names from an xarray y.
         """
+        labels = self.labels
+        if isinstance(self.geometry, Grid) and hasattr(y, "dims"):
+            labels = dataclasses.replace(labels, axes=tuple(map(str, y.dims[: len(self.shape)])))
         layout = Layout(ONE, (self.shape,), self.channels is not None, ())
         starts = Compensated(np.zeros((1, self.geometry.ndim)))
-        return Frame(self.origin, starts, self.labels, layout, mean=mean)
+        return Frame(self.origin, starts, labels, layout, mean=mean)
 
-    def _check_rows(self, name: str, data: Any) -> None:
-        """Raise if `data` has the row labels of this domain's points, but in another order."""
-        of_x, of_data = self.row_digest, self.row_digest and _row_digest(data)
-        if of_x and of_data and of_x[0] != of_data[0] and of_x[1] == of_data[1]:
-            raise ValueError(
-                f"{name} has x's labels in another order, and would be matched to x by position. "
-                "Reindex it like x."
-            )
+    def matched_with(self, name: str, data: Any) -> "Domain":
+        """Check the labels of the argument `name` against earlier arguments', and remember them.
+
+        Arguments are paired by position, so it raises if `data` has their labels in another order,
+        or has other dates.
+        """
+        dimensions = tuple(getattr(data, "dims", ()))[-len(self.event_shape) :]
+        axes = filter(len, [dimensions, *labels_of(data)])
+        digests = tuple(_LabelDigest.of(name, labels) for labels in axes)
+        for digest in digests:
+            alike = [other for other in self.digests if other.identity == digest.identity]
+            if alike and all(other.in_order != digest.in_order for other in alike):
+                whose = alike[0].argument
+                raise ValueError(
+                    f"{name} has {whose}'s labels in another order, or has other dates. Reindex or "
+                    f"transpose it like {whose}, or pass plain values (to_numpy) to match them by "
+                    "position."
+                )
+        return dataclasses.replace(self, digests=self.digests + digests)
 
     def read_parameter(
         self, name: str, value: Any, dtype: np.dtype, allow_complex: bool = False
@@ -130,7 +159,6 @@ class Domain(eqx.Module):
         An array with a number per value gets a last axis of channels. A concrete parameter stays on
         the host in float64, so that a large mean keeps its digits.
         """
-        self._check_rows(name, value)
         array = numeric(name, plain_values(name, value), allow_complex=allow_complex)
         if array.shape == self.shape != self.values_shape[-1:]:
             array = array[..., None].repeat(self.values_shape[-1], -1)
@@ -148,7 +176,8 @@ class Domain(eqx.Module):
         Any leading axes of y are independent records. Where y's coordinates start matters only
         `is_for_prediction`, since a stationary process's density does not depend on it.
         """
-        self._check_rows("y", y)
+        if self.digests:
+            self.matched_with("y", y)
         unwrapped = unwrap("y", y, is_placed=isinstance(self.geometry, Grid))
         shape, event = unwrapped.values.shape, self.event_shape
         if shape[-len(event) :] != event or not math.prod(shape):
@@ -169,7 +198,7 @@ class Domain(eqx.Module):
     def _check_on_grid(self, y: Unwrapped, leading_axes: int, is_for_prediction: bool) -> None:
         """Raise unless y's coordinate labels form an increasing regular grid that suits this one.
 
-        A `spacing` from the user overrides the labels, as it does in `fit`. The default spacing
+        A `spacing` from the user overrides the labels' step, as in `fit`. The default spacing
         must not silently do so.
         """
         coordinates = y.coordinates and y.coordinates[leading_axes:]
@@ -181,9 +210,9 @@ class Domain(eqx.Module):
                 f"y's coordinates fall along axis {placement.reversed_axes[0]}, but this process's "
                 "grid rises. Sort y by them."
             )
-        if not self.has_default_spacing:
-            return
-        origin, clocks, steps, *_ = place_on_grid(record, None, ndim)
+        _, clocks, steps, *_ = (
+            place_on_grid(record, None, ndim) if self.has_default_spacing else placement
+        )
         if not np.allclose(steps, 1):
             unit = f" {clocks[0].unit}" if ndim == 1 and clocks[0] else ""
             raise ValueError(
@@ -191,9 +220,6 @@ class Domain(eqx.Module):
                 "default spacing of 1. Build the process with that step as spacing=, or with "
                 "spacing=1 if the kernel counts in rows, or with y's coordinates as x=."
             )
-        if is_for_prediction and origin[[clock is None for clock in clocks]].any():
-            raise ValueError(
-                f"y's coordinates start at {origin}, but this process's grid starts at 0. Build "
-                "the process with y's coordinates as x=, or pass plain values (to_numpy) and count "
-                "the prediction points from 0."
-            )
+        if is_for_prediction:
+            remedy = "Build the process with y's coordinates as x="
+            check_starts_at_zero((coordinates or ())[:ndim], "this process's", remedy)

@@ -3,84 +3,106 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from bsjax._data.checks import FEWEST_VALUES
-from bsjax._data.containers import Labels
+from bsjax._data.containers import Labels, Unwrapped, unwrap
+from bsjax._data.covariates import are_named
+from bsjax._data.frame import Frame
 from bsjax._data.matching import check_axis
 from bsjax._data.observations import Observations, are_alike
 from bsjax._data.reading import DataArguments
+from bsjax._data.record import Placement, check_starts_at_zero
 from bsjax._data.sources import read_any
 from bsjax._data.station_rows import regular_steps, step_and_sites
-from bsjax._linalg.arrays import is_known_true
-from bsjax._linalg.portable import on_host
+from bsjax._linalg.arrays import is_known_true, namespace
+from bsjax._linalg.portable import on_host, setting
+
+
+def _grid_axes(earlier: Observations) -> int:
+    """Return how many of y's axes were located by a grid or by an index in a fit's data."""
+    return len(earlier.frame.layout.shapes[0]) - bool(earlier.stations)
+
+
+def _has_row_for_each_step(earlier: Observations) -> bool:
+    """Return whether a fit's data were given as a complete grid or as stations."""
+    return bool(earlier.stations) or (earlier.spacing is not None and earlier.frame.cells is None)
 
 
 def _was_placed_by_labels(earlier: Observations) -> bool:
-    """Return whether a fit's data, `earlier`, took their coordinates from their own index.
+    """Return whether a fit's data, `earlier`, are in the coordinates of an index.
 
-    It is False for a bare array, and if the user passed `spacing` or `x`.
+    That index is their own, or that of the fit that was conditioned on them. The result is False if
+    the user passed `spacing` or `x`, or only ever bare arrays.
     """
     frame = earlier.frame
-    if frame.wrapping is None:
+    passed = frame.wrapping.told if frame.wrapping else {}
+    if passed.get("has_x", not _has_row_for_each_step(earlier)):
         return False
-    # Files of format 3 do not say. A grid with a given spacing has no clock and starts at zero.
-    seems_spaced = frame.labels.clock is None and not on_host(frame.origin.rounded).any()
-    passed = frame.wrapping.told
-    return not (passed.get("has_spacing", seems_spaced) or passed["has_x"])
+    # A grid with a given spacing has no clock and starts at zero.
+    has_origin = is_known_true(frame.origin.total[: _grid_axes(earlier)].any())
+    return bool(frame.labels.clock) or has_origin or not passed.get("has_spacing", True)
 
 
-def _spacing_for(earlier: Observations, y: Any, x: Any, is_replicated: bool) -> Any:
-    """Return the `spacing` with which to read new data y: the step of a fit's data, `earlier`.
-
-    Returns None if `x` or y's own index gives the coordinates. Failing those, it raises if the
-    fit's data were not given as a grid or as stations.
-    """
-    record = y[0] if is_replicated and isinstance(y, list | tuple) else y
-    is_labelled = hasattr(record, "iloc") or hasattr(record, "coords") or hasattr(record, "columns")
-    if x is not None or (is_labelled and _was_placed_by_labels(earlier)):
-        return None
-    exact = earlier.with_exact_places()
-    if earlier.stations:
-        return step_and_sites(exact)[0]
-    if earlier.spacing is None or earlier.frame.cells is not None:
+def _grid_of(earlier: Observations) -> Placement:
+    """Return the grid of a fit's data, `earlier`, for new data that have no coordinates."""
+    if not _has_row_for_each_step(earlier):
         raise ValueError("The fit's data lay at given points, so pass those of y as x=.")
-    return exact.spacing
-
-
-def _origin_for(earlier: Observations) -> Any:
-    """Return where new data without coordinates start: where a fit's data, `earlier`, did.
-
-    An axis of times starts at zero instead, since such data are predicted at plain numbers.
-    """
     frame = earlier.frame
-    origin = frame.origin.total
+    axes = _grid_axes(earlier)
+    steps = regular_steps(earlier)
+    origin = frame.origin.total[:axes]
     if frame.layout.trimmed:
-        cut = np.array(frame.layout.trimmed, origin.dtype)
-        origin = origin - cut * earlier.with_exact_places().spacing
-    return origin * np.array([clock is None for clock in frame.labels.clocks], origin.dtype)
+        origin = origin - np.array(frame.layout.trimmed, origin.dtype) * steps
+    clocks = frame.labels.clocks[:axes]
+    return Placement(origin, clocks, steps, reversed_axes=frame.layout.reversed_axes)
+
+
+def _records_and_index(earlier: Observations, y: Any, has_x: bool) -> tuple[bool, tuple[Any, ...]]:
+    """Return whether new data y are several records, and the first record's coordinates, if any.
+
+    y holds several records if it has one more axis than a record of the fit's data, `earlier`.
+    """
+    layout = earlier.frame.layout
+    is_listed = isinstance(y, list | tuple) and len(y) > 0
+    first = y[0] if is_listed else y
+    is_container = any(hasattr(first, name) for name in ("iloc", "coords", "columns"))
+    first = unwrap("y", first) if is_container else Unwrapped(first)
+    shape = (len(y),) * is_listed + np.shape(first.values)
+    is_replicated = len(shape) > (1 if has_x else len(layout.shapes[0])) + layout.has_channels
+    if is_replicated and (max(map(len, y)) if is_listed else shape[1]) < FEWEST_VALUES:
+        raise ValueError(
+            f"y has one more axis than the fit's data, of shape {layout.shapes[0]}, and so "
+            "would be many very short records. Drop that axis, or put the records on the first."
+        )
+    along_axes = (first.coordinates or ())[is_replicated and not is_listed :][: _grid_axes(earlier)]
+    return is_replicated, tuple(index for index in along_axes if index is not None)
 
 
 def _check_index_has_meaning(earlier: Observations, later: Observations) -> None:
     """Raise if new data, `later`, were placed by an index that cannot be in a fit's coordinates.
 
     Such an index holds numbers where the fit's data, `earlier`, had times. Or it holds the row
-    numbers 0, 1, 2, … where the fit's coordinates were not whole numbers.
+    numbers 0, 1, 2, …, and the fit's data neither started at one of those nor took whole steps.
     """
-    clock = earlier.frame.labels.clock
-    if later.frame.labels.clock:
-        return
     steps = regular_steps(later)
-    is_row_numbers = steps is not None and is_known_true(
-        (steps[0] == 1) & (later.frame.origin.total[0] == 0)
-    )
-    has_fractions = is_known_true((earlier.geometry.coordinates.total[..., 0] % 1 > 0).any())
-    if clock or (is_row_numbers and has_fractions):
-        raise ValueError(
-            f"y's rows are labelled by {'numbers' if clock else 'row numbers'}, but the fit's data "
-            f"were placed by {'times' if clock else 'other coordinates'}. Index y like the fit's "
-            "data, or pass its coordinates as x=, or plain values (to_numpy) for the fit's spacing."
+    for axis, length in enumerate(later.frame.layout.shapes[0][: _grid_axes(later)]):
+        start = earlier.frame.origin.total[axis]
+        has_fractions = (earlier.geometry.coordinates.total[..., axis] % 1 > 0).any()
+        is_mistaken = steps is not None and is_known_true(
+            (steps[axis] == 1)
+            & (later.frame.origin.total[axis] == 0)
+            & (has_fractions | (start % 1 > 0) | (start < 0) | (start >= length))
         )
+        had_times = earlier.frame.labels.clocks[axis] is not None
+        if later.frame.labels.clocks[axis] is None and (had_times or is_mistaken):
+            raise ValueError(
+                f"y's axis {axis} is labelled by {'numbers' if had_times else 'row numbers'}, but "
+                f"the fit's data were placed by {'times' if had_times else 'other coordinates'}. "
+                "Index y like the fit's data, or pass its coordinates as x=, or plain values "
+                "(to_numpy) for the fit's grid."
+            )
 
 
 def _width_for(earlier: Observations, width: Any) -> Any:
@@ -121,46 +143,77 @@ def _check_same_meaning(earlier: Labels, later: Labels, has_sites: bool) -> None
             check_axis("y", np.array(names), (np.array(wanted),), "the fit", are_columns)
 
 
+def _with_names_of(earlier: Frame, later: Observations) -> Observations:
+    """Give the axes, channels and covariates of new data a fit's names, where they have none.
+
+    Later input with labels is then still matched by name. `earlier` is the fit's metadata.
+    """
+    labels, mean = later.frame.labels, later.frame.mean
+    if len(mean.names) != len(earlier.mean.names):
+        raise ValueError(f"covariates must have the fit's columns, {list(earlier.mean.names)}.")
+    check_axis("covariates", np.array(mean.names), (np.array(earlier.mean.names),), "the fit", True)
+
+    def filled(names: tuple[str | None, ...], old: tuple[str | None, ...]) -> tuple[Any, ...]:
+        return tuple(name or old_name for name, old_name in zip(names, old, strict=True))
+
+    labels = dataclasses.replace(
+        labels,
+        channels=filled(labels.channels, earlier.labels.channels),
+        axes=filled(labels.axes, earlier.labels.axes),
+    )
+    names = mean.names if are_named(mean.names) else earlier.mean.names
+    return later.with_frame(labels=labels, mean=dataclasses.replace(mean, names=names))
+
+
+def _with_trend_zero_of(earlier: Frame, later: Observations) -> Observations:
+    """Make the trend of new data vanish where a fit's did, if the user gave the mean at that point.
+
+    That point is the first date on an axis of times, which differs between the two sets of data.
+    """
+    frame = later.frame
+    if frame.mean.has_constant or not frame.mean.degree:
+        return later
+    clocks = zip(earlier.labels.clocks, frame.labels.clocks, strict=True)
+    epochs = np.array([old.epoch - new.epoch if old and new else 0 for old, new in clocks])
+    is_dated = np.array([clock is not None for clock in frame.labels.clocks])
+    with setting(jnp, later.precision):
+        zero = earlier.origin.total - frame.origin.total + on_host(earlier.mean.zero) + epochs
+        zero = namespace(zero, frame.mean.zero).where(is_dated, zero, frame.mean.zero)
+        return later.with_frame(mean=frame.mean.vanishing_at(zero)).with_terms()
+
+
 def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observations:
     """Read new data y the way a fit's data, `earlier`, were read, so that its kernel applies.
 
-    `given` holds the arguments that the user passed with y. The new data get the fit's sites, trend
-    degree and covariate names, and its grid unless they have coordinates of their own.
+    `given` holds the arguments that the user passed with y. The new data get the fit's sites and
+    form of the mean, and also its grid and names unless they have their own.
     """
-    x, covariates = given.x, given.covariates
     frame = earlier.frame
     mean = frame.mean
-    if bool(mean.names) != (covariates is not None):
+    if bool(mean.names) != (given.covariates is not None):
         raise ValueError(
             f"The fit has the covariates {list(mean.names)}, so pass theirs for y as covariates=."
             if mean.names
             else "covariates were given, but the fit has none."
         )
-    record_axes = len(frame.layout.shapes[0]) + frame.layout.has_channels
-    axes = 1 + np.ndim(y[0]) if isinstance(y, list | tuple) and y else np.ndim(y)
-    is_replicated = axes > (record_axes if x is None else 1 + frame.layout.has_channels)
-    if (
-        is_replicated
-        and (max(map(len, y)) if isinstance(y, list | tuple) else np.shape(y)[1]) < FEWEST_VALUES
-    ):
-        raise ValueError(
-            f"y has one more axis than the fit's data, of shape {frame.layout.shapes[0]}, and so "
-            "would be many very short records. Drop that axis, or put the records on the first."
-        )
+    has_x = given.x is not None
+    is_replicated, index = _records_and_index(earlier, y, has_x)
+    is_placed_by_index = not has_x and bool(index) and _was_placed_by_labels(earlier)
+    grid = None if has_x or is_placed_by_index else _grid_of(earlier)
+    if grid is not None and frame.wrapping is None:
+        check_starts_at_zero(index, "the fit's", "Fit data with such coordinates")
     sites = None
     level = mean.level
     if earlier.stations:
         sites = step_and_sites(earlier.with_exact_places())[1] + frame.origin.total[1:]
         level = level + frame.site_means.offsets
-    spacing = _spacing_for(earlier, y, x, is_replicated)
     arguments = given._replace(
-        spacing=spacing,
+        spacing=grid and grid.spacing,
         width=_width_for(earlier, given.width),
         mean=None if mean.has_constant else level,
         trend=mean.degree,
         expected=given.expected._replace(
-            workdays=frame.labels.clock and frame.labels.clock.workdays,
-            origin=None if spacing is None else _origin_for(earlier),
+            workdays=frame.labels.clock and frame.labels.clock.workdays, grid=grid
         ),
     )
     later = read_any(
@@ -170,15 +223,7 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
         replicates=is_replicated,
         x_may_be_grid=earlier.spacing is not None,
     )
-    labels = later.frame.labels
-    _check_same_meaning(frame.labels, labels, earlier.stations > 0)
-    if spacing is None and x is None:
+    _check_same_meaning(frame.labels, later.frame.labels, earlier.stations > 0)
+    if is_placed_by_index:
         _check_index_has_meaning(earlier, later)
-    names = later.frame.mean.names
-    if len(names) != len(mean.names):
-        raise ValueError(f"covariates must have the fit's columns, {list(mean.names)}.")
-    check_axis("covariates", np.array(names), (np.array(mean.names),), "the fit", True)
-    if not earlier.stations:
-        return later
-    axis_names = labels.axes[:1] + frame.labels.axes[1:]  # the sites were passed without names
-    return later.with_frame(labels=dataclasses.replace(labels, axes=axis_names))
+    return _with_trend_zero_of(frame, _with_names_of(frame, later))

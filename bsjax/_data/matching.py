@@ -24,7 +24,7 @@ def labels_of(data: Any) -> tuple[Any, ...]:
         return tuple(data.axes)
     if hasattr(data, "indexes"):
         return tuple(data.indexes.values())
-    return (data,) if hasattr(data, "is_unique") else ()
+    return (data,) if hasattr(data, "nlevels") else ()
 
 
 def row_index(table: Any) -> Any:
@@ -195,7 +195,7 @@ def check_labels(
             f"{name} has {whose}'s dimensions in another order, {tuple(shared)}, and would be "
             f"matched to {whose} by position. Transpose it like {whose}."
         )
-    axes = () if hasattr(data, "is_unique") and not hasattr(data, "iloc") else labels_of(data)
+    axes = () if hasattr(data, "nlevels") else labels_of(data)  # an index holds values here
     for number, labels in enumerate(axes):
         check_axis(name, labels, coordinates, whose, are_columns=0 < number == len(axes) - 1)
     if (frame := tables.wrapped(data)) is not None and len(frame.shape) > 1:

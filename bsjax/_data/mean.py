@@ -202,6 +202,11 @@ class Mean(eqx.Module):
         coefficients = self.coefficients + change
         return dataclasses.replace(self, coefficients=coefficients, covariance=covariance)
 
+    def vanishing_at(self, zero: Float[Either, "D"]) -> "Mean":
+        """Move the point at which the trend vanishes, in an unfitted mean with a known level."""
+        reach = _rounded(self.reach + abs(zero - self.zero))
+        return dataclasses.replace(self, centre=zero, reach=reach, zero=zero)
+
     def term_names(self, labels: Labels) -> tuple[str, ...]:
         """Name the design matrix's columns, as in "constant", "t", "t^2" and "x0*x1".
 

@@ -23,6 +23,17 @@ from bsjax._linalg.arrays import concrete, nan_unless, precision_of
 _SHORTEST_NUMBERED_AXIS = 8
 
 
+class Placement(NamedTuple):
+    """Where a record's values lie: an origin, with either a grid's spacing or scattered points."""
+
+    origin: Any
+    clocks: tuple[Clock | None, ...]
+    spacing: Any = None
+    points: Any = None
+    reversed_axes: tuple[int, ...] = ()
+    roundings: tuple[tuple[int, Rounding], ...] = ()
+
+
 class Expected(NamedTuple):
     """What a kernel or an earlier fit requires of the data, such as their axes and channels.
 
@@ -34,18 +45,8 @@ class Expected(NamedTuple):
     dtype: np.dtype | None = None  # the lowest precision that the results may have
     has_sites: bool = False  # whether the channels stand for stations
     workdays: Workdays | None = None  # the business days of an earlier fit, to count dates in
-    origin: Any = None  # where an earlier fit's grid starts, for data with no coordinates
-
-
-class _Placement(NamedTuple):
-    """Where a record's values lie: an origin, with either a grid's spacing or scattered points."""
-
-    origin: Any
-    clocks: tuple[Clock | None, ...]
-    spacing: Any = None
-    points: Any = None
-    reversed_axes: tuple[int, ...] = ()
-    roundings: tuple[tuple[int, Rounding], ...] = ()
+    # The origin, clocks and direction of an earlier fit's grid, for data that take its spacing.
+    grid: Placement | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,7 +176,7 @@ def _count_axes(y: Unwrapped, spacing: Any, ndim: int | None) -> int:
 
 def place_on_grid(
     y: Unwrapped, spacing: Any, ndim: int, workdays: Workdays | None = None
-) -> _Placement:
+) -> Placement:
     """Find the origin and steps of y's grid, from `spacing` or else from y's own coordinates.
 
     A series with an uneven index and no `spacing` gets scattered points in place of a grid.
@@ -222,20 +223,34 @@ def place_on_grid(
             )
         if step is None:
             points = read_points("y's index", values, is_empty=_empty_rows(y))
-            return _Placement(origin_of(points), (clock,), points=points)
+            return Placement(origin_of(points), (clock,), points=points)
         if step < 0:
             reversed_axes.append(axis)
         if spacing is None:
             steps[axis] = abs(step)
             origin[axis] = start
             clocks[axis] = clock
-    return _Placement(
+    return Placement(
         origin,
         tuple(clocks),
         spacing=steps,
         reversed_axes=tuple(reversed_axes),
         roundings=tuple(roundings) if spacing is None else (),
     )
+
+
+def check_starts_at_zero(coordinates: tuple[Any, ...], whose: str, remedy: str) -> None:
+    """Raise if one of y's numeric `coordinates` does not start at 0, as the grid that y is put on.
+
+    A point to predict at could then be meant in either. `whose` names the grid's owner in the
+    error, and `remedy` says how to use y's coordinates.
+    """
+    for values, clock in map(_coordinate_values, coordinates):
+        if values is not None and clock is None and values.min() != 0:
+            raise ValueError(
+                f"y's coordinates start at {values.min()}, but {whose} grid starts at 0. {remedy}, "
+                "or pass plain values (to_numpy) and count the prediction points from 0."
+            )
 
 
 def _check_layout(
@@ -303,7 +318,7 @@ def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Recor
     It checks the coordinates, and the shape against what a kernel or an earlier fit requires
     (`expected`). Infinite or missing values are left for `check_values`.
     """
-    ndim, channels, least_dtype, has_sites, workdays, origin = expected
+    ndim, channels, least_dtype, has_sites, workdays, grid = expected
     if spacing is not None and x is not None:
         raise ValueError("Pass spacing for a grid or x for given points, not both.")
     values = y.values
@@ -316,7 +331,9 @@ def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Recor
         axes = _count_axes(y, spacing, ndim)
         _check_layout(values.shape, axes, channels, None)
         placement = place_on_grid(y, spacing, axes, workdays)
-        placement = placement if origin is None else placement._replace(origin=origin[:axes])
+        if grid is not None:
+            reversed_axes = placement.reversed_axes or grid.reversed_axes
+            placement = grid._replace(spacing=placement.spacing, reversed_axes=reversed_axes)
         axis_names = (y.dimensions or (None,) * axes)[:axes]
     else:
         check_labels("x", x, (y.coordinates or ())[:1])
@@ -324,7 +341,7 @@ def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Recor
         points, point_labels = read_points_and_labels(x, ndim, is_empty=_empty_rows(y))
         check_not_date_digits("x", points)
         _check_layout(values.shape, 1, channels, len(points))
-        placement = _Placement(origin_of(points), point_labels.clocks, points=points)
+        placement = Placement(origin_of(points), point_labels.clocks, points=points)
         axis_names = point_labels.axes
     has_channels = values.ndim > axes
     channel_labels = y.coordinates[-1] if has_channels and y.coordinates else None

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from bsjax._arguments import numeric
 from bsjax._data.clocks import Clock
-from bsjax._data.containers import plain_values
+from bsjax._data.containers import Labels, plain_values
 from bsjax._data.record import Record
 from bsjax._data.times import as_times, period_ends
 from bsjax._linalg.arrays import Either, concrete, is_concrete, is_known_true, namespace, nan_unless
@@ -91,18 +91,25 @@ def read_widths(width: Any, shape: tuple[int, ...], clocks: tuple[Clock | None, 
     return checked_rows(array.reshape(math.prod(shape), ndim if array.shape != shape else 1), ndim)
 
 
-def centred_on_periods(record: Record, width: Any) -> Record:
-    """Move a series of averages from the starts of its pandas periods to their middles.
+def half_periods(times: Any, labels: Labels, width: Any) -> Float[np.ndarray, "n 1"] | None:
+    """Return how far each average of a series lies past the start of its pandas period: half of it.
 
-    Without a `width`, or at other times than periods, the record is returned as it is.
+    Without a `width`, or for other `times` than periods, the result is None.
     """
-    clock = record.labels.clock
-    if width is None or clock is None or record.ndim > 1:
-        return record
-    starts = as_times(record.times)
+    clock = labels.clock
+    if width is None or clock is None or len(labels.axes) > 1:
+        return None
+    starts = as_times(times)
     if starts is None or not starts.are_periods:
+        return None
+    ends = period_ends(times)
+    return (clock.numbers("x", ends) - clock.numbers("x", starts).ravel())[:, None] / 2
+
+
+def centred_on_periods(record: Record, width: Any) -> Record:
+    """Move a series of averages from the starts of its pandas periods, if any, to their middles."""
+    halves = half_periods(record.times, record.labels, width)
+    if halves is None:
         return record
-    ends = period_ends(record.times)
-    halves = (clock.numbers("x", ends) - clock.numbers("x", starts).ravel())[:, None] / 2
     points = None if record.points is None else record.points + halves
     return dataclasses.replace(record, origin=record.origin + np.nanmean(halves), points=points)

@@ -103,9 +103,8 @@ class GaussianProcess(eqx.Module):
         self.kernel = kernel
         with jax.ensure_compile_time_eval():  # points that are constants stay so, under `vmap` too
             domain = Domain.read(shape, spacing, x, width, kernel.ndim, kernel.channels, dtype)
-        domain._check_rows("width", width)
         check_widths_for(kernel, domain.widths)
-        self._domain = domain
+        self._domain = domain.matched_with("noise", noise).matched_with("mean", mean)
         self.noise = domain.read_parameter("noise", noise, dtype)
         self.mean = domain.read_parameter("mean", mean, dtype, allow_complex=not kernel.real)
         self.neighbours = None if neighbours is None else whole_number("neighbours", neighbours, 1)
@@ -188,7 +187,7 @@ class GaussianProcess(eqx.Module):
         mean = Mean.known(
             on_host(self.mean) + np.zeros(data.channels, dtype), math.prod(data.shape), data.ndim
         )
-        data = data.replace(frame=self._domain.frame(mean)).packed()
+        data = data.replace(frame=self._domain.frame(y, mean)).packed()
         return Conditional(self.kernel, data, None, False)._factorised(self.neighbours)
 
     def _read(

@@ -456,8 +456,8 @@ class Fit(eqx.Module):
 
         Args:
             y: All the data to predict from, laid out like the fit's, or a stack or a list of such
-                records. Without an index or `x`, they lie on the fit's grid, and start where its
-                data did, or at 0 if those were dated.
+                records. Without an index or `x`, they lie on the fit's grid, in its direction, with
+                the same lowest coordinate or earliest time.
             x: The points of y, if they are not on a grid.
             covariates: The covariates' values at y's points, if the fit has any.
             noise: Known noise variances in place of the fit's. They are required if the fit had one

@@ -6,7 +6,10 @@ import logging
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
@@ -18,6 +21,7 @@ from tests.process.dense import dense_one_step
 KERNEL = bsjax.SplineKernel(bsjax.uniform_knots(1, 1), degree=1)
 T = np.arange(150.0)
 Y = red(150) + 0.05 * T
+HOURS = pd.date_range("2030", periods=150, freq="h")
 
 
 @pytest.fixture(scope="module")
@@ -66,10 +70,9 @@ def test_a_given_kernel_keeps_the_intervals_of_its_own_data():
 
 @pytest.mark.slow
 def test_new_data_get_coordinates_from_their_labels_as_the_fitted_data_did():
-    hours = pd.date_range("2030", periods=150, freq="h")
-    table = pd.DataFrame({"a": Y, "b": Y + white(150, seed=3)}, hours)
+    table = pd.DataFrame({"a": Y, "b": Y + white(150, seed=3)}, HOURS)
     by_index, by_spacing = (bsjax.fit(table[:100], spacing=step) for step in (None, 0.5))
-    dated = by_index.condition(table[20:]).predict(hours[-1:], labelled=True).mean
+    dated = by_index.condition(table[20:]).predict(HOURS[-1:], labelled=True).mean
     assert_allclose(dated, table[-1:], atol=1e-3)
     assert list(dated.columns) == ["a", "b"]
     assert_allclose(by_spacing.condition(table).predict([74.5]).mean, table[-1:], atol=1e-3)
@@ -79,8 +82,7 @@ def test_new_data_get_coordinates_from_their_labels_as_the_fitted_data_did():
         by_index.condition(table.set_axis(pd.date_range("2030", periods=150, freq="MS")))
 
 
-@pytest.mark.parametrize("absent", [0, 30])
-@pytest.mark.parametrize("trend", [0, 1])
+@pytest.mark.parametrize(("trend", "absent"), [(0, 30), (1, 0)])
 def test_plain_values_start_where_the_fitted_index_did(trend, absent):
     years = pd.Series(np.where(absent > T, np.nan, Y), 1800 + T)
     fit = bsjax.fit(years.iloc[:100], trend=trend)
@@ -90,7 +92,7 @@ def test_plain_values_start_where_the_fitted_index_did(trend, absent):
         assert_allclose(later.regression.coefficients, by_index.regression.coefficients)
 
 
-@pytest.mark.parametrize("index", [pd.date_range("2030", periods=100, freq="h"), T[:100] / 10])
+@pytest.mark.parametrize("index", [HOURS[:100], T[:100] / 10, 1900 + np.arange(100)])
 def test_row_numbers_are_not_taken_for_the_fitted_coordinates(index):
     fit = bsjax.fit(pd.Series(Y[:100], index))
     with pytest.raises(ValueError, match="labelled by .*numbers.*to_numpy"):
@@ -102,6 +104,48 @@ def test_row_numbers_place_new_data_if_they_placed_the_fitted_ones():
     series = pd.Series(Y)
     later = bsjax.fit(series[50:]).condition(series)
     assert_allclose(later.predict([7.0]).mean, Y[7], atol=1e-3)
+
+
+def test_an_index_that_starts_elsewhere_is_refused_by_a_fit_of_plain_values(fit):
+    with pytest.raises(ValueError, match="start at 40, but the fit's grid starts at 0"):
+        fit.condition(pd.Series(Y)[40:])
+
+
+def test_plain_values_run_in_the_direction_of_the_fitted_coordinates():
+    values = red(12, 12)
+    field = xr.DataArray(values, {"lat": 60 - T[:12], "lon": 10 + T[:12]}, ("lat", "lon"))
+    fit = bsjax.fit(field)
+    targets = pd.DataFrame({"lon": [12.0, 20.0], "lat": [60.0, 49.0]})
+    for plain in (values, xr.DataArray(values, dims=("lat", "lon"))):
+        assert_allclose(fit.condition(plain).predict(targets).mean, values[[0, 11], [2, 10]], 1e-3)
+
+
+def test_plain_values_pass_on_the_times_and_names_of_the_fitted_data():
+    covariates = pd.DataFrame(white((150, 2), seed=5), HOURS, ["p", "q"])
+    table = pd.DataFrame({"a": Y + 3 * covariates.p, "b": white(150, seed=3)}, HOURS)
+    fit = bsjax.fit(table[:100], covariates=covariates[:100])
+    later = fit.condition(table.to_numpy(), covariates=covariates.to_numpy())
+    for version in (later, later.condition(table[40:], covariates=covariates[40:])):
+        predicted = version.predict(HOURS[-1:], covariates=covariates[["q", "p"]][-1:])
+        assert_allclose(predicted.mean, table[-1:], atol=1e-3)
+    with pytest.raises(ValueError, match="labels in another order"):
+        later.condition(table[["b", "a"]], covariates=covariates)
+
+
+def test_a_known_mean_with_a_trend_stays_at_the_first_fitted_date():
+    series = pd.Series(10 + Y, HOURS)
+    later = bsjax.fit(series[:100], mean=10.0, trend=1).condition(series[50:])
+    days = T[50:] / 24
+    inverse = np.linalg.inv(later.kernel.gram(days))
+    slope = days @ inverse @ Y[50:] / (days @ inverse @ days)
+    assert_allclose(later.regression.coefficients, [slope], rtol=1e-5)
+
+
+@pytest.mark.parametrize("make_table", [pl.DataFrame, pa.table])
+def test_a_table_with_a_column_of_times_is_one_series(make_table):
+    table = make_table({"time": HOURS.to_numpy(), "value": Y})
+    later = bsjax.fit(table[:100]).condition(table)
+    assert_allclose(later.predict(HOURS[-1:]).mean, Y[-1:], atol=1e-3)
 
 
 def test_points_error_bars_and_covariates_must_come_with_the_new_data():

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bsjax
@@ -271,6 +273,42 @@ def test_an_index_that_suits_the_grid_or_a_given_spacing_leaves_the_density_alon
         assert_allclose(process.log_prob(pd.Series(y, index)), expected)
 
 
+def test_arguments_whose_labels_disagree_are_refused():
+    table = pd.DataFrame(white((9, 2)), HOURS, ["a", "b"])
+    field = xr.DataArray(white((5, 5)), dims=("u", "v"))
+    channels = GaussianProcess(CHANNELS.kernel(), 9, spacing=1, mean=table.mean(), noise=NOISE)
+    for process, y in [
+        (channels, table[["b", "a"]]),
+        (GaussianProcess(SMOOTH.kernel(), 9, spacing=1, noise=table.b[::-1] ** 2), table.a),
+        (GaussianProcess(SMOOTH.kernel(), x=HOURS), table.a.shift(freq="D")),
+        (GaussianProcess(FIELD.kernel(), (5, 5), mean=field.T), field),
+    ]:
+        with pytest.raises(ValueError, match="labels in another order, or has other dates"):
+            process.log_prob(y)
+    assert_allclose(channels.log_prob(table), channels.log_prob(table.to_numpy()))
+
+
+def test_a_grid_reads_targets_by_the_names_of_an_xarray_field():
+    field = xr.DataArray(white((6, 5)), dims=("u", "v"))
+    given = GaussianProcess(FIELD.kernel(), (6, 5), noise=NOISE).condition(field)
+    assert_allclose(given.predict(pd.DataFrame({"v": [1], "u": [4]})), given.predict([[4, 1]]))
+
+
+def test_points_may_be_a_polars_column():
+    x, y = scatter(9), white(9)
+    process = GaussianProcess(SMOOTH.kernel(), x=pl.Series(x.ravel()), noise=NOISE)
+    assert_allclose(process.log_prob(pl.Series(y)), SMOOTH.log_likelihood(y, x, NOISE))
+
+
+def test_averages_are_centred_on_their_pandas_periods():
+    months, y = pd.period_range("2020-01", periods=9, freq="M"), white(9)
+    dated, counted = (
+        GaussianProcess(SMOOTH.kernel(), x=x, width=1.0, noise=NOISE).condition(y)
+        for x in (months, np.arange(9.0))
+    )
+    assert_allclose(dated.predict(months[4:5], width=1.0), counted.predict([4.0], width=1.0))
+
+
 def test_a_singular_covariance_raises_unless_it_is_traced():
     process = GaussianProcess(BAND.kernel(), 40, spacing=0.7)
     with pytest.raises(ValueError, match="no power, and there is no noise"):
@@ -299,8 +337,8 @@ def test_a_singular_covariance_raises_unless_it_is_traced():
             "step .0.0416.* days.*default spacing",
         ),
         (
-            lambda k: GaussianProcess(k, 3).condition(pd.Series(np.ones(3), [1990, 1991, 1992])),
-            "start at .1990",
+            lambda k: GaussianProcess(k, 2, spacing=1).condition(pd.Series([1, 2], [1990, 1991])),
+            "start at 1990",
         ),
         (
             lambda _: GaussianProcess(CHANNELS.kernel(), 9).log_prob(np.ones((5, 2, 9))),
