@@ -31,18 +31,19 @@ class _LabelDigest(NamedTuple):
     """A summary of the labels along one axis of an argument, or of its dimensions' names."""
 
     argument: str
-    # Axes with the same identity are taken to be the same axis. They have the same set of labels,
-    # or else the same number of dates.
-    identity: int
-    in_order: int  # a hash of the labels
+    identity: int  # axes that share it are taken to be the same axis
+    order: int
 
     @classmethod
     def of(cls, argument: str, labels: Any) -> "_LabelDigest":
-        """Summarise a pandas index, or a tuple of names."""
-        items = tuple(labels)
-        are_dates = hasattr(type(labels), "day_of_year")
-        identity = (type(labels), len(items)) if are_dates else frozenset(items)
-        return cls(argument, hash(identity), hash(items))
+        """Summarise a pandas index, or a tuple of names.
+
+        Of dates only the number and the ranks count. So they may be shifted, as to the middles of
+        intervals, and processes on other dates share compiled code.
+        """
+        if hasattr(type(labels), "day_of_year"):
+            return cls(argument, len(labels), hash(labels.argsort(kind="stable").tobytes()))
+        return cls(argument, hash(frozenset(labels)), hash(tuple(labels)))
 
 
 class Domain(eqx.Module):
@@ -134,20 +135,18 @@ class Domain(eqx.Module):
     def matched_with(self, name: str, data: Any) -> "Domain":
         """Check the labels of the argument `name` against earlier arguments', and remember them.
 
-        Arguments are paired by position, so it raises if `data` has their labels in another order,
-        or has other dates.
+        Arguments are paired by position, so it raises if `data` has their labels in another order.
         """
         dimensions = tuple(getattr(data, "dims", ()))[-len(self.event_shape) :]
         axes = filter(len, [dimensions, *labels_of(data)])
         digests = tuple(_LabelDigest.of(name, labels) for labels in axes)
         for digest in digests:
             alike = [other for other in self.digests if other.identity == digest.identity]
-            if alike and all(other.in_order != digest.in_order for other in alike):
+            if alike and all(other.order != digest.order for other in alike):
                 whose = alike[0].argument
                 raise ValueError(
-                    f"{name} has {whose}'s labels in another order, or has other dates. Reindex or "
-                    f"transpose it like {whose}, or pass plain values (to_numpy) to match them by "
-                    "position."
+                    f"{name} has {whose}'s labels in another order. Reindex or transpose it like "
+                    f"{whose}, or pass plain values (to_numpy) to match them by position."
                 )
         return dataclasses.replace(self, digests=self.digests + digests)
 
@@ -222,4 +221,5 @@ class Domain(eqx.Module):
             )
         if is_for_prediction:
             remedy = "Build the process with y's coordinates as x="
-            check_starts_at_zero((coordinates or ())[:ndim], "this process's", remedy)
+            conflict = "this process's grid starts at 0"
+            check_starts_at_zero((coordinates or ())[:ndim], conflict, remedy)

@@ -46,7 +46,10 @@ def _was_placed_by_labels(earlier: Observations) -> bool:
 
 
 def _grid_of(earlier: Observations) -> Placement:
-    """Return the grid of a fit's data, `earlier`, for new data that have no coordinates."""
+    """Return the grid of a fit's data, `earlier`, for new data that have no coordinates.
+
+    An axis of times becomes one of numbers from 0, so that no date is assumed for such data.
+    """
     if not _has_row_for_each_step(earlier):
         raise ValueError("The fit's data lay at given points, so pass those of y as x=.")
     frame = earlier.frame
@@ -55,14 +58,17 @@ def _grid_of(earlier: Observations) -> Placement:
     origin = frame.origin.total[:axes]
     if frame.layout.trimmed:
         origin = origin - np.array(frame.layout.trimmed, origin.dtype) * steps
-    clocks = frame.labels.clocks[:axes]
-    return Placement(origin, clocks, steps, reversed_axes=frame.layout.reversed_axes)
+    origin = origin * np.array([not clock for clock in frame.labels.clocks[:axes]], origin.dtype)
+    return Placement(origin, (None,) * axes, steps, reversed_axes=frame.layout.reversed_axes)
 
 
-def _records_and_index(earlier: Observations, y: Any, has_x: bool) -> tuple[bool, tuple[Any, ...]]:
-    """Return whether new data y are several records, and the first record's coordinates, if any.
+def _records_and_indexes(
+    earlier: Observations, y: Any, has_x: bool
+) -> tuple[bool, tuple[Any, ...]]:
+    """Return whether new data y are several records, and the first record's index on each axis.
 
-    y holds several records if it has one more axis than a record of the fit's data, `earlier`.
+    y holds several records if it has one more axis than a record of the fit's data, `earlier`. A
+    plain array has no indexes, and an xarray dimension without coordinates has the index None.
     """
     layout = earlier.frame.layout
     is_listed = isinstance(y, list | tuple) and len(y) > 0
@@ -76,24 +82,26 @@ def _records_and_index(earlier: Observations, y: Any, has_x: bool) -> tuple[bool
             f"y has one more axis than the fit's data, of shape {layout.shapes[0]}, and so "
             "would be many very short records. Drop that axis, or put the records on the first."
         )
-    along_axes = (first.coordinates or ())[is_replicated and not is_listed :][: _grid_axes(earlier)]
-    return is_replicated, tuple(index for index in along_axes if index is not None)
+    indexes = (first.coordinates or ())[is_replicated and not is_listed :]
+    return is_replicated, indexes[: _grid_axes(earlier)]
 
 
-def _check_index_has_meaning(earlier: Observations, later: Observations) -> None:
-    """Raise if new data, `later`, were placed by an index that cannot be in a fit's coordinates.
+def _check_indexes(earlier: Observations, later: Observations, indexes: tuple[Any, ...]) -> None:
+    """Raise if new data, `later`, were placed by `indexes` that cannot be in a fit's coordinates.
 
-    Such an index holds numbers where the fit's data, `earlier`, had times. Or it holds the row
-    numbers 0, 1, 2, …, and the fit's data neither started at one of those nor took whole steps.
+    Such an index holds numbers where the fit's data, `earlier`, had times. Or it is absent or
+    pandas' default, and the fit's data did not start at one of its rows or take whole steps.
     """
-    steps = regular_steps(later)
-    for axis, length in enumerate(later.frame.layout.shapes[0][: _grid_axes(later)]):
+    for axis, (index, length) in enumerate(
+        zip(indexes, later.frame.layout.shapes[0], strict=False)
+    ):
         start = earlier.frame.origin.total[axis]
         has_fractions = (earlier.geometry.coordinates.total[..., axis] % 1 > 0).any()
-        is_mistaken = steps is not None and is_known_true(
-            (steps[axis] == 1)
-            & (later.frame.origin.total[axis] == 0)
-            & (has_fractions | (start % 1 > 0) | (start < 0) | (start >= length))
+        is_default = index is None or (
+            hasattr(index, "stop") and (index.start, index.step) == (0, 1)
+        )
+        is_mistaken = is_default and is_known_true(
+            has_fractions | (start % 1 > 0) | (start < 0) | (start >= length)
         )
         had_times = earlier.frame.labels.clocks[axis] is not None
         if later.frame.labels.clocks[axis] is None and (had_times or is_mistaken):
@@ -197,11 +205,12 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
             else "covariates were given, but the fit has none."
         )
     has_x = given.x is not None
-    is_replicated, index = _records_and_index(earlier, y, has_x)
-    is_placed_by_index = not has_x and bool(index) and _was_placed_by_labels(earlier)
+    is_replicated, indexes = _records_and_indexes(earlier, y, has_x)
+    has_index = any(index is not None for index in indexes)
+    is_placed_by_index = not has_x and has_index and _was_placed_by_labels(earlier)
     grid = None if has_x or is_placed_by_index else _grid_of(earlier)
     if grid is not None and frame.wrapping is None:
-        check_starts_at_zero(index, "the fit's", "Fit data with such coordinates")
+        check_starts_at_zero(indexes, "the fit's values had none", "Fit labelled data")
     sites = None
     level = mean.level
     if earlier.stations:
@@ -225,5 +234,5 @@ def read_like(earlier: Observations, y: Any, given: DataArguments) -> Observatio
     )
     _check_same_meaning(frame.labels, later.frame.labels, earlier.stations > 0)
     if is_placed_by_index:
-        _check_index_has_meaning(earlier, later)
+        _check_indexes(earlier, later, indexes)
     return _with_trend_zero_of(frame, _with_names_of(frame, later))

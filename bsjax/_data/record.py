@@ -45,7 +45,7 @@ class Expected(NamedTuple):
     dtype: np.dtype | None = None  # the lowest precision that the results may have
     has_sites: bool = False  # whether the channels stand for stations
     workdays: Workdays | None = None  # the business days of an earlier fit, to count dates in
-    # The origin, clocks and direction of an earlier fit's grid, for data that take its spacing.
+    # The origin and direction of an earlier fit's grid, for data that take its spacing.
     grid: Placement | None = None
 
 
@@ -239,17 +239,17 @@ def place_on_grid(
     )
 
 
-def check_starts_at_zero(coordinates: tuple[Any, ...], whose: str, remedy: str) -> None:
-    """Raise if one of y's numeric `coordinates` does not start at 0, as the grid that y is put on.
+def check_starts_at_zero(coordinates: tuple[Any, ...], conflict: str, remedy: str) -> None:
+    """Raise if one of y's numeric `coordinates` is to be ignored, and does not start at 0.
 
-    A point to predict at could then be meant in either. `whose` names the grid's owner in the
-    error, and `remedy` says how to use y's coordinates.
+    A point to predict at could then be meant as a coordinate or as a row. For the error, `conflict`
+    says why the coordinates would be ignored, and `remedy` how to use them.
     """
     for values, clock in map(_coordinate_values, coordinates):
         if values is not None and clock is None and values.min() != 0:
             raise ValueError(
-                f"y's coordinates start at {values.min()}, but {whose} grid starts at 0. {remedy}, "
-                "or pass plain values (to_numpy) and count the prediction points from 0."
+                f"y's coordinates start at {values.min()}, but {conflict}. {remedy}, or pass plain "
+                "values (to_numpy)."
             )
 
 
@@ -332,8 +332,11 @@ def read_record(y: Unwrapped, spacing: Any, x: Any, expected: Expected) -> Recor
         _check_layout(values.shape, axes, channels, None)
         placement = place_on_grid(y, spacing, axes, workdays)
         if grid is not None:
-            reversed_axes = placement.reversed_axes or grid.reversed_axes
-            placement = grid._replace(spacing=placement.spacing, reversed_axes=reversed_axes)
+            indexes = y.coordinates or (None,) * axes
+            unlabelled = tuple(axis for axis in grid.reversed_axes if indexes[axis] is None)
+            placement = placement._replace(
+                origin=grid.origin, reversed_axes=placement.reversed_axes + unlabelled
+            )
         axis_names = (y.dimensions or (None,) * axes)[:axes]
     else:
         check_labels("x", x, (y.coordinates or ())[:1])

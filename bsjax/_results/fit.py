@@ -457,7 +457,7 @@ class Fit(eqx.Module):
         Args:
             y: All the data to predict from, laid out like the fit's, or a stack or a list of such
                 records. Without an index or `x`, they lie on the fit's grid, in its direction, with
-                the same lowest coordinate or earliest time.
+                the same lowest coordinate. Dates are not assumed, so time then counts from 0.
             x: The points of y, if they are not on a grid.
             covariates: The covariates' values at y's points, if the fit has any.
             noise: Known noise variances in place of the fit's. They are required if the fit had one

@@ -104,10 +104,13 @@ def test_row_numbers_place_new_data_if_they_placed_the_fitted_ones():
     series = pd.Series(Y)
     later = bsjax.fit(series[50:]).condition(series)
     assert_allclose(later.predict([7.0]).mean, Y[7], atol=1e-3)
+    halves = pd.Series(Y, T / 2)
+    thinned = bsjax.fit(halves).condition(halves.iloc[::2])
+    assert_allclose(thinned.predict([7.0]).mean, Y[14], atol=1e-3)
 
 
 def test_an_index_that_starts_elsewhere_is_refused_by_a_fit_of_plain_values(fit):
-    with pytest.raises(ValueError, match="start at 40, but the fit's grid starts at 0"):
+    with pytest.raises(ValueError, match="start at 40, but the fit's values had none"):
         fit.condition(pd.Series(Y)[40:])
 
 
@@ -120,13 +123,27 @@ def test_plain_values_run_in_the_direction_of_the_fitted_coordinates():
         assert_allclose(fit.condition(plain).predict(targets).mean, values[[0, 11], [2, 10]], 1e-3)
 
 
-def test_plain_values_pass_on_the_times_and_names_of_the_fitted_data():
-    covariates = pd.DataFrame(white((150, 2), seed=5), HOURS, ["p", "q"])
-    table = pd.DataFrame({"a": Y + 3 * covariates.p, "b": white(150, seed=3)}, HOURS)
+def test_labelled_values_keep_their_own_direction_under_a_given_spacing():
+    series = pd.Series(Y, HOURS)
+    fit = bsjax.fit(series[::-1], spacing=1.0)
+    assert_allclose(fit.condition(series).predict([149.0]).mean, Y[-1:], atol=1e-3)
+
+
+def test_plain_values_take_no_dates_from_the_fitted_data():
+    later = bsjax.fit(pd.Series(Y, HOURS)[:100]).condition(Y[20:])
+    assert_allclose(later.predict([1 / 24]).mean, Y[21], atol=1e-3)
+    with pytest.raises(TypeError, match="placed by plain numbers"):
+        later.predict(HOURS[-1:])
+
+
+def test_plain_values_pass_on_the_coordinates_and_names_of_the_fitted_data():
+    years = pd.RangeIndex(1900, 2050)
+    covariates = pd.DataFrame(white((150, 2), seed=5), years, ["p", "q"])
+    table = pd.DataFrame({"a": Y + 3 * covariates.p, "b": white(150, seed=3)}, years)
     fit = bsjax.fit(table[:100], covariates=covariates[:100])
     later = fit.condition(table.to_numpy(), covariates=covariates.to_numpy())
     for version in (later, later.condition(table[40:], covariates=covariates[40:])):
-        predicted = version.predict(HOURS[-1:], covariates=covariates[["q", "p"]][-1:])
+        predicted = version.predict(years[-1:], covariates=covariates[["q", "p"]][-1:])
         assert_allclose(predicted.mean, table[-1:], atol=1e-3)
     with pytest.raises(ValueError, match="labels in another order"):
         later.condition(table[["b", "a"]], covariates=covariates)

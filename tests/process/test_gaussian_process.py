@@ -280,12 +280,20 @@ def test_arguments_whose_labels_disagree_are_refused():
     for process, y in [
         (channels, table[["b", "a"]]),
         (GaussianProcess(SMOOTH.kernel(), 9, spacing=1, noise=table.b[::-1] ** 2), table.a),
-        (GaussianProcess(SMOOTH.kernel(), x=HOURS), table.a.shift(freq="D")),
+        (GaussianProcess(SMOOTH.kernel(), x=HOURS + pd.Timedelta("30min")), table.a[::-1]),
         (GaussianProcess(FIELD.kernel(), (5, 5), mean=field.T), field),
     ]:
-        with pytest.raises(ValueError, match="labels in another order, or has other dates"):
+        with pytest.raises(ValueError, match="labels in another order"):
             process.log_prob(y)
     assert_allclose(channels.log_prob(table), channels.log_prob(table.to_numpy()))
+
+
+def test_processes_with_error_bars_on_other_dates_share_a_structure():
+    noise = pd.Series(NOISE, HOURS)
+    first, second = (
+        GaussianProcess(SMOOTH.kernel(), 4, noise=part) for part in (noise[:4], noise[4:8])
+    )
+    assert jax.tree.structure(first) == jax.tree.structure(second)
 
 
 def test_a_grid_reads_targets_by_the_names_of_an_xarray_field():
