@@ -40,7 +40,8 @@ def _was_placed_by_labels(earlier: Observations) -> bool:
     passed = frame.wrapping.told if frame.wrapping else {}
     if passed.get("has_x", not _has_row_for_each_step(earlier)):
         return False
-    # A grid with a given spacing has no clock and starts at zero.
+    # Bare arrays and files of format 3 do not say whether a spacing was passed. A grid with a given
+    # spacing has no clock and starts at zero.
     has_origin = is_known_true(frame.origin.total[: _grid_axes(earlier)].any())
     return bool(frame.labels.clock) or has_origin or not passed.get("has_spacing", True)
 
@@ -92,14 +93,11 @@ def _check_indexes(earlier: Observations, later: Observations, indexes: tuple[An
     Such an index holds numbers where the fit's data, `earlier`, had times. Or it is absent or
     pandas' default, and the fit's data did not start at one of its rows or take whole steps.
     """
-    for axis, (index, length) in enumerate(
-        zip(indexes, later.frame.layout.shapes[0], strict=False)
-    ):
-        start = earlier.frame.origin.total[axis]
+    for axis, index in enumerate(indexes):
+        start, length = earlier.frame.origin.total[axis], later.frame.layout.shapes[0][axis]
         has_fractions = (earlier.geometry.coordinates.total[..., axis] % 1 > 0).any()
-        is_default = index is None or (
-            hasattr(index, "stop") and (index.start, index.step) == (0, 1)
-        )
+        is_range = hasattr(index, "stop")
+        is_default = index is None or (is_range and (index.start, index.step) == (0, 1))
         is_mistaken = is_default and is_known_true(
             has_fractions | (start % 1 > 0) | (start < 0) | (start >= length)
         )
