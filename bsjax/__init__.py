@@ -34,7 +34,7 @@ from bsjax._splines.bspline import bspline_basis
 from bsjax._splines.knots import offset_log_knots, uniform_knots
 from bsjax._splines.transform import acf_basis
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Autoregression",
