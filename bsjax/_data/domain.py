@@ -122,12 +122,18 @@ class Domain(eqx.Module):
         """Return the metadata (a `Frame`) for the values y that are observed on this domain.
 
         It holds the origin of the coordinates, their labels, the values' shape and the process's
-        `mean`, which are needed to report results in the user's own coordinates. A grid's axes
-        take their names from an xarray y.
+        `mean`, which are needed to report results in the user's own coordinates. On a grid, y's
+        numeric coordinates must start at 0, and an xarray y gives the axes their names.
         """
-        labels = self.labels
-        if isinstance(self.geometry, Grid) and hasattr(y, "dims"):
-            labels = dataclasses.replace(labels, axes=tuple(map(str, y.dims[: len(self.shape)])))
+        labels, ndim = self.labels, len(self.shape)
+        if isinstance(self.geometry, Grid):
+            check_starts_at_zero(
+                (unwrap("y", y).coordinates or ())[:ndim],
+                conflict="this process's grid starts at 0",
+                remedy="Build the process with y's coordinates as x=",
+            )
+            if hasattr(y, "dims"):
+                labels = dataclasses.replace(labels, axes=tuple(map(str, y.dims[:ndim])))
         layout = Layout(ONE, (self.shape,), self.channels is not None, ())
         starts = Compensated(np.zeros((1, self.geometry.ndim)))
         return Frame(self.origin, starts, labels, layout, mean=mean)
@@ -169,11 +175,10 @@ class Domain(eqx.Module):
         host = concrete(array)
         return with_precision(array, dtype) if host is None else host * np.ones((), np.float64)
 
-    def read_values(self, y: Any, is_for_prediction: bool) -> Inexact[Either, "... M"]:
+    def read_values(self, y: Any) -> Inexact[Either, "... M"]:
         """Check y against this domain, and return its values with a last axis of channels.
 
-        Any leading axes of y are independent records. Where y's coordinates start matters only
-        `is_for_prediction`, since a stationary process's density does not depend on it.
+        Any leading axes of y are independent records.
         """
         if self.digests:
             self.matched_with("y", y)
@@ -190,11 +195,11 @@ class Domain(eqx.Module):
                 f"y has shape {shape}, but it must end in this process's shape, {event}. {remedy}"
             )
         if isinstance(self.geometry, Grid):
-            self._check_on_grid(unwrapped, len(shape) - len(event), is_for_prediction)
+            self._check_on_grid(unwrapped, len(shape) - len(event))
         check_values(unwrapped.values)
         return unwrapped.values if self.channels else unwrapped.values[..., None]
 
-    def _check_on_grid(self, y: Unwrapped, leading_axes: int, is_for_prediction: bool) -> None:
+    def _check_on_grid(self, y: Unwrapped, leading_axes: int) -> None:
         """Raise unless y's coordinate labels form an increasing regular grid that suits this one.
 
         A `spacing` from the user overrides the labels' step, as in `fit`. The default spacing
@@ -209,9 +214,9 @@ class Domain(eqx.Module):
                 f"y's coordinates fall along axis {placement.reversed_axes[0]}, but this process's "
                 "grid rises. Sort y by them."
             )
-        _, clocks, steps, *_ = (
-            place_on_grid(record, None, ndim) if self.has_default_spacing else placement
-        )
+        if not self.has_default_spacing:
+            return
+        _, clocks, steps, *_ = place_on_grid(record, None, ndim)
         if not np.allclose(steps, 1):
             unit = f" {clocks[0].unit}" if ndim == 1 and clocks[0] else ""
             raise ValueError(
@@ -219,7 +224,3 @@ class Domain(eqx.Module):
                 "default spacing of 1. Build the process with that step as spacing=, or with "
                 "spacing=1 if the kernel counts in rows, or with y's coordinates as x=."
             )
-        if is_for_prediction:
-            remedy = "Build the process with y's coordinates as x="
-            conflict = "this process's grid starts at 0"
-            check_starts_at_zero((coordinates or ())[:ndim], conflict, remedy)

@@ -172,7 +172,7 @@ class GaussianProcess(eqx.Module):
             >>> posterior.predict([20.0, 21.0]).mean.shape
             (2,)
         """
-        residuals, observed, dtype = self._read(y, is_for_prediction=True)
+        residuals, observed, dtype = self._read(y)
         if residuals.shape != self._domain.values_shape:
             raise ValueError(
                 f"condition takes one record of shape {self.shape}, but y has leading axes "
@@ -190,16 +190,14 @@ class GaussianProcess(eqx.Module):
         data = data.replace(frame=self._domain.frame(y, mean)).packed()
         return Conditional(self.kernel, data, None, False)._factorised(self.neighbours)
 
-    def _read(
-        self, y: Values, is_for_prediction: bool = False
-    ) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
+    def _read(self, y: Values) -> tuple[Inexact[Either, "... M"], Bool[Either, "... M"], np.dtype]:
         """Check `y`, and return its residuals, its mask of observed values and its float type.
 
         The residuals are y minus the mean, with zeros where y is missing.
         """
         if self._domain.origin.rounded.ndim > 1:
             raise ValueError(BATCH_ADVICE.format("processes"))
-        values = self._domain.read_values(y, is_for_prediction)
+        values = self._domain.read_values(y)
         dtype = np.promote_types(precision_of(values), self._domain.precision)
         values, observed = masked(values, dtype)
         mean = on_host(self.mean)
